@@ -1,0 +1,1 @@
+"""Parameter tables and France 2020 data. SOURCES.md gives their origin and licence."""
