@@ -1,12 +1,27 @@
 """A user's file, held in memory so that scenarios travel without a disk."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, suggestion
+
+OPTIONS = (
+    "sheet",
+    "encoding",
+    "separator",
+    "decimal",
+    "column",
+    "where",
+    "year",
+    "bands",
+    "transpose",
+    "dates",
+    "interpolation",
+)
 
 
 @dataclass(frozen=True)
@@ -28,3 +43,49 @@ class DataFile:
             return cls(str(path), Path(path).read_bytes(), options)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+Source = DataFile | str | PathLike[str]
+
+
+def as_file(source: Source) -> DataFile:
+    file = source if isinstance(source, DataFile) else DataFile.open(source)
+    if unknown := [name for name in file.options if name not in OPTIONS]:
+        raise InputError(*(f"{file.name}: option {n} is unknown. {suggestion(n, OPTIONS)}" for n in unknown))
+    return file
+
+
+def spell_option(file: DataFile, name: str, value: object) -> str:
+    """How a scenario gives this file an option, for messages that ask for one."""
+    return _toml({"file": PurePath(file.name).name, **file.options, name: value})
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{k if str(k).isidentifier() else _toml(k)} = {_toml(v)}" for k, v in value.items())
+        return "{ " + ", ".join(pairs) + " }"
+    return json.dumps(value, ensure_ascii=False, default=str)
+
+
+def choice(file: DataFile, name: str, valid: Sequence[Any]) -> Any:
+    """An option that takes one of a few values, or None if it is not given."""
+    value = file.options.get(name)
+    if value is not None and value not in valid:
+        raise InputError(
+            f"{file.name}: option {name} is {_toml(value)}; it must be {' or '.join(map(_toml, valid))}."
+        )
+    return value
+
+
+def tell(messages: list[str], message: str) -> None:
+    """Add a note or a warning once, however often the file is read."""
+    if message not in messages:
+        messages.append(message)
+
+
+def refuse(mistakes: Sequence[str], limit: int = 10) -> None:
+    """Raise all the mistakes together, if there are any."""
+    if len(mistakes) > limit:
+        raise InputError(*mistakes[:limit], f"... and {len(mistakes) - limit} more.")
+    if mistakes:
+        raise InputError(*mistakes)

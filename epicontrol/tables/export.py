@@ -1,0 +1,75 @@
+"""Tables written so that a spreadsheet runs nothing in them, and read back unchanged."""
+
+import csv
+import re
+from collections.abc import Collection
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from epicontrol.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Text that already starts with apostrophes gets one more, so that reading can tell the two apart.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def protect(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def unprotect(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
+    """Write the columns, without the index, as UTF-8 with every digit of each number."""
+    import pandas as pd
+
+    def field(value: object) -> str:
+        text = protect(value) if isinstance(value, str) else "" if pd.isna(value) else str(value)
+        # Semicolons and tabs are quoted too, because some spreadsheets split on them.
+        return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+
+    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
+    text = "".join((",".join(map(field, row)) or '""') + "\n" for row in rows)
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        stream.write(text)
+
+
+def read_csv(path: str | PathLike[str], text_columns: Collection[str] = ()) -> "pd.DataFrame":
+    """Read what `write_csv` wrote. `text_columns` stay text even if they look like numbers."""
+    import pandas as pd
+
+    try:
+        with open(path, encoding="utf-8-sig", newline="") as stream:
+            rows = [row for row in csv.reader(stream) if row]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    except (UnicodeError, csv.Error):
+        raise InputError(f"{path}: is not a UTF-8 CSV file.") from None
+    if not rows:
+        raise InputError(f"{path}: is empty.")
+    for line, row in enumerate(rows, 1):
+        if len(row) != len(rows[0]):
+            raise InputError(f"{path}, row {line}: has {len(row)} cells, but the header has {len(rows[0])}.")
+    columns = {}
+    for title, *cells in zip(*rows, strict=True):
+        name = unprotect(title)
+        values = None if name in text_columns else _typed(cells)
+        columns[name] = pd.Series(list(map(unprotect, cells)), dtype=str) if values is None else values
+    return pd.DataFrame(columns)
+
+
+_WRITTEN_FLOAT = re.compile(r"(-?(inf|(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+)?))?")
+
+
+def _typed(cells: list[str]) -> list[bool] | list[int] | list[float] | None:
+    if cells and set(cells) <= {"True", "False"}:
+        return [cell == "True" for cell in cells]
+    if not all(map(_WRITTEN_FLOAT.fullmatch, cells)):
+        return None
+    if all(cell.lstrip("-").isdigit() for cell in cells):
+        return list(map(int, cells))
+    return [float(cell or "nan") for cell in cells]

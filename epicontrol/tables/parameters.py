@@ -1,0 +1,119 @@
+"""Parameter tables: one row per parameter, with its value, unit, meaning and source."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells import is_number, plain, to_number, words
+from epicontrol.tables.export import unprotect
+from epicontrol.tables.grid import Row
+from epicontrol.tables.numbers import decimal_mark
+from epicontrol.tables.source import Source, refuse
+from epicontrol.tables.table import Key, Table, first_of, read_table
+
+Value = float | bool | str | tuple[Any, ...] | None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: Value
+    unit: str = ""
+    meaning: str = ""
+    source: str = ""
+    symbol: str = ""
+    allowed: str = ""
+    per: str = ""
+    from_data: str = ""
+
+
+_NAME = ("name", "parameter", "parameter name", "parameters", "key", "nom", "parametre", "parametres")
+_VALUE = ("value", "values", "default", "estimate", "valeur", "valeurs")
+_DETAILS = {
+    "unit": ("unit", "units", "unite", "unites"),
+    "meaning": ("meaning", "description", "definition", "signification", "sens"),
+    "source": ("source", "sources", "reference"),
+    "symbol": ("symbol", "symbole"),
+    "allowed": ("allowed", "autorise", "valeurs permises"),
+    "per": ("per", "par"),
+    "from_data": ("from_data",),
+}
+_TRUTH = {"true": True, "vrai": True, "false": False, "faux": False}
+
+NAMES = Key(
+    "a header with the columns name and value",
+    lambda header: None if first_of(_VALUE)(header) is None else first_of(_NAME)(header),
+    lambda cell: bool(re.fullmatch(r"[^\W\d][\w.-]*", cell)) and words(cell) != "total",
+)
+
+
+def read_parameters(file: Source) -> list[Parameter]:
+    table = read_table(file, NAMES)
+    column = table.find(_VALUE)
+    if column is None or table.find(_NAME) is None:
+        raise InputError(f"{table.file.name}: needs {NAMES.expected}.")
+    details = {field: at for field, names in _DETAILS.items() if (at := table.find(names)) is not None}
+    decimal = decimal_mark(table.grid, table.cells(column), lambda i: table.place(table.rows[i], column))
+    parameters, mistakes = [], []
+    lines: dict[str, int] = {}
+    for row in table.rows:
+        name = row.cells[table.key]
+        if not name:
+            mistakes.append(f"{table.place(row, table.key)}: is empty.")
+        elif lines.setdefault(name, row.line) != row.line:
+            mistakes.append(f"{table.place(row, table.key)}: {name} is already on row {lines[name]}.")
+        try:
+            _check_not_split(table, row, column)
+            value = _value(row.cells[column], decimal)
+        except ValueError as error:
+            mistakes.append(f"{table.place(row, column)}: {error}")
+        else:
+            texts = {field: unprotect(row.cells[at]) for field, at in details.items()}
+            parameters.append(Parameter(name, value, **texts))
+    refuse(mistakes)
+    return parameters
+
+
+def _check_not_split(table: Table, row: Row, column: int) -> None:
+    """An unquoted 3,3 leaves 3 as the value and 3 as the unit. A unit of 1 is a real one, though."""
+    value, after = [*row.cells, ""][column : column + 2]
+    split = table.grid.separator == "," and value.lstrip("-").isdigit() and after.isdigit() and after != "1"
+    if split and table.find(_DETAILS["unit"]) == column + 1:
+        raise ValueError(f"{value},{after} is cut in two by its comma. Write it without one.")
+
+
+def _value(cell: str, decimal: str | None) -> Value:
+    text = plain(cell)
+    if not text:
+        return None
+    if (number := to_number(cell, decimal)) is not None:
+        return number
+    if text.lower() in _TRUTH:
+        return _TRUTH[text.lower()]
+    if text.startswith("["):
+        return _array(text)
+    top, _, bottom = (part.strip() for part in text.partition("/"))
+    if is_number(top) and is_number(bottom):
+        numerator, denominator = to_number(top, decimal), to_number(bottom, decimal)
+        if numerator is None or not denominator:
+            raise ValueError(f"{cell} divides by zero.")
+        return numerator / denominator
+    if re.fullmatch(r"#[A-Z/0]+[!?]?", text):
+        raise ValueError(f"{cell} is a spreadsheet error, not a value.")
+    return float(text) if text.lower() in ("inf", "+inf", "-inf") else unprotect(cell)
+
+
+def _array(text: str) -> Value:
+    def frozen(item: Any) -> Value:
+        if isinstance(item, list):
+            return tuple(map(frozen, item))
+        if not isinstance(item, str | int | float):
+            raise ValueError
+        return item if isinstance(item, str | bool) else float(item)
+
+    try:
+        return frozen(tomllib.loads("value = " + re.sub("[“”]", '"', text))["value"])
+    except ValueError:
+        raise ValueError(f'{text} is not a list such as [0.7, 0.3] or ["0-59", "60+"].') from None
