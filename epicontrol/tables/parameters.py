@@ -8,7 +8,7 @@ from typing import Any
 from epicontrol.errors import InputError
 from epicontrol.tables.cells import is_number, plain, to_number, words
 from epicontrol.tables.export import unprotect
-from epicontrol.tables.grid import Row
+from epicontrol.tables.grid import Grid, Row
 from epicontrol.tables.numbers import decimal_mark
 from epicontrol.tables.source import Source, refuse
 from epicontrol.tables.table import Key, Table, first_of, read_table
@@ -49,7 +49,7 @@ NAMES = Key(
 )
 
 
-def read_parameters(file: Source) -> list[Parameter]:
+def read_parameters(file: Source | Grid) -> list[Parameter]:
     table = read_table(file, NAMES)
     column = table.find(_VALUE)
     if column is None or table.find(_NAME) is None:

@@ -8,9 +8,10 @@ from epicontrol.errors import InputError
 from epicontrol.tables.ages import parse_band
 from epicontrol.tables.cells import bare, is_number, plain
 from epicontrol.tables.export import unprotect
+from epicontrol.tables.grid import Grid
 from epicontrol.tables.numbers import read_numbers
 from epicontrol.tables.source import Source, choice, refuse, spell_option, tell
-from epicontrol.tables.table import Key, Table, first_of, read_table
+from epicontrol.tables.table import VALUE, Key, Table, first_of, read_table, value_column
 from epicontrol.tables.timetable import TimeTable
 
 START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
@@ -18,7 +19,6 @@ TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
 _END = ("end", "end day", "end time", "to", "until", "stop", "fin", "jour de fin")
 _CONTROL = ("control", "controle", "commande", "intervention")
 _GROUP = ("group", "age group", "age", "groupe", "groupe d age", "classe d age", "tranche d age")
-_VALUE = ("value", "valeur", "level", "niveau")
 
 TIMES = Key("a column start or time, in days", first_of(START + TIME), is_number)
 
@@ -35,11 +35,11 @@ class PolicyRow:
     line: int
 
 
-def read_policy(file: Source) -> list[PolicyRow]:
+def read_policy(file: Source | Grid) -> list[PolicyRow]:
     """The file's rows, in its order; a file with a column per control gives one column after another."""
     table = _read_timed(file)
     control, group = table.find(_CONTROL), table.find(_GROUP)
-    value = table.find(_VALUE)
+    value = table.find(VALUE)
     if value is None and control is not None and control in table.numeric_columns():
         control = None  # A wide file whose control is called "intervention", say.
     if value is not None or control is not None or "column" in table.file.options:
@@ -83,7 +83,7 @@ def read_time_table(file: Source) -> TimeTable:
     return TimeTable(tuple(row.start for row in rows), tuple(row.value for row in rows), steps)
 
 
-def _read_timed(file: Source) -> Table:
+def _read_timed(file: Source | Grid) -> Table:
     table = read_table(file, TIMES)
     # An unknown first column could be weeks or row numbers, which must not pass for days.
     if bare(table.header[table.key]) not in START + TIME:
@@ -92,21 +92,7 @@ def _read_timed(file: Source) -> Table:
 
 
 def _value_column(table: Table, *labels: int | None) -> int:
-    if "column" in table.file.options:
-        return table.require(str(table.file.options["column"]))
-    if (column := table.find(_VALUE)) is not None:
-        return column
-    others = (table.key, table.find(_END), *labels)
-    columns = table.numeric_columns(besides=others)
-    columns = columns or [c for c, title in enumerate(table.header) if title and c not in others]
-    if not columns:
-        raise InputError(f"{table.file.name}: needs a column value.")
-    if len(columns) > 1:
-        raise InputError(
-            f"{table.file.name}: has several columns of values ({', '.join(map(table.title, columns))}). "
-            f"Choose one, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
-        )
-    return columns[0]
+    return value_column(table, besides=(table.find(_END), *labels))
 
 
 def _rows(

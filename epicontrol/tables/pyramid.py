@@ -25,6 +25,9 @@ _POPULATION = re.compile(
     r"(pop|population|people|persons|personnes|habitants|count|n|nb|nombre|number|effectifs?|(obs )?value"
     r"|valeur)( \d{4})?"
 )
+_POPULATION_PART = re.compile(
+    r"pop.*|\d{4}|(number of |nombre de? )?(total|ensemble|both sexes|m|f|(wo)?men|(fe)?males?|hommes|femmes)"
+)
 _SEX_CODES = {"0": "total", "t": "total", "b": "total", "1": "men", "2": "women"}
 
 
@@ -73,6 +76,16 @@ class Pyramid:
         upper = np.minimum.outer([band.upper for band in rows], [band.upper for band in columns])
         return np.maximum(self._younger(upper, sex) - self._younger(lower, sex), 0.0)
 
+    def weights(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
+        """The share of the people in each of `rows` who are in each of `columns`."""
+        weights = self.shared(rows, columns)
+        people = self.shared(rows, [AgeBand(0, math.inf)])
+        for empty in np.flatnonzero(people == 0):
+            # With nobody to weigh by, a band goes with its youngest age.
+            weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
+            people[empty] = 1
+        return weights / people
+
     def _younger(self, ages: Array, sex: str) -> Array:
         last, people = self.bands[-1], self.people[sex]
         edges = [band.lower for band in self.bands]
@@ -117,6 +130,15 @@ def pyramid_in(table: Table) -> Pyramid:
         messages = table.file.notes if bands[-1].lower >= 80 else table.file.warnings
         tell(messages, f"{table.file.name}: its last age was read as {bands[-1]}.")
     return Pyramid(tuple(bands), people, table.file)
+
+
+def counts_people(table: Table) -> bool:
+    """Whether a table by age looks like a population, rather than risks or cases."""
+    titles = [table.header[column] for column in table.numeric_columns()]
+    return any(
+        not title or _POPULATION.fullmatch(bare(title)) or _POPULATION_PART.fullmatch(bare(title))
+        for title in titles
+    )
 
 
 def _ages_down(grid: Grid) -> Grid:

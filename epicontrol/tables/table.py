@@ -12,7 +12,9 @@ from epicontrol.errors import InputError, suggestion
 from epicontrol.tables.cells import bare, is_missing, is_number, is_total, is_year, to_number, words
 from epicontrol.tables.grid import Grid, Row, read_grid
 from epicontrol.tables.numbers import read_numbers
-from epicontrol.tables.source import DataFile, Source, refuse, tell
+from epicontrol.tables.source import DataFile, Source, refuse, spell_option, tell
+
+VALUE = ("value", "valeur", "level", "niveau")
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|-|(en |in )?(%|days?|jours?|years?|ans|années|persons?|personnes|people|count|number"
@@ -231,3 +233,21 @@ def _refuse_overflow(table: Table) -> None:
 def first_of(names: Collection[str]) -> Callable[[list[str]], int | None]:
     """A `Key.find` that takes the first of these names that the header has."""
     return lambda header: next((header.index(name) for name in names if name in header), None)
+
+
+def value_column(table: Table, *, besides: Collection[int | None]) -> int:
+    """The column that the option names, or the one called value, or the only one there is."""
+    if "column" in table.file.options:
+        return table.require(str(table.file.options["column"]))
+    if (column := table.find(VALUE)) is not None:
+        return column
+    named = [c for c, title in enumerate(table.header) if title and c != table.key and c not in besides]
+    columns = table.numeric_columns(besides=besides) or named
+    if not columns:
+        raise InputError(f"{table.file.name}: needs a column value.")
+    if len(columns) > 1:
+        raise InputError(
+            f"{table.file.name}: has several columns of values ({', '.join(map(table.title, columns))}). "
+            f"Choose one, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
+        )
+    return columns[0]

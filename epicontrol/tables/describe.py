@@ -1,0 +1,161 @@
+"""How a file is understood, in plain text."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from epicontrol.errors import InputError
+from epicontrol.tables.age_table import bands_of, read_age_table, value_columns, years_of
+from epicontrol.tables.ages import parse_band
+from epicontrol.tables.cells import bare, is_number
+from epicontrol.tables.dates import looks_like_date
+from epicontrol.tables.grid import SEPARATORS, Grid, read_grid
+from epicontrol.tables.matrix import is_pair_list, read_matrix
+from epicontrol.tables.observations import DATES, observations_in
+from epicontrol.tables.parameters import NAMES, read_parameters
+from epicontrol.tables.policy import START, read_policy
+from epicontrol.tables.pyramid import counts_people, pyramid_in, pyramid_table
+from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option
+from epicontrol.tables.table import first_of, read_table
+
+Facts = Iterator[tuple[str, str]]
+
+
+def describe(file: Source) -> str:
+    """The file's format, what kind of table it seems to be, and what was read from it.
+
+    A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
+    """
+    grid = read_grid(replace(as_file(file), notes=[], warnings=[]))
+    kind, contents = _kind(grid)
+    try:
+        facts = list(contents(grid))
+    except InputError as error:
+        raise InputError(*error.args, "", _page(grid, kind, [])) from None
+    return _page(grid, kind, facts)
+
+
+def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
+    file = grid.file
+    lines = [
+        *_format(grid),
+        *(("Skipped", f"row {line}: {why}") for line, why in sorted(grid.skipped.items())),
+        ("Seems to be", kind),
+        *facts,
+        *(("Note", note.removeprefix(f"{file.name}: ")) for note in file.notes),
+        *(("Warning", warning.removeprefix(f"{file.name}: ")) for warning in file.warnings),
+    ]
+    text = [file.name, *(f"  {label + ':':<14}{fact}" for label, fact in lines)]
+    # A file's own text must not be able to steer the terminal.
+    return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in text)
+
+
+def _format(grid: Grid) -> Facts:
+    if grid.sheet:
+        yield "Format", f"xlsx workbook, sheet {grid.sheet}"
+    else:
+        yield "Encoding", grid.encoding
+        yield "Separator", SEPARATORS[grid.separator]
+    marks = choice(grid.file, "decimal", (".", ",")) or grid.decimal_marks
+    names = [name for mark, name in {".": "point", ",": "comma"}.items() if mark in marks]
+    yield "Decimal mark", " and ".join(names) or "none seen"
+
+
+def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
+    headers = [[bare(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled) > 1]
+    if any(NAMES.find(header) is not None for header in headers):
+        return "a parameter table", _parameters
+    if any(first_of(START)(header) is not None for header in headers) and not is_pair_list(grid):
+        return "a policy, or a value that changes in steps", _policy
+    widths = [sum(map(is_number, row.cells)) for row in grid.rows]
+    height = sum(width > 1 for width in widths)
+    across = any(sum(bool(parse_band(c)) and not is_number(c) for c in row.cells) > 1 for row in grid.rows)
+    titled = any(not any(map(is_number, row.cells)) and len(row.filled) > 1 for row in grid.rows[:3])
+    square = abs(height - max(widths)) <= 2 and height > 1 and (across or not titled or height > 8)
+    dated = sum(any(map(looks_like_date, row.cells)) for row in grid.rows[:30]) > min(len(headers), 30) / 2
+    if not dated and (square or is_pair_list(grid)):
+        return "a contact matrix", _matrix
+    try:
+        probe = replace(grid, file=replace(grid.file, notes=[], warnings=[]), rows=[*grid.rows], skipped={})
+        table = pyramid_table(probe)
+    except InputError:
+        table = None
+    timed = any(DATES.find(header) is not None for header in headers)
+    if dated or (timed and (table is None or DATES.find([bare(t) for t in table.header]) == table.key)):
+        return "series over time", _observations
+    if table is None:
+        return "none of the tables that epicontrol reads", _by_age  # Which says what is missing.
+    return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
+
+
+def _listed(items: Sequence[Any]) -> str:
+    shown = items if len(items) <= 24 else [*items[:3], "...", *items[-2:]]
+    return ", ".join(map(str, shown))
+
+
+def _parameters(grid: Grid) -> Facts:
+    for parameter in read_parameters(grid):
+        value = parameter.value
+        shown = "empty" if value is None else f"{value:.12g}" if isinstance(value, float) else repr(value)
+        yield "Parameter", f"{parameter.name} = {shown} {parameter.unit}".rstrip()
+
+
+def _policy(grid: Grid) -> Facts:
+    rows = read_policy(grid)
+    end = max(row.end for row in rows)
+    yield "Time", f"from {min(row.start for row in rows):g}" + (f" to {end:g}" if math.isfinite(end) else "")
+    if groups := list(dict.fromkeys(row.group for row in rows if row.group)):
+        yield "Groups", _listed(groups)
+    for control in dict.fromkeys(row.control for row in rows):
+        values = [row.value for row in rows if row.control == control]
+        yield "Values", f"{control or 'value'}: {len(values)} rows, from {min(values):g} to {max(values):g}"
+
+
+def _matrix(grid: Grid) -> Facts:
+    matrix = read_matrix(grid)
+    daily = matrix.values.sum(axis=1)
+    yield "Bands", f"{len(matrix.bands)}: {_listed(matrix.bands)}"
+    yield "Total", f"{matrix.values.sum():,.5g} over all entries"
+    yield "Contacts", f"{daily.min():.3g} to {daily.max():.3g} a day per participant (a row)"
+
+
+def _observations(grid: Grid) -> Facts:
+    frame = observations_in(read_table(grid, DATES))
+    when = frame.iloc[:, 0]
+    spelling = "%Y-%m-%d" if when.name == "date" else "g"
+    yield when.name.capitalize() + "s", f"{len(when)}, {when.min():{spelling}} to {when.max():{spelling}}"
+    for name, values in frame.iloc[:, 1:].items():
+        gaps = f", {values.isna().sum()} missing" if values.isna().any() else ""
+        yield "Series", f"{name}: from {values.min():,.10g} to {values.max():,.10g}{gaps}"
+
+
+def _pyramid(grid: Grid) -> Facts:
+    table, file = pyramid_table(grid), grid.file
+    years = years_of(table)
+    if len(years) > 1 and not {"year", "column"} & set(file.options):
+        for year in years:
+            dated = DataFile(file.name, file.content, {**file.options, "year": year})
+            pyramid = pyramid_in(replace(table, grid=replace(table.grid, file=dated)))
+            yield (
+                f"Year {year}",
+                f"{pyramid.total:,.0f} people, ages {pyramid.bands[0]} to {pyramid.bands[-1]}",
+            )
+        yield "Which year?", f"Write {spell_option(file, 'year', int(years[-1]))}."
+        return
+    pyramid = pyramid_in(table)
+    yield "Bands", f"{len(pyramid.bands)}: {_listed(pyramid.bands)}"
+    for sex in ("total", "men", "women"):
+        if sex in pyramid.people:
+            yield sex.capitalize(), f"{pyramid.people[sex].sum():,.0f}"
+
+
+def _by_age(grid: Grid) -> Facts:
+    table = read_age_table(grid)
+    columns = value_columns(table)
+    bands = sorted(bands_of(table))
+    yield "Bands", f"{len(bands)}: {_listed(bands)}"
+    for column in columns:
+        values = table.numbers(column)
+        spread = f"from {values.min():,.10g} to {values.max():,.10g}, total {values.sum():,.10g}"
+        yield "Column", f"{table.title(column)}: {spread}"
