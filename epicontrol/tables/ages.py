@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import unaccented
+from epicontrol.tables.cells import to_number, unaccented
 from epicontrol.tables.source import refuse
 
 OLDEST = 130
@@ -45,6 +45,8 @@ def parse_band(label: str) -> AgeBand | None:
 
 @lru_cache(maxsize=1024)
 def _parse(label: str) -> AgeBand | None:
+    if (age := to_number(label)) is not None and not label.startswith("+"):
+        return AgeBand(age, age + 1) if age.is_integer() and 0 <= age < OLDEST else None
     text = re.sub(r"^(y_?|x|age_?)(?=\d|ge|lt)|(?<=\d)\.0+\b", "", unaccented(label).lstrip("'"))
     text = " ".join(_FILLER.sub(" ", re.sub(r"(?<=\d)(?=[a-z])", " ", text)).split())
     lower: float

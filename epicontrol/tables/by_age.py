@@ -72,9 +72,10 @@ def _find_column(table: Table, names: list[str]) -> int:
         return columns[0]
     if not columns:
         raise InputError(f"{file.name}: has no column of numbers beside its ages.")
+    titles = [table.title(column) for column in columns]
     raise InputError(
         f"{file.name}: has {f'no column {names[0]}' if names else 'several columns'}. Choose among "
-        f"{', '.join(map(table.title, columns))}, as in {spell_option(file, 'column', table.title(columns[0]))}."
+        f"{', '.join(titles)}, as in {spell_option(file, 'column', titles[0])}."
     )
 
 

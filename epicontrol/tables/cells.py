@@ -56,8 +56,14 @@ def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(words(cell)))
 
 
+def to_year(cell: str) -> str | None:
+    """The calendar year in a cell, even if a spreadsheet has formatted it as 2,020 or 2020.0."""
+    number = to_number(cell, {".": ",", ",": "."}.get(doubtful_mark(cell) or ""))
+    return f"{number:.0f}" if number and number.is_integer() and 1800 <= number < 2200 else None
+
+
 def is_year(cell: str) -> bool:
-    return bool(re.fullmatch(r"(19|20|21)\d\d(\.0+)?", cell))
+    return to_year(cell) is not None
 
 
 def is_number(cell: str) -> bool:

@@ -10,9 +10,19 @@ from epicontrol.tables.numbers import Place
 from epicontrol.tables.source import DataFile, choice, refuse, spell_option, tell
 
 _MONTHS = (
-    "january janvier|february fevrier|march mars|april avril|may mai|june juin|july juillet|august aout"
-    "|september septembre|october octobre|november novembre|december decembre"
-).split("|")
+    "january janvier",
+    "february fevrier",
+    "march mars",
+    "april avril",
+    "may mai",
+    "june juin",
+    "july juillet",
+    "august aout",
+    "september septembre",
+    "october octobre",
+    "november novembre",
+    "december decembre",
+)
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|^(lun|mar|mercre|jeu|vendre|same)di\b|^dimanche\b"
 _CLOCK = r"[t ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(am|pm|z|utc|[+-]\d\d:?\d\d)?$"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?)[-/. ](\d\d?)|((?:19|20)\d\d)(\d\d)(\d\d)")

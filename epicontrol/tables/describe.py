@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.age_table import bands_of, read_age_table, value_columns, years_of
+from epicontrol.tables.age_table import AGES, bands_of, read_age_table, value_columns, years_of
 from epicontrol.tables.ages import parse_band
 from epicontrol.tables.cells import bare, is_number
 from epicontrol.tables.dates import looks_like_date
@@ -43,7 +43,7 @@ def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
         *(("Skipped", f"row {line}: {why}") for line, why in sorted(grid.skipped.items())),
         ("Seems to be", kind),
         *facts,
-        *(("Note", note.removeprefix(f"{file.name}: ")) for note in file.notes),
+        *(("Note", note.removeprefix(f"{file.name}: ")) for note in file.notes if "skipped as" not in note),
         *(("Warning", warning.removeprefix(f"{file.name}: ")) for warning in file.warnings),
     ]
     text = [file.name, *(f"  {label + ':':<14}{fact}" for label, fact in lines)]
@@ -68,13 +68,8 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
         return "a parameter table", _parameters
     if any(first_of(START)(header) is not None for header in headers) and not is_pair_list(grid):
         return "a policy, or a value that changes in steps", _policy
-    widths = [sum(map(is_number, row.cells)) for row in grid.rows]
-    height = sum(width > 1 for width in widths)
-    across = any(sum(bool(parse_band(c)) and not is_number(c) for c in row.cells) > 1 for row in grid.rows)
-    titled = any(not any(map(is_number, row.cells)) and len(row.filled) > 1 for row in grid.rows[:3])
-    square = abs(height - max(widths)) <= 2 and height > 1 and (across or not titled or height > 8)
     dated = sum(any(map(looks_like_date, row.cells)) for row in grid.rows[:30]) > min(len(headers), 30) / 2
-    if not dated and (square or is_pair_list(grid)):
+    if not dated and (_looks_square(grid) or is_pair_list(grid)):
         return "a contact matrix", _matrix
     try:
         probe = replace(grid, file=replace(grid.file, notes=[], warnings=[]), rows=[*grid.rows], skipped={})
@@ -82,11 +77,30 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     except InputError:
         table = None
     timed = any(DATES.find(header) is not None for header in headers)
-    if dated or (timed and (table is None or DATES.find([bare(t) for t in table.header]) == table.key)):
+    aged = table is not None and AGES.find([bare(title) for title in table.header]) is not None
+    if dated or (timed and not aged):
         return "series over time", _observations
     if table is None:
         return "none of the tables that epicontrol reads", _by_age  # Which says what is missing.
     return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
+
+
+def _looks_square(grid: Grid) -> bool:
+    """Whether there are about as many columns of numbers as rows, and no header that names them."""
+    widths = [sum(map(is_number, row.cells)) for row in grid.rows]
+    height = sum(width > 1 for width in widths)
+    if height < 2 or abs(height - max(widths)) > 2:
+        return False
+    for row in grid.rows[:10]:
+        header = [bare(cell) for cell in row.cells]
+        keyed = AGES.find(header) is not None or DATES.find(header) is not None
+        if (
+            keyed
+            and len(row.filled) >= max(widths)
+            and sum(bool(parse_band(cell)) for cell in row.filled) < 2
+        ):
+            return False
+    return True
 
 
 def _listed(items: Sequence[Any]) -> str:

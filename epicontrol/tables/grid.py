@@ -51,10 +51,16 @@ class Grid:
 
     @cached_property
     def decimal_marks(self) -> set[str]:
-        return decimal_marks(cell for row in self.rows for cell in row.cells)
+        """The marks that the data prove. Ask once the titles and footnotes have been skipped."""
+        return decimal_marks(cell for row in self.rows if row.line not in self.skipped for cell in row.cells)
 
     def skip(self, row: Row, reason: str) -> None:
         self.skipped[row.line] = f"{reason} ({' '.join(' '.join(row.filled).split())[:60]})"
+
+    def note_skipped(self) -> None:
+        if self.skipped:
+            lines = ", ".join(map(str, sorted(self.skipped)[:12])) + ", ..." * (len(self.skipped) > 12)
+            tell(self.file.notes, f"{self.file.name}: skipped as not data: row {lines}.")
 
 
 def read_grid(source: Source) -> Grid:
@@ -107,6 +113,13 @@ def _decode(file: DataFile) -> tuple[str, str]:
     except (UnicodeError, LookupError, TypeError):
         if encoding:
             raise InputError(f"{file.name}: cannot be read as {encoding} text.") from None
+
+    # UTF-8 with a few bytes pasted in from an older program.
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(mixed)) <= sum(not letter.isascii() for letter in mixed):
+        tell(file.notes, f"{file.name}: a few bytes are not UTF-8, and were read as cp1252.")
+        return stray.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed), "utf-8"
 
     # Nothing in a file names its code page. Digits are the same in all, so only words are at stake.
     def plausibility(name: str) -> int:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from epicontrol.errors import InputError
 from epicontrol.tables.age_table import read_age_table
 from epicontrol.tables.ages import AgeBand, open_ended, parse_band, parse_bands
-from epicontrol.tables.cells import is_number, is_total, to_number, words
+from epicontrol.tables.cells import is_missing, is_number, is_total, to_number, words
 from epicontrol.tables.grid import Grid, Row
 from epicontrol.tables.numbers import read_numbers
 from epicontrol.tables.source import choice, refuse, spell_option, tell
@@ -86,7 +86,7 @@ def _counts_up(cells: list[str]) -> bool:
     return len(ages) == len(cells) > 1 and ages[0] <= 1 and all(a < b for a, b in pairwise(ages))
 
 
-def _side_bands(labels: list[str], places: list[str]) -> list[AgeBand] | None:
+def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
     """The bands along one side, or None if the labels only number the rows or columns."""
     numbered = [re.fullmatch(r"(?:[^\W\d]+[ _.]?|\[,?)?(\d+)(?:\.0|,?\])?", label) for label in labels]
     positions = [int(match[1]) for match in numbered if match]
@@ -94,6 +94,11 @@ def _side_bands(labels: list[str], places: list[str]) -> list[AgeBand] | None:
     single_years = size > _MOST_FIVE_YEAR_BANDS and positions == list(range(size))
     if not any(labels) or (positions in (list(range(size)), list(range(1, size + 1))) and not single_years):
         return None
+    if not any(map(parse_band, labels)):
+        if "bands" in grid.file.options:
+            return None
+        example = spell_option(grid.file, "bands", ["0-17", "18-64", "65+"])
+        raise InputError(f'{places[0]}: "{labels[0]}" is not an age band. List the bands, as in {example}.')
     return open_ended(parse_bands(labels, places[0], places=places))
 
 
@@ -135,10 +140,10 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
     row_bands = column_bands = None
     if side is not None:
         places = [f"{name}, row {row.line}, column {side + 1}" for row in body]
-        row_bands = _side_bands([row.cells[side] for row in body], places)
+        row_bands = _side_bands(grid, [row.cells[side] for row in body], places)
     if header and (row_bands is None or any(parse_band(titles[c]) for c in columns)):
         places = [f"{name}, row {header.line}, column {c + 1}" for c in columns]
-        column_bands = _side_bands([titles[c] for c in columns], places)
+        column_bands = _side_bands(grid, [titles[c] for c in columns], places)
     return values.reshape(len(body), -1), row_bands, column_bands
 
 
@@ -146,7 +151,8 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     """The row of column labels, if there is one, and the rows of numbers."""
 
     def numeric(row: Row) -> bool:
-        return sum(map(is_number, row.cells)) >= max(2, len(row.filled) / 2)
+        values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
+        return any(map(is_number, row.filled)) and values >= max(2, len(row.filled) / 2)
 
     rows = grid.rows
     start = next((i for i, row in enumerate(rows) if numeric(row)), None)
@@ -159,9 +165,15 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     labelled = [row for row in above if sum(map(_is_label, row.cells)) > 1]
     header = (labelled or above)[-1] if above else None
     ages = first if parse_band(first[0]) else first[1:]
-    if not labelled and _counts_up(ages) and last - start >= len(ages) - 1 + (len(ages) < 4):
+    # A short row such as 1, 2 may well be contacts, unless a corner cell or a spare row says otherwise.
+    sure = (
+        len(ages) > 3
+        or not is_number(rows[start].cells[0])
+        or (first[0] == "0" and last - start == len(ages))
+    )
+    if not labelled and _counts_up(ages) and sure and last - start >= len(ages) - 1 + (len(ages) < 4):
         header, start = rows[start], start + 1
-    elif header and not labelled and len(header.filled) < len(rows[start].filled) - 1:
+    elif header and not labelled and len(header.filled) < min(width, last - start + 1):
         header = None
     body = []
     for index, row in enumerate(rows):
@@ -177,6 +189,7 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
             body.append(row)
     if not body:
         raise InputError(f"{grid.file.name}: has a header but no rows of data.")
+    grid.note_skipped()
     return header, body
 
 
@@ -196,7 +209,7 @@ def _pair_columns(rows: list[Row]) -> list[int]:
     found = []
     for column in range(len(rows[0].cells)):
         ages = [row.cells[column] for row in rows if parse_band(row.cells[column])]
-        if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) <= len(ages) ** 0.5:
+        if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) < len(ages) ** 0.5 + 0.5:
             found.append((column, set(ages)))
     return [column for column, ages in found if sum(ages == other for _, other in found) == 2]
 

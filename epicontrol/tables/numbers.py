@@ -26,14 +26,13 @@ def decimal_mark(grid: Grid, cells: Sequence[str], place: Place, *, counts: bool
         return None
     mark = doubtful_mark(cells[index])
     proven = decimal_marks(cells) or grid.decimal_marks
-    if len(proven) == 1:
-        return next(iter(proven))
     usual = "," if grid.separator == ";" else "."
-    if not proven and not counts and mark == usual:
-        return usual
-    if not proven and counts and mark == "," and usual == ".":
-        tell(grid.file.notes, f"{grid.file.name}: commas in numbers were read as thousands separators.")
-        return usual
+    if not proven and (mark != usual == "." if counts else mark == usual):
+        proven = {usual}
+    if len(proven) == 1:
+        if mark not in proven:
+            tell(grid.file.notes, f'{grid.file.name}: "{mark}" in a number was read as separating thousands.')
+        return next(iter(proven))
     other = "," if mark == "." else "."
     raise InputError(
         f'{place(index)}: "{cells[index]}" is ambiguous. If "{mark}" separates thousands, write '

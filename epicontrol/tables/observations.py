@@ -26,7 +26,7 @@ _CALENDAR = ("year", "annee", "month", "mois", "week", "semaine", "weekday", *TI
 def _find_date(header: list[str]) -> int | None:
     for find in (
         first_of(["date"]),
-        lambda titles: next((i for i, t in enumerate(titles) if re.search(r"^date|\bdate$", t)), None),
+        lambda titles: next((i for i, t in enumerate(titles) if re.search(r"^date|(?<!to) date$", t)), None),
         first_of(TIME),
     ):
         if (column := find(header)) is not None:
@@ -138,7 +138,10 @@ def _add_up(table: Table, values: "pd.DataFrame", when: "pd.Series", keys: "pd.D
         if title in ("granularite", "granularity") and levels.nunique() > 1:
             where = spell_option(file, "where", {table.title(column): levels.iloc[0]})
             raise InputError(f"{file.name}: counts the same people at several levels. Choose, as in {where}.")
-        coded_sexes = title in ("sex", "sexe") and set(levels) == {"0", "1", "2"}
+        coded_sexes = title in ("sex", "sexe") and set(levels) >= {"0", "1", "2"}
+        if coded_sexes:
+            strays = [table.rows[index] for index in levels.index[~levels.isin(["0", "1", "2", "9"])]]
+            refuse([f'{table.place(row, column)}: "{row.cells[column]}" is not 0, 1 or 2.' for row in strays])
         if (total := "0" if coded_sexes else _total_level(values, when, levels)) is not None:
             values = values[levels == total]
             tell(

@@ -62,6 +62,8 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
         name = row.cells[table.key]
         if not name:
             mistakes.append(f"{table.place(row, table.key)}: is empty.")
+        elif len(row.filled) == 1 and not NAMES.holds(name):
+            mistakes.append(f'{table.place(row, table.key)}: "{name}" must be two cells, a name and a value.')
         elif lines.setdefault(name, row.line) != row.line:
             mistakes.append(f"{table.place(row, table.key)}: {name} is already on row {lines[name]}.")
         try:

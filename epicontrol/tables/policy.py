@@ -102,6 +102,8 @@ def _rows(
     controls = _labels(table, control)
     groups = [plain(label) if label and parse_band(label) else label for label in _labels(table, group)]
     rows, mistakes = [], []
+    if control is not None and any(controls):
+        refuse([f"{table.place(row, control)}: is empty." for row in table.rows if not row.cells[control]])
     for column, name in columns.items():
         values = table.numbers(column).tolist()
         series: dict[tuple[str | None, str | None], list[int]] = {}

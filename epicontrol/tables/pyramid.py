@@ -80,7 +80,7 @@ class Pyramid:
         """The share of the people in each of `rows` who are in each of `columns`."""
         weights = self.shared(rows, columns)
         people = self.shared(rows, [AgeBand(0, math.inf)])
-        for empty in np.flatnonzero(people == 0):
+        for empty in np.flatnonzero(people == 0).tolist():
             # With nobody to weigh by, a band goes with its youngest age.
             weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
             people[empty] = 1
@@ -248,8 +248,12 @@ def _read_counts(table: Table, column: int) -> Array:
         factor = 1e6 if "millions" in match[0] else 1e3
         tell(table.file.notes, f'{name}: says "{match[0]}", so its counts were multiplied by {factor:,.0f}.')
         return counts * factor
-    if counts.sum() < 101:
-        tell(table.file.warnings, f"{name}: adds up to {counts.sum():g}. Are these shares, not people?")
+    if (abs(counts - counts.round()) > 1e-6).any():
+        tell(
+            table.file.warnings,
+            f"{name}: has fractions of people, read as they are. If they are shares, convert them; if they "
+            'are thousands, add "(thousands)" to the header.',
+        )
     return counts
 
 

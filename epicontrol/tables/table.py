@@ -21,7 +21,8 @@ _UNIT = re.compile(
     r"|nombre|units?|percent|per cent|thousands|milliers|fraction|share|yyyy-mm-dd)",
     re.IGNORECASE,
 )
-_FOOTNOTE = re.compile(r"[*#†]|\(\w\)|(notes?|sources?|champ|lecture)\b|[^\W\d][\w ]*\s?:", re.IGNORECASE)
+_SCALE = re.compile("%|per ?cent|thousands|milliers|millions", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"[*#†]|\(\w\)|(notes?|sources?|references?|champ|lecture)\b", re.IGNORECASE)
 _PERCENT = re.compile(r"%|(\b|_)(pct|percent|percentage|per cent|pourcent|pourcentage)\b", re.IGNORECASE)
 
 
@@ -124,22 +125,27 @@ def read_table(source: Source | Grid, key: Key) -> Table:
     table = Table(grid, header, [], column)
     body = grid.rows[start:]
     last = max((i for i, row in enumerate(body) if key.holds(row.cells[column])), default=-1)
+    in_footnotes = False
     for index, row in enumerate(body):
         label = row.cells[column]
         if row.cells == header:
             grid.skip(row, "repeated header")
-        elif key.holds(label):
+        elif key.holds(label) or _is_unsplit(row, key):
             table.rows.append(row)
         elif is_total(label) or (not label and any(map(is_total, row.filled))):
             grid.skip(row, "total")
             table.totals.append(row)
         elif is_remark(row, below=index > last):
             grid.skip(row, "footnote" if index > last else "heading")
+            in_footnotes = index > last
+        elif in_footnotes and not any(map(is_number, row.filled)):
+            grid.skip(row, "footnote")
         else:
             table.rows.append(row)
     if not table.rows:
         raise InputError(f"{grid.file.name}: has a header but no rows of data.")
     _refuse_overflow(table)
+    grid.note_skipped()
     where = grid.file.options.get("where", {})
     if not isinstance(where, Mapping):
         raise InputError(f'{grid.file.name}: option where must be a table, as in where = {{ dep = "75" }}.')
@@ -148,14 +154,19 @@ def read_table(source: Source | Grid, key: Key) -> Table:
     return table
 
 
+def _is_unsplit(row: Row, key: Key) -> bool:
+    """Whether a lone cell is data typed with another separator, which must not pass for a remark."""
+    parts = re.split(r"\s*[;,=\t ]\s*", row.filled[0]) if len(row.filled) == 1 else []
+    return len(parts) > 1 and key.holds(parts[0]) and is_number(parts[1])
+
+
 def is_remark(row: Row, *, below: bool) -> bool:
     """Whether a row is prose. Below the table, its commas may have cut it into cells."""
     first = row.filled[0]
     if len(row.filled) == 1:
         return not is_number(first)
-    return first.startswith("#") or (
-        below and (bool(_FOOTNOTE.match(first)) or not any(map(is_number, row.filled)))
-    )
+    sentence = len(" ".join(row.filled).split()) > 3 and not any(map(is_number, row.filled))
+    return first.startswith("#") or (below and (sentence or bool(_FOOTNOTE.match(first))))
 
 
 def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
@@ -169,15 +180,22 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
         if found is not None and not (top == index - 1 and _is_units(row)):
             top, column = index, found
     if top is None or column is None:
-        top, column = _header_by_content(grid, key)
-    for row in rows[: max(top, 0)]:
+        start, column = _first_data(grid, key)
+        titled = start > 0 and any(rows[start - 1].cells[column + 1 :])
+        top = start - 1 if titled else None
+    else:
+        start = top + 1
+    header = [""] * len(rows[0].cells) if top is None else list(rows[top].cells)
+    if top and len(set(rows[top].filled)) < len(rows[top].filled) and not rows[top - 1].cells[column]:
+        top -= 1  # Repeated names are told apart by the row above them, such as the year.
+        header = _join_headers(rows[top].cells, header)
+    for row in rows[: start if top is None else top]:
         grid.skip(row, "title")
-    header = list(rows[top].cells) if top >= 0 else [""] * len(rows[0].cells)
-    start = top + 1
     while start < len(rows) and not key.holds(rows[start].cells[column]):
         row = rows[start]
         if _is_units(row):
-            header = [f"{a} ({b})" if a and b else a for a, b in zip(header, row.cells, strict=True)]
+            scales = [_SCALE.search(unit) for unit in row.cells]
+            header = [f"{a} ({b[0]})" if a and b else a for a, b in zip(header, scales, strict=True)]
             grid.skip(row, "units")
         elif not row.cells[column] and all(is_year(cell) or not is_number(cell) for cell in row.filled):
             header = _join_headers(header, row.cells)
@@ -187,16 +205,13 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
     return start, header, column
 
 
-def _header_by_content(grid: Grid, key: Key) -> tuple[int, int]:
-    """With no name that we know, the key is the first column and the header is the row above its data."""
+def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
+    """The first row of data and the key's column, when the header has no name that we know."""
     for index, row in enumerate(grid.rows):
-        column = next(i for i, cell in enumerate(row.cells) if cell)
-        if len(row.filled) > 1 and key.holds(row.cells[column]):
-            above = grid.rows[index - 1] if index else None
-            if above and not any(above.cells[column + 1 :]):
-                grid.rows.insert(index, Row(above.line, [""] * len(row.cells)))
-                return index, column
-            return index - 1, column
+        if len(row.filled) > 1 and key.holds(row.filled[0]):
+            # A label such as 0-4 is a surer key than the row number that may stand before it.
+            labels = [cell for cell in row.filled[:2] if key.holds(cell) and not is_number(cell)]
+            return index, row.cells.index((labels or row.filled)[0])
     first = max(grid.rows[:5], key=lambda row: len(row.filled))
     raise InputError(
         f"{grid.file.name}: needs {key.expected}; row {first.line} has {', '.join(first.filled)}."
