@@ -126,10 +126,11 @@ def _decode(file: DataFile) -> tuple[str, str]:
         return len(re.findall("[àâçèéêîôùûüöäñÂÉ\xa0–]", content.decode(name, "replace")))
 
     encoding = max(("cp1252", "mac-roman", "cp850"), key=plausibility)
+    western = not re.search(rb"[\x80-\xff]{3}", content)
     tell(
-        file.notes,
+        file.notes if western else file.warnings,
         f"{file.name}: is not UTF-8 and was read as {encoding}. If its words look wrong, name the "
-        f"encoding, as in {spell_option(file, 'encoding', 'cp1250')}.",
+        f"encoding, as in {spell_option(file, 'encoding', 'cp1251')}.",
     )
     return content.decode(encoding, "replace"), encoding
 

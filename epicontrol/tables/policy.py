@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages import parse_band
-from epicontrol.tables.cells import bare, is_number, plain
+from epicontrol.tables.cells import bare, is_number, plain, words
 from epicontrol.tables.export import unprotect
 from epicontrol.tables.grid import Grid
 from epicontrol.tables.numbers import read_numbers
@@ -104,6 +104,11 @@ def _rows(
     rows, mistakes = [], []
     if control is not None and any(controls):
         refuse([f"{table.place(row, control)}: is empty." for row in table.rows if not row.cells[control]])
+        names = list(dict.fromkeys(filter(None, controls)))
+        if len(set(map(words, names))) < len(names):
+            tell(
+                table.file.warnings, f"{table.file.name}: {', '.join(names)} are read as different controls."
+            )
     for column, name in columns.items():
         values = table.numbers(column).tolist()
         series: dict[tuple[str | None, str | None], list[int]] = {}

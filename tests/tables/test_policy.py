@@ -80,3 +80,16 @@ def test_time_tables(text, options, at_five):
 def test_time_table_refusals(text, message):
     with pytest.raises(InputError, match=message):
         read_time_table(file(text))
+
+
+def test_two_spellings_of_a_control_are_warned_of():
+    policy = file("start,control,value\n0,Lockdown,1\n7,lockdown,0")
+    read_policy(policy)
+    assert "different controls" in policy.warnings[0]
+
+
+def test_another_alphabet_needs_its_encoding():
+    content = "start,group,value\n0,Москва,1".encode("cp1251")
+    read_policy(guessed := DataFile("p.csv", content))
+    assert "encoding =" in guessed.warnings[0]
+    assert read_policy(DataFile("p.csv", content, {"encoding": "cp1251"}))[0].group == "Москва"
