@@ -1,0 +1,1 @@
+"""From a Pyomo declaration to one set of CasADi equations, the `System`."""

@@ -1,0 +1,1 @@
+"""From a `System` and the scenario's control settings to a finite problem."""

@@ -1,0 +1,1 @@
+"""Run the optimisers, and decide where they start and when to try again."""

@@ -1,0 +1,1 @@
+"""Replay a policy with the exact equations, and check what comes out."""

@@ -1,0 +1,103 @@
+"""Run a scenario's model module to get its Pyomo declaration."""
+
+import inspect
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import StringIO
+from math import log
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.common.log import LoggingIntercept
+
+from epicontrol.declare.marks import Component, marks_of
+from epicontrol.declare.signals import varying
+from epicontrol.errors import InputError
+from epicontrol.scenario.parameters import Parameters
+from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.size import TooLargeError
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.timetable import TimeTable
+
+
+def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Component:
+    """The scenario's `ConcreteModel`, not yet discretised. Change it, then pass it to `solve`."""
+    scenario = load(scenario, overrides)
+    study, settings = scenario._study, scenario._settings
+    # Fresh copies, because readers write their notes on the file.
+    files = {key: DataFile(file.name, file.content, file.options) for key, file in settings.data.items()}
+    tables = {name: value for name, value in settings.parameters.items() if isinstance(value, TimeTable)}
+    given = {
+        **settings.parameters,
+        **{name: varying(name, table) for name, table in tables.items()},
+        "data": Parameters({key: files.get(key) for key in study.tables}, "data table"),
+    }
+    if settings.horizon is not None:
+        given["horizon"] = settings.horizon
+    with explaining(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
+        module = study.module()
+        try:
+            with study.running():
+                model = _declare(module, Parameters(given), study.name)
+        except Exception as error:
+            cause = error.__cause__ or error
+            if tables and isinstance(cause, TypeError | PyomoException):
+                keys = " or ".join(f"parameters.{name}" for name in tables)
+                raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
+            raise
+    marks = marks_of(model)
+    marks.origin = scenario
+    marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
+    marks.warnings += dict.fromkeys(warning for file in files.values() for warning in file.warnings)
+    return model
+
+
+def _declare(module: Any, parameters: Parameters, name: str) -> Component:
+    function = getattr(module, "build", None)
+    if function is not None and function is not build:
+        model = function(parameters) if inspect.signature(function).parameters else function()
+        if not isinstance(model, pyo.ConcreteModel):
+            raise InputError(f"{name}: build() must return a ConcreteModel, not {type(model).__name__}.")
+        return model
+    models = {id(each): each for each in vars(module).values() if isinstance(each, pyo.ConcreteModel)}
+    if len(models) != 1:
+        raise InputError(f"{name}: needs a function build(parameters), or exactly one ConcreteModel.")
+    return next(iter(models.values()))
+
+
+@contextmanager
+def explaining(scenario: Scenario) -> Iterator[None]:
+    """Name the scenario in errors that the model raised, and the key to blame when it is too large."""
+    try:
+        yield
+    except TooLargeError as error:
+        raise InputError(f"{scenario._place(_largest_key(scenario))} makes the problem too large: {error}") from None
+    except InputError as error:
+        raise InputError(*(_placed(scenario, mistake) for mistake in error.args)) from error.__cause__
+
+
+def _placed(scenario: Scenario, mistake: str) -> str:
+    key = mistake.split(" ", 1)[0].rstrip(":")
+    if key == "horizon" or key.startswith(("parameters.", "controls.", "solver.", "data.")):
+        return scenario._place(key) + mistake[len(key) :]
+    return mistake
+
+
+def _largest_key(scenario: Scenario) -> str:
+    """Of the keys that set the size, the one furthest from its usual value."""
+    study, settings = scenario._study, scenario._settings
+
+    def size(value: Any) -> float:
+        return float(len(value) if isinstance(value, tuple) else value or 1)
+
+    growth = {"horizon": log((settings.horizon or 1) / study.defaults.get("horizon", 100))}
+    for name in study.size_keys:
+        default = (study.parameters or {})[name].value
+        growth[f"parameters.{name}"] = abs(log(size(settings.parameters[name]) / size(default)))
+    steps = {f"controls.{name}.interval": control.interval for name, control in settings.controls.items()}
+    for key, step in {**steps, "solver.step": settings.solver.step}.items():
+        if step:
+            growth[key] = -log(step)
+    return max(growth, key=growth.__getitem__)

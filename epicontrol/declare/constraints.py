@@ -1,0 +1,176 @@
+"""Read a model's constraints as equations at every time, initial conditions and limits."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core import expr as nodes
+
+from epicontrol.declare.clock import Clock
+from epicontrol.declare.context import SUM_ADVICE, Context, blaming
+from epicontrol.declare.explicit import Equation
+from epicontrol.declare.indexing import Key, Timed
+from epicontrol.declare.system import SX, Limit, column
+from epicontrol.declare.variables import Variables
+from epicontrol.declare.walker import Sides, UnsupportedError
+
+
+@dataclass
+class Constraints:
+    equations: list[Equation] = field(default_factory=list)
+    initial: list[Equation] = field(default_factory=list)
+    limits: list[Limit] = field(default_factory=list)
+    next_state: dict[int, SX] = field(default_factory=dict)
+    """For equations written as (next - state) / step: `next`, by state."""
+
+
+def read_constraints(context: Context, variables: Variables) -> Constraints:
+    found = Constraints()
+    for constraint in context.model.component_objects(pyo.Constraint, active=True):
+        timed = context.timed.get(id(constraint))
+        if timed is None:
+            for entry in constraint.values():
+                _point(context, variables, found, entry, indexed_by_time=False)
+            continue
+        if constraint.rule is None or constraint.rule.contains_indices():
+            with blaming(constraint.name):
+                raise UnsupportedError(f"it has no rule, so it holds at a few times only. {SUM_ADVICE}")
+        for key in timed.keys:
+            stored = timed.stored(key, context.times)
+            if not stored or any(entry.active for entry in stored.values()):
+                with blaming(timed.name(key)):
+                    special = _path(context, variables, found, timed, key)
+                for time in special & stored.keys():
+                    _point(context, variables, found, stored[time], indexed_by_time=True)
+    return found
+
+
+def _relation(expression: Any) -> tuple[str, Sides]:
+    """("==", [left, right]) or ("<=", [lesser, greater, ...]), in pairs."""
+    if expression is pyo.Constraint.Skip or expression is pyo.Constraint.Feasible:
+        return "", None
+    if isinstance(expression, nodes.EqualityExpression):
+        return "==", list(expression.args)
+    parts = list(expression if isinstance(expression, tuple) else expression.args)
+    if isinstance(expression, tuple) and len(parts) == 2:
+        return "==", parts
+    if len(parts) == 3 and parts[0] is parts[2]:
+        return "==", parts[1:]
+    pairs = [parts[place : place + 2] for place in range(len(parts) - 1)]
+    return "<=", [side for pair in pairs if pair[0] is not None and pair[1] is not None for side in pair]
+
+
+def _path(context: Context, variables: Variables, found: Constraints, timed: Timed, key: Key) -> set[float]:
+    """Read one constraint at a general time. Returns the times at which its rule may say something else."""
+    rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
+    kinds, advanced = set(), set()
+
+    def sides_at(clock: Clock) -> Sides:
+        kind, sides = _relation(rule(block, timed.index(key, clock)))
+        kinds.add(kind)
+        if kind == "==" and sides is not None and context.marks.step:
+            position, state = variables.state_of_rate.get(id(sides[0]), (None, None))
+            following = _next_value(sides[1], state, context.marks.step)
+            advanced.add(None if following is None else position)
+            if following is not None:
+                return [sides[0], sides[1] if None in advanced else following]
+        return sides
+
+    sides, usage = context.walker.follow(sides_at, skipped=[0.0, 1.0])
+    if len(advanced) > 1:
+        advanced.add(None)
+        sides, usage = context.walker.follow(sides_at, skipped=[0.0, 1.0])
+    if "==" in kinds and len(kinds) > 1:
+        raise UnsupportedError("it is an equation for only part of the horizon")
+    sides = [ca.SX(side) for side in sides or []]
+    if advanced and None not in advanced:
+        (position,) = advanced
+        assert position is not None
+        found.next_state[position] = sides[1]
+        sides[1] = (sides[1] - variables.x[position]) / context.marks.step
+    if "==" in kinds:
+        found.equations.append(Equation(name, *sides))
+    else:
+        found.limits += _inequalities(name, sides, None)
+    return usage.points | (usage.thresholds & {context.start, context.horizon})
+
+
+def _next_value(rate: Any, state: Any, step: float) -> Any:
+    """`next`, if the rate is written (next - state) / step. Stepping to it directly is exact and sparser."""
+    if step != 1:
+        if not (isinstance(rate, nodes.DivisionExpression) and isinstance(rate.args[1], int | float)):
+            return None
+        if rate.args[1] != step:
+            return None
+        rate = rate.args[0]
+    terms = list(rate.args) if isinstance(rate, nodes.SumExpression) else [rate]
+    last = terms[-1]
+    if not (isinstance(last, nodes.MonomialTermExpression) and last.args[1] is state):
+        return None
+    if not isinstance(last.args[0], int | float) or last.args[0] != -1:
+        return None
+    return nodes.SumExpression(terms[:-1])
+
+
+def _point(context: Context, variables: Variables, found: Constraints, entry: Any, indexed_by_time: bool) -> None:
+    if not entry.active:
+        return
+    with blaming(entry.name):
+        kind, sides = _relation(entry.expr)
+        if sides is None:
+            return
+        if indexed_by_time and _uses_control_or_rate(context, variables, sides):
+            return
+        walked, time = single_time(context, variables, sides)
+        if time != context.start:
+            if kind == "==":
+                found.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
+            else:
+                found.limits += _inequalities(entry.name, walked, time)
+        elif kind == "==":
+            found.initial.append(Equation(entry.name, *walked))
+        elif not indexed_by_time:
+            raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
+
+
+def _uses_control_or_rate(context: Context, variables: Variables, sides: list[Any]) -> bool:
+    """Whether an equation of one instant concerns what has no meaning at an instant."""
+    for side in sides:
+        for variable in nodes.identify_variables(side):
+            timed = context.timed.get(id(variable.parent_component()))
+            if timed is not None:
+                generic = id(context.entry(timed, timed.split(variable.index())[0]))
+                if generic in context.control_ids or generic in variables.state_of_rate:
+                    return True
+    return False
+
+
+def single_time(context: Context, variables: Variables, expressions: list[Any]) -> tuple[list[SX], float]:
+    """Expressions of the state at one time, and that time. They may also use the initial state."""
+    walked, times = context.at_points(expressions)
+    later = times - {context.start}
+    if len(later) > 1 or (later and context.start in times and _is_sum_over_time(walked, variables)):
+        raise UnsupportedError(f"it uses the states at several times. {SUM_ADVICE}")
+    return walked, max(times, default=context.horizon)
+
+
+def _is_sum_over_time(expressions: list[SX], variables: Variables) -> bool:
+    """Whether some state enters alike at both times, as in sum(I[t] for t in time), unlike S[0] - S[T]."""
+    x, x0 = column(variables.x), column(variables.x0)
+    total = expressions[0] - expressions[1] if len(expressions) > 1 else expressions[0]
+    slopes = ca.substitute(ca.horzcat(ca.gradient(total, x), ca.gradient(total, x0)), x0, x)
+    symbols = ca.symvar(slopes)
+    values = np.random.default_rng(0).uniform(0.2, 0.8, len(symbols))
+    late, early = np.array(ca.Function("slopes", [column(symbols)], [slopes])(values)).T
+    return bool(np.any(late * early > 0))
+
+
+def _inequalities(name: str, sides: list[SX], time: float | None) -> list[Limit]:
+    limits = []
+    for lesser, greater in zip(sides[::2], sides[1::2], strict=True):
+        # The constant side is the bound, because tolerances are relative to it.
+        load, bound = (-greater, -lesser) if lesser.is_constant() else (lesser, greater)
+        limits.append(Limit(name, load, bound, time))
+    return limits

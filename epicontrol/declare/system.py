@@ -1,0 +1,212 @@
+"""A model's equations as CasADi expressions: the one form that every later stage reads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.tables.timetable import TimeTable
+
+SX = Any
+Array = NDArray[np.float64]
+Signal = TimeTable | Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class State:
+    """One scalar state. Time integrals are states too, with an empty name."""
+
+    name: str
+    group: str = "all"
+    nonnegative: bool = False
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One group's value of a control."""
+
+    name: str
+    group: str
+    idle: float | None
+    interval: float | None = None
+    start: float | None = None
+    fixed: float | None = None
+
+
+@dataclass(frozen=True)
+class Static:
+    """A decision that holds for all time, such as a free horizon."""
+
+    name: str
+    lower: float
+    upper: float
+    guess: float
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`load <= bound`, or `==`; at every time, or only at the time `at`."""
+
+    name: str
+    load: SX
+    bound: SX
+    at: float | None = None
+    equality: bool = False
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A capacity that results draw, measure and price. A hard one has a `Limit` of the same name."""
+
+    key: str
+    series: str
+    load: SX
+    bound: SX
+    hard: bool
+
+
+@dataclass(frozen=True)
+class Price:
+    """The meaning and value of one entry of `System.theta`."""
+
+    key: str
+    group: str
+    value: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`value` at the horizon or, if `peak`, its maximum over time."""
+
+    name: str
+    value: SX
+    peak: bool = False
+    weight: float = 1.0
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve of the states table. `role` is "infected", "dead", "compartment", "state", "limit" or "derived"."""
+
+    name: str
+    group: str
+    value: SX
+    unit: str
+    label: str
+    role: str
+
+
+@dataclass(frozen=True)
+class System:
+    """Equations in states `x`, controls `u`, statics `s`, signals `w`, priced limits `theta` and kinks `k`.
+
+    `dynamics` is dx/dt or, when `step` is set, the next state. `k[i]` stands for max(corners[i], 0).
+    """
+
+    start: float
+    horizon: float
+    step: float | None
+    x: SX
+    u: SX
+    s: SX
+    w: SX
+    theta: SX
+    k: SX
+    states: tuple[State, ...]
+    channels: tuple[Channel, ...]
+    statics: tuple[Static, ...]
+    signals: tuple[Signal, ...]
+    prices: tuple[Price, ...]
+    corners: SX
+    widths: tuple[float | None, ...]
+    initial: SX
+    dynamics: SX
+    lower: SX
+    upper: SX
+    limits: tuple[Limit, ...]
+    caps: tuple[Cap, ...]
+    costs: tuple[Quantity, ...]
+    measures: tuple[Quantity, ...]
+    series: tuple[Series, ...]
+    sign: float = 1.0
+    """-1 when the objective is maximised."""
+    free_horizon: int | None = None
+    """The static that is the final time; `start` to `horizon` is then stretched to end there."""
+    persons: float | None = None
+    """People per unit of a compartment, if known."""
+    time_unit: str = "day"
+    control_labels: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """Each control's label and unit."""
+
+    @property
+    def symbols(self) -> list[SX]:
+        return [self.x, self.u, self.s, self.w, self.theta]
+
+    @property
+    def theta_values(self) -> Array:
+        return np.array([price.value for price in self.prices], dtype=float)
+
+    @cached_property
+    def breakpoints(self) -> Array:
+        """The times inside the horizon at which a signal jumps or bends, or a point constraint applies."""
+        times = [time for signal in self.signals if isinstance(signal, TimeTable) for time in signal.times]
+        times += [limit.at for limit in self.limits if limit.at is not None]
+        return np.array(sorted({time for time in times if self.start < time < self.horizon}), dtype=float)
+
+    def signal_values(self, times: Array, inside: Array) -> Array:
+        """The signals at `times`. Steps are read at `inside`, a time within the same interval."""
+        rows = [
+            signal(inside if isinstance(signal, TimeTable) and signal.steps else times)
+            for signal in self.signals
+        ]
+        return np.array(rows, dtype=float).reshape(len(rows), len(times))
+
+    def with_kinks(self, expressions: Sequence[SX], form: Callable[[int, SX], SX]) -> list[SX]:
+        """The expressions with kink i replaced by `form(i, its argument)`."""
+        if not self.widths:
+            return list(expressions)
+        values = ca.SX(self.k)
+        for index in range(len(self.widths)):
+            # A kink's argument may hold other kinks.
+            values[index] = form(index, self.corners[index])
+        for _ in self.widths:
+            if not ca.depends_on(values, self.k):
+                break
+            values = ca.substitute(values, self.k, values)
+        return list(ca.substitute(list(expressions), [self.k], [values]))
+
+    def exact(self, *expressions: SX) -> Any:
+        """A function of (x, u, s, w, theta) that gives the expressions with exact kinks."""
+        outputs = self.with_kinks(expressions, lambda _, corner: ca.fmax(corner, 0))
+        return ca.Function("exact", self.symbols, [ca.densify(output) for output in outputs])
+
+    def substituted(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
+        """The same system with symbols replaced in every expression. The symbol vectors are not touched."""
+        expressions: list[SX] = []
+        self._map(lambda expression: expressions.append(expression))
+        # One call, so that shared subexpressions stay shared.
+        results = iter(ca.substitute(expressions, list(old), list(new)))
+        return self._map(lambda _: next(results))
+
+    def _map(self, change: Callable[[SX], SX]) -> "System":
+        def changed(item: Any) -> Any:
+            names = [each.name for each in fields(item) if each.name in ("load", "bound", "value")]
+            return replace(item, **{name: change(getattr(item, name)) for name in names})
+
+        updates: dict[str, Any] = {
+            name: change(getattr(self, name)) for name in ("corners", "initial", "dynamics", "lower", "upper")
+        }
+        for name in ("limits", "caps", "costs", "measures", "series"):
+            updates[name] = tuple(changed(item) for item in getattr(self, name))
+        return replace(self, **updates)
+
+
+def column(expressions: Sequence[Any]) -> SX:
+    """A dense SX column, which may be empty."""
+    return ca.SX(ca.vertcat(*expressions)) if len(expressions) else ca.SX(0, 1)

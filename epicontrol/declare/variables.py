@@ -1,0 +1,197 @@
+"""Sort a model's time-indexed variables into states, controls and the rest, and read their bounds."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
+
+from epicontrol.declare.context import Context, blaming
+from epicontrol.declare.indexing import Key, Timed
+from epicontrol.declare.marks import ControlMark
+from epicontrol.declare.system import SX, Channel, Limit, State
+from epicontrol.declare.walker import UnsupportedError
+from epicontrol.errors import InputError
+
+
+@dataclass
+class Variables:
+    states: list[State] = field(default_factory=list)
+    x: list[SX] = field(default_factory=list)
+    x0: list[SX] = field(default_factory=list)
+    fixed_start: dict[int, float] = field(default_factory=dict)
+    """The initial values that were given by `fix()`, by state."""
+    rates: list[SX] = field(default_factory=list)
+    """A symbol for each state's derivative."""
+    state_of_rate: dict[int, Any] = field(default_factory=dict)
+    """For each derivative's probe entry, by id: its state's position and probe entry."""
+    algebraic: list[SX] = field(default_factory=list)
+    channels: list[Channel] = field(default_factory=list)
+    u: list[SX] = field(default_factory=list)
+    bounded: list[tuple[Timed, Key, SX, int | None]] = field(default_factory=list)
+    """Every variable but the controls, with its position among the states."""
+    controls: list[tuple[Timed, Key]] = field(default_factory=list)
+
+
+def read_variables(context: Context, named_controls: Iterable[str]) -> Variables:
+    """Give every time-indexed variable a symbol."""
+    for variable in context.model.component_objects(pyo.Var):
+        if any(not entry.is_continuous() for entry in variable.values()):
+            raise InputError(f"{variable.name}: variables must be continuous. For tiers, use a control's `levels`.")
+    derivatives = _derivatives(context)
+    marks = _control_marks(context, named_controls, derivatives)
+    found = Variables()
+    for timed in context.of_type(pyo.Var):
+        identity = id(timed.component)
+        for key, group in zip(timed.keys, timed.groups(context.marks.cohorts), strict=True):
+            entry, symbol = context.entry(timed, key), ca.SX.sym(timed.name(key))
+            context.walker.known[id(entry)] = symbol
+            stored = timed.stored(key, context.times)
+            fixed = {time: float(each.value) for time, each in stored.items() if each.fixed}
+            if identity in derivatives:
+                _add_state(context, found, timed, key, group, derivatives[identity], fixed)
+            elif identity in marks:
+                _add_control(context, found, timed, key, marks[identity], fixed)
+            elif len(fixed) == len(context.times):
+                context.walker.known[id(entry)] = context.held(fixed)
+            else:
+                found.algebraic.append(symbol)
+                found.bounded.append((timed, key, symbol, None))
+    return found
+
+
+def _derivatives(context: Context) -> dict[int, Timed]:
+    found = {}
+    for timed in context.of_type(DerivativeVar):
+        if len(timed.component.get_continuousset_list()) > 1:
+            raise InputError(f"{timed.component.name}: write a second derivative as two first-order equations.")
+        found[id(timed.component.get_state_var())] = timed
+    if not found:
+        raise InputError("the model has no DerivativeVar, so nothing in it changes with time.")
+    return found
+
+
+def _control_marks(context: Context, named: Iterable[str], states: dict[int, Timed]) -> dict[int, ControlMark]:
+    marks = {id(mark.variable): mark for mark in context.marks.controls}
+    for timed in context.of_type(pyo.Var):
+        if timed.component.name in named and id(timed.component) not in states:
+            marks.setdefault(id(timed.component), ControlMark(timed.component))
+    for identity, mark in marks.items():
+        if identity not in context.timed or identity in states:
+            raise InputError(f"{mark.variable.name}: a control is a Var indexed by time, with no DerivativeVar.")
+    return marks
+
+
+def _add_state(
+    context: Context, found: Variables, timed: Timed, key: Key, group: str, rate: Timed, fixed: dict[float, float]
+) -> None:
+    entry, position = context.entry(timed, key), len(found.x)
+    found.states.append(State(timed.component.name, group))
+    found.x.append(context.walker.known[id(entry)])
+    found.x0.append(ca.SX.sym(timed.name(key)))
+    found.rates.append(ca.SX.sym(rate.name(key)))
+    found.bounded.append((timed, key, found.x[-1], position))
+    context.at_start[id(entry)] = found.x0[-1]
+    derivative = context.entry(rate, key)
+    context.walker.known[id(derivative)] = found.rates[-1]
+    found.state_of_rate[id(derivative)] = (position, entry)
+    if rate.component._rule_bounds is not None:
+        found.bounded.append((rate, key, found.rates[-1], None))
+    if context.start in fixed:
+        found.fixed_start[position] = fixed[context.start]
+
+
+def _add_control(
+    context: Context, found: Variables, timed: Timed, key: Key, mark: ControlMark, fixed: dict[float, float]
+) -> None:
+    group = "/".join(map(str, key)) or "all"
+    if context.marks.step is None and len(fixed) < len(context.times):
+        # Plain models often pin the value at t0, which collocation leaves free; one instant changes nothing.
+        fixed.pop(context.start, None)
+    if fixed and (len(fixed) < len(context.times) or len(set(fixed.values())) > 1):
+        raise InputError(
+            f"{timed.name(key)}: a control is fixed to one value at all times or not at all. "
+            "For a fixed schedule, give the scenario key `fixed` a CSV."
+        )
+    idle = mark.idle.get(key[0] if len(key) == 1 else key) if isinstance(mark.idle, Mapping) else mark.idle
+    with blaming(timed.name(key)):
+        idle = None if idle is None else float(idle)
+    entry = context.entry(timed, key)
+    context.control_ids.add(id(entry))
+    found.u.append(context.walker.known[id(entry)])
+    found.controls.append((timed, key))
+    found.channels.append(
+        Channel(timed.component.name, group, idle, mark.interval, mark.start, next(iter(fixed.values()), None))
+    )
+
+
+def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
+    """The controls' bounds, and the limits that bounds and `fix()` put on other variables."""
+    lower, upper, limits = [], [], []
+    for timed, key in found.controls:
+        with blaming(timed.name(key)):
+            low, high, tighter = _bounds(context, timed, key)
+            if tighter:
+                raise UnsupportedError("its bounds differ between time points; give them as a rule of time")
+        lower.append(low)
+        upper.append(high)
+    for timed, key, symbol, position in found.bounded:
+        name = timed.name(key)
+        with blaming(name):
+            low, high, tighter = _bounds(context, timed, key)
+        if position is not None and isinstance(low, float) and low == 0:
+            state = found.states[position]
+            found.states[position], low = State(state.name, state.group, nonnegative=True), -np.inf
+        for time, (least, most) in {None: (low, high), **tighter}.items():
+            if not (isinstance(least, float) and least == -np.inf):
+                limits.append(Limit(f"lower bound of {name}", -symbol, ca.SX(-least), time))
+            if not (isinstance(most, float) and most == np.inf):
+                limits.append(Limit(f"upper bound of {name}", symbol, ca.SX(most), time))
+        for time, entry in timed.stored(key, context.times[1:]).items():
+            if entry.fixed:
+                limits.append(Limit(f"{name} at {time:g}", symbol, ca.SX(entry.value), time, equality=True))
+    return lower, upper, limits
+
+
+def _bounds(context: Context, timed: Timed, key: Key) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
+    """The bounds at every time, and the tighter ones that were set at single times."""
+
+    def pair(low: Any, high: Any) -> list[Any]:
+        return [-np.inf if low is None else low, np.inf if high is None else high]
+
+    variable, entry = timed.component, context.entry(timed, key)
+    rule = variable._rule_bounds
+    if rule is not None and not rule.constant() and not rule.contains_indices():
+        block = variable.parent_block()
+        sides, usage = context.walker.follow(lambda clock: pair(*rule(block, timed.index(key, clock))))
+        assert sides is not None
+        if not all(isinstance(side, float) for side in sides):
+            low, high = pair(*entry.domain.bounds())
+            return _tighter(ca.fmax, sides[0], low), _tighter(ca.fmin, sides[1], high), {}
+        if usage.points or usage.thresholds:
+            return _with_points(context, timed, key, *map(float, pair(*entry.bounds)))
+    stored = list(timed.stored(key, context.times).values()) or [entry]
+    if len({each.bounds for each in stored}) == 1:
+        low, high = (context.walker.walk(side) for side in pair(stored[0].lower, stored[0].upper))
+        return low, high, {}
+    lows, highs = zip(*(pair(*each.bounds) for each in stored), strict=True)
+    return _with_points(context, timed, key, float(min(lows)), float(max(highs)))
+
+
+def _with_points(
+    context: Context, timed: Timed, key: Key, low: float, high: float
+) -> tuple[float, float, dict[float | None, tuple[float, float]]]:
+    tighter: dict[float | None, tuple[float, float]] = {}
+    for time, entry in timed.stored(key, context.times[1:]).items():
+        least = float(entry.lb) if entry.lb is not None and entry.lb > low else -np.inf
+        most = float(entry.ub) if entry.ub is not None and entry.ub < high else np.inf
+        if (least, most) != (-np.inf, np.inf):
+            tighter[time] = (least, most)
+    return low, high, tighter
+
+
+def _tighter(choose: Any, bound: Any, domain: float) -> Any:
+    return bound if np.isinf(domain) else choose(bound, domain)

@@ -1,0 +1,68 @@
+"""Time grids."""
+
+from math import floor, log10
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from epicontrol.declare.system import Array, System
+from epicontrol.size import check_intervals
+
+_LONGEST_DAILY_SPAN = 2000
+
+
+def default_interval(system: System) -> float:
+    """One time unit for ordinary horizons, else a round length that gives at least a hundred intervals."""
+    span = system.horizon - system.start
+    if system.step:
+        per_unit = 1 / system.step
+        return 1.0 if abs(per_unit - round(per_unit)) < 1e-9 else system.step
+    if 100 <= span <= _LONGEST_DAILY_SPAN:
+        return 1.0
+    longest = span / 100 if span < 100 else span / 1000
+    decade = 10.0 ** floor(log10(longest) + 1e-9)
+    return max(factor * decade for factor in (1, 2, 5) if factor * decade <= longest * (1 + 1e-9))
+
+
+def regular(system: System, interval: float) -> Array:
+    """Every `interval` from the start, and the horizon."""
+    count = (system.horizon - system.start) / interval
+    check_intervals(count)
+    return merged(system, system.start + interval * np.arange(np.ceil(count)))
+
+
+def merged(system: System, *times: ArrayLike) -> Array:
+    """The times within the horizon, sorted, with both ends. Times that differ by rounding alone are one."""
+    span = system.horizon - system.start
+    digits = 11 - floor(log10(max(span, abs(system.horizon))))
+    inner = np.unique(np.round(np.concatenate([[], *map(np.ravel, times)]), digits))
+    margin = 1e-9 * span
+    inner = inner[(inner > system.start + margin) & (inner < system.horizon - margin)]
+    inner = inner[np.diff(inner, prepend=-np.inf) > margin]
+    return np.concatenate([[system.start], inner, [system.horizon]])
+
+
+def split(edges: Array, parts: ArrayLike) -> Array:
+    """Each interval cut into its number of equal parts."""
+    counts = np.broadcast_to(np.maximum(np.ceil(np.asarray(parts) - 1e-9), 1), len(edges) - 1).astype(int)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    position = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.append(edges[owner] + np.diff(edges)[owner] * position / counts[owner], edges[-1])
+
+
+def middles(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
+    """The interval that each time falls in."""
+    return np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
+
+
+def averaged(edges: Array, values: Array, onto: Array) -> Array:
+    """Rows of step functions as their means over other intervals. They extend beyond their own ends."""
+    first, last = containing(edges, onto[:-1] + 1e-9 * np.diff(onto)), containing(edges, onto[1:] - 1e-9 * np.diff(onto))
+    totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
+    at = containing(edges, onto)
+    means = np.diff(totals[:, at] + values[:, at] * (onto - edges[at]), axis=1) / np.diff(onto)
+    return np.where(first == last, values[:, first], means)

@@ -1,0 +1,131 @@
+"""A policy: every control's value on every interval, and how one is read from a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epicontrol.declare.numeric import over_columns
+from epicontrol.declare.system import Array, System
+from epicontrol.discretise import mesh
+from epicontrol.errors import InputError, suggestion
+from epicontrol.tables.ages import parse_band
+from epicontrol.tables.policy import PolicyRow
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`values[channel, i]` holds on [edges[i], edges[i + 1]), on the declared clock."""
+
+    edges: Array
+    values: Array
+    statics: Array
+
+    def on(self, edges: Array) -> "Policy":
+        return Policy(edges, mesh.averaged(self.edges, self.values, edges), self.statics)
+
+
+def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
+    """The model's own lower bound, upper bound and idle value of each channel on each interval."""
+    inside = mesh.middles(edges)
+    function = system.exact(system.lower, system.upper)
+    ends = [edges[:-1]] if system.step else [edges[:-1], edges[1:]]
+    found = [
+        over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values) for times in ends
+    ]
+    lower, upper = np.max([each[0] for each in found], axis=0), np.min([each[1] for each in found], axis=0)
+    idle = np.array([channel.idle or 0.0 for channel in system.channels]).reshape(-1, 1)
+    return lower, upper, np.clip(idle, lower, upper)
+
+
+def idle_policy(system: System) -> Policy:
+    steps = mesh.regular(system, system.step or mesh.default_interval(system))
+    edges = mesh.merged(system, steps, [] if system.step else system.breakpoints)
+    return Policy(edges, bounds(system, edges)[2], np.array([static.guess for static in system.statics]))
+
+
+def real_time(system: System, statics: Array, times: Array) -> Array:
+    """Times on the declared clock as real times. They differ only when the horizon is free."""
+    return system.start + (times - system.start) * stretch(system, statics) if system.free_horizon is not None else times
+
+
+def stretch(system: System, statics: Array) -> float:
+    if system.free_horizon is None:
+        return 1.0
+    return float((statics[system.free_horizon] - system.start) / (system.horizon - system.start))
+
+
+def covers(label: str, group: str) -> bool:
+    """Whether a label in a scenario or policy file includes one of the model's groups.
+
+    Crossed groups are written "60-64/men"; each part of the label must include one part of the group.
+    """
+    if label in ("all", group):
+        return True
+    return all(any(_includes(wide, narrow) for narrow in group.split("/")) for wide in label.split("/"))
+
+
+def _includes(wide: str, narrow: str) -> bool:
+    if wide.casefold() == narrow.casefold():
+        return True
+    outer, inner = parse_band(wide), parse_band(narrow)
+    return bool(outer and inner and outer.lower <= inner.lower and inner.upper <= outer.upper)
+
+
+def from_rows(system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None) -> Policy:
+    """`base`, overwritten by the rows of a policy table. `only` keeps one control's rows."""
+    names = list(dict.fromkeys(channel.name for channel in system.channels))
+    static_names = [static.name for static in system.statics]
+    statics = base.statics.copy()
+    by_target: dict[tuple[str, str], list[PolicyRow]] = {}
+    single_column = only is not None and len({row.control for row in rows} - set(names)) == 1
+    for row in rows:
+        name = row.control if row.control in (*names, *static_names) or not single_column else None
+        name = name or only or (names[0] if len(names) == 1 else None)
+        if name is None:
+            raise InputError(f"{where}: needs a column `control`, as the model has {', '.join(names)}.")
+        if name in static_names:
+            statics[static_names.index(name)] = row.value
+        elif name not in names:
+            raise InputError(f"{where}, line {row.line}: control {name} is unknown. {suggestion(name, names)}")
+        elif only in (None, name):
+            by_target.setdefault((name, row.group or "all"), []).append(row)
+    if only and not by_target:
+        raise InputError(f"{where}: has no row for the control {only}.")
+
+    speed = stretch(system, statics)
+    tables = {
+        target: np.array(sorted((row.start, row.end, row.value) for row in members)).T
+        for target, members in by_target.items()
+    }
+    for table in tables.values():
+        table[:2] = system.start + (table[:2] - system.start) / speed
+    edges = mesh.merged(system, base.edges, *(table[:2] for table in tables.values()))
+    inside = mesh.middles(edges)
+    values = base.values[:, mesh.containing(base.edges, inside)]
+    written = np.zeros(values.shape, dtype=bool)
+    for (name, label), (starts, ends, levels) in tables.items():
+        place = f"{where}, line {by_target[name, label][0].line}"
+        channels = channels_of(system, name, label, place)
+        row = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
+        cells = np.ix_(channels, given := (starts[row] <= inside) & (inside < ends[row]))
+        if written[cells].any():
+            raise InputError(f"{place}: group {label} overlaps another group of {name} at the same time.")
+        written[cells], values[cells] = True, levels[row[given]]
+    return replace(base, edges=edges, values=values, statics=statics)
+
+
+def channels_of(system: System, name: str, label: str, where: str) -> list[int]:
+    """The channels of a control that a label stands for. A label may not cut through a group."""
+    own = {index: channel.group for index, channel in enumerate(system.channels) if channel.name == name}
+    found = [index for index, group in own.items() if group == label] or [
+        index for index, group in own.items() if covers(label, group)
+    ]
+    if not found:
+        raise InputError(f"{where}: {name} has no group within {label}. {suggestion(label, [*own.values(), 'all'])}")
+    if band := parse_band(label):
+        for index, group in own.items():
+            other = parse_band(group.split("/")[0])
+            if index not in found and other and other.lower < band.upper and band.lower < other.upper:
+                raise InputError(f"{where}: {label} cuts through the model's group {group}.")
+    return found

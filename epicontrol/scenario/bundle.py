@@ -1,0 +1,79 @@
+"""A scenario as a set of files that runs again anywhere: `scenario.toml` and the user's files."""
+
+from collections.abc import Mapping
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel
+
+from epicontrol.errors import InputError
+from epicontrol.scenario.catalogue import DATA
+from epicontrol.scenario.layers import Layer, folder_opener, parse_toml
+from epicontrol.scenario.scenario import Scenario, from_layers
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.timetable import TimeTable
+
+SCENARIO_FILE = "scenario.toml"
+_INPUTS = "inputs"
+
+
+def to_files(scenario: Scenario) -> dict[str, bytes]:
+    """The fully resolved scenario, by relative path. The user's files go under inputs/."""
+    study = scenario._study
+    files: dict[str, bytes] = {}
+    model = study.name
+    if study.code is not None:
+        # The module names its companions relative to itself, perhaps with "..", so nest it deep enough.
+        depth = max((PurePath(name).parts.count("..") for name in study.companions), default=0)
+        folder = "/".join([_INPUTS, *["model"] * depth])
+        model = f"{folder}/{Path(study.name).name}"
+        files[model] = study.code.content
+        for name, file in study.companions.items():
+            if not PurePath(name).is_absolute():
+                files[_normal(f"{folder}/{name}")] = file.content
+
+    def stored(file: DataFile) -> str:
+        path = Path(file.name)
+        if path.parent == DATA:
+            return path.name
+        name, copy = f"{_INPUTS}/{path.name}", 1
+        while files.setdefault(name, file.content) != file.content:
+            copy += 1
+            name = f"{_INPUTS}/{path.stem}-{copy}{path.suffix}"
+        return name
+
+    def written(value: Any) -> Any:
+        if isinstance(value, DataFile):
+            return {"file": stored(value), **value.options} if value.options else stored(value)
+        if isinstance(value, TimeTable):
+            return {"start" if value.steps else "time": list(value.times), "value": list(value.values)}
+        if isinstance(value, BaseModel | Mapping):
+            return {key: written(each) for key, each in dict(value).items() if each is not None}
+        return [written(each) for each in value] if isinstance(value, list | tuple) else value
+
+    document = {"model": model, **written(scenario._settings)}
+    document["solver"]["method"] = scenario._settings.solver.chosen_method
+    for name, control in document["controls"].items():
+        # Otherwise the model's own default would fix it again.
+        if "fixed" in study.defaults.get("controls", {}).get(name, {}):
+            control.setdefault("fixed", "free")
+    document = {key: value for key, value in document.items() if value not in ("", {})}
+    return {SCENARIO_FILE: tomli_w.dumps(document).encode(), **files}
+
+
+def from_files(files: Mapping[str, bytes], name: str) -> Scenario:
+    def opener(path: str) -> DataFile:
+        inside = _normal(path)
+        return DataFile(inside, files[inside]) if inside in files else folder_opener(DATA)(path)
+
+    if SCENARIO_FILE not in files:
+        raise InputError(f"{name}: this result came from a model made in Python, and has no scenario.")
+    return from_layers(name, [Layer(name, parse_toml(opener(SCENARIO_FILE)), opener)])
+
+
+def _normal(path: str) -> str:
+    parts: list[str] = []
+    for part in PurePosixPath(path.replace("\\", "/")).parts:
+        parts = parts[:-1] if part == ".." and parts else [*parts, part]
+    return "/".join(parts)

@@ -1,0 +1,163 @@
+"""Check a scenario's parameters against the model's parameter table."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario.settings import is_number
+from epicontrol.tables.parameters import Parameter
+from epicontrol.tables.policy import read_time_table
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.timetable import TimeTable
+
+FROM_DATA = "data"
+"""The value of a parameter that the model computes from a data table."""
+
+_RANGE = re.compile(r"(whole)?\s*(?:([\[(])\s*([^,]+),\s*([^\])]+)([\])]))?")
+
+
+class _MistakeError(Exception):
+    pass
+
+
+def resolve(
+    table: Mapping[str, Parameter] | None, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Every parameter's value, and what is wrong with each bad one. With no table, any name is taken."""
+    if table is None:
+        table = {name: Parameter(name, None) for name in given}
+    mistakes = {name: f"is unknown. {suggestion(name, table)}" for name in given if name not in table}
+    values = {}
+    for name, row in table.items():
+        try:
+            values[name] = _checked(row, given.get(name, row.value))
+        except _MistakeError as error:
+            mistakes[name] = f"{error}."
+        except InputError as error:
+            mistakes[name] = f"cannot be read: {error}"
+    for name, row in table.items():
+        if row.per and values.get(name) not in (None, FROM_DATA):
+            try:
+                values[name] = _shaped(values[name], [part.strip() for part in row.per.split(",")], values)
+            except _MistakeError as error:
+                mistakes[name] = f"{error}."
+    return values, mistakes
+
+
+def _checked(row: Parameter, value: Any) -> Any:
+    if value is None or (row.from_data and value == FROM_DATA):
+        return value
+    if isinstance(value, DataFile | Mapping | TimeTable):
+        table = _time_table(value)
+        if row.per or isinstance(row.value, tuple | str | bool) or row.allowed.startswith("whole"):
+            raise _MistakeError("cannot vary in time")
+        for number in table.values:
+            _scalar(row, number)
+        return table
+    if isinstance(value, list | tuple):
+        if not (row.per or row.value is None or isinstance(row.value, tuple)):
+            raise _MistakeError(f"must be one value, not the list {list(value)}")
+        items = tuple(_checked(row, item) for item in value)
+        if not items:
+            raise _MistakeError("is an empty list")
+        if all(isinstance(item, str) for item in items) and len(set(items)) < len(items):
+            raise _MistakeError("repeats a label")
+        return items
+    return _scalar(row, value)
+
+
+def _scalar(row: Parameter, value: Any) -> Any:
+    example = row.value
+    while isinstance(example, tuple) and example:
+        example = example[0]
+    choices = [choice.strip() for choice in row.allowed.split("|") if choice.strip()]
+    ranges = [match for choice in choices if (match := _RANGE.fullmatch(choice))]
+    words = [choice for choice in choices if not _RANGE.fullmatch(choice)]
+    if isinstance(value, str) and value in words:
+        return value
+    if words and not ranges:
+        raise _MistakeError(f"is {value!r}, which is not allowed. {suggestion(str(value), words).rstrip('.')}")
+    if isinstance(example, bool) or (isinstance(example, str) and not ranges):
+        if not isinstance(value, type(example)):
+            kind = "true or false" if isinstance(example, bool) else "text in quotes"
+            raise _MistakeError(f"must be {kind}, not {value!r}")
+        return value
+    if example is None and not ranges and isinstance(value, str | bool):
+        return value
+    if not is_number(value) or (math.isinf(value) and "inf]" not in row.allowed):
+        raise _MistakeError(f"must be {' or '.join(['a finite number', *map(repr, words)])}, not {value!r}")
+    return _in_range(ranges[0], value) if ranges else value * 1.0
+
+
+def _in_range(allowed: re.Match[str], value: float) -> float:
+    whole, opening, low, high, closing = allowed.groups()
+    if whole and value != int(value):
+        raise _MistakeError(f"must be a whole number, not {value!r}")
+    if opening:
+        if value < float(low) or (opening == "(" and value == float(low)):
+            raise _MistakeError(f"must be {'above' if opening == '(' else 'at least'} {low}, not {value:g}")
+        if value > float(high) or (closing == ")" and value == float(high)):
+            raise _MistakeError(f"must be {'below' if closing == ')' else 'at most'} {high}, not {value:g}")
+    return int(value) if whole else value * 1.0
+
+
+def _shaped(value: Any, per: list[str], values: Mapping[str, Any]) -> Any:
+    """A list with one entry for each label of the parameter `per[0]`. One number stands for them all."""
+    if not per:
+        if isinstance(value, tuple):
+            raise _MistakeError("has a list where a number belongs")
+        return value
+    labels = values.get(per[0])
+    if not isinstance(labels, tuple | int):
+        return value
+    count = len(labels) if isinstance(labels, tuple) else labels
+    items = value if isinstance(value, tuple) else (value,) * count
+    if len(items) != count:
+        raise _MistakeError(
+            f"has {len(items)} values but parameters.{per[0]} has {count}; the lists must be of equal length"
+        )
+    return tuple(_shaped(item, per[1:], values) for item in items)
+
+
+def _time_table(value: Any) -> TimeTable:
+    if isinstance(value, TimeTable):
+        return value
+    if isinstance(value, DataFile):
+        return read_time_table(value)
+    if set(value) not in ({"time", "value"}, {"start", "value"}):
+        raise _MistakeError("must be { time = [...], value = [...] } for lines, or `start` in place of `time` for steps")
+    times, values = value.get("time", value.get("start")), value["value"]
+    if not all(isinstance(each, list | tuple) and each and all(map(is_number, each)) for each in (times, values)):
+        raise _MistakeError("needs lists of numbers for its times and values")
+    if len(times) != len(values) or any(later <= earlier for earlier, later in pairwise(times)):
+        raise _MistakeError("needs increasing times, and one value for each")
+    return TimeTable(tuple(map(float, times)), tuple(map(float, values)), steps="start" in value)
+
+
+class Parameters(Mapping[str, Any]):
+    """What a model's `build` receives: each parameter as an attribute, with `horizon` and `data`."""
+
+    def __init__(self, values: Mapping[str, Any], what: str = "parameter") -> None:
+        self._values, self._what = dict(values), what
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._values:
+            raise AttributeError(f"there is no {self._what} {name}. {suggestion(name, self._values)}")
+        return self._values[name]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"Parameters({self._values})"

@@ -1,0 +1,200 @@
+"""A validated scenario, and how one is loaded."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario import parameters
+from epicontrol.scenario.catalogue import DATA, scenario_paths
+from epicontrol.scenario.layers import Document, Layer, Opener, Stack, folder_opener, nested, parse_toml
+from epicontrol.scenario.settings import Settings, SolverSettings
+from epicontrol.scenario.study import Study, open_study
+from epicontrol.tables.parameters import read_parameters
+from epicontrol.tables.source import DataFile
+
+OVERRIDES = "overrides"
+"""The name of the layer that `--set` and a caller's overrides make."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """A model with all its inputs. It holds the contents of its files, and never changes."""
+
+    name: str
+    _study: Study
+    _settings: Settings
+    _document: Document
+    _origins: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def horizon(self) -> float | None:
+        return self._settings.horizon
+
+    @property
+    def start_date(self) -> date | None:
+        return self._settings.start_date
+
+    @property
+    def parameters(self) -> parameters.Parameters:
+        return parameters.Parameters(self._settings.parameters)
+
+    def _place(self, key: str) -> str:
+        """The file and key, to begin an error message."""
+        return _place(self._origins, key, self.name)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}>"
+
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+
+
+def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """A bundled scenario by name, a TOML file or a `Scenario`, with dotted keys overridden.
+
+    Paths among the overrides are relative to the working directory. None restores a default.
+    """
+    top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
+    if not isinstance(scenario, Scenario):
+        name = os.fspath(scenario)
+        return from_layers(name, [*_file_layers(name, Path(), []), *top])
+    if not top:
+        return scenario
+    if "model" in top[0].document or "extends" in top[0].document:
+        raise InputError(f"{OVERRIDES}: a loaded scenario cannot change its model.")
+    stack = Stack(dict(scenario._document), dict(scenario._origins))
+    return _resolved(scenario.name, scenario._study, stack, top)
+
+
+def from_layers(name: str, layers: list[Layer]) -> Scenario:
+    naming = [layer for layer in layers if "model" in layer.document]
+    if not naming:
+        raise InputError(f'{name}: needs extends = "study/scenario", or model = "a study or your .py file".')
+    study = open_study(naming[-1].document["model"], naming[-1])
+    defaults = Layer(study.name, study.defaults, folder_opener(DATA))
+    return _resolved(name, study, Stack(), [defaults, *layers])
+
+
+def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
+    """The layers of a scenario file, from the one that it extends upwards."""
+    bundled = scenario_paths()
+    path = bundled.get(name, folder / name)
+    if path.is_dir():
+        path = path / "scenario.toml"
+    if not path.is_file():
+        advice = "" if name.endswith(".toml") else f" {suggestion(name, bundled)}"
+        raise InputError(f"{name}: no such scenario file or bundled scenario.{advice}")
+    shown = name if name in bundled else str(path)
+    if path.resolve() in below:
+        raise InputError(f"{shown}: extends leads back to this file.")
+    document = parse_toml(DataFile.open(path))
+    parent = document.pop("extends", None)
+    layer = Layer(shown, {"description": "", **document}, folder_opener(path.parent))
+    if parent is None:
+        return [layer]
+    try:
+        return [*_file_layers(str(parent), path.parent, [*below, path.resolve()]), layer]
+    except InputError as error:
+        raise InputError(f"{shown}: extends: {error}") from None
+
+
+def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Scenario:
+    for layer in layers:
+        _add(stack, layer, study)
+    document, mistakes = stack.document, stack.mistakes
+
+    def complain(key: str, problem: str) -> None:
+        mistakes.append(f"{_place(stack.origins, key, name)} {problem}")
+
+    given, data = (document.get(section, {}) for section in ("parameters", "data"))
+    values, problems = parameters.resolve(study.parameters, given if isinstance(given, Mapping) else {})
+    for key, problem in problems.items():
+        complain(f"parameters.{key}", problem)
+    for key, value in data.items() if isinstance(data, Mapping) else ():
+        if key not in study.tables:
+            complain(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
+        elif not isinstance(value, DataFile):
+            complain(f"data.{key}", "must name a file.")
+    try:
+        settings = Settings.model_validate(document)
+    except ValidationError as error:
+        for each in error.errors():
+            complain(".".join(map(str, each["loc"])), _explained(each))
+    if mistakes:
+        raise InputError(*mistakes)
+    return Scenario(name, study, settings.model_copy(update={"parameters": values}), document, stack.origins)
+
+
+def _add(stack: Stack, layer: Layer, study: Study) -> None:
+    """Merge a layer, after what it implies: its parameter file, parameters that its data replace, a solver."""
+    document = {key: value for key, value in layer.document.items() if key != "model"}
+    data, solver = (_table(document, section) for section in ("data", "solver"))
+    replaced = {
+        name: parameters.FROM_DATA for name, row in (study.parameters or {}).items() if data.get(row.from_data)
+    }
+    if replaced:
+        stack.add(Layer(layer.name, {"parameters": replaced}, layer.opener))
+    if "parameters" in data:
+        document["data"] = {key: value for key, value in data.items() if key != "parameters"}
+        _add_parameter_file(stack, layer.name, data["parameters"], layer.opener)
+    stack.add(Layer(layer.name, document, layer.opener))
+    merged = _table(stack.document, "solver")
+    name, method = merged.get("name"), solver.get("method")
+    implied = SolverSettings.model_construct(name=name, method=method).chosen_method
+    if method in ("collocation", "shooting") and implied != method:
+        if "name" in solver:
+            stack.mistakes.append(f'{layer.name}: solver.name {name} needs solver.method = "{implied}".')
+        del merged["name"]
+
+
+def _add_parameter_file(stack: Stack, origin: str, named: Any, opener: Opener) -> None:
+    opened = Stack()
+    opened.add(Layer(origin, {"data": {"parameters": named}}, opener))
+    stack.mistakes += opened.mistakes
+    file = opened.document["data"].get("parameters")
+    if isinstance(file, DataFile):
+        values = {row.name: row.value for row in read_parameters(file) if row.value is not None}
+        stack.add(Layer(file.name, {"parameters": values}, folder_opener(Path(file.name).parent)))
+    elif not opened.mistakes:
+        stack.mistakes.append(f"{origin}: data.parameters must name a file.")
+
+
+def _table(document: Mapping[str, Any], section: str) -> Document:
+    table = document.get(section)
+    return table if isinstance(table, dict) else {}
+
+
+def _place(origins: Mapping[str, str], key: str, name: str) -> str:
+    origin = origins.get(key, OVERRIDES)
+    return f"{name if origin == OVERRIDES else origin}: {key}"
+
+
+def _explained(error: Any) -> str:
+    if error["type"] == "extra_forbidden":
+        return f"is unknown. {suggestion(error['loc'][-1], _keys_at(error['loc'][:-1]))}"
+    if error["type"] == "missing":
+        return "is missing."
+    if error["type"] in ("model_type", "dict_type"):
+        return f"must be a table of keys, not {error['input']!r}."
+    message = error["msg"].removeprefix("Value error, ").replace("Input should be", "must be")
+    return f"{message}, not {error['input']!r}."
+
+
+def _keys_at(path: tuple[Any, ...]) -> list[str]:
+    section: type[BaseModel] = Settings
+    for part in path:
+        if part in section.model_fields:
+            section = _section_in(section.model_fields[part].annotation) or section
+    return [*section.model_fields, *(("extends", "model") if section is Settings else ())]
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

@@ -1,0 +1,109 @@
+"""The keys of a scenario file, other than the model's own parameters and data."""
+
+from datetime import date
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, PlainValidator
+
+from epicontrol.tables.source import DataFile
+
+SHOOTING_ONLY = ("fatrop", "lbfgsb", "projected_gradient")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == value
+
+
+def _number(value: Any) -> Any:
+    if not is_number(value):
+        raise ValueError("must be a number")
+    return value
+
+
+def _per_group(value: Any) -> float | tuple[float, ...]:
+    if is_number(value):
+        return float(value)
+    if isinstance(value, list | tuple) and value and all(map(is_number, value)):
+        return tuple(map(float, value))
+    raise ValueError("must be a number, or a list with a number for each group")
+
+
+def _not_negative(value: Any) -> float | tuple[float, ...]:
+    numbers = _per_group(value)
+    if min(numbers if isinstance(numbers, tuple) else [numbers]) < 0:
+        raise ValueError("cannot be negative")
+    return numbers
+
+
+def _schedule(value: Any) -> Any:
+    if isinstance(value, DataFile):
+        return value
+    try:
+        return _per_group(value)
+    except ValueError:
+        raise ValueError("must be a number, a list with a number for each group, or a CSV file") from None
+
+
+def _groups(value: Any) -> Any:
+    if value in ("each", "all"):
+        return value
+    if isinstance(value, list | tuple) and value and all(isinstance(label, str) for label in value):
+        return tuple(value)
+    raise ValueError('must be "each", "all", or a list such as ["0-24", "25-59", "60+"]')
+
+
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_number)]
+PerGroup = Annotated[float | tuple[float, ...], PlainValidator(_per_group)]
+Amount = Annotated[float | tuple[float, ...], PlainValidator(_not_negative)]
+Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_schedule)]
+File = InstanceOf[DataFile]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class ControlSettings(Section):
+    lower: PerGroup | None = None
+    upper: PerGroup | None = None
+    interval: Positive | None = None
+    groups: Annotated[str | tuple[str, ...], PlainValidator(_groups)] = "each"
+    budget: Amount | None = None
+    max_change: Positive | None = None
+    guess: Schedule | None = None
+    fixed: Schedule | None = None
+    levels: Annotated[tuple[Number, ...], Field(min_length=2)] | None = None
+    min_duration: Positive | None = None
+
+
+class SolverSettings(Section):
+    name: str | None = None
+    method: Literal["collocation", "shooting"] | None = None
+    executable: str | None = None
+    options: dict[str, Any] = {}
+    starts: Annotated[Whole, Field(ge=1, le=10_000)] = 1
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    scheme: Literal["radau", "legendre"] = "radau"
+    points: Annotated[Whole, Field(ge=1, le=8)] = 3
+    step: Positive | None = None
+
+    @property
+    def chosen_method(self) -> str:
+        """A solver that only one method has selects that method."""
+        if self.name in SHOOTING_ONLY:
+            return "shooting"
+        if self.name not in (None, "ipopt"):
+            return "collocation"
+        return self.method or "collocation"
+
+
+class Settings(Section):
+    description: str = ""
+    horizon: Positive | None = None
+    start_date: date | None = None
+    parameters: dict[str, Any] = {}
+    data: dict[str, Any] = {}
+    controls: dict[str, ControlSettings] = {}
+    solver: SolverSettings = SolverSettings()

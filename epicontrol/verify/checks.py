@@ -1,0 +1,62 @@
+"""The checks that a trajectory must pass before it is shown as a result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.verify.replay import Trajectory
+
+OBJECTIVE_TOLERANCE = 1e-4
+LIMIT_TOLERANCE = 5e-4
+CONSERVATION_TOLERANCE = 1e-7
+NEGATIVE_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Check:
+    """`kind` is "objective", "limit" or "model". `value` is a relative error or excess."""
+
+    kind: str
+    name: str
+    value: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.tolerance)
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.value:.2g}, where {self.tolerance:g} is allowed"
+
+
+def check_objective(run: Trajectory, claimed: float, typical: float) -> Check:
+    """The solver's objective against the replay's. `typical` sets the floor when the optimum is nearly zero."""
+    size = max(np.abs(run.weighted_costs).sum(), 1e-3 * typical)
+    name = "difference between the solver's objective and the simulation's"
+    return Check("objective", name, abs(claimed - run.objective) / size, OBJECTIVE_TOLERANCE)
+
+
+def check_trajectory(run: Trajectory) -> list[Check]:
+    system = run.system
+    worst: dict[str, float] = {}
+    for limit, excess in zip(system.limits, run.excess, strict=True):
+        name = limit.name.partition("[")[0]
+        worst[name] = float(np.max([worst.get(name, 0.0), excess.max()]))
+    checks = [Check("limit", f"excess over {name}", value, LIMIT_TOLERANCE) for name, value in worst.items()]
+
+    compartments = {each.name for each in system.series if each.role in ("compartment", "infected", "dead")}
+    holds_people = np.array([state.name in compartments for state in system.states])
+    if holds_people.any():
+        total = run.x[holds_people].sum(axis=0)
+        drift = float(np.abs(total - total[0]).max() / (abs(total[0]) or 1.0))
+        checks.append(Check("model", "change in the total number of people", drift, CONSERVATION_TOLERANCE))
+    bounded = holds_people | [state.nonnegative for state in system.states]
+    if bounded.any():
+        sizes = np.abs(run.x[bounded]).max(axis=1)
+        depth = -run.x[bounded].min(axis=1) / np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
+        lowest = [state for state, kept in zip(system.states, bounded, strict=True) if kept][depth.argmax()]
+        name = "fall below zero" + (f" of {lowest.name}" if depth.max() > NEGATIVE_TOLERANCE else " of any state")
+        checks.append(Check("model", name, max(0.0, float(depth.max())), NEGATIVE_TOLERANCE))
+    if not np.isfinite(run.objective):
+        checks.append(Check("model", "objective that is not a number", np.inf, 0.0))
+    return checks

@@ -1,0 +1,206 @@
+"""The simulator: an adaptive integrator for differential equations, the model's own stepping for cohorts."""
+
+import threading
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import odeint
+
+from epicontrol.declare.numeric import Bound, over_columns
+from epicontrol.declare.system import SX, Array, Quantity, System, column
+from epicontrol.discretise import mesh
+from epicontrol.discretise.policy import Policy
+from epicontrol.errors import SolveError
+from epicontrol.tables.timetable import TimeTable
+
+TOLERANCE = 1e-9
+_SAMPLES_PER_INTERVAL = 6
+# LSODA is not re-entrant in every SciPy that we support.
+_INTEGRATOR = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Samples of a simulation. Where a control jumps, the time appears twice: before and after."""
+
+    simulator: "Simulator"
+    policy: Policy
+    times: Array
+    x: Array
+    u: Array
+    w: Array
+
+    @property
+    def system(self) -> System:
+        return self.simulator.system
+
+    def evaluate(self, function: Any, columns: Any = slice(None)) -> list[Array]:
+        """A function made by `System.exact`, at the samples."""
+        x, u, w = self.x[:, columns], self.u[:, columns], self.w[:, columns]
+        return over_columns(function, x, u, self.policy.statics, w, self.system.theta_values)
+
+    def values(self, expressions: list[SX], columns: Any = slice(None)) -> Array:
+        return self.evaluate(self.system.exact(column(expressions)), columns)[0]
+
+    def columns_at(self, times: Any) -> NDArray[np.intp]:
+        """The sample at each time, taken after any jump."""
+        margin = 1e-9 * (self.times[-1] - self.times[0])
+        return np.maximum(np.searchsorted(self.times, np.asarray(times) + margin, side="right") - 1, 0)
+
+    def quantities(self, quantities: tuple[Quantity, ...]) -> Array:
+        return _reduced(quantities, self.values([each.value for each in quantities]))
+
+    @cached_property
+    def _checked(self) -> list[Array]:
+        return self.evaluate(self.simulator.checked)
+
+    @property
+    def costs(self) -> Array:
+        """Each part of the objective, before its weight."""
+        return _reduced(self.system.costs, self._checked[0])
+
+    @property
+    def weighted_costs(self) -> Array:
+        return self.costs * [cost.weight for cost in self.system.costs]
+
+    @property
+    def objective(self) -> float:
+        return float(self.weighted_costs.sum())
+
+    @cached_property
+    def limit_sizes(self) -> Array:
+        """What each limit's excess is measured against: its bound or, if that is zero, its load."""
+        loads, bounds = (np.abs(values).max(axis=1) for values in self._checked[1:])
+        return np.where(bounds > 0, bounds, np.where(loads > 0, loads, 1.0))
+
+    @cached_property
+    def excess(self) -> Array:
+        """Each limit's relative excess at each sample; -inf where it does not apply."""
+        _, loads, bounds = self._checked
+        caps = {cap.key for cap in self.system.caps}
+        excess = np.full(loads.shape, -np.inf)
+        for row, (limit, size) in enumerate(zip(self.system.limits, self.limit_sizes, strict=True)):
+            scale = np.where(bounds[row] > 0, bounds[row], size) if limit.name in caps else size
+            gap = (loads[row] - bounds[row]) / scale
+            applies: Any = slice(None) if limit.at is None else self.columns_at(limit.at)
+            excess[row, applies] = (np.abs(gap) if limit.equality else gap)[applies]
+            if self.system.step and limit.at is None and ca.depends_on(limit.load - limit.bound, self.system.u):
+                excess[row, -1] = -np.inf  # No step, and so no control, starts at the horizon.
+        return excess
+
+    @property
+    def worst_excess(self) -> float:
+        return float(self.excess.max(initial=0.0))
+
+
+def _reduced(quantities: tuple[Quantity, ...], values: Array) -> Array:
+    return np.array([row.max() if each.peak else row[-1] for each, row in zip(quantities, values, strict=True)])
+
+
+class Simulator:
+    """Replays policies on one system, with its exact kinks."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.report_times = mesh.regular(system, mesh.default_interval(system))
+        self.checked = system.exact(
+            column([cost.value for cost in system.costs]),
+            column([limit.load for limit in system.limits]),
+            column([limit.bound for limit in system.limits]),
+        )
+        self._initial = system.exact(system.initial)
+        self._dynamics = system.exact(system.dynamics)
+
+    def initial_state(self, statics: Array) -> Array:
+        system, start = self.system, np.array([self.system.start])
+        signals = system.signal_values(start, start)
+        return Bound(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
+
+    def __call__(self, policy: Policy, extra_times: Any = ()) -> Trajectory:
+        """The trajectory, sampled finely and at `extra_times`."""
+        run = self._stepped(policy) if self.system.step else self._integrated(policy, extra_times)
+        broken = ~np.isfinite(run.x).all(axis=0)
+        if broken.any():
+            raise SolveError(f"the simulation diverges at time {run.times[broken.argmax()]:g}.")
+        return run
+
+    @cached_property
+    def _stepper(self) -> Any:
+        return self._dynamics.mapaccum("steps", len(self._steps) - 1, {"base": -1})
+
+    @cached_property
+    def _steps(self) -> Array:
+        return mesh.regular(self.system, self.system.step or 1.0)
+
+    def _stepped(self, policy: Policy) -> Trajectory:
+        system, times = self.system, self._steps
+        u = policy.on(times).values
+        w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
+        first = self.initial_state(policy.statics)
+        (later,) = Bound(self._stepper)(first, u, policy.statics, w[:, :-1], system.theta_values)
+        return Trajectory(self, policy, times, np.column_stack([first, later]), np.hstack([u, u[:, -1:]]), w)
+
+    @cached_property
+    def _rates(self) -> Any:
+        """The derivative as a function of (x, t, p), where p holds all that is constant on an interval."""
+        system = self.system
+        time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
+        rates = self._dynamics(system.x, system.u, system.s, system.w + slope * time, system.theta)
+        constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta)
+        return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
+
+    def _integrated(self, policy: Policy, extra_times: Any) -> Trajectory:
+        system = self.system
+        jumps = policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
+        edges = mesh.merged(system, jumps, system.breakpoints)
+        inside, lengths = mesh.middles(edges), np.diff(edges)
+        samples = mesh.split(mesh.merged(system, edges, self.report_times, extra_times), _SAMPLES_PER_INTERVAL)
+        ends = np.searchsorted(samples, edges - 1e-10 * (system.horizon - system.start))
+        u = policy.values[:, mesh.containing(policy.edges, inside)]
+        w = system.signal_values(edges[:-1], inside)
+        slopes = (system.signal_values(edges[1:], inside) - w) / lengths
+        curved = [(row, signal) for row, signal in enumerate(system.signals) if not isinstance(signal, TimeTable)]
+        slopes[[row for row, _ in curved]] = 0
+        shared = np.concatenate([policy.statics, system.theta_values])
+        constants = np.vstack([w, slopes, u, np.repeat(shared[:, None], len(inside), axis=1)])
+
+        function = Bound(self._rates)
+        state, clock, current = (array[:, 0] for array in function.inputs)
+        result, run = function.outputs[0][:, 0], function.run
+
+        def rates(x: Array, time: float, origin: float) -> Array:
+            state[:], clock[0] = x, time
+            for row, signal in curved:
+                current[row] = signal(np.array(origin + time))
+            run()
+            return result
+
+        x = self.initial_state(policy.statics)
+        floor, pieces = self._absolute_tolerance(x), []
+        with _INTEGRATOR, warnings.catch_warnings(record=True) as trouble:
+            warnings.simplefilter("always")
+            for index, (first, last) in enumerate(pairwise(ends)):
+                current[:] = constants[:, index]
+                times = samples[first : last + 1] - samples[first]
+                pieces.append(odeint(rates, x, times, (samples[first],), rtol=TOLERANCE, atol=floor, mxstep=20_000))
+                x = pieces[-1][-1]
+                if trouble:
+                    raise SolveError(f"the simulation fails between times {edges[index]:g} and {edges[index + 1]:g}.")
+        owner = np.repeat(np.arange(len(inside)), np.diff(ends) + 1)
+        times = samples[np.arange(len(owner)) - owner]
+        signals = system.signal_values(times, inside[owner])
+        return Trajectory(self, policy, times, np.vstack(pieces).T, u[:, owner], signals)
+
+    def _absolute_tolerance(self, start: Array) -> Array:
+        """Next to none for infected states: a suppressed epidemic regrows from whatever is left of it."""
+        smallest = np.abs(start[start != 0]).min(initial=1.0)
+        infected = {series.name for series in self.system.series if series.role == "infected"}
+        strict = np.array([state.name in infected for state in self.system.states])
+        floor = np.where(start > 0, 1e-60 * start, 1e-12 * smallest * TOLERANCE)
+        return np.where(strict, floor, 1e-3 * smallest * TOLERANCE)
