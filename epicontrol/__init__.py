@@ -1,5 +1,70 @@
 """Optimal epidemic control, declared once in Pyomo and checked by simulation."""
 
+from importlib import import_module
 from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+from epicontrol._version import VERSION as __version__  # noqa: F401
 
 __path__ = extend_path(__path__, __name__)
+
+# Each name is imported on first use, so that the command line starts without Pyomo, CasADi and pandas.
+_HOMES = {
+    "errors": ("EpicontrolError", "InfeasibleError", "InputError", "SolveError"),
+    "scenario.scenario": ("Scenario", "load"),
+    "scenario.parameters": ("Parameters",),
+    "declare.build": ("build",),
+    "declare.marks": (
+        "cap",
+        "control",
+        "cost",
+        "free_horizon",
+        "measure",
+        "people",
+        "positive_part",
+        "stepped",
+        "unit",
+    ),
+    "tables.pyramid": ("read_pyramid",),
+    "tables.contacts": ("read_contacts",),
+    "tables.by_age": ("read_by_age",),
+    "api": ("simulate", "solve"),
+    "result.result": ("Result", "read"),
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+if TYPE_CHECKING:
+    from epicontrol.api import simulate as simulate
+    from epicontrol.api import solve as solve
+    from epicontrol.declare.build import build as build
+    from epicontrol.declare.marks import cap as cap
+    from epicontrol.declare.marks import control as control
+    from epicontrol.declare.marks import cost as cost
+    from epicontrol.declare.marks import free_horizon as free_horizon
+    from epicontrol.declare.marks import measure as measure
+    from epicontrol.declare.marks import people as people
+    from epicontrol.declare.marks import positive_part as positive_part
+    from epicontrol.declare.marks import stepped as stepped
+    from epicontrol.declare.marks import unit as unit
+    from epicontrol.errors import EpicontrolError as EpicontrolError
+    from epicontrol.errors import InfeasibleError as InfeasibleError
+    from epicontrol.errors import InputError as InputError
+    from epicontrol.errors import SolveError as SolveError
+    from epicontrol.result.result import Result as Result
+    from epicontrol.result.result import read as read
+    from epicontrol.scenario.parameters import Parameters as Parameters
+    from epicontrol.scenario.scenario import Scenario as Scenario
+    from epicontrol.scenario.scenario import load as load
+    from epicontrol.tables.by_age import read_by_age as read_by_age
+    from epicontrol.tables.contacts import read_contacts as read_contacts
+    from epicontrol.tables.pyramid import read_pyramid as read_pyramid
+else:
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'epicontrol' has no attribute {name!r}")
+        return getattr(import_module(f"epicontrol.{_MODULE_OF[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

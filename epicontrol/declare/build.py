@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from io import StringIO
 from math import log
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
@@ -15,6 +16,7 @@ from pyomo.common.log import LoggingIntercept
 from epicontrol.declare.marks import Component, marks_of
 from epicontrol.declare.signals import varying
 from epicontrol.errors import InputError
+from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.parameters import Parameters
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
 from epicontrol.size import TooLargeError
@@ -27,7 +29,9 @@ def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Co
     scenario = load(scenario, overrides)
     study, settings = scenario._study, scenario._settings
     # Fresh copies, because readers write their notes on the file.
-    files = {key: DataFile(file.name, file.content, file.options) for key, file in settings.data.items()}
+    files = {
+        key: DataFile(_short(file.name), file.content, file.options) for key, file in settings.data.items()
+    }
     tables = {name: value for name, value in settings.parameters.items() if isinstance(value, TimeTable)}
     given = {
         **settings.parameters,
@@ -54,6 +58,10 @@ def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Co
     return model
 
 
+def _short(name: str) -> str:
+    return Path(name).name if Path(name).parent == DATA else name
+
+
 def _declare(module: Any, parameters: Parameters, name: str) -> Component:
     function = getattr(module, "build", None)
     if function is not None and function is not build:
@@ -73,7 +81,9 @@ def explaining(scenario: Scenario) -> Iterator[None]:
     try:
         yield
     except TooLargeError as error:
-        raise InputError(f"{scenario._place(_largest_key(scenario))} makes the problem too large: {error}") from None
+        raise InputError(
+            f"{scenario._place(_largest_key(scenario))} makes the problem too large: {error}"
+        ) from None
     except InputError as error:
         raise InputError(*(_placed(scenario, mistake) for mistake in error.args)) from error.__cause__
 

@@ -108,18 +108,23 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) 
         [column([values[position] for position in range(len(unknowns))]), column(initial)],
     )
     if ca.depends_on(system.initial, ca.vertcat(system.x, system.u)):
-        raise InputError("an initial condition uses a variable that is no state. Give the states' own values.")
+        raise InputError(
+            "an initial condition uses a variable that is no state. Give the states' own values."
+        )
     return system if marks.horizon is None else _stretched(system, walker.time_symbol)
 
 
 def _initial_state(variables: Variables, equations: list[Equation]) -> tuple[list[SX], list[Equation]]:
     given = [
-        Equation("", variables.x0[position], ca.SX(value)) for position, value in variables.fixed_start.items()
+        Equation("", variables.x0[position], ca.SX(value))
+        for position, value in variables.fixed_start.items()
     ]
     values, left_over = solve_explicitly(given + equations, variables.x0)
     missing = [symbol.name() for position, symbol in enumerate(variables.x0) if position not in values]
     if missing:
-        raise InputError(f"{_listed(missing)}: no initial value. Fix it at the first time, as in model.S[0].fix(1).")
+        raise InputError(
+            f"{_listed(missing)}: no initial value. Fix it at the first time, as in model.S[0].fix(1)."
+        )
     return [values[position] for position in range(len(variables.x0))], left_over
 
 

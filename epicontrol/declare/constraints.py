@@ -114,7 +114,9 @@ def _next_value(rate: Any, state: Any, step: float) -> Any:
     return nodes.SumExpression(terms[:-1])
 
 
-def _point(context: Context, variables: Variables, found: Constraints, entry: Any, indexed_by_time: bool) -> None:
+def _point(
+    context: Context, variables: Variables, found: Constraints, entry: Any, indexed_by_time: bool
+) -> None:
     if not entry.active:
         return
     with blaming(entry.name):

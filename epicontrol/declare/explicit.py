@@ -16,9 +16,7 @@ class Equation:
     right: SX
 
 
-def solve_explicitly(
-    equations: list[Equation], unknowns: list[SX]
-) -> tuple[dict[int, SX], list[Equation]]:
+def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dict[int, SX], list[Equation]]:
     """The value of each unknown that the equations determine, by position, and the equations left over.
 
     The values hold no determined unknown.

@@ -54,7 +54,9 @@ class Timed:
 def time_set(model: Component) -> Component:
     found = list(model.component_objects(ContinuousSet))
     if not found:
-        raise InputError("the model has no ContinuousSet. Declare time as ContinuousSet(bounds=(0, horizon)).")
+        raise InputError(
+            "the model has no ContinuousSet. Declare time as ContinuousSet(bounds=(0, horizon))."
+        )
     if len(found) > 1:
         raise InputError(
             f"{found[1].name}: a model has one ContinuousSet, its time. Declare other dimensions as discrete sets."
@@ -73,7 +75,13 @@ def timed_components(model: Component, time: Component) -> dict[int, Timed]:
         uses = sum(subset is time for subset in component.index_set().subsets())
         if not uses:
             continue
-        if uses > 1 or component.ctype not in (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, pyo.Constraint):
+        if uses > 1 or component.ctype not in (
+            pyo.Var,
+            DerivativeVar,
+            pyo.Param,
+            pyo.Expression,
+            pyo.Constraint,
+        ):
             raise InputError(
                 f"{component.name}: only a Var, Param, Expression or Constraint can be indexed by time, and once."
             )

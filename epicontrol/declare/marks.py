@@ -1,0 +1,244 @@
+"""The helpers that say what Pyomo cannot: controls, cost parts, caps, kinks, units and the scheme."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr import AbsExpression, DivisionExpression, SumExpression
+from pyomo.dae import ContinuousSet
+
+from epicontrol.errors import InputError
+from epicontrol.size import check_equations, check_intervals
+
+Component = Any
+"""A Pyomo component."""
+Term = Component | Callable[[Any, Any], Any]
+"""A time-indexed component, summed over its other indices, or a rule `(model, t)`."""
+
+
+@dataclass(frozen=True)
+class ControlMark:
+    variable: Component
+    idle: Any = None
+    interval: float | None = None
+    start: float | None = None
+
+
+@dataclass(frozen=True)
+class QuantityMark:
+    name: str
+    kind: str
+    term: Term
+    unit: str
+    weight: float = 1.0
+    discount: float = 0.0
+
+
+@dataclass(frozen=True)
+class CapMark:
+    load: Component
+    limit: Any
+    name: str | None
+    hard: bool
+
+
+@dataclass
+class Marks:
+    """Everything that the helpers recorded about one model."""
+
+    controls: list[ControlMark] = field(default_factory=list)
+    costs: list[QuantityMark] = field(default_factory=list)
+    measures: list[QuantityMark] = field(default_factory=list)
+    caps: list[CapMark] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    compartments: list[str] = field(default_factory=list)
+    infected: list[str] = field(default_factory=list)
+    dead: list[str] = field(default_factory=list)
+    population: float | None = None
+    step: float | None = None
+    cohorts: list[str] = field(default_factory=list)
+    horizon: Component = None
+    origin: Any = None
+    """The scenario that `build` made this model from."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def marks_of(component: Component) -> Marks:
+    model = component.model()
+    if model is None:
+        raise InputError(f"{component.name}: add it to a model before passing it to epicontrol.")
+    if not hasattr(model, "_epicontrol"):
+        model._epicontrol = Marks()
+    return model._epicontrol
+
+
+def control(
+    variable: Component, *, idle: Any = None, interval: float | None = None, start: float | None = None
+) -> None:
+    """Name a time-indexed `Var` as a control. Its other indices are its groups.
+
+    `idle` is the value that means no intervention (by default 0, or the nearest bound), as a number
+    or a mapping by group. `interval` is the default time between changes. Before `start` it stays idle.
+    """
+    if getattr(variable, "ctype", None) is not pyo.Var:
+        raise InputError(f"control() takes a Var, such as model.lockdown, not {variable}.")
+    marks = marks_of(variable)
+    marks.controls[:] = [mark for mark in marks.controls if mark.variable is not variable]
+    marks.controls.append(ControlMark(variable, idle, interval, start))
+
+
+def cost(
+    model: Component,
+    name: str,
+    *,
+    running: Term = None,
+    final: Term = None,
+    peak: Term = None,
+    weight: float = 1.0,
+    discount: float = 0.0,
+    unit: str = "",
+) -> None:
+    """Add a named part to the objective: a time integral, a value at the horizon, or a maximum over time.
+
+    Give one of `running`, `final` and `peak`. A running cost is discounted at the rate `discount`.
+    A second part with the same name replaces the first.
+    """
+    kind, term = _one_term(name, running, final, peak)
+    weight, discount = float(weight), float(discount)
+    if discount and kind != "running":
+        raise InputError(f"cost {name}: only a running cost can be discounted.")
+    if kind == "peak" and weight < 0:
+        raise InputError(f"cost {name}: a peak cannot have a negative weight.")
+    _put(marks_of(model).costs, QuantityMark(name, kind, term, unit, weight, discount))
+
+
+def measure(
+    model: Component,
+    name: str,
+    *,
+    running: Term = None,
+    final: Term = None,
+    peak: Term = None,
+    unit: str = "",
+) -> None:
+    """Add a row to the summary that is no part of the objective. A "share" is shown in people."""
+    kind, term = _one_term(name, running, final, peak)
+    _put(marks_of(model).measures, QuantityMark(name, kind, term, unit))
+
+
+def cap(load: Component, limit: Any, *, name: str | None = None, hard: bool = True) -> None:
+    """Keep a time-indexed `load`, summed over its other indices, at or below `limit`.
+
+    `name` is the parameter that sets the limit. If the limit also enters the equations, make it a
+    mutable `Param` of that name, so that its price counts every effect. With `hard=False` the cap is
+    drawn, measured and priced, and only the model's own equations make exceeding it costly.
+    """
+    if not hasattr(load, "is_indexed") or not load.is_indexed():
+        raise InputError(f"cap() takes a Var or Expression indexed by time as its load, not {load}.")
+    marks_of(load).caps.append(CapMark(load, limit, name, hard))
+
+
+def people(
+    *compartments: Component,
+    infected: Iterable[Component] = (),
+    dead: Iterable[Component] = (),
+    population: float | None = None,
+) -> None:
+    """Name the states that hold people, so that their total is checked and results are shown in people.
+
+    `infected` and `dead` are compartments too, and need not be repeated. States that sum to about 1 are
+    shares of `population`. Further calls add to the lists.
+    """
+    infected, dead = _components(infected), _components(dead)
+    everyone = [*compartments, *infected, *dead]
+    if not everyone:
+        raise InputError("people() needs at least one compartment.")
+    marks = marks_of(everyone[0])
+    for names, added in ((marks.compartments, everyone), (marks.infected, infected), (marks.dead, dead)):
+        names[:] = dict.fromkeys([*names, *(component.name for component in added)])
+    if population is not None:
+        marks.population = float(population)
+
+
+def unit(text: str, *components: Component) -> None:
+    """Give components, or the time set, a unit. "share" and "people" count people."""
+    for component in components:
+        marks_of(component).units[component.name] = text
+
+
+def stepped(time: Component, step: float, *, cohorts: Iterable[Component] = ()) -> None:
+    """Declare that the model advances by forward differences of exactly `step`.
+
+    `cohorts` are the sets, such as infection age, whose members move one cell a step; tables sum over
+    them. Call this before declaring the variables, so that a model too large to build is refused early.
+    """
+    span = time.last() - time.first()
+    if step <= 0 or abs(span / step - round(span / step)) > 1e-6:
+        raise InputError(
+            f"horizon is {span:g}, which is not a whole number of the model's steps of {step:g}."
+        )
+    marks = marks_of(time)
+    cohorts = _components(cohorts)
+    marks.step = float(step)
+    marks.cohorts += [cells.name for cells in cohorts]
+    groups = [
+        len(members)
+        for members in time.model().component_objects(pyo.Set)
+        if members.name not in marks.cohorts and not members.is_indexed()
+    ]
+    check_equations(max(groups, default=1) * max(1, sum(len(cells) for cells in cohorts)))
+    check_intervals(span / step)
+
+
+def free_horizon(time: Component, lower: float, upper: float) -> Component:
+    """Let the optimiser choose the final time, starting from the time set's own end.
+
+    Write the equations in real time. The returned `Var` is the final time, for use in a cost.
+    """
+    if time.ctype is not ContinuousSet or not time.first() < lower <= upper:
+        raise InputError("free_horizon() takes the time set, and bounds that lie after its start.")
+    model = time.model()
+    model.horizon = pyo.Var(bounds=(lower, upper), initialize=min(max(time.last(), lower), upper))
+    marks_of(time).horizon = model.horizon
+    return model.horizon
+
+
+class Kink(DivisionExpression):
+    """(x + |x|) / 2 to Pyomo, with the engine's instruction on how to optimise across the corner."""
+
+    __slots__ = ("width",)
+
+    @property
+    def argument(self) -> Any:
+        return self.args[0].args[0]
+
+
+def positive_part(value: Any, *, width: float | None = None) -> Any:
+    """max(value, 0). Simulations and the check always use the exact corner.
+
+    With a `width`, the optimiser sees (x + sqrt(x² + width²)) / 2. Without one it uses a slack
+    variable, which is exact wherever a larger value could only make things worse.
+    """
+    if isinstance(value, int | float):
+        return max(value, 0.0)
+    kink = Kink((SumExpression([value, AbsExpression((value,))]), 2))
+    kink.width = width
+    return kink
+
+
+def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, Term]:
+    terms = {"running": running, "final": final, "peak": peak}
+    given = [(kind, term) for kind, term in terms.items() if term is not None]
+    if len(given) != 1:
+        raise InputError(f"{name}: give exactly one of running, final and peak.")
+    return given[0]
+
+
+def _put(marks: list[QuantityMark], new: QuantityMark) -> None:
+    marks[:] = [*(mark for mark in marks if mark.name != new.name), new]
+
+
+def _components(given: Any) -> list[Component]:
+    return [given] if hasattr(given, "ctype") else list(given)

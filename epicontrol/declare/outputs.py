@@ -59,7 +59,9 @@ def _own_parameter(context: Context, name: str) -> Any:
     return found if scalar and found.mutable else None
 
 
-def read_cap(context: Context, mark: CapMark, name: str, key: str, symbol: SX, unit: str) -> tuple[Cap, Price]:
+def read_cap(
+    context: Context, mark: CapMark, name: str, key: str, symbol: SX, unit: str
+) -> tuple[Cap, Price]:
     with blaming(f"cap {name}"):
         if id(mark.load) not in context.timed:
             raise UnsupportedError(f"its load {mark.load.name} is not indexed by time")
@@ -112,7 +114,9 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
     hidden = {channel.name for channel in variables.channels} - units.loads
     for timed in context.of_type(pyo.Var, pyo.Expression):
         name = timed.component.name
-        if name in hidden or (timed.component.local_name.startswith("_") and name not in units.loads | states):
+        if name in hidden or (
+            timed.component.local_name.startswith("_") and name not in units.loads | states
+        ):
             continue
         members: dict[str, list[Any]] = {}
         for key, group in zip(timed.keys, timed.groups(marks.cohorts), strict=True):

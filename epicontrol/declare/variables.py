@@ -40,7 +40,9 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
     """Give every time-indexed variable a symbol."""
     for variable in context.model.component_objects(pyo.Var):
         if any(not entry.is_continuous() for entry in variable.values()):
-            raise InputError(f"{variable.name}: variables must be continuous. For tiers, use a control's `levels`.")
+            raise InputError(
+                f"{variable.name}: variables must be continuous. For tiers, use a control's `levels`."
+            )
     derivatives = _derivatives(context)
     marks = _control_marks(context, named_controls, derivatives)
     found = Variables()
@@ -67,26 +69,38 @@ def _derivatives(context: Context) -> dict[int, Timed]:
     found = {}
     for timed in context.of_type(DerivativeVar):
         if len(timed.component.get_continuousset_list()) > 1:
-            raise InputError(f"{timed.component.name}: write a second derivative as two first-order equations.")
+            raise InputError(
+                f"{timed.component.name}: write a second derivative as two first-order equations."
+            )
         found[id(timed.component.get_state_var())] = timed
     if not found:
         raise InputError("the model has no DerivativeVar, so nothing in it changes with time.")
     return found
 
 
-def _control_marks(context: Context, named: Iterable[str], states: dict[int, Timed]) -> dict[int, ControlMark]:
+def _control_marks(
+    context: Context, named: Iterable[str], states: dict[int, Timed]
+) -> dict[int, ControlMark]:
     marks = {id(mark.variable): mark for mark in context.marks.controls}
     for timed in context.of_type(pyo.Var):
         if timed.component.name in named and id(timed.component) not in states:
             marks.setdefault(id(timed.component), ControlMark(timed.component))
     for identity, mark in marks.items():
         if identity not in context.timed or identity in states:
-            raise InputError(f"{mark.variable.name}: a control is a Var indexed by time, with no DerivativeVar.")
+            raise InputError(
+                f"{mark.variable.name}: a control is a Var indexed by time, with no DerivativeVar."
+            )
     return marks
 
 
 def _add_state(
-    context: Context, found: Variables, timed: Timed, key: Key, group: str, rate: Timed, fixed: dict[float, float]
+    context: Context,
+    found: Variables,
+    timed: Timed,
+    key: Key,
+    group: str,
+    rate: Timed,
+    fixed: dict[float, float],
 ) -> None:
     entry, position = context.entry(timed, key), len(found.x)
     found.states.append(State(timed.component.name, group))
@@ -124,7 +138,9 @@ def _add_control(
     found.u.append(context.walker.known[id(entry)])
     found.controls.append((timed, key))
     found.channels.append(
-        Channel(timed.component.name, group, idle, mark.interval, mark.start, next(iter(fixed.values()), None))
+        Channel(
+            timed.component.name, group, idle, mark.interval, mark.start, next(iter(fixed.values()), None)
+        )
     )
 
 
@@ -156,7 +172,9 @@ def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any
     return lower, upper, limits
 
 
-def _bounds(context: Context, timed: Timed, key: Key) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
+def _bounds(
+    context: Context, timed: Timed, key: Key
+) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
     """The bounds at every time, and the tighter ones that were set at single times."""
 
     def pair(low: Any, high: Any) -> list[Any]:

@@ -127,7 +127,8 @@ class Walker:
         for edge, piece in zip(sorted(edges)[1:-1], sides[1:], strict=True):
             after = self.signal(TimeTable((self.start, edge), (0.0, 1.0), steps=True))
             joined = [
-                old if old is new else ca.if_else(after, new, old) for old, new in zip(joined, piece, strict=True)
+                old if old is new else ca.if_else(after, new, old)
+                for old, new in zip(joined, piece, strict=True)
             ]
         return joined, usage
 

@@ -5,154 +5,207 @@ Both methods start from it, so what makes a solve converge is decided once, here
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.declare.numeric import over_columns
-from epicontrol.declare.system import SX, Array, Limit, System, column
+from epicontrol.declare.system import SX, Array, Limit, column
 from epicontrol.discretise import reduction
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.kinks import Kinks
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.scaling import StateScaling, control_sizes, must_stay_positive
+from epicontrol.errors import InputError
 from epicontrol.tables.timetable import TimeTable
 from epicontrol.verify.replay import Trajectory
 
 SCALED_OBJECTIVE = 200.0
 """The size of a typical objective as the solver sees it, set against its barrier terms."""
-
-
-@dataclass(frozen=True)
-class Form:
-    """The choices that a retry may change."""
-
-    slacks: bool = True
-    """Whether kinks without a width are slack variables, rather than smoothed."""
-    sharpness: float = 1.0
-    """Smoothing widths are divided by this."""
-    chord: bool = False
-    logarithms: bool = True
-    bound_states: bool = False
-    relax: Literal["caps", "all"] | None = None
-    """Ignore the cost, and minimise the relative amount by which these limits are exceeded."""
+_ROOM_TO_SPARE = 0.01
+"""A search for a feasible policy stops once it is this far inside the limits."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """One constraint, `<= 0` or `== 0`."""
+    """One constraint, `<= 0` or `== 0`, at every time or only `at` one."""
 
     equality: bool
-    on_controls: bool
-    """It can jump between intervals, so it is imposed at their starts."""
-    on_states: bool
-    at: float | None = None
+    on_slacks: bool
+    jumps: bool
+    """It can jump between intervals, so it must also hold at their starts."""
+    at: float | None
 
 
 class Formulation:
-    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows); `end` gives (cost, rows).
+    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows), and `end(y, s, w, theta)` (cost, rows).
 
-    y is the scaled state, u the scaled levers, k the slacks, and s the statics, peaks and relaxation.
+    y is the scaled state, u the scaled levers, k the slacks, and s the statics, then peaks or the relaxation.
     """
 
     def __init__(self, plan: Plan, references: Sequence[Trajectory], typical_cost: float, form: Form) -> None:
         system = self.system = plan.system
         self.form, self.theta = form, system.theta_values
         self.cost_scale = SCALED_OBJECTIVE * (1.0 if form.relax else system.sign / typical_cost)
-        self.control_scale = control_sizes(plan)
-        constant = (plan.lower == plan.upper[:, :1]).all(axis=1) & ~plan.free.any(axis=1)
-        self.levers = np.flatnonzero(~constant)
-        """The plan's rows that are inputs here. The others never change, and are written in."""
-        u = ca.SX.sym("u", len(self.levers))
-        lever_values = ca.SX(plan.lower[:, 0])
-        for place, row in enumerate(self.levers.tolist()):
-            lever_values[row] = u[place] * self.control_scale[row]
-        owners = plan.policy(np.arange(len(plan.levers))[:, None]).values[:, 0].astype(int).tolist()
-        channels = column([lever_values[owner] for owner in owners])
-
-        self._static_count = len(system.statics)
-        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight and not form.relax]
-        s = ca.SX.sym("s", self._static_count + len(self._peaks) + bool(form.relax))
-        peak_sizes = [max(np.abs(run.values([peak.value])).max() for run in references) for peak in self._peaks]
-        self.static_scale = np.array(
-            [abs(static.guess) or 1.0 for static in system.statics] + [size or 1.0 for size in peak_sizes] + [1.0] * bool(form.relax)
-        )
-        statics = s * self.static_scale if s.numel() else s
+        u, channels = self._controls(plan)
+        s, statics = self._statics(references)
+        kinks = Kinks(system, references, form)
+        self.smoothed = kinks.smoothed
         cost, limits, sizes = self._cost_and_limits(plan, references, statics)
-        k, slack_limits, slack_sizes, kink_values = self._kinks(references)
-        limits, sizes = limits + slack_limits, np.array(sizes + slack_sizes)
-        excess = column([(limit.load - limit.bound) / size for limit, size in zip(limits, sizes, strict=True)])
-
-        pieces = system.with_kinks([system.dynamics, excess], lambda index, corner: kink_values[index](corner))
-        (cost,) = system.with_kinks([cost], lambda index, corner: self._smooth(index, references)(corner))
-        dynamics, excess, cost, initial = ca.substitute(
-            [*pieces, cost, system.initial], [system.u, system.s], [channels, statics[: self._static_count, 0]]
-        )
-        seen_zero = np.all([~run.x.any(axis=1) for run in references], axis=0)
-        zero = np.flatnonzero(reduction.always_zero(system, dynamics, seen_zero)).tolist()
-        if zero:
-            dynamics, excess, cost = ca.substitute([dynamics, excess, cost], [system.x[zero]], [ca.SX.zeros(len(zero))])
-        totals = reduction.as_totals(system, dynamics, cost)
-        final, running = ca.substitute([totals.final, totals.running], [system.s], [statics[: self._static_count, 0]])
-        self.total_slopes, self.known_costates = totals.slopes, ~np.isin(np.arange(system.x.numel()), zero)
-        chords = [
-            reduction.chord(system.sign * running, dynamics, u[place], *self._range(plan, row))
-            for place, row in enumerate(self.levers.tolist())
-            if not system.step
+        limits, sizes = limits + kinks.limits, sizes + kinks.sizes
+        excess = [(limit.load - limit.bound) / size for limit, size in zip(limits, sizes, strict=True)]
+        final = [limit.at == system.horizon for limit in limits]
+        pieces = [
+            *kinks.along(
+                [system.dynamics, column([e for e, last in zip(excess, final, strict=True) if not last])]
+            ),
+            *kinks.at_end([cost, column([e for e, last in zip(excess, final, strict=True) if last])]),
         ]
-        self.concave = not all(chord.is_zero() for chord in chords)
-        if form.chord:
-            running += system.sign * sum(chords)
+        dynamics, path, cost, terminal = ca.substitute(pieces, [system.u], [channels])
 
-        kept = reduction.influential(system.x, dynamics, [final, running, excess])
-        self.states = StateScaling(system, kept, dynamics, references, form.logarithms, form.bound_states)
-        dynamics, running, excess, final = self.states.scaled(dynamics, running, excess, final)
-        y = self.states.y
-        self._finish(limits, [y, u, k, s, system.w, system.theta], dynamics, running, excess, final)
-        self.initial = ca.Function("initial", [s, system.w], [ca.densify(self.states.symbolic(initial))])
-        self._static_bounds(references[0], limits, sizes)
+        seen_zero = np.all([~run.x.any(axis=1) for run in references], axis=0)
+        self.zero = np.flatnonzero(reduction.always_zero(system, dynamics, seen_zero)).tolist()
+        if self.zero:
+            dynamics, path, cost, terminal = ca.substitute(
+                [dynamics, path, cost, terminal], [system.x[self.zero]], [ca.SX.zeros(len(self.zero))]
+            )
+        totals = reduction.as_totals(system, dynamics, cost)
+        self.total_slopes = totals.slopes
+        running = self._with_chords(plan, u, totals.running, dynamics)
+        kept = reduction.influential(system.x, dynamics, [totals.final, running, path, terminal])
+        self.states = StateScaling(system, kept, dynamics, references, form)
+        scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
+        dynamics, running, path, cost, terminal, initial = ca.substitute(
+            [*scaled, self.states.symbolic(system.initial)], [system.s], [statics[: len(system.statics), 0]]
+        )
+        if ca.depends_on(ca.vertcat(cost, terminal), u):
+            raise InputError("a final cost or condition uses a control, which has no value at the horizon.")
 
-    def _range(self, plan: Plan, row: int) -> tuple[float, float]:
-        return plan.lower[row].min() / self.control_scale[row], plan.upper[row].max() / self.control_scale[row]
+        y, k, w, theta = self.states.y, kinks.k, system.w, system.theta
+        path, self.rows = self._rows([each for each in limits if each.at != system.horizon], path, u, k, s)
+        terminal, self.end_rows = self._rows(
+            [each for each in limits if each.at == system.horizon], terminal, u, k, s
+        )
+        outputs = [dynamics, self.cost_scale * running, path]
+        self.point = ca.Function("point", [y, u, k, s, w, theta], [ca.densify(each) for each in outputs])
+        self.end = ca.Function("end", [y, s, w, theta], [ca.densify(self.cost_scale * cost), terminal])
+        self.initial = ca.Function("initial", [s, w], [ca.densify(initial)])
+        self.initial_is_free = ca.depends_on(initial, s)
+        self.ny, self.nu, self.nk, self.ns = (each.numel() for each in (y, u, k, s))
+
+    @property
+    def only_bounds(self) -> bool:
+        return not self.rows and not self.end_rows
+
+    def _controls(self, plan: Plan) -> tuple[SX, SX]:
+        """The levers that ever change are inputs. The others are written in, which may remove states."""
+        sizes = control_sizes(plan)
+        self.levers = np.flatnonzero(((plan.lower != plan.upper[:, :1]) | plan.free).any(axis=1))
+        self.control_scale = sizes[self.levers, None]
+        u = ca.SX.sym("u", len(self.levers))
+        values = [ca.SX(value) for value in plan.lower[:, 0]]
+        for place, row in enumerate(self.levers):
+            values[row] = u[place] * sizes[row]
+        owners = plan.policy(np.arange(len(plan.levers))[:, None]).values[:, 0]
+        return u, column([values[owner] for owner in owners])
+
+    def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
+        system, first = self.system, references[0]
+        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight and not self.form.relax]
+        rows = [(abs(static.guess) or 1.0, static.lower, static.upper) for static in system.statics]
+        for peak in self._peaks:
+            size = min(np.abs(run.values([peak.value])).max() for run in references) or 1.0
+            given = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
+            rows.append((size, first.values([peak.value], [0])[0, 0] if given else -np.inf, np.inf))
+        if self.form.relax:
+            states_only = [not ca.depends_on(each.load - each.bound, system.u) for each in system.limits]
+            rows.append((1.0, first.excess[states_only, 0].max(initial=-_ROOM_TO_SPARE), np.inf))
+        self.static_scale, lower, upper = np.array(rows, dtype=float).reshape(-1, 3).T
+        self.static_lower, self.static_upper = lower / self.static_scale, upper / self.static_scale
+        s = ca.SX.sym("s", len(rows))
+        return s, column([s[place] * size for place, size in enumerate(self.static_scale)])
 
     def _cost_and_limits(
         self, plan: Plan, references: Sequence[Trajectory], statics: SX
     ) -> tuple[SX, list[Limit], list[float]]:
-        system, relax = self.system, self.form.relax
+        system = self.system
         limits = list(system.limits)
         sizes = np.max([run.limit_sizes for run in references], axis=0).tolist()
-        for row, size in must_stay_positive(plan, references):
-            limits.append(Limit("positive", -system.x[row], ca.SX(0)))
-            sizes.append(size)
-        if relax:
-            return statics[-1], *self._relaxed(limits, sizes, statics[-1])
-        cost = ca.SX(sum(each.weight * each.value for each in system.costs if not each.peak))
-        for place, peak in enumerate(self._peaks, self._static_count):
+        if self.form.relax:
+            cost = statics[-1]
+            limits, sizes = self._relaxed(limits, sizes, cost)
+        else:
+            cost = ca.SX(sum(each.weight * each.value for each in system.costs if not each.peak))
+        for place, peak in enumerate(self._peaks, len(system.statics)):
             cost += peak.weight * statics[place]
             limits.append(Limit(peak.name, peak.value, statics[place]))
             sizes.append(self.static_scale[place])
+        for row, size in must_stay_positive(plan, references):
+            limits.append(Limit("positive", -system.x[row], ca.SX(0)))
+            sizes.append(size)
         return cost, limits, sizes
 
-    def _relaxed(self, limits: list[Limit], sizes: list[float], amount: SX) -> tuple[list[Limit], list[float]]:
+    def _relaxed(
+        self, limits: list[Limit], sizes: list[float], amount: SX
+    ) -> tuple[list[Limit], list[float]]:
         caps = {cap.key for cap in self.system.caps}
-        relaxed, relaxed_sizes = [], []
+        pairs = []
         for limit, size in zip(limits, sizes, strict=True):
-            if limit.name in caps:
-                sides = [Limit(limit.name, limit.load, limit.bound * (1 + amount))]
-            elif self.form.relax == "all" and limit.name != "positive":
-                signs = (1, -1) if limit.equality else (1,)
-                sides = [Limit(limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at) for sign in signs]
+            if self.form.relax == "all":
+                for sign in (1, -1) if limit.equality else (1,):
+                    pairs.append(
+                        (
+                            Limit(
+                                limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at
+                            ),
+                            size,
+                        )
+                    )
+            elif limit.name in caps:
+                pairs.append((Limit(limit.name, limit.load, limit.bound * (1 + amount)), size))
             else:
-                sides = [limit]
-            relaxed += sides
-            relaxed_sizes += [size] * len(sides)
-        return relaxed, relaxed_sizes
+                pairs.append((limit, size))
+        return [limit for limit, _ in pairs], [size for _, size in pairs]
 
-    def _corner_size(self, index: int, references: Sequence[Trajectory]) -> float:
-        return min(np.abs(run.values([self.system.corners[index]])).max() for run in references) or 1.0
+    def _with_chords(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
+        sign = self.system.sign
+        lower, upper = (bound[self.levers] / self.control_scale for bound in (plan.lower, plan.upper))
+        chords = [
+            reduction.chord(sign * running, dynamics, u[place], lower[place].min(), upper[place].max())
+            for place in range(0 if self.system.step else u.numel())
+        ]
+        self.concave = [row for row, chord in zip(self.levers, chords, strict=False) if not chord.is_zero()]
+        """The plan's rows in which the cost is concave."""
+        return running + sign * sum(chords) if self.form.chord else running
 
-    def _smooth(self, index: int, references: Sequence[Trajectory]):  # type: ignore[no-untyped-def]
-        width = (self.system.widths[index] or 1e-3 * self._corner_size(index, references)) / self.form.sharpness
-        return lambda corner: (corner + ca.sqrt(corner**2 + width**2)) / 2
+    def _rows(self, limits: list[Limit], excess: SX, u: SX, k: SX, s: SX) -> tuple[SX, list[Row]]:
+        """The constraints that a decision can affect. The check still covers the others."""
+        system = self.system
+        steps = [isinstance(signal, TimeTable) and signal.steps for signal in system.signals]
+        step_signals = column([system.w[row] for row in np.flatnonzero(steps).tolist()])
+        kept, rows = [], []
+        for limit, row in zip(limits, ca.vertsplit(excess), strict=False):
+            on_controls, on_states = ca.depends_on(row, ca.vertcat(u, k)), ca.depends_on(row, self.states.y)
+            invariant = limit.equality and limit.at is None and not on_controls
+            if (on_controls or on_states or ca.depends_on(row, s)) and not invariant:
+                jumps = on_controls or (not system.step and ca.depends_on(row, step_signals))
+                kept.append(row)
+                rows.append(Row(limit.equality, ca.depends_on(row, k), jumps, limit.at))
+        return ca.densify(column(kept)), rows
 
-    def _kinks(self, references: Sequence[Trajectory]):  # type: ignore[no-untyped-def]
-        raise NotImplementedError
+    def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:
+        """Slacks at each column, and statics, that just cover their rows along a trajectory."""
+        s = np.zeros(self.ns)
+        s[: len(statics)] = statics / self.static_scale[: len(statics)]
+
+        def rows(k: Array, s: Array) -> Array:
+            return over_columns(self.point, y, u, k, s, w, self.theta)[2]
+
+        k = np.zeros((self.nk, y.shape[1]))
+        if self.nk:
+            k = np.maximum(rows(k, s)[-self.nk :], 0)
+        for place in range(len(statics), self.ns):
+            at_zero = rows(k, s)
+            slope = at_zero - rows(k, s + (np.arange(self.ns) == place))
+            s[place] = (at_zero[slope > 0] / slope[slope > 0]).max(initial=0.0)
+        return k, np.clip(s, self.static_lower, self.static_upper)

@@ -61,7 +61,10 @@ def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
 
 def averaged(edges: Array, values: Array, onto: Array) -> Array:
     """Rows of step functions as their means over other intervals. They extend beyond their own ends."""
-    first, last = containing(edges, onto[:-1] + 1e-9 * np.diff(onto)), containing(edges, onto[1:] - 1e-9 * np.diff(onto))
+    first, last = (
+        containing(edges, onto[:-1] + 1e-9 * np.diff(onto)),
+        containing(edges, onto[1:] - 1e-9 * np.diff(onto)),
+    )
     totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
     at = containing(edges, onto)
     means = np.diff(totals[:, at] + values[:, at] * (onto - edges[at]), axis=1) / np.diff(onto)

@@ -54,10 +54,27 @@ class Plan:
     def has_choices(self) -> bool:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
+    def limited_changes(self, row: int) -> NDArray[np.bool_]:
+        """The intervals at whose start `max_change` applies: all changes but the first value and fixed ones."""
+        return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
+
+    def blocks(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+        """For these levers, the number of the value that holds on each interval; -1 where it is fixed."""
+        opens = self.changes[rows] & self.free[rows]
+        return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
+
     def policy(self, values: Array, statics: Array | None = None) -> Policy:
         owner = {channel: row for row, lever in enumerate(self.levers) for channel in lever.channels}
         rows = [owner[channel] for channel in range(len(owner))]
         return Policy(self.edges, values[rows], self.statics if statics is None else statics)
+
+    def resting(self) -> Policy:
+        """No intervention, other than the controls that the scenario or the model fixes."""
+        values, pinned = bounds(self.system, self.edges)[2], self.policy(self.lower).values
+        for lever in self.levers:
+            if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
+                values[list(lever.channels)] = pinned[list(lever.channels)]
+        return Policy(self.edges, values, self.statics)
 
     def values_of(self, policy: Policy) -> Array:
         """The nearest values that this plan allows."""
@@ -71,7 +88,10 @@ class Plan:
             block = np.cumsum(self.changes[row]) - 1
             first = held[row, self.changes[row]][block]
             lengths = np.diff(self.edges)
-            held[row] = first + (np.bincount(block, (held[row] - first) * lengths) / np.bincount(block, lengths))[block]
+            held[row] = (
+                first
+                + (np.bincount(block, (held[row] - first) * lengths) / np.bincount(block, lengths))[block]
+            )
         return np.clip(held, self.lower, self.upper)
 
     def refined(self, edges: Array) -> "Plan":
@@ -93,14 +113,20 @@ class Plan:
 
 def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
     names = list(dict.fromkeys(channel.name for channel in system.channels))
-    unknown = [f"controls.{name} is unknown. {suggestion(name, names)}" for name in controls if name not in names]
+    unknown = [
+        f"controls.{name} is unknown. {suggestion(name, names)}" for name in controls if name not in names
+    ]
     if unknown:
         raise InputError(*unknown)
-    levers = [lever for name in names for lever in _levers(system, name, controls.get(name, ControlSettings()))]
+    levers = [
+        lever for name in names for lever in _levers(system, name, controls.get(name, ControlSettings()))
+    ]
     grids = [mesh.regular(system, lever.interval) for lever in levers]
     idle = idle_policy(system)
     schedules = {
-        (name, key): _schedule(system, idle, name, file, next(lever for lever in levers if lever.name == name))
+        (name, key): _schedule(
+            system, idle, name, file, next(lever for lever in levers if lever.name == name)
+        )
         for name, settings in controls.items()
         for key in ("fixed", "guess")
         if isinstance(file := getattr(settings, key), DataFile)
@@ -116,17 +142,30 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
     closed = _closed(system, edges)
     rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
-    changes = np.array([np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids])
+    changes = np.array(
+        [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids]
+    )
     pinned = lower == upper
     changes = changes.reshape(pinned.shape) | pinned | np.roll(pinned, 1, axis=1)
     for row, opens in enumerate(changes):
         block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
-        lower[row], upper[row] = np.maximum.reduceat(lower[row], first)[block], np.minimum.reduceat(upper[row], first)[block]
+        lower[row], upper[row] = (
+            np.maximum.reduceat(lower[row], first)[block],
+            np.minimum.reduceat(upper[row], first)[block],
+        )
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
-        _with_budgets(system, levers), tuple(levers), edges, lower, upper, np.clip(rest, lower, upper),
-        changes, guess, statics, bool(guesses),
+        _with_budgets(system, levers),
+        tuple(levers),
+        edges,
+        lower,
+        upper,
+        np.clip(rest, lower, upper),
+        changes,
+        guess,
+        statics,
+        bool(guesses),
     )
 
 
@@ -134,14 +173,18 @@ def _levers(system: System, name: str, settings: ControlSettings) -> list[Lever]
     key = f"controls.{name}"
     own = {index: channel for index, channel in enumerate(system.channels) if channel.name == name}
     interval = settings.interval or next(iter(own.values())).interval or mesh.default_interval(system)
-    if system.step and (abs(interval / system.step - round(interval / system.step)) > 1e-6 or interval < system.step):
+    if system.step and (
+        abs(interval / system.step - round(interval / system.step)) > 1e-6 or interval < system.step
+    ):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
     if settings.groups == "each" or isinstance(settings.fixed, DataFile):
         members = {channel.group: [index] for index, channel in own.items()}
     else:
         labels = ("all",) if settings.groups == "all" else settings.groups
         members = {label: channels_of(system, name, label, f"{key}.groups") for label in labels}
-    counts = np.bincount([index for group in members.values() for index in group], minlength=len(system.channels))
+    counts = np.bincount(
+        [index for group in members.values() for index in group], minlength=len(system.channels)
+    )
     for index, channel in own.items():
         if counts[index] != 1:
             problem = "leaves out" if counts[index] == 0 else "counts twice"
@@ -212,7 +255,11 @@ def _rows(
 ) -> list[Array]:
     """A lever's lower bound, upper bound, idle value and guess on each interval."""
     own, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
-    lowest, highest, idle = natural[0][own].max(axis=0), natural[1][own].min(axis=0), natural[2][own].mean(axis=0)
+    lowest, highest, idle = (
+        natural[0][own].max(axis=0),
+        natural[1][own].min(axis=0),
+        natural[2][own].mean(axis=0),
+    )
 
     def given(field: str, default: Any) -> Array:
         value = getattr(settings, field)
@@ -233,7 +280,9 @@ def _rows(
     lower, upper = given("lower", lowest), given("upper", highest)
     if settings.levels:
         if min(settings.levels) < lower.max() or max(settings.levels) > upper.min():
-            raise InputError(f"{key}.levels must lie between its bounds, {lower.max():g} and {upper.min():g}.")
+            raise InputError(
+                f"{key}.levels must lie between its bounds, {lower.max():g} and {upper.min():g}."
+            )
     elif settings.min_duration:
         raise InputError(f"{key}.min_duration needs `levels`.")
     fixed = given("fixed", system.channels[own[0]].fixed)

@@ -31,7 +31,8 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
     function = system.exact(system.lower, system.upper)
     ends = [edges[:-1]] if system.step else [edges[:-1], edges[1:]]
     found = [
-        over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values) for times in ends
+        over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values)
+        for times in ends
     ]
     lower, upper = np.max([each[0] for each in found], axis=0), np.min([each[1] for each in found], axis=0)
     idle = np.array([channel.idle or 0.0 for channel in system.channels]).reshape(-1, 1)
@@ -46,7 +47,11 @@ def idle_policy(system: System) -> Policy:
 
 def real_time(system: System, statics: Array, times: Array) -> Array:
     """Times on the declared clock as real times. They differ only when the horizon is free."""
-    return system.start + (times - system.start) * stretch(system, statics) if system.free_horizon is not None else times
+    return (
+        system.start + (times - system.start) * stretch(system, statics)
+        if system.free_horizon is not None
+        else times
+    )
 
 
 def stretch(system: System, statics: Array) -> float:
@@ -72,7 +77,9 @@ def _includes(wide: str, narrow: str) -> bool:
     return bool(outer and inner and outer.lower <= inner.lower and inner.upper <= outer.upper)
 
 
-def from_rows(system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None) -> Policy:
+def from_rows(
+    system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None
+) -> Policy:
     """`base`, overwritten by the rows of a policy table. `only` keeps one control's rows."""
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     static_names = [static.name for static in system.statics]
@@ -87,7 +94,9 @@ def from_rows(system: System, rows: Sequence[PolicyRow], where: str, base: Polic
         if name in static_names:
             statics[static_names.index(name)] = row.value
         elif name not in names:
-            raise InputError(f"{where}, line {row.line}: control {name} is unknown. {suggestion(name, names)}")
+            raise InputError(
+                f"{where}, line {row.line}: control {name} is unknown. {suggestion(name, names)}"
+            )
         elif only in (None, name):
             by_target.setdefault((name, row.group or "all"), []).append(row)
     if only and not by_target:
@@ -122,7 +131,9 @@ def channels_of(system: System, name: str, label: str, where: str) -> list[int]:
         index for index, group in own.items() if covers(label, group)
     ]
     if not found:
-        raise InputError(f"{where}: {name} has no group within {label}. {suggestion(label, [*own.values(), 'all'])}")
+        raise InputError(
+            f"{where}: {name} has no group within {label}. {suggestion(label, [*own.values(), 'all'])}"
+        )
     if band := parse_band(label):
         for index, group in own.items():
             other = parse_band(group.split("/")[0])

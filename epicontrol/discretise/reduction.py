@@ -43,7 +43,9 @@ def as_totals(system: System, dynamics: SX, final: SX) -> Totals:
         state, own = system.x[row], ca.jacobian(dynamics[row], system.x[row])
         if gradient[row].is_constant() and (own.is_one() if system.step else own.is_zero()):
             slopes[row] = float(gradient[row])
-            running += slopes[row] * (ca.substitute(dynamics[row], state, ca.SX(0)) if system.step else dynamics[row])
+            running += slopes[row] * (
+                ca.substitute(dynamics[row], state, ca.SX(0)) if system.step else dynamics[row]
+            )
             constant += slopes[row] * system.initial[row]
     rows = np.flatnonzero(slopes).tolist()
     if rows:
@@ -57,7 +59,9 @@ def influential(x: SX, dynamics: SX, targets: list[SX]) -> list[int]:
     rows, columns = ca.jacobian_sparsity(dynamics, x).get_triplet()
     direct = np.flatnonzero(ca.which_depends(column(targets), x, 1, False))
     rows, columns = np.append(rows, np.full(len(direct), count)), np.append(columns, direct)
-    graph = csr_array((np.ones(len(rows)), (rows.astype(int), columns.astype(int))), shape=(count + 1, count + 1))
+    graph = csr_array(
+        (np.ones(len(rows)), (rows.astype(int), columns.astype(int))), shape=(count + 1, count + 1)
+    )
     return sorted(breadth_first_order(graph, count, return_predecessors=False)[1:].tolist())
 
 

@@ -121,7 +121,9 @@ def _plain(value: Any) -> Any:
 def _with_file(key: str, value: Any, below: Any, opener: Opener) -> Any:
     """The value, or the file that it names: "path", or { file = "path", option = ... }."""
     if isinstance(value, str):
-        names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(_TABLE_SUFFIXES)
+        names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(
+            _TABLE_SUFFIXES
+        )
         return opener(value) if names_table or (_FILE_KEYS.fullmatch(key) and value != "free") else value
     if not isinstance(value, Mapping):
         return value

@@ -79,7 +79,9 @@ def _scalar(row: Parameter, value: Any) -> Any:
     if isinstance(value, str) and value in words:
         return value
     if words and not ranges:
-        raise _MistakeError(f"is {value!r}, which is not allowed. {suggestion(str(value), words).rstrip('.')}")
+        raise _MistakeError(
+            f"is {value!r}, which is not allowed. {suggestion(str(value), words).rstrip('.')}"
+        )
     if isinstance(example, bool) or (isinstance(example, str) and not ranges):
         if not isinstance(value, type(example)):
             kind = "true or false" if isinstance(example, bool) else "text in quotes"
@@ -128,9 +130,13 @@ def _time_table(value: Any) -> TimeTable:
     if isinstance(value, DataFile):
         return read_time_table(value)
     if set(value) not in ({"time", "value"}, {"start", "value"}):
-        raise _MistakeError("must be { time = [...], value = [...] } for lines, or `start` in place of `time` for steps")
+        raise _MistakeError(
+            "must be { time = [...], value = [...] } for lines, or `start` in place of `time` for steps"
+        )
     times, values = value.get("time", value.get("start")), value["value"]
-    if not all(isinstance(each, list | tuple) and each and all(map(is_number, each)) for each in (times, values)):
+    if not all(
+        isinstance(each, list | tuple) and each and all(map(is_number, each)) for each in (times, values)
+    ):
         raise _MistakeError("needs lists of numbers for its times and values")
     if len(times) != len(values) or any(later <= earlier for earlier, later in pairwise(times)):
         raise _MistakeError("needs increasing times, and one value for each")

@@ -72,6 +72,11 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
     return _resolved(scenario.name, scenario._study, stack, top)
 
 
+def for_python_model(name: str) -> Scenario:
+    """The empty scenario of a model that was made in Python, to carry its control and solver settings."""
+    return _resolved("model" if name == "unknown" else name, Study("", parameters={}), Stack(), [])
+
+
 def from_layers(name: str, layers: list[Layer]) -> Scenario:
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
@@ -136,7 +141,9 @@ def _add(stack: Stack, layer: Layer, study: Study) -> None:
     document = {key: value for key, value in layer.document.items() if key != "model"}
     data, solver = (_table(document, section) for section in ("data", "solver"))
     replaced = {
-        name: parameters.FROM_DATA for name, row in (study.parameters or {}).items() if data.get(row.from_data)
+        name: parameters.FROM_DATA
+        for name, row in (study.parameters or {}).items()
+        if data.get(row.from_data)
     }
     if replaced:
         stack.add(Layer(layer.name, {"parameters": replaced}, layer.opener))

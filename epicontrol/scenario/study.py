@@ -58,7 +58,9 @@ class Study:
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name]
+            frames = [
+                frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name
+            ]
             line = frames[-1].lineno if frames else getattr(error, "lineno", None)
             place = f"{self.name}, line {line}" if line else self.name
             raise InputError(f"{place}: {type(error).__name__}: {error}") from error

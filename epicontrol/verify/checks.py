@@ -55,7 +55,9 @@ def check_trajectory(run: Trajectory) -> list[Check]:
         sizes = np.abs(run.x[bounded]).max(axis=1)
         depth = -run.x[bounded].min(axis=1) / np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
         lowest = [state for state, kept in zip(system.states, bounded, strict=True) if kept][depth.argmax()]
-        name = "fall below zero" + (f" of {lowest.name}" if depth.max() > NEGATIVE_TOLERANCE else " of any state")
+        name = "fall below zero" + (
+            f" of {lowest.name}" if depth.max() > NEGATIVE_TOLERANCE else " of any state"
+        )
         checks.append(Check("model", name, max(0.0, float(depth.max())), NEGATIVE_TOLERANCE))
     if not np.isfinite(run.objective):
         checks.append(Check("model", "objective that is not a number", np.inf, 0.0))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.integrate import odeint
 
 from epicontrol.declare.numeric import Bound, over_columns
-from epicontrol.declare.system import SX, Array, Quantity, System, column
+from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy
 from epicontrol.errors import SolveError
@@ -53,9 +53,6 @@ class Trajectory:
         margin = 1e-9 * (self.times[-1] - self.times[0])
         return np.maximum(np.searchsorted(self.times, np.asarray(times) + margin, side="right") - 1, 0)
 
-    def quantities(self, quantities: tuple[Quantity, ...]) -> Array:
-        return _reduced(quantities, self.values([each.value for each in quantities]))
-
     @cached_property
     def _checked(self) -> list[Array]:
         return self.evaluate(self.simulator.checked)
@@ -63,7 +60,8 @@ class Trajectory:
     @property
     def costs(self) -> Array:
         """Each part of the objective, before its weight."""
-        return _reduced(self.system.costs, self._checked[0])
+        pairs = zip(self.system.costs, self._checked[0], strict=True)
+        return np.array([row.max() if cost.peak else row[-1] for cost, row in pairs])
 
     @property
     def weighted_costs(self) -> Array:
@@ -90,17 +88,17 @@ class Trajectory:
             gap = (loads[row] - bounds[row]) / scale
             applies: Any = slice(None) if limit.at is None else self.columns_at(limit.at)
             excess[row, applies] = (np.abs(gap) if limit.equality else gap)[applies]
-            if self.system.step and limit.at is None and ca.depends_on(limit.load - limit.bound, self.system.u):
+            if (
+                self.system.step
+                and limit.at is None
+                and ca.depends_on(limit.load - limit.bound, self.system.u)
+            ):
                 excess[row, -1] = -np.inf  # No step, and so no control, starts at the horizon.
         return excess
 
     @property
     def worst_excess(self) -> float:
         return float(self.excess.max(initial=0.0))
-
-
-def _reduced(quantities: tuple[Quantity, ...], values: Array) -> Array:
-    return np.array([row.max() if each.peak else row[-1] for each, row in zip(quantities, values, strict=True)])
 
 
 class Simulator:
@@ -115,16 +113,24 @@ class Simulator:
             column([limit.bound for limit in system.limits]),
         )
         self._initial = system.exact(system.initial)
-        self._dynamics = system.exact(system.dynamics)
+        self.dynamics = system.exact(system.dynamics)
+
+    @cached_property
+    def reported(self) -> Any:
+        """The series, the measures, and each cap's load and limit."""
+        system = self.system
+        values = ([each.value for each in system.series], [each.value for each in system.measures])
+        caps = ([cap.load for cap in system.caps], [cap.bound for cap in system.caps])
+        return system.exact(*map(column, (*values, *caps)))
 
     def initial_state(self, statics: Array) -> Array:
         system, start = self.system, np.array([self.system.start])
         signals = system.signal_values(start, start)
         return Bound(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
 
-    def __call__(self, policy: Policy, extra_times: Any = ()) -> Trajectory:
-        """The trajectory, sampled finely and at `extra_times`."""
-        run = self._stepped(policy) if self.system.step else self._integrated(policy, extra_times)
+    def __call__(self, policy: Policy) -> Trajectory:
+        """The trajectory, sampled finely."""
+        run = self._stepped(policy) if self.system.step else self._integrated(policy)
         broken = ~np.isfinite(run.x).all(axis=0)
         if broken.any():
             raise SolveError(f"the simulation diverges at time {run.times[broken.argmax()]:g}.")
@@ -132,7 +138,7 @@ class Simulator:
 
     @cached_property
     def _stepper(self) -> Any:
-        return self._dynamics.mapaccum("steps", len(self._steps) - 1, {"base": -1})
+        return self.dynamics.mapaccum("steps", len(self._steps) - 1, {"base": -1})
 
     @cached_property
     def _steps(self) -> Array:
@@ -151,21 +157,23 @@ class Simulator:
         """The derivative as a function of (x, t, p), where p holds all that is constant on an interval."""
         system = self.system
         time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
-        rates = self._dynamics(system.x, system.u, system.s, system.w + slope * time, system.theta)
+        rates = self.dynamics(system.x, system.u, system.s, system.w + slope * time, system.theta)
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
-    def _integrated(self, policy: Policy, extra_times: Any) -> Trajectory:
+    def _integrated(self, policy: Policy) -> Trajectory:
         system = self.system
         jumps = policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
         edges = mesh.merged(system, jumps, system.breakpoints)
         inside, lengths = mesh.middles(edges), np.diff(edges)
-        samples = mesh.split(mesh.merged(system, edges, self.report_times, extra_times), _SAMPLES_PER_INTERVAL)
+        samples = mesh.split(mesh.merged(system, edges, self.report_times), _SAMPLES_PER_INTERVAL)
         ends = np.searchsorted(samples, edges - 1e-10 * (system.horizon - system.start))
         u = policy.values[:, mesh.containing(policy.edges, inside)]
         w = system.signal_values(edges[:-1], inside)
         slopes = (system.signal_values(edges[1:], inside) - w) / lengths
-        curved = [(row, signal) for row, signal in enumerate(system.signals) if not isinstance(signal, TimeTable)]
+        curved = [
+            (row, signal) for row, signal in enumerate(system.signals) if not isinstance(signal, TimeTable)
+        ]
         slopes[[row for row, _ in curved]] = 0
         shared = np.concatenate([policy.statics, system.theta_values])
         constants = np.vstack([w, slopes, u, np.repeat(shared[:, None], len(inside), axis=1)])
@@ -188,10 +196,14 @@ class Simulator:
             for index, (first, last) in enumerate(pairwise(ends)):
                 current[:] = constants[:, index]
                 times = samples[first : last + 1] - samples[first]
-                pieces.append(odeint(rates, x, times, (samples[first],), rtol=TOLERANCE, atol=floor, mxstep=20_000))
+                pieces.append(
+                    odeint(rates, x, times, (samples[first],), rtol=TOLERANCE, atol=floor, mxstep=20_000)
+                )
                 x = pieces[-1][-1]
                 if trouble:
-                    raise SolveError(f"the simulation fails between times {edges[index]:g} and {edges[index + 1]:g}.")
+                    raise SolveError(
+                        f"the simulation fails between times {edges[index]:g} and {edges[index + 1]:g}."
+                    )
         owner = np.repeat(np.arange(len(inside)), np.diff(ends) + 1)
         times = samples[np.arange(len(owner)) - owner]
         signals = system.signal_values(times, inside[owner])

@@ -1,0 +1,146 @@
+"""Solve and simulate."""
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.declare.build import explaining
+from epicontrol.discretise import mesh
+from epicontrol.discretise.plan import Plan, make_plan
+from epicontrol.discretise.policy import Policy, bounds, from_rows, idle_policy
+from epicontrol.discretise.solution import Start
+from epicontrol.errors import InputError, SolveError
+from epicontrol.problem import Problem, prepare
+from epicontrol.result import assemble
+from epicontrol.result.result import Result
+from epicontrol.solvers.feasibility import infeasible
+from epicontrol.solvers.job import Job, start_from
+from epicontrol.solvers.optimise import optimise
+from epicontrol.tables.policy import PolicyRow, read_policy
+from epicontrol.tables.source import DataFile
+from epicontrol.verify.checks import Check, check_trajectory
+from epicontrol.verify.replay import Simulator, Trajectory
+
+PolicyLike = Result | pd.DataFrame | str | PathLike[str]
+
+
+def solve(
+    scenario: Any,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    start: Result | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """The best policy found for a scenario (loaded, or by name or path) or a `ConcreteModel`, verified.
+
+    `start` is the result of a similar problem, from which this one solves several times faster.
+    `progress` is called with a few words at each step. Raises `SolveError` rather than return an
+    answer that did not converge or verify.
+    """
+    return solve_problem(prepare(scenario, overrides), start, progress)
+
+
+def solve_problem(
+    problem: Problem, start: Result | None = None, progress: Callable[[str], None] | None = None
+) -> Result:
+    plan, settings = problem.plan, problem.scenario._settings.solver
+    with explaining(problem.scenario):
+        job = Job(plan, settings, progress or (lambda _: None))
+        if not plan.has_choices:
+            run, checks = replayed(job.simulator, plan.policy(plan.lower))
+            if not all(check.passed for check in checks):
+                raise infeasible([run])
+            return assemble.simulated(problem, plan, run, checks, "verified")
+        if not plan.system.costs:
+            raise InputError(
+                "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
+            )
+        warm = None if start is None else _warm_start(job, start)
+        return assemble.optimised(problem, optimise(job, warm), job.route.method)
+
+
+def simulate(
+    scenario: Any, overrides: Mapping[str, Any] | None = None, *, policy: PolicyLike | None = None
+) -> Result:
+    """The outcome of a policy: a result, a frame like `Result.controls`, or a CSV file.
+
+    Where the policy says nothing, a control is idle unless the scenario fixes it. A broken cap is
+    reported in the warnings, and is no error.
+    """
+    return simulate_problem(prepare(scenario, overrides), policy)
+
+
+def simulate_problem(problem: Problem, policy: PolicyLike | None = None) -> Result:
+    plan = problem.plan
+    chosen = plan.resting() if policy is None else policy_from(plan, policy, plan.resting())
+    run, checks = replayed(Simulator(plan.system), chosen)
+    return assemble.simulated(problem, _layout_for(problem, chosen), run, checks)
+
+
+def replayed(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
+    """A policy's trajectory and checks. Limits may be broken, but the model must keep its own sense."""
+    run = simulator(policy)
+    checks = check_trajectory(run)
+    if broken := [str(check) for check in checks if check.kind == "model" and not check.passed]:
+        raise SolveError(
+            f"the simulation fails its checks ({'; '.join(broken)}). Look at the model's equations and rates."
+        )
+    return run, checks
+
+
+def policy_from(plan: Plan, given: PolicyLike, base: Policy) -> Policy:
+    """A user's policy laid over `base`, refused if it leaves the model's own bounds."""
+    system, (rows, name) = plan.system, _rows_of(given)
+    policy = from_rows(system, rows, name, base)
+    lower, upper, _ = bounds(system, policy.edges)
+    slack = 1e-9 * np.maximum(np.abs(policy.values), 1)
+    for channel, interval in np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))[
+        :1
+    ]:
+        control, group = system.channels[channel].name, system.channels[channel].group
+        raise InputError(
+            f"{name}: {control} of {group} is {policy.values[channel, interval]:g} at time {policy.edges[interval]:g}, "
+            f"outside the model's range of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
+        )
+    return policy
+
+
+def _rows_of(given: PolicyLike) -> tuple[list[PolicyRow], str]:
+    table = given.controls if isinstance(given, Result) else given
+    if not isinstance(table, pd.DataFrame):
+        return read_policy(table), str(table)
+    if isinstance(given, Result):
+        return [
+            PolicyRow(*row, line) for line, row in enumerate(table.itertuples(index=False), 2)
+        ], "the policy"
+    return read_policy(DataFile("the policy", table.to_csv(index=False).encode())), "the policy"
+
+
+def _layout_for(problem: Problem, policy: Policy) -> Plan:
+    """The scenario's plan, with groups parted and intervals cut wherever this policy needs it."""
+    plan = problem.plan
+    parted = {
+        lever.name for lever in plan.levers if np.ptp(policy.values[list(lever.channels)], axis=0).any()
+    }
+    if parted:
+        kept = {
+            name: each for name, each in problem.scenario._settings.controls.items() if name not in parted
+        }
+        plan = make_plan(problem.system, kept)
+    return plan.refined(
+        mesh.merged(plan.system, plan.edges, policy.edges[1:-1][np.diff(policy.values).any(axis=0)])
+    )
+
+
+def _warm_start(job: Job, earlier: Result) -> Start | None:
+    start = earlier._start
+    sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))
+    if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:
+        return start
+    rows, name = _rows_of(earlier)
+    policy = from_rows(job.system, rows, name, idle_policy(job.system))
+    run = job.simulate(job.plan.policy(job.plan.values_of(policy), policy.statics))
+    return None if run is None else start_from(run, near=True)

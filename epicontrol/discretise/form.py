@@ -1,0 +1,20 @@
+"""The ways in which a problem can be put to a solver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Form:
+    """The choices that a retry may change."""
+
+    slacks: bool = True
+    """Whether kinks without a width are slack variables, rather than smoothed."""
+    sharpness: float = 1.0
+    """Smoothing widths are divided by this."""
+    chord: bool = False
+    """Whether a cost that is concave in a control is replaced by its chord."""
+    logarithms: bool = True
+    bound_states: bool = False
+    relax: Literal["caps", "all"] | None = None
+    """Ignore the cost, and minimise the relative amount by which these limits are exceeded."""

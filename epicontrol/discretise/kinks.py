@@ -1,0 +1,64 @@
+"""How the optimiser sees each max(x, 0): as zero, as a slack variable, or smoothed."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.system import SX, Limit, System, column
+from epicontrol.discretise import reduction
+from epicontrol.discretise.form import Form
+from epicontrol.verify.replay import Trajectory
+
+_RELATIVE_WIDTH = 1e-3
+
+
+class Kinks:
+    def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
+        self._system, self._sharpness = system, form.sharpness
+        count = len(system.widths)
+        sizes = [np.abs(run.values([system.corners])).max(axis=1) for run in references] if count else [[]]
+        self._sizes = [size or 1.0 for size in np.min(sizes, axis=0)]
+        # Under a hard cap, the excess over that very cap is zero.
+        self._zero = {
+            index
+            for index in range(count)
+            for cap in system.caps
+            if cap.hard
+            and reduction.same_function(system.corners[index], cap.load - cap.bound, system.symbols)
+        }
+        wanted = [i for i in range(count) if system.widths[i] is None and i not in self._zero]
+        slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
+        self.smoothed = len(slacks) + len(self._zero) < count
+        self.k = ca.SX.sym("slack", len(slacks))
+        self._slack = {index: self.k[place] * self._sizes[index] for place, index in enumerate(slacks)}
+        self.limits = [Limit("kink", system.corners[index], slack) for index, slack in self._slack.items()]
+        self.sizes = [self._sizes[index] for index in slacks]
+
+    def _in_use(self, indices: list[int]) -> list[int]:
+        """A slack that nothing depends on would drift without bound."""
+        system = self._system
+        limits = [limit.load - limit.bound for limit in system.limits]
+        costs = [cost.value for cost in system.costs if cost.weight]
+        dynamics, targets = system.with_kinks(
+            [system.dynamics, column(limits + costs)], lambda _, x: ca.fmax(x, 0)
+        )
+        kept = reduction.influential(system.x, dynamics, [targets])
+        along_the_way = [limit.load - limit.bound for limit in system.limits if limit.at != system.horizon]
+        peaks = [cost.value for cost in system.costs if cost.weight and cost.peak]
+        users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
+        return [index for index in indices if ca.depends_on(users, system.k[index])]
+
+    def along(self, expressions: Sequence[SX]) -> list[SX]:
+        return self._system.with_kinks(
+            expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth(i, x)
+        )
+
+    def at_end(self, expressions: Sequence[SX]) -> list[SX]:
+        return self._system.with_kinks(expressions, self._smooth)
+
+    def _smooth(self, index: int, corner: SX) -> SX:
+        if index in self._zero:
+            return ca.SX(0)
+        width = (self._system.widths[index] or _RELATIVE_WIDTH * self._sizes[index]) / self._sharpness
+        return (corner + ca.sqrt(corner**2 + width**2)) / 2

@@ -1,0 +1,187 @@
+"""Shooting with the state at each edge kept as an unknown, for Ipopt and Fatrop.
+
+The unknowns are ordered by time, and one interval's derivatives are mapped over all of them, so that
+building and evaluating the problem grow only in proportion to the horizon.
+"""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.declare.numeric import Bound
+from epicontrol.declare.system import SX, Array, column
+from epicontrol.discretise import mesh
+from epicontrol.discretise.chain import Blocks, Chain
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
+from epicontrol.discretise.stages import Stages
+
+_STATES_PER_JOINED_INTERVAL = 12
+_MOST_JOINED = 3
+
+
+class MultipleShooting:
+    """An interval's state is (y, statics, remembered levers), and its input is (free levers, slacks)."""
+
+    def __init__(self, formulation: Formulation, plan: Plan) -> None:
+        self.formulation, self.plan = formulation, plan
+        stages = self._stages = Stages(formulation, plan)
+        self.count = stages.count
+        levers = formulation.levers
+        self._chosen = plan.free[levers] & plan.changes[levers]
+        self._held = plan.free[levers] & ~plan.changes[levers]
+        rates = [plan.levers[row].settings.max_change for row in levers]
+        self._free = np.flatnonzero(self._chosen.any(axis=1))
+        self._remembered = np.flatnonzero(self._held.any(axis=1) | [rate is not None for rate in rates])
+
+        y, u, slacks, s = stages.inputs
+        previous, chosen = ca.SX.sym("previous", len(self._remembered)), ca.SX.sym("chosen", len(self._free))
+        controls = self._controls(previous, chosen)
+        origin = y
+        if formulation.initial_is_free:
+            first = stages.datum(np.arange(self.count)[None] == 0)
+            origin = first * formulation.initial(s, stages.signals_at_start) + (1 - first) * y
+        following, cost, rows = ca.substitute(stages.outputs, [y, u], [origin, controls])
+        rows = column([rows, *self._rate_rows(rates, controls, previous)])
+        state, inputs = ca.vertcat(y, s, previous), ca.vertcat(chosen, slacks)
+        following = ca.vertcat(following, s, column([controls[place] for place in self._remembered.tolist()]))
+        data, self._data = stages.data()
+        self.nx, self.nv, self.ng = state.numel(), inputs.numel(), rows.numel()
+        theta = formulation.system.theta
+        self._interval = ca.Function(
+            "interval",
+            [state, inputs, data, theta],
+            [ca.densify(each) for each in (following, cost, rows, controls)],
+            {"cse": True},
+        )
+        # Linear algebra grows with the cube of the state, so a large one is kept only every few intervals.
+        self._joined = min(max(round(self.nx / _STATES_PER_JOINED_INTERVAL), 1), _MOST_JOINED, self.count)
+        whole = self.count - self.count % self._joined
+        spans = [(self._joined, self._data[:, :whole]), (self.count - whole, self._data[:, whole:])]
+        end = ca.Function(
+            "end", [state, ca.SX(0, 1), theta], formulation.end(y, s, stages.signals_at_end, theta)
+        )
+        kinds = [self._blocks(length, data) for length, data in spans if length] + [
+            Blocks(end, np.zeros((0, 1)))
+        ]
+        self.chain = Chain(kinds, self.nx, formulation.theta)
+        self._firsts = np.append(np.arange(0, self.count, self._joined), self.count)
+        per_interval = stages.equality + [False] * (self.ng - len(stages.equality))
+        self.equality = [
+            *(flag for length in np.diff(self._firsts) for flag in [True] * self.nx + per_interval * length),
+            *(row.equality for row in formulation.end_rows),
+        ]
+
+    def _blocks(self, length: int, data: Array) -> Blocks:
+        state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
+        inputs, own = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
+        following, total, rows = state, ca.SX(0), []
+        for place in range(length):
+            following, cost, row, _ = self._interval(following, inputs[:, place], own[:, place], theta)
+            total, rows = total + cost, [*rows, row]
+        function = ca.Function(
+            "block", [ca.veccat(state, inputs), ca.vec(own), theta], [total, ca.vertcat(-following, *rows)]
+        )
+        return Blocks(function, data.reshape(len(data) * length, -1, order="F"))
+
+    def _controls(self, previous: SX, chosen: SX) -> SX:
+        formulation, datum = self.formulation, self._stages.datum
+        pinned = self.plan.lower[formulation.levers] / formulation.control_scale
+        controls = ca.SX.zeros(formulation.nu)
+        for place, row in enumerate(self._free.tolist()):
+            controls[row] = chosen[place] * (1 if self._chosen[row].all() else datum(self._chosen[[row]]))
+        for place, row in enumerate(self._remembered.tolist()):
+            if self._held[row].any():
+                controls[row] += previous[place] * datum(self._held[[row]])
+        for row, fixed in enumerate(~self._chosen & ~self._held):
+            if fixed.any():
+                controls[row] += datum(np.where(fixed, pinned[row], 0.0)[None])
+        return controls
+
+    def _rate_rows(self, rates: list[float | None], controls: SX, previous: SX) -> list[SX]:
+        rows = []
+        for place, row in enumerate(self._remembered.tolist()):
+            if (rate := rates[row]) is not None:
+                lever = self.plan.levers[self.formulation.levers[row]]
+                allowed = rate * lever.interval / self.formulation.control_scale[row, 0]
+                applies = self.plan.limited_changes(self.formulation.levers[row])[None]
+                change = controls[row] - previous[place]
+                rows += [self._stages.where(applies, sign * change / allowed - 1) for sign in (1, -1)]
+        return rows
+
+    def arguments(self, start: Start) -> dict[str, Array]:
+        """The starting point and the bounds."""
+        formulation, plan, edges = self.formulation, self.plan, self.plan.edges
+        ny, ns = formulation.ny, formulation.ns
+        u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
+        y = start.states_at(formulation, edges)
+        signals = formulation.system.signal_values(edges, np.append(mesh.middles(edges), edges[-1]))
+        padded = np.hstack([u, u[:, -1:]])
+        k, s = formulation.start_values(y, padded, signals, start.policy.statics)
+        y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
+        slacks = k if formulation.system.step else np.vstack([k, np.roll(k, -1, axis=1)])
+        statics = np.repeat(s[:, None], len(edges), axis=1)
+        guess = np.vstack(
+            [y, statics, np.roll(padded, 1, axis=1)[self._remembered], padded[self._free], slacks]
+        )
+
+        lower, upper = np.full(guess.shape, -np.inf), np.full(guess.shape, np.inf)
+        lower[:ny] = formulation.states.lower[:, None]
+        lower[: self.nx, 0] = upper[: self.nx, 0] = guess[: self.nx, 0]
+        lower[ny : ny + ns, 0], upper[ny : ny + ns, 0] = formulation.static_lower, formulation.static_upper
+        rows, active = slice(self.nx, self.nx + len(self._free)), self._chosen[self._free]
+        for target, bound, unused in ((lower, plan.lower, -1.0), (upper, plan.upper, 1.0)):
+            # Where a lever is held or fixed its unknown has no effect, and rests between harmless bounds.
+            target[rows, :-1] = np.where(
+                active, (bound[formulation.levers] / formulation.control_scale)[self._free], unused
+            )
+        guess[rows, :-1] *= active
+        lower[rows.stop :] = 0
+        flat = {
+            name: array.T[self._kept().T] for name, array in (("x0", guess), ("lbx", lower), ("ubx", upper))
+        }
+        return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
+
+    def _kept(self) -> NDArray[np.bool_]:
+        """Which entries of a table with a column for each edge are unknowns."""
+        kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
+        kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
+        return kept
+
+    def solution(self, unknowns: Array, multipliers: Array, objective: float, run: Run) -> Solution:
+        formulation, chain, ny = self.formulation, self.chain, self.formulation.ny
+        table = np.zeros((self.nx + self.nv, self.count + 1))
+        table.T[self._kept().T] = unknowns
+        interval, states = Bound(self._interval.map(self.count)), table[: self.nx]
+        between = np.setdiff1d(np.arange(self.count), self._firsts)
+        for _ in range(self._joined):
+            following, _, rows, u = interval(
+                states[:, :-1], table[self.nx :, :-1], self._data, formulation.theta
+            )
+            states[:, between] = following[:, between - 1]
+        prices = sum(
+            price_gradient(kind.function, [z, kind.data, formulation.theta], [1.0, weights])
+            for kind, z, weights in zip(
+                chain.kinds,
+                chain.by_kind(unknowns, "width"),
+                chain.by_kind(multipliers, "height"),
+                strict=True,
+            )
+        )
+        s, y = table[ny : ny + formulation.ns, 0], table[:ny]
+        y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
+        links = multipliers[chain.links[0]].reshape(-1, self.nx).T
+        slacks = table[self.nx + len(self._free) :, :-1][: formulation.nk]
+        return Solution.unscaled(
+            formulation,
+            self.plan,
+            run,
+            u=u,
+            s=s,
+            objective=objective,
+            y=y,
+            costates=(self.plan.edges[self._firsts[1:]], y[:, self._firsts[1:]], -links[:ny]),
+            prices=np.asarray(prices),
+            slack_gap=float(np.minimum(slacks, -rows[self._stages.slack_rows]).max(initial=0.0)),
+        )

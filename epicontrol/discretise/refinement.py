@@ -1,0 +1,48 @@
+"""Choose where to cut the mesh when the check finds that it was too coarse."""
+
+import numpy as np
+
+from epicontrol.declare.numeric import over_columns
+from epicontrol.declare.system import Array
+from epicontrol.discretise import mesh
+from epicontrol.discretise.solution import Solution
+
+_SUBSTEPS = 8
+_SHARE_OF_WORST = 0.03
+
+
+def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool) -> Array:
+    """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with the largest errors."""
+    errors, overshoot = _local_errors(solution)
+    parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
+    parts[parts > 1] = np.maximum(parts[parts > 1], 2)
+    if inaccurate or (parts == 1).all():
+        relative = errors / (errors.max() or 1.0)
+        parts = np.maximum(parts, np.select([relative > 0.3, relative > _SHARE_OF_WORST], [4, 2], 1))
+    return mesh.split(solution.plan.edges, parts if (parts > 1).any() else 2)
+
+
+def _local_errors(solution: Solution) -> tuple[Array, Array]:
+    """Cross every interval again in short steps from the solver's own state, all intervals at once."""
+    formulation, edges = solution.formulation, solution.plan.edges
+    u = solution.values[formulation.levers] / formulation.control_scale
+    inside, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS
+    always = np.array([row.at is None and not row.on_slacks for row in formulation.rows], dtype=bool)
+    overshoot = np.full(len(inside), -np.inf)
+
+    def rates(y: Array, steps_done: float) -> tuple[Array, Array]:
+        w = formulation.system.signal_values(edges[:-1] + steps_done * step, inside)
+        k, _ = formulation.start_values(y, u, w, solution.statics)
+        change, _, rows = over_columns(formulation.point, y, u, k, solution.s, w, formulation.theta)
+        return change, rows[always].max(axis=0, initial=-np.inf)
+
+    y = solution.y[:, :-1]
+    with np.errstate(all="ignore"):
+        for done in range(_SUBSTEPS):
+            first, excess = rates(y, done)
+            second, _ = rates(y + step / 2 * first, done + 0.5)
+            third, _ = rates(y + step / 2 * second, done + 0.5)
+            fourth, _ = rates(y + step * third, done + 1)
+            y, overshoot = y + step / 6 * (first + 2 * (second + third) + fourth), np.fmax(overshoot, excess)
+        errors = np.abs(y - solution.y[:, 1:]).max(axis=0, initial=0.0)
+    return np.minimum(np.nan_to_num(errors, nan=1.0), 1.0), overshoot

@@ -1,0 +1,121 @@
+"""Put states and controls on a scale of one, whatever units the model uses."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.numeric import over_columns
+from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.discretise import mesh
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.plan import Plan
+from epicontrol.verify.replay import Trajectory
+
+_FASTEST_LOG_RATE = 4.0
+"""Per default interval. A faster relative change makes the logarithm stiff."""
+
+
+class StateScaling:
+    """Each kept state is divided by its largest simulated value; one that grows in proportion is its logarithm.
+
+    In logarithms an epidemic's growth is linear, its size cannot turn negative, and one case in a
+    billion is resolved as finely as the peak.
+    """
+
+    def __init__(
+        self, system: System, kept: list[int], dynamics: SX, references: Sequence[Trajectory], form: Form
+    ) -> None:
+        self.system, self.kept = system, kept
+        sizes = np.max([np.abs(run.x[kept]).max(axis=1) for run in references], axis=0)
+        self.scale = np.where(sizes > 0, sizes, 1.0)
+        self.y = ca.SX.sym("y", len(kept))
+        self.logarithmic = np.zeros(len(kept), dtype=bool)
+        if form.logarithms and not system.step:
+            self.logarithmic = self._proportional(dynamics, references[0])
+        people = {each.name for each in system.series if each.role in ("infected", "compartment")}
+        bounded = [system.states[row].nonnegative or system.states[row].name in people for row in kept]
+        self.lower = np.where(np.logical_and(bounded, ~self.logarithmic) & form.bound_states, 0.0, -np.inf)
+
+    def _proportional(self, dynamics: SX, run: Trajectory) -> np.ndarray:
+        system, kept = self.system, self.kept
+        values = run.x[kept]
+        positive = (values > 0).all(axis=1) & [system.initial[row].is_constant() for row in kept]
+        vanishes = [
+            bool(fits) and ca.substitute(dynamics[row], system.x[row], ca.SX(0)).is_zero()
+            for row, fits in zip(kept, positive, strict=True)
+        ]
+        # Infected states that feed one another grow in proportion together, if all of them start above zero.
+        names = {each.name for each in system.series if each.role == "infected"}
+        infected = np.array([system.states[row].name in names for row in kept], dtype=bool)
+        rates = np.abs(run.values([system.dynamics])[kept] / np.where(values > 0, values, 1.0)).max(axis=1)
+        gentle = positive & (rates * mesh.default_interval(system) < _FASTEST_LOG_RATE)
+        return np.array(vanishes, dtype=bool) | (infected & gentle)
+
+    def scaled(self, dynamics: SX, *others: SX) -> list[SX]:
+        """The kept states' dynamics, and other expressions, in terms of y."""
+        system, rates = self.system, []
+        raw = ca.SX.zeros(system.x.numel())
+        if self.kept:
+            raw[self.kept] = self.y * self.scale
+            rates = ca.vertsplit(dynamics[self.kept] / self.scale)
+        for place in np.flatnonzero(self.logarithmic).tolist():
+            row = self.kept[place]
+            state, rate = system.x[row], dynamics[row]
+            raw[row] = self.scale[place] * ca.exp(self.y[place])
+            proportional = ca.is_linear(rate, state) and ca.substitute(rate, state, ca.SX(0)).is_zero()
+            rates[place] = ca.jacobian(rate, state) if proportional else rate / state
+        return list(ca.substitute([ca.densify(column(rates)), *others], [system.x], [raw]))
+
+    def symbolic(self, x: SX) -> SX:
+        ratios = column([x[row] for row in self.kept]) / self.scale
+        for place in np.flatnonzero(self.logarithmic).tolist():
+            ratios[place] = ca.log(ratios[place])
+        return ratios
+
+    def numeric(self, x: Array) -> Array:
+        y = x[self.kept] / self.scale[:, None]
+        y[self.logarithmic] = np.log(np.maximum(y[self.logarithmic], 1e-200))
+        return y
+
+    def raw(self, y: Array) -> Array:
+        """The full state; what was dropped is zero."""
+        x = np.zeros((self.system.x.numel(), y.shape[1]))
+        x[self.kept] = np.where(self.logarithmic[:, None], np.exp(np.minimum(y, 50)), y) * self.scale[:, None]
+        return x
+
+    def slope(self, y: Array) -> Array:
+        """dx/dy."""
+        return np.where(self.logarithmic[:, None], self.raw(y)[self.kept], self.scale[:, None])
+
+
+def control_sizes(plan: Plan) -> Array:
+    bounds = np.abs(np.hstack([plan.lower, plan.upper, plan.guess]))
+    sizes = np.where(np.isfinite(bounds), bounds, 0).max(axis=1, initial=0)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tuple[int, float]]:
+    """The non-negative states that some allowed control could push through zero, with their sizes.
+
+    The others keep their sign by themselves, and bounding them only stalls an interior-point solver.
+    """
+    system = plan.system
+    people = {each.name for each in system.series if each.role in ("infected", "compartment", "dead")}
+    bounded = np.array([state.nonnegative or state.name in people for state in system.states])
+    if not bounded.any():
+        return []
+    generator, trials = np.random.default_rng(0), 64
+    run = references[-1]
+    columns = generator.integers(len(run.times), size=trials)
+    sizes = np.max([np.abs(each.x).max(axis=1) for each in references], axis=0)
+    emptied = bounded[:, None] & (generator.random((len(bounded), trials)) < 0.4)
+    at = mesh.containing(plan.edges, run.times[columns])
+    extremes = np.where(generator.random(plan.lower[:, at].shape) < 0.5, plan.lower[:, at], plan.upper[:, at])
+    controls = plan.policy(np.clip(extremes, -1e6, 1e6)).values
+    states = np.where(emptied, 0.0, np.where(bounded[:, None], np.abs(run.x[:, columns]), run.x[:, columns]))
+    (change,) = over_columns(
+        run.simulator.dynamics, states, controls, plan.statics, run.w[:, columns], system.theta_values
+    )
+    pushed = (emptied & (change < -1e-12 * sizes[:, None])).any(axis=1)
+    return [(row, sizes[row] or 1.0) for row in np.flatnonzero(pushed).tolist()]

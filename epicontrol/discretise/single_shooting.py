@@ -1,0 +1,214 @@
+"""Shooting with only the controls as unknowns: one simulation forwards, and its adjoint backwards.
+
+This is the form for models too large to keep their states as unknowns. Limits enter the cost as shifted
+quadratic penalties, whose shifts are the limits' multipliers.
+"""
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.numeric import Bound
+from epicontrol.declare.system import SX, Array, column
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
+from epicontrol.discretise.stages import Stages
+
+MARGIN = 1e-4
+"""Penalised inequalities are tightened by this, so that a penalty that has nearly converged meets them."""
+
+
+class SingleShooting:
+    """The unknowns are each lever's values, then the statics, each divided by its entry of `scale`."""
+
+    def __init__(self, formulation: Formulation, plan: Plan) -> None:
+        self.formulation, self.plan = formulation, plan
+        stages = self._stages = Stages(formulation, plan)
+        self._blocks = plan.blocks(formulation.levers)
+        self._is_free = self._blocks >= 0
+        self._opens = self._is_free & plan.changes[formulation.levers]
+        self._pinned = plan.lower[formulation.levers] / formulation.control_scale
+        self._size = int(self._opens.sum())
+        self._pairs, self._allowed = self._rate_pairs()
+
+        y, u, _, s = stages.inputs
+        following, cost, rows = stages.outputs
+        data, self._data = stages.data()
+        theta, count = formulation.system.theta, stages.count
+        final_cost, final_rows = formulation.end(y, s, stages.signals_at_end, theta)
+        equality = [
+            stages.equality,
+            [row.equality for row in formulation.end_rows],
+            [False] * 2 * len(self._allowed),
+        ]
+        self._equality = [np.array(flags, dtype=bool)[:, None] for flags in equality]
+        self.multipliers = [
+            np.zeros((len(flags), count if place == 0 else 1)) for place, flags in enumerate(equality)
+        ]
+        self.stiffness = 1.0
+
+        shifts, stiffness = ca.SX.sym("shifts", rows.numel()), ca.SX.sym("stiffness")
+        final_shifts, costate = ca.SX.sym("shifts", final_rows.numel()), ca.SX.sym("costate", y.numel())
+        inputs = [y, u, s, data, theta]
+        self._step = ca.Function("step", inputs, [ca.densify(each) for each in (following, cost, rows)])
+        self._end = ca.Function("end", [y, s, theta], [final_cost, final_rows])
+        total = cost + ca.dot(costate, following) + _penalty(rows, shifts, stiffness, stages.equality)
+        slopes = ca.vertsplit(
+            ca.densify(ca.gradient(total, ca.vertcat(y, u, s))),
+            [0, y.numel(), y.numel() + u.numel() + s.numel()],
+        )
+        back = ca.Function("back", [costate, *inputs, shifts, stiffness], slopes)
+        total = final_cost + _penalty(final_rows, final_shifts, stiffness, equality[1])
+        slopes = [final_cost, final_rows, *(ca.densify(ca.gradient(total, each)) for each in (y, s))]
+        self._finish = Bound(ca.Function("finish", [y, s, theta, final_shifts, stiffness], slopes))
+        origin = formulation.initial(s, stages.signals_at_start)
+        self._origin = Bound(
+            ca.Function("origin", [s, costate], [origin, ca.densify(ca.gradient(ca.dot(costate, origin), s))])
+        )
+        self._forward = Bound(self._step.mapaccum("forward", count, {"base": -1}))
+        self._backward = Bound(back.mapaccum("backward", count, {"base": -1}))
+        self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
+        self.scale = np.ones(self._size + formulation.ns)
+
+    def _rate_pairs(self) -> tuple[Array, Array]:
+        """For `max_change`: the flat positions of each later value in the table of levers, and the change allowed."""
+        places, allowed = [], []
+        for place, row in enumerate(self.formulation.levers):
+            lever = self.plan.levers[row]
+            if lever.settings.max_change is not None:
+                later = np.flatnonzero(self.plan.limited_changes(row))
+                places += (place * self._stages.count + later).tolist()
+                allowed += [
+                    lever.settings.max_change * lever.interval / self.formulation.control_scale[place, 0]
+                ] * len(later)
+        return np.array(places, dtype=int), np.array(allowed)
+
+    def start(self, start: Start) -> tuple[Array, Array, Array]:
+        """The starting point and the bounds. It also sets `scale`."""
+        formulation, plan = self.formulation, self.plan
+        u, lower, upper = (
+            values[formulation.levers] / formulation.control_scale
+            for values in (plan.values_of(start.policy), plan.lower, plan.upper)
+        )
+        times = plan.edges[:-1]
+        y = start.states_at(formulation, times)
+        _, s = formulation.start_values(
+            y, u, formulation.system.signal_values(times, times), start.policy.statics
+        )
+        self.scale[: self._size] = self._natural_scale(y, u, s)
+        triples = ((u, s), (lower, formulation.static_lower), (upper, formulation.static_upper))
+        first, low, high = (
+            np.append(values[self._opens], statics) / self.scale for values, statics in triples
+        )
+        return first, low, high
+
+    def _natural_scale(self, y: Array, u: Array, s: Array) -> Array:
+        """Units in which the controls' own cost has a curvature of one, as a quasi-Newton method assumes."""
+        slope, nudge = Bound(self._cost_slope.map(self._stages.count)), 1e-3
+        before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
+        curvature = self._by_block(
+            (slope(y, u + nudge, s, self._data, self.formulation.theta)[0] - before) / nudge
+        )
+        convex = curvature > 1e-9
+        return np.where(convex, curvature, np.median(curvature[convex]) if convex.any() else 1.0) ** -0.5
+
+    def density_metric(self) -> Array:
+        """What turns this gradient into a step along the unscaled criterion's gradient per unit of time."""
+        formulation, shape = self.formulation, self._blocks.shape
+        lengths = self._by_block(np.broadcast_to(np.diff(self.plan.edges), shape))
+        sizes = np.append(
+            np.broadcast_to(formulation.control_scale, shape)[self._opens], formulation.static_scale
+        )
+        return 1 / (
+            np.append(lengths, np.ones(formulation.ns))
+            * (sizes * self.scale) ** 2
+            * abs(formulation.cost_scale)
+        )
+
+    def _by_block(self, values: Array) -> Array:
+        return np.bincount(self._blocks[self._is_free], values[self._is_free], self._size)
+
+    def _unpacked(self, unknowns: Array) -> tuple[Array, Array]:
+        values = unknowns * self.scale
+        return np.where(self._is_free, values[self._blocks], self._pinned), values[self._size :]
+
+    def __call__(self, unknowns: Array) -> tuple[float, Array]:
+        """The penalised objective and its gradient."""
+        u, s = self._unpacked(unknowns)
+        theta, shifts = self.formulation.theta, [each / self.stiffness for each in self.multipliers]
+        origin = self._origin(s, 0)[0].copy()
+        later, costs, rows = self._forward(origin, u, s, self._data, theta)
+        final_cost, final_rows, costate, by_statics = self._finish(
+            later[:, -1], s, theta, shifts[1], self.stiffness
+        )
+        change = (u.ravel()[self._pairs] - u.ravel()[self._pairs - 1]) / self._allowed
+        self._rows = [rows, final_rows, np.concatenate([change - 1, -change - 1])[:, None]]
+        self.objective = float(costs.sum() + final_cost[0, 0])
+        pressure = self._pressure()
+
+        earlier = self._backward.inputs[1]
+        earlier[:, :-1], earlier[:, -1:] = later[:, -2::-1], origin
+        costates, slopes = self._backward(
+            costate, earlier, u[:, ::-1], s, self._data[:, ::-1], theta, shifts[0][:, ::-1], self.stiffness
+        )
+        by_lever = np.ascontiguousarray(slopes[: len(u), ::-1])
+        push = np.subtract(*np.split(pressure[2][:, 0], 2)) / self._allowed
+        by_lever.ravel()[self._pairs] += push
+        by_lever.ravel()[self._pairs - 1] -= push
+        by_statics = (
+            by_statics[:, 0] + slopes[len(u) :].sum(axis=1) + self._origin(s, costates[:, -1])[1][:, 0]
+        )
+        value = self.objective + sum((each**2).sum() for each in pressure) / (2 * self.stiffness)
+        return value, np.append(self._by_block(by_lever), by_statics) * self.scale
+
+    def _pressure(self) -> list[Array]:
+        """The penalty's slope in each row: the next estimate of the multipliers."""
+        return [
+            np.where(
+                equal, old + self.stiffness * rows, np.maximum(old + self.stiffness * (rows + MARGIN), 0)
+            )
+            for rows, old, equal in zip(self._rows, self.multipliers, self._equality, strict=True)
+        ]
+
+    @property
+    def has_limits(self) -> bool:
+        return any(each.size for each in self.multipliers)
+
+    def update_multipliers(self) -> float:
+        """Take the multipliers from the last evaluation. Returns how far its rows were from complementary."""
+        old, self.multipliers = self.multipliers, self._pressure()
+        return (
+            max(np.abs(new - was).max(initial=0.0) for new, was in zip(self.multipliers, old, strict=True))
+            / self.stiffness
+        )
+
+    def solution(self, unknowns: Array, run: Run) -> Solution:
+        formulation, theta = self.formulation, self.formulation.theta
+        self(unknowns)
+        u, s = self._unpacked(unknowns)
+        y = np.hstack([self._origin(s, 0)[0], self._forward.outputs[0]])
+        costates = np.hstack([self._backward.outputs[0][:, ::-1], self._finish.outputs[2]])
+        along, at_end, _ = self._pressure()
+        prices = price_gradient(
+            self._step, [y[:, :-1], u, s, self._data, theta], [costates[:, 1:], 1.0, along]
+        )
+        prices += price_gradient(self._end, [y[:, -1], s, theta], [1.0, at_end])
+        return Solution.unscaled(
+            formulation,
+            self.plan,
+            run,
+            u=u,
+            s=s,
+            objective=self.objective,
+            y=y,
+            costates=(self.plan.edges, y, costates),
+            prices=prices,
+        )
+
+
+def _penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
+    terms = [
+        rows[place] + shifts[place] if equal else ca.fmax(rows[place] + shifts[place] + MARGIN, 0)
+        for place, equal in enumerate(equality)
+    ]
+    return stiffness / 2 * ca.sumsqr(column(terms))

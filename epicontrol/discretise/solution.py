@@ -1,0 +1,138 @@
+"""Where a solver starts, and what it returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from epicontrol.declare.numeric import over_columns
+from epicontrol.declare.system import Array
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import Policy
+
+
+@dataclass(frozen=True)
+class Start:
+    """A policy, with the states that it is believed to lead to."""
+
+    policy: Policy
+    times: Array
+    x: Array
+    near: bool = False
+    """Whether it is close to the wanted optimum, so that the solver should not wander."""
+
+    def states_at(self, formulation: Formulation, times: Array) -> Array:
+        distinct = np.diff(self.times, prepend=-np.inf) > 0
+        y = formulation.states.numeric(self.x[:, distinct])
+        if not len(y):
+            return np.zeros((0, len(times)))
+        return PchipInterpolator(self.times[distinct], y, axis=1)(
+            np.clip(times, self.times[0], self.times[-1])
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a solver's run went."""
+
+    solver: str
+    version: str
+    iterations: int
+    seconds: float
+    history: list[float] = field(default_factory=list)
+    """The scaled objective at each iteration, where the solver tells it."""
+    loose: bool = False
+    """It stopped at its looser, "acceptable" tolerance."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer in the model's own units, not yet checked."""
+
+    formulation: Formulation
+    plan: Plan
+    values: Array
+    statics: Array
+    objective: float
+    y: Array
+    """The scaled states at the plan's edges."""
+    s: Array
+    """The scaled statics, peaks and relaxation."""
+    costate_times: Array
+    costates: Array
+    """The derivative of the optimal cost to go with respect to each state; NaN where it is not known."""
+    prices: Array
+    run: Run
+    slack_gap: float
+    """How far a slack stands above the kink that it replaces, relative to the kink's size."""
+
+    @classmethod
+    def unscaled(
+        cls,
+        formulation: Formulation,
+        plan: Plan,
+        run: Run,
+        *,
+        u: Array,
+        s: Array,
+        objective: float,
+        y: Array,
+        costates: tuple[Array, Array, Array],
+        prices: Array,
+        slack_gap: float = 0.0,
+    ) -> "Solution":
+        """`costates` holds times, the scaled states then, and their scaled costates."""
+        values = plan.lower.copy()
+        values[formulation.levers] = u * formulation.control_scale
+        values = np.clip(values, plan.lower, plan.upper)
+        # An interior-point solver stops a hair inside each bound that it rests on.
+        size = 1e-7 * np.abs(values).max(axis=1, initial=0)[:, None]
+        for bound in (plan.lower, plan.upper):
+            values = np.where((np.abs(values - bound) <= size) & (bound == plan.idle), bound, values)
+        times, states, multipliers = costates
+        raw = np.repeat(formulation.total_slopes[:, None], len(times), axis=1)
+        raw[formulation.states.kept] += (
+            multipliers / np.maximum(formulation.states.slope(states), 1e-300) / formulation.cost_scale
+        )
+        raw[formulation.zero] = np.nan
+        statics = np.clip(s, formulation.static_lower, formulation.static_upper) * formulation.static_scale
+        scale = formulation.cost_scale
+        return cls(
+            formulation,
+            plan,
+            values,
+            statics[: len(plan.statics)],
+            objective / scale,
+            y,
+            s,
+            times,
+            raw,
+            prices / scale,
+            run,
+            slack_gap,
+        )
+
+    @property
+    def policy(self) -> Policy:
+        return self.plan.policy(self.values, self.statics)
+
+    def as_start(self) -> Start:
+        return Start(self.policy, self.plan.edges, self.formulation.states.raw(self.y), near=True)
+
+
+def price_gradient(function: Any, arguments: list[Any], weights: list[Any]) -> Array:
+    """The derivative with respect to `function`'s last input of its weighted outputs, summed over columns.
+
+    With the multipliers as weights this is the Lagrangian's derivative: the optimum's, by the envelope theorem.
+    """
+    inputs = function.sx_in()
+    if not inputs[-1].numel():
+        return np.zeros(0)
+    outputs = function.call(inputs)
+    seeds = [ca.SX.sym("seed", each.numel()) for each in outputs]
+    total = sum(ca.dot(seed, output) for seed, output in zip(seeds, outputs, strict=True))
+    gradient = ca.Function("prices", inputs + seeds, [ca.densify(ca.gradient(total, inputs[-1]))])
+    return over_columns(gradient, *arguments, *weights)[0].sum(axis=1)

@@ -1,0 +1,106 @@
+"""One interval of the problem as one function, which shooting maps over time."""
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.numeric import over_columns
+from epicontrol.declare.system import SX, Array, column
+from epicontrol.discretise import mesh
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.plan import Plan
+
+_STEP_TIMES_RATE = 0.8
+
+
+class Stages:
+    """`step(y, u, slacks, s, data, theta)` gives (next y, cost, rows): a Runge-Kutta step, or the model's own.
+
+    A slack has a value at each end of a Runge-Kutta step, and varies linearly between them.
+    """
+
+    def __init__(self, formulation: Formulation, plan: Plan) -> None:
+        system, edges = formulation.system, plan.edges
+        inside = mesh.middles(edges)
+        self.count = len(inside)
+        self.signals_at_end = system.signal_values(edges[-1:], edges[-1:])[:, 0]
+        self.signals_at_start = system.signal_values(edges[:1], inside[:1])[:, 0]
+        after = np.append(inside[1:], edges[-1]) if system.step else inside
+        self._data: list[tuple[SX, Array]] = []
+        early, middle, late = (
+            self.datum(system.signal_values(times, within))
+            for times, within in ((edges[:-1], inside), (inside, inside), (edges[1:], after))
+        )
+        length = self.datum(np.diff(edges)[None])
+        y, u, s = (
+            ca.SX.sym(name, size)
+            for name, size in (("y", formulation.ny), ("u", formulation.nu), ("s", formulation.ns))
+        )
+        slacks = ca.SX.sym("k", formulation.nk * (1 if system.step else 2))
+        first, last = slacks[: formulation.nk, 0], slacks[slacks.numel() - formulation.nk :, 0]
+
+        def at(state: SX, slack: SX, signals: SX) -> list[SX]:
+            return list(formulation.point(state, u, slack, s, signals, system.theta))
+
+        rate, cost, rows_before = at(y, first, early)
+        following = rate
+        if not system.step:
+            second, second_cost, _ = at(y + length / 2 * rate, (first + last) / 2, middle)
+            third, third_cost, _ = at(y + length / 2 * second, (first + last) / 2, middle)
+            fourth, fourth_cost, _ = at(y + length * third, last, late)
+            following = y + length / 6 * (rate + 2 * (second + third) + fourth)
+            cost = length / 6 * (cost + 2 * (second_cost + third_cost) + fourth_cost)
+        rows_after = at(following, last, late)[2]
+
+        rows: list[SX] = []
+        self.equality: list[bool] = []
+        self.slack_rows: list[int] = []
+        """For each slack, its row at the start of the interval."""
+        for place, row in enumerate(formulation.rows):
+            if place >= len(formulation.rows) - formulation.nk:
+                self.slack_rows.append(len(rows))
+            if row.at is not None:
+                applies = np.isclose(edges[1:], row.at)[None]
+                chosen = [
+                    self.where(applies, sign * rows_after[place]) for sign in (1, -1)[: 1 + row.equality]
+                ]
+            elif not row.jumps:
+                chosen = [rows_after[place]]
+            elif system.step or row.equality:
+                chosen = [rows_before[place]]
+            else:
+                chosen = [rows_before[place], rows_after[place]]
+            rows += chosen
+            self.equality += [row.equality and row.at is None] * len(chosen)
+        self.inputs, self.outputs = [y, u, slacks, s], [following, cost, column(rows)]
+
+    def datum(self, values: Array) -> SX:
+        """A symbol that takes one column of `values` on each interval."""
+        self._data.append((ca.SX.sym("data", len(values)), np.asarray(values, dtype=float)))
+        return self._data[-1][0]
+
+    def where(self, applies: Array, row: SX) -> SX:
+        """The row on some intervals, and slack by a wide margin on the others."""
+        switch = self.datum(applies)
+        return switch * row - (1 - switch)
+
+    def data(self) -> tuple[SX, Array]:
+        return column([symbol for symbol, _ in self._data]), np.vstack([values for _, values in self._data])
+
+
+def stable_edges(formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array) -> Array:
+    """The plan's edges, cut so that a Runge-Kutta step is short beside the fastest rate on a trajectory."""
+    if formulation.system.step or not formulation.ny:
+        return plan.edges
+    inputs, inside = formulation.point.sx_in(), mesh.middles(plan.edges)
+    jacobian = ca.Function(
+        "rates", inputs, [ca.densify(ca.jacobian(formulation.point(*inputs)[0], inputs[0]))]
+    )
+    w = formulation.system.signal_values(inside, inside)
+    k, s = formulation.start_values(y, u, w, statics)
+    columns = np.unique(np.linspace(0, len(inside) - 1, 30).astype(int))
+    (stacked,) = over_columns(
+        jacobian, y[:, columns], u[:, columns], k[:, columns], s, w[:, columns], formulation.theta
+    )
+    matrices = np.nan_to_num(stacked.T.reshape(len(columns), formulation.ny, formulation.ny))
+    fastest = np.abs(np.linalg.eigvals(matrices)).max()
+    return mesh.split(plan.edges, np.minimum(np.diff(plan.edges) * fastest / _STEP_TIMES_RATE, 64))

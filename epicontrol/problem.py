@@ -1,0 +1,105 @@
+"""A scenario or a model, read into the form that simulating and solving start from."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.build import build, explaining
+from epicontrol.declare.compile import compile_model
+from epicontrol.declare.marks import marks_of
+from epicontrol.declare.system import System, column
+from epicontrol.discretise.plan import Plan, make_plan
+from epicontrol.errors import InputError
+from epicontrol.scenario.scenario import Scenario, for_python_model, load
+
+_FIXED_BY_BUILDING = ("parameters", "data", "horizon", "model", "extends", "uncertainty")
+_SAMPLES = np.linspace(0, 1, 1001)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`system` is the model as declared; `plan.system` adds the scenario's budgets to it."""
+
+    scenario: Scenario
+    system: System
+    plan: Plan
+    modified: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    began: float
+    seconds: float
+
+
+def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """From a scenario, its name or path, or a `ConcreteModel`."""
+    began, given_model = time.perf_counter(), hasattr(source, "component_objects")
+    if given_model:
+        model = source
+        for key in overrides or {}:
+            if key.partition(".")[0] in _FIXED_BY_BUILDING:
+                raise InputError(
+                    f"{key} cannot be changed in a model that is already built. Pass it to build()."
+                )
+        scenario = load(marks_of(model).origin or for_python_model(model.name), overrides)
+    else:
+        scenario = load(source, overrides)
+        model = build(scenario)
+    marks = marks_of(model)
+    with explaining(scenario):
+        system = _compiled(model, scenario)
+        if scenario.horizon is not None and scenario.horizon not in (
+            system.horizon,
+            system.horizon - system.start,
+        ):
+            raise InputError(
+                f"horizon is {scenario.horizon:g}, but the model's time ends at {system.horizon:g}. Use p.horizon in its build()."
+            )
+        plan = make_plan(system, scenario._settings.controls)
+    modified = given_model and (
+        marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
+    )
+    return Problem(
+        scenario,
+        system,
+        plan,
+        modified,
+        tuple(marks.notes),
+        tuple(marks.warnings),
+        began,
+        time.perf_counter() - began,
+    )
+
+
+def _compiled(model: Any, scenario: Scenario) -> System:
+    return compile_model(model, scenario._settings.controls, scenario._settings.parameters)
+
+
+def _fingerprint(system: System) -> tuple[Any, ...]:
+    """All that decides a solve's answer."""
+    quantities = (*system.costs, *system.measures)
+    expressions = [system.initial, system.dynamics, system.lower, system.upper, system.corners]
+    expressions += [column([each.load, each.bound]) for each in system.limits] + [
+        each.value for each in quantities
+    ]
+    function = ca.Function("all", [*system.symbols, system.k], expressions)
+    sampled = system.signal_values(*[system.start + (system.horizon - system.start) * _SAMPLES] * 2)
+    return (
+        function.serialize(),
+        (
+            system.horizon,
+            system.step,
+            system.sign,
+            system.widths,
+            system.states,
+            system.channels,
+            system.statics,
+            system.prices,
+        ),
+        [(each.at, each.equality) for each in system.limits],
+        [(each.name, each.weight, each.peak) for each in quantities],
+        sampled.tolist(),
+    )

@@ -1,0 +1,168 @@
+"""Put a checked trajectory together as a `Result`."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epicontrol._version import VERSION
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import idle_policy
+from epicontrol.errors import SolveError
+from epicontrol.problem import Problem
+from epicontrol.result import frames
+from epicontrol.result.result import FORMAT_VERSION, Result
+from epicontrol.scenario.bundle import to_files
+from epicontrol.solvers.job import Optimum
+from epicontrol.verify.cautions import cautions
+from epicontrol.verify.checks import Check, check_trajectory
+from epicontrol.verify.course import Course
+from epicontrol.verify.replay import Trajectory
+
+_MODIFIED = "The model was changed in Python, so scenario.toml alone cannot repeat this result."
+_LOCAL = "This is a local optimum. Set solver.starts above 1 to search for better ones."
+
+
+def simulated(
+    problem: Problem, plan: Plan, run: Trajectory, checks: Sequence[Check], status: str = "simulated"
+) -> Result:
+    """The result of a policy that was given, not optimised. `plan` says how its rows are grouped."""
+    scenario, system, course = problem.scenario, run.system, Course(run)
+    warnings = [*[_MODIFIED] * problem.modified, *problem.warnings, *cautions(course)]
+    capped = {f"excess over {cap.key}" for cap in system.caps}
+    warnings += [
+        f"A limit is broken ({check})." for check in checks if not check.passed and check.name not in capped
+    ]
+    baseline = _baseline(run)
+    if baseline is None:
+        warnings.append(
+            "There is no comparison with no intervention, because that simulation fails its checks."
+        )
+    record = {
+        "format_version": FORMAT_VERSION,
+        "epicontrol_version": VERSION,
+        "scenario": scenario.name,
+        "description": scenario._settings.description,
+        "study": None
+        if scenario._study.code or not scenario._study.name
+        else scenario._study.name.partition(".")[0],
+        "status": status,
+        "modified_in_python": problem.modified,
+        "method": None,
+        "solver": None,
+        "solver_version": None,
+        "iterations": 0,
+        "timings": {"build": problem.seconds, "solver": 0.0, "total": time.perf_counter() - problem.began},
+        "checks": [
+            {
+                "name": each.name,
+                "value": float(each.value),
+                "tolerance": each.tolerance,
+                "passed": each.passed,
+            }
+            for each in checks
+        ],
+        "warnings": warnings,
+        "notes": list(problem.notes),
+        "start_date": scenario.start_date and scenario.start_date.isoformat(),
+        "time_unit": system.time_unit,
+        "people_per_unit": system.persons,
+        "layout": _layout(plan),
+    }
+    return Result(
+        summary=frames.summary(course, plan),
+        controls=frames.controls(plan, run.policy),
+        states=frames.states(course),
+        baseline_summary=frames.frame("summary") if baseline is None else frames.summary(baseline, plan),
+        baseline_states=frames.frame("states") if baseline is None else frames.states(baseline),
+        prices=frames.frame("prices"),
+        costates=frames.frame("costates"),
+        optima=frames.frame("optima"),
+        history=frames.frame("history"),
+        assumptions=frames.assumptions(scenario),
+        run=record,
+        _inputs=to_files(scenario) if scenario._study.name else {},
+        _scenario=scenario if scenario._study.name else None,
+    )
+
+
+def optimised(
+    problem: Problem, optimum: Optimum, method: str, optima: Sequence[tuple[float, int, str]] = ()
+) -> Result:
+    """`optima` lists the distinct optima of a search: objective, starts that reached it, and the first of them."""
+    result, solution = (
+        simulated(problem, problem.plan, optimum.run, optimum.checks, "verified"),
+        optimum.solution,
+    )
+    run, record = solution.run, dict(result.run)
+    record |= {
+        "method": method,
+        "solver": run.solver,
+        "solver_version": run.version,
+        "iterations": run.iterations,
+    }
+    record["timings"] = {**record["timings"], "solver": run.seconds}
+    record["notes"] = [*record["notes"], *[_LOCAL] * (not optima)]
+    if run.loose:
+        record["warnings"] = [
+            *record["warnings"],
+            f'{run.solver} stopped at its looser, "acceptable" tolerance.',
+        ]
+    listed = optima or [(optimum.run.objective, 1, "default")]
+    return replace(
+        result,
+        prices=frames.prices(problem.plan.system, solution.prices),
+        costates=frames.costates(solution),
+        optima=frames.frame("optima", ((rank, *row) for rank, row in enumerate(listed, 1))),
+        history=frames.frame("history", enumerate(np.array(run.history) / solution.formulation.cost_scale)),
+        run=record,
+        _start=solution.as_start(),
+    )
+
+
+def _baseline(run: Trajectory) -> Course | None:
+    try:
+        baseline = run.simulator(replace(idle_policy(run.system), statics=run.policy.statics))
+    except SolveError:
+        return None
+    sound = all(check.passed for check in check_trajectory(baseline) if check.kind == "model")
+    return Course(baseline) if sound else None
+
+
+def _layout(plan: Plan) -> dict[str, Any]:
+    """What figures need to know about the model, so that a stored result can be drawn without it."""
+    system = plan.system
+
+    def finite(value: float) -> float | None:
+        return float(value) if np.isfinite(value) else None
+
+    controls = {}
+    for name, (label, unit) in system.control_labels.items():
+        rows = [row for row, lever in enumerate(plan.levers) if lever.name == name]
+        limits = {"lower": finite(plan.lower[rows].min()), "upper": finite(plan.upper[rows].max())}
+        idle = next(channel.idle for channel in system.channels if channel.name == name)
+        controls[name] = {
+            "label": label,
+            "unit": unit,
+            "idle": idle or 0.0,
+            "free": bool(plan.free[rows].any()),
+            **limits,
+        }
+    return {
+        "series": {
+            each.name: {"label": each.label, "unit": each.unit, "role": each.role} for each in system.series
+        },
+        "controls": controls,
+        "caps": [
+            {
+                "key": cap.key,
+                "load": cap.series,
+                "limit": cap.key.removeprefix("parameters."),
+                "hard": cap.hard,
+            }
+            for cap in system.caps
+        ],
+        "costs": {cost.name: {"weight": cost.weight, "unit": cost.unit} for cost in system.costs},
+    }

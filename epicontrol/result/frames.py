@@ -1,0 +1,190 @@
+"""The tables of a result, from its checking simulation."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.declare.system import Array, System
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import Policy, real_time
+from epicontrol.discretise.solution import Solution
+from epicontrol.result.result import COLUMNS
+from epicontrol.scenario.parameters import FROM_DATA
+from epicontrol.scenario.scenario import OVERRIDES, Scenario
+from epicontrol.tables.parameters import Parameter
+from epicontrol.tables.timetable import TimeTable
+from epicontrol.verify.checks import LIMIT_TOLERANCE
+from epicontrol.verify.course import Course
+from epicontrol.verify.export import policy_rows
+
+SummaryRow = tuple[str, float, str]
+
+
+def frame(name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
+    return pd.DataFrame(list(rows), columns=list(COLUMNS[name]))
+
+
+def summary(course: Course, plan: Plan) -> pd.DataFrame:
+    run, system = course.run, course.system
+    rows: list[SummaryRow] = [("objective", run.objective, "")]
+    rows += [
+        (f"cost_{cost.name}", value, "") for cost, value in zip(system.costs, run.weighted_costs, strict=True)
+    ]
+    rows += [
+        (f"unweighted_{cost.name}", value, cost.unit)
+        for cost, value in zip(system.costs, run.costs, strict=True)
+    ]
+    for name, value, unit in _outcomes(course):
+        in_people = unit == "share" and system.persons
+        rows.append((name, value * (system.persons or 1), "people") if in_people else (name, value, unit))
+    rows += _efforts(course, plan)
+    rows += [
+        (static.name, value, system.time_unit if place == system.free_horizon else "")
+        for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
+    ]
+    # A model's own measure replaces an automatic row of the same name.
+    return frame("summary", {name: (name, float(value), unit) for name, value, unit in rows}.values())
+
+
+def _outcomes(course: Course) -> Iterator[SummaryRow]:
+    system = course.system
+
+    def peak(name: str, values: Array, unit: str) -> Iterator[SummaryRow]:
+        yield f"peak_{name}", values.max(), unit
+        # The first time within rounding of the maximum, so that a plateau is dated by its start.
+        yield (
+            f"peak_{name}_time",
+            course.times[(values >= values.max() - 1e-6 * abs(values.max())).argmax()],
+            system.time_unit,
+        )
+
+    if dead := course.rows("dead"):
+        by_group: Counter[str] = Counter()
+        for series, values in dead:
+            by_group[series.group] += values[-1] - values[0]
+        yield "deaths", sum(by_group.values()), dead[0][0].unit
+        yield from (
+            (f"deaths[{group}]", value, dead[0][0].unit)
+            for group, value in by_group.items()
+            if len(by_group) > 1
+        )
+    if (infected := course.total("infected")) is not None:
+        yield from peak("infected", infected, course.rows("infected")[0][0].unit)
+    units = {series.name: series.unit for series in system.series}
+    for cap, load, limit in zip(system.caps, course.loads, course.capacities, strict=True):
+        name = cap.key.removeprefix("parameters.")
+        yield from peak(cap.series, load, units[name])
+        yield (
+            f"time_over_{name}",
+            float(course.integral(1.0 * (load > limit * (1 + 2 * LIMIT_TOLERANCE)))),
+            system.time_unit,
+        )
+    for measure, values in zip(system.measures, course.measures, strict=True):
+        yield measure.name, values.max() if measure.peak else values[-1], measure.unit
+
+
+def _efforts(course: Course, plan: Plan) -> Iterator[SummaryRow]:
+    """A control with no unit, or one that cuts a rate, is a time at full strength; another is a plain total."""
+    system, totals = course.system, course.integral(course.effort)
+    for name, (_, unit) in system.control_labels.items():
+        levers = [lever for lever in plan.levers if lever.name == name]
+        channels = [channel for lever in levers for channel in lever.channels]
+        as_time = not unit or bool(course.idle[channels].any())
+        label = f"{name}_time" if as_time else f"{name}_total"
+        unit = (
+            system.time_unit
+            if as_time
+            else f"{unit} × {system.time_unit}".replace(
+                f"per {system.time_unit} × {system.time_unit}", ""
+            ).strip()
+        )
+        yield label, float(course.weights(channels) @ totals[channels]), unit
+        for lever in levers if len(levers) > 1 else ():
+            yield (
+                f"{label}[{lever.group}]",
+                float(course.weights(list(lever.channels)) @ totals[list(lever.channels)]),
+                unit,
+            )
+
+
+def controls(plan: Plan, policy: Policy) -> pd.DataFrame:
+    return frame(
+        "controls",
+        ((row.start, row.end, row.control, row.group, row.value) for row in policy_rows(plan, policy)),
+    )
+
+
+def states(course: Course) -> pd.DataFrame:
+    columns = course.run.columns_at(course.run.simulator.report_times)
+    names = [(series.name, series.group) for series in course.system.series]
+    return _long(course.times[columns], names, course.series[:, columns])
+
+
+def costates(solution: Solution) -> pd.DataFrame:
+    """Of the states that are not split into cohorts."""
+    system = solution.plan.system
+    names = [(state.name, state.group) for state in system.states]
+    counts = Counter(names)
+    rows = [
+        row
+        for row, name in enumerate(names)
+        if name[0] and counts[name] == 1 and not np.isnan(solution.costates[row]).any()
+    ]
+    times = real_time(system, solution.statics, solution.costate_times)
+    return _long(times, [names[row] for row in rows], solution.costates[rows])
+
+
+def _long(times: Array, names: list[tuple[str, str]], values: Array) -> pd.DataFrame:
+    labels = np.array(names, dtype=object).reshape(-1, 2).repeat(len(times), axis=0)
+    columns = (np.tile(np.round(times, 10), len(names)), labels[:, 0], labels[:, 1], values.ravel())
+    return pd.DataFrame(dict(zip(COLUMNS["states"], columns, strict=True)))
+
+
+def prices(system: System, values: Array) -> pd.DataFrame:
+    rows = [
+        (price.key, price.group, float(value), f"objective per {price.unit or 'unit'}")
+        for price, value in zip(system.prices, values, strict=True)
+        if np.isfinite(value)
+    ]
+    return frame("prices", rows)
+
+
+def assumptions(scenario: Scenario) -> pd.DataFrame:
+    study, settings, rows = scenario._study, scenario._settings, []
+    for name, value in settings.parameters.items():
+        default = (study.parameters or {}).get(name, Parameter(name, None))
+        origin = scenario._origins.get(f"parameters.{name}")
+        source = default.source
+        if value == FROM_DATA and default.from_data:
+            source = f"computed from data.{default.from_data}"
+        elif origin is not None and value != default.value:
+            source = (
+                "set for this run"
+                if origin == OVERRIDES
+                else f"set in {Path(origin).name if Path(origin).suffix else origin}"
+            )
+        if value is not None:
+            meaning = f"{default.meaning} ({default.symbol})" if default.symbol else default.meaning
+            rows.append((name, _shown(value), default.unit, meaning, source))
+    rows += [
+        (f"data.{key}", Path(file.name).name, "", "Data table", "") for key, file in settings.data.items()
+    ]
+    return frame("assumptions", rows)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, TimeTable):
+        return f"varies in time, between {min(value.values):g} and {max(value.values):g}"
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    return (
+        f"{value:.10g}"
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )

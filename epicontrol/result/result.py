@@ -1,0 +1,100 @@
+"""A checked answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol.scenario.bundle import from_files
+from epicontrol.scenario.scenario import Scenario
+
+FORMAT_VERSION = 1
+
+COLUMNS = {
+    "summary": ("quantity", "value", "unit"),
+    "controls": ("start", "end", "control", "group", "value"),
+    "states": ("time", "state", "group", "value"),
+    "baseline_summary": ("quantity", "value", "unit"),
+    "baseline_states": ("time", "state", "group", "value"),
+    "prices": ("limit", "group", "price", "unit"),
+    "costates": ("time", "state", "group", "value"),
+    "optima": ("rank", "objective", "starts", "first_start"),
+    "history": ("iteration", "objective"),
+    "assumptions": ("name", "value", "unit", "meaning", "source"),
+}
+"""Each frame of a result, and its columns."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A policy and its outcome. Every figure in it comes from the checking simulation.
+
+    The baseline frames describe the same epidemic with no intervention. `run` is the content of
+    `run.json`, and `tables` holds the further frames of an analysis, by name.
+    """
+
+    summary: pd.DataFrame
+    controls: pd.DataFrame
+    states: pd.DataFrame
+    baseline_summary: pd.DataFrame
+    baseline_states: pd.DataFrame
+    prices: pd.DataFrame
+    costates: pd.DataFrame
+    optima: pd.DataFrame
+    history: pd.DataFrame
+    assumptions: pd.DataFrame
+    run: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    _inputs: Mapping[str, bytes] = field(default_factory=dict)
+    """`scenario.toml` and the user's files, by relative path."""
+    _scenario: Scenario | None = None
+    _start: Any = None
+    """The solver's own trajectory, for starting another solve."""
+
+    @property
+    def objective(self) -> float:
+        return self["objective"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.run["warnings"])
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The scenario. For a result read from a folder, asking for it runs the user's model file."""
+        return self._scenario or from_files(self._inputs, self.run["scenario"])
+
+    def __getitem__(self, quantity: str) -> float:
+        """A value from the summary."""
+        values = self.summary.loc[self.summary["quantity"] == quantity, "value"]
+        if values.empty:
+            raise KeyError(
+                f"{quantity} is not in the summary, which has {', '.join(self.summary['quantity'])}"
+            )
+        return float(values.iloc[0])
+
+    def plot(self) -> dict[str, Any]:
+        """The result's matplotlib figures, by name."""
+        from epicontrol.present.figures import draw
+
+        return draw(self)
+
+    def save(self, folder: str | PathLike[str], figure_format: str = "png") -> Path:
+        """Write the result folder, whole or not at all. "svg" or "pdf" adds figures in that format."""
+        from epicontrol.result.folder import write
+
+        return write(self, Path(folder), figure_format)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.run['scenario']}: {self.run['status']}, objective {self.objective:.7g}>"
+
+
+def read(folder: str | PathLike[str]) -> Result:
+    """A result from its folder. No model code is run."""
+    from epicontrol.result.folder import read_folder
+
+    return read_folder(Path(folder))

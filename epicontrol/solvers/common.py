@@ -1,0 +1,79 @@
+"""What every solver route shares."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import casadi as ca
+
+from epicontrol.errors import SolveError
+
+Progress = Callable[[str], None]
+
+
+class NotConvergedError(SolveError):
+    """One run of a solver failed. Another start or formulation may still succeed."""
+
+    def __init__(self, message: str, out_of_iterations: bool = False) -> None:
+        super().__init__(message)
+        self.out_of_iterations = out_of_iterations
+
+
+@dataclass(frozen=True)
+class Request:
+    """How one solve is to be run."""
+
+    near: bool
+    """The start is close to the wanted optimum."""
+    rough: bool = False
+    """The answer is only a start for another solve."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The user's options, which win over ours."""
+    progress: Progress = lambda _: None
+
+    def interior_point_options(self) -> dict[str, Any]:
+        """Ipopt, Fatrop and POUNCE share these names. A small first barrier keeps them near the start."""
+        options: dict[str, Any] = {
+            "tol": 1e-5 if self.rough else 1e-8,
+            "max_iter": 200 if self.rough else 1000,
+        }
+        if self.near:
+            options |= {"mu_init": float(os.environ.get("MU", 1e-5)), "bound_push": 1e-4, "bound_frac": 1e-4}
+        return {"mu_init": 0.1, **options}
+
+
+@cache
+def load_casadi_solvers() -> None:
+    """Load Ipopt with one BLAS thread: its blocks are too small for more, and idle threads spin."""
+    name = "OPENBLAS_NUM_THREADS"
+    before = os.environ.get(name)
+    os.environ[name] = before or "1"
+    try:
+        ca.has_nlpsol("ipopt")
+    finally:
+        if before is None:
+            del os.environ[name]
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn Ctrl-C into a flag while compiled code runs, which would swallow it, and raise it afterwards."""
+    pressed = threading.Event()
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield pressed
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed.is_set():
+            raise KeyboardInterrupt

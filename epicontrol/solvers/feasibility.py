@@ -1,0 +1,69 @@
+"""Find a policy within the limits, or else the smallest capacity that can be met."""
+
+import numpy as np
+
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.policy import real_time
+from epicontrol.discretise.solution import Start
+from epicontrol.errors import InfeasibleError
+from epicontrol.solvers.common import NotConvergedError
+from epicontrol.solvers.job import Job, start_from
+from epicontrol.verify.checks import LIMIT_TOLERANCE
+from epicontrol.verify.replay import Trajectory
+
+
+def cap_excess(run: Trajectory) -> float:
+    caps = {cap.key for cap in run.system.caps}
+    return float(run.excess[[limit.name in caps for limit in run.system.limits]].max(initial=-np.inf))
+
+
+def feasible_start(job: Job) -> Start | None:
+    """A start within the limits, or None if the search itself failed. Raises if they cannot be met."""
+    runs = [run for intensity in (0.9, 1.0, 0.5, 0.0) if (run := job.constant(intensity)) is not None]
+    hard_caps = [cap for cap in job.system.caps if cap.hard]
+    for relax in ("caps", "all") if hard_caps else ("all",):
+        for first in runs[:3:2]:
+            start = start_from(first)
+            try:
+                solution = job.rough_solver(job.plan, Form(relax=relax), start)(start)  # type: ignore[arg-type]
+            except NotConvergedError:
+                continue
+            run = job.simulate(solution.policy)
+            if solution.objective <= LIMIT_TOLERANCE / 2 or (
+                run is not None and run.worst_excess <= LIMIT_TOLERANCE
+            ):
+                return Start(solution.policy, solution.plan.edges, solution.as_start().x)
+            if run is not None:
+                raise infeasible([run, *runs] if relax == "caps" else [run])
+    return None
+
+
+def infeasible(runs: list[Trajectory]) -> InfeasibleError:
+    """The error, from simulated policies that come closest; the first is the optimiser's."""
+    system = runs[0].system
+    is_cap = np.array([limit.name in {cap.key for cap in system.caps} for limit in system.limits])
+    allowed = [run for run in runs if run.excess[~is_cap].max(initial=0.0) <= 10 * LIMIT_TOLERANCE]
+    run = min(allowed, key=cap_excess, default=runs[0])
+    prices = {price.key: price for price in system.prices}
+    sentences, smallest = [], {}
+    for limit, excess, cap in zip(system.limits, run.excess, is_cap, strict=True):
+        if excess.max() <= LIMIT_TOLERANCE:
+            continue
+        if cap and allowed and prices[limit.name].value > 0:
+            price = prices[limit.name]
+            smallest[limit.name] = value = price.value * (1 + float(excess.max()))
+            people = (
+                f", or {value * system.persons:,.0f} people"
+                if price.unit == "share" and system.persons
+                else ""
+            )
+            sentences.append(
+                f"{limit.name} = {price.value:g} cannot be met. The smallest value that we found can be is "
+                f"{value:.6g} ({price.unit or 'in its own unit'}{people})."
+            )
+        elif len(sentences) < 3:
+            time = real_time(system, run.policy.statics, run.times[excess.argmax()])
+            sentences.append(
+                f"{limit.name} cannot be met: the closest policy found misses it by {excess.max():.2%} at time {time:g}."
+            )
+    return InfeasibleError(f"infeasible: {' '.join(sentences)}", smallest)

@@ -1,0 +1,149 @@
+"""Solvers that need only the objective and its gradient: L-BFGS-B, Ipopt's quasi-Newton mode, projected gradient."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import threadpool_limits
+
+from epicontrol.declare.system import Array
+from epicontrol.discretise.formulation import SCALED_OBJECTIVE
+from epicontrol.discretise.single_shooting import MARGIN, SingleShooting
+from epicontrol.discretise.solution import Run, Solution, Start
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario.settings import is_number
+from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers.common import NotConvergedError, Request
+from epicontrol.solvers.projected_gradient import projected_gradient
+
+Objective = Callable[[Array], tuple[float, Array]]
+
+_MOST_ROUNDS = 30
+_OPTIONS = {
+    "lbfgsb": ("max_iter", "tol", "gtol", "maxcor", "maxls", "maxiter", "ftol"),
+    "projected_gradient": ("max_iter", "tol", "step"),
+}
+
+
+def solve_by_gradient(name: str, problem: SingleShooting, start: Start, request: Request) -> Solution:
+    """With limits, solve again after each update of their penalties, until they hold."""
+    for option, value in request.options.items() if name in _OPTIONS else ():
+        if option not in _OPTIONS[name]:
+            raise InputError(
+                f"solver.options.{option} is unknown to {name}. {suggestion(option, _OPTIONS[name])}"
+            )
+        if not is_number(value) or value < 0:
+            raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
+    began, history = time.perf_counter(), []
+    unknowns, lower, upper = problem.start(start)
+    if name == "projected_gradient":
+        if problem.has_limits:
+            raise InputError(
+                "solver.name projected_gradient takes only bounds on the controls, and this problem has a cap, "
+                "budget, peak or other limit. Use ipopt or fatrop."
+            )
+        unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
+        return problem.solution(unknowns, run)
+    minimise = _lbfgsb if name == "lbfgsb" else _ipopt
+    problem.stiffness, gap = SCALED_OBJECTIVE * 5 / len(problem.plan.edges), np.inf
+    for _ in range(_MOST_ROUNDS):
+        rough = request.rough or (problem.has_limits and gap > 100 * MARGIN)
+        unknowns, run = minimise(problem, unknowns, lower, upper, replace(request, rough=rough))
+        history += run.history
+        run = replace(run, iterations=len(history), seconds=time.perf_counter() - began, history=history)
+        problem(unknowns)
+        previous, multipliers = gap, problem.multipliers
+        gap = problem.update_multipliers()
+        if gap <= MARGIN * (30 if request.rough else 1) and rough == request.rough:
+            problem.multipliers = multipliers
+            return problem.solution(unknowns, run)
+        if gap > previous / 4:
+            problem.stiffness *= 4
+    raise NotConvergedError(f"{name} did not bring the policy within its limits")
+
+
+def _lbfgsb(
+    objective: Objective, first: Array, lower: Array, upper: Array, request: Request
+) -> tuple[Array, Run]:
+    options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7, "gtol": 1e-9, "maxfun": 10**6}
+    options |= {
+        {"max_iter": "maxiter", "tol": "ftol"}.get(key, key): value for key, value in request.options.items()
+    }
+    options |= {key: int(options[key]) for key in ("maxiter", "maxcor", "maxls") if key in options}
+    history: list[float] = []
+
+    def watch(intermediate_result: Any) -> None:
+        history.append(intermediate_result.fun)
+        request.progress(f"L-BFGS-B, iteration {len(history)}")
+
+    def finite(unknowns: Array) -> tuple[float, Array]:
+        value, gradient = objective(unknowns)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e30, np.zeros_like(unknowns))
+
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        found = minimize(
+            finite,
+            first,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(lower, upper),
+            callback=watch,
+            options=options,
+        )
+    # A line search that fails after progress has met rounding error, as it does at an exact optimum.
+    stalled = found.status == 2 and np.abs(found.x - np.clip(found.x - found.jac, lower, upper)).max() < 1e-3
+    if not (found.success or stalled) or found.fun >= 1e30:
+        raise NotConvergedError(f"lbfgsb did not converge ({found.message.lower()})", found.status == 1)
+    return found.x, Run("lbfgsb", f"SciPy {metadata.version('scipy')}", found.nit, 0.0, history)
+
+
+class _Evaluation(ca.Callback):
+    """An objective and its gradient, as a CasADi function."""
+
+    def __init__(self, objective: Objective, size: int) -> None:
+        ca.Callback.__init__(self)
+        self._objective, self._size = objective, size
+        self._last: tuple[bytes, Any] = (b"", None)
+        self.construct("evaluation", {"enable_fd": True})
+
+    def get_n_out(self) -> int:
+        return 2
+
+    def get_sparsity_in(self, _: int) -> Any:
+        return ca.Sparsity.dense(self._size)
+
+    def get_sparsity_out(self, position: int) -> Any:
+        return ca.Sparsity.dense(self._size if position else 1)
+
+    def eval(self, arguments: list[Any]) -> list[Any]:
+        unknowns = np.array(arguments[0].nonzeros())
+        if unknowns.tobytes() != self._last[0]:
+            self._last = (unknowns.tobytes(), list(self._objective(unknowns)))
+        return self._last[1]
+
+
+def _ipopt(
+    objective: Objective, first: Array, lower: Array, upper: Array, request: Request
+) -> tuple[Array, Run]:
+    evaluation, unknowns = _Evaluation(objective, len(first)), ca.MX.sym("unknowns", len(first))
+    value, gradient = evaluation(unknowns)
+    structure = {
+        "grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient]),
+        "no_nlp_grad": True,
+    }
+    own = {
+        "hessian_approximation": "limited-memory",
+        "limited_memory_max_history": 12,
+        "tol": 1e-3 if request.rough else 1e-5,
+        "compl_inf_tol": 1e-6,
+        "max_iter": 3000,
+    }
+    found, _, _, run = CasadiSolver("ipopt", {"x": unknowns, "f": value}, request, structure, own)(
+        {"x0": first, "lbx": lower, "ubx": upper}
+    )
+    return found, run

@@ -1,0 +1,185 @@
+"""One problem to optimise, and the step that every strategy repeats: solve locally, check, refine."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epicontrol.declare.system import Array
+from epicontrol.discretise import mesh
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import Policy
+from epicontrol.discretise.refinement import refined_edges
+from epicontrol.discretise.solution import Solution, Start
+from epicontrol.discretise.stages import stable_edges
+from epicontrol.errors import SolveError
+from epicontrol.scenario.settings import SolverSettings
+from epicontrol.size import MAX_INTERVALS, check_intervals, check_unknowns
+from epicontrol.solvers.common import NotConvergedError, Progress, Request
+from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS, Route, ShootingRoute, Solve, route_for
+from epicontrol.verify.checks import LIMIT_TOLERANCE, Check, check_objective, check_trajectory
+from epicontrol.verify.export import exported
+from epicontrol.verify.replay import Simulator, Trajectory
+
+_MOST_REFINEMENTS = 7
+_FEWEST_INTERVALS = 40
+_INEXACT_SLACK = 1e-4
+
+
+class NotVerifiedError(NotConvergedError):
+    """The solver converged, but its answer does not hold up in simulation."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A solution that has passed the check."""
+
+    solution: Solution
+    run: Trajectory
+    checks: list[Check]
+
+    @property
+    def cost(self) -> float:
+        """The objective, as a quantity to minimise."""
+        return self.run.system.sign * self.run.objective
+
+
+class Job:
+    def __init__(
+        self, plan: Plan, settings: SolverSettings, progress: Progress, simulator: Simulator | None = None
+    ) -> None:
+        self.plan, self.settings, self.progress = plan, settings, progress
+        self.system = plan.system
+        self.route = route_for(settings)
+        self.simulator = simulator or Simulator(plan.system)
+        self._constants: dict[float, Trajectory | None] = {}
+        self._formulations: dict[Form, Formulation] = {}
+        points = 1 if self.system.step or self.route.method == "shooting" else settings.points
+        # Before any simulation, and generously: some states will be dropped.
+        check_unknowns(len(self.system.states) * len(plan.edges) * points // 2, self.route.method)
+
+    @cached_property
+    def strongest(self) -> Array:
+        """Each lever at the bound that is furthest from idle."""
+        plan = self.plan
+        lower, upper = (np.where(np.isfinite(bound), bound, plan.idle) for bound in (plan.lower, plan.upper))
+        return np.where(upper - plan.idle >= plan.idle - lower, upper, lower)
+
+    def blend(self, intensity: float | Array) -> Policy:
+        """The policy that goes this share of the way from idle to the strongest."""
+        plan = self.plan
+        return plan.policy(plan.admissible(plan.idle + intensity * (self.strongest - plan.idle)))
+
+    def constant(self, intensity: float) -> Trajectory | None:
+        if intensity not in self._constants:
+            self._constants[intensity] = self.simulate(self.blend(intensity))
+        return self._constants[intensity]
+
+    def simulate(self, policy: Policy) -> Trajectory | None:
+        """The trajectory, or None if it diverges."""
+        try:
+            run = self.simulator(policy)
+        except SolveError:
+            return None
+        return run if np.isfinite(run.objective) else None
+
+    @cached_property
+    def references(self) -> list[Trajectory]:
+        """Simulations that set the scales."""
+        runs = [run for intensity in (0.5, 0.0) if (run := self.constant(intensity)) is not None]
+        if not runs and (run := self.simulate(self.plan.policy(self.guess(0.9)))) is not None:
+            runs = [run]
+        if not runs:
+            raise SolveError(
+                "the model diverges under every policy that we simulated. Give the controls a `guess`."
+            )
+        return runs
+
+    def guess(self, intensity: float) -> Array:
+        """The scenario's guess, with this intensity for the levers that have none."""
+        plan = self.plan
+        return plan.admissible(
+            np.where(np.isnan(plan.guess), plan.values_of(self.blend(intensity)), plan.guess)
+        )
+
+    @cached_property
+    def typical_cost(self) -> float:
+        """The size of the objective: the smallest among the references that are not free of cost."""
+        sizes = [float(np.abs(run.weighted_costs).sum()) for run in self.references]
+        return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
+
+    def formulation(self, form: Form, route: Route) -> Formulation:
+        if not route.takes_slacks or (
+            route.method == "shooting" and len(self.system.states) > MOST_STATES_AS_UNKNOWNS
+        ):
+            form = replace(form, slacks=False)
+        if form not in self._formulations:
+            self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
+        return self._formulations[form]
+
+    def meshed(self, plan: Plan, formulation: Formulation, route: Route, start: Start) -> Plan:
+        """The plan on the mesh to try first."""
+        if self.system.step:
+            return plan
+        span = self.system.horizon - self.system.start
+        longest = self.settings.step if self.settings.step and plan is self.plan else span / _FEWEST_INTERVALS
+        check_intervals(span / longest)
+        plan = plan.refined(mesh.split(plan.edges, np.diff(plan.edges) / longest))
+        if route.method == "shooting":
+            y = start.states_at(formulation, mesh.middles(plan.edges))
+            u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
+            plan = plan.refined(stable_edges(formulation, plan, y, u, start.policy.statics))
+        return plan
+
+    def rough_solver(self, plan: Plan, form: Form, start: Start) -> Solve:
+        """The compiled model with our own settings, to find starts for the solve that the user asked for."""
+        route = ShootingRoute()
+        formulation = self.formulation(form, route)
+        request = Request(
+            start.near, rough=True, progress=lambda text: self.progress(f"finding a start: {text}")
+        )
+        return route.prepare(formulation, self.meshed(plan, formulation, route, start), request)
+
+    def verified(self, start: Start, form: Form) -> Optimum:
+        """Solve from one start, and refine until the replay agrees."""
+        plan = self.meshed(self.plan, self.formulation(form, self.route), self.route, start)
+        for _ in range(_MOST_REFINEMENTS):
+            formulation = self.formulation(form, self.route)
+            request = Request(start.near, options=self.settings.options, progress=self.progress)
+            solution = self.route.prepare(formulation, plan, request)(start)
+            self.progress("checking by simulation")
+            try:
+                run = self.simulator(exported(self.plan, solution.policy))
+            except SolveError as error:
+                raise NotVerifiedError(f"the solver's answer fails the check: {error}".rstrip(".")) from None
+            checks = [check_objective(run, solution.objective, self.typical_cost), *check_trajectory(run)]
+            failed = [check for check in checks if not check.passed]
+            if not failed:
+                return Optimum(solution, run, checks)
+            remedy = self._remedy(solution, form, failed)
+            if remedy is None:
+                break
+            (plan, form), start = remedy, solution.as_start()
+        raise NotVerifiedError(
+            f"the solver's answer fails the check by simulation ({'; '.join(map(str, failed))})"
+        )
+
+    def _remedy(self, solution: Solution, form: Form, failed: list[Check]) -> tuple[Plan, Form] | None:
+        plan = solution.plan
+        if any("total number" in check.name for check in failed):
+            return None
+        if solution.slack_gap > _INEXACT_SLACK:
+            return plan, replace(form, slacks=False)
+        if solution.formulation.smoothed:
+            form = replace(form, sharpness=form.sharpness * 10)
+        if self.system.step:
+            return (plan, form) if solution.formulation.smoothed else None
+        inaccurate = any(check.kind == "objective" for check in failed)
+        edges = refined_edges(solution, LIMIT_TOLERANCE / 2, inaccurate)
+        return (plan.refined(edges), form) if len(edges) < MAX_INTERVALS / 5 else None
+
+
+def start_from(run: Trajectory, near: bool = False) -> Start:
+    return Start(run.policy, run.times, run.x, near)

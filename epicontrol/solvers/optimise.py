@@ -1,0 +1,114 @@
+"""From a job to one verified optimum: choose a start, go from coarse to fine, and try again after a failure."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.solution import Solution, Start
+from epicontrol.errors import SolveError
+from epicontrol.solvers.common import NotConvergedError
+from epicontrol.solvers.feasibility import cap_excess, feasible_start
+from epicontrol.solvers.job import Job, Optimum, start_from
+from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS
+from epicontrol.verify.checks import LIMIT_TOLERANCE
+
+_COARSE_INTERVALS = 90
+_FIRST_INTENSITY = 0.5
+_UNLIKE_INTENSITIES = (0.5, 0.9)
+"""Mitigation and suppression are separate optima, so the coarse mesh tries a start for each."""
+
+
+def optimise(job: Job, warm: Start | None = None) -> Optimum:
+    failures: list[NotConvergedError] = []
+    for start, form in _attempts(job, warm):
+        try:
+            return job.verified(start, form)
+        except NotConvergedError as error:
+            if error.out_of_iterations and any(key.startswith("max") for key in job.settings.options):
+                raise SolveError(f"{error}. Raise the limit in solver.options.") from None
+            failures.append(error)
+            job.progress(f"trying again, as {error}")
+    raise SolveError(f"no verified answer after {len(failures)} attempts. At the first, {failures[0]}.")
+
+
+def _attempts(job: Job, warm: Start | None) -> Iterator[tuple[Start, Form]]:
+    """Starts and formulations, the likeliest first. Each is prepared only if the one before has failed."""
+    if warm is not None:
+        yield warm, Form()
+    starts, searched = _first_starts(job), False
+    if not any(
+        run is not None and cap_excess(run) <= LIMIT_TOLERANCE
+        for run in map(job.constant, (0.5, 0.0, 0.9, 1.0))
+    ):
+        inside, searched = feasible_start(job), True
+        starts = [inside] if inside is not None and np.isnan(job.plan.guess).all() else starts
+    improved = improved_start(job, starts)
+    yield improved, Form()
+    if job.system.limits and not searched and (inside := feasible_start(job)) is not None:
+        yield inside, Form()
+    if improved.near:
+        yield replace(improved, near=False), Form()
+    sturdy = Form(logarithms=False, bound_states=True)
+    for intensity, form in (
+        (0.7, Form(bound_states=True)),
+        (0.9, sturdy),
+        (0.2, replace(sturdy, slacks=False)),
+    ):
+        if (run := job.constant(intensity)) is not None:
+            yield start_from(run), form
+
+
+def _first_starts(job: Job) -> list[Start]:
+    plan = job.plan
+    if not np.isnan(plan.guess[plan.free]).all() and (
+        run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))
+    ):
+        return [start_from(run, plan.scheduled_guess)]
+    runs = [job.constant(each) for each in (_UNLIKE_INTENSITIES if coarse_plan(job) else (_FIRST_INTENSITY,))]
+    return [start_from(run) for run in [run for run in runs if run is not None] or job.references[:1]]
+
+
+def coarse_plan(job: Job) -> Plan | None:
+    """The plan for rough solves, where they are much cheaper than the real one."""
+    if (
+        job.system.step
+        or job.settings.name == "projected_gradient"
+        or len(job.system.states) > MOST_STATES_AS_UNKNOWNS
+    ):
+        return None
+    return job.plan.coarsened(max(1, (len(job.plan.edges) - 1) // _COARSE_INTERVALS))
+
+
+def improved_start(job: Job, starts: list[Start]) -> Start:
+    """The best of the starts after a rough solve of each, on a coarse mesh and with no concave cost."""
+    coarse = coarse_plan(job)
+    if coarse is None or starts[0].near:
+        return starts[0]
+    concave = bool(job.formulation(Form(), job.route).concave)
+    solve, found = job.rough_solver(coarse, Form(chord=concave), starts[0]), []
+    for start in starts:
+        with suppress(NotConvergedError):
+            found.append(solve(start))
+    if not found:
+        return starts[0]
+    best = min(found, key=lambda solution: job.system.sign * solution.objective)
+    return sharpened(job, best) if concave else best.as_start()
+
+
+def sharpened(job: Job, solution: Solution) -> Start:
+    """From the chord's optimum, a policy that is at a bound throughout and has the same running total."""
+    with suppress(NotConvergedError):
+        solution = job.rough_solver(job.plan, Form(chord=True), solution.as_start())(solution.as_start())
+    plan, start = job.plan, solution.as_start()
+    values = plan.values_of(solution.policy)
+    for row in solution.formulation.concave:
+        opens, spans = plan.changes[row], plan.upper[row] - plan.lower[row]
+        shares = np.divide(values[row] - plan.lower[row], spans, out=np.zeros_like(spans), where=spans > 0)
+        at_upper = np.diff(np.round(np.cumsum(shares[opens])), prepend=0)
+        values[row] = plan.lower[row] + spans * at_upper[np.cumsum(opens) - 1]
+    run = job.simulate(plan.policy(values, solution.statics))
+    return start if run is None else start_from(run, near=True)

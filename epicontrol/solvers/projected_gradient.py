@@ -1,0 +1,46 @@
+"""The SIR practical's teaching method: u <- clip(u - ρ ∇J), with ρ cut by 1.3 until the criterion falls."""
+
+import time
+
+import numpy as np
+
+from epicontrol._version import VERSION
+from epicontrol.declare.system import Array
+from epicontrol.discretise.single_shooting import SingleShooting
+from epicontrol.discretise.solution import Run
+from epicontrol.solvers.common import NotConvergedError, Request
+
+_SHRINK = 1.3
+_MOST_TRIALS = 100
+
+
+def projected_gradient(
+    problem: SingleShooting, point: Array, lower: Array, upper: Array, request: Request
+) -> tuple[Array, Run]:
+    """It stops when the criterion changes by less than `tol`, relatively. `step` is the first ρ tried."""
+    began, options = time.perf_counter(), request.options
+    value, gradient = problem(point)
+    history = [value]
+    # The sheet's gradient is a density in time, of the unscaled criterion in the unscaled control.
+    metric = problem.density_metric()
+    spans = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+    step = options.get("step") or 1 / (np.abs(gradient * metric / spans).max() or 1.0)
+    for iteration in range(1, int(options.get("max_iter", 5000)) + 1):
+        request.progress(f"projected gradient, iteration {iteration}")
+        for trial in range(_MOST_TRIALS):
+            candidate = np.clip(point - step / _SHRINK**trial * metric * gradient, lower, upper)
+            new_value, new_gradient = problem(candidate)
+            if new_value < value or np.array_equal(candidate, point):
+                break
+        converged = not value - new_value > options.get("tol", 1e-7) * abs(value)
+        if new_value < value:
+            point, value, gradient = candidate, new_value, new_gradient
+            history.append(value)
+        if converged:
+            return point, Run("projected_gradient", VERSION, iteration, time.perf_counter() - began, history)
+        if "step" not in options:
+            # With no ρ given, begin a little above the last one that worked.
+            step *= _SHRINK ** (2 - trial)
+    raise NotConvergedError(
+        "projected_gradient did not converge (maximum iterations exceeded)", out_of_iterations=True
+    )

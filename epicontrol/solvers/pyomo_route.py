@@ -1,0 +1,149 @@
+"""Solve a discretised Pyomo model: by the Ipopt inside CasADi, an executable, or any solver that Pyomo knows."""
+
+import logging
+import re
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from importlib import import_module, util
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.common.errors import ApplicationError
+from pyomo.common.log import LoggingIntercept
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from epicontrol.discretise.solution import Run
+from epicontrol.errors import InputError, SolveError, suggestion
+from epicontrol.scenario.settings import SHOOTING_ONLY, SolverSettings
+from epicontrol.solvers import installed
+from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers.common import NotConvergedError, Request
+
+_OPTIMAL = (
+    pyo.TerminationCondition.optimal,
+    pyo.TerminationCondition.locallyOptimal,
+    pyo.TerminationCondition.globallyOptimal,
+)
+_EXHAUSTED = (pyo.TerminationCondition.maxIterations, pyo.TerminationCondition.maxTimeLimit)
+
+
+@dataclass(frozen=True)
+class PyomoSolver:
+    """`executable` is None for the Ipopt inside CasADi, and for solvers that Pyomo finds by itself."""
+
+    name: str
+    executable: installed.Executable | None
+
+    @classmethod
+    def find(cls, settings: SolverSettings) -> "PyomoSolver":
+        name = settings.name or "ipopt"
+        if settings.executable:
+            return cls(name, installed.configured(settings.executable))
+        if name == "ipopt":
+            return cls(name, installed.find_ipopt())
+        if name.startswith("pounce") and util.find_spec("pyomo_pounce") is None:
+            raise InputError(
+                "solver.name is pounce, which is not installed. Get it with: pip install pyomo-pounce"
+            )
+        solver = cls(name, None)
+        with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
+            available = solver._plugin().available(exception_flag=False)
+        if not available:
+            known = ["ipopt", "pounce", *SHOOTING_ONLY]
+            problem = (
+                "is not installed." if name in pyo.SolverFactory else f"is unknown. {suggestion(name, known)}"
+            )
+            raise InputError(f"solver.name {name} {problem} `epicontrol solvers` lists what is installed.")
+        return solver
+
+    def _plugin(self) -> Any:
+        if self.name.startswith("pounce") and util.find_spec("pyomo_pounce"):
+            import_module("pyomo_pounce")
+        return pyo.SolverFactory(
+            self.name, **({"executable": self.executable.path} if self.executable else {})
+        )
+
+    def __call__(self, model: Any, request: Request) -> tuple[Any, Run]:
+        """Load the optimum into the model. Returns the constraints' multipliers, if any, and the run."""
+        if self.name == "ipopt" and self.executable is None:
+            return _solve_in_casadi(model, request)
+        options = {**self._own_options(request), **request.options}
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        plugin, log, began = self._plugin(), StringIO(), time.perf_counter()
+        request.progress(self.name)
+        try:
+            with LoggingIntercept(log, "pyomo", logging.WARNING):
+                results = plugin.solve(model, options=options, load_solutions=False)
+        except (ApplicationError, RuntimeError, ValueError, OSError) as error:
+            status = re.search(r"return code \((-?\d+)\)", log.getvalue())
+            said = getattr(plugin, "_log", None) or str(error)
+            if request.options and re.search(r"option|keyword", said, re.IGNORECASE):
+                raise InputError(f"solver.options is refused by {self.name}: {said.strip()[-300:]}") from None
+            reason = installed.exit_reason(int(status[1]), said) if status else str(error)
+            raise SolveError(
+                f"the solver {self.executable.path if self.executable else self.name} failed: {reason}"
+            ) from None
+        condition, message = results.solver.termination_condition, str(results.solver.message)
+        if condition not in _OPTIMAL:
+            raise NotConvergedError(f"{self.name} did not converge ({condition})", condition in _EXHAUSTED)
+        with LoggingIntercept(log, "pyomo", logging.WARNING):
+            model.solutions.load_from(results)
+        counted = re.search(r"Number of Iterations\.*: *(\d+)", getattr(plugin, "_log", None) or "")
+        version = (
+            self.executable.version
+            if self.executable
+            else ".".join(map(str, plugin.version() or ["unknown"]))
+        )
+        run = Run(
+            self.name,
+            version,
+            int(counted[1]) if counted else 0,
+            time.perf_counter() - began,
+            loose="cceptable" in message,
+        )
+        # AMPL's duals are the derivatives of the objective with respect to the right-hand sides.
+        return ComponentMap((row, -dual) for row, dual in model.dual.items()) if len(
+            model.dual
+        ) else None, run
+
+    def _own_options(self, request: Request) -> dict[str, Any]:
+        if not self.name.startswith(("ipopt", "pounce")):
+            return {}
+        options = request.interior_point_options()
+        if self.executable is not None:
+            listed = subprocess.run(
+                [self.executable.path, "--print-options"],
+                capture_output=True,
+                stdin=subprocess.DEVNULL,
+                timeout=20,
+            )
+            if b"mumps_permuting_scaling" in listed.stdout:
+                options["mumps_permuting_scaling"] = 0
+        return options
+
+
+def _solve_in_casadi(model: Any, request: Request) -> tuple[Any, Run]:
+    request.progress("writing the problem")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "problem.nl"
+        with path.open("w", newline="") as stream:
+            # Presolve would make the multipliers unreliable, and CasADi cannot read defined variables.
+            written = NLWriter().write(
+                model, stream, linear_presolve=False, export_defined_variables=False, scale_model=False
+            )
+        problem = ca.NlpBuilder()
+        problem.import_nl(str(path))
+    program = {"x": ca.vcat(problem.x), "f": problem.f, "g": ca.vcat(problem.g)}
+    solver = CasadiSolver("ipopt", program, request, {"expand": True, "no_nlp_grad": True})
+    bounds = {"lbx": problem.x_lb, "ubx": problem.x_ub, "lbg": problem.g_lb, "ubg": problem.g_ub}
+    values, multipliers, _, run = solver({"x0": np.array(problem.x_init), **bounds})
+    for variable, value in zip(written.variables, values.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)
+    return ComponentMap(zip(written.constraints, multipliers.tolist(), strict=True)), run

@@ -1,0 +1,134 @@
+"""Pair a discretisation with a solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.discretise.chain import Chain
+from epicontrol.discretise.formulation import Formulation
+from epicontrol.discretise.multiple_shooting import MultipleShooting
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.single_shooting import SingleShooting
+from epicontrol.discretise.solution import Solution, Start
+from epicontrol.errors import InputError
+from epicontrol.scenario.settings import SolverSettings
+from epicontrol.size import check_unknowns
+from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers.common import NotConvergedError, Request
+from epicontrol.solvers.gradient import solve_by_gradient
+
+MOST_STATES_AS_UNKNOWNS = 200
+"""Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
+
+Solve = Callable[[Start], Solution]
+
+
+class CollocationRoute:
+    """`pyomo.dae`, then a Pyomo solver."""
+
+    method = "collocation"
+    takes_slacks = True
+
+    def __init__(self, settings: SolverSettings) -> None:
+        from epicontrol.solvers.pyomo_route import PyomoSolver
+
+        self._settings, self._solver = settings, PyomoSolver.find(settings)
+
+    def prepare(self, formulation: Formulation, plan: Plan, request: Request) -> Solve:
+        from epicontrol.discretise.collocation import Collocation
+
+        points = 1 if formulation.system.step else self._settings.points
+        check_unknowns(formulation.ny * len(plan.edges) * points, self.method)
+
+        def solve(start: Start) -> Solution:
+            request.progress("discretising")
+            problem = Collocation(formulation, plan, start, self._settings.scheme, points)
+            return problem.solution(*self._solver(problem.model, request))
+
+        return solve
+
+
+@dataclass(frozen=True)
+class ShootingRoute:
+    """The compiled model, with the named solver or, if None, a suitable one."""
+
+    name: str | None = None
+    method = "shooting"
+
+    @property
+    def takes_slacks(self) -> bool:
+        return self.name not in ("lbfgsb", "projected_gradient")
+
+    def prepare(self, formulation: Formulation, plan: Plan, request: Request) -> Solve:
+        check_unknowns(formulation.ny * len(plan.edges), self.method)
+        large = formulation.ny > MOST_STATES_AS_UNKNOWNS
+        if large and self.name == "fatrop":
+            raise InputError(
+                f"solver.name fatrop takes at most {MOST_STATES_AS_UNKNOWNS} states, and this model has "
+                f"{formulation.ny:,}. Use lbfgsb or ipopt."
+            )
+        limited = not formulation.only_bounds or any(lever.settings.max_change for lever in plan.levers)
+        # A rough solve is one of several, on a mesh so coarse that Newton's method is the quicker.
+        name = self.name or ("lbfgsb" if large or not (limited or request.rough or request.near) else None)
+        if name in ("lbfgsb", "projected_gradient") or large:
+            return lambda start: solve_by_gradient(
+                name or "", SingleShooting(formulation, plan), start, request
+            )
+        return _Newton(MultipleShooting(formulation, plan), name, request)
+
+
+class _Newton:
+    """With no solver named, Fatrop is tried first, and the slower but sturdier Ipopt if it fails."""
+
+    def __init__(self, problem: MultipleShooting, name: str | None, request: Request) -> None:
+        self._problem, self._request = problem, request
+        self._names = (
+            [name] if name else ["ipopt"] if request.options or not problem.nv else ["fatrop", "ipopt"]
+        )
+        self._solvers: dict[str, CasadiSolver] = {}
+
+    def __call__(self, start: Start) -> Solution:
+        arguments = self._problem.arguments(start)
+        for name in self._names[:-1]:
+            try:
+                return self._problem.solution(*self._solver(name)(arguments))
+            except NotConvergedError:
+                continue
+        return self._problem.solution(*self._solver(self._names[-1])(arguments))
+
+    def _solver(self, name: str) -> CasadiSolver:
+        if name not in self._solvers:
+            chain, fatrop = self._problem.chain, name == "fatrop"
+            structure = {
+                "cache": chain.derivatives(fatrop),
+                **(_layout(chain, self._problem.equality) if fatrop else {}),
+            }
+            own = {"max_iter": 300} if fatrop and len(self._names) > 1 else {}
+            self._solvers[name] = CasadiSolver(name, chain.program, self._request, structure, own)
+        return self._solvers[name]
+
+
+def _layout(chain: Chain, equality: list[bool]) -> dict[str, object]:
+    links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
+    return {
+        "structure_detection": "manual",
+        "N": len(chain.widths) - 1,
+        "nx": [chain.state_size] * len(chain.widths),
+        "nu": (chain.widths - chain.state_size).tolist(),
+        "ng": (chain.heights - links).tolist(),
+        "equality": equality,
+    }
+
+
+Route = CollocationRoute | ShootingRoute
+
+
+def route_for(settings: SolverSettings) -> Route:
+    if settings.chosen_method == "collocation":
+        return CollocationRoute(settings)
+    if settings.executable:
+        raise InputError(
+            'solver.executable needs solver.method = "collocation"; shooting runs inside Python.'
+        )
+    return ShootingRoute(settings.name)

@@ -1,0 +1,69 @@
+"""Warnings about answers that are right for the model, and misleading as advice."""
+
+import numpy as np
+
+from epicontrol.verify.checks import LIMIT_TOLERANCE
+from epicontrol.verify.course import Course
+
+_LAST_PART = 0.15
+_NEGLIGIBLE = 0.02
+
+
+def cautions(course: Course) -> list[str]:
+    found = _over_capacity(course)
+    infected = course.total("infected")
+    if infected is not None:
+        peaks = course.effort.max(axis=1, initial=0.0)[:, None]
+        effort = (course.effort / np.where(peaks > 1e-6, peaks, np.inf)).max(axis=0, initial=0.0)
+        found += _at_the_horizon(course, infected, effort) + _below_one_person(course, infected, effort)
+    return found
+
+
+def _over_capacity(course: Course) -> list[str]:
+    found = []
+    for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
+        over = load > limit * (1 + 2 * LIMIT_TOLERANCE)
+        if over.any() and (limit[over] > 0).all():
+            days = course.integral(over.astype(float))
+            found.append(
+                f"{cap.series} exceeds {cap.key.removeprefix('parameters.')} for {days:.3g} "
+                f"{course.system.time_unit}s, and reaches {(load[over] / limit[over]).max():.3g} times it."
+            )
+    return found
+
+
+def _at_the_horizon(course: Course, infected: np.ndarray, effort: np.ndarray) -> list[str]:
+    if infected[-1] <= infected[-2] * (1 + 1e-9):
+        return []
+    persons = course.system.persons
+    left = f"{infected[-1] * persons:,.0f} people" if persons else f"{infected[-1]:.3g}"
+    late = course.times >= course.times[-1] - _LAST_PART * np.ptp(course.times)
+    if effort[late].max() > 0.2 and effort[-1] < effort[late].max() / 2:
+        return [
+            f"The policy lets go just before the horizon and leaves an epidemic growing, with {left} infected. "
+            "Nothing after the horizon is counted; try a longer one."
+        ]
+    if infected[-1] > _NEGLIGIBLE * infected.max():
+        return [f"The epidemic is not over at the horizon: {left} are infected, and their number is rising."]
+    return []
+
+
+def _below_one_person(course: Course, infected: np.ndarray, effort: np.ndarray) -> list[str]:
+    if not course.system.persons or not infected.any():
+        return []
+    below = infected * course.system.persons < 1
+    if not below.any() or not effort.any():
+        return []
+    first = below.argmax()
+    # An epidemic that has simply burnt out is no artefact.
+    if not (
+        effort[first:].max() > _NEGLIGIBLE
+        or infected[-1] > 2 * infected[first:].min()
+        or not below[first:].all()
+    ):
+        return []
+    return [
+        f"The policy takes prevalence below one person from {course.system.time_unit} {course.times[first]:.4g}, "
+        f"down to {infected.min() * course.system.persons:.2g}. A real epidemic would then end, or restart only "
+        "from imported cases; this model lets fractions of a person regrow."
+    ]

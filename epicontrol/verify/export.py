@@ -1,0 +1,35 @@
+"""A policy as the rows of `controls.csv`. The check replays these rows, not the solver's own variables."""
+
+import numpy as np
+
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import Policy, from_rows, idle_policy, real_time
+from epicontrol.tables.policy import PolicyRow
+
+
+def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
+    """A row for each lever and each of its intervals; then the statics, which hold throughout."""
+    system = plan.system
+    values = policy.on(plan.edges).values
+    times = real_time(system, policy.statics, plan.edges)
+    rows = []
+    for lever, changes, free in zip(plan.levers, plan.changes, plan.free, strict=True):
+        own = values[lever.channels[0]]
+        on_grid = (
+            np.abs((plan.edges[:-1] - system.start + 1e-9 * lever.interval) % lever.interval)
+            < 1e-6 * lever.interval
+        )
+        firsts = np.flatnonzero(on_grid | (changes & free) | (np.diff(own, prepend=np.nan) != 0))
+        columns = (times[firsts].tolist(), times[np.append(firsts[1:], -1)].tolist(), own[firsts].tolist())
+        rows += [
+            PolicyRow(start, end, lever.name, lever.group, value, 0)
+            for start, end, value in zip(*columns, strict=True)
+        ]
+    for static, value in zip(system.statics, policy.statics.tolist(), strict=True):
+        rows.append(PolicyRow(float(times[0]), float(times[-1]), static.name, "all", value, 0))
+    return rows
+
+
+def exported(plan: Plan, policy: Policy) -> Policy:
+    """The policy as it will be read back from the result."""
+    return from_rows(plan.system, policy_rows(plan, policy), "the exported policy", idle_policy(plan.system))
