@@ -30,10 +30,12 @@ _HOMES = {
     "tables.by_age": ("read_by_age",),
     "api": ("simulate", "solve"),
     "result.result": ("Result", "read"),
+    "analysis.reproduce": ("reproduce",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
+    from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve
     from epicontrol.declare.build import build as build

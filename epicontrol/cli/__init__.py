@@ -1,0 +1,79 @@
+"""The command line. Every module here that has `register(app)` adds its commands.
+
+Those modules import the engine inside their commands, so that `--help` answers at once.
+"""
+
+import pkgutil
+import signal
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from epicontrol._version import VERSION
+from epicontrol.cli.common import complain, say
+from epicontrol.errors import EpicontrolError, InputError
+
+_FIRST = ("list", "run", "simulate")
+
+
+class _Commands(TyperGroup):
+    def list_commands(self, ctx: Any) -> list[str]:
+        return [*_FIRST, *sorted(set(self.commands) - set(_FIRST))]
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EpicontrolError as error:
+            complain("Error" if isinstance(error, InputError) else "Not solved", error)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except MemoryError as error:
+            complain("Not solved", error, "out of memory. Try a shorter horizon, or longer intervals.")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt as error:
+            complain("Interrupted", error, "nothing is left half-written.")
+            raise typer.Exit(130) from None
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"epicontrol {VERSION}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find the best epidemic policy under capacity and cost, and check it by simulation.
+
+    Exit status: 0 done, 1 not solved or not verified, 2 bad input.
+    """
+
+
+def make_app() -> typer.Typer:
+    app = typer.Typer(
+        cls=_Commands,
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        # Plain help keeps "[data]" as it is written, and starts faster.
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for found in pkgutil.iter_modules(__path__):
+        module = None if found.ispkg else import_module(f"{__name__}.{found.name}")
+        if module is not None and hasattr(module, "register"):
+            module.register(app)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:
+        # A terminated run unwinds like an interrupted one, and so removes its staging folder.
+        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    make_app()(arguments, prog_name="epicontrol")

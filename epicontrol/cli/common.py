@@ -1,0 +1,174 @@
+"""What the commands share: arguments, the output folder, progress and printing."""
+
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epicontrol.errors import EpicontrolError, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class FigureFormat(StrEnum):
+    png = "png"
+    svg = "svg"
+    pdf = "pdf"
+
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A bundled name (see `epicontrol list`) or a TOML file.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a scenario key, such as horizon=200. Repeatable."
+    ),
+]
+SolverOption = Annotated[
+    str | None, typer.Option("--solver", metavar="NAME", help="See `epicontrol solvers`.")
+]
+OutOption = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="The folder to write. By default, one under results/."),
+]
+FiguresOption = Annotated[
+    FigureFormat, typer.Option("--figures", help="Write the figures in this format as well as PNG.")
+]
+
+
+def overrides(pairs: Iterable[str] | None, solver: str | None = None) -> dict[str, Any]:
+    """The dotted keys and TOML values of `--set`, with `--solver`."""
+    from epicontrol.scenario.layers import parse_value
+
+    found, mistakes = {}, []
+    for pair in pairs or ():
+        key, _, text = pair.partition("=")
+        if text.strip() and all(key.strip().split(".")):
+            found[key.strip()] = parse_value(text)
+        else:
+            mistakes.append(f"--set {pair}: write KEY=VALUE, such as --set horizon=200.")
+    if mistakes:
+        raise InputError(*mistakes)
+    return found if solver is None else {**found, "solver.name": solver}
+
+
+def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
+    """`--out`, or results/<scenario name><suffix>."""
+    from epicontrol.scenario.catalogue import scenario_paths
+
+    if out is not None:
+        return out.expanduser()
+    if scenario in scenario_paths():
+        return Path("results", scenario + suffix)
+    path = Path(scenario).resolve()
+    # Every starter and result folder calls its file scenario.toml; the folder tells them apart.
+    name = path.name if path.is_dir() else path.parent.name if path.stem == "scenario" else path.stem
+    return Path("results", (name or "scenario") + suffix)
+
+
+@contextmanager
+def keeping_earlier(folder: Path) -> Iterator[None]:
+    """If the block fails, say that what the folder holds is not its outcome."""
+    from epicontrol.result.destination import earlier_record
+
+    earlier = earlier_record(folder)
+    try:
+        yield
+    except (EpicontrolError, KeyboardInterrupt, MemoryError) as error:
+        if earlier is not None and earlier == earlier_record(folder):
+            error.add_note(f"The files in {folder} are from an earlier run, and were left as they were.")
+        raise
+
+
+@contextmanager
+def progress(title: str) -> Iterator[Callable[[str], None]]:
+    """Give a function that reports a step: to a spinner on a terminal, else to a line now and then."""
+    began, over, step = time.monotonic(), threading.Event(), ""
+
+    def report(words: str) -> None:
+        nonlocal step
+        step = words
+
+    def line() -> str:
+        return printable(f"{title}{': ' * bool(step)}{step} ({time.monotonic() - began:.0f} s)")
+
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.live import Live
+        from rich.spinner import Spinner
+        from rich.text import Text
+
+        spinner = Spinner("dots")
+
+        def frame() -> Spinner:
+            spinner.update(text=Text(line()))
+            return spinner
+
+        # Solvers capture the standard streams themselves, so Rich must leave them alone.
+        streams: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
+        with Live(get_renderable=frame, console=Console(file=sys.stderr), transient=True, **streams):
+            yield report
+        return
+
+    def keep_printing(stream: Any) -> None:
+        while not over.wait(_SECONDS_BETWEEN_LINES):
+            print(line(), file=stream, flush=True)
+
+    threading.Thread(target=keep_printing, args=[sys.stderr], daemon=True).start()
+    try:
+        yield report
+    finally:
+        over.set()
+
+
+def printable(text: str) -> str:
+    """Users' text must not be able to steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(text: str = "", *, err: bool = False) -> None:
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def complain(heading: str, error: BaseException, message: str = "") -> None:
+    say("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Iterable[int] = ()) -> None:
+    """Aligned columns, with nothing cut short. Numbers, and the columns numbered in `right`, align right."""
+    from rich.cells import cell_len
+
+    given = [list(row) for row in rows]
+    to_right = {*right} | {
+        place for row in given for place, cell in enumerate(row) if isinstance(cell, int | float)
+    }
+    lines = [[_cell(cell) for cell in row] for row in (header, *given)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = (gaps[at] + cell if at in to_right else cell + gaps[at] for at, cell in enumerate(line))
+        say("  ".join(cells).rstrip())
+
+
+def print_frame(frame: "pd.DataFrame") -> None:
+    print_table(list(frame.columns), frame.itertuples(index=False, name=None))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if value != value else f"{value:,.0f}" if 1e6 <= abs(value) < 1e13 else f"{value:,.7g}"
+    return "" if value is None else printable(str(value)).replace("\n", " ")

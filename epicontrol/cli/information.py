@@ -1,0 +1,48 @@
+"""`list`, `solvers` and `inspect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epicontrol.cli.common import overrides, print_table, say
+
+
+def register(app: typer.Typer) -> None:
+    app.command("list")(list_scenarios)
+    app.command()(solvers)
+    app.command()(inspect)
+
+
+def list_scenarios() -> None:
+    """List the bundled scenarios."""
+    from epicontrol.scenario.catalogue import descriptions
+
+    described = descriptions()
+    width = max(map(len, described))
+    for name, description in described.items():
+        say(f"{name:<{width}}  {description}".rstrip())
+
+
+def solvers() -> None:
+    """Show which solvers are installed, and how to get the others."""
+    from epicontrol.solvers.installed import inventory
+
+    print_table(["Solver", "Methods", "Version"], inventory())
+    say("\nUnder collocation, any other solver that Pyomo can run may be named too.")
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV or xlsx table.")],
+    pairs: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A reading option, such as year=2020. Repeatable."),
+    ] = None,
+) -> None:
+    """Show how a data file is understood."""
+    from epicontrol.scenario.layers import folder_opener, nested
+    from epicontrol.tables.describe import describe
+    from epicontrol.tables.source import DataFile
+
+    opened = folder_opener(Path())(str(file))
+    say(describe(DataFile(opened.name, opened.content, nested(overrides(pairs)))))

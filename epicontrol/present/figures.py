@@ -1,0 +1,233 @@
+"""The figures of a result, for any model, drawn from the result alone."""
+
+import re
+import warnings
+from importlib import import_module
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epicontrol.present.sections import section_for
+from epicontrol.present.style import (
+    BASELINE,
+    COLOURS,
+    LIMIT,
+    amounts,
+    legend,
+    panels,
+    plain_log_ticks,
+    styled,
+    time_axis,
+)
+from epicontrol.present.view import PEOPLE_ROLES, View, number, sentence
+from epicontrol.result.result import Result
+from epicontrol.scenario.catalogue import MODELS, studies
+
+MOST_LINES = 5
+_MOST_PANELS = 8
+_REPRODUCTION_NUMBER = re.compile(r"r_?(t|e|eff)|.*reproduction.*", re.IGNORECASE)
+
+
+def draw(result: Result) -> dict[str, Figure]:
+    """The default figures, then the study's own, then those of the result's further tables."""
+    view = View(result)
+    with styled():
+        drawn = {
+            "policy": _policy(view),
+            "capacity": _capacity(view),
+            "compartments": _compartments(view),
+            "deaths": _deaths(view),
+            "costs": _costs(view),
+            "series": _series(view),
+            "convergence": _convergence(view),
+            **_study_figures(result),
+            **{name: figure for name in result.tables if (figure := section_for(name).draw(result))},
+        }
+        figures = {name: figure for name, figure in drawn.items() if figure is not None}
+        for figure in figures.values():
+            plain_log_ticks(figure)
+    return figures
+
+
+def _study_figures(result: Result) -> dict[str, Figure]:
+    study = result.run.get("study")
+    if study not in studies() or not (MODELS / study / "figures.py").is_file():
+        return {}
+    try:
+        return import_module(f"epicontrol.models.{study}.figures").figures(result)
+    except Exception as error:  # A model changed in Python may lack what they show; the solve is worth more.
+        warnings.warn(f"The figures of {study} are left out: {error!r}", stacklevel=2)
+        return {}
+
+
+def steps(rows: pd.DataFrame) -> tuple[Any, Any]:
+    """The corners of one group's policy, to plot with drawstyle="steps-post"."""
+    values = rows["value"].to_numpy(float)
+    return np.append(rows["start"], rows["end"].iloc[-1]), np.append(values, values[-1])
+
+
+def control_label(view: View, name: str) -> str:
+    unit = view.layout["controls"][name]["unit"]
+    return fill(sentence(view.label(name)) + f" ({unit or 'level'})", 32)
+
+
+def _policy(view: View) -> Figure | None:
+    controls, described = view.result.controls, view.layout["controls"]
+    by_name = {name: controls[controls["control"] == name] for name in described}
+    in_use = [name for name, rows in by_name.items() if (rows["value"] != described[name]["idle"]).any()]
+    shown = [name for name in described if name in in_use or described[name]["free"]] or list(described)
+    if not shown:
+        return None
+    figure, all_axes = panels(len(shown), height=3.2 if len(shown) == 1 else 2.3)
+    for axes, name in zip(all_axes, shown, strict=True):
+        groups = dict(list(by_name[name].groupby("group", sort=False)))
+        values, upper = by_name[name]["value"], described[name]["upper"]
+        low, high = min(values.min(), 0.0), max(values.max(), 0.0)
+        # The bound gives the scale, unless the policy would vanish under it.
+        if upper is not None and upper > low and (high - low < 1e-6 or upper < 5 * high):
+            high = max(high, upper)
+        high = high if high > low else low + 1
+        if len(groups) > MOST_LINES:
+            _heat_map(axes, groups, (low, high), control_label(view, name))
+        else:
+            for place, (group, rows) in enumerate(groups.items()):
+                dashes = ("-", "--", "-.", ":", "-")[place]
+                axes.plot(*steps(rows), drawstyle="steps-post", linestyle=dashes, label=group)
+            if len(groups) > 1:
+                axes.legend(axes.lines, list(groups), loc="upper left", bbox_to_anchor=(1, 1), title="Group")
+            axes.set_ylim(low - 0.03 * (high - low), high + 0.05 * (high - low))
+            amounts(axes.yaxis, control_label(view, name))
+        time_axis(axes, view)
+    return figure
+
+
+def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, float], label: str) -> None:
+    lines = [steps(rows) for rows in groups.values()]
+    edges = np.unique(np.concatenate([times for times, _ in lines]))
+    cells = [values[np.searchsorted(times, edges[:-1], side="right") - 1] for times, values in lines]
+    rows = np.arange(len(groups) + 1) - 0.5
+    mesh = axes.pcolormesh(edges, rows, cells, vmin=limits[0], vmax=limits[1], rasterized=True)
+    every = -(-len(groups) // 20)
+    axes.set_yticks(range(0, len(groups), every), list(groups)[::every], fontsize=7.5)
+    axes.set_ylabel("Group")
+    axes.figure.colorbar(mesh, ax=axes, label=label)
+
+
+def _capacity(view: View) -> Figure | None:
+    caps = view.layout["caps"]
+    if not caps:
+        return None
+    curves = [
+        (view.total(cap["load"]), view.total(cap["limit"]), view.total(cap["load"], baseline=True))
+        for cap in caps
+    ]
+    # Without intervention the load can dwarf the capacity, which then needs a closer look.
+    closer = view.intervenes and any(
+        free.max() > 4 * max(load.max(), top.max()) for load, top, free in curves
+    )
+    columns = 1 + closer
+    figure, all_axes = panels(len(caps) * columns, columns)
+    for place, axes in enumerate(all_axes):
+        cap, (load, limit, free) = caps[place // columns], curves[place // columns]
+        axes.plot(load, color=COLOURS[0], label=view.policy_name)
+        if view.intervenes:
+            axes.plot(free, **BASELINE)
+        axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])) if len(caps) == 1 else "Limit")
+        axes.set_ylim(bottom=min(0.0, load.min(), limit.min()))
+        axes.set_title(sentence(view.label(cap["load"])) + ", closer" * (place % columns))
+        if place % columns:
+            axes.set_ylim(top=1.25 * max(load.max(), limit.max()) or None)
+        amounts(axes.yaxis, sentence(view.unit(cap["load"]) or "level"))
+        time_axis(axes, view, 3 if closer else 7)
+    legend(figure, all_axes)
+    return figure
+
+
+def _compartments(view: View) -> Figure | None:
+    names = view.names(*PEOPLE_ROLES)
+    return _small_multiples(view, names or view.names("state"))
+
+
+def _series(view: View) -> Figure | None:
+    names = view.names("derived", *["state"] * bool(view.names(*PEOPLE_ROLES)))
+    loads = {cap["load"] for cap in view.layout["caps"]}
+    names = [name for name in names if name not in loads and np.ptp(view.series(name), axis=0).any()]
+    names.sort(key=lambda name: not _REPRODUCTION_NUMBER.fullmatch(name))
+    return _small_multiples(view, names[:_MOST_PANELS])
+
+
+def _small_multiples(view: View, names: list[str]) -> Figure | None:
+    """A panel for each series, since their sizes differ by orders of magnitude."""
+    if not names:
+        return None
+    figure, all_axes = panels(len(names), 2, 2.0 if len(names) > 2 else 2.8)
+    for axes, name in zip(all_axes, names, strict=True):
+        summed = view.counts_people(name)
+        for baseline in (False, True)[: 1 + view.intervenes]:
+            curves = view.total(name, baseline=baseline) if summed else view.series(name, baseline)
+            look = (
+                BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_name}
+            )
+            axes.plot(curves.index, curves.to_numpy(), **look)
+        if _REPRODUCTION_NUMBER.fullmatch(name):
+            axes.axhline(1, **LIMIT)
+        by_group = not summed and view.series(name).shape[1] > 1
+        axes.set_title(fill(sentence(view.label(name)) + ", a line for each group" * by_group, 42))
+        amounts(axes.yaxis, fill(sentence(view.unit(name) or "value"), 18))
+        time_axis(axes, view, 3 if len(names) > 1 else 7)
+    for axes in all_axes[:-2]:
+        axes.set_xlabel("")
+    legend(figure, all_axes)
+    return figure
+
+
+def _bars(view: View, quantities: dict[str, str], axis_label: str) -> Figure:
+    """Summary quantities, by their labels, beside no intervention."""
+    sides = [(view.policy_name, COLOURS[0], view.quantities())]
+    sides += [("No intervention", "#AAAAAA", view.quantities(baseline=True))] * view.intervenes
+    figure, (axes,) = panels(1, height=1.1 + len(quantities) * (0.42 if len(quantities) < 10 else 0.26))
+    thickness = 0.8 / len(sides)
+    for side, (label, colour, values) in enumerate(sides):
+        places = np.arange(len(quantities)) + (side - (len(sides) - 1) / 2) * thickness
+        lengths = [values.get(name, np.nan) for name in quantities]
+        bars = axes.barh(places, lengths, thickness, color=colour, label=label)
+        axes.bar_label(bars, [number(length, 3) for length in lengths], padding=3, fontsize=7)
+    axes.set_yticks(range(len(quantities)), list(quantities.values()))
+    axes.invert_yaxis()
+    axes.margins(x=0.12, y=0.02)
+    amounts(axes.xaxis, axis_label)
+    legend(figure, [axes])
+    return figure
+
+
+def _deaths(view: View) -> Figure | None:
+    summary = view.result.summary
+    rows = summary[summary["quantity"].str.startswith("deaths[")]
+    if rows.empty:
+        return None
+    groups = {name: name.removeprefix("deaths[")[:-1] for name in rows["quantity"]}
+    figure = _bars(view, groups, f"Deaths ({rows['unit'].iloc[0]})")
+    figure.axes[0].set_ylabel("Group")
+    return figure
+
+
+def _costs(view: View) -> Figure | None:
+    parts = {f"cost_{name}": sentence(name.replace("_", " ")) for name in view.layout["costs"]}
+    if len(parts) < 2:
+        return None
+    return _bars(view, {**parts, "objective": "Total"}, "Weighted cost (units of the objective)")
+
+
+def _convergence(view: View) -> Figure | None:
+    history = view.result.history
+    if history.empty or view.run.get("solver") != "projected_gradient":
+        return None
+    figure, (axes,) = panels(1)
+    axes.plot(history["iteration"], history["objective"], marker="." if len(history) < 80 else "")
+    axes.set_xlabel("Iteration")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    amounts(axes.yaxis, "Criterion (the objective)")
+    return figure

@@ -1,0 +1,121 @@
+"""The look that all figures share, and how they are saved."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from cycler import cycler
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from epicontrol.present.view import View, plural
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#8C7B00")
+BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "label": "No intervention"}
+LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
+WIDTH = 7.5
+
+_SETTINGS: Any = {
+    "axes.prop_cycle": cycler(linestyle=["-", "--", "-.", ":"]) * cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (WIDTH, 3.4),
+    "font.size": 9,
+    "image.cmap": "cividis",
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "epicontrol",
+    # Labels come from users, and "$" in one is a currency.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes, each `height` inches high. Call it within `styled`."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(WIDTH, rows * height + 0.3))
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _short(value: float, _: object = None) -> str:
+    for size, suffix in ((1e9, " bn"), (1e6, " M")):
+        if size <= abs(value) < 1e4 * size:
+            return f"{value / size:,.8g}{suffix}"
+    return f"{round(value, 14) if abs(value) > 1e-9 else value + 0.0:,.8g}"
+
+
+def amounts(axis: Any, label: str) -> None:
+    axis.set_label_text(label)
+    axis.set_major_formatter(FuncFormatter(_short))
+
+
+def time_axis(axes: Any, view: View, ticks: int = 7) -> None:
+    """Time along the bottom, with dates under it where the scenario has a start date."""
+    axes.set_xlabel(f"Time ({plural(view.time_unit)})" if view.time_unit else "Time")
+    axes.margins(x=0)
+    axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+    if view.dated:
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time:g}\n{view.date(time)}"))
+
+
+def legend(figure: Figure, axes: Sequence[Any]) -> None:
+    """One legend above the panels, where it hides no curve."""
+    entries = {
+        label: handle
+        for each in axes
+        for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))
+        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+
+
+def plain_log_ticks(figure: Figure) -> None:
+    """Matplotlib writes powers of ten as mathtext, which is switched off."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if "SciNotation" in type(axis.get_major_formatter()).__name__:
+                axis.set_major_formatter(FuncFormatter(_short))
+                low, high = sorted(axis.get_view_interval())
+                axis.set_minor_formatter(FuncFormatter(_short) if 0 < high < 10 * low else NullFormatter())
+
+
+def rendered(figure: Figure, file_format: str = "png") -> bytes:
+    # Without a date, the same result gives the same files.
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(file_format)
+    stream = BytesIO()
+    with styled():
+        figure.savefig(stream, format=file_format, dpi=150, metadata=undated)
+    return stream.getvalue()
+
+
+def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> dict[str, bytes]:
+    """Write each figure as PNG, and in the other format if one is asked for. Gives the PNGs by name."""
+    images = {}
+    for name, figure in figures.items():
+        stem = re.sub(r"[^\w-]", "_", name)
+        images[name] = rendered(figure)
+        (folder / f"{stem}.png").write_bytes(images[name])
+        if figure_format != "png":
+            (folder / f"{stem}.{figure_format}").write_bytes(rendered(figure, figure_format))
+    return images

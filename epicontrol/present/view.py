@@ -1,0 +1,95 @@
+"""A result in the terms that people read: people, days and dates."""
+
+import math
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epicontrol.result.result import Result
+
+_DAYS_IN = {"day": 1, "week": 7}
+PEOPLE_ROLES = ("compartment", "infected", "dead")
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Whole with separators from a thousand up, else to a few significant digits."""
+    if math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e13 else f"{value + 0.0:.{digits}g}"
+
+
+def plural(unit: str) -> str:
+    return unit + "s" if unit in ("hour", "day", "week", "month", "year") else unit
+
+
+def sentence(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+class View:
+    def __init__(self, result: "Result") -> None:
+        self.result, self.run = result, result.run
+        self.layout: dict[str, Any] = self.run["layout"]
+        self.time_unit: str = self.run["time_unit"]
+        self.persons: float | None = self.run.get("people_per_unit")
+        self._days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
+        self.dated = bool(self.run.get("start_date") and self._days)
+
+    def date(self, time: float) -> str:
+        """The date of a time, such as "15 Mar 2020", or nothing if it has none."""
+        if not self.dated or not self._days:
+            return ""
+        try:
+            day = date.fromisoformat(self.run["start_date"]) + timedelta(days=time * self._days + 1e-6)
+        except (OverflowError, ValueError):
+            return ""
+        return f"{day.day} {day:%b %Y}"
+
+    def names(self, *roles: str) -> list[str]:
+        return [name for name, each in self.layout["series"].items() if each["role"] in roles]
+
+    def label(self, name: str) -> str:
+        described = self.layout["series"].get(name) or self.layout["controls"].get(name)
+        return described["label"] if described else name.replace("_", " ")
+
+    def unit(self, name: str) -> str:
+        """The unit of `series(name)`."""
+        unit = self.layout["series"][name]["unit"]
+        if unit == "share":
+            return "people" if self.persons else "share of the population"
+        return unit
+
+    def counts_people(self, name: str) -> bool:
+        return self.layout["series"][name]["unit"] in ("share", "people")
+
+    def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
+        """A column for each group, by time, in people where the population is known."""
+        states = self.result.baseline_states if baseline else self.result.states
+        rows = states[states["state"] == name].drop_duplicates(["time", "group"])
+        wide = rows.pivot(index="time", columns="group", values="value")[list(rows["group"].unique())]
+        in_shares = self.layout["series"][name]["unit"] == "share"
+        return wide * self.persons if in_shares and self.persons else wide
+
+    def total(self, *names: str, baseline: bool = False) -> "pd.Series":
+        return sum(self.series(name, baseline).sum(axis=1) for name in names)
+
+    def quantities(self, baseline: bool = False) -> dict[str, float]:
+        summary = self.result.baseline_summary if baseline else self.result.summary
+        return dict(zip(summary["quantity"], summary["value"], strict=True))
+
+    @property
+    def intervenes(self) -> bool:
+        """Whether there is a no-intervention run that differs from this one."""
+        baseline = self.quantities(baseline=True)
+        return bool(baseline) and any(
+            not math.isclose(value, baseline.get(name, value), rel_tol=1e-9, abs_tol=1e-300)
+            for name, value in self.quantities().items()
+        )
+
+    @property
+    def policy_name(self) -> str:
+        if self.result.baseline_summary.size and not self.intervenes:
+            return "No intervention"
+        return "This policy"

@@ -1,0 +1,107 @@
+"""A result's outcome and prices in words, for the terminal, the report and the notebook."""
+
+import re
+from typing import NamedTuple
+
+from epicontrol.present.view import View, number, plural, sentence
+
+
+class Row(NamedTuple):
+    label: str
+    value: str
+    baseline: str
+    unit: str
+    detail: bool
+    """A row for one group, or for a part of the objective."""
+
+
+def label_of(view: View, quantity: str) -> str:
+    """A summary quantity's name in words."""
+    name, group = re.fullmatch(r"(.*?)(?:\[(.*)\])?", quantity, re.DOTALL).groups()  # type: ignore[union-attr]
+    words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
+    for cap in view.layout["caps"]:
+        words[f"peak_{cap['load']}"] = f"peak of {view.label(cap['load'])}"
+        words[f"peak_{cap['load']}_time"] = "time of that peak"
+        words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
+    for control in view.layout["controls"]:
+        words[f"{control}_time"] = f"{view.label(control)}, at full strength"
+        words[f"{control}_total"] = f"{view.label(control)}, in total"
+    for cost in view.layout["costs"]:
+        words[f"cost_{cost}"] = f"of which {cost.replace('_', ' ')}"
+    label = sentence(words.get(name, name.replace("_", " ")))
+    return f"{label}, {group}" if group else label
+
+
+def outcome(view: View) -> list[Row]:
+    """The summary beside no intervention: people and days first, then the objective and its parts."""
+    baseline, costs = view.quantities(baseline=True), view.layout["costs"]
+    objective = {"objective", *(f"cost_{name}" for name in costs if len(costs) > 1)}
+    hidden = {f"{prefix}_{name}" for prefix in ("cost", "unweighted") for name in costs} - objective
+    rows = []
+    for name, value, unit in sorted(view.result.summary.values.tolist(), key=lambda row: row[0] in objective):
+        if name in hidden:
+            continue
+        moment = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
+        texts = []
+        for each in (value, baseline.get(name, float("nan"))):
+            text = number(each, 7 if name in objective else 4)
+            if unit == "people" and text and abs(each) >= 10:
+                text = f"{each:,.0f}"
+            texts.append(f"{text} ({view.date(each)})" if moment and text and view.dated else text)
+        detail = name.endswith("]") or name in objective - {"objective"}
+        rows.append(Row(label_of(view, name), texts[0], texts[1], unit if moment else plural(unit), detail))
+    return rows
+
+
+def provenance(view: View) -> str:
+    """How the policy was found, and whether it passed its checks."""
+    run = view.run
+    passed = f"{sum(check['passed'] for check in run['checks'])} of {len(run['checks'])} checks passed"
+    if not run.get("solver"):
+        return f"Simulated, not optimised: {passed}."
+    return (
+        f"Solved by {run['method']} with {run['solver']} ({run['solver_version']}) in {run['iterations']} "
+        f"iterations. Verified by simulation: {passed}."
+    )
+
+
+def prices(view: View) -> list[str]:
+    """What one more unit of each limit is worth."""
+    per_death = _objective_per_death(view)
+    size = sum(abs(value) for name, value in view.quantities().items() if name.startswith("cost_"))
+    sentences = []
+    for limit, group, price, unit in view.result.prices.values.tolist():
+        step, worth = _one_more(view, limit, unit.removeprefix("objective per "), price)
+        step += "" if group == "all" else f" for {group}"
+        if abs(price) <= 1e-7 * size * (unit != "objective per people") or not price:
+            sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
+            continue
+        text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {number(abs(worth), 3)}"
+        if per_death:
+            change = "fewer" if worth < 0 else "more"
+            text += f", as much as {number(abs(worth) / per_death, 3)} {change} deaths would"
+        sentences.append(text + ".")
+    return sentences
+
+
+def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, float]:
+    name = view.label(limit.removeprefix("parameters."))
+    if limit.startswith("controls."):
+        return f"One more {unit} in the budget", price
+    if unit == "people" or (unit == "share" and view.persons):
+        place = "bed" if re.search("hospital|icu|bed|intensive", name, re.IGNORECASE) else "person"
+        return f"One more {place} of {name}", price / ((view.persons or 1) if unit == "share" else 1)
+    if unit == "share":
+        return f"Raising {name} by 0.1% of the population", price / 1000
+    if unit == "multiple of the limit":
+        return f"Raising {name} by 1%", price / 100
+    return f"One more unit of {name}" + ("" if unit == "unit" else f" ({unit})"), price
+
+
+def _objective_per_death(view: View) -> float | None:
+    """The weight of one death, if a part of the objective counts deaths."""
+    for name, cost in view.layout["costs"].items():
+        people = {"people": 1.0, "share": view.persons}.get(cost["unit"])
+        if re.search("death|dead", name) and people and cost["weight"] > 0:
+            return float(cost["weight"] / people)
+    return None

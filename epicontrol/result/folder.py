@@ -1,0 +1,149 @@
+"""A result as a folder of files, and back."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import InputError
+from epicontrol.result.destination import RECORD, check_writable, is_inside, writing
+from epicontrol.result.result import COLUMNS, FORMAT_VERSION, Result
+from epicontrol.scenario.bundle import SCENARIO_FILE
+from epicontrol.tables.export import read_csv, write_csv
+
+KIND = "result"
+REPORT = "report.html"
+FIGURE_FORMATS = ("png", "svg", "pdf")
+_DEFAULT_FIGURES = ("policy", "capacity", "compartments", "deaths", "costs", "series", "convergence")
+_TEXT = ("quantity", "unit", "control", "group", "state", "limit", "first_start", "name", "meaning", "source")
+_ABOUT_THE_FOLDER = ("kind", "files", "tables")
+_RECORD_TYPES = {
+    "scenario": str,
+    "status": str,
+    "time_unit": str,
+    "checks": list,
+    "warnings": list,
+    "notes": list,
+    "layout": dict,
+    "files": dict,
+    "tables": dict,
+}
+
+
+def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) -> None:
+    """Refuse, before a long solve, a folder that the result could not be written to."""
+    names = [*(f"{name}.csv" for name in COLUMNS), *(f"{name}.png" for name in _DEFAULT_FIGURES)]
+    check_writable(folder, KIND, [*names, REPORT, *inputs])
+
+
+def write(result: Result, folder: Path, figure_format: str = "png") -> Path:
+    from epicontrol.present.figures import draw
+    from epicontrol.present.style import save_figures
+
+    if figure_format not in FIGURE_FORMATS:
+        raise InputError(f"the figure format is {figure_format!r}; it must be png, svg or pdf.")
+    for name in result.tables:
+        if name in COLUMNS or not re.fullmatch(r"\w[\w-]*", name):
+            raise InputError(f"a result cannot hold a further table named {name!r}.")
+    with writing(folder, KIND) as staged:
+        for name, frame in {**{name: getattr(result, name) for name in COLUMNS}, **result.tables}.items():
+            write_csv(frame, staged / f"{name}.csv")
+        for name, content in result._inputs.items():
+            if not is_inside(staged, name):
+                raise InputError(f"{name}: an input file cannot be stored outside the result folder.")
+            (staged / name).parent.mkdir(parents=True, exist_ok=True)
+            (staged / name).write_bytes(content)
+        save_figures(draw(result), staged, figure_format)
+        types = {
+            name: {str(column): str(kind) for column, kind in frame.dtypes.items()}
+            for name, frame in result.tables.items()
+        }
+        (staged / RECORD).write_text(json.dumps(_strict({**result.run, "tables": types})), encoding="utf-8")
+    return folder
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity or NaN, and knows nothing of NumPy."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_folder(folder: Path) -> Result:
+    record = _read_record(folder)
+    inputs = [name for name in record["files"] if name == SCENARIO_FILE or name.startswith("inputs/")]
+    mistakes = [
+        f"{folder / name}: is missing or lies outside the folder, so the result is not whole."
+        for name in (*(f"{table}.csv" for table in (*COLUMNS, *record["tables"])), *inputs)
+        if not is_inside(folder, name) or not (folder / name).is_file()
+    ]
+    if mistakes:
+        raise InputError(*mistakes)
+    frames = {name: _read_frame(folder / f"{name}.csv", name) for name in COLUMNS}
+    if "objective" not in set(frames["summary"]["quantity"]):
+        raise InputError(f"{folder / 'summary.csv'}: has no row for the objective, so it is damaged.")
+    try:
+        contents = {name: (folder / name).read_bytes() for name in inputs}
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be read: {error.strerror}.") from None
+    return Result(
+        **frames,
+        run={key: value for key, value in record.items() if key not in _ABOUT_THE_FOLDER},
+        tables={name: _read_table(folder / f"{name}.csv", types) for name, types in record["tables"].items()},
+        _inputs=contents,
+    )
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    path = folder / RECORD
+    if not path.is_file():
+        why = f"it has no {RECORD}" if folder.is_dir() else "there is no such folder"
+        raise InputError(f"{folder}: is not a result folder: {why}.")
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: is damaged: it is not valid JSON ({error}).") from None
+    record = record if isinstance(record, dict) else {}
+    version = record.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {version}, and this epicontrol reads up to {FORMAT_VERSION}. "
+            "Upgrade epicontrol."
+        )
+    if record.get("kind", KIND) != KIND:
+        raise InputError(f"{folder}: holds a {record['kind']}, not the result of one run.")
+    wanted = {"format_version": int, **_RECORD_TYPES}
+    if wrong := [key for key, kind in wanted.items() if not isinstance(record.get(key), kind)]:
+        raise InputError(f"{path}: is damaged or is not epicontrol's: no valid {', '.join(wrong)}.")
+    return record
+
+
+def _read_frame(path: Path, name: str) -> pd.DataFrame:
+    columns = COLUMNS[name]
+    text = columns if name == "assumptions" else [column for column in columns if column in _TEXT]
+    frame = read_csv(path, text)
+    if tuple(frame.columns) != columns:
+        raise InputError(f"{path}: is damaged: its columns should be {','.join(columns)}.")
+    for column in columns:
+        if column not in text and not pd.api.types.is_numeric_dtype(frame[column]):
+            raise InputError(f"{path}: is damaged: column {column} holds something that is not a number.")
+    return frame if len(frame) else pd.DataFrame([], columns=list(columns))
+
+
+def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
+    try:
+        frame = read_csv(path, [name for name, kind in types.items() if kind in ("str", "string", "object")])
+        return frame.astype(types)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"{path}: is damaged: its columns are not those that {RECORD} lists.") from None
