@@ -15,6 +15,8 @@ class Form:
     chord: bool = False
     """Whether a cost that is concave in a control is replaced by its chord."""
     logarithms: bool = True
+    scale_states: bool = True
+    """It is wasted work when the states are no unknowns."""
     bound_states: bool = False
     relax: Literal["caps", "all"] | None = None
     """Ignore the cost, and minimise the relative amount by which these limits are exceeded."""

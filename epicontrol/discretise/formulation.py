@@ -71,8 +71,8 @@ class Formulation:
             )
         totals = reduction.as_totals(system, dynamics, cost)
         self.total_slopes = totals.slopes
-        running = self._with_chords(plan, u, totals.running, dynamics)
-        kept = reduction.influential(system.x, dynamics, [totals.final, running, path, terminal])
+        kept = reduction.influential(system.x, dynamics, [totals.final, totals.running, path, terminal])
+        running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
         scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
         dynamics, running, path, cost, terminal, initial = ca.substitute(

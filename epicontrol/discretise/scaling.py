@@ -28,7 +28,7 @@ class StateScaling:
     ) -> None:
         self.system, self.kept = system, kept
         sizes = np.max([np.abs(run.x[kept]).max(axis=1) for run in references], axis=0)
-        self.scale = np.where(sizes > 0, sizes, 1.0)
+        self.scale = np.where((sizes > 0) & form.scale_states, sizes, 1.0)
         self.y = ca.SX.sym("y", len(kept))
         self.logarithmic = np.zeros(len(kept), dtype=bool)
         if form.logarithms and not system.step:

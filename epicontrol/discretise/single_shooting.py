@@ -50,14 +50,16 @@ class SingleShooting:
         shifts, stiffness = ca.SX.sym("shifts", rows.numel()), ca.SX.sym("stiffness")
         final_shifts, costate = ca.SX.sym("shifts", final_rows.numel()), ca.SX.sym("costate", y.numel())
         inputs = [y, u, s, data, theta]
-        self._step = ca.Function("step", inputs, [ca.densify(each) for each in (following, cost, rows)])
+        self._step = ca.Function(
+            "step", inputs, [ca.densify(each) for each in (following, cost, rows)], {"cse": True}
+        )
         self._end = ca.Function("end", [y, s, theta], [final_cost, final_rows])
         total = cost + ca.dot(costate, following) + _penalty(rows, shifts, stiffness, stages.equality)
         slopes = ca.vertsplit(
             ca.densify(ca.gradient(total, ca.vertcat(y, u, s))),
             [0, y.numel(), y.numel() + u.numel() + s.numel()],
         )
-        back = ca.Function("back", [costate, *inputs, shifts, stiffness], slopes)
+        back = ca.Function("back", [costate, *inputs, shifts, stiffness], slopes, {"cse": True})
         total = final_cost + _penalty(final_rows, final_shifts, stiffness, equality[1])
         slopes = [final_cost, final_rows, *(ca.densify(ca.gradient(total, each)) for each in (y, s))]
         self._finish = Bound(ca.Function("finish", [y, s, theta, final_shifts, stiffness], slopes))

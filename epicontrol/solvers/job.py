@@ -114,7 +114,7 @@ class Job:
         if not route.takes_slacks or (
             route.method == "shooting" and len(self.system.states) > MOST_STATES_AS_UNKNOWNS
         ):
-            form = replace(form, slacks=False)
+            form = replace(form, slacks=False, scale_states=not self.system.step)
         if form not in self._formulations:
             self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
         return self._formulations[form]

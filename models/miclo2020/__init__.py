@@ -1,0 +1,1 @@
+"""Miclo, Spiro and Weibull (2020): the closed-form optimum under a cap."""

@@ -1,0 +1,1 @@
+"""Richard, Alizon, Choisy, Sofonea and Djidjou-Demasse (2020): age bands, time since infection, contacts."""

@@ -1,0 +1,1 @@
+"""A teaching practical: the SIR model with a weighted cost."""
