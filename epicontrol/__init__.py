@@ -31,10 +31,13 @@ _HOMES = {
     "api": ("simulate", "solve"),
     "result.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
+    "analysis.compare": ("compare",),
+    "scenario.new": ("new",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
+    from epicontrol.analysis.compare import compare as compare
     from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve
@@ -54,6 +57,7 @@ if TYPE_CHECKING:
     from epicontrol.errors import SolveError as SolveError
     from epicontrol.result.result import Result as Result
     from epicontrol.result.result import read as read
+    from epicontrol.scenario.new import new as new
     from epicontrol.scenario.parameters import Parameters as Parameters
     from epicontrol.scenario.scenario import Scenario as Scenario
     from epicontrol.scenario.scenario import load as load

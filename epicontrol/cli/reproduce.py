@@ -25,7 +25,7 @@ def reproduce(
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table here too.")] = None,
 ) -> None:
-    """Solve a study's cases, and show the published values beside ours."""
+    """Show a study's published values beside ours."""
     from epicontrol.analysis import reproduce as analysis
 
     header = ",".join(analysis.COLUMNS)

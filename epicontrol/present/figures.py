@@ -36,7 +36,7 @@ def draw(result: Result) -> dict[str, Figure]:
     view = View(result)
     with styled():
         drawn = {
-            "policy": _policy(view),
+            "policy": policy_figure(view),
             "capacity": _capacity(view),
             "compartments": _compartments(view),
             "deaths": _deaths(view),
@@ -74,7 +74,7 @@ def control_label(view: View, name: str) -> str:
     return fill(sentence(view.label(name)) + f" ({unit or 'level'})", 32)
 
 
-def _policy(view: View) -> Figure | None:
+def policy_figure(view: View) -> Figure | None:
     controls, described = view.result.controls, view.layout["controls"]
     by_name = {name: controls[controls["control"] == name] for name in described}
     in_use = [name for name, rows in by_name.items() if (rows["value"] != described[name]["idle"]).any()]

@@ -13,6 +13,7 @@ from cycler import cycler
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from epicontrol.errors import InputError
 from epicontrol.present.view import View, plural
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -69,12 +70,12 @@ def amounts(axis: Any, label: str) -> None:
     axis.set_major_formatter(FuncFormatter(_short))
 
 
-def time_axis(axes: Any, view: View, ticks: int = 7) -> None:
+def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True) -> None:
     """Time along the bottom, with dates under it where the scenario has a start date."""
     axes.set_xlabel(f"Time ({plural(view.time_unit)})" if view.time_unit else "Time")
     axes.margins(x=0)
     axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
-    if view.dated:
+    if dated and view.dated:
         axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time:g}\n{view.date(time)}"))
 
 
@@ -85,6 +86,10 @@ def legend(figure: Figure, axes: Sequence[Any]) -> None:
         for each in axes
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
     }
+    shared_legend(figure, entries)
+
+
+def shared_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
     if entries:
         columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))
         figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
@@ -111,6 +116,8 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
 
 def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> dict[str, bytes]:
     """Write each figure as PNG, and in the other format if one is asked for. Gives the PNGs by name."""
+    if figure_format not in ("png", "svg", "pdf"):
+        raise InputError(f"the figure format is {figure_format!r}; it must be png, svg or pdf.")
     images = {}
     for name, figure in figures.items():
         stem = re.sub(r"[^\w-]", "_", name)

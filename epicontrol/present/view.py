@@ -34,15 +34,15 @@ class View:
         self.layout: dict[str, Any] = self.run["layout"]
         self.time_unit: str = self.run["time_unit"]
         self.persons: float | None = self.run.get("people_per_unit")
-        self._days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
-        self.dated = bool(self.run.get("start_date") and self._days)
+        self.days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
+        self.dated = bool(self.run.get("start_date") and self.days)
 
     def date(self, time: float) -> str:
         """The date of a time, such as "15 Mar 2020", or nothing if it has none."""
-        if not self.dated or not self._days:
+        if not self.dated or not self.days:
             return ""
         try:
-            day = date.fromisoformat(self.run["start_date"]) + timedelta(days=time * self._days + 1e-6)
+            day = date.fromisoformat(self.run["start_date"]) + timedelta(days=time * self.days + 1e-6)
         except (OverflowError, ValueError):
             return ""
         return f"{day.day} {day:%b %Y}"

@@ -37,7 +37,7 @@ def check_writable(folder: Path, kind: str = "analysis", names: Iterable[str] = 
 
 @contextmanager
 def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
-    """Give an empty folder to fill. If the block ends well, its files replace our earlier ones in `folder`."""
+    """Give an empty folder to fill. If the block ends well, its files replace our earlier ones."""
     check_writable(folder, kind)
     with (
         _explained(folder),
@@ -111,14 +111,16 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> list[str]:
     in_the_way = {}
     for name in (*names, RECORD):
         if name not in ours and os.path.lexists(folder / name):
-            in_the_way[name] = "was changed after" if name in listed else "was not written by"
+            in_the_way[name] = (
+                "was changed after it was written by" if name in listed else "was not written by"
+            )
         for parent in PurePosixPath(name).parents[:-1]:
             if (folder / parent).is_symlink() or (folder / parent).is_file():
                 in_the_way[str(parent)] = "was not written by"
     if in_the_way:
         raise InputError(
             *(
-                f"{folder / name}: {why} epicontrol{' wrote it' * (name in listed)}, and would be overwritten. "
+                f"{folder / name}: {why} epicontrol, and would be overwritten. "
                 "Move it, or choose another folder."
                 for name, why in in_the_way.items()
             )

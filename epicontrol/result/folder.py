@@ -18,7 +18,6 @@ from epicontrol.tables.export import read_csv, write_csv
 
 KIND = "result"
 REPORT = "report.html"
-FIGURE_FORMATS = ("png", "svg", "pdf")
 _DEFAULT_FIGURES = ("policy", "capacity", "compartments", "deaths", "costs", "series", "convergence")
 _TEXT = ("quantity", "unit", "control", "group", "state", "limit", "first_start", "name", "meaning", "source")
 _ABOUT_THE_FOLDER = ("kind", "files", "tables")
@@ -43,10 +42,9 @@ def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) ->
 
 def write(result: Result, folder: Path, figure_format: str = "png") -> Path:
     from epicontrol.present.figures import draw
+    from epicontrol.present.report import page
     from epicontrol.present.style import save_figures
 
-    if figure_format not in FIGURE_FORMATS:
-        raise InputError(f"the figure format is {figure_format!r}; it must be png, svg or pdf.")
     for name in result.tables:
         if name in COLUMNS or not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"a result cannot hold a further table named {name!r}.")
@@ -58,7 +56,8 @@ def write(result: Result, folder: Path, figure_format: str = "png") -> Path:
                 raise InputError(f"{name}: an input file cannot be stored outside the result folder.")
             (staged / name).parent.mkdir(parents=True, exist_ok=True)
             (staged / name).write_bytes(content)
-        save_figures(draw(result), staged, figure_format)
+        images = save_figures(draw(result), staged, figure_format)
+        (staged / REPORT).write_text(page(result, images), encoding="utf-8")
         types = {
             name: {str(column): str(kind) for column, kind in frame.dtypes.items()}
             for name, frame in result.tables.items()

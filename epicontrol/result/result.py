@@ -89,6 +89,11 @@ class Result:
 
         return write(self, Path(folder), figure_format)
 
+    def _repr_html_(self) -> str:
+        from epicontrol.present.report import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         return f"<Result of {self.run['scenario']}: {self.run['status']}, objective {self.objective:.7g}>"
 

@@ -1,0 +1,151 @@
+"""Scenarios and results side by side."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol.errors import EpicontrolError, InputError, SolveError
+from epicontrol.result.destination import RECORD, writing
+from epicontrol.result.result import Result, read
+from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.tables.export import write_csv
+
+KIND = "comparison"
+FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
+_KEYS = ("quantity", "unit")
+
+Item = Result | Scenario | str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`table` has `quantity`, `unit` and a column for each of `results`."""
+
+    table: pd.DataFrame
+    results: Mapping[str, Result]
+    warnings: list[str]
+
+    def plot(self) -> dict[str, Any]:
+        """The overlaid matplotlib figures, by name."""
+        from epicontrol.present.overlay import overlay
+
+        return overlay(self.results)
+
+    def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
+        """Write `compare.csv` and the figures, whole or not at all."""
+        from epicontrol.present.style import save_figures
+
+        with writing(Path(folder), KIND) as staged:
+            write_csv(self.table, staged / FILES[0])
+            save_figures(self.plot(), staged, figure_format)
+        return Path(folder)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.to_string(index=False), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return self.table.to_html(index=False) + "".join(f"<p>{escape(each)}</p>" for each in self.warnings)
+
+
+def compare(
+    *items: Item,
+    overrides: Mapping[str, Any] | None = None,
+    labels: Sequence[str] | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Comparison:
+    """Two or more results, result folders or scenarios. Scenarios are solved, with `overrides`."""
+    if len(items) < 2:
+        raise InputError("compare needs at least two scenarios or results.")
+    if labels is not None and len(labels) != len(items):
+        raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
+    opened = _opened(items, overrides)
+    names = _distinct(labels or [_label(item) for item in items])
+    results = {name: _solved(name, each, progress) for name, each in zip(names, opened, strict=True)}
+    values: dict[tuple[str, str], dict[str, float]] = {}
+    for name, result in results.items():
+        for quantity, value, unit in result.summary.values.tolist():
+            values.setdefault((quantity, unit), {})[name] = value
+    table = pd.DataFrame(
+        [{**dict(zip(_KEYS, key, strict=True)), **row} for key, row in values.items()],
+        columns=[*_KEYS, *names],
+    )
+    warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
+    if overrides and (
+        stored := [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
+    ):
+        warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
+    if len({_yardstick(result) for result in results.values()}) > 1:
+        warnings.append(
+            "The objectives differ in model, weights or horizon, so a lower one need not be better."
+        )
+    return Comparison(table, results, warnings)
+
+
+def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[Result | Scenario]:
+    """Everything is read before anything is solved, so that all mistakes show at once."""
+    opened: list[Result | Scenario] = []
+    mistakes: list[str] = []
+    for item in items:
+        try:
+            if isinstance(item, Result):
+                opened.append(item)
+            elif not isinstance(item, Scenario | str | os.PathLike):
+                raise InputError(
+                    f"compare takes scenarios, result folders and results, not {type(item).__name__}."
+                )
+            elif not isinstance(item, Scenario) and _is_result_folder(item):
+                opened.append(read(item))
+            else:
+                opened.append(load(item, overrides))
+        except InputError as error:
+            mistakes += error.args
+    if mistakes:
+        raise InputError(*mistakes)
+    if overrides and all(isinstance(each, Result) for each in opened):
+        raise InputError(
+            f"{', '.join(overrides)}: nothing can be changed, as these are all results, not scenarios."
+        )
+    return opened
+
+
+def _is_result_folder(item: str | os.PathLike[str]) -> bool:
+    return item not in scenario_paths() and any(Path(item, name).exists() for name in (RECORD, "summary.csv"))
+
+
+def _solved(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
+    if isinstance(item, Result):
+        return item
+    from epicontrol.api import solve
+
+    try:
+        return solve(item, progress=progress and (lambda step: progress(f"{name}, {step}")))
+    except EpicontrolError as error:
+        if isinstance(error, SolveError):
+            error.args = (f"{name}: {error}",)
+        raise
+
+
+def _label(item: Item) -> str:
+    if isinstance(item, Result):
+        return str(item.run["scenario"]) + " (simulated)" * (item.run["status"] == "simulated")
+    return item.name if isinstance(item, Scenario) else str(Path(item).as_posix())
+
+
+def _distinct(labels: Sequence[str]) -> list[str]:
+    taken = list(_KEYS)
+    for label in labels:
+        copies = (label, *(f"{label} ({copy})" for copy in range(2, len(labels) + 3)))
+        taken.append(next(each for each in copies if each not in taken))
+    return taken[len(_KEYS) :]
+
+
+def _yardstick(result: Result) -> tuple[Any, ...]:
+    weights = tuple((name, cost["weight"]) for name, cost in result.run["layout"]["costs"].items())
+    return result.run.get("study"), weights, result.states["time"].max()

@@ -1,0 +1,101 @@
+"""Several results on the same axes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epicontrol.present.figures import control_label, steps
+from epicontrol.present.style import COLOURS, amounts, panels, shared_legend, styled, time_axis
+from epicontrol.present.view import View, sentence
+from epicontrol.result.result import Result
+
+Curves = dict[tuple[str, str], list[pd.Series]]
+"""One result's curves, by the title and the unit of the panel that they belong in."""
+_MOST_GROUPS = 4
+
+
+def overlay(results: Mapping[str, Result]) -> dict[str, Figure]:
+    views = {label: View(result) for label, result in results.items()}
+    with styled():
+        figures = {
+            "policy": _figure(views, _policies(views), drawstyle="steps-post"),
+            "capacity": _figure(views, _loads),
+            "epidemic": _figure(views, _epidemic),
+        }
+    return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
+    everyone = pd.concat([view.result.controls for view in views.values()])
+
+    def curves(view: View) -> Curves:
+        found: Curves = {}
+        for name, described in view.layout["controls"].items():
+            all_rows = everyone[everyone["control"] == name]
+            if not described["free"] and (all_rows["value"] == described["idle"]).all():
+                continue
+            own = {}
+            for group, rows in view.result.controls.query("control == @name").groupby("group", sort=False):
+                times, values = steps(rows)
+                own[group] = pd.Series(values, times)
+            groups = [group for group in all_rows["group"].unique() if group != "all"]
+            unit = control_label(view, name)
+            if len(groups) > _MOST_GROUPS:
+                mean = pd.DataFrame(own).sort_index().ffill().mean(axis=1)
+                found["Unweighted mean of the groups", unit] = [mean]
+                continue
+            # A level shared by everyone belongs in each group's panel.
+            for group in groups or ["all"]:
+                if group in own or "all" in own:
+                    found[f"Group {group}" if groups else "", unit] = [own.get(group, own.get("all"))]
+        return found
+
+    return curves
+
+
+def _loads(view: View) -> Curves:
+    found: Curves = {}
+    for cap in view.layout["caps"]:
+        key = f"{sentence(view.label(cap['load']))}, with its limit dotted", sentence(view.unit(cap["load"]))
+        found.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
+    return found
+
+
+def _epidemic(view: View) -> Curves:
+    named = {"Infected": view.names("infected"), "Dead": view.names("dead")}
+    if not any(named.values()):
+        named = {sentence(view.label(name)): [name] for name in view.names("compartment", "state")[:6]}
+    return {
+        (title, sentence(view.unit(names[0]))): [view.total(*names)]
+        for title, names in named.items()
+        if names
+    }
+
+
+def _figure(views: Mapping[str, View], curves_of: Callable[[View], Curves], **look: Any) -> Figure | None:
+    curves = {label: curves_of(view) for label, view in views.items()}
+    # Times can share an axis if one unit converts to the other.
+    clock = {label: "day" if view.days else view.time_unit for label, view in views.items()}
+    keys = list(dict.fromkeys((*key, clock[label]) for label in views for key in curves[label]))
+    if not keys:
+        return None
+    figure, all_axes = panels(len(keys), height=3.2 if len(keys) == 1 else 2.4)
+    handles = {}
+    for axes, (title, unit, time) in zip(all_axes, keys, strict=True):
+        members = {label: views[label] for label in views if (title, unit) in curves[label]}
+        members = {label: view for label, view in members.items() if clock[label] == time}
+        first = next(iter(members.values()))
+        for label, view in members.items():
+            place, stretch = list(views).index(label), (view.days or 1) / (first.days or 1)
+            colour, dashes = COLOURS[place % len(COLOURS)], ("-", "--", "-.")[place % 3]
+            curve, *limits = curves[label][title, unit]
+            (handles[label],) = axes.plot(curve.index * stretch, curve, color=colour, ls=dashes, **look)
+            for limit in limits:
+                axes.plot(limit.index * stretch, limit, color=colour, ls=":", linewidth=1.2)
+        axes.set_title(title)
+        amounts(axes.yaxis, unit or "Value")
+        time_axis(axes, first, dated=len({view.date(0) for view in members.values()}) == 1)
+    shared_legend(figure, {label: handles[label] for label in views if label in handles})
+    return figure

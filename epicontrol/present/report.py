@@ -1,0 +1,152 @@
+"""One self-contained page that presents a result, and its short form for notebooks."""
+
+import tomllib
+from base64 import b64encode
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from epicontrol.present import words
+from epicontrol.present.sections import section_for
+from epicontrol.present.view import View, number, plural, sentence
+from epicontrol.result.result import Result
+
+_MOST_ROWS = 60
+_MOST_SPELLS = 24
+_TITLES = {
+    "policy": "The policy",
+    "capacity": "Load against capacity",
+    "deaths": "Deaths by group",
+    "costs": "Cost by part",
+    "compartments": "The course of each compartment",
+    "series": "Other series of the model",
+    "convergence": "Criterion against iteration",
+}
+
+
+@cache
+def _templates() -> Environment:
+    return Environment(
+        loader=PackageLoader("epicontrol.present", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def page(result: Result, images: Mapping[str, bytes]) -> str:
+    """`images` are the result's figures as PNG, by name."""
+    view = View(result)
+    pictures = _pictures(images)
+    further = [
+        (section_for(name), name, _table(frame), pictures.pop(name, None))
+        for name, frame in result.tables.items()
+    ]
+    order = [*(name for name in _TITLES if name in pictures), *(n for n in pictures if n not in _TITLES)]
+    checks = [
+        [sentence(each["name"]), each["value"], each["tolerance"], "passed" if each["passed"] else "FAILED"]
+        for each in result.run["checks"]
+    ]
+    optima = result.optima.set_axis(["Rank", "Objective", "Starts that reached it", "First of them"], axis=1)
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            **_outline(view),
+            period=_period(view),
+            figures=[(name, _title(name), pictures[name]) for name in order],
+            spells=_spells(view),
+            prices=words.prices(view),
+            further=further,
+            optima=_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
+            checks=_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
+            assumptions=_table(result.assumptions.rename(columns=sentence), most=None),
+            settings=_settings(result),
+        )
+    )
+
+
+def notebook(result: Result) -> str:
+    from epicontrol.present.figures import policy_figure
+    from epicontrol.present.style import rendered, styled
+
+    view = View(result)
+    with styled():
+        figure = policy_figure(view)
+    picture = _pictures({"policy": rendered(figure)})["policy"] if figure else None
+    return _templates().get_template("notebook.html").render(**_outline(view), picture=picture)
+
+
+def _outline(view: View) -> dict[str, Any]:
+    return {
+        "run": view.run,
+        "outcome": words.outcome(view),
+        "sides": [view.policy_name, *["No intervention"] * view.intervenes],
+        "provenance": words.provenance(view),
+    }
+
+
+def _title(name: str) -> str:
+    return _TITLES.get(name) or sentence(name.replace("_", " "))
+
+
+def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
+
+
+def _table(frame: pd.DataFrame, digits: int = 4, most: int | None = _MOST_ROWS) -> dict[str, Any]:
+    def text(value: Any) -> str:
+        return number(value, digits) if isinstance(value, float) else "" if value is None else str(value)
+
+    shown = frame.iloc[:most]
+    return {
+        "header": list(frame.columns),
+        "numeric": [kind.kind in "iuf" for kind in frame.dtypes],
+        "rows": [list(map(text, row)) for row in shown.itertuples(index=False, name=None)],
+        "left_out": len(frame) - len(shown),
+    }
+
+
+def _period(view: View) -> str:
+    times = view.result.states["time"]
+    if times.empty:
+        return ""
+    dates = f", from {view.date(times.min())} to {view.date(times.max())}" if view.dated else ""
+    return f"Horizon: {number(times.max() - times.min())} {plural(view.time_unit)}{dates}."
+
+
+def _spells(view: View) -> dict[str, Any] | None:
+    """The policy as a timetable, if it changes seldom enough to be read as one."""
+    spells: list[list[Any]] = []
+    for start, end, control, group, value in view.result.controls.values.tolist():
+        described = view.layout["controls"].get(control)
+        if described is None:
+            continue
+        scale = max(abs(described["upper"] or 0), abs(value))
+        last = spells[-1] if spells else None
+        if last and last[:2] == [control, group] and abs(last[4] - value) <= 1e-4 * min(scale, 1):
+            last[3] = end
+        else:
+            spells.append([control, group, start, end, 0.0 if abs(value) < 1e-5 * min(scale, 1) else value])
+    if not view.intervenes or not 0 < len(spells) <= _MOST_SPELLS:
+        return None
+
+    def when(time: float) -> str:
+        return f"{view.time_unit} {number(time)}" + f" ({view.date(time)})" * view.dated
+
+    rows = [[view.label(name), group, when(start), when(end), at] for name, group, start, end, at in spells]
+    return _table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
+
+
+def _settings(result: Result) -> list[str]:
+    """The limits on the controls, which the table of parameters does not show."""
+    document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
+    lines = []
+    for name, keys in document.get("controls", {}).items():
+        said = [f"{key.replace('_', ' ')} {value}" for key, value in keys.items() if key != "guess"]
+        lines.append(f"{sentence(View(result).label(name))}: {'; '.join(said)}.")
+    return lines
