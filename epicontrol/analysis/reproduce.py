@@ -75,6 +75,8 @@ def judged(
 def _verdict(quantity: str, rule: str, ours: float, reference: float, tolerance: float) -> tuple[bool, str]:
     if math.isnan(ours):
         return False, "FAILS: not solved"
+    if math.isnan(reference) and rule == "explained":
+        return True, "for information"
     difference = ours - reference
     allowed = tolerance if rule == "within" else tolerance * abs(reference)
     if quantity.lower() in _OBJECTIVES or quantity.lower().endswith("objective"):

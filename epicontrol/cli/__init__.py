@@ -4,7 +4,6 @@ Those modules import the engine inside their commands, so that `--help` answers 
 """
 
 import pkgutil
-import signal
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any
@@ -73,7 +72,4 @@ def make_app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    if arguments is None:
-        # A terminated run unwinds like an interrupted one, and so removes its staging folder.
-        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     make_app()(arguments, prog_name="epicontrol")

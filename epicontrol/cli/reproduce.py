@@ -50,7 +50,7 @@ def _print_study(name: str, table: "pd.DataFrame") -> None:
     for row in table.itertuples():
         absolute = row.rule == "within" or not row.reference
         difference = f"{row.difference:+.3g}" if absolute else f"{100 * row.relative_difference:+.3g}%"
-        difference = "" if math.isnan(row.ours) else difference
+        difference = "" if math.isnan(row.difference) else difference
         verdict = row.verdict + (f" [{notes[row.note]}]" if row.note else "")
         lines.append([row.case, row.quantity, row.source, row.reference, row.ours, difference, verdict])
     say(f"{name}\n")

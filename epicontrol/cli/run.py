@@ -26,8 +26,6 @@ if TYPE_CHECKING:
     from epicontrol.result.result import Result
     from epicontrol.scenario.scenario import Scenario
 
-_MOST_DETAILS = 10
-
 
 def register(app: typer.Typer) -> None:
     app.command()(run)
@@ -93,9 +91,7 @@ def print_result(result: "Result", folder: Path | None = None) -> None:
 
     view = View(result)
     say(": ".join(filter(None, [result.run["scenario"], result.run.get("description")])) + "\n")
-    rows = words.outcome(view)
-    if sum(row.detail for row in rows) > _MOST_DETAILS:
-        rows = [row for row in rows if not row.detail]
+    rows, _ = words.outcome(view)
     sides = [view.policy_name, *["No intervention"] * view.intervenes]
     print_table(
         ["", *sides, "Unit"],

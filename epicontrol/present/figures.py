@@ -22,7 +22,7 @@ from epicontrol.present.style import (
     styled,
     time_axis,
 )
-from epicontrol.present.view import PEOPLE_ROLES, View, number, sentence
+from epicontrol.present.view import PEOPLE_ROLES, View, in_words, number, sentence
 from epicontrol.result.result import Result
 from epicontrol.scenario.catalogue import MODELS, studies
 
@@ -141,13 +141,13 @@ def _capacity(view: View) -> Figure | None:
         if place % columns:
             axes.set_ylim(top=1.25 * max(load.max(), limit.max()) or None)
         amounts(axes.yaxis, sentence(view.unit(cap["load"]) or "level"))
-        time_axis(axes, view, 3 if closer else 7)
+        time_axis(axes, view, 4 if closer else 7)
     legend(figure, all_axes)
     return figure
 
 
 def _compartments(view: View) -> Figure | None:
-    names = view.names(*PEOPLE_ROLES)
+    names = [name for name in view.names(*PEOPLE_ROLES) if view.total(name).any()]
     return _small_multiples(view, names or view.names("state"))
 
 
@@ -177,7 +177,7 @@ def _small_multiples(view: View, names: list[str]) -> Figure | None:
         by_group = not summed and view.series(name).shape[1] > 1
         axes.set_title(fill(sentence(view.label(name)) + ", a line for each group" * by_group, 42))
         amounts(axes.yaxis, fill(sentence(view.unit(name) or "value"), 18))
-        time_axis(axes, view, 3 if len(names) > 1 else 7)
+        time_axis(axes, view, 4 if len(names) > 1 else 7)
     for axes in all_axes[:-2]:
         axes.set_xlabel("")
     legend(figure, all_axes)
@@ -215,7 +215,7 @@ def _deaths(view: View) -> Figure | None:
 
 
 def _costs(view: View) -> Figure | None:
-    parts = {f"cost_{name}": sentence(name.replace("_", " ")) for name in view.layout["costs"]}
+    parts = {f"cost_{name}": sentence(in_words(name)) for name in view.layout["costs"]}
     if len(parts) < 2:
         return None
     return _bars(view, {**parts, "objective": "Total"}, "Weighted cost (units of the objective)")

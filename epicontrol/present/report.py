@@ -11,11 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from epicontrol.present import words
 from epicontrol.present.sections import section_for
-from epicontrol.present.view import View, number, plural, sentence
+from epicontrol.present.view import View, in_words, number, plural, sentence
 from epicontrol.result.result import Result
 
 _MOST_ROWS = 60
-_MOST_SPELLS = 24
+_MOST_SPELLS = 16
 _TITLES = {
     "policy": "The policy",
     "capacity": "Load against capacity",
@@ -82,16 +82,18 @@ def notebook(result: Result) -> str:
 
 
 def _outline(view: View) -> dict[str, Any]:
+    outcome, by_group = words.outcome(view)
     return {
         "run": view.run,
-        "outcome": words.outcome(view),
+        "outcome": outcome,
+        "by_group": [row._replace(detail=False) for row in by_group],
         "sides": [view.policy_name, *["No intervention"] * view.intervenes],
         "provenance": words.provenance(view),
     }
 
 
 def _title(name: str) -> str:
-    return _TITLES.get(name) or sentence(name.replace("_", " "))
+    return _TITLES.get(name) or sentence(in_words(name))
 
 
 def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
@@ -147,6 +149,7 @@ def _settings(result: Result) -> list[str]:
     document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
     lines = []
     for name, keys in document.get("controls", {}).items():
-        said = [f"{key.replace('_', ' ')} {value}" for key, value in keys.items() if key != "guess"]
-        lines.append(f"{sentence(View(result).label(name))}: {'; '.join(said)}.")
+        keys = {key: value for key, value in keys.items() if key != "guess" and value != "each"}
+        said = [f"{key.replace('_', ' ')} {value}" for key, value in keys.items()]
+        lines += [f"{sentence(View(result).label(name))}: {'; '.join(said)}."] * bool(said)
     return lines

@@ -18,7 +18,7 @@ from epicontrol.present.view import View, plural
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#8C7B00")
-BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "label": "No intervention"}
+BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9, "label": "No intervention"}
 LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
 WIDTH = 7.5
 
@@ -76,6 +76,7 @@ def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True) -> None
     axes.margins(x=0)
     axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     if dated and view.dated:
+        axes.tick_params(axis="x", labelsize=7.5)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time:g}\n{view.date(time)}"))
 
 

@@ -1,7 +1,9 @@
 """A result in the terms that people read: people, days and dates."""
 
 import math
+import re
 from datetime import date, timedelta
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -14,14 +16,18 @@ PEOPLE_ROLES = ("compartment", "infected", "dead")
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Whole with separators from a thousand up, else to a few significant digits."""
+    """To a few significant digits, but never fewer than the whole part has."""
     if math.isnan(value):
         return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e13 else f"{value + 0.0:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value + 0.0:,.{digits}g}"
 
 
 def plural(unit: str) -> str:
     return unit + "s" if unit in ("hour", "day", "week", "month", "year") else unit
+
+
+def in_words(name: str) -> str:
+    return re.sub(r"\bicu\b", "ICU", name if " " in name else name.replace("_", " "))
 
 
 def sentence(words: str) -> str:
@@ -36,6 +42,7 @@ class View:
         self.persons: float | None = self.run.get("people_per_unit")
         self.days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
         self.dated = bool(self.run.get("start_date") and self.days)
+        self._series: dict[tuple[str, bool], pd.DataFrame] = {}
 
     def date(self, time: float) -> str:
         """The date of a time, such as "15 Mar 2020", or nothing if it has none."""
@@ -52,25 +59,32 @@ class View:
 
     def label(self, name: str) -> str:
         described = self.layout["series"].get(name) or self.layout["controls"].get(name)
-        return described["label"] if described else name.replace("_", " ")
+        return in_words(described["label"] if described else name)
 
     def unit(self, name: str) -> str:
         """The unit of `series(name)`."""
         unit = self.layout["series"][name]["unit"]
-        if unit == "share":
-            return "people" if self.persons else "share of the population"
+        if self._in_shares(name):
+            return unit.replace("share", "people" if self.persons else "share of the population", 1)
         return unit
 
     def counts_people(self, name: str) -> bool:
-        return self.layout["series"][name]["unit"] in ("share", "people")
+        return self.layout["series"][name]["unit"].partition(" per ")[0] in ("share", "people")
+
+    def _in_shares(self, name: str) -> bool:
+        return self.layout["series"][name]["unit"].partition(" per ")[0] == "share"
 
     def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
         """A column for each group, by time, in people where the population is known."""
+        if (name, baseline) not in self._series:
+            self._series[name, baseline] = self._by_group(name, baseline)
+        return self._series[name, baseline]
+
+    def _by_group(self, name: str, baseline: bool) -> "pd.DataFrame":
         states = self.result.baseline_states if baseline else self.result.states
         rows = states[states["state"] == name].drop_duplicates(["time", "group"])
         wide = rows.pivot(index="time", columns="group", values="value")[list(rows["group"].unique())]
-        in_shares = self.layout["series"][name]["unit"] == "share"
-        return wide * self.persons if in_shares and self.persons else wide
+        return wide * self.persons if self._in_shares(name) and self.persons else wide
 
     def total(self, *names: str, baseline: bool = False) -> "pd.Series":
         return sum(self.series(name, baseline).sum(axis=1) for name in names)
@@ -79,7 +93,7 @@ class View:
         summary = self.result.baseline_summary if baseline else self.result.summary
         return dict(zip(summary["quantity"], summary["value"], strict=True))
 
-    @property
+    @cached_property
     def intervenes(self) -> bool:
         """Whether there is a no-intervention run that differs from this one."""
         baseline = self.quantities(baseline=True)
@@ -91,5 +105,5 @@ class View:
     @property
     def policy_name(self) -> str:
         if self.result.baseline_summary.size and not self.intervenes:
-            return "No intervention"
+            return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"

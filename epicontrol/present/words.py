@@ -3,7 +3,9 @@
 import re
 from typing import NamedTuple
 
-from epicontrol.present.view import View, number, plural, sentence
+from epicontrol.present.view import View, in_words, number, plural, sentence
+
+_MOST_BY_GROUP = 10
 
 
 class Row(NamedTuple):
@@ -13,6 +15,7 @@ class Row(NamedTuple):
     unit: str
     detail: bool
     """A row for one group, or for a part of the objective."""
+    by_group: bool
 
 
 def label_of(view: View, quantity: str) -> str:
@@ -23,17 +26,22 @@ def label_of(view: View, quantity: str) -> str:
         words[f"peak_{cap['load']}"] = f"peak of {view.label(cap['load'])}"
         words[f"peak_{cap['load']}_time"] = "time of that peak"
         words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
-    for control in view.layout["controls"]:
-        words[f"{control}_time"] = f"{view.label(control)}, at full strength"
+    for control, described in view.layout["controls"].items():
+        idle, upper = described["idle"], described["upper"]
+        change = "" if not idle else "cut in " if upper is not None and idle >= upper else "change in "
+        words[f"{control}_time"] = f"{change}{view.label(control)}, as time at full strength"
         words[f"{control}_total"] = f"{view.label(control)}, in total"
     for cost in view.layout["costs"]:
-        words[f"cost_{cost}"] = f"of which {cost.replace('_', ' ')}"
-    label = sentence(words.get(name, name.replace("_", " ")))
-    return f"{label}, {group}" if group else label
+        words[f"cost_{cost}"] = f"of which {in_words(cost)}"
+    label = sentence(words.get(name, in_words(name)))
+    return f"{label.partition(', ')[0]}, {group}" if group else label
 
 
-def outcome(view: View) -> list[Row]:
-    """The summary beside no intervention: people and days first, then the objective and its parts."""
+def outcome(view: View) -> tuple[list[Row], list[Row]]:
+    """The summary beside no intervention: people and days first, then the objective and its parts.
+
+    If there are many rows by group, they come apart, as the second list.
+    """
     baseline, costs = view.quantities(baseline=True), view.layout["costs"]
     objective = {"objective", *(f"cost_{name}" for name in costs if len(costs) > 1)}
     hidden = {f"{prefix}_{name}" for prefix in ("cost", "unweighted") for name in costs} - objective
@@ -49,8 +57,11 @@ def outcome(view: View) -> list[Row]:
                 text = f"{each:,.0f}"
             texts.append(f"{text} ({view.date(each)})" if moment and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
-        rows.append(Row(label_of(view, name), texts[0], texts[1], unit if moment else plural(unit), detail))
-    return rows
+        unit = unit if moment else plural(unit)
+        rows.append(Row(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
+    if sum(row.by_group for row in rows) <= _MOST_BY_GROUP:
+        return rows, []
+    return [row for row in rows if not row.by_group], [row for row in rows if row.by_group]
 
 
 def provenance(view: View) -> str:

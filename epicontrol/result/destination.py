@@ -8,9 +8,10 @@ import hashlib
 import json
 import os
 import signal
+import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -41,6 +42,8 @@ def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
     check_writable(folder, kind)
     with (
         _explained(folder),
+        # Exiting unwinds the stack, and so removes the staging folder; plain termination would not.
+        _handling([signal.SIGTERM], lambda number, _: sys.exit(128 + number)),
         tempfile.TemporaryDirectory(prefix=_STAGING, dir=_nearest_existing(folder)) as scratch,
     ):
         staged = Path(scratch, "new")
@@ -51,8 +54,7 @@ def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
             if folder.exists():
                 _swap(folder, _replaceable(folder, kind, names), staged, names)
             else:
-                folder.mkdir(parents=True)
-                folder.rmdir()
+                folder.parent.mkdir(parents=True, exist_ok=True)
                 staged.rename(folder)
 
 
@@ -150,18 +152,24 @@ def _swap(folder: Path, old: list[str], staged: Path, new: list[str]) -> None:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and termination until the block is over."""
-    caught: list[int] = []
-    stops = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {stop: signal.signal(stop, lambda number, _: caught.append(number)) for stop in stops}
+def _handling(signals: list[signal.Signals], handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    before = {each: signal.signal(each, handler) for each in signals if in_main_thread}
     try:
         yield
     finally:
-        for stop, handler in before.items():
-            signal.signal(stop, handler)
-        for number in caught[:1]:
-            signal.raise_signal(number)
+        for each, earlier in before.items():
+            signal.signal(each, signal.SIG_DFL if earlier is None else earlier)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and termination until the block is over."""
+    caught: list[int] = []
+    with _handling([signal.SIGINT, signal.SIGTERM], lambda number, _: caught.append(number)):
+        yield
+    if caught:
+        signal.raise_signal(caught[0])
 
 
 @contextmanager
