@@ -88,8 +88,16 @@ def read_folder(folder: Path) -> Result:
     if mistakes:
         raise InputError(*mistakes)
     frames = {name: _read_frame(folder / f"{name}.csv", name) for name in COLUMNS}
-    if "objective" not in set(frames["summary"]["quantity"]):
-        raise InputError(f"{folder / 'summary.csv'}: has no row for the objective, so it is damaged.")
+    layout = record["layout"]
+    for name, column, wanted in (
+        ("summary", "quantity", ["objective"]),
+        ("controls", "control", layout["controls"]),
+        ("states", "state", layout["series"]),
+        ("baseline_states", "state", layout["series"] if len(frames["baseline_summary"]) else []),
+    ):
+        present = set(frames[name][column].unique())
+        if absent := [each for each in wanted if each not in present]:
+            raise InputError(f"{folder / name}.csv: is damaged: it has no rows for {', '.join(absent)}.")
     try:
         contents = {name: (folder / name).read_bytes() for name in inputs}
     except OSError as error:
@@ -123,7 +131,10 @@ def _read_record(folder: Path) -> dict[str, Any]:
     if record.get("kind", KIND) != KIND:
         raise InputError(f"{folder}: holds a {record['kind']}, not the result of one run.")
     wanted = {"format_version": int, **_RECORD_TYPES}
-    if wrong := [key for key, kind in wanted.items() if not isinstance(record.get(key), kind)]:
+    wrong = [key for key, kind in wanted.items() if not isinstance(record.get(key), kind)]
+    if not wrong and not {"series", "controls", "caps", "costs"} <= set(record["layout"]):
+        wrong = ["layout"]
+    if wrong:
         raise InputError(f"{path}: is damaged or is not epicontrol's: no valid {', '.join(wrong)}.")
     return record
 
