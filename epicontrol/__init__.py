@@ -13,6 +13,7 @@ _HOMES = {
     "errors": ("EpicontrolError", "InfeasibleError", "InputError", "SolveError"),
     "scenario.scenario": ("Scenario", "load"),
     "scenario.parameters": ("Parameters",),
+    "declare.amend": ("amend",),
     "declare.build": ("build",),
     "declare.marks": (
         "cap",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve
+    from epicontrol.declare.amend import amend as amend
     from epicontrol.declare.build import build as build
     from epicontrol.declare.marks import cap as cap
     from epicontrol.declare.marks import control as control

@@ -98,20 +98,22 @@ def _path(context: Context, variables: Variables, found: Constraints, timed: Tim
 
 
 def _next_value(rate: Any, state: Any, step: float) -> Any:
-    """`next`, if the rate is written (next - state) / step. Stepping to it directly is exact and sparser."""
-    if step != 1:
-        if not (isinstance(rate, nodes.DivisionExpression) and isinstance(rate.args[1], int | float)):
-            return None
-        if rate.args[1] != step:
-            return None
-        rate = rate.args[0]
-    terms = list(rate.args) if isinstance(rate, nodes.SumExpression) else [rate]
-    last = terms[-1]
-    if not (isinstance(last, nodes.MonomialTermExpression) and last.args[1] is state):
-        return None
-    if not isinstance(last.args[0], int | float) or last.args[0] != -1:
-        return None
-    return nodes.SumExpression(terms[:-1])
+    """state + step * rate with the state cancelled, if the rate holds -state / step; else None.
+
+    Stepping to that directly is exact, and sparser.
+    """
+    if step == 1 and isinstance(rate, nodes.MonomialTermExpression) and rate.args[1] is state:
+        return 0.0 if isinstance(rate.args[0], int | float) and rate.args[0] == -1 else None
+    if isinstance(rate, nodes.DivisionExpression) and isinstance(rate.args[1], int | float):
+        return _next_value(rate.args[0], state, 1) if rate.args[1] == step else None
+    if isinstance(rate, nodes.SumExpression):
+        terms = list(rate.args)
+        for place in reversed(range(len(terms))):
+            if (rest := _next_value(terms[place], state, step)) is not None:
+                return nodes.SumExpression(
+                    [rest, *(step * term for term in terms[:place] + terms[place + 1 :])]
+                )
+    return None
 
 
 def _point(

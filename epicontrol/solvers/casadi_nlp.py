@@ -5,16 +5,22 @@ import io
 import re
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from epicontrol.declare.system import Array
+from epicontrol.discretise.chain import Chain
 from epicontrol.discretise.solution import Run
 from epicontrol.errors import InputError
 from epicontrol.solvers.common import NotConvergedError, Request, deferred_interrupt, load_casadi_solvers
 from epicontrol.solvers.installed import casadi_version
+from epicontrol.solvers.watchdog import Heartbeat, watched
+
+Answer = tuple[Array, Array, float, Run]
+"""The unknowns, the rows' multipliers, the objective, and how the run went."""
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 # MUMPS's default scaling can stall for minutes on a long horizon.
@@ -45,61 +51,104 @@ class _Watcher(ca.Callback):
         return [int(self.pressed.is_set())]
 
 
-class CasadiSolver:
-    """One program, ready to be solved from any number of starts."""
+class Ipopt:
+    """One program, ready to be solved from any number of starts. `own` holds our options for it."""
 
     def __init__(
         self,
-        name: str,
         program: Any,
         request: Request,
         structure: Mapping[str, Any],
         own: Mapping[str, Any] | None = None,
     ) -> None:
         load_casadi_solvers()
-        self.name, self._request = name, request
-        self._watcher = _Watcher(request)
-        options = {**request.interior_point_options(), **(own or {}), **request.options}
-        if name == "ipopt":
-            settings = {"ipopt": {**_IPOPT, **options}, "iteration_callback": self._watcher}
-        else:
-            settings = {"fatrop": {"print_level": 0, **options}}
-        with self._checking_options():
-            self._solver = ca.nlpsol(name, name, program, {**_QUIET, **structure, **settings})
+        self._request, self._watcher = request, _Watcher(request)
+        options = {**_IPOPT, **request.interior_point_options(), **(own or {}), **request.options}
+        settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": self._watcher}
+        with _checking_options("ipopt", request):
+            self._solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": options})
 
-    def __call__(self, arguments: Mapping[str, Any]) -> tuple[Array, Array, float, Run]:
-        """The unknowns, the rows' multipliers and the objective."""
+    def __call__(self, arguments: Mapping[str, Any]) -> Answer:
         began, self._watcher.history = time.perf_counter(), []
-        self._request.progress(self.name.capitalize())
-        with deferred_interrupt() as self._watcher.pressed, self._checking_options():
-            found = self._solver(**arguments)
-        stats = self._solver.stats()
-        status = str(stats["return_status"])
+        with deferred_interrupt() as self._watcher.pressed, _checking_options("ipopt", self._request):
+            found, stats = _solved(self._solver, arguments)
+        status = stats["return_status"]
         if status == "Invalid_Option":
             raise InputError(
-                f"solver.options holds a value that {self.name} refuses: {dict(self._request.options)}."
+                f"solver.options holds a value that ipopt refuses: {dict(self._request.options)}."
             )
         if not stats["success"]:
-            limit = self._request.options.get("max_iter")
-            exhausted = status.startswith("Maximum") or (self.name == "fatrop" and limit is not None)
-            reason = status.replace("_", " ").lower() if self.name == "ipopt" else f"code {status}"
-            raise NotConvergedError(f"{self.name} did not converge ({reason})", exhausted)
-        seconds, loose = time.perf_counter() - began, "Acceptable" in status
-        run = Run(
-            self.name, casadi_version(self.name), stats["iter_count"], seconds, self._watcher.history, loose
+            reason = status.replace("_", " ").lower()
+            raise NotConvergedError(f"ipopt did not converge ({reason})", status.startswith("Maximum"))
+        seconds, history = time.perf_counter() - began, self._watcher.history
+        return *found, Run(
+            "ipopt", casadi_version("ipopt"), stats["iter_count"], seconds, history, "Acceptable" in status
         )
-        return found["x"].full().ravel(), found["lam_g"].full().ravel(), float(found["f"]), run
 
-    @contextlib.contextmanager
-    def _checking_options(self) -> Any:
-        if not self._request.options:
+
+class Fatrop:
+    def __init__(self, chain: Chain, equality: list[bool], request: Request, own: Mapping[str, Any]) -> None:
+        self._request = request
+        # Far longer than any iteration takes: its linear algebra is cubic in the size of a block.
+        work = float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
+        self._heartbeat = Heartbeat(0.2 + 2e-8 * work)
+        functions = chain.derivatives(fatrop=True)
+        functions["nlp_hess_l"] = self._heartbeat.added_to(functions["nlp_hess_l"])
+        links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
+        layout = {
+            "structure_detection": "manual",
+            "N": len(chain.widths) - 1,
+            "nx": [chain.state_size] * len(chain.widths),
+            "nu": (chain.widths - chain.state_size).tolist(),
+            "ng": (chain.heights - links).tolist(),
+            "equality": equality,
+        }
+        options = {"print_level": 0, **request.interior_point_options(), **own, **request.options}
+        with _checking_options("fatrop", request):
+            self._solver = ca.nlpsol(
+                "fatrop", "fatrop", chain.program, {**_QUIET, **layout, "cache": functions, "fatrop": options}
+            )
+
+    def __call__(self, arguments: Mapping[str, Any]) -> Answer:
+        def work() -> Any:
+            try:
+                with _checking_options("fatrop", self._request):
+                    return _solved(self._solver, arguments)
+            except InputError as error:
+                return error
+
+        began = time.perf_counter()
+        self._request.progress("Fatrop")
+        answer = watched(work, 2 * self._heartbeat.seconds)
+        if isinstance(answer, InputError):
+            raise answer
+        if answer is None:
+            raise NotConvergedError("fatrop did not converge (its linear algebra broke down)")
+        found, stats = answer
+        iterations = stats["n_call_nlp_hess_l"]
+        if not stats["success"]:
+            exhausted = iterations >= self._request.options.get("max_iter", np.inf)
+            reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
+            raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
+        return *found, Run("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
+
+
+def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:
+    found = solver(**arguments)
+    unknowns, multipliers = (np.array(found[name].nonzeros()) for name in ("x", "lam_g"))
+    return (unknowns, multipliers, float(found["f"])), solver.stats()
+
+
+@contextlib.contextmanager
+def _checking_options(name: str, request: Request) -> Iterator[None]:
+    if not request.options:
+        yield
+        return
+    # Ipopt prints its whole manual entry for a bad option.
+    quiet = "print_level" not in request.options
+    try:
+        with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
             yield
-            return
-        # Ipopt prints its whole manual entry for a bad option.
-        quiet = "print_level" not in self._request.options
-        try:
-            with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
-                yield
-        except RuntimeError as error:
-            reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
-            raise InputError(f"solver.options is refused by {self.name}: {reason}") from None
+    except RuntimeError as error:
+        reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
+        raise InputError(f"solver.options is refused by {name}: {reason}") from None

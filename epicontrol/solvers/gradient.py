@@ -17,7 +17,7 @@ from epicontrol.discretise.single_shooting import MARGIN, SingleShooting
 from epicontrol.discretise.solution import Run, Solution, Start
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import is_number
-from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers.casadi_nlp import Ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.projected_gradient import projected_gradient
 
@@ -134,7 +134,6 @@ def _ipopt(
     value, gradient = evaluation(unknowns)
     structure = {
         "grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient]),
-        "no_nlp_grad": True,
     }
     own = {
         "hessian_approximation": "limited-memory",
@@ -143,7 +142,7 @@ def _ipopt(
         "compl_inf_tol": 1e-6,
         "max_iter": 3000,
     }
-    found, _, _, run = CasadiSolver("ipopt", {"x": unknowns, "f": value}, request, structure, own)(
+    found, _, _, run = Ipopt({"x": unknowns, "f": value}, request, structure, own)(
         {"x0": first, "lbx": lower, "ubx": upper}
     )
     return found, run

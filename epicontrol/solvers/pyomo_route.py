@@ -23,7 +23,7 @@ from epicontrol.discretise.solution import Run
 from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.scenario.settings import SHOOTING_ONLY, SolverSettings
 from epicontrol.solvers import installed
-from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers.casadi_nlp import Ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 
 _OPTIMAL = (
@@ -141,7 +141,7 @@ def _solve_in_casadi(model: Any, request: Request) -> tuple[Any, Run]:
         problem = ca.NlpBuilder()
         problem.import_nl(str(path))
     program = {"x": ca.vcat(problem.x), "f": problem.f, "g": ca.vcat(problem.g)}
-    solver = CasadiSolver("ipopt", program, request, {"expand": True, "no_nlp_grad": True})
+    solver = Ipopt(program, request, {"expand": True})
     bounds = {"lbx": problem.x_lb, "ubx": problem.x_ub, "lbg": problem.g_lb, "ubg": problem.g_ub}
     values, multipliers, _, run = solver({"x0": np.array(problem.x_init), **bounds})
     for variable, value in zip(written.variables, values.tolist(), strict=True):

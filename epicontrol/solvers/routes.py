@@ -1,11 +1,9 @@
 """Pair a discretisation with a solver."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-
-from epicontrol.discretise.chain import Chain
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.multiple_shooting import MultipleShooting
 from epicontrol.discretise.plan import Plan
@@ -14,7 +12,8 @@ from epicontrol.discretise.solution import Solution, Start
 from epicontrol.errors import InputError
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.size import check_unknowns
-from epicontrol.solvers.casadi_nlp import CasadiSolver
+from epicontrol.solvers import watchdog
+from epicontrol.solvers.casadi_nlp import Fatrop, Ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.gradient import solve_by_gradient
 
@@ -83,42 +82,25 @@ class _Newton:
 
     def __init__(self, problem: MultipleShooting, name: str | None, request: Request) -> None:
         self._problem, self._request = problem, request
-        self._names = (
-            [name] if name else ["ipopt"] if request.options or not problem.nv else ["fatrop", "ipopt"]
-        )
-        self._solvers: dict[str, CasadiSolver] = {}
+        ipopt_alone = request.options or not problem.nv or not watchdog.AVAILABLE
+        self._names = [name] if name else ["ipopt"] if ipopt_alone else ["fatrop", "ipopt"]
+        self._solvers: dict[str, Fatrop | Ipopt] = {}
 
     def __call__(self, start: Start) -> Solution:
         arguments = self._problem.arguments(start)
         for name in self._names[:-1]:
-            try:
+            with suppress(NotConvergedError):
                 return self._problem.solution(*self._solver(name)(arguments))
-            except NotConvergedError:
-                continue
         return self._problem.solution(*self._solver(self._names[-1])(arguments))
 
-    def _solver(self, name: str) -> CasadiSolver:
-        if name not in self._solvers:
-            chain, fatrop = self._problem.chain, name == "fatrop"
-            structure = {
-                "cache": chain.derivatives(fatrop),
-                **(_layout(chain, self._problem.equality) if fatrop else {}),
-            }
-            own = {"max_iter": 300} if fatrop and len(self._names) > 1 else {}
-            self._solvers[name] = CasadiSolver(name, chain.program, self._request, structure, own)
+    def _solver(self, name: str) -> Fatrop | Ipopt:
+        chain, request = self._problem.chain, self._request
+        if name not in self._solvers and name == "ipopt":
+            self._solvers[name] = Ipopt(chain.program, request, {"cache": chain.derivatives(fatrop=False)})
+        elif name not in self._solvers:
+            own = {"max_iter": 200} if len(self._names) > 1 else {}
+            self._solvers[name] = Fatrop(chain, self._problem.equality, request, own)
         return self._solvers[name]
-
-
-def _layout(chain: Chain, equality: list[bool]) -> dict[str, object]:
-    links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
-    return {
-        "structure_detection": "manual",
-        "N": len(chain.widths) - 1,
-        "nx": [chain.state_size] * len(chain.widths),
-        "nu": (chain.widths - chain.state_size).tolist(),
-        "ng": (chain.heights - links).tolist(),
-        "equality": equality,
-    }
 
 
 Route = CollocationRoute | ShootingRoute
