@@ -18,6 +18,7 @@ from epicontrol.tables.export import write_csv
 KIND = "comparison"
 FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
 _KEYS = ("quantity", "unit")
+_DISPLAY = {"index": False, "na_rep": "", "float_format": "{:,.8g}".format}
 
 Item = Result | Scenario | str | os.PathLike[str]
 
@@ -46,12 +47,12 @@ class Comparison:
         return Path(folder)
 
     def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(index=False), *self.warnings])
+        return "\n".join([self.table.to_string(**_DISPLAY), *self.warnings])
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        return self.table.to_html(index=False) + "".join(f"<p>{escape(each)}</p>" for each in self.warnings)
+        return self.table.to_html(**_DISPLAY) + "".join(f"<p>{escape(each)}</p>" for each in self.warnings)
 
 
 def compare(

@@ -133,7 +133,7 @@ def _spells(view: View) -> dict[str, Any] | None:
         if last and last[:2] == [control, group] and abs(last[4] - value) <= 1e-4 * min(scale, 1):
             last[3] = end
         else:
-            spells.append([control, group, start, end, 0.0 if abs(value) < 1e-5 * min(scale, 1) else value])
+            spells.append([control, group, start, end, 0.0 if abs(value) < 1e-4 * min(scale, 1) else value])
     if not view.intervenes or not 0 < len(spells) <= _MOST_SPELLS:
         return None
 

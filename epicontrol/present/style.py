@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullFormatter
 
 from epicontrol.errors import InputError
 from epicontrol.present.view import View, plural
@@ -58,16 +58,22 @@ def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, l
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _short(value: float, _: object = None) -> str:
+def _short(value: float, largest: float) -> str:
+    """`largest` sets the scale, so that all the ticks of an axis read alike."""
     for size, suffix in ((1e9, " bn"), (1e6, " M")):
-        if size <= abs(value) < 1e4 * size:
+        if value and size <= abs(largest) < 1e4 * size:
             return f"{value / size:,.8g}{suffix}"
     return f"{round(value, 14) if abs(value) > 1e-9 else value + 0.0:,.8g}"
 
 
+class _Amounts(Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return _short(x, max(map(abs, self.axis.get_view_interval())) if self.axis else x)
+
+
 def amounts(axis: Any, label: str) -> None:
     axis.set_label_text(label)
-    axis.set_major_formatter(FuncFormatter(_short))
+    axis.set_major_formatter(_Amounts())
 
 
 def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True) -> None:
@@ -98,12 +104,13 @@ def shared_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
 
 def plain_log_ticks(figure: Figure) -> None:
     """Matplotlib writes powers of ten as mathtext, which is switched off."""
+    plain = FuncFormatter(lambda value, _: _short(value, value))
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             if "SciNotation" in type(axis.get_major_formatter()).__name__:
-                axis.set_major_formatter(FuncFormatter(_short))
+                axis.set_major_formatter(plain)
                 low, high = sorted(axis.get_view_interval())
-                axis.set_minor_formatter(FuncFormatter(_short) if 0 < high < 10 * low else NullFormatter())
+                axis.set_minor_formatter(plain if 0 < high < 10 * low else NullFormatter())
 
 
 def rendered(figure: Figure, file_format: str = "png") -> bytes:

@@ -100,8 +100,9 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
     if unit == "people" or (unit == "share" and view.persons):
-        place = "bed" if re.search("hospital|icu|bed|intensive", name, re.IGNORECASE) else "person"
-        return f"One more {place} of {name}", price / ((view.persons or 1) if unit == "share" else 1)
+        beds = re.search(r"hospital|\bicu\b|\bbeds?\b|intensive", name, re.IGNORECASE)
+        step = f"One more bed of {name}" if beds else f"Room for one more person under the {name}"
+        return step, price / ((view.persons or 1) if unit == "share" else 1)
     if unit == "share":
         return f"Raising {name} by 0.1% of the population", price / 1000
     if unit == "multiple of the limit":
