@@ -19,6 +19,7 @@ from epicontrol.result.result import Result
 from epicontrol.solvers.feasibility import infeasible
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import optimise
+from epicontrol.solvers.search import search
 from epicontrol.tables.policy import PolicyRow, read_policy
 from epicontrol.tables.source import DataFile
 from epicontrol.verify.checks import Check, check_trajectory
@@ -44,7 +45,7 @@ def solve(
 
 
 def solve_problem(
-    problem: Problem, start: Result | None = None, progress: Callable[[str], None] | None = None
+    problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
     plan, settings = problem.plan, problem.scenario._settings.solver
     with explaining(problem.scenario):
@@ -59,7 +60,8 @@ def solve_problem(
                 "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
             )
         warm = None if start is None else _warm_start(job, start)
-        return assemble.optimised(problem, optimise(job, warm), job.route.method)
+        optimum, optima = search(job, warm) if settings.starts > 1 else (optimise(job, warm), [])
+        return assemble.optimised(problem, optimum, job.route.method, optima)
 
 
 def simulate(
@@ -135,12 +137,16 @@ def _layout_for(problem: Problem, policy: Policy) -> Plan:
     )
 
 
-def _warm_start(job: Job, earlier: Result) -> Start | None:
-    start = earlier._start
+def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
+    start = earlier if isinstance(earlier, Start) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))
     if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:
         return start
-    rows, name = _rows_of(earlier)
-    policy = from_rows(job.system, rows, name, idle_policy(job.system))
+    if isinstance(earlier, Result):
+        policy = from_rows(job.system, *_rows_of(earlier), idle_policy(job.system))
+    elif (len(earlier.policy.values), len(earlier.policy.statics)) == sizes[1:]:
+        policy = earlier.policy
+    else:
+        return None
     run = job.simulate(job.plan.policy(job.plan.values_of(policy), policy.statics))
     return None if run is None else start_from(run, near=True)

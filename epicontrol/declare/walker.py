@@ -1,9 +1,9 @@
 """Translate Pyomo expressions, and rules of time, into CasADi."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import casadi as ca
@@ -35,6 +35,21 @@ class UnsupportedError(Exception):
     """Something that the engine cannot translate. The caller names the component."""
 
 
+class _SharedKinks:
+    """A rule followed in pieces has one kink for each place in it, not one for each piece."""
+
+    def __init__(self) -> None:
+        self.symbols: list[tuple[SX, float | None]] = []
+        self.corners: list[list[SX]] = []
+
+    def next(self, corner: SX, width: float | None) -> SX:
+        place = len(self.corners[-1])
+        self.corners[-1].append(corner)
+        if place == len(self.symbols):
+            self.symbols.append((ca.SX.sym("k"), width))
+        return self.symbols[place][0]
+
+
 class Walker:
     """Holds the symbols met so far. `leaf` resolves the variables and named expressions that are not yet known."""
 
@@ -49,6 +64,7 @@ class Walker:
         self.time_symbol = self.signal(TimeTable((start, horizon), (start, horizon), steps=False))
         self.known[id(self.time)] = self.time_symbol
         self._number: Callable[[float], Any] = float
+        self._shared: _SharedKinks | None = None
 
     def signal(self, signal: Signal) -> SX:
         for symbol, existing in self.signals:
@@ -101,6 +117,8 @@ class Walker:
         """One symbol for each distinct max(x, 0)."""
         corner = ca.SX(self.walk(node.argument))
         width = getattr(node, "width", None)
+        if self._shared is not None:
+            return self._shared.next(corner, width)
         for symbol, existing, existing_width in self.kinks:
             if existing_width == width and ca.is_equal(existing, corner, 3):
                 return symbol
@@ -108,37 +126,60 @@ class Walker:
         return self.kinks[-1][0]
 
     def follow(self, rule: Callable[[Clock], Sides], skipped: Sides = None) -> tuple[Sides, Usage]:
-        """The rule's expressions at every time. Where it skips for part of the horizon, `skipped` stands in."""
-        edges = {self.start, self.horizon}
-        usage = Usage()
+        """The rule's expressions at every time. Where it skips for a while, `skipped` stands in."""
+        outer, self._shared = self._shared, None
+        try:
+            usage = Usage()
+            whole = self._piece(rule, self.start, self.horizon, usage, thorough=False)
+            if not usage.as_number and not self._inner(usage):
+                return whole, usage
+            return self._in_pieces(rule, skipped, usage), usage
+        finally:
+            self._shared = outer
+
+    def _inner(self, usage: Usage) -> set[float]:
+        return {time for time in usage.thresholds if self.start < time < self.horizon}
+
+    def _in_pieces(self, rule: Callable[[Clock], Sides], skipped: Sides, usage: Usage) -> Sides:
         while True:
-            pieces = [self._piece(rule, left, right, usage) for left, right in pairwise(sorted(edges))]
-            inside = {time for time in usage.thresholds if self.start < time < self.horizon}
-            if inside <= edges:
+            inner = self._inner(usage)
+            edges = sorted({self.start, self.horizon, *inner})
+            self._shared = kinks = _SharedKinks()
+            pieces = []
+            for left, right in pairwise(edges):
+                kinks.corners.append([])
+                pieces.append(self._piece(rule, left, right, usage))
+            if self._inner(usage) == inner:
                 break
-            edges |= inside
-        if len(pieces) == 1 or all(piece is None for piece in pieces):
-            return pieces[0], usage
-        filled = [skipped if piece is None else piece for piece in pieces]
-        sides = [piece for piece in filled if piece is not None]
+
+        def joined(values: Sequence[Any]) -> Any:
+            result = values[0]
+            for edge, before, value in zip(edges[1:], values, values[1:], strict=False):
+                if value is not before:
+                    after = self.signal(TimeTable((self.start, edge), (0.0, 1.0), steps=True))
+                    result = ca.if_else(after, value, result)
+            return result
+
+        for (symbol, width), corners in zip(
+            kinks.symbols, zip_longest(*kinks.corners, fillvalue=0.0), strict=True
+        ):
+            self.kinks.append((symbol, ca.SX(joined(corners)), width))
+        if all(piece is None for piece in pieces):
+            return None
+        sides = [filled for piece in pieces if (filled := skipped if piece is None else piece) is not None]
         if len(sides) < len(pieces) or len({len(piece) for piece in sides}) > 1:
             raise UnsupportedError("it is an equation for only part of the horizon")
-        joined = sides[0]
-        for edge, piece in zip(sorted(edges)[1:-1], sides[1:], strict=True):
-            after = self.signal(TimeTable((self.start, edge), (0.0, 1.0), steps=True))
-            joined = [
-                old if old is new else ca.if_else(after, new, old)
-                for old, new in zip(joined, piece, strict=True)
-            ]
-        return joined, usage
+        return [joined(values) for values in zip(*sides, strict=True)]
 
-    def _piece(self, rule: Callable[[Clock], Sides], left: float, right: float, usage: Usage) -> Sides:
+    def _piece(
+        self, rule: Callable[[Clock], Sides], left: float, right: float, usage: Usage, thorough: bool = True
+    ) -> Sides:
         def at(now: float) -> Sides:
             return rule(Clock(self.probe, self.time, now, usage))
 
         usage.as_number = False
         sides = at(left + 0.4871 * (right - left))
-        if sides is None:
+        if sides is None or (not thorough and (usage.as_number or self._inner(usage))):
             return None
         if not usage.as_number:
             return [self.walk(side) for side in sides]

@@ -40,7 +40,7 @@ class StateScaling:
     def _proportional(self, dynamics: SX, run: Trajectory) -> np.ndarray:
         system, kept = self.system, self.kept
         values = run.x[kept]
-        positive = (values > 0).all(axis=1) & [system.initial[row].is_constant() for row in kept]
+        positive = (values[:, 0] > 0) & [system.initial[row].is_constant() for row in kept]
         vanishes = [
             bool(fits) and ca.substitute(dynamics[row], system.x[row], ca.SX(0)).is_zero()
             for row, fits in zip(kept, positive, strict=True)
@@ -48,7 +48,9 @@ class StateScaling:
         # Infected states that feed one another grow in proportion together, if all of them start above zero.
         names = {each.name for each in system.series if each.role == "infected"}
         infected = np.array([system.states[row].name in names for row in kept], dtype=bool)
-        rates = np.abs(run.values([system.dynamics])[kept] / np.where(values > 0, values, 1.0)).max(axis=1)
+        rates = np.abs(run.values([system.dynamics])[kept] / np.where(values > 1e-100, values, np.inf)).max(
+            axis=1
+        )
         gentle = positive & (rates * mesh.default_interval(system) < _FASTEST_LOG_RATE)
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 

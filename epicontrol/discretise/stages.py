@@ -9,8 +9,6 @@ from epicontrol.discretise import mesh
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 
-_STEP_TIMES_RATE = 0.8
-
 
 class Stages:
     """`step(y, u, slacks, s, data, theta)` gives (next y, cost, rows): a Runge-Kutta step, or the model's own.
@@ -87,8 +85,10 @@ class Stages:
         return column([symbol for symbol, _ in self._data]), np.vstack([values for _, values in self._data])
 
 
-def stable_edges(formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array) -> Array:
-    """The plan's edges, cut so that a Runge-Kutta step is short beside the fastest rate on a trajectory."""
+def stable_edges(
+    formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array, reach: float
+) -> Array:
+    """The plan's edges, cut so that a Runge-Kutta step times the fastest rate is at most `reach`."""
     if formulation.system.step or not formulation.ny:
         return plan.edges
     inputs, inside = formulation.point.sx_in(), mesh.middles(plan.edges)
@@ -103,4 +103,4 @@ def stable_edges(formulation: Formulation, plan: Plan, y: Array, u: Array, stati
     )
     matrices = np.nan_to_num(stacked.T.reshape(len(columns), formulation.ny, formulation.ny))
     fastest = np.abs(np.linalg.eigvals(matrices)).max()
-    return mesh.split(plan.edges, np.minimum(np.diff(plan.edges) * fastest / _STEP_TIMES_RATE, 64))
+    return mesh.split(plan.edges, np.minimum(np.diff(plan.edges) * fastest / reach, 64))

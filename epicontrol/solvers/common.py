@@ -43,8 +43,8 @@ class Request:
             "max_iter": 200 if self.rough else 1000,
         }
         if self.near:
-            options |= {"mu_init": float(os.environ.get("MU", 1e-5)), "bound_push": 1e-4, "bound_frac": 1e-4}
-        return {"mu_init": 0.1, **options}
+            options |= {"mu_init": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
+        return {"mu_init": 0.01 if self.rough else 0.1, **options}
 
 
 @cache

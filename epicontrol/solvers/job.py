@@ -119,28 +119,32 @@ class Job:
             self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
         return self._formulations[form]
 
-    def meshed(self, plan: Plan, formulation: Formulation, route: Route, start: Start) -> Plan:
+    def meshed(
+        self, plan: Plan, formulation: Formulation, route: Route, start: Start, rough: bool = False
+    ) -> Plan:
         """The plan on the mesh to try first."""
         if self.system.step:
             return plan
         span = self.system.horizon - self.system.start
-        longest = self.settings.step if self.settings.step and plan is self.plan else span / _FEWEST_INTERVALS
+        longest = self.settings.step if self.settings.step and not rough else span / _FEWEST_INTERVALS
         check_intervals(span / longest)
         plan = plan.refined(mesh.split(plan.edges, np.diff(plan.edges) / longest))
         if route.method == "shooting":
             y = start.states_at(formulation, mesh.middles(plan.edges))
             u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
-            plan = plan.refined(stable_edges(formulation, plan, y, u, start.policy.statics))
+            plan = plan.refined(
+                stable_edges(formulation, plan, y, u, start.policy.statics, 1.6 if rough else 0.8)
+            )
         return plan
 
-    def rough_solver(self, plan: Plan, form: Form, start: Start) -> Solve:
+    def rough_solver(self, plan: Plan, form: Form, start: Start, rough: bool = True) -> Solve:
         """The compiled model with our own settings, to find starts for the solve that the user asked for."""
         route = ShootingRoute()
         formulation = self.formulation(form, route)
         request = Request(
-            start.near, rough=True, progress=lambda text: self.progress(f"finding a start: {text}")
+            start.near, rough=rough, progress=lambda text: self.progress(f"finding a start: {text}")
         )
-        return route.prepare(formulation, self.meshed(plan, formulation, route, start), request)
+        return route.prepare(formulation, self.meshed(plan, formulation, route, start, rough), request)
 
     def verified(self, start: Start, form: Form) -> Optimum:
         """Solve from one start, and refine until the replay agrees."""

@@ -14,12 +14,11 @@ from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import cap_excess, feasible_start
 from epicontrol.solvers.job import Job, Optimum, start_from
 from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS
+from epicontrol.solvers.sketch import Sketcher
 from epicontrol.verify.checks import LIMIT_TOLERANCE
 
 _COARSE_INTERVALS = 90
 _FIRST_INTENSITY = 0.5
-_UNLIKE_INTENSITIES = (0.5, 0.9)
-"""Mitigation and suppression are separate optima, so the coarse mesh tries a start for each."""
 
 
 def optimise(job: Job, warm: Start | None = None) -> Optimum:
@@ -68,8 +67,13 @@ def _first_starts(job: Job) -> list[Start]:
         run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))
     ):
         return [start_from(run, plan.scheduled_guess)]
-    runs = [job.constant(each) for each in (_UNLIKE_INTENSITIES if coarse_plan(job) else (_FIRST_INTENSITY,))]
-    return [start_from(run) for run in [run for run in runs if run is not None] or job.references[:1]]
+    if coarse_plan(job) is not None and plan.free.any():
+        # Mitigation and suppression are separate optima, so the coarse mesh tries a start for each.
+        sketcher = Sketcher(job)
+        starts = [sketcher.start(shape) for shape in (sketcher.released(), sketcher.sustained())]
+        if any(starts):
+            return [start for start in starts if start is not None]
+    return [start_from(job.references[0])]
 
 
 def coarse_plan(job: Job) -> Plan | None:
@@ -102,7 +106,9 @@ def improved_start(job: Job, starts: list[Start]) -> Start:
 def sharpened(job: Job, solution: Solution) -> Start:
     """From the chord's optimum, a policy that is at a bound throughout and has the same running total."""
     with suppress(NotConvergedError):
-        solution = job.rough_solver(job.plan, Form(chord=True), solution.as_start())(solution.as_start())
+        solution = job.rough_solver(job.plan, Form(chord=True), solution.as_start(), rough=False)(
+            solution.as_start()
+        )
     plan, start = job.plan, solution.as_start()
     values = plan.values_of(solution.policy)
     for row in solution.formulation.concave:

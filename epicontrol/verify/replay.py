@@ -214,5 +214,5 @@ class Simulator:
         smallest = np.abs(start[start != 0]).min(initial=1.0)
         infected = {series.name for series in self.system.series if series.role == "infected"}
         strict = np.array([state.name in infected for state in self.system.states])
-        floor = np.where(start > 0, 1e-60 * start, 1e-12 * smallest * TOLERANCE)
+        floor = np.where(start > 0, 1e-120 * start, 1e-12 * smallest * TOLERANCE)
         return np.where(strict, floor, 1e-3 * smallest * TOLERANCE)

@@ -1,0 +1,202 @@
+"""Search among local optima: unlike starts first, then the best one shifted and stretched in time."""
+
+import multiprocessing
+import os
+import signal
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.discretise import mesh
+from epicontrol.discretise.form import Form
+from epicontrol.discretise.policy import Policy
+from epicontrol.discretise.solution import Start
+from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.scenario.settings import SolverSettings
+from epicontrol.solvers.job import Job, Optimum, start_from
+from epicontrol.solvers.optimise import improved_start, optimise
+from epicontrol.solvers.sketch import Sketcher
+
+_SAME = 2e-5
+"""Objectives this close, relatively, are counted as one optimum."""
+_MOST_WORKERS = 32
+_MOVES_A_ROUND = 4
+"""Fixed, so that the answer does not depend on the number of cores."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """`policy` is None for the start that a single solve would use."""
+
+    label: str
+    policy: Policy | None = None
+    near: bool = False
+
+
+@dataclass(frozen=True)
+class _Found:
+    label: str
+    cost: float
+    start: Start
+
+
+Evaluate = Callable[[list[_Trial]], list[_Found]]
+
+
+def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
+    """The best optimum, and each distinct one found: its objective, how many starts reached it, and the first."""
+    settings = job.settings
+    # Exploring is left to the compiled model; the solver that was asked for then solves from the best.
+    quick = (
+        settings if job.route.method == "shooting" else SolverSettings(method="shooting", step=settings.step)
+    )
+    explorer = Job(job.plan, quick, lambda _: None, job.simulator)
+    trials = [_Trial("the default start")]
+    if warm is not None:
+        trials.append(_Trial("the earlier result", warm.policy, near=True))
+    trials += _unlike(explorer, settings.starts - len(trials), settings.seed)
+    with _workers(explorer, job.progress) as evaluate:
+        found = evaluate(trials)
+        if not found:
+            return optimise(job, warm), []
+        found += _climb(explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts)
+    optimum = optimise(job, min(found, key=lambda each: each.cost).start)
+    return optimum, _distinct(found, job.system.sign)
+
+
+def _unlike(job: Job, count: int, seed: int) -> list[_Trial]:
+    sketcher = Sketcher(job)
+    named = {
+        "mitigation": sketcher.released(),
+        "suppression": sketcher.uniform(0.9),
+        "no intervention": sketcher.uniform(0.0),
+        "the best constant policy": sketcher.sustained(),
+    }
+    trials = [_Trial(label, sketcher.policy(shape)) for label, shape in named.items()]
+    trials.insert(2, _Trial("the strongest policy", job.blend(1.0), near=True))
+    generator = np.random.default_rng(seed)
+    while len(trials) < count:
+        # The most promising of a few random windows, so that starts are varied but not absurd.
+        shapes = [
+            sketcher.uniform(
+                min(1.0, generator.uniform(0.3, 1.5)),
+                begin,
+                generator.uniform(begin + 0.1, 1.05),
+                generator.random() < 0.3,
+            )
+            for begin in 0.5 * generator.random(6) ** 2
+        ]
+        shape = min(shapes, key=sketcher.merit)
+        trials.append(_Trial(str(shape), sketcher.policy(shape), near=bool(job.system.step)))
+    return trials[: max(count, 0)]
+
+
+def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Found]:
+    """Try the smallest moves first, and begin again from each improvement."""
+    found: list[_Found] = []
+    moves = _moves(job, best.start.policy)
+    while moves and budget > 0:
+        batch, moves = moves[:_MOVES_A_ROUND], moves[_MOVES_A_ROUND:]
+        found += (latest := evaluate(batch))
+        budget -= len(batch)
+        leader = min(latest, key=lambda each: each.cost, default=best)
+        if leader.cost < best.cost - _SAME * abs(best.cost):
+            best, moves = leader, _moves(job, leader.start.policy)
+    return found
+
+
+def _moves(job: Job, policy: Policy) -> list[_Trial]:
+    system, edges = job.system, job.plan.edges
+    span, inside = system.horizon - system.start, mesh.middles(edges)
+    interval = max(min((lever.interval for lever in job.plan.levers), default=span), span / 200)
+
+    def moved(label: str, source: np.ndarray) -> _Trial:
+        values = policy.values[:, mesh.containing(policy.edges, source)]
+        return _Trial(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
+
+    def shifted(count: int) -> list[_Trial]:
+        return [
+            moved(f"shifted by {sign * count * interval:+g}", inside - sign * count * interval)
+            for sign in (1, -1)
+        ]
+
+    def stretched(share: float) -> list[_Trial]:
+        since = inside - system.start
+        return [
+            moved(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
+            for sign in (1, -1)
+        ]
+
+    return [*shifted(1), *shifted(3), *stretched(0.03), *stretched(0.12), *shifted(2), *shifted(8)]
+
+
+def _distinct(found: list[_Found], sign: float) -> list[tuple[float, int, str]]:
+    groups: list[list[tuple[int, _Found]]] = []
+    for order, each in sorted(enumerate(found), key=lambda pair: pair[1].cost):
+        if not groups or each.cost - groups[-1][0][1].cost > _SAME * abs(each.cost):
+            groups.append([])
+        groups[-1].append((order, each))
+    return [
+        (sign * group[0][1].cost, len(group), min(group, key=lambda pair: pair[0])[1].label)
+        for group in groups
+    ]
+
+
+def _solve(job: Job, trial: _Trial) -> _Found | None:
+    try:
+        if trial.policy is None:
+            optimum = optimise(job)
+        elif run := job.simulate(job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics)):
+            # On a coarse mesh even a moved optimum is cheap to repair first.
+            start = start_from(run, trial.near and bool(job.system.step))
+            optimum = job.verified(improved_start(job, [start]), Form())
+        else:
+            return None
+    except InfeasibleError:
+        raise
+    except SolveError:
+        return None
+    return _Found(trial.label, optimum.cost, optimum.solution.as_start())
+
+
+_worker_job: list[Job] = []
+"""Set in each worker process only."""
+
+
+def _begin_worker(job: Job) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _worker_job.append(job)
+
+
+def _solve_in_worker(trial: _Trial) -> _Found | None:
+    return _solve(_worker_job[0], trial)
+
+
+@contextmanager
+def _workers(job: Job, progress: Callable[[str], None]) -> Iterator[Evaluate]:
+    """Forked workers inherit the compiled model, which cannot be pickled. Where there is no fork, one core is used."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    can_fork = (
+        "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon
+    )
+    done: list[_Found | None] = []
+
+    def collected(answers: Iterator[_Found | None]) -> list[_Found]:
+        first = len(done)
+        for answer in answers:
+            done.append(answer)
+            progress(f"searching: {len(done)} starts tried")
+        return [answer for answer in done[first:] if answer is not None]
+
+    progress("searching")
+    if cores == 1 or not can_fork:
+        yield lambda trials: collected(_solve(job, trial) for trial in trials)
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        pool = multiprocessing.get_context("fork").Pool(min(cores, _MOST_WORKERS), _begin_worker, (job,))
+    with pool:
+        yield lambda trials: collected(pool.imap(_solve_in_worker, trials))

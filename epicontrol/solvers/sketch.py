@@ -1,0 +1,132 @@
+"""Simple policies, and a quick rough simulation to choose the most promising of them as starts."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.numeric import Bound
+from epicontrol.declare.system import Array
+from epicontrol.discretise import mesh
+from epicontrol.discretise.policy import Policy
+from epicontrol.discretise.solution import Start
+from epicontrol.solvers.job import Job
+
+_INTENSITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_BEGINNINGS = (0.0, 0.03, 0.06, 0.12, 0.2, 0.35)
+_ENDS = (0.15, 0.3, 0.5, 0.7, 0.85)
+_PRICE_OF_EXCESS = 2.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Each control at its intensity between two shares of the horizon, flat or fading to nothing."""
+
+    intensities: tuple[float, ...]
+    begin: float = 0.0
+    end: float = 1.0
+    fading: bool = False
+
+    def profile(self, shares: Array) -> Array:
+        active = (shares >= self.begin) & (shares < self.end)
+        left = (self.end - shares) / (self.end - self.begin) if self.fading else 1.0
+        # Transmission must be cut by 1 - 1/R, which falls slowly at first as immunity builds.
+        return np.outer(self.intensities, active * np.abs(left) ** 0.7)
+
+    def __str__(self) -> str:
+        strength = "/".join(f"{each:.0%}" for each in self.intensities)
+        return f"{strength} {'fading' if self.fading else 'flat'} over {self.begin:.0%} to {self.end:.0%} of the horizon"
+
+
+class Sketcher:
+    """Fixed Runge-Kutta steps, or the model's own, a hundred times quicker than the checking integrator."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        system, plan = job.system, job.plan
+        self.controls = list(
+            dict.fromkeys(
+                lever.name for lever, free in zip(plan.levers, plan.free, strict=True) if free.any()
+            )
+        )
+        self._control_of = [
+            self.controls.index(lever.name) if lever.name in self.controls else 0 for lever in plan.levers
+        ]
+        self._edges = (
+            plan.edges if system.step else np.linspace(system.start, system.horizon, self._step_count() + 1)
+        )
+        inside = mesh.middles(self._edges)
+        self._column = mesh.containing(plan.edges, inside)
+        self._shares = (mesh.middles(plan.edges) - system.start) / (system.horizon - system.start)
+
+        def rate(x: ca.SX) -> ca.SX:
+            return job.simulator.dynamics(x, *system.symbols[1:])
+
+        following, h = rate(system.x), self._edges[1] - self._edges[0]
+        if not system.step:
+            second = rate(system.x + h / 2 * following)
+            third = rate(system.x + h / 2 * second)
+            following = system.x + h / 6 * (following + 2 * (second + third) + rate(system.x + h * third))
+        costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
+        step = ca.Function("sketch", system.symbols, [following, costs, loads - bounds])
+        self._run = Bound(step.mapaccum("sketch", len(inside), {"base": -1}))
+        self._origin = job.simulator.initial_state(plan.statics)
+        self._signals = system.signal_values(self._edges[:-1] if system.step else inside, inside)
+
+    def _step_count(self) -> int:
+        system, fastest = self._job.system, 0.0
+        jacobian = ca.Function(
+            "rates",
+            system.symbols,
+            [ca.densify(ca.jacobian(self._job.simulator.dynamics(*system.symbols), system.x))],
+        )
+        for run in self._job.references:
+            (stacked,) = run.evaluate(jacobian, np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int)))
+            matrices = np.nan_to_num(stacked.T.reshape(-1, len(stacked), len(stacked)))
+            fastest = max(fastest, float(np.abs(np.linalg.eigvals(matrices)).max()))
+        return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
+
+    def policy(self, shape: Shape) -> Policy:
+        return self._job.blend(shape.profile(self._shares)[self._control_of])
+
+    def merit(self, shape: Shape) -> float:
+        """The cost, plus a charge for exceeding limits; infinite if the simulation breaks down."""
+        job, system = self._job, self._job.system
+        u = self.policy(shape).values[:, self._column]
+        x, costs, excess = self._run(self._origin, u, job.plan.statics, self._signals, system.theta_values)
+        total = sum(
+            cost.weight * (row.max() if cost.peak else row[-1])
+            for cost, row in zip(system.costs, costs, strict=True)
+        )
+        worst = 0.0
+        for limit, row, size in zip(system.limits, excess, job.references[0].limit_sizes, strict=True):
+            applies = row if limit.at is None else row[mesh.containing(self._edges, limit.at - 1e-9)]
+            worst = max(worst, np.max(np.abs(applies) if limit.equality else applies) / size)
+        merit = system.sign * total + _PRICE_OF_EXCESS * job.typical_cost * worst
+        return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
+
+    def start(self, shape: Shape) -> Start | None:
+        if np.isinf(self.merit(shape)):
+            return None
+        return Start(self.policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]]))
+
+    def uniform(self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False) -> Shape:
+        return Shape((intensity,) * max(len(self.controls), 1), begin, end, fading)
+
+    def sustained(self) -> Shape:
+        """The best policy that lasts to the horizon: suppression."""
+        return self._tuned([self.uniform(each) for each in _INTENSITIES])
+
+    def released(self) -> Shape:
+        """The best policy that fades out before the horizon: mitigation."""
+        shapes = [self.uniform(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS]
+        return self._tuned(shapes)
+
+    def _tuned(self, shapes: list[Shape]) -> Shape:
+        best = min(shapes, key=self.merit)
+        for place in range(len(self.controls)) if len(self.controls) > 1 else ():
+            before, after = best.intensities[:place], best.intensities[place + 1 :]
+            best = min(
+                (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES), key=self.merit
+            )
+        return min((replace(best, begin=each) for each in _BEGINNINGS if each < best.end), key=self.merit)
