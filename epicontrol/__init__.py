@@ -33,13 +33,17 @@ _HOMES = {
     "result.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
     "analysis.compare": ("compare",),
+    "analysis.sweep": ("sweep",),
+    "analysis.pareto": ("pareto",),
     "scenario.new": ("new",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
     from epicontrol.analysis.compare import compare as compare
+    from epicontrol.analysis.pareto import pareto as pareto
     from epicontrol.analysis.reproduce import reproduce as reproduce
+    from epicontrol.analysis.sweep import sweep as sweep
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve
     from epicontrol.declare.amend import amend as amend

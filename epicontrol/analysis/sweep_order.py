@@ -1,0 +1,125 @@
+"""Which point starts from which. Only the grid and the outcomes decide, never the workers or the clock.
+
+A warm start stays with one local optimum after another has become better. So some points along each
+line, the anchors, are also solved cold, and wherever two optima show, each is carried to the
+neighbouring points for as long as it improves them.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from epicontrol.analysis.sweep_point import Outcome
+from epicontrol.discretise.solution import Start
+from epicontrol.scenario.settings import is_number
+
+Task = tuple[int, ...]
+"""The points that a solve's start has passed through, from a cold solve to the point itself."""
+Line = list[tuple[int, bool]]
+"""Neighbouring points, each with whether it is an anchor."""
+
+_LONGEST_CHAIN = 11
+_WIDEST_RATIO = 2.5
+_SAME_COST = 1e-4
+_JUMP = 0.3
+
+
+def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
+    """The grid's points, numbered with the last key fastest, along its longest key of numbers."""
+    numbers = np.arange(len(usable)).reshape([len(values) for values in axes.values()])
+    smooth = [
+        key
+        for key, values in axes.items()
+        if all(map(is_number, values)) and not key.startswith("solver.") and not key.endswith(".guess")
+    ]
+    if not smooth:
+        return [[(point, True)] for point in range(len(usable)) if usable[point]]
+    key = max(smooth, key=lambda key: len(axes[key]))
+    values = axes[key]
+    rows = np.moveaxis(numbers, list(axes).index(key), -1).reshape(-1, len(values)).tolist()
+    ordered = (sorted(pair for pair in zip(values, row, strict=True) if usable[pair[1]]) for row in rows)
+    return [_anchored(pairs) for pairs in ordered if pairs]
+
+
+def _anchored(pairs: list[tuple[float, int]]) -> Line:
+    anchors = [0]
+    for place in range(1, len(pairs) - 1):
+        last, following = pairs[anchors[-1]][0], pairs[place + 1][0]
+        near = last * following > 0 and 1 / _WIDEST_RATIO <= following / last <= _WIDEST_RATIO
+        if not near or place - anchors[-1] >= _LONGEST_CHAIN:
+            anchors.append(place)
+    return [(point, place in anchors or place == len(pairs) - 1) for place, (_, point) in enumerate(pairs)]
+
+
+def best_of(outcomes: Mapping[Task, Outcome]) -> dict[int, Task]:
+    """Each point's best solve. Among equally good ones, that with the shortest history."""
+    best: dict[int, Task] = {}
+    for task in sorted(outcomes, key=lambda task: (len(task), task)):
+        if task[-1] not in best or _better(outcomes[task], outcomes[best[task[-1]]]):
+            best[task[-1]] = task
+    return best
+
+
+def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, Outcome]]) -> None:
+    """Call `solve` with one round of independent tasks after another."""
+    done = dict(solve((point,) for line in grid for point, anchor in line if anchor))
+    chains = [chain for line in grid for chain in _chains(line)]
+    heads: list[Task] = [(chain[0],) for chain in chains]
+    for step in range(1, max(map(len, chains), default=0)):
+        tasks = {
+            number: (*head, chain[step]) if done[head].start else (chain[step],)
+            for number, (chain, head) in enumerate(zip(chains, heads, strict=True))
+            if step < len(chain)
+        }
+        done |= solve(tasks.values())
+        heads = [
+            tasks[number] if number in tasks and done[tasks[number]].start else head
+            for number, head in enumerate(heads)
+        ]
+
+    neighbours: dict[int, list[int]] = {point: [] for line in grid for point, _ in line}
+    for line in grid:
+        for (left, _), (right, _) in pairwise(line):
+            neighbours[left].append(right)
+            neighbours[right].append(left)
+    # A jump may also have landed on a worse optimum than a cold solve finds.
+    jumps = {task[-1] for task in done if len(task) > 1 and _jumped(done[task[:-1]].start, done[task].start)}
+    done |= solve((point,) for point in sorted(jumps))
+    best = best_of(done)
+    sources = jumps | {task[-1] for task in done if _better(done[best[task[-1]]], done[task])}
+    while sources:
+        spread = [
+            (*best[point], other)
+            for point in sorted(sources)
+            for other in neighbours[point]
+            if done[best[point]].start and (other not in best[point] or point in jumps)
+        ]
+        done |= solve(spread)
+        before, best, jumps = best, best_of(done), set()
+        sources = {point for point in best if _better(done[best[point]], done[before[point]])}
+
+
+def _chains(line: Line) -> list[list[int]]:
+    """Each runs from one anchor to the next, both included."""
+    anchors = [place for place, (_, anchor) in enumerate(line) if anchor]
+    return [[point for point, _ in line[a : b + 1]] for a, b in pairwise(anchors) if b - a > 1]
+
+
+def _better(one: Outcome, other: Outcome) -> bool:
+    return one.cost is not None and (
+        other.cost is None or one.cost < other.cost - _SAME_COST * abs(other.cost)
+    )
+
+
+def _jumped(before: Start | None, after: Start | None) -> bool:
+    """Whether the area between the two policies is a large share of the area under them."""
+    if before is None or after is None or len(before.policy.values) != len(after.policy.values):
+        return False
+    shorter, longer = sorted((before.policy, after.policy), key=lambda policy: policy.edges[-1])
+    both = np.array([shorter.values, longer.on(shorter.edges).values])
+    change = np.average(np.abs(both[0] - both[1]), axis=1, weights=np.diff(shorter.edges))
+    effort = np.abs(both - both.min(axis=(0, 2))[:, None]).max(axis=0)
+    size = np.average(effort, axis=1, weights=np.diff(shorter.edges))
+    return bool(change.sum() > _JUMP * size.sum() + 1e-6 * np.abs(both).max(initial=0))

@@ -1,0 +1,86 @@
+"""One point of a sweep: what a worker is sent, and what it sends back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from epicontrol.api import solve_problem
+from epicontrol.declare.system import System
+from epicontrol.discretise.solution import Start
+from epicontrol.errors import InfeasibleError, InputError, SolveError
+from epicontrol.problem import Problem, prepare
+from epicontrol.result.result import Result
+from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS
+
+VERIFIED = "verified"
+
+
+@dataclass(frozen=True)
+class Point:
+    """`labels` are its cells in the table. `weights` replace those of the cost parts that they name."""
+
+    labels: Mapping[str, Any]
+    scenario: Scenario | InputError
+    weights: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    reason: str = ""
+    method: str = ""
+    warnings: str = ""
+    summary: Mapping[str, float] = field(default_factory=dict)
+    cost: float | None = None
+    """The objective, as a quantity to minimise."""
+    start: Start | None = None
+
+
+def solve_point(point: Point, start: Start | None) -> Outcome:
+    try:
+        if isinstance(point.scenario, InputError):
+            raise point.scenario
+        problem = _reweighted(prepare(point.scenario), point.weights)
+        result = _solved(problem, start)
+    except InputError as error:
+        return Outcome("invalid", " ".join(map(str, error.args)))
+    except SolveError as error:
+        return Outcome("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
+    except Exception as error:  # Whatever stops one point, the others go on.
+        return Outcome("failed", f"{type(error).__name__}: {error}")
+    found = result._start
+    if found is not None and len(found.x) > MOST_STATES_AS_UNKNOWNS:
+        # Cheaper to simulate again than to keep for every point.
+        found = replace(found, x=found.x[:0])
+    return Outcome(
+        VERIFIED,
+        method=result.run["method"] or "",
+        warnings=" ".join(result.warnings),
+        summary=dict(zip(result.summary["quantity"], result.summary["value"].tolist(), strict=True)),
+        cost=problem.system.sign * result.objective,
+        start=found,
+    )
+
+
+def _solved(problem: Problem, start: Start | None) -> Result:
+    """By shooting where the scenario leaves the choice open, as it gains most from a warm start."""
+    solver = problem.scenario._settings.solver
+    if not solver.model_fields_set & {"name", "method", "executable", "options", "scheme", "points"}:
+        shooting = load(problem.scenario, {"solver.method": "shooting"})
+        try:
+            return solve_problem(replace(problem, scenario=shooting), start)
+        except InfeasibleError:
+            raise
+        except SolveError:
+            start = None
+    return solve_problem(problem, start)
+
+
+def _reweighted(problem: Problem, weights: Mapping[str, float]) -> Problem:
+    def changed(system: System) -> System:
+        costs = (replace(cost, weight=weights.get(cost.name, cost.weight)) for cost in system.costs)
+        return replace(system, costs=tuple(costs))
+
+    plan = replace(problem.plan, system=changed(problem.plan.system))
+    return replace(problem, system=changed(problem.system), plan=plan) if weights else problem

@@ -1,0 +1,152 @@
+"""`sweep`, and the options that `pareto` shares with it."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epicontrol.cli.common import (
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    SolverOption,
+    out_folder,
+    overrides,
+    print_frame,
+    progress,
+    say,
+)
+from epicontrol.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+VaryOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--vary",
+        metavar="KEY=VALUES",
+        help="A list V1,V2,... or a range FIRST:LAST:COUNT or FIRST:LAST:COUNT:log. Repeatable.",
+    ),
+]
+WorkersOption = Annotated[
+    int | None, typer.Option("--workers", metavar="N", help="Processes to use. By default, one a core.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(sweep)
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    vary: VaryOption = None,
+    pairs: SetOption = None,
+    solver: SolverOption = None,
+    out: OutOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Solve a scenario for every combination of values. The same command resumes."""
+    if not vary:
+        raise InputError("sweep needs --vary KEY=V1,V2,..., such as --vary horizon=100,200.")
+    from epicontrol.analysis import sweep as analysis
+
+    axes, folder = varied(vary), out_folder(out, scenario, "-sweep")
+    with resumable(), progress("Sweeping") as report:
+        table = analysis.sweep(
+            scenario,
+            axes,
+            overrides(pairs, solver),
+            out=folder,
+            workers=workers,
+            scheduler=scheduler,
+            progress=report,
+        )
+    conclude(table, [*axes, "status", "objective"], folder / analysis.TABLE)
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        error.add_note("The finished points are kept. Give the same command to resume.")
+        raise
+
+
+def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
+    """Print the table in brief. The exit status is 1 if a point has no verified answer."""
+    brief = table[columns].astype(object)
+    print_frame(brief.where(brief.notna(), None))
+    say()
+    failed = table[table["status"] != "verified"]
+    for reason in failed["reason"].unique():
+        say(f"Not solved: {reason}", err=True)
+    if warned := int((table["warnings"] != "").sum()):
+        say(f"Warning: see the warnings column for {warned} of the points.")
+    say(f"{len(table) - len(failed)} of {len(table)} points verified. Written to {path}.")
+    if len(failed):
+        raise typer.Exit(1)
+
+
+def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
+    axes, mistakes = {}, []
+    for pair in pairs:
+        key, _, text = (part.strip() for part in pair.partition("="))
+        try:
+            if not text or not all(key.split(".")):
+                raise InputError("write KEY=V1,V2,..., such as --vary horizon=100,200.")
+            if key in axes:
+                raise InputError("this key is varied twice.")
+            axes[key] = _values(text)
+        except InputError as error:
+            mistakes.append(f"--vary {pair}: {error}")
+    if mistakes:
+        raise InputError(*mistakes)
+    return axes
+
+
+def _values(text: str) -> list[Any]:
+    from epicontrol.scenario.layers import parse_value
+
+    values: list[Any] = []
+    begin = depth = 0
+    # Commas inside quotes, lists and tables belong to one value.
+    for mark in re.finditer(r""""(?:\\.|[^"\\])*"|'[^']*'|[][{},]""", text + ","):
+        depth += (mark[0] in ("[", "{")) - (mark[0] in ("]", "}"))
+        if mark[0] == "," and depth == 0:
+            item, begin = text[begin : mark.start()].strip(), mark.end()
+            if not item:
+                raise InputError("a value is missing beside a comma.")
+            values += _range(item) if re.match(r"[-+.\d][-+.\deE_ ]*:", item) else [parse_value(item)]
+    if depth:
+        raise InputError("its brackets do not match.")
+    return values
+
+
+def _range(text: str) -> list[float]:
+    import numpy as np
+
+    from epicontrol.analysis.sweep import MOST_POINTS
+
+    parts = text.removesuffix(":log").split(":")
+    try:
+        first, last, count = map(float, parts)
+    except ValueError:
+        raise InputError("write a range as FIRST:LAST:COUNT or FIRST:LAST:COUNT:log.") from None
+    if not (count.is_integer() and 2 <= count <= MOST_POINTS and math.isfinite(last - first)):
+        raise InputError(
+            f"a range is FIRST:LAST:COUNT, with finite ends and a whole COUNT from 2 to {MOST_POINTS:,}."
+        )
+    if text.endswith(":log") and first * last <= 0:
+        raise InputError("a logarithmic range cannot reach or cross 0.")
+    spaced = np.geomspace if text.endswith(":log") else np.linspace
+    return [float(f"{value:.12g}") for value in spaced(first, last, int(count))]
