@@ -19,7 +19,7 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     m.susceptible = pyo.Var(m.t)  # S
     m.infected = pyo.Var(m.t)  # I
     m.removed = pyo.Var(m.t)  # R
-    m.transmission = pyo.Var(m.t, bounds=(0, p.free_transmission))  # u
+    m.transmission = pyo.Var(m.t, bounds=(0, float(p.free_transmission)))  # u
     m.d_susceptible = DerivativeVar(m.susceptible)
     m.d_infected = DerivativeVar(m.infected)
     m.d_removed = DerivativeVar(m.removed)
