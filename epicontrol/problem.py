@@ -17,6 +17,7 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.scenario import Scenario, for_python_model, load
 
 _FIXED_BY_BUILDING = ("parameters", "data", "horizon", "model", "extends", "uncertainty")
+_PAST_IS_EXEMPT = "Hard caps bind from the end of the past. An earlier excess is reported, not forbidden."
 _SAMPLES = np.linspace(0, 1, 1001)
 
 
@@ -62,12 +63,13 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
     modified = given_model and (
         marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
     )
+    exempt = any(cap.hard for cap in system.caps) and any(lever.settings.past for lever in plan.levers)
     return Problem(
         scenario,
         system,
         plan,
         modified,
-        tuple(marks.notes),
+        (*marks.notes, *[_PAST_IS_EXEMPT] * exempt),
         tuple(marks.warnings),
         began,
         time.perf_counter() - began,

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import Array, Limit, Price, State, System
 from epicontrol.discretise import mesh
+from epicontrol.discretise.past import past_values, read_past, with_caps_from
 from epicontrol.discretise.policy import Policy, bounds, channels_of, from_rows, idle_policy
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import ControlSettings
@@ -74,6 +75,10 @@ class Plan:
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
                 values[list(lever.channels)] = pinned[list(lever.channels)]
+        for lever, free in zip(self.levers, self.free, strict=True):
+            if lever.settings.past is not None:
+                cells = np.ix_(lever.channels, ~free)
+                values[cells] = pinned[cells]
         return Policy(self.edges, values, self.statics)
 
     def values_of(self, policy: Policy) -> Array:
@@ -131,17 +136,27 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
         for key in ("fixed", "guess")
         if isinstance(file := getattr(settings, key), DataFile)
     }
+    pasts = {name: read_past(system, name, each.past) for name, each in controls.items() if each.past}
     if system.step:
         edges = idle.edges
     else:
         starts = [channel.start for channel in system.channels if channel.start is not None]
         switches = [_switches(policy) for (_, key), policy in schedules.items() if key == "fixed"]
+        switches += [past.edges for past in pasts.values()]
         edges = mesh.merged(system, *grids, system.breakpoints, starts, *switches)
 
     natural = bounds(system, edges)
     closed = _closed(system, edges)
     rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
+    settled = np.zeros(lower.shape, dtype=bool)
+    for row, lever in enumerate(levers):
+        if lever.name in pasts:
+            values = past_values(system, pasts[lever.name], list(lever.channels), edges)
+            settled[row] = known = ~np.isnan(values)
+            lower[row, known] = upper[row, known] = values[known]
+    # The past ends where it has no more rows, or where any lever is free.
+    today = edges[np.argmin(np.append(settled.any(axis=0) & (lower == upper).all(axis=0), False))]
     changes = np.array(
         [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids]
     )
@@ -156,7 +171,7 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
-        _with_budgets(system, levers),
+        _with_budgets(with_caps_from(system, today), levers),
         tuple(levers),
         edges,
         lower,

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, PlainValidator
 
+from epicontrol.scenario.fit_settings import FitSettings
 from epicontrol.tables.source import DataFile
 
 SHOOTING_ONLY = ("fatrop", "lbfgsb", "projected_gradient")
@@ -44,6 +45,12 @@ def _schedule(value: Any) -> Any:
         raise ValueError("must be a number, a list with a number for each group, or a CSV file") from None
 
 
+def _table(value: Any) -> DataFile:
+    if not isinstance(value, DataFile):
+        raise ValueError("must be a CSV file")
+    return value
+
+
 def _groups(value: Any) -> Any:
     if value in ("each", "all"):
         return value
@@ -74,6 +81,7 @@ class ControlSettings(Section):
     max_change: Positive | None = None
     guess: Schedule | None = None
     fixed: Schedule | None = None
+    past: Annotated[DataFile, PlainValidator(_table)] | None = None
     levels: Annotated[tuple[Number, ...], Field(min_length=2)] | None = None
     min_duration: Positive | None = None
 
@@ -107,3 +115,4 @@ class Settings(Section):
     data: dict[str, Any] = {}
     controls: dict[str, ControlSettings] = {}
     solver: SolverSettings = SolverSettings()
+    fit: FitSettings | None = None

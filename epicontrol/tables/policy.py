@@ -35,8 +35,11 @@ class PolicyRow:
     line: int
 
 
-def read_policy(file: Source | Grid) -> list[PolicyRow]:
-    """The file's rows, in its order; a file with a column per control gives one column after another."""
+def read_policy(file: Source | Grid, gaps: bool = False) -> list[PolicyRow]:
+    """The file's rows, in its order; a file with a column per control gives one column after another.
+
+    With `gaps`, an empty value is NaN and no mistake.
+    """
     table = _read_timed(file)
     control, group = table.find(_CONTROL), table.find(_GROUP)
     value = table.find(VALUE)
@@ -44,7 +47,7 @@ def read_policy(file: Source | Grid) -> list[PolicyRow]:
         control = None  # A wide file whose control is called "intervention", say.
     if value is not None or control is not None or "column" in table.file.options:
         columns = {_value_column(table, control, group): None}
-        return _rows(table, columns, control, group)
+        return _rows(table, columns, control, group, gaps)
     others = (table.key, group, table.find(_END))
     named = [c for c, title in enumerate(table.header) if title and c not in others]
     numeric = [c for c in table.numeric_columns(besides=others) if c in named]
@@ -52,7 +55,7 @@ def read_policy(file: Source | Grid) -> list[PolicyRow]:
         raise InputError(f"{table.file.name}: needs a column value, or a column of numbers per control.")
     if ignored := [table.title(c) for c in named if c not in numeric]:
         tell(table.file.warnings, f"{table.file.name}: ignored {', '.join(ignored)}: not numbers.")
-    return _rows(table, {c: unprotect(table.header[c]) for c in numeric}, None, group)
+    return _rows(table, {c: unprotect(table.header[c]) for c in numeric}, None, group, gaps)
 
 
 def read_time_table(file: Source) -> TimeTable:
@@ -96,7 +99,11 @@ def _value_column(table: Table, *labels: int | None) -> int:
 
 
 def _rows(
-    table: Table, columns: dict[int, None] | dict[int, str], control: int | None, group: int | None
+    table: Table,
+    columns: dict[int, None] | dict[int, str],
+    control: int | None,
+    group: int | None,
+    gaps: bool = False,
 ) -> list[PolicyRow]:
     starts, ends = table.numbers(table.key).tolist(), _ends(table)
     controls = _labels(table, control)
@@ -110,7 +117,7 @@ def _rows(
                 table.file.warnings, f"{table.file.name}: {', '.join(names)} are read as different controls."
             )
     for column, name in columns.items():
-        values = table.numbers(column).tolist()
+        values = table.numbers(column, gaps=gaps).tolist()
         series: dict[tuple[str | None, str | None], list[int]] = {}
         for index in sorted(range(len(starts)), key=starts.__getitem__):
             series.setdefault((controls[index], groups[index]), []).append(index)
