@@ -26,14 +26,18 @@ def read_by_age(
     *,
     kind: Literal["rate", "count"],
     transform: Callable[[Array], Any] | None = None,
-) -> Array:
+    optional: bool = False,
+) -> Any:
     """A column on these bands: a rate as its mean over people, a count shared out among people.
 
-    `column` lists the accepted names, best first. `transform` is applied before rebinning.
+    `column` lists the accepted names, best first. `transform` is applied before rebinning. A table's only
+    column is taken whatever its name, unless the column is `optional`: then a missing name gives None.
     """
     table = read_age_table(file)
     name = table.file.name
-    at = _find_column(table, [column] if isinstance(column, str) else list(column or ()))
+    at = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
+    if at is None:
+        return None
     own = bands_of(table)
     values = table.numbers(at, counts=kind == "count", negative=False)
     if transform:
@@ -52,7 +56,7 @@ def read_by_age(
     return counts
 
 
-def _find_column(table: Table, names: list[str]) -> int:
+def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
     file, columns = table.file, value_columns(table)
     chosen = file.options.get("column")
     if isinstance(chosen, Mapping):
@@ -66,6 +70,8 @@ def _find_column(table: Table, names: list[str]) -> int:
         alike = [c for c, title in enumerate(table.header) if _stem(title) == _stem(name)]
         if len(alike) == 1:
             return alike[0]
+    if optional:
+        return None
     if len(columns) == 1:
         if names:
             tell(file.notes, f"{file.name}: its only column, {table.title(columns[0])}, gave {names[0]}.")
