@@ -1,34 +1,45 @@
-"""Functions of infection age on a grid of cells, and the calibration of α (appendix A)."""
+"""Functions of infection age, on a grid of cells."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 import epicontrol as ec
-from epicontrol.models.richard2020.inputs import Array, Inputs
+from epicontrol.models.richard2020.inputs import Array
 
 WEIBULL_SHAPE, WEIBULL_SCALE = 3, 5.65
+SEVERE_ISOLATION, MILD_ISOLATION = 10, 2
+"""Each day of symptoms divides infectiousness by this (9)."""
 _NEGLIGIBLE = 1e-7
 """Infectiousness below this is zero, which lets the engine drop cohorts that no longer matter."""
 _MIDPOINTS = (np.arange(200) + 0.5) / 200
 
 
+class Stage(NamedTuple):
+    """Severe cells that are alike, and so share one sum and one set of rates. Each field is a share."""
+
+    admitted_now: float
+    """At the start of a step. The others are means over the step."""
+    admitted: float
+    recovering: float
+
+
 @dataclass(frozen=True)
 class Cells:
-    """Cell j holds infection ages from j to j + 1 steps. Each array is a mean over a cell and over one step."""
+    """Cell j holds infection ages from j to j + 1 steps. Each array is a mean over a cell and a step."""
 
     severe_infectiousness: Array
     mild_infectiousness: Array
     paucisymptomatic_infectiousness: Array
-    admitted: Array
-    admitted_now: Array
-    """As `admitted`, at the start of the step."""
-    severe_recovering: Array
     other_recovering: Array
     first_cases: Array
     """The share of the first cases in each cell."""
+    stages: list[Stage]
+    stage_of: list[int]
+    """Each cell's position in `stages`."""
 
 
 def cell_count(p: ec.Parameters) -> int:
@@ -37,7 +48,7 @@ def cell_count(p: ec.Parameters) -> int:
     return ceil(oldest / p.infection_age_step - 1e-9) + 1
 
 
-def infectiousness(p: ec.Parameters, age: Array, daily_isolation: float) -> Array:
+def infectiousness(p: ec.Parameters, age: Array, daily_isolation: float = 1) -> Array:
     """The Weibull profile, divided by `daily_isolation` for each day of symptoms (9)."""
     scaled = age / WEIBULL_SCALE
     weibull = WEIBULL_SHAPE / WEIBULL_SCALE * scaled ** (WEIBULL_SHAPE - 1) * np.exp(-(scaled**WEIBULL_SHAPE))
@@ -65,31 +76,15 @@ def lay_cells(p: ec.Parameters) -> Cells:
         return np.round(np.where(place < 1, 1 - place**2 / 2, (2 - place) ** 2 / 2), 12)
 
     end = onset + p.severe_days
+    admitted_now = np.round(np.clip(lower + 1 - onset / step, 0, 1), 12)
+    by_cell = [Stage(*row) for row in np.column_stack([admitted_now, beyond(onset), beyond(end)]).tolist()]
+    stages = list(dict.fromkeys(by_cell))
     return Cells(
-        severe_infectiousness=shedding(10),
-        mild_infectiousness=shedding(2),
-        paucisymptomatic_infectiousness=p.paucisymptomatic_infectiousness * shedding(1),
-        admitted=beyond(onset),
-        admitted_now=np.round(np.clip(lower + 1 - onset / step, 0, 1), 12),
-        severe_recovering=beyond(end),
+        severe_infectiousness=shedding(SEVERE_ISOLATION),
+        mild_infectiousness=shedding(MILD_ISOLATION),
+        paucisymptomatic_infectiousness=float(p.paucisymptomatic_infectiousness) * shedding(1),
         other_recovering=beyond(onset + p.mild_days),
         first_cases=np.clip(end - lower * step, 0, step) / end,
+        stages=stages,
+        stage_of=[stages.index(stage) for stage in by_cell],
     )
-
-
-def transmission_scale(p: ec.Parameters, inputs: Inputs, susceptible: Array, death_rate: Array) -> float:
-    """α = R0 / ρ(S K Ω), (A.5)."""
-    width, onset = 0.01, p.symptom_onset_days
-    age = np.arange(width / 2, 4 * WEIBULL_SCALE, width)[:, None]
-    symptomatic = 1 - p.paucisymptomatic_share
-    ill = np.clip(age - onset, 0, p.severe_days)
-    severe = infectiousness(p, age, 10) * np.exp(
-        -death_rate * ill - np.maximum(age - onset - p.severe_days, 0)
-    )
-    others = symptomatic * (1 - inputs.hospitalised) * infectiousness(p, age, 2)
-    others = others + p.paucisymptomatic_share * p.paucisymptomatic_infectiousness * infectiousness(p, age, 1)
-    profile = symptomatic * inputs.hospitalised * severe + others * np.exp(
-        -np.maximum(age - onset - p.mild_days, 0)
-    )
-    omega = width * (profile * np.exp(-inputs.natural_mortality * age)).sum(axis=0)
-    return p.r0 / float(np.abs(np.linalg.eigvals(susceptible[:, None] * inputs.contacts * omega)).max())
