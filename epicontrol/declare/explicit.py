@@ -52,8 +52,9 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
                 ready.append(other)
 
     solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
-    while values and ca.depends_on(definitions, solved):
-        definitions = ca.substitute(definitions, solved, definitions)
+    if values:
+        # One pass, in the order of solving: repeated substitution would copy a long chain many times over.
+        (definitions,), _ = ca.substitute_inplace([solved], [definitions], [], False)
     left_over = [equation for row, equation in enumerate(equations) if row not in used]
     return dict(zip(values, ca.vertsplit(definitions), strict=False)), left_over
 
