@@ -26,7 +26,17 @@ class Section:
         return getattr(import_module(module), function)(result)
 
 
-SECTIONS: dict[str, Section] = {}
+SECTIONS: dict[str, Section] = {
+    "fit": Section("Estimates", "What the data say about each number, with its 95% interval."),
+    "fit_series": Section(
+        "The fit against the data", figure="epicontrol.analysis.fit_figure:against_data", show_table=False
+    ),
+    "draws": Section(
+        "Draws of the parameters",
+        "Sets of values that fit the data, given the estimated interventions, for [uncertainty] to use.",
+        show_table=False,
+    ),
+}
 """By table name."""
 
 

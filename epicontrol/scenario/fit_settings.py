@@ -35,9 +35,9 @@ def _names(value: Any) -> tuple[str, ...]:
 
 
 def _range(value: Any) -> tuple[float, float]:
-    if isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value)):
-        if value[0] < value[1]:
-            return float(value[0]), float(value[1])
+    is_pair = isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value))
+    if is_pair and value[0] < value[1]:
+        return float(value[0]), float(value[1])
     raise ValueError("must be [lowest, highest]")
 
 

@@ -94,6 +94,12 @@ def _scalar(row: Parameter, value: Any) -> Any:
     return _in_range(ranges[0], value) if ranges else value * 1.0
 
 
+def numeric_range(allowed: str) -> tuple[float, float] | None:
+    """The ends of the range in a parameter's `allowed` cell, if it has one."""
+    matches = (_RANGE.fullmatch(choice.strip()) for choice in allowed.split("|"))
+    return next(((float(match[3]), float(match[4])) for match in matches if match and match[2]), None)
+
+
 def _in_range(allowed: re.Match[str], value: float) -> float:
     whole, opening, low, high, closing = allowed.groups()
     if whole and value != int(value):

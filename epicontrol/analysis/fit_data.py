@@ -1,0 +1,203 @@
+"""Observed series, matched with the series of a model and put on its clock."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.declare.system import Array, Series, System
+from epicontrol.discretise.policy import covers
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.tables.cells import bare, words
+from epicontrol.tables.source import refuse
+
+_DAYS_IN = {"day": 1, "week": 7}
+_MOST_FALLS = 0.1
+"""A running total falls only when it is corrected. One that falls more often is measured afresh each time."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Dates as the model's times."""
+
+    start_date: date | None
+    time_unit: str
+
+    def time(self, moment: date | float, key: str) -> float:
+        if not isinstance(moment, date):
+            return moment
+        days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
+        if days is None:
+            raise InputError(
+                f"{key} holds a date, but the model's time unit is {self.time_unit}. Give times."
+            )
+        if self.start_date is None:
+            raise InputError(f"{key} is a date, so the scenario needs a start_date.")
+        return (moment - self.start_date).days / days
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One column of the data. It stands for the sum of `rows` of the model's series, counted in `unit`."""
+
+    name: str
+    states: tuple[str, ...]
+    rows: tuple[int, ...]
+    times: Array
+    values: Array
+    unit: str = ""
+    cumulative: bool = False
+
+    def independent(self, values: Array) -> Array:
+        """The errors of a running total pile up, so it is compared by its increments."""
+        return np.diff(values, prepend=0.0) if self.cumulative else values
+
+    def only(self, kept: Array) -> "Observed":
+        return replace(self, times=self.times[kept], values=self.values[kept])
+
+
+def match(
+    table: pd.DataFrame, settings: FitSettings, system: System, calendar: Calendar, warnings: list[str]
+) -> list[Observed]:
+    """The columns that stand for series of the model, without their gaps and within the fitted period."""
+    moments = table["date"].dt.date if table.columns[0] == "date" else table["time"]
+    times = np.array([calendar.time(moment, "fit.data") for moment in moments], dtype=float)
+    last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
+    if early := int((times < system.start).sum()):
+        warnings.append(f"{early} of the dates or times come before the model starts, and were left out.")
+    found = []
+    for name, states in _states_by_column(list(table.columns[1:]), settings, system).items():
+        rows = [row for state in states for row in _rows(system, state)]
+        if len(set(rows)) < len(rows):
+            raise InputError(f"fit.columns.{name} counts a state twice.")
+        values = table[name].to_numpy(float)
+        kept = ~np.isnan(values) & (times >= system.start) & (times <= last + 1e-9)
+        if kept.any():
+            found.append(Observed(name, states, tuple(rows), times[kept], values[kept]))
+        else:
+            warnings.append(f"{name} has no value in the fitted period, and was left out.")
+    if not found or max(each.times[-1] for each in found) <= system.start:
+        raise InputError(
+            f"fit.data has no observation in the fitted period: it runs from time {times[0]:g} to "
+            f"{times[-1]:g}, and the model starts at {system.start:g}. Look at start_date and fit.until."
+        )
+    return _with_units(found, settings, system)
+
+
+def _names(system: System) -> list[str]:
+    series = [each for each in system.series if each.role != "limit"]
+    grouped = [f"{each.name}[{each.group}]" for each in series if each.group != "all"]
+    return [*dict.fromkeys(each.name for each in series), *grouped]
+
+
+def _rows(system: System, state: str) -> list[int]:
+    """The series that "dead" or "dead[60+]" stands for."""
+    found = re.fullmatch(r"(.*?)\s*\[(.*)\]", state)
+    name, label = found.groups() if found else (state, "all")
+    return [
+        row
+        for row, each in enumerate(system.series)
+        if each.role != "limit" and words(each.name) == words(name) and covers(label, each.group)
+    ]
+
+
+def _states_by_column(
+    columns: list[str], settings: FitSettings, system: System
+) -> dict[str, tuple[str, ...]]:
+    names = _names(system)
+    by_words = {words(name): name for name in names}
+    # Single letters such as S and s are different states, so the exact spelling comes first.
+    named = {
+        column: column if column in names else by_words.get(words(column)) or by_words.get(bare(column))
+        for column in columns
+    }
+    found: dict[str, tuple[str, ...]] = {column: (name,) for column, name in named.items() if name}
+    mistakes = []
+    for key, given in (("columns", settings.columns), ("cumulative", settings.cumulative or ())):
+        mistakes += [
+            f"fit.{key}: {settings.data.name} has no series {column}. {suggestion(column, columns)}"
+            for column in given
+            if column not in columns
+        ]
+    for column, states in settings.columns.items():
+        mistakes += [
+            f"fit.columns.{column}: the model has no {state}. {suggestion(state, names)}"
+            for state in states
+            if not _rows(system, state)
+        ]
+        found[column] = states
+    refuse(mistakes)
+    if not any(found.values()):
+        raise InputError(
+            f"fit.data has no column named after a state. It has {', '.join(columns)}; the model has "
+            f"{', '.join(name for name in names if '[' not in name)}. Map them, as in "
+            f'fit.columns = {{ "{columns[0]}" = "{names[0]}" }}.'
+        )
+    return {column: found[column] for column in columns if found.get(column)}
+
+
+def people_unit(system: System) -> str:
+    """ "share" or "people", or nothing if the model does not say who its people are."""
+    return next((each.unit for each in system.series if each.role in ("compartment", "infected", "dead")), "")
+
+
+def _counts_people(series: Series) -> bool:
+    return series.unit.partition(" per ")[0] in ("share", "people")
+
+
+def _apparent_unit(values: Array) -> str | None:
+    """Fractions up to 100 could be people, percentages or rates; noughts and ones could be anything."""
+    whole, largest = not (values % 1).any(), values.max()
+    if largest > 100 or (whole and largest > 1):
+        return "people"
+    return "share" if not whole and largest <= 1 else None
+
+
+def _with_units(observed: list[Observed], settings: FitSettings, system: System) -> list[Observed]:
+    own = people_unit(system)
+    if not own:
+        return observed
+
+    def is_people(each: Observed) -> bool:
+        series = [system.series[row] for row in each.rows]
+        if all(map(_counts_people, series)):
+            return True
+        # A flow often has no declared unit. Large numbers tell it from a ratio such as Rt.
+        undeclared = all(_counts_people(one) or not one.unit for one in series)
+        return undeclared and _apparent_unit(each.values) == "people" and settings.unit != "share"
+
+    of_people = [each for each in observed if is_people(each)]
+    apparent = {_apparent_unit(each.values) for each in of_people} - {None}
+    unit = settings.unit or (apparent.pop() if len(apparent) == 1 else None)
+    if of_people and unit is None:
+        ranges = ", ".join(f"{each.name} reaches {each.values.max():g}" for each in of_people)
+        raise InputError(
+            f'fit.unit is needed, "people" or "share" (of the population, from 0 to 1): {ranges}.'
+        )
+    if unit == "people" and own == "share" and not system.persons:
+        raise InputError("fit.data counts people, but the model is in shares and has no population.")
+    if unit == "share":
+        refuse(
+            [
+                f'fit.unit is "share", but {each.name} reaches {each.values.max():g}. Shares go from 0 to 1.'
+                for each in of_people
+                if each.values.max() > 2
+            ]
+        )
+    names = {each.name for each in of_people}
+    return [replace(each, unit=unit or "") if each.name in names else each for each in observed]
+
+
+def is_cumulative(observed: Observed, modelled: Array, system: System, settings: FitSettings) -> bool:
+    """Whether a column is a running total: the model's curve never falls, and the data's hardly ever."""
+    if settings.cumulative is not None:
+        return observed.name in settings.cumulative
+    # The number infected also rises for a while, but nobody adds it up from day to day.
+    ends_there = all(system.series[row].role in ("dead", "compartment") for row in observed.rows)
+    called_so = "cumul" in words(" ".join([observed.name, *observed.states]))
+    rises = (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()
+    falls = (np.diff(observed.values) < 0).sum()
+    return bool((ends_there or called_so) and rises and falls <= _MOST_FALLS * len(modelled))

@@ -1,0 +1,71 @@
+"""What the data leave open, and where the model misses them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from epicontrol.analysis.fit_data import Observed
+from epicontrol.analysis.fit_estimate import Estimate
+from epicontrol.analysis.fit_unknowns import Unknown
+from epicontrol.declare.system import Array
+
+_NO_INFORMATION = 3.0
+"""A standard error in z that spans a factor of 20 either way."""
+_PERSISTENT = 0.7
+_POOR_FIT = 0.3
+
+
+def uninformed(estimate: Estimate) -> Array:
+    return estimate.alone > _NO_INFORMATION
+
+
+def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
+    silent, errors = uninformed(estimate), np.sqrt(np.diag(estimate.covariance))
+    found = []
+    for unknown, z, nothing in zip(unknowns, estimate.z, silent, strict=True):
+        low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
+        if min(z - low, high - z) < 1e-3 or (nothing and moved > _NO_INFORMATION):
+            found.append(
+                f"{unknown.name} runs to an end of its range, at {unknown.value(z):.4g}, "
+                "so its interval is only a rough guide."
+            )
+        elif nothing:
+            found.append(f"The data say nothing about {unknown.name}. Its estimate is only the first guess.")
+
+    # Estimates are nearly always correlated. It matters when that is what makes an interval wide.
+    widths, inflation = estimate.quantile * errors, errors / estimate.alone
+    vague = ~silent.astype(bool) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
+    correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))
+    strongest = correlations == correlations.max(axis=1, keepdims=True)
+    linked = vague[:, None] & (strongest | (correlations > 0.9) | (vague & (correlations > 0.3)))
+    count, labels = connected_components(linked, directed=False)
+    for label in range(count):
+        names = [unknown.name for unknown, own in zip(unknowns, labels, strict=True) if own == label]
+        if len(names) > 1:
+            found.append(
+                f"The data cannot tell {', '.join(names[:-1])} and {names[-1]} apart: a change in one is "
+                "offset by the rest. Fix one from other knowledge, or add a series."
+            )
+    return found
+
+
+def relative_error(observed: Observed, fitted: Array) -> float:
+    """The mean absolute error, over the mean."""
+    return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
+
+
+def about_series(observed: Sequence[Observed], curves: Sequence[Array], estimate: Estimate) -> list[str]:
+    errors = [relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
+    rows = list(zip(observed, errors, estimate.autocorrelations, strict=True))
+    found = [
+        f"The fit misses {each.name} by {error:.0%} on average. Look at its unit, fit.periods and the model."
+        for each, error, _ in rows
+        if error > _POOR_FIT
+    ]
+    if drifting := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
+        found.append(
+            f"The fit stays on one side of {', '.join(drifting)} for long stretches, so the model lacks "
+            "something. The intervals are widened for that, but still assume that the model is right."
+        )
+    return found

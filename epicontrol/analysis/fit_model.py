@@ -1,0 +1,107 @@
+"""The model's side of a fit: what it gives for the observed series, for any trial values."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from epicontrol.analysis.fit_data import Observed, people_unit
+from epicontrol.analysis.fit_unknowns import Spell, Unknown
+from epicontrol.declare.system import Array, System
+from epicontrol.discretise import mesh
+from epicontrol.discretise.policy import Policy, bounds, from_rows
+from epicontrol.errors import EpicontrolError
+from epicontrol.problem import prepare
+from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.tables.policy import PolicyRow
+from epicontrol.verify.course import PEOPLE_ROLES, Course
+from epicontrol.verify.replay import Simulator
+
+
+def ending_at(scenario: Scenario, system: System, time: float) -> Scenario:
+    """A model's horizon is either its last time or its span."""
+    return load(scenario, {"horizon": time if scenario.horizon == system.horizon else time - system.start})
+
+
+@dataclass(frozen=True)
+class Built:
+    simulator: Simulator
+    resting: Policy
+
+
+class Trial:
+    """Trial values are those of `parameters`, then the level of each spell that has none."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        parameters: Sequence[Unknown],
+        spells: Sequence[Spell],
+        observed: Sequence[Observed],
+    ) -> None:
+        self.scenario, self.parameters, self.spells, self.observed = scenario, parameters, spells, observed
+        # A change of level alone needs no new model.
+        self.built = lru_cache(maxsize=len(parameters) + 2)(self._build)
+
+    def overrides(self, values: Sequence[float]) -> dict[str, Any]:
+        entries: dict[str, list[float]] = {}
+        for unknown, value in zip(self.parameters, values, strict=False):
+            entries.setdefault(unknown.key, []).append(float(value))
+        given = self.scenario.parameters
+        return {
+            f"parameters.{name}": each if isinstance(given[name], tuple) else each[0]
+            for name, each in entries.items()
+        }
+
+    def _build(self, values: tuple[float, ...]) -> Built:
+        problem = prepare(self.scenario, self.overrides(values))
+        simulator = Simulator(problem.system)
+        if not problem.system.step:
+            simulator.report_times = mesh.merged(problem.system, *(each.times for each in self.observed))
+        return Built(simulator, problem.plan.resting())
+
+    def model_for(self, values: Sequence[float]) -> Built:
+        return self.built(tuple(values[: len(self.parameters)]))
+
+    def policy(self, values: Sequence[float]) -> Policy:
+        built, levels = self.model_for(values), iter(values[len(self.parameters) :])
+        system = built.simulator.system
+        rows = [
+            PolicyRow(s.start, s.end, s.control, s.group, next(levels) if s.value is None else s.value, 0)
+            for s in self.spells
+        ]
+        if not rows:
+            return built.resting
+        policy = from_rows(system, rows, "fit.periods", built.resting)
+        # A control's range may itself move with the parameters.
+        return replace(policy, values=np.clip(policy.values, *bounds(system, policy.edges)[:2]))
+
+    def __call__(self, values: Sequence[float]) -> list[Array]:
+        """Each observed series as the model has it, at its times and in its unit."""
+        run = self.model_for(values).simulator(self.policy(values))
+        course, system = Course(run), run.system
+        own, curves = people_unit(system), []
+        for each in self.observed:
+            curve = course.series[list(each.rows)].sum(axis=0)
+            if (own, each.unit) == ("share", "people"):
+                curve = curve * (system.persons or 1.0)
+            elif (own, each.unit) == ("people", "share"):
+                curve = curve / sum(row[0] for _, row in course.rows(*PEOPLE_ROLES))
+            curves.append(
+                np.interp(each.times, run.times, curve) if system.step else curve[run.columns_at(each.times)]
+            )
+        return curves
+
+    def shortened(self, today: float, values: Sequence[float]) -> "Trial":
+        """The same trial, simulated only until today, unless the horizon shapes the model."""
+        curves = self(values)
+        with suppress(EpicontrolError):
+            scenario = ending_at(self.scenario, self.model_for(values).simulator.system, today)
+            short = Trial(scenario, self.parameters, self.spells, self.observed)
+            pairs = zip(curves, short(values), strict=True)
+            if all(np.allclose(a, b, rtol=1e-5, atol=1e-7 * np.abs(a).max()) for a, b in pairs):
+                return short
+        return self

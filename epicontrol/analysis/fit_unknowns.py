@@ -1,0 +1,160 @@
+"""What a fit estimates: parameters, and the levels that controls held."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from epicontrol.analysis.fit_data import Calendar
+from epicontrol.declare.system import System
+from epicontrol.discretise.policy import channels_of
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.scenario.parameters import numeric_range
+from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.settings import is_number
+from epicontrol.tables.source import refuse
+
+_REACH = 25.0
+"""How far a logarithm or logit may go, so that a value never rounds to the end of an open range."""
+_INSIDE = 1e-3
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """One number to estimate. The search moves z, in which a step of 1 is a large change wherever it starts.
+
+    z is a logit between two finite `ends`, the logarithm of the distance to one, or else value / `size`.
+    """
+
+    name: str
+    key: str
+    """The parameter or control that it belongs to."""
+    guess: float
+    lowest: float
+    highest: float
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    size: float = 1.0
+
+    def value(self, z: Any) -> Any:
+        low, high = self.ends
+        if np.isfinite(low):
+            value = low + ((high - low) * expit(z) if np.isfinite(high) else np.exp(z))
+        else:
+            value = high - np.exp(-z) if np.isfinite(high) else z * self.size
+        return np.clip(value, self.lowest, self.highest)
+
+    def z(self, value: float) -> float:
+        low, high = self.ends
+        if np.isinf(low) and np.isinf(high):
+            return value / self.size
+        with np.errstate(divide="ignore"):
+            if np.isinf(low):
+                z = -np.log(high - value)
+            else:
+                z = logit((value - low) / (high - low)) if np.isfinite(high) else np.log(value - low)
+        return float(np.clip(z, -_REACH, _REACH))
+
+    @property
+    def first(self) -> float:
+        """The guess in z, moved off the ends of the range, where it could not move."""
+        guess = min(max(self.guess, self.lowest), self.highest)
+        margin = _INSIDE * min(self.highest - self.lowest, 10.0)
+        guess += margin * ((guess == self.lowest) - (guess == self.highest))
+        return self.z(guess)
+
+
+@dataclass(frozen=True)
+class Spell:
+    """A period of `[fit]` on the model's clock. Its level is to be estimated if `value` is None."""
+
+    name: str
+    control: str
+    group: str
+    channels: tuple[int, ...]
+    start: float
+    end: float
+    value: float | None
+
+
+def parameter_unknowns(scenario: Scenario, settings: FitSettings) -> list[Unknown]:
+    """One for each parameter, or for each entry of a list."""
+    values, table = scenario._settings.parameters, scenario._study.parameters or {}
+    unknowns, mistakes = [], []
+    for name in settings.parameters:
+        if name not in values:
+            advice = suggestion(name, values)
+            if name in scenario._settings.controls or not values:
+                advice = "The level of a control goes in fit.periods."
+            mistakes.append(f"fit.parameters: {name} is unknown. {advice}")
+            continue
+        value, row = values[name], table.get(name)
+        entries = value if isinstance(value, tuple) else (value,)
+        allowed = numeric_range(row.allowed) if row else None
+        if not all(is_number(each) and np.isfinite(each) for each in entries):
+            mistakes.append(f"fit.parameters: {name} needs a number in [parameters], as a first guess.")
+            continue
+        if row and row.allowed.startswith("whole"):
+            mistakes.append(f"fit.parameters: {name} is a whole number, which cannot be fitted.")
+            continue
+        labels = values.get(row.per) if row else None
+        labels = labels if isinstance(labels, tuple) else range(1, len(entries) + 1)
+        for label, guess in zip(labels, entries, strict=True):
+            positive = guess > 0 and settings.bounds.get(name, (0.0,))[0] >= 0
+            ends = allowed or (0.0 if positive else -np.inf, np.inf)
+            shown = f"{name}[{label}]" if isinstance(value, tuple) else name
+            lowest, highest = _within(name, ends, settings)
+            unknowns.append(Unknown(shown, name, float(guess), lowest, highest, ends, abs(guess) or 1.0))
+    refuse(mistakes)
+    return unknowns
+
+
+def level_unknown(spell: Spell, lowest: float, highest: float, top: float, settings: FitSettings) -> Unknown:
+    """A level is searched as it is, since the truth may well lie on a bound. `top` is its usual highest."""
+    lowest, highest = _within(spell.control, (lowest, highest), settings)
+    ends = [end for end in (lowest, min(highest, max(top, lowest))) if np.isfinite(end)] or [0.0]
+    size = (max(ends) - min(ends)) / 4 or 1.0
+    return Unknown(spell.name, spell.control, float(np.mean(ends)), lowest, highest, size=size)
+
+
+def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple[float, float]:
+    low, high = settings.bounds.get(key, ends)
+    if max(low, ends[0]) >= min(high, ends[1]):
+        raise InputError(f"fit.bounds.{key} leaves nothing of its range, {ends[0]:g} to {ends[1]:g}.")
+    return max(low, ends[0]), min(high, ends[1])
+
+
+def read_spells(
+    settings: FitSettings, system: System, calendar: Calendar, today: float, warnings: list[str]
+) -> list[Spell]:
+    controls, spells = list(system.control_labels), []
+    refuse(
+        [
+            f"fit.periods: control {period.control} is unknown. {suggestion(period.control, controls)}"
+            for period in settings.periods
+            if period.control not in controls
+        ]
+    )
+    for period in settings.periods:
+        start = system.start if period.start is None else calendar.time(period.start, "fit.periods: start")
+        end = np.inf if period.end is None else calendar.time(period.end, "fit.periods: end")
+        since = f"{start:g}" if period.start is None or is_number(period.start) else period.start
+        name = period.control + f"[{period.group}]" * (period.group != "all") + f" from {since}"
+        if end <= start:
+            raise InputError(f"fit.periods: {name} must end after it starts.")
+        channels = tuple(channels_of(system, period.control, period.group, "fit.periods"))
+        if start >= today or end <= system.start:
+            warnings.append(f"The period of {name} lies outside the fitted period, and was left out.")
+            continue
+        start, end = max(start, system.start), min(end, today)
+        spells.append(Spell(name, period.control, period.group, channels, start, end, period.value))
+    refuse(
+        [
+            f"fit.periods: {one.name} overlaps {other.name}. Give the earlier an end."
+            for one, other in combinations(spells, 2)
+            if set(one.channels) & set(other.channels) and one.start < other.end and other.start < one.end
+        ]
+    )
+    return spells
