@@ -1,0 +1,223 @@
+"""How the cost and the limits respond to a change of levels, to first order about a simulated policy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.discretise import mesh
+from epicontrol.discretise.plan import Plan
+from epicontrol.verify.replay import Trajectory
+
+_ROWS_PER_CURVE = 350
+_FAR_INSIDE = 0.9
+"""A curve that is this share of its size away from its limit is left out."""
+_SAMPLES_PER_STEP = 3
+_AT_KINK = 0.01
+"""An optimum often rides a kink. Up to this share of its size above it, the slope is the one below."""
+
+
+@dataclass(frozen=True)
+class Tiered:
+    """A lever with levels. Its blocks are the stretches over which it takes one level."""
+
+    row: int
+    levels: Array
+    block_of: NDArray[np.intp]
+    """The block of each of the plan's intervals; -1 where the lever is fixed."""
+    columns: slice
+    """Its blocks among those of all the levers."""
+
+    @property
+    def firsts(self) -> NDArray[np.intp]:
+        """The first interval of each block."""
+        return np.flatnonzero((np.diff(self.block_of, prepend=-1) != 0) & (self.block_of >= 0))
+
+
+def tiered_levers(plan: Plan) -> list[Tiered]:
+    found, count = [], 0
+    for row, lever in enumerate(plan.levers):
+        if lever.settings.levels and plan.free[row].any():
+            (blocks,) = plan.blocks(np.array([row]))
+            columns = slice(count, count := count + int(blocks.max()) + 1)
+            found.append(Tiered(row, np.unique(lever.settings.levels), blocks, columns))
+    return found
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Rows `values + slopes @ change`, whose parts above zero are charged.
+
+    One price is charged on the highest row, and an array row by row. None marks a limit.
+    """
+
+    values: Array
+    slopes: Array
+    price: float | Array | None = None
+
+
+@dataclass(frozen=True)
+class Response:
+    """Costs and prices are shares of the whole cost."""
+
+    level_costs: list[Array]
+    """For each lever, the change in cost from giving one block one level."""
+    curves: list[Curve]
+
+
+class _Jacobian:
+    """Of some expressions in the states, then the controls. A kink is flat up to its threshold."""
+
+    def __init__(self, system: System, expressions: SX, thresholds: Array) -> None:
+        (exact,) = system.with_kinks([expressions], lambda at, corner: (corner > thresholds[at]) * corner)
+        matrix = ca.jacobian(exact, ca.vertcat(system.x, system.u))
+        self._function = ca.Function("jacobian", system.symbols, [column(matrix.nonzeros())])
+        starts, rows = matrix.sparsity().get_ccs()
+        self._matrix = sparse.csc_array((np.zeros(len(rows)), rows, starts), shape=matrix.shape)
+
+    def along(self, run: Trajectory, samples: Sequence[int] | NDArray[np.intp]) -> Iterator[sparse.csc_array]:
+        """Each matrix is valid only until the next."""
+        for batch in np.array_split(np.asarray(samples), -(-len(samples) // 100)):
+            for entries in np.nan_to_num(run.evaluate(self._function, batch)[0].T, posinf=0, neginf=0):
+                self._matrix.data[:] = entries
+                yield self._matrix
+
+
+class Lineariser:
+    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, size: float) -> None:
+        system, self._size = plan.system, size
+        self._thresholds = _AT_KINK * np.abs(reference.values([system.corners])).max(axis=1)
+        self._plan, self._levers, self._system = plan, levers, system
+        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight]
+        final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
+        gaps = [limit.load - limit.bound for limit in system.limits]
+        watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
+        self._values = system.exact(watched, column([limit.load for limit in system.limits]))
+        self._dynamics, self._watched, self._final = (
+            _Jacobian(system, ca.SX(each), self._thresholds) for each in (system.dynamics, watched, final)
+        )
+        self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
+
+    def __call__(self, run: Trajectory) -> Response:
+        system, times = self._system, run.times
+        kept = np.diff(times, prepend=-np.inf) == 0
+        kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
+        kept[[-1, *run.columns_at([each.at for each in system.limits if each.at is not None])]] = True
+        # A block may begin where the policy does not jump, and so between two samples.
+        kept[run.columns_at(self._plan.edges)] = True
+        samples = np.flatnonzero(kept)
+        lengths = np.diff(times[samples], append=times[-1])
+        after = times[samples] + lengths / 2
+        # The sample just before a jump still has the earlier control.
+        intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
+        states, slopes = self._propagated(run, samples, lengths, intervals)
+        gradient = next(self._final.along(run, samples[-1:])).toarray()[0, : len(states)] / self._size
+        spans = np.sign(lengths) if system.step else lengths
+        costs = [
+            self._level_costs(run, lever, samples, intervals, gradient, spans, gradient @ states)
+            for lever in self._levers
+        ]
+        return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)))
+
+    def _propagated(
+        self, run: Trajectory, samples: NDArray[np.intp], lengths: Array, intervals: NDArray[np.intp]
+    ) -> tuple[Array, Array]:
+        """The derivatives in each block of the final states, and of the watched values at each sample."""
+        size = len(self._system.states)
+        both = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop))
+        # The middle of each step, where the trapezoidal rule takes its one matrix.
+        middles = samples if self._system.step else (samples + np.append(samples[1:], samples[-1]) + 1) // 2
+        slopes = []
+        matrices = (self._watched.along(run, samples), self._dynamics.along(run, middles))
+        for length, interval, watched, dynamics in zip(lengths, intervals, *matrices, strict=True):
+            both[size:] = 0
+            for lever in self._levers:
+                if (block := lever.block_of[interval]) >= 0:
+                    channels = np.array(self._plan.levers[lever.row].channels)
+                    both[size + channels, lever.columns.start + block] = 1
+            slopes.append(watched @ both)
+            if length and self._system.step:
+                both[:size] = dynamics @ both
+            elif length:
+                implicit = np.eye(size) - length / 2 * dynamics.toarray()[:, :size]
+                both[:size] += np.linalg.solve(implicit, length * (dynamics @ both))
+        return both[:size], np.array(slopes).transpose(1, 0, 2)
+
+    def _level_costs(
+        self,
+        run: Trajectory,
+        lever: Tiered,
+        samples: NDArray[np.intp],
+        intervals: NDArray[np.intp],
+        gradient: Array,
+        spans: Array,
+        slopes: Array,
+    ) -> Array:
+        """The linear change, and the curvature of what a level costs directly, such as a square."""
+        channels, size = list(self._plan.levers[lever.row].channels), len(gradient)
+        blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
+        direct = np.array(
+            [(gradient @ each)[size:][channels].sum() for each in self._dynamics.along(run, samples)]
+        )
+        base = gradient @ run.evaluate(run.simulator.dynamics, samples)[0]
+        current = self._plan.values_of(run.policy)[lever.row, lever.firsts]
+        costs = []
+        for level in lever.levels:
+            u = run.u.copy()
+            u[channels] = level
+            changed = Trajectory(run.simulator, run.policy, run.times, run.x, u, run.w)
+            rates = gradient @ changed.evaluate(run.simulator.dynamics, samples)[0]
+            bend = np.nan_to_num((rates - base - direct * (level - now)) * spans)
+            summed = np.bincount(blocks[blocks >= 0], bend[blocks >= 0], len(current))
+            costs.append(slopes[lever.columns] * (level - current) + summed)
+        return np.array(costs).T
+
+    def _curves(
+        self, run: Trajectory, samples: NDArray[np.intp], slopes: Array, gradient: Array, spans: Array
+    ) -> Iterator[Curve]:
+        system, caps = self._system, {cap.key for cap in self._system.caps}
+        values, loads = run.evaluate(self._values, samples)
+        for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
+            gap, slope, load = values[row] / size, slopes[row] / size, loads[row] / size
+            if limit.name in caps:
+                # An epidemic's load is closer to linear in its logarithm.
+                positive = (load > 1e-6) & (load > gap)
+                load = np.where(positive, load, 1.0)
+                gap = np.where(positive, np.log(load / np.where(positive, load - gap, 1.0)), gap)
+                slope = slope / load[:, None]
+            applies = np.isfinite(run.excess[row, samples]) & slope.any(axis=1)
+            near = applies & ((run.excess[row, samples] > -_FAR_INSIDE) | (limit.at is not None))
+            for sign in (1, -1) if limit.equality else (1,):
+                rows = _highest(sign * gap, near)[0]
+                yield Curve(sign * gap[rows], sign * slope[rows])
+        for row, peak in enumerate(self._peaks, len(system.limits)):
+            top = np.abs(values[row]).max() or 1.0
+            gap, weight = (values[row] - values[row].max()) / top, system.sign * peak.weight * top
+            rows = _highest(gap, gap > -_FAR_INSIDE)[0] if weight > 0 else gap.argmax(keepdims=True)
+            yield Curve(gap[rows] + 1, np.sign(weight) * slopes[row, rows] / top, abs(weight) / self._size)
+        first = len(system.limits) + len(self._peaks)
+        by_kink = run.evaluate(self._by_kink, samples)[0].reshape(
+            len(system.widths), len(gradient), len(samples)
+        )
+        kinks = zip(values[first:], slopes[first:], by_kink, self._thresholds, strict=True)
+        for corner, slope, rates, threshold in kinks:
+            if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
+                continue  # A hard limit already keeps it at zero.
+            # The slopes hold on this side of the kink. Crossing it, either way, costs more than they say.
+            size, prices = np.abs(corner).max() or 1.0, np.maximum(gradient @ rates, 0) * spans
+            rows, bins = _highest(corner, prices > 0)
+            side = np.where(corner[rows] > threshold, -1, 1) / size
+            totals = np.array([prices[each].sum() for each in bins])
+            near = corner[rows] / size > -_FAR_INSIDE
+            yield Curve((side * corner[rows])[near], (side[:, None] * slope[rows])[near], size * totals[near])
+
+
+def _highest(values: Array, wanted: NDArray[np.bool_]) -> tuple[NDArray[np.intp], list[NDArray[np.intp]]]:
+    """The wanted samples in short runs, and the highest of each run."""
+    runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
+    bins = [each[wanted[each]] for each in runs if wanted[each].any()]
+    return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins
