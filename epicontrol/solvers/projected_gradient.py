@@ -12,19 +12,24 @@ from epicontrol.solvers.common import NotConvergedError, Request
 
 _SHRINK = 1.3
 _MOST_TRIALS = 100
+_NEGLIGIBLE_MOVE = 1e-6
 
 
 def projected_gradient(
     problem: SingleShooting, point: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, Run]:
-    """It stops when the criterion changes by less than `tol`, relatively. `step` is the first ρ tried."""
+    """It stops when the criterion changes by less than `tol`, relatively. `step` is the sheet's ρ⁰.
+
+    Unlike the sheet, it projects each trial too, so the model is never run outside its bounds.
+    """
     began, options = time.perf_counter(), request.options
     value, gradient = problem(point)
     history = [value]
     # The sheet's gradient is a density in time, of the unscaled criterion in the unscaled control.
     metric = problem.density_metric()
-    spans = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
-    step = options.get("step") or 1 / (np.abs(gradient * metric / spans).max() or 1.0)
+    spans = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
+    blocked = np.where(gradient > 0, point <= lower, point >= upper)
+    step = options.get("step") or 1 / (np.abs(gradient * metric / spans)[~blocked].max(initial=0.0) or 1.0)
     for iteration in range(1, int(options.get("max_iter", 5000)) + 1):
         request.progress(f"projected gradient, iteration {iteration}")
         for trial in range(_MOST_TRIALS):
@@ -32,14 +37,21 @@ def projected_gradient(
             new_value, new_gradient = problem(candidate)
             if new_value < value or np.array_equal(candidate, point):
                 break
+        else:
+            # Only rounding error may excuse a search that finds no descent.
+            if not (np.abs(candidate - point) / spans).max() < _NEGLIGIBLE_MOVE:
+                raise NotConvergedError(
+                    f"projected_gradient found no lower criterion in {_MOST_TRIALS} cuts of its step. "
+                    "Give a smaller solver.options.step"
+                )
         converged = not value - new_value > options.get("tol", 1e-7) * abs(value)
         if new_value < value:
             point, value, gradient = candidate, new_value, new_gradient
             history.append(value)
         if converged:
             return point, Run("projected_gradient", VERSION, iteration, time.perf_counter() - began, history)
-        if "step" not in options:
-            # With no ρ given, begin a little above the last one that worked.
+        if not options.get("step"):
+            # With no ρ⁰ given, begin a little above the last step that worked.
             step *= _SHRINK ** (2 - trial)
     raise NotConvergedError(
         "projected_gradient did not converge (maximum iterations exceeded)", out_of_iterations=True
