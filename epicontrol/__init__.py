@@ -33,16 +33,22 @@ _HOMES = {
     "result.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
     "analysis.compare": ("compare",),
+    "analysis.fit": ("fit",),
     "analysis.sweep": ("sweep",),
     "analysis.pareto": ("pareto",),
+    "analysis.stress": ("stress",),
+    "analysis.replan": ("replan",),
     "scenario.new": ("new",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
     from epicontrol.analysis.compare import compare as compare
+    from epicontrol.analysis.fit import fit as fit
     from epicontrol.analysis.pareto import pareto as pareto
+    from epicontrol.analysis.replan import replan as replan
     from epicontrol.analysis.reproduce import reproduce as reproduce
+    from epicontrol.analysis.stress import stress as stress
     from epicontrol.analysis.sweep import sweep as sweep
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve

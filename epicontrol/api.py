@@ -20,6 +20,7 @@ from epicontrol.solvers.feasibility import infeasible
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search
+from epicontrol.solvers.tiers import with_levels
 from epicontrol.tables.policy import PolicyRow, read_policy
 from epicontrol.tables.source import DataFile
 from epicontrol.verify.checks import Check, check_trajectory
@@ -61,7 +62,8 @@ def solve_problem(
             )
         warm = None if start is None else _warm_start(job, start)
         optimum, optima = search(job, warm) if settings.starts > 1 else (optimise(job, warm), [])
-        return assemble.optimised(problem, optimum, job.route.method, optima)
+        result = assemble.optimised(problem, optimum, job.route.method, optima)
+        return with_levels(problem, job, optimum, result)
 
 
 def simulate(

@@ -88,6 +88,8 @@ class Quantity:
     peak: bool = False
     weight: float = 1.0
     unit: str = ""
+    floor: float = -np.inf
+    """What a peak had already reached before the start."""
 
 
 @dataclass(frozen=True)

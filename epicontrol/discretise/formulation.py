@@ -116,7 +116,8 @@ class Formulation:
         for peak in self._peaks:
             size = min(np.abs(run.values([peak.value])).max() for run in references) or 1.0
             given = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
-            rows.append((size, first.values([peak.value], [0])[0, 0] if given else -np.inf, np.inf))
+            lowest = first.values([peak.value], [0])[0, 0] if given else -np.inf
+            rows.append((max(size, peak.floor), max(lowest, peak.floor), np.inf))
         if self.form.relax:
             states_only = [not ca.depends_on(each.load - each.bound, system.u) for each in system.limits]
             rows.append((1.0, first.excess[states_only, 0].max(initial=-_ROOM_TO_SPARE), np.inf))

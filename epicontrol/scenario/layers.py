@@ -51,7 +51,7 @@ class Stack:
                 continue
             if value is None or (key.endswith(".fixed") and value == "free"):
                 target.pop(name, None)
-            elif isinstance(value, Mapping) and not key.startswith("parameters."):
+            elif isinstance(value, Mapping) and not key.startswith(("parameters.", "uncertainty.")):
                 below = target.get(name)
                 target[name] = dict(below) if isinstance(below, Mapping) else {}
                 self._merge(target[name], value, layer, f"{key}.")
@@ -121,6 +121,8 @@ def _plain(value: Any) -> Any:
 def _with_file(key: str, value: Any, below: Any, opener: Opener) -> Any:
     """The value, or the file that it names: "path", or { file = "path", option = ... }."""
     if isinstance(value, str):
+        if key == "uncertainty.draws" and not value.lower().endswith(_TABLE_SUFFIXES):
+            value = f"{value}/draws.csv"  # A fit's folder.
         names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(
             _TABLE_SUFFIXES
         )

@@ -10,7 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.scenario import parameters
+from epicontrol.scenario import parameters, uncertainty_settings
 from epicontrol.scenario.catalogue import DATA, scenario_paths
 from epicontrol.scenario.layers import Document, Layer, Opener, Stack, folder_opener, nested, parse_toml
 from epicontrol.scenario.settings import Settings, SolverSettings
@@ -121,6 +121,11 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
     values, problems = parameters.resolve(study.parameters, given if isinstance(given, Mapping) else {})
     for key, problem in problems.items():
         complain(f"parameters.{key}", problem)
+    uncertain, problems = uncertainty_settings.resolve(
+        study.parameters, _table(document, "parameters"), _table(document, "uncertainty")
+    )
+    for key, problem in problems.items():
+        complain(f"uncertainty.{key}", problem)
     for key, value in data.items() if isinstance(data, Mapping) else ():
         if key not in study.tables:
             complain(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
@@ -133,6 +138,10 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
             complain(".".join(map(str, each["loc"])), _explained(each))
     if mistakes:
         raise InputError(*mistakes)
+    solver = settings.solver
+    if uncertain.names and not (solver.name or solver.method or solver.executable):
+        # An ensemble multiplies the states, which shooting bears far better.
+        settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
     return Scenario(name, study, settings.model_copy(update={"parameters": values}), document, stack.origins)
 
 

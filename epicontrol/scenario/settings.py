@@ -115,4 +115,5 @@ class Settings(Section):
     data: dict[str, Any] = {}
     controls: dict[str, ControlSettings] = {}
     solver: SolverSettings = SolverSettings()
+    uncertainty: dict[str, Any] = {}
     fit: FitSettings | None = None

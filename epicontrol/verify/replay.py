@@ -61,7 +61,7 @@ class Trajectory:
     def costs(self) -> Array:
         """Each part of the objective, before its weight."""
         pairs = zip(self.system.costs, self._checked[0], strict=True)
-        return np.array([row.max() if cost.peak else row[-1] for cost, row in pairs])
+        return np.array([row.max(initial=cost.floor) if cost.peak else row[-1] for cost, row in pairs])
 
     @property
     def weighted_costs(self) -> Array:

@@ -1,0 +1,130 @@
+"""Systems made from other systems: several side by side, or one taken up again at a later time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import chain
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.system import Array, Limit, Quantity, State, System, column
+from epicontrol.tables.timetable import TimeTable
+
+
+def mismatch(one: System, other: System, states: bool = False) -> str | None:
+    """What keeps one policy (or, with `states`, one state) from applying to both systems."""
+
+    def outline(system: System) -> dict[str, Any]:
+        return {
+            "time span or step": (system.start, system.horizon, system.step, system.free_horizon),
+            "controls or their groups": [(each.name, each.group) for each in system.channels],
+            "decisions": [each.name for each in system.statics],
+            "capacities": [cap.key for cap in system.caps],
+            "states": system.states if states else None,
+        }
+
+    return next((name for name, value in outline(one).items() if value != outline(other)[name]), None)
+
+
+def member_key(key: str) -> str:
+    """A limit's own name, from its name in a stacked system."""
+    return key.rpartition("[member ")[0] or key
+
+
+def stacked(members: Sequence[System]) -> System:
+    """The members side by side under the same controls, with the mean of their costs and all their limits."""
+    first = members[0]
+    shared = [first, *(each.substituted([each.u, each.s], [first.u, first.s]) for each in members[1:])]
+    parts = [_as_member(each, number, len(members)) for number, each in enumerate(shared, 1)]
+    limits: dict[Any, Limit] = {}
+    for part in parts:
+        own = ca.vertcat(part.x, part.w, part.theta, part.k)
+        for limit in part.limits:
+            # A repeated equality on the controls alone would make the constraints singular.
+            gap = limit.load - limit.bound
+            key = len(limits) if ca.depends_on(gap, own) else (member_key(limit.name), limit.at, str(gap))
+            limits.setdefault(key, limit)
+    joined: dict[str, Any] = {
+        name: column([getattr(part, name) for part in parts])
+        for name in ("x", "w", "theta", "k", "corners", "initial", "dynamics")
+    }
+    for name in ("states", "signals", "prices", "widths", "caps", "costs", "series"):
+        joined[name] = tuple(chain.from_iterable(getattr(part, name) for part in parts))
+    return replace(
+        first,
+        **joined,
+        lower=reduce(ca.fmax, [part.lower for part in parts]),
+        upper=reduce(ca.fmin, [part.upper for part in parts]),
+        limits=tuple(limits.values()),
+        measures=(),
+    )
+
+
+def _as_member(system: System, number: int, count: int) -> System:
+    tag = f"[member {number}]"
+    return replace(
+        system,
+        limits=tuple(replace(each, name=each.name + tag) for each in system.limits),
+        caps=tuple(replace(each, key=each.key + tag) for each in system.caps),
+        prices=tuple(replace(each, key=each.key + tag) for each in system.prices),
+        costs=tuple(replace(each, weight=each.weight / count) for each in system.costs),
+    )
+
+
+def restarted(system: System, time: float, state: Array, statics: Array, costs: Array) -> System:
+    """The system from `time` on, with its statics decided. `costs` holds each part of the cost so far.
+
+    Running costs and spent budgets are states, and signals keep the original clock, so they and the
+    discount carry over by themselves. A peak cannot fall below what it has reached.
+    """
+    if system.statics:
+        system = replace(system.substituted([system.s], [ca.SX(ca.DM(statics))]), s=ca.SX(0, 1), statics=())
+    return replace(
+        system,
+        start=time,
+        initial=ca.densify(ca.SX(ca.DM(state))),
+        limits=tuple(each for each in system.limits if each.at is None or each.at > time),
+        costs=tuple(
+            replace(cost, floor=float(reached)) if cost.peak else cost
+            for cost, reached in zip(system.costs, costs, strict=True)
+        ),
+    )
+
+
+def with_priced_excess(system: System, weight: float) -> System:
+    """The hard caps as a cost instead: `weight` times the time integral of their relative excess."""
+    caps = [cap for cap in system.caps if cap.hard and not ca.depends_on(cap.load, system.u)]
+    keys, times = {cap.key for cap in caps}, np.linspace(system.start, system.horizon, 101)
+    bounds = system.exact(column([cap.bound for cap in caps])).map(len(times))(
+        ca.evalf(system.initial), 0, 0, system.signal_values(times, times), system.theta_values
+    )
+    sizes = np.abs(np.array(bounds)).max(axis=1)
+    excess, total = ca.SX.sym("excess", len(caps)), ca.SX.sym("total_excess")
+    rate = ca.sum1(excess / np.where(sizes > 0, sizes, 1.0))
+    return replace(
+        system,
+        x=ca.vertcat(system.x, total),
+        k=ca.vertcat(system.k, excess),
+        states=(*system.states, State("")),
+        corners=column([system.corners, *(cap.load - cap.bound for cap in caps)]),
+        widths=(*system.widths, *[None] * len(caps)),
+        initial=ca.vertcat(system.initial, 0),
+        dynamics=ca.vertcat(system.dynamics, total + system.step * rate if system.step else rate),
+        limits=tuple(each for each in system.limits if each.name not in keys),
+        caps=tuple(replace(cap, hard=False) if cap.key in keys else cap for cap in system.caps),
+        costs=(*system.costs, Quantity("excess", total, weight=system.sign * weight)),
+    )
+
+
+def with_allowances(system: System, allowances: Mapping[str, TimeTable]) -> System:
+    """Each named cap with an amount added to its bound, which varies in time."""
+    extra = {key: ca.SX.sym("allowance") for key in allowances}
+    return replace(
+        system,
+        w=column([system.w, *extra.values()]),
+        signals=(*system.signals, *allowances.values()),
+        limits=tuple(replace(each, bound=each.bound + extra.get(each.name, 0)) for each in system.limits),
+        caps=tuple(replace(each, bound=each.bound + extra.get(each.key, 0)) for each in system.caps),
+    )

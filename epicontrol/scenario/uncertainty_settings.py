@@ -1,0 +1,174 @@
+"""The [uncertainty] table of a scenario: lists of values, distributions, and a fit's joint draws."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.scenario import parameters
+from epicontrol.scenario.settings import is_number
+from epicontrol.tables import numbers
+from epicontrol.tables.parameters import Parameter
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.table import Key, read_table
+
+_COUNTS = {"members": (1, 100), "samples": (0, 100_000), "seed": (0, 2**32 - 1)}
+RESERVED = (*_COUNTS, "draws")
+_FAMILIES = {
+    "normal": "[mean, standard deviation above 0]",
+    "lognormal": "[median above 0, standard deviation of the logarithm above 0]",
+    "uniform": "[lowest, highest]",
+    "triangular": "[lowest, likeliest, highest]",
+}
+_LEAST_SHARE_IN_RANGE = 0.1
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A SciPy distribution, cut to the parameter's range: the part between two of its quantiles."""
+
+    law: Any
+    first: float = 0.0
+    last: float = 1.0
+    whole: bool = False
+
+    def at(self, quantile: float) -> float:
+        value = float(self.law.ppf(self.first + quantile * (self.last - self.first)))
+        return round(value) if self.whole else value
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    lists: dict[str, list[Any]] = field(default_factory=dict)
+    distributions: dict[str, Distribution] = field(default_factory=dict)
+    draws: dict[str, list[float]] = field(default_factory=dict)
+    """Columns whose rows belong together."""
+    members: int | None = None
+    samples: int = 50
+    seed: int = 0
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.lists, *self.distributions, *self.draws]
+
+
+def resolve(
+    table: Mapping[str, Parameter] | None, given: Mapping[str, Any], section: Mapping[str, Any]
+) -> tuple[Uncertainty, dict[str, str]]:
+    """The section, and what is wrong with each bad key. `given` holds the scenario's own parameters."""
+    if not section:
+        return Uncertainty(), {}
+    rows = {name: Parameter(name, None) for name in given} if table is None else table
+    own, known = parameters.resolve(rows, given)
+    found: dict[str, Any] = {"lists": {}, "distributions": {}}
+    mistakes = {}
+
+    def check(name: str, values: list[Any]) -> None:
+        for value in values:
+            for culprit, problem in parameters.resolve(rows, {**given, name: value})[1].items():
+                if known.get(culprit) != problem:
+                    raise InputError(f"has a bad value: {culprit} {problem}")
+
+    for key, value in section.items():
+        try:
+            if key in _COUNTS:
+                found[key] = _count(value, *_COUNTS[key])
+            elif key == "draws":
+                found[key] = _draws(value, rows, section)
+                for name, column in found[key].items():
+                    check(name, [min(column), max(column)])
+            elif key not in rows:
+                raise InputError(
+                    f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *RESERVED])}"
+                )
+            elif isinstance(value, list | tuple) and value:
+                check(key, list(value))
+                found["lists"][key] = list(value)
+            elif isinstance(value, Mapping):
+                if own.get(key) is not None and not is_number(own[key]):
+                    raise InputError(
+                        "takes no distribution, as the parameter is not one number. List values."
+                    )
+                found["distributions"][key] = each = distribution(value, rows[key])
+                check(key, [each.at(0.5)])
+            else:
+                raise InputError(
+                    "must be a list of values, or a distribution such as { normal = [3.3, 0.2] }. "
+                    "A fit's result goes in uncertainty.draws."
+                )
+        except InputError as error:
+            mistakes[key] = str(error)
+    return Uncertainty(**found), mistakes
+
+
+def distribution(given: Mapping[str, Any], row: Parameter) -> Distribution:
+    from scipy import stats
+
+    if len(given) != 1:
+        raise InputError(f"must name one distribution, among {', '.join(_FAMILIES)}.")
+    ((family, terms),) = given.items()
+    if family not in _FAMILIES:
+        raise InputError(f"has the unknown distribution {family}. {suggestion(family, _FAMILIES)}")
+    finite = isinstance(terms, list | tuple) and all(is_number(x) and math.isfinite(x) for x in terms)
+    match family, terms if finite else None:
+        case "normal", [mean, spread] if spread > 0:
+            law = stats.norm(mean, spread)
+        case "lognormal", [median, spread] if median > 0 and spread > 0:
+            law = stats.lognorm(spread, scale=median)
+        case "uniform", [low, high] if low < high:
+            law = stats.uniform(low, high - low)
+        case "triangular", [low, mode, high] if low <= mode <= high and low < high:
+            law = stats.triang((mode - low) / (high - low), low, high - low)
+        case _:
+            raise InputError(f"needs {family} = {_FAMILIES[family]}, not {terms!r}.")
+    low, high, whole = _range(row)
+    first, last = float(law.cdf(low)), float(law.cdf(high))
+    if last - first < _LEAST_SHARE_IN_RANGE:
+        raise InputError(f"lies mostly outside the parameter's range, {row.allowed}.")
+    return Distribution(law, first, last, whole)
+
+
+def _range(row: Parameter) -> tuple[float, float, bool]:
+    for choice in filter(None, map(str.strip, row.allowed.split("|"))):
+        if found := parameters._RANGE.fullmatch(choice):
+            whole, opening, low, high, closing = found.groups()
+            low, high = float(low or "-inf"), float(high or "inf")
+            if whole:
+                # Everything that rounds to an allowed number.
+                low, high = low + (opening == "(") - 0.499, high - (closing == ")") + 0.499
+            return low, high, bool(whole)
+    return -math.inf, math.inf, False
+
+
+def _count(value: Any, lowest: int, highest: int) -> int:
+    if not is_number(value) or not lowest <= value <= highest or value != int(value):
+        raise InputError(f"must be a whole number from {lowest} to {highest:,}, not {value!r}.")
+    return int(value)
+
+
+def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[float]]:
+    if not isinstance(file, DataFile):
+        raise InputError("must name a fit's folder, or a CSV file with a column for each parameter.")
+
+    def first_parameter(header: list[str]) -> int | None:
+        return next((column for column, title in enumerate(header) if title.strip() in rows), None)
+
+    try:
+        table = read_table(file, Key("a column named after a parameter", first_parameter, numbers.is_number))
+        columns = {}
+        for column in sorted([table.key, *table.numeric_columns()]):
+            name = table.title(column)
+            if name not in rows:
+                raise InputError(f"{file.name}: column {name} is no parameter. {suggestion(name, rows)}")
+            if name in columns or name in section:
+                raise InputError(f"{file.name}: column {name} repeats a parameter that is already uncertain.")
+            values = table.numbers(column)
+            if not np.isfinite(values).all():
+                raise InputError(f"{file.name}: column {name} has a gap.")
+            columns[name] = values.tolist()
+    except InputError as error:
+        raise InputError(f"cannot be read: {error}") from None
+    return columns
