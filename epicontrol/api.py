@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from epicontrol.tables.source import DataFile
 from epicontrol.verify.checks import Check, check_trajectory
 from epicontrol.verify.replay import Simulator, Trajectory
 
-PolicyLike = Result | pd.DataFrame | str | PathLike[str]
+PolicyLike: TypeAlias = Result | pd.DataFrame | str | PathLike[str]
 
 
 def solve(
@@ -106,8 +106,9 @@ def policy_from(plan: Plan, given: PolicyLike, base: Policy) -> Policy:
     ]:
         control, group = system.channels[channel].name, system.channels[channel].group
         raise InputError(
-            f"{name}: {control} of {group} is {policy.values[channel, interval]:g} at time {policy.edges[interval]:g}, "
-            f"outside the model's range of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
+            f"{name}: {control} of {group} is {policy.values[channel, interval]:g} "
+            f"at time {policy.edges[interval]:g}, outside the model's range "
+            f"of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
         )
     return policy
 
@@ -117,9 +118,8 @@ def _rows_of(given: PolicyLike) -> tuple[list[PolicyRow], str]:
     if not isinstance(table, pd.DataFrame):
         return read_policy(table), str(table)
     if isinstance(given, Result):
-        return [
-            PolicyRow(*row, line) for line, row in enumerate(table.itertuples(index=False), 2)
-        ], "the policy"
+        cells = table.assign(line=range(2, len(table) + 2)).itertuples(index=False)
+        return [PolicyRow(*row) for row in cells], "the policy"
     return read_policy(DataFile("the policy", table.to_csv(index=False).encode())), "the policy"
 
 

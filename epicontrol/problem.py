@@ -57,7 +57,8 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
             system.horizon - system.start,
         ):
             raise InputError(
-                f"horizon is {scenario.horizon:g}, but the model's time ends at {system.horizon:g}. Use p.horizon in its build()."
+                f"horizon is {scenario.horizon:g}, but the model's time ends at {system.horizon:g}. "
+                "Use p.horizon in its build()."
             )
         plan = make_plan(system, scenario._settings.controls)
     modified = given_model and (

@@ -87,7 +87,8 @@ class Context:
 
     def at_points(self, expressions: list[Any]) -> tuple[list[SX], set[float]]:
         """Expressions that name particular times, and those times."""
-        self._seen = seen = set()
+        seen: set[float] = set()
+        self._seen = seen
         try:
             return [ca.SX(self.walker.walk(expression)) for expression in expressions], seen
         finally:
@@ -169,7 +170,8 @@ class Context:
         generic = self.entry(timed, key)
         if self._seen is None:
             raise UnsupportedError(
-                f"it uses {node.name}, at another time than its own. Write the equation with a DerivativeVar, "
+                f"it uses {node.name}, at another time than its own. "
+                "Write the equation with a DerivativeVar, "
                 "a delay as a set of cohorts, and an initial value as its number"
             )
         if id(generic) in self.control_ids:

@@ -71,6 +71,7 @@ def _isolate(equation: Equation, unknown: SX) -> SX:
     slope = ca.jacobian(residual, unknown)
     if ca.depends_on(slope, unknown):
         raise InputError(
-            f"{equation.name}: it gives {unknown.name()} only implicitly. Rewrite it as {unknown.name()} == ..."
+            f"{equation.name}: it gives {unknown.name()} only implicitly. "
+            f"Rewrite it as {unknown.name()} == ..."
         )
     return -ca.substitute(residual, unknown, ca.SX(0)) / slope

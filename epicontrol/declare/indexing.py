@@ -59,7 +59,8 @@ def time_set(model: Component) -> Component:
         )
     if len(found) > 1:
         raise InputError(
-            f"{found[1].name}: a model has one ContinuousSet, its time. Declare other dimensions as discrete sets."
+            f"{found[1].name}: a model has one ContinuousSet, its time. "
+            "Declare other dimensions as discrete sets."
         )
     if found[0].get_discretization_info():
         raise InputError(f"{found[0].name}: it is already discretised. Leave that to epicontrol.")
@@ -83,7 +84,8 @@ def timed_components(model: Component, time: Component) -> dict[int, Timed]:
             pyo.Constraint,
         ):
             raise InputError(
-                f"{component.name}: only a Var, Param, Expression or Constraint can be indexed by time, and once."
+                f"{component.name}: only a Var, Param, Expression or Constraint "
+                "can be indexed by time, and once."
             )
         found[id(component)] = Timed(component, time)
     return found

@@ -15,9 +15,9 @@ class Bound:
         self.outputs = [np.zeros(function.size_out(i), order="F") for i in range(function.n_out())]
         self._buffer, self.run = function.buffer()
         for position, array in enumerate(self.inputs):
-            self._buffer.set_arg(position, memoryview(array.reshape(-1, order="F")))
+            self._buffer.set_arg(position, array.reshape(-1, order="F").data)
         for position, array in enumerate(self.outputs):
-            self._buffer.set_res(position, memoryview(array.reshape(-1, order="F")))
+            self._buffer.set_res(position, array.reshape(-1, order="F").data)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         for array, argument in zip(self.inputs, arguments, strict=False):

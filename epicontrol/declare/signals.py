@@ -14,7 +14,7 @@ _MAX_SAMPLES = 5_000
 
 
 class VaryingParam(ScalarParam):
-    """A parameter that the scenario gives as a table. In an equation it is the value at that equation's time."""
+    """A parameter given as a table. In an equation it is the value at that equation's time."""
 
     table: TimeTable
 

@@ -13,6 +13,8 @@ from epicontrol.tables.timetable import TimeTable
 
 SX = Any
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 Signal = TimeTable | Callable[[Array], Array]
 
 
@@ -94,7 +96,10 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Series:
-    """One curve of the states table. `role` is "infected", "dead", "compartment", "state", "limit" or "derived"."""
+    """One curve of the states table.
+
+    `role` is "infected", "dead", "compartment", "state", "limit" or "derived".
+    """
 
     name: str
     group: str

@@ -51,7 +51,7 @@ class _SharedKinks:
 
 
 class Walker:
-    """Holds the symbols met so far. `leaf` resolves the variables and named expressions that are not yet known."""
+    """Holds the symbols met so far. `leaf` resolves variables and named expressions not yet known."""
 
     def __init__(self, start: float, horizon: float, probe: float, leaf: Callable[[Any], SX | None]) -> None:
         self.start, self.horizon, self.probe = start, horizon, probe

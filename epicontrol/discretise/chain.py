@@ -15,7 +15,7 @@ Triplets = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 @dataclass(frozen=True)
 class Blocks:
-    """Consecutive blocks that share `function(z, data, theta) -> (cost, rows)`; `data` has a column for each."""
+    """Consecutive blocks that share `function(z, data, theta) -> (cost, rows)`; a column of `data` each."""
 
     function: Any
     data: Array

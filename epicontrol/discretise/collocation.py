@@ -24,7 +24,7 @@ from epicontrol.discretise.tape import Tape
 
 @dataclass(frozen=True)
 class _Sites:
-    """Places where the model is evaluated: a point of the time set, on an interval, with the rows imposed there."""
+    """Where the model is evaluated: a point of the time set, on an interval, and the rows imposed there."""
 
     points: NDArray[np.intp]
     intervals: NDArray[np.intp]
@@ -60,7 +60,7 @@ class Collocation:
         stepped = bool(self.formulation.system.step)
         if stepped:
             pyo.TransformationFactory("dae.finite_difference").apply_to(model, nfe=count, scheme="FORWARD")
-            nodes, weights = np.zeros(1), np.ones(1)
+            nodes, weights = np.array([0.0]), np.array([1.0])
         else:
             collocation = pyo.TransformationFactory("dae.collocation")
             collocation.apply_to(model, nfe=count, ncp=points, scheme=f"LAGRANGE-{scheme.upper()}")
@@ -145,7 +145,7 @@ class Collocation:
                 _initialise(entry, value, low, np.inf)
 
     def _equations(self) -> list[Any]:
-        """Put the model's rates into the difference equations, and impose its rows. Returns the running cost."""
+        """Put the rates into the difference equations, and impose the rows. Returns the running cost."""
         formulation, model, sites = self.formulation, self.model, self._sites
         theta, first = formulation.theta.tolist(), self._w[:, 0] if formulation.system.step else None
         if first is None:
@@ -190,7 +190,7 @@ class Collocation:
                 (rows,) = tapes[1].expressions(
                     [y, u, no_slacks, self._s, signals, theta], lambda _, sum_: sum_
                 )
-            for place in np.flatnonzero(sites.rows[:, site]):
+            for place in np.flatnonzero(sites.rows[:, site]).tolist():
                 self._imposed.append(
                     (place, site, self._impose(rows[place], formulation.rows[place].equality))
                 )
@@ -226,7 +226,7 @@ class Collocation:
                     )
 
     def solution(self, multipliers: Any, run: Run) -> Solution:
-        """`multipliers` maps constraints to the λ of objective + λ · body, or is None if the solver gives none."""
+        """`multipliers` maps constraints to the λ of objective + λ · body, if the solver gives them."""
         formulation, sites, count = self.formulation, self._sites, len(self._weights)
 
         def table(rows: list[list[Any]], width: int, read: Any = pyo.value) -> Array:

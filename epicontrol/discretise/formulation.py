@@ -38,7 +38,7 @@ class Row:
 
 
 class Formulation:
-    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows), and `end(y, s, w, theta)` (cost, rows).
+    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows); `end(y, s, w, theta)` (cost, rows).
 
     y is the scaled state, u the scaled levers, k the slacks, and s the statics, then peaks or the relaxation.
     """
@@ -106,8 +106,7 @@ class Formulation:
         values = [ca.SX(value) for value in plan.lower[:, 0]]
         for place, row in enumerate(self.levers):
             values[row] = u[place] * sizes[row]
-        owners = plan.policy(np.arange(len(plan.levers))[:, None]).values[:, 0]
-        return u, column([values[owner] for owner in owners])
+        return u, column([values[owner] for owner in plan.owners])
 
     def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
         system, first = self.system, references[0]

@@ -33,7 +33,9 @@ class MultipleShooting:
         self._held = plan.free[levers] & ~plan.changes[levers]
         rates = [plan.levers[row].settings.max_change for row in levers]
         self._free = np.flatnonzero(self._chosen.any(axis=1))
-        self._remembered = np.flatnonzero(self._held.any(axis=1) | [rate is not None for rate in rates])
+        self._remembered = np.flatnonzero(
+            self._held.any(axis=1) | np.array([rate is not None for rate in rates], dtype=bool)
+        )
 
         y, u, slacks, s = stages.inputs
         previous, chosen = ca.SX.sym("previous", len(self._remembered)), ca.SX.sym("chosen", len(self._free))
@@ -76,7 +78,8 @@ class MultipleShooting:
     def _blocks(self, length: int, data: Array) -> Blocks:
         state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
         inputs, own = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
-        following, total, rows = state, ca.SX(0), []
+        following, total = state, ca.SX(0)
+        rows: list[SX] = []
         for place in range(length):
             following, cost, row, _ = self._interval(following, inputs[:, place], own[:, place], theta)
             total, rows = total + cost, [*rows, row]

@@ -55,8 +55,8 @@ class Plan:
     def has_choices(self) -> bool:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
-    def limited_changes(self, row: int) -> NDArray[np.bool_]:
-        """The intervals at whose start `max_change` applies: all changes but the first value and fixed ones."""
+    def limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
+        """The intervals at whose start `max_change` applies: all changes but the first and fixed ones."""
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
 
     def blocks(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -64,10 +64,14 @@ class Plan:
         opens = self.changes[rows] & self.free[rows]
         return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
 
-    def policy(self, values: Array, statics: Array | None = None) -> Policy:
+    @property
+    def owners(self) -> list[int]:
+        """The lever that sets each channel."""
         owner = {channel: row for row, lever in enumerate(self.levers) for channel in lever.channels}
-        rows = [owner[channel] for channel in range(len(owner))]
-        return Policy(self.edges, values[rows], self.statics if statics is None else statics)
+        return [owner[channel] for channel in range(len(owner))]
+
+    def policy(self, values: Array, statics: Array | None = None) -> Policy:
+        return Policy(self.edges, values[self.owners], self.statics if statics is None else statics)
 
     def resting(self) -> Policy:
         """No intervention, other than the controls that the scenario or the model fixes."""

@@ -116,11 +116,11 @@ def from_rows(
     for (name, label), (starts, ends, levels) in tables.items():
         place = f"{where}, line {by_target[name, label][0].line}"
         channels = channels_of(system, name, label, place)
-        row = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
-        cells = np.ix_(channels, given := (starts[row] <= inside) & (inside < ends[row]))
+        own = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
+        cells = np.ix_(channels, given := (starts[own] <= inside) & (inside < ends[own]))
         if written[cells].any():
             raise InputError(f"{place}: group {label} overlaps another group of {name} at the same time.")
-        written[cells], values[cells] = True, levels[row[given]]
+        written[cells], values[cells] = True, levels[own[given]]
     return replace(base, edges=edges, values=values, statics=statics)
 
 

@@ -1,4 +1,4 @@
-"""Shrink a problem without changing it: drop what is always zero or changes nothing, and sum totals directly."""
+"""Shrink a problem without changing it: drop what is always zero or has no effect, and sum totals."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -12,7 +12,7 @@ _SHARE_OF_WORST = 0.03
 
 
 def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool) -> Array:
-    """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with the largest errors."""
+    """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with most error."""
     errors, overshoot = _local_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
     parts[parts > 1] = np.maximum(parts[parts > 1], 2)

@@ -17,7 +17,7 @@ _FASTEST_LOG_RATE = 4.0
 
 
 class StateScaling:
-    """Each kept state is divided by its largest simulated value; one that grows in proportion is its logarithm.
+    """Each kept state over its largest simulated value; one that grows in proportion is a logarithm.
 
     In logarithms an epidemic's growth is linear, its size cannot turn negative, and one case in a
     billion is resolved as finely as the peak.

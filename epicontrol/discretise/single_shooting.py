@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.numeric import Bound
-from epicontrol.declare.system import SX, Array, column
+from epicontrol.declare.system import SX, Array, Indices, column
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
@@ -72,8 +72,8 @@ class SingleShooting:
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.scale = np.ones(self._size + formulation.ns)
 
-    def _rate_pairs(self) -> tuple[Array, Array]:
-        """For `max_change`: the flat positions of each later value in the table of levers, and the change allowed."""
+    def _rate_pairs(self) -> tuple[Indices, Array]:
+        """For `max_change`: each later value's flat position in the levers' table, and its allowed change."""
         places, allowed = [], []
         for place, row in enumerate(self.formulation.levers):
             lever = self.plan.levers[row]
@@ -128,7 +128,7 @@ class SingleShooting:
         )
 
     def _by_block(self, values: Array) -> Array:
-        return np.bincount(self._blocks[self._is_free], values[self._is_free], self._size)
+        return np.bincount(self._blocks[self._is_free], values[self._is_free], self._size).astype(float)
 
     def _unpacked(self, unknowns: Array) -> tuple[Array, Array]:
         values = unknowns * self.scale

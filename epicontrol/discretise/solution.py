@@ -126,7 +126,7 @@ class Solution:
 def price_gradient(function: Any, arguments: list[Any], weights: list[Any]) -> Array:
     """The derivative with respect to `function`'s last input of its weighted outputs, summed over columns.
 
-    With the multipliers as weights this is the Lagrangian's derivative: the optimum's, by the envelope theorem.
+    With multipliers as weights it is the Lagrangian's derivative, so the optimum's (envelope theorem).
     """
     inputs = function.sx_in()
     if not inputs[-1].numel():

@@ -4,14 +4,14 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.numeric import over_columns
-from epicontrol.declare.system import SX, Array, column
+from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 
 
 class Stages:
-    """`step(y, u, slacks, s, data, theta)` gives (next y, cost, rows): a Runge-Kutta step, or the model's own.
+    """`step(y, u, slacks, s, data, theta)` gives (next y, cost, rows), by Runge-Kutta or the model's step.
 
     A slack has a value at each end of a Runge-Kutta step, and varies linearly between them.
     """
@@ -71,12 +71,12 @@ class Stages:
             self.equality += [row.equality and row.at is None] * len(chosen)
         self.inputs, self.outputs = [y, u, slacks, s], [following, cost, column(rows)]
 
-    def datum(self, values: Array) -> SX:
+    def datum(self, values: Array | Mask) -> SX:
         """A symbol that takes one column of `values` on each interval."""
         self._data.append((ca.SX.sym("data", len(values)), np.asarray(values, dtype=float)))
         return self._data[-1][0]
 
-    def where(self, applies: Array, row: SX) -> SX:
+    def where(self, applies: Mask, row: SX) -> SX:
         """The row on some intervals, and slack by a wide margin on the others."""
         switch = self.datum(applies)
         return switch * row - (1 - switch)

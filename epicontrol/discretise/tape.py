@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 _MOST_IN_A_PRODUCT = 6
 """A sum of more unknowns than this gets a variable of its own before it enters a nonlinear term."""
 
-_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-_FUNCTIONS += ("asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil")
+_FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+_FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
 _LINEAR = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
 
 
@@ -67,6 +67,7 @@ class Tape:
                 getattr(function, f"instruction_{part}")(step) for part in ("id", "input", "output")
             )
             operands: Any
+            unknowns: frozenset[Any]
             if code == ca.OP_CONST:
                 operands, unknowns = function.instruction_constant(step), frozenset()
             elif code == ca.OP_INPUT:

@@ -91,7 +91,7 @@ def simulated(
 def optimised(
     problem: Problem, optimum: Optimum, method: str, optima: Sequence[tuple[float, int, str]] = ()
 ) -> Result:
-    """`optima` lists the distinct optima of a search: objective, starts that reached it, and the first of them."""
+    """`optima` lists a search's distinct optima: objective, starts that reached it, and the first of them."""
     result, solution = (
         simulated(problem, problem.plan, optimum.run, optimum.checks, "verified"),
         optimum.solution,

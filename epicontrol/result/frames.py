@@ -88,7 +88,7 @@ def _outcomes(course: Course) -> Iterator[SummaryRow]:
 
 
 def _efforts(course: Course, plan: Plan) -> Iterator[SummaryRow]:
-    """A control with no unit, or one that cuts a rate, is a time at full strength; another is a plain total."""
+    """A control with no unit, or one that cuts a rate, is a time at full strength; another is a total."""
     system, totals = course.system, course.integral(course.effort)
     for name, (_, unit) in system.control_labels.items():
         levers = [lever for lever in plan.levers if lever.name == name]

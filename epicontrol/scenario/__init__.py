@@ -1,1 +1,1 @@
-"""Scenario files: reading, layering, validation and writing. Nothing here imports Pyomo until a model is run."""
+"""Scenario files: reading, layering, validation and writing. Pyomo is imported only to run a model."""

@@ -1,13 +1,10 @@
 """The bundled studies, scenarios and data, found by their folders."""
 
 import tomllib
+from importlib.resources import files
 from pathlib import Path
 
-import epicontrol.data
-import epicontrol.models
-
-MODELS = Path(epicontrol.models.__file__).parent
-DATA = Path(epicontrol.data.__file__).parent
+MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
 
 
 def studies() -> list[str]:

@@ -146,7 +146,7 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
 
 
 def _add(stack: Stack, layer: Layer, study: Study) -> None:
-    """Merge a layer, after what it implies: its parameter file, parameters that its data replace, a solver."""
+    """Merge a layer, after what it implies: a parameter file, parameters replaced by data, a solver."""
     document = {key: value for key, value in layer.document.items() if key != "model"}
     data, solver = (_table(document, section) for section in ("data", "solver"))
     replaced = {

@@ -81,9 +81,8 @@ class Ipopt:
             reason = status.replace("_", " ").lower()
             raise NotConvergedError(f"ipopt did not converge ({reason})", status.startswith("Maximum"))
         seconds, history = time.perf_counter() - began, self._watcher.history
-        return *found, Run(
-            "ipopt", casadi_version("ipopt"), stats["iter_count"], seconds, history, "Acceptable" in status
-        )
+        loose = "Acceptable" in status
+        return *found, Run("ipopt", casadi_version("ipopt"), stats["iter_count"], seconds, history, loose)
 
 
 class Fatrop:
@@ -124,13 +123,14 @@ class Fatrop:
             raise answer
         if answer is None:
             raise NotConvergedError("fatrop did not converge (its linear algebra broke down)")
-        found, stats = answer
+        (unknowns, multipliers, objective), stats = answer
         iterations = stats["n_call_nlp_hess_l"]
         if not stats["success"]:
             exhausted = iterations >= self._request.options.get("max_iter", np.inf)
             reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
             raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
-        return *found, Run("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
+        run = Run("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
+        return unknowns, multipliers, objective, run
 
 
 def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:

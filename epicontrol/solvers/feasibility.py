@@ -25,7 +25,7 @@ def feasible_start(job: Job) -> Start | None:
         for first in runs[:3:2]:
             start = start_from(first)
             try:
-                solution = job.rough_solver(job.plan, Form(relax=relax), start)(start)  # type: ignore[arg-type]
+                solution = job.rough_solver(job.plan, Form(relax=relax), start)(start)
             except NotConvergedError:
                 continue
             run = job.simulate(solution.policy)
@@ -64,6 +64,7 @@ def infeasible(runs: list[Trajectory]) -> InfeasibleError:
         elif len(sentences) < 3:
             time = real_time(system, run.policy.statics, run.times[excess.argmax()])
             sentences.append(
-                f"{limit.name} cannot be met: the closest policy found misses it by {excess.max():.2%} at time {time:g}."
+                f"{limit.name} cannot be met: the closest policy found misses it "
+                f"by {excess.max():.2%} at time {time:g}."
             )
     return InfeasibleError(f"infeasible: {' '.join(sentences)}", smallest)

@@ -1,4 +1,4 @@
-"""Solvers that need only the objective and its gradient: L-BFGS-B, Ipopt's quasi-Newton mode, projected gradient."""
+"""Solvers that need only a gradient: L-BFGS-B, Ipopt's quasi-Newton mode, and projected gradient."""
 
 import time
 from collections.abc import Callable
@@ -44,8 +44,8 @@ def solve_by_gradient(name: str, problem: SingleShooting, start: Start, request:
     if name == "projected_gradient":
         if problem.has_limits:
             raise InputError(
-                "solver.name projected_gradient takes only bounds on the controls, and this problem has a cap, "
-                "budget, peak or other limit. Use ipopt or fatrop."
+                "solver.name projected_gradient takes only bounds on the controls, and this problem "
+                "has a cap, budget, peak or other limit. Use ipopt or fatrop."
             )
         unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
         return problem.solution(unknowns, run)

@@ -1,4 +1,4 @@
-"""From a job to one verified optimum: choose a start, go from coarse to fine, and try again after a failure."""
+"""From a job to one verified optimum: choose a start, go from coarse to fine, and retry on failure."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Solve a discretised Pyomo model: by the Ipopt inside CasADi, an executable, or any solver that Pyomo knows."""
+"""Solve a discretised Pyomo model: by the Ipopt inside CasADi, an executable, or any Pyomo solver."""
 
 import logging
 import re

@@ -47,7 +47,7 @@ Evaluate = Callable[[list[_Trial]], list[_Found]]
 
 
 def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
-    """The best optimum, and each distinct one found: its objective, how many starts reached it, and the first."""
+    """The best optimum, and each distinct one: its objective, how many starts reached it, and the first."""
     settings = job.settings
     # Exploring is left to the compiled model; the solver that was asked for then solves from the best.
     quick = (
@@ -177,7 +177,7 @@ def _solve_in_worker(trial: _Trial) -> _Found | None:
 
 @contextmanager
 def _workers(job: Job, progress: Callable[[str], None]) -> Iterator[Evaluate]:
-    """Forked workers inherit the compiled model, which cannot be pickled. Where there is no fork, one core is used."""
+    """Forked workers inherit the compiled model, which cannot be pickled. With no fork, one core works."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     can_fork = (
         "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon

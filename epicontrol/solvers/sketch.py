@@ -35,7 +35,8 @@ class Shape:
 
     def __str__(self) -> str:
         strength = "/".join(f"{each:.0%}" for each in self.intensities)
-        return f"{strength} {'fading' if self.fading else 'flat'} over {self.begin:.0%} to {self.end:.0%} of the horizon"
+        profile = "fading" if self.fading else "flat"
+        return f"{strength} {profile} over {self.begin:.0%} to {self.end:.0%} of the horizon"
 
 
 class Sketcher:

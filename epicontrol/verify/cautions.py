@@ -40,7 +40,8 @@ def _at_the_horizon(course: Course, infected: np.ndarray, effort: np.ndarray) ->
     late = course.times >= course.times[-1] - _LAST_PART * np.ptp(course.times)
     if effort[late].max() > 0.2 and effort[-1] < effort[late].max() / 2:
         return [
-            f"The policy lets go just before the horizon and leaves an epidemic growing, with {left} infected. "
+            f"The policy lets go just before the horizon and leaves an epidemic growing, "
+            f"with {left} infected. "
             "Nothing after the horizon is counted; try a longer one."
         ]
     if infected[-1] > _NEGLIGIBLE * infected.max():
@@ -63,7 +64,9 @@ def _below_one_person(course: Course, infected: np.ndarray, effort: np.ndarray) 
     ):
         return []
     return [
-        f"The policy takes prevalence below one person from {course.system.time_unit} {course.times[first]:.4g}, "
-        f"down to {infected.min() * course.system.persons:.2g}. A real epidemic would then end, or restart only "
+        f"The policy takes prevalence below one person "
+        f"from {course.system.time_unit} {course.times[first]:.4g}, "
+        f"down to {infected.min() * course.system.persons:.2g}. "
+        "A real epidemic would then end, or restart only "
         "from imported cases; this model lets fractions of a person regrow."
     ]

@@ -30,7 +30,7 @@ class Check:
 
 
 def check_objective(run: Trajectory, claimed: float, typical: float) -> Check:
-    """The solver's objective against the replay's. `typical` sets the floor when the optimum is nearly zero."""
+    """The solver's objective against the replay's. `typical` is the floor for an optimum near zero."""
     size = max(np.abs(run.weighted_costs).sum(), 1e-3 * typical)
     name = "difference between the solver's objective and the simulation's"
     return Check("objective", name, abs(claimed - run.objective) / size, OBJECTIVE_TOLERANCE)

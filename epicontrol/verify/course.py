@@ -40,7 +40,7 @@ class Course:
         return values[..., :-1] @ np.diff(self.times)
 
     def weights(self, channels: list[int]) -> Array:
-        """The channels' shares of the population, or equal shares if their groups are not groups of people."""
+        """The channels' shares of the population, or equal shares if their groups are not of people."""
         sizes: dict[str, float] = {}
         for series, values in self.rows(*PEOPLE_ROLES):
             sizes[series.group] = sizes.get(series.group, 0.0) + values[0]
