@@ -33,7 +33,7 @@ _HOMES = {
     "result.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
     "analysis.compare": ("compare",),
-    "analysis.fit": ("fit",),
+    "analysis.fit.run": ("fit",),
     "analysis.sweep": ("sweep",),
     "analysis.pareto": ("pareto",),
     "analysis.stress": ("stress",),
@@ -44,7 +44,7 @@ _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names
 
 if TYPE_CHECKING:
     from epicontrol.analysis.compare import compare as compare
-    from epicontrol.analysis.fit import fit as fit
+    from epicontrol.analysis.fit.run import fit as fit
     from epicontrol.analysis.pareto import pareto as pareto
     from epicontrol.analysis.replan import replan as replan
     from epicontrol.analysis.reproduce import reproduce as reproduce

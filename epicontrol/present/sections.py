@@ -29,7 +29,7 @@ class Section:
 SECTIONS: dict[str, Section] = {
     "fit": Section("Estimates", "What the data say about each number, with its 95% interval."),
     "fit_series": Section(
-        "The fit against the data", figure="epicontrol.analysis.fit_figure:against_data", show_table=False
+        "The fit against the data", figure="epicontrol.analysis.fit.figure:against_data", show_table=False
     ),
     "draws": Section(
         "Draws of the parameters",

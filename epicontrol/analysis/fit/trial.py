@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.fit_data import Observed, people_unit
-from epicontrol.analysis.fit_unknowns import Spell, Unknown
+from epicontrol.analysis.fit.observed import Observed, people_unit
+from epicontrol.analysis.fit.unknowns import Spell, Unknown
 from epicontrol.declare.system import Array, System
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy, bounds, from_rows

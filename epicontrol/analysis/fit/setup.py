@@ -6,9 +6,9 @@ from math import ceil
 
 import numpy as np
 
-from epicontrol.analysis.fit_data import Calendar, is_cumulative, match
-from epicontrol.analysis.fit_model import Trial, ending_at
-from epicontrol.analysis.fit_unknowns import Unknown, level_unknown, parameter_unknowns, read_spells
+from epicontrol.analysis.fit.observed import Calendar, is_cumulative, match
+from epicontrol.analysis.fit.trial import Trial, ending_at
+from epicontrol.analysis.fit.unknowns import Unknown, level_unknown, parameter_unknowns, read_spells
 from epicontrol.declare.system import Array, System
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import bounds
@@ -112,7 +112,7 @@ def _extended(scenario: Scenario, system: System, today: float, notes: list[str]
 
 
 def _levels(trial: Trial, settings: FitSettings) -> list[Unknown]:
-    """The levels to estimate, within the model's range; an end that moves with the parameters is left open."""
+    """The levels to estimate, within the model's range. An end that moves with a parameter is open."""
     if not trial.spells:
         return []
     systems = [trial.model_for([each.value(each.first) for each in trial.parameters]).simulator.system]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from epicontrol.analysis.fit_data import Observed
-from epicontrol.analysis.fit_estimate import Estimate
-from epicontrol.analysis.fit_unknowns import Unknown
+from epicontrol.analysis.fit.estimator import Estimate
+from epicontrol.analysis.fit.observed import Observed
+from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
 
 _NO_INFORMATION = 3.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from epicontrol.analysis.fit_data import Calendar
+from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.discretise.policy import channels_of
 from epicontrol.errors import InputError, suggestion

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis import fit_doubts
-from epicontrol.analysis.fit_estimate import Estimate, Estimator
-from epicontrol.analysis.fit_onward import onward_overrides
-from epicontrol.analysis.fit_setup import Setup, set_up
+from epicontrol.analysis.fit import doubts
+from epicontrol.analysis.fit.estimator import Estimate, Estimator
+from epicontrol.analysis.fit.onward import onward_overrides
+from epicontrol.analysis.fit.setup import Setup, set_up
 from epicontrol.api import replayed
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError
@@ -89,7 +89,7 @@ def _result(setup: Setup, estimate: Estimate) -> Result:
     comparisons = [
         f"{each.name} was compared with {' + '.join(each.states)}"
         f"{f', as {each.unit}' * bool(each.unit)}{', by its increments' * each.cumulative}: "
-        f"{len(curve)} values, with a mean error of {fit_doubts.relative_error(each, curve):.1%}."
+        f"{len(curve)} values, with a mean error of {doubts.relative_error(each, curve):.1%}."
         for each, curve in zip(trial.observed, curves, strict=True)
     ]
     record = {
@@ -97,8 +97,8 @@ def _result(setup: Setup, estimate: Estimate) -> Result:
         "description": f"Fitted to {file}, until {problem.system.time_unit} {setup.today:g}",
         "notes": [*comparisons, *setup.notes, *result.run["notes"]],
         "warnings": [
-            *fit_doubts.about_unknowns(setup.unknowns, estimate),
-            *fit_doubts.about_series(trial.observed, curves, estimate),
+            *doubts.about_unknowns(setup.unknowns, estimate),
+            *doubts.about_series(trial.observed, curves, estimate),
             *setup.warnings,
             *(warning for warning in result.warnings if "horizon" not in warning),
         ],
@@ -116,7 +116,7 @@ def _result(setup: Setup, estimate: Estimate) -> Result:
 def _intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     widths, rows = estimate.quantile * np.sqrt(np.diag(estimate.covariance)), []
     for unknown, z, width, silent in zip(
-        setup.unknowns, estimate.z, widths, fit_doubts.uninformed(estimate), strict=True
+        setup.unknowns, estimate.z, widths, doubts.uninformed(estimate), strict=True
     ):
         ends = (unknown.lowest, unknown.highest) if silent else unknown.value(z + np.array([-width, width]))
         rows.append((unknown.name, float(unknown.value(z)), *map(float, ends)))
@@ -146,7 +146,7 @@ def _draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     given = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
     generator = np.random.default_rng(setup.scenario._settings.solver.seed)
     z = generator.multivariate_normal(estimate.z[:count], given, 50 * _DRAWS, "ignore", method="eigh")
-    z = np.where(fit_doubts.uninformed(estimate)[:count], estimate.z[:count], z)
+    z = np.where(doubts.uninformed(estimate)[:count], estimate.z[:count], z)
     low, high = (ends[:count] for ends in setup.box)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
     rows = [

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit_model import Trial
+from epicontrol.analysis.fit.trial import Trial
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import bounds
 from epicontrol.tables.source import DataFile

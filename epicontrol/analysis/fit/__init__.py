@@ -1,0 +1,1 @@
+"""Estimate parameters and past interventions from observed series."""
