@@ -68,4 +68,6 @@ def averaged(edges: Array, values: Array, onto: Array) -> Array:
     totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
     at = containing(edges, onto)
     means = np.diff(totals[:, at] + values[:, at] * (onto - edges[at]), axis=1) / np.diff(onto)
-    return np.where(first == last, values[:, first], means)
+    # A value that holds throughout is kept to the last digit.
+    jumps = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) != 0, axis=1)
+    return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
