@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.sweep import MOST_POINTS, Grid, first_problem, grid_over, loaded
-from epicontrol.analysis.sweep_point import VERIFIED, Point
+from epicontrol.analysis.sweep.point import VERIFIED, Point
 from epicontrol.analysis.workers import check_workers
 from epicontrol.declare.system import Quantity, System
 from epicontrol.errors import InputError, suggestion
@@ -58,7 +58,8 @@ class Front:
         return {"pareto": figure}
 
     def _label_points(self, axes: Any, solved: pd.DataFrame, places: Any) -> None:
-        spans, taken = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1), []
+        spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+        taken: list[Any] = []
         for place, values in zip(places, solved[list(self._keys)].itertuples(index=False), strict=True):
             if all((np.abs(place - other) / spans > (0.08 * len(values), 0.04)).any() for other in taken):
                 text = ", ".join(f"{each:,.6g}" if isinstance(each, float) else str(each) for each in values)

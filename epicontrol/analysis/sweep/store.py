@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from epicontrol.analysis.sweep_order import Task
-from epicontrol.analysis.sweep_point import Outcome
+from epicontrol.analysis.sweep.order import Task
+from epicontrol.analysis.sweep.point import Outcome
 from epicontrol.discretise.policy import Policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InputError

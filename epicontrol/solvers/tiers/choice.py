@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from epicontrol.declare.system import Array
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.policy import Policy, real_time
-from epicontrol.solvers.tiers_response import Response, Tiered
+from epicontrol.solvers.tiers.response import Response, Tiered
 
 _COST_SCALE = 100.0
 _PRICE_OF_EXCESS = 30.0
@@ -32,7 +32,7 @@ class _Program:
         self._ranges: list[Array] = []
         self._width = self._height = 0
 
-    def variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: bool = False) -> Columns:
+    def variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: Any = False) -> Columns:
         """One for each entry of `cost`."""
         self._columns.append(np.array(np.broadcast_arrays(cost, lower, upper, whole)).reshape(4, -1))
         first, self._width = self._width, self._width + np.size(cost)

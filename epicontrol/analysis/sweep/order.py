@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.sweep_point import Outcome
+from epicontrol.analysis.sweep.point import Outcome
 from epicontrol.discretise.solution import Start
 from epicontrol.scenario.settings import is_number
 

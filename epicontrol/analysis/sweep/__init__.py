@@ -15,9 +15,9 @@ from typing import Any
 import pandas as pd
 
 from epicontrol._version import VERSION
-from epicontrol.analysis.sweep_order import Task, best_of, explore, lines
-from epicontrol.analysis.sweep_point import Outcome, Point, solve_point
-from epicontrol.analysis.sweep_store import Store, opened
+from epicontrol.analysis.sweep.order import Task, best_of, explore, lines
+from epicontrol.analysis.sweep.point import Outcome, Point, solve_point
+from epicontrol.analysis.sweep.store import Store, opened
 from epicontrol.analysis.workers import Runner, check_workers, runner
 from epicontrol.errors import InputError
 from epicontrol.problem import Problem, prepare

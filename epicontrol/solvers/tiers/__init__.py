@@ -21,8 +21,8 @@ from epicontrol.result import assemble, frames
 from epicontrol.result.result import Result
 from epicontrol.solvers.job import Job, Optimum, start_from
 from epicontrol.solvers.optimise import optimise
-from epicontrol.solvers.tiers_choice import Window, choose
-from epicontrol.solvers.tiers_response import Lineariser, Tiered, tiered_levers
+from epicontrol.solvers.tiers.choice import Window, choose
+from epicontrol.solvers.tiers.response import Lineariser, Tiered, tiered_levers
 from epicontrol.verify.checks import LIMIT_TOLERANCE, Check, check_trajectory
 from epicontrol.verify.export import exported
 from epicontrol.verify.replay import Trajectory
@@ -148,14 +148,7 @@ class _Search:
         values = choose(plan, self._levers, run.policy, self._last[1], window, margin)
         if values is None:
             return None
-        r = self._job.simulate(exported(plan, plan.policy(values, run.policy.statics)))
-        print(
-            window,
-            margin,
-            r and (round(r.objective / self._relaxed.objective, 4), round(r.worst_excess, 4)),
-            __import__("time").process_time(),
-        )  # DEBUG
-        return r
+        return self._job.simulate(exported(plan, plan.policy(values, run.policy.statics)))
 
     def _merit(self, run: Trajectory) -> float:
         over = np.maximum(run.excess - LIMIT_TOLERANCE / 2, 0)
