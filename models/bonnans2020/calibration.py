@@ -90,7 +90,7 @@ def _early_growth(p: ec.Parameters, susceptible: Array) -> tuple[Array, Array]:
     decay = np.exp(-float(p.growth_rate) * day)
     admission = 1 - (1 - hospitalised) ** (1 / (last - first))  # (4.4)
     published = p.calibration == "published"
-    # The paper's tables follow from the whole-infection share in (4.9) and (4.10), where the text has the daily rate.
+    # The paper's tables follow from ν̂ in (4.9) and (4.10), where its text has the daily rate.
     profile = (1 - (hospitalised if published else admission))[:, None] ** np.maximum(day - first, 0) * decay
     newest = infected / profile.sum(axis=1)  # (4.9)
     infectious = newest @ profile[:, first - 1 :].sum(axis=1)  # (4.10)

@@ -10,13 +10,13 @@ Array = NDArray[np.float64]
 
 def cell_count(p: ec.Parameters, duration: str) -> int:
     """How many time steps the parameter named `duration` holds."""
-    count = p[duration] / p.time_step
+    count = float(p[duration] / p.time_step)
     if count < 1 or abs(count - round(count)) > 1e-6:
         raise ec.InputError(
             f"parameters.time_step is {p.time_step:g}, which does not divide "
             f"parameters.{duration} = {p[duration]} into whole steps."
         )
-    return int(round(count))
+    return round(count)
 
 
 def by_cell(daily: ArrayLike, step: float) -> Array:
@@ -28,5 +28,5 @@ def by_cell(daily: ArrayLike, step: float) -> Array:
 
 
 def chances(overall: ArrayLike, exposure: Array) -> Array:
-    """(4.4), (4.5): a chance for each group and cell, such that a passage through all cells gives `overall`."""
+    """(4.4), (4.5): a chance for each group and cell, such that all the cells in turn give `overall`."""
     return np.asarray(1 - (1 - np.asarray(overall)[:, None]) ** (exposure / exposure.sum()))

@@ -27,7 +27,7 @@ def add_detection(m: Any, p: ec.Parameters) -> None:
     m.detection = pyo.Var(m.t, m.age, bounds=(0, 1 / step))  # μ
 
     def found(t: float, a: str, j: int) -> Any:
-        """The daily flow into cell j of `confirmed`, from those of the cell before who stay out of hospital."""
+        """The daily flow into cell j of `confirmed`, from those in the cell before who are not admitted."""
         return 0 if j == 1 else m.detection[t, a] * (1 - admission[a, j - 1]) * m.infected[t, a, j - 1]
 
     @m.Constraint(m.t, m.age, m.infection_age)
