@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import StringIO
@@ -43,7 +44,8 @@ def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Co
     with explaining(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
         module = study.module()
         try:
-            with study.running():
+            with study.running(), warnings.catch_warnings(record=True) as raised:
+                warnings.simplefilter("always", UserWarning)
                 model = _declare(module, Parameters(given), study.name)
         except Exception as error:
             cause = error.__cause__ or error
@@ -55,6 +57,7 @@ def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Co
     marks.origin = scenario
     marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
     marks.warnings += dict.fromkeys(warning for file in files.values() for warning in file.warnings)
+    marks.warnings += dict.fromkeys(str(each.message) for each in raised if each.category is UserWarning)
     return model
 
 
