@@ -13,13 +13,13 @@ import pyomo.environ as pyo
 from numpy.typing import NDArray
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import Array
 from epicontrol.discretise import mesh
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
 from epicontrol.discretise.tape import Tape
+from epicontrol.evaluate.numeric import over_columns
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Collocation:
         running = self._equations()
         self._rate_limits()
         cost, rows = Tape(formulation.end, 2).expressions(
-            [self._y[-1], self._s, self._w_end.tolist(), formulation.theta.tolist()], lambda _, sum_: sum_
+            [self._y[-1], self._s, self._w_end.tolist(), formulation.theta.tolist()],
+            lambda _, term: self._lifted(term, max(abs(pyo.value(term)), 1.0)),
         )
         self._end_rows = [
             self._impose(row, kind.equality) for row, kind in zip(rows, formulation.end_rows, strict=True)
@@ -167,10 +168,7 @@ class Collocation:
         sizes = tapes[0].lifted_sizes(self._guess)
 
         def lift(step: int, expression: Any) -> Any:
-            variable = model.lifted.add()
-            variable.set_value(pyo.value(expression) / sizes[step])
-            model.rows.add(variable - expression / sizes[step] == 0)
-            return sizes[step] * variable
+            return self._lifted(expression, sizes[step])
 
         running, self._differences = [], []
         no_slacks = [0.0] * formulation.nk
@@ -195,6 +193,12 @@ class Collocation:
                     (place, site, self._impose(rows[place], formulation.rows[place].equality))
                 )
         return running
+
+    def _lifted(self, expression: Any, size: float) -> Any:
+        variable = self.model.lifted.add()
+        variable.set_value(pyo.value(expression) / size)
+        self.model.rows.add(variable - expression / size == 0)
+        return size * variable
 
     def _difference(self, row: int, site: int, rate: Any) -> Any:
         """Replace the derivative variable in Pyomo's own equation, which halves the problem."""

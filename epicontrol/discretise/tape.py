@@ -8,8 +8,12 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from epicontrol.evaluate.instructions import instructions
+
 _MOST_IN_A_PRODUCT = 6
 """A sum of more unknowns than this gets a variable of its own before it enters a nonlinear term."""
+_MOST_NODES = 200
+"""So does a term of more nodes than this, since Pyomo walks a shared term again at each use."""
 
 _FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
@@ -58,37 +62,26 @@ class Tape:
 
     def __init__(self, function: Any, unknown_inputs: int) -> None:
         self._sizes = [function.numel_out(place) for place in range(function.n_out())]
-        self._steps: list[tuple[int, Any]] = []
+        self._steps = instructions(function)
         self.lifted: set[int] = set()
-        holder: dict[int, int] = {}
         depends: list[frozenset[Any]] = []
-        for step in range(function.n_instructions()):
-            code, given, made = (
-                getattr(function, f"instruction_{part}")(step) for part in ("id", "input", "output")
-            )
-            operands: Any
-            unknowns: frozenset[Any]
-            if code == ca.OP_CONST:
-                operands, unknowns = function.instruction_constant(step), frozenset()
-            elif code == ca.OP_INPUT:
-                operands, unknowns = given, frozenset([tuple(given)] if given[0] < unknown_inputs else [])
-            elif code == ca.OP_OUTPUT:
-                operands, unknowns = (holder[given[0]], *made), frozenset()
-            else:
-                operands = [holder[each] for each in given]
+        nodes: dict[int, int] = {}
+        for code, operands in self._steps:
+            unknowns: frozenset[Any] = frozenset()
+            if code == ca.OP_INPUT and operands[0] < unknown_inputs:
+                unknowns = frozenset([operands])
+            elif code not in (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT):
                 varying = [each for each in operands if depends[each]]
                 scaled = len(varying) == 1 and (
                     code == ca.OP_MUL or (code == ca.OP_DIV and varying[0] == operands[0])
                 )
                 for each in [] if code in _LINEAR or scaled else varying:
-                    if len(depends[each]) > _MOST_IN_A_PRODUCT:
+                    if len(depends[each]) > _MOST_IN_A_PRODUCT or nodes.get(each, 1) > _MOST_NODES:
                         self.lifted.add(each)
-                        depends[each] = frozenset([each])
+                        depends[each], nodes[each] = frozenset([each]), 1
+                nodes[step] = 1 + sum(nodes.get(each, 1) for each in varying)
                 unknowns = frozenset().union(*(depends[each] for each in operands))
-            if code != ca.OP_OUTPUT:
-                holder[made[0]] = step
             depends.append(unknowns)
-            self._steps.append((code, operands))
 
     def expressions(
         self, inputs: Sequence[Sequence[Any]], lift: Callable[[int, Any], Any]

@@ -35,7 +35,7 @@ def add_never_infected(m: pyo.ConcreteModel, spread: Mapping[Index, Mapping[Inde
         return m._image[t, step, row] == m.susceptible[t, *types[row]] * pyo.exp(-exposure)
 
     def factor(m: Any, t: float, step: int, row: int, column: int) -> Any:
-        """LU factors of Newton's system, whose right side is the last column. An M-matrix needs no pivoting."""
+        """LU factors of Newton's system, its right side last. An M-matrix needs no pivoting."""
         if column < size:
             entry = float(row == column) - m._image[t, step, row] * rate[row][column]
         else:
