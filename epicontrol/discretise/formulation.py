@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import SX, Array, Limit, column
 from epicontrol.discretise import reduction
 from epicontrol.discretise.form import Form
@@ -17,6 +16,7 @@ from epicontrol.discretise.kinks import Kinks
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.scaling import StateScaling, control_sizes, must_stay_positive
 from epicontrol.errors import InputError
+from epicontrol.evaluate.numeric import over_columns
 from epicontrol.tables.timetable import TimeTable
 from epicontrol.verify.replay import Trajectory
 

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.numeric import Bound
 from epicontrol.declare.system import SX, Array, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.chain import Blocks, Chain
@@ -16,6 +15,7 @@ from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
 from epicontrol.discretise.stages import Stages
+from epicontrol.evaluate.numeric import Bound
 
 _STATES_PER_JOINED_INTERVAL = 12
 _MOST_JOINED = 3

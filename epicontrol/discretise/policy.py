@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import Array, System
 from epicontrol.discretise import mesh
 from epicontrol.errors import InputError, suggestion
+from epicontrol.evaluate.numeric import over_columns
 from epicontrol.tables.ages import parse_band
 from epicontrol.tables.policy import PolicyRow
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import Array
 from epicontrol.discretise import mesh
 from epicontrol.discretise.solution import Solution
+from epicontrol.evaluate.numeric import over_columns
 
 _SUBSTEPS = 8
 _SHARE_OF_WORST = 0.03

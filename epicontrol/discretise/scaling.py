@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.form import Form
 from epicontrol.discretise.plan import Plan
+from epicontrol.evaluate.numeric import over_columns
 from epicontrol.verify.replay import Trajectory
 
 _FASTEST_LOG_RATE = 4.0

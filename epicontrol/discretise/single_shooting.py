@@ -7,12 +7,12 @@ quadratic penalties, whose shifts are the limits' multipliers.
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.numeric import Bound
 from epicontrol.declare.system import SX, Array, Indices, column
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
 from epicontrol.discretise.stages import Stages
+from epicontrol.evaluate.numeric import Bound, Repeated
 
 MARGIN = 1e-4
 """Penalised inequalities are tightened by this, so that a penalty that has nearly converged meets them."""
@@ -67,8 +67,8 @@ class SingleShooting:
         self._origin = Bound(
             ca.Function("origin", [s, costate], [origin, ca.densify(ca.gradient(ca.dot(costate, origin), s))])
         )
-        self._forward = Bound(self._step.mapaccum("forward", count, {"base": -1}))
-        self._backward = Bound(back.mapaccum("backward", count, {"base": -1}))
+        self._forward = Repeated(self._step, count, carry=True)
+        self._backward = Repeated(back, count, carry=True)
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.scale = np.ones(self._size + formulation.ns)
 

@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import Array
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.policy import Policy
+from epicontrol.evaluate.numeric import over_columns
 
 
 @dataclass(frozen=True)

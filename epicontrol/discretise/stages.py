@@ -3,11 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.numeric import over_columns
 from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
+from epicontrol.evaluate.numeric import over_columns
 
 
 class Stages:

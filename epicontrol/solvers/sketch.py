@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.numeric import Bound
 from epicontrol.declare.system import Array
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy
 from epicontrol.discretise.solution import Start
+from epicontrol.evaluate.numeric import Repeated
 from epicontrol.solvers.job import Job
 
 _INTENSITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
@@ -70,7 +70,7 @@ class Sketcher:
             following = system.x + h / 6 * (following + 2 * (second + third) + rate(system.x + h * third))
         costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
         step = ca.Function("sketch", system.symbols, [following, costs, loads - bounds])
-        self._run = Bound(step.mapaccum("sketch", len(inside), {"base": -1}))
+        self._run = Repeated(step, len(inside), carry=True)
         self._origin = job.simulator.initial_state(plan.statics)
         self._signals = system.signal_values(self._edges[:-1] if system.step else inside, inside)
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import odeint
 
-from epicontrol.declare.numeric import Bound, over_columns
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy
 from epicontrol.errors import SolveError
+from epicontrol.evaluate.numeric import Bound, over_columns
 from epicontrol.tables.timetable import TimeTable
 
 TOLERANCE = 1e-9

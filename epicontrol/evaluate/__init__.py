@@ -1,0 +1,1 @@
+"""Evaluate CasADi functions quickly. Nothing here knows of models."""
