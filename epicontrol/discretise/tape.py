@@ -66,7 +66,7 @@ class Tape:
         self.lifted: set[int] = set()
         depends: list[frozenset[Any]] = []
         nodes: dict[int, int] = {}
-        for code, operands in self._steps:
+        for step, (code, operands) in enumerate(self._steps):
             unknowns: frozenset[Any] = frozenset()
             if code == ca.OP_INPUT and operands[0] < unknown_inputs:
                 unknowns = frozenset([operands])
