@@ -1,10 +1,11 @@
 """How the further tables of a result (`Result.tables`) are presented. Others appear as plain tables."""
 
 from dataclasses import dataclass
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from epicontrol.result.result import Result
@@ -18,24 +19,73 @@ class Section:
     sentence: str = ""
     figure: str | None = None
     show_table: bool = True
+    leads: bool = False
+    """Whether it is what the result is about, and so comes before the outcome."""
+    wording: str | None = None
+    """Like `figure`. It takes the result and the table, and gives the table as people should read it."""
+
+    def table(self, result: "Result", name: str) -> "pd.DataFrame":
+        frame = result.tables[name]
+        return resolve_name(self.wording)(result, frame) if self.wording else frame
 
     def draw(self, result: "Result") -> "Figure | None":
-        if self.figure is None:
-            return None
-        module, _, function = self.figure.partition(":")
-        return getattr(import_module(module), function)(result)
+        return resolve_name(self.figure)(result) if self.figure else None
 
+
+_DRAWN = "epicontrol.analysis.uncertainty.figures:"
+_WORDED = "epicontrol.analysis.uncertainty.words:readable"
 
 SECTIONS: dict[str, Section] = {
-    "fit": Section("Estimates", "What the data say about each number, with its 95% interval."),
+    "fit": Section("Estimates", "What the data say about each number, with its 95% interval.", leads=True),
     "fit_series": Section(
-        "The fit against the data", figure="epicontrol.analysis.fit.figure:against_data", show_table=False
+        "The fit against the data",
+        figure="epicontrol.analysis.fit.figure:against_data",
+        show_table=False,
+        leads=True,
     ),
     "draws": Section(
         "Draws of the parameters",
         "Sets of values that fit the data, given the estimated interventions, for [uncertainty] to use.",
         show_table=False,
     ),
+    "members": Section(
+        "One plan for many futures",
+        "The outcome in each member of [uncertainty]. A nominal plan is the best for the scenario's own "
+        "parameters alone.",
+        wording=_WORDED,
+    ),
+    "member_paths": Section("Each member's course", figure=_DRAWN + "members", show_table=False),
+    "risk": Section(
+        "Risk on fresh samples",
+        "Futures drawn from [uncertainty] that the plan was not made for.",
+        wording=_WORDED,
+    ),
+    "stress": Section(
+        "Stress test",
+        "The policy replayed, unchanged, with each kind of error alone and with all. The notes say what varies.",
+        leads=True,
+        wording=_WORDED,
+    ),
+    "stress_fan": Section(
+        "The range of outcomes", "With all errors together.", _DRAWN + "fan", show_table=False, leads=True
+    ),
+    "stress_ranking": Section(
+        "What matters most",
+        "One thing wrong at a time, at the ends of its range. All factors are in stress_ranking.csv.",
+        _DRAWN + "ranking",
+        leads=True,
+        wording=_WORDED,
+    ),
+    "stress_samples": Section("Samples of the stress test", show_table=False),
+    "replan": Section(
+        "Replanning",
+        "Three ways to meet the true epidemic: keep the first plan, plan again from the true state, or know "
+        "the truth from the start.",
+        leads=True,
+        wording=_WORDED,
+    ),
+    "replan_paths": Section("Each plan's course", figure=_DRAWN + "replanning", show_table=False, leads=True),
+    "replan_steps": Section("Steps of replanning", show_table=False),
 }
 """By table name."""
 

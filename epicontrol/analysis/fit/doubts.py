@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.analysis.fit.estimator import Estimate
@@ -12,18 +13,19 @@ from epicontrol.declare.system import Array
 
 _NO_INFORMATION = 3.0
 """A standard error in z that spans a factor of 20 either way."""
+_WELL_KNOWN = 0.05
+"""A half-width in z, about 5%, within which a number is known whatever it is correlated with."""
 _PERSISTENT = 0.7
 _POOR_FIT = 0.3
 
 
-def uninformed(estimate: Estimate) -> Array:
+def uninformed(estimate: Estimate) -> NDArray[np.bool_]:
     return estimate.alone > _NO_INFORMATION
 
 
 def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
-    silent, errors = uninformed(estimate), np.sqrt(np.diag(estimate.covariance))
     found = []
-    for unknown, z, nothing in zip(unknowns, estimate.z, silent, strict=True):
+    for unknown, z, nothing in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
         low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
         if min(z - low, high - z) < 1e-3 or (nothing and moved > _NO_INFORMATION):
             found.append(
@@ -32,22 +34,26 @@ def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]
             )
         elif nothing:
             found.append(f"The data say nothing about {unknown.name}. Its estimate is only the first guess.")
+    for group in _confounded(estimate):
+        *names, last = (unknowns[index].name for index in group)
+        found.append(
+            f"The data cannot tell {', '.join(names)} and {last} apart: a change in one is offset by the "
+            "rest. Fix one from other knowledge, or add a series."
+        )
+    return found
 
-    # Estimates are nearly always correlated. It matters when that is what makes an interval wide.
+
+def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
+    """Estimates are nearly always correlated. It matters when that is what makes their intervals wide."""
+    errors = estimate.errors
     widths, inflation = estimate.quantile * errors, errors / estimate.alone
-    vague = ~silent.astype(bool) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
+    vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))
     strongest = correlations == correlations.max(axis=1, keepdims=True)
-    linked = vague[:, None] & (strongest | (correlations > 0.9) | (vague & (correlations > 0.3)))
-    count, labels = connected_components(linked, directed=False)
-    for label in range(count):
-        names = [unknown.name for unknown, own in zip(unknowns, labels, strict=True) if own == label]
-        if len(names) > 1:
-            found.append(
-                f"The data cannot tell {', '.join(names[:-1])} and {names[-1]} apart: a change in one is "
-                "offset by the rest. Fix one from other knowledge, or add a series."
-            )
-    return found
+    partners = (strongest | (correlations > 0.9) | (vague & (correlations > 0.3))) & (widths > _WELL_KNOWN)
+    count, labels = connected_components(vague[:, None] & partners, directed=False)
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    return [group for group in groups if len(group) > 1]
 
 
 def relative_error(observed: Observed, fitted: Array) -> float:

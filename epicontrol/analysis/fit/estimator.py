@@ -22,9 +22,9 @@ VAGUE = 10.0
 _STEP = 1e-5
 _SEARCH_RADIUS = 2.5
 _MOST_STARTS = 5
-_MOST_ROUNDS = 12
-_SETTLED = 0.1
-"""A round that moves the estimate by less than this many standard errors is the last."""
+_ENOUGH_ROUNDS, _MOST_ROUNDS = 2, 12
+_SETTLED, _NEARLY_SETTLED = 0.1, 2.0
+"""How far the last round of weighing may move the estimate, in standard errors."""
 _SMALLEST_ERROR = 1e-4
 """Relative. Below it, the integrator's error would pass for information."""
 _POINTS_FOR_OWN_NOISE = 10
@@ -44,6 +44,10 @@ class Estimate:
     """The half-width of a 95% interval, in standard errors."""
     autocorrelations: list[float]
 
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
 
 class Estimator:
     def __init__(
@@ -60,12 +64,14 @@ class Estimator:
 
     def __call__(self, progress: Callable[[str], None]) -> Estimate:
         z = self._search(progress)
-        for _ in range(_MOST_ROUNDS):
-            progress("weighing the observations")
+        progress("weighing the observations")
+        for done in range(1, _MOST_ROUNDS + 1):
             errors = self._errors(z)
             residuals = self._residuals(lambda mean, errors=errors: (mean - self.data) / errors, 1 / VAGUE)
-            earlier, (z, _, converged) = z, self._descend(residuals, z, 1e-6)
-            if converged and np.linalg.norm(residuals(z) - residuals(earlier)) < _SETTLED:
+            earlier, (z, _, converged) = z, self._descend(residuals, z, 1e-5)
+            move = np.linalg.norm(residuals(z) - residuals(earlier))
+            # Each round gives a valid estimate. Many would end by trusting whichever series fits best.
+            if converged and (move < _SETTLED or (done >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)):
                 return self._described(z, errors)
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
 
@@ -136,7 +142,7 @@ class Estimator:
         mean = self._mean(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
-        enough = min(map(len, self.parts)) >= _POINTS_FOR_OWN_NOISE + len(z)
+        enough = min(part.size for part in self.parts) >= _POINTS_FOR_OWN_NOISE + len(z)
         variances = np.empty(len(mean))
         for part in self.parts if enough else [np.arange(len(mean))]:
             variances[part] = _variances(sizes[part], squares[part])

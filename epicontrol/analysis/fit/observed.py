@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array, Series, System
 from epicontrol.discretise.policy import covers
@@ -26,17 +27,25 @@ class Calendar:
     start_date: date | None
     time_unit: str
 
+    @property
+    def _days(self) -> int | None:
+        return _DAYS_IN.get(self.time_unit.removesuffix("s"))
+
     def time(self, moment: date | float, key: str) -> float:
         if not isinstance(moment, date):
             return moment
-        days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
-        if days is None:
+        if self._days is None:
             raise InputError(
                 f"{key} holds a date, but the model's time unit is {self.time_unit}. Give times."
             )
         if self.start_date is None:
             raise InputError(f"{key} is a date, so the scenario needs a start_date.")
-        return (moment - self.start_date).days / days
+        return (moment - self.start_date).days / self._days
+
+    def spelled(self, time: float) -> str:
+        if self.start_date is None or self._days is None:
+            return f"{self.time_unit} {time:g}"
+        return f"{self.time_unit} {time:g} ({self.start_date + timedelta(round(time * self._days, 6))})"
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ class Observed:
         """The errors of a running total pile up, so it is compared by its increments."""
         return np.diff(values, prepend=0.0) if self.cumulative else values
 
-    def only(self, kept: Array) -> "Observed":
+    def only(self, kept: NDArray[np.bool_]) -> "Observed":
         return replace(self, times=self.times[kept], values=self.values[kept])
 
 

@@ -1,31 +1,77 @@
 """The scenario that plans onward from a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.fit.trial import Trial
+from epicontrol.declare.system import System
 from epicontrol.discretise import mesh
-from epicontrol.discretise.policy import bounds
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import Policy, bounds
+from epicontrol.problem import prepare
+from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.settings import SolverSettings
+from epicontrol.solvers.job import Job
 from epicontrol.tables.source import DataFile
+from epicontrol.verify.checks import LIMIT_TOLERANCE
 
 
-def onward_overrides(trial: Trial, values: Sequence[float], today: float) -> dict[str, Any]:
-    """The estimates, and every control's history as its `past`."""
-    system, policy = trial.model_for(values).simulator.system, trial.policy(values)
-    edges = mesh.merged(system, policy.edges, [today])
-    edges = edges[edges <= today + 1e-9 * (system.horizon - system.start)]
-    levels, idle = policy.on(edges).values, bounds(system, edges)[2]
-    settings, rows = trial.scenario._settings.controls, []
-    for name in system.control_labels:
+def history(trial: Trial, values: Sequence[float], today: float) -> dict[str, Any]:
+    """Overrides that set the estimates, and give each control its history as its `past`."""
+    system, settings = trial.model_for(values).simulator.system, trial.scenario._settings.controls
+    fixed = {name for name, each in settings.items() if each.fixed is not None}
+    fixed |= {channel.name for channel in system.channels if channel.fixed is not None}
+    names = (set(system.control_labels) - fixed) | {spell.control for spell in trial.spells}
+    return {**trial.overrides(values), **_pasts(system, trial.policy(values), today, names)}
+
+
+def onward_scenario(
+    scenario: Scenario, overrides: Mapping[str, Any], today: float
+) -> tuple[Scenario, list[str]]:
+    """The scenario with its `history`, and warnings about hard caps that it is too late to keep."""
+    onward = load(scenario, overrides)
+    plan = prepare(onward, {"uncertainty": None}).plan
+    caps, relief, strongest = _unavoidable_excess(plan, today)
+    if not caps:
+        return onward, []
+    too_late = f"From the last observation, even the strongest measures exceed {' and '.join(caps)}"
+    if relief is None:
+        return onward, [f"{too_late}. The onward scenario may be infeasible until you loosen a limit."]
+    names = {lever.name for lever in plan.levers if lever.settings.past is not None}
+    return load(onward, _pasts(plan.system, strongest, relief, names)), [
+        f"{too_late}. The onward scenario therefore holds them until {plan.system.time_unit} {relief:g}, "
+        "as the last rows of inputs/past.csv, and optimises from there."
+    ]
+
+
+def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
+    """The caps that the strongest policy breaks, when it has mended them for good, and that policy."""
+    job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
+    strongest, hard = job.blend(1.0), {cap.key for cap in plan.system.caps if cap.hard}
+    run = job.simulate(strongest) if hard and plan.has_choices else None
+    if run is None:
+        return [], None, strongest
+    broken = {
+        limit.name: run.times[excess > 0].max()
+        for limit, excess in zip(plan.system.limits, run.excess, strict=True)
+        if limit.name in hard and excess[run.times >= today].max() > LIMIT_TOLERANCE
+    }
+    if not broken:
+        return [], None, strongest
+    openings = plan.edges[:-1][(plan.changes & plan.free).any(axis=0)]
+    relief = next((float(time) for time in openings if time > max(broken.values())), None)
+    return [key.removeprefix("parameters.") for key in broken], relief, strongest
+
+
+def _pasts(system: System, policy: Policy, until: float, names: Collection[str]) -> dict[str, DataFile]:
+    edges = mesh.merged(system, policy.edges, [until])
+    edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
+    levels, idle, rows = policy.on(edges).values, bounds(system, edges)[2], []
+    for name in (name for name in system.control_labels if name in names):
         own = [index for index, channel in enumerate(system.channels) if channel.name == name]
-        fixed = (name in settings and settings[name].fixed is not None) or (
-            system.channels[own[0]].fixed is not None
-        )
-        if fixed and not any(spell.control == name for spell in trial.spells):
-            continue
         shared = (levels[own] == levels[own[0]]).all()
         for index in own[:1] if shared else own:
             # An idle level that is a parameter is left empty, to follow that parameter when it changes.
@@ -36,5 +82,4 @@ def onward_overrides(trial: Trial, values: Sequence[float], today: float) -> dic
             rows += [(start, end, name, group, None if np.isinf(at) else at) for start, end, at in spans]
     table = pd.DataFrame(rows, columns=["start", "end", "control", "group", "value"])
     past = DataFile("past.csv", table.to_csv(index=False, lineterminator="\n").encode())
-    pasts = {f"controls.{name}.past": past for name in table["control"].unique()}
-    return {**trial.overrides(values), **pasts}
+    return {f"controls.{name}.past": past for name in table["control"].unique()}

@@ -28,6 +28,7 @@ class Setup:
     settings: FitSettings
     trial: Trial
     unknowns: list[Unknown]
+    calendar: Calendar
     today: float
     notes: list[str]
     warnings: list[str]
@@ -60,7 +61,7 @@ def set_up(scenario: Scenario) -> Setup:
             f"The scenario has no start_date, so it starts on the first date, {scenario.start_date}."
         )
     # The data come from one epidemic, however many futures the plan is to cover.
-    single = {"uncertainty": None} if "uncertainty" in scenario._document else {}
+    single = {"uncertainty": None}
     system = prepare(scenario, single).system
     if system.free_horizon is not None:
         raise InputError("fit needs a fixed horizon, as a free final time would stretch the past.")
@@ -91,7 +92,7 @@ def set_up(scenario: Scenario) -> Setup:
     _choose_comparisons(trial, guesses, system, settings, warnings)
     if (count := sum(len(each.times) for each in trial.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
-    return Setup(scenario, settings, trial, unknowns, today, notes, warnings)
+    return Setup(scenario, settings, trial, unknowns, calendar, today, notes, warnings)
 
 
 def _on_a_step(system: System, time: float) -> float:

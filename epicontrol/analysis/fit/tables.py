@@ -1,0 +1,60 @@
+"""The tables that a fit adds to its result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.analysis.fit import doubts
+from epicontrol.analysis.fit.estimator import Estimate
+from epicontrol.analysis.fit.setup import Setup
+from epicontrol.declare.system import Array
+
+_DRAWS = 200
+
+
+def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
+    widths, rows = estimate.quantile * estimate.errors, []
+    for unknown, z, width, silent in zip(
+        setup.unknowns, estimate.z, widths, doubts.uninformed(estimate), strict=True
+    ):
+        ends = (unknown.lowest, unknown.highest) if silent else unknown.value(z + np.array([-width, width]))
+        rows.append((unknown.name, float(unknown.value(z)), *map(float, ends)))
+    return pd.DataFrame(rows, columns=["parameter", "estimate", "lower", "upper"])
+
+
+def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
+    frames = [
+        pd.DataFrame(
+            {
+                "time": each.times,
+                "series": each.name,
+                "observed": each.values,
+                "fitted": curve,
+                "unit": each.unit,
+            }
+        )
+        for each, curve in zip(setup.trial.observed, curves, strict=True)
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
+    """Draws given the estimated levels, since the onward scenario fixes those: each then fits the data."""
+    count, covariance = len(setup.trial.parameters), estimate.covariance
+    cross = covariance[:count, count:]
+    given = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
+    generator = np.random.default_rng(setup.scenario._settings.solver.seed)
+    z = generator.multivariate_normal(estimate.z[:count], given, 50 * _DRAWS, "ignore", method="eigh")
+    z = np.where(doubts.uninformed(estimate)[:count], estimate.z[:count], z)
+    low, high = (ends[:count] for ends in setup.box)
+    inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
+    rows = [
+        setup.trial.overrides(setup.values(each)) for each in np.clip(z[inside_first[:_DRAWS]], low, high)
+    ]
+    return pd.DataFrame(
+        [
+            {key.removeprefix("parameters."): str(v) if isinstance(v, list) else v for key, v in row.items()}
+            for row in rows
+        ]
+    )
