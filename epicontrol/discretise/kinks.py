@@ -11,6 +11,7 @@ from epicontrol.discretise.form import Form
 from epicontrol.verify.replay import Trajectory
 
 _RELATIVE_WIDTH = 1e-3
+_FAR = 1000
 
 
 class Kinks:
@@ -30,6 +31,10 @@ class Kinks:
         wanted = [i for i in range(count) if system.widths[i] is None and i not in self._zero]
         slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
         self.smoothed = len(slacks) + len(self._zero) < count
+        if count and form == Form():
+            # A corner that no simulation comes near is left out at first. If it matters, the check fails.
+            tops = np.max([run.values([system.corners]).max(axis=1) for run in references], axis=0)
+            self._zero |= {i for i, width in enumerate(system.widths) if width and tops[i] < -_FAR * width}
         self.k = ca.SX.sym("slack", len(slacks))
         self._slack = {index: self.k[place] * self._sizes[index] for place, index in enumerate(slacks)}
         self.limits = [Limit("kink", system.corners[index], slack) for index, slack in self._slack.items()]
