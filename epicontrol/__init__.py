@@ -36,8 +36,8 @@ _HOMES = {
     "analysis.fit.run": ("fit",),
     "analysis.sweep": ("sweep",),
     "analysis.pareto": ("pareto",),
-    "analysis.stress": ("stress",),
-    "analysis.replan": ("replan",),
+    "analysis.uncertainty.stress": ("stress",),
+    "analysis.uncertainty.replan": ("replan",),
     "scenario.new": ("new",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
@@ -46,10 +46,10 @@ if TYPE_CHECKING:
     from epicontrol.analysis.compare import compare as compare
     from epicontrol.analysis.fit.run import fit as fit
     from epicontrol.analysis.pareto import pareto as pareto
-    from epicontrol.analysis.replan import replan as replan
     from epicontrol.analysis.reproduce import reproduce as reproduce
-    from epicontrol.analysis.stress import stress as stress
     from epicontrol.analysis.sweep import sweep as sweep
+    from epicontrol.analysis.uncertainty.replan import replan as replan
+    from epicontrol.analysis.uncertainty.stress import stress as stress
     from epicontrol.api import simulate as simulate
     from epicontrol.api import solve as solve
     from epicontrol.declare.amend import amend as amend

@@ -13,9 +13,11 @@ from epicontrol.discretise.plan import Plan, make_plan
 from epicontrol.discretise.policy import Policy, bounds, from_rows, idle_policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InputError, SolveError
+from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem import Problem, prepare
 from epicontrol.result import assemble
 from epicontrol.result.result import Result
+from epicontrol.scenario.uncertainty_settings import is_uncertain
 from epicontrol.solvers.feasibility import infeasible
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import optimise
@@ -45,9 +47,15 @@ def solve(
     return solve_problem(prepare(scenario, overrides), start, progress)
 
 
+@rare_collection()
 def solve_problem(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
+    if is_uncertain(problem.scenario._settings.uncertainty):
+        # An ensemble is built on this function, so it is imported late.
+        from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
+
+        return solve_ensemble(problem, start, progress or (lambda _: None))
     plan, settings = problem.plan, problem.scenario._settings.solver
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
@@ -74,7 +82,12 @@ def simulate(
     Where the policy says nothing, a control is idle unless the scenario fixes it. A broken cap is
     reported in the warnings, and is no error.
     """
-    return simulate_problem(prepare(scenario, overrides), policy)
+    problem = prepare(scenario, overrides)
+    if is_uncertain(problem.scenario._settings.uncertainty):
+        from epicontrol.analysis.uncertainty.ensemble import simulate_ensemble
+
+        return simulate_ensemble(problem, policy)
+    return simulate_problem(problem, policy)
 
 
 def simulate_problem(problem: Problem, policy: PolicyLike | None = None) -> Result:

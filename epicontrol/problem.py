@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -14,6 +14,7 @@ from epicontrol.declare.marks import marks_of
 from epicontrol.declare.system import System, column
 from epicontrol.discretise.plan import Plan, make_plan
 from epicontrol.errors import InputError
+from epicontrol.evaluate.memory import rare_collection
 from epicontrol.scenario.scenario import Scenario, for_python_model, load
 
 _FIXED_BY_BUILDING = ("parameters", "data", "horizon", "model", "extends", "uncertainty")
@@ -34,7 +35,18 @@ class Problem:
     began: float
     seconds: float
 
+    def reweighted(self, weights: Mapping[str, float]) -> "Problem":
+        """With these weights for the parts of the cost that they name."""
 
+        def changed(system: System) -> System:
+            costs = (replace(cost, weight=weights.get(cost.name, cost.weight)) for cost in system.costs)
+            return replace(system, costs=tuple(costs))
+
+        plan = replace(self.plan, system=changed(self.plan.system))
+        return replace(self, system=changed(self.system), plan=plan) if weights else self
+
+
+@rare_collection()
 def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
     """From a scenario, its name or path, or a `ConcreteModel`."""
     began, given_model = time.perf_counter(), hasattr(source, "component_objects")

@@ -47,7 +47,9 @@ FiguresOption = Annotated[
 ]
 
 
-def overrides(pairs: Iterable[str] | None, solver: str | None = None) -> dict[str, Any]:
+def overrides(
+    pairs: Iterable[str] | None, solver: str | None = None, usage: str = "--set horizon=200"
+) -> dict[str, Any]:
     """The dotted keys and TOML values of `--set`, with `--solver`."""
     from epicontrol.scenario.layers import parse_value
 
@@ -57,7 +59,7 @@ def overrides(pairs: Iterable[str] | None, solver: str | None = None) -> dict[st
         if text.strip() and all(key.strip().split(".")):
             found[key.strip()] = parse_value(text)
         else:
-            mistakes.append(f"--set {pair}: write KEY=VALUE, such as --set horizon=200.")
+            mistakes.append(f"{usage.split()[0]} {pair}: write KEY=VALUE, such as {usage}.")
     if mistakes:
         raise InputError(*mistakes)
     return found if solver is None else {**found, "solver.name": solver}

@@ -98,7 +98,26 @@ def print_result(result: "Result", folder: Path | None = None) -> None:
         (["  " * row.detail + row.label, *[row.value, row.baseline][: len(sides)], row.unit] for row in rows),
         right=range(1, 1 + len(sides)),
     )
-    say(f"\n{words.provenance(view)}")
+    say()
+    print_tables(result, "members", "risk")
+    say(words.provenance(view))
+    print_remarks(result, folder)
+
+
+def print_tables(result: "Result", *names: str) -> None:
+    """Further tables of a result, as its report words them."""
+    from epicontrol.present.sections import section_for
+    from epicontrol.present.view import number
+
+    for name in (name for name in names if name in result.tables):
+        table = section_for(name).table(result, name)
+        say(f"{section_for(name).title}\n")
+        cells = [[number(cell) if isinstance(cell, float) else cell for cell in row] for row in table.values]
+        print_table(list(table), cells, [at for at, kind in enumerate(table.dtypes) if kind.kind == "f"])
+        say()
+
+
+def print_remarks(result: "Result", folder: Path | None) -> None:
     for note in result.run["notes"]:
         say(f"Note: {note}")
     for warning in result.warnings:

@@ -1,6 +1,6 @@
 """Systems made from other systems: several side by side, or one taken up again at a later time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import chain
@@ -10,7 +10,6 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import Array, Limit, Quantity, State, System, column
-from epicontrol.tables.timetable import TimeTable
 
 
 def mismatch(one: System, other: System, states: bool = False) -> str | None:
@@ -28,13 +27,18 @@ def mismatch(one: System, other: System, states: bool = False) -> str | None:
     return next((name for name, value in outline(one).items() if value != outline(other)[name]), None)
 
 
+def member_tag(number: int) -> str:
+    """What follows the name of a member's limit in a stacked system."""
+    return f"[member {number}]"
+
+
 def member_key(key: str) -> str:
     """A limit's own name, from its name in a stacked system."""
     return key.rpartition("[member ")[0] or key
 
 
 def stacked(members: Sequence[System]) -> System:
-    """The members side by side under the same controls, with the mean of their costs and all their limits."""
+    """The members under the same controls, with the mean of their costs and all their limits."""
     first = members[0]
     shared = [first, *(each.substituted([each.u, each.s], [first.u, first.s]) for each in members[1:])]
     parts = [_as_member(each, number, len(members)) for number, each in enumerate(shared, 1)]
@@ -63,9 +67,10 @@ def stacked(members: Sequence[System]) -> System:
 
 
 def _as_member(system: System, number: int, count: int) -> System:
-    tag = f"[member {number}]"
+    tag = member_tag(number)
     return replace(
         system,
+        series=tuple(replace(each, name=each.name + tag * (each.role == "limit")) for each in system.series),
         limits=tuple(replace(each, name=each.name + tag) for each in system.limits),
         caps=tuple(replace(each, key=each.key + tag) for each in system.caps),
         prices=tuple(replace(each, key=each.key + tag) for each in system.prices),
@@ -94,8 +99,10 @@ def restarted(system: System, time: float, state: Array, statics: Array, costs: 
 
 
 def with_priced_excess(system: System, weight: float) -> System:
-    """The hard caps as a cost instead: `weight` times the time integral of their relative excess."""
+    """The hard caps as a nameless cost instead: `weight` times the integral of their relative excess."""
     caps = [cap for cap in system.caps if cap.hard and not ca.depends_on(cap.load, system.u)]
+    if not caps:
+        return system
     keys, times = {cap.key for cap in caps}, np.linspace(system.start, system.horizon, 101)
     bounds = system.exact(column([cap.bound for cap in caps])).map(len(times))(
         ca.evalf(system.initial), 0, 0, system.signal_values(times, times), system.theta_values
@@ -114,17 +121,5 @@ def with_priced_excess(system: System, weight: float) -> System:
         dynamics=ca.vertcat(system.dynamics, total + system.step * rate if system.step else rate),
         limits=tuple(each for each in system.limits if each.name not in keys),
         caps=tuple(replace(cap, hard=False) if cap.key in keys else cap for cap in system.caps),
-        costs=(*system.costs, Quantity("excess", total, weight=system.sign * weight)),
-    )
-
-
-def with_allowances(system: System, allowances: Mapping[str, TimeTable]) -> System:
-    """Each named cap with an amount added to its bound, which varies in time."""
-    extra = {key: ca.SX.sym("allowance") for key in allowances}
-    return replace(
-        system,
-        w=column([system.w, *extra.values()]),
-        signals=(*system.signals, *allowances.values()),
-        limits=tuple(replace(each, bound=each.bound + extra.get(each.name, 0)) for each in system.limits),
-        caps=tuple(replace(each, bound=each.bound + extra.get(each.key, 0)) for each in system.caps),
+        costs=(*system.costs, Quantity("", total, weight=system.sign * weight)),
     )

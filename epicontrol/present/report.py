@@ -43,8 +43,8 @@ def page(result: Result, images: Mapping[str, bytes]) -> str:
     view = View(result)
     pictures = _pictures(images)
     further = [
-        (section_for(name), name, _table(frame), pictures.pop(name, None))
-        for name, frame in result.tables.items()
+        (section_for(name), name, _table(section_for(name).table(result, name)), pictures.pop(name, None))
+        for name in result.tables
     ]
     order = [*(name for name in _TITLES if name in pictures), *(n for n in pictures if n not in _TITLES)]
     checks = [

@@ -62,7 +62,7 @@ SECTIONS: dict[str, Section] = {
     ),
     "stress": Section(
         "Stress test",
-        "The policy replayed, unchanged, with each kind of error alone and with all. The notes say what varies.",
+        "The policy replayed with each kind of error alone, and with all. The notes say what varies.",
         leads=True,
         wording=_WORDED,
     ),

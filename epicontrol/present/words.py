@@ -22,7 +22,10 @@ def label_of(view: View, quantity: str) -> str:
     """A summary quantity's name in words."""
     name, group = re.fullmatch(r"(.*?)(?:\[(.*)\])?", quantity, re.DOTALL).groups()  # type: ignore[union-attr]
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
+    words["own_objective"] = "objective with the scenario's own parameters"
+    words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
     for cap in view.layout["caps"]:
+        words[f"chance_over_{cap['limit']}"] = f"fresh samples over {view.label(cap['limit'])}"
         words[f"peak_{cap['load']}"] = f"peak of {view.label(cap['load'])}"
         words[f"peak_{cap['load']}_time"] = "time of that peak"
         words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"

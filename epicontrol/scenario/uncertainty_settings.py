@@ -10,13 +10,13 @@ import numpy as np
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario import parameters
 from epicontrol.scenario.settings import is_number
-from epicontrol.tables import numbers
+from epicontrol.tables import cells
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.table import Key, read_table
 
 _COUNTS = {"members": (1, 100), "samples": (0, 100_000), "seed": (0, 2**32 - 1)}
-RESERVED = (*_COUNTS, "draws")
+_RESERVED = (*_COUNTS, "draws")
 _FAMILIES = {
     "normal": "[mean, standard deviation above 0]",
     "lognormal": "[median above 0, standard deviation of the logarithm above 0]",
@@ -55,6 +55,11 @@ class Uncertainty:
         return [*self.lists, *self.distributions, *self.draws]
 
 
+def is_uncertain(section: Mapping[str, Any]) -> bool:
+    """Whether the section names anything to vary, beyond its counts."""
+    return any(key not in _COUNTS for key in section)
+
+
 def resolve(
     table: Mapping[str, Parameter] | None, given: Mapping[str, Any], section: Mapping[str, Any]
 ) -> tuple[Uncertainty, dict[str, str]]:
@@ -82,7 +87,7 @@ def resolve(
                     check(name, [min(column), max(column)])
             elif key not in rows:
                 raise InputError(
-                    f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *RESERVED])}"
+                    f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
                 )
             elif isinstance(value, list | tuple) and value:
                 check(key, list(value))
@@ -132,15 +137,11 @@ def distribution(given: Mapping[str, Any], row: Parameter) -> Distribution:
 
 
 def _range(row: Parameter) -> tuple[float, float, bool]:
-    for choice in filter(None, map(str.strip, row.allowed.split("|"))):
-        if found := parameters._RANGE.fullmatch(choice):
-            whole, opening, low, high, closing = found.groups()
-            low, high = float(low or "-inf"), float(high or "inf")
-            if whole:
-                # Everything that rounds to an allowed number.
-                low, high = low + (opening == "(") - 0.499, high - (closing == ")") + 0.499
-            return low, high, bool(whole)
-    return -math.inf, math.inf, False
+    low, high = parameters.numeric_range(row.allowed) or (-math.inf, math.inf)
+    if whole := row.allowed.startswith("whole"):
+        # Everything that rounds to an allowed number.
+        low, high = low + ("(" in row.allowed) - 0.499, high - (")" in row.allowed) + 0.499
+    return low, high, whole
 
 
 def _count(value: Any, lowest: int, highest: int) -> int:
@@ -157,7 +158,7 @@ def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any])
         return next((column for column, title in enumerate(header) if title.strip() in rows), None)
 
     try:
-        table = read_table(file, Key("a column named after a parameter", first_parameter, numbers.is_number))
+        table = read_table(file, Key("a column named after a parameter", first_parameter, cells.is_number))
         columns = {}
         for column in sorted([table.key, *table.numeric_columns()]):
             name = table.title(column)

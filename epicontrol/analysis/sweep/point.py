@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from epicontrol.api import solve_problem
-from epicontrol.declare.system import System
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.problem import Problem, prepare
@@ -41,7 +40,7 @@ def solve_point(point: Point, start: Start | None) -> Outcome:
     try:
         if isinstance(point.scenario, InputError):
             raise point.scenario
-        problem = _reweighted(prepare(point.scenario), point.weights)
+        problem = prepare(point.scenario).reweighted(point.weights)
         result = _solved(problem, start)
     except InputError as error:
         return Outcome("invalid", " ".join(map(str, error.args)))
@@ -75,12 +74,3 @@ def _solved(problem: Problem, start: Start | None) -> Result:
         except SolveError:
             start = None
     return solve_problem(problem, start)
-
-
-def _reweighted(problem: Problem, weights: Mapping[str, float]) -> Problem:
-    def changed(system: System) -> System:
-        costs = (replace(cost, weight=weights.get(cost.name, cost.weight)) for cost in system.costs)
-        return replace(system, costs=tuple(costs))
-
-    plan = replace(problem.plan, system=changed(problem.plan.system))
-    return replace(problem, system=changed(problem.system), plan=plan) if weights else problem

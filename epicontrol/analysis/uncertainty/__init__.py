@@ -1,0 +1,1 @@
+"""Policies when the parameters are not known: stress tests, one plan for many futures, and replanning."""

@@ -1,0 +1,154 @@
+"""One plan for many futures: the least expected cost, with every limit met in every member."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epicontrol import api
+from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty.members import Members
+from epicontrol.declare.combine import member_key
+from epicontrol.discretise.policy import Policy
+from epicontrol.discretise.solution import Start
+from epicontrol.errors import InfeasibleError, InputError, SolveError
+from epicontrol.problem import Problem
+from epicontrol.result import assemble, frames
+from epicontrol.result.result import Result
+from epicontrol.verify.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
+from epicontrol.verify.replay import Simulator
+
+THIS, NOMINAL = "this plan", "nominal plan"
+_OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "timings", "notes")
+
+
+def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+    """The states and outcomes are those of the scenario's own parameters; the costs are expected ones."""
+    members, alone, warnings = Members(problem), variants.certain(problem), []
+    joint = _solved(members, start, progress)
+    try:
+        nominal = api.solve_problem(alone, None, lambda text: progress(f"{NOMINAL}: {text}"))
+    except SolveError as error:
+        plans = {}
+        warnings.append(f"There is no nominal plan to compare with: {error}")
+    else:
+        joint = _no_worse_than(nominal, joint, members.joint, progress)
+        nominal = _no_worse_than(joint, nominal, alone, progress)
+        plans = {NOMINAL: variants.policy_of(problem, nominal)}
+    plans = {THIS: variants.policy_of(problem, joint), **plans}
+
+    progress("replaying each member")
+    result = _verified(problem, members, joint, plans[THIS])
+    rows = []
+    if NOMINAL in plans:
+        rows.append(
+            ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
+        )
+    tables, lost = members.tables(plans)
+    risk, doubts = _fresh_risk(problem, plans, progress)
+    rows += [(name, risk[name][0], "fraction") for name in risk if name.startswith(outcomes.CHANCE_OVER)]
+    result = replace(result, summary=frames.frame("summary", [*result.summary.values.tolist(), *rows]))
+    timings = {**result.run["timings"], "total": time.perf_counter() - problem.began}
+    return outcomes.extended(result, {**tables, "risk": risk}, [], warnings + lost + doubts, timings=timings)
+
+
+def simulate_ensemble(problem: Problem, policy: api.PolicyLike | None) -> Result:
+    """A given policy with its expected cost, so that replaying a plan gives the plan's objective."""
+    members = Members(problem)
+    result = api.simulate_problem(problem, policy)
+    chosen = variants.policy_of(problem, result)
+    courses = members.courses(chosen)
+    broken = [
+        f"A limit is broken with {futures.described(future)} ({check})."
+        for future, course in zip(members.futures, courses, strict=True)
+        for check in check_trajectory(course.run)
+        if not check.passed
+    ]
+    return outcomes.extended(members.expected(result, courses), members.tables({THIS: chosen})[0], [], broken)
+
+
+def _solved(members: Members, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+    try:
+        return api.solve_problem(members.joint, start, progress)
+    except InfeasibleError as error:
+        smallest: dict[str, float] = {}
+        for key, value in error.smallest.items():
+            smallest[member_key(key)] = max(value, smallest.get(member_key(key), value))
+        raise InfeasibleError(members.named(str(error)), smallest) from None
+
+
+def _no_worse_than(rival: Result, found: Result, problem: Problem, progress: Callable[[str], None]) -> Result:
+    """Optima are local. If another problem's policy beats this one's own, solve again from there."""
+    sign = problem.system.sign
+    with suppress(SolveError):
+        run = variants.followed(Simulator(problem.plan.system), variants.policy_of(problem, rival)).run
+        gain = sign * (found.objective - run.objective)
+        if run.worst_excess <= LIMIT_TOLERANCE and gain > OBJECTIVE_TOLERANCE * abs(found.objective):
+            again = api.solve_problem(problem, replace(rival, _start=None), progress)
+            return min(found, again, key=lambda result: sign * result.objective)
+    return found
+
+
+def _verified(problem: Problem, members: Members, joint: Result, policy: Policy) -> Result:
+    """The joint solve's answer in the terms of one model, once each member has passed on its own."""
+    courses = members.courses(policy)
+    checks = members.checks(courses, joint.objective)
+    if failed := [str(check) for check in checks if not check.passed]:
+        raise SolveError(f"the plan fails when each member is replayed alone ({'; '.join(failed)}).")
+    own = variants.followed(Simulator(problem.plan.system), policy)
+    result = assemble.simulated(problem, problem.plan, own.run, checks)
+    record = {**result.run, **{key: joint.run[key] for key in _OF_THE_SOLVE}}
+    record["checks"] = [
+        *(each for each in joint.run["checks"] if "solver" in each["name"]),
+        *record["checks"],
+    ]
+    # The joint solve's other warnings are about its epidemic, which is the sum of all members.
+    about_solver = [each for each in joint.warnings if each.startswith(f"{joint.run['solver']} ")]
+    record["warnings"] = [*record["warnings"], *about_solver]
+    known = joint.summary["quantity"].isin(result.summary["quantity"])
+    further = joint.summary[~known & (joint.summary["quantity"].map(member_key) == joint.summary["quantity"])]
+    # A limit's worth is that of raising it in every member at once.
+    prices = joint.prices.assign(limit=joint.prices["limit"].map(member_key))
+    prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
+    result = replace(
+        result,
+        summary=pd.concat([result.summary, further], ignore_index=True),
+        controls=joint.controls,
+        prices=prices,
+        optima=joint.optima,
+        history=joint.history,
+        run=record,
+        _start=joint._start,
+    )
+    return members.expected(result, courses)
+
+
+def _fresh_risk(
+    problem: Problem, plans: dict[str, Policy], progress: Callable[[str], None]
+) -> tuple[pd.DataFrame, list[str]]:
+    """How each plan fares in futures that it was not made for, and warnings."""
+    fresh = futures.samples(problem.scenario, futures.uncertainty_of(problem.scenario))
+    found: dict[str, list[outcomes.Outcome]] = {name: [] for name in plans}
+    lost = []
+    for number, future in enumerate(fresh, 1):
+        progress(f"fresh sample {number} of {len(fresh)}")
+        try:
+            simulator = Simulator(variants.variant(problem, future).plan.system)
+            courses = {name: variants.followed(simulator, plans[name]) for name in plans}
+        except (InputError, SolveError) as error:
+            lost.append(str(error))
+            continue
+        for name, course in courses.items():
+            found[name].append(outcomes.outcome(course))
+    warnings = outcomes.left_out(lost, len(fresh))
+    for name in (outcomes.cap_name(cap) for cap in problem.system.caps if cap.hard and found[THIS]):
+        use = np.array([each[outcomes.PEAK_USE + name] for each in found[THIS]])
+        if use.max() > outcomes.FULL:
+            warnings.append(
+                f"The plan holds {name} in every member, but exceeds it by up to {use.max() - 1:.1%} in "
+                f"{np.mean(use > outcomes.FULL):.0%} of fresh samples. More members lower that."
+            )
+    return outcomes.risk(found), warnings

@@ -1,0 +1,151 @@
+"""Turn a scenario's [uncertainty] into futures: the members to plan for, and fresh samples to test on."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import qmc
+
+from epicontrol.declare.system import Array
+from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution, resolve
+from epicontrol.tables.parameters import Parameter
+
+Future = dict[str, Any]
+"""A value for each uncertain parameter."""
+
+_Quantiles = Callable[[float], Any]
+_DEFAULT_MEMBERS = 5
+_MOST_COMBINATIONS = 27
+_TAILS = (0.05, 0.95)
+# Separate streams of one seed, so that the samples are independent of the members.
+_MEMBERS, _SAMPLES, _CONDUCT = range(3)
+
+
+def uncertainty_of(scenario: Scenario) -> Uncertainty:
+    given = scenario._document.get("parameters", {})
+    return resolve(scenario._study.parameters, given, scenario._settings.uncertainty)[0]
+
+
+def row_of(scenario: Scenario, name: str) -> Parameter:
+    return (scenario._study.parameters or {}).get(name, Parameter(name, None))
+
+
+def members(uncertainty: Uncertainty) -> list[Future]:
+    """Every combination of plain lists if they are few; otherwise the middles of equally likely slices."""
+    lists = uncertainty.lists
+    combinations = math.prod(map(len, lists.values()))
+    if len(lists) == len(uncertainty.names) and combinations <= (uncertainty.members or _MOST_COMBINATIONS):
+        return [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
+    laws = {name: _one_of(values) for name, values in lists.items()}
+    points = _hypercube(uncertainty, _member_count(uncertainty), _MEMBERS)
+    return _futures(uncertainty, laws, _ordered_rows(uncertainty), points[np.argsort(points[:, 0])])
+
+
+def samples(scenario: Scenario, uncertainty: Uncertainty) -> list[Future]:
+    """Stratified random futures, other than the members. A list of numbers stands for the range it spans."""
+    laws = {name: _across(values, row_of(scenario, name)) for name, values in uncertainty.lists.items()}
+    rows, count = _ordered_rows(uncertainty), _member_count(uncertainty)
+    if len(rows) > 2 * count:
+        rows = np.delete(rows, ((np.arange(count) + 0.5) / count * len(rows)).astype(int))
+    return _futures(uncertainty, laws, rows, _hypercube(uncertainty, uncertainty.samples, _SAMPLES))
+
+
+def conduct(uncertainty: Uncertainty) -> Array:
+    """For each sample, how late and how lax it is, as shares of the worst."""
+    generator = np.random.default_rng([uncertainty.seed, _CONDUCT])
+    return np.asarray(qmc.LatinHypercube(2, rng=generator).random(uncertainty.samples))
+
+
+def extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
+    """Each parameter's values for trying it alone: those listed, or the 5% and 95% points."""
+    return {
+        **uncertainty.lists,
+        **{name: [each.at(tail) for tail in _TAILS] for name, each in uncertainty.distributions.items()},
+        **{
+            name: np.quantile(column, _TAILS, method="nearest").tolist()
+            for name, column in uncertainty.draws.items()
+        },
+    }
+
+
+def as_numbers(value: Any) -> Array | None:
+    """A finite number, or a regular list of them; None for anything else."""
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        return None
+    return numbers.astype(float) if numbers.dtype.kind in "if" and np.isfinite(numbers).all() else None
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(shown, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(getattr(value, "name", value))
+
+
+def described(future: Future) -> str:
+    return ", ".join(f"{name} = {shown(value)}" for name, value in future.items())
+
+
+def _one_of(values: list[Any]) -> _Quantiles:
+    return lambda quantile: values[int(quantile * len(values))]
+
+
+def _across(values: list[Any], row: Parameter) -> _Quantiles:
+    """Uniform from the lowest number to the highest. Values by group are blended with their neighbours."""
+    numbers = as_numbers(values)
+    if numbers is None or not np.ptp(numbers, axis=0).any():
+        return _one_of(values)
+    whole = row.allowed.startswith("whole")
+    if numbers.ndim == 1:
+        reach = 0.499 * whole
+        return distribution({"uniform": [numbers.min() - reach, numbers.max() + reach]}, row).at
+
+    def blended(quantile: float) -> Any:
+        place, share = divmod(quantile * (len(numbers) - 1), 1)
+        return ((1 - share) * numbers[int(place)] + share * numbers[int(place) + 1]).tolist()
+
+    return _one_of(values) if whole else blended
+
+
+def _member_count(uncertainty: Uncertainty) -> int:
+    count = uncertainty.members or max([_DEFAULT_MEMBERS, *map(len, uncertainty.lists.values())])
+    only_draws = len(uncertainty.draws) == len(uncertainty.names)
+    return min([count, *map(len, uncertainty.draws.values())]) if only_draws else count
+
+
+def _hypercube(uncertainty: Uncertainty, count: int, stream: int) -> Array:
+    """A column of quantiles for each list and distribution, and a last one for the draws."""
+    dimensions = len(uncertainty.lists) + len(uncertainty.distributions) + 1
+    if not count:
+        return np.zeros((0, dimensions))
+    generator = np.random.default_rng([uncertainty.seed, stream])
+    return np.asarray(
+        qmc.LatinHypercube(dimensions, scramble=stream != _MEMBERS, rng=generator).random(count)
+    )
+
+
+def _ordered_rows(uncertainty: Uncertainty) -> NDArray[np.intp]:
+    """The draws in order along their main direction of spread, so that slices of them differ."""
+    if not uncertainty.draws:
+        return np.zeros(0, dtype=np.intp)
+    values = np.array(list(uncertainty.draws.values())).T
+    spread = values.std(axis=0)
+    scores = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    direction = np.linalg.svd(scores, full_matrices=False)[2][0]
+    return np.argsort(scores @ direction * (-1 if direction[0] < 0 else 1), kind="stable")
+
+
+def _futures(
+    uncertainty: Uncertainty, of_lists: dict[str, _Quantiles], rows: NDArray[np.intp], points: Array
+) -> list[Future]:
+    laws = {**of_lists, **{name: each.at for name, each in uncertainty.distributions.items()}}
+    return [
+        {name: law(quantile) for (name, law), quantile in zip(laws.items(), quantiles, strict=True)}
+        | {name: column[rows[int(last * len(rows))]] for name, column in uncertainty.draws.items()}
+        for *quantiles, last in points.tolist()
+    ]

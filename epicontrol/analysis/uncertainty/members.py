@@ -1,0 +1,108 @@
+"""The members of an ensemble: each as its own model, and all of them as one problem."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.declare.build import explaining
+from epicontrol.declare.combine import member_tag, stacked
+from epicontrol.discretise.plan import make_plan
+from epicontrol.discretise.policy import Policy, idle_policy
+from epicontrol.errors import InputError, SolveError
+from epicontrol.problem import Problem
+from epicontrol.result import frames
+from epicontrol.result.result import Result
+from epicontrol.verify.checks import OBJECTIVE_TOLERANCE, Check, check_trajectory
+from epicontrol.verify.course import Course
+from epicontrol.verify.replay import Simulator
+
+_COSTS = r"objective$|cost_|unweighted_"
+
+
+class Members:
+    def __init__(self, problem: Problem) -> None:
+        if problem.modified:
+            raise InputError(
+                "[uncertainty] builds the model again for each member, which would lose the changes made in "
+                "Python. Make them in the model's build()."
+            )
+        self.futures = futures.members(futures.uncertainty_of(problem.scenario))
+        # A Pareto front changes weights after the model is built, and the members must follow.
+        declared = variants.variant(problem, {}).system.costs
+        pairs = zip(problem.system.costs, declared, strict=True)
+        weights = {cost.name: cost.weight for cost, usual in pairs if cost.weight != usual.weight}
+        self._problems = [variants.variant(problem, each).reweighted(weights) for each in self.futures]
+        self._simulators = [Simulator(each.plan.system) for each in self._problems]
+        system = stacked([each.system for each in self._problems])
+        with explaining(problem.scenario):
+            plan = make_plan(system, problem.scenario._settings.controls)
+        self.joint = replace(variants.certain(problem), system=system, plan=plan)
+
+    def named(self, text: str) -> str:
+        """A message about the joint problem, with each member called by its values."""
+        for number, future in enumerate(self.futures, 1):
+            text = text.replace(member_tag(number), f" (with {futures.described(future)})")
+        return text
+
+    def courses(self, policy: Policy) -> list[Course]:
+        return [variants.followed(simulator, policy) for simulator in self._simulators]
+
+    def checks(self, courses: list[Course], expected_cost: float) -> list[Check]:
+        """From each member's own simulation, which knows nothing of the joint problem."""
+        runs = [course.run for course in courses]
+        worst: dict[str, Check] = {}
+        for check in (check for run in runs for check in check_trajectory(run)):
+            if check.name not in worst or not check.value <= worst[check.name].value:
+                worst[check.name] = check
+        size = float(np.mean([np.abs(run.weighted_costs).sum() for run in runs])) or 1.0
+        gap = abs(float(np.mean([run.objective for run in runs])) - expected_cost) / size
+        name = "difference between the expected cost and the mean of the members replayed alone"
+        return [
+            Check("objective", name, gap, OBJECTIVE_TOLERANCE),
+            *(replace(check, name=f"{check.name}, in the worst member") for check in worst.values()),
+        ]
+
+    def expected(self, result: Result, courses: list[Course]) -> Result:
+        """The result with its objective and the parts of it as means over the members."""
+        baseline, statics = result.baseline_summary, courses[0].run.policy.statics
+        try:
+            idle = self.courses(replace(idle_policy(courses[0].system), statics=statics))
+            baseline = self._with_mean_costs(baseline, idle)
+        except SolveError:
+            baseline = baseline[~baseline["quantity"].astype(str).str.match(_COSTS)]
+        note = (
+            f"The objective and its parts are means over the {len(courses)} members of [uncertainty]. The "
+            "states and the other figures are for the scenario's own parameters."
+        )
+        summary = self._with_mean_costs(result.summary, courses)
+        return outcomes.extended(replace(result, summary=summary, baseline_summary=baseline), {}, [note])
+
+    def _with_mean_costs(self, summary: pd.DataFrame, courses: list[Course]) -> pd.DataFrame:
+        if summary.empty:
+            return summary
+        each = [frames.summary(course, one.plan) for one, course in zip(self._problems, courses, strict=True)]
+        means = pd.concat(each).groupby("quantity")["value"].sum() / len(each)
+        names, own = summary["quantity"], summary["value"]
+        values = names.map(means).fillna(0.0).where(names.str.match(_COSTS), own)
+        rows = summary.assign(value=values).values.tolist()
+        return frames.frame("summary", [*rows, ("own_objective", own[names == "objective"].iloc[0], "")])
+
+    def tables(self, plans: Mapping[str, Policy]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        """Each plan's outcome and paths in each member, and warnings."""
+        rows, paths, warnings = [], [], []
+        for plan, policy in plans.items():
+            for number, (future, simulator) in enumerate(zip(self.futures, self._simulators, strict=True), 1):
+                try:
+                    course = variants.followed(simulator, policy)
+                except SolveError as error:
+                    warnings.append(
+                        f"The {plan} cannot be replayed with {futures.described(future)}: {error}"
+                    )
+                    continue
+                labels = {"plan": plan, "member": number}
+                rows.append(labels | outcomes.as_columns(future) | outcomes.outcome(course))
+                paths.append(outcomes.paths(course, **labels))
+        return {"members": pd.DataFrame(rows), "member_paths": pd.concat(paths, ignore_index=True)}, warnings

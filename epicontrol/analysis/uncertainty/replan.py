@@ -1,0 +1,209 @@
+"""Plan again at set times from the true state, in an epidemic whose parameters the planner has wrong."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol import api
+from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty.planner import FAILED, KEPT, LEAST_EXCESS, Planner
+from epicontrol.analysis.uncertainty.remaining import Moment
+from epicontrol.analysis.uncertainty.sensitivity import SPREAD, Trial, drivers
+from epicontrol.declare.combine import mismatch
+from epicontrol.declare.system import Array
+from epicontrol.discretise import mesh
+from epicontrol.discretise.policy import Policy
+from epicontrol.errors import InputError, SolveError
+from epicontrol.present.view import plural
+from epicontrol.problem import Problem, prepare
+from epicontrol.result import assemble
+from epicontrol.result.result import Result
+from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.settings import is_number
+from epicontrol.verify.course import Course
+from epicontrol.verify.replay import Simulator
+
+_MOST_STEPS = 5000
+
+
+def replan(
+    scenario: ScenarioLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    truth: Mapping[str, Any] | None = None,
+    every: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """What happens if the scenario is solved again `every` so often (weekly, by default) from the true state.
+
+    `truth` holds the parameters or data in which the real epidemic differs, such as {"parameters.r0": 3.6}.
+    By default it is the member of [uncertainty], or else the one 10% error, that harms the first plan most.
+    The planner sees the state, and never learns the parameters. The result is the policy that was applied,
+    in the true epidemic, and its tables set it beside the fixed plan and perfect foresight.
+    """
+    report, given = progress or (lambda _: None), load(scenario, overrides)
+    belief = prepare(_for_planning(given))
+    every = variants.week(belief) if every is None else every
+    times = _times(belief, every)
+    real = _real(belief, truth) if truth else None
+    first = api.solve_problem(belief, None, lambda text: report(f"the first plan: {text}"))
+    fixed, notes = variants.policy_of(belief, first), []
+    if real is None:
+        worst, reason = _worst_future(given, Trial(belief, fixed), report)
+        real = _real(belief, worst)
+        notes.append(f"No truth was given, so it is {reason} that harms the fixed plan most.")
+    elif futures.uncertainty_of(given).names:
+        notes.append("[uncertainty] is not used: the planner believes the scenario's own parameters.")
+    applied, steps = _closed_loop(Planner(belief, fixed, times), real, times, report)
+
+    simulator = Simulator(real.plan.system)
+    run, checks = api.replayed(simulator, variants.within_bounds(simulator, applied))
+    result = assemble.simulated(real, api._layout_for(real, run.policy), run, checks)
+    courses = {"fixed plan": variants.followed(simulator, fixed), "replanned": Course(run)}
+    warnings = _warnings(steps)
+    try:
+        courses["perfect foresight"] = variants.followed(simulator, _foresight(real, result, report))
+    except SolveError as error:
+        warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
+    tables = {
+        "replan": pd.DataFrame({"plan": name, **outcomes.outcome(each)} for name, each in courses.items()),
+        "replan_paths": pd.concat(
+            [outcomes.paths(each, plan=name) for name, each in courses.items()], ignore_index=True
+        ),
+        "replan_steps": steps,
+    }
+    believed, true = (_differences(*pair) for pair in ((belief, real), (real, belief)))
+    surprise = (
+        f" The planner believed {futures.described(believed)}. The truth, which this result and its "
+        f"scenario.toml describe, is {futures.described(true)}."
+    )
+    interval = f"{every:g} {plural(belief.system.time_unit)}"
+    notes.insert(
+        0, f"The policy was planned again every {interval} from the true state.{surprise * bool(true)}"
+    )
+    record = {"every": every, "method": first.run["method"], "believed": believed, "truth": true}
+    timings = {**result.run["timings"], "total": time.perf_counter() - belief.began}
+    return outcomes.extended(result, tables, notes, warnings, replan=record, timings=timings)
+
+
+def _for_planning(scenario: Scenario) -> Scenario:
+    """By shooting where the scenario leaves the choice open, as it gains most from a warm start."""
+    solver = scenario._settings.solver
+    method = solver.chosen_method if solver.name or solver.method or solver.executable else "shooting"
+    return load(scenario, {"uncertainty": None, "solver.method": method})
+
+
+def _times(belief: Problem, every: Any) -> Array:
+    """When plans are made: at the start, then regularly from the first time that there is a choice."""
+    plan, system, name = belief.plan, belief.system, belief.scenario.name
+    if not (is_number(every) and 0 < every < np.inf):
+        raise InputError(f"every must be a time above 0, not {every!r}.")
+    if system.free_horizon is not None:
+        raise InputError(f"{name}: replanning needs a fixed horizon, and this one is free.")
+    if not plan.free.any():
+        raise InputError(f"{name}: every control is fixed, so there is nothing to plan.")
+    if system.step and (every < system.step or abs(every / system.step - round(every / system.step)) > 1e-6):
+        raise InputError(f"every must be a multiple of the model's time step, {system.step:g}.")
+    if (system.horizon - system.start) / every > _MOST_STEPS:
+        raise InputError(f"every is {every:g}, which makes more than {_MOST_STEPS:,} plans.")
+    return mesh.merged(system, np.arange(plan.edges[plan.free.any(axis=0).argmax()], system.horizon, every))
+
+
+def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
+    """A key with no dot names a parameter."""
+    keys = {key if "." in key else f"parameters.{key}": value for key, value in truth.items()}
+    try:
+        if others := [key for key in keys if not key.startswith(("parameters.", "data."))]:
+            raise InputError(*(f"{key} is neither a parameter nor a data table." for key in others))
+        real = prepare(belief.scenario, keys)
+    except InputError as error:
+        raise InputError(*(f"truth: {each}" for each in error.args)) from None
+    if difference := mismatch(belief.plan.system, real.plan.system, states=True):
+        raise InputError(f"truth changes the model's {difference}, so the planner could not read its state.")
+    return real
+
+
+def _worst_future(
+    scenario: Scenario, trial: Trial, progress: Callable[[str], None]
+) -> tuple[futures.Future, str]:
+    uncertainty = futures.uncertainty_of(scenario)
+    if uncertainty.names:
+        candidates, reason = futures.members(uncertainty), "the member of [uncertainty]"
+    else:
+        candidates = [{name: value} for name, ends in drivers(trial, progress).items() for value in ends]
+        reason = f"the {SPREAD:.0%} error in one parameter"
+    harms = {}
+    for place, future in enumerate(candidates):
+        with suppress(SolveError, *[InputError] * (not uncertainty.names)):
+            harms[place] = trial.harm_in(future)
+    if not harms:
+        raise InputError(f"{scenario.name}: we found no parameter to vary. Say what differs, with truth.")
+    return candidates[max(harms, key=harms.__getitem__)], reason
+
+
+def _differences(one: Problem, other: Problem) -> dict[str, str]:
+    own, others = (
+        {
+            **each.scenario.parameters,
+            **{f"data.{key}": file for key, file in each.scenario._settings.data.items()},
+        }
+        for each in (one, other)
+    )
+    return {name: futures.shown(own.get(name)) for name in own | others if own.get(name) != others.get(name)}
+
+
+def _closed_loop(
+    planner: Planner, real: Problem, times: Array, progress: Callable[[str], None]
+) -> tuple[Policy, pd.DataFrame]:
+    """The policy that was applied, and a row for each step."""
+    system, rows = real.plan.system, []
+    state, costs = (
+        Simulator(system).initial_state(planner.policy.statics),
+        np.full(len(system.costs), -np.inf),
+    )
+    for begins, ends in pairwise(times.tolist()):
+        progress(f"{system.time_unit} {begins:g} of {system.horizon:g}")
+        now = Moment(begins, state, costs, planner.policy)
+        rows.append(planner.step(now, ends, lambda _: None))
+        simulator = Simulator(replace(now.restart(system), horizon=ends, limits=()))
+        policy = planner.policy.on(mesh.merged(simulator.system, planner.policy.edges))
+        run = simulator(variants.within_bounds(simulator, replace(policy, statics=np.zeros(0))))
+        state, costs = run.x[:, -1], run.costs
+    tried = [row for row in rows if row.status != KEPT]
+    if tried and all(row.status == FAILED for row in tried):
+        raise SolveError(f"every step of replanning failed. The first: {tried[0].message}")
+    return planner.policy, pd.DataFrame(rows)
+
+
+def _foresight(real: Problem, replanned: Result, progress: Callable[[str], None]) -> Policy:
+    """The optimum for the truth. Optima are local, so a replanned policy that beats it is a start too."""
+
+    def report(text: str) -> None:
+        progress(f"perfect foresight: {text}")
+
+    found, sign = [api.solve_problem(real, None, report)], real.system.sign
+    if sign * found[0].objective > sign * replanned.objective:
+        with suppress(SolveError):
+            found.append(api.solve_problem(real, replanned, report))
+    return variants.policy_of(real, min(found, key=lambda result: sign * result.objective))
+
+
+def _warnings(steps: pd.DataFrame) -> list[str]:
+    found = []
+    if len(failed := steps[steps["status"] == FAILED]):
+        found.append(
+            f"{len(failed)} of {len(steps)} steps found no plan, and the one before stayed in force. "
+            f"The first, at time {failed['time'].iloc[0]:g}: {failed['message'].iloc[0]}"
+        )
+    if len(over := steps[steps["status"] == LEAST_EXCESS]):
+        found.append(
+            f"At {len(over)} of {len(steps)} steps, first at time {over['time'].iloc[0]:g}, a hard cap could "
+            "no longer be met, and the plan aimed at the least excess. No objective counts that excess."
+        )
+    return found

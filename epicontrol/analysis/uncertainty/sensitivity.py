@@ -1,0 +1,133 @@
+"""One policy with one thing wrong at a time: which parameters drive the epidemic, and which matter most."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty.futures import Future
+from epicontrol.discretise import mesh
+from epicontrol.discretise.policy import Policy, bounds, stretch
+from epicontrol.errors import InputError, SolveError
+from epicontrol.problem import Problem
+from epicontrol.scenario.parameters import numeric_range
+from epicontrol.verify.course import Course
+from epicontrol.verify.replay import Simulator
+
+SPREAD = 0.1
+"""How far a parameter is varied when the scenario does not say."""
+LATE, LAX = "late start", "partial compliance"
+_NOTICEABLE = 1e-5
+
+
+class Trial:
+    """One policy, to be carried out imperfectly or in other futures."""
+
+    def __init__(self, problem: Problem, policy: Policy) -> None:
+        self.problem, self.policy = problem, policy
+        self.simulator = Simulator(problem.plan.system)
+        self.planned = variants.followed(self.simulator, policy)
+        as_planned = outcomes.outcome(self.planned)
+        self.harm = next((name for name, value in as_planned.items() if value and name != "objective"), None)
+        """The outcome that harm is measured by: deaths, else the use of a capacity. None is the objective."""
+
+    def simulator_for(self, future: Future) -> Simulator:
+        return Simulator(variants.variant(self.problem, future).plan.system) if future else self.simulator
+
+    def course(self, simulator: Simulator, delay: float = 0.0, compliance: float = 1.0) -> Course:
+        """What the scenario fixes, such as past measures, stays as it is, unless it fixes everything."""
+        plan, policy = self.problem.plan, self.policy
+        if not delay and compliance == 1:
+            return variants.followed(simulator, policy)
+        system, lag = plan.system, delay / stretch(plan.system, policy.statics)
+        edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
+        inside, intended = mesh.middles(edges), policy.on(edges).values
+        effort = policy.values - bounds(system, policy.edges)[2]
+        earlier = effort[:, mesh.containing(policy.edges, inside - lag)] * (inside - lag > system.start)
+        values = bounds(system, edges)[2] + compliance * earlier
+        if plan.free.any():
+            pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
+            values = np.where(
+                np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
+            )
+        return variants.followed(simulator, Policy(edges, values, policy.statics))
+
+    def harm_in(self, future: Future) -> float:
+        found = outcomes.outcome(self.course(self.simulator_for(future)))
+        return found[self.harm] if self.harm else self.problem.system.sign * found["objective"]
+
+
+def drivers(trial: Trial, progress: Callable[[str], None]) -> dict[str, list[Any]]:
+    """A low and a high value of each parameter that moves the states.
+
+    Weights move no state. The population, capacities and the model's size are taken as known.
+    """
+    scenario, found = trial.problem.scenario, {}
+    known = {*scenario._study.size_keys, *map(outcomes.cap_name, trial.problem.system.caps)}
+    for name, value in scenario._settings.parameters.items():
+        allowed, numbers = futures.row_of(scenario, name).allowed, futures.as_numbers(value)
+        if numbers is None or name in known or name.startswith("population") or allowed.startswith("whole"):
+            continue
+        # A share of 0.95 is as well known as its complement of 0.05, and neither may leave its range.
+        lowest, highest = numeric_range(allowed) or (-np.inf, np.inf)
+        reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
+        ends = [_tidy(numbers - reach), _tidy(numbers + reach)]
+        progress(f"trying {name}")
+        if reach.any() and _moves_states(trial, {name: ends[0]}):
+            found[name] = ends
+    return found
+
+
+def _tidy(numbers: Any) -> Any:
+    return np.vectorize(lambda number: float(f"{number:.12g}"))(numbers).tolist()
+
+
+def _moves_states(trial: Trial, future: Future) -> bool:
+    try:
+        runs = [trial.planned.run, trial.course(trial.simulator_for(future)).run]
+    except (InputError, SolveError):
+        return False
+    states = runs[0].system.states
+    if runs[1].system.states != states:
+        return False
+    named = [bool(state.name) for state in states]
+    before, after = (run.x[named][:, run.columns_at(trial.simulator.report_times)] for run in runs)
+    return bool((np.abs(after - before).max(axis=1) > _NOTICEABLE * np.abs(before).max(axis=1)).any())
+
+
+def ranking(
+    trial: Trial,
+    values: dict[str, list[Any]],
+    delay: float,
+    compliance: float,
+    progress: Callable[[str], None],
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each value, ordered by its factor's largest relative change in harm; and warnings."""
+    measure = trial.harm or "objective"
+    planned = outcomes.outcome(trial.planned)[measure]
+    tried: list[tuple[str, Any, Future, dict[str, float]]] = [
+        (name, value, {name: value}, {}) for name, listed in values.items() for value in listed
+    ]
+    tried += [(LATE, delay, {}, {"delay": delay})] if delay else []
+    tried += [(LAX, compliance, {}, {"compliance": compliance})] if compliance < 1 else []
+    rows, warnings = [], []
+    for factor, value, future, flaws in tried:
+        progress(f"varying {factor}")
+        simulator = trial.simulator_for(future)
+        try:
+            found = outcomes.outcome(trial.course(simulator, **flaws))
+        except SolveError as error:
+            warnings.append(f"{futures.described({factor: value})} is left out of the ranking: {error}")
+            continue
+        change = (found[measure] - planned) / (abs(planned) or 1.0)
+        rows.append(
+            {"factor": factor, "value": futures.shown(value), **found, f"change_in_{measure}": change}
+        )
+    table = pd.DataFrame(rows)
+    if rows:
+        sizes = table.iloc[:, -1].abs().groupby(table["factor"], sort=False).max()
+        table.insert(0, "rank", table["factor"].map(sizes.rank(method="first", ascending=False)).astype(int))
+        table = table.sort_values("rank", kind="stable", ignore_index=True)
+    return table, warnings

@@ -1,0 +1,179 @@
+"""Replay a policy when the parameters are wrong, it starts late, or people follow it only in part."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol import api
+from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty.sensitivity import LATE, LAX, SPREAD, Trial, drivers, ranking
+from epicontrol.declare.system import Array
+from epicontrol.errors import InputError, SolveError
+from epicontrol.present.view import plural
+from epicontrol.problem import prepare
+from epicontrol.result.destination import RECORD
+from epicontrol.result.result import Result, read
+from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.settings import is_number
+from epicontrol.scenario.uncertainty_settings import Uncertainty
+from epicontrol.verify.course import Course
+
+_FAN = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
+_NOTE = "Stress test:"
+_PARAMETERS, _ALL = "wrong parameters", "all together"
+_PAST_VARIES = (
+    "the parameters also vary in the past, so a sample need not agree with the data. "
+    "For samples that do, set uncertainty.draws to a fit's folder."
+)
+
+
+def stress(
+    result: Result | Scenario | str | PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    delay: float | None = None,
+    compliance: float = 0.8,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """A result, with the tables of a stress test of its policy added. A scenario is solved first.
+
+    The parameters vary as the scenario's [uncertainty] says, which `overrides` may change. With none, each
+    number that drives the epidemic varies by up to 10%. The policy starts up to `delay` late (a week, by
+    default) and has between `compliance` and all of its strength.
+    """
+    report = progress or (lambda _: None)
+    _refuse_mistakes(overrides or {}, delay, compliance)
+    result = _as_result(result, overrides, report)
+    problem = prepare(result.scenario, overrides)
+    uncertainty = futures.uncertainty_of(problem.scenario)
+    if not uncertainty.samples:
+        raise InputError(f"{problem.scenario._place('uncertainty.samples')} must be at least 1 for stress.")
+    trial = Trial(problem, variants.policy_of(problem, result))
+    delay = variants.week(problem) if delay is None else delay
+    varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
+    if not uncertainty.names:
+        uncertainty = replace(uncertainty, lists=drivers(trial, report))
+        varied = (
+            f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
+        )
+
+    values = futures.extremes(uncertainty)
+    ranked, warnings = ranking(trial, values, delay, compliance, report)
+    risk, fan, drawn, lost = _sampled(trial, uncertainty, delay, compliance, report)
+    warnings += outcomes.left_out(lost, uncertainty.samples)
+    if values and not uncertainty.draws and any(lever.settings.past for lever in problem.plan.levers):
+        warnings.append(_PAST_VARIES)
+    note = (
+        f"{_NOTE} {uncertainty.samples} samples vary {varied if values else 'no parameter'}; the start by up "
+        f"to {delay:g} {plural(problem.system.time_unit)}; and compliance from {compliance:.0%} to 100%."
+    )
+    record = {
+        "delay": delay,
+        "compliance": compliance,
+        "samples": uncertainty.samples,
+        "seed": uncertainty.seed,
+        "parameters": {name: list(map(futures.shown, listed)) for name, listed in values.items()},
+    }
+    tables = {"stress": risk, "stress_fan": fan, "stress_ranking": ranked, "stress_samples": drawn}
+    return outcomes.extended(
+        _unstressed(result), tables, [note], [f"{_NOTE} {each}" for each in warnings], stress=record
+    )
+
+
+def _refuse_mistakes(overrides: Mapping[str, Any], delay: Any, compliance: Any) -> None:
+    mistakes = [
+        f"{key} cannot be changed in a stress test, which takes only uncertainty keys such as "
+        "uncertainty.r0 = [3.0, 3.6]. To replay the policy with other values, use simulate."
+        for key in overrides
+        if key.partition(".")[0] != "uncertainty"
+    ]
+    if delay is not None and not (is_number(delay) and 0 <= delay < np.inf):
+        mistakes.append(f"delay must be a time of 0 or more, not {delay!r}.")
+    if not (is_number(compliance) and 0 <= compliance <= 1):
+        mistakes.append(f"compliance must be a share from 0 to 1, not {compliance!r}.")
+    if mistakes:
+        raise InputError(*mistakes)
+
+
+def _as_result(
+    given: Result | Scenario | str | PathLike[str],
+    overrides: Mapping[str, Any] | None,
+    progress: Callable[[str], None],
+) -> Result:
+    if isinstance(given, Scenario) or (not isinstance(given, Result) and _names_scenario(fspath(given))):
+        load(given, overrides)  # Their mistakes need not wait for the solve.
+        return api.solve(given, progress=progress)
+    result = given if isinstance(given, Result) else read(given)
+    if result.run.get("modified_in_python"):
+        raise InputError(
+            f"{result.run['scenario']}: its model was made or changed in Python, so it cannot be built again "
+            "with other parameters. Put the model in a file, with a build(parameters)."
+        )
+    return result
+
+
+def _names_scenario(name: str) -> bool:
+    path = Path(name)
+    unsolved = (path / "scenario.toml").is_file() and not (path / RECORD).exists()
+    return name in scenario_paths() or path.suffix == ".toml" or unsolved
+
+
+def _unstressed(result: Result) -> Result:
+    """Without what an earlier stress test added."""
+    said = {
+        key: [each for each in result.run[key] if not each.startswith(_NOTE)] for key in ("notes", "warnings")
+    }
+    tables = {name: table for name, table in result.tables.items() if name.partition("_")[0] != "stress"}
+    return replace(result, run={**result.run, **said}, tables=tables)
+
+
+def _sampled(
+    trial: Trial, uncertainty: Uncertainty, delay: float, compliance: float, progress: Callable[[str], None]
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, list[str]]:
+    """The risk from each source of error alone and from all, the fan, the samples, and why any failed."""
+    chosen = futures.samples(trial.problem.scenario, uncertainty)
+    present = {_PARAMETERS: bool(uncertainty.names), LATE: delay > 0, LAX: compliance < 1}
+    sources = [name for name in present if present[name]]
+    cases: dict[str, list[outcomes.Outcome]] = {name: [] for name in [*sources * (len(sources) > 1), _ALL]}
+    rows, curves, lost = [], [], []
+    for number, (future, (lateness, laxity)) in enumerate(
+        zip(chosen, futures.conduct(uncertainty), strict=True), 1
+    ):
+        progress(f"sample {number} of {len(chosen)}")
+        late, share = delay * lateness, 1 - (1 - compliance) * laxity
+        try:
+            other = trial.simulator_for(future)
+            replays = {
+                _PARAMETERS: (other, 0.0, 1.0),
+                LATE: (trial.simulator, late, 1.0),
+                LAX: (trial.simulator, 0.0, share),
+                _ALL: (other, late, share),
+            }
+            courses = {name: trial.course(*replays[name]) for name in cases}
+        except (InputError, SolveError) as error:
+            lost.append(str(error))
+            continue
+        for name, course in courses.items():
+            cases[name].append(outcomes.outcome(course))
+        labels = {"sample": number, **outcomes.as_columns(future), "delay": late, "compliance": share}
+        rows.append(labels | cases[_ALL][-1])
+        curves.append(outcomes.curves(courses[_ALL]))
+    if not rows:
+        raise SolveError(f"none of the {len(chosen)} samples could be simulated. The first: {lost[0]}")
+    risk = outcomes.risk({"as planned": [outcomes.outcome(trial.planned)], **cases})
+    return risk, _fan(trial.planned, curves), pd.DataFrame(rows), lost
+
+
+def _fan(planned: Course, curves: list[dict[tuple[str, str], Array]]) -> pd.DataFrame:
+    frames, times = [], outcomes.report_times(planned)
+    for (name, unit), values in outcomes.curves(planned).items():
+        bands = np.quantile([each[name, unit] for each in curves], list(_FAN.values()), axis=0)
+        columns = {"time": times, "series": name, "planned": values, **dict(zip(_FAN, bands, strict=True))}
+        frames.append(pd.DataFrame({**columns, "unit": unit}))
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

@@ -1,0 +1,52 @@
+"""`replan`."""
+
+from typing import Annotated
+
+import typer
+
+from epicontrol.cli.common import (
+    FigureFormat,
+    FiguresOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    SolverOption,
+    out_folder,
+    overrides,
+    progress,
+)
+from epicontrol.cli.run import loaded_for, print_remarks, print_tables
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(replan)
+
+
+def replan(
+    scenario: ScenarioArgument,
+    truth: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="How the real epidemic differs, such as r0=3.63. Repeatable. By default the member of "
+            "[uncertainty], or else the 10% error in one parameter, that harms the first plan most.",
+        ),
+    ] = None,
+    every: Annotated[
+        float | None, typer.Option(metavar="TIME", help="The time between plans. By default, a week.")
+    ] = None,
+    pairs: SetOption = None,
+    solver: SolverOption = None,
+    out: OutOption = None,
+    figures: FiguresOption = FigureFormat.png,
+) -> None:
+    """Plan again at set times, against an epidemic that differs from the planner's."""
+    import epicontrol as ec
+
+    folder, differences = out_folder(out, scenario, "-replan"), overrides(truth, usage="--truth r0=3.63")
+    with progress(scenario) as report, loaded_for(folder, scenario, overrides(pairs, solver)) as loaded:
+        result = ec.replan(loaded, truth=differences, every=every, progress=report)
+        report("writing the result")
+        result.save(folder, figures.value)
+    print_tables(result, "replan")
+    print_remarks(result, folder)

@@ -1,0 +1,60 @@
+"""`stress`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epicontrol.cli.common import (
+    FigureFormat,
+    FiguresOption,
+    keeping_earlier,
+    out_folder,
+    overrides,
+    progress,
+)
+from epicontrol.cli.run import print_remarks, print_tables
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(stress)
+
+
+def stress(
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="A result folder, or a scenario to solve.")],
+    pairs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Say what is uncertain, such as uncertainty.r0=[3.0,3.6] or uncertainty.samples=200. "
+            "By default the scenario's [uncertainty], or else up to 10% in each parameter.",
+        ),
+    ] = None,
+    delay: Annotated[
+        float | None, typer.Option(metavar="TIME", help="The latest start. By default, a week.")
+    ] = None,
+    compliance: Annotated[
+        float, typer.Option(metavar="SHARE", help="The least share of the policy that is carried out.")
+    ] = 0.8,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to write. By default, RESULT-stress.")
+    ] = None,
+    figures: FiguresOption = FigureFormat.png,
+) -> None:
+    """Replay a policy with wrong parameters, a late start and partial compliance."""
+    import epicontrol as ec
+    from epicontrol.result.destination import RECORD
+    from epicontrol.result.folder import check_destination
+
+    folder, source = out_folder(out, result, "-stress"), Path(result)
+    if out is None and (source / RECORD).is_file():
+        source = source.resolve() if source.name in ("", "..") else source
+        folder = source.with_name(f"{source.name}-stress")
+    check_destination(folder)
+    with keeping_earlier(folder), progress(result) as report:
+        tested = ec.stress(result, overrides(pairs), delay=delay, compliance=compliance, progress=report)
+        report("writing the result")
+        tested.save(folder, figures.value)
+    print_tables(tested, "stress", "stress_ranking")
+    print_remarks(tested, folder)
