@@ -1,5 +1,6 @@
 """The data tables, on the model's groups."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -84,6 +85,12 @@ def inhabited(p: ec.Parameters, inputs: Inputs) -> Inputs:
         file = p.data.population
         file.notes.append(f"{file.name}: nobody is in {', '.join(empty)}, which the model leaves out.")
     return inputs.rows(np.flatnonzero(inputs.population))
+
+
+def youngest_age(group: str) -> int:
+    """Of a label such as "60-64", "<5" or "60-64/men"."""
+    below = re.match(r"\s*(<|≤|under|less|moins)", group, re.IGNORECASE)
+    return 0 if below else int(re.findall(r"\d+", group)[0])
 
 
 def _population(p: ec.Parameters, pyramid: Any) -> Array:

@@ -26,7 +26,7 @@ DATA = {
 DEFAULTS = {"horizon": 365, "controls": {"lockdown": {"upper": 0.95}}, "solver": {"method": "shooting"}}
 SIZE_KEYS = ("age_groups", "infection_age_step", "severe_days", "mild_days")
 
-_ADDED_MORTALITY = 0.01
+ADDED_MORTALITY = 0.01
 """Saturated hospitals raise everyone's natural mortality by this fraction (8)."""
 
 
@@ -137,10 +137,14 @@ def _transmission(m: Any, fit: Calibration, cells: Cells, h: float) -> None:
         return (1 - m.lockdown[t, a]) * exposure(m, t, fit, fit.groups[a].contacts.sum(axis=0))
 
     @m.Expression(m.t, m.age)
-    def _newly_infected(m: Any, t: float, a: str) -> Any:
+    def _risk(m: Any, t: float, a: str) -> Any:
         # 1 - exp(-2x), written so that it does not round to zero under suppression.
         x = h * m.force_of_infection[t, a] / 2
-        return 2 * pyo.exp(-x) * pyo.sinh(x) * m.susceptible[t, a]
+        return 2 * pyo.exp(-x) * pyo.sinh(x)
+
+    @m.Expression(m.t, m.age)
+    def _newly_infected(m: Any, t: float, a: str) -> Any:
+        return m._risk[t, a] * m.susceptible[t, a]
 
     @m.Expression(m.t, m.age)
     def new_infections(m: Any, t: float, a: str) -> Any:  # (3)
@@ -150,13 +154,20 @@ def _transmission(m: Any, fit: Calibration, cells: Cells, h: float) -> None:
     ec.unit("people per day", m.new_infections)
 
 
+def saturation_at(occupancy: Any) -> Any:
+    """σ for a hospital load of `occupancy` times capacity (8)."""
+    return 1 / (1 + 99 * pyo.exp(-10 * (occupancy - 1)))
+
+
 def _mortality(m: Any, groups: dict[str, Group], cells: Cells, h: float) -> None:
     @m.Expression(m.t, doc="hospital saturation")
     def saturation(m: Any, t: float) -> Any:  # σ, (8)
         load = sum(
             stage.admitted * sum(m._severe_in[t, a, s] for a in m.age) for s, stage in enumerate(cells.stages)
         )
-        return 1 / (1 + 99 * pyo.exp(-10 * (load / m.hospital_capacity - 1)))
+        return saturation_at(load / m.hospital_capacity)
+
+    ec.unit("fraction", m.saturation)
 
     @m.Expression(m.t, m.age, m.stage)
     def _dying(m: Any, t: float, a: str, s: int) -> Any:  # γ, (8)
@@ -165,7 +176,7 @@ def _mortality(m: Any, groups: dict[str, Group], cells: Cells, h: float) -> None
 
     @m.Expression(m.t, m.age)
     def _surviving(m: Any, t: float, a: str) -> Any:  # μ, (8)
-        return pyo.exp(-h * groups[a].natural_mortality * (1 + _ADDED_MORTALITY * m.saturation[t]))
+        return pyo.exp(-h * groups[a].natural_mortality * (1 + ADDED_MORTALITY * m.saturation[t]))
 
     @m.Expression(m.t, m.age)
     def _severe_deaths(m: Any, t: float, a: str) -> Any:
@@ -176,7 +187,7 @@ def _mortality(m: Any, groups: dict[str, Group], cells: Cells, h: float) -> None
         """Those that would occur with hospitals coping."""
         dead = m.dead_direct[t, a] + m.dead_indirect[t, a] + m.dead_other_causes[t, a]
         alive = groups[a].population - (dead + m._severe_deaths[t, a])
-        return (1 - m._surviving[t, a]) * alive / (1 + _ADDED_MORTALITY * m.saturation[t])
+        return (1 - m._surviving[t, a]) * alive / (1 + ADDED_MORTALITY * m.saturation[t])
 
     @m.Constraint(m.t, m.age)
     def direct_deaths(m: Any, t: float, a: str) -> Any:  # (7)
@@ -185,7 +196,7 @@ def _mortality(m: Any, groups: dict[str, Group], cells: Cells, h: float) -> None
     @m.Constraint(m.t, m.age)
     def indirect_deaths(m: Any, t: float, a: str) -> Any:  # (7)
         direct = m._severe_deaths[t, a] / (1 + m.saturation[t])
-        added = m.saturation[t] * (direct + _ADDED_MORTALITY * m._natural_deaths[t, a])
+        added = m.saturation[t] * (direct + ADDED_MORTALITY * m._natural_deaths[t, a])
         return m.d_dead_indirect[t, a] == added / h
 
     @m.Constraint(m.t, m.age)
@@ -250,5 +261,6 @@ def _objective(m: Any, p: ec.Parameters, fit: Calibration) -> None:
     ec.cap(m.hospital_load, m.hospital_capacity, hard=False)
     if p.max_hospital_load is not None:
         ec.cap(m.hospital_load, p.max_hospital_load, name="max_hospital_load")
+    ec.measure(m, "population", final=lambda m, t: fit.population, unit="people")
     ec.measure(m, "infections", running=m.new_infections, unit="people")
     ec.measure(m, "transmission_scale", final=lambda m, t: pyo.value(fit.transmission_scale))  # α on day 0

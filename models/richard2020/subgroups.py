@@ -12,8 +12,7 @@ from epicontrol.models.richard2020.inputs import Array, Inputs
 def crossed(p: ec.Parameters, pyramid: Any, inputs: Inputs) -> Inputs:
     """A group such as "60-64/men" for each band and subgroup. A band keeps its people and its mean risk."""
     if p.subgroups is None:
-        given = [key for key in ("subgroup_share", "subgroup_severity", "subgroup_separation") if p[key]]
-        if given:
+        if given := [key for key in p if key.startswith("subgroup_") and p[key]]:
             raise ec.InputError(*(f"parameters.{key} needs parameters.subgroups." for key in given))
         return inputs
     labels = p.subgroups
@@ -22,9 +21,9 @@ def crossed(p: ec.Parameters, pyramid: Any, inputs: Inputs) -> Inputs:
             'parameters.subgroups must be a list of names, such as ["men", "women"], without "/" or "all".'
         )
     shares = _shares(p, pyramid)
-    risk = np.array(p.subgroup_severity or [1.0] * len(labels))
-    mean_risk = (shares @ risk)[:, None]
-    risk = (risk / np.where(mean_risk > 0, mean_risk, 1)).ravel()
+    risk, seeding = (_relative(given, shares) for given in (p.subgroup_severity, p.subgroup_seeding))
+    if not seeding.any():
+        raise ec.InputError("parameters.subgroup_seeding must be above 0 in a subgroup that holds people.")
     band, subgroup = np.indices(shares.shape).reshape(2, -1)
     split, share = inputs.rows(band), shares.ravel()
     groups = np.array([f"{age}/{label}" for age in inputs.groups for label in labels])
@@ -43,9 +42,16 @@ def crossed(p: ec.Parameters, pyramid: Any, inputs: Inputs) -> Inputs:
         groups=groups,
         population=split.population * share,
         hospitalised=hospitalised,
-        patients=split.patients * share * risk,
+        patients=split.patients * share * risk * seeding,
         contacts=split.contacts * (1 - separation + separation * within),
     )
+
+
+def _relative(given: tuple[float, ...] | None, shares: Array) -> Array:
+    """A value for each subgroup, as one for each group whose mean over the people of a band is 1."""
+    values = np.ones(shares.shape[1]) if given is None else np.array(given)
+    means = (shares @ values)[:, None]
+    return np.divide(values, means, out=np.zeros_like(shares), where=means > 0).ravel()
 
 
 def _is_label(label: Any) -> bool:

@@ -1,0 +1,39 @@
+"""Lockdown by setting: schools, workplaces and other places can be closed, beside the lockdown by age."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+import epicontrol as ec
+from epicontrol.models.richard2020 import model
+from epicontrol.models.richard2020.calibration import calibrate
+
+_CLOSABLE = ("school", "work", "other")
+_SETTINGS = ("home", *_CLOSABLE)
+
+PARAMETERS = (model.PARAMETERS, "richard2020_by_setting.csv")
+DATA = {key: file for key, file in model.DATA.items() if key != "contacts"} | {
+    f"{setting}_contacts": f"prem2017_france_{setting}.csv" for setting in _SETTINGS
+}
+DEFAULTS = {**model.DEFAULTS, "controls": {"lockdown": {"upper": 0.95}, "closure": {"upper": 0.95}}}
+SIZE_KEYS = model.SIZE_KEYS
+
+
+def build(p: ec.Parameters) -> pyo.ConcreteModel:
+    fit = calibrate(p, [p.data[f"{setting}_contacts"] for setting in _SETTINGS])
+    m = model.declare(p, fit)
+    m.setting = pyo.Set(initialize=_CLOSABLE)
+    m.closure = pyo.Var(m.t, m.setting, bounds=(0, 1))  # z
+
+    def in_open_settings(_: Any, m: Any, t: float, a: str) -> Any:
+        home, *closable = (model.exposure(m, t, fit, row) for row in fit.groups[a].contacts)
+        outside = sum((1 - m.closure[t, k]) * each for k, each in zip(_CLOSABLE, closable, strict=True))
+        return (1 - m.lockdown[t, a]) * (home + outside)
+
+    def effort(m: Any, t: float) -> Any:
+        return sum(p[f"{k}_cost"] * m.closure[t, k] ** 2 for k in m.setting)
+
+    ec.amend(m.force_of_infection, in_open_settings)
+    ec.control(m.closure)
+    ec.cost(m, "closure", running=effort, weight=p.control_cost, unit="day")
+    return m
