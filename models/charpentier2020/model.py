@@ -205,6 +205,7 @@ def _indicators(m: Any, index: list[Any], p: ec.Parameters, groups: Mapping[Age,
     def prevalence(m: Any, t: float) -> Any:  # I = I⁻ + I⁺, Table 2
         return sum(m.infected_undetected[t, *a] + m.infected_detected[t, *a] for a in groups)
 
+    ec.unit("infections per case", m.rt)
     ec.unit("share", m.quarantined, m.activity)
     ec.unit("share per day", m.virologic_test_volume, m.antibody_test_volume)
     ec.measure(m, "peak_infected_outside_hospital", peak=prevalence, unit="share")
@@ -223,14 +224,14 @@ def _objective(m: Any, p: ec.Parameters, groups: Mapping[Age, Group]) -> None:
     def effort(volume: Any) -> Callable[[Any, float], Any]:
         return lambda m, t: sum(volume[t, *a] ** 2 / group.share for a, group in groups.items())
 
-    def part(name: str, weight: float, rate: Any, unit: str = "") -> None:
+    def part(name: str, weight: float, rate: Any, unit: str) -> None:
         ec.cost(m, name, running=rate, weight=weight, discount=p.discount_rate, unit=unit)
 
     part("deaths", p.death_weight, m.new_deaths, "share")  # (7)
-    part("economy", p.economic_weight, lost_activity)  # (8)
-    part("virologic_tests", p.virologic_test_weight, effort(m.virologic_test_volume))  # (9)
-    part("antibody_tests", p.antibody_test_weight, effort(m.antibody_test_volume))  # (10)
-    part("icu_overflow", p.icu_weight, m.icu_overflow)
+    part("economy", p.economic_weight, lost_activity, "day")  # (8)
+    part("virologic_tests", p.virologic_test_weight, effort(m.virologic_test_volume), "per day")  # (9)
+    part("antibody_tests", p.antibody_test_weight, effort(m.antibody_test_volume), "per day")  # (10)
+    part("icu_overflow", p.icu_weight, m.icu_overflow, "share × day")
 
     if p.max_final_susceptible is not None:
         left = sum(m.susceptible[p.horizon, *a] for a in groups)

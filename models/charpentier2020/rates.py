@@ -20,6 +20,12 @@ class Rates:
         """The rate at which an infection ends without a test."""
         return self.recovery + self.admission
 
+    @property
+    def icu_per_infected(self) -> float:
+        """U / I under a steady prevalence, while there are beds."""
+        patients = self.admission / (self.discharge + self.worsening)
+        return patients * self.worsening / (self.icu_recovery + self.icu_death)
+
 
 def clinical_rates(p: ec.Parameters) -> Rates:
     symptomatic = 1 - p.asymptomatic_share
