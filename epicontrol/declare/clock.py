@@ -1,11 +1,13 @@
 """A stand-in for the time index that records how a rule uses time."""
 
+import sys
 from dataclasses import dataclass, field
 from math import ceil, floor
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet
 
 _NUMBER = (int, float, np.number)
 
@@ -20,7 +22,8 @@ class Usage:
     """Times that it compared with by ==."""
     as_number: bool = False
     """It turned time into a plain number, as `math.exp(t)` or `table[int(t)]` do."""
-    as_symbol: bool = False
+    as_key: bool = False
+    """It looked time up in a dict or set of its own, which holds a few instants only."""
 
 
 class Clock:
@@ -38,7 +41,6 @@ class Clock:
         self.slope, self.offset = slope, offset
 
     def expression(self) -> Any:
-        self.usage.as_symbol = True
         return self.slope * self.symbol + self.offset
 
     # Pyomo calls these two on objects that it finds in an expression.
@@ -66,6 +68,12 @@ class Clock:
         return Clock(self.probe, self.symbol, self.now, self.usage, float(slope), float(offset))
 
     def __hash__(self) -> int:
+        # A look-up that misses leaves no other trace than who asked for the hash.
+        caller = sys._getframe(1)
+        if not caller.f_globals.get("__name__", "").startswith("pyomo."):
+            self.usage.as_key = True
+        elif caller.f_code.co_name == "get":
+            self.usage.as_key |= not isinstance(caller.f_locals.get("self"), ContinuousSet)
         return hash(self.slope * self.probe + self.offset)
 
     def __eq__(self, other: object) -> bool:

@@ -9,8 +9,9 @@ import casadi as ca
 from epicontrol.declare import outputs
 from epicontrol.declare.constraints import read_constraints
 from epicontrol.declare.context import Context
-from epicontrol.declare.explicit import Equation, solve_explicitly
+from epicontrol.declare.explicit import Equation, listed, solve_explicitly
 from epicontrol.declare.indexing import probe_point, time_set, timed_components
+from epicontrol.declare.initial import read_initial
 from epicontrol.declare.marks import Component
 from epicontrol.declare.system import SX, Limit, Series, State, System, column
 from epicontrol.declare.variables import Variables, read_bounds, read_variables
@@ -26,15 +27,18 @@ def compile_model(
     """The model's equations. `controls` names more controls, and `parameters` lets caps find their keys."""
     time = time_set(model)
     timed = timed_components(model, time)
+    times = list(time)
     check_equations(max((len(each.keys) for each in timed.values()), default=0))
     with probe_point(time, list(timed.values())) as probe:
-        return _read(Context(model, time, timed, probe), list(controls), parameters or {})
+        return _read(Context(model, time, timed, times, probe), list(controls), parameters or {})
 
 
 def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) -> System:
     marks, walker = context.marks, context.walker
     cap_names = [outputs.cap_name(mark, parameters) for mark in marks.caps]
     theta = outputs.price_symbols(context, cap_names)
+    if context.time.get_discretization_info():
+        context.note("The model was already discretised. Its differential equations were solved instead.")
     if marks.horizon is not None:
         context.static(marks.horizon)
     variables = read_variables(context, controls)
@@ -42,12 +46,14 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) 
     context.prepare_parameters()
     lower, upper, bounds = read_bounds(context, variables)
     constraints = read_constraints(context, variables)
-    initial, at_start = _initial_state(variables, constraints.initial)
-    unknowns = variables.rates + variables.algebraic
+    unknowns = variables.algebraic + variables.unknown_rates
     values, at_every_time = solve_explicitly(constraints.equations, unknowns)
-    _require_all(values, unknowns, len(variables.rates))
+    loose = [symbol for position, symbol in enumerate(unknowns) if position not in values]
+    _require_defined(loose, [*variables.rates, *(e.left - e.right for e in at_every_time)], at_every_time)
+    defined, definitions = column([unknowns[position] for position in values]), column(list(values.values()))
+    initial = read_initial(context, variables, constraints.initial, defined, definitions)
 
-    people_unit, persons = _people(context, variables, initial, parameters)
+    people_unit, persons = _people(context, variables, ca.vertsplit(initial.values), parameters)
     units = outputs.Units(context, people_unit)
     caps, prices = [], []
     series = outputs.read_series(context, variables, units)
@@ -60,9 +66,21 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) 
     objective, sign = outputs.read_objective(context, variables)
     costs = [outputs.read_quantity(context, mark, units) for mark in marks.costs] + objective
     measures = [outputs.read_quantity(context, mark, units) for mark in marks.measures]
+    if loose:
+        used = [each.load - each.bound for each in constraints.limits] + [c.load - c.bound for c in caps]
+        used += [each.value for each in (*costs, *measures)] + [each[1] for each in context.integrals]
+        _require_defined(loose, used + [corner for _, corner, _ in walker.kinks], [])
+        # What is left is declared and never used, which Pyomo allows.
+        series = [each for each in series if not ca.depends_on(each.value, column(loose))]
+        bounds = [each for each in bounds if not ca.depends_on(each.load, column(loose))]
+    # Outputs may use more variables at the first time.
+    if initial.values.numel() < len(variables.x) + len(context.others_at_start):
+        initial = read_initial(context, variables, constraints.initial, defined, definitions)
+    uses = [each.load - each.bound for each in constraints.limits] + [each.value for each in costs]
+    initial.require_known([*uses, *(each[1] for each in context.integrals), definitions], column(variables.u))
     limits = [Limit(cap.key, cap.load, cap.bound) for cap in caps if cap.hard] + bounds + constraints.limits
     limits += [Limit(each.name, each.left, each.right, equality=True) for each in at_every_time]
-    limits += [Limit(each.name, each.left, each.right, context.horizon, equality=True) for each in at_start]
+    limits += initial.limits
 
     x = column([*variables.x, *(symbol for symbol, _ in context.integrals)])
     dynamics = column([*variables.rates, *(integrand for _, integrand in context.integrals)])
@@ -87,7 +105,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) 
         prices=tuple(prices),
         corners=column([corner for _, corner, _ in walker.kinks]),
         widths=tuple(width for _, _, width in walker.kinks),
-        initial=column([*initial, *(0.0 for _ in context.integrals)]),
+        initial=column([*variables.x0, *(0.0 for _ in context.integrals)]),
         dynamics=dynamics,
         lower=column(lower),
         upper=column(upper),
@@ -104,41 +122,25 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any]) 
             for timed, _ in variables.controls
         },
     ).substituted(
-        [column(unknowns), column(variables.x0)],
-        [column([values[position] for position in range(len(unknowns))]), column(initial)],
+        [defined, initial.symbols],
+        [ca.substitute(definitions, initial.symbols, initial.values), initial.values],
     )
-    if ca.depends_on(system.initial, ca.vertcat(system.x, system.u)):
-        raise InputError(
-            "an initial condition uses a variable that is no state. Give the states' own values."
-        )
     return system if marks.horizon is None else _stretched(system, walker.time_symbol)
 
 
-def _initial_state(variables: Variables, equations: list[Equation]) -> tuple[list[SX], list[Equation]]:
-    given = [
-        Equation("", variables.x0[position], ca.SX(value))
-        for position, value in variables.fixed_start.items()
-    ]
-    values, left_over = solve_explicitly(given + equations, variables.x0)
-    missing = [symbol.name() for position, symbol in enumerate(variables.x0) if position not in values]
-    if missing:
-        raise InputError(
-            f"{_listed(missing)}: no initial value. Fix it at the first time, as in model.S[0].fix(1)."
-        )
-    return [values[position] for position in range(len(variables.x0))], left_over
-
-
-def _require_all(values: dict[int, SX], unknowns: list[SX], state_count: int) -> None:
-    missing = [position for position in range(len(unknowns)) if position not in values]
-    undefined = [unknowns[position].name() for position in missing if position >= state_count]
-    if undefined:
-        raise InputError(
-            f"{_listed(undefined)}: no equation gives it explicitly. If it is a control, name it with "
-            "epicontrol.control() or a [controls.NAME] table in the scenario."
-        )
-    if missing:
-        names = [unknowns[position].name() for position in missing]
-        raise InputError(f"{_listed(names)}: no equation gives this derivative explicitly at every time.")
+def _require_defined(loose: list[SX], uses: list[SX], equations: list[Equation]) -> None:
+    """Refuse the variables that no equation gives, if these expressions use them."""
+    present = {symbol.element_hash() for symbol in ca.symvar(column(uses))} if loose else set()
+    used = [symbol for symbol in loose if symbol.element_hash() in present]
+    if not used:
+        return
+    # A variable that stands alone on the left only waits for the others.
+    waiting = {each.left.element_hash() for each in equations if each.left.is_symbolic()}
+    free = [symbol for symbol in used if symbol.element_hash() not in waiting] or used
+    raise InputError(
+        f"{listed(free)}: no equation gives it at every time. If it is a control, name it with "
+        f"epicontrol.control(), or with a table such as [controls.{free[0].name().partition('[')[0]}]."
+    )
 
 
 def _people(
@@ -149,7 +151,7 @@ def _people(
         return "", None
     total = sum(
         float(value)
-        for state, value in zip(variables.states, initial, strict=True)
+        for state, value in zip(variables.states, initial, strict=False)
         if state.name in context.marks.compartments and value.is_constant()
     )
     if total > _LARGEST_TOTAL_OF_SHARES:
@@ -165,7 +167,3 @@ def _stretched(system: System, time: SX) -> System:
     speed = (system.s[0] - system.start) / (system.horizon - system.start)
     system = system.substituted([time], [system.start + speed * (time - system.start)])
     return replace(system, dynamics=speed * system.dynamics, free_horizon=0)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

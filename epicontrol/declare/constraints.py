@@ -8,13 +8,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
-from epicontrol.declare.clock import Clock
-from epicontrol.declare.context import SUM_ADVICE, Context, blaming
+from epicontrol.declare.clock import Clock, Usage
+from epicontrol.declare.context import INSTANT_ADVICE, SUM_ADVICE, Context, blaming
 from epicontrol.declare.explicit import Equation
-from epicontrol.declare.indexing import Key, Timed
+from epicontrol.declare.indexing import Key, Timed, is_discretisation
 from epicontrol.declare.system import SX, Limit, column
 from epicontrol.declare.variables import Variables
 from epicontrol.declare.walker import Sides, UnsupportedError
+from epicontrol.evaluate.scalars import as_sx, combined
 
 
 @dataclass
@@ -30,6 +31,8 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
     found = Constraints()
     for constraint in context.model.component_objects(pyo.Constraint, active=True):
         timed = context.timed.get(id(constraint))
+        if is_discretisation(constraint, context.time):
+            continue
         if timed is None:
             for entry in constraint.values():
                 _point(context, variables, found, entry, indexed_by_time=False)
@@ -41,8 +44,9 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
             stored = timed.stored(key, context.times)
             if not stored or any(entry.active for entry in stored.values()):
                 with blaming(timed.name(key)):
-                    special = _path(context, variables, found, timed, key)
-                for time in special & stored.keys():
+                    usage, always_skips = _path(context, variables, found, timed, key)
+                    special = _special_times(context, usage, set(stored), always_skips)
+                for time in sorted(special):
                     _point(context, variables, found, stored[time], indexed_by_time=True)
     return found
 
@@ -62,8 +66,10 @@ def _relation(expression: Any) -> tuple[str, Sides]:
     return "<=", [side for pair in pairs if pair[0] is not None and pair[1] is not None for side in pair]
 
 
-def _path(context: Context, variables: Variables, found: Constraints, timed: Timed, key: Key) -> set[float]:
-    """Read one constraint at a general time. Returns the times at which its rule may say something else."""
+def _path(
+    context: Context, variables: Variables, found: Constraints, timed: Timed, key: Key
+) -> tuple[Usage, bool]:
+    """Read one constraint at a general time. Returns how its rule used time, and whether it only skipped."""
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
     kinds, advanced = set(), set()
 
@@ -84,17 +90,34 @@ def _path(context: Context, variables: Variables, found: Constraints, timed: Tim
         sides, usage = context.walker.follow(sides_at, skipped=[0.0, 1.0])
     if "==" in kinds and len(kinds) > 1:
         raise UnsupportedError("it is an equation for only part of the horizon")
-    sides = [ca.SX(side) for side in sides or []]
+    sides = [as_sx(side) for side in sides or []]
     if advanced and None not in advanced:
         (position,) = advanced
         assert position is not None
         found.next_state[position] = sides[1]
-        sides[1] = (sides[1] - variables.x[position]) / context.marks.step
+        sides[1] = combined(
+            ca.OP_DIV, combined(ca.OP_SUB, sides[1], variables.x[position]), context.marks.step
+        )
     if "==" in kinds:
         found.equations.append(Equation(name, *sides))
     else:
         found.limits += _inequalities(name, sides, None)
-    return usage.points | (usage.thresholds & {context.start, context.horizon})
+    if "==" in kinds and context.instants(usage):
+        raise UnsupportedError(INSTANT_ADVICE)
+    return usage, kinds == {""}
+
+
+def _special_times(context: Context, usage: Usage, stored: set[float], always_skips: bool) -> set[float]:
+    """The declared times at which a rule may say something else than at a general time."""
+    if usage.as_key and not always_skips:
+        raise UnsupportedError(INSTANT_ADVICE)
+    if context.instants(usage) - set(context.times) or (usage.as_key and not stored):
+        raise UnsupportedError(
+            f"it singles out a time that is not in {context.time.name}. "
+            "List that time in the ContinuousSet's `initialize`"
+        )
+    ends = usage.thresholds & {context.start, context.horizon}
+    return stored if always_skips else stored & (usage.points | ends)
 
 
 def _next_value(rate: Any, state: Any, step: float) -> Any:
@@ -125,7 +148,7 @@ def _point(
         kind, sides = _relation(entry.expr)
         if sides is None:
             return
-        if indexed_by_time and _uses_control_or_rate(context, variables, sides):
+        if _is_immaterial(context, variables, sides, indexed_by_time):
             return
         walked, time = single_time(context, variables, sides)
         if time != context.start:
@@ -139,30 +162,37 @@ def _point(
             raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
 
 
-def _uses_control_or_rate(context: Context, variables: Variables, sides: list[Any]) -> bool:
-    """Whether an equation of one instant concerns what has no meaning at an instant."""
-    for side in sides:
-        for variable in nodes.identify_variables(side):
-            timed = context.timed.get(id(variable.parent_component()))
-            if timed is not None:
-                generic = id(context.entry(timed, timed.split(variable.index())[0]))
-                if generic in context.control_ids or generic in variables.state_of_rate:
-                    return True
-    return False
+def _is_immaterial(context: Context, variables: Variables, sides: list[Any], indexed_by_time: bool) -> bool:
+    """Whether a constraint only settles a control or a rate at an end of time, which changes nothing."""
+    times, on_control, on_rate = set(), False, False
+    for variable in (each for side in sides for each in nodes.identify_variables(side)):
+        if (timed := context.timed.get(id(variable.parent_component()))) is not None:
+            key, time = timed.split(variable.index())
+            times.add(time)
+            on_control |= id(context.entry(timed, key)) in context.control_ids
+            on_rate |= id(context.entry(timed, key)) in variables.state_of_rate
+    if not (on_control or (on_rate and indexed_by_time)):
+        return False
+    if times == {context.horizon}:
+        return indexed_by_time
+    if times == {context.start} and context.marks.step:
+        raise UnsupportedError(INSTANT_ADVICE)
+    return times == {context.start}
 
 
 def single_time(context: Context, variables: Variables, expressions: list[Any]) -> tuple[list[SX], float]:
     """Expressions of the state at one time, and that time. They may also use the initial state."""
     walked, times = context.at_points(expressions)
     later = times - {context.start}
-    if len(later) > 1 or (later and context.start in times and _is_sum_over_time(walked, variables)):
+    if len(later) > 1 or (later and context.start in times and _is_sum_over_time(context, variables, walked)):
         raise UnsupportedError(f"it uses the states at several times. {SUM_ADVICE}")
     return walked, max(times, default=context.horizon)
 
 
-def _is_sum_over_time(expressions: list[SX], variables: Variables) -> bool:
+def _is_sum_over_time(context: Context, variables: Variables, expressions: list[SX]) -> bool:
     """Whether some state enters alike at both times, as in sum(I[t] for t in time), unlike S[0] - S[T]."""
-    x, x0 = column(variables.x), column(variables.x0)
+    pairs = [*zip(variables.x0, variables.x, strict=True), *context.others_at_start.values()]
+    x0, x = (column(side) for side in zip(*(pair for pair in pairs if pair[1].is_symbolic()), strict=True))
     total = expressions[0] - expressions[1] if len(expressions) > 1 else expressions[0]
     slopes = ca.substitute(ca.horzcat(ca.gradient(total, x), ca.gradient(total, x0)), x0, x)
     symbols = ca.symvar(slopes)

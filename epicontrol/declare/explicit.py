@@ -1,7 +1,8 @@
-"""Solve a model's equations for their unknowns, where each gives one unknown explicitly."""
+"""Solve a model's equations for their unknowns, where they are linear in them."""
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 
 import casadi as ca
 
@@ -14,6 +15,11 @@ class Equation:
     name: str
     left: SX
     right: SX
+
+
+def listed(symbols: list[SX]) -> str:
+    names = [symbol.name() for symbol in symbols]
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dict[int, SX], list[Equation]]:
@@ -33,23 +39,27 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
             users.setdefault(unknown, []).append(row)
 
     values: dict[int, SX] = {}
-    used = set()
+    used: set[int] = set()
     ready = deque(row for row, columns in enumerate(open_unknowns) if len(columns) == 1)
-    while ready:
-        row = ready.popleft()
-        if len(open_unknowns[row]) != 1:
-            continue
-        (unknown,) = open_unknowns[row]
-        equation = equations[row]
-        if unknown not in in_right[row] and equation.left.is_symbolic():
-            values[unknown] = equation.right
-        else:
-            values[unknown] = _isolate(equation, unknowns[unknown])
-        used.add(row)
-        for other in users[unknown]:
-            open_unknowns[other].discard(unknown)
-            if len(open_unknowns[other]) == 1:
-                ready.append(other)
+
+    def settle(rows: list[int], found: dict[int, SX]) -> None:
+        used.update(rows)
+        values.update(found)
+        for unknown in found:
+            for other in users[unknown]:
+                open_unknowns[other].discard(unknown)
+                if len(open_unknowns[other]) == 1:
+                    ready.append(other)
+
+    while ready or (rows := _coupled_rows(open_unknowns, len(unknowns))):
+        if ready:
+            rows = [ready.popleft()]
+        own, equation = sorted(set().union(*(open_unknowns[row] for row in rows))), equations[rows[0]]
+        if len(own) == 1 and own[0] not in in_right[rows[0]] and equation.left.is_symbolic():
+            settle(rows, {own[0]: equation.right})
+        elif own:
+            found = _isolate([equations[row] for row in rows], column([unknowns[each] for each in own]))
+            settle(rows, dict(zip(own, ca.vertsplit(found), strict=True)))
 
     solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
     if values:
@@ -66,12 +76,23 @@ def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
     return found
 
 
-def _isolate(equation: Equation, unknown: SX) -> SX:
-    residual = equation.left - equation.right
-    slope = ca.jacobian(residual, unknown)
-    if ca.depends_on(slope, unknown):
-        raise InputError(
-            f"{equation.name}: it gives {unknown.name()} only implicitly. "
-            f"Rewrite it as {unknown.name()} == ..."
-        )
-    return -ca.substitute(residual, unknown, ca.SX(0)) / slope
+def _coupled_rows(open_unknowns: list[set[int]], count: int) -> list[int]:
+    """The fewest equations that hold as many open unknowns as they are, and so settle them together."""
+    cells = [(row, unknown) for row, own in enumerate(open_unknowns) for unknown in own]
+    if not cells:
+        return []
+    pattern = ca.Sparsity.triplet(len(open_unknowns), count, *map(list, zip(*cells, strict=True)))
+    _, order, _, starts, *_ = pattern.btf()
+    blocks = ([row for row in order[first:last] if open_unknowns[row]] for first, last in pairwise(starts))
+    square = (rows for rows in blocks if len(set().union(*(open_unknowns[row] for row in rows))) == len(rows))
+    return min(filter(None, square), key=len, default=[])
+
+
+def _isolate(equations: list[Equation], unknowns: SX) -> SX:
+    residuals = column([each.left - each.right for each in equations])
+    slopes = ca.jacobian(residuals, unknowns)
+    if ca.depends_on(slopes, unknowns):
+        name = unknowns[0].name()
+        raise InputError(f"{equations[0].name}: it gives {name} only implicitly. Rewrite it as {name} == ...")
+    rest = ca.substitute(residuals, unknowns, ca.SX.zeros(unknowns.numel()))
+    return -rest / slopes if len(equations) == 1 else ca.solve(slopes, -rest)

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from epicontrol.declare.marks import Component
 from epicontrol.errors import InputError
@@ -14,12 +14,22 @@ from epicontrol.errors import InputError
 Key = tuple[Any, ...]
 """An index without its time."""
 
+_MAY_BE_TIMED = (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, pyo.Constraint)
+_UNDERSTOOD = (
+    *_MAY_BE_TIMED,
+    *(pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet, Integral, pyo.Objective, pyo.Block),
+    *(pyo.Suffix, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction),
+)
+_MADE_BY_DISCRETISING = ("_disc_eq", "_cont_eq", "_interpolation_constraints")
+
 
 class Timed:
     """A component that is indexed by time."""
 
     def __init__(self, component: Component, time: Component) -> None:
-        self.component = component
+        self.component, self._name = component, component.name
+        # Discretising reclassifies a DerivativeVar as a Var.
+        self.kind = DerivativeVar if isinstance(component, DerivativeVar) else component.ctype
         subsets = list(component.index_set().subsets())
         place = next(place for place, subset in enumerate(subsets) if subset is time)
         self.position = sum(subset.dimen for subset in subsets[:place])
@@ -48,10 +58,12 @@ class Timed:
         ]
 
     def name(self, key: Key) -> str:
-        return f"{self.component.name}[{', '.join(map(str, key))}]" if key else self.component.name
+        return f"{self._name}[{', '.join(map(str, key))}]" if key else self._name
 
 
 def time_set(model: Component) -> Component:
+    if not model.is_constructed():
+        raise InputError("the model must be a ConcreteModel. Call create_instance() on an AbstractModel.")
     found = list(model.component_objects(ContinuousSet))
     if not found:
         raise InputError(
@@ -62,27 +74,26 @@ def time_set(model: Component) -> Component:
             f"{found[1].name}: a model has one ContinuousSet, its time. "
             "Declare other dimensions as discrete sets."
         )
-    if found[0].get_discretization_info():
-        raise InputError(f"{found[0].name}: it is already discretised. Leave that to epicontrol.")
     return found[0]
+
+
+def is_discretisation(component: Component, time: Component) -> bool:
+    """Whether a transformation of `pyomo.dae` added this component."""
+    return component.local_name.endswith(_MADE_BY_DISCRETISING) and bool(time.get_discretization_info())
 
 
 def timed_components(model: Component, time: Component) -> dict[int, Timed]:
     """Every component indexed by time, by its id, in order of declaration."""
     found = {}
     for component in model.component_objects(descend_into=True):
-        if not hasattr(component, "index_set") or not component.is_indexed():
+        if component.ctype not in _UNDERSTOOD and component.active:
+            raise InputError(f"{component.name}: epicontrol takes no {component.ctype.__name__}.")
+        if not hasattr(component, "index_set") or not component.is_indexed() or component.is_reference():
             continue
         uses = sum(subset is time for subset in component.index_set().subsets())
-        if not uses:
+        if not uses or is_discretisation(component, time):
             continue
-        if uses > 1 or component.ctype not in (
-            pyo.Var,
-            DerivativeVar,
-            pyo.Param,
-            pyo.Expression,
-            pyo.Constraint,
-        ):
+        if uses > 1 or component.ctype not in _MAY_BE_TIMED:
             raise InputError(
                 f"{component.name}: only a Var, Param, Expression or Constraint "
                 "can be indexed by time, and once."
@@ -94,15 +105,20 @@ def timed_components(model: Component, time: Component) -> dict[int, Timed]:
 @contextmanager
 def probe_point(time: Component, components: list[Timed]) -> Iterator[float]:
     """Add one inner time at which to call the rules, and leave the model as it was afterwards."""
-    probe = time.first() + 0.3819660112501051 * (time.last() - time.first())
+    # With a point just before it, a rule's previous time is never mistaken for the first.
+    before, probe = (
+        time.first() + share * (time.last() - time.first()) for share in (0.38196601, 0.38196602)
+    )
+    time.add(before)
     time.add(probe)
     try:
         yield probe
     finally:
-        for each in components:
-            for key in each.keys:
-                each.component._data.pop(each.index(key, probe), None)
-        time.remove(probe)
+        for point in (before, probe):
+            for each in components:
+                for key in each.keys:
+                    each.component._data.pop(each.index(key, point), None)
+            time.remove(point)
 
 
 def _flat(members: tuple[Any, ...]) -> Key:

@@ -82,7 +82,7 @@ def control(
     `idle` is the value that means no intervention (by default 0, or the nearest bound), as a number
     or a mapping by group. `interval` is the default time between changes. Before `start` it stays idle.
     """
-    if getattr(variable, "ctype", None) is not pyo.Var:
+    if not isinstance(variable, pyo.Var):
         raise InputError(f"control() takes a Var, such as model.lockdown, not {variable}.")
     marks = marks_of(variable)
     marks.controls[:] = [mark for mark in marks.controls if mark.variable is not variable]

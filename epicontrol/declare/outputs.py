@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar
 
 from epicontrol.declare.constraints import single_time
 from epicontrol.declare.context import Context, blaming
@@ -112,8 +113,10 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
         if name not in states:
             raise InputError(f"{name}: people() takes states, which are Vars with a DerivativeVar.")
     hidden = {channel.name for channel in variables.channels} - units.loads
-    for timed in context.of_type(pyo.Var, pyo.Expression):
+    for timed in context.of_type(pyo.Var, DerivativeVar, pyo.Expression):
         name = timed.component.name
+        if timed.kind is DerivativeVar and name not in states | units.loads:
+            continue
         if name in hidden or (
             timed.component.local_name.startswith("_") and name not in units.loads | states
         ):

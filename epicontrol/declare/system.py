@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from epicontrol.evaluate.scalars import as_sx
 from epicontrol.tables.timetable import TimeTable
 
 SX = Any
@@ -216,4 +217,4 @@ class System:
 
 def column(expressions: Sequence[Any]) -> SX:
     """A dense SX column, which may be empty."""
-    return ca.SX(ca.vertcat(*expressions)) if len(expressions) else ca.SX(0, 1)
+    return ca.vcat([as_sx(each) for each in expressions]) if len(expressions) else ca.SX(0, 1)

@@ -9,12 +9,13 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
-from epicontrol.declare.context import Context, blaming
+from epicontrol.declare.context import Context, blaming, require_continuous
+from epicontrol.declare.explicit import Equation
 from epicontrol.declare.indexing import Key, Timed
 from epicontrol.declare.marks import ControlMark
 from epicontrol.declare.system import SX, Channel, Limit, State
 from epicontrol.declare.walker import UnsupportedError
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, suggestion
 
 
 @dataclass
@@ -22,12 +23,13 @@ class Variables:
     states: list[State] = field(default_factory=list)
     x: list[SX] = field(default_factory=list)
     x0: list[SX] = field(default_factory=list)
-    fixed_start: dict[int, float] = field(default_factory=dict)
-    """The initial values that were given by `fix()`, by state."""
+    fixed_start: list[Equation] = field(default_factory=list)
+    """The values that `fix()` gave at the first time."""
     rates: list[SX] = field(default_factory=list)
-    """A symbol for each state's derivative."""
+    """The symbol of each state's derivative, which may itself be a state or a control."""
     state_of_rate: dict[int, Any] = field(default_factory=dict)
     """For each derivative's probe entry, by id: its state's position and probe entry."""
+    unknown_rates: list[SX] = field(default_factory=list)
     algebraic: list[SX] = field(default_factory=list)
     channels: list[Channel] = field(default_factory=list)
     u: list[SX] = field(default_factory=list)
@@ -38,84 +40,104 @@ class Variables:
 
 def read_variables(context: Context, named_controls: Iterable[str]) -> Variables:
     """Give every time-indexed variable a symbol."""
-    for variable in context.model.component_objects(pyo.Var):
-        if any(not entry.is_continuous() for entry in variable.values()):
-            raise InputError(
-                f"{variable.name}: variables must be continuous. For tiers, use a control's `levels`."
-            )
     derivatives = _derivatives(context)
     marks = _control_marks(context, named_controls, derivatives)
-    found = Variables()
-    for timed in context.of_type(pyo.Var):
+    found, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
+    for timed in everything:
+        for key in timed.keys:
+            entry = context.entry(timed, key)
+            require_continuous(entry)
+            context.walker.known[id(entry)] = ca.SX.sym(timed.name(key))
+    for timed in everything:
         identity = id(timed.component)
         for key, group in zip(timed.keys, timed.groups(context.marks.cohorts), strict=True):
-            entry, symbol = context.entry(timed, key), ca.SX.sym(timed.name(key))
-            context.walker.known[id(entry)] = symbol
             stored = timed.stored(key, context.times)
-            fixed = {time: float(each.value) for time, each in stored.items() if each.fixed}
-            if identity in derivatives:
-                _add_state(context, found, timed, key, group, derivatives[identity], fixed)
-            elif identity in marks:
+            fixed = {time: _fixed_value(each) for time, each in stored.items() if each.fixed}
+            if identity in marks:
                 _add_control(context, found, timed, key, marks[identity], fixed)
-            elif len(fixed) == len(context.times):
-                context.walker.known[id(entry)] = context.held(fixed)
+                continue
+            if identity in derivatives:
+                _add_state(context, found, timed, key, group, derivatives[identity])
+            elif len(fixed) == len(context.times) and timed.kind is pyo.Var:
+                context.walker.known[id(context.entry(timed, key))] = context.held(fixed)
+                continue
             else:
-                found.algebraic.append(symbol)
-                found.bounded.append((timed, key, symbol, None))
+                _add_unknown(context, found, timed, key, stored.values())
+            if context.start in fixed:
+                name, value = timed.name(key), ca.SX(fixed[context.start])
+                found.fixed_start.append(Equation(name, context.start_symbol(timed, key), value))
     return found
 
 
+def _fixed_value(entry: Any) -> float:
+    if entry.value is None:
+        raise InputError(f"{entry.name}: it is fixed, but has no value.")
+    return float(entry.value)
+
+
 def _derivatives(context: Context) -> dict[int, Timed]:
-    found = {}
-    for timed in context.of_type(DerivativeVar):
-        if len(timed.component.get_continuousset_list()) > 1:
-            raise InputError(
-                f"{timed.component.name}: write a second derivative as two first-order equations."
-            )
-        found[id(timed.component.get_state_var())] = timed
-    if not found:
+    """The derivative of each variable that has one, by the variable's id."""
+    orders = {
+        (id(timed.component.get_state_var()), len(timed.component.get_continuousset_list())): timed
+        for timed in context.of_type(DerivativeVar)
+    }
+    if not orders:
         raise InputError("the model has no DerivativeVar, so nothing in it changes with time.")
+    found = {}
+    for (state, order), timed in orders.items():
+        if order > 1 and (state, order - 1) not in orders:
+            raise InputError(
+                f"{timed.component.name}: declare the lower derivative too, and give its initial value."
+            )
+        found[state if order == 1 else id(orders[state, order - 1].component)] = timed
     return found
 
 
 def _control_marks(
-    context: Context, named: Iterable[str], states: dict[int, Timed]
+    context: Context, named: Iterable[str], derivatives: dict[int, Timed]
 ) -> dict[int, ControlMark]:
     marks = {id(mark.variable): mark for mark in context.marks.controls}
-    for timed in context.of_type(pyo.Var):
-        if timed.component.name in named and id(timed.component) not in states:
-            marks.setdefault(id(timed.component), ControlMark(timed.component))
     for identity, mark in marks.items():
-        if identity not in context.timed or identity in states:
+        if identity not in context.timed or identity in derivatives:
             raise InputError(
                 f"{mark.variable.name}: a control is a Var indexed by time, with no DerivativeVar."
             )
+    variables = {each.component.name: each.component for each in context.of_type(pyo.Var, DerivativeVar)}
+    likely = [mark.variable.name for mark in marks.values()] or [
+        each.component.name for each in context.of_type(pyo.Var) if id(each.component) not in derivatives
+    ]
+    mistakes = []
+    for name in named:
+        if name not in variables:
+            mistakes.append(f"controls.{name} is unknown. {suggestion(name, likely)}")
+        elif rate := derivatives.get(id(variables[name])):
+            mistakes.append(
+                f"controls.{name} is a state, with the derivative {rate.component.name}. "
+                "A control has no DerivativeVar, though it may be one."
+            )
+        else:
+            marks.setdefault(id(variables[name]), ControlMark(variables[name]))
+    if mistakes:
+        raise InputError(*mistakes)
     return marks
 
 
-def _add_state(
-    context: Context,
-    found: Variables,
-    timed: Timed,
-    key: Key,
-    group: str,
-    rate: Timed,
-    fixed: dict[float, float],
-) -> None:
+def _add_state(context: Context, found: Variables, timed: Timed, key: Key, group: str, rate: Timed) -> None:
     entry, position = context.entry(timed, key), len(found.x)
     found.states.append(State(timed.component.name, group))
-    found.x.append(context.walker.known[id(entry)])
+    found.x.append(context.value(timed, key))
     found.x0.append(ca.SX.sym(timed.name(key)))
-    found.rates.append(ca.SX.sym(rate.name(key)))
+    found.rates.append(context.value(rate, key))
     found.bounded.append((timed, key, found.x[-1], position))
     context.at_start[id(entry)] = found.x0[-1]
-    derivative = context.entry(rate, key)
-    context.walker.known[id(derivative)] = found.rates[-1]
-    found.state_of_rate[id(derivative)] = (position, entry)
-    if rate.component._rule_bounds is not None:
-        found.bounded.append((rate, key, found.rates[-1], None))
-    if context.start in fixed:
-        found.fixed_start[position] = fixed[context.start]
+    found.state_of_rate[id(context.entry(rate, key))] = (position, entry)
+
+
+def _add_unknown(context: Context, found: Variables, timed: Timed, key: Key, stored: Iterable[Any]) -> None:
+    symbol = context.value(timed, key)
+    (found.algebraic if timed.kind is pyo.Var else found.unknown_rates).append(symbol)
+    if timed.kind is pyo.Var or any(each.fixed or each.bounds != (None, None) for each in stored):
+        found.bounded.append((timed, key, symbol, None))
 
 
 def _add_control(

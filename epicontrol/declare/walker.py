@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise, zip_longest
 from typing import Any
 
@@ -15,12 +15,13 @@ from epicontrol.declare.clock import Clock, Usage
 from epicontrol.declare.marks import Kink
 from epicontrol.declare.signals import VaryingParam, recognise
 from epicontrol.declare.system import SX, Array, Signal
+from epicontrol.evaluate.scalars import combined
 from epicontrol.tables.timetable import TimeTable
 
 _NUMBERS = (int, float, np.number)
 _BINARY = (
-    (nodes.ProductExpression, operator.mul),
-    (nodes.DivisionExpression, operator.truediv),
+    (nodes.ProductExpression, partial(combined, ca.OP_MUL)),
+    (nodes.DivisionExpression, partial(combined, ca.OP_DIV)),
     (nodes.PowExpression, operator.pow),
     (nodes.EqualityExpression, ca.eq),
     (nodes.MaxExpression, ca.fmax),
@@ -97,7 +98,7 @@ class Walker:
             return self._kink(node)
         arguments = [self.walk(argument) for argument in node.args]
         if isinstance(node, nodes.SumExpression | nodes.NPV_SumExpression):
-            return reduce(operator.add, arguments) if arguments else 0.0
+            return combined(ca.OP_ADD, *arguments) if arguments else 0.0
         for kind, operation in _BINARY:
             if isinstance(node, kind):
                 return reduce(operation, arguments)

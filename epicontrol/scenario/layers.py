@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike, fspath
 from pathlib import Path
@@ -17,7 +18,7 @@ Opener = Callable[[str], DataFile]
 """Gives the file that a layer names."""
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
-_FILE_KEYS = re.compile(r"data\.[^.]+|controls\.[^.]+\.(guess|fixed|past)|fit\.data")
+_FILE_KEYS = re.compile(r"data\.[^.]+|controls\..+\.(guess|fixed|past)|fit\.data")
 
 
 @dataclass(frozen=True)
@@ -84,19 +85,27 @@ def parse_toml(file: DataFile) -> Document:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value; a bare word is a string."""
-    try:
-        document = tomllib.loads(f"value = {text}")
-    except tomllib.TOMLDecodeError:
-        return text.strip()
-    return document["value"] if len(document) == 1 else text
+    """A TOML value, written as loosely as on a command line: .5, True, [0-59, 60+] or a bare word."""
+    text = text.strip()
+    with suppress(tomllib.TOMLDecodeError):
+        if len(document := tomllib.loads(f"value = {text}")) == 1:
+            return document["value"]
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        return float(text)
+    if text in ("True", "False"):
+        return text == "True"
+    # A shell takes the quotes off the words in a list.
+    if text.startswith("[") and text.endswith("]"):
+        items = re.split(r",(?![^\[]*\])", text[1:-1])
+        return [parse_value(item) for item in items if item.strip()]
+    return text
 
 
 def nested(overrides: Mapping[str, Any]) -> Document:
     """Dotted keys as nested tables."""
     document: Document = {}
     for key, value in overrides.items():
-        *path, last = key.split(".", 2) if key.startswith("solver.options.") else key.split(".")
+        *path, last = _parts(key)
         table = document
         for part in path:
             below = table.get(part, {})
@@ -105,6 +114,13 @@ def nested(overrides: Mapping[str, Any]) -> Document:
         both_tables = isinstance(value, Mapping) and isinstance(table.get(last), Mapping)
         table[last] = {**table[last], **value} if both_tables else value
     return document
+
+
+def _parts(key: str) -> list[str]:
+    """As in TOML, a part that holds a dot is quoted. A solver's option is taken whole."""
+    if key.startswith("solver.options."):
+        return key.split(".", 2)
+    return [part.strip('"') for part in re.split(r'\.(?=(?:[^"]*"[^"]*")*[^"]*$)', key)]
 
 
 def _plain(value: Any) -> Any:

@@ -61,6 +61,8 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
     Paths among the overrides are relative to the working directory. None restores a default.
     """
     top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
+    if not isinstance(scenario, Scenario | str | os.PathLike):
+        raise InputError(f"expected a scenario's name or path, or a ConcreteModel, not {scenario!r}.")
     if not isinstance(scenario, Scenario):
         name = os.fspath(scenario)
         return from_layers(name, [*_file_layers(name, Path(), []), *top])
