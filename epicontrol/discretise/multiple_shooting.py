@@ -15,7 +15,7 @@ from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
 from epicontrol.discretise.stages import Stages
-from epicontrol.evaluate.numeric import Bound
+from epicontrol.evaluate.numeric import Bound, Repeated
 
 _STATES_PER_JOINED_INTERVAL = 12
 _MOST_JOINED = 3
@@ -156,7 +156,7 @@ class MultipleShooting:
         formulation, chain, ny = self.formulation, self.chain, self.formulation.ny
         table = np.zeros((self.nx + self.nv, self.count + 1))
         table.T[self._kept().T] = unknowns
-        interval, states = Bound(self._interval.map(self.count)), table[: self.nx]
+        interval, states = Repeated(self._interval, self.count), table[: self.nx]
         between = np.setdiff1d(np.arange(self.count), self._firsts)
         for _ in range(self._joined):
             following, _, rows, u = interval(

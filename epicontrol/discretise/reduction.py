@@ -6,10 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.evaluate.instructions import instructions
 
 
 @dataclass(frozen=True)
@@ -55,14 +54,22 @@ def as_totals(system: System, dynamics: SX, final: SX) -> Totals:
 
 def influential(x: SX, dynamics: SX, targets: list[SX]) -> list[int]:
     """The states that the targets depend on, now or through the dynamics."""
-    count = x.numel()
-    rows, columns = ca.jacobian_sparsity(dynamics, x).get_triplet()
-    direct = np.flatnonzero(ca.which_depends(column(targets), x, 1, False))
-    rows, columns = np.append(rows, np.full(len(direct), count)), np.append(columns, direct)
-    graph = csr_array(
-        (np.ones(len(rows)), (rows.astype(int), columns.astype(int))), shape=(count + 1, count + 1)
+    steps = instructions(
+        ca.Function("uses", [x], [ca.densify(dynamics), column(targets)], {"allow_free": True})
     )
-    return sorted(breadth_first_order(graph, count, return_predecessors=False)[1:].tolist())
+    outputs = [operands for code, operands in steps if code == ca.OP_OUTPUT]
+    rate_of = {state: place for place, result, state in outputs if result == 0}
+    reached = {place for place, result, _ in outputs if result == 1}
+    waiting, states = list(reached), set()
+    while waiting:
+        code, operands = steps[waiting.pop()]
+        if code == ca.OP_INPUT:
+            states.add(operands[1])
+            operands = [rate_of[operands[1]]]
+        if code != ca.OP_CONST:
+            waiting += [place for place in operands if place not in reached]
+            reached.update(operands)
+    return sorted(states)
 
 
 def same_function(first: SX, second: SX, symbols: list[SX]) -> bool:

@@ -106,7 +106,7 @@ class SingleShooting:
 
     def _natural_scale(self, y: Array, u: Array, s: Array) -> Array:
         """Units in which the controls' own cost has a curvature of one, as a quasi-Newton method assumes."""
-        slope, nudge = Bound(self._cost_slope.map(self._stages.count)), 1e-3
+        slope, nudge = Repeated(self._cost_slope, self._stages.count), 1e-3
         before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
         curvature = self._by_block(
             (slope(y, u + nudge, s, self._data, self.formulation.theta)[0] - before) / nudge

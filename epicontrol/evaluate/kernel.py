@@ -65,7 +65,7 @@ def library() -> Any:
 
 
 def compiled(
-    function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], count: int, carry: bool
+    function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], carry: bool
 ) -> Callable[[], None] | None:
     """What evaluates `function` over the columns of these tables; None if the interpreter cannot."""
     sizes = [len(table) for table in (*inputs, *outputs)]
@@ -98,7 +98,7 @@ def compiled(
     program = (codes[ends - 1], ends, slots[left], slots[right], slots[results])
     return partial(
         library().repeat,
-        *(count, int(carry), len(inputs), len(outputs)),
+        *(outputs[0].shape[1], int(carry), len(inputs), len(outputs)),
         *map(_pointer, (np.array(sizes, dtype=np.intc), *tables)),
         len(ends),
         *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),

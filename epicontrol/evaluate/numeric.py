@@ -1,5 +1,8 @@
 """Call CasADi functions on NumPy arrays without the cost of converting through DM."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,51 +12,93 @@ from epicontrol.evaluate import kernel
 
 Array = NDArray[np.float64]
 
-_INSTRUCTIONS_TO_COMPILE = 1e7
+_INSTRUCTIONS_TO_COMPILE = 2e7
 _COLUMNS_TO_SORT = 1500
 """Roughly what compiling the kernel, and sorting a function for it, cost in interpreted work."""
+_ENTRIES_AT_ONCE = 10_000
+"""CasADi is slow to set up a function of many more numbers than this."""
 
 
-class Bound:
-    """A function with its own input and output arrays. Write to `inputs`, call, then read `outputs`."""
+class _Tables(ABC):
+    """A function with its own input and output arrays. A vector given for a table fills every column."""
 
+    inputs: list[Array]
+    outputs: list[Array]
+
+    @abstractmethod
+    def run(self) -> None:
+        """Fill the outputs from the inputs."""
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for array, argument in zip(self.inputs, arguments, strict=False):
+            if argument is not array:
+                array[...] = argument if np.ndim(argument) != 1 else np.asarray(argument)[:, None]
+        self.run()
+        return self.outputs
+
+
+class Bound(_Tables):
     def __init__(self, function: Any) -> None:
         self.inputs = [np.zeros(function.size_in(i), order="F") for i in range(function.n_in())]
         self.outputs = [np.zeros(function.size_out(i), order="F") for i in range(function.n_out())]
-        self._buffer, self.run = function.buffer()
+        self._buffer, self._evaluate = function.buffer()
         for position, array in enumerate(self.inputs):
             self._buffer.set_arg(position, array.reshape(-1, order="F").data)
         for position, array in enumerate(self.outputs):
             self._buffer.set_res(position, array.reshape(-1, order="F").data)
 
-    def __call__(self, *arguments: Any) -> list[Array]:
-        for array, argument in zip(self.inputs, arguments, strict=False):
-            array[...] = argument if np.ndim(argument) != 1 else np.asarray(argument)[:, None]
-        self.run()
-        return self.outputs
+    def run(self) -> None:
+        self._evaluate()
 
 
-class Repeated(Bound):
-    """A scalar function at `count` columns. If `carry`, its first output is the next column's first input.
+class Repeated(_Tables):
+    """A function of vectors at `count` columns. If `carry`, its first output is its next first input.
 
-    Once it has been called enough to repay the preparation, it moves to the compiled kernel.
+    Once its work repays the preparation, it moves to the compiled kernel.
     """
 
     def __init__(self, function: Any, count: int, carry: bool = False) -> None:
-        super().__init__(function.mapaccum("steps", count, {"base": -1}) if carry else function.map(count))
         self._function, self._count, self._carry = function, count, carry
-        self._interpret, self.run = self.run, self._counted
+        self.inputs = [
+            np.zeros((function.numel_in(i), 1 if carry and i == 0 else count), order="F")
+            for i in range(function.n_in())
+        ]
+        self.outputs = [np.zeros((function.numel_out(i), count), order="F") for i in range(function.n_out())]
         self._columns_left = _COLUMNS_TO_SORT + _INSTRUCTIONS_TO_COMPILE / max(function.n_instructions(), 1)
+        entries = count * sum(len(table) for table in (*self.inputs, *self.outputs))
+        self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
+        self._compiled: Callable[[], None] | None = None
 
-    def _counted(self) -> None:
+    def run(self) -> None:
         self._columns_left -= self._count
         if self._columns_left < 0:
-            quicker = kernel.compiled(self._function, self.inputs, self.outputs, self._count, self._carry)
-            self.run = quicker or self._interpret
-        self._interpret()
+            self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
+            self._columns_left = np.inf
+        (self._compiled or self._interpret)()
+
+    @cached_property
+    def _part(self) -> Bound:
+        function, width = self._function, self._width
+        return Bound(function.mapaccum("steps", width) if self._carry else function.map(width))
+
+    def _interpret(self) -> None:
+        part, width = self._part, self._width
+        for first in range(0, self._count, width):
+            # The last part overlaps the one before, rather than run past the end.
+            columns = slice(min(first, self._count - width), first + width)
+            arguments = [table[:, columns] for table in self.inputs]
+            if self._carry:
+                arguments[0] = self.outputs[0][:, columns.start - 1] if columns.start else self.inputs[0]
+            for table, values in zip(self.outputs, part(*arguments), strict=True):
+                table[:, columns] = values.reshape(len(table), width, order="F")
 
 
 def over_columns(function: Any, *arguments: Any) -> list[Array]:
     """The function at each column of its two-dimensional arguments; vectors apply to every column."""
     count = max((np.shape(each)[1] for each in arguments if np.ndim(each) == 2), default=1)
-    return Bound(function.map(count))(*arguments)
+    outputs = Repeated(function, count)(*arguments)
+    # Matrices stand side by side.
+    return [
+        table.reshape(function.size1_out(i), count * function.size2_out(i), order="F")
+        for i, table in enumerate(outputs)
+    ]

@@ -16,7 +16,7 @@ from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy
 from epicontrol.errors import SolveError
-from epicontrol.evaluate.numeric import Bound, over_columns
+from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
 from epicontrol.tables.timetable import TimeTable
 
 TOLERANCE = 1e-9
@@ -137,8 +137,8 @@ class Simulator:
         return run
 
     @cached_property
-    def _stepper(self) -> Any:
-        return self.dynamics.mapaccum("steps", len(self._steps) - 1, {"base": -1})
+    def _stepper(self) -> Repeated:
+        return Repeated(self.dynamics, len(self._steps) - 1, carry=True)
 
     @cached_property
     def _steps(self) -> Array:
@@ -149,7 +149,7 @@ class Simulator:
         u = policy.on(times).values
         w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
         first = self.initial_state(policy.statics)
-        (later,) = Bound(self._stepper)(first, u, policy.statics, w[:, :-1], system.theta_values)
+        (later,) = self._stepper(first, u, policy.statics, w[:, :-1], system.theta_values)
         return Trajectory(self, policy, times, np.column_stack([first, later]), np.hstack([u, u[:, -1:]]), w)
 
     @cached_property

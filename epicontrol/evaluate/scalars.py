@@ -1,0 +1,27 @@
+"""Build scalar CasADi expressions ten times sooner than its operators, which try every matrix type in turn."""
+
+import operator
+from typing import Any
+
+import casadi as ca
+
+_ON_NUMBERS = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+}
+
+
+def as_sx(value: Any) -> Any:
+    return value if type(value) is ca.SX else ca.SX(value)
+
+
+def combined(code: int, first: Any, *others: Any) -> Any:
+    """Add, subtract, multiply or divide from left to right. Numbers alone give a number."""
+    for other in others:
+        if type(first) is ca.SX or type(other) is ca.SX:
+            first = ca.SX.binary(code, as_sx(first), as_sx(other))
+        else:
+            first = _ON_NUMBERS[code](first, other)
+    return first
