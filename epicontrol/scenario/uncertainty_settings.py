@@ -5,15 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario import parameters
 from epicontrol.scenario.settings import is_number
-from epicontrol.tables import cells
+from epicontrol.tables.draws import read_draws
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.table import Key, read_table
 
 _COUNTS = {"members": (1, 100), "samples": (0, 100_000), "seed": (0, 2**32 - 1)}
 _RESERVED = (*_COUNTS, "draws")
@@ -44,7 +41,7 @@ class Distribution:
 class Uncertainty:
     lists: dict[str, list[Any]] = field(default_factory=dict)
     distributions: dict[str, Distribution] = field(default_factory=dict)
-    draws: dict[str, list[float]] = field(default_factory=dict)
+    draws: dict[str, list[Any]] = field(default_factory=dict)
     """Columns whose rows belong together."""
     members: int | None = None
     samples: int = 50
@@ -150,26 +147,13 @@ def _count(value: Any, lowest: int, highest: int) -> int:
     return int(value)
 
 
-def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[float]]:
+def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[Any]]:
     if not isinstance(file, DataFile):
         raise InputError("must name a fit's folder, or a CSV file with a column for each parameter.")
-
-    def first_parameter(header: list[str]) -> int | None:
-        return next((column for column, title in enumerate(header) if title.strip() in rows), None)
-
     try:
-        table = read_table(file, Key("a column named after a parameter", first_parameter, cells.is_number))
-        columns = {}
-        for column in sorted([table.key, *table.numeric_columns()]):
-            name = table.title(column)
-            if name not in rows:
-                raise InputError(f"{file.name}: column {name} is no parameter. {suggestion(name, rows)}")
-            if name in columns or name in section:
-                raise InputError(f"{file.name}: column {name} repeats a parameter that is already uncertain.")
-            values = table.numbers(column)
-            if not np.isfinite(values).all():
-                raise InputError(f"{file.name}: column {name} has a gap.")
-            columns[name] = values.tolist()
+        columns = read_draws(file, rows)
     except InputError as error:
         raise InputError(f"cannot be read: {error}") from None
+    if repeated := [name for name in columns if name in section]:
+        raise InputError(f"holds {repeated[0]}, which is already uncertain.")
     return columns

@@ -3,6 +3,7 @@
 from textwrap import fill
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -36,7 +37,7 @@ def ranking(result: Result) -> Figure:
     table = leading(result.tables["stress_ranking"])
     changes = table.iloc[:, -1]
     figure, (axes,) = panels(1, height=0.7 + 0.22 * len(table))
-    places = range(len(table)) + 0.5 * table["rank"]
+    places = np.arange(len(table)) + 0.5 * table["rank"]
     bars = axes.barh(places, changes, 0.9, color=[COLOURS[5 if each > 0 else 0] for each in changes])
     axes.bar_label(
         bars, [f"{each:+.0%}" if abs(each) > 0.1 else f"{each:+.1%}" for each in changes], padding=3

@@ -66,7 +66,7 @@ def extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
         **uncertainty.lists,
         **{name: [each.at(tail) for tail in _TAILS] for name, each in uncertainty.distributions.items()},
         **{
-            name: np.quantile(column, _TAILS, method="nearest").tolist()
+            name: [sorted(column, key=np.sum)[int(tail * len(column))] for tail in _TAILS]
             for name, column in uncertainty.draws.items()
         },
     }
@@ -133,7 +133,7 @@ def _ordered_rows(uncertainty: Uncertainty) -> NDArray[np.intp]:
     """The draws in order along their main direction of spread, so that slices of them differ."""
     if not uncertainty.draws:
         return np.zeros(0, dtype=np.intp)
-    values = np.array(list(uncertainty.draws.values())).T
+    values = np.column_stack(list(uncertainty.draws.values()))
     spread = values.std(axis=0)
     scores = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
     direction = np.linalg.svd(scores, full_matrices=False)[2][0]

@@ -19,7 +19,7 @@ from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import Array
 from epicontrol.discretise import mesh
 from epicontrol.discretise.policy import Policy
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.present.view import plural
 from epicontrol.problem import Problem, prepare
 from epicontrol.result import assemble
@@ -121,6 +121,11 @@ def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
     try:
         if others := [key for key in keys if not key.startswith(("parameters.", "data."))]:
             raise InputError(*(f"{key} is neither a parameter nor a data table." for key in others))
+        # A model with no table of parameters would take any name.
+        known = belief.scenario.parameters
+        for name in (key.split(".")[1] for key in keys if key.startswith("parameters.")):
+            if name not in known:
+                raise InputError(f"parameters.{name} is unknown. {suggestion(name, known)}")
         real = prepare(belief.scenario, keys)
     except InputError as error:
         raise InputError(*(f"truth: {each}" for each in error.args)) from None

@@ -1,0 +1,55 @@
+"""Read joint draws of parameters: a column for each parameter, and a row for each draw."""
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.tables.cells import is_missing
+from epicontrol.tables.grid import read_grid
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.table import Table, is_remark
+
+_ROW_NUMBERS = ("", "index", "draw", "sample")
+
+
+def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[Any]]:
+    """A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2]."""
+    grid = read_grid(file)
+    top = next((at for at, row in enumerate(grid.rows) if set(row.filled) & set(parameters)), 0)
+    header, body = grid.rows[top].cells, grid.rows[top + 1 :]
+    while body and "[" not in "".join(body[-1].cells) and is_remark(body[-1], below=True):
+        grid.skip(body.pop(), "footnote")
+    table, columns = Table(grid, header, body, 0), {}
+    if not body:
+        raise InputError(f"{file.name}: needs a header of parameters, and a row for each draw.")
+    for column, name in enumerate(header):
+        if name not in parameters:
+            if (column == 0 and name.lower() in _ROW_NUMBERS) or not any(table.cells(column)):
+                continue
+            raise InputError(
+                f"{file.name}: column {table.title(column)} is no parameter. {suggestion(name, parameters)}"
+            )
+        if name in columns:
+            raise InputError(f"{file.name}: has two columns named {name}.")
+        columns[name] = _values(table, column)
+    if not columns:
+        raise InputError(f"{file.name}: has no column named after a parameter.")
+    return columns
+
+
+def _values(table: Table, column: int) -> list[Any]:
+    for row in table.rows:
+        if is_missing(row.cells[column]):
+            raise InputError(f"{table.place(row, column)}: has no value.")
+    if not table.cells(column)[0].startswith("["):
+        return table.numbers(column).tolist()
+    lists: list[Any] = []
+    for row in table.rows:
+        try:
+            lists.append([float(number) for number in json.loads(row.cells[column])])
+        except (TypeError, ValueError):
+            raise InputError(f"{table.place(row, column)}: must be a list such as [0.1, 0.2].") from None
+        if len(lists[-1]) != len(lists[0]):
+            raise InputError(f"{table.place(row, column)}: is not as long as the first list.")
+    return lists
