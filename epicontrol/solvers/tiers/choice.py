@@ -1,66 +1,22 @@
-"""Choose the levels within a window of time by a mixed-integer linear program, solved by HiGHS."""
+"""Choose the levels within a window of time, as a mixed-integer linear program."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from epicontrol.declare.system import Array
+from epicontrol.declare.system import Array, Indices
 from epicontrol.discretise.plan import Plan
 from epicontrol.discretise.policy import Policy, real_time
-from epicontrol.solvers.tiers.response import Response, Tiered
+from epicontrol.solvers.tiers.program import Program
+from epicontrol.solvers.tiers.response import Curve, Response, Tiered
 
-_COST_SCALE = 100.0
-_PRICE_OF_EXCESS = 30.0
+_PRICE_OF_EXCESS = 20.0
 _DAMPING = 0.02
 """The charge, as a share of the cost, for straying from the policy about which the response holds."""
-# No time limit, so that the answer does not depend on the machine.
-_OPTIONS = {"node_limit": 200, "mip_rel_gap": 2e-3}
-_TANGENTS = np.array([0.5, 1.5, 4, 12])
-
-Columns = NDArray[np.intp]
-
-
-class _Program:
-    def __init__(self) -> None:
-        self._columns: list[Array] = []
-        self._entries: list[Array] = []
-        self._ranges: list[Array] = []
-        self._width = self._height = 0
-
-    def variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: Any = False) -> Columns:
-        """One for each entry of `cost`."""
-        self._columns.append(np.array(np.broadcast_arrays(cost, lower, upper, whole)).reshape(4, -1))
-        first, self._width = self._width, self._width + np.size(cost)
-        return np.arange(first, self._width).reshape(np.shape(cost))
-
-    def rows(self, *terms: tuple[Any, Columns], lower: Any = -np.inf, upper: Any = np.inf) -> None:
-        """A term is coefficients and variables. The first axis is the row, and a second is summed over."""
-        for coefficients, variables in terms:
-            factors, columns = np.broadcast_arrays(coefficients, variables)
-            rows = np.indices(columns.shape)[0] + self._height
-            self._entries.append(np.array([factors, rows, columns])[:, np.abs(factors) > 1e-7])
-        self._ranges.append(np.array([np.broadcast_to(each, len(columns)) for each in (lower, upper)]))
-        self._height += len(columns)
-
-    def solve(self) -> Array | None:
-        cost, lower, upper, whole = np.hstack(self._columns)
-        factors, rows, columns = np.hstack(self._entries)
-        matrix = sparse.csc_array(
-            (factors, (rows.astype(np.int32), columns.astype(np.int32))), (self._height, self._width)
-        )
-        rules = LinearConstraint(matrix, *np.hstack(self._ranges))
-        return milp(
-            _COST_SCALE * cost,
-            integrality=whole,
-            bounds=Bounds(lower, upper),
-            constraints=rules,
-            options=dict(_OPTIONS),
-        ).x
+_BENDS = np.array([0.7, 2.5, 9])
+_THINNING = 3
+"""Far from the window, one row stands for this many."""
 
 
 @dataclass(frozen=True)
@@ -71,16 +27,28 @@ class Window:
     end: float
     mixed_after: bool
 
+    @property
+    def sequel_end(self) -> float:
+        """A load lags behind its cause, so the window answers for the limits until then."""
+        return self.end + (self.end - self.start) / 3
+
 
 def choose(
-    plan: Plan, levers: Sequence[Tiered], policy: Policy, response: Response, window: Window, margin: float
+    plan: Plan,
+    levers: Sequence[Tiered],
+    policy: Policy,
+    response: Response,
+    window: Window,
+    margin: float,
+    caution: float = 1.0,
 ) -> Array | None:
     """The policy's values with the window's levels chosen, or None if HiGHS found no choice.
 
-    Limits that hold at every time are kept `margin` inside their bounds, if they can be.
+    Limits that hold at every time are kept `margin` inside their bounds, if they can be. More
+    `caution` keeps the choice closer to the policy.
     """
     values, times = plan.values_of(policy), real_time(plan.system, policy.statics, plan.edges)
-    program, picks, changes, units = _Program(), [], [], []
+    program, picks, changes, units = Program(), [], [], []
     # A constant, so that the solver's gap is a share of the whole cost.
     program.variables(1.0, 1.0, 1.0)
     for lever, costs in zip(levers, response.level_costs, strict=True):
@@ -93,19 +61,14 @@ def choose(
         change = program.variables(np.zeros(len(now)), lower=-np.inf)
         program.rows((1, pick), lower=1, upper=1)
         program.rows((steps, pick), (-1, change), lower=0, upper=0)
-        _keep_close(program, plan, lever, change)
+        _keep_close(program, plan, lever, change, _DAMPING * caution / len(levers))
         _limit_changes(program, plan, lever, pick)
         _hold_levels(program, plan, lever, pick, times)
         picks.append((pick, whole | kept))
         changes.append(change)
         units.append(np.full(len(now), unit))
-    change, scale = np.concatenate(changes)[None], np.concatenate(units)
     for curve in response.curves:
-        if count := len(curve.values):
-            prices = np.full(count, _PRICE_OF_EXCESS / count**0.5) if curve.price is None else curve.price
-            excess = np.broadcast_to(program.variables(prices), count)
-            room = -curve.values - margin * (curve.price is None and count > 1)
-            program.rows((curve.slopes * scale, change), (-1, excess), upper=room)
+        _charge(program, curve, np.concatenate(changes), np.concatenate(units), window, margin)
     if (found := program.solve()) is None:
         return None
     for lever, (pick, whole) in zip(levers, picks, strict=True):
@@ -115,20 +78,43 @@ def choose(
     return np.clip(values, plan.lower, plan.upper)
 
 
-def _keep_close(program: _Program, plan: Plan, lever: Tiered, change: Columns) -> None:
+def _charge(
+    program: Program, curve: Curve, change: Indices, units: Array, window: Window, margin: float
+) -> None:
+    """Pay for what rises above zero. Where later blocks will be chosen again, fewer rows will do."""
+    far = (curve.times > window.sequel_end) & window.mixed_after
+    skipped, is_limit = far & (np.arange(len(far))[::-1] % _THINNING > 0), curve.price is None
+    if is_limit:
+        prices = _PRICE_OF_EXCESS * np.where(far, 0.1, 1)
+        skipped |= curve.times < window.start
+    else:
+        prices = np.asarray(curve.price) * (np.where(far, _THINNING, 1) if np.ndim(curve.price) else 1)
+    if skipped.all():
+        return
+    excess = program.variables(prices[~skipped] if prices.ndim else prices)
+    room = -curve.values[~skipped] - margin * curve.convex
+    program.rows(
+        (curve.slopes[~skipped] * units, change[None]), (-1, np.broadcast_to(excess, len(room))), upper=room
+    )
+
+
+def _keep_close(program: Program, plan: Plan, lever: Tiered, change: Indices, charge: float) -> None:
     """Charge the square of the running total of the change, as that is what moves an epidemic."""
-    settings, free = plan.levers[lever.row], lever.block_of >= 0
-    stay = max(settings.interval, settings.settings.min_duration or 0)
+    own, free = plan.levers[lever.row], lever.block_of >= 0
+    stay = max(own.interval, own.settings.min_duration or 0)
     lengths = np.bincount(lever.block_of[free], np.diff(plan.edges)[free]) / stay
     unbounded = np.append(0, np.full(len(change), np.inf))
     total = program.variables(np.zeros(len(unbounded)), -unbounded, unbounded)
     program.rows((1, total[1:]), (-1, total[:-1]), (-lengths, change), lower=0, upper=0)
-    square = program.variables(np.full(len(change), _DAMPING / len(change)))
-    for point in (*_TANGENTS, *-_TANGENTS):
-        program.rows((2 * point, total[1:]), (-1, square), upper=point**2)
+    # The square as a broken line: each piece is dearer than the one before, and the last has no end.
+    widths = np.diff(_BENDS, prepend=0, append=np.inf)
+    slopes = np.append(0, _BENDS) + np.append(_BENDS, 2 * _BENDS[-1])
+    costs = np.tile(slopes * charge / len(change), (len(change), 1))
+    above, below = (program.variables(costs, upper=widths) for _ in range(2))
+    program.rows((1, total[1:]), (-1, above), (1, below), lower=0, upper=0)
 
 
-def _limit_changes(program: _Program, plan: Plan, lever: Tiered, pick: Columns) -> None:
+def _limit_changes(program: Program, plan: Plan, lever: Tiered, pick: Indices) -> None:
     own = plan.levers[lever.row]
     if own.settings.max_change is None:
         return
@@ -143,7 +129,7 @@ def _limit_changes(program: _Program, plan: Plan, lever: Tiered, pick: Columns) 
             program.rows((1, pick[block]), (-1.0 * within, pick[earlier][None]), upper=0)
 
 
-def _hold_levels(program: _Program, plan: Plan, lever: Tiered, pick: Columns, times: Array) -> None:
+def _hold_levels(program: Program, plan: Plan, lever: Tiered, pick: Indices, times: Array) -> None:
     """A level that is entered is kept for `min_duration`, so none is entered too close to the end."""
     least = plan.levers[lever.row].settings.min_duration
     if least is None:

@@ -1,22 +1,27 @@
 """How the cost and the limits respond to a change of levels, to first order about a simulated policy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.declare.system import SX, Array, Indices, Mask, System, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.plan import Plan
-from epicontrol.verify.replay import Trajectory
+from epicontrol.errors import SolveError
+from epicontrol.verify.replay import Simulator, Trajectory
 
 _ROWS_PER_CURVE = 350
 _FAR_INSIDE = 0.9
 """A curve that is this share of its size away from its limit is left out."""
+_CLOSE = 0.02
 _SAMPLES_PER_STEP = 3
+_MOST_DENSE_ENTRIES = 10_000
 _AT_KINK = 0.01
 """An optimum often rides a kink. Up to this share of its size above it, the slope is the one below."""
 
@@ -27,13 +32,13 @@ class Tiered:
 
     row: int
     levels: Array
-    block_of: NDArray[np.intp]
+    block_of: Indices
     """The block of each of the plan's intervals; -1 where the lever is fixed."""
     columns: slice
     """Its blocks among those of all the levers."""
 
     @property
-    def firsts(self) -> NDArray[np.intp]:
+    def firsts(self) -> Indices:
         """The first interval of each block."""
         return np.flatnonzero((np.diff(self.block_of, prepend=-1) != 0) & (self.block_of >= 0))
 
@@ -55,9 +60,11 @@ class Curve:
     One price is charged on the highest row, and an array row by row. None marks a limit.
     """
 
+    times: Array
     values: Array
     slopes: Array
     price: float | Array | None = None
+    convex: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,19 @@ class Response:
     level_costs: list[Array]
     """For each lever, the change in cost from giving one block one level."""
     curves: list[Curve]
+    about: Array
+    """Each block's value in the policy."""
+
+    def knowing(self, other: "Response", until: float) -> "Response":
+        """With the other's close rows too: a load is convex, or nearly, so it is above each tangent."""
+        added = []
+        for curve in other.curves:
+            rows = (curve.times <= until) & (curve.values > -_CLOSE)
+            if curve.convex and rows.any():
+                values = curve.values + curve.slopes @ (self.about - other.about)
+                price = curve.price[rows] if isinstance(curve.price, np.ndarray) else curve.price
+                added.append(Curve(curve.times[rows], values[rows], curve.slopes[rows], price, True))
+        return replace(self, curves=[*self.curves, *added])
 
 
 class _Jacobian:
@@ -77,20 +97,44 @@ class _Jacobian:
         matrix = ca.jacobian(exact, ca.vertcat(system.x, system.u))
         self._function = ca.Function("jacobian", system.symbols, [column(matrix.nonzeros())])
         starts, rows = matrix.sparsity().get_ccs()
-        self._matrix = sparse.csc_array((np.zeros(len(rows)), rows, starts), shape=matrix.shape)
+        self._sparse = sparse.csc_array((np.zeros(len(rows)), rows, starts), shape=matrix.shape)
+        self._rows, self._columns = (
+            np.array(each, dtype=np.intp) for each in matrix.sparsity().get_triplet()
+        )
+        self._dense = not system.step or matrix.numel() <= _MOST_DENSE_ENTRIES
 
-    def along(self, run: Trajectory, samples: Sequence[int] | NDArray[np.intp]) -> Iterator[sparse.csc_array]:
-        """Each matrix is valid only until the next."""
-        for batch in np.array_split(np.asarray(samples), -(-len(samples) // 100)):
-            for entries in np.nan_to_num(run.evaluate(self._function, batch)[0].T, posinf=0, neginf=0):
-                self._matrix.data[:] = entries
-                yield self._matrix
+    def _batches(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
+        """A row of entries for each sample."""
+        for batch in np.array_split(samples, -(-len(samples) // 100)):
+            yield np.nan_to_num(run.evaluate(self._function, batch)[0].T, posinf=0, neginf=0)
+
+    def along(self, run: Trajectory, samples: Indices) -> Iterator[Any]:
+        """A matrix for each sample, valid only until the next. It is sparse for a large stepped model."""
+        matrix = np.zeros(self._sparse.shape) if self._dense else self._sparse
+        for entries in chain.from_iterable(self._batches(run, samples)):
+            if self._dense:
+                matrix[self._rows, self._columns] = entries
+            else:
+                self._sparse.data[:] = entries
+            yield matrix
+
+    def between(self, run: Trajectory, samples: Indices, left: Array, right: Array) -> Array:
+        """`left @ matrix @ right` at each sample."""
+        weights = left[self._rows] * right[self._columns]
+        return np.concatenate([entries @ weights for entries in self._batches(run, samples)])
 
 
 class Lineariser:
     def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, size: float) -> None:
         system, self._size = plan.system, size
-        self._thresholds = _AT_KINK * np.abs(reference.values([system.corners])).max(axis=1)
+        self._corners = system.exact(system.corners)
+        corners = reference.evaluate(self._corners)[0]
+        self._corner_sizes = np.where(corners.any(axis=1), np.abs(corners).max(axis=1), 1.0)
+        self._avoided = corners.max(axis=1) <= _AT_KINK * self._corner_sizes
+        self._thresholds = np.where(self._avoided, np.inf, _AT_KINK * self._corner_sizes)
+        self._without_kinks = Simulator(
+            system.substituted([system.k], [system.k * ca.DM(1.0 * ~self._avoided)])
+        )
         self._plan, self._levers, self._system = plan, levers, system
         self._peaks = [cost for cost in system.costs if cost.peak and cost.weight]
         final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
@@ -102,7 +146,17 @@ class Lineariser:
         )
         self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
+    def crossing(self, run: Trajectory) -> Array:
+        """At each sample, how far the run is beyond the kinks that the reference stays below."""
+        shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
+        return shares[self._avoided].max(axis=0, initial=0.0)
+
     def __call__(self, run: Trajectory) -> Response:
+        if self.crossing(run).any():
+            # Beyond such a kink a load may be clipped, as when patients without a bed die at once.
+            # That hides how much must be done to get back below it.
+            with suppress(SolveError):
+                run = self._without_kinks(run.policy)
         system, times = self._system, run.times
         kept = np.diff(times, prepend=-np.inf) == 0
         kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
@@ -115,16 +169,18 @@ class Lineariser:
         # The sample just before a jump still has the earlier control.
         intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
         states, slopes = self._propagated(run, samples, lengths, intervals)
-        gradient = next(self._final.along(run, samples[-1:])).toarray()[0, : len(states)] / self._size
+        gradient = (np.ones(1) @ next(self._final.along(run, samples[-1:])))[: len(states)] / self._size
         spans = np.sign(lengths) if system.step else lengths
         costs = [
             self._level_costs(run, lever, samples, intervals, gradient, spans, gradient @ states)
             for lever in self._levers
         ]
-        return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)))
+        values = self._plan.values_of(run.policy)
+        about = np.concatenate([values[lever.row, lever.firsts] for lever in self._levers])
+        return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)), about)
 
     def _propagated(
-        self, run: Trajectory, samples: NDArray[np.intp], lengths: Array, intervals: NDArray[np.intp]
+        self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices
     ) -> tuple[Array, Array]:
         """The derivatives in each block of the final states, and of the watched values at each sample."""
         size = len(self._system.states)
@@ -143,7 +199,7 @@ class Lineariser:
             if length and self._system.step:
                 both[:size] = dynamics @ both
             elif length:
-                implicit = np.eye(size) - length / 2 * dynamics.toarray()[:, :size]
+                implicit = np.eye(size) - length / 2 * dynamics[:, :size]
                 both[:size] += np.linalg.solve(implicit, length * (dynamics @ both))
         return both[:size], np.array(slopes).transpose(1, 0, 2)
 
@@ -151,8 +207,8 @@ class Lineariser:
         self,
         run: Trajectory,
         lever: Tiered,
-        samples: NDArray[np.intp],
-        intervals: NDArray[np.intp],
+        samples: Indices,
+        intervals: Indices,
         gradient: Array,
         spans: Array,
         slopes: Array,
@@ -160,27 +216,25 @@ class Lineariser:
         """The linear change, and the curvature of what a level costs directly, such as a square."""
         channels, size = list(self._plan.levers[lever.row].channels), len(gradient)
         blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
-        direct = np.array(
-            [(gradient @ each)[size:][channels].sum() for each in self._dynamics.along(run, samples)]
-        )
+        moved = np.isin(np.arange(size + len(run.u)) - size, channels)
+        direct = self._dynamics.between(run, samples, gradient, 1.0 * moved)
         base = gradient @ run.evaluate(run.simulator.dynamics, samples)[0]
         current = self._plan.values_of(run.policy)[lever.row, lever.firsts]
         costs = []
         for level in lever.levels:
             u = run.u.copy()
             u[channels] = level
-            changed = Trajectory(run.simulator, run.policy, run.times, run.x, u, run.w)
-            rates = gradient @ changed.evaluate(run.simulator.dynamics, samples)[0]
+            rates = gradient @ replace(run, u=u).evaluate(run.simulator.dynamics, samples)[0]
             bend = np.nan_to_num((rates - base - direct * (level - now)) * spans)
             summed = np.bincount(blocks[blocks >= 0], bend[blocks >= 0], len(current))
             costs.append(slopes[lever.columns] * (level - current) + summed)
         return np.array(costs).T
 
     def _curves(
-        self, run: Trajectory, samples: NDArray[np.intp], slopes: Array, gradient: Array, spans: Array
+        self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array
     ) -> Iterator[Curve]:
         system, caps = self._system, {cap.key for cap in self._system.caps}
-        values, loads = run.evaluate(self._values, samples)
+        times, (values, loads) = run.times[samples], run.evaluate(self._values, samples)
         for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
             gap, slope, load = values[row] / size, slopes[row] / size, loads[row] / size
             if limit.name in caps:
@@ -193,30 +247,36 @@ class Lineariser:
             near = applies & ((run.excess[row, samples] > -_FAR_INSIDE) | (limit.at is not None))
             for sign in (1, -1) if limit.equality else (1,):
                 rows = _highest(sign * gap, near)[0]
-                yield Curve(sign * gap[rows], sign * slope[rows])
+                yield Curve(times[rows], sign * gap[rows], sign * slope[rows], convex=limit.at is None)
         for row, peak in enumerate(self._peaks, len(system.limits)):
             top = np.abs(values[row]).max() or 1.0
             gap, weight = (values[row] - values[row].max()) / top, system.sign * peak.weight * top
             rows = _highest(gap, gap > -_FAR_INSIDE)[0] if weight > 0 else gap.argmax(keepdims=True)
-            yield Curve(gap[rows] + 1, np.sign(weight) * slopes[row, rows] / top, abs(weight) / self._size)
+            yield Curve(
+                times[rows],
+                gap[rows] + 1,
+                np.sign(weight) * slopes[row, rows] / top,
+                abs(weight) / self._size,
+            )
         first = len(system.limits) + len(self._peaks)
         by_kink = run.evaluate(self._by_kink, samples)[0].reshape(
             len(system.widths), len(gradient), len(samples)
         )
-        kinks = zip(values[first:], slopes[first:], by_kink, self._thresholds, strict=True)
-        for corner, slope, rates, threshold in kinks:
+        for at, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
             if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
                 continue  # A hard limit already keeps it at zero.
             # The slopes hold on this side of the kink. Crossing it, either way, costs more than they say.
-            size, prices = np.abs(corner).max() or 1.0, np.maximum(gradient @ rates, 0) * spans
-            rows, bins = _highest(corner, prices > 0)
-            side = np.where(corner[rows] > threshold, -1, 1) / size
-            totals = np.array([prices[each].sum() for each in bins])
-            near = corner[rows] / size > -_FAR_INSIDE
-            yield Curve((side * corner[rows])[near], (side[:, None] * slope[rows])[near], size * totals[near])
+            size, prices = self._corner_sizes[at], np.maximum(gradient @ by_kink[at], 0) * spans
+            rows, bins = _highest(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
+            gap, slope = corner[rows] / size, slope[rows] / size
+            if self._avoided[at]:
+                gap, slope = np.log1p(gap), slope / (1 + gap[:, None])
+            side = np.where(corner[rows] > self._thresholds[at], -1, 1)
+            totals = size * np.array([prices[each].sum() for each in bins])
+            yield Curve(times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[at]))
 
 
-def _highest(values: Array, wanted: NDArray[np.bool_]) -> tuple[NDArray[np.intp], list[NDArray[np.intp]]]:
+def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
     """The wanted samples in short runs, and the highest of each run."""
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]

@@ -1,0 +1,35 @@
+"""The checks that a policy with levels must pass."""
+
+import numpy as np
+
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.policy import real_time
+from epicontrol.solvers.tiers.response import Tiered
+from epicontrol.verify.checks import Check, check_trajectory
+from epicontrol.verify.replay import Trajectory
+
+
+def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
+    """The usual checks, and the rules of the levels as read from the replayed policy."""
+    values = run.policy.on(plan.edges).values
+    worst: dict[str, float] = {}
+    times = real_time(plan.system, run.policy.statics, plan.edges)
+    for lever in levers:
+        own, free = plan.levers[lever.row], lever.block_of >= 0
+        row, settings, key = values[own.channels[0]], own.settings, f"controls.{own.name}"
+        distance = np.abs(row[free, None] - lever.levels).min(axis=1).max()
+        errors = {f"distance from {key}.levels": distance / (np.abs(lever.levels).max() or 1.0)}
+        if settings.min_duration:
+            cuts = np.flatnonzero(np.diff(row, prepend=np.inf, append=np.inf))
+            # A stay that fills all the time in which the lever is free cannot be longer.
+            open_at = np.concatenate([[False], free, [False]])
+            chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
+            shortest = np.diff(times[cuts])[chosen].min(initial=settings.min_duration)
+            errors[f"shortfall of {key}.min_duration"] = 1 - shortest / settings.min_duration
+        if settings.max_change:
+            steps = np.abs(np.diff(row, prepend=row[0]))[plan.limited_changes(lever.row)]
+            errors[f"excess over {key}.max_change"] = (
+                steps.max(initial=0) / (settings.max_change * own.interval) - 1
+            )
+        worst |= {name: max(float(error), worst.get(name, 0.0)) for name, error in errors.items()}
+    return [*check_trajectory(run), *(Check("limit", name, error, 1e-6) for name, error in worst.items())]

@@ -1,0 +1,184 @@
+"""Round a continuous policy to levels, then repair and improve it.
+
+A window moves through time. At each place we linearise about the simulated policy and choose the window's
+levels, while later times may still mix them. Further passes then repair and improve the whole, and
+whatever else is free is optimised again. Only the replay decides what is kept.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.declare.system import Array, Mask
+from epicontrol.discretise.form import Form
+from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.solvers.job import Job, start_from
+from epicontrol.solvers.tiers.choice import Window, choose
+from epicontrol.solvers.tiers.response import Lineariser, Tiered
+from epicontrol.solvers.tiers.rules import checks_of
+from epicontrol.verify.checks import LIMIT_TOLERANCE
+from epicontrol.verify.export import exported
+from epicontrol.verify.replay import Trajectory
+
+_MARGINS = (0.001, 0.03, 0.15)
+_MOST_TRIES = 4
+_MOST_REPAIRS = 4
+_MOST_WINDOWS = 17
+_BLOCKS_SETTLED = 6
+_OVERLAP = 1.5
+_PRICE_OF_EXCESS = 100.0
+_SMALL_GAIN = 1e-3
+_ADVICE = "Try more levels, a shorter interval or min_duration, or a larger max_change."
+
+
+def cost_of(run: Trajectory) -> float:
+    return run.system.sign * run.objective
+
+
+def bounded(job: Job, lower: Array, upper: Array) -> Job:
+    plan = replace(job.plan, lower=lower, upper=upper, idle=np.clip(job.plan.idle, lower, upper))
+    return Job(plan, job.settings, job.progress, job.simulator)
+
+
+class Search:
+    def __init__(self, job: Job, levers: list[Tiered], relaxed: Trajectory) -> None:
+        self._job, self._plan, self._levers, self._relaxed = job, job.plan, levers, relaxed
+        self._size = max(float(np.abs(relaxed.weighted_costs).sum()), 1e-3 * job.typical_cost)
+        self._linearised = Lineariser(job.plan, levers, relaxed, self._size)
+        self._last = relaxed, self._linearised(relaxed)
+
+    def best(self) -> Trajectory:
+        """Round with ever more room under the limits, until an answer passes."""
+        found: list[Trajectory] = []
+        for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
+            if (rounded := self._rounded(margin)) is not None:
+                found += self._improvements(rounded)
+            if any(map(self._passes, found)):
+                break
+        # One level throughout owes nothing to the linearisation, which very coarse levels can defeat.
+        constant = min(self._constants(), key=self._merit, default=None)
+        if constant is not None and all(self._merit(constant) < self._merit(run) for run in found):
+            found += self._improvements(constant)
+        if passed := list(filter(self._passes, found)):
+            return min(passed, key=cost_of)
+        raise self._failure(min(found, key=lambda run: run.worst_excess, default=None))
+
+    def _rounded(self, margin: float) -> Trajectory | None:
+        run = self._relaxed
+        for window in self._windows(mixed_after=True):
+            self._job.progress(f"choosing levels from time {window.start:g}")
+            if (following := self._settled(run, window, margin)) is None:
+                return None
+            run = following
+        return run
+
+    def _settled(self, run: Trajectory, window: Window, margin: float) -> Trajectory | None:
+        """The first choice whose replay keeps the limits within the window, or else the closest."""
+        tried = []
+        for moved in self._choices(run, window, margin):
+            inside = (window.start <= moved.times) & (moved.times <= window.end)
+            if not self._oversteps(moved)[inside].any():
+                return moved
+            tried.append((moved.excess[:, inside].max(initial=LIMIT_TOLERANCE), self._merit(moved), moved))
+        return min(tried, key=lambda each: each[:2])[2] if tried else None
+
+    def _oversteps(self, run: Trajectory) -> Mask:
+        """At each sample, whether it is over a limit or a kink."""
+        return (
+            np.maximum(run.excess.max(axis=0, initial=0.0), self._linearised.crossing(run)) > LIMIT_TOLERANCE
+        )
+
+    def _improvements(self, run: Trajectory) -> list[Trajectory]:
+        """The run, and what each pass over the windows makes of it."""
+        found = [self._completed(run)]
+        for _ in range(_MOST_REPAIRS):
+            if (repaired := self._repaired(found[-1])) is found[-1]:
+                break
+            found.append(self._completed(repaired))
+            if self._passes(found[-1]) and self._merit(found[-1]) > self._merit(found[-2]) - _SMALL_GAIN:
+                break
+        return found
+
+    def _repaired(self, run: Trajectory) -> Trajectory:
+        """The same run if no window can be improved."""
+        for window in self._windows(mixed_after=False):
+            self._job.progress(f"improving the levels from time {window.start:g}")
+            target = self._merit(run) - 1e-6
+            run = next((each for each in self._choices(run, window, 0.0) if self._merit(each) < target), run)
+        return run
+
+    def _windows(self, mixed_after: bool) -> list[Window]:
+        """Each overlaps the next, so that what is settled was chosen with its sequel in view."""
+        system, own = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
+        first = min(self._plan.edges[lever.firsts[0]] for lever in self._levers)
+        length = max(
+            (system.horizon - first) / _MOST_WINDOWS,
+            *(max(_BLOCKS_SETTLED * each.interval, 2 * (each.settings.min_duration or 0)) for each in own),
+        )
+        starts = np.arange(first, system.horizon, length).tolist()
+        windows = [Window(start, start + _OVERLAP * length, mixed_after) for start in starts]
+        return windows[: 1 + sum(window.end < system.horizon for window in windows)]
+
+    def _choices(self, run: Trajectory, window: Window, margin: float) -> Iterator[Trajectory]:
+        """Replayed choices for the window. Each knows how the earlier ones fared against the limits."""
+        if self._last[0] is not run:
+            self._last = run, self._linearised(run)
+        response, seen, moved = self._last[1], [self._plan.values_of(run.policy)], None
+        for attempt in range(_MOST_TRIES):
+            if moved is not None:
+                response = response.knowing(self._linearised(moved), window.sequel_end)
+            # Where no limit was at fault, only staying closer can make the response truer.
+            caution = (2.0 if moved is not None and self._oversteps(moved).any() else 8.0) ** attempt
+            values = choose(self._plan, self._levers, run.policy, response, window, margin, caution)
+            if values is None:
+                return
+            if any(np.array_equal(values, each) for each in seen):
+                yield from [run] * (attempt == 0)
+                return
+            seen.append(values)
+            if (moved := self._replayed(values, run)) is not None:
+                yield moved
+
+    def _replayed(self, values: Array, like: Trajectory) -> Trajectory | None:
+        return self._job.simulate(exported(self._plan, self._plan.policy(values, like.policy.statics)))
+
+    def _constants(self) -> list[Trajectory]:
+        """Every lever at its lowest level, and at its highest."""
+        plan, runs = self._plan, []
+        for place in (0, -1):
+            values = plan.values_of(self._relaxed.policy)
+            for lever in self._levers:
+                values[lever.row, lever.block_of >= 0] = lever.levels[place]
+            runs.append(self._replayed(values, self._relaxed))
+        return [run for run in runs if run is not None]
+
+    def _completed(self, run: Trajectory) -> Trajectory:
+        """The same levels, with the other controls and the statics optimised again if they can be."""
+        plan, rows = self._plan, [lever.row for lever in self._levers]
+        lower, upper = plan.lower.copy(), plan.upper.copy()
+        lower[rows] = upper[rows] = plan.values_of(run.policy)[rows]
+        if replace(plan, lower=lower, upper=upper).has_choices:
+            with suppress(SolveError):
+                again = bounded(self._job, lower, upper).verified(start_from(run, near=True), Form()).run
+                return min(again, run, key=self._merit)
+        return run
+
+    def _merit(self, run: Trajectory) -> float:
+        over = np.maximum(run.excess - LIMIT_TOLERANCE / 2, 0)
+        return cost_of(run) / self._size + _PRICE_OF_EXCESS * float(np.linalg.norm(over, axis=1).sum())
+
+    def _passes(self, run: Trajectory) -> bool:
+        return all(check.passed for check in checks_of(self._plan, self._levers, run))
+
+    def _failure(self, closest: Trajectory | None) -> SolveError:
+        if closest is None:
+            return SolveError(f"we found no choice of levels that can be simulated. {_ADVICE}")
+        checks = checks_of(self._plan, self._levers, closest)
+        failed = "; ".join(str(check) for check in checks if not check.passed)
+        kind = InfeasibleError if closest.worst_excess > LIMIT_TOLERANCE else SolveError
+        return kind(
+            f"a continuous policy passes the checks, but none that we found with these levels does "
+            f"({failed}). {_ADVICE}"
+        )
