@@ -1,5 +1,6 @@
 """Section 4: rates, the transmission coefficient and the first cohorts, from whole-infection shares."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from epicontrol.models.bonnans2020.cells import Array, by_cell, chances
 
 ByCell = dict[tuple[str, int], float]
 """By age group and cell, counted from 1."""
+
+_UNEVEN = 1.1
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,14 @@ def _early_growth(p: ec.Parameters, susceptible: Array) -> tuple[Array, Array]:
     if infected.sum() == 0 and p.transmission is None:
         raise ec.InputError(
             "parameters.initial_infected is zero everywhere, so there is nothing to calibrate on."
+        )
+    prevalence = infected / susceptible
+    if p.transmission is None and prevalence.max() > _UNEVEN * prevalence.min():
+        warnings.warn(
+            "parameters.initial_infected is not in proportion to the sizes of the age groups. The "
+            "calibration takes a group with fewer cases a head to be less susceptible, and one with none "
+            "to be immune. If that is not meant, make them proportional or set parameters.transmission.",
+            stacklevel=1,
         )
     day = np.arange(1, last + 1)
     decay = np.exp(-float(p.growth_rate) * day)

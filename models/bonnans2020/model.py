@@ -56,9 +56,8 @@ def add_infection(m: Any, p: ec.Parameters, fit: Calibration) -> None:
     @m.Expression(m.t, m.age)
     def _force(m: Any, t: float, a: str) -> Any:  # (3.4)
         force = fit.transmission[a] * (1 - m.lockdown[t, a]) * m.infectious[t]
-        if p.time_step > 1:  # (3.6): a long step would otherwise infect more people than there are.
-            force -= ec.positive_part(force - 1 / p.time_step, width=1e-5)
-        return force
+        # (3.6), which the paper assumes: a step cannot infect more people than there are.
+        return force - ec.positive_part(force - 1 / p.time_step, width=1e-5)
 
     @m.Expression(m.t, m.age)
     def _at_risk(m: Any, t: float, a: str) -> Any:
