@@ -13,11 +13,12 @@ from epicontrol.discretise import mesh
 from epicontrol.discretise.chain import Blocks, Chain
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.plan import Plan
-from epicontrol.discretise.solution import Run, Solution, Start, price_gradient
+from epicontrol.discretise.solution import Run, Solution, Start
 from epicontrol.discretise.stages import Stages
 from epicontrol.evaluate.numeric import Bound, Repeated
 
 _STATES_PER_JOINED_INTERVAL = 12
+_BLOCKS_PER_JOINED_INTERVAL = 250
 _MOST_JOINED = 3
 
 
@@ -58,7 +59,9 @@ class MultipleShooting:
             {"cse": True},
         )
         # Linear algebra grows with the cube of the state, so a large one is kept only every few intervals.
-        self._joined = min(max(round(self.nx / _STATES_PER_JOINED_INTERVAL), 1), _MOST_JOINED, self.count)
+        # Fatrop's set-up grows with the square of the blocks, so the same goes for a long chain.
+        wanted = max(self.nx / _STATES_PER_JOINED_INTERVAL, self.count / _BLOCKS_PER_JOINED_INTERVAL)
+        self._joined = min(max(round(wanted), 1), _MOST_JOINED, self.count)
         whole = self.count - self.count % self._joined
         spans = [(self._joined, self._data[:, :whole]), (self.count - whole, self._data[:, whole:])]
         end = ca.Function(
@@ -163,18 +166,9 @@ class MultipleShooting:
                 states[:, :-1], table[self.nx :, :-1], self._data, formulation.theta
             )
             states[:, between] = following[:, between - 1]
-        prices = sum(
-            price_gradient(kind.function, [z, kind.data, formulation.theta], [1.0, weights])
-            for kind, z, weights in zip(
-                chain.kinds,
-                chain.by_kind(unknowns, "width"),
-                chain.by_kind(multipliers, "height"),
-                strict=True,
-            )
-        )
         s, y = table[ny : ny + formulation.ns, 0], table[:ny]
         y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
-        links = multipliers[chain.links[0]].reshape(-1, self.nx).T
+        links = multipliers[chain.link_rows].reshape(-1, self.nx).T
         slacks = table[self.nx + len(self._free) :, :-1][: formulation.nk]
         return Solution.unscaled(
             formulation,
@@ -185,6 +179,6 @@ class MultipleShooting:
             objective=objective,
             y=y,
             costates=(self.plan.edges[self._firsts[1:]], y[:, self._firsts[1:]], -links[:ny]),
-            prices=np.asarray(prices),
+            prices=chain.prices(unknowns, multipliers),
             slack_gap=float(np.minimum(slacks, -rows[self._stages.slack_rows]).max(initial=0.0)),
         )

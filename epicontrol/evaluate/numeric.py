@@ -12,8 +12,8 @@ from epicontrol.evaluate import kernel
 
 Array = NDArray[np.float64]
 
-_INSTRUCTIONS_TO_COMPILE = 2e7
-_COLUMNS_TO_SORT = 1500
+_INSTRUCTIONS_TO_COMPILE = 4e7
+_COLUMNS_TO_SORT = 4000
 """Roughly what compiling the kernel, and sorting a function for it, cost in interpreted work."""
 _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
@@ -69,11 +69,15 @@ class Repeated(_Tables):
         self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
         self._compiled: Callable[[], None] | None = None
 
-    def run(self) -> None:
-        self._columns_left -= self._count
+    def expect(self, calls: int) -> None:
+        """Count work that is about to be done, here or in a child process."""
+        self._columns_left -= calls * self._count
         if self._columns_left < 0:
             self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
             self._columns_left = np.inf
+
+    def run(self) -> None:
+        self.expect(1)
         (self._compiled or self._interpret)()
 
     @cached_property

@@ -6,6 +6,7 @@ import re
 import threading
 import time
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,11 +14,13 @@ import numpy as np
 
 from epicontrol.declare.system import Array
 from epicontrol.discretise.chain import Chain
+from epicontrol.discretise.program import Program
 from epicontrol.discretise.solution import Run
 from epicontrol.errors import InputError
+from epicontrol.solvers.callbacks import Callbacks, Evaluator
 from epicontrol.solvers.common import NotConvergedError, Request, deferred_interrupt, load_casadi_solvers
 from epicontrol.solvers.installed import casadi_version
-from epicontrol.solvers.watchdog import Heartbeat, watched
+from epicontrol.solvers.watchdog import heartbeat, watched
 
 Answer = tuple[Array, Array, float, Run]
 """The unknowns, the rows' multipliers, the objective, and how the run went."""
@@ -25,6 +28,9 @@ Answer = tuple[Array, Array, float, Run]
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 # MUMPS's default scaling can stall for minutes on a long horizon.
 _IPOPT = {"print_level": 0, "sb": "yes", "mumps_permuting_scaling": 0}
+_TYPICAL_ITERATIONS = 30
+_MOST_SPARE = 3
+_SPARE: dict[Any, tuple[Any, Callbacks]] = {}
 
 
 class _Watcher(ca.Callback):
@@ -85,52 +91,71 @@ class Ipopt:
         return *found, Run("ipopt", casadi_version("ipopt"), stats["iter_count"], seconds, history, loose)
 
 
+class ProgramIpopt(Ipopt):
+    def __init__(self, program: Program, request: Request) -> None:
+        program.expect(_TYPICAL_ITERATIONS)
+        self._callbacks = Callbacks(Evaluator(program, fatrop=False))
+        super().__init__(self._callbacks.outline, request, {"cache": self._callbacks.functions})
+
+
 class Fatrop:
     def __init__(self, chain: Chain, equality: list[bool], request: Request, own: Mapping[str, Any]) -> None:
-        self._request = request
+        self._request, self._evaluator = request, Evaluator(chain, fatrop=True)
         # Far longer than any iteration takes: its linear algebra is cubic in the size of a block.
-        work = float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
-        self._heartbeat = Heartbeat(0.2 + 2e-8 * work)
-        functions = chain.derivatives(fatrop=True)
-        functions["nlp_hess_l"] = self._heartbeat.added_to(functions["nlp_hess_l"])
+        self._patience = 0.5 + 2e-8 * float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
+        self._evaluator.each_iteration = partial(heartbeat, self._patience)
         links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
-        layout = {
+        self._settings = {
             "structure_detection": "manual",
             "N": len(chain.widths) - 1,
             "nx": [chain.state_size] * len(chain.widths),
             "nu": (chain.widths - chain.state_size).tolist(),
             "ng": (chain.heights - links).tolist(),
             "equality": equality,
+            "fatrop": {"print_level": 0, **request.interior_point_options(), **own, **request.options},
         }
-        options = {"print_level": 0, **request.interior_point_options(), **own, **request.options}
-        with _checking_options("fatrop", request):
-            self._solver = ca.nlpsol(
-                "fatrop", "fatrop", chain.program, {**_QUIET, **layout, "cache": functions, "fatrop": options}
-            )
+
+    @contextlib.contextmanager
+    def _solver(self) -> Iterator[Any]:
+        """Setting Fatrop up can take longer than a solve, so one made for the same structure is reused."""
+        key = repr(self._settings), tuple(each[-1].hash() for each in self._evaluator.patterns.values())
+        if (spare := _SPARE.pop(key, None)) is None:
+            callbacks = Callbacks(self._evaluator)
+            settings = {**_QUIET, **self._settings, "cache": callbacks.functions}
+            with _checking_options("fatrop", self._request):
+                spare = ca.nlpsol("fatrop", "fatrop", callbacks.outline, settings), callbacks
+        spare[1].point_at(self._evaluator)
+        yield spare[0]
+        spare[1].point_at(None)
+        _SPARE[key] = spare
+        for oldest in list(_SPARE)[:-_MOST_SPARE]:
+            _SPARE.pop(oldest, None)
 
     def __call__(self, arguments: Mapping[str, Any]) -> Answer:
         def work() -> Any:
             try:
                 with _checking_options("fatrop", self._request):
-                    return _solved(self._solver, arguments)
+                    return _solved(solver, arguments)
             except InputError as error:
                 return error
 
         began = time.perf_counter()
         self._request.progress("Fatrop")
-        answer = watched(work, 2 * self._heartbeat.seconds)
+        self._evaluator.program.expect(_TYPICAL_ITERATIONS)
+        with self._solver() as solver:
+            answer = watched(work, 2 * self._patience)
         if isinstance(answer, InputError):
             raise answer
         if answer is None:
             raise NotConvergedError("fatrop did not converge (its linear algebra broke down)")
-        (unknowns, multipliers, objective), stats = answer
+        (unknowns, multipliers, _), stats = answer
         iterations = stats["n_call_nlp_hess_l"]
         if not stats["success"]:
             exhausted = iterations >= self._request.options.get("max_iter", np.inf)
             reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
             raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
         run = Run("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
-        return unknowns, multipliers, objective, run
+        return unknowns, multipliers, self._evaluator.nlp_f(unknowns)[0], run
 
 
 def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:

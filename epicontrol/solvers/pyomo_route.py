@@ -3,27 +3,23 @@
 import logging
 import re
 import subprocess
-import tempfile
 import time
 from dataclasses import dataclass
 from importlib import import_module, util
 from io import StringIO
-from pathlib import Path
 from typing import Any
 
-import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
-from pyomo.repn.plugins.nl_writer import NLWriter
 
+from epicontrol.discretise.collocation import Collocation
+from epicontrol.discretise.pyomo_model import PyomoModel
 from epicontrol.discretise.solution import Run
 from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.scenario.settings import SHOOTING_ONLY, SolverSettings
 from epicontrol.solvers import installed
-from epicontrol.solvers.casadi_nlp import Ipopt
+from epicontrol.solvers.casadi_nlp import Answer, ProgramIpopt
 from epicontrol.solvers.common import NotConvergedError, Request
 
 _OPTIMAL = (
@@ -70,10 +66,13 @@ class PyomoSolver:
             self.name, **({"executable": self.executable.path} if self.executable else {})
         )
 
-    def __call__(self, model: Any, request: Request) -> tuple[Any, Run]:
-        """Load the optimum into the model. Returns the constraints' multipliers, if any, and the run."""
+    def __call__(self, problem: Collocation, request: Request) -> Answer:
         if self.name == "ipopt" and self.executable is None:
-            return _solve_in_casadi(model, request)
+            # It runs in this process, so it needs no file, and one point's derivatives serve for all.
+            return ProgramIpopt(problem.program, request)(problem.arguments)
+        request.progress("writing the problem")
+        written = PyomoModel(problem)
+        model = written.model
         options = {**self._own_options(request), **request.options}
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         plugin, log, began = self._plugin(), StringIO(), time.perf_counter()
@@ -108,10 +107,7 @@ class PyomoSolver:
             time.perf_counter() - began,
             loose="cceptable" in message,
         )
-        # AMPL's duals are the derivatives of the objective with respect to the right-hand sides.
-        return ComponentMap((row, -dual) for row, dual in model.dual.items()) if len(
-            model.dual
-        ) else None, run
+        return *written.answer(model.dual), run
 
     def _own_options(self, request: Request) -> dict[str, Any]:
         if not self.name.startswith(("ipopt", "pounce")):
@@ -127,23 +123,3 @@ class PyomoSolver:
             if b"mumps_permuting_scaling" in listed.stdout:
                 options["mumps_permuting_scaling"] = 0
         return options
-
-
-def _solve_in_casadi(model: Any, request: Request) -> tuple[Any, Run]:
-    request.progress("writing the problem")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "problem.nl"
-        with path.open("w", newline="") as stream:
-            # Presolve would make the multipliers unreliable, and CasADi cannot read defined variables.
-            written = NLWriter().write(
-                model, stream, linear_presolve=False, export_defined_variables=False, scale_model=False
-            )
-        problem = ca.NlpBuilder()
-        problem.import_nl(str(path))
-    program = {"x": ca.vcat(problem.x), "f": problem.f, "g": ca.vcat(problem.g)}
-    solver = Ipopt(program, request, {"expand": True})
-    bounds = {"lbx": problem.x_lb, "ubx": problem.x_ub, "lbg": problem.g_lb, "ubg": problem.g_ub}
-    values, multipliers, _, run = solver({"x0": np.array(problem.x_init), **bounds})
-    for variable, value in zip(written.variables, values.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
-    return ComponentMap(zip(written.constraints, multipliers.tolist(), strict=True)), run

@@ -13,12 +13,15 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.size import check_unknowns
 from epicontrol.solvers import watchdog
-from epicontrol.solvers.casadi_nlp import Fatrop, Ipopt
+from epicontrol.solvers.casadi_nlp import Fatrop, Ipopt, ProgramIpopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.gradient import solve_by_gradient
 
 MOST_STATES_AS_UNKNOWNS = 200
 """Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
+
+_MOST_BLOCKS_FOR_FATROP = 600
+"""The time that CasADi takes to set Fatrop up grows with the square of the blocks."""
 
 Solve = Callable[[Start], Solution]
 
@@ -36,14 +39,18 @@ class CollocationRoute:
 
     def prepare(self, formulation: Formulation, plan: Plan, request: Request) -> Solve:
         from epicontrol.discretise.collocation import Collocation
+        from epicontrol.discretise.dae import FORWARD, Scheme
 
         points = 1 if formulation.system.step else self._settings.points
         check_unknowns(formulation.ny * len(plan.edges) * points, self.method)
+        scheme = Scheme(
+            FORWARD if formulation.system.step else self._settings.scheme, points, len(plan.edges) - 1
+        )
 
         def solve(start: Start) -> Solution:
             request.progress("discretising")
-            problem = Collocation(formulation, plan, start, self._settings.scheme, points)
-            return problem.solution(*self._solver(problem.model, request))
+            problem = Collocation(formulation, plan, start, scheme)
+            return problem.solution(*self._solver(problem, request))
 
         return solve
 
@@ -82,7 +89,8 @@ class _Newton:
 
     def __init__(self, problem: MultipleShooting, name: str | None, request: Request) -> None:
         self._problem, self._request = problem, request
-        ipopt_alone = request.options or not problem.nv or not watchdog.AVAILABLE
+        too_long = len(problem.chain.widths) > _MOST_BLOCKS_FOR_FATROP
+        ipopt_alone = request.options or too_long or not problem.nv or not watchdog.AVAILABLE
         self._names = [name] if name else ["ipopt"] if ipopt_alone else ["fatrop", "ipopt"]
         self._solvers: dict[str, Fatrop | Ipopt] = {}
 
@@ -96,7 +104,7 @@ class _Newton:
     def _solver(self, name: str) -> Fatrop | Ipopt:
         chain, request = self._problem.chain, self._request
         if name not in self._solvers and name == "ipopt":
-            self._solvers[name] = Ipopt(chain.program, request, {"cache": chain.derivatives(fatrop=False)})
+            self._solvers[name] = ProgramIpopt(chain, request)
         elif name not in self._solvers:
             own = {"max_iter": 200} if len(self._names) > 1 else {}
             self._solvers[name] = Fatrop(chain, self._problem.equality, request, own)

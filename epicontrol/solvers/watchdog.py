@@ -10,30 +10,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import casadi as ca
-
 AVAILABLE = hasattr(os, "fork")
 
 
-class Heartbeat(ca.Callback):
-    """Passes a number through, and gives the child another `seconds` of processor time."""
-
-    def __init__(self, seconds: float) -> None:
-        ca.Callback.__init__(self)
-        self.seconds, self._parent = seconds, os.getpid()
-        self.construct("heartbeat", {})
-
-    def eval(self, arguments: list[Any]) -> list[Any]:
-        if os.getpid() != self._parent:
-            signal.setitimer(signal.ITIMER_VIRTUAL, self.seconds)
-        return arguments
-
-    def added_to(self, hessian: Any) -> Any:
-        """The Hessian function, which a solver calls once an iteration, with this beat in it."""
-        inputs = hessian.mx_in()
-        return ca.Function(
-            hessian.name(), inputs, hessian.call([*inputs[:2], self(inputs[2]), inputs[3]], True)
-        )
+def heartbeat(seconds: float) -> None:
+    """In a watched child, allow another `seconds` of processor time."""
+    if AVAILABLE:
+        signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
 def watched(work: Callable[[], Any], seconds: float) -> Any:
@@ -50,7 +33,7 @@ def watched(work: Callable[[], Any], seconds: float) -> Any:
             os.close(reading)
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGVTALRM):
                 signal.signal(number, signal.SIG_DFL)
-            signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+            heartbeat(seconds)
             with os.fdopen(writing, "wb") as pipe:
                 pickle.dump(work(), pipe)
         finally:

@@ -1,0 +1,72 @@
+"""Discretise time with `pyomo.dae`, and read the equations that it writes.
+
+The time set counts mesh intervals. So no time is rounded, and the mesh may be uneven.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.repn import generate_standard_repn
+from scipy.sparse import coo_array
+
+from epicontrol.declare.system import Array
+
+FORWARD = "forward"
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """`name` is "radau", "legendre" or "forward"."""
+
+    name: str
+    points: int
+    intervals: int
+
+    def model(self, states: int) -> Any:
+        """A discretised model of states `y`, whose derivatives `dy` are not yet given."""
+        model = pyo.ConcreteModel()
+        model.t = ContinuousSet(initialize=range(self.intervals + 1))
+        model.y = pyo.Var(range(states), model.t)
+        model.dy = DerivativeVar(model.y, wrt=model.t)
+        if self.name == FORWARD:
+            transformation, options = "dae.finite_difference", {"scheme": "FORWARD"}
+        else:
+            transformation, options = "dae.collocation", {"scheme": f"LAGRANGE-{self.name.upper()}"}
+        points = {} if self.name == FORWARD else {"ncp": self.points}
+        pyo.TransformationFactory(transformation).apply_to(model, nfe=self.intervals, **options, **points)
+        return model
+
+
+class Differences:
+    """The scheme's equations for one state, which are those of every state, as matrices over the points."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        model = scheme.model(1)
+        self._place = {id(entry): place for place, entry in enumerate(model.y[0, time] for time in model.t)}
+        keys = sorted(model.dy_disc_eq)
+        self.count = len(self._place)
+        self.points = np.array([self._place[id(model.y[key])] for key in keys])
+        """Those at which the derivative is given."""
+        self.derivative = self._matrix([model.dy_disc_eq[key].expr.args[1] for key in keys])
+        joints = model.component("y_t_cont_eq") or {}
+        self.continuity = self._matrix([joints[key].body for key in sorted(joints)])
+        self.nodes: Array = np.zeros(1)
+        """Where the points lie in an interval."""
+        if scheme.name != FORWARD:
+            self.nodes = np.array(model.t.get_discretization_info()["tau_points"][1:], dtype=float)
+        # Pyomo's Integral is the trapezoid rule under any scheme; these weights are the scheme's own.
+        moments = 1 / np.arange(1, len(self.nodes) + 1)
+        self.weights = np.linalg.solve(np.vander(self.nodes, increasing=True).T, moments)
+
+    def _matrix(self, expressions: list[Any]) -> Any:
+        values, rows, columns = [], [], []
+        for row, expression in enumerate(expressions):
+            linear = generate_standard_repn(expression, quadratic=False)
+            values += linear.linear_coefs
+            rows += [row] * len(linear.linear_vars)
+            columns += [self._place[id(entry)] for entry in linear.linear_vars]
+        places = np.array([rows, columns], dtype=np.intp)
+        return coo_array((np.array(values, dtype=float), tuple(places)), (len(expressions), self.count))
