@@ -93,6 +93,8 @@ def match(
             f"fit.data has no observation in the fitted period: it runs from time {times[0]:g} to "
             f"{times[-1]:g}, and the model starts at {system.start:g}. Look at start_date and fit.until."
         )
+    if not any(each.values.any() for each in found):
+        raise InputError("fit.data is zero throughout the fitted period, so there is nothing to fit.")
     return _with_units(found, settings, system)
 
 

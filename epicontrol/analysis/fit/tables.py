@@ -14,13 +14,13 @@ _DRAWS = 200
 
 
 def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
-    widths, rows = estimate.quantile * estimate.errors, []
-    for unknown, z, width, silent in zip(
-        setup.unknowns, estimate.z, widths, doubts.uninformed(estimate), strict=True
-    ):
-        ends = (unknown.lowest, unknown.highest) if silent else unknown.value(z + np.array([-width, width]))
-        rows.append((unknown.name, float(unknown.value(z)), *map(float, ends)))
-    return pd.DataFrame(rows, columns=["parameter", "estimate", "lower", "upper"])
+    silent = doubts.uninformed(estimate)
+    lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.values(estimate.lower))
+    upper = np.where(silent, [each.highest for each in setup.unknowns], setup.values(estimate.upper))
+    names = [each.name for each in setup.unknowns]
+    return pd.DataFrame(
+        {"parameter": names, "estimate": setup.values(estimate.z), "lower": lower, "upper": upper}
+    )
 
 
 def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:

@@ -1,0 +1,42 @@
+"""The noise in observed series, estimated from a fit's own residuals.
+
+The variance of an observation with mean m is dispersion * (m + m² / k): over-dispersed Poisson when k is
+large, a constant relative error when it is small, and negative binomial between.
+"""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from epicontrol.declare.system import Array
+
+
+def resolution(values: Array) -> float:
+    """Half a person, or half the smallest value seen: a mean of zero must not claim to be exact."""
+    sizes = np.abs(values[values != 0])
+    return 0.5 if not (values % 1).any() else max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
+
+
+def variances(means: Array, squares: Array) -> Array:
+    """By Gaussian pseudo-likelihood: the dispersion has a closed form for each k of a grid."""
+    shapes = means + means**2 / np.geomspace(means.min() / 100, means.max() * 100, 60)[:, None]
+    found = shapes * np.maximum((squares / shapes).mean(axis=1, keepdims=True), 1e-200)
+    return np.asarray(found[np.log(found).sum(axis=1).argmin()])
+
+
+def autocorrelation(residuals: Array) -> float:
+    """Of standardised residuals, from one observation to the next. Tiny ones count as none."""
+    squares = max(float(residuals @ residuals), 0.01 * len(residuals))
+    return float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.98))
+
+
+def score_variance(slopes: Array, rho: float) -> Array:
+    """slopesᵀ C slopes, where C holds the correlations of AR(1) errors: the middle of a sandwich."""
+    earlier = slopes.T @ lfilter([1], [1, -rho], slopes, axis=0)
+    return earlier + earlier.T - slopes.T @ slopes
+
+
+def is_shapeless(residuals: Array) -> bool:
+    """Whether relative errors are tiny or, by the Durbin-Watson ratio, hold no shape left to fit."""
+    squares = residuals @ residuals
+    rough = len(residuals) >= 20 and np.sum(np.diff(residuals) ** 2) > 1.5 * squares
+    return bool(rough or squares < 1e-6 * len(residuals))
