@@ -72,6 +72,7 @@ class Formulation:
         totals = reduction.as_totals(system, dynamics, cost)
         self.total_slopes = totals.slopes
         kept = reduction.influential(system.x, dynamics, [totals.final, totals.running, path, terminal])
+        kept = kept or list(range(system.x.numel()))[:1]  # The solvers need a state, even if no cost does.
         running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
         scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
