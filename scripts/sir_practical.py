@@ -8,6 +8,7 @@ from epicontrol.models.sir_practical.figures import criteria, side_by_side
 OUT = Path("results/sir_practical")
 WEIGHTS = (0.01, 0.1, 0.3, 0.5, 0.9)
 STARTS = {"No lockdown": 0.32, "Half lockdown": 0.16, "Near-total lockdown": 0.001}
+SHOOTING = {"solver.method": "shooting"}
 OUT.mkdir(parents=True, exist_ok=True)
 
 # Question 3
@@ -18,18 +19,19 @@ constant = {
 side_by_side(constant).savefig(OUT / "constant_controls.png")
 
 for cost in ("linear", "quadratic"):
-    scenario, best = f"sir_practical/{cost}", {}
+    scenario, kept = f"sir_practical/{cost}", {}
     for weight in WEIGHTS:  # Questions 5 and 6
-        settings = {"parameters.control_weight": weight, "solver.name": "projected_gradient"}
+        weighted = ec.load(scenario, {"parameters.control_weight": weight})
         runs = {
-            name: ec.solve(scenario, settings | {"controls.transmission.guess": value})
-            for name, value in STARTS.items()
+            name: ec.solve(weighted, {"solver.name": "projected_gradient", "controls.transmission.guess": u})
+            for name, u in STARTS.items()
         }
-        print(f"{cost}, τ = {weight}:", *(f"{run.objective:.7f}" for run in runs.values()))
         criteria(runs).savefig(OUT / f"{cost}_criterion_{weight}.png")
-        best[f"τ = {weight}"] = min(runs.values(), key=lambda run: run.objective)
-    side_by_side(best).savefig(OUT / f"{cost}_optima.png")
+        kept[f"τ = {weight}"] = min(runs.values(), key=lambda run: run.objective)
+        found = ", ".join(f"{run.objective:.5f}" for run in runs.values())
+        print(f"{cost}, τ = {weight}: {found}; by shooting {ec.solve(weighted, SHOOTING).objective:.5f}")
+    side_by_side(kept).savefig(OUT / f"{cost}_optima.png")
 
     # Question 7a
     weights = {"parameters.control_weight": [0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]}
-    ec.pareto(scenario, {"solver.method": "shooting"}, vary=weights, out=OUT / f"{cost}_pareto")
+    ec.pareto(scenario, SHOOTING, vary=weights, out=OUT / f"{cost}_pareto")

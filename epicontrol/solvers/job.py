@@ -149,10 +149,13 @@ class Job:
     def verified(self, start: Start, form: Form) -> Optimum:
         """Solve from one start, and refine until the replay agrees."""
         plan = self.meshed(self.plan, self.formulation(form, self.route), self.route, start)
+        history: list[float] = []
         for _ in range(_MOST_REFINEMENTS):
             formulation = self.formulation(form, self.route)
             request = Request(start.near, options=self.settings.options, progress=self.progress)
             solution = self.route.prepare(formulation, plan, request)(start)
+            history += solution.run.history
+            solution = replace(solution, run=replace(solution.run, history=history))
             self.progress("checking by simulation")
             try:
                 run = self.simulator(exported(self.plan, solution.policy))

@@ -46,6 +46,9 @@ def _attempts(job: Job, warm: Start | None) -> Iterator[tuple[Start, Form]]:
         inside, searched = feasible_start(job), True
         starts = [inside] if inside is not None and np.isnan(job.plan.guess).all() else starts
     improved = improved_start(job, starts)
+    if job.settings.name == "projected_gradient" and job.system.widths:
+        # Steepest descent stalls in a sharp corner, so it starts from a blunt one, which the check sharpens.
+        yield improved, Form(sharpness=0.01)
     yield improved, Form()
     if job.system.limits and not searched and (inside := feasible_start(job)) is not None:
         yield inside, Form()

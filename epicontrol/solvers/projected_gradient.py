@@ -12,6 +12,8 @@ from epicontrol.solvers.common import NotConvergedError, Request
 
 _SHRINK = 1.3
 _MOST_TRIALS = 100
+_MOST_ITERATIONS = 5000
+_TOLERANCE = 1e-7
 _NEGLIGIBLE_MOVE = 1e-6
 
 
@@ -29,11 +31,13 @@ def projected_gradient(
     metric = problem.density_metric()
     spans = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
     blocked = np.where(gradient > 0, point <= lower, point >= upper)
-    step = options.get("step") or 1 / (np.abs(gradient * metric / spans)[~blocked].max(initial=0.0) or 1.0)
-    for iteration in range(1, int(options.get("max_iter", 5000)) + 1):
+    # With no ρ⁰ given, the first trial takes the steepest control across its range.
+    steepest = np.abs(gradient * metric / spans)[~blocked].max(initial=0.0) or 1.0
+    step = options.get("step") or 1 / steepest
+    for iteration in range(1, int(options.get("max_iter", _MOST_ITERATIONS)) + 1):
         request.progress(f"projected gradient, iteration {iteration}")
-        for trial in range(_MOST_TRIALS):
-            candidate = np.clip(point - step / _SHRINK**trial * metric * gradient, lower, upper)
+        for cuts in range(_MOST_TRIALS):
+            candidate = np.clip(point - step / _SHRINK**cuts * metric * gradient, lower, upper)
             new_value, new_gradient = problem(candidate)
             if new_value < value or np.array_equal(candidate, point):
                 break
@@ -44,15 +48,20 @@ def projected_gradient(
                     f"projected_gradient found no lower criterion in {_MOST_TRIALS} cuts of its step. "
                     "Give a smaller solver.options.step"
                 )
-        converged = not value - new_value > options.get("tol", 1e-7) * abs(value)
+        converged = not value - new_value > options.get("tol", _TOLERANCE) * abs(value)
+        if not options.get("step"):
+            step = _next_step(step / _SHRINK**cuts, candidate - point, new_gradient - gradient, metric)
         if new_value < value:
             point, value, gradient = candidate, new_value, new_gradient
             history.append(value)
         if converged:
             return point, Run("projected_gradient", VERSION, iteration, time.perf_counter() - began, history)
-        if not options.get("step"):
-            # With no ρ⁰ given, begin a little above the last step that worked.
-            step *= _SHRINK ** (2 - trial)
     raise NotConvergedError(
         "projected_gradient did not converge (maximum iterations exceeded)", out_of_iterations=True
     )
+
+
+def _next_step(last: float, move: Array, change: Array, metric: Array) -> float:
+    """The inverse of the curvature along the last move (Barzilai and Borwein)."""
+    curvature = float(move @ change)
+    return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last
