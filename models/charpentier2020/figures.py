@@ -171,10 +171,11 @@ def _thresholds(result: ec.Result) -> tuple[float, float] | None:
     p = result.scenario.parameters
     if "age_groups" in p:
         return None
-    load = clinical_rates(p).icu_per_infected
-    if not (isinstance(p.r0, float) and isinstance(load, float) and p.r0 and load):
+    try:
+        load = clinical_rates(p).icu_per_infected
+        return 1 / p.r0, _total(result.states, "icu_capacity").iloc[-1].item() / 100 / load
+    except (TypeError, ZeroDivisionError):  # A table in place of a number, or nobody ever needs a bed.
         return None
-    return 1 / p.r0, _total(result.states, "icu_capacity").iloc[-1] / 100 / load
 
 
 def by_age(result: ec.Result) -> Figure:
