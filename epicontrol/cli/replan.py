@@ -29,7 +29,7 @@ def replan(
         typer.Option(
             metavar="KEY=VALUE",
             help="How the real epidemic differs, such as r0=3.63. Repeatable. By default the member of "
-            "[uncertainty], or else the 10% error in one parameter, that harms the first plan most.",
+            "[uncertainty], or else the 10% error in one parameter, that strains the first plan most.",
         ),
     ] = None,
     every: Annotated[

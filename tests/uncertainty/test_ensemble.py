@@ -53,6 +53,11 @@ def test_levels_are_honoured(ward):
     assert result["continuous_objective"] == pytest.approx(62.5, rel=1e-5)
 
 
+def test_members_share_a_decision_made_once(ward):
+    result = ec.solve(ward, {**THREE, "parameters.decides": "prevention"})
+    assert [result["prevention"], result.objective] == pytest.approx([1.25, 20 * 1.25**2], rel=1e-4)
+
+
 def test_infeasibility_names_the_member(ward):
     with pytest.raises(ec.InfeasibleError, match=r"with inflow = 3\b") as refusal:
         ec.solve(ward, {**THREE, "controls.effort.upper": 2})

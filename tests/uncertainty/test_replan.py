@@ -8,7 +8,7 @@ UNCAPPED = {"parameters.weight": 1.0, "parameters.beds": 99.0}
 
 
 def efforts(result):
-    controls = result.controls
+    controls = result.controls.query("control == 'effort'")
     return controls["value"].to_numpy()[np.searchsorted(controls["start"], np.arange(10) + 0.5) - 1]
 
 
@@ -65,6 +65,12 @@ def test_limits_on_the_controls_hold_across_plans(ward, limit, holds):
     assert "failed" not in set(result.tables["replan_steps"]["status"])
 
 
+def test_a_decision_made_once_stays(ward):
+    result = ec.replan(ward, {"parameters.decides": "prevention"}, truth={"inflow": 2.2}, every=5)
+    assert result["prevention"] == pytest.approx(0.75, rel=1e-4)
+    assert efforts(result) == pytest.approx([0.75] * 5 + [0.95] * 5, rel=1e-3)
+
+
 def test_the_default_truth_is_the_most_harmful(ward):
     assert ec.replan(ward, every=5).run["replan"]["truth"] == {"inflow": "2.2"}
     listed = ec.replan(ward, {"uncertainty.inflow": [1.0, 2.5, 2.0]}, every=5)
@@ -88,6 +94,7 @@ def test_replanning_the_charpentier_lockdown_beats_the_fixed_plan():
         ({"truth": {"inflw": 3}}, "Did you mean inflow"),
         ({"truth": {"controls.effort.upper": 3}}, "neither a parameter nor a data table"),
         ({"truth": {"stepped": True}}, "could not read its state"),
+        ({"overrides": {"parameters.decides": "horizon"}}, "needs a fixed horizon"),
         ({"overrides": {"controls.effort.fixed": 2}}, "nothing to plan"),
     ],
 )

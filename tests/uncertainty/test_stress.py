@@ -53,6 +53,21 @@ def test_the_past_is_neither_late_nor_lax(ward):
     assert ranking["peak_use_of_beds"][0] == pytest.approx((20 - 4 * 1.5 - 6 * 0.75) / 5, rel=1e-4)
 
 
+def test_an_excess_in_the_past_is_no_risk(ward):
+    past = pd.DataFrame({"start": [0, 4], "end": [4, 6], "value": [0, 5]})
+    result = ec.solve(ward, {"controls.effort.past": past})
+    tested = ec.stress(result, {**FEW, "uncertainty.inflow": [1.8, 2.0]}, delay=0, compliance=1)
+    assert result["peak_patients"] == pytest.approx(8)
+    assert tested.tables["stress"]["chance_over_beds"].tolist() == [0, 0]
+
+
+def test_a_delay_is_in_real_time_when_the_horizon_is_free(ward):
+    result = ec.solve(ward, {"parameters.decides": "horizon"})
+    ranking = ec.stress(result, {"uncertainty.samples": 1}, delay=1).tables["stress_ranking"]
+    late = ranking.set_index("factor").loc["late start", "peak_use_of_beds"]
+    assert late == pytest.approx((5 + result.controls["value"][0]) / 5, rel=1e-3)
+
+
 def test_values_by_group_vary_in_a_stepped_model():
     idle = ec.simulate("bonnans2020/test4", {"horizon": 40})
     varied = ec.stress(idle, {"uncertainty.samples": 2}).run["stress"]["parameters"]

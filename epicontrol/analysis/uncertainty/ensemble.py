@@ -100,9 +100,10 @@ def _verified(problem: Problem, members: Members, joint: Result, policy: Policy)
         raise SolveError(f"the plan fails when each member is replayed alone ({'; '.join(failed)}).")
     own = variants.followed(Simulator(problem.plan.system), policy)
     result = assemble.simulated(problem, problem.plan, own.run, checks)
+    by_member = {check.name for check in check_trajectory(own.run)}
     record = {**result.run, **{key: joint.run[key] for key in _OF_THE_SOLVE}}
     record["checks"] = [
-        *(each for each in joint.run["checks"] if "solver" in each["name"]),
+        *(each for each in joint.run["checks"] if each["name"] not in by_member),
         *record["checks"],
     ]
     # The joint solve's other warnings are about its epidemic, which is the sum of all members.
@@ -142,7 +143,7 @@ def _fresh_risk(
             lost.append(str(error))
             continue
         for name, course in courses.items():
-            found[name].append(outcomes.outcome(course))
+            found[name].append(outcomes.outcome(course, problem.plan))
     warnings = outcomes.left_out(lost, len(fresh))
     for name in (outcomes.cap_name(cap) for cap in problem.system.caps if cap.hard and found[THIS]):
         use = np.array([each[outcomes.PEAK_USE + name] for each in found[THIS]])

@@ -103,6 +103,6 @@ class Members:
                     )
                     continue
                 labels = {"plan": plan, "member": number}
-                rows.append(labels | outcomes.as_columns(future) | outcomes.outcome(course))
+                rows.append(labels | outcomes.as_columns(future) | outcomes.outcome(course, self.joint.plan))
                 paths.append(outcomes.paths(course, **labels))
         return {"members": pd.DataFrame(rows), "member_paths": pd.concat(paths, ignore_index=True)}, warnings

@@ -9,6 +9,7 @@ import pandas as pd
 
 from epicontrol.analysis.uncertainty.futures import Future, shown
 from epicontrol.declare.system import Array, Cap
+from epicontrol.discretise.plan import Plan
 from epicontrol.result.result import Result
 from epicontrol.verify.checks import LIMIT_TOLERANCE
 from epicontrol.verify.course import Course
@@ -22,20 +23,27 @@ FULL = 1 + 2 * LIMIT_TOLERANCE
 """Use beyond this counts as exceeding a capacity, as in the summary."""
 
 
+def first_choice(plan: Plan) -> float:
+    """The time at which a control is first free, or the start if none ever is."""
+    return float(plan.edges[plan.free.any(axis=0).argmax()])
+
+
 def cap_name(cap: Cap) -> str:
     return cap.key.removeprefix("parameters.")
 
 
-def outcome(course: Course) -> Outcome:
-    """The objective, deaths as the summary counts them, and the highest use of each capacity."""
+def outcome(course: Course, plan: Plan) -> Outcome:
+    """The objective, deaths as the summary counts them, and the highest use of each capacity from today."""
     found = {"objective": course.run.objective}
+    has_past = any(lever.settings.past for lever in plan.levers)
+    ahead = course.run.times >= (first_choice(plan) if has_past else plan.system.start)
     if (dead := course.total("dead")) is not None:
         found["deaths"] = float(dead[-1] - dead[0]) * _in_people(course, course.rows("dead")[0][0].unit)[0]
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         # Where there is no capacity at all, any load counts as an excess.
         size = np.abs(limit).max() or np.abs(load).max() or 1.0
         ratio = np.where(limit > 0, load / np.where(limit > 0, limit, 1), (load > limit) + load / size)
-        found[PEAK_USE + cap_name(cap)] = float(ratio.max())
+        found[PEAK_USE + cap_name(cap)] = float(ratio[ahead].max())
     return found
 
 
@@ -66,7 +74,10 @@ def curves(course: Course) -> dict[tuple[str, str], Array]:
             if (role, unit) not in found or not np.array_equal(found[role, unit], total):
                 found[f"all_{role}" if (role, unit) in found else role, unit] = total
     if not found:
-        found = {(series.name, series.unit): values for series, values in course.rows("state")[::-1]}
+        found = {
+            (series.name + f"[{series.group}]" * (series.group != "all"), series.unit): values
+            for series, values in course.rows("state", "compartment")
+        }
     columns = course.run.columns_at(course.run.simulator.report_times)
     return {
         (name, _in_people(course, unit)[1]): values[columns] * _in_people(course, unit)[0]

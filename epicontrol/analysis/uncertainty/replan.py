@@ -43,7 +43,7 @@ def replan(
     """What happens if the scenario is solved again `every` so often (weekly, by default) from the true state.
 
     `truth` holds the parameters or data in which the real epidemic differs, such as {"parameters.r0": 3.6}.
-    By default it is the member of [uncertainty], or else the one 10% error, that harms the first plan most.
+    By default it is the member of [uncertainty], or else the one 10% error, that strains the first plan most.
     The planner sees the state, and never learns the parameters. The result is the policy that was applied,
     in the true epidemic, and its tables set it beside the fixed plan and perfect foresight.
     """
@@ -57,7 +57,7 @@ def replan(
     if real is None:
         worst, reason = _worst_future(given, Trial(belief, fixed), report)
         real = _real(belief, worst)
-        notes.append(f"No truth was given, so it is {reason} that harms the fixed plan most.")
+        notes.append(f"No truth was given, so it is {reason} that strains the fixed plan most.")
     elif futures.uncertainty_of(given).names:
         notes.append("[uncertainty] is not used: the planner believes the scenario's own parameters.")
     applied, steps = _closed_loop(Planner(belief, fixed, times), real, times, report)
@@ -72,7 +72,9 @@ def replan(
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
     tables = {
-        "replan": pd.DataFrame({"plan": name, **outcomes.outcome(each)} for name, each in courses.items()),
+        "replan": pd.DataFrame(
+            {"plan": name, **outcomes.outcome(each, real.plan)} for name, each in courses.items()
+        ),
         "replan_paths": pd.concat(
             [outcomes.paths(each, plan=name) for name, each in courses.items()], ignore_index=True
         ),
@@ -112,7 +114,7 @@ def _times(belief: Problem, every: Any) -> Array:
         raise InputError(f"every must be a multiple of the model's time step, {system.step:g}.")
     if (system.horizon - system.start) / every > _MOST_STEPS:
         raise InputError(f"every is {every:g}, which makes more than {_MOST_STEPS:,} plans.")
-    return mesh.merged(system, np.arange(plan.edges[plan.free.any(axis=0).argmax()], system.horizon, every))
+    return mesh.merged(system, np.arange(outcomes.first_choice(plan), system.horizon, every))
 
 
 def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
@@ -143,13 +145,13 @@ def _worst_future(
     else:
         candidates = [{name: value} for name, ends in drivers(trial, progress).items() for value in ends]
         reason = f"the {SPREAD:.0%} error in one parameter"
-    harms = {}
+    strains = {}
     for place, future in enumerate(candidates):
         with suppress(SolveError, *[InputError] * (not uncertainty.names)):
-            harms[place] = trial.harm_in(future)
-    if not harms:
+            strains[place] = trial.strain_in(future)
+    if not strains:
         raise InputError(f"{scenario.name}: we found no parameter to vary. Say what differs, with truth.")
-    return candidates[max(harms, key=harms.__getitem__)], reason
+    return candidates[max(strains, key=strains.__getitem__)], reason
 
 
 def _differences(one: Problem, other: Problem) -> dict[str, str]:

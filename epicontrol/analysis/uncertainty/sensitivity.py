@@ -29,9 +29,6 @@ class Trial:
         self.problem, self.policy = problem, policy
         self.simulator = Simulator(problem.plan.system)
         self.planned = variants.followed(self.simulator, policy)
-        as_planned = outcomes.outcome(self.planned)
-        self.harm = next((name for name, value in as_planned.items() if value and name != "objective"), None)
-        """The outcome that harm is measured by: deaths, else the use of a capacity. None is the objective."""
 
     def simulator_for(self, future: Future) -> Simulator:
         return Simulator(variants.variant(self.problem, future).plan.system) if future else self.simulator
@@ -54,9 +51,14 @@ class Trial:
             )
         return variants.followed(simulator, Policy(edges, values, policy.statics))
 
-    def harm_in(self, future: Future) -> float:
-        found = outcomes.outcome(self.course(self.simulator_for(future)))
-        return found[self.harm] if self.harm else self.problem.system.sign * found["objective"]
+    def outcome(self, course: Course) -> outcomes.Outcome:
+        return outcomes.outcome(course, self.problem.plan)
+
+    def strain_in(self, future: Future) -> tuple[float, float]:
+        """A key to sort futures by: the use of capacity, then the cost."""
+        found = self.outcome(self.course(self.simulator_for(future)))
+        use = sum(value for name, value in found.items() if name.startswith(outcomes.PEAK_USE))
+        return round(use, 6), self.problem.system.sign * found["objective"]
 
 
 def drivers(trial: Trial, progress: Callable[[str], None]) -> dict[str, list[Any]]:
@@ -104,9 +106,13 @@ def ranking(
     compliance: float,
     progress: Callable[[str], None],
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each value, ordered by its factor's largest relative change in harm; and warnings."""
-    measure = trial.harm or "objective"
-    planned = outcomes.outcome(trial.planned)[measure]
+    """A row for each value, and warnings.
+
+    Factors are ranked by their largest relative change in deaths, else in a load, else in the objective.
+    """
+    as_planned = trial.outcome(trial.planned)
+    measure = next((name for name, value in as_planned.items() if value and name != "objective"), "objective")
+    planned = as_planned[measure]
     tried: list[tuple[str, Any, Future, dict[str, float]]] = [
         (name, value, {name: value}, {}) for name, listed in values.items() for value in listed
     ]
@@ -117,7 +123,7 @@ def ranking(
         progress(f"varying {factor}")
         simulator = trial.simulator_for(future)
         try:
-            found = outcomes.outcome(trial.course(simulator, **flaws))
+            found = trial.outcome(trial.course(simulator, **flaws))
         except SolveError as error:
             warnings.append(f"{futures.described({factor: value})} is left out of the ranking: {error}")
             continue

@@ -160,13 +160,13 @@ def _sampled(
             lost.append(str(error))
             continue
         for name, course in courses.items():
-            cases[name].append(outcomes.outcome(course))
+            cases[name].append(trial.outcome(course))
         labels = {"sample": number, **outcomes.as_columns(future), "delay": late, "compliance": share}
         rows.append(labels | cases[_ALL][-1])
         curves.append(outcomes.curves(courses[_ALL]))
     if not rows:
         raise SolveError(f"none of the {len(chosen)} samples could be simulated. The first: {lost[0]}")
-    risk = outcomes.risk({"as planned": [outcomes.outcome(trial.planned)], **cases})
+    risk = outcomes.risk({"as planned": [trial.outcome(trial.planned)], **cases})
     return risk, _fan(trial.planned, curves), pd.DataFrame(rows), lost
 
 

@@ -1,0 +1,60 @@
+"""The Charpentier lockdown when R0 is not known: the numbers and figures of docs/uncertainty.md.
+
+python scripts/uncertainty.py [stress] [ensemble] [replan]
+"""
+
+import sys
+import time
+from pathlib import Path
+
+from PIL import Image
+
+import epicontrol as ec
+
+SCENARIO = "charpentier2020/lockdown"
+R0 = [3.0, 3.3, 3.6]
+OUT = Path("results/uncertainty")
+
+
+def stress() -> ec.Result:
+    result = ec.stress(SCENARIO, {"uncertainty.r0": R0})
+    print(result.tables["stress"].to_string(), result.tables["stress_ranking"].to_string(), sep="\n")
+    return result
+
+
+def ensemble() -> ec.Result:
+    hard = {"parameters.icu_limit": "hard"}
+    result = ec.solve(SCENARIO, {**hard, "uncertainty.r0": R0})
+    print(result.tables["members"].to_string(), result.tables["risk"].to_string(), sep="\n")
+    print(f"expected objective {result.objective:.2f}, price of safety {result['price_of_safety']:.2f}")
+    for r0 in R0:
+        alone = ec.simulate(SCENARIO, {**hard, "parameters.r0": r0}, policy=result.controls)
+        p = alone.scenario.parameters
+        print(
+            f"R0 {r0}, replayed alone: ICU peaks at {alone['peak_icu'] / p.population / p.icu_capacity:.4%}"
+        )
+    return result
+
+
+def replan() -> ec.Result:
+    result = ec.replan(SCENARIO, truth={"r0": 3.63})
+    print(result.tables["replan"].to_string())
+    return result
+
+
+PARTS = {
+    "stress": (stress, "stress_fan"),
+    "ensemble": (ensemble, "member_paths"),
+    "replan": (replan, "replan_paths"),
+}
+
+for name in sys.argv[1:] or PARTS:
+    began, (run, figure) = time.perf_counter(), PARTS[name]
+    folder = run().save(OUT / name)
+    print(f"{name}: {time.perf_counter() - began:.0f} s, with the report\n")
+    # A small copy for the manual.
+    with Image.open(folder / f"{figure}.png") as picture:
+        picture.thumbnail((900, 1200))
+        picture.convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(
+            OUT / f"uncertainty_{name}.png", optimize=True
+        )
