@@ -78,7 +78,8 @@ def compiled(
     given = firsts[len(inputs)]
     slots, depths = np.zeros(len(steps), dtype=np.intc), [0] * len(steps)
     results = np.zeros(firsts[-1] - given, dtype=np.intc)
-    constants, operations = [], []
+    constants: list[float] = []
+    operations = []
     for place, (code, operands) in enumerate(steps):
         if code == ca.OP_CONST:
             slots[place] = given + len(constants)
@@ -99,7 +100,8 @@ def compiled(
     return partial(
         library().repeat,
         *(outputs[0].shape[1], int(carry), len(inputs), len(outputs)),
-        *map(_pointer, (np.array(sizes, dtype=np.intc), *tables)),
+        _pointer(np.array(sizes, dtype=np.intc)),
+        *map(_pointer, tables),
         len(ends),
         *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
         *map(_pointer, (work, work[given + len(constants) :])),

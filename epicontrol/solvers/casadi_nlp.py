@@ -139,10 +139,10 @@ class Fatrop:
             except InputError as error:
                 return error
 
-        began = time.perf_counter()
         self._request.progress("Fatrop")
         self._evaluator.program.expect(_TYPICAL_ITERATIONS)
         with self._solver() as solver:
+            began = time.perf_counter()
             answer = watched(work, 2 * self._patience)
         if isinstance(answer, InputError):
             raise answer
