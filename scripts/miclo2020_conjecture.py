@@ -26,7 +26,7 @@ for weight in WEIGHTS:
             "death_weight": weight,
             "objective": result.objective,
             "objective_of_b*": closed_form.cost(p) + weight * (1 - float(spared)),
-            "exact_optimum": closed_form.cost_with_deaths(p),
+            "b*_then_lockdown": closed_form.cost_with_deaths(p),
             "distance_from_b*": (value - closed_form.policy(p, (start + end) / 2)).abs() @ (end - start),
             "ever_infected": result["unweighted_deaths"],
         }
@@ -34,7 +34,9 @@ for weight in WEIGHTS:
 
 table = pd.DataFrame(rows)
 print(table.to_string(index=False))
-print(f"In theory b* is optimal up to a death weight of {closed_form.death_weight_threshold(p):.3f}.")
+beaten = table["death_weight"][table["objective"] < table["objective_of_b*"] * (1 - 1e-4)]
+print(f"The solver beats b* at these death weights, and at no other: {beaten.tolist()}.")
+print(f"By the closed form, a lockdown after b* pays above {closed_form.death_weight_threshold(p):.3f}.")
 OUT.mkdir(parents=True, exist_ok=True)
 table.to_csv(OUT / "conjecture.csv", index=False)
 side_by_side({f"δ = {weight}": results[weight] for weight in (0, 50, 60, 100)}).savefig(OUT / "deaths.png")

@@ -133,7 +133,7 @@ def never_infected(x: ArrayLike, y: ArrayLike, threshold: float) -> Array:
 
 
 def cost_with_deaths(p: ec.Parameters) -> float:
-    """The least of C(b) + δ (1 − x(∞)), for the linear cost. The study's page derives it."""
+    """The least C(b) + δ (1 − x(∞)) when a total lockdown may follow b*, for the linear cost."""
     beta, weight = _symbols(p)[1], p.death_weight
 
     def total(length: Array) -> Array:
@@ -143,7 +143,7 @@ def cost_with_deaths(p: ec.Parameters) -> float:
 
 
 def death_weight_threshold(p: ec.Parameters) -> float:
-    """The largest δ at which b* is still optimal."""
+    """The largest δ at which no such lockdown pays."""
     beta, without = _symbols(p)[1], _spared(p, np.zeros(()))
     return _least(p, lambda length: beta * length / (_spared(p, length) - without))
 
