@@ -36,6 +36,8 @@ _HOMES = {
     "analysis.fit.run": ("fit",),
     "analysis.sweep": ("sweep",),
     "analysis.pareto": ("pareto",),
+    "analysis.limits": ("prices", "smallest_capacity"),
+    "analysis.tiers": ("tiers",),
     "analysis.uncertainty.stress": ("stress",),
     "analysis.uncertainty.replan": ("replan",),
     "scenario.new": ("new",),
@@ -45,9 +47,12 @@ _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names
 if TYPE_CHECKING:
     from epicontrol.analysis.compare import compare as compare
     from epicontrol.analysis.fit.run import fit as fit
+    from epicontrol.analysis.limits import prices as prices
+    from epicontrol.analysis.limits import smallest_capacity as smallest_capacity
     from epicontrol.analysis.pareto import pareto as pareto
     from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.analysis.sweep import sweep as sweep
+    from epicontrol.analysis.tiers import tiers as tiers
     from epicontrol.analysis.uncertainty.replan import replan as replan
     from epicontrol.analysis.uncertainty.stress import stress as stress
     from epicontrol.api import simulate as simulate

@@ -101,7 +101,7 @@ def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[
                 raise InputError(
                     f"compare takes scenarios, result folders and results, not {type(item).__name__}."
                 )
-            elif not isinstance(item, Scenario) and _is_result_folder(item):
+            elif not isinstance(item, Scenario) and is_result_folder(item):
                 opened.append(read(item))
             else:
                 opened.append(load(item, overrides))
@@ -116,7 +116,7 @@ def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[
     return opened
 
 
-def _is_result_folder(item: str | os.PathLike[str]) -> bool:
+def is_result_folder(item: str | os.PathLike[str]) -> bool:
     return item not in scenario_paths() and any(Path(item, name).exists() for name in (RECORD, "summary.csv"))
 
 

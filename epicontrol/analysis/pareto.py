@@ -10,66 +10,57 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.sweep import MOST_POINTS, Grid, first_problem, grid_over, loaded
+from epicontrol.analysis.sweep.grid import MOST_POINTS, Grid, first_problem, grid_over, loaded
 from epicontrol.analysis.sweep.point import VERIFIED, Point
+from epicontrol.analysis.sweep.run import Run
+from epicontrol.analysis.sweep.store import opened
 from epicontrol.analysis.workers import check_workers
-from epicontrol.declare.system import Quantity, System
+from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
+from epicontrol.present.front import Axis, front_figure
+from epicontrol.present.style import rendered
+from epicontrol.present.view import in_words, plural, sentence
 from epicontrol.problem import prepare
 from epicontrol.scenario.scenario import Scenario, ScenarioLike
 
 TABLE = "pareto.csv"
 _POINTS = 13
-_DECADES = 2
-_HARMS, _EFFORTS = ("deaths",), ("lockdown", "economy")
+_WEIGHT_FACTORS, _CAP_FACTORS = (0.01, 100), (0.25, 4)
+_EFFORTS = ("lockdown", "economy", "suppression")
 _NOISE = 1e-4
 """Differences below this share of a value are the solver's, and make no point dominated."""
 
 
+@dataclass(frozen=True)
+class _Part:
+    """A part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value."""
+
+    name: str
+    axis: Axis
+    sign: float = 1.0
+    weight: float = 0.0
+    cap: tuple[str, float] | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Front:
-    """`table` is a sweep's, with a `dominated` column. The two `parts` are its `unweighted_<part>`."""
+    """`table` is a sweep's, with a `dominated` column."""
 
     table: pd.DataFrame
-    parts: tuple[str, str]
-    _units: tuple[str, str]
+    _axes: tuple[Axis, Axis]
     _keys: tuple[str, ...]
+
+    @property
+    def columns(self) -> tuple[str, str]:
+        """The two columns of the table that are traded against each other."""
+        return self._axes[0].column, self._axes[1].column
 
     def plot(self) -> dict[str, Any]:
         """The matplotlib figure, by name."""
-        from epicontrol.present import style
-        from epicontrol.present.view import in_words, sentence
-
-        y, x = (f"unweighted_{part}" for part in self.parts)
-        solved = self.table[self.table["status"] == VERIFIED].sort_values(x)
-        with style.styled():
-            figure, (axes,) = style.panels(1, height=4.2)
-            front, rest = solved[~solved["dominated"]], solved[solved["dominated"]]
-            # No line joins them: nothing is known of the policies in between.
-            axes.plot(front[x], front[y], "o", label="On the front")
-            if len(rest):
-                axes.plot(rest[x], rest[y], "x", color=style.BASELINE["color"], label="Dominated")
-            for axis, part, unit in zip((axes.yaxis, axes.xaxis), self.parts, self._units, strict=True):
-                style.amounts(axis, f"{sentence(in_words(part))}, unweighted" + f" ({unit})" * bool(unit))
-            axes.margins(0.08)
-            self._label_points(axes, solved, solved[[x, y]].to_numpy())
-            axes.set_title(f"Labels: {', '.join(self._keys)}")
-            style.legend(figure, [axes])
-        return {"pareto": figure}
-
-    def _label_points(self, axes: Any, solved: pd.DataFrame, places: Any) -> None:
-        spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
-        taken: list[Any] = []
-        for place, values in zip(places, solved[list(self._keys)].itertuples(index=False), strict=True):
-            if all((np.abs(place - other) / spans > (0.08 * len(values), 0.04)).any() for other in taken):
-                text = ", ".join(f"{each:,.6g}" if isinstance(each, float) else str(each) for each in values)
-                axes.annotate(text, place, xytext=(4, 4), textcoords="offset points", fontsize=7.5)
-                taken.append(place)
+        return {"pareto": front_figure(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)}
 
     def _brief(self) -> pd.DataFrame:
-        return self.table[
-            [*self._keys, "status", "dominated", *(f"unweighted_{each}" for each in self.parts)]
-        ]
+        return self.table[[*self._keys, "status", "dominated", *self.columns]]
 
     def __repr__(self) -> str:
         return self._brief().to_string(index=False)
@@ -91,79 +82,108 @@ def pareto(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Front:
-    """The front between two cost parts: by default deaths against lockdown, or the only two.
+    """The front between two cost parts, or a capped peak and a part. By default, deaths and lockdown.
 
-    The first part's weight takes `points` values, from a hundredth of its own to a hundred times;
-    or `vary` gives scenario keys and values instead. The other arguments are those of `sweep`.
+    The first part's weight, or the cap, takes `points` values around its own; or `vary` gives scenario
+    keys and values instead. The other arguments are those of `sweep`.
     """
-    from epicontrol.present.style import rendered
-
     check_workers(workers, scheduler)
     if figure_format not in ("png", "svg", "pdf"):
         raise InputError(f"the figure format is {figure_format!r}; it must be png, svg or pdf.")
     if vary is not None and points is not None:
         raise InputError("give points or vary, not both: the values to vary are the points.")
+    if points is not None and not (isinstance(points, int) and 2 <= points <= MOST_POINTS):
+        raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {points!r}.")
     base = loaded(scenario, overrides)
     grid = None if vary is None else grid_over(base, vary)
-    system = (prepare(base) if grid is None else first_problem(grid)).system
-    pair = _chosen(system, parts, base.name)
+    pair = _chosen(_parts((prepare(base) if grid is None else first_problem(grid)).system), parts, base.name)
     if grid is None:
-        grid = _reweighting(base, *pair, _POINTS if points is None else points)
+        grid = _own_grid(base, pair, points or _POINTS)
         first_problem(grid)
-    # A part that the objective rewards is better when it is larger.
-    signs = {f"unweighted_{part.name}": system.sign * (np.sign(part.weight) or 1) for part in pair}
+    marked = partial(_marked, {part.axis.column: part.sign for part in pair})
     formats = dict.fromkeys(("png", figure_format))
-    with grid.store(out, "Pareto front", [TABLE, *(f"pareto.{each}" for each in formats)]) as store:
-        table = grid.run(store, TABLE, workers, scheduler, progress, partial(_marked, signs))
-        front = Front(table, (pair[0].name, pair[1].name), (pair[0].unit, pair[1].unit), tuple(grid.axes))
+    with opened(out, "Pareto front", grid, [TABLE, *(f"pareto.{each}" for each in formats)]) as store:
+        table = Run(grid, store, TABLE, progress, marked).table(workers, scheduler)
+        front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
         for each in formats if out is not None else ():
             image = rendered(front.plot()["pareto"], each)
             store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
     return front
 
 
-def _chosen(system: System, parts: Sequence[str] | None, name: str) -> tuple[Quantity, Quantity]:
-    costs = {cost.name: cost for cost in system.costs}
-    listed = ", ".join(costs) or "none"
-    if len(costs) < 2:
-        raise InputError(
-            f"{name}: a front needs two cost parts, and the model has {listed}. See epicontrol.cost()."
-        )
-    if parts is None:
-        parts = [part for usual in (_HARMS, _EFFORTS) for part in [p for p in usual if p in costs][:1]]
-        if len(parts) < 2 and len(costs) == 2:
-            parts = sorted(costs, key=lambda part: part in _EFFORTS)
-    if isinstance(parts, str) or len(parts) != 2 or parts[0] == parts[1]:
-        raise InputError(f"{name}: name two different cost parts, from: {listed}.")
-    if unknown := [part for part in parts if part not in costs]:
-        raise InputError(
-            *(
-                f"{name}: {part} is not among the cost parts ({listed}). {suggestion(part, costs)}"
-                for part in unknown
-            )
-        )
-    return costs[parts[0]], costs[parts[1]]
+def _parts(system: System) -> list[_Part]:
+    def label(words: str, unit: str) -> str:
+        unit = "people" if unit == "share" and system.persons else plural(unit)
+        return sentence(in_words(words)) + f" ({unit})" * bool(unit)
+
+    parts = []
+    for cost in system.costs:
+        scale = (system.persons or 1.0) if cost.unit == "share" else 1.0
+        axis = Axis(f"unweighted_{cost.name}", label(f"{cost.name}, unweighted", cost.unit), scale)
+        # A part that the objective rewards is better when it is larger.
+        parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
+    values = {price.key: price.value for price in system.prices}
+    units = {series.name: series.unit for series in system.series}
+    for cap in (cap for cap in system.caps if cap.hard):
+        name, unit = f"peak_{cap.series}", units[cap.key.removeprefix("parameters.")]
+        parts.append(_Part(name, Axis(name, label(name, unit)), cap=(cap.key, values[cap.key])))
+    return parts
 
 
-def _reweighting(base: Scenario, first: Quantity, second: Quantity, count: int) -> Grid:
-    if not isinstance(count, int) or not 2 <= count <= MOST_POINTS:
-        raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {count!r}.")
-    if weightless := [part.name for part in (first, second) if not part.weight]:
+def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> tuple[_Part, _Part]:
+    known = {part.name: part for part in parts}
+    listed = ", ".join(known) or "none"
+    if len(known) < 2:
+        raise InputError(
+            f"{scenario}: a front needs two cost parts, or one and a hard cap, and the model has {listed}. "
+            "See epicontrol.cost()."
+        )
+    if names is None:
+        costs = [part.name for part in parts if part.cap is None]
+        effort = ([name for name in _EFFORTS if name in costs] or costs[-1:])[:1]
+        harms = [name for name in (costs if len(costs) > 1 else known) if name not in effort]
+        names = [*(["deaths"] if "deaths" in harms else harms), *effort]
+    if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
+        raise InputError(f"{scenario}: name two different parts, from: {listed}.")
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            *(f"{scenario}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
+        )
+    return known[names[0]], known[names[1]]
+
+
+def _own_grid(base: Scenario, pair: tuple[_Part, _Part], count: int) -> Grid:
+    """Over a cap if one is in the pair, else over the model's `PARETO` range, else over the first weight."""
+
+    def around(value: float, factors: tuple[float, float]) -> list[float]:
+        rounded = [float(f"{each:.3g}") for each in np.geomspace(*factors, count)]
+        return [float(f"{value * each:.12g}") for each in rounded]
+
+    if cap := pair[0].cap or pair[1].cap:
+        key, value = cap
+        if not value or base._settings.parameters.get(key.removeprefix("parameters.")) != value:
+            raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
+        return grid_over(base, {key: around(value, _CAP_FACTORS)})
+    if (declared := getattr(base._study.module(), "PARETO", None)) is not None:
+        try:
+            key, first, last = declared
+            return grid_over(base, {key: [float(f"{each:.6g}") for each in np.linspace(first, last, count)]})
+        except (TypeError, ValueError):
+            raise InputError(f"{base.name}: the model's PARETO must be (key, first, last).") from None
+    if weightless := [part.name for part in pair if not part.weight]:
         raise InputError(
             f"{base.name}: the weight of {' and of '.join(weightless)} is 0, so there is no range around it. "
             "Set a weight, or vary a key."
         )
-    key = f"weight_{first.name}"
-    weights = [first.weight * float(f"{each:.3g}") for each in np.logspace(-_DECADES, _DECADES, count)]
-    weights = [float(f"{weight:.12g}") for weight in weights]
-    return Grid(base, {key: weights}, [Point({key: each}, base, {first.name: each}) for each in weights])
+    key, weights = f"weight_{pair[0].name}", around(pair[0].weight, _WEIGHT_FACTORS)
+    return Grid(base, {key: weights}, [Point({key: each}, base, {pair[0].name: each}) for each in weights])
 
 
 def _marked(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
     """Dominated: another point is as good in both parts, and better in one. A failed point has no mark."""
     table = table.assign(**{column: np.nan for column in signs if column not in table})
     values = table[list(signs)].to_numpy(dtype=float) * list(signs.values())
-    noise = _NOISE * (np.abs(values) + _NOISE * np.abs(np.nan_to_num(values)).max(axis=0))
+    noise = _NOISE * (np.abs(values) + _NOISE * np.abs(np.nan_to_num(values)).max(axis=0, initial=0))
     marks = [
         None if np.isnan(own).any() else ((values <= own).all(1) & (values < own - margin).any(1)).any()
         for own, margin in zip(values, noise, strict=True)

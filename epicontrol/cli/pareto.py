@@ -26,10 +26,10 @@ def pareto(
     scenario: ScenarioArgument,
     parts: Annotated[
         str | None,
-        typer.Option("--parts", metavar="A,B", help="Two cost parts. By default, deaths and lockdown."),
+        typer.Option("--parts", metavar="A,B", help="Two cost parts, or a capped peak and a part."),
     ] = None,
     points: Annotated[
-        int | None, typer.Option("--points", metavar="N", help="Weights of A to try. By default, 13.")
+        int | None, typer.Option("--points", metavar="N", help="Points to solve. By default, 13.")
     ] = None,
     vary: VaryOption = None,
     pairs: SetOption = None,

@@ -135,7 +135,7 @@ def _values(text: str) -> list[Any]:
 def _range(text: str) -> list[float]:
     import numpy as np
 
-    from epicontrol.analysis.sweep import MOST_POINTS
+    from epicontrol.analysis.sweep.grid import MOST_POINTS
 
     parts = text.removesuffix(":log").split(":")
     try:

@@ -9,6 +9,7 @@ import epicontrol as ec
 
 PARAMETERS = "sir_practical.csv"
 DEFAULTS = {"horizon": 90}
+PARETO = ("parameters.control_weight", 0.02, 0.98)  # The diagram over τ
 
 
 def build(p: ec.Parameters) -> pyo.ConcreteModel:

@@ -20,7 +20,7 @@ Task = tuple[int, ...]
 Line = list[tuple[int, bool]]
 """Neighbouring points, each with whether it is an anchor."""
 
-_LONGEST_CHAIN = 11
+_MOST_BETWEEN_ANCHORS = 17
 _WIDEST_RATIO = 2.5
 _SAME_COST = 1e-4
 _JUMP = 0.3
@@ -48,7 +48,7 @@ def _anchored(pairs: list[tuple[float, int]]) -> Line:
     for place in range(1, len(pairs) - 1):
         last, following = pairs[anchors[-1]][0], pairs[place + 1][0]
         near = last * following > 0 and 1 / _WIDEST_RATIO <= following / last <= _WIDEST_RATIO
-        if not near or place - anchors[-1] >= _LONGEST_CHAIN:
+        if not near or place - anchors[-1] >= _MOST_BETWEEN_ANCHORS:
             anchors.append(place)
     return [(point, place in anchors or place == len(pairs) - 1) for place, (_, point) in enumerate(pairs)]
 
@@ -102,9 +102,12 @@ def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, Ou
 
 
 def _chains(line: Line) -> list[list[int]]:
-    """Each runs from one anchor to the next, both included."""
-    anchors = [place for place, (_, anchor) in enumerate(line) if anchor]
-    return [[point for point, _ in line[a : b + 1]] for a, b in pairwise(anchors) if b - a > 1]
+    """From neighbouring anchors towards each other. Both reach the middle, where two optima would show."""
+    points, chains = [point for point, _ in line], []
+    for left, right in pairwise(place for place, (_, anchor) in enumerate(line) if anchor):
+        if (middle := (left + right) // 2) > left:
+            chains += [points[left : middle + 1], points[middle : right + 1][::-1]]
+    return chains
 
 
 def _better(one: Outcome, other: Outcome) -> bool:

@@ -63,9 +63,16 @@ def solve_point(point: Point, start: Start | None) -> Outcome:
 
 
 def _solved(problem: Problem, start: Start | None) -> Result:
-    """By shooting where the scenario leaves the choice open, as it gains most from a warm start."""
+    """A cold solve is that of a single run. Shooting gains most from a warm start, if the choice is open."""
     solver = problem.scenario._settings.solver
-    if not solver.model_fields_set & {"name", "method", "executable", "options", "scheme", "points"}:
+    if start is not None and not solver.model_fields_set & {
+        "name",
+        "method",
+        "executable",
+        "options",
+        "scheme",
+        "points",
+    }:
         shooting = load(problem.scenario, {"solver.method": "shooting"})
         try:
             return solve_problem(replace(problem, scenario=shooting), start)

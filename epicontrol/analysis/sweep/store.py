@@ -12,40 +12,60 @@ from pathlib import Path
 
 import numpy as np
 
+from epicontrol._version import VERSION
+from epicontrol.analysis.sweep.grid import Grid
+from epicontrol.analysis.sweep.neighbours import neighbours_of
 from epicontrol.analysis.sweep.order import Task
-from epicontrol.analysis.sweep.point import Outcome
+from epicontrol.analysis.sweep.point import VERIFIED, Outcome, Point
 from epicontrol.discretise.policy import Policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InputError
 from epicontrol.result.destination import RECORD, check_writable, earlier_record, writing
+from epicontrol.scenario.bundle import to_files
+from epicontrol.scenario.scenario import Scenario
 
 DATABASE = "solves.sqlite"
 _UNFINISHED = ".epicontrol-unfinished"
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 BEGIN EXCLUSIVE;
-CREATE TABLE IF NOT EXISTS solves (task TEXT PRIMARY KEY, outcome TEXT, start BLOB);
-CREATE TABLE IF NOT EXISTS written (checksum TEXT PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS solves (
+    sweep TEXT, task TEXT, point TEXT, status TEXT, cost REAL, outcome TEXT, start BLOB,
+    PRIMARY KEY (sweep, task)
+);
+CREATE INDEX IF NOT EXISTS by_point ON solves (point);
+CREATE TABLE IF NOT EXISTS written (name TEXT, checksum TEXT, PRIMARY KEY (name, checksum));
 COMMIT;
 """
 
 
 class Store:
-    """With no folder, it keeps nothing beyond the call."""
+    """With no folder, it keeps nothing beyond the call. A point is known by all that decides its answer."""
 
-    def __init__(self, folder: Path | None, database: sqlite3.Connection) -> None:
+    def __init__(self, folder: Path | None, database: sqlite3.Connection, grid: Grid) -> None:
         self._folder, self._database = folder, database
+        self.neighbours = neighbours_of(grid.base)
+        self._points = [_digest(_content(point), self.neighbours) for point in grid.points]
+        self.sweep = _digest(self._points, [point.labels for point in grid.points])
 
     def outcomes(self) -> dict[Task, Outcome]:
-        return {
-            tuple(json.loads(task)): Outcome(**{**json.loads(outcome), "start": _unpacked(start)})
-            for task, outcome, start in self._database.execute("SELECT task, outcome, start FROM solves")
-        }
+        """This sweep's solves so far. A failure may have been the machine's fault, and is tried again."""
+        query = "SELECT task, outcome, start FROM solves WHERE sweep = ? AND status IN (?, 'infeasible')"
+        rows = self._database.execute(query, [self.sweep, VERIFIED])
+        return {tuple(json.loads(task)): _outcome(*stored) for task, *stored in rows}
+
+    def from_another_sweep(self, at: int) -> Outcome | None:
+        query = (
+            "SELECT outcome, start FROM solves WHERE point = ? AND sweep != ? AND status = ? ORDER BY cost"
+        )
+        stored = self._database.execute(query, [self._points[at], self.sweep, VERIFIED]).fetchone()
+        return None if stored is None else _outcome(*stored)
 
     def add(self, task: Task, outcome: Outcome) -> None:
-        row = (json.dumps(task), json.dumps(vars(replace(outcome, start=None))), _packed(outcome.start))
+        keys = (self.sweep, json.dumps(task), self._points[task[-1]], outcome.status, outcome.cost)
+        row = (*keys, json.dumps(vars(replace(outcome, start=None))), _packed(outcome.start))
         with self._database:
-            self._database.execute("INSERT INTO solves VALUES (?, ?, ?)", row)
+            self._database.execute("INSERT OR REPLACE INTO solves VALUES (?, ?, ?, ?, ?, ?, ?)", row)
 
     def publish(self, name: str, write: Callable[[Path], object]) -> None:
         """Replace one file in a single step."""
@@ -56,62 +76,80 @@ class Store:
         unfinished.unlink(missing_ok=True)
         write(unfinished)
         with self._database:
-            self._database.execute("INSERT OR IGNORE INTO written VALUES (?)", [_checksum(unfinished)])
+            self._database.execute(
+                "INSERT OR IGNORE INTO written VALUES (?, ?)", [name, _checksum(unfinished)]
+            )
         unfinished.replace(self._folder / name)
 
     def check_ours(self, name: str) -> None:
-        if self._folder is None or not os.path.lexists(path := self._folder / name):
-            return
-        query = "SELECT 1 FROM written WHERE checksum = ?"
-        if not (path.is_file() and self._database.execute(query, [_checksum(path)]).fetchone()):
+        if self._folder is not None and os.path.lexists(path := self._folder / name) and not self._ours(path):
             raise InputError(
                 f"{path}: is not as epicontrol wrote it, and would be overwritten. Move it, and run again."
             )
 
+    def withdraw(self, folder: Path) -> None:
+        """Remove the table and figures of an earlier sweep, unless they were edited."""
+        for path in list(filter(self._ours, folder.iterdir())):
+            path.unlink()
+
+    def _ours(self, path: Path) -> bool:
+        known = self._database.execute("SELECT checksum FROM written WHERE name = ?", [path.name]).fetchall()
+        return bool(known) and path.is_file() and (_checksum(path),) in known
+
 
 @contextmanager
 def opened(
-    folder: Path | None, kind: str, fingerprint: str, inputs: Mapping[str, bytes], names: Sequence[str]
+    out: str | os.PathLike[str] | None, kind: str, grid: Grid, names: Sequence[str]
 ) -> Iterator[Store]:
-    """Begin a folder, or resume the one with this fingerprint. `names` are the files to be published."""
-    if folder is not None:
-        _claim(folder, kind, fingerprint, inputs, names)
-    path = ":memory:" if folder is None else folder / DATABASE
-    try:
-        with closing(sqlite3.connect(path, timeout=1)) as database:
+    """Begin a folder, or go on in one of this kind. `names` are the files to be published."""
+    if out is None:
+        with closing(sqlite3.connect(":memory:")) as database:
             database.executescript(_SCHEMA)
-            store = Store(folder, database)
+            yield Store(None, database, grid)
+        return
+    folder, inputs = Path(out).expanduser(), to_files(grid.base)
+    if (earlier_record(folder) or {}).get("kind") != kind:
+        check_writable(folder, kind, [*inputs, *names, DATABASE])
+        _describe(folder, kind, inputs, None)
+    if (folder / DATABASE).is_symlink():
+        raise InputError(f"{folder / DATABASE}: is a link, and was not written by epicontrol.")
+    try:
+        with closing(sqlite3.connect(folder / DATABASE, timeout=1)) as database:
+            database.executescript(_SCHEMA)
+            store = Store(folder, database, grid)
             for name in names:
                 store.check_ours(name)
+            if (earlier_record(folder) or {}).get("sweep") != store.sweep:
+                check_writable(folder, kind, inputs)
+                store.withdraw(folder)
+                _describe(folder, kind, inputs, store.sweep)
             yield store
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
             raise InputError(f"{folder}: another {kind} is writing to this folder.") from None
-        raise InputError(f"{path}: cannot be used: {error}.") from None
+        raise InputError(f"{folder / DATABASE}: cannot be used: {error}.") from None
     except OSError as error:
-        if folder is None:
-            raise
         raise InputError(f"{folder}: cannot be written: {error.strerror or error}.") from None
 
 
-def _claim(
-    folder: Path, kind: str, fingerprint: str, inputs: Mapping[str, bytes], names: Sequence[str]
-) -> None:
-    record = earlier_record(folder)
-    if record is None or record.get("kind") != kind:
-        check_writable(folder, kind, [*inputs, *names, DATABASE])
-        with writing(folder, kind) as staged:
-            for name, content in inputs.items():
-                (staged / name).parent.mkdir(parents=True, exist_ok=True)
-                (staged / name).write_bytes(content)
-            (staged / RECORD).write_text(json.dumps({"fingerprint": fingerprint}), encoding="utf-8")
-    elif record.get("fingerprint") != fingerprint:
-        raise InputError(
-            f"{folder}: holds a different {kind}: the scenario, its files, the values or the version of "
-            "epicontrol differ. Choose another folder, or delete this one."
-        )
-    elif (folder / DATABASE).is_symlink():
-        raise InputError(f"{folder / DATABASE}: is a link, and was not written by epicontrol.")
+def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], sweep: str | None) -> None:
+    with writing(folder, kind) as staged:
+        for name, content in inputs.items():
+            (staged / name).parent.mkdir(parents=True, exist_ok=True)
+            (staged / name).write_bytes(content)
+        (staged / RECORD).write_text(json.dumps({"sweep": sweep}), encoding="utf-8")
+
+
+def _content(point: Point) -> object:
+    if not isinstance(point.scenario, Scenario):
+        return None
+    # The files name a method even where the scenario leaves the choice to the sweep.
+    chosen = sorted(point.scenario._settings.solver.model_fields_set)
+    return VERSION, sorted(to_files(point.scenario).items()), point.weights, chosen
+
+
+def _digest(*content: object) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()
 
 
 def _checksum(path: Path) -> str:
@@ -127,8 +165,9 @@ def _packed(start: Start | None) -> bytes | None:
     return stream.getvalue()
 
 
-def _unpacked(content: bytes | None) -> Start | None:
-    if content is None:
-        return None
-    edges, values, statics, times, x = np.load(BytesIO(content)).values()
-    return Start(Policy(edges, values, statics), times, x, near=True)
+def _outcome(text: str, packed: bytes | None) -> Outcome:
+    outcome = Outcome(**json.loads(text))
+    if packed is None:
+        return outcome
+    edges, values, statics, times, x = np.load(BytesIO(packed)).values()
+    return replace(outcome, start=Start(Policy(edges, values, statics), times, x, near=True))

@@ -1,0 +1,35 @@
+"""A short way to ask for a policy with levels."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from epicontrol.api import solve
+from epicontrol.errors import InputError
+from epicontrol.problem import prepare
+from epicontrol.result.result import Result
+
+
+def tiers(
+    scenario: Any,
+    levels: Iterable[float],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    control: str | None = None,
+    interval: float | None = None,
+    min_duration: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """`solve`, with these keys set for `control`: by default lockdown, or the only free control."""
+    if control is None:
+        problem = prepare(scenario, overrides)
+        pairs = zip(problem.plan.levers, problem.plan.free, strict=True)
+        free = list(dict.fromkeys(lever.name for lever, row in pairs if row.any()))
+        if not free:
+            raise InputError(f"{problem.scenario.name}: no control is free to take levels.")
+        if len(free) > 1 and "lockdown" not in free:
+            raise InputError(f"{problem.scenario.name}: name the control, from: {', '.join(free)}.")
+        control = "lockdown" if "lockdown" in free else free[0]
+    listed = list(levels) if isinstance(levels, Iterable) and not isinstance(levels, str) else levels
+    given = {"levels": listed, "interval": interval, "min_duration": min_duration}
+    keys = {f"controls.{control}.{name}": value for name, value in given.items() if value is not None}
+    return solve(scenario, {**(overrides or {}), **keys}, progress=progress)

@@ -1,0 +1,55 @@
+"""`tiers`."""
+
+from typing import Annotated
+
+import typer
+
+from epicontrol.cli.common import (
+    FigureFormat,
+    FiguresOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    SolverOption,
+    out_folder,
+    overrides,
+    progress,
+)
+from epicontrol.cli.run import loaded_for, print_result
+from epicontrol.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(tiers)
+
+
+def tiers(
+    scenario: ScenarioArgument,
+    levels: Annotated[str, typer.Option(metavar="L1,L2,...", help="The values that the control may take.")],
+    control: Annotated[
+        str | None, typer.Option(metavar="NAME", help="By default, lockdown or the only free control.")
+    ] = None,
+    interval: Annotated[float | None, typer.Option(metavar="TIME", help="The time between changes.")] = None,
+    min_duration: Annotated[
+        float | None, typer.Option(metavar="TIME", help="The least time at a level.")
+    ] = None,
+    pairs: SetOption = None,
+    solver: SolverOption = None,
+    out: OutOption = None,
+    figures: FiguresOption = FigureFormat.png,
+) -> None:
+    """Find a policy with a few levels, and its cost over the continuous one."""
+    import epicontrol as ec
+
+    try:
+        values = [float(each) for each in levels.strip("[] ").split(",")]
+    except ValueError:
+        raise InputError(f"--levels {levels}: write numbers, such as --levels 0,0.3,0.6.") from None
+    folder = out_folder(out, scenario, "-tiers")
+    with progress(scenario) as report, loaded_for(folder, scenario, overrides(pairs, solver)) as loaded:
+        result = ec.tiers(
+            loaded, values, control=control, interval=interval, min_duration=min_duration, progress=report
+        )
+        report("writing the result")
+        result.save(folder, figures.value)
+    print_result(result, folder)

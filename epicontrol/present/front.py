@@ -1,0 +1,47 @@
+"""The figure of a Pareto front."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from epicontrol.present import style
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A column of the table, which is drawn `scale` times as large."""
+
+    column: str
+    label: str
+    scale: float = 1.0
+
+
+def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) -> Figure:
+    """Points are labelled with their values of `keys`, where there is room."""
+    solved = solved.sort_values(["dominated", x.column])
+    places = solved[[x.column, y.column]].to_numpy(dtype=float) * (x.scale, y.scale)
+    dominated = solved["dominated"].to_numpy(dtype=bool)
+    with style.styled():
+        figure, (axes,) = style.panels(1, height=4.2)
+        # No line joins them: nothing is known of the policies in between.
+        axes.plot(*places[~dominated].T, "o", label="On the front")
+        if dominated.any():
+            axes.plot(*places[dominated].T, "x", color=style.BASELINE["color"], label="Dominated")
+        style.amounts(axes.xaxis, x.label)
+        style.amounts(axes.yaxis, y.label)
+        axes.margins(0.08)
+        spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+        taken: list[Any] = []
+        for place, values in zip(places, solved[list(keys)].itertuples(index=False), strict=True):
+            text = ", ".join(f"{each:,.8g}" if isinstance(each, float) else str(each) for each in values)
+            room = (0.012 * len(text) + 0.02, 0.04)
+            if all((np.abs(place - other) / spans > room).any() for other in taken):
+                axes.annotate(text, place, xytext=(4, 4), textcoords="offset points", fontsize=7.5)
+                taken.append(place)
+        axes.set_title(f"Labels: {', '.join(keys)}")
+        style.legend(figure, [axes])
+    return figure
