@@ -147,7 +147,7 @@ def epidemic_by_age(result: ec.Result) -> Figure:
 
 
 def side_by_side(results: Mapping[str, ec.Result]) -> Figure:
-    """Up to four lockdowns of the same groups, with the first one's epidemic under no intervention."""
+    """Up to four lockdowns, and the epidemic with no intervention if they all have the same one."""
     figure, first = _figure(5.6), next(iter(results.values()))
     above, below = figure.subfigures(2, squeeze=False).flat
     _heat_maps(above, {name: _policy(result) for name, result in results.items()}, label="Lockdown c")
@@ -156,13 +156,16 @@ def side_by_side(results: Mapping[str, ec.Result]) -> Figure:
         (result.states, {"color": _COLOURS[place % 4], "linestyle": _DASHES[place % 4], "label": name})
         for place, (name, result) in enumerate(results.items())
     ]
-    for states, look in [*sides, (first.baseline_states, _BASELINE)]:
+    unchecked = [_deaths(result.baseline_states).iloc[-1].sum() for result in results.values()]
+    if np.allclose(unchecked, unchecked[0]):
+        sides.append((first.baseline_states, _BASELINE))
+    for states, look in sides:
         load.plot(_by_group(states, "hospital_load").sum(axis=1), **look)
         _along_ages(deaths, _deaths(states).iloc[-1], **look)
     load.plot(_by_group(first.states, "hospital_capacity").sum(axis=1), **_LIMIT, label="Capacity")
-    load.set(xlabel="Time (days)", ylabel="In hospital", yscale="log", ylim=(1, 2 * load.dataLim.ymax))
-    deaths.set_ylabel("Deaths")
-    for axes in (load, deaths):
+    load.set_xlabel("Time (days)")
+    for axes, label in ((load, "In hospital"), (deaths, "Deaths")):
+        axes.set(ylabel=label, yscale="log", ylim=(1, max(2 * axes.dataLim.ymax, 10)))
         axes.yaxis.set_major_formatter(EngFormatter())
     below.legend(
         *load.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=8

@@ -5,7 +5,7 @@ proportions. Within a step people are infected, die of the disease, recover, and
 """
 
 from collections.abc import Callable, Iterable
-from math import exp, expm1
+from math import exp, expm1, log
 from typing import Any
 
 import pyomo.environ as pyo
@@ -138,9 +138,9 @@ def _transmission(m: Any, fit: Calibration, cells: Cells, h: float) -> None:
 
     @m.Expression(m.t, m.age)
     def _risk(m: Any, t: float, a: str) -> Any:
-        # 1 - exp(-2x), written so that it does not round to zero under suppression.
-        x = h * m.force_of_infection[t, a] / 2
-        return 2 * pyo.exp(-x) * pyo.sinh(x)
+        # 1 - exp(-hλ), written so that it does not round to zero under suppression.
+        half = pyo.tanh(h * m.force_of_infection[t, a] / 2)
+        return 2 * half / (1 + half)
 
     @m.Expression(m.t, m.age)
     def _newly_infected(m: Any, t: float, a: str) -> Any:
@@ -155,8 +155,8 @@ def _transmission(m: Any, fit: Calibration, cells: Cells, h: float) -> None:
 
 
 def saturation_at(occupancy: Any) -> Any:
-    """σ for a hospital load of `occupancy` times capacity (8)."""
-    return 1 / (1 + 99 * pyo.exp(-10 * (occupancy - 1)))
+    """σ = 1 / (1 + 99 exp(-10 (H / H_sat - 1))) of (8), written so that it cannot overflow."""
+    return (1 + pyo.tanh((10 * (occupancy - 1) - log(99)) / 2)) / 2
 
 
 def _mortality(m: Any, groups: dict[str, Group], cells: Cells, h: float) -> None:
