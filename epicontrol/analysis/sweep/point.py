@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from epicontrol.api import solve_problem
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InfeasibleError, InputError, SolveError
@@ -13,6 +15,7 @@ from epicontrol.scenario.scenario import Scenario, load
 from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS
 
 VERIFIED = "verified"
+_LEAST_INSIDE = 0.03
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def solve_point(point: Point, start: Start | None) -> Outcome:
         return Outcome("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
     except Exception as error:  # Whatever stops one point, the others go on.
         return Outcome("failed", f"{type(error).__name__}: {error}")
-    found = result._start
+    found = result._start if _good_start(problem, result._start) else None
     if found is not None and len(found.x) > MOST_STATES_AS_UNKNOWNS:
         # Cheaper to simulate again than to keep for every point.
         found = replace(found, x=found.x[:0])
@@ -60,6 +63,17 @@ def solve_point(point: Point, start: Start | None) -> Outcome:
         cost=problem.system.sign * result.objective,
         start=found,
     )
+
+
+def _good_start(problem: Problem, start: Start | None) -> bool:
+    """A policy that only switches between bounds traps the solver, and levels are rounded afresh anyway."""
+    plan = problem.plan
+    if start is None or any(lever.settings.levels for lever in plan.levers):
+        return False
+    values = plan.values_of(start.policy)
+    room = np.minimum(values - plan.lower, plan.upper - values)
+    inside = room > 1e-4 * np.abs(values).max(axis=1, keepdims=True, initial=0)
+    return bool(inside.sum() >= _LEAST_INSIDE * plan.free.sum())
 
 
 def _solved(problem: Problem, start: Start | None) -> Result:

@@ -88,7 +88,9 @@ def _charge(
         prices = _PRICE_OF_EXCESS * np.where(far, 0.1, 1)
         skipped |= curve.times < window.start
     else:
-        prices = np.asarray(curve.price) * (np.where(far, _THINNING, 1) if np.ndim(curve.price) else 1)
+        prices = np.asarray(curve.price) * (
+            np.where(far, _THINNING, 1) if isinstance(curve.price, np.ndarray) else 1
+        )
     if skipped.all():
         return
     excess = program.variables(prices[~skipped] if prices.ndim else prices)

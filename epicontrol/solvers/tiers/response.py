@@ -217,7 +217,7 @@ class Lineariser:
         channels, size = list(self._plan.levers[lever.row].channels), len(gradient)
         blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
         moved = np.isin(np.arange(size + len(run.u)) - size, channels)
-        direct = self._dynamics.between(run, samples, gradient, 1.0 * moved)
+        direct = self._dynamics.between(run, samples, gradient, moved.astype(float))
         base = gradient @ run.evaluate(run.simulator.dynamics, samples)[0]
         current = self._plan.values_of(run.policy)[lever.row, lever.firsts]
         costs = []
