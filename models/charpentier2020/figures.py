@@ -22,7 +22,7 @@ _LOOKS: tuple[dict[str, Any], ...] = (
 )
 _GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.8}
 _INFECTED = ("infected_undetected", "infected_detected")
-_COMPARTMENTS = {
+_COMPARTMENTS: dict[str, tuple[str, ...]] = {
     "Susceptible": ("susceptible",),
     "Infected, undetected": ("infected_undetected",),
     "Infected, detected": ("infected_detected",),
@@ -133,11 +133,12 @@ def _rows(controls: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def compartments(result: ec.Result) -> Figure:
     """Figure 2: every state, then those of the sick and the dead alone."""
-    sick = {"Infected": _INFECTED} | {name: _COMPARTMENTS[name] for name in ("Hospital", "ICU", "Dead")}
+    sick = {"Infected": _INFECTED, **{name: _COMPARTMENTS[name] for name in ("Hospital", "ICU", "Dead")}}
     figure = Figure(figsize=(7.5, 3.2), layout="constrained")
+    looks = dict(zip(_COMPARTMENTS, _LOOKS, strict=True)) | {"Infected": _LOOKS[1]}
     for axes, shown in zip(figure.subplots(1, 2), (_COMPARTMENTS, sick), strict=True):
-        for (label, names), look in zip(shown.items(), _LOOKS, strict=False):
-            axes.plot(_total(result.states, *names), **look, label=label)
+        for label, names in shown.items():
+            axes.plot(_total(result.states, *names), **looks[label], label=label)
         axes.set(xlabel="Time (days)", ylabel="Share of the population (%)")
         axes.legend(frameon=False, fontsize=8, loc="center right")
     return figure

@@ -44,7 +44,7 @@ def add_costs(
 
     ec.unit("share", m.never_infected)
     ec.cost(m, "suppression", running=suppression)
-    ec.cost(m, "deaths", final=deaths, weight=p.death_weight)
+    ec.cost(m, "deaths", final=deaths, weight=p.death_weight, unit="share")
     ec.measure(
         m, "ever_infected", final=lambda m, t: sum(ever_infected(m, t, *i) for i in free), unit="share"
     )

@@ -62,7 +62,7 @@ def epidemic(p: ec.Parameters, types: Sequence[str] = (), shares: Any = 1.0) -> 
     ec.people(m.susceptible, m.recovered, infected=m.infected)
     ec.unit(p.time_unit, m.t)
     ec.unit(f"per {p.time_unit}", m.transmission)
-    ec.unit("share", m.new_infections)
+    ec.unit(f"share per {p.time_unit}", m.new_infections)
     ec.measure(m, "infections", running=m.new_infections, unit="share")
     return m
 

@@ -54,7 +54,8 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     ec.control(m.transmission, idle=p.free_transmission)
     ec.people(m.susceptible, m.removed, infected=m.infected)
     ec.unit("per day", m.transmission)
-    ec.cost(m, "lockdown", running=lockdown_cost, weight=p.control_weight)  # L_τ
-    ec.cost(m, "infection", running=infection_cost, weight=1 - p.control_weight)
+    ec.unit("people per day", m.new_infections)
+    ec.cost(m, "lockdown", running=lockdown_cost, weight=p.control_weight, unit="per day")  # L_τ
+    ec.cost(m, "infection", running=infection_cost, weight=1 - p.control_weight, unit="day")
     ec.measure(m, "infections", running=m.new_infections, unit="people")
     return m
