@@ -21,13 +21,14 @@ plan.save(OUT / "plan")
 def in_people(result: ec.Result) -> pd.DataFrame:
     states = result.states.pivot(index="time", columns="state", values="value")
     states.index = pd.Timestamp(fitted.scenario.start_date) + pd.to_timedelta(states.index, "D")
-    series = {"ICU": states.icu, "deaths": states.dead, "hospital": states.hospital + states.icu}
+    series = {"ICU": states.icu, "deaths": states.dead.diff(7), "hospital": states.hospital + states.icu}
     return pd.DataFrame(series) * fitted.scenario.parameters.population
 
 
 names = {"in_icu": "ICU", "hospital_deaths_cumulative": "deaths", "in_hospital": "hospital"}
 file = files("epicontrol.data") / "spf_hospital_national_2020.csv"
 data = pd.read_csv(file, index_col="date", parse_dates=True).rename(columns=names)[[*names.values()]]
+data["deaths"] = data["deaths"].diff(7)  # A running total would flatter every forecast.
 past, future = data[:TODAY], data[data.index > TODAY]
 
 # Each forecast uses only what was known on 10 May. The model's keeps the last level of lockdown.
@@ -35,10 +36,6 @@ held = pd.DataFrame({"start": [70], "control": "lockdown", "value": fitted.table
 model = in_people(ec.simulate(fitted.scenario, policy=held))
 weeks, last, before = np.arange(1, len(future) + 1) / 7, past.iloc[-1], past.iloc[-8]
 trend = pd.DataFrame({name: last[name] * (last[name] / before[name]) ** weeks for name in data}, future.index)
-toll = past["deaths"].diff(7)
-trend["deaths"] = last["deaths"] + np.cumsum(
-    toll.iloc[-1] / 7 * (toll.iloc[-1] / toll.iloc[-8]) ** (weeks + 3 / 7)
-)
 rows = {
     "model, fitted period": (model.loc[past.index], past),
     "model, afterwards": (model.loc[future.index], future),
@@ -61,6 +58,6 @@ for axes, name in zip(figure.subplots(1, 2), ("ICU", "deaths"), strict=True):
     axes.set_xticks(
         pd.date_range("2020-03-01", periods=5, freq="MS"), ["1 Mar", "1 Apr", "1 May", "1 Jun", "1 Jul"]
     )
-    axes.set_ylabel({"ICU": "Patients in intensive care", "deaths": "Deaths in hospital"}[name])
+    axes.set_ylabel({"ICU": "Patients in intensive care", "deaths": "Deaths in the past seven days"}[name])
 axes.legend(frameon=False, fontsize=8)
 figure.savefig(OUT / "forecast.png", dpi=110)

@@ -104,3 +104,10 @@ def test_a_scenario_without_a_fit_table_writes_nothing(city, tmp_path):
     assert done.exit_code == 2
     assert "fit is missing" in done.output
     assert not (tmp_path / "out").exists()
+
+
+def test_changing_a_fixed_control_afterwards_leaves_its_past_alone(fit_city, epidemic):
+    frame = epidemic(30, lockdown=lambda _: 0.2)[["infectious"]]
+    result = fit_city(frame, {"horizon": 40, "controls.lockdown.fixed": 0.2})
+    later = ec.simulate(result.scenario, {"controls.lockdown.fixed": 0.7})
+    assert later["lockdown_time"] == pytest.approx(30 * 0.2 + 10 * 0.7)

@@ -44,9 +44,9 @@ def test_past_levels_between_dates(fit_city, epidemic, estimates):
 
 def test_mapped_columns_are_summed_and_later_rows_ignored(fit_city, epidemic, estimates):
     shares = epidemic(30)
-    frame = pd.DataFrame({"ever ill": shares["infectious"] + shares["recovered"], "rainfall": 3.0})
-    frame.loc[26:, "ever ill"] = 0.9
-    result = fit_city(frame, columns={"ever ill": ["infectious", "recovered"]}, until=25)
+    frame = pd.DataFrame({"Ever Ill": shares["infectious"] + shares["recovered"], "rainfall": 3.0})
+    frame.loc[26:, "Ever Ill"] = 0.9
+    result = fit_city(frame, columns={"ever_ill": ["infectious", "recovered"]}, until=25)
     assert estimates(result) == close_to(TRUTH)
     assert "The fit does not use rainfall." in result.run["notes"]
 

@@ -1,6 +1,7 @@
 """Observed series, matched with the series of a model and put on its clock."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -108,30 +109,31 @@ def _rows(system: System, state: str) -> list[int]:
     """The series that "dead" or "dead[60+]" stands for."""
     found = re.fullmatch(r"(.*?)\s*\[(.*)\]", state)
     name, label = found.groups() if found else (state, "all")
+    name = _among(name, [each.name for each in system.series])
     return [
         row
         for row, each in enumerate(system.series)
-        if each.role != "limit" and words(each.name) == words(name) and covers(label, each.group)
+        if each.role != "limit" and each.name == name and covers(label, each.group)
     ]
+
+
+def _among(name: str, names: Sequence[str]) -> str | None:
+    """In any case and spacing. S and s may be different states, so the exact spelling comes first."""
+    return name if name in names else next((each for each in names if words(each) == words(name)), None)
 
 
 def _states_by_column(
     columns: list[str], settings: FitSettings, system: System
 ) -> dict[str, tuple[str, ...]]:
     names = _names(system)
-    by_words = {words(name): name for name in names}
-    # Single letters such as S and s are different states, so the exact spelling comes first.
-    named = {
-        column: column if column in names else by_words.get(words(column)) or by_words.get(bare(column))
-        for column in columns
-    }
+    named = {column: _among(column, names) or _among(bare(column), names) for column in columns}
     found: dict[str, tuple[str, ...]] = {column: (name,) for column, name in named.items() if name}
     mistakes = []
     for key, given in (("columns", settings.columns), ("cumulative", settings.cumulative or ())):
         mistakes += [
             f"fit.{key}: {settings.data.name} has no series {column}. {suggestion(column, columns)}"
             for column in given
-            if column not in columns
+            if not _among(column, columns)
         ]
     for column, states in settings.columns.items():
         mistakes += [
@@ -139,7 +141,7 @@ def _states_by_column(
             for state in states
             if not _rows(system, state)
         ]
-        found[column] = states
+        found[_among(column, columns) or column] = states
     refuse(mistakes)
     if not any(found.values()):
         raise InputError(
@@ -205,7 +207,7 @@ def _with_units(observed: list[Observed], settings: FitSettings, system: System)
 def is_cumulative(observed: Observed, modelled: Array, system: System, settings: FitSettings) -> bool:
     """Whether a column is a running total: the model's curve never falls, and the data's hardly ever."""
     if settings.cumulative is not None:
-        return observed.name in settings.cumulative
+        return _among(observed.name, settings.cumulative) is not None
     # The number infected also rises for a while, but nobody adds it up from day to day.
     ends_there = all(system.series[row].role in ("dead", "compartment") for row in observed.rows)
     called_so = "cumul" in words(" ".join([observed.name, *observed.states]))

@@ -1,6 +1,6 @@
 """The scenario that plans onward from a fit."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,9 @@ from epicontrol.verify.checks import LIMIT_TOLERANCE
 
 
 def history(trial: Trial, values: Sequence[float], today: float) -> dict[str, Any]:
-    """Overrides that set the estimates, and give each control its history as its `past`."""
-    system, settings = trial.model_for(values).simulator.system, trial.scenario._settings.controls
-    fixed = {name for name, each in settings.items() if each.fixed is not None}
-    fixed |= {channel.name for channel in system.channels if channel.fixed is not None}
-    names = (set(system.control_labels) - fixed) | {spell.control for spell in trial.spells}
-    return {**trial.overrides(values), **_pasts(system, trial.policy(values), today, names)}
+    """Overrides that set the estimates and each control's `past`. Even a fixed one may be freed later."""
+    system = trial.model_for(values).simulator.system
+    return {**trial.overrides(values), **_pasts(system, trial.policy(values), today)}
 
 
 def onward_scenario(
@@ -40,8 +37,7 @@ def onward_scenario(
     too_late = f"From the last observation, even the strongest measures exceed {' and '.join(caps)}"
     if relief is None:
         return onward, [f"{too_late}. The onward scenario may be infeasible until you loosen a limit."]
-    names = {lever.name for lever in plan.levers if lever.settings.past is not None}
-    return load(onward, _pasts(plan.system, strongest, relief, names)), [
+    return load(onward, _pasts(plan.system, strongest, relief)), [
         f"{too_late}. The onward scenario therefore holds them until {plan.system.time_unit} {relief:g}, "
         "as the last rows of inputs/past.csv, and optimises from there."
     ]
@@ -66,11 +62,11 @@ def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | No
     return [key.removeprefix("parameters.") for key in broken], relief, strongest
 
 
-def _pasts(system: System, policy: Policy, until: float, names: Collection[str]) -> dict[str, DataFile]:
+def _pasts(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
     edges = mesh.merged(system, policy.edges, [until])
     edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
     levels, idle, rows = policy.on(edges).values, bounds(system, edges)[2], []
-    for name in (name for name in system.control_labels if name in names):
+    for name in system.control_labels:
         own = [index for index, channel in enumerate(system.channels) if channel.name == name]
         shared = (levels[own] == levels[own[0]]).all()
         for index in own[:1] if shared else own:
