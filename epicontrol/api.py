@@ -44,7 +44,7 @@ def solve(
     `progress` is called with a few words at each step. Raises `SolveError` rather than return an
     answer that did not converge or verify.
     """
-    return solve_problem(prepare(scenario, overrides), start, progress)
+    return solve_problem(prepare(scenario, overrides, solving=True), start, progress)
 
 
 @rare_collection()

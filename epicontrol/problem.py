@@ -47,8 +47,8 @@ class Problem:
 
 
 @rare_collection()
-def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
-    """From a scenario, its name or path, or a `ConcreteModel`."""
+def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bool = False) -> Problem:
+    """From a scenario, its name or path, or a `ConcreteModel`. `solving` applies the method's size limit."""
     began, given_model = time.perf_counter(), hasattr(source, "component_objects")
     if given_model:
         model = source
@@ -63,7 +63,7 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
         model = build(scenario)
     marks = marks_of(model)
     with explaining(scenario):
-        system = _compiled(model, scenario)
+        system = _compiled(model, scenario, solving)
         if scenario.horizon is not None and scenario.horizon not in (
             system.horizon,
             system.horizon - system.start,
@@ -89,8 +89,10 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None) -> Problem:
     )
 
 
-def _compiled(model: Any, scenario: Scenario) -> System:
-    return compile_model(model, scenario._settings.controls, scenario._settings.parameters)
+def _compiled(model: Any, scenario: Scenario, solving: bool = False) -> System:
+    settings = scenario._settings
+    method = settings.solver.chosen_method if solving else "shooting"
+    return compile_model(model, settings.controls, settings.parameters, method)
 
 
 def _fingerprint(system: System) -> tuple[Any, ...]:

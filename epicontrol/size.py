@@ -4,7 +4,7 @@ from epicontrol.errors import InputError
 
 MAX_EQUATIONS = 20_000
 MAX_INTERVALS = 50_000
-MAX_UNKNOWNS = {"collocation": 250_000, "shooting": 30_000_000}
+MAX_UNKNOWNS = {"collocation": 500_000, "shooting": 40_000_000}
 
 
 class TooLargeError(InputError):
@@ -19,11 +19,12 @@ def check_intervals(count: float) -> None:
     _check(count, MAX_INTERVALS, "time intervals")
 
 
-def check_unknowns(count: int, method: str) -> None:
+def check_unknowns(count: float, method: str) -> None:
     advice = ' (solver.method = "shooting" takes more)' if method == "collocation" else ""
     _check(count, MAX_UNKNOWNS[method], f"states × time points under {method}", advice)
 
 
 def _check(count: float, limit: int, what: str, advice: str = "") -> None:
     if count > limit:
-        raise TooLargeError(f"{count:,.0f} {what}, above the size limit of {limit:,}{advice}.")
+        shown = f"{count:,.0f}" if count < 1e12 else f"{count:.1e}"
+        raise TooLargeError(f"{shown} {what}, above the size limit of {limit:,}{advice}.")

@@ -20,6 +20,7 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.parameters import Parameters
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.settings import is_number
 from epicontrol.size import TooLargeError
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.timetable import TimeTable
@@ -41,18 +42,26 @@ def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Co
     }
     if settings.horizon is not None:
         given["horizon"] = settings.horizon
+    parameters = Parameters(given)
     with explaining(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
         module = study.module()
         try:
             with study.running(), warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always", UserWarning)
-                model = _declare(module, Parameters(given), study.name)
+                model = _declare(module, parameters, study.name)
         except Exception as error:
             cause = error.__cause__ or error
             if tables and isinstance(cause, TypeError | PyomoException):
                 keys = " or ".join(f"parameters.{name}" for name in tables)
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
+        # With no table of parameters, this is the only sign of a misspelt name.
+        if study.parameters is None and (
+            unread := parameters._unread & set(settings.parameters) - {"population"}
+        ):
+            raise InputError(
+                *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
+            )
     marks = marks_of(model)
     marks.origin = scenario
     marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
@@ -67,8 +76,11 @@ def _short(name: str) -> str:
 
 def _declare(module: Any, parameters: Parameters, name: str) -> Component:
     function = getattr(module, "build", None)
-    if function is not None and function is not build:
-        model = function(parameters) if inspect.signature(function).parameters else function()
+    if callable(function) and function is not build:
+        # A plain model's build(days=100) has defaults of its own.
+        first = next(iter(inspect.signature(function).parameters.values()), None)
+        takes = first is not None and (first.default is first.empty or first.default is None)
+        model = function(parameters) if takes else function()
         if not isinstance(model, pyo.ConcreteModel):
             raise InputError(f"{name}: build() must return a ConcreteModel, not {type(model).__name__}.")
         return model
@@ -103,14 +115,18 @@ def _largest_key(scenario: Scenario) -> str:
     study, settings = scenario._study, scenario._settings
 
     def size(value: Any) -> float:
-        return float(len(value) if isinstance(value, tuple) else value or 1)
+        return abs(len(value) if isinstance(value, tuple) else value if is_number(value) else 1) or 1
 
     growth = {"horizon": log((settings.horizon or 1) / study.defaults.get("horizon", 100))}
-    for name in study.size_keys:
+    for name in set(study.size_keys) & set(study.parameters or ()):
         default = (study.parameters or {})[name].value
         growth[f"parameters.{name}"] = abs(log(size(settings.parameters[name]) / size(default)))
     steps = {f"controls.{name}.interval": control.interval for name, control in settings.controls.items()}
     for key, step in {**steps, "solver.step": settings.solver.step}.items():
         if step:
             growth[key] = -log(step)
+    if study.defaults.get("solver", {}).get("method") == "shooting" != settings.solver.chosen_method:
+        growth["solver.method"] = 0.01  # To blame when nothing else has grown.
+    if members := settings.uncertainty.get("members"):
+        growth["uncertainty.members"] = log(members)
     return max(growth, key=growth.__getitem__)

@@ -110,7 +110,7 @@ class Clock:
 
     def __float__(self) -> float:
         self.usage.as_number = True
-        return self.slope * self.now + self.offset
+        return float(self.slope * self.now + self.offset)
 
     def __int__(self) -> int:
         return int(float(self))

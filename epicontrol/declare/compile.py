@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+from pyomo.dae import DerivativeVar
 
 from epicontrol.declare import outputs
 from epicontrol.declare.constraints import read_constraints
@@ -12,23 +13,32 @@ from epicontrol.declare.context import Context
 from epicontrol.declare.explicit import Equation, listed, solve_explicitly
 from epicontrol.declare.indexing import probe_point, time_set, timed_components
 from epicontrol.declare.initial import read_initial
-from epicontrol.declare.marks import Component
+from epicontrol.declare.marks import Component, marks_of
 from epicontrol.declare.system import SX, Limit, Series, State, System, column
 from epicontrol.declare.variables import Variables, read_bounds, read_variables
 from epicontrol.errors import InputError
-from epicontrol.size import check_equations
+from epicontrol.size import check_equations, check_unknowns
 
 _LARGEST_TOTAL_OF_SHARES = 1.5
 
 
 def compile_model(
-    model: Component, controls: Iterable[str] = (), parameters: Mapping[str, Any] | None = None
+    model: Component,
+    controls: Iterable[str] = (),
+    parameters: Mapping[str, Any] | None = None,
+    method: str = "shooting",
 ) -> System:
-    """The model's equations. `controls` names more controls, and `parameters` lets caps find their keys."""
+    """The model's equations. `controls` names more controls, and `parameters` lets caps find their keys.
+
+    A model that is too large for `method` is refused before the work of reading it.
+    """
     time = time_set(model)
     timed = timed_components(model, time)
     times = list(time)
-    check_equations(max((len(each.keys) for each in timed.values()), default=0))
+    states = sum(len(each.keys) for each in timed.values() if each.kind is DerivativeVar)
+    check_equations(max([states, *(len(each.keys) for each in timed.values())]))
+    if step := marks_of(model).step:
+        check_unknowns(states * (times[-1] - times[0]) / step, method)
     with probe_point(time, list(timed.values())) as probe:
         return _read(Context(model, time, timed, times, probe), list(controls), parameters or {})
 

@@ -156,6 +156,9 @@ class Context:
         """A Param follows its rule if it has one; given as values, it holds each until the next."""
         parameter = timed.component
         stored, default = timed.stored(key, self.times), parameter.default()
+        if parameter.mutable:
+            # Using an entry makes it, even with no value.
+            stored = {time: each for time, each in stored.items() if each(exception=False) is not None}
         block, has_default = parameter.parent_block(), default is not pyo.Param.NoValue
 
         def rule(time: Any) -> Any:

@@ -304,6 +304,8 @@ def _rows(
             )
     elif settings.min_duration:
         raise InputError(f"{key}.min_duration needs `levels`.")
+    if settings.budget == 0 and not lower.any():
+        upper = lower
     fixed = given("fixed", system.channels[own[0]].fixed)
     if not np.isnan(fixed).any():
         lower = upper = fixed

@@ -144,6 +144,8 @@ def _time_table(value: Any) -> TimeTable:
         isinstance(each, list | tuple) and each and all(map(is_number, each)) for each in (times, values)
     ):
         raise _MistakeError("needs lists of numbers for its times and values")
+    if not all(map(math.isfinite, (*times, *values))):
+        raise _MistakeError("needs finite times and values")
     if len(times) != len(values) or any(later <= earlier for earlier, later in pairwise(times)):
         raise _MistakeError("needs increasing times, and one value for each")
     return TimeTable(tuple(map(float, times)), tuple(map(float, values)), steps="start" in value)
@@ -154,15 +156,19 @@ class Parameters(Mapping[str, Any]):
 
     def __init__(self, values: Mapping[str, Any], what: str = "parameter") -> None:
         self._values, self._what = dict(values), what
+        self._unread = set(values)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name == "horizon" and name not in self._values:
+            raise InputError("horizon is missing. Give it in the scenario, above the first [table].")
         if name not in self._values:
             raise AttributeError(f"there is no {self._what} {name}. {suggestion(name, self._values)}")
-        return self._values[name]
+        return self[name]
 
     def __getitem__(self, name: str) -> Any:
+        self._unread.discard(name)
         return self._values[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -82,6 +82,9 @@ def for_python_model(name: str) -> Scenario:
 def from_layers(name: str, layers: list[Layer]) -> Scenario:
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
+        for layer in layers:
+            for key in layer.document.keys() - Settings.model_fields.keys():
+                raise InputError(f"{layer.name}: {key} is unknown. {suggestion(key, _keys_at(()))}")
         raise InputError(f'{name}: needs extends = "study/scenario", or model = "a study or your .py file".')
     study = open_study(naming[-1].document["model"], naming[-1])
     defaults = Layer(study.name, study.defaults, folder_opener(DATA))
@@ -102,6 +105,9 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
         raise InputError(f"{shown}: extends leads back to this file.")
     document = parse_toml(DataFile.open(path))
     parent = document.pop("extends", None)
+    solver = _table(document, "solver")
+    if isinstance(program := solver.get("executable"), str) and Path(program).name != program:
+        solver["executable"] = str((path.parent / Path(program).expanduser()).absolute())
     layer = Layer(shown, {"description": "", **document}, folder_opener(path.parent))
     if parent is None:
         return [layer]
@@ -122,6 +128,8 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
     given, data = (document.get(section, {}) for section in ("parameters", "data"))
     values, problems = parameters.resolve(study.parameters, given if isinstance(given, Mapping) else {})
     for key, problem in problems.items():
+        if key in Settings.model_fields and study.parameters and key not in study.parameters:
+            problem = f"is unknown. Did you mean {key}, above the first [table]?"
         complain(f"parameters.{key}", problem)
     uncertain, problems = uncertainty_settings.resolve(
         study.parameters, _table(document, "parameters"), _table(document, "uncertainty")
@@ -137,7 +145,9 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
         settings = Settings.model_validate(document)
     except ValidationError as error:
         for each in error.errors():
-            complain(".".join(map(str, each["loc"])), _explained(each))
+            key = ".".join(map(str, each["loc"]))
+            misplaced = each["type"] == "extra_forbidden" and key in (study.parameters or ())
+            complain(key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(each))
     if mistakes:
         raise InputError(*mistakes)
     solver = settings.solver

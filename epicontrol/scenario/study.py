@@ -14,8 +14,11 @@ from typing import Any
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.catalogue import DATA, MODELS, studies
 from epicontrol.scenario.layers import Document, Layer, Opener, folder_opener
+from epicontrol.scenario.neighbours import find_neighbours, importing, run
 from epicontrol.tables.parameters import Parameter, read_parameters
 from epicontrol.tables.source import DataFile
+
+_GUARD_ADVICE = '\nThe file is run to get its model. Put its own solve under: if __name__ == "__main__":'
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Study:
     size_keys: tuple[str, ...] = ()
     defaults: Document = field(default_factory=dict)
     companions: Mapping[str, DataFile] = field(default_factory=dict)
-    """The files that the user's module names, by the name that it uses."""
+    """The files that the user's module names or imports, by the name that it uses."""
 
     def module(self) -> Any:
         """The module. A user's file is run afresh, so that no model object is shared between runs."""
@@ -38,11 +41,10 @@ class Study:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
         module = types.ModuleType("epicontrol_user_model")
-        module.__file__ = self.code.name
         with self.running():
             # Dataclasses and pickling look a class's module up by name.
             sys.modules[module.__name__] = module
-            exec(compile(self.code.content, self.code.name, "exec"), module.__dict__)
+            run(self.code, module)
         return module
 
     @contextmanager
@@ -54,7 +56,8 @@ class Study:
         folder = str(Path(self.code.name).absolute().parent)
         sys.path.insert(0, folder)
         try:
-            yield
+            with importing(self.companions):
+                yield
         except InputError:
             raise
         except (Exception, SystemExit) as error:
@@ -63,7 +66,8 @@ class Study:
             ]
             line = frames[-1].lineno if frames else getattr(error, "lineno", None)
             place = f"{self.name}, line {line}" if line else self.name
-            raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+            advice = _GUARD_ADVICE if frames and re.search(r"\.solve\(", frames[-1].line or "") else ""
+            raise InputError(f"{place}: {type(error).__name__}: {error}{advice}") from error
         finally:
             sys.path.remove(folder)
 
@@ -77,21 +81,47 @@ def open_study(name: Any, layer: Layer) -> Study:
         except InputError as error:
             raise InputError(f"{layer.name}: model: {error}") from None
         folder = Path(name).parent
-        return _described(Study(code.name, code), lambda companion: layer.opener(str(folder / companion)))
+
+        def beside(companion: str) -> DataFile:
+            return layer.opener(str(folder / companion))
+
+        return _described(Study(code.name, code, companions=find_neighbours(code, beside)), beside)
     study, _, variant = name.partition(".")
     if not re.fullmatch(r"\w+(\.\w+)?", name) or not (MODELS / study / f"{variant or 'model'}.py").is_file():
         raise InputError(f"{layer.name}: model {name} is unknown. {suggestion(name, studies())}")
     return _described(Study(name), folder_opener(DATA))
 
 
+def _constant(module: Any, name: str, study: Study) -> Any:
+    """One of the module's constants that we read. A plain model may use the name for something else."""
+    value = getattr(module, name, None)
+    texts = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+    fits, expected = {
+        "PARAMETERS": (keyed or texts or isinstance(value, str), "a CSV file's name, or a dict of defaults"),
+        "DATA": (
+            isinstance(value, Mapping) and all(isinstance(each, str | None) for each in value.values()),
+            "a dict from the keys of [data] to file names",
+        ),
+        "DEFAULTS": (keyed, "a dict of scenario keys"),
+        "SIZE_KEYS": (texts, "a list of parameter names"),
+    }[name]
+    if value is not None and not fits:
+        raise InputError(f"{study.name}: {name} must be {expected}. If it means something else, rename it.")
+    return value
+
+
 def _described(study: Study, opener: Opener) -> Study:
     module = study.module()
-    companions: dict[str, DataFile] = {}
+    companions = dict(study.companions)
 
     def companion(name: str) -> DataFile:
-        return companions.setdefault(name, opener(name))
+        try:
+            return companions.setdefault(name, opener(name))
+        except InputError as error:
+            raise InputError(f"{study.name}: {error}") from None
 
-    declared = getattr(module, "PARAMETERS", None)
+    declared = _constant(module, "PARAMETERS", study)
     parameters: dict[str, Parameter] | None = None
     if isinstance(declared, Mapping):
         parameters = {
@@ -99,15 +129,15 @@ def _described(study: Study, opener: Opener) -> Study:
             for name, value in declared.items()
         }
     elif declared is not None:
-        files = [declared] if isinstance(declared, str) else declared
+        files = declared if isinstance(declared, list | tuple) else [declared]
         parameters = {row.name: row for name in files for row in read_parameters(companion(name))}
-    tables = getattr(module, "DATA", {})
+    tables = _constant(module, "DATA", study) or {}
     data = {key: companion(name) for key, name in tables.items() if name}
     return replace(
         study,
         parameters=parameters,
         tables=tuple(tables),
-        size_keys=tuple(getattr(module, "SIZE_KEYS", ())),
-        defaults={**getattr(module, "DEFAULTS", {}), "data": data},
+        size_keys=tuple(_constant(module, "SIZE_KEYS", study) or ()),
+        defaults={**(_constant(module, "DEFAULTS", study) or {}), "data": data},
         companions=companions if study.code else {},
     )

@@ -57,8 +57,9 @@ class Job:
         self._constants: dict[float, Trajectory | None] = {}
         self._formulations: dict[Form, Formulation] = {}
         points = 1 if self.system.step or self.route.method == "shooting" else settings.points
-        # Before any simulation, and generously: some states will be dropped.
-        check_unknowns(len(self.system.states) * len(plan.edges) * points // 2, self.route.method)
+        times = max(len(plan.edges), np.ptp(plan.edges) / (self.system.step or settings.step or np.inf))
+        check_intervals(times - 1)
+        check_unknowns(len(self.system.states) * times * points, self.route.method)
 
     @cached_property
     def strongest(self) -> Array:
@@ -150,6 +151,7 @@ class Job:
         """Solve from one start, and refine until the replay agrees."""
         plan = self.meshed(self.plan, self.formulation(form, self.route), self.route, start)
         history: list[float] = []
+        errors: list[float] = []
         for _ in range(_MOST_REFINEMENTS):
             formulation = self.formulation(form, self.route)
             request = Request(start.near, options=self.settings.options, progress=self.progress)
@@ -166,7 +168,9 @@ class Job:
             if not failed:
                 return Optimum(solution, run, checks)
             remedy = self._remedy(solution, form, failed)
-            if remedy is None:
+            errors.append(max(check.value / (check.tolerance or 1.0) for check in failed))
+            # An error that three remedies have not halved has some other cause.
+            if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
                 break
             (plan, form), start = remedy, solution.as_start()
         raise NotVerifiedError(

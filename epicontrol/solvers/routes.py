@@ -42,7 +42,7 @@ class CollocationRoute:
         from epicontrol.discretise.dae import FORWARD, Scheme
 
         points = 1 if formulation.system.step else self._settings.points
-        check_unknowns(formulation.ny * len(plan.edges) * points, self.method)
+        check_unknowns(len(plan.system.states) * len(plan.edges) * points, self.method)
         scheme = Scheme(
             FORWARD if formulation.system.step else self._settings.scheme, points, len(plan.edges) - 1
         )
@@ -67,7 +67,7 @@ class ShootingRoute:
         return self.name not in ("lbfgsb", "projected_gradient")
 
     def prepare(self, formulation: Formulation, plan: Plan, request: Request) -> Solve:
-        check_unknowns(formulation.ny * len(plan.edges), self.method)
+        check_unknowns(len(plan.system.states) * len(plan.edges), self.method)
         large = formulation.ny > MOST_STATES_AS_UNKNOWNS
         if large and self.name == "fatrop":
             raise InputError(

@@ -75,7 +75,12 @@ class Trajectory:
     def limit_sizes(self) -> Array:
         """What each limit's excess is measured against: its bound or, if that is zero, its load."""
         loads, bounds = (np.abs(values).max(axis=1) for values in self._checked[1:])
-        return np.where(bounds > 0, bounds, np.where(loads > 0, loads, 1.0))
+        if not bounds.all():
+            # A load such as S + I + R - 1 is all rounding error, so its terms set a floor.
+            slopes = np.abs(self.evaluate(self.simulator.load_slopes, [-1])[0])
+            sizes = np.append(np.abs(self.x).max(axis=1), np.abs(self.u).max(axis=1, initial=1.0))
+            loads = np.where(loads > 0, np.fmax(loads, 1e-3 * slopes @ sizes), 1.0)
+        return np.where(bounds > 0, bounds, loads)
 
     @cached_property
     def excess(self) -> Array:
@@ -122,6 +127,14 @@ class Simulator:
         values = ([each.value for each in system.series], [each.value for each in system.measures])
         caps = ([cap.load for cap in system.caps], [cap.bound for cap in system.caps])
         return system.exact(*map(column, (*values, *caps)))
+
+    @cached_property
+    def load_slopes(self) -> Any:
+        """The derivative of each limit's load with respect to the states and controls."""
+        system = self.system
+        return system.exact(
+            ca.jacobian(column([limit.load for limit in system.limits]), ca.vertcat(system.x, system.u))
+        )
 
     def initial_state(self, statics: Array) -> Array:
         system, start = self.system, np.array([self.system.start])
