@@ -59,5 +59,5 @@ for axes, name in zip(figure.subplots(1, 2), ("ICU", "deaths"), strict=True):
         pd.date_range("2020-03-01", periods=5, freq="MS"), ["1 Mar", "1 Apr", "1 May", "1 Jun", "1 Jul"]
     )
     axes.set_ylabel({"ICU": "Patients in intensive care", "deaths": "Deaths in the past seven days"}[name])
-axes.legend(frameon=False, fontsize=8)
+figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
 figure.savefig(OUT / "forecast.png", dpi=110)
