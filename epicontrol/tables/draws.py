@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells import is_missing
+from epicontrol.tables.cells import is_missing, words
 from epicontrol.tables.grid import read_grid
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.table import Table, is_remark
@@ -16,8 +16,10 @@ _ROW_NUMBERS = ("", "index", "draw", "sample")
 def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[Any]]:
     """A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2]."""
     grid = read_grid(file)
-    top = next((at for at, row in enumerate(grid.rows) if set(row.filled) & set(parameters)), 0)
-    header, body = grid.rows[top].cells, grid.rows[top + 1 :]
+    spelt = {words(name): name for name in parameters}
+    top = next((at for at, row in enumerate(grid.rows) if spelt.keys() & map(words, row.filled)), 0)
+    header = [cell if cell in parameters else spelt.get(words(cell), cell) for cell in grid.rows[top].cells]
+    body = grid.rows[top + 1 :]
     while body and "[" not in "".join(body[-1].cells) and is_remark(body[-1], below=True):
         grid.skip(body.pop(), "footnote")
     table, columns = Table(grid, header, body, 0), {}

@@ -55,7 +55,7 @@ def test_draws_from_a_folder_keep_their_rows_together_and_samples_are_fresh(tmp_
     ("text", "column", "values"),
     [
         ("growth_rate\n0.1\n0.2\n", "growth_rate", [0.1, 0.2]),
-        ("From our fit\ndraw;growth_rate\n1;0,1\n2;0,2\nSource: us\n", "growth_rate", [0.1, 0.2]),
+        ("From our fit\ndraw;Growth rate\n1;0,1\n2;0,2\nSource: us\n", "growth_rate", [0.1, 0.2]),
         ('hospital_fatality\n"[0.1, 0.2]"\n"[0.3, 0.4]"\n', "hospital_fatality", [[0.1, 0.2], [0.3, 0.4]]),
     ],
 )
