@@ -9,6 +9,7 @@ import pandas as pd
 
 from epicontrol.declare.build import explaining
 from epicontrol.discretise import mesh
+from epicontrol.discretise.form import Form
 from epicontrol.discretise.plan import Plan, make_plan
 from epicontrol.discretise.policy import Policy, bounds, from_rows, idle_policy
 from epicontrol.discretise.solution import Start
@@ -153,6 +154,8 @@ def _layout_for(problem: Problem, policy: Policy) -> Plan:
 
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
+    if job.settings.name != "projected_gradient" and job.formulation(Form(), job.route).concave:
+        return None  # Under a concave cost the earlier policy stays a local minimum, and would never move.
     start = earlier if isinstance(earlier, Start) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))
     if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:

@@ -93,3 +93,10 @@ def test_one_cost_alone_gives_an_extreme_policy(method):
     closed, free = (ec.solve(LINEAR, settings | {"parameters.control_weight": tau}) for tau in (0, 1))
     assert closed.objective == pytest.approx(2e4 / 6.7e7 / 0.1 * (1 - math.exp(-9)), rel=1e-4)
     assert free.objective == pytest.approx(0, abs=1e-5)
+
+
+def test_an_earlier_result_does_not_trap_the_next_weight(solved):
+    settings = {"solver.method": "shooting", "parameters.control_weight": 0.4}
+    earlier = solved(LINEAR)
+    unmoved = ec.simulate(LINEAR, settings, policy=earlier)
+    assert ec.solve(LINEAR, settings, start=earlier).objective < 0.998 * unmoved.objective
