@@ -11,12 +11,15 @@ _SUBSTEPS = 8
 _SHARE_OF_WORST = 0.03
 
 
-def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool) -> Array:
+def refined_edges(
+    solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float = 0.0
+) -> Array:
     """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with most error."""
     errors, overshoot = _local_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
     parts[parts > 1] = np.maximum(parts[parts > 1], 2)
-    if inaccurate or (parts == 1).all():
+    # An `excess` in the replay that no single interval explains has built up from errors before it.
+    if inaccurate or (parts == 1).all() or excess > overshoot.max() + overshoot_allowed:
         relative = errors / (errors.max() or 1.0)
         parts = np.maximum(parts, np.select([relative > 0.3, relative > _SHARE_OF_WORST], [4, 2], 1))
     return mesh.split(solution.plan.edges, parts if (parts > 1).any() else 2)

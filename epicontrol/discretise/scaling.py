@@ -31,8 +31,12 @@ class StateScaling:
         self.scale = np.where((sizes > 0) & form.scale_states, sizes, 1.0)
         self.y = ca.SX.sym("y", len(kept))
         self.logarithmic = np.zeros(len(kept), dtype=bool)
+        self.shift = np.zeros(len(kept))
+        """What is added to a state before its logarithm is taken."""
         if form.logarithms and not system.step:
             self.logarithmic = self._proportional(dynamics, references[0])
+            self.shift = self._shifts(dynamics, references[0])
+            self.logarithmic |= self.shift > 0
         people = {each.name for each in system.series if each.role in ("infected", "compartment")}
         bounded = [system.states[row].nonnegative or system.states[row].name in people for row in kept]
         self.lower = np.where(np.logical_and(bounded, ~self.logarithmic) & form.bound_states, 0.0, -np.inf)
@@ -54,6 +58,22 @@ class StateScaling:
         gentle = positive & (rates * mesh.default_interval(system) < _FASTEST_LOG_RATE)
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 
+    def _shifts(self, dynamics: SX, run: Trajectory) -> Array:
+        """Infected states that feed one another, as in SEIR, must all be logarithms or none.
+
+        One that starts at zero has no logarithm, so they are all shifted by the first infections.
+        """
+        system, kept = self.system, self.kept
+        names = {each.name for each in system.series if each.role == "infected"}
+        places = np.flatnonzero([system.states[row].name in names for row in kept])
+        rows, shift = np.array(kept, dtype=int)[places], np.zeros(len(kept))
+        if len(rows) > 1:
+            _, order, starts = ca.jacobian_sparsity(dynamics[rows.tolist()], system.x[rows.tolist()]).scc()
+            for loop in np.split(np.array(order), starts[1:-1]):
+                if len(loop) > 1 and not self.logarithmic[places[loop]].all():
+                    shift[places[loop]] = max(run.x[rows[loop], 0].sum(), 0.0)
+        return shift
+
     def scaled(self, dynamics: SX, *others: SX) -> list[SX]:
         """The kept states' dynamics, and other expressions, in terms of y."""
         system, rates = self.system, []
@@ -64,19 +84,22 @@ class StateScaling:
         for place in np.flatnonzero(self.logarithmic).tolist():
             row = self.kept[place]
             state, rate = system.x[row], dynamics[row]
-            raw[row] = self.scale[place] * ca.exp(self.y[place])
+            raw[row] = self.scale[place] * ca.exp(self.y[place]) - self.shift[place]
+            if self.shift[place]:
+                rates[place] = rate * ca.exp(-self.y[place]) / self.scale[place]
+                continue
             proportional = ca.is_linear(rate, state) and ca.substitute(rate, state, ca.SX(0)).is_zero()
             rates[place] = ca.jacobian(rate, state) if proportional else rate / state
         return list(ca.substitute([ca.densify(column(rates)), *others], [system.x], [raw]))
 
     def symbolic(self, x: SX) -> SX:
-        ratios = column([x[row] for row in self.kept]) / self.scale
+        ratios = (column([x[row] for row in self.kept]) + self.shift) / self.scale
         for place in np.flatnonzero(self.logarithmic).tolist():
             ratios[place] = ca.log(ratios[place])
         return ratios
 
     def numeric(self, x: Array) -> Array:
-        y = x[self.kept] / self.scale[:, None]
+        y = (x[self.kept] + self.shift[:, None]) / self.scale[:, None]
         y[self.logarithmic] = np.log(np.maximum(y[self.logarithmic], 1e-200))
         return y
 
@@ -84,11 +107,13 @@ class StateScaling:
         """The full state; what was dropped is zero."""
         x = np.zeros((self.system.x.numel(), y.shape[1]))
         x[self.kept] = np.where(self.logarithmic[:, None], np.exp(np.minimum(y, 50)), y) * self.scale[:, None]
+        x[self.kept] -= self.shift[:, None]
         return x
 
     def slope(self, y: Array) -> Array:
         """dx/dy."""
-        return np.where(self.logarithmic[:, None], self.raw(y)[self.kept], self.scale[:, None])
+        shifted = self.raw(y)[self.kept] + self.shift[:, None]
+        return np.where(self.logarithmic[:, None], shifted, self.scale[:, None])
 
 
 def control_sizes(plan: Plan) -> Array:

@@ -188,7 +188,8 @@ class Job:
         if self.system.step:
             return (plan, form) if solution.formulation.smoothed else None
         inaccurate = any(check.kind == "objective" for check in failed)
-        edges = refined_edges(solution, LIMIT_TOLERANCE / 2, inaccurate)
+        excess = max(check.value for check in failed)
+        edges = refined_edges(solution, LIMIT_TOLERANCE / 2, inaccurate, excess)
         return (plan.refined(edges), form) if len(edges) < MAX_INTERVALS / 5 else None
 
 

@@ -122,7 +122,7 @@ def test_a_constraint_added_to_a_cohort_model():
 
 
 @pytest.mark.parametrize(
-    ("r0", "infected", "capacity", "horizon"), [(2.5, 1e-3, 0.002, 364), (4.5, 1e-6, 0.001, 500)]
+    ("r0", "infected", "capacity", "horizon"), [(2.5, 1e-3, 0.002, 364), (3.2, 5e-7, 0.002, 950)]
 )
 def test_the_starter_has_one_answer_by_both_methods(tmp_path, r0, infected, capacity, horizon):
     values = {"r0": r0, "initial_infected": infected, "hospital_capacity": capacity}
