@@ -15,7 +15,11 @@ PARAMETERS = (model.PARAMETERS, "richard2020_by_setting.csv")
 DATA = {key: file for key, file in model.DATA.items() if key != "contacts"} | {
     f"{setting}_contacts": f"prem2017_france_{setting}.csv" for setting in _SETTINGS
 }
-DEFAULTS = {**model.DEFAULTS, "controls": {"lockdown": {"upper": 0.95}, "closure": {"upper": 0.95}}}
+# With both levers half on, the start would suppress the epidemic, and lead to a worse optimum.
+DEFAULTS = {
+    **model.DEFAULTS,
+    "controls": {"lockdown": {"upper": 0.95}, "closure": {"upper": 0.95, "guess": 0}},
+}
 SIZE_KEYS = model.SIZE_KEYS
 
 
