@@ -14,7 +14,7 @@ from epicontrol.analysis.sweep.grid import MOST_POINTS, Grid, first_problem, gri
 from epicontrol.analysis.sweep.point import VERIFIED, Point
 from epicontrol.analysis.sweep.run import Run
 from epicontrol.analysis.sweep.store import opened
-from epicontrol.analysis.workers import check_workers
+from epicontrol.analysis.workers import check_workers, runner
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.present.front import Axis, front_figure
@@ -102,8 +102,11 @@ def pareto(
         first_problem(grid)
     marked = partial(_marked, {part.axis.column: part.sign for part in pair})
     formats = dict.fromkeys(("png", figure_format))
-    with opened(out, "Pareto front", grid, [TABLE, *(f"pareto.{each}" for each in formats)]) as store:
-        table = Run(grid, store, TABLE, progress, marked).table(workers, scheduler)
+    with (
+        runner(workers, scheduler, len(grid.points)) as run,
+        opened(out, "Pareto front", grid, [TABLE, *(f"pareto.{each}" for each in formats)]) as store,
+    ):
+        table = Run(grid, store, TABLE, progress, marked).table(run, scheduler is not None)
         front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
         for each in formats if out is not None else ():
             image = rendered(front.plot()["pareto"], each)

@@ -9,7 +9,7 @@ import pandas as pd
 from epicontrol.analysis.sweep.grid import first_problem, grid_over, loaded
 from epicontrol.analysis.sweep.run import Run
 from epicontrol.analysis.sweep.store import opened
-from epicontrol.analysis.workers import check_workers
+from epicontrol.analysis.workers import check_workers, runner
 from epicontrol.scenario.scenario import ScenarioLike
 
 TABLE = "sweep.csv"
@@ -34,5 +34,5 @@ def sweep(
     check_workers(workers, scheduler)
     grid = grid_over(loaded(scenario, overrides), vary)
     first_problem(grid)
-    with opened(out, "sweep", grid, [TABLE]) as store:
-        return Run(grid, store, TABLE, progress).table(workers, scheduler)
+    with runner(workers, scheduler, len(grid.points)) as run, opened(out, "sweep", grid, [TABLE]) as store:
+        return Run(grid, store, TABLE, progress).table(run, scheduler is not None)

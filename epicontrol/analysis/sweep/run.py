@@ -12,7 +12,7 @@ from epicontrol.analysis.sweep.neighbours import with_neighbours
 from epicontrol.analysis.sweep.order import Task, best_of, explore, lines
 from epicontrol.analysis.sweep.point import Outcome, solve_point
 from epicontrol.analysis.sweep.store import Store
-from epicontrol.analysis.workers import Runner, runner
+from epicontrol.analysis.workers import Runner
 from epicontrol.scenario.scenario import Scenario
 from epicontrol.tables.export import write_csv
 
@@ -43,15 +43,13 @@ class Run:
         self._reached = {task[-1] for task in self._known}
         self._next_writing = 0.0
 
-    def table(self, workers: int | None, scheduler: str | None) -> pd.DataFrame:
-        with runner(workers, scheduler, sum(self._usable)) as run:
-            try:
-                self._report()
-                explore(
-                    lines(self._grid.axes, self._usable), partial(self._solved, run, scheduler is not None)
-                )
-            finally:
-                table = self._published()
+    def table(self, run: Runner[Task], remote: bool) -> pd.DataFrame:
+        """`remote` says that the workers may not share this disk."""
+        try:
+            self._report()
+            explore(lines(self._grid.axes, self._usable), partial(self._solved, run, remote))
+        finally:
+            table = self._published()
         return table
 
     def _solved(self, run: Runner[Task], remote: bool, tasks: Iterable[Task]) -> dict[Task, Outcome]:

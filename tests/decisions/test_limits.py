@@ -1,0 +1,24 @@
+import math
+
+import pandas as pd
+import pytest
+
+import epicontrol as ec
+
+
+def test_the_smallest_capacity_is_the_peak_under_the_strongest_lockdown(town, command):
+    assert command("capacity town --set controls.lockdown.upper=0.3 --out out").exit_code == 0
+    threshold = 0.1 / (0.3 * 0.7)
+    peak = 1 - threshold * (1 + math.log(0.98 / threshold))
+    assert pd.read_csv("out/capacity.csv")["smallest"].tolist() == pytest.approx([peak], rel=1e-3)
+
+
+def test_prices_of_a_folder_are_the_slope_of_the_objective(town, command):
+    ec.solve(town).save("run")
+    done = command("prices run --out out")
+    low, high = (ec.solve(town, {"parameters.beds": beds}).objective for beds in (0.119, 0.121))
+    (row,) = pd.read_csv("out/prices.csv").itertuples()
+    assert row.price == pytest.approx((high - low) / 0.002, rel=0.02)
+    assert "lowers" in row.meaning
+    assert row.meaning in done.stdout
+    assert command("prices run --set horizon=70").exit_code == 2
