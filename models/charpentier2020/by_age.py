@@ -44,7 +44,7 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     if not radius:
         raise ec.InputError("data.contacts has no contact among these age groups, so no R0 can be reached.")
 
-    groups = {
+    groups: dict[model.Age, model.Group] = {
         (band,): model.Group(
             share=float(shares[row]),
             rates=rates[row],
