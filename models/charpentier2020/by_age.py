@@ -17,7 +17,6 @@ DATA = {
 DEFAULTS = {
     **model.DEFAULTS,
     "controls": {name: {"interval": 7} for name in ("lockdown", "virologic_tests", "antibody_tests")},
-    "solver": {"method": "shooting"},
 }
 SIZE_KEYS = ("age_groups",)
 
