@@ -4,7 +4,7 @@ from epicontrol.errors import InputError
 
 MAX_EQUATIONS = 20_000
 MAX_INTERVALS = 50_000
-MAX_UNKNOWNS = {"collocation": 500_000, "shooting": 40_000_000}
+MAX_UNKNOWNS = {"collocation": 300_000, "shooting": 40_000_000}
 
 
 class TooLargeError(InputError):

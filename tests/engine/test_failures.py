@@ -63,7 +63,8 @@ def test_all_the_mistakes_in_a_file_come_together(cli):
     ],
     ids=lambda given: str(given)[:40],
 )
-def test_a_problem_above_a_size_limit_names_its_key(cli, scenario, pairs):
+def test_a_problem_above_a_size_limit_names_its_key(cli, monkeypatch, scenario, pairs):
+    monkeypatch.setattr("epicontrol.api.optimise", lambda *_: pytest.fail("it began to solve"))
     said = refused(cli, scenario, pairs, 2)
     assert f"{pairs[0].partition('=')[0]} makes the problem too large" in said
     assert "above the size limit" in said
