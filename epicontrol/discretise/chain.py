@@ -31,7 +31,7 @@ class Chain(Program):
         parts = [Part(kind.function, columns, rows, kind.data) for kind, columns, rows in tables]
         within = np.arange(state_size)
         self.link_rows = ((np.cumsum(self.heights) - self.heights)[:-1, None] + within).ravel()
-        states = (np.cumsum(self.widths)[:-1, None] + within).ravel()
+        self.link_columns = states = (np.cumsum(self.widths)[:-1, None] + within).ravel()
         shape = (int(self.heights.sum()), int(self.widths.sum()))
         super().__init__(parts, coo_array((np.ones(len(states)), (self.link_rows, states)), shape), theta)
 

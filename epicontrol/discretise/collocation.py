@@ -3,6 +3,7 @@
 Putting the rates in place of the derivative variables halves the problem.
 """
 
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -35,10 +36,12 @@ class Collocation:
         self._weights = np.tile(grid.weights, count)
         self._w = self._signals(grid.points, self._intervals)
 
-        self._ledger = ledger = Ledger(formulation.system.theta, formulation.theta)
+        self._sizes_along = partial(formulation.states.sizes, optimal=start.near)
+        self._ledger = ledger = Ledger(formulation.system.theta, formulation.theta, self._sizes_along)
         self._declare_unknowns(start)
-        self.differences = self._dae_rows(grid.derivative)
-        self.joints = self._dae_rows(grid.continuity)
+        sizes = ledger.arguments["sizes"][self.states]
+        self.differences = self._dae_rows(grid.derivative, sizes[:, grid.points + self._stepped])
+        self.joints = self._dae_rows(grid.continuity, np.ones((formulation.ny, grid.continuity.shape[0])))
         self._within_intervals(np.ones(len(lengths)) if self._stepped else lengths)
         self._at_ends_of_intervals()
         self._at_start_and_horizon()
@@ -67,15 +70,15 @@ class Collocation:
         y[:, :1] = Bound(formulation.initial)(s, self._w_start)[0]
         if not formulation.initial_is_free:
             lowest[:, 0] = highest[:, 0] = y[:, 0]
-        self.states = ledger.unknowns(y, lowest, highest)
+        self.states = ledger.unknowns(y, lowest, highest, self._sizes_along(y))
         opens = plan.changes[formulation.levers] | ~plan.free[formulation.levers]
         chosen = ledger.unknowns(u[opens], lower[opens], upper[opens])
         self._u = chosen[np.cumsum(opens) - 1].reshape(opens.shape)
         self._k = ledger.unknowns(k, 0.0)
         self._s = ledger.unknowns(s, formulation.static_lower, formulation.static_upper)
 
-    def _dae_rows(self, matrix: Any) -> Indices:
-        rows = self._ledger.equations(len(self.states), matrix.shape[0])
+    def _dae_rows(self, matrix: Any, sizes: Array) -> Indices:
+        rows = self._ledger.equations(sizes)
         self._ledger.linear(rows[:, matrix.row], self.states[:, matrix.col], matrix.data)
         return rows
 
@@ -132,7 +135,7 @@ class Collocation:
         y, s, w, _ = formulation.end.sx_in()
         if formulation.initial_is_free:
             unknowns, gaps = [(y, self.states[:, :1]), (s, self._statics(1))], y - formulation.initial(s, w)
-            ledger.part(unknowns, (w, self._w_start), 0, gaps, ledger.equations(formulation.ny, 1))
+            ledger.part(unknowns, (w, self._w_start), 0, gaps, ledger.equations(np.ones((formulation.ny, 1))))
         cost, rows = formulation.end(y, s, w, formulation.system.theta)
         unknowns, rows = [(y, self.states[:, -1:]), (s, self._statics(1))], column([ca.vec(rows)])
         at = self._imposed(rows, formulation.end_rows, np.ones((rows.numel(), 1), dtype=bool), unknowns)

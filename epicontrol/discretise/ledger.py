@@ -1,5 +1,6 @@
 """Number a program's unknowns and constraints as they are declared."""
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -15,22 +16,24 @@ Unknowns = list[tuple[SX, Indices]]
 
 
 class Ledger:
-    """`arguments` holds the starting point and the bounds, under CasADi's names."""
+    """`arguments` holds the starting point and the bounds, under CasADi's names, and the units to solve in."""
 
-    def __init__(self, theta: SX, theta_values: Array) -> None:
-        self._theta, self._theta_values = theta, theta_values
-        self.arguments: dict[str, Array] = dict.fromkeys(("x0", "lbx", "ubx", "lbg", "ubg"), np.zeros(0))
+    def __init__(self, theta: SX, theta_values: Array, sizes_along: Callable[[Array], Array]) -> None:
+        self._theta, self._theta_values, self._sizes_along = theta, theta_values, sizes_along
+        self.arguments: dict[str, Array] = dict.fromkeys(
+            ("x0", "lbx", "ubx", "sizes", "lbg", "ubg", "row_sizes"), np.zeros(0)
+        )
         self._parts: list[Part] = []
         self._linear: list[list[Any]] = []
 
-    def unknowns(self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Indices:
-        return self._numbers(np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper)
+    def unknowns(self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf, sizes: Any = 1.0) -> Indices:
+        return self._numbers(np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper, sizes=sizes)
 
-    def rows(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0) -> Indices:
-        return self._numbers(imposed, lbg=lower, ubg=upper)
+    def rows(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0, sizes: Any = 1.0) -> Indices:
+        return self._numbers(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
 
-    def equations(self, *shape: int) -> Indices:
-        return self.rows(np.ones(shape, dtype=bool))
+    def equations(self, sizes: Array) -> Indices:
+        return self.rows(np.ones(sizes.shape, dtype=bool), sizes=sizes)
 
     def _numbers(self, wanted: Mask, **entries: Any) -> Indices:
         """Down each column in turn, so that the program is ordered by time."""
@@ -59,9 +62,10 @@ class Ledger:
         inputs, outputs = [symbols, data[0], self._theta], [ca.densify(ca.SX(cost)), ca.densify(rows)]
         guess = [self.arguments["x0"][columns], data[1], self._theta_values]
         function, extra = lifted(ca.Function("part", inputs, outputs), guess)
+        sizes = self._sizes_along(extra)
         columns, at = (
-            np.vstack([columns, self.unknowns(extra)]),
-            np.vstack([at, self.equations(*extra.shape)]),
+            np.vstack([columns, self.unknowns(extra, sizes=sizes)]),
+            np.vstack([at, self.equations(sizes)]),
         )
         self._parts.append(Part(function, columns, at, data[1]))
 

@@ -144,9 +144,12 @@ class MultipleShooting:
             )
         guess[rows, :-1] *= active
         lower[rows.stop :] = 0
-        flat = {
-            name: array.T[self._kept().T] for name, array in (("x0", guess), ("lbx", lower), ("ubx", upper))
-        }
+        sizes = np.ones(guess.shape)
+        sizes[:ny] = formulation.states.sizes(y)
+        tables = {"x0": guess, "lbx": lower, "ubx": upper, "sizes": sizes}
+        flat = {name: table.T[self._kept().T] for name, table in tables.items()}
+        flat["row_sizes"] = np.ones(len(self.equality))
+        flat["row_sizes"][self.chain.link_rows] = flat["sizes"][self.chain.link_columns]
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
     def _kept(self) -> NDArray[np.bool_]:

@@ -108,7 +108,8 @@ class Assembly:
         places, self._slots = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
         self._count = len(places)
         starts = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0])
-        self.pattern = ca.Sparsity(*shape, starts.tolist(), (places % max(shape[0], 1)).tolist())
+        self.columns, self.rows = np.divmod(places, max(shape[0], 1))
+        self.pattern = ca.Sparsity(*shape, starts.tolist(), self.rows.tolist())
 
     def __call__(self, terms: Array) -> Array:
         return _totals(self._slots, terms[self._terms], self._count)

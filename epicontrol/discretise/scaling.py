@@ -12,6 +12,7 @@ from epicontrol.discretise.plan import Plan
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.verify.replay import Trajectory
 
+_SMALLEST_SIZE = 1e-9
 _FASTEST_LOG_RATE = 4.0
 """Per default interval. A faster relative change makes the logarithm stiff."""
 
@@ -109,6 +110,18 @@ class StateScaling:
         x[self.kept] = np.where(self.logarithmic[:, None], np.exp(np.minimum(y, 50)), y) * self.scale[:, None]
         x[self.kept] -= self.shift[:, None]
         return x
+
+    def sizes(self, y: Array, optimal: bool = False) -> Array:
+        """The unit of each scaled state at each time, along a start.
+
+        Cohorts cannot be logarithms, as some are empty. Measured against their peak, the first cases would
+        look like rounding error to a solver, though all the later ones grow from them. Only a start
+        that is nearly `optimal` is trusted on how far the epidemic falls again.
+        """
+        if not self.system.step:
+            return np.ones(y.shape)
+        sizes = np.abs(y) if optimal else np.maximum.accumulate(np.abs(y), axis=1)
+        return np.where(y == 0, 1.0, np.clip(sizes, _SMALLEST_SIZE, 1))
 
     def slope(self, y: Array) -> Array:
         """dx/dy."""

@@ -1,13 +1,12 @@
 """Show a `Program` to CasADi's solvers as the functions that they would otherwise derive themselves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import Array
-from epicontrol.discretise.program import Program
+from epicontrol.solvers.evaluator import Evaluator
 
 
 class _Function(ca.Callback):
@@ -44,47 +43,6 @@ class _Function(ca.Callback):
             if target is not None and np.size(values):
                 np.frombuffer(target)[:] = values
         return 0
-
-
-class Evaluator:
-    """A program's values in the forms that Ipopt or Fatrop asks for, each computed once at a point."""
-
-    def __init__(self, program: Program, fatrop: bool) -> None:
-        self.program, self._fatrop, self._hessian = program, fatrop, program.hessian(symmetric=fatrop)
-        self.each_iteration: Callable[[], None] = lambda: None
-        self._point, self._known = np.zeros(0), dict[str, Any]()
-        number, vector, rows = (ca.Sparsity.dense(count) for count in (1, program.size, program.height))
-        self.patterns = {
-            "nlp_f": [number],
-            "nlp_g": [rows],
-            "nlp_grad_f": [number] * (not fatrop) + [vector],
-            "nlp_jac_g": [rows, program.jacobian.pattern],
-            "nlp_hess_l": [vector] * fatrop + [self._hessian.pattern],
-        }
-
-    def _at(self, unknowns: Array, name: str) -> Any:
-        if not np.array_equal(unknowns, self._point):
-            self._point, self._known = unknowns.copy(), {}
-        if name not in self._known:
-            self._known[name] = getattr(self.program, name)(unknowns)
-        return self._known[name]
-
-    def nlp_f(self, unknowns: Array) -> list[Any]:
-        return [self._at(unknowns, "values")[0]]
-
-    def nlp_g(self, unknowns: Array) -> list[Any]:
-        return [self._at(unknowns, "values")[1]]
-
-    def nlp_grad_f(self, unknowns: Array) -> list[Any]:
-        return [*([] if self._fatrop else self.nlp_f(unknowns)), self._at(unknowns, "slopes")[0]]
-
-    def nlp_jac_g(self, unknowns: Array) -> list[Any]:
-        return [*self.nlp_g(unknowns), self._at(unknowns, "slopes")[1]]
-
-    def nlp_hess_l(self, unknowns: Array, weight: Array, multipliers: Array) -> list[Any]:
-        self.each_iteration()
-        gradient, terms = self.program.curvature(unknowns, weight[0], multipliers)
-        return [gradient] * self._fatrop + [self._hessian(terms)]
 
 
 class Callbacks:

@@ -17,8 +17,9 @@ from epicontrol.discretise.chain import Chain
 from epicontrol.discretise.program import Program
 from epicontrol.discretise.solution import Run
 from epicontrol.errors import InputError
-from epicontrol.solvers.callbacks import Callbacks, Evaluator
+from epicontrol.solvers.callbacks import Callbacks
 from epicontrol.solvers.common import NotConvergedError, Request, deferred_interrupt, load_casadi_solvers
+from epicontrol.solvers.evaluator import Evaluator
 from epicontrol.solvers.installed import casadi_version
 from epicontrol.solvers.watchdog import heartbeat, watched
 
@@ -94,8 +95,13 @@ class Ipopt:
 class ProgramIpopt(Ipopt):
     def __init__(self, program: Program, request: Request) -> None:
         program.expect(_TYPICAL_ITERATIONS)
-        self._callbacks = Callbacks(Evaluator(program, fatrop=False))
+        self._evaluator = Evaluator(program, fatrop=False)
+        self._callbacks = Callbacks(self._evaluator)
         super().__init__(self._callbacks.outline, request, {"cache": self._callbacks.functions})
+
+    def __call__(self, arguments: Mapping[str, Any]) -> Answer:
+        unknowns, multipliers, _, run = super().__call__(self._evaluator.begin(arguments))
+        return *self._evaluator.answer(unknowns, multipliers), run
 
 
 class Fatrop:
@@ -135,11 +141,12 @@ class Fatrop:
         def work() -> Any:
             try:
                 with _checking_options("fatrop", self._request):
-                    return _solved(solver, arguments)
+                    return _solved(solver, scaled)
             except InputError as error:
                 return error
 
         self._request.progress("Fatrop")
+        scaled = self._evaluator.begin(arguments)
         self._evaluator.program.expect(_TYPICAL_ITERATIONS)
         with self._solver() as solver:
             began = time.perf_counter()
@@ -155,7 +162,7 @@ class Fatrop:
             reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
             raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
         run = Run("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
-        return unknowns, multipliers, self._evaluator.nlp_f(unknowns)[0], run
+        return *self._evaluator.answer(unknowns, multipliers), run
 
 
 def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:

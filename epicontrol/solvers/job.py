@@ -18,7 +18,14 @@ from epicontrol.errors import SolveError
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.size import MAX_INTERVALS, check_intervals, check_unknowns
 from epicontrol.solvers.common import NotConvergedError, Progress, Request
-from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS, Route, ShootingRoute, Solve, route_for
+from epicontrol.solvers.routes import (
+    MOST_STATES_AS_UNKNOWNS,
+    Route,
+    ShootingRoute,
+    Solve,
+    by_gradient,
+    route_for,
+)
 from epicontrol.verify.checks import LIMIT_TOLERANCE, Check, check_objective, check_trajectory
 from epicontrol.verify.export import exported
 from epicontrol.verify.replay import Simulator, Trajectory
@@ -112,9 +119,8 @@ class Job:
         return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
 
     def formulation(self, form: Form, route: Route) -> Formulation:
-        if not route.takes_slacks or (
-            route.method == "shooting" and len(self.system.states) > MOST_STATES_AS_UNKNOWNS
-        ):
+        large = len(self.system.states) > MOST_STATES_AS_UNKNOWNS or by_gradient(self.system)
+        if not route.takes_slacks or (route.method == "shooting" and large):
             form = replace(form, slacks=False, scale_states=not self.system.step)
         if form not in self._formulations:
             self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)

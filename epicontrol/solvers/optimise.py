@@ -37,7 +37,7 @@ def optimise(job: Job, warm: Start | None = None) -> Optimum:
 def _attempts(job: Job, warm: Start | None) -> Iterator[tuple[Start, Form]]:
     """Starts and formulations, the likeliest first. Each is prepared only if the one before has failed."""
     if warm is not None:
-        yield warm, Form()
+        yield improved_start(job, [warm]), Form()
     starts, searched = _first_starts(job), False
     if not any(
         run is not None and cap_excess(run) <= LIMIT_TOLERANCE
@@ -76,6 +76,11 @@ def _first_starts(job: Job) -> list[Start]:
         starts = [sketcher.start(shape) for shape in (sketcher.released(), sketcher.sustained())]
         if any(starts):
             return [start for start in starts if start is not None]
+    elif job.system.step and any(cost.peak and cost.weight for cost in job.system.costs) and plan.free.any():
+        # The start decides when the peak falls, and so which of many optima is found.
+        sketcher = Sketcher(job)
+        if start := sketcher.start(min(sketcher.released(), sketcher.sustained(), key=sketcher.merit)):
+            return [start]
     return [start_from(job.references[0])]
 
 
@@ -92,8 +97,10 @@ def coarse_plan(job: Job) -> Plan | None:
 
 def improved_start(job: Job, starts: list[Start]) -> Start:
     """The best of the starts after a rough solve of each, on a coarse mesh and with no concave cost."""
-    coarse = coarse_plan(job)
-    if coarse is None or starts[0].near:
+    coarse = None if starts[0].near else coarse_plan(job)
+    if job.system.step and job.route.method == "collocation":
+        coarse = job.plan  # Its steps cannot be coarsened, but shooting takes them much sooner.
+    if coarse is None:
         return starts[0]
     concave = bool(job.formulation(Form(), job.route).concave)
     solve, found = job.rough_solver(coarse, Form(chord=concave), starts[0]), []

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 
+from epicontrol.declare.system import System
 from epicontrol.discretise.formulation import Formulation
 from epicontrol.discretise.multiple_shooting import MultipleShooting
 from epicontrol.discretise.plan import Plan
@@ -23,7 +25,16 @@ MOST_STATES_AS_UNKNOWNS = 200
 _MOST_BLOCKS_FOR_FATROP = 600
 """The time that CasADi takes to set Fatrop up grows with the square of the blocks."""
 
+_MOST_COHORTS_AS_UNKNOWNS = 100
+_LARGE_BLOCK = 20
+
 Solve = Callable[[Start], Solution]
+
+
+def by_gradient(system: System) -> bool:
+    """Whether a gradient method is the quicker, even under limits. It does badly on the cost of a peak."""
+    peaked = any(cost.peak and cost.weight for cost in system.costs)
+    return bool(system.step) and not peaked and len(system.states) > _MOST_COHORTS_AS_UNKNOWNS
 
 
 class CollocationRoute:
@@ -76,7 +87,10 @@ class ShootingRoute:
             )
         limited = not formulation.only_bounds or any(lever.settings.max_change for lever in plan.levers)
         # A rough solve is one of several, on a mesh so coarse that Newton's method is the quicker.
-        name = self.name or ("lbfgsb" if large or not (limited or request.rough or request.near) else None)
+        newton = limited or ((request.rough or request.near) and not formulation.system.step)
+        name = self.name or (
+            None if newton and not large and not by_gradient(formulation.system) else "lbfgsb"
+        )
         if name in ("lbfgsb", "projected_gradient") or large:
             return lambda start: solve_by_gradient(
                 name or "", SingleShooting(formulation, plan), start, request
@@ -88,27 +102,27 @@ class _Newton:
     """With no solver named, Fatrop is tried first, and the slower but sturdier Ipopt if it fails."""
 
     def __init__(self, problem: MultipleShooting, name: str | None, request: Request) -> None:
-        self._problem, self._request = problem, request
+        self._problem = problem
+        ipopt = partial(ProgramIpopt, problem.chain, request)
+        fatrop = partial(Fatrop, problem.chain, problem.equality, request)
         too_long = len(problem.chain.widths) > _MOST_BLOCKS_FOR_FATROP
-        ipopt_alone = request.options or too_long or not problem.nv or not watchdog.AVAILABLE
-        self._names = [name] if name else ["ipopt"] if ipopt_alone else ["fatrop", "ipopt"]
-        self._solvers: dict[str, Fatrop | Ipopt] = {}
+        makers: list[Callable[[], Fatrop | Ipopt]]
+        if name == "fatrop":
+            makers = [partial(fatrop, {})]
+        elif name or request.options or too_long or not problem.nv or not watchdog.AVAILABLE:
+            makers = [ipopt]
+        else:
+            # On large blocks Ipopt is so much slower that Fatrop gets a second try, from a larger barrier.
+            barriers: list[dict[str, float]] = [{}, {"mu_init": 1.0}][: 1 + (problem.nx > _LARGE_BLOCK)]
+            makers = [*(partial(fatrop, {"max_iter": 200, **each}) for each in barriers), ipopt]
+        self._solvers = [cache(make) for make in makers]
 
     def __call__(self, start: Start) -> Solution:
         arguments = self._problem.arguments(start)
-        for name in self._names[:-1]:
+        for solver in self._solvers[:-1]:
             with suppress(NotConvergedError):
-                return self._problem.solution(*self._solver(name)(arguments))
-        return self._problem.solution(*self._solver(self._names[-1])(arguments))
-
-    def _solver(self, name: str) -> Fatrop | Ipopt:
-        chain, request = self._problem.chain, self._request
-        if name not in self._solvers and name == "ipopt":
-            self._solvers[name] = ProgramIpopt(chain, request)
-        elif name not in self._solvers:
-            own = {"max_iter": 200} if len(self._names) > 1 else {}
-            self._solvers[name] = Fatrop(chain, self._problem.equality, request, own)
-        return self._solvers[name]
+                return self._problem.solution(*solver()(arguments))
+        return self._problem.solution(*self._solvers[-1]()(arguments))
 
 
 Route = CollocationRoute | ShootingRoute
