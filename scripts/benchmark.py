@@ -1,7 +1,7 @@
 """Time epicontrol beside hand-written peers, and print the tables of docs/performance.md.
 
 Each measurement is a fresh process. Rivals alternate, and the median of the repeats is shown. The peers need
-`pip install ".[benchmark]"`. Run it on an idle machine.
+`pip install ".[benchmark]"`. Run it on an idle Linux machine.
 """
 
 import argparse

@@ -49,10 +49,12 @@ def ours(scenario: str, overrides: dict[str, Any], policy_file: str, change: str
 
 def peak_megabytes() -> float:
     """This process or, if larger, a child that it waited for, such as Gekko's solver."""
-    largest = max(
-        resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    children = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    # Linux's own ru_maxrss starts from the size of the process that launched this one.
+    own = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
     )
-    return largest / (2**20 if sys.platform == "darwin" else 2**10)
+    return max(int(own.split()[1]), children) / 1024
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The compiled kernel against CasADi's own interpreter."""
 
+import functools
 import shutil
 
 import casadi as ca
@@ -37,6 +38,7 @@ def case(request):
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_the_kernel_gives_the_same_numbers(case):
     carry, x, u = case
+    kernel.compilation().join()
     tables = Repeated(every_operation(), u.shape[1], carry)
     tables.inputs[0][:], tables.inputs[1][:] = x, u
     kernel.compiled(every_operation(), tables.inputs, tables.outputs, carry)()
@@ -50,8 +52,9 @@ def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch)
     function = every_operation(*[ca.erf] * (obstacle == "an unknown operation"))
     if "compiler" in obstacle:
         compiler = shutil.which("false") if "failing" in obstacle else None
-        monkeypatch.setattr(kernel, "library", kernel.library.__wrapped__)
+        monkeypatch.setattr(kernel, "compilation", functools.cache(kernel.compilation.__wrapped__))
         monkeypatch.setattr(shutil, "which", lambda _: compiler)
+    kernel.compilation().join()
     repeated = Repeated(function, u.shape[1], carry)
     repeated.expect(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):

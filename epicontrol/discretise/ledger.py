@@ -16,7 +16,7 @@ Unknowns = list[tuple[SX, Indices]]
 
 
 class Ledger:
-    """`arguments` holds the starting point and the bounds, under CasADi's names, and the units to solve in."""
+    """`arguments` holds the start and the bounds, under CasADi's names, and the units to solve in."""
 
     def __init__(self, theta: SX, theta_values: Array, sizes_along: Callable[[Array], Array]) -> None:
         self._theta, self._theta_values, self._sizes_along = theta, theta_values, sizes_along

@@ -17,9 +17,8 @@ from epicontrol.discretise.solution import Run, Solution, Start
 from epicontrol.discretise.stages import Stages
 from epicontrol.evaluate.numeric import Bound, Repeated
 
-_STATES_PER_JOINED_INTERVAL = 12
-_BLOCKS_PER_JOINED_INTERVAL = 250
-_MOST_JOINED = 3
+_STATES_PER_JOINED_INTERVAL = 10
+_MOST_JOINED = 4
 
 
 class MultipleShooting:
@@ -59,9 +58,7 @@ class MultipleShooting:
             {"cse": True},
         )
         # Linear algebra grows with the cube of the state, so a large one is kept only every few intervals.
-        # Fatrop's set-up grows with the square of the blocks, so the same goes for a long chain.
-        wanted = max(self.nx / _STATES_PER_JOINED_INTERVAL, self.count / _BLOCKS_PER_JOINED_INTERVAL)
-        self._joined = min(max(round(wanted), 1), _MOST_JOINED, self.count)
+        self._joined = min(max(round(self.nx / _STATES_PER_JOINED_INTERVAL), 1), _MOST_JOINED, self.count)
         whole = self.count - self.count % self._joined
         spans = [(self._joined, self._data[:, :whole]), (self.count - whole, self._data[:, whole:])]
         end = ca.Function(

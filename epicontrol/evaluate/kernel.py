@@ -9,6 +9,7 @@ import ctypes
 import shutil
 import subprocess
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -42,11 +43,26 @@ _FORMULAS = {
         for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "fabs")
     },
 }
+_LANES = 8
 _MOVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
 
 
+class _Compilation(threading.Thread):
+    library: Any = None
+
+    def run(self) -> None:
+        self.library = _compile()
+
+
 @cache
-def library() -> Any:
+def compilation() -> _Compilation:
+    """It begins at the first call, on another core. Nothing need wait for it, as the numbers are the same."""
+    thread = _Compilation()
+    thread.start()
+    return thread
+
+
+def _compile() -> Any:
     """The compiled interpreter, or None if it cannot be had."""
     compiler = shutil.which("cc")
     if compiler is None:
@@ -56,9 +72,11 @@ def library() -> Any:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             built = Path(folder) / "kernel.so"
-            flags = ["-O1", "-shared", "-fPIC", "-ffp-contract=off", f"-DOPERATIONS={operations}"]
+            flags = ["-O1", "-ftree-vectorize", "-ffp-contract=off", "-shared", "-fPIC"]
+            flags += [f"-DLANES={_LANES}", f"-DOPERATIONS={operations}"]
             command = [compiler, *flags, str(source), "-o", str(built), "-lm"]
-            subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL, timeout=20)
+            silent = subprocess.DEVNULL
+            subprocess.run(command, check=True, stdin=silent, stdout=silent, stderr=silent, timeout=20)
             return ctypes.CDLL(str(built))
     except (OSError, subprocess.SubprocessError):
         return None
@@ -69,7 +87,8 @@ def compiled(
 ) -> Callable[[], None] | None:
     """What evaluates `function` over the columns of these tables; None if the interpreter cannot."""
     sizes = [len(table) for table in (*inputs, *outputs)]
-    if library() is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
+    library = compilation().library
+    if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
         return None
     steps = instructions(function)
     if not {code for code, _ in steps} <= {*_FORMULAS, *_MOVES}:
@@ -92,19 +111,20 @@ def compiled(
             depths[place] = 1 + max(depths[operands[0]], depths[operands[-1]])
             operations.append((depths[place], code, place, operands[0], operands[-1]))
     _, codes, places, left, right = np.array(sorted(operations), dtype=np.intc).reshape(-1, 5).T
-    work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))])
+    lanes = 1 if carry else _LANES
+    work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))]).repeat(lanes)
     slots[places] = given + len(constants) + np.arange(len(places))
     ends = np.flatnonzero(np.diff(codes, append=-1)) + 1
     tables = [np.array([table.ctypes.data for table in each], dtype=np.uintp) for each in (inputs, outputs)]
     program = (codes[ends - 1], ends, slots[left], slots[right], slots[results])
     return partial(
-        library().repeat,
-        *(outputs[0].shape[1], int(carry), len(inputs), len(outputs)),
+        library.in_turn if carry else library.side_by_side,
+        *(outputs[0].shape[1], len(inputs), len(outputs)),
         _pointer(np.array(sizes, dtype=np.intc)),
         *map(_pointer, tables),
         len(ends),
         *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
-        *map(_pointer, (work, work[given + len(constants) :])),
+        *map(_pointer, (work, work[(given + len(constants)) * lanes :])),
     )
 
 

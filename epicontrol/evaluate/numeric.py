@@ -12,9 +12,9 @@ from epicontrol.evaluate import kernel
 
 Array = NDArray[np.float64]
 
-_INSTRUCTIONS_TO_COMPILE = 4e7
-_COLUMNS_TO_SORT = 4000
-"""Roughly what compiling the kernel, and sorting a function for it, cost in interpreted work."""
+_COLUMNS_TO_SORT = 2500
+_FEWEST_INSTRUCTIONS = 2e6
+"""Roughly what preparing a function for the kernel costs, and the least work that is worth it."""
 _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
 
@@ -64,7 +64,7 @@ class Repeated(_Tables):
             for i in range(function.n_in())
         ]
         self.outputs = [np.zeros((function.numel_out(i), count), order="F") for i in range(function.n_out())]
-        self._columns_left = _COLUMNS_TO_SORT + _INSTRUCTIONS_TO_COMPILE / max(function.n_instructions(), 1)
+        self._columns_left = _COLUMNS_TO_SORT + _FEWEST_INSTRUCTIONS / max(function.n_instructions(), 1)
         entries = count * sum(len(table) for table in (*self.inputs, *self.outputs))
         self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
         self._compiled: Callable[[], None] | None = None
@@ -72,7 +72,7 @@ class Repeated(_Tables):
     def expect(self, calls: int) -> None:
         """Count work that is about to be done, here or in a child process."""
         self._columns_left -= calls * self._count
-        if self._columns_left < 0:
+        if self._columns_left < 0 and kernel.compilation().library is not None:
             self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
             self._columns_left = np.inf
 

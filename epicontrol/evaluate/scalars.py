@@ -1,4 +1,4 @@
-"""Build scalar CasADi expressions ten times sooner than its operators, which try every matrix type in turn."""
+"""Build scalar CasADi expressions ten times sooner than its operators, which try each matrix type."""
 
 import operator
 from typing import Any

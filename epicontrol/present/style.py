@@ -118,6 +118,11 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(file_format)
     stream = BytesIO()
     with styled():
+        if (engine := figure.get_layout_engine()) is not None:
+            # Otherwise each save draws the figure twice.
+            engine.execute(figure)
+            with mpl.rc_context({"figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)
         figure.savefig(stream, format=file_format, dpi=150, metadata=undated)
     return stream.getvalue()
 

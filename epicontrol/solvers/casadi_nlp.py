@@ -28,7 +28,7 @@ Answer = tuple[Array, Array, float, Run]
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 # MUMPS's default scaling can stall for minutes on a long horizon.
-_IPOPT = {"print_level": 0, "sb": "yes", "mumps_permuting_scaling": 0}
+_IPOPT = {"print_level": 0, "sb": "yes", "mumps_permuting_scaling": 0, "min_refinement_steps": 0}
 _TYPICAL_ITERATIONS = 30
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}

@@ -11,7 +11,7 @@ from epicontrol.discretise.program import Program
 
 
 class Evaluator:
-    """The methods named `nlp_*` are CasADi's. They take and give scaled values, once `begin` has set the scale."""
+    """The methods named `nlp_*` are CasADi's. They work in the units that `begin` sets."""
 
     def __init__(self, program: Program, fatrop: bool) -> None:
         self.program, self._fatrop, self._hessian = program, fatrop, program.hessian(symmetric=fatrop)
@@ -26,7 +26,7 @@ class Evaluator:
         }
 
     def begin(self, arguments: Mapping[str, Array]) -> dict[str, Array]:
-        """The solver's arguments, with each unknown in units of its entry in `sizes`, and each row of `row_sizes`."""
+        """The solver's arguments, with unknowns in units of their `sizes`, and rows of their `row_sizes`."""
         self._sizes, self._row_sizes = sizes, row_sizes = arguments["sizes"], arguments["row_sizes"]
         jacobian, hessian = self.program.jacobian, self._hessian
         self._jacobian_factors = sizes[jacobian.columns] / row_sizes[jacobian.rows]

@@ -22,8 +22,8 @@ from epicontrol.solvers.gradient import solve_by_gradient
 MOST_STATES_AS_UNKNOWNS = 200
 """Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
 
-_MOST_BLOCKS_FOR_FATROP = 600
-"""The time that CasADi takes to set Fatrop up grows with the square of the blocks."""
+_MOST_BLOCKS_PER_STATE = 50
+"""Fatrop's set-up grows with the square of the blocks, and its lead over Ipopt with their size."""
 
 _MOST_COHORTS_AS_UNKNOWNS = 100
 _LARGE_BLOCK = 20
@@ -105,7 +105,7 @@ class _Newton:
         self._problem = problem
         ipopt = partial(ProgramIpopt, problem.chain, request)
         fatrop = partial(Fatrop, problem.chain, problem.equality, request)
-        too_long = len(problem.chain.widths) > _MOST_BLOCKS_FOR_FATROP
+        too_long = len(problem.chain.widths) > _MOST_BLOCKS_PER_STATE * max(problem.nx, 4)
         makers: list[Callable[[], Fatrop | Ipopt]]
         if name == "fatrop":
             makers = [partial(fatrop, {})]
