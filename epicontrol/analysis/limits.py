@@ -16,11 +16,10 @@ from epicontrol.present import words
 from epicontrol.present.view import View
 from epicontrol.problem import prepare
 from epicontrol.result.result import Result
+from epicontrol.solvers.feasibility import OUT_OF_REACH
 from epicontrol.solvers.job import Job
 from epicontrol.solvers.optimise import optimise
 from epicontrol.verify.checks import LIMIT_TOLERANCE
-
-_OUT_OF_REACH = 1e4
 
 
 def prices(
@@ -71,7 +70,7 @@ def smallest_capacity(
 def _lowest_peak(system: System, cap: Cap) -> System:
     """The cost is the peak of load over capacity. The cap is lifted, or deaths from overload would cut it."""
     at = [price.key for price in system.prices].index(cap.key)
-    lifted = system.substituted([system.theta[at]], [_OUT_OF_REACH * system.theta[at]])
+    lifted = system.substituted([system.theta[at]], [OUT_OF_REACH * system.theta[at]])
     return replace(
         lifted,
         sign=1.0,

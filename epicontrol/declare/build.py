@@ -3,7 +3,7 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from io import StringIO
 from math import log
@@ -26,7 +26,7 @@ from epicontrol.tables.source import DataFile
 from epicontrol.tables.timetable import TimeTable
 
 
-def build(scenario: ScenarioLike, overrides: dict[str, Any] | None = None) -> Component:
+def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Component:
     """The scenario's `ConcreteModel`, not yet discretised. Change it, then pass it to `solve`."""
     scenario = load(scenario, overrides)
     study, settings = scenario._study, scenario._settings

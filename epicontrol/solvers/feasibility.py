@@ -1,5 +1,8 @@
 """Find a policy within the limits, or else the smallest capacity that can be met."""
 
+from dataclasses import replace
+
+import casadi as ca
 import numpy as np
 
 from epicontrol.discretise.form import Form
@@ -9,7 +12,10 @@ from epicontrol.errors import InfeasibleError
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.verify.checks import LIMIT_TOLERANCE
-from epicontrol.verify.replay import Trajectory
+from epicontrol.verify.replay import Simulator, Trajectory
+
+OUT_OF_REACH = 1e4
+"""A capacity multiplied by this is as good as none."""
 
 
 def cap_excess(run: Trajectory) -> float:
@@ -38,9 +44,21 @@ def feasible_start(job: Job) -> Start | None:
     return None
 
 
+def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
+    """The same policies with capacity to spare: deaths from overload would hide how much is needed."""
+    system = runs[0].system
+    hard = {cap.key for cap in system.caps if cap.hard}
+    factors = np.array([OUT_OF_REACH if price.key in hard else 1.0 for price in system.prices])
+    if not hard or not ca.depends_on(ca.vertcat(system.dynamics, system.corners), system.theta):
+        return runs
+    lifted = system.substituted([system.theta], [system.theta * factors])
+    simulator = Simulator(replace(system, dynamics=lifted.dynamics, corners=lifted.corners))
+    return [simulator(run.policy) for run in runs]
+
+
 def infeasible(runs: list[Trajectory]) -> InfeasibleError:
     """The error, from simulated policies that come closest; the first is the optimiser's."""
-    system = runs[0].system
+    system, runs = runs[0].system, _without_overflow(runs)
     is_cap = np.array([limit.name in {cap.key for cap in system.caps} for limit in system.limits])
     allowed = [run for run in runs if run.excess[~is_cap].max(initial=0.0) <= 10 * LIMIT_TOLERANCE]
     run = min(allowed, key=cap_excess, default=runs[0])

@@ -100,6 +100,7 @@ class Pyramid:
 
 
 def read_pyramid(file: Source) -> Pyramid:
+    """A population by age: by single year or band, wide or long, by sex or in total."""
     return pyramid_in(pyramid_table(read_grid(file)))
 
 

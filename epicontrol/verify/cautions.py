@@ -7,6 +7,8 @@ from epicontrol.verify.course import Course
 
 _LAST_PART = 0.15
 _NEGLIGIBLE = 0.02
+_RESIDUE = 1e-4
+"""An interior-point solver leaves an idle control about this far from its bound."""
 
 
 def cautions(course: Course) -> list[str]:
@@ -14,7 +16,7 @@ def cautions(course: Course) -> list[str]:
     infected = course.total("infected")
     if infected is not None:
         peaks = course.effort.max(axis=1, initial=0.0)[:, None]
-        effort = (course.effort / np.where(peaks > 1e-6, peaks, np.inf)).max(axis=0, initial=0.0)
+        effort = (course.effort / np.where(peaks > _RESIDUE, peaks, np.inf)).max(axis=0, initial=0.0)
         found += _at_the_horizon(course, infected, effort) + _below_one_person(course, infected, effort)
     return found
 
@@ -25,10 +27,10 @@ def _over_capacity(course: Course) -> list[str]:
         over = load > limit * (1 + 2 * LIMIT_TOLERANCE)
         if over.any() and (limit[over] > 0).all():
             days = course.integral(over.astype(float))
-            found.append(
-                f"{cap.series} exceeds {cap.key.removeprefix('parameters.')} for {days:.3g} "
-                f"{course.system.time_unit}s, and reaches {(load[over] / limit[over]).max():.3g} times it."
-            )
+            when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
+            ratio = (load[over] / limit[over]).max()
+            how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
+            found.append(f"{cap.series} exceeds {cap.key.removeprefix('parameters.')} {when}, and {how_far}.")
     return found
 
 

@@ -7,7 +7,7 @@ from epicontrol.models.bonnans2020 import detection, hospital_age, model, vaccin
 
 PARAMETERS = (
     *dict.fromkeys([*vaccination.PARAMETERS, *detection.PARAMETERS, *hospital_age.PARAMETERS]),
-    "bonnans2020_combined.csv",
+    "bonnans2020.combined.csv",
 )
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, hospital_age.SIZE_KEYS
 

@@ -9,7 +9,7 @@ import epicontrol as ec
 from epicontrol.models.bonnans2020 import model
 from epicontrol.models.bonnans2020.calibration import calibrate
 
-PARAMETERS = (model.PARAMETERS, "bonnans2020_detection.csv")
+PARAMETERS = (model.PARAMETERS, "bonnans2020.detection.csv")
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, model.SIZE_KEYS
 
 

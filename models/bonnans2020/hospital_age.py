@@ -10,7 +10,7 @@ from epicontrol.models.bonnans2020 import model
 from epicontrol.models.bonnans2020.calibration import Calibration, mortality
 from epicontrol.models.bonnans2020.cells import by_cell, cell_count
 
-PARAMETERS = (model.PARAMETERS, "bonnans2020_hospital_age.csv")
+PARAMETERS = (model.PARAMETERS, "bonnans2020.hospital_age.csv")
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, (*model.SIZE_KEYS, "hospital_days")
 
 

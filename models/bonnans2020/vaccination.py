@@ -9,7 +9,7 @@ from pyomo.dae import DerivativeVar
 import epicontrol as ec
 from epicontrol.models.bonnans2020 import model
 
-PARAMETERS = (model.PARAMETERS, "bonnans2020_vaccination.csv")
+PARAMETERS = (model.PARAMETERS, "bonnans2020.vaccination.csv")
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, model.SIZE_KEYS
 
 _SMOOTHING = 1e-6

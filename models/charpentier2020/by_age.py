@@ -8,7 +8,7 @@ import epicontrol as ec
 from epicontrol.models.charpentier2020 import model
 from epicontrol.models.charpentier2020.rates import clinical_rates
 
-PARAMETERS = (model.PARAMETERS, "charpentier2020_by_age.csv")
+PARAMETERS = (model.PARAMETERS, "charpentier2020.by_age.csv")
 DATA = {
     "population": "insee_population_2020.csv",
     "contacts": "comesf_france_diary.csv",

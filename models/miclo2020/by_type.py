@@ -10,7 +10,7 @@ from epicontrol.models.miclo2020 import costs
 from epicontrol.models.miclo2020.final_size import add_never_infected
 from epicontrol.models.miclo2020.model import each_type, epidemic
 
-PARAMETERS = (*costs.PARAMETERS, "miclo2020_types.csv")
+PARAMETERS = (*costs.PARAMETERS, "miclo2020.by_type.csv")
 DEFAULTS = costs.DEFAULTS
 SIZE_KEYS = ("types",)
 

@@ -9,7 +9,7 @@ import epicontrol as ec
 from epicontrol.models.miclo2020 import model
 from epicontrol.models.miclo2020.final_size import Index, add_never_infected
 
-PARAMETERS = (model.PARAMETERS, "miclo2020_costs.csv")
+PARAMETERS = (model.PARAMETERS, "miclo2020.costs.csv")
 DEFAULTS = model.DEFAULTS
 
 

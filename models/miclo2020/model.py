@@ -1,6 +1,7 @@
 """Miclo (2020), on a finite horizon. States are shares of the population; numbers are those of the slides."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import pyomo.environ as pyo
@@ -58,7 +59,9 @@ def epidemic(p: ec.Parameters, types: Sequence[str] = (), shares: Any = 1.0) -> 
     def recovered_balance(m: Any, t: float, *i: str) -> Any:  # (1)
         return m.d_recovered[t, *i] == recovery[i] * m.infected[t, *i]
 
-    ec.control(m.transmission, idle=dict(zip(types, free.values(), strict=True)) if types else free[()])
+    idle = dict(zip(types, free.values(), strict=True)) if types else free[()]
+    # The closed form changes continuously, so the intervals are short: 0.05, or at most 2,000 of them.
+    ec.control(m.transmission, idle=idle, interval=ceil(p.horizon / 100) / 20)
     ec.people(m.susceptible, m.recovered, infected=m.infected)
     ec.unit(p.time_unit, m.t)
     ec.unit(f"per {p.time_unit}", m.transmission)

@@ -11,7 +11,7 @@ from epicontrol.models.richard2020.calibration import calibrate
 _CLOSABLE = ("school", "work", "other")
 _SETTINGS = ("home", *_CLOSABLE)
 
-PARAMETERS = (model.PARAMETERS, "richard2020_by_setting.csv")
+PARAMETERS = (model.PARAMETERS, "richard2020.by_setting.csv")
 DATA = {key: file for key, file in model.DATA.items() if key != "contacts"} | {
     f"{setting}_contacts": f"prem2017_france_{setting}.csv" for setting in _SETTINGS
 }

@@ -10,7 +10,7 @@ from epicontrol.models.richard2020 import model
 from epicontrol.models.richard2020.calibration import calibrate
 from epicontrol.models.richard2020.inputs import youngest_age
 
-PARAMETERS = (model.PARAMETERS, "richard2020_vaccination.csv")
+PARAMETERS = (model.PARAMETERS, "richard2020.vaccination.csv")
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, model.SIZE_KEYS
 
 _SHARE_A_DAY = "of the population per day"
