@@ -1,5 +1,6 @@
 """One problem to optimise, and the step that every strategy repeats: solve locally, check, refine."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,6 +33,7 @@ from epicontrol.verify.replay import Simulator, Trajectory
 
 _MOST_REFINEMENTS = 7
 _FEWEST_INTERVALS = 40
+_MOST_KEPT = 3
 _INEXACT_SLACK = 1e-4
 
 
@@ -62,6 +64,7 @@ class Job:
         self.route = route_for(settings)
         self.simulator = simulator or Simulator(plan.system)
         self._constants: dict[float, Trajectory | None] = {}
+        self._solves: dict[Hashable, Solve] = {}
         self._formulations: dict[Form, Formulation] = {}
         points = 1 if self.system.step or self.route.method == "shooting" else settings.points
         times = max(len(plan.edges), np.ptp(plan.edges) / (self.system.step or settings.step or np.inf))
@@ -151,7 +154,18 @@ class Job:
         request = Request(
             start.near, rough=rough, progress=lambda text: self.progress(f"finding a start: {text}")
         )
-        return route.prepare(formulation, self.meshed(plan, formulation, route, start, rough), request)
+        return self._prepared(
+            route, formulation, self.meshed(plan, formulation, route, start, rough), request
+        )
+
+    def _prepared(self, route: Route, formulation: Formulation, plan: Plan, request: Request) -> Solve:
+        """A search solves the same problem from many starts, so the latest few are kept."""
+        layout = plan.edges.tobytes(), plan.changes.tobytes(), plan.lower.tobytes(), plan.upper.tobytes()
+        key = route, formulation, request.near, request.rough, bool(request.options), layout
+        solve = self._solves[key] = self._solves.pop(key, None) or route.prepare(formulation, plan, request)
+        for oldest in list(self._solves)[:-_MOST_KEPT]:
+            del self._solves[oldest]
+        return solve
 
     def verified(self, start: Start, form: Form) -> Optimum:
         """Solve from one start, and refine until the replay agrees."""
@@ -161,7 +175,7 @@ class Job:
         for _ in range(_MOST_REFINEMENTS):
             formulation = self.formulation(form, self.route)
             request = Request(start.near, options=self.settings.options, progress=self.progress)
-            solution = self.route.prepare(formulation, plan, request)(start)
+            solution = self._prepared(self.route, formulation, plan, request)(start)
             history += solution.run.history
             solution = replace(solution, run=replace(solution.run, history=history))
             self.progress("checking by simulation")
