@@ -162,7 +162,8 @@ class Job:
         """A search solves the same problem from many starts, so the latest few are kept."""
         layout = plan.edges.tobytes(), plan.changes.tobytes(), plan.lower.tobytes(), plan.upper.tobytes()
         key = route, formulation, request.near, request.rough, bool(request.options), layout
-        solve = self._solves[key] = self._solves.pop(key, None) or route.prepare(formulation, plan, request)
+        solve = self._solves.pop(key) if key in self._solves else route.prepare(formulation, plan, request)
+        self._solves[key] = solve
         for oldest in list(self._solves)[:-_MOST_KEPT]:
             del self._solves[oldest]
         return solve
