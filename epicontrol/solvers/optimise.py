@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,11 +19,33 @@ from epicontrol.verify.checks import LIMIT_TOLERANCE
 
 _COARSE_INTERVALS = 90
 _FIRST_INTENSITY = 0.5
+_TRUSTED_SKETCH = 0.15
+"""A sketch that costs this much more than the optimum that it leads to was too crude to rank its rival."""
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """The starts to try first. If a sketch chose them: its cost, and the start that it passed over."""
+
+    starts: list[Start]
+    sketched_cost: float = np.nan
+    rival: Start | None = None
 
 
 def optimise(job: Job, warm: Start | None = None) -> Optimum:
+    if warm is not None:
+        return _first_verified(job, _warm_attempts(job, warm))
+    opening = _opening(job)
+    found = [_first_verified(job, _attempts(job, opening.starts))]
+    if opening.rival and opening.sketched_cost - found[0].cost > _TRUSTED_SKETCH * abs(found[0].cost):
+        with suppress(NotConvergedError):
+            found.append(job.verified(improved_start(job, [opening.rival]), Form()))
+    return min(found, key=lambda optimum: optimum.cost)
+
+
+def _first_verified(job: Job, attempts: Iterator[tuple[Start, Form]]) -> Optimum:
     failures: list[NotConvergedError] = []
-    for start, form in _attempts(job, warm):
+    for start, form in attempts:
         try:
             return job.verified(start, form)
         except NotConvergedError as error:
@@ -34,11 +56,14 @@ def optimise(job: Job, warm: Start | None = None) -> Optimum:
     raise SolveError(f"no verified answer after {len(failures)} attempts. At the first, {failures[0]}.")
 
 
-def _attempts(job: Job, warm: Start | None) -> Iterator[tuple[Start, Form]]:
+def _warm_attempts(job: Job, warm: Start) -> Iterator[tuple[Start, Form]]:
+    yield improved_start(job, [warm]), Form()
+    yield from _attempts(job, _opening(job).starts)
+
+
+def _attempts(job: Job, starts: list[Start]) -> Iterator[tuple[Start, Form]]:
     """Starts and formulations, the likeliest first. Each is prepared only if the one before has failed."""
-    if warm is not None:
-        yield improved_start(job, [warm]), Form()
-    starts, searched = _first_starts(job), False
+    searched = False
     if not any(
         run is not None and cap_excess(run) <= LIMIT_TOLERANCE
         for run in map(job.constant, (0.5, 0.0, 0.9, 1.0))
@@ -64,24 +89,25 @@ def _attempts(job: Job, warm: Start | None) -> Iterator[tuple[Start, Form]]:
             yield start_from(run), form
 
 
-def _first_starts(job: Job) -> list[Start]:
+def _opening(job: Job) -> _Opening:
     plan = job.plan
     if not np.isnan(plan.guess[plan.free]).all() and (
         run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))
     ):
-        return [start_from(run, plan.scheduled_guess)]
+        return _Opening([start_from(run, plan.scheduled_guess)])
     if coarse_plan(job) is not None and plan.free.any():
         # Mitigation and suppression are separate optima, so the coarse mesh tries a start for each.
         sketcher = Sketcher(job)
         starts = [sketcher.start(shape) for shape in (sketcher.released(), sketcher.sustained())]
         if any(starts):
-            return [start for start in starts if start is not None]
+            return _Opening([start for start in starts if start is not None])
     elif job.system.step and any(cost.peak and cost.weight for cost in job.system.costs) and plan.free.any():
         # The start decides when the peak falls, and so which of many optima is found.
         sketcher = Sketcher(job)
-        if start := sketcher.start(min(sketcher.released(), sketcher.sustained(), key=sketcher.merit)):
-            return [start]
-    return [start_from(job.references[0])]
+        best, other = sorted((sketcher.released(), sketcher.sustained()), key=sketcher.merit)
+        if start := sketcher.start(best):
+            return _Opening([start], sketcher.merit(best), sketcher.start(other))
+    return _Opening([start_from(job.references[0])])
 
 
 def coarse_plan(job: Job) -> Plan | None:

@@ -112,9 +112,9 @@ class _Newton:
         elif name or request.options or too_long or not problem.nv or not watchdog.AVAILABLE:
             makers = [ipopt]
         else:
-            # On large blocks Ipopt is so much slower that Fatrop gets a second try, from a larger barrier.
-            barriers: list[dict[str, float]] = [{}, {"mu_init": 1.0}][: 1 + (problem.nx > _LARGE_BLOCK)]
-            makers = [*(partial(fatrop, {"max_iter": 200, **each}) for each in barriers), ipopt]
+            # On large blocks Ipopt is so much slower that Fatrop gets a longer try, from a larger barrier.
+            tries: list[dict[str, float]] = [{"max_iter": 200}, {"mu_init": 1.0}]
+            makers = [*(partial(fatrop, each) for each in tries[: 1 + (problem.nx > _LARGE_BLOCK)]), ipopt]
         self._solvers = [cache(make) for make in makers]
 
     def __call__(self, start: Start) -> Solution:
