@@ -3,17 +3,15 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
-from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from epicontrol.declare.system import SX, Array, Indices, Mask, System, column
+from epicontrol.declare.system import Array, Indices, Mask, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.plan import Plan
 from epicontrol.errors import SolveError
+from epicontrol.solvers.tiers.derivatives import Jacobian, Tangent
 from epicontrol.verify.replay import Simulator, Trajectory
 
 _ROWS_PER_CURVE = 350
@@ -21,7 +19,6 @@ _FAR_INSIDE = 0.9
 """A curve that is this share of its size away from its limit is left out."""
 _CLOSE = 0.02
 _SAMPLES_PER_STEP = 3
-_MOST_DENSE_ENTRIES = 10_000
 _AT_KINK = 0.01
 """An optimum often rides a kink. Up to this share of its size above it, the slope is the one below."""
 
@@ -89,41 +86,6 @@ class Response:
         return replace(self, curves=[*self.curves, *added])
 
 
-class _Jacobian:
-    """Of some expressions in the states, then the controls. A kink is flat up to its threshold."""
-
-    def __init__(self, system: System, expressions: SX, thresholds: Array) -> None:
-        (exact,) = system.with_kinks([expressions], lambda at, corner: (corner > thresholds[at]) * corner)
-        matrix = ca.jacobian(exact, ca.vertcat(system.x, system.u))
-        self._function = ca.Function("jacobian", system.symbols, [column(matrix.nonzeros())])
-        starts, rows = matrix.sparsity().get_ccs()
-        self._sparse = sparse.csc_array((np.zeros(len(rows)), rows, starts), shape=matrix.shape)
-        self._rows, self._columns = (
-            np.array(each, dtype=np.intp) for each in matrix.sparsity().get_triplet()
-        )
-        self._dense = not system.step or matrix.numel() <= _MOST_DENSE_ENTRIES
-
-    def _batches(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
-        """A row of entries for each sample."""
-        for batch in np.array_split(samples, -(-len(samples) // 100)):
-            yield np.nan_to_num(run.evaluate(self._function, batch)[0].T, posinf=0, neginf=0)
-
-    def along(self, run: Trajectory, samples: Indices) -> Iterator[Any]:
-        """A matrix for each sample, valid only until the next. It is sparse for a large stepped model."""
-        matrix = np.zeros(self._sparse.shape) if self._dense else self._sparse
-        for entries in chain.from_iterable(self._batches(run, samples)):
-            if self._dense:
-                matrix[self._rows, self._columns] = entries
-            else:
-                self._sparse.data[:] = entries
-            yield matrix
-
-    def between(self, run: Trajectory, samples: Indices, left: Array, right: Array) -> Array:
-        """`left @ matrix @ right` at each sample."""
-        weights = left[self._rows] * right[self._columns]
-        return np.concatenate([entries @ weights for entries in self._batches(run, samples)])
-
-
 class Lineariser:
     def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, size: float) -> None:
         system, self._size = plan.system, size
@@ -141,9 +103,17 @@ class Lineariser:
         gaps = [limit.load - limit.bound for limit in system.limits]
         watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
         self._values = system.exact(watched, column([limit.load for limit in system.limits]))
-        self._dynamics, self._watched, self._final = (
-            _Jacobian(system, ca.SX(each), self._thresholds) for each in (system.dynamics, watched, final)
+        # Only the states that the cost depends on have a price.
+        self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
+        earning = column([system.dynamics[row] for row in self._priced.tolist()])
+        self._earning = system.exact(earning)
+        dynamics, watched, final, earning = system.with_kinks(
+            [system.dynamics, watched, ca.SX(final), earning],
+            lambda at, corner: (corner > self._thresholds[at]) * corner,
         )
+        self._dynamics = (Tangent if system.step else Jacobian)(system, dynamics)
+        self._watched, self._final = Jacobian(system, watched), Jacobian(system, final)
+        self._by_control = system.exact(ca.vec(ca.jacobian(earning, system.u)))
         self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
     def crossing(self, run: Trajectory) -> Array:
@@ -151,7 +121,8 @@ class Lineariser:
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
-    def __call__(self, run: Trajectory) -> Response:
+    def __call__(self, run: Trajectory, since: float) -> Response:
+        """Blocks that begin before `since` are taken to stay as they are."""
         if self.crossing(run).any():
             # Beyond such a kink a load may be clipped, as when patients without a bed die at once.
             # That hides how much must be done to get back below it.
@@ -168,36 +139,36 @@ class Lineariser:
         after = times[samples] + lengths / 2
         # The sample just before a jump still has the earlier control.
         intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
-        states, slopes = self._propagated(run, samples, lengths, intervals)
-        gradient = (np.ones(1) @ next(self._final.along(run, samples[-1:])))[: len(states)] / self._size
+        states, slopes = self._propagated(run, samples, lengths, intervals, since)
+        gradient = next(self._final.along(run, samples[-1:]))[0, : len(states)] / self._size
         spans = np.sign(lengths) if system.step else lengths
-        costs = [
-            self._level_costs(run, lever, samples, intervals, gradient, spans, gradient @ states)
-            for lever in self._levers
-        ]
+        costs = list(self._level_costs(run, samples, intervals, gradient, spans, gradient @ states))
         values = self._plan.values_of(run.policy)
         about = np.concatenate([values[lever.row, lever.firsts] for lever in self._levers])
         return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)), about)
 
     def _propagated(
-        self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices
+        self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices, since: float
     ) -> tuple[Array, Array]:
         """The derivatives in each block of the final states, and of the watched values at each sample."""
         size = len(self._system.states)
-        both = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop))
+        both = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
+        firsts = np.concatenate([lever.firsts for lever in self._levers])
+        wanted, slopes = self._plan.edges[firsts] >= since, []
         # The middle of each step, where the trapezoidal rule takes its one matrix.
-        middles = samples if self._system.step else (samples + np.append(samples[1:], samples[-1]) + 1) // 2
-        slopes = []
-        matrices = (self._watched.along(run, samples), self._dynamics.along(run, middles))
-        for length, interval, watched, dynamics in zip(lengths, intervals, *matrices, strict=True):
+        middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
+        matrices = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
+        steps = zip(lengths, intervals, self._watched.along(run, samples), matrices, strict=True)
+        for place, (length, interval, watched, dynamics) in enumerate(steps):
             both[size:] = 0
             for lever in self._levers:
                 if (block := lever.block_of[interval]) >= 0:
                     channels = np.array(self._plan.levers[lever.row].channels)
                     both[size + channels, lever.columns.start + block] = 1
             slopes.append(watched @ both)
-            if length and self._system.step:
-                both[:size] = dynamics @ both
+            if length and isinstance(self._dynamics, Tangent):
+                begun = np.flatnonzero(wanted & (firsts <= interval))
+                self._dynamics.advance(run, samples[place], both, begun)
             elif length:
                 implicit = np.eye(size) - length / 2 * dynamics[:, :size]
                 both[:size] += np.linalg.solve(implicit, length * (dynamics @ both))
@@ -206,29 +177,30 @@ class Lineariser:
     def _level_costs(
         self,
         run: Trajectory,
-        lever: Tiered,
         samples: Indices,
         intervals: Indices,
         gradient: Array,
         spans: Array,
         slopes: Array,
-    ) -> Array:
-        """The linear change, and the curvature of what a level costs directly, such as a square."""
-        channels, size = list(self._plan.levers[lever.row].channels), len(gradient)
-        blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
-        moved = np.isin(np.arange(size + len(run.u)) - size, channels)
-        direct = self._dynamics.between(run, samples, gradient, moved.astype(float))
-        base = gradient @ run.evaluate(run.simulator.dynamics, samples)[0]
-        current = self._plan.values_of(run.policy)[lever.row, lever.firsts]
-        costs = []
-        for level in lever.levels:
-            u = run.u.copy()
-            u[channels] = level
-            rates = gradient @ replace(run, u=u).evaluate(run.simulator.dynamics, samples)[0]
-            bend = np.nan_to_num((rates - base - direct * (level - now)) * spans)
-            summed = np.bincount(blocks[blocks >= 0], bend[blocks >= 0], len(current))
-            costs.append(slopes[lever.columns] * (level - current) + summed)
-        return np.array(costs).T
+    ) -> Iterator[Array]:
+        """For each lever: the linear change, and the curvature of what a level costs directly."""
+        prices, values = gradient[self._priced], self._plan.values_of(run.policy)
+        base = prices @ run.evaluate(self._earning, samples)[0]
+        by_control = np.nan_to_num(run.evaluate(self._by_control, samples)[0], posinf=0, neginf=0)
+        by_control = prices @ by_control.reshape(len(run.u), len(prices), len(samples))
+        for lever in self._levers:
+            channels = list(self._plan.levers[lever.row].channels)
+            blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
+            direct, current = by_control[channels].sum(axis=0), values[lever.row, lever.firsts]
+            costs = []
+            for level in lever.levels:
+                u = run.u.copy()
+                u[channels] = level
+                rates = prices @ replace(run, u=u).evaluate(self._earning, samples)[0]
+                bend = np.nan_to_num((rates - base - direct * (level - now)) * spans)
+                summed = np.bincount(blocks[blocks >= 0], bend[blocks >= 0], len(current))
+                costs.append(slopes[lever.columns] * (level - current) + summed)
+            yield np.array(costs).T
 
     def _curves(
         self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array

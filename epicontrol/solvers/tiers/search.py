@@ -16,7 +16,7 @@ from epicontrol.discretise.form import Form
 from epicontrol.errors import InfeasibleError, SolveError
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.tiers.choice import Window, choose
-from epicontrol.solvers.tiers.response import Lineariser, Tiered
+from epicontrol.solvers.tiers.response import Lineariser, Response, Tiered
 from epicontrol.solvers.tiers.rules import checks_of
 from epicontrol.verify.checks import LIMIT_TOLERANCE
 from epicontrol.verify.export import exported
@@ -47,7 +47,7 @@ class Search:
         self._job, self._plan, self._levers, self._relaxed = job, job.plan, levers, relaxed
         self._size = max(float(np.abs(relaxed.weighted_costs).sum()), 1e-3 * job.typical_cost)
         self._linearised = Lineariser(job.plan, levers, relaxed, self._size)
-        self._last = relaxed, self._linearised(relaxed)
+        self._last: tuple[Trajectory, float, Response] | None = None
 
     def best(self) -> Trajectory:
         """Round with ever more room under the limits, until an answer passes."""
@@ -123,12 +123,12 @@ class Search:
 
     def _choices(self, run: Trajectory, window: Window, margin: float) -> Iterator[Trajectory]:
         """Replayed choices for the window. Each knows how the earlier ones fared against the limits."""
-        if self._last[0] is not run:
-            self._last = run, self._linearised(run)
-        response, seen, moved = self._last[1], [self._plan.values_of(run.policy)], None
+        if self._last is None or self._last[0] is not run or self._last[1] > window.start:
+            self._last = run, window.start, self._linearised(run, window.start)
+        response, seen, moved = self._last[2], [self._plan.values_of(run.policy)], None
         for attempt in range(_MOST_TRIES):
             if moved is not None:
-                response = response.knowing(self._linearised(moved), window.sequel_end)
+                response = response.knowing(self._linearised(moved, window.start), window.sequel_end)
             # Where no limit was at fault, only staying closer can make the response truer.
             caution = (2.0 if moved is not None and self._oversteps(moved).any() else 8.0) ** attempt
             values = choose(self._plan, self._levers, run.policy, response, window, margin, caution)
