@@ -112,3 +112,20 @@ def test_a_start_from_a_neighbour_gives_the_cold_optimum(solved):
     changed = {"parameters.infected_cap": 0.21, "solver.method": "shooting"}
     warm = ec.solve("miclo2020/example", changed, start=solved("miclo2020/example"))
     assert warm.objective == pytest.approx(ec.solve("miclo2020/example", changed).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("interval", [5, 14])
+def test_a_quasi_newton_solve_does_not_stop_short(interval):
+    held = {"controls.lockdown.interval": interval}
+    first = ec.solve("richard2020/cost_medium", held)
+    again = ec.solve("richard2020/cost_medium", held, start=first)
+    assert first.objective == pytest.approx(again.objective, rel=1e-4)
+    assert 82_122 < first.objective < 83_696, "between daily levels, and ten-year groups for three weeks"
+
+
+@pytest.mark.parametrize("solver", [{}, {"solver.method": "shooting"}, {"solver.name": "pounce"}])
+def test_a_tiny_objective_at_a_bound_is_that_of_no_lockdown(solver):
+    values = {"free_transmission": 0.15, "initial_infected": 700, "control_weight": 0.3}
+    mild = {"horizon": 100, "parameters": values, "controls.transmission.interval": 1}
+    expected = ec.simulate("sir_practical/quadratic", mild).objective
+    assert ec.solve("sir_practical/quadratic", mild | solver).objective == pytest.approx(expected, rel=1e-4)

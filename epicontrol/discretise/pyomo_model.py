@@ -60,6 +60,15 @@ class PyomoModel:
 
     def answer(self, duals: Any) -> tuple[Array, Array, float]:
         """The unknowns, multipliers and objective. A dual is the objective's slope in a right-hand side."""
+        for entry in self._unknowns:
+            # Solvers relax every bound a little, which can earn more than a tiny objective's tolerance.
+            lower, upper = entry.bounds
+            entry.set_value(
+                min(
+                    max(entry.value, -np.inf if lower is None else lower), np.inf if upper is None else upper
+                ),
+                skip_validation=True,
+            )
         multipliers = [0.0 if row is None else -duals.get(row, 0.0) for row in self._rows]
         return (
             np.array([entry.value for entry in self._unknowns]),

@@ -33,9 +33,12 @@ class Evaluator:
         self._hessian_factors = sizes[hessian.columns] * sizes[hessian.rows]
         self._point, self._known = np.zeros(0), dict[str, Any]()
         scaled = {name: arguments[name] / sizes for name in ("x0", "lbx", "ubx")}
+        self._bounds = scaled["lbx"], scaled["ubx"]
         return scaled | {name: arguments[name] / row_sizes for name in ("lbg", "ubg")}
 
     def answer(self, unknowns: Array, multipliers: Array) -> tuple[Array, Array, float]:
+        # The exported policy is within its bounds, which the solvers relax a little.
+        unknowns = np.clip(unknowns, *self._bounds)
         return unknowns * self._sizes, multipliers / self._row_sizes, self.nlp_f(unknowns)[0]
 
     def _at(self, unknowns: Array, name: str) -> Any:

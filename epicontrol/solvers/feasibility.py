@@ -1,6 +1,7 @@
 """Find a policy within the limits, or else the smallest capacity that can be met."""
 
 from dataclasses import replace
+from itertools import product
 
 import casadi as ca
 import numpy as np
@@ -28,10 +29,11 @@ def feasible_start(job: Job) -> Start | None:
     runs = [run for intensity in (0.9, 1.0, 0.5, 0.0) if (run := job.constant(intensity)) is not None]
     hard_caps = [cap for cap in job.system.caps if cap.hard]
     for relax in ("caps", "all") if hard_caps else ("all",):
-        for first in runs[:3:2]:
+        # A cap far out of reach takes more iterations than a rough solve allows.
+        for rough, first in product((True, False), runs[:3:2]):
             start = start_from(first)
             try:
-                solution = job.rough_solver(job.plan, Form(relax=relax), start)(start)
+                solution = job.rough_solver(job.plan, Form(relax=relax), start, rough)(start)
             except NotConvergedError:
                 continue
             run = job.simulate(solution.policy)

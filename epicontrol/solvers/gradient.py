@@ -85,21 +85,25 @@ def _lbfgsb(
         value, gradient = objective(unknowns)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e30, np.zeros_like(unknowns))
 
-    with threadpool_limits(1), np.errstate(all="ignore"):
-        found = minimize(
-            finite,
-            first,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(lower, upper),
-            callback=watch,
-            options=options,
-        )
+    # A poor memory of the curvature can shrink the steps far from an optimum, which passes for convergence.
+    # So while the gradient still promises a gain we begin afresh, until that no longer helps.
+    before, bounds = np.inf, Bounds(lower, upper)
+    while True:
+        left = options | {"maxiter": options["maxiter"] - len(history)}
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            found = minimize(
+                finite, first, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=left
+            )
+        step = found.x - np.clip(found.x - found.jac, lower, upper)
+        small = max(options["ftol"], 1e-12) * max(abs(found.fun), 1)
+        if found.status == 1 or step @ found.jac < 100 * small or before - found.fun < 10 * small:
+            break
+        before, first = found.fun, found.x
     # A line search that fails after progress has met rounding error, as it does at an exact optimum.
-    stalled = found.status == 2 and np.abs(found.x - np.clip(found.x - found.jac, lower, upper)).max() < 1e-3
+    stalled = found.status == 2 and np.abs(step).max() < 1e-3
     if not (found.success or stalled) or found.fun >= 1e30:
         raise NotConvergedError(f"lbfgsb did not converge ({found.message.lower()})", found.status == 1)
-    return found.x, Run("lbfgsb", f"SciPy {metadata.version('scipy')}", found.nit, 0.0, history)
+    return found.x, Run("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), 0.0, history)
 
 
 class _Evaluation(ca.Callback):

@@ -22,3 +22,16 @@ def test_prices_of_a_folder_are_the_slope_of_the_objective(town, command):
     assert "lowers" in row.meaning
     assert row.meaning in done.stdout
     assert command("prices run --set horizon=70").exit_code == 2
+
+
+def test_the_named_capacity_is_tight_for_charpentier():
+    def with_beds(capacity):
+        weak = {"controls.lockdown.upper": 0.6, "controls.lockdown.interval": 7, "solver.method": "shooting"}
+        return ec.solve("charpentier2020/hard_icu_limit", {**weak, "parameters.icu_capacity": capacity})
+
+    with pytest.raises(ec.InfeasibleError) as refusal:
+        with_beds(5e-5)
+    (smallest,) = refusal.value.smallest.values()
+    assert with_beds(1.01 * smallest).run["status"] == "verified"
+    with pytest.raises(ec.InfeasibleError):
+        with_beds(0.95 * smallest)

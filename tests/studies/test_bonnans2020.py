@@ -174,3 +174,20 @@ def test_the_overview_shows_the_result_in_people(solved):
     assert sum(line.get_ydata()[-1] for line in deaths.lines) == pytest.approx(result["deaths"])
     peaks = [line.get_ydata().max() for line in hospital.lines]
     assert peaks == pytest.approx([0.005 * 67_063_703, result["peak_hospital_load"]])
+
+
+@pytest.mark.parametrize("group", [0, 1])
+def test_a_budgets_price_lies_between_the_slopes_on_either_side(solved, group):
+    result, slopes = solved("bonnans2020/test7"), []
+    for change in (-0.05, 0.05):
+        budgets = [days + change * (place == group) for place, days in enumerate((25, 45))]
+        moved = {"controls.lockdown.budget": budgets, "solver.method": "shooting"}
+        slopes.append(
+            (ec.solve("bonnans2020/test7", moved, start=result).objective - result.objective) / change
+        )
+    price = result.prices.query("limit == 'controls.lockdown.budget'")["price"].iloc[group]
+    assert 1.02 * min(slopes) < price < 0.98 * max(slopes)
+
+
+def test_the_long_term_optimum_is_no_worse_than_the_papers_shape():
+    assert ec.solve("bonnans2020/long_term").objective < 0.6527957 * (1 + 1e-4)
