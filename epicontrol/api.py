@@ -14,7 +14,6 @@ from epicontrol.discretise.plan import Plan, make_plan
 from epicontrol.discretise.policy import Policy, bounds, from_rows, idle_policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InputError, SolveError
-from epicontrol.evaluate import kernel
 from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem import Problem, prepare
 from epicontrol.result import assemble
@@ -46,7 +45,6 @@ def solve(
     `progress` is called with a few words at each step. Raises `SolveError` rather than return an
     answer that did not converge or verify.
     """
-    kernel.compilation()
     return solve_problem(prepare(scenario, overrides, solving=True), start, progress)
 
 

@@ -1,6 +1,5 @@
 """The compiled kernel against CasADi's own interpreter."""
 
-import functools
 import shutil
 
 import casadi as ca
@@ -38,7 +37,6 @@ def case(request):
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_the_kernel_gives_the_same_numbers(case):
     carry, x, u = case
-    kernel.compilation().join()
     tables = Repeated(every_operation(), u.shape[1], carry)
     tables.inputs[0][:], tables.inputs[1][:] = x, u
     kernel.compiled(every_operation(), tables.inputs, tables.outputs, carry)()
@@ -46,15 +44,12 @@ def test_the_kernel_gives_the_same_numbers(case):
         np.testing.assert_allclose(found, expected, rtol=1e-15)
 
 
-@pytest.mark.parametrize("obstacle", ["no compiler", "a failing compiler", "an unknown operation"])
+@pytest.mark.parametrize("obstacle", ["not built", "an unknown operation"])
 def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch):
     carry, x, u = case
     function = every_operation(*[ca.erf] * (obstacle == "an unknown operation"))
-    if "compiler" in obstacle:
-        compiler = shutil.which("false") if "failing" in obstacle else None
-        monkeypatch.setattr(kernel, "compilation", functools.cache(kernel.compilation.__wrapped__))
-        monkeypatch.setattr(shutil, "which", lambda _: compiler)
-    kernel.compilation().join()
+    if obstacle == "not built":
+        monkeypatch.setattr(kernel, "_library", lambda: None)
     repeated = Repeated(function, u.shape[1], carry)
     repeated.expect(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):

@@ -2,6 +2,22 @@
 
 #include <math.h>
 
+#define LANES 8
+
+/* By CasADi's names. */
+#define OPERATIONS(X)                                                                               \
+    X(ADD, x + y) X(SUB, x - y) X(MUL, x * y) X(DIV, x / y) X(NEG, -x) X(SQ, x * x) X(TWICE, 2 * x) \
+    X(INV, 1 / x) X(LT, x < y) X(LE, x <= y) X(NOT, !x) X(IF_ELSE_ZERO, x ? y : 0)                  \
+    X(POW, pow(x, y)) X(CONSTPOW, pow(x, y)) X(FMAX, fmax(x, y)) X(FMIN, fmin(x, y))                \
+    X(EXP, exp(x)) X(LOG, log(x)) X(SQRT, sqrt(x)) X(SIN, sin(x)) X(COS, cos(x)) X(SINH, sinh(x))   \
+    X(COSH, cosh(x)) X(TANH, tanh(x)) X(FABS, fabs(x))
+
+#define NUMBERED(name, formula) name,
+#define SPELT(name, formula) #name " "
+enum { OPERATIONS(NUMBERED) };
+const char *operation_names = OPERATIONS(SPELT);
+const int lane_count = LANES;
+
 #define EACH(name, formula)                                                                  \
     case name:                                                                               \
         for (; at < end; at++) {                                                             \
@@ -9,6 +25,7 @@
             double result[LANES];                                                            \
             for (int lane = 0; lane < lanes; lane++) {                                       \
                 const double x = a[lane], y = b[lane];                                       \
+                (void)y;                                                                     \
                 result[lane] = formula;                                                      \
             }                                                                                \
             for (int lane = 0; lane < lanes; lane++) made[at * lanes + lane] = result[lane]; \
@@ -35,7 +52,7 @@ static inline __attribute__((always_inline)) void evaluate(PARAMETERS, const int
         }
         for (int run = 0, at = 0; run < runs; run++) {
             const int end = ends[run];
-            switch (codes[run]) { OPERATIONS }
+            switch (codes[run]) { OPERATIONS(EACH) }
         }
         for (int lane = 0; lane < used; lane++) {
             const int *result = results;
@@ -48,6 +65,9 @@ static inline __attribute__((always_inline)) void evaluate(PARAMETERS, const int
     }
 }
 
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+__attribute__((target_clones("avx2", "default")))
+#endif
 void side_by_side(PARAMETERS) { evaluate(ARGUMENTS, LANES, 0); }
 
 /* Output 0 is the next column's input 0. */

@@ -1,18 +1,14 @@
-"""A quicker interpreter for long scalar functions, used where there is a C compiler.
+"""A quicker interpreter for long scalar functions, built at installation where there is a C compiler.
 
 CasADi dispatches on every instruction. Sorted into runs of one operation, the same instructions give the
-same numbers several times sooner. The interpreter knows no model, so it compiles in a moment, where
-generated code for one step of a large model takes longer than the solve.
+same numbers several times sooner. The interpreter knows no model, so it is compiled once, where generated
+code for one step of a large model takes longer to compile than to solve.
 """
 
 import ctypes
-import shutil
-import subprocess
-import tempfile
-import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from pathlib import Path
+from importlib.util import find_spec
 from typing import Any
 
 import casadi as ca
@@ -21,65 +17,23 @@ from numpy.typing import NDArray
 
 from epicontrol.evaluate.instructions import instructions
 
-_FORMULAS = {
-    ca.OP_ADD: "x+y",
-    ca.OP_SUB: "x-y",
-    ca.OP_MUL: "x*y",
-    ca.OP_DIV: "x/y",
-    ca.OP_NEG: "-x",
-    ca.OP_SQ: "x*x",
-    ca.OP_TWICE: "2*x",
-    ca.OP_INV: "1/x",
-    ca.OP_LT: "x<y",
-    ca.OP_LE: "x<=y",
-    ca.OP_NOT: "!x",
-    ca.OP_IF_ELSE_ZERO: "x?y:0",
-    ca.OP_POW: "pow(x,y)",
-    ca.OP_CONSTPOW: "pow(x,y)",
-    ca.OP_FMAX: "fmax(x,y)",
-    ca.OP_FMIN: "fmin(x,y)",
-    **{
-        getattr(ca, f"OP_{name.upper()}"): f"{name}(x)"
-        for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "fabs")
-    },
-}
-_LANES = 8
 _MOVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
 
 
-class _Compilation(threading.Thread):
-    library: Any = None
-
-    def run(self) -> None:
-        self.library = _compile()
-
-
 @cache
-def compilation() -> _Compilation:
-    """It begins at the first call, on another core. Nothing need wait for it, as the numbers are the same."""
-    thread = _Compilation()
-    thread.start()
-    return thread
-
-
-def _compile() -> Any:
-    """The compiled interpreter, or None if it cannot be had."""
-    compiler = shutil.which("cc")
-    if compiler is None:
-        return None
-    operations = " ".join(f"EACH({code},{formula})" for code, formula in _FORMULAS.items())
-    source = Path(__file__).with_name("kernel.c")
+def _library() -> Any:
+    """The compiled interpreter, or None if it was not built or does not load."""
+    built = find_spec("epicontrol._kernel")
     try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            built = Path(folder) / "kernel.so"
-            flags = ["-O1", "-ftree-vectorize", "-ffp-contract=off", "-shared", "-fPIC"]
-            flags += [f"-DLANES={_LANES}", f"-DOPERATIONS={operations}"]
-            command = [compiler, *flags, str(source), "-o", str(built), "-lm"]
-            silent = subprocess.DEVNULL
-            subprocess.run(command, check=True, stdin=silent, stdout=silent, stderr=silent, timeout=20)
-            return ctypes.CDLL(str(built))
-    except (OSError, subprocess.SubprocessError):
+        return ctypes.CDLL(built.origin) if built and built.origin else None
+    except OSError:
         return None
+
+
+def _numbering(library: Any) -> dict[int, int]:
+    """The kernel's number for each of CasADi's operations that it knows."""
+    names = (ctypes.c_char_p.in_dll(library, "operation_names").value or b"").decode().split()
+    return {getattr(ca, f"OP_{name}"): number for number, name in enumerate(names)}
 
 
 def compiled(
@@ -87,11 +41,11 @@ def compiled(
 ) -> Callable[[], None] | None:
     """What evaluates `function` over the columns of these tables; None if the interpreter cannot."""
     sizes = [len(table) for table in (*inputs, *outputs)]
-    library = compilation().library
+    library = _library()
     if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
         return None
-    steps = instructions(function)
-    if not {code for code, _ in steps} <= {*_FORMULAS, *_MOVES}:
+    steps, numbers = instructions(function), _numbering(library)
+    if not {code for code, _ in steps} <= {*numbers, *_MOVES}:
         return None
     firsts = np.cumsum([0, *sizes]).tolist()
     given = firsts[len(inputs)]
@@ -109,9 +63,9 @@ def compiled(
             results[firsts[len(inputs) + operands[1]] - given + operands[2]] = operands[0]
         else:
             depths[place] = 1 + max(depths[operands[0]], depths[operands[-1]])
-            operations.append((depths[place], code, place, operands[0], operands[-1]))
+            operations.append((depths[place], numbers[code], place, operands[0], operands[-1]))
     _, codes, places, left, right = np.array(sorted(operations), dtype=np.intc).reshape(-1, 5).T
-    lanes = 1 if carry else _LANES
+    lanes = 1 if carry else ctypes.c_int.in_dll(library, "lane_count").value
     work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))]).repeat(lanes)
     slots[places] = given + len(constants) + np.arange(len(places))
     ends = np.flatnonzero(np.diff(codes, append=-1)) + 1

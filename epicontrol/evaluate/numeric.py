@@ -72,7 +72,7 @@ class Repeated(_Tables):
     def expect(self, calls: int) -> None:
         """Count work that is about to be done, here or in a child process."""
         self._columns_left -= calls * self._count
-        if self._columns_left < 0 and kernel.compilation().library is not None:
+        if self._columns_left < 0:
             self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
             self._columns_left = np.inf
 

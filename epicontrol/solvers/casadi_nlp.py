@@ -27,8 +27,9 @@ Answer = tuple[Array, Array, float, Run]
 """The unknowns, the rows' multipliers, the objective, and how the run went."""
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-# MUMPS's default scaling can stall for minutes on a long horizon.
-_IPOPT = {"print_level": 0, "sb": "yes", "mumps_permuting_scaling": 0, "min_refinement_steps": 0}
+# MUMPS's default scaling can stall for minutes on a long horizon, and minimum degree orders a band best.
+_MUMPS = {"mumps_permuting_scaling": 0, "mumps_pivot_order": 0}
+_IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **_MUMPS}
 _TYPICAL_ITERATIONS = 30
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}

@@ -15,7 +15,6 @@ from epicontrol.discretise.form import Form
 from epicontrol.discretise.policy import Policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InfeasibleError, SolveError
-from epicontrol.evaluate import kernel
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.solvers.job import Job, Optimum, start_from
 from epicontrol.solvers.optimise import improved_start, optimise
@@ -196,7 +195,6 @@ def _workers(job: Job, progress: Callable[[str], None]) -> Iterator[Evaluate]:
     if cores == 1 or not can_fork:
         yield lambda trials: collected(_solve(job, trial) for trial in trials)
         return
-    kernel.compilation().join()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         pool = multiprocessing.get_context("fork").Pool(min(cores, _MOST_WORKERS), _begin_worker, (job,))

@@ -7,8 +7,9 @@ import numpy as np
 
 from peers.policy import Array
 
-# MUMPS's default permutation can stall for a minute on long banded problems.
-COMMON_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 1000, "mumps_permuting_scaling": 0}
+# The options for MUMPS are those that epicontrol found best for long banded problems.
+MUMPS_OPTIONS = {"mumps_permuting_scaling": 0, "mumps_pivot_order": 0}
+COMMON_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 1000, **MUMPS_OPTIONS}
 
 
 def minimise(problem: Any, options: dict[str, Any], **start_and_bounds: Any) -> tuple[Array, float, int]:
