@@ -40,7 +40,8 @@ class Request:
         """Ipopt, Fatrop and POUNCE share these names. A small first barrier keeps them near the start."""
         options: dict[str, Any] = {
             "tol": 1e-5 if self.rough else 1e-8,
-            "max_iter": 200 if self.rough else 1000,
+            # A solve that is slow from a near start is stuck, and does better from the next one.
+            "max_iter": 200 if self.rough else 300 if self.near else 1000,
         }
         if self.near:
             options |= {"mu_init": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
