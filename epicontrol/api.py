@@ -10,7 +10,8 @@ import pandas as pd
 from epicontrol.declare.build import explaining
 from epicontrol.discretise import mesh
 from epicontrol.discretise.form import Form
-from epicontrol.discretise.plan import Plan, make_plan
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.planning import make_plan
 from epicontrol.discretise.policy import Policy, bounds, from_rows, idle_policy
 from epicontrol.discretise.solution import Start
 from epicontrol.errors import InputError, SolveError
@@ -41,7 +42,7 @@ def solve(
 ) -> Result:
     """The best policy found for a scenario (loaded, or by name or path) or a `ConcreteModel`, verified.
 
-    `start` is the result of a similar problem, from which this one solves several times faster.
+    `start` is the result of a similar problem, from which this one usually solves sooner.
     `progress` is called with a few words at each step. Raises `SolveError` rather than return an
     answer that did not converge or verify.
     """

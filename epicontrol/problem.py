@@ -12,7 +12,8 @@ from epicontrol.declare.build import build, explaining
 from epicontrol.declare.compile import compile_model
 from epicontrol.declare.marks import marks_of
 from epicontrol.declare.system import System, column
-from epicontrol.discretise.plan import Plan, make_plan
+from epicontrol.discretise.plan import Plan
+from epicontrol.discretise.planning import make_plan
 from epicontrol.errors import InputError
 from epicontrol.evaluate.memory import rare_collection
 from epicontrol.scenario.scenario import Scenario, for_python_model, load

@@ -27,7 +27,8 @@ def plural(unit: str) -> str:
 
 
 def in_words(name: str) -> str:
-    return re.sub(r"\bicu\b", "ICU", name if " " in name else name.replace("_", " "))
+    spaced = name if " " in name else name.replace("_", " ")
+    return re.sub(r"\b(icu|se?ir)\b", lambda acronym: acronym[0].upper(), spaced)
 
 
 def sentence(words: str) -> str:

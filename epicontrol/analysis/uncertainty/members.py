@@ -9,7 +9,7 @@ import pandas as pd
 from epicontrol.analysis.uncertainty import futures, outcomes, variants
 from epicontrol.declare.build import explaining
 from epicontrol.declare.combine import member_tag, stacked
-from epicontrol.discretise.plan import make_plan
+from epicontrol.discretise.planning import make_plan
 from epicontrol.discretise.policy import Policy, idle_policy
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem import Problem

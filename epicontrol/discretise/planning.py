@@ -1,0 +1,239 @@
+"""Apply a scenario's control settings: who shares a value, when it may change, and within what limits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.declare.system import Array, Limit, Price, State, System
+from epicontrol.discretise import mesh
+from epicontrol.discretise.past import past_values, read_past, with_caps_from
+from epicontrol.discretise.plan import Lever, Plan
+from epicontrol.discretise.policy import Policy, bounds, channels_of, from_rows, idle_policy
+from epicontrol.errors import InputError, suggestion
+from epicontrol.evaluate.numeric import over_columns
+from epicontrol.scenario.settings import ControlSettings
+from epicontrol.tables.policy import read_policy, read_time_table
+from epicontrol.tables.source import DataFile
+
+
+def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
+    names = list(dict.fromkeys(channel.name for channel in system.channels))
+    unknown = [
+        f"controls.{name} is unknown. {suggestion(name, names)}" for name in controls if name not in names
+    ]
+    if unknown:
+        raise InputError(*unknown)
+    levers = [
+        lever for name in names for lever in _levers(system, name, controls.get(name, ControlSettings()))
+    ]
+    grids = [mesh.regular(system, lever.interval) for lever in levers]
+    idle = idle_policy(system)
+    schedules = {
+        (name, key): _schedule(
+            system, idle, name, file, next(lever for lever in levers if lever.name == name)
+        )
+        for name, settings in controls.items()
+        for key in ("fixed", "guess")
+        if isinstance(file := getattr(settings, key), DataFile)
+    }
+    pasts = {name: read_past(system, name, each.past) for name, each in controls.items() if each.past}
+    if system.step:
+        edges = idle.edges
+    else:
+        starts = [channel.start for channel in system.channels if channel.start is not None]
+        switches = [_switches(policy) for (_, key), policy in schedules.items() if key == "fixed"]
+        switches += [past.edges for past in pasts.values()]
+        edges = mesh.merged(system, *grids, system.breakpoints, starts, *switches)
+
+    natural = bounds(system, edges)
+    closed = _closed(system, edges)
+    rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
+    lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
+    settled = np.zeros(lower.shape, dtype=bool)
+    for row, lever in enumerate(levers):
+        if lever.name in pasts:
+            values = past_values(system, pasts[lever.name], list(lever.channels), edges)
+            settled[row] = known = ~np.isnan(values)
+            lower[row, known] = upper[row, known] = values[known]
+    # The past ends where it has no more rows, or where any lever is free.
+    today = edges[np.argmin(np.append(settled.any(axis=0) & (lower == upper).all(axis=0), False))]
+    changes = np.array(
+        [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids]
+    )
+    pinned = lower == upper
+    changes = changes.reshape(pinned.shape) | pinned | np.roll(pinned, 1, axis=1)
+    for row, opens in enumerate(changes):
+        block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        lower[row], upper[row] = (
+            np.maximum.reduceat(lower[row], first)[block],
+            np.minimum.reduceat(upper[row], first)[block],
+        )
+    guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
+    statics = guesses[0].statics if guesses else idle.statics
+    return Plan(
+        _with_budgets(with_caps_from(system, today), levers),
+        tuple(levers),
+        edges,
+        lower,
+        upper,
+        np.clip(rest, lower, upper),
+        changes,
+        guess,
+        statics,
+        bool(guesses),
+    )
+
+
+def _levers(system: System, name: str, settings: ControlSettings) -> list[Lever]:
+    key = f"controls.{name}"
+    own = {index: channel for index, channel in enumerate(system.channels) if channel.name == name}
+    interval = settings.interval or next(iter(own.values())).interval or mesh.default_interval(system)
+    if system.step and (
+        abs(interval / system.step - round(interval / system.step)) > 1e-6 or interval < system.step
+    ):
+        raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
+    if settings.groups == "each" or isinstance(settings.fixed, DataFile):
+        members = {channel.group: [index] for index, channel in own.items()}
+    else:
+        labels = ("all",) if settings.groups == "all" else settings.groups
+        members = {label: channels_of(system, name, label, f"{key}.groups") for label in labels}
+    counts = np.bincount(
+        [index for group in members.values() for index in group], minlength=len(system.channels)
+    )
+    for index, channel in own.items():
+        if counts[index] != 1:
+            problem = "leaves out" if counts[index] == 0 else "counts twice"
+            raise InputError(f"{key}.groups {problem} the model's group {channel.group}.")
+    for field in ("lower", "upper", "budget", "guess", "fixed"):
+        given = getattr(settings, field)
+        if isinstance(given, tuple) and len(given) != len(members):
+            raise InputError(
+                f"{key}.{field} has {len(given)} values but the control has {len(members)} "
+                f"({', '.join(members)}); the lists must be of equal length."
+            )
+    levers = [Lever(name, label, tuple(group), interval, settings) for label, group in members.items()]
+    levers = [
+        replace(lever, settings=settings.model_copy(update=_own_entries(settings, place)))
+        for place, lever in enumerate(levers)
+    ]
+    return sorted(levers, key=lambda lever: lever.channels)
+
+
+def _own_entries(settings: ControlSettings, place: int) -> dict[str, Any]:
+    lists = {field: getattr(settings, field) for field in ("lower", "upper", "budget", "guess", "fixed")}
+    return {field: given[place] for field, given in lists.items() if isinstance(given, tuple)}
+
+
+def _schedule(system: System, idle: Policy, name: str, file: DataFile, lever: Lever) -> Policy:
+    """A control's schedule from a file: a policy table, or values at times joined by lines."""
+    rows = read_policy(file)
+    policy = from_rows(system, rows, file.name, idle, only=name)
+    if any(row.group for row in rows) or len({row.control for row in rows}) > 1:
+        return policy
+    try:
+        table = read_time_table(file)
+    except InputError:
+        return policy
+    if table.steps:
+        return policy
+    edges = mesh.regular(system, lever.interval)
+    values = idle.on(edges).values
+    values[[channel.name == name for channel in system.channels]] = table(mesh.middles(edges))
+    return Policy(edges, values, idle.statics)
+
+
+def _switches(policy: Policy) -> Array:
+    return policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
+
+
+def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
+    """Where each channel must stay idle: before its start, or while a cap on its use is zero."""
+    inside = mesh.middles(edges)
+    starts = np.array([-np.inf if channel.start is None else channel.start for channel in system.channels])
+    closed = inside < starts.reshape(-1, 1)
+    for cap in system.caps:
+        if cap.hard and ca.depends_on(cap.load, system.u):
+            signals = system.signal_values(edges[:-1], inside)
+            (limit,) = over_columns(system.exact(cap.bound), 0, 0, 0, signals, system.theta_values)
+            if not ca.depends_on(cap.bound, ca.vertcat(system.x, system.u, system.s)):
+                closed |= np.outer(ca.which_depends(cap.load, system.u, 1, False), limit[0] == 0)
+    return closed
+
+
+def _rows(
+    system: System,
+    lever: Lever,
+    edges: Array,
+    natural: tuple[Array, Array, Array],
+    closed: NDArray[np.bool_],
+    schedules: dict[tuple[str, str], Policy],
+) -> list[Array]:
+    """A lever's lower bound, upper bound, idle value and guess on each interval."""
+    own, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
+    lowest, highest, idle = (
+        natural[0][own].max(axis=0),
+        natural[1][own].min(axis=0),
+        natural[2][own].mean(axis=0),
+    )
+
+    def given(field: str, default: Any) -> Array:
+        value = getattr(settings, field)
+        if value is None:
+            return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
+        if isinstance(value, DataFile):
+            row = schedules[lever.name, field].on(edges).values[own].mean(axis=0)
+        else:
+            row = np.full(idle.shape, value)
+        outside = (row < lowest.min() - 1e-9) | (row > highest.max() + 1e-9)
+        if outside.any() and not (field == "guess" and isinstance(value, DataFile)):
+            raise InputError(
+                f"{key}.{field} is {row[outside][0]:g}, outside the model's range for {lever.name}, "
+                f"{lowest.min():g} to {highest.max():g}."
+            )
+        return np.clip(row, lowest, highest)
+
+    lower, upper = given("lower", lowest), given("upper", highest)
+    if settings.levels:
+        if min(settings.levels) < lower.max() or max(settings.levels) > upper.min():
+            raise InputError(
+                f"{key}.levels must lie between its bounds, {lower.max():g} and {upper.min():g}."
+            )
+    elif settings.min_duration:
+        raise InputError(f"{key}.min_duration needs `levels`.")
+    if settings.budget == 0 and not lower.any():
+        upper = lower
+    fixed = given("fixed", system.channels[own[0]].fixed)
+    if not np.isnan(fixed).any():
+        lower = upper = fixed
+    elif np.any(lower > upper):
+        raise InputError(f"{key}.lower is above its upper bound, {upper.min():g}.")
+    shut = closed[own].any(axis=0)
+    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, given("guess", None)]
+
+
+def _with_budgets(system: System, levers: list[Lever]) -> System:
+    """Each budget is one more state, the time integral, with a priced limit at the horizon."""
+    for lever in levers:
+        budget = lever.settings.budget
+        if not isinstance(budget, float) or np.isinf(budget):
+            continue
+        key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
+        rate = system.u[lever.channels[0]]
+        if system.free_horizon is not None:
+            rate *= (system.s[system.free_horizon] - system.start) / (system.horizon - system.start)
+        name = key if lever.group == "all" else f"{key} ({lever.group})"
+        system = replace(
+            system,
+            x=ca.vertcat(system.x, used),
+            theta=ca.vertcat(system.theta, allowed),
+            states=(*system.states, State("")),
+            prices=(*system.prices, Price(key, lever.group, budget, f"{lever.name} {system.time_unit}")),
+            initial=ca.vertcat(system.initial, 0),
+            dynamics=ca.vertcat(system.dynamics, used + system.step * rate if system.step else rate),
+            limits=(*system.limits, Limit(name, used, allowed, system.horizon)),
+        )
+    return system
