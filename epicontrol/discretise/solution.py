@@ -29,9 +29,10 @@ class Start:
         y = formulation.states.numeric(self.x[:, distinct])
         if not len(y):
             return np.zeros((0, len(times)))
-        return PchipInterpolator(self.times[distinct], y, axis=1)(
-            np.clip(times, self.times[0], self.times[-1])
-        )
+        # Where a state has died out, the inverse of its slope overflows, which rightly gives a flat curve.
+        with np.errstate(over="ignore"):
+            curve = PchipInterpolator(self.times[distinct], y, axis=1)
+        return curve(np.clip(times, self.times[0], self.times[-1]))
 
 
 @dataclass(frozen=True)
