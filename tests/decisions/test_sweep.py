@@ -83,7 +83,7 @@ def test_a_killed_sweep_loses_no_point(town, solves):
         while process.poll() is None and not (table.exists() and table.read_text().count("\n") > 2):
             time.sleep(0.02)
         process.kill()
-    before = pd.read_csv(table)
+    before = pd.read_csv(table, converters={"objective": float})  # Before version 3, pandas rounds.
     after = ec.sweep(town, BEDS, out="out", workers=1)
     assert 2 <= len(before) < len(after) == 6
     assert set(before["objective"]) <= set(after["objective"])
