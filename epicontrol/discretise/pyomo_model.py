@@ -18,6 +18,7 @@ class PyomoModel:
         model.others = pyo.Var(range(problem.states.size, program.size))
         states = [model.y[row, time] for time in model.t for row in range(len(problem.states))]
         self._unknowns = [*states, *model.others.values()]
+        self._bounds = problem.arguments["lbx"], problem.arguments["ubx"]
         for entry, value, low, high in zip(
             self._unknowns, given["x0"], given["lbx"], given["ubx"], strict=True
         ):
@@ -60,18 +61,13 @@ class PyomoModel:
 
     def answer(self, duals: Any) -> tuple[Array, Array, float]:
         """The unknowns, multipliers and objective. A dual is the objective's slope in a right-hand side."""
-        for entry in self._unknowns:
-            # Solvers relax every bound a little, which can earn more than a tiny objective's tolerance.
-            lower, upper = entry.bounds
-            entry.set_value(
-                min(
-                    max(entry.value, -np.inf if lower is None else lower), np.inf if upper is None else upper
-                ),
-                skip_validation=True,
-            )
+        # Solvers relax every bound a little, which can earn more than a tiny objective's tolerance.
+        unknowns = np.clip([entry.value for entry in self._unknowns], *self._bounds)
+        for entry, value in zip(self._unknowns, unknowns.tolist(), strict=True):
+            entry.set_value(value, skip_validation=True)
         multipliers = [0.0 if row is None else -duals.get(row, 0.0) for row in self._rows]
         return (
-            np.array([entry.value for entry in self._unknowns]),
+            unknowns,
             np.array(multipliers) if len(duals) else np.full(len(multipliers), np.nan),
             pyo.value(self.model.objective),
         )

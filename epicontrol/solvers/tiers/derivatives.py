@@ -16,15 +16,13 @@ _DIRECTIONS_AT_ONCE = 32
 class Jacobian:
     def __init__(self, system: System, expressions: SX) -> None:
         matrix = ca.densify(ca.jacobian(expressions, ca.vertcat(system.x, system.u)))
-        self._function, self._shape = (
-            ca.Function("jacobian", system.symbols, [ca.vec(matrix.T)]),
-            matrix.shape,
-        )
+        self._function = ca.Function("jacobian", system.symbols, [ca.vec(matrix.T)])
+        self._shape = matrix.shape
 
     def along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
         """The matrix at each sample."""
         for batch in np.array_split(samples, -(-len(samples) // _SAMPLES_AT_ONCE)):
-            yield from _finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
+            yield from finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
 
 
 class Tangent:
@@ -48,8 +46,8 @@ class Tangent:
             some = columns[first : first + _DIRECTIONS_AT_ONCE]
             given[:, : len(some)] = directions[:, some]
             self._product.run()
-            directions[: len(product), some] = _finite(product[:, : len(some)])
+            directions[: len(product), some] = finite(product[:, : len(some)])
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

@@ -11,7 +11,7 @@ from epicontrol.declare.system import Array, Indices, Mask, column
 from epicontrol.discretise import mesh
 from epicontrol.discretise.plan import Plan
 from epicontrol.errors import SolveError
-from epicontrol.solvers.tiers.derivatives import Jacobian, Tangent
+from epicontrol.solvers.tiers.derivatives import Jacobian, Tangent, finite
 from epicontrol.verify.replay import Simulator, Trajectory
 
 _ROWS_PER_CURVE = 350
@@ -107,6 +107,7 @@ class Lineariser:
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
         earning = column([system.dynamics[row] for row in self._priced.tolist()])
         self._earning = system.exact(earning)
+        # For derivatives, a kink is flat up to its threshold.
         dynamics, watched, final, earning = system.with_kinks(
             [system.dynamics, watched, ca.SX(final), earning],
             lambda at, corner: (corner > self._thresholds[at]) * corner,
@@ -142,9 +143,9 @@ class Lineariser:
         states, slopes = self._propagated(run, samples, lengths, intervals, since)
         gradient = next(self._final.along(run, samples[-1:]))[0, : len(states)] / self._size
         spans = np.sign(lengths) if system.step else lengths
-        costs = list(self._level_costs(run, samples, intervals, gradient, spans, gradient @ states))
         values = self._plan.values_of(run.policy)
         about = np.concatenate([values[lever.row, lever.firsts] for lever in self._levers])
+        costs = list(self._level_costs(run, samples, intervals, gradient, spans, gradient @ states, about))
         return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)), about)
 
     def _propagated(
@@ -157,9 +158,10 @@ class Lineariser:
         wanted, slopes = self._plan.edges[firsts] >= since, []
         # The middle of each step, where the trapezoidal rule takes its one matrix.
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
-        matrices = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
-        steps = zip(lengths, intervals, self._watched.along(run, samples), matrices, strict=True)
-        for place, (length, interval, watched, dynamics) in enumerate(steps):
+        # A tangent needs no matrix, only the sample at which to take its products.
+        steps = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
+        watching = self._watched.along(run, samples)
+        for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
             both[size:] = 0
             for lever in self._levers:
                 if (block := lever.block_of[interval]) >= 0:
@@ -168,10 +170,10 @@ class Lineariser:
             slopes.append(watched @ both)
             if length and isinstance(self._dynamics, Tangent):
                 begun = np.flatnonzero(wanted & (firsts <= interval))
-                self._dynamics.advance(run, samples[place], both, begun)
+                self._dynamics.advance(run, int(step), both, begun)
             elif length:
-                implicit = np.eye(size) - length / 2 * dynamics[:, :size]
-                both[:size] += np.linalg.solve(implicit, length * (dynamics @ both))
+                implicit = np.eye(size) - length / 2 * step[:, :size]
+                both[:size] += np.linalg.solve(implicit, length * (step @ both))
         return both[:size], np.array(slopes).transpose(1, 0, 2)
 
     def _level_costs(
@@ -182,16 +184,17 @@ class Lineariser:
         gradient: Array,
         spans: Array,
         slopes: Array,
+        about: Array,
     ) -> Iterator[Array]:
         """For each lever: the linear change, and the curvature of what a level costs directly."""
-        prices, values = gradient[self._priced], self._plan.values_of(run.policy)
+        prices = gradient[self._priced]
         base = prices @ run.evaluate(self._earning, samples)[0]
-        by_control = np.nan_to_num(run.evaluate(self._by_control, samples)[0], posinf=0, neginf=0)
+        by_control = finite(run.evaluate(self._by_control, samples)[0])
         by_control = prices @ by_control.reshape(len(run.u), len(prices), len(samples))
         for lever in self._levers:
             channels = list(self._plan.levers[lever.row].channels)
             blocks, now = lever.block_of[intervals], run.u[channels[0], samples]
-            direct, current = by_control[channels].sum(axis=0), values[lever.row, lever.firsts]
+            direct, current = by_control[channels].sum(axis=0), about[lever.columns]
             costs = []
             for level in lever.levels:
                 u = run.u.copy()
