@@ -8,7 +8,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
 from epicontrol.declare.system import Array
@@ -90,6 +89,9 @@ def _in_short_rounds(problem: SingleShooting) -> bool:
 def _lbfgsb(
     objective: SingleShooting, first: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
+    # SciPy's optimisers are slow to import, and most solves use none.
+    from scipy.optimize import Bounds, minimize
+
     options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7, "gtol": 1e-9, "maxfun": 10**6}
     brief = (
         _in_short_rounds(objective) and request.rough and not {"max_iter", "maxiter"} & set(request.options)

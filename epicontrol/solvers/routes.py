@@ -14,9 +14,6 @@ from epicontrol.solvers import watchdog
 from epicontrol.solvers.casadi_nlp import fatrop, ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.gradient import solve_by_gradient
-from epicontrol.solvers.pyomo_route import PyomoSolver
-from epicontrol.transcription.collocation import Collocation
-from epicontrol.transcription.dae import FORWARD, Scheme
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
@@ -39,17 +36,22 @@ _GRADIENT_ONLY = ("lbfgsb", "projected_gradient")
 
 
 class CollocationRoute:
-    """`pyomo.dae`, then a Pyomo solver."""
+    """`pyomo.dae`, then a Pyomo solver. Their modules are slow to import, so they load on first use."""
 
     method = "collocation"
 
     def __init__(self, settings: SolverSettings) -> None:
+        from epicontrol.solvers.pyomo_route import PyomoSolver
+
         self._settings, self._solver = settings, PyomoSolver.find(settings)
 
     def form(self, system: System, wanted: Form) -> Form:
         return wanted
 
     def solve(self, formulation: Formulation, plan: Plan, request: Request, start: Start) -> Solution:
+        from epicontrol.transcription.collocation import Collocation
+        from epicontrol.transcription.dae import FORWARD, Scheme
+
         name, points = (FORWARD, 1) if plan.system.step else (self._settings.scheme, self._settings.points)
         check_unknowns(len(plan.system.states) * len(plan.edges) * points, self.method)
         request.progress("discretising")
