@@ -17,3 +17,8 @@ def import_alone(name: str) -> None:
         import_module(name)
     finally:
         sys.meta_path[:] = [*usual, *(finder for finder in sys.meta_path if finder not in usual)]
+
+
+def pyomo_plugins() -> None:
+    """Register Pyomo's transformations, writers and solvers. Users' code may need them; ours seldom does."""
+    import_module("pyomo.environ")

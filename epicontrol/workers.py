@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -9,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -101,11 +102,6 @@ class Pool:
     def __exit__(self, *_: Any) -> None:
         self._exits.close()
 
-    def warm_up(self, task: Callable[[], Any]) -> None:
-        """Start the workers on this task, and do not wait for them."""
-        if self.count > 1:
-            self._submitted(dict.fromkeys(range(self.count), task))
-
     def run(self, tasks: Mapping[Key, Callable[..., Any]]) -> Iterator[tuple[Key, Any]]:
         """A `Runner`. The workers begin before the first value is asked for."""
         if self.count <= 1:
@@ -132,7 +128,7 @@ class Pool:
         # Loky's own way of starting, unlike that of multiprocessing, does not run the caller's script again.
         way: Any = {"context": multiprocessing.get_context("fork")} if self._fork else {"env": _ONE_THREAD}
         self._executor = self._executor or loky.ProcessPoolExecutor(
-            self.count, initializer=_follow_parent, initargs=(os.getpid(), self._shared), **way
+            self.count, initializer=_begin_worker, initargs=(os.getpid(), self._shared), **way
         )
         try:
             with warnings.catch_warnings():
@@ -156,14 +152,81 @@ class Pool:
         self._executor = None
 
 
+class Child:
+    """A copy of this process that does one task, and is ended with the block.
+
+    Until it is asked, it may `prepare`. That is given a function which tells whether it has been asked.
+    """
+
+    def __init__(
+        self, task: Callable[..., Any], prepare: Callable[[Callable[[], bool]], None] = lambda _: None
+    ) -> None:
+        self._task, self._prepare, self._exits = task, prepare, ExitStack()
+        self._sender: threading.Thread | None = None
+
+    def __enter__(self) -> "Child":
+        self._exits.enter_context(hearing_of_children())
+        (self._pipe, theirs), parent = multiprocessing.Pipe(), os.getpid()
+        with warnings.catch_warnings():
+            # The child waits for no thread of this process.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            self._number = os.fork()
+        if self._number == 0:
+            try:
+                self._pipe.close()
+                _follow(parent)
+                self._prepare(theirs.poll)
+                theirs.send(self._task(*theirs.recv()))
+            finally:
+                os._exit(0)
+        theirs.close()
+        self._exits.callback(self._end)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._exits.close()
+
+    def ask(self, *arguments: Any) -> None:
+        """Begin the task. A thread sends large arguments, as the child may not be listening yet."""
+        message = pickle.dumps(arguments)
+
+        def send() -> None:
+            with suppress(OSError):
+                self._pipe.send_bytes(message)
+
+        self._sender = threading.Thread(target=send, daemon=True)
+        self._sender.start()
+
+    def answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
+        """The task's value, or None if it failed or the child died. `waiting` may raise to give up."""
+        try:
+            while not self._pipe.poll(0.1):
+                waiting()
+            return self._pipe.recv()
+        except (EOFError, OSError):
+            return None
+
+    def _end(self) -> None:
+        with suppress(ProcessLookupError, ChildProcessError):
+            os.kill(self._number, signal.SIGKILL)
+            os.waitpid(self._number, 0)
+        if self._sender is not None:
+            self._sender.join()
+        self._pipe.close()
+
+
 def _in_worker(task: Callable[..., Any]) -> Any:
     with threadpool_limits(1):
         return task(*_inherited[0])
 
 
-def _follow_parent(parent: int, shared: tuple[Any, ...]) -> None:
-    """Leave Ctrl-C to the parent, and end when it is killed."""
+def _begin_worker(parent: int, shared: tuple[Any, ...]) -> None:
     _inherited[:] = [shared]
+    _follow(parent)
+
+
+def _follow(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when it is killed."""
 
     def watch() -> None:
         while os.getppid() == first:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
 from epicontrol.api import core
 from epicontrol.api.result import Result
 from epicontrol.problem.problem import Problem, prepare
@@ -33,6 +32,8 @@ def solve_problem(
 ) -> Result:
     settings = problem.scenario._settings
     deadline = within(settings.solver.time_limit, progress or (lambda _: None))
-    return (solve_ensemble if is_uncertain(settings.uncertainty) else core.solve_problem)(
-        problem, start, deadline
-    )
+    if not is_uncertain(settings.uncertainty):
+        return core.solve_problem(problem, start, deadline)
+    from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
+
+    return solve_ensemble(problem, start, deadline)

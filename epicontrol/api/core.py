@@ -14,7 +14,6 @@ from epicontrol.api.result import Result
 from epicontrol.declare.build import explaining
 from epicontrol.errors import InputError, SolveError
 from epicontrol.evaluate.memory import rare_collection
-from epicontrol.expand.levers import policy_rows
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
@@ -99,6 +98,8 @@ def policy_from(plan: Plan, given: PolicyLike | DataFile, base: Policy) -> Polic
 
 def _rows_of(given: PolicyLike | DataFile) -> tuple[list[PolicyRow], str]:
     if hasattr(given, "component_objects"):
+        from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
+
         return policy_rows(given), "the policy"
     table = given.controls if isinstance(given, Result) else given
     if not isinstance(table, pd.DataFrame):

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core import expr as nodes
 from pyomo.dae import DerivativeVar
 

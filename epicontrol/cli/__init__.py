@@ -4,7 +4,9 @@ Those modules import the engine inside their commands, so that `--help` answers 
 """
 
 import gc
+import os
 import pkgutil
+import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any
@@ -74,6 +76,9 @@ def make_app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if "numpy" not in sys.modules:
+        # The matrices are small, and idle BLAS threads spin on the cores that the workers need.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         # Importing the libraries makes many objects and no garbage.
         with rare_collection():

@@ -1,6 +1,7 @@
 """`run` and `simulate`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,9 +25,8 @@ from epicontrol.cli.common import (
 
 if TYPE_CHECKING:
     from epicontrol.api.result import Result
+    from epicontrol.api.writer import Writer
     from epicontrol.scenario.scenario import Scenario
-
-_MOST_PAINTERS = 4
 
 
 def register(app: typer.Typer) -> None:
@@ -42,15 +42,16 @@ def run(
     figures: FiguresOption = FigureFormat.png,
 ) -> None:
     """Find the best policy, check it, and write the result folder."""
-    import epicontrol as ec
+    from epicontrol.analysis.solve import solve_problem
+    from epicontrol.problem.problem import prepare
 
-    deliver(
-        lambda loaded, report: ec.solve(loaded, progress=report),
-        scenario,
-        overrides(pairs, solver),
-        out_folder(out, scenario),
-        figures,
-    )
+    folder = out_folder(out, scenario)
+    with _loaded(scenario, overrides(pairs, solver), folder) as loaded, _writer(scenario, figures) as writer:
+        with progress(scenario) as report:
+            problem = prepare(loaded, solving=True)
+            writer.expect_result_of(problem)
+            result = solve_problem(problem, progress=report)
+        _show_and_write(result, scenario, folder, writer, print_result)
 
 
 def simulate(
@@ -79,13 +80,7 @@ def deliver(
     show: Callable[["Result"], None] | None = None,
 ) -> None:
     """Do the work once it is known that the folder can be written, print the outcome, and then write it."""
-    from epicontrol.result.folder import check_destination
-    from epicontrol.scenario.bundle import to_files
-    from epicontrol.scenario.scenario import load
-
-    with keeping_earlier(folder):
-        loaded = load(scenario, changes)
-        check_destination(folder, to_files(loaded))
+    with _loaded(scenario, changes, folder) as loaded:
         shown_and_saved(partial(work, loaded), scenario, folder, figures, show or print_result)
 
 
@@ -96,20 +91,43 @@ def shown_and_saved(
     figures: FigureFormat,
     show: Callable[["Result"], None],
 ) -> None:
-    from epicontrol.present.saving import prepare_to_draw
-    from epicontrol.workers import Pool, cores
-
-    drawn = figures != FigureFormat.none
-    with Pool(min(cores(), _MOST_PAINTERS) if drawn else 1, fork=True, tolerant=True) as pool:
-        pool.warm_up(partial(prepare_to_draw, title.partition("/")[0]))
+    with _writer(title, figures) as writer:
         with progress(title) as report:
             result = work(report)
-        show(result)
-        print_remarks(result)
-        with progress(title) as report:
-            report("writing the result")
-            result._save(folder, figures.value, pool)
-    say(f"Written to {folder}." + f" Open {folder / 'report.html'} to see it." * drawn)
+        _show_and_write(result, title, folder, writer, show)
+
+
+@contextmanager
+def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["Scenario"]:
+    from epicontrol.result.folder import check_destination
+    from epicontrol.scenario.bundle import to_files
+    from epicontrol.scenario.scenario import load
+
+    with keeping_earlier(folder):
+        loaded = load(scenario, changes)
+        check_destination(folder, to_files(loaded))
+        yield loaded
+
+
+@contextmanager
+def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
+    from epicontrol.api.writer import Writer
+
+    with Writer(figures.value) as writer:
+        writer.expect_figures(title.partition("/")[0])
+        yield writer
+
+
+def _show_and_write(
+    result: "Result", title: str, folder: Path, writer: "Writer", show: Callable[["Result"], None]
+) -> None:
+    show(result)
+    print_remarks(result)
+    with progress(title) as report:
+        report("writing the result")
+        writer.write(result, folder)
+    page = folder / "report.html"
+    say(f"Written to {folder}." + f" Open {page} to see it." * page.is_file())
 
 
 def print_result(result: "Result") -> None:

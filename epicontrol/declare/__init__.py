@@ -1,6 +1,6 @@
 """From a Pyomo declaration to one set of CasADi equations, the `System`."""
 
-import pyomo.environ  # noqa: F401
+import pyomo.core  # noqa: F401
 
 from epicontrol.imports import import_alone
 

@@ -11,7 +11,7 @@ from math import log
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.log import LoggingIntercept
 
@@ -19,6 +19,7 @@ from epicontrol.declare.marks import Component, marks_of
 from epicontrol.declare.refusals import construction_failure
 from epicontrol.declare.signals import varying
 from epicontrol.errors import InputError
+from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.country_layer import remarks
 from epicontrol.scenario.parameters import Parameters
@@ -31,6 +32,7 @@ from epicontrol.tables.timetable import TimeTable
 
 def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Component:
     """The scenario's `ConcreteModel`, not yet discretised. Change it, then pass it to `solve`."""
+    pyomo_plugins()
     return build_with(load(scenario, overrides), {})
 
 

@@ -6,7 +6,7 @@ from math import floor
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
 _NUMBER = (int, float, np.number)

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core import expr as nodes
 from pyomo.dae import Integral
 

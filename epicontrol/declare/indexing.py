@@ -3,7 +3,7 @@
 from itertools import product
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from epicontrol.declare.marks import Component

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from epicontrol.declare.indexing import Key, Timed, as_tuple
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core.expr import AbsExpression, DivisionExpression, SumExpression
 from pyomo.dae import ContinuousSet
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
 from epicontrol.declare.constraints import at_named_times

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core.base.param import ScalarParam
 from pyomo.core.expr.numeric_expr import enable_expression_optimizations
 

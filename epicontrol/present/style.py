@@ -3,15 +3,19 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from cycler import cycler
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullFormatter
 from matplotlib.transforms import Bbox
+from PIL import Image
 
 from epicontrol.present.images import formats_for, write_images
 from epicontrol.present.view import View, plural
@@ -22,6 +26,7 @@ BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9
 LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
 AFTERMATH: dict[str, Any] = {"color": "#ECECEC", "linewidth": 0, "zorder": 0, "label": "After the horizon"}
 WIDTH = 7.5
+_DOTS_PER_INCH = 150
 
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", "-.", ":"]) * cycler(color=COLOURS),
@@ -151,9 +156,9 @@ def _measured_once(figure: Figure) -> Iterator[None]:
 
 
 def rendered(figure: Figure, file_format: str = "png") -> bytes:
-    # Without a date, the same result gives the same files.
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(file_format)
-    stream = BytesIO()
+    # With one canvas for the layout and the picture, each text is measured once.
+    figure.set_dpi(_DOTS_PER_INCH)
+    canvas, stream = FigureCanvasAgg(figure), BytesIO()
     with styled():
         if (engine := figure.get_layout_engine()) is not None:
             # Otherwise each save draws the figure twice.
@@ -161,9 +166,21 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
                 engine.execute(figure)
             with mpl.rc_context({"figure.constrained_layout.use": False}):
                 figure.set_layout_engine(None)
-        quickly: Any = {"pil_kwargs": {"compress_level": 2}} if file_format == "png" else {}
-        figure.savefig(stream, format=file_format, dpi=150, metadata=undated, **quickly)
+        if file_format == "png":
+            canvas.draw()
+            picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            picture.save(stream, "png", compress_level=2, dpi=(_DOTS_PER_INCH,) * 2)
+        else:
+            # Without a date, the same result gives the same files.
+            undated = {"Date" if file_format == "svg" else "CreationDate": None}
+            figure.savefig(stream, format=file_format, dpi=_DOTS_PER_INCH, metadata=undated)
     return stream.getvalue()
+
+
+@cache
+def load_font() -> None:
+    with styled():
+        rendered(panels(1, height=0.5)[0])
 
 
 def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:

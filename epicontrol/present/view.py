@@ -6,6 +6,8 @@ from datetime import date, timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -98,9 +100,18 @@ class View:
         return self._series[name, baseline]
 
     def _by_group(self, name: str, baseline: bool) -> "pd.DataFrame":
+        import pandas as pd
+
         states = self.result.baseline_states if baseline else self.result.states
-        rows = states[states["state"] == name].drop_duplicates(["time", "group"])
-        wide = rows.pivot(index="time", columns="group", values="value")[list(rows["group"].unique())]
+        rows = states[states["state"].to_numpy() == name]
+        (columns, groups), (places, times) = (
+            pd.factorize(rows["group"]),
+            pd.factorize(rows["time"], sort=True),
+        )
+        values = np.full((len(times), len(groups)), np.nan)
+        # Of two rows for one time, the first is written last, and so is kept.
+        values[places[::-1], columns[::-1]] = rows["value"].to_numpy()[::-1]
+        wide = pd.DataFrame(values, times.rename("time"), groups.rename("group"))
         return wide * self.persons if self._in_shares(name) and self.persons else wide
 
     def total(self, *names: str, baseline: bool = False) -> "pd.Series":

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.build import build, explaining
+from epicontrol.declare.build import build, build_with, explaining
 from epicontrol.declare.compile import compile_model
 from epicontrol.declare.marks import marks_of
 from epicontrol.declare.system import System, column
@@ -77,7 +77,7 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
         scenario = load(marks_of(model).origin or for_python_model(model.name), overrides)
     else:
         scenario = load(source, overrides)
-        model = build(scenario)
+        model = build_with(scenario, {})
     marks = marks_of(model)
     with explaining(scenario):
         system = _compiled(model, scenario, solving, given_model)

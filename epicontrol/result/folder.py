@@ -3,8 +3,9 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,20 +61,28 @@ def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) ->
 
 
 @contextmanager
-def writing_result(result: ResultData, folder: Path) -> Iterator[Path]:
-    """Write the tables, and give the staging folder, to which figures and a report may be added."""
+def writing_result(
+    result: ResultData, folder: Path, later: Callable[[], Mapping[str, pd.DataFrame]] = dict
+) -> Iterator[tuple[Path, ResultData]]:
+    """Write the tables, and last those that `later` gives.
+
+    Gives the staging folder, to which figures and a report may be added, and the result with all its tables.
+    """
     for name in result.tables:
         if name in COLUMNS or not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"a result cannot hold a further table named {name!r}.")
     with writing(folder, KIND) as staged:
         for name, frame in {**{name: getattr(result, name) for name in COLUMNS}, **result.tables}.items():
             write_csv(frame, staged / f"{name}.csv")
+        for name, frame in later().items():
+            write_csv(frame, staged / f"{name}.csv")
+            result = replace(result, tables={**result.tables, name: frame})
         for name, content in result._inputs.items():
             if not is_inside(staged, name):
                 raise InputError(f"{name}: an input file cannot be stored outside the result folder.")
             (staged / name).parent.mkdir(parents=True, exist_ok=True)
             (staged / name).write_bytes(content)
-        yield staged
+        yield staged, result
         types = {
             name: {str(column): str(kind) for column, kind in frame.dtypes.items()}
             for name, frame in result.tables.items()

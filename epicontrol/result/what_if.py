@@ -1,8 +1,9 @@
 """The same policy with one assumption wrong at a time, which tells the report what the advice rests on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.family import Family, Member
+from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import ResultData
 from epicontrol.scenario.parameters import numeric_range
@@ -23,6 +25,7 @@ from epicontrol.workers import Pool, cores
 TABLE = "what_if"
 SPREAD = 0.1
 """How far a parameter is varied when the scenario does not say."""
+_LOW, _HIGH = 0, 1
 _NOTICEABLE = 1e-5
 _MOST_GROUPS = 100
 """With more, trying every parameter would take longer than the solve."""
@@ -51,52 +54,83 @@ def nearby(scenario: Scenario, limits: list[str]) -> dict[str, list[Any]]:
     return found
 
 
-def what_if(result: ResultData) -> pd.DataFrame | None:
-    """For each parameter that moves the outcome, the end that makes it worse. The worst comes first.
+class WhatIf:
+    """One scenario's models with each parameter varied. They can be read before the policy is known."""
 
-    None unless the scenario is at hand and repeats the result.
-    """
-    scenario, caps = result._scenario, result.run["layout"]["caps"]
-    if (
-        scenario is None
-        or result.run["modified_in_python"]
-        or result.states["group"].nunique() > _MOST_GROUPS
-    ):
-        return None
-    planned = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
-    wanted = [
-        "deaths",
-        *(f"peak_{cap['load']}" for cap in caps if not cap.get("on_controls")),
-        "infections",
-        "peak_infected",
-    ]
-    outcomes = [name for name in dict.fromkeys(wanted) if planned.get(name)]
-    values = nearby(scenario, [cap["limit"] for cap in caps]) if outcomes else {}
-    if not values:
-        return None
-    family, first = Family(scenario, values), outcomes[0]
-    policy = [PolicyRow(*row) for row in result.controls.assign(line=0).values.tolist()]
+    def __init__(self, scenario: Scenario, limits: list[str], groups: int) -> None:
+        self._scenario = scenario
+        self.values = nearby(scenario, limits) if groups <= _MOST_GROUPS else {}
+        self._members: dict[tuple[str, int], Member] = {}
 
-    def tried(name: str) -> Iterator[dict[str, Any]]:
-        for value in reversed(values[name]):
-            # A value that the model refuses, or cannot simulate, says nothing about the policy.
+    @classmethod
+    def of_problem(cls, problem: Problem) -> "WhatIf":
+        system = problem.system
+        limits = [cap.key.removeprefix("parameters.") for cap in system.caps]
+        return cls(problem.scenario, limits, len({each.group for each in system.series}))
+
+    @classmethod
+    def of_result(cls, result: ResultData) -> "WhatIf | None":
+        """None unless the scenario is at hand and repeats the result."""
+        if result._scenario is None or result.run["modified_in_python"]:
+            return None
+        limits = [cap["limit"] for cap in result.run["layout"]["caps"]]
+        return cls(result._scenario, limits, result.states["group"].nunique())
+
+    def is_like(self, other: "WhatIf") -> bool:
+        return self._scenario is other._scenario and self.values == other.values
+
+    def prepare(self, wanted: Callable[[], bool]) -> None:
+        """Read the models that are sure to be tried, until the table is `wanted`."""
+        for name in takewhile(lambda _: not wanted(), self.values):
             with suppress(InputError, SolveError):
-                found = _summary(family({name: value}), policy)
-                change = found[first] / planned[first] - 1
-                if change > _NOTICEABLE:
-                    labels = {"parameter": name, "value": frames.shown(value)}
-                    yield labels | {each: found.get(each, np.nan) for each in outcomes}
-                if change > -_NOTICEABLE:
-                    return
+                self._member(name, _HIGH)
 
-    with Pool(min(cores(), len(values)), fork=True, shared=(tried,)) as pool:
-        found = dict(pool.run({name: partial(_listed, name=name) for name in values}))
-    rows = [row for name in values for row in found[name]]
-    return pd.DataFrame(rows).sort_values(first, ascending=False, ignore_index=True) if rows else None
+    def table(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
+        """For each parameter that moves the first outcome, the end that makes it worse, the worst first."""
+        if not self.values or not planned:
+            return pd.DataFrame()
+        tasks = {name: partial(_worse, name=name) for name in self.values}
+        # The workers share the family, and so it is read before they start.
+        with Pool(min(cores(), len(tasks)), fork=True, shared=(self, self._family, policy, planned)) as pool:
+            found = dict(pool.run(tasks))
+        rows = pd.DataFrame([row for name in self.values for row in found[name]])
+        first = next(iter(planned))
+        return rows if rows.empty else rows.sort_values(first, ascending=False, ignore_index=True)
+
+    @cached_property
+    def _family(self) -> Family:
+        return Family(self._scenario, self.values)
+
+    def _member(self, name: str, end: int) -> Member:
+        if (name, end) not in self._members:
+            self._members[name, end] = self._family({name: self.values[name][end]})
+        return self._members[name, end]
 
 
-def _listed(tried: Callable[[str], Iterator[dict[str, Any]]], name: str) -> list[dict[str, Any]]:
-    return list(tried(name))
+def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
+    """The result's policy, and its outcomes that are worth comparing, the chief one first."""
+    own = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
+    loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
+    wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
+    policy = [PolicyRow(*row) for row in result.controls.assign(line=0).values.tolist()]
+    return policy, {name: own[name] for name in wanted if own.get(name)}
+
+
+def _worse(
+    trials: WhatIf, _: Family, policy: list[PolicyRow], planned: dict[str, float], name: str
+) -> list[dict[str, Any]]:
+    first = next(iter(planned))
+    for end in (_HIGH, _LOW):
+        # A value that the model refuses, or cannot simulate, says nothing about the policy.
+        with suppress(InputError, SolveError):
+            found = _summary(trials._member(name, end), policy)
+            change = found[first] / planned[first] - 1
+            if change > _NOTICEABLE:
+                labels = {"parameter": name, "value": frames.shown(trials.values[name][end])}
+                return [labels | {each: found.get(each, np.nan) for each in planned}]
+            if change > -_NOTICEABLE:
+                break
+    return []
 
 
 def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:

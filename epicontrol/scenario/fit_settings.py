@@ -63,7 +63,7 @@ Names = Annotated[tuple[str, ...], PlainValidator(_names)]
 class Period(BaseModel):
     """A time during which a control held one level, which is estimated unless `value` gives it."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     control: str
     group: str = "all"
@@ -73,7 +73,7 @@ class Period(BaseModel):
 
 
 class FitSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     data: Annotated[DataFile, PlainValidator(_file)]
     parameters: Names = ()

@@ -36,7 +36,7 @@ Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
 
 
 class ReplanSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     signal: Annotated[tuple[str, ...], PlainValidator(_names)] | None = None
     delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None

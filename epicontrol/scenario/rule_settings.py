@@ -33,7 +33,7 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
 
 
 class RuleSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     control: str | None = None
     signal: str | None = None

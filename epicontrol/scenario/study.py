@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from epicontrol.errors import InputError, suggestion
+from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.catalogue import DATA, MODELS, studies
 from epicontrol.scenario.layers import Document, Layer, Opener, folder_opener
 from epicontrol.scenario.local_imports import find_neighbours, importing, run
@@ -41,6 +42,7 @@ class Study:
         if self.code is None:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
+        pyomo_plugins()
         module = types.ModuleType("epicontrol_user_model")
         with self.running():
             # Dataclasses and pickling look a class's module up by name.

@@ -11,11 +11,13 @@ from pathlib import Path
 from subprocess import TimeoutExpired
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
+from pyomo.opt import SolverFactory, TerminationCondition
 
 from epicontrol.errors import InputError, SolveError, suggestion
+from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.settings import SHOOTING_ONLY, SolverSettings
 from epicontrol.solvers import installed
 from epicontrol.solvers.casadi_nlp import MUMPS, ipopt
@@ -26,11 +28,11 @@ from epicontrol.transcription.pyomo_model import PyomoModel
 from epicontrol.transcription.solution import SolverRun
 
 _OPTIMAL = (
-    pyo.TerminationCondition.optimal,
-    pyo.TerminationCondition.locallyOptimal,
-    pyo.TerminationCondition.globallyOptimal,
+    TerminationCondition.optimal,
+    TerminationCondition.locallyOptimal,
+    TerminationCondition.globallyOptimal,
 )
-_EXHAUSTED = (pyo.TerminationCondition.maxIterations, pyo.TerminationCondition.maxTimeLimit)
+_EXHAUSTED = (TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,16 @@ class PyomoSolver:
         if not available:
             known = ["ipopt", "pounce", *SHOOTING_ONLY]
             problem = (
-                "is not installed." if name in pyo.SolverFactory else f"is unknown. {suggestion(name, known)}"
+                "is not installed." if name in SolverFactory else f"is unknown. {suggestion(name, known)}"
             )
             raise InputError(f"solver.name {name} {problem} `epicontrol solvers` lists what is installed.")
         return solver
 
     def _plugin(self) -> Any:
+        pyomo_plugins()
         if self.name.startswith("pounce") and util.find_spec("pyomo_pounce"):
             import_module("pyomo_pounce")
-        return pyo.SolverFactory(
-            self.name, **({"executable": self.executable.path} if self.executable else {})
-        )
+        return SolverFactory(self.name, **({"executable": self.executable.path} if self.executable else {}))
 
     def __call__(self, problem: Collocation, request: Request) -> Answer:
         if self.name == "ipopt" and self.executable is None:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae.plugins import colloc, finitedifference  # noqa: F401  (They register the transformations.)
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array
 

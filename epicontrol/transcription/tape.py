@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from epicontrol.evaluate.instructions import instructions
 

@@ -1,6 +1,6 @@
 """The three extensions of section 6.1 together."""
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.bonnans2020 import detection, hospital_age, model, vaccination

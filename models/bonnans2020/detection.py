@@ -13,7 +13,7 @@ are counted once.
 
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
 import epicontrol as ec

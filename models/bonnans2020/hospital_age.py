@@ -11,7 +11,7 @@ On day c of a stay, up to `hospital_days`, the survivors go home with the chance
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.bonnans2020 import model

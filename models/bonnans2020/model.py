@@ -6,7 +6,7 @@ States are shares of the population. A flow between cells is the share that move
 from collections.abc import Callable
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec

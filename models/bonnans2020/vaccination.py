@@ -13,7 +13,7 @@ The rate means nothing once a group has nobody left to vaccinate.
 import re
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
 import epicontrol as ec

@@ -12,7 +12,7 @@ infects. The tests' sensitivities apply by age too: the flows λ¹ I⁻ and λ²
 """
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from numpy.typing import NDArray
 
 import epicontrol as ec

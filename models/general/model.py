@@ -6,7 +6,7 @@ Each rule takes the age group `a`, and then `*r`, which is empty here and is the
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
 import epicontrol as ec

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.general import allocation, inputs, model, vaccination

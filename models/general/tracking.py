@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.general import inputs, model

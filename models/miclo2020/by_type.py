@@ -12,7 +12,7 @@ The slides write α_i y_j, which we read as α_i y_i.
 from collections.abc import Sequence
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.miclo2020 import costs

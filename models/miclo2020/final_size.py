@@ -7,7 +7,7 @@ to it and, at worst, halves the error at each step, so a fixed number of steps h
 from collections.abc import Mapping
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 Index = tuple[str, ...]
 

@@ -10,7 +10,7 @@ The weights w are `school_cost`, `work_cost` and `other_cost`.
 
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 import epicontrol as ec
 from epicontrol.models.richard2020 import model

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from math import exp, expm1, log
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec

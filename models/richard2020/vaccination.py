@@ -12,7 +12,7 @@ rest are `unprotected`. `daily_doses` may vary in time.
 
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
 import epicontrol as ec

@@ -1,0 +1,81 @@
+"""Write a result's folder, with its figures and report."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epicontrol.present.images import formats_for, write_images
+from epicontrol.present.painting import painted, prepare_to_paint
+from epicontrol.present.report import page
+from epicontrol.present.sections import section_for
+from epicontrol.problem.problem import Problem
+from epicontrol.result import what_if
+from epicontrol.result.data import ResultData
+from epicontrol.result.folder import REPORT, writing_result
+from epicontrol.workers import CAN_FORK, Child, cores
+
+
+class Writer:
+    """A solve uses one core. Told what to expect, other processes prepare for the report meanwhile."""
+
+    def __init__(self, figure_format: str) -> None:
+        self._formats, self._children = formats_for(figure_format), ExitStack()
+        self._helped = bool(self._formats) and CAN_FORK and cores() > 1
+        self._painter: Child | None = None
+        self._prepared: tuple[what_if.WhatIf, Child] | None = None
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._children.close()
+
+    def expect_figures(self, study: str) -> None:
+        if self._helped:
+            painter = Child(partial(painted, formats=self._formats), lambda _: prepare_to_paint(study))
+            self._painter = self._children.enter_context(painter)
+
+    def expect_result_of(self, problem: Problem) -> None:
+        if self._helped and (trials := what_if.WhatIf.of_problem(problem)).values:
+            self._prepared = trials, self._children.enter_context(Child(trials.table, trials.prepare))
+
+    def write(self, result: ResultData, folder: Path) -> Path:
+        """Whole or not at all."""
+        if not self._formats:
+            with writing_result(result, folder):
+                return folder
+        # A painter needs the tables, and nothing of the solve.
+        shown = {each.name: getattr(result, each.name) for each in fields(result) if each.name != "_start"}
+        paint = _begun(self._painter, partial(painted, formats=self._formats), ResultData(**shown))
+        with writing_result(result, folder, self._what_if(result)) as (staged, whole):
+            images, raised = paint()
+            for message in raised:
+                warnings.warn(message, stacklevel=3)
+            write_images(images, staged)
+            pictures = {name: files["png"] for name, files in images.items()}
+            (staged / REPORT).write_text(page(whole, pictures), encoding="utf-8")
+        return folder
+
+    def _what_if(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
+        """An analysis that leads its own report has no need of this table."""
+        if what_if.TABLE in result.tables or any(section_for(name).leads for name in result.tables):
+            return dict
+        if (trials := what_if.WhatIf.of_result(result)) is None:
+            return dict
+        child = self._prepared[1] if self._prepared and self._prepared[0].is_like(trials) else None
+        table = _begun(child, trials.table, *what_if.question(result))
+        return lambda: {} if (found := table()).empty else {what_if.TABLE: found}
+
+
+def _begun(child: Child | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """What gives the task's value. If the child fails, the task is done here, where its error is seen."""
+    if child is None:
+        return partial(task, *arguments)
+    child.ask(*arguments)
+    return lambda: task(*arguments) if (found := child.answer()) is None else found

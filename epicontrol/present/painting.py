@@ -1,0 +1,48 @@
+"""Turn a result's figures into image files, on all the cores."""
+
+import warnings
+from contextlib import suppress
+from functools import partial
+
+from epicontrol.imports import import_alone
+from epicontrol.present.images import Images
+from epicontrol.result.data import ResultData
+from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
+from epicontrol.workers import Pool, cores
+
+Painted = tuple[Images, list[Warning | str]]
+"""The images, and the warnings that drawing them gave."""
+
+_MOST_PAINTERS = 4
+_SLOW = ("", "compartments", "series")
+"""The study's own figures and the small multiples take the longest, so they are begun first."""
+
+
+def prepare_to_paint(study: str | None) -> None:
+    """Load Matplotlib, its font and the study's own figures, which takes as long as drawing them."""
+    import_alone("matplotlib")
+    from epicontrol.present import figures, style
+
+    with suppress(Exception):  # Drawing reports it.
+        figures.study_module(study)
+    style.load_font()
+
+
+def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
+    prepare_to_paint(result.run.get("study"))
+    parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
+    tasks = {part: partial(_painted, part=part) for part in (*_SLOW, *parts)}
+    with Pool(min(cores(), _MOST_PAINTERS), fork=True, shared=(result, formats)) as pool:
+        found = dict(pool.run(tasks))
+    images = {name: files for part in parts for name, files in found[part][0].items()}
+    return images, [message for part in parts for message in found[part][1]]
+
+
+def _painted(result: ResultData, formats: tuple[str, ...], part: str) -> Painted:
+    from epicontrol.present.figures import draw
+    from epicontrol.present.style import rendered
+
+    with warnings.catch_warnings(record=True) as raised:
+        figures = draw(result, part).items()
+        images = {name: {each: rendered(figure, each) for each in formats} for name, figure in figures}
+    return images, [each.message for each in raised]
