@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from epicontrol.evaluate import kernel
+from epicontrol.evaluate.instructions import _as_printed, instructions, replayed
 from epicontrol.evaluate.numeric import Repeated
 
 
@@ -54,3 +55,21 @@ def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch)
     repeated.expect(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_long_function_is_read_as_casadi_tells_it():
+    """Among its operations are some whose printed names differ only in their digits."""
+    step, x, u = every_operation(ca.log10, ca.log1p, ca.expm1, ca.atan), ca.SX.sym("x", 2), ca.SX.sym("u")
+    state, terms = x, []
+    for _ in range(30):
+        state, own = step(state, u)
+        terms += [own, ca.atan2(state[0], u), ca.logic_not(own[10])]
+    function = ca.Function("long", [x, u], [ca.densify(ca.vertcat(*terms))])
+    codes, operands, _ = _as_printed(function)
+    assert {ca.OP_LOG, ca.log10(u).op(), ca.OP_ATAN2} <= set(codes[operands > 0])
+
+    steps = instructions(function)
+    assert [code for code, _ in steps] == list(map(function.instruction_id, range(len(steps))))
+    _, outputs = replayed(steps, [x, u])
+    again = ca.Function("again", [x, u], [ca.vertcat(*(outputs[key] for key in sorted(outputs)))])
+    np.testing.assert_array_equal(again([0.3, 1.7], 0.6).full(), function([0.3, 1.7], 0.6).full())

@@ -1,35 +1,97 @@
 """Read a scalar CasADi function as a list of instructions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
 Instruction = tuple[int, Any]
 """An operation and its operands: the places of earlier instructions, except that a constant has its value,
 an input has (argument, entry), and an output has (place, result, entry)."""
 
+MOVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
+_FEWEST_PRINTED = 200
+
+
+class Listing(NamedTuple):
+    """The instructions as arrays. `left` and `right` are the places of their first and last operands."""
+
+    codes: NDArray[np.intp]
+    left: NDArray[np.intp]
+    right: NDArray[np.intp]
+    binary: NDArray[np.bool_]
+    moves: dict[int, Any]
+    """By place: a constant's value, an input's (argument, entry), and an output's (result, entry)."""
+
+
+def listing(function: Any) -> Listing:
+    codes, counts, slots = _as_printed(function)
+    moves: dict[int, Any] = {}
+    for place in np.flatnonzero(counts < 0).tolist():
+        code = codes[place] = function.instruction_id(place)
+        made, given = function.instruction_output(place), function.instruction_input(place)
+        if code == ca.OP_CONST:
+            moves[place] = function.instruction_constant(place)
+        elif code in MOVES:
+            moves[place] = tuple(given if code == ca.OP_INPUT else made)
+        given = [] if code in MOVES[:2] else given
+        counts[place] = len(given)
+        slots[:, place] = -1 if code == ca.OP_OUTPUT else made[0], *(given[:1] + given[-1:] or (0, 0))
+    # Slots are reused, so an operand comes from the latest earlier instruction that filled its slot.
+    keys = slots * len(codes) + np.arange(len(codes))
+    order = np.argsort(keys[0])
+    left, right = order[np.searchsorted(keys[0, order], keys[1:]) - 1]
+    return Listing(codes, left, right, counts == 2, moves)
+
+
+def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+    """Each instruction's code, number of operands (-1 if not known), and slots: made, first and last.
+
+    Asking CasADi for these one by one takes several times longer than reading them from its printed
+    algorithm. It is asked about one line of each form, and a form that we misread is left unknown.
+    """
+    count = function.n_instructions()
+    codes, counts, slots = np.zeros(count, np.intp), np.full(count, -1), np.zeros((3, count), np.intp)
+    text = function.str(True).partition("Algorithm:\n")[2].encode() if count > _FEWEST_PRINTED else b""
+    if not text or len(text.splitlines()) != count:
+        return codes, counts, slots
+    lines, first, numbers = _without_slots(text)
+    numbering = {line: form for form, line in enumerate(dict.fromkeys(lines))}
+    forms = np.fromiter(map(numbering.__getitem__, lines), np.intp, count)
+    for line, form in numbering.items():
+        # Two operations are printed as pow.
+        if (operands := line.count(b"@") - 1) in (1, 2) and b"pow(" not in line:
+            places = np.flatnonzero(forms == form)
+            own, one = numbers[first[places] + [[0], [1], [operands]]], int(places[0])
+            told = [*function.instruction_output(one), *function.instruction_input(one)]
+            if own[: operands + 1, 0].tolist() == told:
+                codes[places], counts[places], slots[:, places] = function.instruction_id(one), operands, own
+    return codes, counts, slots
+
+
+def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
+    """The lines with no number after an @; where each line's numbers begin; and all those numbers."""
+    characters = np.frombuffer(text + b";", np.uint8)
+    at, kept = np.flatnonzero(characters == ord("@")), np.ones(len(characters), bool)
+    first = np.searchsorted(at, np.append(0, np.flatnonzero(characters == ord("\n"))))
+    numbers, going = np.zeros(len(at), np.intp), np.ones(len(at), bool)
+    while going.any():
+        at = at + going
+        digits = characters[at] - np.uint8(ord("0"))
+        going &= digits < 10
+        numbers, kept[at[going]] = np.where(going, 10 * numbers + digits, numbers), False
+    return characters[kept][:-1].tobytes().splitlines(), first, numbers
+
 
 def instructions(function: Any) -> list[Instruction]:
-    code_of, given_to, made_by = (
-        function.instruction_id,
-        function.instruction_input,
-        function.instruction_output,
-    )
-    holder: dict[int, int] = {}
-    found: list[Instruction] = []
-    for place in range(function.n_instructions()):
-        code = code_of(place)
-        if code == ca.OP_OUTPUT:
-            found.append((code, (holder[given_to(place)[0]], *made_by(place))))
-            continue
-        if code == ca.OP_CONST:
-            found.append((code, function.instruction_constant(place)))
-        elif code == ca.OP_INPUT:
-            found.append((code, tuple(given_to(place))))
-        else:
-            found.append((code, [holder[each] for each in given_to(place)]))
-        holder[made_by(place)[0]] = place
+    codes, left, right, binary, moves = listing(function)
+    rows = zip(codes.tolist(), left.tolist(), right.tolist(), binary.tolist(), strict=True)
+    found: list[Instruction] = [(code, (one, other) if two else (one,)) for code, one, other, two in rows]
+    for place, own in moves.items():
+        code, operands = found[place]
+        found[place] = code, operands + own if code == ca.OP_OUTPUT else own
     return found
 
 

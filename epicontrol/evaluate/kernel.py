@@ -15,9 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.evaluate.instructions import instructions
-
-_MOVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
+from epicontrol.evaluate.instructions import MOVES, listing
 
 
 @cache
@@ -44,27 +42,27 @@ def compiled(
     library = _library()
     if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
         return None
-    steps, numbers = instructions(function), _numbering(library)
-    if not {code for code, _ in steps} <= {*numbers, *_MOVES}:
+    (codes, left, right, _, moves), numbers = listing(function), _numbering(library)
+    if not set(np.unique(codes).tolist()) <= {*numbers, *MOVES}:
         return None
     firsts = np.cumsum([0, *sizes]).tolist()
     given = firsts[len(inputs)]
-    slots, depths = np.zeros(len(steps), dtype=np.intc), [0] * len(steps)
-    results = np.zeros(firsts[-1] - given, dtype=np.intc)
+    slots, results = np.zeros(len(codes), dtype=np.intc), np.zeros(firsts[-1] - given, dtype=np.intc)
     constants: list[float] = []
-    operations = []
-    for place, (code, operands) in enumerate(steps):
-        if code == ca.OP_CONST:
+    for place, own in moves.items():
+        if codes[place] == ca.OP_CONST:
             slots[place] = given + len(constants)
-            constants.append(operands)
-        elif code == ca.OP_INPUT:
-            slots[place] = firsts[operands[0]] + operands[1]
-        elif code == ca.OP_OUTPUT:
-            results[firsts[len(inputs) + operands[1]] - given + operands[2]] = operands[0]
+            constants.append(own)
+        elif codes[place] == ca.OP_INPUT:
+            slots[place] = firsts[own[0]] + own[1]
         else:
-            depths[place] = 1 + max(depths[operands[0]], depths[operands[-1]])
-            operations.append((depths[place], numbers[code], place, operands[0], operands[-1]))
-    _, codes, places, left, right = np.array(sorted(operations), dtype=np.intc).reshape(-1, 5).T
+            results[firsts[len(inputs) + own[0]] - given + own[1]] = left[place]
+    places, depths = np.flatnonzero(~np.isin(codes, MOVES)), [0] * len(codes)
+    for place, one, other in zip(places.tolist(), left[places].tolist(), right[places].tolist(), strict=True):
+        depths[place] = 1 + (depths[one] if depths[one] > depths[other] else depths[other])
+    codes = np.array([numbers.get(code, -1) for code in range(codes.max(initial=0) + 1)])[codes]
+    places = places[np.lexsort((codes[places], np.array(depths, dtype=np.intp)[places]))]
+    codes, left, right = codes[places], left[places], right[places]
     lanes = 1 if carry else ctypes.c_int.in_dll(library, "lane_count").value
     work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))]).repeat(lanes)
     slots[places] = given + len(constants) + np.arange(len(places))

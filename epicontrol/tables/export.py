@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Collection
-from functools import lru_cache
+from functools import cache
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,7 @@ def unprotect(text: str) -> str:
 
 def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
     """Write the columns, without the index, as UTF-8 with every digit of each number."""
+    import numpy as np
     import pandas as pd
 
     def field(value: object) -> str:
@@ -34,18 +35,17 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
         return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
     def fields(column: "pd.Series") -> list[str]:
+        """Times and labels repeat in many rows, so each is spelt once."""
         if column.dtype == float:
-            return ["" if each != each else repr(each) for each in column.tolist()]
-        return list(
-            map(
-                cached if column.dtype != object or column.map(type).eq(str).all() else field, column.tolist()
-            )
-        )
+            # By their bits, which tell 0.0 from -0.0.
+            bits, places = np.unique(column.to_numpy().view(np.int64), return_inverse=True)
+            spelt = ["" if each != each else repr(each) for each in bits.view(float).tolist()]
+            return np.array(spelt, dtype=object)[places].tolist()
+        cells = np.asarray(column).tolist() if column.dtype == "str" else column.tolist()
+        return list(map(cache(field) if set(map(type, cells)) == {str} else field, cells))
 
-    # Labels repeat in every row.
-    cached = lru_cache(maxsize=None, typed=True)(field)
     rows = [map(field, frame.columns), *zip(*(fields(column) for _, column in frame.items()), strict=True)]
-    text = "".join((",".join(row) or '""') + "\n" for row in rows)
+    text = "\n".join([row or '""' for row in map(",".join, rows)]) + "\n"
     with open(path, "w", encoding="utf-8", newline="") as stream:
         stream.write(text)
 

@@ -72,9 +72,7 @@ def differentiated(function: Any) -> tuple[Derivatives, Array]:
     steps: list[Instruction] = []
     constants: list[float] = []
     for code, operands in instructions(function):
-        if code != ca.OP_CONST:
-            steps.append((code, tuple(operands)))
-        elif operands in _SIMPLIFYING:
+        if code != ca.OP_CONST or operands in _SIMPLIFYING:
             steps.append((code, operands))
         else:
             steps.append((ca.OP_INPUT, (len(inputs), len(constants))))
