@@ -28,7 +28,9 @@ def in_a_new_project(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_solving(monkeypatch):
-    monkeypatch.setattr("epicontrol.analysis.solve.solve", lambda *_, **__: pytest.fail("it began to solve"))
+    monkeypatch.setattr(
+        "epicontrol.api.core.solve_problem", lambda *_, **__: pytest.fail("it began to solve")
+    )
 
 
 @pytest.mark.parametrize("argument", ["--help", "list", "--version"])
@@ -201,3 +203,15 @@ def test_tables_cut_nothing_and_obey_no_markup(capsys):
 )
 def test_the_default_folder_is_named_after_the_scenario(scenario, name):
     assert out_folder(None, scenario) == Path("results", name)
+
+
+def test_pyomo_is_loaded_whole_only_for_a_model_that_users_handle():
+    code = """
+import sys, epicontrol as ec
+ec.simulate("sir_practical/linear")
+assert "pyomo.environ" not in sys.modules
+ec.build("sir_practical/linear")
+from pyomo.opt import SolverFactory
+assert "ipopt" in SolverFactory
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,8 +10,10 @@ import pytest
 import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import replays
+from epicontrol.api.writer import Writer
+from epicontrol.problem.problem import prepare
 from epicontrol.solvers import watchdog
-from epicontrol.workers import CAN_FORK, Pool
+from epicontrol.workers import CAN_FORK, Child, Pool
 
 pytestmark = pytest.mark.skipif(not CAN_FORK, reason="needs fork")
 
@@ -28,6 +30,29 @@ def test_only_the_task_that_kills_its_worker_is_lost():
         assert dict(pool.run(tasks)) == {"one": 1, "fatal": None, "two": 2}
     with Pool(2, fork=True) as pool, pytest.raises(ec.SolveError, match="died twice"):
         dict(pool.run(tasks))
+
+
+def test_a_child_answers_with_what_it_prepared_until_it_was_asked():
+    prepared = []
+
+    def prepare(asked):
+        while not prepared or not asked():
+            prepared[:] = [os.getpid()]
+
+    with Child(lambda text: (prepared, len(text)), prepare) as child:
+        # More than a pipe holds.
+        child.ask("x" * 10**7)
+        (process,), length = child.answer()
+    assert length == 10**7
+    assert process != os.getpid()
+    assert not prepared
+
+
+@pytest.mark.parametrize("task", [partial(os._exit, 1), partial(divmod, 1, 0)])
+def test_a_child_that_fails_gives_no_answer(task):
+    with Child(task) as child:
+        child.ask()
+        assert child.answer() is None
 
 
 def children():
@@ -77,6 +102,24 @@ def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monke
     monkeypatch.setattr(Pool, "_submitted", killing)
     pd.testing.assert_frame_equal(WORK[kind](starter, None), undisturbed, rtol=1e-6)
     assert killed
+    assert children() <= before
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs /proc")
+def test_a_report_is_the_same_whether_prepared_for_or_not_and_if_its_processes_are_killed(starter, tmp_path):
+    before, problem = children(), prepare(starter)
+    result = ec.simulate(starter)
+    result.save(tmp_path / "plain")
+    for name in ("prepared", "killed"):
+        with Writer("png") as writer:
+            writer.expect_figures("")
+            writer.expect_result_of(problem)
+            assert len(started := children() - before) == 2
+            for number in started if name == "killed" else ():
+                os.kill(number, signal.SIGKILL)
+            writer.write(result, tmp_path / name)
+        for file in ("what_if.csv", "policy.png", "report.html"):
+            assert (tmp_path / name / file).read_bytes() == (tmp_path / "plain" / file).read_bytes()
     assert children() <= before
 
 

@@ -20,7 +20,7 @@ from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION
 from epicontrol.result.warnings import warnings_for
 from epicontrol.scenario.bundle import to_files
-from epicontrol.simulation.checks import Check, check_trajectory
+from epicontrol.simulation.checks import Check, require_sound
 from epicontrol.simulation.policy import bounds, idle_policy, real_time
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -139,10 +139,10 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
 def _baseline(run: Trajectory) -> EpidemicSeries | None:
     try:
         baseline = run.simulator(replace(idle_policy(run.system), statics=run.policy.statics))
+        require_sound(baseline)
     except SolveError:
         return None
-    sound = all(check.passed for check in check_trajectory(baseline) if check.kind == "model")
-    return EpidemicSeries(baseline) if sound else None
+    return EpidemicSeries(baseline)
 
 
 def _aftermaths(

@@ -12,13 +12,14 @@ from epicontrol.api import assemble
 from epicontrol.api.levels import with_levels
 from epicontrol.api.result import Result
 from epicontrol.declare.build import explaining
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError
 from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
+from epicontrol.result import frames
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import Check, check_trajectory
+from epicontrol.simulation.checks import Check, require_sound
 from epicontrol.simulation.policy import Policy, bounds, from_rows, idle_policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.solvers.feasibility import infeasible
@@ -68,14 +69,8 @@ def simulate_problem(problem: Problem, policy: PolicyLike | None = None) -> Resu
 
 
 def replayed(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
-    """A policy's trajectory and checks. Limits may be broken, but the model must keep its own sense."""
     run = simulator(policy)
-    checks = check_trajectory(run)
-    if broken := [str(check) for check in checks if check.kind == "model" and not check.passed]:
-        raise SolveError(
-            f"the simulation fails its checks ({'; '.join(broken)}). Look at the model's equations and rates."
-        )
-    return run, checks
+    return run, require_sound(run)
 
 
 def policy_from(plan: Plan, given: PolicyLike | DataFile, base: Policy) -> Policy:
@@ -105,8 +100,7 @@ def _rows_of(given: PolicyLike | DataFile) -> tuple[list[PolicyRow], str]:
     if not isinstance(table, pd.DataFrame):
         return read_policy(table), table.name if isinstance(table, DataFile) else str(table)
     if isinstance(given, Result):
-        cells = table.assign(line=range(2, len(table) + 2)).itertuples(index=False)
-        return [PolicyRow(*row) for row in cells], "the policy"
+        return frames.rows_of(table), "the policy"
     return read_policy(DataFile("the policy", table.to_csv(index=False).encode())), "the policy"
 
 

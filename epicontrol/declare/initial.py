@@ -43,11 +43,12 @@ def read_initial(
     conditions = variables.fixed_start + conditions
     sides = _at_start(context, variables, column([side for e in conditions for side in (e.left, e.right)]))
     direct, indirect = [], []
-    for each, pair in zip(conditions, ca.vertsplit(sides, 2), strict=False):
-        if not context.others_at_start or not ca.depends_on(pair, others):
-            direct.append(Equation(each.name, *ca.vertsplit(pair)))
-        elif not ca.depends_on(pair := ca.substitute(pair, others, derived), u):
-            indirect.append(Equation(each.name, *ca.vertsplit(pair)))
+    each_side = ca.vertsplit(sides)
+    for each, *pair in zip(conditions, each_side[::2], each_side[1::2], strict=False):
+        if not context.others_at_start or not ca.depends_on(column(pair), others):
+            direct.append(Equation(each.name, *pair))
+        elif not ca.depends_on(column(pair := ca.substitute(pair, [others], [derived])), u):
+            indirect.append(Equation(each.name, *pair))
     values, left_over = solve_explicitly(direct, variables.x0)
     if len(values) < len(variables.x0):
         values, left_over = solve_explicitly(direct + indirect, variables.x0)

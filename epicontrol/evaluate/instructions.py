@@ -74,11 +74,12 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
 def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
     """The lines with no number after an @; where each line's numbers begin; and all those numbers."""
     characters = np.frombuffer(text + b";", np.uint8)
-    at, kept = np.flatnonzero(characters == ord("@")), np.ones(len(characters), bool)
+    at: Any = np.flatnonzero(characters == ord("@"))
+    kept = np.ones(len(characters), bool)
     first = np.searchsorted(at, np.append(0, np.flatnonzero(characters == ord("\n"))))
     numbers, going = np.zeros(len(at), np.intp), np.ones(len(at), bool)
     while going.any():
-        at = at + going
+        at += going
         digits = characters[at] - np.uint8(ord("0"))
         going &= digits < 10
         numbers, kept[at[going]] = np.where(going, 10 * numbers + digits, numbers), False

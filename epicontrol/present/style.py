@@ -158,7 +158,8 @@ def _measured_once(figure: Figure) -> Iterator[None]:
 def rendered(figure: Figure, file_format: str = "png") -> bytes:
     # With one canvas for the layout and the picture, each text is measured once.
     figure.set_dpi(_DOTS_PER_INCH)
-    canvas, stream = FigureCanvasAgg(figure), BytesIO()
+    canvas: Any = FigureCanvasAgg(figure)
+    stream = BytesIO()
     with styled():
         if (engine := figure.get_layout_engine()) is not None:
             # Otherwise each save draws the figure twice.

@@ -50,6 +50,7 @@ class View:
         self.days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
         self.dated = bool(self.run.get("start_date") and self.days)
         self._series: dict[tuple[str, bool], pd.DataFrame] = {}
+        self._rows: dict[bool, Any] = {}
 
     def date(self, time: float) -> str:
         """The date of a time, such as "15 Mar 2020", or nothing if it has none."""
@@ -103,7 +104,9 @@ class View:
         import pandas as pd
 
         states = self.result.baseline_states if baseline else self.result.states
-        rows = states[states["state"].to_numpy() == name]
+        if baseline not in self._rows:
+            self._rows[baseline] = states.groupby("state", sort=False).indices
+        rows = states.take(self._rows[baseline].get(name, []))
         (columns, groups), (places, times) = (
             pd.factorize(rows["group"]),
             pd.factorize(rows["time"], sort=True),

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epicontrol.audit.audit import audit
@@ -13,7 +13,7 @@ from epicontrol.declare.system import System
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import check_trajectory
+from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import Policy, idle_policy, real_time, stretch
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -32,11 +32,11 @@ class Sequel:
 
     def __init__(self, problem: Problem) -> None:
         self._system, self._settings = problem.system, problem.scenario._settings
+        self._later: dict[tuple[float, float], Simulator] = {}
 
     def __call__(self, course: EpidemicSeries) -> EpidemicSeries:
         run = self._restarted(course.run) if self._system.open_ended else self._replayed(course.run)
-        if broken := [check for check in check_trajectory(run) if check.kind == "model" and not check.passed]:
-            raise SolveError(f"its simulation fails a check ({broken[0]}).")
+        require_sound(run)
         later = EpidemicSeries(run).between(self._system.horizon, run.system.horizon)
         later.times = real_time(self._system, course.run.policy.statics, later.run.times)
         return later
@@ -44,18 +44,14 @@ class Sequel:
     def _restarted(self, run: Trajectory) -> Trajectory:
         system, statics = self._system, run.policy.statics
         ends = system.horizon, system.horizon + length(system) / min(stretch(system, statics), 1.0)
-        later = replace(
-            system,
-            start=ends[0],
-            horizon=ends[1],
-            aftermath=0.0,
-            # The scenario's budgets are further states, which follow the model's own.
-            initial=ca.densify(ca.SX(ca.DM(run.x[: len(system.states), -1]))),
-            signals=(TimeTable(ends, ends, steps=False), *system.signals[1:]),
-            limits=(),
-            free_horizon=None,
-        )
-        return Simulator(later)(replace(idle_policy(later), statics=statics))
+        if ends not in self._later:
+            signals = (TimeTable(ends, ends, steps=False), *system.signals[1:])
+            times: Any = {"start": ends[0], "horizon": ends[1], "aftermath": 0.0, "free_horizon": None}
+            self._later[ends] = Simulator(replace(system, signals=signals, limits=(), **times))
+        simulator = self._later[ends]
+        # The scenario's budgets are further states, which follow the model's own.
+        first = run.x[: len(system.states), -1]
+        return simulator(replace(idle_policy(simulator.system), statics=statics), first)
 
     def _replayed(self, run: Trajectory) -> Trajectory:
         """From the start, as the model's rules must be read and checked again for the later times."""

@@ -19,6 +19,7 @@ from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy, real_time
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.parameters import Parameter
+from epicontrol.tables.policy import PolicyRow
 from epicontrol.tables.timetable import TimeTable
 from epicontrol.transcription.solution import Solution
 
@@ -127,6 +128,11 @@ def controls(plan: Plan, policy: Policy) -> pd.DataFrame:
         "controls",
         ((row.start, row.end, row.control, row.group, row.value) for row in policy_rows(plan, policy)),
     )
+
+
+def rows_of(controls: pd.DataFrame) -> list[PolicyRow]:
+    """A result's own controls, each with its line in `controls.csv`."""
+    return [PolicyRow(*row) for row in controls.assign(line=range(2, len(controls) + 2)).values.tolist()]
 
 
 def states(course: EpidemicSeries) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from epicontrol.result import frames
 from epicontrol.result.data import ResultData
 from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import Scenario
-from epicontrol.simulation.checks import check_trajectory
+from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import from_rows, within_bounds
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.policy import PolicyRow
@@ -112,8 +112,7 @@ def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
     own = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
-    policy = [PolicyRow(*row) for row in result.controls.assign(line=0).values.tolist()]
-    return policy, {name: own[name] for name in wanted if own.get(name)}
+    return frames.rows_of(result.controls), {name: own[name] for name in wanted if own.get(name)}
 
 
 def _worse(
@@ -137,6 +136,5 @@ def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:
     system = member.simulator.system
     policy = from_rows(system, rows, "the policy", member.resting)
     run = member.simulator(within_bounds(system, policy))
-    if not all(check.passed for check in check_trajectory(run) if check.kind == "model"):
-        raise SolveError("the simulation fails its checks.")
+    require_sound(run)
     return {name: value for name, value, _ in frames.outcomes(EpidemicSeries(run))}

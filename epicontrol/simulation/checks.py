@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.declare.system import Mask
+from epicontrol.errors import SolveError
 from epicontrol.simulation.replay import Trajectory
 
 OBJECTIVE_TOLERANCE = 1e-4
@@ -43,6 +44,16 @@ def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
     net = (change - run.x if system.step else change)[holds_people].sum(axis=0) / (system.step or 1.0)
     total = np.abs(run.x[holds_people]).sum(axis=0).max()
     return bool(np.abs(net).max() * (system.horizon - system.start) > CONSERVATION_TOLERANCE * total / 2)
+
+
+def require_sound(run: Trajectory) -> list[Check]:
+    """The trajectory's checks. Limits may be broken, but the model must keep its own sense."""
+    checks = check_trajectory(run)
+    if broken := [str(check) for check in checks if check.kind == "model" and not check.passed]:
+        raise SolveError(
+            f"the simulation fails its checks ({'; '.join(broken)}). Look at the model's equations and rates."
+        )
+    return checks
 
 
 def check_trajectory(run: Trajectory) -> list[Check]:

@@ -183,18 +183,19 @@ class Simulator:
         signals = system.signal_values(start, start)
         return Bound(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
 
-    def __call__(self, policy: Policy) -> Trajectory:
-        """The trajectory, sampled finely."""
+    def __call__(self, policy: Policy, first: Array | None = None) -> Trajectory:
+        """The trajectory, sampled finely. It begins at the model's initial state, unless `first` is given."""
+        first = self.initial_state(policy.statics) if first is None else first
         try:
             with ExitStack() as sessions:
                 for signal in (each for each in self.system.signals if isinstance(each, Called)):
                     sessions.enter_context(signal.session)
-                run = self._stepped(policy) if self.system.step else self._integrated(policy)
+                run = (self._stepped if self.system.step else self._integrated)(policy, first)
             broken = ~np.isfinite(run.x).all(axis=0)
             if broken.any():
                 raise SolveError(f"the simulation diverges at time {run.times[broken.argmax()]:g}.")
         except SolveError:
-            require_defined_start(self.system, self.initial_state(policy.statics), policy.statics)
+            require_defined_start(self.system, first, policy.statics)
             raise
         return run
 
@@ -206,11 +207,10 @@ class Simulator:
     def _steps(self) -> Array:
         return mesh.regular(self.system, self.system.step or 1.0)
 
-    def _stepped(self, policy: Policy) -> Trajectory:
+    def _stepped(self, policy: Policy, first: Array) -> Trajectory:
         system, times = self.system, self._steps
         u = policy.on(times).values
         w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
-        first = self.initial_state(policy.statics)
         (later,) = self._stepper(first, u, policy.statics, w[:, :-1], system.theta_values)
         return Trajectory(self, policy, times, np.column_stack([first, later]), np.hstack([u, u[:, -1:]]), w)
 
@@ -233,7 +233,7 @@ class Simulator:
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
-    def _integrated(self, policy: Policy) -> Trajectory:
+    def _integrated(self, policy: Policy, first: Array) -> Trajectory:
         system = self.system
         jumps = policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
         edges = mesh.merged(system, jumps, system.breakpoints)
@@ -269,7 +269,7 @@ class Simulator:
             found = odeint(rates, x, times, (index,), rtol=self._tolerance, atol=floor, **limits)
             return None if trouble else found
 
-        x, pieces = self.initial_state(policy.statics), []
+        x, pieces = first, []
         ramps = [0.0, *[_RAMP] * any(kind.switch for kind in system.corner_kinds)]
         bands = [0, None] if len(x) > _MOST_STATES_FOR_A_JACOBIAN else [None]
         ways = list(product(self._absolute_tolerances(x), ramps, bands))
