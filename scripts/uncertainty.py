@@ -1,8 +1,9 @@
 """The Charpentier lockdown when R0 is not known: the numbers and figures of docs/uncertainty.md.
 
-python scripts/uncertainty.py [stress] [ensemble] [risk] [replan]
+python scripts/uncertainty.py [stress] [ensemble] [risk] [replan] [members]
 """
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -63,6 +64,24 @@ def replan() -> ec.Result:
     return result
 
 
+def members() -> None:
+    """The time of the hard-cap plan for 3 and for 27 values of R0, with its checks and fresh samples."""
+
+    def clocks() -> np.ndarray:
+        return np.array([time.perf_counter(), sum(os.times()[:4])])
+
+    hard, spent = {"parameters.icu_limit": "hard"}, {}
+    # A short solve first, so that neither plan pays for the imports.
+    ec.solve(SCENARIO, {"horizon": 60, "uncertainty.r0": R0, "uncertainty.samples": 1})
+    for count in (3, 27):
+        began = clocks()
+        result = ec.solve(SCENARIO, {**hard, "uncertainty.r0": np.linspace(3.0, 3.6, count).tolist()})
+        wall, cpu = spent[count] = clocks() - began
+        print(f"{count} members: mean objective {result.objective:.2f} in {wall:.1f} s ({cpu:.1f} CPU s)")
+    wall, cpu = spent[27] / spent[3]
+    print(f"27 members take {wall:.1f} times as long as 3 ({cpu:.1f} times the CPU time)")
+
+
 PARTS = {
     "stress": (stress, "stress_fan"),
     "ensemble": (ensemble, "member_paths"),
@@ -70,7 +89,10 @@ PARTS = {
     "replan": (replan, "replan_paths"),
 }
 
-for name in sys.argv[1:] or PARTS:
+for name in sys.argv[1:] or [*PARTS, "members"]:
+    if name == "members":
+        members()
+        continue
     began, (run, figure) = time.perf_counter(), PARTS[name]
     folder = run().save(OUT / name)
     print(f"{name}: {time.perf_counter() - began:.0f} s, with the report\n")

@@ -21,11 +21,12 @@ from epicontrol.result import frames
 from epicontrol.simulation.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.common import prefixed
 from epicontrol.transcription.solution import Start
 
 THIS, NOMINAL = "this plan", "nominal plan"
-_FEWEST = 3
+_GROWTH = 3
 _OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "timings", "notes")
 
 
@@ -40,12 +41,13 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
     except SolveError as error:
         warnings.append(f"There is no nominal plan to compare with: {error}")
     else:
-        joint = _no_worse_than(nominal, joint, members.joint, progress)
+        joint = _no_worse_than(nominal, joint, members.joint, members.courses, progress)
     held = search.hold(members, joint) if search else None
     if held:
         members, joint = held.members, held.joint
     if nominal is not None:
-        nominal = _no_worse_than(joint, nominal, alone, progress)
+        own = Simulator(alone.plan.system)
+        nominal = _no_worse_than(joint, nominal, alone, lambda each: [variants.followed(own, each)], progress)
         plans = {NOMINAL: variants.policy_of(problem, nominal)}
     plans = {THIS: variants.policy_of(problem, joint), **plans}
 
@@ -82,21 +84,33 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | None) -> Resul
 
 
 def _solved(members: Members, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
-    if start is None and (count := len(members.futures)) >= 2 * _FEWEST:
-        # A few members, the first and the last among them, find nearly the same plan much sooner.
-        few = members.joined(np.linspace(0, count - 1, _FEWEST).round().astype(int).tolist())
-        with suppress(SolveError):
-            start = core.solve_problem(few, None, prefixed(progress, f"{_FEWEST} members"))
+    """Without a start, solve for 3 members, then 9, and so on, each from the plan before.
+
+    An iteration's cost grows faster than the members, so most iterations are best spent on few of them.
+    """
+    size, count = _GROWTH, len(members.futures) if start is None else 0
+    with suppress(SolveError):
+        while 2 * size <= count:
+            few = members.joined(np.linspace(0, count - 1, size).round().astype(int).tolist())
+            start = core.solve_problem(few, start, prefixed(progress, f"{size} members"))
+            size *= _GROWTH
     return members.solved(start, progress)
 
 
-def _no_worse_than(rival: Result, found: Result, problem: Problem, progress: Callable[[str], None]) -> Result:
+def _no_worse_than(
+    rival: Result,
+    found: Result,
+    problem: Problem,
+    replay: Callable[[Policy], list[EpidemicSeries]],
+    progress: Callable[[str], None],
+) -> Result:
     """Optima are local. If another problem's policy beats this one's own, solve again from there."""
     sign = problem.system.sign
     with suppress(SolveError):
-        run = variants.followed(Simulator(problem.plan.system), variants.policy_of(problem, rival)).run
-        gain = sign * (found.objective - run.objective)
-        if run.worst_excess <= LIMIT_TOLERANCE and gain > OBJECTIVE_TOLERANCE * abs(found.objective):
+        runs = [course.run for course in replay(variants.policy_of(problem, rival))]
+        gain = sign * (found.objective - np.mean([run.objective for run in runs]))
+        feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE
+        if feasible and gain > OBJECTIVE_TOLERANCE * abs(found.objective):
             again = core.solve_problem(problem, replace(rival, _start=None), progress)
             return min(found, again, key=lambda result: sign * result.objective)
     return found

@@ -57,6 +57,7 @@ class Members:
         self.futures: list[Future] = []
         self._problems: list[Problem] = []
         self._simulators: list[Simulator] = []
+        self._courses: dict[tuple[int | bytes, ...], EpidemicSeries] = {}
         usual = futures.members(futures.uncertainty_of(problem.scenario))
         self.counted = len(usual)
         self._add(usual)
@@ -68,6 +69,7 @@ class Members:
     def with_samples(self, samples: Sequence[Future]) -> "Members":
         """They are chosen for being the worst, so any weight on them would bias the expected cost."""
         more = copy(self)
+        more._courses = {}
         more._add(samples)
         return more
 
@@ -105,7 +107,14 @@ class Members:
         return text
 
     def courses(self, policy: Policy) -> list[EpidemicSeries]:
-        return [variants.followed(simulator, policy) for simulator in self._simulators]
+        return [self._course(member, policy) for member in range(len(self.futures))]
+
+    def _course(self, member: int, policy: Policy) -> EpidemicSeries:
+        """The comparison of plans, the checks and the tables all use the same replay."""
+        key = member, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
+        if key not in self._courses:
+            self._courses[key] = variants.followed(self._simulators[member], policy)
+        return self._courses[key]
 
     def checks(self, courses: list[EpidemicSeries], expected_cost: float) -> list[Check]:
         """From each member's own simulation, which knows nothing of the joint problem."""
@@ -152,9 +161,9 @@ class Members:
         """Each plan's outcome and paths in each member, and warnings."""
         rows, paths, warnings = [], [], []
         for plan, policy in plans.items():
-            for number, (future, simulator) in enumerate(zip(self.futures, self._simulators, strict=True), 1):
+            for number, future in enumerate(self.futures, 1):
                 try:
-                    course = variants.followed(simulator, policy)
+                    course = self._course(number - 1, policy)
                 except SolveError as error:
                     warnings.append(
                         f"The {plan} cannot be replayed with {futures.described(future)}: {error}"
