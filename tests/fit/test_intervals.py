@@ -19,9 +19,9 @@ NOISES = {
 }
 
 
-def estimated(values, predict=lambda z: np.exp(DESIGN @ z)):
-    estimator = Estimator(predict, [values * 1.0], np.array([4.0, 1.0]), np.full(2, -25), np.full(2, 25))
-    return estimator(lambda _: None)
+def estimated(values, predict=lambda z: np.exp(DESIGN @ z), rough=None):
+    first, limits = np.array([4.0, 1.0]), np.full(2, 25)
+    return Estimator(predict, [values * 1.0], first, -limits, limits, rough)(lambda _: None)
 
 
 @pytest.mark.parametrize("noise", NOISES)
@@ -38,6 +38,23 @@ def test_poisson_errors_equal_the_inverse_information():
     errors = [estimated(NOISES["poisson"](np.random.default_rng(seed))).errors for seed in range(20)]
     exact = np.sqrt(np.diag(np.linalg.inv(DESIGN.T * MEANS @ DESIGN)))
     assert np.median(errors, axis=0) == pytest.approx(exact, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "rough",
+    [
+        lambda z: 1.001 * np.exp(DESIGN @ z),
+        lambda z: np.exp(DESIGN @ z[::-1]),
+        lambda z: np.exp(DESIGN @ [z[0], round(z[1], 2)]),
+        lambda _: None,
+    ],
+    ids=["close", "wrong", "right values but no slope", "failing"],
+)
+def test_a_rough_prediction_does_not_change_the_estimate(rough):
+    counts = NOISES["poisson"](np.random.default_rng(0))
+    plain, found = estimated(counts), estimated(counts, rough=rough)
+    assert np.abs(found.z - plain.z).max() < 0.02 * plain.errors.min()
+    assert found.errors == pytest.approx(plain.errors, rel=1e-2)
 
 
 def test_values_that_cannot_be_simulated_are_avoided():

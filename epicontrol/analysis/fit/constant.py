@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.fit import identifiability, noise, tables
-from epicontrol.analysis.fit.estimator import Estimate, Estimator
+from epicontrol.analysis.fit.estimator import Estimate, Estimator, Predict
 from epicontrol.analysis.fit.fitted import Forecast
+from epicontrol.analysis.fit.grid import GridPrediction
 from epicontrol.analysis.fit.prediction import Prediction, ending_at
 from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup, on_a_step
 from epicontrol.analysis.fit.surrogate import Surrogate
@@ -26,7 +27,7 @@ class ConstantFit:
         self.setup = setup
         large = setup.trial.rebuilds and len(setup.system.states) > _MANY_STATES
         found = self._through_surrogate(progress) if large else None
-        self.estimate = found or self._estimator(setup.trial)(progress)
+        self.estimate = found or self._estimator(setup.trial, self._on_grid())(progress)
         self.curves = setup.trial(setup.values(self.estimate.z))
 
     def _predicted(self, trial: Prediction, z: Array) -> Array | None:
@@ -38,9 +39,26 @@ class ConstantFit:
         predicted = np.concatenate([each.independent(curve) for each, curve in pairs])
         return predicted if np.isfinite(predicted).all() else None
 
-    def _estimator(self, trial: Prediction) -> Estimator:
+    def _on_grid(self) -> Predict | None:
+        """The prediction in steps of half a day, if the parameters are symbols in one model."""
+        setup = self.setup
+        if (plan := setup.trial.symbolic) is None:
+            return None
+        span = np.array([setup.system.start, setup.today])
+        grid = GridPrediction(setup, plan, setup.trial.observed, setup.week / 14, span)
+
+        def predicted(z: Array) -> Array | None:
+            with np.errstate(all="ignore"):
+                found = np.concatenate(grid(np.array(setup.values(z))))
+            return found if np.isfinite(found).all() else None
+
+        return predicted
+
+    def _estimator(self, trial: Prediction, rough: Predict | None = None) -> Estimator:
         series = [each.independent(each.values) for each in trial.observed]
-        return Estimator(lambda z: self._predicted(trial, z), series, self.setup.first, *self.setup.box)
+        return Estimator(
+            lambda z: self._predicted(trial, z), series, self.setup.first, *self.setup.box, rough
+        )
 
     def _through_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
         """An estimate at which the surrogate agrees with a plain build, if one is found."""

@@ -1,23 +1,20 @@
 """The model's side of a fit with paths: the observed series, and their derivatives, for any trial vector."""
 
-from dataclasses import replace
 from math import ceil
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from epicontrol.analysis.fit.grid import GridPrediction
 from epicontrol.analysis.fit.observed import by_column
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup
-from epicontrol.analysis.fit.stepper import Stepper
 from epicontrol.analysis.fit.surrogate import Surrogate
 from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.family import signal_of
 from epicontrol.scenario.scenario import load
-from epicontrol.simulation import mesh
 from epicontrol.tables.timetable import TimeTable
 
 _MOST_KNOTS = 80
@@ -55,7 +52,6 @@ class Drifting:
         pairs = zip(self.paths, self._tables, strict=True)
         tabled = load(setup.trial.scenario, {f"parameters.{each.key}": table for each, table in pairs})
         self._surrogate = Surrogate(tabled, setup.trial)
-        self._factors = setup.trial.unit_factors(setup.trial.course(setup.values(setup.first)))
         self._step = 2 * week / 7
         try:
             self.rebuild(self.first)
@@ -66,49 +62,11 @@ class Drifting:
         """Make the quick model exact at z, and halve its step."""
         trial, self._step = self.setup.trial, self._step / 2
         plan = self._surrogate.around(trial.overrides(self.split(self.values(z))[0].tolist()))
-        system, resting = plan.system, plan.resting()
-        if system.step:
-            edges = system.start + system.step * np.arange(
-                ceil((self.knots[-1] - system.start) / system.step - 1e-9) + 1
-            )
-        else:
-            span = replace(system, horizon=float(self.knots[-1]), aftermath=0.0)
-            switches = resting.edges[1:-1][np.diff(resting.values).any(axis=0)]
-            times: Any = [system.breakpoints, self.knots, switches, [(s.start, s.end) for s in trial.spells]]
-            edges = mesh.merged(
-                span, *times, mesh.regular(span, self._step), *(s.moments for s in self.series)
-            )
-        rows = [signal_of(system, table) for table in self._tables]
+        rows = [signal_of(plan.system, table) for table in self._tables]
         if None in rows:
             raise InputError(f"fit.drift: {self.paths[rows.index(None)].key} is in none of the equations.")
-        sums = [sum(system.series[row].value for row in each.rows) for each in self.series]
-        self._stepper = Stepper(system, [row or 0 for row in rows], sums, edges)
-        self._lay_inputs(edges, resting.on(edges).values)
-        self._readers = [
-            np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights
-            for each in self.series
-            for weights in [_interpolation(edges, each.moments)]
-        ]
-
-    def _lay_inputs(self, edges: Array, resting: Array) -> None:
-        """The stepper's inputs are `_given` plus `_layout` times the values."""
-        trial, channels, inside = self.setup.trial, len(resting), mesh.middles(edges)
-        given = np.zeros((self._stepper.width, len(inside), 2))
-        layout = np.zeros((*given.shape, len(self.first)))
-        given[:channels] = resting[..., None]
-        count = len(trial.parameters)
-        levels = iter(range(count, len(self.constants)))
-        for spell in trial.spells:
-            during = (inside > spell.start) & ((inside < spell.end) | spell.ongoing)
-            cells = np.ix_(np.array(spell.channels), np.flatnonzero(during))
-            given[cells] = spell.value or 0.0
-            if spell.value is None:
-                layout[..., next(levels)][cells] = 1
-        layout[channels + np.arange(count), :, :, np.arange(count)] = 1
-        weights = _interpolation(self.knots, edges)
-        for at, own in enumerate(self.split(np.arange(len(self.first)))[1]):
-            layout[channels + count + at][..., own] = np.stack([weights[:-1], weights[1:]], axis=1)
-        self._given, self._layout = given, csr_array(layout.reshape(-1, len(self.first)))
+        paths = [row or 0 for row in rows]
+        self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, paths)
 
     def split(self, vector: Any) -> tuple[Any, Any]:
         """The constants' entries, and a row for each path."""
@@ -125,43 +83,36 @@ class Drifting:
         estimated = iter(values[len(self.setup.unknowns) :])
         return [next(estimated) if isinstance(share, tuple) else share for share in self._shares]
 
-    def _inputs(self, values: Array, until: float) -> Array:
-        steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
-        return np.asarray(self._given + (self._layout @ values).reshape(self._given.shape))[:, :steps]
-
-    def _read(self, series: Array, values: Array) -> list[Array]:
-        """From an array by edge and series."""
-        parts = zip(self._readers, self._factors, self.shares(values), strict=True)
-        return [a * b * (reader[:, : len(series)] @ series[:, at]) for at, (reader, a, b) in enumerate(parts)]
+    def _of_the_model(self, rows: Array) -> Array:
+        """Without the rows of the shares reported."""
+        return np.delete(rows, slice(len(self.setup.unknowns), len(self.constants)), axis=0)
 
     def __call__(self, z: Array, until: float = np.inf) -> Array:
         """What comes after `until` is not simulated, and means nothing."""
         values = self.values(z)
-        return np.concatenate(self._read(self._stepper(self._inputs(values, until))[1].T, values))
+        pairs = zip(self.shares(values), self._grid(self._of_the_model(values), until), strict=True)
+        return np.concatenate([share * series for share, series in pairs])
 
     def slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """The prediction's derivative along each column of `directions`."""
         values, changes = self.values(z), self.values(z, slopes=True)[:, None] * directions
-        inputs = self._inputs(values, until)
-        states, series = self._stepper(inputs)
-        moves = (self._layout @ changes).reshape(*self._given.shape, -1)[:, : inputs.shape[1]]
-        moves = np.concatenate([moves, moves[:, -1:, [1, 1]]], axis=1).transpose(1, 2, 0, 3)
-        found = self._read(
-            self._stepper.slopes(inputs, states, moves.reshape(len(moves), -1, moves.shape[3])), values
+        series, slopes = self._grid.with_slopes(
+            self._of_the_model(values), self._of_the_model(changes), until
         )
+        found = [share * each for share, each in zip(self.shares(values), slopes, strict=True)]
         unsure = [at for at, share in enumerate(self._shares) if isinstance(share, tuple)]
         for place, at in enumerate(unsure, len(self.setup.unknowns)):
-            found[at] += np.outer(self._read(series.T, values)[at], changes[place] / values[place])
+            found[at] += np.outer(series[at], changes[place])
         return np.vstack(found)
 
     def state(self, z: Array) -> dict[str, float]:
         """Today's states, summed over groups, as far as the observed series depend on them."""
-        today = self._stepper(self._inputs(self.values(z), self.setup.today))[0][:, -1]
+        today = self._grid.state(self._of_the_model(self.values(z)), self.setup.today)
         found: dict[str, float] = {}
         states = self.setup.system.states
-        for row, value in zip(self._stepper.kept, today.tolist(), strict=True):
+        for row, value in zip(self._grid.kept, today.tolist(), strict=True):
             found[states[row].name] = found.get(states[row].name, 0.0) + value
-        partial = {states[row].name for row in set(range(len(states))) - set(self._stepper.kept)}
+        partial = {states[row].name for row in set(range(len(states))) - set(self._grid.kept)}
         return {
             name: value for name, value in found.items() if name and name[0] != "_" and name not in partial
         }
@@ -179,9 +130,3 @@ class Drifting:
         trial = self.setup.trial
         levels = self.values(z)[len(trial.parameters) : len(self.setup.unknowns)].tolist()
         return Prediction(load(trial.scenario, self.overrides(z)), [], trial.spells, trial.observed), levels
-
-
-def _interpolation(known: Array, wanted: Array) -> Array:
-    """The weights of straight lines between values at the `known` times, with a row for each one wanted."""
-    place = np.interp(wanted, known, np.arange(len(known)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known))), 0)

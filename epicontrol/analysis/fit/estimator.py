@@ -1,13 +1,14 @@
 """Quasi-likelihood estimates and their intervals, for any function that predicts some series."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import approx_fprime, least_squares
+from scipy.optimize import approx_fprime, least_squares, lsq_linear
 from scipy.special import stdtrit
 
 from epicontrol.analysis.fit import noise
@@ -29,8 +30,11 @@ _WIDE = 0.5
 """The half-width in z beyond which an interval is checked against the misfit itself."""
 _MOST_PROBES = 5
 _FAILED = 1e8
+_CLOSE = 0.01
+"""The relative difference within which a rough prediction may give the slopes."""
 
-Residuals = Callable[[Array], Array]
+Residuals = Callable[..., Array]
+"""Of z, and of a prediction to use in place of the accurate one."""
 Predict = Callable[[Array], Array | None]
 """All the series end to end, or None where the model cannot be simulated."""
 
@@ -61,12 +65,21 @@ class _Descent:
 
 
 class Estimator:
-    """Call it for the estimate of z, within `low` and `high`, whose prediction is closest to `series`."""
+    """Call it for the estimate of z, within `low` and `high`, whose prediction is closest to `series`.
+
+    Most predictions only serve for slopes. A cheaper, `rough` one gives those wherever it matches `predict`.
+    """
 
     def __init__(
-        self, predict: Predict, series: Sequence[Array], first: Array, low: Array, high: Array
+        self,
+        predict: Predict,
+        series: Sequence[Array],
+        first: Array,
+        low: Array,
+        high: Array,
+        rough: Predict | None = None,
     ) -> None:
-        self.first, self.low, self.high = first, low, high
+        self.first, self.low, self.high, self._rough = first, low, high, rough
         self.data = np.concatenate(series)
         self.parts = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
         self.floor = np.concatenate([np.full(len(each), noise.resolution(each)) for each in series])
@@ -77,6 +90,29 @@ class Estimator:
 
     def __call__(self, progress: Callable[[str], None], near: Array | None = None) -> Estimate:
         """A point that is known to be `near` the estimate spares the search."""
+        if self._rough is not None:
+            with suppress(SolveError):
+                z, errors, residuals = self._settled(progress, near)
+                # Equal values do not imply equal slopes: a fixed grid misses a small move of a switch.
+                if self._next_move(z, errors, residuals) < _SETTLED:
+                    return self._described(z, errors, residuals)
+            self._rough = None
+        return self._described(*self._settled(progress, near))
+
+    def _for_slopes(self, z: Array) -> Predict:
+        if self._rough is None or (rough := self._rough(z)) is None or (mean := self.predict(z)) is None:
+            return self.predict
+        close = np.abs(rough - mean) <= _CLOSE * (np.abs(mean) + self.floor)
+        return self._rough if close.all() else self.predict
+
+    def _next_move(self, z: Array, errors: Array, residuals: Residuals) -> float:
+        """How far a Gauss-Newton step with accurate slopes would still move z, in standard errors."""
+        slopes = np.vstack([self._slopes(z, errors), np.eye(len(z)) / _VAGUE])
+        step = lsq_linear(slopes, -residuals(z), (self.low - z, self.high - z)).x
+        return float(np.linalg.norm(slopes @ step))
+
+    def _settled(self, progress: Callable[[str], None], near: Array | None) -> tuple[Array, Array, Residuals]:
+        """The estimate, each observation's standard deviation, and the residuals weighed by those."""
         z = self._search(progress) if near is None else near
         progress("weighing the observations")
         for done in range(1, _MOST_ROUNDS + 1):
@@ -86,12 +122,12 @@ class Estimator:
             z, move = found.z, np.linalg.norm(found.residuals - before)
             # Each round gives a valid estimate. Many would end by trusting whichever series fits best.
             if found.converged and (move < _SETTLED or (done >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)):
-                return self._described(z, errors, residuals)
+                return z, errors, residuals
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
 
     def _residuals(self, misfit: Callable[..., Array], pull: float) -> Residuals:
-        def residuals(z: Array) -> Array:
-            mean = self.predict(z)
+        def residuals(z: Array, predict: Predict = self.predict) -> Array:
+            mean = predict(z)
             found = np.full(len(self.data), _FAILED) if mean is None else misfit(mean)
             return np.concatenate([found, pull * (z - self.first)])
 
@@ -104,11 +140,12 @@ class Estimator:
         axes = np.eye(len(start))[slice(None) if free is None else free]
         least, most = axes @ (self.low - start), axes @ (self.high - start)
 
-        def moved(move: Array) -> Array:
-            return residuals(start + move @ axes)
+        def moved(move: Array, predict: Predict = self.predict) -> Array:
+            return residuals(start + move @ axes, predict)
 
         def slopes(move: Array) -> Array:
-            found = approx_fprime(move, moved, np.where(move + _STEP > most, -_STEP, _STEP))
+            nearby = partial(moved, predict=self._for_slopes(start + move @ axes))
+            found = approx_fprime(move, nearby, np.where(move + _STEP > most, -_STEP, _STEP))
             found = found.reshape(-1, len(move))
             # A neighbour that cannot be simulated says nothing of the slope.
             return np.where(np.abs(found) > _FAILED / _STEP / 2, 0.0, found)
@@ -143,12 +180,12 @@ class Estimator:
     def _starts(self, residuals: Residuals) -> Iterator[Array]:
         """The first guess, then points around it, the most promising first."""
         yield self.first
-        from scipy.stats import qmc  # It is slow to import, and the first guess often suffices.
-
-        count = len(self.first)
+        count = 4 * len(self.first) + 4
         low = np.maximum(self.first - _SEARCH_RADIUS, self.low)
         high = np.minimum(self.first + _SEARCH_RADIUS, self.high)
-        spread = low + (high - low) * qmc.Halton(count, seed=0).random(4 * count + 4)
+        # This is a Latin hypercube. Importing SciPy's would take as long as the whole search.
+        slices = np.random.default_rng(0).permuted(np.indices((count, len(low)))[0], axis=0)
+        spread = low + (high - low) * (slices + 0.5) / count
         yield from sorted(spread, key=lambda z: np.sum(residuals(z) ** 2))
 
     def _mean(self, z: Array) -> Array:
@@ -168,6 +205,9 @@ class Estimator:
             variances[part] = noise.variances(sizes[part], squares[part])
         return np.maximum(np.sqrt(variances), _SMALLEST_ERROR * sizes)
 
+    def _slopes(self, z: Array, errors: Array) -> Array:
+        return np.column_stack([self._slope(z, step) / errors for step in 100 * _STEP * np.eye(len(z))])
+
     def _slope(self, z: Array, step: Array) -> Array:
         """A central difference, or one-sided where the range or the model allows only that."""
         near = [np.minimum(z + step, self.high), np.maximum(z - step, self.low)]
@@ -175,7 +215,7 @@ class Estimator:
         return (self._mean(above) - self._mean(below)) / ((above - below).sum() or 1.0)
 
     def _described(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
-        slopes = np.column_stack([self._slope(z, step) / errors for step in 100 * _STEP * np.eye(len(z))])
+        slopes = self._slopes(z, errors)
         pull = np.eye(len(z)) / _VAGUE**2
         information = slopes.T @ slopes + pull
         inverse = np.linalg.inv(information)

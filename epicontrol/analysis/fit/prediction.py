@@ -44,9 +44,14 @@ class Prediction:
         self.built = lru_cache(maxsize=len(parameters) + 2)(self._build)
 
     @property
+    def symbolic(self) -> Plan | None:
+        """The model with the parameters in its theta, unless each trial value needs a build of its own."""
+        return self._family.symbolic if self.parameters else self.model_for([]).plan
+
+    @property
     def rebuilds(self) -> bool:
         """Whether each trial value needs a build of its own."""
-        return bool(self.parameters) and self._family.symbolic is None
+        return bool(self.parameters) and self.symbolic is None
 
     def through(self, plan: Plan) -> "Prediction":
         """The same trial in a surrogate's model."""

@@ -13,7 +13,6 @@ from epicontrol.analysis.fit.observed import Observed
 from epicontrol.analysis.fit.onward import history, onward_scenario
 from epicontrol.analysis.fit.rows import Rows
 from epicontrol.analysis.fit.setup import set_up
-from epicontrol.analysis.fit.tracked import TrackedFit
 from epicontrol.api import assemble
 from epicontrol.api.core import replayed
 from epicontrol.api.result import Result
@@ -60,7 +59,11 @@ def fitted(scenario: Scenario, progress: Callable[[str], None], rows: Rows | Non
         # A history that the onward scenario would refuse is better refused before the search.
         past = history(setup.trial, setup.values(setup.first), setup.today)
         prepare(setup.scenario, past | {"uncertainty": None})
-        return (TrackedFit if setup.settings.tracks else ConstantFit)(setup, progress)
+        if not setup.settings.tracks:
+            return ConstantFit(setup, progress)
+        from epicontrol.analysis.fit.tracked import TrackedFit  # It needs more of SciPy, which is slow.
+
+        return TrackedFit(setup, progress)
 
 
 @contextmanager
