@@ -99,7 +99,8 @@ class Estimator:
             self._rough = None
         return self._described(*self._settled(progress, near))
 
-    def _for_slopes(self, z: Array) -> Predict:
+    def _cheapest(self, z: Array) -> Predict:
+        """The rough prediction if it is close to the accurate one at z, or else the accurate one."""
         if self._rough is None or (rough := self._rough(z)) is None or (mean := self.predict(z)) is None:
             return self.predict
         close = np.abs(rough - mean) <= _CLOSE * (np.abs(mean) + self.floor)
@@ -144,7 +145,7 @@ class Estimator:
             return residuals(start + move @ axes, predict)
 
         def slopes(move: Array) -> Array:
-            nearby = partial(moved, predict=self._for_slopes(start + move @ axes))
+            nearby = partial(moved, predict=self._cheapest(start + move @ axes))
             found = approx_fprime(move, nearby, np.where(move + _STEP > most, -_STEP, _STEP))
             found = found.reshape(-1, len(move))
             # A neighbour that cannot be simulated says nothing of the slope.
@@ -186,7 +187,9 @@ class Estimator:
         # This is a Latin hypercube. Importing SciPy's would take as long as the whole search.
         slices = np.random.default_rng(0).permuted(np.indices((count, len(low)))[0], axis=0)
         spread = low + (high - low) * (slices + 0.5) / count
-        yield from sorted(spread, key=lambda z: np.sum(residuals(z) ** 2))
+        cheapest = self._cheapest(self.first)
+        ranked = sorted(spread, key=lambda z: np.sum(residuals(z, cheapest) ** 2))
+        yield from (z for z in ranked if self.predict(z) is not None)
 
     def _mean(self, z: Array) -> Array:
         mean = self.predict(z)
