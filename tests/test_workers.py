@@ -114,7 +114,8 @@ def test_a_report_is_the_same_whether_prepared_for_or_not_and_if_its_processes_a
         with Writer("png") as writer:
             writer.expect_figures("")
             writer.expect_result_of(problem)
-            assert len(started := children() - before) == 2
+            started = children() - before
+            assert len(started) == 2
             for number in started if name == "killed" else ():
                 os.kill(number, signal.SIGKILL)
             writer.write(result, tmp_path / name)

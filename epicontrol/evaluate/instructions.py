@@ -64,7 +64,7 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
         # Two operations are printed as pow.
         if (operands := line.count(b"@") - 1) in (1, 2) and b"pow(" not in line:
             places = np.flatnonzero(forms == form)
-            own, one = numbers[first[places] + [[0], [1], [operands]]], int(places[0])
+            own, one = numbers[first[places] + np.array([[0], [1], [operands]])], int(places[0])
             told = [*function.instruction_output(one), *function.instruction_input(one)]
             if own[: operands + 1, 0].tolist() == told:
                 codes[places], counts[places], slots[:, places] = function.instruction_id(one), operands, own
