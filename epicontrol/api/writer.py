@@ -12,7 +12,7 @@ import pandas as pd
 
 from epicontrol.present.images import formats_for, write_images
 from epicontrol.present.painting import painted, prepare_to_paint
-from epicontrol.present.report import page
+from epicontrol.present.report import page, prepare_page
 from epicontrol.present.sections import section_for
 from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
@@ -54,6 +54,7 @@ class Writer:
         shown = {each.name: getattr(result, each.name) for each in fields(result) if each.name != "_start"}
         paint = _begun(self._painter, partial(painted, formats=self._formats), ResultData(**shown))
         with writing_result(result, folder, self._what_if(result)) as (staged, whole):
+            prepare_page()  # While the painter works.
             images, raised = paint()
             for message in raised:
                 warnings.warn(message, stacklevel=3)

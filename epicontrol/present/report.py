@@ -43,6 +43,10 @@ def _templates() -> Any:
     )
 
 
+def prepare_page() -> None:
+    _templates().get_template("report.html")
+
+
 def page(result: ResultData, images: Mapping[str, bytes]) -> str:
     """`images` are the result's figures as PNG, by name."""
     view = View(result)
