@@ -283,8 +283,12 @@ class System:
 
     def with_kinks(self, expressions: Sequence[SX], form: Callable[[int, SX], SX]) -> list[SX]:
         """The expressions with kink i replaced by `form(i, its argument)`."""
-        if not self.corner_kinds:
-            return list(expressions)
+        return self._with(expressions, self._kinks(form))
+
+    def _with(self, expressions: Sequence[SX], kinks: SX) -> list[SX]:
+        return list(ca.substitute(list(expressions), [self.k], [kinks]) if self.corner_kinds else expressions)
+
+    def _kinks(self, form: Callable[[int, SX], SX]) -> SX:
         values = ca.SX(self.k)
         for index in range(len(self.corner_kinds)):
             # A kink's argument may hold other kinks.
@@ -293,14 +297,18 @@ class System:
             if not ca.depends_on(values, self.k):
                 break
             values = ca.substitute(values, self.k, values)
-        return list(ca.substitute(list(expressions), [self.k], [values]))
+        return values
+
+    @cached_property
+    def _exact_kinks(self) -> SX:
+        return self._kinks(lambda index, corner: self.corner_kinds[index].exact(corner))
 
     def exact(self, *expressions: SX) -> Any:
         """A function of (x, u, s, w, theta) that gives the expressions with exact kinks."""
         return ca.Function("exact", self.symbols, [ca.densify(each) for each in self.unsmoothed(expressions)])
 
     def unsmoothed(self, expressions: Sequence[SX]) -> list[SX]:
-        return self.with_kinks(expressions, lambda index, corner: self.corner_kinds[index].exact(corner))
+        return self._with(expressions, self._exact_kinks)
 
     def substituted(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
         """The same system with symbols replaced in every expression. The symbol vectors are not touched."""

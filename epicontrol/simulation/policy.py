@@ -28,8 +28,11 @@ class Policy:
 
 def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
     """The model's own lower bound, upper bound and idle value of each channel on each interval."""
-    fine = edges
-    if not system.step and ca.depends_on(ca.vertcat(system.lower, system.upper), system.curved):
+    fine, both = edges, ca.vertcat(system.lower, system.upper)
+    if len(edges) > 2 and not ca.depends_on(both, system.w):
+        lower, upper, idle = (each.repeat(len(edges) - 1, axis=1) for each in bounds(system, edges[[0, -1]]))
+        return lower, upper, idle
+    if not system.step and ca.depends_on(both, system.curved):
         # A bound may be tightest between the edges. These times are the same whatever the edges are.
         usual = mesh.merged(system, mesh.regular(system, mesh.default_interval(system)), system.breakpoints)
         times = mesh.split(usual, np.diff(usual) / system.resolution)
