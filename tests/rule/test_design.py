@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 import epicontrol as ec
 from epicontrol.analysis.rule import design
 from epicontrol.analysis.rule.futures import Sampler
+from epicontrol.analysis.uncertainty.risk import allowed_breaches
 from epicontrol.cli import make_app
 from epicontrol.present.rule_words import sentences
 from epicontrol.problem.problem import prepare
@@ -66,8 +67,9 @@ def test_no_future_of_the_design_is_a_fresh_one(towns):
 
 def test_the_margin_for_sampling_error():
     # With no breach in n futures, a risk of 5% is ruled out at 99.9% once 0.95ⁿ < 0.001.
-    assert [design.allowed_breaches(count, 0.05) for count in (134, 135)] == [-1, 0]
-    assert design.allowed_breaches(10**5, 0.05) == pytest.approx(5000 - 3.09 * 4750**0.5, abs=3)
+    error = 1 - design.CONFIDENCE
+    assert [allowed_breaches(count, 0.05, error) for count in (134, 135)] == [-1, 0]
+    assert allowed_breaches(10**5, 0.05, error) == pytest.approx(5000 - 3.09 * 4750**0.5, abs=3)
 
 
 def test_given_levels_their_duration_and_the_aftermath_are_kept(towns):

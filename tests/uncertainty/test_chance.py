@@ -7,8 +7,9 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import epicontrol as ec
+from epicontrol.analysis import parallel
 from epicontrol.analysis.stress import replays
-from epicontrol.analysis.stress.steering import by_plan
+from epicontrol.analysis.uncertainty.variants import theta_of
 from epicontrol.cli import make_app
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import prepare
@@ -194,9 +195,9 @@ def test_people_are_whole_conserved_and_never_negative(folder):
     given = {"extra": "doses", "people": 30.0, "cases": 1.4, "stages": 3, "r0": 0.0}
     plan = prepare(folder / "sir.toml", {"parameters": given, "horizon": 28}).plan
     member = Member(plan, Simulator(plan.system), plan.resting())
-    theta = replays.theta_of([member] * 100)
+    theta = theta_of([member] * 100)
     simulator = replays.Replayer(member, theta, member.resting, None, 0).simulator
-    moments = simulator.replay(theta, by_plan(simulator, member.resting), np.random.default_rng(0))
+    moments = simulator.replay(theta, replays.by_plan(simulator, member.resting), np.random.default_rng(0))
     states = np.array([each.state[simulator.people.counted] for each in moments])
     assert (states == states.round()).all() and states.min() == 0 and (states.sum(axis=1) == 30).all()
     assert 0.1 < (states[-1, 0] == 0).mean() < 0.9
@@ -267,7 +268,7 @@ def test_the_seed_alone_decides(replay, monkeypatch):
     monkeypatch.setattr(replays, "_DRAWS_WORTH_WORKERS", 0)
     found = []
     for cores, seed in ((1, 0), (2, 0), (1, 1)):
-        monkeypatch.setattr(replays, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(parallel, "cores", lambda cores=cores: cores)
         found.append(replay(48, cases=1e3, r0=1.2, uncertain={"seed": seed}).tables["stress_samples"])
     assert found[0].equals(found[1]) and not found[0].equals(found[2])
     assert found[0]["infections"].nunique() > 40

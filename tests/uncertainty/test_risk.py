@@ -63,7 +63,8 @@ def test_a_plan_that_fails_its_test_is_tightened_or_refused(ward, monkeypatch):
 
 def test_a_plan_at_the_risk_passes_one_time_in_twenty_at_most():
     chances = [
-        stats.binom.cdf(risk._allowed(200 * n, 0.05, error), 200 * n, 0.05) for n, error in risk._TESTS
+        stats.binom.cdf(risk.allowed_breaches(200 * n, 0.05, error), 200 * n, 0.05)
+        for n, error in risk._TESTS
     ]
     assert 0.03 < sum(chances) <= 0.05
 

@@ -17,7 +17,7 @@ from epicontrol.simulation.policy import covers
 from epicontrol.tables.cells import bare, words
 from epicontrol.tables.source import refuse
 
-_DAYS_IN = {"day": 1, "week": 7}
+DAYS_IN = {"day": 1, "week": 7}
 _MOST_FALLS = 0.1
 """A running total falls only when it is corrected. One that falls more often is measured afresh each time."""
 
@@ -31,7 +31,7 @@ class Calendar:
 
     @property
     def _days(self) -> int | None:
-        return _DAYS_IN.get(self.time_unit.removesuffix("s"))
+        return DAYS_IN.get(self.time_unit.removesuffix("s"))
 
     def time(self, moment: date | float, key: str) -> float:
         if not isinstance(moment, date):

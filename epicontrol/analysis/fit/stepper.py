@@ -1,4 +1,4 @@
-"""A model on a fixed grid, with the derivatives of its series. It serves to search, and reports nothing."""
+"""A model on a fixed grid, with the derivatives of its series. It only guides a search."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epicontrol.analysis.stepping import START, Step
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
@@ -24,36 +25,32 @@ class Stepper:
 
     def __init__(self, system: System, paths: Sequence[int], series: Sequence[SX], edges: Array) -> None:
         self.edges, self._count = edges, len(edges) - 1
-        lengths, system = np.diff(edges), system.roughly
-        inside = edges[:-1] + (1e-6 if system.step else 0.5) * lengths
-        stages = [edges[:-1]] if system.step else [edges[:-1], inside, edges[1:]]
-        self._clock = np.vstack([lengths, *(system.signal_values(times, inside) for times in stages)])
-        self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside[-1:])[:, 0], len(stages)))
+        system = system.roughly
+        step = Step(system)
+        self._clock = step.clocks(edges)
+        inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
+        self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
 
         own = [row for row, price in enumerate(system.prices) if not price.key]
         self.width = len(system.channels) + len(own) + len(paths)
         parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
         self.kept = kept = needed_states(system.x, parts[1], parts[2])
         x, first, last = system.x[kept], ca.SX.sym("first", self.width), ca.SX.sym("last", self.width)
-        clock, size = ca.SX.sym("clock", len(self._clock)), system.w.numel()
         model = ca.Function("model", [x, *system.symbols[1:]], [parts[0][kept], parts[1][kept], parts[2]])
 
         def at(state: SX, stage: int) -> Any:
             inputs = (first, (first + last) / 2, last)[stage]
-            w, theta = ca.SX(clock[1 + stage * size : 1 + (stage + 1) * size]), ca.SX(system.theta_values)
+            w, theta = ca.SX(step.signals[stage]), ca.SX(system.theta_values)
             for place, (vector, row) in enumerate([*((theta, r) for r in own), *((w, r) for r in paths)]):
                 vector[row] = inputs[len(system.channels) + place]
             statics = [each.guess for each in system.statics]
             return model(state, inputs[: len(system.channels), 0], ca.DM(statics), w, theta)
 
-        initial, following, seen = at(x, 0)
-        if not system.step:
-            h, second = clock[0], at(x + clock[0] / 2 * following, 1)[1]
-            third = at(x + h / 2 * second, 1)[1]
-            following = x + h / 6 * (following + 2 * (second + third) + at(x + h * third, 2)[1])
-        self._x, self._inputs, self._time = x, ca.vertcat(first, last), clock
+        initial, _, seen = at(x, START)
+        following = step.following(x, lambda state, stage: at(state, stage)[1])
+        self._x, self._inputs, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
-        arguments = [x, self._inputs, clock]
+        arguments = [x, self._inputs, step.clock]
         self._function = ca.Function("step", arguments, self._results)
         self._initial = ca.Function(
             "initial", arguments[1:], [ca.densify(initial), ca.densify(ca.jacobian(initial, self._inputs))]

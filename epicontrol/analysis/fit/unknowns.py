@@ -5,8 +5,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
+from epicontrol.analysis import ranges
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
@@ -40,23 +40,18 @@ class Unknown:
     size: float = 1.0
 
     def value(self, z: Any) -> Any:
-        low, high = self.ends
-        if np.isfinite(low):
-            value = low + ((high - low) * expit(z) if np.isfinite(high) else np.exp(z))
-        else:
-            value = high - np.exp(-z) if np.isfinite(high) else z * self.size
+        value = z * self.size if self._has_no_end else ranges.bounded(z, *self.ends)
         return np.clip(value, self.lowest, self.highest)
 
+    @property
+    def _has_no_end(self) -> bool:
+        return self.ends == (-np.inf, np.inf)
+
     def z(self, value: float) -> float:
-        low, high = self.ends
-        if np.isinf(low) and np.isinf(high):
+        if self._has_no_end:
             return value / self.size
         with np.errstate(divide="ignore"):
-            if np.isinf(low):
-                z = -np.log(high - value)
-            else:
-                z = logit((value - low) / (high - low)) if np.isfinite(high) else np.log(value - low)
-        return float(np.clip(z, -_REACH, _REACH))
+            return float(np.clip(ranges.unbounded(value, *self.ends), -_REACH, _REACH))
 
     def slope(self, z: Any) -> Any:
         return (self.value(z + 1e-6) - self.value(z - 1e-6)) / 2e-6

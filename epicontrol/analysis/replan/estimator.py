@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import chi2, norm
+from scipy.special import chdtri, ndtri
 
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.remaining import Moment
@@ -28,7 +28,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 
 COVERAGE = 0.9
-_REACH = float(norm.ppf((1 + COVERAGE) / 2))
+_REACH = float(ndtri((1 + COVERAGE) / 2))
 _LEAST_NOISE = 2e-3
 """Even exact figures are matched no closer than the model is integrated."""
 _DETECTION_LIMIT = 1e-6
@@ -119,7 +119,7 @@ class Estimator:
             shock = _SHOCKS[level]
             start = self._scores[: unknowns(now, shock)] * self._rescaling(unknowns(now, shock), level)
             scores, precision, misfit = self._fitted(partial(run, shock=shock), start, figures)
-            if fits := not known.any() or misfit <= chi2.isf(_FALSE_ALARM, known.sum()):
+            if fits := not known.any() or misfit <= chdtri(known.sum(), _FALSE_ALARM):
                 break
         self._scores[: len(scores)], self._level = scores, level
 

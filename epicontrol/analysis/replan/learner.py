@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from epicontrol.analysis.replan.estimator import Estimate, Estimator
 from epicontrol.analysis.replan.planner import FAILED, Planner, Step
@@ -29,7 +29,7 @@ class Learner:
         self, belief: Problem, first: Policy, reviews: Array, signals: Signals, prior: Prior, risk: float
     ) -> None:
         self.planner = Planner(belief, first, reviews)
-        self._belief, self._prior, self._errors = belief, prior, float(norm.isf(risk))
+        self._belief, self._prior, self._errors = belief, prior, float(-ndtri(risk))
         self._reported = _reported(belief.plan.system, signals)
         self._estimator = Estimator(belief, prior, signals, reviews, first, self._reported)
         self._made: list[tuple[Estimate, int, dict[str, float]]] = []

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import expit, logit
 
+from epicontrol.analysis import ranges
 from epicontrol.analysis.uncertainty import futures
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
@@ -52,7 +52,7 @@ class Prior:
         return np.asarray(self.loadings.any(axis=1))
 
     def bounded(self, free: Array) -> Array:
-        numbers = [_bounded(*each) for each in zip(free, self.lowest, self.highest, strict=True)]
+        numbers = [ranges.bounded(*each) for each in zip(free, self.lowest, self.highest, strict=True)]
         return np.where(self.varies, numbers, self.typical)
 
     def parameters(self, scores: Array) -> futures.Future:
@@ -119,15 +119,7 @@ def _unbounded(samples: Array, low: float, high: float) -> Array:
     if not (room := _NEGLIGIBLE * np.ptp(samples)) > 1e-15 * np.abs(samples).max():
         return np.zeros(len(samples))
     samples = np.where(samples <= low, low + room, np.where(samples >= high, high - room, samples))
-    if np.isfinite(low):
-        return np.asarray(logit((samples - low) / (high - low)) if high < np.inf else np.log(samples - low))
-    return -np.log(high - samples) if high < np.inf else samples
-
-
-def _bounded(free: float, low: float, high: float) -> float:
-    if np.isfinite(low):
-        return float(low + ((high - low) * expit(free) if high < np.inf else np.exp(free)))
-    return float(high - np.exp(-free) if high < np.inf else free)
+    return np.asarray(ranges.unbounded(samples, low, high))
 
 
 def _loadings(samples: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol.analysis.stepping import END, Step
 from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
 from epicontrol.evaluate.numeric import Repeated
@@ -47,31 +48,17 @@ class Stepper:
         return Run(np.column_stack([first, x]), np.hstack([at_start, outputs]))
 
     def _compile(self, simulator: Simulator) -> tuple[Repeated, Any, Array]:
-        system, lengths = simulator.system, np.diff(self.edges)
+        system, step, growth = simulator.system, Step(simulator.system), ca.SX.sym("growth")
         x, u, s, _, theta = system.symbols
-        h, growth = ca.SX.sym("h"), ca.SX.sym("growth")
-        stages = [ca.SX.sym("w", system.w.numel()) for _ in range(3)]
-
-        def slope(state: SX, stage: int) -> SX:
-            return simulator.dynamics(state, u, s, stages[stage], theta)
-
-        following = slope(x, 0)
-        if not system.step:
-            second = slope(x + h / 2 * following, 1)
-            third = slope(x + h / 2 * second, 1)
-            following = x + h / 6 * (following + 2 * (second + third) + slope(x + h * third, 2))
-        rows = np.flatnonzero(_adjustable(simulator)).tolist()
-        following[rows] = following[rows] * ca.exp(h * growth)
-        look = system.exact(self._outputs(system))
-        step = ca.Function(
-            "step",
-            [x, u, s, ca.vertcat(h, *stages), theta, growth],
-            [ca.densify(following), look(following, u, s, stages[2], theta)],
+        following = step.following(
+            x, lambda at, stage: simulator.dynamics(at, u, s, step.signals[stage], theta)
         )
-        times = [self.edges[:-1], mesh.middles(self.edges), self.edges[1:]]
-        inside = [each + 1e-6 * lengths if system.step else times[1] for each in times]
-        clock = np.vstack([lengths, *map(system.signal_values, times, inside)])
-        return Repeated(step, len(lengths), carry=True), look, clock
+        rows = np.flatnonzero(_adjustable(simulator)).tolist()
+        following[rows] = following[rows] * ca.exp(step.length * growth)
+        look = system.exact(self._outputs(system))
+        results = [ca.densify(following), look(following, u, s, step.signals[END], theta)]
+        function = ca.Function("step", [x, u, s, step.clock, theta, growth], results)
+        return Repeated(function, len(self.edges) - 1, carry=True), look, step.clocks(self.edges)
 
 
 def _adjustable(simulator: Simulator) -> Any:

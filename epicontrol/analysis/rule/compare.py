@@ -1,27 +1,25 @@
 """A rule against the fixed plan and perfect foresight, on futures that none of them was made for."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule import exact
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.binding import Calendar
 from epicontrol.analysis.rule.futures import Futures
 from epicontrol.analysis.rule.measures import Measures, measured
-from epicontrol.analysis.rule.plans import MOST_IN_A_FAN, Replays
+from epicontrol.analysis.rule.plans import MOST_IN_A_FAN, WORTH_WORKERS, Replays
 from epicontrol.analysis.rule.quick import QuickPlayer, picked
 from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.errors import InputError, SolveError
-from epicontrol.workers import Pool, cores
 
 RULE, FIXED, FORESIGHT, ALIKE = "rule", "fixed plan", "perfect foresight", "rule, in the same futures"
 BREACH = "chance_of_breach"
 _FAN = {"p05": 0.05, "median": 0.5, "p95": 0.95}
-_WORTH_WORKERS = 100
 
 
 class Comparison(NamedTuple):
@@ -44,16 +42,11 @@ def replays(
             return str(error)
         return measured(course.series, member.plan, rule.control, at < MOST_IN_A_FAN)
 
-    found: Replays = {}
-    with Pool(cores() if len(fresh) >= _WORTH_WORKERS else 1, fork=True, shared=(replay,)) as pool:
-        for at, each in pool.run({at: partial(_applied, at=at) for at in range(len(fresh))}):
-            found[at] = each
-            progress(f"fresh future {len(found)} of {len(fresh)}")
-    return found
-
-
-def _applied(replay: Callable[[int], Measures | str], at: int) -> Measures | str:
-    return replay(at)
+    count = len(fresh)
+    found = mapped(
+        replay, range(count), count >= WORTH_WORKERS, lambda done: progress(f"fresh future {done} of {count}")
+    )
+    return dict(enumerate(found))
 
 
 def compared(fresh: Futures, own: Replays, fixed: Replays, foreseen: Replays) -> Comparison:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import differential_evolution
-from scipy.stats import binom, qmc
+from scipy.stats import qmc
 
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.candidates import Candidates
 from epicontrol.analysis.rule.futures import Futures, Sampler
 from epicontrol.analysis.rule.quick import QuickPlayer, picked
+from epicontrol.analysis.uncertainty.risk import allowed_breaches
 from epicontrol.declare.system import Array
 from epicontrol.errors import InfeasibleError, SolveError
 
@@ -58,11 +59,6 @@ class Design(NamedTuple):
     """Those of them in which the rule breaks a limit."""
 
 
-def allowed_breaches(count: int, risk: float) -> int:
-    """The most breaches in `count` futures that still show the chance to be under `risk`; -1 if none does."""
-    return int(np.searchsorted(binom.cdf(np.arange(count + 1), count, risk), 1 - CONFIDENCE, "right")) - 1
-
-
 class Search:
     def __init__(
         self,
@@ -87,7 +83,7 @@ class Search:
     def best(self) -> Design:
         first, *later = map(self._afforded, _STAGES)
         count = self._last_count()
-        allowed = max(allowed_breaches(count, self._risk), 0)
+        allowed = max(allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
         # The search aims a little lower, so that the last set seldom has much to mend.
         self._target = 0.8 * allowed / count
         self._progress("drawing futures")

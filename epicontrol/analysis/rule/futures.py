@@ -4,13 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.analysis.uncertainty import futures
-from epicontrol.declare.combine import mismatch
+from epicontrol.analysis.uncertainty import futures, variants
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError
-from epicontrol.problem.family import Family, Member
+from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
-from epicontrol.simulation.replay import Simulator
 
 _PROBES = 6
 _STREAM = 100
@@ -40,18 +37,12 @@ class Sampler:
     def __init__(self, problem: Problem, noise: float, observations: int) -> None:
         self._problem, self._noise, self._observations = problem, noise, observations
         self.uncertainty = futures.uncertainty_of(problem.scenario)
-        self.own = Member(problem.plan, Simulator(problem.plan.system), problem.plan.resting())
-        self._made = {repr({}): self.own}
-        names = self.uncertainty.names
-        if names and problem.modified:
-            raise InputError(
-                "[uncertainty] builds the model again for each future, which would lose the changes made in "
-                "Python. Make them in the model's build()."
-            )
-        self._family = Family(problem.scenario, names) if names else None
+        self.own, names = Member.of(problem.plan), self.uncertainty.names
+        if names:
+            variants.require_unmodified(problem)
+        self._member = variants.cached(variants.members(problem, names)) if names else lambda _: self.own
         self.varies = bool(names or noise)
-        models = {each.simulator.dynamics for each in self.for_design(_PROBES, 0).members}
-        self.rebuilds = len(models) > _PROBES // 2
+        self.rebuilds = len(variants.by_model(self.for_design(_PROBES, 0).members)) > _PROBES // 2
         """Whether most futures need a build of their own, and so cannot be played side by side."""
 
     def exact(self) -> Futures:
@@ -78,17 +69,3 @@ class Sampler:
             size=(self._observations, count)
         )
         return Futures(values, list(map(self._member, values)), np.exp(self._noise * normal))
-
-    def _member(self, future: futures.Future) -> Member:
-        if repr(future) not in self._made and self._family is not None:
-            try:
-                member = self._family(future)
-            except InputError as error:
-                raise InputError(*(f"with {futures.described(future)}: {e}" for e in error.args)) from None
-            if difference := mismatch(self.own.plan.system, member.plan.system):
-                raise InputError(
-                    f"{self._problem.scenario._place('uncertainty')}: {futures.described(future)} changes "
-                    f"the model's {difference}, so one rule cannot serve for both."
-                )
-            self._made[repr(future)] = member
-        return self._made[repr(future)]

@@ -24,8 +24,7 @@ Replays = dict[int, Measures | str]
 
 MOST_IN_A_FAN = 1000
 _FORESEEN, _FORESEEN_IF_LARGE, _MANY_STATES = 5, 3, 100
-_WORTH_WORKERS = 100
-_DIED = "the worker's process died."
+WORTH_WORKERS = 100
 
 
 class Plans:
@@ -61,10 +60,10 @@ class Plans:
                 found[key] = value
                 progress(f"the fixed plan and perfect foresight: {len(found)} of {len(tasks)}")
             firsts = [alike[id(member)] for member in fresh.members]
-            fixed = {at: found[first] or _DIED for at, first in enumerate(firsts) if first in found}
-            return fixed, (found["foresight"] or {0: _DIED}) if "foresight" in found else {}
+            fixed = {at: found[first] for at, first in enumerate(firsts) if first in found}
+            return fixed, found.get("foresight", {})
 
-        with Pool(cores() if len(tasks) >= _WORTH_WORKERS else 1, fork=True, shared=(self,)) as pool:
+        with Pool(cores() if len(tasks) >= WORTH_WORKERS else 1, fork=True, shared=(self,)) as pool:
             running = pool.run(tasks)
             yield finish
 

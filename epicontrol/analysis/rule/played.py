@@ -13,7 +13,6 @@ from epicontrol.declare.system import Indices
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.uncertainty_settings import is_uncertain
-from epicontrol.simulation.replay import Simulator
 
 _ONE_FUTURE = (
     "The outcome, controls.csv and states.csv show the rule with the scenario's own parameters, and with "
@@ -23,7 +22,7 @@ _ONE_FUTURE = (
 
 def simulate_rule(problem: Problem, rule: Rule, guess: Indices | None = None) -> Result:
     plan, settings = problem.plan, problem.scenario._settings
-    calendar, member = Calendar.of(plan, rule), Member(plan, Simulator(plan.system), plan.resting())
+    calendar, member = Calendar.of(plan, rule), Member.of(plan)
     course = exact.play(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replayed as any policy is, so that controls.csv alone gives the same result.
     run, checks = core.replayed(member.simulator, course.series.run.policy)

@@ -18,6 +18,7 @@ from epicontrol.analysis.rule.played import simulate_rule
 from epicontrol.analysis.rule.quick import picked
 from epicontrol.analysis.rule.today import Observations
 from epicontrol.analysis.uncertainty import outcomes
+from epicontrol.analysis.uncertainty.risk import allowed_breaches
 from epicontrol.api.core import PolicyLike
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
@@ -92,7 +93,7 @@ def _tested(
             chosen, record["design_seconds"] = found.rule, time.perf_counter() - began
             notes += [_SEARCHED, *[_ONE_FUTURE] * (not sampler.varies)]
             if sampler.varies and problem.plan.system.limits:
-                sure = found.broken <= design.allowed_breaches(found.futures, settings.risk)
+                sure = found.broken <= allowed_breaches(found.futures, settings.risk, 1 - design.CONFIDENCE)
                 (notes if sure else warnings).append(
                     f"In design, the rule broke a limit in {found.broken} of {found.futures} futures: "
                     f"{'few enough' if sure else 'too few futures'} to allow for sampling error at a risk of "

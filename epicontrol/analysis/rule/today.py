@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicontrol.analysis.fit.observed import DAYS_IN
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
@@ -13,8 +14,6 @@ from epicontrol.tables.cells import bare, words
 from epicontrol.tables.observations import read_observations
 from epicontrol.tables.source import DataFile, spell_option, tell
 from epicontrol.tables.table import VALUE
-
-_DAYS_IN = {"day": 1, "week": 7}
 
 
 class Observations:
@@ -24,7 +23,7 @@ class Observations:
         self._file, table = file, read_observations(file)
         column, unit = _column(file, list(table.columns[1:]), rule.signal), problem.system.time_unit
         self._origin: date | None = None
-        self._unit, self._days = unit, _DAYS_IN.get(unit.removesuffix("s"), 0)
+        self._unit, self._days = unit, DAYS_IN.get(unit.removesuffix("s"), 0)
         self._on_the_clock = table.columns[0] == "time" or problem.scenario.start_date is not None
         if table.columns[0] == "time":
             times = table["time"].to_numpy(float)

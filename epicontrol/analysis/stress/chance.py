@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.rule.file import rule_in
-from epicontrol.analysis.stress.replays import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replayed, theta_of
+from epicontrol.analysis.stress.replays import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replayed
 from epicontrol.analysis.stress.tables import Findings, fan
 from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty.variants import cached, theta_of
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
@@ -17,7 +18,6 @@ from epicontrol.present.view import listed, number, plural
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation.policy import stretch
-from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.stochastic_people import require_flows, whole_infected
 
 DEFAULT_REPLAYS = 500
@@ -37,7 +37,7 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     noise = scenario._settings.rule.noise if rule and scenario._settings.rule else 0.0
 
     progress("choosing the time step")
-    own = Member(plan, Simulator(plan.system), plan.resting())
+    own = Member.of(plan)
     nominal = Replayer(own, theta_of([own]), policy, rule, noise)
     limit, error = nominal.refine()
     if not error <= _WORST_STEP_ERROR:
@@ -118,13 +118,11 @@ def early_limit(population: float) -> int:
 
 
 def _members(problem: Problem, chosen: list[futures.Future], progress: Callable[[str], None]) -> list[Member]:
-    member_for, made = variants.members(problem, list(chosen[0])), {}
+    member_for, made = cached(variants.members(problem, list(chosen[0]))), []
     for at, future in enumerate(chosen, 1):
-        if repr(future) in made:
-            continue
         progress(f"future {at:,} of {len(chosen):,}")
-        made[repr(future)] = member_for(future)
-    return [made[repr(future)] for future in chosen]
+        made.append(member_for(future))
+    return made
 
 
 def _about_the_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:

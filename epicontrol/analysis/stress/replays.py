@@ -1,22 +1,21 @@
 """A plan or an alert rule, replayed many times with whole people."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 
+from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.binding import Calendar, Schedule, signal_expression
-from epicontrol.analysis.stress import steering
+from epicontrol.analysis.rule.steering import by_rule
 from epicontrol.analysis.stress.tally import Tally, Watch
 from epicontrol.analysis.uncertainty import variants
 from epicontrol.declare.system import Array
 from epicontrol.problem.family import Member
+from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.stochastic import StochasticSimulator, pace_for
+from epicontrol.simulation.stochastic import Steering, StochasticSimulator, pace_for
 from epicontrol.simulation.stochastic_people import people_of
-from epicontrol.workers import Pool, cores
 
 STEP_TOLERANCE = 1e-3
 """How far the limit of a large population may lie from the deterministic course, relative to its peaks."""
@@ -73,7 +72,7 @@ class Replayer:
         run, planned = self.course.run, self.watch.planned()
         peaks = np.abs(planned).max(axis=1, keepdims=True)
         while True:
-            steer = steering.by_plan(self.simulator, run.policy)
+            steer = by_plan(self.simulator, run.policy)
             with np.errstate(all="ignore"):
                 moments = self.simulator.replay(run.system.theta_values[:, None], steer, None)
                 limit = self.watch.tally(self.simulator, moments, 1)
@@ -87,14 +86,20 @@ class Replayer:
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
             errors = np.exp(self._noise * normal)
-            steer = steering.by_rule(self.simulator, self._rule, self._calendar, self._schedule, errors)
+            steer = by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
         else:
-            steer = steering.by_plan(self.simulator, self.course.run.policy)
+            steer = by_plan(self.simulator, self.course.run.policy)
         return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), drawn)
 
 
-def theta_of(members: list[Member]) -> Array:
-    return np.array([each.plan.system.theta_values for each in members]).T
+def by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
+    values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
+
+    def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
+        if place < values.shape[1]:
+            controls[...] = values[:, place, None]
+
+    return steer
 
 
 def replayed(
@@ -108,10 +113,7 @@ def replayed(
 
     Blocks of replays have their own random numbers, so the result does not depend on the number of cores.
     """
-    alike: dict[Any, list[int]] = {}
-    for at, member in enumerate(members):
-        alike.setdefault(member.simulator.dynamics, []).append(at)
-    groups, width = list(alike.values()), max(_DRAWS_AT_ONCE // work[0], _FEWEST_AT_ONCE)
+    groups, width = variants.by_model(members), max(_DRAWS_AT_ONCE // work[0], _FEWEST_AT_ONCE)
     blocks = [
         (number, block)
         for number, group in enumerate(groups)
@@ -125,23 +127,19 @@ def replayed(
             latest.clear()
             latest[number] = replayer_for([members[each] for each in groups[number]])
         generator = np.random.default_rng([seed, _STREAM, at])
-        theta = theta_of([members[each] for each in block])
+        theta = variants.theta_of([members[each] for each in block])
         return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
 
-    found: dict[int, Tally] = {}
     worth = len(members) * work[0] * work[1] > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
     progress(f"replaying {len(members):,} times")
-    with Pool(min(cores(), len(blocks)) if worth else 1, fork=True, shared=(play,)) as pool:
-        for at, tally in pool.run({at: partial(_applied, at=at) for at in range(len(blocks))}):
-            found[at] = tally
-            progress(f"replay {sum(len(blocks[each][1]) for each in found):,} of {len(members):,}")
-    tallies = [found[at] for at in range(len(blocks))]
+    tallies = mapped(
+        play,
+        range(len(blocks)),
+        worth,
+        lambda done: progress(f"replay {done * len(members) // len(blocks):,} of {len(members):,}"),
+    )
     order = np.argsort(np.concatenate([block for _, block in blocks]))
     outcomes = {
-        name: np.concatenate([each.outcomes[name] for each in tallies])[order] for name in found[0].outcomes
+        name: np.concatenate([each.outcomes[name] for each in tallies])[order] for name in tallies[0].outcomes
     }
     return Tally(outcomes, np.concatenate([each.curves for each in tallies], axis=2))
-
-
-def _applied(play: Callable[[int], Tally], at: int) -> Tally:
-    return play(at)

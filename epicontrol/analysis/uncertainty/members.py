@@ -14,7 +14,7 @@ from epicontrol.api.result import Result
 from epicontrol.audit.audit import audit
 from epicontrol.declare.build import explaining
 from epicontrol.declare.combine import member_key, member_tag, stacked
-from epicontrol.errors import InfeasibleError, InputError, SolveError
+from epicontrol.errors import InfeasibleError, SolveError
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
@@ -44,11 +44,7 @@ class Members:
     """The first `counted` make up the expected cost. Any later ones are samples that only hold the limits."""
 
     def __init__(self, problem: Problem) -> None:
-        if problem.modified:
-            raise InputError(
-                "[uncertainty] builds the model again for each member, which would lose the changes made in "
-                "Python. Make them in the model's build()."
-            )
+        variants.require_unmodified(problem)
         # A Pareto front changes weights after the model is built, and the members must follow.
         declared = variants.variant(problem, {}).system.costs
         pairs = zip(problem.system.costs, declared, strict=True)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.uncertainty import futures, outcomes, variants
 from epicontrol.analysis.uncertainty.futures import Future
 from epicontrol.declare.system import Array
@@ -14,7 +15,6 @@ from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.workers import Pool, cores
 
 _SECONDS_ALONE = 1.0
 """Work that takes less is not worth starting processes for."""
@@ -58,15 +58,12 @@ class Replays:
         if not samples:
             return []
         replay = partial(self._replayed, self._simulator_for, plans)
-        began, found = time.perf_counter(), {0: replay(samples[0])}
+        began, first = time.perf_counter(), replay(samples[0])
         slow = (time.perf_counter() - began) * (len(samples) - 1) > _SECONDS_ALONE
-        tasks = {at: partial(_applied, future=samples[at]) for at in range(1, len(samples))}
-        # The compiled model cannot be pickled, so the workers inherit it.
-        with Pool(min(cores(), len(tasks)) if slow else 1, fork=True, shared=(replay,)) as pool:
-            for at, replayed in pool.run(tasks):
-                found[at] = replayed
-                self._progress(f"{words} {len(found)} of {len(samples)}")
-        return [found[at] for at in range(len(samples))]
+        rest = mapped(
+            replay, samples[1:], slow, lambda done: self._progress(f"{words} {done + 1} of {len(samples)}")
+        )
+        return [first, *rest]
 
     def _replayed(
         self, simulator_for: Callable[[Future], Simulator], plans: Mapping[str, Policy], future: Future
@@ -80,10 +77,6 @@ class Replays:
         return {
             name: Replay(outcomes.outcome(each, plan), _breach(each.run)) for name, each in courses.items()
         }
-
-
-def _applied(replay: Callable[[Future], Replayed], future: Future) -> Replayed:
-    return replay(future)
 
 
 def _breach(run: Trajectory) -> Breach | None:

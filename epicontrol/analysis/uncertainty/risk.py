@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtr, betaincinv
 
 from epicontrol.analysis.uncertainty import futures, variants
 from epicontrol.analysis.uncertainty.futures import Future
@@ -62,12 +63,10 @@ class RiskSearch:
 
     def hold(self, members: Members, joint: Result) -> Held:
         """From the plan for these members to one that passes a test. Raises `SolveError` if none does."""
-        from scipy.stats import beta
-
         scenario, count = self._problem.scenario, self._uncertainty.samples
-        allowed = _allowed(count, self._risk, _TESTS[0][1])
+        allowed = allowed_breaches(count, self._risk, _TESTS[0][1])
         # The count stays as the search grows, so that each later test meets a safer plan.
-        spared = int(count * beta.ppf(1 - _CHANCE_TO_PASS, allowed + 1, count - allowed))
+        spared = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
             size = multiple * count
@@ -75,8 +74,8 @@ class RiskSearch:
             members, joint = self._tightened(members, joint, guides, spared)
             samples = futures.independent(scenario, self._uncertainty, size, attempt)
             over, found = self._tested(samples, joint)
-            if over <= _allowed(size, self._risk, error):
-                bound = float(beta.ppf(1 - error, over + 1, size - over))
+            if over <= allowed_breaches(size, self._risk, error):
+                bound = float(betaincinv(over + 1, size - over, 1 - error))
                 record = {"allowed": self._risk, "samples": size, "over": over, "upper_bound": bound}
                 record |= {"confidence": round(CONFIDENCE, 9), "joined": len(members.joined_samples)}
                 return Held(members, joint, samples, found, record, self._note(record))
@@ -153,8 +152,9 @@ class RiskSearch:
         )
 
 
-def _allowed(samples: int, risk: float, error: float) -> int:
-    """The most samples over a limit that still rule out a chance of `risk`; -1 if no count does."""
-    from scipy.stats import binom
+def allowed_breaches(samples: int, risk: float, error: float) -> int:
+    """The most samples over a limit that still rule out a chance of `risk`; -1 if no count does.
 
-    return int((binom.cdf(np.arange(samples), samples, risk) <= error).sum()) - 1
+    `error` is the chance of ruling it out wrongly.
+    """
+    return int((bdtr(np.arange(samples), samples, risk) <= error).sum()) - 1

@@ -1,9 +1,9 @@
 """The same problem with other parameter values, and a policy carried out in it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from epicontrol.analysis.uncertainty.futures import Future, described
 from epicontrol.api.core import policy_from, replayed
 from epicontrol.api.result import Result
 from epicontrol.declare.combine import mismatch
+from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.family import Family, Member
 from epicontrol.problem.problem import Problem, prepare
@@ -39,6 +40,39 @@ def members(problem: Problem, names: Iterable[str]) -> Callable[[Future], Member
     """What gives the model for any future in which these parameters vary, from one compiled model."""
     family = Family(problem.scenario, names)
     return lambda future: _like(problem, future, partial(family, future))
+
+
+def cached(member_for: Callable[[Future], Member]) -> Callable[[Future], Member]:
+    """A future that comes again gets the same member."""
+    made: dict[str, Member] = {}
+
+    def member(future: Future) -> Member:
+        if (key := repr(future)) not in made:
+            made[key] = member_for(future)
+        return made[key]
+
+    return member
+
+
+def by_model(members: Sequence[Member]) -> list[list[int]]:
+    """The places of the members that share each compiled model, and so can be run side by side."""
+    groups: dict[Any, list[int]] = {}
+    for at, member in enumerate(members):
+        groups.setdefault(member.simulator.dynamics, []).append(at)
+    return list(groups.values())
+
+
+def theta_of(members: Sequence[Member]) -> Array:
+    """A column for each member."""
+    return np.array([each.plan.system.theta_values for each in members]).T
+
+
+def require_unmodified(problem: Problem) -> None:
+    if problem.modified:
+        raise InputError(
+            "[uncertainty] builds the model again for each future, which would lose the changes made in "
+            "Python. Make them in the model's build()."
+        )
 
 
 def simulators(problem: Problem, names: Iterable[str]) -> Callable[[Future], Simulator]:

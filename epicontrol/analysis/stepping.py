@@ -1,0 +1,40 @@
+"""Fixed steps of a model, for searches that need far more runs than the accurate simulator could give."""
+
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.declare.system import SX, Array, System
+from epicontrol.simulation import mesh
+
+START, MIDDLE, END = range(3)
+"""The stages of a step."""
+
+
+class Step:
+    """A Runge-Kutta step, or a stepped model's own, in symbols.
+
+    `clock` holds the step's `length`, and then the `signals` at each stage.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, self.length = system, ca.SX.sym("h")
+        self.signals = [ca.SX.sym("w", system.w.numel()) for _ in (START, MIDDLE, END)]
+        self.clock = ca.vertcat(self.length, *self.signals)
+
+    def clocks(self, edges: Array) -> Array:
+        """The values of `clock`, with a column for each step between these edges."""
+        system, lengths, middles = self._system, np.diff(edges), mesh.middles(edges)
+        stages = [edges[:-1], middles, edges[1:]]
+        inside = [each + 1e-6 * lengths if system.step else middles for each in stages]
+        return np.vstack([lengths, *map(system.signal_values, stages, inside)])
+
+    def following(self, x: SX, dynamics: Callable[[SX, int], SX]) -> SX:
+        """The state after the step. `dynamics` takes a state and a stage."""
+        first, h = dynamics(x, START), self.length
+        if self._system.step:
+            return first
+        second = dynamics(x + h / 2 * first, MIDDLE)
+        third = dynamics(x + h / 2 * second, MIDDLE)
+        return x + h / 6 * (first + 2 * (second + third) + dynamics(x + h * third, END))
