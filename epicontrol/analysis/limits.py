@@ -57,7 +57,7 @@ def smallest_capacity(
         with explaining(problem.scenario):
             job = Job(plan, problem.scenario._settings.solver, report)
             run = optimise(job).run if plan.has_choices else job.simulator(plan.policy(plan.lower))
-        # With the check's tolerance to spare, so that the value as given can be solved for.
+        # The check's tolerance is added, so that a solve with the reported value is feasible.
         smallest = price.value * run.objective * (1 + LIMIT_TOLERANCE)
         rows.append(
             (cap.key, price.value, smallest, price.unit, smallest * (people.get(price.unit) or math.nan))

@@ -12,7 +12,7 @@ START, MIDDLE, END = range(3)
 """The stages of a step."""
 
 
-class Step:
+class FixedStep:
     """A Runge-Kutta step, or a stepped model's own, in symbols.
 
     `clock` holds the step's `length`, and then the `signals` at each stage.

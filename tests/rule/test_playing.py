@@ -6,7 +6,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.analysis.rule import exact, setup
-from epicontrol.analysis.rule.binding import Calendar
+from epicontrol.analysis.rule.binding import ReviewTimes
 from epicontrol.analysis.rule.file import rule_in
 from epicontrol.analysis.rule.futures import Sampler
 from epicontrol.analysis.rule.quick import picked
@@ -101,7 +101,7 @@ def test_a_model_in_shares_is_observed_in_people(tmp_path, table):
 def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     problem = prepare(towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes})
     rule = rule_in(table, problem.plan)
-    calendar = Calendar.of(problem.plan, rule)
+    calendar = ReviewTimes.of(problem.plan, rule)
     sampler = Sampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)
     fresh, rules = sampler.fresh(), picked(rule, None)

@@ -25,27 +25,27 @@ _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
 class ConstantFit:
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup = setup
-        large = setup.trial.rebuilds and len(setup.system.states) > _MANY_STATES
+        large = setup.prediction.rebuilds and len(setup.system.states) > _MANY_STATES
         found = self._through_surrogate(progress) if large else None
-        self.estimate = found or self._estimator(setup.trial, self._on_grid())(progress)
-        self.curves = setup.trial(setup.values(self.estimate.z))
+        self.estimate = found or self._estimator(setup.prediction, self._on_grid())(progress)
+        self.curves = setup.prediction(setup.values(self.estimate.z))
 
-    def _predicted(self, trial: Prediction, z: Array) -> Array | None:
+    def _predicted(self, prediction: Prediction, z: Array) -> Array | None:
         try:
-            curves = trial(self.setup.values(z))
+            curves = prediction(self.setup.values(z))
         except (EpicontrolError, ArithmeticError):
             return None
-        pairs = zip(trial.observed, curves, strict=True)
+        pairs = zip(prediction.observed, curves, strict=True)
         predicted = np.concatenate([each.independent(curve) for each, curve in pairs])
         return predicted if np.isfinite(predicted).all() else None
 
     def _on_grid(self) -> Predict | None:
         """The prediction in steps of half a day, if the parameters are symbols in one model."""
         setup = self.setup
-        if (plan := setup.trial.symbolic) is None:
+        if (plan := setup.prediction.symbolic) is None:
             return None
         span = np.array([setup.system.start, setup.today])
-        grid = GridPrediction(setup, plan, setup.trial.observed, setup.week / 14, span)
+        grid = GridPrediction(setup, plan, setup.prediction.observed, setup.week / 14, span)
 
         def predicted(z: Array) -> Array | None:
             with np.errstate(all="ignore"):
@@ -54,68 +54,68 @@ class ConstantFit:
 
         return predicted
 
-    def _estimator(self, trial: Prediction, rough: Predict | None = None) -> Estimator:
-        series = [each.independent(each.values) for each in trial.observed]
+    def _estimator(self, prediction: Prediction, rough: Predict | None = None) -> Estimator:
+        series = [each.independent(each.values) for each in prediction.observed]
         return Estimator(
-            lambda z: self._predicted(trial, z), series, self.setup.first, *self.setup.box, rough
+            lambda z: self._predicted(prediction, z), series, self.setup.first, *self.setup.box, rough
         )
 
     def _through_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
         """An estimate at which the surrogate agrees with a plain build, if one is found."""
-        trial, z = self.setup.trial, self.setup.first
-        surrogate = Surrogate(trial.scenario, trial)
+        prediction, z = self.setup.prediction, self.setup.first
+        surrogate = Surrogate(prediction.scenario, prediction)
         for done in range(_MOST_REBUILDS):
             try:
-                quick = trial.through(surrogate.around(trial.overrides(self.setup.values(z))))
+                quick = prediction.through(surrogate.around(prediction.overrides(self.setup.values(z))))
             except InputError:
                 return None
             estimate = self._estimator(quick)(progress, z if done else None)
             z = estimate.z
-            rough, exact = self._predicted(quick, z), self._predicted(trial, z)
+            rough, exact = self._predicted(quick, z), self._predicted(prediction, z)
             if rough is None or exact is None:
                 return None
             if np.allclose(rough, exact, _AGREEMENT, 1e-3 * _AGREEMENT * np.abs(exact).max()):
                 return estimate
         return None
 
-    def plainly(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        return self.setup.trial, self.setup.values(self.estimate.z), {}
+    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
+        return self.setup.prediction, self.setup.values(self.estimate.z), {}
 
     def intervals(self) -> pd.DataFrame:
         return tables.intervals(self.setup, self.estimate)
 
     def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        return {"draws": tables.draws(self.setup, self.estimate)} if self.setup.trial.parameters else {}
+        return {"draws": tables.draws(self.setup, self.estimate)} if self.setup.prediction.parameters else {}
 
     def remarks(self) -> tuple[list[str], list[str]]:
         return [], [
             *identifiability.about_unknowns(self.setup.unknowns, self.estimate),
             *identifiability.about_series(
-                self.setup.trial.observed, self.curves, self.estimate.autocorrelations
+                self.setup.prediction.observed, self.curves, self.estimate.autocorrelations
             ),
         ]
 
     def forecasts(self) -> list[Forecast]:
         """The estimate's uncertainty by the delta method, with the noise of the residuals."""
-        setup, z, scenario = self.setup, self.estimate.z, self.setup.trial.scenario
+        setup, z, scenario = self.setup, self.estimate.z, self.setup.prediction.scenario
         end = on_a_step(setup.system, setup.today + WEEKS_AHEAD * setup.week)
         if scenario.horizon is not None and end > scenario.horizon:
-            scenario = ending_at(scenario, setup.trial.model_for(setup.values(z)).simulator.system, end)
-        series = [each.carried_on(setup.ahead(each)) for each in setup.trial.observed]
-        spells = [replace(each, end=end) if each.ongoing else each for each in setup.trial.spells]
-        trial = Prediction(scenario, setup.trial.parameters, spells, series)
-        if trial.model_for(setup.values(z)).simulator.system.until < end - 1e-9:
+            scenario = ending_at(scenario, setup.prediction.model_for(setup.values(z)).simulator.system, end)
+        series = [each.extended_to(setup.ahead(each)) for each in setup.prediction.observed]
+        spells = [replace(each, end=end) if each.ongoing else each for each in setup.prediction.spells]
+        prediction = Prediction(scenario, setup.prediction.parameters, spells, series)
+        if prediction.model_for(setup.values(z)).simulator.system.until < end - 1e-9:
             raise SolveError("the model's time ends within four weeks. Use p.horizon in its build().")
-        if (mean := self._predicted(trial, z)) is None:
+        if (mean := self._predicted(prediction, z)) is None:
             raise SolveError("the model cannot be simulated in the weeks ahead.")
         slopes = np.zeros((len(mean), len(z)))
         for at, step in enumerate(np.diag(np.where(z + 1e-4 > setup.box[1], -1e-4, 1e-4))):
-            if (moved := self._predicted(trial, z + step)) is not None:
+            if (moved := self._predicted(prediction, z + step)) is not None:
                 slopes[:, at] = (moved - mean) / step[at]
         variances = np.sum(slopes @ self.estimate.covariance * slopes, axis=1)
         found, ends = [], np.cumsum([len(each.times) for each in series])[:-1]
         parts = zip(
-            setup.trial.observed, series, np.split(mean, ends), np.split(variances, ends), strict=True
+            setup.prediction.observed, series, np.split(mean, ends), np.split(variances, ends), strict=True
         )
         for observed, longer, own, unsure in parts:
             data, count = observed.independent(observed.values), len(observed.times)

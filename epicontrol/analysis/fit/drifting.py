@@ -1,4 +1,4 @@
-"""The model's side of a fit with paths: the observed series, and their derivatives, for any trial vector."""
+"""The observed series and their derivatives, for a fit in which parameters may drift."""
 
 from math import ceil
 from typing import Any
@@ -32,7 +32,7 @@ class Drifting:
         spacing = week * ceil((today - start) / week / _MOST_KNOTS)
         before = today - spacing * np.arange(ceil((today - start) / spacing - 1e-9), 0, -1)
         self.knots = np.append(np.maximum(before, start), today + week * np.arange(WEEKS_AHEAD + 1))
-        self.series = [each.carried_on(setup.ahead(each)) for each in setup.trial.observed]
+        self.series = [each.extended_to(setup.ahead(each)) for each in setup.prediction.observed]
         self._shares = [by_column(setup.settings.reported, each.name, 1.0) for each in self.series]
         unsure = [
             Unknown(f"share of {each.name} reported", each.name, float(np.mean(share)), share[0], share[1])
@@ -44,14 +44,14 @@ class Drifting:
         self.unknowns = [*self.constants, *(each for each in self.paths for _ in self.knots)]
         self.first = np.array([each.first for each in self.unknowns])
 
-        # Tables with different times are different signals, whose values the stepper then replaces.
+        # Each path gets a dummy table with its own times, so that it has a signal of its own to set.
         self._tables = [
             TimeTable((start - 2 - at, start - 1), (float(each.value(each.first)),) * 2, steps=False)
             for at, each in enumerate(self.paths)
         ]
         pairs = zip(self.paths, self._tables, strict=True)
-        tabled = load(setup.trial.scenario, {f"parameters.{each.key}": table for each, table in pairs})
-        self._surrogate = Surrogate(tabled, setup.trial)
+        tabled = load(setup.prediction.scenario, {f"parameters.{each.key}": table for each, table in pairs})
+        self._surrogate = Surrogate(tabled, setup.prediction)
         self._step = 2 * week / 7
         try:
             self.rebuild(self.first)
@@ -59,9 +59,9 @@ class Drifting:
             raise error if str(error).startswith("fit.") else InputError(f"fit.drift: {error}") from None
 
     def rebuild(self, z: Array) -> None:
-        """Make the quick model exact at z, and halve its step."""
-        trial, self._step = self.setup.trial, self._step / 2
-        plan = self._surrogate.around(trial.overrides(self.split(self.values(z))[0].tolist()))
+        """Build the model on the grid again at z, with half the step."""
+        prediction, self._step = self.setup.prediction, self._step / 2
+        plan = self._surrogate.around(prediction.overrides(self.split(self.values(z))[0].tolist()))
         rows = [signal_of(plan.system, table) for table in self._tables]
         if None in rows:
             raise InputError(f"fit.drift: {self.paths[rows.index(None)].key} is in none of the equations.")
@@ -120,13 +120,15 @@ class Drifting:
     def overrides(self, z: Array) -> dict[str, Any]:
         """The scenario's keys that z sets."""
         constants, paths = self.split(self.values(z))
-        return self.setup.trial.overrides(constants.tolist()) | {
+        return self.setup.prediction.overrides(constants.tolist()) | {
             f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
             for each, path in zip(self.paths, paths, strict=True)
         }
 
-    def plainly(self, z: Array) -> tuple[Prediction, list[float]]:
+    def for_simulator(self, z: Array) -> tuple[Prediction, list[float]]:
         """A plain build with the estimates, for the accurate simulator, and the levels to call it with."""
-        trial = self.setup.trial
-        levels = self.values(z)[len(trial.parameters) : len(self.setup.unknowns)].tolist()
-        return Prediction(load(trial.scenario, self.overrides(z)), [], trial.spells, trial.observed), levels
+        prediction = self.setup.prediction
+        levels = self.values(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
+        return Prediction(
+            load(prediction.scenario, self.overrides(z)), [], prediction.spells, prediction.observed
+        ), levels

@@ -16,7 +16,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 
 _VAGUE = 10.0
-"""The spread of a faint pull towards the first guess, which settles what the data leave open."""
+"""The standard deviation of a weak prior about the first guess, for what the data leave open."""
 _STEP = 1e-5
 _SEARCH_RADIUS = 2.5
 _MOST_STARTS = 5
@@ -24,7 +24,7 @@ _ENOUGH_ROUNDS, _MOST_ROUNDS = 2, 12
 _SETTLED, _NEARLY_SETTLED = 0.1, 2.0
 """How far the last round of weighing may move the estimate, in standard errors."""
 _SMALLEST_ERROR = 1e-4
-"""Relative. Below it, the integrator's error would pass for information."""
+"""The least relative error of an observation, so that the fit does not follow the integrator's error."""
 _POINTS_FOR_OWN_NOISE = 10
 _WIDE = 0.5
 """The half-width in z beyond which an interval is checked against the misfit itself."""
@@ -95,9 +95,9 @@ class Estimator:
                 z, errors, residuals = self._settled(progress, near)
                 # Equal values do not imply equal slopes: a fixed grid misses a small move of a switch.
                 if self._next_move(z, errors, residuals) < _SETTLED:
-                    return self._described(z, errors, residuals)
+                    return self._with_intervals(z, errors, residuals)
             self._rough = None
-        return self._described(*self._settled(progress, near))
+        return self._with_intervals(*self._settled(progress, near))
 
     def _cheapest(self, z: Array) -> Predict:
         """The rough prediction if it is close to the accurate one at z, or else the accurate one."""
@@ -121,7 +121,7 @@ class Estimator:
             residuals = self._residuals(lambda mean, errors=errors: (mean - self.data) / errors, 1 / _VAGUE)
             before, found = residuals(z), self._descend(residuals, z, 1e-5)
             z, move = found.z, np.linalg.norm(found.residuals - before)
-            # Each round gives a valid estimate. Many would end by trusting whichever series fits best.
+            # Each round's estimate is valid, and many rounds would put all weight on the best-fitting series.
             if found.converged and (move < _SETTLED or (done >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)):
                 return z, errors, residuals
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
@@ -137,7 +137,7 @@ class Estimator:
     def _descend(
         self, residuals: Residuals, start: Array, tolerance: float, free: NDArray[np.bool_] | None = None
     ) -> _Descent:
-        """In moves from the start, so that the first trust region has radius 1."""
+        """Least squares in the `free` unknowns, counted from `start` so that the first trust radius is 1."""
         axes = np.eye(len(start))[slice(None) if free is None else free]
         least, most = axes @ (self.low - start), axes @ (self.high - start)
 
@@ -170,7 +170,7 @@ class Estimator:
         for number, start in enumerate(islice(self._starts(residuals), _MOST_STARTS), 1):
             progress(f"searching from start {number}")
             found = sorted([*found, self._descend(residuals, start, 1e-3)], key=lambda each: each.cost)
-            if all(noise.is_shapeless(found[0].residuals[part]) for part in self.parts):
+            if all(noise.is_only_noise(found[0].residuals[part]) for part in self.parts):
                 break
             agree = len(found) > 1 and found[1].cost <= 1.02 * found[0].cost + 1e-4
             # Two starts may also agree on a plateau, where the model's epidemic never takes off.
@@ -217,7 +217,7 @@ class Estimator:
         above, below = (z if self.predict(each) is None else each for each in near)
         return (self._mean(above) - self._mean(below)) / ((above - below).sum() or 1.0)
 
-    def _described(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
+    def _with_intervals(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
         slopes = self._slopes(z, errors)
         pull = np.eye(len(z)) / _VAGUE**2
         information = slopes.T @ slopes + pull
@@ -237,9 +237,10 @@ class Estimator:
         return Estimate(z, ends[0], ends[1], (covariance + covariance.T) / 2, alone, quantile, rhos)
 
     def _profiled(self, residuals: Residuals, z: Array, index: np.intp, move: Array, rise: float) -> float:
-        """An end of a wide interval. If the misfit were quadratic, it would `rise` so much after `move`.
+        """An end of a wide interval, by profile likelihood.
 
-        It often flattens instead, so go on, refitting the rest, until it really has risen that much.
+        A quadratic misfit would `rise` so much after `move`. The real one often flattens, so the probe goes
+        further, with the other unknowns refitted, until it has nearly risen that much.
         """
         others, least = np.arange(len(z)) != index, np.sum(residuals(z) ** 2)
         for _ in range(_MOST_PROBES):

@@ -35,8 +35,8 @@ class Fitted(Protocol):
     curves: list[Array]
     """What the accurate simulator gives for each observed series."""
 
-    def plainly(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        """A trial and the values to call it with, and the keys that are set in its scenario."""
+    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
+        """An accurate prediction, the estimates to call it with, and those that its scenario holds."""
 
     def intervals(self) -> pd.DataFrame: ...
 

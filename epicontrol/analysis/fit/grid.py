@@ -32,21 +32,21 @@ class GridPrediction:
         knots: Array,
         paths: Sequence[int] = (),
     ) -> None:
-        system, resting, trial = plan.system, plan.resting(), setup.trial
+        system, resting, prediction = plan.system, plan.resting(), setup.prediction
         if system.step:
             count = ceil((knots[-1] - system.start) / system.step - 1e-9)
             edges = system.start + system.step * np.arange(count + 1)
         else:
             span = replace(system, horizon=float(knots[-1]), aftermath=0.0)
             switches = resting.edges[1:-1][np.diff(resting.values).any(axis=0)]
-            times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in trial.spells]]
+            times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in prediction.spells]]
             edges = mesh.merged(span, *times, mesh.regular(span, step), *(each.moments for each in series))
         sums = [sum(system.series[row].value for row in each.rows) for each in series]
         self._stepper = Stepper(system, paths, sums, edges)
         self.kept = self._stepper.kept
         """The rows of the states that the series depend on."""
         self._lay_inputs(setup, resting.on(edges).values, knots, len(paths))
-        self._factors = trial.unit_factors(trial.course(setup.values(setup.first)))
+        self._factors = prediction.unit_factors(prediction.course(setup.values(setup.first)))
         self._readers = [
             np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights
             for each in series
@@ -56,12 +56,12 @@ class GridPrediction:
     def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, paths: int) -> None:
         """The stepper's inputs are `_given` plus `_layout` times the values."""
         edges, channels, constants = self._stepper.edges, len(resting), len(setup.unknowns)
-        inside, count = mesh.middles(edges), len(setup.trial.parameters)
+        inside, count = mesh.middles(edges), len(setup.prediction.parameters)
         given = np.zeros((self._stepper.width, len(inside), 2))
         layout = np.zeros((*given.shape, constants + paths * len(knots)))
         given[:channels] = resting[..., None]
         levels = iter(range(count, constants))
-        for spell in setup.trial.spells:
+        for spell in setup.prediction.spells:
             during = (inside > spell.start) & ((inside < spell.end) | spell.ongoing)
             cells = np.ix_(np.array(spell.channels), np.flatnonzero(during))
             given[cells] = spell.value or 0.0

@@ -11,13 +11,13 @@ from epicontrol.declare.system import Array
 
 
 def resolution(values: Array) -> float:
-    """Half a person, or half the smallest value seen: a mean of zero must not claim to be exact."""
+    """Half a person, or half the smallest value seen. It keeps the variance of a zero mean above zero."""
     sizes = np.abs(values[values != 0])
     return 0.5 if not (values % 1).any() else max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
 
 
 def variances(means: Array, squares: Array, others: Array | None = None) -> Array:
-    """At `means`, or at `others`. By Gaussian pseudo-likelihood: each k of a grid gives a dispersion."""
+    """The variance at `means` or `others`, with k and the dispersion fitted by pseudo-likelihood."""
     grid = np.geomspace(means.min() / 100, means.max() * 100, 60)[:, None]
     shapes = means + means**2 / grid
     dispersions = np.maximum((squares / shapes).mean(axis=1, keepdims=True), 1e-200)
@@ -37,7 +37,7 @@ def score_variance(slopes: Array, rho: float) -> Array:
     return earlier + earlier.T - slopes.T @ slopes
 
 
-def is_shapeless(residuals: Array) -> bool:
+def is_only_noise(residuals: Array) -> bool:
     """Whether relative errors are tiny or, by the Durbin-Watson ratio, hold no shape left to fit."""
     squares = residuals @ residuals
     rough = len(residuals) >= 20 and np.sum(np.diff(residuals) ** 2) > 1.5 * squares

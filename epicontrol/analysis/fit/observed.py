@@ -81,7 +81,7 @@ class Observed:
         """The model's times that the figures describe."""
         return self.times - self.delay
 
-    def carried_on(self, times: Array) -> "Observed":
+    def extended_to(self, times: Array) -> "Observed":
         """With further times, whose values are unknown."""
         return replace(
             self, times=np.append(self.times, times), values=np.append(self.values, times * np.nan)
@@ -244,7 +244,7 @@ def is_cumulative(observed: Observed, modelled: Array, system: System, settings:
     """Whether a column is a running total: the model's curve never falls, and the data's hardly ever."""
     if settings.cumulative is not None:
         return _among(observed.name, settings.cumulative) is not None
-    # The number infected also rises for a while, but nobody adds it up from day to day.
+    # The number infected may rise throughout the data, but it is never a running total.
     ends_there = all(system.series[row].role in ("dead", "compartment") for row in observed.rows)
     called_so = "cumul" in words(" ".join([observed.name, *observed.states]))
     rises = (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()

@@ -19,10 +19,10 @@ from epicontrol.solvers.job import Job
 from epicontrol.tables.source import DataFile
 
 
-def history(trial: Prediction, values: Sequence[float], today: float) -> dict[str, Any]:
-    """Overrides that set the estimates and each control's `past`. Even a fixed one may be freed later."""
-    system = trial.model_for(values).simulator.system
-    return {**trial.overrides(values), **_pasts(system, trial.policy(values), today)}
+def history(prediction: Prediction, values: Sequence[float], today: float) -> dict[str, Any]:
+    """Overrides that set the estimates and each control's `past`. A fixed control gets one too."""
+    system = prediction.model_for(values).simulator.system
+    return {**prediction.overrides(values), **_pasts(system, prediction.policy(values), today)}
 
 
 def onward_scenario(
@@ -44,7 +44,7 @@ def onward_scenario(
 
 
 def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
-    """The caps that the strongest policy breaks, when it has mended them for good, and that policy."""
+    """The caps that the strongest policy breaks, the time from which it meets them all, and that policy."""
     job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
     strongest, hard = job.blend(1.0), {cap.key for cap in plan.system.caps if cap.hard}
     run = job.simulate(strongest) if hard and plan.has_choices else None

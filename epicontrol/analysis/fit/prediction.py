@@ -1,4 +1,4 @@
-"""The model's side of a fit: what it gives for the observed series, for any trial values."""
+"""What the accurate simulator gives for the observed series, at any trial values."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -54,7 +54,7 @@ class Prediction:
         return bool(self.parameters) and self.symbolic is None
 
     def through(self, plan: Plan) -> "Prediction":
-        """The same trial in a surrogate's model."""
+        """The same prediction from a surrogate's model."""
         other = copy(self)
         other._stand_in, other.built = Member.of(plan), lru_cache(len(self.parameters) + 2)(other._build)
         return other
@@ -124,7 +124,7 @@ class Prediction:
         return [factor((people_unit(course.system), each.unit)) for each in self.observed]
 
     def shortened(self, today: float, values: Sequence[float]) -> "Prediction":
-        """The same trial, simulated only until today, unless the horizon shapes the model."""
+        """The same prediction, simulated only until today, unless the horizon shapes the model."""
         curves = self(values)
         with suppress(EpicontrolError):
             scenario = ending_at(self.scenario, self.model_for(values).simulator.system, today)

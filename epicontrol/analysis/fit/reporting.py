@@ -14,7 +14,7 @@ from epicontrol.analysis.fit.observed import Observed
 from epicontrol.declare.system import Array
 
 _OFFSET = 3.0
-"""In people. Below it, differences count and not ratios."""
+"""This many people are added before taking logarithms, so that small counts are not judged by ratios."""
 _LASTING_WEEKS, _PATTERN_WEEKS = 4.0, 12.0
 _SMALLEST_ERROR = 1e-3
 _GROSS = 0.5
@@ -68,7 +68,7 @@ class Reporting:
         return parts
 
     def floor(self) -> Array:
-        """Variances below which the integrator's error would pass for information."""
+        """The least variances, so that the fit does not follow the integrator's error."""
         return np.full(len(self.data), _SMALLEST_ERROR**2)
 
     def suspects(self) -> Array:

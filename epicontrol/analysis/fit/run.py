@@ -47,7 +47,7 @@ def fit(
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
-        "notes": [*map(_comparison, setup.trial.observed, found.curves), *notes, *result.run["notes"]],
+        "notes": [*map(_comparison, setup.prediction.observed, found.curves), *notes, *result.run["notes"]],
         "warnings": [*warnings, *result.warnings, *too_late],
     }
     return replace(result, run=record, tables=further, _inputs=to_files(onward), _scenario=onward)
@@ -56,8 +56,8 @@ def fit(
 def fitted(scenario: Scenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
     with placing(scenario):
         setup = set_up(scenario, rows)
-        # A history that the onward scenario would refuse is better refused before the search.
-        past = history(setup.trial, setup.values(setup.first), setup.today)
+        # If the onward scenario would refuse this history, say so before the slow search.
+        past = history(setup.prediction, setup.values(setup.first), setup.today)
         prepare(setup.scenario, past | {"uncertainty": None})
         if not setup.settings.tracks:
             return ConstantFit(setup, progress)
@@ -83,9 +83,9 @@ def placing(scenario: Scenario) -> Iterator[None]:
 
 def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
     """The checked simulation up to today with its estimates, and the keys that set its history."""
-    setup, (trial, values, keys) = found.setup, found.plainly()
-    past = keys | history(trial, values, setup.today)
-    problem = prepare(trial.scenario, past)
+    setup, (prediction, values, keys) = found.setup, found.for_simulator()
+    past = keys | history(prediction, values, setup.today)
+    problem = prepare(prediction.scenario, past)
     run, checks = replayed(Simulator(problem.plan.system), problem.plan.resting())
     # The fitted period is no plan: limits do not bind it, and its end is no horizon. With no declaration,
     # nothing is said of what follows that.

@@ -28,11 +28,11 @@ WEEKS_AHEAD = 4
 
 @dataclass(frozen=True)
 class Setup:
-    """`scenario` reaches beyond `today`, the last observed time; `trial` need not."""
+    """`scenario` reaches beyond `today`, the last observed time; `prediction` need not."""
 
     scenario: Scenario
     settings: FitSettings
-    trial: Prediction
+    prediction: Prediction
     unknowns: list[Unknown]
     drifting: list[Unknown]
     system: System
@@ -94,8 +94,8 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
         system = prepare(scenario, single).system
     spells = read_spells(settings, system, calendar, today, warnings)
 
-    trial = Prediction(load(scenario, single), parameters, spells, observed)
-    unknowns = [*parameters, *_levels(trial, settings)]
+    prediction = Prediction(load(scenario, single), parameters, spells, observed)
+    unknowns = [*parameters, *_levels(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
     refuse(
@@ -109,11 +109,11 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
         raise InputError("fit has nothing to estimate. Give fit.parameters, or fit.periods without a value.")
     guesses = [float(each.value(each.first)) for each in unknowns]
     if not settings.tracks:
-        trial = trial.shortened(today, guesses)
-    _choose_comparisons(trial, guesses, system, settings, warnings)
-    if (count := sum(len(each.times) for each in trial.observed)) <= len(unknowns):
+        prediction = prediction.shortened(today, guesses)
+    _choose_comparisons(prediction, guesses, system, settings, warnings)
+    if (count := sum(len(each.times) for each in prediction.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
-    return Setup(scenario, settings, trial, unknowns, drifting, system, calendar, today, notes, warnings)
+    return Setup(scenario, settings, prediction, unknowns, drifting, system, calendar, today, notes, warnings)
 
 
 def _dated(
@@ -173,17 +173,21 @@ def _extended(scenario: Scenario, system: System, today: float, notes: list[str]
     return ending_at(scenario, system, end)
 
 
-def _levels(trial: Prediction, settings: FitSettings) -> list[Unknown]:
+def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
     """The levels to estimate, within the model's range. An end that moves with a parameter is open."""
-    if not trial.spells:
+    if not prediction.spells:
         return []
-    systems = [trial.model_for([each.value(each.first) for each in trial.parameters]).simulator.system]
+    systems = [
+        prediction.model_for([each.value(each.first) for each in prediction.parameters]).simulator.system
+    ]
     with suppress(EpicontrolError):
         systems.append(
-            trial.model_for([each.value(each.first + 0.1) for each in trial.parameters]).simulator.system
+            prediction.model_for(
+                [each.value(each.first + 0.1) for each in prediction.parameters]
+            ).simulator.system
         )
     unknowns = []
-    for spell in trial.spells:
+    for spell in prediction.spells:
         edges = mesh.split(np.array([spell.start, spell.end]), 20)
         found = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
         lows, highs = found[:, 0].min(axis=(1, 2)), found[:, 1].max(axis=(1, 2))
@@ -200,11 +204,11 @@ def _levels(trial: Prediction, settings: FitSettings) -> list[Unknown]:
 
 
 def _choose_comparisons(
-    trial: Prediction, guesses: list[float], system: System, settings: FitSettings, warnings: list[str]
+    prediction: Prediction, guesses: list[float], system: System, settings: FitSettings, warnings: list[str]
 ) -> None:
     """Find the running totals, and drop a first value that the model holds at zero whatever is tried."""
     chosen = []
-    for each, curve in zip(trial.observed, trial(guesses), strict=True):
+    for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
         each = replace(each, cumulative=is_cumulative(each, curve, system, settings))
         if each.moments[0] == system.start and curve[0] == 0:
             if each.values[0]:
@@ -214,4 +218,4 @@ def _choose_comparisons(
                 )
             each = each.only(each.moments > system.start)
         chosen.append(each)
-    trial.observed = [each for each in chosen if len(each.times)]
+    prediction.observed = [each for each in chosen if len(each.times)]

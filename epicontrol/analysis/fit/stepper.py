@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.stepping import START, Step
+from epicontrol.analysis.stepping import START, FixedStep
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
@@ -26,7 +26,7 @@ class Stepper:
     def __init__(self, system: System, paths: Sequence[int], series: Sequence[SX], edges: Array) -> None:
         self.edges, self._count = edges, len(edges) - 1
         system = system.roughly
-        step = Step(system)
+        step = FixedStep(system)
         self._clock = step.clocks(edges)
         inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
         self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))

@@ -20,15 +20,18 @@ _NUDGE = 1e-3
 
 
 class Surrogate:
-    """Its plans have the values of the trial's parameters in their theta, in order and with no key.
+    """Its plans have the values of the fitted parameters in their theta, in order and with no key.
 
     A parameter that no symbol can follow enters linearly, from a second build at a nearby value. That is
     exact only where it was built, so callers compare their answer with a plain build, and build again.
     """
 
-    def __init__(self, scenario: Scenario, trial: Prediction) -> None:
-        self._scenario, self._names = scenario, list(dict.fromkeys(each.key for each in trial.parameters))
-        self._traced = [n for n in self._names if not trial.rebuilds or Family(scenario, [n]).symbolic]
+    def __init__(self, scenario: Scenario, prediction: Prediction) -> None:
+        self._scenario, self._names = (
+            scenario,
+            list(dict.fromkeys(each.key for each in prediction.parameters)),
+        )
+        self._traced = [n for n in self._names if not prediction.rebuilds or Family(scenario, [n]).symbolic]
 
     def around(self, overrides: Mapping[str, Any]) -> Plan:
         """`overrides` give the values at which it is exact."""

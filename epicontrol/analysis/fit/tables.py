@@ -36,7 +36,7 @@ def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
                 "unit": each.unit,
             }
         )
-        for each, curve in zip(setup.trial.observed, curves, strict=True)
+        for each, curve in zip(setup.prediction.observed, curves, strict=True)
     ]
     return pd.concat(frames, ignore_index=True)
 
@@ -58,8 +58,8 @@ def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
 
 
 def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
-    """Draws given the estimated levels, since the onward scenario fixes those: each then fits the data."""
-    count, covariance = len(setup.trial.parameters), estimate.covariance
+    """Draws of the parameters, conditional on the estimated levels, which the onward scenario fixes."""
+    count, covariance = len(setup.prediction.parameters), estimate.covariance
     cross = covariance[:count, count:]
     given = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
     generator = np.random.default_rng(setup.scenario._settings.solver.seed)
@@ -67,7 +67,9 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     z = np.where(identifiability.uninformed(estimate)[:count], estimate.z[:count], z)
     low, high = (ends[:count] for ends in setup.box)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
-    rows = [setup.trial.overrides(setup.values(each)) for each in np.clip(z[inside_first[:DRAWS]], low, high)]
+    rows = [
+        setup.prediction.overrides(setup.values(each)) for each in np.clip(z[inside_first[:DRAWS]], low, high)
+    ]
     return pd.DataFrame(
         [
             {key.removeprefix("parameters."): str(v) if isinstance(v, list) else v for key, v in row.items()}

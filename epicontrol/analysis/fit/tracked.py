@@ -34,9 +34,9 @@ class TrackedFit:
         self._track = self._tracker(progress, earlier_paths(model))
         self.curves = self._track.curves
 
-    def plainly(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        trial, levels = self._model.plainly(self._track.z)
-        return trial.shortened(self.setup.today, levels), levels, self._model.overrides(self._track.z)
+    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
+        prediction, levels = self._model.for_simulator(self._track.z)
+        return prediction.shortened(self.setup.today, levels), levels, self._model.overrides(self._track.z)
 
     def _ranges(self) -> pd.DataFrame:
         z, width = self._track.z, _HALF_WIDTH * np.linalg.norm(self._track.root, axis=1)
@@ -67,7 +67,7 @@ class TrackedFit:
             )
         if draws:
             found["fit_state"] = self._state(draws)
-        if draws and (self._model.paths or self.setup.trial.parameters):
+        if draws and (self._model.paths or self.setup.prediction.parameters):
             found["draws"] = pd.DataFrame(map(self._row, draws))
         return found
 
@@ -86,12 +86,12 @@ class TrackedFit:
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
     def _draws(self) -> list[Array]:
-        """Given the estimated levels, which the onward scenario fixes; the mildest weeks ahead first.
+        """Draws that are conditional on the estimated levels, in order of their forecasts, lowest first.
 
         Small errors in a path compound, so each draw is corrected until it fits as its linearisation does.
         """
         track, known = self._track, self._tracker.known
-        levels = track.root[len(self.setup.trial.parameters) : len(self.setup.unknowns)]
+        levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
         root = track.root @ null_space(levels) if len(levels) else track.root
         gain, mean = root @ (root.T @ track.slopes.T @ track.precision), self._tracker.predict(track.z)
         generator = np.random.default_rng(self.setup.scenario._settings.solver.seed)
@@ -135,11 +135,15 @@ class TrackedFit:
                 if share < _INFORMED
             ]
 
-        # A path may well be there only to let the fit follow the data, so its level is no cause for alarm.
+        # A path may serve only to let the fit follow the data, so an unknown level is just a note.
         notes += silent(model.paths, paths.max(axis=1, initial=0))
         warnings = silent(model.constants, constants)
-        warnings += identifiability.about_series(setup.trial.observed, self.curves, [0.0] * len(self.curves))
-        for each, rows, curve in zip(setup.trial.observed, self._tracker.parts, self.curves, strict=True):
+        warnings += identifiability.about_series(
+            setup.prediction.observed, self.curves, [0.0] * len(self.curves)
+        )
+        for each, rows, curve in zip(
+            setup.prediction.observed, self._tracker.parts, self.curves, strict=True
+        ):
             odd = track.outliers[rows][: len(curve)]
             if odd.any():
                 when = [setup.calendar.spelled(time) for time in each.times[odd]]
@@ -163,7 +167,7 @@ class TrackedFit:
     def forecasts(self) -> list[Forecast]:
         found, tracker = [], self._tracker
         parts = zip(
-            self.setup.trial.observed, self._model.series, tracker.reporting, tracker.parts, strict=True
+            self.setup.prediction.observed, self._model.series, tracker.reporting, tracker.parts, strict=True
         )
         for observed, longer, reporting, rows in parts:
             ahead, times = rows[~reporting.known], longer.times[~reporting.known]

@@ -21,19 +21,19 @@ from epicontrol.errors import SolveError
 _VAGUE, _BETWEEN_ENDS, _PATH_LEVEL = 5.0, 1.7, 0.7
 """Prior spreads in z: of a constant, of one that is about uniform on its range, and of a path's level."""
 _USUAL_STEP = 0.05
-"""A week's change in z. The data overrule it."""
+"""The prior median of a week's change in z."""
 _STEP_SPREAD, _ERROR_SPREAD = 0.4, 1.2
-"""Of the logarithm of a size, about its usual value. Errors differ more between places than epidemics do."""
-_TAILS = 3.0
+"""Prior spreads of the logarithms of the steps' and the errors' sizes. Errors vary more by place."""
+_DEGREES_OF_FREEDOM = 3.0
 """The degrees of freedom of a path's steps: most weeks change little, and a lockdown changes much."""
-_KEPT = 0.9
+_PERSISTENCE = 0.9
 """The share of a path's distance from its own level that is left a week later."""
 _OUTLIER = 4.0
 _ROUNDS = 3
 _WEEKS_ADDED, _WEEKS_REVISED = 3, 9
 _AGREEMENT, _MOST_REBUILDS = 2e-3, 5
 _FAILED = 1e4
-_UNSEEN = 2.0
+_FUTURE_VARIANCE = 2.0
 """The relative variance of a step that the data have not yet seen."""
 
 
@@ -87,23 +87,23 @@ class Tracker:
 
     def __call__(self, progress: Callable[[str], None], start: Array | None = None) -> Track:
         model = self.model
-        z = self._followed(model.first if start is None else start, progress)
+        z = self._fitted_in_stages(model.first if start is None else start, progress)
         for done in range(_ROUNDS):
             progress(f"choosing the smoothness, round {done + 1}")
-            noise = self._resized(z)
-            z = self._descended(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
+            noise = self._fit_variances(z)
+            z = self._mode(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
         for _ in range(_MOST_REBUILDS):
-            plain, levels = model.plainly(z)
+            plain, levels = model.for_simulator(z)
             curves = [a * b for a, b in zip(model.shares(model.values(z)), plain(levels), strict=True)]
             accurate = [
                 r.scaled(s.independent(c))
                 for r, s, c in zip(self.reporting, model.series, curves, strict=True)
             ]
             if np.abs(np.concatenate(accurate) - self.predict(z)[self.known]).max() < _AGREEMENT:
-                return self._described(z, noise, curves)
+                return self._posterior(z, noise, curves)
             progress("refining the model")
             model.rebuild(z)
-            z = self._descended(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
+            z = self._mode(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
         raise SolveError("the fit does not agree with an accurate simulation. Narrow it with fit.bounds.")
 
     def predict(self, z: Array, until: float = np.inf) -> Array:
@@ -116,7 +116,7 @@ class Tracker:
         return np.nan_to_num(found, posinf=0.0, neginf=0.0)
 
     def _prior(self, weights: Array | None = None) -> Array:
-        constants = len(self.model.setup.trial.parameters)
+        constants = len(self.model.setup.prediction.parameters)
         blocks: list[Any] = [
             _BETWEEN_ENDS
             if np.isfinite(each.ends).all() and (at >= constants or self._narrowed(each.key))
@@ -124,7 +124,7 @@ class Tracker:
             for at, each in enumerate(self.model.constants)
         ]
         weeks = np.append(0, np.cumsum(self._weeks))
-        left = np.tril(_KEPT ** np.abs(weeks[:, None] - weeks))
+        left = np.tril(_PERSISTENCE ** np.abs(weeks[:, None] - weeks))
         for step, own in zip(self._steps, self._weights if weights is None else weights, strict=True):
             spreads = np.append(_PATH_LEVEL, step * np.sqrt(own * self._weeks))
             blocks.append(np.column_stack([_PATH_LEVEL * (1 - left[:, 0]), left * spreads]))
@@ -133,7 +133,7 @@ class Tracker:
     def _narrowed(self, key: str) -> bool:
         return key in self.model.setup.settings.bounds
 
-    def _standard(self, z: Array, prior: Array) -> Array:
+    def _standardised(self, z: Array, prior: Array) -> Array:
         """The likeliest e that gives z up to today. No step is taken after that."""
         model = self.model
         past = (
@@ -145,8 +145,8 @@ class Tracker:
         rows = prior[past]
         return np.asarray(rows.T @ np.linalg.solve(rows @ rows.T, (z - model.first)[past]))
 
-    def _followed(self, z: Array, progress: Callable[[str], None]) -> Array:
-        """A few more weeks of data at a time, since an early error would compound over the whole series."""
+    def _fitted_in_stages(self, z: Array, progress: Callable[[str], None]) -> Array:
+        """Fit a few more weeks at a time, since an early error would compound over the whole series."""
         setup = self.model.setup
         counting = [each.counting(np.nan_to_num(each.data)) for each in self.reporting]
         noise = np.diag(0.03**2 + np.concatenate(counting) ** 2 + self._extra)
@@ -159,16 +159,14 @@ class Tracker:
             recent = (self._acts >= now - _WEEKS_REVISED * setup.week) | first
             # Constants stay free, as a level or a share may act only later.
             free = (self._acts < now) & (recent | (np.arange(len(recent)) < len(self.model.constants)))
-            z = self._descended(z, noise, free, now, 1e-2, 40 if first else 12)
+            z = self._mode(z, noise, free, now, 1e-2, 40 if first else 12)
             until, first = until + _WEEKS_ADDED * setup.week, False
-        return self._descended(z, noise, self._acts < setup.today, setup.today, 1e-2, 15)
+        return self._mode(z, noise, self._acts < setup.today, setup.today, 1e-2, 15)
 
-    def _descended(
-        self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most: int
-    ) -> Array:
+    def _mode(self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most: int) -> Array:
         used, prior = self.known & (self._times <= until + 1e-9), self._prior()
         factor = cholesky(noise[np.ix_(used, used)], lower=True)
-        e = self._standard(z, prior)
+        e = self._standardised(z, prior)
         z, start, directions = self.model.first + prior @ e, e[free], prior[:, free]
 
         def whitened(values: Array) -> Array:
@@ -188,7 +186,7 @@ class Tracker:
         found = least_squares(residuals, np.zeros(len(start)), slopes, x_scale=3.0, **stopping)
         return np.asarray(z + directions @ found.x)
 
-    def _resized(self, z: Array) -> Array:
+    def _fit_variances(self, z: Array) -> Array:
         """Size the steps and errors in the model linearised at z, and give the errors' covariance."""
         known, mean, count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
@@ -215,7 +213,7 @@ class Tracker:
             fixed += np.diag((self._floor + self._extra)[known])
             return fixed, [*((slice(None), each @ each.T) for each in moved), *blocks]
 
-        self._sizes = _likeliest(
+        self._sizes = _likeliest_sizes(
             *shapes(), target, usual, spreads, usual if self._sizes is None else self._sizes
         )
         for _ in range(3):
@@ -223,8 +221,8 @@ class Tracker:
             inverse = _inverse(_total(*shapes(), self._sizes))[0]
             pulls, effects = inverse @ target, slopes @ self._prior()
             squares = (effects.T @ pulls) ** 2 + 1 - np.sum(effects * (inverse @ effects), axis=0)
-            self._weights = (_TAILS + self._weights * squares[steps]) / (_TAILS + 1)
-            # How far each figure is from what all the others would have it be.
+            self._weights = (_DEGREES_OF_FREEDOM + self._weights * squares[steps]) / (_DEGREES_OF_FREEDOM + 1)
+            # Leave-one-out residuals show the outliers, whose variances are then raised.
             misses, variances = pulls / inverse.diagonal(), 1 / inverse.diagonal() - self._extra[known]
             self._extra[known] = np.maximum(misses**2 - _OUTLIER**2 * variances, 0)
         noise = np.diag(self._floor + self._extra)
@@ -232,7 +230,7 @@ class Tracker:
             noise[np.ix_(rows, rows)] += np.exp(2 * size) * part.shape
         return noise
 
-    def _described(self, z: Array, noise: Array, curves: list[Array]) -> Track:
+    def _posterior(self, z: Array, noise: Array, curves: list[Array]) -> Track:
         known, mean = self.known, self.predict(z)
         slopes = self._slopes(z, np.eye(len(z)))
         precision = _inverse(noise[np.ix_(known, known)])[0]
@@ -244,7 +242,7 @@ class Tracker:
 
         # A step that the data have not yet seen may be one of the rare large ones.
         unseen = (posterior(self._prior()) ** 2).sum(axis=1)[self._is_step].reshape(self._weights.shape)
-        prior = self._prior(self._weights + (_UNSEEN - 1) * unseen)
+        prior = self._prior(self._weights + (_FUTURE_VARIANCE - 1) * unseen)
         root = prior @ posterior(prior)
         carried = noise[np.ix_(~known, known)] @ precision
         variances = (((slopes[~known] - carried @ slopes[known]) @ root) ** 2).sum(axis=1)
@@ -278,7 +276,7 @@ def _total(fixed: Array, shapes: list[tuple[slice, Array]], sizes: Array) -> Arr
 
 
 def _inverse(covariance: Array) -> tuple[Array, float]:
-    """With half the logarithm of the determinant."""
+    """The inverse, and half the logarithm of the determinant."""
     try:
         factor = cho_factor(covariance, lower=True, check_finite=False)[0]
     except np.linalg.LinAlgError:
@@ -287,7 +285,7 @@ def _inverse(covariance: Array) -> tuple[Array, float]:
     return lower + np.tril(lower, -1).T, float(np.log(factor.diagonal()).sum())
 
 
-def _likeliest(
+def _likeliest_sizes(
     fixed: Array, shapes: list[tuple[slice, Array]], target: Array, usual: Array, spreads: Array, start: Array
 ) -> Array:
     """The logarithms of the sizes under which `target` is likeliest."""

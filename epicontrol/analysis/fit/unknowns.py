@@ -123,7 +123,7 @@ def parameter_unknowns(scenario: Scenario, settings: FitSettings, key: str = "pa
 
 
 def level_unknown(spell: Spell, lowest: float, highest: float, top: float, settings: FitSettings) -> Unknown:
-    """A level is searched as it is, since the truth may well lie on a bound. `top` is its usual highest."""
+    """A level is not transformed, as the truth may well lie on a bound. `top` is its usual highest."""
     lowest, highest = _within(spell.control, (lowest, highest), settings)
     ends = [end for end in (lowest, min(highest, max(top, lowest))) if np.isfinite(end)] or [0.0]
     size = (max(ends) - min(ends)) / 4 or 1.0

@@ -32,7 +32,7 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: Scenario, run: Traje
         if kind == PARAMETER:
             truth[rows.index] = parameters[name]
         else:
-            # As the estimate is, it is taken before the review's own decision acts.
+            # Like the estimate, the true value is taken before the review's own decision acts.
             columns = np.searchsorted(run.times, rows["time"] - 1e-9 * np.ptp(run.times))
             x, _, *others = run.arguments(columns)
             function = run.system.exact(signal_expression(run.system, name))
@@ -50,7 +50,7 @@ def seen(signals: Signals, system: System) -> str:
     return f"{listed(each)}, counted every {_length(signals.interval, system).removeprefix('1 ')}"
 
 
-def lessons(estimates: pd.DataFrame, system: System) -> list[str]:
+def notes_on_learning(estimates: pd.DataFrame, system: System) -> list[str]:
     found, unknown = [], []
     for name, rows in estimates[estimates["kind"] == PARAMETER].groupby("name", sort=False):
         first, last, widths = rows.iloc[0], rows.iloc[-1], rows["upper"] - rows["lower"]
@@ -74,7 +74,7 @@ def lessons(estimates: pd.DataFrame, system: System) -> list[str]:
     return notes
 
 
-def caution(steps: pd.DataFrame, risk: float) -> list[str]:
+def notes_on_margins(steps: pd.DataFrame, risk: float) -> list[str]:
     return [
         f"As its estimates are uncertain, the planner aimed below {name.removeprefix(MARGIN)}: by "
         f"{margins.median():.1%} at a typical review, and by {margins.max():.1%} at most. By its own "
@@ -84,7 +84,7 @@ def caution(steps: pd.DataFrame, risk: float) -> list[str]:
     ]
 
 
-def doubts(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
+def warnings_about(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
     found = []
     if len(shocked := steps[steps["shock"] > 0]):
         found.append(

@@ -17,7 +17,7 @@ from scipy.special import chdtri, ndtri
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.remaining import Moment
 from epicontrol.analysis.replan.signals import Signals
-from epicontrol.analysis.replan.stepper import Run, accurate_stepper
+from epicontrol.analysis.replan.stepper import Samples, accurate_model
 from epicontrol.analysis.rule.binding import signal_expression
 from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import SX, Array, System, column
@@ -50,7 +50,7 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimate:
+class StateEstimate:
     member: Member
     moment: Moment
     parameters: Interval
@@ -64,7 +64,7 @@ class Estimate:
     """Whether the figures lie as near to the estimate as their noise explains."""
 
 
-class Estimator:
+class StateEstimator:
     """It is built from the planner's own problem, and is given nothing else but figures."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Estimator:
         self._member: Callable[[tuple[float, ...]], Member] = lru_cache(prior.size + 2)(self._built)
         own = Member(belief.plan, self._family({}).simulator, belief.plan.resting())
         times = np.concatenate([belief.plan.edges, reviews, signals.times])
-        self._stepper = accurate_stepper(own, times, self._outputs, [first, own.resting])
+        self._stepper = accurate_model(own, times, self._outputs, [first, own.resting])
         edges = self._stepper.edges
         self._observed = self._columns(signals.times)
         runs = (self._stepper(own, each.on(edges).values, each.statics) for each in (first, own.resting))
@@ -100,12 +100,12 @@ class Estimator:
         # Each estimate starts from the last: the prior's scores, and then those of the shocks.
         self._scores, self._level = np.zeros(prior.size + self._periods[-1] + 1), 0
 
-    def __call__(self, time: float, figures: Array, policy: Policy, near: float) -> Estimate:
+    def __call__(self, time: float, figures: Array, policy: Policy, near: float) -> StateEstimate:
         """`policy` is what was applied until `time`, and what is planned from then to `near` and beyond."""
         controls, known = policy.on(self._stepper.edges).values, ~np.isnan(figures)
         now, ahead = self._columns(np.array([time, near]))
 
-        def run(scores: Array, shock: float) -> Run:
+        def run(scores: Array, shock: float) -> Samples:
             shocks = np.pad(scores, (0, len(self._scores) - len(scores)))[self._prior.size :]
             growth = shock * shocks[self._periods] * self._growth
             member = self._member(tuple(scores[: self._prior.size]))
@@ -114,7 +114,7 @@ class Estimator:
         def unknowns(last: int, shock: float) -> int:
             return int(self._prior.size + (self._periods[max(last - 1, 0)] + 1 if shock else 0))
 
-        # Smaller shocks may serve again once an odd stretch is a lesser part of the figures.
+        # Begin one size below the last, as smaller shocks may suffice once there are more figures.
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
             start = self._scores[: unknowns(now, shock)] * self._rescaling(unknowns(now, shock), level)
@@ -134,7 +134,7 @@ class Estimator:
         errors = np.maximum(self._parts(below)[3], self._parts(above)[3])[:, now : ahead + 1].max(axis=1)
         peaks = np.abs(loads[:, now : ahead + 1]).max(axis=1)
         lower = series[:, now] - self._parts(below)[1][:, now]
-        return Estimate(
+        return StateEstimate(
             self._member(tuple(scores[: self._prior.size])),
             Moment(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
             self._parameters(scores, covariance),
@@ -168,7 +168,7 @@ class Estimator:
             ]
         )
 
-    def _parts(self, run: Run) -> list[Array]:
+    def _parts(self, run: Samples) -> list[Array]:
         """The signals, the reported series, each cap's load and its excess, and the parts of the cost."""
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
         return np.split(run.outputs, np.cumsum(counts))
@@ -178,12 +178,12 @@ class Estimator:
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
     def _rescaling(self, count: int, level: int) -> Array:
-        """What keeps the last estimate's shocks as they were, in the scores of a larger size."""
+        """Factors for the last estimate's scores that keep its shocks the same at another shock size."""
         ratio = _SHOCKS[self._level] / _SHOCKS[level] if level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
     def _fitted(
-        self, run: Callable[[Array], Run], start: Array, figures: Array
+        self, run: Callable[[Array], Samples], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
         """The scores, the inverse of their covariance, and the figures' sum of squared standard errors."""
         known, size = ~np.isnan(figures), self._prior.size
@@ -213,8 +213,8 @@ class Estimator:
         return start + found.x, found.jac.T @ found.jac, float(np.sum(found.fun[len(start) :] ** 2))
 
     def _deviations(
-        self, run: Callable[[Array], Run], scores: Array, covariance: Array, central: Run
-    ) -> tuple[Run, Run]:
+        self, run: Callable[[Array], Samples], scores: Array, covariance: Array, central: Samples
+    ) -> tuple[Samples, Samples]:
         """How far the outputs' intervals reach below and above the central run.
 
         They come from runs at both ends of each axis of the covariance, not from slopes, as a load may stop

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from epicontrol.analysis.replan.estimator import Estimate, Estimator
+from epicontrol.analysis.replan.estimator import StateEstimate, StateEstimator
 from epicontrol.analysis.replan.planner import FAILED, Planner, Step
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.signals import Signals
@@ -31,15 +31,15 @@ class Learner:
         self.planner = Planner(belief, first, reviews)
         self._belief, self._prior, self._errors = belief, prior, float(-ndtri(risk))
         self._reported = _reported(belief.plan.system, signals)
-        self._estimator = Estimator(belief, prior, signals, reviews, first, self._reported)
-        self._made: list[tuple[Estimate, int, dict[str, float]]] = []
+        self._estimator = StateEstimator(belief, prior, signals, reviews, first, self._reported)
+        self._made: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
     def review(self, time: float, figures: Array, until: float) -> Step:
         """Bring the plan up to date. It stays in force to the next review, at `until`."""
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.near(time, until)
-        # Nothing can be mended in an aftermath, so the last reviews must allow for all of it.
+        # No control acts in an aftermath, so the last reviews' margins must cover all of it.
         near = system.horizon if near >= system.until else near
         try:
             estimate = self._estimator(time, figures, self.planner.policy, near)

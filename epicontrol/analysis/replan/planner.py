@@ -1,4 +1,4 @@
-"""The planner of a closed loop, who solves what is left of the problem each time the state surprises it."""
+"""The planner of a closed loop. It solves the rest of the problem whenever the state is not as foreseen."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -108,7 +108,7 @@ class Planner:
         return self._in_full(soft, progress)
 
     def _start(self, plan: Plan) -> Start:
-        """The foreseen epidemic. Unlike the old policy run from the new state, it keeps to the limits."""
+        """Start from the foreseen epidemic, as the old policy may break the limits from the new state."""
         start = start_from(self._foreseen, near=True)
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
         return replace(start, policy=plan.policy(plan.values_of(self.policy)), x=x)

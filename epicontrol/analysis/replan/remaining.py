@@ -13,7 +13,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 
 _ROOM = 5e-5
-"""Relative. An interior-point solver needs some room inside a budget that is all but spent."""
+"""The share by which a spent budget is widened, as an interior-point solver needs room inside it."""
 
 
 @dataclass(frozen=True)

@@ -110,8 +110,8 @@ def replan(
             learner.estimates(), prior, real.scenario, run
         )
         tables["replan_observations"] = learner.observations()
-        notes += [*account.lessons(estimates, system), *account.caution(steps, risk)]
-        warnings += account.doubts(estimates, steps, system)
+        notes += [*account.notes_on_learning(estimates, system), *account.notes_on_margins(steps, risk)]
+        warnings += account.warnings_about(estimates, steps, system)
         warnings += account.overruns(outcomes.outcome(courses["replanned"], real.plan), system)
         record |= {"signals": list(signals.names), "estimated": list(prior.shapes)}
         try:
@@ -148,10 +148,10 @@ def _comparison(courses: Mapping[str, EpidemicSeries], real: Problem) -> dict[st
     return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
 
 
-def _usual_prior(trial: PolicyReplay, progress: Callable[[str], None]) -> Prior:
+def _usual_prior(replay: PolicyReplay, progress: Callable[[str], None]) -> Prior:
     """The errors of a stress test."""
-    scenario = trial.problem.scenario
-    if not (ranges := drivers(trial, progress)):
+    scenario = replay.problem.scenario
+    if not (ranges := drivers(replay, progress)):
         raise InputError(f"{scenario.name}: we found no parameter to learn. Name one in [uncertainty].")
     return prior_of(scenario, Uncertainty(lists=ranges))
 
@@ -199,18 +199,18 @@ def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
 
 
 def _worst_future(
-    scenario: Scenario, trial: PolicyReplay, progress: Callable[[str], None]
+    scenario: Scenario, replay: PolicyReplay, progress: Callable[[str], None]
 ) -> tuple[futures.Future, str]:
     uncertainty = futures.uncertainty_of(scenario)
     if uncertainty.names:
         candidates, reason = futures.members(uncertainty), "the member of [uncertainty]"
     else:
-        candidates = [{name: value} for name, ends in drivers(trial, progress).items() for value in ends]
+        candidates = [{name: value} for name, ends in drivers(replay, progress).items() for value in ends]
         reason = f"the {SPREAD:.0%} error in one parameter"
     strains = {}
     for place, future in enumerate(candidates):
         with suppress(SolveError, *[InputError] * (not uncertainty.names)):
-            strains[place] = trial.strain_in(future)
+            strains[place] = replay.strain_in(future)
     if not strains:
         raise InputError(f"{scenario.name}: we found no parameter to vary. Say what differs, with truth.")
     return candidates[max(strains, key=strains.__getitem__)], reason

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.stepping import END, Step
+from epicontrol.analysis.stepping import END, FixedStep
 from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
 from epicontrol.evaluate.numeric import Repeated
@@ -20,21 +20,23 @@ _TOLERANCE = 2e-4
 _MOST_STEPS = 50_000
 
 
-class Run(NamedTuple):
+class Samples(NamedTuple):
     """A column for each edge. The outputs are taken under the controls that led up to it."""
 
     x: Array
     outputs: Array
 
 
-class Stepper:
+class ShockedModel:
     """Runge-Kutta steps between `edges`, or a stepped model's own. `outputs` picks what to record."""
 
     def __init__(self, edges: Array, outputs: Callable[[System], SX]) -> None:
         self.edges, self._outputs = edges, outputs
         self._compiled: tuple[Any, Repeated, Any, Array] | None = None
 
-    def __call__(self, member: Member, controls: Array, statics: Array, growth: Array | float = 0.0) -> Run:
+    def __call__(
+        self, member: Member, controls: Array, statics: Array, growth: Array | float = 0.0
+    ) -> Samples:
         """`controls` and `growth`, a further rate of growth of the infected, have a column for each step."""
         simulator = member.simulator
         # Members of a family that differ only in numbers share their dynamics.
@@ -45,10 +47,10 @@ class Stepper:
         x, outputs = steps(first, controls, statics, clock, theta, np.atleast_2d(growth))
         signals = clock[1 : 1 + simulator.system.w.numel(), 0]
         at_start = look(first, controls[:, 0], statics, signals, theta).full()
-        return Run(np.column_stack([first, x]), np.hstack([at_start, outputs]))
+        return Samples(np.column_stack([first, x]), np.hstack([at_start, outputs]))
 
     def _compile(self, simulator: Simulator) -> tuple[Repeated, Any, Array]:
-        system, step, growth = simulator.system, Step(simulator.system), ca.SX.sym("growth")
+        system, step, growth = simulator.system, FixedStep(simulator.system), ca.SX.sym("growth")
         x, u, s, _, theta = system.symbols
         following = step.following(
             x, lambda at, stage: simulator.dynamics(at, u, s, step.signals[stage], theta)
@@ -67,19 +69,19 @@ def _adjustable(simulator: Simulator) -> Any:
     return named & simulator.infected if (named & simulator.infected).any() else named
 
 
-def accurate_stepper(
+def accurate_model(
     member: Member, times: Array, outputs: Callable[[System], SX], policies: list[Policy]
-) -> Stepper:
+) -> ShockedModel:
     """One that stops at `times`, and agrees with the accurate simulator under these policies."""
     simulator, system = member.simulator, member.plan.system
     if system.step:
-        return Stepper(mesh.regular(system, system.step), outputs)
+        return ShockedModel(mesh.regular(system, system.step), outputs)
     checked = simulator.report_times
     edges = mesh.merged(system, times, checked, simulator.landmarks, *(each.edges for each in policies))
     runs = [simulator(policy) for policy in policies]
     named = [bool(state.name) for state in system.states]
 
-    def error(stepper: Stepper) -> float:
+    def error(stepper: ShockedModel) -> float:
         gaps = []
         columns = np.searchsorted(stepper.edges, checked - 1e-9 * np.ptp(checked))
         for run in runs:
@@ -90,7 +92,7 @@ def accurate_stepper(
         return float(np.max(gaps))
 
     while len(edges) <= _MOST_STEPS:
-        if error(stepper := Stepper(edges, outputs)) <= _TOLERANCE:
+        if error(stepper := ShockedModel(edges, outputs)) <= _TOLERANCE:
             return stepper
         edges = mesh.split(edges, 2)
     raise SolveError(

@@ -100,13 +100,13 @@ def refuse_misfit(
 
 
 @dataclass(frozen=True)
-class Calendar:
+class ReviewTimes:
     reviews: Array
     observed: Array
     """The time that each review's observation describes, after that of a review before the first."""
 
     @classmethod
-    def of(cls, plan: Plan, rule: Rule) -> "Calendar":
+    def of(cls, plan: Plan, rule: Rule) -> "ReviewTimes":
         """Reviews begin when the control is free, and end when a new level could not last long enough."""
         system = plan.system
         first = plan.edges[plan.free[levers_of(plan, rule.control)].any(axis=0).argmax()]

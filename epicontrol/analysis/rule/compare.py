@@ -9,10 +9,10 @@ import pandas as pd
 from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule import exact
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar
+from epicontrol.analysis.rule.binding import ReviewTimes
 from epicontrol.analysis.rule.futures import Futures
 from epicontrol.analysis.rule.measures import Measures, measured
-from epicontrol.analysis.rule.plans import MOST_IN_A_FAN, WORTH_WORKERS, Replays
+from epicontrol.analysis.rule.plans import MOST_IN_A_FAN, WORTH_WORKERS, ByFuture
 from epicontrol.analysis.rule.quick import QuickPlayer, picked
 from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.errors import InputError, SolveError
@@ -29,8 +29,8 @@ class Comparison(NamedTuple):
 
 
 def replays(
-    rule: Rule, calendar: Calendar, fresh: Futures, player: QuickPlayer, progress: Callable[[str], None]
-) -> Replays:
+    rule: Rule, calendar: ReviewTimes, fresh: Futures, player: QuickPlayer, progress: Callable[[str], None]
+) -> ByFuture:
     """The rule in each future, by the accurate simulator. The quick player only guesses its levels."""
     guesses = player(picked(rule, None), fresh).levels[:, 0]
 
@@ -49,7 +49,7 @@ def replays(
     return dict(enumerate(found))
 
 
-def compared(fresh: Futures, own: Replays, fixed: Replays, foreseen: Replays) -> Comparison:
+def compared(fresh: Futures, own: ByFuture, fixed: ByFuture, foreseen: ByFuture) -> Comparison:
     """A future is left out of every row if the rule or the fixed plan cannot be simulated in it."""
     lost = {at: each for at, each in [*fixed.items(), *own.items()] if isinstance(each, str)}
     if len(lost) == len(fresh):
@@ -59,7 +59,7 @@ def compared(fresh: Futures, own: Replays, fixed: Replays, foreseen: Replays) ->
         f"Perfect foresight leaves out the future {e}" for e in foreseen.values() if isinstance(e, str)
     ]
 
-    def kept(replays: Replays) -> dict[int, Measures]:
+    def kept(replays: ByFuture) -> dict[int, Measures]:
         pairs = sorted(replays.items())
         return {at: each for at, each in pairs if at not in lost and not isinstance(each, str)}
 

@@ -42,7 +42,7 @@ _WORTH_LIFTING = 0.01
 _LOWERINGS = np.array([-0.03, -0.015, 0, 0.01, 0.02, 0.04, 0.07, 0.12, 0.25, 0.6])
 """The logarithms of the factors by which the last set may lower all thresholds."""
 _WORK = 3.8e10
-"""Instructions for the search. A larger model gets a smaller one: by count, so that a design repeats."""
+"""The search's budget in model instructions. A budget in seconds would not give the same design twice."""
 _PENALTY = 30.0
 """An excess of 1% over a limit counts as 30% more cost."""
 _FEWEST, _MOST, _MOST_REBUILT = 1000, 4000, 200
@@ -78,13 +78,13 @@ class Search:
             (stage.futures if sampler.varies else 4) * stage.population * stage.generations
             for stage in (*[_STAGES[0]] * _RESTARTS, *_STAGES[1:])
         )
-        self._effort = min(1.0, _WORK / (plays * player.stepper(sampler.own).work(sampler.rebuilds)))
+        self._effort = min(1.0, _WORK / (plays * player.compiled(sampler.own).work(sampler.rebuilds)))
 
     def best(self) -> Design:
-        first, *later = map(self._afforded, _STAGES)
+        first, *later = map(self._scaled_down, _STAGES)
         count = self._last_count()
         allowed = max(allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
-        # The search aims a little lower, so that the last set seldom has much to mend.
+        # The search aims a little below the risk, so that the last set seldom has to lower the thresholds.
         self._target = 0.8 * allowed / count
         self._progress("drawing futures")
         pool = self._sampler.for_design(max(count // 2, later[-1].futures), 0)
@@ -97,15 +97,15 @@ class Search:
             hardest = sorted({*hardest, *self._hardest(found[-1][:, :1], pool)})
         population = np.stack(found, axis=2).reshape(len(scanned), -1)
         for number, stage in enumerate(later, 1 + restarts):
-            population = self._evolve(self._shaken(population, stage), stage, number, pool.only(hardest))
+            population = self._evolve(self._perturbed(population, stage), stage, number, pool.only(hardest))
             hardest = sorted({*hardest, *self._hardest(population[:, :1], pool)})
 
         last = self._sampler.for_design(count, 100)
         design, least = self._accepted(population, last, allowed)
         if design is None:
-            # Once more, from the safest plain rules too, and with limits that outweigh any cost.
+            # Search again, also from the safest plain rules, with a penalty that outweighs any cost.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
-            start = self._shaken(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
+            start = self._perturbed(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
             hardest += self._hardest(population[:, :1], pool)
             population = self._evolve(start, later[0], 50, pool.only(hardest))
             design, again = self._accepted(np.hstack([population[:, :1], scanned[:, :1]]), last, allowed)
@@ -138,7 +138,7 @@ class Search:
             return None, broken.min()
         return Design(self._candidates.announced(vectors[:, at]), len(last), int(broken[at])), broken.min()
 
-    def _afforded(self, stage: Stage) -> Stage:
+    def _scaled_down(self, stage: Stage) -> Stage:
         if not self._sampler.varies:
             # With one future, a larger population takes hardly longer.
             sizes = (4 * stage.population, stage.generations)
@@ -150,7 +150,7 @@ class Search:
         if not self._sampler.varies:
             return 1
         if not self._limited:
-            return self._afforded(_STAGES[-1]).futures
+            return self._scaled_down(_STAGES[-1]).futures
         needed = ceil(log(1 - CONFIDENCE) / log(1 - self._risk)) if self._risk else _FEWEST
         if self._sampler.rebuilds:
             return min(needed, _MOST_REBUILT)
@@ -195,14 +195,14 @@ class Search:
         return vectors[:, order]
 
     def _hardest(self, vector: Array, pool: Futures) -> list[int]:
-        """The future in which this rule's excess is at the share that is aimed for."""
+        """The future at the target quantile of this rule's excess over its limits."""
         if not self._limited or not self._sampler.varies:
             return []
         order = np.argsort(-self._outcomes(vector, pool)[1][0], kind="stable")
         return [int(order[int(self._target * len(pool))])]
 
-    def _shaken(self, population: Array, stage: Stage) -> Array:
-        """The best, half of them moved a little: a population that has closed in cannot adapt."""
+    def _perturbed(self, population: Array, stage: Stage) -> Array:
+        """The best rules, and a noisy copy of each, as a converged population cannot adapt to new futures."""
         population = population.reshape(len(population), -1)
         kept = population[:, np.arange(stage.population) // 2 % population.shape[1]]
         lowest, highest = self._candidates.bounds.T[..., None]

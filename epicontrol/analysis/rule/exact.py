@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar, Schedule, signal_weights
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_weights
 from epicontrol.api.core import replayed
 from epicontrol.declare.system import Array, Indices
 from epicontrol.errors import SolveError
@@ -17,16 +17,16 @@ from epicontrol.simulation.series import EpidemicSeries
 
 
 @dataclass(frozen=True)
-class Course:
+class PlayedRule:
     series: EpidemicSeries
     levels: Indices
     observed: Array
 
 
 def play(
-    rule: Rule, calendar: Calendar, member: Member, errors: Array, guess: Indices | None = None
-) -> Course:
-    """The levels which, when they are replayed, give the observations that call for them.
+    rule: Rule, calendar: ReviewTimes, member: Member, errors: Array, guess: Indices | None = None
+) -> PlayedRule:
+    """Simulate guessed levels, apply the rule to what is observed, and repeat until the levels stay.
 
     A level depends on the past alone, so each round settles at least one more. A good guess needs one round.
     """
@@ -37,14 +37,14 @@ def play(
         series = EpidemicSeries(replayed(simulator, schedule.policy(rule.values[levels]))[0])
         observed = _signal(series, rule, calendar, schedule.rest[:, 0]) * errors
         if np.array_equal(called_for := rule.follow(observed), levels):
-            return Course(series, levels, observed)
+            return PlayedRule(series, levels, observed)
         levels = called_for
     raise SolveError(
         "the rule's levels do not settle when they are replayed: the signal lies on a threshold."
     )
 
 
-def _signal(series: EpidemicSeries, rule: Rule, calendar: Calendar, resting: Array) -> Array:
+def _signal(series: EpidemicSeries, rule: Rule, calendar: ReviewTimes, resting: Array) -> Array:
     """At the observed times; NaN before the start. With no delay, it is seen before the level changes."""
     run, system = series.run, series.system
     columns = run.columns_at(calendar.observed)

@@ -61,7 +61,7 @@ class Sampler:
     def _drawn(self, count: int, seed: int, stream: int) -> Futures:
         if not self.varies:
             return self.exact()
-        # A fit's draws are few enough to be met twice, so the design and the test take alternate rows.
+        # The design and the test take alternate rows of a fit's draws, so that they share none.
         draws = {name: column[stream::2] or column for name, column in self.uncertainty.draws.items()}
         uncertainty = replace(self.uncertainty, samples=count, seed=seed, draws=draws)
         values = futures.samples(self._problem.scenario, uncertainty)

@@ -19,7 +19,7 @@ from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.common import within
 from epicontrol.workers import Pool, cores
 
-Replays = dict[int, Measures | str]
+ByFuture = dict[int, Measures | str]
 """By the future's place among the fresh ones: the measures, or the reason why there are none."""
 
 MOST_IN_A_FAN = 1000
@@ -41,7 +41,7 @@ class Plans:
             self.warnings.append(f"There is no fixed plan to compare with: {error}")
 
     @contextmanager
-    def replaying(self) -> Iterator[Callable[[Callable[[str], None]], tuple[Replays, Replays]]]:
+    def replaying(self) -> Iterator[Callable[[Callable[[str], None]], tuple[ByFuture, ByFuture]]]:
         """Gives what waits for the fixed plan's replays and for perfect foresight.
 
         Neither depends on the rule, so other processes work on them while it is designed.
@@ -53,7 +53,7 @@ class Plans:
         if self.policy is not None:
             tasks |= {at: partial(Plans._followed, at=at) for at in sorted(alike.values())}
 
-        def finish(progress: Callable[[str], None]) -> tuple[Replays, Replays]:
+        def finish(progress: Callable[[str], None]) -> tuple[ByFuture, ByFuture]:
             found = {}
             progress("the fixed plan and perfect foresight")
             for key, value in running:
@@ -88,12 +88,12 @@ class Plans:
             return str(error)
         return measured(course, self._problem.plan, self._control, at < MOST_IN_A_FAN)
 
-    def _foresight(self) -> Replays:
-        """Each needs a solve, so a few futures stand for all: the middles of equal slices by severity."""
+    def _foresight(self) -> ByFuture:
+        """The optimum in a few futures, spread evenly by severity, as each needs a solve."""
         order = sorted(range(len(self._fresh)), key=self._severity)
         large = len(self._problem.system.states) > _MANY_STATES
         count = min(_FORESEEN_IF_LARGE if large else _FORESEEN, len(order))
-        found: Replays = {}
+        found: ByFuture = {}
         for at in (order[int((number + 0.5) / count * len(order))] for number in range(count)):
             try:
                 known = variants.certain(variants.variant(self._problem, self._fresh.values[at]))

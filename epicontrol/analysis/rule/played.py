@@ -5,7 +5,7 @@ import pandas as pd
 
 from epicontrol.analysis.rule import exact, file
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar
+from epicontrol.analysis.rule.binding import ReviewTimes
 from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.api import assemble, core
 from epicontrol.api.result import Result
@@ -22,7 +22,7 @@ _ONE_FUTURE = (
 
 def simulate_rule(problem: Problem, rule: Rule, guess: Indices | None = None) -> Result:
     plan, settings = problem.plan, problem.scenario._settings
-    calendar, member = Calendar.of(plan, rule), Member.of(plan)
+    calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
     course = exact.play(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replayed as any policy is, so that controls.csv alone gives the same result.
     run, checks = core.replayed(member.simulator, course.series.run.policy)

@@ -7,10 +7,10 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar, Schedule, signal_expression
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
 from epicontrol.analysis.rule.futures import Futures
 from epicontrol.analysis.rule.steering import by_rule, places
-from epicontrol.analysis.stepping import END, START, Step
+from epicontrol.analysis.stepping import END, START, FixedStep
 from epicontrol.analysis.uncertainty.variants import by_model, theta_of
 from epicontrol.declare.system import Array, column
 from epicontrol.evaluate.dependence import needed_states
@@ -34,9 +34,9 @@ class Played(NamedTuple):
 class QuickPlayer:
     """`rule` gives the control, the signal and the timing. Excesses are relative to `scales`."""
 
-    def __init__(self, rule: Rule, calendar: Calendar, scales: Array, step: float | None) -> None:
+    def __init__(self, rule: Rule, calendar: ReviewTimes, scales: Array, step: float | None) -> None:
         self._rule, self._calendar, self._scales, self.step = rule, calendar, scales, step
-        self._steppers: dict[Any, _Stepper] = {}
+        self._compiled: dict[Any, _CompiledPlay] = {}
 
     def finer(self, factor: int) -> "QuickPlayer":
         """With a step that is so many times shorter. A `step` of None is the model's own, and stays."""
@@ -44,22 +44,22 @@ class QuickPlayer:
             return self
         return QuickPlayer(self._rule, self._calendar, self._scales, self.step / factor)
 
-    def stepper(self, member: Member) -> "_Stepper":
+    def compiled(self, member: Member) -> "_CompiledPlay":
         """Futures that differ only in numbers share one."""
         key = member.simulator.dynamics
-        if key not in self._steppers:
-            self._steppers[key] = _Stepper(member, self._rule, self._calendar, self._scales, self.step)
-        return self._steppers[key]
+        if key not in self._compiled:
+            self._compiled[key] = _CompiledPlay(member, self._rule, self._calendar, self._scales, self.step)
+        return self._compiled[key]
 
     def __call__(self, rules: Rule, futures: Futures) -> Played:
         """`rules` has a last axis."""
         shape = (rules.values.shape[-1], len(futures))
         found = Played(np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int))
         for chosen in by_model(futures.members):
-            stepper = self.stepper(futures.members[chosen[0]])
+            compiled = self.compiled(futures.members[chosen[0]])
             theta = theta_of([futures.members[at] for at in chosen])
             with np.errstate(all="ignore"):
-                played = stepper.play(
+                played = compiled.play(
                     picked(rules, np.arange(shape[0]).repeat(len(chosen))),
                     np.tile(theta, shape[0]),
                     np.tile(futures.errors[:, chosen], shape[0]),
@@ -76,17 +76,17 @@ def picked(rules: Rule, which: Any) -> Rule:
     return replace(rules, **parts)
 
 
-class _Stepper:
+class _CompiledPlay:
     """One model, cut to the states that the costs, the limits and the signal need."""
 
     def __init__(
-        self, member: Member, rule: Rule, calendar: Calendar, scales: Array, step: float | None
+        self, member: Member, rule: Rule, calendar: ReviewTimes, scales: Array, step: float | None
     ) -> None:
         self._system = system = member.plan.system
         self._schedule = schedule = Schedule(member, rule.control, calendar.reviews)
         edges = mesh.merged(system, schedule.edges, calendar.observed, member.simulator.landmarks)
         edges = mesh.split(edges, np.diff(edges) / step) if step else mesh.regular(system, system.step or 1)
-        self._edges, self._calendar, stepping = edges, calendar, Step(system.roughly)
+        self._edges, self._calendar, stepping = edges, calendar, FixedStep(system.roughly)
         self._clocks, inside = stepping.clocks(edges), edges if system.step else mesh.middles(edges)
         self._last_signals = system.roughly.signal_values(edges[-1:], inside[-1:])
         self._timed: dict[int, list[int]] = {}
@@ -100,7 +100,7 @@ class _Stepper:
         """The instructions of one play. A future that is played `alone` also pays for Python's loop."""
         return (len(self._edges) - 1) * (self._step.n_instructions() + _PYTHON_PER_STEP * alone)
 
-    def _compile(self, step: Step, signal: str, scales: Array) -> None:
+    def _compile(self, step: FixedStep, signal: str, scales: Array) -> None:
         system, schedule = self._system, self._schedule
         self._moving = (schedule.upper.max(axis=1) > schedule.lower.min(axis=1)).nonzero()[0].tolist()
         controls = ca.SX(ca.DM(schedule.lower[:, 0]))

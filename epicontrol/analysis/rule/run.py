@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 from epicontrol.analysis.rule import compare, design, file, setup
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar
+from epicontrol.analysis.rule.binding import ReviewTimes
 from epicontrol.analysis.rule.futures import Sampler
 from epicontrol.analysis.rule.plans import Plans
 from epicontrol.analysis.rule.played import simulate_rule
@@ -62,7 +62,7 @@ def rule(
     else:
         result, chosen = _tested(problem, settings, outline, given is not None, report)
     if observed and source:
-        today = observed.today(chosen, Calendar.of(problem.plan, chosen).reviews[0])
+        today = observed.today(chosen, ReviewTimes.of(problem.plan, chosen).reviews[0])
         result = outcomes.extended(result, {}, source.notes, source.warnings)
         result = replace(result, tables={"rule_today": today, **result.tables})
     timings = {**result.run["timings"], "total": time.perf_counter() - problem.began}
@@ -73,7 +73,7 @@ def _tested(
     problem: Problem, settings: RuleSettings, outline: Rule, given: bool, progress: Callable[[str], None]
 ) -> tuple[Result, Rule]:
     """The rule, designed unless it is `given`, with its comparison on fresh futures."""
-    calendar = Calendar.of(problem.plan, outline)
+    calendar = ReviewTimes.of(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
         raise InputError(f"{problem.scenario._place('uncertainty.samples')} must be at least 1 for a rule.")
@@ -102,15 +102,15 @@ def _tested(
         fixed, foreseen = finish(progress)
 
     player = player.finer(4)
-    trial = compare.compared(
+    comparison = compare.compared(
         fresh, compare.replays(chosen, calendar, fresh, player, progress), fixed, foreseen
     )
     if not given:
-        _require_risk(trial.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
+        _require_risk(comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
     result = simulate_rule(problem, chosen, player(picked(chosen, None), sampler.exact()).levels[:, 0, 0])
-    result = _with_means(result, trial.tables["rule_comparison"], settings.risk)
-    notes, warnings = notes + trial.notes, warnings + trial.warnings
-    return outcomes.extended(result, trial.tables, notes, warnings, rule=record), chosen
+    result = _with_means(result, comparison.tables["rule_comparison"], settings.risk)
+    notes, warnings = notes + comparison.notes, warnings + comparison.warnings
+    return outcomes.extended(result, comparison.tables, notes, warnings, rule=record), chosen
 
 
 def _require_risk(own: pd.Series, risk: float, varies: bool) -> None:

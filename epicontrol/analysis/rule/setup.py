@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from epicontrol.analysis.rule import binding, exact
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar, Schedule
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
 from epicontrol.analysis.rule.candidates import Candidates
 from epicontrol.analysis.rule.futures import Sampler
 from epicontrol.analysis.rule.quick import QuickPlayer
@@ -73,7 +73,7 @@ def template(problem: Problem, settings: RuleSettings) -> Rule:
 
 
 def candidates(
-    problem: Problem, rule: Rule, calendar: Calendar, sampler: Sampler, planned: Policy | None
+    problem: Problem, rule: Rule, calendar: ReviewTimes, sampler: Sampler, planned: Policy | None
 ) -> Candidates:
     """Levels lie between idle and one bound. The fixed plan, if there is one, shows which and how far."""
     lower, upper, idle = binding.control_range(problem.plan, rule.control)
@@ -102,7 +102,7 @@ def candidates(
     return Candidates(rule, given, idle, float(strongest), (least, 2 * seen.max()))
 
 
-def quick_player(probes: Rule, calendar: Calendar, sampler: Sampler) -> QuickPlayer:
+def quick_player(probes: Rule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
     """With the longest step at which most of these rules fare as they do in the accurate simulator."""
     member, system = sampler.own, sampler.own.plan.system
     schedule = Schedule(member, probes.control, calendar.reviews)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar, Schedule
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
 from epicontrol.declare.system import Array
 from epicontrol.simulation import mesh
 from epicontrol.simulation.stochastic import Steering
@@ -20,7 +20,7 @@ def places(edges: Array, times: Any) -> list[int]:
 def by_rule(
     edges: Array,
     rule: Rule,
-    calendar: Calendar,
+    calendar: ReviewTimes,
     schedule: Schedule,
     errors: Array,
     channels: list[int] | slice = slice(None),

@@ -39,7 +39,7 @@ class PolicyReplay:
         self._family = variants.simulators(self.problem, names)
 
     def course(self, simulator: Simulator, delay: float = 0.0, compliance: float = 1.0) -> EpidemicSeries:
-        """What the scenario fixes, such as past measures, stays as it is, unless it fixes everything."""
+        """The policy carried out late or in part. Fixed spells, such as the past, stay if any is free."""
         plan, policy = self.problem.plan, self.policy
         if not delay and compliance == 1:
             return variants.followed(simulator, policy)
@@ -66,34 +66,34 @@ class PolicyReplay:
         return round(use, 6), self.problem.system.sign * found["objective"]
 
 
-def drivers(trial: PolicyReplay, progress: Callable[[str], None]) -> dict[str, list[Any]]:
+def drivers(replay: PolicyReplay, progress: Callable[[str], None]) -> dict[str, list[Any]]:
     """A low and a high value of each parameter that moves the states.
 
     Weights move no state. The population, capacities and the model's size are taken as known.
     """
-    capacities, found = [outcomes.cap_name(cap) for cap in trial.problem.system.caps], {}
-    for name, ends in nearby(trial.problem.scenario, capacities).items():
+    capacities, found = [outcomes.cap_name(cap) for cap in replay.problem.system.caps], {}
+    for name, ends in nearby(replay.problem.scenario, capacities).items():
         progress(f"trying {name}")
-        if _moves_states(trial, {name: ends[0]}):
+        if _moves_states(replay, {name: ends[0]}):
             found[name] = ends
     return found
 
 
-def _moves_states(trial: PolicyReplay, future: Future) -> bool:
+def _moves_states(replay: PolicyReplay, future: Future) -> bool:
     try:
-        runs = [trial.planned.run, trial.course(trial.simulator_for(future)).run]
+        runs = [replay.planned.run, replay.course(replay.simulator_for(future)).run]
     except (InputError, SolveError):
         return False
     states = runs[0].system.states
     if runs[1].system.states != states:
         return False
     named = [bool(state.name) for state in states]
-    before, after = (run.x[named][:, run.columns_at(trial.simulator.report_times)] for run in runs)
+    before, after = (run.x[named][:, run.columns_at(replay.simulator.report_times)] for run in runs)
     return bool((np.abs(after - before).max(axis=1) > _NOTICEABLE * np.abs(before).max(axis=1)).any())
 
 
 def ranking(
-    trial: PolicyReplay,
+    replay: PolicyReplay,
     values: dict[str, list[Any]],
     delay: float,
     compliance: float,
@@ -103,7 +103,7 @@ def ranking(
 
     Factors are ranked by their largest relative change in deaths, else in a load, else in the objective.
     """
-    as_planned = trial.outcome(trial.planned)
+    as_planned = replay.outcome(replay.planned)
     measure = next((name for name, value in as_planned.items() if value and name != "objective"), "objective")
     planned = as_planned[measure]
     tried: list[tuple[str, Any, Future, dict[str, float]]] = [
@@ -114,9 +114,9 @@ def ranking(
     rows, warnings = [], []
     for factor, value, future, flaws in tried:
         progress(f"varying {factor}")
-        simulator = trial.simulator_for(future)
+        simulator = replay.simulator_for(future)
         try:
-            found = trial.outcome(trial.course(simulator, **flaws))
+            found = replay.outcome(replay.course(simulator, **flaws))
         except SolveError as error:
             warnings.append(f"{futures.described({factor: value})} is left out of the ranking: {error}")
             continue

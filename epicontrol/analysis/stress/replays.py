@@ -6,7 +6,7 @@ import numpy as np
 
 from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import Calendar, Schedule, signal_expression
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
 from epicontrol.analysis.rule.steering import by_rule
 from epicontrol.analysis.stress.tally import Tally, Watch
 from epicontrol.analysis.uncertainty import variants
@@ -43,7 +43,7 @@ class Replayer:
         self._times = run.policy.edges[1:-1][np.diff(run.policy.values).any(axis=0)]
         signal = 0
         if rule:
-            self._calendar = Calendar.of(member.plan, rule)
+            self._calendar = ReviewTimes.of(member.plan, rule)
             self._schedule = Schedule(member, rule.control, self._calendar.reviews)
             self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
             signal = signal_expression(run.system, rule.signal)

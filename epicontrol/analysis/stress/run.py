@@ -82,19 +82,19 @@ def _by_error(
     problem: Problem, result: Result, delay: float | None, compliance: float, report: Callable[[str], None]
 ) -> Findings:
     uncertainty = futures.uncertainty_of(problem.scenario)
-    trial = PolicyReplay(problem, variants.policy_of(problem, result))
+    replay = PolicyReplay(problem, variants.policy_of(problem, result))
     delay = variants.week(problem) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
     if not uncertainty.names:
-        uncertainty = replace(uncertainty, lists=drivers(trial, report))
+        uncertainty = replace(uncertainty, lists=drivers(replay, report))
         varied = (
             f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
         )
 
     values = futures.extremes(uncertainty)
-    trial.expect(values)
-    ranked, warnings = ranking(trial, values, delay, compliance, report)
-    risk, bands, drawn, lost = _sampled(trial, uncertainty, delay, compliance, report)
+    replay.expect(values)
+    ranked, warnings = ranking(replay, values, delay, compliance, report)
+    risk, bands, drawn, lost = _sampled(replay, uncertainty, delay, compliance, report)
     warnings += outcomes.left_out(lost, uncertainty.samples)
     warnings += [_RULE_AS_CALENDAR] * ("rule" in result.tables)
     note = (
@@ -140,7 +140,7 @@ def _as_result(
     progress: Callable[[str], None],
 ) -> Result:
     if isinstance(given, Scenario) or (not isinstance(given, Result) and _names_scenario(fspath(given))):
-        load(given, overrides)  # Their mistakes need not wait for the solve.
+        load(given, overrides)  # Mistakes in the overrides are reported before the solve.
         if stochastic:
             require_flows(prepare(given).system)
         return solve(given, progress=progress)
@@ -169,45 +169,45 @@ def _unstressed(result: Result) -> Result:
 
 
 def _sampled(
-    trial: PolicyReplay,
+    replay: PolicyReplay,
     uncertainty: Uncertainty,
     delay: float,
     compliance: float,
     progress: Callable[[str], None],
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, list[str]]:
     """The risk from each source of error alone and from all, the fan, the samples, and why any failed."""
-    chosen = futures.samples(trial.problem.scenario, uncertainty)
+    chosen = futures.samples(replay.problem.scenario, uncertainty)
     present = {_PARAMETERS: bool(uncertainty.names), LATE: delay > 0, LAX: compliance < 1}
     sources = [name for name in present if present[name]]
     cases: dict[str, list[outcomes.Outcome]] = {name: [] for name in [*sources * (len(sources) > 1), _ALL]}
     rows, curves, lost = [], [], []
     for number, (future, (lateness, laxity)) in enumerate(
-        zip(chosen, futures.conduct(uncertainty), strict=True), 1
+        zip(chosen, futures.lateness_and_laxity(uncertainty), strict=True), 1
     ):
         progress(f"sample {number} of {len(chosen)}")
         late, share = delay * lateness, 1 - (1 - compliance) * laxity
         try:
-            other = trial.simulator_for(future)
+            other = replay.simulator_for(future)
             replays = {
                 _PARAMETERS: (other, 0.0, 1.0),
-                LATE: (trial.simulator, late, 1.0),
-                LAX: (trial.simulator, 0.0, share),
+                LATE: (replay.simulator, late, 1.0),
+                LAX: (replay.simulator, 0.0, share),
                 _ALL: (other, late, share),
             }
-            courses = {name: trial.course(*replays[name]) for name in cases}
+            courses = {name: replay.course(*replays[name]) for name in cases}
         except (InputError, SolveError) as error:
             lost.append(str(error))
             continue
         for name, course in courses.items():
-            cases[name].append(trial.outcome(course))
+            cases[name].append(replay.outcome(course))
         labels = {"sample": number, **outcomes.as_columns(future), "delay": late, "compliance": share}
         rows.append(labels | cases[_ALL][-1])
         curves.append(outcomes.curves(courses[_ALL]))
     if not rows:
         raise SolveError(f"none of the {len(chosen)} samples could be simulated. The first: {lost[0]}")
-    risk = outcomes.risk({"as planned": [trial.outcome(trial.planned)], **cases})
-    planned = outcomes.curves(trial.planned)
+    risk = outcomes.risk({"as planned": [replay.outcome(replay.planned)], **cases})
+    planned = outcomes.curves(replay.planned)
     pairs = {
         key: (values, np.column_stack([each[key] for each in curves])) for key, values in planned.items()
     }
-    return risk, fan(outcomes.report_times(trial.planned), pairs), pd.DataFrame(rows), lost
+    return risk, fan(outcomes.report_times(replay.planned), pairs), pd.DataFrame(rows), lost

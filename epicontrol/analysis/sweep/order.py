@@ -1,4 +1,4 @@
-"""Which point starts from which. Only the grid and the outcomes decide, never the workers or the clock.
+"""Choose each point's warm start, from the grid and the outcomes alone, so that a sweep is repeatable.
 
 A warm start stays with one local optimum after another has become better. So some points along each
 line, the anchors, are also solved cold, and wherever two optima show, each is carried to the

@@ -59,7 +59,7 @@ class Policies(Mapping[int, pd.DataFrame]):
 
 
 def attach(table: pd.DataFrame, policies: Policies) -> None:
-    """As an attribute. A column or `attrs` would be written out with the table, and a subclass is not equal
-    to the same table read from a file.
+    """Set `table.policies`. A column or `attrs` would be written out with the table, and a subclass is not
+    equal to the same table read from a file.
     """
     object.__setattr__(table, "policies", policies)

@@ -1,4 +1,4 @@
-"""Solve what a store lacks, and keep its table and policies up to date."""
+"""Solve the points that are not yet stored, and keep its table and policies up to date."""
 
 import math
 import time

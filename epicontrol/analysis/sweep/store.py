@@ -46,7 +46,7 @@ _SOLVES = "outcome, start, controls, thumbnail FROM solves LEFT JOIN policies US
 
 
 class Store:
-    """With no folder, it keeps nothing beyond the call. A point is known by all that decides its answer."""
+    """Solves, keyed by all the inputs that decide a point's answer. With no folder, they stay in memory."""
 
     def __init__(self, folder: Path | None, database: sqlite3.Connection, grid: SweepGrid) -> None:
         self._folder, self._database = folder, database

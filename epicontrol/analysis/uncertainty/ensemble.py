@@ -59,13 +59,15 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
             ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
         )
     tables, lost = members.tables(plans)
-    risk, doubts = _fresh_risk(problem, plans, held, replays)
+    risk, risk_warnings = _fresh_risk(problem, plans, held, replays)
     rows += [(name, risk[name][0], "fraction") for name in risk if name.startswith(outcomes.CHANCE_OVER)]
     result = replace(result, summary=frames.frame("summary", [*result.summary.values.tolist(), *rows]))
     timings = {**result.run["timings"], "total": time.perf_counter() - problem.began}
     if held:
         result = outcomes.extended(result, {}, [held.note], risk=held.record)
-    return outcomes.extended(result, {**tables, "risk": risk}, [], warnings + lost + doubts, timings=timings)
+    return outcomes.extended(
+        result, {**tables, "risk": risk}, [], warnings + lost + risk_warnings, timings=timings
+    )
 
 
 def simulate_ensemble(problem: Problem, policy: core.PolicyLike | None) -> Result:
@@ -117,7 +119,7 @@ def _no_worse_than(
 
 
 def _verified(problem: Problem, members: Members, joint: Result, policy: Policy) -> Result:
-    """The joint solve's answer in the terms of one model, once each member has passed on its own."""
+    """The joint plan as a result for the scenario's own parameters, once it is checked in each member."""
     courses = members.courses(policy)
     checks = members.checks(courses, joint.objective)
     if failed := [str(check) for check in checks if not check.passed]:

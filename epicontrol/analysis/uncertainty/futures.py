@@ -23,7 +23,7 @@ _MOST_COMBINATIONS = 27
 _MOST_SHOWN = 5
 _TAILS = (0.05, 0.95)
 # Separate streams of one seed, so that the samples are independent of the members.
-_MEMBERS, _SAMPLES, _CONDUCT, _GUIDES, _TESTS = range(5)
+_MEMBERS, _SAMPLES, _COMPLIANCE, _GUIDES, _TESTS = range(5)
 
 
 def uncertainty_of(scenario: Scenario) -> Uncertainty:
@@ -71,9 +71,9 @@ def _sampled(scenario: Scenario, uncertainty: Uncertainty, points: Array) -> lis
     return _futures(uncertainty, laws, rows, points)
 
 
-def conduct(uncertainty: Uncertainty) -> Array:
+def lateness_and_laxity(uncertainty: Uncertainty) -> Array:
     """For each sample, how late and how lax it is, as shares of the worst."""
-    generator = np.random.default_rng([uncertainty.seed, _CONDUCT])
+    generator = np.random.default_rng([uncertainty.seed, _COMPLIANCE])
     return _latin(2, generator, uncertainty.samples)
 
 
@@ -169,7 +169,7 @@ def _ordered_rows(uncertainty: Uncertainty) -> NDArray[np.intp]:
         return np.zeros(0, dtype=np.intp)
     for column in uncertainty.draws.values():
         if isinstance(column[0], Mapping):
-            # Paths offset each other, so only the fit can rank them. It writes the mildest first.
+            # Paths cannot be ranked by their values. The fit has already written the mildest first.
             return np.arange(len(column))
     values = np.column_stack(list(uncertainty.draws.values()))
     spread = values.std(axis=0)

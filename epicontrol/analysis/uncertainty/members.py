@@ -34,7 +34,7 @@ class _JointOptimum(Optimum):
 
 
 def joint_like(problem: Problem, optimum: Optimum) -> Problem:
-    """The members of this problem as one, with the samples that had joined them at this optimum."""
+    """The joint problem of this problem's members, and of any samples that were added for `optimum`."""
     members = Members(problem)
     samples = optimum.samples if isinstance(optimum, _JointOptimum) else ()
     return (members.with_samples(samples) if samples else members).joint
@@ -63,7 +63,7 @@ class Members:
         return self.futures[self.counted :]
 
     def with_samples(self, samples: Sequence[Future]) -> "Members":
-        """They are chosen for being the worst, so any weight on them would bias the expected cost."""
+        """With further members of no weight. They are the worst samples, and would bias the mean cost."""
         more = copy(self)
         more._courses = {}
         more._add(samples)
@@ -113,7 +113,7 @@ class Members:
         return self._courses[key]
 
     def checks(self, courses: list[EpidemicSeries], expected_cost: float) -> list[Check]:
-        """From each member's own simulation, which knows nothing of the joint problem."""
+        """Checks on each member's own simulation, which is independent of the joint problem."""
         runs = [course.run for course in courses]
         worst: dict[str, Check] = {}
         for check in (check for run in runs for check in (*check_trajectory(run), *audit(run))):

@@ -65,7 +65,7 @@ class RiskSearch:
         """From the plan for these members to one that passes a test. Raises `SolveError` if none does."""
         scenario, count = self._problem.scenario, self._uncertainty.samples
         allowed = allowed_breaches(count, self._risk, _TESTS[0][1])
-        # The count stays as the search grows, so that each later test meets a safer plan.
+        # The number of guides that may break a limit stays fixed as they grow, so later plans are safer.
         spared = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
@@ -88,7 +88,7 @@ class RiskSearch:
     ) -> tuple[Members, Result]:
         """Let samples join until at most `spared` of the guides break a limit.
 
-        The very worst are those spared: they are the dearest to hold, and may be out of reach.
+        The very worst are left out, as they cost the most to hold and may be infeasible.
         """
         watched, everyone = range(len(guides)), True
         breaches = self._breaches(guides, watched, joint)

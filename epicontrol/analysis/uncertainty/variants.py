@@ -37,7 +37,7 @@ def variant(problem: Problem, future: Future) -> Problem:
 
 
 def members(problem: Problem, names: Iterable[str]) -> Callable[[Future], Member]:
-    """What gives the model for any future in which these parameters vary, from one compiled model."""
+    """A function from a future in which these parameters vary to its model, which is compiled once."""
     family = Family(problem.scenario, names)
     return lambda future: _like(problem, future, partial(family, future))
 
