@@ -42,7 +42,8 @@ class ConstantFit:
     def _on_grid(self) -> Predict | None:
         """The prediction in steps of half a day, if the parameters are symbols in one model."""
         setup = self.setup
-        if (plan := setup.prediction.symbolic) is None:
+        # With one unknown, too few predictions serve for slopes to repay compiling the steps.
+        if len(setup.unknowns) == 1 or (plan := setup.prediction.symbolic) is None:
             return None
         span = np.array([setup.system.start, setup.today])
         grid = GridPrediction(setup, plan, setup.prediction.observed, setup.week / 14, span)
