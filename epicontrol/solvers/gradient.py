@@ -1,27 +1,29 @@
 """Solvers that need only a gradient: L-BFGS-B, Ipopt's quasi-Newton mode, and projected gradient."""
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
-from importlib import metadata
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import is_number
 from epicontrol.solvers.casadi_nlp import run_ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
+from epicontrol.solvers.continuation import by_continuation
+from epicontrol.solvers.lbfgsb import Objective, minimised, scipy_run
 from epicontrol.solvers.projected_gradient import projected_gradient
 from epicontrol.transcription.formulation import SCALED_OBJECTIVE
 from epicontrol.transcription.interface import Answer
-from epicontrol.transcription.single_shooting import MARGIN, SingleShooting, is_costly
+from epicontrol.transcription.single_shooting import (
+    MARGIN,
+    MOST_STATES_AS_UNKNOWNS,
+    SingleShooting,
+    is_costly,
+)
 from epicontrol.transcription.solution import Solution, SolverRun
-
-Objective = Callable[[Array], tuple[float, Array]]
 
 _MOST_ROUNDS = 40
 _ITERATIONS_A_ROUND = 150
@@ -55,6 +57,15 @@ def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> S
         return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
     minimise = _lbfgsb if name == "lbfgsb" else _ipopt
     problem.stiffness, gap = SCALED_OBJECTIVE * 5 / len(problem.plan.edges), np.inf
+    from_afar = name == "lbfgsb" and not (request.near or request.rough or request.options)
+    # Continuation is a little less precise, which only a large model repays.
+    large = problem.plan.system.step and problem.formulation.ny > MOST_STATES_AS_UNKNOWNS
+    suits = from_afar and large and problem.only_caps_states
+    if suits and (answer := by_continuation(problem, unknowns, lower, upper, request)):
+        if problem.multipliers[0].any():
+            return problem.solution(answer)
+        # No cap binds after all, so a long run can finish the work more precisely.
+        unknowns, history = answer.unknowns, answer.run.history
     if problem.has_limits and is_costly(problem.plan.system):
         problem.stiffness *= _SOFTER
     for _ in range(_MOST_ROUNDS):
@@ -89,10 +100,7 @@ def _in_short_rounds(problem: SingleShooting) -> bool:
 def _lbfgsb(
     objective: SingleShooting, first: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
-    # SciPy's optimisers are slow to import, and most solves use none.
-    from scipy.optimize import Bounds, minimize
-
-    options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7, "gtol": 1e-9, "maxfun": 10**6}
+    options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7}
     brief = (
         _in_short_rounds(objective) and request.rough and not {"max_iter", "maxiter"} & set(request.options)
     )
@@ -104,24 +112,12 @@ def _lbfgsb(
     }
     options |= {key: int(options[key]) for key in ("maxiter", "maxcor", "maxls") if key in options}
     history: list[float] = []
-
-    def watch(intermediate_result: Any) -> None:
-        history.append(intermediate_result.fun)
-        request.progress(f"L-BFGS-B, iteration {len(history)}")
-
-    def finite(unknowns: Array) -> tuple[float, Array]:
-        value, gradient = objective(unknowns)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e30, np.zeros_like(unknowns))
-
     # A poor memory of the curvature can shrink the steps far from an optimum, which passes for convergence.
     # So while the gradient still promises a gain we begin afresh, until that no longer helps.
-    before, bounds = np.inf, Bounds(lower, upper)
+    before = np.inf
     while True:
         left = options | {"maxiter": options["maxiter"] - len(history)}
-        with threadpool_limits(1), np.errstate(all="ignore"):
-            found = minimize(
-                finite, first, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=left
-            )
+        found = minimised(objective, first, lower, upper, left, history, request)
         step = found.x - np.clip(found.x - found.jac, lower, upper)
         small = max(options["ftol"], 1e-12) * max(abs(found.fun), 1)
         if brief or found.status == 1 or step @ found.jac < 100 * small or before - found.fun < 10 * small:
@@ -131,7 +127,7 @@ def _lbfgsb(
     stalled = found.status == 2 and np.abs(step).max() < 1e-3
     if not (found.success or stalled or brief) or found.fun >= 1e30:
         raise NotConvergedError(f"lbfgsb did not converge ({found.message.lower()})", found.status == 1)
-    return found.x, SolverRun("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), 0.0, history)
+    return found.x, scipy_run(history, 0.0)
 
 
 class _Evaluation(ca.Callback):

@@ -17,11 +17,9 @@ from epicontrol.solvers.gradient import solve_by_gradient
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
+from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS as MOST_STATES_AS_UNKNOWNS
 from epicontrol.transcription.single_shooting import SingleShooting
 from epicontrol.transcription.solution import Solution, Start
-
-MOST_STATES_AS_UNKNOWNS = 200
-"""Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
 
 _MOST_BLOCKS_PER_STATE = 50
 """Fatrop's set-up grows with the square of the blocks, and its lead over Ipopt with their size."""

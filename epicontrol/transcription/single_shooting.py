@@ -19,12 +19,13 @@ from epicontrol.transcription.stages import Stages
 
 MARGIN = 1e-4
 """Penalised inequalities are tightened by this, so that a penalty that has nearly converged meets them."""
-_COSTLY_STATES = 200
+MOST_STATES_AS_UNKNOWNS = 200
+"""Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
 
 
 def is_costly(system: System) -> bool:
     """Whether one model has so many differential equations, as by region, that each simulation counts."""
-    return not system.step and system.members == 1 and len(system.states) > _COSTLY_STATES
+    return not system.step and system.members == 1 and len(system.states) > MOST_STATES_AS_UNKNOWNS
 
 
 class SingleShooting(Transcription):
@@ -36,7 +37,9 @@ class SingleShooting(Transcription):
         self._blocks = plan.blocks(formulation.levers)
         self._is_free = self._blocks >= 0
         self._opens = self._is_free & plan.changes[formulation.levers]
-        self._size = int(self._opens.sum())
+        self.openings = np.nonzero(self._opens)[1]
+        """The first interval of each of the levers' unknowns."""
+        self._size = len(self.openings)
         self._pairs, self._allowed = self._rate_pairs()
 
         y, u, _, s = stages.inputs
@@ -77,6 +80,8 @@ class SingleShooting(Transcription):
         )
         self._forward = Repeated(self._step, count, carry=True)
         self._backward = Repeated(back, count, carry=True)
+        for sweep in () if start.near else (self._forward, self._backward):
+            sweep.expect(30)  # No solve from afar takes fewer evaluations.
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.arguments = self._arguments(start)
         self.scale = self.arguments["sizes"]
@@ -192,6 +197,14 @@ class SingleShooting(Transcription):
     @property
     def has_limits(self) -> bool:
         return any(each.size for each in self.multipliers)
+
+    @property
+    def only_caps_states(self) -> bool:
+        """Whether there are limits, and each bounds the states alone at all times."""
+        formulation = self.formulation
+        plain = all(row.at is None and not (row.jumps or row.equality) for row in formulation.rows)
+        others = formulation.end_rows or formulation.ns or len(self._allowed)
+        return self.has_limits and plain and not others
 
     def update_multipliers(self) -> float:
         """Take the multipliers from the last evaluation. Returns how far its rows were from complementary."""

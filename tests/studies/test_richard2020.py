@@ -105,6 +105,21 @@ def test_a_hard_cap_holds_and_binds():
     assert capped["peak_hospital_load"] == pytest.approx(cap, rel=1e-3)
 
 
+def test_continuation_reaches_the_capped_optimum_of_newtons_method(monkeypatch):
+    overrides = {
+        "horizon": 240,
+        "parameters.control_cost": 1e4,
+        "parameters.infection_age_step": 3,
+        "parameters.max_hospital_load": 350_000,
+    }
+    newton = ec.solve(REDUCED, overrides | {"solver.method": "collocation"})
+    monkeypatch.setattr("epicontrol.solvers.gradient.MOST_STATES_AS_UNKNOWNS", 0)
+    monkeypatch.setattr("epicontrol.solvers.gradient._lbfgsb", lambda *_: pytest.fail("it fell back"))
+    capped = ec.solve(REDUCED, overrides | {"solver.name": "lbfgsb"})
+    assert capped["peak_hospital_load"] == pytest.approx(350_000, rel=1e-3)
+    assert capped.objective == pytest.approx(newton.objective, rel=1e-3)
+
+
 @pytest.mark.parametrize("ages", ["all", "0-49"])
 def test_an_equal_cost_lockdown_costs_the_same_and_does_worse(solved, ages):
     optimum = solved(REDUCED)
