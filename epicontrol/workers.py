@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from epicontrol.errors import InputError, SolveError
 
 Key = TypeVar("Key")
+Value = TypeVar("Value")
 Runner = Callable[[Mapping[Key, Callable[[], Any]]], Iterator[tuple[Key, Any]]]
 """Gives each task's key and value as soon as it ends. The value is None if the task kills its process."""
 
@@ -150,6 +151,28 @@ class Pool:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
         self._executor = None
+
+
+def mapped(
+    function: Callable[[Key], Value],
+    items: Sequence[Key],
+    parallel: bool = True,
+    report: Callable[[int], None] = lambda _: None,
+) -> list[Value]:
+    """The values in the order of `items`, from workers that inherit the function and so need not pickle it.
+
+    `report` is given the number that are done.
+    """
+    found, tasks = {}, {at: partial(_applied, at=at) for at in range(len(items))}
+    with Pool(min(cores(), len(items)) if parallel else 1, fork=True, shared=(function, items)) as pool:
+        for at, value in pool.run(tasks):
+            found[at] = value
+            report(len(found))
+    return [found[at] for at in tasks]
+
+
+def _applied(function: Callable[[Key], Value], items: Sequence[Key], at: int) -> Value:
+    return function(items[at])
 
 
 class Child:

@@ -23,7 +23,7 @@ from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import Scenario, load
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.solvers.job import Optimum
-from epicontrol.workers import Pool, cores
+from epicontrol.workers import mapped
 
 TABLE = "sensitivities"
 _STEP = 1e-6
@@ -52,14 +52,15 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if np.isnan(optimum.solution.costates).all() or np.isnan(optimum.solution.prices).any():
         raise InputError(f"sensitivities need multipliers, which {result.run['solver']} does not return.")
-    entries, found = list(_entries(scenario)), {}
-    with Pool(min(cores(), len(entries)), fork=True, shared=(optimum, scenario)) as pool:
-        for entry, derivative in pool.run({entry: partial(_derivative, entry=entry) for entry in entries}):
-            found[entry] = derivative
-            progress(f"{len(found)} of {len(entries)} parameters")
+    entries = list(_entries(scenario))
+    found = mapped(
+        partial(_derivative, optimum, scenario),
+        entries,
+        report=lambda done: progress(f"{done} of {len(entries)} parameters"),
+    )
     rows = [
-        (name, _group(scenario, (name, at)), _value(scenario, (name, at)), found[name, at])
-        for name, at in entries
+        (entry[0], _group(scenario, entry), _value(scenario, entry), derivative)
+        for entry, derivative in zip(entries, found, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
         {"value": float, "derivative": float}

@@ -8,12 +8,11 @@ from epicontrol.imports import import_alone
 from epicontrol.present.images import Images
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
-from epicontrol.workers import Pool, cores
+from epicontrol.workers import mapped
 
 Painted = tuple[Images, list[Warning | str]]
 """The images, and the warnings that drawing them gave."""
 
-_MOST_PAINTERS = 4
 _SLOW = ("", "compartments", "series")
 """The study's own figures and the small multiples take the longest, so they are begun first."""
 
@@ -31,9 +30,8 @@ def prepare_to_paint(study: str | None) -> None:
 def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
     prepare_to_paint(result.run.get("study"))
     parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
-    tasks = {part: partial(_painted, part=part) for part in (*_SLOW, *parts)}
-    with Pool(min(cores(), _MOST_PAINTERS), fork=True, shared=(result, formats)) as pool:
-        found = dict(pool.run(tasks))
+    order = list(dict.fromkeys([*_SLOW, *parts]))
+    found = dict(zip(order, mapped(partial(_painted, result, formats), order), strict=True))
     images = {name: files for part in parts for name, files in found[part][0].items()}
     return images, [message for part in parts for message in found[part][1]]
 

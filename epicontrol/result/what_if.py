@@ -20,7 +20,7 @@ from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import from_rows, within_bounds
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.policy import PolicyRow
-from epicontrol.workers import Pool, cores
+from epicontrol.workers import mapped
 
 TABLE = "what_if"
 SPREAD = 0.1
@@ -89,13 +89,24 @@ class WhatIf:
         """For each parameter that moves the first outcome, the end that makes it worse, the worst first."""
         if not self.values or not planned:
             return pd.DataFrame()
-        tasks = {name: partial(_worse, name=name) for name in self.values}
-        # The workers share the family, and so it is read before they start.
-        with Pool(min(cores(), len(tasks)), fork=True, shared=(self, self._family, policy, planned)) as pool:
-            found = dict(pool.run(tasks))
-        rows = pd.DataFrame([row for name in self.values for row in found[name]])
+        _ = self._family  # It is read here, so that the workers share it.
+        rows = pd.DataFrame(filter(None, mapped(partial(self._worse, policy, planned), list(self.values))))
         first = next(iter(planned))
         return rows if rows.empty else rows.sort_values(first, ascending=False, ignore_index=True)
+
+    def _worse(self, policy: list[PolicyRow], planned: dict[str, float], name: str) -> dict[str, Any] | None:
+        first = next(iter(planned))
+        for end in (_HIGH, _LOW):
+            # A value that the model refuses, or cannot simulate, says nothing about the policy.
+            with suppress(InputError, SolveError):
+                found = _summary(self._member(name, end), policy)
+                change = found[first] / planned[first] - 1
+                if change > _NOTICEABLE:
+                    labels = {"parameter": name, "value": frames.shown(self.values[name][end])}
+                    return labels | {each: found.get(each, np.nan) for each in planned}
+                if change > -_NOTICEABLE:
+                    break
+        return None
 
     @cached_property
     def _family(self) -> Family:
@@ -113,23 +124,6 @@ def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
     return frames.rows_of(result.controls), {name: own[name] for name in wanted if own.get(name)}
-
-
-def _worse(
-    trials: WhatIf, _: Family, policy: list[PolicyRow], planned: dict[str, float], name: str
-) -> list[dict[str, Any]]:
-    first = next(iter(planned))
-    for end in (_HIGH, _LOW):
-        # A value that the model refuses, or cannot simulate, says nothing about the policy.
-        with suppress(InputError, SolveError):
-            found = _summary(trials._member(name, end), policy)
-            change = found[first] / planned[first] - 1
-            if change > _NOTICEABLE:
-                labels = {"parameter": name, "value": frames.shown(trials.values[name][end])}
-                return [labels | {each: found.get(each, np.nan) for each in planned}]
-            if change > -_NOTICEABLE:
-                break
-    return []
 
 
 def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:

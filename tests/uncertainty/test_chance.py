@@ -7,7 +7,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import epicontrol as ec
-from epicontrol.analysis import parallel
+from epicontrol import workers
 from epicontrol.analysis.stress import replays
 from epicontrol.analysis.uncertainty.variants import theta_of
 from epicontrol.cli import make_app
@@ -268,7 +268,7 @@ def test_the_seed_alone_decides(replay, monkeypatch):
     monkeypatch.setattr(replays, "_DRAWS_WORTH_WORKERS", 0)
     found = []
     for cores, seed in ((1, 0), (2, 0), (1, 1)):
-        monkeypatch.setattr(parallel, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)
         found.append(replay(48, cases=1e3, r0=1.2, uncertain={"seed": seed}).tables["stress_samples"])
     assert found[0].equals(found[1]) and not found[0].equals(found[2])
     assert found[0]["infections"].nunique() > 40

@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.stepping import START, FixedStep
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
+from epicontrol.simulation.stepping import START, FixedStep
 
 _MOST_DENSE = 60
 """With more states, one step's Jacobian costs more than carrying each direction through the step."""

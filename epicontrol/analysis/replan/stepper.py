@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.stepping import END, FixedStep
 from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
 from epicontrol.evaluate.numeric import Repeated
@@ -14,6 +13,7 @@ from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.stepping import END, FixedStep
 
 _TOLERANCE = 2e-4
 """Of each state's highest value. It lies well below the least noise that the estimates assume."""

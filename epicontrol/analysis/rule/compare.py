@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule import exact
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.binding import ReviewTimes
@@ -16,6 +15,7 @@ from epicontrol.analysis.rule.plans import MOST_IN_A_FAN, WORTH_WORKERS, ByFutur
 from epicontrol.analysis.rule.quick import QuickPlayer, picked
 from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.errors import InputError, SolveError
+from epicontrol.workers import mapped
 
 RULE, FIXED, FORESIGHT, ALIKE = "rule", "fixed plan", "perfect foresight", "rule, in the same futures"
 BREACH = "chance_of_breach"

@@ -10,13 +10,13 @@ from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
 from epicontrol.analysis.rule.futures import Futures
 from epicontrol.analysis.rule.steering import by_rule, places
-from epicontrol.analysis.stepping import END, START, FixedStep
 from epicontrol.analysis.uncertainty.variants import by_model, theta_of
 from epicontrol.declare.system import Array, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
+from epicontrol.simulation.stepping import END, START, FixedStep
 
 _PYTHON_PER_STEP = 3000
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
 from epicontrol.analysis.rule.steering import by_rule
@@ -16,6 +15,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.stochastic import Steering, StochasticSimulator, pace_for
 from epicontrol.simulation.stochastic_people import people_of
+from epicontrol.workers import mapped
 
 STEP_TOLERANCE = 1e-3
 """How far the limit of a large population may lie from the deterministic course, relative to its peaks."""

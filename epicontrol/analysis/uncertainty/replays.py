@@ -7,7 +7,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from epicontrol.analysis.parallel import mapped
 from epicontrol.analysis.uncertainty import futures, outcomes, variants
 from epicontrol.analysis.uncertainty.futures import Future
 from epicontrol.declare.system import Array
@@ -15,6 +14,7 @@ from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.workers import mapped
 
 _SECONDS_ALONE = 1.0
 """Work that takes less is not worth starting processes for."""
