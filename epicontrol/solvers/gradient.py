@@ -17,19 +17,13 @@ from epicontrol.solvers.lbfgsb import Objective, minimised, scipy_run
 from epicontrol.solvers.projected_gradient import projected_gradient
 from epicontrol.transcription.formulation import SCALED_OBJECTIVE
 from epicontrol.transcription.interface import Answer
-from epicontrol.transcription.single_shooting import (
-    MARGIN,
-    MOST_STATES_AS_UNKNOWNS,
-    SingleShooting,
-    is_costly,
-)
+from epicontrol.transcription.single_shooting import MARGIN, MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, SolverRun
 
 _MOST_ROUNDS = 40
-_ITERATIONS_A_ROUND = 150
-_ITERATIONS_A_COSTLY_ROUND = 30
+_ITERATIONS_A_ROUND = 30
 _SOFTER = 0.15
-"""A soft penalty is well conditioned, so a costly model gains more from many short rounds under it."""
+"""A soft penalty is well conditioned, so many short rounds gain more under it."""
 _OPTIONS = {
     "lbfgsb": ("max_iter", "tol", "gtol", "maxcor", "maxls", "maxiter", "ftol"),
     "projected_gradient": ("max_iter", "tol", "step"),
@@ -66,7 +60,7 @@ def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> S
             return problem.solution(answer)
         # No cap binds after all, so a long run can finish the work more precisely.
         unknowns, history = answer.unknowns, answer.run.history
-    if problem.has_limits and is_costly(problem.plan.system):
+    if _in_short_rounds(problem):
         problem.stiffness *= _SOFTER
     for _ in range(_MOST_ROUNDS):
         # While the multipliers are far off, a precise minimum would be wasted.
@@ -105,8 +99,7 @@ def _lbfgsb(
         _in_short_rounds(objective) and request.rough and not {"max_iter", "maxiter"} & set(request.options)
     )
     if _in_short_rounds(objective):
-        a_round = _ITERATIONS_A_COSTLY_ROUND if is_costly(objective.plan.system) else _ITERATIONS_A_ROUND
-        options |= {"ftol": 1e-8, "maxcor": 20, "maxiter": a_round if brief else 5000}
+        options |= {"ftol": 1e-8, "maxcor": 20, "maxiter": _ITERATIONS_A_ROUND if brief else 5000}
     options |= {
         {"max_iter": "maxiter", "tol": "ftol"}.get(key, key): value for key, value in request.options.items()
     }

@@ -17,12 +17,11 @@ from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.size import MAX_INTERVALS, check_intervals, check_unknowns
 from epicontrol.solvers.common import NotConvergedError, Progress, Request, prefixed, within
-from epicontrol.solvers.routes import Route, ShootingRoute, routes_for
+from epicontrol.solvers.routes import Route, ShootingRoute, by_gradient, routes_for
 from epicontrol.solvers.supply import within_supply
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.refinement import around_switches, refined_edges
-from epicontrol.transcription.single_shooting import is_costly
 from epicontrol.transcription.solution import Solution, Start
 from epicontrol.transcription.stages import stable_edges
 
@@ -58,6 +57,7 @@ class Job:
         self.system = plan.system
         self.routes = routes_for(settings, self.system)
         self.route = self.routes[0]
+        self._integrates_often = by_gradient(self.system) and not self.system.step
         self.simulator = simulator or Simulator(plan.system)
         self._constants: dict[float, Trajectory | None] = {}
         self._formulations: dict[Form, Formulation] = {}
@@ -78,7 +78,7 @@ class Job:
         plan = self.plan
         values = plan.idle + intensity * (self.strongest - plan.idle)
         # Hundreds of levers at half strength would ask for many times their supply.
-        return plan.policy(plan.admissible(within_supply(plan, values) if is_costly(self.system) else values))
+        return plan.policy(plan.admissible(within_supply(plan, values) if self._integrates_often else values))
 
     def constant(self, intensity: float) -> Trajectory | None:
         if intensity not in self._constants:
@@ -140,7 +140,7 @@ class Job:
             y = start.states_at(formulation, mesh.middles(plan.edges))
             u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
             # Long steps are still stable, and the check refines them where they are not accurate enough.
-            reach = 2.0 if is_costly(self.system) else 1.6 if rough else 0.8
+            reach = 1.6 if rough or self._integrates_often else 0.8
             plan = plan.refined(stable_edges(formulation, plan, y, u, start.policy.statics, reach))
         return plan
 

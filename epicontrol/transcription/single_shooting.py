@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Indices, System, column
+from epicontrol.declare.system import SX, Array, Indices, column
 from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.transcription.formulation import Formulation
@@ -21,11 +21,6 @@ MARGIN = 1e-4
 """Penalised inequalities are tightened by this, so that a penalty that has nearly converged meets them."""
 MOST_STATES_AS_UNKNOWNS = 200
 """Beyond this, the linear algebra of keeping states as unknowns costs more than it saves."""
-
-
-def is_costly(system: System) -> bool:
-    """Whether one model has so many differential equations, as by region, that each simulation counts."""
-    return not system.step and system.members == 1 and len(system.states) > MOST_STATES_AS_UNKNOWNS
 
 
 class SingleShooting(Transcription):
@@ -120,7 +115,7 @@ class SingleShooting(Transcription):
         )
         convex = curvature > 1e-9
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
-        if is_costly(self.plan.system) and self.has_limits:
+        if self.has_limits and not self.plan.system.step:
             # A group's use of a shared supply tells its size, and the objective's curvature grows with that.
             use = self._use_of_limits(y, u, s)
             if (sharing := ~convex & (use > 0)).any():

@@ -77,10 +77,8 @@ def test_infection_between_regions_follows_the_equations(unlike):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-def test_identical_regions_have_the_answer_of_one(tmp_path, monkeypatch):
+def test_identical_regions_have_the_answer_of_one(tmp_path):
     one = ec.solve(ec.load("general/vaccination", country(tmp_path)))
-    # The three regions take the steps and the scales that are meant for large models.
-    monkeypatch.setattr(single_shooting, "_COSTLY_STATES", 50)
     coupling = [[0.8, 0.2, 0], [0, 0.8, 0.2], [0.2, 0, 0.8]]
     three = ec.solve(regions(tmp_path, [NATIONAL / 3] * 3, coupling))
     assert three.objective == pytest.approx(one.objective, rel=2e-4)
