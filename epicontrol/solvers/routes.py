@@ -17,8 +17,7 @@ from epicontrol.solvers.gradient import solve_by_gradient
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
-from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS as MOST_STATES_AS_UNKNOWNS
-from epicontrol.transcription.single_shooting import SingleShooting
+from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, Start
 
 _MOST_BLOCKS_PER_STATE = 50

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import epicontrol as ec
+from epicontrol.analysis.solve import solve_problem
 
 pytestmark = pytest.mark.usefixtures("project")
 TEST4 = "bonnans2020/test4"
@@ -100,16 +100,17 @@ def test_an_executable_that_lacks_a_library_is_not_called_infeasible(cli, answer
 
 @pytest.mark.parametrize("step", ["discretising", "Ipopt, iteration 2", "checking"])
 def test_ctrl_c_stops_a_solve(cli, monkeypatch, step):
-    solve, steps = ec.solve, []
+    steps = []
 
     def press(words):
         steps.append(words)
         if words.startswith(step):
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(
-        "epicontrol.analysis.solve.solve", lambda scenario, progress: solve(scenario, progress=press)
-    )
+    def solve(problem, progress):
+        return solve_problem(problem, progress=press)
+
+    monkeypatch.setattr("epicontrol.analysis.solve.solve_problem", solve)
     assert "Interrupted" in refused(cli, TEST4, ["horizon=20"], 130)
     assert steps[-1].startswith(step)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

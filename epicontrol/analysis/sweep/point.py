@@ -12,7 +12,7 @@ from epicontrol.api.result import Result
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.scenario.scenario import Scenario, load
-from epicontrol.solvers.routes import MOST_STATES_AS_UNKNOWNS
+from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS
 from epicontrol.transcription.solution import Start
 
 VERIFIED = "verified"
