@@ -20,7 +20,7 @@ from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import from_rows, within_bounds
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.policy import PolicyRow
-from epicontrol.workers import mapped
+from epicontrol.workers import cores, mapped
 
 TABLE = "what_if"
 SPREAD = 0.1
@@ -90,7 +90,10 @@ class WhatIf:
         if not self.values or not planned:
             return pd.DataFrame()
         _ = self._family  # It is read here, so that the workers share it.
-        rows = pd.DataFrame(filter(None, mapped(partial(self._worse, policy, planned), list(self.values))))
+        # Models that were read ahead are replayed beside the figures, which already keep two cores busy.
+        parallel = cores() > 2 or len(self._members) < len(self.values)
+        found = mapped(partial(self._worse, policy, planned), list(self.values), parallel)
+        rows = pd.DataFrame(filter(None, found))
         first = next(iter(planned))
         return rows if rows.empty else rows.sort_values(first, ascending=False, ignore_index=True)
 
