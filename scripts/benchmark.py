@@ -100,7 +100,7 @@ def peers(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
             whole = [f"{each['process']:.1f}", ""]
             if "scenario" in task:
                 words = ["run", scenario, "--set", f"solver.method={label.strip('*')}", "--figures"]
-                whole = [f"{command_seconds([*words, figures], 1):.1f}" for figures in ("png", "none")]
+                whole = [f"{command_seconds([*words, figures], repeats):.1f}" for figures in ("png", "none")]
             yield [
                 *(f"`{scenario}`" * (each is found[0]), label, f"{each['seconds']:.2f}"),
                 *(f"{each['seconds'] / found[0]['seconds']:.1f}", *whole, f"{each['megabytes']:.0f}"),

@@ -9,6 +9,7 @@ from epicontrol.declare.system import Array
 from epicontrol.evaluate.numeric import Repeated
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.stepping import FixedStep
 from epicontrol.simulation.stiffness import fastest_rate
 from epicontrol.solvers.job import Job
 from epicontrol.transcription.solution import Start
@@ -62,16 +63,10 @@ class InitialGuesses:
         self._column = mesh.containing(plan.edges, inside)
         self._shares = (mesh.middles(plan.edges) - system.start) / (system.until - system.start)
 
-        def rate(x: ca.SX) -> ca.SX:
-            return job.simulator.dynamics(x, *system.symbols[1:])
-
-        following, h = rate(system.x), ca.SX.sym("step")
-        if not system.step:
-            second = rate(system.x + h / 2 * following)
-            third = rate(system.x + h / 2 * second)
-            following = system.x + h / 6 * (following + 2 * (second + third) + rate(system.x + h * third))
+        fixed = FixedStep(system)
+        following = fixed.following(system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:]))
         costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
-        step = ca.Function("sketch", [*system.symbols, h], [following, costs, loads - bounds])
+        step = ca.Function("sketch", [*system.symbols, fixed.length], [following, costs, loads - bounds])
         self._run = Repeated(step, len(inside), carry=True)
         self._origin = job.simulator.initial_state(plan.statics)
         self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else inside, inside)
