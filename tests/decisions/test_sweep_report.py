@@ -42,6 +42,11 @@ class Page:
     def __init__(self, browser, path):
         self.browser = browser
         browser.get(Path(path).resolve().as_uri())
+        self.wait_for_paint()
+
+    def wait_for_paint(self):
+        """A busy browser can lose keys that come before its first frame."""
+        self.browser.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
 
     def all(self, selector):
         return self.browser.find_elements("css selector", selector)
@@ -53,6 +58,7 @@ class Page:
         from selenium.webdriver import ActionChains, Keys
 
         ActionChains(self.browser).send_keys(*(getattr(Keys, name) for name in names)).perform()
+        self.wait_for_paint()
 
     def outcome(self, label):
         rows = dict(zip(self.text("#outcomes td:first-child"), self.text("td:nth-child(2)"), strict=True))
