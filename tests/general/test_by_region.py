@@ -9,7 +9,6 @@ import epicontrol as ec
 from epicontrol.models.general.figures import figures
 from epicontrol.problem.problem import prepare
 from epicontrol.solvers.supply import within_supply
-from epicontrol.transcription import single_shooting
 
 REGIONS, AGES = "general/french_regions", ["0-39", "40+"]
 NATIONAL, CONTACTS = np.array([6e5, 4e5]), np.array([[3, 1], [1.5, 2]])
@@ -122,9 +121,7 @@ def test_doses_that_a_region_cannot_use_go_to_the_others(unlike):
     assert 5900 < doses.sum() <= 6000
 
 
-def test_each_region_keeps_within_its_own_beds(unlike, best, monkeypatch):
-    monkeypatch.setattr(single_shooting, "_COSTLY_STATES", 10)
-
+def test_each_region_keeps_within_its_own_beds(unlike, best):
     def peak(result):
         return course(result, "in_hospital").filter(like="/B").sum(axis=1).max()
 
