@@ -54,10 +54,11 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
     """
     count = function.n_instructions()
     codes, counts, slots = np.zeros(count, np.intp), np.full(count, -1), np.zeros((3, count), np.intp)
-    text = function.str(True).partition("Algorithm:\n")[2].encode() if count > _FEWEST_PRINTED else b""
-    if not text or len(text.splitlines()) != count:
+    if count <= _FEWEST_PRINTED:
         return codes, counts, slots
-    lines, first, numbers = _without_slots(text)
+    lines, first, numbers = _without_slots(function.str(True).partition("Algorithm:\n")[2].encode())
+    if len(lines) != count:
+        return codes, counts, slots
     numbering = {line: form for form, line in enumerate(dict.fromkeys(lines))}
     forms = np.fromiter(map(numbering.__getitem__, lines), np.intp, count)
     for line, form in numbering.items():

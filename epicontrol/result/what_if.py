@@ -60,7 +60,7 @@ class WhatIf:
     def __init__(self, scenario: Scenario, limits: list[str], groups: int) -> None:
         self._scenario = scenario
         self.values = nearby(scenario, limits) if groups <= _MOST_GROUPS else {}
-        self._members: dict[tuple[str, int], Member] = {}
+        self._read_ahead: dict[tuple[str, int], Member] = {}
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "WhatIf":
@@ -83,7 +83,7 @@ class WhatIf:
         """Read the models that are sure to be tried, until the table is `wanted`."""
         for name in takewhile(lambda _: not wanted(), self.values):
             with suppress(InputError, SolveError):
-                self._member(name, _HIGH)
+                self._read_ahead[name, _HIGH] = self._member(name, _HIGH)
 
     def table(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
         """For each parameter that moves the first outcome, the end that makes it worse, the worst first."""
@@ -91,7 +91,7 @@ class WhatIf:
             return pd.DataFrame()
         _ = self._family  # It is read here, so that the workers share it.
         # Models that were read ahead are replayed beside the figures, which already keep two cores busy.
-        parallel = cores() > 2 or len(self._members) < len(self.values)
+        parallel = cores() > 2 or len(self._read_ahead) < len(self.values)
         found = mapped(partial(self._worse, policy, planned), list(self.values), parallel)
         rows = pd.DataFrame(filter(None, found))
         first = next(iter(planned))
@@ -116,9 +116,7 @@ class WhatIf:
         return Family(self._scenario, self.values)
 
     def _member(self, name: str, end: int) -> Member:
-        if (name, end) not in self._members:
-            self._members[name, end] = self._family({name: self.values[name][end]})
-        return self._members[name, end]
+        return self._read_ahead.get((name, end)) or self._family({name: self.values[name][end]})
 
 
 def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:

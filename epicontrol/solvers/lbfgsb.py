@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 
 from epicontrol.declare.system import Array
@@ -25,8 +26,6 @@ def minimised(
     units: Array | float = 1.0,
 ) -> Any:
     """SciPy's result. It works on the unknowns divided by `units`, and adds to `history`."""
-    # SciPy's optimisers are slow to import, and most solves use none.
-    from scipy.optimize import Bounds, minimize
 
     def watch(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
