@@ -1,5 +1,6 @@
 """Run tasks in this process, on this machine's cores, or on a Dask cluster."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -245,6 +246,8 @@ def _in_worker(task: Callable[..., Any]) -> Any:
 
 def _begin_worker(parent: int, shared: tuple[Any, ...]) -> None:
     _inherited[:] = [shared]
+    # Loky collects garbage between tasks, which would walk and so copy all that a fork shares.
+    gc.freeze()
     _follow(parent)
 
 
