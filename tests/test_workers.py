@@ -11,6 +11,7 @@ import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import replays
 from epicontrol.api.writer import Writer
+from epicontrol.present.painting import waiting_painter
 from epicontrol.problem.problem import prepare
 from epicontrol.solvers import watchdog
 from epicontrol.workers import CAN_FORK, Child, Pool
@@ -111,8 +112,7 @@ def test_a_report_is_the_same_whether_prepared_for_or_not_and_if_its_processes_a
     result = ec.simulate(starter)
     result.save(tmp_path / "plain")
     for name in ("prepared", "killed"):
-        with Writer("png") as writer:
-            writer.expect_figures("")
+        with waiting_painter("png", "") as painter, Writer("png", painter) as writer:
             writer.expect_result_of(problem)
             started = children() - before
             assert len(started) == 2

@@ -11,23 +11,21 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.present.images import formats_for, write_images
-from epicontrol.present.painting import painted, prepare_to_paint
+from epicontrol.present.painting import painted
 from epicontrol.present.report import page, prepare_page
 from epicontrol.present.sections import section_for
 from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import REPORT, writing_result
-from epicontrol.workers import CAN_FORK, Child, cores
+from epicontrol.workers import Child
 
 
 class Writer:
-    """A solve uses one core. Told what to expect, other processes prepare for the report meanwhile."""
+    """A solve uses one core. Given a `waiting_painter`, other processes prepare the report meanwhile."""
 
-    def __init__(self, figure_format: str) -> None:
-        self._formats, self._children = formats_for(figure_format), ExitStack()
-        self._helped = bool(self._formats) and CAN_FORK and cores() > 1
-        self._painter: Child | None = None
+    def __init__(self, figure_format: str, painter: Child | None = None) -> None:
+        self._formats, self._painter, self._children = formats_for(figure_format), painter, ExitStack()
         self._prepared: tuple[what_if.WhatIf, Child] | None = None
 
     def __enter__(self) -> "Writer":
@@ -36,13 +34,8 @@ class Writer:
     def __exit__(self, *_: Any) -> None:
         self._children.close()
 
-    def expect_figures(self, study: str) -> None:
-        if self._helped:
-            painter = Child(partial(painted, formats=self._formats), lambda _: prepare_to_paint(study))
-            self._painter = self._children.enter_context(painter)
-
     def expect_result_of(self, problem: Problem) -> None:
-        if self._helped and (trials := what_if.WhatIf.of_problem(problem)).values:
+        if self._painter and (trials := what_if.WhatIf.of_problem(problem)).values:
             self._prepared = trials, self._children.enter_context(Child(trials.table, trials.prepare))
 
     def write(self, result: ResultData, folder: Path) -> Path:
@@ -53,8 +46,9 @@ class Writer:
         # A painter needs the tables, and nothing of the solve.
         shown = {each.name: getattr(result, each.name) for each in fields(result) if each.name != "_start"}
         paint = _begun(self._painter, partial(painted, formats=self._formats), ResultData(**shown))
-        with writing_result(result, folder, self._what_if(result)) as (staged, whole):
-            prepare_page()  # While the painter works.
+        tables = self._what_if(result)
+        prepare_page()  # While the others work.
+        with writing_result(result, folder, tables) as (staged, whole):
             images, raised = paint()
             for message in raised:
                 warnings.warn(message, stacklevel=3)

@@ -79,9 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if "numpy" not in sys.modules:
         # The matrices are small, and idle BLAS threads spin on the cores that the workers need.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    try:
-        # Importing the libraries makes many objects and no garbage.
-        with rare_collection():
+    # Importing the libraries makes many objects and no garbage.
+    with rare_collection():
+        try:
             make_app()(arguments, prog_name="epicontrol")
-    finally:
-        gc.freeze()  # Nor need they be collected one by one at the exit.
+        finally:
+            gc.freeze()  # Nor need they be collected one by one at the exit.

@@ -42,11 +42,11 @@ def run(
     figures: FiguresOption = FigureFormat.png,
 ) -> None:
     """Find the best policy, check it, and write the result folder."""
-    from epicontrol.analysis.solve import solve_problem
-    from epicontrol.problem.problem import prepare
-
     folder = out_folder(out, scenario)
     with _loaded(scenario, overrides(pairs, solver), folder) as loaded, _writer(scenario, figures) as writer:
+        from epicontrol.analysis.solve import solve_problem
+        from epicontrol.problem.problem import prepare
+
         with progress(scenario) as report:
             problem = prepare(loaded, solving=True)
             writer.expect_result_of(problem)
@@ -111,11 +111,13 @@ def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["S
 
 @contextmanager
 def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
-    from epicontrol.api.writer import Writer
+    from epicontrol.present.painting import waiting_painter
 
-    with Writer(figures.value) as writer:
-        writer.expect_figures(title.partition("/")[0])
-        yield writer
+    with waiting_painter(figures.value, title.partition("/")[0]) as painter:
+        from epicontrol.api.writer import Writer  # The engine loads while the painter loads Matplotlib.
+
+        with Writer(figures.value, painter) as writer:
+            yield writer
 
 
 def _show_and_write(

@@ -1,14 +1,15 @@
 """Turn a result's figures into image files, on all the cores."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from epicontrol.imports import import_alone
-from epicontrol.present.images import Images
+from epicontrol.present.images import Images, formats_for
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
-from epicontrol.workers import mapped
+from epicontrol.workers import CAN_FORK, Child, cores, mapped
 
 Painted = tuple[Images, list[Warning | str]]
 """The images, and the warnings that drawing them gave."""
@@ -17,7 +18,17 @@ _SLOW = ("", "compartments", "series")
 """The study's own figures and the small multiples take the longest, so they are begun first."""
 
 
-def prepare_to_paint(study: str | None) -> None:
+@contextmanager
+def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
+    """A process that loads Matplotlib now and paints a result later, if there is a core to spare."""
+    if not ((formats := formats_for(figure_format)) and CAN_FORK and cores() > 1):
+        yield None
+        return
+    with Child(partial(painted, formats=formats), lambda _: _prepare(study)) as painter:
+        yield painter
+
+
+def _prepare(study: str | None) -> None:
     """Load Matplotlib, its font and the study's own figures, which takes as long as drawing them."""
     import_alone("matplotlib")
     from epicontrol.present import figures, style
@@ -28,7 +39,7 @@ def prepare_to_paint(study: str | None) -> None:
 
 
 def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
-    prepare_to_paint(result.run.get("study"))
+    _prepare(result.run.get("study"))
     parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
     order = list(dict.fromkeys([*_SLOW, *parts]))
     found = dict(zip(order, mapped(partial(_painted, result, formats), order), strict=True))

@@ -1,5 +1,7 @@
 """The paper's four panels, as in its figures 1 to 9, and two more for each further lever."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import pandas as pd

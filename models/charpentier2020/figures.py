@@ -1,11 +1,12 @@
 """The paper's figures: its time plots (2, 3 and 5 to 17) and its phase diagram (4), and a policy by age."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.integrate import cumulative_trapezoid
 
 import epicontrol as ec
 from epicontrol.models.charpentier2020.rates import clinical_rates
@@ -91,9 +92,7 @@ def _curves(states: pd.DataFrame, tested: bool) -> dict[str, pd.Series]:
         "Dead D (‰)": 10 * _total(states, "dead"),
         "Reproduction number Rt": _total(states, "rt") / 100,
         "Activity W (%)": _total(states, "activity"),
-        "Economic cost so far (days)": pd.Series(
-            cumulative_trapezoid(lost, lost.index, initial=0), lost.index
-        ),
+        "Economic cost so far (days)": (lost.rolling(2).mean() * lost.index.diff()).fillna(0).cumsum(),
     }
     if tested:
         curves["Infected, detected I⁺ (%)"] = _total(states, "infected_detected")

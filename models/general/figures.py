@@ -1,5 +1,7 @@
 """A row for each region: how it starts, when each age gets its doses, and its deaths."""
 
+from __future__ import annotations
+
 import pandas as pd
 from matplotlib.figure import Figure
 

@@ -1,5 +1,7 @@
 """The slides' figures: the phase plane, the closed form beside the optimum, and flattening the curve."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any

@@ -1,5 +1,7 @@
 """The paper's figures: its rates (2), the epidemic by age (3), and policies side by side (4, 5, S1, S2)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

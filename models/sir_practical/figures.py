@@ -1,5 +1,7 @@
 """The sheet's figures: S, I and R under a policy, and the criterion against iteration from several starts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 from matplotlib.figure import Figure
