@@ -11,12 +11,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import loky
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from epicontrol.errors import InputError, SolveError
 
@@ -60,6 +60,17 @@ def cores() -> int:
     return int(loky.cpu_count())
 
 
+def one_thread() -> AbstractContextManager[Any]:
+    """Within it, BLAS uses one thread, so that its sums do not depend on the cores."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them is slow, so it is repeated only after an import."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def hearing_of_children() -> Iterator[None]:
     """A program may be started with SIGCHLD ignored, and then cannot learn how its children ended."""
@@ -76,7 +87,7 @@ def hearing_of_children() -> Iterator[None]:
 
 
 def _alone(task: Callable[[], Any]) -> Any:
-    with _ONE_AT_A_TIME, threadpool_limits(1):
+    with _ONE_AT_A_TIME, one_thread():
         return task()
 
 
@@ -240,7 +251,7 @@ class Child:
 
 
 def _in_worker(task: Callable[..., Any]) -> Any:
-    with threadpool_limits(1):
+    with one_thread():
         return task(*_inherited[0])
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from epicontrol.analysis import backtest_scores as scores
 from epicontrol.analysis.fit.fitted import Fitted, Forecast
@@ -24,7 +23,7 @@ from epicontrol.scenario import countries
 from epicontrol.scenario.bundle import to_files
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
 from epicontrol.scenario.settings import is_number
-from epicontrol.workers import Pool, cores
+from epicontrol.workers import Pool, cores, one_thread
 
 _FIRST_ORIGIN = 28
 """In days from the first row."""
@@ -57,7 +56,7 @@ def backtest(
     with Pool(min(cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)) as pool:
         running = pool.run(tasks)
         # As in the workers, so that no digit depends on where an origin is fitted.
-        with threadpool_limits(1):
+        with one_thread():
             found[origins[-1]] = _at_origin(past, origins[-1])
         for origin, outcome in running:
             found[origin] = outcome

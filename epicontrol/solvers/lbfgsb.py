@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
-from threadpoolctl import threadpool_limits
 
 from epicontrol.declare.system import Array
 from epicontrol.solvers.common import Request
 from epicontrol.transcription.solution import SolverRun
+from epicontrol.workers import one_thread
 
 Objective = Callable[[Array], tuple[float, Array]]
 
@@ -40,7 +40,7 @@ def minimised(
         )
 
     bounds, options = Bounds(lower / units, upper / units), {"gtol": 1e-9, "maxfun": 10**6, **options}
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_thread(), np.errstate(all="ignore"):
         found = minimize(
             finite, first / units, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
         )
