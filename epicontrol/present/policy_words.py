@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.present.view import View, listed, number
-from epicontrol.tables.ages import parse_band
+from epicontrol.tables.ages import is_age_label, parse_band
 
 _IN_FORCE = 0.02
 """A control counts as in force above this share of its own peak."""
@@ -108,10 +108,12 @@ class Use:
         names = []
         for kept, run in groupby(self.groups, key=lambda group: bool(chosen[group])):
             names += _joined(list(run)) if kept else []
-        ages = all(parse_band(name) for name in names)
+        # Plain numbers may as well be regions as ages.
+        kind = "ages " if any(map(is_age_label, self.groups)) else "groups "
+        numbered = all(parse_band(name) for name in names)
         if len(names) > _MOST_NAMED:
             names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} other groups"]
-        return "ages " * ages + listed(names)
+        return kind * numbered + listed(names)
 
 
 def _joined(groups: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ from epicontrol.declare.system import Array, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
-from epicontrol.tables.ages import parse_band
+from epicontrol.simulation.labels import groups_within
 from epicontrol.tables.policy import PolicyRow
 
 
@@ -78,23 +78,6 @@ def stretch(system: System, statics: Array) -> float:
     return float((statics[system.free_horizon] - system.start) / (system.horizon - system.start))
 
 
-def covers(label: str, group: str) -> bool:
-    """Whether a label in a scenario or policy file includes one of the model's groups.
-
-    Crossed groups are written "60-64/men"; each part of the label must include one part of the group.
-    """
-    if label in ("all", group):
-        return True
-    return all(any(_includes(wide, narrow) for narrow in group.split("/")) for wide in label.split("/"))
-
-
-def _includes(wide: str, narrow: str) -> bool:
-    if wide.casefold() == narrow.casefold():
-        return True
-    outer, inner = parse_band(wide), parse_band(narrow)
-    return bool(outer and inner and outer.lower <= inner.lower and inner.upper <= outer.upper)
-
-
 def from_rows(
     system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None
 ) -> Policy:
@@ -143,18 +126,11 @@ def from_rows(
 
 
 def channels_of(system: System, name: str, label: str, where: str) -> list[int]:
-    """The channels of a control that a label stands for. A label may not cut through a group."""
-    own = {index: channel.group for index, channel in enumerate(system.channels) if channel.name == name}
-    found = [index for index, group in own.items() if group == label] or [
-        index for index, group in own.items() if covers(label, group)
-    ]
-    if not found:
+    """The channels of a control that a label stands for."""
+    own = [index for index, channel in enumerate(system.channels) if channel.name == name]
+    groups = [system.channels[index].group for index in own]
+    if not (found := groups_within(label, groups, where)):
         raise InputError(
-            f"{where}: {name} has no group within {label}. {suggestion(label, [*own.values(), 'all'])}"
+            f"{where}: {name} has no group within {label}. {suggestion(label, [*groups, 'all'])}"
         )
-    if band := parse_band(label):
-        for index, group in own.items():
-            other = parse_band(group.split("/")[0])
-            if index not in found and other and other.lower < band.upper and band.lower < other.upper:
-                raise InputError(f"{where}: {label} cuts through the model's group {group}.")
-    return found
+    return [own[place] for place in found]

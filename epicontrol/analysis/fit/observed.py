@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from epicontrol.declare.system import Array, Series, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.fit_settings import FitSettings
-from epicontrol.simulation.policy import covers
+from epicontrol.simulation.labels import groups_within
 from epicontrol.tables.cells import bare, words
 from epicontrol.tables.source import refuse
 
@@ -138,11 +138,9 @@ def _rows(system: System, state: str) -> list[int]:
     found = re.fullmatch(r"(.*?)\s*\[(.*)\]", state)
     name, label = found.groups() if found else (state, "all")
     name = _among(name, [each.name for each in system.series])
-    return [
-        row
-        for row, each in enumerate(system.series)
-        if each.role != "limit" and each.name == name and covers(label, each.group)
-    ]
+    own = [row for row, each in enumerate(system.series) if each.role != "limit" and each.name == name]
+    groups = [system.series[row].group for row in own]
+    return [own[place] for place in groups_within(label, groups, f"fit.columns, {state}")]
 
 
 def _among(name: str, names: Sequence[str]) -> str | None:

@@ -12,14 +12,17 @@ from epicontrol.errors import InputError, suggestion
 from epicontrol.problem.family import Member
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, covers
+from epicontrol.simulation.labels import groups_within
+from epicontrol.simulation.policy import Policy
 
 
 def signal_rows(system: System, signal: str) -> list[int]:
     """The series that a name such as "icu" or "icu[60+]" adds up."""
     found = re.fullmatch(r"(.*?)\s*\[(.*)\]", signal)
     name, label = found.groups() if found else (signal, "all")
-    return [row for row, each in enumerate(system.series) if each.name == name and covers(label, each.group)]
+    own = [row for row, each in enumerate(system.series) if each.name == name]
+    groups = [system.series[row].group for row in own]
+    return [own[place] for place in groups_within(label, groups, f"the signal {signal}")]
 
 
 def signal_weights(system: System, signal: str) -> tuple[dict[int, float], str]:

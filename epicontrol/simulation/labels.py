@@ -1,0 +1,58 @@
+"""Which of a model's groups a user's label stands for."""
+
+from collections.abc import Sequence
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages import AgeBand, is_age_label, parse_band
+
+_OUTSIDE, _CUT, _WITHIN = range(3)
+
+
+def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:
+    """The places of the groups that a label includes. It may not cut through one.
+
+    Crossed groups are written "60-64/men"; each part of the label must include one part of the group.
+    """
+    if label == "all":
+        return list(range(len(groups)))
+    if label in groups:
+        return [place for place, group in enumerate(groups) if group == label]
+    crossed = [group.split("/") for group in groups]
+    by_part = [_positions(part, crossed, where) for part in label.split("/")]
+    positions = [min(each) for each in zip(*by_part, strict=True)]
+    if _CUT in positions:
+        raise InputError(f"{where}: {label} cuts through the model's group {groups[positions.index(_CUT)]}.")
+    return [place for place, position in enumerate(positions) if position == _WITHIN]
+
+
+def _positions(part: str, crossed: list[list[str]], where: str) -> list[int]:
+    """Whether each group is outside, cut by or within one part of a label."""
+    named = [part.casefold() in map(str.casefold, parts) for parts in crossed]
+    band = parse_band(part)
+    # A number that is a group's own name, such as that of a region, is no age.
+    if band is None or (any(named) and not is_age_label(part)):
+        return [_WITHIN if each else _OUTSIDE for each in named]
+    ages = [_ages(parts) for parts in crossed]
+    touched = {place for own in ages for place, age in own.items() if _position(age, band) != _OUTSIDE}
+    positions = []
+    for parts, own, by_name in zip(crossed, ages, named, strict=True):
+        meant = [age for place, age in own.items() if place in touched]
+        if len(meant) > 1 and not any(named):
+            raise InputError(
+                f"{where}: {part} could mean either index of the model's groups, such as {'/'.join(parts)}. "
+                "Name each group in full."
+            )
+        positions.append(_WITHIN if by_name else _position(meant[0], band) if len(meant) == 1 else _OUTSIDE)
+    return positions
+
+
+def _ages(parts: list[str]) -> dict[int, AgeBand]:
+    """The parts of a group that may be its age, by place. Beside a band, a plain number is something else."""
+    bands = {place: band for place, part in enumerate(parts) if (band := parse_band(part))}
+    return {place: band for place, band in bands.items() if is_age_label(parts[place])} or bands
+
+
+def _position(age: AgeBand, band: AgeBand) -> int:
+    if band.lower <= age.lower and age.upper <= band.upper:
+        return _WITHIN
+    return _CUT if age.lower < band.upper and band.lower < age.upper else _OUTSIDE
