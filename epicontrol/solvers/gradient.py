@@ -15,7 +15,6 @@ from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.continuation import by_continuation
 from epicontrol.solvers.lbfgsb import Objective, minimised, scipy_run
 from epicontrol.solvers.projected_gradient import projected_gradient
-from epicontrol.transcription.formulation import SCALED_OBJECTIVE
 from epicontrol.transcription.interface import Answer
 from epicontrol.transcription.single_shooting import MARGIN, MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, SolverRun
@@ -50,7 +49,7 @@ def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> S
         unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
         return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
     minimise = _lbfgsb if name == "lbfgsb" else _ipopt
-    problem.stiffness, gap = SCALED_OBJECTIVE * 5 / len(problem.plan.edges), np.inf
+    gap = np.inf
     from_afar = name == "lbfgsb" and not (request.near or request.rough or request.options)
     # Continuation is a little less precise, which only a large model repays.
     large = problem.plan.system.step and problem.formulation.ny > MOST_STATES_AS_UNKNOWNS

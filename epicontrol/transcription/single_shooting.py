@@ -12,7 +12,7 @@ import numpy as np
 from epicontrol.declare.system import SX, Array, Indices, column
 from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
 from epicontrol.problem.plan import Plan
-from epicontrol.transcription.formulation import Formulation
+from epicontrol.transcription.formulation import SCALED_OBJECTIVE, Formulation
 from epicontrol.transcription.interface import Answer, Transcription
 from epicontrol.transcription.solution import Solution, Start
 from epicontrol.transcription.stages import Stages
@@ -51,7 +51,7 @@ class SingleShooting(Transcription):
         self.multipliers = [
             np.zeros((len(flags), count if place == 0 else 1)) for place, flags in enumerate(equality)
         ]
-        self.stiffness = 1.0
+        self.stiffness = 5 * SCALED_OBJECTIVE / len(plan.edges)
 
         shifts, stiffness = ca.SX.sym("shifts", rows.numel()), ca.SX.sym("stiffness")
         final_shifts, costate = ca.SX.sym("shifts", final_rows.numel()), ca.SX.sym("costate", y.numel())
@@ -115,11 +115,12 @@ class SingleShooting(Transcription):
         )
         convex = curvature > 1e-9
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
-        if self.has_limits and not self.plan.system.step:
-            # A group's use of a shared supply tells its size, and the objective's curvature grows with that.
-            use = self._use_of_limits(y, u, s)
-            if (sharing := ~convex & (use > 0)).any():
-                usual[sharing] *= np.maximum(use[sharing] / use[sharing].mean(), 0.01)
+        use = self._use_of_limits(y, u, s) if self.has_limits else np.zeros(len(convex))
+        if (sharing := ~convex & (use > 0)).any():
+            # What shares a supply and costs nothing takes the curvature of the supply's penalty. A group's
+            # use tells its size, and the objective's curvature grows with that.
+            mean, steps = use[sharing].mean(), self._by_block(np.ones(u.shape))[sharing].mean()
+            usual[sharing] = self.stiffness * mean / steps * np.maximum(use[sharing], 0.01 * mean)
         return np.where(convex, curvature, usual) ** -0.5
 
     def _use_of_limits(self, y: Array, u: Array, s: Array) -> Array:

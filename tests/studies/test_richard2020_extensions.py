@@ -105,6 +105,11 @@ def test_optimised_vaccination_beats_both_rules_which_beat_no_vaccine():
     assert max(rules) < optimum("cost_medium").objective
 
 
+def test_doses_for_twenty_bands_come_close_to_the_best_of_a_search():
+    # That is what `solver.starts = 6` finds.
+    assert ec.solve("richard2020/vaccination").objective < 1.03 * 19_117
+
+
 def test_the_exported_doses_respect_the_supply(tmp_path):
     result = optimum("vaccination")
     rows = pd.read_csv(result.save(tmp_path / "out") / "controls.csv").query("control == 'vaccination'")
