@@ -26,22 +26,14 @@ from epicontrol.declare.system import SX, Called, Static
 from epicontrol.declare.walker import Walker
 from epicontrol.errors import InputError
 from epicontrol.size import MAX_INTERVALS
+from epicontrol.tables.time_units import days_in
 
 _FEWEST_SCANNED = 1000
-DAYS_IN = {
-    "second": 1 / 86400,
-    "minute": 1 / 1440,
-    "hour": 1 / 24,
-    "day": 1.0,
-    "week": 7.0,
-    "month": 31.0,
-    "year": 365.0,
-}
 
 
 def _resolution(span: float, unit: str) -> float:
     """Six hours, or less in a short horizon. In a very long one it is what the size limit allows."""
-    six_hours = 0.25 / DAYS_IN.get(unit.removesuffix("s"), 1.0)
+    six_hours = 0.25 / days_in(unit)
     return max(min(span / _FEWEST_SCANNED, six_hours), span / MAX_INTERVALS)
 
 

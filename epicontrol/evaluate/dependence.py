@@ -1,15 +1,28 @@
-"""Which states a quick simulation must carry."""
+"""Which states a simulation or a solve must carry."""
 
 from typing import Any
 
 import casadi as ca
-import numpy as np
+
+from epicontrol.evaluate.instructions import instructions
 
 
 def needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
-    """The states that the outputs depend on, at once or through other states."""
-    rows, columns = map(np.array, ca.jacobian_sparsity(rates, states).get_triplet())
-    needed = np.array(ca.which_depends(outputs, states, 1, False))
-    while len(rows) and not needed[feeding := columns[needed[rows]]].all():
-        needed[feeding] = True
-    return np.flatnonzero(needed).tolist() or [0]
+    """The states that the outputs depend on, at once or through other states.
+
+    Following the operations backwards takes a linear time, which the Jacobian's sparsity does not.
+    """
+    steps = instructions(ca.Function("uses", [states], [ca.densify(rates), outputs], {"allow_free": True}))
+    ends = [operands for code, operands in steps if code == ca.OP_OUTPUT]
+    rate_of = {state: place for place, result, state in ends if result == 0}
+    reached = {place for place, result, _ in ends if result == 1}
+    waiting, found = list(reached), set()
+    while waiting:
+        code, operands = steps[waiting.pop()]
+        if code == ca.OP_INPUT:
+            found.add(operands[1])
+            operands = [rate_of[operands[1]]]
+        if code != ca.OP_CONST:
+            waiting += [place for place in operands if place not in reached]
+            reached.update(operands)
+    return sorted(found)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epicontrol.tables.time_units import calendar_days
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from epicontrol.result.data import ResultData
 
-_DAYS_IN = {"day": 1, "week": 7}
 PEOPLE_ROLES = ("compartment", "infected", "dead")
 
 
@@ -47,7 +48,7 @@ class View:
         self.layout: dict[str, Any] = self.run["layout"]
         self.time_unit: str = self.run["time_unit"]
         self.persons: float | None = self.run.get("people_per_unit")
-        self.days = _DAYS_IN.get(self.time_unit.removesuffix("s"))
+        self.days = calendar_days(self.time_unit)
         self.dated = bool(self.run.get("start_date") and self.days)
         self._series: dict[tuple[str, bool], pd.DataFrame] = {}
         self._rows: dict[bool, Any] = {}

@@ -8,7 +8,6 @@ import numpy as np
 
 from epicontrol.audit.audit import audit
 from epicontrol.declare.compile import compile_model
-from epicontrol.declare.context import DAYS_IN
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
@@ -17,12 +16,13 @@ from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import Policy, idle_policy, real_time, stretch
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.tables.time_units import days_in
 from epicontrol.tables.timetable import TimeTable
 
 
 def length(system: System) -> float:
     """One more horizon, and at least a year where the unit of time is known."""
-    year = 365 / DAYS_IN.get(system.time_unit.removesuffix("s"), np.inf)
+    year = 365 / days_in(system.time_unit, np.inf)
     span = max(system.until - system.start, year)
     return float(np.ceil(span / system.step - 1e-9) * system.step if system.step else span)
 

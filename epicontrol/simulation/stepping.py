@@ -1,6 +1,7 @@
 """Fixed steps of a model, for searches that need far more runs than the accurate simulator could give."""
 
 from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,13 @@ from epicontrol.simulation import mesh
 
 START, MIDDLE, END = range(3)
 """The stages of a step."""
+
+
+def runge_kutta(x: Any, first: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
+    """The state after a classical step, in symbols or numbers. `first` holds the rates at its start."""
+    second = rates(x + length / 2 * first, MIDDLE)
+    third = rates(x + length / 2 * second, MIDDLE)
+    return x + length / 6 * (first + 2 * (second + third) + rates(x + length * third, END))
 
 
 class FixedStep:
@@ -32,9 +40,5 @@ class FixedStep:
 
     def following(self, x: SX, dynamics: Callable[[SX, int], SX]) -> SX:
         """The state after the step. `dynamics` takes a state and a stage."""
-        first, h = dynamics(x, START), self.length
-        if self._system.step:
-            return first
-        second = dynamics(x + h / 2 * first, MIDDLE)
-        third = dynamics(x + h / 2 * second, MIDDLE)
-        return x + h / 6 * (first + 2 * (second + third) + dynamics(x + h * third, END))
+        first = dynamics(x, START)
+        return first if self._system.step else runge_kutta(x, first, self.length, dynamics)

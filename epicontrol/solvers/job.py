@@ -179,7 +179,8 @@ class Job:
             # An error that three remedies have not halved has some other cause.
             if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
                 break
-            (plan, form), start = remedy, solution.as_start()
+            # The replay knows the states between the old edges, which the solution would have to guess.
+            (plan, form), start = remedy, start_from(run, near=True)
         raise NotVerifiedError(
             f"the solver's answer fails the check by simulation ({'; '.join(map(str, failed))})"
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from epicontrol.declare.system import SX, Array, Limit, column
 from epicontrol.errors import InputError
+from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.replay import Simulator, Trajectory
@@ -73,7 +74,7 @@ class Formulation:
             )
         totals = reduction.as_totals(system, dynamics, cost)
         self.total_slopes = totals.slopes
-        kept = reduction.influential(system.x, dynamics, [totals.final, totals.running, path, terminal])
+        kept = needed_states(system.x, dynamics, column([totals.final, totals.running, path, terminal]))
         kept = kept or list(range(system.x.numel()))[:1]  # The solvers need a state, even if no cost does.
         running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)

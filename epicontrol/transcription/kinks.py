@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import SX, Corner, Limit, System, column
+from epicontrol.evaluate.dependence import needed_states
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.transcription import reduction
 from epicontrol.transcription.form import Form
@@ -56,7 +57,7 @@ class Kinks:
         limits = [limit.load - limit.bound for limit in system.limits]
         costs = [cost.value for cost in system.costs if cost.weight]
         dynamics, targets = system.unsmoothed([system.dynamics, column(limits + costs)])
-        kept = reduction.influential(system.x, dynamics, [targets])
+        kept = needed_states(system.x, dynamics, targets)
         along_the_way = [limit.load - limit.bound for limit in system.limits if limit.at != system.horizon]
         peaks = [cost.value for cost in system.costs if cost.weight and cost.peak]
         users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])

@@ -7,8 +7,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.system import SX, Array, System, column
-from epicontrol.evaluate.instructions import instructions
+from epicontrol.declare.system import SX, Array, System
 
 
 @dataclass(frozen=True)
@@ -50,26 +49,6 @@ def as_totals(system: System, dynamics: SX, final: SX) -> Totals:
     if rows:
         final = ca.substitute(final, system.x[rows], ca.SX.zeros(len(rows))) + constant
     return Totals(final, running, slopes)
-
-
-def influential(x: SX, dynamics: SX, targets: list[SX]) -> list[int]:
-    """The states that the targets depend on, now or through the dynamics."""
-    steps = instructions(
-        ca.Function("uses", [x], [ca.densify(dynamics), column(targets)], {"allow_free": True})
-    )
-    outputs = [operands for code, operands in steps if code == ca.OP_OUTPUT]
-    rate_of = {state: place for place, result, state in outputs if result == 0}
-    reached = {place for place, result, _ in outputs if result == 1}
-    waiting, states = list(reached), set()
-    while waiting:
-        code, operands = steps[waiting.pop()]
-        if code == ca.OP_INPUT:
-            states.add(operands[1])
-            operands = [rate_of[operands[1]]]
-        if code != ca.OP_CONST:
-            waiting += [place for place in operands if place not in reached]
-            reached.update(operands)
-    return sorted(states)
 
 
 def same_function(first: SX, second: SX, symbols: list[SX]) -> bool:

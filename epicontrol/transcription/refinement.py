@@ -1,6 +1,7 @@
 """Choose where to cut the mesh when the check finds that it was too coarse."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from epicontrol.declare.system import Array
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
 from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.stepping import MIDDLE, runge_kutta
 from epicontrol.transcription.solution import Solution
 
 _SUBSTEPS = 8
@@ -48,19 +50,19 @@ def _local_errors(solution: Solution) -> tuple[Array, Array]:
     always = np.array([row.at is None and not row.on_slacks for row in formulation.rows], dtype=bool)
     overshoot = np.full(len(inside), -np.inf)
 
-    def rates(y: Array, steps_done: float) -> tuple[Array, Array]:
+    def point(y: Array, steps_done: float) -> list[Array]:
         w = formulation.system.signal_values(edges[:-1] + steps_done * step, inside)
         k, _ = formulation.start_values(y, u, w, solution.statics)
-        change, _, rows = over_columns(formulation.point, y, u, k, solution.s, w, formulation.theta)
-        return change, rows[always].max(axis=0, initial=-np.inf)
+        return over_columns(formulation.point, y, u, k, solution.s, w, formulation.theta)
+
+    def rates(done: int, y: Array, stage: int) -> Array:
+        return point(y, done + (0.5 if stage == MIDDLE else 1))[0]
 
     y = solution.y[:, :-1]
     with np.errstate(all="ignore"):
         for done in range(_SUBSTEPS):
-            first, excess = rates(y, done)
-            second, _ = rates(y + step / 2 * first, done + 0.5)
-            third, _ = rates(y + step / 2 * second, done + 0.5)
-            fourth, _ = rates(y + step * third, done + 1)
-            y, overshoot = y + step / 6 * (first + 2 * (second + third) + fourth), np.fmax(overshoot, excess)
+            first, _, rows = point(y, done)
+            overshoot = np.fmax(overshoot, rows[always].max(axis=0, initial=-np.inf))
+            y = runge_kutta(y, first, step, partial(rates, done))
         errors = np.abs(y - solution.y[:, 1:]).max(axis=0, initial=0.0)
     return np.minimum(np.nan_to_num(errors, nan=1.0), 1.0), overshoot

@@ -6,6 +6,7 @@ import numpy as np
 from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
+from epicontrol.simulation.stepping import MIDDLE, runge_kutta
 from epicontrol.simulation.stiffness import fastest_rate
 from epicontrol.transcription.formulation import Formulation
 
@@ -39,14 +40,15 @@ class Stages:
         def at(state: SX, slack: SX, signals: SX) -> list[SX]:
             return list(formulation.point(state, u, slack, s, signals, system.theta))
 
-        rate, cost, rows_before = at(y, first, early)
-        following = rate
+        def rates(both: SX, stage: int) -> SX:
+            """Of the states and of the cost so far."""
+            slack, signals = ((first + last) / 2, middle) if stage == MIDDLE else (last, late)
+            return ca.vertcat(*at(both[:-1, 0], slack, signals)[:2])
+
+        following, cost, rows_before = at(y, first, early)
         if not system.step:
-            second, second_cost, _ = at(y + length / 2 * rate, (first + last) / 2, middle)
-            third, third_cost, _ = at(y + length / 2 * second, (first + last) / 2, middle)
-            fourth, fourth_cost, _ = at(y + length * third, last, late)
-            following = y + length / 6 * (rate + 2 * (second + third) + fourth)
-            cost = length / 6 * (cost + 2 * (second_cost + third_cost) + fourth_cost)
+            both = runge_kutta(ca.vertcat(y, 0), ca.vertcat(following, cost), length, rates)
+            following, cost = both[:-1, 0], both[-1]
         rows_after = at(following, last, late)[2]
 
         rows: list[SX] = []

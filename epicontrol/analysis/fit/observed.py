@@ -16,8 +16,8 @@ from epicontrol.scenario.fit_settings import FitSettings
 from epicontrol.simulation.labels import groups_within
 from epicontrol.tables.cells import bare, words
 from epicontrol.tables.source import refuse
+from epicontrol.tables.time_units import calendar_days
 
-DAYS_IN = {"day": 1, "week": 7}
 _MOST_FALLS = 0.1
 """A running total falls only when it is corrected. One that falls more often is measured afresh each time."""
 
@@ -31,7 +31,7 @@ class Calendar:
 
     @property
     def _days(self) -> int | None:
-        return DAYS_IN.get(self.time_unit.removesuffix("s"))
+        return calendar_days(self.time_unit)
 
     def time(self, moment: date | float, key: str) -> float:
         if not isinstance(moment, date):

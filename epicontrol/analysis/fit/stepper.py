@@ -34,7 +34,7 @@ class Stepper:
         own = [row for row, price in enumerate(system.prices) if not price.key]
         self.width = len(system.channels) + len(own) + len(paths)
         parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
-        self.kept = kept = needed_states(system.x, parts[1], parts[2])
+        self.kept = kept = needed_states(system.x, parts[1], parts[2]) or [0]
         x, first, last = system.x[kept], ca.SX.sym("first", self.width), ca.SX.sym("last", self.width)
         model = ca.Function("model", [x, *system.symbols[1:]], [parts[0][kept], parts[1][kept], parts[2]])
 

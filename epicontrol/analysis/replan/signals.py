@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.rule.binding import signal_expression, signal_rows
-from epicontrol.declare.context import DAYS_IN
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.errors import InputError, suggestion
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.replan_settings import ReplanSettings
 from epicontrol.simulation import mesh
+from epicontrol.tables.time_units import days_in
 
 _MOST_TIMES = 10_000
 
@@ -82,5 +82,5 @@ def _fault(system: System, name: str) -> str | None:
 
 def _usual_interval(system: System, every: float) -> float:
     """A day, or one unit of time where that is longer or unknown. Every review has a new figure."""
-    length = min(max(1 / DAYS_IN.get(system.time_unit.removesuffix("s"), 1.0), 1.0), every)
+    length = min(max(1 / days_in(system.time_unit), 1.0), every)
     return system.step * max(round(length / system.step), 1) if system.step else length

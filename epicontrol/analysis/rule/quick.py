@@ -117,7 +117,7 @@ class _CompiledPlay:
         rates, initial, seen, cost, peaks, excess = ca.substitute(
             system.unsmoothed(parts), [system.u, system.s], [controls, ca.SX(ca.DM(schedule.statics))]
         )
-        kept = needed_states(system.x, rates, ca.vertcat(seen, cost, peaks, excess))
+        kept = needed_states(system.x, rates, ca.vertcat(seen, cost, peaks, excess)) or [0]
         x, w, theta = system.x[kept], system.w, system.theta
         always = [row for row, limit in enumerate(system.limits) if limit.at is None]
         # No step of a stepped model, and so no control, starts at the horizon.

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.observed import DAYS_IN
 from epicontrol.analysis.rule.alert import Rule
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
@@ -14,6 +13,7 @@ from epicontrol.tables.cells import bare, words
 from epicontrol.tables.observations import read_observations
 from epicontrol.tables.source import DataFile, spell_option, tell
 from epicontrol.tables.table import VALUE
+from epicontrol.tables.time_units import calendar_days
 
 
 class Observations:
@@ -23,7 +23,7 @@ class Observations:
         self._file, table = file, read_observations(file)
         column, unit = _column(file, list(table.columns[1:]), rule.signal), problem.system.time_unit
         self._origin: date | None = None
-        self._unit, self._days = unit, DAYS_IN.get(unit.removesuffix("s"), 0)
+        self._unit, self._days = unit, calendar_days(unit) or 0
         self._on_the_clock = table.columns[0] == "time" or problem.scenario.start_date is not None
         if table.columns[0] == "time":
             times = table["time"].to_numpy(float)
