@@ -32,9 +32,15 @@ from epicontrol.transcription.solution import SolverRun
 Options = Mapping[str, Any]
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-# MUMPS's default scaling can stall for minutes on a long horizon, and minimum degree orders a band best.
-MUMPS = {"mumps_permuting_scaling": 0, "mumps_pivot_order": 0}
-_IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **MUMPS}
+EVERY_IPOPT = {
+    # MUMPS's default scaling can stall for minutes on a long horizon, and minimum degree orders a band best.
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 0,
+    # At an optimum in a sharp corner, Newton's steps can cycle for ever with an error just above 1e-6.
+    "acceptable_tol": 1e-5,
+    "acceptable_compl_inf_tol": 1e-6,
+}
+_IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **EVERY_IPOPT}
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}
 

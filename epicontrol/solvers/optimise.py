@@ -88,10 +88,10 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
     yield improved, Form()
     if job.system.limits and not searched and (inside := feasible_start(job)) is not None:
         yield inside, Form()
-    for route in job.routes[1:]:
-        yield improved, Form(), route
     if improved.near:
         yield replace(improved, near=False), Form()
+    for route in job.routes[1:]:
+        yield improved, Form(), route
     sturdy = Form(logarithms=False, bound_states=True, dormancy=False)
     for intensity, form in (
         (0.7, Form(bound_states=True)),

@@ -20,7 +20,7 @@ from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.settings import SHOOTING_ONLY, SolverSettings
 from epicontrol.solvers import installed
-from epicontrol.solvers.casadi_nlp import MUMPS, ipopt
+from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, ipopt
 from epicontrol.solvers.common import NotConvergedError, Request, require_linear_solver
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.interface import Answer
@@ -136,7 +136,7 @@ class PyomoSolver:
         for name in request.options if "max_iter" in known and self.name == "ipopt" else ():
             if name.removeprefix("OF_").rpartition(".")[2] not in known | keywords:
                 raise InputError(f"solver.options.{name} is unknown to this Ipopt. {suggestion(name, known)}")
-        own |= {name: value for name, value in MUMPS.items() if name in known}
+        own |= {name: value for name, value in EVERY_IPOPT.items() if name in known}
         if "max_iter" not in keywords:
             return own | dict(request.options)
         if "option_file_name" in request.options or Path("ipopt.opt").exists():
