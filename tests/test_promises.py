@@ -126,3 +126,16 @@ def test_a_stored_result_opens_whole_and_runs_again(folder, tmp_path):
     assert ec.simulate(folder, policy=folder / "controls.csv").objective == pytest.approx(stored.objective)
     assert ec.solve(folder / "scenario.toml").objective == pytest.approx(stored.objective, rel=1e-3)
     assert (stored.save(tmp_path / "copy") / "report.html").exists()
+
+
+def released_optima():
+    """The objectives of the first release. Two that once needed a fallback are quick enough for CI."""
+    quick = ("charpentier2020/by_age", "bonnans2020/vaccination_oldest_first")
+    for name, objective in pd.read_csv(HERE / "released_optima.csv").itertuples(index=False):
+        yield pytest.param(name, objective, id=name, marks=() if name in quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "objective"), list(released_optima()))
+def test_a_released_scenario_gets_no_worse_an_answer(name, objective):
+    # The check itself allows 1e-4 between a solver's objective and the simulation's.
+    assert ec.solve(name).objective <= objective + 2e-4 * abs(objective)
