@@ -48,14 +48,18 @@ class Stack:
             key = f"{prefix}{name}"
             self.origins[key] = layer.name
             try:
-                _check_size(given)
                 value = _with_file(key, _plain(given), target.get(name), layer.opener)
+                is_section = isinstance(value, Mapping) and not key.startswith(
+                    ("parameters.", "uncertainty.")
+                )
+                if not is_section:
+                    _check_size(given)
             except InputError as error:
                 self.mistakes.append(f"{layer.name}: {key}: {error}")
                 continue
             if value is None or (key.endswith(".fixed") and value == "free"):
                 target.pop(name, None)
-            elif isinstance(value, Mapping) and not key.startswith(("parameters.", "uncertainty.")):
+            elif is_section:
                 below = target.get(name)
                 target[name] = dict(below) if isinstance(below, Mapping) else {}
                 self._merge(target[name], value, layer, f"{key}.")

@@ -35,13 +35,14 @@ def test_a_traceback_and_a_hang_are_found(script, monkeypatch):
     ("line", "message"),
     [
         (f"horizon = {10**400}", "horizon: is too large"),
+        (f"data.parameters = {10**400}", "data.parameters: is too large"),
         (f"parameters.recovery_rate = {{ time = [{10**400}], value = [1] }}", "is too large"),
         (f"horizon = {'9' * 5000}", "not valid TOML"),
         (f"horizon = {'[' * 5000}", "not valid TOML"),
         (f'fit.data = "{"x" * 500}"', "cannot be read"),
         (f'model = "{"x" * 500}"', "is unknown"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_extreme_scenarios_are_refused(tmp_path, line, message):
     (path := tmp_path / "s.toml").write_text(f'extends = "miclo2020/example"\n{line}')
