@@ -59,7 +59,7 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
     rows = [
-        (entry[0], _group(scenario, entry), _value(scenario, entry), derivative)
+        (entry[0], _group(scenario, entry), _value(scenario, entry), derivative + 0.0)  # Never -0.
         for entry, derivative in zip(entries, found, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
