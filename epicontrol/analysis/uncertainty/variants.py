@@ -104,7 +104,7 @@ def followed(simulator: Simulator, policy: Policy) -> EpidemicSeries:
 def week(problem: Problem) -> float:
     """A week in the model's time. Where that is unknown or long, a twentieth of the horizon."""
     system = problem.system
-    length = {"hour": 168.0, "day": 7.0, "week": 1.0}.get(system.time_unit.removesuffix("s"), np.inf)
+    length = {"hour": 168.0, "day": 7.0, "week": 1.0}.get(system.time_unit, np.inf)
     span, unit = system.until - system.start, system.step or mesh.default_interval(system)
     if length <= span / 4 and not system.step:
         return length
