@@ -15,7 +15,8 @@ _HOMES = {
     "scenario.parameters": ("Parameters",),
     "declare.amend": ("amend",),
     "declare.build": ("build",),
-    "declare.flows": ("flow", "staged"),
+    "declare.flows": ("flow",),
+    "declare.stages": ("staged",),
     "declare.force": ("force_of_infection",),
     "declare.marks": (
         "cap",
@@ -74,7 +75,6 @@ if TYPE_CHECKING:
     from epicontrol.declare.amend import amend as amend
     from epicontrol.declare.build import build as build
     from epicontrol.declare.flows import flow as flow
-    from epicontrol.declare.flows import staged as staged
     from epicontrol.declare.force import force_of_infection as force_of_infection
     from epicontrol.declare.marks import cap as cap
     from epicontrol.declare.marks import control as control
@@ -85,6 +85,7 @@ if TYPE_CHECKING:
     from epicontrol.declare.marks import positive_part as positive_part
     from epicontrol.declare.marks import stepped as stepped
     from epicontrol.declare.marks import unit as unit
+    from epicontrol.declare.stages import staged as staged
     from epicontrol.errors import EpicontrolError as EpicontrolError
     from epicontrol.errors import InfeasibleError as InfeasibleError
     from epicontrol.errors import InputError as InputError

@@ -172,10 +172,12 @@ class Rules:
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
         }
-        for timed, key, known in self._parameters:
-            entries[id(timed.component)][key] = known(time)
         is_new, kept = time not in self.time, [(each, each.component._data) for each in self.timed.values()]
         try:
+            for parameter in self._varying:
+                parameter.now = lambda: time
+            for timed, key, known in self._parameters:
+                entries[id(timed.component)][key] = known(time)
             if is_new:
                 # An aftermath lies beyond the set's own bounds.
                 domain, self.time._domain = self.time._domain, pyo.Reals
@@ -184,8 +186,6 @@ class Rules:
             for timed, data in kept:
                 own = {timed.index(key, time): entry for key, entry in entries[id(timed.component)].items()}
                 timed.component._data = data | own if own else data
-            for parameter in self._varying:
-                parameter.now = lambda: time
             yield
         finally:
             for timed, data in kept:

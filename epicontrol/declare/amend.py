@@ -16,22 +16,27 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
 
     For example, `amend(m.susceptible_balance, lambda old, m, t, a: old - m.doses[t, a])`.
     """
+
+    def right_side(old: Any, block: Any, *index: Any) -> Any:
+        if not isinstance(old, EqualityExpression):
+            raise InputError(f"{component.name}: amend() takes equations, written left == right.")
+        return old.args[0] == rule(old.args[1], block, *index)
+
+    replace_rule(component, right_side if getattr(component, "ctype", None) is pyo.Constraint else rule)
+
+
+def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
+    """Let each entry be `rule(old, model, *index)`, where `old` is all that the earlier rule gives."""
     kind, earlier = getattr(component, "ctype", None), getattr(component, "_rule", None)
     if kind not in (pyo.Expression, pyo.Constraint) or earlier is None or not component.is_indexed():
         raise InputError(
             f"amend() takes an indexed Expression or Constraint that has a rule, not {component}."
         )
 
-    def amended(block: Any, *index: Any) -> Any:
+    def replaced(block: Any, *index: Any) -> Any:
         old = earlier(block, index if len(index) > 1 else index[0])
-        if old is kind.Skip:
-            return old
-        if kind is pyo.Expression:
-            return rule(old, block, *index)
-        if not isinstance(old, EqualityExpression):
-            raise InputError(f"{component.name}: amend() takes equations, written left == right.")
-        return old.args[0] == rule(old.args[1], block, *index)
+        return old if old is kind.Skip else rule(old, block, *index)
 
-    component._rule = Initializer(amended)
+    component._rule = Initializer(replaced)
     for index, entry in component.items():
         entry.set_value(component._rule(component.parent_block(), index))

@@ -66,7 +66,7 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
             if not mentioned and (explained := construction_failure(cause)):
                 raise InputError(f"{study.place(cause)}: {explained}") from cause
             if tables and isinstance(cause, TypeError | PyomoException):
-                keys = " or ".join(f"parameters.{name}" for name in tables)
+                keys = " and ".join(f"parameters.{name}" for name in _needed_as_numbers(scenario, symbols))
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
         # With no table of parameters, this is the only sign of a misspelt name.
@@ -76,6 +76,8 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
             raise InputError(
                 *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
             )
+    for parameter in in_time.values():
+        parameter.building = False
     marks = marks_of(model)
     marks.origin, marks.varying = scenario, list(in_time.values())
     notes, cautions = remarks(study, settings, scenario._origins)
@@ -85,6 +87,22 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
     marks.warnings += dict.fromkeys(warning for file in files.values() for warning in file.warnings)
     marks.warnings += dict.fromkeys(str(each.message) for each in raised if each.category is UserWarning)
     return model
+
+
+def _needed_as_numbers(scenario: Scenario, symbols: Mapping[str, Any]) -> list[str]:
+    """The parameters given as tables that the model fails with, even while the others are constant."""
+    given = scenario._settings.parameters
+    firsts = {name: table.values[0] for name, table in given.items() if isinstance(table, TimeTable)}
+    varying = [name for name in firsts if name not in symbols]
+    if len(varying) < 2:
+        return varying or list(firsts)
+    found = []
+    for name in varying:
+        try:
+            build_with(scenario, {**symbols, **{other: firsts[other] for other in varying if other != name}})
+        except InputError:
+            found.append(name)
+    return found or varying
 
 
 def _short(name: str) -> str:

@@ -18,6 +18,7 @@ from epicontrol.declare.marks import Component, is_rule, marks_of
 from epicontrol.declare.population import read_population
 from epicontrol.declare.probe import Probe
 from epicontrol.declare.snapshots import with_snapshots
+from epicontrol.declare.stages import warn_of_stages
 from epicontrol.declare.system import SX, Declaration, Limit, Series, State, System, column
 from epicontrol.declare.variables import read_bounds, read_variables
 from epicontrol.errors import InputError
@@ -62,6 +63,8 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         context.note("The model was already discretised. Its differential equations were solved instead.")
     if marks.horizon is not None:
         context.static(marks.horizon)
+    for warning in warn_of_stages(context.model):
+        context.warn(warning)
     variables = read_variables(context, controls)
     context.prepare_expressions()
     context.prepare_parameters()
@@ -72,7 +75,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     loose = [symbol for position, symbol in enumerate(unknowns) if position not in values]
     _require_defined(loose, [*variables.rates, *(e.left - e.right for e in at_every_time)], at_every_time)
     defined, definitions = column([unknowns[position] for position in values]), column(list(values.values()))
-    initial = read_initial(context, variables, constraints.initial, defined, definitions)
+    initial = read_initial(context, variables, constraints, defined, definitions)
 
     first = ca.substitute(initial.values, symbols[0], ca.SX(ca.DM(symbols[1]))) if symbols else initial.values
     population = read_population(context, variables, ca.vertsplit(first), parameters)
@@ -107,7 +110,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         bounds = [each for each in bounds if not ca.depends_on(each.load, column(loose))]
     # Outputs may use more variables at the first time.
     if initial.values.numel() < len(variables.x) + len(context.others_at_start):
-        initial = read_initial(context, variables, constraints.initial, defined, definitions)
+        initial = read_initial(context, variables, constraints, defined, definitions)
     uses = [each.load - each.bound for each in constraints.limits] + [each.value for each in costs]
     initial.require_known([*uses, *(each[1] for each in context.integrals), definitions], column(variables.u))
     limits = [Limit(cap.key, cap.load, cap.bound) for cap in caps if cap.hard] + bounds + constraints.limits
@@ -165,6 +168,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         persons=population.persons,
         group_sizes=population.group_sizes,
         conserved=marks.conserved,
+        assumes_fixed_population=not all(each.says_living for each in marks.mixings),
         time_unit=context.time_unit,
         control_labels={
             timed.component.name: (outputs.label_of(timed.component), units.of(timed.component.name))

@@ -26,6 +26,9 @@ class Constraints:
     equations: list[Equation] = field(default_factory=list)
     initial: list[Equation] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
+    initial_limits: list[Limit] = field(default_factory=list)
+    lifted_at_start: list[Equation] = field(default_factory=list)
+    """Those of `equations` that the model skips, or replaces, at the first time."""
     next_state: dict[int, SX] = field(default_factory=dict)
     """For equations written as (next - state) / step: `next`, by state."""
 
@@ -38,7 +41,7 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
             continue
         if timed is None:
             for entry in constraint.values():
-                _point(context, variables, found, entry, indexed_by_time=False)
+                _point(context, variables, found, entry, indexed_by_time=False, stands_alone=True)
             continue
         if constraint.rule is None or constraint.rule.contains_indices():
             with blaming(constraint.name):
@@ -46,17 +49,32 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
         for key in timed.keys:
             stored = timed.stored(key, context.times)
             if not stored or any(entry.active for entry in stored.values()):
-                with blaming(timed.name(key)):
-                    usage, always_skips = _path(context, variables, found, timed, key, stored)
-                    special = _special_times(context, usage, set(stored), always_skips)
-                    special |= (
-                        {context.start} if id(stored.get(context.start)) in context.marks.edited else set()
-                    )
-                for time in sorted(special):
-                    if time not in usage.points and _defines_a_variable(context, variables, stored[time]):
-                        continue
-                    _point(context, variables, found, stored[time], indexed_by_time=True)
+                _over_time(context, variables, found, timed, key, stored)
     return found
+
+
+def _over_time(
+    context: Context,
+    variables: Variables,
+    found: Constraints,
+    timed: Timed,
+    key: Key,
+    stored: dict[float, Any],
+) -> None:
+    """Read one constraint that is indexed by time: at a general time, and at those that it singles out."""
+    with blaming(timed.name(key)):
+        usage, kinds = _path(context, variables, found, timed, key, stored)
+        special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
+    first = stored.get(context.start)
+    edited = {context.start} if id(first) in context.marks.edited else set()
+    if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
+        found.lifted_at_start.append(found.equations[-1])
+    # A stepped model's inequality has already been read at each step.
+    compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
+    for time in sorted(special | edited):
+        stands_alone = kinds == {""} or time in edited | compared
+        if stands_alone or time in usage.points or not _defines_a_variable(variables, stored[time]):
+            _point(context, variables, found, stored[time], indexed_by_time=True, stands_alone=stands_alone)
 
 
 def _relation(expression: Any) -> tuple[str, Sides]:
@@ -81,8 +99,8 @@ def _path(
     timed: Timed,
     key: Key,
     stored: dict[float, Any],
-) -> tuple[Usage, bool]:
-    """Read one constraint at a general time. Returns how its rule used time, and whether it only skipped."""
+) -> tuple[Usage, set[str]]:
+    """Read one constraint at a general time. Returns how its rule used time, and the relations it gave."""
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
     kinds, advanced = set(), set()
 
@@ -130,14 +148,15 @@ def _path(
         found.limits += _inequalities(name, sides, None)
     if "==" in kinds and context.instants(usage):
         raise UnsupportedError(INSTANT_ADVICE)
-    return usage, kinds == {""}
+    return usage, kinds
 
 
-def _defines_a_variable(context: Context, variables: Variables, entry: Any) -> bool:
+def _defines_a_variable(variables: Variables, entry: Any) -> bool:
     """Whether it is the equation of an algebraic variable, and so no condition at an end of time."""
     algebraic = {id(component) for component, _ in variables.entries["algebraic"]}
-    defined = entry.equality and id(entry) not in context.marks.edited
-    return defined and any(id(each.parent_component()) in algebraic for each in _variables_in(entry.expr))
+    return entry.equality and any(
+        id(each.parent_component()) in algebraic for each in _variables_in(entry.expr)
+    )
 
 
 def _special_times(context: Context, usage: Usage, stored: set[float], always_skips: bool) -> set[float]:
@@ -172,17 +191,19 @@ def _next_value(rate: Any, state: Any, step: float) -> Any:
 
 
 def _point(
-    context: Context, variables: Variables, found: Constraints, entry: Any, indexed_by_time: bool
+    context: Context,
+    variables: Variables,
+    found: Constraints,
+    entry: Any,
+    indexed_by_time: bool,
+    stands_alone: bool,
 ) -> None:
+    """Read a constraint on given times. One that `stands_alone` is no mere case of what always holds."""
     if not entry.active:
         return
     with blaming(entry.name):
         kind, sides = _relation(entry.expr)
-        if sides is None:
-            return
-        if _is_immaterial(
-            context, variables, sides, indexed_by_time and id(entry) not in context.marks.edited
-        ):
+        if sides is None or _is_immaterial(context, variables, entry, sides, indexed_by_time, stands_alone):
             return
         walked, time = at_named_times(context, variables, entry.name, sides)
         if time != context.start:
@@ -194,9 +215,18 @@ def _point(
             found.initial.append(Equation(entry.name, *walked))
         elif not indexed_by_time:
             raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
+        elif stands_alone:
+            found.initial_limits += _inequalities(entry.name, walked, time)
 
 
-def _is_immaterial(context: Context, variables: Variables, sides: list[Any], indexed_by_time: bool) -> bool:
+def _is_immaterial(
+    context: Context,
+    variables: Variables,
+    entry: Any,
+    sides: list[Any],
+    indexed_by_time: bool,
+    stands_alone: bool,
+) -> bool:
     """Whether a constraint only settles a control or a rate at an end of time, which changes nothing."""
     times, on_control, on_rate = set(), False, False
     for variable in (each for side in sides for each in _variables_in(side)):
@@ -205,14 +235,15 @@ def _is_immaterial(context: Context, variables: Variables, sides: list[Any], ind
             times.add(time)
             on_control |= id(context.entry(timed, key)) in context.control_ids
             on_rate |= id(context.entry(timed, key)) in variables.state_of_rate
-    if not (on_control or (on_rate and indexed_by_time)):
+    at_an_end = times == {context.start} or (indexed_by_time and times == {context.times[-1]})
+    if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False
-    if times == {context.times[-1]}:
-        return indexed_by_time
-    if times == {context.start} and context.marks.step and not indexed_by_time:
+    if stands_alone and context.marks.step and times == {context.start}:
         # The first step counts, and only a rule is read for it.
         raise UnsupportedError(INSTANT_ADVICE)
-    return times == {context.start}
+    if stands_alone:
+        context.tell_of_instant(entry.name)
+    return True
 
 
 def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:

@@ -117,6 +117,17 @@ class Context:
         if text not in self.marks.warnings:
             self.marks.warnings.append(text)
 
+    def tell_of_instant(self, name: str) -> None:
+        """Say that a condition on a control at one instant is left out.
+
+        A plain pyomo.dae model pins that value only because collocation leaves it free, so a note will do.
+        """
+        tell = self.warn if self.marks.controls else self.note
+        tell(
+            f"{name} sets a control at a single instant, which has no effect. To set it for a while, give "
+            "the control bounds that follow the time, a `start`, or the scenario key `past`."
+        )
+
     def start_symbol(self, timed: Timed, key: Key) -> SX:
         """The symbol of a variable's value at the first time."""
         entry = self.entry(timed, key)

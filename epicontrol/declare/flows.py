@@ -1,38 +1,19 @@
 """Movements of people between states, from which both balances follow as plain Pyomo."""
 
-from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.expr import EqualityExpression
-from pyomo.dae import ContinuousSet, DerivativeVar
 
 from epicontrol.declare import groups
-from epicontrol.declare.amend import amend
+from epicontrol.declare.amend import replace_rule
+from epicontrol.declare.balances import add_to_balance, equations_of, rate_of
 from epicontrol.declare.groups import Lookup
-from epicontrol.declare.indexing import Key, Timed, time_set
-from epicontrol.declare.marks import Cell, Component, FlowMark, is_rule, marks_of, model_of_caller
+from epicontrol.declare.indexing import Key, Timed, as_tuple, time_set
+from epicontrol.declare.marks import Cell, Component, FlowMark, Moves, is_rule, marks_of, model_of_caller
+from epicontrol.declare.stages import advancing_name, at_stage, pass_through_stages, stage_of
 from epicontrol.errors import InputError
-
-_MOST_STAGES = 100
-
-
-def staged(time: Component, *sets: Component, stages: int) -> Component:
-    """A state for flows, like `Var(time, *sets)`, in which the time spent is a delay of several stages.
-
-    The mean time is still one over the sum of the rates out. Its last index is the stage, from 1.
-    """
-    if getattr(time, "ctype", None) is not ContinuousSet:
-        raise InputError("staged() takes the time set first, as in m.E = staged(m.t, m.age, stages=3).")
-    if not isinstance(stages, int | float) or not 1 <= stages <= _MOST_STAGES or stages != int(stages):
-        raise InputError(f"staged(): stages must be a whole number from 1 to {_MOST_STAGES}, not {stages!r}.")
-    model, marks, name = time.model(), marks_of(time), f"stage_of_{int(stages)}"
-    if name not in marks.stages:
-        model.add_component(name, pyo.RangeSet(int(stages)))
-        marks.stages.append(name)
-        marks.cohorts.append(name)
-    return pyo.Var(time, *sets, model.component(name))
 
 
 def flow(
@@ -43,18 +24,60 @@ def flow(
     *,
     total: Any = None,
     over: Iterable[Component] | None = None,
+    stage: str | None = None,
 ) -> Component:
     """Move people from `source` to `target`, at a `rate` for each person there or a `total` per unit of time.
 
     An end is a state, None for the outside, or a rule `(m, t, *group)` that gives one entry of a state.
     The flow has a group for each combination of the sets `over`, by default those of both states.
     It is added to the model as an `Expression` of this name, and to the balance of each end.
+
+    Out of a staged state, a flow with `stage="last"` ends the delay. One with `stage="each"` acts in every
+    stage, which is then its last index, and which its rules may take as a last argument.
     """
+    place = f"flow {name}"
+    model, sets = _model_and_sets(name, source, target, over)
+    if (rate is None) == (total is None) or (source is None and total is None):
+        raise InputError(f"{place}: give either a rate for each person in its source, or a total.")
+    if stage not in (None, "last", "each"):
+        raise InputError(f'{place}: stage is "last" or "each", not {stage!r}.')
+    amount = total if rate is None else rate
+    if stage == "each":
+        source, target, amount, sets = _for_each_stage(model, source, target, amount, sets, place)
+
+    sources, targets = _End(model, source, sets, place), _End(model, target, sets, place, entered=True)
+    stages = _stages_of(model, sources.cells.values(), place)
+    if stage and stages is None:
+        raise InputError(f"{place}: stage is for a flow whose source is a state from staged().")
+    moves = {key: (sources.cells[key], targets.cells[key]) for key in sources.cells}
+    count = 1 if stages is None else len(stages)
+    mark = FlowMark(name, _real(moves), count, says_stage=bool(stage))
+    lookup = groups.lookup(amount, sets, place)
+
+    by_stage = stages is not None and groups.has(sets, stages)
+    if by_stage and stage == "last":
+        raise InputError(f'{place}: with stage="last", leave {stages.name} out of `over`.')
+    if count > 1 and not by_stage:
+        if stage == "last" or not is_rule(source):
+            mark = _ending_delay(mark, moves)
+        elif rate is not None and _may_mean_whole_state(model, mark):
+            mark = replace(_ending_delay(mark, moves), as_named=mark)
+    if mark.ends_delay:
+        if rate is None:
+            raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
+        _add_advancing(model, mark, sets, lookup)
+    if source is None or target is None:
+        marks_of(model).conserved = False
+    _add(model, mark, sets, lookup, per_person=rate is not None, ends=(sources, targets))
+    _honour_named_stages(model)
+    return model.component(name)
+
+
+def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
+    """The model that a flow belongs to, and the sets of its groups."""
     place, states = f"flow {name}", [each for each in (source, target) if not (each is None or is_rule(each))]
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f'flow() takes a name first, as in flow("recovery", m.I, m.R, 0.2), not {name!r}.')
-    if (rate is None) == (total is None) or (source is None and total is None):
-        raise InputError(f"{place}: give either a rate for each person in its source, or a total.")
     if source is None and target is None:
         raise InputError(f"{place}: it needs a source or a target.")
     for state in states:
@@ -64,22 +87,9 @@ def flow(
     )
     if model.component(name) is not None:
         raise InputError(f"{place}: the model already has a component of that name.")
-    sets = _sets(states) if over is None else [over] if hasattr(over, "ctype") else list(over)
-    sources, targets = (_cells(model, each, sets, place) for each in (source, target))
-    amount = groups.lookup(total if rate is None else rate, sets, place)
-    stages = _stages(model, sources)
-    if stages is None:
-        value = amount if rate is None else _per_person(amount, model, sources)
-        moves = {key: (sources[key], targets[key]) for key in sources}
-    elif rate is None:
-        raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
-    else:
-        last = _through_stages(model, name, sets, stages, amount, sources)
-        value = _per_person(amount, model, last, len(stages))
-        moves = {key: (last[key], targets[key]) for key in sources}
-    if source is None or target is None:
-        marks_of(model).conserved = False
-    return _add(model, name, sets, value, moves)
+    if over is None:
+        return model, list({id(each): each for state in states for each in groups.sets_of(state)}.values())
+    return model, [over] if hasattr(over, "ctype") else list(over)
 
 
 def _require_state(state: Any, place: str) -> None:
@@ -89,149 +99,187 @@ def _require_state(state: Any, place: str) -> None:
             f"{place}: an end is a Var indexed by time, such as m.S, or None, or a rule that gives one of "
             f"its entries, not {getattr(state, 'name', state)!r}."
         )
+    stages = groups.stages_of(state)
+    if stages is not None and list(state.index_set().subsets())[-1] is not stages:
+        raise InputError(f"{place}: {stages.name} must be the last index of {state.name}. Use staged().")
 
 
-def _sets(states: list[Component]) -> list[Component]:
-    return list({id(each): each for state in states for each in groups.sets_of(state)}.values())
+class _End:
+    """One end of a flow. `cells` has its entry for each of the flow's groups, or None for the outside."""
 
+    def __init__(
+        self, model: Any, end: Any, sets: list[Component], place: str, entered: bool = False
+    ) -> None:
+        """People who have `entered` a staged state begin in its first stage, unless a rule names another."""
+        self._rule, self._place = end if is_rule(end) else None, place
+        self._positions: dict[str, int] = {}
+        keys, time = groups.keys_of(sets), time_set(model)
+        self.cells: dict[Key, Cell | None] = dict.fromkeys(keys)
+        if self._rule:
+            self.cells = {key: self._called(model, time.first(), key) for key in keys}
+        elif end is not None:
+            index, position = groups.indexer(end, sets, place), Timed(end, time).position
+            in_first = entered and groups.stages_of(end) is not None
+            for key in keys:
+                whole = index(0, key, 1)
+                cell = end.name, whole[:position] + whole[position + 1 :]
+                self.cells[key] = at_stage(cell, 1) if in_first else cell
 
-def _cells(model: Any, end: Any, sets: list[Component], place: str) -> dict[Key, Cell | None]:
-    """The entry at this end for each of the flow's groups. In a state with stages, it is the first."""
-    keys, time = groups.keys_of(sets), time_set(model)
-    if end is None:
-        return dict.fromkeys(keys)
-    if not is_rule(end):
-        index, timed = groups.indexer(end, sets, place), Timed(end, time)
-        return {key: (end.name, timed.split(_plain(index(0, key, 1)))[0]) for key in keys}
-    cells: dict[Key, Cell | None] = {}
-    known: dict[int, Timed] = {}
-    for key in keys:
-        found = end(model, time.first(), *key)
+    def _called(self, model: Any, now: Any, key: Key) -> Cell:
+        assert self._rule
+        found = self._rule(model, now, *key)
         state = found.parent_component() if hasattr(found, "parent_component") else found
-        if id(state) not in known:
-            _require_state(state, place)
-            known[id(state)] = Timed(state, time)
+        if getattr(state, "name", None) not in self._positions:
+            _require_state(state, self._place)
+            self._positions[state.name] = Timed(state, time_set(model)).position
         if found is state:
-            raise InputError(f"{place}: a rule for an end gives one entry, such as {state.name}[t, a].")
-        cells[key] = state.name, known[id(state)].split(found.index())[0]
-    return cells
+            raise InputError(f"{self._place}: a rule for an end gives one entry, such as {state.name}[t, a].")
+        index, position = as_tuple(found.index()), self._positions[state.name]
+        return state.name, index[:position] + index[position + 1 :]
+
+    def require_unchanged(self, model: Any, now: Any, key: Key) -> None:
+        """A balance names its flows once and for all, so an end cannot follow the time."""
+        if self._rule and (cell := self._called(model, now, key)) != (first := self.cells[key]):
+            assert first
+            raise InputError(
+                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, but cannot "
+                "change in time. Write a flow for each, with a rate that is 0 while it does not apply."
+            )
 
 
-def _plain(index: Key) -> Any:
-    return index if len(index) > 1 else index[0]
+def _timed(model: Any, state: str) -> Timed:
+    return Timed(model.find_component(state), time_set(model))
 
 
-def _stages(model: Any, sources: dict[Key, Cell | None]) -> Component:
-    names = {cell[0] for cell in sources.values() if cell}
+def _shown(cell: Cell) -> str:
+    state, index = cell
+    return f"{state}[{', '.join(map(str, index))}]" if index else state
+
+
+def _real(moves: Moves) -> Moves:
+    """Without those that lead back to where they began, as for the oldest band in ageing."""
+    return {key: ends for key, ends in moves.items() if ends[0] != ends[1]}
+
+
+def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
+    """The set of stages that a flow's sources have, if any."""
+    names = {cell[0] for cell in sources if cell}
     found = {id(each): each for name in names for each in [groups.stages_of(model.find_component(name))]}
     if len(found) > 1:
-        raise InputError(f"the sources {', '.join(sorted(names))} of one flow must have the same stages.")
+        raise InputError(f"{place}: its sources {', '.join(sorted(names))} must have the same stages.")
     return next(iter(found.values()), None)
 
 
-def _per_person(rate: Lookup, model: Any, cells: dict[Key, Cell | None], factor: int = 1) -> Lookup:
-    names = {cell[0] for cell in cells.values() if cell}
-    positions = {name: Timed(model.find_component(name), time_set(model)).position for name in names}
+def _for_each_stage(
+    model: Any, source: Any, target: Any, amount: Any, sets: list[Component], place: str
+) -> tuple[Any, Any, Any, list[Component]]:
+    """The same ends, amount and sets, with the source's stage as a last group."""
+    if any(each.name in marks_of(model).stages for each in sets):
+        return source, target, amount, sets
+    width = sum(each.dimen for each in sets)
 
-    def value(model: Any, time: Any, key: Key) -> Any:
-        name, own = cells[key] or ("", ())
-        people = groups.entry(model, name, (*own[: positions[name]], time, *own[positions[name] :]))
-        return factor * rate(model, time, key) * people
+    def with_stage(given: Any) -> Any:
+        if not is_rule(given) or groups.needs_more(given, width):
+            return given
+        return lambda model, now, *key: given(model, now, *key[:-1])
 
-    return value
+    rule = with_stage(source)
+    in_first = (lambda model, now, *key: rule(model, now, *key, 1)) if is_rule(source) else source
+    firsts = _End(model, in_first, sets, place)
+    stages = _stages_of(model, firsts.cells.values(), place)
+    if stages is None:
+        return source, target, amount, sets
+
+    def in_each(model: Any, now: Any, *key: Any) -> Any:
+        named = rule(model, now, *key)
+        return named.parent_component()[(*named.index()[:-1], key[-1])]
+
+    names_one_stage = is_rule(source) and rule is not source
+    return in_each if names_one_stage else source, with_stage(target), with_stage(amount), [*sets, stages]
 
 
-def _through_stages(
-    model: Any,
-    name: str,
-    sets: list[Component],
-    stages: Component,
-    rate: Lookup,
-    sources: dict[Key, Cell | None],
-) -> dict[Key, Cell | None]:
-    """Add the hidden flow from each stage to the next, and give the last stages."""
-    count = len(stages)
+def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
+    """The flow as one that takes people from the last stage, once they have passed through the others."""
+    last = {
+        key: (source and at_stage(source, mark.stages), target) for key, (source, target) in moves.items()
+    }
+    return replace(mark, moves=_real(last), ends_delay=True)
 
-    def at(key: Key, stage: int) -> Cell:
-        state, own = sources[key] or ("", ())
-        return state, (*own[:-1], stage)
 
-    if count > 1:
-        steps = f"_{name}_steps"
-        model.add_component(steps, pyo.RangeSet(count - 1))
-        moves = {(*key, k): (at(key, k), at(key, k + 1)) for key in sources for k in range(1, count)}
-        cells: dict[Key, Cell | None] = {key: ends[0] for key, ends in moves.items()}
-        value = _per_person(lambda model, time, key: rate(model, time, key[:-1]), model, cells, count)
-        _add(model, f"_{name}_advancing", [*sets, model.component(steps)], value, dict(moves))
-    return {key: at(key, count) for key in sources}
+def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
+    """Whether a rule's first or last stage may stand for all, as a rule has to name one.
+
+    That is the only sense that it can have while nothing else moves people through the stages.
+    """
+    pairs = [(source, target) for source, target in mark.moves.values() if source]
+    if {stage_of(source) for source, _ in pairs} not in ({1}, {mark.stages}):
+        return False
+    if any(target == at_stage(source, stage_of(source) + 1) for source, target in pairs):
+        return False
+    for state in {source[0] for source, _ in pairs}:
+        rate_of(_timed(model, state))  # This settles whether its equation is the user's own.
+    return not pass_through_stages(marks_of(model), mark)
+
+
+def _honour_named_stages(model: Any) -> None:
+    """Once people pass through the stages, an earlier flow that named one takes from that one alone."""
+    marks = marks_of(model)
+    for mark in list(marks.flows.values()):
+        if mark.as_named and pass_through_stages(marks, mark.as_named):
+            advancing = marks.flows[advancing_name(mark.name)]
+            marks.flows[mark.name], marks.flows[advancing.name] = mark.as_named, replace(advancing, moves={})
+            states = [(_timed(model, name), keys) for name, keys in advancing.terms.items()]
+            balances = [equation for state, keys in states for equation in equations_of(state, keys)]
+            for component in (model.component(mark.name), model.component(advancing.name), *balances):
+                replace_rule(component, lambda same, *_: same)  # This makes its entries again.
+
+
+def _add_advancing(model: Any, mark: FlowMark, sets: list[Component], rate: Lookup) -> None:
+    """Add the hidden flow from each stage to the next, at the pace of the exit that ends the delay."""
+    steps = pyo.RangeSet(mark.stages - 1)
+    model.add_component(f"_{mark.name}_steps", steps)
+    moves: Moves = {
+        (*key, stage): (at_stage(source, stage), at_stage(source, stage + 1))
+        for key, (source, _) in mark.moves.items()
+        for stage in steps
+        if source
+    }
+    hidden = replace(mark, name=advancing_name(mark.name), moves=moves, advances=True, as_named=None)
+    _add(model, hidden, [*sets, steps], lambda model, now, key: rate(model, now, key[:-1]), per_person=True)
 
 
 def _add(
     model: Any,
-    name: str,
+    mark: FlowMark,
     sets: list[Component],
-    value: Lookup,
-    moves: dict[Key, tuple[Cell | None, Cell | None]],
-) -> Component:
-    time = time_set(model)
-    moves = {key: ends for key, ends in moves.items() if ends[0] != ends[1]}
+    amount: Lookup,
+    per_person: bool,
+    ends: tuple[_End, ...] = (),
+) -> None:
+    """Add a flow's `Expression`, and its terms in the balances. Both follow the model's mark of that name."""
+    name, time, marks = mark.name, time_set(model), marks_of(model)
+    states = {state: _timed(model, state) for state in mark.terms}
+    positions = {state: timed.position for state, timed in states.items()}
 
     def rule(model: Any, now: Any, *key: Any) -> Any:
-        return value(model, now, key) if key in moves else 0
+        for end in ends:
+            end.require_unchanged(model, now, key)
+        own = marks_of(model).flows[name]
+        if key not in own.moves:
+            return 0
+        source = own.moves[key][0]
+        if not (per_person and source):
+            return amount(model, now, key)
+        state, index = source
+        people = groups.entry(model, state, (*index[: positions[state]], now, *index[positions[state] :]))
+        # Each of n stages lasts an n-th of the mean time.
+        return (own.stages if own.ends_delay else 1) * amount(model, now, key) * people
 
-    model.add_component(name, pyo.Expression(time, *sets, rule=rule))
-    terms: dict[str, dict[Key, list[tuple[int, Key]]]] = defaultdict(lambda: defaultdict(list))
-    for key, ends in moves.items():
-        for sign, cell in zip((-1, 1), ends, strict=True):
-            if cell:
-                terms[cell[0]][cell[1]].append((sign, key))
-    for state, own in terms.items():
-        _add_to_balance(Timed(model.find_component(state), time), name, dict(own))
-    marks_of(model).flows.append(FlowMark(name, moves))
-    return model.component(name)
-
-
-def _add_to_balance(state: Timed, name: str, terms: dict[Key, list[tuple[int, Key]]]) -> None:
-    position = state.position
-
-    def rule(change: Any, block: Any, *index: Any) -> Any:
-        for sign, key in terms.get(index[:position] + index[position + 1 :], ()):
-            moved = groups.entry(block.model(), name, (index[position], *key))
-            change = change + moved if sign > 0 else change - moved
-        return change
-
-    amend(_balance(state), rule)
-
-
-def _balance(state: Timed) -> Component:
-    """The state's equation: the user's own, or else a new one for a state that starts empty."""
-    variable, model = state.component, state.component.model()
-    time, sets = time_set(model), list(variable.index_set().subsets())
-    rates = [each for each in model.component_objects(DerivativeVar) if each.get_state_var() is variable]
-    if rates:
-        index = state.index(state.keys[0], time.last())
-        for equation in model.component_objects(pyo.Constraint, active=True):
-            own = list(equation.index_set().subsets()) if equation.is_indexed() else []
-            if list(map(id, own)) == list(map(id, sets)) and index in equation:
-                sides = equation[index].expr
-                if isinstance(sides, EqualityExpression) and sides.args[0] is rates[0][index]:
-                    return equation
-        raise InputError(
-            f"{variable.name} has the derivative {rates[0].name}, so a flow adds to its equation. Write that "
-            f"first, over the same sets, as {rates[0].name}[t] == ..., or leave both to flow()."
-        )
-    block, rate, balance = (
-        variable.parent_block(),
-        f"d_{variable.local_name}",
-        f"{variable.local_name}_balance",
-    )
-    for taken in (each for each in (rate, balance) if block.component(each) is not None):
-        raise InputError(f"{variable.name}: a flow needs the name {taken}, which the model already uses.")
-    block.add_component(rate, DerivativeVar(variable, wrt=time))
-    block.add_component(
-        balance, pyo.Constraint(*sets, rule=lambda m, *at: m.component(rate)[_plain(at)] == 0)
-    )
-    for key in state.keys:
-        if (first := variable[state.index(key, time.first())]).value is None:
-            first.fix(0)
-    return block.component(balance)
+    marks.flows[name] = mark
+    try:
+        model.add_component(name, pyo.Expression(time, *sets, rule=rule))
+    except Exception:
+        del marks.flows[name]
+        raise
+    for state in states.values():
+        add_to_balance(state, name)

@@ -1,98 +1,133 @@
 """The force of infection from contact matrices."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from epicontrol.declare import groups
-from epicontrol.declare.indexing import time_set
-from epicontrol.declare.marks import Component
+from epicontrol.declare import groups, shapes
+from epicontrol.declare.groups import Lookup
+from epicontrol.declare.indexing import Key, Timed, time_set
+from epicontrol.declare.labelled import by_label, in_order
+from epicontrol.declare.marks import Component, Mixing, is_rule, marks_of
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, suggestion
 
 _PLACE = "force_of_infection()"
+_SIDES = ("susceptible", "infectious", "both")
+_RATE_BY_GROUP = (
+    f"{_PLACE}: rate differs between groups, and acts on the person who is infected. If that is meant, give "
+    "it as susceptibility. If it belongs to the case, give it as infectiousness, or give r0 and duration."
+)
+_CUT_BY_GROUP = (
+    f"{_PLACE}: cut differs between groups, and protects a group without keeping its cases from infecting "
+    'others. If that is meant, say cut_on="susceptible". As a contact needs two people, it may be "both".'
+)
 
 
 def force_of_infection(
     infectious: Any,
     contacts: Any,
     people: Any,
-    rate: Any,
+    rate: Any = None,
     *,
     cut: Any = None,
     summed: Iterable[Component] = (),
+    r0: Any = None,
+    duration: Any = None,
+    susceptibility: Any = None,
+    infectiousness: Any = None,
+    cut_on: str | None = None,
+    living: Any = None,
 ) -> Component:
     """An `Expression` for the rate at which a susceptible person is infected. Add it to the model.
 
     `infectious` is a state or an expression whose first set, time aside, is that of `contacts` and `people`.
     Its other sets, such as strains, each have their own force, unless they are `summed`. `contacts` is a
     matrix as `read_contacts` gives, or a dict of them by setting, and `people` has each group's size in the
-    unit of the states. With no `cut`, and everyone susceptible, a case infects others at `rate`: R0 over
-    the time spent infectious. `cut` is the share of contacts prevented, or a dict of them by setting.
+    unit of the states.
+
+    `susceptibility` weighs the person who is infected, and `infectiousness` the case. Without them, and with
+    everyone susceptible, a case infects others at `rate`. In its place, `r0` and the `duration` of being
+    infectious scale the whole so that the next-generation matrix has that R0.
+
+    `cut` is the share of contacts prevented, or a dict of them by setting. `cut_on` says whose it is: the
+    "susceptible" person's, the "infectious" one's, or "both". `living` lists the states of all who mix, so
+    that a person's contacts do not grow with the population.
     """
     if not groups.is_component(infectious) or not groups.sets_of(infectious):
         raise InputError(
             f"{_PLACE} takes a state or an expression indexed by time and by group, such as m.I."
         )
+    if (rate is None) == (r0 is None) or (r0 is None) != (duration is None):
+        raise InputError(f"{_PLACE}: give either a rate, or r0 and the duration of being infectious.")
+    if cut_on not in (None, *_SIDES):
+        raise InputError(f'{_PLACE}: cut_on is "susceptible", "infectious" or "both", not {cut_on!r}.')
     own, summed = groups.sets_of(infectious), [summed] if hasattr(summed, "ctype") else list(summed)
     if not all(groups.has(own[1:], each) for each in summed):
         raise InputError(f"{_PLACE}: `summed` takes sets of {infectious.name}, other than its first.")
     mixing, kept = own[0], [each for each in own[1:] if not groups.has(summed, each)]
     sets, members, width = [mixing, *kept], groups.keys_of([mixing]), mixing.dimen
-    by_setting = isinstance(contacts, Mapping)
-    matrices = _scaled(contacts if by_setting else {"": contacts}, people, mixing)
-    cuts = (
-        cut
-        if by_setting and isinstance(cut, Mapping)
-        else dict.fromkeys(matrices if cut is not None else (), cut)
-    )
-    for setting in cuts.keys() - matrices.keys():
-        raise InputError(
-            f"{_PLACE}: cut names {setting}, which is no setting. {suggestion(setting, matrices)}"
-        )
-    prevented = {setting: groups.lookup(each, sets, f"{_PLACE}: cut") for setting, each in cuts.items()}
-    strength = groups.lookup(rate, sets, _PLACE)
+
+    sizes, matrices = _read_contacts(contacts, people, mixing)
+    cuts = _read_cuts(cut, matrices, isinstance(contacts, Mapping), sets)
     # Settings that no measure touches are added up once.
-    fixed = sum(
-        (each for setting, each in matrices.items() if setting not in cuts), np.zeros((len(members),) * 2)
-    )
-    name, index = infectious.name, groups.indexer(infectious, [*sets, *summed], _PLACE)
-    stages = groups.stages_of(infectious)
-    further = [
-        (key, stage) for key in groups.keys_of(summed) for stage in ([None] if stages is None else stages)
-    ]
+    fixed = sum((each for name, each in matrices.items() if name not in cuts), np.zeros((len(members),) * 2))
+    weights = {"susceptibility": susceptibility, "infectiousness": infectiousness, "duration": duration}
+    weights = {name: _by_group(given, mixing, name) for name, given in weights.items()}
+    susceptible = groups.lookup(weights["susceptibility"], sets, f"{_PLACE}: susceptibility")
+    cases_of = _cases(infectious, weights["infectiousness"], sets, summed)
+    if rate is None:
+        strength = _rate_for_r0(r0, weights, sizes[:, None] * sum(matrices.values()), sets)
+    else:
+        strength = groups.lookup(rate, sets, _PLACE)
+    dilution = _dilution(living, float(sizes.sum()), kept)
     rows = {member: row for row, member in enumerate(members)}
 
     def rule(model: Any, time: Any, *key: Any) -> Any:
-        cases = [
-            sum(
-                groups.entry(model, name, index(time, (*member, *key[width:], *rest), stage))
-                for rest, stage in further
-            )
-            for member in members
-        ]
+        others = [(*member, *key[width:]) for member in members]
+        cases = [cases_of(model, time, other) for other in others]
 
-        def met(matrix: Array) -> Any:
-            weights = matrix[rows[key[:width]]].tolist()
-            return sum(weight * each for weight, each in zip(weights, cases, strict=True) if weight)
+        def met(matrix: Array, cases: list[Any]) -> Any:
+            row = matrix[rows[key[:width]]].tolist()
+            return sum(weight * each for weight, each in zip(row, cases, strict=True) if weight)
 
-        left = ((1 - each(model, time, key)) * met(matrices[setting]) for setting, each in prevented.items())
-        return strength(model, time, key) * sum(left, met(fixed))
+        force = met(fixed, cases)
+        for setting, prevented in cuts.items():
+            mixing_cases = cases
+            if cut_on in ("infectious", "both"):
+                pairs = zip(others, cases, strict=True)
+                mixing_cases = [(1 - prevented(model, time, other)) * each for other, each in pairs]
+            left = 1 if cut_on == "infectious" else 1 - prevented(model, time, key)
+            force = force + left * met(matrices[setting], mixing_cases)
+            if cut_on is None:
+                _warn_if_unlike(_CUT_BY_GROUP, prevented, model, time, key, others[0])
+        if rate is not None:
+            _warn_if_unlike(_RATE_BY_GROUP, strength, model, time, key, others[0])
+        force = strength(model, time, key) * force
+        if susceptibility is not None:
+            force = susceptible(model, time, key) * force
+        return force if living is None else dilution(model, time, key[width:]) * force
 
+    counted = Mixing(float(sizes.sum()), len(groups.keys_of(kept)), living is not None)
+    marks_of(infectious).mixings.append(counted)
     return pyo.Expression(time_set(infectious.model()), *sets, rule=rule)
 
 
-def _scaled(contacts: Mapping[str, Any], people: Any, mixing: Component) -> dict[str, Array]:
-    """So that the next-generation matrix of all settings together has a spectral radius of 1."""
-    count = len(mixing)
+def _read_contacts(contacts: Any, people: Any, mixing: Component) -> tuple[Array, dict[str, Array]]:
+    """Each group's size, and each setting's matrix, scaled to a spectral radius of 1 for all together."""
+    count, members, warnings = len(mixing), list(mixing), marks_of(mixing).warnings
+    settings = contacts if isinstance(contacts, Mapping) else {"": contacts}
+    people = in_order(people, members, f"{_PLACE}: people", warnings)
+    ordered = {
+        name: in_order(each, members, f"{_PLACE}: contacts {name}".strip(), warnings)
+        for name, each in settings.items()
+    }
     try:
-        sizes = np.array(
-            [people[each] for each in mixing] if isinstance(people, Mapping) else people, dtype=float
-        )
-        matrices = {setting: np.array(each, dtype=float) for setting, each in contacts.items()}
-    except (KeyError, TypeError, ValueError):
+        sizes = np.array(people, dtype=float)
+        matrices = {setting: np.array(each, dtype=float) for setting, each in ordered.items()}
+    except (TypeError, ValueError):
         raise InputError(
             f"{_PLACE}: contacts and people must be numbers, for each member of {mixing.name}."
         ) from None
@@ -108,7 +143,152 @@ def _scaled(contacts: Mapping[str, Any], people: Any, mixing: Component) -> dict
             f"{_PLACE}: contacts must be symmetric, a rate per pair of people, as read_contacts() gives. "
             "From contacts per person M, take K = M / people, and then (K + K.T) / 2."
         )
-    radius = np.abs(np.linalg.eigvals(sizes[:, None] * sum(matrices.values()))).max()
-    if not radius:
+    radius = _spectral_radius(sizes[:, None] * sum(matrices.values()))
+    return sizes, {setting: each / radius for setting, each in matrices.items()}
+
+
+def _spectral_radius(matrix: Array) -> float:
+    if not (radius := float(np.abs(np.linalg.eigvals(matrix)).max())):
         raise InputError(f"{_PLACE}: nobody has any contact, so no one can be infected.")
-    return {setting: each / radius for setting, each in matrices.items()}
+    return radius
+
+
+def _read_cuts(
+    cut: Any, settings: Iterable[str], by_setting: bool, sets: list[Component]
+) -> dict[str, Lookup]:
+    """The share prevented, for each setting that has a cut."""
+    if cut is None:
+        return {}
+    cut = by_label(cut, f"{_PLACE}: cut")
+    cuts = cut if by_setting and isinstance(cut, Mapping) else dict.fromkeys(settings, cut)
+    if unknown := [name for name in cuts if name not in settings]:
+        raise InputError(
+            f"{_PLACE}: cut names {unknown[0]}, which is no setting. {suggestion(str(unknown[0]), settings)}"
+        )
+    return {setting: _share(each, sets) for setting, each in cuts.items()}
+
+
+def _share(given: Any, sets: list[Component]) -> Lookup:
+    given = by_label(given, f"{_PLACE}: cut")
+    numbers = given.values() if isinstance(given, Mapping) else [given]
+    if above := [each for each in numbers if shapes.is_number(each) and each > 1]:
+        raise InputError(f"{_PLACE}: cut is a share of contacts, and cannot be {above[0]:g}.")
+    return groups.lookup(given, sets, f"{_PLACE}: cut")
+
+
+def _by_group(given: Any, mixing: Component, name: str) -> Any:
+    """A weight as `lookup` takes it. A list is in the order of the groups, as `people` is."""
+    if given is None:
+        return 1.0
+    if not isinstance(given, list | tuple | np.ndarray):
+        return by_label(given, f"{_PLACE}: {name}")
+    if np.ndim(given) != 1 or len(given) != len(mixing):
+        raise InputError(
+            f"{_PLACE}: {mixing.name} has {len(mixing)} members, so {name} needs as many numbers."
+        )
+    return dict(zip(mixing, given, strict=True))
+
+
+def _cases(infectious: Component, weight: Any, sets: list[Component], summed: list[Component]) -> Lookup:
+    """A group's cases in all stages and all `summed` sets, each weighted by its infectiousness."""
+    name, index = infectious.name, groups.indexer(infectious, [*sets, *summed], _PLACE)
+    stages, further = groups.stages_of(infectious), groups.keys_of(summed)
+    weight_of = groups.lookup(weight, [*sets, *summed], f"{_PLACE}: infectiousness")
+
+    def cases(model: Any, time: Any, key: Key) -> Any:
+        total = 0
+        for whole in ((*key, *rest) for rest in further):
+            people = sum(groups.entry(model, name, index(time, whole, stage)) for stage in stages or [None])
+            total = total + weight_of(model, time, whole) * people
+        return total
+
+    return cases
+
+
+def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Component]) -> Lookup:
+    """The rate at which the next-generation matrix, with no cut and everyone susceptible, has this R0.
+
+    `mixing` is that matrix for a rate, weights and a duration of 1.
+    """
+    members, width, kept = groups.keys_of(sets[:1]), sets[0].dimen, sets[1:]
+    wanted = _same_for_all_groups(r0, kept, "r0", sets[0])
+    duration = weights["duration"]
+    # One duration for everyone only divides the rate, so it may change in time.
+    is_shared = not (is_rule(duration) or groups.is_component(duration) or isinstance(duration, Mapping))
+    divisor = groups.lookup(duration if is_shared else 1.0, [], f"{_PLACE}: duration")
+    if shapes.is_number(duration) and not duration > 0:
+        raise InputError(f"{_PLACE}: duration must be above 0.")
+    constants = {**weights, "duration": 1.0} if is_shared else weights
+    numbers = {name: _constant(given, sets, name) for name, given in constants.items()}
+    radii = {}
+    for rest in groups.keys_of(kept):
+        susceptibility, infectiousness, time = (
+            np.array([number((*member, *rest)) for member in members]) for number in numbers.values()
+        )
+        radii[rest] = _spectral_radius(susceptibility[:, None] * mixing * infectiousness * time)
+    return lambda model, now, key: (
+        wanted(model, now, key[width:]) / (radii[key[width:]] * divisor(model, now, ()))
+    )
+
+
+def _same_for_all_groups(given: Any, kept: list[Component], name: str, mixing: Component) -> Lookup:
+    """A value for each strain or other kept group. A rule takes only those groups."""
+    width = sum(each.dimen for each in kept)
+    if is_rule(given) and groups.needs_more(given, width):
+        arguments = ", ".join(["m", "t", *(each.name for each in kept)])
+        raise InputError(
+            f"{_PLACE}: {name} is one number for all of {mixing.name}, so its rule takes ({arguments})."
+        )
+    return groups.lookup(given, kept, f"{_PLACE}: {name}")
+
+
+def _constant(given: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
+    """A weight that enters the next-generation matrix, which is worked out only once."""
+    if getattr(given, "ctype", None) is pyo.Param and given.is_indexed() and not given.mutable:
+        given = given.extract_values()
+    if not all(map(shapes.is_number, given.values() if isinstance(given, Mapping) else [given])):
+        raise InputError(
+            f"{_PLACE}: with r0, {name} must be plain numbers, since R0 is worked out from them. If it "
+            "changes in time, give a rate in place of r0, or put the change in the flow's own rule."
+        )
+    value = groups.lookup(given, sets, f"{_PLACE}: with r0, {name}")
+    return lambda key: float(value(None, None, key))
+
+
+def _dilution(living: Any, people: float, kept: list[Component]) -> Lookup:
+    """What scales the contacts of each pair, so that a person has as many as among `people`."""
+    if groups.is_component(living):
+        living = [living]
+    if not isinstance(living, list | tuple):
+        if shapes.is_number(living) and not living > 0:
+            raise InputError(f"{_PLACE}: living must be above 0.")
+        count = groups.lookup(people if living is None else living, kept, f"{_PLACE}: living")
+        return lambda model, time, key: people / count(model, time, key)
+    if not living or not all(groups.is_component(each) and each.model() is not None for each in living):
+        raise InputError(f"{_PLACE}: living lists the states of all who mix, as in [m.S, m.I, m.R].")
+    # A set that all of them have, such as regions, parts populations. One such as strains does not.
+    parting = [each for each in kept if all(groups.has(groups.sets_of(state), each) for state in living)]
+    entries: dict[Key, list[tuple[str, int, Key]]] = {}
+    for state in living:
+        timed = Timed(state, time_set(state.model()))
+        for own in timed.keys:
+            part = groups.part_of(own, timed.sets, parting)
+            entries.setdefault(part, []).append((state.name, timed.position, own))
+
+    def dilution(model: Any, time: Any, key: Key) -> Any:
+        counted = entries[groups.part_of(key, kept, parting)]
+        return people / sum(
+            groups.entry(model, name, (*own[:at], time, *own[at:])) for name, at, own in counted
+        )
+
+    return dilution
+
+
+def _warn_if_unlike(warning: str, value: Lookup, model: Any, time: Any, key: Key, first: Key) -> None:
+    """Groups may differ for only part of the time, so they are compared whenever the rule is called."""
+    warnings = marks_of(model).warnings
+    if key == first or warning in warnings:
+        return
+    own, other = (shapes.read([value(model, time, each)], id) for each in (key, first))
+    if (own.shape, own.numbers) != (other.shape, other.numbers):
+        warnings.append(warning)

@@ -1,12 +1,15 @@
 """Look a value up for one group of a flow or a force, whichever way the user gave it."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from itertools import product
+from itertools import accumulate, permutations, product
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from epicontrol.declare.indexing import Key, as_tuple, time_set
+from epicontrol.declare.labelled import by_label
 from epicontrol.declare.marks import Component, is_rule, marks_of
 from epicontrol.errors import InputError
 
@@ -39,14 +42,20 @@ def keys_of(sets: Sequence[Component]) -> list[Key]:
     return [tuple(part for member in members for part in as_tuple(member)) for members in product(*sets)]
 
 
+def part_of(key: Key, sets: Sequence[Component], wanted: Sequence[Component]) -> Key:
+    """The members of the `wanted` sets, in their order, from a group of `sets`."""
+    owners = [each for each in sets for _ in range(each.dimen)]
+    return tuple(part for each in wanted for part, owner in zip(key, owners, strict=True) if owner is each)
+
+
 def indexer(component: Component, sets: Sequence[Component], place: str) -> Callable[..., Key]:
-    """What gives the component's index from a time, a group of `sets`, and a stage if it has stages."""
+    """What gives the component's index from a time, a group of `sets`, and any stage that they leave out."""
     time, stages = time_set(component.model()), stages_of(component)
     starts = np.cumsum([1, *(each.dimen for each in sets)])
     positions: list[int] = []
     for own in component.index_set().subsets():
         places = [at for at, each in enumerate(sets) if each is own]
-        if own is time or own is stages:
+        if own is time or (own is stages and not places):
             positions.append(0 if own is time else -1)
         elif len(places) == 1 and starts[places[0]] not in positions:
             positions += range(starts[places[0]], starts[places[0] + 1])
@@ -73,20 +82,19 @@ def entry(model: Any, name: str, index: Key) -> Any:
 
 
 def lookup(given: Any, sets: Sequence[Component], place: str) -> Lookup:
-    """From a rule, an indexed component, a mapping by the members of one set or all, or a single value."""
+    """From a rule, an indexed component, a mapping by the members of some sets, or a single value."""
     if is_rule(given):
         return lambda model, time, key: given(model, time, *key)
     if is_component(given):
         if given.model() is None:
             raise InputError(f"{place}: add its rate to the model first, as in m.force = ...")
-        if stages_of(given) is not None:
+        if (stages := stages_of(given)) is not None and not has(sets, stages):
             raise InputError(f"{place}: {given.name} has stages, so give a rule that sums them.")
         name, index = given.name, indexer(given, sets, place)
         return lambda model, time, key: entry(model, name, index(time, key))
-    if isinstance(given, Mapping):
-        return _by_member(
-            {as_tuple(member): _checked(each, place) for member, each in given.items()}, sets, place
-        )
+    if isinstance(given := by_label(given, place), Mapping):
+        values = {as_tuple(member): _checked(each, place) for member, each in given.items()}
+        return _by_member(values, sets, place)
     value = _checked(given, place)
     if getattr(value, "parent_block", lambda: None)() is not None and value.parent_component() is value:
         return lambda model, time, key: model.find_component(value.name)
@@ -94,18 +102,31 @@ def lookup(given: Any, sets: Sequence[Component], place: str) -> Lookup:
 
 
 def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) -> Lookup:
-    starts = np.cumsum([0, *(each.dimen for each in sets)])
-    parts = [
-        slice(starts[at], starts[at + 1])
-        for at, each in enumerate(sets)
-        if set(keys_of([each])) == set(values)
+    """The mapping's keys must be the members of all the sets in order, or of one choice of them alone."""
+    everyone = tuple(range(len(sets)))
+    choices = [
+        chosen
+        for count in range(1, len(sets) + 1)
+        for chosen in permutations(everyone, count)
+        if prod(len(sets[at]) for at in chosen) == len(values)
+        and set(keys_of([sets[at] for at in chosen])) == set(values)
     ]
-    if len(sets) > 1 and set(keys_of(sets)) == set(values):
-        parts = [slice(None)]
-    if len(parts) != 1:
+    if everyone not in choices and len(choices) != 1:
         names = ", ".join(each.name for each in sets) or "none"
         raise InputError(f"{place}: a dict needs a value for each member of just one of its sets ({names}).")
-    return lambda model, time, key: values[key[parts[0]]]
+    chosen = everyone if everyone in choices else choices[0]
+    starts = list(accumulate((each.dimen for each in sets), initial=0))
+    positions = [position for at in chosen for position in range(starts[at], starts[at + 1])]
+    return lambda model, time, key: values[tuple(key[position] for position in positions)]
+
+
+def needs_more(rule: Callable[..., Any], width: int) -> bool:
+    """Whether a rule cannot be called with just the model, the time and a group of this many parts."""
+    try:
+        inspect.signature(rule).bind(*[None] * (2 + width))
+    except TypeError:
+        return True
+    return False
 
 
 def _checked(value: Any, place: str) -> Any:

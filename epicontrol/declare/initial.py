@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import casadi as ca
-import numpy as np
 
+from epicontrol.declare.constraints import Constraints
 from epicontrol.declare.context import Context
 from epicontrol.declare.explicit import Equation, listed, solve_explicitly
 from epicontrol.declare.system import SX, Limit, column
@@ -33,22 +33,32 @@ class Initial:
 
 
 def read_initial(
-    context: Context, variables: Variables, conditions: list[Equation], unknowns: SX, definitions: SX
+    context: Context, variables: Variables, constraints: Constraints, unknowns: SX, definitions: SX
 ) -> Initial:
     """`definitions` give the rates and algebraic variables, `unknowns`, at every time."""
     x0, u = column(variables.x0), column(variables.u)
     others, general = (column([pair[side] for pair in context.others_at_start.values()]) for side in (0, 1))
     derived = _at_start(context, variables, ca.substitute(general, unknowns, definitions))
 
-    conditions = variables.fixed_start + conditions
+    def in_states(name: str, pair: list[SX]) -> list[SX] | None:
+        """Two sides in terms of the initial state alone; None if a control has a part in them."""
+        pair = ca.substitute(pair, [others], [derived]) if context.others_at_start else pair
+        if not ca.depends_on(column(pair), u):
+            return pair
+        context.tell_of_instant(name)
+        return None
+
+    conditions = variables.fixed_start + constraints.initial
     sides = _at_start(context, variables, column([side for e in conditions for side in (e.left, e.right)]))
-    direct, indirect = [], []
+    direct, indirect, placeholders = [], [], []
     each_side = ca.vertsplit(sides)
     for each, *pair in zip(conditions, each_side[::2], each_side[1::2], strict=False):
         if not context.others_at_start or not ca.depends_on(column(pair), others):
             direct.append(Equation(each.name, *pair))
-        elif not ca.depends_on(column(pair := ca.substitute(pair, [others], [derived])), u):
-            indirect.append(Equation(each.name, *pair))
+        elif (own := in_states(each.name, pair)) is not None:
+            indirect.append(Equation(each.name, *own))
+            if _is_placeholder(context, constraints, column(pair)):
+                placeholders.append(indirect[-1])
     values, left_over = solve_explicitly(direct, variables.x0)
     if len(values) < len(variables.x0):
         values, left_over = solve_explicitly(direct + indirect, variables.x0)
@@ -60,21 +70,57 @@ def read_initial(
         )
     state = column([values[position] for position in range(len(variables.x0))])
 
+    # What binds a decision becomes a limit at the horizon, since it is the same at any time.
     limits = []
     for each in left_over:
         left, right = ca.substitute([each.left, each.right], [x0], [state])
         if not (left - right).is_constant():
             limits.append(Limit(each.name, left, right, context.horizon, equality=True))
-        # Plain models give other variables any first value, just to keep the solver from choosing one.
-        elif any(each is given for given in direct) and not np.isclose(
-            float(left), float(right), 1e-9, 1e-12
-        ):
-            advice = " A state of a flow starts empty, unless it is given a value with fix()."
-            raise InputError(
-                f"{each.name}: it contradicts the other initial conditions."
-                + advice * bool(context.marks.flows)
-            )
+        elif not _is_met(each, x0, state):
+            _refuse_contradiction(context, each, any(each is other for other in placeholders))
+    for limit in variables.initial_limits + constraints.initial_limits:
+        pair = ca.vertsplit(_at_start(context, variables, column([limit.load, limit.bound])))
+        if (own := in_states(limit.name, pair)) is None:
+            continue
+        load, bound = ca.substitute(own, [x0], [state])
+        if not (load - bound).is_constant():
+            limits.append(Limit(limit.name, load, bound, context.horizon))
+        elif float(load - bound) > 0 and not _is_met(Equation(limit.name, *own), x0, state):
+            raise InputError(f"{limit.name}: the initial state is outside this limit.")
     return Initial(ca.vertcat(x0, others), ca.vertcat(state, ca.substitute(derived, x0, state)), limits)
+
+
+def _is_placeholder(context: Context, constraints: Constraints, condition: SX) -> bool:
+    """Whether a condition is on a variable whose own equation does not hold at the first time.
+
+    Plain models give such a variable any first value, just to keep the solver from choosing one.
+    """
+    lifted = column([each.left - each.right for each in constraints.lifted_at_start])
+    return any(
+        ca.depends_on(condition, at_start) and general.is_symbolic() and ca.depends_on(lifted, general)
+        for at_start, general in context.others_at_start.values()
+    )
+
+
+def _is_met(equation: Equation, x0: SX, state: SX) -> bool:
+    """Whether its sides agree at the initial state, within the rounding of the terms that make them up."""
+    gap = equation.left - equation.right
+    terms = ca.dot(ca.fabs(ca.gradient(gap, x0)), ca.fabs(x0))
+    gap, size = ca.substitute([gap, ca.fabs(equation.right) + terms], [x0], [state])
+    return abs(float(gap)) <= 1e-12 + (1e-9 * float(size) if size.is_constant() else 0.0)
+
+
+def _refuse_contradiction(context: Context, condition: Equation, is_placeholder: bool) -> None:
+    if is_placeholder:
+        context.note(f"{condition.name} has no effect, as it sets a value that holds for one instant.")
+        return
+    message = f"{condition.name}: it contradicts the other initial conditions."
+    if context.marks.flows:
+        message += (
+            " A state of a flow starts empty. Give it another value with fix(), or let a condition set it "
+            "by calling unfix() on its first entry after the flows."
+        )
+    raise InputError(message)
 
 
 def _at_start(context: Context, variables: Variables, expressions: SX) -> SX:

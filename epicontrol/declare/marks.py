@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import FrameType
 from typing import Any
 
@@ -10,6 +11,7 @@ import pyomo.core as pyo
 from pyomo.core.expr import AbsExpression, DivisionExpression, SumExpression
 from pyomo.dae import ContinuousSet
 
+from epicontrol.declare.labelled import by_label
 from epicontrol.errors import InputError
 from epicontrol.size import check_equations, check_intervals
 
@@ -48,13 +50,44 @@ class CapMark:
 
 Cell = tuple[str, tuple[Any, ...]]
 """A state's name, and its index without time."""
+Moves = Mapping[tuple[Any, ...], tuple[Cell | None, Cell | None]]
+"""The source and the target of each of a flow's groups."""
 
 
 @dataclass(frozen=True)
 class FlowMark:
     name: str
-    moves: Mapping[tuple[Any, ...], tuple[Cell | None, Cell | None]]
-    """The source and the target of each of its groups."""
+    moves: Moves
+    stages: int = 1
+    """How many stages its source has."""
+    says_stage: bool = False
+    """The user said whether it ends its source's delay."""
+    ends_delay: bool = False
+    """Its rate sets the pace through the stages."""
+    advances: bool = False
+    """It is the hidden flow from each stage to the next."""
+    as_named: "FlowMark | None" = None
+    """While a stage that its rule names is taken to stand for them all: the flow from that stage alone."""
+
+    @cached_property
+    def terms(self) -> dict[str, dict[tuple[Any, ...], list[tuple[int, tuple[Any, ...]]]]]:
+        """By state and index: the sign and the group of each of the flow's terms in that balance."""
+        found: dict[str, Any] = {}
+        for key, ends in self.moves.items():
+            for sign, cell in zip((-1, 1), ends, strict=True):
+                if cell:
+                    found.setdefault(cell[0], {}).setdefault(cell[1], []).append((sign, key))
+        return found
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The population that one force of infection is scaled for."""
+
+    people: float
+    copies: int
+    """How many forces it holds side by side, as for strains or regions."""
+    says_living: bool
 
 
 @dataclass
@@ -65,7 +98,10 @@ class Marks:
     costs: list[QuantityMark] = field(default_factory=list)
     measures: list[QuantityMark] = field(default_factory=list)
     caps: list[CapMark] = field(default_factory=list)
-    flows: list[FlowMark] = field(default_factory=list)
+    flows: dict[str, FlowMark] = field(default_factory=dict)
+    balanced: list[str] = field(default_factory=list)
+    """The states whose whole equation comes from flows."""
+    mixings: list[Mixing] = field(default_factory=list)
     stages: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     compartments: list[str] = field(default_factory=list)
@@ -108,7 +144,7 @@ def control(
     """
     if not isinstance(variable, pyo.Var):
         raise InputError(f"control() takes a Var, such as model.lockdown, not {variable}.")
-    marks = marks_of(variable)
+    marks, idle = marks_of(variable), by_label(idle, "control(): idle")
     marks.controls[:] = [mark for mark in marks.controls if mark.variable is not variable]
     marks.controls.append(ControlMark(variable, idle, interval, start))
 
@@ -211,7 +247,7 @@ def people(
     marks = marks_of(everyone[0])
     for names, added in ((marks.compartments, everyone), (marks.infected, infected), (marks.dead, dead)):
         names[:] = dict.fromkeys([*names, *(component.name for component in added)])
-    if isinstance(population, Mapping):
+    if isinstance(population := by_label(population, "people(): population"), Mapping):
         marks.population = {str(group): float(size) for group, size in population.items()}
     elif population is not None:
         marks.population = float(population)

@@ -24,9 +24,7 @@ class Units:
 
     def __init__(self, context: Context, people_unit: str) -> None:
         self.marks, self.people_unit = context.marks, people_unit
-        self.flows = {
-            mark.name: f"{people_unit} per {context.time_unit}".strip() for mark in self.marks.flows
-        }
+        self.flows = dict.fromkeys(self.marks.flows, f"{people_unit} per {context.time_unit}".strip())
         self.loads = {load_name(context, mark) for mark in self.marks.caps}
 
     def normal(self, unit: str) -> str:
@@ -160,7 +158,7 @@ def read_flows(context: Context, variables: Variables) -> list[Flow]:
             rows[target] if target else None,
             as_sx(context.value(timed, key)),
         )
-        for mark in context.marks.flows
+        for mark in context.marks.flows.values()
         if (timed := context.timed.get(id(context.model.component(mark.name))))
         for key, (source, target) in mark.moves.items()
     ]

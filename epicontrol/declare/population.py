@@ -57,6 +57,8 @@ def read_population(
         if state.name in marks.compartments:
             totals[state.group] += float(value) if value.is_constant() else 0.0
     total, regions = sum(totals.values()), _regions(totals)
+    if all(value.is_constant() for value in initial[: len(variables.states)]):
+        _warn_of_other_unit(context, total)
     if isinstance(given, Mapping):
         if unknown := [group for group in totals if size_of(group, given) is None]:
             raise InputError(f"people(): population must have one entry for the group {unknown[0]}.")
@@ -78,6 +80,17 @@ def read_population(
             "Write them as shares of the population or as persons, and list only those that hold people."
         )
     return Population("share") if regions else Population("people", 1.0)
+
+
+def _warn_of_other_unit(context: Context, total: float) -> None:
+    """A force that is scaled for persons is next to none among shares, and no check of equations sees it."""
+    for mixing in context.marks.mixings:
+        if not mixing.says_living and not mixing.people / 2 <= total <= 2 * mixing.people * mixing.copies:
+            context.warn(
+                f"force_of_infection() is scaled for {mixing.people:,.6g} people, but the states that hold "
+                f"people sum to {total:,.6g}. Give `people` in the unit of the states, or its R0 is not the "
+                "one that was asked for."
+            )
 
 
 def _regions(totals: Mapping[str, float]) -> list[str]:

@@ -1,12 +1,19 @@
 """Known functions of time inside a declaration."""
 
+import sys
+import traceback
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pyomo.core as pyo
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.param import ScalarParam
+from pyomo.dae import ContinuousSet
 
+from epicontrol.declare.indexing import Timed, time_set
 from epicontrol.declare.system import SX, Array, Called, Signal
 from epicontrol.tables.timetable import TimeTable
 
@@ -17,16 +24,54 @@ class VaryingParam(ScalarParam):
     table: TimeTable
     now: Callable[[], Any] | None = None
     """While rules are being called, it gives their time, for one that asks for the value as a number."""
+    building = False
+    """While the model is built, its value is that at time 0, which only a rule of time may take."""
 
     def __call__(self, exception: Any = True) -> float:
+        if self.building:
+            _refuse_freezing(self.name)
         time = self.now and self.now()
         return float(self.table(0.0 if time is None else float(time)))
+
+
+def _refuse_freezing(name: str) -> None:
+    """Stop a table's first value from standing for it throughout, by seeing who asks for that value."""
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
+    owners = (frame.f_locals.get(each) for frame in frames for each in ("self", "component"))
+    components = [each.parent_component() for each in owners if isinstance(each, ComponentData | Component)]
+    asking = [each for each in components if each is not None and not isinstance(each, VaryingParam)]
+    fixed = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "fix"]
+    if any(map(_follows_time, asking)) and all(map(_is_first_value, fixed)):
+        return
+    if any(isinstance(each, pyo.Param | pyo.Var) for each in asking):
+        raise TypeError(f"{name} is made one number")
+    if not asking:
+        warnings.warn(
+            f"parameters.{name} varies in time, but the model takes its value() outside any rule of time, "
+            "which is the one at time 0.",
+            stacklevel=1,
+        )
+
+
+def _follows_time(component: Any) -> bool:
+    """Whether it is indexed by time, and so takes the value again for each time that is wanted."""
+    sets = component.index_set().subsets() if component.is_indexed() else ()
+    is_constant = isinstance(component, pyo.Param) and component._rule and component._rule.constant()
+    return any(isinstance(each, ContinuousSet) for each in sets) and not is_constant
+
+
+def _is_first_value(entry: Any) -> bool:
+    """Whether it is a timed variable's entry for the first time, for which the first value is right."""
+    if not isinstance(entry, ComponentData) or not _follows_time(entry.parent_component()):
+        return False
+    time = time_set(entry.model())
+    return Timed(entry.parent_component(), time).split(entry.index())[1] == time.first()
 
 
 def varying(name: str, table: TimeTable) -> Any:
     parameter = VaryingParam(name=name, initialize=float(table(0.0)), mutable=True)
     parameter.construct()
-    parameter.table = table
+    parameter.table, parameter.building = table, True
     return parameter
 
 

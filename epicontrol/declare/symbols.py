@@ -1,6 +1,7 @@
 """Numbers that remember how they follow from the parameters, so that a model need be built only once."""
 
 import operator
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,26 +23,31 @@ class Trace:
     """A symbol was turned into a plain number, so the model no longer follows it."""
 
 
+def _split(number: Any) -> tuple[float, Any]:
+    """A number's value, and its expression."""
+    return (number.number, number.expression) if type(number) is Symbol else (float(number), float(number))
+
+
 def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
     def method(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return operation(other, float(self)) if reflected else operation(float(self), other)
         if not isinstance(other, int | float | np.number):
             return NotImplemented
-        values, terms = (
-            (self.real, float(other.real)),
-            (self.expression, getattr(other, "expression", float(other.real))),
-        )
-        step = -1 if reflected else 1
-        return Symbol(operation(*values[::step]), operation(*terms[::step]), self.trace)
+        left, right = (_split(other), _split(self)) if reflected else (_split(self), _split(other))
+        return Symbol(operation(left[0], right[0]), operation(left[1], right[1]), self.trace)
 
     return method
 
 
 def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
     def method(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return operation(float(self), other)
         if not isinstance(other, int | float | np.number):
             return NotImplemented
-        holds = bool(operation(self.real, other.real))
-        condition = operation(self.expression, getattr(other, "expression", float(other.real)))
+        value, expression = _split(other)
+        holds, condition = bool(operation(self.number, value)), operation(self.expression, expression)
         self.trace.conditions.append(condition if holds else ca.logic_not(condition))
         return holds
 
@@ -51,22 +57,26 @@ def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
 def _losing(name: str) -> Any:
     def method(self: "Symbol", *others: Any) -> Any:
         self.trace.lost = True
-        return getattr(self.real, name)(*others)
+        plain = (float(each) if type(each) is Symbol else each for each in others)
+        return getattr(self.number, name)(*plain)
 
     return method
 
 
-class Symbol(float):
-    """A float to the model and to Pyomo. Code in C takes its value unseen, so a reading must be confirmed."""
+class Symbol:
+    """It passes for a float with `isinstance` and with Pyomo, but is none.
+
+    Code in C, such as `math.exp`, takes the value of a true float unseen. It has to ask this one for it.
+    """
 
     __array_ufunc__ = None
-    expression: SX
-    trace: Trace
 
-    def __new__(cls, value: float, expression: SX = None, trace: Trace | None = None) -> "Symbol":
-        symbol = super().__new__(cls, value)
-        symbol.expression, symbol.trace = ca.SX(value) if expression is None else expression, trace or Trace()
-        return symbol
+    def __init__(self, number: float, expression: SX, trace: Trace) -> None:
+        self.number, self.expression, self.trace = float(number), expression, trace
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return float
 
     __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, True)
     __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, True)
@@ -79,7 +89,26 @@ class Symbol(float):
     __floor__, __ceil__, __trunc__ = map(_losing, ("__floor__", "__ceil__", "__trunc__"))
     __floordiv__, __rfloordiv__ = _losing("__floordiv__"), _losing("__rfloordiv__")
     __mod__, __rmod__ = _losing("__mod__"), _losing("__rmod__")
-    __hash__ = float.__hash__
+    __divmod__, __rdivmod__ = _losing("__divmod__"), _losing("__rdivmod__")
+    __repr__, __format__ = _losing("__repr__"), _losing("__format__")
+
+    def __getattr__(self, name: str) -> Any:
+        """A float's other members, such as `is_integer`."""
+        if name.startswith("_") or not hasattr(float, name):
+            raise AttributeError(name)
+        return getattr(float(self), name)
+
+    def __hash__(self) -> int:
+        # A look-up that misses makes no comparison, so the user's dict or set could hide a branch.
+        if not sys._getframe(1).f_globals.get("__name__", "").startswith(("pyomo.", "epicontrol.declare.")):
+            self.trace.lost = True
+        return hash(self.number)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(float(self), dtype=dtype)
+
+    def __deepcopy__(self, memo: Any) -> "Symbol":
+        return self
 
     def __neg__(self) -> "Symbol":
         return -1 * self

@@ -226,6 +226,8 @@ class System:
     """How many systems stand side by side in this one, joined only by their controls."""
     conserved: bool = True
     """False if the model says that people enter or leave."""
+    assumes_fixed_population: bool = False
+    """A force of infection was not told who is living, so its R0 grows with the population."""
     time_unit: str = "day"
     control_labels: dict[str, tuple[str, str]] = field(default_factory=dict)
     """Each control's label and unit."""

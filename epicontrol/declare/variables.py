@@ -26,6 +26,8 @@ class Variables:
     x0: list[SX] = field(default_factory=list)
     fixed_start: list[Equation] = field(default_factory=list)
     """The values that `fix()` gave at the first time."""
+    initial_limits: list[Limit] = field(default_factory=list)
+    """The bounds that were set at the first time alone."""
     rates: list[SX] = field(default_factory=list)
     """The symbol of each state's derivative, which may itself be a state or a control."""
     state_of_rate: dict[int, Any] = field(default_factory=dict)
@@ -154,9 +156,9 @@ def _add_control(
     context: Context, found: Variables, timed: Timed, key: Key, mark: ControlMark, fixed: dict[float, float]
 ) -> None:
     group = "/".join(map(str, key)) or "all"
-    if context.marks.step is None and len(fixed) < len(context.times):
-        # Plain models often pin the value at t0, which collocation leaves free; one instant changes nothing.
-        fixed.pop(context.start, None)
+    if context.marks.step is None and len(fixed) < len(context.times) and context.start in fixed:
+        del fixed[context.start]
+        context.tell_of_instant(f"Fixing {timed.component.name} at the first time")
     if fixed and (len(fixed) < len(context.times) or len(set(fixed.values())) > 1):
         raise InputError(
             f"{timed.name(key)}: a control is fixed to one value at all times or not at all. "
@@ -178,10 +180,15 @@ def _add_control(
 
 def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
     """The controls' bounds, and the limits that bounds and `fix()` put on other variables."""
-    lower, upper, limits = [], [], []
+    lower, upper = [], []
+    limits: list[Limit] = []
     for timed, key in found.controls:
         with blaming(timed.name(key)):
             low, high, tighter = _bounds(context, timed, key)
+            if tighter.pop(context.start, None):
+                if context.marks.step:
+                    raise UnsupportedError("its bounds differ at the first time; give them as a rule of time")
+                context.tell_of_instant(f"The bound of {timed.component.name} at the first time")
             if tighter:
                 raise UnsupportedError("its bounds differ between time points; give them as a rule of time")
         lower.append(low)
@@ -194,10 +201,13 @@ def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any
             state = found.states[position]
             found.states[position], low = State(state.name, state.group, nonnegative=True), -np.inf
         for time, (least, most) in {None: (low, high), **tighter}.items():
+            at_start = time == context.start
+            own = found.initial_limits if at_start else limits
+            value = context.start_symbol(timed, key) if at_start else symbol
             if not (isinstance(least, float) and least == -np.inf):
-                limits.append(Limit(f"lower bound of {name}", -symbol, ca.SX(-least), time))
+                own.append(Limit(f"lower bound of {name}", -value, ca.SX(-least), time))
             if not (isinstance(most, float) and most == np.inf):
-                limits.append(Limit(f"upper bound of {name}", symbol, ca.SX(most), time))
+                own.append(Limit(f"upper bound of {name}", value, ca.SX(most), time))
         for time, entry in timed.stored(key, context.times[1:]).items():
             if entry.fixed:
                 limits.append(Limit(f"{name} at {time:g}", symbol, ca.SX(entry.value), time, equality=True))
@@ -257,7 +267,7 @@ def _with_points(
     context: Context, timed: Timed, key: Key, low: float, high: float
 ) -> tuple[float, float, dict[float | None, tuple[float, float]]]:
     tighter: dict[float | None, tuple[float, float]] = {}
-    for time, entry in timed.stored(key, context.times[1:]).items():
+    for time, entry in timed.stored(key, context.times).items():
         least = float(entry.lb) if entry.lb is not None and entry.lb > low else -np.inf
         most = float(entry.ub) if entry.ub is not None and entry.ub < high else np.inf
         if (least, most) != (-np.inf, np.inf):

@@ -170,7 +170,8 @@ class Walker:
         if len(pieces) == 1 and pieces[0].samples is None:
             sides = pieces[0].reading.sides
             return None if sides is None else [self.walk(side) for side in sides], usage
-        for symbol in (each for piece in pieces for each in piece.reading.numbers if type(each) is Symbol):
+        numbers: list[Any] = [each for piece in pieces for each in piece.reading.numbers]
+        for symbol in (each for each in numbers if type(each) is Symbol):
             symbol.trace.lost = True  # Numbers that vary in time go into tables.
         by_shape: dict[Hashable, list[Piece]] = {}
         for piece in pieces:

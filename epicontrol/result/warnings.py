@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epicontrol.simulation.checks import CONSERVATION_TOLERANCE, LIMIT_TOLERANCE
+from epicontrol.simulation.checks import CONSERVATION_TOLERANCE, LIMIT_TOLERANCE, never_negative, running_out
 from epicontrol.simulation.series import PEOPLE_ROLES, EpidemicSeries
 
 _NEGLIGIBLE = 0.02
@@ -11,7 +11,8 @@ _RESIDUE = 1e-4
 
 
 def warnings_for(course: EpidemicSeries) -> list[str]:
-    return _over_capacity(course) + _not_conserved(course) + _below_one_person(course)
+    checks = (_over_capacity, _not_conserved, _population_changes, _source_runs_out, _below_one_person)
+    return [warning for check in checks for warning in check(course)]
 
 
 def _over_capacity(course: EpidemicSeries) -> list[str]:
@@ -39,6 +40,33 @@ def _not_conserved(course: EpidemicSeries) -> list[str]:
         "If that is meant, as with births and natural deaths, say so with ec.people(..., conserved=False). "
         "If not, a flow leaves one state and enters no other."
     ]
+
+
+def _population_changes(course: EpidemicSeries) -> list[str]:
+    system, total = course.system, course.total("compartment", "infected")
+    if not system.assumes_fixed_population:
+        return []
+    if total is None:
+        # With no states named as people, they are those that flows join.
+        rows = {row for flow in system.flows for row in (flow.source, flow.target) if row is not None}
+        total = course.run.x[sorted(rows)].sum(axis=0)
+    change = total[np.abs(total - total[0]).argmax()] / total[0] - 1 if total[0] else 0.0
+    if abs(change) <= _NEGLIGIBLE:
+        return []
+    return [
+        f"The living population changes by {change:+.1%}, and R0 with it, because force_of_infection() keeps "
+        "the contacts of each pair fixed. To keep those of each person, list the states of the living, as in "
+        "living=[m.S, m.I, m.R]. If it is meant, give `living` the first size as a number."
+    ]
+
+
+def _source_runs_out(course: EpidemicSeries) -> list[str]:
+    """States that hold people fail a check when they do. Others may be meant to, so this only warns."""
+    system, sources = course.system, {flow.source for flow in course.system.flows}
+    unchecked = np.array([row in sources for row in range(len(system.states))]) & ~never_negative(system)
+    if not (lack := running_out(course.run, unchecked)):
+        return []
+    return [f"{lack[0]} falls below zero near time {lack[1]:.4g}, as flows take more from it than it holds."]
 
 
 def _below_one_person(course: EpidemicSeries) -> list[str]:

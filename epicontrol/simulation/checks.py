@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epicontrol.declare.system import Mask
+from epicontrol.declare.system import Array, Mask, System
 from epicontrol.errors import SolveError
+from epicontrol.simulation.policy import real_time
 from epicontrol.simulation.replay import Trajectory
 
 OBJECTIVE_TOLERANCE = 1e-4
@@ -64,8 +65,7 @@ def check_trajectory(run: Trajectory) -> list[Check]:
         worst[name] = float(np.max([worst.get(name, 0.0), excess.max()]))
     checks = [Check("limit", f"excess over {name}", value, LIMIT_TOLERANCE) for name, value in worst.items()]
 
-    compartments = {each.name for each in system.series if each.role in ("compartment", "infected", "dead")}
-    holds_people = np.array([state.name in compartments for state in system.states])
+    holds_people = _holds_people(system)
     if holds_people.any():
         total = run.x[holds_people].sum(axis=0)
         drift = float(np.abs(total - total[0]).max() / (abs(total[0]) or 1.0))
@@ -73,15 +73,35 @@ def check_trajectory(run: Trajectory) -> list[Check]:
             checks.append(
                 Check("model", "change in the total number of people", drift, CONSERVATION_TOLERANCE)
             )
-    bounded = holds_people | [state.nonnegative for state in system.states]
-    if bounded.any():
-        sizes = np.abs(run.x[bounded]).max(axis=1)
-        depth = -run.x[bounded].min(axis=1) / np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
-        lowest = [state for state, kept in zip(system.states, bounded, strict=True) if kept][depth.argmax()]
-        name = "fall below zero" + (
-            f" of {lowest.name}" if depth.max() > NEGATIVE_TOLERANCE else " of any state"
-        )
-        checks.append(Check("model", name, max(0.0, float(depth.max())), NEGATIVE_TOLERANCE))
+    if (bounded := never_negative(system)).any():
+        depth = max(0.0, float(_depths(run, bounded).max()))
+        name = f"fall below zero of {lack[0] if (lack := running_out(run, bounded)) else 'any state'}"
+        checks.append(Check("model", name, depth, NEGATIVE_TOLERANCE))
     if not np.isfinite(run.objective):
         checks.append(Check("model", "objective that is not a number", np.inf, 0.0))
     return checks
+
+
+def _holds_people(system: System) -> Mask:
+    compartments = {each.name for each in system.series if each.role in ("compartment", "infected", "dead")}
+    return np.array([state.name in compartments for state in system.states])
+
+
+def never_negative(system: System) -> Mask:
+    return _holds_people(system) | [state.nonnegative for state in system.states]
+
+
+def _depths(run: Trajectory, states: Mask) -> Array:
+    """How far each of these states is below zero at each sample, relative to its own size."""
+    sizes = np.abs(run.x[states]).max(axis=1, keepdims=True)
+    return -run.x[states] / np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
+
+
+def running_out(run: Trajectory, states: Mask) -> tuple[str, float] | None:
+    """The first of these states to fall below zero, and when. Any others may only follow from it."""
+    if not states.any() or not (below := _depths(run, states) > NEGATIVE_TOLERANCE).any():
+        return None
+    sample = below.any(axis=0).argmax()
+    state = run.system.states[np.flatnonzero(states)[below[:, sample].argmax()]]
+    name = state.name if state.group == "all" else f"{state.name}[{state.group}]"
+    return name, float(real_time(run.system, run.policy.statics, run.times)[sample])

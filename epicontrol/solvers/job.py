@@ -12,7 +12,14 @@ from epicontrol.problem.export import exported
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import LIMIT_TOLERANCE, Check, check_objective, check_trajectory
+from epicontrol.simulation.checks import (
+    LIMIT_TOLERANCE,
+    Check,
+    check_objective,
+    check_trajectory,
+    never_negative,
+    running_out,
+)
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.size import MAX_INTERVALS, check_intervals, check_unknowns
@@ -84,6 +91,18 @@ class Job:
         if intensity not in self._constants:
             self._constants[intensity] = self.simulate(self.blend(intensity), rough=True)
         return self._constants[intensity]
+
+    def shortage(self) -> str | None:
+        """A sentence on a state that runs out under the constant policies tried so far, if one does."""
+        runs = [run for run in self._constants.values() if run is not None]
+        lacks = [lack for run in runs if (lack := running_out(run, never_negative(self.system)))]
+        if not lacks:
+            return None
+        name, time = max(lacks, key=lambda lack: lack[1])
+        return (
+            f"{name} runs out, and falls below zero near time {time:.4g}. A state does so under {len(lacks)} "
+            f"of the {len(runs)} constant policies tried. Let what leaves it slow down as it empties."
+        )
 
     def simulate(self, policy: Policy, rough: bool = False) -> Trajectory | None:
         """The trajectory, or None if it diverges."""

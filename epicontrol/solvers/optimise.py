@@ -36,6 +36,15 @@ class _Opening:
 
 
 def optimise(job: Job, warm: Start | None = None) -> Optimum:
+    try:
+        return _optimised(job, warm)
+    except SolveError as error:
+        if shortage := job.shortage():
+            error.args = (f"{error} {shortage}",)
+        raise
+
+
+def _optimised(job: Job, warm: Start | None) -> Optimum:
     if warm is not None:
         return _first_verified(job, _warm_attempts(job, warm))
     opening = _opening(job)

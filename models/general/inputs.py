@@ -43,7 +43,7 @@ def age_groups(p: ec.Parameters) -> dict[str, AgeGroup]:
                 f"parameters.fatality is {fatality:.3g} at age {label}, above the hospitalised_share of "
                 f"{hospitalised:.3g}. Both are shares of infections, and only patients die in this model."
             )
-        if p.severity_factor * hospitalised > 1:
+        if _highest(p.severity_factor) * hospitalised > 1:
             raise ec.InputError(
                 f"parameters.severity_factor takes the hospitalised_share above 1 at age {label}."
             )
@@ -55,6 +55,11 @@ def age_groups(p: ec.Parameters) -> dict[str, AgeGroup]:
             years_lost=years_lost,
         )
     return groups
+
+
+def _highest(parameter: Any) -> Any:
+    """Of a number, or of a parameter that the scenario gives as a table over time."""
+    return max(parameter.table.values) if hasattr(parameter, "table") else parameter
 
 
 def contacts(p: ec.Parameters) -> dict[str, Array]:

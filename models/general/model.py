@@ -46,9 +46,7 @@ def one_population(p: ec.Parameters) -> tuple[pyo.ConcreteModel, Groups]:
     groups: Groups = {(label,): group for label, group in inputs.age_groups(p).items()}
     people = [group.people for group in groups.values()]
     m = states_and_levers(p, groups)
-    m._force = ec.force_of_infection(
-        m.infectious, inputs.contacts(p), people, lambda m, t, a: p.r0 / p.infectious_days, cut=cuts(p)
-    )  # (1)
+    m._force = force(p, m.infectious, people)
     disease(m, p, groups)
     beds(m, p, sum(people))
     costs(m, p, groups)
@@ -89,6 +87,12 @@ def states_and_levers(p: ec.Parameters, groups: Groups, seeds: Mapping[Any, floa
 def regions(m: Any) -> list[Any]:
     """The index sets after age."""
     return [m.region] if hasattr(m, "region") else []
+
+
+def force(p: ec.Parameters, cases: Any, people: Any) -> Any:
+    """(1). Each pair keeps its contacts, so those of the dead are lost and not replaced."""
+    rate = p.r0 / p.infectious_days
+    return ec.force_of_infection(cases, inputs.contacts(p), people, rate, cut=cuts(p), living=sum(people))
 
 
 def cuts(p: ec.Parameters) -> dict[str, Rule]:

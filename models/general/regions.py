@@ -88,9 +88,7 @@ def _force(m: Any, p: ec.Parameters, people: Array, coupling: Array) -> None:
         """The cases that the country would have, were it all like this place."""
         return scale[a, q] * sum(share * m.infectious[t, a, r] for r, share in visitors[q])
 
-    m._local_force = ec.force_of_infection(
-        m._met, inputs.contacts(p), national, lambda m, t, a, q: p.r0 / p.infectious_days, cut=model.cuts(p)
-    )
+    m._local_force = model.force(p, m._met, national)
 
     @m.Expression(m.t, m.age, m.region)
     def _force(m: Any, t: float, a: str, r: str) -> Any:

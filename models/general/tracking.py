@@ -19,9 +19,7 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     }
     people = [group.people for group in groups.values()]
     m = model.states_and_levers(p, groups)
-    m._force = ec.force_of_infection(
-        m.infectious, inputs.contacts(p), people, lambda m, t, a: p.r0 / p.infectious_days, cut=model.cuts(p)
-    )
+    m._force = model.force(p, m.infectious, people)
     model.disease(m, p, groups)
     long_stays(m, p, groups)
     model.beds(m, p, sum(people))

@@ -1,0 +1,69 @@
+"""Match pandas series and frames to a model's groups by their labels, since pandas sorts them its own way."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import InputError
+
+
+def by_label(given: Any, place: str) -> Any:
+    """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged."""
+    if isinstance(given, pd.DataFrame):
+        cells = [
+            ((*_parts(row), *_parts(column)), value)
+            for column in given
+            for row, value in given[column].items()
+        ]
+    elif isinstance(given, pd.Series):
+        cells = list(given.items())
+    else:
+        return given
+    if len(dict(cells)) < len(cells):
+        raise InputError(f"{place}: a label stands more than once.")
+    return dict(cells)
+
+
+def _parts(label: Any) -> tuple[Any, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def in_order(given: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
+    """The entries of a mapping, series or square frame in the order of `members`. A list is already so."""
+    if isinstance(given, Mapping) or hasattr(given, "extract_values"):
+        if missing := [each for each in members if each not in given]:
+            raise InputError(f"{place} has no value for {missing[0]}.")
+        return [given[each] for each in members]
+    if isinstance(given, pd.Series):
+        places = _places(given.index, members, place, warnings)
+        return given.to_numpy() if places is None else given.to_numpy()[places]
+    if not isinstance(given, pd.DataFrame):
+        return given
+    rows, columns = (_places(labels, members, place, warnings) for labels in (given.index, given.columns))
+    # A square table that is labelled on one side alone has the same order on the other.
+    rows, columns = rows or columns, columns or rows
+    if rows is None or given.shape != (len(members),) * 2:
+        return given.to_numpy()
+    return given.to_numpy()[np.ix_(rows, columns or rows)]
+
+
+def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str]) -> list[int] | None:
+    """Where each member stands among the labels; None if they say nothing of that."""
+    given, wanted = [str(each) for each in labels], [str(each) for each in members]
+    if sorted(given) == sorted(wanted):
+        return [given.index(each) for each in wanted]
+    if list(labels) == list(range(len(labels))):
+        return None  # Pandas numbers what has no labels.
+    mismatch = f"{place} has the labels {', '.join(given)}, but the groups are {', '.join(wanted)}."
+    if len(given) != len(wanted) or any(
+        own in wanted and own != at for own, at in zip(given, wanted, strict=True)
+    ):
+        raise InputError(f"{mismatch} Give it the groups' labels.")
+    warning = (
+        f"{mismatch} It was read in the order given. Give it the groups' labels, or pass its .to_numpy()."
+    )
+    if warning not in warnings:
+        warnings.append(warning)
+    return None

@@ -1,0 +1,95 @@
+"""States whose time is a delay of several stages, and what a flow out of one can mean."""
+
+from collections import defaultdict
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.dae import ContinuousSet
+
+from epicontrol.declare.marks import Cell, Component, FlowMark, Marks, marks_of
+from epicontrol.errors import InputError
+
+_MOST_STAGES = 100
+
+
+def staged(time: Component, *sets: Component, stages: int) -> Component:
+    """A state for flows, like `Var(time, *sets)`, in which the time spent is a delay of several stages.
+
+    The mean time is one over the sum of the rates that end the delay. Its last index is the stage, from 1.
+    """
+    if getattr(time, "ctype", None) is not ContinuousSet:
+        raise InputError("staged() takes the time set first, as in m.E = staged(m.t, m.age, stages=3).")
+    if not isinstance(stages, int | float) or not 1 <= stages <= _MOST_STAGES or stages != int(stages):
+        raise InputError(f"staged(): stages must be a whole number from 1 to {_MOST_STAGES}, not {stages!r}.")
+    model, marks, name = time.model(), marks_of(time), f"stage_of_{int(stages)}"
+    if name not in marks.stages:
+        model.add_component(name, pyo.RangeSet(int(stages)))
+        marks.stages.append(name)
+        marks.cohorts.append(name)
+    return pyo.Var(time, *sets, model.component(name))
+
+
+def at_stage(cell: Cell, stage: int) -> Cell:
+    """The entry of the same group in this stage."""
+    state, index = cell
+    return state, (*index[:-1], stage)
+
+
+def stage_of(cell: Cell) -> int:
+    return cell[1][-1]
+
+
+def advancing_name(name: str) -> str:
+    """The hidden flow that moves people from each stage to the next, for the exit of this name."""
+    return f"_{name}_advancing"
+
+
+def pass_through_stages(marks: Marks, mark: FlowMark) -> bool:
+    """Whether each group that this flow takes from is known to move on to later stages."""
+    tentative = {advancing_name(other.name) for other in marks.flows.values() if other.as_named}
+    moving = {
+        at_stage(source, 1)
+        for other in marks.flows.values()
+        if other.stages > 1 and other.name not in tentative
+        for source, target in other.moves.values()
+        if source and target and target == at_stage(source, stage_of(source) + 1)
+    }
+    sources = (source for source, _ in mark.moves.values() if source)
+    # An equation that the user wrote may move people on, and only the user can tell.
+    return all(at_stage(source, 1) in moving or source[0] not in marks.balanced for source in sources)
+
+
+def warn_of_stages(model: Any) -> list[str]:
+    """A warning for each exit from a staged state that could mean two things, and has not said which."""
+    marks = marks_of(model)
+    exits = [mark for mark in marks.flows.values() if mark.stages > 1 and not mark.advances]
+    sharing: dict[Cell, set[str]] = defaultdict(set)
+    for mark in exits:
+        for source, _ in mark.moves.values():
+            if source and mark.ends_delay:
+                sharing[source].add(mark.name)
+
+    warnings = []
+    for mark in exits:
+        sources = [source for source, _ in mark.moves.values() if source]
+        if not sources:
+            continue
+        state = sources[0][0]
+        others = sorted({name for source in sources for name in sharing[source]} - {mark.name})
+        if mark.as_named:
+            warnings.append(
+                f"The flow {mark.name} names one stage of {state}, but nothing moves people through the "
+                'stages, so it was taken to end the delay. Say so with stage="last".'
+            )
+        elif mark.ends_delay and others and not mark.says_stage:
+            warnings.append(
+                f"The flow {mark.name} shares the delay of {state} with {', '.join(others)}: it takes people "
+                'only from the last stage, and shortens the delay. If so, give it stage="last". If it acts '
+                'throughout the wait, as infection, ageing and natural death do, give it stage="each".'
+            )
+        elif not mark.ends_delay and not pass_through_stages(marks, mark):
+            warnings.append(
+                f"The flow {mark.name} takes from stages of {state} that nothing moves people through. "
+                'One exit should end the delay, with stage="last".'
+            )
+    return warnings
