@@ -22,8 +22,9 @@ FUNCTIONS = {
     "cost": "model, name, *, running, final, peak, weight, discount, unit",
     "discretise": "scenario, overrides",
     "fit": "scenario, overrides, *, progress",
-    "flow": "name, source, target, rate, *, total, over",
-    "force_of_infection": "infectious, contacts, people, rate, *, cut, summed",
+    "flow": "name, source, target, rate, *, total, over, stage",
+    "force_of_infection": "infectious, contacts, people, rate, *, cut, summed, r0, duration, "
+    "susceptibility, infectiousness, cut_on, living",
     "free_horizon": "time, lower, upper",
     "load": "scenario, overrides",
     "measure": "model, name, *, running, final, peak, unit",

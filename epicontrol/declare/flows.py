@@ -62,9 +62,9 @@ def flow(
             mark = _ending_delay(mark, moves)
         elif rate is not None and _may_mean_whole_state(model, mark):
             mark = replace(_ending_delay(mark, moves), as_named=mark)
+    if rate is None and count > 1 and (mark.ends_delay or stage == "each"):
+        raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
     if mark.ends_delay:
-        if rate is None:
-            raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
         _add_advancing(model, mark, sets, lookup)
     if source is None or target is None:
         marks_of(model).conserved = False

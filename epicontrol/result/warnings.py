@@ -6,6 +6,9 @@ from epicontrol.simulation.checks import CONSERVATION_TOLERANCE, LIMIT_TOLERANCE
 from epicontrol.simulation.series import PEOPLE_ROLES, EpidemicSeries
 
 _NEGLIGIBLE = 0.02
+_STEADY = 1e-3
+_FEW_DEATHS = 0.02
+"""Nearly every epidemic model lets the contacts of its dead lapse, so a small toll calls for no warning."""
 _RESIDUE = 1e-4
 """An interior-point solver leaves an idle control about this far from its bound."""
 
@@ -51,7 +54,7 @@ def _population_changes(course: EpidemicSeries) -> list[str]:
         rows = {row for flow in system.flows for row in (flow.source, flow.target) if row is not None}
         total = course.run.x[sorted(rows)].sum(axis=0)
     change = total[np.abs(total - total[0]).argmax()] / total[0] - 1 if total[0] else 0.0
-    if abs(change) <= _NEGLIGIBLE:
+    if abs(change) <= (_FEW_DEATHS if system.conserved else _STEADY):
         return []
     return [
         f"The living population changes by {change:+.1%}, and R0 with it, because force_of_infection() keeps "
