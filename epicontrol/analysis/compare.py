@@ -84,8 +84,11 @@ def compare(
         warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
     if len({_yardstick(result) for result in results.values()}) > 1:
         warnings.append(
-            "The objectives differ in model, weights or horizon, so a lower one need not be better."
+            "The objectives differ in model, weights or horizon, or only some are means over [uncertainty], "
+            "so a lower one need not be better."
         )
+    elif changed := [name for name, result in results.items() if result.run["modified_in_python"]]:
+        warnings.append(f"The objectives differ if the changes made in Python do, in {', '.join(changed)}.")
     return Comparison(table, results, warnings)
 
 
@@ -146,5 +149,9 @@ def _distinct(labels: Sequence[str]) -> list[str]:
 
 
 def _yardstick(result: Result) -> tuple[Any, ...]:
-    weights = tuple((name, cost["weight"]) for name, cost in result.run["layout"]["costs"].items())
-    return result.run.get("study"), weights, result.states["time"].max()
+    """What two results must share for their objectives to measure the same thing."""
+    run = result.run
+    weights = tuple((name, cost["weight"]) for name, cost in run["layout"]["costs"].items())
+    code = frozenset(text for name, text in result._inputs.items() if name.endswith(".py"))
+    is_mean = "own_objective" in set(result.summary["quantity"])
+    return run.get("study"), code, weights, result.states["time"].max(), run["time_unit"], is_mean

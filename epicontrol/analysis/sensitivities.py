@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.compare import is_result_folder
-from epicontrol.analysis.solve import solve
+from epicontrol.analysis.solve import solve, solve_problem
 from epicontrol.analysis.uncertainty import futures, outcomes
 from epicontrol.analysis.uncertainty.members import joint_like
 from epicontrol.api.result import Result, read
 from epicontrol.errors import InputError, SolveError
+from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import Scenario, load
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
@@ -27,6 +28,8 @@ from epicontrol.workers import mapped
 
 TABLE = "sensitivities"
 _STEP = 1e-6
+_APART = 300
+"""A date is moved this many steps off an edge that it shares."""
 _JUMP = 1e3 * _STEP
 """An objective that changes by more than this share in one step has jumped, and has no derivative."""
 
@@ -117,33 +120,54 @@ def _group(scenario: Scenario, entry: Entry) -> str:
     return "/".join(map(str, parts)) or "all"
 
 
-def _derivative(optimum: Optimum, scenario: Scenario, entry: Entry) -> float:
-    """By one small step up or, at the end of the parameter's range, down."""
-    name, at = entry
-    for sign in (1, -1):
-        numbers, step = (
-            np.array(scenario._settings.parameters[name]),
-            sign * _STEP * (abs(_value(scenario, entry)) or 1),
-        )
-        numbers[at] += step
+def _derivative(optimum: Optimum, scenario: Scenario, entry: Entry, step: float | None = None) -> float:
+    """By one small step up or, at the end of the parameter's range, down.
+
+    A `step` is given for a value that was already moved off an edge.
+    """
+    value = _value(scenario, entry)
+    size = step or _STEP * (abs(value) or 1)
+    for signed in (size, -size):
         with suppress(InputError):
-            problem = prepare(load(scenario, {f"parameters.{name}": numbers.tolist()}))
+            problem = prepare(_moved(scenario, entry, signed))
             problem = joint_like(problem, optimum) if futures.uncertainty_of(scenario).names else problem
-            # A part with no weight is not in the solver's problem, so weights are taken from the replay.
-            costs, moved = optimum.run.system.costs, problem.plan.system.costs
-            if [each.name for each in costs] != [each.name for each in moved]:
-                continue
-            reweighting = (
-                np.subtract([each.weight for each in moved], [each.weight for each in costs])
-                @ optimum.run.costs
-            )
-            usual = tuple(replace(each, weight=own.weight) for each, own in zip(moved, costs, strict=True))
-            plan = replace(problem.plan, system=replace(problem.plan.system, costs=usual))
-            if np.isfinite(change := optimum.solution.change_under(plan) + reweighting):
-                return (
-                    float(change) / step
-                    if abs(change) <= _JUMP * np.abs(optimum.run.weighted_costs).sum()
-                    or not _value(scenario, entry)
-                    else np.nan
-                )
+            if optimum.solution.is_parted_by(problem.plan):
+                return np.nan if step else _mean_of_both_sides(optimum, scenario, entry, size)
+            if np.isfinite(change := _change(optimum, problem.plan)):
+                jumps = abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum() and value
+                return np.nan if jumps else change / signed
     return np.nan
+
+
+def _moved(scenario: Scenario, entry: Entry, step: float) -> Scenario:
+    name, at = entry
+    numbers = np.array(scenario._settings.parameters[name], dtype=float)
+    numbers[at] += step
+    return load(scenario, {f"parameters.{name}": numbers.tolist()})
+
+
+def _change(optimum: Optimum, plan: Plan) -> float:
+    """How the optimal objective differs for a plan of nearly the same system; NaN if its form differs."""
+    costs, moved = optimum.run.system.costs, plan.system.costs
+    if [each.name for each in costs] != [each.name for each in moved]:
+        return np.nan
+    # A part with no weight is not in the solver's problem, so weights are taken from the replay.
+    reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
+    usual = tuple(replace(each, weight=own.weight) for each, own in zip(moved, costs, strict=True))
+    plan = replace(plan, system=replace(plan.system, costs=usual))
+    return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
+
+
+def _mean_of_both_sides(optimum: Optimum, scenario: Scenario, entry: Entry, step: float) -> float:
+    """For a date on which something else happens too. Each side is solved, so that the two lie apart."""
+    sides = []
+    for distance in (_APART * step, -_APART * step):
+        try:
+            beside = load(_moved(scenario, entry, distance), {"solver.starts": 1})
+            solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
+        except InputError:
+            continue  # The parameter's range ends here.
+        except SolveError:
+            return np.nan
+        sides.append(_derivative(solved._optimum, beside, entry, step))
+    return float(np.mean(sides)) if sides else np.nan

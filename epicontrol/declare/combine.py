@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import Array, Corner, Limit, Quantity, State, System, column
+from epicontrol.declare.system import Array, Channel, Corner, Limit, Quantity, State, System, column
 
 
 def mismatch(one: System, other: System, states: bool = False) -> str | None:
@@ -19,6 +19,7 @@ def mismatch(one: System, other: System, states: bool = False) -> str | None:
         return {
             "time span or step": (system.start, system.horizon, system.step, system.free_horizon),
             "controls or their groups": [(each.name, each.group) for each in system.channels],
+            "fixed controls": [each.fixed for each in system.channels],
             "decisions": [each.name for each in system.statics],
             "capacities": [cap.key for cap in system.caps],
             "states": system.states if states else None,
@@ -59,6 +60,7 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
     return replace(
         first,
         **joined,
+        channels=tuple(map(_latest_start, zip(*(each.channels for each in members), strict=True))),
         lower=reduce(ca.fmax, [part.lower for part in parts]),
         upper=reduce(ca.fmin, [part.upper for part in parts]),
         limits=tuple(limits.values()),
@@ -67,6 +69,12 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
         algebraic=ca.SX(0, 1),
         declaration=None,
     )
+
+
+def _latest_start(channels: Sequence[Channel]) -> Channel:
+    """One plan can use a control only once every member has it."""
+    starts = [each.start for each in channels if each.start is not None]
+    return replace(channels[0], start=max(starts, default=None))
 
 
 def _as_member(system: System, number: int, weight: float, total: float) -> System:

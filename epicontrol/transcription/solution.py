@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from epicontrol.declare.system import Array
+from epicontrol.declare.system import Array, Indices
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.policy import Policy
 from epicontrol.transcription.formulation import Formulation
@@ -137,12 +137,25 @@ class Solution:
             return np.nan
         # A parameter may be a date, and the mesh then follows it.
         edges = self.plan.edges.copy()
+        places, shifted = self._shifted_edges(plan)
+        edges[places] = shifted
+        moved = self.lagrangian(formulation, plan.refined(edges))
+        return (moved - self._own_lagrangian) / formulation.cost_scale
+
+    def is_parted_by(self, plan: Plan) -> bool:
+        """Whether that plan moves a date away from an edge that must stay, as where a control may change.
+
+        This mesh has one edge for the two, so `change_under` would move both.
+        """
+        return bool(np.isin(self.plan.edges[self._shifted_edges(plan)[0]], plan.edges).any())
+
+    def _shifted_edges(self, plan: Plan) -> tuple[Indices, Array]:
+        """The places of the edges that lie a hair away in that plan, and their times there."""
+        edges = self.plan.edges
         shifted = np.setdiff1d(plan.edges, edges)
         nearest = np.abs(edges[:, None] - shifted).argmin(axis=0)
         close = np.abs(edges[nearest] - shifted) < _SAME_TIME * np.ptp(edges)
-        edges[nearest[close]] = shifted[close]
-        moved = self.lagrangian(formulation, plan.refined(edges))
-        return (moved - self._own_lagrangian) / formulation.cost_scale
+        return nearest[close], shifted[close]
 
     @cached_property
     def _own_lagrangian(self) -> float:
