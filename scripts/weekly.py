@@ -15,7 +15,7 @@ from epicontrol.analysis.fit.rows import read_rows
 
 
 def rows_of(scenario: str, file: Path | None) -> pd.DataFrame:
-    table = read_rows(ec.load(scenario, {"fit.data": file} if file else None)).table
+    table = read_rows(ec.load(scenario, {"fit.data": file} if file else None), "day").table
     if "date" not in table:
         raise ec.InputError(f"{file or scenario}: the weekly routine needs a column date.")
     return table.set_index("date")

@@ -97,8 +97,9 @@ class _Past:
     """The rows of the data by day, counted from the first. A fit is given none after its origin."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._rows, settings = scenario, read_rows(scenario), settings_of(scenario)
+        self._scenario, settings = scenario, settings_of(scenario)
         unit = prepare(scenario, {"uncertainty": None}).system.time_unit
+        self._rows = read_rows(scenario, unit)
         if (day := Calendar(None, unit).day) is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
         table = self._rows.table

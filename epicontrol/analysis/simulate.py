@@ -21,7 +21,8 @@ def simulate(
     reported in the warnings, and is no error. An alert rule is played with the scenario's own parameters.
     """
     problem = prepare(scenario, overrides)
+    policy = core.open_policy(policy)
     if rule := rule_in(policy, problem.plan):
-        return simulate_rule(problem, rule)
+        return simulate_rule(problem.with_remarks(policy), rule)
     uncertain = is_uncertain(problem.scenario._settings.uncertainty)
     return (simulate_ensemble if uncertain else core.simulate_problem)(problem, policy)

@@ -1,9 +1,8 @@
 """Solve or simulate one problem."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from os import PathLike
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from epicontrol.api import assemble
 from epicontrol.api.levels import with_levels
 from epicontrol.api.result import Result
 from epicontrol.declare.build import explaining
+from epicontrol.declare.system import System
 from epicontrol.errors import InputError
 from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem.plan import Plan
@@ -20,18 +20,27 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import Check, require_sound
-from epicontrol.simulation.policy import Policy, bounds, from_rows, idle_policy
+from epicontrol.simulation.policy import (
+    Policy,
+    bounds,
+    from_file,
+    from_rows,
+    idle_policy,
+    warn_of_unused_rows,
+)
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.solvers.feasibility import infeasible
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search
-from epicontrol.tables.policy import PolicyRow, read_policy
+from epicontrol.tables.policy import PolicyRow
 from epicontrol.tables.source import DataFile
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.solution import Start
 
 PolicyLike: TypeAlias = Result | pd.DataFrame | str | PathLike[str]
+
+_UNNAMED = "the policy"
 
 
 @rare_collection()
@@ -56,14 +65,17 @@ def solve_problem(
         return with_levels(problem, job, optimum, result)
 
 
-def simulate_problem(problem: Problem, policy: PolicyLike | None = None) -> Result:
-    plan = problem.plan
-    given = DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
-    chosen = plan.resting() if given is None else policy_from(plan, given, plan.resting())
+def simulate_problem(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
+    plan, given = problem.plan, open_policy(policy)
+    system, chosen = plan.system, plan.resting()
     if isinstance(given, DataFile):
-        problem = replace(
-            problem, notes=(*problem.notes, *given.notes), warnings=(*problem.warnings, *given.warnings)
-        )
+        chosen = from_file(system, given, chosen, problem.scenario.start_date, "policy")
+        _require_bounds(system, chosen, given.name)
+        problem = problem.with_remarks(given)
+    elif given is not None:
+        chosen, remarks = policy_from(plan, given, chosen), DataFile(_UNNAMED, b"")
+        warn_of_unused_rows(system, chosen, remarks, _rows_of(given))
+        problem = problem.with_remarks(remarks)
     run, checks = replayed(Simulator(plan.system), chosen)
     return assemble.simulated(problem, layout_for(problem, chosen), run, checks)
 
@@ -73,10 +85,22 @@ def replayed(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Che
     return run, require_sound(run)
 
 
-def policy_from(plan: Plan, given: PolicyLike | DataFile, base: Policy) -> Policy:
-    """A user's policy laid over `base`, refused if it leaves the model's own bounds."""
-    system, (rows, name) = plan.system, _rows_of(given)
-    policy = from_rows(system, rows, name, base)
+def open_policy(policy: Any) -> Any:
+    """A path or a frame as a file, on which readers can leave their remarks. Anything else stays as it is."""
+    if isinstance(policy, pd.DataFrame):
+        return DataFile(_UNNAMED, policy.to_csv(index=False).encode())
+    return DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
+
+
+def policy_from(plan: Plan, given: Result, base: Policy) -> Policy:
+    """The policy of a result or of a discretised model, laid over `base`."""
+    policy = from_rows(plan.system, _rows_of(given), _UNNAMED, base)
+    _require_bounds(plan.system, policy, _UNNAMED)
+    return policy
+
+
+def _require_bounds(system: System, policy: Policy, name: str) -> None:
+    """Refuse a user's policy that leaves the model's own bounds."""
     lower, upper, _ = bounds(system, policy.edges)
     slack = 1e-9 * np.maximum(np.abs(policy.values), 1)
     for channel, interval in np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))[
@@ -88,20 +112,16 @@ def policy_from(plan: Plan, given: PolicyLike | DataFile, base: Policy) -> Polic
             f"at time {policy.edges[interval]:g}, outside the model's range "
             f"of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
         )
-    return policy
 
 
-def _rows_of(given: PolicyLike | DataFile) -> tuple[list[PolicyRow], str]:
-    if hasattr(given, "component_objects"):
-        from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
-
-        return policy_rows(given), "the policy"
-    table = given.controls if isinstance(given, Result) else given
-    if not isinstance(table, pd.DataFrame):
-        return read_policy(table), table.name if isinstance(table, DataFile) else str(table)
+def _rows_of(given: Any) -> list[PolicyRow]:
     if isinstance(given, Result):
-        return frames.rows_of(table), "the policy"
-    return read_policy(DataFile("the policy", table.to_csv(index=False).encode())), "the policy"
+        return frames.rows_of(given.controls)
+    if not hasattr(given, "component_objects"):
+        raise InputError(f"policy must be a file, a frame, a result or a discretised model, not {given!r}.")
+    from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
+
+    return policy_rows(given)
 
 
 def layout_for(problem: Problem, policy: Policy) -> Plan:
@@ -114,7 +134,7 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
         kept = {
             name: each for name, each in problem.scenario._settings.controls.items() if name not in parted
         }
-        plan = make_plan(problem.system, kept)
+        plan = make_plan(problem.system, kept, problem.scenario.start_date)
     return plan.refined(
         mesh.merged(plan.system, plan.edges, policy.edges[1:-1][np.diff(policy.values).any(axis=0)])
     )
@@ -128,7 +148,7 @@ def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
     if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:
         return start
     if isinstance(earlier, Result):
-        policy = from_rows(job.system, *_rows_of(earlier), idle_policy(job.system))
+        policy = from_rows(job.system, _rows_of(earlier), _UNNAMED, idle_policy(job.system))
     elif (len(earlier.policy.values), len(earlier.policy.statics)) == sizes[1:]:
         policy = earlier.policy
     else:

@@ -15,6 +15,7 @@ import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.log import LoggingIntercept
 
+from epicontrol.declare.indexing import time_set
 from epicontrol.declare.marks import Component, marks_of
 from epicontrol.declare.refusals import construction_failure
 from epicontrol.declare.signals import varying
@@ -76,6 +77,7 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
             raise InputError(
                 *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
             )
+        _convert_tables(scenario, model, in_time)
     marks = marks_of(model)
     marks.origin, marks.varying = scenario, list(in_time.values())
     notes, cautions = remarks(study, settings, scenario._origins)
@@ -85,6 +87,19 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
     marks.warnings += dict.fromkeys(warning for file in files.values() for warning in file.warnings)
     marks.warnings += dict.fromkeys(str(each.message) for each in raised if each.category is UserWarning)
     return model
+
+
+def _convert_tables(scenario: Scenario, model: Component, in_time: Mapping[str, Any]) -> None:
+    """Put the parameters that vary in time in the model's unit, which is known only once it is built."""
+    for name, parameter in in_time.items():
+        if parameter.table.time_unit:
+            unit = marks_of(model).units.get(time_set(model).name, "day")
+            try:
+                parameter.table = parameter.table.in_unit(unit)
+            except InputError as error:
+                given = scenario._document["parameters"].get(name)
+                source = f"cannot be read: {given.name}: " if isinstance(given, DataFile) else ""
+                raise InputError(f"parameters.{name} {source}{error}") from None
 
 
 def _short(name: str) -> str:

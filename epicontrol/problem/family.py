@@ -132,10 +132,10 @@ def with_symbols(scenario: Scenario, names: Sequence[str], values: Array) -> tup
     if trace.lost:
         return None, holding
     for name, table in tables.items():
-        if (row := signal_of(system, given[name])) is not None:
-            system = system.substituted([system.w[row]], [_in_time(table, system)])
+        if (row := signal_of(system, given[name].in_unit(system.time_unit))) is not None:
+            system = system.substituted([system.w[row]], [_in_time(table.in_unit(system.time_unit), system)])
     system = with_more_theta(replace(system, declaration=None), symbols, values)
-    return make_plan(system, settings.controls), holding
+    return make_plan(system, settings.controls, settings.start_date), holding
 
 
 def with_more_theta(system: System, symbols: SX, values: Array) -> System:
@@ -173,7 +173,7 @@ def _in_time(table: TimeTable, system: System) -> SX:
 def _shape(value: Any) -> Any:
     """What must stay the same for one compiled model to serve; None if no symbol can stand for the value."""
     if isinstance(value, TimeTable):
-        return None if value.steps else ("lines", value.times)
+        return None if value.steps else ("lines", value.times, value.time_unit)
     return np.shape(value) if _is_real(value) else None
 
 

@@ -1,7 +1,8 @@
 """What a control has already done, and so can no longer be chosen."""
 
 from dataclasses import replace
-from math import inf, isnan
+from datetime import date
+from math import inf
 
 import casadi as ca
 import numpy as np
@@ -9,8 +10,7 @@ import numpy as np
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import InputError
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds, from_rows
-from epicontrol.tables.policy import read_policy
+from epicontrol.simulation.policy import Policy, bounds, from_file
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.timetable import TimeTable
 
@@ -18,13 +18,13 @@ OPEN, IDLE = np.nan, inf
 """Marks among a past's values: the table has no row there, or its row has no value."""
 
 
-def read_past(system: System, name: str, file: DataFile) -> Policy:
+def read_past(system: System, name: str, file: DataFile, start_date: date | None, interval: float) -> Policy:
     if system.free_horizon is not None:
         raise InputError(f"controls.{name}.past cannot be combined with a free final time.")
-    rows = [replace(row, value=IDLE) if isnan(row.value) else row for row in read_policy(file, gaps=True)]
     blank = np.full((len(system.channels), 1), OPEN)
     statics = np.array([static.guess for static in system.statics])
-    return from_rows(system, rows, file.name, Policy(mesh.merged(system), blank, statics), only=name)
+    base = Policy(mesh.merged(system), blank, statics)
+    return from_file(system, file, base, start_date, "past", name, interval)
 
 
 def past_values(system: System, past: Policy, channels: list[int], edges: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from datetime import date
+from typing import Any, Final
 
 import casadi as ca
 import numpy as np
@@ -15,12 +16,13 @@ from epicontrol.problem.past import past_values, read_past, with_caps_from
 from epicontrol.problem.plan import Lever, Plan
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds, channels_of, from_rows, idle_policy
-from epicontrol.tables.policy import read_policy, read_time_table
+from epicontrol.simulation.policy import Policy, bounds, channels_of, from_file, idle_policy
 from epicontrol.tables.source import DataFile
 
+_SCHEDULES: Final = ("fixed", "guess")
 
-def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
+
+def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     unknown = [
         f"controls.{name} is unknown. {suggestion(name, names)}" for name in controls if name not in names
@@ -32,15 +34,18 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings]) -> Plan:
     ]
     grids = [_grid(system, lever.interval) for lever in levers]
     idle = idle_policy(system)
-    schedules = {
-        (name, key): _schedule(
-            system, idle, name, file, next(lever for lever in levers if lever.name == name)
-        )
+    intervals = {lever.name: lever.interval for lever in levers}
+    schedules: dict[tuple[str, str], Policy] = {
+        (name, key): from_file(system, file, idle, start_date, key, name, intervals[name])
         for name, settings in controls.items()
-        for key in ("fixed", "guess")
+        for key in _SCHEDULES
         if isinstance(file := getattr(settings, key), DataFile)
     }
-    pasts = {name: read_past(system, name, each.past) for name, each in controls.items() if each.past}
+    pasts = {
+        name: read_past(system, name, each.past, start_date, intervals[name])
+        for name, each in controls.items()
+        if each.past
+    }
     if system.step:
         edges = idle.edges
     else:
@@ -134,24 +139,6 @@ def _levers(system: System, name: str, settings: ControlSettings) -> list[Lever]
 def _own_entries(settings: ControlSettings, place: int) -> dict[str, Any]:
     lists = {field: getattr(settings, field) for field in ("lower", "upper", "budget", "guess", "fixed")}
     return {field: given[place] for field, given in lists.items() if isinstance(given, tuple)}
-
-
-def _schedule(system: System, idle: Policy, name: str, file: DataFile, lever: Lever) -> Policy:
-    """A control's schedule from a file: a policy table, or values at times joined by lines."""
-    rows = read_policy(file)
-    policy = from_rows(system, rows, file.name, idle, only=name)
-    if any(row.group for row in rows) or len({row.control for row in rows}) > 1:
-        return policy
-    try:
-        table = read_time_table(file)
-    except InputError:
-        return policy
-    if table.steps:
-        return policy
-    edges = mesh.regular(system, lever.interval)
-    values = idle.on(edges).values
-    values[[channel.name == name for channel in system.channels]] = table(mesh.middles(edges))
-    return Policy(edges, values, idle.statics)
 
 
 def _switches(policy: Policy) -> Array:

@@ -17,7 +17,10 @@ from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.scenario.scenario import Scenario, for_python_model, load
+from epicontrol.scenario.settings import ControlSettings
+from epicontrol.tables.policy import read_time_table
 from epicontrol.tables.source import DataFile
+from epicontrol.tables.times import ModelTime
 
 _FIXED_BY_BUILDING = (
     "parameters",
@@ -30,6 +33,7 @@ _FIXED_BY_BUILDING = (
     "uncertainty",
 )
 _PAST_IS_EXEMPT = "Hard caps bind from the end of the past. An earlier excess is reported, not forbidden."
+_CONTROL_FILES = ("fixed", "guess", "past")
 _SAMPLES = np.linspace(0, 1, 1001)
 
 
@@ -45,6 +49,13 @@ class Problem:
     warnings: tuple[str, ...]
     began: float
     seconds: float
+
+    def with_remarks(self, *inputs: object) -> "Problem":
+        """With the notes and warnings that readers have left on those of the inputs that are files."""
+        files = [each for each in inputs if isinstance(each, DataFile)]
+        notes = [*self.notes, *(note for file in files for note in file.notes)]
+        warnings = [*self.warnings, *(warning for file in files for warning in file.warnings)]
+        return replace(self, notes=tuple(dict.fromkeys(notes)), warnings=tuple(dict.fromkeys(warnings)))
 
     def reweighted(self, weights: Mapping[str, float]) -> "Problem":
         """With these weights for the parts of the cost that they name."""
@@ -82,27 +93,42 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
     with explaining(scenario):
         system = _compiled(model, scenario, solving, given_model)
         _require_horizon(scenario, system)
-        plan = make_plan(system, scenario._settings.controls)
+        controls = {name: _with_unread_files(each) for name, each in scenario._settings.controls.items()}
+        plan = make_plan(system, controls, scenario.start_date)
     modified = given_model and (
         marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
     )
     exempt = any(cap.hard for cap in system.caps) and any(lever.settings.past for lever in plan.levers)
-    # Readers have written their notes on the files of values over time and of schedules.
-    given = [*scenario._document.get("parameters", {}).values()]
-    given += [getattr(lever.settings, key) for lever in plan.levers for key in ("fixed", "guess", "past")]
-    files = [each for each in given if isinstance(each, DataFile)]
-    notes = dict.fromkeys(note for file in files for note in file.notes)
-    warnings = dict.fromkeys(warning for file in files for warning in file.warnings)
-    return Problem(
+    schedules = [getattr(each, key) for each in controls.values() for key in _CONTROL_FILES]
+    problem = Problem(
         scenario,
         system,
         plan,
         modified,
-        (*marks.notes, *notes, *[_PAST_IS_EXEMPT] * exempt),
-        (*marks.warnings, *warnings),
+        (*marks.notes, *[_PAST_IS_EXEMPT] * exempt),
+        tuple(marks.warnings),
         began,
         time.perf_counter() - began,
     )
+    return problem.with_remarks(*scenario._read_files, *_parameter_files(scenario, system), *schedules)
+
+
+def _with_unread_files(control: ControlSettings) -> ControlSettings:
+    """What is said of a file depends on the horizon, so it must not stay on a file that scenarios share."""
+    files = {
+        key: file.unread() for key in _CONTROL_FILES if isinstance(file := getattr(control, key), DataFile)
+    }
+    return control.model_copy(update=files)
+
+
+def _parameter_files(scenario: Scenario, system: System) -> list[DataFile]:
+    """The files of parameters over time, read again for their remarks now that the model's time is known."""
+    given = scenario._document.get("parameters", {}).values()
+    files = [each.unread() for each in given if isinstance(each, DataFile)]
+    last = system.horizon if system.free_horizon is None else np.inf
+    for file in files:
+        read_time_table(file, ModelTime(system.time_unit, scenario.start_date), (system.start, last))
+    return files
 
 
 def _require_horizon(scenario: Scenario, system: System) -> None:

@@ -48,7 +48,8 @@ def to_files(scenario: Scenario) -> dict[str, bytes]:
         if isinstance(value, DataFile):
             return {"file": stored(value), **value.options} if value.options else stored(value)
         if isinstance(value, TimeTable):
-            return {"start" if value.steps else "time": list(value.times), "value": list(value.values)}
+            table = {"start" if value.steps else "time": list(value.times), "value": list(value.values)}
+            return {**table, "time_unit": value.time_unit} if value.time_unit else table
         if isinstance(value, BaseModel | Mapping):
             return {key: written(each) for key, each in dict(value).items() if each is not None}
         return [written(each) for each in value] if isinstance(value, list | tuple) else value

@@ -39,6 +39,8 @@ class Stack:
     document: Document = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
     mistakes: list[str] = field(default_factory=list)
+    read_files: list[DataFile] = field(default_factory=list)
+    """The tables of parameters whose values were merged."""
 
     def add(self, layer: Layer) -> None:
         self._merge(self.document, layer.document, layer, "")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from datetime import date
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +12,8 @@ from epicontrol.scenario.settings import is_number
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.policy import read_time_table
 from epicontrol.tables.source import DataFile
+from epicontrol.tables.time_units import name_unit
+from epicontrol.tables.times import ModelTime
 from epicontrol.tables.timetable import TimeTable
 
 FROM_DATA = "data"
@@ -25,7 +28,7 @@ class _MistakeError(Exception):
 
 
 def resolve(
-    table: Mapping[str, Parameter] | None, given: Mapping[str, Any]
+    table: Mapping[str, Parameter] | None, given: Mapping[str, Any], start_date: date | None = None
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Every parameter's value, and what is wrong with each bad one. With no table, any name is taken."""
     if table is None:
@@ -34,7 +37,7 @@ def resolve(
     values = {}
     for name, row in table.items():
         try:
-            values[name] = _checked(row, given.get(name, row.value))
+            values[name] = _checked(row, given.get(name, row.value), start_date)
         except _MistakeError as error:
             mistakes[name] = f"{error}."
         except InputError as error:
@@ -48,11 +51,11 @@ def resolve(
     return values, mistakes
 
 
-def _checked(row: Parameter, value: Any) -> Any:
+def _checked(row: Parameter, value: Any, start_date: date | None) -> Any:
     if value is None or (row.from_data and value == FROM_DATA):
         return value
     if isinstance(value, DataFile | Mapping | TimeTable):
-        table = _time_table(value)
+        table = _time_table(value, start_date)
         if row.per or isinstance(row.value, tuple | str | bool) or row.allowed.startswith("whole"):
             raise _MistakeError("cannot vary in time")
         for number in table.values:
@@ -61,7 +64,7 @@ def _checked(row: Parameter, value: Any) -> Any:
     if isinstance(value, list | tuple):
         if not (row.per or row.value is None or isinstance(row.value, tuple)):
             raise _MistakeError(f"must be one value, not the list {list(value)}")
-        items = tuple(_checked(row, item) for item in value)
+        items = tuple(_checked(row, item, start_date) for item in value)
         if not items:
             raise _MistakeError("is an empty list")
         if all(isinstance(item, str) for item in items) and len(set(items)) < len(items):
@@ -133,12 +136,12 @@ def _shaped(value: Any, per: list[str], values: Mapping[str, Any]) -> Any:
     return tuple(_shaped(item, per[1:], values) for item in items)
 
 
-def _time_table(value: Any) -> TimeTable:
+def _time_table(value: Any, start_date: date | None) -> TimeTable:
     if isinstance(value, TimeTable):
         return value
     if isinstance(value, DataFile):
-        return read_time_table(value)
-    if set(value) not in ({"time", "value"}, {"start", "value"}):
+        return read_time_table(value, ModelTime(start_date=start_date))
+    if set(value) - {"time_unit"} not in ({"time", "value"}, {"start", "value"}):
         raise _MistakeError(
             "must be { time = [...], value = [...] } for lines, or `start` in place of `time` for steps"
         )
@@ -151,7 +154,10 @@ def _time_table(value: Any) -> TimeTable:
         raise _MistakeError("needs finite times and values")
     if len(times) != len(values) or any(later <= earlier for earlier, later in pairwise(times)):
         raise _MistakeError("needs increasing times, and one value for each")
-    return TimeTable(tuple(map(float, times)), tuple(map(float, values)), steps="start" in value)
+    unit = name_unit(str(value["time_unit"])) if "time_unit" in value else ""
+    if unit is None:
+        raise _MistakeError(f'needs a time_unit such as "day" or "week", not {value["time_unit"]!r}')
+    return TimeTable(tuple(map(float, times)), tuple(map(float, values)), "start" in value, unit)
 
 
 class Parameters(Mapping[str, Any]):

@@ -32,6 +32,8 @@ class Scenario:
     _settings: Settings
     _document: Document
     _origins: Mapping[str, str] = field(default_factory=dict)
+    _read_files: tuple[DataFile, ...] = ()
+    """The tables of parameters and of draws that were warned of when they were read."""
 
     @property
     def horizon(self) -> float | None:
@@ -71,7 +73,7 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
         return scenario
     if "model" in top[0].document or "extends" in top[0].document:
         raise InputError(f"{OVERRIDES}: a loaded scenario cannot change its model.")
-    stack = Stack(dict(scenario._document), dict(scenario._origins))
+    stack = Stack(dict(scenario._document), dict(scenario._origins), read_files=[*scenario._read_files])
     return _resolved(scenario.name, scenario._study, stack, top)
 
 
@@ -131,14 +133,15 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
     except InputError as error:
         complain("country", str(error))
         del document["country"]
-    given, data = (document.get(section, {}) for section in ("parameters", "data"))
-    values, problems = parameters.resolve(study.parameters, given if isinstance(given, Mapping) else {})
+    data = document.get("data", {})
+    start_date = _start_date(document)
+    values, problems = parameters.resolve(study.parameters, _table(document, "parameters"), start_date)
     for key, problem in problems.items():
         if key in Settings.model_fields and study.parameters and key not in study.parameters:
             problem = f"is unknown. Did you mean {key}, above the first [table]?"
         complain(f"parameters.{key}", problem)
     uncertain, problems = uncertainty_settings.resolve(
-        study.parameters, _table(document, "parameters"), _table(document, "uncertainty")
+        study.parameters, _table(document, "parameters"), _table(document, "uncertainty"), start_date
     )
     for key, problem in problems.items():
         complain(f"uncertainty.{key}", problem)
@@ -160,7 +163,18 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
     if uncertain.names and not (solver.name or solver.method or solver.executable):
         # An ensemble multiplies the states, which shooting bears far better.
         settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
-    return Scenario(name, study, settings.model_copy(update={"parameters": values}), document, stack.origins)
+    files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
+    remarked = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
+    settings = settings.model_copy(update={"parameters": values})
+    return Scenario(name, study, settings, document, stack.origins, tuple(remarked.values()))
+
+
+def _start_date(document: Document) -> date | None:
+    """Files over time need it before the settings are checked, which is when a bad one is reported."""
+    try:
+        return Settings.model_validate({"start_date": document.get("start_date")}).start_date
+    except ValidationError:
+        return None
 
 
 def _add(stack: Stack, layer: Layer, study: Study) -> None:
@@ -194,6 +208,7 @@ def _add_parameter_file(stack: Stack, origin: str, named: Any, opener: Opener) -
     file = opened.document["data"].get("parameters")
     if isinstance(file, DataFile):
         values = {row.name: row.value for row in read_parameters(file) if row.value is not None}
+        stack.read_files.append(file)
         stack.add(Layer(file.name, {"parameters": values}, folder_opener(Path(file.name).parent)))
     elif not opened.mistakes:
         stack.mistakes.append(f"{origin}: data.parameters must name a file.")

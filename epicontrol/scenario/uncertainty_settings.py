@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
 from epicontrol.errors import InputError, suggestion
@@ -68,19 +69,22 @@ def _is_risk(key: str, value: Any) -> bool:
 
 
 def resolve(
-    table: Mapping[str, Parameter] | None, given: Mapping[str, Any], section: Mapping[str, Any]
+    table: Mapping[str, Parameter] | None,
+    given: Mapping[str, Any],
+    section: Mapping[str, Any],
+    start_date: date | None,
 ) -> tuple[Uncertainty, dict[str, str]]:
     """The section, and what is wrong with each bad key. `given` holds the scenario's own parameters."""
     if not section:
         return Uncertainty(), {}
     rows = {name: Parameter(name, None) for name in given} if table is None else table
-    own, known = parameters.resolve(rows, given)
+    own, known = parameters.resolve(rows, given, start_date)
     found: dict[str, Any] = {"lists": {}, "distributions": {}}
     mistakes = {}
 
     def check(name: str, values: list[Any]) -> None:
         for value in values:
-            for culprit, problem in parameters.resolve(rows, {**given, name: value})[1].items():
+            for culprit, problem in parameters.resolve(rows, {**given, name: value}, start_date)[1].items():
                 if known.get(culprit) != problem:
                     raise InputError(f"has a bad value: {culprit} {problem}")
 

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from math import inf, isnan
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -11,7 +14,9 @@ from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
 from epicontrol.simulation.labels import groups_within
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.policy import PolicyRow, read_schedule, split_series, warn_of_rows_outside
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.times import ModelTime
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,50 @@ def stretch(system: System, statics: Array) -> float:
     if system.free_horizon is None:
         return 1.0
     return float((statics[system.free_horizon] - system.start) / (system.horizon - system.start))
+
+
+def from_file(
+    system: System,
+    file: DataFile,
+    base: Policy,
+    start_date: date | None,
+    use: Literal["policy", "fixed", "guess", "past"],
+    only: str | None = None,
+    interval: float | None = None,
+) -> Policy:
+    """`base`, overwritten by a policy file. What looks wrong is added to the file's warnings.
+
+    Lines between the file's points become one step every `interval`. In a past they stop at the first
+    and last points, and an empty value is allowed, which is given as infinite.
+    """
+    model = ModelTime(system.time_unit, start_date)
+    rows, joined = read_schedule(file, model, joins_points=use in ("fixed", "guess"), gaps=use == "past")
+    steps = [replace(row, value=inf) if isnan(row.value) else row for row in rows]
+    if joined:
+        edges = mesh.regular(system, interval or system.step or mesh.default_interval(system))
+        edges = real_time(system, base.statics, edges)
+        steps = [step for each in split_series(rows) for step in _follow_lines(each, edges, use != "past")]
+    policy = from_rows(system, steps, file.name, base, only)
+    others = {channel.name for channel in system.channels} - {only} if only else set()
+    warn_of_unused_rows(system, policy, file, [row for row in rows if row.control not in others])
+    return policy
+
+
+def _follow_lines(points: Sequence[PolicyRow], edges: Array, extends: bool) -> list[PolicyRow]:
+    """A row for each interval, with the value at its middle. `extends` holds the end values outwards."""
+    times, values = [row.start for row in points], [row.value for row in points]
+    if not extends:
+        edges = np.unique(np.clip([*edges, times[0], times[-1]], times[0], times[-1]))
+    levels = np.interp(mesh.middles(edges), times, values)
+    spans = zip(edges[:-1].tolist(), edges[1:].tolist(), levels.tolist(), strict=True)
+    return [replace(points[0], start=start, end=end, value=value) for start, end, value in spans]
+
+
+def warn_of_unused_rows(system: System, policy: Policy, file: DataFile, rows: Sequence[PolicyRow]) -> None:
+    """Warn of the rows that reach outside the time in which this policy's controls act."""
+    statics = {static.name for static in system.statics}
+    last = float(real_time(system, policy.statics, np.array(system.until)))
+    warn_of_rows_outside(file, [row for row in rows if row.control not in statics], system.start, last)
 
 
 def from_rows(

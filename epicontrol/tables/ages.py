@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import is_error, to_number, unaccented
+from epicontrol.tables.cells import explain_error, is_error, to_number, unaccented
 from epicontrol.tables.limits import LONGEST_VALUE
 from epicontrol.tables.source import refuse
 
@@ -157,7 +157,7 @@ def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
 
 def _unreadable(label: str) -> str:
     if is_error(label):
-        return f"{label} is a spreadsheet error, not a value."
+        return explain_error(label)
     if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-/][^\W\d]{3,5}\.?|[^\W\d]{3,5}\.?-\d\d", label):
         return f'"{label}" is not an age. A spreadsheet turns 5-9 into a date unless the column is text.'
     return f'"{label}" is not an age or an age band such as 7, 0-4 or 85+.'

@@ -28,6 +28,8 @@ _TOTAL = re.compile(
 )
 # Spreadsheets translate their errors, as in #BEZUG! or #¡VALOR!, and fill a narrow column with #.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z]{2,12}(/0)?[!?]|#N/?[ADVB]|#NOMBRE|#{3,}|Err: ?\d{3}")
+UNCOMPUTED = "#UNCOMPUTED!"
+"""Stands in a workbook's cell for a formula with no value, so that it is refused as any error is."""
 
 
 def plain(text: str) -> str:
@@ -61,6 +63,13 @@ def is_missing(cell: str) -> bool:
 
 def is_error(cell: str) -> bool:
     return cell.startswith(("#", "Err:")) and bool(_ERROR.fullmatch(cell))
+
+
+def explain_error(cell: str) -> str:
+    """Why a cell that holds an error cannot be read."""
+    if cell == UNCOMPUTED:
+        return "is a formula with no computed value. Recalculate the workbook in a spreadsheet, and save it."
+    return f"{cell} is a spreadsheet error, not a value."
 
 
 def is_total(cell: str) -> bool:

@@ -56,6 +56,12 @@ def looks_like_date(cell: str) -> bool:
     return len(cell) > 5 and _parts(_trim(cell), True) is not None
 
 
+def has_time_of_day(cell: str) -> bool:
+    """Whether a date is followed by a time other than midnight."""
+    clock = re.search(_CLOCK, unaccented(cell[:LONGEST_VALUE]))
+    return clock is not None and not re.match(r".(0?0:00(?![:.0]*[1-9])|12:00(:00)? ?am)", clock[0])
+
+
 def is_serial(cell: str) -> bool:
     """Whether a number could be a spreadsheet's count of days, between 1954 and 2119."""
     return bool(_SERIAL.fullmatch(cell))
@@ -99,6 +105,7 @@ def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str]
     if doubtful and not day_first and not month_first:
         raise InputError(
             f'{place(cells.index(doubtful[0]))}: "{doubtful[0]}" could have its day or its month first. '
-            f'Write {spell_option(file, "dates", "day-first")}, or dates = "month-first".'
+            f'Write {spell_option(file, "dates", "day-first")}, or dates = "month-first"; or write the '
+            "dates like 2020-03-18."
         )
     return not month_first

@@ -15,10 +15,10 @@ from epicontrol.tables.grid import SEPARATORS, Grid, Row, no_collection, read_gr
 from epicontrol.tables.matrix import is_pair_list, read_matrix
 from epicontrol.tables.observations import DATES, dates_across, observations_of
 from epicontrol.tables.parameters import NAMES, read_parameters
-from epicontrol.tables.policy import START, read_policy
+from epicontrol.tables.policy import read_policy
 from epicontrol.tables.pyramid import counts_people, pyramid_in, pyramid_table
 from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option
-from epicontrol.tables.table import first_of
+from epicontrol.tables.times import ModelTime, find_role
 
 Facts = Iterator[tuple[str, str]]
 
@@ -29,7 +29,7 @@ def describe(file: Source) -> str:
 
     A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
     """
-    grid = read_grid(replace(as_file(file), notes=[], warnings=[]))
+    grid = read_grid(as_file(file).unread())
     kind, contents = _kind(grid)
     try:
         facts = list(contents(grid))
@@ -68,7 +68,7 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     headers = [[bare(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled) > 1]
     if any(NAMES.find(header) is not None for header in headers):
         return "a parameter table", _parameters
-    if any(first_of(START)(header) is not None for header in headers) and not is_pair_list(grid):
+    if any(find_role(header, "start") is not None for header in headers) and not is_pair_list(grid):
         return "a policy, or a value that changes in steps", _policy
     if dates_across(grid) is not None and ages_across(grid) is None and not _has_ages(grid):
         return "series over time", _observations
@@ -139,7 +139,7 @@ def _parameters(grid: Grid) -> Facts:
 
 
 def _policy(grid: Grid) -> Facts:
-    rows = read_policy(grid)
+    rows = read_policy(grid, ModelTime(starts_at_first_date=True))
     end = max(row.end for row in rows)
     yield "Time", f"from {min(row.start for row in rows):g}" + (f" to {end:g}" if math.isfinite(end) else "")
     if groups := list(dict.fromkeys(row.group for row in rows if row.group)):

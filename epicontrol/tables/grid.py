@@ -19,9 +19,18 @@ from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells import Stored, decimal_marks, is_error, is_number, words
+from epicontrol.tables.cells import (
+    UNCOMPUTED,
+    Stored,
+    decimal_marks,
+    explain_error,
+    is_error,
+    is_number,
+    words,
+)
+from epicontrol.tables.formulas import Formula, asks_for_calculation, find_uncomputed
 from epicontrol.tables.limits import LIMITS, check_size
-from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option, tell
+from epicontrol.tables.source import DataFile, Source, as_file, choice, some, spell_option, tell
 
 # Commas come last because they also occur inside numbers, so they lose a tie.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
@@ -76,10 +85,7 @@ class Grid:
     def refuse_errors(self, row: Row) -> None:
         for column, cell in enumerate(row.cells, 1):
             if is_error(cell):
-                raise InputError(
-                    f"{self.file.name}, row {row.line}, column {column}: {cell} is a spreadsheet error, "
-                    "not a value."
-                )
+                raise InputError(f"{self.file.name}, row {row.line}, column {column}: {explain_error(cell)}")
 
     def note_skipped(self) -> None:
         """List the skipped rows, and quote the first that hold numbers. This replaces an earlier list."""
@@ -310,6 +316,7 @@ def _read_workbook(file: DataFile) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
             check_size(file.name, sum(part.file_size for part in archive.infolist()), "bytes when unpacked")
+            recalculates = asks_for_calculation(archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which we do not read.
             book = openpyxl.load_workbook(io.BytesIO(file.content), data_only=True, read_only=True)
@@ -319,6 +326,7 @@ def _read_workbook(file: DataFile) -> Grid:
             else:
                 names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
             rows = {name: _sheet_rows(file, sheets[name]) for name in names}
+            formulas = {name: _sheet_formulas(sheets[name], recalculates) for name in names}
     except InputError:
         raise
     except Exception:  # A damaged archive fails in zipfile, the XML parser or openpyxl, in many ways.
@@ -331,7 +339,36 @@ def _read_workbook(file: DataFile) -> Grid:
         )
     if len(names) > 1:
         tell(file.notes, f"{file.name}: read sheet {tables[0]}, the only one with a table of numbers.")
-    return Grid(file, rows[tables[0]], sheet=tables[0])
+    grid = Grid(file, rows[tables[0]], sheet=tables[0])
+    _mark_formulas(grid, *formulas[tables[0]])
+    return grid
+
+
+def _sheet_formulas(sheet: Any, recalculates: bool) -> tuple[list[Formula], list[Formula]]:
+    # openpyxl gives a cell's formula or its value, and cannot tell an empty value from none.
+    with sheet._get_source() as source:
+        return find_uncomputed(source, recalculates)
+
+
+def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula]) -> None:
+    """A formula with no value is refused if a reader uses its cell, and is warned of in any case."""
+    from openpyxl.utils import get_column_letter
+
+    rows = {row.line: row.cells for row in grid.rows}
+    for line, column, _ in uncomputed:
+        if column <= len(rows.get(line, ())):
+            rows[line][column - 1] = UNCOMPUTED
+    for formulas, fault in (
+        (uncomputed, "has no computed value"),
+        (doubtful, "may never have been computed"),
+    ):
+        if formulas:
+            cells = some(f"{get_column_letter(each.column)}{each.line}" for each in formulas)
+            tell(
+                grid.file.warnings,
+                f"{grid.file.name}: the formula in {cells} {fault}. Recalculate the workbook in a "
+                "spreadsheet, and save it.",
+            )
 
 
 def _named_sheet(file: DataFile, names: list[str]) -> str:

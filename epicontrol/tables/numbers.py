@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import decimal_marks, doubtful_mark, is_error, is_missing, to_number
+from epicontrol.tables.cells import (
+    decimal_marks,
+    doubtful_mark,
+    explain_error,
+    is_error,
+    is_missing,
+    to_number,
+)
 from epicontrol.tables.grid import Grid
 from epicontrol.tables.source import choice, refuse, spell_option, tell
 
@@ -88,7 +95,7 @@ def _converted(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]
 
 def _fault(cell: str) -> str:
     if is_error(cell):
-        return f"{cell} is a spreadsheet error, not a value."
+        return explain_error(cell)
     if to_number(cell) is not None:
         return f"{cell} is negative."
     return f'"{cell}" is not a number.' if cell else "is empty."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain, pairwise
 from operator import itemgetter
 from statistics import median
@@ -17,10 +18,19 @@ from epicontrol.tables.export import unprotect
 from epicontrol.tables.grid import Grid, no_collection, read_grid
 from epicontrol.tables.limits import check_size
 from epicontrol.tables.numbers import read_numbers
-from epicontrol.tables.policy import TIME
 from epicontrol.tables.source import Source, refuse, some, spell_where, tell
 from epicontrol.tables.sums import Indices
 from epicontrol.tables.table import VALUE, Key, Table, first_of, read_table
+from epicontrol.tables.times import (
+    NO_MODEL,
+    TIME,
+    ModelTime,
+    convert_times,
+    find_role,
+    refuse_calendar_numbers,
+    role_of,
+    stated_unit,
+)
 from epicontrol.tables.totals import Breakdown, Label, combined, without_double_counts
 
 if TYPE_CHECKING:
@@ -50,6 +60,12 @@ def _find_date(header: list[str]) -> int | None:
     return None
 
 
+def _find_time(header: list[str]) -> int | None:
+    """A column of dates or times, or else one that is named after a unit of time, such as week."""
+    column = _find_date(header)
+    return find_role(header, "time") if column is None else column
+
+
 def _is_date(cell: str) -> bool:
     return looks_like_date(cell) and not is_number(cell)
 
@@ -59,16 +75,16 @@ DATES = Key(
 )
 
 
-def read_observations(file: Source) -> "pd.DataFrame":
-    """A column `date` or `time`, increasing, then a column per series. Gaps are NaN."""
+def read_observations(file: Source, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
+    """A column `date`, or `time` in the model's unit, increasing, then a column per series. Gaps are NaN."""
     with no_collection():
-        return observations_of(read_grid(file))
+        return observations_of(read_grid(file), model)
 
 
-def observations_of(grid: Grid) -> "pd.DataFrame":
+def observations_of(grid: Grid, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
     top = dates_across(grid)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = _read_down(read_table(grid, DATES)) if top is None else _read_across(grid, top)
+        values = _read_down(_find_table(grid), model) if top is None else _read_across(grid, top)
     if values.index.name in values.columns:
         raise InputError(f"{grid.file.name}: has a series named {values.index.name}. Rename it.")
     return values.sort_index().rename_axis(columns=None).reset_index()
@@ -100,11 +116,18 @@ def _date_columns(cells: list[str]) -> list[int]:
     return numbers if len(days) == len(numbers) > 2 and min(steps) > 0 and median(steps) in (1, 7) else []
 
 
-def _read_down(table: Table) -> "pd.DataFrame":
+def _find_table(grid: Grid) -> Table:
+    """Dates say more than a column of weeks or years beside them, whatever their own column is called."""
+    if any(map(_is_date, grid.rows[len(grid.rows) // 2].cells[:30])):
+        return read_table(grid, DATES)
+    return read_table(grid, replace(DATES, find=_find_time))
+
+
+def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
     import pandas as pd
 
     name = table.file.name
-    when, times = pd.factorize(_read_times(table), sort=True)
+    when, times = pd.factorize(_read_times(table, model), sort=True)
     repeated = len(times) < len(when)
     others = [c for c in range(len(table.header)) if c != table.key and any(r.cells[c] for r in table.rows)]
     others = [c for c in others if bare(table.header[c]) not in _CALENDAR]
@@ -196,7 +219,7 @@ def _axis(times: "pd.Index") -> str:
     return "date" if times.dtype.kind == "M" else "time"
 
 
-def _read_times(table: Table) -> "pd.Series":
+def _read_times(table: Table, model: ModelTime) -> "pd.Series":
     import pandas as pd
 
     cells, title = table.cells(table.key), bare(table.header[table.key])
@@ -207,11 +230,13 @@ def _read_times(table: Table) -> "pd.Series":
         first = np.unique(codes, return_index=True)[1]
         dates = read_dates(table.file, texts, lambda i: table.place(table.rows[first[i]], table.key))
         return pd.Series(dates, dtype="datetime64[ns]").iloc[codes]
-    if title not in TIME:
+    if role_of(title) != "time" or title in ("date", "datum", "fecha"):
         raise InputError(
             f'{table.place(table.rows[0], table.key)}: "{cells[0]}" is not a date. Days go in a column time.'
         )
-    return pd.Series(table.numbers(table.key))
+    times, unit = table.numbers(table.key), stated_unit(table, table.key, model)
+    refuse_calendar_numbers(table, times, unit)
+    return pd.Series(convert_times(table, table.key, times, unit, model.unit))
 
 
 def _numbered(cells: Sequence[str]) -> tuple[Indices, list[str]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import is_error, is_number, plain, to_number, words
+from epicontrol.tables.cells import explain_error, is_error, is_number, plain, to_number, words
 from epicontrol.tables.export import unprotect
 from epicontrol.tables.grid import Grid, Row
 from epicontrol.tables.numbers import decimal_mark
@@ -103,7 +103,7 @@ def _value(cell: str, decimal: str | None) -> Value:
             raise ValueError(f"{cell} divides by zero.")
         return numerator / denominator
     if is_error(cell) or re.fullmatch(r"#[A-Z/0]+[!?]?", text):
-        raise ValueError(f"{cell} is a spreadsheet error, not a value.")
+        raise ValueError(explain_error(cell))
     return float(text) if text.lower() in ("inf", "+inf", "-inf") else unprotect(cell)
 
 

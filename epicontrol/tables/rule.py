@@ -8,9 +8,9 @@ from epicontrol.errors import InputError, suggestion
 from epicontrol.tables.cells import bare, is_missing, is_number, words
 from epicontrol.tables.export import unprotect
 from epicontrol.tables.grid import Grid
-from epicontrol.tables.policy import START, TIME
 from epicontrol.tables.source import refuse
 from epicontrol.tables.table import Key, Table, first_of, read_table
+from epicontrol.tables.times import NO_MODEL, START, TIME, ModelTime, convert_times, stated_unit
 
 COLUMNS = (
     *("level", "control", "value", "enter_at", "signal", "unit"),
@@ -42,7 +42,8 @@ def is_rule(grid: Grid) -> bool:
     return any({"enter at", "signal"} & each and not {*START, *TIME} & each for each in headers)
 
 
-def read_rule(grid: Grid) -> RuleTable:
+def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
+    """The rule, with its lengths of time in the model's unit."""
     table, name = read_table(grid, _LEVELS), grid.file.name
     known = [words(each) for each in COLUMNS]
     # Columns of text, such as a level's name or its measures, are for people. Numbers may be a misspelt key.
@@ -64,7 +65,7 @@ def read_rule(grid: Grid) -> RuleTable:
             if numbers[at] != at + 1
         ][:1]
     )
-    times = {key: _time(table, key) for key in ("look_ahead", "every", "delay", "min_duration")}
+    times = {key: _time(table, key, model) for key in ("look_ahead", "every", "delay", "min_duration")}
     if not times["every"]:
         raise InputError(f"{name}: every, the time between reviews, must be above 0.")
     texts = {key: _text(table, key) for key in ("control", "signal", "unit")}
@@ -114,10 +115,11 @@ def _first(table: Table) -> int:
     return chosen[0] if chosen else 0
 
 
-def _time(table: Table, key: str) -> float:
+def _time(table: Table, key: str, model: ModelTime) -> float:
     if (column := table.find([key])) is None:
         return 0.0
-    numbers = table.numbers(column, gaps=True, negative=False).tolist()
+    written = table.numbers(column, gaps=True, negative=False)
+    numbers = convert_times(table, column, written, stated_unit(table, column, model), model.unit).tolist()
     given = {at: each for at, each in enumerate(numbers) if not math.isnan(each)}
     _refuse_differences(table, column, given)
     return next(iter(given.values()), 0.0)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path, PurePath
 from typing import Any
@@ -37,6 +37,10 @@ class DataFile:
     options: Mapping[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list, compare=False, repr=False)
     warnings: list[str] = field(default_factory=list, compare=False, repr=False)
+
+    def unread(self) -> "DataFile":
+        """A copy with no notes or warnings, for a reading whose remarks must not mix with another's."""
+        return replace(self, notes=[], warnings=[])
 
     @classmethod
     def open(cls, path: str | PathLike[str], **options: Any) -> "DataFile":

@@ -11,16 +11,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells import bare, is_error, is_missing, is_number, is_total, is_year, to_number, words
+from epicontrol.tables.cells import (
+    bare,
+    explain_error,
+    is_error,
+    is_missing,
+    is_number,
+    is_total,
+    is_year,
+    to_number,
+    words,
+)
 from epicontrol.tables.grid import Grid, Row, no_collection, read_grid
 from epicontrol.tables.numbers import read_numbers
 from epicontrol.tables.source import DataFile, Source, refuse, some, spell_option, tell
+from epicontrol.tables.time_units import UNIT_WORDS
 
 VALUE = ("value", "valeur", "level", "niveau")
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|%|-|(en |in )?(%|days?|jours?|years?|ans|années|persons?|personnes|people|count|number"
-    r"|nombre|units?|percent|per cent|thousands|milliers|fraction|share|yyyy-mm-dd)",
+    r"[(\[].*[)\]]|%|-|(en |in )?(%|années|persons?|personnes|people|count|number|nombre|units?|percent"
+    rf"|per cent|thousands|milliers|fraction|share|yyyy-mm-dd|{'|'.join(UNIT_WORDS)})",
     re.IGNORECASE,
 )
 _SCALE = re.compile("%|per ?cent|thousands|milliers|millions", re.IGNORECASE)
@@ -46,6 +57,8 @@ class Table:
     rows: list[Row]
     key: int
     totals: list[Row] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    """The row of units under the header, if there is one."""
 
     @property
     def file(self) -> DataFile:
@@ -101,7 +114,7 @@ class Table:
         if ("#" in text or "Err:" in text) and (errors := set(filter(is_error, set(cells)))):
             refuse(
                 [
-                    f"{self.place(row, column)}: {row.cells[column]} is a spreadsheet error, not a value."
+                    f"{self.place(row, column)}: {explain_error(row.cells[column])}"
                     for row in self.rows
                     if row.cells[column] in errors
                 ]
@@ -154,7 +167,8 @@ def find_table(source: Source | Grid, key: Key) -> Table:
     """The whole table, before the option `where` is applied."""
     grid = source if isinstance(source, Grid) else read_grid(source)
     start, header, column = _find_header(grid, key)
-    table = Table(grid, header, [], column)
+    units = [row for row in grid.rows[:start] if grid.skipped.get(row.line, "").startswith("units")]
+    table = Table(grid, header, [], column, units=units[-1].cells if units else [])
     body = grid.rows[start:]
     holds = lru_cache(10_000)(key.holds)
     end = _end_of_data(body)
@@ -240,7 +254,9 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
     top = column = None
     for index, row in enumerate(rows[:100]):
         found = key.find([bare(cell) for cell in row.cells]) if len(row.filled) > 1 else None
-        if column is not None and found is None and len(row.filled) > 1 and key.holds(row.cells[column]):
+        # A row of data may have a label that is also a header's word, such as a group T or a place TO.
+        is_data = column is not None and len(row.filled) > 1 and key.holds(row.cells[column])
+        if is_data and (found is None or row.cells[column or 0][:1].isdigit()):
             break
         if found is None or (top == index - 1 and _is_units(row)):
             continue

@@ -98,7 +98,7 @@ def test_a_row_per_series():
         ("date,n\n2020-02-30,1", "row 2, column date: .* is not a date"),
         ("date,n\n13/01/2020,1\n01/14/2020,1", "month first"),
         ("time,n\n0,1\n1,about 2\n2,3", 'row 3, column n: "about 2"'),
-        ("week,n\n0,1\n1,2", "column time"),
+        ("row,n\n0,1\n1,2", "column time"),
         (DEPARTMENTS.replace("2A;0", "2A;"), "row 11, column sexe"),
     ],
 )

@@ -1,7 +1,7 @@
 """The rows of `fit.data`, and which of their values a fit that tracks the epidemic can use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.fit_settings import FitSettings
 from epicontrol.scenario.scenario import Scenario
 from epicontrol.tables.observations import read_observations
+from epicontrol.tables.times import ModelTime
 
 _FEWEST_VALUES, _FEWEST_DAYS = 4, 14
 _STALE_DAYS = 14
@@ -31,10 +32,10 @@ def settings_of(scenario: Scenario) -> FitSettings:
     return scenario._settings.fit
 
 
-def read_rows(scenario: Scenario) -> Rows:
-    # A fresh copy, because the reader writes its notes on the file.
-    file = replace(settings_of(scenario).data, notes=[], warnings=[])
-    return Rows(read_observations(file), file.notes, file.warnings)
+def read_rows(scenario: Scenario, time_unit: str) -> Rows:
+    """The rows of `fit.data`, with their times in the model's unit."""
+    file = settings_of(scenario).data.unread()
+    return Rows(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)
 
 
 def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]) -> list[Observed]:

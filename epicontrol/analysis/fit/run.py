@@ -91,10 +91,11 @@ def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
     # nothing is said of what follows that.
     problem = replace(problem, system=replace(problem.system, declaration=None))
     result = assemble.simulated(problem, problem.plan, run, [each for each in checks if each.kind == "model"])
+    warnings = [*setup.warnings, *(warning for warning in result.warnings if "horizon" not in warning)]
     record = {
         **result.run,
         "notes": [*setup.notes, *problem.notes],
-        "warnings": [*setup.warnings, *(warning for warning in result.warnings if "horizon" not in warning)],
+        "warnings": list(dict.fromkeys(warnings)),
     }
     assumptions, settings = result.assumptions.copy(), setup.settings
     estimated = assumptions["name"].isin([*settings.parameters, *(settings.drift or ())])

@@ -71,11 +71,11 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
     drifting = parameter_unknowns(scenario, settings, "drift")
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
-    rows = rows or read_rows(scenario)
-    notes, warnings = list(rows.notes), list(rows.warnings)
     # The data come from one epidemic, however many futures the plan is to cover.
     single = {"uncertainty": None}
-    system = prepare(scenario, single).system
+    system = (problem := prepare(scenario, single)).system
+    rows = rows or read_rows(scenario, system.time_unit)
+    notes, warnings = list(rows.notes), list(rows.warnings)
     if system.free_horizon is not None:
         raise InputError("fit needs a fixed horizon, as a free final time would stretch the past.")
     scenario, table = _dated(scenario, system, rows.table, notes, warnings)
@@ -88,10 +88,11 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
     today = on_a_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
         scenario = _counted_from(scenario, settings.from_today, today - system.start)
-        system = prepare(scenario, single).system
+        system = (problem := prepare(scenario, single)).system
     if today >= system.until:
         scenario = _extended(scenario, system, today, notes)
-        system = prepare(scenario, single).system
+        system = (problem := prepare(scenario, single)).system
+    warnings += problem.warnings
     spells = read_spells(settings, system, calendar, today, warnings)
 
     prediction = Prediction(load(scenario, single), parameters, spells, observed)

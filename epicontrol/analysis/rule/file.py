@@ -1,6 +1,5 @@
 """A rule as the table `rule.csv`, and back."""
 
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from epicontrol.analysis.rule import binding
 from epicontrol.analysis.rule.alert import Rule
+from epicontrol.api.core import open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError
 from epicontrol.problem.plan import Plan
@@ -15,6 +15,7 @@ from epicontrol.tables.cells import words
 from epicontrol.tables.grid import read_grid
 from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
 from epicontrol.tables.source import DataFile
+from epicontrol.tables.times import ModelTime
 
 
 def as_table(rule: Rule) -> pd.DataFrame:
@@ -28,11 +29,11 @@ def rule_in(policy: Any, plan: Plan) -> Rule | None:
     """The rule that a file, a frame or a result holds, checked against the model; else None."""
     if isinstance(policy, Result):
         policy = policy.tables.get("rule")
-    if isinstance(policy, pd.DataFrame) and len(policy.columns):
-        policy = DataFile("the policy", policy.to_csv(index=False).encode())
-    if not isinstance(policy, DataFile | str | PathLike) or not is_rule(grid := read_grid(policy)):
+        if policy is None or not len(policy.columns):
+            return None
+    if not isinstance(policy := open_policy(policy), DataFile) or not is_rule(grid := read_grid(policy)):
         return None
-    table, name = read_rule(grid), grid.file.name
+    table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
     binding.refuse_misfit(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
     binding.refuse_outside(plan, table.control, table.values, f"{name}: value")

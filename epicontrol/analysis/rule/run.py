@@ -19,7 +19,7 @@ from epicontrol.analysis.rule.quick import picked
 from epicontrol.analysis.rule.today import Observations
 from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.analysis.uncertainty.risk import allowed_breaches
-from epicontrol.api.core import PolicyLike
+from epicontrol.api.core import PolicyLike, open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem, prepare
@@ -49,7 +49,9 @@ def rule(
     named = {} if observations is None else {"rule.observations": observations}
     problem = prepare(scenario, {**named, **(overrides or {})})
     settings = problem.scenario._settings.rule or RuleSettings()
-    given = None if policy is None else file.rule_in(policy, problem.plan)
+    opened = open_policy(policy)
+    given = file.rule_in(opened, problem.plan)
+    problem = problem.with_remarks(opened)
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
         raise InputError(f"{name}: is not a rule, which has columns such as level, enter_at and signal.")

@@ -14,13 +14,14 @@ from epicontrol.tables.observations import read_observations
 from epicontrol.tables.source import DataFile, spell_option, tell
 from epicontrol.tables.table import VALUE
 from epicontrol.tables.time_units import calendar_days
+from epicontrol.tables.times import ModelTime
 
 
 class Observations:
     """The signal's column of a file. The newest value is that of a review held today, `delay` later."""
 
     def __init__(self, file: DataFile, problem: Problem, rule: Rule) -> None:
-        self._file, table = file, read_observations(file)
+        self._file, table = file, read_observations(file, ModelTime(problem.system.time_unit))
         column, unit = _column(file, list(table.columns[1:]), rule.signal), problem.system.time_unit
         self._origin: date | None = None
         self._unit, self._days = unit, calendar_days(unit) or 0
@@ -38,6 +39,12 @@ class Observations:
             raise InputError(f"{file.name}: column {column} has no value.")
         self._times, self._values = times[known], table[column].to_numpy(float)[known]
         newest, before = self._times[-1], self._times[-1] - rule.every
+        if self._on_the_clock and not problem.system.start <= newest <= problem.system.until:
+            tell(
+                file.warnings,
+                f"{file.name}: its newest figure, at {self._spelled(newest)}, is outside the horizon, which "
+                f"runs from {self._spelled(problem.system.start)} to {self._spelled(problem.system.until)}.",
+            )
         if not known[-1]:
             tell(file.warnings, f"{file.name}: {column} is empty after {self._spelled(newest)}.")
         for time in (before, newest):

@@ -28,7 +28,7 @@ _MEMBERS, _SAMPLES, _COMPLIANCE, _GUIDES, _TESTS = range(5)
 
 def uncertainty_of(scenario: Scenario) -> Uncertainty:
     given = scenario._document.get("parameters", {})
-    return resolve(scenario._study.parameters, given, scenario._settings.uncertainty)[0]
+    return resolve(scenario._study.parameters, given, scenario._settings.uncertainty, scenario.start_date)[0]
 
 
 def row_of(scenario: Scenario, name: str) -> Parameter:

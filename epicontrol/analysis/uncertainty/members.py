@@ -81,7 +81,7 @@ class Members:
         system = stacked([self._problems[each].system for each in chosen], weights)
         scenario = self._problem.scenario
         with explaining(scenario):
-            plan = make_plan(system, scenario._settings.controls)
+            plan = make_plan(system, scenario._settings.controls, scenario.start_date)
         return replace(variants.certain(self._problem), system=system, plan=plan)
 
     def solved(self, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
