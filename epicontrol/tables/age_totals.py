@@ -8,10 +8,11 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages import AgeBand, finest_cover, parse_band, parse_bands
-from epicontrol.tables.cells import is_missing, is_number, is_total, to_number, words
+from epicontrol.tables.cells import also_names_place, is_missing, is_number, is_total, words
 from epicontrol.tables.grid import Row
+from epicontrol.tables.numbers import guess_numbers
 from epicontrol.tables.source import some, spell_where, tell
-from epicontrol.tables.sums import Array
+from epicontrol.tables.sums import Array, misfit
 from epicontrol.tables.table import Table
 
 _OPEN = ("y open", "open ended age class")
@@ -36,6 +37,13 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
             if varying:
                 _ask(table, varying, levels)
             return
+        if also_names_place(total := named[column][0]):
+            title = table.title(column)
+            tell(
+                table.file.warnings,
+                f"{table.file.name}: {title} = {total} adds up the other rows, so only its rows were used, "
+                f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}.",
+            )
         table.keep(column, named[column])
 
 
@@ -63,19 +71,18 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
 
 
 def _whole(table: Table, column: int, labels: list[int]) -> str | None:
-    """The label whose rows add up all the others. A name alone is no proof: Somme is a department."""
-    cells = table.cells(column)
+    """The label whose rows add up all the others at every age. A name alone is no proof."""
+    names, level = np.unique(table.cells(column), return_inverse=True)
+    ages, age = np.unique(table.cells(table.key), return_inverse=True)
+    if len(names) < 3:
+        return None
     for count in table.numeric_columns(besides=labels)[-3:]:
-        values = table.cells(count)
-        numbers = {
-            value: to_number(value, "," if table.grid.separator == ";" else ".") for value in set(values)
-        }
-        sizes = dict.fromkeys(cells, 0.0)
-        for cell, value in zip(cells, values, strict=True):
-            sizes[cell] += numbers[value] or 0
-        largest = max(sizes, key=sizes.__getitem__)
-        if len(sizes) > 2 and math.isclose(2 * sizes[largest], sum(sizes.values()) or 1, rel_tol=1e-3):
-            return largest
+        values = guess_numbers(table.grid, table.cells(count))
+        sizes = np.bincount(level, values)
+        top = level == sizes.argmax()
+        own, others = (np.bincount(age[rows], values[rows], len(ages)).astype(float) for rows in (top, ~top))
+        if math.isclose(2 * sizes.max(), sizes.sum() or 1, rel_tol=1e-3) and misfit(own, others[None]) < 0.01:
+            return str(names[sizes.argmax()])
     return None
 
 
@@ -143,6 +150,8 @@ def drop_totals(table: Table, column: int) -> None:
             kept.append(row)
             continue
         table.grid.skip(row, reason)
+        if agrees(value, everyone):
+            table.totals = [*table.totals, row]
         if any(other.line == row.line and other is not row for other in table.rows):
             # With ages across, the row's other cells are still in use.
             del table.grid.skipped[row.line]

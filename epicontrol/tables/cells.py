@@ -76,6 +76,11 @@ def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(words(cell)))
 
 
+def also_names_place(cell: str) -> bool:
+    """Whether a word for a total is also a known place, so that the name counts for nothing."""
+    return words(cell) in ("somme", "alle")
+
+
 def to_year(cell: str) -> str | None:
     """The calendar year in a cell, even if a spreadsheet has formatted it as 2,020 or 2020.0."""
     number = to_number(cell, {".": ",", ",": "."}.get(doubtful_mark(cell) or ""))

@@ -1,13 +1,14 @@
 """Where the residents of each region spend their time, from a list of pairs or a square table."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError, suggestion
 from epicontrol.tables.cells import bare, is_total, words
-from epicontrol.tables.grid import Grid
+from epicontrol.tables.grid import Grid, Row
+from epicontrol.tables.numbers import guess_numbers
 from epicontrol.tables.source import choice, refuse, spell_option, tell
 from epicontrol.tables.table import Key, Table, first_of, read_table, value_column
 
@@ -17,15 +18,17 @@ _ORIGINS = ("from", "origin", "origine", "residence", "home", "source", "de")
 _DESTINATIONS = ("to", "destination", "presence", "target", "work", "workplace", "vers")
 _ROUNDING = 0.02
 """Shares and counts that are published rounded add up to within this."""
+_MOST_RESIDENTS = 1.2
+"""Counts from another year or source may exceed a region's people by up to this factor."""
 
 
 def region_key(cell: str) -> bool:
-    """Whether a cell could be a region's code or name, rather than a total or a remark."""
+    """Whether a cell could be a region's code or name, or a total's, rather than a remark."""
     remark = cell.startswith(("#", "*", "(")) or ": " in cell or len(cell.split()) > 6
-    return bool(cell) and not is_total(cell) and not remark
+    return bool(cell) and not remark
 
 
-class _Index:
+class Index:
     """Finds a region by its code, then by its name or by a code that has lost its leading zeros."""
 
     def __init__(self, codes: Sequence[str], names: Sequence[str], source: str) -> None:
@@ -56,18 +59,62 @@ def _loosely(cell: str) -> str:
     return words(cell.removesuffix(".0")).lstrip("0")
 
 
-def read_coupling(
-    grid: Grid, codes: Sequence[str], names: Sequence[str], people: Array, source: str
-) -> Array:
-    """Shares with a row for each origin, which add up to 1. `source` is the file that lists the regions."""
-    index, name = _Index(codes, names, source), grid.file.name
-    headers = ([bare(cell) for cell in row.cells] for row in grid.rows[:100])
-    if any(None not in (first_of(_ORIGINS)(each), first_of(_DESTINATIONS)(each)) for each in headers):
-        values = _pairs(read_table(grid, Key("a column from", first_of(_ORIGINS), region_key)), index)
-    else:
-        values = _square(grid, index)
-    if choice(grid.file, "transpose", (True, False)):
-        values = values.T
+class Links:
+    """A coupling file's table: a list of pairs, or a square. It still holds any totals."""
+
+    def __init__(self, grid: Grid, index: Index) -> None:
+        top = next((row for row in grid.rows[:100] if _heads_pairs(row, index)), None)
+        self._square = top is None
+        self.table = _square_table(grid, index) if top is None else _pair_table(grid, top, index)
+        table = self.table
+        if self._square:
+            self._columns = [c for c, title in enumerate(table.header) if c > table.key and title]
+        else:
+            self._target = table.find(_DESTINATIONS) or 0
+            self._columns = [value_column(table, besides=[self._target])]
+
+    def _ends(self, row: Row, column: int) -> tuple[str, str]:
+        return row.cells[self.table.key], self.table.header[column] if self._square else row.cells[
+            self._target
+        ]
+
+    @property
+    def labels(self) -> list[str]:
+        """Every origin and destination."""
+        ends = (self._ends(row, column) for row in self.table.rows for column in self._columns)
+        return list(dict.fromkeys(label for pair in ends for label in pair))
+
+    def survey(self, index: Index) -> Array:
+        """The figures among the places of `index`, read without complaint, as evidence of totals."""
+        found = {label: index.get(label) for label in self.labels}
+        values = np.zeros((len(index.codes),) * 2)
+        for column in self._columns:
+            amounts = guess_numbers(self.table.grid, self.table.cells(column))
+            for row, amount in zip(self.table.rows, amounts.tolist(), strict=True):
+                origin, target = (found[label] for label in self._ends(row, column))
+                if origin is not None and target is not None:
+                    values[origin, target] = amount
+        return self._turned(values)
+
+    def read(self, index: Index, totals: Collection[str]) -> Array:
+        """The figures among the regions of `index`, without the rows and columns of these totals."""
+        table = self.table
+        keys = [table.key] if self._square else [table.key, self._target]
+        table.totals += [row for row in table.rows if any(row.cells[c] in totals for c in keys)]
+        table.rows = [row for row in table.rows if not any(row.cells[c] in totals for c in keys)]
+        if self._square:
+            return self._turned(
+                _square(table, [c for c in self._columns if table.header[c] not in totals], index)
+            )
+        return self._turned(_pairs(table, self._target, self._columns[0], index))
+
+    def _turned(self, values: Array) -> Array:
+        return values.T if choice(self.table.file, "transpose", (True, False)) else values
+
+
+def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
+    """The coupling's figures as shares, with a row for each origin, which add up to 1."""
+    name, codes, source = grid.file.name, index.codes, index.source
     totals = values.sum(axis=1)
     if missing := [code for code, total in zip(codes, totals, strict=True) if not total]:
         raise InputError(f"{name}: has nothing for the residents of {_listed(missing)}, which {source} has.")
@@ -77,6 +124,7 @@ def read_coupling(
             f"{absent[0]} to {absent[0]}, since each origin's figures are divided by their sum."
         )
     _check_direction(grid, values, people, codes)
+    _check_travellers(grid, values, people, index)
     shares = values / totals[:, None]
     away = 1 - people @ shares.diagonal() / people.sum()
     tell(grid.file.notes, f"{name}: people spend {away:.1%} of their time outside their own region.")
@@ -87,42 +135,65 @@ def _listed(codes: Sequence[str]) -> str:
     return ", ".join(codes[:10]) + f" and {len(codes) - 10} more" * (len(codes) > 10)
 
 
-def _pairs(table: Table, index: _Index) -> Array:
-    """A pair that is not listed is 0."""
-    target = table.find(_DESTINATIONS)
-    if target is None:
+def _heads_square(row: Row, index: Index) -> bool:
+    """Whether most cells after the first are regions."""
+    cells = [cell for cell in row.cells[1:] if cell and (index.get(cell) is not None or not is_total(cell))]
+    return 2 * sum(index.get(cell) is not None for cell in cells) > len(cells)
+
+
+def _heads_pairs(row: Row, index: Index) -> bool:
+    """In `from,AL,AT,TO`, the last is Torino."""
+    header = [bare(cell) for cell in row.cells]
+    named = None not in (first_of(_ORIGINS)(header), first_of(_DESTINATIONS)(header))
+    return named and len(row.filled) > 2 and not _heads_square(row, index)
+
+
+def _pair_table(grid: Grid, top: Row, index: Index) -> Table:
+    header = [bare(cell) for cell in top.cells]
+
+    def find_origin(titles: list[str]) -> int | None:
+        """A row that names a region is no header, though the region is called DE or Home."""
+        is_data = titles != header and any(index.get(title) is not None for title in titles if title)
+        return None if is_data else first_of(_ORIGINS)(titles)
+
+    table = read_table(grid, Key("a column from", find_origin, region_key))
+    if table.find(_DESTINATIONS) is None:
         raise InputError(
             f"{table.file.name}: needs one header, with the columns from and to, above its rows."
         )
-    table.rows = [row for row in table.rows if not is_total(row.cells[target])]
-    cells = [(row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, target)]
-    ends = np.array(index.require(cells), dtype=int).reshape(-1, 2)
-    _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
-    values = np.zeros((len(index.codes),) * 2)
-    values[ends[:, 0], ends[:, 1]] = _amounts(table, value_column(table, besides=[target]))
-    return values
+    return table
 
 
-def _square(grid: Grid, index: _Index) -> Array:
-    def known(cells: Sequence[str]) -> int:
-        return sum(index.get(cell) is not None for cell in cells if cell)
-
-    top = next((row for row in grid.rows[:100] if 2 * known(row.cells[1:]) > len(row.filled[1:])), None)
+def _square_table(grid: Grid, index: Index) -> Table:
+    top = next((row for row in grid.rows[:100] if _heads_square(row, index)), None)
     if top is None or top is grid.rows[-1]:
         raise InputError(
             f"{grid.file.name}: needs the columns from, to and people, or a square table with the regions "
             f"of {index.source} across the top and down the side."
         )
+    first = next(column for column in range(len(top.cells)) if any(row.cells[column] for row in grid.rows))
     header = [bare(cell) for cell in top.cells]
-    first = next(column for column in range(len(header)) if any(row.cells[column] for row in grid.rows))
-    table = read_table(grid, Key("regions", lambda row: first if row == header else None, region_key))
-    columns = [c for c, title in enumerate(table.header) if c > first and title and not is_total(title)]
-    across = index.require([(table.header[c], f"{grid.file.name}, row {top.line}") for c in columns])
-    down = index.require([(row.cells[first], f"{grid.file.name}, row {row.line}") for row in table.rows])
+    return read_table(grid, Key("regions", lambda row: first if row == header else None, region_key))
+
+
+def _pairs(table: Table, target: int, column: int, index: Index) -> Array:
+    """A pair that is not listed is 0."""
+    cells = [(row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, target)]
+    ends = np.array(index.require(cells), dtype=int).reshape(-1, 2)
+    _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
+    values = np.zeros((len(index.codes),) * 2)
+    values[ends[:, 0], ends[:, 1]] = _amounts(table, column)
+    return values
+
+
+def _square(table: Table, columns: list[int], index: Index) -> Array:
+    name = table.file.name
+    across = index.require([(table.header[c], f"{name}, column {c + 1}") for c in columns])
+    down = index.require([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
     _refuse_repeats(across, [f"column {table.title(column)}" for column in columns], table, "region")
     _refuse_repeats(down, [f"row {row.line}" for row in table.rows], table, "region")
     if missing := [code for place, code in enumerate(index.codes) if place not in across]:
-        raise InputError(f"{grid.file.name}: has no column for {_listed(missing)}, which {index.source} has.")
+        raise InputError(f"{name}: has no column for {_listed(missing)}, which {index.source} has.")
     values = np.zeros((len(index.codes),) * 2)
     values[np.ix_(down, across)] = np.array([_amounts(table, column) for column in columns]).T
     return values
@@ -141,6 +212,24 @@ def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table,
             if first.setdefault(key, position) != position
         ]
     )
+
+
+def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) -> None:
+    """Counts of residents cannot exceed a region's people. If they do, the regions may be mixed up."""
+    totals = values.sum(axis=1)
+    if any(totals.max() < whole * (1 + _ROUNDING) and totals.min() > whole / 2 for whole in (1, 100)):
+        return
+    away = totals - values.diagonal()
+    over = np.flatnonzero((away > people) | (totals > _MOST_RESIDENTS * people)).tolist()
+    if over:
+        worst = max(over, key=lambda at: totals[at] / people[at])
+        tell(
+            grid.file.warnings,
+            f"{grid.file.name}: counts more residents of {_listed([index.codes[at] for at in over])} than "
+            f"{index.source} has people. {index.codes[worst]} has {people[worst]:,.0f}, but "
+            f"{away[worst]:,.0f} go elsewhere and {values[worst, worst]:,.0f} stay. Only the proportions "
+            "were used. Check the order of the regions and the units; give trips or hours as shares.",
+        )
 
 
 def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[str]) -> None:

@@ -24,8 +24,10 @@ Place = Callable[[int], str]
 _THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
 
 
-def decimal_mark(grid: Grid, cells: Sequence[str], place: Place, *, counts: bool = False) -> str | None:
-    """The mark that settles 1,234 and 1.234: from the option, these cells, the file or its separator.
+def decimal_mark(
+    grid: Grid, cells: Sequence[str], place: Place, *, counts: bool = False, totals: Sequence[str] = ()
+) -> str | None:
+    """The mark that settles 1.234: from the option, these cells, their `totals`, the file or its separator.
 
     The separator is weak evidence, so it may not turn `counts` of people into fractions.
     """
@@ -38,7 +40,7 @@ def decimal_mark(grid: Grid, cells: Sequence[str], place: Place, *, counts: bool
     if index is None:
         return None
     mark = doubtful_mark(cells[index])
-    proven = decimal_marks(cells) or grid.decimal_marks
+    proven = decimal_marks(cells) or decimal_marks(totals) or grid.decimal_marks
     usual = "," if grid.separator == ";" else "."
     if not proven and (mark != usual == "." if counts else mark == usual):
         proven = {usual}
@@ -61,11 +63,14 @@ def read_numbers(
     counts: bool = False,
     gaps: bool = False,
     negative: bool = True,
+    totals: Sequence[str] = (),
 ) -> NDArray[np.float64]:
     """Finite numbers, with NaN for missing ones if `gaps` are allowed. `place(i)` locates cell i."""
     # In a workbook, equal text may be a stored number in one cell and typed in another.
     distinct = cells if grid.sheet or len(set(cells[:10_000])) > 9000 else list(dict.fromkeys(cells))
-    decimal = decimal_mark(grid, distinct, lambda i: place(cells.index(distinct[i])), counts=counts)
+    decimal = decimal_mark(
+        grid, distinct, lambda i: place(cells.index(distinct[i])), counts=counts, totals=totals
+    )
     values = _converted(distinct, decimal)
     if len(distinct) < len(cells):
         numbers = dict(zip(distinct, values.tolist(), strict=True))
@@ -77,6 +82,13 @@ def read_numbers(
     mistakes = [f"{place(index)}: {_fault(cells[index])}" for index in wrong[:10]]
     refuse(mistakes + [""] * (len(wrong) - len(mistakes)))
     return values
+
+
+def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
+    """Counts for comparing sums, and never for a result: nothing is refused, and what is unread is 0."""
+    marks = {choice(grid.file, "decimal", (".", ","))} - {None} or decimal_marks(cells) or grid.decimal_marks
+    mark = next(iter(marks)) if len(marks) == 1 else "," if grid.separator == ";" else "."
+    return np.nan_to_num(_converted(cells, mark)).clip(0, 1e15)
 
 
 def _is_plain(text: str) -> bool:

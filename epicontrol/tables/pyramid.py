@@ -16,12 +16,13 @@ from epicontrol.tables.age_table import bands_of, read_age_table, sex_column, va
 from epicontrol.tables.age_totals import choose_rows, close_ages, drop_totals
 from epicontrol.tables.ages import OLDEST, AgeBand, open_ended, parse_band, parse_bands
 from epicontrol.tables.ages_across import ages_across, turn_ages
-from epicontrol.tables.cells import bare, to_number, words
+from epicontrol.tables.cells import also_names_place, bare, is_total, to_number, words
 from epicontrol.tables.grid import Grid, no_collection, read_grid
-from epicontrol.tables.scale import stated_scale
+from epicontrol.tables.numbers import guess_numbers
+from epicontrol.tables.scale import advise_on_scale, stated_scale
 from epicontrol.tables.sexes import sex_in
 from epicontrol.tables.source import DataFile, Source, some, spell_option, spell_where, tell
-from epicontrol.tables.sums import misfit
+from epicontrol.tables.sums import is_proven, misfit
 from epicontrol.tables.table import Table
 
 Array = NDArray[np.float64]
@@ -114,11 +115,12 @@ def read_pyramid(file: Source) -> Pyramid:
     table = pyramid_table(read_grid(file))
     pyramid = pyramid_in(table)
     said = any(re.search(r"\b(persons|people)\b", words(title)) for title in table.header)
+    said = said or "population_unit" in pyramid.file.options
     if pyramid.total < _FEWEST_PEOPLE and len(pyramid.bands) > 10 and not (said or pyramid.file.warnings):
         tell(
             pyramid.file.warnings,
-            f"{pyramid.file.name}: counts only {pyramid.total:,.0f} people. If these are thousands, add "
-            '"(thousands)" to the header; if not, "(persons)".',
+            f"{pyramid.file.name}: counts only {pyramid.total:,.0f} people. {advise_on_scale(pyramid.file)} "
+            'If not, say "persons" in either way.',
         )
     return pyramid
 
@@ -181,7 +183,9 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
         for names in (["men"], ["women"], ["total", None])
     )
     # Each sex may be broken down further, as by marital status.
-    men, women = ([whole] if (whole := _sum_column(table, own)) is not None else own for own in (men, women))
+    men, women = (
+        [whole[0]] if (whole := _sum_column(table, own)) is not None else own for own in (men, women)
+    )
     if len(men) == len(women) == 1:
         totals = [c for c in rest if _names_total(table.header[c])]
         return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
@@ -203,11 +207,13 @@ def _count_column(table: Table, columns: list[int]) -> int:
     if "column" in table.file.options:
         return table.require(str(table.file.options["column"]))
     named = [c for c in columns if _names_total(table.header[c])]
-    if len(named) != 1 and (whole := _sum_column(table, columns)) is not None:
-        tell(table.file.notes, f"{table.file.name}: read column {table.title(whole)}, the sum of others.")
-        return whole
     # A code or a year is the same at every age.
     changing = [c for c in columns if len(table.rows) < 10 or len(set(table.cells(c))) > 1]
+    if len(named) == 1 and is_total(table.header[named[0]]) and not _bears_out(table, named[0], changing):
+        named = []
+    if len(named) != 1 and (whole := _sum_column(table, columns)) is not None:
+        _report_sum(table, *whole)
+        return whole[0]
     columns = named or changing or columns
     if not columns:
         raise InputError(f"{table.file.name}: has no column of numbers beside its ages.")
@@ -219,8 +225,46 @@ def _count_column(table: Table, columns: list[int]) -> int:
     return columns[0]
 
 
-def _sum_column(table: Table, columns: list[int]) -> int | None:
-    """The largest of these columns, if at every age it is the sum of two others, or of all the others."""
+def _bears_out(table: Table, total: int, columns: list[int]) -> bool:
+    """Whether a column that is called a total may be read as one. Beside other places, Somme may not."""
+    counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total, *columns)}
+    # Shares and rates are no rivals to a count of people.
+    rivals = [c for c in columns if c != total and not (counts[c] % 1).any() and np.ptp(counts[c])]
+    rivals = [c for c in rivals if not re.search(r"%|pct|percent|ratio", table.header[c].lower())]
+    if not rivals or all(sex_in(table.header[c]) in ("men", "women") for c in rivals):
+        return True
+    if also_names_place(table.header[total]):
+        return False
+    whole = _sum_column(table, [total, *rivals])
+    if whole is None or whole[0] != total:
+        parts = np.array([counts[c] for c in rivals])
+        if len(rivals) < 2 or misfit(counts[total], parts) > 0.01:
+            _warn_of_column(
+                table, total, f"for its name, though it is not the sum of {some(map(table.title, rivals))}"
+            )
+    return True
+
+
+def _report_sum(table: Table, column: int, proven: bool) -> None:
+    if proven:
+        tell(table.file.notes, f"{table.file.name}: read column {table.title(column)}, the sum of others.")
+    else:
+        _warn_of_column(table, column, "as the sum of others, but the figures could agree by chance")
+
+
+def _warn_of_column(table: Table, column: int, why: str) -> None:
+    tell(
+        table.file.warnings,
+        f"{table.file.name}: column {table.title(column)} was taken for the population {why}. To settle it, "
+        f"name a column, as in {spell_option(table.file, 'column', table.title(column))}.",
+    )
+
+
+def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
+    """The largest of these columns, if at every age it is the sum of two others, or of all the others.
+
+    With it comes whether the agreement is too good for chance.
+    """
     rows = [row for row in table.rows[:200] if parse_band(row.cells[table.key])]
     if not 2 < len(columns) <= 40 or len(rows) < 3:
         return None
@@ -233,7 +277,7 @@ def _sum_column(table: Table, columns: list[int]) -> int | None:
     others = np.delete(values, top, axis=0)
     for parts in (others, *map(np.array, combinations(others, 2))):
         if parts.any(axis=1).sum() > 1 and misfit(values[top], parts) < 1e-3:
-            return columns[top]
+            return columns[top], is_proven(values[top], parts, len(columns) ** 2)
     return None
 
 
@@ -298,8 +342,8 @@ def _read_counts(table: Table, column: int) -> Array:
     if (abs(counts - counts.round()) > 1e-6).any():
         tell(
             table.file.warnings,
-            f"{name}: has fractions of people, read as they are. If they are shares, convert them; if they "
-            'are thousands, add "(thousands)" to the header.',
+            f"{name}: has fractions of people, read as they are. If they are shares, convert them. "
+            f"{advise_on_scale(table.file)}",
         )
     return counts
 

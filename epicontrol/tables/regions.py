@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.age_table import AGES, value_columns
-from epicontrol.tables.ages import parse_band
+from epicontrol.tables.age_table import AGES, sex_column, value_columns, year_column
+from epicontrol.tables.ages import is_age_label, parse_band
 from epicontrol.tables.cells import bare, is_missing, is_total, words
-from epicontrol.tables.coupling import read_coupling, region_key
+from epicontrol.tables.coupling import Index, Links, region_key, to_shares
 from epicontrol.tables.grid import Grid, Row, read_grid
+from epicontrol.tables.numbers import guess_numbers
+from epicontrol.tables.places import Place, find_totals
 from epicontrol.tables.pyramid import Pyramid, pyramid_in
 from epicontrol.tables.source import Source, refuse, tell
-from epicontrol.tables.table import Key, Table, first_of, read_table
+from epicontrol.tables.table import Key, Table, declared_totals, first_of, read_table
 
 Array = NDArray[np.float64]
 
@@ -49,25 +51,105 @@ def read_regions(people: Source, coupling: Source) -> Regions:
     `coupling` has a row for each origin and destination, or is a square table with the origins down.
     """
     grid = read_grid(people)
-    table = read_table(grid, Key("a column named region", _find_region, region_key))
+    table = _find_table(grid)
+    _note_comments(grid)
+    links_grid = read_grid(coupling)
+    links = Links(links_grid, _index(table))
+    totals = _leave_out_totals(table, links)
+    rows, index = _by_region(table), _index(table)
+    cases = [table.find([name]) for name in _BY_REGION]
+    ages = _age_columns(table)
+    pyramids = _ages_across(table, rows, ages) if ages else _ages_down(table, rows, cases)
+    sizes = np.array([pyramid.total for pyramid in pyramids])
+    shares = to_shares(links_grid, links.read(index, totals), index, sizes)
+    _note_comments(links_grid)
+    recent, past = (None if column is None else _cases(table, rows, column) for column in cases)
+    labels = _labels(table, list(rows), _names(table))
+    return Regions(tuple(rows), labels, shares, recent, past, tuple(pyramids))
+
+
+def _find_table(grid: Grid) -> Table:
+    """A header that names its ages is the header, though a later row may begin with ID, for Idaho."""
+
+    def is_header(row: Row) -> bool:
+        titles = [bare(cell) for cell in row.cells]
+        aged = any(map(is_age_label, row.cells)) or AGES.find(titles) is not None
+        return aged and len(row.filled) > 2 and _find_region(titles) is not None
+
+    header = next(([bare(cell) for cell in row.cells] for row in grid.rows[:100] if is_header(row)), None)
+
+    def find(titles: list[str]) -> int | None:
+        return _find_region(titles) if header in (None, titles) else None
+
+    table = read_table(grid, Key("a column named region", find, region_key))
     if not table.header[table.key] or _find_region([bare(title) for title in table.header]) is None:
         raise InputError(f"{grid.file.name}: needs a header, with a column named region.")
     refuse([f"{table.place(row, table.key)}: is empty." for row in table.rows if not row.cells[table.key]])
+    return table
+
+
+def _by_region(table: Table) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {}
     for row in table.rows:
         rows.setdefault(row.cells[table.key], []).append(row)
-    cases = [table.find([name]) for name in _BY_REGION]
-    ages = [column for column, title in enumerate(table.header) if parse_band(title)]
-    pyramids = _ages_across(table, rows, ages) if ages else _ages_down(table, rows, cases)
-    named = table.find(_NAMES)
-    names = ["" if named is None else own[0].cells[named] for own in rows.values()]
-    _note_comments(grid)
-    links = read_grid(coupling)
-    totals = np.array([pyramid.total for pyramid in pyramids])
-    shares = read_coupling(links, list(rows), names, totals, grid.file.name)
-    _note_comments(links)
-    recent, past = (None if column is None else _cases(table, rows, column) for column in cases)
-    return Regions(tuple(rows), _labels(table, list(rows), names), shares, recent, past, tuple(pyramids))
+    return rows
+
+
+def _names(table: Table) -> list[str]:
+    column = table.find(_NAMES)
+    return ["" if column is None else own[0].cells[column] for own in _by_region(table).values()]
+
+
+def _index(table: Table) -> Index:
+    return Index(list(_by_region(table)), _names(table), table.file.name)
+
+
+def _age_columns(table: Table) -> list[int]:
+    return [column for column, title in enumerate(table.header) if parse_band(title)]
+
+
+def _leave_out_totals(table: Table, links: Links) -> set[str]:
+    """Take the totals out of the table of people, and return the coupling's labels for totals."""
+    index, names, labels = _index(table), _names(table), links.labels
+    declared = declared_totals(table.file, [*index.codes, *filter(None, names)])
+    margins = declared_totals(links.table.file, labels)
+    strangers = [label for label in labels if index.get(label) is None and is_total(label)]
+    everywhere = Index([*index.codes, *strangers], [*names, *[""] * len(strangers)], index.source)
+    known = list(zip(index.codes, names, _count_roughly(table), strict=True))
+    places = [Place(code, is_total(code) or is_total(name), people) for code, name, people in known]
+    places += [Place(label, True, None) for label in strangers]
+    settled: dict[int | None, bool] = {}
+    if declared is not None:
+        settled = {at: bool({code, name} & declared) for at, (code, name, _) in enumerate(known)}
+    if margins is not None:
+        settled = {everywhere.get(label): label in margins for label in labels} | settled
+    found = find_totals(places, links.survey(everywhere), settled, table.file, links.table.file)
+    dropped = {places[at].label for at in found}
+    table.totals += [row for row in table.rows if row.cells[table.key] in dropped]
+    table.rows = [row for row in table.rows if row.cells[table.key] not in dropped]
+    if not table.rows:
+        raise InputError(f"{table.file.name}: has no regions, only totals.")
+    return {label for label in labels if everywhere.get(label) in found} | (margins or set())
+
+
+def _count_roughly(table: Table) -> Array:
+    """Each place's people by age, read without complaint, as evidence of which places are totals."""
+    columns, ages = _age_columns(table), [""] * len(table.rows)
+    if not columns and (age := AGES.find([bare(title) for title in table.header])) is not None:
+        labels = [c for c, title in enumerate(table.header) if bare(title) in _CODES]
+        cases = [table.find([name]) for name in _BY_REGION]
+        columns = table.numeric_columns(besides=[age, year_column(table), sex_column(table), *labels, *cases])
+        ages = table.cells(age)
+    places = {code: at for at, code in enumerate(_by_region(table))}
+    bands, band = np.unique(ages, return_inverse=True)
+    cells = np.array([places[code] for code in table.cells(table.key)]) * len(bands) + band
+    counts = np.zeros((len(places) * len(bands), len(columns)))
+    for at, column in enumerate(columns):
+        counts[:, at] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
+    # A total's own row for all ages may be missing where its parts have one.
+    kept = [not is_total(each) for each in bands.tolist()]
+    by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
+    return by_age.reshape(len(places), by_age[0].size)
 
 
 def _find_region(header: list[str]) -> int | None:

@@ -5,7 +5,7 @@ import re
 from epicontrol.errors import InputError
 from epicontrol.tables.cells import is_number, unaccented, words
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import some, tell
+from epicontrol.tables.source import DataFile, choice, some, spell_option, tell
 from epicontrol.tables.table import Table
 
 _MILLION = r"millions?|millionen|mio|millones|milioni|milhoes|miljoen|mln"
@@ -23,11 +23,21 @@ _SAID = re.compile(
 _MENTIONED = re.compile(rf"\b(?:{_WORD})\b")
 _RATE = re.compile(rf"\b(?:per|pour|par|pro|je|por|nearest|au) (?:\w+ )?{_SCALE}|square miles|sq\.? miles")
 _UNIT_COLUMN = re.compile(r"\b(units?|unite|einheit|unidad|unita|scalar|scale|multiplier|measure|uom)\b")
+_FACTORS = {"persons": 1.0, "thousands": 1e3, "millions": 1e6}
+
+
+def advise_on_scale(file: DataFile) -> str:
+    """How to say that a file's counts are thousands."""
+    option = spell_option(file, "population_unit", "thousands")
+    return f'If they are thousands, add "(thousands)" to the header, or write {option}.'
 
 
 def stated_scale(table: Table, column: int) -> float | None:
-    """The factor that the column's heading, a column of units, or a title or footnote gives."""
+    """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
     file, grid = table.file, table.grid
+    if given := choice(file, "population_unit", list(_FACTORS)):
+        tell(file.notes, f"{file.name}: its counts were read as {given}, as the option population_unit says.")
+        return _FACTORS[given]
     heading = _text(table.header[column])
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
@@ -61,8 +71,8 @@ def stated_scale(table: Table, column: int) -> float | None:
     if mention := next(filter(None, map(_MENTIONED.search, around)), None):
         tell(
             file.warnings,
-            f'{file.name}: mentions "{mention[0]}", but its counts were read as they are. If they are '
-            'thousands, add "(thousands)" to the header.',
+            f'{file.name}: mentions "{mention[0]}", but its counts were read as they are. '
+            f"{advise_on_scale(file)}",
         )
     return None
 

@@ -22,6 +22,8 @@ OPTIONS = (
     "transpose",
     "dates",
     "interpolation",
+    "totals",
+    "population_unit",
 )
 
 

@@ -36,6 +36,16 @@ def is_sum(total: Array, parts: Array, choices: float = 1) -> bool:
     return bool(spread > (10 * error + 1e-9) * total.sum() and evidence > math.log(choices) + 7)
 
 
+def is_proven(total: Array, parts: Array, choices: float = 1) -> bool:
+    """Whether the numbers alone settle that this is a total. One or two sums never do, however large."""
+    return has_variety(total) and is_sum(total, parts, choices)
+
+
+def has_variety(total: Array) -> bool:
+    """Whether there are enough different figures for their agreement with others to be no accident."""
+    return len(np.unique(total[total > 0])) > 2
+
+
 def find_sums(rows: Array) -> dict[int, Indices]:
     """The parts of each row that is a sum of others. The rows hold no negative numbers."""
     sizes = rows.sum(axis=1)

@@ -123,7 +123,10 @@ class Table:
     def numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
         """A column's numbers, as fractions if its header or its cells say per cent."""
         cells = self.cells(column)
-        values = read_numbers(self.grid, cells, lambda i: self.place(self.rows[i], column), **rules)
+        totals = [row.cells[column] for row in self.totals]
+        values = read_numbers(
+            self.grid, cells, lambda i: self.place(self.rows[i], column), totals=totals, **rules
+        )
         if _PERCENT.search(self.header[column]):
             values /= [1 if cell.endswith(("%", "％")) else 100 for cell in cells]
         return values
@@ -206,6 +209,24 @@ def wanted_rows(file: DataFile) -> Mapping[str, Any]:
     if not isinstance(where, Mapping):
         raise InputError(f'{file.name}: option where must be a table, as in where = {{ dep = "75" }}.')
     return {str(name): wanted for name, wanted in where.items()}
+
+
+def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
+    """Those of the file's labels that its option `totals` lists, or None if it has no such option."""
+    if (given := file.options.get("totals")) is None:
+        return None
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, str | int) and not isinstance(each, bool) for each in listed):
+        raise InputError(f'{file.name}: option totals must list labels, as in totals = ["France"].')
+    levels, known = {_level(str(each)) for each in listed}, set(map(_level, labels))
+    refuse(
+        [
+            f"{file.name}: option totals names {each}, which no row has. {suggestion(str(each), labels)}"
+            for each in listed
+            if _level(str(each)) not in known
+        ]
+    )
+    return {label for label in labels if _level(label) in levels}
 
 
 def keep_wanted(table: Table) -> None:

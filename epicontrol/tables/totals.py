@@ -1,7 +1,7 @@
 """Add up observations by place, sex or age, without adding a total to its own parts."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -12,16 +12,19 @@ from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages import finest_cover, is_age_label, parse_band, parse_bands
-from epicontrol.tables.cells import bare, is_total, words
-from epicontrol.tables.source import DataFile, some, spell_where, tell
-from epicontrol.tables.sums import Array, Indices, find_sums, is_sum, misfit
+from epicontrol.tables.cells import also_names_place, bare, is_total, words
+from epicontrol.tables.sexes import SEX, sex_in
+from epicontrol.tables.source import DataFile, some, spell_option, spell_where, tell
+from epicontrol.tables.sums import Array, Indices, find_sums, has_variety, is_proven, is_sum, misfit
+from epicontrol.tables.table import declared_totals
 
 Mask = NDArray[np.bool_]
 
 # The most numbers, and dates, that are compared in the search for totals.
 _SAMPLE, _SAMPLE_DATES = 2_000_000, 60
-# These words for a total also name places, so only the numbers can tell.
-_ALSO_PLACES = ("somme", "alle")
+# A row that is called a total is borne out if the others add up to within this share of it.
+_NEAR = 0.02
+_BY_CHANCE = "they add up to it, or nearly, but these figures could agree by chance"
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Breakdown:
     def ask(self, label: Label, cause: str, unit: int) -> NoReturn:
         raise InputError(
             f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
-            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}."
+            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}, "
+            "or list the labels that are totals, if any, as in totals = []."
         )
 
 
@@ -86,17 +90,58 @@ def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
         for label in data.labels:
             if bare(label.title) in ("granularite", "granularity") and len(label.present(data.units)) > 1:
                 data.ask(label, "These count the same people at several levels.", data.units[0])
+        data = _without_declared(data)
         data = _by_name(data, _identifying(data))
         for label in _identifying(data):
             data = _by_age(data, label)
-        data = _by_tier(data)
+        if _is_open(data):
+            data = _by_tier(data)
         labels = _identifying(data)
         for label in labels:
             if len(labels) > 1 and _is_crossed(data, label, labels):
                 data = _by_numbers(data, [label])
         if (left := _identifying(data)) and (len(labels) == 1 or not _all_crossed(data, left)):
             data = _by_numbers(data, left)
+        _warn_of_added_totals(data)
     return data, _identifying(data)
+
+
+def _is_open(data: Breakdown, *labels: Label) -> bool:
+    """Whether totals are still to be looked for. The option `totals` settles all but sexes and ages."""
+    if "totals" not in data.file.options:
+        return True
+    return bool(labels) and all(_is_sex_or_age(label) for label in labels)
+
+
+def _is_sex_or_age(label: Label) -> bool:
+    """No sex or age is called All, so among them a total's name is proof enough."""
+    title = set(bare(label.title).split())
+    sexes = {"men", "women"} <= set(map(sex_in, label.names[:10]))
+    ages = 2 * sum(map(is_age_label, label.names)) >= len(label.names)
+    return sexes or ages or any(word in SEX or re.fullmatch(r"ages?\d*", word) for word in title)
+
+
+def _without_declared(data: Breakdown) -> Breakdown:
+    """Leave out the rows that the option `totals` lists."""
+    totals = declared_totals(data.file, [name for label in data.labels for name in label.names])
+    if not totals:
+        return data
+    kept = [unit for unit in data.units if not any(label.name(unit) in totals for label in data.labels)]
+    if not kept:
+        raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
+    tell(data.file.notes, f"{data.file.name}: left out {some(sorted(totals))}, as the option totals says.")
+    return data.only(np.array(kept))
+
+
+def _warn_of_added_totals(data: Breakdown) -> None:
+    for label in _identifying(data):
+        for name in label.present(data.units):
+            if is_total(name) and not also_names_place(name) and _is_open(data):
+                tell(
+                    data.file.warnings,
+                    f"{data.file.name}: {label.title} = {name} is called a total, but the other rows do not "
+                    f"add up to it, so it was added to them. {_advise(data, label, name)}",
+                )
 
 
 def _identifying(data: Breakdown) -> list[Label]:
@@ -133,11 +178,27 @@ def _all_crossed(data: Breakdown, labels: list[Label]) -> bool:
     return len(labels) > 1 and all(_is_crossed(data, label, labels) for label in labels)
 
 
-def _note_total(data: Breakdown, label: Label, name: str) -> None:
-    tell(
-        data.file.notes,
-        f"{data.file.name}: {label.title} = {name} is the total of the other rows, "
-        "so only its rows were used.",
+def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> None:
+    """Say which rows were used. With a `doubt`, it is a warning."""
+    file = data.file
+    if doubt:
+        tell(
+            file.warnings,
+            f"{file.name}: {label.title} = {name} was taken for the total of the other rows, and only its "
+            f"rows were used: {doubt}. {_advise(data, label, name)}",
+        )
+    else:
+        tell(
+            file.notes,
+            f"{file.name}: {label.title} = {name} is the total of the other rows, "
+            "so only its rows were used.",
+        )
+
+
+def _advise(data: Breakdown, label: Label, name: str) -> str:
+    return (
+        f"If it is the total, write {spell_where(data.file, label.title, name)}; to add up every row, "
+        f"{spell_option(data.file, 'totals', [])}."
     )
 
 
@@ -147,7 +208,7 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
     for column in [label, *data.labels]:
         names = column.present(units)
         totals = [name for name in names if is_total(name) or str(parse_band(name)) == "0+"]
-        totals = [name for name in totals if words(name) not in _ALSO_PLACES]
+        totals = [name for name in totals if not also_names_place(name)]
         if bare(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
             totals = ["0"]
         if len(totals) == 1:
@@ -158,11 +219,37 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
     return np.zeros(len(label.level), dtype=bool)
 
 
+def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mask, str]:
+    """The units that are the total over this label by their name, and any doubt that the numbers leave.
+
+    None are if they count fewer people than the others, which leaves the matter to the numbers alone.
+    """
+    marked, units = _named_total(data, label), data.units
+    if not marked[units].any() or _is_sex_or_age(label):
+        return marked, ""
+    if not _is_open(data):
+        return np.zeros_like(marked), ""
+    groups = _scope(
+        data, units, marked[units], data.groups([other for other in labels if other is not label])
+    )
+    shared = np.intersect1d(groups[units[marked[units]]], groups[units[~marked[units]]])
+    compared = data.only(units[np.isin(groups[units], shared)]) if len(shared) else data
+    series = _profiles(compared, marked[compared.unit].astype(np.intp))
+    pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
+    if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
+        return marked, ""
+    # Rates do not add up, so they can neither bear out a name nor refute it.
+    if (series % 1).any() or any(total.sum() > others.sum() for total, others in pairs):
+        return marked, "it is called a total, but they do not add up to it"
+    return np.zeros_like(marked), ""
+
+
 def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
     """Leave out each unit that a named total takes in."""
     if not labels:
         return data
-    marks = np.array([_named_total(data, label) for label in labels]).T
+    weighed = [_weigh_name(data, label, labels) for label in labels]
+    marks = np.array([marked for marked, _ in weighed]).T
     units = data.units
     for pattern in np.unique(marks[units], axis=0):
         if pattern.any():
@@ -174,9 +261,9 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
     for one, other in combinations(marks.T, 2):
         if (one & ~other)[units].any() and (other & ~one)[units].any():
             units = units[one[units]]
-    for label, mark in zip(labels, marks.T, strict=True):
+    for label, (mark, doubt) in zip(labels, weighed, strict=True):
         if mark[units].any():
-            _note_total(data, label, label.name(units[mark[units]][0]))
+            _note_total(data, label, label.name(units[mark[units]][0]), doubt)
     return data.only(units)
 
 
@@ -248,7 +335,8 @@ def _by_tier(data: Breakdown) -> Breakdown:
                 coarsest = units[label.level[units] == levels[one]]
                 if any(misfit(each[one], each[[each.sum(axis=1).argmax()]]) > 0.01 for each in totals):
                     data.ask(label, "Some of these count the same people.", coarsest[0])
-                _note_total(data, label, label.name(coarsest[0]))
+                proven = any(has_variety(each[one]) for each in totals)
+                _note_total(data, label, label.name(coarsest[0]), "" if proven else _BY_CHANCE)
                 return data.only(coarsest)
     return data
 
@@ -259,7 +347,7 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
     groups[units] = combined([label.level[units] for label in labels], len(units))
     first = units[np.unique(groups[units], return_index=True)[1]]
-    if len(first) < 3:
+    if len(first) < 3 or not _is_open(data, *labels):
         return data
     label = max(labels, key=lambda each: len(each.present(units)))
     series = _profiles(data, groups[data.unit])
@@ -269,26 +357,36 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
         return data
     name, rest = label.name(first[top]), np.delete(rows, top, axis=0)
 
-    def the_total() -> Breakdown:
-        _note_total(data, label, name)
+    def the_total(proven: bool) -> Breakdown:
+        _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
         return data.only(units[groups[units] == top])
 
     # Totals also count people of unknown sex or age. A code of 0, or none, earns that allowance.
-    allowance = 0.1 if words(name) in ("0", "", "t") or is_total(name) else 0.01
+    called_so = words(name) in ("0", "", "t") or (is_total(name) and not also_names_place(name))
+    allowance = 0.1 if called_so else 0.01
     errors = np.array([misfit(each[top], np.delete(each, top, axis=0)) for each in series])
     tiers = round(rest.sum() / rows[top].sum())
-    if (errors <= allowance).all() or any(_is_exact_total(series, top, tiers)):
-        return the_total()
+    if (errors <= allowance).all() or any(_is_exact_total(series, top, tiers, is_sum)):
+        borne_out = called_so and bool((errors <= _NEAR).any())
+        return the_total(borne_out or any(_is_exact_total(series, top, tiers, is_proven)))
     if sums := find_sums(rows):
         leaves = _leaves(rows, sums)
         if misfit(rows[top], rows[leaves]) <= allowance:
-            return the_total()
+            return the_total(has_variety(rows[top]) and misfit(rows[top], rows[leaves]) <= _NEAR)
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
         if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
             data.ask(label, f"{label.name(first[next(iter(sums))])} is the sum of some others.", first[top])
         subtotals = some(label.name(first[row]) for row in sums)
-        tell(data.file.notes, f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows.")
+        said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
+        if all(has_variety(rows[row]) for row in sums):
+            tell(data.file.notes, said)
+        else:
+            option = spell_option(data.file, "totals", [])
+            tell(
+                data.file.warnings,
+                f"{said} So few figures could agree by chance. To keep them, write {option}.",
+            )
         return data.only(units[np.isin(groups[units], leaves)])
     above = (rows[top] >= rest.sum(axis=0)).all()
     # Small counts that fit several tiers exactly are too few to prove it, but too many to ignore.
@@ -302,15 +400,17 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
         tell(
             data.file.warnings,
             f"{data.file.name}: {label.title} = {name} exceeds all the others together, and was added "
-            f"to them. If it includes them, write {spell_where(data.file, label.title, name)}.",
+            f"to them. {_advise(data, label, name)}",
         )
     return data
 
 
-def _is_exact_total(series: Array, top: int, tiers: int) -> Iterator[bool]:
+def _is_exact_total(
+    series: Array, top: int, tiers: int, test: Callable[[Array, Array, float], bool]
+) -> Iterator[bool]:
     """For each series, whether the other rows count the same people as this one, once for each tier."""
     for each in series:
-        yield tiers > 0 and is_sum(each[top], np.delete(each, top, axis=0) / tiers, 10 * tiers)
+        yield tiers > 0 and test(each[top], np.delete(each, top, axis=0) / tiers, 10 * tiers)
 
 
 def _leaves(rows: Array, sums: dict[int, Indices]) -> Indices:
