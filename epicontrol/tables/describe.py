@@ -91,7 +91,7 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
         table = pyramid_table(replace(grid, file=file, rows=rows, skipped={}, numbered=set()))
     except InputError:
         table = None
-    timed = any(DATES.find(header) is not None for header in headers)
+    timed = any(map(_is_timed, headers))
     aged = table is not None and AGES.find([bare(title) for title in table.header]) is not None
     if timed and not aged:
         return "series over time", _observations
@@ -100,6 +100,11 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     if table is None:
         return "none of the tables that epicontrol reads", _by_age  # Which says what is missing.
     return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
+
+
+def _is_timed(header: list[str]) -> bool:
+    """A column of years is left out, as it more often says when people were counted."""
+    return DATES.find(header) is not None or bool({"week", "weeks"} & set(header))
 
 
 def _has_ages(grid: Grid) -> bool:
@@ -116,7 +121,7 @@ def _looks_square(grid: Grid) -> bool:
         return False
     for row in grid.rows[:10]:
         header = [bare(cell) for cell in row.cells]
-        keyed = AGES.find(header) is not None or DATES.find(header) is not None
+        keyed = AGES.find(header) is not None or _is_timed(header)
         if (
             keyed
             and len(row.filled) >= max(widths)

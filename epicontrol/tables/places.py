@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import also_names_place
+from epicontrol.tables.cells import also_names_place, is_total
 from epicontrol.tables.source import DataFile, spell_option, tell
 from epicontrol.tables.sums import Array, find_sums
 
@@ -18,9 +18,18 @@ class Place:
     """A label of the file of people, of the coupling, or of both."""
 
     label: str
-    called_total: bool
+    name: str
     people: Array | None
     """Its counts by age, or None if only the coupling has it."""
+
+    @property
+    def called_total(self) -> bool:
+        return is_total(self.label) or is_total(self.name)
+
+    @property
+    def only_a_total(self) -> bool:
+        """Whether it is called by a word for a total that is not known as a place."""
+        return any(is_total(each) and not also_names_place(each) for each in (self.label, self.name))
 
 
 def find_totals(
@@ -54,7 +63,7 @@ def find_totals(
     for at in sorted(set(range(len(places))) - set(counted) - set(settled)):
         if _is_margin(links, at, regions):
             totals.add(at)
-        elif not also_names_place(places[at].label):
+        elif places[at].only_a_total:
             doubt = f"is not in {people_file.name} and does not add up the others"
             _warn(links_file, places[at].label, f"{doubt}, but was left out for its name")
             totals.add(at)
@@ -63,20 +72,22 @@ def find_totals(
 
 def _is_total(place: Place, adds_up: bool, links: Array, at: int, parts: list[int], file: DataFile) -> bool:
     label, listed, several = place.label, links[at].any(), len(parts) > 1
-    only_a_total = place.called_total and not also_names_place(label)
     margin = _is_margin(links, at, parts)
     if adds_up and (margin or not listed) and (place.called_total or several):
         tell(file.notes, f"{file.name}: left out {label}: it is the total of other regions.")
         return True
-    if only_a_total and (not listed or (margin and several)):
+    if place.only_a_total and (not listed or (margin and several)):
         _warn(file, label, "does not add up the other regions, but was left out for its name")
+        return True
+    if place.only_a_total and adds_up:
+        _warn(file, label, "adds up the other regions and was left out, but is not their sum in the coupling")
         return True
     if adds_up and place.called_total:
         raise InputError(
             f"{file.name}: {label} adds up other regions, but the coupling gives it residents of its own. "
             f"{_advise(file, label)}"
         )
-    if only_a_total:
+    if place.only_a_total:
         _warn(file, label, "is called a total, but has residents of its own, so it was read as a region")
     elif adds_up and several:
         _warn(file, label, "adds up the others, but has residents of its own, so it was read as a region")

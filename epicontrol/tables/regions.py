@@ -116,8 +116,8 @@ def _leave_out_totals(table: Table, links: Links) -> set[str]:
     strangers = [label for label in labels if index.get(label) is None and is_total(label)]
     everywhere = Index([*index.codes, *strangers], [*names, *[""] * len(strangers)], index.source)
     known = list(zip(index.codes, names, _count_roughly(table), strict=True))
-    places = [Place(code, is_total(code) or is_total(name), people) for code, name, people in known]
-    places += [Place(label, True, None) for label in strangers]
+    places = [Place(*each) for each in known]
+    places += [Place(label, "", None) for label in strangers]
     settled: dict[int | None, bool] = {}
     if declared is not None:
         settled = {at: bool({code, name} & declared) for at, (code, name, _) in enumerate(known)}

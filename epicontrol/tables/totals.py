@@ -24,6 +24,7 @@ Mask = NDArray[np.bool_]
 _SAMPLE, _SAMPLE_DATES = 2_000_000, 60
 # A row that is called a total is borne out if the others add up to within this share of it.
 _NEAR = 0.02
+_OR_LIST = " Or list the labels that are totals, if there are any, as in totals = []."
 _BY_CHANCE = "they add up to it, or nearly, but these figures could agree by chance"
 
 
@@ -66,11 +67,10 @@ class Breakdown:
         """A number for each unit, which is the same where these labels are."""
         return combined([label.level for label in labels], len(self.labels[0].level))
 
-    def ask(self, label: Label, cause: str, unit: int) -> NoReturn:
+    def ask(self, label: Label, cause: str, unit: int, more: str = "") -> NoReturn:
         raise InputError(
             f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
-            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}, "
-            "or list the labels that are totals, if any, as in totals = []."
+            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}.{more}"
         )
 
 
@@ -334,7 +334,7 @@ def _by_tier(data: Breakdown) -> Breakdown:
             if same and all(same):
                 coarsest = units[label.level[units] == levels[one]]
                 if any(misfit(each[one], each[[each.sum(axis=1).argmax()]]) > 0.01 for each in totals):
-                    data.ask(label, "Some of these count the same people.", coarsest[0])
+                    data.ask(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
                 proven = any(has_variety(each[one]) for each in totals)
                 _note_total(data, label, label.name(coarsest[0]), "" if proven else _BY_CHANCE)
                 return data.only(coarsest)
@@ -362,7 +362,8 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
         return data.only(units[groups[units] == top])
 
     # Totals also count people of unknown sex or age. A code of 0, or none, earns that allowance.
-    called_so = words(name) in ("0", "", "t") or (is_total(name) and not also_names_place(name))
+    may_be_place = also_names_place(name) and not _is_sex_or_age(label)
+    called_so = words(name) in ("0", "", "t") or (is_total(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
     errors = np.array([misfit(each[top], np.delete(each, top, axis=0)) for each in series])
     tiers = round(rest.sum() / rows[top].sum())
@@ -376,7 +377,12 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
         if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
-            data.ask(label, f"{label.name(first[next(iter(sums))])} is the sum of some others.", first[top])
+            data.ask(
+                label,
+                f"{label.name(first[next(iter(sums))])} is the sum of some others.",
+                first[top],
+                _OR_LIST,
+            )
         subtotals = some(label.name(first[row]) for row in sums)
         said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
         if all(has_variety(rows[row]) for row in sums):
@@ -392,11 +398,13 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     # Small counts that fit several tiers exactly are too few to prove it, but too many to ignore.
     exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
     if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
-        data.ask(label, f"{name} may be the total of the others.", first[top])
+        data.ask(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
     named = [unit for unit in first if re.search(r"\b(sub ?)?total", words(label.name(unit)))]
     if named and len(labels) == 1:
-        data.ask(label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0])
-    if len(rest) > 2 and above:
+        data.ask(
+            label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0], _OR_LIST
+        )
+    if above and (len(rest) > 2 or may_be_place):
         tell(
             data.file.warnings,
             f"{data.file.name}: {label.title} = {name} exceeds all the others together, and was added "

@@ -219,6 +219,20 @@ def test_weeks_of_the_calendar_are_no_times(text):
         read_observations(file(text), ModelTime("day"))
 
 
+def test_a_fit_takes_weeks_and_passes_on_the_warnings_of_files(tank):
+    rows = pd.DataFrame({"week": range(1, 6), "x": [0.3 * 7 * week for week in range(1, 6)]})
+    keys = {"fit.data": rows, "fit.parameters": ["inflow"], "parameters.inflow": 0.2}
+    result = ec.fit(tank, keys | {"controls.u.fixed": file("start,end,value\n60,90,1")})
+    assert result.tables["fit"]["estimate"].iloc[0] == pytest.approx(0.3, rel=1e-3)
+    assert len(said(result, "plan.csv", "outside the horizon")) == 1
+
+
+def test_an_ensemble_takes_dates(run):
+    keys = {"start_date": MONDAY, "uncertainty.inflow": [0.0, 0.1]}
+    result = run("controls.u.fixed", "start,end,value\n2026-01-19,2026-02-16,0.5", keys)
+    assert result.objective == pytest.approx(28 * 0.5**2)
+
+
 def test_a_rule_and_its_observations_are_converted(town, tmp_path):
     rule = "level,control,value,enter_at,signal,every (weeks),delay (h)\n"
     rule += "1,lockdown,0,0,hospital_load,1,48\n2,lockdown,0.5,20,hospital_load,1,48\n"

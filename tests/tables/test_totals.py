@@ -6,6 +6,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.errors import InputError
+from epicontrol.scenario.catalogue import DATA
 from epicontrol.tables.observations import read_observations
 from epicontrol.tables.pyramid import read_pyramid
 from epicontrol.tables.source import DataFile
@@ -104,6 +105,14 @@ def test_a_region_that_adds_up_the_others_by_chance_is_kept_or_asked_about():
     assert len(ec.read_regions(across(NAMES, counts, totals=["Somme"]), square(NAMES, stays)).codes) == 2
 
 
+def test_a_total_whose_margin_is_out_of_date_is_left_out_with_a_warning():
+    names, stays = [*NAMES, "Total"], MARGINS.copy()
+    stays[0, 0] -= 50_000
+    people = across(names, with_total(PEOPLE))
+    assert ec.read_regions(people, square(names, stays)).counts(AGES).tolist() == PEOPLE.tolist()
+    assert "not their sum in the coupling" in people.warnings[0]
+
+
 def test_a_place_that_one_file_lacks_is_not_dropped_in_silence():
     with pytest.raises(InputError, match="nothing for the residents of Somme"):
         ec.read_regions(across(NAMES, PEOPLE), pairs(NAMES[:2], STAYS[:2, :2]))
@@ -112,6 +121,12 @@ def test_a_place_that_one_file_lacks_is_not_dropped_in_silence():
     people = across(["Aisne", "Oise", "All"], PEOPLE)
     assert len(ec.read_regions(people, pairs(NAMES[:2], STAYS[:2, :2])).codes) == 2
     assert "All does not add up" in people.warnings[0]
+
+
+def test_the_french_departments_have_somme_and_no_warning():
+    files = [DataFile.open(DATA / f"regions_france_departments{end}.csv") for end in ("", "_stays")]
+    assert "Somme" in ec.read_regions(*files).labels
+    assert files[0].warnings + files[1].warnings == []
 
 
 def test_somme_and_too_many_travellers_reach_the_result():
