@@ -15,10 +15,10 @@ from epicontrol.tables.grid import SEPARATORS, Grid, Row, no_collection, read_gr
 from epicontrol.tables.matrix import is_pair_list, read_matrix
 from epicontrol.tables.observations import DATES, dates_across, observations_of
 from epicontrol.tables.parameters import NAMES, read_parameters
-from epicontrol.tables.policy import START, read_policy
+from epicontrol.tables.policy import read_policy
 from epicontrol.tables.pyramid import counts_people, pyramid_in, pyramid_table
 from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option
-from epicontrol.tables.table import first_of
+from epicontrol.tables.times import ModelTime, find_role
 
 Facts = Iterator[tuple[str, str]]
 
@@ -29,7 +29,7 @@ def describe(file: Source) -> str:
 
     A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
     """
-    grid = read_grid(replace(as_file(file), notes=[], warnings=[]))
+    grid = read_grid(as_file(file).unread())
     kind, contents = _kind(grid)
     try:
         facts = list(contents(grid))
@@ -68,7 +68,7 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     headers = [[bare(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled) > 1]
     if any(NAMES.find(header) is not None for header in headers):
         return "a parameter table", _parameters
-    if any(first_of(START)(header) is not None for header in headers) and not is_pair_list(grid):
+    if any(find_role(header, "start") is not None for header in headers) and not is_pair_list(grid):
         return "a policy, or a value that changes in steps", _policy
     if dates_across(grid) is not None and ages_across(grid) is None and not _has_ages(grid):
         return "series over time", _observations
@@ -91,7 +91,7 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
         table = pyramid_table(replace(grid, file=file, rows=rows, skipped={}, numbered=set()))
     except InputError:
         table = None
-    timed = any(DATES.find(header) is not None for header in headers)
+    timed = any(map(_is_timed, headers))
     aged = table is not None and AGES.find([bare(title) for title in table.header]) is not None
     if timed and not aged:
         return "series over time", _observations
@@ -100,6 +100,11 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     if table is None:
         return "none of the tables that epicontrol reads", _by_age  # Which says what is missing.
     return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
+
+
+def _is_timed(header: list[str]) -> bool:
+    """A column of years is left out, as it more often says when people were counted."""
+    return DATES.find(header) is not None or bool({"week", "weeks"} & set(header))
 
 
 def _has_ages(grid: Grid) -> bool:
@@ -116,7 +121,7 @@ def _looks_square(grid: Grid) -> bool:
         return False
     for row in grid.rows[:10]:
         header = [bare(cell) for cell in row.cells]
-        keyed = AGES.find(header) is not None or DATES.find(header) is not None
+        keyed = AGES.find(header) is not None or _is_timed(header)
         if (
             keyed
             and len(row.filled) >= max(widths)
@@ -139,7 +144,7 @@ def _parameters(grid: Grid) -> Facts:
 
 
 def _policy(grid: Grid) -> Facts:
-    rows = read_policy(grid)
+    rows = read_policy(grid, ModelTime(starts_at_first_date=True))
     end = max(row.end for row in rows)
     yield "Time", f"from {min(row.start for row in rows):g}" + (f" to {end:g}" if math.isfinite(end) else "")
     if groups := list(dict.fromkeys(row.group for row in rows if row.group)):
