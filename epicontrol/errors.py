@@ -30,6 +30,10 @@ class InfeasibleError(SolveError):
         self.smallest = smallest or {}
 
 
+class IncompletePastError(InfeasibleError, InputError):
+    """The caps cannot be met if the days that a past leaves out were idle. Either may be at fault."""
+
+
 def suggestion(word: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid word, or lists them all."""
     choices = list(valid)

@@ -15,12 +15,12 @@ from epicontrol.analysis.sweep.point import VERIFIED, Point
 from epicontrol.analysis.sweep.policies import Policies
 from epicontrol.analysis.sweep.run import SweepRun
 from epicontrol.analysis.sweep.store import opened
-from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.present.front import Axis, front_figure
 from epicontrol.present.images import formats_for
 from epicontrol.present.style import rendered
 from epicontrol.present.view import in_words, plural, sentence
+from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import Scenario, ScenarioLike
@@ -103,7 +103,7 @@ def pareto(
         raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {points!r}.")
     base = loaded(scenario, overrides)
     grid = None if vary is None else grid_over(base, vary)
-    pair = _chosen(_parts((prepare(base) if grid is None else first_problem(grid)).system), parts, base.name)
+    pair = _chosen(_parts((prepare(base) if grid is None else first_problem(grid)).plan), parts, base.name)
     if grid is None:
         grid = _own_grid(base, pair, points or _POINTS)
         first_problem(grid)
@@ -124,7 +124,9 @@ def pareto(
     return front
 
 
-def _parts(system: System) -> list[_Part]:
+def _parts(plan: Plan) -> list[_Part]:
+    system = plan.system
+
     def label(words: str, unit: str) -> str:
         unit = "people" if unit == "share" and system.persons else plural(unit)
         return sentence(in_words(words)) + f" ({unit})" * bool(unit)
@@ -139,7 +141,9 @@ def _parts(system: System) -> list[_Part]:
     units = {series.name: series.unit for series in system.series}
     for cap in (cap for cap in system.caps if cap.hard):
         name, unit = f"peak_{cap.series}", units[cap.key.removeprefix("parameters.")]
-        parts.append(_Part(name, Axis(name, label(name, unit)), cap=(cap.key, values[cap.key])))
+        # A peak in the past is the same at every point.
+        column = f"{name}_from_today" if plan.today > system.start else name
+        parts.append(_Part(name, Axis(column, label(column, unit)), cap=(cap.key, values[cap.key])))
     return parts
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from epicontrol.api import core
 from epicontrol.api.result import Result
+from epicontrol.errors import IncompletePastError, InfeasibleError
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.scenario.uncertainty_settings import is_uncertain
 from epicontrol.solvers.common import within
@@ -32,8 +33,14 @@ def solve_problem(
 ) -> Result:
     settings = problem.scenario._settings
     deadline = within(settings.solver.time_limit, progress or (lambda _: None))
-    if not is_uncertain(settings.uncertainty):
-        return core.solve_problem(problem, start, deadline)
-    from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
+    try:
+        if not is_uncertain(settings.uncertainty):
+            return core.solve_problem(problem, start, deadline)
+        from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
 
-    return solve_ensemble(problem, start, deadline)
+        return solve_ensemble(problem, start, deadline)
+    except InfeasibleError as error:
+        if not problem.plan.assumed_idle:
+            raise
+        doubt = f"{' '.join(problem.plan.assumed_idle)} If measures were taken then, add them to the past."
+        raise IncompletePastError(f"{error} {doubt}", error.smallest) from None

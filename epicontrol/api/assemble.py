@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -124,6 +125,7 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
             f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them.",
         ]
     listed = optima or [(optimum.run.objective, 1, "default")]
+    record["warnings"] = [*record["warnings"], *_changes_to_past(problem.plan, optimum.run)]
     return replace(
         result,
         prices=frames.prices(problem.plan.system, solution.prices),
@@ -134,6 +136,22 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
         _start=solution.as_start(),
         _optimum=optimum,
     )
+
+
+def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
+    """A scalar variable has no time, so only a simulation can tell whether choosing it rewrites the past."""
+    chosen = [static.name for static in plan.system.statics if static.lower < static.upper]
+    if not chosen or plan.past_end <= plan.system.start:
+        return []
+    named = [bool(state.name) for state in plan.system.states]
+    with suppress(SolveError):
+        runs = run, run.simulator(replace(run.policy, statics=plan.statics))
+        if np.allclose(*(each.x[named][:, each.columns_at(plan.past_end)] for each in runs), 1e-6, 0):
+            return []
+    return [
+        f"The choice of {', '.join(chosen)} changes the epidemic before the past ends. If that time is over, "
+        "fix the variable, or bound it so that it acts only later."
+    ]
 
 
 def _baseline(run: Trajectory) -> EpidemicSeries | None:

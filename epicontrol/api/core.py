@@ -1,6 +1,7 @@
 """Solve or simulate one problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -14,14 +15,17 @@ from epicontrol.declare.build import explaining
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError
 from epicontrol.evaluate.memory import rare_collection
+from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
+from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import Check, require_sound
 from epicontrol.simulation.policy import (
     Policy,
+    before_start,
     bounds,
     from_file,
     from_rows,
@@ -33,8 +37,11 @@ from epicontrol.solvers.feasibility import infeasible
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search
+from epicontrol.solvers.tiers.response import tiered_levers
+from epicontrol.solvers.tiers.rules import checks_of_levels
 from epicontrol.tables.policy import PolicyRow
 from epicontrol.tables.source import DataFile
+from epicontrol.tables.time_units import find_ratio
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.solution import Start
 
@@ -73,11 +80,41 @@ def simulate_problem(problem: Problem, policy: PolicyLike | DataFile | None = No
         _require_bounds(system, chosen, given.name)
         problem = problem.with_remarks(given)
     elif given is not None:
+        _require_same_unit(system, given)
         chosen, remarks = policy_from(plan, given, chosen), DataFile(_UNNAMED, b"")
         warn_of_unused_rows(system, chosen, remarks, _rows_of(given))
         problem = problem.with_remarks(remarks)
-    run, checks = replayed(Simulator(plan.system), chosen)
-    return assemble.simulated(problem, layout_for(problem, chosen), run, checks)
+    run, checks = replayed(Simulator(plan.system), with_past(plan, chosen))
+    if given is not None:
+        problem = replace(problem, warnings=(*problem.warnings, *_broken_rules(plan, chosen, run)))
+    return assemble.simulated(problem, layout_for(problem, run.policy), run, checks)
+
+
+def _require_same_unit(system: System, given: Any) -> None:
+    if isinstance(given, Result) and find_ratio(unit := given.run["time_unit"], system.time_unit) != 1:
+        raise InputError(
+            f'the policy is a result with the unit of time "{unit}", not "{system.time_unit}". '
+            f'Give its controls as a frame, with the columns "start ({unit})" and "end ({unit})".'
+        )
+
+
+def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
+    """Warnings where a policy to simulate is one that the scenario would not allow."""
+    system, followed, warnings = plan.system, run.policy, []
+    if not np.allclose(given.on(followed.edges).values, followed.values, 1e-9, 1e-12):
+        warnings.append(
+            f"The policy differs from the past, which was kept until {system.time_unit} {plan.past_end:g}. "
+            "To try another history, take the controls' `past` out of the scenario."
+        )
+    ahead = mesh.middles(followed.edges) > plan.past_end
+    acts = ~np.isclose(followed.values, bounds(system, followed.edges)[2])
+    early = (acts & ahead & before_start(system, followed.edges)).any(axis=1)
+    for name in dict.fromkeys(each.name for each, used in zip(system.channels, early, strict=True) if used):
+        warnings.append(f"The policy uses {name} before the start that the model gives it.")
+    rules = checks_of_levels(plan, tiered_levers(plan), run)
+    return warnings + [
+        f"The policy does not keep to the levels ({each})." for each in rules if not each.passed
+    ]
 
 
 def replayed(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
@@ -131,8 +168,10 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
         lever.name for lever in plan.levers if np.ptp(policy.values[list(lever.channels)], axis=0).any()
     }
     if parted:
+        controls = problem.scenario._settings.controls
         kept = {
-            name: each for name, each in problem.scenario._settings.controls.items() if name not in parted
+            name: ControlSettings(past=each.past) if name in parted else each
+            for name, each in controls.items()
         }
         plan = make_plan(problem.system, kept, problem.scenario.start_date)
     return plan.refined(

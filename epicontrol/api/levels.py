@@ -26,7 +26,7 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     levers = tiered_levers(job.plan)
     if not levers:
         return continuous
-    run = Search(job, levers, _within_levels(job, levers, optimum)).best()
+    run = rounded_to_levels(job, levers, optimum)
     if _extra(run, optimum) < -_SAME_COST:
         # The levels are a continuous policy too, so they have shown the way to a better optimum.
         with suppress(SolveError):
@@ -46,6 +46,10 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     rows = [("continuous_objective", continuous.objective, ""), ("extra_cost_of_levels", extra, "fraction")]
     summary = pd.concat([result.summary, frames.frame("summary", rows)], ignore_index=True)
     return replace(result, summary=summary, prices=continuous.prices, run=record, _start=continuous._start)
+
+
+def rounded_to_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajectory:
+    return Search(job, levers, _within_levels(job, levers, optimum)).best()
 
 
 def _extra(run: Trajectory, optimum: Optimum) -> float:

@@ -100,11 +100,7 @@ class _Audit:
 
         for name, rule, stored in constraints:
             for expression, at in self._expressions(rule):
-                applies = (
-                    [not is_switched_off(stored, each) for each in np.atleast_1d(samples.real_times[at])]
-                    if not all(each.active for each in stored.values())
-                    else True
-                )
+                applies = self._applies(expression, stored, np.atleast_1d(samples.real_times[at]))
                 yield from self._constraint(name, expression, samples, at, applies)
         elapsed = samples.real_times - self.system.start
         for mark, rule in costs:
@@ -118,6 +114,15 @@ class _Audit:
             yield from self._agreement(f"the limit {cap.key}", limit, samples.cap_limits[place])
         for entry, row, rule in integrals:
             yield from self._agreement(entry.name, rule, samples.rates[row] * samples.speed, samples.x[row])
+
+    def _applies(self, expression: Any, stored: dict[float, Any], times: Array) -> Any:
+        """At each time, whether a constraint is in force: not deactivated, and no limit in the past."""
+        applies: Any = True
+        if not all(each.active for each in stored.values()):
+            applies = np.array([not is_switched_off(stored, each) for each in times])
+        if self.system.today > self.system.start and not _pairs(expression)[0]:
+            applies = applies & (times > self.system.today)
+        return applies
 
     def _term(self, term: Any) -> Rule:
         if id(term) in self.rules.timed:

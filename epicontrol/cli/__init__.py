@@ -16,7 +16,7 @@ from typer.core import TyperGroup
 
 from epicontrol._version import VERSION
 from epicontrol.cli.common import complain, say
-from epicontrol.errors import EpicontrolError, InputError
+from epicontrol.errors import EpicontrolError, SolveError
 from epicontrol.evaluate.memory import rare_collection
 
 _FIRST = ("list", "run", "simulate")
@@ -30,8 +30,8 @@ class _Commands(TyperGroup):
         try:
             return super().invoke(ctx)
         except EpicontrolError as error:
-            complain("Error" if isinstance(error, InputError) else "Not solved", error)
-            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+            complain("Not solved" if isinstance(error, SolveError) else "Error", error)
+            raise typer.Exit(1 if isinstance(error, SolveError) else 2) from None
         except MemoryError as error:
             complain("Not solved", error, "out of memory. Try a shorter horizon, or longer intervals.")
             raise typer.Exit(1) from None

@@ -212,6 +212,8 @@ class System:
     flows: tuple[Flow, ...] = ()
     aftermath: float = 0.0
     """The last part of the time up to `horizon`, in which the controls are idle."""
+    today: float = -np.inf
+    """The end of the scenario's past. The limits that hold at every time bind only from then."""
     open_ended: bool = False
     """Whether the expressions hold after the horizon too. The first signal is then time itself."""
     sign: float = 1.0

@@ -35,6 +35,7 @@ def label_of(view: View, quantity: str) -> str:
         words[f"chance_over_{cap['limit']}"] = f"fresh samples over {view.label(cap['limit'])}"
         words[f"peak_{cap['load']}"] = f"peak of {view.label(cap['load'])}"
         words[f"peak_{cap['load']}_time"] = "time of that peak"
+        words[f"peak_{cap['load']}_from_today"] = f"peak of {view.label(cap['load'])} from today"
         words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
     for control, described in view.layout["controls"].items():
         idle, upper = described["idle"], described["upper"]

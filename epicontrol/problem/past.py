@@ -1,5 +1,10 @@
-"""What a control has already done, and so can no longer be chosen."""
+"""What the controls have already done, and so can no longer be chosen.
 
+The past is closed. It ends today, with the last row of any control's `past`, and whatever no row lists before
+then was idle, or as the scenario fixes it.
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 from math import inf
@@ -7,54 +12,138 @@ from math import inf
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import Array, System
+from epicontrol.declare.system import SX, Array, Limit, Mask, System
 from epicontrol.errors import InputError
+from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_file
-from epicontrol.tables.source import DataFile
+from epicontrol.tables.source import DataFile, tell
 from epicontrol.tables.timetable import TimeTable
 
-OPEN, IDLE = np.nan, inf
+UNLISTED, IDLE = np.nan, inf
 """Marks among a past's values: the table has no row there, or its row has no value."""
 
 
 def read_past(system: System, name: str, file: DataFile, start_date: date | None, interval: float) -> Policy:
     if system.free_horizon is not None:
         raise InputError(f"controls.{name}.past cannot be combined with a free final time.")
-    blank = np.full((len(system.channels), 1), OPEN)
+    blank = np.full((len(system.channels), 1), UNLISTED)
     statics = np.array([static.guess for static in system.statics])
     base = Policy(mesh.merged(system), blank, statics)
-    return from_file(system, file, base, start_date, "past", name, interval)
+    past = from_file(system, file, base, start_date, "past", name, interval)
+    if end_of_past(system, [past]) >= system.until:
+        tell(file.warnings, f"{file.name}: as a past, it reaches the horizon, so nothing is left to choose.")
+    return past
 
 
-def past_values(system: System, past: Policy, channels: list[int], edges: Array) -> Array:
-    """The value that these channels shared on each interval; NaN where it is still to be chosen."""
+def end_of_past(system: System, pasts: Iterable[Policy]) -> float:
+    """The end of the last row, or the start if there is none."""
+    ends = [end for past in pasts for end in past.edges[1:][~np.isnan(past.values).all(axis=0)]]
+    return float(max(ends, default=system.start))
+
+
+def first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, float] | None:
+    """The first stretch before today for which a past has no row."""
+    unlisted = np.isnan(past.values[channels]).any(axis=0) & (past.edges[:-1] < today)
+    if not unlisted.any():
+        return None
+    first = int(unlisted.argmax())
+    return float(past.edges[first]), min(float(past.edges[first + 1]), today)
+
+
+def past_values(
+    system: System, past: Policy | None, channels: list[int], edges: Array, unlisted: Array
+) -> Array:
+    """The value that these channels shared on each interval. `unlisted` holds where no row says."""
+    if past is None:
+        return unlisted
     key, inside = f"controls.{system.channels[channels[0]].name}.past", mesh.middles(edges)
     lower, upper, idle = (each[channels] for each in bounds(system, edges))
     values = past.values[channels][:, mesh.containing(past.edges, inside)]
     values = np.where(values == IDLE, idle, values)
-    for row, column in np.argwhere((values < lower - 1e-9) | (values > upper + 1e-9))[:1]:
+    if len(outside := np.argwhere((values < lower - 1e-9) | (values > upper + 1e-9))):
+        row, column = outside[0]
         raise InputError(
             f"{key} is {values[row, column]:g} at time {edges[column]:g}, outside the model's range of "
             f"{lower[row, column]:g} to {upper[row, column]:g}."
         )
-    if not np.allclose(values, values[0], equal_nan=True):
+    values = np.where(np.isnan(values), unlisted, np.clip(values, lower, upper))
+    if not np.allclose(values, values[0]):
         raise InputError(f'{key} differs between groups that share one value. Set groups = "each".')
-    return np.clip(values, lower, upper)[0]
+    return values[0]
 
 
-def with_caps_from(system: System, today: float) -> System:
-    """Hard caps bind only from `today`, as nothing can mend an earlier excess. Results still report it."""
-    hard = {cap.key for cap in system.caps if cap.hard}
-    if not hard or not system.start < today < system.horizon:
+def held_since(values: Array, edges: Array, today: float) -> tuple[float, float]:
+    """The value that a lever has as the past ends, and the time at which it took it."""
+    done = values[mesh.middles(edges) < today]
+    changes = np.flatnonzero(np.diff(done, prepend=np.nan) != 0)
+    return float(done[-1]), float(edges[changes[-1]])
+
+
+def still_to_last(values: Array, edges: Array, opens: Mask, today: float, least: float) -> Mask:
+    """The intervals over which today's value must stay, to last `least`. It may change at `opens`."""
+    until = held_since(values, edges, today)[1] + least * (1 - 1e-9)
+    if until <= today:
+        return np.zeros(len(opens), dtype=bool)
+    released = np.logical_or.accumulate(opens & (edges[:-1] >= until))
+    return (mesh.middles(edges) > today) & ~released
+
+
+def with_switch_at(system: System, time: float) -> tuple[System, SX]:
+    """The system with one more signal, which is 0 before this time and 1 from then on; and its symbol."""
+    switch, table = ca.SX.sym("switch"), TimeTable((system.start, time), (0.0, 1.0), steps=True)
+    return replace(system, w=ca.vertcat(system.w, switch), signals=(*system.signals, table)), switch
+
+
+def with_limits_from(system: System, today: float) -> System:
+    """Limits bind only from `today`, as nothing can mend an earlier excess. Results still report a cap's."""
+    if not system.start < today < system.horizon:
         return system
-    binding = ca.SX.sym("binding")
-    return replace(
-        system,
-        w=ca.vertcat(system.w, binding),
-        signals=(*system.signals, TimeTable((system.start, today), (0.0, 1.0), steps=True)),
-        limits=tuple(
-            replace(limit, load=binding * limit.load) if limit.name in hard else limit
-            for limit in system.limits
-        ),
-    )
+    system, caps = replace(system, today=today), {cap.key for cap in system.caps}
+    if not any(each.at is None and not each.equality for each in system.limits):
+        return system
+    system, binding = with_switch_at(system, today)
+
+    def from_today(limit: Limit) -> Limit:
+        if limit.at is not None or limit.equality:
+            return limit
+        # In the past the load is put well inside its bound, where a solver has no use for it.
+        inside = 0 if limit.name in caps else limit.bound - ca.fabs(limit.bound)
+        return replace(limit, load=binding * limit.load + (1 - binding) * inside)
+
+    return replace(system, limits=tuple(map(from_today, system.limits)))
+
+
+def with_past(plan: Plan, policy: Policy) -> Policy:
+    """The policy, with what was done before today in place of its own values then."""
+    if plan.past_end <= plan.system.start:
+        return policy
+    edges = mesh.merged(plan.system, plan.edges, policy.edges)
+    done, own = plan.policy(plan.lower).on(edges), policy.on(edges)
+    return replace(own, values=np.where(mesh.middles(edges) < plan.past_end, done.values, own.values))
+
+
+def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
+    """Notes and warnings on what the past means for the plan."""
+    system, notes, warnings = plan.system, [], []
+    if plan.past_end <= system.start:
+        return notes, warnings
+    notes += [f"The past ends on {system.time_unit} {plan.past_end:g}.", *plan.assumed_idle]
+    if system.limits:
+        notes.append("Limits bind from the end of the past. An earlier excess is reported, not forbidden.")
+    for lever, values in zip(plan.levers, plan.lower, strict=True):
+        budget, used = lever.settings.budget, used_by(values, plan.edges, plan.past_end)
+        if isinstance(budget, float) and np.isfinite(budget) and used:
+            whose = "" if lever.group == "all" else f" for {lever.group}"
+            said = f"The past has used {used:.4g} of controls.{lever.name}.budget{whose}, which is {budget:g}"
+            if used < budget:
+                notes.append(f"{said}.")
+            else:
+                warnings.append(f"{said}, so none is left. A budget counts from the start.")
+    return notes, warnings
+
+
+def used_by(values: Array, edges: Array, today: float) -> float:
+    """How much of its budget a lever has used before today."""
+    done = mesh.middles(edges) < today
+    return float(values[done] @ np.diff(edges)[done])

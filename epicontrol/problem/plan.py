@@ -38,8 +38,16 @@ class Plan:
     """NaN where the scenario gives none."""
     statics: Array
     scheduled_guess: bool = False
-    today: float = -np.inf
-    """The end of the past, from which hard caps bind."""
+    past_end: float = -np.inf
+    """Every lever is settled until then. With no past, it is the start."""
+    assumed_idle: tuple[str, ...] = ()
+    """A sentence for each control whose past is not listed in full."""
+
+    @property
+    def today(self) -> float:
+        """The time from which limits bind and outcomes count. A past that fills all the time counts whole."""
+        system = self.system
+        return max(self.past_end, system.start) if self.past_end < system.horizon else system.start
 
     @property
     def free(self) -> NDArray[np.bool_]:
@@ -68,16 +76,13 @@ class Plan:
         return Policy(self.edges, values[self.owners], self.statics if statics is None else statics)
 
     def resting(self) -> Policy:
-        """No intervention, other than the controls that the scenario or the model fixes."""
+        """No intervention, other than the past and the controls that the scenario or the model fixes."""
         values, pinned = bounds(self.system, self.edges)[2], self.policy(self.lower).values
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
                 values[list(lever.channels)] = pinned[list(lever.channels)]
-        for lever, free in zip(self.levers, self.free, strict=True):
-            if lever.settings.past is not None:
-                cells = np.ix_(lever.channels, ~free)
-                values[cells] = pinned[cells]
-        return Policy(self.edges, values, self.statics)
+        over = mesh.middles(self.edges) < self.past_end
+        return Policy(self.edges, np.where(over, pinned, values), self.statics)
 
     def values_of(self, policy: Policy) -> Array:
         """The nearest values that this plan allows."""

@@ -1,6 +1,6 @@
 """Apply a scenario's control settings: who shares a value, when it may change, and within what limits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import date
 from typing import Any, Final
@@ -12,11 +12,20 @@ from numpy.typing import NDArray
 from epicontrol.declare.system import Array, Limit, Price, State, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
-from epicontrol.problem.past import past_values, read_past, with_caps_from
+from epicontrol.problem.past import (
+    end_of_past,
+    first_gap,
+    held_since,
+    past_values,
+    read_past,
+    still_to_last,
+    used_by,
+    with_limits_from,
+)
 from epicontrol.problem.plan import Lever, Plan
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds, channels_of, from_file, idle_policy
+from epicontrol.simulation.policy import Policy, before_start, bounds, channels_of, from_file, idle_policy
 from epicontrol.tables.source import DataFile
 
 _SCHEDULES: Final = ("fixed", "guess")
@@ -58,19 +67,21 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     closed = _closed(system, edges)
     rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
-    settled = np.zeros(lower.shape, dtype=bool)
-    for row, lever in enumerate(levers):
-        if lever.name in pasts:
-            values = past_values(system, pasts[lever.name], list(lever.channels), edges)
-            settled[row] = known = ~np.isnan(values) & (edges[:-1] < system.until)
-            lower[row, known] = upper[row, known] = values[known]
-    # The past ends where it has no more rows, or where any lever is free.
-    today = edges[np.argmin(np.append(settled.any(axis=0) & (lower == upper).all(axis=0), False))]
     changes = np.array(
         [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids], dtype=bool
-    )
+    ).reshape(lower.shape)
+    today = end_of_past(system, pasts.values())
+    if today > system.start:
+        # A stepped model's past ends with the last step that it covers.
+        today = float(edges[np.count_nonzero(mesh.middles(edges) < today)])
+    for row, lever in enumerate(levers if today > system.start else ()):
+        unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
+        done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
+        lower[row], upper[row] = _bounds_after(
+            done, today, lever, edges, changes[row], lower[row], upper[row]
+        )
     pinned = lower == upper
-    changes = changes.reshape(pinned.shape) | pinned | np.roll(pinned, 1, axis=1)
+    changes = changes | pinned | np.roll(pinned, 1, axis=1)
     for row, opens in enumerate(changes):
         block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
         lower[row], upper[row] = (
@@ -80,7 +91,7 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
-        _with_budgets(with_caps_from(system, today), levers),
+        _with_budgets(with_limits_from(system, today), levers, [used_by(row, edges, today) for row in lower]),
         tuple(levers),
         edges,
         lower,
@@ -90,8 +101,49 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         guess,
         statics,
         bool(guesses),
-        float(today) if today < system.horizon else system.start,
+        today,
+        tuple(dict.fromkeys(_assumed_idle(system, levers, pasts, today))),
     )
+
+
+def _assumed_idle(
+    system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
+) -> Iterator[str]:
+    for lever in levers if today > system.start else ():
+        if _is_fixed(system, lever):
+            continue
+        if lever.settings.past is None:
+            yield f"{lever.name} has no past, so it was idle until {system.time_unit} {today:g}."
+        elif gap := first_gap(pasts[lever.name], today, list(lever.channels)):
+            yield (
+                f"{lever.settings.past.name} leaves out part of the past of {lever.name}, first from "
+                f"{system.time_unit} {gap[0]:g} to {gap[1]:g}. It was idle wherever there is no row."
+            )
+
+
+def _is_fixed(system: System, lever: Lever) -> bool:
+    return lever.settings.fixed is not None or system.channels[lever.channels[0]].fixed is not None
+
+
+def _bounds_after(
+    done: Array,
+    today: float,
+    lever: Lever,
+    edges: Array,
+    opens: NDArray[np.bool_],
+    lower: Array,
+    upper: Array,
+) -> tuple[Array, Array]:
+    """A lever's bounds once it has `done` this until today, which may commit a level or use up a budget."""
+    settings, over = lever.settings, mesh.middles(edges) < today
+    lower, upper = np.where(over, done, lower), np.where(over, done, upper)
+    if isinstance(settings.budget, float) and used_by(done, edges, today) >= settings.budget:
+        upper = np.where(lower == 0, lower, upper)
+    level = held_since(done, edges, today)[0]
+    if settings.min_duration and level in (settings.levels or ()):
+        held = still_to_last(done, edges, opens, today, settings.min_duration) & (lower < upper)
+        lower, upper = np.where(held, level, lower), np.where(held, level, upper)
+    return lower, upper
 
 
 def _grid(system: System, interval: float) -> Array:
@@ -148,8 +200,7 @@ def _switches(policy: Policy) -> Array:
 def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
     """Where each channel must stay idle: before its start, in the aftermath, or while its cap is zero."""
     inside = mesh.middles(edges)
-    starts = np.array([-np.inf if channel.start is None else channel.start for channel in system.channels])
-    closed = (inside < starts.reshape(-1, 1)) | (inside > system.until)
+    closed = before_start(system, edges) | (inside > system.until)
     for cap in system.caps:
         if cap.hard and ca.depends_on(cap.load, system.u):
             signals = system.signal_values(edges[:-1], inside)
@@ -210,12 +261,16 @@ def _rows(
     return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, given("guess", None)]
 
 
-def _with_budgets(system: System, levers: list[Lever]) -> System:
-    """Each budget is one more state, the time integral, with a priced limit at the horizon."""
-    for lever in levers:
+def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
+    """Each budget is one more state, the time integral, with a priced limit at the horizon.
+
+    What the past has `spent` counts. If that is too much, nothing can mend it, and nothing is left.
+    """
+    for lever, past in zip(levers, spent, strict=True):
         budget = lever.settings.budget
         if not isinstance(budget, float) or np.isinf(budget):
             continue
+        budget = max(budget, past) if past else budget
         key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:

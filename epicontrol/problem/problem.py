@@ -14,6 +14,7 @@ from epicontrol.declare.marks import marks_of
 from epicontrol.declare.system import System, column
 from epicontrol.errors import InputError
 from epicontrol.evaluate.memory import rare_collection
+from epicontrol.problem.past import describe_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.scenario.scenario import Scenario, for_python_model, load
@@ -32,7 +33,6 @@ _FIXED_BY_BUILDING = (
     "extends",
     "uncertainty",
 )
-_PAST_IS_EXEMPT = "Hard caps bind from the end of the past. An earlier excess is reported, not forbidden."
 _CONTROL_FILES = ("fixed", "guess", "past")
 _SAMPLES = np.linspace(0, 1, 1001)
 
@@ -98,15 +98,15 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
     modified = given_model and (
         marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
     )
-    exempt = any(cap.hard for cap in system.caps) and any(lever.settings.past for lever in plan.levers)
+    notes, warnings = describe_past(plan)
     schedules = [getattr(each, key) for each in controls.values() for key in _CONTROL_FILES]
     problem = Problem(
         scenario,
         system,
         plan,
         modified,
-        (*marks.notes, *[_PAST_IS_EXEMPT] * exempt),
-        tuple(marks.warnings),
+        (*marks.notes, *notes),
+        (*marks.warnings, *warnings),
         began,
         time.perf_counter() - began,
     )

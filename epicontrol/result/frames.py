@@ -42,7 +42,7 @@ def summary(course: EpidemicSeries, plan: Plan, later: Iterable[SummaryRow] = ()
         for cost, value in zip(system.costs, run.costs, strict=True)
     ]
     rows += outcomes(course)
-    rows += [*_efforts(course, plan), *later]
+    rows += [*_peaks_from_today(course, plan.today), *_efforts(course, plan), *later]
     rows += [
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
@@ -60,6 +60,17 @@ def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
             if unit == "share" and system.persons
             else (name, value, unit)
         )
+
+
+def _peaks_from_today(course: EpidemicSeries, today: float) -> Iterator[SummaryRow]:
+    """With a past, each load's peak in the time that its cap binds, which includes any aftermath."""
+    system = course.system
+    units = {series.name: series.unit for series in system.series}
+    for cap, load in zip(system.caps, course.loads, strict=True) if today > system.start else ():
+        peak, unit = load[course.run.columns_at(today) :].max(), units[cap.key.removeprefix("parameters.")]
+        if unit == "share" and system.persons:
+            peak, unit = peak * system.persons, "people"
+        yield f"peak_{cap.series}_from_today", peak, unit
 
 
 def _outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:

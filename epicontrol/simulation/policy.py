@@ -9,7 +9,7 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import Array, System
+from epicontrol.declare.system import Array, Mask, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
@@ -56,10 +56,18 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
 
 
 def within_bounds(system: System, policy: Policy) -> Policy:
-    """The policy, cut to the bounds of the controls, which may depend on parameters."""
-    policy = policy.on(mesh.merged(system, policy.edges, system.breakpoints))
-    lower, upper, _ = bounds(system, policy.edges)
-    return replace(policy, values=np.clip(policy.values, lower, upper))
+    """The policy, cut to the bounds and the starts of the controls, which may depend on parameters."""
+    starts = [] if system.step else [each.start for each in system.channels if each.start is not None]
+    policy = policy.on(mesh.merged(system, policy.edges, system.breakpoints, starts))
+    lower, upper, idle = bounds(system, policy.edges)
+    too_early = before_start(system, policy.edges) & (mesh.middles(policy.edges) > system.today)
+    return replace(policy, values=np.where(too_early, idle, np.clip(policy.values, lower, upper)))
+
+
+def before_start(system: System, edges: Array) -> Mask:
+    """For each channel and interval, whether the model does not have that control yet."""
+    starts = np.array([-np.inf if channel.start is None else channel.start for channel in system.channels])
+    return mesh.middles(edges) < starts.reshape(-1, 1)
 
 
 def idle_policy(system: System) -> Policy:

@@ -1,6 +1,7 @@
 """Policies, and other values that change over time."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,6 +19,7 @@ from epicontrol.tables.timetable import TimeTable
 
 _CONTROL = ("control", "controle", "commande", "intervention")
 _GROUP = ("group", "age group", "age", "groupe", "groupe d age", "classe d age", "tranche d age")
+_LENGTH = re.compile(r"(duration|duree|dauer|length)( (in |en )?(days|weeks|jours|semaines))?$")
 _LAST_DAY_ADVICE = (
     'A row stops as its end begins. If the end is its last day, head the column "end (included)".'
 )
@@ -212,6 +214,11 @@ def _read_timed(file: Source | Grid) -> Table:
     # An unknown first column could be row numbers, which must not pass for times.
     if role_of(bare(table.header[table.key])) not in ("start", "time"):
         raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
+    lengths = [title for title in table.header if _LENGTH.match(bare(title))]
+    if lengths and find_end(table) is None:
+        raise InputError(
+            f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
+        )
     # The group `all` does not make a total of a row that has lost its start.
     if (group := table.find(_GROUP)) is not None:
         lost = [row for row in table.totals if not row.cells[table.key] and words(row.cells[group]) == "all"]

@@ -166,8 +166,9 @@ class Formulation:
             cost = ca.SX(sum(each.weight * each.value for each in system.costs if not each.peak))
         for place, peak in enumerate(self._peaks, len(system.statics)):
             cost += peak.weight * statics[place]
-            limits.append(Limit(peak.name, peak.value, statics[place]))
-            sizes.append(self.static_scale[place])
+            for value in _rivals(peak.value):
+                limits.append(Limit(peak.name, value, statics[place]))
+                sizes.append(self.static_scale[place])
         for row, size in must_stay_positive(plan, references):
             limits.append(Limit("positive", -system.x[row], ca.SX(0)))
             sizes.append(size)
@@ -240,3 +241,8 @@ class Formulation:
             slope = at_zero - rows(k, s + (np.arange(self.ns) == place))
             s[place] = (at_zero[slope > 0] / slope[slope > 0]).max(initial=0.0)
         return k, np.clip(s, self.static_lower, self.static_upper)
+
+
+def _rivals(value: SX) -> list[SX]:
+    """The things of which a value is the largest. A peak is above each of them, and that has no corner."""
+    return [*_rivals(value.dep(0)), *_rivals(value.dep(1))] if value.is_op(ca.OP_FMAX) else [value]

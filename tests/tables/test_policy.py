@@ -46,6 +46,7 @@ def test_wide_form():
         ("start,value\n0,1\nlater,high", 'row 3, column start: "later"'),
         ("start,control,value\n0,c,1\n7,,1", "row 3, column control: is empty"),
         ("start,value\n0,1\n7;0.5\n9,1", 'row 3, column start: "7;0.5"'),
+        ("start,duration,value\n0,14,1", "column duration: .* Give a column end"),
         ("row,value\n0,1", "start or time"),
     ],
 )

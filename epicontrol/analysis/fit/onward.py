@@ -8,6 +8,7 @@ import pandas as pd
 
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.declare.system import System
+from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import Scenario, load
@@ -31,6 +32,12 @@ def onward_scenario(
     """The scenario with its `history`, and warnings about hard caps that it is too late to keep."""
     onward = load(scenario, overrides)
     plan = prepare(onward, {"uncertainty": None}).plan
+    if any(each.past for each in scenario._settings.controls.values()):
+        given = prepare(scenario, {"uncertainty": None}).plan
+        if given.past_end > today:
+            # Measures are known for later days than the data are.
+            onward = load(onward, _pasts(plan.system, with_past(plan, given.resting()), given.past_end))
+            plan, today = prepare(onward, {"uncertainty": None}).plan, given.past_end
     caps, relief, strongest = _unavoidable_excess(plan, today)
     if not caps:
         return onward, []

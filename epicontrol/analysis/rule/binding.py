@@ -10,6 +10,7 @@ from epicontrol.analysis.rule.alert import Rule
 from epicontrol.declare.system import SX, Array, Indices, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.problem.family import Member
+from epicontrol.problem.past import still_to_last
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.labels import groups_within
@@ -110,9 +111,21 @@ class ReviewTimes:
 
     @classmethod
     def of(cls, plan: Plan, rule: Rule) -> "ReviewTimes":
-        """Reviews begin when the control is free, and end when a new level could not last long enough."""
-        system = plan.system
-        first = plan.edges[plan.free[levers_of(plan, rule.control)].any(axis=0).argmax()]
+        """Reviews begin when the control is free, and end when a new level could not last long enough.
+
+        What the past has entered must first have lasted long enough too.
+        """
+        system, rows = plan.system, levers_of(plan, rule.control)
+        free = plan.free[rows].any(axis=0)
+        for row in rows if plan.past_end > system.start else ():
+            free &= ~still_to_last(
+                plan.lower[row], plan.edges, plan.changes[row], plan.past_end, rule.min_duration
+            )
+        if not free.any():
+            raise InputError(
+                f"the rule's min_duration keeps {rule.control} at its past level until the horizon."
+            )
+        first = plan.edges[free.argmax()]
         times = mesh.merged(system, first + mesh.regular(system, rule.every) - system.start)
         last = system.until - rule.min_duration + (1e-9 if rule.min_duration else -1e-9) * rule.every
         later = times[(times > first + rule.every / 2) & (times <= last)]
@@ -129,6 +142,11 @@ class Schedule:
         rest = resting.on(plan.edges).values
         ruled = np.array([[channel.name == control] for channel in plan.system.channels])
         lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
+        if plan.past_end > plan.system.start:
+            # Until the first review, the control stays as the past left it.
+            over, waiting = (mesh.middles(plan.edges) < time for time in (plan.past_end, reviews[0]))
+            left = np.clip(lower[:, over][:, -1:], lower, upper)
+            lower, upper = np.where(waiting, left, lower), np.where(waiting, left, upper)
         jumps = plan.edges[1:-1][np.diff(np.vstack([lower, upper])).any(axis=0)]
         self.edges = mesh.merged(plan.system, jumps, reviews)
         inside = mesh.middles(self.edges)

@@ -9,6 +9,7 @@ import pandas as pd
 from epicontrol.analysis.uncertainty import futures, outcomes, variants
 from epicontrol.analysis.uncertainty.futures import Future
 from epicontrol.errors import InputError, SolveError
+from epicontrol.problem.past import with_past
 from epicontrol.problem.problem import Problem
 from epicontrol.result.what_if import nearby
 from epicontrol.simulation import mesh
@@ -39,7 +40,7 @@ class PolicyReplay:
         self._family = variants.simulators(self.problem, names)
 
     def course(self, simulator: Simulator, delay: float = 0.0, compliance: float = 1.0) -> EpidemicSeries:
-        """The policy carried out late or in part. Fixed spells, such as the past, stay if any is free."""
+        """The policy carried out late or in part. The past stays, and so do fixed spells if any is free."""
         plan, policy = self.problem.plan, self.policy
         if not delay and compliance == 1:
             return variants.followed(simulator, policy)
@@ -54,7 +55,7 @@ class PolicyReplay:
             values = np.where(
                 np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
             )
-        return variants.followed(simulator, Policy(edges, values, policy.statics))
+        return variants.followed(simulator, with_past(plan, Policy(edges, values, policy.statics)))
 
     def outcome(self, course: EpidemicSeries) -> outcomes.Outcome:
         return outcomes.outcome(course, self.problem.plan)

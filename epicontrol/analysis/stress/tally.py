@@ -27,8 +27,7 @@ class Watch:
 
     def __init__(self, people: People, plan: Plan, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
-        has_past = any(lever.settings.past for lever in plan.levers)
-        self._today = outcomes.first_choice(plan) if has_past else system.start
+        self._today = plan.today
         self.curves = self._curves()
         """By name and unit."""
         costs, caps = [each.value for each in system.costs], system.caps

@@ -47,10 +47,10 @@ def solve_point(point: Point, start: Start | None) -> Outcome:
             raise point.scenario
         problem = prepare(point.scenario).reweighted(point.weights)
         result = _solved(problem, start)
-    except InputError as error:
-        return Outcome("invalid", " ".join(map(str, error.args)))
     except SolveError as error:
         return Outcome("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
+    except InputError as error:
+        return Outcome("invalid", " ".join(map(str, error.args)))
     except Exception as error:  # Whatever stops one point, the others go on.
         return Outcome("failed", f"{type(error).__name__}: {error}")
     found = result._start if _good_start(problem, result._start) else None

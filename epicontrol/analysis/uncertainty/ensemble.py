@@ -15,7 +15,7 @@ from epicontrol.analysis.uncertainty.risk import Held, RiskSearch
 from epicontrol.api import assemble, core
 from epicontrol.api.result import Result
 from epicontrol.declare.combine import member_key
-from epicontrol.errors import SolveError
+from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.simulation.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
@@ -108,7 +108,8 @@ def _no_worse_than(
 ) -> Result:
     """Optima are local. If another problem's policy beats this one's own, solve again from there."""
     sign = problem.system.sign
-    with suppress(SolveError):
+    # A policy outside this problem's bounds is no rival.
+    with suppress(SolveError, InputError):
         runs = [course.run for course in replay(variants.policy_of(problem, rival))]
         gain = sign * (found.objective - np.mean([run.objective for run in runs]))
         feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE

@@ -14,12 +14,12 @@ from epicontrol.api.result import Result
 from epicontrol.audit.audit import audit
 from epicontrol.declare.build import explaining
 from epicontrol.declare.combine import member_key, member_tag, stacked
-from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE, Check, check_trajectory
-from epicontrol.simulation.policy import Policy, idle_policy
+from epicontrol.simulation.policy import Policy, bounds, idle_policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.job import Optimum
@@ -57,6 +57,29 @@ class Members:
         usual = futures.members(futures.uncertainty_of(problem.scenario))
         self.counted = len(usual)
         self._add(usual)
+        self.warnings = self._about_shared_bounds()
+
+    def _about_shared_bounds(self) -> list[str]:
+        """One plan must lie within every member's bounds, and its rest must be every member's idle value."""
+        problem, edges = self._problem, self._problem.plan.edges
+        found = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
+        differs = ~np.isclose(found, found[0]).all(axis=(0, 3))
+        names = ", ".join(futures.uncertainty_of(problem.scenario).names)
+        warnings = []
+        for name in problem.system.control_labels:
+            own = [channel.name == name for channel in problem.system.channels]
+            *ends, idle = differs[:, own].any(axis=1)
+            if idle and (problem.system.aftermath or problem.plan.past_end > problem.system.start):
+                raise InputError(
+                    f"{problem.scenario._place('uncertainty')}: varying {names} moves the idle value of "
+                    f"{name}, so one plan cannot leave it idle in every member, as a past or aftermath does."
+                )
+            if any(ends) or idle:
+                warnings.append(
+                    f"Varying {names} moves the bounds or the idle value of {name}. One plan gives it the "
+                    "same values in every member, within the bounds of all of them."
+                )
+        return warnings
 
     @property
     def joined_samples(self) -> list[Future]:
@@ -141,7 +164,9 @@ class Members:
             "states and the other figures are for the scenario's own parameters."
         )
         summary = self._with_mean_costs(result.summary, courses)
-        return outcomes.extended(replace(result, summary=summary, baseline_summary=baseline), {}, [note])
+        return outcomes.extended(
+            replace(result, summary=summary, baseline_summary=baseline), {}, [note], self.warnings
+        )
 
     def _with_mean_costs(self, summary: pd.DataFrame, courses: list[EpidemicSeries]) -> pd.DataFrame:
         if summary.empty:

@@ -35,8 +35,7 @@ def cap_name(cap: Cap) -> str:
 def outcome(course: EpidemicSeries, plan: Plan) -> Outcome:
     """The objective, deaths, and the highest use of each capacity from today. All count any aftermath."""
     found = {"objective": course.run.objective}
-    has_past = any(lever.settings.past for lever in plan.levers)
-    ahead = course.run.times >= (first_choice(plan) if has_past else plan.system.start)
+    ahead = course.run.times >= plan.today
     if dead := course.counted("dead"):
         found["deaths"] = (
             float(sum(row[-1] - row[0] for _, row in dead)) * _in_people(course, dead[0][0].unit)[0]

@@ -10,7 +10,12 @@ from epicontrol.solvers.tiers.response import Tiered
 
 
 def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
-    """The usual checks, and the rules of the levels as read from the replayed policy."""
+    """The usual checks, and those of the levels."""
+    return [*check_trajectory(run), *checks_of_levels(plan, levers, run)]
+
+
+def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
+    """The rules of the levels, as read from the replayed policy."""
     values = run.policy.on(plan.edges).values
     worst: dict[str, float] = {}
     times = real_time(plan.system, run.policy.statics, plan.edges)
@@ -24,6 +29,10 @@ def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
             # A stay that fills all the time in which the lever is free cannot be longer.
             open_at = np.concatenate([[False], free, [False]])
             chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
+            # A level that the past has entered counts too, if a choice follows it.
+            ends_ahead = (times[cuts[1:]] >= plan.past_end) & (times[cuts[:-1]] < plan.past_end)
+            followed = np.append(np.logical_or.accumulate(free[::-1])[::-1], False)[cuts[1:]]
+            chosen |= ends_ahead & followed & np.isin(row[cuts[:-1]], lever.levels)
             shortest = np.diff(times[cuts])[chosen].min(initial=settings.min_duration)
             errors[f"shortfall of {key}.min_duration"] = 1 - shortest / settings.min_duration
         if settings.max_change:
@@ -32,4 +41,4 @@ def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
                 steps.max(initial=0) / (settings.max_change * own.interval) - 1
             )
         worst |= {name: max(float(error), worst.get(name, 0.0)) for name, error in errors.items()}
-    return [*check_trajectory(run), *(Check("limit", name, error, 1e-6) for name, error in worst.items())]
+    return [Check("limit", name, error, 1e-6) for name, error in worst.items()]
