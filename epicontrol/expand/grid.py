@@ -49,6 +49,9 @@ class TimePoints:
         if scheme == "legendre":
             weights = np.pad(weights, ((0, 0), (1, 0)))
         self.weights = np.pad(weights.ravel(), (1, 0) if scheme == "radau" else (0, 1))
+        if scheme != "forward":
+            for timed in self.of_kind(DerivativeVar):
+                self._write_as_integrals(timed, np.array(nodes, dtype=float), scheme)
         self.new = sorted(set(self.times) - set(self.declared))
         for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Constraint):
             for key in timed.keys:
@@ -69,6 +72,33 @@ class TimePoints:
             return known[key](time)
 
         timed.component._rule = Initializer(rule)
+
+    def _write_as_integrals(self, timed: Timed, nodes: Array, scheme: str) -> None:
+        """Restate a derivative's collocation equations as x(t) = x(start) + h Σ a ẋ, with the same solutions.
+
+        Pyomo writes ẋ = Σ a x / h, whose largest coefficients lie on earlier values. MUMPS scales a matrix
+        by its largest entries, so its factors drift apart with each interval. A constraint that joins early
+        and late times, such as a budget, then makes the matrix look singular to Ipopt 3.13.
+        """
+        slope = timed.component
+        if len(slope.get_continuousset_list()) > 1:
+            return  # A second derivative keeps Pyomo's own equations.
+        state, block = slope.get_state_var(), slope.parent_block()
+        equations = [block.component(f"{slope.local_name}_disc_eq")] * len(nodes)
+        ends = nodes
+        if scheme == "legendre":
+            equations.append(block.component(f"{state.local_name}_{self.time.local_name}_cont_eq"))
+            ends = np.append(nodes, 1.0)
+        rows = [(end * quadrature_weights(nodes / end)).tolist() for end in ends]
+        for key in timed.keys:
+            for first in range(0, len(self.times) - 1, len(ends)):
+                start, *later = self.times[first : first + len(ends) + 1]
+                length, before = later[-1] - start, state[timed.index(key, start)]
+                slopes = [slope[timed.index(key, time)] for time in later[: len(nodes)]]
+                for time, equation, row in zip(later, equations, rows, strict=True):
+                    index = timed.index(key, time)
+                    rise = sum(length * weight * each for weight, each in zip(row, slopes, strict=True))
+                    equation[index].set_value(state[index] == before + rise)
 
     def _carry_state(self, timed: Timed, key: Key) -> None:
         stored = timed.stored(key, self.declared)

@@ -30,6 +30,19 @@ def test_a_plain_model_keeps_its_components_and_gets_exact_integrals(tank, schem
     assert solved(m) == pytest.approx(math.tanh(1) + 0.2, rel=2e-5)
 
 
+@pytest.mark.parametrize(("scheme", "points"), [("radau", 1), ("radau", 3), ("legendre", 1), ("legendre", 4)])
+def test_the_collocation_equations_are_exact_for_a_polynomial_of_their_degree(tank, scheme, points):
+    m = tank(horizon=2, points=[0.33])
+    ec.control(m.u, interval=1)
+    ec.discretise(m, {"solver.scheme": scheme, "solver.points": points})
+    for t in m.t:
+        m.x[t], m.dx[t] = (1 + t) ** points, points * (1 + t) ** (points - 1)
+    equations = [*m.dx_disc_eq.values(), *(m.component("x_t_cont_eq") or {}).values()]
+    assert len(equations) == len(m.t) - 1
+    # Pyomo rounds the times to six decimals.
+    assert max(abs(pyo.value(each.body)) for each in equations) < 1e-4
+
+
 def test_it_starts_from_a_simulation():
     m = ec.discretise(CASES / "sum_over_slice")
     assert max(abs(pyo.value(each.body)) for each in m.eq_I.values()) < 1e-9
