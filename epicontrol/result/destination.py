@@ -2,14 +2,18 @@
 
 A folder's `run.json` lists each file that we wrote with its checksum. Only a file that still matches
 that list is ever replaced or removed.
+
+While files are being replaced there is no `run.json`, so nothing reads the folder as whole. A journal
+lists the old and new files instead, so that the next run knows them as ours if this one is killed.
 """
 
 import hashlib
 import json
 import os
+import secrets
+import shutil
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +24,7 @@ from epicontrol._version import VERSION
 from epicontrol.errors import InputError
 
 RECORD = "run.json"
+JOURNAL = ".epicontrol.unfinished.json"
 _STAGING = ".epicontrol-"
 
 
@@ -32,7 +37,7 @@ def check_writable(folder: Path, kind: str = "analysis", names: Iterable[str] = 
         home = _nearest_existing(folder)
         if not home.is_dir():
             raise InputError(f"{home}: is a file, so {folder} cannot be a folder. Choose another folder.")
-        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=home):
+        with _scratch_in(home):
             _replaceable(folder, kind, names)
 
 
@@ -44,24 +49,28 @@ def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
         _explained(folder),
         # Exiting unwinds the stack, and so removes the staging folder; plain termination would not.
         _handling([signal.SIGTERM], lambda number, _: sys.exit(128 + number)),
-        tempfile.TemporaryDirectory(prefix=_STAGING, dir=_nearest_existing(folder)) as scratch,
+        _scratch_in(_nearest_existing(folder)) as scratch,
     ):
-        staged = Path(scratch, "new")
+        staged = scratch / "new"
         staged.mkdir()
         yield staged
-        names = _sign(staged, kind)
+        new = _sign(staged, kind)
         with _uninterrupted():
             if folder.exists():
-                _swap(folder, _replaceable(folder, kind, names), staged, names)
+                _swap(folder, kind, _replaceable(folder, kind, new), staged, new)
             else:
                 folder.parent.mkdir(parents=True, exist_ok=True)
                 staged.rename(folder)
 
 
 def earlier_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's `run.json`, if we wrote it."""
+    """The folder's `run.json` if we wrote it, or else the journal of a replacement that was cut short."""
+    return _read_listing(folder / RECORD) or _read_listing(folder / JOURNAL)
+
+
+def _read_listing(path: Path) -> dict[str, Any] | None:
     try:
-        record = json.loads((folder / RECORD).read_bytes())
+        record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
     ours = isinstance(record, dict) and "epicontrol_version" in record
@@ -80,12 +89,26 @@ def _nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder, *folder.parents) if os.path.lexists(path))
 
 
+@contextmanager
+def _scratch_in(home: Path) -> Iterator[Path]:
+    """Give a temporary folder with the permissions of any other.
+
+    One from `tempfile` is for its owner alone, and on Windows files keep that when they are moved out.
+    """
+    scratch = home / f"{_STAGING}{secrets.token_hex(6)}"
+    try:
+        scratch.mkdir()
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 def _checksum(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _sign(staged: Path, kind: str) -> list[str]:
-    """Add the list of files to the record. The record comes last, as the mark of a whole folder."""
+def _sign(staged: Path, kind: str) -> dict[str, str]:
+    """Add the files' checksums to the record, and return them. The record's own comes last."""
     path = staged / RECORD
     record = json.loads(path.read_bytes()) if path.exists() else {}
     files = sorted(file for file in staged.rglob("*") if file.is_file() and file != path)
@@ -93,11 +116,11 @@ def _sign(staged: Path, kind: str) -> list[str]:
     record.setdefault("epicontrol_version", VERSION)
     text = json.dumps({**record, "kind": kind, "files": listed}, indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
-    return [*listed, RECORD]
+    return {**listed, RECORD: _checksum(path)}
 
 
-def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> list[str]:
-    """Our earlier files, as we left them. Raises if anything else is in the way of `names`."""
+def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str]:
+    """The checksums of our earlier files, the record first. Raises if another is in the way of `names`."""
     record = earlier_record(folder)
     if record is not None and record.get("kind") != kind:
         raise InputError(
@@ -105,11 +128,13 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> list[str]:
             "Choose another folder."
         )
     listed = record["files"] if record else {}
-    ours = [RECORD] * (record is not None) + [
-        name
-        for name, checksum in listed.items()
-        if is_inside(folder, name) and (folder / name).is_file() and _checksum(folder / name) == checksum
-    ]
+    ours = {RECORD: _checksum(folder / RECORD)} if _read_listing(folder / RECORD) else {}
+    for name, known in listed.items():
+        if is_inside(folder, name) and (folder / name).is_file():
+            checksum = _checksum(folder / name)
+            # A record has one checksum for a file, and a journal has the old and the new.
+            if checksum in (known if isinstance(known, list) else [known]):
+                ours[name] = checksum
     in_the_way = {}
     for name in (*names, RECORD):
         if name not in ours and os.path.lexists(folder / name):
@@ -130,10 +155,17 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> list[str]:
     return ours
 
 
-def _swap(folder: Path, old: list[str], staged: Path, new: list[str]) -> None:
-    """File by file, so that the user's own files stay where they are. A failure puts everything back."""
-    moves = [(folder / name, staged.parent / "old" / name) for name in old]
-    moves += [(staged / name, folder / name) for name in new]
+def _swap(folder: Path, kind: str, old: dict[str, str], staged: Path, new: dict[str, str]) -> None:
+    """Replace the files one by one, so that the user's own stay where they are. A failure puts all back.
+
+    The old record leaves first and the new one comes last, as the mark of a whole folder.
+    """
+    # A file that does not change stays, as it may be the input from which the next run starts.
+    same = {name for name in new if name != RECORD and old.get(name) == new[name]}
+    moves = [(folder / name, staged.parent / "old" / name) for name in old if name not in same]
+    moves += [(staged / name, folder / name) for name in new if name not in same]
+    was_cut_short = (folder / JOURNAL).exists()
+    _write_journal(folder, kind, staged.parent, old, new)
     done = []
     try:
         for source, target in moves:
@@ -143,12 +175,24 @@ def _swap(folder: Path, old: list[str], staged: Path, new: list[str]) -> None:
     except OSError:
         for source, target in reversed(done):
             target.rename(source)
+        if not was_cut_short:
+            (folder / JOURNAL).unlink()
         raise
+    else:
+        (folder / JOURNAL).unlink()
     finally:
         for name in (*old, *new):
             for parent in PurePosixPath(name).parents[:-1]:
                 with suppress(OSError):  # Only an empty folder can be removed.
                     (folder / parent).rmdir()
+
+
+def _write_journal(folder: Path, kind: str, scratch: Path, old: dict[str, str], new: dict[str, str]) -> None:
+    """Put the list of both sets of files into the folder, in a single step."""
+    files = {name: [each[name] for each in (old, new) if name in each] for name in old | new}
+    draft = scratch / JOURNAL
+    draft.write_text(json.dumps({"epicontrol_version": VERSION, "kind": kind, "files": files}), "utf-8")
+    draft.replace(folder / JOURNAL)
 
 
 @contextmanager

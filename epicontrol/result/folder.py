@@ -14,7 +14,7 @@ import pandas as pd
 
 from epicontrol.errors import InputError
 from epicontrol.result.data import COLUMNS, FORMAT_VERSION, ResultData
-from epicontrol.result.destination import RECORD, check_writable, is_inside, writing
+from epicontrol.result.destination import JOURNAL, RECORD, check_writable, is_inside, writing
 from epicontrol.scenario.bundle import SCENARIO_FILE
 from epicontrol.tables.export import read_csv, write_csv
 
@@ -137,6 +137,10 @@ def read_folder(folder: Path) -> ResultData:
 def _read_record(folder: Path) -> dict[str, Any]:
     path = folder / RECORD
     if not path.is_file():
+        if (folder / JOURNAL).is_file():
+            raise InputError(
+                f"{folder}: is not whole, as the run that wrote it has not finished. Run it again."
+            )
         why = f"it has no {RECORD}" if folder.is_dir() else "there is no such folder"
         raise InputError(f"{folder}: is not a result folder: {why}.")
     try:
