@@ -1,6 +1,10 @@
 """The compiled kernel against CasADi's own interpreter."""
 
 import shutil
+import subprocess
+import sysconfig
+from importlib import util
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -43,6 +47,22 @@ def test_the_kernel_gives_the_same_numbers(case):
     kernel.compiled(every_operation(), tables.inputs, tables.outputs, carry)()
     for found, expected in zip(tables.outputs, reference(every_operation(), *case), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-15)
+
+
+@pytest.mark.skipif(
+    shutil.which("cc") is None or not Path(sysconfig.get_path("include"), "Python.h").exists(),
+    reason="needs a C compiler and Python's headers",
+)
+def test_the_kernel_is_a_module_as_the_linker_on_windows_requires(tmp_path):
+    source, built = Path(__file__).parents[1] / "epicontrol/evaluate/kernel.c", tmp_path / "_kernel.so"
+    command = [
+        *sysconfig.get_config_var("LDSHARED").split()[1:],
+        "-fPIC",
+        "-I",
+        sysconfig.get_path("include"),
+    ]
+    subprocess.run(["cc", *command, source, "-o", built], check=True)
+    assert util.module_from_spec(util.spec_from_file_location("_kernel", built)).__name__ == "_kernel"
 
 
 @pytest.mark.parametrize("obstacle", ["not built", "an unknown operation"])

@@ -1,6 +1,26 @@
 /* Runs a scalar function whose instructions are sorted into runs of one operation. See kernel.py. */
 
+/* ctypes loads this library, but on Windows setuptools links it only if it is a module too. */
+#if defined(_WIN32) || __has_include(<Python.h>)
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel"};
+PyMODINIT_FUNC PyInit__kernel(void) { return PyModuleDef_Init(&module); }
+#endif
+
 #include <math.h>
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED
+#endif
+
+#ifdef _MSC_VER
+#define INLINED __forceinline
+#else
+#define INLINED inline __attribute__((always_inline))
+#endif
 
 #define LANES 8
 
@@ -15,8 +35,8 @@
 #define NUMBERED(name, formula) name,
 #define SPELT(name, formula) #name " "
 enum { OPERATIONS(NUMBERED) };
-const char *operation_names = OPERATIONS(SPELT);
-const int lane_count = LANES;
+EXPORTED const char *operation_names = OPERATIONS(SPELT);
+EXPORTED const int lane_count = LANES;
 
 #define EACH(name, formula)                                                                  \
     case name:                                                                               \
@@ -39,7 +59,7 @@ const int lane_count = LANES;
 #define ARGUMENTS count, n_in, n_out, sizes, inputs, outputs, runs, codes, ends, left, right, results, work, made
 
 /* `inputs` and `outputs` are column-major tables, and `lanes` columns are evaluated together. */
-static inline __attribute__((always_inline)) void evaluate(PARAMETERS, const int lanes, const int carry) {
+static INLINED void evaluate(PARAMETERS, const int lanes, const int carry) {
     for (long first = 0; first < count; first += lanes) {
         const int used = count - first < lanes ? count - first : lanes;
         for (int lane = 0; lane < used; lane++) {
@@ -68,7 +88,7 @@ static inline __attribute__((always_inline)) void evaluate(PARAMETERS, const int
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 __attribute__((target_clones("avx2", "default")))
 #endif
-void side_by_side(PARAMETERS) { evaluate(ARGUMENTS, LANES, 0); }
+EXPORTED void side_by_side(PARAMETERS) { evaluate(ARGUMENTS, LANES, 0); }
 
 /* Output 0 is the next column's input 0. */
-void in_turn(PARAMETERS) { evaluate(ARGUMENTS, 1, 1); }
+EXPORTED void in_turn(PARAMETERS) { evaluate(ARGUMENTS, 1, 1); }
