@@ -113,6 +113,7 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
     }
     record["timings"] = {**record["timings"], "solver": run.seconds}
     record["notes"] = [*record["notes"], *[_LOCAL] * (not optima)]
+    record["warnings"] = [*record["warnings"], *run.warnings]
     if run.loose:
         record["warnings"] = [
             *record["warnings"],

@@ -1,8 +1,8 @@
 """The Ipopt and Fatrop that come inside CasADi."""
 
 import contextlib
-import io
 import re
+import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -74,6 +74,19 @@ class _Watcher(ca.Callback):
         return [int(self.pressed.is_set())]
 
 
+class _MutedHere:
+    """Standard output without what this thread prints. The stream is shared, and other threads keep it."""
+
+    def __init__(self) -> None:
+        self._stream, self._thread = sys.stdout, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 def ipopt(problem: Transcription, request: Request) -> Answer:
     evaluator = Evaluator(problem, fatrop=False)
     callbacks = Callbacks(evaluator)
@@ -88,8 +101,10 @@ def run_ipopt(
     load_casadi_solvers()
     watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **own}
     settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": watcher}
-    with deferred_interrupt() as watcher.pressed, _checking_options("ipopt", request):
-        solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **request.options}})
+    given = {name.removeprefix("OF_"): value for name, value in request.options.items()}
+    with deferred_interrupt() as watcher.pressed:
+        with _checking_options("ipopt", request):
+            solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **given}})
         began = time.perf_counter()
         found, stats = _solved(solver, arguments)
     if watcher.error is not None:
@@ -177,7 +192,7 @@ def _checking_options(name: str, request: Request) -> Iterator[None]:
     # Ipopt prints its whole manual entry for a bad option.
     quiet = "print_level" not in request.options
     try:
-        with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
+        with contextlib.redirect_stdout(_MutedHere()) if quiet else contextlib.nullcontext():
             yield
     except RuntimeError as error:
         reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])

@@ -1,10 +1,12 @@
-"""Which solvers are on this machine."""
+"""Which solvers are on this machine, and the environment in which their executables run."""
 
 import os
 import re
 import shutil
 import subprocess
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata, util
@@ -12,6 +14,20 @@ from pathlib import Path
 
 from epicontrol._version import VERSION
 from epicontrol.errors import InputError, SolveError
+
+PROGRAMS = {
+    "ipopt": "ipopt",
+    "ipopt_v2": "ipopt",
+    "appsi_ipopt": "ipopt",
+    "ipopt_l1": "ipopt_l1",
+    "ipopt_sens": "ipopt_sens",
+    "bonmin": "bonmin",
+    "couenne": "couenne",
+}
+"""The solvers that IDAES ships, and the program that each name runs."""
+
+GET_IDAES = 'pip install ".[idaes]" in the checkout, then idaes get-extensions'
+_SECONDS_TO_ANSWER = 20
 
 
 @dataclass(frozen=True)
@@ -29,19 +45,63 @@ def casadi_version(solver: str) -> str:
     return f"{found[1]} in CasADi {release}" if found else f"in CasADi {release}"
 
 
-def probe(path: str) -> Executable:
-    """Run an executable once to see that it can start."""
+def locate_idaes() -> Path:
+    """The folder of IDAES's binaries. Importing `idaes` to ask would change PATH and logging."""
+    if os.environ.get("IDAES_DATA"):
+        home = os.environ["IDAES_DATA"]
+    elif os.name == "nt":
+        home = os.path.join(os.environ.get("LOCALAPPDATA", ""), "idaes")
+    else:
+        home = os.path.expanduser("~/.idaes")
+    return Path(os.path.abspath(home), "bin")
+
+
+@contextmanager
+def libraries_for(path: str) -> Iterator[None]:
+    """Within it, a binary of IDAES finds the libraries beside it, as it does after `import idaes`.
+
+    Pyomo gives a solver a copy of this process's environment, so that is the one to change.
+    """
+    folder = locate_idaes()
+    homes = os.path.realpath(os.path.dirname(path)), os.path.dirname(os.path.realpath(path))
+    if os.path.realpath(folder) not in homes:
+        yield
+        return
+    names = ["PATH"] if os.name == "nt" else ["LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"]
+    before = {name: os.environ.get(name) for name in names}
+    for name, value in before.items():
+        os.environ[name] = f"{value}{os.pathsep}{folder}" if value else str(folder)
     try:
-        answer = subprocess.run(
-            [path, "-v"],
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+
+
+def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess[str]:
+    """Run an executable with one flag, in a folder of its own whose `ipopt.opt` holds `options`."""
+    with tempfile.TemporaryDirectory() as folder, libraries_for(path):
+        Path(folder, "ipopt.opt").write_text(options)
+        return subprocess.run(
+            [path, flag],
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=20,
+            timeout=_SECONDS_TO_ANSWER,
             stdin=subprocess.DEVNULL,
+            cwd=folder,
         )
+
+
+def probe(path: str) -> Executable:
+    """Run an executable once to see that it can start."""
+    try:
+        answer = _ask(path, "-v")
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise SolveError(f"the solver executable {path} cannot be run: {error}") from None
+        raise SolveError(f"the solver executable {path} cannot be run: {error}.") from None
     said = (answer.stdout + answer.stderr).strip()
     if answer.returncode:
         raise SolveError(f"the solver executable {path} cannot start: {exit_reason(answer.returncode, said)}")
@@ -49,13 +109,23 @@ def probe(path: str) -> Executable:
 
 
 @cache
-def option_names(path: str, flag: str) -> frozenset[str]:
-    """The options that an executable lists: "-=" asks for its keywords, and "--print-options" for all."""
+def list_keywords(path: str) -> frozenset[str]:
+    """The options that an executable takes on its command line."""
+    return _list_names(path, "-=")
+
+
+@cache
+def list_options(path: str) -> frozenset[str]:
+    """All the options of an Ipopt. `ipopt_sens` lacks the flag, and lists them only when a file asks."""
+    return _list_names(path, "--print-options", "print_options_documentation yes\n")
+
+
+def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
     try:
-        listed = subprocess.run([path, flag], capture_output=True, stdin=subprocess.DEVNULL, timeout=20)
+        listed = _ask(path, flag, options).stdout
     except (OSError, subprocess.TimeoutExpired):
         return frozenset()
-    return frozenset(re.findall(r"^([a-z]\w+)\s", listed.stdout.decode(errors="replace"), re.MULTILINE))
+    return frozenset(re.findall(r"^([a-z]\w+)\s", listed, re.MULTILINE))
 
 
 def exit_reason(status: int, said: str) -> str:
@@ -71,46 +141,56 @@ def configured(path: str) -> Executable:
     return probe(os.path.abspath(found))
 
 
-def _ipopt_candidates() -> Iterator[tuple[str, str | None]]:
-    # Importing idaes would change PATH and logging, so look where it puts its binaries.
-    if "IDAES_DATA" in os.environ:
-        home = Path(os.environ["IDAES_DATA"])
-    elif os.name == "nt":
-        home = Path(os.environ.get("LOCALAPPDATA", "")) / "idaes"
-    else:
-        home = Path.home() / ".idaes"
-    yield "IDAES", shutil.which("ipopt", path=str(home / "bin"))
-    yield "PATH", shutil.which("ipopt")
+def _list_candidates(program: str) -> dict[str, str | None]:
+    """A program's path in each place that is searched. One of IDAES counts even if it is not executable."""
+    shipped = locate_idaes() / (f"{program}.exe" if os.name == "nt" else program)
+    on_path = shutil.which(program)
+    return {
+        "IDAES": str(shipped) if os.path.lexists(shipped) else None,
+        "PATH": os.path.abspath(on_path) if on_path else None,
+    }
 
 
-def find_ipopt() -> Executable | None:
-    """The first Ipopt executable that runs; None means the one inside CasADi."""
-    for _, path in _ipopt_candidates():
+def find_program(program: str) -> tuple[Executable | None, dict[str, str]]:
+    """The first executable of this name that runs, and why each place before it was passed over."""
+    faults: dict[str, str] = {}
+    for place, path in _list_candidates(program).items():
         if path is not None:
             try:
-                return probe(path)
-            except SolveError:
-                continue
-    return None
+                return probe(path), faults
+            except SolveError as error:
+                faults[place] = str(error)
+    return None, faults
+
+
+def _describe_program(program: str) -> list[tuple[str, str, str]]:
+    """A row for each copy of a program. Ipopt, as the default, also has one for each place without it."""
+    advice = {"IDAES": GET_IDAES, "PATH": "install Ipopt, or set solver.executable"}
+    rows = []
+    for place, path in _list_candidates(program).items():
+        if path is None and program != "ipopt":
+            continue
+        try:
+            state = f"not installed: {advice[place]}" if path is None else f"{probe(path).version} at {path}"
+        except SolveError as error:
+            state = f"skipped, as {error}"
+        rows.append((f"{program} ({place})", "collocation", state))
+    return rows or [(program, "collocation", f"not installed: {GET_IDAES}")]
 
 
 def inventory() -> list[tuple[str, str, str]]:
     """Each solver's name, the methods that take it, and its version or how to get it."""
-    advice = {
-        "IDAES": 'not installed: pip install ".[idaes]" in the checkout, then idaes get-extensions',
-        "PATH": "not installed: install Ipopt, or set solver.executable",
-    }
-    rows = []
-    for place, path in _ipopt_candidates():
-        try:
-            state = advice[place] if path is None else f"{probe(path).version} at {path}"
-        except SolveError as error:
-            state = f"skipped, as {error}"
-        rows.append((f"ipopt ({place})", "collocation", state))
+    ipopt = find_program("ipopt")[0]
+    interface = f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
     pounce = metadata.version("pyomo-pounce") if util.find_spec("pyomo_pounce") else None
+    rows = [*_describe_program("ipopt"), ("ipopt (CasADi)", "collocation, shooting", casadi_version("ipopt"))]
+    for name, program in PROGRAMS.items():
+        if name != program:
+            rows.append((name, "collocation", interface))
+        elif name != "ipopt":
+            rows += _describe_program(program)
     return [
         *rows,
-        ("ipopt (CasADi)", "collocation, shooting", casadi_version("ipopt")),
         ("pounce", "collocation", pounce or 'not installed: pip install ".[pounce]" in the checkout'),
         ("fatrop", "shooting", casadi_version("fatrop")),
         ("lbfgsb", "shooting", f"SciPy {metadata.version('scipy')}"),

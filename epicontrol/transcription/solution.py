@@ -51,6 +51,8 @@ class SolverRun:
     """The scaled objective at each iteration, where the solver tells it."""
     loose: bool = False
     """It stopped at its looser, "acceptable" tolerance."""
+    warnings: tuple[str, ...] = ()
+    """How the solver that ran differs from the one that was expected. Each begins with its name."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,203 @@
+"""Run a solver through any of Pyomo's three kinds of plug-in, and give one kind of report."""
+
+import logging
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module, util
+from io import StringIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from pyomo.common import Executable
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.appsi.base import LegacySolverInterface
+from pyomo.contrib.appsi.base import TerminationCondition as AppsiCondition
+from pyomo.contrib.appsi.cmodel import cmodel_available
+from pyomo.contrib.appsi.solvers import Ipopt as PyomoAppsiIpopt
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.results import legacy_termination_condition_map
+from pyomo.opt import SolverFactory, TerminationCondition, UnknownSolver
+
+from epicontrol.errors import InputError
+from epicontrol.imports import pyomo_plugins
+from epicontrol.solvers import installed
+
+_OPTIMAL = (
+    TerminationCondition.optimal,
+    TerminationCondition.locallyOptimal,
+    TerminationCondition.globallyOptimal,
+)
+
+
+@dataclass
+class Report:
+    """What a plug-in said. It is filled as the run goes, so that it can explain an exception too."""
+
+    condition: Any = TerminationCondition.error
+    message: str = ""
+    """The solver's own last word."""
+    log: str = ""
+    exit_status: int = 0
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.condition in _OPTIMAL
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.condition in (TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
+
+    @property
+    def iterations(self) -> int:
+        counted = re.search(r"Number of Iterations\.*: *(\d+)", self.log)
+        return int(counted[1]) if counted else 0
+
+
+class AppsiIpopt(LegacySolverInterface, PyomoAppsiIpopt):
+    """Pyomo's `appsi_ipopt`, mended to take options that need a file, and an acceptable point."""
+
+    keywords: Collection[str] = ()
+    options: dict[str, Any]
+    message = ""
+
+    def _write_options_file(self) -> None:
+        # Pyomo would repeat the file's options on the command line, where Ipopt 3.13 refuses most.
+        super()._write_options_file()
+        self.options = {name: value for name, value in self.options.items() if name in self.keywords}
+
+    def _parse_sol(self) -> Any:
+        self.message = Path(self.sol_filename()).read_text().partition("Options")[0].strip()
+        results = super()._parse_sol()
+        if "Acceptable Level" in self.message:
+            # Pyomo gives no values without an objective. Ours is computed from them afterwards.
+            results.termination_condition, results.best_feasible_objective = AppsiCondition.optimal, 0.0
+        return results
+
+
+@contextmanager
+def capturing_pyomo() -> Iterator[StringIO]:
+    """Keep Pyomo's warnings and errors from the user, who gets ours."""
+    with LoggingIntercept(log := StringIO(), "pyomo", logging.WARNING):
+        yield log
+
+
+def make_plugin(name: str, path: str | None) -> Any:
+    """Pyomo's plug-in of this name, which runs the executable at `path` if there is one."""
+    pyomo_plugins()
+    if name.startswith("pounce") and util.find_spec("pyomo_pounce"):
+        import_module("pyomo_pounce")
+    with capturing_pyomo():
+        if path is None:
+            return AppsiIpopt() if name == "appsi_ipopt" else SolverFactory(name)
+        if name == "appsi_ipopt":
+            plugin = AppsiIpopt()
+            plugin.config.executable, plugin.keywords = Executable(path), installed.list_keywords(path)
+            return plugin
+        if name.startswith("ipopt") and name not in SolverFactory:
+            # The generic plug-in cannot write a file of options. IDAES uses this one for `ipopt_l1` too.
+            name = "ipopt"
+        plugin = SolverFactory(name, executable=path)
+    if isinstance(plugin, UnknownSolver):
+        raise InputError(f"solver.executable is given, but Pyomo's plug-in for {name} takes no executable.")
+    return plugin
+
+
+def is_available(name: str) -> bool:
+    """Whether Pyomo can run the solver of this name by itself."""
+    try:
+        with capturing_pyomo():
+            return bool(make_plugin(name, None).available(exception_flag=False))
+    except Exception:  # Some plug-ins raise where others answer no.
+        return False
+
+
+def is_registered(name: str) -> bool:
+    return name in SolverFactory
+
+
+def explain_refusal(plugin: Any, model: Any) -> str | None:
+    """Why `appsi_ipopt` cannot write this model for Ipopt, if it is that plug-in and cannot."""
+    if not isinstance(plugin, AppsiIpopt):
+        return None
+    if not cmodel_available:
+        return "Pyomo's compiled extension is missing (`pyomo build-extensions` makes it)"
+    try:
+        plugin.set_instance(model)
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        return f"it cannot write one of this model's functions ({error})"
+    return None
+
+
+def run_plugin(
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+) -> None:
+    """Solve, and fill the report. An optimum is loaded into the model, with its duals in `model.dual`."""
+    if isinstance(plugin, LegacySolverWrapper):
+        _run_new_interface(plugin, model, options, seconds, report)
+    elif isinstance(plugin, AppsiIpopt):
+        _run_appsi_ipopt(plugin, model, options, seconds, report)
+    else:
+        _run_classic(plugin, model, options, seconds, report)
+
+
+def _run_classic(
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+) -> None:
+    limit = {} if seconds is None else {"timelimit": seconds}
+    with capturing_pyomo() as complaints:
+        try:
+            results = plugin.solve(model, options=dict(options), load_solutions=False, **limit)
+        finally:
+            status = re.search(r"return code \((-?\d+)\)", complaints.getvalue())
+            report.log, report.exit_status = (
+                getattr(plugin, "_log", None) or "",
+                int(status[1]) if status else 0,
+            )
+        report.condition, report.message = results.solver.termination_condition, str(results.solver.message)
+        if report.is_optimal:
+            model.solutions.load_from(results)
+
+
+def _run_new_interface(
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+) -> None:
+    """Call past the wrapper that imitates a classic plug-in, as it drops the log and the message."""
+    if "writer_config" in plugin.config:
+        # Rows that the presolve removes have no duals, and so no prices.
+        plugin.config.writer_config.linear_presolve = False
+    with capturing_pyomo():
+        results = super(LegacySolverWrapper, plugin).solve(
+            model,
+            solver_options=dict(options),
+            time_limit=seconds,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+        )
+        report.condition = legacy_termination_condition_map[results.termination_condition]
+        report.message = getattr(results.extra_info, "solver_message", "")
+        report.log, report.exit_status = (
+            results.solver_log or "",
+            getattr(results.extra_info, "return_code", 0),
+        )
+        if report.is_optimal:
+            results.solution_loader.load_solution()
+
+
+def _run_appsi_ipopt(
+    plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+) -> None:
+    output = logging.Logger("ipopt")
+    output.addHandler(logging.StreamHandler(log := StringIO()))
+    with TemporaryDirectory() as folder:
+        # Pyomo would cut its own file's path at the first dot, even one in a folder's name.
+        plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
+        try:
+            _run_classic(plugin, model, options, seconds, report)
+        finally:
+            report.log, report.message = log.getvalue(), plugin.message
+    if not report.message:
+        # This plug-in does not say with which status Ipopt ended.
+        raise RuntimeError(" ".join(["it wrote no answer.", *report.log.strip().splitlines()[-1:]]))
