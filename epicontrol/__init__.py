@@ -1,10 +1,12 @@
 """Optimal epidemic control, declared once in Pyomo and checked by simulation."""
 
+import sys
 from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 from epicontrol._version import VERSION as __version__  # noqa: F401
+from epicontrol.turns import in_turn
 
 __path__ = extend_path(__path__, __name__)
 
@@ -101,9 +103,17 @@ else:
     __all__ = sorted(_MODULE_OF)
 
     def __getattr__(name: str) -> Any:
+        """Import a public name. A function is made to take its turn among threads."""
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'epicontrol' has no attribute {name!r}")
-        return getattr(import_module(f"epicontrol.{_MODULE_OF[name]}"), name)
+        home = f"epicontrol.{_MODULE_OF[name]}"
+        # Only a first import needs a turn. Waiting for one could block a model's own import for ever.
+        load = import_module if home in sys.modules else in_turn(import_module)
+        found = getattr(load(home), name)
+        if not isinstance(found, type):
+            found = in_turn(found)
+            found.__module__ = __name__  # Pickle looks for it there.
+        return globals().setdefault(name, found)
 
     def __dir__() -> list[str]:
         return __all__

@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import multiprocessing.resource_tracker
 import os
 import pickle
 import signal
@@ -16,9 +17,12 @@ from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import loky
+from loky.backend.context import LokyContext
+from loky.backend.process import LokyProcess
 from threadpoolctl import ThreadpoolController
 
 from epicontrol.errors import InputError, SolveError
+from epicontrol.turns import give_way_until, in_turn
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -27,8 +31,6 @@ Runner = Callable[[Mapping[Key, Callable[[], Any]]], Iterator[tuple[Key, Any]]]
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 _SECONDS_TO_CONNECT = 10
-# Pyomo and CasADi are not thread-safe, and a Dask worker may have several threads.
-_ONE_AT_A_TIME = threading.RLock()
 # The system's own libraries on macOS do not survive a fork.
 CAN_FORK = "fork" in multiprocessing.get_all_start_methods() and sys.platform != "darwin"
 _inherited: list[tuple[Any, ...]] = []
@@ -86,9 +88,40 @@ def hearing_of_children() -> Iterator[None]:
         signal.signal(number, signal.SIG_IGN)
 
 
+@contextmanager
+def _blocking_interrupts(spawning: bool) -> Iterator[None]:
+    """Processes started within it inherit the block, so Ctrl-C cannot break into their start-up."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    if spawning:
+        # The first spawn would start this tracker, and that lifts the block.
+        multiprocessing.resource_tracker.ensure_running()
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+
+
+@in_turn
 def _alone(task: Callable[[], Any]) -> Any:
-    with _ONE_AT_A_TIME, one_thread():
+    """Run a task in this process, which may be a Dask worker with several threads."""
+    with one_thread():
         return task()
+
+
+class _Worker(LokyProcess):
+    def kill(self) -> None:
+        """End this process. Loky falls back on this without psutil and pgrep, but its own always raises."""
+        with suppress(OSError):
+            os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+class _Spawning(LokyContext):
+    """Loky's own way of starting, which unlike that of multiprocessing does not run the caller's script."""
+
+    Process = _Worker
 
 
 class Pool:
@@ -109,6 +142,10 @@ class Pool:
 
     def __enter__(self) -> "Pool":
         self._exits.enter_context(hearing_of_children())
+        self._exits.enter_context(warnings.catch_warnings())
+        # Without psutil and pgrep, loky cannot list a worker's children. It warns with a traceback, and
+        # kills the worker alone. Our own children follow it, and a solver loses its pipe.
+        warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
         self._exits.callback(self._close)
         return self
 
@@ -138,13 +175,14 @@ class Pool:
             yield key, again.get(key)
 
     def _submitted(self, tasks: Mapping[Key, Callable[..., Any]]) -> dict[Any, Key]:
-        # Loky's own way of starting, unlike that of multiprocessing, does not run the caller's script again.
-        way: Any = {"context": multiprocessing.get_context("fork")} if self._fork else {"env": _ONE_THREAD}
+        way: Any = {"context": _Spawning(), "env": _ONE_THREAD}
+        if self._fork:
+            way = {"context": multiprocessing.get_context("fork")}
         self._executor = self._executor or loky.ProcessPoolExecutor(
             self.count, initializer=_begin_worker, initargs=(os.getpid(), self._shared), **way
         )
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _blocking_interrupts(not self._fork):
                 # No worker waits for a thread of this process.
                 warnings.simplefilter("ignore", DeprecationWarning)
                 return {self._executor.submit(_in_worker, task): key for key, task in tasks.items()}
@@ -266,14 +304,27 @@ def _follow(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end when it is killed."""
 
     def watch() -> None:
-        while os.getppid() == first:
-            time.sleep(0.5)
+        _wait_for_end_of(parent)
         os._exit(1)
 
-    # On Windows a launcher may stand between the two.
-    first = os.getppid() if os.name == "nt" else parent
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _wait_for_end_of(parent: int) -> None:
+    """Return once the process that started this one has ended."""
+    if sys.platform == "win32":
+        # There `getppid` keeps giving a dead parent's number, or that of a launcher between the two.
+        import _winapi
+
+        try:
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+        except OSError:
+            return  # It has ended already.
+        _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.5)
 
 
 def _client(address: str) -> Any:
@@ -291,7 +342,11 @@ def _on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iterator
     import distributed
 
     keys = {client.submit(_alone, task, pure=False): key for key, task in tasks.items()}
-    for future in distributed.as_completed(keys, loop=client.loop):
+    finished = distributed.as_completed(keys, loop=client.loop)
+    for _ in keys:
+        # The cluster's workers may be threads of this process.
+        give_way_until(finished.has_ready)
+        future = next(finished)
         try:
             value = future.result()
         except distributed.KilledWorker:

@@ -1,8 +1,11 @@
 import os
 import signal
+import subprocess
+import sys
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -54,6 +57,49 @@ def test_a_child_that_fails_gives_no_answer(task):
     with Child(task) as child:
         child.ask()
         assert child.answer() is None
+
+
+WITHOUT_PGREP = """
+import os, signal, sys, time
+from contextlib import suppress
+from functools import partial
+sys.modules["psutil"] = None
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from epicontrol.errors import SolveError
+from epicontrol.workers import Pool
+
+for fork in (True, False):
+    with suppress(KeyboardInterrupt), Pool(2, fork) as pool:
+        waiting = pool.run({"endless": signal.pause})
+        time.sleep(0.1)  # Spawned workers are now importing.
+        os.killpg(0, signal.SIGINT)
+        dict(waiting)
+    with Pool(2, fork) as pool:
+        print(dict(pool.run({"good": partial(abs, -1)})))
+    with suppress(SolveError), Pool(2, fork) as pool:
+        dict(pool.run({"fatal": partial(os._exit, 1)}))
+"""
+
+
+def test_no_run_prints_a_traceback_without_pgrep_and_psutil():
+    run = subprocess.run(
+        [sys.executable, "-c", WITHOUT_PGREP],
+        env={**os.environ, "PATH": ""},
+        capture_output=True,
+        text=True,
+        start_new_session=True,
+        timeout=120,
+    )
+    assert (run.returncode, run.stderr, run.stdout) == (0, "", "{'good': 1}\n" * 2)
+
+
+def test_on_windows_a_worker_waits_on_its_parents_handle(monkeypatch):
+    system = Mock()
+    monkeypatch.setitem(sys.modules, "_winapi", system)
+    monkeypatch.setattr(workers, "sys", Mock(platform="win32"))
+    workers._wait_for_end_of(os.getppid())
+    system.OpenProcess.assert_called_once_with(system.SYNCHRONIZE, False, os.getppid())
+    system.WaitForSingleObject.assert_called_once_with(system.OpenProcess.return_value, system.INFINITE)
 
 
 def children():

@@ -16,6 +16,7 @@ from epicontrol.result.destination import RECORD, writing
 from epicontrol.scenario.catalogue import scenario_paths
 from epicontrol.scenario.scenario import Scenario, load
 from epicontrol.tables.export import write_csv
+from epicontrol.turns import in_turn
 
 KIND = "comparison"
 FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
@@ -33,12 +34,14 @@ class Comparison:
     results: Mapping[str, Result]
     warnings: list[str]
 
+    @in_turn
     def plot(self) -> dict[str, Any]:
         """The overlaid matplotlib figures, by name."""
         from epicontrol.present.overlay import overlay
 
         return overlay(self.results)
 
+    @in_turn
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
         """Write `compare.csv` and the figures, whole or not at all."""
         from epicontrol.present.style import save_figures

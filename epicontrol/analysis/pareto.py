@@ -24,6 +24,7 @@ from epicontrol.present.view import in_words, plural, sentence
 from epicontrol.problem.problem import prepare
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import Scenario, ScenarioLike
+from epicontrol.turns import in_turn
 from epicontrol.workers import check_workers, runner
 
 TABLE = "pareto.csv"
@@ -63,6 +64,7 @@ class Front:
         """The policy of each verified point, by the index of its row."""
         return self.table.policies
 
+    @in_turn
     def plot(self) -> dict[str, Any]:
         """The matplotlib figure, by name."""
         return {"pareto": front_figure(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)}

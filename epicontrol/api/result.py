@@ -8,17 +8,27 @@ from epicontrol.api.writer import Writer
 from epicontrol.present.report import notebook
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import read_folder
+from epicontrol.scenario.scenario import Scenario
+from epicontrol.turns import in_turn
 
 
 class Result(ResultData):
     __doc__ = ResultData.__doc__
 
+    @property
+    @in_turn
+    def scenario(self) -> Scenario:
+        """The scenario. For a result read from a folder, asking for it runs the user's model file."""
+        return super().scenario
+
+    @in_turn
     def plot(self) -> dict[str, Any]:
         """The result's matplotlib figures, by name."""
         from epicontrol.present.figures import draw  # Matplotlib is slow to import.
 
         return draw(self)
 
+    @in_turn
     def save(self, folder: str | PathLike[str], figure_format: str = "png") -> Path:
         """Write the result folder, whole or not at all.
 
@@ -26,6 +36,7 @@ class Result(ResultData):
         """
         return Writer(figure_format).write(self, Path(folder))
 
+    @in_turn
     def _repr_html_(self) -> str:
         return notebook(self)
 

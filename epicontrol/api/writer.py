@@ -51,7 +51,7 @@ class Writer:
         with writing_result(result, folder, tables) as (staged, whole):
             images, raised = paint()
             for message in raised:
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, stacklevel=4)
             write_images(images, staged)
             pictures = {name: files["png"] for name, files in images.items()}
             (staged / REPORT).write_text(page(whole, pictures), encoding="utf-8")

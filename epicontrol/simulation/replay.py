@@ -1,6 +1,5 @@
 """The simulator: an adaptive integrator for differential equations, the model's own stepping for cohorts."""
 
-import threading
 import warnings
 from contextlib import ExitStack
 from copy import copy
@@ -29,8 +28,6 @@ _MOST_STATES_FOR_A_JACOBIAN = 1000
 _RAMP = 1e-5
 """A state that both sides of a switch push back stays on it, and no integrator can follow the flicker. The
 switch then becomes a ramp of this relative width, which gives the limit of ever faster switching."""
-# LSODA is not re-entrant in every SciPy that we support.
-_INTEGRATOR = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -273,7 +270,7 @@ class Simulator:
         ramps = [0.0, *[_RAMP] * any(kind.switch for kind in system.corner_kinds)]
         bands = [0, None] if len(x) > _MOST_STATES_FOR_A_JACOBIAN else [None]
         ways = list(product(self._absolute_tolerances(x), ramps, bands))
-        with _INTEGRATOR, warnings.catch_warnings(record=True) as trouble:
+        with warnings.catch_warnings(record=True) as trouble:
             warnings.simplefilter("always")
             for index in range(len(inside)):
                 while (piece := across(index, x, *ways[0])) is None:

@@ -4,7 +4,6 @@ A changed parameter, scale or mesh leaves the operations as they were. So the co
 what is derived from the operations is kept. It is found again by those alone, so it cannot be out of date.
 """
 
-import threading
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -78,12 +77,11 @@ def differentiated(function: Any) -> tuple[Derivatives, Array]:
             steps.append((ca.OP_INPUT, (len(inputs), len(constants))))
             constants.append(operands)
     sizes = tuple(each.numel() for each in inputs)
-    return _kept(tuple(steps), sizes, function.numel_out(1), threading.get_ident()), np.array(constants)
+    return _kept(tuple(steps), sizes, function.numel_out(1)), np.array(constants)
 
 
 @lru_cache(_MOST_KEPT)
-def _kept(steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int, thread: int) -> Derivatives:
-    """Each thread has its own, because they hold the arrays that they work in."""
+def _kept(steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int) -> Derivatives:
     return Derivatives(steps, sizes, height)
 
 

@@ -1,0 +1,73 @@
+"""Let threads use the package one at a time.
+
+Pyomo, CasADi's symbols, Matplotlib's settings, `sys.path` and the warning filters belong to the whole
+process, and a solve uses or changes them all. So every public function takes one lock.
+"""
+
+import gc
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, wraps
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+_SECONDS_BETWEEN_LOOKS = 0.02
+_SECONDS_BEFORE_FORK = 5.0
+# Its lock is re-entrant, because a model or a progress callback may call the package too.
+_turn = threading.Condition()
+
+
+def in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Make a function wait until no other thread is inside the package."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        with _turn:
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def give_way_until(is_ready: Callable[[], bool]) -> None:
+    """Wait for something that may itself need a turn, and let other threads in meanwhile."""
+    with _turn:
+        while not is_ready():
+            _turn.wait(_SECONDS_BETWEEN_LOOKS)
+
+
+def _take_turn_to_fork() -> None:
+    """Wait for another thread's call to end, as a child could never free CasADi's own locks.
+
+    The wait is limited, because that thread may be waiting for this fork.
+    """
+    _turn.acquire(timeout=_SECONDS_BEFORE_FORK)
+
+
+def _end_turn_to_fork() -> bool:
+    """Release the lock after a fork, and say whether the fork had it."""
+    with suppress(RuntimeError):
+        _turn.release()
+        return True
+    return False
+
+
+def _free_locks_in_child() -> None:
+    """If the fork did not get its turn, replace the locks of the thread that had it, as it is not here."""
+    global _turn
+    if _end_turn_to_fork():
+        return
+    _turn = threading.Condition()
+    # In Python 3.11 a cached property has one lock for all instances, and holds it while it computes.
+    for each in gc.get_objects():
+        if type(each) is cached_property and "lock" in vars(each):
+            vars(each)["lock"] = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_take_turn_to_fork, after_in_parent=_end_turn_to_fork, after_in_child=_free_locks_in_child
+    )
