@@ -81,13 +81,21 @@ class TimePoints:
         and late times, such as a budget, then makes the matrix look singular to Ipopt 3.13.
         """
         slope = timed.component
-        if len(slope.get_continuousset_list()) > 1:
-            return  # A second derivative keeps Pyomo's own equations.
         state, block = slope.get_state_var(), slope.parent_block()
+        if len(slope.get_continuousset_list()) > 1:
+            # Pyomo ties a second derivative to the state alone, which lets the first jump at every edge.
+            state = next(
+                each.component
+                for each in self.of_kind(DerivativeVar)
+                if each.component.get_state_var() is state and each is not timed
+            )
         equations = [block.component(f"{slope.local_name}_disc_eq")] * len(nodes)
         ends = nodes
         if scheme == "legendre":
-            equations.append(block.component(f"{state.local_name}_{self.time.local_name}_cont_eq"))
+            name = f"{state.local_name}_{self.time.local_name}_cont_eq"
+            if block.component(name) is None:
+                block.add_component(name, pyo.Constraint(slope.index_set()))
+            equations.append(block.component(name))
             ends = np.append(nodes, 1.0)
         rows = [(end * quadrature_weights(nodes / end)).tolist() for end in ends]
         for key in timed.keys:
@@ -98,7 +106,7 @@ class TimePoints:
                 for time, equation, row in zip(later, equations, rows, strict=True):
                     index = timed.index(key, time)
                     rise = sum(length * weight * each for weight, each in zip(row, slopes, strict=True))
-                    equation[index].set_value(state[index] == before + rise)
+                    equation[index] = state[index] == before + rise
 
     def _carry_state(self, timed: Timed, key: Key) -> None:
         stored = timed.stored(key, self.declared)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from pyomo.dae import Integral
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import epicontrol as ec
 
@@ -41,6 +41,21 @@ def test_the_collocation_equations_are_exact_for_a_polynomial_of_their_degree(ta
     assert len(equations) == len(m.t) - 1
     # Pyomo rounds the times to six decimals.
     assert max(abs(pyo.value(each.body)) for each in equations) < 1e-4
+
+
+@pytest.mark.parametrize("scheme", ["radau", "legendre"])
+def test_a_second_derivative_keeps_the_first_continuous(scheme):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x, m.u = pyo.Var(m.t), pyo.Var(m.t, bounds=(-1, 1))
+    m.speed, m.push = DerivativeVar(m.x, wrt=m.t), DerivativeVar(m.x, wrt=(m.t, m.t))
+    m.x[0].fix(1)
+    m.speed[0].fix(0)
+    m.motion = pyo.Constraint(m.t, rule=lambda m, t: m.push[t] == m.u[t])
+    ec.control(m.u, interval=0.5)
+    ec.cost(m, "distance", running=m.x)
+    # The best is u = −1 throughout, so x = 1 − t²/2.
+    assert solved(ec.discretise(m, {"solver.scheme": scheme})) == pytest.approx(5 / 6, rel=1e-5)
 
 
 def test_it_starts_from_a_simulation():
