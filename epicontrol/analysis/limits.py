@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -12,25 +10,16 @@ import pandas as pd
 from epicontrol.analysis.solve import solve
 from epicontrol.analysis.uncertainty import futures, outcomes
 from epicontrol.analysis.uncertainty.members import Members
-from epicontrol.api.levels import rounded_to_levels
+from epicontrol.api.levels import lowest_peak
 from epicontrol.api.result import Result
 from epicontrol.declare.build import explaining
-from epicontrol.declare.combine import member_key
-from epicontrol.declare.system import Quantity, System
 from epicontrol.errors import InputError
 from epicontrol.present import words
 from epicontrol.present.view import View
-from epicontrol.problem.past import with_switch_at
-from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.settings import SolverSettings
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
-from epicontrol.solvers.common import Progress
-from epicontrol.solvers.feasibility import OUT_OF_REACH
 from epicontrol.solvers.job import Job
-from epicontrol.solvers.optimise import optimise
-from epicontrol.solvers.tiers.response import tiered_levers
 
 
 def prices(
@@ -60,6 +49,7 @@ def smallest_capacity(
     problem, rows = prepare(scenario, overrides), []
     system, uncertainty = problem.plan.system, futures.uncertainty_of(problem.scenario)
     _refuse_uncertain_answer(problem, uncertainty)
+    settings, report = problem.scenario._settings.solver, progress or (lambda _: None)
     joint = Members(problem).joint if uncertainty.names else problem
     priced, people = {price.key: price for price in system.prices}, {"people": 1.0, "share": system.persons}
     for cap in system.caps:
@@ -68,9 +58,7 @@ def smallest_capacity(
         if price.value <= 0 or ca.depends_on(cap.load, system.u):
             continue
         with explaining(problem.scenario):
-            use = _lowest_use(
-                joint.plan, cap.key, problem.scenario._settings.solver, progress or (lambda _: None)
-            )
+            use = lowest_peak(Job(joint.plan, settings, report), cap.key).objective
         # The check's tolerance is added, so that a solve with the reported value is feasible.
         smallest = price.value * use * (1 + LIMIT_TOLERANCE)
         rows.append(
@@ -94,31 +82,3 @@ def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None
         if any(outcomes.cap_name(cap) == name for cap in problem.system.caps)
     ]:
         raise InputError(f"{place(f'uncertainty.{caps[0]}')}: a capacity that is sought cannot be uncertain.")
-
-
-def _lowest_use(plan: Plan, key: str, settings: SolverSettings, progress: Progress) -> float:
-    """The least peak of load over capacity that we find for this cap, in the worst member."""
-    plan = replace(plan, system=_with_peak_as_cost(plan.system, key, plan.today))
-    job = Job(plan, settings, progress)
-    if not plan.has_choices:
-        return job.simulator(plan.policy(plan.lower)).objective
-    optimum, levers = optimise(job), tiered_levers(plan)
-    return (rounded_to_levels(job, levers, optimum) if levers else optimum.run).objective
-
-
-def _with_peak_as_cost(system: System, key: str, today: float) -> System:
-    """The cost is the peak of load over capacity. The cap is lifted, or deaths from overload would cut it."""
-    caps = [cap for cap in system.caps if member_key(cap.key) == key]
-    keys = {cap.key for cap in caps}
-    factors = [OUT_OF_REACH if price.key in keys else 1.0 for price in system.prices]
-    lifted, counts = system.substituted([system.theta], [system.theta * ca.DM(factors)]), 1
-    if today > system.start:
-        lifted, counts = with_switch_at(lifted, today)
-    uses = [counts * cap.load / cap.bound for cap in caps]
-    return replace(
-        lifted,
-        sign=1.0,
-        costs=(Quantity("peak", reduce(ca.fmax, uses), peak=True),),
-        limits=tuple(limit for limit in lifted.limits if limit.name not in keys),
-        caps=tuple(each for each in lifted.caps if each.key not in keys),
-    )

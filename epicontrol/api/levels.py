@@ -1,5 +1,6 @@
 """A policy that takes only given levels, and what it costs over the continuous optimum."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,9 +9,12 @@ import pandas as pd
 
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
+from epicontrol.declare.combine import member_key
 from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.problem.peak import with_peak_as_cost
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
+from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Job, Optimum, start_from
 from epicontrol.solvers.optimise import optimise
@@ -26,7 +30,8 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     levers = tiered_levers(job.plan)
     if not levers:
         return continuous
-    run = rounded_to_levels(job, levers, optimum)
+    search = Search(job, levers, _within_levels(job, levers, optimum))
+    run = search.best(_safest_choices(job))
     if _extra(run, optimum) < -_SAME_COST:
         # The levels are a continuous policy too, so they have shown the way to a better optimum.
         with suppress(SolveError):
@@ -48,8 +53,23 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     return replace(result, summary=summary, prices=continuous.prices, run=record, _start=continuous._start)
 
 
-def rounded_to_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajectory:
-    return Search(job, levers, _within_levels(job, levers, optimum)).best()
+def lowest_peak(job: Job, key: str) -> Trajectory:
+    """The policy with the least use of this cap that we find, with any levels. Its objective is that use."""
+    job = Job(with_peak_as_cost(job.plan, key), job.settings, job.progress)
+    if not job.plan.has_choices:
+        return job.simulator(job.plan.policy(job.plan.lower))
+    optimum, levers = optimise(job), tiered_levers(job.plan)
+    return Search(job, levers, _within_levels(job, levers, optimum)).best() if levers else optimum.run
+
+
+def _safest_choices(job: Job) -> Iterator[Policy]:
+    """For each hard cap, the levels that leave it the most room. Rounding can miss a narrow way."""
+    positive = {price.key for price in job.system.prices if price.value > 0}
+    for key in dict.fromkeys(
+        member_key(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard
+    ):
+        with suppress(SolveError):
+            yield lowest_peak(job, key).policy
 
 
 def _extra(run: Trajectory, optimum: Optimum) -> float:

@@ -77,6 +77,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
 
     terms = _Terms(model, grid, block)
     terms.settle_own_rules(has_kinks=bool(plan.system.corner_kinds))
+    _lift_limits_before(grid, plan.today)
     for entry, _ in declaration.integrals:
         total = terms.total(
             terms.along(f"integrand_{entry.parent_component().local_name}", partial(integrand, entry))
@@ -98,6 +99,15 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
     if not any(active for *_, active in own):
         model.add_component(unique_component_name(model, "objective"), pyo.Objective(expr=total))
     return model
+
+
+def _lift_limits_before(grid: TimePoints, today: float) -> None:
+    """The model's own inequalities bind from the end of the past, as caps do."""
+    over = [time for time in grid.times if time < today]
+    for timed in grid.of_kind(pyo.Constraint) if over else ():
+        for entry in (each for key in timed.keys for each in timed.stored(key, over).values()):
+            if not entry.equality:
+                entry.deactivate()
 
 
 class _Terms:

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InfeasibleError
+from epicontrol.problem.peak import OUT_OF_REACH
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import real_time
 from epicontrol.simulation.replay import Simulator, Trajectory
@@ -13,9 +14,6 @@ from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.solution import Start
-
-OUT_OF_REACH = 1e4
-"""A capacity multiplied by this is as good as none."""
 
 
 def cap_excess(run: Trajectory) -> float:

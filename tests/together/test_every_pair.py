@@ -198,26 +198,35 @@ def replan(case, **_):
 
 @command
 def rule(case, **_):
-    result = ec.rule(case.scenario(**{"rule.signal": "ill", "rule.levels": [0, 0.4, 0.8], "rule.risk": 0.3}))
-    values = case.require_replay(result.controls, result.objective, [2.4])
-    case.require_past(values)
-    if "uncertainty" not in case:
-        case.require_plan(result.controls, result.objective)
-    case.without("budget").require_rules(values)
-    assert (ec.simulate(case.scenario(), policy=result.tables["rule"]).controls == result.controls).all(
-        axis=None
-    )
-    return [result.objective]
+    """A rule is announced in round numbers of its own unit, so a given one is compared across units."""
+    keys = {"rule.signal": "ill", "rule.levels": [0, 0.4, 0.8], "rule.risk": 0.3}
+    given = pd.DataFrame({"level": [1, 2, 3], "value": [0, 0.4, 0.8], "enter_at": [0, 5_000, 40_000]})
+    given = given.assign(control="lockdown", signal="ill", every=7 / case.days, look_ahead=3 / case.days)
+    played = ec.rule(case.scenario(), policy=given)
+    case.require_past(case.require_replay(played.controls, played.objective, [2.4]))
+    try:
+        result = ec.rule(case.scenario(**keys))
+    except ec.InfeasibleError as error:
+        assert "budget" in case and "controls.lockdown.budget" in str(error)
+    else:
+        values = case.require_replay(result.controls, result.objective, [2.4])
+        case.without("budget").require_rules(values)
+        if "uncertainty" not in case:
+            case.require_plan(result.controls, result.objective)
+        assert ec.simulate(case.scenario(), policy=result.tables["rule"]).controls.equals(result.controls)
+    return [played.objective, played["mean_objective"]]
 
 
 @command
 def discretise(case, ipopt, **_):
+    """The user's solver may end at another local optimum than ours, so it is held to its own objective."""
     model = ec.discretise(case.scenario(**{"solver.step": 0.5 / case.days}))
     assert ipopt.solve(model).solver.termination_condition == "optimal"
     result = ec.simulate(case.scenario(), policy=model)
     case.require_plan(result.controls, result.objective)
-    assert result.objective == pytest.approx(case.solved().objective, rel=1e-3)
-    return [result.objective]
+    assert result.objective == pytest.approx(model.objective(), rel=1e-5)
+    assert ec.solve(case.scenario(), start=result).objective == pytest.approx(result.objective, rel=1e-3)
+    return []
 
 
 def cells():
@@ -238,4 +247,8 @@ def test_a_command_keeps_the_laws_or_refuses_by_name(name, pair, setting, tmp_pa
         return
     figures = COMMANDS[name](case, **given)
     for feature in {"dates", "weeks"} & set(pair):
-        assert figures == pytest.approx(COMMANDS[name](case.without(feature), **given), rel=2e-3, abs=1e-3)
+        # The mesh has round steps in each unit, and replanning accepts a plan that is accurate to 1%.
+        tolerance = 1e-2 if name == "replan" and feature == "weeks" else 2e-3
+        assert figures == pytest.approx(
+            COMMANDS[name](case.without(feature), **given), rel=tolerance, abs=1e-3
+        )

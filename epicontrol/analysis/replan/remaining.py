@@ -40,7 +40,8 @@ def remaining(plan: Plan, now: Moment) -> Plan:
         if settings.min_duration:
             switches = np.flatnonzero(np.diff(applied[row, :first], prepend=np.nan) != 0)
             waiting = inside[opens] < plan.edges[switches[-1]] + settings.min_duration
-            opens = opens[~(waiting & plan.free[row, opens])]
+            too_late = plan.edges[opens] + settings.min_duration * (1 - 1e-9) > plan.system.until
+            opens = opens[~((waiting | too_late) & plan.free[row, opens])]
         # A value holds to the end of its interval, and the next one is within max_change of it.
         following, after = np.append(opens[opens >= first], [len(inside)] * 2)[:2]
         lower[row, first:following] = upper[row, first:following] = last

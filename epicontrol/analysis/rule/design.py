@@ -115,9 +115,15 @@ class Search:
             raise InfeasibleError(
                 "infeasible: no rule was found that keeps the chance of breaking a limit under "
                 f"{100 * self._risk:.3g}%. The safest breaks one{where}. Try a stronger top level, fresher "
-                "data, more frequent reviews or a higher rule.risk."
+                f"data, more frequent reviews or a higher rule.risk.{self._about_budgets()}"
             )
         return design
+
+    def _about_budgets(self) -> str:
+        prices = self._sampler.own.plan.system.prices
+        if not (keys := dict.fromkeys(each.key for each in prices if each.key.endswith(".budget"))):
+            return ""
+        return f" Or loosen {' and '.join(keys)}: a rule does not see what is left of a budget."
 
     def _accepted(self, population: Array, last: Futures, allowed: int) -> tuple[Design | None, int]:
         """The cheapest variant of the best rules that is safe enough, and the fewest breaches of any."""

@@ -52,6 +52,9 @@ class PolicyReplay:
         values = bounds(system, edges)[2] + compliance * earlier
         if plan.free.any():
             pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
+            # A level that min_duration holds after the past is still to be carried out.
+            holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
+            pinned[np.array(holds)[:, None] & (pinned != plan.resting().values)] = np.nan
             values = np.where(
                 np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
             )

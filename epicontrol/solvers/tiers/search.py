@@ -5,7 +5,7 @@ levels, while later times may still mix them. Further passes then repair and imp
 whatever else is free is optimised again. Only the replay decides what is kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from epicontrol.declare.system import Array, Mask
 from epicontrol.errors import InfeasibleError, SolveError
 from epicontrol.problem.export import exported
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.tiers.choice import Window, choose
@@ -49,7 +50,7 @@ class Search:
         self._linearised = Lineariser(job.plan, levers, relaxed, self._size)
         self._last: tuple[Trajectory, float, Response] | None = None
 
-    def best(self) -> Trajectory:
+    def best(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
         """Round with ever more room under the limits, until an answer passes."""
         found: list[Trajectory] = []
         for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
@@ -61,6 +62,9 @@ class Search:
         constant = min(self._constants(), key=self._merit, default=None)
         if constant is not None and all(self._merit(constant) < self._merit(run) for run in found):
             found += self._improvements(constant)
+        for policy in () if any(map(self._passes, found)) else last_resorts:
+            if (run := self._job.simulate(exported(self._plan, policy))) is not None:
+                found += self._improvements(run)
         if passed := list(filter(self._passes, found)):
             return min(passed, key=cost_of)
         raise self._failure(min(found, key=lambda run: run.worst_excess, default=None))
