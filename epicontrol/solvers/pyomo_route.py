@@ -4,7 +4,7 @@ import re
 import time
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from importlib import util
+from importlib import import_module, util
 from math import ceil, isfinite
 from typing import Any
 
@@ -36,12 +36,10 @@ class PyomoSolver:
     def find(cls, settings: SolverSettings) -> "PyomoSolver":
         """The solver that the settings name, with a warning for each copy of it that would not run."""
         name = settings.name or "ipopt"
-        if name.startswith("pounce") and not settings.executable and util.find_spec("pyomo_pounce") is None:
-            raise InputError(
-                "solver.name is pounce, which is not installed. Get it with: pip install pyomo-pounce"
-            )
         if settings.executable:
             return cls(name, installed.configured(settings.executable))
+        if name.startswith("pounce"):
+            _require_pounce()
         program = installed.PROGRAMS.get(name)
         executable, faults = installed.find_program(program) if program else (None, {})
         if executable is None and name != "ipopt":
@@ -106,11 +104,23 @@ class PyomoSolver:
         require_linear_solver(self.name, request, said)
         line = re.search(r".*(not a valid|[Ii]nvalid option|[Uu]nknown keyword|Bad character).*", said)
         if request.options and (line or (crashed and re.search(r"option|keyword", said, re.IGNORECASE))):
-            complaint = line[0].strip() if line else said.strip()[-300:]
+            complaint = line[0].strip() if line else " ".join(said.split())[-300:]
             # Ipopt may abort before it names the option.
             raise InputError(
                 f"solver.options is refused by {self.name}: {complaint} (given {dict(request.options)})"
             ) from None
+
+
+def _require_pounce() -> None:
+    remedy = 'pip install ".[pounce]" in the checkout'
+    if util.find_spec("pyomo_pounce") is None:
+        raise InputError(f"solver.name is pounce, which is not installed. Get it with {remedy}.")
+    try:
+        import_module("pyomo_pounce")
+    except ImportError as error:
+        raise SolveError(
+            f"solver.name pounce is installed, but will not load ({error}). Try {remedy}."
+        ) from None
 
 
 def _require_plugin(name: str) -> None:

@@ -72,6 +72,14 @@ def test_pounce_by_name_or_path(model, settings):
         ec.solve(model, settings | {"solver.options.max_iter": 0})
 
 
+def test_a_pounce_that_will_not_load_says_why(model, tmp_path, monkeypatch):
+    (tmp_path / "pyomo_pounce.py").write_text("raise ImportError('no bridge')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "pyomo_pounce", raising=False)
+    with pytest.raises(ec.SolveError, match=r"will not load \(no bridge\)"):
+        ec.solve(model, {"solver.name": "pounce"})
+
+
 def test_any_solver_that_pyomo_knows(model, install):
     plugin, path = type(pyo.SolverFactory("ipopt")), install("other", "3.4.4")
     pyo.SolverFactory.register("other")(lambda **options: plugin(executable=path, **options))
