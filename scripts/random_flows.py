@@ -162,7 +162,7 @@ def equations(e: Epidemic) -> tuple[Callable[[float, Array, float], Array], dict
         if e.breakthrough == "last":
             pace, broken = pace + waits * hazard.sum(axis=1), waits * hazard * v[:, -1:]
         else:
-            exposure[{"each": slice(None), "first": 0, "final": -1}[e.breakthrough]] = 1
+            exposure[{"each": slice(None), "first": slice(1), "final": slice(-1, None)}[e.breakthrough]] = 1
             broken = hazard * (v @ exposure)[:, None]
         change = {"S": -s * (force.sum(axis=1) + e.first_dose)}
         change["V"] = chain(v, e.first_dose * s, pace) - np.outer(hazard.sum(axis=1), exposure) * v

@@ -49,6 +49,12 @@ def test_a_cap_that_is_still_broken_today_is_infeasible():
         ec.solve("miclo2020/example", SHOOTING | past((0, 6, 1)))
 
 
+def test_a_past_whose_last_row_has_no_end_is_warned_of():
+    table = pd.DataFrame({"start": [0, 2], "value": [1, 0.4]})
+    warnings = ec.simulate("miclo2020/example", {"controls.transmission.past": table}).warnings
+    assert any("nothing is left to choose" in warning for warning in warnings)
+
+
 def test_a_past_outside_the_range_is_refused():
     with pytest.raises(ec.InputError, match=r"controls\.transmission\.past is 70 at time 2"):
         ec.simulate("miclo2020/example", past((2, 4, 70)))

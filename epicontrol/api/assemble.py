@@ -147,7 +147,8 @@ def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
     named = [bool(state.name) for state in plan.system.states]
     with suppress(SolveError):
         runs = run, run.simulator(replace(run.policy, statics=plan.statics))
-        if np.allclose(*(each.x[named][:, each.columns_at(plan.past_end)] for each in runs), 1e-6, 0):
+        chosen_state, guessed_state = (each.x[named][:, each.columns_at(plan.past_end)] for each in runs)
+        if np.allclose(chosen_state, guessed_state, rtol=1e-6, atol=0):
             return []
     return [
         f"The choice of {', '.join(chosen)} changes the epidemic before the past ends. If that time is over, "

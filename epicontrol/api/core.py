@@ -108,8 +108,8 @@ def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
         )
     ahead = mesh.middles(followed.edges) > plan.past_end
     acts = ~np.isclose(followed.values, bounds(system, followed.edges)[2])
-    early = (acts & ahead & before_start(system, followed.edges)).any(axis=1)
-    for name in dict.fromkeys(each.name for each, used in zip(system.channels, early, strict=True) if used):
+    early = np.flatnonzero((acts & ahead & before_start(system, followed.edges)).any(axis=1))
+    for name in dict.fromkeys(system.channels[row].name for row in early):
         warnings.append(f"The policy uses {name} before the start that the model gives it.")
     rules = checks_of_levels(plan, tiered_levers(plan), run)
     return warnings + [

@@ -125,10 +125,11 @@ def with_past(plan: Plan, policy: Policy) -> Policy:
 
 def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
     """Notes and warnings on what the past means for the plan."""
-    system, notes, warnings = plan.system, [], []
+    system = plan.system
     if plan.past_end <= system.start:
-        return notes, warnings
-    notes += [f"The past ends on {system.time_unit} {plan.past_end:g}.", *plan.assumed_idle]
+        return [], []
+    notes = [f"The past ends on {system.time_unit} {plan.past_end:g}.", *plan.assumed_idle]
+    warnings = []
     if system.limits:
         notes.append("Limits bind from the end of the past. An earlier excess is reported, not forbidden.")
     for lever, values in zip(plan.levers, plan.lower, strict=True):

@@ -45,6 +45,9 @@ def feasible_start(job: Job) -> Start | None:
                 closest += [run] if run is not None else []
                 if closest and not job.system.aftermath:
                     break
+            if closest and (kept := [run for run in runs if run.worst_excess <= LIMIT_TOLERANCE]):
+                # The search is local, and has missed a way that a constant policy shows.
+                return start_from(kept[0], near=True)
             if closest:
                 closest.sort(key=lambda run: run.worst_excess)
                 raise infeasible([*closest, *runs] if relax == "caps" else closest)

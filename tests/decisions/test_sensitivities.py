@@ -42,6 +42,17 @@ def test_they_agree_with_differences_of_optima(name, overrides, parameters):
         assert rows["elasticity"].sum() == pytest.approx((above - below) / 0.004 / result.objective, rel=1e-2)
 
 
+def test_a_date_on_which_the_controls_may_change_has_its_true_derivative():
+    """The vaccine comes on day 364, and the levers change every 14 days."""
+    result = ec.solve("general/lockdown")
+    found = ec.sensitivities(result).set_index("parameter").loc["vaccine_day", "derivative"]
+    early, late = (
+        ec.solve("general/lockdown", {"parameters.vaccine_day": day}, start=result).objective
+        for day in (363, 365)
+    )
+    assert found == pytest.approx((late - early) / 2, rel=0.02) == pytest.approx(589, rel=0.02)
+
+
 def test_a_result_in_hand_is_not_solved_again(monkeypatch):
     result = ec.solve(*QUICK)
     monkeypatch.setattr("epicontrol.solvers.job.Job.verified", lambda *_: pytest.fail("it solved again"))

@@ -53,7 +53,9 @@ def spans(text, unit="day", start_date=MONDAY, **options):
 
 
 def said(result, *parts):
-    return [each for each in result.warnings if all(part in each for part in parts)]
+    """These files run to the horizon, which is warned of in a past, and is not what is tested here."""
+    warnings = [each for each in result.warnings if "nothing is left to choose" not in each]
+    return [each for each in warnings if all(part in each for part in parts)]
 
 
 def final(result):
