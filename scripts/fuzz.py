@@ -31,7 +31,7 @@ from pydantic import BaseModel
 
 from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import scenario_paths
-from epicontrol.scenario.scenario import _section_in, load
+from epicontrol.scenario.scenario import _section_in, load_scenario
 from epicontrol.scenario.settings import Settings
 from epicontrol.tables.by_age import read_by_age
 from epicontrol.tables.contacts import read_contacts
@@ -215,7 +215,7 @@ def scenarios(draw: st.DrawFn) -> tuple[bytes, bytes]:
     """A scenario file that changes a bundled one, and a table beside it."""
     base = draw(st.sampled_from(sorted(scenario_paths())))
     document: dict[str, Any] = {"extends": base}
-    names = st.sampled_from(sorted(load(base).parameters) or ["none"])
+    names = st.sampled_from(sorted(load_scenario(base).parameters) or ["none"])
     named = st.tuples(st.sampled_from(["parameters", "uncertainty"]), names).map(".".join)
     for key in draw(st.lists(st.sampled_from(KEYS) | named, min_size=1, max_size=3)):
         *path, last = key.split(".")
@@ -276,7 +276,7 @@ def fuzz(number: int, tables: int, documents: int) -> dict[str, str]:
         with tempfile.TemporaryDirectory() as folder:
             for name, content in zip(("s.toml", "t.csv"), contents, strict=True):
                 Path(folder, name).write_bytes(content)
-            attempt(load, Path(folder, "s.toml"), contents)
+            attempt(load_scenario, Path(folder, "s.toml"), contents)
 
     for check, inputs, count in ((read, files(), tables), (open_scenario, scenarios(), documents)):
         rules = settings(

@@ -34,7 +34,7 @@ EVERY_MODEL = {
 
 def ingredients(name, overrides, slacks):
     problem = prepare(name, {"horizon": 30, **overrides})
-    job = Job(problem.plan, problem.scenario._settings.solver, lambda _: None)
+    job = Job(problem.plan, problem.scenario.settings.solver, lambda _: None)
     start = start_from(job.constant(0.3))
     formulation = job.formulation(Form(slacks=slacks), ShootingRoute())
     return formulation, job.meshed(job.plan, formulation, ShootingRoute(), start), start

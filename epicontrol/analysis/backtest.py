@@ -21,7 +21,7 @@ from epicontrol.errors import EpicontrolError, InputError
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario import countries
 from epicontrol.scenario.bundle import to_files
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.workers import Pool, cores, one_thread
 
@@ -46,10 +46,10 @@ def backtest(
     for name, value in {"every": every, "first": first}.items():
         if not is_number(value) or not 1 <= value < 1e6 or value != int(value):
             raise InputError(f"{name} must be a whole number of days, 1 or more, not {value!r}.")
-    given, report = load(scenario, overrides), progress or (lambda _: None)
+    given, report = load_scenario(scenario, overrides), progress or (lambda _: None)
     with placing(given):
         # An earlier fit may have seen what followed an origin.
-        past = _Past(load(given, {"fit.start": None}) if given._settings.fit else given)
+        past = _Past(load_scenario(given, {"fit.start": None}) if given.settings.fit else given)
         origins = past.origins(int(every), int(first))
     tasks = {origin: partial(_at_origin, origin=origin) for origin in reversed(origins[:-1])}
     found: dict[float, Any] = {}
@@ -67,9 +67,9 @@ def backtest(
         raise failed[origins[-1]]
     days = pd.concat([found[origin] for origin in made], ignore_index=True)
     if not (days["ahead"].isin(scores.AHEAD) & days["observed"].notna()).any():
-        raise InputError(f"{given._place('fit.data')} has no value 7, 14 or 28 days after an origin.")
+        raise InputError(f"{given.place('fit.data')} has no value 7, 14 or 28 days after an origin.")
     result = fitted_period(past.fit(made[-1]))[0]
-    country = given._settings.country
+    country = given.settings.country
     tables = scores.tables(days, countries.find(country).code if country else "all")
     notes, losses = scores.verdicts(tables["backtest_scores"])
     file = Path(settings_of(given).data.name).name
@@ -96,7 +96,7 @@ def backtest(
 class _Past:
     """The rows of the data by day, counted from the first. A fit is given none after its origin."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: LoadedScenario) -> None:
         self._scenario, settings = scenario, settings_of(scenario)
         unit = prepare(scenario, {"uncertainty": None}).system.time_unit
         self._rows = read_rows(scenario, unit)

@@ -14,7 +14,7 @@ from epicontrol.api.result import Result, read
 from epicontrol.errors import EpicontrolError, InputError, SolveError
 from epicontrol.result.destination import RECORD, writing
 from epicontrol.scenario.catalogue import scenario_paths
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
 from epicontrol.tables.export import write_csv
 from epicontrol.turns import in_turn
 
@@ -23,7 +23,7 @@ FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
 _KEYS = ("quantity", "unit")
 _DISPLAY = {"index": False, "na_rep": "", "float_format": "{:,.8g}".format}
 
-Item = Result | Scenario | str | os.PathLike[str]
+Item = Result | ScenarioLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,11 +103,11 @@ def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[
         try:
             if isinstance(item, Result):
                 opened.append(item)
-            elif not isinstance(item, Scenario | str | os.PathLike):
+            elif not is_scenario(item):
                 raise InputError(
                     f"compare takes scenarios, result folders and results, not {type(item).__name__}."
                 )
-            elif not isinstance(item, Scenario) and is_result_folder(item):
+            elif isinstance(item, str | os.PathLike) and is_result_folder(item):
                 opened.append(read(item))
             else:
                 opened.append(load(item, overrides))
@@ -140,7 +140,7 @@ def _solved(name: str, item: Result | Scenario, progress: Callable[[str], None] 
 def _label(item: Item) -> str:
     if isinstance(item, Result):
         return str(item.run["scenario"]) + " (simulated)" * (item.run["status"] == "simulated")
-    return item.name if isinstance(item, Scenario) else str(Path(item).as_posix())
+    return Path(item).as_posix() if isinstance(item, str | os.PathLike) else item.name
 
 
 def _distinct(labels: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ import casadi as ca
 import pandas as pd
 
 from epicontrol.analysis.solve import solve
-from epicontrol.analysis.uncertainty import futures, outcomes
+from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.analysis.uncertainty.members import Members
 from epicontrol.api.levels import lowest_peak
 from epicontrol.api.result import Result
@@ -47,9 +47,9 @@ def smallest_capacity(
     from the end of any past, through any aftermath, and in every member of [uncertainty].
     """
     problem, rows = prepare(scenario, overrides), []
-    system, uncertainty = problem.plan.system, futures.uncertainty_of(problem.scenario)
+    system, uncertainty = problem.plan.system, problem.scenario.uncertainty
     _refuse_uncertain_answer(problem, uncertainty)
-    settings, report = problem.scenario._settings.solver, progress or (lambda _: None)
+    settings, report = problem.scenario.settings.solver, progress or (lambda _: None)
     joint = Members(problem).joint if uncertainty.names else problem
     priced, people = {price.key: price for price in system.prices}, {"people": 1.0, "share": system.persons}
     for cap in system.caps:
@@ -70,7 +70,7 @@ def smallest_capacity(
 
 
 def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None:
-    place = problem.scenario._place
+    place = problem.scenario.place
     if uncertainty.risk:
         raise InputError(
             f"{place('uncertainty.risk')}: the smallest capacity is that for the members, and cannot allow "

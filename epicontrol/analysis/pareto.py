@@ -23,7 +23,7 @@ from epicontrol.present.view import in_words, plural, sentence
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.result.folder import REPORT
-from epicontrol.scenario.scenario import Scenario, ScenarioLike
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike
 from epicontrol.turns import in_turn
 from epicontrol.workers import check_workers, runner
 
@@ -171,7 +171,7 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> t
     return known[names[0]], known[names[1]]
 
 
-def _own_grid(base: Scenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
+def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
     """Over a cap if one is in the pair, else over the model's `PARETO` range, else over the first weight."""
 
     def around(value: float, factors: tuple[float, float]) -> list[float]:
@@ -180,10 +180,10 @@ def _own_grid(base: Scenario, pair: tuple[_Part, _Part], count: int) -> SweepGri
 
     if cap := pair[0].cap or pair[1].cap:
         key, value = cap
-        if not value or base._settings.parameters.get(key.removeprefix("parameters.")) != value:
+        if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
         return grid_over(base, {key: around(value, _CAP_FACTORS)})
-    if (declared := getattr(base._study.module(), "PARETO", None)) is not None:
+    if (declared := getattr(base.study.module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
             return grid_over(base, {key: [float(f"{each:.6g}") for each in np.linspace(first, last, count)]})

@@ -21,7 +21,7 @@ from epicontrol.api.result import Result, read
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.solvers.job import Optimum
 from epicontrol.workers import mapped
@@ -38,7 +38,7 @@ Entry = tuple[str, tuple[int, ...]]
 
 
 def sensitivities(
-    result: Result | Scenario | str | PathLike[str], *, progress: Callable[[str], None] | None = None
+    result: Result | ScenarioLike, *, progress: Callable[[str], None] | None = None
 ) -> pd.DataFrame:
     """The derivative and elasticity of the optimal objective in each continuous parameter, the largest first.
 
@@ -50,7 +50,7 @@ def sensitivities(
 def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
     """The result, with the table among its own."""
     result = _solved(given, progress)
-    optimum, scenario = result._optimum, result.scenario
+    optimum, scenario = result._optimum, result._loaded
     if optimum is None:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if np.isnan(optimum.solution.costates).all() or np.isnan(optimum.solution.prices).any():
@@ -86,9 +86,9 @@ def _solved(given: Any, progress: Callable[[str], None]) -> Result:
         raise InputError("sensitivities build the model again, which would lose the changes made in Python.")
     if given.run["status"] != "verified":
         raise InputError("sensitivities are those of an optimum, and this policy was only simulated.")
-    if given._optimum is not None or any(each.levels for each in given.scenario._settings.controls.values()):
+    if given._optimum is not None or any(each.levels for each in given._loaded.settings.controls.values()):
         return given
-    again = solve(given.scenario, {"solver.starts": 1}, start=given, progress=progress)
+    again = solve(given._loaded, {"solver.starts": 1}, start=given, progress=progress)
     if abs(again.objective - given.objective) > 10 * OBJECTIVE_TOLERANCE * abs(given.objective):
         raise SolveError(
             f"solving from the stored policy gives {again.objective:.7g}, not {given.objective:.7g}. "
@@ -97,30 +97,30 @@ def _solved(given: Any, progress: Callable[[str], None]) -> Result:
     return again
 
 
-def _entries(scenario: Scenario) -> Iterator[Entry]:
-    fixed = {*scenario._study.size_keys, *futures.uncertainty_of(scenario).names}
-    for name, value in scenario._settings.parameters.items():
+def _entries(scenario: LoadedScenario) -> Iterator[Entry]:
+    fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
+    for name, value in scenario.settings.parameters.items():
         numbers = futures.as_numbers(value)
         if (
             numbers is not None
             and name not in fixed
-            and not futures.row_of(scenario, name).allowed.startswith("whole")
+            and not scenario.describe_parameter(name).allowed.startswith("whole")
         ):
             yield from ((name, at) for at in np.ndindex(numbers.shape))
 
 
-def _value(scenario: Scenario, entry: Entry) -> float:
-    return float(np.array(scenario._settings.parameters[entry[0]])[entry[1]])
+def _value(scenario: LoadedScenario, entry: Entry) -> float:
+    return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
 
-def _group(scenario: Scenario, entry: Entry) -> str:
-    per = [each.strip() for each in futures.row_of(scenario, entry[0]).per.split(",")]
-    labels = [scenario._settings.parameters.get(each) for each in per] + [None] * len(entry[1])
+def _group(scenario: LoadedScenario, entry: Entry) -> str:
+    per = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
+    labels = [scenario.settings.parameters.get(each) for each in per] + [None] * len(entry[1])
     parts = (own[at] if isinstance(own, tuple) else at + 1 for own, at in zip(labels, entry[1], strict=False))
     return "/".join(map(str, parts)) or "all"
 
 
-def _derivative(optimum: Optimum, scenario: Scenario, entry: Entry, step: float | None = None) -> float:
+def _derivative(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None) -> float:
     """By one small step up or, at the end of the parameter's range, down.
 
     A `step` is given for a value that was already moved off an edge.
@@ -130,7 +130,7 @@ def _derivative(optimum: Optimum, scenario: Scenario, entry: Entry, step: float 
     for signed in (size, -size):
         with suppress(InputError):
             problem = prepare(_moved(scenario, entry, signed))
-            problem = joint_like(problem, optimum) if futures.uncertainty_of(scenario).names else problem
+            problem = joint_like(problem, optimum) if scenario.uncertainty.names else problem
             if optimum.solution.is_parted_by(problem.plan):
                 return np.nan if step else _mean_of_both_sides(optimum, scenario, entry, size)
             if np.isfinite(change := _change(optimum, problem.plan)):
@@ -139,11 +139,11 @@ def _derivative(optimum: Optimum, scenario: Scenario, entry: Entry, step: float 
     return np.nan
 
 
-def _moved(scenario: Scenario, entry: Entry, step: float) -> Scenario:
+def _moved(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
     name, at = entry
-    numbers = np.array(scenario._settings.parameters[name], dtype=float)
+    numbers = np.array(scenario.settings.parameters[name], dtype=float)
     numbers[at] += step
-    return load(scenario, {f"parameters.{name}": numbers.tolist()})
+    return load_scenario(scenario, {f"parameters.{name}": numbers.tolist()})
 
 
 def _change(optimum: Optimum, plan: Plan) -> float:
@@ -158,12 +158,12 @@ def _change(optimum: Optimum, plan: Plan) -> float:
     return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
 
 
-def _mean_of_both_sides(optimum: Optimum, scenario: Scenario, entry: Entry, step: float) -> float:
+def _mean_of_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
     """For a date on which something else happens too. Each side is solved, so that the two lie apart."""
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
-            beside = load(_moved(scenario, entry, distance), {"solver.starts": 1})
+            beside = load_scenario(_moved(scenario, entry, distance), {"solver.starts": 1})
             solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
         except InputError:
             continue  # The parameter's range ends here.

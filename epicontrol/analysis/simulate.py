@@ -9,7 +9,6 @@ from epicontrol.analysis.uncertainty.ensemble import simulate_ensemble
 from epicontrol.api import core
 from epicontrol.api.result import Result
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.uncertainty_settings import is_uncertain
 
 
 def simulate(
@@ -24,5 +23,5 @@ def simulate(
     policy = core.open_policy(policy)
     if rule := rule_in(policy, problem.plan):
         return simulate_rule(problem.with_remarks(policy), rule)
-    uncertain = is_uncertain(problem.scenario._settings.uncertainty)
+    uncertain = problem.scenario.uncertainty.names
     return (simulate_ensemble if uncertain else core.simulate_problem)(problem, policy)

@@ -7,7 +7,6 @@ from epicontrol.api import core
 from epicontrol.api.result import Result
 from epicontrol.errors import IncompletePastError, InfeasibleError
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.uncertainty_settings import is_uncertain
 from epicontrol.solvers.common import within
 from epicontrol.transcription.solution import Start
 
@@ -31,10 +30,10 @@ def solve(
 def solve_problem(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
-    settings = problem.scenario._settings
+    settings = problem.scenario.settings
     deadline = within(settings.solver.time_limit, progress or (lambda _: None))
     try:
-        if not is_uncertain(settings.uncertainty):
+        if not problem.scenario.uncertainty.names:
             return core.solve_problem(problem, start, deadline)
         from epicontrol.analysis.uncertainty.ensemble import solve_ensemble
 

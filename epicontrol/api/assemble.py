@@ -52,10 +52,10 @@ def simulated(
         "format_version": FORMAT_VERSION,
         "epicontrol_version": VERSION,
         "scenario": scenario.name,
-        "description": scenario._settings.description,
+        "description": scenario.settings.description,
         "study": None
-        if scenario._study.code or not scenario._study.name
-        else scenario._study.name.partition(".")[0],
+        if scenario.study.code or not scenario.study.name
+        else scenario.study.name.partition(".")[0],
         "status": status,
         "modified_in_python": problem.modified,
         "method": None,
@@ -94,8 +94,8 @@ def simulated(
         assumptions=frames.assumptions(scenario),
         run=record,
         tables=aftermath.tables(later, baseline_later),
-        _inputs=to_files(scenario) if scenario._study.name else {},
-        _scenario=scenario if scenario._study.name else None,
+        _inputs=to_files(scenario) if scenario.study.name else {},
+        _scenario=scenario if scenario.study.name else None,
     )
 
 

@@ -54,7 +54,7 @@ _UNNAMED = "the policy"
 def solve_problem(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
-    plan, settings = problem.plan, problem.scenario._settings.solver
+    plan, settings = problem.plan, problem.scenario.settings.solver
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
         if not plan.has_choices:
@@ -168,7 +168,7 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
         lever.name for lever in plan.levers if np.ptp(policy.values[list(lever.channels)], axis=0).any()
     }
     if parted:
-        controls = problem.scenario._settings.controls
+        controls = problem.scenario.settings.controls
         kept = {
             name: ControlSettings(past=each.past) if name in parted else each
             for name, each in controls.items()

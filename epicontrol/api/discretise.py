@@ -11,7 +11,6 @@ from epicontrol.evaluate.memory import rare_collection
 from epicontrol.expand.model import expanded, require_expandable
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.settings import SolverSettings
-from epicontrol.scenario.uncertainty_settings import is_uncertain
 from epicontrol.size import check_unknowns
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.solvers.optimise import first_start
@@ -26,11 +25,11 @@ def discretise(scenario: Any, overrides: Mapping[str, Any] | None = None) -> Any
     variables start from a simulation. Check the answer with `simulate(scenario, policy=model)`.
     """
     problem = prepare(scenario, overrides)
-    plan, system, settings = problem.plan, problem.plan.system, problem.scenario._settings.solver
+    plan, system, settings = problem.plan, problem.plan.system, problem.scenario.settings.solver
     per_interval = len(system.states) * (1 if system.step else settings.points)
     with explaining(problem.scenario):
-        if is_uncertain(problem.scenario._settings.uncertainty):
-            raise InputError(f"{problem.scenario._place('uncertainty')}: discretise() makes no ensemble.")
+        if problem.scenario.uncertainty.names:
+            raise InputError(f"{problem.scenario.place('uncertainty')}: discretise() makes no ensemble.")
         require_expandable(plan, settings)
         check_unknowns(per_interval * len(plan.edges), "collocation")
         job = Job(plan, SolverSettings(method="shooting", step=settings.step), lambda _: None)

@@ -19,7 +19,7 @@ class Result(ResultData):
     @in_turn
     def scenario(self) -> Scenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
-        return super().scenario
+        return self._loaded.public
 
     @in_turn
     def plot(self) -> dict[str, Any]:

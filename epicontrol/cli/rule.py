@@ -52,7 +52,7 @@ def rule(
     if policy and observations and out is None:
         result = ec.rule(scenario, changes, policy=policy)
         say(today(result))
-        settings = result.scenario._settings.rule
+        settings = result._loaded.settings.rule
         if settings and settings.observations:
             _print_remarks(settings.observations.notes, settings.observations.warnings)
         return

@@ -26,7 +26,7 @@ from epicontrol.cli.common import (
 if TYPE_CHECKING:
     from epicontrol.api.result import Result
     from epicontrol.api.writer import Writer
-    from epicontrol.scenario.scenario import Scenario
+    from epicontrol.scenario.scenario import LoadedScenario
 
 
 def register(app: typer.Typer) -> None:
@@ -72,7 +72,7 @@ def simulate(
 
 
 def deliver(
-    work: Callable[["Scenario", Callable[[str], None]], "Result"],
+    work: Callable[["LoadedScenario", Callable[[str], None]], "Result"],
     scenario: str,
     changes: dict[str, Any],
     folder: Path,
@@ -98,13 +98,13 @@ def shown_and_saved(
 
 
 @contextmanager
-def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["Scenario"]:
+def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["LoadedScenario"]:
     from epicontrol.result.folder import check_destination
     from epicontrol.scenario.bundle import to_files
-    from epicontrol.scenario.scenario import load
+    from epicontrol.scenario.scenario import load_scenario
 
     with keeping_earlier(folder):
-        loaded = load(scenario, changes)
+        loaded = load_scenario(scenario, changes)
         check_destination(folder, to_files(loaded))
         yield loaded
 

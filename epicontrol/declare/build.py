@@ -24,7 +24,7 @@ from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.country_layer import remarks
 from epicontrol.scenario.parameters import Parameters
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.size import TooLargeError
 from epicontrol.tables.source import DataFile
@@ -34,12 +34,12 @@ from epicontrol.tables.timetable import TimeTable
 def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Component:
     """The scenario's `ConcreteModel`, not yet discretised. Change it, then pass it to `solve`."""
     pyomo_plugins()
-    return build_with(load(scenario, overrides), {})
+    return build_with(load_scenario(scenario, overrides), {})
 
 
-def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
+def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Component:
     """`symbols` take the place of the parameters that they name."""
-    study, settings = scenario._study, scenario._settings
+    study, settings = scenario.study, scenario.settings
     # Fresh copies, because readers write their notes on the file.
     files = {
         key: DataFile(_short(file.name), file.content, file.options) for key, file in settings.data.items()
@@ -82,7 +82,7 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
         parameter.building = False
     marks = marks_of(model)
     marks.origin, marks.varying = scenario, list(in_time.values())
-    notes, cautions = remarks(study, settings, scenario._origins)
+    notes, cautions = remarks(study, settings, scenario.origins)
     marks.notes[:0], marks.warnings[:0] = notes, cautions
     marks.aftermath = settings.aftermath
     marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
@@ -91,9 +91,9 @@ def build_with(scenario: Scenario, symbols: Mapping[str, Any]) -> Component:
     return model
 
 
-def _needed_as_numbers(scenario: Scenario, symbols: Mapping[str, Any]) -> list[str]:
+def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> list[str]:
     """The parameters given as tables that the model fails with, even while the others are constant."""
-    given = scenario._settings.parameters
+    given = scenario.settings.parameters
     firsts = {name: table.values[0] for name, table in given.items() if isinstance(table, TimeTable)}
     varying = [name for name in firsts if name not in symbols]
     if len(varying) < 2:
@@ -107,7 +107,7 @@ def _needed_as_numbers(scenario: Scenario, symbols: Mapping[str, Any]) -> list[s
     return found or varying
 
 
-def _convert_tables(scenario: Scenario, model: Component, in_time: Mapping[str, Any]) -> None:
+def _convert_tables(scenario: LoadedScenario, model: Component, in_time: Mapping[str, Any]) -> None:
     """Put the parameters that vary in time in the model's unit, which is known only once it is built."""
     for name, parameter in in_time.items():
         if parameter.table.time_unit:
@@ -115,7 +115,7 @@ def _convert_tables(scenario: Scenario, model: Component, in_time: Mapping[str, 
             try:
                 parameter.table = parameter.table.in_unit(unit)
             except InputError as error:
-                given = scenario._document["parameters"].get(name)
+                given = scenario.document["parameters"].get(name)
                 source = f"cannot be read: {given.name}: " if isinstance(given, DataFile) else ""
                 raise InputError(f"parameters.{name} {source}{error}") from None
 
@@ -141,28 +141,28 @@ def _declare(module: Any, parameters: Parameters, name: str) -> Component:
 
 
 @contextmanager
-def explaining(scenario: Scenario) -> Iterator[None]:
+def explaining(scenario: LoadedScenario) -> Iterator[None]:
     """Name the scenario in errors that the model raised, and the key to blame when it is too large."""
     try:
         yield
     except TooLargeError as error:
         raise InputError(
-            f"{scenario._place(_largest_key(scenario))} makes the problem too large: {error}"
+            f"{scenario.place(_largest_key(scenario))} makes the problem too large: {error}"
         ) from None
     except InputError as error:
         raise InputError(*(_placed(scenario, mistake) for mistake in error.args)) from error.__cause__
 
 
-def _placed(scenario: Scenario, mistake: str) -> str:
+def _placed(scenario: LoadedScenario, mistake: str) -> str:
     key = mistake.split(" ", 1)[0].rstrip(":")
     if key in ("horizon", "aftermath") or key.startswith(("parameters.", "controls.", "solver.", "data.")):
-        return scenario._place(key) + mistake[len(key) :]
+        return scenario.place(key) + mistake[len(key) :]
     return mistake
 
 
-def _largest_key(scenario: Scenario) -> str:
+def _largest_key(scenario: LoadedScenario) -> str:
     """Of the keys that set the size, the one furthest from its usual value."""
-    study, settings = scenario._study, scenario._settings
+    study, settings = scenario.study, scenario.settings
 
     def size(value: Any) -> float:
         return abs(len(value) if isinstance(value, tuple) else value if is_number(value) else 1) or 1

@@ -19,7 +19,7 @@ from epicontrol.evaluate.numeric import Bound, over_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.tables.timetable import TimeTable
@@ -54,9 +54,9 @@ class Family:
     gives the same answer more slowly.
     """
 
-    def __init__(self, scenario: Scenario, names: Any) -> None:
-        self._scenario = scenario = load(scenario, {"uncertainty": None})
-        given: dict[str, Any] = {name: scenario._settings.parameters.get(name) for name in names}
+    def __init__(self, scenario: LoadedScenario, names: Any) -> None:
+        self._scenario = scenario = load_scenario(scenario, {"uncertainty": None})
+        given: dict[str, Any] = {name: scenario.settings.parameters.get(name) for name in names}
         self._shapes = {name: shape for name, value in given.items() if (shape := _shape(value)) is not None}
         self._compiled: Member | None = None
         # Whatever goes wrong with symbols, a plain build either works or gives the user's own error.
@@ -70,16 +70,13 @@ class Family:
         return self._compiled.plan if self._compiled else None
 
     def __call__(self, values: Values) -> Member:
-        scenario = self._with(values)
+        scenario = self._scenario.with_parameters(values)
         if self._compiled is not None and (member := self._numbered(self._compiled, scenario)):
             return member
         return Member.of(prepare(scenario).plan)
 
-    def _with(self, values: Values) -> Scenario:
-        return load(self._scenario, {f"parameters.{name}": value for name, value in values.items()})
-
-    def _vector(self, scenario: Scenario) -> Array:
-        given = (scenario._settings.parameters[name] for name in self._shapes)
+    def _vector(self, scenario: LoadedScenario) -> Array:
+        given = (scenario.settings.parameters[name] for name in self._shapes)
         return np.concatenate([np.ravel(getattr(value, "values", value)) for value in given])
 
     def _compile(self) -> None:
@@ -88,9 +85,9 @@ class Family:
         if plan is not None and self._confirmed(compiled := Member.of(plan)):
             self._compiled = compiled
 
-    def _numbered(self, compiled: Member, scenario: Scenario) -> Member | None:
+    def _numbered(self, compiled: Member, scenario: LoadedScenario) -> Member | None:
         """The compiled model with this scenario's numbers, if they lead to the same model."""
-        given, usual = scenario._settings.parameters, self._scenario._settings.parameters
+        given, usual = scenario.settings.parameters, self._scenario.settings.parameters
         for name, value in given.items():
             if _shape(value) != self._shapes[name] if name in self._shapes else value != usual.get(name):
                 return None
@@ -104,19 +101,21 @@ class Family:
             moves = direction * np.random.default_rng(0).uniform(0.002, 0.004, len(values))
             numbers = iter((values + moves * np.where(values == 0, -1, values)).tolist())
             with suppress(InputError):
-                usual = self._scenario._settings.parameters
-                scenario = self._with({name: _like(usual[name], numbers) for name in self._shapes})
+                usual = self._scenario.settings.parameters
+                scenario = self._scenario.with_parameters(
+                    {name: _like(usual[name], numbers) for name in self._shapes}
+                )
                 member = self._numbered(compiled, scenario)
                 return member is not None and _same(member.plan, prepare(scenario).plan)
         return False
 
 
-def with_symbols(scenario: Scenario, names: Sequence[str], values: Array) -> tuple[Plan | None, Bound]:
+def with_symbols(scenario: LoadedScenario, names: Sequence[str], values: Array) -> tuple[Plan | None, Bound]:
     """The model with these parameters' `values` in its theta, and the conditions on them.
 
     There is no plan if `build` made a plain number of one. Nothing here confirms the reading.
     """
-    settings, trace, symbols = scenario._settings, Trace(), ca.SX.sym("parameter", len(values))
+    settings, trace, symbols = scenario.settings, Trace(), ca.SX.sym("parameter", len(values))
     pairs = zip(values, ca.vertsplit(symbols), strict=False)
     numbers = (Symbol(value, symbol, trace) for value, symbol in pairs)
     traced = {name: _like(settings.parameters[name], numbers) for name in names}
@@ -125,7 +124,7 @@ def with_symbols(scenario: Scenario, names: Sequence[str], values: Array) -> tup
     model = build_with(scenario, traced)
     conditions = [1]
     if not trace.lost:
-        given = scenario._settings.parameters
+        given = scenario.settings.parameters
         system = compile_model(model, settings.controls, given, unedited=True, symbols=(symbols, values))
         conditions += trace.conditions
     holding = Bound(ca.Function("conditions", [symbols], [ca.densify(column(conditions))]))
@@ -143,16 +142,16 @@ def with_more_theta(system: System, symbols: SX, values: Array) -> System:
     return replace(system, theta=ca.vertcat(system.theta, symbols), prices=prices)
 
 
-def told_apart(scenario: Scenario, names: Sequence[str]) -> Scenario:
+def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
     """Tables that are multiples of each other share a signal, so these get slightly different values."""
     tables, generator = {}, np.random.default_rng(0)
     for name in names:
-        table = scenario._settings.parameters[name]
+        table = scenario.settings.parameters[name]
         values = np.array(table.values)
         values = np.where(values == 0, 1e-9, values) * (1 - 1e-6 * generator.random(len(values)))
         tables[name] = replace(table, values=tuple(values.tolist()))
-    settings = scenario._settings.model_copy(update={"parameters": scenario._settings.parameters | tables})
-    return replace(scenario, _settings=settings)
+    settings = scenario.settings.model_copy(update={"parameters": scenario.settings.parameters | tables})
+    return replace(scenario, settings=settings)
 
 
 def signal_of(system: System, table: TimeTable) -> int | None:

@@ -17,7 +17,7 @@ from epicontrol.evaluate.memory import rare_collection
 from epicontrol.problem.past import describe_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
-from epicontrol.scenario.scenario import Scenario, for_python_model, load
+from epicontrol.scenario.scenario import LoadedScenario, for_python_model, load_scenario
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.tables.policy import read_time_table
 from epicontrol.tables.source import DataFile
@@ -41,7 +41,7 @@ _SAMPLES = np.linspace(0, 1, 1001)
 class Problem:
     """`system` is the model as declared; `plan.system` adds the scenario's budgets to it."""
 
-    scenario: Scenario
+    scenario: LoadedScenario
     system: System
     plan: Plan
     modified: bool
@@ -85,15 +85,15 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
                 raise InputError(
                     f"{key} cannot be changed in a model that is already built. Pass it to build()."
                 )
-        scenario = load(marks_of(model).origin or for_python_model(model.name), overrides)
+        scenario = load_scenario(marks_of(model).origin or for_python_model(model.name), overrides)
     else:
-        scenario = load(source, overrides)
+        scenario = load_scenario(source, overrides)
         model = build_with(scenario, {})
     marks = marks_of(model)
     with explaining(scenario):
         system = _compiled(model, scenario, solving, given_model)
         _require_horizon(scenario, system)
-        controls = {name: _with_unread_files(each) for name, each in scenario._settings.controls.items()}
+        controls = {name: _with_unread_files(each) for name, each in scenario.settings.controls.items()}
         plan = make_plan(system, controls, scenario.start_date)
     modified = given_model and (
         marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
@@ -110,7 +110,7 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
         began,
         time.perf_counter() - began,
     )
-    return problem.with_remarks(*scenario._read_files, *_parameter_files(scenario, system), *schedules)
+    return problem.with_remarks(*scenario.read_files, *_parameter_files(scenario, system), *schedules)
 
 
 def _with_unread_files(control: ControlSettings) -> ControlSettings:
@@ -121,9 +121,9 @@ def _with_unread_files(control: ControlSettings) -> ControlSettings:
     return control.model_copy(update=files)
 
 
-def _parameter_files(scenario: Scenario, system: System) -> list[DataFile]:
+def _parameter_files(scenario: LoadedScenario, system: System) -> list[DataFile]:
     """The files of parameters over time, read again for their remarks now that the model's time is known."""
-    given = scenario._document.get("parameters", {}).values()
+    given = scenario.document.get("parameters", {}).values()
     files = [each.unread() for each in given if isinstance(each, DataFile)]
     last = system.horizon if system.free_horizon is None else np.inf
     for file in files:
@@ -131,9 +131,9 @@ def _parameter_files(scenario: Scenario, system: System) -> list[DataFile]:
     return files
 
 
-def _require_horizon(scenario: Scenario, system: System) -> None:
+def _require_horizon(scenario: LoadedScenario, system: System) -> None:
     """The model must end where the scenario says."""
-    horizon, aftermath = scenario.horizon, scenario._settings.aftermath
+    horizon, aftermath = scenario.horizon, scenario.settings.aftermath
     if aftermath and system.free_horizon is not None:
         raise InputError("aftermath cannot be combined with a free final time.")
     if aftermath and horizon is None:
@@ -148,10 +148,10 @@ def _require_horizon(scenario: Scenario, system: System) -> None:
         raise InputError(f"aftermath must be a multiple of the model's time step, {system.step:g}.")
 
 
-def _compiled(model: Any, scenario: Scenario, solving: bool = False, given: bool = False) -> System:
-    settings = scenario._settings
+def _compiled(model: Any, scenario: LoadedScenario, solving: bool = False, given: bool = False) -> System:
+    settings = scenario.settings
     method = settings.solver.chosen_method if solving else "shooting"
-    bundled = not given and scenario._study.code is None
+    bundled = not given and scenario.study.code is None
     return compile_model(model, settings.controls, settings.parameters, method, unedited=bundled)
 
 

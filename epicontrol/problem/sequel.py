@@ -31,7 +31,7 @@ class Sequel:
     """Call it with a course, to get the next stretch of it. Raises `SolveError` if the model has none."""
 
     def __init__(self, problem: Problem) -> None:
-        self._system, self._settings = problem.system, problem.scenario._settings
+        self._system, self._settings = problem.system, problem.scenario.settings
         self._later: dict[tuple[float, float], Simulator] = {}
 
     def __call__(self, course: EpidemicSeries) -> EpidemicSeries:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.scenario.bundle import from_files
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 
 FORMAT_VERSION = 1
 
@@ -49,7 +49,7 @@ class ResultData:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     _inputs: Mapping[str, bytes] = field(default_factory=dict)
     """`scenario.toml` and the user's files, by relative path."""
-    _scenario: Scenario | None = None
+    _scenario: LoadedScenario | None = None
     _start: Any = None
     """The solver's own trajectory, for starting another solve."""
     _optimum: Any = None
@@ -67,7 +67,7 @@ class ResultData:
         return list(self.run["warnings"])
 
     @cached_property
-    def scenario(self) -> Scenario:
+    def _loaded(self) -> LoadedScenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
         return self._scenario or from_files(self._inputs, self.run["scenario"])
 

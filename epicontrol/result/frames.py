@@ -14,7 +14,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.result.data import COLUMNS
 from epicontrol.scenario.country_layer import COUNTRY
 from epicontrol.scenario.parameters import FROM_DATA
-from epicontrol.scenario.scenario import OVERRIDES, Scenario
+from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy, real_time
 from epicontrol.simulation.series import EpidemicSeries
@@ -181,11 +181,11 @@ def prices(system: System, values: Array) -> pd.DataFrame:
     return frame("prices", rows)
 
 
-def assumptions(scenario: Scenario) -> pd.DataFrame:
-    study, settings, rows = scenario._study, scenario._settings, []
+def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
+    study, settings, rows = scenario.study, scenario.settings, []
     for name, value in settings.parameters.items():
         default = (study.parameters or {}).get(name, Parameter(name, None))
-        origin = scenario._origins.get(f"parameters.{name}")
+        origin = scenario.origins.get(f"parameters.{name}")
         source = default.source
         if value == FROM_DATA and default.from_data:
             source = f"computed from data.{default.from_data}"

@@ -15,7 +15,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import ResultData
 from epicontrol.scenario.parameters import numeric_range
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import from_rows, within_bounds
 from epicontrol.simulation.series import EpidemicSeries
@@ -31,10 +31,10 @@ _MOST_GROUPS = 100
 """With more, trying every parameter would take longer than the solve."""
 
 
-def nearby(scenario: Scenario, limits: list[str]) -> dict[str, list[Any]]:
+def nearby(scenario: LoadedScenario, limits: list[str]) -> dict[str, list[Any]]:
     """A low and a high value of each parameter. The population, `limits` and the model's size are known."""
-    study, found = scenario._study, {}
-    for name, value in scenario._settings.parameters.items():
+    study, found = scenario.study, {}
+    for name, value in scenario.settings.parameters.items():
         allowed = row.allowed if (row := (study.parameters or {}).get(name)) else ""
         if (
             name in (*study.size_keys, *limits)
@@ -57,7 +57,7 @@ def nearby(scenario: Scenario, limits: list[str]) -> dict[str, list[Any]]:
 class WhatIf:
     """One scenario's models with each parameter varied. They can be read before the policy is known."""
 
-    def __init__(self, scenario: Scenario, limits: list[str], groups: int) -> None:
+    def __init__(self, scenario: LoadedScenario, limits: list[str], groups: int) -> None:
         self._scenario = scenario
         self.values = nearby(scenario, limits) if groups <= _MOST_GROUPS else {}
         self._read_ahead: dict[tuple[str, int], Member] = {}

@@ -11,7 +11,7 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.country_layer import COUNTRY
 from epicontrol.scenario.layers import Layer, folder_opener, parse_toml
-from epicontrol.scenario.scenario import Scenario, from_layers
+from epicontrol.scenario.scenario import LoadedScenario, from_layers
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.timetable import TimeTable
 
@@ -19,9 +19,9 @@ SCENARIO_FILE = "scenario.toml"
 _INPUTS = "inputs"
 
 
-def to_files(scenario: Scenario) -> dict[str, bytes]:
+def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
     """The fully resolved scenario, by relative path. The user's files go under inputs/."""
-    study = scenario._study
+    study = scenario.study
     files: dict[str, bytes] = {}
     model = study.name
     if study.code is not None:
@@ -58,13 +58,13 @@ def to_files(scenario: Scenario) -> dict[str, bytes]:
     own = {
         section: {
             name: value
-            for name, value in getattr(scenario._settings, section).items()
-            if scenario._origins.get(f"{section}.{name}") != COUNTRY
+            for name, value in getattr(scenario.settings, section).items()
+            if scenario.origins.get(f"{section}.{name}") != COUNTRY
         }
         for section in ("data", "parameters")
     }
-    document = {"model": model, **written(scenario._settings.model_copy(update=own))}
-    document["solver"]["method"] = scenario._settings.solver.chosen_method
+    document = {"model": model, **written(scenario.settings.model_copy(update=own))}
+    document["solver"]["method"] = scenario.settings.solver.chosen_method
     for name, control in document["controls"].items():
         # Otherwise the model's own default would fix it again.
         if "fixed" in study.defaults.get("controls", {}).get(name, {}):
@@ -73,7 +73,7 @@ def to_files(scenario: Scenario) -> dict[str, bytes]:
     return {SCENARIO_FILE: tomli_w.dumps(document).encode(), **files}
 
 
-def from_files(files: Mapping[str, bytes], name: str) -> Scenario:
+def from_files(files: Mapping[str, bytes], name: str) -> LoadedScenario:
     def opener(path: str) -> DataFile:
         inside = _normal(path)
         return DataFile(inside, files[inside]) if inside in files else folder_opener(DATA)(path)

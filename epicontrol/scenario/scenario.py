@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 from typing import Any, get_args
 
@@ -16,7 +17,7 @@ from epicontrol.scenario.country_layer import add_country
 from epicontrol.scenario.layers import Document, Layer, Opener, Stack, folder_opener, nested, parse_toml
 from epicontrol.scenario.settings import Settings, SolverSettings
 from epicontrol.scenario.study import Study, open_study
-from epicontrol.tables.parameters import read_parameters
+from epicontrol.tables.parameters import Parameter, read_parameters
 from epicontrol.tables.source import DataFile
 
 OVERRIDES = "overrides"
@@ -24,38 +25,82 @@ OVERRIDES = "overrides"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scenario:
-    """A model with all its inputs. It holds the contents of its files, and never changes."""
+class LoadedScenario:
+    """A scenario as the engine uses it. Users hold a `Scenario`, so these fields are free to change."""
 
     name: str
-    _study: Study
-    _settings: Settings
-    _document: Document
-    _origins: Mapping[str, str] = field(default_factory=dict)
-    _read_files: tuple[DataFile, ...] = ()
+    study: Study
+    settings: Settings
+    document: Document
+    """The merged keys as they were written, with files opened but not yet read."""
+    origins: Mapping[str, str] = field(default_factory=dict)
+    """The name of the file or layer that gave each dotted key."""
+    read_files: tuple[DataFile, ...] = ()
     """The tables of parameters and of draws that were warned of when they were read."""
 
     @property
     def horizon(self) -> float | None:
-        return self._settings.horizon
+        return self.settings.horizon
 
     @property
     def start_date(self) -> date | None:
-        return self._settings.start_date
+        return self.settings.start_date
 
     @property
     def parameters(self) -> parameters.Parameters:
-        return parameters.Parameters(self._settings.parameters)
+        return parameters.Parameters(self.settings.parameters)
 
-    def _place(self, key: str) -> str:
+    @cached_property
+    def uncertainty(self) -> uncertainty_settings.Uncertainty:
+        """What `[uncertainty]` says, with any draws read. It has no names if nothing is uncertain."""
+        given, table = self.document.get("parameters", {}), self.settings.uncertainty
+        return uncertainty_settings.resolve(self.study.parameters, given, table, self.start_date)[0]
+
+    @cached_property
+    def public(self) -> "Scenario":
+        return Scenario(self.name, self)
+
+    def describe_parameter(self, name: str) -> Parameter:
+        """The parameter's row in the model's table, or an empty one if the model has no table."""
+        return (self.study.parameters or {}).get(name, Parameter(name, None))
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "LoadedScenario":
+        return load_scenario(self, {f"parameters.{name}": value for name, value in values.items()})
+
+    def place(self, key: str) -> str:
         """The file and key, to begin an error message."""
-        return _place(self._origins, key, self.name)
+        return _place(self.origins, key, self.name)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """A model with all its inputs. It holds the contents of its files, and never changes."""
+
+    name: str
+    _loaded: LoadedScenario
+
+    @property
+    def horizon(self) -> float | None:
+        return self._loaded.horizon
+
+    @property
+    def start_date(self) -> date | None:
+        return self._loaded.start_date
+
+    @property
+    def parameters(self) -> parameters.Parameters:
+        return self._loaded.parameters
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}>"
 
 
-ScenarioLike = Scenario | str | os.PathLike[str]
+ScenarioLike = Scenario | LoadedScenario | str | os.PathLike[str]
+
+
+def is_scenario(given: Any) -> bool:
+    """Whether it is a scenario, or what may be the name or path of one."""
+    return isinstance(given, Scenario | LoadedScenario | str | os.PathLike)
 
 
 def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -63,26 +108,33 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
 
     Paths among the overrides are relative to the working directory. None restores a default.
     """
+    return load_scenario(scenario, overrides).public
+
+
+def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> LoadedScenario:
+    """The engine's own `load`."""
     top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
-    if not isinstance(scenario, Scenario | str | os.PathLike):
-        raise InputError(f"expected a scenario's name or path, or a ConcreteModel, not {scenario!r}.")
-    if not isinstance(scenario, Scenario):
+    if isinstance(scenario, Scenario):
+        scenario = scenario._loaded
+    if isinstance(scenario, str | os.PathLike):
         name = os.fspath(scenario)
         return from_layers(name, [*_file_layers(name, Path(), []), *top])
+    if not isinstance(scenario, LoadedScenario):
+        raise InputError(f"expected a scenario's name or path, or a ConcreteModel, not {scenario!r}.")
     if not top:
         return scenario
     if "model" in top[0].document or "extends" in top[0].document:
         raise InputError(f"{OVERRIDES}: a loaded scenario cannot change its model.")
-    stack = Stack(dict(scenario._document), dict(scenario._origins), read_files=[*scenario._read_files])
-    return _resolved(scenario.name, scenario._study, stack, top)
+    stack = Stack(dict(scenario.document), dict(scenario.origins), read_files=[*scenario.read_files])
+    return _resolved(scenario.name, scenario.study, stack, top)
 
 
-def for_python_model(name: str) -> Scenario:
+def for_python_model(name: str) -> LoadedScenario:
     """The empty scenario of a model that was made in Python, to carry its control and solver settings."""
     return _resolved("model" if name == "unknown" else name, Study("", parameters={}), Stack(), [])
 
 
-def from_layers(name: str, layers: list[Layer]) -> Scenario:
+def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
         for layer in layers:
@@ -120,7 +172,7 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
         raise InputError(f"{shown}: extends: {error}") from None
 
 
-def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Scenario:
+def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> LoadedScenario:
     for layer in layers:
         _add(stack, layer, study)
     document, mistakes = stack.document, stack.mistakes
@@ -166,7 +218,7 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Sce
     files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
     remarked = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
     settings = settings.model_copy(update={"parameters": values})
-    return Scenario(name, study, settings, document, stack.origins, tuple(remarked.values()))
+    return LoadedScenario(name, study, settings, document, stack.origins, tuple(remarked.values()))
 
 
 def _start_date(document: Document) -> date | None:

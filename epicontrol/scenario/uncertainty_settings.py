@@ -58,7 +58,7 @@ class Uncertainty:
         return [*self.lists, *self.distributions, *self.draws]
 
 
-def is_uncertain(section: Mapping[str, Any]) -> bool:
+def _is_uncertain(section: Mapping[str, Any]) -> bool:
     """Whether the section names anything to vary, beyond its counts."""
     return any(key not in _COUNTS and not _is_risk(key, value) for key, value in section.items())
 
@@ -177,7 +177,7 @@ def _risk(value: Any, section: Mapping[str, Any]) -> float:
             f"must be the allowed chance of breaking a hard cap, from {_LEAST_RISK:g} to below 1, such as "
             f"0.05, not {value!r}."
         )
-    if not is_uncertain(section):
+    if not _is_uncertain(section):
         raise InputError("needs a parameter that is uncertain, such as uncertainty.r0 = [3.0, 3.6].")
     return float(value)
 

@@ -97,7 +97,9 @@ def best(unlike):
 @pytest.mark.parametrize("name", ["uniform", "by_population", "by_incidence"])
 def test_the_optimum_beats_each_simple_allocation(unlike, best, name):
     given = ec.load(f"{REGIONS}_{name}")
-    changes = {f"controls.{name}.groups": each.groups for name, each in given._settings.controls.items()}
+    changes = {
+        f"controls.{name}.groups": each.groups for name, each in given._loaded.settings.controls.items()
+    }
     changes |= {"controls.vaccination.groups": AGES} if changes else {}
     simple = ec.solve(ec.load(unlike, {**changes, "parameters.allocation": given.parameters.allocation}))
     assert best.objective < 0.995 * simple.objective

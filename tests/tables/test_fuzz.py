@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.scenario.scenario import load
+from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.draws import read_draws
 from epicontrol.tables.regions import read_regions
 from epicontrol.tables.source import DataFile
@@ -47,7 +47,7 @@ def test_a_traceback_and_a_hang_are_found(script, monkeypatch):
 def test_extreme_scenarios_are_refused(tmp_path, line, message):
     (path := tmp_path / "s.toml").write_text(f'extends = "miclo2020/example"\n{line}')
     with pytest.raises(InputError, match=message):
-        load(path)
+        load_scenario(path)
 
 
 @pytest.mark.parametrize("cell", ["[" * 5000, "[" + "9" * 400 + "]", "{" + '""a"":[' * 3000])

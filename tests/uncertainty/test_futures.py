@@ -5,11 +5,12 @@ from scipy import stats
 
 import epicontrol as ec
 from epicontrol.analysis.uncertainty import futures
+from epicontrol.scenario.scenario import load_scenario
 
 
 def drawn(uncertainty, name="charpentier2020/lockdown"):
-    scenario = ec.load(name, {"uncertainty": uncertainty})
-    resolved = futures.uncertainty_of(scenario)
+    scenario = load_scenario(name, {"uncertainty": uncertainty})
+    resolved = scenario.uncertainty
     return pd.DataFrame(futures.members(resolved)), pd.DataFrame(futures.samples(scenario, resolved))
 
 

@@ -6,9 +6,9 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.analysis.replan.prior import prior_of
-from epicontrol.analysis.uncertainty.futures import uncertainty_of
 from epicontrol.cli import make_app
 from epicontrol.present.sections import section_for
+from epicontrol.scenario.scenario import load_scenario
 
 UNCAPPED = {"parameters.weight": 1.0, "parameters.beds": 99.0}
 WATCHING = {"replan.signal": "patients", "uncertainty.inflow": [1.8, 2.2]}
@@ -207,8 +207,8 @@ def test_a_prior_keeps_the_correlation_of_draws_and_the_allowed_range():
     logarithms = generator.multivariate_normal([1, 2], [[0.01, -0.008], [-0.008, 0.01]], 500)
     draws = pd.DataFrame(np.exp(logarithms), columns=["r0", "days_to_hospital"])
     keys = {"uncertainty.draws": draws, "uncertainty.icu_share": [0.1, 0.3]}
-    scenario = ec.load("charpentier2020/lockdown", keys)
-    prior = prior_of(scenario, uncertainty_of(scenario))
+    scenario = load_scenario("charpentier2020/lockdown", keys)
+    prior = prior_of(scenario, scenario.uncertainty)
     assert (prior.loadings @ prior.loadings.T)[1:, 1:] == pytest.approx(np.cov(logarithms.T, ddof=0))
     ends = sorted(prior.parameters(np.array([score, 0, 0]))["icu_share"] for score in (-20, 0, 20))
     assert 0 < ends[0] < 0.01 < 0.9 < ends[2] < 1
@@ -231,7 +231,7 @@ def test_the_starter_learns_with_no_uncertainty_given(tmp_path):
     assert shown.exit_code == 0, shown.output
     assert "What the planner learnt" in shown.output
     result = ec.read(tmp_path / "out")
-    stored = result.scenario._settings.replan
+    stored = result._loaded.settings.replan
     assert (stored.signal, stored.delay, stored.noise, stored.every) == (("hospital_load",), 3, 0.05, 14)
     fixed, learning = result.tables["replan"]["peak_use_of_hospital_capacity"][:2]
     assert learning < 1.05 < fixed

@@ -14,7 +14,7 @@ from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.family import signal_of
-from epicontrol.scenario.scenario import load
+from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.timetable import TimeTable
 
 _MOST_KNOTS = 80
@@ -50,7 +50,9 @@ class Drifting:
             for at, each in enumerate(self.paths)
         ]
         pairs = zip(self.paths, self._tables, strict=True)
-        tabled = load(setup.prediction.scenario, {f"parameters.{each.key}": table for each, table in pairs})
+        tabled = load_scenario(
+            setup.prediction.scenario, {f"parameters.{each.key}": table for each, table in pairs}
+        )
         self._surrogate = Surrogate(tabled, setup.prediction)
         self._step = 2 * week / 7
         try:
@@ -130,5 +132,5 @@ class Drifting:
         prediction = self.setup.prediction
         levels = self.values(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
         return Prediction(
-            load(prediction.scenario, self.overrides(z)), [], prediction.spells, prediction.observed
+            load_scenario(prediction.scenario, self.overrides(z)), [], prediction.spells, prediction.observed
         ), levels

@@ -11,7 +11,7 @@ from epicontrol.declare.system import System
 from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
@@ -27,16 +27,18 @@ def history(prediction: Prediction, values: Sequence[float], today: float) -> di
 
 
 def onward_scenario(
-    scenario: Scenario, overrides: Mapping[str, Any], today: float
-) -> tuple[Scenario, list[str]]:
+    scenario: LoadedScenario, overrides: Mapping[str, Any], today: float
+) -> tuple[LoadedScenario, list[str]]:
     """The scenario with its `history`, and warnings about hard caps that it is too late to keep."""
-    onward = load(scenario, overrides)
+    onward = load_scenario(scenario, overrides)
     plan = prepare(onward, {"uncertainty": None}).plan
-    if any(each.past for each in scenario._settings.controls.values()):
+    if any(each.past for each in scenario.settings.controls.values()):
         given = prepare(scenario, {"uncertainty": None}).plan
         if given.past_end > today:
             # Measures are known for later days than the data are.
-            onward = load(onward, _pasts(plan.system, with_past(plan, given.resting()), given.past_end))
+            onward = load_scenario(
+                onward, _pasts(plan.system, with_past(plan, given.resting()), given.past_end)
+            )
             plan, today = prepare(onward, {"uncertainty": None}).plan, given.past_end
     caps, relief, strongest = _unavoidable_excess(plan, today)
     if not caps:
@@ -44,7 +46,7 @@ def onward_scenario(
     too_late = f"From the last observation, even the strongest measures exceed {' and '.join(caps)}"
     if relief is None:
         return onward, [f"{too_late}. The onward scenario may be infeasible until you loosen a limit."]
-    return load(onward, _pasts(plan.system, strongest, relief)), [
+    return load_scenario(onward, _pasts(plan.system, strongest, relief)), [
         f"{too_late}. The onward scenario therefore holds them until {plan.system.time_unit} {relief:g}, "
         "as the last rows of inputs/past.csv, and optimises from there."
     ]

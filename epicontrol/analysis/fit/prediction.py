@@ -15,16 +15,18 @@ from epicontrol.declare.system import Array, System
 from epicontrol.errors import EpicontrolError
 from epicontrol.problem.family import Family, Member
 from epicontrol.problem.plan import Plan
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_rows
 from epicontrol.simulation.series import PEOPLE_ROLES, EpidemicSeries
 from epicontrol.tables.policy import PolicyRow
 
 
-def ending_at(scenario: Scenario, system: System, time: float) -> Scenario:
+def ending_at(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
     """A model's horizon is either its last time or its span."""
-    return load(scenario, {"horizon": time if scenario.horizon == system.until else time - system.start})
+    return load_scenario(
+        scenario, {"horizon": time if scenario.horizon == system.until else time - system.start}
+    )
 
 
 class Prediction:
@@ -32,7 +34,7 @@ class Prediction:
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: LoadedScenario,
         parameters: Sequence[Unknown],
         spells: Sequence[Spell],
         observed: Sequence[Observed],
@@ -74,7 +76,7 @@ class Prediction:
         if self._stand_in is None:
             member = self._family(given)
         else:
-            load(self.scenario, self.overrides(values))  # It refuses values that are not allowed.
+            load_scenario(self.scenario, self.overrides(values))  # It refuses values that are not allowed.
             member = self._stand_in.at(np.array(values))
         system = member.plan.system
         if not system.step:
@@ -128,7 +130,9 @@ class Prediction:
         curves = self(values)
         with suppress(EpicontrolError):
             scenario = ending_at(self.scenario, self.model_for(values).simulator.system, today)
-            short = Prediction(load(scenario, {"aftermath": 0}), self.parameters, self.spells, self.observed)
+            short = Prediction(
+                load_scenario(scenario, {"aftermath": 0}), self.parameters, self.spells, self.observed
+            )
             pairs = zip(curves, short(values), strict=True)
             if all(np.allclose(a, b, rtol=1e-5, atol=1e-7 * np.abs(a).max()) for a, b in pairs):
                 return short

@@ -9,7 +9,7 @@ import pandas as pd
 from epicontrol.analysis.fit.observed import Calendar, Observed
 from epicontrol.errors import InputError
 from epicontrol.scenario.fit_settings import FitSettings
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.tables.observations import read_observations
 from epicontrol.tables.times import ModelTime
 
@@ -26,13 +26,13 @@ class Rows:
     warnings: Sequence[str] = ()
 
 
-def settings_of(scenario: Scenario) -> FitSettings:
-    if scenario._settings.fit is None:
+def settings_of(scenario: LoadedScenario) -> FitSettings:
+    if scenario.settings.fit is None:
         raise InputError('fit is missing. Add a [fit] table with data = "a CSV file" and parameters = [...].')
-    return scenario._settings.fit
+    return scenario.settings.fit
 
 
-def read_rows(scenario: Scenario, time_unit: str) -> Rows:
+def read_rows(scenario: LoadedScenario, time_unit: str) -> Rows:
     """The rows of `fit.data`, with their times in the model's unit."""
     file = settings_of(scenario).data.unread()
     return Rows(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)

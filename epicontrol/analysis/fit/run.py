@@ -20,7 +20,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.bundle import to_files
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.replay import Simulator
 
 
@@ -36,7 +36,7 @@ def fit(
     data) and "draws" (samples of the parameters). With `fit.drift` there are "fit_paths", "fit_state" and
     "fit_forecast" too. Its `scenario` plans onward from the last observation.
     """
-    found = fitted(load(scenario, overrides), progress or (lambda _: None))
+    found = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
     result, past = fitted_period(found)
     setup, (notes, warnings) = found.setup, found.remarks()
     further = {**result.tables, "fit_series": tables.against_data(setup, found.curves)}
@@ -53,7 +53,7 @@ def fit(
     return replace(result, run=record, tables=further, _inputs=to_files(onward), _scenario=onward)
 
 
-def fitted(scenario: Scenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
+def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
     with placing(scenario):
         setup = set_up(scenario, rows)
         # If the onward scenario would refuse this history, say so before the slow search.
@@ -67,7 +67,7 @@ def fitted(scenario: Scenario, progress: Callable[[str], None], rows: Rows | Non
 
 
 @contextmanager
-def placing(scenario: Scenario) -> Iterator[None]:
+def placing(scenario: LoadedScenario) -> Iterator[None]:
     """Name the file that each faulty key came from."""
     try:
         yield
@@ -75,7 +75,7 @@ def placing(scenario: Scenario) -> Iterator[None]:
         keys = [mistake.split(" ", 1)[0].rstrip(":") for mistake in error.args]
         raise InputError(
             *(
-                scenario._place(key) + mistake[len(key) :] if key.partition(".")[0] == "fit" else mistake
+                scenario.place(key) + mistake[len(key) :] if key.partition(".")[0] == "fit" else mistake
                 for key, mistake in zip(keys, error.args, strict=True)
             )
         ) from None

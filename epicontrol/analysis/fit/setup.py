@@ -17,7 +17,7 @@ from epicontrol.declare.system import Array, System
 from epicontrol.errors import EpicontrolError, InputError, suggestion
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.fit_settings import FitSettings
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import bounds
@@ -30,7 +30,7 @@ WEEKS_AHEAD = 4
 class Setup:
     """`scenario` reaches beyond `today`, the last observed time; `prediction` need not."""
 
-    scenario: Scenario
+    scenario: LoadedScenario
     settings: FitSettings
     prediction: Prediction
     unknowns: list[Unknown]
@@ -64,7 +64,7 @@ class Setup:
         return [float(unknown.value(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
-def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
+def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     """`rows` take the place of the file's."""
     settings = settings_of(scenario)
     parameters = parameter_unknowns(scenario, settings)
@@ -95,7 +95,7 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
     warnings += problem.warnings
     spells = read_spells(settings, system, calendar, today, warnings)
 
-    prediction = Prediction(load(scenario, single), parameters, spells, observed)
+    prediction = Prediction(load_scenario(scenario, single), parameters, spells, observed)
     unknowns = [*parameters, *_levels(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
@@ -118,8 +118,8 @@ def set_up(scenario: Scenario, rows: Rows | None = None) -> Setup:
 
 
 def _dated(
-    scenario: Scenario, system: System, table: pd.DataFrame, notes: list[str], warnings: list[str]
-) -> tuple[Scenario, pd.DataFrame]:
+    scenario: LoadedScenario, system: System, table: pd.DataFrame, notes: list[str], warnings: list[str]
+) -> tuple[LoadedScenario, pd.DataFrame]:
     """With no start_date, the model's clock follows the rows."""
     settings = settings_of(scenario)
     if table.columns[0] != "date" or scenario.start_date is not None:
@@ -141,11 +141,11 @@ def _dated(
     start = table["date"].iloc[0].date() - timedelta(round((settings.run_in or 0) / day))
     if settings.run_in is None:
         warnings.append(f"The scenario has no start_date, so it starts on the first date, {start}.")
-    return load(scenario, {"start_date": start}), table
+    return load_scenario(scenario, {"start_date": start}), table
 
 
-def _counted_from(scenario: Scenario, names: Sequence[str], elapsed: float) -> Scenario:
-    given = {**scenario._settings.parameters, "horizon": scenario.horizon}
+def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
+    given = {**scenario.settings.parameters, "horizon": scenario.horizon}
     refuse(
         [
             f"fit.from_today: {name} is neither the horizon nor a parameter with one number."
@@ -154,7 +154,7 @@ def _counted_from(scenario: Scenario, names: Sequence[str], elapsed: float) -> S
         ]
     )
     later = {name if name == "horizon" else f"parameters.{name}": given[name] + elapsed for name in names}
-    return load(scenario, {**later, "fit.from_today": None})
+    return load_scenario(scenario, {**later, "fit.from_today": None})
 
 
 def on_a_step(system: System, time: float) -> float:
@@ -163,7 +163,7 @@ def on_a_step(system: System, time: float) -> float:
     return system.start + system.step * ceil((time - system.start) / system.step - 1e-9)
 
 
-def _extended(scenario: Scenario, system: System, today: float, notes: list[str]) -> Scenario:
+def _extended(scenario: LoadedScenario, system: System, today: float, notes: list[str]) -> LoadedScenario:
     if scenario.horizon is None:
         raise InputError(
             f"fit.data reaches the model's last time, {system.horizon:g}, which leaves nothing to plan. "

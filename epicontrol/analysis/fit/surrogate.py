@@ -14,7 +14,7 @@ from epicontrol.errors import InputError
 from epicontrol.problem.family import Family, with_symbols
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 
 _NUDGE = 1e-3
 
@@ -26,7 +26,7 @@ class Surrogate:
     exact only where it was built, so callers compare their answer with a plain build, and build again.
     """
 
-    def __init__(self, scenario: Scenario, prediction: Prediction) -> None:
+    def __init__(self, scenario: LoadedScenario, prediction: Prediction) -> None:
         self._scenario, self._names = (
             scenario,
             list(dict.fromkeys(each.key for each in prediction.parameters)),
@@ -35,7 +35,7 @@ class Surrogate:
 
     def around(self, overrides: Mapping[str, Any]) -> Plan:
         """`overrides` give the values at which it is exact."""
-        given = load(self._scenario, overrides)._settings.parameters
+        given = load_scenario(self._scenario, overrides).settings.parameters
         values = {name: given[name] for name in self._names}
         plan = self._built(values)
         system = plan.system
@@ -73,7 +73,7 @@ class Surrogate:
         return replace(plan, system=system)
 
     def _built(self, values: Mapping[str, Any]) -> Plan:
-        scenario = self._with(values)
+        scenario = self._scenario.with_parameters(values)
         if not self._traced:
             return prepare(scenario).plan
         numbers: Array = np.concatenate([np.ravel(values[name]) for name in self._traced])
@@ -81,9 +81,6 @@ class Surrogate:
         if plan is None:
             raise InputError(f"fit.parameters: {', '.join(self._traced)} cannot be fitted together.")
         return plan
-
-    def _with(self, values: Mapping[str, Any]) -> Scenario:
-        return load(self._scenario, {f"parameters.{name}": value for name, value in values.items()})
 
     def _neighbour(self, values: Mapping[str, Any], name: str, entry: int) -> tuple[float, System]:
         """A step in one entry, downwards if the range allows, and the model there."""

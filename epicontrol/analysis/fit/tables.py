@@ -62,7 +62,7 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     count, covariance = len(setup.prediction.parameters), estimate.covariance
     cross = covariance[:count, count:]
     given = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
-    generator = np.random.default_rng(setup.scenario._settings.solver.seed)
+    generator = np.random.default_rng(setup.scenario.settings.solver.seed)
     z = generator.multivariate_normal(estimate.z[:count], given, 50 * DRAWS, "ignore", method="eigh")
     z = np.where(identifiability.uninformed(estimate)[:count], estimate.z[:count], z)
     low, high = (ends[:count] for ends in setup.box)

@@ -94,7 +94,7 @@ class TrackedFit:
         levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
         root = track.root @ null_space(levels) if len(levels) else track.root
         gain, mean = root @ (root.T @ track.slopes.T @ track.precision), self._tracker.predict(track.z)
-        generator = np.random.default_rng(self.setup.scenario._settings.solver.seed)
+        generator = np.random.default_rng(self.setup.scenario.settings.solver.seed)
         found: list[tuple[float, Array]] = []
         for _ in range(3 * tables.DRAWS):
             move = root @ generator.standard_normal(root.shape[1])

@@ -12,7 +12,7 @@ from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.fit_settings import FitSettings
 from epicontrol.scenario.parameters import numeric_range
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation.policy import channels_of
 from epicontrol.tables.source import refuse
@@ -84,15 +84,17 @@ class Spell:
     """Whether it is in force at the last observation."""
 
 
-def parameter_unknowns(scenario: Scenario, settings: FitSettings, key: str = "parameters") -> list[Unknown]:
+def parameter_unknowns(
+    scenario: LoadedScenario, settings: FitSettings, key: str = "parameters"
+) -> list[Unknown]:
     """One for each parameter that this key names, or for each entry of a list."""
-    values, table = scenario._settings.parameters, scenario._study.parameters or {}
+    values, table = scenario.settings.parameters, scenario.study.parameters or {}
     unknowns, mistakes = [], []
     drifting = settings.drift or ()
     for name in drifting if key == "drift" else (n for n in settings.parameters if n not in drifting):
         if name not in values:
             advice = suggestion(name, values)
-            if name in scenario._settings.controls or not values:
+            if name in scenario.settings.controls or not values:
                 advice = "The level of a control goes in fit.periods."
             mistakes.append(f"fit.{key}: {name} is unknown. {advice}")
             continue

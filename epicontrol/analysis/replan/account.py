@@ -12,7 +12,7 @@ from epicontrol.analysis.uncertainty import futures, outcomes
 from epicontrol.declare.system import System
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.present.view import in_words, listed, number, plural
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.replay import Trajectory
 
 _NARROWED = 0.5
@@ -20,11 +20,11 @@ _NARROWED = 0.5
 _MOST_NAMED = 6
 
 
-def with_truth(estimates: pd.DataFrame, prior: Prior, real: Scenario, run: Trajectory) -> pd.DataFrame:
+def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run: Trajectory) -> pd.DataFrame:
     truth = pd.Series(np.nan, estimates.index)
     values = {}
     for name, shape in prior.shapes.items():
-        numbers = futures.as_numbers(real._settings.parameters.get(name))
+        numbers = futures.as_numbers(real.settings.parameters.get(name))
         fitting = numbers is not None and numbers.shape in (shape, ())
         values[name] = np.broadcast_to(numbers if numbers is not None and fitting else np.nan, shape).ravel()
     parameters = dict(zip(prior.labels, np.concatenate(list(values.values())), strict=True))

@@ -89,7 +89,7 @@ class StateEstimator:
         planned, idle = (np.abs(self._parts(run)[0]).max(axis=1) for run in runs)
         for name in np.array(signals.names)[(planned == 0) & (idle == 0)]:
             raise InputError(
-                f"{belief.scenario._place('replan.signal')} {name} is always zero, with the first plan and "
+                f"{belief.scenario.place('replan.signal')} {name} is always zero, with the first plan and "
                 "with none, so nothing can be learnt from it."
             )
         self._floors = _DETECTION_LIMIT * np.where(planned > 0, planned, idle)[:, None]

@@ -11,7 +11,7 @@ from epicontrol.analysis.replan.planner import FAILED, Planner, Step
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.signals import Signals
 from epicontrol.analysis.rule.binding import signal_weights
-from epicontrol.analysis.uncertainty import futures, outcomes
+from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.problem import Problem
@@ -60,7 +60,7 @@ class Learner:
             *((PARAMETER, each) for each in self._prior.labels),
             *((SERIES, each) for each in self._reported),
         ]
-        units = [futures.row_of(scenario, each.partition("[")[0]).unit for each in self._prior.labels]
+        units = [scenario.describe_parameter(each.partition("[")[0]).unit for each in self._prior.labels]
         units += [signal_weights(system, name)[1] for name in self._reported]
         shown = [*self._prior.varies, *[True] * len(self._reported)]
         rows = [

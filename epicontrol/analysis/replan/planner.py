@@ -115,7 +115,7 @@ class Planner:
 
     def _looking_ahead(self, plan: Plan, near: float, progress: Progress) -> Policy:
         """One solve that is coarse in the far future, which will be planned again before it comes."""
-        settings, start = self._problem.scenario._settings.solver, self._start(plan)
+        settings, start = self._problem.scenario.settings.solver, self._start(plan)
         fine = settings.step or mesh.default_interval(self._plan.system)
         job = Job(graded(plan, near, fine, self._span / _BLOCKS), settings, progress)
         formulation = job.formulation(Form(), job.route)

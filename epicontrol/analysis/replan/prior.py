@@ -10,7 +10,7 @@ from epicontrol.analysis.uncertainty import futures
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.scenario.parameters import numeric_range
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 
 _SAMPLES = 400
@@ -70,7 +70,7 @@ class Prior:
         return np.asarray(np.sign(scores) * np.sqrt(degrees * np.log1p(scores**2 / degrees)))
 
 
-def prior_of(scenario: Scenario, uncertainty: Uncertainty) -> Prior:
+def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     """With the median and the spread of each entry's samples. Draws keep their correlation."""
     blank = Uncertainty(samples=_SAMPLES)
     alone = [replace(blank, lists={name: each}) for name, each in uncertainty.lists.items()]
@@ -93,25 +93,25 @@ def prior_of(scenario: Scenario, uncertainty: Uncertainty) -> Prior:
     prior = Prior(shapes, lowest, highest, typical, centre, block_diag(*loadings))
     if not prior.size:
         raise InputError(
-            f"{scenario._place(f'uncertainty.{uncertainty.names[0]}')} has only one value, so the planner "
+            f"{scenario.place(f'uncertainty.{uncertainty.names[0]}')} has only one value, so the planner "
             "has nothing to learn. Give it a range."
         )
     return prior
 
 
-def _continuous(scenario: Scenario, name: str, values: list[object]) -> Array:
+def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Array:
     numbers = futures.as_numbers(values)
-    if numbers is None or futures.row_of(scenario, name).allowed.startswith("whole"):
+    if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
-            f"{scenario._place(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
+            f"{scenario.place(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
             "not vary continuously. Take it out of [uncertainty]."
         )
     return numbers
 
 
-def _range(scenario: Scenario, name: str, samples: Array) -> tuple[float, float]:
+def _range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, float]:
     """Where the model states no range, a parameter that is always positive stays so."""
-    stated = numeric_range(futures.row_of(scenario, name).allowed)
+    stated = numeric_range(scenario.describe_parameter(name).allowed)
     return stated or (0.0 if samples.min() > 0 else -np.inf, np.inf)
 
 

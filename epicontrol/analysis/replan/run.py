@@ -27,7 +27,7 @@ from epicontrol.present.view import plural
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.result.what_if import SPREAD
 from epicontrol.scenario.replan_settings import ReplanSettings
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
@@ -56,13 +56,13 @@ def replan(
     only those series, late and noisy, and estimates both. The result is the policy that was applied, in the
     true epidemic, and its tables set it beside the fixed plan and perfect foresight.
     """
-    report, given = progress or (lambda _: None), load(scenario, overrides)
-    settings = given._settings.replan or ReplanSettings()
-    if every is not None and given._settings.replan and is_number(every) and 0 < every < np.inf:
-        given = load(given, {"replan.every": every})
+    report, given = progress or (lambda _: None), load_scenario(scenario, overrides)
+    settings = given.settings.replan or ReplanSettings()
+    if every is not None and given.settings.replan and is_number(every) and 0 < every < np.inf:
+        given = load_scenario(given, {"replan.every": every})
     belief = prepare(_for_planning(given))
     every = (settings.every or variants.week(belief)) if every is None else every
-    times, uncertainty = _times(belief, every), futures.uncertainty_of(given)
+    times, uncertainty = _times(belief, every), given.uncertainty
     signals = signals_of(belief, settings, times, every)
     prior = prior_of(given, uncertainty) if signals and uncertainty.names else None
     real = _real(belief, truth) if truth else None
@@ -156,11 +156,11 @@ def _usual_prior(replay: PolicyReplay, progress: Callable[[str], None]) -> Prior
     return prior_of(scenario, Uncertainty(lists=ranges))
 
 
-def _for_planning(scenario: Scenario) -> Scenario:
+def _for_planning(scenario: LoadedScenario) -> LoadedScenario:
     """By shooting where the scenario leaves the choice open, as it gains most from a warm start."""
-    solver = scenario._settings.solver
+    solver = scenario.settings.solver
     method = solver.chosen_method if solver.name or solver.method or solver.executable else "shooting"
-    return load(scenario, {"uncertainty": None, "solver.method": method})
+    return load_scenario(scenario, {"uncertainty": None, "solver.method": method})
 
 
 def _times(belief: Problem, every: Any) -> Array:
@@ -199,9 +199,9 @@ def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
 
 
 def _worst_future(
-    scenario: Scenario, replay: PolicyReplay, progress: Callable[[str], None]
+    scenario: LoadedScenario, replay: PolicyReplay, progress: Callable[[str], None]
 ) -> tuple[futures.Future, str]:
-    uncertainty = futures.uncertainty_of(scenario)
+    uncertainty = scenario.uncertainty
     if uncertainty.names:
         candidates, reason = futures.members(uncertainty), "the member of [uncertainty]"
     else:
@@ -220,7 +220,7 @@ def _differences(one: Problem, other: Problem) -> dict[str, str]:
     own, others = (
         {
             **each.scenario.parameters,
-            **{f"data.{key}": file for key, file in each.scenario._settings.data.items()},
+            **{f"data.{key}": file for key, file in each.scenario.settings.data.items()},
         }
         for each in (one, other)
     )

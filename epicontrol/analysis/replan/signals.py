@@ -35,7 +35,7 @@ def signals_of(problem: Problem, settings: ReplanSettings, reviews: Array, every
     system = problem.system
 
     def place(key: str) -> str:
-        return problem.scenario._place(f"replan.{key}")
+        return problem.scenario.place(f"replan.{key}")
 
     if settings.signal is None:
         if given := sorted(settings.model_fields_set - {"every"}):

@@ -36,7 +36,7 @@ class Futures:
 class Sampler:
     def __init__(self, problem: Problem, noise: float, observations: int) -> None:
         self._problem, self._noise, self._observations = problem, noise, observations
-        self.uncertainty = futures.uncertainty_of(problem.scenario)
+        self.uncertainty = problem.scenario.uncertainty
         self.own, names = Member.of(problem.plan), self.uncertainty.names
         if names:
             variants.require_unmodified(problem)

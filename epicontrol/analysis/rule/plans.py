@@ -77,7 +77,7 @@ class Plans:
                 name: np.where(others, rest, getattr(plan, name)) for name in ("lower", "upper", "idle")
             }
             problem = replace(problem, plan=replace(plan, changes=plan.changes | others, **pinned))
-        deadline = within(problem.scenario._settings.solver.time_limit, progress)
+        deadline = within(problem.scenario.settings.solver.time_limit, progress)
         return core.solve_problem(problem, self._nominal, deadline)
 
     def _followed(self, at: int) -> Measures | str:

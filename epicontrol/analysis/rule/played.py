@@ -12,7 +12,6 @@ from epicontrol.api.result import Result
 from epicontrol.declare.system import Indices
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
-from epicontrol.scenario.uncertainty_settings import is_uncertain
 
 _ONE_FUTURE = (
     "The outcome, controls.csv and states.csv show the rule with the scenario's own parameters, and with "
@@ -21,7 +20,7 @@ _ONE_FUTURE = (
 
 
 def simulate_rule(problem: Problem, rule: Rule, guess: Indices | None = None) -> Result:
-    plan, settings = problem.plan, problem.scenario._settings
+    plan, settings = problem.plan, problem.scenario.settings
     calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
     course = exact.play(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replayed as any policy is, so that controls.csv alone gives the same result.
@@ -35,7 +34,7 @@ def simulate_rule(problem: Problem, rule: Rule, guess: Indices | None = None) ->
         "value": rule.values[course.levels],
     }
     notes = [_ONE_FUTURE] * bool(
-        is_uncertain(settings.uncertainty) or (settings.rule and settings.rule.noise)
+        problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise)
     )
     unused = [each.name for each, free in zip(plan.levers, plan.free, strict=True) if free.any()]
     unused += [each.name for each in plan.system.statics if each.lower < each.upper]

@@ -48,7 +48,7 @@ def rule(
     report = progress or (lambda _: None)
     named = {} if observations is None else {"rule.observations": observations}
     problem = prepare(scenario, {**named, **(overrides or {})})
-    settings = problem.scenario._settings.rule or RuleSettings()
+    settings = problem.scenario.settings.rule or RuleSettings()
     opened = open_policy(policy)
     given = file.rule_in(opened, problem.plan)
     problem = problem.with_remarks(opened)
@@ -78,7 +78,7 @@ def _tested(
     calendar = ReviewTimes.of(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
-        raise InputError(f"{problem.scenario._place('uncertainty.samples')} must be at least 1 for a rule.")
+        raise InputError(f"{problem.scenario.place('uncertainty.samples')} must be at least 1 for a rule.")
     fresh = sampler.fresh()
     plans = Plans(problem, outline.control, fresh, prefixed(progress, "fixed plan"))
     record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not given}

@@ -31,7 +31,7 @@ def template(problem: Problem, settings: RuleSettings) -> Rule:
     plan, system = problem.plan, problem.system
 
     def place(key: str) -> str:
-        return problem.scenario._place(f"rule.{key}")
+        return problem.scenario.place(f"rule.{key}")
 
     free = list(
         dict.fromkeys(each.name for each, own in zip(plan.levers, plan.free, strict=True) if own.any())
@@ -86,7 +86,7 @@ def candidates(
     if np.isinf(strongest):
         if not furthest:
             raise InputError(
-                f"{problem.scenario._place('rule.levels')} must list the levels, as {rule.control} has no "
+                f"{problem.scenario.place('rule.levels')} must list the levels, as {rule.control} has no "
                 f"bound. Or give controls.{rule.control}.{'upper' if rising else 'lower'}."
             )
         strongest = idle + 3 * float(f"{furthest:.1g}")
@@ -95,7 +95,7 @@ def candidates(
     seen = exact.play(unchecked, calendar, sampler.own, errors).observed
     if not len(seen := seen[seen > 0]):
         raise InputError(
-            f"{problem.scenario._place('rule.signal')} {rule.signal} is never above zero at a review when "
+            f"{problem.scenario.place('rule.signal')} {rule.signal} is never above zero at a review when "
             "nothing is done, so no threshold could be reached."
         )
     least = max(min(seen[0], 1e-3 * seen.max()), 1e-9 * seen.max())

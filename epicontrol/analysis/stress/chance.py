@@ -31,10 +31,10 @@ _EXTINCTION = ("extinct_at", "infections_by_then", "infected_at_end")
 def by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
     require_flows(problem.plan.system)
     scenario, plan = problem.scenario, problem.plan
-    uncertainty = futures.uncertainty_of(scenario)
-    count = uncertainty.samples if "samples" in scenario._settings.uncertainty else DEFAULT_REPLAYS
+    uncertainty = scenario.uncertainty
+    count = uncertainty.samples if "samples" in scenario.settings.uncertainty else DEFAULT_REPLAYS
     policy, rule = variants.policy_of(problem, result), rule_in(result, plan)
-    noise = scenario._settings.rule.noise if rule and scenario._settings.rule else 0.0
+    noise = scenario.settings.rule.noise if rule and scenario.settings.rule else 0.0
 
     progress("choosing the time step")
     own = Member.of(plan)
@@ -51,7 +51,7 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
             return nominal
         other = Replayer(alike[0], theta_of(alike), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
-            raise InputError(f"{scenario._place('uncertainty')} changes the model's caps or its people.")
+            raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
         return other
 
     chosen = futures.independent(scenario, uncertainty, count, _FRESH) if uncertainty.names else [{}] * count

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from os import PathLike, fspath
+from os import fspath
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from epicontrol.problem.problem import Problem, prepare
 from epicontrol.result.destination import RECORD
 from epicontrol.result.what_if import SPREAD
 from epicontrol.scenario.catalogue import scenario_paths
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, Scenario, ScenarioLike, load
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation.stochastic_people import require_flows
@@ -41,7 +41,7 @@ _RULE_AS_CALENDAR = (
 
 
 def stress(
-    result: Result | Scenario | str | PathLike[str],
+    result: Result | ScenarioLike,
     overrides: Mapping[str, Any] | None = None,
     *,
     delay: float | None = None,
@@ -61,10 +61,10 @@ def stress(
     report = progress or (lambda _: None)
     _refuse_mistakes(overrides or {}, delay, compliance, stochastic)
     result = _as_result(result, overrides, stochastic, report)
-    problem = prepare(result.scenario, overrides)
-    uncertainty = futures.uncertainty_of(problem.scenario)
+    problem = prepare(result._loaded, overrides)
+    uncertainty = problem.scenario.uncertainty
     if not uncertainty.samples:
-        raise InputError(f"{problem.scenario._place('uncertainty.samples')} must be at least 1 for stress.")
+        raise InputError(f"{problem.scenario.place('uncertainty.samples')} must be at least 1 for stress.")
     if stochastic:
         found = by_chance(problem, result, report)
     else:
@@ -81,7 +81,7 @@ def stress(
 def _by_error(
     problem: Problem, result: Result, delay: float | None, compliance: float, report: Callable[[str], None]
 ) -> Findings:
-    uncertainty = futures.uncertainty_of(problem.scenario)
+    uncertainty = problem.scenario.uncertainty
     replay = PolicyReplay(problem, variants.policy_of(problem, result))
     delay = variants.week(problem) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
@@ -134,12 +134,14 @@ def _refuse_mistakes(overrides: Mapping[str, Any], delay: Any, compliance: Any, 
 
 
 def _as_result(
-    given: Result | Scenario | str | PathLike[str],
+    given: Result | ScenarioLike,
     overrides: Mapping[str, Any] | None,
     stochastic: bool,
     progress: Callable[[str], None],
 ) -> Result:
-    if isinstance(given, Scenario) or (not isinstance(given, Result) and _names_scenario(fspath(given))):
+    if isinstance(given, Scenario | LoadedScenario) or (
+        not isinstance(given, Result) and _names_scenario(fspath(given))
+    ):
         load(given, overrides)  # Mistakes in the overrides are reported before the solve.
         if stochastic:
             require_flows(prepare(given).system)

@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from epicontrol.analysis.sweep.point import Point
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, load
+from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, is_scenario, load_scenario
 from epicontrol.solvers.routes import routes_for
 
 MOST_POINTS = 10_000
@@ -23,21 +22,21 @@ MOST_POINTS = 10_000
 class SweepGrid:
     """`points` has every combination of the values of `axes`, with the last key changing fastest."""
 
-    base: Scenario
+    base: LoadedScenario
     axes: Mapping[str, Sequence[Any]]
     points: Sequence[Point]
 
 
-def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> Scenario:
-    if not isinstance(scenario, Scenario | str | os.PathLike):
+def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> LoadedScenario:
+    if not is_scenario(scenario):
         raise InputError(
             f"this needs a scenario, its name or its path, not a {type(scenario).__name__}: "
             "the model is built afresh for each point."
         )
-    return load(scenario, overrides)
+    return load_scenario(scenario, overrides)
 
 
-def grid_over(base: Scenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
+def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
         raise InputError('vary must give each key its values, such as {"horizon": [100, 200]}.')
     axes = {key: _listed(values) for key, values in vary.items()}
@@ -50,7 +49,9 @@ def grid_over(base: Scenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
         chosen = dict(zip(axes, places, strict=True))
         labels = {key: _label(axes[key][place], place) for key, place in chosen.items()}
         try:
-            points.append(Point(labels, load(base, {key: axes[key][place] for key, place in chosen.items()})))
+            points.append(
+                Point(labels, load_scenario(base, {key: axes[key][place] for key, place in chosen.items()}))
+            )
         except InputError as error:
             points.append(Point(labels, error))
     return SweepGrid(base, axes, points)
@@ -64,7 +65,7 @@ def first_problem(grid: SweepGrid) -> Problem:
             if isinstance(point.scenario, InputError):
                 raise point.scenario
             problem = prepare(point.scenario)
-            routes_for(point.scenario._settings.solver, problem.system)
+            routes_for(point.scenario.settings.solver, problem.system)
             return problem
         except InputError as error:
             errors.append(error)

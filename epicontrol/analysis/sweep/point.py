@@ -11,7 +11,7 @@ from epicontrol.analysis.sweep.policies import Kept
 from epicontrol.api.result import Result
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.scenario import Scenario, load
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS
 from epicontrol.transcription.solution import Start
 
@@ -24,7 +24,7 @@ class Point:
     """`labels` are its cells in the table. `weights` replace those of the cost parts that they name."""
 
     labels: Mapping[str, Any]
-    scenario: Scenario | InputError
+    scenario: LoadedScenario | InputError
     weights: Mapping[str, float] = field(default_factory=dict)
 
 
@@ -81,9 +81,9 @@ def _good_start(problem: Problem, start: Start | None) -> bool:
 
 def _solved(problem: Problem, start: Start | None) -> Result:
     """A cold solve is that of a single run. Shooting gains most from a warm start, if the choice is open."""
-    solver = problem.scenario._settings.solver
+    solver = problem.scenario.settings.solver
     if start is not None and not solver.names_a_route:
-        shooting = load(problem.scenario, {"solver.method": "shooting"})
+        shooting = load_scenario(problem.scenario, {"solver.method": "shooting"})
         try:
             return solve_problem(replace(problem, scenario=shooting), start)
         except InfeasibleError:

@@ -40,4 +40,4 @@ def page_for(
             )
         )
     labels = (front[0].label, front[1].label) if front else None
-    return sweep_page(grid.base.name, grid.base._settings.description, keys, points, labels)
+    return sweep_page(grid.base.name, grid.base.settings.description, keys, points, labels)

@@ -18,7 +18,7 @@ from epicontrol.analysis.sweep.shipped_modules import with_neighbours
 from epicontrol.analysis.sweep.store import Store
 from epicontrol.analysis.sweep.upgrade import with_policy
 from epicontrol.result.folder import REPORT
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.tables.export import write_csv
 from epicontrol.transcription.solution import Start
 from epicontrol.workers import Runner
@@ -45,7 +45,7 @@ class SweepRun:
     ) -> None:
         self._grid, self._store, self._name, self._finish = grid, store, name, finish
         self._progress = progress or (lambda _: None)
-        self._usable = [isinstance(point.scenario, Scenario) for point in grid.points]
+        self._usable = [isinstance(point.scenario, LoadedScenario) for point in grid.points]
         self._known = store.outcomes()
         for at, point in enumerate(grid.points):
             if not self._usable[at]:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 
 Value = TypeVar("Value")
 
 
-def neighbours_of(scenario: Scenario) -> dict[str, bytes]:
+def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
     """By relative path. The model must have been built, so that it has imported them."""
-    if (code := scenario._study.code) is None:
+    if (code := scenario.study.code) is None:
         return {}
     folder, found = Path(code.name).absolute().parent, {}
     for name, module in sorted(sys.modules.copy().items()):

@@ -21,7 +21,7 @@ from epicontrol.analysis.sweep.shipped_modules import neighbours_of
 from epicontrol.errors import InputError
 from epicontrol.result.destination import RECORD, check_writable, earlier_record, is_inside, writing
 from epicontrol.scenario.bundle import SCENARIO_FILE, to_files
-from epicontrol.scenario.scenario import Scenario
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.policy import Policy
 from epicontrol.transcription.solution import Start
 
@@ -163,10 +163,10 @@ def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], sweep: str |
 
 
 def _content(point: Point) -> object:
-    if not isinstance(point.scenario, Scenario):
+    if not isinstance(point.scenario, LoadedScenario):
         return None
     # The files name a method even where the scenario leaves the choice to the sweep.
-    chosen = sorted(point.scenario._settings.solver.model_fields_set)
+    chosen = sorted(point.scenario.settings.solver.model_fields_set)
     files = to_files(point.scenario)
     # A point with no aftermath is the one that folders from before that key hold.
     files[SCENARIO_FILE] = files[SCENARIO_FILE].replace(b"\naftermath = 0.0\n", b"\n", 1)

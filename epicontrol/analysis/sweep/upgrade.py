@@ -11,7 +11,6 @@ from epicontrol.api.core import simulate_problem
 from epicontrol.errors import EpicontrolError
 from epicontrol.problem.problem import prepare
 from epicontrol.result import frames
-from epicontrol.scenario.uncertainty_settings import is_uncertain
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.transcription.solution import Start
 
@@ -21,7 +20,7 @@ def with_policy(point: Point, old: Outcome, start: Start | None) -> Outcome:
     if old.start is not None:
         with suppress(EpicontrolError):
             problem = prepare(point.scenario).reweighted(point.weights)
-            uncertain = is_uncertain(problem.scenario._settings.uncertainty)
+            uncertain = problem.scenario.uncertainty.names
             controls = frames.controls(problem.plan, old.start.policy)
             result = (simulate_ensemble if uncertain else simulate_problem)(problem, controls)
             if math.isclose(result.objective, old.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):

@@ -33,7 +33,7 @@ _OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "
 def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
     """The states and outcomes are those of the scenario's own parameters; the costs are expected ones."""
     members, alone, warnings = Members(problem), variants.certain(problem), []
-    replays, allowed = Replays(problem, progress), futures.uncertainty_of(problem.scenario).risk
+    replays, allowed = Replays(problem, progress), problem.scenario.uncertainty.risk
     search = RiskSearch(problem, replays, progress) if allowed else None
     joint, nominal, plans = _solved(members, start, progress), None, {}
     try:
@@ -160,7 +160,7 @@ def _fresh_risk(
 ) -> tuple[pd.DataFrame, list[str]]:
     """How each plan fares in futures that it was not made for, and warnings."""
     scenario, others = problem.scenario, {name: plans[name] for name in plans if not held or name != THIS}
-    fresh = held.samples if held else futures.samples(scenario, futures.uncertainty_of(scenario))
+    fresh = held.samples if held else futures.samples(scenario, scenario.uncertainty)
     replayed = replays(fresh, others, "fresh sample")
     found: dict[str, list[outcomes.Outcome]] = {name: [] for name in plans}
     lost = []

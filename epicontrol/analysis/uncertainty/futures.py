@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array
-from epicontrol.scenario.scenario import Scenario
-from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution, resolve
+from epicontrol.scenario.scenario import LoadedScenario
+from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.timetable import TimeTable
 
@@ -26,15 +26,6 @@ _TAILS = (0.05, 0.95)
 _MEMBERS, _SAMPLES, _COMPLIANCE, _GUIDES, _TESTS = range(5)
 
 
-def uncertainty_of(scenario: Scenario) -> Uncertainty:
-    given = scenario._document.get("parameters", {})
-    return resolve(scenario._study.parameters, given, scenario._settings.uncertainty, scenario.start_date)[0]
-
-
-def row_of(scenario: Scenario, name: str) -> Parameter:
-    return (scenario._study.parameters or {}).get(name, Parameter(name, None))
-
-
 def members(uncertainty: Uncertainty) -> list[Future]:
     """Every combination of plain lists if they are few; otherwise the middles of equally likely slices."""
     lists = uncertainty.lists
@@ -46,25 +37,27 @@ def members(uncertainty: Uncertainty) -> list[Future]:
     return _futures(uncertainty, laws, _ordered_rows(uncertainty), points[np.argsort(points[:, 0])])
 
 
-def samples(scenario: Scenario, uncertainty: Uncertainty) -> list[Future]:
+def samples(scenario: LoadedScenario, uncertainty: Uncertainty) -> list[Future]:
     """Stratified random futures, other than the members. A list of numbers stands for the range it spans."""
     return _sampled(scenario, uncertainty, _hypercube(uncertainty, uncertainty.samples, _SAMPLES))
 
 
-def guides(scenario: Scenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
+def guides(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
     """Stratified futures from which further members are chosen. No other set of samples shares them."""
     generator = np.random.default_rng([uncertainty.seed, _GUIDES, attempt])
     return _sampled(scenario, uncertainty, _latin(_dimensions(uncertainty), generator, count))
 
 
-def independent(scenario: Scenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
+def independent(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
     """Futures that are not stratified, so that a count among them is binomial."""
     generator = np.random.default_rng([uncertainty.seed, _TESTS, attempt])
     return _sampled(scenario, uncertainty, generator.random((count, _dimensions(uncertainty))))
 
 
-def _sampled(scenario: Scenario, uncertainty: Uncertainty, points: Array) -> list[Future]:
-    laws = {name: _across(values, row_of(scenario, name)) for name, values in uncertainty.lists.items()}
+def _sampled(scenario: LoadedScenario, uncertainty: Uncertainty, points: Array) -> list[Future]:
+    laws = {
+        name: _across(values, scenario.describe_parameter(name)) for name, values in uncertainty.lists.items()
+    }
     rows, count = _ordered_rows(uncertainty), _member_count(uncertainty)
     if len(rows) > 2 * count:
         rows = np.delete(rows, ((np.arange(count) + 0.5) / count * len(rows)).astype(int))

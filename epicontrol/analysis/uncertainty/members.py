@@ -54,7 +54,7 @@ class Members:
         self._problems: list[Problem] = []
         self._simulators: list[Simulator] = []
         self._courses: dict[tuple[int | bytes, ...], EpidemicSeries] = {}
-        usual = futures.members(futures.uncertainty_of(problem.scenario))
+        usual = futures.members(problem.scenario.uncertainty)
         self.counted = len(usual)
         self._add(usual)
         self.warnings = self._about_shared_bounds()
@@ -64,14 +64,14 @@ class Members:
         problem, edges = self._problem, self._problem.plan.edges
         found = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
         differs = ~np.isclose(found, found[0]).all(axis=(0, 3))
-        names = ", ".join(futures.uncertainty_of(problem.scenario).names)
+        names = ", ".join(problem.scenario.uncertainty.names)
         warnings = []
         for name in problem.system.control_labels:
             own = [channel.name == name for channel in problem.system.channels]
             *ends, idle = differs[:, own].any(axis=1)
             if idle and (problem.system.aftermath or problem.plan.past_end > problem.system.start):
                 raise InputError(
-                    f"{problem.scenario._place('uncertainty')}: varying {names} moves the idle value of "
+                    f"{problem.scenario.place('uncertainty')}: varying {names} moves the idle value of "
                     f"{name}, so one plan cannot leave it idle in every member, as a past or aftermath does."
                 )
             if any(ends) or idle:
@@ -104,7 +104,7 @@ class Members:
         system = stacked([self._problems[each].system for each in chosen], weights)
         scenario = self._problem.scenario
         with explaining(scenario):
-            plan = make_plan(system, scenario._settings.controls, scenario.start_date)
+            plan = make_plan(system, scenario.settings.controls, scenario.start_date)
         return replace(variants.certain(self._problem), system=system, plan=plan)
 
     def solved(self, start: Result | Start | None, progress: Callable[[str], None]) -> Result:

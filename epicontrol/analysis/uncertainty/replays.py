@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.uncertainty import outcomes, variants
 from epicontrol.analysis.uncertainty.futures import Future
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
@@ -51,7 +51,7 @@ class Replays:
 
     @cached_property
     def _simulator_for(self) -> Callable[[Future], Simulator]:
-        return variants.simulators(self._problem, futures.uncertainty_of(self._problem.scenario).names)
+        return variants.simulators(self._problem, self._problem.scenario.uncertainty.names)
 
     def __call__(self, samples: Sequence[Future], plans: Mapping[str, Policy], words: str) -> list[Replayed]:
         """In the order of `samples`. `words` name one of them in the reports of progress."""

@@ -46,8 +46,8 @@ class RiskSearch:
     def __init__(self, problem: Problem, replays: Replays, progress: Callable[[str], None]) -> None:
         """Refuses, before anything is solved, a risk that these samples could not show."""
         self._problem, self._progress = problem, progress
-        self._uncertainty = uncertainty = futures.uncertainty_of(problem.scenario)
-        self._risk, place = uncertainty.risk or 0.0, problem.scenario._place
+        self._uncertainty = uncertainty = problem.scenario.uncertainty
+        self._risk, place = uncertainty.risk or 0.0, problem.scenario.place
         if not problem.system.limits:
             raise InputError(
                 f"{place('uncertainty.risk')} is the chance of breaking a hard cap, and this model has none."

@@ -15,7 +15,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.family import Family, Member
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.scenario import load
+from epicontrol.scenario.scenario import load_scenario
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, within_bounds
 from epicontrol.simulation.replay import Simulator
@@ -26,8 +26,8 @@ Made = TypeVar("Made", Problem, Member)
 
 def certain(problem: Problem) -> Problem:
     """The problem for the scenario's own parameters alone, by the same method."""
-    changes = {"uncertainty": None, "solver.method": problem.scenario._settings.solver.chosen_method}
-    return replace(problem, scenario=load(problem.scenario, changes))
+    changes = {"uncertainty": None, "solver.method": problem.scenario.settings.solver.chosen_method}
+    return replace(problem, scenario=load_scenario(problem.scenario, changes))
 
 
 def variant(problem: Problem, future: Future) -> Problem:
@@ -87,7 +87,7 @@ def _like(problem: Problem, future: Future, make: Callable[[], Made]) -> Made:
         raise InputError(*(f"with {described(future)}: {each}" for each in error.args)) from None
     if difference := mismatch(problem.plan.system, other.plan.system):
         raise InputError(
-            f"{problem.scenario._place('uncertainty')}: {described(future)} changes the model's "
+            f"{problem.scenario.place('uncertainty')}: {described(future)} changes the model's "
             f"{difference}, so one policy cannot serve for both."
         )
     return other
