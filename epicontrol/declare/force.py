@@ -74,8 +74,11 @@ def force_of_infection(
     cuts = _read_cuts(cut, matrices, isinstance(contacts, Mapping), sets)
     # Settings that no measure touches are added up once.
     fixed = sum((each for name, each in matrices.items() if name not in cuts), np.zeros((len(members),) * 2))
-    weights = {"susceptibility": susceptibility, "infectiousness": infectiousness, "duration": duration}
-    weights = {name: _by_group(given, mixing, name) for name, given in weights.items()}
+    weights = {
+        "susceptibility": _by_group(susceptibility, sets, "susceptibility"),
+        "infectiousness": _by_group(infectiousness, [*sets, *summed], "infectiousness"),
+        "duration": _by_group(duration, sets, "duration"),
+    }
     susceptible = groups.lookup(weights["susceptibility"], sets, f"{_PLACE}: susceptibility")
     cases_of = _cases(infectious, weights["infectiousness"], sets, summed)
     if rate is None:
@@ -159,7 +162,7 @@ def _read_cuts(
     """The share prevented, for each setting that has a cut."""
     if cut is None:
         return {}
-    cut = by_label(cut, f"{_PLACE}: cut")
+    cut = by_label(cut, f"{_PLACE}: cut", () if by_setting else sets)
     cuts = cut if by_setting and isinstance(cut, Mapping) else dict.fromkeys(settings, cut)
     if unknown := [name for name in cuts if name not in settings]:
         raise InputError(
@@ -169,19 +172,20 @@ def _read_cuts(
 
 
 def _share(given: Any, sets: list[Component]) -> Lookup:
-    given = by_label(given, f"{_PLACE}: cut")
+    given = by_label(given, f"{_PLACE}: cut", sets)
     numbers = given.values() if isinstance(given, Mapping) else [given]
     if above := [each for each in numbers if shapes.is_number(each) and each > 1]:
         raise InputError(f"{_PLACE}: cut is a share of contacts, and cannot be {above[0]:g}.")
     return groups.lookup(given, sets, f"{_PLACE}: cut")
 
 
-def _by_group(given: Any, mixing: Component, name: str) -> Any:
+def _by_group(given: Any, sets: list[Component], name: str) -> Any:
     """A weight as `lookup` takes it. A list is in the order of the groups, as `people` is."""
     if given is None:
         return 1.0
     if not isinstance(given, list | tuple | np.ndarray):
-        return by_label(given, f"{_PLACE}: {name}")
+        return by_label(given, f"{_PLACE}: {name}", sets)
+    mixing = sets[0]
     if np.ndim(given) != 1 or len(given) != len(mixing):
         raise InputError(
             f"{_PLACE}: {mixing.name} has {len(mixing)} members, so {name} needs as many numbers."

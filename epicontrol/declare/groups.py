@@ -92,7 +92,7 @@ def lookup(given: Any, sets: Sequence[Component], place: str) -> Lookup:
             raise InputError(f"{place}: {given.name} has stages, so give a rule that sums them.")
         name, index = given.name, indexer(given, sets, place)
         return lambda model, time, key: entry(model, name, index(time, key))
-    if isinstance(given := by_label(given, place), Mapping):
+    if isinstance(given := by_label(given, place, sets), Mapping):
         values = {as_tuple(member): _checked(each, place) for member, each in given.items()}
         return _by_member(values, sets, place)
     value = _checked(given, place)

@@ -1,6 +1,6 @@
 """Match pandas series and frames to a model's groups by their labels, since pandas sorts them its own way."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,37 @@ import pandas as pd
 from epicontrol.errors import InputError
 
 
-def by_label(given: Any, place: str) -> Any:
-    """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged."""
+def by_label(given: Any, place: str, sets: Sequence[Any] = ()) -> Any:
+    """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged.
+
+    Axes that are named after the `sets` are put in their order, as two sets may have the same members.
+    """
     if isinstance(given, pd.DataFrame):
+        axes = [*given.index.names, *given.columns.names]
         cells = [
             ((*_parts(row), *_parts(column)), value)
             for column in given
             for row, value in given[column].items()
         ]
     elif isinstance(given, pd.Series):
-        cells = list(given.items())
+        axes, cells = given.index.names, list(given.items())
     else:
         return given
     if len(dict(cells)) < len(cells):
         raise InputError(f"{place}: a label stands more than once.")
-    return dict(cells)
+    if len(axes) != len(sets) or len(axes) < 2:
+        return dict(cells)
+    order = _order_axes(
+        [str(axis).casefold() for axis in axes], [each.local_name.casefold() for each in sets]
+    )
+    return {tuple(label[axis] for axis in order): value for label, value in cells}
+
+
+def _order_axes(axes: list[str], names: list[str]) -> list[int]:
+    """The axis for each set: the one of its name, or else the next that is named after none."""
+    named = {name: axes.index(name) for name in names if axes.count(name) == names.count(name) == 1}
+    others = (axis for axis in range(len(axes)) if axis not in named.values())
+    return [named[name] if name in named else next(others) for name in names]
 
 
 def _parts(label: Any) -> tuple[Any, ...]:

@@ -144,7 +144,9 @@ def control(
     """
     if not isinstance(variable, pyo.Var):
         raise InputError(f"control() takes a Var, such as model.lockdown, not {variable}.")
-    marks, idle = marks_of(variable), by_label(idle, "control(): idle")
+    indices = variable.index_set().subsets() if variable.is_indexed() else ()
+    sets = [each for each in indices if each.ctype is pyo.Set or each.ctype is pyo.RangeSet]
+    marks, idle = marks_of(variable), by_label(idle, "control(): idle", sets)
     marks.controls[:] = [mark for mark in marks.controls if mark.variable is not variable]
     marks.controls.append(ControlMark(variable, idle, interval, start))
 

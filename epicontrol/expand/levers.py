@@ -106,4 +106,7 @@ def policy_rows(model: Any) -> list[PolicyRow]:
         cells = zip(made.edges[:-1].tolist(), made.edges[1:].tolist(), means.tolist(), strict=True)
         rows += [PolicyRow(start, end, name, group, value, 0) for start, end, value in cells]
     ends = float(made.edges[0]), float(made.edges[-1])
+    # The controls are idle in an aftermath, which is no part of a policy.
+    until = ends[1] - marks_of(model).aftermath
+    rows = [row for row in rows if (row.start + row.end) / 2 < until]
     return rows + [PolicyRow(*ends, each.name, "all", pyo.value(each), 0) for each in made.statics]

@@ -58,7 +58,7 @@ class Use:
             if len(self.groups) == 1:
                 mean = np.average(self.effort[0, on], weights=np.diff(self.edges)[on])
                 how += f" and {self._level(mean).removesuffix(' of full strength')} on average"
-            if ends - begins < 0.75 * (last - first):
+            if ends - begins < 0.75 * (last - first) and np.isin(np.arange(strong[0], strong[-1]), on).all():
                 how += f", strongest from {view.moment(begins, dated=False)} to {number(ends)}"
         given = "" if self._described["free"] else " (as the scenario fixes it)"
         return f"{action}, {how}{self._for_whom()}{given}."

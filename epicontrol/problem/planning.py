@@ -270,8 +270,9 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
         budget = lever.settings.budget
         if not isinstance(budget, float) or np.isinf(budget):
             continue
-        budget = max(budget, past) if past else budget
         key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
+        # A little more of an overspent budget buys nothing, so its price is zero.
+        bound = ca.SX(past) if past and past > budget else allowed
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:
             rate *= (system.s[system.free_horizon] - system.start) / (system.horizon - system.start)
@@ -284,6 +285,6 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
             prices=(*system.prices, Price(key, lever.group, budget, f"{lever.name} {system.time_unit}")),
             initial=ca.vertcat(system.initial, 0),
             dynamics=ca.vertcat(system.dynamics, used + system.step * rate if system.step else rate),
-            limits=(*system.limits, Limit(name, used, allowed, system.until)),
+            limits=(*system.limits, Limit(name, used, bound, system.until)),
         )
     return system

@@ -14,7 +14,16 @@ from epicontrol.tables.export import unprotect
 from epicontrol.tables.grid import Grid
 from epicontrol.tables.source import DataFile, Source, choice, refuse, some, spell_option, tell
 from epicontrol.tables.table import VALUE, Key, Table, read_table, value_column
-from epicontrol.tables.times import NO_MODEL, ModelTime, Periods, find_end, find_start, read_periods, role_of
+from epicontrol.tables.times import (
+    NO_MODEL,
+    UNIT_COLUMN,
+    ModelTime,
+    Periods,
+    find_end,
+    find_start,
+    read_periods,
+    role_of,
+)
 from epicontrol.tables.timetable import TimeTable
 
 _CONTROL = ("control", "controle", "commande", "intervention")
@@ -94,7 +103,7 @@ def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRo
 
 
 def _control_columns(table: Table, group: int | None) -> dict[int, str]:
-    others = (table.key, group, find_end(table))
+    others = (table.key, group, find_end(table), table.find(UNIT_COLUMN))
     named = [c for c, title in enumerate(table.header) if title and c not in others]
     numeric = [c for c in table.numeric_columns(besides=others) if c in named]
     if not numeric:
@@ -243,6 +252,7 @@ def _rows(
     gaps: bool = False,
 ) -> list[PolicyRow]:
     starts, ends = periods.starts, periods.ends
+    _warn_of_unread_ends(table, [*columns, control, group])
     controls = _labels(table, control)
     groups = [plain(label) if label and parse_band(label) else label for label in _labels(table, group)]
     rows, mistakes = [], []
@@ -276,6 +286,23 @@ def _rows(
             )
     refuse(list(dict.fromkeys(mistakes)))
     return rows
+
+
+def _warn_of_unread_ends(table: Table, read: list[int | None]) -> None:
+    """With no column of ends a row lasts until the next, so a column of times that is not read may matter."""
+    if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
+        return
+    unread = [
+        table.title(column)
+        for column in range(table.key + 1, len(table.header))
+        if column not in read and any(map(TIMES.holds, table.cells(column)))
+    ]
+    if unread:
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: ignored {', '.join(unread)}, so each row lasts until the next, and the last "
+            "to the horizon. If that column says when rows stop, head it end.",
+        )
 
 
 def _labels(table: Table, column: int | None) -> list[str | None]:

@@ -20,6 +20,11 @@ _SAID = re.compile(
     rf"\b(?:in|en|em|i|w) (?:{_WORD})\b|(?:\b(?:in|en|x)|×) ?(?:{_DIGITS})(?![ .,]?\d)"
     rf"|(?:^|[(\[:=;]|, | - ) ?{_SCALE}\.?{_PEOPLE}? ?(?:$|[)\];]|, |\.$)"
 )
+_SYMBOL = re.compile(r"(?<=[(\[_])(?:in )?(k|mn)(?=[)\]]|$)|(?<=\bin )(k|mn)\b")
+_OTHER_MULTIPLE = re.compile(
+    r"\b(?:tens?|hundreds?|lakhs?|crores?|billions?|bn|dizaines?|centaines?|(?:zehn|hundert)tausend)\b"
+    r"|\b100?[ .,']?000\b|(?:\bx|×) ?100?\b(?![ .,']?\d)|\b10 ?\^ ?\d|\b1e\+?\d|万"
+)
 _MENTIONED = re.compile(rf"\b(?:{_WORD})\b")
 _RATE = re.compile(rf"\b(?:per|pour|par|pro|je|por|nearest|au) (?:\w+ )?{_SCALE}|square miles|sq\.? miles")
 _UNIT_COLUMN = re.compile(r"\b(units?|unite|einheit|unidad|unita|scalar|scale|multiplier|measure|uom)\b")
@@ -39,6 +44,7 @@ def stated_scale(table: Table, column: int) -> float | None:
         tell(file.notes, f"{file.name}: its counts were read as {given}, as the option population_unit says.")
         return _FACTORS[given]
     heading = _text(table.header[column])
+    _refuse_other_multiple(table, column, heading)
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
         named = _UNIT_COLUMN.search(words(title)) or words(table.rows[0].cells[other]) in (
@@ -49,6 +55,7 @@ def stated_scale(table: Table, column: int) -> float | None:
             units = set(table.cells(other))
             if words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
+            _refuse_other_multiple(table, other, _text(" ".join(units)))
             said = [found for unit in units for found in _SAID.findall(_text(unit))]
             if said and len(units) > 1:
                 raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
@@ -77,5 +84,15 @@ def stated_scale(table: Table, column: int) -> float | None:
     return None
 
 
+def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
+    if found := _OTHER_MULTIPLE.search(text.replace("_", " ")):
+        raise InputError(
+            f'{table.file.name}, column {table.title(column)}: says "{found[0]}", but counts must be in '
+            "persons, thousands or millions. Convert them, and say which in the header."
+        )
+
+
 def _text(cell: str) -> str:
-    return _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
+    """Without accents and rates such as "per thousand", and with k and mn spelt out."""
+    text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
+    return _SYMBOL.sub(lambda found: "thousands" if found[0].endswith("k") else "millions", text)

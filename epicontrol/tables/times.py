@@ -24,10 +24,11 @@ Array = NDArray[np.float64]
 START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
 TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
 END = ("end", "end day", "end time", "to", "until", "stop", "fin", "jour de fin")
+UNIT_COLUMN = ("time unit", "time units", "unit of time", "unite de temps")
 
 _ROLES = {
     **dict.fromkeys(("start", "starting", "from", "begin", "beginning", "debut", "first"), "start"),
-    **dict.fromkeys(("end", "to", "until", "stop", "fin", "last"), "end"),
+    **dict.fromkeys(("end", "ending", "finish", "to", "until", "till", "stop", "fin", "last"), "end"),
     **dict.fromkeys(("", "t"), "time"),
 }
 _NOUNS = ("time", "temps", "date", "datum", "fecha")
@@ -94,7 +95,7 @@ def find_end(table: Table) -> int | None:
 
 
 def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
-    """The unit of time that a column's header names, or the row of units under it."""
+    """The unit of time that a column's header names, or the row of units under it, or a column time_unit."""
     title = table.header[column]
     bracket = words(title).removeprefix(bare(title)).strip()
     remarks = [bracket, words(table.units[column]) if table.units else ""]
@@ -116,7 +117,31 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
             f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that is known, '
             "so the times were taken to be in the model's own unit.",
         )
+    if (own := table.find(UNIT_COLUMN)) is not None:
+        named = {name_unit(cell) for cell in table.cells(own)}
+        if len(named) > 1 or None in named:
+            raise InputError(
+                f"{table.file.name}, column {table.title(own)}: must name one unit of time in every row."
+            )
+        return named.pop()
+    _warn_of_other_units(table, model)
     return None
+
+
+def _warn_of_other_units(table: Table, model: ModelTime) -> None:
+    """A title, or a column called unit, may speak of the times or of the values, so neither is obeyed."""
+    columns = [
+        column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
+    ]
+    said = [cell for column in columns for cell in table.cells(column)]
+    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(table.grid.skipped.values())))
+    units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
+    if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: speaks of {others[0]}s, but its times were taken to be in the model's unit. "
+            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s).",
+        )
 
 
 def convert_times(table: Table, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:

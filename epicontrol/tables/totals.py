@@ -313,6 +313,9 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
     rows = position[data.when] >= 0
     cells = groups[rows] * size + position[data.when[rows]]
     series = [np.bincount(cells, each, count * size).reshape(count, size) for each in values[rows].T[:40]]
+    # On a date when a part has a gap, its total is not the sum of what is left.
+    whole = [np.bincount(cells % size, each, size) == 0 for each in np.isnan(data.values[rows]).T[:40]]
+    series = [each * kept if kept.mean() >= 0.5 else each for each, kept in zip(series, whole, strict=True)]
     series = [each for each in series if each.any() and np.isfinite(each.sum())] or [np.zeros((count, size))]
     # Rates, codes and coordinates do not add up, so whole numbers that change are the best witnesses.
     changing = [

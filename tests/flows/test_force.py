@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -184,3 +185,20 @@ def test_a_mistake_is_refused_with_its_cause(begun, words):
     m.I = pyo.Var(m.t, m.age)
     with pytest.raises(ec.InputError, match=words):
         ec.force_of_infection(m.I, **{"contacts": FRAME, "people": SERIES, **MISTAKES[words](m)})
+
+
+@pytest.mark.parametrize("axes", [("age", "dose"), ("dose", "age")])
+def test_named_axes_tell_apart_sets_that_have_the_same_members(axes):
+    table = pd.DataFrame({"age": [1, 1, 2, 2], "dose": [1, 2, 1, 2], "rate": [0.1, 0.3, 0.2, 0.4]})
+    for rate in (
+        table.set_index(list(axes))["rate"],
+        table.pivot(index=axes[0], columns=axes[1], values="rate"),
+    ):
+        m = pyo.ConcreteModel()
+        m.t, m.age, m.dose = ContinuousSet(bounds=(0, 10)), pyo.Set(initialize=[1, 2]), pyo.RangeSet(2)
+        m.alive, m.dead, m.u = pyo.Var(m.t, m.age, m.dose), pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 1))
+        m.alive[0, 1, 2].fix(1)
+        ec.flow("death", m.alive, m.dead, rate)
+        ec.control(m.u)
+        ec.cost(m, "deaths", final=m.dead)
+        assert ec.simulate(m).objective == pytest.approx(1 - np.exp(-3))

@@ -350,3 +350,27 @@ def test_interpolation_settles_it(run, route, interpolation, expected):
 
 def test_lines_in_a_past_stop_at_its_last_point(run):
     assert final(run("controls.u.past", "time,value\n0,0\n10,1", interpolation="linear")) == pytest.approx(5)
+
+
+@pytest.mark.parametrize("text", ["start,finish,value\n14,42,0.5", "start,end,value,time_unit\n2,6,0.5,week"])
+def test_other_ways_to_give_ends_and_units_are_read(run, text):
+    result = run("policy", text)
+    assert final(result) == pytest.approx(14)
+    assert not said(result, "plan.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("start,lifted,value\n14,42,0.5", "ignored lifted"),
+        ("start,end,value,unit\n2,6,0.5,week", "speaks of weeks"),
+        ("Times in weeks\nstart,end,value\n2,6,0.5", "speaks of weeks"),
+    ],
+)
+def test_what_may_be_an_end_or_a_unit_is_warned_of(run, text, warning):
+    assert said(run("policy", text), "plan.csv", warning)
+
+
+def test_a_column_that_mixes_units_of_time_is_refused():
+    with pytest.raises(InputError, match="column time_unit: must name one unit"):
+        spans("start,value,time_unit\n2,0.5,week\n30,0,day")

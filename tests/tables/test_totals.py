@@ -256,3 +256,29 @@ def test_an_option_says_that_a_population_is_in_thousands():
     assert regions.counts(AGES).tolist() == PEOPLE.tolist()
     with pytest.raises(InputError, match='must be "persons" or "thousands" or "millions"'):
         read_pyramid(file(text, year=2020, population_unit=1000))
+
+
+def pyramid_headed(unit):
+    return ec.read_pyramid(DataFile("people.csv", f"age,population {unit}\n0-59,4\n60+,1".encode()))
+
+
+@pytest.mark.parametrize(("unit", "total"), [("(k)", 5e3), ("(mn)", 5e6), ("(x 1 000)", 5e3), ("(2010)", 5)])
+def test_a_multiple_in_the_header_is_read(unit, total):
+    assert pyramid_headed(unit).total == total
+
+
+@pytest.mark.parametrize(
+    "unit", ["(ten thousands)", "(hundreds of thousands)", "(10 000 persons)", "in lakhs"]
+)
+def test_an_unusual_multiple_is_refused(unit):
+    with pytest.raises(ec.InputError, match="persons, thousands or millions"):
+        pyramid_headed(unit)
+
+
+def test_a_total_is_found_though_one_of_its_parts_has_a_gap():
+    rows = ["time,region,ill"]
+    for day in range(12):
+        ill = 100.123 * 1.4**day
+        rows += [f"{day},Kenya,{ill}", f"{day},a,{0.35 * ill}", f"{day},b,{'' if day == 10 else 0.65 * ill}"]
+    found = read_observations(DataFile("ill.csv", "\n".join(rows).encode()))
+    assert list(found["ill"]) == pytest.approx([100.123 * 1.4**day for day in range(12)])

@@ -72,6 +72,21 @@ def test_a_budget_that_the_past_overspent_leaves_nothing(ward):
     result = ec.solve(ward, past((0, 4, 1)) | {"controls.effort.budget": 3})
     assert result.objective == pytest.approx(4 + 11**2 / 6, rel=1e-5)
     assert any("none is left" in warning for warning in result.warnings)
+    assert result.prices.set_index("limit").loc["controls.effort.budget", "price"] == 0
+
+
+def test_a_late_start_does_not_bring_back_a_measure_that_was_lifted(ward):
+    result = ec.solve(ward, past((0, 3, 2), (3, 4, 0)))
+    ranked = (
+        ec.stress(result, {"uncertainty.samples": 1}, delay=2).tables["stress_ranking"].set_index("factor")
+    )
+    assert ranked.loc["late start", "objective"] == pytest.approx(3 * 2**2 + 2 * 4 * 0.75**2, rel=1e-4)
+    assert ranked.loc["late start", "peak_use_of_beds"] == pytest.approx((2 + 2 * 2 + 4 * 0.5) / 5, rel=1e-4)
+
+
+def test_a_discretised_model_with_an_aftermath_replays_with_no_warning(ward):
+    scenario = ec.load(ward, {"aftermath": 1})
+    assert not ec.simulate(scenario, policy=ec.discretise(scenario)).warnings
 
 
 @pytest.mark.parametrize("limit", ["cap", "constraint"])

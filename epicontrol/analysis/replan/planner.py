@@ -99,7 +99,12 @@ class Planner:
         soft = replace(hard, system=with_priced_excess(hard.system, self._weight))
         if not any(lever.settings.levels for lever in hard.levers):
             with suppress(NotConvergedError):
-                return self._looking_ahead(soft, near, progress)
+                policy, excess = self._looking_ahead(soft, near, progress)
+                # So small an excess may be the coarse mesh's own error, and not a cap out of reach.
+                if 2 * LIMIT_TOLERANCE < excess <= _LOOK_AHEAD_TOLERANCE:
+                    with suppress(SolveError):
+                        return self._in_full(hard, progress)
+                return policy
         try:
             return self._in_full(hard, progress)
         except SolveError:
@@ -113,8 +118,11 @@ class Planner:
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
         return replace(start, policy=plan.policy(plan.values_of(self.policy)), x=x)
 
-    def _looking_ahead(self, plan: Plan, near: float, progress: Progress) -> Policy:
-        """One solve that is coarse in the far future, which will be planned again before it comes."""
+    def _looking_ahead(self, plan: Plan, near: float, progress: Progress) -> tuple[Policy, float]:
+        """One solve that is coarse in the far future, which will be planned again before it comes.
+
+        Gives its policy, and its largest relative excess over a hard cap in the near future.
+        """
         settings, start = self._problem.scenario._settings.solver, self._start(plan)
         fine = settings.step or mesh.default_interval(self._plan.system)
         job = Job(graded(plan, near, fine, self._span / _BLOCKS), settings, progress)
@@ -123,9 +131,13 @@ class Planner:
         meshed = job.meshed(job.plan, formulation, job.route, start)
         solution = job.route.solve(formulation, meshed, request, start)
         policy = plan.policy(plan.values_of(solution.policy))
-        if solution.slack_gap > _LOOK_AHEAD_TOLERANCE or not _sound(job.simulate(policy), solution.objective):
+        run = job.simulate(policy)
+        if run is None or solution.slack_gap > _LOOK_AHEAD_TOLERANCE or not _sound(run, solution.objective):
             raise NotConvergedError("the plan does not hold up in simulation")
-        return policy
+        hard = {cap.key for cap in self._plan.system.caps if cap.hard}
+        caps = [cap for cap in plan.system.caps if cap.key in hard]
+        excess = run.values([(cap.load - cap.bound) / cap.bound for cap in caps], run.times <= near)
+        return policy, float(np.nan_to_num(excess).max(initial=0.0))
 
     def _in_full(self, plan: Plan, progress: Progress) -> Policy:
         problem = replace(self._problem, system=plan.system, plan=plan)
@@ -133,10 +145,8 @@ class Planner:
         return variants.policy_of(problem, result).on(plan.edges)
 
 
-def _sound(run: Trajectory | None, claimed: float) -> bool:
+def _sound(run: Trajectory, claimed: float) -> bool:
     """Whether the replay bears out the solver. The priced excess is left out, as it magnifies any error."""
-    if run is None:
-        return False
     parts = run.weighted_costs
     priced = sum(abs(part) for cost, part in zip(run.system.costs, parts, strict=True) if not cost.name)
     agrees = abs(run.objective - claimed) <= _LOOK_AHEAD_TOLERANCE * np.abs(parts).sum() + priced

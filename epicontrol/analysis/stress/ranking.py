@@ -48,7 +48,9 @@ class PolicyReplay:
         edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
         inside, intended = mesh.middles(edges), policy.on(edges).values
         effort = policy.values - bounds(system, policy.edges)[2]
-        earlier = effort[:, mesh.containing(policy.edges, inside - lag)] * (inside - lag > system.start)
+        # Until a late plan starts, what was in force as the past ended goes on.
+        followed = np.maximum(inside - lag, plan.past_end - 1e-9 * (system.horizon - system.start))
+        earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
         values = bounds(system, edges)[2] + compliance * earlier
         if plan.free.any():
             pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
