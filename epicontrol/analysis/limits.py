@@ -8,7 +8,6 @@ import casadi as ca
 import pandas as pd
 
 from epicontrol.analysis.solve import solve
-from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.analysis.uncertainty.members import Members
 from epicontrol.api.levels import lowest_peak
 from epicontrol.api.result import Result
@@ -18,6 +17,7 @@ from epicontrol.present import words
 from epicontrol.present.view import View
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.scenario.uncertainty_settings import Uncertainty
+from epicontrol.shares import count_per_unit
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.solvers.job import Job
 
@@ -51,7 +51,7 @@ def smallest_capacity(
     _refuse_uncertain_answer(problem, uncertainty)
     settings, report = problem.scenario.settings.solver, progress or (lambda _: None)
     joint = Members(problem).joint if uncertainty.names else problem
-    priced, people = {price.key: price for price in system.prices}, {"people": 1.0, "share": system.persons}
+    priced = {price.key: price for price in system.prices}
     for cap in system.caps:
         price = priced[cap.key]
         # A supply, such as doses a day, is met by using none of it.
@@ -61,9 +61,8 @@ def smallest_capacity(
             use = lowest_peak(Job(joint.plan, settings, report), cap.key).objective
         # The check's tolerance is added, so that a solve with the reported value is feasible.
         smallest = price.value * use * (1 + LIMIT_TOLERANCE)
-        rows.append(
-            (cap.key, price.value, smallest, price.unit, smallest * (people.get(price.unit) or math.nan))
-        )
+        people = smallest * (count_per_unit(price.unit, system.persons) or math.nan)
+        rows.append((cap.key, price.value, smallest, price.unit, people))
     if not rows:
         raise InputError(f"{problem.scenario.name}: has no positive cap on its states. See epicontrol.cap().")
     return pd.DataFrame(rows, columns=["limit", "value", "smallest", "unit", "smallest_in_people"])
@@ -76,9 +75,5 @@ def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None
             f"{place('uncertainty.risk')}: the smallest capacity is that for the members, and cannot allow "
             "for a risk. Take it out, or sweep the capacity."
         )
-    if caps := [
-        name
-        for name in uncertainty.names
-        if any(outcomes.cap_name(cap) == name for cap in problem.system.caps)
-    ]:
+    if caps := [name for name in uncertainty.names if any(cap.name == name for cap in problem.system.caps)]:
         raise InputError(f"{place(f'uncertainty.{caps[0]}')}: a capacity that is sought cannot be uncertain.")

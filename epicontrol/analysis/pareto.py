@@ -24,6 +24,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike
+from epicontrol.shares import scale_to_people
 from epicontrol.turns import in_turn
 from epicontrol.workers import check_workers, runner
 
@@ -130,21 +131,19 @@ def _parts(plan: Plan) -> list[_Part]:
     system = plan.system
 
     def label(words: str, unit: str) -> str:
-        unit = "people" if unit == "share" and system.persons else plural(unit)
-        return sentence(in_words(words)) + f" ({unit})" * bool(unit)
+        return sentence(in_words(words)) + (f" ({plural(unit)})" if unit else "")
 
     parts = []
     for cost in system.costs:
-        scale = (system.persons or 1.0) if cost.unit == "share" else 1.0
-        axis = Axis(f"unweighted_{cost.name}", label(f"{cost.name}, unweighted", cost.unit), scale)
+        scale, unit = scale_to_people(cost.unit, system.persons)
+        axis = Axis(f"unweighted_{cost.name}", label(f"{cost.name}, unweighted", unit), scale)
         # A part that the objective rewards is better when it is larger.
         parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
     values = {price.key: price.value for price in system.prices}
-    units = {series.name: series.unit for series in system.series}
     for cap in (cap for cap in system.caps if cap.hard):
-        name, unit = f"peak_{cap.series}", units[cap.key.removeprefix("parameters.")]
+        name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
         # A peak in the past is the same at every point.
-        column = f"{name}_from_today" if plan.today > system.start else name
+        column = f"{name}_from_today" if system.has_time_ahead else name
         parts.append(_Part(name, Axis(column, label(column, unit)), cap=(cap.key, values[cap.key])))
     return parts
 

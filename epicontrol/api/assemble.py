@@ -142,12 +142,12 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
 def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
     """A scalar variable has no time, so only a simulation can tell whether choosing it rewrites the past."""
     chosen = [static.name for static in plan.system.statics if static.lower < static.upper]
-    if not chosen or plan.past_end <= plan.system.start:
+    if not chosen or not plan.has_past:
         return []
     named = [bool(state.name) for state in plan.system.states]
     with suppress(SolveError):
         runs = run, run.simulator(replace(run.policy, statics=plan.statics))
-        chosen_state, guessed_state = (each.x[named][:, each.columns_at(plan.past_end)] for each in runs)
+        chosen_state, guessed_state = (each.x[named][:, each.columns_at(plan.today)] for each in runs)
         if np.allclose(chosen_state, guessed_state, rtol=1e-6, atol=0):
             return []
     return [
@@ -226,7 +226,7 @@ def _layout(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
             {
                 "key": cap.key,
                 "load": cap.series,
-                "limit": cap.key.removeprefix("parameters."),
+                "limit": cap.name,
                 "hard": cap.hard,
                 "on_controls": not any(cap.key == each.key for each in burdens),
             }

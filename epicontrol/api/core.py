@@ -103,10 +103,10 @@ def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
     system, followed, warnings = plan.system, run.policy, []
     if not np.allclose(given.on(followed.edges).values, followed.values, 1e-9, 1e-12):
         warnings.append(
-            f"The policy differs from the past, which was kept until {system.time_unit} {plan.past_end:g}. "
+            f"The policy differs from the past, which was kept until {system.time_unit} {plan.today:g}. "
             "To try another history, take the controls' `past` out of the scenario."
         )
-    ahead = mesh.middles(followed.edges) > plan.past_end
+    ahead = mesh.middles(followed.edges) > plan.today
     acts = ~np.isclose(followed.values, bounds(system, followed.edges)[2])
     early = np.flatnonzero((acts & ahead & before_start(system, followed.edges)).any(axis=1))
     for name in dict.fromkeys(system.channels[row].name for row in early):

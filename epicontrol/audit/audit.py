@@ -120,7 +120,7 @@ class _Audit:
         applies: Any = True
         if not all(each.active for each in stored.values()):
             applies = np.array([not is_switched_off(stored, each) for each in times])
-        if self.system.today > self.system.start and not _pairs(expression)[0]:
+        if self.system.has_time_ahead and not _pairs(expression)[0]:
             applies = applies & (times > self.system.today)
         return applies
 

@@ -1,6 +1,6 @@
 """A model's equations as CasADi expressions: the one form that every later stage reads."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.evaluate.scalars import as_sx
+from epicontrol.shares import Scale, scale_to_people
 from epicontrol.tables.timetable import TimeTable
 
 SX = Any
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+
+_OUT_OF_REACH = 1e4
 
 
 @dataclass(frozen=True)
@@ -119,15 +122,28 @@ class Cap:
     bound: SX
     hard: bool
 
+    @property
+    def name(self) -> str:
+        """The name of the capacity in tables, which is that of its own series."""
+        return self.key.removeprefix("parameters.")
+
 
 @dataclass(frozen=True)
 class Price:
-    """The meaning and value of one entry of `System.theta`."""
+    """A capacity or budget that is a symbol in `System.theta`, so that a solve can give its price."""
 
     key: str
     group: str
     value: float
     unit: str
+
+
+@dataclass(frozen=True)
+class Varied:
+    """One number of a parameter that is a symbol in `System.theta`, and so can change without a new build."""
+
+    name: str
+    value: float
 
 
 @dataclass(frozen=True)
@@ -173,8 +189,9 @@ class Flow:
 
 @dataclass(frozen=True)
 class System:
-    """Equations in states `x`, controls `u`, statics `s`, signals `w`, priced limits `theta` and kinks `k`.
+    """Equations in states `x`, controls `u`, statics `s`, signals `w`, numbers `theta` and kinks `k`.
 
+    `theta` has an entry for each of `prices`, and then one for each of `parameters`.
     `dynamics` is dx/dt or, when `step` is set, the next state. `k[i]` stands for the kink or switch
     `corner_kinds[i]` of `corners[i]`.
     """
@@ -209,11 +226,12 @@ class System:
     algebraic: SX
     declaration: Declaration | None
     """None if the system was put together from others."""
+    parameters: tuple[Varied, ...] = ()
     flows: tuple[Flow, ...] = ()
     aftermath: float = 0.0
     """The last part of the time up to `horizon`, in which the controls are idle."""
     today: float = -np.inf
-    """The end of the scenario's past. The limits that hold at every time bind only from then."""
+    """The end of the scenario's past, if it has one."""
     open_ended: bool = False
     """Whether the expressions hold after the horizon too. The first signal is then time itself."""
     sign: float = 1.0
@@ -253,7 +271,34 @@ class System:
 
     @property
     def theta_values(self) -> Array:
-        return np.array([price.value for price in self.prices], dtype=float)
+        return np.array(
+            [each.value for each in self.prices] + [each.value for each in self.parameters], float
+        )
+
+    @property
+    def parameter_rows(self) -> list[int]:
+        """The rows of `theta` that stand for `parameters`."""
+        return list(range(len(self.prices), self.theta.numel()))
+
+    @property
+    def has_time_ahead(self) -> bool:
+        """Whether there is a past, and time after it. Limits then bind, and peaks count, only from today."""
+        return self.start < self.today < self.horizon
+
+    @property
+    def limits_from(self) -> float:
+        """Today, or the start if there is no past. A past that fills all the time is judged as a whole."""
+        return self.today if self.has_time_ahead else self.start
+
+    def scale_series(self, name: str) -> Scale:
+        """The scale from this series' own unit to people, where the whole population is known."""
+        return scale_to_people(next(each.unit for each in self.series if each.name == name), self.persons)
+
+    def lift_caps(self, keys: Collection[str]) -> "System":
+        """The system in which these capacities are so large that they are as good as none."""
+        factors = np.ones(self.theta.numel())
+        factors[[row for row, price in enumerate(self.prices) if price.key in keys]] = _OUT_OF_REACH
+        return self.substituted([self.theta], [self.theta * ca.DM(factors)])
 
     @cached_property
     def breakpoints(self) -> Array:

@@ -77,7 +77,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
 
     terms = _Terms(model, grid, block)
     terms.settle_own_rules(has_kinks=bool(plan.system.corner_kinds))
-    _lift_limits_before(grid, plan.today)
+    _lift_limits_before(grid, plan.system.limits_from)
     for entry, _ in declaration.integrals:
         total = terms.total(
             terms.along(f"integrand_{entry.parent_component().local_name}", partial(integrand, entry))
@@ -86,7 +86,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
         entry.parent_component()[entry.index()].set_value(total)
     for mark, cap in zip(marks.caps, plan.system.caps, strict=True):
         if mark.hard:
-            terms.add_cap(cap.key.removeprefix("parameters."), mark.load, mark.limit, plan.today)
+            terms.add_cap(cap.name, mark.load, mark.limit, plan.system.limits_from)
     block.cost = pyo.Expression(
         [mark.name for mark in marks.costs], initialize={mark.name: terms.cost(mark) for mark in marks.costs}
     )

@@ -24,10 +24,11 @@ from epicontrol.present.style import (
     styled,
     time_axis,
 )
-from epicontrol.present.view import PEOPLE_ROLES, View, in_words, number, sentence
+from epicontrol.present.view import View, in_words, number, sentence
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
 from epicontrol.scenario.catalogue import MODELS, studies
+from epicontrol.shares import PEOPLE_ROLES
 
 MOST_LINES = 5
 _MOST_PANELS = 8

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.present.view import View, listed, number
+from epicontrol.shares import scale_to_people
 from epicontrol.tables.ages import is_age_label, parse_band
 
 _IN_FORCE = 0.02
@@ -67,8 +68,8 @@ class Use:
         unit = self._described["unit"]
         if self._is_change or (not unit and self._described.get("fraction")):
             return f"{number(100 * value, 2)}%" + " of full strength" * (not self._is_change)
-        if unit.partition(" per ")[0] == "share" and self.view.persons:
-            value, unit = value * self.view.persons, unit.replace("share", "people", 1)
+        factor, unit = scale_to_people(unit, self.view.persons, rates=True)
+        value *= factor
         return f"{value:,.0f} {unit}" if unit.startswith("people") else f"{number(value, 3)} {unit}".strip()
 
     def _for_whom(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from epicontrol.present.view import View, number, sentence
 from epicontrol.result.data import ResultData
+from epicontrol.simulation.labels import split_label
 
 _BREACH = "chance_of_breach"
 
@@ -82,8 +83,8 @@ def today_table(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def signal_label(view: View, signal: str) -> str:
-    name, _, group = signal.partition("[")
-    return view.label(name.strip()) + f" of {group.removesuffix(']')}" * bool(group)
+    name, group = split_label(signal)
+    return view.label(name) if group == "all" else f"{view.label(name)} of {group}"
 
 
 def _announcement(view: View, table: pd.DataFrame) -> list[str]:

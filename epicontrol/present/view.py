@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epicontrol.shares import Scale, counts_people, is_share, scale_to_people
 from epicontrol.tables.time_units import calendar_days
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from epicontrol.result.data import ResultData
-
-PEOPLE_ROLES = ("compartment", "infected", "dead")
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -84,16 +83,14 @@ class View:
 
     def unit(self, name: str) -> str:
         """The unit of `series(name)`."""
-        unit = self.layout["series"][name]["unit"]
-        if self._in_shares(name):
-            return unit.replace("share", "people" if self.persons else "share of the population", 1)
-        return unit
+        unit = self._scale(name).unit
+        return unit.replace("share", "share of the population", 1) if is_share(unit) else unit
 
     def counts_people(self, name: str) -> bool:
-        return self.layout["series"][name]["unit"].partition(" per ")[0] in ("share", "people")
+        return counts_people(self.layout["series"][name]["unit"])
 
-    def _in_shares(self, name: str) -> bool:
-        return self.layout["series"][name]["unit"].partition(" per ")[0] == "share"
+    def _scale(self, name: str) -> Scale:
+        return scale_to_people(self.layout["series"][name]["unit"], self.persons, rates=True)
 
     def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
         """A column for each group, by time, in people where the population is known."""
@@ -116,7 +113,7 @@ class View:
         # Of two rows for one time, the first is written last, and so is kept.
         values[places[::-1], columns[::-1]] = rows["value"].to_numpy()[::-1]
         wide = pd.DataFrame(values, times.rename("time"), groups.rename("group"))
-        return wide * self.persons if self._in_shares(name) and self.persons else wide
+        return wide * self._scale(name).factor
 
     def total(self, *names: str, baseline: bool = False) -> "pd.Series":
         return sum(self.series(name, baseline).sum(axis=1) for name in names)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from epicontrol.present.view import View, in_words, number, plural, sentence
+from epicontrol.shares import count_per_unit
+from epicontrol.simulation.labels import split_label
 
 _MOST_BY_GROUP = 10
 
@@ -21,7 +23,7 @@ class Row(NamedTuple):
 
 def label_of(view: View, quantity: str) -> str:
     """A summary quantity's name in words."""
-    name, group = re.fullmatch(r"(.*?)(?:\[(.*)\])?", quantity, re.DOTALL).groups()  # type: ignore[union-attr]
+    name, group = split_label(quantity)
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
     words["own_objective"] = "objective with the scenario's own parameters"
     words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
@@ -45,7 +47,7 @@ def label_of(view: View, quantity: str) -> str:
     for cost in view.layout["costs"]:
         words[f"cost_{cost}"] = f"of which {in_words(cost)}"
     label = sentence(words.get(name, in_words(name)))
-    return f"{label.partition(', ')[0]}, {group}" if group else label
+    return label if name == quantity else f"{label.partition(', ')[0]}, {group}"
 
 
 def outcome(view: View) -> tuple[list[Row], list[Row]]:
@@ -143,10 +145,10 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
     name = view.label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
-    if unit == "people" or (unit == "share" and view.persons):
+    if people := count_per_unit(unit, view.persons):
         beds = re.search(r"hospital|\bicu\b|\bbeds?\b|intensive", name, re.IGNORECASE)
         step = f"One more bed of {name}" if beds else f"Room for one more person under the {name}"
-        return step, price / ((view.persons or 1) if unit == "share" else 1)
+        return step, price / people
     if unit == "share":
         return f"Raising {name} by 0.1% of the population", price / 1000
     if unit == "multiple of the limit":
@@ -157,7 +159,7 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
 def _objective_per_death(view: View) -> float | None:
     """The weight of one death, if a part of the objective counts deaths."""
     for name, cost in view.layout["costs"].items():
-        people = {"people": 1.0, "share": view.persons}.get(cost["unit"])
+        people = count_per_unit(cost["unit"], view.persons)
         if re.search("death|dead", name) and people and cost["weight"] > 0:
             return float(cost["weight"] / people)
     return None

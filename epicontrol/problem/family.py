@@ -1,7 +1,7 @@
 """One scenario under many parameter values, with its model read only once where that is possible."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,7 +13,7 @@ import numpy as np
 from epicontrol.declare.build import build_with
 from epicontrol.declare.compile import compile_model
 from epicontrol.declare.symbols import Symbol, Trace
-from epicontrol.declare.system import SX, Array, Price, System, column
+from epicontrol.declare.system import SX, Array, System, Varied, column
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import Bound, over_columns
 from epicontrol.problem.plan import Plan
@@ -38,11 +38,9 @@ class Member:
     def of(cls, plan: Plan) -> "Member":
         return cls(plan, Simulator(plan.system), plan.resting())
 
-    def at(self, values: Array) -> "Member":
-        """With these values for the entries of theta that stand for parameters."""
-        numbers = iter(values)
-        prices = (p if p.key else Price("", "all", next(numbers), "") for p in self.plan.system.prices)
-        simulator = self.simulator.with_prices(tuple(prices))
+    def with_parameters(self, values: Array) -> "Member":
+        """The same compiled model, with these values for its system's `parameters`."""
+        simulator = self.simulator.with_parameters(values)
         return Member(replace(self.plan, system=simulator.system), simulator, self.resting)
 
 
@@ -62,11 +60,12 @@ class Family:
         # Whatever goes wrong with symbols, a plain build either works or gives the user's own error.
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self._compile()
+            if self._shapes:
+                self._compile()
 
     @property
-    def symbolic(self) -> Plan | None:
-        """The one compiled model, if there is one. Its theta has the parameters' values, with no key."""
+    def shared_plan(self) -> Plan | None:
+        """The one compiled model, whose system lists the `parameters`. None if each value needs a build."""
         return self._compiled.plan if self._compiled else None
 
     def __call__(self, values: Values) -> Member:
@@ -76,12 +75,10 @@ class Family:
         return Member.of(prepare(scenario).plan)
 
     def _vector(self, scenario: LoadedScenario) -> Array:
-        given = (scenario.settings.parameters[name] for name in self._shapes)
-        return np.concatenate([np.ravel(getattr(value, "values", value)) for value in given])
+        return np.array([each.value for each in list_numbers(scenario, self._shapes)])
 
     def _compile(self) -> None:
-        values = self._vector(self._scenario)
-        plan, self._conditions = with_symbols(self._scenario, list(self._shapes), values)
+        plan, self._conditions = with_symbols(self._scenario, list(self._shapes))
         if plan is not None and self._confirmed(compiled := Member.of(plan)):
             self._compiled = compiled
 
@@ -92,7 +89,7 @@ class Family:
             if _shape(value) != self._shapes[name] if name in self._shapes else value != usual.get(name):
                 return None
         values = self._vector(scenario)
-        return compiled.at(values) if self._conditions(values)[0].all() else None
+        return compiled.with_parameters(values) if self._conditions(values)[0].all() else None
 
     def _confirmed(self, compiled: Member) -> bool:
         """Whether it agrees with a plain build when every parameter has moved, each by its own amount."""
@@ -110,11 +107,23 @@ class Family:
         return False
 
 
-def with_symbols(scenario: LoadedScenario, names: Sequence[str], values: Array) -> tuple[Plan | None, Bound]:
-    """The model with these parameters' `values` in its theta, and the conditions on them.
+def list_numbers(scenario: LoadedScenario, names: Iterable[str]) -> tuple[Varied, ...]:
+    """Each number of these parameters, in order. Of a table in time, they are its values."""
+    given = {name: scenario.settings.parameters[name] for name in names}
+    return tuple(
+        Varied(name, number)
+        for name, value in given.items()
+        for number in np.ravel(getattr(value, "values", value)).tolist()
+    )
+
+
+def with_symbols(scenario: LoadedScenario, names: Sequence[str]) -> tuple[Plan | None, Bound]:
+    """The plan whose system has these as its `parameters`, and the conditions on their values.
 
     There is no plan if `build` made a plain number of one. Nothing here confirms the reading.
     """
+    parameters = list_numbers(scenario, names)
+    values = np.array([each.value for each in parameters])
     settings, trace, symbols = scenario.settings, Trace(), ca.SX.sym("parameter", len(values))
     pairs = zip(values, ca.vertsplit(symbols), strict=False)
     numbers = (Symbol(value, symbol, trace) for value, symbol in pairs)
@@ -133,13 +142,8 @@ def with_symbols(scenario: LoadedScenario, names: Sequence[str], values: Array) 
     for name, table in tables.items():
         if (row := signal_of(system, given[name].in_unit(system.time_unit))) is not None:
             system = system.substituted([system.w[row]], [_in_time(table.in_unit(system.time_unit), system)])
-    system = with_more_theta(replace(system, declaration=None), symbols, values)
+    system = replace(system, declaration=None, theta=ca.vertcat(system.theta, symbols), parameters=parameters)
     return make_plan(system, settings.controls, settings.start_date), holding
-
-
-def with_more_theta(system: System, symbols: SX, values: Array) -> System:
-    prices = (*system.prices, *(Price("", "all", value, "") for value in values))
-    return replace(system, theta=ca.vertcat(system.theta, symbols), prices=prices)
 
 
 def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
@@ -190,7 +194,6 @@ def _same(one: Plan, other: Plan) -> bool:
     def described(system: System) -> Any:
         weights = [(each.name, each.weight, each.peak) for each in (*system.costs, *system.measures)]
         limits = [(each.name, each.at, each.equality) for each in system.limits]
-        prices = [each for each in system.prices if each.key]
         people = system.persons, system.group_sizes, [each.unit for each in system.series]
         return (
             system.horizon,
@@ -200,7 +203,7 @@ def _same(one: Plan, other: Plan) -> bool:
             system.statics,
             weights,
             limits,
-            prices,
+            system.prices,
             people,
         )
 

@@ -97,10 +97,8 @@ def with_switch_at(system: System, time: float) -> tuple[System, SX]:
 
 def with_limits_from(system: System, today: float) -> System:
     """Limits bind only from `today`, as nothing can mend an earlier excess. Results still report a cap's."""
-    if not system.start < today < system.horizon:
-        return system
     system, caps = replace(system, today=today), {cap.key for cap in system.caps}
-    if not any(each.at is None and not each.equality for each in system.limits):
+    if not system.has_time_ahead or not any(each.at is None and not each.equality for each in system.limits):
         return system
     system, binding = with_switch_at(system, today)
 
@@ -116,24 +114,24 @@ def with_limits_from(system: System, today: float) -> System:
 
 def with_past(plan: Plan, policy: Policy) -> Policy:
     """The policy, with what was done before today in place of its own values then."""
-    if plan.past_end <= plan.system.start:
+    if not plan.has_past:
         return policy
     edges = mesh.merged(plan.system, plan.edges, policy.edges)
     done, own = plan.policy(plan.lower).on(edges), policy.on(edges)
-    return replace(own, values=np.where(mesh.middles(edges) < plan.past_end, done.values, own.values))
+    return replace(own, values=np.where(mesh.middles(edges) < plan.today, done.values, own.values))
 
 
 def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
     """Notes and warnings on what the past means for the plan."""
     system = plan.system
-    if plan.past_end <= system.start:
+    if not plan.has_past:
         return [], []
-    notes = [f"The past ends on {system.time_unit} {plan.past_end:g}.", *plan.assumed_idle]
+    notes = [f"The past ends on {system.time_unit} {plan.today:g}.", *plan.assumed_idle]
     warnings = []
     if system.limits:
         notes.append("Limits bind from the end of the past. An earlier excess is reported, not forbidden.")
     for lever, values in zip(plan.levers, plan.lower, strict=True):
-        budget, used = lever.settings.budget, used_by(values, plan.edges, plan.past_end)
+        budget, used = lever.settings.budget, used_by(values, plan.edges, plan.today)
         if isinstance(budget, float) and np.isfinite(budget) and used:
             whose = "" if lever.group == "all" else f" for {lever.group}"
             said = f"The past has used {used:.4g} of controls.{lever.name}.budget{whose}, which is {budget:g}"

@@ -10,9 +10,6 @@ from epicontrol.declare.system import Quantity
 from epicontrol.problem.past import with_switch_at
 from epicontrol.problem.plan import Plan
 
-OUT_OF_REACH = 1e4
-"""A capacity multiplied by this is as good as none."""
-
 
 def with_peak_as_cost(plan: Plan, key: str) -> Plan:
     """The cost is the peak of load over capacity, from today and in the worst member.
@@ -22,9 +19,8 @@ def with_peak_as_cost(plan: Plan, key: str) -> Plan:
     system = plan.system
     caps = [cap for cap in system.caps if member_key(cap.key) == key]
     keys = {cap.key for cap in caps}
-    factors = [OUT_OF_REACH if price.key in keys else 1.0 for price in system.prices]
-    lifted, counts = system.substituted([system.theta], [system.theta * ca.DM(factors)]), 1
-    if plan.today > system.start:
+    lifted, counts = system.lift_caps(keys), 1
+    if system.has_time_ahead:
         lifted, counts = with_switch_at(lifted, plan.today)
     lifted = replace(
         lifted,

@@ -38,16 +38,28 @@ class Plan:
     """NaN where the scenario gives none."""
     statics: Array
     scheduled_guess: bool = False
-    past_end: float = -np.inf
-    """Every lever is settled until then. With no past, it is the start."""
     assumed_idle: tuple[str, ...] = ()
     """A sentence for each control whose past is not listed in full."""
 
     @property
     def today(self) -> float:
-        """The time from which limits bind and outcomes count. A past that fills all the time counts whole."""
-        system = self.system
-        return max(self.past_end, system.start) if self.past_end < system.horizon else system.start
+        """Where the past ends, or the start if there is none. Every lever is settled until then."""
+        return max(self.system.today, self.system.start)
+
+    @property
+    def has_past(self) -> bool:
+        return self.today > self.system.start
+
+    @property
+    def first_choice(self) -> float:
+        """The time at which a control is first free, or the start if none ever is."""
+        return float(self.edges[self.free.any(axis=0).argmax()])
+
+    @property
+    def free_controls(self) -> list[str]:
+        """The names of the controls that the optimiser may set at some time."""
+        pairs = zip(self.levers, self.free, strict=True)
+        return list(dict.fromkeys(lever.name for lever, free in pairs if free.any()))
 
     @property
     def free(self) -> NDArray[np.bool_]:
@@ -81,7 +93,7 @@ class Plan:
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
                 values[list(lever.channels)] = pinned[list(lever.channels)]
-        over = mesh.middles(self.edges) < self.past_end
+        over = mesh.middles(self.edges) < self.today
         return Policy(self.edges, np.where(over, pinned, values), self.statics)
 
     def values_of(self, policy: Policy) -> Array:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.system import Array, Limit, Price, State, System
+from epicontrol.declare.system import Array, Limit, Price, State, System, column
 from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.past import (
@@ -101,7 +101,6 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         guess,
         statics,
         bool(guesses),
-        today,
         tuple(dict.fromkeys(_assumed_idle(system, levers, pasts, today))),
     )
 
@@ -276,11 +275,12 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:
             rate *= (system.s[system.free_horizon] - system.start) / (system.horizon - system.start)
+        theta = ca.vertsplit(system.theta)
         name = key if lever.group == "all" else f"{key} ({lever.group})"
         system = replace(
             system,
             x=ca.vertcat(system.x, used),
-            theta=ca.vertcat(system.theta, allowed),
+            theta=column([*theta[: len(system.prices)], allowed, *theta[len(system.prices) :]]),
             states=(*system.states, State("")),
             prices=(*system.prices, Price(key, lever.group, budget, f"{lever.name} {system.time_unit}")),
             initial=ca.vertcat(system.initial, 0),

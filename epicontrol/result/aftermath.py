@@ -9,15 +9,15 @@ import pandas as pd
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 from epicontrol.result.frames import SummaryRow
-from epicontrol.simulation.checks import LIMIT_TOLERANCE
-from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.shares import scale_to_people
+from epicontrol.simulation.checks import FULL
+from epicontrol.simulation.series import Curve, EpidemicSeries
 
 TABLE = "aftermath"
 UNKNOWN = "is not known, as the model cannot be carried on"
 UNCOUNTED = "The objective counts none of this."
 _MATERIAL = 0.1
 """What follows is warned of if it adds this share to what came before."""
-_FULL = 1 + 2 * LIMIT_TOLERANCE
 _TOTALS = ("deaths", "infections")
 
 Caps = list[tuple[str, str]]
@@ -63,7 +63,7 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
     """Where the scenario counts an aftermath, the epidemic is carried on from the end of that."""
     system, curves = course.system, _curves(course)
     counted, horizon = course.times[-1], course.times[course.run.columns_at([system.until])[0]]
-    caps = [(cap.series, cap.key.removeprefix("parameters.")) for cap in course.burdens]
+    caps = [(cap.series, cap.name) for cap in course.burdens]
     warnings, notes = [], []
     last = "aftermath" if system.aftermath else "horizon"
     rows = _rows(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
@@ -113,23 +113,16 @@ def tables(own: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
 
 
 def _curves(course: EpidemicSeries) -> Curves:
-    system = course.system
-    found: dict[str, tuple[Array, str]] = {}
-    units = {series.name: series.unit for series in system.series}
-    for cap, load, limit in zip(system.caps, course.loads, course.capacities, strict=True):
-        unit = units[cap.series]
-        found |= {cap.series: (load, unit), cap.key.removeprefix("parameters."): (limit, unit)}
-    for name, role in (("infected", "infected"), ("deaths", "dead")):
-        if (rows := course.counted(role)) and not (name == "infected" and name in found):
-            found[name] = np.sum([row for _, row in rows], axis=0), rows[0][0].unit
+    found = course.count_loads()
+    if "infected" not in found and (infected := course.count("infected")):
+        found["infected"] = infected
+    if dead := course.count("dead"):
+        found["deaths"] = dead
     if infections := _infections(course):
-        found["infections"] = infections
-    scales = {"share": system.persons} if system.persons and not system.group_sizes else {}
-    values = {
-        name: (each - each[0] * (name in _TOTALS)) * scales.get(unit, 1.0)
-        for name, (each, unit) in found.items()
-    }
-    units = {name: "people" if unit in scales else unit for name, (_, unit) in found.items()}
+        factor, unit = scale_to_people(infections[1], course.system.persons)
+        found["infections"] = Curve(infections[0] * factor, unit)
+    values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in found.items()}
+    units = {name: unit for name, (_, unit) in found.items()}
     times = course.run.simulator.report_times
     reported = course.times[course.run.columns_at(times[times >= course.run.times[0]])]
     return Curves(course.times, values, units, np.round(reported, 10))
@@ -181,7 +174,7 @@ def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> l
     for load, limit in caps:
         loads, limits = values[load][first:], values[limit][first:]
         ratio = np.divide(loads, limits, out=np.zeros(len(loads)), where=limits > 0).max()
-        if ratio > _FULL:
+        if ratio > FULL:
             how_far = f"reaches {ratio:.3g} times" if ratio >= 2 else f"is up to {ratio - 1:.1%} over"
             findings.append(f"{load} {how_far} {limit}")
     if not findings:

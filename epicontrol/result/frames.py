@@ -15,9 +15,10 @@ from epicontrol.result.data import COLUMNS
 from epicontrol.scenario.country_layer import COUNTRY
 from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
-from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.shares import scale_to_people
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy, real_time
-from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.simulation.series import Curve, EpidemicSeries
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.policy import PolicyRow
 from epicontrol.tables.timetable import TimeTable
@@ -42,7 +43,7 @@ def summary(course: EpidemicSeries, plan: Plan, later: Iterable[SummaryRow] = ()
         for cost, value in zip(system.costs, run.costs, strict=True)
     ]
     rows += outcomes(course)
-    rows += [*_peaks_from_today(course, plan.today), *_efforts(course, plan), *later]
+    rows += [*_peaks_from_today(course), *_efforts(course, plan), *later]
     rows += [
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
@@ -52,62 +53,44 @@ def summary(course: EpidemicSeries, plan: Plan, later: Iterable[SummaryRow] = ()
 
 
 def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
-    """Up to the horizon, and in people where the population is known."""
+    """Deaths, peaks and the model's measures up to the horizon, in people where the population is known."""
     system = course.system
-    for name, value, unit in _outcomes(course.between(system.start, system.until)):
+    course = course.between(system.start, system.until)
+    deaths, unit = course.count_deaths()
+    if deaths:
+        yield "deaths", sum(deaths.values()), unit
+    if len(deaths) > 1:
+        yield from ((f"deaths[{group}]", value, unit) for group, value in deaths.items())
+    if infected := course.count("infected"):
+        yield from _describe_peak(course, "infected", infected)
+    loads = course.count_loads()
+    for cap, load, capacity in zip(system.caps, course.loads, course.capacities, strict=True):
+        yield from _describe_peak(course, cap.series, loads[cap.series])
         yield (
-            (name, value * system.persons, "people")
-            if unit == "share" and system.persons
-            else (name, value, unit)
-        )
-
-
-def _peaks_from_today(course: EpidemicSeries, today: float) -> Iterator[SummaryRow]:
-    """With a past, each load's peak in the time that its cap binds, which includes any aftermath."""
-    system = course.system
-    units = {series.name: series.unit for series in system.series}
-    for cap, load in zip(system.caps, course.loads, strict=True) if today > system.start else ():
-        peak, unit = load[course.run.columns_at(today) :].max(), units[cap.key.removeprefix("parameters.")]
-        if unit == "share" and system.persons:
-            peak, unit = peak * system.persons, "people"
-        yield f"peak_{cap.series}_from_today", peak, unit
-
-
-def _outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
-    system = course.system
-
-    def peak(name: str, values: Array, unit: str) -> Iterator[SummaryRow]:
-        yield f"peak_{name}", values.max(), unit
-        # The first time within rounding of the maximum, so that a plateau is dated by its start.
-        yield (
-            f"peak_{name}_time",
-            course.times[(values >= values.max() - 1e-6 * abs(values.max())).argmax()],
-            system.time_unit,
-        )
-
-    if dead := course.counted("dead"):
-        by_group: Counter[str] = Counter()
-        for series, values in dead:
-            by_group[series.group] += values[-1] - values[0]
-        yield "deaths", sum(by_group.values()), dead[0][0].unit
-        yield from (
-            (f"deaths[{group}]", value, dead[0][0].unit)
-            for group, value in by_group.items()
-            if len(by_group) > 1
-        )
-    if infected := course.counted("infected"):
-        yield from peak("infected", np.sum([row for _, row in infected], axis=0), infected[0][0].unit)
-    units = {series.name: series.unit for series in system.series}
-    for cap, load, limit in zip(system.caps, course.loads, course.capacities, strict=True):
-        name = cap.key.removeprefix("parameters.")
-        yield from peak(cap.series, load, units[name])
-        yield (
-            f"time_over_{name}",
-            float(course.integral(1.0 * (load > limit * (1 + 2 * LIMIT_TOLERANCE)))),
+            f"time_over_{cap.name}",
+            float(course.integral(1.0 * (load > capacity * FULL))),
             system.time_unit,
         )
     for measure, values in zip(system.measures, course.measures, strict=True):
-        yield measure.name, values.max() if measure.peak else values[-1], measure.unit
+        factor, unit = scale_to_people(measure.unit, system.persons)
+        yield measure.name, (values.max() if measure.peak else values[-1]) * factor, unit
+
+
+def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[SummaryRow]:
+    peak = curve.values.max()
+    yield f"peak_{name}", peak, curve.unit
+    # The first time within rounding of the maximum, so that a plateau is dated by its start.
+    first = (curve.values >= peak - 1e-6 * abs(peak)).argmax()
+    yield f"peak_{name}_time", course.times[first], course.system.time_unit
+
+
+def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
+    """With a past, each load's peak in the time that its cap binds."""
+    if not course.system.has_time_ahead:
+        return []
+    loads = course.from_today().count_loads()
+    names = [cap.series for cap in course.system.caps]
+    return [(f"peak_{name}_from_today", loads[name].values.max(), loads[name].unit) for name in names]
 
 
 def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
@@ -175,7 +158,7 @@ def _long(times: Array, names: list[tuple[str, str]], values: Array) -> pd.DataF
 def prices(system: System, values: Array) -> pd.DataFrame:
     rows = [
         (price.key, price.group, float(value), f"objective per {price.unit or 'unit'}")
-        for price, value in zip(system.prices, values, strict=True)
+        for price, value in zip(system.prices, values, strict=False)
         if np.isfinite(value)
     ]
     return frame("prices", rows)

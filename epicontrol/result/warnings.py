@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from epicontrol.simulation.checks import CONSERVATION_TOLERANCE, LIMIT_TOLERANCE, never_negative, running_out
-from epicontrol.simulation.series import PEOPLE_ROLES, EpidemicSeries
+from epicontrol.shares import PEOPLE_ROLES
+from epicontrol.simulation.checks import (
+    CONSERVATION_TOLERANCE,
+    FULL,
+    never_negative,
+    running_out,
+)
+from epicontrol.simulation.series import EpidemicSeries
 
 _NEGLIGIBLE = 0.02
 _STEADY = 1e-3
@@ -21,7 +27,7 @@ def warnings_for(course: EpidemicSeries) -> list[str]:
 def _over_capacity(course: EpidemicSeries) -> list[str]:
     found = []
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
-        over = load > limit * (1 + 2 * LIMIT_TOLERANCE)
+        over = load > limit * FULL
         if over.any() and (limit[over] > 0).all():
             days = course.integral(over.astype(float))
             when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
@@ -73,12 +79,13 @@ def _source_runs_out(course: EpidemicSeries) -> list[str]:
 
 
 def _below_one_person(course: EpidemicSeries) -> list[str]:
-    infected = course.total("infected")
-    if infected is None or not course.system.persons or not infected.any():
+    counted = course.count("infected")
+    if counted is None or not course.system.persons or counted.unit != "people" or not counted.values.any():
         return []
+    infected = counted.values
     peaks = course.effort.max(axis=1, initial=0.0)[:, None]
     effort = (course.effort / np.where(peaks > _RESIDUE, peaks, np.inf)).max(axis=0, initial=0.0)
-    below = infected * course.system.persons < 1
+    below = infected < 1
     if not below.any() or not effort.any():
         return []
     first = below.argmax()
@@ -92,7 +99,7 @@ def _below_one_person(course: EpidemicSeries) -> list[str]:
     return [
         f"The policy takes prevalence below one person "
         f"from {course.system.time_unit} {course.times[first]:.4g}, "
-        f"down to {infected.min() * course.system.persons:.2g}. "
+        f"down to {infected.min():.2g}. "
         "A real epidemic would then end, or restart only "
         "from imported cases; this model lets fractions of a person regrow."
     ]

@@ -65,7 +65,7 @@ class WhatIf:
     @classmethod
     def of_problem(cls, problem: Problem) -> "WhatIf":
         system = problem.system
-        limits = [cap.key.removeprefix("parameters.") for cap in system.caps]
+        limits = [cap.name for cap in system.caps]
         return cls(problem.scenario, limits, len({each.group for each in system.series}))
 
     @classmethod

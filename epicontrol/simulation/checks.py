@@ -6,11 +6,14 @@ import numpy as np
 
 from epicontrol.declare.system import Array, Mask, System
 from epicontrol.errors import SolveError
+from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.policy import real_time
 from epicontrol.simulation.replay import Trajectory
 
 OBJECTIVE_TOLERANCE = 1e-4
 LIMIT_TOLERANCE = 5e-4
+FULL = 1 + 2 * LIMIT_TOLERANCE
+"""Results count a load as over its capacity when it is more than this multiple of it."""
 CONSERVATION_TOLERANCE = 1e-7
 NEGATIVE_TOLERANCE = 1e-5
 
@@ -83,7 +86,7 @@ def check_trajectory(run: Trajectory) -> list[Check]:
 
 
 def _holds_people(system: System) -> Mask:
-    compartments = {each.name for each in system.series if each.role in ("compartment", "infected", "dead")}
+    compartments = {each.name for each in system.series if each.role in PEOPLE_ROLES}
     return np.array([state.name in compartments for state in system.states])
 
 

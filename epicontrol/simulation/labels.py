@@ -1,11 +1,18 @@
-"""Which of a model's groups a user's label stands for."""
+"""What a user's label stands for: which of a model's groups, or which series, as in `icu[60+]`."""
 
+import re
 from collections.abc import Sequence
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages import AgeBand, is_age_label, parse_band
 
 _OUTSIDE, _CUT, _WITHIN = range(3)
+
+
+def split_label(label: str) -> tuple[str, str]:
+    """The name and the group of a label such as `icu[60+]`. The group of a bare name is "all"."""
+    found = re.fullmatch(r"(.*?)\s*\[(.*)\]", label, re.DOTALL)
+    return (found[1], found[2]) if found else (label, "all")
 
 
 def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:

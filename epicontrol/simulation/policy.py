@@ -60,7 +60,7 @@ def within_bounds(system: System, policy: Policy) -> Policy:
     starts = [] if system.step else [each.start for each in system.channels if each.start is not None]
     policy = policy.on(mesh.merged(system, policy.edges, system.breakpoints, starts))
     lower, upper, idle = bounds(system, policy.edges)
-    too_early = before_start(system, policy.edges) & (mesh.middles(policy.edges) > system.today)
+    too_early = before_start(system, policy.edges) & (mesh.middles(policy.edges) > system.limits_from)
     return replace(policy, values=np.where(too_early, idle, np.clip(policy.values, lower, upper)))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import odeint
 
-from epicontrol.declare.system import SX, Array, Called, Price, System, column
+from epicontrol.declare.system import SX, Array, Called, System, Varied, column
 from epicontrol.errors import SolveError
 from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
 from epicontrol.simulation import mesh
@@ -128,8 +128,10 @@ class Simulator:
         self._initial = system.exact(system.initial)
         self.dynamics = system.exact(system.dynamics)
 
-    def with_prices(self, prices: tuple[Price, ...]) -> "Simulator":
-        """A simulator for other values of theta, which shares all that this one has compiled."""
+    def with_parameters(self, values: Array) -> "Simulator":
+        """A simulator for other values of the system's `parameters`. It shares all that this one compiled."""
+        pairs = zip(self.system.parameters, values, strict=True)
+        parameters = tuple(Varied(each.name, value) for each, value in pairs)
         shared = (
             "reported",
             "infected",
@@ -138,7 +140,7 @@ class Simulator:
         )
         other = copy(self)
         vars(other).update(
-            {name: getattr(self, name) for name in shared}, system=replace(self.system, prices=prices)
+            {name: getattr(self, name) for name in shared}, system=replace(self.system, parameters=parameters)
         )
         vars(other).pop("rough", None)
         return other

@@ -1,22 +1,80 @@
-"""The course of an epidemic along a trajectory, in the terms that people read."""
+"""A model's series in the terms that people read: one that a user names, and all along a trajectory."""
 
+from collections import defaultdict
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.declare.population import size_of
-from epicontrol.declare.system import Array, Cap, Series
+from epicontrol.declare.system import SX, Array, Cap, Series, System
+from epicontrol.errors import suggestion
+from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
+from epicontrol.simulation.labels import groups_within, split_label
 from epicontrol.simulation.policy import idle_policy, real_time
 from epicontrol.simulation.replay import Trajectory
 
-PEOPLE_ROLES = ("compartment", "infected", "dead")
+
+@dataclass(frozen=True)
+class NamedSeries:
+    """What a label such as `icu` or `icu[60+]` adds up: `rows` of a system's series, times their `weights`.
+
+    The weights turn shares into people where the population is known, and `unit` is that of the sum.
+    """
+
+    rows: list[int]
+    weights: list[float]
+    unit: str
+
+    def sum_values(self, values: Any) -> Any:
+        """The sum, from a row of values for each series of the system."""
+        return sum(weight * values[row] for row, weight in zip(self.rows, self.weights, strict=True))
+
+
+def find_series(system: System, label: str, place: str = "the signal") -> NamedSeries:
+    """The series that a label names. It has no rows if there is none. `place` begins any error."""
+    name, group = split_label(label)
+    own = [row for row, each in enumerate(system.series) if each.name == name]
+    rows = [
+        own[at] for at in groups_within(group, [system.series[row].group for row in own], f"{place} {label}")
+    ]
+    series = [system.series[row] for row in rows]
+    sizes = [system.group_sizes.get(each.group, system.persons) for each in series]
+    # Shares and people cannot be added up, so either every group is converted or none is.
+    scales = [
+        scale_to_people(each.unit, size if all(sizes) else None, rates=True)
+        for each, size in zip(series, sizes, strict=True)
+    ]
+    return NamedSeries(rows, [scale.factor for scale in scales], scales[0].unit if scales else "")
+
+
+def express_series(system: System, label: str) -> SX:
+    """The series that a label names, as one expression in the system's symbols."""
+    return find_series(system, label).sum_values([each.value for each in system.series])
+
+
+def list_series(system: System, by_group: bool = False) -> list[str]:
+    """The labels that a user may name, to offer in an error."""
+    series = [each for each in system.series if each.role != "limit"]
+    return list(dict.fromkeys(f"{each.name}[{each.group}]" if by_group else each.name for each in series))
+
+
+def explain_unknown_series(system: System, label: str) -> str:
+    return f"is not in states.csv. {suggestion(label, list_series(system, by_group='[' in label))}"
+
+
+class Curve(NamedTuple):
+    values: Array
+    unit: str
 
 
 class EpidemicSeries:
+    """The course of an epidemic: each series, measure, load and capacity at each sample of a run."""
+
     def __init__(self, run: Trajectory) -> None:
         self.run, self.system = run, run.system
         self.times = real_time(self.system, run.policy.statics, run.times)
@@ -54,6 +112,33 @@ class EpidemicSeries:
             for each, size, row in sized
             if size is not None
         ]
+
+    def count(self, role: str) -> Curve | None:
+        """Everyone who has this role, in people where that is known. None if no series has the role."""
+        if not (rows := self.counted(role)):
+            return None
+        factor, unit = scale_to_people(rows[0][0].unit, self.system.persons)
+        return Curve(np.sum([row for _, row in rows], axis=0) * factor, unit)
+
+    def count_deaths(self) -> tuple[dict[str, float], str]:
+        """The deaths of each group in this course, in people where that is known, and their unit."""
+        dead, deaths = self.counted("dead"), defaultdict[str, float](float)
+        factor, unit = scale_to_people(dead[0][0].unit if dead else "", self.system.persons)
+        for series, values in dead:
+            deaths[series.group] += float(values[-1] - values[0]) * factor
+        return deaths, unit
+
+    def count_loads(self) -> dict[str, Curve]:
+        """Each cap's load and its capacity, by the names of their series, in people where that is known."""
+        curves: dict[str, Curve] = {}
+        for cap, load, capacity in zip(self.system.caps, self.loads, self.capacities, strict=True):
+            factor, unit = self.system.scale_series(cap.series)
+            curves |= {cap.series: Curve(load * factor, unit), cap.name: Curve(capacity * factor, unit)}
+        return curves
+
+    def from_today(self) -> "EpidemicSeries":
+        """The part of the course in which the limits bind, which includes any aftermath."""
+        return self.between(self.system.limits_from, self.system.horizon)
 
     def between(self, first: float, last: float) -> "EpidemicSeries":
         """A part of the course, by times on the declared clock."""

@@ -10,9 +10,9 @@ from epicontrol.declare.population import size_of
 from epicontrol.declare.system import SX, Array, Flow, Indices, Mask, System, column
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import over_columns
+from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.series import PEOPLE_ROLES
 
 OUTSIDE = -1
 _CANNOT = "the model cannot be replayed with whole people"

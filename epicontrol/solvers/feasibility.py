@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InfeasibleError
-from epicontrol.problem.peak import OUT_OF_REACH
+from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import real_time
 from epicontrol.simulation.replay import Simulator, Trajectory
@@ -58,10 +58,9 @@ def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
     """The same policies with capacity to spare: deaths from overload would hide how much is needed."""
     system = runs[0].system
     hard = {cap.key for cap in system.caps if cap.hard}
-    factors = np.array([OUT_OF_REACH if price.key in hard else 1.0 for price in system.prices])
     if not hard or not ca.depends_on(ca.vertcat(system.dynamics, system.corners), system.theta):
         return runs
-    lifted = system.substituted([system.theta], [system.theta * factors])
+    lifted = system.lift_caps(hard)
     simulator = Simulator(replace(system, dynamics=lifted.dynamics, corners=lifted.corners))
     return [simulator(run.policy) for run in runs]
 
@@ -80,11 +79,8 @@ def infeasible(runs: list[Trajectory]) -> InfeasibleError:
         if cap and allowed and prices[limit.name].value > 0:
             price = prices[limit.name]
             smallest[limit.name] = value = price.value * (1 + float(excess.max()))
-            people = (
-                f", or {value * system.persons:,.0f} people"
-                if price.unit == "share" and system.persons
-                else ""
-            )
+            factor, unit = scale_to_people(price.unit, system.persons)
+            people = "" if unit == price.unit else f", or {value * factor:,.0f} people"
             sentences.append(
                 f"{limit.name} = {price.value:g} cannot be met. The smallest value that we found can be is "
                 f"{value:.6g} ({price.unit or 'in its own unit'}{people})."

@@ -197,7 +197,7 @@ def test_a_family_of_models_keeps_the_unit_of_a_table(tank):
     scenario = ec.load(tank, {"parameters.inflow": table, "parameters.clock": "week", "horizon": 4})
     family = Family(scenario, ["inflow"])
     member = family({"inflow": table | {"value": [1.0, 3.0]}})
-    assert family.symbolic is not None
+    assert family.shared_plan is not None
     assert member.simulator(member.resting).x[0, -1] == pytest.approx(2 * 2 + 2 * 3)
 
 

@@ -25,7 +25,7 @@ _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
 class ConstantFit:
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup = setup
-        large = setup.prediction.rebuilds and len(setup.system.states) > _MANY_STATES
+        large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
         found = self._through_surrogate(progress) if large else None
         self.estimate = found or self._estimator(setup.prediction, self._on_grid())(progress)
         self.curves = setup.prediction(setup.values(self.estimate.z))
@@ -43,7 +43,7 @@ class ConstantFit:
         """The prediction in steps of half a day, if the parameters are symbols in one model."""
         setup = self.setup
         # With one unknown, too few predictions serve for slopes to repay compiling the steps.
-        if len(setup.unknowns) == 1 or (plan := setup.prediction.symbolic) is None:
+        if len(setup.unknowns) == 1 or (plan := setup.prediction.shared_plan) is None:
             return None
         span = np.array([setup.system.start, setup.today])
         grid = GridPrediction(setup, plan, setup.prediction.observed, setup.week / 14, span)
@@ -67,7 +67,9 @@ class ConstantFit:
         surrogate = Surrogate(prediction.scenario, prediction)
         for done in range(_MOST_REBUILDS):
             try:
-                quick = prediction.through(surrogate.around(prediction.overrides(self.setup.values(z))))
+                quick = prediction.with_surrogate(
+                    surrogate.around(prediction.overrides(self.setup.values(z)))
+                )
             except InputError:
                 return None
             estimate = self._estimator(quick)(progress, z if done else None)

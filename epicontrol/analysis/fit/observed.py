@@ -1,6 +1,5 @@
 """Observed series, matched with the series of a model and put on its clock."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -10,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from epicontrol.declare.system import Array, Series, System
+from epicontrol.declare.system import Array, System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.fit_settings import FitSettings
-from epicontrol.simulation.labels import groups_within
+from epicontrol.shares import PEOPLE_ROLES, counts_people
+from epicontrol.simulation.labels import split_label
+from epicontrol.simulation.series import find_series, list_series
 from epicontrol.tables.cells import bare, words
 from epicontrol.tables.source import refuse
 from epicontrol.tables.time_units import calendar_days
@@ -128,19 +129,15 @@ def by_column(given: Mapping[str, Any] | None, column: str, default: Any) -> Any
 
 
 def _names(system: System) -> list[str]:
-    series = [each for each in system.series if each.role != "limit"]
-    grouped = [f"{each.name}[{each.group}]" for each in series if each.group != "all"]
-    return [*dict.fromkeys(each.name for each in series), *grouped]
+    grouped = [label for label in list_series(system, by_group=True) if split_label(label)[1] != "all"]
+    return [*list_series(system), *grouped]
 
 
 def _rows(system: System, state: str) -> list[int]:
     """The series that "dead" or "dead[60+]" stands for."""
-    found = re.fullmatch(r"(.*?)\s*\[(.*)\]", state)
-    name, label = found.groups() if found else (state, "all")
-    name = _among(name, [each.name for each in system.series])
-    own = [row for row, each in enumerate(system.series) if each.role != "limit" and each.name == name]
-    groups = [system.series[row].group for row in own]
-    return [own[place] for place in groups_within(label, groups, f"fit.columns, {state}")]
+    name, group = split_label(state)
+    spelled = _among(name, list_series(system))
+    return find_series(system, f"{spelled}[{group}]", "fit.columns,").rows if spelled else []
 
 
 def _among(name: str, names: Sequence[str]) -> str | None:
@@ -188,11 +185,7 @@ def _states_by_column(
 
 def people_unit(system: System) -> str:
     """ "share" or "people", or nothing if the model does not say who its people are."""
-    return next((each.unit for each in system.series if each.role in ("compartment", "infected", "dead")), "")
-
-
-def _counts_people(series: Series) -> bool:
-    return series.unit.partition(" per ")[0] in ("share", "people")
+    return next((each.unit for each in system.series if each.role in PEOPLE_ROLES), "")
 
 
 def _apparent_unit(values: Array) -> str | None:
@@ -210,10 +203,10 @@ def _with_units(observed: list[Observed], settings: FitSettings, system: System)
 
     def is_people(each: Observed) -> bool:
         series = [system.series[row] for row in each.rows]
-        if all(map(_counts_people, series)):
+        if all(counts_people(one.unit) for one in series):
             return True
         # A flow often has no declared unit. Large numbers tell it from a ratio such as Rt.
-        undeclared = all(_counts_people(one) or not one.unit for one in series)
+        undeclared = all(counts_people(one.unit) or not one.unit for one in series)
         return undeclared and _apparent_unit(each.values) == "people" and settings.unit != "share"
 
     of_people = [each for each in observed if is_people(each)]

@@ -34,12 +34,10 @@ def onward_scenario(
     plan = prepare(onward, {"uncertainty": None}).plan
     if any(each.past for each in scenario.settings.controls.values()):
         given = prepare(scenario, {"uncertainty": None}).plan
-        if given.past_end > today:
+        if given.today > today:
             # Measures are known for later days than the data are.
-            onward = load_scenario(
-                onward, _pasts(plan.system, with_past(plan, given.resting()), given.past_end)
-            )
-            plan, today = prepare(onward, {"uncertainty": None}).plan, given.past_end
+            onward = load_scenario(onward, _pasts(plan.system, with_past(plan, given.resting()), given.today))
+            plan, today = prepare(onward, {"uncertainty": None}).plan, given.today
     caps, relief, strongest = _unavoidable_excess(plan, today)
     if not caps:
         return onward, []

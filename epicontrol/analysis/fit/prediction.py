@@ -16,9 +16,10 @@ from epicontrol.errors import EpicontrolError
 from epicontrol.problem.family import Family, Member
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
+from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_rows
-from epicontrol.simulation.series import PEOPLE_ROLES, EpidemicSeries
+from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.policy import PolicyRow
 
 
@@ -46,16 +47,11 @@ class Prediction:
         self.built = lru_cache(maxsize=len(parameters) + 2)(self._build)
 
     @property
-    def symbolic(self) -> Plan | None:
-        """The model with the parameters in its theta, unless each trial value needs a build of its own."""
-        return self._family.symbolic if self.parameters else self.model_for([]).plan
+    def shared_plan(self) -> Plan | None:
+        """The one model that serves for all trial values. None if each needs a build of its own."""
+        return self._family.shared_plan if self.parameters else self.model_for([]).plan
 
-    @property
-    def rebuilds(self) -> bool:
-        """Whether each trial value needs a build of its own."""
-        return bool(self.parameters) and self.symbolic is None
-
-    def through(self, plan: Plan) -> "Prediction":
+    def with_surrogate(self, plan: Plan) -> "Prediction":
         """The same prediction from a surrogate's model."""
         other = copy(self)
         other._stand_in, other.built = Member.of(plan), lru_cache(len(self.parameters) + 2)(other._build)
@@ -77,7 +73,7 @@ class Prediction:
             member = self._family(given)
         else:
             load_scenario(self.scenario, self.overrides(values))  # It refuses values that are not allowed.
-            member = self._stand_in.at(np.array(values))
+            member = self._stand_in.with_parameters(np.array(values))
         system = member.plan.system
         if not system.step:
             member.simulator.report_times = mesh.merged(system, *(each.moments for each in self.observed))
@@ -121,7 +117,7 @@ class Prediction:
         def factor(units: tuple[str, str]) -> float:
             if units == ("people", "share"):
                 return 1 / float(sum(row[0] for _, row in course.rows(*PEOPLE_ROLES)))
-            return (course.system.persons or 1.0) if units == ("share", "people") else 1.0
+            return scale_to_people(units[0], course.system.persons).factor if units[1] == "people" else 1.0
 
         return [factor((people_unit(course.system), each.unit)) for each in self.observed]
 

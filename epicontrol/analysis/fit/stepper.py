@@ -31,7 +31,7 @@ class Stepper:
         inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
         self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
 
-        own = [row for row, price in enumerate(system.prices) if not price.key]
+        own = system.parameter_rows
         self.width = len(system.channels) + len(own) + len(paths)
         parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
         self.kept = kept = needed_states(system.x, parts[1], parts[2]) or [0]

@@ -9,9 +9,9 @@ import numpy as np
 
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.declare.combine import mismatch
-from epicontrol.declare.system import Array, Price, System, column
+from epicontrol.declare.system import System, column
 from epicontrol.errors import InputError
-from epicontrol.problem.family import Family, with_symbols
+from epicontrol.problem.family import Family, list_numbers, with_symbols
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
@@ -20,7 +20,7 @@ _NUDGE = 1e-3
 
 
 class Surrogate:
-    """Its plans have the values of the fitted parameters in their theta, in order and with no key.
+    """Makes plans whose systems have all the fitted parameters as their `parameters`.
 
     A parameter that no symbol can follow enters linearly, from a second build at a nearby value. That is
     exact only where it was built, so callers compare their answer with a plain build, and build again.
@@ -31,16 +31,17 @@ class Surrogate:
             scenario,
             list(dict.fromkeys(each.key for each in prediction.parameters)),
         )
-        self._traced = [n for n in self._names if not prediction.rebuilds or Family(scenario, [n]).symbolic]
+        self._traced = [
+            name for name in self._names if prediction.shared_plan or Family(scenario, [name]).shared_plan
+        ]
 
     def around(self, overrides: Mapping[str, Any]) -> Plan:
         """`overrides` give the values at which it is exact."""
-        given = load_scenario(self._scenario, overrides).settings.parameters
-        values = {name: given[name] for name in self._names}
+        scenario = load_scenario(self._scenario, overrides)
+        values = {name: scenario.settings.parameters[name] for name in self._names}
         plan = self._built(values)
         system = plan.system
-        own = [row for row, price in enumerate(system.prices) if not price.key]
-        others = [row for row, price in enumerate(system.prices) if price.key]
+        own = system.parameter_rows
         traced, symbols = iter(own), []
         blend = base = _equations(system)
         for name, value in values.items():
@@ -59,12 +60,11 @@ class Surrogate:
                     theta[row] = system.theta[row]
                 moved = other.exact(_equations(other))(*system.symbols[:4], theta)
                 blend = blend + (symbols[-1] - number) / step * (moved - base)
-        numbers = np.concatenate([[], *map(np.ravel, values.values())])
         size, blend = len(system.states), ca.cse(blend)
         system = replace(
             system,
-            theta=column([*(system.theta[row] for row in others), *symbols]),
-            prices=(*(system.prices[row] for row in others), *(Price("", "all", n, "") for n in numbers)),
+            theta=column([*(system.theta[row] for row in range(len(system.prices))), *symbols]),
+            parameters=list_numbers(scenario, self._names),
             initial=blend[:size],
             dynamics=blend[size : 2 * size],
             series=tuple(replace(one, value=blend[2 * size + at]) for at, one in enumerate(system.series)),
@@ -76,8 +76,7 @@ class Surrogate:
         scenario = self._scenario.with_parameters(values)
         if not self._traced:
             return prepare(scenario).plan
-        numbers: Array = np.concatenate([np.ravel(values[name]) for name in self._traced])
-        plan = with_symbols(scenario, self._traced, numbers)[0]
+        plan = with_symbols(scenario, self._traced)[0]
         if plan is None:
             raise InputError(f"fit.parameters: {', '.join(self._traced)} cannot be fitted together.")
         return plan

@@ -7,13 +7,14 @@ from epicontrol.analysis.replan.estimator import COVERAGE
 from epicontrol.analysis.replan.learner import MARGIN, PARAMETER
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.signals import Signals
-from epicontrol.analysis.rule.binding import signal_expression
 from epicontrol.analysis.uncertainty import futures, outcomes
 from epicontrol.declare.system import System
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.present.view import in_words, listed, number, plural
 from epicontrol.scenario.scenario import LoadedScenario
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.series import express_series
 
 _NARROWED = 0.5
 """A parameter counts as learnt once its interval is at most this share of the prior's."""
@@ -35,7 +36,7 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run:
             # Like the estimate, the true value is taken before the review's own decision acts.
             columns = np.searchsorted(run.times, rows["time"] - 1e-9 * np.ptp(run.times))
             x, _, *others = run.arguments(columns)
-            function = run.system.exact(signal_expression(run.system, name))
+            function = run.system.exact(express_series(run.system, name))
             truth[rows.index] = over_columns(function, x, run.u[:, (columns - 1).clip(0)], *others)[0][0]
     return estimates.assign(truth=truth)[[*estimates.columns[:-1], "truth", "unit"]]
 
@@ -111,12 +112,12 @@ def overruns(outcome: outcomes.Outcome, system: System) -> list[str]:
         f"The learning planner broke the hard cap {name}, by {use - 1:.1%} at most. No objective counts that "
         "excess. More frequent reviews, a lower replan.risk or a wider [uncertainty] may prevent it."
         for name, use in uses.items()
-        if use > outcomes.FULL
+        if use > FULL
     ]
 
 
 def _hard_caps(system: System) -> list[str]:
-    return [outcomes.cap_name(cap) for cap in system.caps if cap.hard]
+    return [cap.name for cap in system.caps if cap.hard]
 
 
 def _length(time: float, system: System) -> str:

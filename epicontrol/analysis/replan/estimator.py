@@ -18,7 +18,6 @@ from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.remaining import Moment
 from epicontrol.analysis.replan.signals import Signals
 from epicontrol.analysis.replan.stepper import Samples, accurate_model
-from epicontrol.analysis.rule.binding import signal_expression
 from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.errors import InputError, SolveError
@@ -26,6 +25,7 @@ from epicontrol.problem.family import Family, Member
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.series import express_series
 
 COVERAGE = 0.9
 _REACH = float(ndtri((1 + COVERAGE) / 2))
@@ -161,7 +161,7 @@ class StateEstimator:
         return column(
             [
                 self._signals.expressions(system),
-                *(signal_expression(system, name) for name in self._reported),
+                *(express_series(system, name) for name in self._reported),
                 *(cap.load for cap in system.caps),
                 *(cap.load - cap.bound for cap in system.caps),
                 *(cost.value for cost in system.costs),

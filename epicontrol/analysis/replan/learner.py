@@ -10,13 +10,12 @@ from epicontrol.analysis.replan.estimator import StateEstimate, StateEstimator
 from epicontrol.analysis.replan.planner import FAILED, Planner, Step
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.signals import Signals
-from epicontrol.analysis.rule.binding import signal_weights
-from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.problem import Problem
+from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.series import PEOPLE_ROLES
+from epicontrol.simulation.series import find_series
 
 PARAMETER, SERIES = "parameter", "series"
 MARGIN = "margin_under_"
@@ -61,7 +60,7 @@ class Learner:
             *((SERIES, each) for each in self._reported),
         ]
         units = [scenario.describe_parameter(each.partition("[")[0]).unit for each in self._prior.labels]
-        units += [signal_weights(system, name)[1] for name in self._reported]
+        units += [find_series(system, name).unit for name in self._reported]
         shown = [*self._prior.varies, *[True] * len(self._reported)]
         rows = [
             (estimate.moment.time, *label, *numbers, unit)
@@ -78,7 +77,7 @@ class Learner:
         signals, system = self._signals, self._belief.plan.system
         frames = (
             pd.DataFrame({"time": signals.times, "signal": name, "value": values}).assign(
-                known_at=signals.times + delay, unit=signal_weights(system, name)[1]
+                known_at=signals.times + delay, unit=find_series(system, name).unit
             )
             for name, delay, values in zip(signals.names, signals.delays, self._figures, strict=True)
         )
@@ -86,7 +85,7 @@ class Learner:
 
     def records(self) -> pd.DataFrame:
         """A row for each review that has an estimate: what it rests on, and the margins that follow."""
-        caps = {cap.key: MARGIN + outcomes.cap_name(cap) for cap in self._belief.plan.system.caps}
+        caps = {cap.key: MARGIN + cap.name for cap in self._belief.plan.system.caps}
         rows: list[dict[str, Any]] = [
             {"time": estimate.moment.time, "figures": count, "shock": estimate.shock, "fits": estimate.fits}
             | {caps[key]: margin for key, margin in margins.items()}

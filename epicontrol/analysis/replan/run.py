@@ -176,7 +176,7 @@ def _times(belief: Problem, every: Any) -> Array:
         raise InputError(f"every must be a multiple of the model's time step, {system.step:g}.")
     if (system.until - system.start) / every > _MOST_STEPS:
         raise InputError(f"every is {every:g}, which makes more than {_MOST_STEPS:,} plans.")
-    return mesh.merged(system, np.arange(outcomes.first_choice(plan), system.until, every))
+    return mesh.merged(system, np.arange(plan.first_choice, system.until, every))
 
 
 def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:

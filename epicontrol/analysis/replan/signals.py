@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.rule.binding import signal_expression, signal_rows
 from epicontrol.declare.system import SX, Array, System, column
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.replan_settings import ReplanSettings
 from epicontrol.simulation import mesh
+from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
 from epicontrol.tables.time_units import days_in
 
 _MOST_TIMES = 10_000
@@ -27,7 +27,7 @@ class Signals:
     times: Array
 
     def expressions(self, system: System) -> SX:
-        return column([signal_expression(system, name) for name in self.names])
+        return column([express_series(system, name) for name in self.names])
 
 
 def signals_of(problem: Problem, settings: ReplanSettings, reviews: Array, every: float) -> Signals | None:
@@ -39,7 +39,7 @@ def signals_of(problem: Problem, settings: ReplanSettings, reviews: Array, every
 
     if settings.signal is None:
         if given := sorted(settings.model_fields_set - {"every"}):
-            choices = dict.fromkeys(each.name for each in system.series if each.role != "limit")
+            choices = list_series(system)
             raise InputError(
                 f"{place(given[0])} needs replan.signal, the series that the planner observes. "
                 f"Choose from: {', '.join(choices)}."
@@ -71,11 +71,9 @@ def signals_of(problem: Problem, settings: ReplanSettings, reviews: Array, every
 
 
 def _fault(system: System, name: str) -> str | None:
-    if not signal_rows(system, name):
-        series = [each for each in system.series if each.role != "limit"]
-        known = [f"{each.name}[{each.group}]" if "[" in name else each.name for each in series]
-        return f"is not in states.csv. {suggestion(name, dict.fromkeys(known))}"
-    if not ca.depends_on(system.unsmoothed([signal_expression(system, name)])[0], system.x):
+    if not find_series(system, name).rows:
+        return explain_unknown_series(system, name)
+    if not ca.depends_on(system.unsmoothed([express_series(system, name)])[0], system.x):
         return "does not depend on the epidemic, so nothing can be learnt from it."
     return None
 

@@ -1,43 +1,19 @@
 """A rule's control, signal and reviews, found in one model."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.declare.system import SX, Array, Indices, System
+from epicontrol.declare.system import Array, Indices
 from epicontrol.errors import InputError, suggestion
 from epicontrol.problem.family import Member
 from epicontrol.problem.past import still_to_last
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.simulation.labels import groups_within
 from epicontrol.simulation.policy import Policy
-
-
-def signal_rows(system: System, signal: str) -> list[int]:
-    """The series that a name such as "icu" or "icu[60+]" adds up."""
-    found = re.fullmatch(r"(.*?)\s*\[(.*)\]", signal)
-    name, label = found.groups() if found else (signal, "all")
-    own = [row for row, each in enumerate(system.series) if each.name == name]
-    groups = [system.series[row].group for row in own]
-    return [own[place] for place in groups_within(label, groups, f"the signal {signal}")]
-
-
-def signal_weights(system: System, signal: str) -> tuple[dict[int, float], str]:
-    """What each series is multiplied by to count people where that is possible, and the unit of the sum."""
-    rows = signal_rows(system, signal)
-    unit = system.series[rows[0]].unit
-    sizes = {row: system.group_sizes.get(system.series[row].group, system.persons) for row in rows}
-    if unit.partition(" per ")[0] == "share" and all(sizes.values()):
-        return {row: size or 1.0 for row, size in sizes.items()}, unit.replace("share", "people", 1)
-    return dict.fromkeys(rows, 1.0), unit
-
-
-def signal_expression(system: System, signal: str) -> SX:
-    return sum(size * system.series[row].value for row, size in signal_weights(system, signal)[0].items())
+from epicontrol.simulation.series import explain_unknown_series, find_series
 
 
 def levers_of(plan: Plan, control: str) -> list[int]:
@@ -82,12 +58,8 @@ def refuse_misfit(
         )
     elif times["every"] < (interval := shortest_interval(plan, control)) * (1 - 1e-9):
         mistakes.append(f"{place('every')} is shorter than the interval of {control}, {interval:g}.")
-    if not signal_rows(system, signal):
-        series = [each for each in system.series if each.role != "limit"]
-        names = [f"{each.name}[{each.group}]" if "[" in signal else each.name for each in series]
-        mistakes.append(
-            f"{place('signal')} {signal} is not in states.csv. {suggestion(signal, dict.fromkeys(names))}"
-        )
+    if not find_series(system, signal).rows:
+        mistakes.append(f"{place('signal')} {signal} {explain_unknown_series(system, signal)}")
     if system.free_horizon is not None:
         mistakes.append(f"{place('every')} needs a calendar, but the model's final time is free.")
     for key, time in times.items():
@@ -117,9 +89,9 @@ class ReviewTimes:
         """
         system, rows = plan.system, levers_of(plan, rule.control)
         free = plan.free[rows].any(axis=0)
-        for row in rows if plan.past_end > system.start else ():
+        for row in rows if plan.has_past else ():
             free &= ~still_to_last(
-                plan.lower[row], plan.edges, plan.changes[row], plan.past_end, rule.min_duration
+                plan.lower[row], plan.edges, plan.changes[row], plan.today, rule.min_duration
             )
         if not free.any():
             raise InputError(
@@ -142,9 +114,9 @@ class Schedule:
         rest = resting.on(plan.edges).values
         ruled = np.array([[channel.name == control] for channel in plan.system.channels])
         lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
-        if plan.past_end > plan.system.start:
+        if plan.has_past:
             # Until the first review, the control stays as the past left it.
-            over, waiting = (mesh.middles(plan.edges) < time for time in (plan.past_end, reviews[0]))
+            over, waiting = (mesh.middles(plan.edges) < time for time in (plan.today, reviews[0]))
             left = np.clip(lower[:, over][:, -1:], lower, upper)
             lower, upper = np.where(waiting, left, lower), np.where(waiting, left, upper)
         jumps = plan.edges[1:-1][np.diff(np.vstack([lower, upper])).any(axis=0)]

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_weights
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
 from epicontrol.api.core import replayed
 from epicontrol.declare.system import Array, Indices
 from epicontrol.errors import SolveError
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
-from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.simulation.series import EpidemicSeries, find_series
 
 
 @dataclass(frozen=True)
@@ -53,5 +53,5 @@ def _signal(series: EpidemicSeries, rule: Rule, calendar: ReviewTimes, resting: 
         before = run.columns_at(calendar.observed - 1e-6 * rule.every)
         u = np.where(calendar.observed > system.start, run.u[:, before], resting[:, None])
     values = over_columns(run.simulator.reported, x, u, *others)[0]
-    total = sum(size * values[row] for row, size in signal_weights(system, rule.signal)[0].items())
+    total = find_series(system, rule.signal).sum_values(values)
     return np.where(calendar.observed >= system.start, total, np.nan)

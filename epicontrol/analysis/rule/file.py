@@ -11,6 +11,7 @@ from epicontrol.api.core import open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError
 from epicontrol.problem.plan import Plan
+from epicontrol.simulation.series import find_series
 from epicontrol.tables.cells import words
 from epicontrol.tables.grid import read_grid
 from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
@@ -37,7 +38,7 @@ def rule_in(policy: Any, plan: Plan) -> Rule | None:
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
     binding.refuse_misfit(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
     binding.refuse_outside(plan, table.control, table.values, f"{name}: value")
-    unit = binding.signal_weights(plan.system, table.signal)[1]
+    unit = find_series(plan.system, table.signal).unit
     if table.unit and words(table.unit) != words(unit):
         raise InputError(
             f"{name}: its unit is {table.unit}, but this model gives {table.signal} "

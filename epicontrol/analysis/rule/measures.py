@@ -8,6 +8,7 @@ from epicontrol.analysis.uncertainty import outcomes
 from epicontrol.declare.system import Array
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.series import EpidemicSeries
 
 _RESIDUE = 1e-4
@@ -27,7 +28,7 @@ def measured(course: EpidemicSeries, plan: Plan, control: str, with_curves: bool
     changes = (np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()).any(axis=0).sum()
     outcome = outcomes.outcome(course, plan) | {"changes": float(changes)}
     if system.limits:
-        outcome["breach"] = float(run.worst_excess > outcomes.FULL - 1)
+        outcome["breach"] = float(run.worst_excess > FULL - 1)
     if not with_curves:
         return Measures(outcome, {})
     strength = course.weights(own) @ run.u[own][:, run.columns_at(run.simulator.report_times)]

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
 from epicontrol.analysis.rule.futures import Futures
 from epicontrol.analysis.rule.steering import by_rule, places
 from epicontrol.analysis.uncertainty.variants import by_model, theta_of
@@ -16,6 +16,7 @@ from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
+from epicontrol.simulation.series import express_series
 from epicontrol.simulation.stepping import END, START, FixedStep
 
 _PYTHON_PER_STEP = 3000
@@ -109,7 +110,7 @@ class _CompiledPlay:
         parts = [
             system.dynamics,
             system.initial,
-            signal_expression(system, signal),
+            express_series(system, signal),
             column([sum(system.sign * each.weight * each.value for each in system.costs if not each.peak)]),
             column([each.value for each in system.costs if each.peak]),
             column([(limit.load - limit.bound) / scale for limit, scale in limits]),

@@ -19,6 +19,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.scenario.rule_settings import RuleSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.series import find_series
 
 _DEFAULT_LEVELS = 5
 _PROBES = 8
@@ -67,7 +68,7 @@ def template(problem: Problem, settings: RuleSettings) -> Rule:
         binding.refuse_outside(plan, control, levels, place("levels"))
         idle = binding.control_range(plan, control)[2]
         values = np.array(sorted(set(levels), key=lambda value: abs(value - idle)))
-    unit = binding.signal_weights(system, settings.signal)[1]
+    unit = find_series(system, settings.signal).unit
     never, duration = np.full(len(values) - 1, np.inf), settings.min_duration or own.min_duration or 0.0
     return Rule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
 

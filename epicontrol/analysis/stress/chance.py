@@ -17,6 +17,7 @@ from epicontrol.errors import InputError, SolveError
 from epicontrol.present.view import listed, number, plural
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.stochastic_people import require_flows, whole_infected
 
@@ -93,7 +94,7 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
         f"the planned course just fills {name.removeprefix(outcomes.PEAK_USE)}, so a small swing exceeds it. "
         f"In 95% of the replays, its peak use is at most {samples[name].quantile(0.95):.1%}."
         for name, use in planned.items()
-        if name.startswith(outcomes.PEAK_USE) and abs(use - 1) <= outcomes.FULL - 1
+        if name.startswith(outcomes.PEAK_USE) and abs(use - 1) <= FULL - 1
     ]
     said, warnings = _about_the_start(start[nominal.people.having("infected")], start[nominal.people.counted])
     if error > STEP_TOLERANCE:
@@ -157,7 +158,7 @@ def _chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
         events["restart"] = samples["infections"] > samples["infections_by_then"]
         events["none_infected_at_end"] = samples["infected_at_end"] == 0
     for name in (each for each in samples if each.startswith(outcomes.PEAK_USE)):
-        events[f"over_{name.removeprefix(outcomes.PEAK_USE)}"] = samples[name] > outcomes.FULL
+        events[f"over_{name.removeprefix(outcomes.PEAK_USE)}"] = samples[name] > FULL
     rows = [
         (event, met.mean(), *binomtest(int(met.sum()), len(met)).proportion_ci(), met.sum(), len(met))
         for event, met in events.items()

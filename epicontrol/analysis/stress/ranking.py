@@ -49,7 +49,7 @@ class PolicyReplay:
         inside, intended = mesh.middles(edges), policy.on(edges).values
         effort = policy.values - bounds(system, policy.edges)[2]
         # Until a late plan starts, what was in force as the past ended goes on.
-        followed = np.maximum(inside - lag, plan.past_end - 1e-9 * (system.horizon - system.start))
+        followed = np.maximum(inside - lag, plan.today - 1e-9 * (system.horizon - system.start))
         earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
         values = bounds(system, edges)[2] + compliance * earlier
         if plan.free.any():
@@ -77,7 +77,7 @@ def drivers(replay: PolicyReplay, progress: Callable[[str], None]) -> dict[str, 
 
     Weights move no state. The population, capacities and the model's size are taken as known.
     """
-    capacities, found = [outcomes.cap_name(cap) for cap in replay.problem.system.caps], {}
+    capacities, found = [cap.name for cap in replay.problem.system.caps], {}
     for name, ends in nearby(replay.problem.scenario, capacities).items():
         progress(f"trying {name}")
         if _moves_states(replay, {name: ends[0]}):

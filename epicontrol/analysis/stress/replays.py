@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes, Schedule, signal_expression
+from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
 from epicontrol.analysis.rule.steering import by_rule
 from epicontrol.analysis.stress.tally import Tally, Watch
 from epicontrol.analysis.uncertainty import variants
@@ -13,6 +13,7 @@ from epicontrol.declare.system import Array
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.series import express_series
 from epicontrol.simulation.stochastic import Steering, StochasticSimulator, pace_for
 from epicontrol.simulation.stochastic_people import people_of
 from epicontrol.workers import mapped
@@ -46,7 +47,7 @@ class Replayer:
             self._calendar = ReviewTimes.of(member.plan, rule)
             self._schedule = Schedule(member, rule.control, self._calendar.reviews)
             self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
-            signal = signal_expression(run.system, rule.signal)
+            signal = express_series(run.system, rule.signal)
         self.watch = Watch(self.people, member.plan, run, signal)
         self._pace = pace_for(self.people, run, theta)
         self.simulator = self._simulator()

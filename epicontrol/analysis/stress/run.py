@@ -69,7 +69,7 @@ def stress(
         found = by_chance(problem, result, report)
     else:
         found = _by_error(problem, result, delay, _COMPLIANCE if compliance is None else compliance, report)
-    has_past = problem.plan.past_end > problem.system.start
+    has_past = problem.plan.has_past
     if has_past and found.record["parameters"] and not uncertainty.draws:
         found.warnings.append(_PAST_VARIES)
     elif has_past and stochastic:

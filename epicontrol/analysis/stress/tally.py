@@ -27,7 +27,7 @@ class Watch:
 
     def __init__(self, people: People, plan: Plan, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
-        self._today = plan.today
+        self._today = plan.system.limits_from
         self.curves = self._curves()
         """By name and unit."""
         costs, caps = [each.value for each in system.costs], system.caps
@@ -47,13 +47,10 @@ class Watch:
 
     def _curves(self) -> dict[tuple[str, str], SX]:
         people, system = self._people, self._people.system
-        units = {each.name: each.unit for each in system.series}
         found: dict[tuple[str, str], SX] = {}
         for cap in system.caps:
-            size, unit = 1.0, units[cap.series]
-            if unit == "share" and system.persons:
-                size, unit = system.persons, "people"
-            found |= {(cap.series, unit): size * cap.load, (outcomes.cap_name(cap), unit): size * cap.bound}
+            size, unit = system.scale_series(cap.series)
+            found |= {(cap.series, unit): size * cap.load, (cap.name, unit): size * cap.bound}
 
         def total(rows: Mask) -> SX:
             return ca.dot(ca.DM(people.sizes * rows), system.x)
@@ -108,10 +105,7 @@ class Watch:
             found["infections"] = infections
         if dead.any():
             found["deaths"] = state[dead].sum(axis=0) - dead_before
-        found |= {
-            outcomes.PEAK_USE + outcomes.cap_name(cap): use
-            for cap, use in zip(system.caps, uses, strict=True)
-        }
+        found |= {outcomes.PEAK_USE + cap.name: use for cap, use in zip(system.caps, uses, strict=True)}
         if infected.any():
             found |= {"extinct_at": extinct_at, "infections_by_then": by_then, "infected_at_end": cases}
         return Tally(found, np.stack(kept, axis=1))

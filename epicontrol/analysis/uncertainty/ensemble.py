@@ -18,7 +18,7 @@ from epicontrol.declare.combine import member_key
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
-from epicontrol.simulation.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
+from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
@@ -171,12 +171,12 @@ def _fresh_risk(
         for name, each in row.items():
             found[name] += [] if isinstance(each, str) else [each.outcome]
     warnings = outcomes.left_out(lost, len(fresh))
-    hard = [outcomes.cap_name(cap) for cap in problem.system.caps if cap.hard]
+    hard = [cap.name for cap in problem.system.caps if cap.hard]
     for name in hard if found[THIS] and not held else ():
         use = np.array([each[outcomes.PEAK_USE + name] for each in found[THIS]])
-        if use.max() > outcomes.FULL:
+        if use.max() > FULL:
             warnings.append(
                 f"The plan holds {name} in every member, but exceeds it by up to {use.max() - 1:.1%} in "
-                f"{np.mean(use > outcomes.FULL):.0%} of fresh samples. Set uncertainty.risk to limit that."
+                f"{np.mean(use > FULL):.0%} of fresh samples. Set uncertainty.risk to limit that."
             )
     return outcomes.risk(found), warnings

@@ -69,7 +69,7 @@ class Members:
         for name in problem.system.control_labels:
             own = [channel.name == name for channel in problem.system.channels]
             *ends, idle = differs[:, own].any(axis=1)
-            if idle and (problem.system.aftermath or problem.plan.past_end > problem.system.start):
+            if idle and (problem.system.aftermath or problem.plan.has_past):
                 raise InputError(
                     f"{problem.scenario.place('uncertainty')}: varying {names} moves the idle value of "
                     f"{name}, so one plan cannot leave it idle in every member, as a past or aftermath does."

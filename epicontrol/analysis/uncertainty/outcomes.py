@@ -9,9 +9,9 @@ import pandas as pd
 
 from epicontrol.analysis.uncertainty.futures import Future, shown
 from epicontrol.api.result import Result
-from epicontrol.declare.system import Array, Cap
+from epicontrol.declare.system import Array
 from epicontrol.problem.plan import Plan
-from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.series import EpidemicSeries
 
 Outcome = dict[str, float]
@@ -19,23 +19,12 @@ Outcome = dict[str, float]
 PEAK_USE = "peak_use_of_"
 """Begins the name of a column that holds the highest ratio of a load to its capacity."""
 CHANCE_OVER = "chance_over_"
-FULL = 1 + 2 * LIMIT_TOLERANCE
-"""Use beyond this counts as exceeding a capacity, as in the summary."""
-
-
-def first_choice(plan: Plan) -> float:
-    """The time at which a control is first free, or the start if none ever is."""
-    return float(plan.edges[plan.free.any(axis=0).argmax()])
-
-
-def cap_name(cap: Cap) -> str:
-    return cap.key.removeprefix("parameters.")
 
 
 def outcome(course: EpidemicSeries, plan: Plan) -> Outcome:
     """The objective, deaths, and the highest use of each capacity from today. All count any aftermath."""
     found = {"objective": course.run.objective}
-    ahead = course.run.times >= plan.today
+    ahead = course.run.times >= plan.system.limits_from
     if dead := course.counted("dead"):
         found["deaths"] = (
             float(sum(row[-1] - row[0] for _, row in dead)) * _in_people(course, dead[0][0].unit)[0]
@@ -44,7 +33,7 @@ def outcome(course: EpidemicSeries, plan: Plan) -> Outcome:
         # Where there is no capacity at all, any load counts as an excess.
         size = np.abs(limit).max() or np.abs(load).max() or 1.0
         ratio = np.where(limit > 0, load / np.where(limit > 0, limit, 1), (load > limit) + load / size)
-        found[PEAK_USE + cap_name(cap)] = float(ratio[ahead].max())
+        found[PEAK_USE + cap.name] = float(ratio[ahead].max())
     return found
 
 
@@ -68,7 +57,7 @@ def curves(course: EpidemicSeries) -> dict[tuple[str, str], Array]:
     units = {series.name: series.unit for series in course.system.series}
     found: dict[tuple[str, str], Array] = {}
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
-        found |= {(cap.series, units[cap.series]): load, (cap_name(cap), units[cap.series]): limit}
+        found |= {(cap.series, units[cap.series]): load, (cap.name, units[cap.series]): limit}
     for role in ("infected", "dead"):
         if rows := course.counted(role):
             total, unit = np.sum([row for _, row in rows], axis=0), rows[0][0].unit

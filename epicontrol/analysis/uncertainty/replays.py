@@ -12,6 +12,7 @@ from epicontrol.analysis.uncertainty.futures import Future
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.workers import mapped
@@ -80,7 +81,7 @@ class Replays:
 
 
 def _breach(run: Trajectory) -> Breach | None:
-    over = run.excess > outcomes.FULL - 1
+    over = run.excess > FULL - 1
     if not over.any():
         return None
     limit, peak = np.unravel_index(run.excess.argmax(), over.shape)

@@ -9,7 +9,7 @@ from epicontrol.declare.system import Array, Indices
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.policy import Policy, real_time
 from epicontrol.solvers.tiers.program import MixedIntegerProgram
-from epicontrol.solvers.tiers.response import Curve, Response, Tiered
+from epicontrol.solvers.tiers.response import Response, Tiered, WatchedCurve
 
 _PRICE_OF_EXCESS = 20.0
 _DAMPING = 0.02
@@ -79,7 +79,12 @@ def choose(
 
 
 def _charge(
-    program: MixedIntegerProgram, curve: Curve, change: Indices, units: Array, window: Window, margin: float
+    program: MixedIntegerProgram,
+    curve: WatchedCurve,
+    change: Indices,
+    units: Array,
+    window: Window,
+    margin: float,
 ) -> None:
     """Pay for what rises above zero. Where later blocks will be chosen again, fewer rows will do."""
     far = (curve.times > window.sequel_end) & window.mixed_after

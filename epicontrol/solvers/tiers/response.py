@@ -51,7 +51,7 @@ def tiered_levers(plan: Plan) -> list[Tiered]:
 
 
 @dataclass(frozen=True)
-class Curve:
+class WatchedCurve:
     """Rows `values + slopes @ change`, whose parts above zero are charged.
 
     One price is charged on the highest row, and an array row by row. None marks a limit.
@@ -70,7 +70,7 @@ class Response:
 
     level_costs: list[Array]
     """For each lever, the change in cost from giving one block one level."""
-    curves: list[Curve]
+    curves: list[WatchedCurve]
     about: Array
     """Each block's value in the policy."""
 
@@ -82,7 +82,7 @@ class Response:
             if curve.convex and rows.any():
                 values = curve.values + curve.slopes @ (self.about - other.about)
                 price = curve.price[rows] if isinstance(curve.price, np.ndarray) else curve.price
-                added.append(Curve(curve.times[rows], values[rows], curve.slopes[rows], price, True))
+                added.append(WatchedCurve(curve.times[rows], values[rows], curve.slopes[rows], price, True))
         return replace(self, curves=[*self.curves, *added])
 
 
@@ -207,7 +207,7 @@ class Lineariser:
 
     def _curves(
         self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array
-    ) -> Iterator[Curve]:
+    ) -> Iterator[WatchedCurve]:
         system, caps = self._system, {cap.key for cap in self._system.caps}
         times, (values, loads) = run.times[samples], run.evaluate(self._values, samples)
         for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
@@ -222,12 +222,12 @@ class Lineariser:
             near = applies & ((run.excess[row, samples] > -_FAR_INSIDE) | (limit.at is not None))
             for sign in (1, -1) if limit.equality else (1,):
                 rows = _highest(sign * gap, near)[0]
-                yield Curve(times[rows], sign * gap[rows], sign * slope[rows], convex=limit.at is None)
+                yield WatchedCurve(times[rows], sign * gap[rows], sign * slope[rows], convex=limit.at is None)
         for row, peak in enumerate(self._peaks, len(system.limits)):
             top = np.abs(values[row]).max() or 1.0
             gap, weight = (values[row] - values[row].max()) / top, system.sign * peak.weight * top
             rows = _highest(gap, gap > -_FAR_INSIDE)[0] if weight > 0 else gap.argmax(keepdims=True)
-            yield Curve(
+            yield WatchedCurve(
                 times[rows],
                 gap[rows] + 1,
                 np.sign(weight) * slopes[row, rows] / top,
@@ -248,7 +248,9 @@ class Lineariser:
                 gap, slope = np.log1p(gap), slope / (1 + gap[:, None])
             side = np.where(corner[rows] > self._thresholds[at], -1, 1)
             totals = size * np.array([prices[each].sum() for each in bins])
-            yield Curve(times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[at]))
+            yield WatchedCurve(
+                times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[at])
+            )
 
 
 def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:

@@ -30,7 +30,7 @@ def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[
             open_at = np.concatenate([[False], free, [False]])
             chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
             # A level that the past has entered counts too, if a choice follows it.
-            ends_ahead = (times[cuts[1:]] >= plan.past_end) & (times[cuts[:-1]] < plan.past_end)
+            ends_ahead = (times[cuts[1:]] >= plan.today) & (times[cuts[:-1]] < plan.today)
             followed = np.append(np.logical_or.accumulate(free[::-1])[::-1], False)[cuts[1:]]
             chosen |= ends_ahead & followed & np.isin(row[cuts[:-1]], lever.levels)
             shortest = np.diff(times[cuts])[chosen].min(initial=settings.min_duration)
