@@ -36,15 +36,14 @@ _HOMES = {
     "tables.by_age": ("read_by_age",),
     "tables.regions": ("read_regions",),
     "api.discretise": ("discretise",),
-    "analysis.solve": ("solve",),
-    "analysis.simulate": ("simulate",),
+    "api.solve": ("simulate", "solve"),
     "api.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
     "analysis.compare": ("compare",),
     "analysis.fit.run": ("fit",),
-    "analysis.backtest": ("backtest",),
+    "analysis.fit.backtest": ("backtest",),
     "analysis.sweep": ("sweep",),
-    "analysis.pareto": ("pareto",),
+    "analysis.sweep.pareto": ("pareto",),
     "analysis.limits": ("prices", "smallest_capacity"),
     "analysis.sensitivities": ("sensitivities",),
     "analysis.tiers": ("tiers",),
@@ -56,18 +55,18 @@ _HOMES = {
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
-    from epicontrol.analysis.backtest import backtest as backtest
+    from epicontrol.analysis.fit.backtest import backtest as backtest
     from epicontrol.analysis.compare import compare as compare
     from epicontrol.analysis.fit.run import fit as fit
     from epicontrol.analysis.limits import prices as prices
     from epicontrol.analysis.limits import smallest_capacity as smallest_capacity
-    from epicontrol.analysis.pareto import pareto as pareto
+    from epicontrol.analysis.sweep.pareto import pareto as pareto
     from epicontrol.analysis.replan.run import replan as replan
     from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.analysis.rule.run import rule as rule
     from epicontrol.analysis.sensitivities import sensitivities as sensitivities
-    from epicontrol.analysis.simulate import simulate as simulate
-    from epicontrol.analysis.solve import solve as solve
+    from epicontrol.api.solve import simulate as simulate
+    from epicontrol.api.solve import solve as solve
     from epicontrol.analysis.stress.run import stress as stress
     from epicontrol.analysis.sweep import sweep as sweep
     from epicontrol.analysis.tiers import tiers as tiers

@@ -1,7 +1,31 @@
-"""The errors that users see."""
+"""The errors and the messages that users see."""
 
+from enum import StrEnum
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+
+class Kind(StrEnum):
+    """What a note or a warning is about, where code has to know. The values are stored in run.json."""
+
+    AFTERMATH_UNCOUNTED = "aftermath uncounted"
+    AFTERMATH_UNKNOWN = "aftermath unknown"
+    HORIZON = "horizon"
+    SOLVER = "solver"
+    STRESS = "stress"
+
+
+class Message(str):
+    """A note or a warning with its kind. It travels as text, and a result keeps the kind beside the text."""
+
+    kind: Kind
+
+
+def mark(kind: Kind, text: str) -> Message:
+    """Give a note or a warning its kind, so that nothing depends on how it is worded."""
+    message = Message(text)
+    message.kind = kind
+    return message
 
 
 class EpicontrolError(Exception):
@@ -13,6 +37,12 @@ class InputError(EpicontrolError):
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.args))
+
+
+class UnknownControlError(InputError):
+    """The scenario has settings for the controls `names`, which the model does not have."""
+
+    names: Sequence[str] = ()
 
 
 class SolveError(EpicontrolError):
@@ -32,6 +62,11 @@ class InfeasibleError(SolveError):
 
 class IncompletePastError(InfeasibleError, InputError):
     """The caps cannot be met if the days that a past leaves out were idle. Either may be at fault."""
+
+
+def key_of(mistake: str) -> str:
+    """The scenario key that a mistake is about. By convention it comes first, in users' own models too."""
+    return mistake.split(" ", 1)[0].rstrip(":")
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:

@@ -29,7 +29,7 @@ def in_a_new_project(tmp_path, monkeypatch):
 @pytest.fixture
 def no_solving(monkeypatch):
     monkeypatch.setattr(
-        "epicontrol.api.core.solve_problem", lambda *_, **__: pytest.fail("it began to solve")
+        "epicontrol.api.core.solve_single", lambda *_, **__: pytest.fail("it began to solve")
     )
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol import workers
-from epicontrol.analysis.stress import replays
+from epicontrol.analysis.stress import whole_people
 from epicontrol.api.writer import Writer
 from epicontrol.present.painting import waiting_painter
 from epicontrol.problem.problem import prepare
@@ -117,8 +117,8 @@ def children():
 def starter(tmp_path, monkeypatch):
     monkeypatch.setattr(workers.loky, "cpu_count", lambda: 2)
     # So that a small stress test is shared among workers too.
-    monkeypatch.setattr(replays, "_DRAWS_AT_ONCE", 1)
-    monkeypatch.setattr(replays, "_DRAWS_WORTH_WORKERS", 0)
+    monkeypatch.setattr(whole_people, "_DRAWS_AT_ONCE", 1)
+    monkeypatch.setattr(whole_people, "_DRAWS_WORTH_WORKERS", 0)
     return ec.load(ec.new(tmp_path / "starter"), {"horizon": 70, "solver.method": "shooting"})
 
 

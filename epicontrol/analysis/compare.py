@@ -1,5 +1,6 @@
 """Scenarios and results side by side."""
 
+from epicontrol.result.folder import is_result_folder
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.analysis.solve import solve
+from epicontrol.api.solve import solve
 from epicontrol.api.result import Result, read
 from epicontrol.errors import EpicontrolError, InputError, SolveError
 from epicontrol.result.destination import RECORD, writing
@@ -122,8 +123,6 @@ def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[
     return opened
 
 
-def is_result_folder(item: str | os.PathLike[str]) -> bool:
-    return item not in scenario_paths() and any(Path(item, name).exists() for name in (RECORD, "summary.csv"))
 
 
 def _solved(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:

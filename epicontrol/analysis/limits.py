@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import pandas as pd
 
-from epicontrol.analysis.solve import solve
-from epicontrol.analysis.uncertainty.members import Members
+from epicontrol.api.solve import solve
+from epicontrol.api.joint import Ensemble
 from epicontrol.api.levels import lowest_peak
 from epicontrol.api.result import Result
 from epicontrol.declare.build import explaining
@@ -50,7 +50,7 @@ def smallest_capacity(
     system, uncertainty = problem.plan.system, problem.scenario.uncertainty
     _refuse_uncertain_answer(problem, uncertainty)
     settings, report = problem.scenario.settings.solver, progress or (lambda _: None)
-    joint = Members(problem).joint if uncertainty.names else problem
+    joint = Ensemble(problem).joint if uncertainty.names else problem
     priced = {price.key: price for price in system.prices}
     for cap in system.caps:
         price = priced[cap.key]

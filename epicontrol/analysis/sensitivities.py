@@ -3,6 +3,7 @@
 By the envelope theorem, it changes as the Lagrangian does while the answer and its multipliers stay put.
 """
 
+from epicontrol.result.data import extend_result
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,10 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.compare import is_result_folder
-from epicontrol.analysis.solve import solve, solve_problem
-from epicontrol.analysis.uncertainty import futures, outcomes
-from epicontrol.analysis.uncertainty.members import joint_like
+from epicontrol.result.folder import is_result_folder
+from epicontrol.api.solve import solve, solve_problem
+from epicontrol.api.joint import rebuild_joint_problem
 from epicontrol.api.result import Result, read
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.plan import Plan
@@ -74,7 +74,7 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
     warnings = [f"The objective has no derivative in {missing}: any change alters the model's form."] * bool(
         missing
     )
-    return outcomes.extended(result, {TABLE: table}, [], warnings)
+    return extend_result(result, {TABLE: table}, [], warnings)
 
 
 def _solved(given: Any, progress: Callable[[str], None]) -> Result:
@@ -100,7 +100,7 @@ def _solved(given: Any, progress: Callable[[str], None]) -> Result:
 def _entries(scenario: LoadedScenario) -> Iterator[Entry]:
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
-        numbers = futures.as_numbers(value)
+        numbers = as_numbers(value)
         if (
             numbers is not None
             and name not in fixed
@@ -130,7 +130,7 @@ def _derivative(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: 
     for signed in (size, -size):
         with suppress(InputError):
             problem = prepare(_moved(scenario, entry, signed))
-            problem = joint_like(problem, optimum) if scenario.uncertainty.names else problem
+            problem = rebuild_joint_problem(problem, optimum) if scenario.uncertainty.names else problem
             if optimum.solution.is_parted_by(problem.plan):
                 return np.nan if step else _mean_of_both_sides(optimum, scenario, entry, size)
             if np.isfinite(change := _change(optimum, problem.plan)):

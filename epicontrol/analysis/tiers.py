@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from epicontrol.analysis.solve import solve
+from epicontrol.api.solve import solve
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import prepare

@@ -37,10 +37,11 @@ def simulated(
     """The result of a policy that was given, not optimised. `plan` says how its rows are grouped."""
     scenario, system, course = problem.scenario, run.system, EpidemicSeries(run)
     checks = [*checks, *audit(run)]
-    warnings = [*[_MODIFIED] * problem.modified, *problem.warnings, *warnings_for(course)]
-    capped = {f"excess over {cap.key}" for cap in system.caps}
+    warnings = [_MODIFIED] if problem.modified else []
+    warnings += [*problem.warnings, *warnings_for(course)]
+    capped = {cap.key for cap in system.caps}  # A broken cap has a warning of its own.
     warnings += [
-        f"A limit is broken ({check})." for check in checks if not check.passed and check.name not in capped
+        f"A limit is broken ({check})." for check in checks if not check.passed and check.limit not in capped
     ]
     baseline = _baseline(run)
     if baseline is None:
@@ -62,7 +63,7 @@ def simulated(
         "solver": None,
         "solver_version": None,
         "iterations": 0,
-        "timings": {"build": problem.seconds, "solver": 0.0, "total": time.perf_counter() - problem.began},
+        "timings": {"build": problem.seconds, "solver": 0.0, "total": problem.elapsed},
         "checks": [
             {
                 "name": each.name,
@@ -74,6 +75,7 @@ def simulated(
         ],
         "warnings": [*later.warnings, *warnings],
         "notes": [*problem.notes, *later.notes],
+        KINDS: {},
         "start_date": scenario.start_date and scenario.start_date.isoformat(),
         "time_unit": system.time_unit,
         "people_per_unit": system.persons,
@@ -100,43 +102,43 @@ def simulated(
 
 
 def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = ()) -> Result:
-    """`optima` lists a search's distinct optima: objective, starts that reached it, and the first of them."""
-    result, solution = (
-        simulated(problem, problem.plan, optimum.run, optimum.checks, "verified"),
-        optimum.solution,
-    )
-    run, record = solution.run, dict(result.run)
-    record |= {
-        "method": optimum.method,
-        "solver": run.solver,
-        "solver_version": run.version,
-        "iterations": run.iterations,
-    }
-    record["timings"] = {**record["timings"], "solver": run.seconds}
-    record["notes"] = [*record["notes"], *[_LOCAL] * (not optima)]
-    record["warnings"] = [*record["warnings"], *run.warnings]
+    """The result of a verified optimum.
+
+    `optima` lists a search's distinct optima: objective, starts that reached it, and the first of them.
+    """
+    solution, run = optimum.solution, optimum.solution.run
+    about_solver = list(run.warnings)
     if run.loose:
-        record["warnings"] = [
-            *record["warnings"],
-            f'{run.solver} stopped at its looser, "acceptable" tolerance.',
-        ]
-    if np.isnan(solution.prices).any() or np.isnan(solution.costates).all():
-        record["warnings"] = [
-            *record["warnings"],
-            f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them.",
-        ]
+        about_solver.append(f'{run.solver} stopped at its looser, "acceptable" tolerance.')
+    warnings: list[str] = [mark(Kind.SOLVER, each) for each in about_solver]
+    if not solution.has_multipliers:
+        warnings.append(f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them.")
+    result = simulated(problem, problem.plan, optimum.run, optimum.checks, "verified")
+    result = extend_result(
+        result,
+        notes=[] if optima else [_LOCAL],
+        warnings=warnings + _changes_to_past(problem.plan, optimum.run),
+        method=optimum.method,
+        solver=run.solver,
+        solver_version=run.version,
+        iterations=run.iterations,
+        timings={**result.run["timings"], "solver": run.seconds},
+    )
     listed = optima or [(optimum.run.objective, 1, "default")]
-    record["warnings"] = [*record["warnings"], *_changes_to_past(problem.plan, optimum.run)]
     return replace(
         result,
         prices=frames.prices(problem.plan.system, solution.prices),
         costates=frames.costates(solution),
         optima=frames.frame("optima", ((rank, *row) for rank, row in enumerate(listed, 1))),
         history=frames.frame("history", enumerate(np.array(run.history) / solution.formulation.cost_scale)),
-        run=record,
         _start=solution.as_start(),
         _optimum=optimum,
     )
+
+
+def with_total_time(result: Result, problem: Problem) -> Result:
+    """The result of an analysis, with the time that all of it has taken."""
+    return extend_result(result, timings={**result.run["timings"], "total": problem.elapsed})
 
 
 def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:

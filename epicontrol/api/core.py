@@ -1,5 +1,25 @@
 """Solve or simulate one problem."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+import numpy as np
+from epicontrol.futures.draws import Future
+from epicontrol.futures.draws import describe_future
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.api.result import Result
+from epicontrol.declare.combine import mismatch
+from epicontrol.declare.system import Array
+from epicontrol.errors import InputError
+from epicontrol.problem.family import Family, Member
+from epicontrol.problem.problem import Problem, prepare
+from epicontrol.scenario.scenario import load_scenario
+from epicontrol.simulation import mesh
+from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.simulation.checks import replay_checked
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -51,14 +71,14 @@ _UNNAMED = "the policy"
 
 
 @rare_collection()
-def solve_problem(
+def solve_single(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
     plan, settings = problem.plan, problem.scenario.settings.solver
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
         if not plan.has_choices:
-            run, checks = replayed(job.simulator, plan.policy(plan.lower))
+            run, checks = replay_checked(job.simulator, plan.policy(plan.lower))
             if not all(check.passed for check in checks):
                 raise infeasible([run])
             return assemble.simulated(problem, plan, run, checks, "verified")
@@ -72,7 +92,7 @@ def solve_problem(
         return with_levels(problem, job, optimum, result)
 
 
-def simulate_problem(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
+def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
     plan, given = problem.plan, open_policy(policy)
     system, chosen = plan.system, plan.resting()
     if isinstance(given, DataFile):
@@ -81,10 +101,10 @@ def simulate_problem(problem: Problem, policy: PolicyLike | DataFile | None = No
         problem = problem.with_remarks(given)
     elif given is not None:
         _require_same_unit(system, given)
-        chosen, remarks = policy_from(plan, given, chosen), DataFile(_UNNAMED, b"")
+        chosen, remarks = _read_policy_over(plan, given, chosen), DataFile(_UNNAMED, b"")
         warn_of_unused_rows(system, chosen, remarks, _rows_of(given))
         problem = problem.with_remarks(remarks)
-    run, checks = replayed(Simulator(plan.system), with_past(plan, chosen))
+    run, checks = replay_checked(Simulator(plan.system), with_past(plan, chosen))
     if given is not None:
         problem = replace(problem, warnings=(*problem.warnings, *_broken_rules(plan, chosen, run)))
     return assemble.simulated(problem, layout_for(problem, run.policy), run, checks)
@@ -117,9 +137,6 @@ def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
     ]
 
 
-def replayed(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
-    run = simulator(policy)
-    return run, require_sound(run)
 
 
 def open_policy(policy: Any) -> Any:
@@ -129,7 +146,7 @@ def open_policy(policy: Any) -> Any:
     return DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
 
 
-def policy_from(plan: Plan, given: Result, base: Policy) -> Policy:
+def _read_policy_over(plan: Plan, given: Result, base: Policy) -> Policy:
     """The policy of a result or of a discretised model, laid over `base`."""
     policy = from_rows(plan.system, _rows_of(given), _UNNAMED, base)
     _require_bounds(plan.system, policy, _UNNAMED)
@@ -194,3 +211,8 @@ def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
         return None
     run = job.simulate(job.plan.policy(job.plan.values_of(policy), policy.statics))
     return None if run is None else start_from(run, near=True)
+
+
+def read_policy_of(problem: Problem, result: Result) -> Policy:
+    """A result's policy, for this problem. Where the result has no row, the problem's controls rest."""
+    return _read_policy_over(problem.plan, result, problem.plan.resting())

@@ -38,19 +38,19 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
             if (better := optimise(job, start_from(run, near=True))).cost < optimum.cost:
                 optimum, continuous = better, assemble.optimised(problem, better)
     result = assemble.simulated(problem, job.plan, run, checks_of(job.plan, levers, run), "verified")
-    extra, record = _extra(run, optimum), dict(result.run)
-    record |= {key: continuous.run[key] for key in ("method", "solver", "solver_version", "iterations")}
-    record["timings"] = {**record["timings"], "solver": continuous.run["timings"]["solver"]}
-    record["notes"] = [
-        *record["notes"],
+    extra = _extra(run, optimum)
+    notes = [
         f"Keeping to the levels costs {abs(extra):.2%} {'less' if extra < -_SAME_COST else 'more'} than the "
         "best continuous policy found. They were rounded from it with HiGHS and repaired, so a cheaper "
-        "choice may exist.",
-        *["The prices are those of the continuous policy."] * (len(continuous.prices) > 0),
+        "choice may exist."
     ]
+    if len(continuous.prices):
+        notes.append("The prices are those of the continuous policy.")
     rows = [("continuous_objective", continuous.objective, ""), ("extra_cost_of_levels", extra, "fraction")]
-    summary = pd.concat([result.summary, frames.frame("summary", rows)], ignore_index=True)
-    return replace(result, summary=summary, prices=continuous.prices, run=record, _start=continuous._start)
+    record = {key: continuous.run[key] for key in ("method", "solver", "solver_version", "iterations")}
+    record["timings"] = {**result.run["timings"], "solver": continuous.run["timings"]["solver"]}
+    result = extend_result(result, summary=rows, notes=notes, **record)
+    return replace(result, prices=continuous.prices, _start=continuous._start)
 
 
 def lowest_peak(job: Job, key: str) -> Trajectory:
@@ -90,9 +90,6 @@ def _within_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajecto
         return optimise(narrower).run if narrower.plan.has_choices else optimum.run
     except InfeasibleError as error:
         # Its smallest capacity is that of a continuous policy, and need not hold for these levels.
-        reason = str(error).removeprefix("infeasible: ")
-        raise InfeasibleError(
-            f"infeasible between the lowest and the highest level, even before rounding: {reason}"
-        ) from None
+        raise InfeasibleError(f"{error} That is between the lowest and the highest level, even before rounding.") from None
     except SolveError:
         return optimum.run

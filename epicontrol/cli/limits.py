@@ -38,7 +38,7 @@ def prices(
 ) -> None:
     """Say what one more bed, or day of lockdown budget, is worth."""
     import epicontrol as ec
-    from epicontrol.analysis.compare import is_result_folder
+    from epicontrol.result.folder import is_result_folder
 
     folder = _checked(out_folder(out, item, "-prices"), *_PRICES)
     with keeping_earlier(folder), progress(item) as report:

@@ -40,7 +40,7 @@ def pareto(
     scheduler: SchedulerOption = None,
 ) -> None:
     """Trace the trade-off between two parts of the cost."""
-    from epicontrol.analysis import pareto as analysis
+    from epicontrol.analysis.sweep import pareto as analysis
 
     folder = out_folder(out, scenario, "-pareto")
     with resumable(), progress("Tracing the front") as report:

@@ -44,7 +44,7 @@ def run(
     """Find the best policy, check it, and write the result folder."""
     folder = out_folder(out, scenario)
     with _loaded(scenario, overrides(pairs, solver), folder) as loaded, _writer(scenario, figures) as writer:
-        from epicontrol.analysis.solve import solve_problem
+        from epicontrol.api.solve import solve_problem
         from epicontrol.problem.problem import prepare
 
         with progress(scenario) as report:

@@ -36,7 +36,7 @@ def sensitivities(
 ) -> None:
     """Show how the optimal objective changes with each parameter."""
     import epicontrol as ec
-    from epicontrol.analysis.compare import is_result_folder
+    from epicontrol.result.folder import is_result_folder
     from epicontrol.analysis.sensitivities import TABLE, with_sensitivities
     from epicontrol.result.folder import check_destination
 

@@ -150,14 +150,10 @@ def explaining(scenario: LoadedScenario) -> Iterator[None]:
             f"{scenario.place(_largest_key(scenario))} makes the problem too large: {error}"
         ) from None
     except InputError as error:
-        raise InputError(*(_placed(scenario, mistake) for mistake in error.args)) from error.__cause__
+        scenario.name_files(error, ("horizon", "aftermath", "parameters.", "controls.", "solver.", "data."))
+        raise
 
 
-def _placed(scenario: LoadedScenario, mistake: str) -> str:
-    key = mistake.split(" ", 1)[0].rstrip(":")
-    if key in ("horizon", "aftermath") or key.startswith(("parameters.", "controls.", "solver.", "data.")):
-        return scenario.place(key) + mistake[len(key) :]
-    return mistake
 
 
 def _largest_key(scenario: LoadedScenario) -> str:

@@ -290,6 +290,10 @@ class System:
         """Today, or the start if there is no past. A past that fills all the time is judged as a whole."""
         return self.today if self.has_time_ahead else self.start
 
+    def find_channels(self, control: str) -> list[int]:
+        """The rows of `u` that belong to this control, one for each of its groups."""
+        return [row for row, channel in enumerate(self.channels) if channel.name == control]
+
     def scale_series(self, name: str) -> Scale:
         """The scale from this series' own unit to people, where the whole population is known."""
         return scale_to_people(next(each.unit for each in self.series if each.name == name), self.persons)

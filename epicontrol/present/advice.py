@@ -3,7 +3,6 @@
 from epicontrol.present import rule_words
 from epicontrol.present.policy_words import Use
 from epicontrol.present.view import View, in_words, listed, number, sentence
-from epicontrol.result.aftermath import UNCOUNTED, UNKNOWN
 
 _FULL = 1.001
 _LATER = ("_after_horizon", "_after_aftermath")
@@ -129,7 +128,7 @@ def _afterwards(view: View) -> str:
     if not view.names("infected"):
         return "What follows the horizon is not shown, as the model names no infected states."
     if table is None:
-        unknown = any(UNKNOWN in each for each in (*view.run["notes"], *view.run["warnings"]))
+        unknown = bool(list_messages(view.result, Kind.AFTERMATH_UNKNOWN))
         return "What follows the horizon is not known: the model cannot be carried on past it." * unknown
     horizon, later = view.layout["horizon"], [each for each in _LATER if "time" + each in own]
     infected = table.query("series == 'infected' and time >= @horizon")["value"]
@@ -151,7 +150,7 @@ def _afterwards(view: View) -> str:
         if highest >= 0.1 * view.total(cap["limit"]).iloc[-1]:
             facts.append(f"the peak of {view.label(load)} is {_peak(view, cap, highest)}")
     text = f"After {view.moment(horizon)}, with no measures, the epidemic {course}: {', and '.join(facts)}"
-    unplanned = any(UNCOUNTED in each for each in view.run["warnings"]) and view.run.get("solver")
+    unplanned = list_messages(view.result, Kind.AFTERMATH_UNCOUNTED) and view.run.get("solver")
     return (
         text
         + "; the plan does not allow for this, and should not be followed as it stands" * bool(unplanned)

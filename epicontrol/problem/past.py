@@ -32,7 +32,8 @@ def read_past(system: System, name: str, file: DataFile, start_date: date | None
     base = Policy(mesh.merged(system), blank, statics)
     past = from_file(system, file, base, start_date, "past", name, interval)
     if end_of_past(system, [past]) >= system.until:
-        tell(file.warnings, f"{file.name}: as a past, it reaches the horizon, so nothing is left to choose.")
+        text = f"{file.name}: as a past, it reaches the horizon, so nothing is left to choose."
+        tell(file.warnings, mark(Kind.HORIZON, text))
     return past
 
 

@@ -33,11 +33,10 @@ _SCHEDULES: Final = ("fixed", "guess")
 
 def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
     names = list(dict.fromkeys(channel.name for channel in system.channels))
-    unknown = [
-        f"controls.{name} is unknown. {suggestion(name, names)}" for name in controls if name not in names
-    ]
-    if unknown:
-        raise InputError(*unknown)
+    if unknown := [name for name in controls if name not in names]:
+        error = UnknownControlError(*(f"controls.{name} is unknown. {suggestion(name, names)}" for name in unknown))
+        error.names = unknown
+        raise error
     levers = [
         lever for name in names for lever in _levers(system, name, controls.get(name, ControlSettings()))
     ]

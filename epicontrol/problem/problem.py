@@ -50,6 +50,11 @@ class Problem:
     began: float
     seconds: float
 
+    @property
+    def elapsed(self) -> float:
+        """The seconds since it began to be read."""
+        return time.perf_counter() - self.began
+
     def with_remarks(self, *inputs: object) -> "Problem":
         """With the notes and warnings that readers have left on those of the inputs that are files."""
         files = [each for each in inputs if isinstance(each, DataFile)]

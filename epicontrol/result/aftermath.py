@@ -14,8 +14,6 @@ from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.series import Curve, EpidemicSeries
 
 TABLE = "aftermath"
-UNKNOWN = "is not known, as the model cannot be carried on"
-UNCOUNTED = "The objective counts none of this."
 _MATERIAL = 0.1
 """What follows is warned of if it adds this share to what came before."""
 _TOTALS = ("deaths", "infections")
@@ -70,12 +68,12 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
     try:
         curves = curves.followed_by(_curves(carry_on(course)))
     except SolveError as error:
-        text = f"What follows the {last} {UNKNOWN}: {error}"
+        text = f"What follows the {last} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
         if infected[-1] > infected[curves.place(curves.reported[-2])] * (1 + 1e-9):
-            warnings.append(f"The number of infected people is still rising. {text}")
+            warnings.append(mark(Kind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}"))
         else:
-            notes.append(text)
+            notes.append(mark(Kind.AFTERMATH_UNKNOWN, text))
     else:
         rows += _rows(curves, caps, counted, last, system.time_unit)
         warnings += _warnings(curves, caps, counted, last, system.time_unit)
@@ -182,8 +180,9 @@ def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> l
     lowest = np.minimum.accumulate(infected[first:])
     state = "grows again" if (infected[first:] > 1.5 * lowest).any() else "is not over"
     advice = "Try a longer aftermath." if last == "aftermath" else "Set the key aftermath to plan for it."
-    return [
+    text = (
         f"The epidemic {state} after the {last}. With no measures in the "
         f"{curves.times[-1] - end:.4g} {unit}s after {unit} {end:.4g}, {', and '.join(findings)}. "
-        f"{UNCOUNTED} {advice}"
-    ]
+        f"The objective counts none of this. {advice}"
+    )
+    return [mark(Kind.AFTERMATH_UNCOUNTED, text)]

@@ -1,6 +1,15 @@
 """A checked answer."""
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
+import numpy as np
+import pandas as pd
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+import numpy as np
+import pandas as pd
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +20,9 @@ from epicontrol.scenario.bundle import from_files
 from epicontrol.scenario.scenario import LoadedScenario
 
 FORMAT_VERSION = 1
+KINDS = "message_kinds"
+"""The entry of run.json that gives the kind of each message that has one, by its text."""
+_MESSAGES = ("notes", "warnings")
 
 COLUMNS = {
     "summary": ("quantity", "value", "unit"),
@@ -55,6 +67,15 @@ class ResultData:
     _optimum: Any = None
     """The solve itself, with its multipliers. It stays in this process."""
 
+    def __post_init__(self) -> None:
+        """Keep the kinds of the messages under `message_kinds`, so that `run` holds nothing but plain data."""
+        said = {key: self.run.get(key, []) for key in _MESSAGES}
+        kinds = {str(each): each.kind.value for texts in said.values() for each in texts if isinstance(each, Message)}
+        if kinds:
+            plain = {key: list(map(str, texts)) for key, texts in said.items()}
+            kinds = {**self.run.get(KINDS, {}), **kinds}
+            object.__setattr__(self, "run", {**self.run, **plain, KINDS: kinds})
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_optimum": None}
 
@@ -82,3 +103,49 @@ class ResultData:
 
     def __repr__(self) -> str:
         return f"<Result of {self.run['scenario']}: {self.run['status']}, objective {self.objective:.7g}>"
+
+
+
+
+
+
+AnyResult = TypeVar("AnyResult", bound=ResultData)
+
+
+class Findings(NamedTuple):
+    """What one part of an analysis has to add to a result."""
+
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+    warnings: list[str]
+    record: dict[str, Any]
+
+
+def extend_result(
+    result: AnyResult,
+    *,
+    summary: Sequence[tuple[str, float, str]] = (),
+    tables: Mapping[str, pd.DataFrame] | None = None,
+    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+    **record: Any,
+) -> AnyResult:
+    """The result with further rows of its summary, tables, messages, and entries of run.json."""
+    run = {**result.run, **record, "notes": [*result.run["notes"], *notes]}
+    run["warnings"] = [*result.run["warnings"], *warnings]
+    filled = {name: table for name, table in (tables or {}).items() if len(table)}
+    rows = pd.DataFrame([*result.summary.values.tolist(), *summary], columns=result.summary.columns)
+    return replace(result, summary=rows, run=run, tables={**result.tables, **filled})
+
+
+def list_messages(result: ResultData, kind: Kind) -> list[Message]:
+    """The result's notes and warnings of this kind."""
+    kinds = result.run.get(KINDS, {})
+    return [mark(kind, text) for key in _MESSAGES for text in result.run[key] if kinds.get(text) == kind]
+
+
+def without_messages(result: AnyResult, kind: Kind) -> AnyResult:
+    """The result with none of its notes and warnings of this kind."""
+    dropped = list_messages(result, kind)
+    kept = {key: [text for text in result.run[key] if text not in dropped] for key in _MESSAGES}
+    return replace(result, run={**result.run, **kept})

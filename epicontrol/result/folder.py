@@ -1,5 +1,20 @@
 """A result as a folder of files, and back."""
 
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+import pandas as pd
+from epicontrol.api.solve import solve
+from epicontrol.api.result import Result, read
+from epicontrol.errors import EpicontrolError, InputError, SolveError
+from epicontrol.result.destination import RECORD, writing
+from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
+from epicontrol.tables.export import write_csv
+from epicontrol.turns import in_turn
 import json
 import math
 import re
@@ -33,6 +48,11 @@ DEFAULT_FIGURES = (
 )
 _TEXT = ("quantity", "unit", "control", "group", "state", "limit", "first_start", "name", "meaning", "source")
 _ABOUT_THE_FOLDER = ("kind", "files", "tables")
+_RELEASED_WORDS = {
+    "is not known, as the model cannot be carried on": Kind.AFTERMATH_UNKNOWN,
+    "The objective counts none of this.": Kind.AFTERMATH_UNCOUNTED,
+    "Stress test:": Kind.STRESS,
+}
 _RECORD_TYPES = {
     "scenario": str,
     "status": str,
@@ -162,9 +182,17 @@ def _read_record(folder: Path) -> dict[str, Any]:
     wrong = [key for key, kind in wanted.items() if not isinstance(record.get(key), kind)]
     if not wrong and not {"series", "controls", "caps", "costs"} <= set(record["layout"]):
         wrong = ["layout"]
+    if not isinstance(record.get(KINDS, {}), dict):
+        wrong.append(KINDS)
     if wrong:
         raise InputError(f"{path}: is damaged or is not epicontrol's: no valid {', '.join(wrong)}.")
-    return record
+    return {KINDS: _recover_kinds(record), **record}
+
+
+def _recover_kinds(record: Mapping[str, Any]) -> dict[str, str]:
+    """The kinds of the messages of a folder that stores none, from the words that such folders have."""
+    texts = [text for text in (*record["notes"], *record["warnings"]) if isinstance(text, str)]
+    return {text: kind.value for text in texts for words, kind in _RELEASED_WORDS.items() if words in text}
 
 
 def _read_frame(path: Path, name: str) -> pd.DataFrame:
@@ -185,3 +213,7 @@ def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
         return frame.astype(types)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"{path}: is damaged: its columns are not those that {RECORD} lists.") from None
+
+
+def is_result_folder(item: str | os.PathLike[str]) -> bool:
+    return item not in scenario_paths() and any(Path(item, name).exists() for name in (RECORD, "summary.csv"))

@@ -130,9 +130,8 @@ def rows_of(controls: pd.DataFrame) -> list[PolicyRow]:
 
 
 def states(course: EpidemicSeries) -> pd.DataFrame:
-    columns = course.run.columns_at(course.run.simulator.report_times)
     names = [(series.name, series.group) for series in course.system.series]
-    return _long(course.times[columns], names, course.series[:, columns])
+    return _long(course.report_times, names, course.series[:, course.report_columns])
 
 
 def costates(solution: Solution) -> pd.DataFrame:

@@ -33,7 +33,8 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
             when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
             ratio = (load[over] / limit[over]).max()
             how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
-            found.append(f"{cap.series} exceeds {cap.key.removeprefix('parameters.')} {when}, and {how_far}.")
+            text = f"{cap.series} exceeds {cap.name} {when}, and {how_far}."
+            found.append(text if days else mark(Kind.HORIZON, text))
     return found
 
 

@@ -1,5 +1,6 @@
 """The same policy with one assumption wrong at a time, which tells the report what the advice rests on."""
 
+from epicontrol.futures.draws import list_nearby_values
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -23,35 +24,12 @@ from epicontrol.tables.policy import PolicyRow
 from epicontrol.workers import cores, mapped
 
 TABLE = "what_if"
-SPREAD = 0.1
-"""How far a parameter is varied when the scenario does not say."""
 _LOW, _HIGH = 0, 1
 _NOTICEABLE = 1e-5
 _MOST_GROUPS = 100
 """With more, trying every parameter would take longer than the solve."""
 
 
-def nearby(scenario: LoadedScenario, limits: list[str]) -> dict[str, list[Any]]:
-    """A low and a high value of each parameter. The population, `limits` and the model's size are known."""
-    study, found = scenario.study, {}
-    for name, value in scenario.settings.parameters.items():
-        allowed = row.allowed if (row := (study.parameters or {}).get(name)) else ""
-        if (
-            name in (*study.size_keys, *limits)
-            or name.startswith("population")
-            or allowed.startswith("whole")
-        ):
-            continue
-        with suppress(ValueError):
-            if (numbers := np.asarray(value)).dtype.kind not in "iuf" or not np.isfinite(numbers).all():
-                continue
-            # A share of 0.95 is as well known as its complement of 0.05, and neither may leave its range.
-            lowest, highest = numeric_range(allowed) or (-np.inf, np.inf)
-            reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
-            if reach.any():
-                tidy = np.vectorize(lambda number: float(f"{number:.12g}"))
-                found[name] = [tidy(numbers - reach).tolist(), tidy(numbers + reach).tolist()]
-    return found
 
 
 class WhatIf:
@@ -59,7 +37,7 @@ class WhatIf:
 
     def __init__(self, scenario: LoadedScenario, limits: list[str], groups: int) -> None:
         self._scenario = scenario
-        self.values = nearby(scenario, limits) if groups <= _MOST_GROUPS else {}
+        self.values = list_nearby_values(scenario, limits) if groups <= _MOST_GROUPS else {}
         self._read_ahead: dict[tuple[str, int], Member] = {}
 
     @classmethod

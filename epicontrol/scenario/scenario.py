@@ -71,6 +71,19 @@ class LoadedScenario:
         """The file and key, to begin an error message."""
         return _place(self.origins, key, self.name)
 
+    def name_files(self, error: InputError, sections: Collection[str]) -> None:
+        """Put the file before each of the error's mistakes that is about one of these keys, such as `horizon`.
+
+        A section with a final dot, such as `solver.`, stands for every key in it.
+        """
+
+        def place(mistake: str) -> str:
+            key = key_of(mistake)
+            section = "".join(key.partition(".")[:2])
+            return self.place(key) + mistake[len(key) :] if section in sections else mistake
+
+        error.args = tuple(map(place, error.args))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:

@@ -1,5 +1,25 @@
 """Time grids."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+import numpy as np
+from epicontrol.futures.draws import Future
+from epicontrol.futures.draws import describe_future
+from epicontrol.api.core import _read_policy_over
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.api.result import Result
+from epicontrol.declare.combine import mismatch
+from epicontrol.declare.system import Array
+from epicontrol.errors import InputError
+from epicontrol.problem.family import Family, Member
+from epicontrol.problem.problem import Problem, prepare
+from epicontrol.scenario.scenario import load_scenario
+from epicontrol.simulation import mesh
+from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.series import EpidemicSeries
 from math import floor, log10
 
 import numpy as np
@@ -71,3 +91,12 @@ def averaged(edges: Array, values: Array, onto: Array) -> Array:
     # A value that holds throughout is kept to the last digit.
     jumps = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) != 0, axis=1)
     return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
+
+
+def choose_week(system: System) -> float:
+    """A week in the model's time. Where that is unknown or long, a twentieth of the horizon."""
+    length = {"hour": 168.0, "day": 7.0, "week": 1.0}.get(system.time_unit, np.inf)
+    span, unit = system.until - system.start, system.step or default_interval(system)
+    if length <= span / 4 and not system.step:
+        return length
+    return unit * max(round((length if length <= span / 4 else span / 20) / unit), 1)

@@ -80,6 +80,15 @@ class EpidemicSeries:
         self.times = real_time(self.system, run.policy.statics, run.times)
         self.series, self.measures, self.loads, self.capacities = run.evaluate(run.simulator.reported)
 
+    @cached_property
+    def report_columns(self) -> Indices:
+        """The samples at the times that tables show."""
+        return self.run.columns_at(self.run.simulator.report_times)
+
+    @property
+    def report_times(self) -> Array:
+        return np.round(self.times[self.report_columns], 10)
+
     def rows(self, *roles: str) -> list[tuple[Series, Array]]:
         return [pair for pair in zip(self.system.series, self.series, strict=True) if pair[0].role in roles]
 
@@ -147,7 +156,7 @@ class EpidemicSeries:
         part.run = replace(run, times=run.times[kept], x=run.x[:, kept], u=run.u[:, kept], w=run.w[:, kept])
         for name in ("times", "series", "measures", "loads", "capacities"):
             setattr(part, name, getattr(self, name)[..., kept])
-        for name in ("idle", "effort"):
+        for name in ("idle", "effort", "report_columns"):
             vars(part).pop(name, None)
         return part
 

@@ -170,12 +170,12 @@ def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float
         if found
     ]
     times = [time for row in rows for time in (row.start, row.end) if math.isfinite(time)]
-    tell(
-        file.warnings,
+    text = (
         f"{file.name}: has {' and '.join(listed)} outside the horizon, which runs from {first:g} to "
         f"{last:g}. Its times run from {min(times):g} to {max(times):g}. If that is not meant, look at "
-        "their unit, and at horizon and start_date.",
+        "their unit, and at horizon and start_date."
     )
+    tell(file.warnings, mark(Kind.HORIZON, text))
 
 
 def _spell_rows(lines: Iterable[int]) -> str:

@@ -163,5 +163,10 @@ class Solution:
     def _own_lagrangian(self) -> float:
         return self.lagrangian(self.formulation, self.plan)
 
+    @property
+    def has_multipliers(self) -> bool:
+        """Whether the solver gave what prices and costates come from."""
+        return not (np.isnan(self.prices).any() or np.isnan(self.costates).all())
+
     def as_start(self) -> Start:
         return Start(self.policy, self.plan.edges, self.formulation.states.raw(self.y), near=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from epicontrol.analysis.solve import solve_problem
+from epicontrol.api.solve import solve_problem
 
 pytestmark = pytest.mark.usefixtures("project")
 TEST4 = "bonnans2020/test4"
@@ -110,7 +110,7 @@ def test_ctrl_c_stops_a_solve(cli, monkeypatch, step):
     def solve(problem, progress):
         return solve_problem(problem, progress=press)
 
-    monkeypatch.setattr("epicontrol.analysis.solve.solve_problem", solve)
+    monkeypatch.setattr("epicontrol.api.solve.solve_problem", solve)
     assert "Interrupted" in refused(cli, TEST4, ["horizon=20"], 130)
     assert steps[-1].startswith(step)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -8,7 +8,7 @@ from pyomo.core.expr import MaxExpression
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec
-from epicontrol.analysis.uncertainty import outcomes
+from epicontrol.futures import outcomes
 from epicontrol.problem.problem import prepare
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries

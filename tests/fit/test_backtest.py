@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.analysis import backtest_scores
+from epicontrol.analysis.fit import backtest_scores
 
 FRANCE = pd.read_csv(files("epicontrol.data") / "spf_occupancy_france_2020.csv")
 SUMMER = FRANCE.iloc[130:201].reset_index(drop=True)

@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.analysis.rule import design
-from epicontrol.analysis.rule.futures import Sampler
-from epicontrol.analysis.uncertainty.risk import allowed_breaches
+from epicontrol.analysis.rule.sampler import Sampler
+from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.cli import make_app
 from epicontrol.present.rule_words import sentences
 from epicontrol.problem.problem import prepare
@@ -103,7 +103,7 @@ def test_a_design_that_fails_in_the_accurate_simulator_is_no_result(towns, monke
         vector[-4:] = 0
         return design.Design(search._candidates.announced(vector), 1, 0)
 
-    monkeypatch.setattr(design.Search, "best", careless)
+    monkeypatch.setattr(design.RuleSearch, "best", careless)
     with pytest.raises(ec.SolveError, match="fails its test"):
         ec.rule(towns)
 

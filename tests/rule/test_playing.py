@@ -1,14 +1,15 @@
 """A given rule is played as a person with a calculator would play it."""
 
+from epicontrol.problem.alert import play_rule
 import numpy as np
 import pandas as pd
 import pytest
 
 import epicontrol as ec
 from epicontrol.analysis.rule import exact, setup
-from epicontrol.analysis.rule.binding import ReviewTimes
-from epicontrol.analysis.rule.file import rule_in
-from epicontrol.analysis.rule.futures import Sampler
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.api.alert import read_rule_in
+from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.analysis.rule.quick import picked
 from epicontrol.problem.problem import prepare
 
@@ -100,14 +101,14 @@ def test_a_model_in_shares_is_observed_in_people(tmp_path, table):
 )
 def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     problem = prepare(towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes})
-    rule = rule_in(table, problem.plan)
+    rule = read_rule_in(table, problem.plan)
     calendar = ReviewTimes.of(problem.plan, rule)
     sampler = Sampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)
     fresh, rules = sampler.fresh(), picked(rule, None)
     quick = setup.quick_player(rules, calendar, sampler)(rules, fresh)
     for at, member in enumerate(fresh.members):
-        course = exact.play(rule, calendar, member, fresh.errors[:, at])
+        course = play_rule(rule, calendar, member, fresh.errors[:, at])
         assert course.levels.tolist() == quick.levels[:, 0, at].tolist()
         assert quick.cost[0, at] == pytest.approx(course.series.run.objective, rel=1e-3)
         assert quick.excess[0, at] == pytest.approx(course.series.run.excess.max(), abs=2e-3)

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol import workers
-from epicontrol.analysis.stress import replays
-from epicontrol.analysis.uncertainty.variants import theta_of
+from epicontrol.analysis.stress import whole_people
+from epicontrol.futures.members import stack_theta
 from epicontrol.cli import make_app
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import prepare
@@ -183,9 +183,9 @@ def test_the_spread_of_a_growing_epidemic(replay):
 
 
 def test_a_step_that_stays_wrong_is_refused(replay, monkeypatch):
-    monkeypatch.setattr(replays, "pace_for", lambda *_: Pace(1.0, 1))
+    monkeypatch.setattr(whole_people, "pace_for", lambda *_: Pace(1.0, 1))
     assert replay(1, r0=12, cases=1e3).run["stress"]["step"] < 1
-    monkeypatch.setattr(replays, "_MOST_HALVINGS", 0)
+    monkeypatch.setattr(whole_people, "_MOST_HALVINGS", 0)
     with pytest.raises(ec.SolveError, match="fails its check"):
         replay(1, r0=30, cases=1e3)
 
@@ -195,9 +195,9 @@ def test_people_are_whole_conserved_and_never_negative(folder):
     given = {"extra": "doses", "people": 30.0, "cases": 1.4, "stages": 3, "r0": 0.0}
     plan = prepare(folder / "sir.toml", {"parameters": given, "horizon": 28}).plan
     member = Member(plan, Simulator(plan.system), plan.resting())
-    theta = theta_of([member] * 100)
-    simulator = replays.Replayer(member, theta, member.resting, None, 0).simulator
-    moments = simulator.replay(theta, replays.by_plan(simulator, member.resting), np.random.default_rng(0))
+    theta = stack_theta([member] * 100)
+    simulator = whole_people.Replayer(member, theta, member.resting, None, 0).simulator
+    moments = simulator.replay(theta, whole_people.by_plan(simulator, member.resting), np.random.default_rng(0))
     states = np.array([each.state[simulator.people.counted] for each in moments])
     assert (states == states.round()).all() and states.min() == 0 and (states.sum(axis=1) == 30).all()
     assert 0.1 < (states[-1, 0] == 0).mean() < 0.9
@@ -264,8 +264,8 @@ def test_uncertain_parameters_vary_too(replay, extra, samples):
 
 
 def test_the_seed_alone_decides(replay, monkeypatch):
-    monkeypatch.setattr(replays, "_DRAWS_AT_ONCE", 1)
-    monkeypatch.setattr(replays, "_DRAWS_WORTH_WORKERS", 0)
+    monkeypatch.setattr(whole_people, "_DRAWS_AT_ONCE", 1)
+    monkeypatch.setattr(whole_people, "_DRAWS_WORTH_WORKERS", 0)
     found = []
     for cores, seed in ((1, 0), (2, 0), (1, 1)):
         monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)

@@ -4,14 +4,14 @@ import pytest
 from scipy import stats
 
 import epicontrol as ec
-from epicontrol.analysis.uncertainty import futures
+from epicontrol.futures import draws
 from epicontrol.scenario.scenario import load_scenario
 
 
 def drawn(uncertainty, name="charpentier2020/lockdown"):
     scenario = load_scenario(name, {"uncertainty": uncertainty})
     resolved = scenario.uncertainty
-    return pd.DataFrame(futures.members(resolved)), pd.DataFrame(futures.samples(scenario, resolved))
+    return pd.DataFrame(draws.choose_members(resolved)), pd.DataFrame(draws.draw_samples(scenario, resolved))
 
 
 def test_lists_give_every_combination_and_samples_from_their_range():

@@ -58,7 +58,9 @@ class Drifting:
         try:
             self.rebuild(self.first)
         except InputError as error:
-            raise error if str(error).startswith("fit.") else InputError(f"fit.drift: {error}") from None
+            if key_of(str(error)).partition(".")[0] == "fit":
+                raise
+            raise InputError(f"fit.drift: {error}") from None
 
     def rebuild(self, z: Array) -> None:
         """Build the model on the grid again at z, with half the step."""

@@ -14,7 +14,7 @@ from epicontrol.analysis.fit.onward import history, onward_scenario
 from epicontrol.analysis.fit.rows import Rows
 from epicontrol.analysis.fit.setup import set_up
 from epicontrol.api import assemble
-from epicontrol.api.core import replayed
+from epicontrol.simulation.checks import replay_checked
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
@@ -72,13 +72,8 @@ def placing(scenario: LoadedScenario) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        keys = [mistake.split(" ", 1)[0].rstrip(":") for mistake in error.args]
-        raise InputError(
-            *(
-                scenario.place(key) + mistake[len(key) :] if key.partition(".")[0] == "fit" else mistake
-                for key, mistake in zip(keys, error.args, strict=True)
-            )
-        ) from None
+        scenario.name_files(error, ("fit", "fit."))
+        raise
 
 
 def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
@@ -86,12 +81,12 @@ def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
     setup, (prediction, values, keys) = found.setup, found.for_simulator()
     past = keys | history(prediction, values, setup.today)
     problem = prepare(prediction.scenario, past)
-    run, checks = replayed(Simulator(problem.plan.system), problem.plan.resting())
+    run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.resting())
     # The fitted period is no plan: limits do not bind it, and its end is no horizon. With no declaration,
     # nothing is said of what follows that.
     problem = replace(problem, system=replace(problem.system, declaration=None))
     result = assemble.simulated(problem, problem.plan, run, [each for each in checks if each.kind == "model"])
-    warnings = [*setup.warnings, *(warning for warning in result.warnings if "horizon" not in warning)]
+    warnings = [*setup.warnings, *without_messages(result, Kind.HORIZON).warnings]
     record = {
         **result.run,
         "notes": [*setup.notes, *problem.notes],

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis import ranges
+from epicontrol.futures import ranges
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion

@@ -6,8 +6,7 @@ import pandas as pd
 from epicontrol.analysis.replan.estimator import COVERAGE
 from epicontrol.analysis.replan.learner import MARGIN, PARAMETER
 from epicontrol.analysis.replan.prior import Prior
-from epicontrol.analysis.replan.signals import Signals
-from epicontrol.analysis.uncertainty import futures, outcomes
+from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import System
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.present.view import in_words, listed, number, plural
@@ -25,7 +24,7 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run:
     truth = pd.Series(np.nan, estimates.index)
     values = {}
     for name, shape in prior.shapes.items():
-        numbers = futures.as_numbers(real.settings.parameters.get(name))
+        numbers = as_numbers(real.settings.parameters.get(name))
         fitting = numbers is not None and numbers.shape in (shape, ())
         values[name] = np.broadcast_to(numbers if numbers is not None and fitting else np.nan, shape).ravel()
     parameters = dict(zip(prior.labels, np.concatenate(list(values.values())), strict=True))
@@ -41,7 +40,7 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run:
     return estimates.assign(truth=truth)[[*estimates.columns[:-1], "truth", "unit"]]
 
 
-def seen(signals: Signals, system: System) -> str:
+def seen(signals: Surveillance, system: System) -> str:
     """Such as "hospital admissions (3 days late, with 10% noise), counted every day"."""
     each = [
         f"{in_words(name)} ({_length(delay, system) + ' late' if delay else 'at once'}, "
@@ -106,8 +105,8 @@ def warnings_about(estimates: pd.DataFrame, steps: pd.DataFrame, system: System)
     return found
 
 
-def overruns(outcome: outcomes.Outcome, system: System) -> list[str]:
-    uses = {name: outcome[outcomes.PEAK_USE + name] for name in _hard_caps(system)}
+def overruns(outcome: Outcome, system: System) -> list[str]:
+    uses = {name: outcome[PEAK_USE + name] for name in _hard_caps(system)}
     return [
         f"The learning planner broke the hard cap {name}, by {use - 1:.1%} at most. No objective counts that "
         "excess. More frequent reviews, a lower replan.risk or a wider [uncertainty] may prevent it."

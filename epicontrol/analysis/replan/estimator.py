@@ -15,9 +15,10 @@ from scipy.optimize import least_squares
 from scipy.special import chdtri, ndtri
 
 from epicontrol.analysis.replan.prior import Prior
-from epicontrol.analysis.replan.remaining import Moment
-from epicontrol.analysis.replan.signals import Signals
-from epicontrol.analysis.replan.stepper import Samples, accurate_model
+from epicontrol.analysis.replan.planner import Situation
+from epicontrol.analysis.replan.world import Surveillance
+from epicontrol.analysis.replan.stepper import SteppedRun
+from epicontrol.analysis.replan.stepper import accurate_model
 from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.errors import InputError, SolveError
@@ -52,7 +53,7 @@ class Interval(NamedTuple):
 @dataclass(frozen=True)
 class StateEstimate:
     member: Member
-    moment: Moment
+    moment: Situation
     parameters: Interval
     """Of each of the prior's numbers."""
     series: Interval
@@ -71,7 +72,7 @@ class StateEstimator:
         self,
         belief: Problem,
         prior: Prior,
-        signals: Signals,
+        signals: Surveillance,
         reviews: Array,
         first: Policy,
         reported: list[str],
@@ -105,7 +106,7 @@ class StateEstimator:
         controls, known = policy.on(self._stepper.edges).values, ~np.isnan(figures)
         now, ahead = self._columns(np.array([time, near]))
 
-        def run(scores: Array, shock: float) -> Samples:
+        def run(scores: Array, shock: float) -> SteppedRun:
             shocks = np.pad(scores, (0, len(self._scores) - len(scores)))[self._prior.size :]
             growth = shock * shocks[self._periods] * self._growth
             member = self._member(tuple(scores[: self._prior.size]))
@@ -136,7 +137,7 @@ class StateEstimator:
         lower = series[:, now] - self._parts(below)[1][:, now]
         return StateEstimate(
             self._member(tuple(scores[: self._prior.size])),
-            Moment(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
+            Situation(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
             self._parameters(scores, covariance),
             Interval(
                 series[:, now],
@@ -168,7 +169,7 @@ class StateEstimator:
             ]
         )
 
-    def _parts(self, run: Samples) -> list[Array]:
+    def _parts(self, run: SteppedRun) -> list[Array]:
         """The signals, the reported series, each cap's load and its excess, and the parts of the cost."""
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
         return np.split(run.outputs, np.cumsum(counts))
@@ -183,7 +184,7 @@ class StateEstimator:
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
     def _fitted(
-        self, run: Callable[[Array], Samples], start: Array, figures: Array
+        self, run: Callable[[Array], SteppedRun], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
         """The scores, the inverse of their covariance, and the figures' sum of squared standard errors."""
         known, size = ~np.isnan(figures), self._prior.size
@@ -213,8 +214,8 @@ class StateEstimator:
         return start + found.x, found.jac.T @ found.jac, float(np.sum(found.fun[len(start) :] ** 2))
 
     def _deviations(
-        self, run: Callable[[Array], Samples], scores: Array, covariance: Array, central: Samples
-    ) -> tuple[Samples, Samples]:
+        self, run: Callable[[Array], SteppedRun], scores: Array, covariance: Array, central: SteppedRun
+    ) -> tuple[SteppedRun, SteppedRun]:
         """How far the outputs' intervals reach below and above the central run.
 
         They come from runs at both ends of each axis of the covariance, not from slopes, as a load may stop

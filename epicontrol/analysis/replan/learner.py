@@ -7,9 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from epicontrol.analysis.replan.estimator import StateEstimate, StateEstimator
-from epicontrol.analysis.replan.planner import FAILED, Planner, Step
+from epicontrol.analysis.replan.planner import FAILED
+from epicontrol.analysis.replan.planner import Planner
+from epicontrol.analysis.replan.planner import Review
 from epicontrol.analysis.replan.prior import Prior
-from epicontrol.analysis.replan.signals import Signals
+from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.problem import Problem
@@ -25,7 +27,7 @@ class Learner:
     """Nothing of the true epidemic reaches it but the `figures` of each review."""
 
     def __init__(
-        self, belief: Problem, first: Policy, reviews: Array, signals: Signals, prior: Prior, risk: float
+        self, belief: Problem, first: Policy, reviews: Array, signals: Surveillance, prior: Prior, risk: float
     ) -> None:
         self.planner = Planner(belief, first, reviews)
         self._belief, self._prior, self._errors = belief, prior, float(-ndtri(risk))
@@ -34,7 +36,7 @@ class Learner:
         self._made: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
-    def review(self, time: float, figures: Array, until: float) -> Step:
+    def review(self, time: float, figures: Array, until: float) -> Review:
         """Bring the plan up to date. It stays in force to the next review, at `until`."""
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.near(time, until)
@@ -43,7 +45,7 @@ class Learner:
         try:
             estimate = self._estimator(time, figures, self.planner.policy, near)
         except SolveError as error:
-            return Step(time, FAILED, message=f"no estimate: {error}")
+            return Review(time, FAILED, message=f"no estimate: {error}")
         margins: dict[str, float] = {}
         for cap, spread in zip(system.caps, estimate.load_errors, strict=True):
             if cap.hard:
@@ -94,7 +96,7 @@ class Learner:
         return pd.DataFrame(rows)
 
 
-def _reported(system: System, signals: Signals) -> list[str]:
+def _reported(system: System, signals: Surveillance) -> list[str]:
     """The signals, the loads and the states, each summed over its groups."""
     states = [each.name for each in system.series if each.role in (*PEOPLE_ROLES, "state")]
     return list(dict.fromkeys([*signals.names, *(cap.series for cap in system.caps), *states]))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from epicontrol.analysis import ranges
-from epicontrol.analysis.uncertainty import futures
+from epicontrol.futures import ranges
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.scenario.parameters import numeric_range
@@ -55,7 +54,7 @@ class Prior:
         numbers = [ranges.bounded(*each) for each in zip(free, self.lowest, self.highest, strict=True)]
         return np.where(self.varies, numbers, self.typical)
 
-    def parameters(self, scores: Array) -> futures.Future:
+    def parameters(self, scores: Array) -> Future:
         numbers = self.bounded(self.centre + self.loadings @ scores)
         parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()]))
         return {
@@ -76,7 +75,7 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     alone = [replace(blank, lists={name: each}) for name, each in uncertainty.lists.items()]
     alone += [replace(blank, distributions={name: each}) for name, each in uncertainty.distributions.items()]
     blocks = [
-        {one.names[0]: [each[one.names[0]] for each in futures.samples(scenario, one)]} for one in alone
+        {one.names[0]: [each[one.names[0]] for each in draw_samples(scenario, one)]} for one in alone
     ]
     shapes, numbers, loadings = {}, [], []
     for block in (*blocks, *[uncertainty.draws] * bool(uncertainty.draws)):
@@ -100,7 +99,7 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
 
 
 def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Array:
-    numbers = futures.as_numbers(values)
+    numbers = as_numbers(values)
     if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
             f"{scenario.place(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "

@@ -1,5 +1,9 @@
 """Plan again at set times, in an epidemic whose parameters the planner has wrong."""
 
+from epicontrol.result.data import extend_result
+from epicontrol.api.core import read_policy_of
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.mesh import choose_week
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,13 +15,16 @@ import pandas as pd
 
 from epicontrol.analysis.replan import account
 from epicontrol.analysis.replan.learner import Learner
-from epicontrol.analysis.replan.planner import FAILED, KEPT, LEAST_EXCESS, Planner, Step
+from epicontrol.analysis.replan.planner import FAILED
+from epicontrol.analysis.replan.planner import KEPT
+from epicontrol.analysis.replan.planner import LEAST_EXCESS
+from epicontrol.analysis.replan.planner import Planner
+from epicontrol.analysis.replan.planner import Review
 from epicontrol.analysis.replan.prior import Prior, prior_of
-from epicontrol.analysis.replan.signals import signals_of
+from epicontrol.analysis.replan.world import signals_of
 from epicontrol.analysis.replan.world import ObservedWorld, World
-from epicontrol.analysis.solve import solve_problem
-from epicontrol.analysis.stress.ranking import PolicyReplay, drivers
-from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.api.solve import solve_problem
+from epicontrol.analysis.stress.mistakes import PolicyReplay, drivers
 from epicontrol.api import assemble, core
 from epicontrol.api.result import Result
 from epicontrol.declare.combine import mismatch
@@ -25,7 +32,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.present.view import plural
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.result.what_if import SPREAD
+from epicontrol.futures.draws import SPREAD
 from epicontrol.scenario.replan_settings import ReplanSettings
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
@@ -61,13 +68,13 @@ def replan(
     if every is not None and given.settings.replan and is_number(every) and 0 < every < np.inf:
         given = load_scenario(given, {"replan.every": every})
     belief = prepare(_for_planning(given))
-    every = (settings.every or variants.week(belief)) if every is None else every
+    every = (settings.every or choose_week(belief.system)) if every is None else every
     times, uncertainty = _times(belief, every), given.uncertainty
     signals = signals_of(belief, settings, times, every)
     prior = prior_of(given, uncertainty) if signals and uncertainty.names else None
     real = _real(belief, truth) if truth else None
     first = solve_problem(belief, None, lambda text: report(f"the first plan: {text}"))
-    fixed, notes = variants.policy_of(belief, first), []
+    fixed, notes = read_policy_of(belief, first), []
     if real is None:
         worst, reason = _worst_future(given, PolicyReplay(belief, fixed), report)
         real = _real(belief, worst)
@@ -98,9 +105,9 @@ def replan(
     if signals:
         # The estimates are compared with the truth at the reviews.
         simulator.landmarks = mesh.merged(system, simulator.landmarks, times)
-    run, checks = core.replayed(simulator, within_bounds(simulator.system, applied))
+    run, checks = replay_checked(simulator, within_bounds(simulator.system, applied))
     result = assemble.simulated(real, core.layout_for(real, run.policy), run, checks)
-    courses = {"fixed plan": variants.followed(simulator, fixed), "replanned": EpidemicSeries(run)}
+    courses = {"fixed plan": simulate_clipped(simulator, fixed), "replanned": EpidemicSeries(run)}
     warnings, tables, source = _warnings(steps), {}, "the true state"
     record: dict[str, Any] = {"every": every, "method": first.run["method"]}
     if signals and prior:
@@ -112,13 +119,13 @@ def replan(
         tables["replan_observations"] = learner.observations()
         notes += [*account.notes_on_learning(estimates, system), *account.notes_on_margins(steps, risk)]
         warnings += account.warnings_about(estimates, steps, system)
-        warnings += account.overruns(outcomes.outcome(courses["replanned"], real.plan), system)
+        warnings += account.overruns(outcome(courses["replanned"], real.plan), system)
         record |= {"signals": list(signals.names), "estimated": list(prior.shapes)}
         try:
             seeing, _ = _seeing_the_state(
                 belief, fixed, real, times, lambda text: report(f"best case: {text}")
             )
-            courses[_BEST_CASE] = variants.followed(simulator, seeing)
+            courses[_BEST_CASE] = simulate_clipped(simulator, seeing)
             notes.append(
                 "The best case sees the whole true state at once, but keeps the scenario's parameters, so a "
                 "planner who learns them can beat it."
@@ -126,25 +133,25 @@ def replan(
         except SolveError as error:
             warnings.append(f"There is no best case to compare with: {error}")
     try:
-        courses["perfect foresight"] = variants.followed(simulator, _foresight(real, result, report))
+        courses["perfect foresight"] = simulate_clipped(simulator, _foresight(real, result, report))
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
     tables = {**_comparison(courses, real), **tables, "replan_steps": steps}
     believed, true = (_differences(*pair) for pair in ((belief, real), (real, belief)))
     surprise = (
-        f" The {'fixed plan' if signals else 'planner'} believed {futures.described(believed)}. The truth, "
-        f"which this result and its scenario.toml describe, is {futures.described(true)}."
+        f" The {'fixed plan' if signals else 'planner'} believed {describe_future(believed)}. The truth, "
+        f"which this result and its scenario.toml describe, is {describe_future(true)}."
     )
     interval = f"{every:g} {plural(belief.system.time_unit)}"
     notes.insert(0, f"The policy was planned again every {interval} from {source}.{surprise * bool(true)}")
     record |= {"believed": believed, "truth": true}
     timings = {**result.run["timings"], "total": time.perf_counter() - belief.began}
-    return outcomes.extended(result, tables, notes, warnings, replan=record, timings=timings)
+    return extend_result(result, tables, notes, warnings, replan=record, timings=timings)
 
 
 def _comparison(courses: Mapping[str, EpidemicSeries], real: Problem) -> dict[str, pd.DataFrame]:
-    rows = [{"plan": name, **outcomes.outcome(each, real.plan)} for name, each in courses.items()]
-    paths = [outcomes.paths(each, plan=name) for name, each in courses.items()]
+    rows = [{"plan": name, **outcome(each, real.plan)} for name, each in courses.items()]
+    paths = [paths(each, plan=name) for name, each in courses.items()]
     return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
 
 
@@ -200,10 +207,10 @@ def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
 
 def _worst_future(
     scenario: LoadedScenario, replay: PolicyReplay, progress: Callable[[str], None]
-) -> tuple[futures.Future, str]:
+) -> tuple[Future, str]:
     uncertainty = scenario.uncertainty
     if uncertainty.names:
-        candidates, reason = futures.members(uncertainty), "the member of [uncertainty]"
+        candidates, reason = choose_members(uncertainty), "the member of [uncertainty]"
     else:
         candidates = [{name: value} for name, ends in drivers(replay, progress).items() for value in ends]
         reason = f"the {SPREAD:.0%} error in one parameter"
@@ -224,7 +231,7 @@ def _differences(one: Problem, other: Problem) -> dict[str, str]:
         }
         for each in (one, other)
     )
-    return {name: futures.shown(own.get(name)) for name in own | others if own.get(name) != others.get(name)}
+    return {name: format_value(own.get(name)) for name in own | others if own.get(name) != others.get(name)}
 
 
 def _seeing_the_state(
@@ -232,7 +239,7 @@ def _seeing_the_state(
 ) -> tuple[Policy, pd.DataFrame]:
     planner, world = Planner(belief, first, times), World(real.plan.system, first.statics)
 
-    def review(ends: float) -> Step:
+    def review(ends: float) -> Review:
         return planner.step(world.moment(planner.policy), ends, lambda _: None)
 
     return _closed_loop(planner, world, times, review, progress)
@@ -242,7 +249,7 @@ def _closed_loop(
     planner: Planner,
     world: World,
     times: Array,
-    review: Callable[[float], Step],
+    review: Callable[[float], Review],
     progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
     """The policy that was applied, and a row for each step. `review` is given the time of the next one."""
@@ -267,7 +274,7 @@ def _foresight(real: Problem, replanned: Result, progress: Callable[[str], None]
     if sign * found[0].objective > sign * replanned.objective:
         with suppress(SolveError):
             found.append(solve_problem(real, replanned, report))
-    return variants.policy_of(real, min(found, key=lambda result: sign * result.objective))
+    return read_policy_of(real, min(found, key=lambda result: sign * result.objective))
 
 
 def _warnings(steps: pd.DataFrame) -> list[str]:

@@ -20,7 +20,7 @@ _TOLERANCE = 2e-4
 _MOST_STEPS = 50_000
 
 
-class Samples(NamedTuple):
+class SteppedRun(NamedTuple):
     """A column for each edge. The outputs are taken under the controls that led up to it."""
 
     x: Array
@@ -36,7 +36,7 @@ class ShockedModel:
 
     def __call__(
         self, member: Member, controls: Array, statics: Array, growth: Array | float = 0.0
-    ) -> Samples:
+    ) -> SteppedRun:
         """`controls` and `growth`, a further rate of growth of the infected, have a column for each step."""
         simulator = member.simulator
         # Members of a family that differ only in numbers share their dynamics.
@@ -47,7 +47,7 @@ class ShockedModel:
         x, outputs = steps(first, controls, statics, clock, theta, np.atleast_2d(growth))
         signals = clock[1 : 1 + simulator.system.w.numel(), 0]
         at_start = look(first, controls[:, 0], statics, signals, theta).full()
-        return Samples(np.column_stack([first, x]), np.hstack([at_start, outputs]))
+        return SteppedRun(np.column_stack([first, x]), np.hstack([at_start, outputs]))
 
     def _compile(self, simulator: Simulator) -> tuple[Repeated, Any, Array]:
         system, step, growth = simulator.system, FixedStep(simulator.system), ca.SX.sym("growth")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.analysis.rule.alert import Rule
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.declare.system import Array
 
 _GAPS = (0.03, 3.0)
@@ -18,7 +18,7 @@ class Candidates:
     first level. Unless the levels are `given`, their shares of the way from `mildest` to `strongest` follow.
     """
 
-    template: Rule
+    template: AlertRule
     given: bool
     mildest: float
     strongest: float
@@ -41,7 +41,7 @@ class Candidates:
         shares = [] if self.given else [0.02] * self.count
         return np.array([0.08, *[0.2] * (self.count - 2), 0.2 * self.template.every, 0.5, *shares])
 
-    def rules(self, vectors: Array) -> Rule:
+    def rules(self, vectors: Array) -> AlertRule:
         """From a column for each."""
         count, rule = self.count, self.template
         below = np.cumsum(np.exp(vectors[1 : count - 1]), axis=0)[::-1]
@@ -54,7 +54,7 @@ class Candidates:
             first=vectors[count].astype(int),
         )
 
-    def announced(self, vector: Array) -> Rule:
+    def announced(self, vector: Array) -> AlertRule:
         """One rule, in numbers that print as they were rounded."""
         rules = self.rules(vector[:, None])
         values, thresholds, (ahead,) = (

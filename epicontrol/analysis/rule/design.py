@@ -12,11 +12,12 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
-from epicontrol.analysis.rule.alert import Rule
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.futures import Futures, Sampler
+from epicontrol.analysis.rule.sampler import NoisyFutures
+from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.analysis.rule.quick import QuickPlayer, picked
-from epicontrol.analysis.uncertainty.risk import allowed_breaches
+from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.declare.system import Array
 from epicontrol.errors import InfeasibleError, SolveError
 
@@ -52,14 +53,14 @@ _COLUMNS = 2048
 
 
 class Design(NamedTuple):
-    rule: Rule
+    rule: AlertRule
     futures: int
     """The size of the last set."""
     broken: int
     """Those of them in which the rule breaks a limit."""
 
 
-class Search:
+class RuleSearch:
     def __init__(
         self,
         candidates: Candidates,
@@ -125,7 +126,7 @@ class Search:
             return ""
         return f" Or loosen {' and '.join(keys)}: a rule does not see what is left of a budget."
 
-    def _accepted(self, population: Array, last: Futures, allowed: int) -> tuple[Design | None, int]:
+    def _accepted(self, population: Array, last: NoisyFutures, allowed: int) -> tuple[Design | None, int]:
         """The cheapest variant of the best rules that is safe enough, and the fewest breaches of any."""
         self._progress(f"setting the margin on {len(last)} further futures")
         vectors = population[:, : max(2, round(_FINALISTS * self._effort**0.3))]
@@ -163,7 +164,7 @@ class Search:
         return min(max(needed, round(max(_FEWEST, 2 * needed) * self._effort**0.4)), _MOST)
 
     def _outcomes(
-        self, vectors: Array, futures: Futures, player: QuickPlayer | None = None
+        self, vectors: Array, futures: NoisyFutures, player: QuickPlayer | None = None
     ) -> tuple[Array, Array]:
         """The cost and the excess of each rule in each future, which are infinite where a play diverges."""
         rules, count = self._candidates.rules(vectors), vectors.shape[1]
@@ -177,7 +178,7 @@ class Search:
         cost, excess = (np.vstack([part[at] for part in parts])[:count] for at in range(2))
         return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), np.nan_to_num(excess, nan=np.inf)
 
-    def _scores(self, vectors: Array, futures: Futures, typical: int) -> Array:
+    def _scores(self, vectors: Array, futures: NoisyFutures, typical: int) -> Array:
         """The first `typical` futures are a fair sample. The others are hard ones, for the limits alone."""
         cost, excess = self._outcomes(vectors, futures)
         excess = np.log1p(np.clip(excess, -0.99, 1e9))
@@ -200,7 +201,7 @@ class Search:
         self._cost_scale = next(iter(sizes[np.isfinite(sizes) & (sizes > 0)]), 1.0)
         return vectors[:, order]
 
-    def _hardest(self, vector: Array, pool: Futures) -> list[int]:
+    def _hardest(self, vector: Array, pool: NoisyFutures) -> list[int]:
         """The future at the target quantile of this rule's excess over its limits."""
         if not self._limited or not self._sampler.varies:
             return []
@@ -215,7 +216,7 @@ class Search:
         moves = self._random.normal(size=kept.shape) * self._candidates.nudges[:, None]
         return np.clip(kept + moves * (np.arange(stage.population) % 2), lowest, highest)
 
-    def _evolve(self, start: Array, stage: Stage, number: int, hard: Futures) -> Array:
+    def _evolve(self, start: Array, stage: Stage, number: int, hard: NoisyFutures) -> Array:
         futures = self._sampler.for_design(stage.futures, number)
         self._progress(f"searching on {len(futures)} future{'s' * (len(futures) > 1)}")
         found = differential_evolution(

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
-from epicontrol.analysis.rule.futures import Futures
-from epicontrol.analysis.rule.steering import by_rule, places
-from epicontrol.analysis.uncertainty.variants import by_model, theta_of
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.problem.alert import RuleSchedule
+from epicontrol.analysis.rule.sampler import NoisyFutures
+from epicontrol.problem.alert import steer_by_rule
+from epicontrol.problem.alert import find_places
+from epicontrol.futures.members import group_by_model
+from epicontrol.futures.members import stack_theta
 from epicontrol.declare.system import Array, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
@@ -35,7 +38,7 @@ class Played(NamedTuple):
 class QuickPlayer:
     """`rule` gives the control, the signal and the timing. Excesses are relative to `scales`."""
 
-    def __init__(self, rule: Rule, calendar: ReviewTimes, scales: Array, step: float | None) -> None:
+    def __init__(self, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None) -> None:
         self._rule, self._calendar, self._scales, self.step = rule, calendar, scales, step
         self._compiled: dict[Any, _CompiledPlay] = {}
 
@@ -52,13 +55,13 @@ class QuickPlayer:
             self._compiled[key] = _CompiledPlay(member, self._rule, self._calendar, self._scales, self.step)
         return self._compiled[key]
 
-    def __call__(self, rules: Rule, futures: Futures) -> Played:
+    def __call__(self, rules: AlertRule, futures: NoisyFutures) -> Played:
         """`rules` has a last axis."""
         shape = (rules.values.shape[-1], len(futures))
         found = Played(np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int))
-        for chosen in by_model(futures.members):
+        for chosen in group_by_model(futures.members):
             compiled = self.compiled(futures.members[chosen[0]])
-            theta = theta_of([futures.members[at] for at in chosen])
+            theta = stack_theta([futures.members[at] for at in chosen])
             with np.errstate(all="ignore"):
                 played = compiled.play(
                     picked(rules, np.arange(shape[0]).repeat(len(chosen))),
@@ -70,7 +73,7 @@ class QuickPlayer:
         return found
 
 
-def picked(rules: Rule, which: Any) -> Rule:
+def picked(rules: AlertRule, which: Any) -> AlertRule:
     """Some of the rules along the last axis, or with None, one rule given such an axis."""
     names = ("values", "thresholds", "first", "look_ahead")
     parts: dict[str, Any] = {name: np.asarray(getattr(rules, name))[..., which] for name in names}
@@ -81,10 +84,10 @@ class _CompiledPlay:
     """One model, cut to the states that the costs, the limits and the signal need."""
 
     def __init__(
-        self, member: Member, rule: Rule, calendar: ReviewTimes, scales: Array, step: float | None
+        self, member: Member, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None
     ) -> None:
         self._system = system = member.plan.system
-        self._schedule = schedule = Schedule(member, rule.control, calendar.reviews)
+        self._schedule = schedule = RuleSchedule(member, rule.control, calendar.reviews)
         edges = mesh.merged(system, schedule.edges, calendar.observed, member.simulator.landmarks)
         edges = mesh.split(edges, np.diff(edges) / step) if step else mesh.regular(system, system.step or 1)
         self._edges, self._calendar, stepping = edges, calendar, FixedStep(system.roughly)
@@ -92,7 +95,7 @@ class _CompiledPlay:
         self._last_signals = system.roughly.signal_values(edges[-1:], inside[-1:])
         self._timed: dict[int, list[int]] = {}
         for row, limit in enumerate(system.limits):
-            for place in [] if limit.at is None else places(edges, [limit.at]):
+            for place in [] if limit.at is None else find_places(edges, [limit.at]):
                 self._timed.setdefault(place, []).append(row)
         self._compile(stepping, rule.signal, scales)
         self._tables: tuple[int, Repeated, Repeated] | None = None
@@ -142,7 +145,7 @@ class _CompiledPlay:
         first = ca.vertcat(initial[kept], -1, *(each.floor for each in system.costs if each.peak))
         self._initial = ca.Function("initial", [w, theta], [ca.densify(first)])
 
-    def play(self, rules: Rule, theta: Array, errors: Array) -> Played:
+    def play(self, rules: AlertRule, theta: Array, errors: Array) -> Played:
         count, steps = errors.shape[1], len(self._edges) - 1
         if self._tables is None or self._tables[0] != count:
             self._tables = count, Repeated(self._step, count), Repeated(self._look, count)
@@ -152,7 +155,7 @@ class _CompiledPlay:
         numbers[...], signals = theta, self._clocks[1 : 1 + self._system.w.numel()]
         (state[...],) = over_columns(self._initial, signals[:, 0], numbers)
         levels: list[Any] = []
-        steer = by_rule(
+        steer = steer_by_rule(
             self._edges, rules, self._calendar, self._schedule, errors, self._moving, levels.append
         )
         excess = np.full(count, -1.0)

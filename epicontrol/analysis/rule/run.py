@@ -1,5 +1,7 @@
 """The public `rule`: design an alert rule or take one, compare it, and say which level applies today."""
 
+from epicontrol.api.alert import read_rule_in
+from epicontrol.result.data import extend_result
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,15 +12,14 @@ import pandas as pd
 from scipy.stats import binom
 
 from epicontrol.analysis.rule import compare, design, file, setup
-from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes
-from epicontrol.analysis.rule.futures import Sampler
-from epicontrol.analysis.rule.plans import Plans
-from epicontrol.analysis.rule.played import simulate_rule
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.analysis.rule.sampler import Sampler
+from epicontrol.analysis.rule.compare import Plans
+from epicontrol.api.alert import simulate_rule
 from epicontrol.analysis.rule.quick import picked
 from epicontrol.analysis.rule.today import Observations
-from epicontrol.analysis.uncertainty import outcomes
-from epicontrol.analysis.uncertainty.risk import allowed_breaches
+from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.api.core import PolicyLike, open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
@@ -50,7 +51,7 @@ def rule(
     problem = prepare(scenario, {**named, **(overrides or {})})
     settings = problem.scenario.settings.rule or RuleSettings()
     opened = open_policy(policy)
-    given = file.rule_in(opened, problem.plan)
+    given = read_rule_in(opened, problem.plan)
     problem = problem.with_remarks(opened)
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
@@ -65,15 +66,15 @@ def rule(
         result, chosen = _tested(problem, settings, outline, given is not None, report)
     if observed and source:
         today = observed.today(chosen, ReviewTimes.of(problem.plan, chosen).reviews[0])
-        result = outcomes.extended(result, {}, source.notes, source.warnings)
+        result = extend_result(result, {}, source.notes, source.warnings)
         result = replace(result, tables={"rule_today": today, **result.tables})
     timings = {**result.run["timings"], "total": time.perf_counter() - problem.began}
-    return outcomes.extended(result, {}, timings=timings)
+    return extend_result(result, {}, timings=timings)
 
 
 def _tested(
-    problem: Problem, settings: RuleSettings, outline: Rule, given: bool, progress: Callable[[str], None]
-) -> tuple[Result, Rule]:
+    problem: Problem, settings: RuleSettings, outline: AlertRule, given: bool, progress: Callable[[str], None]
+) -> tuple[Result, AlertRule]:
     """The rule, designed unless it is `given`, with its comparison on fresh futures."""
     calendar = ReviewTimes.of(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
@@ -91,7 +92,7 @@ def _tested(
             began = time.perf_counter()
             candidates = setup.candidates(problem, outline, calendar, sampler, plans.policy)
             player = setup.quick_player(setup.probes(candidates), calendar, sampler)
-            found = design.Search(candidates, player, sampler, settings.risk, progress).best()
+            found = design.RuleSearch(candidates, player, sampler, settings.risk, progress).best()
             chosen, record["design_seconds"] = found.rule, time.perf_counter() - began
             notes += [_SEARCHED, *[_ONE_FUTURE] * (not sampler.varies)]
             if sampler.varies and problem.plan.system.limits:
@@ -112,7 +113,7 @@ def _tested(
     result = simulate_rule(problem, chosen, player(picked(chosen, None), sampler.exact()).levels[:, 0, 0])
     result = _with_means(result, comparison.tables["rule_comparison"], settings.risk)
     notes, warnings = notes + comparison.notes, warnings + comparison.warnings
-    return outcomes.extended(result, comparison.tables, notes, warnings, rule=record), chosen
+    return extend_result(result, comparison.tables, notes, warnings, rule=record), chosen
 
 
 def _require_risk(own: pd.Series, risk: float, varies: bool) -> None:
@@ -131,7 +132,7 @@ def _with_means(result: Result, comparison: pd.DataFrame, risk: float) -> Result
     """The comparison follows the rule in the report, and its first row joins the summary."""
     own = comparison.iloc[0]
     rows = [("mean_objective", own["mean_objective"], "")]
-    rows += [(name, own[name], "fraction") for name in own.index if name.startswith(outcomes.CHANCE_OVER)]
+    rows += [(name, own[name], "fraction") for name in own.index if name.startswith(CHANCE_OVER)]
     summary = frames.frame("summary", [*result.summary.values.tolist(), *rows])
     tables = {"rule": result.tables["rule"], "rule_comparison": comparison, **result.tables}
     result = replace(result, summary=summary, tables=tables)
@@ -141,4 +142,4 @@ def _with_means(result: Result, comparison: pd.DataFrame, risk: float) -> Result
         f"The rule breaks a limit in {own[compare.BREACH]:.1%} of {own['futures']} fresh futures, which is "
         f"more than the risk of {100 * risk:.3g}%."
     )
-    return outcomes.extended(result, {}, [], [warning])
+    return extend_result(result, {}, [], [warning])

@@ -1,18 +1,20 @@
 """From a scenario's [rule] to the rules that may be chosen, and to a quick player that is accurate enough."""
 
+from epicontrol.problem.alert import play_rule
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epicontrol.analysis.rule import binding, exact
-from epicontrol.analysis.rule.alert import Rule
-from epicontrol.analysis.rule.binding import ReviewTimes, Schedule
+from epicontrol.analysis.rule import exact
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.problem.alert import RuleSchedule
 from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.futures import Sampler
+from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.analysis.rule.quick import QuickPlayer
-from epicontrol.analysis.uncertainty.variants import week
+from epicontrol.simulation.mesh import choose_week
 from epicontrol.declare.system import column
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
@@ -27,7 +29,7 @@ _STEP_ERROR = 1e-3
 _MOST_STEPS = 20_000
 
 
-def template(problem: Problem, settings: RuleSettings) -> Rule:
+def template(problem: Problem, settings: RuleSettings) -> AlertRule:
     """The rule as far as the scenario settles it. Levels that are to be chosen are NaN."""
     plan, system = problem.plan, problem.system
 
@@ -50,9 +52,9 @@ def template(problem: Problem, settings: RuleSettings) -> Rule:
                 if one
             )
         )
-    every = settings.every or max(week(problem), binding.shortest_interval(plan, control))
+    every = settings.every or max(choose_week(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
-    binding.refuse_misfit(plan, control, settings.signal, times, place)
+    refuse_misfit(plan, control, settings.signal, times, place)
     for limit in (each for each in plan.system.limits if each.equality):
         raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {limit.name}.")
     if not system.costs:
@@ -60,24 +62,24 @@ def template(problem: Problem, settings: RuleSettings) -> Rule:
             "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
         )
 
-    own = plan.levers[binding.levers_of(plan, control)[0]].settings
+    own = plan.levers[find_levers(plan, control)[0]].settings
     levels = settings.levels or own.levels or _DEFAULT_LEVELS
     if isinstance(levels, int):
         values = np.full(levels, np.nan)
     else:
-        binding.refuse_outside(plan, control, levels, place("levels"))
-        idle = binding.control_range(plan, control)[2]
+        refuse_levels_outside(plan, control, levels, place("levels"))
+        idle = find_control_range(plan, control)[2]
         values = np.array(sorted(set(levels), key=lambda value: abs(value - idle)))
     unit = find_series(system, settings.signal).unit
     never, duration = np.full(len(values) - 1, np.inf), settings.min_duration or own.min_duration or 0.0
-    return Rule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
+    return AlertRule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
 
 
 def candidates(
-    problem: Problem, rule: Rule, calendar: ReviewTimes, sampler: Sampler, planned: Policy | None
+    problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, planned: Policy | None
 ) -> Candidates:
     """Levels lie between idle and one bound. The fixed plan, if there is one, shows which and how far."""
-    lower, upper, idle = binding.control_range(problem.plan, rule.control)
+    lower, upper, idle = find_control_range(problem.plan, rule.control)
     own = [channel.name == rule.control for channel in problem.system.channels]
     moves = np.zeros(1) if planned is None else planned.values[own].ravel() - idle
     furthest = float(moves[np.abs(moves).argmax()])
@@ -93,7 +95,7 @@ def candidates(
         strongest = idle + 3 * float(f"{furthest:.1g}")
     errors = np.ones(len(calendar.observed))
     unchecked = replace(rule, values=np.full(len(rule.values), idle))
-    seen = exact.play(unchecked, calendar, sampler.own, errors).observed
+    seen = play_rule(unchecked, calendar, sampler.own, errors).observed
     if not len(seen := seen[seen > 0]):
         raise InputError(
             f"{problem.scenario.place('rule.signal')} {rule.signal} is never above zero at a review when "
@@ -103,10 +105,10 @@ def candidates(
     return Candidates(rule, given, idle, float(strongest), (least, 2 * seen.max()))
 
 
-def quick_player(probes: Rule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
+def quick_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
     """With the longest step at which most of these rules fare as they do in the accurate simulator."""
     member, system = sampler.own, sampler.own.plan.system
-    schedule = Schedule(member, probes.control, calendar.reviews)
+    schedule = RuleSchedule(member, probes.control, calendar.reviews)
     scales = member.simulator(member.resting).limit_sizes
     player = QuickPlayer(probes, calendar, scales, None if system.step else 2 * mesh.default_interval(system))
     steady = not ca.depends_on(
@@ -131,5 +133,5 @@ def quick_player(probes: Rule, calendar: ReviewTimes, sampler: Sampler) -> Quick
     return player
 
 
-def probes(choices: Candidates) -> Rule:
+def probes(choices: Candidates) -> AlertRule:
     return choices.rules(choices.spread(qmc.Sobol(5, rng=0).random(_PROBES)))

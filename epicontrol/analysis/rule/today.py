@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.rule.alert import Rule
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
 from epicontrol.tables.cells import bare, words
@@ -20,7 +20,7 @@ from epicontrol.tables.times import ModelTime
 class Observations:
     """The signal's column of a file. The newest value is that of a review held today, `delay` later."""
 
-    def __init__(self, file: DataFile, problem: Problem, rule: Rule) -> None:
+    def __init__(self, file: DataFile, problem: Problem, rule: AlertRule) -> None:
         self._file, table = file, read_observations(file, ModelTime(problem.system.time_unit))
         column, unit = _column(file, list(table.columns[1:]), rule.signal), problem.system.time_unit
         self._origin: date | None = None
@@ -57,7 +57,7 @@ class Observations:
                 f"from that one and the newest, at {self._spelled(newest)}."
             )
 
-    def today(self, rule: Rule, first_review: float) -> pd.DataFrame:
+    def today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
         """Earlier reviews are played too, as a level that they entered may still have to last."""
         newest = self._times[-1]
         from_the_start = self._on_the_clock and newest + rule.delay >= first_review

@@ -1,16 +1,18 @@
 """The stochastic stress test: the chances of extinction and of breaking each cap, with whole people."""
 
+from epicontrol.api.core import read_policy_of
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.rule.file import rule_in
-from epicontrol.analysis.stress.replays import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replayed
-from epicontrol.analysis.stress.tables import Findings, fan
-from epicontrol.analysis.uncertainty import futures, outcomes, variants
-from epicontrol.analysis.uncertainty.variants import cached, theta_of
+from epicontrol.api.alert import read_rule_in
+from epicontrol.analysis.stress.whole_people import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replayed
+from epicontrol.result.data import Findings
+from epicontrol.analysis.stress.tables import fan
+from epicontrol.futures.members import cached
+from epicontrol.futures.members import stack_theta
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
@@ -34,12 +36,12 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
     count = uncertainty.samples if "samples" in scenario.settings.uncertainty else DEFAULT_REPLAYS
-    policy, rule = variants.policy_of(problem, result), rule_in(result, plan)
+    policy, rule = read_policy_of(problem, result), read_rule_in(result, plan)
     noise = scenario.settings.rule.noise if rule and scenario.settings.rule else 0.0
 
     progress("choosing the time step")
     own = Member.of(plan)
-    nominal = Replayer(own, theta_of([own]), policy, rule, noise)
+    nominal = Replayer(own, stack_theta([own]), policy, rule, noise)
     limit, error = nominal.refine()
     if not error <= _WORST_STEP_ERROR:
         raise SolveError(
@@ -50,23 +52,23 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     def replayer_for(alike: list[Member]) -> Replayer:
         if alike[0] is own:
             return nominal
-        other = Replayer(alike[0], theta_of(alike), policy, rule, noise, nominal.halvings)
+        other = Replayer(alike[0], stack_theta(alike), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
             raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
         return other
 
-    chosen = futures.independent(scenario, uncertainty, count, _FRESH) if uncertainty.names else [{}] * count
+    chosen = draw_independent(scenario, uncertainty, count, _FRESH) if uncertainty.names else [{}] * count
     members = _members(problem, chosen, progress) if uncertainty.names else [own] * count
     work = len(nominal.people.flows), len(nominal.simulator.times)
     tally = replayed(members, replayer_for, uncertainty.seed, work, progress)
 
-    start = nominal.simulator.start(theta_of([own]))[:, 0]
+    start = nominal.simulator.start(stack_theta([own]))[:, 0]
     early = early_limit(start[nominal.people.counted].sum())
-    labels = pd.DataFrame([{"sample": at, **outcomes.as_columns(each)} for at, each in enumerate(chosen, 1)])
+    labels = pd.DataFrame([{"sample": at, **as_columns(each)} for at, each in enumerate(chosen, 1)])
     samples = labels.assign(**tally.outcomes)
     planned = {name: float(values[0]) for name, values in limit.outcomes.items() if name not in _EXTINCTION}
     planned |= {
-        name: value for name, value in outcomes.outcome(nominal.course, plan).items() if name != "deaths"
+        name: value for name, value in outcome(nominal.course, plan).items() if name != "deaths"
     }
     curves = dict(
         zip(nominal.watch.curves, zip(nominal.watch.planned(), tally.curves, strict=True), strict=True)
@@ -74,7 +76,7 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     tables = {
         "stress_chances": _chances(samples, early),
         "stress_outcomes": _spread(samples, planned),
-        "stress_fan": fan(outcomes.report_times(nominal.course), curves),
+        "stress_fan": fan(report_times(nominal.course), curves),
         "stress_samples": samples,
     }
 
@@ -91,10 +93,10 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     ]
     notes += [f"the fans show the first {MOST_IN_A_FAN:,} replays."] * (count > MOST_IN_A_FAN)
     notes += [
-        f"the planned course just fills {name.removeprefix(outcomes.PEAK_USE)}, so a small swing exceeds it. "
+        f"the planned course just fills {name.removeprefix(PEAK_USE)}, so a small swing exceeds it. "
         f"In 95% of the replays, its peak use is at most {samples[name].quantile(0.95):.1%}."
         for name, use in planned.items()
-        if name.startswith(outcomes.PEAK_USE) and abs(use - 1) <= FULL - 1
+        if name.startswith(PEAK_USE) and abs(use - 1) <= FULL - 1
     ]
     said, warnings = _about_the_start(start[nominal.people.having("infected")], start[nominal.people.counted])
     if error > STEP_TOLERANCE:
@@ -118,8 +120,8 @@ def early_limit(population: float) -> int:
     return max(round(min(max(population**0.5, 100), population / 10)), 1)
 
 
-def _members(problem: Problem, chosen: list[futures.Future], progress: Callable[[str], None]) -> list[Member]:
-    member_for, made = cached(variants.members(problem, list(chosen[0]))), []
+def _members(problem: Problem, chosen: list[Future], progress: Callable[[str], None]) -> list[Member]:
+    member_for, made = cached(members(problem, list(chosen[0]))), []
     for at, future in enumerate(chosen, 1):
         progress(f"future {at:,} of {len(chosen):,}")
         made.append(member_for(future))
@@ -157,8 +159,8 @@ def _chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
         events = {"extinction": extinct, "early_extinction": minor, "late_extinction": extinct & ~minor}
         events["restart"] = samples["infections"] > samples["infections_by_then"]
         events["none_infected_at_end"] = samples["infected_at_end"] == 0
-    for name in (each for each in samples if each.startswith(outcomes.PEAK_USE)):
-        events[f"over_{name.removeprefix(outcomes.PEAK_USE)}"] = samples[name] > FULL
+    for name in (each for each in samples if each.startswith(PEAK_USE)):
+        events[f"over_{name.removeprefix(PEAK_USE)}"] = samples[name] > FULL
     rows = [
         (event, met.mean(), *binomtest(int(met.sum()), len(met)).proportion_ci(), met.sum(), len(met))
         for event, met in events.items()

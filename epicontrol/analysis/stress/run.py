@@ -1,5 +1,8 @@
 """Replay a policy when the parameters are wrong, it starts late, people follow it in part, or by chance."""
 
+from epicontrol.result.data import extend_result
+from epicontrol.api.core import read_policy_of
+from epicontrol.simulation.mesh import choose_week
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import fspath
@@ -9,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.solve import solve
+from epicontrol.api.solve import solve
 from epicontrol.analysis.stress.chance import by_chance
-from epicontrol.analysis.stress.ranking import LATE, LAX, PolicyReplay, drivers, ranking
-from epicontrol.analysis.stress.tables import Findings, fan
-from epicontrol.analysis.uncertainty import futures, outcomes, variants
+from epicontrol.analysis.stress.mistakes import LATE, LAX, PolicyReplay, drivers, ranking
+from epicontrol.result.data import Findings
+from epicontrol.analysis.stress.tables import fan
 from epicontrol.api.result import Result, read
 from epicontrol.errors import InputError, SolveError
 from epicontrol.present.view import plural
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.result.destination import RECORD
-from epicontrol.result.what_if import SPREAD
+from epicontrol.futures.draws import SPREAD
 from epicontrol.scenario.catalogue import scenario_paths
 from epicontrol.scenario.scenario import LoadedScenario, Scenario, ScenarioLike, load
 from epicontrol.scenario.settings import is_number
@@ -75,15 +78,15 @@ def stress(
     elif has_past and stochastic:
         found.warnings.append("chance also acts in the past, so a replay need not agree with the data.")
     notes, warnings = ([f"{_NOTE} {each}" for each in said] for said in (found.notes, found.warnings))
-    return outcomes.extended(_unstressed(result), found.tables, notes, warnings, stress=found.record)
+    return extend_result(_unstressed(result), found.tables, notes, warnings, stress=found.record)
 
 
 def _by_error(
     problem: Problem, result: Result, delay: float | None, compliance: float, report: Callable[[str], None]
 ) -> Findings:
     uncertainty = problem.scenario.uncertainty
-    replay = PolicyReplay(problem, variants.policy_of(problem, result))
-    delay = variants.week(problem) if delay is None else delay
+    replay = PolicyReplay(problem, read_policy_of(problem, result))
+    delay = choose_week(problem.system) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
     if not uncertainty.names:
         uncertainty = replace(uncertainty, lists=drivers(replay, report))
@@ -91,11 +94,11 @@ def _by_error(
             f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
         )
 
-    values = futures.extremes(uncertainty)
+    values = list_extremes(uncertainty)
     replay.expect(values)
     ranked, warnings = ranking(replay, values, delay, compliance, report)
     risk, bands, drawn, lost = _sampled(replay, uncertainty, delay, compliance, report)
-    warnings += outcomes.left_out(lost, uncertainty.samples)
+    warnings += left_out(lost, uncertainty.samples)
     warnings += [_RULE_AS_CALENDAR] * ("rule" in result.tables)
     note = (
         f"{uncertainty.samples} samples vary {varied if values else 'no parameter'}; the start by up "
@@ -106,7 +109,7 @@ def _by_error(
         "compliance": compliance,
         "samples": uncertainty.samples,
         "seed": uncertainty.seed,
-        "parameters": {name: list(map(futures.shown, listed)) for name, listed in values.items()},
+        "parameters": {name: list(map(format_value, listed)) for name, listed in values.items()},
     }
     tables = {"stress": risk, "stress_fan": bands, "stress_ranking": ranked, "stress_samples": drawn}
     return Findings(tables, [note], warnings, record)
@@ -178,13 +181,13 @@ def _sampled(
     progress: Callable[[str], None],
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, list[str]]:
     """The risk from each source of error alone and from all, the fan, the samples, and why any failed."""
-    chosen = futures.samples(replay.problem.scenario, uncertainty)
+    chosen = draw_samples(replay.problem.scenario, uncertainty)
     present = {_PARAMETERS: bool(uncertainty.names), LATE: delay > 0, LAX: compliance < 1}
     sources = [name for name in present if present[name]]
-    cases: dict[str, list[outcomes.Outcome]] = {name: [] for name in [*sources * (len(sources) > 1), _ALL]}
+    cases: dict[str, list[Outcome]] = {name: [] for name in [*sources * (len(sources) > 1), _ALL]}
     rows, curves, lost = [], [], []
     for number, (future, (lateness, laxity)) in enumerate(
-        zip(chosen, futures.lateness_and_laxity(uncertainty), strict=True), 1
+        zip(chosen, draw_lateness_and_laxity(uncertainty), strict=True), 1
     ):
         progress(f"sample {number} of {len(chosen)}")
         late, share = delay * lateness, 1 - (1 - compliance) * laxity
@@ -202,14 +205,14 @@ def _sampled(
             continue
         for name, course in courses.items():
             cases[name].append(replay.outcome(course))
-        labels = {"sample": number, **outcomes.as_columns(future), "delay": late, "compliance": share}
+        labels = {"sample": number, **as_columns(future), "delay": late, "compliance": share}
         rows.append(labels | cases[_ALL][-1])
-        curves.append(outcomes.curves(courses[_ALL]))
+        curves.append(curves(courses[_ALL]))
     if not rows:
         raise SolveError(f"none of the {len(chosen)} samples could be simulated. The first: {lost[0]}")
-    risk = outcomes.risk({"as planned": [replay.outcome(replay.planned)], **cases})
-    planned = outcomes.curves(replay.planned)
+    risk = risk({"as planned": [replay.outcome(replay.planned)], **cases})
+    planned = curves(replay.planned)
     pairs = {
         key: (values, np.column_stack([each[key] for each in curves])) for key, values in planned.items()
     }
-    return risk, fan(outcomes.report_times(replay.planned), pairs), pd.DataFrame(rows), lost
+    return risk, fan(report_times(replay.planned), pairs), pd.DataFrame(rows), lost

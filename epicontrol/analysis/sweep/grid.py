@@ -67,10 +67,12 @@ def first_problem(grid: SweepGrid) -> Problem:
             problem = prepare(point.scenario)
             routes_for(point.scenario.settings.solver, problem.system)
             return problem
+        except UnknownControlError as error:
+            errors.append(error)
+            if any(key.startswith(f"controls.{name}.") for key in grid.axes for name in error.names):
+                break  # Building the model for every other point would only find the same.
         except InputError as error:
             errors.append(error)
-            if any(f"{key.rpartition('.')[0]} is unknown" in str(error) for key in grid.axes if "." in key):
-                break
     raise errors[0]
 
 

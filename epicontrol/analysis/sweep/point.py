@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.solve import solve_problem
+from epicontrol.api.solve import solve_problem
 from epicontrol.analysis.sweep.policies import Kept
 from epicontrol.api.result import Result
 from epicontrol.errors import InfeasibleError, InputError, SolveError

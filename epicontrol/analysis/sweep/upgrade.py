@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from epicontrol.analysis.sweep.point import Outcome, Point, solve_point
 from epicontrol.analysis.sweep.policies import Kept
-from epicontrol.analysis.uncertainty.ensemble import simulate_ensemble
+from epicontrol.api.ensemble import simulate_ensemble
 from epicontrol.api.core import simulate_problem
 from epicontrol.errors import EpicontrolError
 from epicontrol.problem.problem import prepare

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.analysis.uncertainty import futures, variants
 from epicontrol.declare.system import Array
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
@@ -15,8 +14,8 @@ _STREAM = 100
 
 
 @dataclass(frozen=True)
-class Futures:
-    values: list[futures.Future]
+class NoisyFutures:
+    values: list[Future]
     members: list[Member]
     errors: Array
     """What each observation is multiplied by: a row for each observation, and a column for each future."""
@@ -24,13 +23,13 @@ class Futures:
     def __len__(self) -> int:
         return len(self.members)
 
-    def __add__(self, other: "Futures") -> "Futures":
+    def __add__(self, other: "NoisyFutures") -> "NoisyFutures":
         errors = np.hstack([self.errors, other.errors])
-        return Futures(self.values + other.values, self.members + other.members, errors)
+        return NoisyFutures(self.values + other.values, self.members + other.members, errors)
 
-    def only(self, chosen: list[int]) -> "Futures":
+    def only(self, chosen: list[int]) -> "NoisyFutures":
         values, members = [self.values[at] for at in chosen], [self.members[at] for at in chosen]
-        return Futures(values, members, self.errors[:, chosen])
+        return NoisyFutures(values, members, self.errors[:, chosen])
 
 
 class Sampler:
@@ -39,33 +38,33 @@ class Sampler:
         self.uncertainty = problem.scenario.uncertainty
         self.own, names = Member.of(problem.plan), self.uncertainty.names
         if names:
-            variants.require_unmodified(problem)
-        self._member = variants.cached(variants.members(problem, names)) if names else lambda _: self.own
+            require_unmodified(problem)
+        self._member = cached(members(problem, names)) if names else lambda _: self.own
         self.varies = bool(names or noise)
-        self.rebuilds = len(variants.by_model(self.for_design(_PROBES, 0).members)) > _PROBES // 2
+        self.rebuilds = len(group_by_model(self.for_design(_PROBES, 0).members)) > _PROBES // 2
         """Whether most futures need a build of their own, and so cannot be played side by side."""
 
-    def exact(self) -> Futures:
+    def exact(self) -> NoisyFutures:
         """The scenario's own parameters, observed without error."""
-        return Futures([{}], [self.own], np.ones((self._observations, 1)))
+        return NoisyFutures([{}], [self.own], np.ones((self._observations, 1)))
 
-    def fresh(self) -> Futures:
+    def fresh(self) -> NoisyFutures:
         """The samples of [uncertainty], on which plans are tested too. No design may see them."""
         return self._drawn(self.uncertainty.samples, self.uncertainty.seed, 0)
 
-    def for_design(self, count: int, stage: int) -> Futures:
+    def for_design(self, count: int, stage: int) -> NoisyFutures:
         """Each stage has its own futures."""
         seed = np.random.default_rng([self.uncertainty.seed, _STREAM, stage]).integers(2**32, 2**63)
         return self._drawn(count, int(seed), 1)
 
-    def _drawn(self, count: int, seed: int, stream: int) -> Futures:
+    def _drawn(self, count: int, seed: int, stream: int) -> NoisyFutures:
         if not self.varies:
             return self.exact()
         # The design and the test take alternate rows of a fit's draws, so that they share none.
         draws = {name: column[stream::2] or column for name, column in self.uncertainty.draws.items()}
         uncertainty = replace(self.uncertainty, samples=count, seed=seed, draws=draws)
-        values = futures.samples(self._problem.scenario, uncertainty)
+        values = draw_samples(self._problem.scenario, uncertainty)
         normal = np.random.default_rng([seed, _STREAM, 0, stream + 1]).normal(
             size=(self._observations, count)
         )
-        return Futures(values, list(map(self._member, values)), np.exp(self._noise * normal))
+        return NoisyFutures(values, list(map(self._member, values)), np.exp(self._noise * normal))

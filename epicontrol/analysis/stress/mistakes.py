@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.uncertainty import futures, outcomes, variants
-from epicontrol.analysis.uncertainty.futures import Future
+from epicontrol.futures.draws import Future
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.past import with_past
 from epicontrol.problem.problem import Problem
-from epicontrol.result.what_if import nearby
+from epicontrol.futures.draws import list_nearby_values
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, stretch
 from epicontrol.simulation.replay import Simulator
@@ -28,22 +27,22 @@ class PolicyReplay:
         self.problem, self.policy = problem, policy
         self.simulator = Simulator(problem.plan.system)
         self._family: Callable[[Future], Simulator] | None = None
-        self.planned = variants.followed(self.simulator, policy)
+        self.planned = simulate_clipped(self.simulator, policy)
 
     def simulator_for(self, future: Future) -> Simulator:
         if self._family is not None and future:
             return self._family(future)
-        return Simulator(variants.variant(self.problem, future).plan.system) if future else self.simulator
+        return Simulator(build_variant(self.problem, future).plan.system) if future else self.simulator
 
     def expect(self, names: Iterable[str]) -> None:
         """Compile once for the many futures in which these parameters vary."""
-        self._family = variants.simulators(self.problem, names)
+        self._family = simulators(self.problem, names)
 
     def course(self, simulator: Simulator, delay: float = 0.0, compliance: float = 1.0) -> EpidemicSeries:
         """The policy carried out late or in part. The past stays, and so do fixed spells if any is free."""
         plan, policy = self.problem.plan, self.policy
         if not delay and compliance == 1:
-            return variants.followed(simulator, policy)
+            return simulate_clipped(simulator, policy)
         system, lag = plan.system, delay / stretch(plan.system, policy.statics)
         edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
         inside, intended = mesh.middles(edges), policy.on(edges).values
@@ -60,15 +59,15 @@ class PolicyReplay:
             values = np.where(
                 np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
             )
-        return variants.followed(simulator, with_past(plan, Policy(edges, values, policy.statics)))
+        return simulate_clipped(simulator, with_past(plan, Policy(edges, values, policy.statics)))
 
-    def outcome(self, course: EpidemicSeries) -> outcomes.Outcome:
-        return outcomes.outcome(course, self.problem.plan)
+    def outcome(self, course: EpidemicSeries) -> Outcome:
+        return outcome(course, self.problem.plan)
 
     def strain_in(self, future: Future) -> tuple[float, float]:
         """A key to sort futures by: the use of capacity, then the cost."""
         found = self.outcome(self.course(self.simulator_for(future)))
-        use = sum(value for name, value in found.items() if name.startswith(outcomes.PEAK_USE))
+        use = sum(value for name, value in found.items() if name.startswith(PEAK_USE))
         return round(use, 6), self.problem.system.sign * found["objective"]
 
 
@@ -78,7 +77,7 @@ def drivers(replay: PolicyReplay, progress: Callable[[str], None]) -> dict[str, 
     Weights move no state. The population, capacities and the model's size are taken as known.
     """
     capacities, found = [cap.name for cap in replay.problem.system.caps], {}
-    for name, ends in nearby(replay.problem.scenario, capacities).items():
+    for name, ends in list_nearby_values(replay.problem.scenario, capacities).items():
         progress(f"trying {name}")
         if _moves_states(replay, {name: ends[0]}):
             found[name] = ends
@@ -124,11 +123,11 @@ def ranking(
         try:
             found = replay.outcome(replay.course(simulator, **flaws))
         except SolveError as error:
-            warnings.append(f"{futures.described({factor: value})} is left out of the ranking: {error}")
+            warnings.append(f"{describe_future({factor: value})} is left out of the ranking: {error}")
             continue
         change = (found[measure] - planned) / (abs(planned) or 1.0)
         rows.append(
-            {"factor": factor, "value": futures.shown(value), **found, f"change_in_{measure}": change}
+            {"factor": factor, "value": format_value(value), **found, f"change_in_{measure}": change}
         )
     table = pd.DataFrame(rows)
     if rows:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis import backtest_scores as scores
+from epicontrol.analysis.fit import backtest_scores as scores
 from epicontrol.analysis.fit.fitted import Fitted, Forecast
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.analysis.fit.rows import Rows, read_rows, settings_of

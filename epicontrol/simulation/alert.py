@@ -20,7 +20,7 @@ class Standing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class AlertRule:
     """Level i sets the control to `values[i]`, and applies from `thresholds[i - 1]` of the adjusted signal.
 
     The numbers and the observations may have a last axis, to play many rules or futures at once.

@@ -1,0 +1,252 @@
+"""A plan or an alert rule, replayed many times with whole people."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+import casadi as ca
+import numpy as np
+from epicontrol.declare.system import SX, Array, Mask, column
+from epicontrol.problem.plan import Plan
+from epicontrol.simulation.policy import real_time
+from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.stochastic import Moment, StochasticSimulator
+from epicontrol.simulation.stochastic_people import People
+from collections.abc import Callable
+
+import numpy as np
+
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.problem.alert import RuleSchedule
+from epicontrol.problem.alert import steer_by_rule
+
+from epicontrol.declare.system import Array
+from epicontrol.problem.family import Member
+from epicontrol.simulation import mesh
+from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.series import express_series
+from epicontrol.simulation.stochastic import Steering, StochasticSimulator, pace_for
+from epicontrol.simulation.stochastic_people import people_of
+from epicontrol.workers import mapped
+
+STEP_TOLERANCE = 1e-3
+"""How far the limit of a large population may lie from the deterministic course, relative to its peaks."""
+MOST_IN_A_FAN = 2000
+_MOST_HALVINGS = 3
+_DRAWS_AT_ONCE = 10_000
+_FEWEST_AT_ONCE = 24
+_DRAWS_WORTH_WORKERS = 3e6
+_STREAM = 200
+"""Keeps these random numbers apart from others of the same seed."""
+
+
+class Replayer:
+    """For one compiled model. `theta` has a column for each future that it serves.
+
+    `policy` is the plan or, with a `rule`, what the rule does in the deterministic course.
+    """
+
+    def __init__(
+        self, member: Member, theta: Array, policy: Policy, rule: AlertRule | None, noise: float, halvings: int = 0
+    ) -> None:
+        self._rule, self._noise, self.halvings = rule, noise, halvings
+        self.course = simulate_clipped(member.simulator, policy)
+        run, self.people = self.course.run, people_of(self.course.run)
+        self._times = run.policy.edges[1:-1][np.diff(run.policy.values).any(axis=0)]
+        signal = 0
+        if rule:
+            self._calendar = ReviewTimes.of(member.plan, rule)
+            self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
+            self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
+            signal = express_series(run.system, rule.signal)
+        self.watch = Watch(self.people, member.plan, run, signal)
+        self._pace = pace_for(self.people, run, theta)
+        self.simulator = self._simulator()
+
+    @property
+    def step(self) -> float:
+        return self._pace.halved(self.halvings).step
+
+    def _simulator(self) -> StochasticSimulator:
+        return StochasticSimulator(
+            self.people,
+            self.course.run,
+            self.watch.expressions,
+            self._times,
+            self._pace.halved(self.halvings),
+        )
+
+    def refine(self) -> tuple[Tally, float]:
+        """Halve the step until the limit of a large population is the accurate simulator's course.
+
+        Gives that limit, and its error.
+        """
+        run, planned = self.course.run, self.watch.planned()
+        peaks = np.abs(planned).max(axis=1, keepdims=True)
+        while True:
+            steer = by_plan(self.simulator, run.policy)
+            with np.errstate(all="ignore"):
+                moments = self.simulator.replay(run.system.theta_values[:, None], steer, None)
+                limit = self.watch.tally(self.simulator, moments, 1)
+            error = float((np.abs(limit.curves[..., 0] - planned) / np.where(peaks > 0, peaks, 1)).max())
+            if error <= STEP_TOLERANCE or self.halvings == _MOST_HALVINGS or run.system.step:
+                return limit, error
+            self.halvings += 1
+            self.simulator = self._simulator()
+
+    def __call__(self, theta: Array, generator: np.random.Generator, drawn: int) -> Tally:
+        if self._rule:
+            normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
+            errors = np.exp(self._noise * normal)
+            steer = steer_by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
+        else:
+            steer = by_plan(self.simulator, self.course.run.policy)
+        return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), drawn)
+
+
+def by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
+    values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
+
+    def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
+        if place < values.shape[1]:
+            controls[...] = values[:, place, None]
+
+    return steer
+
+
+def replayed(
+    members: list[Member],
+    replayer_for: Callable[[list[Member]], Replayer],
+    seed: int,
+    work: tuple[int, int],
+    progress: Callable[[str], None],
+) -> Tally:
+    """One replay in each member. `work` is the model's number of flows and of steps.
+
+    Blocks of replays have their own random numbers, so the result does not depend on the number of cores.
+    """
+    groups, width = group_by_model(members), max(_DRAWS_AT_ONCE // work[0], _FEWEST_AT_ONCE)
+    blocks = [
+        (number, block)
+        for number, group in enumerate(groups)
+        for block in np.array_split(group, -(-len(group) // width))
+    ]
+    latest: dict[int, Replayer] = {}
+
+    def play(at: int) -> Tally:
+        number, block = blocks[at]
+        if number not in latest:
+            latest.clear()
+            latest[number] = replayer_for([members[each] for each in groups[number]])
+        generator = np.random.default_rng([seed, _STREAM, at])
+        theta = stack_theta([members[each] for each in block])
+        return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
+
+    worth = len(members) * work[0] * work[1] > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
+    progress(f"replaying {len(members):,} times")
+    tallies = mapped(
+        play,
+        range(len(blocks)),
+        worth,
+        lambda done: progress(f"replay {done * len(members) // len(blocks):,} of {len(members):,}"),
+    )
+    order = np.argsort(np.concatenate([block for _, block in blocks]))
+    outcomes = {
+        name: np.concatenate([each.outcomes[name] for each in tallies])[order] for name in tallies[0].outcomes
+    }
+    return Tally(outcomes, np.concatenate([each.curves for each in tallies], axis=2))
+
+
+class Tally(NamedTuple):
+    outcomes: dict[str, Array]
+    """A value for each replay."""
+    curves: Array
+    """By curve, time of the report and replay."""
+
+
+class Watch:
+    """The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`."""
+
+    def __init__(self, people: People, plan: Plan, run: Trajectory, signal: SX = 0) -> None:
+        self._people, self._run, system = people, run, people.system
+        self._today = plan.system.limits_from
+        self.curves = self._curves()
+        """By name and unit."""
+        costs, caps = [each.value for each in system.costs], system.caps
+        parts = [
+            list(self.curves.values()),
+            costs,
+            [each.load for each in caps],
+            [each.bound for each in caps],
+        ]
+        self._ends = np.cumsum([len(part) for part in parts])
+        self.expressions = column([*(each for part in parts for each in part), signal])
+        _, _, loads, limits, _ = np.split(run.values([self.expressions]), self._ends)
+        sizes = [
+            np.abs(limit).max() or np.abs(load).max() or 1 for load, limit in zip(loads, limits, strict=True)
+        ]
+        self._cap_sizes = np.array(sizes, dtype=float)[:, None]
+
+    def _curves(self) -> dict[tuple[str, str], SX]:
+        people, system = self._people, self._people.system
+        found: dict[tuple[str, str], SX] = {}
+        for cap in system.caps:
+            size, unit = system.scale_series(cap.series)
+            found |= {(cap.series, unit): size * cap.load, (cap.name, unit): size * cap.bound}
+
+        def total(rows: Mask) -> SX:
+            return ca.dot(ca.DM(people.sizes * rows), system.x)
+
+        for role in (each for each in ("infected", "dead") if people.having(each).any()):
+            taken, value = (
+                [each for (name, _), each in found.items() if name == role],
+                total(people.having(role)),
+            )
+            if not taken or not np.allclose(*self._run.values([taken[0], value])):
+                found[f"all_{role}" if taken else role, "people"] = value
+        names = np.array([state.name for state in system.states])
+        return found or {(name, "people"): total(names == name) for name in names[people.counted].tolist()}
+
+    def planned(self) -> Array:
+        """The curves of the deterministic course, at the report's times."""
+        run = self._run
+        return run.values(list(self.curves.values()), run.columns_at(run.simulator.report_times))
+
+    def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], drawn: int) -> Tally:
+        """Curves are kept for the first `drawn` replays."""
+        people, system = self._people, self._people.system
+        infected, dead = people.having("infected"), people.having("dead")
+        rows = np.flatnonzero(infected)
+        infecting = np.isin(people.targets, rows) & ~np.isin(people.sources, rows)
+        reported = set(simulator.places(self._run.simulator.report_times).tolist())
+        today, kept = simulator.places(self._today), []
+        times = real_time(system, self._run.policy.statics, simulator.times)
+        for place, (state, moved, watched) in enumerate(moments):
+            curves, costs, loads, limits, _ = np.split(watched, self._ends)
+            cases = state[infected].sum(axis=0)
+            if not place:
+                begun, dead_before, infections = cases > 0, state[dead].sum(axis=0), np.zeros(len(cases))
+                peaks, uses = np.full(costs.shape, -np.inf), np.full(loads.shape, -np.inf)
+                extinct_at, by_then = np.full((2, len(cases)), np.nan)
+            infections += moved[infecting].sum(axis=0)
+            if (ended := (cases == 0) & (begun | (infections > 0)) & np.isnan(extinct_at)).any():
+                extinct_at[ended], by_then[ended] = times[place], infections[ended]
+            peaks = np.maximum(peaks, costs)
+            if place >= today:
+                # Where there is no capacity at all, any load counts as an excess.
+                unmet = (loads > limits) + loads / self._cap_sizes
+                uses = np.maximum(uses, np.divide(loads, limits, out=unmet, where=limits > 0))
+            if place in reported:
+                kept.append(curves[:, :drawn].copy())
+        parts = zip(system.costs, peaks, costs, strict=True)
+        weighted = (
+            each.weight * (np.maximum(peak, each.floor) if each.peak else last) for each, peak, last in parts
+        )
+        found = {"objective": sum(weighted, np.zeros(len(cases)))}
+        if infected.any():
+            found["infections"] = infections
+        if dead.any():
+            found["deaths"] = state[dead].sum(axis=0) - dead_before
+        found |= {PEAK_USE + cap.name: use for cap, use in zip(system.caps, uses, strict=True)}
+        if infected.any():
+            found |= {"extinct_at": extinct_at, "infections_by_then": by_then, "infected_at_end": cases}
+        return Tally(found, np.stack(kept, axis=1))

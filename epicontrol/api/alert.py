@@ -1,0 +1,91 @@
+"""The result of a rule with the scenario's own parameters, observed without error."""
+
+from typing import Any
+import numpy as np
+import pandas as pd
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.api.core import open_policy
+from epicontrol.api.result import Result
+from epicontrol.errors import InputError
+from epicontrol.problem.plan import Plan
+from epicontrol.simulation.series import find_series
+from epicontrol.tables.cells import words
+from epicontrol.tables.grid import read_grid
+from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
+from epicontrol.tables.source import DataFile
+from epicontrol.tables.times import ModelTime
+from epicontrol.problem.alert import play_rule
+from epicontrol.result.data import extend_result
+from epicontrol.simulation.checks import replay_checked
+import numpy as np
+import pandas as pd
+
+from epicontrol.analysis.rule import exact, file
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.problem.alert import ReviewTimes
+from epicontrol.api import assemble, core
+from epicontrol.api.result import Result
+from epicontrol.declare.system import Indices
+from epicontrol.problem.family import Member
+from epicontrol.problem.problem import Problem
+
+_ONE_FUTURE = (
+    "The outcome, controls.csv and states.csv show the rule with the scenario's own parameters, and with "
+    "observations that have no error."
+)
+
+
+def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = None) -> Result:
+    plan, settings = problem.plan, problem.scenario.settings
+    calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
+    course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
+    # Replayed as any policy is, so that controls.csv alone gives the same result.
+    run, checks = replay_checked(member.simulator, course.series.run.policy)
+    result = assemble.simulated(problem, core.layout_for(problem, run.policy), run, checks)
+    reviews = {
+        "time": calendar.reviews,
+        "observed": course.observed[1:],
+        "adjusted": rule.adjusted(course.observed[1:], course.observed[:-1]),
+        "level": course.levels + 1,
+        "value": rule.values[course.levels],
+    }
+    notes = [_ONE_FUTURE] * bool(
+        problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise)
+    )
+    unused = [each.name for each, free in zip(plan.levers, plan.free, strict=True) if free.any()]
+    unused += [each.name for each in plan.system.statics if each.lower < each.upper]
+    if unused := [name for name in dict.fromkeys(unused) if name != rule.control]:
+        notes.append(f"The rule sets only {rule.control}. It leaves {', '.join(unused)} at rest.")
+    return extend_result(
+        result, {"rule": tabulate_rule(rule), "rule_reviews": pd.DataFrame(reviews)}, notes
+    )
+
+
+def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
+    columns = {name: getattr(rule, name, None) for name in COLUMNS}
+    levels = np.arange(len(rule.values))
+    columns |= {"level": levels + 1, "value": rule.values, "enter_at": np.append(0.0, rule.thresholds)}
+    return pd.DataFrame(columns | {"first": np.where(levels == rule.first, "yes", "")})
+
+
+def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
+    """The rule that a file, a frame or a result holds, checked against the model; else None."""
+    if isinstance(policy, Result):
+        policy = policy.tables.get("rule")
+        if policy is None or not len(policy.columns):
+            return None
+    if not isinstance(policy := open_policy(policy), DataFile) or not is_rule(grid := read_grid(policy)):
+        return None
+    table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
+    times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
+    refuse_misfit(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
+    refuse_levels_outside(plan, table.control, table.values, f"{name}: value")
+    unit = find_series(plan.system, table.signal).unit
+    if table.unit and words(table.unit) != words(unit):
+        raise InputError(
+            f"{name}: its unit is {table.unit}, but this model gives {table.signal} "
+            f"{f'in {unit}' if unit else 'with no unit'}. Convert enter_at, and change the unit."
+        )
+    arrays = {"values": np.array(table.values), "thresholds": np.array(table.thresholds), "unit": unit}
+    given: dict[str, Any] = vars(table) | arrays
+    return AlertRule(**given)

@@ -1,0 +1,147 @@
+"""One plan for many futures: the least expected cost, with every limit met in every member."""
+
+from epicontrol.api import assemble, core
+
+THIS, NOMINAL = "this plan", "nominal plan"
+_GROWTH = 3
+_OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "timings", "notes")
+
+
+def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+    """Solve for all the members at once, and compare with the plan for the scenario's own parameters.
+
+    The states and outcomes are those of the scenario's own parameters, and the costs are expected ones.
+    """
+    ensemble, alone, warnings = Ensemble(problem), without_uncertainty(problem), []
+    search = RiskSearch(ensemble, progress) if problem.scenario.uncertainty.risk else None
+    joint, nominal = _solve_in_stages(ensemble, start, progress), None
+    try:
+        nominal = core.solve_single(alone, None, prefixed(progress, NOMINAL))
+    except SolveError as error:
+        warnings.append(f"There is no nominal plan to compare with: {error}")
+    else:
+        joint = _improve_by_rival(nominal, joint, ensemble.joint, ensemble.simulate_members, progress)
+    tested = search.hold_risk(ensemble, joint) if search else None
+    if tested:
+        ensemble, joint = tested.ensemble, tested.joint
+    plans = {THIS: core.read_policy_of(problem, joint)}
+    if nominal is not None:
+        own = Simulator(alone.plan.system)
+        nominal = _improve_by_rival(joint, nominal, alone, lambda each: [simulate_clipped(own, each)], progress)
+        plans[NOMINAL] = core.read_policy_of(problem, nominal)
+
+    progress("replaying each member")
+    result, rows = _verify_joint_plan(problem, ensemble, joint, plans[THIS]), []
+    if nominal is not None:
+        rows.append(("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), ""))
+    tables, failures = ensemble.tabulate_members(plans)
+    fresh, doubts = _replay_in_fresh_samples(ensemble, plans, tested, prefixed(progress, "fresh samples"))
+    tables["risk"] = tabulate_risk(fresh)
+    if tested:
+        result = extend_result(result, notes=[tested.note], risk=tested.record)
+    rows += list_chances(tables["risk"])
+    result = extend_result(result, summary=rows, tables=tables, warnings=warnings + failures + doubts)
+    return assemble.with_total_time(result, problem)
+
+
+def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
+    """A given policy with its expected cost, so that replaying a plan gives the plan's objective."""
+    ensemble = Ensemble(problem)
+    result = core.simulate_single(problem, policy)
+    chosen = core.read_policy_of(problem, result)
+    courses = ensemble.simulate_members(chosen)
+    broken = [
+        f"A limit is broken with {describe_future(future)} ({check})."
+        for future, course in zip(ensemble.futures, courses, strict=True)
+        for check in check_trajectory(course.run)
+        if not check.passed
+    ]
+    tables, _ = ensemble.tabulate_members({THIS: chosen})
+    return extend_result(ensemble.with_expected_costs(result, courses), tables=tables, warnings=broken)
+
+
+def _solve_in_stages(ensemble: Ensemble, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+    """Without a start, solve for 3 members, then 9, and so on, each from the plan before.
+
+    An iteration's cost grows faster than the members, so most iterations are best spent on few of them.
+    """
+    size, count = _GROWTH, len(ensemble.futures) if start is None else 0
+    with suppress(SolveError):
+        while 2 * size <= count:
+            few = ensemble.join_members(np.linspace(0, count - 1, size).round().astype(int).tolist())
+            start = core.solve_single(few, start, prefixed(progress, f"{size} members"))
+            size *= _GROWTH
+    return ensemble.solve(start, progress)
+
+
+def _improve_by_rival(
+    rival: Result,
+    found: Result,
+    problem: Problem,
+    replay: Callable[[Policy], list[EpidemicSeries]],
+    progress: Callable[[str], None],
+) -> Result:
+    """Solve again from another problem's policy if it beats this one's own, which is only a local optimum."""
+    sign = problem.system.sign
+    # A policy outside this problem's bounds is no rival.
+    with suppress(SolveError, InputError):
+        runs = [course.run for course in replay(core.read_policy_of(problem, rival))]
+        gain = sign * (found.objective - np.mean([run.objective for run in runs]))
+        feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE
+        if feasible and gain > OBJECTIVE_TOLERANCE * abs(found.objective):
+            again = core.solve_single(problem, replace(rival, _start=None), progress)
+            return min(found, again, key=lambda result: sign * result.objective)
+    return found
+
+
+def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, policy: Policy) -> Result:
+    """The joint plan as a result for the scenario's own parameters, once it is checked in each member."""
+    courses = ensemble.simulate_members(policy)
+    checks = ensemble.check_members(courses, joint.objective)
+    if failed := [str(check) for check in checks if not check.passed]:
+        raise SolveError(f"the plan fails when each member is replayed alone ({'; '.join(failed)}).")
+    own = simulate_clipped(Simulator(problem.plan.system), policy)
+    result = assemble.simulated(problem, problem.plan, own.run, checks)
+    by_member = {check.name for check in check_trajectory(own.run)}
+    record = {**result.run, **{key: joint.run[key] for key in _OF_THE_SOLVE}}
+    record["checks"] = [*(each for each in joint.run["checks"] if each["name"] not in by_member), *record["checks"]]
+    known = joint.summary["quantity"].isin(result.summary["quantity"])
+    further = joint.summary[~known & (joint.summary["quantity"].map(member_key) == joint.summary["quantity"])]
+    # A limit's worth is that of raising it in every member at once.
+    prices = joint.prices.assign(limit=joint.prices["limit"].map(member_key))
+    prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
+    result = replace(
+        result,
+        controls=joint.controls,
+        prices=prices,
+        optima=joint.optima,
+        history=joint.history,
+        run=record,
+        _start=joint._start,
+        _optimum=joint._optimum,
+    )
+    # The joint solve's other warnings are about its epidemic, which is the sum of all members.
+    result = extend_result(result, summary=further.values.tolist(), warnings=list_messages(joint, Kind.SOLVER))
+    return ensemble.with_expected_costs(result, courses)
+
+
+def _replay_in_fresh_samples(
+    ensemble: Ensemble, plans: dict[str, Policy], tested: TestedPlan | None, progress: Callable[[str], None]
+) -> tuple[dict[str, Outcomes], list[str]]:
+    """How each plan fares in futures that it was not made for, and warnings."""
+    problem = ensemble.problem
+    if tested:
+        others = {name: policy for name, policy in plans.items() if name != THIS}
+        found = {THIS: tested.outcomes, **ensemble.replay_in(tested.outcomes.futures, others, progress)}
+        failures = {place: why for each in found.values() for place, why in each.failures.items()}
+        return found, replace(tested.outcomes, failures=failures).warn_of_failures()
+    found = ensemble.replay_in(draw_samples(problem.scenario, problem.scenario.uncertainty), plans, progress)
+    warnings = found[THIS].warn_of_failures()
+    for name in (cap.name for cap in problem.system.caps if cap.hard):
+        use = np.array([each.figures[PEAK_USE + name] for each in found[THIS].found.values()])
+        if (use > FULL).any():
+            warnings.append(
+                f"The plan holds {name} in every member, but exceeds it by up to {use.max() - 1:.1%} in "
+                f"{np.mean(use > FULL):.0%} of fresh samples. Set uncertainty.risk to limit that."
+            )
+    return found, warnings

@@ -1,0 +1,106 @@
+"""The same problem with other values of its parameters, and a policy carried out in it."""
+
+Built = TypeVar("Built", Problem, Member)
+
+_NOTICEABLE = 1e-5
+
+
+class FutureModels:
+    """Call it with a future to get its model. It is compiled once, where the parameters `names` allow that.
+
+    With `keep`, a future that comes again gets the same member, at the cost of holding them all in memory.
+    """
+
+    def __init__(self, problem: Problem, names: Iterable[str], *, keep: bool = False) -> None:
+        self.problem, self._family = problem, Family(problem.scenario, names)
+        self.own = Member.of(problem.plan)
+        """The model with the scenario's own parameters."""
+        self._keep, self._kept = keep, {repr({}): self.own}
+
+    def __call__(self, future: Future) -> Member:
+        if (key := repr(future)) in self._kept:
+            return self._kept[key]
+        member = _build_alike(self.problem, future, partial(self._family, future))
+        if self._keep:
+            self._kept[key] = member
+        return member
+
+    def simulate(self, future: Future, policy: Policy) -> EpidemicSeries:
+        return simulate_clipped(self(future).simulator, policy)
+
+
+def simulate_clipped(simulator: Simulator, policy: Policy) -> EpidemicSeries:
+    """The checked course under a policy, which is first cut to this model's own bounds."""
+    return EpidemicSeries(replay_checked(simulator, within_bounds(simulator.system, policy))[0])
+
+
+def without_uncertainty(problem: Problem) -> Problem:
+    """The problem for the scenario's own parameters alone, by the same method."""
+    changes = {"uncertainty": None, "solver.method": problem.scenario.settings.solver.chosen_method}
+    return replace(problem, scenario=load_scenario(problem.scenario, changes))
+
+
+def build_variant(problem: Problem, future: Future) -> Problem:
+    """The problem with these parameter values, built afresh so that it can be solved and audited."""
+    changes = {f"parameters.{name}": value for name, value in future.items()}
+    return _build_alike(problem, future, lambda: prepare(problem.scenario, {"uncertainty": None, **changes}))
+
+
+def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -> Built:
+    """Build the future's model, and refuse one to which the problem's policies would not apply."""
+    try:
+        other = build()
+    except InputError as error:
+        raise InputError(*(f"with {describe_future(future)}: {each}" for each in error.args)) from None
+    if difference := mismatch(problem.plan.system, other.plan.system):
+        raise InputError(
+            f"{problem.scenario.place('uncertainty')}: {describe_future(future)} changes the model's "
+            f"{difference}, so one policy cannot serve for both."
+        )
+    return other
+
+
+def require_unmodified(problem: Problem) -> None:
+    if problem.modified:
+        raise InputError(
+            "[uncertainty] builds the model again for each future, which would lose the changes made in "
+            "Python. Make them in the model's build()."
+        )
+
+
+def group_by_model(members: Sequence[Member]) -> list[list[int]]:
+    """The places of the members that share each compiled model, and so can be run side by side."""
+    groups: dict[Any, list[int]] = {}
+    for place, member in enumerate(members):
+        groups.setdefault(member.simulator.dynamics, []).append(place)
+    return list(groups.values())
+
+
+def stack_theta(members: Sequence[Member]) -> Array:
+    """The numbers in which members of one compiled model differ, with a column for each member."""
+    return np.array([each.plan.system.theta_values for each in members]).T
+
+
+def find_drivers(problem: Problem, policy: Policy, progress: Callable[[str], None]) -> dict[str, list[Any]]:
+    """A low and a high value of each parameter that moves the states under this policy.
+
+    Weights move no state. The population, capacities and the model's size are taken as known.
+    """
+    nearby = list_nearby_values(problem.scenario, [cap.name for cap in problem.system.caps])
+    models, drivers = FutureModels(problem, nearby), {}
+    planned = models.simulate({}, policy).run
+    for name, ends in nearby.items():
+        progress(f"trying {name}")
+        with suppress(InputError, SolveError):
+            if _states_differ(planned, models.simulate({name: ends[0]}, policy).run):
+                drivers[name] = ends
+    return drivers
+
+
+def _states_differ(planned: Trajectory, other: Trajectory) -> bool:
+    """Whether two runs have the same states, and noticeably different values of them."""
+    if other.system.states != planned.system.states:
+        return False
+    named, times = [bool(state.name) for state in planned.system.states], planned.simulator.report_times
+    before, after = (run.x[named][:, run.columns_at(times)] for run in (planned, other))
+    return bool((np.abs(after - before).max(axis=1) > _NOTICEABLE * np.abs(before).max(axis=1)).any())

@@ -1,0 +1,241 @@
+"""A rule's control, signal and reviews, found in one model."""
+
+from copy import copy
+from dataclasses import dataclass
+import numpy as np
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.declare.system import Array, Indices
+from epicontrol.errors import SolveError
+from epicontrol.evaluate.numeric import over_columns
+from epicontrol.problem.family import Member
+from epicontrol.simulation import mesh
+from epicontrol.simulation.series import EpidemicSeries, find_series
+from collections.abc import Callable
+from typing import Any
+import numpy as np
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.declare.system import Array
+from epicontrol.simulation import mesh
+from epicontrol.simulation.stochastic import Steering
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.declare.system import Array, Indices
+from epicontrol.errors import InputError, suggestion
+from epicontrol.problem.family import Member
+from epicontrol.problem.past import still_to_last
+from epicontrol.problem.plan import Plan
+from epicontrol.simulation import mesh
+from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.series import explain_unknown_series, find_series
+
+
+def find_levers(plan: Plan, control: str) -> list[int]:
+    return [row for row, lever in enumerate(plan.levers) if lever.name == control]
+
+
+def find_control_range(plan: Plan, control: str) -> tuple[float, float, float]:
+    """The lowest, the highest and the idle value of a control, where it is free."""
+    rows = find_levers(plan, control)
+    lower, upper, idle = (each[rows][plan.free[rows]] for each in (plan.lower, plan.upper, plan.idle))
+    return float(lower.min()), float(upper.max()), float(np.median(idle))
+
+
+def find_shortest_interval(plan: Plan, control: str) -> float:
+    """The time between changes that the scenario or the model asks for, or 0."""
+    levers = (plan.levers[row] for row in find_levers(plan, control))
+    given = (each.settings.interval or plan.system.channels[each.channels[0]].interval for each in levers)
+    return max(filter(None, given), default=0.0)
+
+
+def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], place: str) -> None:
+    lower, upper, _ = find_control_range(plan, control)
+    for value in (each for each in values if not lower - 1e-9 <= each <= upper + 1e-9):
+        raise InputError(f"{place} holds {value:g}, outside the range of {control}, {lower:g} to {upper:g}.")
+
+
+def refuse_misfit(
+    plan: Plan, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
+) -> None:
+    """`times` are the rule's, by key. `place` names a key with its file."""
+    system, mistakes = plan.system, []
+    rows = find_levers(plan, control)
+    if not rows:
+        mistakes.append(
+            f"{place('control')} {control} is unknown. {suggestion(control, system.control_labels)}"
+        )
+    elif not plan.free[rows].any():
+        mistakes.append(f"{place('control')} {control} is fixed by the scenario, so a rule cannot set it.")
+    elif plan.levers[rows[0]].settings.max_change:
+        mistakes.append(
+            f"{place('control')} {control} has a max_change, which a rule cannot keep: it may skip levels."
+        )
+    elif times["every"] < (interval := find_shortest_interval(plan, control)) * (1 - 1e-9):
+        mistakes.append(f"{place('every')} is shorter than the interval of {control}, {interval:g}.")
+    if not find_series(system, signal).rows:
+        mistakes.append(f"{place('signal')} {signal} {explain_unknown_series(system, signal)}")
+    if system.free_horizon is not None:
+        mistakes.append(f"{place('every')} needs a calendar, but the model's final time is free.")
+    for key, time in times.items():
+        if (
+            system.step
+            and key != "min_duration"
+            and abs(time / system.step - round(time / system.step)) > 1e-6
+        ):
+            mistakes.append(f"{place(key)} must be a multiple of the model's time step, {system.step:g}.")
+        elif time >= system.until - system.start:
+            mistakes.append(f"{place(key)} is {time:g}, but must be shorter than the horizon.")
+    if mistakes:
+        raise InputError(*mistakes)
+
+
+@dataclass(frozen=True)
+class ReviewTimes:
+    reviews: Array
+    observed: Array
+    """The time that each review's observation describes, after that of a review before the first."""
+
+    @classmethod
+    def of(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
+        """Reviews begin when the control is free, and end when a new level could not last long enough.
+
+        What the past has entered must first have lasted long enough too.
+        """
+        system, rows = plan.system, find_levers(plan, rule.control)
+        free = plan.free[rows].any(axis=0)
+        for row in rows if plan.has_past else ():
+            free &= ~still_to_last(
+                plan.lower[row], plan.edges, plan.changes[row], plan.today, rule.min_duration
+            )
+        if not free.any():
+            raise InputError(
+                f"the rule's min_duration keeps {rule.control} at its past level until the horizon."
+            )
+        first = plan.edges[free.argmax()]
+        times = mesh.merged(system, first + mesh.regular(system, rule.every) - system.start)
+        last = system.until - rule.min_duration + (1e-9 if rule.min_duration else -1e-9) * rule.every
+        later = times[(times > first + rule.every / 2) & (times <= last)]
+        reviews = np.append(first, later)
+        observed = np.append(first - rule.every, reviews) - rule.delay
+        return cls(reviews, np.where(np.isclose(observed, system.start), system.start, observed))
+
+
+class RuleSchedule:
+    """What the controls may be on each interval. Those that the rule does not set are at rest."""
+
+    def __init__(self, member: Member, control: str, reviews: Array) -> None:
+        plan, resting = member.plan, member.resting
+        rest = resting.on(plan.edges).values
+        ruled = np.array([[channel.name == control] for channel in plan.system.channels])
+        lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
+        if plan.has_past:
+            # Until the first review, the control stays as the past left it.
+            over, waiting = (mesh.middles(plan.edges) < time for time in (plan.today, reviews[0]))
+            left = np.clip(lower[:, over][:, -1:], lower, upper)
+            lower, upper = np.where(waiting, left, lower), np.where(waiting, left, upper)
+        jumps = plan.edges[1:-1][np.diff(np.vstack([lower, upper])).any(axis=0)]
+        self.edges = mesh.merged(plan.system, jumps, reviews)
+        inside = mesh.middles(self.edges)
+        columns = mesh.containing(plan.edges, inside)
+        self.lower, self.upper, self.rest = lower[:, columns], upper[:, columns], rest[:, columns]
+        self.review: Indices = np.maximum(np.searchsorted(reviews, inside) - 1, 0)
+        self.statics = resting.statics
+
+    def policy(self, values: Array) -> Policy:
+        """From a value for each review. Every group takes it, as far as its own bounds allow."""
+        return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
+
+
+def find_places(edges: Array, times: Any) -> list[int]:
+    """The number of each time among the edges."""
+    return np.searchsorted(edges, np.asarray(times) - 1e-4 * np.diff(edges).min()).tolist()
+
+
+def steer_by_rule(
+    edges: Array,
+    rule: AlertRule,
+    calendar: ReviewTimes,
+    schedule: RuleSchedule,
+    errors: Array,
+    channels: list[int] | slice = slice(None),
+    reviewed: Callable[[Any], None] = lambda _: None,
+) -> Steering:
+    """For steps between `edges`, and a table of controls that holds these `channels`.
+
+    The signal is the last row of what is watched, and `errors` multiply each run's observations of it. The
+    runs may share one rule, or have one each. `reviewed` is given their levels after each review.
+    """
+    intervals = mesh.containing(schedule.edges, mesh.middles(edges)).tolist()
+    known = np.flatnonzero(calendar.observed >= edges[0]).tolist()
+    observations = dict(zip(find_places(edges, calendar.observed[known]), known, strict=True))
+    reviews = {place: number for number, place in enumerate(find_places(edges, calendar.reviews))}
+    lower, upper, runs = schedule.lower[channels], schedule.upper[channels], np.arange(errors.shape[1])
+    values = np.broadcast_to(rule.values.reshape(len(rule.values), -1), (len(rule.values), len(runs)))
+    observed, standing, value = np.full(errors.shape, np.nan), rule.begin(), values[0]
+
+    def observe(place: int, watched: Callable[[], Array]) -> None:
+        if (number := observations.get(place)) is not None:
+            observed[number] = watched()[-1] * errors[number]
+
+    def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
+        nonlocal standing, value
+        if not place:
+            controls[...] = schedule.rest[channels, :1]
+        # With no delay, the signal is seen before the level changes.
+        if not rule.delay:
+            observe(place, watched)
+        if (number := reviews.get(place)) is not None:
+            standing = rule.review(standing if number else rule.begin(observed[0]), observed[number + 1])
+            value = values[standing.level, runs]
+            reviewed(standing.level)
+        if place < len(intervals) and (not place or intervals[place] != intervals[place - 1]):
+            controls[...] = np.clip(value, lower[:, intervals[place], None], upper[:, intervals[place], None])
+        if rule.delay:
+            observe(place, watched)
+
+    return steer
+
+
+@dataclass(frozen=True)
+class PlayedRule:
+    series: EpidemicSeries
+    levels: Indices
+    observed: Array
+
+
+def play_rule(
+    rule: AlertRule, calendar: ReviewTimes, member: Member, errors: Array, guess: Indices | None = None
+) -> PlayedRule:
+    """Simulate guessed levels, apply the rule to what is observed, and repeat until the levels stay.
+
+    A level depends on the past alone, so each round settles at least one more. A good guess needs one round.
+    """
+    schedule, simulator = RuleSchedule(member, rule.control, calendar.reviews), copy(member.simulator)
+    simulator.landmarks = mesh.merged(simulator.system, simulator.landmarks, calendar.observed)
+    levels = np.full(len(calendar.reviews), rule.first) if guess is None else guess
+    for _ in range(len(levels) + 1):
+        series = EpidemicSeries(replay_checked(simulator, schedule.policy(rule.values[levels]))[0])
+        observed = _observe_signal(series, rule, calendar, schedule.rest[:, 0]) * errors
+        if np.array_equal(called_for := rule.follow(observed), levels):
+            return PlayedRule(series, levels, observed)
+        levels = called_for
+    raise SolveError(
+        "the rule's levels do not settle when they are replayed: the signal lies on a threshold."
+    )
+
+
+def _observe_signal(series: EpidemicSeries, rule: AlertRule, calendar: ReviewTimes, resting: Array) -> Array:
+    """At the observed times; NaN before the start. With no delay, it is seen before the level changes."""
+    run, system = series.run, series.system
+    columns = run.columns_at(calendar.observed)
+    x, u, *others = run.arguments(columns)
+    if not rule.delay:
+        before = run.columns_at(calendar.observed - 1e-6 * rule.every)
+        u = np.where(calendar.observed > system.start, run.u[:, before], resting[:, None])
+    values = over_columns(run.simulator.reported, x, u, *others)[0]
+    total = find_series(system, rule.signal).sum_values(values)
+    return np.where(calendar.observed >= system.start, total, np.nan)
