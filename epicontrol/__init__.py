@@ -55,24 +55,24 @@ _HOMES = {
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
-    from epicontrol.analysis.fit.backtest import backtest as backtest
     from epicontrol.analysis.compare import compare as compare
+    from epicontrol.analysis.fit.backtest import backtest as backtest
     from epicontrol.analysis.fit.run import fit as fit
     from epicontrol.analysis.limits import prices as prices
     from epicontrol.analysis.limits import smallest_capacity as smallest_capacity
-    from epicontrol.analysis.sweep.pareto import pareto as pareto
     from epicontrol.analysis.replan.run import replan as replan
     from epicontrol.analysis.reproduce import reproduce as reproduce
     from epicontrol.analysis.rule.run import rule as rule
     from epicontrol.analysis.sensitivities import sensitivities as sensitivities
-    from epicontrol.api.solve import simulate as simulate
-    from epicontrol.api.solve import solve as solve
     from epicontrol.analysis.stress.run import stress as stress
     from epicontrol.analysis.sweep import sweep as sweep
+    from epicontrol.analysis.sweep.pareto import pareto as pareto
     from epicontrol.analysis.tiers import tiers as tiers
     from epicontrol.api.discretise import discretise as discretise
     from epicontrol.api.result import Result as Result
     from epicontrol.api.result import read as read
+    from epicontrol.api.solve import simulate as simulate
+    from epicontrol.api.solve import solve as solve
     from epicontrol.declare.amend import amend as amend
     from epicontrol.declare.build import build as build
     from epicontrol.declare.flows import flow as flow

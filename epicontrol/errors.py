@@ -1,8 +1,8 @@
 """The errors and the messages that users see."""
 
-from enum import StrEnum
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from enum import StrEnum
 
 
 class Kind(StrEnum):

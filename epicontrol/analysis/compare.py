@@ -1,6 +1,5 @@
 """Scenarios and results side by side."""
 
-from epicontrol.result.folder import is_result_folder
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.api.solve import solve
 from epicontrol.api.result import Result, read
+from epicontrol.api.solve import solve
 from epicontrol.errors import EpicontrolError, InputError, SolveError
-from epicontrol.result.destination import RECORD, writing
-from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.result.destination import writing
+from epicontrol.result.folder import is_result_folder
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
 from epicontrol.tables.export import write_csv
 from epicontrol.turns import in_turn
@@ -70,9 +69,9 @@ def compare(
         raise InputError("compare needs at least two scenarios or results.")
     if labels is not None and len(labels) != len(items):
         raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
-    opened = _opened(items, overrides)
-    names = _distinct(labels or [_label(item) for item in items])
-    results = {name: _solved(name, each, progress) for name, each in zip(names, opened, strict=True)}
+    opened = _open_items(items, overrides)
+    names = _make_distinct(labels or [_label(item) for item in items])
+    results = {name: _solve_item(name, each, progress) for name, each in zip(names, opened, strict=True)}
     values: dict[tuple[str, str], dict[str, float]] = {}
     for name, result in results.items():
         for quantity, value, unit in result.summary.values.tolist():
@@ -86,7 +85,7 @@ def compare(
         stored := [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
     ):
         warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
-    if len({_yardstick(result) for result in results.values()}) > 1:
+    if len({_describe_objective(result) for result in results.values()}) > 1:
         warnings.append(
             "The objectives differ in model, weights or horizon, or only some are means over [uncertainty], "
             "so a lower one need not be better."
@@ -96,8 +95,8 @@ def compare(
     return Comparison(table, results, warnings)
 
 
-def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[Result | Scenario]:
-    """Everything is read before anything is solved, so that all mistakes show at once."""
+def _open_items(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[Result | Scenario]:
+    """Read every result and scenario before any is solved, so that all mistakes show at once."""
     opened: list[Result | Scenario] = []
     mistakes: list[str] = []
     for item in items:
@@ -123,9 +122,7 @@ def _opened(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[
     return opened
 
 
-
-
-def _solved(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
+def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
     if isinstance(item, Result):
         return item
     try:
@@ -138,11 +135,12 @@ def _solved(name: str, item: Result | Scenario, progress: Callable[[str], None] 
 
 def _label(item: Item) -> str:
     if isinstance(item, Result):
-        return str(item.run["scenario"]) + " (simulated)" * (item.run["status"] == "simulated")
+        name = item.run["scenario"]
+        return f"{name} (simulated)" if item.run["status"] == "simulated" else name
     return Path(item).as_posix() if isinstance(item, str | os.PathLike) else item.name
 
 
-def _distinct(labels: Sequence[str]) -> list[str]:
+def _make_distinct(labels: Sequence[str]) -> list[str]:
     taken = list(_KEYS)
     for label in labels:
         copies = (label, *(f"{label} ({copy})" for copy in range(2, len(labels) + 3)))
@@ -150,7 +148,7 @@ def _distinct(labels: Sequence[str]) -> list[str]:
     return taken[len(_KEYS) :]
 
 
-def _yardstick(result: Result) -> tuple[Any, ...]:
+def _describe_objective(result: Result) -> tuple[Any, ...]:
     """What two results must share for their objectives to measure the same thing."""
     run = result.run
     weights = tuple((name, cost["weight"]) for name, cost in run["layout"]["costs"].items())

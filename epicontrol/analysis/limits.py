@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 import pandas as pd
 
-from epicontrol.api.solve import solve
 from epicontrol.api.joint import Ensemble
 from epicontrol.api.levels import lowest_peak
 from epicontrol.api.result import Result
+from epicontrol.api.solve import solve
 from epicontrol.declare.build import explaining
 from epicontrol.errors import InputError
 from epicontrol.present import words

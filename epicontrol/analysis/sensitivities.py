@@ -3,7 +3,6 @@
 By the envelope theorem, it changes as the Lagrangian does while the answer and its multipliers stay put.
 """
 
-from epicontrol.result.data import extend_result
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -14,13 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.result.folder import is_result_folder
-from epicontrol.api.solve import solve, solve_problem
 from epicontrol.api.joint import rebuild_joint_problem
 from epicontrol.api.result import Result, read
+from epicontrol.api.solve import solve, solve_problem
 from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.draws import as_numbers
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare
+from epicontrol.result.data import extend_result
+from epicontrol.result.folder import is_result_folder
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.solvers.job import Optimum
@@ -48,21 +49,21 @@ def sensitivities(
 
 
 def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
-    """The result, with the table among its own."""
-    result = _solved(given, progress)
+    """The result for `given`, with the table of sensitivities added."""
+    result = _find_optimum(given, progress)
     optimum, scenario = result._optimum, result._loaded
     if optimum is None:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
-    if np.isnan(optimum.solution.costates).all() or np.isnan(optimum.solution.prices).any():
+    if not optimum.solution.has_multipliers:
         raise InputError(f"sensitivities need multipliers, which {result.run['solver']} does not return.")
-    entries = list(_entries(scenario))
+    entries = list(_list_entries(scenario))
     found = mapped(
-        partial(_derivative, optimum, scenario),
+        partial(_differentiate, optimum, scenario),
         entries,
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
     rows = [
-        (entry[0], _group(scenario, entry), _value(scenario, entry), derivative + 0.0)  # Never -0.
+        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)  # Never -0.
         for entry, derivative in zip(entries, found, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
@@ -70,14 +71,14 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
     )
     table["elasticity"] = table["derivative"] * table["value"] / (result.objective or np.nan) + 0.0
     table = table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
-    missing = ", ".join(dict.fromkeys(table["parameter"][table["derivative"].isna()]))
-    warnings = [f"The objective has no derivative in {missing}: any change alters the model's form."] * bool(
-        missing
-    )
-    return extend_result(result, {TABLE: table}, [], warnings)
+    warnings = []
+    if missing := ", ".join(dict.fromkeys(table["parameter"][table["derivative"].isna()])):
+        warnings.append(f"The objective has no derivative in {missing}: any change alters the model's form.")
+    return extend_result(result, tables={TABLE: table}, warnings=warnings)
 
 
-def _solved(given: Any, progress: Callable[[str], None]) -> Result:
+def _find_optimum(given: Any, progress: Callable[[str], None]) -> Result:
+    """A result that still has its multipliers. A scenario is solved, and a stored result is solved again."""
     if isinstance(given, str | PathLike) and is_result_folder(given):
         given = read(given)
     if not isinstance(given, Result):
@@ -97,7 +98,7 @@ def _solved(given: Any, progress: Callable[[str], None]) -> Result:
     return again
 
 
-def _entries(scenario: LoadedScenario) -> Iterator[Entry]:
+def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
         numbers = as_numbers(value)
@@ -109,44 +110,46 @@ def _entries(scenario: LoadedScenario) -> Iterator[Entry]:
             yield from ((name, at) for at in np.ndindex(numbers.shape))
 
 
-def _value(scenario: LoadedScenario, entry: Entry) -> float:
+def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
     return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
 
-def _group(scenario: LoadedScenario, entry: Entry) -> str:
+def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
     per = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
     labels = [scenario.settings.parameters.get(each) for each in per] + [None] * len(entry[1])
     parts = (own[at] if isinstance(own, tuple) else at + 1 for own, at in zip(labels, entry[1], strict=False))
     return "/".join(map(str, parts)) or "all"
 
 
-def _derivative(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None) -> float:
-    """By one small step up or, at the end of the parameter's range, down.
+def _differentiate(
+    optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None
+) -> float:
+    """The objective's derivative in one entry, by a small step up or, at the end of its range, down.
 
     A `step` is given for a value that was already moved off an edge.
     """
-    value = _value(scenario, entry)
+    value = _read_entry(scenario, entry)
     size = step or _STEP * (abs(value) or 1)
     for signed in (size, -size):
         with suppress(InputError):
-            problem = prepare(_moved(scenario, entry, signed))
+            problem = prepare(_move_entry(scenario, entry, signed))
             problem = rebuild_joint_problem(problem, optimum) if scenario.uncertainty.names else problem
             if optimum.solution.is_parted_by(problem.plan):
-                return np.nan if step else _mean_of_both_sides(optimum, scenario, entry, size)
-            if np.isfinite(change := _change(optimum, problem.plan)):
+                return np.nan if step else _average_both_sides(optimum, scenario, entry, size)
+            if np.isfinite(change := _measure_change(optimum, problem.plan)):
                 jumps = abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum() and value
                 return np.nan if jumps else change / signed
     return np.nan
 
 
-def _moved(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
+def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
     name, at = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
     numbers[at] += step
     return load_scenario(scenario, {f"parameters.{name}": numbers.tolist()})
 
 
-def _change(optimum: Optimum, plan: Plan) -> float:
+def _measure_change(optimum: Optimum, plan: Plan) -> float:
     """How the optimal objective differs for a plan of nearly the same system; NaN if its form differs."""
     costs, moved = optimum.run.system.costs, plan.system.costs
     if [each.name for each in costs] != [each.name for each in moved]:
@@ -158,16 +161,16 @@ def _change(optimum: Optimum, plan: Plan) -> float:
     return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
 
 
-def _mean_of_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
-    """For a date on which something else happens too. Each side is solved, so that the two lie apart."""
+def _average_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
+    """The derivative in a date that another event shares: the mean of those just before and just after it."""
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
-            beside = load_scenario(_moved(scenario, entry, distance), {"solver.starts": 1})
+            beside = load_scenario(_move_entry(scenario, entry, distance), {"solver.starts": 1})
             solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
         except InputError:
             continue  # The parameter's range ends here.
         except SolveError:
             return np.nan
-        sides.append(_derivative(solved._optimum, beside, entry, step))
+        sides.append(_differentiate(solved._optimum, beside, entry, step))
     return float(np.mean(sides)) if sides else np.nan

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from epicontrol.api.solve import solve
 from epicontrol.api.result import Result
+from epicontrol.api.solve import solve
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import prepare
 

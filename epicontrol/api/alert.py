@@ -1,33 +1,28 @@
-"""The result of a rule with the scenario's own parameters, observed without error."""
+"""An alert rule as a policy: read from a file or a result, simulated, and written as a table."""
 
 from typing import Any
+
 import numpy as np
 import pandas as pd
-from epicontrol.simulation.alert import AlertRule
+
+from epicontrol.api import assemble, core
 from epicontrol.api.core import open_policy
 from epicontrol.api.result import Result
+from epicontrol.declare.system import Indices
 from epicontrol.errors import InputError
+from epicontrol.problem.alert import ReviewTimes, play_rule, refuse_levels_outside, refuse_misfit
+from epicontrol.problem.family import Member
 from epicontrol.problem.plan import Plan
+from epicontrol.problem.problem import Problem
+from epicontrol.result.data import extend_result
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.series import find_series
 from epicontrol.tables.cells import words
 from epicontrol.tables.grid import read_grid
 from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
 from epicontrol.tables.source import DataFile
 from epicontrol.tables.times import ModelTime
-from epicontrol.problem.alert import play_rule
-from epicontrol.result.data import extend_result
-from epicontrol.simulation.checks import replay_checked
-import numpy as np
-import pandas as pd
-
-from epicontrol.analysis.rule import exact, file
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
-from epicontrol.api import assemble, core
-from epicontrol.api.result import Result
-from epicontrol.declare.system import Indices
-from epicontrol.problem.family import Member
-from epicontrol.problem.problem import Problem
 
 _ONE_FUTURE = (
     "The outcome, controls.csv and states.csv show the rule with the scenario's own parameters, and with "
@@ -36,6 +31,7 @@ _ONE_FUTURE = (
 
 
 def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = None) -> Result:
+    """Follow the rule with the scenario's own parameters and no error. A `guess` of levels saves time."""
     plan, settings = problem.plan, problem.scenario.settings
     calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
     course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
@@ -49,15 +45,15 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
         "level": course.levels + 1,
         "value": rule.values[course.levels],
     }
-    notes = [_ONE_FUTURE] * bool(
-        problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise)
-    )
+    notes = []
+    if problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise):
+        notes.append(_ONE_FUTURE)
     unused = [each.name for each, free in zip(plan.levers, plan.free, strict=True) if free.any()]
     unused += [each.name for each in plan.system.statics if each.lower < each.upper]
     if unused := [name for name in dict.fromkeys(unused) if name != rule.control]:
         notes.append(f"The rule sets only {rule.control}. It leaves {', '.join(unused)} at rest.")
     return extend_result(
-        result, {"rule": tabulate_rule(rule), "rule_reviews": pd.DataFrame(reviews)}, notes
+        result, tables={"rule": tabulate_rule(rule), "rule_reviews": pd.DataFrame(reviews)}, notes=notes
     )
 
 

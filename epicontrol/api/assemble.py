@@ -1,6 +1,5 @@
 """Put a checked trajectory together as a `Result`."""
 
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,12 +12,12 @@ from epicontrol._version import VERSION
 from epicontrol.api.result import Result
 from epicontrol.audit.audit import audit
 from epicontrol.declare.system import Cap, System
-from epicontrol.errors import SolveError
+from epicontrol.errors import Kind, SolveError, mark
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.problem.sequel import Sequel
 from epicontrol.result import aftermath, frames
-from epicontrol.result.data import FORMAT_VERSION
+from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
 from epicontrol.result.warnings import warnings_for
 from epicontrol.scenario.bundle import to_files
 from epicontrol.simulation.checks import Check, require_sound
@@ -112,7 +111,9 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
         about_solver.append(f'{run.solver} stopped at its looser, "acceptable" tolerance.')
     warnings: list[str] = [mark(Kind.SOLVER, each) for each in about_solver]
     if not solution.has_multipliers:
-        warnings.append(f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them.")
+        warnings.append(
+            f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them."
+        )
     result = simulated(problem, problem.plan, optimum.run, optimum.checks, "verified")
     result = extend_result(
         result,

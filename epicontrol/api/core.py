@@ -1,25 +1,5 @@
 """Solve or simulate one problem."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
-import numpy as np
-from epicontrol.futures.draws import Future
-from epicontrol.futures.draws import describe_future
-from epicontrol.simulation.checks import replay_checked
-from epicontrol.api.result import Result
-from epicontrol.declare.combine import mismatch
-from epicontrol.declare.system import Array
-from epicontrol.errors import InputError
-from epicontrol.problem.family import Family, Member
-from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.scenario import load_scenario
-from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, within_bounds
-from epicontrol.simulation.replay import Simulator
-from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.simulation.checks import replay_checked
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -42,7 +22,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import Check, require_sound
+from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.policy import (
     Policy,
     before_start,
@@ -137,8 +117,6 @@ def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
     ]
 
 
-
-
 def open_policy(policy: Any) -> Any:
     """A path or a frame as a file, on which readers can leave their remarks. Anything else stays as it is."""
     if isinstance(policy, pd.DataFrame):
@@ -157,9 +135,8 @@ def _require_bounds(system: System, policy: Policy, name: str) -> None:
     """Refuse a user's policy that leaves the model's own bounds."""
     lower, upper, _ = bounds(system, policy.edges)
     slack = 1e-9 * np.maximum(np.abs(policy.values), 1)
-    for channel, interval in np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))[
-        :1
-    ]:
+    if len(outside := np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))):
+        channel, interval = outside[0]
         control, group = system.channels[channel].name, system.channels[channel].group
         raise InputError(
             f"{name}: {control} of {group} is {policy.values[channel, interval]:g} "

@@ -1,6 +1,29 @@
 """One plan for many futures: the least expected cost, with every limit met in every member."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
 from epicontrol.api import assemble, core
+from epicontrol.api.joint import Ensemble
+from epicontrol.api.result import Result
+from epicontrol.api.risk import RiskSearch, TestedPlan
+from epicontrol.declare.combine import member_key
+from epicontrol.errors import InputError, Kind, SolveError
+from epicontrol.futures.draws import describe_future, draw_samples
+from epicontrol.futures.members import simulate_clipped, without_uncertainty
+from epicontrol.futures.outcomes import PEAK_USE, Outcomes, list_chances, tabulate_risk
+from epicontrol.problem.problem import Problem
+from epicontrol.result.data import extend_result, list_messages
+from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
+from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.solvers.common import prefixed
+from epicontrol.tables.source import DataFile
+from epicontrol.transcription.solution import Start
 
 THIS, NOMINAL = "this plan", "nominal plan"
 _GROWTH = 3
@@ -27,13 +50,17 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
     plans = {THIS: core.read_policy_of(problem, joint)}
     if nominal is not None:
         own = Simulator(alone.plan.system)
-        nominal = _improve_by_rival(joint, nominal, alone, lambda each: [simulate_clipped(own, each)], progress)
+        nominal = _improve_by_rival(
+            joint, nominal, alone, lambda each: [simulate_clipped(own, each)], progress
+        )
         plans[NOMINAL] = core.read_policy_of(problem, nominal)
 
     progress("replaying each member")
     result, rows = _verify_joint_plan(problem, ensemble, joint, plans[THIS]), []
     if nominal is not None:
-        rows.append(("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), ""))
+        rows.append(
+            ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
+        )
     tables, failures = ensemble.tabulate_members(plans)
     fresh, doubts = _replay_in_fresh_samples(ensemble, plans, tested, prefixed(progress, "fresh samples"))
     tables["risk"] = tabulate_risk(fresh)
@@ -60,7 +87,9 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | Non
     return extend_result(ensemble.with_expected_costs(result, courses), tables=tables, warnings=broken)
 
 
-def _solve_in_stages(ensemble: Ensemble, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+def _solve_in_stages(
+    ensemble: Ensemble, start: Result | Start | None, progress: Callable[[str], None]
+) -> Result:
     """Without a start, solve for 3 members, then 9, and so on, each from the plan before.
 
     An iteration's cost grows faster than the members, so most iterations are best spent on few of them.
@@ -104,7 +133,10 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
     result = assemble.simulated(problem, problem.plan, own.run, checks)
     by_member = {check.name for check in check_trajectory(own.run)}
     record = {**result.run, **{key: joint.run[key] for key in _OF_THE_SOLVE}}
-    record["checks"] = [*(each for each in joint.run["checks"] if each["name"] not in by_member), *record["checks"]]
+    record["checks"] = [
+        *(each for each in joint.run["checks"] if each["name"] not in by_member),
+        *record["checks"],
+    ]
     known = joint.summary["quantity"].isin(result.summary["quantity"])
     further = joint.summary[~known & (joint.summary["quantity"].map(member_key) == joint.summary["quantity"])]
     # A limit's worth is that of raising it in every member at once.
@@ -121,7 +153,9 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
         _optimum=joint._optimum,
     )
     # The joint solve's other warnings are about its epidemic, which is the sum of all members.
-    result = extend_result(result, summary=further.values.tolist(), warnings=list_messages(joint, Kind.SOLVER))
+    result = extend_result(
+        result, summary=further.values.tolist(), warnings=list_messages(joint, Kind.SOLVER)
+    )
     return ensemble.with_expected_costs(result, courses)
 
 

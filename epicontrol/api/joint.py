@@ -1,10 +1,44 @@
 """The members of an ensemble: each as its own model, and all of them as one problem."""
 
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
 
 from epicontrol.api import core
+from epicontrol.api.result import Result
 from epicontrol.audit.audit import audit
+from epicontrol.declare.build import explaining
+from epicontrol.declare.combine import member_key, member_tag, stacked
+from epicontrol.errors import InfeasibleError, InputError, SolveError
+from epicontrol.futures.draws import Future, choose_members, describe_future
+from epicontrol.futures.members import (
+    FutureModels,
+    build_variant,
+    require_unmodified,
+    simulate_clipped,
+    without_uncertainty,
+)
+from epicontrol.futures.outcomes import (
+    Outcomes,
+    label_future,
+    measure_outcome,
+    replay_policies,
+    tabulate_paths,
+)
+from epicontrol.problem.planning import make_plan
+from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
+from epicontrol.result.data import extend_result
+from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE, Check, check_trajectory
+from epicontrol.simulation.policy import Policy, bounds, idle_policy
+from epicontrol.simulation.replay import Simulator
+from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.solvers.job import Optimum
+from epicontrol.transcription.solution import Start
 
 _COSTS = r"objective$|cost_|unweighted_"
 
@@ -45,7 +79,7 @@ class Ensemble:
         self.warnings = self._check_shared_bounds()
 
     def _check_shared_bounds(self) -> list[str]:
-        """Warn where the members' controls differ in their bounds, and refuse where no value is idle in all."""
+        """Warn where the members' controls differ in bounds, and refuse where no value is idle in all."""
         problem, edges = self.problem, self.problem.plan.edges
         found = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
         differs = ~np.isclose(found, found[0]).all(axis=(0, 3))
@@ -113,7 +147,7 @@ class Ensemble:
         return [self._simulate_member(member, policy) for member in range(len(self.futures))]
 
     def _simulate_member(self, member: int, policy: Policy) -> EpidemicSeries:
-        """Simulate once only, as the comparison of plans, the checks and the tables all ask for this course."""
+        """The simulated course. It is kept, as the checks and the tables all ask for it."""
         key = member, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
         if key not in self._courses:
             self._courses[key] = simulate_clipped(self._simulators[member], policy)
@@ -148,7 +182,9 @@ class Ensemble:
             "states and the other figures are for the scenario's own parameters."
         )
         summary = self._with_mean_costs(result.summary, courses)
-        return extend_result(replace(result, summary=summary, baseline_summary=baseline), notes=[note], warnings=self.warnings)
+        return extend_result(
+            replace(result, summary=summary, baseline_summary=baseline), notes=[note], warnings=self.warnings
+        )
 
     def _with_mean_costs(self, summary: pd.DataFrame, courses: list[EpidemicSeries]) -> pd.DataFrame:
         """The summary with the members' mean for each cost, and its own objective as `own_objective`."""

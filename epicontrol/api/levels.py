@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
@@ -13,7 +12,7 @@ from epicontrol.declare.combine import member_key
 from epicontrol.errors import InfeasibleError, SolveError
 from epicontrol.problem.peak import with_peak_as_cost
 from epicontrol.problem.problem import Problem
-from epicontrol.result import frames
+from epicontrol.result.data import extend_result
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Job, Optimum, start_from
@@ -90,6 +89,8 @@ def _within_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajecto
         return optimise(narrower).run if narrower.plan.has_choices else optimum.run
     except InfeasibleError as error:
         # Its smallest capacity is that of a continuous policy, and need not hold for these levels.
-        raise InfeasibleError(f"{error} That is between the lowest and the highest level, even before rounding.") from None
+        raise InfeasibleError(
+            f"{error} That is between the lowest and the highest level, even before rounding."
+        ) from None
     except SolveError:
         return optimum.run

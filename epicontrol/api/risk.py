@@ -4,11 +4,20 @@ One set of samples guides the search: those that break a limit join the members,
 drawn independently, then test the plan. They never join, so the binomial bound on their count holds.
 """
 
-from epicontrol.futures.outcomes import allowed_breaches
-from epicontrol.api.core import read_policy_of
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from scipy.special import betaincinv
+
+from epicontrol.api.core import read_policy_of
+from epicontrol.api.joint import Ensemble
+from epicontrol.api.result import Result
+from epicontrol.errors import InfeasibleError, InputError, SolveError
+from epicontrol.futures.draws import Future, draw_guides, draw_independent
+from epicontrol.futures.outcomes import Breach, Outcomes, allowed_breaches
+from epicontrol.solvers.common import prefixed
 
 _TESTS = ((1, 0.03), (2, 0.01), (4, 0.01))
 """Each test's multiple of `samples`, and its chance of passing a plan that is too risky."""
@@ -62,16 +71,22 @@ class RiskSearch:
             size = multiple * count
             guides += draw_guides(scenario, self._uncertainty, size - len(guides), attempt)
             ensemble, joint = self._tighten(ensemble, joint, guides, spared)
-            outcomes = self._replay(draw_independent(scenario, self._uncertainty, size, attempt), joint, "fresh samples")
+            outcomes = self._replay(
+                draw_independent(scenario, self._uncertainty, size, attempt), joint, "fresh samples"
+            )
             over = self._count_breaches(outcomes)
             if over <= allowed_breaches(size, self._risk, error):
                 bound = float(betaincinv(over + 1, size - over, 1 - error))
                 record = {"allowed": self._risk, "samples": size, "over": over, "upper_bound": bound}
                 record |= {"confidence": round(CONFIDENCE, 9), "joined": len(ensemble.joined_samples)}
                 return TestedPlan(ensemble, joint, outcomes, record, self._describe_test(record))
-        raise SolveError(self._explain(f"the last plan breaks a hard limit in {over} of {size} fresh samples, too many"))
+        raise SolveError(
+            self._explain(f"the last plan breaks a hard limit in {over} of {size} fresh samples, too many")
+        )
 
-    def _tighten(self, ensemble: Ensemble, joint: Result, guides: list[Future], spared: int) -> tuple[Ensemble, Result]:
+    def _tighten(
+        self, ensemble: Ensemble, joint: Result, guides: list[Future], spared: int
+    ) -> tuple[Ensemble, Result]:
         """Let samples join until at most `spared` of the guides break a limit.
 
         The very worst are left out, as they cost the most to hold and may be infeasible.
@@ -134,6 +149,6 @@ class RiskSearch:
         return (
             f"The plan breaks a hard limit in {record['over']} of {record['samples']} fresh samples. With "
             f"{CONFIDENCE:.0%} confidence, the chance is within the {100 * self._risk:g}% that "
-            f"uncertainty.risk allows.{among if self._rows else ''} Samples that joined the members to hold the "
-            f"limits, with no weight in the objective: {record['joined']}."
+            f"uncertainty.risk allows.{among if self._rows else ''} Samples that joined the members to "
+            f"hold the limits, with no weight in the objective: {record['joined']}."
         )

@@ -1,6 +1,17 @@
 """The public `solve` and `simulate`: of one problem or, with [uncertainty], of an ensemble."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 from epicontrol.api import core
+from epicontrol.api.alert import read_rule_in, simulate_rule
+from epicontrol.api.ensemble import simulate_ensemble, solve_ensemble
+from epicontrol.api.result import Result
+from epicontrol.errors import IncompletePastError, InfeasibleError
+from epicontrol.problem.problem import Problem, prepare
+from epicontrol.solvers.common import within
+from epicontrol.tables.source import DataFile
+from epicontrol.transcription.solution import Start
 
 
 def solve(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,8 +44,7 @@ class Writer:
             with writing_result(result, folder):
                 return folder
         # A painter needs the tables, and nothing of the solve.
-        shown = {each.name: getattr(result, each.name) for each in fields(result) if each.name != "_start"}
-        paint = _begun(self._painter, partial(painted, formats=self._formats), ResultData(**shown))
+        paint = _begun(self._painter, partial(painted, formats=self._formats), replace(result, _start=None))
         tables = self._what_if(result)
         prepare_page()  # While the others work.
         with writing_result(result, folder, tables) as (staged, whole):

@@ -36,9 +36,8 @@ def sensitivities(
 ) -> None:
     """Show how the optimal objective changes with each parameter."""
     import epicontrol as ec
-    from epicontrol.result.folder import is_result_folder
     from epicontrol.analysis.sensitivities import TABLE, with_sensitivities
-    from epicontrol.result.folder import check_destination
+    from epicontrol.result.folder import check_destination, is_result_folder
 
     folder, changes = beside_or_under_results(out, result, "-sensitivities"), overrides(pairs, solver)
     check_destination(folder)

@@ -154,8 +154,6 @@ def explaining(scenario: LoadedScenario) -> Iterator[None]:
         raise
 
 
-
-
 def _largest_key(scenario: LoadedScenario) -> str:
     """Of the keys that set the size, the one furthest from its usual value."""
     study, settings = scenario.study, scenario.settings

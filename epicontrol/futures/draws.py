@@ -1,27 +1,8 @@
 """Turn a scenario's [uncertainty] into futures: the members to plan for, and fresh samples to test on."""
 
-from enum import IntEnum
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property, partial
-from itertools import takewhile
-from typing import Any
-import numpy as np
-import pandas as pd
-from epicontrol.errors import InputError, SolveError
-from epicontrol.problem.family import Family, Member
-from epicontrol.problem.problem import Problem
-from epicontrol.result import frames
-from epicontrol.result.data import ResultData
-from epicontrol.scenario.parameters import numeric_range
-from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.simulation.checks import require_sound
-from epicontrol.simulation.policy import from_rows, within_bounds
-from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.tables.policy import PolicyRow
-from epicontrol.workers import cores, mapped
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from enum import IntEnum
 from itertools import product
 from typing import Any
 
@@ -29,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array
+from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution
 from epicontrol.tables.parameters import Parameter
@@ -71,16 +53,22 @@ def choose_members(uncertainty: Uncertainty) -> list[Future]:
 
 def draw_samples(scenario: LoadedScenario, uncertainty: Uncertainty) -> list[Future]:
     """Stratified random futures, other than the members. A list of numbers stands for the range it spans."""
-    return _sample_at(scenario, uncertainty, _draw_quantiles(uncertainty, uncertainty.samples, Stream.SAMPLES))
+    return _sample_at(
+        scenario, uncertainty, _draw_quantiles(uncertainty, uncertainty.samples, Stream.SAMPLES)
+    )
 
 
 def draw_guides(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
     """Stratified futures from which further members are chosen. No other set of samples shares them."""
     generator = np.random.default_rng([uncertainty.seed, Stream.GUIDES, attempt])
-    return _sample_at(scenario, uncertainty, _draw_latin_hypercube(_count_dimensions(uncertainty), generator, count))
+    return _sample_at(
+        scenario, uncertainty, _draw_latin_hypercube(_count_dimensions(uncertainty), generator, count)
+    )
 
 
-def draw_independent(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
+def draw_independent(
+    scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int
+) -> list[Future]:
     """Futures that are not stratified, so that a count among them is binomial."""
     generator = np.random.default_rng([uncertainty.seed, Stream.TESTS, attempt])
     return _sample_at(scenario, uncertainty, generator.random((count, _count_dimensions(uncertainty))))
@@ -89,7 +77,8 @@ def draw_independent(scenario: LoadedScenario, uncertainty: Uncertainty, count: 
 def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, points: Array) -> list[Future]:
     """The futures at these quantiles. Draws that are members are left out, if there are many."""
     laws = {
-        name: _spread_across(values, scenario.describe_parameter(name)) for name, values in uncertainty.lists.items()
+        name: _spread_across(values, scenario.describe_parameter(name))
+        for name, values in uncertainty.lists.items()
     }
     rows, count = _order_draws(uncertainty), _count_members(uncertainty)
     if len(rows) > 2 * count:
@@ -186,7 +175,9 @@ def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: Stream) -> Arr
     return _draw_latin_hypercube(dimensions, generator, count, scramble=stream != Stream.MEMBERS)
 
 
-def _draw_latin_hypercube(dimensions: int, generator: np.random.Generator, count: int, scramble: bool = True) -> Array:
+def _draw_latin_hypercube(
+    dimensions: int, generator: np.random.Generator, count: int, scramble: bool = True
+) -> Array:
     from scipy.stats import qmc  # It is slow to import, and most solves have no use for it.
 
     return np.asarray(qmc.LatinHypercube(dimensions, scramble=scramble, rng=generator).random(count))

@@ -1,5 +1,25 @@
 """The same problem with other values of its parameters, and a policy carried out in it."""
 
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from epicontrol.declare.combine import mismatch
+from epicontrol.declare.system import Array
+from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.draws import Future, describe_future, list_nearby_values
+from epicontrol.problem.family import Family, Member
+from epicontrol.problem.problem import Problem, prepare
+from epicontrol.scenario.scenario import load_scenario
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.simulation.series import EpidemicSeries
+
 Built = TypeVar("Built", Problem, Member)
 
 _NOTICEABLE = 1e-5

@@ -1,8 +1,24 @@
 """What a policy did in each of many futures: its figures, its chances, its fans and its failures."""
 
-from collections.abc import Container
 import time
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
 from scipy.special import bdtr
+
+from epicontrol.declare.system import Array
+from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.draws import Future, format_value
+from epicontrol.futures.members import FutureModels, simulate_clipped
+from epicontrol.shares import scale_to_people
+from epicontrol.simulation.checks import FULL
+from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.workers import mapped
 
 PEAK_USE = "peak_use_of_"
 """Begins the name of a figure that is the highest ratio of a load to its capacity."""
@@ -68,6 +84,13 @@ class Outcomes:
         shared = [key for key in kept[0] if all(key in each for each in kept)] if kept else []
         return {key: np.column_stack([each[key] for each in kept]) for key in shared}
 
+    def require_any(self, noun: str) -> None:
+        """Raise `SolveError` if every future failed. `noun` is what the message calls them."""
+        if not self.found:
+            raise SolveError(
+                f"none of the {len(self.futures)} {noun} could be simulated. The first: {self.failures[0]}"
+            )
+
     def warn_of_failures(self) -> list[str]:
         if not self.failures:
             return []
@@ -100,12 +123,16 @@ def collect_outcomes(
     found = {place: each for place, each in enumerate(attempts) if not isinstance(each, str)}
     failures = {place: each for place, each in enumerate(attempts) if isinstance(each, str)}
     return {
-        case: Outcomes(futures, {place: each[case] for place, each in found.items()}, failures) for case in cases
+        case: Outcomes(futures, {place: each[case] for place, each in found.items()}, failures)
+        for case in cases
     }
 
 
 def replay_policies(
-    models: FutureModels, futures: Sequence[Future], policies: Mapping[str, Policy], progress: Callable[[str], None]
+    models: FutureModels,
+    futures: Sequence[Future],
+    policies: Mapping[str, Policy],
+    progress: Callable[[str], None],
 ) -> dict[str, Outcomes]:
     """Each named policy's outcomes in these futures."""
 
@@ -113,7 +140,9 @@ def replay_policies(
         simulator = models(futures[place]).simulator
         return {name: measure_outcome(simulate_clipped(simulator, each)) for name, each in policies.items()}
 
-    return collect_outcomes(futures, policies, replay, lambda done: progress(f"sample {done} of {len(futures)}"))
+    return collect_outcomes(
+        futures, policies, replay, lambda done: progress(f"sample {done} of {len(futures)}")
+    )
 
 
 def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Outcome:
@@ -133,7 +162,7 @@ def measure_cap_size(load: Array, capacity: Array) -> float:
 
 
 def measure_use(load: Array, capacity: Array, size: float | Array) -> Array:
-    """The ratio of a load to its capacity. Where there is no capacity at all, any load counts as an excess."""
+    """The ratio of a load to its capacity. Where there is no capacity, any load counts as an excess."""
     return np.divide(load, capacity, out=(load > capacity) + load / size, where=capacity > 0)
 
 
@@ -147,7 +176,7 @@ def _find_breach(run: Trajectory) -> Breach | None:
 
 
 def read_curves(course: EpidemicSeries) -> Curves:
-    """Each load and its capacity, the infected and the dead; or every state, in a model with none of these."""
+    """Each load and its capacity, the infected and the dead; or every state, if the model has none."""
     found = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
     for role in ("infected", "dead"):
         if total := course.count(role):
@@ -157,19 +186,28 @@ def read_curves(course: EpidemicSeries) -> Curves:
     if not found:
         for series, values in course.rows("state", "compartment"):
             factor, unit = scale_to_people(series.unit, course.system.persons)
-            found[series.name if series.group == "all" else f"{series.name}[{series.group}]", unit] = values * factor
+            found[series.name if series.group == "all" else f"{series.name}[{series.group}]", unit] = (
+                values * factor
+            )
     return {key: values[course.report_columns] for key, values in found.items()}
 
 
 def read_control(course: EpidemicSeries, name: str) -> Curves:
     """One control's curve, averaged over people."""
     own = course.system.find_channels(name)
-    return {(name, course.system.control_labels[name][1]): course.weights(own) @ course.run.u[own][:, course.report_columns]}
+    return {
+        (name, course.system.control_labels[name][1]): course.weights(own)
+        @ course.run.u[own][:, course.report_columns]
+    }
 
 
 def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
     """The controls and the curves as one long table, with the labels in front."""
-    controls = {key: values for name in course.system.control_labels for key, values in read_control(course, name).items()}
+    controls = {
+        key: values
+        for name in course.system.control_labels
+        for key, values in read_control(course, name).items()
+    }
     frames = [
         pd.DataFrame({**labels, "time": course.report_times, "series": name, "value": values, "unit": unit})
         for (name, unit), values in (controls | read_curves(course)).items()
@@ -178,7 +216,7 @@ def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
 
 
 def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
-    """A row for each case that has outcomes: its means, and how often and how far each capacity is exceeded."""
+    """A row for each case with outcomes: its means, and how often and how far each capacity is passed."""
     rows = []
     for case, outcomes in cases.items():
         row: dict[str, Any] = {"case": case, "samples": len(outcomes.found)}

@@ -1,8 +1,10 @@
 """The few sentences that open a report. Every number in them comes from the result's tables."""
 
+from epicontrol.errors import Kind
 from epicontrol.present import rule_words
 from epicontrol.present.policy_words import Use
 from epicontrol.present.view import View, in_words, listed, number, sentence
+from epicontrol.result.data import list_messages
 
 _FULL = 1.001
 _LATER = ("_after_horizon", "_after_aftermath")

@@ -1,37 +1,24 @@
-"""A rule's control, signal and reviews, found in one model."""
+"""An alert rule in one model: whether it fits, when it is reviewed, and what it then does."""
 
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-import numpy as np
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.checks import replay_checked
-from epicontrol.declare.system import Array, Indices
-from epicontrol.errors import SolveError
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.problem.family import Member
-from epicontrol.simulation import mesh
-from epicontrol.simulation.series import EpidemicSeries, find_series
-from collections.abc import Callable
 from typing import Any
-import numpy as np
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.declare.system import Array
-from epicontrol.simulation import mesh
-from epicontrol.simulation.stochastic import Steering
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from epicontrol.simulation.alert import AlertRule
 from epicontrol.declare.system import Array, Indices
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, SolveError, suggestion
+from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.family import Member
 from epicontrol.problem.past import still_to_last
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.series import explain_unknown_series, find_series
+from epicontrol.simulation.series import EpidemicSeries, explain_unknown_series, find_series
+from epicontrol.simulation.stochastic import Steering
 
 
 def find_levers(plan: Plan, control: str) -> list[int]:
@@ -54,14 +41,16 @@ def find_shortest_interval(plan: Plan, control: str) -> float:
 
 def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], place: str) -> None:
     lower, upper, _ = find_control_range(plan, control)
-    for value in (each for each in values if not lower - 1e-9 <= each <= upper + 1e-9):
-        raise InputError(f"{place} holds {value:g}, outside the range of {control}, {lower:g} to {upper:g}.")
+    if outside := [f"{each:g}" for each in values if not lower - 1e-9 <= each <= upper + 1e-9]:
+        raise InputError(
+            f"{place} holds {', '.join(outside)}, outside the range of {control}, {lower:g} to {upper:g}."
+        )
 
 
 def refuse_misfit(
     plan: Plan, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
 ) -> None:
-    """`times` are the rule's, by key. `place` names a key with its file."""
+    """Refuse a rule that this plan cannot follow. `times` are by key, and `place` finds a key's file."""
     system, mistakes = plan.system, []
     rows = find_levers(plan, control)
     if not rows:
@@ -95,9 +84,11 @@ def refuse_misfit(
 
 @dataclass(frozen=True)
 class ReviewTimes:
+    """When a rule is reviewed, and what time each review's figure is from."""
+
     reviews: Array
     observed: Array
-    """The time that each review's observation describes, after that of a review before the first."""
+    """One longer than `reviews`: the first figure comes a review earlier, and only gives a trend."""
 
     @classmethod
     def of(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
@@ -107,10 +98,11 @@ class ReviewTimes:
         """
         system, rows = plan.system, find_levers(plan, rule.control)
         free = plan.free[rows].any(axis=0)
-        for row in rows if plan.has_past else ():
-            free &= ~still_to_last(
-                plan.lower[row], plan.edges, plan.changes[row], plan.today, rule.min_duration
-            )
+        if plan.has_past:
+            for row in rows:
+                free &= ~still_to_last(
+                    plan.lower[row], plan.edges, plan.changes[row], plan.today, rule.min_duration
+                )
         if not free.any():
             raise InputError(
                 f"the rule's min_duration keeps {rule.control} at its past level until the horizon."
@@ -146,7 +138,7 @@ class RuleSchedule:
         self.statics = resting.statics
 
     def policy(self, values: Array) -> Policy:
-        """From a value for each review. Every group takes it, as far as its own bounds allow."""
+        """The policy that gives the control a value at each review, in every group whose bounds allow it."""
         return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
 
 
@@ -164,7 +156,7 @@ def steer_by_rule(
     channels: list[int] | slice = slice(None),
     reviewed: Callable[[Any], None] = lambda _: None,
 ) -> Steering:
-    """For steps between `edges`, and a table of controls that holds these `channels`.
+    """Let the rule set the controls of a run with fixed steps between `edges`, whose table holds `channels`.
 
     The signal is the last row of what is watched, and `errors` multiply each run's observations of it. The
     runs may share one rule, or have one each. `reviewed` is given their levels after each review.

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import SX, Array, Limit, Mask, System
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, Kind, mark
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_file

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array, Limit, Price, State, System, column
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, UnknownControlError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.past import (
     end_of_past,
@@ -34,7 +34,9 @@ _SCHEDULES: Final = ("fixed", "guess")
 def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     if unknown := [name for name in controls if name not in names]:
-        error = UnknownControlError(*(f"controls.{name} is unknown. {suggestion(name, names)}" for name in unknown))
+        error = UnknownControlError(
+            *(f"controls.{name} is unknown. {suggestion(name, names)}" for name in unknown)
+        )
         error.names = unknown
         raise error
     levers = [

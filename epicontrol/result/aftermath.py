@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.declare.system import Array
-from epicontrol.errors import SolveError
+from epicontrol.errors import Kind, SolveError, mark
 from epicontrol.result.frames import SummaryRow
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
@@ -62,7 +62,8 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
     system, curves = course.system, _curves(course)
     counted, horizon = course.times[-1], course.times[course.run.columns_at([system.until])[0]]
     caps = [(cap.series, cap.name) for cap in course.burdens]
-    warnings, notes = [], []
+    warnings: list[str] = []
+    notes: list[str] = []
     last = "aftermath" if system.aftermath else "horizon"
     rows = _rows(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
     try:
@@ -71,7 +72,9 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
         text = f"What follows the {last} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
         if infected[-1] > infected[curves.place(curves.reported[-2])] * (1 + 1e-9):
-            warnings.append(mark(Kind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}"))
+            warnings.append(
+                mark(Kind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}")
+            )
         else:
             notes.append(mark(Kind.AFTERMATH_UNKNOWN, text))
     else:

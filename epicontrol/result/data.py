@@ -1,21 +1,13 @@
 """A checked answer."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
-import numpy as np
-import pandas as pd
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
-import numpy as np
-import pandas as pd
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
+from epicontrol.errors import Kind, Message, mark
 from epicontrol.scenario.bundle import from_files
 from epicontrol.scenario.scenario import LoadedScenario
 
@@ -68,9 +60,14 @@ class ResultData:
     """The solve itself, with its multipliers. It stays in this process."""
 
     def __post_init__(self) -> None:
-        """Keep the kinds of the messages under `message_kinds`, so that `run` holds nothing but plain data."""
+        """Move the messages' kinds under `message_kinds`, so that `run` holds nothing but plain data."""
         said = {key: self.run.get(key, []) for key in _MESSAGES}
-        kinds = {str(each): each.kind.value for texts in said.values() for each in texts if isinstance(each, Message)}
+        kinds = {
+            str(each): each.kind.value
+            for texts in said.values()
+            for each in texts
+            if isinstance(each, Message)
+        }
         if kinds:
             plain = {key: list(map(str, texts)) for key, texts in said.items()}
             kinds = {**self.run.get(KINDS, {}), **kinds}
@@ -103,10 +100,6 @@ class ResultData:
 
     def __repr__(self) -> str:
         return f"<Result of {self.run['scenario']}: {self.run['status']}, objective {self.objective:.7g}>"
-
-
-
-
 
 
 AnyResult = TypeVar("AnyResult", bound=ResultData)

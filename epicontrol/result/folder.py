@@ -1,22 +1,8 @@
 """A result as a folder of files, and back."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from html import escape
-from pathlib import Path
-from typing import Any
-import pandas as pd
-from epicontrol.api.solve import solve
-from epicontrol.api.result import Result, read
-from epicontrol.errors import EpicontrolError, InputError, SolveError
-from epicontrol.result.destination import RECORD, writing
-from epicontrol.scenario.catalogue import scenario_paths
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
-from epicontrol.tables.export import write_csv
-from epicontrol.turns import in_turn
 import json
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -27,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import InputError
-from epicontrol.result.data import COLUMNS, FORMAT_VERSION, ResultData
+from epicontrol.errors import InputError, Kind
+from epicontrol.result.data import COLUMNS, FORMAT_VERSION, KINDS, ResultData
 from epicontrol.result.destination import JOURNAL, RECORD, check_writable, is_inside, writing
 from epicontrol.scenario.bundle import SCENARIO_FILE
+from epicontrol.scenario.catalogue import scenario_paths
 from epicontrol.tables.export import read_csv, write_csv
 
 KIND = "result"

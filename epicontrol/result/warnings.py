@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epicontrol.errors import Kind, mark
 from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.checks import (
     CONSERVATION_TOLERANCE,

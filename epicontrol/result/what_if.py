@@ -1,6 +1,5 @@
 """The same policy with one assumption wrong at a time, which tells the report what the advice rests on."""
 
-from epicontrol.futures.draws import list_nearby_values
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -11,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.draws import list_nearby_values
+from epicontrol.futures.members import simulate_clipped
 from epicontrol.problem.family import Family, Member
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import ResultData
-from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.simulation.checks import require_sound
-from epicontrol.simulation.policy import from_rows, within_bounds
-from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.simulation.policy import from_rows
 from epicontrol.tables.policy import PolicyRow
 from epicontrol.workers import cores, mapped
 
@@ -28,8 +26,6 @@ _LOW, _HIGH = 0, 1
 _NOTICEABLE = 1e-5
 _MOST_GROUPS = 100
 """With more, trying every parameter would take longer than the solve."""
-
-
 
 
 class WhatIf:
@@ -106,8 +102,5 @@ def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
 
 
 def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:
-    system = member.simulator.system
-    policy = from_rows(system, rows, "the policy", member.resting)
-    run = member.simulator(within_bounds(system, policy))
-    require_sound(run)
-    return {name: value for name, value, _ in frames.outcomes(EpidemicSeries(run))}
+    policy = from_rows(member.simulator.system, rows, "the policy", member.resting)
+    return {name: value for name, value, _ in frames.outcomes(simulate_clipped(member.simulator, policy))}

@@ -1,7 +1,7 @@
 """A validated scenario, and how one is loaded."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, key_of, suggestion
 from epicontrol.scenario import parameters, uncertainty_settings
 from epicontrol.scenario.catalogue import DATA, scenario_paths
 from epicontrol.scenario.country_layer import add_country
@@ -72,7 +72,7 @@ class LoadedScenario:
         return _place(self.origins, key, self.name)
 
     def name_files(self, error: InputError, sections: Collection[str]) -> None:
-        """Put the file before each of the error's mistakes that is about one of these keys, such as `horizon`.
+        """Put the file's name before each mistake that is about one of these keys, such as `horizon`.
 
         A section with a final dot, such as `solver.`, stands for every key in it.
         """

@@ -1,38 +1,5 @@
 """The checks that a trajectory must pass before it is shown as a result."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from os import PathLike
-from typing import Any, TypeAlias
-import numpy as np
-import pandas as pd
-from epicontrol.api import assemble
-from epicontrol.api.levels import with_levels
-from epicontrol.api.result import Result
-from epicontrol.declare.build import explaining
-from epicontrol.declare.system import System
-from epicontrol.errors import InputError
-from epicontrol.evaluate.memory import rare_collection
-from epicontrol.problem.past import with_past
-from epicontrol.problem.plan import Plan
-from epicontrol.problem.planning import make_plan
-from epicontrol.problem.problem import Problem
-from epicontrol.result import frames
-from epicontrol.scenario.settings import ControlSettings
-from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, before_start, bounds, from_file, from_rows, idle_policy, warn_of_unused_rows
-from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.solvers.feasibility import infeasible
-from epicontrol.solvers.job import Job, start_from
-from epicontrol.solvers.optimise import optimise
-from epicontrol.solvers.search import search
-from epicontrol.solvers.tiers.response import tiered_levers
-from epicontrol.solvers.tiers.rules import checks_of_levels
-from epicontrol.tables.policy import PolicyRow
-from epicontrol.tables.source import DataFile
-from epicontrol.tables.time_units import find_ratio
-from epicontrol.transcription.form import Form
-from epicontrol.transcription.solution import Start
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +7,8 @@ import numpy as np
 from epicontrol.declare.system import Array, Mask, System
 from epicontrol.errors import SolveError
 from epicontrol.shares import PEOPLE_ROLES
-from epicontrol.simulation.policy import real_time
-from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.policy import Policy, real_time
+from epicontrol.simulation.replay import Simulator, Trajectory
 
 OBJECTIVE_TOLERANCE = 1e-4
 LIMIT_TOLERANCE = 5e-4
@@ -101,7 +68,9 @@ def check_trajectory(run: Trajectory) -> list[Check]:
     for limit, excess in zip(system.limits, run.excess, strict=True):
         name = limit.name.partition("[")[0]
         worst[name] = float(np.max([worst.get(name, 0.0), excess.max()]))
-    checks = [Check("limit", f"excess over {name}", value, LIMIT_TOLERANCE, name) for name, value in worst.items()]
+    checks = [
+        Check("limit", f"excess over {name}", value, LIMIT_TOLERANCE, name) for name, value in worst.items()
+    ]
 
     holds_people = _holds_people(system)
     if holds_people.any():

@@ -1,25 +1,5 @@
 """Time grids."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
-import numpy as np
-from epicontrol.futures.draws import Future
-from epicontrol.futures.draws import describe_future
-from epicontrol.api.core import _read_policy_over
-from epicontrol.simulation.checks import replay_checked
-from epicontrol.api.result import Result
-from epicontrol.declare.combine import mismatch
-from epicontrol.declare.system import Array
-from epicontrol.errors import InputError
-from epicontrol.problem.family import Family, Member
-from epicontrol.problem.problem import Problem, prepare
-from epicontrol.scenario.scenario import load_scenario
-from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, within_bounds
-from epicontrol.simulation.replay import Simulator
-from epicontrol.simulation.series import EpidemicSeries
 from math import floor, log10
 
 import numpy as np

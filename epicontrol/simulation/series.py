@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.population import size_of
-from epicontrol.declare.system import SX, Array, Cap, Series, System
+from epicontrol.declare.system import SX, Array, Cap, Indices, Series, System
 from epicontrol.errors import suggestion
 from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, Kind, mark
 from epicontrol.tables.ages import parse_band
 from epicontrol.tables.cells import bare, is_number, plain, words
 from epicontrol.tables.dates import looks_like_date

@@ -10,7 +10,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.analysis.sweep import order, run
-from epicontrol.analysis.sweep.point import Outcome
+from epicontrol.analysis.sweep.point import PointResult
 from epicontrol.cli.sweep import varied
 from epicontrol.simulation.policy import Policy
 from epicontrol.transcription.solution import Start
@@ -120,7 +120,7 @@ def test_each_point_gets_the_better_of_two_optima(crossing):
     def outcome(task):
         side = float(task[0] > crossing)
         start = Start(Policy(np.arange(2.0), np.array([[side]]), np.zeros(0)), np.zeros(0), np.zeros(0))
-        return Outcome("verified", cost=100 + side * (crossing - task[-1]), start=start)
+        return PointResult("verified", cost=100 + side * (crossing - task[-1]), start=start)
 
     def solve(tasks):
         found = {task: outcome(task) for task in tasks}

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 import epicontrol as ec
 from epicontrol.analysis.rule import design
 from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.cli import make_app
+from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.present.rule_words import sentences
 from epicontrol.problem.problem import prepare
 
@@ -58,9 +58,9 @@ def test_no_future_of_the_design_is_a_fresh_one(towns):
     draws = pd.DataFrame({"growth": np.linspace(0.05, 0.15, 30)})
     for uncertainty in (UNCERTAIN, {"uncertainty.draws": draws}):
         sampler = Sampler(prepare(towns, uncertainty), 0.1, 3)
-        fresh = sampler.fresh()
+        fresh = sampler.draw_fresh()
         for stage in (0, 1, 99, 100):
-            used = sampler.for_design(len(fresh), stage)
+            used = sampler.draw_for_design(len(fresh), stage)
             assert not {each["growth"] for each in used.values} & {each["growth"] for each in fresh.values}
             assert not np.isin(used.errors, fresh.errors).any()
 
@@ -103,7 +103,7 @@ def test_a_design_that_fails_in_the_accurate_simulator_is_no_result(towns, monke
         vector[-4:] = 0
         return design.Design(search._candidates.announced(vector), 1, 0)
 
-    monkeypatch.setattr(design.RuleSearch, "best", careless)
+    monkeypatch.setattr(design.RuleSearch, "find_best", careless)
     with pytest.raises(ec.SolveError, match="fails its test"):
         ec.rule(towns)
 

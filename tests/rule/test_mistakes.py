@@ -43,7 +43,7 @@ def test_in_the_scenario(towns, changes, message):
         ({"enter_at": [10, 300, 600]}, "row 2, column enter_at: must be 0 or empty"),
         ({"enter_at": [0, None, 600]}, "row 3, column enter_at: is empty"),
         ({"value": [1, "half", 0]}, 'row 3, column value: "half" is not a number'),
-        ({"value": [100, 60, 10]}, "value holds 100, outside the range"),
+        ({"value": [100, 60, 10]}, "value holds 100, 60, 10, outside the range"),
         ({"level": [1, 3, 4]}, "row 3, column level: is 3, but must be 2"),
         ({"every": [5, 7, 5]}, "row 3, column every: differs from row 2"),
         ({"every": None}, "every, the time between reviews, must be above 0"),

@@ -1,16 +1,15 @@
 """A given rule is played as a person with a calculator would play it."""
 
-from epicontrol.problem.alert import play_rule
 import numpy as np
 import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.analysis.rule import exact, setup
-from epicontrol.problem.alert import ReviewTimes
-from epicontrol.api.alert import read_rule_in
+from epicontrol.analysis.rule import setup
+from epicontrol.analysis.rule.quick import pick_rules
 from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.analysis.rule.quick import picked
+from epicontrol.api.alert import read_rule_in
+from epicontrol.problem.alert import ReviewTimes, play_rule
 from epicontrol.problem.problem import prepare
 
 
@@ -105,8 +104,8 @@ def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     calendar = ReviewTimes.of(problem.plan, rule)
     sampler = Sampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)
-    fresh, rules = sampler.fresh(), picked(rule, None)
-    quick = setup.quick_player(rules, calendar, sampler)(rules, fresh)
+    fresh, rules = sampler.draw_fresh(), pick_rules(rule, None)
+    quick = setup.choose_player(rules, calendar, sampler)(rules, fresh)
     for at, member in enumerate(fresh.members):
         course = play_rule(rule, calendar, member, fresh.errors[:, at])
         assert course.levels.tolist() == quick.levels[:, 0, at].tolist()

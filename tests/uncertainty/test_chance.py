@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import whole_people
-from epicontrol.futures.members import stack_theta
 from epicontrol.cli import make_app
+from epicontrol.futures.members import stack_theta
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import prepare
 from epicontrol.simulation.replay import Simulator
@@ -197,7 +197,9 @@ def test_people_are_whole_conserved_and_never_negative(folder):
     member = Member(plan, Simulator(plan.system), plan.resting())
     theta = stack_theta([member] * 100)
     simulator = whole_people.Replayer(member, theta, member.resting, None, 0).simulator
-    moments = simulator.replay(theta, whole_people.by_plan(simulator, member.resting), np.random.default_rng(0))
+    moments = simulator.replay(
+        theta, whole_people.steer_by_plan(simulator, member.resting), np.random.default_rng(0)
+    )
     states = np.array([each.state[simulator.people.counted] for each in moments])
     assert (states == states.round()).all() and states.min() == 0 and (states.sum(axis=1) == 30).all()
     assert 0.1 < (states[-1, 0] == 0).mean() < 0.9

@@ -1,12 +1,12 @@
 """In the ward, a plan of effort e breaks the beds exactly when the inflow is above e + 0.5."""
 
-from epicontrol.futures.outcomes import allowed_breaches
 import pytest
 from scipy import stats
 
 import epicontrol as ec
-from epicontrol.futures import draws
 from epicontrol.api import risk
+from epicontrol.futures import draws
+from epicontrol.futures.outcomes import allowed_breaches
 
 WIDE = {"uncertainty.inflow": {"uniform": [1, 3]}, "uncertainty.members": 2}
 QUICK = {**WIDE, "uncertainty.risk": 0.2, "parameters.stepped": True}
@@ -65,8 +65,7 @@ def test_a_plan_that_fails_its_test_is_tightened_or_refused(ward, monkeypatch):
 
 def test_a_plan_at_the_risk_passes_one_time_in_twenty_at_most():
     chances = [
-        stats.binom.cdf(allowed_breaches(200 * n, 0.05, error), 200 * n, 0.05)
-        for n, error in risk._TESTS
+        stats.binom.cdf(allowed_breaches(200 * n, 0.05, error), 200 * n, 0.05) for n, error in risk._TESTS
     ]
     assert 0.03 < sum(chances) <= 0.05
 

@@ -12,7 +12,7 @@ from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup
 from epicontrol.analysis.fit.surrogate import Surrogate
 from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, key_of
 from epicontrol.problem.family import signal_of
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.timetable import TimeTable

@@ -14,13 +14,14 @@ from epicontrol.analysis.fit.onward import history, onward_scenario
 from epicontrol.analysis.fit.rows import Rows
 from epicontrol.analysis.fit.setup import set_up
 from epicontrol.api import assemble
-from epicontrol.simulation.checks import replay_checked
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, Kind
 from epicontrol.problem.problem import prepare
+from epicontrol.result.data import without_messages
 from epicontrol.scenario.bundle import to_files
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
+from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.replay import Simulator
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.futures import ranges
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
+from epicontrol.futures import ranges
 from epicontrol.scenario.fit_settings import FitSettings
 from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario

@@ -9,11 +9,13 @@ from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import System
 from epicontrol.evaluate.numeric import over_columns
+from epicontrol.futures.draws import as_numbers
+from epicontrol.futures.outcomes import PEAK_USE, measure_outcome
 from epicontrol.present.view import in_words, listed, number, plural
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.series import express_series
+from epicontrol.simulation.series import EpidemicSeries, express_series
 
 _NARROWED = 0.5
 """A parameter counts as learnt once its interval is at most this share of the prior's."""
@@ -21,6 +23,7 @@ _MOST_NAMED = 6
 
 
 def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run: Trajectory) -> pd.DataFrame:
+    """The estimates with a column for the true value of each parameter and series."""
     truth = pd.Series(np.nan, estimates.index)
     values = {}
     for name, shape in prior.shapes.items():
@@ -40,17 +43,17 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run:
     return estimates.assign(truth=truth)[[*estimates.columns[:-1], "truth", "unit"]]
 
 
-def seen(signals: Surveillance, system: System) -> str:
-    """Such as "hospital admissions (3 days late, with 10% noise), counted every day"."""
+def describe_signals(signals: Surveillance, system: System) -> str:
+    """The signals in words, such as "admissions (3 days late, with 10% noise), counted every day"."""
     each = [
-        f"{in_words(name)} ({_length(delay, system) + ' late' if delay else 'at once'}, "
+        f"{in_words(name)} ({_format_duration(delay, system) + ' late' if delay else 'at once'}, "
         f"{f'with {100 * noise:.3g}% noise' if noise else 'exact'})"
         for name, delay, noise in zip(signals.names, signals.delays, signals.noises, strict=True)
     ]
-    return f"{listed(each)}, counted every {_length(signals.interval, system).removeprefix('1 ')}"
+    return f"{listed(each)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
 
 
-def notes_on_learning(estimates: pd.DataFrame, system: System) -> list[str]:
+def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
     found, unknown = [], []
     for name, rows in estimates[estimates["kind"] == PARAMETER].groupby("name", sort=False):
         first, last, widths = rows.iloc[0], rows.iloc[-1], rows["upper"] - rows["lower"]
@@ -58,23 +61,25 @@ def notes_on_learning(estimates: pd.DataFrame, system: System) -> list[str]:
         if not narrow.iloc[-1] and first["lower"] <= last["estimate"] <= first["upper"]:
             unknown.append(name)
             continue
-        halved = f" The interval had halved by {system.time_unit} {rows['time'][narrow].min():g}."
-        found.append(
-            f"The planner first put {name} at {_interval(first)}, and in the end at {_interval(last)}."
-            + f" The truth is {number(last['truth'])}." * bool(np.isfinite(last["truth"]))
-            + halved * bool(narrow.any())
-        )
+        note = f"The planner first put {name} at {_format_estimate(first)}, "
+        note += f"and in the end at {_format_estimate(last)}."
+        if np.isfinite(last["truth"]):
+            note += f" The truth is {number(last['truth'])}."
+        if narrow.any():
+            note += f" The interval had halved by {system.time_unit} {rows['time'][narrow].min():g}."
+        found.append(note)
     notes = found[:_MOST_NAMED]
+    if len(unknown) > _MOST_NAMED:
+        unknown[_MOST_NAMED:] = [f"{len(unknown) - _MOST_NAMED} more"]
     if unknown:
-        more = [f"{len(unknown) - _MOST_NAMED} more"] * (len(unknown) > _MOST_NAMED)
         notes.append(
-            f"The figures said little about {listed([*unknown[:_MOST_NAMED], *more])}: the {COVERAGE:.0%} "
+            f"The figures said little about {listed(unknown)}: the {COVERAGE:.0%} "
             "interval is still over half as wide as at first."
         )
     return notes
 
 
-def notes_on_margins(steps: pd.DataFrame, risk: float) -> list[str]:
+def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
     return [
         f"As its estimates are uncertain, the planner aimed below {name.removeprefix(MARGIN)}: by "
         f"{margins.median():.1%} at a typical review, and by {margins.max():.1%} at most. By its own "
@@ -84,7 +89,7 @@ def notes_on_margins(steps: pd.DataFrame, risk: float) -> list[str]:
     ]
 
 
-def warnings_about(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
+def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
     found = []
     if len(shocked := steps[steps["shock"] > 0]):
         found.append(
@@ -105,8 +110,9 @@ def warnings_about(estimates: pd.DataFrame, steps: pd.DataFrame, system: System)
     return found
 
 
-def overruns(outcome: Outcome, system: System) -> list[str]:
-    uses = {name: outcome[PEAK_USE + name] for name in _hard_caps(system)}
+def warn_of_overruns(course: EpidemicSeries) -> list[str]:
+    figures = measure_outcome(course).figures
+    uses = {cap.name: figures[PEAK_USE + cap.name] for cap in course.system.caps if cap.hard}
     return [
         f"The learning planner broke the hard cap {name}, by {use - 1:.1%} at most. No objective counts that "
         "excess. More frequent reviews, a lower replan.risk or a wider [uncertainty] may prevent it."
@@ -115,14 +121,10 @@ def overruns(outcome: Outcome, system: System) -> list[str]:
     ]
 
 
-def _hard_caps(system: System) -> list[str]:
-    return [cap.name for cap in system.caps if cap.hard]
-
-
-def _length(time: float, system: System) -> str:
+def _format_duration(time: float, system: System) -> str:
     return f"{time:g} {system.time_unit if time == 1 else plural(system.time_unit)}"
 
 
-def _interval(row: pd.Series) -> str:
+def _format_estimate(row: pd.Series) -> str:
     middle, lower, upper = (number(row[key]) for key in ("estimate", "lower", "upper"))
     return f"{middle} ({COVERAGE:.0%} interval {lower} to {upper})"

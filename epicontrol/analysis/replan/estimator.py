@@ -14,11 +14,10 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtri, ndtri
 
-from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.planner import Situation
+from epicontrol.analysis.replan.prior import Prior
+from epicontrol.analysis.replan.stepper import SteppedRun, accurate_model
 from epicontrol.analysis.replan.world import Surveillance
-from epicontrol.analysis.replan.stepper import SteppedRun
-from epicontrol.analysis.replan.stepper import accurate_model
 from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.errors import InputError, SolveError

@@ -7,15 +7,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from epicontrol.analysis.replan.estimator import StateEstimate, StateEstimator
-from epicontrol.analysis.replan.planner import FAILED
-from epicontrol.analysis.replan.planner import Planner
-from epicontrol.analysis.replan.planner import Review
+from epicontrol.analysis.replan.planner import FAILED, Planner, Review
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.shares import PEOPLE_ROLES
+from epicontrol.simulation.labels import split_label
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.series import find_series
 
@@ -24,14 +23,14 @@ MARGIN = "margin_under_"
 
 
 class Learner:
-    """Nothing of the true epidemic reaches it but the `figures` of each review."""
+    """A planner that learns. Nothing of the true epidemic reaches it but the `figures` of each review."""
 
     def __init__(
         self, belief: Problem, first: Policy, reviews: Array, signals: Surveillance, prior: Prior, risk: float
     ) -> None:
         self.planner = Planner(belief, first, reviews)
         self._belief, self._prior, self._errors = belief, prior, float(-ndtri(risk))
-        self._reported = _reported(belief.plan.system, signals)
+        self._reported = _list_reported(belief.plan.system, signals)
         self._estimator = StateEstimator(belief, prior, signals, reviews, first, self._reported)
         self._made: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
@@ -54,14 +53,14 @@ class Learner:
         self.planner.believe(estimate.member.plan, margins)
         return self.planner.step(estimate.moment, until, lambda _: None)
 
-    def estimates(self) -> pd.DataFrame:
+    def tabulate_estimates(self) -> pd.DataFrame:
         """A row for each review and each parameter or series."""
         scenario, system = self._belief.scenario, self._belief.plan.system
         labels = [
             *((PARAMETER, each) for each in self._prior.labels),
             *((SERIES, each) for each in self._reported),
         ]
-        units = [scenario.describe_parameter(each.partition("[")[0]).unit for each in self._prior.labels]
+        units = [scenario.describe_parameter(split_label(each)[0]).unit for each in self._prior.labels]
         units += [find_series(system, name).unit for name in self._reported]
         shown = [*self._prior.varies, *[True] * len(self._reported)]
         rows = [
@@ -74,7 +73,7 @@ class Learner:
         ]
         return pd.DataFrame(rows, columns=["time", "kind", "name", "estimate", "lower", "upper", "unit"])
 
-    def observations(self) -> pd.DataFrame:
+    def tabulate_observations(self) -> pd.DataFrame:
         """A row for each figure that the last review had."""
         signals, system = self._signals, self._belief.plan.system
         frames = (
@@ -85,7 +84,7 @@ class Learner:
         )
         return pd.concat(frames).dropna(subset="value", ignore_index=True)
 
-    def records(self) -> pd.DataFrame:
+    def tabulate_reviews(self) -> pd.DataFrame:
         """A row for each review that has an estimate: what it rests on, and the margins that follow."""
         caps = {cap.key: MARGIN + cap.name for cap in self._belief.plan.system.caps}
         rows: list[dict[str, Any]] = [
@@ -96,7 +95,7 @@ class Learner:
         return pd.DataFrame(rows)
 
 
-def _reported(system: System, signals: Surveillance) -> list[str]:
+def _list_reported(system: System, signals: Surveillance) -> list[str]:
     """The signals, the loads and the states, each summed over its groups."""
     states = [each.name for each in system.series if each.role in (*PEOPLE_ROLES, "state")]
     return list(dict.fromkeys([*signals.names, *(cap.series for cap in system.caps), *states]))

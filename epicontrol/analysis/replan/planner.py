@@ -1,33 +1,22 @@
 """The planner of a closed loop. It solves the rest of the problem whenever the state is not as foreseen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-import casadi as ca
-import numpy as np
-from epicontrol.declare.combine import restarted
-from epicontrol.declare.system import SX, Array, System
-from epicontrol.problem.plan import Plan
-from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy
-from epicontrol.api.core import read_policy_of
-from epicontrol.simulation.checks import replay_checked
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-
+from epicontrol.api.core import read_policy_of
 from epicontrol.api.solve import solve_problem
-from epicontrol.api import core
-from epicontrol.declare.combine import with_priced_excess
-from epicontrol.declare.system import Array
+from epicontrol.declare.combine import restarted, with_priced_excess
+from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory
+from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory, replay_checked
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.solvers.common import NotConvergedError, Progress, Request
@@ -45,6 +34,19 @@ _LOOK_AHEAD_TOLERANCE = 0.01
 _AS_FORESEEN = 1e-6
 _ROOM = 5e-5
 """The share by which a spent budget is widened, as an interior-point solver needs room inside it."""
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The epidemic at one time, true or estimated, with its costs so far and the policy in force."""
+
+    time: float
+    state: Array
+    costs: Array
+    policy: Policy
+
+    def restart(self, system: System) -> System:
+        return restarted(system, self.time, self.state, self.policy.statics, self.costs)
 
 
 class Review(NamedTuple):
@@ -163,19 +165,6 @@ def _sound(run: Trajectory, claimed: float) -> bool:
     priced = sum(abs(part) for cost, part in zip(run.system.costs, parts, strict=True) if not cost.name)
     agrees = abs(run.objective - claimed) <= _LOOK_AHEAD_TOLERANCE * np.abs(parts).sum() + priced
     return bool(agrees) and all(check.passed for check in check_trajectory(run))
-
-
-@dataclass(frozen=True)
-class Situation:
-    """The epidemic at one time, true or estimated, with its costs so far and the policy in force."""
-
-    time: float
-    state: Array
-    costs: Array
-    policy: Policy
-
-    def restart(self, system: System) -> System:
-        return restarted(system, self.time, self.state, self.policy.statics, self.costs)
 
 
 def remaining(plan: Plan, now: Situation) -> Plan:

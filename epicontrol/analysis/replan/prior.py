@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from epicontrol.futures import ranges
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
+from epicontrol.futures import ranges
+from epicontrol.futures.draws import Future, as_numbers, draw_samples
 from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.uncertainty_settings import Uncertainty
@@ -74,9 +75,7 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     blank = Uncertainty(samples=_SAMPLES)
     alone = [replace(blank, lists={name: each}) for name, each in uncertainty.lists.items()]
     alone += [replace(blank, distributions={name: each}) for name, each in uncertainty.distributions.items()]
-    blocks = [
-        {one.names[0]: [each[one.names[0]] for each in draw_samples(scenario, one)]} for one in alone
-    ]
+    blocks = [{one.names[0]: [each[one.names[0]] for each in draw_samples(scenario, one)]} for one in alone]
     shapes, numbers, loadings = {}, [], []
     for block in (*blocks, *[uncertainty.draws] * bool(uncertainty.draws)):
         scaled = []

@@ -1,10 +1,5 @@
 """Plan again at set times, in an epidemic whose parameters the planner has wrong."""
 
-from epicontrol.result.data import extend_result
-from epicontrol.api.core import read_policy_of
-from epicontrol.simulation.checks import replay_checked
-from epicontrol.simulation.mesh import choose_week
-import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import pairwise
@@ -15,36 +10,36 @@ import pandas as pd
 
 from epicontrol.analysis.replan import account
 from epicontrol.analysis.replan.learner import Learner
-from epicontrol.analysis.replan.planner import FAILED
-from epicontrol.analysis.replan.planner import KEPT
-from epicontrol.analysis.replan.planner import LEAST_EXCESS
-from epicontrol.analysis.replan.planner import Planner
-from epicontrol.analysis.replan.planner import Review
+from epicontrol.analysis.replan.planner import FAILED, KEPT, LEAST_EXCESS, Planner, Review
 from epicontrol.analysis.replan.prior import Prior, prior_of
-from epicontrol.analysis.replan.world import signals_of
-from epicontrol.analysis.replan.world import ObservedWorld, World
-from epicontrol.api.solve import solve_problem
-from epicontrol.analysis.stress.mistakes import PolicyReplay, drivers
+from epicontrol.analysis.replan.world import ObservedWorld, World, signals_of
 from epicontrol.api import assemble, core
+from epicontrol.api.core import read_policy_of
 from epicontrol.api.result import Result
+from epicontrol.api.solve import solve_problem
 from epicontrol.declare.combine import mismatch
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError, suggestion
+from epicontrol.futures.draws import SPREAD, Future, choose_members, describe_future, format_value
+from epicontrol.futures.members import FutureModels, find_drivers, simulate_clipped
+from epicontrol.futures.outcomes import measure_outcome, replay_policies, tabulate_paths
 from epicontrol.present.view import plural
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.futures.draws import SPREAD
+from epicontrol.result.data import extend_result
 from epicontrol.scenario.replan_settings import ReplanSettings
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
+from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.mesh import choose_week
 from epicontrol.simulation.policy import Policy, within_bounds
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 
 _MOST_STEPS = 5000
 _RISK = 0.05
-_BEST_CASE = "best case (true state seen)"
+_FIXED, _BEST_CASE = "fixed plan", "best case (true state seen)"
 
 
 def replan(
@@ -67,31 +62,31 @@ def replan(
     settings = given.settings.replan or ReplanSettings()
     if every is not None and given.settings.replan and is_number(every) and 0 < every < np.inf:
         given = load_scenario(given, {"replan.every": every})
-    belief = prepare(_for_planning(given))
+    belief = prepare(_with_planning_solver(given))
     every = (settings.every or choose_week(belief.system)) if every is None else every
-    times, uncertainty = _times(belief, every), given.uncertainty
+    times, uncertainty = _list_reviews(belief, every), given.uncertainty
     signals = signals_of(belief, settings, times, every)
     prior = prior_of(given, uncertainty) if signals and uncertainty.names else None
-    real = _real(belief, truth) if truth else None
+    real = _prepare_truth(belief, truth) if truth else None
     first = solve_problem(belief, None, lambda text: report(f"the first plan: {text}"))
     fixed, notes = read_policy_of(belief, first), []
     if real is None:
-        worst, reason = _worst_future(given, PolicyReplay(belief, fixed), report)
-        real = _real(belief, worst)
+        worst, reason = _find_worst_future(belief, uncertainty, fixed, report)
+        real = _prepare_truth(belief, worst)
         notes.append(f"No truth was given, so it is {reason} that strains the fixed plan most.")
     elif uncertainty.names and not signals:
         notes.append("[uncertainty] is not used: the planner believes the scenario's own parameters.")
     system, risk = real.plan.system, settings.risk or _RISK
     if signals:
         if prior is None:
-            prior = _usual_prior(PolicyReplay(belief, fixed), report)
+            prior = _guess_prior(belief, fixed, report)
             notes.append(
                 "With no [uncertainty], the planner doubts each parameter that moves the states by about "
                 f"{SPREAD:.0%}."
             )
         learner = Learner(belief, fixed, times, signals, prior, risk)
         world = ObservedWorld(system, fixed.statics, signals, settings.seed or 0)
-        applied, steps = _closed_loop(
+        applied, steps = _run_closed_loop(
             learner.planner,
             world,
             times,
@@ -99,7 +94,7 @@ def replan(
             report,
         )
     else:
-        applied, steps = _seeing_the_state(belief, fixed, real, times, report)
+        applied, steps = _replan_from_true_state(belief, fixed, real, times, report)
 
     simulator = Simulator(system)
     if signals:
@@ -107,22 +102,22 @@ def replan(
         simulator.landmarks = mesh.merged(system, simulator.landmarks, times)
     run, checks = replay_checked(simulator, within_bounds(simulator.system, applied))
     result = assemble.simulated(real, core.layout_for(real, run.policy), run, checks)
-    courses = {"fixed plan": simulate_clipped(simulator, fixed), "replanned": EpidemicSeries(run)}
-    warnings, tables, source = _warnings(steps), {}, "the true state"
+    courses = {_FIXED: simulate_clipped(simulator, fixed), "replanned": EpidemicSeries(run)}
+    warnings, tables, source = _warn_of_steps(steps), {}, "the true state"
     record: dict[str, Any] = {"every": every, "method": first.run["method"]}
     if signals and prior:
-        source = f"estimates that rest only on {account.seen(signals, system)}"
-        steps = steps.merge(learner.records(), "left", "time")
+        source = f"estimates that rest only on {account.describe_signals(signals, system)}"
+        steps = steps.merge(learner.tabulate_reviews(), "left", "time")
         estimates = tables["replan_estimates"] = account.with_truth(
-            learner.estimates(), prior, real.scenario, run
+            learner.tabulate_estimates(), prior, real.scenario, run
         )
-        tables["replan_observations"] = learner.observations()
-        notes += [*account.notes_on_learning(estimates, system), *account.notes_on_margins(steps, risk)]
-        warnings += account.warnings_about(estimates, steps, system)
-        warnings += account.overruns(outcome(courses["replanned"], real.plan), system)
+        tables["replan_observations"] = learner.tabulate_observations()
+        notes += [*account.describe_learning(estimates, system), *account.describe_margins(steps, risk)]
+        warnings += account.warn_of_estimates(estimates, steps, system)
+        warnings += account.warn_of_overruns(courses["replanned"])
         record |= {"signals": list(signals.names), "estimated": list(prior.shapes)}
         try:
-            seeing, _ = _seeing_the_state(
+            seeing, _ = _replan_from_true_state(
                 belief, fixed, real, times, lambda text: report(f"best case: {text}")
             )
             courses[_BEST_CASE] = simulate_clipped(simulator, seeing)
@@ -133,44 +128,47 @@ def replan(
         except SolveError as error:
             warnings.append(f"There is no best case to compare with: {error}")
     try:
-        courses["perfect foresight"] = simulate_clipped(simulator, _foresight(real, result, report))
+        courses["perfect foresight"] = simulate_clipped(
+            simulator, _solve_with_foresight(real, result, report)
+        )
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
-    tables = {**_comparison(courses, real), **tables, "replan_steps": steps}
-    believed, true = (_differences(*pair) for pair in ((belief, real), (real, belief)))
-    surprise = (
-        f" The {'fixed plan' if signals else 'planner'} believed {describe_future(believed)}. The truth, "
-        f"which this result and its scenario.toml describe, is {describe_future(true)}."
-    )
-    interval = f"{every:g} {plural(belief.system.time_unit)}"
-    notes.insert(0, f"The policy was planned again every {interval} from {source}.{surprise * bool(true)}")
+    tables = {**_compare_courses(courses), **tables, "replan_steps": steps}
+    believed, true = (_list_differences(*pair) for pair in ((belief, real), (real, belief)))
+    notes.insert(0, f"The policy was planned again every {every:g} {plural(system.time_unit)} from {source}.")
+    if true:
+        notes[0] += (
+            f" The {'fixed plan' if signals else 'planner'} believed {describe_future(believed)}. The truth, "
+            f"which this result and its scenario.toml describe, is {describe_future(true)}."
+        )
     record |= {"believed": believed, "truth": true}
-    timings = {**result.run["timings"], "total": time.perf_counter() - belief.began}
-    return extend_result(result, tables, notes, warnings, replan=record, timings=timings)
+    result = extend_result(result, tables=tables, notes=notes, warnings=warnings, replan=record)
+    return assemble.with_total_time(result, belief)
 
 
-def _comparison(courses: Mapping[str, EpidemicSeries], real: Problem) -> dict[str, pd.DataFrame]:
-    rows = [{"plan": name, **outcome(each, real.plan)} for name, each in courses.items()]
-    paths = [paths(each, plan=name) for name, each in courses.items()]
+def _compare_courses(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.DataFrame]:
+    rows = [{"plan": name, **measure_outcome(each).figures} for name, each in courses.items()]
+    paths = [tabulate_paths(each, plan=name) for name, each in courses.items()]
     return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
 
 
-def _usual_prior(replay: PolicyReplay, progress: Callable[[str], None]) -> Prior:
-    """The errors of a stress test."""
-    scenario = replay.problem.scenario
-    if not (ranges := drivers(replay, progress)):
-        raise InputError(f"{scenario.name}: we found no parameter to learn. Name one in [uncertainty].")
-    return prior_of(scenario, Uncertainty(lists=ranges))
+def _guess_prior(belief: Problem, fixed: Policy, progress: Callable[[str], None]) -> Prior:
+    """The prior for a scenario with no [uncertainty]: the ranges that a stress test would try."""
+    if not (ranges := find_drivers(belief, fixed, progress)):
+        raise InputError(
+            f"{belief.scenario.name}: we found no parameter to learn. Name one in [uncertainty]."
+        )
+    return prior_of(belief.scenario, Uncertainty(lists=ranges))
 
 
-def _for_planning(scenario: LoadedScenario) -> LoadedScenario:
-    """By shooting where the scenario leaves the choice open, as it gains most from a warm start."""
+def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
+    """The scenario without [uncertainty], by default for shooting, which gains most from a warm start."""
     solver = scenario.settings.solver
     method = solver.chosen_method if solver.name or solver.method or solver.executable else "shooting"
     return load_scenario(scenario, {"uncertainty": None, "solver.method": method})
 
 
-def _times(belief: Problem, every: Any) -> Array:
+def _list_reviews(belief: Problem, every: Any) -> Array:
     """When plans are made: at the start, then regularly from the first time that there is a choice."""
     plan, system, name = belief.plan, belief.system, belief.scenario.name
     if not (is_number(every) and 0 < every < np.inf):
@@ -186,8 +184,8 @@ def _times(belief: Problem, every: Any) -> Array:
     return mesh.merged(system, np.arange(plan.first_choice, system.until, every))
 
 
-def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
-    """A key with no dot names a parameter."""
+def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
+    """The problem with the true values in place of the believed ones. A key with no dot names a parameter."""
     keys = {key if "." in key else f"parameters.{key}": value for key, value in truth.items()}
     try:
         if others := [key for key in keys if not key.startswith(("parameters.", "data."))]:
@@ -205,25 +203,36 @@ def _real(belief: Problem, truth: Mapping[str, Any]) -> Problem:
     return real
 
 
-def _worst_future(
-    scenario: LoadedScenario, replay: PolicyReplay, progress: Callable[[str], None]
+def _find_worst_future(
+    belief: Problem, uncertainty: Uncertainty, fixed: Policy, progress: Callable[[str], None]
 ) -> tuple[Future, str]:
-    uncertainty = scenario.uncertainty
+    """The future in which the fixed plan uses the most capacity, or else costs the most, and its name."""
     if uncertainty.names:
-        candidates, reason = choose_members(uncertainty), "the member of [uncertainty]"
+        futures, called = choose_members(uncertainty), "the member of [uncertainty]"
     else:
-        candidates = [{name: value} for name, ends in drivers(replay, progress).items() for value in ends]
-        reason = f"the {SPREAD:.0%} error in one parameter"
-    strains = {}
-    for place, future in enumerate(candidates):
-        with suppress(SolveError, *[InputError] * (not uncertainty.names)):
-            strains[place] = replay.strain_in(future)
-    if not strains:
-        raise InputError(f"{scenario.name}: we found no parameter to vary. Say what differs, with truth.")
-    return candidates[max(strains, key=strains.__getitem__)], reason
+        futures = [
+            {name: value} for name, ends in find_drivers(belief, fixed, progress).items() for value in ends
+        ]
+        called = f"the {SPREAD:.0%} error in one parameter"
+    models = FutureModels(belief, dict.fromkeys(name for future in futures for name in future), keep=True)
+    if uncertainty.names:
+        # A member that the model refuses is the user's mistake, so it must not be passed over as a failure.
+        for future in futures:
+            models(future)
+    found = replay_policies(models, futures, {_FIXED: fixed}, progress)[_FIXED].found
+    if not found:
+        raise InputError(
+            f"{belief.scenario.name}: we found no parameter to vary. Say what differs, with truth."
+        )
+    strains = {
+        place: (round(sum(each.peak_uses), 6), belief.system.sign * each.figures["objective"])
+        for place, each in found.items()
+    }
+    return futures[max(strains, key=strains.__getitem__)], called
 
 
-def _differences(one: Problem, other: Problem) -> dict[str, str]:
+def _list_differences(one: Problem, other: Problem) -> dict[str, str]:
+    """The parameters and data tables that differ, with the values that they have in `one`."""
     own, others = (
         {
             **each.scenario.parameters,
@@ -234,7 +243,7 @@ def _differences(one: Problem, other: Problem) -> dict[str, str]:
     return {name: format_value(own.get(name)) for name in own | others if own.get(name) != others.get(name)}
 
 
-def _seeing_the_state(
+def _replan_from_true_state(
     belief: Problem, first: Policy, real: Problem, times: Array, progress: Callable[[str], None]
 ) -> tuple[Policy, pd.DataFrame]:
     planner, world = Planner(belief, first, times), World(real.plan.system, first.statics)
@@ -242,10 +251,10 @@ def _seeing_the_state(
     def review(ends: float) -> Review:
         return planner.step(world.moment(planner.policy), ends, lambda _: None)
 
-    return _closed_loop(planner, world, times, review, progress)
+    return _run_closed_loop(planner, world, times, review, progress)
 
 
-def _closed_loop(
+def _run_closed_loop(
     planner: Planner,
     world: World,
     times: Array,
@@ -264,7 +273,7 @@ def _closed_loop(
     return planner.policy, pd.DataFrame(rows)
 
 
-def _foresight(real: Problem, replanned: Result, progress: Callable[[str], None]) -> Policy:
+def _solve_with_foresight(real: Problem, replanned: Result, progress: Callable[[str], None]) -> Policy:
     """The optimum for the truth. Optima are local, so a replanned policy that beats it is a start too."""
 
     def report(text: str) -> None:
@@ -277,7 +286,7 @@ def _foresight(real: Problem, replanned: Result, progress: Callable[[str], None]
     return read_policy_of(real, min(found, key=lambda result: sign * result.objective))
 
 
-def _warnings(steps: pd.DataFrame) -> list[str]:
+def _warn_of_steps(steps: pd.DataFrame) -> list[str]:
     found = []
     if len(failed := steps[steps["status"] == FAILED]):
         found.append(

@@ -1,27 +1,37 @@
 """The true epidemic of a closed loop. A planner gets from it only what `run` chooses to pass on."""
 
-from dataclasses import dataclass
-import casadi as ca
-import numpy as np
-from epicontrol.declare.system import SX, Array, System, column
-from epicontrol.errors import InputError
-from epicontrol.problem.problem import Problem
-from epicontrol.scenario.replan_settings import ReplanSettings
-from epicontrol.simulation import mesh
-from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
-from epicontrol.tables.time_units import days_in
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.replan.planner import Situation
-
-from epicontrol.declare.system import Array, System
+from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import over_columns
+from epicontrol.problem.problem import Problem
+from epicontrol.scenario.replan_settings import ReplanSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, within_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
+from epicontrol.tables.time_units import days_in
+
 _MOST_TIMES = 10_000
+
+
+@dataclass(frozen=True)
+class Surveillance:
+    """`delays` and `noises` have an entry for each name. Each series has a figure at each of `times`."""
+
+    names: tuple[str, ...]
+    delays: Array
+    noises: Array
+    interval: float
+    times: Array
+
+    def expressions(self, system: System) -> SX:
+        return column([express_series(system, name) for name in self.names])
 
 
 class World:
@@ -78,21 +88,9 @@ class ObservedWorld(World):
         return run
 
 
-@dataclass(frozen=True)
-class Surveillance:
-    """`delays` and `noises` have an entry for each name. Each series has a figure at each of `times`."""
-
-    names: tuple[str, ...]
-    delays: Array
-    noises: Array
-    interval: float
-    times: Array
-
-    def expressions(self, system: System) -> SX:
-        return column([express_series(system, name) for name in self.names])
-
-
-def signals_of(problem: Problem, settings: ReplanSettings, reviews: Array, every: float) -> Surveillance | None:
+def signals_of(
+    problem: Problem, settings: ReplanSettings, reviews: Array, every: float
+) -> Surveillance | None:
     """None if the scenario names no signal, and the planner sees the true state."""
     system = problem.system
 

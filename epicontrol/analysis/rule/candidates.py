@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.simulation.alert import AlertRule
 from epicontrol.declare.system import Array
+from epicontrol.simulation.alert import AlertRule
 
 _GAPS = (0.03, 3.0)
 """The least and the greatest logarithm of the ratio of one threshold to the next."""

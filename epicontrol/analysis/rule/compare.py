@@ -1,136 +1,105 @@
 """A rule against the fixed plan and perfect foresight, on futures that none of them was made for."""
 
-from typing import NamedTuple
-import numpy as np
-from epicontrol.declare.system import Array
-from epicontrol.problem.plan import Plan
-from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import FULL
-from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.api.core import read_policy_of
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
-import numpy as np
-from epicontrol.analysis.rule.sampler import NoisyFutures
-
-from epicontrol.api import core
-from epicontrol.api.result import Result
-from epicontrol.errors import InputError, SolveError
-from epicontrol.problem.problem import Problem
-from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.common import within
-from epicontrol.workers import Pool, cores
-from epicontrol.problem.alert import play_rule
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.rule import exact
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
+from epicontrol.analysis.rule.quick import QuickPlayer, pick_rules
 from epicontrol.analysis.rule.sampler import NoisyFutures
-
-
-from epicontrol.analysis.rule.quick import QuickPlayer, picked
-from epicontrol.errors import InputError, SolveError
-from epicontrol.workers import mapped
+from epicontrol.api.core import read_policy_of, solve_single
+from epicontrol.api.result import Result
+from epicontrol.errors import SolveError
+from epicontrol.futures.draws import describe_future
+from epicontrol.futures.members import build_variant, simulate_clipped, without_uncertainty
+from epicontrol.futures.outcomes import (
+    Outcome,
+    Outcomes,
+    collect_outcomes,
+    measure_outcome,
+    read_control,
+    tabulate_fan,
+    tabulate_risk,
+)
+from epicontrol.problem.alert import ReviewTimes, play_rule
+from epicontrol.problem.problem import Problem
+from epicontrol.result.data import Findings
+from epicontrol.simulation import mesh
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.solvers.common import within
+from epicontrol.workers import Pool, cores
 
 RULE, FIXED, FORESIGHT, ALIKE = "rule", "fixed plan", "perfect foresight", "rule, in the same futures"
 BREACH = "chance_of_breach"
-_FAN = {"p05": 0.05, "median": 0.5, "p95": 0.95}
-ByFuture = dict[int, Measures | str]
-"""By the future's place among the fresh ones: the measures, or the reason why there are none."""
-MOST_IN_A_FAN = 1000
+_QUANTILES = {"p05": 0.05, "median": 0.5, "p95": 0.95}
+_MOST_IN_A_FAN = 1000
 _FORESEEN, _FORESEEN_IF_LARGE, _MANY_STATES = 5, 3, 100
-WORTH_WORKERS = 100
+_WORTH_WORKERS = 100
 _RESIDUE = 1e-4
 """A solver's answer wavers by about this share of a control's size, which is no change of policy."""
 
 
-class Comparison(NamedTuple):
-    tables: dict[str, pd.DataFrame]
-    notes: list[str]
-    warnings: list[str]
-
-
-def replays(
-    rule: AlertRule, calendar: ReviewTimes, fresh: NoisyFutures, player: QuickPlayer, progress: Callable[[str], None]
-) -> ByFuture:
+def replay_rule(
+    rule: AlertRule,
+    calendar: ReviewTimes,
+    fresh: NoisyFutures,
+    player: QuickPlayer,
+    progress: Callable[[str], None],
+) -> Outcomes:
     """The rule in each future, by the accurate simulator. The quick player only guesses its levels."""
-    guesses = player(picked(rule, None), fresh).levels[:, 0]
+    guesses = player(pick_rules(rule, None), fresh).levels[:, 0]
 
-    def replay(at: int) -> Measures | str:
-        member = fresh.members[at]
-        try:
-            course = play_rule(rule, calendar, member, fresh.errors[:, at], guesses[:, at])
-        except (InputError, SolveError) as error:
-            return str(error)
-        return measured(course.series, member.plan, rule.control, at < MOST_IN_A_FAN)
+    def replay(place: int) -> dict[str, Outcome]:
+        played = play_rule(rule, calendar, fresh.members[place], fresh.errors[:, place], guesses[:, place])
+        return {RULE: _measure_policy(played.series, rule.control, place < _MOST_IN_A_FAN)}
 
-    count = len(fresh)
-    found = mapped(
-        replay, range(count), count >= WORTH_WORKERS, lambda done: progress(f"fresh future {done} of {count}")
-    )
-    return dict(enumerate(found))
+    return collect_outcomes(
+        fresh.values, [RULE], replay, lambda done: progress(f"fresh future {done} of {len(fresh)}")
+    )[RULE]
 
 
-def compared(fresh: NoisyFutures, own: ByFuture, fixed: ByFuture, foreseen: ByFuture) -> Comparison:
-    """A future is left out of every row if the rule or the fixed plan cannot be simulated in it."""
-    lost = {at: each for at, each in [*fixed.items(), *own.items()] if isinstance(each, str)}
-    if len(lost) == len(fresh):
-        raise SolveError(f"none of the {len(fresh)} fresh futures could be simulated. The first: {lost[0]}")
-    notes, warnings = [], left_out([lost[at] for at in sorted(lost)], len(fresh))
-    warnings += [
-        f"Perfect foresight leaves out the future {e}" for e in foreseen.values() if isinstance(e, str)
-    ]
+def compare_policies(fresh: NoisyFutures, own: Outcomes, rivals: Mapping[str, Outcomes]) -> Findings:
+    """The rule's `own` outcomes beside those of the fixed plan and of perfect foresight.
 
-    def kept(replays: ByFuture) -> dict[int, Measures]:
-        pairs = sorted(replays.items())
-        return {at: each for at, each in pairs if at not in lost and not isinstance(each, str)}
+    A future is left out of every row if the rule or the fixed plan cannot be simulated in it.
+    """
+    fixed, foreseen = (rivals.get(name, Outcomes(fresh.values)) for name in (FIXED, FORESIGHT))
+    failures = fixed.failures | own.failures
+    own = replace(own, failures=failures).keep_only(own.found.keys() - failures.keys())
+    own.require_any("fresh futures")
+    notes, warnings = [], own.warn_of_failures()
+    warnings += [f"Perfect foresight leaves out the future {why}" for why in foreseen.failures.values()]
 
-    cases = {RULE: kept(own), FIXED: kept(fixed), FORESIGHT: kept(foreseen)}
-    rows = [
-        {"policy": name, "future": at + 1, **as_columns(fresh.values[at]), **each.outcome}
-        for name, case in cases.items()
-        for at, each in case.items()
-    ]
-    cases[ALIKE] = {at: cases[RULE][at] for at in cases[FORESIGHT]}
-    if cases[FORESIGHT]:
+    cases = {RULE: own, FIXED: fixed.keep_only(own.found), FORESIGHT: foreseen.keep_only(own.found)}
+    rows = [row for name, outcomes in cases.items() for row in outcomes.list_rows("future", policy=name)]
+    cases[ALIKE] = own.keep_only(foreseen.found)
+    if cases[ALIKE].found:
         notes.append(
-            f"Perfect foresight needs a solve per future, so it is a mean over {len(cases[ALIKE])} of "
+            f"Perfect foresight needs a solve per future, so it is a mean over {len(cases[ALIKE].found)} of "
             f"the {len(fresh)} fresh futures, spread evenly from the mildest epidemic to the worst."
         )
-    elif fixed and not fresh.values[0]:
+    elif fixed.found and not fresh.values[0]:
         notes.append("No parameter is uncertain, so the fixed plan has perfect foresight.")
         cases[FORESIGHT] = cases[FIXED]
-    means = risk({name: [each.outcome for each in case.values()] for name, case in cases.items()})
-    fans = [_fan(name, cases[name], fresh) for name in (RULE, FIXED) if cases[name]]
+    times = np.round(fresh.members[0].simulator.report_times, 10)
+    fans = {name: tabulate_fan(times, cases[name].stack_curves(), _QUANTILES) for name in (RULE, FIXED)}
     tables = {
-        "rule_comparison": means.rename(
+        "rule_comparison": tabulate_risk(cases).rename(
             columns={"case": "policy", "samples": "futures", "mean_breach": BREACH}
         ),
-        "rule_fan": pd.concat(fans, ignore_index=True),
+        "rule_fan": pd.concat(fans, names=["policy"]).reset_index("policy").reset_index(drop=True),
         "rule_futures": pd.DataFrame(rows),
     }
-    return Comparison(tables, notes, warnings)
+    return Findings(tables, notes, warnings, {})
 
 
-def _fan(policy: str, case: dict[int, Measures], fresh: NoisyFutures) -> pd.DataFrame:
-    times, frames = np.round(fresh.members[0].simulator.report_times, 10), []
-    curves = [each.curves for each in case.values() if each.curves]
-    for series, unit in (key for key in curves[0] if all(key in each for each in curves)):
-        bands = np.quantile([each[series, unit] for each in curves], list(_FAN.values()), axis=0)
-        columns = {"policy": policy, "time": times, "series": series, **dict(zip(_FAN, bands, strict=True))}
-        frames.append(pd.DataFrame({**columns, "unit": unit}))
-    return pd.concat(frames)
+class RivalPlans:
+    """What a rule is compared with: the fixed plan, whose `policy` may be None, and perfect foresight."""
 
-
-class Plans:
     def __init__(
         self, problem: Problem, control: str, fresh: NoisyFutures, progress: Callable[[str], None]
     ) -> None:
@@ -138,39 +107,27 @@ class Plans:
         self.warnings: list[str] = []
         self._nominal = self.policy = None
         try:
-            self._nominal = self._solved(without_uncertainty(problem), progress)
+            self._nominal = self._solve_for_control(without_uncertainty(problem), progress)
             self.policy = read_policy_of(problem, self._nominal)
         except SolveError as error:
             self.warnings.append(f"There is no fixed plan to compare with: {error}")
 
     @contextmanager
-    def replaying(self) -> Iterator[Callable[[Callable[[str], None]], tuple[ByFuture, ByFuture]]]:
-        """Gives what waits for the fixed plan's replays and for perfect foresight.
+    def replay_meanwhile(self) -> Iterator[Iterator[tuple[str, Outcomes]]]:
+        """Give each rival's name and outcomes, to be waited for within the block.
 
         Neither depends on the rule, so other processes work on them while it is designed.
         """
-        fresh, tasks = self._fresh, dict[Any, Callable[..., Any]]()
-        if fresh.values[0]:
-            tasks["foresight"] = Plans._foresight
-        alike = {id(member): at for at, member in reversed(list(enumerate(fresh.members)))}
+        tasks = {}
+        if self._fresh.values[0]:
+            tasks[FORESIGHT] = RivalPlans._foresee
         if self.policy is not None:
-            tasks |= {at: partial(Plans._followed, at=at) for at in sorted(alike.values())}
+            tasks[FIXED] = RivalPlans._replay_fixed
+        is_long = len(set(map(id, self._fresh.members))) >= _WORTH_WORKERS
+        with Pool(min(cores(), 2) if is_long else 1, fork=True, shared=(self,)) as pool:
+            yield pool.run(tasks)
 
-        def finish(progress: Callable[[str], None]) -> tuple[ByFuture, ByFuture]:
-            found = {}
-            progress("the fixed plan and perfect foresight")
-            for key, value in running:
-                found[key] = value
-                progress(f"the fixed plan and perfect foresight: {len(found)} of {len(tasks)}")
-            firsts = [alike[id(member)] for member in fresh.members]
-            fixed = {at: found[first] for at, first in enumerate(firsts) if first in found}
-            return fixed, found.get("foresight", {})
-
-        with Pool(cores() if len(tasks) >= WORTH_WORKERS else 1, fork=True, shared=(self,)) as pool:
-            running = pool.run(tasks)
-            yield finish
-
-    def _solved(self, problem: Problem, progress: Callable[[str], None]) -> Result:
+    def _solve_for_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
         """The optimum for known parameters, with the other controls at rest as they are under the rule."""
         plan = problem.plan
         others = np.array([[lever.name != self._control] for lever in plan.levers])
@@ -181,60 +138,56 @@ class Plans:
             }
             problem = replace(problem, plan=replace(plan, changes=plan.changes | others, **pinned))
         deadline = within(problem.scenario.settings.solver.time_limit, progress)
-        return core.solve_problem(problem, self._nominal, deadline)
+        return solve_single(problem, self._nominal, deadline)
 
-    def _followed(self, at: int) -> Measures | str:
-        assert self.policy is not None
-        try:
-            course = simulate_clipped(self._fresh.members[at].simulator, self.policy)
-        except (InputError, SolveError) as error:
-            return str(error)
-        return measured(course, self._problem.plan, self._control, at < MOST_IN_A_FAN)
+    def _replay_fixed(self) -> Outcomes:
+        """Futures that differ only in their errors of observation share a member, and so a replay."""
+        known: dict[int, Outcome] = {}
 
-    def _foresight(self) -> ByFuture:
+        def replay(place: int) -> dict[str, Outcome]:
+            assert self.policy is not None
+            if id(member := self._fresh.members[place]) not in known:
+                course = simulate_clipped(member.simulator, self.policy)
+                known[id(member)] = _measure_policy(course, self._control, place < _MOST_IN_A_FAN)
+            return {FIXED: known[id(member)]}
+
+        return collect_outcomes(self._fresh.values, [FIXED], replay)[FIXED]
+
+    def _foresee(self) -> Outcomes:
         """The optimum in a few futures, spread evenly by severity, as each needs a solve."""
-        order = sorted(range(len(self._fresh)), key=self._severity)
-        large = len(self._problem.system.states) > _MANY_STATES
-        count = min(_FORESEEN_IF_LARGE if large else _FORESEEN, len(order))
-        found: ByFuture = {}
-        for at in (order[int((number + 0.5) / count * len(order))] for number in range(count)):
+        order = sorted(range(len(self._fresh)), key=self._measure_severity)
+        is_large = len(self._problem.system.states) > _MANY_STATES
+        count = min(_FORESEEN_IF_LARGE if is_large else _FORESEEN, len(order))
+        outcomes = Outcomes(self._fresh.values)
+        for place in sorted(order[int((number + 0.5) / count * len(order))] for number in range(count)):
+            future = self._fresh.values[place]
             try:
-                known = without_uncertainty(build_variant(self._problem, self._fresh.values[at]))
-                policy = read_policy_of(known, self._solved(known, lambda _: None))
-                course = simulate_clipped(self._fresh.members[at].simulator, policy)
-                found[at] = measured(course, known.plan, self._control)
+                known = without_uncertainty(build_variant(self._problem, future))
+                policy = read_policy_of(known, self._solve_for_control(known, lambda _: None))
+                course = simulate_clipped(self._fresh.members[place].simulator, policy)
+                outcomes.found[place] = _measure_policy(course, self._control)
             except SolveError as error:
-                found[at] = f"with {describe_future(self._fresh.values[at])}: {error}"
-        return found
+                outcomes.failures[place] = f"with {describe_future(future)}: {error}"
+        return outcomes
 
-    def _severity(self, at: int) -> float:
-        """With nothing done: the highest use of a capacity or, if there is none, the cost."""
-        member = self._fresh.members[at]
+    def _measure_severity(self, place: int) -> float:
+        """How bad a future is if nothing is done: its peak use of a capacity or, without one, its cost."""
+        member = self._fresh.members[place]
         try:
-            outcome = outcome(EpidemicSeries(member.simulator(member.resting)), member.plan)
+            outcome = measure_outcome(EpidemicSeries(member.simulator(member.resting)))
         except SolveError:
             return np.inf
-        uses = [value for name, value in outcome.items() if name.startswith(PEAK_USE)]
-        return max(uses, default=outcome["objective"])
+        return max(outcome.peak_uses, default=outcome.figures["objective"])
 
 
-class Measures(NamedTuple):
-    outcome: Outcome
-    curves: dict[tuple[str, str], Array]
-    """By name and unit, at the report's times."""
-
-
-def measured(course: EpidemicSeries, plan: Plan, control: str, with_curves: bool = False) -> Measures:
-    run, system = course.run, course.system
-    own = [row for row, channel in enumerate(system.channels) if channel.name == control]
-    values = run.policy.values[own][:, mesh.middles(run.policy.edges) < system.until]
-    changes = (np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()).any(axis=0).sum()
-    outcome = outcome(course, plan) | {"changes": float(changes)}
-    if system.limits:
-        outcome["breach"] = float(run.worst_excess > FULL - 1)
-    if not with_curves:
-        return Measures(outcome, {})
-    strength = course.weights(own) @ run.u[own][:, run.columns_at(run.simulator.report_times)]
-    return Measures(
-        outcome, {(control, system.control_labels[control][1]): strength} | curves(course)
+def _measure_policy(course: EpidemicSeries, control: str, with_curves: bool = False) -> Outcome:
+    """The usual outcome, with how often the control changes, whether a limit is broken, and its own curve."""
+    policy, system = course.run.policy, course.system
+    values = policy.values[system.find_channels(control)][:, mesh.middles(policy.edges) < system.until]
+    outcome = measure_outcome(course, with_curves=with_curves)
+    outcome.figures["changes"] = float(
+        (np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()).any(axis=0).sum()
     )
+    if system.limits:
+        outcome.figures["breach"] = float(outcome.breach is not None)
+    return replace(outcome, curves=read_control(course, control) | outcome.curves) if with_curves else outcome

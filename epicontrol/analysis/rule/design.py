@@ -12,14 +12,13 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
-from epicontrol.simulation.alert import AlertRule
 from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.sampler import NoisyFutures
-from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.analysis.rule.quick import QuickPlayer, picked
-from epicontrol.futures.outcomes import allowed_breaches
+from epicontrol.analysis.rule.quick import QuickPlayer, pick_rules
+from epicontrol.analysis.rule.sampler import NoisyFutures, Sampler
 from epicontrol.declare.system import Array
 from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.futures.outcomes import allowed_breaches
+from epicontrol.simulation.alert import AlertRule
 
 CONFIDENCE = 0.999
 """A rule is accepted only if one at the risk itself would hardly ever have done as well on the last set.
@@ -71,7 +70,7 @@ class RuleSearch:
     ) -> None:
         self._candidates, self._player, self._sampler = candidates, player, sampler
         self._risk, self._progress = risk, progress
-        self._finer = player.finer(2 if sampler.varies else 8)
+        self._finer = player.with_finer_step(2 if sampler.varies else 8)
         self._random = np.random.default_rng(sampler.uncertainty.seed)
         self._limited = bool(sampler.own.plan.system.limits)
         self._cost_scale, self._penalty = 1.0, _PENALTY
@@ -81,38 +80,40 @@ class RuleSearch:
         )
         self._effort = min(1.0, _WORK / (plays * player.compiled(sampler.own).work(sampler.rebuilds)))
 
-    def best(self) -> Design:
+    def find_best(self) -> Design:
         first, *later = map(self._scaled_down, _STAGES)
         count = self._last_count()
         allowed = max(allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
         # The search aims a little below the risk, so that the last set seldom has to lower the thresholds.
         self._target = 0.8 * allowed / count
         self._progress("drawing futures")
-        pool = self._sampler.for_design(max(count // 2, later[-1].futures), 0)
+        pool = self._sampler.draw_for_design(max(count // 2, later[-1].futures), 0)
         scanned = self._scan(first)
         hardest = self._hardest(scanned[:, :1], pool)
         found = []
         for restart in range(restarts := _RESTARTS if self._effort > 0.3 else 1):
             start = scanned[:, restart::restarts][:, : first.population]
-            found.append(self._evolve(start, first, 1 + restart, pool.only(hardest)))
+            found.append(self._evolve(start, first, 1 + restart, pool.keep_only(hardest)))
             hardest = sorted({*hardest, *self._hardest(found[-1][:, :1], pool)})
         population = np.stack(found, axis=2).reshape(len(scanned), -1)
         for number, stage in enumerate(later, 1 + restarts):
-            population = self._evolve(self._perturbed(population, stage), stage, number, pool.only(hardest))
+            population = self._evolve(
+                self._perturbed(population, stage), stage, number, pool.keep_only(hardest)
+            )
             hardest = sorted({*hardest, *self._hardest(population[:, :1], pool)})
 
-        last = self._sampler.for_design(count, 100)
+        last = self._sampler.draw_for_design(count, 100)
         design, least = self._accepted(population, last, allowed)
         if design is None:
             # Search again, also from the safest plain rules, with a penalty that outweighs any cost.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
             start = self._perturbed(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
             hardest += self._hardest(population[:, :1], pool)
-            population = self._evolve(start, later[0], 50, pool.only(hardest))
+            population = self._evolve(start, later[0], 50, pool.keep_only(hardest))
             design, again = self._accepted(np.hstack([population[:, :1], scanned[:, :1]]), last, allowed)
             least = min(least, again)
         if design is None:
-            where = f" in {least / count:.1%} of {count} futures" * (count > 1)
+            where = f" in {least / count:.1%} of {count} futures" if count > 1 else ""
             raise InfeasibleError(
                 "infeasible: no rule was found that keeps the chance of breaking a limit under "
                 f"{100 * self._risk:.3g}%. The safest breaks one{where}. Try a stronger top level, fresher "
@@ -172,7 +173,7 @@ class RuleSearch:
         size = ceil(count / ceil(count / size))
         # The last part is filled up, so that all parts use the same tables.
         parts = [
-            (player or self._player)(picked(rules, np.arange(at, at + size) % count), futures)
+            (player or self._player)(pick_rules(rules, np.arange(at, at + size) % count), futures)
             for at in range(0, count, size)
         ]
         cost, excess = (np.vstack([part[at] for part in parts])[:count] for at in range(2))
@@ -194,7 +195,7 @@ class RuleSearch:
         self._progress("trying plain rules")
         power = round(np.log2(max(_SCANNED * self._effort**0.3, 1.5 * _RESTARTS * stage.population, 128)))
         vectors = self._candidates.spread(qmc.Sobol(5, rng=self._random).random_base2(power))
-        cost, excess = self._outcomes(vectors, self._sampler.for_design(max(stage.futures // 2, 3), 99))
+        cost, excess = self._outcomes(vectors, self._sampler.draw_for_design(max(stage.futures // 2, 3), 99))
         means = cost.mean(axis=1)
         order = np.lexsort([means, np.maximum(excess.max(axis=1), 0)])
         sizes = np.abs(means[order])
@@ -217,8 +218,8 @@ class RuleSearch:
         return np.clip(kept + moves * (np.arange(stage.population) % 2), lowest, highest)
 
     def _evolve(self, start: Array, stage: Stage, number: int, hard: NoisyFutures) -> Array:
-        futures = self._sampler.for_design(stage.futures, number)
-        self._progress(f"searching on {len(futures)} future{'s' * (len(futures) > 1)}")
+        futures = self._sampler.draw_for_design(stage.futures, number)
+        self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")
         found = differential_evolution(
             self._scores,
             self._candidates.bounds,

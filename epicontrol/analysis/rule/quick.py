@@ -6,19 +6,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
-from epicontrol.problem.alert import RuleSchedule
 from epicontrol.analysis.rule.sampler import NoisyFutures
-from epicontrol.problem.alert import steer_by_rule
-from epicontrol.problem.alert import find_places
-from epicontrol.futures.members import group_by_model
-from epicontrol.futures.members import stack_theta
 from epicontrol.declare.system import Array, column
 from epicontrol.evaluate.dependence import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
+from epicontrol.futures.members import group_by_model, stack_theta
+from epicontrol.problem.alert import ReviewTimes, RuleSchedule, find_places, steer_by_rule
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.series import express_series
 from epicontrol.simulation.stepping import END, START, FixedStep
 
@@ -42,7 +38,7 @@ class QuickPlayer:
         self._rule, self._calendar, self._scales, self.step = rule, calendar, scales, step
         self._compiled: dict[Any, _CompiledPlay] = {}
 
-    def finer(self, factor: int) -> "QuickPlayer":
+    def with_finer_step(self, factor: int) -> "QuickPlayer":
         """With a step that is so many times shorter. A `step` of None is the model's own, and stays."""
         if self.step is None:
             return self
@@ -64,7 +60,7 @@ class QuickPlayer:
             theta = stack_theta([futures.members[at] for at in chosen])
             with np.errstate(all="ignore"):
                 played = compiled.play(
-                    picked(rules, np.arange(shape[0]).repeat(len(chosen))),
+                    pick_rules(rules, np.arange(shape[0]).repeat(len(chosen))),
                     np.tile(theta, shape[0]),
                     np.tile(futures.errors[:, chosen], shape[0]),
                 )
@@ -73,7 +69,7 @@ class QuickPlayer:
         return found
 
 
-def picked(rules: AlertRule, which: Any) -> AlertRule:
+def pick_rules(rules: AlertRule, which: Any) -> AlertRule:
     """Some of the rules along the last axis, or with None, one rule given such an axis."""
     names = ("values", "thresholds", "first", "look_ahead")
     parts: dict[str, Any] = {name: np.asarray(getattr(rules, name))[..., which] for name in names}

@@ -1,7 +1,5 @@
 """The public `rule`: design an alert rule or take one, compare it, and say which level applies today."""
 
-from epicontrol.api.alert import read_rule_in
-from epicontrol.result.data import extend_result
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,21 +9,21 @@ from typing import Any
 import pandas as pd
 from scipy.stats import binom
 
-from epicontrol.analysis.rule import compare, design, file, setup
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
+from epicontrol.analysis.rule import compare, design, setup
+from epicontrol.analysis.rule.quick import pick_rules
 from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.analysis.rule.compare import Plans
-from epicontrol.api.alert import simulate_rule
-from epicontrol.analysis.rule.quick import picked
 from epicontrol.analysis.rule.today import Observations
-from epicontrol.futures.outcomes import allowed_breaches
+from epicontrol.api.alert import read_rule_in, simulate_rule
+from epicontrol.api.assemble import with_total_time
 from epicontrol.api.core import PolicyLike, open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.outcomes import allowed_breaches, list_chances
+from epicontrol.problem.alert import ReviewTimes
 from epicontrol.problem.problem import Problem, prepare
-from epicontrol.result import frames
+from epicontrol.result.data import extend_result
 from epicontrol.scenario.rule_settings import RuleSettings
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.solvers.common import prefixed
 
 _SEARCHED = "The rule is the best that a search by differential evolution found. A better one may exist."
@@ -56,64 +54,74 @@ def rule(
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
         raise InputError(f"{name}: is not a rule, which has columns such as level, enter_at and signal.")
-    outline = given or setup.template(problem, settings)
+    outline = given or setup.outline_rule(problem, settings)
     # The file is read first, so that its mistakes need not wait for the design.
     source = settings.observations
     observed = source and Observations(source, problem, outline)
     if given and observed:
         result, chosen = simulate_rule(problem, given), given
     else:
-        result, chosen = _tested(problem, settings, outline, given is not None, report)
+        result, chosen = _design_and_test(problem, settings, outline, given is not None, report)
     if observed and source:
-        today = observed.today(chosen, ReviewTimes.of(problem.plan, chosen).reviews[0])
-        result = extend_result(result, {}, source.notes, source.warnings)
+        today = observed.find_level_today(chosen, ReviewTimes.of(problem.plan, chosen).reviews[0])
+        result = extend_result(result, notes=source.notes, warnings=source.warnings)
         result = replace(result, tables={"rule_today": today, **result.tables})
-    timings = {**result.run["timings"], "total": time.perf_counter() - problem.began}
-    return extend_result(result, {}, timings=timings)
+    return with_total_time(result, problem)
 
 
-def _tested(
-    problem: Problem, settings: RuleSettings, outline: AlertRule, given: bool, progress: Callable[[str], None]
+def _design_and_test(
+    problem: Problem,
+    settings: RuleSettings,
+    outline: AlertRule,
+    is_given: bool,
+    progress: Callable[[str], None],
 ) -> tuple[Result, AlertRule]:
-    """The rule, designed unless it is `given`, with its comparison on fresh futures."""
+    """The rule, designed unless it `is_given`, with its comparison on fresh futures."""
     calendar = ReviewTimes.of(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
         raise InputError(f"{problem.scenario.place('uncertainty.samples')} must be at least 1 for a rule.")
-    fresh = sampler.fresh()
-    plans = Plans(problem, outline.control, fresh, prefixed(progress, "fixed plan"))
-    record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not given}
+    fresh = sampler.draw_fresh()
+    plans = compare.RivalPlans(problem, outline.control, fresh, prefixed(progress, "fixed plan"))
+    record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not is_given}
     record["maximised"] = problem.system.sign < 0
     notes, warnings = [], plans.warnings
-    with plans.replaying() as finish:
-        if given:
-            chosen, player = outline, setup.quick_player(picked(outline, None), calendar, sampler)
+    with plans.replay_meanwhile() as replays:
+        if is_given:
+            chosen, player = outline, setup.choose_player(pick_rules(outline, None), calendar, sampler)
         else:
             began = time.perf_counter()
-            candidates = setup.candidates(problem, outline, calendar, sampler, plans.policy)
-            player = setup.quick_player(setup.probes(candidates), calendar, sampler)
-            found = design.RuleSearch(candidates, player, sampler, settings.risk, progress).best()
+            candidates = setup.list_candidates(problem, outline, calendar, sampler, plans.policy)
+            player = setup.choose_player(setup.pick_probes(candidates), calendar, sampler)
+            found = design.RuleSearch(candidates, player, sampler, settings.risk, progress).find_best()
             chosen, record["design_seconds"] = found.rule, time.perf_counter() - began
-            notes += [_SEARCHED, *[_ONE_FUTURE] * (not sampler.varies)]
-            if sampler.varies and problem.plan.system.limits:
-                sure = found.broken <= allowed_breaches(found.futures, settings.risk, 1 - design.CONFIDENCE)
-                (notes if sure else warnings).append(
-                    f"In design, the rule broke a limit in {found.broken} of {found.futures} futures: "
-                    f"{'few enough' if sure else 'too few futures'} to allow for sampling error at a risk of "
-                    f"{100 * settings.risk:.3g}%."
+            notes.append(_SEARCHED)
+            if not sampler.varies:
+                notes.append(_ONE_FUTURE)
+            elif problem.plan.system.limits:
+                is_sure = found.broken <= allowed_breaches(
+                    found.futures, settings.risk, 1 - design.CONFIDENCE
                 )
-        fixed, foreseen = finish(progress)
+                (notes if is_sure else warnings).append(
+                    f"In design, the rule broke a limit in {found.broken} of {found.futures} futures: "
+                    f"{'few enough' if is_sure else 'too few futures'} to allow for sampling error at "
+                    f"a risk of {100 * settings.risk:.3g}%."
+                )
+        progress("the fixed plan and perfect foresight")
+        rivals = dict(replays)
 
-    player = player.finer(4)
-    comparison = compare.compared(
-        fresh, compare.replays(chosen, calendar, fresh, player, progress), fixed, foreseen
+    player = player.with_finer_step(4)
+    comparison = compare.compare_policies(
+        fresh, compare.replay_rule(chosen, calendar, fresh, player, progress), rivals
     )
-    if not given:
+    if not is_given:
         _require_risk(comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
-    result = simulate_rule(problem, chosen, player(picked(chosen, None), sampler.exact()).levels[:, 0, 0])
-    result = _with_means(result, comparison.tables["rule_comparison"], settings.risk)
+    result = simulate_rule(problem, chosen, player(pick_rules(chosen, None), sampler.exact).levels[:, 0, 0])
+    result = _with_comparison(result, comparison.tables["rule_comparison"], settings.risk)
     notes, warnings = notes + comparison.notes, warnings + comparison.warnings
-    return extend_result(result, comparison.tables, notes, warnings, rule=record), chosen
+    return extend_result(
+        result, tables=comparison.tables, notes=notes, warnings=warnings, rule=record
+    ), chosen
 
 
 def _require_risk(own: pd.Series, risk: float, varies: bool) -> None:
@@ -128,18 +136,14 @@ def _require_risk(own: pd.Series, risk: float, varies: bool) -> None:
         )
 
 
-def _with_means(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
-    """The comparison follows the rule in the report, and its first row joins the summary."""
-    own = comparison.iloc[0]
-    rows = [("mean_objective", own["mean_objective"], "")]
-    rows += [(name, own[name], "fraction") for name in own.index if name.startswith(CHANCE_OVER)]
-    summary = frames.frame("summary", [*result.summary.values.tolist(), *rows])
+def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
+    """Put the comparison after the rule among the tables, and the rule's row of it in the summary."""
+    own, warnings = comparison.iloc[0], []
+    if own.get(compare.BREACH, 0) > risk:
+        warnings.append(
+            f"The rule breaks a limit in {own[compare.BREACH]:.1%} of {own['futures']} fresh futures, which "
+            f"is more than the risk of {100 * risk:.3g}%."
+        )
     tables = {"rule": result.tables["rule"], "rule_comparison": comparison, **result.tables}
-    result = replace(result, summary=summary, tables=tables)
-    if own.get(compare.BREACH, 0) <= risk:
-        return result
-    warning = (
-        f"The rule breaks a limit in {own[compare.BREACH]:.1%} of {own['futures']} fresh futures, which is "
-        f"more than the risk of {100 * risk:.3g}%."
-    )
-    return extend_result(result, {}, [], [warning])
+    rows = [("mean_objective", own["mean_objective"], ""), *list_chances(comparison)]
+    return extend_result(replace(result, tables=tables), summary=rows, warnings=warnings)

@@ -1,27 +1,33 @@
 """From a scenario's [rule] to the rules that may be chosen, and to a quick player that is accurate enough."""
 
-from epicontrol.problem.alert import play_rule
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epicontrol.analysis.rule import exact
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
-from epicontrol.problem.alert import RuleSchedule
 from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.analysis.rule.quick import QuickPlayer
-from epicontrol.simulation.mesh import choose_week
+from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.declare.system import column
 from epicontrol.errors import InputError
+from epicontrol.problem.alert import (
+    ReviewTimes,
+    RuleSchedule,
+    find_control_range,
+    find_levers,
+    find_shortest_interval,
+    play_rule,
+    refuse_levels_outside,
+    refuse_misfit,
+)
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.rule_settings import RuleSettings
 from epicontrol.simulation import mesh
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.mesh import choose_week
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.series import find_series
+from epicontrol.simulation.series import find_series, list_series
 
 _DEFAULT_LEVELS = 5
 _PROBES = 8
@@ -29,7 +35,7 @@ _STEP_ERROR = 1e-3
 _MOST_STEPS = 20_000
 
 
-def template(problem: Problem, settings: RuleSettings) -> AlertRule:
+def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
     """The rule as far as the scenario settles it. Levels that are to be chosen are NaN."""
     plan, system = problem.plan, problem.system
 
@@ -43,20 +49,19 @@ def template(problem: Problem, settings: RuleSettings) -> AlertRule:
     if not free:
         raise InputError(f"{problem.scenario.name}: has no free control for a rule to set.")
     if control is None or settings.signal is None:
-        series = dict.fromkeys(each.name for each in system.series if each.role != "limit")
-        missing = {"control": free * (control is None), "signal": list(series) * (settings.signal is None)}
+        keys = [("control", control, free), ("signal", settings.signal, list_series(system))]
         raise InputError(
             *(
-                f"{place(key)} is missing. Choose from: {', '.join(one)}."
-                for key, one in missing.items()
-                if one
+                f"{place(key)} is missing. Choose from: {', '.join(choices)}."
+                for key, given, choices in keys
+                if given is None
             )
         )
     every = settings.every or max(choose_week(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
     refuse_misfit(plan, control, settings.signal, times, place)
-    for limit in (each for each in plan.system.limits if each.equality):
-        raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {limit.name}.")
+    if equalities := [each.name for each in plan.system.limits if each.equality]:
+        raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {equalities[0]}.")
     if not system.costs:
         raise InputError(
             "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
@@ -75,12 +80,12 @@ def template(problem: Problem, settings: RuleSettings) -> AlertRule:
     return AlertRule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
 
 
-def candidates(
+def list_candidates(
     problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, planned: Policy | None
 ) -> Candidates:
-    """Levels lie between idle and one bound. The fixed plan, if there is one, shows which and how far."""
+    """The rules to search among. Levels lie between idle and the bound that any fixed plan moves to."""
     lower, upper, idle = find_control_range(problem.plan, rule.control)
-    own = [channel.name == rule.control for channel in problem.system.channels]
+    own = problem.system.find_channels(rule.control)
     moves = np.zeros(1) if planned is None else planned.values[own].ravel() - idle
     furthest = float(moves[np.abs(moves).argmax()])
     rising = furthest > 0 if lower < idle < upper and furthest else upper - idle >= idle - lower
@@ -105,8 +110,8 @@ def candidates(
     return Candidates(rule, given, idle, float(strongest), (least, 2 * seen.max()))
 
 
-def quick_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
-    """With the longest step at which most of these rules fare as they do in the accurate simulator."""
+def choose_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
+    """The quick player with the longest step at which most `probes` fare as in the accurate simulator."""
     member, system = sampler.own, sampler.own.plan.system
     schedule = RuleSchedule(member, probes.control, calendar.reviews)
     scales = member.simulator(member.resting).limit_sizes
@@ -115,7 +120,7 @@ def quick_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> 
         column([each.bound for each in system.limits]), ca.vertcat(system.x, system.u, system.w)
     )
     while player.step and (system.horizon - system.start) / player.step < _MOST_STEPS / 2:
-        quick, errors, of_safe = player(probes, sampler.exact()), [], []
+        quick, errors, of_safe = player(probes, sampler.exact), [], []
         for at, (cost,) in enumerate(quick.cost):
             run = member.simulator(schedule.policy(probes.values[quick.levels[:, at, 0], at]))
             error = abs(system.sign * cost - run.objective) / (np.abs(run.weighted_costs).sum() or 1.0)
@@ -124,14 +129,16 @@ def quick_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> 
             agree = (quick.excess[at, 0] > 0) == (over > 0)
             gap = abs(quick.excess[at, 0] - over) / (2 + over) if not agree or steady else 0.0
             errors.append(np.max([error, gap]))
-            of_safe += errors[-1:] * bool(system.limits and over <= 0)
+            if system.limits and over <= 0:
+                of_safe.append(errors[-1])
         # Rules that break a limit are discarded, so the safe ones decide where there are several.
         typical = max(of_safe) if len(of_safe) > 1 else np.median(errors)
         if np.isfinite(errors).all() and typical <= _STEP_ERROR:
             break
-        player = player.finer(2)
+        player = player.with_finer_step(2)
     return player
 
 
-def probes(choices: Candidates) -> AlertRule:
+def pick_probes(choices: Candidates) -> AlertRule:
+    """A few plain rules across the whole range, on which to try the quick player's step."""
     return choices.rules(choices.spread(qmc.Sobol(5, rng=0).random(_PROBES)))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.simulation.alert import AlertRule
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
+from epicontrol.simulation.alert import AlertRule
 from epicontrol.tables.cells import bare, words
 from epicontrol.tables.observations import read_observations
 from epicontrol.tables.source import DataFile, spell_option, tell
@@ -57,7 +57,7 @@ class Observations:
                 f"from that one and the newest, at {self._spelled(newest)}."
             )
 
-    def today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
+    def find_level_today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
         """Earlier reviews are played too, as a level that they entered may still have to last."""
         newest = self._times[-1]
         from_the_start = self._on_the_clock and newest + rule.delay >= first_review

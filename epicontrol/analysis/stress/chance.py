@@ -1,37 +1,39 @@
 """The stochastic stress test: the chances of extinction and of breaking each cap, with whole people."""
 
-from epicontrol.api.core import read_policy_of
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epicontrol.analysis.stress.mistakes import QUANTILES
+from epicontrol.analysis.stress.whole_people import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replay_members
 from epicontrol.api.alert import read_rule_in
-from epicontrol.analysis.stress.whole_people import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replayed
-from epicontrol.result.data import Findings
-from epicontrol.analysis.stress.tables import fan
-from epicontrol.futures.members import cached
-from epicontrol.futures.members import stack_theta
+from epicontrol.api.core import read_policy_of
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
+from epicontrol.futures.draws import draw_independent
+from epicontrol.futures.members import FutureModels, stack_theta
+from epicontrol.futures.outcomes import PEAK_USE, label_future, measure_outcome, tabulate_fan
 from epicontrol.present.view import listed, number, plural
 from epicontrol.problem.family import Member
 from epicontrol.problem.problem import Problem
+from epicontrol.result.data import Findings
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.stochastic_people import require_flows, whole_infected
 
 DEFAULT_REPLAYS = 500
-_FRESH = 100
-"""A set of futures on which no plan was tested."""
+_UNTESTED = 100
+"""The number of a set of independent futures on which no plan has been tested."""
 _WORST_STEP_ERROR = 0.05
 _NOTICEABLE_ROUNDING = 0.05
 _EXTINCTION = ("extinct_at", "infections_by_then", "infected_at_end")
 
 
-def by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
+def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
+    """Replay a result's plan or alert rule many times with whole people."""
     require_flows(problem.plan.system)
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
@@ -40,9 +42,10 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
     noise = scenario.settings.rule.noise if rule and scenario.settings.rule else 0.0
 
     progress("choosing the time step")
-    own = Member.of(plan)
-    nominal = Replayer(own, stack_theta([own]), policy, rule, noise)
-    limit, error = nominal.refine()
+    models = FutureModels(problem, uncertainty.names, keep=True)
+    own_theta = stack_theta([models.own])
+    nominal = Replayer(models.own, own_theta, policy, rule, noise)
+    large_population, error = nominal.refine_step()
     if not error <= _WORST_STEP_ERROR:
         raise SolveError(
             f"the replay with whole people fails its check: without chance, and with steps of "
@@ -50,68 +53,82 @@ def by_chance(problem: Problem, result: Result, progress: Callable[[str], None])
         )
 
     def replayer_for(alike: list[Member]) -> Replayer:
-        if alike[0] is own:
+        if alike[0] is models.own:
             return nominal
         other = Replayer(alike[0], stack_theta(alike), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
             raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
         return other
 
-    chosen = draw_independent(scenario, uncertainty, count, _FRESH) if uncertainty.names else [{}] * count
-    members = _members(problem, chosen, progress) if uncertainty.names else [own] * count
+    futures = draw_independent(scenario, uncertainty, count, _UNTESTED) if uncertainty.names else [{}] * count
+    members = []
+    for future in futures:
+        members.append(models(future))
+        if future:
+            progress(f"future {len(members):,} of {count:,}")
     work = len(nominal.people.flows), len(nominal.simulator.times)
-    tally = replayed(members, replayer_for, uncertainty.seed, work, progress)
+    tally = replay_members(members, replayer_for, uncertainty.seed, work, progress)
 
-    start = nominal.simulator.start(stack_theta([own]))[:, 0]
-    early = early_limit(start[nominal.people.counted].sum())
-    labels = pd.DataFrame([{"sample": at, **as_columns(each)} for at, each in enumerate(chosen, 1)])
-    samples = labels.assign(**tally.outcomes)
-    planned = {name: float(values[0]) for name, values in limit.outcomes.items() if name not in _EXTINCTION}
-    planned |= {
-        name: value for name, value in outcome(nominal.course, plan).items() if name != "deaths"
+    start = nominal.simulator.start(own_theta)[:, 0]
+    early = find_early_limit(start[nominal.people.counted].sum())
+    labels = pd.DataFrame([{"sample": at, **label_future(each)} for at, each in enumerate(futures, 1)])
+    samples = labels.assign(**tally.figures)
+    planned = {
+        name: float(values[0]) for name, values in large_population.figures.items() if name not in _EXTINCTION
     }
-    curves = dict(
-        zip(nominal.watch.curves, zip(nominal.watch.planned(), tally.curves, strict=True), strict=True)
+    planned |= {
+        name: value for name, value in measure_outcome(nominal.course).figures.items() if name != "deaths"
+    }
+    drawn, expected = (
+        dict(zip(nominal.watch.curves, each, strict=True)) for each in (tally.curves, nominal.watch.planned())
     )
     tables = {
-        "stress_chances": _chances(samples, early),
-        "stress_outcomes": _spread(samples, planned),
-        "stress_fan": fan(report_times(nominal.course), curves),
+        "stress_chances": _tabulate_chances(samples, early),
+        "stress_outcomes": _tabulate_spread(samples, planned),
+        "stress_fan": tabulate_fan(nominal.course.report_times, drawn, QUANTILES, expected),
         "stress_samples": samples,
     }
 
     step, unit = nominal.step * stretch(plan.system, policy.statics), plan.system.time_unit
-    varied = [
-        "chance",
-        *[f"{', '.join(uncertainty.names)} as [uncertainty] says"] * bool(uncertainty.names),
-        *["the errors of observation that rule.noise gives"] * bool(noise),
-    ]
     notes = [
         f"{count:,} replays of the {'alert rule' if rule else 'plan'} with whole people, from seed "
-        f"{uncertainty.seed}. What varies is {listed(varied) if varied[1:] else 'chance alone'}. Caps and "
+        f"{uncertainty.seed}. What varies is {_name_what_varies(uncertainty.names, noise)}. Caps and "
         f"extinction are checked at each step, of up to {step:.3g} {unit if step == 1 else plural(unit)}."
     ]
-    notes += [f"the fans show the first {MOST_IN_A_FAN:,} replays."] * (count > MOST_IN_A_FAN)
+    if count > MOST_IN_A_FAN:
+        notes.append(f"the fans show the first {MOST_IN_A_FAN:,} replays.")
     notes += [
         f"the planned course just fills {name.removeprefix(PEAK_USE)}, so a small swing exceeds it. "
         f"In 95% of the replays, its peak use is at most {samples[name].quantile(0.95):.1%}."
         for name, use in planned.items()
         if name.startswith(PEAK_USE) and abs(use - 1) <= FULL - 1
     ]
-    said, warnings = _about_the_start(start[nominal.people.having("infected")], start[nominal.people.counted])
+    said, warnings = _describe_start(start[nominal.people.having("infected")], start[nominal.people.counted])
     if error > STEP_TOLERANCE:
         warnings.append(f"the time step alone moves the replays by up to {error:.2%} of a curve's peak.")
-    record: dict[str, Any] = {
+    record = {
         "stochastic": True,
         "samples": count,
         "seed": uncertainty.seed,
         "rule": bool(rule),
+        "parameters": uncertainty.names,
+        "early_limit": early,
+        "step": step,
+        "step_error": error,
     }
-    record |= {"parameters": uncertainty.names, "early_limit": early, "step": step, "step_error": error}
     return Findings(tables, notes + said, warnings, record)
 
 
-def early_limit(population: float) -> int:
+def _name_what_varies(uncertain: list[str], noise: float) -> str:
+    others = []
+    if uncertain:
+        others.append(f"{', '.join(uncertain)} as [uncertainty] says")
+    if noise:
+        others.append("the errors of observation that rule.noise gives")
+    return listed(["chance", *others]) if others else "chance alone"
+
+
+def find_early_limit(population: float) -> int:
     """An outbreak that ends with fewer new infections than this is a minor one.
 
     A minor outbreak's size does not grow with the population, and an epidemic's is a share of it, so the
@@ -120,16 +137,8 @@ def early_limit(population: float) -> int:
     return max(round(min(max(population**0.5, 100), population / 10)), 1)
 
 
-def _members(problem: Problem, chosen: list[Future], progress: Callable[[str], None]) -> list[Member]:
-    member_for, made = cached(members(problem, list(chosen[0]))), []
-    for at, future in enumerate(chosen, 1):
-        progress(f"future {at:,} of {len(chosen):,}")
-        made.append(member_for(future))
-    return made
-
-
-def _about_the_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
-    """Notes and warnings."""
+def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
+    """Notes and warnings on how the initial state is turned into whole people."""
     notes, warnings = [], []
     if not len(infected):
         notes.append("extinction is not counted, as ec.people() names no infected states.")
@@ -144,12 +153,12 @@ def _about_the_start(infected: Array, everyone: Array) -> tuple[list[str], list[
             "some groups start with under one infected person: one in some replays, none in others."
         )
     if not np.allclose(everyone, np.round(everyone), 0, 1e-6):
-        among = f", {whole:,.0f} of them infected" * bool(len(infected))
+        among = f", {whole:,.0f} of them infected" if len(infected) else ""
         notes.append(f"the start is rounded to {everyone.sum():,.0f} whole people{among}.")
     return notes, warnings
 
 
-def _chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
+def _tabulate_chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
     """Each event's share of the replays, with its exact (Clopper-Pearson) 95% interval."""
     from scipy.stats import binomtest  # It is slow to import.
 
@@ -168,7 +177,8 @@ def _chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["event", "chance", "lower", "upper", "count", "samples"])
 
 
-def _spread(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
+def _tabulate_spread(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
+    """Each figure as planned, beside its mean and quantiles in the replays."""
     rows = [
         (name, value, samples[name].mean(), *samples[name].quantile([0.05, 0.5, 0.95, 1]))
         for name, value in planned.items()

@@ -1,137 +1,213 @@
-"""One policy with one thing wrong at a time: which parameters drive the epidemic, and which matter most."""
+"""The usual stress test: a policy that meets wrong parameters, starts late, or is followed only in part."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.futures.draws import Future
-from epicontrol.errors import InputError, SolveError
+from epicontrol.api.core import read_policy_of
+from epicontrol.api.result import Result
+from epicontrol.futures.draws import (
+    SPREAD,
+    describe_future,
+    draw_lateness_and_laxity,
+    draw_samples,
+    format_value,
+    list_extremes,
+)
+from epicontrol.futures.members import FutureModels, find_drivers, simulate_clipped
+from epicontrol.futures.outcomes import (
+    Outcome,
+    Outcomes,
+    collect_outcomes,
+    label_future,
+    measure_outcome,
+    tabulate_fan,
+    tabulate_risk,
+)
+from epicontrol.present.view import plural
+from epicontrol.problem.family import Member
 from epicontrol.problem.past import with_past
+from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
-from epicontrol.futures.draws import list_nearby_values
+from epicontrol.result.data import Findings
+from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
+from epicontrol.simulation.mesh import choose_week
 from epicontrol.simulation.policy import Policy, bounds, stretch
-from epicontrol.simulation.replay import Simulator
-from epicontrol.simulation.series import EpidemicSeries
 
-LATE, LAX = "late start", "partial compliance"
-_NOTICEABLE = 1e-5
-
-
-class PolicyReplay:
-    """One policy, to be carried out imperfectly or in other futures."""
-
-    def __init__(self, problem: Problem, policy: Policy) -> None:
-        self.problem, self.policy = problem, policy
-        self.simulator = Simulator(problem.plan.system)
-        self._family: Callable[[Future], Simulator] | None = None
-        self.planned = simulate_clipped(self.simulator, policy)
-
-    def simulator_for(self, future: Future) -> Simulator:
-        if self._family is not None and future:
-            return self._family(future)
-        return Simulator(build_variant(self.problem, future).plan.system) if future else self.simulator
-
-    def expect(self, names: Iterable[str]) -> None:
-        """Compile once for the many futures in which these parameters vary."""
-        self._family = simulators(self.problem, names)
-
-    def course(self, simulator: Simulator, delay: float = 0.0, compliance: float = 1.0) -> EpidemicSeries:
-        """The policy carried out late or in part. The past stays, and so do fixed spells if any is free."""
-        plan, policy = self.problem.plan, self.policy
-        if not delay and compliance == 1:
-            return simulate_clipped(simulator, policy)
-        system, lag = plan.system, delay / stretch(plan.system, policy.statics)
-        edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
-        inside, intended = mesh.middles(edges), policy.on(edges).values
-        effort = policy.values - bounds(system, policy.edges)[2]
-        # Until a late plan starts, what was in force as the past ended goes on.
-        followed = np.maximum(inside - lag, plan.today - 1e-9 * (system.horizon - system.start))
-        earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
-        values = bounds(system, edges)[2] + compliance * earlier
-        if plan.free.any():
-            pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
-            # A level that min_duration holds after the past is still to be carried out.
-            holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
-            pinned[np.array(holds)[:, None] & (pinned != plan.resting().values)] = np.nan
-            values = np.where(
-                np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
-            )
-        return simulate_clipped(simulator, with_past(plan, Policy(edges, values, policy.statics)))
-
-    def outcome(self, course: EpidemicSeries) -> Outcome:
-        return outcome(course, self.problem.plan)
-
-    def strain_in(self, future: Future) -> tuple[float, float]:
-        """A key to sort futures by: the use of capacity, then the cost."""
-        found = self.outcome(self.course(self.simulator_for(future)))
-        use = sum(value for name, value in found.items() if name.startswith(PEAK_USE))
-        return round(use, 6), self.problem.system.sign * found["objective"]
+QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
+_PARAMETERS, _LATE, _LAX, _ALL = "wrong parameters", "late start", "partial compliance", "all together"
+_RULE_AS_CALENDAR = (
+    "the alert rule does not react here. Its levels in the planned course are replayed as a fixed calendar, "
+    "so these are not the rule's risks. To play the rule, use `epicontrol rule SCENARIO --policy rule.csv` "
+    "or, for a model with flows, `stress --stochastic`."
+)
 
 
-def drivers(replay: PolicyReplay, progress: Callable[[str], None]) -> dict[str, list[Any]]:
-    """A low and a high value of each parameter that moves the states.
-
-    Weights move no state. The population, capacities and the model's size are taken as known.
-    """
-    capacities, found = [cap.name for cap in replay.problem.system.caps], {}
-    for name, ends in list_nearby_values(replay.problem.scenario, capacities).items():
-        progress(f"trying {name}")
-        if _moves_states(replay, {name: ends[0]}):
-            found[name] = ends
-    return found
-
-
-def _moves_states(replay: PolicyReplay, future: Future) -> bool:
-    try:
-        runs = [replay.planned.run, replay.course(replay.simulator_for(future)).run]
-    except (InputError, SolveError):
-        return False
-    states = runs[0].system.states
-    if runs[1].system.states != states:
-        return False
-    named = [bool(state.name) for state in states]
-    before, after = (run.x[named][:, run.columns_at(replay.simulator.report_times)] for run in runs)
-    return bool((np.abs(after - before).max(axis=1) > _NOTICEABLE * np.abs(before).max(axis=1)).any())
-
-
-def ranking(
-    replay: PolicyReplay,
-    values: dict[str, list[Any]],
-    delay: float,
-    compliance: float,
-    progress: Callable[[str], None],
-) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each value, and warnings.
-
-    Factors are ranked by their largest relative change in deaths, else in a load, else in the objective.
-    """
-    as_planned = replay.outcome(replay.planned)
-    measure = next((name for name, value in as_planned.items() if value and name != "objective"), "objective")
-    planned = as_planned[measure]
-    tried: list[tuple[str, Any, Future, dict[str, float]]] = [
-        (name, value, {name: value}, {}) for name, listed in values.items() for value in listed
-    ]
-    tried += [(LATE, delay, {}, {"delay": delay})] if delay else []
-    tried += [(LAX, compliance, {}, {"compliance": compliance})] if compliance < 1 else []
-    rows, warnings = [], []
-    for factor, value, future, flaws in tried:
-        progress(f"varying {factor}")
-        simulator = replay.simulator_for(future)
-        try:
-            found = replay.outcome(replay.course(simulator, **flaws))
-        except SolveError as error:
-            warnings.append(f"{describe_future({factor: value})} is left out of the ranking: {error}")
-            continue
-        change = (found[measure] - planned) / (abs(planned) or 1.0)
-        rows.append(
-            {"factor": factor, "value": format_value(value), **found, f"change_in_{measure}": change}
+def stress_by_mistakes(
+    problem: Problem, result: Result, delay: float | None, compliance: float, progress: Callable[[str], None]
+) -> Findings:
+    """Try each mistake alone at its worst, and then all of them together at random."""
+    uncertainty, policy = problem.scenario.uncertainty, read_policy_of(problem, result)
+    delay = choose_week(problem.system) if delay is None else delay
+    varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
+    if not uncertainty.names:
+        uncertainty = replace(uncertainty, lists=find_drivers(problem, policy, progress))
+        varied = (
+            f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
         )
-    table = pd.DataFrame(rows)
-    if rows:
-        sizes = table.iloc[:, -1].abs().groupby(table["factor"], sort=False).max()
-        table.insert(0, "rank", table["factor"].map(sizes.rank(method="first", ascending=False)).astype(int))
-        table = table.sort_values("rank", kind="stable", ignore_index=True)
-    return table, warnings
+
+    extremes = list_extremes(uncertainty)
+    mistakes = _Mistakes(FutureModels(problem, extremes), policy, delay, compliance)
+    ranking, warnings = mistakes.rank(extremes, progress)
+    tables, failures = mistakes.sample(uncertainty, progress)
+    warnings += failures
+    if "rule" in result.tables:
+        warnings.append(_RULE_AS_CALENDAR)
+    note = (
+        f"{uncertainty.samples} samples vary {varied if extremes else 'no parameter'}; the start by up "
+        f"to {delay:g} {plural(problem.system.time_unit)}; and compliance from {compliance:.0%} to 100%."
+    )
+    record = {
+        "delay": delay,
+        "compliance": compliance,
+        "samples": uncertainty.samples,
+        "seed": uncertainty.seed,
+        "parameters": {name: list(map(format_value, listed)) for name, listed in extremes.items()},
+    }
+    risk, fan, samples = tables
+    named = {"stress": risk, "stress_fan": fan, "stress_ranking": ranking, "stress_samples": samples}
+    return Findings(named, [note], warnings, record)
+
+
+class _Mistakes:
+    """One policy, which may start up to `delay` late and have as little as `compliance` of its strength."""
+
+    def __init__(self, models: FutureModels, policy: Policy, delay: float, compliance: float) -> None:
+        self._models, self._policy, self._delay, self._compliance = models, policy, delay, compliance
+        self._course = models.simulate({}, policy)
+        self._planned = measure_outcome(self._course, with_curves=True)
+
+    def _replay(
+        self, member: Member, delay: float = 0.0, compliance: float = 1.0, *, with_curves: bool = False
+    ) -> Outcome:
+        policy = carry_out(self._models.problem.plan, self._policy, delay, compliance)
+        return measure_outcome(simulate_clipped(member.simulator, policy), with_curves=with_curves)
+
+    def rank(
+        self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """A row for each factor at each of its extremes, and warnings.
+
+        Factors are ranked by their largest relative change in deaths, else in a load, else in the objective.
+        """
+        own = self._models.own
+        # The models are built here, so that a value which the model refuses is an error and not a warning.
+        trials = [
+            (name, value, partial(self._replay, self._models({name: value})))
+            for name, listed in extremes.items()
+            for value in listed
+        ]
+        if self._delay:
+            trials.append((_LATE, self._delay, partial(self._replay, own, delay=self._delay)))
+        if self._compliance < 1:
+            trials.append((_LAX, self._compliance, partial(self._replay, own, compliance=self._compliance)))
+        factors, values, replays = zip(*trials, strict=True) if trials else ((), (), ())
+        (outcomes,) = collect_outcomes(
+            [{factor: value} for factor, value in zip(factors, values, strict=True)],
+            ["alone"],
+            lambda place: {"alone": replays[place]()},
+            lambda done: progress(f"varying {factors[done - 1]}"),
+        ).values()
+
+        planned, rows = self._planned.figures, []
+        measure = next(
+            (name for name, value in planned.items() if value and name != "objective"), "objective"
+        )
+        for place, each in outcomes.found.items():
+            change = (each.figures[measure] - planned[measure]) / (abs(planned[measure]) or 1.0)
+            labels = {"factor": factors[place], "value": format_value(values[place])}
+            rows.append({**labels, **each.figures, f"change_in_{measure}": change})
+        table = pd.DataFrame(rows)
+        if rows:
+            sizes = table[f"change_in_{measure}"].abs().groupby(table["factor"], sort=False).max()
+            table.insert(
+                0, "rank", table["factor"].map(sizes.rank(method="first", ascending=False)).astype(int)
+            )
+            table = table.sort_values("rank", kind="stable", ignore_index=True)
+        return table, [
+            f"{describe_future(outcomes.futures[place])} is left out of the ranking: {why}"
+            for place, why in outcomes.failures.items()
+        ]
+
+    def sample(
+        self, uncertainty: Uncertainty, progress: Callable[[str], None]
+    ) -> tuple[list[pd.DataFrame], list[str]]:
+        """Tabulate the risk from each source and from all, the fan and the samples. Warnings come second."""
+        futures, own = draw_samples(self._models.problem.scenario, uncertainty), self._models.own
+        lateness, laxity = draw_lateness_and_laxity(uncertainty).T
+        delays, shares = self._delay * lateness, 1 - (1 - self._compliance) * laxity
+        is_present = {_PARAMETERS: uncertainty.names, _LATE: self._delay > 0, _LAX: self._compliance < 1}
+        sources = [name for name, present in is_present.items() if present]
+        cases = [*sources, _ALL] if len(sources) > 1 else [_ALL]
+
+        def replay(place: int) -> dict[str, Outcome]:
+            member, delay, share = self._models(futures[place]), delays[place], shares[place]
+            mistakes = {
+                _PARAMETERS: (member, 0.0, 1.0),
+                _LATE: (own, delay, 1.0),
+                _LAX: (own, 0.0, share),
+                _ALL: (member, delay, share),
+            }
+            return {case: self._replay(*mistakes[case], with_curves=case == _ALL) for case in cases}
+
+        found = collect_outcomes(
+            futures, cases, replay, lambda done: progress(f"sample {done} of {len(futures)}")
+        )
+        together = found[_ALL]
+        together.require_any("samples")
+        rows = [
+            {
+                "sample": place + 1,
+                **label_future(futures[place]),
+                "delay": delays[place],
+                "compliance": shares[place],
+                **each.figures,
+            }
+            for place, each in together.found.items()
+        ]
+        risk = tabulate_risk({"as planned": Outcomes([{}], {0: self._planned}), **found})
+        fan = tabulate_fan(
+            self._course.report_times, together.stack_curves(), QUANTILES, self._planned.curves
+        )
+        return [risk, fan, pd.DataFrame(rows)], together.warn_of_failures()
+
+
+def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:
+    """The policy when it is carried out late or in part.
+
+    The past stays as it was. So do spells with fixed values, unless every spell is fixed.
+    """
+    if not delay and compliance == 1:
+        return policy
+    system, lag = plan.system, delay / stretch(plan.system, policy.statics)
+    edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
+    inside, intended = mesh.middles(edges), policy.on(edges).values
+    effort = policy.values - bounds(system, policy.edges)[2]
+    # Until a late plan starts, what was in force as the past ended goes on.
+    followed = np.maximum(inside - lag, plan.today - 1e-9 * (system.horizon - system.start))
+    earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
+    values = bounds(system, edges)[2] + compliance * earlier
+    if plan.free.any():
+        pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
+        # A level that min_duration holds after the past is still to be carried out.
+        holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
+        pinned[np.array(holds)[:, None] & (pinned != plan.resting().values)] = np.nan
+        values = np.where(
+            np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
+        )
+    return with_past(plan, Policy(edges, values, policy.statics))

@@ -1,31 +1,24 @@
 """A plan or an alert rule, replayed many times with whole people."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
+
 from epicontrol.declare.system import SX, Array, Mask, column
-from epicontrol.problem.plan import Plan
-from epicontrol.simulation.policy import real_time
-from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.stochastic import Moment, StochasticSimulator
-from epicontrol.simulation.stochastic_people import People
-from collections.abc import Callable
-
-import numpy as np
-
-from epicontrol.simulation.alert import AlertRule
-from epicontrol.problem.alert import ReviewTimes
-from epicontrol.problem.alert import RuleSchedule
-from epicontrol.problem.alert import steer_by_rule
-
-from epicontrol.declare.system import Array
+from epicontrol.futures.draws import Stream
+from epicontrol.futures.members import group_by_model, simulate_clipped, stack_theta
+from epicontrol.futures.outcomes import PEAK_USE, measure_cap_size, measure_use
+from epicontrol.problem.alert import ReviewTimes, RuleSchedule, steer_by_rule
 from epicontrol.problem.family import Member
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.alert import AlertRule
+from epicontrol.simulation.policy import Policy, real_time
+from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import express_series
-from epicontrol.simulation.stochastic import Steering, StochasticSimulator, pace_for
-from epicontrol.simulation.stochastic_people import people_of
+from epicontrol.simulation.stochastic import Moment, Steering, StochasticSimulator, pace_for
+from epicontrol.simulation.stochastic_people import People, people_of
 from epicontrol.workers import mapped
 
 STEP_TOLERANCE = 1e-3
@@ -35,18 +28,31 @@ _MOST_HALVINGS = 3
 _DRAWS_AT_ONCE = 10_000
 _FEWEST_AT_ONCE = 24
 _DRAWS_WORTH_WORKERS = 3e6
-_STREAM = 200
-"""Keeps these random numbers apart from others of the same seed."""
+
+
+class Tally(NamedTuple):
+    """What happened in many replays."""
+
+    figures: dict[str, Array]
+    """By name, a value for each replay."""
+    curves: Array
+    """By curve, time of the report and replay."""
 
 
 class Replayer:
-    """For one compiled model. `theta` has a column for each future that it serves.
+    """Replays one compiled model with whole people. `theta` has a column for each future that it serves.
 
     `policy` is the plan or, with a `rule`, what the rule does in the deterministic course.
     """
 
     def __init__(
-        self, member: Member, theta: Array, policy: Policy, rule: AlertRule | None, noise: float, halvings: int = 0
+        self,
+        member: Member,
+        theta: Array,
+        policy: Policy,
+        rule: AlertRule | None,
+        noise: float,
+        halvings: int = 0,
     ) -> None:
         self._rule, self._noise, self.halvings = rule, noise, halvings
         self.course = simulate_clipped(member.simulator, policy)
@@ -58,15 +64,15 @@ class Replayer:
             self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
             self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
             signal = express_series(run.system, rule.signal)
-        self.watch = Watch(self.people, member.plan, run, signal)
+        self.watch = Watch(self.people, run, signal)
         self._pace = pace_for(self.people, run, theta)
-        self.simulator = self._simulator()
+        self.simulator = self._build_simulator()
 
     @property
     def step(self) -> float:
         return self._pace.halved(self.halvings).step
 
-    def _simulator(self) -> StochasticSimulator:
+    def _build_simulator(self) -> StochasticSimulator:
         return StochasticSimulator(
             self.people,
             self.course.run,
@@ -75,7 +81,7 @@ class Replayer:
             self._pace.halved(self.halvings),
         )
 
-    def refine(self) -> tuple[Tally, float]:
+    def refine_step(self) -> tuple[Tally, float]:
         """Halve the step until the limit of a large population is the accurate simulator's course.
 
         Gives that limit, and its error.
@@ -83,7 +89,7 @@ class Replayer:
         run, planned = self.course.run, self.watch.planned()
         peaks = np.abs(planned).max(axis=1, keepdims=True)
         while True:
-            steer = by_plan(self.simulator, run.policy)
+            steer = steer_by_plan(self.simulator, run.policy)
             with np.errstate(all="ignore"):
                 moments = self.simulator.replay(run.system.theta_values[:, None], steer, None)
                 limit = self.watch.tally(self.simulator, moments, 1)
@@ -91,7 +97,7 @@ class Replayer:
             if error <= STEP_TOLERANCE or self.halvings == _MOST_HALVINGS or run.system.step:
                 return limit, error
             self.halvings += 1
-            self.simulator = self._simulator()
+            self.simulator = self._build_simulator()
 
     def __call__(self, theta: Array, generator: np.random.Generator, drawn: int) -> Tally:
         if self._rule:
@@ -99,11 +105,11 @@ class Replayer:
             errors = np.exp(self._noise * normal)
             steer = steer_by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
         else:
-            steer = by_plan(self.simulator, self.course.run.policy)
+            steer = steer_by_plan(self.simulator, self.course.run.policy)
         return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), drawn)
 
 
-def by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
+def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
     values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
 
     def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
@@ -113,7 +119,7 @@ def by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
     return steer
 
 
-def replayed(
+def replay_members(
     members: list[Member],
     replayer_for: Callable[[list[Member]], Replayer],
     seed: int,
@@ -137,7 +143,7 @@ def replayed(
         if number not in latest:
             latest.clear()
             latest[number] = replayer_for([members[each] for each in groups[number]])
-        generator = np.random.default_rng([seed, _STREAM, at])
+        generator = np.random.default_rng([seed, Stream.WHOLE_PEOPLE, at])
         theta = stack_theta([members[each] for each in block])
         return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
 
@@ -150,26 +156,22 @@ def replayed(
         lambda done: progress(f"replay {done * len(members) // len(blocks):,} of {len(members):,}"),
     )
     order = np.argsort(np.concatenate([block for _, block in blocks]))
-    outcomes = {
-        name: np.concatenate([each.outcomes[name] for each in tallies])[order] for name in tallies[0].outcomes
+    figures = {
+        name: np.concatenate([each.figures[name] for each in tallies])[order] for name in tallies[0].figures
     }
-    return Tally(outcomes, np.concatenate([each.curves for each in tallies], axis=2))
-
-
-class Tally(NamedTuple):
-    outcomes: dict[str, Array]
-    """A value for each replay."""
-    curves: Array
-    """By curve, time of the report and replay."""
+    return Tally(figures, np.concatenate([each.curves for each in tallies], axis=2))
 
 
 class Watch:
-    """The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`."""
+    """What is read at each step of a replay, and how it is added up.
 
-    def __init__(self, people: People, plan: Plan, run: Trajectory, signal: SX = 0) -> None:
+    The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`.
+    """
+
+    def __init__(self, people: People, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
-        self._today = plan.system.limits_from
-        self.curves = self._curves()
+        self._today = system.limits_from
+        self.curves = self._express_curves()
         """By name and unit."""
         costs, caps = [each.value for each in system.costs], system.caps
         parts = [
@@ -181,12 +183,9 @@ class Watch:
         self._ends = np.cumsum([len(part) for part in parts])
         self.expressions = column([*(each for part in parts for each in part), signal])
         _, _, loads, limits, _ = np.split(run.values([self.expressions]), self._ends)
-        sizes = [
-            np.abs(limit).max() or np.abs(load).max() or 1 for load, limit in zip(loads, limits, strict=True)
-        ]
-        self._cap_sizes = np.array(sizes, dtype=float)[:, None]
+        self._cap_sizes = np.array(list(map(measure_cap_size, loads, limits)))[:, None]
 
-    def _curves(self) -> dict[tuple[str, str], SX]:
+    def _express_curves(self) -> dict[tuple[str, str], SX]:
         people, system = self._people, self._people.system
         found: dict[tuple[str, str], SX] = {}
         for cap in system.caps:
@@ -212,7 +211,7 @@ class Watch:
         return run.values(list(self.curves.values()), run.columns_at(run.simulator.report_times))
 
     def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], drawn: int) -> Tally:
-        """Curves are kept for the first `drawn` replays."""
+        """Add up the moments of replays that run side by side. Curves are kept for the first `drawn`."""
         people, system = self._people, self._people.system
         infected, dead = people.having("infected"), people.having("dead")
         rows = np.flatnonzero(infected)
@@ -232,9 +231,7 @@ class Watch:
                 extinct_at[ended], by_then[ended] = times[place], infections[ended]
             peaks = np.maximum(peaks, costs)
             if place >= today:
-                # Where there is no capacity at all, any load counts as an excess.
-                unmet = (loads > limits) + loads / self._cap_sizes
-                uses = np.maximum(uses, np.divide(loads, limits, out=unmet, where=limits > 0))
+                uses = np.maximum(uses, measure_use(loads, limits, self._cap_sizes))
             if place in reported:
                 kept.append(curves[:, :drawn].copy())
         parts = zip(system.costs, peaks, costs, strict=True)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.analysis.sweep.point import Point
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, UnknownControlError
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, is_scenario, load_scenario
 from epicontrol.solvers.routes import routes_for
@@ -59,7 +59,7 @@ def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepG
 
 def first_problem(grid: SweepGrid) -> Problem:
     """The first valid point. A mistake that spoils them all, such as a misspelt key, is bad input."""
-    errors = []
+    errors: list[InputError] = []
     for point in grid.points:
         try:
             if isinstance(point.scenario, InputError):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.sweep.point import Outcome
+from epicontrol.analysis.sweep.point import PointResult
 from epicontrol.scenario.settings import is_number
 from epicontrol.transcription.solution import Start
 
@@ -53,7 +53,7 @@ def _anchored(pairs: list[tuple[float, int]]) -> Line:
     return [(point, place in anchors or place == len(pairs) - 1) for place, (_, point) in enumerate(pairs)]
 
 
-def best_of(outcomes: Mapping[Task, Outcome]) -> dict[int, Task]:
+def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
     """Each point's best solve. Among equally good ones, that with the shortest history."""
     best: dict[int, Task] = {}
     for task in sorted(outcomes, key=lambda task: (len(task), task)):
@@ -62,7 +62,7 @@ def best_of(outcomes: Mapping[Task, Outcome]) -> dict[int, Task]:
     return best
 
 
-def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, Outcome]]) -> None:
+def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, PointResult]]) -> None:
     """Call `solve` with one round of independent tasks after another."""
     done = dict(solve((point,) for line in grid for point, anchor in line if anchor))
     chains = [chain for line in grid for chain in _chains(line)]
@@ -110,7 +110,7 @@ def _chains(line: Line) -> list[list[int]]:
     return chains
 
 
-def _better(one: Outcome, other: Outcome) -> bool:
+def _better(one: PointResult, other: PointResult) -> bool:
     return one.cost is not None and (
         other.cost is None or one.cost < other.cost - _SAME_COST * abs(other.cost)
     )

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.api.solve import solve_problem
 from epicontrol.analysis.sweep.policies import Kept
 from epicontrol.api.result import Result
+from epicontrol.api.solve import solve_problem
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
@@ -29,7 +29,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PointResult:
     status: str
     reason: str = ""
     method: str = ""
@@ -41,23 +41,23 @@ class Outcome:
     kept: Kept | None = None
 
 
-def solve_point(point: Point, start: Start | None) -> Outcome:
+def solve_point(point: Point, start: Start | None) -> PointResult:
     try:
         if isinstance(point.scenario, InputError):
             raise point.scenario
         problem = prepare(point.scenario).reweighted(point.weights)
         result = _solved(problem, start)
     except SolveError as error:
-        return Outcome("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
+        return PointResult("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
     except InputError as error:
-        return Outcome("invalid", " ".join(map(str, error.args)))
+        return PointResult("invalid", " ".join(map(str, error.args)))
     except Exception as error:  # Whatever stops one point, the others go on.
-        return Outcome("failed", f"{type(error).__name__}: {error}")
+        return PointResult("failed", f"{type(error).__name__}: {error}")
     found = result._start if _good_start(problem, result._start) else None
     if found is not None and len(found.x) > MOST_STATES_AS_UNKNOWNS:
         # Cheaper to simulate again than to keep for every point.
         found = replace(found, x=found.x[:0])
-    return Outcome(
+    return PointResult(
         VERIFIED,
         method=result.run["method"] or "",
         warnings=" ".join(result.warnings),

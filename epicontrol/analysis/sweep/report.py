@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epicontrol.analysis.sweep.grid import SweepGrid
-from epicontrol.analysis.sweep.point import Outcome
+from epicontrol.analysis.sweep.point import PointResult
 from epicontrol.analysis.sweep.policies import file_of
 from epicontrol.present.sweep_report import ShownPoint, sweep_page
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def page_for(
-    grid: SweepGrid, best: Mapping[int, Outcome], table: pd.DataFrame, front: Sequence["Axis"] = ()
+    grid: SweepGrid, best: Mapping[int, PointResult], table: pd.DataFrame, front: Sequence["Axis"] = ()
 ) -> str:
     """A front gives its x and y, and has the column `dominated` in its table."""
     keys: dict[str, list[Any]] = {}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from epicontrol.analysis.sweep.grid import SweepGrid
 from epicontrol.analysis.sweep.order import Task, best_of, explore, lines
-from epicontrol.analysis.sweep.point import VERIFIED, Outcome, solve_point
+from epicontrol.analysis.sweep.point import VERIFIED, PointResult, solve_point
 from epicontrol.analysis.sweep.policies import INDEX, Kept, Policies, attach, file_of
 from epicontrol.analysis.sweep.report import page_for
 from epicontrol.analysis.sweep.shipped_modules import with_neighbours
@@ -26,7 +26,7 @@ from epicontrol.workers import Runner
 if TYPE_CHECKING:
     from epicontrol.present.front import Axis
 
-_CRASHED = Outcome("failed", "the worker's process died, perhaps for lack of memory.")
+_CRASHED = PointResult("failed", "the worker's process died, perhaps for lack of memory.")
 _SHORT_TABLE = 200
 _SOLVING_PER_WRITING = 10
 """A long table is written less often, so that the time goes to solving."""
@@ -70,7 +70,7 @@ class SweepRun:
             page = page_for(self._grid, self._best(), table, front)
             self._store.publish(REPORT, partial(Path.write_bytes, data=page.encode(errors="replace")))
 
-    def _best(self) -> dict[int, Outcome]:
+    def _best(self) -> dict[int, PointResult]:
         return {at: self._known[task] for at, task in sorted(best_of(self._known).items())}
 
     def _upgrade(self, run: Runner[Task], remote: bool) -> None:
@@ -93,13 +93,13 @@ class SweepRun:
         return self._known[task[:-1]].start if task[:-1] in self._known else None
 
     def _ran(
-        self, run: Runner[Task], remote: bool, work: Mapping[Task, Callable[[], Outcome]]
-    ) -> Iterator[tuple[Task, Outcome | None]]:
+        self, run: Runner[Task], remote: bool, work: Mapping[Task, Callable[[], PointResult]]
+    ) -> Iterator[tuple[Task, PointResult | None]]:
         if remote and self._store.neighbours:
             work = {task: partial(with_neighbours, self._store.neighbours, work[task]) for task in work}
         return run(work) if work else iter(())
 
-    def _solved(self, run: Runner[Task], remote: bool, tasks: Iterable[Task]) -> dict[Task, Outcome]:
+    def _solved(self, run: Runner[Task], remote: bool, tasks: Iterable[Task]) -> dict[Task, PointResult]:
         wanted, work = list(tasks), {}
         for task in (task for task in wanted if task not in self._known):
             if earlier := self._store.from_another_sweep(task[-1]):
@@ -110,7 +110,7 @@ class SweepRun:
             self._add(task, outcome or _CRASHED)
         return {task: self._known[task] for task in wanted}
 
-    def _add(self, task: Task, outcome: Outcome) -> None:
+    def _add(self, task: Task, outcome: PointResult) -> None:
         self._store.add(task, outcome)
         self._known[task] = outcome
         self._reached.add(task[-1])
@@ -130,7 +130,7 @@ class SweepRun:
             self._store.publish(self._name, partial(write_csv, table))
         return table
 
-    def _publish_policies(self, best: Mapping[int, Outcome]) -> None:
+    def _publish_policies(self, best: Mapping[int, PointResult]) -> None:
         rows = []
         for at, outcome in best.items():
             if outcome.kept and self._written.get(at) is not outcome.kept:
@@ -141,7 +141,7 @@ class SweepRun:
         index = pd.DataFrame(rows, columns=[*self._grid.axes, "status", "policy"])
         self._store.publish(INDEX, partial(write_csv, index))
 
-    def _rows(self, best: Mapping[int, Outcome]) -> pd.DataFrame:
+    def _rows(self, best: Mapping[int, PointResult]) -> pd.DataFrame:
         first = [*self._grid.points[0].labels, "status", "objective"]
         last, rows = ["method", "reason", "warnings"], []
         for at, outcome in best.items():

@@ -15,7 +15,7 @@ import numpy as np
 from epicontrol._version import VERSION
 from epicontrol.analysis.sweep.grid import SweepGrid
 from epicontrol.analysis.sweep.order import Task
-from epicontrol.analysis.sweep.point import VERIFIED, Outcome, Point
+from epicontrol.analysis.sweep.point import VERIFIED, Point, PointResult
 from epicontrol.analysis.sweep.policies import FOLDER, INDEX, Kept, file_of
 from epicontrol.analysis.sweep.shipped_modules import neighbours_of
 from epicontrol.errors import InputError
@@ -54,18 +54,18 @@ class Store:
         self._points = [_digest(_content(point), self.neighbours) for point in grid.points]
         self.sweep = _digest(self._points, [point.labels for point in grid.points])
 
-    def outcomes(self) -> dict[Task, Outcome]:
+    def outcomes(self) -> dict[Task, PointResult]:
         """This sweep's solves so far. A failure may have been the machine's fault, and is tried again."""
         query = f"SELECT task, {_SOLVES} WHERE sweep = ? AND status IN (?, 'infeasible')"
         rows = self._database.execute(query, [self.sweep, VERIFIED])
         return {tuple(json.loads(task)): _outcome(*stored) for task, *stored in rows}
 
-    def from_another_sweep(self, at: int) -> Outcome | None:
+    def from_another_sweep(self, at: int) -> PointResult | None:
         query = f"SELECT {_SOLVES} WHERE point = ? AND sweep != ? AND status = ? ORDER BY cost"
         stored = self._database.execute(query, [self._points[at], self.sweep, VERIFIED]).fetchone()
         return None if stored is None else _outcome(*stored)
 
-    def add(self, task: Task, outcome: Outcome) -> None:
+    def add(self, task: Task, outcome: PointResult) -> None:
         keys = (self.sweep, json.dumps(task), self._points[task[-1]], outcome.status, outcome.cost)
         plain = {name: value for name, value in vars(outcome).items() if name not in ("start", "kept")}
         row = (*keys, json.dumps(plain), _packed(outcome.start))
@@ -190,8 +190,8 @@ def _packed(start: Start | None) -> bytes | None:
     return stream.getvalue()
 
 
-def _outcome(text: str, packed: bytes | None, controls: bytes | None, thumbnail: bytes) -> Outcome:
-    outcome = Outcome(**json.loads(text), kept=None if controls is None else Kept(controls, thumbnail))
+def _outcome(text: str, packed: bytes | None, controls: bytes | None, thumbnail: bytes) -> PointResult:
+    outcome = PointResult(**json.loads(text), kept=None if controls is None else Kept(controls, thumbnail))
     if packed is None:
         return outcome
     edges, values, statics, times, x = np.load(BytesIO(packed)).values()

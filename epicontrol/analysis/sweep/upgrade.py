@@ -4,10 +4,9 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from epicontrol.analysis.sweep.point import Outcome, Point, solve_point
+from epicontrol.analysis.sweep.point import Point, PointResult, solve_point
 from epicontrol.analysis.sweep.policies import Kept
-from epicontrol.api.ensemble import simulate_ensemble
-from epicontrol.api.core import simulate_problem
+from epicontrol.api.solve import simulate_problem
 from epicontrol.errors import EpicontrolError
 from epicontrol.problem.problem import prepare
 from epicontrol.result import frames
@@ -15,14 +14,13 @@ from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.transcription.solution import Start
 
 
-def with_policy(point: Point, old: Outcome, start: Start | None) -> Outcome:
+def with_policy(point: Point, old: PointResult, start: Start | None) -> PointResult:
     """The warm start that the point left is its policy, if a replay agrees. Otherwise it is solved again."""
     if old.start is not None:
         with suppress(EpicontrolError):
             problem = prepare(point.scenario).reweighted(point.weights)
-            uncertain = problem.scenario.uncertainty.names
             controls = frames.controls(problem.plan, old.start.policy)
-            result = (simulate_ensemble if uncertain else simulate_problem)(problem, controls)
+            result = simulate_problem(problem, controls)
             if math.isclose(result.objective, old.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
                 # The replay may also report what results did not then, such as the aftermath.
                 rows = result.summary[["quantity", "value"]].values.tolist()
