@@ -15,6 +15,10 @@ def test_a_random_model_agrees_with_scipy_or_is_warned_of(number):
     assert SCRIPT["outcome"](number).partition(":")[0] in ("agrees", "warned")
 
 
+def test_one_cut_for_all_is_the_share_of_contacts_prevented():
+    assert SCRIPT["outcome"](310) == "agrees"
+
+
 def test_the_comparison_sees_a_force_that_means_something_else(monkeypatch):
     force = ec.force_of_infection
 
