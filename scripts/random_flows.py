@@ -269,7 +269,7 @@ class Writer:
         def cut(shares: Array) -> Any:
             if e.unsaid == "cut_on" and e.cut_on == "both" and not any(map(np.ptp, e.cuts.values())):
                 # A cut that is the same for all, with no side named, means the share of contacts prevented.
-                shares = 1 - (1 - shares) ** 2
+                return lambda m, t, age, strain: 1 - (1 - float(shares[0]) * m.lever[t]) ** 2
             return lambda m, t, age, strain: float(shares[ages.index(age)]) * m.lever[t]
 
         options: dict[str, Any] = {"summed": m.symptoms, "cut": {name: cut(e.cuts[name]) for name in e.cuts}}
