@@ -31,10 +31,10 @@ _HOMES = {
         "stepped",
         "unit",
     ),
-    "tables.pyramid": ("read_pyramid",),
-    "tables.contacts": ("read_contacts",),
-    "tables.by_age": ("read_by_age",),
-    "tables.regions": ("read_regions",),
+    "tables.ages.pyramid": ("read_pyramid",),
+    "tables.ages.contacts": ("read_contacts",),
+    "tables.ages.by_age": ("read_by_age",),
+    "tables.regions.regions": ("read_regions",),
     "api.discretise": ("discretise",),
     "api.solve": ("simulate", "solve"),
     "api.result": ("Result", "read"),
@@ -50,7 +50,7 @@ _HOMES = {
     "analysis.stress.run": ("stress",),
     "analysis.replan.run": ("replan",),
     "analysis.rule.run": ("rule",),
-    "scenario.new": ("new",),
+    "scenario.catalogue": ("new",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
@@ -91,14 +91,14 @@ if TYPE_CHECKING:
     from epicontrol.errors import InfeasibleError as InfeasibleError
     from epicontrol.errors import InputError as InputError
     from epicontrol.errors import SolveError as SolveError
-    from epicontrol.scenario.new import new as new
+    from epicontrol.scenario.catalogue import new as new
     from epicontrol.scenario.parameters import Parameters as Parameters
     from epicontrol.scenario.scenario import Scenario as Scenario
     from epicontrol.scenario.scenario import load as load
-    from epicontrol.tables.by_age import read_by_age as read_by_age
-    from epicontrol.tables.contacts import read_contacts as read_contacts
-    from epicontrol.tables.pyramid import read_pyramid as read_pyramid
-    from epicontrol.tables.regions import read_regions as read_regions
+    from epicontrol.tables.ages.by_age import read_by_age as read_by_age
+    from epicontrol.tables.ages.contacts import read_contacts as read_contacts
+    from epicontrol.tables.ages.pyramid import read_pyramid as read_pyramid
+    from epicontrol.tables.regions.regions import read_regions as read_regions
 else:
     __all__ = sorted(_MODULE_OF)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.present.style import rendered
+from epicontrol.present.rendering import rendered
 from epicontrol.present.view import View
 
 

@@ -8,7 +8,7 @@ import pytest
 import epicontrol as ec
 from epicontrol.present import words
 from epicontrol.present.report import page
-from epicontrol.present.sections import SECTIONS, Section
+from epicontrol.present.sections import Section, gather_sections
 from epicontrol.present.view import View
 
 MARKUP = "<script>alert(1)</script>"
@@ -88,7 +88,7 @@ def test_prices_are_told_per_bed_and_in_deaths(result):
 
 
 def test_further_tables_and_optima_are_shown(result, monkeypatch):
-    monkeypatch.setitem(SECTIONS, "known", Section("A known table", "What it means."))
+    monkeypatch.setitem(gather_sections(), "known", Section("A known table", "What it means."))
     table = pd.DataFrame({MARKUP: range(100)})
     optima = pd.DataFrame([(1, 0.25, 3, "none"), (2, 0.375, 1, "window")], columns=result.optima.columns)
     report = Page(page(replace(result, optima=optima, tables={"known": table, "other_one": table}), {}))

@@ -1,11 +1,11 @@
-"""A slice of scripts/robustness.py."""
+"""A slice of scripts/dev/robustness.py."""
 
 import runpy
 from pathlib import Path
 
 import pytest
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "robustness.py"))
+SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "dev" / "robustness.py"))
 
 
 @pytest.mark.parametrize("number", range(2))

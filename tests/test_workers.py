@@ -13,10 +13,10 @@ import pytest
 import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import whole_people
-from epicontrol.api.writer import Writer
+from epicontrol.api.result import Writer
 from epicontrol.present.painting import waiting_painter
 from epicontrol.problem.problem import prepare
-from epicontrol.solvers import watchdog
+from epicontrol.solvers import casadi_nlp
 from epicontrol.workers import CAN_FORK, Child, Pool
 
 pytestmark = pytest.mark.skipif(not CAN_FORK, reason="needs fork")
@@ -180,7 +180,7 @@ def test_a_search_gives_the_same_with_sigchld_ignored_and_without_fork(starter, 
     finally:
         signal.signal(signal.SIGCHLD, earlier)
     monkeypatch.setattr(workers, "CAN_FORK", False)
-    monkeypatch.setattr(watchdog, "AVAILABLE", False)
+    monkeypatch.setattr(casadi_nlp, "CAN_STOP_FATROP", False)
     monkeypatch.delattr(os, "fork")
     result = ec.solve(starter, {"solver.starts": 2})
     assert result.objective == pytest.approx(usual, rel=1e-5)

@@ -44,7 +44,7 @@ class Comparison:
     @in_turn
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
         """Write `compare.csv` and the figures, whole or not at all."""
-        from epicontrol.present.style import save_figures
+        from epicontrol.present.rendering import save_figures
 
         with writing(Path(folder), KIND) as staged:
             write_csv(self.table, staged / FILES[0])

@@ -18,11 +18,11 @@ from epicontrol.result.data import extend_result
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.series import find_series
-from epicontrol.tables.cells import words
-from epicontrol.tables.grid import read_grid
+from epicontrol.tables.cells.grid import read_grid
+from epicontrol.tables.cells.text import words
 from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
+from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.times import ModelTime
 
 _ONE_FUTURE = (
     "The outcome, controls.csv and states.csv show the rule with the scenario's own parameters, and with "

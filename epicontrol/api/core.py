@@ -21,6 +21,7 @@ from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.scenario.settings import ControlSettings
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.policy import (
@@ -39,9 +40,9 @@ from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search
 from epicontrol.solvers.tiers.response import tiered_levers
 from epicontrol.solvers.tiers.rules import checks_of_levels
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.cells.time_units import find_ratio
+from epicontrol.tables.series.policy import PolicyRow
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.time_units import find_ratio
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.solution import Start
 
@@ -174,7 +175,7 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
 
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
-    if job.settings.name != "projected_gradient" and job.formulation(Form(), job.route).concave:
+    if not look_up_solver(job.settings.name).teaches and job.formulation(Form(), job.route).concave:
         return None  # Under a concave cost the earlier policy stays a local minimum, and would never move.
     start = earlier if isinstance(earlier, Start) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))

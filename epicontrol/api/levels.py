@@ -10,7 +10,7 @@ from epicontrol.api import assemble
 from epicontrol.api.result import Result
 from epicontrol.declare.combine import member_key
 from epicontrol.errors import InfeasibleError, SolveError
-from epicontrol.problem.peak import with_peak_as_cost
+from epicontrol.problem.planning import with_peak_as_cost
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.policy import Policy

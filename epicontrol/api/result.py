@@ -1,15 +1,27 @@
-"""The result that users hold: its tables, with the means to draw and save them."""
+"""The result that users hold, and how its folder is written with its figures and report."""
 
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from epicontrol.api.writer import Writer
-from epicontrol.present.report import notebook
+import pandas as pd
+
+from epicontrol.present.images import formats_for, write_images
+from epicontrol.present.painting import painted
+from epicontrol.present.report import notebook, page, prepare_page
+from epicontrol.present.sections import find_section
+from epicontrol.problem.problem import Problem
+from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
-from epicontrol.result.folder import read_folder
+from epicontrol.result.folder import REPORT, read_folder, writing_result
 from epicontrol.scenario.scenario import Scenario
 from epicontrol.turns import in_turn
+from epicontrol.workers import Child
 
 
 class Result(ResultData):
@@ -44,3 +56,57 @@ class Result(ResultData):
 def read(folder: str | PathLike[str]) -> Result:
     """A result from its folder. No model code is run."""
     return Result(**vars(read_folder(Path(folder))))
+
+
+class Writer:
+    """A solve uses one core. Given a `waiting_painter`, other processes prepare the report meanwhile."""
+
+    def __init__(self, figure_format: str, painter: Child | None = None) -> None:
+        self._formats, self._painter, self._children = formats_for(figure_format), painter, ExitStack()
+        self._prepared: tuple[what_if.WhatIf, Child] | None = None
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._children.close()
+
+    def expect_result_of(self, problem: Problem) -> None:
+        if self._painter and (trials := what_if.WhatIf.of_problem(problem)).values:
+            self._prepared = trials, self._children.enter_context(Child(trials.table, trials.prepare))
+
+    def write(self, result: ResultData, folder: Path) -> Path:
+        """Whole or not at all."""
+        if not self._formats:
+            with writing_result(result, folder):
+                return folder
+        # A painter needs the tables, and nothing of the solve.
+        paint = _begun(self._painter, partial(painted, formats=self._formats), replace(result, _start=None))
+        tables = self._what_if(result)
+        prepare_page()  # While the others work.
+        with writing_result(result, folder, tables) as (staged, whole):
+            images, raised = paint()
+            for message in raised:
+                warnings.warn(message, stacklevel=4)
+            write_images(images, staged)
+            pictures = {name: files["png"] for name, files in images.items()}
+            (staged / REPORT).write_text(page(whole, pictures), encoding="utf-8")
+        return folder
+
+    def _what_if(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
+        """An analysis that leads its own report has no need of this table."""
+        if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
+            return dict
+        if (trials := what_if.WhatIf.of_result(result)) is None:
+            return dict
+        child = self._prepared[1] if self._prepared and self._prepared[0].is_like(trials) else None
+        table = _begun(child, trials.table, *what_if.question(result))
+        return lambda: {} if (found := table()).empty else {what_if.TABLE: found}
+
+
+def _begun(child: Child | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """What gives the task's value. If the child fails, the task is done here, where its error is seen."""
+    if child is None:
+        return partial(task, *arguments)
+    child.ask(*arguments)
+    return lambda: task(*arguments) if (found := child.answer()) is None else found

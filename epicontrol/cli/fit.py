@@ -1,4 +1,6 @@
-"""`fit`."""
+"""The commands `fit` and `backtest`."""
+
+from typing import Annotated
 
 import typer
 
@@ -13,11 +15,12 @@ from epicontrol.cli.common import (
     print_frame,
     say,
 )
-from epicontrol.cli.run import deliver
+from epicontrol.cli.run import deliver, print_tables
 
 
 def register(app: typer.Typer) -> None:
     app.command()(fit)
+    app.command()(backtest)
 
 
 def fit(
@@ -28,7 +31,7 @@ def fit(
 ) -> None:
     """Estimate parameters and past interventions from the data in [fit]."""
     import epicontrol as ec
-    from epicontrol.present.sections import section_for
+    from epicontrol.present.sections import word_table
 
     folder = out_folder(out, scenario, "-fit")
 
@@ -38,7 +41,7 @@ def fit(
         say()
         if "fit_forecast" in result.tables:
             say("The weeks ahead, if nothing is changed. Intervals are 90%.\n")
-            print_frame(section_for("fit_forecast").table(result, "fit_forecast"))
+            print_frame(word_table(result, "fit_forecast"))
             say()
 
     deliver(
@@ -50,3 +53,28 @@ def fit(
         show,
     )
     say(f"To plan onward: epicontrol run {folder / 'scenario.toml'}")
+
+
+def backtest(
+    scenario: ScenarioArgument,
+    every: Annotated[int, typer.Option(metavar="DAYS", help="The time between origins.")] = 14,
+    first: Annotated[int, typer.Option(metavar="DAYS", help="From the first row to the first origin.")] = 28,
+    pairs: SetOption = None,
+    out: OutOption = None,
+    figures: FiguresOption = FigureFormat.png,
+) -> None:
+    """Fit at past dates with what was known then, and score the forecasts against simple baselines."""
+    import epicontrol as ec
+
+    def show(result: ec.Result) -> None:
+        say(f"{result.run['scenario']}: {result.run['description']}.\n")
+        print_tables(result, "backtest_scores")
+
+    deliver(
+        lambda loaded, report: ec.backtest(loaded, every=every, first=first, progress=report),
+        scenario,
+        overrides(pairs),
+        out_folder(out, scenario, "-backtest"),
+        figures,
+        show,
+    )

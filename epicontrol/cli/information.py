@@ -1,5 +1,6 @@
-"""`list`, `countries`, `solvers` and `inspect`."""
+"""The commands that solve nothing: `list`, `countries`, `solvers`, `inspect` and `new`."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,7 @@ def register(app: typer.Typer) -> None:
     app.command()(countries)
     app.command()(solvers)
     app.command()(inspect)
+    app.command()(new)
 
 
 def list_scenarios() -> None:
@@ -67,3 +69,12 @@ def inspect(
 
     opened = folder_opener(Path())(str(file))
     say(describe(DataFile(opened.name, opened.content, nested(overrides(pairs)))))
+
+
+def new(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the files.")]) -> None:
+    """Write a working model and scenario to start your own from."""
+    from epicontrol.scenario import catalogue
+
+    scenario = catalogue.new(folder.expanduser())
+    say(f"Wrote {', '.join(catalogue.FILES)} in {folder}. The values are illustrative: put in your own.")
+    say(f"Solve it with: epicontrol run {shlex.quote(scenario.as_posix())}")

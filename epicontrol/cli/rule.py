@@ -46,12 +46,12 @@ def rule(
 ) -> None:
     """Design alert levels that follow an observed series, as the scenario's [rule] describes."""
     import epicontrol as ec
-    from epicontrol.present.rule_words import today
+    from epicontrol.present.analyses.rule import announce_level
 
     changes = ({"rule.observations": observations} if observations else {}) | overrides(pairs, solver)
     if policy and observations and out is None:
         result = ec.rule(scenario, changes, policy=policy)
-        say(today(result))
+        say(announce_level(result))
         settings = result._loaded.settings.rule
         if settings and settings.observations:
             _print_remarks(settings.observations.notes, settings.observations.warnings)
@@ -70,7 +70,7 @@ def _print_remarks(notes: list[str], warnings: list[str]) -> None:
 
 
 def _print_rule(result: "Result") -> None:
-    from epicontrol.present.rule_words import sentences
+    from epicontrol.present.analyses.rule import announce_rule
 
     print_tables(result, "rule", "rule_comparison")
-    say("\n".join(sentences(result)) + "\n")
+    say("\n".join(announce_rule(result)) + "\n")

@@ -24,8 +24,7 @@ from epicontrol.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from epicontrol.api.result import Result
-    from epicontrol.api.writer import Writer
+    from epicontrol.api.result import Result, Writer
     from epicontrol.scenario.scenario import LoadedScenario
 
 
@@ -114,7 +113,7 @@ def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
     from epicontrol.present.painting import waiting_painter
 
     with waiting_painter(figures.value, title.partition("/")[0]) as painter:
-        from epicontrol.api.writer import Writer  # The engine loads while the painter loads Matplotlib.
+        from epicontrol.api.result import Writer  # The engine loads while the painter loads Matplotlib.
 
         with Writer(figures.value, painter) as writer:
             yield writer
@@ -153,12 +152,12 @@ def print_result(result: "Result") -> None:
 
 def print_tables(result: "Result", *names: str) -> None:
     """Further tables of a result, as its report words them."""
-    from epicontrol.present.sections import section_for
+    from epicontrol.present.sections import find_section, word_table
     from epicontrol.present.view import number
 
     for name in (name for name in names if name in result.tables):
-        table = section_for(name).table(result, name)
-        say(f"{section_for(name).title}\n")
+        table = word_table(result, name)
+        say(f"{find_section(name).title}\n")
         cells = [[number(cell) if isinstance(cell, float) else cell for cell in row] for row in table.values]
         print_table(list(table), cells, [at for at, kind in enumerate(table.dtypes) if kind.kind == "f"])
         say()

@@ -1,4 +1,4 @@
-"""`sweep`, and the options that `pareto` shares with it."""
+"""The commands `sweep` and `pareto`."""
 
 import math
 import re
@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from epicontrol.cli.common import (
+    FigureFormat,
+    FiguresOption,
     OutOption,
     ScenarioArgument,
     SetOption,
@@ -43,6 +45,7 @@ SchedulerOption = Annotated[
 
 def register(app: typer.Typer) -> None:
     app.command()(sweep)
+    app.command()(pareto)
 
 
 def sweep(
@@ -152,3 +155,40 @@ def _range(text: str) -> list[float]:
         raise InputError("a logarithmic range cannot reach or cross 0.")
     spaced = np.geomspace if text.endswith(":log") else np.linspace
     return [float(f"{value:.12g}") for value in spaced(first, last, int(count))]
+
+
+def pareto(
+    scenario: ScenarioArgument,
+    parts: Annotated[
+        str | None,
+        typer.Option("--parts", metavar="A,B", help="Two cost parts, or a capped peak and a part."),
+    ] = None,
+    points: Annotated[
+        int | None, typer.Option("--points", metavar="N", help="Points to solve. By default, 13.")
+    ] = None,
+    vary: VaryOption = None,
+    pairs: SetOption = None,
+    solver: SolverOption = None,
+    out: OutOption = None,
+    figures: FiguresOption = FigureFormat.png,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Trace the trade-off between two parts of the cost."""
+    from epicontrol.analysis.sweep import pareto as analysis
+
+    folder = out_folder(out, scenario, "-pareto")
+    with resumable(), progress("Tracing the front") as report:
+        front = analysis.pareto(
+            scenario,
+            overrides(pairs, solver),
+            parts=None if parts is None else [part.strip() for part in parts.split(",")],
+            vary=varied(vary) if vary else None,
+            points=points,
+            out=folder,
+            figure_format=figures.value,
+            workers=workers,
+            scheduler=scheduler,
+            progress=report,
+        )
+    conclude(front.table, list(front._brief()), folder / analysis.TABLE)

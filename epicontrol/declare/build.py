@@ -22,13 +22,13 @@ from epicontrol.declare.signals import varying
 from epicontrol.errors import InputError
 from epicontrol.imports import pyomo_plugins
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.scenario.country_layer import remarks
+from epicontrol.scenario.countries import remarks
 from epicontrol.scenario.parameters import Parameters
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.size import TooLargeError
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.timetable import TimeTable
 
 
 def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Component:

@@ -15,9 +15,9 @@ from epicontrol.declare.explicit import Equation, listed, solve_explicitly
 from epicontrol.declare.indexing import time_set, timed_components
 from epicontrol.declare.initial import read_initial
 from epicontrol.declare.marks import Component, is_rule, marks_of
+from epicontrol.declare.outputs import with_snapshots
 from epicontrol.declare.population import read_population
 from epicontrol.declare.probe import Probe
-from epicontrol.declare.snapshots import with_snapshots
 from epicontrol.declare.stages import warn_of_stages
 from epicontrol.declare.system import SX, Declaration, Limit, Series, State, System, column
 from epicontrol.declare.variables import read_bounds, read_variables

@@ -26,7 +26,7 @@ from epicontrol.declare.system import SX, Called, Static
 from epicontrol.declare.walker import Walker
 from epicontrol.errors import InputError
 from epicontrol.size import MAX_INTERVALS
-from epicontrol.tables.time_units import days_in
+from epicontrol.tables.cells.time_units import days_in
 
 _FEWEST_SCANNED = 1000
 

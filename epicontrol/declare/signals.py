@@ -15,7 +15,7 @@ from pyomo.dae import ContinuousSet
 
 from epicontrol.declare.indexing import Timed, time_set
 from epicontrol.declare.system import SX, Array, Called, Signal
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 
 class VaryingParam(ScalarParam):

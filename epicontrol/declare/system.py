@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from epicontrol.evaluate.scalars import as_sx
 from epicontrol.shares import Scale, scale_to_people
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 SX = Any
 Array = NDArray[np.float64]

@@ -22,7 +22,7 @@ from epicontrol.declare.symbols import Symbol
 from epicontrol.declare.system import SX, Array, Called, Corner
 from epicontrol.declare.timeline import Piece, Reader, Timeline
 from epicontrol.evaluate.scalars import as_sx, combined
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 _BINARY = (
     (nodes.ProductExpression, partial(combined, ca.OP_MUL)),

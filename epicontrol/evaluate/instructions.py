@@ -1,4 +1,4 @@
-"""Read a scalar CasADi function as a list of instructions."""
+"""Read a scalar CasADi function as a list of instructions, and find which states depend on which."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -120,3 +120,24 @@ def replayed(
             value = operation(code, *(values[at] for at in operands))
         values.append(change(place, value))
     return values, outputs
+
+
+def needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
+    """The states that the outputs depend on, at once or through other states.
+
+    Following the operations backwards takes a linear time, which the Jacobian's sparsity does not.
+    """
+    steps = instructions(ca.Function("uses", [states], [ca.densify(rates), outputs], {"allow_free": True}))
+    ends = [operands for code, operands in steps if code == ca.OP_OUTPUT]
+    rate_of = {state: place for place, result, state in ends if result == 0}
+    reached = {place for place, result, _ in ends if result == 1}
+    waiting, found = list(reached), set()
+    while waiting:
+        code, operands = steps[waiting.pop()]
+        if code == ca.OP_INPUT:
+            found.add(operands[1])
+            operands = [rate_of[operands[1]]]
+        if code != ca.OP_CONST:
+            waiting += [place for place in operands if place not in reached]
+            reached.update(operands)
+    return sorted(found)

@@ -12,7 +12,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.expand.grid import TimePoints
 from epicontrol.problem.plan import Plan
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.series.policy import PolicyRow
 
 
 @dataclass(frozen=True)

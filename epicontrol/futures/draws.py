@@ -14,7 +14,7 @@ from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution
 from epicontrol.tables.parameters import Parameter
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 Future = dict[str, Any]
 """A value for each uncertain parameter."""

@@ -1,8 +1,8 @@
 """The few sentences that open a report. Every number in them comes from the result's tables."""
 
 from epicontrol.errors import Kind
-from epicontrol.present import rule_words
 from epicontrol.present.policy_words import Use
+from epicontrol.present.sections import find_section
 from epicontrol.present.view import View, in_words, listed, number, sentence
 from epicontrol.result.data import list_messages
 
@@ -12,20 +12,22 @@ _LATER = ("_after_horizon", "_after_aftermath")
 
 def advice(view: View) -> list[str]:
     """What to do, what it saves, the strain on each cap, its cost, what follows, and what it rests on."""
-    if "fit" in view.result.tables:
-        return []
+    for section in map(find_section, view.result.tables):
+        if section.advice:
+            return section.advice(view)
     uses = [use for name in view.layout["controls"] if (use := Use(view, name)).is_used]
-    if announced := rule_words.sentences(view.result):
-        return [*announced, *filter(None, [_afterwards(view), _sensitivity(view)])]
     said = [
         _action(view, uses),
         _saving(view, bool(uses)),
         _capacity(view),
         _cost(view, uses),
-        _afterwards(view),
-        _sensitivity(view),
     ]
-    return [each for each in said if each]
+    return [*filter(None, said), *describe_caveats(view)]
+
+
+def describe_caveats(view: View) -> list[str]:
+    """What follows the horizon, and the assumption that the outcome is most sensitive to."""
+    return [each for each in (_afterwards(view), _sensitivity(view)) if each]
 
 
 def _action(view: View, uses: list[Use]) -> str:

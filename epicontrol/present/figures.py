@@ -10,24 +10,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epicontrol.present.aftermath_figure import aftermath_figure
 from epicontrol.present.diagram import diagram
-from epicontrol.present.sections import section_for
-from epicontrol.present.style import (
-    BASELINE,
-    COLOURS,
-    LIMIT,
-    amounts,
-    legend,
-    panels,
-    plain_log_ticks,
-    styled,
-    time_axis,
-)
+from epicontrol.present.rendering import plain_log_ticks, styled
+from epicontrol.present.sections import find_section
+from epicontrol.present.style import BASELINE, COLOURS, LIMIT, amounts, legend, panels, time_axis
 from epicontrol.present.view import View, in_words, number, sentence
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
 from epicontrol.scenario.catalogue import MODELS, studies
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.shares import PEOPLE_ROLES
 
 MOST_LINES = 5
@@ -58,7 +49,7 @@ def draw(result: ResultData, part: str | None = None) -> dict[str, Figure]:
             drawn[name] = make(view) if part in (None, name) else None
         drawn |= _study_figures(result) if part in (None, "") else {}
         drawn |= {
-            name: section_for(name).draw(result) for name in further_tables(result) if part in (None, name)
+            name: find_section(name).draw(result) for name in further_tables(result) if part in (None, name)
         }
         figures = {name: figure for name, figure in drawn.items() if figure is not None}
         for figure in figures.values():
@@ -247,11 +238,47 @@ def _costs(view: View) -> Figure | None:
 
 def _convergence(view: View) -> Figure | None:
     history = view.result.history
-    if history.empty or view.run.get("solver") != "projected_gradient":
+    if history.empty or not look_up_solver(view.run.get("solver")).teaches:
         return None
     figure, (axes,) = panels(1)
     axes.plot(history["iteration"], history["objective"], marker="." if len(history) < 80 else "")
     axes.set_xlabel("Iteration")
     axes.xaxis.get_major_locator().set_params(integer=True)
     amounts(axes.yaxis, "Criterion (the objective)")
+    return figure
+
+
+_MOST_LOADS = 2
+_QUIET = 1e-3
+"""The figure ends once the infected stay below this share of their peak."""
+
+
+def aftermath_figure(view: View) -> Figure | None:
+    table = view.result.tables.get("aftermath")
+    if table is None:
+        return None
+    curves = {str(name): rows.set_index("time") for name, rows in table.groupby("series", sort=False)}
+    limits = {load: cap["limit"] for load, cap in list(view.burdens.items())[:_MOST_LOADS]}
+    total = [name for name in ("deaths", "infections") if name in curves][:1]
+    names = list(dict.fromkeys([*(limits or ["infected"]), *total]))
+    infected, horizon = curves["infected"]["value"], view.layout["counted_until"]
+    active = infected.index[infected >= _QUIET * infected.max()]
+    end = max(active.max(), horizon + (horizon - infected.index[0]) / 4)
+    figure, all_axes = panels(len(names), height=2.3 if len(names) > 1 else 3.0)
+    for axes, name in zip(all_axes, names, strict=True):
+        rows = curves[name].loc[:end]
+        axes.plot(rows["value"], color=COLOURS[0], label=view.policy_name)
+        if name in limits:
+            axes.plot(curves[limits[name]].loc[:end, "value"], **LIMIT, label="Limit")
+        axes.set_ylim(bottom=min(0.0, rows["value"].min()))
+        top = axes.get_ylim()[1]
+        if view.intervenes:
+            axes.plot(rows["baseline"], **BASELINE)
+        # No intervention may dwarf what the policy leaves behind, and then runs off the top.
+        if top < rows["baseline"].max() < 4 * top:
+            axes.set_ylim(top=1.05 * rows["baseline"].max())
+        axes.set_title(sentence(f"{name} so far" if name in total else view.label(name)))
+        amounts(axes.yaxis, sentence(rows["unit"].iloc[0] or "level"))
+        time_axis(axes, view, shaded=True)
+    legend(figure, all_axes)
     return figure

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol.present import style
+from epicontrol.present.rendering import styled
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) ->
     solved = solved.sort_values(["dominated", x.column])
     places = solved[[x.column, y.column]].to_numpy(dtype=float) * (x.scale, y.scale)
     dominated = solved["dominated"].to_numpy(dtype=bool)
-    with style.styled():
+    with styled():
         figure, (axes,) = style.panels(1, height=4.2)
         # No line joins them: nothing is known of the policies in between.
         axes.plot(*places[~dominated].T, "o", label="On the front")

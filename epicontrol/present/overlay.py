@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol.present.figures import control_label, steps
-from epicontrol.present.style import COLOURS, amounts, panels, shared_legend, styled, time_axis
+from epicontrol.present.rendering import styled
+from epicontrol.present.style import COLOURS, amounts, panels, shared_legend, time_axis
 from epicontrol.present.view import View, sentence
 from epicontrol.result.data import ResultData
 

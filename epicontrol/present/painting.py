@@ -31,11 +31,11 @@ def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
 def _prepare(study: str | None) -> None:
     """Load Matplotlib, its font and the study's own figures, which takes as long as drawing them."""
     import_alone("matplotlib")
-    from epicontrol.present import figures, style
+    from epicontrol.present import figures, rendering
 
     with suppress(Exception):  # Drawing reports it.
         figures.study_module(study)
-    style.load_font()
+    rendering.load_font()
 
 
 def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
@@ -49,7 +49,7 @@ def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
 
 def _painted(result: ResultData, formats: tuple[str, ...], part: str) -> Painted:
     from epicontrol.present.figures import draw
-    from epicontrol.present.style import rendered
+    from epicontrol.present.rendering import rendered
 
     with warnings.catch_warnings(record=True) as raised:
         figures = draw(result, part).items()

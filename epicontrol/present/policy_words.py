@@ -7,7 +7,7 @@ import pandas as pd
 
 from epicontrol.present.view import View, listed, number
 from epicontrol.shares import scale_to_people
-from epicontrol.tables.ages import is_age_label, parse_band
+from epicontrol.tables.ages.labels import is_age_label, parse_band
 
 _IN_FORCE = 0.02
 """A control counts as in force above this share of its own peak."""

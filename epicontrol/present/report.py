@@ -10,7 +10,7 @@ import pandas as pd
 
 from epicontrol.present import words
 from epicontrol.present.advice import advice
-from epicontrol.present.sections import section_for
+from epicontrol.present.sections import find_section, word_table
 from epicontrol.present.view import View, in_words, number, sentence
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import further_tables
@@ -52,7 +52,7 @@ def page(result: ResultData, images: Mapping[str, bytes]) -> str:
     view = View(result)
     pictures = _pictures(images)
     further = [
-        (section_for(name), name, _table(section_for(name).table(result, name)), pictures.pop(name, None))
+        (find_section(name), name, _table(word_table(result, name)), pictures.pop(name, None))
         for name in further_tables(result)
     ]
     order = [*(name for name in _TITLES if name in pictures), *(n for n in pictures if n not in _TITLES)]
@@ -81,7 +81,7 @@ def page(result: ResultData, images: Mapping[str, bytes]) -> str:
 
 def notebook(result: ResultData) -> str:
     from epicontrol.present.figures import policy_figure
-    from epicontrol.present.style import rendered, styled
+    from epicontrol.present.rendering import rendered, styled
 
     view = View(result)
     with styled():

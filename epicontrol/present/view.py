@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.shares import Scale, counts_people, is_share, scale_to_people
-from epicontrol.tables.time_units import calendar_days
+from epicontrol.tables.cells.time_units import calendar_days
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from epicontrol.present.sections import find_section
 from epicontrol.present.view import View, in_words, number, plural, sentence
 from epicontrol.shares import count_per_unit
 from epicontrol.simulation.labels import split_label
@@ -107,8 +108,9 @@ def provenance(view: View) -> str:
     """How the policy was found, and whether it passed its checks."""
     run = view.run
     passed = f"{sum(check['passed'] for check in run['checks'])} of {len(run['checks'])} checks passed"
-    if run.get("rule", {}).get("designed"):
-        return f"Designed on simulated futures, and played here with the scenario's own values: {passed}."
+    for section in map(find_section, view.result.tables):
+        if origin := section.origin(view):
+            return f"{origin}: {passed}."
     if not run.get("solver"):
         return f"Simulated, not optimised: {passed}."
     return (

@@ -5,7 +5,7 @@ import numpy as np
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.mesh import middles
 from epicontrol.simulation.policy import Policy, from_rows, idle_policy, real_time
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.series.policy import PolicyRow
 
 
 def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:

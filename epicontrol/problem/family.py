@@ -22,7 +22,7 @@ from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 Values = Mapping[str, Any]
 """Parameters by name."""

@@ -17,8 +17,8 @@ from epicontrol.errors import InputError, Kind, mark
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_file
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile, tell
-from epicontrol.tables.timetable import TimeTable
 
 UNLISTED, IDLE = np.nan, inf
 """Marks among a past's values: the table has no row there, or its row has no value."""

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import date
+from functools import reduce
 from typing import Any, Final
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.system import Array, Limit, Price, State, System, column
+from epicontrol.declare.combine import member_key
+from epicontrol.declare.system import Array, Limit, Price, Quantity, State, System, column
 from epicontrol.errors import InputError, UnknownControlError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.past import (
@@ -21,6 +23,7 @@ from epicontrol.problem.past import (
     still_to_last,
     used_by,
     with_limits_from,
+    with_switch_at,
 )
 from epicontrol.problem.plan import Lever, Plan
 from epicontrol.scenario.settings import ControlSettings
@@ -289,3 +292,26 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
             limits=(*system.limits, Limit(name, used, bound, system.until)),
         )
     return system
+
+
+def with_peak_as_cost(plan: Plan, key: str) -> Plan:
+    """The cost is the peak of load over capacity, from today and in the worst member.
+
+    The cap itself is lifted, or deaths from overload would cut the peak.
+    """
+    system = plan.system
+    caps = [cap for cap in system.caps if member_key(cap.key) == key]
+    keys = {cap.key for cap in caps}
+    lifted, counts = system.lift_caps(keys), 1
+    if system.has_time_ahead:
+        lifted, counts = with_switch_at(lifted, plan.today)
+    lifted = replace(
+        lifted,
+        sign=1.0,
+        costs=(
+            Quantity("peak", reduce(ca.fmax, [counts * cap.load / cap.bound for cap in caps]), peak=True),
+        ),
+        limits=tuple(limit for limit in lifted.limits if limit.name not in keys),
+        caps=tuple(each for each in lifted.caps if each.key not in keys),
+    )
+    return replace(plan, system=lifted)

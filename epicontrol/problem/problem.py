@@ -19,9 +19,9 @@ from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.scenario.scenario import LoadedScenario, for_python_model, load_scenario
 from epicontrol.scenario.settings import ControlSettings
-from epicontrol.tables.policy import read_time_table
+from epicontrol.tables.series.policy import read_time_table
+from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.times import ModelTime
 
 _FIXED_BY_BUILDING = (
     "parameters",

@@ -16,8 +16,8 @@ from epicontrol.simulation.checks import require_sound
 from epicontrol.simulation.policy import Policy, idle_policy, real_time, stretch
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.tables.time_units import days_in
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.cells.time_units import days_in
+from epicontrol.tables.series.timetable import TimeTable
 
 
 def length(system: System) -> float:

@@ -12,7 +12,7 @@ from epicontrol.declare.system import Array, System
 from epicontrol.problem.export import policy_rows
 from epicontrol.problem.plan import Plan
 from epicontrol.result.data import COLUMNS
-from epicontrol.scenario.country_layer import COUNTRY
+from epicontrol.scenario.countries import COUNTRY
 from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.shares import scale_to_people
@@ -20,8 +20,8 @@ from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy, real_time
 from epicontrol.simulation.series import Curve, EpidemicSeries
 from epicontrol.tables.parameters import Parameter
-from epicontrol.tables.policy import PolicyRow
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.policy import PolicyRow
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.transcription.solution import Solution
 
 SummaryRow = tuple[str, float, str]

@@ -18,7 +18,7 @@ from epicontrol.result import frames
 from epicontrol.result.data import ResultData
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.policy import from_rows
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.series.policy import PolicyRow
 from epicontrol.workers import cores, mapped
 
 TABLE = "what_if"

@@ -9,11 +9,11 @@ from pydantic import BaseModel
 
 from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.scenario.country_layer import COUNTRY
+from epicontrol.scenario.countries import COUNTRY
 from epicontrol.scenario.layers import Layer, folder_opener, parse_toml
 from epicontrol.scenario.scenario import LoadedScenario, from_layers
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.timetable import TimeTable
 
 SCENARIO_FILE = "scenario.toml"
 _INPUTS = "inputs"

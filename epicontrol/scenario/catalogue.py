@@ -1,8 +1,12 @@
-"""The bundled studies, scenarios and data, found by their folders."""
+"""What comes with the package: studies, scenarios and data, and a starter for a user's own model."""
 
+import os
 import tomllib
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
+
+from epicontrol.errors import InputError
 
 MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
 
@@ -22,3 +26,32 @@ def descriptions() -> dict[str, str]:
         name: tomllib.loads(path.read_text(encoding="utf-8")).get("description", "")
         for name, path in scenario_paths().items()
     }
+
+
+FILES = ("model.py", "parameters.csv", "scenario.toml")
+_STARTER = Path(__file__).parent / "starter"
+
+
+def new(folder: str | os.PathLike[str]) -> Path:
+    """Write an SEIR model under a hospital cap into a folder, and give the path of its scenario.
+
+    No file is ever overwritten.
+    """
+    folder = Path(folder)
+    if taken := [folder / name for name in FILES if os.path.lexists(folder / name)]:
+        raise InputError(*(f"{path}: exists already. Choose another folder." for path in taken))
+    written = []
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in FILES:
+            with open(folder / name, "xb") as stream:
+                written.append(folder / name)
+                stream.write((_STARTER / name).read_bytes())
+    except BaseException as error:
+        for path in written:
+            with suppress(OSError):
+                path.unlink()
+        if isinstance(error, OSError):
+            raise InputError(f"{folder}: cannot be made a folder of new files: {error.strerror}.") from None
+        raise
+    return folder / "scenario.toml"

@@ -9,12 +9,12 @@ from typing import Any
 
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import is_number
+from epicontrol.tables.cells.time_units import name_unit
 from epicontrol.tables.parameters import Parameter
-from epicontrol.tables.policy import read_time_table
+from epicontrol.tables.series.policy import read_time_table
+from epicontrol.tables.series.times import ModelTime
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.time_units import name_unit
-from epicontrol.tables.times import ModelTime
-from epicontrol.tables.timetable import TimeTable
 
 FROM_DATA = "data"
 """The value of a parameter that the model computes from a data table."""

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from epicontrol.errors import InputError, key_of, suggestion
 from epicontrol.scenario import parameters, uncertainty_settings
 from epicontrol.scenario.catalogue import DATA, scenario_paths
-from epicontrol.scenario.country_layer import add_country
+from epicontrol.scenario.countries import add_country
 from epicontrol.scenario.layers import Document, Layer, Opener, Stack, folder_opener, nested, parse_toml
 from epicontrol.scenario.settings import Settings, SolverSettings
 from epicontrol.scenario.study import Study, open_study

@@ -5,12 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, PlainValidator
 
-from epicontrol.scenario.fit_settings import FitSettings
-from epicontrol.scenario.replan_settings import ReplanSettings
-from epicontrol.scenario.rule_settings import RuleSettings
+from epicontrol.scenario.analysis_settings import FitSettings, ReplanSettings, RuleSettings
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.tables.source import DataFile
-
-SHOOTING_ONLY = ("fatrop", "lbfgsb", "projected_gradient")
 
 
 def is_number(value: Any) -> bool:
@@ -114,11 +111,8 @@ class SolverSettings(Section):
     @property
     def chosen_method(self) -> str:
         """A solver that only one method has selects that method."""
-        if self.name in SHOOTING_ONLY:
-            return "shooting"
-        if self.name not in (None, "ipopt"):
-            return "collocation"
-        return self.method or "collocation"
+        methods = look_up_solver(self.name).methods
+        return self.method if self.method in methods else methods[0]
 
 
 class Settings(Section):

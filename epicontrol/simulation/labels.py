@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages import AgeBand, is_age_label, parse_band
+from epicontrol.tables.ages.labels import AgeBand, is_age_label, parse_band
 
 _OUTSIDE, _CUT, _WITHIN = range(3)
 

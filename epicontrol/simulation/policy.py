@@ -14,9 +14,9 @@ from epicontrol.errors import InputError, suggestion
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
 from epicontrol.simulation.labels import groups_within
-from epicontrol.tables.policy import PolicyRow, read_schedule, split_series, warn_of_rows_outside
+from epicontrol.tables.series.policy import PolicyRow, read_schedule, split_series, warn_of_rows_outside
+from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.times import ModelTime
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,76 @@
 """Show a `Program` to CasADi's solvers as the functions that they would otherwise derive themselves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.solvers.evaluator import Evaluator
+from epicontrol.declare.system import Array
+from epicontrol.transcription.interface import Answer, Transcription
+from epicontrol.transcription.solution import SolverRun
+
+_TYPICAL_ITERATIONS = 100
+"""Of all the solves that will share a program's derivatives."""
+
+
+class Evaluator:
+    """The methods named `nlp_*` are CasADi's. They, and `arguments`, are in units of the problem's sizes."""
+
+    def __init__(self, problem: Transcription, fatrop: bool) -> None:
+        program, given = problem.program, problem.arguments
+        program.expect(_TYPICAL_ITERATIONS)
+        self.program, self._fatrop, self._hessian = program, fatrop, program.hessian(symmetric=fatrop)
+        self.each_iteration: Callable[[], None] = lambda: None
+        number, vector, rows = (ca.Sparsity.dense(count) for count in (1, program.size, program.height))
+        self.patterns = {
+            "nlp_f": [number],
+            "nlp_g": [rows],
+            "nlp_grad_f": [number] * (not fatrop) + [vector],
+            "nlp_jac_g": [rows, program.jacobian.pattern],
+            "nlp_hess_l": [vector] * fatrop + [self._hessian.pattern],
+        }
+        self._sizes, self._row_sizes = sizes, row_sizes = given["sizes"], given["row_sizes"]
+        jacobian, hessian = self.program.jacobian, self._hessian
+        self._jacobian_factors = sizes[jacobian.columns] / row_sizes[jacobian.rows]
+        self._hessian_factors = sizes[hessian.columns] * sizes[hessian.rows]
+        self._point, self._known = np.zeros(0), dict[str, Any]()
+        self.arguments = {name: given[name] / sizes for name in ("x0", "lbx", "ubx")}
+        self.arguments |= {name: given[name] / row_sizes for name in ("lbg", "ubg")}
+
+    def answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> Answer:
+        # The exported policy is within its bounds, which the solvers relax a little.
+        unknowns = np.clip(unknowns, self.arguments["lbx"], self.arguments["ubx"])
+        return Answer(unknowns * self._sizes, multipliers / self._row_sizes, self.nlp_f(unknowns)[0], run)
+
+    def _at(self, unknowns: Array, name: str) -> Any:
+        if not np.array_equal(unknowns, self._point):
+            self._point, self._known = unknowns.copy(), {}
+        if name not in self._known:
+            self._known[name] = getattr(self.program, name)(unknowns * self._sizes)
+        return self._known[name]
+
+    def nlp_f(self, unknowns: Array) -> list[Any]:
+        return [self._at(unknowns, "values")[0]]
+
+    def nlp_g(self, unknowns: Array) -> list[Any]:
+        return [self._at(unknowns, "values")[1] / self._row_sizes]
+
+    def nlp_grad_f(self, unknowns: Array) -> list[Any]:
+        return [
+            *([] if self._fatrop else self.nlp_f(unknowns)),
+            self._at(unknowns, "slopes")[0] * self._sizes,
+        ]
+
+    def nlp_jac_g(self, unknowns: Array) -> list[Any]:
+        return [*self.nlp_g(unknowns), self._at(unknowns, "slopes")[1] * self._jacobian_factors]
+
+    def nlp_hess_l(self, unknowns: Array, weight: Array, multipliers: Array) -> list[Any]:
+        self.each_iteration()
+        gradient, terms = self.program.curvature(
+            unknowns * self._sizes, weight[0], multipliers / self._row_sizes
+        )
+        return [gradient * self._sizes] * self._fatrop + [self._hessian(terms) * self._hessian_factors]
 
 
 class _Function(ca.Callback):

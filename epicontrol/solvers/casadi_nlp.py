@@ -2,10 +2,11 @@
 
 import contextlib
 import re
+import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
-from epicontrol.solvers.callbacks import Callbacks
+from epicontrol.solvers.callbacks import Callbacks, Evaluator
 from epicontrol.solvers.common import (
     NotConvergedError,
     Request,
@@ -22,12 +23,11 @@ from epicontrol.solvers.common import (
     load_casadi_solvers,
     require_linear_solver,
 )
-from epicontrol.solvers.evaluator import Evaluator
 from epicontrol.solvers.installed import casadi_version
-from epicontrol.solvers.watchdog import heartbeat, watched
 from epicontrol.transcription.interface import Answer, Transcription
 from epicontrol.transcription.multiple_shooting import MultipleShooting
 from epicontrol.transcription.solution import SolverRun
+from epicontrol.workers import CAN_FORK, Child
 
 Options = Mapping[str, Any]
 
@@ -198,3 +198,28 @@ def _checking_options(name: str, request: Request) -> Iterator[None]:
         reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
         require_linear_solver(name, request, reason.replace("Invalid options", "linear_solver"))
         raise InputError(f"solver.options is refused by {name}: {reason}") from None
+
+
+CAN_STOP_FATROP = CAN_FORK
+
+
+def heartbeat(seconds: float) -> None:
+    """In a watched child, allow another `seconds` of processor time."""
+    if CAN_STOP_FATROP:
+        signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+
+
+def watched(work: Callable[[], Any], seconds: float, waiting: Callable[[], None]) -> Any:
+    """`work()`, or None if it fails or goes `seconds` without a heartbeat. `waiting` may raise to stop it."""
+    if not CAN_STOP_FATROP:
+        return work()
+
+    def timed() -> Any:
+        for number in (signal.SIGTERM, signal.SIGVTALRM):
+            signal.signal(number, signal.SIG_DFL)
+        heartbeat(seconds)
+        return work()
+
+    with Child(timed) as child:
+        child.ask()
+        return child.answer(waiting)

@@ -1,23 +1,28 @@
 """Solvers that need only a gradient: L-BFGS-B, Ipopt's quasi-Newton mode, and projected gradient."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from importlib import metadata
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
+from epicontrol._version import VERSION
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import is_number
 from epicontrol.solvers.casadi_nlp import run_ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
-from epicontrol.solvers.continuation import by_continuation
-from epicontrol.solvers.lbfgsb import Objective, minimised, scipy_run
-from epicontrol.solvers.projected_gradient import projected_gradient
 from epicontrol.transcription.interface import Answer
 from epicontrol.transcription.single_shooting import MARGIN, MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, SolverRun
+from epicontrol.workers import one_thread
+
+Objective = Callable[[Array], tuple[float, Array]]
+
 
 _MOST_ROUNDS = 40
 _ITERATIONS_A_ROUND = 30
@@ -165,3 +170,165 @@ def _ipopt(
     arguments = {"x0": first, "lbx": lower, "ubx": upper}
     answer = run_ipopt({"x": unknowns, "f": value}, structure, arguments, request, own)
     return answer.unknowns, answer.run
+
+
+def minimised(
+    objective: Objective,
+    first: Array,
+    lower: Array,
+    upper: Array,
+    options: dict[str, Any],
+    history: list[float],
+    request: Request,
+    units: Array | float = 1.0,
+) -> Any:
+    """SciPy's result. It works on the unknowns divided by `units`, and adds to `history`."""
+
+    def watch(intermediate_result: Any) -> None:
+        history.append(intermediate_result.fun)
+        request.progress(f"L-BFGS-B, iteration {len(history)}")
+
+    def finite(unknowns: Array) -> tuple[float, Array]:
+        value, gradient = objective(unknowns * units)
+        return (
+            (value, gradient * units)
+            if np.isfinite(value + gradient.sum())
+            else (1e30, np.zeros_like(unknowns))
+        )
+
+    bounds, options = Bounds(lower / units, upper / units), {"gtol": 1e-9, "maxfun": 10**6, **options}
+    with one_thread(), np.errstate(all="ignore"):
+        found = minimize(
+            finite, first / units, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
+        )
+    # Rounding must not move an unknown off its bound.
+    found.x = np.select([found.x <= bounds.lb, found.x >= bounds.ub], [lower, upper], found.x * units)
+    found.jac = found.jac / units
+    return found
+
+
+def scipy_run(history: list[float], seconds: float) -> SolverRun:
+    return SolverRun("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), seconds, history)
+
+
+_ROUND = {"maxiter": 30, "maxcor": 15, "ftol": 2e-6}
+_STIFFER = 10
+_SETTLED = 1e-3
+"""A round that gains less than this share of the objective is followed by an update of the penalty."""
+_MOST_TIGHTENINGS = 40
+
+
+def by_continuation(
+    problem: SingleShooting, first: Array, lower: Array, upper: Array, request: Request
+) -> Answer | None:
+    """None, with the problem as it was, if no wave presses on a cap or the caps are not met."""
+    began, usual, zeros = time.perf_counter(), problem.stiffness, problem.multipliers
+    history: list[float] = []
+
+    def improved(point: Array, rescale: bool = True) -> tuple[Array, float, bool]:
+        """The point after one round, the relative gain, and whether the round ended early."""
+        before, gradient = problem(point)
+        units = _curvature_units(problem, point, gradient, lower, upper) if rescale else 1.0
+        found = minimised(problem, point, lower, upper, _ROUND, history, request, units)
+        return found.x, (before - problem(found.x)[0]) / (abs(before) or 1.0), found.status != 1
+
+    # A soft penalty leads to an early wave, so a start that heads for none, or for one at the horizon,
+    # is left to go there.
+    improved(first, rescale=False)
+    if problem.update_multipliers() > 0 and not problem.multipliers[0][:, -1].any():
+        problem.multipliers, point = zeros, first
+        for power in (3, 2, 1):
+            problem.stiffness = usual / _STIFFER**power
+            point, _, _ = improved(point)
+        problem.stiffness, point = usual, _shaken(problem, point, lower, upper)
+        for _ in range(_MOST_TIGHTENINGS):
+            point, gain, ended = improved(point)
+            if gain > _SETTLED:
+                continue
+            multipliers, gap = problem.multipliers, problem.update_multipliers()
+            if gap <= MARGIN and ended:
+                problem.multipliers = multipliers
+                return Answer(point, np.zeros(0), np.nan, scipy_run(history, time.perf_counter() - began))
+            problem.stiffness *= _STIFFER if gap > MARGIN else 1
+    problem.stiffness, problem.multipliers = usual, zeros
+    return None
+
+
+def _curvature_units(
+    objective: Objective, point: Array, gradient: Array, lower: Array, upper: Array
+) -> Array:
+    """Units that shorten the steps of the unknowns on which the gradient depends most steeply.
+
+    Moving all the free unknowns together gives the row sums of the Hessian, from one more gradient.
+    """
+    nudge, free = 1e-5, (lower < point) & (point < upper)
+    change = objective(np.minimum(point + nudge * free, upper))[1] - gradient
+    return np.maximum(np.nan_to_num(np.abs(change) / nudge, posinf=1.0), 1) ** -0.5
+
+
+def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -> Array:
+    """The policy with a random change on each interval, the same every time.
+
+    Where pulses cost less than a steady lockdown, the steady one is a saddle that descent is slow to leave.
+    """
+    room = np.nan_to_num(np.minimum(point - lower, upper - point), posinf=0.0)
+    return point + room * np.random.default_rng(0).uniform(-1, 1, len(problem.plan.edges))[problem.openings]
+
+
+_SHRINK = 1.3
+_MOST_TRIALS = 100
+_MOST_ITERATIONS = 5000
+_TOLERANCE = 1e-7
+_NEGLIGIBLE_MOVE = 1e-6
+
+
+def projected_gradient(
+    problem: SingleShooting, point: Array, lower: Array, upper: Array, request: Request
+) -> tuple[Array, SolverRun]:
+    """It stops when the criterion changes by less than `tol`, relatively. `step` is the sheet's ρ⁰.
+
+    Unlike the sheet, it projects each trial too, so the model is never run outside its bounds.
+    """
+    began, options = time.perf_counter(), request.options
+    value, gradient = problem(point)
+    history = [value]
+    # The sheet's gradient is a density in time, of the unscaled criterion in the unscaled control.
+    metric = problem.density_metric()
+    spans = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
+    blocked = np.where(gradient > 0, point <= lower, point >= upper)
+    # With no ρ⁰ given, the first trial takes the steepest control across its range.
+    steepest = np.abs(gradient * metric / spans)[~blocked].max(initial=0.0) or 1.0
+    step = options.get("step") or 1 / steepest
+    for iteration in range(1, int(options.get("max_iter", _MOST_ITERATIONS)) + 1):
+        request.progress(f"projected gradient, iteration {iteration}")
+        for cuts in range(_MOST_TRIALS):
+            candidate = np.clip(point - step / _SHRINK**cuts * metric * gradient, lower, upper)
+            new_value, new_gradient = problem(candidate)
+            if new_value < value or np.array_equal(candidate, point):
+                break
+        else:
+            # Only rounding error may excuse a search that finds no descent.
+            if not (np.abs(candidate - point) / spans).max() < _NEGLIGIBLE_MOVE:
+                raise NotConvergedError(
+                    f"projected_gradient found no lower criterion in {_MOST_TRIALS} cuts of its step. "
+                    "Give a smaller solver.options.step"
+                )
+        converged = not value - new_value > options.get("tol", _TOLERANCE) * abs(value)
+        if not options.get("step"):
+            step = _next_step(step / _SHRINK**cuts, candidate - point, new_gradient - gradient, metric)
+        if new_value < value:
+            point, value, gradient = candidate, new_value, new_gradient
+            history.append(value)
+        if converged:
+            return point, SolverRun(
+                "projected_gradient", VERSION, iteration, time.perf_counter() - began, history
+            )
+    raise NotConvergedError(
+        "projected_gradient did not converge (maximum iterations exceeded)", out_of_iterations=True
+    )
+
+
+def _next_step(last: float, move: Array, change: Array, metric: Array) -> float:
+    """The inverse of the curvature along the last move (Barzilai and Borwein)."""
+    curvature = float(move @ change)
+    return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last

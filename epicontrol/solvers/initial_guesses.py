@@ -9,8 +9,7 @@ from epicontrol.declare.system import Array
 from epicontrol.evaluate.numeric import Repeated
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.stepping import FixedStep
-from epicontrol.simulation.stiffness import fastest_rate
+from epicontrol.simulation.stepping import FixedStep, fastest_rate
 from epicontrol.solvers.job import Job
 from epicontrol.transcription.solution import Start
 

@@ -10,7 +10,7 @@ from epicontrol.errors import InputError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.size import check_unknowns
-from epicontrol.solvers import watchdog
+from epicontrol.solvers import casadi_nlp
 from epicontrol.solvers.casadi_nlp import fatrop, ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.gradient import solve_by_gradient
@@ -151,7 +151,7 @@ def _fatrop_tries(problem: MultipleShooting, request: Request) -> list[dict[str,
     too_long = len(problem.program.widths) > _MOST_BLOCKS_PER_STATE * max(problem.nx, 4)
     # Fatrop's blocks are dense, and an ensemble's are not.
     sparse = problem.formulation.system.members > 1 and problem.nx > _LARGE_BLOCK / 2 and not request.rough
-    if request.options or too_long or sparse or not problem.nv or not watchdog.AVAILABLE:
+    if request.options or too_long or sparse or not problem.nv or not casadi_nlp.CAN_STOP_FATROP:
         return []
     # On large blocks Ipopt is so much slower that Fatrop gets a longer try, from a larger barrier.
     return [{"max_iter": 200}, {"mu_init": 1.0}] if problem.nx > _LARGE_BLOCK else [{"max_iter": 200}]

@@ -1,0 +1,1 @@
+"""Read users' files exactly or refuse them, and write tables that are safe to open."""

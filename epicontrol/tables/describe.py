@@ -6,19 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.age_table import AGES, bands_of, read_age_table, value_columns, years_of
-from epicontrol.tables.ages import is_age_label, parse_band
-from epicontrol.tables.ages_across import ages_across
-from epicontrol.tables.cells import bare, is_number
-from epicontrol.tables.dates import looks_like_date
-from epicontrol.tables.grid import SEPARATORS, Grid, Row, no_collection, read_grid
-from epicontrol.tables.matrix import is_pair_list, read_matrix
-from epicontrol.tables.observations import DATES, dates_across, observations_of
+from epicontrol.tables.ages.across import ages_across
+from epicontrol.tables.ages.age_table import AGES, bands_of, read_age_table, value_columns, years_of
+from epicontrol.tables.ages.labels import is_age_label, parse_band
+from epicontrol.tables.ages.matrix import is_pair_list, read_matrix
+from epicontrol.tables.ages.pyramid import counts_people, pyramid_in, pyramid_table
+from epicontrol.tables.cells.grid import SEPARATORS, Grid, Row, no_collection, read_grid
+from epicontrol.tables.cells.text import bare, is_number
 from epicontrol.tables.parameters import NAMES, read_parameters
-from epicontrol.tables.policy import read_policy
-from epicontrol.tables.pyramid import counts_people, pyramid_in, pyramid_table
+from epicontrol.tables.series.dates import looks_like_date
+from epicontrol.tables.series.observations import DATES, dates_across, observations_of
+from epicontrol.tables.series.policy import read_policy
+from epicontrol.tables.series.times import ModelTime, find_role
 from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option
-from epicontrol.tables.times import ModelTime, find_role
 
 Facts = Iterator[tuple[str, str]]
 

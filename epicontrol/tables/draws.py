@@ -5,10 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells import is_missing, words
-from epicontrol.tables.grid import read_grid
+from epicontrol.tables.cells.grid import read_grid
+from epicontrol.tables.cells.table import Table, is_remark
+from epicontrol.tables.cells.text import is_missing, words
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.table import Table, is_remark
 
 _ROW_NUMBERS = ("", "index", "draw", "sample")
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import explain_error, is_error, is_number, plain, to_number, words
+from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.tables.cells.numbers import decimal_mark
+from epicontrol.tables.cells.table import Key, Table, first_of, read_table
+from epicontrol.tables.cells.text import explain_error, is_error, is_number, plain, to_number, words
 from epicontrol.tables.export import unprotect
-from epicontrol.tables.grid import Grid, Row
-from epicontrol.tables.numbers import decimal_mark
 from epicontrol.tables.source import Source, refuse
-from epicontrol.tables.table import Key, Table, first_of, read_table
 
 Value = float | bool | str | tuple[Any, ...] | None
 

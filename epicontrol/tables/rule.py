@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells import bare, is_missing, is_number, words
+from epicontrol.tables.cells.grid import Grid
+from epicontrol.tables.cells.table import Key, Table, first_of, read_table
+from epicontrol.tables.cells.text import bare, is_missing, is_number, words
 from epicontrol.tables.export import unprotect
-from epicontrol.tables.grid import Grid
+from epicontrol.tables.series.times import NO_MODEL, START, TIME, ModelTime, convert_times, stated_unit
 from epicontrol.tables.source import refuse
-from epicontrol.tables.table import Key, Table, first_of, read_table
-from epicontrol.tables.times import NO_MODEL, START, TIME, ModelTime, convert_times, stated_unit
 
 COLUMNS = (
     *("level", "control", "value", "enter_at", "signal", "unit"),

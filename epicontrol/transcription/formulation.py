@@ -11,15 +11,14 @@ import numpy as np
 
 from epicontrol.declare.system import SX, Array, Limit, column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.dependence import needed_states
+from epicontrol.evaluate.instructions import needed_states
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.transcription import reduction
-from epicontrol.transcription.dormancy import with_dormancy
 from epicontrol.transcription.form import Form
-from epicontrol.transcription.kinks import Kinks
+from epicontrol.transcription.reduction import Kinks, with_dormancy
 from epicontrol.transcription.scaling import StateScaling, control_sizes, must_stay_positive
 
 SCALED_OBJECTIVE = 200.0

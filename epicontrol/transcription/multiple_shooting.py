@@ -12,9 +12,9 @@ from epicontrol.declare.system import SX, Array, column
 from epicontrol.evaluate.numeric import Bound, Repeated
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.transcription.chain import Blocks, Chain
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.interface import Answer, Transcription
+from epicontrol.transcription.program import Blocks, Chain
 from epicontrol.transcription.solution import Solution, Start
 from epicontrol.transcription.stages import Stages
 

@@ -1,13 +1,19 @@
-"""Shrink a problem without changing it: drop what is always zero or has no effect, and sum totals."""
+"""Make a problem smaller and smoother for the optimiser, without changing its answer."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.system import SX, Array, System
+from epicontrol.declare.system import SX, Array, Corner, Limit, System, column
+from epicontrol.evaluate.instructions import needed_states
+from epicontrol.simulation.replay import Trajectory
+from epicontrol.tables.series.timetable import TimeTable
+from epicontrol.transcription import reduction
+from epicontrol.transcription.form import Form
 
 
 @dataclass(frozen=True)
@@ -72,3 +78,106 @@ def chord(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX
     if not (concave and np.isfinite(upper - lower) and ca.is_linear(dynamics, control)):
         return ca.SX(0)
     return -float(curvature) / 2 * (control - lower) * (control - upper)
+
+
+_ABSENT = 1e-12
+"""A state is absent while it stays below this share of its peak."""
+_SHORTEST = 0.02
+"""An absence for less than this share of the horizon does no harm."""
+
+
+def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
+    """The system with no effect from an infected state until it first appears in a simulation."""
+    if system.step:
+        return system
+    onsets = np.full(len(system.states), np.inf)
+    for run in references:
+        present = np.abs(run.x) > _ABSENT * np.abs(run.x).max(axis=1, keepdims=True)
+        onsets = np.minimum(onsets, run.times[np.maximum(present.argmax(axis=1) - 1, 0)])
+    late = references[0].simulator.infected & (
+        onsets > system.start + _SHORTEST * (system.horizon - system.start)
+    )
+    if not late.any():
+        return system
+    times, rows = np.unique(onsets[late]), np.flatnonzero(late).tolist()
+    awake = ca.SX.sym("awake", len(times))
+    gated = system.x[rows, 0] * awake[np.searchsorted(times, onsets[late]).tolist(), 0]
+    return replace(
+        system,
+        w=ca.vertcat(system.w, awake),
+        signals=(
+            *system.signals,
+            *(TimeTable((system.start, each), (0.0, 1.0), steps=True) for each in times),
+        ),
+        dynamics=ca.substitute(system.dynamics, system.x[rows], gated),
+    )
+
+
+_RELATIVE_WIDTH = 1e-3
+_SWITCH_WIDTH = 3e-2
+_FAR = 1000
+
+
+class Kinks:
+    def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
+        self._system, self._sharpness = system, form.sharpness
+        count = len(system.corner_kinds)
+        sizes = [np.abs(run.values([system.corners])).max(axis=1) for run in references] if count else [[]]
+        self._sizes = [size or 1.0 for size in np.min(sizes, axis=0)]
+        # The error of a smoothed switch falls with the square of its width.
+        self.switch_widths = {
+            index: _SWITCH_WIDTH * self._sizes[index] / form.sharpness**0.5
+            for index, kind in enumerate(system.corner_kinds)
+            if kind.switch
+        }
+        # Under a hard cap, the excess over that very cap is zero.
+        self._zero = {
+            index
+            for index in range(count)
+            for cap in system.caps
+            if cap.hard
+            and not system.corner_kinds[index].switch
+            and reduction.same_function(system.corners[index], cap.load - cap.bound, system.symbols)
+        }
+        wanted = [i for i in range(count) if system.corner_kinds[i] == Corner() and i not in self._zero]
+        slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
+        self.smoothed = len(slacks) + len(self._zero) < count
+        if count and form == Form():
+            # A corner that no simulation comes near is left out at first. If it matters, the check fails.
+            tops = np.max([run.values([system.corners]).max(axis=1) for run in references], axis=0)
+            self._zero |= {
+                i for i, kind in enumerate(system.corner_kinds) if kind.width and tops[i] < -_FAR * kind.width
+            }
+        self.k = ca.SX.sym("slack", len(slacks))
+        self._slack = {index: self.k[place] * self._sizes[index] for place, index in enumerate(slacks)}
+        self.limits = [Limit("kink", system.corners[index], slack) for index, slack in self._slack.items()]
+        self.sizes = [self._sizes[index] for index in slacks]
+
+    def _in_use(self, indices: list[int]) -> list[int]:
+        """A slack that nothing depends on would drift without bound."""
+        system = self._system
+        limits = [limit.load - limit.bound for limit in system.limits]
+        costs = [cost.value for cost in system.costs if cost.weight]
+        dynamics, targets = system.unsmoothed([system.dynamics, column(limits + costs)])
+        kept = needed_states(system.x, dynamics, targets)
+        along_the_way = [limit.load - limit.bound for limit in system.limits if limit.at != system.horizon]
+        peaks = [cost.value for cost in system.costs if cost.weight and cost.peak]
+        users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
+        return [index for index in indices if ca.depends_on(users, system.k[index])]
+
+    def along(self, expressions: Sequence[SX]) -> list[SX]:
+        return self._system.with_kinks(
+            expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth(i, x)
+        )
+
+    def at_end(self, expressions: Sequence[SX]) -> list[SX]:
+        return self._system.with_kinks(expressions, self._smooth)
+
+    def _smooth(self, index: int, corner: SX) -> SX:
+        if index in self._zero:
+            return ca.SX(0)
+        kind = self._system.corner_kinds[index]
+        if kind.switch:
+            return (1 + ca.tanh(corner / self.switch_widths[index])) / 2
+        width = (kind.width or _RELATIVE_WIDTH * self._sizes[index]) / self._sharpness
+        return (corner + ca.sqrt(corner**2 + width**2)) / 2

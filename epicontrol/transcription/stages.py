@@ -6,8 +6,7 @@ import numpy as np
 from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.simulation.stepping import MIDDLE, runge_kutta
-from epicontrol.simulation.stiffness import fastest_rate
+from epicontrol.simulation.stepping import MIDDLE, fastest_rate, runge_kutta
 from epicontrol.transcription.formulation import Formulation
 
 

@@ -9,7 +9,7 @@ from pyomo.dae import Integral
 
 import epicontrol as ec
 from epicontrol.declare.compile import compile_model
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 EXTRA = [0.0] * 61
 EXTRA[17] = 0.5

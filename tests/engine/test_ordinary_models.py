@@ -51,7 +51,7 @@ def test_the_futures_of_such_a_model_count_its_deaths_in_people_too():
     problem = prepare(regions({"north": 1000, "south": 100}))
     course = EpidemicSeries(Simulator(problem.system)(problem.plan.resting()))
     assert outcomes.measure_outcome(course).figures["deaths"] == pytest.approx(130)
-    assert outcomes.curves(course)["dead", "people"][-1] == pytest.approx(130)
+    assert outcomes.read_curves(course)["dead", "people"][-1] == pytest.approx(130)
 
 
 def test_regions_of_shares_are_never_taken_for_persons():

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import coo_array
 
 import epicontrol as ec
-from epicontrol.transcription import derivatives
+from epicontrol.transcription import program as programs
 from epicontrol.transcription.program import Part, Program
 
 
@@ -21,7 +21,7 @@ def test_parts_that_share_derivatives_keep_their_own_numbers():
     z = np.array([1.5, 4.0])
     cases = [np.array([[3, 5], [2.5, 3.5]]), np.array([[7, 0.1], [0.3, -1.5]])]
     parts = [[power(*map(float, case[:, place]), place) for place in (0, 1)] for case in cases]
-    assert len({derivatives.differentiated(part.function)[0] for pair in parts for part in pair}) == 1
+    assert len({programs.differentiated(part.function)[0] for pair in parts for part in pair}) == 1
     programs = [Program(pair, coo_array((0, 2)), np.zeros(0)) for pair in parts]
     for program, (a, n) in 2 * list(zip(programs, cases, strict=True)):
         assert program.values(z)[0] == pytest.approx(np.sum(a * z**n + 10 * a * z))
@@ -33,11 +33,11 @@ def test_parts_that_share_derivatives_keep_their_own_numbers():
 def test_a_changed_parameter_is_not_differentiated_again(monkeypatch, method):
     short = {"horizon": 120, "solver.method": method}
     changed = short | {"parameters.r0": 3.45}
-    derivatives._kept.cache_clear()
+    programs._kept.cache_clear()
     cold = ec.solve("charpentier2020/lockdown", changed)
-    derivatives._kept.cache_clear()
+    programs._kept.cache_clear()
     first = ec.solve("charpentier2020/lockdown", short)
-    monkeypatch.setattr(derivatives, "Derivatives", lambda *_: pytest.fail("it was differentiated again"))
+    monkeypatch.setattr(programs, "Derivatives", lambda *_: pytest.fail("it was differentiated again"))
     again = ec.solve("charpentier2020/lockdown", changed, start=first)
     assert again.objective == pytest.approx(cold.objective, rel=1e-5)
     assert again.objective != pytest.approx(first.objective, rel=1e-3)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.analysis.fit import backtest_scores
+from epicontrol.analysis.fit.backtest import describe_scores
 
 FRANCE = pd.read_csv(files("epicontrol.data") / "spf_occupancy_france_2020.csv")
 SUMMER = FRANCE.iloc[130:201].reset_index(drop=True)
@@ -66,7 +66,7 @@ def test_a_model_that_loses_is_said_to(city, tmp_path):
     assert "the model loses to last week's trend" in result.warnings[0]
     stored = ec.read(result.save(tmp_path / "out", "none"))
     pd.testing.assert_frame_equal(stored.tables["backtest"], result.tables["backtest"])
-    assert backtest_scores.verdicts(stored.tables["backtest_scores"])[1][0] == result.warnings[0]
+    assert describe_scores(stored.tables["backtest_scores"])[1][0] == result.warnings[0]
 
 
 def test_weekly_rows_of_a_small_place_need_nothing_else(series):

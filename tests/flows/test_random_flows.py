@@ -1,4 +1,4 @@
-"""A slice of scripts/random_flows.py."""
+"""A slice of scripts/dev/random_flows.py."""
 
 import runpy
 from pathlib import Path
@@ -7,7 +7,7 @@ import pytest
 
 import epicontrol as ec
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "random_flows.py"))
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "dev" / "random_flows.py"))
 
 
 @pytest.mark.parametrize("number", range(16))

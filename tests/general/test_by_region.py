@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import epicontrol as ec
 from epicontrol.models.general.figures import figures
 from epicontrol.problem.problem import prepare
-from epicontrol.solvers.supply import within_supply
+from epicontrol.solvers.job import within_supply
 
 REGIONS, AGES = "general/french_regions", ["0-39", "40+"]
 NATIONAL, CONTACTS = np.array([6e5, 4e5]), np.array([[3, 1], [1.5, 2]])

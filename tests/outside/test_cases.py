@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "dev"
 OUTSIDE = runpy.run_path(str(SCRIPTS / "outside_models.py"))
 RANDOM = runpy.run_path(str(SCRIPTS / "random_models.py"))
 

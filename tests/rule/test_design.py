@@ -10,7 +10,7 @@ from epicontrol.analysis.rule import design
 from epicontrol.analysis.rule.sampler import Sampler
 from epicontrol.cli import make_app
 from epicontrol.futures.outcomes import allowed_breaches
-from epicontrol.present.rule_words import sentences
+from epicontrol.present.analyses.rule import announce_rule
 from epicontrol.problem.problem import prepare
 
 UNCERTAIN = {"uncertainty.growth": {"uniform": [0.05, 0.15]}, "uncertainty.samples": 40}
@@ -50,8 +50,8 @@ def test_a_design_uses_its_risk_and_does_not_pass_it(towns, tmp_path):
 
     folder = result.save(tmp_path / "rule", "none")
     assert ec.simulate(folder, policy=folder / "rule.csv").objective == pytest.approx(result.objective)
-    said = sentences(ec.read(folder))
-    assert said == sentences(result) and "under the fixed plan, in 50%." in " ".join(said)
+    said = announce_rule(ec.read(folder))
+    assert said == announce_rule(result) and "under the fixed plan, in 50%." in " ".join(said)
 
 
 def test_no_future_of_the_design_is_a_fresh_one(towns):

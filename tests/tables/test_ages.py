@@ -3,7 +3,7 @@ from math import inf
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages import AgeBand, parse_band, parse_bands
+from epicontrol.tables.ages.labels import AgeBand, parse_band, parse_bands
 
 SPELLINGS = {
     (0, 5): [

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.by_age import read_by_age
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.ages.by_age import read_by_age
+from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.source import DataFile
 
 DATA = files("epicontrol.data")

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.contacts import read_contacts
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.ages.contacts import read_contacts
+from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.source import DataFile
 
 DATA = files("epicontrol.data")

@@ -6,7 +6,7 @@ import pytest
 
 from epicontrol.errors import InputError
 from epicontrol.tables.export import read_csv, write_csv
-from epicontrol.tables.policy import read_policy
+from epicontrol.tables.series.policy import read_policy
 
 LABELS = ["NA", "all", "1", "", "=1+1", "+a", "-1", "@a", "\ta", "\ra", "'=a", "'a", 'é,"\n;', "0-4", "nan"]
 

@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells import to_number
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.ages.pyramid import read_pyramid
+from epicontrol.tables.cells.text import to_number
 from epicontrol.tables.source import DataFile
 
 BANDS, PEOPLE = ["0-19", "20-64", "65+"], [1200300, 45600, 789]

@@ -9,10 +9,10 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.errors import InputError
-from epicontrol.tables.observations import read_observations
+from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.parameters import read_parameters
-from epicontrol.tables.policy import read_policy
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.policy import read_policy
 from epicontrol.tables.source import DataFile
 
 

@@ -1,4 +1,4 @@
-"""A short, seeded run of scripts/fuzz.py."""
+"""A short, seeded run of scripts/dev/fuzz.py."""
 
 import runpy
 from pathlib import Path
@@ -8,13 +8,13 @@ import pytest
 from epicontrol.errors import InputError
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.draws import read_draws
-from epicontrol.tables.regions import read_regions
+from epicontrol.tables.regions.regions import read_regions
 from epicontrol.tables.source import DataFile
 
 
 @pytest.fixture(scope="module")
 def script():
-    return runpy.run_path(str(Path(__file__).parents[2] / "scripts/fuzz.py"))["fuzz"]
+    return runpy.run_path(str(Path(__file__).parents[2] / "scripts/dev/fuzz.py"))["fuzz"]
 
 
 def test_any_input_gives_a_result_or_an_input_error(script):

@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.grid import read_grid
+from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.limits import LIMITS
 from epicontrol.tables.source import DataFile
 

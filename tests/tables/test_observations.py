@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.observations import read_observations
+from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.source import DataFile
 
 # The shape of Santé publique France's file. Sex 0 is the total, and includes people of unknown sex.

@@ -10,12 +10,12 @@ import openpyxl
 import pytest
 
 from epicontrol.errors import InputError
+from epicontrol.tables.ages.matrix import read_matrix
+from epicontrol.tables.ages.pyramid import read_pyramid
+from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.describe import describe
-from epicontrol.tables.grid import read_grid
-from epicontrol.tables.matrix import read_matrix
-from epicontrol.tables.observations import read_observations
-from epicontrol.tables.policy import read_policy, read_time_table
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.policy import read_policy, read_time_table
 from epicontrol.tables.source import DataFile
 
 FOLDER = Path(__file__).parent / "offices"

@@ -3,7 +3,7 @@ from math import inf
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.policy import PolicyRow, read_policy, read_time_table
+from epicontrol.tables.series.policy import PolicyRow, read_policy, read_time_table
 from epicontrol.tables.source import DataFile
 
 

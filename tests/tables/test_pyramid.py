@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.source import DataFile
 
 FRANCE = files("epicontrol.data") / "insee_population_2020.csv"

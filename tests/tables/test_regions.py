@@ -5,7 +5,7 @@ import pytest
 
 from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.tables.regions import read_regions
+from epicontrol.tables.regions.regions import read_regions
 from epicontrol.tables.source import DataFile
 
 PEOPLE = "code,name,0-19,20-64,65+,recent_cases\n01,Ain,10,20,10,4\n2A,Corse-du-Sud,30,40,30,1\n"

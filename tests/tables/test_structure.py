@@ -5,13 +5,13 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.errors import InputError
-from epicontrol.tables.ages import parse_band
-from epicontrol.tables.grid import read_grid
-from epicontrol.tables.matrix import read_matrix
-from epicontrol.tables.observations import read_observations
+from epicontrol.tables.ages.labels import parse_band
+from epicontrol.tables.ages.matrix import read_matrix
+from epicontrol.tables.ages.pyramid import read_pyramid
+from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.parameters import read_parameters
-from epicontrol.tables.policy import read_policy
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.policy import read_policy
 from epicontrol.tables.source import DataFile
 
 RANDOM = np.random.default_rng(1)

@@ -11,13 +11,13 @@ from scipy.integrate import solve_ivp
 import epicontrol as ec
 from epicontrol.errors import InputError
 from epicontrol.problem.family import Family
+from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.describe import describe
-from epicontrol.tables.grid import read_grid
-from epicontrol.tables.observations import read_observations
-from epicontrol.tables.policy import read_policy
 from epicontrol.tables.rule import read_rule
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.policy import read_policy
+from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
-from epicontrol.tables.times import ModelTime
 
 # The state adds up the control and the parameter, so that it shows when each held which value.
 MODEL = """

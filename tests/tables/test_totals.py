@@ -7,8 +7,8 @@ import pytest
 import epicontrol as ec
 from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.tables.observations import read_observations
-from epicontrol.tables.pyramid import read_pyramid
+from epicontrol.tables.ages.pyramid import read_pyramid
+from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.source import DataFile
 
 AGES = ["0-19", "20-64", "65+"]

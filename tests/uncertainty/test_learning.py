@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 import epicontrol as ec
 from epicontrol.analysis.replan.prior import prior_of
 from epicontrol.cli import make_app
-from epicontrol.present.sections import section_for
+from epicontrol.present.sections import find_section
 from epicontrol.scenario.scenario import load_scenario
 
 UNCAPPED = {"parameters.weight": 1.0, "parameters.beds": 99.0}
@@ -216,7 +216,7 @@ def test_a_prior_keeps_the_correlation_of_draws_and_the_allowed_range():
 
 
 def test_the_figures_show_every_plan_and_the_estimates(usual):
-    courses, learnt = (section_for(name).draw(usual) for name in ("replan_paths", "replan_estimates"))
+    courses, learnt = (find_section(name).draw(usual) for name in ("replan_paths", "replan_estimates"))
     assert len(courses.axes[0].lines) == 4
     assert learnt.axes[0].get_title() == "r0"
     assert learnt.axes[0].lines[0].get_ydata().tolist() == estimates(usual, "r0")["estimate"].tolist()

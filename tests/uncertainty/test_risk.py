@@ -53,12 +53,12 @@ def test_a_plan_that_fails_its_test_is_tightened_or_refused(ward, monkeypatch):
     def mild_at_first(scenario, uncertainty, count, attempt):
         return guides(scenario, uncertainty, count, attempt) if attempt else [{"inflow": 1.0}] * count
 
-    monkeypatch.setattr(draws, "draw_guides", mild_at_first)
+    monkeypatch.setattr(risk, "draw_guides", mild_at_first)
     few = {**QUICK, "uncertainty.samples": 20}
     result = ec.solve(ward, few)
     assert result.run["risk"]["samples"] == 40
     assert true_chance(result) < 0.2
-    monkeypatch.setattr(draws, "draw_guides", lambda *given: [])
+    monkeypatch.setattr(risk, "draw_guides", lambda *given: [])
     with pytest.raises(ec.SolveError, match=r"could not be shown to be met: .* of 80 fresh samples"):
         ec.solve(ward, few)
 

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit import backtest_scores as scores
-from epicontrol.analysis.fit.fitted import Fitted, Forecast
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.analysis.fit.rows import Rows, read_rows, settings_of
 from epicontrol.analysis.fit.run import fitted, fitted_period, placing
+from epicontrol.analysis.fit.tables import BAND, Fitted, Forecast
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError
@@ -66,12 +65,12 @@ def backtest(
     if not made:
         raise failed[origins[-1]]
     days = pd.concat([found[origin] for origin in made], ignore_index=True)
-    if not (days["ahead"].isin(scores.AHEAD) & days["observed"].notna()).any():
+    if not (days["ahead"].isin(AHEAD) & days["observed"].notna()).any():
         raise InputError(f"{given.place('fit.data')} has no value 7, 14 or 28 days after an origin.")
     result = fitted_period(past.fit(made[-1]))[0]
     country = given.settings.country
-    tables = scores.tables(days, countries.find(country).code if country else "all")
-    notes, losses = scores.verdicts(tables["backtest_scores"])
+    tables = tabulate_backtest(days, countries.find(country).code if country else "all")
+    notes, losses = describe_scores(tables["backtest_scores"])
     file = Path(settings_of(given).data.name).name
     span = f"{past.label(made[0])} to {past.label(made[-1])}"
     record = {
@@ -121,12 +120,12 @@ class _Past:
     def origins(self, every: int, first: int) -> list[float]:
         """Each is a day with a row, and has four weeks after it unless the series is too short."""
         span = self._days.max(initial=0.0)
-        for ahead in reversed(scores.AHEAD):
+        for ahead in reversed(AHEAD):
             if len(wanted := np.arange(first, span - ahead + 1e-6, every)):
                 return sorted(set(self._days[np.searchsorted(self._days, wanted + 1e-6) - 1].tolist()))
         raise InputError(
             f"fit.data spans {span:g} days, too few for a backtest: the first origin comes after {first}, "
-            f"and needs {scores.AHEAD[0]} more to be scored."
+            f"and needs {AHEAD[0]} more to be scored."
         )
 
     def label(self, day: float) -> str | float:
@@ -154,7 +153,7 @@ class _Past:
         later = pd.Series(np.where(values >= 0, values, np.nan), np.round(self._days - origin, 6))
         columns = {"origin": label, "series": forecast.series.name, "ahead": ahead}
         columns |= {"observed": later.reindex(ahead).to_numpy(), "trend": trend, "flat": flat}
-        table = pd.DataFrame(columns | {level: forecast.quantile(level) for level in scores.LEVELS})
+        table = pd.DataFrame(columns | {level: forecast.quantile(level) for level in LEVELS})
         return table[(ahead > 0) & (ahead % 1 == 0)].astype({"ahead": int})
 
 
@@ -174,3 +173,92 @@ def _baselines(days: Array, values: Array, ahead: Array) -> tuple[Array, Array]:
     before = np.interp(days[-1] - 7, days, values)
     ratio = values[-1] / before if before > 0 else 1.0
     return values[-1] * ratio ** ((ahead - days[-1]) / 7), np.full(len(ahead), values[-1])
+
+
+AHEAD = (7, 14, 28)
+LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+"""The quantiles that the forecast hubs ask for."""
+_COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
+_BASELINES = {"trend": "last week's trend", "flat": "the last value"}
+_LEAST_COVERAGE = 0.75
+
+
+def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
+    """`days` has a row for each origin, series and day ahead, and a column for each of `LEVELS`."""
+    days = days.assign(**{name: days[level] for name, level in BAND.items()})
+    chosen = days[days["ahead"].isin(AHEAD)]
+    scored = chosen[chosen["observed"].notna()].reset_index(drop=True)
+    found = {
+        "backtest_scores": _scores(scored),
+        "backtest_days": days[_COLUMNS],
+        "backtest": scored[_COLUMNS],
+        "backtest_quantiles": _hubverse(chosen, location),
+    }
+    return {name: table.set_axis(list(table), axis=1) for name, table in found.items()}
+
+
+def weighted_interval_score(observed: Array, quantiles: Array) -> Array:
+    """Of Bracher et al. (2021), which is twice the mean quantile loss. A point forecast scores its error."""
+    gaps = observed[:, None] - quantiles
+    return np.asarray(2 * np.mean(gaps * (np.array(LEVELS) - (gaps < 0)), axis=1))
+
+
+def _scores(scored: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for series, own in scored.groupby("series", sort=False):
+        for ahead, each in own.groupby("ahead"):
+            observed = each["observed"]
+            gaps = each[["forecast", *_BASELINES]].sub(observed, axis=0).abs()
+            # Against a count of zero, no error is relative; one person stands in for it.
+            errors = gaps.div(
+                observed.where(observed > 0, min(1.0, own["observed"].max()) or 1.0), axis=0
+            ).mean()
+            beaten = [name for name in _BASELINES if errors[name] <= errors["forecast"]]
+            rows.append(
+                {"series": series, "ahead": ahead, "origins": len(each), "error": errors["forecast"]}
+                | {f"{name}_error": errors[name] for name in _BASELINES}
+                | {"coverage": observed.between(each["lower"], each["upper"]).mean()}
+                | {"wis": weighted_interval_score(observed.to_numpy(), each[list(LEVELS)].to_numpy()).mean()}
+                | {f"{name}_wis": gaps[name].mean() for name in _BASELINES}
+                | {"verdict": f"loses to {' and '.join(beaten)}" if beaten else "beats both"}
+            )
+    return pd.DataFrame(rows)
+
+
+def _hubverse(chosen: pd.DataFrame, location: str) -> pd.DataFrame:
+    """A model-output table. Its horizon is in weeks; without dates, the model's times stand in for them."""
+    long = chosen.melt(["origin", "series", "ahead"], list(LEVELS), "level", "value", ignore_index=False)
+    long = long.sort_index(kind="stable").reset_index(drop=True)
+    ends = pd.Series("", long.index)
+    if not pd.api.types.is_numeric_dtype(long["origin"]):
+        ends = (pd.to_datetime(long["origin"]) + pd.to_timedelta(long["ahead"], "D")).dt.strftime("%Y-%m-%d")
+    return pd.DataFrame(
+        {
+            "reference_date": long["origin"],
+            "target": long["series"],
+            "horizon": long["ahead"] // 7,
+            "location": location,
+            "target_end_date": ends,
+            "output_type": "quantile",
+            "output_type_id": long["level"].astype(float),
+            "value": long["value"],
+        }
+    )
+
+
+def describe_scores(scores: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """Notes of where the model wins, and warnings of where it loses or is too sure."""
+    notes, warnings = [], []
+    for series, own in scores.groupby("series", sort=False):
+        for name, words in _BASELINES.items():
+            lost = own[own[f"{name}_error"] <= own["error"]]
+            cases = [
+                f"{row['ahead']} days ahead ({row['error']:.1%} against {row[f'{name}_error']:.1%})"
+                for _, row in lost.iterrows()
+            ]
+            warnings += [f"On {series}, the model loses to {words}: {', '.join(cases)}."] * bool(cases)
+        if (own["verdict"] == "beats both").all():
+            notes.append(f"On {series}, the model beats both baselines at every distance.")
+        if (coverage := np.average(own["coverage"], weights=own["origins"])) < _LEAST_COVERAGE:
+            warnings.append(f"The 90% intervals of {series} are too narrow: they cover {coverage:.0%}.")
+    return notes, warnings

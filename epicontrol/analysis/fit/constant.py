@@ -9,11 +9,11 @@ import pandas as pd
 
 from epicontrol.analysis.fit import identifiability, noise, tables
 from epicontrol.analysis.fit.estimator import Estimate, Estimator, Predict
-from epicontrol.analysis.fit.fitted import Forecast
 from epicontrol.analysis.fit.grid import GridPrediction
 from epicontrol.analysis.fit.prediction import Prediction, ending_at
 from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup, on_a_step
 from epicontrol.analysis.fit.surrogate import Surrogate
+from epicontrol.analysis.fit.tables import Forecast
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError, SolveError
 

@@ -15,7 +15,7 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, key_of
 from epicontrol.problem.family import signal_of
 from epicontrol.scenario.scenario import load_scenario
-from epicontrol.tables.timetable import TimeTable
+from epicontrol.tables.series.timetable import TimeTable
 
 _MOST_KNOTS = 80
 

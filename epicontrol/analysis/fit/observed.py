@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import InputError, suggestion
-from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.shares import PEOPLE_ROLES, counts_people
 from epicontrol.simulation.labels import split_label
 from epicontrol.simulation.series import find_series, list_series
-from epicontrol.tables.cells import bare, words
+from epicontrol.tables.cells.text import bare, words
+from epicontrol.tables.cells.time_units import calendar_days
 from epicontrol.tables.source import refuse
-from epicontrol.tables.time_units import calendar_days
 
 _MOST_FALLS = 0.1
 """A running total falls only when it is corrected. One that falls more often is measured afresh each time."""

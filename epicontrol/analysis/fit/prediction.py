@@ -20,7 +20,7 @@ from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, bounds, from_rows
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.tables.policy import PolicyRow
+from epicontrol.tables.series.policy import PolicyRow
 
 
 def ending_at(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:

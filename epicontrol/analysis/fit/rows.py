@@ -8,10 +8,10 @@ import pandas as pd
 
 from epicontrol.analysis.fit.observed import Calendar, Observed
 from epicontrol.errors import InputError
-from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.tables.observations import read_observations
-from epicontrol.tables.times import ModelTime
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.times import ModelTime
 
 _FEWEST_VALUES, _FEWEST_DAYS = 4, 14
 _STALE_DAYS = 14

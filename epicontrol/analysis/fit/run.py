@@ -8,11 +8,11 @@ from typing import Any
 
 from epicontrol.analysis.fit import identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
-from epicontrol.analysis.fit.fitted import Fitted
 from epicontrol.analysis.fit.observed import Observed
 from epicontrol.analysis.fit.onward import history, onward_scenario
 from epicontrol.analysis.fit.rows import Rows
 from epicontrol.analysis.fit.setup import set_up
+from epicontrol.analysis.fit.tables import Fitted
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array

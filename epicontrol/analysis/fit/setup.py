@@ -16,7 +16,7 @@ from epicontrol.analysis.fit.unknowns import Unknown, level_unknown, parameter_u
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import EpicontrolError, InputError, suggestion
 from epicontrol.problem.problem import prepare
-from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation import mesh

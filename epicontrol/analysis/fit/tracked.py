@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,13 @@ from scipy.linalg import null_space
 
 from epicontrol.analysis.fit import identifiability, tables
 from epicontrol.analysis.fit.drifting import Drifting
-from epicontrol.analysis.fit.earlier import earlier_paths
-from epicontrol.analysis.fit.fitted import Forecast
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.analysis.fit.setup import Setup
+from epicontrol.analysis.fit.tables import Forecast
 from epicontrol.analysis.fit.tracker import Tracker
 from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
+from epicontrol.errors import InputError
 
 _HALF_WIDTH = 1.959964
 _MOST_CORRECTIONS = 12
@@ -181,3 +183,24 @@ class TrackedFit:
                 )
             )
         return found
+
+
+def earlier_paths(model: Drifting) -> Array | None:
+    """From `fit.start`. They are matched by date where there is one, as the clock may have moved."""
+    file, calendar = model.setup.settings.start, model.setup.calendar
+    if file is None:
+        return None
+    try:
+        table = pd.read_csv(BytesIO(file.content), dtype={"time": float, "estimate": float, "parameter": str})
+        if "date" in table and calendar.start_date:
+            table["time"] = [calendar.time(day.date(), "fit.start") for day in pd.to_datetime(table["date"])]
+        table = table[["time", "parameter", "estimate"]].dropna().sort_values("time")
+    except (KeyError, ValueError):
+        raise InputError(f"fit.start: {file.name} is not the fit_paths.csv of an earlier fit.") from None
+    z = model.first.copy()
+    for path, own in zip(model.paths, model.split(z)[1], strict=True):
+        rows = table[table["parameter"] == path.name]
+        if len(rows):
+            values = np.interp(model.knots, rows["time"], rows["estimate"])
+            own[:] = [replace(path, guess=value).first for value in values.tolist()]
+    return z

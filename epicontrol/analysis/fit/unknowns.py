@@ -10,13 +10,13 @@ from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggestion
 from epicontrol.futures import ranges
-from epicontrol.scenario.fit_settings import FitSettings
+from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.parameters import numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation.policy import channels_of
+from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import refuse
-from epicontrol.tables.timetable import TimeTable
 
 _REACH = 25.0
 """How far a logarithm or logit may go, so that a value never rounds to the end of an open range."""

@@ -26,7 +26,7 @@ from epicontrol.futures.outcomes import measure_outcome, replay_policies, tabula
 from epicontrol.present.view import plural
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.result.data import extend_result
-from epicontrol.scenario.replan_settings import ReplanSettings
+from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.uncertainty_settings import Uncertainty

@@ -10,12 +10,12 @@ from epicontrol.declare.system import SX, Array, System, column
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.problem import Problem
-from epicontrol.scenario.replan_settings import ReplanSettings
+from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, within_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
-from epicontrol.tables.time_units import days_in
+from epicontrol.tables.cells.time_units import days_in
 
 _MOST_TIMES = 10_000
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.analysis.rule.sampler import NoisyFutures
 from epicontrol.declare.system import Array, column
-from epicontrol.evaluate.dependence import needed_states
+from epicontrol.evaluate.instructions import needed_states
 from epicontrol.evaluate.numeric import Repeated, over_columns
 from epicontrol.futures.members import group_by_model, stack_theta
 from epicontrol.problem.alert import ReviewTimes, RuleSchedule, find_places, steer_by_rule

@@ -22,7 +22,7 @@ from epicontrol.futures.outcomes import allowed_breaches, list_chances
 from epicontrol.problem.alert import ReviewTimes
 from epicontrol.problem.problem import Problem, prepare
 from epicontrol.result.data import extend_result
-from epicontrol.scenario.rule_settings import RuleSettings
+from epicontrol.scenario.analysis_settings import RuleSettings
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.solvers.common import prefixed
 

@@ -22,7 +22,7 @@ from epicontrol.problem.alert import (
     refuse_misfit,
 )
 from epicontrol.problem.problem import Problem
-from epicontrol.scenario.rule_settings import RuleSettings
+from epicontrol.scenario.analysis_settings import RuleSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.mesh import choose_week

@@ -9,12 +9,12 @@ import pandas as pd
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.tables.cells import bare, words
-from epicontrol.tables.observations import read_observations
+from epicontrol.tables.cells.table import VALUE
+from epicontrol.tables.cells.text import bare, words
+from epicontrol.tables.cells.time_units import calendar_days
+from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile, spell_option, tell
-from epicontrol.tables.table import VALUE
-from epicontrol.tables.time_units import calendar_days
-from epicontrol.tables.times import ModelTime
 
 
 class Observations:

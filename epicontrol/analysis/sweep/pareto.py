@@ -18,7 +18,7 @@ from epicontrol.analysis.sweep.store import opened
 from epicontrol.errors import InputError, suggestion
 from epicontrol.present.front import Axis, front_figure
 from epicontrol.present.images import formats_for
-from epicontrol.present.style import rendered
+from epicontrol.present.rendering import rendered
 from epicontrol.present.view import in_words, plural, sentence
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import prepare

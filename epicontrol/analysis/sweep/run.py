@@ -3,22 +3,27 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from epicontrol.analysis.sweep.grid import SweepGrid
 from epicontrol.analysis.sweep.order import Task, best_of, explore, lines
-from epicontrol.analysis.sweep.point import VERIFIED, PointResult, solve_point
+from epicontrol.analysis.sweep.point import VERIFIED, Point, PointResult, solve_point, with_neighbours
 from epicontrol.analysis.sweep.policies import INDEX, Kept, Policies, attach, file_of
-from epicontrol.analysis.sweep.report import page_for
-from epicontrol.analysis.sweep.shipped_modules import with_neighbours
 from epicontrol.analysis.sweep.store import Store
-from epicontrol.analysis.sweep.upgrade import with_policy
+from epicontrol.api.solve import simulate_problem
+from epicontrol.errors import EpicontrolError
+from epicontrol.present.sweep_report import ShownPoint, sweep_page
+from epicontrol.problem.problem import prepare
+from epicontrol.result import frames
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import LoadedScenario
+from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.tables.export import write_csv
 from epicontrol.transcription.solution import Start
 from epicontrol.workers import Runner
@@ -153,3 +158,53 @@ class SweepRun:
             rows.append({"objective": math.nan} | own | figures)
         middle = dict.fromkeys(name for row in rows for name in row if name not in (*first, *last))
         return pd.DataFrame(rows, columns=[*first, *middle, *last])
+
+
+def with_policy(point: Point, old: PointResult, start: Start | None) -> PointResult:
+    """The warm start that the point left is its policy, if a replay agrees. Otherwise it is solved again."""
+    if old.start is not None:
+        with suppress(EpicontrolError):
+            problem = prepare(point.scenario).reweighted(point.weights)
+            controls = frames.controls(problem.plan, old.start.policy)
+            result = simulate_problem(problem, controls)
+            if math.isclose(result.objective, old.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
+                # The replay may also report what results did not then, such as the aftermath.
+                rows = result.summary[["quantity", "value"]].values.tolist()
+                summary = {**old.summary, **{name: value for name, value in rows if name not in old.summary}}
+                new = [each for each in result.warnings if each not in old.warnings]
+                warnings = " ".join([old.warnings, *new]).strip()
+                return replace(old, summary=summary, warnings=warnings, kept=Kept.of(result))
+    again = solve_point(point, start)
+    return again if again.kept else old
+
+
+if TYPE_CHECKING:
+    from epicontrol.present.front import Axis
+
+
+def page_for(
+    grid: SweepGrid, best: Mapping[int, PointResult], table: pd.DataFrame, front: Sequence["Axis"] = ()
+) -> str:
+    """A front gives its x and y, and has the column `dominated` in its table."""
+    keys: dict[str, list[Any]] = {}
+    stride = len(grid.points)
+    for key, values in grid.axes.items():
+        stride //= len(values)
+        keys[key] = [grid.points[place * stride].labels[key] for place in range(len(values))]
+    dominated = table["dominated"].fillna(False).tolist() if front else [False] * len(table)
+    points = []
+    for at, outcome in sorted(best.items()):
+        place = [outcome.summary.get(axis.column, math.nan) * axis.scale for axis in front]
+        points.append(
+            ShownPoint(
+                outcome.status,
+                outcome.reason or outcome.warnings,
+                outcome.summary,
+                outcome.kept.thumbnail if outcome.kept else None,
+                file_of(at) if outcome.kept else "",
+                (place[0], place[1]) if front else None,
+                dominated[at],
+            )
+        )
+    labels = (front[0].label, front[1].label) if front else None
+    return sweep_page(grid.base.name, grid.base.settings.description, keys, points, labels)

@@ -15,9 +15,8 @@ import numpy as np
 from epicontrol._version import VERSION
 from epicontrol.analysis.sweep.grid import SweepGrid
 from epicontrol.analysis.sweep.order import Task
-from epicontrol.analysis.sweep.point import VERIFIED, Point, PointResult
+from epicontrol.analysis.sweep.point import VERIFIED, Point, PointResult, neighbours_of
 from epicontrol.analysis.sweep.policies import FOLDER, INDEX, Kept, file_of
-from epicontrol.analysis.sweep.shipped_modules import neighbours_of
 from epicontrol.errors import InputError
 from epicontrol.result.destination import RECORD, check_writable, earlier_record, is_inside, writing
 from epicontrol.scenario.bundle import SCENARIO_FILE, to_files

@@ -1,0 +1,108 @@
+"""The course of each plan in replanning, and what a learning planner believed at each review."""
+
+from __future__ import annotations
+
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epicontrol.present.futures import label_panel, pick_series, with_legend, word_headings
+from epicontrol.present.sections import Section
+from epicontrol.present.style import COLOURS, amounts, legend, panels, time_axis
+from epicontrol.present.view import View, number, sentence
+from epicontrol.result.data import ResultData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_MOST_ROWS = 8
+
+
+def rank_by_learning(estimates: pd.DataFrame) -> list[str]:
+    """The parameters, from the one whose interval narrowed most."""
+    rows = estimates[estimates["kind"] == "parameter"]
+    widths = (rows["upper"] - rows["lower"]).groupby(rows["name"], sort=False)
+    return list((widths.last() / widths.first()).sort_values(kind="stable").index)
+
+
+def word_estimates(_: ResultData, estimates: pd.DataFrame) -> pd.DataFrame:
+    """Each parameter at the first review and at the last."""
+    by_name = estimates[estimates["kind"] == "parameter"].groupby("name")
+    names = rank_by_learning(estimates)[:_MOST_ROWS]
+    first, last = by_name.first().loc[names], by_name.last().loc[names]
+
+    def worded(rows: pd.DataFrame) -> list[str]:
+        numbers = rows[["estimate", "lower", "upper"]].map(number).to_numpy()
+        return [f"{middle} ({lower} to {upper})" for middle, lower, upper in numbers]
+
+    columns = {"At first": worded(first), "At the last review": worded(last), "Truth": list(last["truth"])}
+    return pd.DataFrame({"Parameter": names, **columns})
+
+
+_MOST_PARAMETERS = 4
+_MOST_PANELS = 8
+
+
+def draw_estimates(result: ResultData) -> Figure:
+    """The parameters of which most was learnt, and then the signals, the loads and the states."""
+    view, table = View(result), result.tables["replan_estimates"]
+    figures = result.tables.get("replan_observations", pd.DataFrame(columns=["signal"]))
+    shown = [("parameter", name) for name in rank_by_learning(table)[:_MOST_PARAMETERS]]
+    series = table[(table["kind"] == "series") & (table["upper"] != table["lower"])]
+    shown = [*shown, *(("series", name) for name in series["name"].unique())][:_MOST_PANELS]
+    figure, all_axes = panels(len(shown), 2, height=1.9)
+    for place, (axes, (kind, name)) in enumerate(zip(all_axes, shown, strict=True)):
+        rows = table[(table["kind"] == kind) & (table["name"] == name)].set_index("time")
+        if kind == "series" and len(seen := figures[figures["signal"] == name]):
+            axes.plot(seen["time"], seen["value"], ".", color="#AAAAAA", markersize=2.5, label="Observed")
+        band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "label": "90% interval"}
+        axes.fill_between(rows.index, rows["lower"], rows["upper"], **band)
+        axes.plot(rows["estimate"], color=COLOURS[0], linestyle="-", label="Estimate at each review")
+        axes.plot(rows["truth"], color="black", linestyle="--", linewidth=1, label="Truth")
+        axes.set_title(fill(name if kind == "parameter" else sentence(view.label(name)), 44))
+        amounts(axes.yaxis, fill(sentence(rows["unit"].fillna("").iloc[0] or "value"), 18))
+        time_axis(axes, view, 4)
+        if place < len(shown) - 2:
+            axes.set_xlabel("")
+    legend(figure, all_axes)
+    return figure
+
+
+_PLAN_LOOKS = {"fixed plan": (1, "--"), "replanned": (0, "-"), "perfect foresight": (2, "-.")}
+
+
+def draw_courses(result: ResultData) -> Figure:
+    view, table = View(result), result.tables["replan_paths"]
+    names = pick_series(view, table)
+    figure, all_axes = panels(len(names), height=1.9)
+    for axes, name in zip(all_axes, names, strict=True):
+        style = "steps-post" if name in view.layout["controls"] else "default"
+        for plan, rows in table[table["series"] == name].groupby("plan", sort=False):
+            colour, dashes = _PLAN_LOOKS.get(plan, (3, ":"))
+            look: dict[str, Any] = {"color": COLOURS[colour], "linestyle": dashes}
+            axes.plot(rows["time"], rows["value"], drawstyle=style, label=sentence(plan), **look)
+        label_panel(axes, view, name, table)
+    return with_legend(figure, all_axes, 1)
+
+
+SECTIONS = {
+    "replan": Section(
+        "Replanning",
+        "Ways to meet the true epidemic: keep the first plan, plan again at each review, or know the truth "
+        "from the start.",
+        leads=True,
+        wording=word_headings,
+    ),
+    "replan_paths": Section("Each plan's course", draw=draw_courses, show_table=False, leads=True),
+    "replan_estimates": Section(
+        "What the planner learnt",
+        "Estimates from the observations alone, with 90% intervals. All are in replan_estimates.csv.",
+        draw_estimates,
+        leads=True,
+        wording=word_estimates,
+    ),
+    "replan_observations": Section("What the planner observed", show_table=False),
+    "replan_steps": Section("Steps of replanning", show_table=False),
+}

@@ -1,0 +1,346 @@
+"""An alert rule as people read it: the sentences that announce it, its tables and its figures."""
+
+from __future__ import annotations
+
+from datetime import date
+from itertools import pairwise
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.present.advice import describe_caveats
+from epicontrol.present.sections import Section
+from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels, shared_legend, time_axis
+from epicontrol.present.view import View, number, sentence
+from epicontrol.result.data import ResultData
+from epicontrol.simulation.labels import split_label
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_BREACH = "chance_of_breach"
+
+
+def announce_rule(result: ResultData) -> list[str]:
+    """What level applies when, what that costs against plans, and the chance over the cap."""
+    if "rule" not in result.tables:
+        return []
+    view, found = View(result), [announce_level(result)] if "rule_today" in result.tables else []
+    found += _announcement(view, result.tables["rule"])
+    if "rule_comparison" in result.tables:
+        found += _against_plans(view, result.tables["rule_comparison"].set_index("policy"))
+    return found
+
+
+def announce_level(result: ResultData) -> str:
+    view, rule, now = View(result), result.tables["rule"].iloc[0], result.tables["rule_today"].iloc[0]
+    earlier = f", against {_amount(now['earlier'], rule)} {view.duration(rule['every'])} before"
+    text = (
+        f"Level {now['level']} applies today, {_moment(view, now)}: {view.label(rule['control'])} at "
+        f"{number(now['value'])}. The newest figure for {signal_label(view, rule['signal'])} is "
+        f"{_amount(now['observed'], rule, True)}{earlier * bool(pd.notna(now['earlier']))}, which is "
+        f"{_amount(now['adjusted'], rule)} when adjusted for its trend."
+    )
+    if now["called_for"] != now["level"]:
+        text += (
+            f" That calls for level {now['called_for']}, but if the rule has been followed, level "
+            f"{now['level']} has not yet lasted its {view.duration(rule['min_duration'])}."
+        )
+    return text
+
+
+def word_levels(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    view, rule = View(result), table.iloc[0]
+    starts = [_amount(each, rule) for each in table["enter_at"].iloc[1:]]
+    ranges = [f"{low} to under {high}" for low, high in pairwise(starts)]
+    heading = sentence(signal_label(view, rule["signal"])) + ", adjusted" * bool(rule["look_ahead"])
+    return pd.DataFrame(
+        {
+            "Level": table["level"],
+            heading + f" ({rule['unit']})" * bool(rule["unit"]): [
+                f"under {starts[0]}",
+                *ranges,
+                f"{starts[-1]} or more",
+            ],
+            sentence(view.label(rule["control"])): table["value"],
+        }
+    )
+
+
+def word_comparison(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    view = View(result)
+    columns = {"Policy": table["policy"].map(sentence), "Futures": table["futures"]}
+    columns["Objective"] = table["mean_objective"]
+    if "mean_deaths" in table:
+        columns["Deaths"] = table["mean_deaths"].round(0 if view.units.get("deaths") == "people" else 9)
+    for cap in view.layout["caps"]:
+        columns[f"Over {view.label(cap['limit'])} (%)"] = (100 * table[f"chance_over_{cap['limit']}"]).round(
+            1
+        )
+    if _BREACH in table and _only_cap(view, table) is None:
+        columns["Any hard limit broken (%)"] = (100 * table[_BREACH]).round(1)
+    return pd.DataFrame(columns | {"Changes": table["mean_changes"].round(1)})
+
+
+def word_today(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    view, rule, now = View(result), result.tables["rule"].iloc[0], table.iloc[0]
+    columns = {"Review": [_moment(view, now)], "Newest figure": table["observed"]}
+    columns[f"{view.duration(rule['every'])} before"] = table["earlier"]
+    columns |= {"Adjusted": table["adjusted"], "Level": table["level"]}
+    return pd.DataFrame(columns | {sentence(view.label(rule["control"])): table["value"]})
+
+
+def signal_label(view: View, signal: str) -> str:
+    name, group = split_label(signal)
+    return view.label(name) if group == "all" else f"{view.label(name)} of {group}"
+
+
+def _announcement(view: View, table: pd.DataFrame) -> list[str]:
+    rule, control = table.iloc[0], view.label(table["control"].iloc[0])
+    values, starts = list(map(number, table["value"])), table["enter_at"].tolist()
+    steps = [f"{values[0]} below {_amount(starts[1], rule, True)}"]
+    steps += [f"{value} from {_amount(at, rule)}" for value, at in zip(values[1:], starts[1:], strict=True)]
+    found = [
+        f"Every {view.duration(rule['every']).removeprefix('1 ')}, set {control} from the figure for "
+        f"{signal_label(view, rule['signal'])}: {', '.join(steps[:-1])}, and {steps[-1]}."
+    ]
+    details = []
+    if rule["delay"] or rule["look_ahead"]:
+        age = f", which is {view.duration(rule['delay'])} old" * bool(rule["delay"])
+        ahead = f"carry it {view.duration(rule['look_ahead'])} forward at its growth since the last review"
+        details.append(
+            f"take the newest figure{age}" + f"{',' * bool(age)} and {ahead}" * bool(rule["look_ahead"])
+        )
+    first = view.result.tables["rule_reviews"].iloc[0]
+    if pd.isna(first["observed"]):
+        details.append(f"until there is one, set {control} to {number(first['value'])}")
+    if rule["min_duration"]:
+        details.append(f"keep each level for at least {view.duration(rule['min_duration'])}")
+    found += [sentence("; ".join(details)) + "."] * bool(details)
+    described = view.layout["controls"][rule["control"]]
+    if (
+        len(set(described["idle_by_group"].values())) == 1
+        and described["idle"] not in table["value"].tolist()
+    ):
+        found.append(
+            f"No level lifts {control} altogether, so it stays until {view.moment(view.layout['horizon'])}."
+        )
+    return found
+
+
+def _against_plans(view: View, table: pd.DataFrame) -> list[str]:
+    own, verb = table.loc["rule"], "scores" if _maximised(view) else "costs"
+    plan = table.loc["fixed plan"] if "fixed plan" in table.index else None
+    setting = f"On average over {own['futures']:,.0f} fresh futures, the" if own["futures"] > 1 else "The"
+    changes = round(own["mean_changes"])
+    text = f"{setting} rule changes level {changes} time{'s' * (changes != 1)} and {verb} "
+    text += number(own["mean_objective"]) if plan is None else f"{_relative(own, plan)} the best fixed plan"
+    if "mean_deaths" in own and view.units.get("deaths") == "people":
+        text += (
+            f", with {own['mean_deaths']:,.0f} deaths by {view.moment(view.layout['counted_until'], False)}"
+        )
+        text += f" against that plan's {plan['mean_deaths']:,.0f}" if plan is not None else ""
+    found = [text + ".", *_chance(view, table, own, plan)]
+    if "rule, in the same futures" in table.index:
+        foreseen, alike = table.loc["perfect foresight"], table.loc["rule, in the same futures"]
+        found.append(
+            f"In a sample of {foreseen['futures']:.0f} of those futures, the rule {verb} "
+            f"{_relative(alike, foreseen)} plans made with perfect foresight."
+        )
+    return found
+
+
+def _chance(view: View, table: pd.DataFrame, own: Any, plan: Any) -> list[str]:
+    """Of exceeding the hard cap; of breaking any hard limit if there are several; else of a soft cap."""
+    cap = _only_cap(view, table) if _BREACH in table else next(iter(view.layout["caps"]), None)
+    if cap is None and _BREACH not in table:
+        return []
+    column = f"chance_over_{cap['limit']}" if cap else _BREACH
+    broken = f"{view.label(cap['limit'])} is exceeded" if cap else "a hard limit is broken"
+    if own["futures"] == 1:
+        kept = f"{view.label(cap['limit'])} is never exceeded" if cap else "every hard limit holds"
+        return [f"Under the rule, {broken if own[column] else kept}."]
+    text = f"Under the rule, {broken} in {_share(own[column]) if own[column] else 'none'} of those futures"
+    if cap and own[column]:
+        text += f", by {_share(own['worst_use_of_' + cap['limit']] - 1)} at worst"
+    if plan is not None:
+        text += f"; under the fixed plan, in {_share(plan[column]) if plan[column] else 'none'}"
+    return [text + "."]
+
+
+def _maximised(view: View) -> bool:
+    return bool(view.run.get("rule", {}).get("maximised"))
+
+
+def _relative(own: Any, other: Any) -> str:
+    mine, theirs = own["mean_objective"], other["mean_objective"]
+    if abs(mine - theirs) <= 1e-3 * abs(theirs):
+        return "about as much as"
+    if mine * theirs > 0 and mine / theirs >= 2:
+        return f"{number(mine / theirs, 2)} times as much as"
+    gap = _share(abs(mine / theirs - 1)) if mine * theirs > 0 else number(abs(mine - theirs))
+    return f"{gap} {'more' if mine > theirs else 'less'} than"
+
+
+def _only_cap(view: View, table: pd.DataFrame) -> dict[str, Any] | None:
+    """The hard cap, if there is only one and it accounts for every breach."""
+    hard = [cap for cap in view.layout["caps"] if cap["hard"]]
+    return (
+        hard[0]
+        if len(hard) == 1 and table[f"chance_over_{hard[0]['limit']}"].equals(table[_BREACH])
+        else None
+    )
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share in (0, 1) or 0.1 <= share < 0.99 or share > 1 else f"{share:.1%}"
+
+
+def _amount(value: float, rule: Any, with_unit: bool = False) -> str:
+    whole = rule["unit"].startswith("people") and value >= 100
+    return (f"{value:,.0f}" if whole else number(value)) + f" {rule['unit']}" * bool(
+        with_unit and rule["unit"]
+    )
+
+
+def _moment(view: View, now: Any) -> str:
+    if not now["date"]:
+        return f"{view.time_unit} {number(now['time'])}"
+    day = date.fromisoformat(now["date"])
+    return f"{day.day} {day:%b %Y}"
+
+
+_MOST_PANELS = 3
+
+
+def draw_reviews(result: ResultData) -> Figure:
+    """The signal across the bands of the levels, and the level that each review chose."""
+    import matplotlib as mpl
+    from matplotlib.patches import Patch
+
+    view, table, reviews = View(result), result.tables["rule"], result.tables["rule_reviews"]
+    rule, thresholds = table.iloc[0], table["enter_at"].to_numpy()[1:]
+    colours = mpl.colormaps["YlOrRd"](np.linspace(0.05, 0.8, len(table)))
+    figure, (above, below) = panels(2, height=2.6)
+
+    seen = reviews[["observed", "adjusted"]].to_numpy()
+    seen = seen[seen > 0]
+    lowest = max(seen.min(initial=thresholds[0]), thresholds[0] / 10) / 1.5
+    edges = [lowest, *thresholds, 1.5 * min(seen.max(initial=thresholds[-1]), 10 * thresholds[-1])]
+    for colour, low, high in zip(colours, edges, edges[1:], strict=False):
+        above.axhspan(low, high, color=colour, alpha=0.55, linewidth=0)
+    lines = {}
+    if rule["look_ahead"]:
+        (lines["As observed"],) = above.plot(
+            reviews["time"], reviews["observed"], color="#555555", linewidth=0.9
+        )
+    (lines["Adjusted for its trend" if rule["look_ahead"] else "As observed"],) = above.plot(
+        reviews["time"], reviews["adjusted"], "o", color="black", markersize=2.5
+    )
+    above.set(yscale="log", ylim=(edges[0], edges[-1]))
+    # Thresholds that lie close together would print over one another.
+    ticks, least = [thresholds[0]], (edges[-1] / edges[0]) ** 0.06
+    for each in thresholds[1:]:
+        ticks += [each] * bool(each > least * ticks[-1])
+    above.set_yticks(ticks, [number(each) for each in ticks])
+    above.minorticks_off()
+    above.set_title(f"{sentence(signal_label(view, rule['signal']))} at each review")
+    above.set_ylabel(fill(sentence(rule["unit"] or "value"), 18))
+
+    times = np.append(reviews["time"], result.controls["end"].max())
+    idle = view.layout["controls"][rule["control"]]["idle"]
+    heights, shades = reviews["value"] - idle, colours[reviews["level"] - 1]
+    below.bar(times[:-1], heights, np.diff(times), idle, align="edge", color=shades, linewidth=0)
+    below.stairs(reviews["value"], times, baseline=None, color="black", linewidth=0.6)
+    below.set_title(f"{sentence(view.label(rule['control']))} that the rule sets")
+    amounts(below.yaxis, fill(sentence(view.layout["controls"][rule["control"]]["unit"] or "strength"), 18))
+    for axes in (above, below):
+        time_axis(axes, view)
+        axes.set_xlim(times[0], times[-1])
+    above.set_xlabel("")
+    names = (
+        f"Level {level}: {number(value)}" for level, value in zip(table["level"], table["value"], strict=True)
+    )
+    shared_legend(
+        figure, {name: Patch(color=each) for name, each in zip(names, colours, strict=True)} | lines
+    )
+    return figure
+
+
+def draw_fan(result: ResultData) -> Figure:
+    """The control, the loads and the dead across the fresh futures, under the rule and the fixed plan."""
+    view, table = View(result), result.tables["rule_fan"]
+    limits = {cap["limit"] for cap in view.layout["caps"]}
+    names = [name for name in table["series"].unique() if name not in limits]
+    if limits:
+        names = [
+            name
+            for name in names
+            if name not in ("infected", "all_infected") or view.layout["caps"][0]["load"] == name
+        ]
+    figure, all_axes = panels(len(names := names[:_MOST_PANELS]), height=2.1)
+    for axes, name in zip(all_axes, names, strict=True):
+        own = table[table["series"] == name]
+        for colour, (policy, rows) in zip(COLOURS, own.groupby("policy", sort=False), strict=False):
+            step = "post" if name in view.layout["controls"] else None
+            band = {"color": colour, "alpha": 0.25, "linewidth": 0, "step": step}
+            axes.fill_between(
+                rows["time"], rows["p05"], rows["p95"], label=f"{sentence(policy)}: 90% of futures", **band
+            )
+            look = {"color": colour, "linestyle": "-", "drawstyle": "steps-post" if step else "default"}
+            axes.plot(
+                rows["time"], rows["median"], linewidth=1.2, label=f"{sentence(policy)}: median", **look
+            )
+        caps = [cap["limit"] for cap in view.layout["caps"] if cap["load"] == name]
+        for limit, dashes in zip(caps, (":", "--", "-."), strict=False):
+            level = table[table["series"] == limit].groupby("time")["median"].median()
+            axes.plot(level, **(LIMIT | {"linestyle": dashes}), label=sentence(view.label(limit)))
+        axes.set_title(sentence(view.label(name)))
+        amounts(axes.yaxis, fill(sentence(own["unit"].fillna("").iloc[0] or "strength"), 18))
+        time_axis(axes, view)
+    for axes in all_axes[:-1]:
+        axes.set_xlabel("")
+    legend(figure, all_axes)
+    return figure
+
+
+def _advise(view: View) -> list[str]:
+    return [*announce_rule(view.result), *describe_caveats(view)]
+
+
+def _describe_origin(view: View) -> str | None:
+    if view.run.get("rule", {}).get("designed"):
+        return "Designed on simulated futures, and played here with the scenario's own values"
+    return None
+
+
+SECTIONS = {
+    "rule_today": Section("The level today", leads=True, wording=word_today),
+    "rule": Section(
+        "Alert levels",
+        "At each review, the signal is adjusted for its trend and looked up in this table.",
+        leads=True,
+        advice=_advise,
+        origin=_describe_origin,
+        wording=word_levels,
+    ),
+    "rule_comparison": Section(
+        "The rule against plans",
+        "Means over fresh futures, which played no part in the design. The fixed plan is the best for the "
+        "scenario's own parameters. Perfect foresight is the best plan for a future that is known.",
+        leads=True,
+        wording=word_comparison,
+    ),
+    "rule_reviews": Section(
+        "The rule at work",
+        "With the scenario's own parameters, and observations that have no error.",
+        draw_reviews,
+        show_table=False,
+        leads=True,
+    ),
+    "rule_fan": Section("The range of futures", draw=draw_fan, show_table=False, leads=True),
+    "rule_futures": Section("Each fresh future", show_table=False),
+}

@@ -1,0 +1,49 @@
+"""The parameters that the optimal objective is most sensitive to."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from epicontrol.present.sections import Section
+from epicontrol.present.style import COLOURS, panels
+from epicontrol.present.view import in_words, sentence
+from epicontrol.result.data import ResultData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_MOST_BARS = 15
+
+
+def draw_elasticities(result: ResultData) -> Figure | None:
+    table = result.tables["sensitivities"]
+    rows = table[table["elasticity"].abs() > 1e-6].head(_MOST_BARS)
+    if rows.empty:
+        return None
+    figure, (axes,) = panels(1, height=0.7 + 0.26 * len(rows))
+    colours = [COLOURS[1] if each > 0 else COLOURS[0] for each in rows["elasticity"]]
+    bars = axes.barh(range(len(rows)), rows["elasticity"], color=colours)
+    axes.bar_label(bars, [f"{each:+.2g}" for each in rows["elasticity"]], padding=3, fontsize=7.5)
+    names = zip(rows["parameter"], rows["group"], strict=True)
+    axes.set_yticks(
+        range(len(rows)),
+        [sentence(in_words(name)) + f", {group}" * (group != "all") for name, group in names],
+    )
+    axes.invert_yaxis()
+    axes.axvline(0, color="#777777", linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.margins(x=0.12, y=0.02)
+    axes.set_xlabel("Change in the optimal objective (%) for a rise of 1% in the parameter")
+    return figure
+
+
+SECTIONS = {
+    "sensitivities": Section(
+        "Which assumptions matter",
+        "The derivative of the optimal objective in each parameter, with the policy adapting to it. The "
+        "elasticity is the change in per cent for a rise of 1%.",
+        draw_elasticities,
+        leads=True,
+    ),
+}

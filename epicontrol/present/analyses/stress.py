@@ -1,0 +1,217 @@
+"""The tables and figures of a stress test, by mistakes or by chance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.present.futures import label_panel, pick_series, with_legend, word_headings
+from epicontrol.present.sections import Section
+from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels
+from epicontrol.present.view import View, in_words, number, sentence
+from epicontrol.result.data import ResultData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_MOST_FACTORS = 8
+
+
+def keep_leading(ranking: pd.DataFrame) -> pd.DataFrame:
+    return ranking[ranking["rank"] <= _MOST_FACTORS]
+
+
+_USE = "peak_use_of_"
+_SPREAD = {
+    "planned": "As planned",
+    "mean": "Mean",
+    "p05": "5% below",
+    "median": "Median",
+    "p95": "5% above",
+    "highest": "Highest",
+}
+
+
+def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    view, early = View(result), result.run["stress"]["early_limit"]
+    said = {
+        "extinction": "The outbreak dies out: at some time nobody is infected",
+        "early_extinction": f"It dies out early, with under {early:,} new infections",
+        "late_extinction": "It dies out later, burnt out or suppressed",
+        "restart": "It dies out and then starts again",
+        "none_infected_at_end": f"Nobody is infected at the end{' of the aftermath' * view.has_aftermath}",
+    }
+    counts = dict(zip(table["event"], table["count"], strict=True))
+    # Rows that only repeat the first are left out.
+    if not counts.get("restart") and counts.get("none_infected_at_end") == counts.get("extinction"):
+        repeats = ["restart", "none_infected_at_end"]
+        repeats += ["early_extinction", "late_extinction"] * (not counts.get("extinction"))
+        table = table[~table["event"].isin(repeats)]
+    return pd.DataFrame(
+        {
+            "What happens": [
+                said.get(event) or f"{sentence(view.label(event.removeprefix('over_')))} is exceeded"
+                for event in table["event"]
+            ],
+            "Chance": [_percent(each) for each in table["chance"]],
+            "95% interval": [f"{_percent(row.lower)} to {_percent(row.upper)}" for row in table.itertuples()],
+            "Replays": [f"{count:,} of {total:,}" for count, total in table[["count", "samples"]].values],
+        }
+    )
+
+
+def word_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    view, uses = View(result), table["quantity"].str.startswith(_USE)
+    names = [
+        f"Peak use of {view.label(name.removeprefix(_USE))} (%)" if use else sentence(in_words(name))
+        for name, use in zip(table["quantity"], uses, strict=True)
+    ]
+    columns = {title: table[name].mask(uses, (100 * table[name]).round(1)) for name, title in _SPREAD.items()}
+    return pd.DataFrame({"Outcome": names, **columns})
+
+
+def _percent(share: float) -> str:
+    """A chance that is neither none nor all never reads as either."""
+    return f"{share:.1%}" if 0.001 <= share <= 0.999 else f"{number(100 * share, 2 if share < 0.5 else 6)}%"
+
+
+_BARS = 30
+_MOST_PANELS = 6
+_WIDE_RANGE = 30
+
+
+def draw_histograms(result: ResultData) -> Figure | None:
+    """The size of the outbreak, and the peak use of each capacity."""
+    from matplotlib.ticker import FuncFormatter, PercentFormatter
+
+    view, samples = View(result), result.tables["stress_samples"]
+    planned = result.tables["stress_outcomes"].set_index("quantity")["planned"]
+    names = [name for name in planned.index if name == "infections" or name.startswith(_USE)][:_MOST_PANELS]
+    if not names:
+        return None
+    early = np.zeros(len(samples), dtype=bool)
+    if "infections" in names:
+        early = (samples["infections_by_then"] < result.run["stress"]["early_limit"]).to_numpy()
+    kinds = [(~early, COLOURS[0], "Other replays" if early.any() else "Replays")]
+    kinds += [(early, COLOURS[1], "Died out early")] * bool(early.any())
+    figure, all_axes = panels(len(names), 2, height=2.4)
+    for axes, name in zip(all_axes, names, strict=True):
+        values = samples[name].to_numpy(dtype=float)
+        if name == "infections":
+            bins = _sizes(axes, values)
+            axes.set_title("Size of the outbreak")
+        else:
+            bins = np.histogram_bin_edges(values, _BARS)
+            axes.axvline(1, **LIMIT, label="Full")
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            axes.locator_params(axis="x", nbins=5)
+            axes.set_title(sentence(view.label(name.removeprefix(_USE))))
+            axes.set_xlabel("Peak use")
+        parts, colours, labels = zip(*((values[own], *look) for own, *look in kinds), strict=True)
+        weights = [np.full(len(each), 1 / len(values)) for each in parts]
+        axes.hist(parts, bins, weights=weights, stacked=True, color=colours, label=labels)
+        axes.axvline(planned[name], color="black", linestyle="--", linewidth=1.2, label="As planned")
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        axes.set_ylabel("Share of replays")
+    legend(figure, all_axes)
+    return figure
+
+
+def _sizes(axes: Any, values: Any) -> Any:
+    """The bins. Minor outbreaks and epidemics can only be seen together on a logarithmic scale."""
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
+    amounts(axes.xaxis, "New infections")
+    if values.max() < _WIDE_RANGE * (values.min() + 1):
+        axes.locator_params(axis="x", nbins=4)
+        width = max(np.ceil(np.ptp(values) / _BARS), 1)
+        return np.arange(values.min() - 0.5, values.max() + width, width)
+    axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+    powers = 10.0 ** np.arange(int(np.log10(values.max())) + 1)
+    axes.set_xticks([0, *powers[1 :: 1 + len(powers) // 6]])
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    return np.append(0, np.unique(np.ceil(np.geomspace(1, values.max() + 1, _BARS)))) - 0.5
+
+
+def draw_fan(result: ResultData) -> Figure:
+    view, table = View(result), result.tables["stress_fan"]
+    names, noun = pick_series(view, table), "replays" if "stress_chances" in result.tables else "samples"
+    figure, all_axes = panels(len(names), height=2.3)
+    for axes, name in zip(all_axes, names, strict=True):
+        rows = table[table["series"] == name].set_index("time")
+        for low, high, shade, label in (("p05", "p95", 0.18, "90%"), ("p25", "p75", 0.35, "50%")):
+            band: dict[str, Any] = {"color": COLOURS[0], "alpha": shade, "linewidth": 0}
+            axes.fill_between(rows.index, rows[low], rows[high], label=f"{label} of {noun}", **band)
+        axes.plot(rows["median"], color=COLOURS[0], label="Median")
+        axes.plot(rows["planned"], color="black", linestyle="--", linewidth=1.2, label="As planned")
+        label_panel(axes, view, name, table.rename(columns={"median": "value"}))
+    return with_legend(figure, all_axes, 1)
+
+
+def draw_ranking(result: ResultData) -> Figure:
+    from matplotlib.ticker import PercentFormatter
+
+    table = keep_leading(result.tables["stress_ranking"])
+    changes = table.iloc[:, -1]
+    figure, (axes,) = panels(1, height=0.7 + 0.22 * len(table))
+    places = np.arange(len(table)) + 0.5 * table["rank"]
+    bars = axes.barh(places, changes, 0.9, color=[COLOURS[5 if each > 0 else 0] for each in changes])
+    axes.bar_label(
+        bars, [f"{each:+.0%}" if abs(each) > 0.1 else f"{each:+.1%}" for each in changes], padding=3
+    )
+    labels = [f"{factor} = {value}" for factor, value in zip(table["factor"], table["value"], strict=True)]
+    axes.set_yticks(places, [label if len(label) <= 48 else f"{label[:47]}…" for label in labels])
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.invert_yaxis()
+    axes.use_sticky_edges = False
+    axes.margins(x=0.14, y=0.02)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel(f"{sentence(in_words(changes.name))}, from the plan")
+    return figure
+
+
+def word_ranking(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    return word_headings(result, keep_leading(table))
+
+
+SECTIONS = {
+    "stress": Section(
+        "Stress test",
+        "The policy replayed with each kind of error alone, and with all. The notes say what varies.",
+        leads=True,
+        wording=word_headings,
+    ),
+    "stress_chances": Section(
+        "What chance can do",
+        "The policy replayed with whole people, who are infected and recover at random. Each interval is the "
+        "error from having only so many replays. The notes say what varies.",
+        leads=True,
+        wording=word_chances,
+    ),
+    "stress_outcomes": Section(
+        "Outcomes of the replays",
+        "As planned is the course without chance.",
+        draw_histograms,
+        leads=True,
+        wording=word_outcomes,
+    ),
+    "stress_fan": Section(
+        "The range of outcomes",
+        "With all that varies together. The bands hold the samples at each time, and are no single course.",
+        draw_fan,
+        show_table=False,
+        leads=True,
+    ),
+    "stress_ranking": Section(
+        "What matters most",
+        "One thing wrong at a time, at the ends of its range. All factors are in stress_ranking.csv.",
+        draw_ranking,
+        leads=True,
+        wording=word_ranking,
+    ),
+    "stress_samples": Section("Samples of the stress test", show_table=False),
+}

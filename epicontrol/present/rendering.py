@@ -1,0 +1,129 @@
+"""Matplotlib's settings for every figure, and how a figure becomes an image file."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from cycler import cycler
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.transforms import Bbox
+from PIL import Image
+
+from epicontrol.present.images import formats_for, write_images
+from epicontrol.present.style import COLOURS, WIDTH, format_tick, panels
+
+_DOTS_PER_INCH = 150
+
+
+_SETTINGS: Any = {
+    "axes.prop_cycle": cycler(linestyle=["-", "--", "-.", ":"]) * cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (WIDTH, 3.4),
+    "font.size": 9,
+    "image.cmap": "cividis",
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "epicontrol",
+    # Labels come from users, and "$" in one is a currency.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def plain_log_ticks(figure: Figure) -> None:
+    """Matplotlib writes powers of ten as mathtext, which is switched off."""
+    plain = FuncFormatter(lambda value, _: format_tick(value, value))
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if "SciNotation" in type(axis.get_major_formatter()).__name__:
+                axis.set_major_formatter(plain)
+                low, high = sorted(axis.get_view_interval())
+                axis.set_minor_formatter(plain if 0 < high < 10 * low else NullFormatter())
+
+
+@contextmanager
+def _measured_once(figure: Figure) -> Iterator[None]:
+    """The layout measures each panel's labels twice, which is most of its time. They keep their distance."""
+
+    def remembering(axes: Any) -> Callable[..., Any]:
+        measure = axes.get_tightbbox
+        overhangs: list[Any] = []
+
+        def tight_box(*given: Any, **named: Any) -> Any:
+            if not overhangs:
+                overhangs.append(measure(*given, **named).get_points() - axes.bbox.get_points())
+            return Bbox(axes.bbox.get_points() + overhangs[0])
+
+        return tight_box
+
+    panels = [
+        axes
+        for axes in figure.axes
+        if axes.get_subplotspec() and axes.get_visible() and not axes.get_legend()
+    ]
+    for axes in panels:
+        vars(axes)["get_tightbbox"] = remembering(axes)
+    try:
+        yield
+    finally:
+        for axes in panels:
+            del vars(axes)["get_tightbbox"]
+
+
+def rendered(figure: Figure, file_format: str = "png") -> bytes:
+    # With one canvas for the layout and the picture, each text is measured once.
+    figure.set_dpi(_DOTS_PER_INCH)
+    canvas: Any = FigureCanvasAgg(figure)
+    stream = BytesIO()
+    with styled():
+        if (engine := figure.get_layout_engine()) is not None:
+            # Otherwise each save draws the figure twice.
+            with _measured_once(figure):
+                engine.execute(figure)
+            with mpl.rc_context({"figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)
+        if file_format == "png":
+            canvas.draw()
+            picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            picture.save(stream, "png", compress_level=2, dpi=(_DOTS_PER_INCH,) * 2)
+        else:
+            # Without a date, the same result gives the same files.
+            undated = {"Date" if file_format == "svg" else "CreationDate": None}
+            figure.savefig(stream, format=file_format, dpi=_DOTS_PER_INCH, metadata=undated)
+    return stream.getvalue()
+
+
+@cache
+def load_font() -> None:
+    with styled():
+        rendered(panels(1, height=0.5)[0])
+
+
+def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:
+    """Write each figure as PNG, and in the other format if one is asked for."""
+    formats = formats_for(figure_format)
+    write_images(
+        {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}, folder
+    )

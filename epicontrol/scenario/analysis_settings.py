@@ -1,0 +1,167 @@
+"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date, datetime
+from math import inf, isfinite
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator
+
+from epicontrol.tables.source import DataFile
+
+MOST_LEVELS = 10
+_MOST_NOISE = 2.0
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == value
+
+
+def _is_finite(value: Any) -> bool:
+    return _is_number(value) and isfinite(value)
+
+
+def _moment(value: Any) -> date | float:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return date.fromisoformat(value)
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    if _is_finite(value):
+        return float(value)
+    raise ValueError("must be a date such as 2020-05-10, or a time")
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError("must be a name or a list of names")
+    if len(set(names)) < len(names):
+        raise ValueError("must name each only once")
+    return tuple(names)
+
+
+def _range(value: Any) -> tuple[float, float]:
+    is_pair = isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value))
+    if is_pair and value[0] < value[1]:
+        return float(value[0]), float(value[1])
+    raise ValueError("must be [lowest, highest]")
+
+
+def _file(value: Any) -> DataFile:
+    if not isinstance(value, DataFile):
+        raise ValueError("must name a file")
+    return value
+
+
+def _share(value: Any) -> float | tuple[float, float]:
+    with suppress(ValueError):
+        low, high = (value, value) if _is_number(value) else _range(value)
+        if low > 0 and high <= 1:
+            return float(low) if low == high else (low, high)
+    raise ValueError("must be a share above 0 and at most 1, or [lowest, highest] to estimate it")
+
+
+Span = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
+Moment = Annotated[date | float, PlainValidator(_moment)]
+Names = Annotated[tuple[str, ...], PlainValidator(_names)]
+
+
+class Period(BaseModel):
+    """A time during which a control held one level, which is estimated unless `value` gives it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    control: str
+    group: str = "all"
+    start: Moment | None = None
+    end: Moment | None = None
+    value: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
+
+
+class FitSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    data: Annotated[DataFile, PlainValidator(_file)]
+    parameters: Names = ()
+    until: Moment | None = None
+    columns: dict[str, Names] = {}
+    unit: Literal["people", "share"] | None = None
+    cumulative: Names | None = None
+    periods: tuple[Period, ...] = ()
+    bounds: dict[str, Annotated[tuple[float, float], PlainValidator(_range)]] = {}
+    drift: Names | None = None
+    weekday: Annotated[bool, Field(strict=True)] | None = None
+    delay: dict[str, Span] | None = None
+    reported: dict[str, Annotated[float | tuple[float, float], PlainValidator(_share)]] | None = None
+    series: Names | None = None
+    run_in: Span | None = None
+    window: Annotated[Span, Field(gt=0)] | None = None
+    from_today: Names | None = None
+    start: Annotated[DataFile, PlainValidator(_file)] | None = None
+
+    @property
+    def tracks(self) -> bool:
+        """Whether any key calls for the fit that follows paths and models the errors of reporting."""
+        return bool(self.drift or self.weekday or self.delay or self.reported)
+
+
+def _signals(value: Any) -> tuple[str, ...]:
+    names = value if isinstance(value, list | tuple) else [value]
+    if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
+        return tuple(names)
+    raise ValueError("must name a series, or list different ones")
+
+
+def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
+    def fits(value: Any) -> bool:
+        return _is_finite(value) and 0 <= value <= highest
+
+    def checked(value: Any) -> float | tuple[float, ...]:
+        if fits(value):
+            return float(value)
+        if isinstance(value, list | tuple) and value and all(map(fits, value)):
+            return tuple(map(float, value))
+        allowed = f"from 0 to {highest:g}" if isfinite(highest) else "of 0 or more"
+        raise ValueError(f"must be a number {allowed}, or a list with one for each signal")
+
+    return checked
+
+
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
+
+
+class ReplanSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    signal: Annotated[tuple[str, ...], PlainValidator(_signals)] | None = None
+    delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None
+    noise: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(_MOST_NOISE))] | None = None
+    interval: Positive | None = None
+    every: Positive | None = None
+    risk: Annotated[Positive, Field(le=0.5)] | None = None
+    seed: Annotated[int, Field(strict=True, ge=0)] | None = None
+
+
+def _levels(value: Any) -> int | tuple[float, ...]:
+    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
+        return int(value)
+    listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
+    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
+        return tuple(map(float, value))
+    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
+
+
+class RuleSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    control: str | None = None
+    signal: str | None = None
+    delay: Span = 0.0
+    every: Annotated[Span, Field(gt=0)] | None = None
+    levels: Annotated[int | tuple[float, ...], PlainValidator(_levels)] | None = None
+    noise: Annotated[Span, Field(le=2)] = 0.0
+    risk: Annotated[Span, Field(lt=1)] = 0.05
+    min_duration: Annotated[Span, Field(gt=0)] | None = None
+    observations: Annotated[DataFile, PlainValidator(_file)] | None = None

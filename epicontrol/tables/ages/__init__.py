@@ -1,0 +1,1 @@
+"""Tables by age: pyramids, risks and contact matrices."""

@@ -1,0 +1,101 @@
+"""Tables that repeat their ages in blocks, and say only at the top of each whom it counts."""
+
+from itertools import pairwise
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.labels import parse_band
+from epicontrol.tables.ages.sexes import sex_in
+from epicontrol.tables.cells.grid import Row
+from epicontrol.tables.cells.table import Table
+from epicontrol.tables.cells.text import is_number, is_total, year_within
+
+
+def label_blocks(table: Table) -> None:
+    """Give every row the labels of its block, so that it reads like any long table."""
+    first = next((row.cells[table.key] for row in table.rows if parse_band(row.cells[table.key])), None)
+    starts = [row.line for row in table.rows if row.cells[table.key] == first]
+    if len(starts) > 1:
+        _fill_down(table)
+        _add_headings(table, set(starts))
+
+
+def _fill_down(table: Table) -> None:
+    """A label that stands only on the first row of each block holds for the rest of it."""
+    rows = sorted(table.rows + table.totals, key=lambda row: row.line) if table.totals else table.rows
+    opening = rows[0].cells[table.key]
+    for column in range(table.key):
+        if rows[0].cells[column] and all(r.cells[table.key] == opening for r in rows if r.cells[column]):
+            for above, row in pairwise(rows):
+                row.cells[column] = row.cells[column] or above.cells[column]
+
+
+def _add_headings(table: Table, starts: set[int]) -> None:
+    key, grid = table.key, table.grid
+    totals = {row.line for row in table.totals if any(map(is_number, row.cells[key + 1 :]))}
+    headings: list[list[Row]] = []
+    members: list[list[Row]] = []
+    pending: list[Row] = []
+    early: list[Row] = []
+    for row in grid.rows:
+        label = row.cells[key]
+        if row.line in starts:
+            if not pending and members:
+                return
+            headings.append(pending)
+            members.append([*early, row])
+            pending, early = [], []
+        elif label and label == table.header[key]:
+            if members and row.cells != next(r.cells for r in grid.rows if r.cells[key] == label):
+                raise InputError(
+                    f"{table.file.name}, row {row.line}: starts a table with other columns. "
+                    "Save each table in a file of its own."
+                )
+        elif parse_band(label) or row.line in totals or _counts(row, key):
+            (early if pending or not members else members[-1]).append(row)
+        elif members or len(row.filled) <= 2:
+            pending.append(row)
+    members[-1] += early
+    columns = _distinguishing(headings)
+    if not columns:
+        return
+    data = {row.line for row in table.rows}
+    for row in (row for block in headings for row in block if row.line in data):
+        grid.skip(row, "heading")
+    labelled = [
+        Row(row.line, [*row.cells, *(values[block] for values in columns.values())])
+        for block, rows in enumerate(members)
+        for row in rows
+    ]
+    for row in pending:
+        if row.line in data:
+            grid.skip(row, "footnote")
+    table.header = [*table.header, *columns]
+    table.rows = [row for row in labelled if row.line in data]
+    table.totals = [row for row in labelled if row.line in totals]
+
+
+def _counts(row: Row, key: int) -> bool:
+    """Whether a row has counts, and is not a heading such as `Date:, 2020`."""
+    named = len(row.filled) == 2 and (row.filled[0].endswith(":") or year_within(row.filled[1]))
+    return any(map(is_number, row.cells[key + 1 :])) and not named
+
+
+def _distinguishing(headings: list[list[Row]]) -> dict[str, list[str]]:
+    """Columns made of the headings nearest to the blocks: as many as it takes to tell them apart."""
+    columns: dict[str, list[str]] = {}
+    for depth in range(1, min(len(headings[0]), 12) + 1):
+        values: list[str] = []
+        for block in headings:
+            # An outer heading is only written when it changes.
+            values.append(block[-depth].filled[-1] if len(block) >= depth else values[-1])
+        if len(set(values)) > 1:
+            *name, _ = headings[0][-depth].filled
+            title = " ".join(name).strip(" :") or "block"
+            if all(sex_in(value) or is_total(value) for value in values):
+                title = title if name else "sex"
+            elif all(map(year_within, values)) and not name:
+                title = "year"
+            columns[title if title not in columns else f"{title} {depth}"] = values
+            if len(set(zip(*columns.values(), strict=True))) == len(headings):
+                return columns
+    return {}

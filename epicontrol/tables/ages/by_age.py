@@ -1,0 +1,121 @@
+"""One value per age, such as a risk or a number of cases, on a model's age bands."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.age_table import bands_of, read_age_table, value_columns
+from epicontrol.tables.ages.labels import AgeBand, open_ended, parse_bands
+from epicontrol.tables.ages.pyramid import Pyramid
+from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
+from epicontrol.tables.cells.table import Table
+from epicontrol.tables.cells.text import words
+from epicontrol.tables.source import Source, refuse, spell_option, tell
+
+Array = NDArray[np.float64]
+
+
+def read_by_age(
+    file: Source,
+    column: str | Sequence[str] | None,
+    labels: Sequence[str],
+    pyramid: Pyramid,
+    *,
+    kind: Literal["rate", "count"],
+    transform: Callable[[Array], Any] | None = None,
+    optional: bool = False,
+) -> Any:
+    """A column on these bands: a rate as its mean over people, a count shared out among people.
+
+    `column` lists the accepted names, best first. `transform` is applied before rebinning. A table's only
+    column is taken whatever its name, unless the column is `optional`: then a missing name gives None.
+    """
+    table = read_age_table(file)
+    name = table.file.name
+    at = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
+    if at is None:
+        return None
+    close_ages(table, at)
+    if kind == "count":
+        choose_rows(table, [])
+        drop_totals(table, at)
+    own = bands_of(table)
+    values = table.numbers(at, counts=kind == "count", negative=False)
+    if transform:
+        values = _transformed(table, at, own, values, transform)
+    bands, oldest = parse_bands(labels, "age bands"), max(own)
+    if max(bands).upper > oldest.upper:
+        messages = table.file.notes if oldest.lower >= 60 else table.file.warnings
+        tell(messages, f"{name}: its last age, {oldest}, was read as {oldest.lower:g}+.")
+    own = open_ended(own)
+    if kind == "rate":
+        return pyramid.weights(bands, own) @ values
+    counts = values @ pyramid.weights(own, bands)
+    if not np.isclose(counts.sum(), values.sum()):
+        lost = values.sum() - counts.sum()
+        tell(table.file.warnings, f"{name}: {lost:g} of {values.sum():g} are outside the model's age bands.")
+    return counts
+
+
+def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
+    file, columns = table.file, value_columns(table)
+    chosen = file.options.get("column")
+    if isinstance(chosen, Mapping):
+        chosen = next((chosen[name] for name in names if name in chosen), None)
+    if chosen is not None:
+        return table.require(str(chosen))
+    if (found := table.find(names)) is not None:
+        return found
+    for name in names:
+        # The header decides whether values are per cent, so the name may come with or without it.
+        alike = [c for c, title in enumerate(table.header) if _stem(title) == _stem(name)]
+        if len(alike) == 1:
+            return alike[0]
+    if optional:
+        return None
+    if len(columns) == 1:
+        if names:
+            tell(file.notes, f"{file.name}: its only column, {table.title(columns[0])}, gave {names[0]}.")
+        return columns[0]
+    if not columns:
+        raise InputError(f"{file.name}: has no column of numbers beside its ages.")
+    titles = [table.title(column) for column in columns]
+    raise InputError(
+        f"{file.name}: has {f'no column {names[0]}' if names else 'several columns'}. Choose among "
+        f"{', '.join(titles)}, as in {spell_option(file, 'column', titles[0])}."
+    )
+
+
+def _stem(title: str) -> str:
+    return re.sub(r" (pct|percent|per cent)$", "", words(title))
+
+
+def _transformed(
+    table: Table, column: int, bands: list[AgeBand], values: Array, transform: Callable[[Array], Any]
+) -> Array:
+    with np.errstate(all="ignore"):
+        result = np.array(transform(values), dtype=float)
+    order = sorted(range(len(bands)), key=bands.__getitem__)
+    # A life table closes with a probability of 1, which is a convention and not an infinite hazard.
+    if len(order) > 1 and values[order[-1]] == 1 and np.isinf(result[order[-1]]):
+        result[order[-1]] = result[order[-2]]
+        tell(table.file.notes, f"{table.file.name}: the closing value of 1 was replaced by the one before.")
+    refuse(
+        [
+            f"{table.place(row, column)}: {row.cells[column]} is out of range. If the column is not a "
+            "fraction, convert it; for per cent, add % to its header."
+            for row, value in zip(table.rows, result, strict=True)
+            if not np.isfinite(value)
+        ]
+    )
+    if words(table.header[column]) in ("qx", "nqx", "q x") and any(b.upper - b.lower == 5 for b in bands):
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: {table.title(column)} was used as it is, but in a table with five-year "
+            "bands it is usually the probability over five years, not one.",
+        )
+    return result

@@ -1,0 +1,76 @@
+"""A contact matrix as a symmetric rate per pair of people, on a model's age bands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.labels import parse_bands
+from epicontrol.tables.ages.matrix import Matrix, read_matrix
+from epicontrol.tables.ages.pyramid import Pyramid
+from epicontrol.tables.cells.grid import read_grid
+from epicontrol.tables.source import DataFile, Source, spell_option, tell
+
+Array = NDArray[np.float64]
+
+
+def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Array:
+    """K, such that a person in band a meets K[a, b] × N[b] people of band b a day.
+
+    On the file's own bands, K_ab = (M_ab / N_b + M_ba / N_a) / 2, where M's rows are participants.
+    Each of the model's pairs of bands takes the mean of K over its pairs of people.
+    """
+    grid = read_grid(file)
+    matrix = read_matrix(grid)
+    people = pyramid.counts([str(band) for band in matrix.bands])
+    if empty := [str(band) for band, count in zip(matrix.bands, people, strict=True) if count <= 0]:
+        raise InputError(
+            f"{grid.file.name}: has contacts at age {', '.join(empty)}, where {pyramid.file.name} has nobody."
+        )
+    if matrix.values.sum(axis=1).max() < 1e-3:
+        tell(
+            grid.file.warnings,
+            f"{grid.file.name}: its entries are tiny. They must be contacts per person, not per pair.",
+        )
+    reported = matrix.values / people
+    rates = (reported + reported.T) / 2
+    _note_correction(grid.file, matrix, rates * people)
+    if grid.file.options.get("transpose") is not False:
+        _warn_if_transposed(grid.file, matrix.values, people)
+    weights = pyramid.weights(parse_bands(labels, "age bands"), matrix.bands)
+    rebinned = weights @ rates @ weights.T
+    return (rebinned + rebinned.T) / 2  # Symmetric to the last bit.
+
+
+def _note_correction(file: DataFile, matrix: Matrix, corrected: Array) -> None:
+    change = abs(corrected - matrix.values)
+    a, b = np.unravel_index(np.argmax(change), change.shape)
+    if change[a, b] <= 1e-9 * matrix.values.max():
+        tell(file.notes, f"{file.name}: is already reciprocal, so it needed no correction.")
+        return
+    tell(
+        file.notes,
+        f"{file.name}: the largest correction for reciprocity took the daily contacts of a person aged "
+        f"{matrix.bands[a]} with people aged {matrix.bands[b]} from {matrix.values[a, b]:.3g} to "
+        f"{corrected[a, b]:.3g}.",
+    )
+
+
+def _warn_if_transposed(file: DataFile, contacts: Array, people: Array) -> None:
+    """Of two bands, the smaller should report more contacts with the larger than the other way round."""
+    if len(people) > 5:
+        # A last band labelled 75-79 may or may not stand for everyone older, so its size is no guide.
+        contacts, people = contacts[:-1, :-1], people[:-1]
+    met = contacts + contacts.T > 0
+    expected = (people - people[:, None])[met] / (people + people[:, None])[met]
+    observed = (contacts - contacts.T)[met] / (contacts + contacts.T)[met]
+    # The slope of observed on expected is 1 for a reciprocal matrix and -1 for its transpose.
+    sizes_differ = (abs(expected) > 0.02).any()
+    if sizes_differ and observed @ expected < -0.3 * (expected @ expected):
+        flipped = not file.options.get("transpose")
+        tell(
+            file.warnings,
+            f"{file.name}: looks transposed, or is for another population. Rows must be participants and "
+            f"columns their contacts. To swap them, write {spell_option(file, 'transpose', flipped)}.",
+        )

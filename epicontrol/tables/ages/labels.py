@@ -1,0 +1,180 @@
+"""Age labels as people write them."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.text import explain_error, is_error, to_number, unaccented
+from epicontrol.tables.limits import LONGEST_VALUE
+from epicontrol.tables.source import refuse
+
+OLDEST = 130
+
+
+@dataclass(frozen=True, order=True)
+class AgeBand:
+    """Ages from `lower` up to but not including `upper`, which is infinite for an open band."""
+
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        if math.isinf(self.upper):
+            return f"{self.lower:g}+"
+        return f"{self.lower:g}" if self.upper == self.lower + 1 else f"{self.lower:g}-{self.upper - 1:g}"
+
+
+_FILLER = re.compile(
+    r"\b(years?|yrs?|y|ans?|old|olds|aged?|ages|of|de|from|revolus?|jahren?|jahr|jahriger?|alter|von|anos?"
+    r"|ann[oi]|eta|da|di|jaar|jarigen?|ar|aar|lata?|rok|let|vuotta|edad|als|dan|than|que|van)\b"
+    r"|\bd'|\*|\(\w\)$|\^\d+"
+)
+# Each language's words for the same few ideas, as the English that the patterns below expect.
+_TRANSLATIONS = {
+    "": r"-(?= ?(jahrig|jarig|year|bis))",
+    "under": r"\b(unter|weniger|menos|menor(es)?|meno|jonger|minder|onder|ponizej|less)\b(?=.*\d)",
+    "until": r"\b(bis|to|tot) (under\b|<)",
+    "up to": r"^(bis( zu)?|fino a|hasta|ate|jusqu'a)\b",
+    "to": r"\b(bis|al|hasta|ate|t/m|tot( en met)?|till?|do|through)\b",
+    "over": r"^(uber|mas|mais|piu|oltre|meer|ouder|more|above)\b",
+    "+": r"(\b(und|oder|o|e|ed|ou|en|og|och|eller|i|lub|a|and|or) )?"
+    r"\b(mehr|mas|mais|piu|oltre|ouder|meer|derover|over|mer|aldre|eldre|wiecej|vice)"
+    r"( an[on][si]| jaar| ar)?$|\b(und|oder) alter$",
+}
+_INTERVAL = re.compile(r"([\[(\]]) ?(\d+) ?[,;-] ?(\d+|\+?inf\w*|\+?∞|\+)? ?([\[)\]])")
+_RANGE = re.compile(r"(\d+) ?(?:-+|to|a|\.\.|_| ) ?(\d+)")
+_OPEN = re.compile(
+    r"(\d+) ?(?:\+|-|plus|(?:and|or|et|ou|&) ?(?:\+|plus|over|older|more|above|up))"
+    r"|(?:>=|≥|ge|over|plus|ab|\+) ?(\d+)"
+)
+_UNDER = re.compile(r"(?:<|lt|under|below|moins) ?(\d+)")
+_UP_TO = re.compile(r"(?:<=|≤|le|up to) ?(\d+)|(\d+) (?:and|or|et|ou) (?:under|less|younger|moins)")
+
+
+def parse_band(label: str) -> AgeBand | None:
+    """The band that `0-4`, `[0,5)`, `0 à 4 ans`, `7`, `85+` or `100 ou plus` means, or None."""
+    return _parse(str(label)) if len(str(label)) <= LONGEST_VALUE else None
+
+
+def is_age_label(cell: str) -> bool:
+    """Whether a cell is an age in a form that no count takes, such as 0-4 or 7 years."""
+    return to_number(cell) is None and parse_band(cell) is not None
+
+
+@lru_cache(maxsize=4096)
+def _parse(label: str) -> AgeBand | None:
+    if (age := to_number(label)) is not None and not label.startswith("+"):
+        return AgeBand(age, age + 1) if age.is_integer() and 0 <= age < OLDEST else None
+    text = re.sub(r"^(y_?|x|age_?)(?=\d|ge|l[te])|(?<=\d)\.0+\b", "", unaccented(label).lstrip("'"))
+    text = re.sub(r"(?<=\d)(?=[a-z])", " ", re.sub(r"(?<=\d-)y(?=\d)", "", text))
+    for english, pattern in _TRANSLATIONS.items():
+        text = re.sub(pattern, english, text)
+    text = " ".join(_FILLER.sub(" ", re.sub(r"(?<=\d)(?=[a-z])", " ", text)).split())
+    lower: float
+    upper: float
+    if re.fullmatch(r"\d+", text):
+        lower, upper = float(text), float(text) + 1
+    elif match := _INTERVAL.fullmatch(text):
+        lower = float(match[2]) + (match[1] != "[" and match[4] == "]" and match[2] != "0")
+        upper = float(match[3]) + (match[4] == "]") if (match[3] or "").isdigit() else math.inf
+    elif match := re.fullmatch(r"(\d+) ?(?:until|- ?<|- ?under) ?(\d+)", text):
+        lower, upper = float(match[1]), float(match[2])
+    elif match := _RANGE.fullmatch(text):
+        lower, upper = float(match[1]), float(match[2]) + 1
+    elif match := _OPEN.fullmatch(text):
+        lower, upper = float(match[1] or match[2]), math.inf
+    elif match := re.fullmatch(r"> ?(\d+)", text):
+        lower, upper = float(match[1]) + 1, math.inf
+    elif match := _UNDER.fullmatch(text):
+        lower, upper = 0.0, float(match[1])
+    elif match := _UP_TO.fullmatch(text):
+        lower, upper = 0.0, float(match[1] or match[2]) + 1
+    else:
+        return None
+    if lower >= min(upper, OLDEST) or 1000 < upper < math.inf:
+        return None
+    return AgeBand(lower, upper if upper < OLDEST else math.inf)
+
+
+def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()) -> list[AgeBand]:
+    """The labels' bands, in the order given. Together they must cover a range of ages exactly once.
+
+    Messages start with `where`, or with the label's own entry in `places`.
+    """
+    labels = [str(label) for label in labels]
+    places = places or [where] * len(labels)
+    if not labels:
+        raise InputError(f"{where}: has no age bands.")
+    parsed = [parse_band(label) for label in labels]
+    refuse([f"{p}: {_unreadable(t)}" for p, t, b in zip(places, labels, parsed, strict=True) if b is None])
+    bands = [band for band in parsed if band]
+    order = sorted(range(len(bands)), key=bands.__getitem__)
+    ordered = _apply_convention([bands[i] for i in order], [labels[i] for i in order])
+    for index, band in zip(order, ordered, strict=True):
+        bands[index] = band
+    mistakes = []
+    for before, after in pairwise(order):
+        end, start = bands[before].upper, bands[after].lower
+        if end < start:
+            mistakes.append(
+                f"{places[after]}: there is a gap between {labels[before]} and {labels[after]}: "
+                f"age {AgeBand(end, start)} is missing."
+            )
+        elif end > start:
+            mistakes.append(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
+    refuse(mistakes)
+    return bands
+
+
+def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
+    """Read the habits that only a whole list reveals: `0, 5, 10`; `0-5, 5-10`; `70-79, >80`."""
+    last = bands[-1]
+    steps = [after.lower - before.lower for before, after in pairwise(bands)]
+    steps = steps[2:] if steps[:2] == [1, 4] else steps
+    closed = bands[:-1]
+    starts_only = all(b.upper == b.lower + 1 for b in closed) and len(steps) > 1 and set(steps) in ({5}, {10})
+    ranges = [(a, b) for a, b in pairwise(bands) if a.upper > a.lower + 1]
+    shared_edges = len(ranges) > 1 and all(a.upper == b.lower + 1 for a, b in ranges[:-1])
+    shared_edges = shared_edges and ranges[-1][0].upper == ranges[-1][1].lower + 1
+    if starts_only or (shared_edges and len({band.lower for band in bands}) == len(bands)):
+        end = math.inf if starts_only else max(last.upper - 1, last.lower + 1)
+        trimmed = [
+            AgeBand(a.lower, b.lower if starts_only or (a, b) in ranges else a.upper)
+            for a, b in pairwise(bands)
+        ]
+        return [*trimmed, AgeBand(last.lower, end)]
+    loosely_open = re.match(
+        r">(?!=)|over|plus de|uber|ma[is]+ |piu|oltre|more|above|meer|ouder", unaccented(labels[-1])
+    )
+    if closed and loosely_open and abs(last.lower - closed[-1].upper) == 1:
+        return [*closed, AgeBand(closed[-1].upper, math.inf)]
+    return bands
+
+
+def _unreadable(label: str) -> str:
+    if is_error(label):
+        return explain_error(label)
+    if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-/][^\W\d]{3,5}\.?|[^\W\d]{3,5}\.?-\d\d", label):
+        return f'"{label}" is not an age. A spreadsheet turns 5-9 into a date unless the column is text.'
+    return f'"{label}" is not an age or an age band such as 7, 0-4 or 85+.'
+
+
+def finest_cover(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
+    """The most bands that follow one another from the youngest age to the oldest, if any do."""
+    oldest = max(bands).lower
+    chains: dict[float, list[AgeBand]] = {min(bands).lower: []}
+    for band in sorted(set(bands)):
+        if band.lower in chains and len(chains[band.lower]) >= len(chains.get(band.upper, [])):
+            chains[band.upper] = [*chains[band.lower], band]
+    complete = [chain for end, chain in chains.items() if end > oldest]
+    return max(complete, key=lambda chain: (len(chain), chain[-1]), default=None)
+
+
+def open_ended(bands: Sequence[AgeBand]) -> list[AgeBand]:
+    """The same bands, with the oldest one taking in everyone older."""
+    oldest = max(bands)
+    return [AgeBand(band.lower, math.inf) if band == oldest else band for band in bands]

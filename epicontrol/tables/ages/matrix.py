@@ -1,0 +1,269 @@
+"""A square table of ages by ages: with labels on both sides, on one or on none, or a row per pair."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.age_table import read_age_table
+from epicontrol.tables.ages.labels import OLDEST, AgeBand, is_age_label, open_ended, parse_band, parse_bands
+from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.table import is_remark, value_column
+from epicontrol.tables.cells.text import is_missing, is_number, is_total, to_number, words
+from epicontrol.tables.source import choice, refuse, spell_option, tell
+
+Array = NDArray[np.float64]
+
+# Five-year bands reach 100+ with this many rows; a larger matrix must have finer ones.
+_MOST_FIVE_YEAR_BANDS = 21
+# With this many rows, even two-year bands would pass the oldest age.
+_FEWEST_SINGLE_YEARS = OLDEST // 2 + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Daily contacts of one person in each row's band with people in each column's. Ages increase."""
+
+    bands: list[AgeBand]
+    values: Array
+
+
+def read_matrix(grid: Grid) -> Matrix:
+    file = grid.file
+    values, row_bands, column_bands = _read_pairs(grid) if is_pair_list(grid) else _read_square(grid)
+    if row_bands and column_bands and sorted(row_bands) != sorted(column_bands):
+        only = [
+            ", ".join(map(str, sorted(set(a) - set(b))))
+            for a, b in ((row_bands, column_bands), (column_bands, row_bands))
+        ]
+        raise InputError(f"{file.name}: the rows have ages {only[0]} where the columns have {only[1]}.")
+    labelled = row_bands or column_bands
+    bands = labelled or _unlabelled_bands(grid, len(values))
+    if labelled and "bands" in file.options and sorted(_option_bands(grid, len(values))) != sorted(bands):
+        raise InputError(f"{file.name}: its own age labels differ from the option bands. Leave one out.")
+    if min(bands).lower > 0:
+        raise InputError(f"{file.name}: there is a gap: age {AgeBand(0, min(bands).lower)} is missing.")
+    if not values.any():
+        raise InputError(f"{file.name}: has no contacts at all.")
+    rows, columns = (np.argsort([band.lower for band in side or bands]) for side in (row_bands, column_bands))
+    values = values[np.ix_(rows, columns)]
+    return Matrix(sorted(bands), values.T if choice(file, "transpose", (True, False)) else values)
+
+
+def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
+    labels = grid.file.options["bands"]
+    if not isinstance(labels, list | tuple) or len(labels) != size:
+        raise InputError(f"{grid.file.name}: option bands must list {size} age bands, one for each row.")
+    return open_ended(parse_bands(labels, f"{grid.file.name}, option bands"))
+
+
+def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
+    file = grid.file
+    if "bands" in file.options:
+        return _option_bands(grid, size)
+    example = spell_option(file, "bands", ["0-17", "18-64", "65+"])
+    if _FEWEST_SINGLE_YEARS <= size <= OLDEST:
+        tell(file.notes, f"{file.name}: has no age labels, so it was read as single years, 0 to {size - 1}+.")
+        return open_ended([AgeBand(age, age + 1) for age in range(size)])
+    if size > _MOST_FIVE_YEAR_BANDS:
+        raise InputError(f"{file.name}: has {size} rows and no age labels. List them, as in {example}.")
+    bands = open_ended([AgeBand(5 * index, 5 * index + 5) for index in range(size)])
+    tell(
+        file.notes if bands[-1].lower >= 60 else file.warnings,
+        f"{file.name}: has no age labels, so it was read as five-year bands, {bands[0]} to {bands[-1]}. "
+        f"Other bands can be listed, as in {example}.",
+    )
+    return bands
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether cells are 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels are and contacts are not."""
+    bands = [parse_band(cell.removeprefix("V")) for cell in cells]
+    ages = [band.lower for band in bands if band]
+    return len(ages) == len(cells) > 1 and ages[0] <= 1 and all(a < b for a, b in pairwise(ages))
+
+
+def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
+    """The bands along one side, or None if the labels only number the rows or columns."""
+    numbered = [re.fullmatch(r"(?:[^\W\d]+[ _.]?|\[,?)?(\d+)(?:\.0|,?\])?", label) for label in labels]
+    positions = [int(match[1]) for match in numbered if match]
+    size = len(labels)
+    single_years = size > _MOST_FIVE_YEAR_BANDS and positions == list(range(size))
+    if not any(labels) or (positions in (list(range(size)), list(range(1, size + 1))) and not single_years):
+        return None
+    if not any(map(parse_band, labels)):
+        if "bands" in grid.file.options:
+            return None
+        example = spell_option(grid.file, "bands", ["0-17", "18-64", "65+"])
+        raise InputError(f'{places[0]}: "{labels[0]}" is not an age band. List the bands, as in {example}.')
+    return open_ended(parse_bands(labels, places[0], places=places))
+
+
+def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand] | None]:
+    name = grid.file.name
+    header, body = _split_header(grid)
+    used = [c for c in range(len(body[0].cells)) if any(row.cells[c] for row in body)]
+    titles = header.cells if header else [""] * len(body[0].cells)
+    side = _label_column(body, used, titles)
+    columns = [c for c in used if c != side]
+    if (
+        side == 0
+        and titles[0]
+        and not titles[columns[-1]]
+        and len(list(filter(None, titles))) == len(columns)
+    ):
+        titles = ["", *titles]  # R's write.table leaves out the corner cell.
+    extra = [c for c in columns if titles[c] and not parse_band(titles[c])]
+    if len(columns) - len(extra) != len(body) or not any(map(parse_band, titles)):
+        extra = [c for c in columns if is_total(titles[c]) or not any(is_number(r.cells[c]) for r in body)]
+    if extra:
+        ignored = ", ".join(titles[c] or str(c + 1) for c in extra)
+        tell(grid.file.notes, f"{name}: ignored column {ignored}, which is not an age band.")
+        columns = [c for c in columns if c not in extra]
+    if len(columns) != len(body):
+        short = [row for row in body if not all(row.cells[c] for c in columns)]
+        odd = short if 2 * len(short) <= len(body) else [row for row in body if row not in short]
+        raise InputError(
+            f"{name}: a contact matrix must be square, but this has {len(body)} rows "
+            f"(rows {body[0].line} to {body[-1].line}) and {len(columns)} columns of numbers."
+            + (f" Row {odd[0].line} differs in length from the others." if odd else "")
+        )
+
+    def place(index: int) -> str:
+        row, column = body[index // len(columns)], columns[index % len(columns)]
+        return f"{name}, row {row.line}, column {titles[column] or column + 1}"
+
+    values = read_numbers(grid, [row.cells[c] for row in body for c in columns], place, negative=False)
+    values = values.reshape(len(body), -1)
+    if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
+        grid.skip(body.pop(), "total")
+        grid.note_skipped()
+        tell(
+            grid.file.notes, f"{name}: ignored column {columns.pop() + 1}, which is the total of the others."
+        )
+        values = values[:-1, :-1]
+    row_bands = column_bands = None
+    if side is not None:
+        places = [f"{name}, row {row.line}, column {side + 1}" for row in body]
+        row_bands = _side_bands(grid, [row.cells[side] for row in body], places)
+    if header and (row_bands is None or any(parse_band(titles[c]) for c in columns)):
+        places = [f"{name}, row {header.line}, column {c + 1}" for c in columns]
+        column_bands = _side_bands(grid, [titles[c] for c in columns], places)
+    return values, row_bands, column_bands
+
+
+def _has_margins(values: Array) -> bool:
+    """Whether the last row and the last column add up the others."""
+    inner = values[:-1, :-1]
+    margins = np.concatenate([values[-1, :-1], values[:-1, -1]])
+    sums = np.concatenate([inner.sum(axis=0), inner.sum(axis=1)])
+    return len(inner) > 1 and bool(inner.any()) and np.allclose(margins, sums, rtol=0.01)
+
+
+def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
+    """The row of column labels, if there is one, and the rows of numbers."""
+
+    def numeric(row: Row) -> bool:
+        values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
+        return any(map(is_number, row.filled)) and values >= max(2, len(row.filled) / 2)
+
+    rows = grid.rows
+    start = next((i for i, row in enumerate(rows) if numeric(row)), None)
+    if start is None:
+        raise InputError(f"{grid.file.name}: has no rows of numbers, so it is not a contact matrix.")
+    first = rows[start].filled
+    last = max(i for i, row in enumerate(rows) if numeric(row))
+    width = sum(map(is_number, rows[last].cells))
+    above = [row for row in rows[:start] if len(row.filled) >= width - 1 and len(row.filled) > 1]
+    labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
+    header = (labelled or above)[-1] if above else None
+    ages = first if parse_band(first[0]) else first[1:]
+    # A short row such as 1, 2 may well be contacts, unless a corner cell or a spare row says otherwise.
+    sure = (
+        len(ages) > 3
+        or not is_number(rows[start].cells[0])
+        or (first[0] == "0" and last - start == len(ages))
+    )
+    if not labelled and _counts_up(ages) and sure and last - start >= len(ages) - 1 + (len(ages) < 4):
+        header, start = rows[start], start + 1
+    elif header and not labelled and len(header.filled) < min(width, last - start + 1):
+        header = None
+    body = []
+    for index, row in enumerate(rows):
+        if row is header:
+            continue
+        if index < start and not (header and row.line > header.line and is_age_label(row.filled[0])):
+            grid.skip(row, "title")
+        elif any(map(is_total, row.filled[:1] + row.filled[-1:])):
+            grid.skip(row, "total")
+        elif not is_age_label(row.filled[0]) and is_remark(row, below=index > last):
+            grid.skip(row, "footnote")
+        else:
+            body.append(row)
+    if not body:
+        raise InputError(f"{grid.file.name}: has a header but no rows of data.")
+    if header:
+        grid.refuse_errors(header)
+    for row in body:
+        grid.refuse_errors(row)
+    grid.note_skipped()
+    return header, body
+
+
+def _label_column(body: list[Row], used: list[int], titles: list[str]) -> int | None:
+    for column in used:
+        if 2 * sum(is_age_label(row.cells[column]) for row in body) >= len(body):
+            return column
+    first = [row.cells[used[0]] for row in body]
+    if all(to_number(cell) is None for cell in first):
+        return used[0]
+    spare = len(used) > len(body) or (any(titles) and not parse_band(titles[used[0]].removeprefix("V")))
+    return used[0] if spare and _counts_up(first) else None
+
+
+def _pair_columns(rows: list[Row]) -> list[int]:
+    """Columns that repeat the same few ages."""
+    found = []
+    for column in range(len(rows[0].cells)):
+        if not any(parse_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
+            continue
+        cells = [row.cells[column] for row in rows]
+        if len(distinct := set(cells)) > OLDEST + 1000:
+            continue
+        labels = set(filter(parse_band, distinct))
+        ages = [cell for cell in cells if cell in labels]
+        if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) < len(ages) ** 0.5 + 0.5:
+            found.append((column, set(ages)))
+    return [column for column, ages in found if sum(ages == other for _, other in found) == 2]
+
+
+def is_pair_list(grid: Grid) -> bool:
+    return len(grid.rows) > len(grid.rows[0].cells) + 1 and len(_pair_columns(grid.rows)) == 2
+
+
+def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
+    table, name = read_age_table(grid), grid.file.name
+    person, contact = _pair_columns(grid.rows)
+    if re.search(r"\b(contacts?|contactee|cnt|to)\b", words(table.header[person])) or re.search(
+        r"\b(participants?|part|contactor|respondent|from)\b", words(table.header[contact])
+    ):
+        person, contact = contact, person
+    tell(grid.file.notes, f"{name}: column {table.title(person)} was read as the participant's age.")
+    numbers = table.numbers(value_column(table, besides=(person, contact)), negative=False)
+    labels = list(dict.fromkeys(table.cells(person) + table.cells(contact)))
+    bands = open_ended(parse_bands(labels, name))
+    values = np.full((len(labels), len(labels)), np.nan)
+    for row, number in zip(table.rows, numbers, strict=True):
+        at = labels.index(row.cells[person]), labels.index(row.cells[contact])
+        if not np.isnan(values[at]):
+            raise InputError(
+                f"{name}, row {row.line}: repeats the pair {labels[at[0]]}, {labels[at[1]]}. Keep one "
+                f"matrix, as in {spell_option(grid.file, 'where', {'setting': 'all'})}."
+            )
+        values[at] = number
+    refuse([f"{name}: has no row for {labels[a]}, {labels[b]}." for a, b in np.argwhere(np.isnan(values))])
+    return values, bands, bands

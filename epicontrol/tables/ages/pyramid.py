@@ -1,0 +1,364 @@
+"""A population by age, on any bands."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.across import ages_across, turn_ages
+from epicontrol.tables.ages.age_table import bands_of, read_age_table, sex_column, value_columns
+from epicontrol.tables.ages.labels import OLDEST, AgeBand, open_ended, parse_band, parse_bands
+from epicontrol.tables.ages.scale import advise_on_scale, stated_scale
+from epicontrol.tables.ages.sequence import spell_ages
+from epicontrol.tables.ages.sexes import sex_in
+from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
+from epicontrol.tables.cells.grid import Grid, no_collection, read_grid
+from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.sums import is_proven, misfit
+from epicontrol.tables.cells.table import Table
+from epicontrol.tables.cells.text import also_names_place, bare, is_total, to_number, words
+from epicontrol.tables.source import DataFile, Source, some, spell_option, spell_where, tell
+
+Array = NDArray[np.float64]
+
+# Below this age, past births shape a pyramid more than mortality does, so no split can be assumed.
+_YOUNGEST_OPEN_SPLIT = 65
+# Most countries' populations in thousands are below this, and few places that are modelled by age.
+_FEWEST_PEOPLE = 90_000
+_POPULATION = re.compile(
+    r"(pop|population|people|persons|personnes|habitants|count|n|nb|nombre|number|effectifs?|(obs )?value"
+    r"|valeur|bevolkerung|einwohner|anzahl|poblacion|popolazione|populacao|bevolking)( \d{4})?"
+)
+_POPULATION_PART = re.compile(
+    r"pop.*|\d{4}|(number of |nombre de? )?(total|ensemble|both sexes|m|f|(wo)?men|(fe)?males?|hommes|femmes)"
+)
+_SEX_CODES = {"0": "total", "t": "total", "b": "total", "1": "men", "2": "women"}
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid:
+    """People in increasing age bands, in `total` and perhaps as `men` and `women`."""
+
+    bands: tuple[AgeBand, ...]
+    people: Mapping[str, Array] = field(repr=False)
+    file: DataFile = field(repr=False)
+
+    @property
+    def total(self) -> float:
+        return float(self.people["total"].sum())
+
+    def counts(self, labels: Sequence[str], sex: Literal["men", "women"] | None = None) -> Array:
+        """The people in each of these age bands."""
+        bands = parse_bands(labels, "age bands")
+        name, last, oldest = self.file.name, self.bands[-1], max(bands)
+        if oldest.lower >= last.upper:
+            raise InputError(f"{name}: ends at {last}, so it has nobody aged {oldest}.")
+        if (sex or "total") not in self.people:
+            raise InputError(f"{name}: has no count of {sex}.")
+        edges = {edge for band in bands for edge in (band.lower, band.upper)}
+        cut = [band for band in self.bands if any(band.lower < edge < band.upper for edge in edges)]
+        if math.isinf(last.upper) and last in cut:
+            if last.lower < _YOUNGEST_OPEN_SPLIT:
+                raise InputError(
+                    f"{name}: its last band, {last}, is too wide to split into "
+                    f"{', '.join(str(band) for band in bands if band.upper > last.lower)}. "
+                    f"Give finer ages, or end the age bands at {last}."
+                )
+            cut.remove(last)
+            tell(self.file.notes, f"{name}: the open band {last} was split by a typical survival curve.")
+        if cut:
+            tell(self.file.notes, f"{name}: people were spread evenly within {', '.join(map(str, cut))}.")
+        counts = self.shared(bands, [AgeBand(0, math.inf)], sex or "total")[:, 0]
+        if (outside := self.people[sex or "total"].sum() - counts.sum()) > 0.5:
+            covered = AgeBand(min(bands).lower, oldest.upper)
+            tell(self.file.notes, f"{name}: {outside:,.0f} people are outside ages {covered}.")
+        return counts
+
+    def shared(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand], sex: str = "total") -> Array:
+        """The people who are both in each of `rows` and in each of `columns`."""
+        lower = np.maximum.outer([band.lower for band in rows], [band.lower for band in columns])
+        upper = np.minimum.outer([band.upper for band in rows], [band.upper for band in columns])
+        return np.maximum(self._younger(upper, sex) - self._younger(lower, sex), 0.0)
+
+    def weights(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
+        """The share of the people in each of `rows` who are in each of `columns`."""
+        weights = self.shared(rows, columns)
+        people = self.shared(rows, [AgeBand(0, math.inf)])
+        for empty in np.flatnonzero(people == 0).tolist():
+            # With nobody to weigh by, a band goes with its youngest age.
+            weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
+            people[empty] = 1
+        return weights / people
+
+    def _younger(self, ages: Array, sex: str) -> Array:
+        last, people = self.bands[-1], self.people[sex]
+        edges = [band.lower for band in self.bands]
+        below = np.concatenate([[0.0], np.cumsum(people)])
+        if math.isfinite(last.upper):
+            return np.interp(ages, [*edges, last.upper], below)
+        years = np.arange(last.lower, OLDEST)
+        # Gompertz mortality: 8% a year at 85, growing by 11% with each year of age.
+        alive = np.cumsum(np.exp(-0.08 / 0.11 * np.exp(0.11 * (years + 0.5 - 85))))
+        tail = below[-2] + people[-1] * (alive / alive[-1])
+        return np.interp(ages, [*edges, *(years + 1)], [*below[:-1], *tail])
+
+
+@no_collection()
+def read_pyramid(file: Source) -> Pyramid:
+    """A population by age: by single year or band, wide or long, by sex or in total."""
+    table = pyramid_table(read_grid(file))
+    pyramid = pyramid_in(table)
+    said = any(re.search(r"\b(persons|people)\b", words(title)) for title in table.header)
+    said = said or "population_unit" in pyramid.file.options
+    if pyramid.total < _FEWEST_PEOPLE and len(pyramid.bands) > 10 and not (said or pyramid.file.warnings):
+        tell(
+            pyramid.file.warnings,
+            f"{pyramid.file.name}: counts only {pyramid.total:,.0f} people. {advise_on_scale(pyramid.file)} "
+            'If not, say "persons" in either way.',
+        )
+    return pyramid
+
+
+def pyramid_table(grid: Grid) -> Table:
+    spell_ages(grid)
+    top = ages_across(grid)
+    return read_age_table(grid) if top is None else turn_ages(grid, top)
+
+
+def pyramid_in(table: Table) -> Pyramid:
+    columns = value_columns(table)
+    sex = sex_column(table)
+    choose_rows(table, [sex])
+    if sex is None:
+        parts = {name: (replace(table), column) for name, column in _columns_by_sex(table, columns).items()}
+    else:
+        column = _count_column(table, columns)
+        parts = {name: (part, column) for name, part in _rows_by_sex(table, sex, column).items()}
+    people, bands = {}, None
+    for name, (part, column) in parts.items():
+        close_ages(part, column)
+        drop_totals(part, column)
+        own = bands_of(part)
+        if bands and sorted(own) != bands:
+            odd = ", ".join(map(str, sorted(set(own) ^ set(bands))))
+            raise InputError(f"{table.file.name}: age {odd} is not given for every sex.")
+        bands = sorted(own)
+        people[name] = _read_counts(part, column)[sorted(range(len(own)), key=own.__getitem__)]
+    assert bands
+    _reconcile_sexes(table.file, people, bands)
+    if bands[-1].upper == bands[-1].lower + 1:
+        bands = open_ended(bands)
+        messages = table.file.notes if bands[-1].lower >= 80 else table.file.warnings
+        tell(messages, f"{table.file.name}: its last age was read as {bands[-1]}.")
+    return Pyramid(tuple(bands), people, table.file)
+
+
+def counts_people(table: Table) -> bool:
+    """Whether a table by age looks like a population, rather than risks or cases."""
+    titles = [table.header[column] for column in table.numeric_columns()]
+    return (
+        any(
+            not title or _POPULATION.fullmatch(bare(title)) or _POPULATION_PART.fullmatch(bare(title))
+            for title in titles
+        )
+        or any(sex_in(title) in ("men", "women") for title in titles)
+        or sex_column(table) is not None
+    )
+
+
+def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
+    if "column" in table.file.options:
+        return {"total": _count_column(table, columns)}
+    columns = [
+        c for c in columns if not re.search(r"%|pct|percent|ratio", table.header[c].lower())
+    ] or columns
+    men, women, rest = (
+        [c for c in columns if sex_in(table.header[c]) in names]
+        for names in (["men"], ["women"], ["total", None])
+    )
+    # Each sex may be broken down further, as by marital status.
+    men, women = (
+        [whole[0]] if (whole := _sum_column(table, own)) is not None else own for own in (men, women)
+    )
+    if len(men) == len(women) == 1:
+        totals = [c for c in rest if _names_total(table.header[c])]
+        return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
+    if len(rest) == 1 and men + women and not _names_total(table.header[rest[0]]):
+        rest = columns  # Beside one sex, a column with another name may well be the other.
+    if len(men) + len(women) == 1 and not rest:
+        raise InputError(
+            f"{table.file.name}: counts only one sex. If that is meant, write "
+            f"{spell_option(table.file, 'column', table.title(columns[0]))}."
+        )
+    return {"total": _count_column(table, rest or columns)}
+
+
+def _names_total(title: str) -> bool:
+    return sex_in(title) == "total" or bool(_POPULATION.fullmatch(bare(title)))
+
+
+def _count_column(table: Table, columns: list[int]) -> int:
+    if "column" in table.file.options:
+        return table.require(str(table.file.options["column"]))
+    named = [c for c in columns if _names_total(table.header[c])]
+    # A code or a year is the same at every age.
+    changing = [c for c in columns if len(table.rows) < 10 or len(set(table.cells(c))) > 1]
+    if len(named) == 1 and is_total(table.header[named[0]]) and not _bears_out(table, named[0], changing):
+        named = []
+    if len(named) != 1 and (whole := _sum_column(table, columns)) is not None:
+        _report_sum(table, *whole)
+        return whole[0]
+    columns = named or changing or columns
+    if not columns:
+        raise InputError(f"{table.file.name}: has no column of numbers beside its ages.")
+    if len(columns) > 1:
+        raise InputError(
+            f"{table.file.name}: which of {', '.join(map(table.title, columns))} is the population? "
+            f"Choose, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
+        )
+    return columns[0]
+
+
+def _bears_out(table: Table, total: int, columns: list[int]) -> bool:
+    """Whether a column that is called a total may be read as one. Beside other places, Somme may not."""
+    counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total, *columns)}
+    # Shares and rates are no rivals to a count of people.
+    rivals = [c for c in columns if c != total and not (counts[c] % 1).any() and np.ptp(counts[c])]
+    rivals = [c for c in rivals if not re.search(r"%|pct|percent|ratio", table.header[c].lower())]
+    if not rivals or all(sex_in(table.header[c]) in ("men", "women") for c in rivals):
+        return True
+    if also_names_place(table.header[total]):
+        return False
+    whole = _sum_column(table, [total, *rivals])
+    if whole is None or whole[0] != total:
+        parts = np.array([counts[c] for c in rivals])
+        if len(rivals) < 2 or misfit(counts[total], parts) > 0.01:
+            _warn_of_column(
+                table, total, f"for its name, though it is not the sum of {some(map(table.title, rivals))}"
+            )
+    return True
+
+
+def _report_sum(table: Table, column: int, proven: bool) -> None:
+    if proven:
+        tell(table.file.notes, f"{table.file.name}: read column {table.title(column)}, the sum of others.")
+    else:
+        _warn_of_column(table, column, "as the sum of others, but the figures could agree by chance")
+
+
+def _warn_of_column(table: Table, column: int, why: str) -> None:
+    tell(
+        table.file.warnings,
+        f"{table.file.name}: column {table.title(column)} was taken for the population {why}. To settle it, "
+        f"name a column, as in {spell_option(table.file, 'column', table.title(column))}.",
+    )
+
+
+def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
+    """The largest of these columns, if at every age it is the sum of two others, or of all the others.
+
+    With it comes whether the agreement is too good for chance.
+    """
+    rows = [row for row in table.rows[:200] if parse_band(row.cells[table.key])]
+    if not 2 < len(columns) <= 40 or len(rows) < 3:
+        return None
+    try:
+        values = np.array([replace(table, rows=rows).numbers(c, counts=True, gaps=True) for c in columns])
+    except InputError:
+        return None
+    values = np.nan_to_num(values)
+    top = int(values.sum(axis=1).argmax())
+    others = np.delete(values, top, axis=0)
+    for parts in (others, *map(np.array, combinations(others, 2))):
+        if parts.any(axis=1).sum() > 1 and misfit(values[top], parts) < 1e-3:
+            return columns[top], is_proven(values[top], parts, len(columns) ** 2)
+    return None
+
+
+def _rows_by_sex(table: Table, column: int, counts: int) -> dict[str, Table]:
+    codes = {cell: words(cell).removesuffix(" 0") for cell in table.cells(column)}
+    if set(codes.values()) == {"0", "1"}:
+        raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
+    sexes = {cell: sex_in(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
+    if "m" in codes.values() and "h" in codes.values():
+        # Hombres and mujeres, or homens and mulheres.
+        sexes |= {cell: "women" for cell, code in codes.items() if code == "m"}
+    if list(sexes.values()).count(None) == 1 and {"men", "women"} <= set(sexes.values()):
+        _name_the_total(table, column, counts, sexes)
+    if len(sexes) == 1 and table.file.options.get("where"):
+        sexes = {cell: sex or "total" for cell, sex in sexes.items()}
+    parts: dict[str, Table] = {}
+    for row in table.rows:
+        sex = sexes[row.cells[column]]
+        if sex is None:
+            table.refuse_errors(column)
+            where = spell_where(table.file, table.title(column), table.cells(column)[0])
+            raise InputError(
+                f'{table.place(row, column)}: "{row.cells[column]}" is not M, F or total. Rename it, or '
+                f"choose among {some(codes)}, as in {where}."
+            )
+        if sex not in parts:
+            totals = [total for total in table.totals if total.cells[column] == row.cells[column]]
+            parts[sex] = replace(table, rows=[], totals=totals)
+        parts[sex].rows.append(row)
+    return parts
+
+
+def _name_the_total(table: Table, column: int, counts: int, sexes: dict[str, str | None]) -> None:
+    """A third label, such as Persons or 9, is the total if it counts as many as men and women do."""
+    values = np.nan_to_num(table.numbers(counts, counts=True, gaps=True))
+    other = np.array([sexes[cell] is None for cell in table.cells(column)])
+    if "total" not in sexes.values() and math.isclose(
+        values[other].sum(), values[~other].sum(), rel_tol=1e-3
+    ):
+        sexes |= {cell: "total" for cell, sex in sexes.items() if sex is None}
+
+
+def _read_counts(table: Table, column: int) -> Array:
+    name = table.file.name
+    counts = table.numbers(column, counts=True, negative=False)
+    if counts.max() > 1e15:
+        raise InputError(f"{table.place(table.rows[counts.argmax()], column)}: is too many people.")
+    if not counts.any():
+        raise InputError(f"{name}, column {table.title(column)}: counts nobody.")
+    totals = [row for row in table.totals if to_number(row.cells[column])]
+    for row in sorted(totals, key=lambda row: to_number(row.cells[column]) or 0)[-1:]:
+        stated = [to_number(each.cells[column], mark) or 0 for each in totals for mark in ".,"]
+        subtotals = len(totals) > 1 and max(stated) < counts.sum()
+        if not subtotals and not any(math.isclose(value, counts.sum(), rel_tol=1e-3) for value in stated):
+            tell(
+                table.file.warnings,
+                f"{table.place(row, column)}: the total is {row.cells[column]}, "
+                f"but the ages add up to {counts.sum():,.0f}.",
+            )
+    if factor := stated_scale(table, column):
+        return counts * factor
+    if (abs(counts - counts.round()) > 1e-6).any():
+        tell(
+            table.file.warnings,
+            f"{name}: has fractions of people, read as they are. If they are shares, convert them. "
+            f"{advise_on_scale(table.file)}",
+        )
+    return counts
+
+
+def _reconcile_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBand]) -> None:
+    if "men" in people and "women" in people:
+        both = people["men"] + people["women"]
+        total = people.setdefault("total", both)
+        worst = int(np.argmax(abs(total - both)))
+        if abs(total - both)[worst] > max(1, 0.01 * total[worst]):
+            tell(
+                file.warnings,
+                f"{file.name}: at age {bands[worst]}, men and women add up to {both[worst]:,.0f}, "
+                f"but the total, which is used, is {total[worst]:,.0f}.",
+            )
+    elif "total" not in people:
+        ((sex, people["total"]),) = list(people.items())
+        tell(file.warnings, f"{file.name}: counts {sex} only.")

@@ -1,0 +1,98 @@
+"""Whether a file says that it counts people in thousands or millions."""
+
+import re
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.table import Table
+from epicontrol.tables.cells.text import is_number, unaccented, words
+from epicontrol.tables.limits import LONGEST_VALUE
+from epicontrol.tables.source import DataFile, choice, some, spell_option, tell
+
+_MILLION = r"millions?|millionen|mio|millones|milioni|milhoes|miljoen|mln"
+_WORD = (
+    r"thousands?|milliers?|tausend|tsd|miles|migliaia|milhares|duizend(?:en|tallen)?|tusen(?:tal)?|tusinde?"
+    rf"|tys|tysiacach|ths|{_MILLION}"
+)
+_DIGITS = r"1[ .,']?000(?:[ .,']?000)?|'?000'?s?"
+_PEOPLE = r"(?:[ _](?:of |de |d'|di )?(?:per\w*|people|inhabitants|habitant\w*|einwohner\w*|abitanti))"
+_SCALE = rf"(?:{_WORD}|{_DIGITS})"
+_SAID = re.compile(
+    rf"\b(?:in|en|em|i|w) (?:{_WORD})\b|(?:\b(?:in|en|x)|×) ?(?:{_DIGITS})(?![ .,]?\d)"
+    rf"|(?:^|[(\[:=;]|, | - ) ?{_SCALE}\.?{_PEOPLE}? ?(?:$|[)\];]|, |\.$)"
+)
+_SYMBOL = re.compile(r"(?<=[(\[_])(?:in )?(k|mn)(?=[)\]]|$)|(?<=\bin )(k|mn)\b")
+_OTHER_MULTIPLE = re.compile(
+    r"\b(?:tens?|hundreds?|lakhs?|crores?|billions?|bn|dizaines?|centaines?|(?:zehn|hundert)tausend)\b"
+    r"|\b100?[ .,']?000\b|(?:\bx|×) ?100?\b(?![ .,']?\d)|\b10 ?\^ ?\d|\b1e\+?\d|万"
+)
+_MENTIONED = re.compile(rf"\b(?:{_WORD})\b")
+_RATE = re.compile(rf"\b(?:per|pour|par|pro|je|por|nearest|au) (?:\w+ )?{_SCALE}|square miles|sq\.? miles")
+_UNIT_COLUMN = re.compile(r"\b(units?|unite|einheit|unidad|unita|scalar|scale|multiplier|measure|uom)\b")
+_FACTORS = {"persons": 1.0, "thousands": 1e3, "millions": 1e6}
+
+
+def advise_on_scale(file: DataFile) -> str:
+    """How to say that a file's counts are thousands."""
+    option = spell_option(file, "population_unit", "thousands")
+    return f'If they are thousands, add "(thousands)" to the header, or write {option}.'
+
+
+def stated_scale(table: Table, column: int) -> float | None:
+    """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
+    file, grid = table.file, table.grid
+    if given := choice(file, "population_unit", list(_FACTORS)):
+        tell(file.notes, f"{file.name}: its counts were read as {given}, as the option population_unit says.")
+        return _FACTORS[given]
+    heading = _text(table.header[column])
+    _refuse_other_multiple(table, column, heading)
+    said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
+    for other, title in enumerate(table.header):
+        named = _UNIT_COLUMN.search(words(title)) or words(table.rows[0].cells[other]) in (
+            "thousands",
+            "millions",
+        )
+        if other != column and not said and named:
+            units = set(table.cells(other))
+            if words(title) == "unit mult":
+                units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
+            _refuse_other_multiple(table, other, _text(" ".join(units)))
+            said = [found for unit in units for found in _SAID.findall(_text(unit))]
+            if said and len(units) > 1:
+                raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
+    around = [
+        _text(cell)
+        for row in grid.rows[:100] + grid.rows[100:][-100:]
+        if not grid.skipped.get(row.line, "total").startswith(("total", "units"))
+        for cell in row.filled
+        if not is_number(cell)
+    ] + [_text(why[10:-1]) for why in grid.skipped.values() if why.startswith("not data")]
+    said = said or [found for text in around for found in _SAID.findall(text)]
+    factors = {1e6 if re.search(rf"{_MILLION}|000.?000", each) else 1e3 for each in said}
+    if len(factors) > 1:
+        raise InputError(f"{file.name}: speaks of both thousands and millions. Put the unit in the header.")
+    if factors:
+        factor = factors.pop()
+        quoted = said[0].strip(" ,:;=-")
+        tell(file.notes, f'{file.name}: says "{quoted}", so its counts were multiplied by {factor:,.0f}.')
+        return factor
+    if mention := next(filter(None, map(_MENTIONED.search, around)), None):
+        tell(
+            file.warnings,
+            f'{file.name}: mentions "{mention[0]}", but its counts were read as they are. '
+            f"{advise_on_scale(file)}",
+        )
+    return None
+
+
+def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
+    if found := _OTHER_MULTIPLE.search(text.replace("_", " ")):
+        raise InputError(
+            f'{table.file.name}, column {table.title(column)}: says "{found[0]}", but counts must be in '
+            "persons, thousands or millions. Convert them, and say which in the header."
+        )
+
+
+def _text(cell: str) -> str:
+    """Without accents and rates such as "per thousand", and with k and mn spelt out."""
+    text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
+    return _SYMBOL.sub(lambda found: "thousands" if found[0].endswith("k") else "millions", text)

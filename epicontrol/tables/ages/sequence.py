@@ -1,0 +1,94 @@
+"""Ages in a language that we do not know, read from the sequence that their numbers form."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import pairwise
+
+from epicontrol.tables.ages.labels import OLDEST, AgeBand, parse_band
+from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.tables.cells.text import is_number, unaccented
+from epicontrol.tables.source import tell
+
+_OTHER_UNITS = re.compile(
+    r"\b(months?|mois|monat|mes|maand|weeks?|semain|woche|seman|days?|jours?|tage?\b|dias)"
+)
+# A sequence that stops earlier could count something else, such as regions or weeks.
+_YOUNGEST_END = 60
+
+
+def spell_ages(grid: Grid) -> None:
+    """Rewrite such labels, down a column or across a row, as 0-4 or 85+."""
+    sample = grid.rows[:2000]
+    for row in sample[:30]:
+        if spelt := _spelling(grid, row.cells):
+            row.cells[:] = [spelt.get(cell, cell) for cell in row.cells]
+    for column in range(min(len(sample[0].cells), 30)):
+        distinct = {row.cells[column] for row in sample}
+        if _indented(distinct):
+            for row in grid.rows:
+                if parse_band(row.cells[column].lstrip(".")):
+                    row.cells[column] = row.cells[column].lstrip(".")
+        elif len(distinct) < 4 * OLDEST and _spelling(None, _beside_numbers(sample, column)):
+            spelt = _spelling(grid, _beside_numbers(grid.rows, column))
+            for row in grid.rows:
+                row.cells[column] = spelt.get(row.cells[column], row.cells[column])
+
+
+def _indented(cells: set[str]) -> bool:
+    """Whether ages are indented with dots, as in .0, .1 and .85+, which no column of fractions has."""
+    labels = [cell for cell in cells if cell.startswith(".") and parse_band(cell.lstrip("."))]
+    return len(labels) > 5 and not all(map(is_number, labels))
+
+
+def _beside_numbers(rows: list[Row], column: int) -> list[str]:
+    """A column's cells, without titles and footnotes, which may hold a number too."""
+    return [row.cells[column] for row in rows if any(map(is_number, row.cells[column + 1 : column + 30]))]
+
+
+def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
+    """The labels that only the sequence explains, with their ages."""
+    texts = {cell: unaccented(cell) for cell in dict.fromkeys(cells) if len(cell) < 40}
+    numbers = {cell: list(map(int, re.findall(r"\d+", text))) for cell, text in texts.items()}
+    shapes = {
+        cell: re.sub(r"\d+", "#", texts[cell])
+        for cell, own in numbers.items()
+        if 0 < len(own) < 3 and max(own) < OLDEST and (cell.isdigit() or not is_number(cell))
+        if not _OTHER_UNITS.search(texts[cell])
+    }
+    if len(shapes) < 6 or all(map(parse_band, shapes)):
+        return {}
+    usual = Counter(shapes.values()).most_common(1)[0][0]
+    bands = {cell: band for cell in shapes if (band := parse_band(cell))}
+    odd = [cell for cell in shapes if cell not in bands]
+    # Words that change with the number, as in 1 rok, 2 roky and 5 let, are only trusted among single years.
+    oldest = max(own[0] for cell, own in numbers.items() if cell in shapes)
+    for cell in odd:
+        inner = usual.count("#") == len(numbers[cell]) and 1 < numbers[cell][0] < oldest
+        if shapes[cell] == usual or inner:
+            bands[cell] = AgeBand(numbers[cell][0], numbers[cell][-1] + 1)
+    odd = [cell for cell in odd if cell not in bands]
+    ordered = sorted(bands.values())
+    if len(ordered) < 5 or any(a.upper != b.lower or a.lower >= a.upper for a, b in pairwise(ordered)):
+        return {}
+    start, end = ordered[0].lower, ordered[-1].upper
+    young = [cell for cell in odd if numbers[cell][-1] <= start]
+    old = [cell for cell in odd if numbers[cell] in ([end], [end - 1])]
+    if len(young) == 2 and start == 2 and [numbers[cell] for cell in young] in ([[0], [1]], [[1], [1]]):
+        bands |= {young[0]: AgeBand(0, 1), young[1]: AgeBand(1, 2)}
+    elif len(young) == 1 and 0 < start == 1 + numbers[young[0]][-1] - (numbers[young[0]] == [start]):
+        bands[young[0]] = AgeBand(0, start)
+    elif start:
+        return {}
+    if len(old) == 1:
+        bands[old[0]] = AgeBand(end, math.inf)
+    spelt = {cell: str(band) for cell, band in bands.items() if not parse_band(cell)}
+    if max(bands.values()).lower < _YOUNGEST_END or not spelt:
+        return {}
+    if grid:
+        shown = ", ".join(
+            f'"{cell}" as {spelt[cell]}' for cell in dict.fromkeys([*spelt][:1] + [*spelt][-1:])
+        )
+        tell(grid.file.notes, f"{grid.file.name}: ages were read from their sequence, such as {shown}.")
+    return spelt

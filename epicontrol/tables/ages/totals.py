@@ -1,0 +1,177 @@
+"""Keep one row for each age: no totals, subtotals or second places."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.labels import AgeBand, finest_cover, parse_band, parse_bands
+from epicontrol.tables.cells.grid import Row
+from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.sums import Array, misfit
+from epicontrol.tables.cells.table import Table
+from epicontrol.tables.cells.text import also_names_place, is_missing, is_number, is_total, words
+from epicontrol.tables.source import some, spell_where, tell
+
+_OPEN = ("y open", "open ended age class")
+
+
+def choose_rows(table: Table, besides: list[int | None]) -> None:
+    """Where ages repeat, keep the rows that are called the total, or ask which rows are meant."""
+    while _repeats(table, besides):
+        levels = {c: list(dict.fromkeys(table.cells(c))) for c in range(len(table.header)) if c != table.key}
+        ages = table.cells(table.key)
+        varying = [
+            column
+            for column, own in levels.items()
+            if column not in besides and 1 < len(own) <= len(ages) / 2
+            if len(set(zip(ages, table.cells(column), strict=True))) > len(set(ages))
+        ]
+        named = {c: [name for name in levels[c] if is_total(name) or name == "T"] for c in varying}
+        column = next(
+            (c for c in varying if len(named[c]) == 1 and _whole(table, c, varying) == named[c][0]), None
+        )
+        if column is None:
+            if varying:
+                _ask(table, varying, levels)
+            return
+        if also_names_place(total := named[column][0]):
+            title = table.title(column)
+            tell(
+                table.file.warnings,
+                f"{table.file.name}: {title} = {total} adds up the other rows, so only its rows were used, "
+                f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}.",
+            )
+        table.keep(column, named[column])
+
+
+def _repeats(table: Table, besides: list[int | None]) -> bool:
+    keys = set(zip(*(table.cells(c) for c in (table.key, *besides) if c is not None), strict=True))
+    return len(table.rows) > 3 and len(keys) <= len(table.rows) / 2
+
+
+def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None:
+    def clarity(column: int) -> tuple[bool, int, int]:
+        names = levels[column]
+        if is_number(names[0]):
+            return False, -len(names), 0
+        return True, len(names), -sum(letter.isdigit() for letter in names[0])
+
+    column = max(varying, key=clarity)
+    table.refuse_errors(column)
+    whole = _whole(table, column, varying)
+    where = spell_where(table.file, table.title(column), whole or levels[column][0])
+    raise InputError(
+        f"{table.file.name}: each age has several rows, by {table.title(column)} ({some(levels[column])}). "
+        + (f"{whole} is the sum of the others. " if whole else "")
+        + f"Choose, as in {where}."
+    )
+
+
+def _whole(table: Table, column: int, labels: list[int]) -> str | None:
+    """The label whose rows add up all the others at every age. A name alone is no proof."""
+    names, level = np.unique(table.cells(column), return_inverse=True)
+    ages, age = np.unique(table.cells(table.key), return_inverse=True)
+    if len(names) < 3:
+        return None
+    for count in table.numeric_columns(besides=labels)[-3:]:
+        values = guess_numbers(table.grid, table.cells(count))
+        sizes = np.bincount(level, values)
+        top = level == sizes.argmax()
+        own, others = (np.bincount(age[rows], values[rows], len(ages)).astype(float) for rows in (top, ~top))
+        if math.isclose(2 * sizes.max(), sizes.sum() or 1, rel_tol=1e-3) and misfit(own, others[None]) < 0.01:
+            return str(names[sizes.argmax()])
+    return None
+
+
+def close_ages(table: Table, column: int) -> None:
+    """Eurostat's Y_OPEN takes in everyone above the last age that has a value."""
+    opened = [row for row in table.rows if words(row.cells[table.key]) in _OPEN]
+    given = [parse_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])]
+    if len(opened) != 1 or not any(given):
+        return
+    end = max(band.upper for band in given if band)
+    kept = []
+    for row in table.rows:
+        band = parse_band(row.cells[table.key])
+        if row is opened[0] and math.isfinite(end):
+            cells = [*row.cells[: table.key], f"{end:g}+", *row.cells[table.key + 1 :]]
+            kept.append(Row(row.line, cells))
+        elif (band and band.lower >= end) or (row is opened[0] and is_missing(row.cells[column])):
+            continue
+        else:
+            kept.append(row)
+    table.rows = kept
+
+
+def drop_totals(table: Table, column: int) -> None:
+    """Skip the rows whose counts the other rows already hold. What stays in doubt is left to be refused."""
+    labels = table.cells(table.key)
+    with suppress(InputError):
+        parse_bands(labels, "")
+        return
+    parsed = [parse_band(label) for label in labels]
+    bands = [band for band in parsed if band]
+    if not bands or len(set(bands)) < len(bands):
+        return
+    try:
+        parse_bands([label for label in labels if parse_band(label)], "")
+        cover = bands
+    except InputError:
+        cover = finest_cover(bands) or []
+    if len(cover) < 2:
+        return
+    values = table.numbers(column, counts=True, gaps=True)
+    counts = {band: value for band, value in zip(parsed, values, strict=True) if band and band in cover}
+    everyone = sum(counts.values())
+    slack = _rounding(values) * (len(cover) + 1) / 2
+
+    def agrees(value: float, total: float) -> bool:
+        return abs(value - total) <= min(slack, 0.01 * total) + 1e-9 * total
+
+    totals = replace(table, rows=[row for row in table.totals if is_number(row.cells[column])])
+    stated = [
+        *totals.numbers(column, counts=True),
+        *(v for b, v in zip(parsed, values, strict=True) if not b),
+    ]
+    # Other rows, such as a median age, count nobody if the ages alone make up the stated total.
+    complete = math.isinf(max(cover).upper) and any(agrees(value, everyone) for value in stated)
+    kept = []
+    for row, band, value in zip(table.rows, parsed, values, strict=True):
+        if band is None and agrees(value, everyone):
+            reason = "total"
+        elif band is None and complete:
+            reason = "not an age"
+        elif band and band not in counts and _is_subtotal(band, value, counts, slack):
+            reason = "total"
+        else:
+            kept.append(row)
+            continue
+        table.grid.skip(row, reason)
+        if agrees(value, everyone):
+            table.totals = [*table.totals, row]
+        if any(other.line == row.line and other is not row for other in table.rows):
+            # With ages across, the row's other cells are still in use.
+            del table.grid.skipped[row.line]
+            tell(table.file.notes, f"{table.file.name}: ignored column {row.cells[table.key]}: {reason}.")
+    table.rows = kept
+    table.grid.note_skipped()
+
+
+def _rounding(values: Array) -> float:
+    """The unit to which all the values seem to be rounded."""
+    known = values[np.isfinite(values) & (np.abs(values) < 1e15)]
+    units = (1000, 100, 10, 5, 1, 0.1, 0.01, 0.001)
+    return next((u for u in units if np.allclose(known / u, np.round(known / u), rtol=0, atol=1e-6)), 0.0)
+
+
+def _is_subtotal(band: AgeBand, value: float, counts: dict[AgeBand, float], slack: float) -> bool:
+    """Whether a band holds the people of those within it, and no more than of those that it touches."""
+    oldest = max(counts)
+    upper = math.inf if band.upper >= oldest.upper else band.upper
+    within = [n for other, n in counts.items() if band.lower <= other.lower and other.upper <= upper]
+    touched = [n for other, n in counts.items() if band.lower < other.upper and other.lower < upper]
+    slack = min(slack, 0.01 * value + 1) + 1e-9 * value
+    return bool(within) and sum(within) - slack <= value <= sum(touched) + slack

@@ -1,0 +1,61 @@
+"""Tables whose ages or dates run across the header."""
+
+from collections.abc import Callable
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.grid import Grid
+from epicontrol.tables.cells.table import Table, wanted_rows
+from epicontrol.tables.cells.text import is_error, is_missing, is_number, is_total, is_year
+from epicontrol.tables.source import refuse, some, tell
+
+
+def table_across(grid: Grid, top: int, columns: list[int], what: str) -> Table:
+    """The rows under `grid.rows[top]` with values in these columns, whose headings are `what`."""
+    header, name = grid.rows[top], grid.file.name
+    grid.refuse_errors(header)
+    for row in grid.rows[:top]:
+        grid.skip(row, "title")
+    titles = [title or f"column {column + 1}" for column, title in enumerate(header.cells)]
+    table = Table(grid, titles, [], columns[0])
+    for row in grid.rows[top + 1 :]:
+        if row.cells == header.cells:
+            grid.skip(row, "repeated header")
+        elif any(is_number(row.cells[column]) or is_error(row.cells[column]) for column in columns) or (
+            columns[0] and row.cells[columns[-1]] and is_missing(row.cells[columns[-1]])
+        ):
+            table.rows.append(row)
+        else:
+            grid.skip(row, "heading")
+    if not table.rows:
+        raise InputError(f"{name}: has {what} across row {header.line}, but no rows of numbers under them.")
+    width = max(column for column, title in enumerate(header.cells) if title) + 1
+    if grid.separator and not all(any(row.cells[width:]) for row in table.rows):
+        longer = [row for row in table.rows if any(map(is_number, row.cells[width:]))]
+        refuse([f"{name}, row {row.line}: has more cells than the header's {width}." for row in longer])
+    grid.note_skipped()
+    tell(grid.file.notes, f"{name}: {what} run across row {header.line}.")
+    return table
+
+
+def keep_wanted_across(table: Table, later: Callable[[str], bool] = lambda name: False) -> None:
+    """Apply the option `where`, except to columns that only exist `later`, once the table is turned."""
+    for name, wanted in wanted_rows(table.file).items():
+        if table.find([name]) is not None or not later(name):
+            table.keep(table.require(name), wanted)
+
+
+def label_columns(table: Table, values: list[int]) -> list[int]:
+    """The columns that say whom a row counts: any before the values, and later ones of words or years."""
+    labels = []
+    for column in sorted(set(range(len(table.header))) - set(values)):
+        cells = {cell for cell in set(table.cells(column)) if not is_missing(cell)}
+        if cells and (column < values[0] or not any(map(is_number, cells)) or all(map(is_year, cells))):
+            labels.append(column)
+    return labels
+
+
+def note_ignored(table: Table, columns: list[int], what: str) -> None:
+    ignored = [table.title(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])]
+    if ignored:
+        kind = "a total" if all(map(is_total, ignored)) else f"not {what}"
+        tell(table.file.notes, f"{table.file.name}: ignored column {some(ignored)}: {kind}.")

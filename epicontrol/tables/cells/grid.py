@@ -1,0 +1,409 @@
+"""A CSV file or a workbook's sheet as rows of text. Every reader starts here."""
+
+import codecs
+import csv
+import gc
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime, time
+from decimal import Decimal
+from functools import cached_property
+from itertools import chain, islice, repeat
+from typing import Any, NamedTuple
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.tables.cells.formulas import Formula, asks_for_calculation, find_uncomputed
+from epicontrol.tables.cells.text import (
+    UNCOMPUTED,
+    Stored,
+    decimal_marks,
+    explain_error,
+    is_error,
+    is_number,
+    words,
+)
+from epicontrol.tables.limits import LIMITS, check_size
+from epicontrol.tables.source import DataFile, Source, as_file, choice, some, spell_option, tell
+
+# Commas come last because they also occur inside numbers, so they lose a tie.
+SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_DATA = re.compile(r'\n(?:"?sep=(.)"?[^\S\n]*|(?:```|# ).*|\|(?=.*--)[ :|-]*)(?=\n)', re.IGNORECASE)
+# Eurostat packs a row's labels into its first cell, under a heading such as unit,age,geo\TIME_PERIOD.
+_PACKED = re.compile(r"(\w{1,40}(?:,\w{1,40})+)\\\w+")
+_FLAGGED = re.compile(r"(:|-?[\d.,]+) ?[a-z]{1,3}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+@dataclass
+class Grid:
+    """A file's rows that are not empty, all of one length, and how they were found."""
+
+    file: DataFile
+    rows: list[Row]
+    encoding: str = ""
+    separator: str = ""
+    sheet: str = ""
+    skipped: dict[int, str] = field(default_factory=dict)
+    numbered: set[int] = field(default_factory=set)
+    """The skipped rows that hold numbers."""
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """The marks that the data prove. Ask once the titles and footnotes have been skipped."""
+        cells = chain.from_iterable(row.cells for row in self.rows if row.line not in self.skipped)
+        return decimal_marks(cells if self.sheet else set(cells))
+
+    def skip(self, row: Row, reason: str) -> None:
+        filled = row.filled
+        if any(map(is_number, filled)):
+            self.numbered.add(row.line)
+            if reason != "total":
+                self.refuse_errors(row)  # The error may be all that hides a row of data.
+        self.skipped[row.line] = f"{reason} ({' '.join(' '.join(filled).split())[:60]})"
+
+    def refuse_errors(self, row: Row) -> None:
+        for column, cell in enumerate(row.cells, 1):
+            if is_error(cell):
+                raise InputError(f"{self.file.name}, row {row.line}, column {column}: {explain_error(cell)}")
+
+    def note_skipped(self) -> None:
+        """List the skipped rows, and quote the first that hold numbers. This replaces an earlier list."""
+        if self.skipped:
+            opening = f"{self.file.name}: skipped as not data: row "
+            lines = ", ".join(map(str, sorted(self.skipped)[:12])) + ", ..." * (len(self.skipped) > 12)
+            quoted = [f"row {n}, {self.skipped[n]}" for n in sorted(self.numbered & self.skipped.keys())]
+            more = f"; and {len(quoted) - 4} more" if len(quoted) > 4 else ""
+            numbers = f" With numbers: {'; '.join(quoted[:4])}{more}." if quoted else ""
+            self.file.notes[:] = [note for note in self.file.notes if not note.startswith(opening)]
+            self.file.notes.append(f"{opening}{lines}.{numbers}")
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Rows hold no cycles, and searching millions of them for some takes longer than reading them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@no_collection()
+def read_grid(source: Source) -> Grid:
+    file = as_file(source)
+    check_size(file.name, len(file.content), "bytes")
+    if file.content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file.name}: is an old or protected Excel workbook. Save it as .xlsx or CSV.")
+    grid = _read_workbook(file) if file.content.startswith(b"PK\x03\x04") else _read_text(file)
+    grid.rows = rows = [row for row in grid.rows if any(row.cells)]
+    if not rows:
+        raise InputError(f"{file.name}: is empty.")
+    _unpack_labels(grid)
+    widths = {len(row.cells) for row in rows}
+    width = max(widths)
+    check_size(file.name, width, "columns")
+    check_size(file.name, width * len(rows), "cells")
+    if len(widths) > 1:
+        for row in rows:
+            row.cells.extend([""] * (width - len(row.cells)))
+    return grid
+
+
+def _unpack_labels(grid: Grid) -> None:
+    """Give each of Eurostat's labels a column, and take its flags off the numbers."""
+    top = next((i for i, row in enumerate(grid.rows[:30]) if _PACKED.fullmatch(row.filled[0])), None)
+    if top is None:
+        return
+    header = grid.rows[top]
+    at = header.cells.index(header.filled[0])
+    header.cells[at] = header.cells[at].partition("\\")[0]
+    commas = header.cells[at].count(",")
+    for _, cells in grid.rows[top:]:
+        if len(cells) > at and cells[at].strip(",") and cells[at].count(",") == commas:
+            values = [
+                match[1] if cell[-1:].isalpha() and (match := _FLAGGED.fullmatch(cell)) else cell
+                for cell in cells[at + 1 :]
+            ]
+            if values != cells[at + 1 :] and cells is not header.cells:
+                tell(grid.file.notes, f"{grid.file.name}: flags after numbers, such as p, were ignored.")
+            cells[at:] = [*cells[at].split(","), *values]
+
+
+def _read_text(file: DataFile) -> Grid:
+    # Rows are counted before the text is decoded, so that too many are refused at once.
+    check_size(file.name, max(file.content.count(b"\n"), file.content.count(b"\r")), "rows")
+    text, encoding = _decode(file)
+    if "\0" in text:
+        raise InputError(f"{file.name}: is not a CSV file or an .xlsx workbook.")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    grid = Grid(file, [], encoding, choice(file, "separator", list(SEPARATORS)) or "")
+    try:
+        text = _without_comments(grid, text)
+        sample = [match[0][:20_000] for match in islice(re.finditer(r"(?m)^[^\S\n]*\S.*", text), 60)]
+        packed = (re.match(rf'"?{_PACKED.pattern}"? ?([\t;|])', line) for line in sample)
+        grid.separator = grid.separator or next((m[2] for m in packed if m), "") or _find_separator(sample)
+        _check_width(grid, text)
+        content = io.BytesIO(unicodedata.normalize("NFC", text).encode("utf-8", "replace"))
+        lines = io.TextIOWrapper(content, "utf-8", newline="\n")
+        brackets = "[" in text or "(" in text
+        grid.rows = _split(lines, grid.separator, quotes='"' in text, brackets=brackets)
+    except csv.Error as error:
+        raise InputError(f"{file.name}: is not a readable CSV file: {error}.") from None
+    spanned = text.count("\n") - grid.rows[-1].line + 1
+    if spanned > 1 and sum(line.count('"') for line in text.rsplit("\n", spanned + 1)[-spanned - 1 :]) % 2:
+        raise InputError(f"{file.name}, row {grid.rows[-1].line}: a quotation mark is never closed.")
+    return grid
+
+
+def _without_comments(grid: Grid, text: str) -> str:
+    """Blank the lines that are no part of any table, and end the last line."""
+    line = position = 0
+
+    def blank(match: re.Match[str]) -> str:
+        nonlocal line, position
+        line += match.string.count("\n", position, match.start() + 1)
+        position = match.start() + 1
+        if match[1] in SEPARATORS:
+            grid.separator = grid.separator or match[1]
+        grid.skipped[line] = f"not data ({match[0][1:61]})"
+        if any(map(is_number, re.split(r"[,;\t]", match[0][:1000])[1:])):
+            grid.numbered.add(line)
+        return "\n"
+
+    return _NOT_DATA.sub(blank, f"\n{text}\n")[1:]
+
+
+def _check_width(grid: Grid, text: str) -> None:
+    """Count the separators, since splitting a file that is far too wide would take long."""
+    if grid.separator == " ":
+        text = re.sub("  +", " ", text)
+    check_size(grid.file.name, text.count(grid.separator), "cells")
+    end = 0
+    # A line of too many columns spans one of these positions.
+    for position in range(0, len(text), LIMITS["columns"]):
+        if position >= end:
+            start, end = text.rfind("\n", 0, position) + 1, text.find("\n", position)
+            count = text.count(grid.separator, start, end) + 1
+            # Separators within quotes make no columns.
+            quoted = text.find('"', start, end) >= 0
+            check_size(grid.file.name, count // 10 if quoted else count, "columns")
+
+
+def _decode(file: DataFile) -> tuple[str, str]:
+    content = file.content
+    encoding = file.options.get("encoding") or next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
+    if not encoding and content.count(0) > len(content) / 4:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8"), encoding or "utf-8"
+    except (ValueError, LookupError, TypeError):
+        if encoding:
+            raise InputError(f"{file.name}: cannot be read as {encoding} text.") from None
+
+    # UTF-8 with a few bytes pasted in from an older program.
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    strays = len(mixed) - len(content.decode("utf-8", "ignore"))
+    if 2 * strays <= len(mixed) - len(mixed.encode("ascii", "ignore")):
+        tell(file.notes, f"{file.name}: a few bytes are not UTF-8, and were read as cp1252.")
+        return stray.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed), "utf-8"
+
+    # Nothing in a file names its code page. Digits are the same in all, so only words are at stake.
+    sample = content.translate(None, bytes(range(128)))[:100_000]
+
+    def plausibility(name: str) -> int:
+        return len(re.findall("[àâçèéêîôùûüöäñåøæáíóßÂÉ\xa0–]", sample.decode(name, "replace")))
+
+    encoding = max(("cp1252", "mac-roman", "cp850"), key=plausibility)
+    western = b"111" not in content.translate(b"0" * 128 + b"1" * 128)
+    tell(
+        file.notes if western else file.warnings,
+        f"{file.name}: is not UTF-8 and was read as {encoding}. If its words look wrong, name the "
+        f"encoding, as in {spell_option(file, 'encoding', 'cp1251')}.",
+    )
+    return content.decode(encoding, "replace"), encoding
+
+
+class _Cells(dict[str, str]):
+    """Each distinct cell, stripped and stored once: labels and dates repeat on most rows."""
+
+    def __missing__(self, cell: str) -> str:
+        if len(cell) > csv.field_size_limit():
+            raise csv.Error("a cell is too long")
+        self[cell] = stripped = cell.strip()
+        return stripped
+
+
+def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, brackets: bool = True) -> list[Row]:
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    plain = not quotes and separator != " "
+    known, rows, line = _Cells(), [], 1
+    stored = known.__getitem__
+    for cells in map(str.split, lines, repeat(separator)) if plain else reader:
+        # Where cells seldom repeat, looking them up costs more than it saves.
+        cells = [*map(stored if len(known) < 100_000 else str.strip, cells)]
+        if brackets and ("\0[" in (joined := "\0" + "\0".join(cells)) or "\0(" in joined):
+            cells = _mend_brackets(cells, separator)
+        rows.append(tuple.__new__(Row, (line, cells)))  # Twice as fast as calling Row.
+        line = (line if plain else reader.line_num) + 1
+    return rows
+
+
+def _depth(cell: str) -> int:
+    return cell.count("[") + cell.count("(") - cell.count("]") - cell.count(")")
+
+
+def _mend_brackets(cells: list[str], separator: str) -> list[str]:
+    """Rejoin `[0,5)` or `[0.7, 0.3]` typed without quotes."""
+    closing = max((index for index, cell in enumerate(cells) if cell.endswith(("]", ")", "["))), default=-1)
+    groups: list[list[str]] = []
+    depth = 0
+    for index, cell in enumerate(cells):
+        if depth > 0 and index <= closing and not cells[index - 1].endswith("["):
+            groups[-1].append(cell)
+            depth += _depth(cell)
+        else:
+            groups.append([cell])
+            depth = _depth(cell) if cell.startswith(("[", "(")) else 0
+    return [separator.join(group) for group in groups]
+
+
+def _find_separator(sample: list[str]) -> str:
+    """The separator that cuts most rows into the same number of cells, some of them numbers."""
+    present = [s for s in SEPARATORS if any(s in line for line in sample)]
+    if len(present) < 2:
+        return present[0] if present else ","
+
+    def score(separator: str) -> float:
+        rows = [row.cells for row in _split(sample, separator) if len(row.filled) > 1]
+        regular = max(Counter(map(len, rows)).values(), default=0)
+        numeric = sum(any(map(is_number, cells)) for cells in rows)
+        return (regular + numeric) * {" ": 0.4, ",": 0.8}.get(separator, 1)
+
+    return max(present, key=score)
+
+
+def _read_workbook(file: DataFile) -> Grid:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
+            check_size(file.name, sum(part.file_size for part in archive.infolist()), "bytes when unpacked")
+            recalculates = asks_for_calculation(archive)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which we do not read.
+            book = openpyxl.load_workbook(io.BytesIO(file.content), data_only=True, read_only=True)
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            if "sheet" in file.options:
+                names = [_named_sheet(file, list(sheets))]
+            else:
+                names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
+            rows = {name: _sheet_rows(file, sheets[name]) for name in names}
+            formulas = {name: _sheet_formulas(sheets[name], recalculates) for name in names}
+    except InputError:
+        raise
+    except Exception:  # A damaged archive fails in zipfile, the XML parser or openpyxl, in many ways.
+        raise InputError(f"{file.name}: is not a readable .xlsx workbook. Save it as .xlsx or CSV.") from None
+    tables = [name for name in names if _holds_table(rows[name])] or names[:1]
+    if len(tables) != 1:
+        raise InputError(
+            f"{file.name}: has several sheets of data ({', '.join(tables)}). Choose one, as in "
+            f"{spell_option(file, 'sheet', next(iter(tables), ''))}."
+        )
+    if len(names) > 1:
+        tell(file.notes, f"{file.name}: read sheet {tables[0]}, the only one with a table of numbers.")
+    grid = Grid(file, rows[tables[0]], sheet=tables[0])
+    _mark_formulas(grid, *formulas[tables[0]])
+    return grid
+
+
+def _sheet_formulas(sheet: Any, recalculates: bool) -> tuple[list[Formula], list[Formula]]:
+    # openpyxl gives a cell's formula or its value, and cannot tell an empty value from none.
+    with sheet._get_source() as source:
+        return find_uncomputed(source, recalculates)
+
+
+def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula]) -> None:
+    """A formula with no value is refused if a reader uses its cell, and is warned of in any case."""
+    from openpyxl.utils import get_column_letter
+
+    rows = {row.line: row.cells for row in grid.rows}
+    for line, column, _ in uncomputed:
+        if column <= len(rows.get(line, ())):
+            rows[line][column - 1] = UNCOMPUTED
+    for formulas, fault in (
+        (uncomputed, "has no computed value"),
+        (doubtful, "may never have been computed"),
+    ):
+        if formulas:
+            cells = some(f"{get_column_letter(each.column)}{each.line}" for each in formulas)
+            tell(
+                grid.file.warnings,
+                f"{grid.file.name}: the formula in {cells} {fault}. Recalculate the workbook in a "
+                "spreadsheet, and save it.",
+            )
+
+
+def _named_sheet(file: DataFile, names: list[str]) -> str:
+    wanted = str(file.options["sheet"])
+    matches = [n for n in names if n == wanted] or [n for n in names if words(n) == words(wanted)]
+    if not matches:
+        raise InputError(f"{file.name}: has no sheet {wanted}. {suggestion(wanted, names)}")
+    return matches[0]
+
+
+def _holds_table(rows: list[Row]) -> bool:
+    return sum(len(row.filled) > 1 and any(map(is_number, row.filled)) for row in rows) > 1
+
+
+def _sheet_rows(file: DataFile, sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # Some programs record a wrong size.
+    rows, cells = [], 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        cells += len(row)
+        check_size(file.name, line, "rows")
+        check_size(file.name, cells, "cells")
+        if row:
+            rows.append(Row(line, [_cell_text(cell) for cell in row]))
+    return rows
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        # Keep the % that the user sees, or a column headed "%" would be divided by 100 twice.
+        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+            return Stored(f"{Decimal(repr(value)).scaleb(2):f}%")
+        return Stored(repr(value).removesuffix(".0"))
+    if isinstance(value, datetime) and value.time() == time():
+        return value.date().isoformat()
+    return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()

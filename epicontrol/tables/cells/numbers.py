@@ -1,0 +1,113 @@
+"""A run of cells as numbers, with one decision on the decimal mark."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.grid import Grid
+from epicontrol.tables.cells.text import (
+    decimal_marks,
+    doubtful_mark,
+    explain_error,
+    is_error,
+    is_missing,
+    to_number,
+)
+from epicontrol.tables.source import choice, refuse, spell_option, tell
+
+Place = Callable[[int], str]
+
+_THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
+
+
+def decimal_mark(
+    grid: Grid, cells: Sequence[str], place: Place, *, counts: bool = False, totals: Sequence[str] = ()
+) -> str | None:
+    """The mark that settles 1.234: from the option, these cells, their `totals`, the file or its separator.
+
+    The separator is weak evidence, so it may not turn `counts` of people into fractions.
+    """
+    if given := choice(grid.file, "decimal", (".", ",")):
+        return given
+    text = "\n".join(cells)
+    if _is_plain(text) and not _THREE_DECIMALS.search(text):
+        return None
+    index = next((i for i, cell in enumerate(cells) if doubtful_mark(cell)), None)
+    if index is None:
+        return None
+    mark = doubtful_mark(cells[index])
+    proven = decimal_marks(cells) or decimal_marks(totals) or grid.decimal_marks
+    usual = "," if grid.separator == ";" else "."
+    if not proven and (mark != usual == "." if counts else mark == usual):
+        proven = {usual}
+    if len(proven) == 1:
+        if mark not in proven:
+            tell(grid.file.notes, f'{grid.file.name}: "{mark}" in a number was read as separating thousands.')
+        return next(iter(proven))
+    other = "," if mark == "." else "."
+    raise InputError(
+        f'{place(index)}: "{cells[index]}" is ambiguous. If "{mark}" separates thousands, write '
+        f'{spell_option(grid.file, "decimal", other)}; if it is the decimal mark, decimal = "{mark}".'
+    )
+
+
+def read_numbers(
+    grid: Grid,
+    cells: Sequence[str],
+    place: Place,
+    *,
+    counts: bool = False,
+    gaps: bool = False,
+    negative: bool = True,
+    totals: Sequence[str] = (),
+) -> NDArray[np.float64]:
+    """Finite numbers, with NaN for missing ones if `gaps` are allowed. `place(i)` locates cell i."""
+    # In a workbook, equal text may be a stored number in one cell and typed in another.
+    distinct = cells if grid.sheet or len(set(cells[:10_000])) > 9000 else list(dict.fromkeys(cells))
+    decimal = decimal_mark(
+        grid, distinct, lambda i: place(cells.index(distinct[i])), counts=counts, totals=totals
+    )
+    values = _converted(distinct, decimal)
+    if len(distinct) < len(cells):
+        numbers = dict(zip(distinct, values.tolist(), strict=True))
+        values = np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+    unread = np.flatnonzero(np.isnan(values)).tolist()
+    allowed = {cell for cell in {cells[index] for index in unread} if gaps and is_missing(cell)}
+    wrong = [index for index in unread if cells[index] not in allowed]
+    wrong = sorted(wrong + ([] if negative else np.flatnonzero(values < 0).tolist()))
+    mistakes = [f"{place(index)}: {_fault(cells[index])}" for index in wrong[:10]]
+    refuse(mistakes + [""] * (len(wrong) - len(mistakes)))
+    return values
+
+
+def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
+    """Counts for comparing sums, and never for a result: nothing is refused, and what is unread is 0."""
+    marks = {choice(grid.file, "decimal", (".", ","))} - {None} or decimal_marks(cells) or grid.decimal_marks
+    mark = next(iter(marks)) if len(marks) == 1 else "," if grid.separator == ";" else "."
+    return np.nan_to_num(_converted(cells, mark)).clip(0, 1e15)
+
+
+def _is_plain(text: str) -> bool:
+    """Whether a whole column's text has only the characters of numbers as Python writes them."""
+    return text.isascii() and not text.encode().translate(None, b"0123456789.eE+-\n")
+
+
+def _converted(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
+    """Each cell's number, or NaN."""
+    if decimal != "," and _is_plain("".join(cells)):
+        with suppress(ValueError):
+            values = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
+            return np.where(np.isinf(values), np.nan, values)
+    return np.array([to_number(cell, decimal) for cell in cells], dtype=float)
+
+
+def _fault(cell: str) -> str:
+    if is_error(cell):
+        return explain_error(cell)
+    if to_number(cell) is not None:
+        return f"{cell} is negative."
+    return f'"{cell}" is not a number.' if cell else "is empty."

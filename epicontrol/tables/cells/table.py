@@ -1,0 +1,414 @@
+"""The table inside a grid: its header and data, without titles, units, totals and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.tables.cells.grid import Grid, Row, no_collection, read_grid
+from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.text import (
+    bare,
+    explain_error,
+    is_error,
+    is_missing,
+    is_number,
+    is_total,
+    is_year,
+    to_number,
+    words,
+)
+from epicontrol.tables.cells.time_units import UNIT_WORDS
+from epicontrol.tables.source import DataFile, Source, refuse, some, spell_option, tell
+
+VALUE = ("value", "valeur", "level", "niveau")
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|%|-|(en |in )?(%|années|persons?|personnes|people|count|number|nombre|units?|percent"
+    rf"|per cent|thousands|milliers|fraction|share|yyyy-mm-dd|{'|'.join(UNIT_WORDS)})",
+    re.IGNORECASE,
+)
+_SCALE = re.compile("%|per ?cent|thousands|milliers|millions", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"[*#†]|\(\w\)|(notes?|sources?|references?|champ|lecture)\b", re.IGNORECASE)
+_PERCENT = re.compile(r"%|(\b|_)(pct|percent|percentage|per cent|pourcent|pourcentage)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Key:
+    """The column that makes a row data (an age, a time, a name): how to find it, and what it holds."""
+
+    expected: str
+    find: Callable[[list[str]], int | None]
+    holds: Callable[[str], bool]
+    proves: Callable[[str], bool] | None = None
+    """Whether a cell can be nothing else. Such cells find the column under a name that we do not know."""
+
+
+@dataclass
+class Table:
+    grid: Grid
+    header: list[str]
+    rows: list[Row]
+    key: int
+    totals: list[Row] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    """The row of units under the header, if there is one."""
+
+    @property
+    def file(self) -> DataFile:
+        return self.grid.file
+
+    def title(self, column: int) -> str:
+        return " ".join(self.header[column].split()) or str(column + 1)
+
+    def place(self, row: Row, column: int) -> str:
+        return f"{self.file.name}, row {row.line}, column {self.title(column)}"
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def find(self, names: Collection[str]) -> int | None:
+        """The column with the first of these names that the header has."""
+        for spelling in (words, bare):
+            header = [spelling(title).replace(" ", "") for title in self.header]
+            for name in names:
+                found = [i for i, title in enumerate(header) if title == words(name).replace(" ", "") != ""]
+                if len(found) > 1:
+                    raise InputError(f"{self.file.name}: has {len(found)} columns named {name}.")
+                if found:
+                    return found[0]
+        return None
+
+    def require(self, name: str) -> int:
+        column = self.find([name])
+        if column is None:
+            titles = filter(None, self.header)
+            raise InputError(f"{self.file.name}: has no column {name}. {suggestion(name, titles)}")
+        return column
+
+    def numeric_columns(self, *, besides: Collection[int | None] = ()) -> list[int]:
+        """Columns, other than the key, that hold mostly numbers."""
+        columns = []
+        for column, title in enumerate(self.header):
+            row_numbers = column < self.key and words(title) in ("", "index", "unnamed 0")
+            if column != self.key and column not in besides and not row_numbers:
+                # A sample settles a long column, unless it finds only gaps.
+                sample = [row.cells[column] for row in self.rows[:: len(self.rows) // 2000 + 1]]
+                cells = Counter(self.cells(column) if all(map(is_missing, set(sample))) else sample)
+                votes = [
+                    n if is_number(c) or is_error(c) else -n for c, n in cells.items() if not is_missing(c)
+                ]
+                columns += [column] if votes and sum(votes) >= 0 else []
+        return columns
+
+    def refuse_errors(self, column: int) -> None:
+        """A label that a spreadsheet has lost could have been any other."""
+        cells = self.cells(column)
+        text = "".join(cells)
+        if ("#" in text or "Err:" in text) and (errors := set(filter(is_error, set(cells)))):
+            refuse(
+                [
+                    f"{self.place(row, column)}: {explain_error(row.cells[column])}"
+                    for row in self.rows
+                    if row.cells[column] in errors
+                ]
+            )
+
+    def numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
+        """A column's numbers, as fractions if its header or its cells say per cent."""
+        cells = self.cells(column)
+        totals = [row.cells[column] for row in self.totals]
+        values = read_numbers(
+            self.grid, cells, lambda i: self.place(self.rows[i], column), totals=totals, **rules
+        )
+        if _PERCENT.search(self.header[column]):
+            values /= [1 if cell.endswith(("%", "％")) else 100 for cell in cells]
+        return values
+
+    def keep(self, column: int, wanted: Any) -> None:
+        """Keep the rows that have this value, or one of these values, in a column."""
+        values = [str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])]
+        present = dict.fromkeys(self.cells(column))
+        if any(map(is_error, present)):
+            self.refuse_errors(column)
+        for value in values or [""]:
+            if _level(value) not in map(_level, present):
+                raise InputError(
+                    f"{self.file.name}: no row has {self.title(column)} = {value}. "
+                    f"It has {', '.join(list(present)[:40])}{', ...' if len(present) > 40 else '.'}"
+                )
+        levels = set(map(_level, values))
+        kept = {cell for cell in present if _level(cell) in levels}
+        self.rows = [row for row in self.rows if row.cells[column] in kept]
+        self.totals = [row for row in self.totals if row.cells[column] in kept]
+        tell(
+            self.file.notes,
+            f"{self.file.name}: kept the rows with {self.title(column)} = {', '.join(values)}.",
+        )
+
+
+def _level(cell: str) -> float | str:
+    """Spreadsheets drop the zero from a code such as 01."""
+    number = to_number(cell)
+    return words(cell) if number is None else number
+
+
+def read_table(source: Source | Grid, key: Key) -> Table:
+    table = find_table(source, key)
+    keep_wanted(table)
+    return table
+
+
+@no_collection()
+def find_table(source: Source | Grid, key: Key) -> Table:
+    """The whole table, before the option `where` is applied."""
+    grid = source if isinstance(source, Grid) else read_grid(source)
+    start, header, column = _find_header(grid, key)
+    units = [row for row in grid.rows[:start] if grid.skipped.get(row.line, "").startswith("units")]
+    table = Table(grid, header, [], column, units=units[-1].cells if units else [])
+    body = grid.rows[start:]
+    holds = lru_cache(10_000)(key.holds)
+    end = _end_of_data(body)
+    last = next((i for i in reversed(range(end)) if holds(body[i].cells[column])), -1)
+    in_footnotes = False
+    for index, row in enumerate(body):
+        label = row.cells[column]
+        if row.cells == header:
+            grid.skip(row, "repeated header")
+        elif index >= end:
+            grid.skip(row, "footnote")
+        elif holds(label) or _is_unsplit(row, key):
+            table.rows.append(row)
+        elif is_total(label) or (not label and any(map(is_total, row.filled))):
+            grid.skip(row, "total")
+            table.totals.append(row)
+        elif is_remark(row, below=index > last):
+            grid.skip(row, "footnote" if index > last else "heading")
+            in_footnotes = index > last
+        elif in_footnotes and not any(map(is_number, row.filled)):
+            grid.skip(row, "footnote")
+        else:
+            table.rows.append(row)
+    if not table.rows:
+        totals = ", only totals" * bool(table.totals)
+        raise InputError(f"{grid.file.name}: has a header but no rows of data{totals}.")
+    table.refuse_errors(column)
+    _refuse_overflow(table)
+    grid.note_skipped()
+    return table
+
+
+def wanted_rows(file: DataFile) -> Mapping[str, Any]:
+    where = file.options.get("where", {})
+    if not isinstance(where, Mapping):
+        raise InputError(f'{file.name}: option where must be a table, as in where = {{ dep = "75" }}.')
+    return {str(name): wanted for name, wanted in where.items()}
+
+
+def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
+    """Those of the file's labels that its option `totals` lists, or None if it has no such option."""
+    if (given := file.options.get("totals")) is None:
+        return None
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, str | int) and not isinstance(each, bool) for each in listed):
+        raise InputError(f'{file.name}: option totals must list labels, as in totals = ["France"].')
+    levels, known = {_level(str(each)) for each in listed}, set(map(_level, labels))
+    refuse(
+        [
+            f"{file.name}: option totals names {each}, which no row has. {suggestion(str(each), labels)}"
+            for each in listed
+            if _level(str(each)) not in known
+        ]
+    )
+    return {label for label in labels if _level(label) in levels}
+
+
+def keep_wanted(table: Table) -> None:
+    for name, wanted in wanted_rows(table.file).items():
+        table.keep(table.require(name), wanted)
+
+
+def _end_of_data(rows: list[Row]) -> int:
+    """Where a list of numbered footnotes starts, whose numbers would pass for ages or days."""
+    end = len(rows)
+    for index in reversed(range(1, len(rows))):
+        first, *text = rows[index].filled
+        if any(map(is_number, text)) or (is_number(first) and len(" ".join(text).split()) < 4):
+            break
+        if (
+            not text
+            and first.endswith(":")
+            and any(row.filled[0] == "1" for row in rows[index + 1 : index + 2])
+        ):
+            end = index
+    return end
+
+
+def _is_unsplit(row: Row, key: Key) -> bool:
+    """Whether a lone cell is data typed with another separator, which must not pass for a remark."""
+    parts = re.split(r"\s*[;,=\t ]\s*", row.filled[0][:100]) if len(row.filled) == 1 else []
+    return len(parts) > 1 and key.holds(parts[0]) and is_number(parts[1])
+
+
+def is_remark(row: Row, *, below: bool) -> bool:
+    """Whether a row is prose. Below the table, its commas may have cut it into cells."""
+    first = row.filled[0]
+    if is_error(first) and (len(row.filled) > 1 or first.strip("#")):
+        return False
+    if re.match(r"\W*#\W*[A-Z].{0,15}[!?]", first, re.DOTALL) and any(map(is_number, row.filled)):
+        return False  # An error value that has been edited since.
+    if len(row.filled) == 1:
+        return not is_number(first)
+    sentence = len(" ".join(row.filled).split()) > 3 and not any(map(is_number, row.filled))
+    return first.startswith("#") or (below and (sentence or bool(_FOOTNOTE.match(first))))
+
+
+def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
+    """Where the data start, the header, and the key's column."""
+    rows = grid.rows
+    top = column = None
+    for index, row in enumerate(rows[:100]):
+        found = key.find([bare(cell) for cell in row.cells]) if len(row.filled) > 1 else None
+        # A row of data may have a label that is also a header's word, such as a group T or a place TO.
+        is_data = column is not None and len(row.filled) > 1 and key.holds(row.cells[column])
+        if is_data and (found is None or row.cells[column or 0][:1].isdigit()):
+            break
+        if found is None or (top == index - 1 and _is_units(row)):
+            continue
+        # A row such as "Median age, 41" names the key, but is no header.
+        if not (key.proves and _has_values(row, found) and sum(map(key.proves, row.cells)) < 2):
+            top, column = index, found
+    if top is None or column is None:
+        start, column = _first_data(grid, key)
+        titled = start > 0 and any(rows[start - 1].cells[column + 1 :])
+        top = _header_above(rows, start, column) if key.proves else start - 1 if titled else None
+        if top is None and key.proves:
+            # Totals and damaged rows may stand before the first that we recognise.
+            while start and rows[start - 1].cells[column] and _has_values(rows[start - 1], column):
+                start -= 1
+    if top is not None:
+        start = top + 1
+        grid.refuse_errors(rows[top])
+    header = [""] * len(rows[0].cells) if top is None else list(rows[top].cells)
+    if top and len(set(rows[top].filled)) < len(rows[top].filled) and not rows[top - 1].cells[column]:
+        top -= 1  # Repeated names are told apart by the row above them, such as the year.
+        header = _join_headers(rows[top].cells, header)
+    for row in rows[: start if top is None else top]:
+        grid.skip(row, "title")
+    while start < len(rows) and not key.holds(rows[start].cells[column]):
+        row = rows[start]
+        if _is_units(row):
+            scales = [_SCALE.search(unit) for unit in row.cells]
+            header = [f"{a} ({b[0]})" if a and b else a for a, b in zip(header, scales, strict=True)]
+            grid.skip(row, "units")
+        elif not any(row.cells[column:]):
+            break  # The heading of a block of rows.
+        elif not row.cells[column] and all(is_year(cell) or not is_number(cell) for cell in row.filled):
+            grid.refuse_errors(row)
+            header = _join_headers(header, row.cells)
+        else:
+            break
+        start += 1
+    return start, header, column
+
+
+def _has_values(row: Row, column: int) -> bool:
+    """Whether the cells after the key are numbers, and not the years of a header."""
+    cells = list(filter(None, row.cells[column + 1 :]))
+    return bool(cells) and all(map(is_number, cells)) and not all(map(is_year, cells))
+
+
+def _header_above(rows: list[Row], start: int, column: int) -> int | None:
+    """The nearest row that names the columns, beyond any totals and headings."""
+    for index in reversed(range(max(start - 6, 0), start)):
+        row = rows[index]
+        if any(row.cells[column + 1 :]) and not _has_values(row, column):
+            near = index == start - 1 or len(row.filled) >= sum(
+                map(is_number, rows[start].cells[column + 1 :])
+            )
+            above = index and _is_units(row) and len(rows[index - 1].filled) >= max(2, len(row.filled))
+            return index - bool(above) if near else None
+        if column and len(row.filled) > 1 and row.cells[column] and not any(map(is_number, row.cells)):
+            return index
+    return None
+
+
+def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
+    """The first row of data and the key's column, when the header has no name that we know."""
+    if key.proves:
+        rows = grid.rows[:200]
+        counts = [
+            sum(map(key.proves, {row.cells[c] for row in rows})) for c in range(len(rows[0].cells))[:50]
+        ]
+        if max(counts) > 1:
+            column = counts.index(max(counts))
+            for index, row in enumerate(rows):
+                if key.holds(row.cells[column]) and sum(map(is_number, row.cells)) > is_number(
+                    row.cells[column]
+                ):
+                    return index, column
+    for index, row in enumerate(grid.rows):
+        if len(row.filled) > 1 and key.holds(row.filled[0]):
+            # A label such as 0-4 is a surer key than the row number that may stand before it.
+            labels = [cell for cell in row.filled[:2] if key.holds(cell) and not is_number(cell)]
+            return index, row.cells.index((labels or row.filled)[0])
+    first = max(grid.rows[:5], key=lambda row: len(row.filled))
+    raise InputError(
+        f"{grid.file.name}: needs {key.expected}; row {first.line} has {some(first.filled, 20)}."
+    )
+
+
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row.filled)
+
+
+def _join_headers(upper: list[str], lower: list[str]) -> list[str]:
+    """A merged cell names only the first of the columns under it."""
+    joined, group = [], ""
+    for above, below in zip(upper, lower, strict=True):
+        group = above or (group if below else "")
+        joined.append(f"{group} {below}".strip())
+    return joined
+
+
+def _refuse_overflow(table: Table) -> None:
+    """A cell beyond the header usually means a comma in a number, which shifts the rest of its row."""
+    width = max((i + 1 for i, title in enumerate(table.header) if title), default=len(table.header))
+    if table.grid.separator and width < len(table.header):
+        refuse(
+            [
+                f"{table.file.name}, row {row.line}: has more cells than the header's {width}. "
+                "Put quotes around a cell that contains the separator, such as a number with a comma."
+                for row in table.rows
+                if any(row.cells[width:])
+            ]
+        )
+
+
+def first_of(names: Collection[str]) -> Callable[[list[str]], int | None]:
+    """A `Key.find` that takes the first of these names that the header has."""
+    return lambda header: next((header.index(name) for name in names if name in header), None)
+
+
+def value_column(table: Table, *, besides: Collection[int | None]) -> int:
+    """The column that the option names, or the one called value, or the only one there is."""
+    if "column" in table.file.options:
+        return table.require(str(table.file.options["column"]))
+    if (column := table.find(VALUE)) is not None:
+        return column
+    named = [c for c, title in enumerate(table.header) if title and c != table.key and c not in besides]
+    columns = table.numeric_columns(besides=besides) or named
+    if not columns:
+        raise InputError(f"{table.file.name}: needs a column value.")
+    if len(columns) > 1:
+        raise InputError(
+            f"{table.file.name}: has several columns of values ({', '.join(map(table.title, columns))}). "
+            f"Choose one, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
+        )
+    return columns[0]

@@ -1,0 +1,1 @@
+"""Tables by region: who lives where, and where they spend their time."""

@@ -1,0 +1,253 @@
+"""Where the residents of each region spend their time, from a list of pairs or a square table."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError, suggestion
+from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.table import Key, Table, first_of, read_table, value_column
+from epicontrol.tables.cells.text import bare, is_total, words
+from epicontrol.tables.source import choice, refuse, spell_option, tell
+
+Array = NDArray[np.float64]
+
+_ORIGINS = ("from", "origin", "origine", "residence", "home", "source", "de")
+_DESTINATIONS = ("to", "destination", "presence", "target", "work", "workplace", "vers")
+_ROUNDING = 0.02
+"""Shares and counts that are published rounded add up to within this."""
+_MOST_RESIDENTS = 1.2
+"""Counts from another year or source may exceed a region's people by up to this factor."""
+
+
+def region_key(cell: str) -> bool:
+    """Whether a cell could be a region's code or name, or a total's, rather than a remark."""
+    remark = cell.startswith(("#", "*", "(")) or ": " in cell or len(cell.split()) > 6
+    return bool(cell) and not remark
+
+
+class Index:
+    """Finds a region by its code, then by its name or by a code that has lost its leading zeros."""
+
+    def __init__(self, codes: Sequence[str], names: Sequence[str], source: str) -> None:
+        self.codes, self.source = codes, source
+        self._exact = {code: place for place, code in enumerate(codes)}
+        self._loose: dict[str, set[int]] = {}
+        for place, spellings in enumerate(zip(codes, names, strict=True)):
+            for each in filter(None, spellings):
+                self._loose.setdefault(_loosely(each), set()).add(place)
+
+    def get(self, cell: str) -> int | None:
+        found = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
+        return min(found) if len(found) == 1 else None
+
+    def require(self, cells: Sequence[tuple[str, str]]) -> list[int]:
+        """Each cell comes with its place. An unknown region is reported once."""
+        found = {cell: self.get(cell) for cell in {cell for cell, _ in cells}}
+        unknown: dict[str, str] = {}
+        for cell, place in cells:
+            if found[cell] is None and cell not in unknown:
+                problem = f"region {cell} is not in {self.source}. {suggestion(cell, self.codes)}"
+                unknown[cell] = f"{place}: {problem if cell else 'is empty.'}"
+        refuse(list(unknown.values()), limit=5)
+        return [found[cell] or 0 for cell, _ in cells]
+
+
+def _loosely(cell: str) -> str:
+    return words(cell.removesuffix(".0")).lstrip("0")
+
+
+class Links:
+    """A coupling file's table: a list of pairs, or a square. It still holds any totals."""
+
+    def __init__(self, grid: Grid, index: Index) -> None:
+        top = next((row for row in grid.rows[:100] if _heads_pairs(row, index)), None)
+        self._square = top is None
+        self.table = _square_table(grid, index) if top is None else _pair_table(grid, top, index)
+        table = self.table
+        if self._square:
+            self._columns = [c for c, title in enumerate(table.header) if c > table.key and title]
+        else:
+            self._target = table.find(_DESTINATIONS) or 0
+            self._columns = [value_column(table, besides=[self._target])]
+
+    def _ends(self, row: Row, column: int) -> tuple[str, str]:
+        return row.cells[self.table.key], self.table.header[column] if self._square else row.cells[
+            self._target
+        ]
+
+    @property
+    def labels(self) -> list[str]:
+        """Every origin and destination."""
+        ends = (self._ends(row, column) for row in self.table.rows for column in self._columns)
+        return list(dict.fromkeys(label for pair in ends for label in pair))
+
+    def survey(self, index: Index) -> Array:
+        """The figures among the places of `index`, read without complaint, as evidence of totals."""
+        found = {label: index.get(label) for label in self.labels}
+        values = np.zeros((len(index.codes),) * 2)
+        for column in self._columns:
+            amounts = guess_numbers(self.table.grid, self.table.cells(column))
+            for row, amount in zip(self.table.rows, amounts.tolist(), strict=True):
+                origin, target = (found[label] for label in self._ends(row, column))
+                if origin is not None and target is not None:
+                    values[origin, target] = amount
+        return self._turned(values)
+
+    def read(self, index: Index, totals: Collection[str]) -> Array:
+        """The figures among the regions of `index`, without the rows and columns of these totals."""
+        table = self.table
+        keys = [table.key] if self._square else [table.key, self._target]
+        table.totals += [row for row in table.rows if any(row.cells[c] in totals for c in keys)]
+        table.rows = [row for row in table.rows if not any(row.cells[c] in totals for c in keys)]
+        if self._square:
+            return self._turned(
+                _square(table, [c for c in self._columns if table.header[c] not in totals], index)
+            )
+        return self._turned(_pairs(table, self._target, self._columns[0], index))
+
+    def _turned(self, values: Array) -> Array:
+        return values.T if choice(self.table.file, "transpose", (True, False)) else values
+
+
+def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
+    """The coupling's figures as shares, with a row for each origin, which add up to 1."""
+    name, codes, source = grid.file.name, index.codes, index.source
+    totals = values.sum(axis=1)
+    if missing := [code for code, total in zip(codes, totals, strict=True) if not total]:
+        raise InputError(f"{name}: has nothing for the residents of {_listed(missing)}, which {source} has.")
+    if absent := [code for code, home in zip(codes, values.diagonal(), strict=True) if not home]:
+        raise InputError(
+            f"{name}: nobody stays in {_listed(absent)}. Give each region's own residents too, as from "
+            f"{absent[0]} to {absent[0]}, since each origin's figures are divided by their sum."
+        )
+    _check_direction(grid, values, people, codes)
+    _check_travellers(grid, values, people, index)
+    shares = values / totals[:, None]
+    away = 1 - people @ shares.diagonal() / people.sum()
+    tell(grid.file.notes, f"{name}: people spend {away:.1%} of their time outside their own region.")
+    return shares
+
+
+def _listed(codes: Sequence[str]) -> str:
+    return ", ".join(codes[:10]) + f" and {len(codes) - 10} more" * (len(codes) > 10)
+
+
+def _heads_square(row: Row, index: Index) -> bool:
+    """Whether most cells after the first are regions."""
+    cells = [cell for cell in row.cells[1:] if cell and (index.get(cell) is not None or not is_total(cell))]
+    return 2 * sum(index.get(cell) is not None for cell in cells) > len(cells)
+
+
+def _heads_pairs(row: Row, index: Index) -> bool:
+    """In `from,AL,AT,TO`, the last is Torino."""
+    header = [bare(cell) for cell in row.cells]
+    named = None not in (first_of(_ORIGINS)(header), first_of(_DESTINATIONS)(header))
+    return named and len(row.filled) > 2 and not _heads_square(row, index)
+
+
+def _pair_table(grid: Grid, top: Row, index: Index) -> Table:
+    header = [bare(cell) for cell in top.cells]
+
+    def find_origin(titles: list[str]) -> int | None:
+        """A row that names a region is no header, though the region is called DE or Home."""
+        is_data = titles != header and any(index.get(title) is not None for title in titles if title)
+        return None if is_data else first_of(_ORIGINS)(titles)
+
+    table = read_table(grid, Key("a column from", find_origin, region_key))
+    if table.find(_DESTINATIONS) is None:
+        raise InputError(
+            f"{table.file.name}: needs one header, with the columns from and to, above its rows."
+        )
+    return table
+
+
+def _square_table(grid: Grid, index: Index) -> Table:
+    top = next((row for row in grid.rows[:100] if _heads_square(row, index)), None)
+    if top is None or top is grid.rows[-1]:
+        raise InputError(
+            f"{grid.file.name}: needs the columns from, to and people, or a square table with the regions "
+            f"of {index.source} across the top and down the side."
+        )
+    first = next(column for column in range(len(top.cells)) if any(row.cells[column] for row in grid.rows))
+    header = [bare(cell) for cell in top.cells]
+    return read_table(grid, Key("regions", lambda row: first if row == header else None, region_key))
+
+
+def _pairs(table: Table, target: int, column: int, index: Index) -> Array:
+    """A pair that is not listed is 0."""
+    cells = [(row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, target)]
+    ends = np.array(index.require(cells), dtype=int).reshape(-1, 2)
+    _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
+    values = np.zeros((len(index.codes),) * 2)
+    values[ends[:, 0], ends[:, 1]] = _amounts(table, column)
+    return values
+
+
+def _square(table: Table, columns: list[int], index: Index) -> Array:
+    name = table.file.name
+    across = index.require([(table.header[c], f"{name}, column {c + 1}") for c in columns])
+    down = index.require([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
+    _refuse_repeats(across, [f"column {table.title(column)}" for column in columns], table, "region")
+    _refuse_repeats(down, [f"row {row.line}" for row in table.rows], table, "region")
+    if missing := [code for place, code in enumerate(index.codes) if place not in across]:
+        raise InputError(f"{name}: has no column for {_listed(missing)}, which {index.source} has.")
+    values = np.zeros((len(index.codes),) * 2)
+    values[np.ix_(down, across)] = np.array([_amounts(table, column) for column in columns]).T
+    return values
+
+
+def _amounts(table: Table, column: int) -> Array:
+    return table.numbers(column, counts=True, negative=False)
+
+
+def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, what: str) -> None:
+    first: dict[object, int] = {}
+    refuse(
+        [
+            f"{table.file.name}, {places[position]}: repeats the {what} of {places[first[key]]}."
+            for position, key in enumerate(keys)
+            if first.setdefault(key, position) != position
+        ]
+    )
+
+
+def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) -> None:
+    """Counts of residents cannot exceed a region's people. If they do, the regions may be mixed up."""
+    totals = values.sum(axis=1)
+    if any(totals.max() < whole * (1 + _ROUNDING) and totals.min() > whole / 2 for whole in (1, 100)):
+        return
+    away = totals - values.diagonal()
+    over = np.flatnonzero((away > people) | (totals > _MOST_RESIDENTS * people)).tolist()
+    if over:
+        worst = max(over, key=lambda at: totals[at] / people[at])
+        tell(
+            grid.file.warnings,
+            f"{grid.file.name}: counts more residents of {_listed([index.codes[at] for at in over])} than "
+            f"{index.source} has people. {index.codes[worst]} has {people[worst]:,.0f}, but "
+            f"{away[worst]:,.0f} go elsewhere and {values[worst, worst]:,.0f} stay. Only the proportions "
+            "were used. Check the order of the regions and the units; give trips or hours as shares.",
+        )
+
+
+def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[str]) -> None:
+    """An origin's figures add up to 1, to 100 or to its people, unless they cover only some of them."""
+
+    def misfit(totals: Array) -> float:
+        return min(float(np.abs(totals / whole - 1).max()) for whole in (1, 100, people))
+
+    rows, columns = misfit(values.sum(axis=1)), misfit(values.sum(axis=0))
+    if columns < _ROUNDING and rows > 2 * columns + 1e-3 and "transpose" not in grid.file.options:
+        raise InputError(
+            f"{grid.file.name}: its destinations add up as origins should, so the two look swapped. To swap "
+            f"them, write {spell_option(grid.file, 'transpose', True)}; to keep them, transpose = false."
+        )
+    totals = values.sum(axis=1)
+    if totals.max() < 1 + _ROUNDING and totals.min() < 1 - _ROUNDING:
+        tell(
+            grid.file.warnings,
+            f"{grid.file.name}: the shares of {codes[totals.argmin()]} add up to {totals.min():.3g}, and "
+            "were scaled up to 1.",
+        )

@@ -1,0 +1,122 @@
+"""Tell the regions from the totals among them. A name alone is no proof: Somme is a department."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.sums import Array, find_sums
+from epicontrol.tables.cells.text import also_names_place, is_total
+from epicontrol.tables.source import DataFile, spell_option, tell
+
+_ROUNDING = 0.005
+
+
+@dataclass(frozen=True)
+class Place:
+    """A label of the file of people, of the coupling, or of both."""
+
+    label: str
+    name: str
+    people: Array | None
+    """Its counts by age, or None if only the coupling has it."""
+
+    @property
+    def called_total(self) -> bool:
+        return is_total(self.label) or is_total(self.name)
+
+    @property
+    def only_a_total(self) -> bool:
+        """Whether it is called by a word for a total that is not known as a place."""
+        return any(is_total(each) and not also_names_place(each) for each in (self.label, self.name))
+
+
+def find_totals(
+    places: list[Place],
+    links: Array,
+    settled: Mapping[int | None, bool],
+    people_file: DataFile,
+    links_file: DataFile,
+) -> set[int]:
+    """The positions of the places that are totals. `links` has a row and a column for each place.
+
+    There are three witnesses: the name, whether its people are the sum of the others' at every age, and
+    whether the coupling gives it residents of its own or only a margin. Where they disagree, a warning
+    or an error names the option that settles it. `settled` holds what that option has said.
+    """
+    counted = {at: place.people for at, place in enumerate(places) if place.people is not None}
+    by_size = sorted(counted, key=lambda at: counted[at].sum())
+    regions = [at for at in by_size if not settled.get(at, places[at].called_total)]
+    # Smaller places come first, so that Somme is known to be a region before a total that includes it.
+    suspects = [at for at in by_size if places[at].called_total or at in regions[-1:]]
+    suspects = [at for at in suspects if at not in settled]
+    subtotals = find_sums(np.array(list(counted.values()))) if len(suspects) > 1 and counted[0].size else {}
+    totals = {at for at in range(len(places)) if settled.get(at)}
+    for at in suspects:
+        parts = [other for other in regions if other != at]
+        if places[at].called_total and at in subtotals and not _adds_up(counted, at, parts):
+            parts = subtotals[at].tolist()
+        if _is_total(places[at], _adds_up(counted, at, parts), links, at, parts, people_file):
+            totals.add(at)
+        regions = [other for other in dict.fromkeys([*regions, at]) if other not in totals]
+    for at in sorted(set(range(len(places))) - set(counted) - set(settled)):
+        if _is_margin(links, at, regions):
+            totals.add(at)
+        elif places[at].only_a_total:
+            doubt = f"is not in {people_file.name} and does not add up the others"
+            _warn(links_file, places[at].label, f"{doubt}, but was left out for its name")
+            totals.add(at)
+    return totals
+
+
+def _is_total(place: Place, adds_up: bool, links: Array, at: int, parts: list[int], file: DataFile) -> bool:
+    label, listed, several = place.label, links[at].any(), len(parts) > 1
+    margin = _is_margin(links, at, parts)
+    if adds_up and (margin or not listed) and (place.called_total or several):
+        tell(file.notes, f"{file.name}: left out {label}: it is the total of other regions.")
+        return True
+    if place.only_a_total and (not listed or (margin and several)):
+        _warn(file, label, "does not add up the other regions, but was left out for its name")
+        return True
+    if place.only_a_total and adds_up:
+        _warn(file, label, "adds up the other regions and was left out, but is not their sum in the coupling")
+        return True
+    if adds_up and place.called_total:
+        raise InputError(
+            f"{file.name}: {label} adds up other regions, but the coupling gives it residents of its own. "
+            f"{_advise(file, label)}"
+        )
+    if place.only_a_total:
+        _warn(file, label, "is called a total, but has residents of its own, so it was read as a region")
+    elif adds_up and several:
+        _warn(file, label, "adds up the others, but has residents of its own, so it was read as a region")
+    return False
+
+
+def _agree(total: Array, parts: Array) -> bool:
+    """Whether each figure is the sum of its parts, which may have been rounded."""
+    if not total.any() or not len(parts):
+        return False
+    slack = np.clip(len(parts) / 2, _ROUNDING * total, 4 * _ROUNDING * total)
+    return bool((np.abs(total - parts.sum(axis=0)) <= slack).all())
+
+
+def _adds_up(people: Mapping[int, Array], at: int, parts: list[int]) -> bool:
+    return _agree(people[at], np.array([people[part] for part in parts]))
+
+
+def _is_margin(links: Array, at: int, parts: list[int]) -> bool:
+    """Whether a place's row, column or corner in the coupling adds up the figures among these parts."""
+    inner = links[np.ix_(parts, parts)]
+    if not links[at, parts].any() and not links[parts, at].any():
+        return len(parts) > 1 and _agree(links[at, [at]], inner.reshape(-1, 1))
+    return _agree(links[at, parts], inner) or _agree(links[parts, at], inner.T)
+
+
+def _warn(file: DataFile, label: str, doubt: str) -> None:
+    tell(file.warnings, f"{file.name}: {label} {doubt}. {_advise(file, label)}")
+
+
+def _advise(file: DataFile, label: str) -> str:
+    return f"If it is a total, write {spell_option(file, 'totals', [label])}; if not, totals = []."

@@ -1,0 +1,254 @@
+"""Regions from two files: their people by age, and where their residents spend their time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.age_table import AGES, sex_column, value_columns, year_column
+from epicontrol.tables.ages.labels import is_age_label, parse_band
+from epicontrol.tables.ages.pyramid import Pyramid, pyramid_in
+from epicontrol.tables.cells.grid import Grid, Row, read_grid
+from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.table import Key, Table, declared_totals, first_of, read_table
+from epicontrol.tables.cells.text import bare, is_missing, is_total, words
+from epicontrol.tables.regions.coupling import Index, Links, region_key, to_shares
+from epicontrol.tables.regions.places import Place, find_totals
+from epicontrol.tables.source import Source, refuse, tell
+
+Array = NDArray[np.float64]
+
+_PLACES = ("department", "departement", "dep", "district", "county", "province", "state", "area", "zone")
+_NAMES = ("name", "nom", "label", "libelle", "region name")
+_CODES = ("code", "region code", "region", *_PLACES, "id")
+_NOTE = re.compile(r"note ?: *(.+)", re.IGNORECASE)
+_BY_REGION = ("recent_cases", "past_cases")
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """`coupling[r, q]` is the share of their time that the residents of r spend in q."""
+
+    codes: tuple[str, ...]
+    labels: tuple[str, ...]
+    """For results: each region's name, or else its code in a form that cannot be taken for an age."""
+    coupling: Array = field(repr=False)
+    recent_cases: Array | None = field(repr=False)
+    past_cases: Array | None = field(repr=False)
+    _pyramids: tuple[Pyramid, ...] = field(repr=False)
+
+    def counts(self, labels: Sequence[str]) -> Array:
+        """The people of each region (rows) in each of these age bands."""
+        return np.array([pyramid.counts(labels) for pyramid in self._pyramids])
+
+
+def read_regions(people: Source, coupling: Source) -> Regions:
+    """`people` has a row for each region with the ages across, or for each region and age.
+
+    `coupling` has a row for each origin and destination, or is a square table with the origins down.
+    """
+    grid = read_grid(people)
+    table = _find_table(grid)
+    _note_comments(grid)
+    links_grid = read_grid(coupling)
+    links = Links(links_grid, _index(table))
+    totals = _leave_out_totals(table, links)
+    rows, index = _by_region(table), _index(table)
+    cases = [table.find([name]) for name in _BY_REGION]
+    ages = _age_columns(table)
+    pyramids = _ages_across(table, rows, ages) if ages else _ages_down(table, rows, cases)
+    sizes = np.array([pyramid.total for pyramid in pyramids])
+    shares = to_shares(links_grid, links.read(index, totals), index, sizes)
+    _note_comments(links_grid)
+    recent, past = (None if column is None else _cases(table, rows, column) for column in cases)
+    labels = _labels(table, list(rows), _names(table))
+    return Regions(tuple(rows), labels, shares, recent, past, tuple(pyramids))
+
+
+def _find_table(grid: Grid) -> Table:
+    """A header that names its ages is the header, though a later row may begin with ID, for Idaho."""
+
+    def is_header(row: Row) -> bool:
+        titles = [bare(cell) for cell in row.cells]
+        aged = any(map(is_age_label, row.cells)) or AGES.find(titles) is not None
+        return aged and len(row.filled) > 2 and _find_region(titles) is not None
+
+    header = next(([bare(cell) for cell in row.cells] for row in grid.rows[:100] if is_header(row)), None)
+
+    def find(titles: list[str]) -> int | None:
+        return _find_region(titles) if header in (None, titles) else None
+
+    table = read_table(grid, Key("a column named region", find, region_key))
+    if not table.header[table.key] or _find_region([bare(title) for title in table.header]) is None:
+        raise InputError(f"{grid.file.name}: needs a header, with a column named region.")
+    refuse([f"{table.place(row, table.key)}: is empty." for row in table.rows if not row.cells[table.key]])
+    return table
+
+
+def _by_region(table: Table) -> dict[str, list[Row]]:
+    rows: dict[str, list[Row]] = {}
+    for row in table.rows:
+        rows.setdefault(row.cells[table.key], []).append(row)
+    return rows
+
+
+def _names(table: Table) -> list[str]:
+    column = table.find(_NAMES)
+    return ["" if column is None else own[0].cells[column] for own in _by_region(table).values()]
+
+
+def _index(table: Table) -> Index:
+    return Index(list(_by_region(table)), _names(table), table.file.name)
+
+
+def _age_columns(table: Table) -> list[int]:
+    return [column for column, title in enumerate(table.header) if parse_band(title)]
+
+
+def _leave_out_totals(table: Table, links: Links) -> set[str]:
+    """Take the totals out of the table of people, and return the coupling's labels for totals."""
+    index, names, labels = _index(table), _names(table), links.labels
+    declared = declared_totals(table.file, [*index.codes, *filter(None, names)])
+    margins = declared_totals(links.table.file, labels)
+    strangers = [label for label in labels if index.get(label) is None and is_total(label)]
+    everywhere = Index([*index.codes, *strangers], [*names, *[""] * len(strangers)], index.source)
+    known = list(zip(index.codes, names, _count_roughly(table), strict=True))
+    places = [Place(*each) for each in known]
+    places += [Place(label, "", None) for label in strangers]
+    settled: dict[int | None, bool] = {}
+    if declared is not None:
+        settled = {at: bool({code, name} & declared) for at, (code, name, _) in enumerate(known)}
+    if margins is not None:
+        settled = {everywhere.get(label): label in margins for label in labels} | settled
+    found = find_totals(places, links.survey(everywhere), settled, table.file, links.table.file)
+    dropped = {places[at].label for at in found}
+    table.totals += [row for row in table.rows if row.cells[table.key] in dropped]
+    table.rows = [row for row in table.rows if row.cells[table.key] not in dropped]
+    if not table.rows:
+        raise InputError(f"{table.file.name}: has no regions, only totals.")
+    return {label for label in labels if everywhere.get(label) in found} | (margins or set())
+
+
+def _count_roughly(table: Table) -> Array:
+    """Each place's people by age, read without complaint, as evidence of which places are totals."""
+    columns, ages = _age_columns(table), [""] * len(table.rows)
+    if not columns and (age := AGES.find([bare(title) for title in table.header])) is not None:
+        labels = [c for c, title in enumerate(table.header) if bare(title) in _CODES]
+        cases = [table.find([name]) for name in _BY_REGION]
+        columns = table.numeric_columns(besides=[age, year_column(table), sex_column(table), *labels, *cases])
+        ages = table.cells(age)
+    places = {code: at for at, code in enumerate(_by_region(table))}
+    bands, band = np.unique(ages, return_inverse=True)
+    cells = np.array([places[code] for code in table.cells(table.key)]) * len(bands) + band
+    counts = np.zeros((len(places) * len(bands), len(columns)))
+    for at, column in enumerate(columns):
+        counts[:, at] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
+    # A total's own row for all ages may be missing where its parts have one.
+    kept = [not is_total(each) for each in bands.tolist()]
+    by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
+    return by_age.reshape(len(places), by_age[0].size)
+
+
+def _find_region(header: list[str]) -> int | None:
+    return first_of((*_CODES, *_NAMES))(header)
+
+
+def _ages_across(table: Table, rows: dict[str, list[Row]], ages: list[int]) -> list[Pyramid]:
+    refuse(
+        [
+            f"{table.place(own[1], table.key)}: {code} is already on row {own[0].line}. Give each region one "
+            "row, under a column named code."
+            for code, own in rows.items()
+            if len(own) > 1
+        ]
+    )
+    cases = [table.find([name]) for name in _BY_REGION]
+    if unused := table.numeric_columns(besides=[*ages, *cases]):
+        unused = [c for c in unused if not is_total(table.header[c]) and bare(table.header[c]) not in _CODES]
+        _warn_of_unused(table, unused)
+    counts = np.array([table.numbers(column, counts=True, negative=False) for column in ages]).T
+    pyramids = []
+    for row, own in zip(table.rows, counts, strict=True):
+        if not own.any():
+            raise InputError(f"{table.place(row, table.key)}: {row.cells[table.key]} has nobody.")
+        line = table.rows[0].line - 1
+        turned = [Row(line, [table.header[c], f"{count:.10e}"]) for c, count in zip(ages, own, strict=True)]
+        pyramids.append(pyramid_in(Table(table.grid, ["age", "population"], turned, 0)))
+    return pyramids
+
+
+def _warn_of_unused(table: Table, columns: list[int]) -> None:
+    if columns:
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: the column {', '.join(map(table.title, columns))} was not used. Besides "
+            f"ages, it can have {' and '.join(_BY_REGION)}.",
+        )
+
+
+def _ages_down(table: Table, rows: dict[str, list[Row]], cases: list[int | None]) -> list[Pyramid]:
+    age = AGES.find([bare(title) for title in table.header])
+    if age is None:
+        raise InputError(
+            f"{table.file.name}: needs a column for each age band, such as 0-19 and 65+, or a column age."
+        )
+    hidden = {table.key, *cases} | {c for c, title in enumerate(table.header) if bare(title) in _CODES}
+    kept = [column for column in range(len(table.header)) if column not in hidden]
+    header, pyramids = [table.header[column] for column in kept], []
+    for code, own in rows.items():
+        own[:] = [row for row in own if not is_total(row.cells[age])]
+        cut = [Row(row.line, [row.cells[column] for column in kept]) for row in own]
+        part = replace(table, header=header, rows=cut, key=kept.index(age), totals=[])
+        try:
+            if not cut or not value_columns(part):
+                raise InputError(f"{table.file.name}: has no count of people by age.")
+            pyramids.append(pyramid_in(part))
+        except InputError as error:
+            raise InputError(*(f"{mistake} (Region {code}.)" for mistake in error.args)) from None
+    oldest = max(pyramid.bands[-1].upper for pyramid in pyramids)
+    refuse(
+        [
+            f"{table.file.name}: region {code} ends at age {pyramid.bands[-1]}, and the others go on."
+            for code, pyramid in zip(rows, pyramids, strict=True)
+            if pyramid.bands[-1].upper < oldest
+        ]
+    )
+    return pyramids
+
+
+def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
+    """A region's rows add up. One figure repeated on each could be its total or each age's."""
+    totals = []
+    for code, own in rows.items():
+        filled = [row for row in own if not is_missing(row.cells[column])] or own[:1]
+        values = replace(table, rows=filled).numbers(column, counts=True, negative=False)
+        totals.append((code, values))
+    if all(len(values) > 1 and not np.ptp(values) for _, values in totals):
+        raise InputError(
+            f"{table.file.name}, column {table.title(column)}: repeats one figure on each region's rows, "
+            "which would be added up. Give a region's total on one row, and leave its others empty."
+        )
+    found = np.array([values.sum() for _, values in totals])
+    if not found.any():
+        raise InputError(f"{table.file.name}, column {table.title(column)}: is 0 in every region.")
+    return found
+
+
+def _labels(table: Table, codes: list[str], names: list[str]) -> tuple[str, ...]:
+    """Groups are written "65+/Ain" and matched whatever their case, and "all" stands for every group."""
+    for candidates in (names, codes):
+        labels = [each.replace("/", "-") for each in candidates]
+        if all(labels) and len({each.casefold() for each in labels}) == len(labels):
+            like_ages = any(parse_band(each) or words(each) == "all" for each in labels)
+            return tuple(f"region {each}" if like_ages else each for each in labels)
+    raise InputError(f"{table.file.name}: two regions differ only in their capitals. Give each its own code.")
+
+
+def _note_comments(grid: Grid) -> None:
+    """A line that begins with "Note:" says what the figures are, and so goes into the result."""
+    for row in grid.rows:
+        if row.line in grid.skipped and (note := _NOTE.fullmatch(", ".join(row.filled))):
+            tell(grid.file.notes, f"{grid.file.name}: {note[1]}")

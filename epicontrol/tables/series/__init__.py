@@ -1,0 +1,1 @@
+"""Tables over time: observations, policies and other values that change."""

@@ -1,0 +1,324 @@
+"""Observed series, such as patients in hospital, with one row per date."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, pairwise
+from operator import itemgetter
+from statistics import median
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.across import keep_wanted_across, label_columns, note_ignored, table_across
+from epicontrol.tables.cells.grid import Grid, no_collection, read_grid
+from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.sums import Indices
+from epicontrol.tables.cells.table import VALUE, Key, Table, first_of, read_table
+from epicontrol.tables.cells.text import bare, is_missing, is_number, to_number
+from epicontrol.tables.export import unprotect
+from epicontrol.tables.limits import check_size
+from epicontrol.tables.series.dates import is_serial, looks_like_date, read_dates
+from epicontrol.tables.series.times import (
+    NO_MODEL,
+    TIME,
+    ModelTime,
+    convert_times,
+    find_role,
+    refuse_calendar_numbers,
+    role_of,
+    stated_unit,
+)
+from epicontrol.tables.series.totals import Breakdown, Label, combined, without_double_counts
+from epicontrol.tables.source import Source, refuse, some, spell_where, tell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SERIES = (
+    *("state", "series", "variable", "indicator", "indicateur", "quantity"),
+    *("metric", "measure", "indikator", "indicador", "indicatore"),
+)
+# Columns that say whom a row counts, even when they are written as numbers.
+_BREAKDOWN = re.compile(
+    r"(code |cl |classe d )?(sexe?|gender|dep|departement|department|reg|region|place|county|district"
+    r"|age|age\d+|age group|group|fips|id|code)( code| id)?|.* (id|code)|(id|cod|codice|codigo) .*"
+)
+_DAYS = re.compile(r"(\d{1,7}(\.\d+)?(\n|$))+")
+_CALENDAR = ("year", "annee", "month", "mois", "week", "semaine", "weekday", *TIME)
+
+
+def _find_date(header: list[str]) -> int | None:
+    for find in (
+        first_of(["date"]),
+        lambda titles: next((i for i, t in enumerate(titles) if re.search(r"^date|(?<!to) date$", t)), None),
+        first_of([*TIME, "datum", "fecha"]),
+    ):
+        if (column := find(header)) is not None:
+            return column
+    return None
+
+
+def _find_time(header: list[str]) -> int | None:
+    """A column of dates or times, or else one that is named after a unit of time, such as week."""
+    column = _find_date(header)
+    return find_role(header, "time") if column is None else column
+
+
+def _is_date(cell: str) -> bool:
+    return looks_like_date(cell) and not is_number(cell)
+
+
+DATES = Key(
+    "a column date, or time in days", _find_date, lambda c: is_number(c) or looks_like_date(c), _is_date
+)
+
+
+def read_observations(file: Source, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
+    """A column `date`, or `time` in the model's unit, increasing, then a column per series. Gaps are NaN."""
+    with no_collection():
+        return observations_of(read_grid(file), model)
+
+
+def observations_of(grid: Grid, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
+    top = dates_across(grid)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = _read_down(_find_table(grid), model) if top is None else _read_across(grid, top)
+    if values.index.name in values.columns:
+        raise InputError(f"{grid.file.name}: has a series named {values.index.name}. Rename it.")
+    return values.sort_index().rename_axis(columns=None).reset_index()
+
+
+def dates_across(grid: Grid) -> int | None:
+    """The index of a header of dates: a row with several, under which no more dates stand."""
+    for index, row in enumerate(grid.rows[:30]):
+        dates = _date_columns(row.cells[:60])
+        if len(dates) > 1:
+            below = [other.cells[column] for other in grid.rows[index + 1 : index + 20] for column in dates]
+            if any(map(is_number, below)) and not any(map(_is_date, below)):
+                values = any(is_number(row.cells[c]) for c in range(dates[0], dates[-1]) if c not in dates)
+                return None if values else index
+    return None
+
+
+def _date_columns(cells: list[str]) -> list[int]:
+    """The columns headed by a date. Numbers are dates only in a row of labels, then days that count up."""
+    if dates := [column for column, cell in enumerate(cells) if _is_date(cell)]:
+        return dates
+    numbers = [column for column, cell in enumerate(cells) if is_number(cell)]
+    days = [
+        cells[c]
+        for c in numbers
+        if cells[c].isdecimal() and (is_serial(cells[c]) or looks_like_date(cells[c]))
+    ]
+    steps = [int(after) - int(before) for before, after in pairwise(days)]
+    return numbers if len(days) == len(numbers) > 2 and min(steps) > 0 and median(steps) in (1, 7) else []
+
+
+def _find_table(grid: Grid) -> Table:
+    """Dates say more than a column of weeks or years beside them, whatever their own column is called."""
+    if any(map(_is_date, grid.rows[len(grid.rows) // 2].cells[:30])):
+        return read_table(grid, DATES)
+    return read_table(grid, replace(DATES, find=_find_time))
+
+
+def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
+    import pandas as pd
+
+    name = table.file.name
+    when, times = pd.factorize(_read_times(table, model), sort=True)
+    repeated = len(times) < len(when)
+    others = [c for c in range(len(table.header)) if c != table.key and any(r.cells[c] for r in table.rows)]
+    others = [c for c in others if bare(table.header[c]) not in _CALENDAR]
+    coded = [c for c in others if _BREAKDOWN.fullmatch(bare(table.header[c]))]
+    numeric = table.numeric_columns(besides=coded)
+    series = [c for c in others if c in numeric and not (repeated and _labels_rows(table, c, when))]
+    if not series:
+        raise InputError(f"{name}: has no column of numbers beside its {_axis(times)}s.")
+    titles = [unprotect(table.title(c)) for c in series]
+    refuse([f"{name}: column {c + 1} has no name." for c in series if not table.header[c]])
+    refuse([f"{name}: has several columns named {t}." for t in dict.fromkeys(titles) if titles.count(t) > 1])
+    values = np.array([table.numbers(c, gaps=True, counts=True) for c in series]).T
+    for column, negative in zip(series, values.T < 0, strict=True):
+        if negative.any():
+            tell(table.file.warnings, f"{table.place(table.rows[negative.argmax()], column)}: is negative.")
+    labels = [c for c in others if c not in series and table.header[c]]
+    labels = [c for c in labels if not all(is_missing(row.cells[c]) for row in table.rows)]
+    times = times.rename(_axis(times))
+    if not repeated:
+        if labels:
+            tell(table.file.notes, f"{name}: ignored {', '.join(map(table.title, labels))}: not a series.")
+        return pd.DataFrame(values, index=times[when], columns=titles)
+    unit, described = _units(table, labels)
+    data = Breakdown(table.file, described, unit, when, values)
+
+    def place(index: int) -> str:
+        return f"{table.place(table.rows[index], table.key)}: {table.rows[index].cells[table.key]}"
+
+    repeats = np.flatnonzero(pd.Index(unit * len(times) + when).duplicated()).tolist()
+    refuse([f"{place(index)} is already on an earlier row." for index in repeats])
+    named = table.find(_SERIES) if len(titles) == 1 and bare(titles[0]) in VALUE else None
+    if named is not None and named in labels:
+        return _by_series(data, described[labels.index(named)], times)
+    if np.median(np.bincount(when)) < 2 and len(without_double_counts(data)[1]):
+        raise InputError(f"{place(int(pd.Index(when).duplicated().argmax()))} is on an earlier row too.")
+    return _add_up(data, times, titles)
+
+
+def _read_across(grid: Grid, top: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    file, header = grid.file, grid.rows[top]
+    columns = _date_columns(header.cells)
+    if len(columns) < 2:
+        raise InputError(f"{file.name}, row {header.line}: write the dates across it like 2020-03-18.")
+    table = table_across(grid, top, columns, "dates")
+    keep_wanted_across(table)
+    spare = sorted(set(range(columns[0], len(header.cells))) - set(columns))
+    # A heading among the dates that is not one is a damaged date, or another quantity.
+    between = [c for c in spare if c < columns[-1] and any(table.cells(c))]
+    refuse(
+        [f"{table.place(header, c)}: is among the dates across the header, but is not one." for c in between]
+    )
+    labels = label_columns(table, columns)
+    note_ignored(table, [c for c in spare if c not in labels], "a date")
+    dates = read_dates(file, [header.cells[c] for c in columns], lambda i: table.place(header, columns[i]))
+    times = pd.Index(dates, dtype="datetime64[ns]", name="date")
+    twice = np.array(columns)[times.duplicated()]
+    refuse([f"{table.place(header, c)}: this date comes twice across the header." for c in twice])
+
+    def place(index: int) -> str:
+        return table.place(table.rows[index // len(columns)], columns[index % len(columns)])
+
+    cells = list(chain.from_iterable(map(itemgetter(*columns), (row.cells for row in table.rows))))
+    values = read_numbers(grid, cells, place, gaps=True, counts=True)
+    if (values < 0).any():
+        tell(file.warnings, f"{place(int((values < 0).argmax()))}: is negative.")
+    unit, described = _units(table, labels)
+    repeats = [table.rows[index] for index in np.flatnonzero(pd.Index(unit).duplicated())]
+    refuse([f"{file.name}, row {row.line}: has the same labels as an earlier row." for row in repeats])
+    when = np.tile(np.arange(len(columns)), len(unit))
+    data = Breakdown(file, described, np.repeat(unit, len(columns)), when, values[:, None])
+    named = table.find(_SERIES[1:])  # Beside dates across, a state is a place.
+    if len(labels) == 1 and bare(header.cells[labels[0]]) in ("", "date", "datum", "fecha", *TIME):
+        named = labels[0]
+    if named is not None and named in labels:
+        return _by_series(data, described[labels.index(named)], times)
+    data, left = without_double_counts(data)
+    # Rows could as well be different quantities, or countries, as parts of one whole.
+    unclear = [label for label in left if not _BREAKDOWN.fullmatch(bare(label.title))]
+    if unclear and "where" not in file.options:
+        label = max(unclear, key=lambda each: sum(map(bool, map(each.name, data.units))))
+        cause = "With dates across the header, only the rows that are chosen are added up."
+        data.ask(label, cause, next((unit for unit in data.units if label.name(unit)), data.units[0]))
+    return _summed(data, left, times, ["value"])
+
+
+def _axis(times: "pd.Index") -> str:
+    return "date" if times.dtype.kind == "M" else "time"
+
+
+def _read_times(table: Table, model: ModelTime) -> "pd.Series":
+    import pandas as pd
+
+    cells, title = table.cells(table.key), bare(table.header[table.key])
+    # Times seldom repeat, so a sample spares trying each one as a date.
+    days = _DAYS.fullmatch("\n".join(cells[:: len(cells) // 1000 + 1])) and not is_serial(cells[0])
+    codes, texts = _numbered([] if days else cells)
+    if texts and (any(map(looks_like_date, texts)) or all(map(is_serial, texts))):
+        first = np.unique(codes, return_index=True)[1]
+        dates = read_dates(table.file, texts, lambda i: table.place(table.rows[first[i]], table.key))
+        return pd.Series(dates, dtype="datetime64[ns]").iloc[codes]
+    if role_of(title) != "time" or title in ("date", "datum", "fecha"):
+        raise InputError(
+            f'{table.place(table.rows[0], table.key)}: "{cells[0]}" is not a date. Days go in a column time.'
+        )
+    times, unit = table.numbers(table.key), stated_unit(table, table.key, model)
+    refuse_calendar_numbers(table, times, unit)
+    return pd.Series(convert_times(table, table.key, times, unit, model.unit))
+
+
+def _numbered(cells: Sequence[str]) -> tuple[Indices, list[str]]:
+    """Each cell's position among the distinct ones, and those."""
+    positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
+    return np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells)), list(positions)
+
+
+def _labels_rows(table: Table, column: int, when: Indices) -> bool:
+    """Whether a column of numbers holds codes: it stands before the date, and every date has the same."""
+    if column > table.key:
+        return False
+    codes, levels = _numbered(table.cells(column))
+    pairs = combined([codes, when], len(when)).max() + 1
+    return bool(len(levels) > 1 and when.max() > 0 and pairs == len(levels) * (when.max() + 1))
+
+
+def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
+    """A number for each row's combination of labels, and the labels of each combination."""
+    levels, names = [], []
+    for column in columns:
+        codes, cells = _numbered(table.cells(column))
+        if any(cell.startswith(("#", "Err")) and not is_missing(cell) for cell in cells):
+            table.refuse_errors(column)
+        merged, own = _numbered([_code(cell) for cell in cells])
+        if bare(table.header[column]) in ("sex", "sexe") and set(own) >= {"0", "1", "2"}:
+            strays = [table.rows[i] for i in np.flatnonzero(~np.isin(own, list("0129"))[merged[codes]])]
+            refuse([f'{table.place(row, column)}: "{row.cells[column]}" is not 0, 1 or 2.' for row in strays])
+        levels.append(merged[codes])
+        names.append(own)
+    unit = combined(levels, len(table.rows))
+    first = np.unique(unit, return_index=True)[1]
+    return unit, [
+        Label(table.title(column), own, level[first])
+        for column, own, level in zip(columns, names, levels, strict=True)
+    ]
+
+
+def _code(cell: str) -> str:
+    number = to_number(cell)
+    return cell if number is None else f"{number:.15g}"
+
+
+def _by_series(data: Breakdown, named: Label, times: "pd.Index") -> "pd.DataFrame":
+    import pandas as pd
+
+    tell(data.file.notes, f"{data.file.name}: column {named.title} names the series.")
+    check_size(data.file.name, len(named.names), "columns")
+    parts = [
+        _add_up(data.only(np.flatnonzero(named.level == level)), times, [unprotect(name)])
+        for level, name in enumerate(named.names)
+    ]
+    return pd.concat(parts, axis=1, sort=True)
+
+
+def _add_up(data: Breakdown, times: "pd.Index", titles: list[str]) -> "pd.DataFrame":
+    """One row per date from a table that is broken down by place, sex or age, counting nobody twice."""
+    dates = len(np.unique(data.when))
+    data, labels = without_double_counts(data)
+    if lost := dates - len(np.unique(data.when)):
+        tell(data.file.warnings, f"{data.file.name}: left out {lost} {times.name}s that have no total.")
+    return _summed(data, labels, times, titles)
+
+
+def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    file, sizes = data.file, np.bincount(data.when)
+    dates = np.flatnonzero(sizes)
+    if labels:
+        first, units = labels[0], data.units
+        advice = f"To keep one, write {spell_where(file, first.title, first.name(units[0]))}."
+        over = ", ".join(f"{label.title} ({some(label.present(units), 3)})" for label in labels)
+        tell(file.notes, f"{file.name}: added up over {over}. {advice}")
+        if sizes[dates].min() < sizes.max():
+            tell(
+                file.warnings,
+                f"{file.name}: the totals add up from {sizes[dates].min()} to {sizes.max()} rows a day, "
+                "so some may be incomplete.",
+            )
+        if (np.nan_to_num(data.values) % 1).any():
+            tell(file.warnings, f"{file.name}: fractions were added up, which is wrong for rates. {advice}")
+    # A total with a part missing is a gap, not a smaller number, and so NaN is left to spread.
+    sums = np.array([np.bincount(data.when, series)[dates] for series in data.values.T]).T
+    return pd.DataFrame(sums, index=times[dates], columns=titles)

@@ -1,0 +1,311 @@
+"""Policies, and other values that change over time."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from epicontrol.errors import InputError, Kind, mark
+from epicontrol.tables.ages.labels import parse_band
+from epicontrol.tables.cells.grid import Grid
+from epicontrol.tables.cells.table import VALUE, Key, Table, read_table, value_column
+from epicontrol.tables.cells.text import bare, is_number, plain, words
+from epicontrol.tables.export import unprotect
+from epicontrol.tables.series.dates import looks_like_date
+from epicontrol.tables.series.times import (
+    NO_MODEL,
+    UNIT_COLUMN,
+    ModelTime,
+    Periods,
+    find_end,
+    find_start,
+    read_periods,
+    role_of,
+)
+from epicontrol.tables.series.timetable import TimeTable
+from epicontrol.tables.source import DataFile, Source, choice, refuse, some, spell_option, tell
+
+_CONTROL = ("control", "controle", "commande", "intervention")
+_GROUP = ("group", "age group", "age", "groupe", "groupe d age", "classe d age", "tranche d age")
+_LENGTH = re.compile(r"(duration|duree|dauer|length)( (in |en )?(days|weeks|jours|semaines))?$")
+_LAST_DAY_ADVICE = (
+    'A row stops as its end begins. If the end is its last day, head the column "end (included)".'
+)
+
+TIMES = Key(
+    "a column start or time, or date", find_start, lambda cell: is_number(cell) or looks_like_date(cell)
+)
+
+
+@dataclass(frozen=True)
+class PolicyRow:
+    """A control's value on [start, end). A control or group of None was not named in the file."""
+
+    start: float
+    end: float
+    control: str | None
+    group: str | None
+    value: float
+    line: int
+
+
+def read_policy(file: Source | Grid, model: ModelTime = NO_MODEL) -> list[PolicyRow]:
+    """The file's rows, in its order; a file with a column per control gives one column after another."""
+    return _policy_rows(_read_timed(file), model, gaps=False)
+
+
+def read_schedule(
+    file: DataFile, model: ModelTime, *, joins_points: bool, gaps: bool = False
+) -> tuple[list[PolicyRow], bool]:
+    """A policy's rows, and whether their starts are to be joined by lines.
+
+    One series of `time,value` could mean either. The option `interpolation` settles it, or else
+    `joins_points`, with a warning. With `gaps`, an empty value is NaN and no mistake.
+    """
+    table, interpolation = _read_timed(file), choice(file, "interpolation", ("steps", "linear"))
+    rows = _policy_rows(table, model, gaps=gaps and interpolation != "linear")
+    if interpolation == "linear":
+        _refuse_gaps(file, rows)
+    if interpolation:
+        return rows, interpolation == "linear"
+    if _has_periods(table) or any(row.group for row in rows) or len({row.control for row in rows}) > 1:
+        return rows, False
+    if len({row.value for row in rows}) > 1:
+        _warn_of_two_meanings(table, joins_points)
+    return rows, joins_points
+
+
+def _warn_of_two_meanings(table: Table, joined: bool) -> None:
+    lines, steps = "joined by straight lines", "each held until the next, as steps"
+    here, there = (lines, steps) if joined else (steps, lines)
+    others = "a policy to simulate or a control's past" if joined else "a control's fixed or guess"
+    tell(
+        table.file.warnings,
+        f"{table.file.name}: its values were {here}, but as {others} they would be {there}. For steps, "
+        f"rename the column {table.title(table.key)} to start. For lines, give it in the scenario as "
+        f"{spell_option(table.file, 'interpolation', 'linear')}.",
+    )
+
+
+def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRow]:
+    control, group = table.find(_CONTROL), table.find(_GROUP)
+    value = table.find(VALUE)
+    if value is None and control is not None and control in table.numeric_columns():
+        control = None  # A wide file whose control is called "intervention", say.
+    periods = read_periods(table, model)
+    if value is not None or control is not None or "column" in table.file.options:
+        rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group, gaps)
+    else:
+        rows = _rows(table, periods, _control_columns(table, group), None, group, gaps)
+    _warn_of_last_days(table.file, rows, periods.ticks)
+    return rows
+
+
+def _control_columns(table: Table, group: int | None) -> dict[int, str]:
+    others = (table.key, group, find_end(table), table.find(UNIT_COLUMN))
+    named = [c for c, title in enumerate(table.header) if title and c not in others]
+    numeric = [c for c in table.numeric_columns(besides=others) if c in named]
+    if not numeric:
+        raise InputError(f"{table.file.name}: needs a column value, or a column of numbers per control.")
+    if ignored := [table.title(c) for c in named if c not in numeric]:
+        tell(table.file.warnings, f"{table.file.name}: ignored {', '.join(ignored)}: not numbers.")
+    return {c: unprotect(table.header[c]) for c in numeric}
+
+
+def read_time_table(
+    file: Source, model: ModelTime = NO_MODEL, span: tuple[float, float] = (-math.inf, math.inf)
+) -> TimeTable:
+    """Steps from `start[,end],value`, or lines between the points of `time,value`.
+
+    Rows outside `span`, the model's first and last time, are warned of.
+    """
+    table = _read_timed(file)
+    control, group = table.find(_CONTROL), table.find(_GROUP)
+    periods = read_periods(table, model)
+    rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group)
+    if len({(row.control, row.group) for row in rows}) > 1:
+        column = control if control is not None and len({row.control for row in rows}) > 1 else group
+        example = {table.title(column or 0): table.cells(column or 0)[0]}
+        raise InputError(
+            f"{table.file.name}: holds several series. Choose one, as in "
+            f"{spell_option(table.file, 'where', example)}."
+        )
+    rows.sort(key=lambda row: row.start)
+    _refuse_gaps(table.file, rows)
+    warn_of_rows_outside(table.file, rows, *span)
+    interpolation = choice(table.file, "interpolation", ("steps", "linear"))
+    steps = interpolation == "steps" if interpolation else _has_periods(table)
+    if math.isfinite(rows[-1].end):
+        tell(table.file.notes, f"{table.file.name}: the last value also holds after {rows[-1].end:g}.")
+    return TimeTable(tuple(row.start for row in rows), tuple(row.value for row in rows), steps, periods.unit)
+
+
+def split_series(rows: Iterable[PolicyRow]) -> list[list[PolicyRow]]:
+    """The rows of each control and group, in order of time."""
+    series: dict[tuple[str | None, str | None], list[PolicyRow]] = {}
+    for row in sorted(rows, key=lambda row: row.start):
+        series.setdefault((row.control, row.group), []).append(row)
+    return list(series.values())
+
+
+def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float, last: float) -> None:
+    """Name the rows that lie wholly or partly outside the times from `first` to `last`."""
+    slack = 1e-6 * (last - first) if math.isfinite(last - first) else 0.0
+    wholly, partly = [], []
+    for series in split_series(rows):
+        for row in series:
+            # A last row at the very end, as in `140,0`, only closes the list.
+            if row is not series[0] and math.isinf(row.end) and abs(row.start - last) <= slack:
+                continue
+            if row.start >= last - slack or row.end <= first + slack:
+                wholly.append(row)
+            elif row.start < first - slack or last + slack < row.end < math.inf:
+                partly.append(row)
+    if not wholly and not partly:
+        return
+    listed = [
+        f"{_spell_rows(row.line for row in found)} {how}"
+        for how, found in (("wholly", wholly), ("partly", partly))
+        if found
+    ]
+    times = [time for row in rows for time in (row.start, row.end) if math.isfinite(time)]
+    text = (
+        f"{file.name}: has {' and '.join(listed)} outside the horizon, which runs from {first:g} to "
+        f"{last:g}. Its times run from {min(times):g} to {max(times):g}. If that is not meant, look at "
+        "their unit, and at horizon and start_date."
+    )
+    tell(file.warnings, mark(Kind.HORIZON, text))
+
+
+def _spell_rows(lines: Iterable[int]) -> str:
+    distinct = sorted(set(lines))
+    return f"{'row' if len(distinct) == 1 else 'rows'} {some(distinct, 3)}"
+
+
+def _find_gaps(rows: Iterable[PolicyRow]) -> list[tuple[PolicyRow, PolicyRow]]:
+    """The rows before and after each stretch of time that a series leaves out."""
+    return [
+        (before, after)
+        for series in split_series(rows)
+        for before, after in pairwise(series)
+        if before.end < after.start and not math.isclose(before.end, after.start)
+    ]
+
+
+def _refuse_gaps(file: DataFile, rows: Iterable[PolicyRow]) -> None:
+    mistakes = [
+        f"{file.name}, row {after.line}: there is no value from {before.end:g} to {after.start:g}."
+        for before, after in _find_gaps(rows)
+    ]
+    if mistakes:
+        refuse([f"{mistakes[0]} This gap needs a row. {_LAST_DAY_ADVICE}", *mistakes[1:]])
+
+
+def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequence[float]) -> None:
+    """Days 0 to 6, then 7 to 13, are probably meant to leave no day out."""
+    gaps = [
+        (before, after)
+        for before, after in _find_gaps(rows)
+        if any(math.isclose(after.start - before.end, tick, rel_tol=0.05) for tick in ticks)
+    ]
+    if gaps:
+        before, after = gaps[0]
+        tell(
+            file.warnings,
+            f"{file.name}: a gap follows {_spell_rows(row.line for row, _ in gaps)}: no row covers "
+            f"{before.end:g} to {after.start:g}. {_LAST_DAY_ADVICE} If the gap is meant, give it a row.",
+        )
+
+
+def _read_timed(file: Source | Grid) -> Table:
+    table = read_table(file, TIMES)
+    # An unknown first column could be row numbers, which must not pass for times.
+    if role_of(bare(table.header[table.key])) not in ("start", "time"):
+        raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
+    lengths = [title for title in table.header if _LENGTH.match(bare(title))]
+    if lengths and find_end(table) is None:
+        raise InputError(
+            f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
+        )
+    # The group `all` does not make a total of a row that has lost its start.
+    if (group := table.find(_GROUP)) is not None:
+        lost = [row for row in table.totals if not row.cells[table.key] and words(row.cells[group]) == "all"]
+        refuse([f"{table.place(row, table.key)}: is empty." for row in lost])
+    return table
+
+
+def _has_periods(table: Table) -> bool:
+    return role_of(bare(table.header[table.key])) == "start" or find_end(table) is not None
+
+
+def _value_column(table: Table, *labels: int | None) -> int:
+    return value_column(table, besides=(find_end(table), *labels))
+
+
+def _rows(
+    table: Table,
+    periods: Periods,
+    columns: dict[int, None] | dict[int, str],
+    control: int | None,
+    group: int | None,
+    gaps: bool = False,
+) -> list[PolicyRow]:
+    starts, ends = periods.starts, periods.ends
+    _warn_of_unread_ends(table, [*columns, control, group])
+    controls = _labels(table, control)
+    groups = [plain(label) if label and parse_band(label) else label for label in _labels(table, group)]
+    rows, mistakes = [], []
+    if control is not None and any(controls):
+        refuse([f"{table.place(row, control)}: is empty." for row in table.rows if not row.cells[control]])
+        names = list(dict.fromkeys(filter(None, controls)))
+        if len(set(map(words, names))) < len(names):
+            tell(
+                table.file.warnings, f"{table.file.name}: {', '.join(names)} are read as different controls."
+            )
+    for column, name in columns.items():
+        values = table.numbers(column, gaps=gaps).tolist()
+        series: dict[tuple[str | None, str | None], list[int]] = {}
+        for index in sorted(range(len(starts)), key=starts.__getitem__):
+            series.setdefault((controls[index], groups[index]), []).append(index)
+        following = {a: b for indices in series.values() for a, b in pairwise(indices)}
+        for index, row in enumerate(table.rows):
+            start, end, after = starts[index], ends[index], following.get(index)
+            limit = math.inf if after is None else starts[after]
+            if end <= start:
+                mistake = f"{table.file.name}, row {row.line}: ends at {end:g}, not after {start:g}."
+                mistakes.append(f"{mistake} {_LAST_DAY_ADVICE}" if end == start else mistake)
+            elif after is not None and (limit == start or (end > limit and not math.isclose(end, limit))):
+                mistakes.append(
+                    f"{table.file.name}, row {table.rows[after].line}: starts at {limit:g}, "
+                    f"so it overlaps row {row.line}."
+                )
+            end = limit if math.isnan(end) else end
+            rows.append(
+                PolicyRow(start, end, name or controls[index], groups[index], values[index], row.line)
+            )
+    refuse(list(dict.fromkeys(mistakes)))
+    return rows
+
+
+def _warn_of_unread_ends(table: Table, read: list[int | None]) -> None:
+    """With no column of ends a row lasts until the next, so a column of times that is not read may matter."""
+    if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
+        return
+    unread = [
+        table.title(column)
+        for column in range(table.key + 1, len(table.header))
+        if column not in read and any(map(TIMES.holds, table.cells(column)))
+    ]
+    if unread:
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: ignored {', '.join(unread)}, so each row lasts until the next, and the last "
+            "to the horizon. If that column says when rows stop, head it end.",
+        )
+
+
+def _labels(table: Table, column: int | None) -> list[str | None]:
+    if column is not None:
+        table.refuse_errors(column)
+    return [None if column is None else unprotect(str(row.cells[column])) or None for row in table.rows]

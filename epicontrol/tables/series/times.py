@@ -1,0 +1,264 @@
+"""Columns of times: what their headers mean, and their numbers or dates on a model's clock."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import date
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.table import Table, first_of
+from epicontrol.tables.cells.text import bare, is_missing, is_number, words
+from epicontrol.tables.cells.time_units import UNIT_WORDS, explain_mismatch, find_ratio, name_unit
+from epicontrol.tables.series.dates import has_time_of_day, is_serial, looks_like_date, read_dates
+from epicontrol.tables.source import refuse, tell
+
+Array = NDArray[np.float64]
+
+START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
+TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
+END = ("end", "end day", "end time", "to", "until", "stop", "fin", "jour de fin")
+UNIT_COLUMN = ("time unit", "time units", "unit of time", "unite de temps")
+
+_ROLES = {
+    **dict.fromkeys(("start", "starting", "from", "begin", "beginning", "debut", "first"), "start"),
+    **dict.fromkeys(("end", "ending", "finish", "to", "until", "till", "stop", "fin", "last"), "end"),
+    **dict.fromkeys(("", "t"), "time"),
+}
+_NOUNS = ("time", "temps", "date", "datum", "fecha")
+_LINKS = ("in", "en", "de", "of")
+_INCLUDED = re.compile(r"(?<!not )(?<!non )\b(inclusive|included|incl|inclus|incluse|last)\b")
+# What may stand in a header's brackets without being a unit.
+_NO_UNIT = re.compile(r".*\b((in|ex)cl\w*|dates?|yyyy|aaaa|iso)\b.*|t?")
+_YEARS_NEAR = 10
+
+
+@dataclass(frozen=True)
+class ModelTime:
+    """What a reader needs to put times on a model's clock: its unit, and the date of time 0.
+
+    With no `unit`, the model is not known yet. Times are then given in days, or else in their own unit.
+    """
+
+    unit: str | None = None
+    start_date: date | None = None
+    starts_at_first_date: bool = False
+    """For looking at a file by itself, when there is no scenario to give a `start_date`."""
+
+
+NO_MODEL = ModelTime()
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Each row's start and end. An end is NaN where the file gives none."""
+
+    starts: list[float]
+    ends: list[float]
+    unit: str
+    """Of these numbers. It is empty if the file states none, so that they are the model's own."""
+    ticks: tuple[float, ...]
+    """The gaps that a list leaves when it names the last day of each period, or its last week, say."""
+
+
+def role_of(title: str) -> str | None:
+    """`start`, `end` or `time`, for a bare header such as `start week`, `date de fin` or `weeks`."""
+    parts = title.split()
+    rest = [word for word in parts if word not in UNIT_WORDS and word not in (*_NOUNS, *_LINKS)]
+    if set(parts) <= set(_LINKS) or title in ("first", "last"):
+        return None
+    return _ROLES.get(" ".join(rest))
+
+
+def find_role(header: list[str], role: str) -> int | None:
+    """The column that has this role. A column of dates comes before one of weeks or years."""
+    found = [column for column, title in enumerate(header) if role_of(title) == role]
+    return min(found, key=lambda column: "date" not in header[column], default=None)
+
+
+def find_start(header: list[str]) -> int | None:
+    """The column at which rows begin: one with a plain name, or else one named after a unit or a date."""
+    found = [first_of(START + TIME)(header), find_role(header, "start"), find_role(header, "time")]
+    return next((column for column in found if column is not None), None)
+
+
+def find_end(table: Table) -> int | None:
+    """The column at which rows end, if there is one."""
+    column = table.find(END)
+    return find_role([bare(title) for title in table.header], "end") if column is None else column
+
+
+def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
+    """The unit of time that a column's header names, or the row of units under it, or a column time_unit."""
+    title = table.header[column]
+    bracket = words(title).removeprefix(bare(title)).strip()
+    remarks = [bracket, words(table.units[column]) if table.units else ""]
+    # A bracket overrules the name before it. What follows `since` is an origin, and no unit.
+    for text in (*remarks, bare(title)):
+        parts = re.split(r"\b(?:since|after|from|depuis|apres)\b(?=.* \S)", text)[0].split() or text.split()
+        units = {UNIT_WORDS[word] for word in parts if word in UNIT_WORDS}
+        multiple = re.search(rf"\b(?![01]\b)\d+ ?({'|'.join(UNIT_WORDS)})\b", " ".join(parts))
+        if len(units) > 1 or multiple:
+            raise InputError(
+                f"{table.file.name}, column {table.title(column)}: does not name one unit of time. "
+                "Give the times in one, as in time (days)."
+            )
+        if unit := next(iter(units), None) or name_unit(text):
+            return unit
+    if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_ratio(bracket, model.unit)):
+        tell(
+            table.file.warnings,
+            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that is known, '
+            "so the times were taken to be in the model's own unit.",
+        )
+    if (own := table.find(UNIT_COLUMN)) is not None:
+        named = {name_unit(cell) for cell in table.cells(own)}
+        if len(named) > 1 or None in named:
+            raise InputError(
+                f"{table.file.name}, column {table.title(own)}: must name one unit of time in every row."
+            )
+        return named.pop()
+    _warn_of_other_units(table, model)
+    return None
+
+
+def _warn_of_other_units(table: Table, model: ModelTime) -> None:
+    """A title, or a column called unit, may speak of the times or of the values, so neither is obeyed."""
+    columns = [
+        column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
+    ]
+    said = [cell for column in columns for cell in table.cells(column)]
+    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(table.grid.skipped.values())))
+    units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
+    if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
+        tell(
+            table.file.warnings,
+            f"{table.file.name}: speaks of {others[0]}s, but its times were taken to be in the model's unit. "
+            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s).",
+        )
+
+
+def convert_times(table: Table, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:
+    """A column's times, from `unit` to the `wanted` one. They stay as they are if either is not known."""
+    if unit is None or wanted is None:
+        return times
+    place, ratio = f"{table.file.name}, column {table.title(column)}", find_ratio(unit, wanted)
+    if ratio is None:
+        raise InputError(f"{place}: {explain_mismatch(unit, wanted)}")
+    if ratio != 1:
+        tell(table.file.notes, f"{place}: {unit}s were converted to {wanted.removesuffix('s')}s.")
+    with np.errstate(over="ignore"):
+        converted = times * ratio.numerator / ratio.denominator
+    too_large = np.flatnonzero(np.isinf(converted) & np.isfinite(times))
+    refuse([f"{table.place(table.rows[index], column)}: is too large a time." for index in too_large])
+    return converted
+
+
+def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> None:
+    """Weeks and months are counted from time 0. Those of the calendar start again each year."""
+    if unit not in ("week", "month") or bare(table.header[table.key]) in START + TIME:
+        return
+    last = 52 if unit == "week" else 12
+    has_years = any(UNIT_WORDS.get(bare(title)) == "year" for title in table.header)
+    starts_again = any(
+        before in (last, last + 1) and after == 1 and times[0] > 1
+        for before, after in pairwise(times.tolist())
+    )
+    if has_years or starts_again or times.min() > 190_000:
+        raise InputError(
+            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the calendar, "
+            f"but {unit}s are counted from time 0. Give a column date instead."
+        )
+
+
+def read_periods(table: Table, model: ModelTime) -> Periods:
+    """The times of the table's key, and of its column of ends, in the model's unit."""
+    end = find_end(table)
+    cells = [""] * len(table.rows) if end is None else table.cells(end)
+    endless = [cell.lower() in ("inf", "infinity", "∞") for cell in cells]
+    cells = ["" if skip or is_missing(cell) else cell for skip, cell in zip(endless, cells, strict=True)]
+    end_column = table.key if end is None else end
+    if _holds_dates(table, [*table.cells(table.key), *filter(None, cells)], model):
+        starts, ends = _count_days(table, end_column, cells, model)
+        start_unit: str | None = "day"
+        end_unit = start_unit
+    else:
+        starts = table.numbers(table.key)
+        ends = read_numbers(table.grid, cells, lambda i: table.place(table.rows[i], end_column), gaps=True)
+        start_unit, end_unit = (stated_unit(table, column, model) for column in (table.key, end_column))
+        start_unit, end_unit = start_unit or end_unit, end_unit or start_unit
+        refuse_calendar_numbers(table, starts, start_unit)
+    ends[endless] = math.inf
+    if end is not None and _INCLUDED.search(words(table.header[end])):
+        ends += 1
+        tell(
+            table.file.notes,
+            f"{table.file.name}: each row lasts to the close of the {end_unit or 'unit of time'} in column "
+            f"{table.title(end)}.",
+        )
+    wanted = model.unit
+    if wanted is None and start_unit:
+        wanted = "day" if find_ratio(start_unit, "day") else start_unit
+    starts = convert_times(table, table.key, starts, start_unit, wanted)
+    ends = convert_times(table, end_column, ends, end_unit, wanted)
+    ticks = [find_ratio(unit, wanted) for unit in (end_unit or wanted, "day") if unit and wanted]
+    return Periods(
+        starts.tolist(),
+        ends.tolist(),
+        (wanted or "") if start_unit else "",
+        tuple(float(tick) for tick in ticks or [Fraction(1)] if tick),
+    )
+
+
+def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool:
+    """Numbers are dates, as 46054 or 20260201, under a header that says so or if they are near time 0."""
+    if any(looks_like_date(cell) and not is_number(cell) for cell in cells):
+        return True
+    if not all(is_serial(cell) or looks_like_date(cell) for cell in cells):
+        return False
+    if "date" in words(table.header[table.key]).split():
+        return True
+    if model.start_date is None:
+        return False
+    first = min(cells)
+    if not first[:5].isdecimal():
+        return False
+    year = 1900 + int(first[:5]) / 365.25 if is_serial(first) else int(first[:4])
+    return abs(year - model.start_date.year) < _YEARS_NEAR
+
+
+def _count_days(table: Table, end: int, ends: Sequence[str], model: ModelTime) -> tuple[Array, Array]:
+    """The days from `start_date` to each start and end. Both columns settle whether days come first."""
+    name = table.file.name
+    if model.unit is not None and not find_ratio("day", model.unit):
+        raise InputError(f"{name}: holds dates, but the model's time unit is {model.unit}. Give times.")
+    ended = [index for index, cell in enumerate(ends) if cell]
+    entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end) for index in ended]
+    cells = [row.cells[column] for row, column in entries]
+    dates = read_dates(table.file, cells, lambda index: table.place(*entries[index]))
+    refuse(
+        [
+            f'{table.place(*entry)}: "{cell}" has a time of day. Give a date alone, or times as numbers.'
+            for entry, cell in zip(entries, cells, strict=True)
+            if has_time_of_day(cell)
+        ]
+    )
+    origin = min(dates) if model.starts_at_first_date else model.start_date
+    if origin is None:
+        raise InputError(
+            f"{name}: holds dates, so the scenario needs the date of time 0, as in start_date = {min(dates)}."
+        )
+    note = f"{name}: dates were counted from {origin}, which is time 0."
+    if ended and not _INCLUDED.search(words(table.header[end])):
+        note += " A row stops as its end date begins."
+    tell(table.file.notes, note)
+    days = np.array([(day - origin).days for day in dates], dtype=float)
+    last = np.full(len(table.rows), np.nan)
+    last[ended] = days[len(table.rows) :]
+    return days[: len(table.rows)], last

@@ -1,0 +1,432 @@
+"""Add up observations by place, sex or age, without adding a total to its own parts."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epicontrol.errors import InputError
+from epicontrol.tables.ages.labels import finest_cover, is_age_label, parse_band, parse_bands
+from epicontrol.tables.ages.sexes import SEX, sex_in
+from epicontrol.tables.cells.sums import Array, Indices, find_sums, has_variety, is_proven, is_sum, misfit
+from epicontrol.tables.cells.table import declared_totals
+from epicontrol.tables.cells.text import also_names_place, bare, is_total, words
+from epicontrol.tables.source import DataFile, some, spell_option, spell_where, tell
+
+Mask = NDArray[np.bool_]
+
+# The most numbers, and dates, that are compared in the search for totals.
+_SAMPLE, _SAMPLE_DATES = 2_000_000, 60
+# A row that is called a total is borne out if the others add up to within this share of it.
+_NEAR = 0.02
+_OR_LIST = " Or list the labels that are totals, if there are any, as in totals = []."
+_BY_CHANCE = "they add up to it, or nearly, but these figures could agree by chance"
+
+
+@dataclass(frozen=True)
+class Label:
+    """A column that says whom rows count. `level` indexes its `names`, for each unit."""
+
+    title: str
+    names: list[str]
+    level: Indices
+
+    def name(self, unit: int) -> str:
+        return self.names[self.level[unit]]
+
+    def present(self, units: Indices) -> list[str]:
+        return [self.names[level] for level in dict.fromkeys(self.level[units].tolist())]
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """Rows of `values`, each with a date's number and a unit: one combination of labels."""
+
+    file: DataFile
+    labels: list[Label]
+    unit: Indices
+    when: Indices
+    values: Array
+
+    @cached_property
+    def units(self) -> Indices:
+        return np.flatnonzero(np.bincount(self.unit))
+
+    def only(self, units: Indices) -> "Breakdown":
+        if len(units) == len(self.units):
+            return self
+        rows = np.isin(self.unit, units)
+        return replace(self, unit=self.unit[rows], when=self.when[rows], values=self.values[rows])
+
+    def groups(self, labels: list[Label]) -> Indices:
+        """A number for each unit, which is the same where these labels are."""
+        return combined([label.level for label in labels], len(self.labels[0].level))
+
+    def ask(self, label: Label, cause: str, unit: int, more: str = "") -> NoReturn:
+        raise InputError(
+            f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
+            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}.{more}"
+        )
+
+
+def combined(codes: list[Indices], size: int) -> Indices:
+    """Number the distinct combinations of these codes, in the order of their first appearance."""
+    import pandas as pd
+
+    numbers = np.zeros(size, dtype=np.intp)
+    for code in codes:
+        numbers = pd.factorize(numbers * (code.max() + 1) + code)[0]
+    return numbers
+
+
+def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
+    """The rows that count everyone once, and the labels over which they are still to be added up."""
+    if len(data.units) > 1:
+        for label in data.labels:
+            if bare(label.title) in ("granularite", "granularity") and len(label.present(data.units)) > 1:
+                data.ask(label, "These count the same people at several levels.", data.units[0])
+        data = _without_declared(data)
+        data = _by_name(data, _identifying(data))
+        for label in _identifying(data):
+            data = _by_age(data, label)
+        if _is_open(data):
+            data = _by_tier(data)
+        labels = _identifying(data)
+        for label in labels:
+            if len(labels) > 1 and _is_crossed(data, label, labels):
+                data = _by_numbers(data, [label])
+        if (left := _identifying(data)) and (len(labels) == 1 or not _all_crossed(data, left)):
+            data = _by_numbers(data, left)
+        _warn_of_added_totals(data)
+    return data, _identifying(data)
+
+
+def _is_open(data: Breakdown, *labels: Label) -> bool:
+    """Whether totals are still to be looked for. The option `totals` settles all but sexes and ages."""
+    if "totals" not in data.file.options:
+        return True
+    return bool(labels) and all(_is_sex_or_age(label) for label in labels)
+
+
+def _is_sex_or_age(label: Label) -> bool:
+    """No sex or age is called All, so among them a total's name is proof enough."""
+    title = set(bare(label.title).split())
+    sexes = {"men", "women"} <= set(map(sex_in, label.names[:10]))
+    ages = 2 * sum(map(is_age_label, label.names)) >= len(label.names)
+    return sexes or ages or any(word in SEX or re.fullmatch(r"ages?\d*", word) for word in title)
+
+
+def _without_declared(data: Breakdown) -> Breakdown:
+    """Leave out the rows that the option `totals` lists."""
+    totals = declared_totals(data.file, [name for label in data.labels for name in label.names])
+    if not totals:
+        return data
+    kept = [unit for unit in data.units if not any(label.name(unit) in totals for label in data.labels)]
+    if not kept:
+        raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
+    tell(data.file.notes, f"{data.file.name}: left out {some(sorted(totals))}, as the option totals says.")
+    return data.only(np.array(kept))
+
+
+def _warn_of_added_totals(data: Breakdown) -> None:
+    for label in _identifying(data):
+        for name in label.present(data.units):
+            if is_total(name) and not also_names_place(name) and _is_open(data):
+                tell(
+                    data.file.warnings,
+                    f"{data.file.name}: {label.title} = {name} is called a total, but the other rows do not "
+                    f"add up to it, so it was added to them. {_advise(data, label, name)}",
+                )
+
+
+def _identifying(data: Breakdown) -> list[Label]:
+    """The fewest labels that tell a date's rows apart. Names are preferred to codes and remarks."""
+    units = data.units
+    rows = np.bincount(data.unit)[units]
+
+    def worth(label: Label) -> tuple[bool, int, float]:
+        names = label.present(units)
+        repeated = np.median(np.bincount(label.level[units], rows)[np.unique(label.level[units])]) > 1
+        return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
+
+    kept = sorted((label for label in data.labels if len(label.present(units)) > 1), key=worth)
+    for label in list(kept):
+        others = [other for other in kept if other is not label]
+        groups = data.groups(others)
+        count = len(np.unique(groups[units]))
+        if count == len(units) or (
+            count * (data.when.max() + 1) >= len(data.unit)
+            and combined([groups[data.unit], data.when], len(data.unit)).max() + 1 == len(data.unit)
+        ):
+            kept = others
+    return [label for label in data.labels if any(label is other for other in kept)]
+
+
+def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
+    """Whether the label's largest level occurs with all the other labels, as a sex does with every place."""
+    units, others = data.units, data.groups([other for other in labels if other is not label])
+    sizes = np.bincount(label.level[data.unit], np.nansum(np.abs(data.values), axis=1))
+    return set(others[units[label.level[units] == sizes.argmax()]]) == set(others[units])
+
+
+def _all_crossed(data: Breakdown, labels: list[Label]) -> bool:
+    return len(labels) > 1 and all(_is_crossed(data, label, labels) for label in labels)
+
+
+def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> None:
+    """Say which rows were used. With a `doubt`, it is a warning."""
+    file = data.file
+    if doubt:
+        tell(
+            file.warnings,
+            f"{file.name}: {label.title} = {name} was taken for the total of the other rows, and only its "
+            f"rows were used: {doubt}. {_advise(data, label, name)}",
+        )
+    else:
+        tell(
+            file.notes,
+            f"{file.name}: {label.title} = {name} is the total of the other rows, "
+            "so only its rows were used.",
+        )
+
+
+def _advise(data: Breakdown, label: Label, name: str) -> str:
+    return (
+        f"If it is the total, write {spell_where(data.file, label.title, name)}; to add up every row, "
+        f"{spell_option(data.file, 'totals', [])}."
+    )
+
+
+def _named_total(data: Breakdown, label: Label) -> Mask:
+    """The units that are called the total over this label, in its column or in one that goes with it."""
+    units = data.units
+    for column in [label, *data.labels]:
+        names = column.present(units)
+        totals = [name for name in names if is_total(name) or str(parse_band(name)) == "0+"]
+        totals = [name for name in totals if not also_names_place(name)]
+        if bare(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
+            totals = ["0"]
+        if len(totals) == 1:
+            marked = column.level == column.names.index(totals[0])
+            level = label.level[units[marked[units]][0]]
+            if (marked == (label.level == level))[units].all():
+                return marked
+    return np.zeros(len(label.level), dtype=bool)
+
+
+def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mask, str]:
+    """The units that are the total over this label by their name, and any doubt that the numbers leave.
+
+    None are if they count fewer people than the others, which leaves the matter to the numbers alone.
+    """
+    marked, units = _named_total(data, label), data.units
+    if not marked[units].any() or _is_sex_or_age(label):
+        return marked, ""
+    if not _is_open(data):
+        return np.zeros_like(marked), ""
+    groups = _scope(
+        data, units, marked[units], data.groups([other for other in labels if other is not label])
+    )
+    shared = np.intersect1d(groups[units[marked[units]]], groups[units[~marked[units]]])
+    compared = data.only(units[np.isin(groups[units], shared)]) if len(shared) else data
+    series = _profiles(compared, marked[compared.unit].astype(np.intp))
+    pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
+    if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
+        return marked, ""
+    # Rates do not add up, so they can neither bear out a name nor refute it.
+    if (series % 1).any() or any(total.sum() > others.sum() for total, others in pairs):
+        return marked, "it is called a total, but they do not add up to it"
+    return np.zeros_like(marked), ""
+
+
+def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
+    """Leave out each unit that a named total takes in."""
+    if not labels:
+        return data
+    weighed = [_weigh_name(data, label, labels) for label in labels]
+    marks = np.array([marked for marked, _ in weighed]).T
+    units = data.units
+    for pattern in np.unique(marks[units], axis=0):
+        if pattern.any():
+            groups = data.groups([label for label, mark in zip(labels, pattern, strict=True) if not mark])
+            totals = (marks[units] == pattern).all(axis=1)
+            groups = _scope(data, units, totals, groups)
+            units = units[totals | ~np.isin(groups[units], groups[units[totals]])]
+    # Totals by sex and totals by place overlap, though neither takes in the other.
+    for one, other in combinations(marks.T, 2):
+        if (one & ~other)[units].any() and (other & ~one)[units].any():
+            units = units[one[units]]
+    for label, (mark, doubt) in zip(labels, weighed, strict=True):
+        if mark[units].any():
+            _note_total(data, label, label.name(units[mark[units]][0]), doubt)
+    return data.only(units)
+
+
+def _scope(data: Breakdown, units: Indices, totals: Mask, groups: Indices) -> Indices:
+    """Narrow the groups if the totals are those of one country, say, and not of the whole file."""
+    sizes = np.bincount(data.unit, np.nansum(np.abs(data.values), axis=1))[units]
+
+    def gap(groups: Indices) -> float:
+        covered = ~totals & np.isin(groups[units], groups[units[totals]])
+        return abs(sizes[totals].sum() - sizes[covered].sum())
+
+    narrower = [combined([groups, label.level], len(groups)) for label in data.labels]
+    fitting = [each for each in narrower if gap(each) <= 1e-3 * sizes[totals].sum() < gap(groups)]
+    return next(iter(fitting), groups)
+
+
+def _by_age(data: Breakdown, label: Label) -> Breakdown:
+    """Of age bands that overlap, keep one set that covers each age once."""
+    units = data.units
+    names = label.present(units)
+    bands = {name: band for name in names if (band := parse_band(name))}
+    if 2 * sum(map(is_age_label, names)) <= len(names):
+        return data
+    try:
+        parse_bands(list(bands), "")
+    except InputError as error:
+        if "overlaps" not in str(error) or len(set(bands.values())) < len(bands):
+            return data
+        cover = finest_cover(list(bands.values()))
+        if cover is None:
+            data.ask(label, "These ages overlap, so they cannot be added up.", units[0])
+        spare = [name for name, band in bands.items() if band not in cover]
+        tell(
+            data.file.notes, f"{data.file.name}: left out {label.title} = {some(spare)}: other ages cover it."
+        )
+        return data.only(units[[label.name(unit) not in spare for unit in units]])
+    return data
+
+
+def _profiles(data: Breakdown, groups: Indices) -> Array:
+    """Each group's counts, by series and on a sample of dates. `groups` numbers the rows from 0."""
+    count, values = groups.max() + 1, np.abs(np.nan_to_num(data.values))
+    dates = np.flatnonzero(np.bincount(data.when))
+    size = int(np.clip(_SAMPLE // (count * min(values.shape[1], 8)), 1, min(_SAMPLE_DATES, len(dates))))
+    position = np.full(dates[-1] + 1, -1)
+    position[dates[np.linspace(len(dates) - 1, 0, size).astype(int)]] = np.arange(size)
+    rows = position[data.when] >= 0
+    cells = groups[rows] * size + position[data.when[rows]]
+    series = [np.bincount(cells, each, count * size).reshape(count, size) for each in values[rows].T[:40]]
+    # On a date when a part has a gap, its total is not the sum of what is left.
+    whole = [np.bincount(cells % size, each, size) == 0 for each in np.isnan(data.values[rows]).T[:40]]
+    series = [each * kept if kept.mean() >= 0.5 else each for each, kept in zip(series, whole, strict=True)]
+    series = [each for each in series if each.any() and np.isfinite(each.sum())] or [np.zeros((count, size))]
+    # Rates, codes and coordinates do not add up, so whole numbers that change are the best witnesses.
+    changing = [
+        each for each in series if (each.max(axis=1, keepdims=True) != each)[each > 0].any()
+    ] or series
+    return np.array(([each for each in changing if not (each % 1).any()] or changing)[:8])
+
+
+def _by_tier(data: Breakdown) -> Breakdown:
+    """Where a column's values are tiers, such as country and region, each tier counts everyone."""
+    for label in data.labels:
+        units = data.units
+        levels, sizes = np.unique(label.level[units], return_counts=True)
+        if not 1 < len(levels) <= 10 or len(set(sizes)) < len(sizes):
+            continue
+        totals = _profiles(data, np.searchsorted(levels, label.level[data.unit]))
+        for one, other in combinations(np.argsort(sizes), 2):
+            same = [misfit(each[one], each[[other]]) < 1e-3 for each in totals if each[one].sum() > 100]
+            if same and all(same):
+                coarsest = units[label.level[units] == levels[one]]
+                if any(misfit(each[one], each[[each.sum(axis=1).argmax()]]) > 0.01 for each in totals):
+                    data.ask(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
+                proven = any(has_variety(each[one]) for each in totals)
+                _note_total(data, label, label.name(coarsest[0]), "" if proven else _BY_CHANCE)
+                return data.only(coarsest)
+    return data
+
+
+def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
+    """Recognise totals over these labels by their being the sum of other rows."""
+    units = data.units
+    groups = np.zeros(len(labels[0].level), dtype=np.intp)
+    groups[units] = combined([label.level[units] for label in labels], len(units))
+    first = units[np.unique(groups[units], return_index=True)[1]]
+    if len(first) < 3 or not _is_open(data, *labels):
+        return data
+    label = max(labels, key=lambda each: len(each.present(units)))
+    series = _profiles(data, groups[data.unit])
+    rows = np.hstack(list(series))
+    top = int(rows.sum(axis=1).argmax())
+    if not rows.any():
+        return data
+    name, rest = label.name(first[top]), np.delete(rows, top, axis=0)
+
+    def the_total(proven: bool) -> Breakdown:
+        _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
+        return data.only(units[groups[units] == top])
+
+    # Totals also count people of unknown sex or age. A code of 0, or none, earns that allowance.
+    may_be_place = also_names_place(name) and not _is_sex_or_age(label)
+    called_so = words(name) in ("0", "", "t") or (is_total(name) and not may_be_place)
+    allowance = 0.1 if called_so else 0.01
+    errors = np.array([misfit(each[top], np.delete(each, top, axis=0)) for each in series])
+    tiers = round(rest.sum() / rows[top].sum())
+    if (errors <= allowance).all() or any(_is_exact_total(series, top, tiers, is_sum)):
+        borne_out = called_so and bool((errors <= _NEAR).any())
+        return the_total(borne_out or any(_is_exact_total(series, top, tiers, is_proven)))
+    if sums := find_sums(rows):
+        leaves = _leaves(rows, sums)
+        if misfit(rows[top], rows[leaves]) <= allowance:
+            return the_total(has_variety(rows[top]) and misfit(rows[top], rows[leaves]) <= _NEAR)
+        parts = np.concatenate(list(sums.values()))
+        widest = [row for row in sums if row not in parts]
+        if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
+            data.ask(
+                label,
+                f"{label.name(first[next(iter(sums))])} is the sum of some others.",
+                first[top],
+                _OR_LIST,
+            )
+        subtotals = some(label.name(first[row]) for row in sums)
+        said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
+        if all(has_variety(rows[row]) for row in sums):
+            tell(data.file.notes, said)
+        else:
+            option = spell_option(data.file, "totals", [])
+            tell(
+                data.file.warnings,
+                f"{said} So few figures could agree by chance. To keep them, write {option}.",
+            )
+        return data.only(units[np.isin(groups[units], leaves)])
+    above = (rows[top] >= rest.sum(axis=0)).all()
+    # Small counts that fit several tiers exactly are too few to prove it, but too many to ignore.
+    exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
+    if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
+        data.ask(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
+    named = [unit for unit in first if re.search(r"\b(sub ?)?total", words(label.name(unit)))]
+    if named and len(labels) == 1:
+        data.ask(
+            label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0], _OR_LIST
+        )
+    if above and (len(rest) > 2 or may_be_place):
+        tell(
+            data.file.warnings,
+            f"{data.file.name}: {label.title} = {name} exceeds all the others together, and was added "
+            f"to them. {_advise(data, label, name)}",
+        )
+    return data
+
+
+def _is_exact_total(
+    series: Array, top: int, tiers: int, test: Callable[[Array, Array, float], bool]
+) -> Iterator[bool]:
+    """For each series, whether the other rows count the same people as this one, once for each tier."""
+    for each in series:
+        yield tiers > 0 and test(each[top], np.delete(each, top, axis=0) / tiers, 10 * tiers)
+
+
+def _leaves(rows: Array, sums: dict[int, Indices]) -> Indices:
+    """The rows that are not sums. A region with one district repeats its numbers, which count once."""
+    leaves = np.setdiff1d(np.arange(len(rows)), list(sums))
+    repeats = np.ones(len(leaves), dtype=bool)
+    repeats[np.unique(rows[leaves], axis=0, return_index=True)[1]] = False
+    return leaves[~repeats | (rows[leaves].sum(axis=1) < 100)]
