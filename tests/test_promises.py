@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,31 @@ import epicontrol as ec
 from epicontrol.cli import make_app
 
 HERE = Path(__file__).parent
+ANALYSES = HERE / "stored" / "format-1-analyses"
+"""Written by commit 6e6b9b6, without figures."""
+ANALYSIS_TABLES = {
+    "backtest": "backtest backtest_scores",
+    "ensemble": "members risk",
+    "fit": "fit fit_series",
+    "replan": "replan replan_paths",
+    "rule": "rule rule_comparison",
+    "sensitivities": "sensitivities",
+    "stress": "stress stress_fan",
+    "stress-by-chance": "stress_chances",
+    "tiers": "",
+}
+ROUTES_IN_CI = [
+    ("charpentier2020/by_age", {}, "collocation", "ipopt"),
+    ("bonnans2020/vaccination_oldest_first", {}, "collocation", "ipopt"),
+    ("miclo2020/example", {"solver.scheme": "legendre"}, "collocation", "ipopt"),
+    ("charpentier2020/hard_icu_limit", {"solver.name": "fatrop"}, "shooting", "fatrop"),
+    ("charpentier2020/lockdown", {"solver.method": "shooting", "solver.name": "ipopt"}, "shooting", "ipopt"),
+    ("bonnans2020/test3", {"solver.name": "lbfgsb"}, "shooting", "lbfgsb"),
+    ("richard2020/reduced", {}, "shooting", "lbfgsb"),
+    ("sir_practical/as_written", {"solver.name": "projected_gradient"}, "shooting", "projected_gradient"),
+]
+RELEASED = dict(pd.read_csv(HERE / "released_optima.csv").values)
+"""The objectives of the first release."""
 FUNCTIONS = {
     "amend": "component, rule",
     "backtest": "scenario, overrides, *, every, first, progress",
@@ -116,27 +142,63 @@ def test_the_commands_and_their_options():
     assert {name: " ".join(each.opts[0] for each in one.params) for name, one in commands.items()} == COMMANDS
 
 
-@pytest.mark.parametrize("folder", sorted((HERE / "stored").iterdir()), ids=lambda folder: folder.name)
-def test_a_stored_result_opens_whole_and_runs_again(folder, tmp_path):
+def assert_opens_whole(folder):
     stored = ec.read(folder)
     for file in folder.glob("*.csv"):
-        written, opened = pd.read_csv(file), getattr(stored, file.stem)
+        written = pd.read_csv(file)
+        opened = stored.tables[file.stem] if file.stem in stored.tables else getattr(stored, file.stem)
         assert list(opened.columns) == list(written.columns)
-        numbers = written.select_dtypes("number").columns
+        numbers = written.select_dtypes("number").dropna(axis=1, how="all").columns
         assert opened[numbers].to_numpy(float) == pytest.approx(written[numbers].to_numpy(float), nan_ok=True)
+    return stored
+
+
+def test_a_stored_result_opens_whole_and_runs_again(tmp_path):
+    folder = HERE / "stored" / "format-1"
+    stored = assert_opens_whole(folder)
     assert ec.simulate(folder, policy=folder / "controls.csv").objective == pytest.approx(stored.objective)
     assert ec.solve(folder / "scenario.toml").objective == pytest.approx(stored.objective, rel=1e-3)
     assert (stored.save(tmp_path / "copy") / "report.html").exists()
 
 
-def released_optima():
-    """The objectives of the first release. Two that once needed a fallback are quick enough for CI."""
-    quick = ("charpentier2020/by_age", "bonnans2020/vaccination_oldest_first")
-    for name, objective in pd.read_csv(HERE / "released_optima.csv").itertuples(index=False):
-        yield pytest.param(name, objective, id=name, marks=() if name in quick else pytest.mark.slow)
+@pytest.mark.parametrize("name", ANALYSIS_TABLES)
+def test_a_stored_analysis_opens_whole_and_gets_its_report(name, tmp_path):
+    stored = assert_opens_whole(ANALYSES / name)
+    assert set(ANALYSIS_TABLES[name].split()) <= set(stored.tables)
+    replayed = ec.simulate(stored.scenario, {"uncertainty": None}, policy=ANALYSES / name / "controls.csv")
+    # The others report a mean, another epidemic than the scenario's, or the fitted period alone.
+    if name not in ("ensemble", "replan", "fit", "backtest"):
+        assert replayed.objective == pytest.approx(stored.objective, rel=1e-6)
+    assert (stored.save(tmp_path / "copy") / "report.html").exists()
 
 
-@pytest.mark.parametrize(("name", "objective"), list(released_optima()))
-def test_a_released_scenario_gets_no_worse_an_answer(name, objective):
+@pytest.mark.parametrize("name", ["sweep", "pareto"])
+def test_a_stored_sweep_resumes_without_solving_again(name, tmp_path, monkeypatch):
+    folder = shutil.copytree(ANALYSES / name, tmp_path / name)
+    written = pd.read_csv(folder / f"{name}.csv")
+    scenario = ec.load(folder / "inputs" / "model.py", {"horizon": 21, "start_date": "2026-01-05"})
+    monkeypatch.setattr("epicontrol.solvers.job.Job.__init__", lambda *_: pytest.fail("it solved again"))
+    if name == "sweep":
+        table = ec.sweep(scenario, {"parameters.beds": [0.1, 0.14]}, out=folder, workers=1)
+    else:
+        table = ec.pareto(scenario, points=3, out=folder, workers=1).table
+    assert list(table) == list(written)
+    assert table["objective"].tolist() == pytest.approx(written["objective"].tolist(), rel=1e-12)
+
+
+def assert_no_worse(result, name):
     # The check itself allows 1e-4 between a solver's objective and the simulation's.
-    assert ec.solve(name).objective <= objective + 2e-4 * abs(objective)
+    assert result.objective <= RELEASED[name] + 2e-4 * abs(RELEASED[name])
+
+
+@pytest.mark.parametrize(("name", "changes", "method", "solver"), ROUTES_IN_CI)
+def test_each_route_reaches_a_released_optimum(name, changes, method, solver):
+    result = ec.solve(name, changes)
+    assert (result.run["method"], result.run["solver"]) == (method, solver)
+    assert_no_worse(result, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_scenario_gets_no_worse_an_answer(name):
+    assert_no_worse(ec.solve(name), name)
