@@ -15,6 +15,7 @@ from epicontrol.cli import make_app
 HERE = Path(__file__).parent
 ANALYSES = HERE / "stored" / "format-1-analyses"
 """Written by commit 6e6b9b6, without figures."""
+SWEPT_SCENARIO = 'model = "model.py"\nhorizon = 21\nstart_date = 2026-01-05\n'
 ANALYSIS_TABLES = {
     "backtest": "backtest backtest_scores",
     "ensemble": "members risk",
@@ -176,7 +177,8 @@ def test_a_stored_analysis_opens_whole_and_gets_its_report(name, tmp_path):
 def test_a_stored_sweep_resumes_without_solving_again(name, tmp_path, monkeypatch):
     folder = shutil.copytree(ANALYSES / name, tmp_path / name)
     written = pd.read_csv(folder / f"{name}.csv")
-    scenario = ec.load(folder / "inputs" / "model.py", {"horizon": 21, "start_date": "2026-01-05"})
+    shutil.copy(folder / "inputs" / "model.py", tmp_path)
+    (scenario := tmp_path / "small.toml").write_text(SWEPT_SCENARIO)
     monkeypatch.setattr("epicontrol.solvers.job.Job.__init__", lambda *_: pytest.fail("it solved again"))
     if name == "sweep":
         table = ec.sweep(scenario, {"parameters.beds": [0.1, 0.14]}, out=folder, workers=1)
