@@ -12,7 +12,7 @@ from epicontrol.simulation.labels import split_label
 _MOST_BY_GROUP = 10
 
 
-class Row(NamedTuple):
+class OutcomeRow(NamedTuple):
     label: str
     value: str
     baseline: str
@@ -51,7 +51,7 @@ def label_of(view: View, quantity: str) -> str:
     return label if name == quantity else f"{label.partition(', ')[0]}, {group}"
 
 
-def outcome(view: View) -> tuple[list[Row], list[Row]]:
+def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
     """The summary beside no intervention: people and days first, then the objective and its parts.
 
     If there are many rows by group, they come apart, as the second list.
@@ -73,7 +73,7 @@ def outcome(view: View) -> tuple[list[Row], list[Row]]:
             texts.append(f"{text} ({view.date(each)})" if moment and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
         unit = unit if moment else plural(unit)
-        rows.append(Row(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
+        rows.append(OutcomeRow(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
     if sum(row.by_group for row in rows) <= _MOST_BY_GROUP:
         return rows, []
     return [row for row in rows if not row.by_group], [row for row in rows if row.by_group]

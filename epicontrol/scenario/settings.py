@@ -67,11 +67,11 @@ Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_sched
 File = InstanceOf[DataFile]
 
 
-class Section(BaseModel):
+class SettingsTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-class ControlSettings(Section):
+class ControlSettings(SettingsTable):
     lower: PerGroup | None = None
     upper: PerGroup | None = None
     interval: Positive | None = None
@@ -85,7 +85,7 @@ class ControlSettings(Section):
     min_duration: Positive | None = None
 
 
-class SolverSettings(Section):
+class SolverSettings(SettingsTable):
     name: str | None = None
     method: Literal["collocation", "shooting"] | None = None
     executable: str | None = None
@@ -115,7 +115,7 @@ class SolverSettings(Section):
         return self.method if self.method in methods else methods[0]
 
 
-class Settings(Section):
+class Settings(SettingsTable):
     description: str = ""
     country: str | None = None
     horizon: Positive | None = None

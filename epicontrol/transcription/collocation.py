@@ -15,7 +15,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.transcription.builder import NlpBuilder, Unknowns
 from epicontrol.transcription.dae import Differences, Scheme
-from epicontrol.transcription.formulation import Formulation, Row
+from epicontrol.transcription.formulation import Formulation, ConstraintRow
 from epicontrol.transcription.interface import Answer, Transcription
 from epicontrol.transcription.solution import Solution, Start
 
@@ -84,7 +84,7 @@ class Collocation(Transcription):
     def _statics(self, copies: int) -> Indices:
         return np.repeat(self._s[:, None], copies, axis=1)
 
-    def _imposed(self, rows: SX, kinds: list[Row], wanted: Mask, unknowns: Unknowns) -> Indices:
+    def _imposed(self, rows: SX, kinds: list[ConstraintRow], wanted: Mask, unknowns: Unknowns) -> Indices:
         """Rows that no decision can move are left to the check."""
         lower = np.array([0.0 if kind.equality else -np.inf for kind in kinds])[:, None]
         return self._builder.rows(wanted & self._builder.movable(rows, unknowns), lower)

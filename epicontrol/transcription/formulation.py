@@ -28,7 +28,7 @@ _ROOM_TO_SPARE = 0.01
 
 
 @dataclass(frozen=True)
-class Row:
+class ConstraintRow:
     """One constraint, `<= 0` or `== 0`, at every time or only `at` one."""
 
     equality: bool
@@ -206,7 +206,7 @@ class Formulation:
         """The plan's rows in which the cost is concave."""
         return running + sign * sum(chords) if self.form.chord else running
 
-    def _rows(self, limits: list[Limit], excess: SX, u: SX, k: SX, s: SX) -> tuple[SX, list[Row]]:
+    def _rows(self, limits: list[Limit], excess: SX, u: SX, k: SX, s: SX) -> tuple[SX, list[ConstraintRow]]:
         """The constraints that a decision can affect. The check still covers the others."""
         system = self.system
         steps = [
@@ -221,7 +221,7 @@ class Formulation:
             if (on_controls or on_states or ca.depends_on(row, s)) and not invariant:
                 jumps = on_controls or (not system.step and ca.depends_on(row, step_signals))
                 kept.append(row)
-                rows.append(Row(limit.equality, ca.depends_on(row, k), jumps, limit.at))
+                rows.append(ConstraintRow(limit.equality, ca.depends_on(row, k), jumps, limit.at))
         return ca.densify(column(kept)), rows
 
     def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:

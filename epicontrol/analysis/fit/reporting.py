@@ -21,7 +21,7 @@ _GROSS = 0.5
 
 
 @dataclass(frozen=True)
-class Part:
+class ErrorSource:
     """A covariance, and the usual size by whose square it is multiplied."""
 
     shape: Array
@@ -53,18 +53,18 @@ class Reporting:
         """The standard deviation, on this scale, of a Poisson count."""
         return np.sqrt(self._one * (self.unscaled(scaled) + 0.1 * self._one)) / np.exp(scaled)
 
-    def parts(self, scaled: Array) -> list[Part]:
+    def parts(self, scaled: Array) -> list[ErrorSource]:
         """For a series whose mean is `scaled`."""
         fresh, lasting = np.eye(len(scaled)), np.exp(-self._apart / _LASTING_WEEKS)
         counts = np.outer(*[self.counting(scaled)] * 2)
         parts = [
-            Part(fresh, 0.01),
-            Part(fresh * counts, 0.3),
-            Part(lasting, 0.01),
-            Part(lasting * counts, 0.7),
+            ErrorSource(fresh, 0.01),
+            ErrorSource(fresh * counts, 0.3),
+            ErrorSource(lasting, 0.01),
+            ErrorSource(lasting * counts, 0.7),
         ]
         if self._same_day is not None:
-            parts.append(Part(self._same_day * np.exp(-self._apart / _PATTERN_WEEKS), 0.01))
+            parts.append(ErrorSource(self._same_day * np.exp(-self._apart / _PATTERN_WEEKS), 0.01))
         return parts
 
     def floor(self) -> Array:
