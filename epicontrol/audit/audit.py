@@ -10,6 +10,7 @@ import pyomo.core as pyo
 from pyomo.core import expr as nodes
 from pyomo.dae import DerivativeVar
 
+from epicontrol.audit.pyomo_internals import get_entries
 from epicontrol.audit.rules import Rule, Rules
 from epicontrol.audit.samples import Samples, sample_times
 from epicontrol.audit.values import Sample, Values
@@ -204,7 +205,9 @@ class _Audit:
         rates = [side for side in sides if _is_rate(side)]
         if not rates and self.system.step and len(sides) > 1:
             rates = [each for side in sides for each in nodes.identify_variables(side) if _is_rate(each)]
-        states = [each.parent_component().get_state_var()._data.get(each.index(), 0.0) for each in rates]
+        states = [
+            get_entries(each.parent_component().get_state_var()).get(each.index(), 0.0) for each in rates
+        ]
         return sum(np.abs(self.values(each, at)) for each in states)
 
     def _at_declared_times(self) -> Iterator[Finding]:

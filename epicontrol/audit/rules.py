@@ -1,16 +1,22 @@
 """Call the user's rules at real times, and leave the model as it was."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from types import FrameType
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.param import ScalarParam
 from pyomo.dae import DerivativeVar
 
+from epicontrol.audit.pyomo_internals import (
+    add_time_unchecked,
+    get_entries,
+    get_rule,
+    has_rule,
+    is_called_by_indexing,
+    set_entries,
+)
 from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
 from epicontrol.declare.known import KnownValue
 from epicontrol.declare.marks import marks_of
@@ -31,22 +37,12 @@ class _IndexOnly:
         self._time = time
 
     def __hash__(self) -> int:
-        return hash(self._time) if _is_indexing() else _trip()
+        return hash(self._time) if is_called_by_indexing() else _trip()
 
     def __eq__(self, other: object) -> bool:
-        return other == self._time if _is_indexing() else _trip()
+        return other == self._time if is_called_by_indexing() else _trip()
 
     __bool__ = __str__ = __repr__ = _trip
-
-
-def _is_indexing() -> bool:
-    """Whether the caller's caller is Pyomo, looking up a component's entry."""
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and (module := frame.f_globals.get("__name__", "")).startswith("pyomo."):
-        if module.startswith("pyomo.core.base.indexed_component"):
-            return True
-        frame = frame.f_back
-    return False
 
 
 class _Unreadable(ScalarParam):
@@ -113,7 +109,7 @@ class Rules:
         finally:
             for timed in self.timed.values():
                 for key in timed.keys:
-                    timed.component._data.pop(timed.index(key, self.anchor), None)
+                    get_entries(timed.component).pop(timed.index(key, self.anchor), None)
             self.time.remove(self.anchor)
 
     def add(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
@@ -121,23 +117,23 @@ class Rules:
         return self.all[-1]
 
     def add_own(self, timed: Timed, key: Key, entry: Any = None) -> Rule:
-        rule, block = timed.component._rule, timed.component.parent_block()
+        rule, block = get_rule(timed.component), timed.component.parent_block()
         return self.add(lambda time: rule(block, timed.index(key, time)), entry)
 
     def add_expressions(self) -> None:
         for timed in self.of_kind(pyo.Expression):
             for key, entry in self._entries[id(timed.component)].items():
-                if timed.component._rule is not None and not timed.component._rule.contains_indices():
+                if has_rule(timed.component):
                     self.add_own(timed, key, entry)
 
     def sort_out(self) -> bool:
         """Call each rule that does not use time, at the anchor. Returns whether anything depends on time."""
         unreadable, parameters = _Unreadable(initialize=0.0, mutable=True), self.of_kind(pyo.Param)
         unreadable.construct()
-        kept = [each.component._data for each in parameters]
+        kept = [get_entries(each.component) for each in parameters]
         try:
             for timed in parameters:
-                timed.component._data = _Untouchable()
+                set_entries(timed.component, _Untouchable())
             for parameter in self._varying:
                 parameter.now = _trip
             for rule in self.all:
@@ -150,7 +146,7 @@ class Rules:
                     rule.entry.set_value(unreadable if rule.uses_time else rule.fixed)
         finally:
             for timed, data in zip(parameters, kept, strict=True):
-                timed.component._data = data
+                set_entries(timed.component, data)
             for parameter in self._varying:
                 parameter.now = None
         return bool(self._varying) or any(rule.uses_time for rule in self.all)
@@ -172,7 +168,10 @@ class Rules:
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
         }
-        is_new, kept = time not in self.time, [(each, each.component._data) for each in self.timed.values()]
+        is_new, kept = (
+            time not in self.time,
+            [(each, get_entries(each.component)) for each in self.timed.values()],
+        )
         try:
             for parameter in self._varying:
                 parameter.now = lambda: time
@@ -180,16 +179,14 @@ class Rules:
                 entries[id(timed.component)][key] = known(time)
             if is_new:
                 # An aftermath lies beyond the set's own bounds.
-                domain, self.time._domain = self.time._domain, pyo.Reals
-                self.time.add(time)
-                self.time._domain = domain
+                add_time_unchecked(self.time, time)
             for timed, data in kept:
                 own = {timed.index(key, time): entry for key, entry in entries[id(timed.component)].items()}
-                timed.component._data = data | own if own else data
+                set_entries(timed.component, data | own if own else data)
             yield
         finally:
             for timed, data in kept:
-                timed.component._data = data
+                set_entries(timed.component, data)
             for parameter in self._varying:
                 parameter.now = None
             if is_new:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import expr as nodes
 
+from epicontrol.audit.pyomo_internals import apply_operation
+
 Sample = int | slice
 
 _ON_ARRAYS = (
@@ -38,7 +40,7 @@ class Values:
             return self(node, at)
         arguments = [self(each, at) for each in node.args]
         if isinstance(node, _ON_ARRAYS):
-            return node._apply_operation(arguments)
+            return apply_operation(node, arguments)
         if any(type(each) is np.ndarray for each in arguments):
             return np.array(
                 [_applied(node, each) for each in zip(*np.broadcast_arrays(*arguments), strict=True)]
@@ -57,7 +59,7 @@ class Values:
         if isinstance(node, nodes.DivisionExpression):
             return self.size(node.args[0], at) / np.abs(self(node.args[1], at))
         if isinstance(node, _ON_ARRAYS):
-            return np.abs(node._apply_operation([self.size(each, at) for each in node.args]))
+            return np.abs(apply_operation(node, [self.size(each, at) for each in node.args]))
         if isinstance(node, nodes.PowExpression):
             return np.fmax(np.abs(self(node, at)), self.size(node.args[0], at) ** self(node.args[1], at))
         return np.abs(self(node, at))
@@ -65,7 +67,7 @@ class Values:
 
 def _applied(node: Any, arguments: Any) -> np.float64:
     try:
-        return np.float64(node._apply_operation(arguments))
+        return np.float64(apply_operation(node, arguments))
     except (ArithmeticError, ValueError):
         # As in the branch of an Expr_if that is not taken.
         return np.float64(np.nan)

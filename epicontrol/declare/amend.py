@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import EqualityExpression
 
 from epicontrol.declare.marks import Component
+from epicontrol.declare.pyomo_internals import call_rule, get_rule, set_rule
 from epicontrol.errors import InputError
 
 
@@ -27,16 +27,21 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
 
 def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
     """Let each entry be `rule(old, model, *index)`, where `old` is all that the earlier rule gives."""
-    kind, earlier = getattr(component, "ctype", None), getattr(component, "_rule", None)
-    if kind not in (pyo.Expression, pyo.Constraint) or earlier is None or not component.is_indexed():
+    kind = getattr(component, "ctype", None)
+    if (
+        kind not in (pyo.Expression, pyo.Constraint)
+        or not component.is_indexed()
+        or get_rule(component) is None
+    ):
         raise InputError(
             f"amend() takes an indexed Expression or Constraint that has a rule, not {component}."
         )
+    earlier = get_rule(component)
 
     def replaced(block: Any, *index: Any) -> Any:
         old = earlier(block, index if len(index) > 1 else index[0])
         return old if old is kind.Skip else rule(old, block, *index)
 
-    component._rule = Initializer(replaced)
+    set_rule(component, replaced)
     for index, entry in component.items():
-        entry.set_value(component._rule(component.parent_block(), index))
+        entry.set_value(call_rule(component, index))

@@ -14,6 +14,7 @@ from epicontrol.declare.clock import Usage
 from epicontrol.declare.context import Context
 from epicontrol.declare.explicit import Equation
 from epicontrol.declare.indexing import Key, Timed, is_discretisation
+from epicontrol.declare.pyomo_internals import has_rule
 from epicontrol.declare.refusals import INSTANT_ADVICE, SUM_ADVICE, UnsupportedError, blaming
 from epicontrol.declare.shapes import Sides
 from epicontrol.declare.system import SX, Limit, column
@@ -43,7 +44,7 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
             for entry in constraint.values():
                 _point(context, variables, found, entry, indexed_by_time=False, stands_alone=True)
             continue
-        if constraint.rule is None or constraint.rule.contains_indices():
+        if not has_rule(constraint):
             with blaming(constraint.name):
                 raise UnsupportedError(f"it has no rule, so it holds at a few times only. {SUM_ADVICE}")
         for key in timed.keys:

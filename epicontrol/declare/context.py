@@ -14,6 +14,7 @@ from epicontrol.declare.clock import Usage
 from epicontrol.declare.indexing import Key, Timed, as_tuple, integrand
 from epicontrol.declare.marks import Component, marks_of, term_at
 from epicontrol.declare.probe import Probe, TimedValue
+from epicontrol.declare.pyomo_internals import call_rule, get_entries, get_rule, has_rule, is_function_rule
 from epicontrol.declare.refusals import (
     INSTANT_ADVICE,
     SUM_ADVICE,
@@ -81,7 +82,7 @@ class Context:
 
     def entry(self, timed: Timed, key: Key) -> Any:
         index = timed.index(key, self.probe)
-        made = timed.component._data.get(index)
+        made = get_entries(timed.component).get(index)
         return timed.component[index] if made is None else made
 
     def value(self, timed: Timed, key: Key) -> Any:
@@ -198,7 +199,7 @@ class Context:
                     value, at = self._parameter(timed, key)
                 stand_in = TimedValue(self.walker.probe, at)
                 self.walker.known[id(stand_in)] = value
-                timed.component._data[timed.index(key, self.probe)] = stand_in
+                get_entries(timed.component)[timed.index(key, self.probe)] = stand_in
 
     def _parameter(self, timed: Timed, key: Key) -> tuple[Any, Callable[[Any], Any]]:
         """A Param follows its rule if it has one; given as values, it holds each until the next."""
@@ -211,11 +212,10 @@ class Context:
 
         def rule(time: Any) -> Any:
             index = timed.index(key, time)
-            return parameter._rule(block, index) if has_rule else default(block, *as_tuple(index))
+            return call_rule(parameter, index) if has_function else default(block, *as_tuple(index))
 
-        given = parameter._rule
-        has_rule = given is not None and not given.constant() and not given.contains_indices()
-        if has_rule or (has_default and callable(default) and not stored):
+        has_function = is_function_rule(get_rule(parameter))
+        if has_function or (has_default and callable(default) and not stored):
             changed = parameter.mutable and any(
                 pyo.value(entry) != pyo.value(rule(time)) for time, entry in stored.items()
             )
@@ -258,9 +258,9 @@ class Context:
         return self._at_time(node, timed, key, time)
 
     def _named_expression(self, node: Any, timed: Timed, key: Key) -> Any:
-        rule, block = timed.component._rule, timed.component.parent_block()
+        rule, block = get_rule(timed.component), timed.component.parent_block()
         with blaming(timed.name(key)):
-            if rule is None or rule.contains_indices():
+            if not has_rule(timed.component):
                 raise UnsupportedError(f"it has no rule, so it exists at a few times only. {SUM_ADVICE}")
             value = self.follow(timed.name(key), lambda time: rule(block, timed.index(key, time)))
         self.walker.known[id(node)] = value
@@ -321,9 +321,7 @@ class _Pending(NumericValue):
         component, now = self._timed.component, self._probe.now
         assert now is not None
         index = partial(self._timed.index, self._key)
-        return pyo.value(
-            self._probe.call(lambda time: component._rule(component.parent_block(), index(time)), float(now))
-        )
+        return pyo.value(self._probe.call(lambda time: call_rule(component, index(time)), float(now)))
 
 
 def require_continuous(variable: Component) -> None:

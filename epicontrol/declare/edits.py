@@ -4,13 +4,21 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import replace_expressions
 
 from epicontrol.declare import shapes
 from epicontrol.declare.clock import Call, Clock, Usage
 from epicontrol.declare.indexing import Key, Timed
 from epicontrol.declare.marks import Component, marks_of
+from epicontrol.declare.pyomo_internals import (
+    call_rule,
+    get_entries,
+    get_raw_value,
+    get_rule,
+    has_rule,
+    set_raw_value,
+    set_rule,
+)
 from epicontrol.declare.refusals import UnsupportedError, another_model, blaming
 
 
@@ -18,8 +26,7 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
     """Where `set_value` gave every entry one new form, make that the rule. Refuse any other such edit."""
     by_id, marks = {id(each.component): each for each in components}, marks_of(model)
     for timed in by_id.values():
-        rule = getattr(timed.component, "_rule", None)
-        if timed.kind not in (pyo.Expression, pyo.Constraint) or rule is None or rule.contains_indices():
+        if timed.kind not in (pyo.Expression, pyo.Constraint) or not has_rule(timed.component):
             continue
         for key in timed.keys:
             with blaming(timed.name(key)):
@@ -47,7 +54,7 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
 
 def _given(timed: Timed, key: Key, time: Any) -> Any:
     """The rule's expression, in the form in which Pyomo would store it; None if it skips."""
-    made = timed.component._rule(timed.component.parent_block(), timed.index(key, time))
+    made = call_rule(timed.component, timed.index(key, time))
     if made is timed.kind.Skip:
         return None
     if timed.kind is pyo.Constraint and not hasattr(made, "args"):
@@ -77,19 +84,19 @@ def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) 
 def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool:
     """Whether the rule takes the value of a mutable Param. Then it is the Param that was edited."""
     mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
-    entries = [entry for each in mutable for entry in each._data.values()]
-    values, usual = [entry._value for entry in entries], _outline(_given(timed, key, time))
+    entries = [entry for each in mutable for entry in get_entries(each).values()]
+    values, usual = list(map(get_raw_value, entries)), _outline(_given(timed, key, time))
     try:
         for trial in (0.0, 0.7, 1e6):
             for entry in entries:
-                entry._value = trial
+                set_raw_value(entry, trial)
             if _outline(_given(timed, key, time)) != usual:
                 return True
     except (ArithmeticError, LookupError, ValueError):
         return True
     finally:
         for entry, value in zip(entries, values, strict=True):
-            entry._value = value
+            set_raw_value(entry, value)
     return False
 
 
@@ -118,7 +125,7 @@ def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
 def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dict[int, Timed]) -> None:
     places: dict[int, Any] = {}
     _outline(expression, lambda leaf: places.setdefault(id(leaf), _place(leaf, components, time)))
-    earlier = timed.component._rule
+    earlier = get_rule(timed.component)
 
     def rule(block: Any, *index: Any) -> Any:
         whole = index if len(index) > 1 else index[0]
@@ -128,4 +135,4 @@ def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dic
         moved = {leaf: at[0].component[at[0].index(at[1], now)] for leaf, at in places.items() if at}
         return replace_expressions(expression, moved, False, remove_named_expressions=False)
 
-    timed.component._rule = Initializer(rule)
+    set_rule(timed.component, rule)

@@ -7,6 +7,7 @@ import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from epicontrol.declare.marks import Component
+from epicontrol.declare.pyomo_internals import get_entries, get_integrand_rule, is_named_by_dae
 from epicontrol.errors import InputError
 
 Key = tuple[Any, ...]
@@ -18,7 +19,6 @@ _UNDERSTOOD = (
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet, Integral, pyo.Objective, pyo.Block),
     *(pyo.Suffix, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction),
 )
-_MADE_BY_DISCRETISING = ("_disc_eq", "_cont_eq", "_interpolation_constraints")
 
 
 class Timed:
@@ -44,8 +44,9 @@ class Timed:
 
     def stored(self, key: Key, times: list[float]) -> dict[float, Any]:
         """The entries that the declaration itself made, by time."""
+        entries = get_entries(self.component)
         indices = {time: self.index(key, time) for time in times}
-        return {time: self.component._data[at] for time, at in indices.items() if at in self.component._data}
+        return {time: entries[index] for time, index in indices.items() if index in entries}
 
     def groups(self, cohorts: list[str]) -> list[str]:
         """Each key's group label: its indices other than cohorts."""
@@ -77,7 +78,7 @@ def time_set(model: Component) -> Component:
 
 def is_discretisation(component: Component, time: Component) -> bool:
     """Whether a transformation of `pyomo.dae` added this component."""
-    return component.local_name.endswith(_MADE_BY_DISCRETISING) and bool(time.get_discretization_info())
+    return is_named_by_dae(component) and bool(time.get_discretization_info())
 
 
 def timed_components(model: Component, time: Component) -> dict[int, Timed]:
@@ -111,6 +112,5 @@ def as_tuple(index: Any) -> Key:
 def integrand(integral: Any, time: Any) -> Any:
     """What one entry of an `Integral` integrates, at this time."""
     component, key = integral.parent_component(), as_tuple(integral.index())
-    # Pyomo keeps the integrand only inside the trapezoid rule that it wraps around it.
-    rule = component._rule._fcn.__globals__["rule"]
+    rule = get_integrand_rule(component)
     return rule(component.parent_block(), *key[: component.loc], time, *key[component.loc :])

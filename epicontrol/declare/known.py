@@ -6,6 +6,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from epicontrol.declare.indexing import Key, Timed, as_tuple
+from epicontrol.declare.pyomo_internals import get_rule, is_function_rule
 
 
 class KnownValue:
@@ -17,8 +18,8 @@ class KnownValue:
         self._values = {time: value for time, value in stored.items() if value is not None}
         self._rule: Any = None
         if timed.kind is pyo.Param:
-            rule, default = component._rule, component.default()
-            if rule is not None and not rule.constant() and not rule.contains_indices():
+            rule, default = get_rule(component), component.default()
+            if is_function_rule(rule):
                 self._rule = lambda index: rule(component.parent_block(), index)
             elif callable(default) and default is not pyo.Param.NoValue and not self._values:
                 self._rule = lambda index: default(component.parent_block(), *as_tuple(index))

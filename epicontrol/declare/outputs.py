@@ -12,6 +12,7 @@ from pyomo.dae import DerivativeVar
 from epicontrol.declare.constraints import at_named_times
 from epicontrol.declare.context import Context
 from epicontrol.declare.marks import CapMark, QuantityMark, is_rule
+from epicontrol.declare.pyomo_internals import get_entries
 from epicontrol.declare.refusals import UnsupportedError, blaming
 from epicontrol.declare.system import SX, Cap, Flow, Price, Quantity, Series, State, System, column
 from epicontrol.declare.variables import Variables
@@ -141,7 +142,7 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
             continue
         members: dict[str, list[Any]] = {}
         for key, group in zip(timed.keys, timed.groups(marks.cohorts), strict=True):
-            if timed.index(key, context.probe) in timed.component._data:
+            if timed.index(key, context.probe) in get_entries(timed.component):
                 members.setdefault(group, []).append(context.value(timed, key))
         roles = {"dead": marks.dead, "infected": marks.infected, "compartment": marks.compartments}
         role = next((role for role, names in {**roles, "state": states}.items() if name in names), "derived")

@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import enable_expression_optimizations
 from epicontrol.declare.clock import Clock
 from epicontrol.declare.indexing import Timed, as_tuple
 from epicontrol.declare.marks import Component
+from epicontrol.declare.pyomo_internals import get_entries, redirect_lookups, restore_lookups
 from epicontrol.declare.refusals import UnsupportedError, another_time
 
 Rule = Callable[[Any], Any]
@@ -42,11 +43,8 @@ class Probe:
             self._time.add(self._before)
             self._time.add(self.point)
             for timed, entries in zip(self._components, self._entries, strict=True):
-                timed.component._data.update(entries)
-                # Pyomo turns to these for an index that it does not hold, and for a slice.
-                for name in ("_validate_index", "_processUnhashableIndex"):
-                    usual = getattr(timed.component, name)
-                    setattr(timed.component, name, partial(self._redirected, timed, usual))
+                get_entries(timed.component).update(entries)
+                redirect_lookups(timed.component, partial(self._redirected, timed))
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -54,9 +52,9 @@ class Probe:
         if self._depth:
             return
         for place, (timed, indices) in enumerate(zip(self._components, self._indices, strict=True)):
-            data = timed.component._data
+            data = get_entries(timed.component)
             self._entries[place] = {index: data.pop(index) for index in indices if index in data}
-            del timed.component._validate_index, timed.component._processUnhashableIndex
+            restore_lookups(timed.component)
         for parameter in self._varying:
             parameter.now = None
         self._time.remove(self._before)
@@ -75,7 +73,9 @@ class Probe:
             return usual(index)
         if time is self.now or ((type(time) is Clock) == (type(self.now) is Clock) and time == self.now):
             own = (*parts[:place], self.point, *parts[place + 1 :]) if len(parts) > 1 else self.point
-            return own if slice not in map(type, parts) and own in timed.component._data else usual(own)
+            return (
+                own if slice not in map(type, parts) and own in get_entries(timed.component) else usual(own)
+            )
         if type(time) is not Clock and (time in self._declared or time == self.point):
             return usual(index)
         raise UnsupportedError(another_time(timed.component.name))
@@ -101,7 +101,7 @@ class Probe:
         """Hide a declared time's own entries behind those of the probe point."""
         hidden = []
         for timed, indices in zip(self._components, self._indices, strict=True):
-            data = timed.component._data
+            data = get_entries(timed.component)
             for key, index in zip(timed.keys, indices, strict=True):
                 if index in data and (own := timed.index(key, time)) in data:
                     hidden.append((data, own, data[own]))

@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
+from epicontrol.declare.pyomo_internals import find_receivers, find_refused_index
 from epicontrol.errors import InputError
 
 SUM_ADVICE = (
@@ -61,11 +62,8 @@ def blaming(name: str) -> Iterator[None]:
 
 def construction_failure(error: BaseException) -> str | None:
     """The component and the cause, if a rule failed in a known way while its model was being built."""
-    built = [
-        frame.f_locals["self"]
-        for frame, _ in traceback.walk_tb(error.__traceback__)
-        if frame.f_code.co_name == "construct" and hasattr(frame.f_locals.get("self"), "ctype")
-    ]
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
     cause = _known_cause(error, in_time=bool(built) and _time_of(built[-1]) is not None)
     return cause and f"{f'{built[-1].name}: ' if built else ''}{cause}."
 
@@ -78,7 +76,7 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
         for (frame, _), line in zip(frames, lines, strict=True)
         if not frame.f_globals.get("__name__", "").startswith(("pyomo.", "numpy.", "scipy.", "epicontrol.d"))
     ]
-    source, last = "".join(written[-1:]), frames[-1][0].f_locals if frames else {}
+    source = "".join(written[-1:])
     if "Cannot convert non-constant Pyomo" in text or "time is compared with a variable" in text:
         found = re.search(_CHOICES, source)
         return (
@@ -108,8 +106,9 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
             "it takes value() of a variable, which has none when the rule runs. "
             "Use the variable itself, with pyo.Expr_if for a condition"
         )
-    if isinstance(error, KeyError) and "is not valid for indexed component" in text and "idx" in last:
-        return _missing_time(last["self"], last["idx"], in_time)
+    if isinstance(error, KeyError) and "is not valid for indexed component" in text and frames:
+        refused = find_refused_index(frames[-1][0])
+        return _missing_time(*refused, in_time) if refused else None
     return None
 
 

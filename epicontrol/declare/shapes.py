@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr import UnaryFunctionExpression
 
 from epicontrol.declare.clock import Clock
 from epicontrol.declare.marks import Kink
@@ -49,7 +50,8 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
         elif not hasattr(node, "is_expression_type"):
             raise UnsupportedError(f"it holds {node!r}, which is not a number or a Pyomo expression")
         elif node.is_expression_type() and not node.is_named_expression_type():
-            kink, arguments, name = type(node) is Kink, node.args, getattr(node, "_name", type(node).__name__)
+            kink, arguments = type(node) is Kink, node.args
+            name = node.getname() if isinstance(node, UnaryFunctionExpression) else type(node).__name__
             shape.append((name, len(arguments), getattr(node, "width" if kink else "strict", None), kink))
             for argument in [node.argument] if kink else arguments:
                 visit(argument)

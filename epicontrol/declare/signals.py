@@ -9,11 +9,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.param import ScalarParam
 from pyomo.dae import ContinuousSet
 
 from epicontrol.declare.indexing import Timed, time_set
+from epicontrol.declare.pyomo_internals import (
+    find_components_at_work,
+    find_receivers,
+    get_rule,
+    is_constant_rule,
+)
 from epicontrol.declare.system import SX, Array, Called, Signal
 from epicontrol.tables.series.timetable import TimeTable
 
@@ -37,10 +43,9 @@ class VaryingParam(ScalarParam):
 def _refuse_freezing(name: str) -> None:
     """Stop a table's first value from standing for it throughout, by seeing who asks for that value."""
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
-    owners = (frame.f_locals.get(each) for frame in frames for each in ("self", "component"))
-    components = [each.parent_component() for each in owners if isinstance(each, ComponentData | Component)]
+    components = find_components_at_work(frames)
     asking = [each for each in components if each is not None and not isinstance(each, VaryingParam)]
-    fixed = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "fix"]
+    fixed = find_receivers(frames, "fix")
     if any(map(_follows_time, asking)) and all(map(_is_first_value, fixed)):
         return
     if any(isinstance(each, pyo.Param | pyo.Var) for each in asking):
@@ -56,7 +61,7 @@ def _refuse_freezing(name: str) -> None:
 def _follows_time(component: Any) -> bool:
     """Whether it is indexed by time, and so takes the value again for each time that is wanted."""
     sets = component.index_set().subsets() if component.is_indexed() else ()
-    is_constant = isinstance(component, pyo.Param) and component._rule and component._rule.constant()
+    is_constant = isinstance(component, pyo.Param) and is_constant_rule(get_rule(component))
     return any(isinstance(each, ContinuousSet) for each in sets) and not is_constant
 
 

@@ -14,6 +14,7 @@ from epicontrol.declare.context import Context, require_continuous
 from epicontrol.declare.explicit import Equation
 from epicontrol.declare.indexing import Key, Timed
 from epicontrol.declare.marks import ControlMark
+from epicontrol.declare.pyomo_internals import get_bounds_rule, is_function_rule
 from epicontrol.declare.refusals import UnsupportedError, blaming
 from epicontrol.declare.system import SX, Channel, Limit, State
 from epicontrol.errors import InputError, suggestion
@@ -223,8 +224,8 @@ def _bounds(
         return [-np.inf if low is None else low, np.inf if high is None else high]
 
     variable, entry = timed.component, context.entry(timed, key)
-    rule = variable._rule_bounds
-    if rule is not None and not rule.constant() and not rule.contains_indices():
+    rule = get_bounds_rule(variable)
+    if is_function_rule(rule):
         block = variable.parent_block()
         sides, usage = context.walker.follow(
             timed.name(key), lambda time: pair(*rule(block, timed.index(key, time)))
@@ -246,7 +247,7 @@ def _bounds(
 def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]) -> list[float]:
     """The bounds of the domain, tightened by any that were set on every entry in place of the rule's."""
     variable, stored = timed.component, timed.stored(key, context.times)
-    ruled = [variable._rule_bounds(variable.parent_block(), timed.index(key, time)) for time in stored]
+    ruled = [get_bounds_rule(variable)(variable.parent_block(), timed.index(key, time)) for time in stored]
     found = list(domain)
     for side, tighter in enumerate((max, min)):
         own = [each.bounds[side] for each in stored.values()]

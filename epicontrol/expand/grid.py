@@ -4,11 +4,19 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.dae import DerivativeVar
 
 from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
 from epicontrol.declare.known import KnownValue, is_given, is_switched_off
+from epicontrol.declare.pyomo_internals import (
+    get_bounds_rule,
+    has_derivative,
+    is_constant_rule,
+    make_points_finite_elements,
+    name_continuity_equations,
+    name_discretisation_equations,
+    set_rule,
+)
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.simulation import mesh
@@ -37,7 +45,7 @@ class TimePoints:
         for edge in edges[~near].tolist():
             time.add(edge)
         time.set_changed(True)
-        time._fe = list(time)  # Pyomo has no public way to take added points as finite elements.
+        make_points_finite_elements(time)
         Scheme(scheme, points, len(self.edges) - 1).apply_to(model)
 
         self.times = list(time)
@@ -71,7 +79,7 @@ class TimePoints:
             key, time = timed.split(index if len(index) > 1 else index[0])
             return known[key](time)
 
-        timed.component._rule = Initializer(rule)
+        set_rule(timed.component, rule)
 
     def _write_as_integrals(self, timed: Timed, nodes: Array, scheme: str) -> None:
         """Restate a derivative's collocation equations as x(t) = x(start) + h Σ a ẋ, with the same solutions.
@@ -89,10 +97,10 @@ class TimePoints:
                 for each in self.of_kind(DerivativeVar)
                 if each.component.get_state_var() is state and each is not timed
             )
-        equations = [block.component(f"{slope.local_name}_disc_eq")] * len(nodes)
+        equations = [block.component(name_discretisation_equations(slope))] * len(nodes)
         ends = nodes
         if scheme == "legendre":
-            name = f"{state.local_name}_{self.time.local_name}_cont_eq"
+            name = name_continuity_equations(state, self.time)
             if block.component(name) is None:
                 block.add_component(name, pyo.Constraint(slope.index_set()))
             equations.append(block.component(name))
@@ -118,16 +126,16 @@ class TimePoints:
     def _carry_bounds(self, timed: Timed, key: Key) -> None:
         """What was fixed or bounded at every declared time is so between them too."""
         stored, new = timed.stored(key, self.declared), timed.stored(key, self.new)
-        if is_given(timed, key, self.declared) and not timed.component.__dict__.get("_derivative"):
+        if is_given(timed, key, self.declared) and not has_derivative(timed.component):
             known = KnownValue(timed, key, self.declared)
             for time, entry in new.items():
                 entry.fix(known(time), skip_validation=True)
-        rule = timed.component._rule_bounds
+        rule = get_bounds_rule(timed.component)
         for side, loosest in enumerate((min, max)):
             own = [each.bounds[side] for each in stored.values()]
             if not own or None in own:
                 continue
-            if rule is not None and not rule.constant():
+            if rule is not None and not is_constant_rule(rule):
                 ruled = [
                     rule(timed.component.parent_block(), timed.index(key, time))[side] for time in stored
                 ]

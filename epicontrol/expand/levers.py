@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from epicontrol.declare.marks import marks_of
+from epicontrol.declare.pyomo_internals import is_scheme_equation
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.expand.grid import TimePoints
@@ -74,7 +75,7 @@ def _pinned(grid: TimePoints, model: Any) -> set[int]:
     return {
         id(variable)
         for constraint in model.component_objects(pyo.Constraint, active=True)
-        if id(constraint) not in grid.timed and not constraint.local_name.endswith(("_disc_eq", "_cont_eq"))
+        if id(constraint) not in grid.timed and not is_scheme_equation(constraint)
         for entry in constraint.values()
         for variable in identify_variables(entry.expr)
     }

@@ -13,6 +13,7 @@ from pyomo.core.expr import AbsExpression
 from epicontrol.audit.samples import Samples
 from epicontrol.declare.indexing import integrand
 from epicontrol.declare.marks import Kink, QuantityMark, marks_of, term_at
+from epicontrol.declare.pyomo_internals import get_rule
 from epicontrol.declare.signals import VaryingParam
 from epicontrol.errors import InputError
 from epicontrol.expand.grid import TimePoints
@@ -118,7 +119,7 @@ class _Terms:
     def settle_own_rules(self, has_kinks: bool) -> None:
         grid, varying = self._grid, self._marks.varying
         for timed in grid.of_kind(pyo.Expression, pyo.Constraint) if varying or has_kinks else ():
-            rule, owner = timed.component._rule, timed.component.parent_block()
+            rule, owner = get_rule(timed.component), timed.component.parent_block()
             for key in timed.keys:
                 stored = timed.stored(key, grid.times)
                 for time, entry in stored.items() if varying else ():

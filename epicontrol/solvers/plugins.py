@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module, util
@@ -14,13 +14,13 @@ from typing import Any
 from pyomo.common import Executable
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.appsi.base import LegacySolverInterface
-from pyomo.contrib.appsi.base import TerminationCondition as AppsiCondition
 from pyomo.contrib.appsi.cmodel import cmodel_available
 from pyomo.contrib.appsi.solvers import Ipopt as PyomoAppsiIpopt
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.opt import SolverFactory, TerminationCondition, UnknownSolver
 
+from epicontrol.declare.pyomo_internals import AppsiIpoptRepairs, get_solver_log
 from epicontrol.errors import InputError
 from epicontrol.imports import pyomo_plugins
 from epicontrol.solvers import installed
@@ -56,25 +56,8 @@ class Report:
         return int(counted[1]) if counted else 0
 
 
-class AppsiIpopt(LegacySolverInterface, PyomoAppsiIpopt):
+class AppsiIpopt(AppsiIpoptRepairs, LegacySolverInterface, PyomoAppsiIpopt):
     """Pyomo's `appsi_ipopt`, mended to take options that need a file, and an acceptable point."""
-
-    keywords: Collection[str] = ()
-    options: dict[str, Any]
-    message = ""
-
-    def _write_options_file(self) -> None:
-        # Pyomo would repeat the file's options on the command line, where Ipopt 3.13 refuses most.
-        super()._write_options_file()
-        self.options = {name: value for name, value in self.options.items() if name in self.keywords}
-
-    def _parse_sol(self) -> Any:
-        self.message = Path(self.sol_filename()).read_text().partition("Options")[0].strip()
-        results = super()._parse_sol()
-        if "Acceptable Level" in self.message:
-            # Pyomo gives no values without an objective. Ours is computed from them afterwards.
-            results.termination_condition, results.best_feasible_objective = AppsiCondition.optimal, 0.0
-        return results
 
 
 @contextmanager
@@ -152,10 +135,8 @@ def _run_classic(
             results = plugin.solve(model, options=dict(options), load_solutions=False, **limit)
         finally:
             status = re.search(r"return code \((-?\d+)\)", complaints.getvalue())
-            report.log, report.exit_status = (
-                getattr(plugin, "_log", None) or "",
-                int(status[1]) if status else 0,
-            )
+            report.log = get_solver_log(plugin)
+            report.exit_status = int(status[1]) if status else 0
         report.condition, report.message = results.solver.termination_condition, str(results.solver.message)
         if report.is_optimal:
             model.solutions.load_from(results)
