@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import count
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,9 @@ class _Audit:
         rules.add_expressions()
         constraints = []
         for timed in rules.of_kind(pyo.Constraint):
-            for key in timed.keys if timed.component.active and timed.component.parent_block().active else ():
+            if not (timed.component.active and timed.component.parent_block().active):
+                continue
+            for key in timed.keys:
                 stored = timed.stored(key, rules.declared)
                 if not stored or any(each.active for each in stored.values()):
                     constraints.append((timed.name(key), rules.add_own(timed, key), stored))
@@ -92,17 +94,17 @@ class _Audit:
             )
         known |= {id(rules.entry(*place)): row for place, row in samples.variables()}
         known |= {id(each): each.table(samples.real_times) for each in marks.varying}
-        self._know_first_values_and_statics()
+        self._know(Samples(self.run, np.array([self.system.start], dtype=float)), rules.declared[:1])
         for rule in rules.all:
             if rule.entry is not None and rule.uses_time:
                 known[id(rule.entry)] = np.array(
-                    [self.values(each, at) for at, each in enumerate(rule.by_sample)]
+                    [self.values(each, sample) for sample, each in enumerate(rule.by_sample)]
                 )
 
         for name, rule, stored in constraints:
-            for expression, at in self._expressions(rule):
-                applies = self._applies(expression, stored, np.atleast_1d(samples.real_times[at]))
-                yield from self._constraint(name, expression, samples, at, applies)
+            for expression, sample in self._expressions(rule):
+                applies = self._applies(expression, stored, np.atleast_1d(samples.real_times[sample]))
+                yield from self._constraint(name, expression, samples, sample, applies)
         elapsed = samples.real_times - self.system.start
         for mark, rule in costs:
             part = self._part(mark.name)
@@ -131,16 +133,12 @@ class _Audit:
             return self.rules.add(lambda time: sum(term[timed.index(key, time)] for key in timed.keys))
         return self.rules.add(partial(term_at, self.model, term))
 
-    def _part(self, name: str) -> int:
-        return [cost.name for cost in self.system.costs].index(name)
-
-    def _know_first_values_and_statics(self) -> None:
-        known = self.values.known
-        known |= dict(zip(map(id, self.declaration.statics), self.run.policy.statics, strict=True))
-        self._know(Samples(self.run, np.array([self.system.start], dtype=float)), self.rules.declared[:1])
+    def _part(self, cost_name: str) -> int:
+        return [cost.name for cost in self.system.costs].index(cost_name)
 
     def _know(self, samples: Samples, times: list[float]) -> None:
         """Take the values of the model's own entries at these declared times."""
+        self.values.known |= zip(map(id, self.declaration.statics), self.run.policy.statics, strict=True)
         for (component, key), row in samples.variables():
             timed = self.rules.timed[id(component)]
             for time, value in zip(times, row, strict=True):
@@ -153,40 +151,39 @@ class _Audit:
         self, name: str, rule: Rule, simulated: Array, total: Array | None = None
     ) -> Iterator[Finding]:
         """`total` is the state of which `simulated` is the rate."""
-        for expression, at in self._expressions(rule):
-            rounding = 0.0 if total is None else self._rounding(total[at])
-            yield self._compared(name, [expression], simulated[at], self.samples.real_times[at], at, rounding)
+        for expression, sample in self._expressions(rule):
+            rounding = 0.0 if total is None else self._rounding(total[sample])
+            yield self._compared(
+                name, [expression], simulated[sample], self.samples.real_times[sample], sample, rounding
+            )
 
     def _compared(
-        self, name: str, sides: list[Any], simulated: Any, times: Any, at: Sample, rounding: Any = 0.0
+        self, name: str, sides: list[Any], simulated: Any, times: Any, sample: Sample, rounding: Any = 0.0
     ) -> Finding:
         """How far the first side, less any second, is from the simulated value."""
-        values = [self.values(side, at) for side in sides]
+        values = [self.values(side, sample) for side in sides]
         difference = values[0] - values[1] if len(values) > 1 else values[0]
         gaps = abs(difference - simulated)
         errors = gaps / (abs(values[0]) + abs(values[-1]) + abs(simulated) + rounding + 1e-280)
         if not errors.max() <= TOLERANCE / 1000:
-            sizes = abs(simulated) + rounding + self._rounding(self._state_in(sides, at))
-            errors = np.fmin(errors, gaps / (sizes + sum(self.values.size(side, at) for side in sides)))
+            sizes = abs(simulated) + rounding + self._rounding(self._state_in(sides, sample))
+            errors = np.fmin(errors, gaps / (sizes + sum(self.values.size(side, sample) for side in sides)))
             errors = np.where(difference == simulated, 0.0, np.nan_to_num(errors, nan=np.inf))
         return name, float(errors.max()), float(np.ravel(times)[errors.argmax()])
 
     def _constraint(
-        self, name: str, expression: Any, samples: Samples, at: Sample, applies: Any = True
+        self, name: str, expression: Any, samples: Samples, sample: Sample, applies: Any = True
     ) -> Iterator[Finding]:
         """A limit must have the excess that was simulated. Any other constraint must hold."""
         equality, pairs = _pairs(expression)
         if not pairs or not np.any(applies):
             return
-        times, gaps = samples.real_times[at], samples.gaps(name, at)
+        times, gaps = samples.real_times[sample], samples.gaps(name, sample)
         if equality and not len(gaps) and applies is True:
-            yield self._compared(name, pairs[0], 0.0, times, at)
+            yield self._compared(name, pairs[0], 0.0, times, sample)
             return
-        excess = np.array(
-            np.broadcast_arrays(
-                *(self.values(one, at) - self.values(other, at) for one, other in pairs), times
-            )
-        )[:-1]
+        differences = [self.values(left, sample) - self.values(right, sample) for left, right in pairs]
+        excess = np.array(np.broadcast_arrays(*differences, times))[:-1]
         for place, sides in enumerate(pairs):
             if len(gaps):
                 nearest = np.abs(np.nan_to_num(gaps - excess[place], nan=0.0)).argmin(axis=0)
@@ -194,13 +191,13 @@ class _Audit:
             else:
                 simulated = 0.0 if equality else np.minimum(excess[place], 0)
             simulated = np.where(applies, simulated, excess[place])
-            yield self._compared(name, sides, simulated, times, at)
+            yield self._compared(name, sides, simulated, times, sample)
 
     def _rounding(self, state: Any) -> Any:
         """A stepped model's rate is a difference of states, and is only as exact as they are."""
         return 1e-3 * np.abs(state) / self.system.step if self.system.step else 0.0
 
-    def _state_in(self, sides: list[Any], at: Sample) -> Any:
+    def _state_in(self, sides: list[Any], sample: Sample) -> Any:
         """The value of the state whose rate an equation gives."""
         rates = [side for side in sides if _is_rate(side)]
         if not rates and self.system.step and len(sides) > 1:
@@ -208,15 +205,12 @@ class _Audit:
         states = [
             get_entries(each.parent_component().get_state_var()).get(each.index(), 0.0) for each in rates
         ]
-        return sum(np.abs(self.values(each, at)) for each in states)
+        return sum(np.abs(self.values(each, sample)) for each in states)
 
     def _at_declared_times(self) -> Iterator[Finding]:
         """Initial values, constraints on given times, final costs and the objective."""
         rules, marks, horizon = self.rules, self.marks, self.system.horizon
         self.values = Values()
-        self.values.known |= dict(
-            zip(map(id, self.declaration.statics), self.run.policy.statics, strict=True)
-        )
         samples = Samples(self.run, np.array(rules.declared, dtype=float))
         self._know(samples, rules.declared)
         self.values.known |= {id(entry): samples.x[row, -1] for entry, row in self.declaration.integrals}
@@ -248,13 +242,8 @@ class _Audit:
             )
         for mark in marks.costs:
             weight = self.declaration.weights.get(mark.name, mark.weight)
-            yield self._compared(
-                f"the weight of {mark.name}",
-                [weight],
-                self.system.costs[self._part(mark.name)].weight,
-                horizon,
-                0,
-            )
+            simulated = self.system.costs[self._part(mark.name)].weight
+            yield self._compared(f"the weight of {mark.name}", [weight], simulated, horizon, 0)
 
     def _set_varying(self, time: float) -> None:
         self.values.known |= {id(each): each.table(time)[()] for each in self.marks.varying}
@@ -281,6 +270,4 @@ def _pairs(expression: Any) -> tuple[bool, list[list[Any]]]:
         return True, [sides]
     if len(sides) == 3 and sides[0] is sides[2]:
         return True, [sides[1:]]
-    return False, [
-        pair for pair in (sides[:2], sides[1:]) if len(pair) == 2 and not any(each is None for each in pair)
-    ]
+    return False, [[left, right] for left, right in pairwise(sides) if left is not None and right is not None]

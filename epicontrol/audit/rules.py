@@ -90,9 +90,6 @@ class Rules:
     def entry(self, component: Any, key: Key) -> Any:
         return self._entries[id(component)][key]
 
-    def entries(self, component: Any) -> list[Any]:
-        return list(self._entries[id(component)].values())
-
     @contextmanager
     def anchored(self) -> Iterator[None]:
         """Give every variable and named expression an entry at the anchor."""
@@ -154,8 +151,10 @@ class Rules:
     def call_at(self, times: list[float]) -> None:
         """Call each rule that uses time, at each of these."""
         timed_rules = [rule for rule in self.all if rule.uses_time]
+        if not timed_rules:
+            return
         declared = {each: each for each in self.declared}
-        for time in (declared.get(each, each) for each in times) if timed_rules else ():
+        for time in (declared.get(each, each) for each in times):
             with self._at(time):
                 for rule in timed_rules:
                     rule.by_sample.append(rule.call(time))
@@ -168,10 +167,8 @@ class Rules:
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
         }
-        is_new, kept = (
-            time not in self.time,
-            [(each, get_entries(each.component)) for each in self.timed.values()],
-        )
+        is_new = time not in self.time
+        kept = [(each, get_entries(each.component)) for each in self.timed.values()]
         try:
             for parameter in self._varying:
                 parameter.now = lambda: time

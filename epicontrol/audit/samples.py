@@ -91,9 +91,9 @@ class Samples:
         yield from zip(declaration.controls, self._u, strict=True)
         yield from zip(declaration.algebraic, algebraic, strict=True)
 
-    def gaps(self, name: str, at: Sample) -> Array:
+    def gaps(self, limit_name: str, sample: Sample) -> Array:
         """Load less bound, for each limit of this name."""
-        return self._gaps[self._limits.get(name, [])][:, at]
+        return self._gaps[self._limits.get(limit_name, [])][:, sample]
 
     def column_of_limit(self, name: str) -> int | None:
         """The sample at which a limit on one time applies."""

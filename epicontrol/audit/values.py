@@ -24,21 +24,19 @@ class Values:
         self.known: dict[int, Any] = {}
         self._sizes: dict[int, Any] = {}
 
-    def __call__(self, node: Any, at: Sample = slice(None)) -> Any:
+    def __call__(self, node: Any, sample: Sample = slice(None)) -> Any:
         value = self.known.get(id(node))
         if value is not None:
-            return value[at] if type(value) is np.ndarray else value
-        if type(node) is float:
-            return np.float64(node)
-        if not hasattr(node, "is_expression_type"):
+            return value[sample] if type(value) is np.ndarray else value
+        if type(node) is float or not hasattr(node, "is_expression_type"):
             return np.float64(node)
         if not node.is_expression_type():
             # A variable that the replay does not know must not pass for its first guess.
             return np.float64(np.nan if node.is_variable_type() and not node.fixed else node())
         if node.is_named_expression_type():
             self.known[id(node)] = self(node.expr)
-            return self(node, at)
-        arguments = [self(each, at) for each in node.args]
+            return self(node, sample)
+        arguments = [self(each, sample) for each in node.args]
         if isinstance(node, _ON_ARRAYS):
             return apply_operation(node, arguments)
         if any(type(each) is np.ndarray for each in arguments):
@@ -47,22 +45,24 @@ class Values:
             )
         return _applied(node, arguments)
 
-    def size(self, node: Any, at: Sample = slice(None)) -> Any:
+    def size(self, node: Any, sample: Sample = slice(None)) -> Any:
         """The value if no terms cancelled, which is what rounding errors are in proportion to."""
         if not hasattr(node, "is_expression_type") or not node.is_expression_type():
-            return np.abs(self(node, at))
+            return np.abs(self(node, sample))
         if node.is_named_expression_type():
             if id(node) not in self._sizes:
                 self._sizes[id(node)] = np.fmax(np.abs(self(node)), self.size(node.expr))
             found = self._sizes[id(node)]
-            return found[at] if type(found) is np.ndarray else found
+            return found[sample] if type(found) is np.ndarray else found
         if isinstance(node, nodes.DivisionExpression):
-            return self.size(node.args[0], at) / np.abs(self(node.args[1], at))
+            return self.size(node.args[0], sample) / np.abs(self(node.args[1], sample))
         if isinstance(node, _ON_ARRAYS):
-            return np.abs(apply_operation(node, [self.size(each, at) for each in node.args]))
+            return np.abs(apply_operation(node, [self.size(each, sample) for each in node.args]))
         if isinstance(node, nodes.PowExpression):
-            return np.fmax(np.abs(self(node, at)), self.size(node.args[0], at) ** self(node.args[1], at))
-        return np.abs(self(node, at))
+            return np.fmax(
+                np.abs(self(node, sample)), self.size(node.args[0], sample) ** self(node.args[1], sample)
+            )
+        return np.abs(self(node, sample))
 
 
 def _applied(node: Any, arguments: Any) -> np.float64:

@@ -17,12 +17,12 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
     For example, `amend(m.susceptible_balance, lambda old, m, t, a: old - m.doses[t, a])`.
     """
 
-    def right_side(old: Any, block: Any, *index: Any) -> Any:
+    def amend_right_side(old: Any, block: Any, *index: Any) -> Any:
         if not isinstance(old, EqualityExpression):
             raise InputError(f"{component.name}: amend() takes equations, written left == right.")
         return old.args[0] == rule(old.args[1], block, *index)
 
-    replace_rule(component, right_side if getattr(component, "ctype", None) is pyo.Constraint else rule)
+    replace_rule(component, amend_right_side if getattr(component, "ctype", None) is pyo.Constraint else rule)
 
 
 def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
@@ -38,10 +38,10 @@ def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
         )
     earlier = get_rule(component)
 
-    def replaced(block: Any, *index: Any) -> Any:
+    def apply_both_rules(block: Any, *index: Any) -> Any:
         old = earlier(block, index if len(index) > 1 else index[0])
         return old if old is kind.Skip else rule(old, block, *index)
 
-    set_rule(component, replaced)
+    set_rule(component, apply_both_rules)
     for index, entry in component.items():
         entry.set_value(call_rule(component, index))

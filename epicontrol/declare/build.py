@@ -71,9 +71,8 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
         # With no table of parameters, this is the only sign of a misspelt name.
-        if study.parameters is None and (
-            unread := parameters._unread & set(settings.parameters) - {"population"}
-        ):
+        unread = (parameters._unread & set(settings.parameters)) - {"population"}
+        if study.parameters is None and unread:
             raise InputError(
                 *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
             )
@@ -98,18 +97,20 @@ def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> 
     varying = [name for name in firsts if name not in symbols]
     if len(varying) < 2:
         return varying or list(firsts)
-    found = []
+    culprits = []
     for name in varying:
         try:
             build_with(scenario, {**symbols, **{other: firsts[other] for other in varying if other != name}})
         except InputError:
-            found.append(name)
-    return found or varying
+            culprits.append(name)
+    return culprits or varying
 
 
-def _convert_tables(scenario: LoadedScenario, model: Component, in_time: Mapping[str, Any]) -> None:
+def _convert_tables(
+    scenario: LoadedScenario, model: Component, varying_parameters: Mapping[str, Any]
+) -> None:
     """Put the parameters that vary in time in the model's unit, which is known only once it is built."""
-    for name, parameter in in_time.items():
+    for name, parameter in varying_parameters.items():
         if parameter.table.time_unit:
             unit = marks_of(model).units.get(time_set(model).name, "day")
             try:
@@ -120,23 +121,25 @@ def _convert_tables(scenario: LoadedScenario, model: Component, in_time: Mapping
                 raise InputError(f"parameters.{name} {source}{error}") from None
 
 
-def _short(name: str) -> str:
-    return Path(name).name if Path(name).parent == DATA else name
+def _short(file_name: str) -> str:
+    return Path(file_name).name if Path(file_name).parent == DATA else file_name
 
 
-def _declare(module: Any, parameters: Parameters, name: str) -> Component:
+def _declare(module: Any, parameters: Parameters, model_name: str) -> Component:
     function = getattr(module, "build", None)
     if callable(function) and function is not build:
         # A plain model's build(days=100) has defaults of its own.
         first = next(iter(inspect.signature(function).parameters.values()), None)
-        takes = first is not None and (first.default is first.empty or first.default is None)
-        model = function(parameters) if takes else function()
+        takes_parameters = first is not None and (first.default is first.empty or first.default is None)
+        model = function(parameters) if takes_parameters else function()
         if not isinstance(model, pyo.ConcreteModel):
-            raise InputError(f"{name}: build() must return a ConcreteModel, not {type(model).__name__}.")
+            raise InputError(
+                f"{model_name}: build() must return a ConcreteModel, not {type(model).__name__}."
+            )
         return model
     models = {id(each): each for each in vars(module).values() if isinstance(each, pyo.ConcreteModel)}
     if len(models) != 1:
-        raise InputError(f"{name}: needs a function build(parameters), or exactly one ConcreteModel.")
+        raise InputError(f"{model_name}: needs a function build(parameters), or exactly one ConcreteModel.")
     return next(iter(models.values()))
 
 
@@ -158,15 +161,19 @@ def _largest_key(scenario: LoadedScenario) -> str:
     """Of the keys that set the size, the one furthest from its usual value."""
     study, settings = scenario.study, scenario.settings
 
-    def size(value: Any) -> float:
-        return abs(len(value) if isinstance(value, tuple) else value if is_number(value) else 1) or 1
+    def measure_size(value: Any) -> float:
+        if isinstance(value, tuple):
+            return len(value) or 1
+        return abs(value) if is_number(value) and value else 1
 
-    growth = {"horizon": log((settings.horizon or 1) / study.defaults.get("horizon", 100))}
+    usual_horizon = study.defaults.get("horizon", 100)
+    growth = {"horizon": log((settings.horizon or 1) / usual_horizon)}
     if settings.aftermath > (settings.horizon or 0):
-        growth["aftermath"] = log(settings.aftermath / study.defaults.get("horizon", 100))
+        growth["aftermath"] = log(settings.aftermath / usual_horizon)
     for name in set(study.size_keys) & set(study.parameters or ()):
         default = (study.parameters or {})[name].value
-        growth[f"parameters.{name}"] = abs(log(size(settings.parameters[name]) / size(default)))
+        ratio = measure_size(settings.parameters[name]) / measure_size(default)
+        growth[f"parameters.{name}"] = abs(log(ratio))
     steps = {f"controls.{name}.interval": control.interval for name, control in settings.controls.items()}
     for key, step in {**steps, "solver.step": settings.solver.step}.items():
         if step:

@@ -9,6 +9,8 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
+from epicontrol.declare.refusals import TimeComparisonError
+
 _NUMBER = (int, float, np.number)
 
 
@@ -196,12 +198,12 @@ class Clock:
     __rmul__ = __mul__
 
 
-def _plain(value: Any) -> Any:
-    return value.expression() if isinstance(value, Clock) else value
+def _plain(operand: Any) -> Any:
+    return operand.expression() if isinstance(operand, Clock) else operand
 
 
-def _fixed_value(other: Any) -> Any:
+def _fixed_value(operand: Any) -> Any:
     """A variable's value is only a guess, so time cannot be compared with it."""
-    if hasattr(other, "is_fixed") and not other.is_fixed():
-        raise TypeError("time is compared with a variable")
-    return pyo.value(other)
+    if hasattr(operand, "is_fixed") and not operand.is_fixed():
+        raise TimeComparisonError("time is compared with a variable")
+    return pyo.value(operand)

@@ -15,7 +15,7 @@ from epicontrol.declare.system import Array, Channel, Corner, Limit, Quantity, S
 def mismatch(one: System, other: System, states: bool = False) -> str | None:
     """What keeps one policy (or, with `states`, one state) from applying to both systems."""
 
-    def outline(system: System) -> dict[str, Any]:
+    def outline_system(system: System) -> dict[str, Any]:
         return {
             "time span or step": (system.start, system.horizon, system.step, system.free_horizon),
             "controls or their groups": [(each.name, each.group) for each in system.channels],
@@ -25,7 +25,9 @@ def mismatch(one: System, other: System, states: bool = False) -> str | None:
             "states": system.states if states else None,
         }
 
-    return next((name for name, value in outline(one).items() if value != outline(other)[name]), None)
+    return next(
+        (name for name, value in outline_system(one).items() if value != outline_system(other)[name]), None
+    )
 
 
 def member_tag(number: int) -> str:
@@ -42,14 +44,18 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
     """The members under the same controls, with the weighted mean of their costs and all their limits."""
     first = members[0]
     shared = [first, *(each.substituted([each.u, each.s], [first.u, first.s]) for each in members[1:])]
-    parts = [_as_member(each, at + 1, weights[at], sum(weights)) for at, each in enumerate(shared)]
+    parts = [_as_member(each, row + 1, weights[row], sum(weights)) for row, each in enumerate(shared)]
     limits: dict[Any, Limit] = {}
     for part in parts:
-        own = ca.vertcat(part.x, part.w, part.theta, part.k)
+        own_symbols = ca.vertcat(part.x, part.w, part.theta, part.k)
         for limit in part.limits:
             # A repeated equality on the controls alone would make the constraints singular.
             gap = limit.load - limit.bound
-            key = len(limits) if ca.depends_on(gap, own) else (member_key(limit.name), limit.at, str(gap))
+            key = (
+                len(limits)
+                if ca.depends_on(gap, own_symbols)
+                else (member_key(limit.name), limit.at, str(gap))
+            )
             limits.setdefault(key, limit)
     joined: dict[str, Any] = {
         name: column([getattr(part, name) for part in parts])
@@ -77,15 +83,17 @@ def _latest_start(channels: Sequence[Channel]) -> Channel:
     return replace(channels[0], start=max(starts, default=None))
 
 
-def _as_member(system: System, number: int, weight: float, total: float) -> System:
+def _as_member(system: System, number: int, weight: float, total_weight: float) -> System:
     tag = member_tag(number)
     return replace(
         system,
-        series=tuple(replace(each, name=each.name + tag * (each.role == "limit")) for each in system.series),
+        series=tuple(
+            replace(each, name=each.name + tag) if each.role == "limit" else each for each in system.series
+        ),
         limits=tuple(replace(each, name=each.name + tag) for each in system.limits),
         caps=tuple(replace(each, key=each.key + tag) for each in system.caps),
         prices=tuple(replace(each, key=each.key + tag) for each in system.prices),
-        costs=tuple(replace(each, weight=each.weight * weight / total) for each in system.costs),
+        costs=tuple(replace(each, weight=each.weight * weight / total_weight) for each in system.costs),
     )
 
 

@@ -83,10 +83,8 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     caps, prices, theta = [], [], []
     series = outputs.read_series(context, variables, units)
     for mark, name in zip(marks.caps, cap_names, strict=True):
-        key, unit = (
-            f"parameters.{name}" if name in parameters else name,
-            units.of(outputs.load_name(context, mark)),
-        )
+        key = f"parameters.{name}" if name in parameters else name
+        unit = units.of(outputs.load_name(context, mark))
         cap, price, symbol = outputs.read_cap(context, mark, name, key, own_parameters.get(name), unit)
         caps.append(cap)
         prices.append(price)
@@ -94,16 +92,18 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         if is_rule(mark.load):
             series.append(Series(cap.series, "all", cap.load, unit, cap.series.replace("_", " "), "derived"))
         series.append(Series(name, "all", cap.bound, unit, name.replace("_", " "), "limit"))
-    unpriced = [own for own in own_parameters.values() if not any(own[0] is symbol for symbol in theta)]
+    unpriced = [pair for pair in own_parameters.values() if not any(pair[0] is symbol for symbol in theta)]
     objective, sign = outputs.read_objective(context, variables)
     costs = [outputs.read_quantity(context, mark, units) for mark in marks.costs] + objective
     measures = [
         population.weighted(context, mark, outputs.read_quantity(context, mark, units))
         for mark in marks.measures
     ]
+    limit_gaps = [limit.load - limit.bound for limit in constraints.limits]
+    integrands = [integrand for _, integrand in context.integrals]
     if loose:
-        used = [each.load - each.bound for each in constraints.limits] + [c.load - c.bound for c in caps]
-        used += [each.value for each in (*costs, *measures)] + [each[1] for each in context.integrals]
+        used = limit_gaps + [cap.load - cap.bound for cap in caps]
+        used += [each.value for each in (*costs, *measures)] + integrands
         _require_defined(loose, used + [corner for _, corner, _ in walker.kinks], [])
         # What is left is declared and never used, which Pyomo allows.
         series = [each for each in series if not ca.depends_on(each.value, column(loose))]
@@ -111,14 +111,14 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     # Outputs may use more variables at the first time.
     if initial.values.numel() < len(variables.x) + len(context.others_at_start):
         initial = read_initial(context, variables, constraints, defined, definitions)
-    uses = [each.load - each.bound for each in constraints.limits] + [each.value for each in costs]
-    initial.require_known([*uses, *(each[1] for each in context.integrals), definitions], column(variables.u))
+    uses = [*limit_gaps, *(cost.value for cost in costs), *integrands, definitions]
+    initial.require_known(uses, column(variables.u))
     limits = [Limit(cap.key, cap.load, cap.bound) for cap in caps if cap.hard] + bounds + constraints.limits
     limits += [Limit(each.name, each.left, each.right, equality=True) for each in at_every_time]
     limits += initial.limits
 
     x = column([*variables.x, *(symbol for symbol, _ in context.integrals)])
-    dynamics = column([*variables.rates, *(integrand for _, integrand in context.integrals)])
+    dynamics = column(variables.rates + integrands)
     if marks.step:
         dynamics = x + marks.step * dynamics
         for position, following in constraints.next_state.items():
@@ -188,10 +188,10 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     return system if marks.horizon is None else _stretched(system, context)
 
 
-def _require_defined(loose: list[SX], uses: list[SX], equations: list[Equation]) -> None:
+def _require_defined(undefined: list[SX], uses: list[SX], equations: list[Equation]) -> None:
     """Refuse the variables that no equation gives, if these expressions use them."""
-    present = {symbol.element_hash() for symbol in ca.symvar(column(uses))} if loose else set()
-    used = [symbol for symbol in loose if symbol.element_hash() in present]
+    present = {symbol.element_hash() for symbol in ca.symvar(column(uses))} if undefined else set()
+    used = [symbol for symbol in undefined if symbol.element_hash() in present]
     if not used:
         return
     # A variable that stands alone on the left only waits for the others.

@@ -35,14 +35,14 @@ class Constraints:
 
 
 def read_constraints(context: Context, variables: Variables) -> Constraints:
-    found = Constraints()
+    constraints = Constraints()
     for constraint in context.model.component_objects(pyo.Constraint, active=True):
         timed = context.timed.get(id(constraint))
         if is_discretisation(constraint, context.time):
             continue
         if timed is None:
             for entry in constraint.values():
-                _point(context, variables, found, entry, indexed_by_time=False, stands_alone=True)
+                _point(context, variables, constraints, entry, indexed_by_time=False, stands_alone=True)
             continue
         if not has_rule(constraint):
             with blaming(constraint.name):
@@ -50,32 +50,34 @@ def read_constraints(context: Context, variables: Variables) -> Constraints:
         for key in timed.keys:
             stored = timed.stored(key, context.times)
             if not stored or any(entry.active for entry in stored.values()):
-                _over_time(context, variables, found, timed, key, stored)
-    return found
+                _over_time(context, variables, constraints, timed, key, stored)
+    return constraints
 
 
 def _over_time(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     timed: Timed,
     key: Key,
     stored: dict[float, Any],
 ) -> None:
     """Read one constraint that is indexed by time: at a general time, and at those that it singles out."""
     with blaming(timed.name(key)):
-        usage, kinds = _path(context, variables, found, timed, key, stored)
+        usage, kinds = _path(context, variables, constraints, timed, key, stored)
         special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
     first = stored.get(context.start)
     edited = {context.start} if id(first) in context.marks.edited else set()
     if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
-        found.lifted_at_start.append(found.equations[-1])
+        constraints.lifted_at_start.append(constraints.equations[-1])
     # A stepped model's inequality has already been read at each step.
     compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
     for time in sorted(special | edited):
         stands_alone = kinds == {""} or time in edited | compared
         if stands_alone or time in usage.points or not _defines_a_variable(variables, stored[time]):
-            _point(context, variables, found, stored[time], indexed_by_time=True, stands_alone=stands_alone)
+            _point(
+                context, variables, constraints, stored[time], indexed_by_time=True, stands_alone=stands_alone
+            )
 
 
 def _relation(expression: Any) -> tuple[str, Sides]:
@@ -89,14 +91,14 @@ def _relation(expression: Any) -> tuple[str, Sides]:
         return "==", parts
     if len(parts) == 3 and parts[0] is parts[2]:
         return "==", parts[1:]
-    pairs = [parts[place : place + 2] for place in range(len(parts) - 1)]
-    return "<=", [side for pair in pairs if pair[0] is not None and pair[1] is not None for side in pair]
+    pairs = [(left, right) for left, right in pairwise(parts) if left is not None and right is not None]
+    return "<=", [side for pair in pairs for side in pair]
 
 
 def _path(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     timed: Timed,
     key: Key,
     stored: dict[float, Any],
@@ -105,12 +107,12 @@ def _path(
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
     kinds, advanced = set(), set()
 
-    off = [
+    inactive_spans = [
         (one, other) for one, other in pairwise(stored) if not (stored[one].active or stored[other].active)
     ]
 
-    def sides_at(time: Any) -> Sides:
-        switched_off = any(one <= time < other for one, other in off)
+    def read_sides_at(time: Any) -> Sides:
+        switched_off = any(one <= time < other for one, other in inactive_spans)
         kind, sides = _relation(pyo.Constraint.Skip if switched_off else rule(block, timed.index(key, time)))
         if isinstance(time, int | float) and time in (context.start, context.times[-1], context.horizon):
             on_rate = any(
@@ -119,7 +121,7 @@ def _path(
             if kind != "<=" and not on_rate:
                 # An initial or final condition is no equation for the step or the stretch beside it.
                 nudge = 1e-9 * (context.horizon - context.start) * (1 if time == context.start else -1)
-                return context.walker.probe.call(sides_at, time + nudge)
+                return context.walker.probe.call(read_sides_at, time + nudge)
         kinds.add(kind)
         if kind == "==" and sides is not None and context.marks.step:
             position, state = variables.state_of_rate.get(id(sides[0]), (None, None))
@@ -129,24 +131,24 @@ def _path(
                 return [sides[0], sides[1] if None in advanced else following]
         return sides
 
-    sides, usage = context.walker.follow(name, sides_at, skipped=[0.0, 1.0])
+    sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
     if len(advanced) > 1:
         advanced.add(None)
-        sides, usage = context.walker.follow(name, sides_at, skipped=[0.0, 1.0])
+        sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
     if "==" in kinds and len(kinds) > 1:
         raise UnsupportedError("it is an equation for only part of the horizon")
     sides = [as_sx(side) for side in sides or []]
     if advanced and None not in advanced:
         (position,) = advanced
         assert position is not None
-        found.next_state[position] = sides[1]
+        constraints.next_state[position] = sides[1]
         sides[1] = combined(
             ca.OP_DIV, combined(ca.OP_SUB, sides[1], variables.x[position]), context.marks.step
         )
     if "==" in kinds:
-        found.equations.append(Equation(name, *sides))
+        constraints.equations.append(Equation(name, *sides))
     else:
-        found.limits += _inequalities(name, sides, None)
+        constraints.limits += _inequalities(name, sides, None)
     if "==" in kinds and context.instants(usage):
         raise UnsupportedError(INSTANT_ADVICE)
     return usage, kinds
@@ -194,7 +196,7 @@ def _next_value(rate: Any, state: Any, step: float) -> Any:
 def _point(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     entry: Any,
     indexed_by_time: bool,
     stands_alone: bool,
@@ -209,15 +211,15 @@ def _point(
         walked, time = at_named_times(context, variables, entry.name, sides)
         if time != context.start:
             if kind == "==":
-                found.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
+                constraints.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
             else:
-                found.limits += _inequalities(entry.name, walked, time)
+                constraints.limits += _inequalities(entry.name, walked, time)
         elif kind == "==":
-            found.initial.append(Equation(entry.name, *walked))
+            constraints.initial.append(Equation(entry.name, *walked))
         elif not indexed_by_time:
             raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
         elif stands_alone:
-            found.initial_limits += _inequalities(entry.name, walked, time)
+            constraints.initial_limits += _inequalities(entry.name, walked, time)
 
 
 def _is_immaterial(
@@ -269,10 +271,13 @@ def at_named_times(
     """Expressions of the states at given times, and the time to evaluate them at: by default their last."""
     if last is None:
         used = [each for expression in expressions for each in _variables_in(expression)]
-        timed = [(context.timed.get(id(each.parent_component())), each) for each in used]
-        times = [own.split(each.index())[1] for own, each in timed if own]
-        total = any(not each.is_variable_type() for each in used)
-        last = context.horizon if total else max(times, default=context.horizon)
+        times = [
+            timed.split(each.index())[1]
+            for each in used
+            if (timed := context.timed.get(id(each.parent_component())))
+        ]
+        has_integral = any(not each.is_variable_type() for each in used)
+        last = context.horizon if has_integral else max(times, default=context.horizon)
     walked, seen = context.at_points(expressions, last)
     if seen == set(context.times) and len(seen) > 2:
         context.warn(f"{name} uses the states at each declared time, and at no other. {SUM_ADVICE}.")
@@ -284,7 +289,8 @@ def at_named_times(
 def _is_sum_over_time(context: Context, variables: Variables, expressions: list[SX]) -> bool:
     """Whether some state enters alike at both times, as in sum(I[t] for t in time), unlike S[0] - S[T]."""
     pairs = [*zip(variables.x0, variables.x, strict=True), *context.others_at_start.values()]
-    x0, x = (column(side) for side in zip(*(pair for pair in pairs if pair[1].is_symbolic()), strict=True))
+    pairs = [(first, general) for first, general in pairs if general.is_symbolic()]
+    x0, x = map(column, zip(*pairs, strict=True))
     total = expressions[0] - expressions[1] if len(expressions) > 1 else expressions[0]
     slopes = ca.substitute(ca.horzcat(ca.gradient(total, x), ca.gradient(total, x0)), x0, x)
     symbols = ca.symvar(slopes)

@@ -88,12 +88,12 @@ class Context:
     def value(self, timed: Timed, key: Key) -> Any:
         return self.walker.walk(self.entry(timed, key))
 
-    def follow(self, name: str, rule: Callable[[Any], Any]) -> Any:
+    def follow(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
         """One expression at every time."""
         outer = self._seen, self.walker.varying
         self._seen, self.walker.varying = None, self.walker.signals.table
         try:
-            sides, usage = self.walker.follow(name, lambda time: [rule(time)])
+            sides, usage = self.walker.follow(component_name, lambda time: [rule(time)])
         finally:
             self._seen, self.walker.varying = outer
         if self.instants(usage):
@@ -102,9 +102,12 @@ class Context:
         return sides[0]
 
     def signals_at(self, time: float) -> list[float]:
-        at = np.array([time], dtype=float)
+        times = np.array([time], dtype=float)
         signals = (signal for _, signal in self.walker.signals.all)
-        return [float((each.value(at, at) if isinstance(each, Called) else each(at))[0]) for each in signals]
+        return [
+            float((each.value(times, times) if isinstance(each, Called) else each(times))[0])
+            for each in signals
+        ]
 
     def instants(self, usage: Usage) -> set[float]:
         """The times that a rule singled out, other than the two ends."""
@@ -137,17 +140,17 @@ class Context:
         pair = ca.SX.sym(f"{timed.name(key)} at the start"), ca.SX(self.walker.walk(entry))
         return self.others_at_start.setdefault(id(entry), pair)[0]
 
-    def term(self, name: str, term: Any) -> SX:
+    def term(self, component_name: str, term: Any) -> SX:
         """A rule `(model, t)`, or a time-indexed component summed over its other indices."""
         if id(term) in self.timed:
             timed = self.timed[id(term)]
             return ca.SX(sum(self.value(timed, key) for key in timed.keys))
-        return ca.SX(self.follow(name, lambda time: term_at(self.model, term, time)))
+        return ca.SX(self.follow(component_name, lambda time: term_at(self.model, term, time)))
 
-    def final_term(self, name: str, term: Any) -> SX:
+    def final_term(self, component_name: str, term: Any) -> SX:
         """A term at the horizon itself, where a table may already have its next value."""
         if self.marks.horizon is not None:
-            return self.term(name, term)
+            return self.term(component_name, term)
         last = self.times[-1]
         if timed := self.timed.get(id(term)):
             expression = sum(timed.component[timed.index(key, last)] for key in timed.keys)
@@ -162,7 +165,7 @@ class Context:
     def at_points(self, expressions: list[Any], last: float) -> tuple[list[SX], set[float]]:
         """Expressions that name particular times, to be evaluated at the time `last`; and those times."""
         seen: set[float] = set()
-        self._seen, self._last, usual = seen, last, self.walker.varying
+        usual, self._seen, self._last = self.walker.varying, seen, last
         self.walker.varying = lambda table: float(table(last))
         self._walked = {}
         try:
@@ -196,8 +199,8 @@ class Context:
         for timed in self.of_type(pyo.Param):
             for key in timed.keys:
                 with blaming(timed.name(key)):
-                    value, at = self._parameter(timed, key)
-                stand_in = TimedValue(self.walker.probe, at)
+                    value, value_at = self._parameter(timed, key)
+                stand_in = TimedValue(self.walker.probe, value_at)
                 self.walker.known[id(stand_in)] = value
                 get_entries(timed.component)[timed.index(key, self.probe)] = stand_in
 
@@ -210,18 +213,18 @@ class Context:
             stored = {time: each for time, each in stored.items() if each(exception=False) is not None}
         block, has_default = parameter.parent_block(), default is not pyo.Param.NoValue
 
-        def rule(time: Any) -> Any:
+        def compute_value(time: Any) -> Any:
             index = timed.index(key, time)
             return call_rule(parameter, index) if has_function else default(block, *as_tuple(index))
 
         has_function = is_function_rule(get_rule(parameter))
         if has_function or (has_default and callable(default) and not stored):
             changed = parameter.mutable and any(
-                pyo.value(entry) != pyo.value(rule(time)) for time, entry in stored.items()
+                pyo.value(entry) != pyo.value(compute_value(time)) for time, entry in stored.items()
             )
             try:
                 if not changed:
-                    return self.follow(timed.name(key), rule), rule
+                    return self.follow(timed.name(key), compute_value), compute_value
             except (UnsupportedError, LookupError, TypeError, ValueError):
                 # The rule reads a table, which the time set's own points may cover.
                 if len(self.times) == 2:
@@ -234,12 +237,12 @@ class Context:
             self.note(f"{parameter.name} is given at some times only, and holds each value until the next.")
         return self.held(values), lambda time: values[max(each for each in values if each <= time)]
 
-    def held(self, values: dict[float, float]) -> Any:
-        if len(set(values.values())) > 1:
+    def held(self, values_by_time: dict[float, float]) -> Any:
+        if len(set(values_by_time.values())) > 1:
             self.has_values_by_time = True
             if self.horizon > self.times[-1]:
                 raise UnsupportedError("its values end at the horizon")
-        return self.walker.signals.held(list(values), list(values.values()))
+        return self.walker.signals.held(list(values_by_time), list(values_by_time.values()))
 
     def _leaf(self, node: Any) -> Any:
         component = node.parent_component()

@@ -37,11 +37,8 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
                     marks.edited.add(id(stored[times[0]]))
                 elif edited and not _reads_values(model, timed, key, edited[0]):
                     forms = {_form(stored[time].expr, by_id, time) for time in edited}
-                    if (
-                        len(edited) < max(len(stored), 2)
-                        or len(forms) > 1
-                        or _uses_time(timed, key, edited[0])
-                    ):
+                    is_uniform = len(edited) >= max(len(stored), 2) and len(forms) == 1
+                    if not is_uniform or _uses_time(timed, key, edited[0]):
                         raise UnsupportedError(
                             f"its entry for time {edited[0]:g} is not what its rule gives, and what holds "
                             "between the declared times is unknown. Change it with epicontrol.amend()"
@@ -73,12 +70,12 @@ def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]
 
 
 def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) -> bool:
-    def own(leaf: Any) -> int:
+    def identify_leaf(leaf: Any) -> int:
         if hasattr(leaf, "model") and leaf.model() is not None and leaf.model() is not model:
             raise UnsupportedError(another_model(leaf.parent_component().name))
         return id(leaf)
 
-    return _outline(_given(timed, key, time), own) != _outline(entry.expr)
+    return _outline(_given(timed, key, time), identify_leaf) != _outline(entry.expr)
 
 
 def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool:
@@ -115,7 +112,10 @@ def _uses_time(timed: Timed, key: Key, time: float) -> bool:
 def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed, Key] | None:
     """The component and key of an entry for this time."""
     timed = components.get(id(leaf.parent_component())) if hasattr(leaf, "parent_component") else None
-    return (timed, timed.split(leaf.index())[0]) if timed and timed.split(leaf.index())[1] == time else None
+    if timed is None:
+        return None
+    key, own_time = timed.split(leaf.index())
+    return (timed, key) if own_time == time else None
 
 
 def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
@@ -125,14 +125,15 @@ def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
 def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dict[int, Timed]) -> None:
     places: dict[int, Any] = {}
     _outline(expression, lambda leaf: places.setdefault(id(leaf), _place(leaf, components, time)))
+    places = {leaf: place for leaf, place in places.items() if place}
     earlier = get_rule(timed.component)
 
-    def rule(block: Any, *index: Any) -> Any:
+    def make_edited_expression(block: Any, *index: Any) -> Any:
         whole = index if len(index) > 1 else index[0]
-        own, now = timed.split(whole)
-        if own != key:
+        own_key, now = timed.split(whole)
+        if own_key != key:
             return earlier(block, whole)
-        moved = {leaf: at[0].component[at[0].index(at[1], now)] for leaf, at in places.items() if at}
+        moved = {leaf: owner.component[owner.index(group, now)] for leaf, (owner, group) in places.items()}
         return replace_expressions(expression, moved, False, remove_named_expressions=False)
 
-    set_rule(timed.component, rule)
+    set_rule(timed.component, make_edited_expression)

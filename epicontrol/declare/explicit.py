@@ -42,10 +42,10 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     used: set[int] = set()
     ready = deque(row for row, columns in enumerate(open_unknowns) if len(columns) == 1)
 
-    def settle(rows: list[int], found: dict[int, SX]) -> None:
+    def record_solved(rows: list[int], solutions: dict[int, SX]) -> None:
         used.update(rows)
-        values.update(found)
-        for unknown in found:
+        values.update(solutions)
+        for unknown in solutions:
             for other in users[unknown]:
                 open_unknowns[other].discard(unknown)
                 if len(open_unknowns[other]) == 1:
@@ -54,12 +54,15 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     while ready or (rows := _coupled_rows(open_unknowns, len(unknowns))):
         if ready:
             rows = [ready.popleft()]
-        own, equation = sorted(set().union(*(open_unknowns[row] for row in rows))), equations[rows[0]]
-        if len(own) == 1 and own[0] not in in_right[rows[0]] and equation.left.is_symbolic():
-            settle(rows, {own[0]: equation.right})
-        elif own:
-            found = _isolate([equations[row] for row in rows], column([unknowns[each] for each in own]))
-            settle(rows, dict(zip(own, ca.vertsplit(found), strict=True)))
+        positions = sorted(set().union(*(open_unknowns[row] for row in rows)))
+        equation = equations[rows[0]]
+        if len(positions) == 1 and positions[0] not in in_right[rows[0]] and equation.left.is_symbolic():
+            record_solved(rows, {positions[0]: equation.right})
+        elif positions:
+            solutions = _isolate(
+                [equations[row] for row in rows], column([unknowns[each] for each in positions])
+            )
+            record_solved(rows, dict(zip(positions, ca.vertsplit(solutions), strict=True)))
 
     solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
     if values:
@@ -70,18 +73,18 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
 
 
 def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
-    found: list[set[int]] = [set() for _ in range(expressions.numel())]
+    unknowns_by_row: list[set[int]] = [set() for _ in range(expressions.numel())]
     for row, unknown in zip(*ca.jacobian_sparsity(expressions, unknowns).get_triplet(), strict=True):
-        found[row].add(unknown)
-    return found
+        unknowns_by_row[row].add(unknown)
+    return unknowns_by_row
 
 
-def _coupled_rows(open_unknowns: list[set[int]], count: int) -> list[int]:
+def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int]:
     """The fewest equations that hold as many open unknowns as they are, and so settle them together."""
-    cells = [(row, unknown) for row, own in enumerate(open_unknowns) for unknown in own]
+    cells = [(row, unknown) for row, unknowns in enumerate(open_unknowns) for unknown in unknowns]
     if not cells:
         return []
-    pattern = ca.Sparsity.triplet(len(open_unknowns), count, *map(list, zip(*cells, strict=True)))
+    pattern = ca.Sparsity.triplet(len(open_unknowns), unknown_count, *map(list, zip(*cells, strict=True)))
     _, order, _, starts, *_ = pattern.btf()
     blocks = ([row for row in order[first:last] if open_unknowns[row]] for first, last in pairwise(starts))
     square = (rows for rows in blocks if len(set().union(*(open_unknowns[row] for row in rows))) == len(rows))

@@ -76,7 +76,8 @@ def flow(
 
 def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
     """The model that a flow belongs to, and the sets of its groups."""
-    place, states = f"flow {name}", [each for each in (source, target) if not (each is None or is_rule(each))]
+    place = f"flow {name}"
+    states = [each for each in (source, target) if not (each is None or is_rule(each))]
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f'flow() takes a name first, as in flow("recovery", m.I, m.R, 0.2), not {name!r}.')
     if source is None and target is None:
@@ -165,7 +166,8 @@ def _real(moves: Moves) -> Moves:
 def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
     """The set of stages that a flow's sources have, if any."""
     names = {cell[0] for cell in sources if cell}
-    found = {id(each): each for name in names for each in [groups.stages_of(model.find_component(name))]}
+    stage_sets = (groups.stages_of(model.find_component(name)) for name in names)
+    found = {id(each): each for each in stage_sets}
     if len(found) > 1:
         raise InputError(f"{place}: its sources {', '.join(sorted(names))} must have the same stages.")
     return next(iter(found.values()), None)
@@ -179,24 +181,29 @@ def _for_each_stage(
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
 
-    def with_stage(given: Any) -> Any:
-        if not is_rule(given) or groups.needs_more(given, width):
-            return given
-        return lambda model, now, *key: given(model, now, *key[:-1])
+    def accept_stage(end_or_amount: Any) -> Any:
+        if not is_rule(end_or_amount) or groups.needs_more(end_or_amount, width):
+            return end_or_amount
+        return lambda model, now, *key: end_or_amount(model, now, *key[:-1])
 
-    rule = with_stage(source)
+    rule = accept_stage(source)
     in_first = (lambda model, now, *key: rule(model, now, *key, 1)) if is_rule(source) else source
     firsts = _End(model, in_first, sets, place)
     stages = _stages_of(model, firsts.cells.values(), place)
     if stages is None:
         return source, target, amount, sets
 
-    def in_each(model: Any, now: Any, *key: Any) -> Any:
+    def find_source_in_stage(model: Any, now: Any, *key: Any) -> Any:
         named = rule(model, now, *key)
         return named.parent_component()[(*named.index()[:-1], key[-1])]
 
     names_one_stage = is_rule(source) and rule is not source
-    return in_each if names_one_stage else source, with_stage(target), with_stage(amount), [*sets, stages]
+    return (
+        find_source_in_stage if names_one_stage else source,
+        accept_stage(target),
+        accept_stage(amount),
+        [*sets, stages],
+    )
 
 
 def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
@@ -262,23 +269,23 @@ def _add(
     states = {state: _timed(model, state) for state in mark.terms}
     positions = {state: timed.position for state, timed in states.items()}
 
-    def rule(model: Any, now: Any, *key: Any) -> Any:
+    def count_moving(model: Any, now: Any, *key: Any) -> Any:
         for end in ends:
             end.require_unchanged(model, now, key)
-        own = marks_of(model).flows[name]
-        if key not in own.moves:
+        current = marks_of(model).flows[name]
+        if key not in current.moves:
             return 0
-        source = own.moves[key][0]
+        source = current.moves[key][0]
         if not (per_person and source):
             return amount(model, now, key)
         state, index = source
         people = groups.entry(model, state, (*index[: positions[state]], now, *index[positions[state] :]))
         # Each of n stages lasts an n-th of the mean time.
-        return (own.stages if own.ends_delay else 1) * amount(model, now, key) * people
+        return (current.stages if current.ends_delay else 1) * amount(model, now, key) * people
 
     marks.flows[name] = mark
     try:
-        model.add_component(name, pyo.Expression(time, *sets, rule=rule))
+        model.add_component(name, pyo.Expression(time, *sets, rule=count_moving))
     except Exception:
         del marks.flows[name]
         raise
@@ -291,10 +298,10 @@ def add_to_balance(state: Timed, flow: str) -> None:
     position, name = state.position, state.component.name
     rate, first = rate_of(state).name, time_set(state.component.model()).first()
 
-    def rule(equation: Any, block: Any, *index: Any) -> Any:
+    def add_flow_terms(equation: Any, block: Any, *index: Any) -> Any:
         model = block.model()
-        own = marks_of(model).flows[flow].terms.get(name, {})
-        terms = own.get(index[:position] + index[position + 1 :], ())
+        terms_by_group = marks_of(model).flows[flow].terms.get(name, {})
+        terms = terms_by_group.get(index[:position] + index[position + 1 :], ())
         if not terms:
             return equation
         if not _gives(equation, groups.entry(model, rate, index)):
@@ -308,7 +315,7 @@ def add_to_balance(state: Timed, flow: str) -> None:
         return equation.args[0] == change
 
     for equation in equations_of(state, marks_of(state.component).flows[flow].terms[name]):
-        replace_rule(equation, rule)
+        replace_rule(equation, add_flow_terms)
 
 
 def _gives(equation: Any, rate: Any) -> bool:
@@ -326,11 +333,11 @@ def rate_of(state: Timed) -> Component:
     if taken := [each for each in (rate, balance) if block.component(each) is not None]:
         raise InputError(f"{variable.name}: a flow needs the name {taken[0]}, which the model already uses.")
 
-    def unchanging(block: Any, *index: Any) -> Any:
+    def equate_rate_to_zero(block: Any, *index: Any) -> Any:
         return groups.entry(block, rate, index) == 0
 
     block.add_component(rate, DerivativeVar(variable, wrt=time))
-    block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=unchanging))
+    block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=equate_rate_to_zero))
     marks_of(model).balanced.append(variable.name)
     for key in state.keys:
         if (first := variable[state.index(key, time.first())]).value is None:
@@ -345,10 +352,12 @@ def equations_of(state: Timed, keys: Iterable[Key]) -> list[Component]:
     waiting, found = {state.index(key, last) for key in keys}, []
     for equation in model.component_objects(pyo.Constraint, active=True):
         if equation.is_indexed() and [id(each) for each in equation.index_set().subsets()] == sets:
-            given = {at for at in waiting if at in equation and _gives(equation[at].expr, rate[at])}
-            if given:
+            covered = {
+                index for index in waiting if index in equation and _gives(equation[index].expr, rate[index])
+            }
+            if covered:
                 found.append(equation)
-                waiting -= given
+                waiting -= covered
     if waiting:
         raise InputError(
             f"{variable.name} has the derivative {rate.name}, so a flow adds to its equation. Write that "

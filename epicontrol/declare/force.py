@@ -64,10 +64,11 @@ def force_of_infection(
         raise InputError(f"{_PLACE}: give either a rate, or r0 and the duration of being infectious.")
     if cut_on not in (None, *_SIDES):
         raise InputError(f'{_PLACE}: cut_on is "susceptible", "infectious" or "both", not {cut_on!r}.')
-    own, summed = groups.sets_of(infectious), [summed] if hasattr(summed, "ctype") else list(summed)
-    if not all(groups.has(own[1:], each) for each in summed):
+    all_sets = groups.sets_of(infectious)
+    summed = [summed] if hasattr(summed, "ctype") else list(summed)
+    if not all(groups.has(all_sets[1:], each) for each in summed):
         raise InputError(f"{_PLACE}: `summed` takes sets of {infectious.name}, other than its first.")
-    mixing, kept = own[0], [each for each in own[1:] if not groups.has(summed, each)]
+    mixing, kept = all_sets[0], [each for each in all_sets[1:] if not groups.has(summed, each)]
     sets, members, width = [mixing, *kept], groups.keys_of([mixing]), mixing.dimen
 
     sizes, matrices = _read_contacts(contacts, people, mixing)
@@ -88,22 +89,22 @@ def force_of_infection(
     dilution = _dilution(living, float(sizes.sum()), kept)
     rows = {member: row for row, member in enumerate(members)}
 
-    def rule(model: Any, time: Any, *key: Any) -> Any:
+    def compute_force(model: Any, time: Any, *key: Any) -> Any:
         others = [(*member, *key[width:]) for member in members]
         cases = [cases_of(model, time, other) for other in others]
 
-        def met(matrix: Array, cases: list[Any]) -> Any:
+        def sum_cases_met(matrix: Array, cases: list[Any]) -> Any:
             row = matrix[rows[key[:width]]].tolist()
             return sum(weight * each for weight, each in zip(row, cases, strict=True) if weight)
 
-        force = met(fixed, cases)
+        force = sum_cases_met(fixed, cases)
         for setting, prevented in cuts.items():
             mixing_cases = cases
             if cut_on in ("infectious", "both"):
                 pairs = zip(others, cases, strict=True)
                 mixing_cases = [(1 - prevented(model, time, other)) * each for other, each in pairs]
-            left = 1 if cut_on == "infectious" else 1 - prevented(model, time, key)
-            force = force + left * met(matrices[setting], mixing_cases)
+            share_left = 1 if cut_on == "infectious" else 1 - prevented(model, time, key)
+            force = force + share_left * sum_cases_met(matrices[setting], mixing_cases)
             if cut_on is None:
                 _warn_if_unlike(_CUT_BY_GROUP, prevented, model, time, key, others[0])
         if rate is not None:
@@ -115,7 +116,7 @@ def force_of_infection(
 
     counted = Mixing(float(sizes.sum()), len(groups.keys_of(kept)), living is not None)
     marks_of(infectious).mixings.append(counted)
-    return pyo.Expression(time_set(infectious.model()), *sets, rule=rule)
+    return pyo.Expression(time_set(infectious.model()), *sets, rule=compute_force)
 
 
 def _read_contacts(contacts: Any, people: Any, mixing: Component) -> tuple[Array, dict[str, Array]]:
@@ -171,26 +172,26 @@ def _read_cuts(
     return {setting: _share(each, sets) for setting, each in cuts.items()}
 
 
-def _share(given: Any, sets: list[Component]) -> Lookup:
-    given = by_label(given, f"{_PLACE}: cut", sets)
-    numbers = given.values() if isinstance(given, Mapping) else [given]
+def _share(cut: Any, sets: list[Component]) -> Lookup:
+    cut = by_label(cut, f"{_PLACE}: cut", sets)
+    numbers = cut.values() if isinstance(cut, Mapping) else [cut]
     if above := [each for each in numbers if shapes.is_number(each) and each > 1]:
         raise InputError(f"{_PLACE}: cut is a share of contacts, and cannot be {above[0]:g}.")
-    return groups.lookup(given, sets, f"{_PLACE}: cut")
+    return groups.lookup(cut, sets, f"{_PLACE}: cut")
 
 
-def _by_group(given: Any, sets: list[Component], name: str) -> Any:
+def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
     """A weight as `lookup` takes it. A list is in the order of the groups, as `people` is."""
-    if given is None:
+    if weight is None:
         return 1.0
-    if not isinstance(given, list | tuple | np.ndarray):
-        return by_label(given, f"{_PLACE}: {name}", sets)
+    if not isinstance(weight, list | tuple | np.ndarray):
+        return by_label(weight, f"{_PLACE}: {name}", sets)
     mixing = sets[0]
-    if np.ndim(given) != 1 or len(given) != len(mixing):
+    if np.ndim(weight) != 1 or len(weight) != len(mixing):
         raise InputError(
             f"{_PLACE}: {mixing.name} has {len(mixing)} members, so {name} needs as many numbers."
         )
-    return dict(zip(mixing, given, strict=True))
+    return dict(zip(mixing, weight, strict=True))
 
 
 def _cases(infectious: Component, weight: Any, sets: list[Component], summed: list[Component]) -> Lookup:
@@ -199,14 +200,14 @@ def _cases(infectious: Component, weight: Any, sets: list[Component], summed: li
     stages, further = groups.stages_of(infectious), groups.keys_of(summed)
     weight_of = groups.lookup(weight, [*sets, *summed], f"{_PLACE}: infectiousness")
 
-    def cases(model: Any, time: Any, key: Key) -> Any:
+    def count_cases(model: Any, time: Any, key: Key) -> Any:
         total = 0
         for whole in ((*key, *rest) for rest in further):
             people = sum(groups.entry(model, name, index(time, whole, stage)) for stage in stages or [None])
             total = total + weight_of(model, time, whole) * people
         return total
 
-    return cases
+    return count_cases
 
 
 def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Component]) -> Lookup:
@@ -223,76 +224,79 @@ def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Com
     if shapes.is_number(duration) and not duration > 0:
         raise InputError(f"{_PLACE}: duration must be above 0.")
     constants = {**weights, "duration": 1.0} if is_shared else weights
-    numbers = {name: _constant(given, sets, name) for name, given in constants.items()}
+    numbers = {name: _constant(weight, sets, name) for name, weight in constants.items()}
     radii = {}
     for rest in groups.keys_of(kept):
-        susceptibility, infectiousness, time = (
+        susceptibility, infectiousness, durations = (
             np.array([number((*member, *rest)) for member in members]) for number in numbers.values()
         )
-        radii[rest] = _spectral_radius(susceptibility[:, None] * mixing * infectiousness * time)
+        radii[rest] = _spectral_radius(susceptibility[:, None] * mixing * infectiousness * durations)
     return lambda model, now, key: (
         wanted(model, now, key[width:]) / (radii[key[width:]] * divisor(model, now, ()))
     )
 
 
-def _same_for_all_groups(given: Any, kept: list[Component], name: str, mixing: Component) -> Lookup:
+def _same_for_all_groups(value: Any, other_sets: list[Component], name: str, mixing: Component) -> Lookup:
     """A value for each strain or other kept group. A rule takes only those groups."""
-    width = sum(each.dimen for each in kept)
-    if is_rule(given) and groups.needs_more(given, width):
-        arguments = ", ".join(["m", "t", *(each.name for each in kept)])
+    width = sum(each.dimen for each in other_sets)
+    if is_rule(value) and groups.needs_more(value, width):
+        arguments = ", ".join(["m", "t", *(each.name for each in other_sets)])
         raise InputError(
             f"{_PLACE}: {name} is one number for all of {mixing.name}, so its rule takes ({arguments})."
         )
-    return groups.lookup(given, kept, f"{_PLACE}: {name}")
+    return groups.lookup(value, other_sets, f"{_PLACE}: {name}")
 
 
-def _constant(given: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
+def _constant(weight: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
     """A weight that enters the next-generation matrix, which is worked out only once."""
-    if getattr(given, "ctype", None) is pyo.Param and given.is_indexed() and not given.mutable:
-        given = given.extract_values()
-    if not all(map(shapes.is_number, given.values() if isinstance(given, Mapping) else [given])):
+    if getattr(weight, "ctype", None) is pyo.Param and weight.is_indexed() and not weight.mutable:
+        weight = weight.extract_values()
+    if not all(map(shapes.is_number, weight.values() if isinstance(weight, Mapping) else [weight])):
         raise InputError(
             f"{_PLACE}: with r0, {name} must be plain numbers, since R0 is worked out from them. If it "
             "changes in time, give a rate in place of r0, or put the change in the flow's own rule."
         )
-    value = groups.lookup(given, sets, f"{_PLACE}: with r0, {name}")
+    value = groups.lookup(weight, sets, f"{_PLACE}: with r0, {name}")
     return lambda key: float(value(None, None, key))
 
 
-def _dilution(living: Any, people: float, kept: list[Component]) -> Lookup:
+def _dilution(living: Any, people: float, other_sets: list[Component]) -> Lookup:
     """What scales the contacts of each pair, so that a person has as many as among `people`."""
     if groups.is_component(living):
         living = [living]
     if not isinstance(living, list | tuple):
         if shapes.is_number(living) and not living > 0:
             raise InputError(f"{_PLACE}: living must be above 0.")
-        count = groups.lookup(people if living is None else living, kept, f"{_PLACE}: living")
+        count = groups.lookup(people if living is None else living, other_sets, f"{_PLACE}: living")
         return lambda model, time, key: people / count(model, time, key)
     if not living or not all(groups.is_component(each) and each.model() is not None for each in living):
         raise InputError(f"{_PLACE}: living lists the states of all who mix, as in [m.S, m.I, m.R].")
     # A set that all of them have, such as regions, parts populations. One such as strains does not.
-    parting = [each for each in kept if all(groups.has(groups.sets_of(state), each) for state in living)]
+    parting = [
+        each for each in other_sets if all(groups.has(groups.sets_of(state), each) for state in living)
+    ]
     entries: dict[Key, list[tuple[str, int, Key]]] = {}
     for state in living:
         timed = Timed(state, time_set(state.model()))
-        for own in timed.keys:
-            part = groups.part_of(own, timed.sets, parting)
-            entries.setdefault(part, []).append((state.name, timed.position, own))
+        for group in timed.keys:
+            part = groups.part_of(group, timed.sets, parting)
+            entries.setdefault(part, []).append((state.name, timed.position, group))
 
-    def dilution(model: Any, time: Any, key: Key) -> Any:
-        counted = entries[groups.part_of(key, kept, parting)]
+    def compute_dilution(model: Any, time: Any, key: Key) -> Any:
+        counted = entries[groups.part_of(key, other_sets, parting)]
         return people / sum(
-            groups.entry(model, name, (*own[:at], time, *own[at:])) for name, at, own in counted
+            groups.entry(model, name, (*group[:position], time, *group[position:]))
+            for name, position, group in counted
         )
 
-    return dilution
+    return compute_dilution
 
 
-def _warn_if_unlike(warning: str, value: Lookup, model: Any, time: Any, key: Key, first: Key) -> None:
+def _warn_if_unlike(warning: str, value: Lookup, model: Any, time: Any, key: Key, first_key: Key) -> None:
     """Groups may differ for only part of the time, so they are compared whenever the rule is called."""
     warnings = marks_of(model).warnings
-    if key == first or warning in warnings:
+    if key == first_key or warning in warnings:
         return
-    own, other = (shapes.read([value(model, time, each)], id) for each in (key, first))
+    own, other = (shapes.read([value(model, time, each)], id) for each in (key, first_key))
     if (own.shape, own.numbers) != (other.shape, other.numbers):
         warnings.append(warning)

@@ -17,8 +17,8 @@ Lookup = Callable[[Any, Any, Key], Any]
 """A function of the model, the time and a group."""
 
 
-def is_component(given: Any) -> bool:
-    return hasattr(given, "is_indexed") and given.is_indexed()
+def is_component(value: Any) -> bool:
+    return hasattr(value, "is_indexed") and value.is_indexed()
 
 
 def sets_of(component: Component) -> list[Component]:
@@ -53,50 +53,52 @@ def indexer(component: Component, sets: Sequence[Component], place: str) -> Call
     time, stages = time_set(component.model()), stages_of(component)
     starts = np.cumsum([1, *(each.dimen for each in sets)])
     positions: list[int] = []
-    for own in component.index_set().subsets():
-        places = [at for at, each in enumerate(sets) if each is own]
-        if own is time or (own is stages and not places):
-            positions.append(0 if own is time else -1)
+    for subset in component.index_set().subsets():
+        places = [at for at, each in enumerate(sets) if each is subset]
+        if subset is time or (subset is stages and not places):
+            positions.append(0 if subset is time else -1)
         elif len(places) == 1 and starts[places[0]] not in positions:
             positions += range(starts[places[0]], starts[places[0] + 1])
         else:
             names = ", ".join(each.name for each in sets) or "time alone"
             raise InputError(
-                f"{place} is indexed by {names}, which does not tell the {own.name} of {component.name}. "
+                f"{place} is indexed by {names}, which does not tell the {subset.name} of {component.name}. "
                 "Give a rule instead, or name the sets with `over`."
             )
 
-    def index(now: Any, key: Key, stage: Any = None) -> Key:
+    def make_index(now: Any, key: Key, stage: Any = None) -> Key:
         parts = (now, *key, stage)
         return tuple(parts[at] for at in positions)
 
-    return index
+    return make_index
 
 
 def entry(model: Any, name: str, index: Key) -> Any:
     """By name, so that a rule also serves a clone of its model."""
     component = model.component(name)
-    return (model.find_component(name) if component is None else component)[
-        index if len(index) > 1 else index[0]
-    ]
+    if component is None:
+        component = model.find_component(name)
+    return component[index if len(index) > 1 else index[0]]
 
 
-def lookup(given: Any, sets: Sequence[Component], place: str) -> Lookup:
+def lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
     """From a rule, an indexed component, a mapping by the members of some sets, or a single value."""
-    if is_rule(given):
-        return lambda model, time, key: given(model, time, *key)
-    if is_component(given):
-        if given.model() is None:
+    if is_rule(source):
+        return lambda model, time, key: source(model, time, *key)
+    if is_component(source):
+        if source.model() is None:
             raise InputError(f"{place}: add its rate to the model first, as in m.force = ...")
-        if (stages := stages_of(given)) is not None and not has(sets, stages):
-            raise InputError(f"{place}: {given.name} has stages, so give a rule that sums them.")
-        name, index = given.name, indexer(given, sets, place)
+        if (stages := stages_of(source)) is not None and not has(sets, stages):
+            raise InputError(f"{place}: {source.name} has stages, so give a rule that sums them.")
+        name, index = source.name, indexer(source, sets, place)
         return lambda model, time, key: entry(model, name, index(time, key))
-    if isinstance(given := by_label(given, place, sets), Mapping):
-        values = {as_tuple(member): _checked(each, place) for member, each in given.items()}
+    source = by_label(source, place, sets)
+    if isinstance(source, Mapping):
+        values = {as_tuple(member): _checked(each, place) for member, each in source.items()}
         return _by_member(values, sets, place)
-    value = _checked(given, place)
-    if getattr(value, "parent_block", lambda: None)() is not None and value.parent_component() is value:
+    value = _checked(source, place)
+    is_in_model = hasattr(value, "parent_block") and value.parent_block() is not None
+    if is_in_model and value.parent_component() is value:
         return lambda model, time, key: model.find_component(value.name)
     return lambda model, time, key: value
 

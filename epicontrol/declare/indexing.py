@@ -106,7 +106,9 @@ def _flat(members: tuple[Any, ...]) -> Key:
 
 
 def as_tuple(index: Any) -> Key:
-    return () if index is None else index if isinstance(index, tuple) else (index,)
+    if index is None:
+        return ()
+    return index if isinstance(index, tuple) else (index,)
 
 
 def integrand(integral: Any, time: Any) -> Any:

@@ -40,7 +40,7 @@ def read_initial(
     others, general = (column([pair[side] for pair in context.others_at_start.values()]) for side in (0, 1))
     derived = _at_start(context, variables, ca.substitute(general, unknowns, definitions))
 
-    def in_states(name: str, pair: list[SX]) -> list[SX] | None:
+    def express_in_states(name: str, pair: list[SX]) -> list[SX] | None:
         """Two sides in terms of the initial state alone; None if a control has a part in them."""
         pair = ca.substitute(pair, [others], [derived]) if context.others_at_start else pair
         if not ca.depends_on(column(pair), u):
@@ -55,8 +55,8 @@ def read_initial(
     for each, *pair in zip(conditions, each_side[::2], each_side[1::2], strict=False):
         if not context.others_at_start or not ca.depends_on(column(pair), others):
             direct.append(Equation(each.name, *pair))
-        elif (own := in_states(each.name, pair)) is not None:
-            indirect.append(Equation(each.name, *own))
+        elif (in_states := express_in_states(each.name, pair)) is not None:
+            indirect.append(Equation(each.name, *in_states))
             if _is_placeholder(context, constraints, column(pair)):
                 placeholders.append(indirect[-1])
     values, left_over = solve_explicitly(direct, variables.x0)
@@ -80,12 +80,12 @@ def read_initial(
             _refuse_contradiction(context, each, any(each is other for other in placeholders))
     for limit in variables.initial_limits + constraints.initial_limits:
         pair = ca.vertsplit(_at_start(context, variables, column([limit.load, limit.bound])))
-        if (own := in_states(limit.name, pair)) is None:
+        if (in_states := express_in_states(limit.name, pair)) is None:
             continue
-        load, bound = ca.substitute(own, [x0], [state])
+        load, bound = ca.substitute(in_states, [x0], [state])
         if not (load - bound).is_constant():
             limits.append(Limit(limit.name, load, bound, context.horizon))
-        elif float(load - bound) > 0 and not _is_met(Equation(limit.name, *own), x0, state):
+        elif float(load - bound) > 0 and not _is_met(Equation(limit.name, *in_states), x0, state):
             raise InputError(f"{limit.name}: the initial state is outside this limit.")
     return Initial(ca.vertcat(x0, others), ca.vertcat(state, ca.substitute(derived, x0, state)), limits)
 

@@ -9,22 +9,22 @@ import pandas as pd
 from epicontrol.errors import InputError
 
 
-def by_label(given: Any, place: str, sets: Sequence[Any] = ()) -> Any:
+def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
     """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged.
 
     Axes that are named after the `sets` are put in their order, as two sets may have the same members.
     """
-    if isinstance(given, pd.DataFrame):
-        axes = [*given.index.names, *given.columns.names]
+    if isinstance(table, pd.DataFrame):
+        axes = [*table.index.names, *table.columns.names]
         cells = [
             ((*_parts(row), *_parts(column)), value)
-            for column in given
-            for row, value in given[column].items()
+            for column in table
+            for row, value in table[column].items()
         ]
-    elif isinstance(given, pd.Series):
-        axes, cells = given.index.names, list(given.items())
+    elif isinstance(table, pd.Series):
+        axes, cells = table.index.names, list(table.items())
     else:
-        return given
+        return table
     if len(dict(cells)) < len(cells):
         raise InputError(f"{place}: a label stands more than once.")
     if len(axes) != len(sets) or len(axes) < 2:
@@ -46,23 +46,23 @@ def _parts(label: Any) -> tuple[Any, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def in_order(given: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
+def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
     """The entries of a mapping, series or square frame in the order of `members`. A list is already so."""
-    if isinstance(given, Mapping) or hasattr(given, "extract_values"):
-        if missing := [each for each in members if each not in given]:
+    if isinstance(table, Mapping) or hasattr(table, "extract_values"):
+        if missing := [each for each in members if each not in table]:
             raise InputError(f"{place} has no value for {missing[0]}.")
-        return [given[each] for each in members]
-    if isinstance(given, pd.Series):
-        places = _places(given.index, members, place, warnings)
-        return given.to_numpy() if places is None else given.to_numpy()[places]
-    if not isinstance(given, pd.DataFrame):
-        return given
-    rows, columns = (_places(labels, members, place, warnings) for labels in (given.index, given.columns))
+        return [table[each] for each in members]
+    if isinstance(table, pd.Series):
+        places = _places(table.index, members, place, warnings)
+        return table.to_numpy() if places is None else table.to_numpy()[places]
+    if not isinstance(table, pd.DataFrame):
+        return table
+    rows, columns = (_places(labels, members, place, warnings) for labels in (table.index, table.columns))
     # A square table that is labelled on one side alone has the same order on the other.
     rows, columns = rows or columns, columns or rows
-    if rows is None or given.shape != (len(members),) * 2:
-        return given.to_numpy()
-    return given.to_numpy()[np.ix_(rows, columns or rows)]
+    if rows is None or table.shape != (len(members),) * 2:
+        return table.to_numpy()
+    return table.to_numpy()[np.ix_(rows, columns or rows)]
 
 
 def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str]) -> list[int] | None:
@@ -74,7 +74,7 @@ def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str
         return None  # Pandas numbers what has no labels.
     mismatch = f"{place} has the labels {', '.join(given)}, but the groups are {', '.join(wanted)}."
     if len(given) != len(wanted) or any(
-        own in wanted and own != at for own, at in zip(given, wanted, strict=True)
+        label in wanted and label != member for label, member in zip(given, wanted, strict=True)
     ):
         raise InputError(f"{mismatch} Give it the groups' labels.")
     warning = (

@@ -205,11 +205,12 @@ def cap(
             f"cap() takes a rule, or a Var or Expression indexed by time, as its load, not {load}."
         )
     advice = "cap() cannot tell which model the rule belongs to. Add model=m."
-    owner = model if model is not None else model_of_caller(advice) if is_rule(load) else load
-    marks_of(owner).caps.append(CapMark(load, limit, name, hard))
+    if model is None:
+        model = model_of_caller(advice) if is_rule(load) else load
+    marks_of(model).caps.append(CapMark(load, limit, name, hard))
 
 
-def model_of_caller(otherwise: str) -> Component:
+def model_of_caller(error_message: str) -> Component:
     """A rule names no model, so it belongs to the one model that the nearest calling code holds."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
@@ -217,7 +218,7 @@ def model_of_caller(otherwise: str) -> Component:
         if len(held) == 1:
             return next(iter(held.values()))
         frame = None if held else frame.f_back
-    raise InputError(otherwise)
+    raise InputError(error_message)
 
 
 def is_rule(term: Term) -> bool:
@@ -249,7 +250,8 @@ def people(
     marks = marks_of(everyone[0])
     for names, added in ((marks.compartments, everyone), (marks.infected, infected), (marks.dead, dead)):
         names[:] = dict.fromkeys([*names, *(component.name for component in added)])
-    if isinstance(population := by_label(population, "people(): population"), Mapping):
+    population = by_label(population, "people(): population")
+    if isinstance(population, Mapping):
         marks.population = {str(group): float(size) for group, size in population.items()}
     elif population is not None:
         marks.population = float(population)
@@ -337,9 +339,9 @@ def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, T
     return given[0]
 
 
-def _put(marks: list[QuantityMark], new: QuantityMark) -> None:
-    marks[:] = [*(mark for mark in marks if mark.name != new.name), new]
+def _put(marks: list[QuantityMark], new_mark: QuantityMark) -> None:
+    marks[:] = [*(mark for mark in marks if mark.name != new_mark.name), new_mark]
 
 
-def _components(given: Any) -> list[Component]:
-    return [given] if hasattr(given, "ctype") else list(given)
+def _components(one_or_many: Any) -> list[Component]:
+    return [one_or_many] if hasattr(one_or_many, "ctype") else list(one_or_many)

@@ -45,9 +45,10 @@ def load_name(context: Context, mark: CapMark) -> str:
     if not is_rule(mark.load):
         return mark.load.name
     ruled = [each for each in context.marks.caps if is_rule(each.load)]
-    name = (
-        "load" if len(ruled) == 1 else f"{mark.name}_load" if mark.name else f"load_{ruled.index(mark) + 1}"
-    )
+    if len(ruled) == 1:
+        name = "load"
+    else:
+        name = f"{mark.name}_load" if mark.name else f"load_{ruled.index(mark) + 1}"
     return name if context.model.component(name) is None else f"capped_{name}"
 
 
@@ -68,30 +69,37 @@ def _cap_name(context: Context, mark: CapMark, parameters: Mapping[str, Any]) ->
     return matches[0] if len(matches) == 1 else f"{load_name(context, mark)}_cap"
 
 
-def own_parameters(context: Context, names: list[str]) -> dict[str, tuple[SX, float]]:
+def own_parameters(context: Context, cap_names: list[str]) -> dict[str, tuple[SX, float]]:
     """A symbol and the value for each mutable Param that has a cap's name, so that it can be priced."""
     found = {}
-    for name in names:
-        own = context.model.component(name)
-        if own is not None and own.ctype is pyo.Param and not own.is_indexed() and own.mutable:
-            found[name] = ca.SX.sym(name), float(pyo.value(own))
-            context.walker.known[id(own)] = found[name][0]
+    for name in cap_names:
+        parameter = context.model.component(name)
+        if (
+            parameter is not None
+            and parameter.ctype is pyo.Param
+            and not parameter.is_indexed()
+            and parameter.mutable
+        ):
+            found[name] = ca.SX.sym(name), float(pyo.value(parameter))
+            context.walker.known[id(parameter)] = found[name][0]
     return found
 
 
 def read_cap(
-    context: Context, mark: CapMark, name: str, key: str, own: tuple[SX, float] | None, unit: str
+    context: Context, mark: CapMark, name: str, key: str, parameter: tuple[SX, float] | None, unit: str
 ) -> tuple[Cap, Price, SX]:
     """The cap, its price, and the symbol that is priced. That is the Param `own` only if it is the limit."""
     with blaming(f"cap {name}"):
         if not is_rule(mark.load) and id(mark.load) not in context.timed:
             raise UnsupportedError(f"its load {mark.load.name} is not indexed by time")
         load, bound = (context.term(f"cap {name}", term) for term in (mark.load, mark.limit))
-    if own is not None and ca.depends_on(bound, own[0]):
-        symbol, price = own[0], Price(key, "all", own[1], unit)
+    if parameter is not None and ca.depends_on(bound, parameter[0]):
+        symbol, price = parameter[0], Price(key, "all", parameter[1], unit)
     elif bound.is_constant():
         price = Price(key, "all", float(bound), unit)
-        symbol = bound = own[0] if own is not None and own[1] == price.value else ca.SX.sym(name)
+        symbol = bound = (
+            parameter[0] if parameter is not None and parameter[1] == price.value else ca.SX.sym(name)
+        )
     else:
         symbol, price = ca.SX.sym(name), Price(key, "all", 1.0, "multiple of the limit")
         bound = symbol * bound
@@ -132,6 +140,12 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
         if name not in states:
             raise InputError(f"{name}: people() takes states, which are Vars with a DerivativeVar.")
     hidden = {channel.name for channel in variables.channels} - units.loads
+    roles = {
+        "dead": marks.dead,
+        "infected": marks.infected,
+        "compartment": marks.compartments,
+        "state": states,
+    }
     for timed in context.of_type(pyo.Var, DerivativeVar, pyo.Expression):
         name = timed.component.name
         if timed.kind is DerivativeVar and name not in states | units.loads:
@@ -144,8 +158,7 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
         for key, group in zip(timed.keys, timed.groups(marks.cohorts), strict=True):
             if timed.index(key, context.probe) in get_entries(timed.component):
                 members.setdefault(group, []).append(context.value(timed, key))
-        roles = {"dead": marks.dead, "infected": marks.infected, "compartment": marks.compartments}
-        role = next((role for role, names in {**roles, "state": states}.items() if name in names), "derived")
+        role = next((role for role, names in roles.items() if name in names), "derived")
         series += [
             Series(name, group, ca.sum1(column(values)), units.of(name), label_of(timed.component), role)
             for group, values in members.items()
@@ -187,9 +200,9 @@ def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Se
         rows = np.flatnonzero(ca.which_depends(general[places], original.x, 1, False)).tolist()
         copies, before, at = ca.SX.sym("copy", len(rows)), ca.SX.sym("before"), np.array([time], dtype=float)
         known = ca.SX(ca.DM(original.signal_values(at, at)))
-        values[places] = ca.substitute([general[places]], [original.x[rows, 0], original.w], [copies, known])[
-            0
-        ]
+        (values[places],) = ca.substitute(
+            [general[places]], [original.x[rows, 0], original.w], [copies, known]
+        )
         following = before * original.dynamics[rows, 0] + ((1 - before) * copies if system.step else 0)
         system = replace(
             system,

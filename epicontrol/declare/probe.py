@@ -72,9 +72,11 @@ class Probe:
         if self.now is None or not isinstance(time, int | float | Clock):
             return usual(index)
         if time is self.now or ((type(time) is Clock) == (type(self.now) is Clock) and time == self.now):
-            own = (*parts[:place], self.point, *parts[place + 1 :]) if len(parts) > 1 else self.point
+            at_probe = (*parts[:place], self.point, *parts[place + 1 :]) if len(parts) > 1 else self.point
             return (
-                own if slice not in map(type, parts) and own in get_entries(timed.component) else usual(own)
+                at_probe
+                if slice not in map(type, parts) and at_probe in get_entries(timed.component)
+                else usual(at_probe)
             )
         if type(time) is not Clock and (time in self._declared or time == self.point):
             return usual(index)

@@ -28,6 +28,10 @@ class UnsupportedError(Exception):
     """Something that the engine cannot translate. The caller names the component."""
 
 
+class TimeComparisonError(TypeError):
+    """A rule compared its time with a variable, whose value is not known when the rule runs."""
+
+
 def another_time(name: str) -> str:
     return (
         f"it uses {name} at another time than its own, which is a delay. Write a delay as a chain of "
@@ -44,20 +48,20 @@ def another_model(name: str) -> str:
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def blaming(component_name: str) -> Iterator[None]:
     """Turn any failure to follow a user's rule into an error that names the component."""
     try:
         yield
     except InputError:
         raise
     except UnsupportedError as error:
-        raise InputError(f"{name}: {error}.") from None
+        raise InputError(f"{component_name}: {error}.") from None
     except Exception as error:
         cause = _known_cause(error) or (
             f"its rule fails between the declared time points ({type(error).__name__}: {error}). "
             "A rule must take any time within the horizon, so look a table up by int(t)"
         )
-        raise InputError(f"{name}: {cause}.") from error
+        raise InputError(f"{component_name}: {cause}.") from error
 
 
 def construction_failure(error: BaseException) -> str | None:
@@ -65,7 +69,9 @@ def construction_failure(error: BaseException) -> str | None:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
     cause = _known_cause(error, in_time=bool(built) and _time_of(built[-1]) is not None)
-    return cause and f"{f'{built[-1].name}: ' if built else ''}{cause}."
+    if cause is None:
+        return None
+    return f"{built[-1].name}: {cause}." if built else f"{cause}."
 
 
 def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
@@ -77,10 +83,11 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
         if not frame.f_globals.get("__name__", "").startswith(("pyomo.", "numpy.", "scipy.", "epicontrol.d"))
     ]
     source = "".join(written[-1:])
-    if "Cannot convert non-constant Pyomo" in text or "time is compared with a variable" in text:
+    if "Cannot convert non-constant Pyomo" in text or isinstance(error, TimeComparisonError):
         found = re.search(_CHOICES, source)
+        choice = f"{found[1]}()" if found else "a Python condition (if, min() or max())"
         return (
-            f"{f'{found[1]}()' if found else 'a Python condition (if, min() or max())'} is applied to a "
+            f"{choice} is applied to a "
             "variable, whose value is not known when the rule runs. Write pyo.Expr_if(a <= b, a, b), or use "
             "ec.positive_part: min(a, b) is a - ec.positive_part(a - b), and max(a, b) is "
             "b + ec.positive_part(a - b)"
@@ -95,8 +102,10 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
                 "Use arithmetic and Pyomo's functions, such as pyo.exp and pyo.Expr_if"
             )
         name = found[1] or found[2]
-        own = _PYOMO_NAMES.get(name, name)
-        instead = f"pyo.{own}" if hasattr(pyo, own) else "it with Pyomo's functions, such as pyo.exp"
+        pyomo_name = _PYOMO_NAMES.get(name, name)
+        instead = (
+            f"pyo.{pyomo_name}" if hasattr(pyo, pyomo_name) else "it with Pyomo's functions, such as pyo.exp"
+        )
         return (
             f"{'np' if 'ufunc' in text else 'math'}.{name} takes numbers, and is applied to a variable. "
             f"Write {instead}"
@@ -114,7 +123,9 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
 
 def _missing_time(component: Any, index: Any, in_time: bool) -> str | None:
     time, parts = _time_of(component), index if isinstance(index, tuple) else (index,)
-    for place, part in enumerate(parts) if time is not None else ():
+    if time is None:
+        return None
+    for place, part in enumerate(parts):
         if (*parts[:place], time.first(), *parts[place + 1 :]) in component.index_set():
             if in_time:
                 return another_time(component.name)

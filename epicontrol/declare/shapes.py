@@ -40,13 +40,13 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
     numbers: list[float] = []
     jumps = False
 
-    def visit(node: Any) -> None:
+    def visit_node(node: Any) -> None:
         nonlocal jumps
         if type(node) is float or is_number(node):
             shape.append(None)
             numbers.append(node if isinstance(node, float) else float(node))
         elif type(node) is Clock:
-            visit(node.expression())
+            visit_node(node.expression())
         elif not hasattr(node, "is_expression_type"):
             raise UnsupportedError(f"it holds {node!r}, which is not a number or a Pyomo expression")
         elif node.is_expression_type() and not node.is_named_expression_type():
@@ -54,14 +54,14 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
             name = node.getname() if isinstance(node, UnaryFunctionExpression) else type(node).__name__
             shape.append((name, len(arguments), getattr(node, "width" if kink else "strict", None), kink))
             for argument in [node.argument] if kink else arguments:
-                visit(argument)
+                visit_node(argument)
             if name in _JUMPING and hasattr(arguments[0], "is_potentially_variable"):
                 jumps |= not arguments[0].is_potentially_variable()
         elif (leaf := name_of(node)) is None:
-            visit(pyo.value(node))
+            visit_node(pyo.value(node))
         else:
             shape.append(leaf)
 
     for side in sides or ():
-        visit(side)
+        visit_node(side)
     return Reading(sides, None if sides is None else tuple(shape), tuple(numbers), jumps)

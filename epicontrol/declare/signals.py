@@ -110,5 +110,5 @@ class Signals:
         if key not in self._known:
             self.all.append((ca.SX.sym(f"w{len(self.all)}"), signal))
             self._known[key] = self.all[-1][0], size
-        symbol, own = self._known[key]
-        return symbol if size == own else size / own * symbol
+        symbol, first_size = self._known[key]
+        return symbol if size == first_size else size / first_size * symbol

@@ -29,7 +29,7 @@ def _split(number: Any) -> tuple[float, Any]:
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
-    def method(self: "Symbol", other: Any) -> Any:
+    def apply_arithmetic(self: "Symbol", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(other, float(self)) if reflected else operation(float(self), other)
         if not isinstance(other, int | float | np.number):
@@ -37,11 +37,11 @@ def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -
         left, right = (_split(other), _split(self)) if reflected else (_split(self), _split(other))
         return Symbol(operation(left[0], right[0]), operation(left[1], right[1]), self.trace)
 
-    return method
+    return apply_arithmetic
 
 
 def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
-    def method(self: "Symbol", other: Any) -> Any:
+    def compare_and_record(self: "Symbol", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(float(self), other)
         if not isinstance(other, int | float | np.number):
@@ -51,16 +51,16 @@ def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
         self.trace.conditions.append(condition if holds else ca.logic_not(condition))
         return holds
 
-    return method
+    return compare_and_record
 
 
-def _losing(name: str) -> Any:
-    def method(self: "Symbol", *others: Any) -> Any:
+def _losing(method_name: str) -> Any:
+    def call_on_plain_number(self: "Symbol", *others: Any) -> Any:
         self.trace.lost = True
         plain = (float(each) if type(each) is Symbol else each for each in others)
-        return getattr(self.number, name)(*plain)
+        return getattr(self.number, method_name)(*plain)
 
-    return method
+    return call_on_plain_number
 
 
 class Symbol:

@@ -264,10 +264,8 @@ class System:
     @property
     def sides(self) -> list[SX]:
         """The load and the bound of every limit and cap."""
-        pairs = [(each.load, each.bound) for each in self.limits] + [
-            (each.load, each.bound) for each in self.caps
-        ]
-        return [side for pair in pairs for side in pair]
+        bounded: list[Limit | Cap] = [*self.limits, *self.caps]
+        return [side for each in bounded for side in (each.load, each.bound)]
 
     @property
     def theta_values(self) -> Array:
@@ -366,13 +364,13 @@ class System:
     def substituted(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
         """The same system with symbols replaced in every expression. The symbol vectors are not touched."""
         expressions: list[SX] = []
-        self._map(lambda expression: expressions.append(expression))
+        self._map(expressions.append)
         # One call, so that shared subexpressions stay shared.
         results = iter(ca.substitute(expressions, list(old), list(new)))
         return self._map(lambda _: next(results))
 
     def _map(self, change: Callable[[SX], SX]) -> "System":
-        def changed(item: Any) -> Any:
+        def change_fields(item: Any) -> Any:
             names = [each.name for each in fields(item) if each.name in ("load", "bound", "value")]
             return replace(item, **{name: change(getattr(item, name)) for name in names})
 
@@ -381,7 +379,7 @@ class System:
             for name in ("corners", "initial", "dynamics", "lower", "upper", "algebraic")
         }
         for name in ("limits", "caps", "costs", "measures", "series", "flows"):
-            updates[name] = tuple(changed(item) for item in getattr(self, name))
+            updates[name] = tuple(change_fields(item) for item in getattr(self, name))
         return replace(self, **updates)
 
 

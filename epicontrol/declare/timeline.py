@@ -61,10 +61,10 @@ class Timeline:
         for start, end, reading in self._stretches(reader, usage):
             if self._step:
                 pieces += self._in_steps(reader, start, end, reading, usage)
+            elif reading is None:
+                pieces += self._scanned(reader, start, end)
             else:
-                pieces += (
-                    self._scanned(reader, start, end) if reading is None else [Piece(start, end, reading)]
-                )
+                pieces.append(Piece(start, end, reading))
         self.thresholds |= usage.thresholds
         self.open_ended &= not (
             usage.as_number
@@ -82,32 +82,36 @@ class Timeline:
 
     def _stretches(self, reader: Reader, usage: Usage) -> list[tuple[float, float, Reading | None]]:
         """The stretches between thresholds. A reading is None where only real times can give it."""
-        found: list[tuple[float, float, Reading | None]] = []
+        stretches: list[tuple[float, float, Reading | None]] = []
         waiting = [(self.start, self.horizon)]
         while waiting:
             left, right = waiting.pop()
             now = left + _OFF_CENTRE * (right - left)
             call = Call(self._probe.point, self._symbol, now, 2 * self.span / MAX_INTERVALS)
-            own, reading = call.usage, None
+            call_usage, reading = call.usage, None
             try:
                 reading = reader(Clock(call))
             except UnsupportedError:
                 raise
             except Exception:
                 pass  # The rule may need a true float. If it fails with that too, the user is told.
-            exact = reading is not None and not (own.as_number or own.as_key or reading.jumps)
-            first = max((each for each in own.thresholds if left + self._margin < each < now), default=left)
-            last = min((each for each in own.thresholds if now <= each < right - self._margin), default=right)
+            exact = reading is not None and not (call_usage.as_number or call_usage.as_key or reading.jumps)
+            first = max(
+                (each for each in call_usage.thresholds if left + self._margin < each < now), default=left
+            )
+            last = min(
+                (each for each in call_usage.thresholds if now <= each < right - self._margin), default=right
+            )
             waiting += [(low, high) for low, high in ((left, first), (last, right)) if low < high]
-            found.append((first, last, reading if exact else None))
-            check_intervals(len(found))
-            usage.thresholds |= own.thresholds
+            stretches.append((first, last, reading if exact else None))
+            check_intervals(len(stretches))
+            usage.thresholds |= call_usage.thresholds
             usage.points |= {
-                each for each in own.points if first - self._margin <= each <= last + self._margin
+                each for each in call_usage.points if first - self._margin <= each <= last + self._margin
             }
-            usage.as_key |= own.as_key
+            usage.as_key |= call_usage.as_key
             usage.as_number |= not exact
-        return sorted(found, key=lambda stretch: stretch[0])
+        return sorted(stretches, key=lambda stretch: stretch[0])
 
     def _in_steps(
         self, reader: Reader, start: float, end: float, reading: Reading | None, usage: Usage
@@ -157,12 +161,14 @@ class Timeline:
         for left, right in pairwise([*edges, end]):
             low, high = np.searchsorted(scanned, [left + self._margin, right - self._margin])
             extra = (left + _OFF_CENTRE * (right - left), *self.inside(left, right))
-            own = {time: readings.get(time) or reader(time) for time in sorted({*extra, *scanned[low:high]})}
-            shape, _ = Counter(each.shape for each in own.values()).most_common(1)[0]
-            own = {time: each for time, each in own.items() if each.shape == shape}
-            samples, usual = np.array([each.numbers for each in own.values()]), next(iter(own.values()))
+            within = {
+                time: readings.get(time) or reader(time) for time in sorted({*extra, *scanned[low:high]})
+            }
+            shape, _ = Counter(each.shape for each in within.values()).most_common(1)[0]
+            within = {time: each for time, each in within.items() if each.shape == shape}
+            samples, usual = np.array([each.numbers for each in within.values()]), next(iter(within.values()))
             pieces.append(
-                Piece(left, right, usual, samples if (samples != samples[0]).any() else None, tuple(own))
+                Piece(left, right, usual, samples if (samples != samples[0]).any() else None, tuple(within))
             )
         return pieces
 
@@ -182,17 +188,23 @@ class Timeline:
 
     def _jumps(self, reader: Reader, readings: dict[float, Reading], times: list[float]) -> Iterator[float]:
         """The times at which a number jumps. It is sought where it moves much faster than just beside."""
-        own = [readings[time] for time in times]
-        starts = [0, *(at for at in range(1, len(own)) if own[at].shape != own[at - 1].shape), len(own)]
+        ordered = [readings[time] for time in times]
+        starts = [
+            0,
+            *(at for at in range(1, len(ordered)) if ordered[at].shape != ordered[at - 1].shape),
+            len(ordered),
+        ]
         for first, last in pairwise(starts):
-            values = np.nan_to_num([each.numbers for each in own[first:last]], posinf=1e100, neginf=-1e100)
+            values = np.nan_to_num(
+                [each.numbers for each in ordered[first:last]], posinf=1e100, neginf=-1e100
+            )
             moves = np.abs(np.diff(values, axis=0))
             slopes = moves / np.diff(times[first:last])[:, None]
             beside = np.pad(slopes, ((1, 1), (0, 0)))
             steep = slopes > 3 * np.minimum(beside[:-2], beside[2:])
             sizes = np.where(steep, moves / (np.abs(values).max(axis=0) + 1e-300), 0.0)
             for gap in np.flatnonzero(sizes.max(axis=1, initial=0.0) > 1e-7):
-                bracket = {times[first + at]: own[first + at] for at in (gap, gap + 1)}
+                bracket = {times[first + at]: ordered[first + at] for at in (gap, gap + 1)}
                 yield from self._narrowed(reader, bracket, int(sizes[gap].argmax()))
 
     def _narrowed(self, reader: Reader, bracket: dict[float, Reading], place: int) -> Iterator[float]:
@@ -214,15 +226,16 @@ class Timeline:
 
     def _roundest(self, low: float, high: float) -> float:
         room = _PRECISION * self.span
-        return next((each for n in range(17) if low - room <= (each := round(low, n)) <= high + room), low)
+        roundings = (round(low, digits) for digits in range(17))
+        return next((time for time in roundings if low - room <= time <= high + room), low)
 
     def _instants(self, reader: Reader, looked_up: bool) -> Iterator[float]:
         """The declared and the whole times at which a rule gives what it gives on neither side."""
         few = self.span <= MAX_INTERVALS and (looked_up or self.resolution < 1)
         whole = np.arange(np.ceil(self.start), self.horizon if few else self.start)
         for time in np.unique([*self._declared, *whole]).tolist():
-            own, beside = reader(time), (time + self._margin, time - self._margin)
-            if not any(_alike(own, reader(each)) for each in beside if self.start < each < self.horizon):
+            reading, beside = reader(time), (time + self._margin, time - self._margin)
+            if not any(_alike(reading, reader(each)) for each in beside if self.start < each < self.horizon):
                 yield time
 
     def near(self, reader: Reader, piece: Piece, time: float) -> Array:
@@ -240,9 +253,9 @@ class Timeline:
         )
 
 
-def _alike(own: Reading, beside: Reading) -> bool:
-    if own.shape == beside.shape:
-        return np.allclose(own.numbers, beside.numbers, 1e-3, 1e-9)
+def _alike(reading: Reading, beside: Reading) -> bool:
+    if reading.shape == beside.shape:
+        return np.allclose(reading.numbers, beside.numbers, 1e-3, 1e-9)
     # Pyomo drops a term that is exactly zero.
-    shorter = own.sides is not None and len(own.numbers) < len(beside.numbers)
-    return shorter and np.isclose(np.abs(own.numbers).sum(), np.abs(beside.numbers).sum(), 1e-6, 1e-6)
+    shorter = reading.sides is not None and len(reading.numbers) < len(beside.numbers)
+    return shorter and np.isclose(np.abs(reading.numbers).sum(), np.abs(beside.numbers).sum(), 1e-6, 1e-6)

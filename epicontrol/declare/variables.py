@@ -48,7 +48,7 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
     """Give every time-indexed variable a symbol."""
     derivatives = _derivatives(context)
     marks = _control_marks(context, named_controls, derivatives)
-    found, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
+    variables, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
     for timed in everything:
         for key in timed.keys:
             entry = context.entry(timed, key)
@@ -61,21 +61,21 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
             stored = timed.stored(key, context.times)
             fixed = {time: _fixed_value(each) for time, each in stored.items() if each.fixed}
             if identity in marks:
-                _add_control(context, found, timed, key, marks[identity], fixed)
+                _add_control(context, variables, timed, key, marks[identity], fixed)
                 continue
             if identity in derivatives:
-                _add_state(context, found, timed, key, group, derivatives[identity])
+                _add_state(context, variables, timed, key, group, derivatives[identity])
             elif len(fixed) == len(context.times) and timed.kind is pyo.Var:
                 context.walker.known[id(context.entry(timed, key))] = context.held(fixed)
                 if len(set(fixed.values())) == 1:
                     context.entry(timed, key).fix(fixed[context.start])
                 continue
             else:
-                _add_unknown(context, found, timed, key, stored.values())
+                _add_unknown(context, variables, timed, key, stored.values())
             if context.start in fixed:
                 name, value = timed.name(key), ca.SX(context.walker.walk(fixed[context.start]))
-                found.fixed_start.append(Equation(name, context.start_symbol(timed, key), value))
-    return found
+                variables.fixed_start.append(Equation(name, context.start_symbol(timed, key), value))
+    return variables
 
 
 def _fixed_value(entry: Any) -> float:
@@ -103,7 +103,7 @@ def _derivatives(context: Context) -> dict[int, Timed]:
 
 
 def _control_marks(
-    context: Context, named: Iterable[str], derivatives: dict[int, Timed]
+    context: Context, control_names: Iterable[str], derivatives: dict[int, Timed]
 ) -> dict[int, ControlMark]:
     marks = {id(mark.variable): mark for mark in context.marks.controls}
     for identity, mark in marks.items():
@@ -116,7 +116,7 @@ def _control_marks(
         each.component.name for each in context.of_type(pyo.Var) if id(each.component) not in derivatives
     ]
     mistakes = []
-    for name in named:
+    for name in control_names:
         if name not in variables:
             mistakes.append(f"controls.{name} is unknown. {suggestion(name, likely)}")
         elif rate := derivatives.get(id(variables[name])):
@@ -131,30 +131,41 @@ def _control_marks(
     return marks
 
 
-def _add_state(context: Context, found: Variables, timed: Timed, key: Key, group: str, rate: Timed) -> None:
-    entry, position = context.entry(timed, key), len(found.x)
-    found.states.append(State(timed.component.name, group))
-    found.x.append(context.value(timed, key))
-    found.x0.append(ca.SX.sym(timed.name(key)))
-    found.rates.append(context.value(rate, key))
-    found.bounded.append((timed, key, found.x[-1], position))
-    found.entries["states"].append((timed.component, key))
-    found.entries["rates"].append((rate.component, key))
-    context.at_start[id(entry)] = found.x0[-1]
-    found.state_of_rate[id(context.entry(rate, key))] = (position, entry)
+def _add_state(
+    context: Context, variables: Variables, timed: Timed, key: Key, group: str, rate: Timed
+) -> None:
+    entry, position = context.entry(timed, key), len(variables.x)
+    variables.states.append(State(timed.component.name, group))
+    variables.x.append(context.value(timed, key))
+    variables.x0.append(ca.SX.sym(timed.name(key)))
+    variables.rates.append(context.value(rate, key))
+    variables.bounded.append((timed, key, variables.x[-1], position))
+    variables.entries["states"].append((timed.component, key))
+    variables.entries["rates"].append((rate.component, key))
+    context.at_start[id(entry)] = variables.x0[-1]
+    variables.state_of_rate[id(context.entry(rate, key))] = (position, entry)
 
 
-def _add_unknown(context: Context, found: Variables, timed: Timed, key: Key, stored: Iterable[Any]) -> None:
+def _add_unknown(
+    context: Context, variables: Variables, timed: Timed, key: Key, stored: Iterable[Any]
+) -> None:
     symbol = context.value(timed, key)
-    (found.algebraic if timed.kind is pyo.Var else found.unknown_rates).append(symbol)
     if timed.kind is pyo.Var:
-        found.entries["algebraic"].append((timed.component, key))
+        variables.algebraic.append(symbol)
+        variables.entries["algebraic"].append((timed.component, key))
+    else:
+        variables.unknown_rates.append(symbol)
     if timed.kind is pyo.Var or any(each.fixed or each.bounds != (None, None) for each in stored):
-        found.bounded.append((timed, key, symbol, None))
+        variables.bounded.append((timed, key, symbol, None))
 
 
 def _add_control(
-    context: Context, found: Variables, timed: Timed, key: Key, mark: ControlMark, fixed: dict[float, float]
+    context: Context,
+    variables: Variables,
+    timed: Timed,
+    key: Key,
+    mark: ControlMark,
+    fixed: dict[float, float],
 ) -> None:
     group = "/".join(map(str, key)) or "all"
     if context.marks.step is None and len(fixed) < len(context.times) and context.start in fixed:
@@ -170,20 +181,20 @@ def _add_control(
         idle = None if idle is None else float(idle)
     entry = context.entry(timed, key)
     context.control_ids.add(id(entry))
-    found.u.append(context.walker.known[id(entry)])
-    found.controls.append((timed, key))
-    found.channels.append(
+    variables.u.append(context.walker.known[id(entry)])
+    variables.controls.append((timed, key))
+    variables.channels.append(
         Channel(
             timed.component.name, group, idle, mark.interval, mark.start, next(iter(fixed.values()), None)
         )
     )
 
 
-def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
+def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
     """The controls' bounds, and the limits that bounds and `fix()` put on other variables."""
     lower, upper = [], []
     limits: list[Limit] = []
-    for timed, key in found.controls:
+    for timed, key in variables.controls:
         with blaming(timed.name(key)):
             low, high, tighter = _bounds(context, timed, key)
             if tighter.pop(context.start, None):
@@ -194,21 +205,21 @@ def read_bounds(context: Context, found: Variables) -> tuple[list[Any], list[Any
                 raise UnsupportedError("its bounds differ between time points; give them as a rule of time")
         lower.append(low)
         upper.append(high)
-    for timed, key, symbol, position in found.bounded:
+    for timed, key, symbol, position in variables.bounded:
         name = timed.name(key)
         with blaming(name):
             low, high, tighter = _bounds(context, timed, key)
         if position is not None and isinstance(low, float) and low == 0:
-            state = found.states[position]
-            found.states[position], low = State(state.name, state.group, nonnegative=True), -np.inf
+            state = variables.states[position]
+            variables.states[position], low = State(state.name, state.group, nonnegative=True), -np.inf
         for time, (least, most) in {None: (low, high), **tighter}.items():
             at_start = time == context.start
-            own = found.initial_limits if at_start else limits
+            destination = variables.initial_limits if at_start else limits
             value = context.start_symbol(timed, key) if at_start else symbol
             if not (isinstance(least, float) and least == -np.inf):
-                own.append(Limit(f"lower bound of {name}", -value, ca.SX(-least), time))
+                destination.append(Limit(f"lower bound of {name}", -value, ca.SX(-least), time))
             if not (isinstance(most, float) and most == np.inf):
-                own.append(Limit(f"upper bound of {name}", value, ca.SX(most), time))
+                destination.append(Limit(f"upper bound of {name}", value, ca.SX(most), time))
         for time, entry in timed.stored(key, context.times[1:]).items():
             if entry.fixed:
                 limits.append(Limit(f"{name} at {time:g}", symbol, ca.SX(entry.value), time, equality=True))
@@ -220,7 +231,7 @@ def _bounds(
 ) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
     """The bounds at every time, and the tighter ones that were set at single times."""
 
-    def pair(low: Any, high: Any) -> list[Any]:
+    def fill_missing_bounds(low: Any, high: Any) -> list[Any]:
         return [-np.inf if low is None else low, np.inf if high is None else high]
 
     variable, entry = timed.component, context.entry(timed, key)
@@ -228,19 +239,21 @@ def _bounds(
     if is_function_rule(rule):
         block = variable.parent_block()
         sides, usage = context.walker.follow(
-            timed.name(key), lambda time: pair(*rule(block, timed.index(key, time)))
+            timed.name(key), lambda time: fill_missing_bounds(*rule(block, timed.index(key, time)))
         )
         assert sides is not None
         if not all(isinstance(side, float) for side in sides):
-            low, high = _edited_bounds(context, timed, key, pair(*entry.domain.bounds()))
+            low, high = _edited_bounds(context, timed, key, fill_missing_bounds(*entry.domain.bounds()))
             return _tighter(ca.fmax, sides[0], low), _tighter(ca.fmin, sides[1], high), {}
         if usage.points or usage.thresholds:
-            return _with_points(context, timed, key, *map(float, pair(*entry.bounds)))
+            return _with_points(context, timed, key, *map(float, fill_missing_bounds(*entry.bounds)))
     stored = list(timed.stored(key, context.times).values()) or [entry]
     if len({each.bounds for each in stored}) == 1:
-        low, high = (context.walker.walk(side) for side in pair(stored[0].lower, stored[0].upper))
+        low, high = (
+            context.walker.walk(side) for side in fill_missing_bounds(stored[0].lower, stored[0].upper)
+        )
         return low, high, {}
-    lows, highs = zip(*(pair(*each.bounds) for each in stored), strict=True)
+    lows, highs = zip(*(fill_missing_bounds(*each.bounds) for each in stored), strict=True)
     return _with_points(context, timed, key, float(min(lows)), float(max(highs)))
 
 
@@ -248,20 +261,24 @@ def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]
     """The bounds of the domain, tightened by any that were set on every entry in place of the rule's."""
     variable, stored = timed.component, timed.stored(key, context.times)
     ruled = [get_bounds_rule(variable)(variable.parent_block(), timed.index(key, time)) for time in stored]
-    found = list(domain)
+    bounds = list(domain)
     for side, tighter in enumerate((max, min)):
-        own = [each.bounds[side] for each in stored.values()]
+        declared = [each.bounds[side] for each in stored.values()]
         rule = [
-            found[side] if each[side] is None else tighter(pyo.value(each[side]), found[side])
+            bounds[side] if each[side] is None else tighter(pyo.value(each[side]), bounds[side])
             for each in ruled
         ]
-        if [found[side] if each is None else each for each in own] != rule:
-            if len(set(own)) > 1 or own[0] is None or any(tighter(own[0], each) != own[0] for each in rule):
+        if [bounds[side] if each is None else each for each in declared] != rule:
+            if (
+                len(set(declared)) > 1
+                or declared[0] is None
+                or any(tighter(declared[0], each) != declared[0] for each in rule)
+            ):
                 raise UnsupportedError(
                     "its bounds were changed from those of their rule; change the rule instead"
                 )
-            found[side] = own[0]
-    return found
+            bounds[side] = declared[0]
+    return bounds
 
 
 def _with_points(
@@ -276,5 +293,5 @@ def _with_points(
     return low, high, tighter
 
 
-def _tighter(choose: Any, bound: Any, domain: float) -> Any:
-    return bound if np.isinf(domain) else choose(bound, domain)
+def _tighter(choose: Any, bound: Any, domain_bound: float) -> Any:
+    return bound if np.isinf(domain_bound) else choose(bound, domain_bound)

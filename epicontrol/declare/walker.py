@@ -119,11 +119,11 @@ class Walker:
             return ca.logic_and(below(*arguments[:2]), above(*arguments[1:]))
         raise UnsupportedError(f"it uses {node.getname()}, which the engine cannot differentiate")
 
-    def _larger(self, one: Any, other: Any) -> Any:
-        return other + self._kink(one - other, Corner())
+    def _larger(self, first: Any, second: Any) -> Any:
+        return second + self._kink(first - second, Corner())
 
-    def _smaller(self, one: Any, other: Any) -> Any:
-        return one - self._kink(one - other, Corner())
+    def _smaller(self, first: Any, second: Any) -> Any:
+        return first - self._kink(first - second, Corner())
 
     def _choice(self, condition: Any, then: Any, otherwise: Any) -> Any:
         """`Expr_if`. A test of a variable becomes a kink or a switch, which an optimiser can smooth."""
@@ -163,10 +163,10 @@ class Walker:
     def follow(self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None) -> tuple[Sides, Usage]:
         """The rule's expressions at every time. Where it skips for a while, `skipped` stands in."""
 
-        def reader(time: float | Clock) -> Reading:
+        def read_rule_at(time: float | Clock) -> Reading:
             return shapes.read(self.probe.call(rule, time), self._name_of)
 
-        pieces, usage = self.timeline.pieces(reader)
+        pieces, usage = self.timeline.pieces(read_rule_at)
         if len(pieces) == 1 and pieces[0].samples is None:
             sides = pieces[0].reading.sides
             return None if sides is None else [self.walk(side) for side in sides], usage
@@ -183,7 +183,7 @@ class Walker:
         kinks, versions = _SharedKinks(), []
         for own in by_shape.values():
             kinks.arguments.append({})
-            self._numbers, self._shared = iter(self._numbers_of(name, reader, own)), kinks
+            self._numbers, self._shared = iter(self._numbers_of(name, read_rule_at, own)), kinks
             try:
                 sides = own[0].reading.sides
                 versions.append(skipped if sides is None else [self.walk(side) for side in sides])
@@ -197,7 +197,7 @@ class Walker:
             for shape in list(by_shape)[1:]
         ]
 
-        def joined(values: Sequence[Any]) -> Any:
+        def join_versions(values: Sequence[Any]) -> Any:
             result = values[0]
             for applies, value in zip(in_force, values[1:], strict=True):
                 if not ca.is_equal(as_sx(value), as_sx(values[0])):
@@ -206,13 +206,13 @@ class Walker:
 
         for place, symbol in kinks.symbols.items():
             self.kinks.append(
-                (symbol, as_sx(joined([own.get(place, 0.0) for own in kinks.arguments])), place[0])
+                (symbol, as_sx(join_versions([own.get(place, 0.0) for own in kinks.arguments])), place[0])
             )
         # A limit may have a lower side for only part of the time.
-        columns = enumerate(zip_longest(*(each or () for each in versions)))
-        return [
-            joined([float(at % 2) if each is None else each for each in own]) for at, own in columns
-        ], usage
+        joined = []
+        for position, values in enumerate(zip_longest(*(each or () for each in versions))):
+            joined.append(join_versions([float(position % 2) if each is None else each for each in values]))
+        return joined, usage
 
     def _numbers_of(self, name: str, reader: Reader, pieces: list[Piece]) -> list[Any]:
         """Each number in the shape that these pieces share: a constant, a table, or a call of the rule."""
@@ -222,16 +222,16 @@ class Walker:
         varies = np.array([(np.array(scan) != scan[0]).any(axis=0) for scan in scans])
 
         @cache
-        def numbers_at(own: int, time: float) -> Array:
+        def read_numbers_at(piece_number: int, time: float) -> Array:
             with blaming(name):
-                return self.timeline.near(reader, pieces[own], time)
+                return self.timeline.near(reader, pieces[piece_number], time)
 
-        def value(place: int, times: Array, inside: Array) -> Array:
+        def evaluate_number(place: int, times: Array, inside: Array) -> Array:
             owners = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
             values, wanted = table[owners, place], np.flatnonzero(varies[owners, place])
             pairs = zip(owners[wanted].tolist(), times[wanted].tolist(), strict=True)
             with self.probe:
-                values[wanted] = [numbers_at(*pair)[place] for pair in pairs]
+                values[wanted] = [read_numbers_at(*pair)[place] for pair in pairs]
             return values
 
         spans = [
@@ -240,23 +240,23 @@ class Walker:
         ]
         times, scanned = tuple(time for span in spans for time in span), np.vstack(scans)
 
-        def called(place: int) -> Called:
+        def make_called_signal(place: int) -> Called:
             lines = TimeTable(times, tuple(scanned[:, place].tolist()), steps=False)
-            return Called(tuple(starts), partial(value, place), lines, self.probe)
+            return Called(tuple(starts), partial(evaluate_number, place), lines, self.probe)
 
         return [
-            self.signals.called(called(place))
+            self.signals.called(make_called_signal(place))
             if varies[:, place].any()
             else self.signals.held(starts, table[:, place])
             for place in range(table.shape[1])
         ]
 
 
-def _ratio(top: SX, bottom: SX) -> float | None:
+def _ratio(numerator: SX, denominator: SX) -> float | None:
     """The constant that `top` is of `bottom`, if there is one. An `Expr_if` is then a max or a min."""
-    symbols = ca.symvar(ca.vertcat(top, bottom))
+    symbols = ca.symvar(ca.vertcat(numerator, denominator))
     if not symbols:
         return None
-    function = ca.Function("ratio", [ca.vcat(symbols)], [top / bottom])
+    function = ca.Function("ratio", [ca.vcat(symbols)], [numerator / denominator])
     trials = np.array(function.map(8)(10 ** np.random.default_rng(0).uniform(-6, 3, (len(symbols), 8))))[0]
     return float(np.round(trials[0], 12)) if np.allclose(trials, trials[0], 1e-9, 0) else None

@@ -31,14 +31,14 @@ def listing(function: Any) -> Listing:
     moves: dict[int, Any] = {}
     for place in np.flatnonzero(counts < 0).tolist():
         code = codes[place] = function.instruction_id(place)
-        made, given = function.instruction_output(place), function.instruction_input(place)
+        outputs, inputs = function.instruction_output(place), function.instruction_input(place)
         if code == ca.OP_CONST:
             moves[place] = function.instruction_constant(place)
         elif code in MOVES:
-            moves[place] = tuple(given if code == ca.OP_INPUT else made)
-        given = [] if code in MOVES[:2] else given
-        counts[place] = len(given)
-        slots[:, place] = -1 if code == ca.OP_OUTPUT else made[0], *(given[:1] + given[-1:] or (0, 0))
+            moves[place] = tuple(inputs if code == ca.OP_INPUT else outputs)
+        inputs = [] if code in MOVES[:2] else inputs
+        counts[place] = len(inputs)
+        slots[:, place] = -1 if code == ca.OP_OUTPUT else outputs[0], *(inputs[:1] + inputs[-1:] or (0, 0))
     # Slots are reused, so an operand comes from the latest earlier instruction that filled its slot.
     keys = slots * len(codes) + np.arange(len(codes))
     order = np.argsort(keys[0])
@@ -65,36 +65,40 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
         # Two operations are printed as pow.
         if (operands := line.count(b"@") - 1) in (1, 2) and b"pow(" not in line:
             places = np.flatnonzero(forms == form)
-            own, one = numbers[first[places] + np.array([[0], [1], [operands]])], int(places[0])
-            told = [*function.instruction_output(one), *function.instruction_input(one)]
-            if own[: operands + 1, 0].tolist() == told:
-                codes[places], counts[places], slots[:, places] = function.instruction_id(one), operands, own
+            line_slots, example = numbers[first[places] + np.array([[0], [1], [operands]])], int(places[0])
+            told = [*function.instruction_output(example), *function.instruction_input(example)]
+            if line_slots[: operands + 1, 0].tolist() == told:
+                codes[places], counts[places], slots[:, places] = (
+                    function.instruction_id(example),
+                    operands,
+                    line_slots,
+                )
     return codes, counts, slots
 
 
 def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
     """The lines with no number after an @; where each line's numbers begin; and all those numbers."""
     characters = np.frombuffer(text + b";", np.uint8)
-    at: Any = np.flatnonzero(characters == ord("@"))
+    positions: Any = np.flatnonzero(characters == ord("@"))
     kept = np.ones(len(characters), bool)
-    first = np.searchsorted(at, np.append(0, np.flatnonzero(characters == ord("\n"))))
-    numbers, going = np.zeros(len(at), np.intp), np.ones(len(at), bool)
-    while going.any():
-        at += going
-        digits = characters[at] - np.uint8(ord("0"))
-        going &= digits < 10
-        numbers, kept[at[going]] = np.where(going, 10 * numbers + digits, numbers), False
+    first = np.searchsorted(positions, np.append(0, np.flatnonzero(characters == ord("\n"))))
+    numbers, in_number = np.zeros(len(positions), np.intp), np.ones(len(positions), bool)
+    while in_number.any():
+        positions += in_number
+        digits = characters[positions] - np.uint8(ord("0"))
+        in_number &= digits < 10
+        numbers, kept[positions[in_number]] = np.where(in_number, 10 * numbers + digits, numbers), False
     return characters[kept][:-1].tobytes().splitlines(), first, numbers
 
 
 def instructions(function: Any) -> list[Instruction]:
     codes, left, right, binary, moves = listing(function)
     rows = zip(codes.tolist(), left.tolist(), right.tolist(), binary.tolist(), strict=True)
-    found: list[Instruction] = [(code, (one, other) if two else (one,)) for code, one, other, two in rows]
-    for place, own in moves.items():
-        code, operands = found[place]
-        found[place] = code, operands + own if code == ca.OP_OUTPUT else own
-    return found
+    steps: list[Instruction] = [(code, (one, other) if two else (one,)) for code, one, other, two in rows]
+    for place, details in moves.items():
+        code, operands = steps[place]
+        steps[place] = code, operands + details if code == ca.OP_OUTPUT else details
+    return steps
 
 
 def replayed(
@@ -131,13 +135,13 @@ def needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
     ends = [operands for code, operands in steps if code == ca.OP_OUTPUT]
     rate_of = {state: place for place, result, state in ends if result == 0}
     reached = {place for place, result, _ in ends if result == 1}
-    waiting, found = list(reached), set()
+    waiting, needed = list(reached), set()
     while waiting:
         code, operands = steps[waiting.pop()]
         if code == ca.OP_INPUT:
-            found.add(operands[1])
+            needed.add(operands[1])
             operands = [rate_of[operands[1]]]
         if code != ca.OP_CONST:
             waiting += [place for place in operands if place not in reached]
             reached.update(operands)
-    return sorted(found)
+    return sorted(needed)

@@ -46,17 +46,17 @@ def compiled(
     if not set(np.unique(codes).tolist()) <= {*numbers, *MOVES}:
         return None
     firsts = np.cumsum([0, *sizes]).tolist()
-    given = firsts[len(inputs)]
-    slots, results = np.zeros(len(codes), dtype=np.intc), np.zeros(firsts[-1] - given, dtype=np.intc)
+    input_size = firsts[len(inputs)]
+    slots, results = np.zeros(len(codes), dtype=np.intc), np.zeros(firsts[-1] - input_size, dtype=np.intc)
     constants: list[float] = []
-    for place, own in moves.items():
+    for place, details in moves.items():
         if codes[place] == ca.OP_CONST:
-            slots[place] = given + len(constants)
-            constants.append(own)
+            slots[place] = input_size + len(constants)
+            constants.append(details)
         elif codes[place] == ca.OP_INPUT:
-            slots[place] = firsts[own[0]] + own[1]
+            slots[place] = firsts[details[0]] + details[1]
         else:
-            results[firsts[len(inputs) + own[0]] - given + own[1]] = left[place]
+            results[firsts[len(inputs) + details[0]] - input_size + details[1]] = left[place]
     places, depths = np.flatnonzero(~np.isin(codes, MOVES)), [0] * len(codes)
     for place, one, other in zip(places.tolist(), left[places].tolist(), right[places].tolist(), strict=True):
         depths[place] = 1 + (depths[one] if depths[one] > depths[other] else depths[other])
@@ -64,8 +64,8 @@ def compiled(
     places = places[np.lexsort((codes[places], np.array(depths, dtype=np.intp)[places]))]
     codes, left, right = codes[places], left[places], right[places]
     lanes = 1 if carry else ctypes.c_int.in_dll(library, "lane_count").value
-    work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))]).repeat(lanes)
-    slots[places] = given + len(constants) + np.arange(len(places))
+    work = np.concatenate([np.zeros(input_size), constants, np.zeros(len(places))]).repeat(lanes)
+    slots[places] = input_size + len(constants) + np.arange(len(places))
     ends = np.flatnonzero(np.diff(codes, append=-1)) + 1
     tables = [np.array([table.ctypes.data for table in each], dtype=np.uintp) for each in (inputs, outputs)]
     program = (codes[ends - 1], ends, slots[left], slots[right], slots[results])
@@ -76,7 +76,7 @@ def compiled(
         *map(_pointer, tables),
         len(ends),
         *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
-        *map(_pointer, (work, work[(given + len(constants)) * lanes :])),
+        *map(_pointer, (work, work[(input_size + len(constants)) * lanes :])),
     )
 
 

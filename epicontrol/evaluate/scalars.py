@@ -21,7 +21,9 @@ def as_sx(value: Any) -> Any:
 
 
 def _operand(value: Any) -> Any:
-    return value if type(value) is ca.SX else _constant(value) if type(value) is float else ca.SX(value)
+    if type(value) is ca.SX:
+        return value
+    return _constant(value) if type(value) is float else ca.SX(value)
 
 
 def combined(code: int, first: Any, *others: Any) -> Any:

@@ -52,18 +52,22 @@ class TimePoints:
         at, lengths = np.array(self.times, dtype=float), np.diff(self.edges)
         # A Radau point lies at the end of its interval. Any other edge goes with the interval that it starts.
         self.intervals = mesh.containing(self.edges, at - (1e-7 if scheme == "radau" else 0.0))
-        nodes = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
-        weights = np.outer(lengths, quadrature_weights(np.array(nodes, dtype=float)))
+        taus = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
+        nodes = np.array(taus, dtype=float)
+        weights = np.outer(lengths, quadrature_weights(nodes))
         if scheme == "legendre":
             weights = np.pad(weights, ((0, 0), (1, 0)))
         self.weights = np.pad(weights.ravel(), (1, 0) if scheme == "radau" else (0, 1))
         if scheme != "forward":
             for timed in self.of_kind(DerivativeVar):
-                self._write_as_integrals(timed, np.array(nodes, dtype=float), scheme)
+                self._write_as_integrals(timed, nodes, scheme)
         self.new = sorted(set(self.times) - set(self.declared))
         for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Constraint):
             for key in timed.keys:
-                (self._carry_state if timed.kind is pyo.Constraint else self._carry_bounds)(timed, key)
+                if timed.kind is pyo.Constraint:
+                    self._carry_state(timed, key)
+                else:
+                    self._carry_bounds(timed, key)
 
     def of_kind(self, *kinds: Any) -> list[Timed]:
         return [each for each in self.timed.values() if each.kind in kinds]
@@ -75,11 +79,11 @@ class TimePoints:
     def _hold(self, timed: Timed) -> None:
         known = {key: KnownValue(timed, key, self.declared) for key in timed.keys}
 
-        def rule(_: Any, *index: Any) -> float:
+        def look_up_value(_: Any, *index: Any) -> float:
             key, time = timed.split(index if len(index) > 1 else index[0])
             return known[key](time)
 
-        set_rule(timed.component, rule)
+        set_rule(timed.component, look_up_value)
 
     def _write_as_integrals(self, timed: Timed, nodes: Array, scheme: str) -> None:
         """Restate a derivative's collocation equations as x(t) = x(start) + h Σ a ẋ, with the same solutions.
@@ -132,15 +136,17 @@ class TimePoints:
                 entry.fix(known(time), skip_validation=True)
         rule = get_bounds_rule(timed.component)
         for side, loosest in enumerate((min, max)):
-            own = [each.bounds[side] for each in stored.values()]
-            if not own or None in own:
+            declared_bounds = [each.bounds[side] for each in stored.values()]
+            if not declared_bounds or None in declared_bounds:
                 continue
             if rule is not None and not is_constant_rule(rule):
                 ruled = [
                     rule(timed.component.parent_block(), timed.index(key, time))[side] for time in stored
                 ]
-                if own == [pyo.value(each, exception=False) for each in ruled]:
+                if declared_bounds == [pyo.value(each, exception=False) for each in ruled]:
                     continue
             for entry in new.values():
-                if entry.bounds[side] is None or loosest(entry.bounds[side], loosest(own)) != loosest(own):
-                    (entry.setlb, entry.setub)[side](loosest(own))
+                if entry.bounds[side] is None or loosest(
+                    entry.bounds[side], loosest(declared_bounds)
+                ) != loosest(declared_bounds):
+                    (entry.setlb, entry.setub)[side](loosest(declared_bounds))

@@ -58,11 +58,8 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
             allowed = lever.settings.max_change * lever.interval
             for spell in np.cumsum(plan.changes[row])[plan.limited_changes(row)] - 1:
                 block.max_change.add((-allowed, leaders[spell] - leaders[spell - 1], allowed))
-        if (
-            isinstance(budget := lever.settings.budget, float)
-            and np.isfinite(budget)
-            and plan.free[row].any()
-        ):
+        budget = lever.settings.budget
+        if isinstance(budget, float) and np.isfinite(budget) and plan.free[row].any():
             lengths = np.bincount(spells, grid.weights * (grid.edges[grid.intervals] < system.until)).tolist()
             block.budget.add(
                 sum(length * each for length, each in zip(lengths, leaders, strict=True)) <= budget
@@ -87,27 +84,31 @@ def _finite(bound: float) -> float | None:
 
 def policy_rows(model: Any) -> list[PolicyRow]:
     """The policy that the model's variables now hold."""
-    made: Discretised | None = marks_of(model).discretised
-    if made is None:
+    discretised: Discretised | None = marks_of(model).discretised
+    if discretised is None:
         raise InputError("the policy is a Pyomo model that epicontrol.discretise() did not make.")
-    rows, lengths = [], np.diff(made.edges)
-    for name, group, entries, leaders in made.channels:
-        own, led = (np.array([each.value for each in side], dtype=float) for side in (entries, leaders))
+    rows, lengths = [], np.diff(discretised.edges)
+    for name, group, entries, leaders in discretised.channels:
+        values, leading = (
+            np.array([each.value for each in side], dtype=float) for side in (entries, leaders)
+        )
         # A solver meets equations and bounds only to its tolerance.
-        own = np.where(np.isclose(own, led, 1e-6, 1e-7), led, own)
+        values = np.where(np.isclose(values, leading, 1e-6, 1e-7), leading, values)
         lower, upper = np.array([each.bounds for each in leaders], dtype=float).T
-        own, counted = np.fmin(np.fmax(own, lower), upper), made.weights > 0
-        first = own[counted][np.unique(made.intervals[counted], return_index=True)[1]]
-        changes = (own - first[made.intervals])[counted] * made.weights[counted]
-        means = first + np.bincount(made.intervals[counted], changes) / lengths
+        values, counted = np.fmin(np.fmax(values, lower), upper), discretised.weights > 0
+        first = values[counted][np.unique(discretised.intervals[counted], return_index=True)[1]]
+        changes = (values - first[discretised.intervals])[counted] * discretised.weights[counted]
+        means = first + np.bincount(discretised.intervals[counted], changes) / lengths
         if not np.isfinite(means).all():
             raise InputError(
-                f"the policy: {name} has no value at time {made.edges[np.isnan(means).argmax()]:g}."
+                f"the policy: {name} has no value at time {discretised.edges[np.isnan(means).argmax()]:g}."
             )
-        cells = zip(made.edges[:-1].tolist(), made.edges[1:].tolist(), means.tolist(), strict=True)
+        cells = zip(
+            discretised.edges[:-1].tolist(), discretised.edges[1:].tolist(), means.tolist(), strict=True
+        )
         rows += [PolicyRow(start, end, name, group, value, 0) for start, end, value in cells]
-    ends = float(made.edges[0]), float(made.edges[-1])
+    ends = float(discretised.edges[0]), float(discretised.edges[-1])
     # The controls are idle in an aftermath, which is no part of a policy.
     until = ends[1] - marks_of(model).aftermath
     rows = [row for row in rows if (row.start + row.end) / 2 < until]
-    return rows + [PolicyRow(*ends, each.name, "all", pyo.value(each), 0) for each in made.statics]
+    return rows + [PolicyRow(*ends, each.name, "all", pyo.value(each), 0) for each in discretised.statics]

@@ -13,7 +13,7 @@ from pyomo.core.expr import AbsExpression
 from epicontrol.audit.samples import Samples
 from epicontrol.declare.indexing import integrand
 from epicontrol.declare.marks import Kink, QuantityMark, marks_of, term_at
-from epicontrol.declare.pyomo_internals import get_rule
+from epicontrol.declare.pyomo_internals import call_rule
 from epicontrol.declare.signals import VaryingParam
 from epicontrol.errors import InputError
 from epicontrol.expand.grid import TimePoints
@@ -39,16 +39,12 @@ def require_expandable(plan: Plan, settings: SolverSettings) -> None:
 
 def _scheme(plan: Plan, settings: SolverSettings) -> str:
     """Legendre points lie inside the intervals, so a rule is never called on a jump."""
-    return (
-        "forward"
-        if plan.system.step
-        else settings.scheme
-        if "scheme" in settings.model_fields_set
-        else "legendre"
-    )
+    if plan.system.step:
+        return "forward"
+    return settings.scheme if "scheme" in settings.model_fields_set else "legendre"
 
 
-def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: list[int]) -> Any:
+def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_states: list[int]) -> Any:
     """The model that the plan's system was read from, discretised in place on the plan's mesh.
 
     The `positive` states grow in proportion to themselves. A bound keeps a solver from reversing their sign.
@@ -57,7 +53,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
     assert declaration is not None
     model, marks = declaration.model, marks_of(declaration.model)
     # Discretising makes the objective afresh from its rule, which would lose any edit.
-    own = [
+    objectives = [
         (each.parent_component(), each.index(), each.expr, each.sense, each.active)
         for each in model.component_data_objects(pyo.Objective)
     ]
@@ -70,7 +66,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
         for entry, value in zip(grid.entries(*place), row.tolist(), strict=True):
             if not entry.fixed:
                 entry.set_value(value, skip_validation=True)
-    for entry in (each for row in positive for each in grid.entries(*declaration.states[row])):
+    for entry in (each for row in positive_states for each in grid.entries(*declaration.states[row])):
         if entry.lb is None and not entry.fixed:
             entry.setlb(0)
     for static, value in zip(declaration.statics, start.policy.statics.tolist(), strict=True):
@@ -94,11 +90,11 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
     )
     smooth(block.cost.values())
     total = sum(block.cost.values())
-    for component, index, expression, sense, active in own:
+    for component, index, expression, sense, active in objectives:
         component[index].set_value(expression + total if active else expression)
         component[index].sense = sense
         (component[index].activate if active else component[index].deactivate)()
-    if not any(active for *_, active in own):
+    if not any(active for *_, active in objectives):
         model.add_component(unique_component_name(model, "objective"), pyo.Objective(expr=total))
     return model
 
@@ -106,7 +102,9 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
 def _lift_limits_before(grid: TimePoints, today: float) -> None:
     """The model's own inequalities bind from the end of the past, as caps do."""
     over = [time for time in grid.times if time < today]
-    for timed in grid.of_kind(pyo.Constraint) if over else ():
+    if not over:
+        return
+    for timed in grid.of_kind(pyo.Constraint):
         for entry in (each for key in timed.keys for each in timed.stored(key, over).values()):
             if not entry.equality:
                 entry.deactivate()
@@ -118,21 +116,22 @@ class _Terms:
 
     def settle_own_rules(self, has_kinks: bool) -> None:
         grid, varying = self._grid, self._marks.varying
-        for timed in grid.of_kind(pyo.Expression, pyo.Constraint) if varying or has_kinks else ():
-            rule, owner = get_rule(timed.component), timed.component.parent_block()
+        if not varying and not has_kinks:
+            return
+        for timed in grid.of_kind(pyo.Expression, pyo.Constraint):
             for key in timed.keys:
                 stored = timed.stored(key, grid.times)
-                for time, entry in stored.items() if varying else ():
-                    make = partial(rule, owner, timed.index(key, time))
-                    entry.set_value(
-                        with_tables(
-                            varying,
-                            time,
-                            partial(getattr, entry, "expr") if id(entry) in self._marks.edited else make,
-                        )
-                    )
-                smooth(stored.values() if has_kinks else ())
-        for kind in (pyo.Expression, pyo.Constraint) if varying else ():
+                if varying:
+                    for time, entry in stored.items():
+                        make = partial(call_rule, timed.component, timed.index(key, time))
+                        if id(entry) in self._marks.edited:
+                            make = partial(getattr, entry, "expr")
+                        entry.set_value(with_tables(varying, time, make))
+                if has_kinks:
+                    smooth(stored.values())
+        if not varying:
+            return
+        for kind in (pyo.Expression, pyo.Constraint):
             for component in self._model.component_objects(kind):
                 if not component.is_indexed():
                     for entry in component.values():
@@ -167,10 +166,10 @@ class _Terms:
     def add_cap(self, name: str, load: Any, limit: Any, since: float) -> None:
         excess = self.along(f"excess_over_{name}", lambda time: self._at(load, time) - self._at(limit, time))
 
-        def rule(_: Any, time: float) -> Any:
+        def require_no_excess(_: Any, time: float) -> Any:
             return pyo.Constraint.Skip if time < since or excess[time].is_fixed() else excess[time] <= 0
 
-        self._added(name, pyo.Constraint(self._grid.time, rule=rule))
+        self._added(name, pyo.Constraint(self._grid.time, rule=require_no_excess))
 
     def cost(self, mark: QuantityMark) -> Any:
         last = self._grid.times[-1]
@@ -211,31 +210,33 @@ def smooth(entries: Iterable[Any]) -> None:
     """Smooth the kinks in one component's entries. One with no width gets a share of its largest argument."""
     entries, largest = list(entries), 0.0
 
-    def measure(node: Any) -> Any:
+    def record_largest_argument(node: Any) -> Any:
         nonlocal largest
         if (argument := _argument(node)) is not None:
             width = getattr(node, "width", None)
             largest = max(largest, width or abs(pyo.value(argument, exception=False) or 0.0), 1e-12)
         return node
 
-    def rounded(node: Any) -> Any:
+    def round_kink(node: Any) -> Any:
         if (argument := _argument(node)) is None:
             return node
         size = pyo.sqrt(argument**2 + (getattr(node, "width", None) or _RELATIVE_WIDTH * largest) ** 2)
         return (argument + size) / 2 if isinstance(node, Kink) else size
 
     for entry in entries:
-        _rewritten(entry.expr, measure)
-    for entry in entries if largest else ():
-        entry.set_value(_rewritten(entry.expr, rounded))
+        _rewritten(entry.expr, record_largest_argument)
+    if largest:
+        for entry in entries:
+            entry.set_value(_rewritten(entry.expr, round_kink))
 
 
 def _argument(node: Any) -> Any:
     """What a kink bends at, if it is a kink in a variable."""
-    found = (
-        node.argument if isinstance(node, Kink) else node.args[0] if isinstance(node, AbsExpression) else None
-    )
-    return found if getattr(found, "is_potentially_variable", bool)() else None
+    if not isinstance(node, Kink | AbsExpression):
+        return None
+    argument = node.argument if isinstance(node, Kink) else node.args[0]
+    is_variable = hasattr(argument, "is_potentially_variable") and argument.is_potentially_variable()
+    return argument if is_variable else None
 
 
 def _rewritten(node: Any, change: Callable[[Any], Any]) -> Any:

@@ -63,7 +63,8 @@ class AppsiIpopt(AppsiIpoptRepairs, LegacySolverInterface, PyomoAppsiIpopt):
 @contextmanager
 def capturing_pyomo() -> Iterator[StringIO]:
     """Keep Pyomo's warnings and errors from the user, who gets ours."""
-    with LoggingIntercept(log := StringIO(), "pyomo", logging.WARNING):
+    log = StringIO()
+    with LoggingIntercept(log, "pyomo", logging.WARNING):
         yield log
 
 
@@ -159,10 +160,8 @@ def _run_new_interface(
         )
         report.condition = legacy_termination_condition_map[results.termination_condition]
         report.message = getattr(results.extra_info, "solver_message", "")
-        report.log, report.exit_status = (
-            results.solver_log or "",
-            getattr(results.extra_info, "return_code", 0),
-        )
+        report.log = results.solver_log or ""
+        report.exit_status = getattr(results.extra_info, "return_code", 0)
         if report.is_optimal:
             results.solution_loader.load_solution()
 
@@ -170,8 +169,8 @@ def _run_new_interface(
 def _run_appsi_ipopt(
     plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    output = logging.Logger("ipopt")
-    output.addHandler(logging.StreamHandler(log := StringIO()))
+    output, log = logging.Logger("ipopt"), StringIO()
+    output.addHandler(logging.StreamHandler(log))
     with TemporaryDirectory() as folder:
         # Pyomo would cut its own file's path at the first dot, even one in a folder's name.
         plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
