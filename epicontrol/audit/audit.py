@@ -1,4 +1,4 @@
-"""Ask whether the trajectory is one of the model that the user wrote."""
+"""Check that a simulated trajectory obeys the model that the user wrote."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -30,9 +30,10 @@ Finding = tuple[str, float, float]
 
 
 def audit(run: Trajectory, since: float | None = None) -> list[Check]:
-    """The check, which has passed; none for a system that was put together from others.
+    """Check a trajectory against the model's own Pyomo expressions, and raise `SolveError` if they disagree.
 
-    With `since`, it covers only what holds at every time, from then on.
+    Returns the check that has passed, or none for a system that was put together from others. With `since`,
+    it covers only what holds at every time, from then on.
     """
     if run.system.declaration is None:
         return []
@@ -47,6 +48,8 @@ def audit(run: Trajectory, since: float | None = None) -> list[Check]:
 
 
 class _Audit:
+    """Compares one simulated trajectory with what the user's own Pyomo expressions give along it."""
+
     def __init__(self, run: Trajectory) -> None:
         assert run.system.declaration is not None
         self.run, self.system, self.declaration = run, run.system, run.system.declaration
@@ -54,12 +57,14 @@ class _Audit:
         self.marks, self.rules, self.values = marks_of(self.model), Rules(self.model), Values()
 
     def findings(self, since: float | None) -> Iterator[Finding]:
+        """Yield the largest relative difference for each part of the model, with its name and time."""
         with self.rules.anchored():
             yield from self._throughout(-np.inf if since is None else since)
         if since is None:
             yield from self._at_declared_times()
 
     def _throughout(self, since: float) -> Iterator[Finding]:
+        """Compare the constraints, running and peak costs, caps and integrals at times from `since` on."""
         rules, marks = self.rules, self.marks
         rules.add_expressions()
         constraints = []
@@ -119,7 +124,7 @@ class _Audit:
             yield from self._agreement(entry.name, rule, samples.rates[row] * samples.speed, samples.x[row])
 
     def _applies(self, expression: Any, stored: dict[float, Any], times: Array) -> Any:
-        """At each time, whether a constraint is in force: not deactivated, and no limit in the past."""
+        """Whether a constraint is in force at each time: not deactivated, and no inequality in the past."""
         applies: Any = True
         if not all(each.active for each in stored.values()):
             applies = np.array([not is_switched_off(stored, each) for each in times])
@@ -128,6 +133,7 @@ class _Audit:
         return applies
 
     def _term(self, term: Any) -> Rule:
+        """Register a cost's or a cap's term as a rule to evaluate. A component is summed over its groups."""
         if id(term) in self.rules.timed:
             timed = self.rules.timed[id(term)]
             return self.rules.add(lambda time: sum(term[timed.index(key, time)] for key in timed.keys))
@@ -137,7 +143,7 @@ class _Audit:
         return [cost.name for cost in self.system.costs].index(cost_name)
 
     def _know(self, samples: Samples, times: list[float]) -> None:
-        """Take the values of the model's own entries at these declared times."""
+        """Record the simulated values of the one-off decisions, and of each variable at these times."""
         self.values.known |= zip(map(id, self.declaration.statics), self.run.policy.statics, strict=True)
         for (component, key), row in samples.variables():
             timed = self.rules.timed[id(component)]
@@ -145,12 +151,16 @@ class _Audit:
                 self.values.known[id(component[timed.index(key, time)])] = value
 
     def _expressions(self, rule: Rule) -> list[tuple[Any, Sample]]:
+        """A rule's expressions, each with the sample that it is for, or with all if time is not used."""
         return list(zip(rule.by_sample, count())) if rule.uses_time else [(rule.fixed, slice(None))]
 
     def _agreement(
         self, name: str, rule: Rule, simulated: Array, total: Array | None = None
     ) -> Iterator[Finding]:
-        """`total` is the state of which `simulated` is the rate."""
+        """Compare what a rule gives with the simulated values at the sample times.
+
+        If `simulated` is the rate of a state, `total` is that state, whose rounding is allowed for.
+        """
         for expression, sample in self._expressions(rule):
             rounding = 0.0 if total is None else self._rounding(total[sample])
             yield self._compared(
@@ -160,7 +170,10 @@ class _Audit:
     def _compared(
         self, name: str, sides: list[Any], simulated: Any, times: Any, sample: Sample, rounding: Any = 0.0
     ) -> Finding:
-        """How far the first side, less any second, is from the simulated value."""
+        """The largest relative difference between a Pyomo expression and its simulated value, and its time.
+
+        The expression is the first of `sides`, less the second if there is one.
+        """
         values = [self.values(side, sample) for side in sides]
         difference = values[0] - values[1] if len(values) > 1 else values[0]
         gaps = abs(difference - simulated)
@@ -174,7 +187,11 @@ class _Audit:
     def _constraint(
         self, name: str, expression: Any, samples: Samples, sample: Sample, applies: Any = True
     ) -> Iterator[Finding]:
-        """A limit must have the excess that was simulated. Any other constraint must hold."""
+        """Compare one of the model's constraints with the simulation.
+
+        One that the simulation treats as a limit must have the excess that was simulated. Any other must
+        hold.
+        """
         equality, pairs = _pairs(expression)
         if not pairs or not np.any(applies):
             return
@@ -194,11 +211,14 @@ class _Audit:
             yield self._compared(name, sides, simulated, times, sample)
 
     def _rounding(self, state: Any) -> Any:
-        """A stepped model's rate is a difference of states, and is only as exact as they are."""
+        """The allowance for rounding in a state's rate, which is 0 unless the model has fixed steps.
+
+        A stepped model's rate is a difference of states, and is only as exact as they are.
+        """
         return 1e-3 * np.abs(state) / self.system.step if self.system.step else 0.0
 
     def _state_in(self, sides: list[Any], sample: Sample) -> Any:
-        """The value of the state whose rate an equation gives."""
+        """The absolute value of the state whose rate an equation gives, summed if there are several."""
         rates = [side for side in sides if _is_rate(side)]
         if not rates and self.system.step and len(sides) > 1:
             rates = [each for side in sides for each in nodes.identify_variables(side) if _is_rate(each)]
@@ -208,7 +228,7 @@ class _Audit:
         return sum(np.abs(self.values(each, sample)) for each in states)
 
     def _at_declared_times(self) -> Iterator[Finding]:
-        """Initial values, constraints on given times, final costs and the objective."""
+        """Compare initial values, constraints on given times, final costs, the objective and weights."""
         rules, marks, horizon = self.rules, self.marks, self.system.horizon
         self.values = Values()
         samples = Samples(self.run, np.array(rules.declared, dtype=float))
@@ -226,7 +246,8 @@ class _Audit:
             for entry in (each for each in constraint.values() if each.active):
                 used = [each.parent_component() for each in nodes.identify_variables(entry.expr)]
                 at = samples.column_of_limit(entry.name)
-                # A first value for a control or a rate only keeps a solver from choosing one.
+                # A constraint on the first value of a control or a rate only keeps a solver from choosing
+                # one, so it is not checked.
                 if at is not None or all(id(each) in states or id(each) not in rules.timed for each in used):
                     self._set_varying(samples.times[at or 0])
                     yield from self._constraint(entry.name, entry.expr, samples, at or 0)
@@ -246,9 +267,11 @@ class _Audit:
             yield self._compared(f"the weight of {mark.name}", [weight], simulated, horizon, 0)
 
     def _set_varying(self, time: float) -> None:
+        """Give each parameter that is a table over time its value at this time."""
         self.values.known |= {id(each): each.table(time)[()] for each in self.marks.varying}
 
     def _final(self, term: Any) -> Any:
+        """A cost term's Pyomo expression at the last declared time. A component is summed over its groups."""
         last = self.rules.declared[-1]
         if timed := self.rules.timed.get(id(term)):
             return sum(term[timed.index(key, last)] for key in timed.keys)
@@ -260,7 +283,7 @@ def _is_rate(node: Any) -> bool:
 
 
 def _pairs(expression: Any) -> tuple[bool, list[list[Any]]]:
-    """Whether it is an equation, and its pairs of sides: equal, or the lesser first."""
+    """Whether a constraint is an equation, and its pairs of sides. In an inequality the lesser is first."""
     if expression is pyo.Constraint.Skip or expression is pyo.Constraint.Feasible:
         return False, []
     sides = list(expression if isinstance(expression, tuple) else expression.args)

@@ -23,6 +23,8 @@ from epicontrol.declare.marks import marks_of
 
 
 class _TimeIsUsedError(Exception):
+    """Raised inside a user's rule to show that the rule depends on time."""
+
     pass
 
 
@@ -31,7 +33,7 @@ def _trip(*_: Any) -> Any:
 
 
 class _IndexOnly:
-    """A time that Pyomo can use as an index, and that no one can use for anything else."""
+    """A time that Pyomo can use as an index, and that raises an error if a rule uses it in any other way."""
 
     def __init__(self, time: float) -> None:
         self._time = time
@@ -46,18 +48,23 @@ class _IndexOnly:
 
 
 class _Unreadable(ScalarParam):
-    """It stands for a function of time, and shows when a rule takes its value."""
+    """A stand-in for an expression that depends on time. It raises an error if a rule takes its value."""
 
     __call__ = _trip
 
 
 class _Untouchable(dict[Any, Any]):
+    """A stand-in for a time-indexed Param's entries. It raises an error if a rule looks one up."""
+
     __getitem__ = __contains__ = _trip
 
 
 @dataclass
 class Rule:
-    """`fixed` is what a rule that does not use time gives. Another gives `by_sample`."""
+    """One of the user's rules, with the Pyomo expressions that it gave the audit.
+
+    A rule that does not use time gives one, `fixed`. Any other gives one for each sample time, `by_sample`.
+    """
 
     call: Callable[[Any], Any]
     entry: Any = None
@@ -68,7 +75,10 @@ class Rule:
 
 
 class Rules:
-    """One set of entries, at a new real time, stands for the variables at every sample."""
+    """Calls the user's rules at real times for the audit, and leaves the model as it was.
+
+    One set of entries, at a new time called the anchor, stands for the variables at every sample time.
+    """
 
     def __init__(self, model: Any) -> None:
         self.time = time_set(model)
@@ -85,14 +95,16 @@ class Rules:
         self.all: list[Rule] = []
 
     def of_kind(self, *kinds: Any) -> list[Timed]:
+        """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
     def entry(self, component: Any, key: Key) -> Any:
+        """The component's entry that stands for every sample time, for this index without time."""
         return self._entries[id(component)][key]
 
     @contextmanager
     def anchored(self) -> Iterator[None]:
-        """Give every variable and named expression an entry at the anchor."""
+        """For a while, give every variable and named expression an entry that stands for all sample times."""
         self.time.add(self.anchor)
         try:
             for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Expression):
@@ -110,21 +122,27 @@ class Rules:
             self.time.remove(self.anchor)
 
     def add(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
+        """Register a function of time to be called at the sample times. `entry` is set to what it gives."""
         self.all.append(Rule(call, entry))
         return self.all[-1]
 
     def add_own(self, timed: Timed, key: Key, entry: Any = None) -> Rule:
+        """Register a time-indexed component's own rule, for one key, to be called at the sample times."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
         return self.add(lambda time: rule(block, timed.index(key, time)), entry)
 
     def add_expressions(self) -> None:
+        """Register the rule of every time-indexed Expression that has one."""
         for timed in self.of_kind(pyo.Expression):
             for key, entry in self._entries[id(timed.component)].items():
                 if has_rule(timed.component):
                     self.add_own(timed, key, entry)
 
     def sort_out(self) -> bool:
-        """Call each rule that does not use time, at the anchor. Returns whether anything depends on time."""
+        """Find which rules use time, and keep the one expression of each that does not.
+
+        Returns whether anything in the model depends on time.
+        """
         unreadable, parameters = _Unreadable(initialize=0.0, mutable=True), self.of_kind(pyo.Param)
         unreadable.construct()
         kept = [get_entries(each.component) for each in parameters]
@@ -149,7 +167,7 @@ class Rules:
         return bool(self._varying) or any(rule.uses_time for rule in self.all)
 
     def call_at(self, times: list[float]) -> None:
-        """Call each rule that uses time, at each of these."""
+        """Call each rule that uses time at each of these times, and keep the expressions that it gives."""
         timed_rules = [rule for rule in self.all if rule.uses_time]
         if not timed_rules:
             return
@@ -163,7 +181,10 @@ class Rules:
 
     @contextmanager
     def _at(self, time: float) -> Iterator[None]:
-        """Let the anchor's entries answer for this time too."""
+        """For a while, let the entries that stand for every sample time answer for this time.
+
+        Each time-indexed Param gets its own value for that time.
+        """
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
         }
@@ -175,7 +196,8 @@ class Rules:
             for timed, key, known in self._parameters:
                 entries[id(timed.component)][key] = known(time)
             if is_new:
-                # An aftermath lies beyond the set's own bounds.
+                # The time may lie after the horizon, in the aftermath, which is beyond the time set's own
+                # bounds.
                 add_time_unchecked(self.time, time)
             for timed, data in kept:
                 own = {timed.index(key, time): entry for key, entry in entries[id(timed.component)].items()}

@@ -1,4 +1,4 @@
-"""What the simulation has at given times: the side of the comparison that is in doubt."""
+"""The simulation's values at given times, which the audit compares with the user's own expressions."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -21,12 +21,17 @@ _OFF_GRID = 0.41421356
 
 
 def sample_times(run: Trajectory, uses_time: bool) -> Array:
-    """A spread of times, with those of the peaks. Where time matters, one in each unit and between jumps."""
+    """Choose the times at which the audit compares a trajectory with the model.
+
+    If the model uses time, there is about one in each unit of time, and one between any two jumps. Otherwise
+    a few are spread evenly, and the times of the peaks are added.
+    """
     system, span = run.system, run.system.horizon - run.system.start
     if system.step:
         edges = run.times
     elif uses_time:
-        # In a unit as short as the hour, a sample for each would show no more than the reading can see.
+        # Samples are at least four times as far apart as the scan that read the model. In a unit as short as
+        # the hour, one in each unit would show nothing more.
         units = mesh.regular(system, max(min(1.0, span / _FEWEST_IN_TIME), 4 * system.resolution))
         edges = mesh.merged(system, units, run.simulator.landmarks)
     else:
@@ -36,12 +41,16 @@ def sample_times(run: Trajectory, uses_time: bool) -> Array:
         peaks = [each.argmax(axis=1)[:_SPREAD] for each in (run.excess, run.u, run.values([system.corners]))]
         chosen = mesh.containing(edges, run.times[np.concatenate(peaks)])
         times = times[np.unique([*np.linspace(0, len(times) - 1, _SPREAD).astype(int), *chosen])]
-    # Pyomo takes no time beyond the declared horizon, where a free one may end.
+    # A free final time may lie beyond the declared horizon, where Pyomo takes no time, so later samples are
+    # dropped.
     return times[real_time(system, run.policy.statics, times) < system.horizon]
 
 
 class Samples:
-    """The states are interpolated from the replay, and all else is what its equations give for them."""
+    """A simulated trajectory's states, rates, costs and loads at given times.
+
+    The states are interpolated, and all else is what the system's equations give for them.
+    """
 
     def __init__(self, run: Trajectory, times: Array) -> None:
         self._run, self.times = run, times
@@ -82,7 +91,7 @@ class Samples:
         return np.array([self.rates[np.array(each, dtype=bool)].sum(axis=0) for each in rows])
 
     def variables(self) -> Iterator[tuple[Any, Array]]:
-        """Each variable's component and key, with its values."""
+        """Yield each variable's component and index without time, with its values at the sample times."""
         declaration = self._system.declaration
         assert declaration is not None
         algebraic = self._values([self._system.algebraic]) if declaration.algebraic else np.zeros(0)
@@ -92,10 +101,10 @@ class Samples:
         yield from zip(declaration.algebraic, algebraic, strict=True)
 
     def gaps(self, limit_name: str, sample: Sample) -> Array:
-        """Load less bound, for each limit of this name."""
+        """The load less the bound at these samples, with a row for each limit of this name."""
         return self._gaps[self._limits.get(limit_name, [])][:, sample]
 
     def column_of_limit(self, name: str) -> int | None:
-        """The sample at which a limit on one time applies."""
+        """The sample nearest to the one time at which the named limit applies; None if there is none."""
         times = [self._system.limits[row].at for row in self._limits.get(name, [])]
         return int(np.abs(self.times - times[0]).argmin()) if times and times[0] is not None else None

@@ -18,7 +18,10 @@ _ON_ARRAYS = (
 
 
 class Values:
-    """`known` has, by id, the value of each variable: one number, or an array with one for each sample."""
+    """Evaluates Pyomo expressions with the variables at their simulated values.
+
+    `known` has, by id, the value of each variable: one number, or an array with one for each sample.
+    """
 
     def __init__(self) -> None:
         self.known: dict[int, Any] = {}
@@ -31,7 +34,8 @@ class Values:
         if type(node) is float or not hasattr(node, "is_expression_type"):
             return np.float64(node)
         if not node.is_expression_type():
-            # A variable that the replay does not know must not pass for its first guess.
+            # A free variable that the simulation has no value for is NaN, so that its first guess cannot pass
+            # the check.
             return np.float64(np.nan if node.is_variable_type() and not node.fixed else node())
         if node.is_named_expression_type():
             self.known[id(node)] = self(node.expr)
@@ -46,7 +50,7 @@ class Values:
         return _applied(node, arguments)
 
     def size(self, node: Any, sample: Sample = slice(None)) -> Any:
-        """The value if no terms cancelled, which is what rounding errors are in proportion to."""
+        """An expression's value if none of its terms cancelled, which sets the size of rounding errors."""
         if not hasattr(node, "is_expression_type") or not node.is_expression_type():
             return np.abs(self(node, sample))
         if node.is_named_expression_type():
@@ -66,8 +70,10 @@ class Values:
 
 
 def _applied(node: Any, arguments: Any) -> np.float64:
+    """Apply an expression node's operation to these numbers; NaN if it is undefined for them."""
     try:
         return np.float64(apply_operation(node, arguments))
     except (ArithmeticError, ValueError):
-        # As in the branch of an Expr_if that is not taken.
+        # An operation may be undefined where its value is not used, as in the branch of an Expr_if that is
+        # not taken.
         return np.float64(np.nan)

@@ -4,5 +4,6 @@ import pyomo.core  # noqa: F401
 
 from epicontrol.imports import import_alone
 
-# Every later stage imports this package before it imports SciPy.
+# SciPy is imported here, out of Pyomo's sight, because Pyomo would also load the slow `scipy.stats`. Every
+# later stage imports this package before it imports SciPy.
 import_alone("scipy")

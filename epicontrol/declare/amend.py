@@ -26,7 +26,10 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
 
 
 def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
-    """Let each entry be `rule(old, model, *index)`, where `old` is all that the earlier rule gives."""
+    """Wrap a component's rule in a new one, and make its entries again.
+
+    Each entry becomes `rule(old, model, *index)`, where `old` is all that the earlier rule gives.
+    """
     kind = getattr(component, "ctype", None)
     if (
         kind not in (pyo.Expression, pyo.Constraint)

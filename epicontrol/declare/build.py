@@ -38,9 +38,9 @@ def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) ->
 
 
 def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Component:
-    """`symbols` take the place of the parameters that they name."""
+    """Build the scenario's Pyomo model, with `symbols` in place of the parameters that they name."""
     study, settings = scenario.study, scenario.settings
-    # Fresh copies, because readers write their notes on the file.
+    # Each build gets its own copies of the data files, because readers write their notes on the file.
     files = {
         key: DataFile(_short(file.name), file.content, file.options) for key, file in settings.data.items()
     }
@@ -70,7 +70,8 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
                 keys = " and ".join(f"parameters.{name}" for name in _needed_as_numbers(scenario, symbols))
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
-        # With no table of parameters, this is the only sign of a misspelt name.
+        # If the model lists no parameters, a parameter that it never reads is the only sign of a misspelt
+        # name.
         unread = (parameters._unread & set(settings.parameters)) - {"population"}
         if study.parameters is None and unread:
             raise InputError(
@@ -91,7 +92,10 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
 
 
 def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> list[str]:
-    """The parameters given as tables that the model fails with, even while the others are constant."""
+    """Find which of the parameters that were given as tables over time the model needs as one number.
+
+    Each is tried alone, by building the model with the others held at their first values.
+    """
     given = scenario.settings.parameters
     firsts = {name: table.values[0] for name, table in given.items() if isinstance(table, TimeTable)}
     varying = [name for name in firsts if name not in symbols]
@@ -109,7 +113,7 @@ def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> 
 def _convert_tables(
     scenario: LoadedScenario, model: Component, varying_parameters: Mapping[str, Any]
 ) -> None:
-    """Put the parameters that vary in time in the model's unit, which is known only once it is built."""
+    """Convert the times of each time-varying parameter to the model's unit, known only once it is built."""
     for name, parameter in varying_parameters.items():
         if parameter.table.time_unit:
             unit = marks_of(model).units.get(time_set(model).name, "day")
@@ -122,13 +126,16 @@ def _convert_tables(
 
 
 def _short(file_name: str) -> str:
+    """A data file's name for messages: without its folder, if the file comes with epicontrol."""
     return Path(file_name).name if Path(file_name).parent == DATA else file_name
 
 
 def _declare(module: Any, parameters: Parameters, model_name: str) -> Component:
+    """Call the module's `build` function, or take its one ConcreteModel if it has no such function."""
     function = getattr(module, "build", None)
     if callable(function) and function is not build:
-        # A plain model's build(days=100) has defaults of its own.
+        # A build function whose first argument has a default, as in build(days=100), is not asking for the
+        # scenario's parameters.
         first = next(iter(inspect.signature(function).parameters.values()), None)
         takes_parameters = first is not None and (first.default is first.empty or first.default is None)
         model = function(parameters) if takes_parameters else function()
@@ -145,7 +152,7 @@ def _declare(module: Any, parameters: Parameters, model_name: str) -> Component:
 
 @contextmanager
 def explaining(scenario: LoadedScenario) -> Iterator[None]:
-    """Name the scenario in errors that the model raised, and the key to blame when it is too large."""
+    """Add the scenario's file to input errors raised inside, and name the key behind too large a problem."""
     try:
         yield
     except TooLargeError as error:
@@ -158,7 +165,7 @@ def explaining(scenario: LoadedScenario) -> Iterator[None]:
 
 
 def _largest_key(scenario: LoadedScenario) -> str:
-    """Of the keys that set the size, the one furthest from its usual value."""
+    """Of the scenario keys that set the problem's size, find the one furthest from its usual value."""
     study, settings = scenario.study, scenario.settings
 
     def measure_size(value: Any) -> float:
@@ -179,7 +186,8 @@ def _largest_key(scenario: LoadedScenario) -> str:
         if step:
             growth[key] = -log(step)
     if study.defaults.get("solver", {}).get("method") == "shooting" != settings.solver.chosen_method:
-        growth["solver.method"] = 0.01  # To blame when nothing else has grown.
+        # The method gets a small score, so that it is blamed only when no other key has grown.
+        growth["solver.method"] = 0.01
     if members := settings.uncertainty.get("members"):
         growth["uncertainty.members"] = log(members)
     return max(growth, key=growth.__getitem__)

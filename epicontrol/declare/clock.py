@@ -19,18 +19,22 @@ class Usage:
     """What one call of a rule did with its time argument."""
 
     thresholds: set[float] = field(default_factory=set)
-    """Times at which its answer may change: by <, <=, > or >=, or by rounding, as in `table[int(t)]`."""
+    """Times at which the rule's answer may change: by a comparison, or by rounding, as in `table[int(t)]`."""
     points: set[float] = field(default_factory=set)
-    """Times that it compared with by ==."""
+    """Times that the rule compared its own with by ==."""
     as_number: bool = False
-    """It turned time into a plain number, as `math.exp(t)` does, so it must be called with real times."""
+    """The rule made time a plain number, as `math.exp(t)` does, so it must be called with real times."""
     as_key: bool = False
-    """It looked time up in a dict or set of its own."""
+    """The rule looked time up in a dict or set of its own."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """One call of a rule, for the time `now`. `symbol` is the Pyomo object that stands for time."""
+    """One call of a model's rule with a symbolic time, and the record of how the rule used that time.
+
+    Comparisons are answered for the time `now`, and indices for the time `probe`, whose entries stand for any
+    time. `symbol` is the Pyomo object that stands for time in expressions.
+    """
 
     probe: float
     symbol: Any
@@ -41,9 +45,10 @@ class Call:
 
 
 class Clock:
-    """`slope * t + offset`. As an index it is the probe point; in arithmetic it is symbolic time.
+    """A stand-in for `slope * t + offset` that is passed to a rule as its time, and records how it is used.
 
-    Comparisons and rounding answer for t = `now`, and record the times between which that answer holds.
+    As an index it picks the entries that stand for any time, and in arithmetic it is a symbol. Comparisons
+    and rounding answer for t = `now`, and record the times between which that answer holds.
     """
 
     __array_priority__ = 1000
@@ -52,9 +57,10 @@ class Clock:
         self.call, self.slope, self.offset = call, slope, offset
 
     def expression(self) -> Any:
+        """This multiple of time, with its offset, as a Pyomo expression."""
         return self.slope * self.call.symbol + self.offset
 
-    # Pyomo calls these two on objects that it finds in an expression.
+    # Pyomo calls the following `is_...` methods on any object that it finds in an expression.
     def is_expression_type(self, *_: Any) -> bool:
         return False
 
@@ -74,12 +80,14 @@ class Clock:
         return False
 
     def _affine(self, slope: float, offset: float) -> Any:
+        """`slope * t + offset` within the same call of a rule; a plain number if the slope is 0."""
         if slope == 0:
             return offset
         return Clock(self.call, float(slope), float(offset))
 
     def __hash__(self) -> int:
-        # A look-up that misses leaves no other trace than who asked for the hash.
+        # A look-up of time in the user's own dict leaves no trace if it misses, so we check who asked for the
+        # hash.
         caller = sys._getframe(1)
         if not caller.f_globals.get("__name__", "").startswith("pyomo."):
             self.call.usage.as_key = True
@@ -98,6 +106,7 @@ class Clock:
         return time == self.call.probe
 
     def _gap(self, other: Any) -> float:
+        """This value less `other` at the call's time. The time at which they cross is recorded."""
         gap = self - (other if isinstance(other, Clock) else float(_fixed_value(other)))
         if not isinstance(gap, Clock):
             return float(gap)
@@ -124,7 +133,7 @@ class Clock:
         return float(self.slope * self.call.now + self.offset)
 
     def __call__(self, exception: bool = True) -> float:
-        """Pyomo's `value()`."""
+        """Give the time as a plain number, which is how Pyomo's `value()` asks for it."""
         return float(self)
 
     def __floor__(self) -> int:
@@ -199,11 +208,12 @@ class Clock:
 
 
 def _plain(operand: Any) -> Any:
+    """A symbolic time as a Pyomo expression. Any other operand is unchanged."""
     return operand.expression() if isinstance(operand, Clock) else operand
 
 
 def _fixed_value(operand: Any) -> Any:
-    """A variable's value is only a guess, so time cannot be compared with it."""
+    """The number that time is compared with. A free variable is refused, as its value is only a guess."""
     if hasattr(operand, "is_fixed") and not operand.is_fixed():
         raise TimeComparisonError("time is compared with a variable")
     return pyo.value(operand)

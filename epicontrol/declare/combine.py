@@ -13,7 +13,10 @@ from epicontrol.declare.system import Array, Channel, Corner, Limit, Quantity, S
 
 
 def mismatch(one: System, other: System, states: bool = False) -> str | None:
-    """What keeps one policy (or, with `states`, one state) from applying to both systems."""
+    """Name the first difference that keeps one policy from applying to both systems; None if there is none.
+
+    With `states`, the systems must also have the same states.
+    """
 
     def outline_system(system: System) -> dict[str, Any]:
         return {
@@ -31,17 +34,20 @@ def mismatch(one: System, other: System, states: bool = False) -> str | None:
 
 
 def member_tag(number: int) -> str:
-    """What follows the name of a member's limit in a stacked system."""
+    """The suffix, such as "[member 2]", that says which member of an ensemble a limit belongs to."""
     return f"[member {number}]"
 
 
 def member_key(key: str) -> str:
-    """A limit's own name, from its name in a stacked system."""
+    """A limit's own name, without the suffix that says which member of an ensemble it belongs to."""
     return key.rpartition("[member ")[0] or key
 
 
 def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
-    """The members under the same controls, with the weighted mean of their costs and all their limits."""
+    """Join the systems of an ensemble's members into one, in which all share the same controls.
+
+    It has the weighted mean of their costs, and all their limits.
+    """
     first = members[0]
     shared = [first, *(each.substituted([each.u, each.s], [first.u, first.s]) for each in members[1:])]
     parts = [_as_member(each, row + 1, weights[row], sum(weights)) for row, each in enumerate(shared)]
@@ -49,7 +55,8 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
     for part in parts:
         own_symbols = ca.vertcat(part.x, part.w, part.theta, part.k)
         for limit in part.limits:
-            # A repeated equality on the controls alone would make the constraints singular.
+            # A limit that all members share is kept once, because a repeated equality on the controls alone
+            # would make the constraints singular.
             gap = limit.load - limit.bound
             key = (
                 len(limits)
@@ -78,12 +85,13 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
 
 
 def _latest_start(channels: Sequence[Channel]) -> Channel:
-    """One plan can use a control only once every member has it."""
+    """Merge the ensemble members' copies of one control, which starts only once every member can use it."""
     starts = [each.start for each in channels if each.start is not None]
     return replace(channels[0], start=max(starts, default=None))
 
 
 def _as_member(system: System, number: int, weight: float, total_weight: float) -> System:
+    """The system with its member's number added to its limits' names, and its costs scaled by its weight."""
     tag = member_tag(number)
     return replace(
         system,
@@ -98,10 +106,11 @@ def _as_member(system: System, number: int, weight: float, total_weight: float) 
 
 
 def restarted(system: System, time: float, state: Array, statics: Array, costs: Array) -> System:
-    """The system from `time` on, with its statics decided. `costs` holds each part of the cost so far.
+    """The system taken up again at `time` from `state`, with its one-off decisions fixed at `statics`.
 
-    Running costs and spent budgets are states, and signals keep the original clock, so they and the
-    discount carry over by themselves. A peak cannot fall below what it has reached.
+    `costs` holds each part of the cost so far. Running costs and spent budgets are states, and functions of
+    time keep the original clock, so they and the discount carry over by themselves. A peak cannot fall below
+    what it has reached.
     """
     if system.statics:
         system = replace(system.substituted([system.s], [ca.SX(ca.DM(statics))]), s=ca.SX(0, 1), statics=())
@@ -119,7 +128,11 @@ def restarted(system: System, time: float, state: Array, statics: Array, costs: 
 
 
 def with_priced_excess(system: System, weight: float) -> System:
-    """The hard caps as a nameless cost instead: `weight` times the integral of their relative excess."""
+    """The system in which exceeding a hard cap is allowed, but costs.
+
+    The cost has no name, and is `weight` times the integral of the relative excess. A cap whose load depends
+    directly on a control stays hard.
+    """
     caps = [cap for cap in system.caps if cap.hard and not ca.depends_on(cap.load, system.u)]
     if not caps:
         return system

@@ -34,12 +34,13 @@ def compile_model(
     symbols: tuple[SX, Any] | None = None,
     further: float = 0.0,
 ) -> System:
-    """The model's equations. `controls` names more controls, and `parameters` lets caps find their keys.
+    """Read a Pyomo model into a `System` of CasADi expressions.
 
-    A model that is too large for `method` is refused before the work of reading it. `unedited`
-    spares the search for entries that were changed after their rule made them. `symbols` are those of the
-    parameters that the model was built with, and their values. `further` carries the rules on past the end
-    of the time set.
+    `controls` names controls beyond those that the model marks, and `parameters` lets each cap find the
+    scenario key that sets it. A model that is too large for `method` is refused before the work of reading
+    it. `unedited` spares the search for entries that were changed after their rule made them. `symbols` are
+    those of the parameters that the model was built with, and their values. `further` carries the rules on
+    past the end of the time set.
     """
     time = time_set(model)
     timed = timed_components(model, time)
@@ -56,6 +57,7 @@ def compile_model(
 
 
 def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], symbols: Any) -> System:
+    """Read the model's variables, constraints, initial state and outputs, and assemble them as a `System`."""
     marks, walker = context.marks, context.walker
     cap_names = outputs.cap_names(context, parameters)
     own_parameters = outputs.own_parameters(context, cap_names)
@@ -105,10 +107,10 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         used = limit_gaps + [cap.load - cap.bound for cap in caps]
         used += [each.value for each in (*costs, *measures)] + integrands
         _require_defined(loose, used + [corner for _, corner, _ in walker.kinks], [])
-        # What is left is declared and never used, which Pyomo allows.
+        # Pyomo allows a variable that is declared and never used, so its series and bounds are dropped.
         series = [each for each in series if not ca.depends_on(each.value, column(loose))]
         bounds = [each for each in bounds if not ca.depends_on(each.load, column(loose))]
-    # Outputs may use more variables at the first time.
+    # Costs and measures may have used more variables at the first time, which need initial values too.
     if initial.values.numel() < len(variables.x) + len(context.others_at_start):
         initial = read_initial(context, variables, constraints, defined, definitions)
     uses = [*limit_gaps, *(cost.value for cost in costs), *integrands, definitions]
@@ -189,12 +191,13 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
 
 
 def _require_defined(undefined: list[SX], uses: list[SX], equations: list[Equation]) -> None:
-    """Refuse the variables that no equation gives, if these expressions use them."""
+    """Raise `InputError` if the expressions in `uses` hold a variable that no equation defines."""
     present = {symbol.element_hash() for symbol in ca.symvar(column(uses))} if undefined else set()
     used = [symbol for symbol in undefined if symbol.element_hash() in present]
     if not used:
         return
-    # A variable that stands alone on the left only waits for the others.
+    # A variable alone on the left of an equation is undefined only because others are, so the message names
+    # those others.
     waiting = {each.left.element_hash() for each in equations if each.left.is_symbolic()}
     free = [symbol for symbol in used if symbol.element_hash() not in waiting] or used
     raise InputError(
@@ -204,7 +207,10 @@ def _require_defined(undefined: list[SX], uses: list[SX], equations: list[Equati
 
 
 def _stretched(system: System, context: Context) -> System:
-    """With a free horizon, the declared time span is a clock that runs faster or slower than real time."""
+    """The system with its time rescaled, so that the optimiser can choose the final time.
+
+    The declared time span becomes a clock that runs faster or slower than real time.
+    """
     time, latest = context.walker.time_symbol, system.statics[0].upper
     dates = [each for each in context.walker.timeline.thresholds if system.horizon < each < latest]
     if system.step or len(system.signals) > 1 or len(system.breakpoints) or dates:

@@ -24,6 +24,8 @@ from epicontrol.evaluate.scalars import as_sx, combined
 
 @dataclass
 class Constraints:
+    """A model's constraints as CasADi expressions, sorted into equations, initial conditions and limits."""
+
     equations: list[Equation] = field(default_factory=list)
     initial: list[Equation] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
@@ -35,6 +37,7 @@ class Constraints:
 
 
 def read_constraints(context: Context, variables: Variables) -> Constraints:
+    """Read every active constraint of the model, other than those that discretising added."""
     constraints = Constraints()
     for constraint in context.model.component_objects(pyo.Constraint, active=True):
         timed = context.timed.get(id(constraint))
@@ -62,7 +65,7 @@ def _over_time(
     key: Key,
     stored: dict[float, Any],
 ) -> None:
-    """Read one constraint that is indexed by time: at a general time, and at those that it singles out."""
+    """Read one time-indexed constraint: its general form, and any times that its rule singles out."""
     with blaming(timed.name(key)):
         usage, kinds = _path(context, variables, constraints, timed, key, stored)
         special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
@@ -70,7 +73,8 @@ def _over_time(
     edited = {context.start} if id(first) in context.marks.edited else set()
     if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
         constraints.lifted_at_start.append(constraints.equations[-1])
-    # A stepped model's inequality has already been read at each step.
+    # In a model with fixed steps, an inequality has already been read at each step, so no time needs a limit
+    # of its own.
     compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
     for time in sorted(special | edited):
         stands_alone = kinds == {""} or time in edited | compared
@@ -81,7 +85,10 @@ def _over_time(
 
 
 def _relation(expression: Any) -> tuple[str, Sides]:
-    """("==", [left, right]) or ("<=", [lesser, greater, ...]), in pairs."""
+    """Split a constraint's expression into its kind and its sides.
+
+    Gives ("==", [left, right]), or ("<=", [lesser, greater, ...]) in pairs, or ("", None) if it is skipped.
+    """
     if expression is pyo.Constraint.Skip or expression is pyo.Constraint.Feasible:
         return "", None
     if isinstance(expression, nodes.EqualityExpression):
@@ -103,7 +110,10 @@ def _path(
     key: Key,
     stored: dict[float, Any],
 ) -> tuple[Usage, set[str]]:
-    """Read one constraint at a general time. Returns how its rule used time, and the relations it gave."""
+    """Add a constraint's general form, which holds at every time, to the equations or the limits.
+
+    Returns how its rule used time, and the kinds of relation that the rule gave.
+    """
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
     kinds, advanced = set(), set()
 
@@ -119,7 +129,8 @@ def _path(
                 id(each) in variables.state_of_rate for side in sides or () for each in _variables_in(side)
             )
             if kind != "<=" and not on_rate:
-                # An initial or final condition is no equation for the step or the stretch beside it.
+                # The rule may give an initial or final condition here, which is not the equation for the
+                # times beside it, so the rule is read just inside the horizon instead.
                 nudge = 1e-9 * (context.horizon - context.start) * (1 if time == context.start else -1)
                 return context.walker.probe.call(read_sides_at, time + nudge)
         kinds.add(kind)
@@ -155,7 +166,7 @@ def _path(
 
 
 def _defines_a_variable(variables: Variables, entry: Any) -> bool:
-    """Whether it is the equation of an algebraic variable, and so no condition at an end of time."""
+    """Whether a constraint is an equation in an algebraic variable, and so no initial or final condition."""
     algebraic = {id(component) for component, _ in variables.entries["algebraic"]}
     return entry.equality and any(
         id(each.parent_component()) in algebraic for each in _variables_in(entry.expr)
@@ -163,7 +174,7 @@ def _defines_a_variable(variables: Variables, entry: Any) -> bool:
 
 
 def _special_times(context: Context, usage: Usage, stored: set[float], always_skips: bool) -> set[float]:
-    """The declared times at which a rule may say something else than at a general time."""
+    """The declared times at which a constraint's rule may give something other than its general form."""
     if context.instants(usage) - set(context.times) or (usage.as_key and not stored):
         raise UnsupportedError(
             f"it singles out a time that is not in {context.time.name}. "
@@ -175,9 +186,9 @@ def _special_times(context: Context, usage: Usage, stored: set[float], always_sk
 
 
 def _next_value(rate: Any, state: Any, step: float) -> Any:
-    """state + step * rate with the state cancelled, if the rate holds -state / step; else None.
+    """The next state of a stepped model, if its rate is written as (next - state) / step; else None.
 
-    Stepping to that directly is exact, and sparser.
+    This is state + step * rate with the state cancelled. Stepping to it directly is exact, and sparser.
     """
     if step == 1 and isinstance(rate, nodes.MonomialTermExpression) and rate.args[1] is state:
         return 0.0 if isinstance(rate.args[0], int | float) and rate.args[0] == -1 else None
@@ -201,7 +212,10 @@ def _point(
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> None:
-    """Read a constraint on given times. One that `stands_alone` is no mere case of what always holds."""
+    """Add a constraint on particular times to the initial conditions or the limits.
+
+    `stands_alone` says that it is not merely one time's case of a constraint that holds throughout.
+    """
     if not entry.active:
         return
     with blaming(entry.name):
@@ -230,7 +244,7 @@ def _is_immaterial(
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> bool:
-    """Whether a constraint only settles a control or a rate at an end of time, which changes nothing."""
+    """Whether a constraint only sets a control or a rate at the first or last instant, to no effect."""
     times, on_control, on_rate = set(), False, False
     for variable in (each for side in sides for each in _variables_in(side)):
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
@@ -242,7 +256,8 @@ def _is_immaterial(
     if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False
     if stands_alone and context.marks.step and times == {context.start}:
-        # The first step counts, and only a rule is read for it.
+        # With fixed steps, a control's first value acts for a whole step, so the constraint cannot be left
+        # out.
         raise UnsupportedError(INSTANT_ADVICE)
     if stands_alone:
         context.tell_of_instant(entry.name)
@@ -250,7 +265,7 @@ def _is_immaterial(
 
 
 def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
-    """The variables and the integrals. A named expression is entered once."""
+    """List the variables and integrals in a Pyomo expression. Each named expression is searched only once."""
     seen = set() if seen is None else seen
     if not hasattr(expression, "is_expression_type"):
         return []
@@ -268,7 +283,10 @@ def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
 def at_named_times(
     context: Context, variables: Variables, name: str, expressions: list[Any], last: float | None = None
 ) -> tuple[list[SX], float]:
-    """Expressions of the states at given times, and the time to evaluate them at: by default their last."""
+    """Translate Pyomo expressions that use the states at particular times, such as S[0] - S[T], into CasADi.
+
+    Also returns the time at which to evaluate them: `last`, or by default the latest that they use.
+    """
     if last is None:
         used = [each for expression in expressions for each in _variables_in(expression)]
         times = [
@@ -287,7 +305,10 @@ def at_named_times(
 
 
 def _is_sum_over_time(context: Context, variables: Variables, expressions: list[SX]) -> bool:
-    """Whether some state enters alike at both times, as in sum(I[t] for t in time), unlike S[0] - S[T]."""
+    """Whether the expressions add up a state's first and last values, as sum(I[t] for t in time) does.
+
+    A difference, such as S[0] - S[T], does not count.
+    """
     pairs = [*zip(variables.x0, variables.x, strict=True), *context.others_at_start.values()]
     pairs = [(first, general) for first, general in pairs if general.is_symbolic()]
     x0, x = map(column, zip(*pairs, strict=True))
@@ -300,9 +321,10 @@ def _is_sum_over_time(context: Context, variables: Variables, expressions: list[
 
 
 def _inequalities(name: str, sides: list[SX], time: float | None) -> list[Limit]:
+    """Make a `Limit` of each pair (lesser, greater) in `sides`, at `time` or, if that is None, throughout."""
     limits = []
     for lesser, greater in zip(sides[::2], sides[1::2], strict=True):
-        # The constant side is the bound, because tolerances are relative to it.
+        # The constant side of an inequality becomes the bound, because tolerances are relative to the bound.
         load, bound = (-greater, -lesser) if lesser.is_constant() else (lesser, greater)
         limits.append(Limit(name, load, bound, time))
     return limits

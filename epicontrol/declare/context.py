@@ -1,4 +1,4 @@
-"""The symbols of one model while it is being read."""
+"""What is known about one model while it is being read: the CasADi symbol of each of its parts."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,13 +33,16 @@ _FEWEST_SCANNED = 1000
 
 
 def _resolution(span: float, unit: str) -> float:
-    """Six hours, or less in a short horizon. In a very long one it is what the size limit allows."""
+    """The gap between the times at which a rule is scanned for jumps.
+
+    It is six hours, or less in a short horizon. In a very long one it is what the size limit allows.
+    """
     six_hours = 0.25 / days_in(unit)
     return max(min(span / _FEWEST_SCANNED, six_hours), span / MAX_INTERVALS)
 
 
 class Context:
-    """Maps the model's variables, parameters and named expressions to CasADi symbols."""
+    """Maps a model's variables, parameters and named expressions to CasADi symbols as it is read."""
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class Context:
         self.at_start: dict[int, SX] = {}
         """For each state, by the id of its probe entry, the symbol of its initial value."""
         self.others_at_start: dict[int, tuple[SX, SX]] = {}
-        """Likewise for the other variables that are used at the first time, with their general symbol."""
+        """For each other variable used at the first time: the symbols of its value then, and at any time."""
         self.control_ids: set[int] = set()
         self.integral_entries: dict[int, tuple[Any, int]] = {}
         """Each entry of an `Integral` that is used, by id, with its place in `integrals`."""
@@ -78,18 +81,21 @@ class Context:
         self._walked: dict[int, Any] = {}
 
     def of_type(self, *ctypes: Any) -> list[Timed]:
+        """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in ctypes]
 
     def entry(self, timed: Timed, key: Key) -> Any:
+        """Get or make the component's entry that stands for any time, for the index `key`."""
         index = timed.index(key, self.probe)
         made = get_entries(timed.component).get(index)
         return timed.component[index] if made is None else made
 
     def value(self, timed: Timed, key: Key) -> Any:
+        """The CasADi expression of a time-indexed component at a general time, for the index `key`."""
         return self.walker.walk(self.entry(timed, key))
 
     def follow(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
-        """One expression at every time."""
+        """Translate a rule of time that gives one expression into a CasADi expression for every time."""
         outer = self._seen, self.walker.varying
         self._seen, self.walker.varying = None, self.walker.signals.table
         try:
@@ -102,6 +108,7 @@ class Context:
         return sides[0]
 
     def signals_at(self, time: float) -> list[float]:
+        """The value at this time of each known function of time that has been met so far."""
         times = np.array([time], dtype=float)
         signals = (signal for _, signal in self.walker.signals.all)
         return [
@@ -110,21 +117,24 @@ class Context:
         ]
 
     def instants(self, usage: Usage) -> set[float]:
-        """The times that a rule singled out, other than the two ends."""
+        """The times that a rule singled out with ==, other than the first and the last."""
         return {time for time in usage.points if self.start < time < self.times[-1]}
 
     def note(self, text: str) -> None:
+        """Add a note for the user to the model's notes, unless it is already there."""
         if text not in self.marks.notes:
             self.marks.notes.append(text)
 
     def warn(self, text: str) -> None:
+        """Add a warning for the user to the model's warnings, unless it is already there."""
         if text not in self.marks.warnings:
             self.marks.warnings.append(text)
 
     def tell_of_instant(self, name: str) -> None:
-        """Say that a condition on a control at one instant is left out.
+        """Tell the user that a condition on a control at a single instant is ignored.
 
-        A plain pyomo.dae model pins that value only because collocation leaves it free, so a note will do.
+        A plain pyomo.dae model pins that value only because collocation leaves it free, so it gets a note and
+        not a warning.
         """
         tell = self.warn if self.marks.controls else self.note
         tell(
@@ -141,14 +151,17 @@ class Context:
         return self.others_at_start.setdefault(id(entry), pair)[0]
 
     def term(self, component_name: str, term: Any) -> SX:
-        """A rule `(model, t)`, or a time-indexed component summed over its other indices."""
+        """Translate a term of a cost, a measure or a cap into a CasADi expression for every time.
+
+        The term is a rule `(model, t)`, or a time-indexed component that is summed over its other indices.
+        """
         if id(term) in self.timed:
             timed = self.timed[id(term)]
             return ca.SX(sum(self.value(timed, key) for key in timed.keys))
         return ca.SX(self.follow(component_name, lambda time: term_at(self.model, term, time)))
 
     def final_term(self, component_name: str, term: Any) -> SX:
-        """A term at the horizon itself, where a table may already have its next value."""
+        """Translate a cost's or a measure's term at the horizon, where a table may have its next value."""
         if self.marks.horizon is not None:
             return self.term(component_name, term)
         last = self.times[-1]
@@ -163,7 +176,10 @@ class Context:
             self._controls_allowed = False
 
     def at_points(self, expressions: list[Any], last: float) -> tuple[list[SX], set[float]]:
-        """Expressions that name particular times, to be evaluated at the time `last`; and those times."""
+        """Translate expressions that name particular times, such as S[0] - S[T], for evaluation at `last`.
+
+        Also returns the times that they name.
+        """
         seen: set[float] = set()
         usual, self._seen, self._last = self.walker.varying, seen, last
         self.walker.varying = lambda table: float(table(last))
@@ -174,14 +190,17 @@ class Context:
             self._seen, self.walker.varying = None, usual
 
     def integral(self, integrand: SX) -> SX:
+        """Add a state that accumulates this integrand over time, and return its symbol."""
         self.integrals.append((ca.SX.sym(f"q{len(self.integrals)}"), ca.SX(integrand)))
         return self.integrals[-1][0]
 
     def static(self, variable: Component) -> SX:
+        """Make a Var that has no time index a decision of the optimiser, and return its symbol."""
         require_continuous(variable)
         lower, upper = variable.bounds
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        # Not 0: a variable that scales time or a rate would then switch the model off.
+        # The default guess is 1, because at 0 a variable that scales time or a rate would switch the model
+        # off.
         guess = np.clip(1.0 if variable.value is None else variable.value, lower, upper)
         symbol = self.walker.known[id(variable)] = ca.SX.sym(variable.name)
         self.static_entries.append(variable)
@@ -189,13 +208,14 @@ class Context:
         return symbol
 
     def prepare_expressions(self) -> None:
-        """Put stand-ins at the probe point, so that each named expression is followed only once."""
+        """Give each time-indexed Expression a stand-in entry, so that its rule is translated only once."""
         for timed in self.of_type(pyo.Expression):
             for key in timed.keys:
                 if timed.stored(key, self.times):
                     timed.component[timed.index(key, self.probe)] = _Pending(self.walker.probe, timed, key)
 
     def prepare_parameters(self) -> None:
+        """Translate each time-indexed Param, and give it a stand-in entry that rules can use at any time."""
         for timed in self.of_type(pyo.Param):
             for key in timed.keys:
                 with blaming(timed.name(key)):
@@ -205,11 +225,15 @@ class Context:
                 get_entries(timed.component)[timed.index(key, self.probe)] = stand_in
 
     def _parameter(self, timed: Timed, key: Key) -> tuple[Any, Callable[[Any], Any]]:
-        """A Param follows its rule if it has one; given as values, it holds each until the next."""
+        """Read a time-indexed Param, as a CasADi expression and as a Python function of time.
+
+        It follows its rule if it has one. If it is given as values, it holds each until the next.
+        """
         parameter = timed.component
         stored, default = timed.stored(key, self.times), parameter.default()
         if parameter.mutable:
-            # Using an entry makes it, even with no value.
+            # Pyomo makes a mutable Param's entry as soon as it is used, even with no value, so such entries
+            # are skipped.
             stored = {time: each for time, each in stored.items() if each(exception=False) is not None}
         block, has_default = parameter.parent_block(), default is not pyo.Param.NoValue
 
@@ -226,7 +250,8 @@ class Context:
                 if not changed:
                     return self.follow(timed.name(key), compute_value), compute_value
             except (UnsupportedError, LookupError, TypeError, ValueError):
-                # The rule reads a table, which the time set's own points may cover.
+                # The Param's rule may read a table that covers only the declared times, whose values are then
+                # used below. Two declared times are too few for that.
                 if len(self.times) == 2:
                     raise
         if self.start not in stored and not has_default:
@@ -238,6 +263,7 @@ class Context:
         return self.held(values), lambda time: values[max(each for each in values if each <= time)]
 
     def held(self, values_by_time: dict[float, float]) -> Any:
+        """A step function of time that holds each value until the next; a number if all are the same."""
         if len(set(values_by_time.values())) > 1:
             self.has_values_by_time = True
             if self.horizon > self.times[-1]:
@@ -245,6 +271,7 @@ class Context:
         return self.walker.signals.held(list(values_by_time), list(values_by_time.values()))
 
     def _leaf(self, node: Any) -> Any:
+        """Translate a variable, a named expression or an integral that has no CasADi symbol yet."""
         component = node.parent_component()
         timed = self.timed.get(id(component))
         if isinstance(component, Integral):
@@ -261,6 +288,7 @@ class Context:
         return self._at_time(node, timed, key, time)
 
     def _named_expression(self, node: Any, timed: Timed, key: Key) -> Any:
+        """Translate a time-indexed Expression for every time, by its rule, and remember the result."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
         with blaming(timed.name(key)):
             if not has_rule(timed.component):
@@ -270,6 +298,7 @@ class Context:
         return value
 
     def _at_time(self, node: Any, timed: Timed, key: Key, time: float) -> Any:
+        """Translate a component's entry for one particular time, such as S[0] or I[30]."""
         generic = self.entry(timed, key)
         if self._seen is None and time != self.start:
             raise UnsupportedError(another_time(timed.component.name))
@@ -289,7 +318,7 @@ class Context:
         return self.snapshots.setdefault((id(generic), time), (ca.SX.sym(node.name), ca.SX(general), time))[0]
 
     def _expression_at(self, node: Any, time: float) -> Any:
-        """The model's own entry for that time."""
+        """Translate a named Expression's stored entry for this time, with tables at their values then."""
         if self._seen is not None and id(node) in self._walked:
             return self._walked[id(node)]
         usual, self.walker.varying = self.walker.varying, lambda table: float(table(time))
@@ -302,6 +331,7 @@ class Context:
         return value
 
     def _integral(self, node: Any) -> SX:
+        """The symbol of a Pyomo `Integral`, which becomes an extra state when it is first met."""
         if self._seen is None:
             raise UnsupportedError(f"it uses the integral {node.name} at every time; declare a state instead")
         self._seen.add(self.horizon)
@@ -313,7 +343,10 @@ class Context:
 
 
 class _Pending(NumericValue):
-    """What a named expression holds at the probe point. Its value is that for the calling rule's time."""
+    """A stand-in for a named Expression that is not yet translated.
+
+    If a rule asks for its value, the Expression's own rule is called for that rule's time.
+    """
 
     __slots__ = ("_key", "_probe", "_timed")
 
@@ -328,6 +361,7 @@ class _Pending(NumericValue):
 
 
 def require_continuous(variable: Component) -> None:
+    """Raise `InputError` for an integer or binary variable that is not fixed."""
     if not variable.is_continuous() and not variable.fixed:
         raise InputError(
             f"{variable.parent_component().name}: variables must be continuous. "

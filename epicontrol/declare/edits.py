@@ -1,4 +1,4 @@
-"""Make an edit to a component's entries hold at every time, as rules know nothing of it."""
+"""Make a user's edit to a component's entries hold at every time, although its rule knows nothing of it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,7 +23,11 @@ from epicontrol.declare.refusals import UnsupportedError, another_model, blaming
 
 
 def adopt_edits(model: Component, components: Iterable[Timed], times: list[float]) -> None:
-    """Where `set_value` gave every entry one new form, make that the rule. Refuse any other such edit."""
+    """Find the Expressions and Constraints whose entries were changed by `set_value`, and update their rules.
+
+    If every entry was given the same new form, that form becomes the rule. An edit at the first time alone is
+    recorded. Any other edit is refused.
+    """
     by_id, marks = {id(each.component): each for each in components}, marks_of(model)
     for timed in by_id.values():
         if timed.kind not in (pyo.Expression, pyo.Constraint) or not has_rule(timed.component):
@@ -50,7 +54,7 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
 
 
 def _given(timed: Timed, key: Key, time: Any) -> Any:
-    """The rule's expression, in the form in which Pyomo would store it; None if it skips."""
+    """The expression that a component's rule gives at this time, as Pyomo stores it; None if it skips."""
     made = call_rule(timed.component, timed.index(key, time))
     if made is timed.kind.Skip:
         return None
@@ -62,6 +66,7 @@ def _given(timed: Timed, key: Key, time: Any) -> Any:
 
 
 def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]]:
+    """An expression's structure and its numbers, by which two expressions can be compared."""
     reading = shapes.read(
         None if expression is None else [expression],
         lambda leaf: None if leaf.is_constant() else name_of(leaf),
@@ -70,6 +75,8 @@ def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]
 
 
 def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) -> bool:
+    """Whether a stored entry is no longer what its component's rule gives."""
+
     def identify_leaf(leaf: Any) -> int:
         if hasattr(leaf, "model") and leaf.model() is not None and leaf.model() is not model:
             raise UnsupportedError(another_model(leaf.parent_component().name))
@@ -79,7 +86,10 @@ def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) 
 
 
 def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool:
-    """Whether the rule takes the value of a mutable Param. Then it is the Param that was edited."""
+    """Whether a component's rule takes the value of a mutable Param.
+
+    If so, an entry that differs from the rule means that the Param was changed, and not the entry.
+    """
     mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
     entries = [entry for each in mutable for entry in get_entries(each).values()]
     values, usual = list(map(get_raw_value, entries)), _outline(_given(timed, key, time))
@@ -98,6 +108,7 @@ def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool
 
 
 def _uses_time(timed: Timed, key: Key, time: float) -> bool:
+    """Whether a component's rule uses time for anything other than an index."""
     symbol = pyo.Param(initialize=time, mutable=True)
     symbol.construct()
     call = Call(time, symbol, time, 0.0)
@@ -110,7 +121,7 @@ def _uses_time(timed: Timed, key: Key, time: float) -> bool:
 
 
 def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed, Key] | None:
-    """The component and key of an entry for this time."""
+    """The component and the index without time of a leaf, if it is an entry for this time; else None."""
     timed = components.get(id(leaf.parent_component())) if hasattr(leaf, "parent_component") else None
     if timed is None:
         return None
@@ -119,10 +130,12 @@ def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed,
 
 
 def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
+    """An expression's structure and numbers, which are equal for the same equation at another time."""
     return _outline(expression, lambda leaf: _place(leaf, components, time) or id(leaf))
 
 
 def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dict[int, Timed]) -> None:
+    """Make an edited expression, written for one time, the component's rule at every time for this key."""
     places: dict[int, Any] = {}
     _outline(expression, lambda leaf: places.setdefault(id(leaf), _place(leaf, components, time)))
     places = {leaf: place for leaf, place in places.items() if place}

@@ -12,20 +12,24 @@ from epicontrol.errors import InputError
 
 @dataclass(frozen=True)
 class Equation:
+    """`left == right` in CasADi expressions, with the name of the constraint that it came from."""
+
     name: str
     left: SX
     right: SX
 
 
 def listed(symbols: list[SX]) -> str:
+    """The names of the first three symbols, and a count of the rest, for a message."""
     names = [symbol.name() for symbol in symbols]
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dict[int, SX], list[Equation]]:
-    """The value of each unknown that the equations determine, by position, and the equations left over.
+    """Solve the equations for as many of the unknowns as they determine.
 
-    The values hold no determined unknown.
+    Returns each such unknown's expression, by its position, and the equations that are left over. No
+    expression holds an unknown that was solved for.
     """
     if not equations or not unknowns:
         return {}, equations
@@ -66,13 +70,15 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
 
     solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
     if values:
-        # One pass, in the order of solving: repeated substitution would copy a long chain many times over.
+        # The solutions are substituted in one pass, in the order of solving, because repeated substitution
+        # would copy a long chain many times over.
         (definitions,), _ = ca.substitute_inplace([solved], [definitions], [], False)
     left_over = [equation for row, equation in enumerate(equations) if row not in used]
     return dict(zip(values, ca.vertsplit(definitions), strict=False)), left_over
 
 
 def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
+    """For each expression, the positions of the unknowns that it depends on."""
     unknowns_by_row: list[set[int]] = [set() for _ in range(expressions.numel())]
     for row, unknown in zip(*ca.jacobian_sparsity(expressions, unknowns).get_triplet(), strict=True):
         unknowns_by_row[row].add(unknown)
@@ -80,7 +86,10 @@ def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
 
 
 def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int]:
-    """The fewest equations that hold as many open unknowns as they are, and so settle them together."""
+    """The rows of the smallest set of equations that must be solved together; empty if there is none.
+
+    Such a set holds exactly as many unsolved unknowns as it has equations.
+    """
     cells = [(row, unknown) for row, unknowns in enumerate(open_unknowns) for unknown in unknowns]
     if not cells:
         return []
@@ -92,6 +101,7 @@ def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int
 
 
 def _isolate(equations: list[Equation], unknowns: SX) -> SX:
+    """Solve equations that are linear in these unknowns. Raise `InputError` if they are not linear."""
     residuals = column([each.left - each.right for each in equations])
     slopes = ca.jacobian(residuals, unknowns)
     if ca.depends_on(slopes, unknowns):

@@ -75,7 +75,7 @@ def flow(
 
 
 def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
-    """The model that a flow belongs to, and the sets of its groups."""
+    """Check a flow's name and ends, and find the model that it belongs to and the sets that index it."""
     place = f"flow {name}"
     states = [each for each in (source, target) if not (each is None or is_rule(each))]
     if not isinstance(name, str) or not name.isidentifier():
@@ -95,6 +95,7 @@ def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any
 
 
 def _require_state(state: Any, place: str) -> None:
+    """Raise `InputError` unless a flow's source or target is a Var indexed by time, with any stage last."""
     timed = isinstance(state, pyo.Var) and state.is_indexed() and state.model() is not None
     if not timed or not groups.has(list(state.index_set().subsets()), time_set(state.model())):
         raise InputError(
@@ -107,7 +108,10 @@ def _require_state(state: Any, place: str) -> None:
 
 
 class _End:
-    """One end of a flow. `cells` has its entry for each of the flow's groups, or None for the outside."""
+    """The source or the target of a flow.
+
+    `cells` has the state's entry for each of the flow's groups, or None for outside the model.
+    """
 
     def __init__(
         self, model: Any, end: Any, sets: list[Component], place: str, entered: bool = False
@@ -128,6 +132,7 @@ class _End:
                 self.cells[key] = at_stage(cell, 1) if in_first else cell
 
     def _called(self, model: Any, now: Any, key: Key) -> Cell:
+        """Call the user's rule for this end of a flow, and return the state and the index that it names."""
         assert self._rule
         found = self._rule(model, now, *key)
         state = found.parent_component() if hasattr(found, "parent_component") else found
@@ -140,7 +145,10 @@ class _End:
         return state.name, index[:position] + index[position + 1 :]
 
     def require_unchanged(self, model: Any, now: Any, key: Key) -> None:
-        """A balance names its flows once and for all, so an end cannot follow the time."""
+        """Raise `InputError` if the rule for a flow's end names another entry now than at the first time.
+
+        A state's equation names its flows once and for all, so an end cannot change in time.
+        """
         if self._rule and (cell := self._called(model, now, key)) != (first := self.cells[key]):
             assert first
             raise InputError(
@@ -154,17 +162,18 @@ def _timed(model: Any, state: str) -> Timed:
 
 
 def _shown(cell: Cell) -> str:
+    """One group of a state as text for a message, such as I[old]."""
     state, index = cell
     return f"{state}[{', '.join(map(str, index))}]" if index else state
 
 
 def _real(moves: Moves) -> Moves:
-    """Without those that lead back to where they began, as for the oldest band in ageing."""
+    """A flow's moves without those that end where they began, as for the oldest band in ageing."""
     return {key: ends for key, ends in moves.items() if ends[0] != ends[1]}
 
 
 def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
-    """The set of stages that a flow's sources have, if any."""
+    """The set of stages that a flow's source states have; None if they have no stages."""
     names = {cell[0] for cell in sources if cell}
     stage_sets = (groups.stages_of(model.find_component(name)) for name in names)
     found = {id(each): each for each in stage_sets}
@@ -176,7 +185,7 @@ def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Compon
 def _for_each_stage(
     model: Any, source: Any, target: Any, amount: Any, sets: list[Component], place: str
 ) -> tuple[Any, Any, Any, list[Component]]:
-    """The same ends, amount and sets, with the source's stage as a last group."""
+    """A flow's source, target, amount and sets, changed to take the source's stage as a last index."""
     if any(each.name in marks_of(model).stages for each in sets):
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
@@ -207,7 +216,7 @@ def _for_each_stage(
 
 
 def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
-    """The flow as one that takes people from the last stage, once they have passed through the others."""
+    """The flow changed to take people only from its source's last stage, after they pass the others."""
     last = {
         key: (source and at_stage(source, mark.stages), target) for key, (source, target) in moves.items()
     }
@@ -215,9 +224,9 @@ def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
 
 
 def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
-    """Whether a rule's first or last stage may stand for all, as a rule has to name one.
+    """Whether a flow whose rule names a state's first or last stage may mean the state as a whole.
 
-    That is the only sense that it can have while nothing else moves people through the stages.
+    A rule has to name some stage, and this is its only sense while nothing else moves people through them.
     """
     pairs = [(source, target) for source, target in mark.moves.values() if source]
     if {stage_of(source) for source, _ in pairs} not in ({1}, {mark.stages}):
@@ -225,12 +234,17 @@ def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
     if any(target == at_stage(source, stage_of(source) + 1) for source, target in pairs):
         return False
     for state in {source[0] for source, _ in pairs}:
-        rate_of(_timed(model, state))  # This settles whether its equation is the user's own.
+        # Finding or adding the state's derivative records whether the user wrote its equation, which is asked
+        # below.
+        rate_of(_timed(model, state))
     return not pass_through_stages(marks_of(model), mark)
 
 
 def _honour_named_stages(model: Any) -> None:
-    """Once people pass through the stages, an earlier flow that named one takes from that one alone."""
+    """Narrow each earlier flow that named one stage to that stage, once other flows move people through them.
+
+    Until then, such a flow was taken to mean the whole state.
+    """
     marks = marks_of(model)
     for mark in list(marks.flows.values()):
         if mark.as_named and pass_through_stages(marks, mark.as_named):
@@ -239,11 +253,12 @@ def _honour_named_stages(model: Any) -> None:
             states = [(_timed(model, name), keys) for name, keys in advancing.terms.items()]
             balances = [equation for state, keys in states for equation in equations_of(state, keys)]
             for component in (model.component(mark.name), model.component(advancing.name), *balances):
-                replace_rule(component, lambda same, *_: same)  # This makes its entries again.
+                # Wrapping the rule unchanged makes Pyomo's entries again, from the flow's new record.
+                replace_rule(component, lambda same, *_: same)
 
 
 def _add_advancing(model: Any, mark: FlowMark, sets: list[Component], rate: Lookup) -> None:
-    """Add the hidden flow from each stage to the next, at the pace of the exit that ends the delay."""
+    """Add the hidden flow that moves people from each stage to the next, at the rate of the flow out."""
     steps = pyo.RangeSet(mark.stages - 1)
     model.add_component(f"_{mark.name}_steps", steps)
     moves: Moves = {
@@ -264,7 +279,10 @@ def _add(
     per_person: bool,
     ends: tuple[_End, ...] = (),
 ) -> None:
-    """Add a flow's `Expression`, and its terms in the balances. Both follow the model's mark of that name."""
+    """Add a flow to the model as an `Expression`, and add its terms to the equations of its states.
+
+    Both look the flow's record up by name whenever they are made, so the record can be replaced later.
+    """
     name, time, marks = mark.name, time_set(model), marks_of(model)
     states = {state: _timed(model, state) for state in mark.terms}
     positions = {state: timed.position for state, timed in states.items()}
@@ -280,7 +298,7 @@ def _add(
             return amount(model, now, key)
         state, index = source
         people = groups.entry(model, state, (*index[: positions[state]], now, *index[positions[state] :]))
-        # Each of n stages lasts an n-th of the mean time.
+        # Each of n stages lasts an n-th of the mean time, so people leave a stage at n times the rate.
         return (current.stages if current.ends_delay else 1) * amount(model, now, key) * people
 
     marks.flows[name] = mark
@@ -294,7 +312,7 @@ def _add(
 
 
 def add_to_balance(state: Timed, flow: str) -> None:
-    """Add the flow's terms to the state's equations. They follow the model's mark of that flow."""
+    """Add a flow's terms to a state's differential equations: minus for leaving, and plus for entering."""
     position, name = state.position, state.component.name
     rate, first = rate_of(state).name, time_set(state.component.model()).first()
 
@@ -306,7 +324,8 @@ def add_to_balance(state: Timed, flow: str) -> None:
             return equation
         if not _gives(equation, groups.entry(model, rate, index)):
             if index[position] <= first:
-                return equation  # The user's rule gives the initial value here.
+                # At the first time, the user's rule may give the initial value, to which no flow is added.
+                return equation
             raise InputError(f"{name}: a flow adds to its equation, which must always read {rate}[t] == ...")
         change = equation.args[1]
         for sign, key in terms:
@@ -319,11 +338,15 @@ def add_to_balance(state: Timed, flow: str) -> None:
 
 
 def _gives(equation: Any, rate: Any) -> bool:
+    """Whether an expression is an equation with this very derivative on its left."""
     return isinstance(equation, EqualityExpression) and equation.args[0] is rate
 
 
 def rate_of(state: Timed) -> Component:
-    """The state's derivative. A state that has none gets one, an equation of no change and an empty start."""
+    """The state's DerivativeVar.
+
+    A state that has none is given one, with an equation of no change, and starts empty unless it has a value.
+    """
     variable, model = state.component, state.component.model()
     for declared in model.component_objects(DerivativeVar):
         if declared.get_state_var() is variable:
@@ -346,7 +369,7 @@ def rate_of(state: Timed) -> Component:
 
 
 def equations_of(state: Timed, keys: Iterable[Key]) -> list[Component]:
-    """The constraints that give the rates of these groups of a state."""
+    """The constraints that give the derivatives of these groups of a state."""
     variable, model, rate = state.component, state.component.model(), rate_of(state)
     sets, last = [id(each) for each in variable.index_set().subsets()], time_set(model).last()
     waiting, found = {state.index(key, last) for key in keys}, []

@@ -73,7 +73,7 @@ def force_of_infection(
 
     sizes, matrices = _read_contacts(contacts, people, mixing)
     cuts = _read_cuts(cut, matrices, isinstance(contacts, Mapping), sets)
-    # Settings that no measure touches are added up once.
+    # The contact matrices of settings that have no cut never change, so they are added up only once.
     fixed = sum((each for name, each in matrices.items() if name not in cuts), np.zeros((len(members),) * 2))
     weights = {
         "susceptibility": _by_group(susceptibility, sets, "susceptibility"),
@@ -120,7 +120,10 @@ def force_of_infection(
 
 
 def _read_contacts(contacts: Any, people: Any, mixing: Component) -> tuple[Array, dict[str, Array]]:
-    """Each group's size, and each setting's matrix, scaled to a spectral radius of 1 for all together."""
+    """Check and return each group's size, and the contact matrix of each setting, such as school or work.
+
+    The matrices are scaled so that their sum, weighted by the sizes, has a spectral radius of 1.
+    """
     count, members, warnings = len(mixing), list(mixing), marks_of(mixing).warnings
     settings = contacts if isinstance(contacts, Mapping) else {"": contacts}
     people = in_order(people, members, f"{_PLACE}: people", warnings)
@@ -160,7 +163,7 @@ def _spectral_radius(matrix: Array) -> float:
 def _read_cuts(
     cut: Any, settings: Iterable[str], by_setting: bool, sets: list[Component]
 ) -> dict[str, Lookup]:
-    """The share prevented, for each setting that has a cut."""
+    """Read the share of contacts that is prevented, for each setting (such as school) that has a cut."""
     if cut is None:
         return {}
     cut = by_label(cut, f"{_PLACE}: cut", () if by_setting else sets)
@@ -173,6 +176,7 @@ def _read_cuts(
 
 
 def _share(cut: Any, sets: list[Component]) -> Lookup:
+    """Make a look-up of the share of contacts prevented in one setting, and refuse a number above 1."""
     cut = by_label(cut, f"{_PLACE}: cut", sets)
     numbers = cut.values() if isinstance(cut, Mapping) else [cut]
     if above := [each for each in numbers if shapes.is_number(each) and each > 1]:
@@ -181,7 +185,10 @@ def _share(cut: Any, sets: list[Component]) -> Lookup:
 
 
 def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
-    """A weight as `lookup` takes it. A list is in the order of the groups, as `people` is."""
+    """Turn a weight that is a list or a pandas table into a dict by group. None becomes 1.
+
+    A list is in the order of the groups, as `people` is.
+    """
     if weight is None:
         return 1.0
     if not isinstance(weight, list | tuple | np.ndarray):
@@ -195,7 +202,10 @@ def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
 
 
 def _cases(infectious: Component, weight: Any, sets: list[Component], summed: list[Component]) -> Lookup:
-    """A group's cases in all stages and all `summed` sets, each weighted by its infectiousness."""
+    """Make the function that counts a group's cases, each weighted by its infectiousness.
+
+    It sums over all stages and all the `summed` sets.
+    """
     name, index = infectious.name, groups.indexer(infectious, [*sets, *summed], _PLACE)
     stages, further = groups.stages_of(infectious), groups.keys_of(summed)
     weight_of = groups.lookup(weight, [*sets, *summed], f"{_PLACE}: infectiousness")
@@ -211,14 +221,14 @@ def _cases(infectious: Component, weight: Any, sets: list[Component], summed: li
 
 
 def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Component]) -> Lookup:
-    """The rate at which the next-generation matrix, with no cut and everyone susceptible, has this R0.
+    """The transmission rate that gives this R0, with no cut in contacts and everyone susceptible.
 
-    `mixing` is that matrix for a rate, weights and a duration of 1.
+    `mixing` is the next-generation matrix for a rate, weights and a duration of 1.
     """
     members, width, kept = groups.keys_of(sets[:1]), sets[0].dimen, sets[1:]
     wanted = _same_for_all_groups(r0, kept, "r0", sets[0])
     duration = weights["duration"]
-    # One duration for everyone only divides the rate, so it may change in time.
+    # A duration that is the same for everyone only divides the transmission rate, so it may change in time.
     is_shared = not (is_rule(duration) or groups.is_component(duration) or isinstance(duration, Mapping))
     divisor = groups.lookup(duration if is_shared else 1.0, [], f"{_PLACE}: duration")
     if shapes.is_number(duration) and not duration > 0:
@@ -237,7 +247,10 @@ def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Com
 
 
 def _same_for_all_groups(value: Any, other_sets: list[Component], name: str, mixing: Component) -> Lookup:
-    """A value for each strain or other kept group. A rule takes only those groups."""
+    """Make a look-up of a value, such as R0, that is the same for all the groups that mix.
+
+    It may differ by the `other_sets`, such as strains, and a rule for it takes only those.
+    """
     width = sum(each.dimen for each in other_sets)
     if is_rule(value) and groups.needs_more(value, width):
         arguments = ", ".join(["m", "t", *(each.name for each in other_sets)])
@@ -248,7 +261,7 @@ def _same_for_all_groups(value: Any, other_sets: list[Component], name: str, mix
 
 
 def _constant(weight: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
-    """A weight that enters the next-generation matrix, which is worked out only once."""
+    """Make a look-up by group of a weight that must be plain numbers, as R0 is worked out only once."""
     if getattr(weight, "ctype", None) is pyo.Param and weight.is_indexed() and not weight.mutable:
         weight = weight.extract_values()
     if not all(map(shapes.is_number, weight.values() if isinstance(weight, Mapping) else [weight])):
@@ -261,7 +274,10 @@ def _constant(weight: Any, sets: list[Component], name: str) -> Callable[[Key], 
 
 
 def _dilution(living: Any, people: float, other_sets: list[Component]) -> Lookup:
-    """What scales the contacts of each pair, so that a person has as many as among `people`."""
+    """Make the factor that keeps a person's number of contacts the same as the living population changes.
+
+    It is `people` over the number who are living.
+    """
     if groups.is_component(living):
         living = [living]
     if not isinstance(living, list | tuple):
@@ -271,7 +287,8 @@ def _dilution(living: Any, people: float, other_sets: list[Component]) -> Lookup
         return lambda model, time, key: people / count(model, time, key)
     if not living or not all(groups.is_component(each) and each.model() is not None for each in living):
         raise InputError(f"{_PLACE}: living lists the states of all who mix, as in [m.S, m.I, m.R].")
-    # A set that all of them have, such as regions, parts populations. One such as strains does not.
+    # A set that indexes every living state, such as regions, divides people into separate populations. A set
+    # that indexes only some, such as strains, does not.
     parting = [
         each for each in other_sets if all(groups.has(groups.sets_of(state), each) for state in living)
     ]
@@ -293,7 +310,10 @@ def _dilution(living: Any, people: float, other_sets: list[Component]) -> Lookup
 
 
 def _warn_if_unlike(warning: str, value: Lookup, model: Any, time: Any, key: Key, first_key: Key) -> None:
-    """Groups may differ for only part of the time, so they are compared whenever the rule is called."""
+    """Add the warning to the model if this group's value differs from the first group's.
+
+    Groups may differ for only part of the time, so they are compared whenever the rule is called.
+    """
     warnings = marks_of(model).warnings
     if key == first_key or warning in warnings:
         return

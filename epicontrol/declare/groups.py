@@ -22,34 +22,36 @@ def is_component(value: Any) -> bool:
 
 
 def sets_of(component: Component) -> list[Component]:
-    """Its index sets, other than time and stages."""
+    """A component's index sets, other than time and stages."""
     time, stages = time_set(component.model()), marks_of(component).stages
     return [each for each in component.index_set().subsets() if each is not time and each.name not in stages]
 
 
 def stages_of(component: Component) -> Component:
-    """The set of stages of a state that `staged` made; None for any other."""
+    """The set of stages of a state that `staged` made; None for any other component."""
     stages = marks_of(component).stages
     return next((each for each in component.index_set().subsets() if each.name in stages), None)
 
 
 def has(sets: Sequence[Component], wanted: Component) -> bool:
-    # Pyomo's sets are equal if their members are, and two dimensions may well have the same members.
+    # Sets are compared by identity, because Pyomo calls sets equal if their members are, and two dimensions
+    # may well have the same members.
     return any(each is wanted for each in sets)
 
 
 def keys_of(sets: Sequence[Component]) -> list[Key]:
+    """Every combination of the sets' members, each as one flat tuple."""
     return [tuple(part for member in members for part in as_tuple(member)) for members in product(*sets)]
 
 
 def part_of(key: Key, sets: Sequence[Component], wanted: Sequence[Component]) -> Key:
-    """The members of the `wanted` sets, in their order, from a group of `sets`."""
+    """From a group's key, which has a member of each of `sets`, pick the members of the `wanted` sets."""
     owners = [each for each in sets for _ in range(each.dimen)]
     return tuple(part for each in wanted for part, owner in zip(key, owners, strict=True) if owner is each)
 
 
 def indexer(component: Component, sets: Sequence[Component], place: str) -> Callable[..., Key]:
-    """What gives the component's index from a time, a group of `sets`, and any stage that they leave out."""
+    """Make the function that builds a component's index from a time, a group of `sets` and any stage."""
     time, stages = time_set(component.model()), stages_of(component)
     starts = np.cumsum([1, *(each.dimen for each in sets)])
     positions: list[int] = []
@@ -74,7 +76,7 @@ def indexer(component: Component, sets: Sequence[Component], place: str) -> Call
 
 
 def entry(model: Any, name: str, index: Key) -> Any:
-    """By name, so that a rule also serves a clone of its model."""
+    """Get an entry of the model's component of this name. Going by name lets a rule serve a clone too."""
     component = model.component(name)
     if component is None:
         component = model.find_component(name)
@@ -82,7 +84,11 @@ def entry(model: Any, name: str, index: Key) -> Any:
 
 
 def lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
-    """From a rule, an indexed component, a mapping by the members of some sets, or a single value."""
+    """Make a function `(model, time, group)` that gives a value, whichever way the user supplied it.
+
+    The source is a rule, an indexed component, a mapping by the members of some sets, or a single value.
+    `place` begins any error's message.
+    """
     if is_rule(source):
         return lambda model, time, key: source(model, time, *key)
     if is_component(source):
@@ -104,7 +110,10 @@ def lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
 
 
 def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) -> Lookup:
-    """The mapping's keys must be the members of all the sets in order, or of one choice of them alone."""
+    """Make a function `(model, time, group)` that looks a group's value up in a dict.
+
+    The dict's keys must be the members of all the sets in order, or match just one choice of the sets.
+    """
     everyone = tuple(range(len(sets)))
     choices = [
         chosen
@@ -123,7 +132,7 @@ def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) ->
 
 
 def needs_more(rule: Callable[..., Any], width: int) -> bool:
-    """Whether a rule cannot be called with just the model, the time and a group of this many parts."""
+    """Whether a rule needs more arguments than the model, the time and a group of `width` parts."""
     try:
         inspect.signature(rule).bind(*[None] * (2 + width))
     except TypeError:
@@ -132,6 +141,7 @@ def needs_more(rule: Callable[..., Any], width: int) -> bool:
 
 
 def _checked(value: Any, place: str) -> Any:
+    """Return a rate that is a Pyomo expression or a finite number of at least 0, and refuse any other."""
     if hasattr(value, "is_expression_type"):
         return value
     if not isinstance(value, int | float | np.number) or isinstance(value, bool):

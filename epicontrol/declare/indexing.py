@@ -22,11 +22,11 @@ _UNDERSTOOD = (
 
 
 class Timed:
-    """A component that is indexed by time."""
+    """A Pyomo component that is indexed by time. Each of its `keys` is an index with the time left out."""
 
     def __init__(self, component: Component, time: Component) -> None:
         self.component, self._name = component, component.name
-        # Discretising reclassifies a DerivativeVar as a Var.
+        # Discretising changes a DerivativeVar's `ctype` to Var, so its class is tested instead.
         self.kind = DerivativeVar if isinstance(component, DerivativeVar) else component.ctype
         subsets = list(component.index_set().subsets())
         place = next(place for place, subset in enumerate(subsets) if subset is time)
@@ -35,21 +35,23 @@ class Timed:
         self.keys: list[Key] = [_flat(members) for members in product(*self.sets)]
 
     def index(self, key: Key, time: Any) -> Any:
+        """The component's full index for this key and time."""
         return (*key[: self.position], time, *key[self.position :]) if key else time
 
     def split(self, index: Any) -> tuple[Key, float]:
+        """Split a full index of the component into its key and its time."""
         if not isinstance(index, tuple):
             return (), index
         return index[: self.position] + index[self.position + 1 :], index[self.position]
 
     def stored(self, key: Key, times: list[float]) -> dict[float, Any]:
-        """The entries that the declaration itself made, by time."""
+        """The entries that the component already holds for this key at any of these times, by time."""
         entries = get_entries(self.component)
         indices = {time: self.index(key, time) for time in times}
         return {time: entries[index] for time, index in indices.items() if index in entries}
 
     def groups(self, cohorts: list[str]) -> list[str]:
-        """Each key's group label: its indices other than cohorts."""
+        """Each key's group label, such as "north/old". The sets named in `cohorts` are left out of it."""
         kept = [subset.name not in cohorts for subset in self.sets for _ in range(subset.dimen)]
         return [
             "/".join(str(part) for part, keep in zip(key, kept, strict=True) if keep) or "all"
@@ -57,10 +59,12 @@ class Timed:
         ]
 
     def name(self, key: Key) -> str:
+        """The component's name with this key, such as I[old], for messages and symbols."""
         return f"{self._name}[{', '.join(map(str, key))}]" if key else self._name
 
 
 def time_set(model: Component) -> Component:
+    """The model's one ContinuousSet, which is its time. Raise `InputError` if it has none or several."""
     if not model.is_constructed():
         raise InputError("the model must be a ConcreteModel. Call create_instance() on an AbstractModel.")
     found = list(model.component_objects(ContinuousSet))
@@ -106,13 +110,14 @@ def _flat(members: tuple[Any, ...]) -> Key:
 
 
 def as_tuple(index: Any) -> Key:
+    """A Pyomo index as a tuple: empty for None, and of one part for a single value."""
     if index is None:
         return ()
     return index if isinstance(index, tuple) else (index,)
 
 
 def integrand(integral: Any, time: Any) -> Any:
-    """What one entry of an `Integral` integrates, at this time."""
+    """The expression that one entry of a Pyomo `Integral` integrates, at this time."""
     component, key = integral.parent_component(), as_tuple(integral.index())
     rule = get_integrand_rule(component)
     return rule(component.parent_block(), *key[: component.loc], time, *key[component.loc :])

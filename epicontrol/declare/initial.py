@@ -14,7 +14,10 @@ from epicontrol.errors import InputError
 
 @dataclass(frozen=True)
 class Initial:
-    """`symbols` stand for variables at the first time, and `values` are theirs; the states come first."""
+    """The values of a model's variables at the first time.
+
+    `symbols` stand for those variables, with the states first, and `values` has an expression for each.
+    """
 
     symbols: SX
     values: SX
@@ -22,7 +25,7 @@ class Initial:
     """The conditions that are left over, and bind decisions."""
 
     def require_known(self, uses: list[SX], controls: SX) -> None:
-        """Refuse expressions that use a first value which depends on a control."""
+        """Raise `InputError` if the expressions in `uses` hold an initial value that depends on a control."""
         if not ca.depends_on(self.values, controls):
             return
         for symbol, value in zip(ca.vertsplit(self.symbols), ca.vertsplit(self.values), strict=True):
@@ -35,13 +38,16 @@ class Initial:
 def read_initial(
     context: Context, variables: Variables, constraints: Constraints, unknowns: SX, definitions: SX
 ) -> Initial:
-    """`definitions` give the rates and algebraic variables, `unknowns`, at every time."""
+    """Solve the model's initial conditions for the initial state, and check those that are left over.
+
+    `unknowns` are the rates and algebraic variables, and `definitions` give them at every time.
+    """
     x0, u = column(variables.x0), column(variables.u)
     others, general = (column([pair[side] for pair in context.others_at_start.values()]) for side in (0, 1))
     derived = _at_start(context, variables, ca.substitute(general, unknowns, definitions))
 
     def express_in_states(name: str, pair: list[SX]) -> list[SX] | None:
-        """Two sides in terms of the initial state alone; None if a control has a part in them."""
+        """Rewrite a condition's two sides in terms of the initial state; None if they depend on a control."""
         pair = ca.substitute(pair, [others], [derived]) if context.others_at_start else pair
         if not ca.depends_on(column(pair), u):
             return pair
@@ -70,7 +76,8 @@ def read_initial(
         )
     state = column([values[position] for position in range(len(variables.x0))])
 
-    # What binds a decision becomes a limit at the horizon, since it is the same at any time.
+    # A left-over initial condition on a decision is the same at any time, so it becomes a limit at the
+    # horizon.
     limits = []
     for each in left_over:
         left, right = ca.substitute([each.left, each.right], [x0], [state])
@@ -91,7 +98,7 @@ def read_initial(
 
 
 def _is_placeholder(context: Context, constraints: Constraints, condition: SX) -> bool:
-    """Whether a condition is on a variable whose own equation does not hold at the first time.
+    """Whether an initial condition sets a variable whose own equation is skipped at the first time.
 
     Plain models give such a variable any first value, just to keep the solver from choosing one.
     """
@@ -103,7 +110,7 @@ def _is_placeholder(context: Context, constraints: Constraints, condition: SX) -
 
 
 def _is_met(equation: Equation, x0: SX, state: SX) -> bool:
-    """Whether its sides agree at the initial state, within the rounding of the terms that make them up."""
+    """Whether an equation's sides agree at the initial state, within the rounding of their terms."""
     gap = equation.left - equation.right
     terms = ca.dot(ca.fabs(ca.gradient(gap, x0)), ca.fabs(x0))
     gap, size = ca.substitute([gap, ca.fabs(equation.right) + terms], [x0], [state])
@@ -111,6 +118,10 @@ def _is_met(equation: Equation, x0: SX, state: SX) -> bool:
 
 
 def _refuse_contradiction(context: Context, condition: Equation, is_placeholder: bool) -> None:
+    """Raise `InputError` for an initial condition that contradicts the others.
+
+    One that only gives a variable a first value of no consequence gets a note instead.
+    """
     if is_placeholder:
         context.note(f"{condition.name} has no effect, as it sets a value that holds for one instant.")
         return
@@ -124,7 +135,7 @@ def _refuse_contradiction(context: Context, condition: Equation, is_placeholder:
 
 
 def _at_start(context: Context, variables: Variables, expressions: SX) -> SX:
-    """Expressions of a general time, at the first."""
+    """Rewrite expressions that hold at any time for the first time, in terms of the initial state."""
     walker = context.walker
     for symbol, corner, kind in reversed(walker.kinks):
         expressions = ca.substitute(expressions, symbol, kind.exact(corner))

@@ -10,7 +10,10 @@ from epicontrol.declare.pyomo_internals import get_rule, is_function_rule
 
 
 class KnownValue:
-    """One Param's or fixed Var's value: by its rule if it has one, else that of the declared time before."""
+    """Gives the value of a time-indexed Param or fixed Var at any time.
+
+    It follows the Param's rule if there is one, and else holds the value of the declared time before.
+    """
 
     def __init__(self, timed: Timed, key: Key, times: list[float]) -> None:
         self._timed, self._key, component = timed, key, timed.component
@@ -37,7 +40,9 @@ class KnownValue:
             if self._rule is not None:
                 return self._ruled(time)
         except (LookupError, TypeError, ValueError):
-            pass  # The rule reads a table that has only the declared times.
+            # The Param's rule may read a table that has only the declared times, so the stored values are
+            # used.
+            pass
         return self._values[self._times[max(bisect_right(self._times, time) - 1, 0)]]
 
 

@@ -10,9 +10,10 @@ from epicontrol.errors import InputError
 
 
 def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
-    """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged.
+    """Turn a pandas series into a dict by label, and a frame into one by row and column.
 
-    Axes that are named after the `sets` are put in their order, as two sets may have the same members.
+    Anything else is unchanged. Axes that are named after the `sets` are put in their order, as two sets may
+    have the same members.
     """
     if isinstance(table, pd.DataFrame):
         axes = [*table.index.names, *table.columns.names]
@@ -36,7 +37,7 @@ def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
 
 
 def _order_axes(axes: list[str], names: list[str]) -> list[int]:
-    """The axis for each set: the one of its name, or else the next that is named after none."""
+    """Choose a pandas axis for each set: the one with the set's name, or else the next unmatched one."""
     named = {name: axes.index(name) for name in names if axes.count(name) == names.count(name) == 1}
     others = (axis for axis in range(len(axes)) if axis not in named.values())
     return [named[name] if name in named else next(others) for name in names]
@@ -47,7 +48,7 @@ def _parts(label: Any) -> tuple[Any, ...]:
 
 
 def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
-    """The entries of a mapping, series or square frame in the order of `members`. A list is already so."""
+    """Put a mapping's, a series' or a square frame's entries in the order of `members`. A list is kept."""
     if isinstance(table, Mapping) or hasattr(table, "extract_values"):
         if missing := [each for each in members if each not in table]:
             raise InputError(f"{place} has no value for {missing[0]}.")
@@ -66,12 +67,13 @@ def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) ->
 
 
 def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str]) -> list[int] | None:
-    """Where each member stands among the labels; None if they say nothing of that."""
+    """Where each member stands among a pandas table's labels; None to read the table in its own order."""
     given, wanted = [str(each) for each in labels], [str(each) for each in members]
     if sorted(given) == sorted(wanted):
         return [given.index(each) for each in wanted]
     if list(labels) == list(range(len(labels))):
-        return None  # Pandas numbers what has no labels.
+        # Labels 0, 1, 2, ... are what pandas gives a table that has none, so they say nothing of the order.
+        return None
     mismatch = f"{place} has the labels {', '.join(given)}, but the groups are {', '.join(wanted)}."
     if len(given) != len(wanted) or any(
         label in wanted and label != member for label, member in zip(given, wanted, strict=True)

@@ -1,4 +1,7 @@
-"""The helpers that say what Pyomo cannot: controls, cost parts, caps, kinks, units and the scheme."""
+"""The helpers by which a model says what Pyomo cannot: controls, costs, caps, kinks, units and time steps.
+
+What they record about a model is called its marks.
+"""
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -23,6 +26,8 @@ Term = Component | Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class ControlMark:
+    """What `control()` recorded about one control variable."""
+
     variable: Component
     idle: Any = None
     interval: float | None = None
@@ -31,6 +36,8 @@ class ControlMark:
 
 @dataclass(frozen=True)
 class QuantityMark:
+    """What `cost()` or `measure()` recorded. `kind` is "running", "final" or "peak"."""
+
     name: str
     kind: str
     term: Term
@@ -41,6 +48,8 @@ class QuantityMark:
 
 @dataclass(frozen=True)
 class CapMark:
+    """What `cap()` recorded about one load and its limit."""
+
     load: Any
     """A rule, or a component."""
     limit: Any
@@ -56,22 +65,24 @@ Moves = Mapping[tuple[Any, ...], tuple[Cell | None, Cell | None]]
 
 @dataclass(frozen=True)
 class FlowMark:
+    """What `flow()` recorded about one flow of people between states."""
+
     name: str
     moves: Moves
     stages: int = 1
-    """How many stages its source has."""
+    """How many stages the flow's source has."""
     says_stage: bool = False
-    """The user said whether it ends its source's delay."""
+    """The user said, with `stage`, whether the flow ends its source's delay."""
     ends_delay: bool = False
-    """Its rate sets the pace through the stages."""
+    """The flow leaves from the last stage, and its rate sets the pace through the stages."""
     advances: bool = False
-    """It is the hidden flow from each stage to the next."""
+    """This is the hidden flow from each stage to the next."""
     as_named: "FlowMark | None" = None
-    """While a stage that its rule names is taken to stand for them all: the flow from that stage alone."""
+    """The flow from only the stage that its rule names, kept while that stage is taken to mean them all."""
 
     @cached_property
     def terms(self) -> dict[str, dict[tuple[Any, ...], list[tuple[int, tuple[Any, ...]]]]]:
-        """By state and index: the sign and the group of each of the flow's terms in that balance."""
+        """The flow's terms in each state's equation, by state and index, as pairs of sign and group."""
         found: dict[str, Any] = {}
         for key, ends in self.moves.items():
             for sign, cell in zip((-1, 1), ends, strict=True):
@@ -86,13 +97,13 @@ class Mixing:
 
     people: float
     copies: int
-    """How many forces it holds side by side, as for strains or regions."""
+    """How many forces of infection stand side by side, as for strains or regions."""
     says_living: bool
 
 
 @dataclass
 class Marks:
-    """Everything that the helpers recorded about one model."""
+    """Everything that helpers such as `control()`, `cost()` and `flow()` recorded about one model."""
 
     controls: list[ControlMark] = field(default_factory=list)
     costs: list[QuantityMark] = field(default_factory=list)
@@ -126,6 +137,7 @@ class Marks:
 
 
 def marks_of(component: Component) -> Marks:
+    """The record that epicontrol keeps on a component's model. It is made on first use."""
     model = component.model()
     if model is None:
         raise InputError(f"{component.name}: add it to a model before passing it to epicontrol.")
@@ -211,7 +223,7 @@ def cap(
 
 
 def model_of_caller(error_message: str) -> Component:
-    """A rule names no model, so it belongs to the one model that the nearest calling code holds."""
+    """Find the model that a rule belongs to: the one ConcreteModel among the nearest caller's variables."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
         held = {id(each): each for each in frame.f_locals.values() if isinstance(each, pyo.ConcreteModel)}
@@ -222,11 +234,12 @@ def model_of_caller(error_message: str) -> Component:
 
 
 def is_rule(term: Term) -> bool:
+    """Whether a term is a plain Python function, and not a Pyomo component or expression, or a number."""
     return callable(term) and not hasattr(term, "is_expression_type") and not hasattr(term, "ctype")
 
 
 def term_at(model: Component, term: Term, time: Any) -> Any:
-    """A rule's expression at this time. A number or a plain expression is the same throughout."""
+    """A term's Pyomo expression at this time. A rule is called, and anything else is the same throughout."""
     return term(model, time) if is_rule(term) else term
 
 
@@ -303,7 +316,7 @@ def free_horizon(time: Component, lower: float, upper: float) -> Component:
 
 
 class Kink(DivisionExpression):
-    """(x + |x|) / 2 to Pyomo, with the engine's instruction on how to optimise across the corner."""
+    """max(x, 0) as the Pyomo expression (x + |x|) / 2, which an optimiser may smooth over `width`."""
 
     __slots__ = ("width",)
 
@@ -332,6 +345,7 @@ def positive_part(value: Any, *, width: float | None = None) -> Any:
 
 
 def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, Term]:
+    """The kind and the term of a cost or a measure, which must have just one of running, final and peak."""
     terms = {"running": running, "final": final, "peak": peak}
     given = [(kind, term) for kind, term in terms.items() if term is not None]
     if len(given) != 1:

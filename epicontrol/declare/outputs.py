@@ -24,7 +24,7 @@ PEOPLE_UNITS = ("share", "people")
 
 
 class Units:
-    """Each component's unit, where "share" and "people" both mean the unit of the model's compartments."""
+    """Looks up each component's unit. "share" and "people" both mean the unit of the model's compartments."""
 
     def __init__(self, context: Context, people_unit: str) -> None:
         self.marks, self.people_unit = context.marks, people_unit
@@ -32,16 +32,18 @@ class Units:
         self.loads = {load_name(context, mark) for mark in self.marks.caps}
 
     def normal(self, unit: str) -> str:
+        """The unit, with "share" or "people" replaced by the one that the model's compartments are in."""
         return self.people_unit if unit in PEOPLE_UNITS and self.people_unit else unit
 
     def of(self, name: str) -> str:
+        """The unit of the named component: as declared, or else that of a compartment, load or flow."""
         counts_people = name in self.marks.compartments or name in self.loads
         usual = self.flows.get(name, self.people_unit if counts_people else "")
         return self.normal(self.marks.units.get(name, usual))
 
 
 def load_name(context: Context, mark: CapMark) -> str:
-    """The series that shows a cap's load. A rule gets a name of its own."""
+    """The name of the series that shows a cap's load. A load that is a rule is given a name of its own."""
     if not is_rule(mark.load):
         return mark.load.name
     ruled = [each for each in context.marks.caps if is_rule(each.load)]
@@ -53,6 +55,7 @@ def load_name(context: Context, mark: CapMark) -> str:
 
 
 def cap_names(context: Context, parameters: Mapping[str, Any]) -> list[str]:
+    """The name of each of the model's caps. Raise `InputError` if two are the same."""
     names = [_cap_name(context, mark, parameters) for mark in context.marks.caps]
     if len(set(names)) < len(names):
         raise InputError(f"two caps have the same name, among {', '.join(names)}. Give cap() a `name`.")
@@ -60,17 +63,21 @@ def cap_names(context: Context, parameters: Mapping[str, Any]) -> list[str]:
 
 
 def _cap_name(context: Context, mark: CapMark, parameters: Mapping[str, Any]) -> str:
+    """A cap's name: the one given, or that of the parameter that sets its limit, or one after its load."""
     if mark.name:
         return mark.name
     if getattr(mark.limit, "ctype", None) is pyo.Param and mark.limit.parent_block() is not None:
         return mark.limit.name
-    # The very object that the scenario passed in tells which parameter set the limit.
+    # The parameter that set the limit is found by identity, since another may have an equal value.
     matches = [name for name, value in parameters.items() if value is mark.limit]
     return matches[0] if len(matches) == 1 else f"{load_name(context, mark)}_cap"
 
 
 def own_parameters(context: Context, cap_names: list[str]) -> dict[str, tuple[SX, float]]:
-    """A symbol and the value for each mutable Param that has a cap's name, so that it can be priced."""
+    """Make a symbol for each mutable Param that has a cap's name, so that its shadow price can be found.
+
+    Returns the symbol and the Param's value, by name.
+    """
     found = {}
     for name in cap_names:
         parameter = context.model.component(name)
@@ -88,7 +95,11 @@ def own_parameters(context: Context, cap_names: list[str]) -> dict[str, tuple[SX
 def read_cap(
     context: Context, mark: CapMark, name: str, key: str, parameter: tuple[SX, float] | None, unit: str
 ) -> tuple[Cap, Price, SX]:
-    """The cap, its price, and the symbol that is priced. That is the Param `own` only if it is the limit."""
+    """Read one cap. Returns it, its entry among the shadow prices, and the symbol whose price that is.
+
+    `parameter` is the symbol and value of a Param with the cap's name, and is priced only if it sets the
+    limit.
+    """
     with blaming(f"cap {name}"):
         if not is_rule(mark.load) and id(mark.load) not in context.timed:
             raise UnsupportedError(f"its load {mark.load.name} is not indexed by time")
@@ -107,6 +118,7 @@ def read_cap(
 
 
 def read_quantity(context: Context, mark: QuantityMark, units: Units) -> Quantity:
+    """Read a part of the cost, or a measure. A running one becomes an integral, with any discount."""
     with blaming(mark.name):
         value = (context.final_term if mark.kind == "final" else context.term)(mark.name, mark.term)
     if mark.kind == "running":
@@ -117,7 +129,10 @@ def read_quantity(context: Context, mark: QuantityMark, units: Units) -> Quantit
 
 
 def read_objective(context: Context, variables: Variables) -> tuple[list[Quantity], float]:
-    """A plain Pyomo Objective, as one more part of the cost, and its sign."""
+    """Read the model's Pyomo Objective, if it has one, as one more part of the cost.
+
+    Also returns its sign, which is -1 if it is maximised.
+    """
     objectives = list(context.model.component_data_objects(pyo.Objective, active=True))
     if not objectives:
         return [], 1.0
@@ -133,7 +148,10 @@ def read_objective(context: Context, variables: Variables) -> tuple[list[Quantit
 
 
 def read_series(context: Context, variables: Variables, units: Units) -> list[Series]:
-    """Every state, other variable and named expression, summed over cohorts. A leading _ hides one."""
+    """Read the curves that results show: every state, other variable and named expression.
+
+    Each is summed over cohorts. A component whose name begins with _ is hidden.
+    """
     marks, series = context.marks, []
     states = {state.name for state in variables.states}
     for name in marks.compartments:
@@ -167,6 +185,7 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
 
 
 def read_flows(context: Context, variables: Variables) -> list[Flow]:
+    """Read each group of each flow, with the rows of the states that it leaves and enters."""
     rows = {(state.name, key): row for row, (state, key) in enumerate(variables.entries["states"])}
     return [
         Flow(
@@ -182,11 +201,15 @@ def read_flows(context: Context, variables: Variables) -> list[Flow]:
 
 
 def label_of(component: Any) -> str:
+    """A component's label in figures: its `doc`, or else its name with spaces for underscores."""
     return component.doc or component.local_name.replace("_", " ").strip()
 
 
 def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Sequence[float]) -> System:
-    """Each of `symbols` stands for its row of `general` at its time."""
+    """The system with extra states that remember values at given times, for terms such as I[30].
+
+    Each of `symbols` stands for its row of `general` at its entry of `times`.
+    """
     if system.free_horizon is not None:
         raise InputError("horizon: a free final time cannot be combined with states at given times.")
     (general,), values = system.unsmoothed([general]), ca.SX.zeros(len(symbols))

@@ -18,14 +18,20 @@ _LARGEST_TOTAL_OF_SHARES = 1.5
 
 @dataclass(frozen=True)
 class Population:
-    """`unit` is that of the compartments. `persons` and `group_sizes` are as in `System`."""
+    """How a model counts people: the `unit` of its compartments, and how many people one unit stands for.
+
+    `unit` is that of the compartments. `persons` and `group_sizes` are as in `System`.
+    """
 
     unit: str = ""
     persons: float | None = None
     group_sizes: Mapping[str, float] = field(default_factory=dict)
 
     def weighted(self, context: Context, mark: QuantityMark, measure: Quantity) -> Quantity:
-        """A measure that sums shares of unlike populations, as a number of people."""
+        """Turn a measure that sums shares of several regions' populations into a number of people.
+
+        Any other measure is unchanged.
+        """
         timed = context.timed.get(id(mark.term))
         if not self.group_sizes or timed is None or measure.unit != "share":
             return measure
@@ -49,6 +55,7 @@ def size_of(group: str, sizes: Mapping[str, float]) -> float | None:
 def read_population(
     context: Context, variables: Variables, initial: list[SX], parameters: Mapping[str, Any]
 ) -> Population:
+    """Tell from the initial state whether compartments hold shares or people, and of what population."""
     marks, given = context.marks, context.marks.population
     if not marks.compartments:
         return Population()
@@ -83,7 +90,10 @@ def read_population(
 
 
 def _warn_of_other_unit(context: Context, total: float) -> None:
-    """A force that is scaled for persons is next to none among shares, and no check of equations sees it."""
+    """Warn if a force of infection is scaled for a population far from what the states sum to.
+
+    A force that is scaled for persons is next to none among shares, and no check of the equations sees that.
+    """
     for mixing in context.marks.mixings:
         if not mixing.says_living and not mixing.people / 2 <= total <= 2 * mixing.people * mixing.copies:
             context.warn(
@@ -94,7 +104,7 @@ def _warn_of_other_unit(context: Context, total: float) -> None:
 
 
 def _regions(totals: Mapping[str, float]) -> list[str]:
-    """The labels of an index whose members each hold a whole population of shares, if there is one."""
+    """The labels of the regions, if some index divides the states into parts that each sum to 1."""
     parts = [group.split("/") for group in totals]
     for labels in (list(totals), *zip(*parts, strict=False)):
         sums: dict[str, float] = defaultdict(float)

@@ -20,12 +20,17 @@ Rule = Callable[[Any], Any]
 
 
 class Probe:
-    """An inner point of the time set. It is in the model only inside `with probe:`, which may be nested."""
+    """Calls a model's rules at any time, without adding entries for that time to the model.
+
+    One extra point of the time set, the probe point, holds entries that stand for the variables at whatever
+    time a rule is called for. It is in the model only inside `with probe:`, which may be nested.
+    """
 
     def __init__(self, time: Component, components: list[Timed], varying: list[Any]) -> None:
         self._time, self._components, self._varying = time, components, varying
         self._declared = {each: each for each in time}
-        # With a point just before it, a rule's previous time is never mistaken for the first.
+        # A second point is added just before the probe point, so that a rule that asks for the previous time
+        # never gets the first time, which it would be allowed to use.
         self._before, self.point = (
             time.first() + share * (time.last() - time.first()) for share in (0.38196601, 0.38196602)
         )
@@ -61,7 +66,10 @@ class Probe:
         self._time.remove(self.point)
 
     def _redirected(self, timed: Timed, usual: Callable[[Any], Any], index: Any) -> Any:
-        """The index with the rule's own time changed to the probe point."""
+        """Change a rule's own time in an index to the probe point, whose entries stand for any time.
+
+        A declared time is left alone. Any other time would be a delay, and is refused.
+        """
         parts = as_tuple(index)
         if any(type(part) is tuple for part in parts):
             parts = tuple(each for part in parts for each in as_tuple(part))
@@ -83,12 +91,13 @@ class Probe:
         raise UnsupportedError(another_time(timed.component.name))
 
     def call(self, rule: Rule, time: float | Clock) -> Any:
-        """What the rule gives, in terms of the entries at the probe point."""
+        """Call a rule for this time. Its result is in terms of the entries that stand for any time."""
         outer, self.now = self.now, time
         try:
             if isinstance(time, Clock):
                 return rule(time)
-            # A factor that happens to be 1 must not change the shape of the expression.
+            # Pyomo is told to keep factors of 1, so that a number that happens to be 1 at this time does not
+            # change the shape of the expression.
             enable_expression_optimizations(one=False)
             if time not in self._declared:
                 return rule(time)
@@ -100,7 +109,7 @@ class Probe:
 
     @contextmanager
     def _in_place_of(self, time: float) -> Iterator[None]:
-        """Hide a declared time's own entries behind those of the probe point."""
+        """For a while, replace a declared time's own entries by those that stand for any time."""
         hidden = []
         for timed, indices in zip(self._components, self._indices, strict=True):
             data = get_entries(timed.component)
@@ -116,7 +125,10 @@ class Probe:
 
 
 class TimedValue(ScalarParam):
-    """A known function of time inside a rule: a symbol under a `Clock`, and a number at a real time."""
+    """A Pyomo Param that stands for a known function of time while a model's rules are read.
+
+    It stays a symbol if the rule's time is symbolic, and is a constant if that time is a number.
+    """
 
     def __init__(self, probe: Probe, rule: Rule) -> None:
         super().__init__(initialize=0.0, mutable=True)

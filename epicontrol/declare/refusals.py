@@ -25,7 +25,7 @@ _CHOICES = r"\b((?:np\.|numpy\.)(?:minimum|maximum|fmin|fmax|min|max|clip|where|
 
 
 class UnsupportedError(Exception):
-    """Something that the engine cannot translate. The caller names the component."""
+    """A model holds something that the engine cannot translate. Whoever catches this names the component."""
 
 
 class TimeComparisonError(TypeError):
@@ -33,6 +33,7 @@ class TimeComparisonError(TypeError):
 
 
 def another_time(name: str) -> str:
+    """The message for a rule that uses the component `name` at a time other than the rule's own."""
     return (
         f"it uses {name} at another time than its own, which is a delay. Write a delay as a chain of "
         "compartments, or as cohorts with epicontrol.stepped(); a change as a DerivativeVar; and a limit on "
@@ -41,6 +42,7 @@ def another_time(name: str) -> str:
 
 
 def another_model(name: str) -> str:
+    """The message for a rule that uses the component `name` of another model."""
     return (
         f"it uses {name} of another model. A clone's rules still hold whatever they took from the model that "
         "was cloned, so write m.x inside a rule, where m is its first argument, or build the model again"
@@ -49,7 +51,7 @@ def another_model(name: str) -> str:
 
 @contextmanager
 def blaming(component_name: str) -> Iterator[None]:
-    """Turn any failure to follow a user's rule into an error that names the component."""
+    """Turn any failure to read a user's rule into an `InputError` that names the component."""
     try:
         yield
     except InputError:
@@ -65,7 +67,7 @@ def blaming(component_name: str) -> Iterator[None]:
 
 
 def construction_failure(error: BaseException) -> str | None:
-    """The component and the cause, if a rule failed in a known way while its model was being built."""
+    """Name the component and the cause, if a rule failed in a known way during a build; else None."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
     cause = _known_cause(error, in_time=bool(built) and _time_of(built[-1]) is not None)
@@ -75,6 +77,10 @@ def construction_failure(error: BaseException) -> str | None:
 
 
 def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
+    """Explain an error that a common mistake in a rule causes, and say what to write instead; else None.
+
+    `in_time` says whether the rule is indexed by time.
+    """
     frames, text = list(traceback.walk_tb(error.__traceback__)), str(error)
     lines = traceback.extract_tb(error.__traceback__)
     written = [
@@ -122,6 +128,7 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
 
 
 def _missing_time(component: Any, index: Any, in_time: bool) -> str | None:
+    """Explain an index that a component refused, if only the time in it is wrong; else None."""
     time, parts = _time_of(component), index if isinstance(index, tuple) else (index,)
     if time is None:
         return None

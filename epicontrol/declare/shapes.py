@@ -21,13 +21,16 @@ _JUMPING = ("floor", "ceil", "Expr_ifExpression", "NPV_Expr_ifExpression")
 
 @dataclass(frozen=True)
 class Reading:
-    """`numbers` are in the order in which a walk of `sides` meets them."""
+    """What one call of a rule gave, split into the structure of its expressions and the numbers in them.
+
+    `numbers` are in the order in which a walk of `sides` meets them.
+    """
 
     sides: Sides
     shape: Hashable
     numbers: tuple[float, ...]
     jumps: bool
-    """It rounds or tests an expression that holds no variable, so it may jump at times that are not told."""
+    """The rule rounds or tests an expression with no variable in it, so it may jump at unknown times."""
 
 
 def is_number(node: Any) -> bool:
@@ -35,7 +38,10 @@ def is_number(node: Any) -> bool:
 
 
 def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
-    """`name_of` identifies a variable, named expression or parameter; None makes a parameter a number."""
+    """Split Pyomo expressions into their structure, called their shape, and the numbers in them.
+
+    `name_of` identifies a variable, named expression or parameter. If it gives None, that leaf is a number.
+    """
     shape: list[Any] = []
     numbers: list[float] = []
     jumps = False

@@ -1,4 +1,4 @@
-"""Known functions of time inside a declaration."""
+"""Known functions of time inside a model, which the engine calls signals."""
 
 import sys
 import traceback
@@ -25,13 +25,13 @@ from epicontrol.tables.series.timetable import TimeTable
 
 
 class VaryingParam(ScalarParam):
-    """A parameter given as a table. In an equation it is the value at that equation's time."""
+    """A parameter that the scenario gives as a table over time. In an equation it has that time's value."""
 
     table: TimeTable
     now: Callable[[], Any] | None = None
-    """While rules are being called, it gives their time, for one that asks for the value as a number."""
+    """Gives the time for which a rule is being called, in case that rule asks for the value as a number."""
     building = False
-    """While the model is built, its value is that at time 0, which only a rule of time may take."""
+    """True during the build. The value is then that at time 0, which only a rule of time may take."""
 
     def __call__(self, exception: Any = True) -> float:
         if self.building:
@@ -41,7 +41,11 @@ class VaryingParam(ScalarParam):
 
 
 def _refuse_freezing(name: str) -> None:
-    """Stop a table's first value from standing for it throughout, by seeing who asks for that value."""
+    """Keep a model from taking a time-varying parameter's first value and using it for all times.
+
+    The call stack shows who asks for the value. A rule of time may ask. Any other Param or Var raises
+    `TypeError`, and code outside any component gets a warning.
+    """
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
     components = find_components_at_work(frames)
     asking = [each for each in components if each is not None and not isinstance(each, VaryingParam)]
@@ -59,14 +63,14 @@ def _refuse_freezing(name: str) -> None:
 
 
 def _follows_time(component: Any) -> bool:
-    """Whether it is indexed by time, and so takes the value again for each time that is wanted."""
+    """Whether a component is indexed by time, and so reads a parameter again for each time."""
     sets = component.index_set().subsets() if component.is_indexed() else ()
     is_constant = isinstance(component, pyo.Param) and is_constant_rule(get_rule(component))
     return any(isinstance(each, ContinuousSet) for each in sets) and not is_constant
 
 
 def _is_first_value(entry: Any) -> bool:
-    """Whether it is a timed variable's entry for the first time, for which the first value is right."""
+    """Whether this is a time-indexed variable's entry for the first time."""
     if not isinstance(entry, ComponentData) or not _follows_time(entry.parent_component()):
         return False
     time = time_set(entry.model())
@@ -74,6 +78,7 @@ def _is_first_value(entry: Any) -> bool:
 
 
 def varying(name: str, table: TimeTable) -> Any:
+    """Make the Pyomo Param that stands for a parameter given as a table over time."""
     parameter = VaryingParam(name=name, initialize=float(table(0.0)), mutable=True)
     parameter.construct()
     parameter.table, parameter.building = table, True
@@ -81,17 +86,21 @@ def varying(name: str, table: TimeTable) -> Any:
 
 
 class Signals:
-    """The signals met so far, each with its symbol. One that is a multiple of another shares its symbol."""
+    """The known functions of time that a model has used so far, each with its CasADi symbol.
+
+    One that is a multiple of another shares its symbol.
+    """
 
     def __init__(self) -> None:
         self.all: list[tuple[SX, Signal]] = []
         self._known: dict[Hashable, tuple[SX, float]] = {}
 
     def table(self, table: TimeTable) -> SX:
+        """The CasADi expression that stands for this table over time. The table is added if it is new."""
         return self._symbol(table, (table.times, table.steps), np.array(table.values))
 
     def held(self, times: Any, values: Any) -> Any:
-        """Values that each hold until the next time; a plain number if they are all the same."""
+        """The symbol of a step function that holds each value until the next; a number if constant."""
         times, values = np.array(times, dtype=float), np.array(values, dtype=float)
         changes = np.append(True, values[1:] != values[:-1])
         if changes.sum() == 1:
@@ -101,9 +110,11 @@ class Signals:
         )
 
     def called(self, signal: Called) -> SX:
+        """The CasADi expression that stands for a function of time which only a call of its rule can give."""
         return self._symbol(signal, (signal.times, signal.scanned.times), np.array(signal.scanned.values))
 
     def _symbol(self, signal: Signal, kind: Hashable, values: Array) -> SX:
+        """The symbol of a function of time, or a multiple of an earlier one with values in proportion."""
         size = float(values[np.abs(values).argmax()]) if np.isfinite(values).all() and values.any() else 1.0
         fractions, exponents = np.frexp(values / size * 0.7)
         key = kind, np.round(fractions, 11).tobytes(), exponents.tobytes()

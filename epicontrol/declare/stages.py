@@ -30,7 +30,7 @@ def staged(time: Component, *sets: Component, stages: int) -> Component:
 
 
 def at_stage(cell: Cell, stage: int) -> Cell:
-    """The entry of the same group in this stage."""
+    """The same state and group as `cell`, but in this stage."""
     state, index = cell
     return state, (*index[:-1], stage)
 
@@ -40,12 +40,12 @@ def stage_of(cell: Cell) -> int:
 
 
 def advancing_name(name: str) -> str:
-    """The hidden flow that moves people from each stage to the next, for the exit of this name."""
+    """The name of the hidden flow that moves people from stage to stage, given that of the exit flow."""
     return f"_{name}_advancing"
 
 
 def pass_through_stages(marks: Marks, mark: FlowMark) -> bool:
-    """Whether each group that this flow takes from is known to move on to later stages."""
+    """Whether something moves people through the stages, in every group that this flow takes from."""
     tentative = {advancing_name(other.name) for other in marks.flows.values() if other.as_named}
     moving = {
         at_stage(source, 1)
@@ -55,12 +55,13 @@ def pass_through_stages(marks: Marks, mark: FlowMark) -> bool:
         if source and target and target == at_stage(source, stage_of(source) + 1)
     }
     sources = (source for source, _ in mark.moves.values() if source)
-    # An equation that the user wrote may move people on, and only the user can tell.
+    # A state whose equation the user wrote gets the benefit of the doubt, as that equation may move people
+    # through the stages.
     return all(at_stage(source, 1) in moving or source[0] not in marks.balanced for source in sources)
 
 
 def warn_of_stages(model: Any) -> list[str]:
-    """A warning for each exit from a staged state that could mean two things, and has not said which."""
+    """A warning for each flow out of a state with stages that leaves unclear which stages it takes from."""
     marks = marks_of(model)
     exits = [mark for mark in marks.flows.values() if mark.stages > 1 and not mark.advances]
     sharing: dict[Cell, set[str]] = defaultdict(set)

@@ -15,20 +15,22 @@ from epicontrol.declare.system import SX
 
 @dataclass
 class Trace:
-    """What one build did with its symbols."""
+    """A record of how one build of a model used its symbolic parameters."""
 
     conditions: list[SX] = field(default_factory=list)
-    """Each holds for the values built with. The model is the same for any others that meet them all."""
+    """The comparisons that the build made. The model is the same for any values that meet them all."""
     lost: bool = False
     """A symbol was turned into a plain number, so the model no longer follows it."""
 
 
 def _split(number: Any) -> tuple[float, Any]:
-    """A number's value, and its expression."""
+    """A number's plain value, and its CasADi expression in the parameters (or the value again)."""
     return (number.number, number.expression) if type(number) is Symbol else (float(number), float(number))
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+    """Make an operator method for `SymbolicNumber` that works on both its value and its expression."""
+
     def apply_arithmetic(self: "Symbol", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(other, float(self)) if reflected else operation(float(self), other)
@@ -41,6 +43,8 @@ def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -
 
 
 def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
+    """Make a comparison method for `SymbolicNumber` that answers by value, and records the condition."""
+
     def compare_and_record(self: "Symbol", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(float(self), other)
@@ -55,6 +59,8 @@ def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
 
 
 def _losing(method_name: str) -> Any:
+    """Make a method for `SymbolicNumber` that acts on its plain value, and records the symbol as lost."""
+
     def call_on_plain_number(self: "Symbol", *others: Any) -> Any:
         self.trace.lost = True
         plain = (float(each) if type(each) is Symbol else each for each in others)
@@ -64,9 +70,10 @@ def _losing(method_name: str) -> Any:
 
 
 class Symbol:
-    """It passes for a float with `isinstance` and with Pyomo, but is none.
+    """A number that also carries its CasADi expression in the model's parameters.
 
-    Code in C, such as `math.exp`, takes the value of a true float unseen. It has to ask this one for it.
+    It passes for a float with `isinstance` and with Pyomo, but is not one. Code in C, such as `math.exp`,
+    would take a true float's value unseen, but has to ask this class for it.
     """
 
     __array_ufunc__ = None
@@ -93,13 +100,14 @@ class Symbol:
     __repr__, __format__ = _losing("__repr__"), _losing("__format__")
 
     def __getattr__(self, name: str) -> Any:
-        """A float's other members, such as `is_integer`."""
+        """Give a float's other members, such as `is_integer`, from the plain value."""
         if name.startswith("_") or not hasattr(float, name):
             raise AttributeError(name)
         return getattr(float(self), name)
 
     def __hash__(self) -> int:
-        # A look-up that misses makes no comparison, so the user's dict or set could hide a branch.
+        # A look-up of this number in the user's dict or set could hide a branch, since a miss makes no
+        # comparison, so the symbol counts as lost.
         if not sys._getframe(1).f_globals.get("__name__", "").startswith(("pyomo.", "epicontrol.declare.")):
             self.trace.lost = True
         return hash(self.number)

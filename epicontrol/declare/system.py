@@ -24,17 +24,18 @@ _OUT_OF_REACH = 1e4
 
 @dataclass(frozen=True)
 class Called:
-    """A function of time that only a rule can give. `value(times, inside)` calls it.
+    """A function of time that can only be evaluated by calling one of the model's rules.
 
-    It may jump at `times`. Each of `inside` lies between the same two jumps as its time, and picks the side.
+    `value(times, inside)` calls it. It may jump at `times`. Each of `inside` lies between the same two jumps
+    as its time, and picks the side.
     """
 
     times: tuple[float, ...]
     value: Callable[[Array, Array], Array]
     scanned: TimeTable
-    """Lines through the values that were met in reading it. They serve to choose starts and meshes only."""
+    """Lines through the values met in reading the rule. They serve only to choose starts and meshes."""
     session: AbstractContextManager[Any]
-    """Calls are quicker within it."""
+    """A context within which repeated calls of `value` are quicker."""
 
 
 Signal = TimeTable | Called
@@ -42,12 +43,16 @@ Signal = TimeTable | Called
 
 @dataclass(frozen=True)
 class Corner:
-    """max(x, 0) or, as a `switch`, 1 where x > 0 and 0 elsewhere. `width` is the model's own smoothing."""
+    """The kind of a non-smooth term: max(x, 0) or, as a `switch`, 1 where x > 0 and 0 elsewhere.
+
+    `width` is the smoothing that the model asks for.
+    """
 
     width: float | None = None
     switch: bool = False
 
     def exact(self, argument: SX) -> SX:
+        """The value of max(x, 0), or of the switch, at this argument, with no smoothing."""
         return ca.lt(0, argument) if self.switch else ca.fmax(argument, 0)
 
 
@@ -72,7 +77,7 @@ class Declaration:
 
 @dataclass(frozen=True)
 class State:
-    """One scalar state. Time integrals are states too, with an empty name."""
+    """One scalar state variable of the model. A time integral is a state too, with an empty name."""
 
     name: str
     group: str = "all"
@@ -81,7 +86,7 @@ class State:
 
 @dataclass(frozen=True)
 class Channel:
-    """One group's value of a control."""
+    """One control for one group, such as the lockdown of the old. It is one row of the controls `u`."""
 
     name: str
     group: str
@@ -93,7 +98,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Static:
-    """A decision that holds for all time, such as a free horizon."""
+    """A decision that is one number for all time, such as a free final time."""
 
     name: str
     lower: float
@@ -103,7 +108,7 @@ class Static:
 
 @dataclass(frozen=True)
 class Limit:
-    """`load <= bound`, or `==`; at every time, or only at the time `at`."""
+    """A constraint `load <= bound`, or `load == bound`, that holds at every time or only at the time `at`."""
 
     name: str
     load: SX
@@ -114,7 +119,10 @@ class Limit:
 
 @dataclass(frozen=True)
 class Cap:
-    """A capacity that results draw, measure and price. A hard one has a `Limit` of the same name."""
+    """A capacity, such as intensive-care beds, whose load results draw, measure and price.
+
+    A hard one also has a `Limit` of the same name.
+    """
 
     key: str
     series: str
@@ -124,13 +132,13 @@ class Cap:
 
     @property
     def name(self) -> str:
-        """The name of the capacity in tables, which is that of its own series."""
+        """The capacity's name in result tables: its scenario key without "parameters."."""
         return self.key.removeprefix("parameters.")
 
 
 @dataclass(frozen=True)
 class Price:
-    """A capacity or budget that is a symbol in `System.theta`, so that a solve can give its price."""
+    """A capacity or a budget whose shadow price a solve can give, since it is a symbol in `System.theta`."""
 
     key: str
     group: str
@@ -140,7 +148,7 @@ class Price:
 
 @dataclass(frozen=True)
 class Varied:
-    """One number of a parameter that is a symbol in `System.theta`, and so can change without a new build."""
+    """One number of a parameter that can change with no new build, as it is a symbol in `System.theta`."""
 
     name: str
     value: float
@@ -148,7 +156,7 @@ class Varied:
 
 @dataclass(frozen=True)
 class Quantity:
-    """`value` at the horizon or, if `peak`, its maximum over time."""
+    """A part of the cost, or a measure: `value` at the horizon or, if `peak`, its maximum over time."""
 
     name: str
     value: SX
@@ -161,7 +169,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Series:
-    """One curve of the states table.
+    """One curve over time in a result's table of states, such as the infected of one group.
 
     `role` is "infected", "dead", "compartment", "state", "limit" or "derived".
     """
@@ -176,7 +184,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Flow:
-    """People per unit of time who move between two rows of the states. None is the outside.
+    """People per unit of time who move from one row of the states to another. None is outside the model.
 
     The name of a flow from one stage of a state to the next begins with an underscore.
     """
@@ -189,11 +197,15 @@ class Flow:
 
 @dataclass(frozen=True)
 class System:
-    """Equations in states `x`, controls `u`, statics `s`, signals `w`, numbers `theta` and kinks `k`.
+    """A model's equations, limits and costs as CasADi expressions.
 
-    `theta` has an entry for each of `prices`, and then one for each of `parameters`.
-    `dynamics` is dx/dt or, when `step` is set, the next state. `k[i]` stands for the kink or switch
-    `corner_kinds[i]` of `corners[i]`.
+    They are written in the states `x`, the controls `u`, the decisions `s` that hold for all time (statics),
+    the known functions of time `w` (signals), the adjustable numbers `theta` and the non-smooth terms `k`
+    (kinks).
+
+    `theta` has an entry for each of `prices`, and then one for each of `parameters`. `dynamics` is dx/dt or,
+    when `step` is set, the next state. `k[i]` stands for the kink or switch `corner_kinds[i]` of
+    `corners[i]`.
     """
 
     start: float
@@ -258,7 +270,7 @@ class System:
 
     @property
     def until(self) -> float:
-        """The end of the time in which controls act, which is the scenario's own horizon."""
+        """The time at which the controls stop acting: the scenario's own horizon, before any aftermath."""
         return self.horizon - self.aftermath
 
     @property
@@ -269,27 +281,34 @@ class System:
 
     @property
     def theta_values(self) -> Array:
+        """The present values of the adjustable numbers: the priced limits, and then the varied parameters."""
         return np.array(
             [each.value for each in self.prices] + [each.value for each in self.parameters], float
         )
 
     @property
     def parameter_rows(self) -> list[int]:
-        """The rows of `theta` that stand for `parameters`."""
+        """The rows of the adjustable numbers, `theta`, that stand for varied parameters."""
         return list(range(len(self.prices), self.theta.numel()))
 
     @property
     def has_time_ahead(self) -> bool:
-        """Whether there is a past, and time after it. Limits then bind, and peaks count, only from today."""
+        """Whether the scenario has a past, and time left after it.
+
+        Limits then bind, and peaks count, only from today.
+        """
         return self.start < self.today < self.horizon
 
     @property
     def limits_from(self) -> float:
-        """Today, or the start if there is no past. A past that fills all the time is judged as a whole."""
+        """The time from which limits bind: the end of the scenario's past, or else the start.
+
+        A past that fills all the time is judged as a whole.
+        """
         return self.today if self.has_time_ahead else self.start
 
     def find_channels(self, control: str) -> list[int]:
-        """The rows of `u` that belong to this control, one for each of its groups."""
+        """The rows of the controls, `u`, that belong to the named control: one for each of its groups."""
         return [row for row, channel in enumerate(self.channels) if channel.name == control]
 
     def scale_series(self, name: str) -> Scale:
@@ -297,20 +316,23 @@ class System:
         return scale_to_people(next(each.unit for each in self.series if each.name == name), self.persons)
 
     def lift_caps(self, keys: Collection[str]) -> "System":
-        """The system in which these capacities are so large that they are as good as none."""
+        """A copy of the system in which these capacities are so large that they never bind."""
         factors = np.ones(self.theta.numel())
         factors[[row for row, price in enumerate(self.prices) if price.key in keys]] = _OUT_OF_REACH
         return self.substituted([self.theta], [self.theta * ca.DM(factors)])
 
     @cached_property
     def breakpoints(self) -> Array:
-        """The times inside the horizon at which a signal jumps or bends, a limit applies or controls end."""
+        """The inner times at which a function of time jumps or bends, a limit applies, or controls end."""
         times = [time for signal in self.signals for time in signal.times]
         times += [self.until, *(limit.at for limit in self.limits if limit.at is not None)]
         return np.array(sorted({time for time in times if self.start < time < self.horizon}), dtype=float)
 
     def signal_values(self, times: Array, inside: Array) -> Array:
-        """The signals at `times`. Steps are read at `inside`, a time within the same interval."""
+        """Evaluate the model's known functions of time at `times`, with a row for each function.
+
+        A step function is read at `inside`, a time within the same interval, which picks the side of a jump.
+        """
         rows = [
             signal.value(times, inside)
             if isinstance(signal, Called)
@@ -321,28 +343,32 @@ class System:
 
     @cached_property
     def roughly(self) -> "System":
-        """The system with no rule to call, which is quick to simulate and nearly right."""
+        """A copy of the system that is quick to simulate and nearly right.
+
+        Functions of time that need a call of the user's rule are interpolated instead.
+        """
         if not any(isinstance(signal, Called) for signal in self.signals):
             return self
         return replace(self, signals=tuple(_roughly(signal) for signal in self.signals), declaration=None)
 
     @property
     def curved(self) -> SX:
-        """The symbols of the signals that are not constant between breakpoints."""
+        """The symbols of the known functions of time that are not step functions."""
         pairs = zip(ca.vertsplit(self.w), self.signals, strict=True)
         return column([symbol for symbol, signal in pairs if isinstance(signal, Called) or not signal.steps])
 
     def with_kinks(self, expressions: Sequence[SX], form: Callable[[int, SX], SX]) -> list[SX]:
-        """The expressions with kink i replaced by `form(i, its argument)`."""
+        """The expressions with each non-smooth term replaced by `form(its number, its argument)`."""
         return self._with(expressions, self._kinks(form))
 
     def _with(self, expressions: Sequence[SX], kinks: SX) -> list[SX]:
         return list(ca.substitute(list(expressions), [self.k], [kinks]) if self.corner_kinds else expressions)
 
     def _kinks(self, form: Callable[[int, SX], SX]) -> SX:
+        """The value of each non-smooth term as `form(its number, its argument)`, nested ones included."""
         values = ca.SX(self.k)
         for index in range(len(self.corner_kinds)):
-            # A kink's argument may hold other kinks.
+            # The argument of one non-smooth term may hold others, which the next loop substitutes.
             values[index] = form(index, self.corners[index])
         for _ in self.corner_kinds:
             if not ca.depends_on(values, self.k):
@@ -355,21 +381,27 @@ class System:
         return self._kinks(lambda index, corner: self.corner_kinds[index].exact(corner))
 
     def exact(self, *expressions: SX) -> Any:
-        """A function of (x, u, s, w, theta) that gives the expressions with exact kinks."""
+        """Make a CasADi function of (x, u, s, w, theta) that gives the expressions with no smoothing."""
         return ca.Function("exact", self.symbols, [ca.densify(each) for each in self.unsmoothed(expressions)])
 
     def unsmoothed(self, expressions: Sequence[SX]) -> list[SX]:
+        """The expressions with the symbol of each non-smooth term replaced by its exact formula."""
         return self._with(expressions, self._exact_kinks)
 
     def substituted(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
-        """The same system with symbols replaced in every expression. The symbol vectors are not touched."""
+        """A copy of the system with `old` symbols replaced by `new` in every expression.
+
+        The vectors of symbols, such as `x` and `u`, are not touched.
+        """
         expressions: list[SX] = []
         self._map(expressions.append)
-        # One call, so that shared subexpressions stay shared.
+        # All the expressions are substituted in one call, so that shared subexpressions stay shared.
         results = iter(ca.substitute(expressions, list(old), list(new)))
         return self._map(lambda _: next(results))
 
     def _map(self, change: Callable[[SX], SX]) -> "System":
+        """A copy of the system with `change` applied to each of its expressions, always in the same order."""
+
         def change_fields(item: Any) -> Any:
             names = [each.name for each in fields(item) if each.name in ("load", "bound", "value")]
             return replace(item, **{name: change(getattr(item, name)) for name in names})
@@ -384,6 +416,7 @@ class System:
 
 
 def _roughly(signal: Signal) -> Signal:
+    """A function of time that interpolates the values already scanned, and calls no rule of the user's."""
     if not isinstance(signal, Called):
         return signal
     times, values = np.array(signal.scanned.times), np.array(signal.scanned.values)
@@ -391,5 +424,5 @@ def _roughly(signal: Signal) -> Signal:
 
 
 def column(expressions: Sequence[Any]) -> SX:
-    """A dense SX column, which may be empty."""
+    """Stack numbers and CasADi expressions into one column, which may be empty."""
     return ca.vcat([as_sx(each) for each in expressions]) if len(expressions) else ca.SX(0, 1)

@@ -31,7 +31,10 @@ _INSTANT = 1e-6
 
 @dataclass(frozen=True)
 class Piece:
-    """Where the numbers vary within the piece, `samples` has a row of them for each of `times`."""
+    """A stretch of time in which a rule's expression keeps one structure.
+
+    If the numbers in the expression vary within it, `samples` has a row of them for each of `times`.
+    """
 
     start: float
     end: float
@@ -41,7 +44,10 @@ class Piece:
 
 
 class Timeline:
-    """`resolution` is the longest gap between scanned times. With a `step`, only the steps matter."""
+    """Cuts the horizon into the stretches in which a rule's expression keeps one structure.
+
+    `resolution` is the longest gap between scanned times. With a `step`, only the steps matter.
+    """
 
     def __init__(
         self, probe: Probe, symbol: Any, times: list[float], step: float | None, resolution: float
@@ -52,11 +58,12 @@ class Timeline:
         self.span = self.horizon - self.start
         self._margin = 1e-9 * self.span
         self.thresholds: set[float] = set()
-        """Those of all the rules read so far, beyond the horizon too."""
+        """The times at which any rule read so far may change its answer, beyond the horizon too."""
         self.open_ended = True
-        """Whether each of those rules is known to keep its last shape after the horizon."""
+        """Whether each rule read so far is known to keep its last shape after the horizon."""
 
     def pieces(self, reader: Reader) -> tuple[list[Piece], Usage]:
+        """Cut the horizon into pieces in which a rule keeps one structure, and tell how it used time."""
         usage, pieces = Usage(), []
         for start, end, reading in self._stretches(reader, usage):
             if self._step:
@@ -81,7 +88,11 @@ class Timeline:
         return pieces, usage
 
     def _stretches(self, reader: Reader, usage: Usage) -> list[tuple[float, float, Reading | None]]:
-        """The stretches between thresholds. A reading is None where only real times can give it."""
+        """Read a rule with a symbolic time, once for each stretch between the times that it compares with.
+
+        Gives each stretch's start, end and reading. The reading is None if the rule needs a true number
+        there.
+        """
         stretches: list[tuple[float, float, Reading | None]] = []
         waiting = [(self.start, self.horizon)]
         while waiting:
@@ -94,7 +105,9 @@ class Timeline:
             except UnsupportedError:
                 raise
             except Exception:
-                pass  # The rule may need a true float. If it fails with that too, the user is told.
+                # The rule may need a true float, and is called with one later. If that fails too, the user is
+                # told.
+                pass
             exact = reading is not None and not (call_usage.as_number or call_usage.as_key or reading.jumps)
             first = max(
                 (each for each in call_usage.thresholds if left + self._margin < each < now), default=left
@@ -116,7 +129,10 @@ class Timeline:
     def _in_steps(
         self, reader: Reader, start: float, end: float, reading: Reading | None, usage: Usage
     ) -> list[Piece]:
-        """A step that begins on a threshold, or that the rule singles out, is read at its own time."""
+        """Cut one stretch of a model with fixed steps into pieces of whole steps.
+
+        A step that begins on a threshold, or that the rule singles out, is read at its own time.
+        """
         assert self._step
         if reading is not None and not usage.thresholds and not usage.points:
             return [Piece(start, end, reading)]
@@ -134,11 +150,12 @@ class Timeline:
         return pieces
 
     def inside(self, start: float, end: float) -> tuple[float, float]:
-        """The first and last times at which a rule is called for this stretch."""
+        """The times just inside a stretch's two ends, the first and last at which a rule is called."""
         gap = min(10 * _PRECISION * self.span, (end - start) / 4)
         return start + gap, end - gap
 
     def _scanned(self, reader: Reader, start: float, end: float) -> list[Piece]:
+        """Call a rule at many times in a stretch, and cut that where the rule jumps or changes structure."""
         first, last = self.inside(start, end)
         counts = np.arange((first - self.start) // self.resolution, (last - self.start) / self.resolution)
         listed = self._declared + 2 * _INSTANT * self.span
@@ -175,7 +192,7 @@ class Timeline:
     def _reshaping(
         self, reader: Reader, readings: dict[float, Reading], low: float, high: float
     ) -> Iterator[float]:
-        """The times between two readings at which the shape changes."""
+        """Find by bisection the times from `low` to `high` at which a rule changes structure."""
         if readings[low].shape == readings[high].shape:
             return
         if high - low < _PRECISION * self.span:
@@ -187,7 +204,10 @@ class Timeline:
         yield from self._reshaping(reader, nearer, middle, high)
 
     def _jumps(self, reader: Reader, readings: dict[float, Reading], times: list[float]) -> Iterator[float]:
-        """The times at which a number jumps. It is sought where it moves much faster than just beside."""
+        """Find the times at which a number in a rule's expression jumps.
+
+        A jump is sought wherever the number moves much faster than in a neighbouring gap between `times`.
+        """
         ordered = [readings[time] for time in times]
         starts = [
             0,
@@ -208,7 +228,10 @@ class Timeline:
                 yield from self._narrowed(reader, bracket, int(sizes[gap].argmax()))
 
     def _narrowed(self, reader: Reader, bracket: dict[float, Reading], place: int) -> Iterator[float]:
-        """Bisect. A jump keeps its size as the bracket closes, and a slope does not."""
+        """Yield the time at which one of a rule's numbers jumps between two readings, if it does.
+
+        A jump keeps its size as bisection closes the bracket, and a steep slope does not.
+        """
         (low, first), (high, last) = bracket.items()
         before, after = first.numbers[place], last.numbers[place]
         size = abs(after - before)
@@ -225,12 +248,13 @@ class Timeline:
         yield self._roundest(low, high)
 
     def _roundest(self, low: float, high: float) -> float:
+        """The time with the fewest decimals between `low` and `high`, within the precision of the search."""
         room = _PRECISION * self.span
         roundings = (round(low, digits) for digits in range(17))
         return next((time for time in roundings if low - room <= time <= high + room), low)
 
     def _instants(self, reader: Reader, looked_up: bool) -> Iterator[float]:
-        """The declared and the whole times at which a rule gives what it gives on neither side."""
+        """Find the declared and whole-number times at which a rule differs from just before and after."""
         few = self.span <= MAX_INTERVALS and (looked_up or self.resolution < 1)
         whole = np.arange(np.ceil(self.start), self.horizon if few else self.start)
         for time in np.unique([*self._declared, *whole]).tolist():
@@ -239,7 +263,10 @@ class Timeline:
                 yield time
 
     def near(self, reader: Reader, piece: Piece, time: float) -> Array:
-        """The rule's numbers at a time in a piece, or just beside it if one of them vanishes there."""
+        """The numbers in a rule's expression at a time within a piece.
+
+        If one vanishes at that very time, which changes the structure, they are read just beside it.
+        """
         assert piece.samples is not None
         first, last = self.inside(piece.start, piece.end)
         for shift in (0.0, 1e-3, -1e-3, 0.05, -0.05, 2.0, -2.0):
@@ -254,8 +281,10 @@ class Timeline:
 
 
 def _alike(reading: Reading, beside: Reading) -> bool:
+    """Whether a rule gave nearly the same expression at two neighbouring times."""
     if reading.shape == beside.shape:
         return np.allclose(reading.numbers, beside.numbers, 1e-3, 1e-9)
-    # Pyomo drops a term that is exactly zero.
+    # Pyomo drops a term that is exactly zero, so a shorter expression with the same total of numbers is alike
+    # too.
     shorter = reading.sides is not None and len(reading.numbers) < len(beside.numbers)
     return shorter and np.isclose(np.abs(reading.numbers).sum(), np.abs(beside.numbers).sum(), 1e-6, 1e-6)

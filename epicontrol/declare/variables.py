@@ -22,6 +22,8 @@ from epicontrol.errors import InputError, suggestion
 
 @dataclass
 class Variables:
+    """A model's time-indexed variables as CasADi symbols, sorted into states, controls and the rest."""
+
     states: list[State] = field(default_factory=list)
     x: list[SX] = field(default_factory=list)
     x0: list[SX] = field(default_factory=list)
@@ -45,7 +47,7 @@ class Variables:
 
 
 def read_variables(context: Context, named_controls: Iterable[str]) -> Variables:
-    """Give every time-indexed variable a symbol."""
+    """Give every time-indexed variable a CasADi symbol, and sort them into states, controls and the rest."""
     derivatives = _derivatives(context)
     marks = _control_marks(context, named_controls, derivatives)
     variables, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
@@ -53,7 +55,9 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
         for key in timed.keys:
             entry = context.entry(timed, key)
             require_continuous(entry)
-            entry.set_value(None)  # So that a rule cannot mistake a first guess for the variable's value.
+            # The entry's value is cleared, so that a rule cannot mistake a first guess for the variable's
+            # value.
+            entry.set_value(None)
             context.walker.known[id(entry)] = ca.SX.sym(timed.name(key))
     for timed in everything:
         identity = id(timed.component)
@@ -105,6 +109,7 @@ def _derivatives(context: Context) -> dict[int, Timed]:
 def _control_marks(
     context: Context, control_names: Iterable[str], derivatives: dict[int, Timed]
 ) -> dict[int, ControlMark]:
+    """Check and collect the controls that the model marks or the scenario names, by their variable's id."""
     marks = {id(mark.variable): mark for mark in context.marks.controls}
     for identity, mark in marks.items():
         if identity not in context.timed or identity in derivatives:
@@ -134,6 +139,7 @@ def _control_marks(
 def _add_state(
     context: Context, variables: Variables, timed: Timed, key: Key, group: str, rate: Timed
 ) -> None:
+    """Record one group of a variable that has a derivative as a state."""
     entry, position = context.entry(timed, key), len(variables.x)
     variables.states.append(State(timed.component.name, group))
     variables.x.append(context.value(timed, key))
@@ -149,6 +155,7 @@ def _add_state(
 def _add_unknown(
     context: Context, variables: Variables, timed: Timed, key: Key, stored: Iterable[Any]
 ) -> None:
+    """Record an algebraic variable or a derivative, whose value the model's equations must give."""
     symbol = context.value(timed, key)
     if timed.kind is pyo.Var:
         variables.algebraic.append(symbol)
@@ -167,6 +174,7 @@ def _add_control(
     mark: ControlMark,
     fixed: dict[float, float],
 ) -> None:
+    """Record one group of a control, with its idle value and any value that it is fixed to."""
     group = "/".join(map(str, key)) or "all"
     if context.marks.step is None and len(fixed) < len(context.times) and context.start in fixed:
         del fixed[context.start]
@@ -191,7 +199,7 @@ def _add_control(
 
 
 def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
-    """The controls' bounds, and the limits that bounds and `fix()` put on other variables."""
+    """Read the controls' bounds, and the limits that bounds and `fix()` put on other variables."""
     lower, upper = [], []
     limits: list[Limit] = []
     for timed, key in variables.controls:
@@ -229,7 +237,7 @@ def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list
 def _bounds(
     context: Context, timed: Timed, key: Key
 ) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
-    """The bounds at every time, and the tighter ones that were set at single times."""
+    """A variable's lower and upper bound at every time, and by time any tighter ones set at single times."""
 
     def fill_missing_bounds(low: Any, high: Any) -> list[Any]:
         return [-np.inf if low is None else low, np.inf if high is None else high]
@@ -258,7 +266,7 @@ def _bounds(
 
 
 def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]) -> list[float]:
-    """The bounds of the domain, tightened by any that were set on every entry in place of the rule's."""
+    """A variable's domain bounds, tightened by any bound that the user set on every entry over the rule's."""
     variable, stored = timed.component, timed.stored(key, context.times)
     ruled = [get_bounds_rule(variable)(variable.parent_block(), timed.index(key, time)) for time in stored]
     bounds = list(domain)
@@ -284,6 +292,7 @@ def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]
 def _with_points(
     context: Context, timed: Timed, key: Key, low: float, high: float
 ) -> tuple[float, float, dict[float | None, tuple[float, float]]]:
+    """The bounds `low` and `high`, and by time any tighter ones that a variable has at single times."""
     tighter: dict[float | None, tuple[float, float]] = {}
     for time, entry in timed.stored(key, context.times).items():
         least = float(entry.lb) if entry.lb is not None and entry.lb > low else -np.inf
@@ -294,4 +303,5 @@ def _with_points(
 
 
 def _tighter(choose: Any, bound: Any, domain_bound: float) -> Any:
+    """The tighter of a bound and the domain's bound, as `choose` picks it, unless the domain has none."""
     return bound if np.isinf(domain_bound) else choose(bound, domain_bound)

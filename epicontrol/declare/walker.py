@@ -34,20 +34,27 @@ _MOST_SHAPES = 200
 
 
 class _SharedKinks:
-    """A rule that has several shapes has one kink for each place in it, not one for each shape."""
+    """Lets the forms that one rule takes at different times share their symbols for non-smooth terms.
+
+    The n-th term of a kind has the same symbol in every form, which keeps the number of such terms small.
+    """
 
     def __init__(self) -> None:
         self.symbols: dict[tuple[Corner, int], SX] = {}
         self.arguments: list[dict[tuple[Corner, int], SX]] = []
 
     def next(self, argument: SX, corner: Corner) -> SX:
+        """Record the next non-smooth term of the expression in hand, and return its shared symbol."""
         place = corner, sum(each == corner for each, _ in self.arguments[-1])
         self.arguments[-1][place] = argument
         return self.symbols.setdefault(place, ca.SX.sym("k"))
 
 
 class Walker:
-    """Holds the symbols met so far. `leaf` resolves variables and named expressions not yet known."""
+    """Translates Pyomo expressions into CasADi, and holds the symbols met so far.
+
+    `leaf` translates the variables and named expressions that have no symbol yet.
+    """
 
     def __init__(
         self,
@@ -71,7 +78,7 @@ class Walker:
         self._shared: _SharedKinks | None = None
 
     def walk(self, node: Any) -> Any:
-        """The node as an SX, or as a float if it is constant."""
+        """Translate a Pyomo expression into a CasADi expression, or into a float if it is constant."""
         known = self.known.get(id(node))
         if known is not None:
             return known
@@ -126,7 +133,10 @@ class Walker:
         return first - self._kink(first - second, Corner())
 
     def _choice(self, condition: Any, then: Any, otherwise: Any) -> Any:
-        """`Expr_if`. A test of a variable becomes a kink or a switch, which an optimiser can smooth."""
+        """Translate Pyomo's `Expr_if`.
+
+        An inequality in a variable becomes a max(x, 0) or a switch, which an optimiser can smooth.
+        """
         if not isinstance(condition, nodes.InequalityExpression | nodes.RangedExpression):
             return ca.if_else(*(as_sx(self.walk(each)) for each in (condition, then, otherwise)))
         *sides, yes, no = (as_sx(self.walk(each)) for each in (*condition.args, then, otherwise))
@@ -141,7 +151,10 @@ class Walker:
         return ca.if_else(holds, holds * yes, 0) + ca.if_else(1 - holds, (1 - holds) * no, 0)
 
     def _kink(self, argument: Any, corner: Corner) -> Any:
-        """One symbol for each distinct max(x, 0) or switch. A known one is no obstacle, and stays exact."""
+        """The symbol that stands for max(argument, 0) or a switch, so that an optimiser can smooth it.
+
+        Equal terms share a symbol. One that depends on time alone needs no smoothing, and is written exactly.
+        """
         argument = as_sx(argument)
         known = {symbol.element_hash() for symbol, _ in self.signals.all}
         if all(symbol.element_hash() in known for symbol in ca.symvar(argument)):
@@ -155,13 +168,17 @@ class Walker:
         return self.kinks[-1][0]
 
     def _name_of(self, leaf: Any) -> Hashable | None:
+        """The id of an expression's leaf; None for a constant parameter, which counts as a plain number."""
         plain = leaf.is_parameter_type() or not leaf.is_potentially_variable()
         return (
             None if plain and id(leaf) not in self.known and not isinstance(leaf, VaryingParam) else id(leaf)
         )
 
     def follow(self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None) -> tuple[Sides, Usage]:
-        """The rule's expressions at every time. Where it skips for a while, `skipped` stands in."""
+        """Translate a rule into CasADi expressions that hold at every time, and tell how it used time.
+
+        While the rule skips, the sides in `skipped` stand in. The expressions are None if it always skips.
+        """
 
         def read_rule_at(time: float | Clock) -> Reading:
             return shapes.read(self.probe.call(rule, time), self._name_of)
@@ -172,7 +189,9 @@ class Walker:
             return None if sides is None else [self.walk(side) for side in sides], usage
         numbers: list[Any] = [each for piece in pieces for each in piece.reading.numbers]
         for symbol in (each for each in numbers if type(each) is Symbol):
-            symbol.trace.lost = True  # Numbers that vary in time go into tables.
+            # Numbers that vary in time are stored in plain tables, which no longer follow a symbolic
+            # parameter.
+            symbol.trace.lost = True
         by_shape: dict[Hashable, list[Piece]] = {}
         for piece in pieces:
             by_shape.setdefault(piece.reading.shape, []).append(piece)
@@ -208,14 +227,18 @@ class Walker:
             self.kinks.append(
                 (symbol, as_sx(join_versions([own.get(place, 0.0) for own in kinks.arguments])), place[0])
             )
-        # A limit may have a lower side for only part of the time.
+        # A constraint may have one of its bounds for only part of the time. The sides that are missing become
+        # 0 <= 1, which always holds.
         joined = []
         for position, values in enumerate(zip_longest(*(each or () for each in versions))):
             joined.append(join_versions([float(position % 2) if each is None else each for each in values]))
         return joined, usage
 
     def _numbers_of(self, name: str, reader: Reader, pieces: list[Piece]) -> list[Any]:
-        """Each number in the shape that these pieces share: a constant, a table, or a call of the rule."""
+        """Express each number in a rule's expression over these pieces of time, which share one structure.
+
+        Each becomes a constant, a step function, or a function that calls the rule.
+        """
         starts = [self.timeline.start, *(piece.start for piece in pieces[1:])]
         table = np.array([piece.reading.numbers for piece in pieces])
         scans = [[piece.reading.numbers] * 2 if piece.samples is None else piece.samples for piece in pieces]
@@ -253,7 +276,10 @@ class Walker:
 
 
 def _ratio(numerator: SX, denominator: SX) -> float | None:
-    """The constant that `top` is of `bottom`, if there is one. An `Expr_if` is then a max or a min."""
+    """The ratio of two expressions if it is the same at several random points; else None.
+
+    This shows when an `Expr_if` is really a max or a min.
+    """
     symbols = ca.symvar(ca.vertcat(numerator, denominator))
     if not symbols:
         return None

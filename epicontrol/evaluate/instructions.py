@@ -16,7 +16,10 @@ _FEWEST_PRINTED = 200
 
 
 class Listing(NamedTuple):
-    """The instructions as arrays. `left` and `right` are the places of their first and last operands."""
+    """A CasADi function's instructions as arrays, with one entry for each instruction.
+
+    `left` and `right` are the positions of the instructions that give its first and last operands.
+    """
 
     codes: NDArray[np.intp]
     left: NDArray[np.intp]
@@ -27,6 +30,7 @@ class Listing(NamedTuple):
 
 
 def listing(function: Any) -> Listing:
+    """Read a scalar CasADi function's instructions as arrays, and link each operand to its instruction."""
     codes, counts, slots = _as_printed(function)
     moves: dict[int, Any] = {}
     for place in np.flatnonzero(counts < 0).tolist():
@@ -39,7 +43,8 @@ def listing(function: Any) -> Listing:
         inputs = [] if code in MOVES[:2] else inputs
         counts[place] = len(inputs)
         slots[:, place] = -1 if code == ca.OP_OUTPUT else outputs[0], *(inputs[:1] + inputs[-1:] or (0, 0))
-    # Slots are reused, so an operand comes from the latest earlier instruction that filled its slot.
+    # CasADi reuses its work slots, so an operand comes from the latest earlier instruction that filled its
+    # slot.
     keys = slots * len(codes) + np.arange(len(codes))
     order = np.argsort(keys[0])
     left, right = order[np.searchsorted(keys[0, order], keys[1:]) - 1]
@@ -47,7 +52,10 @@ def listing(function: Any) -> Listing:
 
 
 def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
-    """Each instruction's code, number of operands (-1 if not known), and slots: made, first and last.
+    """Read a CasADi function's instructions from its printed algorithm, as far as that can be trusted.
+
+    Returns each instruction's code, its number of operands (-1 if not known), and the work slots of its
+    result and of its first and last operands.
 
     Asking CasADi for these one by one takes several times longer than reading them from its printed
     algorithm. It is asked about one line of each form, and a form that we misread is left unknown.
@@ -62,7 +70,7 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
     numbering = {line: form for form, line in enumerate(dict.fromkeys(lines))}
     forms = np.fromiter(map(numbering.__getitem__, lines), np.intp, count)
     for line, form in numbering.items():
-        # Two operations are printed as pow.
+        # CasADi prints two different operations as pow, so such lines are left unknown.
         if (operands := line.count(b"@") - 1) in (1, 2) and b"pow(" not in line:
             places = np.flatnonzero(forms == form)
             line_slots, example = numbers[first[places] + np.array([[0], [1], [operands]])], int(places[0])
@@ -77,7 +85,10 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
 
 
 def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
-    """The lines with no number after an @; where each line's numbers begin; and all those numbers."""
+    """Take the slot numbers, such as the 12 of @12, out of CasADi's printed algorithm.
+
+    Returns the lines without them, the position of each line's first number among them all, and the numbers.
+    """
     characters = np.frombuffer(text + b";", np.uint8)
     positions: Any = np.flatnonzero(characters == ord("@"))
     kept = np.ones(len(characters), bool)
@@ -92,6 +103,7 @@ def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[
 
 
 def instructions(function: Any) -> list[Instruction]:
+    """List a scalar CasADi function's instructions in order, each as an operation and its operands."""
     codes, left, right, binary, moves = listing(function)
     rows = zip(codes.tolist(), left.tolist(), right.tolist(), binary.tolist(), strict=True)
     steps: list[Instruction] = [(code, (one, other) if two else (one,)) for code, one, other, two in rows]
@@ -107,7 +119,11 @@ def replayed(
     change: Callable[[int, Any], Any] = lambda _, value: value,
     wanted: Sequence[bool] | None = None,
 ) -> tuple[list[Any], dict[tuple[int, int], Any]]:
-    """Each `wanted` instruction's expression, as `change` leaves it, and the outputs by result and entry."""
+    """Rebuild CasADi expressions from a list of instructions, passing each result through `change`.
+
+    Returns each instruction's expression, which is None if it is not `wanted`, and the outputs by result and
+    entry.
+    """
     values: list[Any] = []
     outputs = {}
     for place, (code, operands) in enumerate(steps):
@@ -127,7 +143,7 @@ def replayed(
 
 
 def needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
-    """The states that the outputs depend on, at once or through other states.
+    """Find the states that the outputs depend on, directly or through the rates of other states.
 
     Following the operations backwards takes a linear time, which the Jacobian's sparsity does not.
     """

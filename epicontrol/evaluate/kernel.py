@@ -20,7 +20,7 @@ from epicontrol.evaluate.instructions import MOVES, listing
 
 @cache
 def _library() -> Any:
-    """The compiled interpreter, or None if it was not built or does not load."""
+    """Load the C interpreter for CasADi functions; None if it was not built or does not load."""
     built = find_spec("epicontrol._kernel")
     try:
         return ctypes.CDLL(built.origin) if built and built.origin else None
@@ -29,7 +29,7 @@ def _library() -> Any:
 
 
 def _numbering(library: Any) -> dict[int, int]:
-    """The kernel's number for each of CasADi's operations that it knows."""
+    """The C interpreter's own number for each CasADi operation that it knows, by CasADi's code."""
     names = (ctypes.c_char_p.in_dll(library, "operation_names").value or b"").decode().split()
     return {getattr(ca, f"OP_{name}"): number for number, name in enumerate(names)}
 
@@ -37,7 +37,11 @@ def _numbering(library: Any) -> dict[int, int]:
 def compiled(
     function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], carry: bool
 ) -> Callable[[], None] | None:
-    """What evaluates `function` over the columns of these tables; None if the interpreter cannot."""
+    """Prepare a call of the C interpreter that fills `outputs` with `function` at each column of `inputs`.
+
+    Returns None if the interpreter is missing or cannot run this function. With `carry`, each column's first
+    output is the next column's first input.
+    """
     sizes = [len(table) for table in (*inputs, *outputs)]
     library = _library()
     if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
@@ -81,5 +85,5 @@ def compiled(
 
 
 def _pointer(array: NDArray[Any]) -> Any:
-    """It keeps the array alive."""
+    """A C pointer to an array's data, which keeps the array alive."""
     return array.ctypes.data_as(ctypes.c_void_p)

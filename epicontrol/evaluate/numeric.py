@@ -14,13 +14,16 @@ Array = NDArray[np.float64]
 
 _COLUMNS_TO_SORT = 2500
 _FEWEST_INSTRUCTIONS = 2e6
-"""Roughly what preparing a function for the kernel costs, and the least work that is worth it."""
+"""The C interpreter takes over after this many instructions plus `_COLUMNS_TO_SORT` columns."""
 _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
 
 
 class _Tables(ABC):
-    """A function with its own input and output arrays. A vector given for a table fills every column."""
+    """A function that keeps its own input and output arrays, and overwrites them at each call.
+
+    A vector that is given for a two-dimensional input fills every column.
+    """
 
     inputs: list[Array]
     outputs: list[Array]
@@ -38,6 +41,8 @@ class _Tables(ABC):
 
 
 class Bound(_Tables):
+    """A CasADi function that reads and writes NumPy arrays of its own, so that a call converts nothing."""
+
     def __init__(self, function: Any) -> None:
         self.inputs = [np.zeros(function.size_in(i), order="F") for i in range(function.n_in())]
         self.outputs = [np.zeros(function.size_out(i), order="F") for i in range(function.n_out())]
@@ -52,9 +57,10 @@ class Bound(_Tables):
 
 
 class Repeated(_Tables):
-    """A function of vectors at `count` columns. If `carry`, its first output is its next first input.
+    """Evaluates a CasADi function of vectors at each of `count` columns.
 
-    Once its work repays the preparation, it moves to the compiled kernel.
+    With `carry`, each column's first output is the next column's first input. Once the work done repays the
+    preparation, the quicker C interpreter takes over.
     """
 
     def __init__(self, function: Any, count: int, carry: bool = False) -> None:
@@ -70,7 +76,10 @@ class Repeated(_Tables):
         self._compiled: Callable[[], None] | None = None
 
     def expect(self, calls: int) -> None:
-        """Count work that is about to be done, here or in a child process."""
+        """Count calls that are about to be made, and move to the C interpreter once they make it worth while.
+
+        The calls may be made here or in a child process.
+        """
         self._columns_left -= calls * self._count
         if self._columns_left < 0:
             self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
@@ -82,13 +91,15 @@ class Repeated(_Tables):
 
     @cached_property
     def _part(self) -> Bound:
+        """The function mapped over as many columns as CasADi is given at once."""
         function, width = self._function, self._width
         return Bound(function.mapaccum("steps", width) if self._carry else function.map(width))
 
     def _interpret(self) -> None:
+        """Fill the outputs with CasADi's own interpreter, one batch of columns at a time."""
         part, width = self._part, self._width
         for first in range(0, self._count, width):
-            # The last part overlaps the one before, rather than run past the end.
+            # The last batch of columns overlaps the one before, so that it does not run past the end.
             columns = slice(min(first, self._count - width), first + width)
             arguments = [table[:, columns] for table in self.inputs]
             if self._carry:
@@ -98,10 +109,13 @@ class Repeated(_Tables):
 
 
 def over_columns(function: Any, *arguments: Any) -> list[Array]:
-    """The function at each column of its two-dimensional arguments; vectors apply to every column."""
+    """Evaluate a CasADi function at each column of its two-dimensional arguments.
+
+    An argument that is a vector applies to every column.
+    """
     count = max((np.shape(each)[1] for each in arguments if np.ndim(each) == 2), default=1)
     outputs = Repeated(function, count)(*arguments)
-    # Matrices stand side by side.
+    # If the function gives a matrix, the matrices for all the columns are put side by side.
     return [
         table.reshape(function.size1_out(i), count * function.size2_out(i), order="F")
         for i, table in enumerate(outputs)

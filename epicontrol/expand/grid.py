@@ -27,7 +27,11 @@ _SHORTEST_INTERVAL = 1e-3
 
 
 class TimePoints:
-    """`times` are the keys of the discretised time set. Each has an `interval` and a quadrature `weight`."""
+    """Discretises the user's model in place with `pyomo.dae`, and holds its time points.
+
+    `times` are the members of the discretised time set. `intervals` has the mesh interval of each, and
+    `weights` its weight in an integral.
+    """
 
     def __init__(self, model: Any, edges: Array, scheme: str, points: int) -> None:
         self.time = time = time_set(model)
@@ -70,13 +74,16 @@ class TimePoints:
                     self._carry_bounds(timed, key)
 
     def of_kind(self, *kinds: Any) -> list[Timed]:
+        """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
     def entries(self, component: Any, key: Key) -> list[Any]:
+        """A component's entries at every time point, for this index without time."""
         timed = self.timed[id(component)]
         return [component[timed.index(key, time)] for time in self.times]
 
     def _hold(self, timed: Timed) -> None:
+        """Give a time-indexed Param a rule that has a value at the times that discretising will add."""
         known = {key: KnownValue(timed, key, self.declared) for key in timed.keys}
 
         def look_up_value(_: Any, *index: Any) -> float:
@@ -121,6 +128,7 @@ class TimePoints:
                     equation[index] = state[index] == before + rise
 
     def _carry_state(self, timed: Timed, key: Key) -> None:
+        """Deactivate a constraint at the new time points that lie between two at which it was deactivated."""
         stored = timed.stored(key, self.declared)
         if not all(each.active for each in stored.values()):
             for time, entry in timed.stored(key, self.new).items():
@@ -128,7 +136,7 @@ class TimePoints:
                     entry.deactivate()
 
     def _carry_bounds(self, timed: Timed, key: Key) -> None:
-        """What was fixed or bounded at every declared time is so between them too."""
+        """Fix or bound a variable at the new time points, if it was so at every declared time."""
         stored, new = timed.stored(key, self.declared), timed.stored(key, self.new)
         if is_given(timed, key, self.declared) and not has_derivative(timed.component):
             known = KnownValue(timed, key, self.declared)

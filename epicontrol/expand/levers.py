@@ -18,7 +18,11 @@ from epicontrol.tables.series.policy import PolicyRow
 
 @dataclass(frozen=True)
 class Discretised:
-    """For each control and group, its entries and the one that leads each; and the scalar unknowns."""
+    """Where the policy is found among the variables of a model that `discretise` made.
+
+    `channels` has, for each control and group, its name, its group, its entry at each time point, and the
+    entry that each is held equal to. `statics` are the decisions that hold for all time.
+    """
 
     edges: Array
     intervals: Any
@@ -28,7 +32,11 @@ class Discretised:
 
 
 def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discretised:
-    """`plan` is on the grid's edges. One entry leads in each of a lever's intervals, and the rest follow."""
+    """Add the constraints that hold each control constant on its intervals, and limit its changes and budget.
+
+    In each interval one entry leads, and the rest are held equal to it. `plan` is on the grid's edges, and
+    `values` are the controls' first guesses.
+    """
     system, declaration = plan.system, plan.system.declaration
     assert declaration is not None
     block.held, block.max_change, block.budget = (pyo.ConstraintList() for _ in range(3))
@@ -68,7 +76,10 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
 
 
 def _pinned(grid: TimePoints, model: Any) -> set[int]:
-    """Plain models give a control a first value, which holds for an instant and must not spread."""
+    """The ids of the variables in the model's own constraints that have no time index.
+
+    Plain models give a control a first value in this way, which holds for an instant and must not spread.
+    """
     return {
         id(variable)
         for constraint in model.component_objects(pyo.Constraint, active=True)
@@ -83,7 +94,7 @@ def _finite(bound: float) -> float | None:
 
 
 def policy_rows(model: Any) -> list[PolicyRow]:
-    """The policy that the model's variables now hold."""
+    """Read the policy that a discretised Pyomo model's variables now hold, as rows of a policy table."""
     discretised: Discretised | None = marks_of(model).discretised
     if discretised is None:
         raise InputError("the policy is a Pyomo model that epicontrol.discretise() did not make.")
@@ -92,7 +103,8 @@ def policy_rows(model: Any) -> list[PolicyRow]:
         values, leading = (
             np.array([each.value for each in side], dtype=float) for side in (entries, leaders)
         )
-        # A solver meets equations and bounds only to its tolerance.
+        # A solver meets equations and bounds only to its tolerance, so each value is moved onto the one that
+        # it should equal, and within its bounds.
         values = np.where(np.isclose(values, leading, 1e-6, 1e-7), leading, values)
         lower, upper = np.array([each.bounds for each in leaders], dtype=float).T
         values, counted = np.fmin(np.fmax(values, lower), upper), discretised.weights > 0

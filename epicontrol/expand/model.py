@@ -24,6 +24,7 @@ from epicontrol.simulation.replay import Trajectory
 
 
 def require_expandable(plan: Plan, settings: SolverSettings) -> None:
+    """Raise `InputError` if the problem cannot be written as a discretised Pyomo model."""
     system = plan.system
     if system.free_horizon is not None:
         raise InputError("horizon: discretise() cannot take a free final time, as pyomo.dae fixes the times.")
@@ -38,21 +39,26 @@ def require_expandable(plan: Plan, settings: SolverSettings) -> None:
 
 
 def _scheme(plan: Plan, settings: SolverSettings) -> str:
-    """Legendre points lie inside the intervals, so a rule is never called on a jump."""
+    """The discretisation scheme: forward differences for fixed steps, else the user's choice or Legendre.
+
+    Legendre points lie inside the intervals, so a rule is never called on a jump.
+    """
     if plan.system.step:
         return "forward"
     return settings.scheme if "scheme" in settings.model_fields_set else "legendre"
 
 
 def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_states: list[int]) -> Any:
-    """The model that the plan's system was read from, discretised in place on the plan's mesh.
+    """Discretise the user's Pyomo model in place on the plan's mesh, with its controls, caps and objective.
 
-    The `positive` states grow in proportion to themselves. A bound keeps a solver from reversing their sign.
+    `start` gives the variables their first guesses. The `positive_states` grow in proportion to themselves,
+    so a bound keeps a solver from reversing their sign.
     """
     declaration = plan.system.declaration
     assert declaration is not None
     model, marks = declaration.model, marks_of(declaration.model)
-    # Discretising makes the objective afresh from its rule, which would lose any edit.
+    # The objectives are saved first, because discretising makes them afresh from their rules, which would
+    # lose any edit.
     objectives = [
         (each.parent_component(), each.index(), each.expr, each.sense, each.active)
         for each in model.component_data_objects(pyo.Objective)
@@ -100,7 +106,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_s
 
 
 def _lift_limits_before(grid: TimePoints, today: float) -> None:
-    """The model's own inequalities bind from the end of the past, as caps do."""
+    """Deactivate the model's own inequalities before today, as they bind only from then on, like caps."""
     over = [time for time in grid.times if time < today]
     if not over:
         return
@@ -111,10 +117,16 @@ def _lift_limits_before(grid: TimePoints, today: float) -> None:
 
 
 class _Terms:
+    """Writes costs, caps and integrals into a discretised Pyomo model."""
+
     def __init__(self, model: Any, grid: TimePoints, block: Any) -> None:
         self._model, self._grid, self._block, self._marks = model, grid, block, marks_of(model)
 
     def settle_own_rules(self, has_kinks: bool) -> None:
+        """Rewrite the model's own expressions and constraints so that a solver can take them.
+
+        Each parameter that is a table gets its value for the entry's time, and non-smooth terms are smoothed.
+        """
         grid, varying = self._grid, self._marks.varying
         if not varying and not has_kinks:
             return
@@ -138,16 +150,18 @@ class _Terms:
                         entry.set_value(with_tables(varying, grid.times[-1], partial(getattr, entry, "expr")))
 
     def _at(self, term: Any, time: float) -> Any:
+        """A term's Pyomo expression at this time. A component is summed over its other indices."""
         if timed := self._grid.timed.get(id(term)):
             return sum(term[timed.index(key, time)] for key in timed.keys)
         return term_at(self._model, term, time)
 
     def _added(self, name: str, component: Any) -> Any:
+        """Add a component to epicontrol's block of the model, under a name that is free, and return it."""
         self._block.add_component(unique_component_name(self._block, name), component)
         return component
 
     def along(self, name: str, rule: Callable[[float], Any]) -> Any:
-        """The rule as a named expression in time."""
+        """Add a rule of time to the model as a smoothed Expression at every time point, and return that."""
         made = pyo.Expression(
             self._grid.time, rule=lambda _, time: with_tables(self._marks.varying, time, partial(rule, time))
         )
@@ -155,7 +169,10 @@ class _Terms:
         return made
 
     def total(self, rate: Any, discount: float = 0.0) -> Any:
-        """By the scheme's own weights, where Pyomo's Integral would use trapezoids."""
+        """The discounted integral of a time-indexed expression, by the scheme's own quadrature weights.
+
+        Pyomo's `Integral` would use trapezoids.
+        """
         times, weights = self._grid.times, self._grid.weights.tolist()
         return pyo.quicksum(
             weight * exp(-discount * (time - times[0])) * rate[time]
@@ -164,6 +181,7 @@ class _Terms:
         )
 
     def add_cap(self, name: str, load: Any, limit: Any, since: float) -> None:
+        """Add the constraint that a load stays within its limit at every time point from `since` on."""
         excess = self.along(f"excess_over_{name}", lambda time: self._at(load, time) - self._at(limit, time))
 
         def require_no_excess(_: Any, time: float) -> Any:
@@ -172,6 +190,7 @@ class _Terms:
         self._added(name, pyo.Constraint(self._grid.time, rule=require_no_excess))
 
     def cost(self, mark: QuantityMark) -> Any:
+        """The weighted Pyomo expression of one part of the cost. A peak gets a variable of its own."""
         last = self._grid.times[-1]
         if not mark.weight:
             return 0.0
@@ -192,7 +211,7 @@ _RELATIVE_WIDTH = 1e-4
 
 
 def with_tables(varying: list[Any], time: float, make: Callable[[], Any]) -> Any:
-    """What `make` gives, with each parameter that is a table at its value for this time."""
+    """Call `make` for an expression, and replace each time-varying parameter in it by its value at `time`."""
     if not varying:
         return make()
     for parameter in varying:
@@ -207,7 +226,10 @@ def with_tables(varying: list[Any], time: float, make: Callable[[], Any]) -> Any
 
 
 def smooth(entries: Iterable[Any]) -> None:
-    """Smooth the kinks in one component's entries. One with no width gets a share of its largest argument."""
+    """Smooth each max(x, 0) and |x| in one component's entries, in place.
+
+    One with no width of its own is smoothed over a small share of the largest argument among them.
+    """
     entries, largest = list(entries), 0.0
 
     def record_largest_argument(node: Any) -> Any:
@@ -231,7 +253,7 @@ def smooth(entries: Iterable[Any]) -> None:
 
 
 def _argument(node: Any) -> Any:
-    """What a kink bends at, if it is a kink in a variable."""
+    """The x of a node that is max(x, 0) or |x|, if x may hold a variable; else None."""
     if not isinstance(node, Kink | AbsExpression):
         return None
     argument = node.argument if isinstance(node, Kink) else node.args[0]

@@ -34,7 +34,10 @@ _OPTIMAL = (
 
 @dataclass
 class Report:
-    """What a plug-in said. It is filled as the run goes, so that it can explain an exception too."""
+    """What a Pyomo solver plug-in said about one run.
+
+    It is filled as the run goes, so that it can explain an exception too.
+    """
 
     condition: Any = TerminationCondition.error
     message: str = ""
@@ -48,28 +51,30 @@ class Report:
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether the solver stopped at its limit on iterations or time."""
         return self.condition in (TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that Ipopt's log gives, or 0 if the log has none."""
         counted = re.search(r"Number of Iterations\.*: *(\d+)", self.log)
         return int(counted[1]) if counted else 0
 
 
 class AppsiIpopt(AppsiIpoptRepairs, LegacySolverInterface, PyomoAppsiIpopt):
-    """Pyomo's `appsi_ipopt`, mended to take options that need a file, and an acceptable point."""
+    """Pyomo's `appsi_ipopt` plug-in, mended to take any option and to return a merely acceptable point."""
 
 
 @contextmanager
 def capturing_pyomo() -> Iterator[StringIO]:
-    """Keep Pyomo's warnings and errors from the user, who gets ours."""
+    """Collect Pyomo's warnings and errors in a buffer, so that the user sees only our own messages."""
     log = StringIO()
     with LoggingIntercept(log, "pyomo", logging.WARNING):
         yield log
 
 
 def make_plugin(name: str, path: str | None) -> Any:
-    """Pyomo's plug-in of this name, which runs the executable at `path` if there is one."""
+    """Make Pyomo's plug-in for the named solver, set to run the executable at `path` if one is given."""
     pyomo_plugins()
     if name.startswith("pounce") and util.find_spec("pyomo_pounce"):
         import_module("pyomo_pounce")
@@ -81,7 +86,8 @@ def make_plugin(name: str, path: str | None) -> Any:
             plugin.config.executable, plugin.keywords = Executable(path), installed.list_keywords(path)
             return plugin
         if name.startswith("ipopt") and name not in SolverFactory:
-            # The generic plug-in cannot write a file of options. IDAES uses this one for `ipopt_l1` too.
+            # Pyomo's generic plug-in cannot write a file of options, so any variant of Ipopt uses the `ipopt`
+            # plug-in, as IDAES does for `ipopt_l1`.
             name = "ipopt"
         plugin = SolverFactory(name, executable=path)
     if isinstance(plugin, UnknownSolver):
@@ -94,16 +100,18 @@ def is_available(name: str) -> bool:
     try:
         with capturing_pyomo():
             return bool(make_plugin(name, None).available(exception_flag=False))
-    except Exception:  # Some plug-ins raise where others answer no.
+    # Some plug-ins raise an error when their solver is missing, where others return False.
+    except Exception:
         return False
 
 
 def is_registered(name: str) -> bool:
+    """Whether Pyomo has a plug-in of this name, whether or not its solver is installed."""
     return name in SolverFactory
 
 
 def explain_refusal(plugin: Any, model: Any) -> str | None:
-    """Why `appsi_ipopt` cannot write this model for Ipopt, if it is that plug-in and cannot."""
+    """Say why the `appsi_ipopt` plug-in cannot write this model; None if it can, or for any other plug-in."""
     if not isinstance(plugin, AppsiIpopt):
         return None
     if not cmodel_available:
@@ -118,7 +126,10 @@ def explain_refusal(plugin: Any, model: Any) -> str | None:
 def run_plugin(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    """Solve, and fill the report. An optimum is loaded into the model, with its duals in `model.dual`."""
+    """Solve the model with a Pyomo plug-in, and fill the report.
+
+    An optimum is loaded into the model, with its duals in `model.dual`.
+    """
     if isinstance(plugin, LegacySolverWrapper):
         _run_new_interface(plugin, model, options, seconds, report)
     elif isinstance(plugin, AppsiIpopt):
@@ -130,6 +141,7 @@ def run_plugin(
 def _run_classic(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
+    """Solve through Pyomo's classic solver interface, and fill the report even if the plug-in raises."""
     limit = {} if seconds is None else {"timelimit": seconds}
     with capturing_pyomo() as complaints:
         try:
@@ -146,9 +158,13 @@ def _run_classic(
 def _run_new_interface(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    """Call past the wrapper that imitates a classic plug-in, as it drops the log and the message."""
+    """Solve through Pyomo's newer solver interface, and fill the report.
+
+    The wrapper that imitates a classic plug-in is bypassed, as it drops the log and the message.
+    """
     if "writer_config" in plugin.config:
-        # Rows that the presolve removes have no duals, and so no prices.
+        # Pyomo's presolve is switched off, because the constraints that it removes have no duals, and so no
+        # shadow prices.
         plugin.config.writer_config.linear_presolve = False
     with capturing_pyomo():
         results = super(LegacySolverWrapper, plugin).solve(
@@ -169,15 +185,17 @@ def _run_new_interface(
 def _run_appsi_ipopt(
     plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
+    """Solve through the `appsi_ipopt` plug-in in a temporary folder, and put Ipopt's log in the report."""
     output, log = logging.Logger("ipopt"), StringIO()
     output.addHandler(logging.StreamHandler(log))
     with TemporaryDirectory() as folder:
-        # Pyomo would cut its own file's path at the first dot, even one in a folder's name.
+        # We name the problem's file, because Pyomo would cut the path of its own at the first dot, even one
+        # in a folder's name.
         plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
         try:
             _run_classic(plugin, model, options, seconds, report)
         finally:
             report.log, report.message = log.getvalue(), plugin.message
     if not report.message:
-        # This plug-in does not say with which status Ipopt ended.
+        # `appsi_ipopt` does not give Ipopt's exit status, so a missing message is the only sign of a crash.
         raise RuntimeError(" ".join(["it wrote no answer.", *report.log.strip().splitlines()[-1:]]))
