@@ -152,8 +152,9 @@ class _End:
         if self._rule and (cell := self._called(model, now, key)) != (first := self.cells[key]):
             assert first
             raise InputError(
-                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, but cannot "
-                "change in time. Write a flow for each, with a rate that is 0 while it does not apply."
+                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, "
+                "but cannot change in time. Write a flow for each, with a rate that is 0 while it does not "
+                "apply."
             )
 
 

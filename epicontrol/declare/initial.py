@@ -71,9 +71,8 @@ def read_initial(
     else:
         left_over = left_over + indirect
     if missing := [symbol for position, symbol in enumerate(variables.x0) if position not in values]:
-        raise InputError(
-            f"{listed(missing)}: no initial value. Fix it at the first time, as in model.S[0].fix(1)."
-        )
+        names = listed(missing)
+        raise InputError(f"{names}: no initial value. Fix it at the first time, as in model.S[0].fix(1).")
     state = column([values[position] for position in range(len(variables.x0))])
 
     # A left-over initial condition on a decision is the same at any time, so it becomes a limit at the
