@@ -1,22 +1,30 @@
 """Call the user's rules at real times, and leave the model as it was."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from types import FrameType
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.param import ScalarParam
 from pyomo.dae import DerivativeVar
 
+from epicontrol.audit.pyomo_internals import (
+    add_time_unchecked,
+    get_entries,
+    get_rule,
+    has_rule,
+    is_called_by_indexing,
+    set_entries,
+)
 from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
 from epicontrol.declare.known import KnownValue
 from epicontrol.declare.marks import marks_of
 
 
 class _TimeIsUsedError(Exception):
+    """Raised inside a user's rule to show that the rule depends on time."""
+
     pass
 
 
@@ -25,43 +33,38 @@ def _trip(*_: Any) -> Any:
 
 
 class _IndexOnly:
-    """A time that Pyomo can use as an index, and that no one can use for anything else."""
+    """A time that Pyomo can use as an index, and that raises an error if a rule uses it in any other way."""
 
     def __init__(self, time: float) -> None:
         self._time = time
 
     def __hash__(self) -> int:
-        return hash(self._time) if _is_indexing() else _trip()
+        return hash(self._time) if is_called_by_indexing() else _trip()
 
     def __eq__(self, other: object) -> bool:
-        return other == self._time if _is_indexing() else _trip()
+        return other == self._time if is_called_by_indexing() else _trip()
 
     __bool__ = __str__ = __repr__ = _trip
 
 
-def _is_indexing() -> bool:
-    """Whether the caller's caller is Pyomo, looking up a component's entry."""
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and (module := frame.f_globals.get("__name__", "")).startswith("pyomo."):
-        if module.startswith("pyomo.core.base.indexed_component"):
-            return True
-        frame = frame.f_back
-    return False
-
-
 class _Unreadable(ScalarParam):
-    """It stands for a function of time, and shows when a rule takes its value."""
+    """A stand-in for an expression that depends on time. It raises an error if a rule takes its value."""
 
     __call__ = _trip
 
 
 class _Untouchable(dict[Any, Any]):
+    """A stand-in for a time-indexed Param's entries. It raises an error if a rule looks one up."""
+
     __getitem__ = __contains__ = _trip
 
 
 @dataclass
 class Rule:
-    """`fixed` is what a rule that does not use time gives. Another gives `by_sample`."""
+    """One of the user's rules, with the Pyomo expressions that it gave the audit.
+
+    A rule that does not use time gives one, `fixed`. Any other gives one for each sample time, `by_sample`.
+    """
 
     call: Callable[[Any], Any]
     entry: Any = None
@@ -72,7 +75,10 @@ class Rule:
 
 
 class Rules:
-    """One set of entries, at a new real time, stands for the variables at every sample."""
+    """Calls the user's rules at real times for the audit, and leaves the model as it was.
+
+    One set of entries, at a new time called the anchor, stands for the variables at every sample time.
+    """
 
     def __init__(self, model: Any) -> None:
         self.time = time_set(model)
@@ -89,17 +95,16 @@ class Rules:
         self.all: list[Rule] = []
 
     def of_kind(self, *kinds: Any) -> list[Timed]:
+        """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
     def entry(self, component: Any, key: Key) -> Any:
+        """The component's entry that stands for every sample time, for this index without time."""
         return self._entries[id(component)][key]
-
-    def entries(self, component: Any) -> list[Any]:
-        return list(self._entries[id(component)].values())
 
     @contextmanager
     def anchored(self) -> Iterator[None]:
-        """Give every variable and named expression an entry at the anchor."""
+        """For a while, give every variable and named expression an entry that stands for all sample times."""
         self.time.add(self.anchor)
         try:
             for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Expression):
@@ -113,31 +118,37 @@ class Rules:
         finally:
             for timed in self.timed.values():
                 for key in timed.keys:
-                    timed.component._data.pop(timed.index(key, self.anchor), None)
+                    get_entries(timed.component).pop(timed.index(key, self.anchor), None)
             self.time.remove(self.anchor)
 
     def add(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
+        """Register a function of time to be called at the sample times. `entry` is set to what it gives."""
         self.all.append(Rule(call, entry))
         return self.all[-1]
 
     def add_own(self, timed: Timed, key: Key, entry: Any = None) -> Rule:
-        rule, block = timed.component._rule, timed.component.parent_block()
+        """Register a time-indexed component's own rule, for one key, to be called at the sample times."""
+        rule, block = get_rule(timed.component), timed.component.parent_block()
         return self.add(lambda time: rule(block, timed.index(key, time)), entry)
 
     def add_expressions(self) -> None:
+        """Register the rule of every time-indexed Expression that has one."""
         for timed in self.of_kind(pyo.Expression):
             for key, entry in self._entries[id(timed.component)].items():
-                if timed.component._rule is not None and not timed.component._rule.contains_indices():
+                if has_rule(timed.component):
                     self.add_own(timed, key, entry)
 
     def sort_out(self) -> bool:
-        """Call each rule that does not use time, at the anchor. Returns whether anything depends on time."""
+        """Find which rules use time, and keep the one expression of each that does not.
+
+        Returns whether anything in the model depends on time.
+        """
         unreadable, parameters = _Unreadable(initialize=0.0, mutable=True), self.of_kind(pyo.Param)
         unreadable.construct()
-        kept = [each.component._data for each in parameters]
+        kept = [get_entries(each.component) for each in parameters]
         try:
             for timed in parameters:
-                timed.component._data = _Untouchable()
+                set_entries(timed.component, _Untouchable())
             for parameter in self._varying:
                 parameter.now = _trip
             for rule in self.all:
@@ -150,16 +161,18 @@ class Rules:
                     rule.entry.set_value(unreadable if rule.uses_time else rule.fixed)
         finally:
             for timed, data in zip(parameters, kept, strict=True):
-                timed.component._data = data
+                set_entries(timed.component, data)
             for parameter in self._varying:
                 parameter.now = None
         return bool(self._varying) or any(rule.uses_time for rule in self.all)
 
     def call_at(self, times: list[float]) -> None:
-        """Call each rule that uses time, at each of these."""
+        """Call each rule that uses time at each of these times, and keep the expressions that it gives."""
         timed_rules = [rule for rule in self.all if rule.uses_time]
+        if not timed_rules:
+            return
         declared = {each: each for each in self.declared}
-        for time in (declared.get(each, each) for each in times) if timed_rules else ():
+        for time in (declared.get(each, each) for each in times):
             with self._at(time):
                 for rule in timed_rules:
                     rule.by_sample.append(rule.call(time))
@@ -168,28 +181,31 @@ class Rules:
 
     @contextmanager
     def _at(self, time: float) -> Iterator[None]:
-        """Let the anchor's entries answer for this time too."""
+        """For a while, let the entries that stand for every sample time answer for this time.
+
+        Each time-indexed Param gets its own value for that time.
+        """
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
         }
-        is_new, kept = time not in self.time, [(each, each.component._data) for each in self.timed.values()]
+        is_new = time not in self.time
+        kept = [(each, get_entries(each.component)) for each in self.timed.values()]
         try:
             for parameter in self._varying:
                 parameter.now = lambda: time
             for timed, key, known in self._parameters:
                 entries[id(timed.component)][key] = known(time)
             if is_new:
-                # An aftermath lies beyond the set's own bounds.
-                domain, self.time._domain = self.time._domain, pyo.Reals
-                self.time.add(time)
-                self.time._domain = domain
+                # The time may lie after the horizon, in the aftermath, which is beyond the time set's own
+                # bounds.
+                add_time_unchecked(self.time, time)
             for timed, data in kept:
                 own = {timed.index(key, time): entry for key, entry in entries[id(timed.component)].items()}
-                timed.component._data = data | own if own else data
+                set_entries(timed.component, data | own if own else data)
             yield
         finally:
             for timed, data in kept:
-                timed.component._data = data
+                set_entries(timed.component, data)
             for parameter in self._varying:
                 parameter.now = None
             if is_new:

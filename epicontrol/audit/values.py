@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import expr as nodes
 
+from epicontrol.audit.pyomo_internals import apply_operation
+
 Sample = int | slice
 
 _ON_ARRAYS = (
@@ -16,56 +18,62 @@ _ON_ARRAYS = (
 
 
 class Values:
-    """`known` has, by id, the value of each variable: one number, or an array with one for each sample."""
+    """Evaluates Pyomo expressions with the variables at their simulated values.
+
+    `known` has, by id, the value of each variable: one number, or an array with one for each sample.
+    """
 
     def __init__(self) -> None:
         self.known: dict[int, Any] = {}
         self._sizes: dict[int, Any] = {}
 
-    def __call__(self, node: Any, at: Sample = slice(None)) -> Any:
+    def __call__(self, node: Any, sample: Sample = slice(None)) -> Any:
         value = self.known.get(id(node))
         if value is not None:
-            return value[at] if type(value) is np.ndarray else value
-        if type(node) is float:
-            return np.float64(node)
-        if not hasattr(node, "is_expression_type"):
+            return value[sample] if type(value) is np.ndarray else value
+        if type(node) is float or not hasattr(node, "is_expression_type"):
             return np.float64(node)
         if not node.is_expression_type():
-            # A variable that the replay does not know must not pass for its first guess.
+            # A free variable that the simulation has no value for is NaN, so that its first guess cannot pass
+            # the check.
             return np.float64(np.nan if node.is_variable_type() and not node.fixed else node())
         if node.is_named_expression_type():
             self.known[id(node)] = self(node.expr)
-            return self(node, at)
-        arguments = [self(each, at) for each in node.args]
+            return self(node, sample)
+        arguments = [self(each, sample) for each in node.args]
         if isinstance(node, _ON_ARRAYS):
-            return node._apply_operation(arguments)
+            return apply_operation(node, arguments)
         if any(type(each) is np.ndarray for each in arguments):
             return np.array(
                 [_applied(node, each) for each in zip(*np.broadcast_arrays(*arguments), strict=True)]
             )
         return _applied(node, arguments)
 
-    def size(self, node: Any, at: Sample = slice(None)) -> Any:
-        """The value if no terms cancelled, which is what rounding errors are in proportion to."""
+    def size(self, node: Any, sample: Sample = slice(None)) -> Any:
+        """An expression's value if none of its terms cancelled, which sets the size of rounding errors."""
         if not hasattr(node, "is_expression_type") or not node.is_expression_type():
-            return np.abs(self(node, at))
+            return np.abs(self(node, sample))
         if node.is_named_expression_type():
             if id(node) not in self._sizes:
                 self._sizes[id(node)] = np.fmax(np.abs(self(node)), self.size(node.expr))
             found = self._sizes[id(node)]
-            return found[at] if type(found) is np.ndarray else found
+            return found[sample] if type(found) is np.ndarray else found
         if isinstance(node, nodes.DivisionExpression):
-            return self.size(node.args[0], at) / np.abs(self(node.args[1], at))
+            return self.size(node.args[0], sample) / np.abs(self(node.args[1], sample))
         if isinstance(node, _ON_ARRAYS):
-            return np.abs(node._apply_operation([self.size(each, at) for each in node.args]))
+            return np.abs(apply_operation(node, [self.size(each, sample) for each in node.args]))
         if isinstance(node, nodes.PowExpression):
-            return np.fmax(np.abs(self(node, at)), self.size(node.args[0], at) ** self(node.args[1], at))
-        return np.abs(self(node, at))
+            return np.fmax(
+                np.abs(self(node, sample)), self.size(node.args[0], sample) ** self(node.args[1], sample)
+            )
+        return np.abs(self(node, sample))
 
 
 def _applied(node: Any, arguments: Any) -> np.float64:
+    """Apply an expression node's operation to these numbers; NaN if it is undefined for them."""
     try:
-        return np.float64(node._apply_operation(arguments))
+        return np.float64(apply_operation(node, arguments))
     except (ArithmeticError, ValueError):
-        # As in the branch of an Expr_if that is not taken.
+        # An operation may be undefined where its value is not used, as in the branch of an Expr_if that is
+        # not taken.
         return np.float64(np.nan)

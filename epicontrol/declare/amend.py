@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import EqualityExpression
 
 from epicontrol.declare.marks import Component
+from epicontrol.declare.pyomo_internals import call_rule, get_rule, set_rule
 from epicontrol.errors import InputError
 
 
@@ -17,26 +17,34 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
     For example, `amend(m.susceptible_balance, lambda old, m, t, a: old - m.doses[t, a])`.
     """
 
-    def right_side(old: Any, block: Any, *index: Any) -> Any:
+    def amend_right_side(old: Any, block: Any, *index: Any) -> Any:
         if not isinstance(old, EqualityExpression):
             raise InputError(f"{component.name}: amend() takes equations, written left == right.")
         return old.args[0] == rule(old.args[1], block, *index)
 
-    replace_rule(component, right_side if getattr(component, "ctype", None) is pyo.Constraint else rule)
+    replace_rule(component, amend_right_side if getattr(component, "ctype", None) is pyo.Constraint else rule)
 
 
 def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
-    """Let each entry be `rule(old, model, *index)`, where `old` is all that the earlier rule gives."""
-    kind, earlier = getattr(component, "ctype", None), getattr(component, "_rule", None)
-    if kind not in (pyo.Expression, pyo.Constraint) or earlier is None or not component.is_indexed():
+    """Wrap a component's rule in a new one, and make its entries again.
+
+    Each entry becomes `rule(old, model, *index)`, where `old` is all that the earlier rule gives.
+    """
+    kind = getattr(component, "ctype", None)
+    if (
+        kind not in (pyo.Expression, pyo.Constraint)
+        or not component.is_indexed()
+        or get_rule(component) is None
+    ):
         raise InputError(
             f"amend() takes an indexed Expression or Constraint that has a rule, not {component}."
         )
+    earlier = get_rule(component)
 
-    def replaced(block: Any, *index: Any) -> Any:
+    def apply_both_rules(block: Any, *index: Any) -> Any:
         old = earlier(block, index if len(index) > 1 else index[0])
         return old if old is kind.Skip else rule(old, block, *index)
 
-    component._rule = Initializer(replaced)
+    set_rule(component, apply_both_rules)
     for index, entry in component.items():
-        entry.set_value(component._rule(component.parent_block(), index))
+        entry.set_value(call_rule(component, index))

@@ -14,6 +14,7 @@ from epicontrol.declare.clock import Usage
 from epicontrol.declare.context import Context
 from epicontrol.declare.explicit import Equation
 from epicontrol.declare.indexing import Key, Timed, is_discretisation
+from epicontrol.declare.pyomo_internals import has_rule
 from epicontrol.declare.refusals import INSTANT_ADVICE, SUM_ADVICE, UnsupportedError, blaming
 from epicontrol.declare.shapes import Sides
 from epicontrol.declare.system import SX, Limit, column
@@ -23,6 +24,8 @@ from epicontrol.evaluate.scalars import as_sx, combined
 
 @dataclass
 class Constraints:
+    """A model's constraints as CasADi expressions, sorted into equations, initial conditions and limits."""
+
     equations: list[Equation] = field(default_factory=list)
     initial: list[Equation] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
@@ -34,51 +37,58 @@ class Constraints:
 
 
 def read_constraints(context: Context, variables: Variables) -> Constraints:
-    found = Constraints()
+    """Read every active constraint of the model, other than those that discretising added."""
+    constraints = Constraints()
     for constraint in context.model.component_objects(pyo.Constraint, active=True):
         timed = context.timed.get(id(constraint))
         if is_discretisation(constraint, context.time):
             continue
         if timed is None:
             for entry in constraint.values():
-                _point(context, variables, found, entry, indexed_by_time=False, stands_alone=True)
+                _point(context, variables, constraints, entry, indexed_by_time=False, stands_alone=True)
             continue
-        if constraint.rule is None or constraint.rule.contains_indices():
+        if not has_rule(constraint):
             with blaming(constraint.name):
                 raise UnsupportedError(f"it has no rule, so it holds at a few times only. {SUM_ADVICE}")
         for key in timed.keys:
             stored = timed.stored(key, context.times)
             if not stored or any(entry.active for entry in stored.values()):
-                _over_time(context, variables, found, timed, key, stored)
-    return found
+                _over_time(context, variables, constraints, timed, key, stored)
+    return constraints
 
 
 def _over_time(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     timed: Timed,
     key: Key,
     stored: dict[float, Any],
 ) -> None:
-    """Read one constraint that is indexed by time: at a general time, and at those that it singles out."""
+    """Read one time-indexed constraint: its general form, and any times that its rule singles out."""
     with blaming(timed.name(key)):
-        usage, kinds = _path(context, variables, found, timed, key, stored)
+        usage, kinds = _path(context, variables, constraints, timed, key, stored)
         special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
     first = stored.get(context.start)
     edited = {context.start} if id(first) in context.marks.edited else set()
     if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
-        found.lifted_at_start.append(found.equations[-1])
-    # A stepped model's inequality has already been read at each step.
+        constraints.lifted_at_start.append(constraints.equations[-1])
+    # In a model with fixed steps, an inequality has already been read at each step, so no time needs a limit
+    # of its own.
     compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
     for time in sorted(special | edited):
         stands_alone = kinds == {""} or time in edited | compared
         if stands_alone or time in usage.points or not _defines_a_variable(variables, stored[time]):
-            _point(context, variables, found, stored[time], indexed_by_time=True, stands_alone=stands_alone)
+            _point(
+                context, variables, constraints, stored[time], indexed_by_time=True, stands_alone=stands_alone
+            )
 
 
 def _relation(expression: Any) -> tuple[str, Sides]:
-    """("==", [left, right]) or ("<=", [lesser, greater, ...]), in pairs."""
+    """Split a constraint's expression into its kind and its sides.
+
+    Gives ("==", [left, right]), or ("<=", [lesser, greater, ...]) in pairs, or ("", None) if it is skipped.
+    """
     if expression is pyo.Constraint.Skip or expression is pyo.Constraint.Feasible:
         return "", None
     if isinstance(expression, nodes.EqualityExpression):
@@ -88,37 +98,41 @@ def _relation(expression: Any) -> tuple[str, Sides]:
         return "==", parts
     if len(parts) == 3 and parts[0] is parts[2]:
         return "==", parts[1:]
-    pairs = [parts[place : place + 2] for place in range(len(parts) - 1)]
-    return "<=", [side for pair in pairs if pair[0] is not None and pair[1] is not None for side in pair]
+    pairs = [(left, right) for left, right in pairwise(parts) if left is not None and right is not None]
+    return "<=", [side for pair in pairs for side in pair]
 
 
 def _path(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     timed: Timed,
     key: Key,
     stored: dict[float, Any],
 ) -> tuple[Usage, set[str]]:
-    """Read one constraint at a general time. Returns how its rule used time, and the relations it gave."""
+    """Add a constraint's general form, which holds at every time, to the equations or the limits.
+
+    Returns how its rule used time, and the kinds of relation that the rule gave.
+    """
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
     kinds, advanced = set(), set()
 
-    off = [
+    inactive_spans = [
         (one, other) for one, other in pairwise(stored) if not (stored[one].active or stored[other].active)
     ]
 
-    def sides_at(time: Any) -> Sides:
-        switched_off = any(one <= time < other for one, other in off)
+    def read_sides_at(time: Any) -> Sides:
+        switched_off = any(one <= time < other for one, other in inactive_spans)
         kind, sides = _relation(pyo.Constraint.Skip if switched_off else rule(block, timed.index(key, time)))
         if isinstance(time, int | float) and time in (context.start, context.times[-1], context.horizon):
             on_rate = any(
                 id(each) in variables.state_of_rate for side in sides or () for each in _variables_in(side)
             )
             if kind != "<=" and not on_rate:
-                # An initial or final condition is no equation for the step or the stretch beside it.
+                # The rule may give an initial or final condition here, which is not the equation for the
+                # times beside it, so the rule is read just inside the horizon instead.
                 nudge = 1e-9 * (context.horizon - context.start) * (1 if time == context.start else -1)
-                return context.walker.probe.call(sides_at, time + nudge)
+                return context.walker.probe.call(read_sides_at, time + nudge)
         kinds.add(kind)
         if kind == "==" and sides is not None and context.marks.step:
             position, state = variables.state_of_rate.get(id(sides[0]), (None, None))
@@ -128,31 +142,31 @@ def _path(
                 return [sides[0], sides[1] if None in advanced else following]
         return sides
 
-    sides, usage = context.walker.follow(name, sides_at, skipped=[0.0, 1.0])
+    sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
     if len(advanced) > 1:
         advanced.add(None)
-        sides, usage = context.walker.follow(name, sides_at, skipped=[0.0, 1.0])
+        sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
     if "==" in kinds and len(kinds) > 1:
         raise UnsupportedError("it is an equation for only part of the horizon")
     sides = [as_sx(side) for side in sides or []]
     if advanced and None not in advanced:
         (position,) = advanced
         assert position is not None
-        found.next_state[position] = sides[1]
+        constraints.next_state[position] = sides[1]
         sides[1] = combined(
             ca.OP_DIV, combined(ca.OP_SUB, sides[1], variables.x[position]), context.marks.step
         )
     if "==" in kinds:
-        found.equations.append(Equation(name, *sides))
+        constraints.equations.append(Equation(name, *sides))
     else:
-        found.limits += _inequalities(name, sides, None)
+        constraints.limits += _inequalities(name, sides, None)
     if "==" in kinds and context.instants(usage):
         raise UnsupportedError(INSTANT_ADVICE)
     return usage, kinds
 
 
 def _defines_a_variable(variables: Variables, entry: Any) -> bool:
-    """Whether it is the equation of an algebraic variable, and so no condition at an end of time."""
+    """Whether a constraint is an equation in an algebraic variable, and so no initial or final condition."""
     algebraic = {id(component) for component, _ in variables.entries["algebraic"]}
     return entry.equality and any(
         id(each.parent_component()) in algebraic for each in _variables_in(entry.expr)
@@ -160,7 +174,7 @@ def _defines_a_variable(variables: Variables, entry: Any) -> bool:
 
 
 def _special_times(context: Context, usage: Usage, stored: set[float], always_skips: bool) -> set[float]:
-    """The declared times at which a rule may say something else than at a general time."""
+    """The declared times at which a constraint's rule may give something other than its general form."""
     if context.instants(usage) - set(context.times) or (usage.as_key and not stored):
         raise UnsupportedError(
             f"it singles out a time that is not in {context.time.name}. "
@@ -172,9 +186,9 @@ def _special_times(context: Context, usage: Usage, stored: set[float], always_sk
 
 
 def _next_value(rate: Any, state: Any, step: float) -> Any:
-    """state + step * rate with the state cancelled, if the rate holds -state / step; else None.
+    """The next state of a stepped model, if its rate is written as (next - state) / step; else None.
 
-    Stepping to that directly is exact, and sparser.
+    This is state + step * rate with the state cancelled. Stepping to it directly is exact, and sparser.
     """
     if step == 1 and isinstance(rate, nodes.MonomialTermExpression) and rate.args[1] is state:
         return 0.0 if isinstance(rate.args[0], int | float) and rate.args[0] == -1 else None
@@ -193,12 +207,15 @@ def _next_value(rate: Any, state: Any, step: float) -> Any:
 def _point(
     context: Context,
     variables: Variables,
-    found: Constraints,
+    constraints: Constraints,
     entry: Any,
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> None:
-    """Read a constraint on given times. One that `stands_alone` is no mere case of what always holds."""
+    """Add a constraint on particular times to the initial conditions or the limits.
+
+    `stands_alone` says that it is not merely one time's case of a constraint that holds throughout.
+    """
     if not entry.active:
         return
     with blaming(entry.name):
@@ -208,15 +225,15 @@ def _point(
         walked, time = at_named_times(context, variables, entry.name, sides)
         if time != context.start:
             if kind == "==":
-                found.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
+                constraints.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
             else:
-                found.limits += _inequalities(entry.name, walked, time)
+                constraints.limits += _inequalities(entry.name, walked, time)
         elif kind == "==":
-            found.initial.append(Equation(entry.name, *walked))
+            constraints.initial.append(Equation(entry.name, *walked))
         elif not indexed_by_time:
             raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
         elif stands_alone:
-            found.initial_limits += _inequalities(entry.name, walked, time)
+            constraints.initial_limits += _inequalities(entry.name, walked, time)
 
 
 def _is_immaterial(
@@ -227,7 +244,7 @@ def _is_immaterial(
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> bool:
-    """Whether a constraint only settles a control or a rate at an end of time, which changes nothing."""
+    """Whether a constraint only sets a control or a rate at the first or last instant, to no effect."""
     times, on_control, on_rate = set(), False, False
     for variable in (each for side in sides for each in _variables_in(side)):
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
@@ -239,7 +256,8 @@ def _is_immaterial(
     if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False
     if stands_alone and context.marks.step and times == {context.start}:
-        # The first step counts, and only a rule is read for it.
+        # With fixed steps, a control's first value acts for a whole step, so the constraint cannot be left
+        # out.
         raise UnsupportedError(INSTANT_ADVICE)
     if stands_alone:
         context.tell_of_instant(entry.name)
@@ -247,7 +265,7 @@ def _is_immaterial(
 
 
 def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
-    """The variables and the integrals. A named expression is entered once."""
+    """List the variables and integrals in a Pyomo expression. Each named expression is searched only once."""
     seen = set() if seen is None else seen
     if not hasattr(expression, "is_expression_type"):
         return []
@@ -265,13 +283,19 @@ def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
 def at_named_times(
     context: Context, variables: Variables, name: str, expressions: list[Any], last: float | None = None
 ) -> tuple[list[SX], float]:
-    """Expressions of the states at given times, and the time to evaluate them at: by default their last."""
+    """Translate Pyomo expressions that use the states at particular times, such as S[0] - S[T], into CasADi.
+
+    Also returns the time at which to evaluate them: `last`, or by default the latest that they use.
+    """
     if last is None:
         used = [each for expression in expressions for each in _variables_in(expression)]
-        timed = [(context.timed.get(id(each.parent_component())), each) for each in used]
-        times = [own.split(each.index())[1] for own, each in timed if own]
-        total = any(not each.is_variable_type() for each in used)
-        last = context.horizon if total else max(times, default=context.horizon)
+        times = [
+            timed.split(each.index())[1]
+            for each in used
+            if (timed := context.timed.get(id(each.parent_component())))
+        ]
+        has_integral = any(not each.is_variable_type() for each in used)
+        last = context.horizon if has_integral else max(times, default=context.horizon)
     walked, seen = context.at_points(expressions, last)
     if seen == set(context.times) and len(seen) > 2:
         context.warn(f"{name} uses the states at each declared time, and at no other. {SUM_ADVICE}.")
@@ -281,9 +305,13 @@ def at_named_times(
 
 
 def _is_sum_over_time(context: Context, variables: Variables, expressions: list[SX]) -> bool:
-    """Whether some state enters alike at both times, as in sum(I[t] for t in time), unlike S[0] - S[T]."""
+    """Whether the expressions add up a state's first and last values, as sum(I[t] for t in time) does.
+
+    A difference, such as S[0] - S[T], does not count.
+    """
     pairs = [*zip(variables.x0, variables.x, strict=True), *context.others_at_start.values()]
-    x0, x = (column(side) for side in zip(*(pair for pair in pairs if pair[1].is_symbolic()), strict=True))
+    pairs = [(first, general) for first, general in pairs if general.is_symbolic()]
+    x0, x = map(column, zip(*pairs, strict=True))
     total = expressions[0] - expressions[1] if len(expressions) > 1 else expressions[0]
     slopes = ca.substitute(ca.horzcat(ca.gradient(total, x), ca.gradient(total, x0)), x0, x)
     symbols = ca.symvar(slopes)
@@ -293,9 +321,10 @@ def _is_sum_over_time(context: Context, variables: Variables, expressions: list[
 
 
 def _inequalities(name: str, sides: list[SX], time: float | None) -> list[Limit]:
+    """Make a `Limit` of each pair (lesser, greater) in `sides`, at `time` or, if that is None, throughout."""
     limits = []
     for lesser, greater in zip(sides[::2], sides[1::2], strict=True):
-        # The constant side is the bound, because tolerances are relative to it.
+        # The constant side of an inequality becomes the bound, because tolerances are relative to the bound.
         load, bound = (-greater, -lesser) if lesser.is_constant() else (lesser, greater)
         limits.append(Limit(name, load, bound, time))
     return limits

@@ -1,25 +1,36 @@
-"""Make an edit to a component's entries hold at every time, as rules know nothing of it."""
+"""Make a user's edit to a component's entries hold at every time, although its rule knows nothing of it."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import replace_expressions
 
 from epicontrol.declare import shapes
 from epicontrol.declare.clock import Call, Clock, Usage
 from epicontrol.declare.indexing import Key, Timed
 from epicontrol.declare.marks import Component, marks_of
+from epicontrol.declare.pyomo_internals import (
+    call_rule,
+    get_entries,
+    get_raw_value,
+    get_rule,
+    has_rule,
+    set_raw_value,
+    set_rule,
+)
 from epicontrol.declare.refusals import UnsupportedError, another_model, blaming
 
 
 def adopt_edits(model: Component, components: Iterable[Timed], times: list[float]) -> None:
-    """Where `set_value` gave every entry one new form, make that the rule. Refuse any other such edit."""
+    """Find the Expressions and Constraints whose entries were changed by `set_value`, and update their rules.
+
+    If every entry was given the same new form, that form becomes the rule. An edit at the first time alone is
+    recorded. Any other edit is refused.
+    """
     by_id, marks = {id(each.component): each for each in components}, marks_of(model)
     for timed in by_id.values():
-        rule = getattr(timed.component, "_rule", None)
-        if timed.kind not in (pyo.Expression, pyo.Constraint) or rule is None or rule.contains_indices():
+        if timed.kind not in (pyo.Expression, pyo.Constraint) or not has_rule(timed.component):
             continue
         for key in timed.keys:
             with blaming(timed.name(key)):
@@ -30,11 +41,8 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
                     marks.edited.add(id(stored[times[0]]))
                 elif edited and not _reads_values(model, timed, key, edited[0]):
                     forms = {_form(stored[time].expr, by_id, time) for time in edited}
-                    if (
-                        len(edited) < max(len(stored), 2)
-                        or len(forms) > 1
-                        or _uses_time(timed, key, edited[0])
-                    ):
+                    is_uniform = len(edited) >= max(len(stored), 2) and len(forms) == 1
+                    if not is_uniform or _uses_time(timed, key, edited[0]):
                         raise UnsupportedError(
                             f"its entry for time {edited[0]:g} is not what its rule gives, and what holds "
                             "between the declared times is unknown. Change it with epicontrol.amend()"
@@ -46,8 +54,8 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
 
 
 def _given(timed: Timed, key: Key, time: Any) -> Any:
-    """The rule's expression, in the form in which Pyomo would store it; None if it skips."""
-    made = timed.component._rule(timed.component.parent_block(), timed.index(key, time))
+    """The expression that a component's rule gives at this time, as Pyomo stores it; None if it skips."""
+    made = call_rule(timed.component, timed.index(key, time))
     if made is timed.kind.Skip:
         return None
     if timed.kind is pyo.Constraint and not hasattr(made, "args"):
@@ -58,6 +66,7 @@ def _given(timed: Timed, key: Key, time: Any) -> Any:
 
 
 def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]]:
+    """An expression's structure and its numbers, by which two expressions can be compared."""
     reading = shapes.read(
         None if expression is None else [expression],
         lambda leaf: None if leaf.is_constant() else name_of(leaf),
@@ -66,34 +75,40 @@ def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]
 
 
 def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) -> bool:
-    def own(leaf: Any) -> int:
+    """Whether a stored entry is no longer what its component's rule gives."""
+
+    def identify_leaf(leaf: Any) -> int:
         if hasattr(leaf, "model") and leaf.model() is not None and leaf.model() is not model:
             raise UnsupportedError(another_model(leaf.parent_component().name))
         return id(leaf)
 
-    return _outline(_given(timed, key, time), own) != _outline(entry.expr)
+    return _outline(_given(timed, key, time), identify_leaf) != _outline(entry.expr)
 
 
 def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool:
-    """Whether the rule takes the value of a mutable Param. Then it is the Param that was edited."""
+    """Whether a component's rule takes the value of a mutable Param.
+
+    If so, an entry that differs from the rule means that the Param was changed, and not the entry.
+    """
     mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
-    entries = [entry for each in mutable for entry in each._data.values()]
-    values, usual = [entry._value for entry in entries], _outline(_given(timed, key, time))
+    entries = [entry for each in mutable for entry in get_entries(each).values()]
+    values, usual = list(map(get_raw_value, entries)), _outline(_given(timed, key, time))
     try:
         for trial in (0.0, 0.7, 1e6):
             for entry in entries:
-                entry._value = trial
+                set_raw_value(entry, trial)
             if _outline(_given(timed, key, time)) != usual:
                 return True
     except (ArithmeticError, LookupError, ValueError):
         return True
     finally:
         for entry, value in zip(entries, values, strict=True):
-            entry._value = value
+            set_raw_value(entry, value)
     return False
 
 
 def _uses_time(timed: Timed, key: Key, time: float) -> bool:
+    """Whether a component's rule uses time for anything other than an index."""
     symbol = pyo.Param(initialize=time, mutable=True)
     symbol.construct()
     call = Call(time, symbol, time, 0.0)
@@ -106,26 +121,32 @@ def _uses_time(timed: Timed, key: Key, time: float) -> bool:
 
 
 def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed, Key] | None:
-    """The component and key of an entry for this time."""
+    """The component and the index without time of a leaf, if it is an entry for this time; else None."""
     timed = components.get(id(leaf.parent_component())) if hasattr(leaf, "parent_component") else None
-    return (timed, timed.split(leaf.index())[0]) if timed and timed.split(leaf.index())[1] == time else None
+    if timed is None:
+        return None
+    key, own_time = timed.split(leaf.index())
+    return (timed, key) if own_time == time else None
 
 
 def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
+    """An expression's structure and numbers, which are equal for the same equation at another time."""
     return _outline(expression, lambda leaf: _place(leaf, components, time) or id(leaf))
 
 
 def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dict[int, Timed]) -> None:
+    """Make an edited expression, written for one time, the component's rule at every time for this key."""
     places: dict[int, Any] = {}
     _outline(expression, lambda leaf: places.setdefault(id(leaf), _place(leaf, components, time)))
-    earlier = timed.component._rule
+    places = {leaf: place for leaf, place in places.items() if place}
+    earlier = get_rule(timed.component)
 
-    def rule(block: Any, *index: Any) -> Any:
+    def make_edited_expression(block: Any, *index: Any) -> Any:
         whole = index if len(index) > 1 else index[0]
-        own, now = timed.split(whole)
-        if own != key:
+        own_key, now = timed.split(whole)
+        if own_key != key:
             return earlier(block, whole)
-        moved = {leaf: at[0].component[at[0].index(at[1], now)] for leaf, at in places.items() if at}
+        moved = {leaf: owner.component[owner.index(group, now)] for leaf, (owner, group) in places.items()}
         return replace_expressions(expression, moved, False, remove_named_expressions=False)
 
-    timed.component._rule = Initializer(rule)
+    set_rule(timed.component, make_edited_expression)

@@ -12,20 +12,24 @@ from epicontrol.errors import InputError
 
 @dataclass(frozen=True)
 class Equation:
+    """`left == right` in CasADi expressions, with the name of the constraint that it came from."""
+
     name: str
     left: SX
     right: SX
 
 
 def listed(symbols: list[SX]) -> str:
+    """The names of the first three symbols, and a count of the rest, for a message."""
     names = [symbol.name() for symbol in symbols]
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dict[int, SX], list[Equation]]:
-    """The value of each unknown that the equations determine, by position, and the equations left over.
+    """Solve the equations for as many of the unknowns as they determine.
 
-    The values hold no determined unknown.
+    Returns each such unknown's expression, by its position, and the equations that are left over. No
+    expression holds an unknown that was solved for.
     """
     if not equations or not unknowns:
         return {}, equations
@@ -42,10 +46,10 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     used: set[int] = set()
     ready = deque(row for row, columns in enumerate(open_unknowns) if len(columns) == 1)
 
-    def settle(rows: list[int], found: dict[int, SX]) -> None:
+    def record_solved(rows: list[int], solutions: dict[int, SX]) -> None:
         used.update(rows)
-        values.update(found)
-        for unknown in found:
+        values.update(solutions)
+        for unknown in solutions:
             for other in users[unknown]:
                 open_unknowns[other].discard(unknown)
                 if len(open_unknowns[other]) == 1:
@@ -54,34 +58,42 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     while ready or (rows := _coupled_rows(open_unknowns, len(unknowns))):
         if ready:
             rows = [ready.popleft()]
-        own, equation = sorted(set().union(*(open_unknowns[row] for row in rows))), equations[rows[0]]
-        if len(own) == 1 and own[0] not in in_right[rows[0]] and equation.left.is_symbolic():
-            settle(rows, {own[0]: equation.right})
-        elif own:
-            found = _isolate([equations[row] for row in rows], column([unknowns[each] for each in own]))
-            settle(rows, dict(zip(own, ca.vertsplit(found), strict=True)))
+        positions = sorted(set().union(*(open_unknowns[row] for row in rows)))
+        equation = equations[rows[0]]
+        if len(positions) == 1 and positions[0] not in in_right[rows[0]] and equation.left.is_symbolic():
+            record_solved(rows, {positions[0]: equation.right})
+        elif positions:
+            solutions = _isolate(
+                [equations[row] for row in rows], column([unknowns[each] for each in positions])
+            )
+            record_solved(rows, dict(zip(positions, ca.vertsplit(solutions), strict=True)))
 
     solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
     if values:
-        # One pass, in the order of solving: repeated substitution would copy a long chain many times over.
+        # The solutions are substituted in one pass, in the order of solving, because repeated substitution
+        # would copy a long chain many times over.
         (definitions,), _ = ca.substitute_inplace([solved], [definitions], [], False)
     left_over = [equation for row, equation in enumerate(equations) if row not in used]
     return dict(zip(values, ca.vertsplit(definitions), strict=False)), left_over
 
 
 def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
-    found: list[set[int]] = [set() for _ in range(expressions.numel())]
+    """For each expression, the positions of the unknowns that it depends on."""
+    unknowns_by_row: list[set[int]] = [set() for _ in range(expressions.numel())]
     for row, unknown in zip(*ca.jacobian_sparsity(expressions, unknowns).get_triplet(), strict=True):
-        found[row].add(unknown)
-    return found
+        unknowns_by_row[row].add(unknown)
+    return unknowns_by_row
 
 
-def _coupled_rows(open_unknowns: list[set[int]], count: int) -> list[int]:
-    """The fewest equations that hold as many open unknowns as they are, and so settle them together."""
-    cells = [(row, unknown) for row, own in enumerate(open_unknowns) for unknown in own]
+def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int]:
+    """The rows of the smallest set of equations that must be solved together; empty if there is none.
+
+    Such a set holds exactly as many unsolved unknowns as it has equations.
+    """
+    cells = [(row, unknown) for row, unknowns in enumerate(open_unknowns) for unknown in unknowns]
     if not cells:
         return []
-    pattern = ca.Sparsity.triplet(len(open_unknowns), count, *map(list, zip(*cells, strict=True)))
+    pattern = ca.Sparsity.triplet(len(open_unknowns), unknown_count, *map(list, zip(*cells, strict=True)))
     _, order, _, starts, *_ = pattern.btf()
     blocks = ([row for row in order[first:last] if open_unknowns[row]] for first, last in pairwise(starts))
     square = (rows for rows in blocks if len(set().union(*(open_unknowns[row] for row in rows))) == len(rows))
@@ -89,6 +101,7 @@ def _coupled_rows(open_unknowns: list[set[int]], count: int) -> list[int]:
 
 
 def _isolate(equations: list[Equation], unknowns: SX) -> SX:
+    """Solve equations that are linear in these unknowns. Raise `InputError` if they are not linear."""
     residuals = column([each.left - each.right for each in equations])
     slopes = ca.jacobian(residuals, unknowns)
     if ca.depends_on(slopes, unknowns):

@@ -75,8 +75,9 @@ def flow(
 
 
 def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
-    """The model that a flow belongs to, and the sets of its groups."""
-    place, states = f"flow {name}", [each for each in (source, target) if not (each is None or is_rule(each))]
+    """Check a flow's name and ends, and find the model that it belongs to and the sets that index it."""
+    place = f"flow {name}"
+    states = [each for each in (source, target) if not (each is None or is_rule(each))]
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f'flow() takes a name first, as in flow("recovery", m.I, m.R, 0.2), not {name!r}.')
     if source is None and target is None:
@@ -94,6 +95,7 @@ def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any
 
 
 def _require_state(state: Any, place: str) -> None:
+    """Raise `InputError` unless a flow's source or target is a Var indexed by time, with any stage last."""
     timed = isinstance(state, pyo.Var) and state.is_indexed() and state.model() is not None
     if not timed or not groups.has(list(state.index_set().subsets()), time_set(state.model())):
         raise InputError(
@@ -106,7 +108,10 @@ def _require_state(state: Any, place: str) -> None:
 
 
 class _End:
-    """One end of a flow. `cells` has its entry for each of the flow's groups, or None for the outside."""
+    """The source or the target of a flow.
+
+    `cells` has the state's entry for each of the flow's groups, or None for outside the model.
+    """
 
     def __init__(
         self, model: Any, end: Any, sets: list[Component], place: str, entered: bool = False
@@ -127,6 +132,7 @@ class _End:
                 self.cells[key] = at_stage(cell, 1) if in_first else cell
 
     def _called(self, model: Any, now: Any, key: Key) -> Cell:
+        """Call the user's rule for this end of a flow, and return the state and the index that it names."""
         assert self._rule
         found = self._rule(model, now, *key)
         state = found.parent_component() if hasattr(found, "parent_component") else found
@@ -139,12 +145,16 @@ class _End:
         return state.name, index[:position] + index[position + 1 :]
 
     def require_unchanged(self, model: Any, now: Any, key: Key) -> None:
-        """A balance names its flows once and for all, so an end cannot follow the time."""
+        """Raise `InputError` if the rule for a flow's end names another entry now than at the first time.
+
+        A state's equation names its flows once and for all, so an end cannot change in time.
+        """
         if self._rule and (cell := self._called(model, now, key)) != (first := self.cells[key]):
             assert first
             raise InputError(
-                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, but cannot "
-                "change in time. Write a flow for each, with a rate that is 0 while it does not apply."
+                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, "
+                "but cannot change in time. Write a flow for each, with a rate that is 0 while it does not "
+                "apply."
             )
 
 
@@ -153,19 +163,21 @@ def _timed(model: Any, state: str) -> Timed:
 
 
 def _shown(cell: Cell) -> str:
+    """One group of a state as text for a message, such as I[old]."""
     state, index = cell
     return f"{state}[{', '.join(map(str, index))}]" if index else state
 
 
 def _real(moves: Moves) -> Moves:
-    """Without those that lead back to where they began, as for the oldest band in ageing."""
+    """A flow's moves without those that end where they began, as for the oldest band in ageing."""
     return {key: ends for key, ends in moves.items() if ends[0] != ends[1]}
 
 
 def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
-    """The set of stages that a flow's sources have, if any."""
+    """The set of stages that a flow's source states have; None if they have no stages."""
     names = {cell[0] for cell in sources if cell}
-    found = {id(each): each for name in names for each in [groups.stages_of(model.find_component(name))]}
+    stage_sets = (groups.stages_of(model.find_component(name)) for name in names)
+    found = {id(each): each for each in stage_sets}
     if len(found) > 1:
         raise InputError(f"{place}: its sources {', '.join(sorted(names))} must have the same stages.")
     return next(iter(found.values()), None)
@@ -174,33 +186,38 @@ def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Compon
 def _for_each_stage(
     model: Any, source: Any, target: Any, amount: Any, sets: list[Component], place: str
 ) -> tuple[Any, Any, Any, list[Component]]:
-    """The same ends, amount and sets, with the source's stage as a last group."""
+    """A flow's source, target, amount and sets, changed to take the source's stage as a last index."""
     if any(each.name in marks_of(model).stages for each in sets):
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
 
-    def with_stage(given: Any) -> Any:
-        if not is_rule(given) or groups.needs_more(given, width):
-            return given
-        return lambda model, now, *key: given(model, now, *key[:-1])
+    def accept_stage(end_or_amount: Any) -> Any:
+        if not is_rule(end_or_amount) or groups.needs_more(end_or_amount, width):
+            return end_or_amount
+        return lambda model, now, *key: end_or_amount(model, now, *key[:-1])
 
-    rule = with_stage(source)
+    rule = accept_stage(source)
     in_first = (lambda model, now, *key: rule(model, now, *key, 1)) if is_rule(source) else source
     firsts = _End(model, in_first, sets, place)
     stages = _stages_of(model, firsts.cells.values(), place)
     if stages is None:
         return source, target, amount, sets
 
-    def in_each(model: Any, now: Any, *key: Any) -> Any:
+    def find_source_in_stage(model: Any, now: Any, *key: Any) -> Any:
         named = rule(model, now, *key)
         return named.parent_component()[(*named.index()[:-1], key[-1])]
 
     names_one_stage = is_rule(source) and rule is not source
-    return in_each if names_one_stage else source, with_stage(target), with_stage(amount), [*sets, stages]
+    return (
+        find_source_in_stage if names_one_stage else source,
+        accept_stage(target),
+        accept_stage(amount),
+        [*sets, stages],
+    )
 
 
 def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
-    """The flow as one that takes people from the last stage, once they have passed through the others."""
+    """The flow changed to take people only from its source's last stage, after they pass the others."""
     last = {
         key: (source and at_stage(source, mark.stages), target) for key, (source, target) in moves.items()
     }
@@ -208,9 +225,9 @@ def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
 
 
 def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
-    """Whether a rule's first or last stage may stand for all, as a rule has to name one.
+    """Whether a flow whose rule names a state's first or last stage may mean the state as a whole.
 
-    That is the only sense that it can have while nothing else moves people through the stages.
+    A rule has to name some stage, and this is its only sense while nothing else moves people through them.
     """
     pairs = [(source, target) for source, target in mark.moves.values() if source]
     if {stage_of(source) for source, _ in pairs} not in ({1}, {mark.stages}):
@@ -218,12 +235,17 @@ def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
     if any(target == at_stage(source, stage_of(source) + 1) for source, target in pairs):
         return False
     for state in {source[0] for source, _ in pairs}:
-        rate_of(_timed(model, state))  # This settles whether its equation is the user's own.
+        # Finding or adding the state's derivative records whether the user wrote its equation, which is asked
+        # below.
+        rate_of(_timed(model, state))
     return not pass_through_stages(marks_of(model), mark)
 
 
 def _honour_named_stages(model: Any) -> None:
-    """Once people pass through the stages, an earlier flow that named one takes from that one alone."""
+    """Narrow each earlier flow that named one stage to that stage, once other flows move people through them.
+
+    Until then, such a flow was taken to mean the whole state.
+    """
     marks = marks_of(model)
     for mark in list(marks.flows.values()):
         if mark.as_named and pass_through_stages(marks, mark.as_named):
@@ -232,11 +254,12 @@ def _honour_named_stages(model: Any) -> None:
             states = [(_timed(model, name), keys) for name, keys in advancing.terms.items()]
             balances = [equation for state, keys in states for equation in equations_of(state, keys)]
             for component in (model.component(mark.name), model.component(advancing.name), *balances):
-                replace_rule(component, lambda same, *_: same)  # This makes its entries again.
+                # Wrapping the rule unchanged makes Pyomo's entries again, from the flow's new record.
+                replace_rule(component, lambda same, *_: same)
 
 
 def _add_advancing(model: Any, mark: FlowMark, sets: list[Component], rate: Lookup) -> None:
-    """Add the hidden flow from each stage to the next, at the pace of the exit that ends the delay."""
+    """Add the hidden flow that moves people from each stage to the next, at the rate of the flow out."""
     steps = pyo.RangeSet(mark.stages - 1)
     model.add_component(f"_{mark.name}_steps", steps)
     moves: Moves = {
@@ -257,28 +280,31 @@ def _add(
     per_person: bool,
     ends: tuple[_End, ...] = (),
 ) -> None:
-    """Add a flow's `Expression`, and its terms in the balances. Both follow the model's mark of that name."""
+    """Add a flow to the model as an `Expression`, and add its terms to the equations of its states.
+
+    Both look the flow's record up by name whenever they are made, so the record can be replaced later.
+    """
     name, time, marks = mark.name, time_set(model), marks_of(model)
     states = {state: _timed(model, state) for state in mark.terms}
     positions = {state: timed.position for state, timed in states.items()}
 
-    def rule(model: Any, now: Any, *key: Any) -> Any:
+    def count_moving(model: Any, now: Any, *key: Any) -> Any:
         for end in ends:
             end.require_unchanged(model, now, key)
-        own = marks_of(model).flows[name]
-        if key not in own.moves:
+        current = marks_of(model).flows[name]
+        if key not in current.moves:
             return 0
-        source = own.moves[key][0]
+        source = current.moves[key][0]
         if not (per_person and source):
             return amount(model, now, key)
         state, index = source
         people = groups.entry(model, state, (*index[: positions[state]], now, *index[positions[state] :]))
-        # Each of n stages lasts an n-th of the mean time.
-        return (own.stages if own.ends_delay else 1) * amount(model, now, key) * people
+        # Each of n stages lasts an n-th of the mean time, so people leave a stage at n times the rate.
+        return (current.stages if current.ends_delay else 1) * amount(model, now, key) * people
 
     marks.flows[name] = mark
     try:
-        model.add_component(name, pyo.Expression(time, *sets, rule=rule))
+        model.add_component(name, pyo.Expression(time, *sets, rule=count_moving))
     except Exception:
         del marks.flows[name]
         raise
@@ -287,19 +313,20 @@ def _add(
 
 
 def add_to_balance(state: Timed, flow: str) -> None:
-    """Add the flow's terms to the state's equations. They follow the model's mark of that flow."""
+    """Add a flow's terms to a state's differential equations: minus for leaving, and plus for entering."""
     position, name = state.position, state.component.name
     rate, first = rate_of(state).name, time_set(state.component.model()).first()
 
-    def rule(equation: Any, block: Any, *index: Any) -> Any:
+    def add_flow_terms(equation: Any, block: Any, *index: Any) -> Any:
         model = block.model()
-        own = marks_of(model).flows[flow].terms.get(name, {})
-        terms = own.get(index[:position] + index[position + 1 :], ())
+        terms_by_group = marks_of(model).flows[flow].terms.get(name, {})
+        terms = terms_by_group.get(index[:position] + index[position + 1 :], ())
         if not terms:
             return equation
         if not _gives(equation, groups.entry(model, rate, index)):
             if index[position] <= first:
-                return equation  # The user's rule gives the initial value here.
+                # At the first time, the user's rule may give the initial value, to which no flow is added.
+                return equation
             raise InputError(f"{name}: a flow adds to its equation, which must always read {rate}[t] == ...")
         change = equation.args[1]
         for sign, key in terms:
@@ -308,15 +335,19 @@ def add_to_balance(state: Timed, flow: str) -> None:
         return equation.args[0] == change
 
     for equation in equations_of(state, marks_of(state.component).flows[flow].terms[name]):
-        replace_rule(equation, rule)
+        replace_rule(equation, add_flow_terms)
 
 
 def _gives(equation: Any, rate: Any) -> bool:
+    """Whether an expression is an equation with this very derivative on its left."""
     return isinstance(equation, EqualityExpression) and equation.args[0] is rate
 
 
 def rate_of(state: Timed) -> Component:
-    """The state's derivative. A state that has none gets one, an equation of no change and an empty start."""
+    """The state's DerivativeVar.
+
+    A state that has none is given one, with an equation of no change, and starts empty unless it has a value.
+    """
     variable, model = state.component, state.component.model()
     for declared in model.component_objects(DerivativeVar):
         if declared.get_state_var() is variable:
@@ -326,11 +357,11 @@ def rate_of(state: Timed) -> Component:
     if taken := [each for each in (rate, balance) if block.component(each) is not None]:
         raise InputError(f"{variable.name}: a flow needs the name {taken[0]}, which the model already uses.")
 
-    def unchanging(block: Any, *index: Any) -> Any:
+    def equate_rate_to_zero(block: Any, *index: Any) -> Any:
         return groups.entry(block, rate, index) == 0
 
     block.add_component(rate, DerivativeVar(variable, wrt=time))
-    block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=unchanging))
+    block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=equate_rate_to_zero))
     marks_of(model).balanced.append(variable.name)
     for key in state.keys:
         if (first := variable[state.index(key, time.first())]).value is None:
@@ -339,16 +370,18 @@ def rate_of(state: Timed) -> Component:
 
 
 def equations_of(state: Timed, keys: Iterable[Key]) -> list[Component]:
-    """The constraints that give the rates of these groups of a state."""
+    """The constraints that give the derivatives of these groups of a state."""
     variable, model, rate = state.component, state.component.model(), rate_of(state)
     sets, last = [id(each) for each in variable.index_set().subsets()], time_set(model).last()
     waiting, found = {state.index(key, last) for key in keys}, []
     for equation in model.component_objects(pyo.Constraint, active=True):
         if equation.is_indexed() and [id(each) for each in equation.index_set().subsets()] == sets:
-            given = {at for at in waiting if at in equation and _gives(equation[at].expr, rate[at])}
-            if given:
+            covered = {
+                index for index in waiting if index in equation and _gives(equation[index].expr, rate[index])
+            }
+            if covered:
                 found.append(equation)
-                waiting -= given
+                waiting -= covered
     if waiting:
         raise InputError(
             f"{variable.name} has the derivative {rate.name}, so a flow adds to its equation. Write that "

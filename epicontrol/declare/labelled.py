@@ -9,22 +9,23 @@ import pandas as pd
 from epicontrol.errors import InputError
 
 
-def by_label(given: Any, place: str, sets: Sequence[Any] = ()) -> Any:
-    """A series as a dict by its labels, and a frame as one by row and column. Anything else is unchanged.
+def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
+    """Turn a pandas series into a dict by label, and a frame into one by row and column.
 
-    Axes that are named after the `sets` are put in their order, as two sets may have the same members.
+    Anything else is unchanged. Axes that are named after the `sets` are put in their order, as two sets may
+    have the same members.
     """
-    if isinstance(given, pd.DataFrame):
-        axes = [*given.index.names, *given.columns.names]
+    if isinstance(table, pd.DataFrame):
+        axes = [*table.index.names, *table.columns.names]
         cells = [
             ((*_parts(row), *_parts(column)), value)
-            for column in given
-            for row, value in given[column].items()
+            for column in table
+            for row, value in table[column].items()
         ]
-    elif isinstance(given, pd.Series):
-        axes, cells = given.index.names, list(given.items())
+    elif isinstance(table, pd.Series):
+        axes, cells = table.index.names, list(table.items())
     else:
-        return given
+        return table
     if len(dict(cells)) < len(cells):
         raise InputError(f"{place}: a label stands more than once.")
     if len(axes) != len(sets) or len(axes) < 2:
@@ -36,7 +37,7 @@ def by_label(given: Any, place: str, sets: Sequence[Any] = ()) -> Any:
 
 
 def _order_axes(axes: list[str], names: list[str]) -> list[int]:
-    """The axis for each set: the one of its name, or else the next that is named after none."""
+    """Choose a pandas axis for each set: the one with the set's name, or else the next unmatched one."""
     named = {name: axes.index(name) for name in names if axes.count(name) == names.count(name) == 1}
     others = (axis for axis in range(len(axes)) if axis not in named.values())
     return [named[name] if name in named else next(others) for name in names]
@@ -46,35 +47,36 @@ def _parts(label: Any) -> tuple[Any, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def in_order(given: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
-    """The entries of a mapping, series or square frame in the order of `members`. A list is already so."""
-    if isinstance(given, Mapping) or hasattr(given, "extract_values"):
-        if missing := [each for each in members if each not in given]:
+def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
+    """Put a mapping's, a series' or a square frame's entries in the order of `members`. A list is kept."""
+    if isinstance(table, Mapping) or hasattr(table, "extract_values"):
+        if missing := [each for each in members if each not in table]:
             raise InputError(f"{place} has no value for {missing[0]}.")
-        return [given[each] for each in members]
-    if isinstance(given, pd.Series):
-        places = _places(given.index, members, place, warnings)
-        return given.to_numpy() if places is None else given.to_numpy()[places]
-    if not isinstance(given, pd.DataFrame):
-        return given
-    rows, columns = (_places(labels, members, place, warnings) for labels in (given.index, given.columns))
+        return [table[each] for each in members]
+    if isinstance(table, pd.Series):
+        places = _places(table.index, members, place, warnings)
+        return table.to_numpy() if places is None else table.to_numpy()[places]
+    if not isinstance(table, pd.DataFrame):
+        return table
+    rows, columns = (_places(labels, members, place, warnings) for labels in (table.index, table.columns))
     # A square table that is labelled on one side alone has the same order on the other.
     rows, columns = rows or columns, columns or rows
-    if rows is None or given.shape != (len(members),) * 2:
-        return given.to_numpy()
-    return given.to_numpy()[np.ix_(rows, columns or rows)]
+    if rows is None or table.shape != (len(members),) * 2:
+        return table.to_numpy()
+    return table.to_numpy()[np.ix_(rows, columns or rows)]
 
 
 def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str]) -> list[int] | None:
-    """Where each member stands among the labels; None if they say nothing of that."""
+    """Where each member stands among a pandas table's labels; None to read the table in its own order."""
     given, wanted = [str(each) for each in labels], [str(each) for each in members]
     if sorted(given) == sorted(wanted):
         return [given.index(each) for each in wanted]
     if list(labels) == list(range(len(labels))):
-        return None  # Pandas numbers what has no labels.
+        # Labels 0, 1, 2, ... are what pandas gives a table that has none, so they say nothing of the order.
+        return None
     mismatch = f"{place} has the labels {', '.join(given)}, but the groups are {', '.join(wanted)}."
     if len(given) != len(wanted) or any(
-        own in wanted and own != at for own, at in zip(given, wanted, strict=True)
+        label in wanted and label != member for label, member in zip(given, wanted, strict=True)
     ):
         raise InputError(f"{mismatch} Give it the groups' labels.")
     warning = (

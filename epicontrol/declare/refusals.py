@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
+from epicontrol.declare.pyomo_internals import find_receivers, find_refused_index
 from epicontrol.errors import InputError
 
 SUM_ADVICE = (
@@ -24,10 +25,15 @@ _CHOICES = r"\b((?:np\.|numpy\.)(?:minimum|maximum|fmin|fmax|min|max|clip|where|
 
 
 class UnsupportedError(Exception):
-    """Something that the engine cannot translate. The caller names the component."""
+    """A model holds something that the engine cannot translate. Whoever catches this names the component."""
+
+
+class TimeComparisonError(TypeError):
+    """A rule compared its time with a variable, whose value is not known when the rule runs."""
 
 
 def another_time(name: str) -> str:
+    """The message for a rule that uses the component `name` at a time other than the rule's own."""
     return (
         f"it uses {name} at another time than its own, which is a delay. Write a delay as a chain of "
         "compartments, or as cohorts with epicontrol.stepped(); a change as a DerivativeVar; and a limit on "
@@ -36,6 +42,7 @@ def another_time(name: str) -> str:
 
 
 def another_model(name: str) -> str:
+    """The message for a rule that uses the component `name` of another model."""
     return (
         f"it uses {name} of another model. A clone's rules still hold whatever they took from the model that "
         "was cloned, so write m.x inside a rule, where m is its first argument, or build the model again"
@@ -43,34 +50,37 @@ def another_model(name: str) -> str:
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Turn any failure to follow a user's rule into an error that names the component."""
+def blaming(component_name: str) -> Iterator[None]:
+    """Turn any failure to read a user's rule into an `InputError` that names the component."""
     try:
         yield
     except InputError:
         raise
     except UnsupportedError as error:
-        raise InputError(f"{name}: {error}.") from None
+        raise InputError(f"{component_name}: {error}.") from None
     except Exception as error:
         cause = _known_cause(error) or (
             f"its rule fails between the declared time points ({type(error).__name__}: {error}). "
             "A rule must take any time within the horizon, so look a table up by int(t)"
         )
-        raise InputError(f"{name}: {cause}.") from error
+        raise InputError(f"{component_name}: {cause}.") from error
 
 
 def construction_failure(error: BaseException) -> str | None:
-    """The component and the cause, if a rule failed in a known way while its model was being built."""
-    built = [
-        frame.f_locals["self"]
-        for frame, _ in traceback.walk_tb(error.__traceback__)
-        if frame.f_code.co_name == "construct" and hasattr(frame.f_locals.get("self"), "ctype")
-    ]
+    """Name the component and the cause, if a rule failed in a known way during a build; else None."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
     cause = _known_cause(error, in_time=bool(built) and _time_of(built[-1]) is not None)
-    return cause and f"{f'{built[-1].name}: ' if built else ''}{cause}."
+    if cause is None:
+        return None
+    return f"{built[-1].name}: {cause}." if built else f"{cause}."
 
 
 def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
+    """Explain an error that a common mistake in a rule causes, and say what to write instead; else None.
+
+    `in_time` says whether the rule is indexed by time.
+    """
     frames, text = list(traceback.walk_tb(error.__traceback__)), str(error)
     lines = traceback.extract_tb(error.__traceback__)
     written = [
@@ -78,11 +88,12 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
         for (frame, _), line in zip(frames, lines, strict=True)
         if not frame.f_globals.get("__name__", "").startswith(("pyomo.", "numpy.", "scipy.", "epicontrol.d"))
     ]
-    source, last = "".join(written[-1:]), frames[-1][0].f_locals if frames else {}
-    if "Cannot convert non-constant Pyomo" in text or "time is compared with a variable" in text:
+    source = "".join(written[-1:])
+    if "Cannot convert non-constant Pyomo" in text or isinstance(error, TimeComparisonError):
         found = re.search(_CHOICES, source)
+        choice = f"{found[1]}()" if found else "a Python condition (if, min() or max())"
         return (
-            f"{f'{found[1]}()' if found else 'a Python condition (if, min() or max())'} is applied to a "
+            f"{choice} is applied to a "
             "variable, whose value is not known when the rule runs. Write pyo.Expr_if(a <= b, a, b), or use "
             "ec.positive_part: min(a, b) is a - ec.positive_part(a - b), and max(a, b) is "
             "b + ec.positive_part(a - b)"
@@ -97,8 +108,10 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
                 "Use arithmetic and Pyomo's functions, such as pyo.exp and pyo.Expr_if"
             )
         name = found[1] or found[2]
-        own = _PYOMO_NAMES.get(name, name)
-        instead = f"pyo.{own}" if hasattr(pyo, own) else "it with Pyomo's functions, such as pyo.exp"
+        pyomo_name = _PYOMO_NAMES.get(name, name)
+        instead = (
+            f"pyo.{pyomo_name}" if hasattr(pyo, pyomo_name) else "it with Pyomo's functions, such as pyo.exp"
+        )
         return (
             f"{'np' if 'ufunc' in text else 'math'}.{name} takes numbers, and is applied to a variable. "
             f"Write {instead}"
@@ -108,14 +121,18 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
             "it takes value() of a variable, which has none when the rule runs. "
             "Use the variable itself, with pyo.Expr_if for a condition"
         )
-    if isinstance(error, KeyError) and "is not valid for indexed component" in text and "idx" in last:
-        return _missing_time(last["self"], last["idx"], in_time)
+    if isinstance(error, KeyError) and "is not valid for indexed component" in text and frames:
+        refused = find_refused_index(frames[-1][0])
+        return _missing_time(*refused, in_time) if refused else None
     return None
 
 
 def _missing_time(component: Any, index: Any, in_time: bool) -> str | None:
+    """Explain an index that a component refused, if only the time in it is wrong; else None."""
     time, parts = _time_of(component), index if isinstance(index, tuple) else (index,)
-    for place, part in enumerate(parts) if time is not None else ():
+    if time is None:
+        return None
+    for place, part in enumerate(parts):
         if (*parts[:place], time.first(), *parts[place + 1 :]) in component.index_set():
             if in_time:
                 return another_time(component.name)

@@ -20,7 +20,7 @@ from epicontrol.evaluate.instructions import MOVES, listing
 
 @cache
 def _library() -> Any:
-    """The compiled interpreter, or None if it was not built or does not load."""
+    """Load the C interpreter for CasADi functions; None if it was not built or does not load."""
     built = find_spec("epicontrol._kernel")
     try:
         return ctypes.CDLL(built.origin) if built and built.origin else None
@@ -29,7 +29,7 @@ def _library() -> Any:
 
 
 def _numbering(library: Any) -> dict[int, int]:
-    """The kernel's number for each of CasADi's operations that it knows."""
+    """The C interpreter's own number for each CasADi operation that it knows, by CasADi's code."""
     names = (ctypes.c_char_p.in_dll(library, "operation_names").value or b"").decode().split()
     return {getattr(ca, f"OP_{name}"): number for number, name in enumerate(names)}
 
@@ -37,7 +37,11 @@ def _numbering(library: Any) -> dict[int, int]:
 def compiled(
     function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], carry: bool
 ) -> Callable[[], None] | None:
-    """What evaluates `function` over the columns of these tables; None if the interpreter cannot."""
+    """Prepare a call of the C interpreter that fills `outputs` with `function` at each column of `inputs`.
+
+    Returns None if the interpreter is missing or cannot run this function. With `carry`, each column's first
+    output is the next column's first input.
+    """
     sizes = [len(table) for table in (*inputs, *outputs)]
     library = _library()
     if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
@@ -46,17 +50,17 @@ def compiled(
     if not set(np.unique(codes).tolist()) <= {*numbers, *MOVES}:
         return None
     firsts = np.cumsum([0, *sizes]).tolist()
-    given = firsts[len(inputs)]
-    slots, results = np.zeros(len(codes), dtype=np.intc), np.zeros(firsts[-1] - given, dtype=np.intc)
+    input_size = firsts[len(inputs)]
+    slots, results = np.zeros(len(codes), dtype=np.intc), np.zeros(firsts[-1] - input_size, dtype=np.intc)
     constants: list[float] = []
-    for place, own in moves.items():
+    for place, details in moves.items():
         if codes[place] == ca.OP_CONST:
-            slots[place] = given + len(constants)
-            constants.append(own)
+            slots[place] = input_size + len(constants)
+            constants.append(details)
         elif codes[place] == ca.OP_INPUT:
-            slots[place] = firsts[own[0]] + own[1]
+            slots[place] = firsts[details[0]] + details[1]
         else:
-            results[firsts[len(inputs) + own[0]] - given + own[1]] = left[place]
+            results[firsts[len(inputs) + details[0]] - input_size + details[1]] = left[place]
     places, depths = np.flatnonzero(~np.isin(codes, MOVES)), [0] * len(codes)
     for place, one, other in zip(places.tolist(), left[places].tolist(), right[places].tolist(), strict=True):
         depths[place] = 1 + (depths[one] if depths[one] > depths[other] else depths[other])
@@ -64,8 +68,8 @@ def compiled(
     places = places[np.lexsort((codes[places], np.array(depths, dtype=np.intp)[places]))]
     codes, left, right = codes[places], left[places], right[places]
     lanes = 1 if carry else ctypes.c_int.in_dll(library, "lane_count").value
-    work = np.concatenate([np.zeros(given), constants, np.zeros(len(places))]).repeat(lanes)
-    slots[places] = given + len(constants) + np.arange(len(places))
+    work = np.concatenate([np.zeros(input_size), constants, np.zeros(len(places))]).repeat(lanes)
+    slots[places] = input_size + len(constants) + np.arange(len(places))
     ends = np.flatnonzero(np.diff(codes, append=-1)) + 1
     tables = [np.array([table.ctypes.data for table in each], dtype=np.uintp) for each in (inputs, outputs)]
     program = (codes[ends - 1], ends, slots[left], slots[right], slots[results])
@@ -76,10 +80,10 @@ def compiled(
         *map(_pointer, tables),
         len(ends),
         *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
-        *map(_pointer, (work, work[(given + len(constants)) * lanes :])),
+        *map(_pointer, (work, work[(input_size + len(constants)) * lanes :])),
     )
 
 
 def _pointer(array: NDArray[Any]) -> Any:
-    """It keeps the array alive."""
+    """A C pointer to an array's data, which keeps the array alive."""
     return array.ctypes.data_as(ctypes.c_void_p)

@@ -4,11 +4,19 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.initializer import Initializer
 from pyomo.dae import DerivativeVar
 
 from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
 from epicontrol.declare.known import KnownValue, is_given, is_switched_off
+from epicontrol.declare.pyomo_internals import (
+    get_bounds_rule,
+    has_derivative,
+    is_constant_rule,
+    make_points_finite_elements,
+    name_continuity_equations,
+    name_discretisation_equations,
+    set_rule,
+)
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.simulation import mesh
@@ -19,7 +27,11 @@ _SHORTEST_INTERVAL = 1e-3
 
 
 class TimePoints:
-    """`times` are the keys of the discretised time set. Each has an `interval` and a quadrature `weight`."""
+    """Discretises the user's model in place with `pyomo.dae`, and holds its time points.
+
+    `times` are the members of the discretised time set. `intervals` has the mesh interval of each, and
+    `weights` its weight in an integral.
+    """
 
     def __init__(self, model: Any, edges: Array, scheme: str, points: int) -> None:
         self.time = time = time_set(model)
@@ -37,41 +49,48 @@ class TimePoints:
         for edge in edges[~near].tolist():
             time.add(edge)
         time.set_changed(True)
-        time._fe = list(time)  # Pyomo has no public way to take added points as finite elements.
+        make_points_finite_elements(time)
         Scheme(scheme, points, len(self.edges) - 1).apply_to(model)
 
         self.times = list(time)
         at, lengths = np.array(self.times, dtype=float), np.diff(self.edges)
         # A Radau point lies at the end of its interval. Any other edge goes with the interval that it starts.
         self.intervals = mesh.containing(self.edges, at - (1e-7 if scheme == "radau" else 0.0))
-        nodes = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
-        weights = np.outer(lengths, quadrature_weights(np.array(nodes, dtype=float)))
+        taus = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
+        nodes = np.array(taus, dtype=float)
+        weights = np.outer(lengths, quadrature_weights(nodes))
         if scheme == "legendre":
             weights = np.pad(weights, ((0, 0), (1, 0)))
         self.weights = np.pad(weights.ravel(), (1, 0) if scheme == "radau" else (0, 1))
         if scheme != "forward":
             for timed in self.of_kind(DerivativeVar):
-                self._write_as_integrals(timed, np.array(nodes, dtype=float), scheme)
+                self._write_as_integrals(timed, nodes, scheme)
         self.new = sorted(set(self.times) - set(self.declared))
         for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Constraint):
             for key in timed.keys:
-                (self._carry_state if timed.kind is pyo.Constraint else self._carry_bounds)(timed, key)
+                if timed.kind is pyo.Constraint:
+                    self._carry_state(timed, key)
+                else:
+                    self._carry_bounds(timed, key)
 
     def of_kind(self, *kinds: Any) -> list[Timed]:
+        """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
     def entries(self, component: Any, key: Key) -> list[Any]:
+        """A component's entries at every time point, for this index without time."""
         timed = self.timed[id(component)]
         return [component[timed.index(key, time)] for time in self.times]
 
     def _hold(self, timed: Timed) -> None:
+        """Give a time-indexed Param a rule that has a value at the times that discretising will add."""
         known = {key: KnownValue(timed, key, self.declared) for key in timed.keys}
 
-        def rule(_: Any, *index: Any) -> float:
+        def look_up_value(_: Any, *index: Any) -> float:
             key, time = timed.split(index if len(index) > 1 else index[0])
             return known[key](time)
 
-        timed.component._rule = Initializer(rule)
+        set_rule(timed.component, look_up_value)
 
     def _write_as_integrals(self, timed: Timed, nodes: Array, scheme: str) -> None:
         """Restate a derivative's collocation equations as x(t) = x(start) + h Σ a ẋ, with the same solutions.
@@ -89,10 +108,10 @@ class TimePoints:
                 for each in self.of_kind(DerivativeVar)
                 if each.component.get_state_var() is state and each is not timed
             )
-        equations = [block.component(f"{slope.local_name}_disc_eq")] * len(nodes)
+        equations = [block.component(name_discretisation_equations(slope))] * len(nodes)
         ends = nodes
         if scheme == "legendre":
-            name = f"{state.local_name}_{self.time.local_name}_cont_eq"
+            name = name_continuity_equations(state, self.time)
             if block.component(name) is None:
                 block.add_component(name, pyo.Constraint(slope.index_set()))
             equations.append(block.component(name))
@@ -109,6 +128,7 @@ class TimePoints:
                     equation[index] = state[index] == before + rise
 
     def _carry_state(self, timed: Timed, key: Key) -> None:
+        """Deactivate a constraint at the new time points that lie between two at which it was deactivated."""
         stored = timed.stored(key, self.declared)
         if not all(each.active for each in stored.values()):
             for time, entry in timed.stored(key, self.new).items():
@@ -116,23 +136,25 @@ class TimePoints:
                     entry.deactivate()
 
     def _carry_bounds(self, timed: Timed, key: Key) -> None:
-        """What was fixed or bounded at every declared time is so between them too."""
+        """Fix or bound a variable at the new time points, if it was so at every declared time."""
         stored, new = timed.stored(key, self.declared), timed.stored(key, self.new)
-        if is_given(timed, key, self.declared) and not timed.component.__dict__.get("_derivative"):
+        if is_given(timed, key, self.declared) and not has_derivative(timed.component):
             known = KnownValue(timed, key, self.declared)
             for time, entry in new.items():
                 entry.fix(known(time), skip_validation=True)
-        rule = timed.component._rule_bounds
+        rule = get_bounds_rule(timed.component)
         for side, loosest in enumerate((min, max)):
-            own = [each.bounds[side] for each in stored.values()]
-            if not own or None in own:
+            declared_bounds = [each.bounds[side] for each in stored.values()]
+            if not declared_bounds or None in declared_bounds:
                 continue
-            if rule is not None and not rule.constant():
+            if rule is not None and not is_constant_rule(rule):
                 ruled = [
                     rule(timed.component.parent_block(), timed.index(key, time))[side] for time in stored
                 ]
-                if own == [pyo.value(each, exception=False) for each in ruled]:
+                if declared_bounds == [pyo.value(each, exception=False) for each in ruled]:
                     continue
             for entry in new.values():
-                if entry.bounds[side] is None or loosest(entry.bounds[side], loosest(own)) != loosest(own):
-                    (entry.setlb, entry.setub)[side](loosest(own))
+                if entry.bounds[side] is None or loosest(
+                    entry.bounds[side], loosest(declared_bounds)
+                ) != loosest(declared_bounds):
+                    (entry.setlb, entry.setub)[side](loosest(declared_bounds))

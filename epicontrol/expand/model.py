@@ -13,6 +13,7 @@ from pyomo.core.expr import AbsExpression
 from epicontrol.audit.samples import Samples
 from epicontrol.declare.indexing import integrand
 from epicontrol.declare.marks import Kink, QuantityMark, marks_of, term_at
+from epicontrol.declare.pyomo_internals import call_rule
 from epicontrol.declare.signals import VaryingParam
 from epicontrol.errors import InputError
 from epicontrol.expand.grid import TimePoints
@@ -23,6 +24,7 @@ from epicontrol.simulation.replay import Trajectory
 
 
 def require_expandable(plan: Plan, settings: SolverSettings) -> None:
+    """Raise `InputError` if the problem cannot be written as a discretised Pyomo model."""
     system = plan.system
     if system.free_horizon is not None:
         raise InputError("horizon: discretise() cannot take a free final time, as pyomo.dae fixes the times.")
@@ -37,26 +39,27 @@ def require_expandable(plan: Plan, settings: SolverSettings) -> None:
 
 
 def _scheme(plan: Plan, settings: SolverSettings) -> str:
-    """Legendre points lie inside the intervals, so a rule is never called on a jump."""
-    return (
-        "forward"
-        if plan.system.step
-        else settings.scheme
-        if "scheme" in settings.model_fields_set
-        else "legendre"
-    )
+    """The discretisation scheme: forward differences for fixed steps, else the user's choice or Legendre.
+
+    Legendre points lie inside the intervals, so a rule is never called on a jump.
+    """
+    if plan.system.step:
+        return "forward"
+    return settings.scheme if "scheme" in settings.model_fields_set else "legendre"
 
 
-def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: list[int]) -> Any:
-    """The model that the plan's system was read from, discretised in place on the plan's mesh.
+def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_states: list[int]) -> Any:
+    """Discretise the user's Pyomo model in place on the plan's mesh, with its controls, caps and objective.
 
-    The `positive` states grow in proportion to themselves. A bound keeps a solver from reversing their sign.
+    `start` gives the variables their first guesses. The `positive_states` grow in proportion to themselves,
+    so a bound keeps a solver from reversing their sign.
     """
     declaration = plan.system.declaration
     assert declaration is not None
     model, marks = declaration.model, marks_of(declaration.model)
-    # Discretising makes the objective afresh from its rule, which would lose any edit.
-    own = [
+    # The objectives are saved first, because discretising makes them afresh from their rules, which would
+    # lose any edit.
+    objectives = [
         (each.parent_component(), each.index(), each.expr, each.sense, each.active)
         for each in model.component_data_objects(pyo.Objective)
     ]
@@ -69,7 +72,7 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
         for entry, value in zip(grid.entries(*place), row.tolist(), strict=True):
             if not entry.fixed:
                 entry.set_value(value, skip_validation=True)
-    for entry in (each for row in positive for each in grid.entries(*declaration.states[row])):
+    for entry in (each for row in positive_states for each in grid.entries(*declaration.states[row])):
         if entry.lb is None and not entry.fixed:
             entry.setlb(0)
     for static, value in zip(declaration.statics, start.policy.statics.tolist(), strict=True):
@@ -93,61 +96,72 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive: 
     )
     smooth(block.cost.values())
     total = sum(block.cost.values())
-    for component, index, expression, sense, active in own:
+    for component, index, expression, sense, active in objectives:
         component[index].set_value(expression + total if active else expression)
         component[index].sense = sense
         (component[index].activate if active else component[index].deactivate)()
-    if not any(active for *_, active in own):
+    if not any(active for *_, active in objectives):
         model.add_component(unique_component_name(model, "objective"), pyo.Objective(expr=total))
     return model
 
 
 def _lift_limits_before(grid: TimePoints, today: float) -> None:
-    """The model's own inequalities bind from the end of the past, as caps do."""
+    """Deactivate the model's own inequalities before today, as they bind only from then on, like caps."""
     over = [time for time in grid.times if time < today]
-    for timed in grid.of_kind(pyo.Constraint) if over else ():
+    if not over:
+        return
+    for timed in grid.of_kind(pyo.Constraint):
         for entry in (each for key in timed.keys for each in timed.stored(key, over).values()):
             if not entry.equality:
                 entry.deactivate()
 
 
 class _Terms:
+    """Writes costs, caps and integrals into a discretised Pyomo model."""
+
     def __init__(self, model: Any, grid: TimePoints, block: Any) -> None:
         self._model, self._grid, self._block, self._marks = model, grid, block, marks_of(model)
 
     def settle_own_rules(self, has_kinks: bool) -> None:
+        """Rewrite the model's own expressions and constraints so that a solver can take them.
+
+        Each parameter that is a table gets its value for the entry's time, and non-smooth terms are smoothed.
+        """
         grid, varying = self._grid, self._marks.varying
-        for timed in grid.of_kind(pyo.Expression, pyo.Constraint) if varying or has_kinks else ():
-            rule, owner = timed.component._rule, timed.component.parent_block()
+        if not varying and not has_kinks:
+            return
+        for timed in grid.of_kind(pyo.Expression, pyo.Constraint):
             for key in timed.keys:
                 stored = timed.stored(key, grid.times)
-                for time, entry in stored.items() if varying else ():
-                    make = partial(rule, owner, timed.index(key, time))
-                    entry.set_value(
-                        with_tables(
-                            varying,
-                            time,
-                            partial(getattr, entry, "expr") if id(entry) in self._marks.edited else make,
-                        )
-                    )
-                smooth(stored.values() if has_kinks else ())
-        for kind in (pyo.Expression, pyo.Constraint) if varying else ():
+                if varying:
+                    for time, entry in stored.items():
+                        make = partial(call_rule, timed.component, timed.index(key, time))
+                        if id(entry) in self._marks.edited:
+                            make = partial(getattr, entry, "expr")
+                        entry.set_value(with_tables(varying, time, make))
+                if has_kinks:
+                    smooth(stored.values())
+        if not varying:
+            return
+        for kind in (pyo.Expression, pyo.Constraint):
             for component in self._model.component_objects(kind):
                 if not component.is_indexed():
                     for entry in component.values():
                         entry.set_value(with_tables(varying, grid.times[-1], partial(getattr, entry, "expr")))
 
     def _at(self, term: Any, time: float) -> Any:
+        """A term's Pyomo expression at this time. A component is summed over its other indices."""
         if timed := self._grid.timed.get(id(term)):
             return sum(term[timed.index(key, time)] for key in timed.keys)
         return term_at(self._model, term, time)
 
     def _added(self, name: str, component: Any) -> Any:
+        """Add a component to epicontrol's block of the model, under a name that is free, and return it."""
         self._block.add_component(unique_component_name(self._block, name), component)
         return component
 
     def along(self, name: str, rule: Callable[[float], Any]) -> Any:
-        """The rule as a named expression in time."""
+        """Add a rule of time to the model as a smoothed Expression at every time point, and return that."""
         made = pyo.Expression(
             self._grid.time, rule=lambda _, time: with_tables(self._marks.varying, time, partial(rule, time))
         )
@@ -155,7 +169,10 @@ class _Terms:
         return made
 
     def total(self, rate: Any, discount: float = 0.0) -> Any:
-        """By the scheme's own weights, where Pyomo's Integral would use trapezoids."""
+        """The discounted integral of a time-indexed expression, by the scheme's own quadrature weights.
+
+        Pyomo's `Integral` would use trapezoids.
+        """
         times, weights = self._grid.times, self._grid.weights.tolist()
         return pyo.quicksum(
             weight * exp(-discount * (time - times[0])) * rate[time]
@@ -164,14 +181,16 @@ class _Terms:
         )
 
     def add_cap(self, name: str, load: Any, limit: Any, since: float) -> None:
+        """Add the constraint that a load stays within its limit at every time point from `since` on."""
         excess = self.along(f"excess_over_{name}", lambda time: self._at(load, time) - self._at(limit, time))
 
-        def rule(_: Any, time: float) -> Any:
+        def require_no_excess(_: Any, time: float) -> Any:
             return pyo.Constraint.Skip if time < since or excess[time].is_fixed() else excess[time] <= 0
 
-        self._added(name, pyo.Constraint(self._grid.time, rule=rule))
+        self._added(name, pyo.Constraint(self._grid.time, rule=require_no_excess))
 
     def cost(self, mark: QuantityMark) -> Any:
+        """The weighted Pyomo expression of one part of the cost. A peak gets a variable of its own."""
         last = self._grid.times[-1]
         if not mark.weight:
             return 0.0
@@ -192,7 +211,7 @@ _RELATIVE_WIDTH = 1e-4
 
 
 def with_tables(varying: list[Any], time: float, make: Callable[[], Any]) -> Any:
-    """What `make` gives, with each parameter that is a table at its value for this time."""
+    """Call `make` for an expression, and replace each time-varying parameter in it by its value at `time`."""
     if not varying:
         return make()
     for parameter in varying:
@@ -207,34 +226,39 @@ def with_tables(varying: list[Any], time: float, make: Callable[[], Any]) -> Any
 
 
 def smooth(entries: Iterable[Any]) -> None:
-    """Smooth the kinks in one component's entries. One with no width gets a share of its largest argument."""
+    """Smooth each max(x, 0) and |x| in one component's entries, in place.
+
+    One with no width of its own is smoothed over a small share of the largest argument among them.
+    """
     entries, largest = list(entries), 0.0
 
-    def measure(node: Any) -> Any:
+    def record_largest_argument(node: Any) -> Any:
         nonlocal largest
         if (argument := _argument(node)) is not None:
             width = getattr(node, "width", None)
             largest = max(largest, width or abs(pyo.value(argument, exception=False) or 0.0), 1e-12)
         return node
 
-    def rounded(node: Any) -> Any:
+    def round_kink(node: Any) -> Any:
         if (argument := _argument(node)) is None:
             return node
         size = pyo.sqrt(argument**2 + (getattr(node, "width", None) or _RELATIVE_WIDTH * largest) ** 2)
         return (argument + size) / 2 if isinstance(node, Kink) else size
 
     for entry in entries:
-        _rewritten(entry.expr, measure)
-    for entry in entries if largest else ():
-        entry.set_value(_rewritten(entry.expr, rounded))
+        _rewritten(entry.expr, record_largest_argument)
+    if largest:
+        for entry in entries:
+            entry.set_value(_rewritten(entry.expr, round_kink))
 
 
 def _argument(node: Any) -> Any:
-    """What a kink bends at, if it is a kink in a variable."""
-    found = (
-        node.argument if isinstance(node, Kink) else node.args[0] if isinstance(node, AbsExpression) else None
-    )
-    return found if getattr(found, "is_potentially_variable", bool)() else None
+    """The x of a node that is max(x, 0) or |x|, if x may hold a variable; else None."""
+    if not isinstance(node, Kink | AbsExpression):
+        return None
+    argument = node.argument if isinstance(node, Kink) else node.args[0]
+    is_variable = hasattr(argument, "is_potentially_variable") and argument.is_potentially_variable()
+    return argument if is_variable else None
 
 
 def _rewritten(node: Any, change: Callable[[Any], Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module, util
@@ -14,13 +14,13 @@ from typing import Any
 from pyomo.common import Executable
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.appsi.base import LegacySolverInterface
-from pyomo.contrib.appsi.base import TerminationCondition as AppsiCondition
 from pyomo.contrib.appsi.cmodel import cmodel_available
 from pyomo.contrib.appsi.solvers import Ipopt as PyomoAppsiIpopt
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.opt import SolverFactory, TerminationCondition, UnknownSolver
 
+from epicontrol.declare.pyomo_internals import AppsiIpoptRepairs, get_solver_log
 from epicontrol.errors import InputError
 from epicontrol.imports import pyomo_plugins
 from epicontrol.solvers import installed
@@ -34,7 +34,10 @@ _OPTIMAL = (
 
 @dataclass
 class Report:
-    """What a plug-in said. It is filled as the run goes, so that it can explain an exception too."""
+    """What a Pyomo solver plug-in said about one run.
+
+    It is filled as the run goes, so that it can explain an exception too.
+    """
 
     condition: Any = TerminationCondition.error
     message: str = ""
@@ -48,44 +51,30 @@ class Report:
 
     @property
     def is_exhausted(self) -> bool:
+        """Whether the solver stopped at its limit on iterations or time."""
         return self.condition in (TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that Ipopt's log gives, or 0 if the log has none."""
         counted = re.search(r"Number of Iterations\.*: *(\d+)", self.log)
         return int(counted[1]) if counted else 0
 
 
-class AppsiIpopt(LegacySolverInterface, PyomoAppsiIpopt):
-    """Pyomo's `appsi_ipopt`, mended to take options that need a file, and an acceptable point."""
-
-    keywords: Collection[str] = ()
-    options: dict[str, Any]
-    message = ""
-
-    def _write_options_file(self) -> None:
-        # Pyomo would repeat the file's options on the command line, where Ipopt 3.13 refuses most.
-        super()._write_options_file()
-        self.options = {name: value for name, value in self.options.items() if name in self.keywords}
-
-    def _parse_sol(self) -> Any:
-        self.message = Path(self.sol_filename()).read_text().partition("Options")[0].strip()
-        results = super()._parse_sol()
-        if "Acceptable Level" in self.message:
-            # Pyomo gives no values without an objective. Ours is computed from them afterwards.
-            results.termination_condition, results.best_feasible_objective = AppsiCondition.optimal, 0.0
-        return results
+class AppsiIpopt(AppsiIpoptRepairs, LegacySolverInterface, PyomoAppsiIpopt):
+    """Pyomo's `appsi_ipopt` plug-in, mended to take any option and to return a merely acceptable point."""
 
 
 @contextmanager
 def capturing_pyomo() -> Iterator[StringIO]:
-    """Keep Pyomo's warnings and errors from the user, who gets ours."""
-    with LoggingIntercept(log := StringIO(), "pyomo", logging.WARNING):
+    """Collect Pyomo's warnings and errors in a buffer, so that the user sees only our own messages."""
+    log = StringIO()
+    with LoggingIntercept(log, "pyomo", logging.WARNING):
         yield log
 
 
 def make_plugin(name: str, path: str | None) -> Any:
-    """Pyomo's plug-in of this name, which runs the executable at `path` if there is one."""
+    """Make Pyomo's plug-in for the named solver, set to run the executable at `path` if one is given."""
     pyomo_plugins()
     if name.startswith("pounce") and util.find_spec("pyomo_pounce"):
         import_module("pyomo_pounce")
@@ -97,7 +86,8 @@ def make_plugin(name: str, path: str | None) -> Any:
             plugin.config.executable, plugin.keywords = Executable(path), installed.list_keywords(path)
             return plugin
         if name.startswith("ipopt") and name not in SolverFactory:
-            # The generic plug-in cannot write a file of options. IDAES uses this one for `ipopt_l1` too.
+            # Pyomo's generic plug-in cannot write a file of options, so any variant of Ipopt uses the `ipopt`
+            # plug-in, as IDAES does for `ipopt_l1`.
             name = "ipopt"
         plugin = SolverFactory(name, executable=path)
     if isinstance(plugin, UnknownSolver):
@@ -110,16 +100,18 @@ def is_available(name: str) -> bool:
     try:
         with capturing_pyomo():
             return bool(make_plugin(name, None).available(exception_flag=False))
-    except Exception:  # Some plug-ins raise where others answer no.
+    # Some plug-ins raise an error when their solver is missing, where others return False.
+    except Exception:
         return False
 
 
 def is_registered(name: str) -> bool:
+    """Whether Pyomo has a plug-in of this name, whether or not its solver is installed."""
     return name in SolverFactory
 
 
 def explain_refusal(plugin: Any, model: Any) -> str | None:
-    """Why `appsi_ipopt` cannot write this model for Ipopt, if it is that plug-in and cannot."""
+    """Say why the `appsi_ipopt` plug-in cannot write this model; None if it can, or for any other plug-in."""
     if not isinstance(plugin, AppsiIpopt):
         return None
     if not cmodel_available:
@@ -134,7 +126,10 @@ def explain_refusal(plugin: Any, model: Any) -> str | None:
 def run_plugin(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    """Solve, and fill the report. An optimum is loaded into the model, with its duals in `model.dual`."""
+    """Solve the model with a Pyomo plug-in, and fill the report.
+
+    An optimum is loaded into the model, with its duals in `model.dual`.
+    """
     if isinstance(plugin, LegacySolverWrapper):
         _run_new_interface(plugin, model, options, seconds, report)
     elif isinstance(plugin, AppsiIpopt):
@@ -146,16 +141,15 @@ def run_plugin(
 def _run_classic(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
+    """Solve through Pyomo's classic solver interface, and fill the report even if the plug-in raises."""
     limit = {} if seconds is None else {"timelimit": seconds}
     with capturing_pyomo() as complaints:
         try:
             results = plugin.solve(model, options=dict(options), load_solutions=False, **limit)
         finally:
             status = re.search(r"return code \((-?\d+)\)", complaints.getvalue())
-            report.log, report.exit_status = (
-                getattr(plugin, "_log", None) or "",
-                int(status[1]) if status else 0,
-            )
+            report.log = get_solver_log(plugin)
+            report.exit_status = int(status[1]) if status else 0
         report.condition, report.message = results.solver.termination_condition, str(results.solver.message)
         if report.is_optimal:
             model.solutions.load_from(results)
@@ -164,9 +158,13 @@ def _run_classic(
 def _run_new_interface(
     plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    """Call past the wrapper that imitates a classic plug-in, as it drops the log and the message."""
+    """Solve through Pyomo's newer solver interface, and fill the report.
+
+    The wrapper that imitates a classic plug-in is bypassed, as it drops the log and the message.
+    """
     if "writer_config" in plugin.config:
-        # Rows that the presolve removes have no duals, and so no prices.
+        # Pyomo's presolve is switched off, because the constraints that it removes have no duals, and so no
+        # shadow prices.
         plugin.config.writer_config.linear_presolve = False
     with capturing_pyomo():
         results = super(LegacySolverWrapper, plugin).solve(
@@ -178,10 +176,8 @@ def _run_new_interface(
         )
         report.condition = legacy_termination_condition_map[results.termination_condition]
         report.message = getattr(results.extra_info, "solver_message", "")
-        report.log, report.exit_status = (
-            results.solver_log or "",
-            getattr(results.extra_info, "return_code", 0),
-        )
+        report.log = results.solver_log or ""
+        report.exit_status = getattr(results.extra_info, "return_code", 0)
         if report.is_optimal:
             results.solution_loader.load_solution()
 
@@ -189,15 +185,17 @@ def _run_new_interface(
 def _run_appsi_ipopt(
     plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
 ) -> None:
-    output = logging.Logger("ipopt")
-    output.addHandler(logging.StreamHandler(log := StringIO()))
+    """Solve through the `appsi_ipopt` plug-in in a temporary folder, and put Ipopt's log in the report."""
+    output, log = logging.Logger("ipopt"), StringIO()
+    output.addHandler(logging.StreamHandler(log))
     with TemporaryDirectory() as folder:
-        # Pyomo would cut its own file's path at the first dot, even one in a folder's name.
+        # We name the problem's file, because Pyomo would cut the path of its own at the first dot, even one
+        # in a folder's name.
         plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
         try:
             _run_classic(plugin, model, options, seconds, report)
         finally:
             report.log, report.message = log.getvalue(), plugin.message
     if not report.message:
-        # This plug-in does not say with which status Ipopt ended.
+        # `appsi_ipopt` does not give Ipopt's exit status, so a missing message is the only sign of a crash.
         raise RuntimeError(" ".join(["it wrote no answer.", *report.log.strip().splitlines()[-1:]]))
