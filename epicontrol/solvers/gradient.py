@@ -14,6 +14,7 @@ from epicontrol._version import VERSION
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, suggestion
 from epicontrol.scenario.settings import is_number
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.solvers.casadi_nlp import run_ipopt
 from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.transcription.interface import Answer
@@ -28,21 +29,16 @@ _MOST_ROUNDS = 40
 _ITERATIONS_A_ROUND = 30
 _SOFTER = 0.15
 """A soft penalty is well conditioned, so many short rounds gain more under it."""
-_OPTIONS = {
-    "lbfgsb": ("max_iter", "tol", "gtol", "maxcor", "maxls", "maxiter", "ftol"),
-    "projected_gradient": ("max_iter", "tol", "step"),
-}
 
 
 def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> Solution:
     """With limits, solve again after each update of their penalties, until they hold."""
-    for option, value in request.options.items() if name in _OPTIONS else ():
-        if option not in _OPTIONS[name]:
-            raise InputError(
-                f"solver.options.{option} is unknown to {name}. {suggestion(option, _OPTIONS[name])}"
-            )
-        if not is_number(value) or value < 0:
-            raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
+    if known := look_up_solver(name).options:
+        for option, value in request.options.items():
+            if option not in known:
+                raise InputError(f"solver.options.{option} is unknown to {name}. {suggestion(option, known)}")
+            if not is_number(value) or value < 0:
+                raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
     began, history = time.perf_counter(), []
     unknowns, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
     if name == "projected_gradient":

@@ -14,17 +14,7 @@ from pathlib import Path
 
 from epicontrol._version import VERSION
 from epicontrol.errors import InputError, SolveError
-
-PROGRAMS = {
-    "ipopt": "ipopt",
-    "ipopt_v2": "ipopt",
-    "appsi_ipopt": "ipopt",
-    "ipopt_l1": "ipopt_l1",
-    "ipopt_sens": "ipopt_sens",
-    "bonmin": "bonmin",
-    "couenne": "couenne",
-}
-"""The solvers that IDAES ships, and the program that each name runs."""
+from epicontrol.scenario.solver_table import SOLVERS
 
 GET_IDAES = 'pip install ".[idaes]" in the checkout, then idaes get-extensions'
 _SECONDS_TO_ANSWER = 20
@@ -178,21 +168,27 @@ def _describe_program(program: str) -> list[tuple[str, str, str]]:
     return rows or [(program, "collocation", f"not installed: {GET_IDAES}")]
 
 
+def _describe_packaged_solver(name: str, package: str) -> str:
+    """The version of a solver that comes in a Python package, or how to get it."""
+    if package == "CasADi":
+        return casadi_version(name)
+    if remedy := SOLVERS[name].how_to_install:
+        return metadata.version(package) if util.find_spec(package) else f"not installed: {remedy}"
+    return f"{package} {VERSION if package == 'epicontrol' else metadata.version(package)}"
+
+
 def inventory() -> list[tuple[str, str, str]]:
     """Each solver's name, the methods that take it, and its version or how to get it."""
     ipopt = find_program("ipopt")[0]
     interface = f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
-    pounce = metadata.version("pyomo-pounce") if util.find_spec("pyomo_pounce") else None
-    rows = [*_describe_program("ipopt"), ("ipopt (CasADi)", "collocation, shooting", casadi_version("ipopt"))]
-    for name, program in PROGRAMS.items():
-        if name != program:
-            rows.append((name, "collocation", interface))
-        elif name != "ipopt":
-            rows += _describe_program(program)
-    return [
-        *rows,
-        ("pounce", "collocation", pounce or 'not installed: pip install ".[pounce]" in the checkout'),
-        ("fatrop", "shooting", casadi_version("fatrop")),
-        ("lbfgsb", "shooting", f"SciPy {metadata.version('scipy')}"),
-        ("projected_gradient", "shooting", f"epicontrol {VERSION}"),
-    ]
+    rows = []
+    for name, solver in SOLVERS.items():
+        methods = ", ".join(solver.methods)
+        if solver.program == name:
+            rows += _describe_program(name)
+        elif solver.program:
+            rows.append((name, methods, interface))
+        if solver.package:
+            label = f"{name} ({solver.package})" if solver.program else name
+            rows.append((label, methods, _describe_packaged_solver(name, solver.package)))
+    return rows

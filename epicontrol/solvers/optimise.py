@@ -8,6 +8,7 @@ import numpy as np
 
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import cap_excess, feasible_start
@@ -91,7 +92,7 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
         inside, searched = feasible_start(job), True
         starts = [inside] if inside is not None and np.isnan(job.plan.guess).all() else starts
     improved = improved_start(job, starts)
-    if job.settings.name == "projected_gradient" and job.system.corner_kinds:
+    if look_up_solver(job.settings.name).stalls_at_kinks and job.system.corner_kinds:
         # Steepest descent stalls in a sharp corner, so it starts from a blunt one, which the check sharpens.
         yield improved, Form(sharpness=0.01)
     yield improved, Form()
@@ -134,7 +135,7 @@ def _opening(job: Job) -> _Opening:
 
 def coarse_plan(job: Job) -> Plan | None:
     """The plan for rough solves, where they are much cheaper than the real one."""
-    if job.system.step or job.settings.name == "projected_gradient" or by_gradient(job.system):
+    if job.system.step or look_up_solver(job.settings.name).teaches or by_gradient(job.system):
         return None
     return job.plan.coarsened(max(1, (len(job.plan.edges) - 1) // _COARSE_INTERVALS))
 

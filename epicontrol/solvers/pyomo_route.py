@@ -16,7 +16,7 @@ from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.scenario.settings import SolverSettings
-from epicontrol.scenario.solver_table import SOLVERS
+from epicontrol.scenario.solver_table import IPOPT_FAMILY, SOLVERS, look_up_solver
 from epicontrol.solvers import installed
 from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, ipopt
 from epicontrol.solvers.common import NotConvergedError, Request, require_linear_solver
@@ -45,7 +45,7 @@ class PyomoSolver:
             return cls(name, installed.configured(settings.executable))
         if name.startswith("pounce"):
             _require_pounce()
-        program = installed.PROGRAMS.get(name)
+        program = look_up_solver(name).program
         executable, faults = installed.find_program(program) if program else (None, {})
         if executable is None and name != "ipopt":
             if faults:
@@ -117,7 +117,7 @@ class PyomoSolver:
 
 
 def _require_pounce() -> None:
-    remedy = 'pip install ".[pounce]" in the checkout'
+    remedy = SOLVERS["pounce"].how_to_install
     if util.find_spec("pyomo_pounce") is None:
         raise InputError(f"solver.name is pounce, which is not installed. Get it with {remedy}.")
     try:
@@ -134,7 +134,7 @@ def _require_plugin(name: str) -> None:
 
     if plugins.is_available(name):
         return
-    if program := installed.PROGRAMS.get(name):
+    if program := look_up_solver(name).program:
         problem = (
             f"is not installed: there is no executable {program} in {installed.locate_idaes()} or on the "
             f"PATH. Set solver.executable, or {installed.GET_IDAES}."
@@ -151,7 +151,7 @@ _DEFAULT_FILE = "ipopt.opt"
 
 def choose_options(name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
     """The options for a plug-in. Only a solver that shares Ipopt's names gets any of ours."""
-    if not name.startswith(("ipopt", "appsi_ipopt", "pounce")):
+    if not name.startswith(IPOPT_FAMILY):
         return dict(request.options)
     own = request.interior_point_options()
     given = {option.removeprefix("OF_"): value for option, value in request.options.items()}

@@ -9,6 +9,7 @@ from epicontrol.declare.system import System
 from epicontrol.errors import InputError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.settings import SolverSettings
+from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.size import check_unknowns
 from epicontrol.solvers import casadi_nlp
 from epicontrol.solvers.casadi_nlp import fatrop, ipopt
@@ -29,7 +30,6 @@ _FEWEST_SHARING = 5
 """A supply that so many controls share has a nearly linear optimum, on which Newton's method stalls."""
 _MANY_STEPS = 300
 _LARGE_BLOCK = 20
-_GRADIENT_ONLY = ("lbfgsb", "projected_gradient")
 
 
 class CollocationRoute:
@@ -65,7 +65,7 @@ class ShootingRoute:
 
     def form(self, system: System, wanted: Form) -> Form:
         """Where the states are no unknowns there are no slacks, and less to gain from rescaling."""
-        if self.name in _GRADIENT_ONLY or by_gradient(system):
+        if look_up_solver(self.name).gradient_only or by_gradient(system):
             wanted = replace(wanted, slacks=False, scale_states=not system.step, dormancy=False)
         return replace(wanted, logarithms=False) if by_gradient(system) else wanted
 
@@ -78,7 +78,7 @@ class ShootingRoute:
                 f"{formulation.ny:,}. Use lbfgsb or ipopt."
             )
         name = self.name or ("lbfgsb" if large or not _by_newton(formulation, plan, request) else "")
-        if large or name in _GRADIENT_ONLY:
+        if large or look_up_solver(name).gradient_only:
             return solve_by_gradient(name, SingleShooting(formulation, plan, start), request)
         problem = MultipleShooting(formulation, plan, start)
         if name == "fatrop":
