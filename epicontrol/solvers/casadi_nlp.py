@@ -17,11 +17,12 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.solvers.callbacks import Callbacks, Evaluator
 from epicontrol.solvers.common import (
+    LINEAR_SOLVER_FAULT,
     NotConvergedError,
     Request,
     deferred_interrupt,
     load_casadi_solvers,
-    require_linear_solver,
+    refuse_linear_solver,
 )
 from epicontrol.solvers.installed import casadi_version
 from epicontrol.transcription.interface import Answer, Transcription
@@ -41,6 +42,7 @@ EVERY_IPOPT = {
     "acceptable_compl_inf_tol": 1e-6,
 }
 _IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **EVERY_IPOPT}
+CAN_STOP_FATROP = CAN_FORK
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}
 
@@ -95,23 +97,23 @@ def ipopt(problem: Transcription, request: Request) -> Answer:
 
 
 def run_ipopt(
-    program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, own: Options
+    program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, our_options: Options
 ) -> Answer:
     """`program` and `structure` are as `nlpsol` takes them, and `own` holds our options for this program."""
     load_casadi_solvers()
-    watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **own}
+    watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **our_options}
     settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": watcher}
-    given = {name.removeprefix("OF_"): value for name, value in request.options.items()}
+    user_options = {name.removeprefix("OF_"): value for name, value in request.options.items()}
     with deferred_interrupt() as watcher.pressed:
         with _checking_options("ipopt", request):
-            solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **given}})
+            solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **user_options}})
         began = time.perf_counter()
         found, stats = _solved(solver, arguments)
     if watcher.error is not None:
         raise watcher.error
     status, seconds = stats["return_status"], time.perf_counter() - began
     if status == "Invalid_Option":
-        require_linear_solver("ipopt", request, "linear_solver")
+        refuse_linear_solver("ipopt", request)
         raise InputError(f"solver.options holds a value that ipopt refuses: {dict(request.options)}.")
     if not stats["success"]:
         reason = status.replace("_", " ").lower()
@@ -120,7 +122,7 @@ def run_ipopt(
     return Answer(*found, SolverRun("ipopt", version, stats["iter_count"], seconds, watcher.history, loose))
 
 
-def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
+def fatrop(problem: MultipleShooting, request: Request, our_options: Options) -> Answer:
     request.progress("Fatrop")
     chain, evaluator = problem.program, Evaluator(problem, fatrop=True)
     # Far longer than any iteration takes: its linear algebra is cubic in the size of a block.
@@ -134,10 +136,10 @@ def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
         "nu": (chain.widths - chain.state_size).tolist(),
         "ng": (chain.heights - links).tolist(),
         "equality": problem.equality,
-        "fatrop": {"print_level": 0, **request.interior_point_options(), **own, **request.options},
+        "fatrop": {"print_level": 0, **request.interior_point_options(), **our_options, **request.options},
     }
 
-    def work() -> Any:
+    def run_solver_catching_refusal() -> Any:
         try:
             with _checking_options("fatrop", request):
                 return _solved(solver, evaluator.arguments)
@@ -146,7 +148,7 @@ def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
 
     with _set_up(evaluator, settings, request) as solver:
         began = time.perf_counter()
-        answer = watched(work, 2 * patience, partial(request.progress, "Fatrop"))
+        answer = watched(run_solver_catching_refusal, 2 * patience, partial(request.progress, "Fatrop"))
     if isinstance(answer, InputError):
         raise answer
     if answer is None:
@@ -170,9 +172,10 @@ def _set_up(evaluator: Evaluator, settings: Options, request: Request) -> Iterat
         settings = {**_QUIET, **settings, "cache": callbacks.functions}
         with _checking_options("fatrop", request):
             spare = ca.nlpsol("fatrop", "fatrop", callbacks.outline, settings), callbacks
-    spare[1].point_at(evaluator)
-    yield spare[0]
-    spare[1].point_at(None)
+    solver, callbacks = spare
+    callbacks.point_at(evaluator)
+    yield solver
+    callbacks.point_at(None)
     _SPARE[key] = spare
     for oldest in list(_SPARE)[:-_MOST_SPARE]:
         _SPARE.pop(oldest, None)
@@ -185,7 +188,7 @@ def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Arr
 
 
 @contextlib.contextmanager
-def _checking_options(name: str, request: Request) -> Iterator[None]:
+def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
     if not request.options:
         yield
         return
@@ -196,11 +199,9 @@ def _checking_options(name: str, request: Request) -> Iterator[None]:
             yield
     except RuntimeError as error:
         reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
-        require_linear_solver(name, request, reason.replace("Invalid options", "linear_solver"))
-        raise InputError(f"solver.options is refused by {name}: {reason}") from None
-
-
-CAN_STOP_FATROP = CAN_FORK
+        if "Invalid options" in reason or LINEAR_SOLVER_FAULT.search(reason):
+            refuse_linear_solver(solver_name, request)
+        raise InputError(f"solver.options is refused by {solver_name}: {reason}") from None
 
 
 def heartbeat(seconds: float) -> None:
@@ -209,17 +210,17 @@ def heartbeat(seconds: float) -> None:
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
-def watched(work: Callable[[], Any], seconds: float, waiting: Callable[[], None]) -> Any:
+def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
     """`work()`, or None if it fails or goes `seconds` without a heartbeat. `waiting` may raise to stop it."""
     if not CAN_STOP_FATROP:
         return work()
 
-    def timed() -> Any:
-        for number in (signal.SIGTERM, signal.SIGVTALRM):
-            signal.signal(number, signal.SIG_DFL)
+    def work_under_timer() -> Any:
+        for signal_number in (signal.SIGTERM, signal.SIGVTALRM):
+            signal.signal(signal_number, signal.SIG_DFL)
         heartbeat(seconds)
         return work()
 
-    with Child(timed) as child:
+    with Child(work_under_timer) as child:
         child.ask()
-        return child.answer(waiting)
+        return child.answer(while_waiting)

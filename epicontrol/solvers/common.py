@@ -18,6 +18,8 @@ from epicontrol.errors import InputError, SolveError
 
 Progress = Callable[[str], None]
 
+LINEAR_SOLVER_FAULT = re.compile(r"linear.solver|DYNAMIC_LIBRARY|libhsl|OPTION_INVALID")
+
 
 class NotConvergedError(SolveError):
     """One run of a solver failed. Another start or formulation may still succeed."""
@@ -47,9 +49,9 @@ class Deadline:
         if self.left < 0:
             raise OutOfTimeError(f"no verified answer within solver.time_limit, {self.limit:g} s.")
 
-    def __call__(self, words: str) -> None:
+    def __call__(self, message: str) -> None:
         self.check()
-        self.progress(words)
+        self.progress(message)
 
 
 def within(limit: float | None, progress: Progress) -> Deadline:
@@ -86,12 +88,10 @@ class Request:
         return {"mu_init": 0.01 if self.rough else 0.1, **options}
 
 
-def require_linear_solver(solver: str, request: Request, said: str) -> None:
-    """Name the user's linear solver, if what a failed solver said shows that it is the cause."""
+def refuse_linear_solver(solver: str, request: Request) -> None:
+    """Raise `InputError` if the user chose a linear solver other than MUMPS, which every Ipopt has."""
     chosen = request.options.get("linear_solver", request.options.get("OF_linear_solver"))
-    if chosen not in (None, "mumps") and re.search(
-        r"linear.solver|DYNAMIC_LIBRARY|libhsl|OPTION_INVALID", said
-    ):
+    if chosen not in (None, "mumps"):
         raise InputError(
             f"solver.options.linear_solver is {chosen}, which this {solver} does not have or cannot load. "
             'Leave it out, or use "mumps". The HSL solvers, such as ma27, come with the Ipopt of IDAES.'
@@ -115,16 +115,16 @@ def load_casadi_solvers() -> None:
 def deferred_interrupt() -> Iterator[threading.Event]:
     """Turn Ctrl-C into a flag while compiled code runs, which would swallow it, and raise it afterwards."""
     pressed = threading.Event()
-    ours = (
+    can_defer = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
-    if ours:
+    if can_defer:
         signal.signal(signal.SIGINT, lambda *_: pressed.set())
     try:
         yield pressed
     finally:
-        if ours:
+        if can_defer:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if pressed.is_set():
             raise KeyboardInterrupt

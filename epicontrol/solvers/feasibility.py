@@ -24,31 +24,32 @@ def cap_excess(run: Trajectory) -> float:
 def feasible_start(job: Job) -> Start | None:
     """A start within the limits, or None if the search itself failed. Raises if they cannot be met."""
     runs = [run for intensity in (0.9, 1.0, 0.5, 0.0) if (run := job.constant(intensity)) is not None]
-    hard_caps = [cap for cap in job.system.caps if cap.hard]
+    has_hard_caps = any(cap.hard for cap in job.system.caps)
     # Strong measures push the peak into an aftermath, so there a failure from them proves nothing.
-    firsts = runs[::-1] if job.system.aftermath else runs[:3:2]
-    for relax in ("caps", "all") if hard_caps else ("all",):
+    first_runs = runs[::-1] if job.system.aftermath else runs[:3:2]
+    for relax in ("caps", "all") if has_hard_caps else ("all",):
         closest: list[Trajectory] = []
         # A cap far out of reach takes more iterations than a rough solve allows.
         for rough in (True, False):
-            for first in firsts:
-                start = start_from(first)
+            for first_run in first_runs:
+                start = start_from(first_run)
                 try:
                     solution = job.rough_solver(job.plan, Form(relax=relax), start, rough)(start)
                 except NotConvergedError:
                     continue
                 run = job.simulate(solution.policy)
-                if solution.objective <= LIMIT_TOLERANCE / 2 or (
-                    run is not None and run.worst_excess <= LIMIT_TOLERANCE
-                ):
+                keeps_limits = run is not None and run.worst_excess <= LIMIT_TOLERANCE
+                if solution.objective <= LIMIT_TOLERANCE / 2 or keeps_limits:
                     return Start(solution.policy, solution.plan.edges, solution.as_start().x)
-                closest += [run] if run is not None else []
+                if run is not None:
+                    closest.append(run)
                 if closest and not job.system.aftermath:
                     break
-            if closest and (kept := [run for run in runs if run.worst_excess <= LIMIT_TOLERANCE]):
-                # The search is local, and has missed a way that a constant policy shows.
-                return start_from(kept[0], near=True)
             if closest:
+                for run in runs:
+                    if run.worst_excess <= LIMIT_TOLERANCE:
+                        # The search is local, and has missed a way that a constant policy shows.
+                        return start_from(run, near=True)
                 closest.sort(key=lambda run: run.worst_excess)
                 raise infeasible([*closest, *runs] if relax == "caps" else closest)
     return None

@@ -30,18 +30,32 @@ _ITERATIONS_A_ROUND = 30
 _SOFTER = 0.15
 """A soft penalty is well conditioned, so many short rounds gain more under it."""
 
+_ROUND = {"maxiter": 30, "maxcor": 15, "ftol": 2e-6}
+_STIFFER = 10
+_SETTLED = 1e-3
+"""A round that gains less than this share of the objective is followed by an update of the penalty."""
+_MOST_TIGHTENINGS = 40
 
-def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> Solution:
+_SHRINK = 1.3
+_MOST_TRIALS = 100
+_MOST_ITERATIONS = 5000
+_TOLERANCE = 1e-7
+_NEGLIGIBLE_MOVE = 1e-6
+
+
+def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Request) -> Solution:
     """With limits, solve again after each update of their penalties, until they hold."""
-    if known := look_up_solver(name).options:
+    if known := look_up_solver(solver_name).options:
         for option, value in request.options.items():
             if option not in known:
-                raise InputError(f"solver.options.{option} is unknown to {name}. {suggestion(option, known)}")
+                raise InputError(
+                    f"solver.options.{option} is unknown to {solver_name}. {suggestion(option, known)}"
+                )
             if not is_number(value) or value < 0:
                 raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
     began, history = time.perf_counter(), []
     unknowns, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
-    if name == "projected_gradient":
+    if solver_name == "projected_gradient":
         if problem.has_limits:
             raise InputError(
                 "solver.name projected_gradient takes only bounds on the controls, and this problem "
@@ -49,9 +63,9 @@ def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> S
             )
         unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
         return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
-    minimise = _lbfgsb if name == "lbfgsb" else _ipopt
+    minimise = _lbfgsb if solver_name == "lbfgsb" else _ipopt
     gap = np.inf
-    from_afar = name == "lbfgsb" and not (request.near or request.rough or request.options)
+    from_afar = solver_name == "lbfgsb" and not (request.near or request.rough or request.options)
     # Continuation is a little less precise, which only a large model repays.
     large = problem.plan.system.step and problem.formulation.ny > MOST_STATES_AS_UNKNOWNS
     suits = from_afar and large and problem.only_caps_states
@@ -69,17 +83,18 @@ def solve_by_gradient(name: str, problem: SingleShooting, request: Request) -> S
         history += run.history
         run = replace(run, iterations=len(history), seconds=time.perf_counter() - began, history=history)
         problem(unknowns)
-        previous, multipliers = gap, problem.multipliers
+        previous_gap, multipliers = gap, problem.multipliers
         gap = problem.update_multipliers()
         # A limit that is just met and cannot move, as by a state still at zero, keeps a gap of the margin.
         if gap <= MARGIN * (30 if request.rough else 1 + 1e-6) and rough == request.rough:
             problem.multipliers = multipliers
             return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
         if _in_short_rounds(problem):
-            problem.stiffness *= 1 if gap < previous / 2 else 2 if gap < 0.9 * previous else 3
-        elif gap > previous / 4:
+            if not gap < previous_gap / 2:
+                problem.stiffness *= 2 if gap < 0.9 * previous_gap else 3
+        elif gap > previous_gap / 4:
             problem.stiffness *= 4
-    raise NotConvergedError(f"{name} did not bring the policy within its limits")
+    raise NotConvergedError(f"{solver_name} did not bring the policy within its limits")
 
 
 def _in_short_rounds(problem: SingleShooting) -> bool:
@@ -92,30 +107,28 @@ def _in_short_rounds(problem: SingleShooting) -> bool:
 
 
 def _lbfgsb(
-    objective: SingleShooting, first: Array, lower: Array, upper: Array, request: Request
+    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
     options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7}
-    brief = (
-        _in_short_rounds(objective) and request.rough and not {"max_iter", "maxiter"} & set(request.options)
-    )
-    if _in_short_rounds(objective):
+    brief = False
+    if _in_short_rounds(problem):
+        brief = request.rough and not {"max_iter", "maxiter"} & set(request.options)
         options |= {"ftol": 1e-8, "maxcor": 20, "maxiter": _ITERATIONS_A_ROUND if brief else 5000}
-    options |= {
-        {"max_iter": "maxiter", "tol": "ftol"}.get(key, key): value for key, value in request.options.items()
-    }
+    scipy_names = {"max_iter": "maxiter", "tol": "ftol"}
+    options |= {scipy_names.get(key, key): value for key, value in request.options.items()}
     options |= {key: int(options[key]) for key in ("maxiter", "maxcor", "maxls") if key in options}
     history: list[float] = []
     # A poor memory of the curvature can shrink the steps far from an optimum, which passes for convergence.
     # So while the gradient still promises a gain we begin afresh, until that no longer helps.
     before = np.inf
     while True:
-        left = options | {"maxiter": options["maxiter"] - len(history)}
-        found = minimised(objective, first, lower, upper, left, history, request)
+        remaining = options | {"maxiter": options["maxiter"] - len(history)}
+        found = minimised(problem, start, lower, upper, remaining, history, request)
         step = found.x - np.clip(found.x - found.jac, lower, upper)
         small = max(options["ftol"], 1e-12) * max(abs(found.fun), 1)
         if brief or found.status == 1 or step @ found.jac < 100 * small or before - found.fun < 10 * small:
             break
-        before, first = found.fun, found.x
+        before, start = found.fun, found.x
     # A line search that fails after progress has met rounding error, as it does at an exact optimum.
     stalled = found.status == 2 and np.abs(step).max() < 1e-3
     if not (found.success or stalled or brief) or found.fun >= 1e30:
@@ -149,28 +162,26 @@ class _Evaluation(ca.Callback):
 
 
 def _ipopt(
-    objective: Objective, first: Array, lower: Array, upper: Array, request: Request
+    objective: Objective, start: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
-    evaluation, unknowns = _Evaluation(objective, len(first)), ca.MX.sym("unknowns", len(first))
+    evaluation, unknowns = _Evaluation(objective, len(start)), ca.MX.sym("unknowns", len(start))
     value, gradient = evaluation(unknowns)
-    structure = {
-        "grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient]),
-    }
-    own = {
+    structure = {"grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient])}
+    our_options = {
         "hessian_approximation": "limited-memory",
         "limited_memory_max_history": 12,
         "tol": 1e-3 if request.rough else 1e-5,
         "compl_inf_tol": 1e-6,
         "max_iter": 3000,
     }
-    arguments = {"x0": first, "lbx": lower, "ubx": upper}
-    answer = run_ipopt({"x": unknowns, "f": value}, structure, arguments, request, own)
+    arguments = {"x0": start, "lbx": lower, "ubx": upper}
+    answer = run_ipopt({"x": unknowns, "f": value}, structure, arguments, request, our_options)
     return answer.unknowns, answer.run
 
 
 def minimised(
     objective: Objective,
-    first: Array,
+    start: Array,
     lower: Array,
     upper: Array,
     options: dict[str, Any],
@@ -180,22 +191,26 @@ def minimised(
 ) -> Any:
     """SciPy's result. It works on the unknowns divided by `units`, and adds to `history`."""
 
-    def watch(intermediate_result: Any) -> None:
+    def record_iteration(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
         request.progress(f"L-BFGS-B, iteration {len(history)}")
 
-    def finite(unknowns: Array) -> tuple[float, Array]:
+    def evaluate_finitely(unknowns: Array) -> tuple[float, Array]:
         value, gradient = objective(unknowns * units)
-        return (
-            (value, gradient * units)
-            if np.isfinite(value + gradient.sum())
-            else (1e30, np.zeros_like(unknowns))
-        )
+        if np.isfinite(value + gradient.sum()):
+            return value, gradient * units
+        return 1e30, np.zeros_like(unknowns)
 
     bounds, options = Bounds(lower / units, upper / units), {"gtol": 1e-9, "maxfun": 10**6, **options}
     with one_thread(), np.errstate(all="ignore"):
         found = minimize(
-            finite, first / units, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
+            evaluate_finitely,
+            start / units,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            callback=record_iteration,
+            options=options,
         )
     # Rounding must not move an unknown off its bound.
     found.x = np.select([found.x <= bounds.lb, found.x >= bounds.ub], [lower, upper], found.x * units)
@@ -207,21 +222,14 @@ def scipy_run(history: list[float], seconds: float) -> SolverRun:
     return SolverRun("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), seconds, history)
 
 
-_ROUND = {"maxiter": 30, "maxcor": 15, "ftol": 2e-6}
-_STIFFER = 10
-_SETTLED = 1e-3
-"""A round that gains less than this share of the objective is followed by an update of the penalty."""
-_MOST_TIGHTENINGS = 40
-
-
 def by_continuation(
-    problem: SingleShooting, first: Array, lower: Array, upper: Array, request: Request
+    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
 ) -> Answer | None:
     """None, with the problem as it was, if no wave presses on a cap or the caps are not met."""
-    began, usual, zeros = time.perf_counter(), problem.stiffness, problem.multipliers
+    began, usual_stiffness, first_multipliers = time.perf_counter(), problem.stiffness, problem.multipliers
     history: list[float] = []
 
-    def improved(point: Array, rescale: bool = True) -> tuple[Array, float, bool]:
+    def run_lbfgsb_round(point: Array, rescale: bool = True) -> tuple[Array, float, bool]:
         """The point after one round, the relative gain, and whether the round ended early."""
         before, gradient = problem(point)
         units = _curvature_units(problem, point, gradient, lower, upper) if rescale else 1.0
@@ -230,23 +238,24 @@ def by_continuation(
 
     # A soft penalty leads to an early wave, so a start that heads for none, or for one at the horizon,
     # is left to go there.
-    improved(first, rescale=False)
+    run_lbfgsb_round(start, rescale=False)
     if problem.update_multipliers() > 0 and not problem.multipliers[0][:, -1].any():
-        problem.multipliers, point = zeros, first
+        problem.multipliers, point = first_multipliers, start
         for power in (3, 2, 1):
-            problem.stiffness = usual / _STIFFER**power
-            point, _, _ = improved(point)
-        problem.stiffness, point = usual, _shaken(problem, point, lower, upper)
+            problem.stiffness = usual_stiffness / _STIFFER**power
+            point, _, _ = run_lbfgsb_round(point)
+        problem.stiffness, point = usual_stiffness, _shaken(problem, point, lower, upper)
         for _ in range(_MOST_TIGHTENINGS):
-            point, gain, ended = improved(point)
+            point, gain, ended = run_lbfgsb_round(point)
             if gain > _SETTLED:
                 continue
             multipliers, gap = problem.multipliers, problem.update_multipliers()
             if gap <= MARGIN and ended:
                 problem.multipliers = multipliers
                 return Answer(point, np.zeros(0), np.nan, scipy_run(history, time.perf_counter() - began))
-            problem.stiffness *= _STIFFER if gap > MARGIN else 1
-    problem.stiffness, problem.multipliers = usual, zeros
+            if gap > MARGIN:
+                problem.stiffness *= _STIFFER
+    problem.stiffness, problem.multipliers = usual_stiffness, first_multipliers
     return None
 
 
@@ -269,13 +278,6 @@ def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -
     """
     room = np.nan_to_num(np.minimum(point - lower, upper - point), posinf=0.0)
     return point + room * np.random.default_rng(0).uniform(-1, 1, len(problem.plan.edges))[problem.openings]
-
-
-_SHRINK = 1.3
-_MOST_TRIALS = 100
-_MOST_ITERATIONS = 5000
-_TOLERANCE = 1e-7
-_NEGLIGIBLE_MOVE = 1e-6
 
 
 def projected_gradient(
@@ -324,7 +326,7 @@ def projected_gradient(
     )
 
 
-def _next_step(last: float, move: Array, change: Array, metric: Array) -> float:
+def _next_step(last_step: float, move: Array, gradient_change: Array, metric: Array) -> float:
     """The inverse of the curvature along the last move (Barzilai and Borwein)."""
-    curvature = float(move @ change)
-    return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last
+    curvature = float(move @ gradient_change)
+    return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last_step

@@ -28,9 +28,9 @@ class Shape:
     end: float = 1.0
     fading: bool = False
 
-    def profile(self, shares: Array) -> Array:
-        active = (shares >= self.begin) & (shares < self.end)
-        left = (self.end - shares) / (self.end - self.begin) if self.fading else 1.0
+    def profile(self, horizon_shares: Array) -> Array:
+        active = (horizon_shares >= self.begin) & (horizon_shares < self.end)
+        left = (self.end - horizon_shares) / (self.end - self.begin) if self.fading else 1.0
         # Transmission must be cut by 1 - 1/R, which falls slowly at first as immunity builds.
         return np.outer(self.intensities, active * np.abs(left) ** 0.7)
 
@@ -46,11 +46,7 @@ class InitialGuesses:
     def __init__(self, job: Job) -> None:
         self._job = job
         system, plan = job.system, job.plan
-        self.controls = list(
-            dict.fromkeys(
-                lever.name for lever, free in zip(plan.levers, plan.free, strict=True) if free.any()
-            )
-        )
+        self.controls = plan.free_controls
         self._control_of = [
             self.controls.index(lever.name) if lever.name in self.controls else 0 for lever in plan.levers
         ]
@@ -58,17 +54,17 @@ class InitialGuesses:
         if not system.step:
             landmarks, span = job.simulator.landmarks, system.horizon - system.start
             self._edges = mesh.split(landmarks, np.diff(landmarks) / span * self._step_count())
-        inside = mesh.middles(self._edges)
-        self._column = mesh.containing(plan.edges, inside)
+        middles = mesh.middles(self._edges)
+        self._column = mesh.containing(plan.edges, middles)
         self._shares = (mesh.middles(plan.edges) - system.start) / (system.until - system.start)
 
         fixed = FixedStep(system)
         following = fixed.following(system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:]))
         costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
         step = ca.Function("sketch", [*system.symbols, fixed.length], [following, costs, loads - bounds])
-        self._run = Repeated(step, len(inside), carry=True)
+        self._run = Repeated(step, len(middles), carry=True)
         self._origin = job.simulator.initial_state(plan.statics)
-        self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else inside, inside)
+        self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else middles, middles)
 
     def _step_count(self) -> int:
         system, fastest = self._job.system, 0.0
@@ -117,9 +113,9 @@ class InitialGuesses:
 
     def _tuned(self, shapes: list[Shape]) -> Shape:
         best = min(shapes, key=self.merit)
-        for place in range(len(self.controls)) if len(self.controls) > 1 else ():
-            before, after = best.intensities[:place], best.intensities[place + 1 :]
-            best = min(
-                (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES), key=self.merit
-            )
+        if len(self.controls) > 1:
+            for place in range(len(self.controls)):
+                before, after = best.intensities[:place], best.intensities[place + 1 :]
+                varied = (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES)
+                best = min(varied, key=self.merit)
         return min((replace(best, begin=each) for each in _BEGINNINGS if each < best.end), key=self.merit)

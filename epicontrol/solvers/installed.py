@@ -92,10 +92,12 @@ def probe(path: str) -> Executable:
         answer = _ask(path, "-v")
     except (OSError, subprocess.TimeoutExpired) as error:
         raise SolveError(f"the solver executable {path} cannot be run: {error}.") from None
-    said = (answer.stdout + answer.stderr).strip()
+    output = (answer.stdout + answer.stderr).strip()
     if answer.returncode:
-        raise SolveError(f"the solver executable {path} cannot start: {exit_reason(answer.returncode, said)}")
-    return Executable(path, said.splitlines()[0] if said else "unknown")
+        raise SolveError(
+            f"the solver executable {path} cannot start: {exit_reason(answer.returncode, output)}"
+        )
+    return Executable(path, output.splitlines()[0] if output else "unknown")
 
 
 @cache
@@ -118,9 +120,9 @@ def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
     return frozenset(re.findall(r"^([a-z]\w+)\s", listed, re.MULTILINE))
 
 
-def exit_reason(status: int, said: str) -> str:
+def exit_reason(status: int, output: str) -> str:
     hint = " That status usually means that a shared library is missing." if status == 127 else ""
-    last = f" ({said.strip().splitlines()[-1]})" if said.strip() else ""
+    last = f" ({output.strip().splitlines()[-1]})" if output.strip() else ""
     return f"it exited with status {status}{last}.{hint}"
 
 
@@ -180,14 +182,16 @@ def _describe_packaged_solver(name: str, package: str) -> str:
 def inventory() -> list[tuple[str, str, str]]:
     """Each solver's name, the methods that take it, and its version or how to get it."""
     ipopt = find_program("ipopt")[0]
-    interface = f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
+    ipopt_version = (
+        f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
+    )
     rows = []
     for name, solver in SOLVERS.items():
         methods = ", ".join(solver.methods)
         if solver.program == name:
             rows += _describe_program(name)
         elif solver.program:
-            rows.append((name, methods, interface))
+            rows.append((name, methods, ipopt_version))
         if solver.package:
             label = f"{name} ({solver.package})" if solver.program else name
             rows.append((label, methods, _describe_packaged_solver(name, solver.package)))

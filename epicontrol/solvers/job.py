@@ -200,13 +200,14 @@ class Job:
             if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
                 break
             # The replay knows the states between the old edges, which the solution would have to guess.
-            (plan, form), start = remedy, start_from(run, near=True)
+            plan, form = remedy
+            start = start_from(run, near=True)
         raise NotVerifiedError(
             f"the solver's answer fails the check by simulation ({'; '.join(map(str, failed))})"
         )
 
     def _remedy(
-        self, solution: Solution, run: Trajectory, form: Form, failed: list[Check]
+        self, solution: Solution, run: Trajectory, form: Form, failed_checks: list[Check]
     ) -> tuple[Plan, Form] | None:
         plan = solution.plan
         if solution.slack_gap > _INEXACT_SLACK:
@@ -215,8 +216,8 @@ class Job:
             form = replace(form, sharpness=form.sharpness * 10)
         if self.system.step:
             return (plan, form) if solution.formulation.smoothed else None
-        inaccurate = any(check.kind == "objective" for check in failed)
-        excess = max(check.value for check in failed)
+        inaccurate = any(check.kind == "objective" for check in failed_checks)
+        excess = max(check.value for check in failed_checks)
         edges = refined_edges(solution, LIMIT_TOLERANCE / 2, inaccurate, excess)
         edges = mesh.merged(
             self.system, edges, around_switches(run, plan.edges, solution.formulation.switch_widths)
@@ -231,20 +232,20 @@ def start_from(run: Trajectory, near: bool = False) -> Start:
 def within_supply(plan: Plan, values: Array) -> Array:
     """The levers' values, moved towards idle just enough for each limit that is linear in them alone."""
     system = plan.system
-    others, inside = ca.vertcat(system.x, system.s, system.k), mesh.middles(plan.edges)
+    others, middles = ca.vertcat(system.x, system.s, system.k), mesh.middles(plan.edges)
     for limit in system.limits:
         excess = limit.load - limit.bound
         if limit.equality or limit.at is not None or ca.depends_on(excess, others):
             continue
         if not ca.is_linear(excess, system.u):
             continue
-        function, signals = system.exact(excess), system.signal_values(inside, inside)
+        function, signals = system.exact(excess), system.signal_values(middles, middles)
         at_rest, asked = (
             over_columns(function, 0, plan.policy(each).values, 0, signals, system.theta_values)[0][0]
             for each in (plan.idle, values)
         )
         share = np.divide(
-            at_rest, at_rest - asked, out=np.ones(len(inside)), where=(asked > 0) & (at_rest <= 0)
+            at_rest, at_rest - asked, out=np.ones(len(middles)), where=(asked > 0) & (at_rest <= 0)
         )
         rows = np.unique(np.asarray(plan.owners)[ca.which_depends(excess, system.u, 1, False)])
         values = values.copy()

@@ -16,6 +16,7 @@ from epicontrol.solvers.initial_guesses import InitialGuesses
 from epicontrol.solvers.job import Job, Optimum, start_from
 from epicontrol.solvers.routes import GRADIENT, Route, by_gradient
 from epicontrol.transcription.form import Form
+from epicontrol.transcription.reduction import list_peak_costs
 from epicontrol.transcription.solution import Solution, Start
 
 _COARSE_INTERVALS = 90
@@ -36,18 +37,18 @@ class _Opening:
     rival: Start | None = None
 
 
-def optimise(job: Job, warm: Start | None = None) -> Optimum:
+def optimise(job: Job, warm_start: Start | None = None) -> Optimum:
     try:
-        return _optimised(job, warm)
+        return _optimised(job, warm_start)
     except SolveError as error:
         if shortage := job.shortage():
             error.args = (f"{error} {shortage}",)
         raise
 
 
-def _optimised(job: Job, warm: Start | None) -> Optimum:
-    if warm is not None:
-        return _first_verified(job, _warm_attempts(job, warm))
+def _optimised(job: Job, warm_start: Start | None) -> Optimum:
+    if warm_start is not None:
+        return _first_verified(job, _warm_attempts(job, warm_start))
     opening = _opening(job)
     found = [_first_verified(job, _attempts(job, opening.starts))]
     if opening.rival and opening.sketched_cost - found[0].cost > _TRUSTED_SKETCH * abs(found[0].cost):
@@ -77,27 +78,26 @@ def _first_verified(job: Job, attempts: Iterator[Attempt]) -> Optimum:
     raise SolveError(f"no verified answer after {len(failures)} attempts. At the first, {failures[0]}.")
 
 
-def _warm_attempts(job: Job, warm: Start) -> Iterator[Attempt]:
-    yield improved_start(job, [warm]), Form()
+def _warm_attempts(job: Job, warm_start: Start) -> Iterator[Attempt]:
+    yield improved_start(job, [warm_start]), Form()
     yield from _attempts(job, _opening(job).starts)
 
 
 def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
     """Starts and formulations, the likeliest first. Each is prepared only if the one before has failed."""
-    searched = False
-    if not any(
-        run is not None and cap_excess(run) <= LIMIT_TOLERANCE
-        for run in map(job.constant, (0.5, 0.0, 0.9, 1.0))
-    ):
-        inside, searched = feasible_start(job), True
-        starts = [inside] if inside is not None and np.isnan(job.plan.guess).all() else starts
+    constant_runs = map(job.constant, (0.5, 0.0, 0.9, 1.0))
+    caps_are_tight = not any(run is not None and cap_excess(run) <= LIMIT_TOLERANCE for run in constant_runs)
+    if caps_are_tight:
+        feasible = feasible_start(job)
+        if feasible is not None and np.isnan(job.plan.guess).all():
+            starts = [feasible]
     improved = improved_start(job, starts)
     if look_up_solver(job.settings.name).stalls_at_kinks and job.system.corner_kinds:
         # Steepest descent stalls in a sharp corner, so it starts from a blunt one, which the check sharpens.
         yield improved, Form(sharpness=0.01)
     yield improved, Form()
-    if job.system.limits and not searched and (inside := feasible_start(job)) is not None:
-        yield inside, Form()
+    if job.system.limits and not caps_are_tight and (feasible := feasible_start(job)) is not None:
+        yield feasible, Form()
     if improved.near:
         yield replace(improved, near=False), Form()
     for route in job.routes[1:]:
@@ -114,9 +114,8 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
 
 def _opening(job: Job) -> _Opening:
     plan = job.plan
-    if not np.isnan(plan.guess[plan.free]).all() and (
-        run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))
-    ):
+    has_guess = not np.isnan(plan.guess[plan.free]).all()
+    if has_guess and (run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))):
         return _Opening([start_from(run, plan.scheduled_guess)])
     if coarse_plan(job) is not None and plan.free.any():
         # Mitigation and suppression are separate optima, so the coarse mesh tries a start for each.
@@ -124,7 +123,7 @@ def _opening(job: Job) -> _Opening:
         starts = [guesses.start(shape) for shape in (guesses.released(), guesses.sustained())]
         if any(starts):
             return _Opening([start for start in starts if start is not None])
-    elif job.system.step and any(cost.peak and cost.weight for cost in job.system.costs) and plan.free.any():
+    elif job.system.step and list_peak_costs(job.system) and plan.free.any():
         # The start decides when the peak falls, and so which of many optima is found.
         guesses = InitialGuesses(job)
         best, other = sorted((guesses.released(), guesses.sustained()), key=guesses.merit)
@@ -165,9 +164,8 @@ def improved_start(job: Job, starts: list[Start]) -> Start:
 def sharpened(job: Job, solution: Solution) -> Start:
     """From the chord's optimum, a policy that is at a bound throughout and has the same running total."""
     with suppress(NotConvergedError):
-        solution = job.rough_solver(job.plan, Form(chord=True), solution.as_start(), rough=False)(
-            solution.as_start()
-        )
+        solve = job.rough_solver(job.plan, Form(chord=True), solution.as_start(), rough=False)
+        solution = solve(solution.as_start())
     plan, start = job.plan, solution.as_start()
     values = plan.values_of(solution.policy)
     for row in solution.formulation.concave:

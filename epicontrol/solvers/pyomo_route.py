@@ -19,11 +19,13 @@ from epicontrol.scenario.settings import SolverSettings
 from epicontrol.scenario.solver_table import IPOPT_FAMILY, SOLVERS, look_up_solver
 from epicontrol.solvers import installed
 from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, ipopt
-from epicontrol.solvers.common import NotConvergedError, Request, require_linear_solver
+from epicontrol.solvers.common import LINEAR_SOLVER_FAULT, NotConvergedError, Request, refuse_linear_solver
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.interface import Answer
 from epicontrol.transcription.pyomo_model import PyomoModel
 from epicontrol.transcription.solution import SolverRun
+
+_DEFAULT_FILE = "ipopt.opt"
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,6 @@ class PyomoSolver:
 
     def _solve_by_plugin(self, problem: Collocation, request: Request) -> Answer:
         from epicontrol.solvers import plugins
-        from epicontrol.solvers.pyomo_route import choose_options
 
         request.progress("writing the problem")
         written, path = PyomoModel(problem), self.executable.path if self.executable else None
@@ -78,16 +79,20 @@ class PyomoSolver:
             warnings = (f"{self.name} ran the same Ipopt through Pyomo's plug-in `ipopt`, as {refusal}.",)
         options = choose_options(self.name, plugin, path, request)
         request.progress(self.name)
-        left, report, began = request.progress.left, plugins.Report(), time.perf_counter()
+        seconds_left, report, began = request.progress.left, plugins.Report(), time.perf_counter()
         try:
-            plugins.run_plugin(plugin, model, options, max(ceil(left), 1) if isfinite(left) else None, report)
+            plugins.run_plugin(
+                plugin, model, options, max(ceil(seconds_left), 1) if isfinite(seconds_left) else None, report
+            )
             failure = None
         except Exception as error:  # A plug-in is somebody else's code, and may raise anything.
             failure = f"{type(error).__name__}: {error}"
         if failure or report.exit_status:
-            said = report.log or failure or ""
-            self._blame_settings(request, said, crashed=True)
-            reason = installed.exit_reason(report.exit_status, said) if report.exit_status else failure
+            solver_output = report.log or failure or ""
+            self._blame_settings(request, solver_output, crashed=True)
+            reason = (
+                installed.exit_reason(report.exit_status, solver_output) if report.exit_status else failure
+            )
             raise SolveError(f"the solver {path or self.name} failed: {reason}")
         if not report.is_optimal:
             self._blame_settings(request, f"{report.log}\n{report.message}", crashed=False)
@@ -103,13 +108,18 @@ class PyomoSolver:
             return ".".join(map(str, plugin.version()))
         return "unknown"
 
-    def _blame_settings(self, request: Request, said: str, crashed: bool) -> None:
+    def _blame_settings(self, request: Request, solver_output: str, crashed: bool) -> None:
         """Raise the fitting error if the solver failed on the user's time limit or options."""
         request.progress.check()
-        require_linear_solver(self.name, request, said)
-        line = re.search(r".*(not a valid|[Ii]nvalid option|[Uu]nknown keyword|Bad character).*", said)
-        if request.options and (line or (crashed and re.search(r"option|keyword", said, re.IGNORECASE))):
-            complaint = line[0].strip() if line else " ".join(said.split())[-300:]
+        if LINEAR_SOLVER_FAULT.search(solver_output):
+            refuse_linear_solver(self.name, request)
+        line = re.search(
+            r".*(not a valid|[Ii]nvalid option|[Uu]nknown keyword|Bad character).*", solver_output
+        )
+        if request.options and (
+            line or (crashed and re.search(r"option|keyword", solver_output, re.IGNORECASE))
+        ):
+            complaint = line[0].strip() if line else " ".join(solver_output.split())[-300:]
             # Ipopt may abort before it names the option.
             raise InputError(
                 f"solver.options is refused by {self.name}: {complaint} (given {dict(request.options)})"
@@ -128,55 +138,52 @@ def _require_pounce() -> None:
         ) from None
 
 
-def _require_plugin(name: str) -> None:
+def _require_plugin(solver_name: str) -> None:
     """Refuse a name for which Pyomo's own search finds no solver."""
     from epicontrol.solvers import plugins
 
-    if plugins.is_available(name):
+    if plugins.is_available(solver_name):
         return
-    if program := look_up_solver(name).program:
+    if program := look_up_solver(solver_name).program:
         problem = (
             f"is not installed: there is no executable {program} in {installed.locate_idaes()} or on the "
             f"PATH. Set solver.executable, or {installed.GET_IDAES}."
         )
-    elif plugins.is_registered(name):
+    elif plugins.is_registered(solver_name):
         problem = "is not installed."
     else:
-        problem = f"is unknown. {suggestion(name, SOLVERS)}"
-    raise InputError(f"solver.name {name} {problem} `epicontrol solvers` lists what is installed.")
+        problem = f"is unknown. {suggestion(solver_name, SOLVERS)}"
+    raise InputError(f"solver.name {solver_name} {problem} `epicontrol solvers` lists what is installed.")
 
 
-_DEFAULT_FILE = "ipopt.opt"
-
-
-def choose_options(name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
+def choose_options(solver_name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
     """The options for a plug-in. Only a solver that shares Ipopt's names gets any of ours."""
-    if not name.startswith(IPOPT_FAMILY):
+    if not solver_name.startswith(IPOPT_FAMILY):
         return dict(request.options)
-    own = request.interior_point_options()
-    given = {option.removeprefix("OF_"): value for option, value in request.options.items()}
+    ours = request.interior_point_options()
+    users = {option.removeprefix("OF_"): value for option, value in request.options.items()}
     # Where the keywords cannot be listed, the user's own prefixes stand if the plug-in understands them.
-    unsorted = dict(request.options) if isinstance(plugin, IPOPT) else given
+    unsorted = dict(request.options) if isinstance(plugin, IPOPT) else users
     if path is None:
-        return own | unsorted
+        return ours | unsorted
     known, keywords = installed.list_options(path), installed.list_keywords(path)
-    if "max_iter" in known and not name.startswith("pounce"):
-        _check_names(list(given), known | keywords)
-    own |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
+    if "max_iter" in known and not solver_name.startswith("pounce"):
+        _check_names(list(users), known | keywords)
+    ours |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
     if not isinstance(plugin, IPOPT | ASL):
         # The newer plug-ins write a file of their own, so the user's joins it. As in Ipopt, the file wins.
-        file = given.pop("option_file_name", None)
-        return own | given | _read_option_file(file)
+        file = users.pop("option_file_name", None)
+        return ours | users | _read_option_file(file)
     if "max_iter" not in keywords:
-        return own | unsorted
-    if isinstance(plugin, ASL) or "option_file_name" in given or Path(_DEFAULT_FILE).exists():
+        return ours | unsorted
+    if isinstance(plugin, ASL) or "option_file_name" in users or Path(_DEFAULT_FILE).exists():
         # Ipopt reads one file of options. The generic plug-in writes none, and the user's own comes first.
-        own = {option: value for option, value in own.items() if option in keywords}
+        ours = {option: value for option, value in ours.items() if option in keywords}
     if isinstance(plugin, ASL):
-        return own | given
+        return ours | users
     # Pyomo's Ipopt plug-in puts options with this prefix in a file, where those that are no keywords must be.
     return {
-        option if option in keywords else f"OF_{option}": value for option, value in (own | given).items()
+        option if option in keywords else f"OF_{option}": value for option, value in (ours | users).items()
     }
 
 
@@ -192,11 +199,11 @@ def _check_names(options: list[str], known: frozenset[str]) -> None:
         )
 
 
-def _read_option_file(named: Any) -> dict[str, str]:
+def _read_option_file(file_name: Any) -> dict[str, str]:
     """The names and values in the file that the user names, or else in the one that Ipopt would read."""
-    if named is None and not Path(_DEFAULT_FILE).exists():
+    if file_name is None and not Path(_DEFAULT_FILE).exists():
         return {}
-    path = Path(str(named or _DEFAULT_FILE))
+    path = Path(str(file_name or _DEFAULT_FILE))
     try:
         words = shlex.shlex(path.read_text(encoding="utf-8"))
         words.whitespace_split = True

@@ -18,6 +18,7 @@ from epicontrol.solvers.gradient import solve_by_gradient
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
+from epicontrol.transcription.reduction import list_peak_costs
 from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, Start
 
@@ -40,7 +41,8 @@ class CollocationRoute:
     def __init__(self, settings: SolverSettings) -> None:
         from epicontrol.solvers.pyomo_route import PyomoSolver
 
-        self._settings, self._solver = settings, PyomoSolver.find(settings)
+        self._scheme, self._points = settings.scheme, settings.points
+        self._solver = PyomoSolver.find(settings)
 
     def form(self, system: System, wanted: Form) -> Form:
         return wanted
@@ -49,7 +51,7 @@ class CollocationRoute:
         from epicontrol.transcription.collocation import Collocation
         from epicontrol.transcription.dae import FORWARD, Scheme
 
-        name, points = (FORWARD, 1) if plan.system.step else (self._settings.scheme, self._settings.points)
+        name, points = (FORWARD, 1) if plan.system.step else (self._scheme, self._points)
         check_unknowns(len(plan.system.states) * len(plan.edges) * points, self.method)
         request.progress("discretising")
         problem = Collocation(formulation, plan, start, Scheme(name, points, len(plan.edges) - 1))
@@ -83,9 +85,10 @@ class ShootingRoute:
         problem = MultipleShooting(formulation, plan, start)
         if name == "fatrop":
             return problem.solution(fatrop(problem, request, {}))
-        for options in [] if name else _fatrop_tries(problem, request):
-            with suppress(NotConvergedError):
-                return problem.solution(fatrop(problem, request, options))
+        if not name:
+            for options in _fatrop_tries(problem, request):
+                with suppress(NotConvergedError):
+                    return problem.solution(fatrop(problem, request, options))
         return problem.solution(ipopt(problem, request))
 
 
@@ -101,7 +104,9 @@ def routes_for(settings: SolverSettings, system: System) -> list[Route]:
             raise InputError(
                 'solver.executable needs solver.method = "collocation"; shooting runs inside Python.'
             )
-        return [ShootingRoute(settings.name), *[GRADIENT] * (not settings.name and not settings.options)]
+        if settings.name or settings.options:
+            return [ShootingRoute(settings.name)]
+        return [ShootingRoute(), GRADIENT]
     if settings.names_a_route:
         return [CollocationRoute(settings)]
     if system.step or not by_gradient(system):
@@ -120,17 +125,19 @@ def _is_large(system: System) -> bool:
 
 
 def _penalties_are_quicker(system: System) -> bool:
-    if any(cost.peak and cost.weight for cost in system.costs):
+    if list_peak_costs(system):
         return False
     if system.step:
         return len(system.states) > _MOST_COHORTS_AS_UNKNOWNS
     # A limit on what the controls use, such as doses, is met by a penalty far sooner than one on a state.
-    on_use = [ca.depends_on(each.load - each.bound, system.u) for each in system.limits if each.at is None]
+    on_controls = [
+        ca.depends_on(each.load - each.bound, system.u) for each in system.limits if each.at is None
+    ]
     many_controls = len(system.channels) >= _FEWEST_SHARING
-    if any(on_use) and many_controls:
+    if any(on_controls) and many_controls:
         return True
     # A penalty method has to smooth the kinks that Newton's method takes exactly.
-    suits = system.members == 1 and not system.corner_kinds and (many_controls or all(on_use))
+    suits = system.members == 1 and not system.corner_kinds and (many_controls or all(on_controls))
     return suits and len(system.states) > _MOST_STATES_FOR_NEWTON
 
 

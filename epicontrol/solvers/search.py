@@ -43,7 +43,7 @@ class _Found:
 Evaluate = Callable[[list[_Candidate]], list[_Found]]
 
 
-def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
+def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
     """The best optimum, and each distinct one: its objective, how many starts reached it, and the first."""
     settings = job.settings
     # Exploring is left to the compiled model; the solver that was asked for then solves from the best.
@@ -52,8 +52,8 @@ def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[flo
     )
     explorer = Job(job.plan, quick, replace(job.progress, progress=lambda _: None), job.simulator)
     trials = [_Candidate("the default start")]
-    if warm is not None:
-        trials.append(_Candidate("the earlier result", warm.policy, near=True))
+    if warm_start is not None:
+        trials.append(_Candidate("the earlier result", warm_start.policy, near=True))
     trials += _unlike(explorer, settings.starts - len(trials), settings.seed)
     job.progress("searching")
     # The compiled model cannot be pickled, so the workers inherit it.
@@ -61,7 +61,7 @@ def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[flo
         evaluate = partial(_evaluated, pool, job.progress)
         found = evaluate(trials)
         if not found:
-            return optimise(job, warm), []
+            return optimise(job, warm_start), []
         found += _climb(explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts)
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
     return optimum, _distinct(found, job.system.sign)
@@ -100,7 +100,8 @@ def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Fou
     moves = _moves(job, best.start.policy)
     while moves and budget > 0:
         batch, moves = moves[:_MOVES_A_ROUND], moves[_MOVES_A_ROUND:]
-        found += (latest := evaluate(batch))
+        latest = evaluate(batch)
+        found += latest
         budget -= len(batch)
         leader = min(latest, key=lambda each: each.cost, default=best)
         if leader.cost < best.cost - _SAME * abs(best.cost):
@@ -110,53 +111,59 @@ def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Fou
 
 def _moves(job: Job, policy: Policy) -> list[_Candidate]:
     system, edges = job.system, job.plan.edges
-    span, inside = system.horizon - system.start, mesh.middles(edges)
+    span, middles = system.horizon - system.start, mesh.middles(edges)
     interval = max(min((lever.interval for lever in job.plan.levers), default=span), span / 200)
 
-    def moved(label: str, source: np.ndarray) -> _Candidate:
-        values = policy.values[:, mesh.containing(policy.edges, source)]
+    def resample_policy(label: str, source_times: np.ndarray) -> _Candidate:
+        values = policy.values[:, mesh.containing(policy.edges, source_times)]
         return _Candidate(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
 
-    def shifted(count: int) -> list[_Candidate]:
+    def shift_both_ways(intervals: int) -> list[_Candidate]:
         return [
-            moved(f"shifted by {sign * count * interval:+g}", inside - sign * count * interval)
+            resample_policy(
+                f"shifted by {sign * intervals * interval:+g}", middles - sign * intervals * interval
+            )
             for sign in (1, -1)
         ]
 
-    def stretched(share: float) -> list[_Candidate]:
-        since = inside - system.start
+    def stretch_both_ways(share: float) -> list[_Candidate]:
+        since = middles - system.start
         return [
-            moved(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
+            resample_policy(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
             for sign in (1, -1)
         ]
 
-    return [*shifted(1), *shifted(3), *stretched(0.03), *stretched(0.12), *shifted(2), *shifted(8)]
-
-
-def _distinct(found: list[_Found], sign: float) -> list[tuple[float, int, str]]:
-    groups: list[list[tuple[int, _Found]]] = []
-    for order, each in sorted(enumerate(found), key=lambda pair: pair[1].cost):
-        if not groups or each.cost - groups[-1][0][1].cost > _SAME * abs(each.cost):
-            groups.append([])
-        groups[-1].append((order, each))
     return [
-        (sign * group[0][1].cost, len(group), min(group, key=lambda pair: pair[0])[1].label)
-        for group in groups
+        *shift_both_ways(1),
+        *shift_both_ways(3),
+        *stretch_both_ways(0.03),
+        *stretch_both_ways(0.12),
+        *shift_both_ways(2),
+        *shift_both_ways(8),
     ]
+
+
+def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]:
+    groups: list[list[int]] = []
+    costs = [each.cost for each in optima]
+    for place in sorted(range(len(optima)), key=lambda place: costs[place]):
+        if not groups or costs[place] - costs[groups[-1][0]] > _SAME * abs(costs[place]):
+            groups.append([])
+        groups[-1].append(place)
+    return [(sign * costs[group[0]], len(group), optima[min(group)].label) for group in groups]
 
 
 def _solve(job: Job, trial: _Candidate) -> _Found | None:
     try:
         if trial.policy is None:
             optimum = optimise(job)
-        elif run := job.simulate(
-            job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics), rough=True
-        ):
+        else:
+            policy = job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics)
+            if (run := job.simulate(policy, rough=True)) is None:
+                return None
             # On a coarse mesh even a moved optimum is cheap to repair first.
             start = start_from(run, trial.near and bool(job.system.step))
             optimum = job.verified(improved_start(job, [start]), Form())
-        else:
-            return None
     except (InfeasibleError, OutOfTimeError):
         raise
     except SolveError:

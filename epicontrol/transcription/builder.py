@@ -15,6 +15,12 @@ from epicontrol.transcription.program import UNUSED, Part, Program
 Unknowns = list[tuple[SX, Indices]]
 """Symbols, each with the numbers of the unknowns that it stands for: a column for each copy."""
 
+_MOST_IN_A_PRODUCT = 6
+"""A sum of more unknowns than this is lifted before it enters a nonlinear term."""
+_MOST_NODES = 200
+"""So is a term of more nodes than this, since Pyomo walks a shared term again at each use."""
+_LINEAR = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+
 
 class NlpBuilder:
     """`arguments` holds the start and the bounds, under CasADi's names, and the units to solve in."""
@@ -55,7 +61,9 @@ class NlpBuilder:
         pattern = ca.DM(ca.jacobian_sparsity(expressions, symbols), 1.0).full()
         return pattern.reshape(expressions.numel(), len(columns)) @ free[columns] > 0
 
-    def part(self, unknowns: Unknowns, data: tuple[SX, Array], cost: SX, rows: SX, at: Indices) -> None:
+    def part(
+        self, unknowns: Unknowns, data: tuple[SX, Array], cost: SX, rows: SX, row_numbers: Indices
+    ) -> None:
         """Add copies of a cost, and of rows that go to the constraints `at`."""
         symbols, columns = _stacked(unknowns)
         if not columns.shape[1]:
@@ -64,11 +72,9 @@ class NlpBuilder:
         guess = [self.arguments["x0"][columns], data[1], self._theta_values]
         function, extra = lifted(ca.Function("part", inputs, outputs), guess)
         sizes = self._sizes_along(extra)
-        columns, at = (
-            np.vstack([columns, self.unknowns(extra, sizes=sizes)]),
-            np.vstack([at, self.equations(sizes)]),
-        )
-        self._parts.append(Part(function, columns, at, data[1]))
+        columns = np.vstack([columns, self.unknowns(extra, sizes=sizes)])
+        row_numbers = np.vstack([row_numbers, self.equations(sizes)])
+        self._parts.append(Part(function, columns, row_numbers, data[1]))
 
     def program(self) -> Program:
         weights, rows, columns = (np.concatenate(each) for each in zip(*self._linear, strict=True))
@@ -78,13 +84,6 @@ class NlpBuilder:
 
 def _stacked(unknowns: Unknowns) -> tuple[SX, Indices]:
     return column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
-
-
-_MOST_IN_A_PRODUCT = 6
-"""A sum of more unknowns than this is lifted before it enters a nonlinear term."""
-_MOST_NODES = 200
-"""So is a term of more nodes than this, since Pyomo walks a shared term again at each use."""
-_LINEAR = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
 
 
 def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
@@ -105,23 +104,23 @@ def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
     extra, order = ca.SX.sym("lifted", len(places)), {place: row for row, place in enumerate(places)}
     definitions = []
 
-    def lift(place: int, value: SX) -> SX:
+    def replace_term_by_unknown(place: int, value: SX) -> SX:
         if place not in order:
             return value
         definitions.append(extra[order[place]] - value / sizes[order[place]])
         return sizes[order[place]] * extra[order[place]]
 
-    _, outputs = replayed(steps, inputs, lift)
+    _, outputs = replayed(steps, inputs, replace_term_by_unknown)
     cost, *rows = (outputs[key] for key in sorted(outputs))
     widened = [ca.vertcat(inputs[0], extra), *inputs[1:]]
     return ca.Function("lifted", widened, [cost, column(rows + definitions)]), first / sizes[:, None]
 
 
-def _worth_lifting(steps: list[Instruction]) -> list[int]:
+def _worth_lifting(operations: list[Instruction]) -> list[int]:
     chosen: set[int] = set()
     depends: list[frozenset[Any]] = []
     nodes: dict[int, int] = {}
-    for place, (code, operands) in enumerate(steps):
+    for place, (code, operands) in enumerate(operations):
         unknowns: frozenset[Any] = frozenset()
         if code == ca.OP_INPUT and operands[0] == 0:
             unknowns = frozenset([operands])
@@ -130,10 +129,11 @@ def _worth_lifting(steps: list[Instruction]) -> list[int]:
             scaled = len(varying) == 1 and (
                 code == ca.OP_MUL or (code == ca.OP_DIV and varying[0] == operands[0])
             )
-            for each in [] if code in _LINEAR or scaled else varying:
-                if len(depends[each]) > _MOST_IN_A_PRODUCT or nodes.get(each, 1) > _MOST_NODES:
-                    chosen.add(each)
-                    depends[each], nodes[each] = frozenset([each]), 1
+            if code not in _LINEAR and not scaled:
+                for each in varying:
+                    if len(depends[each]) > _MOST_IN_A_PRODUCT or nodes.get(each, 1) > _MOST_NODES:
+                        chosen.add(each)
+                        depends[each], nodes[each] = frozenset([each]), 1
             nodes[place] = 1 + sum(nodes.get(each, 1) for each in varying)
             unknowns = frozenset().union(*(depends[each] for each in operands))
         depends.append(unknowns)

@@ -15,7 +15,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.transcription.builder import NlpBuilder, Unknowns
 from epicontrol.transcription.dae import Differences, Scheme
-from epicontrol.transcription.formulation import Formulation, ConstraintRow
+from epicontrol.transcription.formulation import ConstraintRow, Formulation
 from epicontrol.transcription.interface import Answer, Transcription
 from epicontrol.transcription.solution import Solution, Start
 
@@ -61,10 +61,8 @@ class Collocation(Transcription):
         u, lower, upper = self._first_u, self._lower_u, self._upper_u
         at_points = (y[:, self._grid.points], u[:, self._intervals], self._w)
         k, s = formulation.start_values(*at_points, start.policy.statics)
-        lowest, highest = (
-            np.repeat(formulation.states.lower[:, None], y.shape[1], 1),
-            np.full(y.shape, np.inf),
-        )
+        lowest = np.repeat(formulation.states.lower[:, None], y.shape[1], 1)
+        highest = np.full(y.shape, np.inf)
         self._w_start = self._signals(self._edge_points[:1], self._intervals[:1])
         y[:, :1] = Bound(formulation.initial)(s, self._w_start)[0]
         if not formulation.initial_is_free:
@@ -96,9 +94,9 @@ class Collocation(Transcription):
         unknowns = [(y, self.states[:, self._grid.points]), (u, self._u[:, self._intervals])]
         unknowns += [(k, self._k), (s, self._statics(count))]
         wanted = np.zeros((len(formulation.rows), count), dtype=bool)
-        for where, row in zip(wanted, formulation.rows, strict=True):
+        for at_points, row in zip(wanted, formulation.rows, strict=True):
             if row.at is None and (row.jumps or not self._stepped):
-                where[:: len(self._grid.nodes) if row.equality else 1] = True
+                at_points[:: len(self._grid.nodes) if row.equality else 1] = True
         span, weight = ca.SX.sym("span"), ca.SX.sym("weight")
         self._builder.part(
             unknowns,
@@ -126,8 +124,10 @@ class Collocation(Transcription):
         y, u, _, s, w, _ = formulation.point.sx_in()
         rows = formulation.point(y, u, 0, s, w, formulation.system.theta)[2][used]
         unknowns = [(y, self.states[:, points]), (u, self._u[:, intervals]), (s, self._statics(len(points)))]
-        at = self._imposed(rows, [formulation.rows[each] for each in used], wanted[used][:, needed], unknowns)
-        self._builder.part(unknowns, (w, self._signals(points, intervals)), 0, rows, at)
+        row_numbers = self._imposed(
+            rows, [formulation.rows[each] for each in used], wanted[used][:, needed], unknowns
+        )
+        self._builder.part(unknowns, (w, self._signals(points, intervals)), 0, rows, row_numbers)
 
     def _at_start_and_horizon(self) -> None:
         formulation, builder, horizon = self.formulation, self._builder, self.plan.edges[-1:]
@@ -139,8 +139,12 @@ class Collocation(Transcription):
             )
         cost, rows = formulation.end(y, s, w, formulation.system.theta)
         unknowns, rows = [(y, self.states[:, -1:]), (s, self._statics(1))], column([ca.vec(rows)])
-        at = self._imposed(rows, formulation.end_rows, np.ones((rows.numel(), 1), dtype=bool), unknowns)
-        builder.part(unknowns, (w, formulation.system.signal_values(horizon, horizon)), cost, rows, at)
+        row_numbers = self._imposed(
+            rows, formulation.end_rows, np.ones((rows.numel(), 1), dtype=bool), unknowns
+        )
+        builder.part(
+            unknowns, (w, formulation.system.signal_values(horizon, horizon)), cost, rows, row_numbers
+        )
 
     def _limit_changes(self) -> None:
         formulation = self.formulation

@@ -26,11 +26,11 @@ class Scheme:
     points: int
     intervals: int
 
-    def model(self, states: int) -> Any:
+    def model(self, state_count: int) -> Any:
         """A discretised model of states `y`, whose derivatives `dy` are not yet given."""
         model = pyo.ConcreteModel()
         model.t = ContinuousSet(initialize=range(self.intervals + 1))
-        model.y = pyo.Var(range(states), model.t)
+        model.y = pyo.Var(range(state_count), model.t)
         model.dy = DerivativeVar(model.y, wrt=model.t)
         self.apply_to(model)
         return model

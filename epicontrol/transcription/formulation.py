@@ -5,6 +5,7 @@ Both methods start from it, so what makes a solve converge is decided once, here
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -55,14 +56,17 @@ class Formulation:
         self.smoothed, self.switch_widths = kinks.smoothed, kinks.switch_widths
         cost, limits, sizes = self._cost_and_limits(plan, references, statics)
         limits, sizes = limits + kinks.limits, sizes + kinks.sizes
-        excess = [(limit.load - limit.bound) / size for limit, size in zip(limits, sizes, strict=True)]
-        final = [limit.at == system.horizon for limit in limits]
-        pieces = [
-            *kinks.along(
-                [system.dynamics, column([e for e, last in zip(excess, final, strict=True) if not last])]
-            ),
-            *kinks.at_end([cost, column([e for e, last in zip(excess, final, strict=True) if last])]),
-        ]
+        path_limits, end_limits, path_excess, end_excess = [], [], [], []
+        for limit, size in zip(limits, sizes, strict=True):
+            excess = (limit.load - limit.bound) / size
+            if limit.at == system.horizon:
+                end_limits.append(limit)
+                end_excess.append(excess)
+            else:
+                path_limits.append(limit)
+                path_excess.append(excess)
+        pieces = kinks.along([system.dynamics, column(path_excess)])
+        pieces += kinks.at_end([cost, column(end_excess)])
         dynamics, path, cost, terminal = ca.substitute(pieces, [system.u], [channels])
 
         seen_zero = np.all([~run.x.any(axis=1) for run in references], axis=0)
@@ -85,10 +89,8 @@ class Formulation:
             raise InputError("a final cost or condition uses a control, which has no value at the horizon.")
 
         y, k, w, theta = self.states.y, kinks.k, system.w, system.theta
-        path, self.rows = self._rows([each for each in limits if each.at != system.horizon], path, u, k, s)
-        terminal, self.end_rows = self._rows(
-            [each for each in limits if each.at == system.horizon], terminal, u, k, s
-        )
+        path, self.rows = self._rows(path_limits, path, u, k, s)
+        terminal, self.end_rows = self._rows(end_limits, terminal, u, k, s)
         outputs = [dynamics, self.cost_scale * running, path]
         self.point = ca.Function("point", [y, u, k, s, w, theta], [ca.densify(each) for each in outputs])
         self.end = ca.Function("end", [y, s, w, theta], [ca.densify(self.cost_scale * cost), terminal])
@@ -107,18 +109,12 @@ class Formulation:
             for run in self._references
         ]
         other = Formulation(plan, references, self._typical_cost, self.form)
-        outlines = [
-            (
-                each.states.kept,
-                each.states.logarithmic.tolist(),
-                each.levers.tolist(),
-                each.nk,
-                each.ns,
-                [row.at for row in each.rows + each.end_rows],
-            )
-            for each in (self, other)
-        ]
-        return other if outlines[0] == outlines[1] else None
+        return other if self._outline_structure() == other._outline_structure() else None
+
+    def _outline_structure(self) -> tuple[Any, ...]:
+        """What two formulations must share if one's unknowns and multipliers are to fit the other."""
+        states, times = self.states, [row.at for row in self.rows + self.end_rows]
+        return states.kept, states.logarithmic.tolist(), self.levers.tolist(), self.nk, self.ns, times
 
     @property
     def only_bounds(self) -> bool:
@@ -137,12 +133,12 @@ class Formulation:
 
     def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
         system, first = self.system, references[0]
-        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight and not self.form.relax]
+        self._peaks = [] if self.form.relax else reduction.list_peak_costs(system)
         rows = [(abs(static.guess) or 1.0, static.lower, static.upper) for static in system.statics]
         for peak in self._peaks:
             size = min(np.abs(run.values([peak.value])).max() for run in references) or 1.0
-            given = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
-            lowest = first.values([peak.value], [0])[0, 0] if given else -np.inf
+            is_known_at_start = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
+            lowest = first.values([peak.value], [0])[0, 0] if is_known_at_start else -np.inf
             rows.append((max(size, peak.floor), max(lowest, peak.floor), np.inf))
         if self.form.relax:
             states_only = [not ca.depends_on(each.load - each.bound, system.u) for each in system.limits]
@@ -181,14 +177,10 @@ class Formulation:
         for limit, size in zip(limits, sizes, strict=True):
             if self.form.relax == "all":
                 for sign in (1, -1) if limit.equality else (1,):
-                    pairs.append(
-                        (
-                            Limit(
-                                limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at
-                            ),
-                            size,
-                        )
+                    loosened = Limit(
+                        limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at
                     )
+                    pairs.append((loosened, size))
             elif limit.name in caps:
                 pairs.append((Limit(limit.name, limit.load, limit.bound * (1 + amount)), size))
             else:
@@ -206,7 +198,9 @@ class Formulation:
         """The plan's rows in which the cost is concave."""
         return running + sign * sum(chords) if self.form.chord else running
 
-    def _rows(self, limits: list[Limit], excess: SX, u: SX, k: SX, s: SX) -> tuple[SX, list[ConstraintRow]]:
+    def _rows(
+        self, limits: list[Limit], excess: SX, u: SX, slacks: SX, statics: SX
+    ) -> tuple[SX, list[ConstraintRow]]:
         """The constraints that a decision can affect. The check still covers the others."""
         system = self.system
         steps = [
@@ -216,12 +210,15 @@ class Formulation:
         step_signals = column([system.w[row] for row in np.flatnonzero(steps).tolist()])
         kept, rows = [], []
         for limit, row in zip(limits, ca.vertsplit(excess), strict=False):
-            on_controls, on_states = ca.depends_on(row, ca.vertcat(u, k)), ca.depends_on(row, self.states.y)
+            on_controls, on_states = (
+                ca.depends_on(row, ca.vertcat(u, slacks)),
+                ca.depends_on(row, self.states.y),
+            )
             invariant = limit.equality and limit.at is None and not on_controls
-            if (on_controls or on_states or ca.depends_on(row, s)) and not invariant:
+            if (on_controls or on_states or ca.depends_on(row, statics)) and not invariant:
                 jumps = on_controls or (not system.step and ca.depends_on(row, step_signals))
                 kept.append(row)
-                rows.append(ConstraintRow(limit.equality, ca.depends_on(row, k), jumps, limit.at))
+                rows.append(ConstraintRow(limit.equality, ca.depends_on(row, slacks), jumps, limit.at))
         return ca.densify(column(kept)), rows
 
     def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:
@@ -229,15 +226,15 @@ class Formulation:
         s = np.zeros(self.ns)
         s[: len(statics)] = statics / self.static_scale[: len(statics)]
 
-        def rows(k: Array, s: Array) -> Array:
+        def evaluate_constraints(k: Array, s: Array) -> Array:
             return over_columns(self.point, y, u, k, s, w, self.theta)[2]
 
         k = np.zeros((self.nk, y.shape[1]))
         if self.nk:
-            k = np.maximum(rows(k, s)[-self.nk :], 0)
+            k = np.maximum(evaluate_constraints(k, s)[-self.nk :], 0)
         for place in range(len(statics), self.ns):
-            at_zero = rows(k, s)
-            slope = at_zero - rows(k, s + (np.arange(self.ns) == place))
+            at_zero = evaluate_constraints(k, s)
+            slope = at_zero - evaluate_constraints(k, s + (np.arange(self.ns) == place))
             s[place] = (at_zero[slope > 0] / slope[slope > 0]).max(initial=0.0)
         return k, np.clip(s, self.static_lower, self.static_upper)
 

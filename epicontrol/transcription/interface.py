@@ -52,21 +52,23 @@ class Transcription(ABC):
 
     def _lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
         """A result keeps it, so it holds none of this problem's functions."""
-        make, own = self._like, self.arguments
+        transcribe, arguments = self._like, self.arguments
 
-        def lagrangian(formulation: Formulation, plan: Plan) -> float:
-            like = make(formulation, plan)
-            if len(like.arguments["x0"]) != len(unknowns):
+        def evaluate_lagrangian(formulation: Formulation, plan: Plan) -> float:
+            similar = transcribe(formulation, plan)
+            if len(similar.arguments["x0"]) != len(unknowns):
                 return np.nan
-            return like._value(_carried(unknowns, own, like.arguments), multipliers)
+            return similar._value(_carried(unknowns, arguments, similar.arguments), multipliers)
 
-        return lagrangian
+        return evaluate_lagrangian
 
 
-def _carried(unknowns: Array, old: dict[str, Array], new: dict[str, Array]) -> Array:
+def _carried(unknowns: Array, old_bounds: dict[str, Array], new_bounds: dict[str, Array]) -> Array:
     """The unknowns, kept in their places between bounds that have moved."""
-    lower, upper = old["lbx"], old["ubx"]
+    lower, upper = old_bounds["lbx"], old_bounds["ubx"]
     with np.errstate(all="ignore"):
-        below, above = (np.nan_to_num(new[side] - old[side], posinf=0, neginf=0) for side in ("lbx", "ubx"))
+        below, above = (
+            np.nan_to_num(new_bounds[side] - old_bounds[side], posinf=0, neginf=0) for side in ("lbx", "ubx")
+        )
         share = np.nan_to_num((unknowns - lower) / (upper - lower)) + (np.isinf(lower) & np.isfinite(upper))
     return unknowns + below + share * (above - below)

@@ -6,9 +6,8 @@ building and evaluating the problem grow only in proportion to the horizon.
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
-from epicontrol.declare.system import SX, Array, column
+from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.evaluate.numeric import Bound, Repeated
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
@@ -52,7 +51,7 @@ class MultipleShooting(Transcription):
         state, inputs = ca.vertcat(y, s, previous), ca.vertcat(chosen, slacks)
         following = ca.vertcat(following, s, column([controls[place] for place in self._remembered.tolist()]))
         data, self._data = stages.data()
-        self.nx, self.nv, self.ng = state.numel(), inputs.numel(), rows.numel()
+        self.nx, self.nv = state.numel(), inputs.numel()
         theta = formulation.system.theta
         self._interval = ca.Function(
             "interval",
@@ -67,28 +66,30 @@ class MultipleShooting(Transcription):
         end = ca.Function(
             "end", [state, ca.SX(0, 1), theta], formulation.end(y, s, stages.signals_at_end, theta)
         )
-        kinds = [self._blocks(length, data) for length, data in spans if length] + [
-            Blocks(end, np.zeros((0, 1)))
-        ]
+        kinds = [self._blocks(length, data) for length, data in spans if length]
+        kinds.append(Blocks(end, np.zeros((0, 1))))
         self.program = Chain(kinds, self.nx, formulation.theta)
         self._firsts = np.append(np.arange(0, self.count, self._joined), self.count)
-        per_interval = stages.equality + [False] * (self.ng - len(stages.equality))
-        self.equality = [
-            *(flag for length in np.diff(self._firsts) for flag in [True] * self.nx + per_interval * length),
-            *(row.equality for row in formulation.end_rows),
-        ]
+        per_interval = stages.equality + [False] * (rows.numel() - len(stages.equality))
+        self.equality: list[bool] = []
+        for length in np.diff(self._firsts):
+            self.equality += [True] * self.nx + per_interval * length
+        self.equality += [row.equality for row in formulation.end_rows]
         self.arguments = self._arguments(start)
 
     def _blocks(self, length: int, data: Array) -> Blocks:
         state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
-        inputs, own = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
+        inputs, block_data = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
         following, total = state, ca.SX(0)
         rows: list[SX] = []
         for place in range(length):
-            following, cost, row, _ = self._interval(following, inputs[:, place], own[:, place], theta)
-            total, rows = total + cost, [*rows, row]
+            following, cost, row, _ = self._interval(following, inputs[:, place], block_data[:, place], theta)
+            total = total + cost
+            rows.append(row)
         function = ca.Function(
-            "block", [ca.veccat(state, inputs), ca.vec(own), theta], [total, ca.vertcat(-following, *rows)]
+            "block",
+            [ca.veccat(state, inputs), ca.vec(block_data), theta],
+            [total, ca.vertcat(-following, *rows)],
         )
         return Blocks(function, data.reshape(len(data) * length, -1, order="F"))
 
@@ -105,10 +106,10 @@ class MultipleShooting(Transcription):
                 controls[row] += datum(np.where(fixed, self._lower_u[row], 0.0)[None])
         return controls
 
-    def _rate_rows(self, rates: list[float | None], controls: SX, previous: SX) -> list[SX]:
+    def _rate_rows(self, max_changes: list[float | None], controls: SX, previous: SX) -> list[SX]:
         rows = []
         for place, row in enumerate(self._remembered.tolist()):
-            if (rate := rates[row]) is not None:
+            if (rate := max_changes[row]) is not None:
                 lever = self.plan.levers[self.formulation.levers[row]]
                 allowed = rate * lever.interval / self.formulation.control_scale[row, 0]
                 applies = self.plan.limited_changes(self.formulation.levers[row])[None]
@@ -148,7 +149,7 @@ class MultipleShooting(Transcription):
         flat["row_sizes"][self.program.link_rows] = flat["sizes"][self.program.link_columns]
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
-    def _kept(self) -> NDArray[np.bool_]:
+    def _kept(self) -> Mask:
         """Which entries of a table with a column for each edge are unknowns."""
         kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True

@@ -13,6 +13,7 @@ from epicontrol.declare.system import SX, Array, Indices, column
 from epicontrol.evaluate.instructions import Instruction, instructions, replayed
 from epicontrol.evaluate.numeric import Repeated
 
+UNUSED = -1
 _MOST_KEPT = 8
 _SIMPLIFYING = (0.0, 1.0, -1.0, 2.0)
 """These constants stay, as they shorten the derivatives."""
@@ -21,8 +22,8 @@ _SIMPLIFYING = (0.0, 1.0, -1.0, 2.0)
 class Mapped:
     """Expressions in `inputs` and a part's data, theta and constants, at any number of copies."""
 
-    def __init__(self, inputs: list[SX], given: list[SX], outputs: list[SX]) -> None:
-        function = ca.Function("part", inputs + given, [ca.densify(each) for each in outputs])
+    def __init__(self, inputs: list[SX], parameters: list[SX], outputs: list[SX]) -> None:
+        function = ca.Function("part", inputs + parameters, [ca.densify(each) for each in outputs])
         # A solve has a coarse mesh and a fine one.
         self.at = lru_cache(2)(partial(Repeated, function))
 
@@ -34,32 +35,32 @@ class Derivatives:
         count = sum(code == ca.OP_INPUT and operands[0] == len(sizes) for code, operands in steps)
         inputs = [ca.SX.sym("input", size) for size in (*sizes, count)]
         _, outputs = replayed(list(steps), [ca.vertsplit(each) for each in inputs])
-        self._z, *self._given = inputs
+        self._z, *self._parameters = inputs
         self._cost = outputs.get((0, 0), ca.SX(0))
         self._rows = column([outputs.get((1, row), 0.0) for row in range(height)])
         z, self._weight, self._multipliers = self._z, ca.SX.sym("weight"), ca.SX.sym("multipliers", height)
         self._lagrangian = self._weight * self._cost + ca.dot(self._multipliers, self._rows)
-        self.values = Mapped([z], self._given, [self._cost, self._rows])
+        self.values = Mapped([z], self._parameters, [self._cost, self._rows])
 
     @cached_property
     def first(self) -> tuple[Mapped, Indices]:
         """The cost's gradient and the Jacobian's nonzeros, and the places of those."""
         jacobian = ca.jacobian(self._rows, self._z)
         outputs = [ca.gradient(self._cost, self._z), _nonzeros(jacobian)]
-        return Mapped([self._z], self._given, outputs), _places(jacobian)
+        return Mapped([self._z], self._parameters, outputs), _places(jacobian)
 
     @cached_property
     def second(self) -> tuple[Mapped, Indices]:
         """The Lagrangian's gradient and the nonzeros of its Hessian's upper triangle, and their places."""
         hessian, gradient = ca.hessian(self._lagrangian, self._z)
         hessian, inputs = ca.triu(hessian), [self._z, self._weight, self._multipliers]
-        return Mapped(inputs, self._given, [gradient, _nonzeros(hessian)]), _places(hessian)
+        return Mapped(inputs, self._parameters, [gradient, _nonzeros(hessian)]), _places(hessian)
 
     @cached_property
     def prices(self) -> Mapped:
         """The Lagrangian's derivative with respect to theta, which is the optimum's (envelope theorem)."""
-        slope = ca.gradient(self._lagrangian, self._given[1])
-        return Mapped([self._z, self._weight, self._multipliers], self._given, [slope])
+        slope = ca.gradient(self._lagrangian, self._parameters[1])
+        return Mapped([self._z, self._weight, self._multipliers], self._parameters, [slope])
 
 
 def differentiated(function: Any) -> tuple[Derivatives, Array]:
@@ -92,9 +93,6 @@ def _places(matrix: SX) -> Indices:
     return np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
 
 
-UNUSED = -1
-
-
 @dataclass(frozen=True)
 class Part:
     """Copies of `function(z, data, theta) -> (cost, rows)`. The tables have a column for each copy.
@@ -106,6 +104,28 @@ class Part:
     columns: Indices
     rows: Indices
     data: Array
+
+
+class _Copies:
+    """One part's functions. Other programs may share them, so each call brings its own numbers."""
+
+    def __init__(self, part: Part, theta: Array) -> None:
+        self.part, self.count = part, part.data.shape[1]
+        self.derivatives, constants = differentiated(part.function)
+        self._parameters = np.asfortranarray(part.data), theta, constants
+        self.values = self.derivatives.values.at(self.count)
+
+    @cached_property
+    def first(self) -> Repeated:
+        return self.derivatives.first[0].at(self.count)
+
+    @cached_property
+    def second(self) -> Repeated:
+        return self.derivatives.second[0].at(self.count)
+
+    def __call__(self, function: Repeated, unknowns: Array, *others: Any) -> list[Array]:
+        found = function(unknowns[self.part.columns], *others, *self._parameters)
+        return [each.copy(order="F") for each in found]
 
 
 class Program:
@@ -120,14 +140,14 @@ class Program:
         self._columns = _joined([part.columns for part in self.parts])
 
     @cached_property
-    def _copies(self) -> list["_Copies"]:
+    def _copies(self) -> list[_Copies]:
         return [_Copies(part, self.theta) for part in self.parts]
 
     @cached_property
     def jacobian(self) -> "Assembly":
         places = [(each.part, each.derivatives.first[1]) for each in self._copies]
-        rows = _joined([*(part.rows[at[0]] for part, at in places), self.linear.row])
-        columns = _joined([*(part.columns[at[1]] for part, at in places), self.linear.col])
+        rows = _joined([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
+        columns = _joined([*(part.columns[entries[1]] for part, entries in places), self.linear.col])
         return _assembly((self.height, self.size), rows.tobytes(), columns.tobytes(), False)
 
     def hessian(self, symmetric: bool) -> "Assembly":
@@ -162,7 +182,9 @@ class Program:
 
     def prices(self, unknowns: Array, multipliers: Array) -> Array:
         padded, prices = np.append(multipliers, 0.0), np.zeros(len(self.theta))
-        for each in self._copies if len(prices) else ():
+        if not len(prices):
+            return prices
+        for each in self._copies:
             function = each.derivatives.prices.at(each.count)
             prices += each(function, unknowns, 1.0, padded[each.part.rows])[0].sum(axis=1)
         return prices
@@ -192,28 +214,6 @@ class Assembly:
 def _assembly(shape: tuple[int, int], rows: bytes, columns: bytes, mirrored: bool) -> Assembly:
     """The next program often has the same Jacobian and Hessian patterns as the last."""
     return Assembly(shape, np.frombuffer(rows, np.intp), np.frombuffer(columns, np.intp), mirrored)
-
-
-class _Copies:
-    """One part's functions. Other programs may share them, so each call brings its own numbers."""
-
-    def __init__(self, part: Part, theta: Array) -> None:
-        self.part, self.count = part, part.data.shape[1]
-        self.derivatives, constants = differentiated(part.function)
-        self._given = np.asfortranarray(part.data), theta, constants
-        self.values = self.derivatives.values.at(self.count)
-
-    @cached_property
-    def first(self) -> Repeated:
-        return self.derivatives.first[0].at(self.count)
-
-    @cached_property
-    def second(self) -> Repeated:
-        return self.derivatives.second[0].at(self.count)
-
-    def __call__(self, function: Repeated, unknowns: Array, *others: Any) -> list[Array]:
-        found = function(unknowns[self.part.columns], *others, *self._given)
-        return [each.copy(order="F") for each in found]
 
 
 def _gathered(outputs: Iterable[list[Array]]) -> list[Array]:

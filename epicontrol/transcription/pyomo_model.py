@@ -13,17 +13,53 @@ from epicontrol.evaluate.instructions import instructions
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.program import UNUSED
 
+_FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+_FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
+
+
+def _choose(condition: Any, value: Any) -> Any:
+    if isinstance(condition, bool | float):
+        return value if condition else 0.0
+    return pyo.Expr_if(condition, value, 0.0)
+
+
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    **{getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name) for name in _FUNCTIONS},
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_FABS: abs,
+    ca.OP_LT: operator.lt,
+    ca.OP_LE: operator.le,
+    ca.OP_EQ: operator.eq,
+    ca.OP_SQ: lambda a: a**2,
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_INV: lambda a: 1 / a,
+    ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
+    ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
+    ca.OP_IF_ELSE_ZERO: _choose,
+    ca.OP_NOT: lambda a: _choose(a, 1.0) <= 0.5,
+    ca.OP_AND: lambda a, b: _choose(a, _choose(b, 1.0)) >= 0.5,
+}
+
 
 class PyomoModel:
     def __init__(self, problem: Collocation) -> None:
         self.model = model = problem.scheme.model(len(problem.states))
-        program, given = problem.program, {name: each.tolist() for name, each in problem.arguments.items()}
+        program, arguments = (
+            problem.program,
+            {name: each.tolist() for name, each in problem.arguments.items()},
+        )
         model.others = pyo.Var(range(problem.states.size, program.size))
         states = [model.y[row, time] for time in model.t for row in range(len(problem.states))]
         self._unknowns = [*states, *model.others.values()]
         self._bounds = problem.arguments["lbx"], problem.arguments["ubx"]
         for entry, value, low, high in zip(
-            self._unknowns, given["x0"], given["lbx"], given["ubx"], strict=True
+            self._unknowns, arguments["x0"], arguments["lbx"], arguments["ubx"], strict=True
         ):
             entry.set_value(low if low == high else value, skip_validation=True)
             entry.bounds, entry.fixed = (_finite(low), _finite(high)), low == high
@@ -35,7 +71,9 @@ class PyomoModel:
             equation.set_value(equation.expr.args[1] + term == 0)
         self._rows += [None] * problem.joints.size
         first, model.rows = len(self._rows), pyo.ConstraintList()
-        for term, low, high in zip(terms[first:], given["lbg"][first:], given["ubg"][first:], strict=True):
+        for term, low, high in zip(
+            terms[first:], arguments["lbg"][first:], arguments["ubg"][first:], strict=True
+        ):
             relation = (term, low) if low == high else (_finite(low), term, high)
             self._rows.append(None if pyo.is_fixed(term) else model.rows.add(relation))
         model.objective = pyo.Objective(expr=pyo.quicksum(costs))
@@ -78,40 +116,6 @@ class PyomoModel:
 
 def _finite(bound: float) -> float | None:
     return bound if np.isfinite(bound) else None
-
-
-_FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
-_FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
-
-
-def _choose(condition: Any, value: Any) -> Any:
-    if isinstance(condition, bool | float):
-        return value if condition else 0.0
-    return pyo.Expr_if(condition, value, 0.0)
-
-
-_OPERATIONS: dict[int, Callable[..., Any]] = {
-    **{getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name) for name in _FUNCTIONS},
-    ca.OP_ADD: operator.add,
-    ca.OP_SUB: operator.sub,
-    ca.OP_MUL: operator.mul,
-    ca.OP_DIV: operator.truediv,
-    ca.OP_NEG: operator.neg,
-    ca.OP_POW: operator.pow,
-    ca.OP_CONSTPOW: operator.pow,
-    ca.OP_FABS: abs,
-    ca.OP_LT: operator.lt,
-    ca.OP_LE: operator.le,
-    ca.OP_EQ: operator.eq,
-    ca.OP_SQ: lambda a: a**2,
-    ca.OP_TWICE: lambda a: 2 * a,
-    ca.OP_INV: lambda a: 1 / a,
-    ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
-    ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
-    ca.OP_IF_ELSE_ZERO: _choose,
-    ca.OP_NOT: lambda a: _choose(a, 1.0) <= 0.5,
-    ca.OP_AND: lambda a, b: _choose(a, _choose(b, 1.0)) >= 0.5,
-}
 
 
 class Tape:

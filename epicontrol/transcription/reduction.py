@@ -6,14 +6,20 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
-from epicontrol.declare.system import SX, Array, Corner, Limit, System, column
+from epicontrol.declare.system import SX, Array, Corner, Limit, Mask, Quantity, System, column
 from epicontrol.evaluate.instructions import needed_states
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.tables.series.timetable import TimeTable
-from epicontrol.transcription import reduction
 from epicontrol.transcription.form import Form
+
+_ABSENT = 1e-12
+"""A state is absent while it stays below this share of its peak."""
+_SHORTEST = 0.02
+"""An absence for less than this share of the horizon does no harm."""
+_RELATIVE_WIDTH = 1e-3
+_SWITCH_WIDTH = 3e-2
+_FAR = 1000
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,12 @@ class Totals:
     """The constant weight of each state whose increments went into `running`."""
 
 
-def always_zero(system: System, dynamics: SX, seen_zero: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def list_peak_costs(system: System) -> list[Quantity]:
+    """The terms of the objective that charge for a maximum over time."""
+    return [cost for cost in system.costs if cost.peak and cost.weight]
+
+
+def always_zero(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
     """Of the states that were zero in simulations, those that no policy can move."""
     zero = seen_zero & [value.is_zero() for value in ca.vertsplit(system.initial)]
     while zero.any():
@@ -39,13 +50,13 @@ def always_zero(system: System, dynamics: SX, seen_zero: NDArray[np.bool_]) -> N
     return zero
 
 
-def as_totals(system: System, dynamics: SX, final: SX) -> Totals:
+def as_totals(system: System, dynamics: SX, final_cost: SX) -> Totals:
     """A state that only accumulates, and enters the objective linearly, is a running cost."""
-    slopes, gradient = np.zeros(system.x.numel()), ca.densify(ca.gradient(final, system.x))
+    slopes, gradient = np.zeros(system.x.numel()), ca.densify(ca.gradient(final_cost, system.x))
     running, constant = ca.SX(0), ca.SX(0)
-    for row in np.flatnonzero(ca.which_depends(final, system.x, 1, False)).tolist():
-        state, own = system.x[row], ca.jacobian(dynamics[row], system.x[row])
-        if gradient[row].is_constant() and (own.is_one() if system.step else own.is_zero()):
+    for row in np.flatnonzero(ca.which_depends(final_cost, system.x, 1, False)).tolist():
+        state, feedback = system.x[row], ca.jacobian(dynamics[row], system.x[row])
+        if gradient[row].is_constant() and (feedback.is_one() if system.step else feedback.is_zero()):
             slopes[row] = float(gradient[row])
             running += slopes[row] * (
                 ca.substitute(dynamics[row], state, ca.SX(0)) if system.step else dynamics[row]
@@ -53,8 +64,8 @@ def as_totals(system: System, dynamics: SX, final: SX) -> Totals:
             constant += slopes[row] * system.initial[row]
     rows = np.flatnonzero(slopes).tolist()
     if rows:
-        final = ca.substitute(final, system.x[rows], ca.SX.zeros(len(rows))) + constant
-    return Totals(final, running, slopes)
+        final_cost = ca.substitute(final_cost, system.x[rows], ca.SX.zeros(len(rows))) + constant
+    return Totals(final_cost, running, slopes)
 
 
 def same_function(first: SX, second: SX, symbols: list[SX]) -> bool:
@@ -78,12 +89,6 @@ def chord(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX
     if not (concave and np.isfinite(upper - lower) and ca.is_linear(dynamics, control)):
         return ca.SX(0)
     return -float(curvature) / 2 * (control - lower) * (control - upper)
-
-
-_ABSENT = 1e-12
-"""A state is absent while it stays below this share of its peak."""
-_SHORTEST = 0.02
-"""An absence for less than this share of the horizon does no harm."""
 
 
 def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
@@ -113,11 +118,6 @@ def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
     )
 
 
-_RELATIVE_WIDTH = 1e-3
-_SWITCH_WIDTH = 3e-2
-_FAR = 1000
-
-
 class Kinks:
     def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
         self._system, self._sharpness = system, form.sharpness
@@ -137,7 +137,7 @@ class Kinks:
             for cap in system.caps
             if cap.hard
             and not system.corner_kinds[index].switch
-            and reduction.same_function(system.corners[index], cap.load - cap.bound, system.symbols)
+            and same_function(system.corners[index], cap.load - cap.bound, system.symbols)
         }
         wanted = [i for i in range(count) if system.corner_kinds[i] == Corner() and i not in self._zero]
         slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
@@ -161,7 +161,7 @@ class Kinks:
         dynamics, targets = system.unsmoothed([system.dynamics, column(limits + costs)])
         kept = needed_states(system.x, dynamics, targets)
         along_the_way = [limit.load - limit.bound for limit in system.limits if limit.at != system.horizon]
-        peaks = [cost.value for cost in system.costs if cost.weight and cost.peak]
+        peaks = [cost.value for cost in list_peak_costs(system)]
         users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
         return [index for index in indices if ca.depends_on(users, system.k[index])]
 

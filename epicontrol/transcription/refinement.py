@@ -16,9 +16,7 @@ _SUBSTEPS = 8
 _SHARE_OF_WORST = 0.03
 
 
-def refined_edges(
-    solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float = 0.0
-) -> Array:
+def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float) -> Array:
     """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with most error."""
     errors, overshoot = _local_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
@@ -46,23 +44,23 @@ def _local_errors(solution: Solution) -> tuple[Array, Array]:
     """Cross every interval again in short steps from the solver's own state, all intervals at once."""
     formulation, edges = solution.formulation, solution.plan.edges
     u = solution.values[formulation.levers] / formulation.control_scale
-    inside, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS
+    middles, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS
     always = np.array([row.at is None and not row.on_slacks for row in formulation.rows], dtype=bool)
-    overshoot = np.full(len(inside), -np.inf)
+    overshoot = np.full(len(middles), -np.inf)
 
-    def point(y: Array, steps_done: float) -> list[Array]:
-        w = formulation.system.signal_values(edges[:-1] + steps_done * step, inside)
+    def evaluate_model(y: Array, steps_done: float) -> list[Array]:
+        w = formulation.system.signal_values(edges[:-1] + steps_done * step, middles)
         k, _ = formulation.start_values(y, u, w, solution.statics)
         return over_columns(formulation.point, y, u, k, solution.s, w, formulation.theta)
 
-    def rates(done: int, y: Array, stage: int) -> Array:
-        return point(y, done + (0.5 if stage == MIDDLE else 1))[0]
+    def evaluate_rates(substep: int, y: Array, stage: int) -> Array:
+        return evaluate_model(y, substep + (0.5 if stage == MIDDLE else 1))[0]
 
     y = solution.y[:, :-1]
     with np.errstate(all="ignore"):
-        for done in range(_SUBSTEPS):
-            first, _, rows = point(y, done)
+        for substep in range(_SUBSTEPS):
+            first, _, rows = evaluate_model(y, substep)
             overshoot = np.fmax(overshoot, rows[always].max(axis=0, initial=-np.inf))
-            y = runge_kutta(y, first, step, partial(rates, done))
+            y = runge_kutta(y, first, step, partial(evaluate_rates, substep))
         errors = np.abs(y - solution.y[:, 1:]).max(axis=0, initial=0.0)
     return np.minimum(np.nan_to_num(errors, nan=1.0), 1.0), overshoot

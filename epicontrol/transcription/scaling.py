@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.declare.system import SX, Array, Mask, System, column
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
@@ -35,8 +35,10 @@ class StateScaling:
         self.shift = np.zeros(len(kept))
         """What is added to a state before its logarithm is taken."""
         if form.logarithms and not system.step:
-            self.logarithmic = self._proportional(dynamics, references[0])
-            self.shift = self._shifts(dynamics, references[0])
+            names = {each.name for each in system.series if each.role == "infected"}
+            infected = np.array([system.states[row].name in names for row in kept], dtype=bool)
+            self.logarithmic = self._proportional(dynamics, references[0], infected)
+            self.shift = self._shifts(dynamics, references[0], infected)
             self.logarithmic |= self.shift > 0
         positive = np.all([(run.x[kept] >= 0).all(axis=1) for run in references], axis=0)
         self._dwindles = references[0].simulator.infected[kept] & positive & ~self.logarithmic
@@ -51,7 +53,7 @@ class StateScaling:
             row for row, plain in zip(self.kept, self.logarithmic & (self.shift == 0), strict=True) if plain
         ]
 
-    def _proportional(self, dynamics: SX, run: Trajectory) -> np.ndarray:
+    def _proportional(self, dynamics: SX, run: Trajectory, infected: Mask) -> Mask:
         system, kept = self.system, self.kept
         values = run.x[kept]
         positive = (values[:, 0] > 0) & [system.initial[row].is_constant() for row in kept]
@@ -60,22 +62,19 @@ class StateScaling:
             for row, fits in zip(kept, positive, strict=True)
         ]
         # Infected states that feed one another grow in proportion together, if all of them start above zero.
-        names = {each.name for each in system.series if each.role == "infected"}
-        infected = np.array([system.states[row].name in names for row in kept], dtype=bool)
         rates = np.abs(
             run.evaluate(run.simulator.dynamics)[0][kept] / np.where(values > 1e-100, values, np.inf)
         ).max(axis=1)
         gentle = positive & (rates * mesh.default_interval(system) < _FASTEST_LOG_RATE)
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 
-    def _shifts(self, dynamics: SX, run: Trajectory) -> Array:
+    def _shifts(self, dynamics: SX, run: Trajectory, infected: Mask) -> Array:
         """Infected states that feed one another, as in SEIR, must all be logarithms or none.
 
         One that starts at zero has no logarithm, so they are all shifted by the first infections.
         """
         system, kept = self.system, self.kept
-        names = {each.name for each in system.series if each.role == "infected"}
-        places = np.flatnonzero([system.states[row].name in names for row in kept])
+        places = np.flatnonzero(infected)
         rows, shift = np.array(kept, dtype=int)[places], np.zeros(len(kept))
         if len(rows) > 1:
             _, order, starts = ca.jacobian_sparsity(dynamics[rows.tolist()], system.x[rows.tolist()]).scc()
@@ -160,8 +159,12 @@ def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tup
     columns = generator.integers(len(run.times), size=trials)
     sizes = np.max([np.abs(each.x).max(axis=1) for each in references], axis=0)
     emptied = bounded[:, None] & (generator.random((len(bounded), trials)) < 0.4)
-    at = mesh.containing(plan.edges, run.times[columns])
-    extremes = np.where(generator.random(plan.lower[:, at].shape) < 0.5, plan.lower[:, at], plan.upper[:, at])
+    intervals = mesh.containing(plan.edges, run.times[columns])
+    extremes = np.where(
+        generator.random(plan.lower[:, intervals].shape) < 0.5,
+        plan.lower[:, intervals],
+        plan.upper[:, intervals],
+    )
     controls = plan.policy(np.clip(extremes, -1e6, 1e6)).values
     states = np.where(emptied, 0.0, np.where(bounded[:, None], np.abs(run.x[:, columns]), run.x[:, columns]))
     (change,) = over_columns(

@@ -75,8 +75,9 @@ class SingleShooting(Transcription):
         )
         self._forward = Repeated(self._step, count, carry=True)
         self._backward = Repeated(back, count, carry=True)
-        for sweep in () if start.near else (self._forward, self._backward):
-            sweep.expect(30)  # No solve from afar takes fewer evaluations.
+        if not start.near:
+            for sweep in (self._forward, self._backward):
+                sweep.expect(30)  # No solve from afar takes fewer evaluations.
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.arguments = self._arguments(start)
         self.scale = self.arguments["sizes"]
@@ -89,9 +90,8 @@ class SingleShooting(Transcription):
             if lever.settings.max_change is not None:
                 later = np.flatnonzero(self.plan.limited_changes(row))
                 places += (place * self._stages.count + later).tolist()
-                allowed += [
-                    lever.settings.max_change * lever.interval / self.formulation.control_scale[place, 0]
-                ] * len(later)
+                scale = self.formulation.control_scale[place, 0]
+                allowed += [lever.settings.max_change * lever.interval / scale] * len(later)
         return np.array(places, dtype=int), np.array(allowed)
 
     def _arguments(self, start: Start) -> dict[str, Array]:
@@ -205,10 +205,8 @@ class SingleShooting(Transcription):
     def update_multipliers(self) -> float:
         """Take the multipliers from the last evaluation. Returns how far its rows were from complementary."""
         old, self.multipliers = self.multipliers, self._pressure()
-        return (
-            max(np.abs(new - was).max(initial=0.0) for new, was in zip(self.multipliers, old, strict=True))
-            / self.stiffness
-        )
+        changes = (np.abs(new - was).max(initial=0.0) for new, was in zip(self.multipliers, old, strict=True))
+        return max(changes) / self.stiffness
 
     def _value(self, unknowns: Array, multipliers: Any) -> float:
         shifts, self.stiffness = multipliers

@@ -18,37 +18,40 @@ class Stages:
 
     def __init__(self, formulation: Formulation, plan: Plan) -> None:
         system, edges = formulation.system, plan.edges
-        inside = mesh.middles(edges)
-        self.count = len(inside)
+        middles = mesh.middles(edges)
+        self.count = len(middles)
         self.signals_at_end = system.signal_values(edges[-1:], edges[-1:])[:, 0]
-        self.signals_at_start = system.signal_values(edges[:1], inside[:1])[:, 0]
-        after = np.append(inside[1:], edges[-1]) if system.step else inside
+        self.signals_at_start = system.signal_values(edges[:1], middles[:1])[:, 0]
+        after = np.append(middles[1:], edges[-1]) if system.step else middles
         self._data: list[tuple[SX, Array]] = []
         early, middle, late = (
             self.datum(system.signal_values(times, within))
-            for times, within in ((edges[:-1], inside), (inside, inside), (edges[1:], after))
+            for times, within in ((edges[:-1], middles), (middles, middles), (edges[1:], after))
         )
         length = self.datum(np.diff(edges)[None])
         y, u, s = (
-            ca.SX.sym(name, size)
-            for name, size in (("y", formulation.ny), ("u", formulation.nu), ("s", formulation.ns))
+            ca.SX.sym("y", formulation.ny),
+            ca.SX.sym("u", formulation.nu),
+            ca.SX.sym("s", formulation.ns),
         )
         slacks = ca.SX.sym("k", formulation.nk * (1 if system.step else 2))
         first, last = slacks[: formulation.nk, 0], slacks[slacks.numel() - formulation.nk :, 0]
 
-        def at(state: SX, slack: SX, signals: SX) -> list[SX]:
+        def evaluate_model(state: SX, slack: SX, signals: SX) -> list[SX]:
             return list(formulation.point(state, u, slack, s, signals, system.theta))
 
-        def rates(both: SX, stage: int) -> SX:
+        def evaluate_rates(state_and_cost: SX, stage: int) -> SX:
             """Of the states and of the cost so far."""
             slack, signals = ((first + last) / 2, middle) if stage == MIDDLE else (last, late)
-            return ca.vertcat(*at(both[:-1, 0], slack, signals)[:2])
+            return ca.vertcat(*evaluate_model(state_and_cost[:-1, 0], slack, signals)[:2])
 
-        following, cost, rows_before = at(y, first, early)
+        following, cost, rows_before = evaluate_model(y, first, early)
         if not system.step:
-            both = runge_kutta(ca.vertcat(y, 0), ca.vertcat(following, cost), length, rates)
-            following, cost = both[:-1, 0], both[-1]
-        rows_after = at(following, last, late)[2]
+            state_and_cost = runge_kutta(
+                ca.vertcat(y, 0), ca.vertcat(following, cost), length, evaluate_rates
+            )
+            following, cost = state_and_cost[:-1, 0], state_and_cost[-1]
+        rows_after = evaluate_model(following, last, late)[2]
 
         rows: list[SX] = []
         self.equality: list[bool] = []
@@ -59,9 +62,8 @@ class Stages:
                 self.slack_rows.append(len(rows))
             if row.at is not None:
                 applies = np.isclose(edges[1:], row.at)[None]
-                chosen = [
-                    self.where(applies, sign * rows_after[place]) for sign in (1, -1)[: 1 + row.equality]
-                ]
+                signs = (1, -1) if row.equality else (1,)
+                chosen = [self.where(applies, sign * rows_after[place]) for sign in signs]
             elif not row.jumps:
                 chosen = [rows_after[place]]
             elif system.step or row.equality:
@@ -90,12 +92,12 @@ def stable_edges(
     formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array, reach: float
 ) -> Array:
     """The plan's edges, cut so that a Runge-Kutta step times the fastest rate is at most `reach`."""
-    if formulation.system.step or not formulation.ny:
+    if not formulation.ny:
         return plan.edges
-    inside = mesh.middles(plan.edges)
-    w = formulation.system.signal_values(inside, inside)
+    middles = mesh.middles(plan.edges)
+    w = formulation.system.signal_values(middles, middles)
     k, s = formulation.start_values(y, u, w, statics)
-    columns = np.unique(np.linspace(0, len(inside) - 1, 30).astype(int))
+    columns = np.unique(np.linspace(0, len(middles) - 1, 30).astype(int))
     fastest = fastest_rate(
         formulation.point, [y[:, columns], u[:, columns], k[:, columns], s, w[:, columns], formulation.theta]
     )

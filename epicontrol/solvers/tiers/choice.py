@@ -27,6 +27,12 @@ _HIGHS = {
     "mip_heuristic_effort": 0.0,
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
 }
+_PRICE_OF_EXCESS = 20.0
+_DAMPING = 0.02
+"""The charge, as a share of the cost, for straying from the policy about which the response holds."""
+_BENDS = np.array([0.7, 2.5, 9])
+_THINNING = 3
+"""Far from the window, one row stands for this many."""
 
 
 class MixedIntegerProgram:
@@ -65,14 +71,6 @@ class MixedIntegerProgram:
             highs = ca.conic("levels", "highs", {"a": matrix.sparsity()}, options)
             found = highs(g=_COST_SCALE * cost, a=matrix, lba=least, uba=most, lbx=lower, ubx=upper)
         return found["x"].full().ravel() if highs.stats()["primal_solution_status"] == "Feasible" else None
-
-
-_PRICE_OF_EXCESS = 20.0
-_DAMPING = 0.02
-"""The charge, as a share of the cost, for straying from the policy about which the response holds."""
-_BENDS = np.array([0.7, 2.5, 9])
-_THINNING = 3
-"""Far from the window, one row stands for this many."""
 
 
 @dataclass(frozen=True)
@@ -144,14 +142,14 @@ def _charge(
 ) -> None:
     """Pay for what rises above zero. Where later blocks will be chosen again, fewer rows will do."""
     far = (curve.times > window.sequel_end) & window.mixed_after
-    skipped, is_limit = far & (np.arange(len(far))[::-1] % _THINNING > 0), curve.price is None
-    if is_limit:
+    skipped = far & (np.arange(len(far))[::-1] % _THINNING > 0)
+    if curve.price is None:
         prices = _PRICE_OF_EXCESS * np.where(far, 0.1, 1)
         skipped |= curve.times < window.start
+    elif isinstance(curve.price, np.ndarray):
+        prices = curve.price * np.where(far, _THINNING, 1)
     else:
-        prices = np.asarray(curve.price) * (
-            np.where(far, _THINNING, 1) if isinstance(curve.price, np.ndarray) else 1
-        )
+        prices = np.asarray(curve.price)
     if skipped.all():
         return
     excess = program.variables(prices[~skipped] if prices.ndim else prices)
@@ -165,8 +163,8 @@ def _keep_close(
     program: MixedIntegerProgram, plan: Plan, lever: Tiered, change: Indices, charge: float
 ) -> None:
     """Charge the square of the running total of the change, as that is what moves an epidemic."""
-    own, free = plan.levers[lever.row], lever.block_of >= 0
-    stay = max(own.interval, own.settings.min_duration or 0)
+    planned, free = plan.levers[lever.row], lever.block_of >= 0
+    stay = max(planned.interval, planned.settings.min_duration or 0)
     lengths = np.bincount(lever.block_of[free], np.diff(plan.edges)[free]) / stay
     unbounded = np.append(0, np.full(len(change), np.inf))
     total = program.variables(np.zeros(len(unbounded)), -unbounded, unbounded)
@@ -180,10 +178,10 @@ def _keep_close(
 
 
 def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices) -> None:
-    own = plan.levers[lever.row]
-    if own.settings.max_change is None:
+    planned = plan.levers[lever.row]
+    if planned.settings.max_change is None:
         return
-    allowed = own.settings.max_change * own.interval * (1 + 1e-9)
+    allowed = planned.settings.max_change * planned.interval * (1 + 1e-9)
     for interval in np.flatnonzero(plan.limited_changes(lever.row)):
         block, earlier = lever.block_of[interval], lever.block_of[interval - 1]
         if earlier < 0:

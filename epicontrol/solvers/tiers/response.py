@@ -13,6 +13,7 @@ from epicontrol.evaluate.numeric import Repeated
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.transcription.reduction import list_peak_costs
 
 _ROWS_PER_CURVE = 350
 _FAR_INSIDE = 0.9
@@ -21,6 +22,8 @@ _CLOSE = 0.02
 _SAMPLES_PER_STEP = 3
 _AT_KINK = 0.01
 """An optimum often rides a kink. Up to this share of its size above it, the slope is the one below."""
+_SAMPLES_AT_ONCE = 100
+_DIRECTIONS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ def tiered_levers(plan: Plan) -> list[Tiered]:
     for row, lever in enumerate(plan.levers):
         if lever.settings.levels and plan.free[row].any():
             (blocks,) = plan.blocks(np.array([row]))
-            columns = slice(count, count := count + int(blocks.max()) + 1)
+            columns = slice(count, count + int(blocks.max()) + 1)
+            count = columns.stop
             found.append(Tiered(row, np.unique(lever.settings.levels), blocks, columns))
     return found
 
@@ -87,8 +91,8 @@ class Response:
 
 
 class Lineariser:
-    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, size: float) -> None:
-        system, self._size = plan.system, size
+    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, cost_size: float) -> None:
+        system, self._size = plan.system, cost_size
         self._corners = system.exact(system.corners)
         corners = reference.evaluate(self._corners)[0]
         self._corner_sizes = np.where(corners.any(axis=1), np.abs(corners).max(axis=1), 1.0)
@@ -98,7 +102,7 @@ class Lineariser:
             system.substituted([system.k], [system.k * ca.DM(1.0 * ~self._avoided)])
         )
         self._plan, self._levers, self._system = plan, levers, system
-        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight]
+        self._peaks = list_peak_costs(system)
         final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
         gaps = [limit.load - limit.bound for limit in system.limits]
         watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
@@ -110,7 +114,7 @@ class Lineariser:
         # For derivatives, a kink is flat up to its threshold.
         dynamics, watched, final, earning = system.with_kinks(
             [system.dynamics, watched, ca.SX(final), earning],
-            lambda at, corner: (corner > self._thresholds[at]) * corner,
+            lambda kink, corner: (corner > self._thresholds[kink]) * corner,
         )
         self._dynamics = (Tangent if system.step else Jacobian)(system, dynamics)
         self._watched, self._final = Jacobian(system, watched), Jacobian(system, final)
@@ -153,7 +157,7 @@ class Lineariser:
     ) -> tuple[Array, Array]:
         """The derivatives in each block of the final states, and of the watched values at each sample."""
         size = len(self._system.states)
-        both = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
+        derivatives = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
         firsts = np.concatenate([lever.firsts for lever in self._levers])
         wanted, slopes = self._plan.edges[firsts] >= since, []
         # The middle of each step, where the trapezoidal rule takes its one matrix.
@@ -162,19 +166,19 @@ class Lineariser:
         steps = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
         watching = self._watched.along(run, samples)
         for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
-            both[size:] = 0
+            derivatives[size:] = 0
             for lever in self._levers:
                 if (block := lever.block_of[interval]) >= 0:
                     channels = np.array(self._plan.levers[lever.row].channels)
-                    both[size + channels, lever.columns.start + block] = 1
-            slopes.append(watched @ both)
+                    derivatives[size + channels, lever.columns.start + block] = 1
+            slopes.append(watched @ derivatives)
             if length and isinstance(self._dynamics, Tangent):
                 begun = np.flatnonzero(wanted & (firsts <= interval))
-                self._dynamics.advance(run, int(step), both, begun)
+                self._dynamics.advance(run, int(step), derivatives, begun)
             elif length:
                 implicit = np.eye(size) - length / 2 * step[:, :size]
-                both[:size] += np.linalg.solve(implicit, length * (step @ both))
-        return both[:size], np.array(slopes).transpose(1, 0, 2)
+                derivatives[:size] += np.linalg.solve(implicit, length * (step @ derivatives))
+        return derivatives[:size], np.array(slopes).transpose(1, 0, 2)
 
     def _level_costs(
         self,
@@ -237,19 +241,19 @@ class Lineariser:
         by_kink = run.evaluate(self._by_kink, samples)[0].reshape(
             len(system.corner_kinds), len(gradient), len(samples)
         )
-        for at, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
+        for kink, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
             if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
                 continue  # A hard limit already keeps it at zero.
             # The slopes hold on this side of the kink. Crossing it, either way, costs more than they say.
-            size, prices = self._corner_sizes[at], np.maximum(gradient @ by_kink[at], 0) * spans
+            size, prices = self._corner_sizes[kink], np.maximum(gradient @ by_kink[kink], 0) * spans
             rows, bins = _highest(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
             gap, slope = corner[rows] / size, slope[rows] / size
-            if self._avoided[at]:
+            if self._avoided[kink]:
                 gap, slope = np.log1p(gap), slope / (1 + gap[:, None])
-            side = np.where(corner[rows] > self._thresholds[at], -1, 1)
+            side = np.where(corner[rows] > self._thresholds[kink], -1, 1)
             totals = size * np.array([prices[each].sum() for each in bins])
             yield WatchedCurve(
-                times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[at])
+                times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[kink])
             )
 
 
@@ -258,10 +262,6 @@ def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]
     return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins
-
-
-_SAMPLES_AT_ONCE = 100
-_DIRECTIONS_AT_ONCE = 32
 
 
 class Jacobian:
@@ -280,24 +280,24 @@ class Tangent:
     """Products with the Jacobian, which is far too large to form where cohorts all infect each other."""
 
     def __init__(self, system: System, expressions: SX) -> None:
-        both = ca.vertcat(system.x, system.u)
-        direction = ca.SX.sym("direction", both.numel())
-        product = ca.densify(ca.jtimes(expressions, both, direction))
+        variables = ca.vertcat(system.x, system.u)
+        direction = ca.SX.sym("direction", variables.numel())
+        product = ca.densify(ca.jtimes(expressions, variables, direction))
         function = ca.Function("tangent", [*system.symbols, direction], [product], {"cse": True})
         self._product = Repeated(function, _DIRECTIONS_AT_ONCE)
 
     def advance(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
         """Overwrite the states' part of these columns with the product."""
-        *tables, given = self._product.inputs
-        at = (run.x[:, sample], run.u[:, sample], run.policy.statics, run.w[:, sample])
-        for table, values in zip(tables, (*at, run.system.theta_values), strict=True):
+        *tables, inputs = self._product.inputs
+        point = (run.x[:, sample], run.u[:, sample], run.policy.statics, run.w[:, sample])
+        for table, values in zip(tables, (*point, run.system.theta_values), strict=True):
             table[:] = values[:, None]
         (product,) = self._product.outputs
         for first in range(0, len(columns), _DIRECTIONS_AT_ONCE):
-            some = columns[first : first + _DIRECTIONS_AT_ONCE]
-            given[:, : len(some)] = directions[:, some]
+            batch = columns[first : first + _DIRECTIONS_AT_ONCE]
+            inputs[:, : len(batch)] = directions[:, batch]
             self._product.run()
-            directions[: len(product), some] = finite(product[:, : len(some)])
+            directions[: len(product), batch] = finite(product[:, : len(batch)])
 
 
 def finite(values: Array) -> Array:

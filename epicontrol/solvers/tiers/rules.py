@@ -20,8 +20,8 @@ def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[
     worst: dict[str, float] = {}
     times = real_time(plan.system, run.policy.statics, plan.edges)
     for lever in levers:
-        own, free = plan.levers[lever.row], lever.block_of >= 0
-        row, settings, key = values[own.channels[0]], own.settings, f"controls.{own.name}"
+        planned, free = plan.levers[lever.row], lever.block_of >= 0
+        row, settings, key = values[planned.channels[0]], planned.settings, f"controls.{planned.name}"
         distance = np.abs(row[free, None] - lever.levels).min(axis=1).max()
         errors = {f"distance from {key}.levels": distance / (np.abs(lever.levels).max() or 1.0)}
         if settings.min_duration:
@@ -38,7 +38,7 @@ def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[
         if settings.max_change:
             steps = np.abs(np.diff(row, prepend=row[0]))[plan.limited_changes(lever.row)]
             errors[f"excess over {key}.max_change"] = (
-                steps.max(initial=0) / (settings.max_change * own.interval) - 1
+                steps.max(initial=0) / (settings.max_change * planned.interval) - 1
             )
         worst |= {name: max(float(error), worst.get(name, 0.0)) for name, error in errors.items()}
     return [Check("limit", name, error, 1e-6) for name, error in worst.items()]

@@ -44,10 +44,10 @@ def bounded(job: Job, lower: Array, upper: Array) -> Job:
 
 
 class Search:
-    def __init__(self, job: Job, levers: list[Tiered], relaxed: Trajectory) -> None:
-        self._job, self._plan, self._levers, self._relaxed = job, job.plan, levers, relaxed
-        self._size = max(float(np.abs(relaxed.weighted_costs).sum()), 1e-3 * job.typical_cost)
-        self._linearised = Lineariser(job.plan, levers, relaxed, self._size)
+    def __init__(self, job: Job, levers: list[Tiered], continuous_run: Trajectory) -> None:
+        self._job, self._plan, self._levers, self._continuous_run = job, job.plan, levers, continuous_run
+        self._size = max(float(np.abs(continuous_run.weighted_costs).sum()), 1e-3 * job.typical_cost)
+        self._lineariser = Lineariser(job.plan, levers, continuous_run, self._size)
         self._last: tuple[Trajectory, float, Response] | None = None
 
     def best(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
@@ -62,15 +62,16 @@ class Search:
         constant = min(self._constants(), key=self._merit, default=None)
         if constant is not None and all(self._merit(constant) < self._merit(run) for run in found):
             found += self._improvements(constant)
-        for policy in () if any(map(self._passes, found)) else last_resorts:
-            if (run := self._job.simulate(exported(self._plan, policy))) is not None:
-                found += self._improvements(run)
+        if not any(map(self._passes, found)):
+            for policy in last_resorts:
+                if (run := self._job.simulate(exported(self._plan, policy))) is not None:
+                    found += self._improvements(run)
         if passed := list(filter(self._passes, found)):
             return min(passed, key=cost_of)
         raise self._failure(min(found, key=lambda run: run.worst_excess, default=None))
 
     def _rounded(self, margin: float) -> Trajectory | None:
-        run = self._relaxed
+        run = self._continuous_run
         for window in self._windows(mixed_after=True):
             self._job.progress(f"choosing levels from time {window.start:g}")
             if (following := self._settled(run, window, margin)) is None:
@@ -90,9 +91,8 @@ class Search:
 
     def _oversteps(self, run: Trajectory) -> Mask:
         """At each sample, whether it is over a limit or a kink."""
-        return (
-            np.maximum(run.excess.max(axis=0, initial=0.0), self._linearised.crossing(run)) > LIMIT_TOLERANCE
-        )
+        excess = run.excess.max(axis=0, initial=0.0)
+        return np.maximum(excess, self._lineariser.crossing(run)) > LIMIT_TOLERANCE
 
     def _improvements(self, run: Trajectory) -> list[Trajectory]:
         """The run, and what each pass over the windows makes of it."""
@@ -115,11 +115,14 @@ class Search:
 
     def _windows(self, mixed_after: bool) -> list[Window]:
         """Each overlaps the next, so that what is settled was chosen with its sequel in view."""
-        system, own = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
+        system, planned = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
         first = min(self._plan.edges[lever.firsts[0]] for lever in self._levers)
         length = max(
             (system.horizon - first) / _MOST_WINDOWS,
-            *(max(_BLOCKS_SETTLED * each.interval, 2 * (each.settings.min_duration or 0)) for each in own),
+            *(
+                max(_BLOCKS_SETTLED * each.interval, 2 * (each.settings.min_duration or 0))
+                for each in planned
+            ),
         )
         starts = np.arange(first, system.horizon, length).tolist()
         windows = [Window(start, start + _OVERLAP * length, mixed_after) for start in starts]
@@ -128,34 +131,35 @@ class Search:
     def _choices(self, run: Trajectory, window: Window, margin: float) -> Iterator[Trajectory]:
         """Replayed choices for the window. Each knows how the earlier ones fared against the limits."""
         if self._last is None or self._last[0] is not run or self._last[1] > window.start:
-            self._last = run, window.start, self._linearised(run, window.start)
+            self._last = run, window.start, self._lineariser(run, window.start)
         response, seen, moved = self._last[2], [self._plan.values_of(run.policy)], None
         for attempt in range(_MOST_TRIES):
             if moved is not None:
-                response = response.knowing(self._linearised(moved, window.start), window.sequel_end)
+                response = response.knowing(self._lineariser(moved, window.start), window.sequel_end)
             # Where no limit was at fault, only staying closer can make the response truer.
             caution = (2.0 if moved is not None and self._oversteps(moved).any() else 8.0) ** attempt
             values = choose(self._plan, self._levers, run.policy, response, window, margin, caution)
             if values is None:
                 return
             if any(np.array_equal(values, each) for each in seen):
-                yield from [run] * (attempt == 0)
+                if attempt == 0:
+                    yield run
                 return
             seen.append(values)
             if (moved := self._replayed(values, run)) is not None:
                 yield moved
 
-    def _replayed(self, values: Array, like: Trajectory) -> Trajectory | None:
-        return self._job.simulate(exported(self._plan, self._plan.policy(values, like.policy.statics)))
+    def _replayed(self, values: Array, earlier_run: Trajectory) -> Trajectory | None:
+        return self._job.simulate(exported(self._plan, self._plan.policy(values, earlier_run.policy.statics)))
 
     def _constants(self) -> list[Trajectory]:
         """Every lever at its lowest level, and at its highest."""
         plan, runs = self._plan, []
         for place in (0, -1):
-            values = plan.values_of(self._relaxed.policy)
+            values = plan.values_of(self._continuous_run.policy)
             for lever in self._levers:
                 values[lever.row, lever.block_of >= 0] = lever.levels[place]
-            runs.append(self._replayed(values, self._relaxed))
+            runs.append(self._replayed(values, self._continuous_run))
         return [run for run in runs if run is not None]
 
     def _completed(self, run: Trajectory) -> Trajectory:
