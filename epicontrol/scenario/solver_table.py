@@ -8,6 +8,7 @@ class KnownSolver:
     """What a scenario may ask of one solver, and where it is found."""
 
     methods: tuple[str, ...] = ("collocation",)
+    """The values of `solver.method` that the solver takes. The first is its default."""
     program: str | None = None
     """The executable that it runs, which IDAES ships."""
     package: str | None = None
@@ -21,7 +22,7 @@ class KnownSolver:
     stalls_at_kinks: bool = False
     """Whether it stalls where a kink is sharp, and so must start from a well smoothed one."""
     teaches: bool = False
-    """Whether its iterations are the lesson. They are then drawn, and the problem is not reshaped for it."""
+    """Whether it is meant for teaching. Its iterations are then drawn, and no rough solve comes before it."""
 
 
 SOLVERS = {
@@ -55,5 +56,5 @@ IPOPT_FAMILY = ("ipopt", "appsi_ipopt", "pounce")
 
 
 def look_up_solver(name: str | None) -> KnownSolver:
-    """The solver of this name. The default is Ipopt."""
+    """The table's entry for this solver, or for Ipopt if none is named. Other names get the defaults."""
     return SOLVERS.get(name or "ipopt", KnownSolver())

@@ -1,4 +1,7 @@
-"""Show a `Program` to CasADi's solvers as the functions that they would otherwise derive themselves."""
+"""Give CasADi's solvers our own objective, constraints and derivatives, so that they derive none.
+
+`ScaledEvaluator` computes the values, and `SolverCallbacks` wraps its methods as CasADi functions.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,11 +14,16 @@ from epicontrol.transcription.interface import Answer, Transcription
 from epicontrol.transcription.solution import SolverRun
 
 _TYPICAL_ITERATIONS = 100
-"""Of all the solves that will share a program's derivatives."""
+"""The iterations expected over all the solves that share derivatives, which decides whether to compile them.
+"""
 
 
 class Evaluator:
-    """The methods named `nlp_*` are CasADi's. They, and `arguments`, are in units of the problem's sizes."""
+    """Evaluates a nonlinear program and its derivatives for CasADi's Ipopt or Fatrop, in scaled units.
+
+    Unknowns and constraints are divided by their typical sizes, in `arguments` too. CasADi fixes the names of
+    the `nlp_*` methods, and its two solvers expect slightly different outputs from them.
+    """
 
     def __init__(self, problem: Transcription, fatrop: bool) -> None:
         program, arguments = problem.program, problem.arguments
@@ -39,11 +47,13 @@ class Evaluator:
         self.arguments |= {name: arguments[name] / row_sizes for name in ("lbg", "ubg")}
 
     def answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> Answer:
-        # The exported policy is within its bounds, which the solvers relax a little.
+        """The solver's result, converted from scaled units back to those of the program."""
+        # Solvers relax the bounds a little, so the unknowns are clipped to match the policy that is exported.
         unknowns = np.clip(unknowns, self.arguments["lbx"], self.arguments["ubx"])
         return Answer(unknowns * self._sizes, multipliers / self._row_sizes, self.nlp_f(unknowns)[0], run)
 
     def _at(self, unknowns: Array, evaluate: Callable[[Array], Any]) -> Any:
+        """Call `evaluate` at these scaled unknowns, reusing its result while the point stays the same."""
         if not np.array_equal(unknowns, self._point):
             self._point, self._known = unknowns.copy(), {}
         if evaluate not in self._known:
@@ -51,19 +61,24 @@ class Evaluator:
         return self._known[evaluate]
 
     def nlp_f(self, unknowns: Array) -> list[Any]:
+        """The objective at these unknowns."""
         return [self._at(unknowns, self.program.values)[0]]
 
     def nlp_g(self, unknowns: Array) -> list[Any]:
+        """The constraints' values at these unknowns."""
         return [self._at(unknowns, self.program.values)[1] / self._row_sizes]
 
     def nlp_grad_f(self, unknowns: Array) -> list[Any]:
+        """The objective's gradient. Ipopt expects the objective itself before it."""
         gradient = self._at(unknowns, self.program.slopes)[0] * self._sizes
         return [gradient] if self._fatrop else [*self.nlp_f(unknowns), gradient]
 
     def nlp_jac_g(self, unknowns: Array) -> list[Any]:
+        """The constraints' values, and the nonzeros of their Jacobian."""
         return [*self.nlp_g(unknowns), self._at(unknowns, self.program.slopes)[1] * self._jacobian_factors]
 
     def nlp_hess_l(self, unknowns: Array, weight: Array, multipliers: Array) -> list[Any]:
+        """The nonzeros of the Lagrangian's Hessian. Fatrop expects the Lagrangian's gradient before them."""
         self.each_iteration()
         gradient, terms = self.program.curvature(
             unknowns * self._sizes, weight[0], multipliers / self._row_sizes
@@ -73,6 +88,8 @@ class Evaluator:
 
 
 class _Function(ca.Callback):
+    """A CasADi function that hands its inputs to the Python function `target`, without copying them."""
+
     def __init__(self, name: str, input_sizes: list[int], output_patterns: list[Any]) -> None:
         ca.Callback.__init__(self)
         self._inputs, self._outputs = [ca.Sparsity.dense(size) for size in input_sizes], output_patterns
@@ -109,9 +126,10 @@ class _Function(ca.Callback):
 
 
 class Callbacks:
-    """`functions` is `nlpsol`'s cache, and `outline` a problem of the same shape that says nothing.
+    """The CasADi functions through which a solver asks for our objective, constraints and derivatives.
 
-    They can be pointed at any other evaluator that has the same patterns.
+    `functions` goes in the option `cache` of `casadi.nlpsol`, and `outline` is an empty problem of the right
+    shape to pass with it.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -124,5 +142,6 @@ class Callbacks:
         self.point_at(evaluator)
 
     def point_at(self, evaluator: Evaluator | None) -> None:
+        """Send the solver's calls to another evaluator with the same sparsity, or to none."""
         for name, function in self.functions.items():
             function.target = getattr(evaluator, name, None)

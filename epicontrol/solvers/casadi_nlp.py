@@ -1,4 +1,7 @@
-"""The Ipopt and Fatrop that come inside CasADi."""
+"""Run the Ipopt and Fatrop that come inside CasADi.
+
+Fatrop can hang in its linear algebra, so where the system can fork, it runs in a child process with a timer.
+"""
 
 import contextlib
 import re
@@ -34,10 +37,12 @@ Options = Mapping[str, Any]
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 EVERY_IPOPT = {
-    # MUMPS's default scaling can stall for minutes on a long horizon, and minimum degree orders a band best.
+    # MUMPS's default scaling can stall for minutes on a long horizon, so it is off. The minimum-degree
+    # ordering suits our banded matrices best.
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 0,
-    # At an optimum in a sharp corner, Newton's steps can cycle for ever with an error just above 1e-6.
+    # Ipopt may accept a looser tolerance, because at an optimum on a sharp kink its steps can cycle for ever
+    # with an error just above 1e-6.
     "acceptable_tol": 1e-5,
     "acceptable_compl_inf_tol": 1e-6,
 }
@@ -45,6 +50,7 @@ _IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **EVERY_IPOP
 CAN_STOP_FATROP = CAN_FORK
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}
+"""The Fatrop solvers that were set up most recently, by the structure of their problem."""
 
 
 class _Watcher(ca.Callback):
@@ -70,14 +76,15 @@ class _Watcher(ca.Callback):
         try:
             self.progress(f"Ipopt, iteration {len(self.history)}")
         except Exception as error:
-            self.error = error  # Ipopt would swallow it.
+            # Ipopt would swallow an exception, so the error is kept and raised once Ipopt has stopped.
+            self.error = error
             return [1]
         self.history.append(float(arguments[ca.nlpsol_out().index("f")]))
         return [int(self.pressed.is_set())]
 
 
 class _MutedHere:
-    """Standard output without what this thread prints. The stream is shared, and other threads keep it."""
+    """A stand-in for standard output that drops what the creating thread prints, and passes on the rest."""
 
     def __init__(self) -> None:
         self._stream, self._thread = sys.stdout, threading.get_ident()
@@ -90,6 +97,7 @@ class _MutedHere:
 
 
 def ipopt(problem: Transcription, request: Request) -> Answer:
+    """Solve a collocation or multiple-shooting problem with CasADi's Ipopt, using exact derivatives."""
     evaluator = Evaluator(problem, fatrop=False)
     callbacks = Callbacks(evaluator)
     found = run_ipopt(callbacks.outline, {"cache": callbacks.functions}, evaluator.arguments, request, {})
@@ -99,7 +107,11 @@ def ipopt(problem: Transcription, request: Request) -> Answer:
 def run_ipopt(
     program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, our_options: Options
 ) -> Answer:
-    """`program` and `structure` are as `nlpsol` takes them, and `own` holds our options for this program."""
+    """Run CasADi's Ipopt once, and turn its failures into our errors.
+
+    `program` and `structure` are the problem and the extra settings as `casadi.nlpsol` takes them, and
+    `arguments` holds the start and the bounds. The user's options win over `our_options`.
+    """
     load_casadi_solvers()
     watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **our_options}
     settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": watcher}
@@ -123,9 +135,11 @@ def run_ipopt(
 
 
 def fatrop(problem: MultipleShooting, request: Request, our_options: Options) -> Answer:
+    """Solve a multiple-shooting problem with Fatrop. The user's options win over `our_options`."""
     request.progress("Fatrop")
     chain, evaluator = problem.program, Evaluator(problem, fatrop=True)
-    # Far longer than any iteration takes: its linear algebra is cubic in the size of a block.
+    # Fatrop counts as hung after this many seconds in one iteration. That is far longer than a sound
+    # iteration, whose work is cubic in the size of each time block.
     patience = 0.5 + 2e-8 * float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
     evaluator.each_iteration = partial(heartbeat, patience)
     links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
@@ -165,7 +179,10 @@ def fatrop(problem: MultipleShooting, request: Request, our_options: Options) ->
 
 @contextlib.contextmanager
 def _set_up(evaluator: Evaluator, settings: Options, request: Request) -> Iterator[Any]:
-    """Setting Fatrop up can take longer than a solve, so one made for the same structure is reused."""
+    """Lend a Fatrop solver for this problem, reusing one that was made for the same structure.
+
+    Setting Fatrop up can take longer than a solve.
+    """
     key = repr(settings), tuple(each[-1].hash() for each in evaluator.patterns.values())
     if (spare := _SPARE.pop(key, None)) is None:
         callbacks = Callbacks(evaluator)
@@ -182,6 +199,7 @@ def _set_up(evaluator: Evaluator, settings: Options, request: Request) -> Iterat
 
 
 def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:
+    """Call a CasADi solver, and return (unknowns, multipliers, objective) and its statistics."""
     found = solver(**arguments)
     unknowns, multipliers = (np.array(found[name].nonzeros()) for name in ("x", "lam_g"))
     return (unknowns, multipliers, float(found["f"])), solver.stats()
@@ -189,10 +207,11 @@ def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Arr
 
 @contextlib.contextmanager
 def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
+    """Within the block, turn CasADi's refusal of the user's solver options into an `InputError`."""
     if not request.options:
         yield
         return
-    # Ipopt prints its whole manual entry for a bad option.
+    # Output is muted unless the user asks for it, as Ipopt prints its whole manual entry for a bad option.
     quiet = "print_level" not in request.options
     try:
         with contextlib.redirect_stdout(_MutedHere()) if quiet else contextlib.nullcontext():
@@ -205,13 +224,17 @@ def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
 
 
 def heartbeat(seconds: float) -> None:
-    """In a watched child, allow another `seconds` of processor time."""
+    """Let this child process use another `seconds` of processor time before its timer kills it."""
     if CAN_STOP_FATROP:
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
 def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
-    """`work()`, or None if it fails or goes `seconds` without a heartbeat. `waiting` may raise to stop it."""
+    """Return `work()` from a child process, or None if the child fails or hangs.
+
+    The child is killed after `seconds` of processor time, unless it calls `_extend_timer`. `while_waiting` is
+    called meanwhile, and may raise to stop it. Without `fork`, the work runs here with no timer.
+    """
     if not CAN_STOP_FATROP:
         return work()
 

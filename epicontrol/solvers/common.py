@@ -1,4 +1,4 @@
-"""What every solver route shares."""
+"""What all the solvers share: their errors, the time limit, the request for one solve, and Ctrl-C."""
 
 import os
 import re
@@ -19,6 +19,7 @@ from epicontrol.errors import InputError, SolveError
 Progress = Callable[[str], None]
 
 LINEAR_SOLVER_FAULT = re.compile(r"linear.solver|DYNAMIC_LIBRARY|libhsl|OPTION_INVALID")
+"""Matches a solver's own output when it lacks the linear solver that was asked for, or cannot load it."""
 
 
 class NotConvergedError(SolveError):
@@ -35,7 +36,11 @@ class OutOfTimeError(SolveError):
 
 @dataclass(frozen=True)
 class Deadline:
-    """Passes reports of progress on, and ends the solve at the first that comes after the time limit."""
+    """A progress callback that also enforces the time limit.
+
+    Each message is passed on to `progress`, unless `limit` seconds have gone by, which raises
+    `OutOfTimeError`.
+    """
 
     progress: Progress
     limit: float | None
@@ -43,9 +48,11 @@ class Deadline:
 
     @property
     def left(self) -> float:
+        """The seconds until the time limit, or infinity if there is none."""
         return inf if self.limit is None else self.limit - (monotonic() - self.began)
 
     def check(self) -> None:
+        """Raise `OutOfTimeError` if the time limit has passed."""
         if self.left < 0:
             raise OutOfTimeError(f"no verified answer within solver.time_limit, {self.limit:g} s.")
 
@@ -55,18 +62,21 @@ class Deadline:
 
 
 def within(limit: float | None, progress: Progress) -> Deadline:
-    """A solve that is part of another keeps that one's deadline."""
+    """Add a time limit, in seconds, to a progress callback.
+
+    A callback that already has a deadline is returned as it is, so a solve within another shares its limit.
+    """
     return progress if isinstance(progress, Deadline) else Deadline(progress, limit)
 
 
 def prefixed(progress: Progress, heading: str) -> Deadline:
-    """Progress that says which part of the work it is about."""
+    """A progress callback that puts `heading` before each message, and keeps any deadline."""
     return replace(within(None, progress), progress=lambda words: progress(f"{heading}: {words}"))
 
 
 @dataclass(frozen=True)
 class Request:
-    """How one solve is to be run."""
+    """The settings for one run of a solver: how precise it must be, the user's options and the deadline."""
 
     near: bool
     """The start is close to the wanted optimum."""
@@ -77,10 +87,14 @@ class Request:
     progress: Deadline = field(default_factory=lambda: Deadline(lambda _: None, None))
 
     def interior_point_options(self) -> dict[str, Any]:
-        """Ipopt, Fatrop and POUNCE share these names. A small first barrier keeps them near the start."""
+        """Our default tolerance, iteration limit and barrier settings for Ipopt, Fatrop and POUNCE.
+
+        A start near the optimum gets a small first barrier, so that the solver does not move far from it.
+        """
         options: dict[str, Any] = {
             "tol": 1e-5 if self.rough else 1e-8,
-            # A solve that is slow from a near start is stuck, and does better from the next one.
+            # A solve that needs many iterations from a start near the optimum is stuck, so it is cut short
+            # and another start is tried.
             "max_iter": 200 if self.rough else 300 if self.near else 1000,
         }
         if self.near:
@@ -89,7 +103,10 @@ class Request:
 
 
 def refuse_linear_solver(solver: str, request: Request) -> None:
-    """Raise `InputError` if the user chose a linear solver other than MUMPS, which every Ipopt has."""
+    """Raise `InputError` that blames the user's `linear_solver` option, unless that is unset or MUMPS.
+
+    Call it only when the failure of `solver` points to its linear solver.
+    """
     chosen = request.options.get("linear_solver", request.options.get("OF_linear_solver"))
     if chosen not in (None, "mumps"):
         raise InputError(
@@ -100,7 +117,10 @@ def refuse_linear_solver(solver: str, request: Request) -> None:
 
 @cache
 def load_casadi_solvers() -> None:
-    """Load Ipopt with one BLAS thread: its blocks are too small for more, and idle threads spin."""
+    """Load CasADi's Ipopt with one BLAS thread, unless the user has set a number.
+
+    Its matrices are too small to gain from more, and idle threads would waste processor time.
+    """
     name = "OPENBLAS_NUM_THREADS"
     before = os.environ.get(name)
     os.environ[name] = before or "1"
@@ -113,7 +133,10 @@ def load_casadi_solvers() -> None:
 
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn Ctrl-C into a flag while compiled code runs, which would swallow it, and raise it afterwards."""
+    """Hold back Ctrl-C until the block ends, because compiled code would swallow it.
+
+    Yields an event that is set once Ctrl-C has been pressed.
+    """
     pressed = threading.Event()
     can_defer = (
         threading.current_thread() is threading.main_thread()

@@ -17,19 +17,25 @@ from epicontrol.transcription.solution import Start
 
 
 def cap_excess(run: Trajectory) -> float:
+    """The largest relative excess over any hard capacity in a simulation; negative if all have room."""
     caps = {cap.key for cap in run.system.caps}
     return float(run.excess[[limit.name in caps for limit in run.system.limits]].max(initial=-np.inf))
 
 
 def feasible_start(job: Job) -> Start | None:
-    """A start within the limits, or None if the search itself failed. Raises if they cannot be met."""
+    """Find a starting point that keeps within the limits, by minimising the excess over them.
+
+    Returns None if the solver never converges, and raises `InfeasibleError` if the limits cannot be met.
+    """
     runs = [run for intensity in (0.9, 1.0, 0.5, 0.0) if (run := job.constant(intensity)) is not None]
     has_hard_caps = any(cap.hard for cap in job.system.caps)
-    # Strong measures push the peak into an aftermath, so there a failure from them proves nothing.
+    # With an aftermath (time simulated after the controls end), weak policies are tried first, because strong
+    # ones push the peak into it and a failure from them proves nothing.
     first_runs = runs[::-1] if job.system.aftermath else runs[:3:2]
     for relax in ("caps", "all") if has_hard_caps else ("all",):
         closest: list[Trajectory] = []
-        # A cap far out of reach takes more iterations than a rough solve allows.
+        # A precise solve follows if the rough ones fail, because a capacity far out of reach takes more
+        # iterations than a rough solve allows.
         for rough in (True, False):
             for first_run in first_runs:
                 start = start_from(first_run)
@@ -48,7 +54,8 @@ def feasible_start(job: Job) -> Start | None:
             if closest:
                 for run in runs:
                     if run.worst_excess <= LIMIT_TOLERANCE:
-                        # The search is local, and has missed a way that a constant policy shows.
+                        # A constant policy keeps the limits, so they can be met, though the local search
+                        # missed it.
                         return start_from(run, near=True)
                 closest.sort(key=lambda run: run.worst_excess)
                 raise infeasible([*closest, *runs] if relax == "caps" else closest)
@@ -56,7 +63,10 @@ def feasible_start(job: Job) -> Start | None:
 
 
 def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
-    """The same policies with capacity to spare: deaths from overload would hide how much is needed."""
+    """Simulate the same policies again with the hard capacities lifted, where those affect the dynamics.
+
+    Extra deaths from overload would otherwise hide how much capacity is needed.
+    """
     system = runs[0].system
     hard = {cap.key for cap in system.caps if cap.hard}
     if not hard or not ca.depends_on(ca.vertcat(system.dynamics, system.corners), system.theta):
@@ -67,7 +77,10 @@ def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
 
 
 def infeasible(runs: list[Trajectory]) -> InfeasibleError:
-    """The error, from simulated policies that come closest; the first is the optimiser's."""
+    """Build the error that says which limits cannot be met, and the smallest capacities that could be.
+
+    `runs` are simulations of the policies that come closest, with the optimiser's first.
+    """
     system, runs = runs[0].system, _without_overflow(runs)
     is_cap = np.array([limit.name in {cap.key for cap in system.caps} for limit in system.limits])
     allowed = [run for run in runs if run.excess[~is_cap].max(initial=0.0) <= 10 * LIMIT_TOLERANCE]

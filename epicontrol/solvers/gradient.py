@@ -1,4 +1,9 @@
-"""Solvers that need only a gradient: L-BFGS-B, Ipopt's quasi-Newton mode, and projected gradient."""
+"""Solve a single-shooting problem from its gradient alone.
+
+The minimisers are L-BFGS-B, Ipopt's quasi-Newton mode and projected gradient. The first two meet limits
+through an augmented Lagrangian, and large stepped models first try a continuation in the stiffness of its
+penalty.
+"""
 
 import time
 from collections.abc import Callable
@@ -28,15 +33,17 @@ Objective = Callable[[Array], tuple[float, Array]]
 _MOST_ROUNDS = 40
 _ITERATIONS_A_ROUND = 30
 _SOFTER = 0.15
-"""A soft penalty is well conditioned, so many short rounds gain more under it."""
+"""Scales the penalty for short rounds. A soft penalty is well conditioned, so they gain more under it."""
 
 _ROUND = {"maxiter": 30, "maxcor": 15, "ftol": 2e-6}
+"""SciPy's options for each round of continuation."""
 _STIFFER = 10
 _SETTLED = 1e-3
 """A round that gains less than this share of the objective is followed by an update of the penalty."""
 _MOST_TIGHTENINGS = 40
 
 _SHRINK = 1.3
+"""Projected gradient divides its step by this until the objective falls."""
 _MOST_TRIALS = 100
 _MOST_ITERATIONS = 5000
 _TOLERANCE = 1e-7
@@ -44,7 +51,11 @@ _NEGLIGIBLE_MOVE = 1e-6
 
 
 def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Request) -> Solution:
-    """With limits, solve again after each update of their penalties, until they hold."""
+    """Solve a single-shooting problem with L-BFGS-B, Ipopt or projected gradient.
+
+    Limits are met by an augmented Lagrangian: the problem is minimised again after each update of their
+    multipliers and penalty, until they hold.
+    """
     if known := look_up_solver(solver_name).options:
         for option, value in request.options.items():
             if option not in known:
@@ -66,18 +77,19 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
     minimise = _lbfgsb if solver_name == "lbfgsb" else _ipopt
     gap = np.inf
     from_afar = solver_name == "lbfgsb" and not (request.near or request.rough or request.options)
-    # Continuation is a little less precise, which only a large model repays.
+    # Stiffening the penalty step by step (continuation) is quicker but a little less precise, so only large
+    # models use it.
     large = problem.plan.system.step and problem.formulation.ny > MOST_STATES_AS_UNKNOWNS
     suits = from_afar and large and problem.only_caps_states
     if suits and (answer := by_continuation(problem, unknowns, lower, upper, request)):
         if problem.multipliers[0].any():
             return problem.solution(answer)
-        # No cap binds after all, so a long run can finish the work more precisely.
+        # No capacity limit binds after all, so an ordinary long run can finish the work more precisely.
         unknowns, history = answer.unknowns, answer.run.history
     if _in_short_rounds(problem):
         problem.stiffness *= _SOFTER
     for _ in range(_MOST_ROUNDS):
-        # While the multipliers are far off, a precise minimum would be wasted.
+        # A precise minimum would be wasted while the limits' multipliers are still far from their values.
         rough = request.rough or (problem.has_limits and gap > 100 * MARGIN)
         unknowns, run = minimise(problem, unknowns, lower, upper, replace(request, rough=rough))
         history += run.history
@@ -85,7 +97,8 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
         problem(unknowns)
         previous_gap, multipliers = gap, problem.multipliers
         gap = problem.update_multipliers()
-        # A limit that is just met and cannot move, as by a state still at zero, keeps a gap of the margin.
+        # Convergence allows a gap of one margin, because a limit that is exactly met and cannot move, such as
+        # that of a state still at zero, never gets closer.
         if gap <= MARGIN * (30 if request.rough else 1 + 1e-6) and rough == request.rough:
             problem.multipliers = multipliers
             return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
@@ -98,10 +111,10 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
 
 
 def _in_short_rounds(problem: SingleShooting) -> bool:
-    """Whether to take many short rounds, under a penalty that stiffens gently.
+    """Whether to meet the limits in many short minimisations, under a penalty that stiffens gently.
 
-    A limit's rows at successive Runge-Kutta steps are nearly alike, and their multipliers settle slowly.
-    A stepped model does better with a few long rounds.
+    That suits continuous-time models, where a limit's constraints at successive Runge-Kutta steps are nearly
+    alike and their multipliers settle slowly. A discrete-time model does better with a few long ones.
     """
     return problem.has_limits and not problem.formulation.system.step
 
@@ -109,6 +122,7 @@ def _in_short_rounds(problem: SingleShooting) -> bool:
 def _lbfgsb(
     problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
+    """Minimise the penalised objective within the bounds by L-BFGS-B, restarting it if it stops too soon."""
     options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7}
     brief = False
     if _in_short_rounds(problem):
@@ -118,8 +132,8 @@ def _lbfgsb(
     options |= {scipy_names.get(key, key): value for key, value in request.options.items()}
     options |= {key: int(options[key]) for key in ("maxiter", "maxcor", "maxls") if key in options}
     history: list[float] = []
-    # A poor memory of the curvature can shrink the steps far from an optimum, which passes for convergence.
-    # So while the gradient still promises a gain we begin afresh, until that no longer helps.
+    # L-BFGS-B can stop far from an optimum, when a poor estimate of the curvature shrinks its steps. So it is
+    # restarted while the gradient still promises a gain, until a restart no longer helps.
     before = np.inf
     while True:
         remaining = options | {"maxiter": options["maxiter"] - len(history)}
@@ -129,7 +143,8 @@ def _lbfgsb(
         if brief or found.status == 1 or step @ found.jac < 100 * small or before - found.fun < 10 * small:
             break
         before, start = found.fun, found.x
-    # A line search that fails after progress has met rounding error, as it does at an exact optimum.
+    # A failed line search is accepted where the projected gradient is tiny, because rounding error causes
+    # that at an exact optimum.
     stalled = found.status == 2 and np.abs(step).max() < 1e-3
     if not (found.success or stalled or brief) or found.fun >= 1e30:
         raise NotConvergedError(f"lbfgsb did not converge ({found.message.lower()})", found.status == 1)
@@ -137,7 +152,7 @@ def _lbfgsb(
 
 
 class _Evaluation(ca.Callback):
-    """An objective and its gradient, as a CasADi function."""
+    """Wraps a Python objective and its gradient as a CasADi function, and remembers the last point."""
 
     def __init__(self, objective: Objective, size: int) -> None:
         ca.Callback.__init__(self)
@@ -164,6 +179,7 @@ class _Evaluation(ca.Callback):
 def _ipopt(
     objective: Objective, start: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
+    """Minimise the objective within the bounds by Ipopt, in its limited-memory quasi-Newton mode."""
     evaluation, unknowns = _Evaluation(objective, len(start)), ca.MX.sym("unknowns", len(start))
     value, gradient = evaluation(unknowns)
     structure = {"grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient])}
@@ -189,7 +205,10 @@ def minimised(
     request: Request,
     units: Array | float = 1.0,
 ) -> Any:
-    """SciPy's result. It works on the unknowns divided by `units`, and adds to `history`."""
+    """Run SciPy's L-BFGS-B once and return its result, adding each iteration's objective to `history`.
+
+    SciPy sees the unknowns divided by `units`. The result is in the original units.
+    """
 
     def record_iteration(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
@@ -212,32 +231,37 @@ def minimised(
             callback=record_iteration,
             options=options,
         )
-    # Rounding must not move an unknown off its bound.
+    # An unknown at a bound is set to it exactly, because undoing the scaling could round it off the bound.
     found.x = np.select([found.x <= bounds.lb, found.x >= bounds.ub], [lower, upper], found.x * units)
     found.jac = found.jac / units
     return found
 
 
 def scipy_run(history: list[float], seconds: float) -> SolverRun:
+    """The record of an L-BFGS-B run, from its objective at each iteration and its duration."""
     return SolverRun("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), seconds, history)
 
 
 def by_continuation(
     problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
 ) -> Answer | None:
-    """None, with the problem as it was, if no wave presses on a cap or the caps are not met."""
+    """Meet caps on the states by starting with a very soft penalty and stiffening it step by step.
+
+    Returns None, with the problem's penalty as it was, if no wave presses on a cap before the horizon, or if
+    the caps are still not met at the end.
+    """
     began, usual_stiffness, first_multipliers = time.perf_counter(), problem.stiffness, problem.multipliers
     history: list[float] = []
 
     def run_lbfgsb_round(point: Array, rescale: bool = True) -> tuple[Array, float, bool]:
-        """The point after one round, the relative gain, and whether the round ended early."""
+        """Run L-BFGS-B briefly. Returns the new point, the relative gain, and whether it ended early."""
         before, gradient = problem(point)
         units = _curvature_units(problem, point, gradient, lower, upper) if rescale else 1.0
         found = minimised(problem, point, lower, upper, _ROUND, history, request, units)
         return found.x, (before - problem(found.x)[0]) / (abs(before) or 1.0), found.status != 1
 
-    # A soft penalty leads to an early wave, so a start that heads for none, or for one at the horizon,
-    # is left to go there.
+    # A soft penalty steers towards an early epidemic wave. So a trial round comes first, and continuation is
+    # skipped if that heads for no wave, or for one at the horizon.
     run_lbfgsb_round(start, rescale=False)
     if problem.update_multipliers() > 0 and not problem.multipliers[0][:, -1].any():
         problem.multipliers, point = first_multipliers, start
@@ -262,7 +286,7 @@ def by_continuation(
 def _curvature_units(
     objective: Objective, point: Array, gradient: Array, lower: Array, upper: Array
 ) -> Array:
-    """Units that shorten the steps of the unknowns on which the gradient depends most steeply.
+    """A scale for each unknown that shortens its steps where the objective curves most steeply.
 
     Moving all the free unknowns together gives the row sums of the Hessian, from one more gradient.
     """
@@ -272,7 +296,7 @@ def _curvature_units(
 
 
 def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -> Array:
-    """The policy with a random change on each interval, the same every time.
+    """The policy with a random change on each interval, from a fixed seed and within the bounds.
 
     Where pulses cost less than a steady lockdown, the steady one is a saddle that descent is slow to leave.
     """
@@ -283,18 +307,21 @@ def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -
 def projected_gradient(
     problem: SingleShooting, point: Array, lower: Array, upper: Array, request: Request
 ) -> tuple[Array, SolverRun]:
-    """It stops when the criterion changes by less than `tol`, relatively. `step` is the sheet's ρ⁰.
+    """Minimise by steepest descent, projected onto the bounds, as taught in the study `sir_practical`.
 
-    Unlike the sheet, it projects each trial too, so the model is never run outside its bounds.
+    It stops when the objective changes by less than the option `tol`, relatively. The option `step` is the
+    first trial step of each iteration, ρ⁰ on the practical's sheet. Unlike the sheet, it projects each trial
+    too, so the model is never run outside its bounds.
     """
     began, options = time.perf_counter(), request.options
     value, gradient = problem(point)
     history = [value]
-    # The sheet's gradient is a density in time, of the unscaled criterion in the unscaled control.
+    # The textbook method steps along the gradient per unit of time, with nothing scaled, so `metric` converts
+    # our scaled gradient to that.
     metric = problem.density_metric()
     spans = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
     blocked = np.where(gradient > 0, point <= lower, point >= upper)
-    # With no ρ⁰ given, the first trial takes the steepest control across its range.
+    # If the user gives no step, the first trial moves the steepest control across its whole range.
     steepest = np.abs(gradient * metric / spans)[~blocked].max(initial=0.0) or 1.0
     step = options.get("step") or 1 / steepest
     for iteration in range(1, int(options.get("max_iter", _MOST_ITERATIONS)) + 1):
@@ -305,7 +332,8 @@ def projected_gradient(
             if new_value < value or np.array_equal(candidate, point):
                 break
         else:
-            # Only rounding error may excuse a search that finds no descent.
+            # A line search that finds no descent is a failure, unless its last move was so small that
+            # rounding error explains it.
             if not (np.abs(candidate - point) / spans).max() < _NEGLIGIBLE_MOVE:
                 raise NotConvergedError(
                     f"projected_gradient found no lower criterion in {_MOST_TRIALS} cuts of its step. "
@@ -327,6 +355,6 @@ def projected_gradient(
 
 
 def _next_step(last_step: float, move: Array, gradient_change: Array, metric: Array) -> float:
-    """The inverse of the curvature along the last move (Barzilai and Borwein)."""
+    """The next step length: the inverse of the curvature along the last move (Barzilai and Borwein)."""
     curvature = float(move @ gradient_change)
     return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last_step

@@ -21,7 +21,10 @@ _PRICE_OF_EXCESS = 2.0
 
 @dataclass(frozen=True)
 class Shape:
-    """Each control at its intensity between two shares of the horizon, flat or fading to nothing."""
+    """A simple policy: each control acts at its own intensity for one period, flat or fading to nothing.
+
+    `begin` and `end` are shares of the horizon.
+    """
 
     intensities: tuple[float, ...]
     begin: float = 0.0
@@ -29,9 +32,11 @@ class Shape:
     fading: bool = False
 
     def profile(self, horizon_shares: Array) -> Array:
+        """The intensity of each control (rows) at each of these shares of the horizon (columns)."""
         active = (horizon_shares >= self.begin) & (horizon_shares < self.end)
         left = (self.end - horizon_shares) / (self.end - self.begin) if self.fading else 1.0
-        # Transmission must be cut by 1 - 1/R, which falls slowly at first as immunity builds.
+        # A fading policy eases slowly at first, because the cut in transmission that is needed, 1 - 1/R,
+        # falls slowly at first as immunity builds.
         return np.outer(self.intensities, active * np.abs(left) ** 0.7)
 
     def __str__(self) -> str:
@@ -41,7 +46,11 @@ class Shape:
 
 
 class InitialGuesses:
-    """Fixed Runge-Kutta steps, or the model's own, a hundred times quicker than the checking integrator."""
+    """Ranks simple policies by a quick rough simulation, to choose starting points for the solver.
+
+    It takes fixed Runge-Kutta steps, or the model's own, which is about a hundred times quicker than the
+    accurate simulator.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -67,6 +76,7 @@ class InitialGuesses:
         self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else middles, middles)
 
     def _step_count(self) -> int:
+        """The number of Runge-Kutta steps, from 200 to 5,000, that the model's fastest rate calls for."""
         system, fastest = self._job.system, 0.0
         for run in self._job.references:
             columns = np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int))
@@ -74,10 +84,11 @@ class InitialGuesses:
         return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
 
     def policy(self, shape: Shape) -> Policy:
+        """The policy that has this shape, on the plan's intervals and within its bounds."""
         return self._job.blend(shape.profile(self._shares)[self._control_of])
 
     def merit(self, shape: Shape) -> float:
-        """The cost, plus a charge for exceeding limits; infinite if the simulation breaks down."""
+        """A shape's rough cost plus a charge for exceeding limits; infinite if the simulation breaks down."""
         job, system = self._job, self._job.system
         u = self.policy(shape).values[:, self._column]
         x, costs, excess = self._run(
@@ -95,23 +106,26 @@ class InitialGuesses:
         return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
 
     def start(self, shape: Shape) -> Start | None:
+        """A starting point from the rough simulation of a shape, or None if that breaks down."""
         if np.isinf(self.merit(shape)):
             return None
         return Start(self.policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]]))
 
     def uniform(self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False) -> Shape:
+        """The shape in which every control has the same intensity."""
         return Shape((intensity,) * max(len(self.controls), 1), begin, end, fading)
 
     def sustained(self) -> Shape:
-        """The best policy that lasts to the horizon: suppression."""
+        """The best simple policy that lasts to the horizon, which stands for suppression."""
         return self._tuned([self.uniform(each) for each in _INTENSITIES])
 
     def released(self) -> Shape:
-        """The best policy that fades out before the horizon: mitigation."""
+        """The best simple policy that fades out before the horizon, which stands for mitigation."""
         shapes = [self.uniform(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS]
         return self._tuned(shapes)
 
     def _tuned(self, shapes: list[Shape]) -> Shape:
+        """Take the best of these shapes, and improve each control's intensity and then the time it begins."""
         best = min(shapes, key=self.merit)
         if len(self.controls) > 1:
             for place in range(len(self.controls)):

@@ -22,6 +22,8 @@ _SECONDS_TO_ANSWER = 20
 
 @dataclass(frozen=True)
 class Executable:
+    """A solver's program on disk, with the first line that it prints when asked for its version."""
+
     path: str
     version: str
 
@@ -48,9 +50,10 @@ def locate_idaes() -> Path:
 
 @contextmanager
 def libraries_for(path: str) -> Iterator[None]:
-    """Within it, a binary of IDAES finds the libraries beside it, as it does after `import idaes`.
+    """Put IDAES's folder on the library path within the block, if the executable at `path` is from there.
 
-    Pyomo gives a solver a copy of this process's environment, so that is the one to change.
+    `import idaes` does the same. Pyomo gives a solver a copy of this process's environment, so that is the
+    one to change.
     """
     folder = locate_idaes()
     homes = os.path.realpath(os.path.dirname(path)), os.path.dirname(os.path.realpath(path))
@@ -72,7 +75,7 @@ def libraries_for(path: str) -> Iterator[None]:
 
 
 def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess[str]:
-    """Run an executable with one flag, in a folder of its own whose `ipopt.opt` holds `options`."""
+    """Run an executable with one flag, in a temporary folder whose `ipopt.opt` holds `options`."""
     with tempfile.TemporaryDirectory() as folder, libraries_for(path):
         Path(folder, "ipopt.opt").write_text(options)
         return subprocess.run(
@@ -87,7 +90,7 @@ def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess
 
 
 def probe(path: str) -> Executable:
-    """Run an executable once to see that it can start."""
+    """Ask an executable for its version, to see that it can start. Raises `SolveError` if it cannot."""
     try:
         answer = _ask(path, "-v")
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -108,11 +111,15 @@ def list_keywords(path: str) -> frozenset[str]:
 
 @cache
 def list_options(path: str) -> frozenset[str]:
-    """All the options of an Ipopt. `ipopt_sens` lacks the flag, and lists them only when a file asks."""
+    """The names of all the options that an Ipopt executable knows.
+
+    `ipopt_sens` lacks the flag `--print-options`, so the list is also asked for through the option file.
+    """
     return _list_names(path, "--print-options", "print_options_documentation yes\n")
 
 
 def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
+    """The option names that an executable prints when given `flag`; none if it will not run."""
     try:
         listed = _ask(path, flag, options).stdout
     except (OSError, subprocess.TimeoutExpired):
@@ -121,12 +128,14 @@ def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
 
 
 def exit_reason(status: int, output: str) -> str:
+    """Describe a program's failure for an error message, from its exit status and last line of output."""
     hint = " That status usually means that a shared library is missing." if status == 127 else ""
     last = f" ({output.strip().splitlines()[-1]})" if output.strip() else ""
     return f"it exited with status {status}{last}.{hint}"
 
 
 def configured(path: str) -> Executable:
+    """Find and test the program that `solver.executable` names. Raises `InputError` if there is none."""
     found = shutil.which(os.path.expanduser(path))
     if found is None:
         raise InputError(f"solver.executable is {path}, which is not an executable file.")
@@ -134,7 +143,10 @@ def configured(path: str) -> Executable:
 
 
 def _list_candidates(program: str) -> dict[str, str | None]:
-    """A program's path in each place that is searched. One of IDAES counts even if it is not executable."""
+    """A program's path in IDAES's folder and on the PATH, with None where it is absent.
+
+    A file in IDAES's folder is listed even if it is not executable, so that the fault gets reported.
+    """
     shipped = locate_idaes() / (f"{program}.exe" if os.name == "nt" else program)
     on_path = shutil.which(program)
     return {
@@ -156,7 +168,10 @@ def find_program(program: str) -> tuple[Executable | None, dict[str, str]]:
 
 
 def _describe_program(program: str) -> list[tuple[str, str, str]]:
-    """A row for each copy of a program. Ipopt, as the default, also has one for each place without it."""
+    """The rows of `epicontrol solvers` for one program: one for each copy, or one on how to get it.
+
+    Ipopt, as the default, also gets a row for each place where it is missing.
+    """
     advice = {"IDAES": GET_IDAES, "PATH": "install Ipopt, or set solver.executable"}
     rows = []
     for place, path in _list_candidates(program).items():
@@ -180,7 +195,7 @@ def _describe_packaged_solver(name: str, package: str) -> str:
 
 
 def inventory() -> list[tuple[str, str, str]]:
-    """Each solver's name, the methods that take it, and its version or how to get it."""
+    """The rows of `epicontrol solvers`: each solver's name, its methods, and its version or how to get it."""
     ipopt = find_program("ipopt")[0]
     ipopt_version = (
         f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"

@@ -1,4 +1,8 @@
-"""One problem to optimise, and the step that every strategy repeats: solve locally, check, refine."""
+"""One problem to optimise, and the work that every search strategy shares.
+
+A `Job` simulates trial policies, scales and meshes the problem, and solves it from one start, refining the
+mesh until the answer passes the check by simulation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -44,7 +48,7 @@ class NotVerifiedError(NotConvergedError):
 
 @dataclass(frozen=True)
 class Optimum:
-    """A solution that has passed the check."""
+    """A solver's solution that has passed the check by simulation, with that simulation and its checks."""
 
     solution: Solution
     run: Trajectory
@@ -58,6 +62,8 @@ class Optimum:
 
 
 class Job:
+    """One problem to optimise, with its solver settings, its deadline, and caches that all attempts share."""
+
     def __init__(
         self, plan: Plan, settings: SolverSettings, progress: Progress, simulator: Simulator | None = None
     ) -> None:
@@ -76,25 +82,30 @@ class Job:
 
     @cached_property
     def strongest(self) -> Array:
-        """Each lever at the bound that is furthest from idle."""
+        """Each control's strongest value on each interval: the finite bound furthest from its idle value."""
         plan = self.plan
         lower, upper = (np.where(np.isfinite(bound), bound, plan.idle) for bound in (plan.lower, plan.upper))
         return np.where(upper - plan.idle >= plan.idle - lower, upper, lower)
 
     def blend(self, intensity: float | Array) -> Policy:
-        """The policy that goes this share of the way from idle to the strongest."""
+        """The policy that goes the share `intensity` of the way from no intervention to the strongest."""
         plan = self.plan
         values = plan.idle + intensity * (self.strongest - plan.idle)
-        # Hundreds of levers at half strength would ask for many times their supply.
+        # Hundreds of controls at half strength would ask for many times a supply that they share, so a large
+        # model's are cut back to it.
         return plan.policy(plan.admissible(within_supply(plan, values) if self._integrates_often else values))
 
     def constant(self, intensity: float) -> Trajectory | None:
+        """Simulate roughly with every control at one intensity from 0 to 1; None if the model diverges."""
         if intensity not in self._constants:
             self._constants[intensity] = self.simulate(self.blend(intensity), rough=True)
         return self._constants[intensity]
 
     def shortage(self) -> str | None:
-        """A sentence on a state that runs out under the constant policies tried so far, if one does."""
+        """A sentence for an error message about a state that falls below zero, or None if none does.
+
+        It looks at the constant policies that have been simulated so far.
+        """
         runs = [run for run in self._constants.values() if run is not None]
         lacks = [lack for run in runs if (lack := running_out(run, never_negative(self.system)))]
         if not lacks:
@@ -106,7 +117,7 @@ class Job:
         )
 
     def simulate(self, policy: Policy, rough: bool = False) -> Trajectory | None:
-        """The trajectory, or None if it diverges."""
+        """Simulate a policy, or return None if the model diverges under it."""
         self.progress.check()
         try:
             run = (self.simulator.rough if rough else self.simulator)(policy)
@@ -116,7 +127,7 @@ class Job:
 
     @cached_property
     def references(self) -> list[Trajectory]:
-        """Simulations that set the scales."""
+        """Simulations of simple policies, from which the scales of the states and the cost are taken."""
         runs = [run for intensity in (0.5, 0.0) if (run := self.constant(intensity)) is not None]
         if not runs and (run := self.simulate(self.plan.policy(self.guess(0.9)))) is not None:
             runs = [run]
@@ -127,7 +138,7 @@ class Job:
         return runs
 
     def guess(self, intensity: float) -> Array:
-        """The scenario's guess, with this intensity for the levers that have none."""
+        """The control values that the scenario guesses, filled in at this intensity where it gives none."""
         plan = self.plan
         return plan.admissible(
             np.where(np.isnan(plan.guess), plan.values_of(self.blend(intensity)), plan.guess)
@@ -135,11 +146,12 @@ class Job:
 
     @cached_property
     def typical_cost(self) -> float:
-        """The size of the objective: the smallest among the references that are not free of cost."""
+        """A scale for the objective: the smallest cost of a reference simulation, unless negligible."""
         sizes = [float(np.abs(run.weighted_costs).sum()) for run in self.references]
         return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
 
     def formulation(self, form: Form, route: Route) -> Formulation:
+        """The scaled, smoothed problem for these options, as the route adapts them. It is cached."""
         form = route.form(self.system, form)
         if form not in self._formulations:
             self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
@@ -148,7 +160,7 @@ class Job:
     def meshed(
         self, plan: Plan, formulation: Formulation, route: Route, start: Start, rough: bool = False
     ) -> Plan:
-        """The plan on the mesh to try first."""
+        """The plan on the first mesh to try: cut at the model's events, and into short enough steps."""
         if self.system.step:
             return plan
         span = self.system.horizon - self.system.start
@@ -159,7 +171,8 @@ class Job:
         if route.method == "shooting":
             y = start.states_at(formulation, mesh.middles(plan.edges))
             u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
-            # Long steps are still stable, and the check refines them where they are not accurate enough.
+            # Rough solves and large models take longer Runge-Kutta steps. Those are still stable, and a final
+            # answer's mesh is refined if it proves inaccurate.
             reach = 1.6 if rough or self._integrates_often else 0.8
             plan = plan.refined(stable_edges(formulation, plan, y, u, start.policy.statics, reach))
         return plan
@@ -167,14 +180,21 @@ class Job:
     def rough_solver(
         self, plan: Plan, form: Form, start: Start, rough: bool = True, route: Route | None = None
     ) -> Callable[[Start], Solution]:
-        """The compiled model with our own settings, to find starts for the solve that the user asked for."""
+        """Make a function that solves quickly from a given start, to find starts for the real solve.
+
+        It uses shooting, and ignores the user's solver and options. `start` serves here only to choose the
+        mesh and the solver's settings.
+        """
         route = route or ShootingRoute()
         formulation = self.formulation(form, route)
         request = Request(start.near, rough=rough, progress=prefixed(self.progress, "finding a start"))
         return partial(route.solve, formulation, self.meshed(plan, formulation, route, start, rough), request)
 
     def verified(self, start: Start, form: Form, route: Route | None = None) -> Optimum:
-        """Solve from one start, and refine until the replay agrees."""
+        """Solve from one start, and refine the mesh until a simulation of the policy agrees with the solver.
+
+        Raises `NotConvergedError` if the solver fails, or the two never agree.
+        """
         route = route or self.route
         plan = self.meshed(self.plan, self.formulation(form, route), route, start)
         history: list[float] = []
@@ -196,10 +216,11 @@ class Job:
                 return Optimum(solution, run, checks, route.method)
             remedy = self._remedy(solution, run, form, failed)
             errors.append(max(check.value / (check.tolerance or 1.0) for check in failed))
-            # An error that three remedies have not halved has some other cause.
+            # If three refinements have not halved the error, the mesh is not its cause, so refining stops.
             if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
                 break
-            # The replay knows the states between the old edges, which the solution would have to guess.
+            # The next solve starts from the simulation, which has the states between the old mesh points,
+            # where the solver's answer has none.
             plan, form = remedy
             start = start_from(run, near=True)
         raise NotVerifiedError(
@@ -209,6 +230,7 @@ class Job:
     def _remedy(
         self, solution: Solution, run: Trajectory, form: Form, failed_checks: list[Check]
     ) -> tuple[Plan, Form] | None:
+        """The mesh and formulation options to try after an answer fails its check; None to give up."""
         plan = solution.plan
         if solution.slack_gap > _INEXACT_SLACK:
             return plan, replace(form, slacks=False)
@@ -226,11 +248,15 @@ class Job:
 
 
 def start_from(run: Trajectory, near: bool = False) -> Start:
+    """A solver's starting point, made of a simulation's policy and states."""
     return Start(run.policy, run.times, run.x, near)
 
 
 def within_supply(plan: Plan, values: Array) -> Array:
-    """The levers' values, moved towards idle just enough for each limit that is linear in them alone."""
+    """Move control values towards idle just enough to meet each limit that is linear in the controls alone.
+
+    A daily supply of doses is such a limit.
+    """
     system = plan.system
     others, middles = ca.vertcat(system.x, system.s, system.k), mesh.middles(plan.edges)
     for limit in system.limits:

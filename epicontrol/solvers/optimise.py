@@ -22,7 +22,7 @@ from epicontrol.transcription.solution import Solution, Start
 _COARSE_INTERVALS = 90
 _FIRST_INTENSITY = 0.5
 _TRUSTED_SKETCH = 0.15
-"""A sketch that costs this much more than the optimum that it leads to was too crude to rank its rival."""
+"""If the quick estimate of a start's cost is this share above the optimum, the runner-up is solved too."""
 
 
 Attempt = tuple[Start, Form] | tuple[Start, Form, Route]
@@ -30,7 +30,11 @@ Attempt = tuple[Start, Form] | tuple[Start, Form, Route]
 
 @dataclass(frozen=True)
 class _Opening:
-    """The starts to try first. If a sketch chose them: its cost, and the start that it passed over."""
+    """The starting points to try first.
+
+    If a quick rough simulation chose between two, `sketched_cost` is its estimate for the winner, and `rival`
+    is the start that lost.
+    """
 
     starts: list[Start]
     sketched_cost: float = np.nan
@@ -38,6 +42,10 @@ class _Opening:
 
 
 def optimise(job: Job, warm_start: Start | None = None) -> Optimum:
+    """Find one local optimum that passes the check by simulation, or raise `SolveError`.
+
+    `warm_start` is an earlier answer to try first.
+    """
     try:
         return _optimised(job, warm_start)
     except SolveError as error:
@@ -47,6 +55,7 @@ def optimise(job: Job, warm_start: Start | None = None) -> Optimum:
 
 
 def _optimised(job: Job, warm_start: Start | None) -> Optimum:
+    """Solve from the likeliest start, and from the runner-up too if their ranking proves unreliable."""
     if warm_start is not None:
         return _first_verified(job, _warm_attempts(job, warm_start))
     opening = _opening(job)
@@ -58,7 +67,7 @@ def _optimised(job: Job, warm_start: Start | None) -> Optimum:
 
 
 def first_start(job: Job) -> Start:
-    """A start near the optimum that a solve would find, for a solver that we do not run."""
+    """A starting point near the optimum, for users who run a solver on the discretised model themselves."""
     start = next(_attempts(job, _opening(job).starts))[0]
     with suppress(NotConvergedError):
         return start if start.near else job.rough_solver(job.plan, Form(), start)(start).as_start()
@@ -66,6 +75,7 @@ def first_start(job: Job) -> Start:
 
 
 def _first_verified(job: Job, attempts: Iterator[Attempt]) -> Optimum:
+    """Try each attempt in turn, and return the first optimum that passes the check by simulation."""
     failures: list[NotConvergedError] = []
     for attempt in attempts:
         try:
@@ -79,12 +89,16 @@ def _first_verified(job: Job, attempts: Iterator[Attempt]) -> Optimum:
 
 
 def _warm_attempts(job: Job, warm_start: Start) -> Iterator[Attempt]:
+    """Yield an attempt from the earlier answer, and then the attempts of an ordinary solve."""
     yield improved_start(job, [warm_start]), Form()
     yield from _attempts(job, _opening(job).starts)
 
 
 def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
-    """Starts and formulations, the likeliest first. Each is prepared only if the one before has failed."""
+    """Yield the starts, formulation options and routes to try, the likeliest to succeed first.
+
+    Each is prepared only if the one before has failed.
+    """
     constant_runs = map(job.constant, (0.5, 0.0, 0.9, 1.0))
     caps_are_tight = not any(run is not None and cap_excess(run) <= LIMIT_TOLERANCE for run in constant_runs)
     if caps_are_tight:
@@ -93,7 +107,8 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
             starts = [feasible]
     improved = improved_start(job, starts)
     if look_up_solver(job.settings.name).stalls_at_kinks and job.system.corner_kinds:
-        # Steepest descent stalls in a sharp corner, so it starts from a blunt one, which the check sharpens.
+        # Steepest descent stalls at a sharp kink, so kinks start well smoothed, and are sharpened if the
+        # answer fails its check.
         yield improved, Form(sharpness=0.01)
     yield improved, Form()
     if job.system.limits and not caps_are_tight and (feasible := feasible_start(job)) is not None:
@@ -113,6 +128,7 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
 
 
 def _opening(job: Job) -> _Opening:
+    """Choose the first starts: the scenario's guess, or else simple policies that suit the model."""
     plan = job.plan
     has_guess = not np.isnan(plan.guess[plan.free]).all()
     if has_guess and (run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))):
@@ -124,7 +140,8 @@ def _opening(job: Job) -> _Opening:
         if any(starts):
             return _Opening([start for start in starts if start is not None])
     elif job.system.step and list_peak_costs(job.system) and plan.free.any():
-        # The start decides when the peak falls, and so which of many optima is found.
+        # When the cost counts a peak, the start decides when that peak falls, and so which of many local
+        # optima is found.
         guesses = InitialGuesses(job)
         best, other = sorted((guesses.released(), guesses.sustained()), key=guesses.merit)
         if start := guesses.start(best):
@@ -133,17 +150,22 @@ def _opening(job: Job) -> _Opening:
 
 
 def coarse_plan(job: Job) -> Plan | None:
-    """The plan for rough solves, where they are much cheaper than the real one."""
+    """The plan on a coarser mesh for rough solves, or None where the model or solver gains nothing by it."""
     if job.system.step or look_up_solver(job.settings.name).teaches or by_gradient(job.system):
         return None
     return job.plan.coarsened(max(1, (len(job.plan.edges) - 1) // _COARSE_INTERVALS))
 
 
 def improved_start(job: Job, starts: list[Start]) -> Start:
-    """The best of the starts after a rough solve of each, on a coarse mesh and with no concave cost."""
+    """Solve roughly from each start, on a coarse mesh, and return the best answer as a new start.
+
+    A concave cost is replaced by its chord meanwhile. The first start is returned as it is if no rough solve
+    is worth running, or none converges.
+    """
     coarse = None if starts[0].near else coarse_plan(job)
     if job.system.step and job.route.method == "collocation":
-        coarse = job.plan  # Its steps cannot be coarsened, but shooting takes them much sooner.
+        # A model's fixed steps cannot be coarsened, but shooting solves it much sooner than collocation.
+        coarse = job.plan
     if coarse is None:
         return starts[0]
     concave = bool(job.formulation(Form(), job.route).concave)
@@ -162,7 +184,10 @@ def improved_start(job: Job, starts: list[Start]) -> Start:
 
 
 def sharpened(job: Job, solution: Solution) -> Start:
-    """From the chord's optimum, a policy that is at a bound throughout and has the same running total."""
+    """Turn an optimum found with a concave cost replaced by its chord into a bang-bang start.
+
+    Each control with a concave cost switches between its bounds, so as to keep nearly the same running total.
+    """
     with suppress(NotConvergedError):
         solve = job.rough_solver(job.plan, Form(chord=True), solution.as_start(), rough=False)
         solution = solve(solution.as_start())

@@ -1,4 +1,8 @@
-"""Solve a discretised Pyomo model: by the Ipopt inside CasADi, an executable, or any Pyomo solver."""
+"""Solve a collocation problem with the Ipopt inside CasADi, an executable, or any other Pyomo solver.
+
+This module finds the solver, chooses its options, and explains its failures. `plugins.py` runs Pyomo's
+plug-ins.
+"""
 
 import re
 import shlex
@@ -30,9 +34,10 @@ _DEFAULT_FILE = "ipopt.opt"
 
 @dataclass(frozen=True)
 class PyomoSolver:
-    """`executable` is None for the Ipopt inside CasADi, and for solvers that Pyomo finds by itself.
+    """The solver for collocation problems. Call it with a problem and a request to get an answer.
 
-    Pyomo's plug-ins are slow to import, and CasADi's Ipopt needs none, so they load on first use.
+    `executable` is None for the Ipopt inside CasADi, and for solvers that Pyomo finds by itself. Pyomo's
+    plug-ins are slow to import, and CasADi's Ipopt needs none, so they load on first use.
     """
 
     name: str
@@ -59,7 +64,8 @@ class PyomoSolver:
 
     def __call__(self, problem: Collocation, request: Request) -> Answer:
         if self.name == "ipopt" and self.executable is None:
-            # It runs in this process, so it needs no file, and one point's derivatives serve for all.
+            # CasADi's Ipopt runs in this process, so no Pyomo model or file need be written, and one set of
+            # derivatives serves every time point.
             answer = ipopt(problem, request)
         else:
             with installed.libraries_for(self.executable.path) if self.executable else nullcontext():
@@ -67,6 +73,7 @@ class PyomoSolver:
         return answer._replace(run=replace(answer.run, warnings=self.warnings + answer.run.warnings))
 
     def _solve_by_plugin(self, problem: Collocation, request: Request) -> Answer:
+        """Write the problem as a Pyomo model, solve it through a plug-in, and explain any failure."""
         from epicontrol.solvers import plugins
 
         request.progress("writing the problem")
@@ -104,12 +111,12 @@ class PyomoSolver:
     def _ask_version(self, plugin: Any) -> str:
         if self.executable:
             return self.executable.version
-        with suppress(Exception):  # Not every plug-in knows one.
+        with suppress(Exception):  # Not every Pyomo plug-in can report its solver's version.
             return ".".join(map(str, plugin.version()))
         return "unknown"
 
     def _blame_settings(self, request: Request, solver_output: str, crashed: bool) -> None:
-        """Raise the fitting error if the solver failed on the user's time limit or options."""
+        """Raise an error that names the user's time limit or options, if they made the solver fail."""
         request.progress.check()
         if LINEAR_SOLVER_FAULT.search(solver_output):
             refuse_linear_solver(self.name, request)
@@ -120,13 +127,14 @@ class PyomoSolver:
             line or (crashed and re.search(r"option|keyword", solver_output, re.IGNORECASE))
         ):
             complaint = line[0].strip() if line else " ".join(solver_output.split())[-300:]
-            # Ipopt may abort before it names the option.
+            # The message lists all the user's options, because Ipopt may abort before it names the bad one.
             raise InputError(
                 f"solver.options is refused by {self.name}: {complaint} (given {dict(request.options)})"
             ) from None
 
 
 def _require_pounce() -> None:
+    """Import the optional solver POUNCE, or raise an error that says how to install it."""
     remedy = SOLVERS["pounce"].how_to_install
     if util.find_spec("pyomo_pounce") is None:
         raise InputError(f"solver.name is pounce, which is not installed. Get it with {remedy}.")
@@ -139,7 +147,7 @@ def _require_pounce() -> None:
 
 
 def _require_plugin(solver_name: str) -> None:
-    """Refuse a name for which Pyomo's own search finds no solver."""
+    """Raise `InputError` unless Pyomo can find and run a solver of this name by itself."""
     from epicontrol.solvers import plugins
 
     if plugins.is_available(solver_name):
@@ -157,12 +165,16 @@ def _require_plugin(solver_name: str) -> None:
 
 
 def choose_options(solver_name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
-    """The options for a plug-in. Only a solver that shares Ipopt's names gets any of ours."""
+    """Merge the user's solver options with our defaults, in the form that this Pyomo plug-in needs.
+
+    Only a solver that takes Ipopt's options gets our defaults.
+    """
     if not solver_name.startswith(IPOPT_FAMILY):
         return dict(request.options)
     ours = request.interior_point_options()
     users = {option.removeprefix("OF_"): value for option, value in request.options.items()}
-    # Where the keywords cannot be listed, the user's own prefixes stand if the plug-in understands them.
+    # If the executable cannot list its command-line options, the user's `OF_` prefixes (which send an option
+    # to a file) are kept for the one plug-in that understands them.
     unsorted = dict(request.options) if isinstance(plugin, IPOPT) else users
     if path is None:
         return ours | unsorted
@@ -171,17 +183,20 @@ def choose_options(solver_name: str, plugin: Any, path: str | None, request: Req
         _check_names(list(users), known | keywords)
     ours |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
     if not isinstance(plugin, IPOPT | ASL):
-        # The newer plug-ins write a file of their own, so the user's joins it. As in Ipopt, the file wins.
+        # Pyomo's newer plug-ins write their own option file, so the contents of the user's file are merged
+        # in. As in Ipopt, the file wins over other options.
         file = users.pop("option_file_name", None)
         return ours | users | _read_option_file(file)
     if "max_iter" not in keywords:
         return ours | unsorted
     if isinstance(plugin, ASL) or "option_file_name" in users or Path(_DEFAULT_FILE).exists():
-        # Ipopt reads one file of options. The generic plug-in writes none, and the user's own comes first.
+        # Our defaults that need an option file are dropped, because Pyomo's generic plug-in writes no such
+        # file, and Ipopt reads only one, so a user's own file must take its place.
         ours = {option: value for option, value in ours.items() if option in keywords}
     if isinstance(plugin, ASL):
         return ours | users
-    # Pyomo's Ipopt plug-in puts options with this prefix in a file, where those that are no keywords must be.
+    # Options that Ipopt refuses on its command line get the prefix `OF_`, which makes Pyomo's plug-in write
+    # them to a file.
     return {
         option if option in keywords else f"OF_{option}": value for option, value in (ours | users).items()
     }
@@ -200,7 +215,7 @@ def _check_names(options: list[str], known: frozenset[str]) -> None:
 
 
 def _read_option_file(file_name: Any) -> dict[str, str]:
-    """The names and values in the file that the user names, or else in the one that Ipopt would read."""
+    """Read Ipopt options from the file that the user names, or else from `ipopt.opt` if there is one."""
     if file_name is None and not Path(_DEFAULT_FILE).exists():
         return {}
     path = Path(str(file_name or _DEFAULT_FILE))

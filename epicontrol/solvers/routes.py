@@ -1,4 +1,4 @@
-"""Every choice of a discretisation and a solver, and the order in which they are tried."""
+"""Choose how to solve a problem. A route is a discretisation and a solver; routes are tried in order."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,7 +23,10 @@ from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS, Si
 from epicontrol.transcription.solution import Solution, Start
 
 _MOST_BLOCKS_PER_STATE = 50
-"""Fatrop's set-up grows with the square of the blocks, and its lead over Ipopt with their size."""
+"""Beyond this many time blocks for each state, Ipopt is used rather than Fatrop.
+
+Fatrop's set-up grows with the square of the number of blocks, and its lead over Ipopt with their size.
+"""
 
 _MOST_COHORTS_AS_UNKNOWNS = 100
 _MOST_STATES_FOR_NEWTON = 40
@@ -34,7 +37,10 @@ _LARGE_BLOCK = 20
 
 
 class CollocationRoute:
-    """`pyomo.dae`, then a Pyomo solver. Their modules are slow to import, so they load on first use."""
+    """Solves a problem by discretising it with `pyomo.dae` and running Ipopt or another Pyomo solver.
+
+    The modules that it needs are slow to import, so they load on first use.
+    """
 
     method = "collocation"
 
@@ -45,9 +51,11 @@ class CollocationRoute:
         self._solver = PyomoSolver.find(settings)
 
     def form(self, system: System, wanted: Form) -> Form:
+        """The formulation options that this route will use. Collocation takes any, so they are unchanged."""
         return wanted
 
     def solve(self, formulation: Formulation, plan: Plan, request: Request, start: Start) -> Solution:
+        """Discretise the problem on the plan's mesh, and run the solver once from `start`."""
         from epicontrol.transcription.collocation import Collocation
         from epicontrol.transcription.dae import FORWARD, Scheme
 
@@ -60,18 +68,23 @@ class CollocationRoute:
 
 @dataclass(frozen=True)
 class ShootingRoute:
-    """The compiled model, with the named solver or, if None, a suitable one."""
+    """Solves a problem by shooting, with the named solver or, if `name` is None, one that suits it."""
 
     name: str | None = None
     method = "shooting"
 
     def form(self, system: System, wanted: Form) -> Form:
-        """Where the states are no unknowns there are no slacks, and less to gain from rescaling."""
+        """The `wanted` formulation options, without those that do not suit a gradient-only solver.
+
+        When only the controls are unknowns there can be no slack variables, and rescaling the states gains
+        less.
+        """
         if look_up_solver(self.name).gradient_only or by_gradient(system):
             wanted = replace(wanted, slacks=False, scale_states=not system.step, dormancy=False)
         return replace(wanted, logarithms=False) if by_gradient(system) else wanted
 
     def solve(self, formulation: Formulation, plan: Plan, request: Request, start: Start) -> Solution:
+        """Choose single or multiple shooting and a solver, and solve from `start` on the plan's mesh."""
         check_unknowns(len(plan.system.states) * len(plan.edges), self.method)
         large = formulation.ny > MOST_STATES_AS_UNKNOWNS and _is_large(plan.system)
         if large and self.name == "fatrop":
@@ -98,7 +111,7 @@ GRADIENT = ShootingRoute("lbfgsb")
 
 
 def routes_for(settings: SolverSettings, system: System) -> list[Route]:
-    """The routes in the order in which they are tried. What the user names is kept."""
+    """The combinations of method and solver to try, in order. A choice that the user names is kept."""
     if settings.chosen_method == "shooting":
         if settings.executable:
             raise InputError(
@@ -115,50 +128,64 @@ def routes_for(settings: SolverSettings, system: System) -> list[Route]:
 
 
 def by_gradient(system: System) -> bool:
-    """Whether shooting should keep only the controls as unknowns, even under limits."""
+    """Whether shooting should keep only the controls as unknowns, and meet any limits by penalties."""
     return _is_large(system) or _penalties_are_quicker(system)
 
 
 def _is_large(system: System) -> bool:
-    """An ensemble may be larger, as its members leave their linear algebra sparse."""
+    """Whether the model has too many states to keep them as unknowns.
+
+    An ensemble of continuous-time models may have up to four times as many, because its copies of the model
+    are nearly independent, which keeps the linear algebra sparse.
+    """
     return len(system.states) > MOST_STATES_AS_UNKNOWNS * (1 if system.step else min(system.members, 4))
 
 
 def _penalties_are_quicker(system: System) -> bool:
+    """Whether L-BFGS-B with penalties for the limits is likely to beat Newton's method on this model."""
     if list_peak_costs(system):
         return False
     if system.step:
         return len(system.states) > _MOST_COHORTS_AS_UNKNOWNS
-    # A limit on what the controls use, such as doses, is met by a penalty far sooner than one on a state.
+    # A penalty method meets a limit on what the controls use, such as doses, far sooner than a limit on a
+    # state.
     on_controls = [
         ca.depends_on(each.load - each.bound, system.u) for each in system.limits if each.at is None
     ]
     many_controls = len(system.channels) >= _FEWEST_SHARING
     if any(on_controls) and many_controls:
         return True
-    # A penalty method has to smooth the kinks that Newton's method takes exactly.
+    # Kinks count against a penalty method, which has to smooth what Newton's method takes exactly.
     suits = system.members == 1 and not system.corner_kinds and (many_controls or all(on_controls))
     return suits and len(system.states) > _MOST_STATES_FOR_NEWTON
 
 
 def _by_newton(formulation: Formulation, plan: Plan, request: Request) -> bool:
-    """Whether a problem that is small enough for either is solved sooner with its states as unknowns."""
+    """Whether Newton's method, with the states as unknowns, is likely to be quicker than L-BFGS-B.
+
+    Ask only of a problem that is small enough for either.
+    """
     if _penalties_are_quicker(plan.system):
         return False
     if not formulation.only_bounds or any(lever.settings.max_change for lever in plan.levers):
         return True
-    # Fast rates cut each interval into many steps, and a solver that keeps the states pays for them all.
+    # Fast rates cut each control interval into many steps, which slows a solver that keeps every step's
+    # states as unknowns.
     stiff = len(plan.edges) > max(4 * plan.changes[formulation.levers].any(axis=0).sum(), _MANY_STEPS)
-    # A rough solve is one of several on a coarse mesh, and from a near start Newton needs few steps.
+    # Newton's method is cheap in a rough solve, whose mesh is coarse, and from a start near the optimum,
+    # where it needs few iterations.
     return (request.rough or request.near) and not (plan.system.step or stiff)
 
 
 def _fatrop_tries(problem: MultipleShooting, request: Request) -> list[dict[str, float]]:
-    """The options of each try that Fatrop gets before the slower but sturdier Ipopt."""
+    """The options for each attempt with Fatrop before the slower but sturdier Ipopt takes over.
+
+    The list is empty if Fatrop does not suit the problem.
+    """
     too_long = len(problem.program.widths) > _MOST_BLOCKS_PER_STATE * max(problem.nx, 4)
-    # Fatrop's blocks are dense, and an ensemble's are not.
+    # Fatrop treats each time step's matrices as dense, which wastes work on an ensemble's sparse ones.
     sparse = problem.formulation.system.members > 1 and problem.nx > _LARGE_BLOCK / 2 and not request.rough
     if request.options or too_long or sparse or not problem.nv or not casadi_nlp.CAN_STOP_FATROP:
         return []
-    # On large blocks Ipopt is so much slower that Fatrop gets a longer try, from a larger barrier.
+    # With many states Ipopt is so much slower that Fatrop gets a second try, from a larger barrier.
     return [{"max_iter": 200}, {"mu_init": 1.0}] if problem.nx > _LARGE_BLOCK else [{"max_iter": 200}]

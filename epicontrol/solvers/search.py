@@ -1,4 +1,4 @@
-"""Search among local optima: unlike starts first, then the best one shifted and stretched in time."""
+"""Search among local optima: varied starts first, then the best optimum shifted and stretched in time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from epicontrol.workers import Pool, cores
 _SAME = 2e-5
 """Objectives this close, relatively, are counted as one optimum."""
 _MOVES_A_ROUND = 4
-"""Fixed, so that the answer does not depend on the number of cores."""
+"""How many altered policies are solved at once. It is fixed, so the answer is the same on any machine."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    """`policy` is None for the start that a single solve would use."""
+    """A labelled policy to start a local solve from. With no policy, the solve chooses its usual start."""
 
     label: str
     policy: Policy | None = None
@@ -35,6 +35,8 @@ class _Candidate:
 
 @dataclass(frozen=True)
 class _Found:
+    """A local optimum: the label of the start that led to it, its cost, and itself as a new start."""
+
     label: str
     cost: float
     start: Start
@@ -44,9 +46,13 @@ Evaluate = Callable[[list[_Candidate]], list[_Found]]
 
 
 def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
-    """The best optimum, and each distinct one: its objective, how many starts reached it, and the first."""
+    """Solve from many starts in parallel, and return the best optimum and a list of the distinct ones.
+
+    Each entry holds an objective, how many starts reached it, and the label of the first that did.
+    """
     settings = job.settings
-    # Exploring is left to the compiled model; the solver that was asked for then solves from the best.
+    # The many starts are solved by shooting, which is quick. The solver that the user asked for then solves
+    # from the best of them.
     quick = (
         settings if job.route.method == "shooting" else SolverSettings(method="shooting", step=settings.step)
     )
@@ -56,7 +62,7 @@ def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tup
         trials.append(_Candidate("the earlier result", warm_start.policy, near=True))
     trials += _unlike(explorer, settings.starts - len(trials), settings.seed)
     job.progress("searching")
-    # The compiled model cannot be pickled, so the workers inherit it.
+    # The compiled model cannot be pickled, so the workers are forked and inherit it.
     with Pool(min(cores(), len(trials)), fork=True, shared=(explorer,)) as pool:
         evaluate = partial(_evaluated, pool, job.progress)
         found = evaluate(trials)
@@ -68,6 +74,7 @@ def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tup
 
 
 def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
+    """Up to `count` varied starting policies: standard strategies first, then random periods of action."""
     guesses = InitialGuesses(job)
     named = {
         "mitigation": guesses.released(),
@@ -79,7 +86,7 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
     trials.insert(2, _Candidate("the strongest policy", job.blend(1.0), near=True))
     generator = np.random.default_rng(seed)
     while len(trials) < count:
-        # The most promising of a few random windows, so that starts are varied but not absurd.
+        # Each random start is the most promising of six draws, so that starts are varied but not absurd.
         shapes = [
             guesses.uniform(
                 min(1.0, generator.uniform(0.3, 1.5)),
@@ -95,7 +102,10 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
 
 
 def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Found]:
-    """Try the smallest moves first, and begin again from each improvement."""
+    """Solve from shifted and stretched copies of the best policy, and return every optimum found.
+
+    The climb begins again from each improvement, and stops after about `budget` solves.
+    """
     found: list[_Found] = []
     moves = _moves(job, best.start.policy)
     while moves and budget > 0:
@@ -110,6 +120,7 @@ def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Fou
 
 
 def _moves(job: Job, policy: Policy) -> list[_Candidate]:
+    """Copies of a policy that are shifted or stretched in time, in the order in which to try them."""
     system, edges = job.system, job.plan.edges
     span, middles = system.horizon - system.start, mesh.middles(edges)
     interval = max(min((lever.interval for lever in job.plan.levers), default=span), span / 200)
@@ -144,6 +155,7 @@ def _moves(job: Job, policy: Policy) -> list[_Candidate]:
 
 
 def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]:
+    """Group optima of nearly equal cost, best first, as (objective, count, label of the earliest start)."""
     groups: list[list[int]] = []
     costs = [each.cost for each in optima]
     for place in sorted(range(len(optima)), key=lambda place: costs[place]):
@@ -154,6 +166,7 @@ def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]
 
 
 def _solve(job: Job, trial: _Candidate) -> _Found | None:
+    """Find the local optimum that one starting policy leads to, or None if the solve fails."""
     try:
         if trial.policy is None:
             optimum = optimise(job)
@@ -161,7 +174,8 @@ def _solve(job: Job, trial: _Candidate) -> _Found | None:
             policy = job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics)
             if (run := job.simulate(policy, rough=True)) is None:
                 return None
-            # On a coarse mesh even a moved optimum is cheap to repair first.
+            # Unless the model has fixed time steps, even a start near an optimum is first improved on a
+            # coarse mesh, since that is cheap.
             start = start_from(run, trial.near and bool(job.system.step))
             optimum = job.verified(improved_start(job, [start]), Form())
     except (InfeasibleError, OutOfTimeError):
@@ -172,7 +186,7 @@ def _solve(job: Job, trial: _Candidate) -> _Found | None:
 
 
 def _evaluated(pool: Pool, progress: Callable[[str], None], trials: list[_Candidate]) -> list[_Found]:
-    """In the order of the trials, however the workers share them out."""
+    """Solve from each trial start in the pool, and return the optima found, in the order of the trials."""
     found = {}
     for place, answer in pool.run({place: partial(_solve, trial=each) for place, each in enumerate(trials)}):
         found[place] = answer

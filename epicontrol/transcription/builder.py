@@ -1,4 +1,8 @@
-"""Number a program's unknowns and constraints as they are declared."""
+"""Build a nonlinear program piece by piece, numbering its unknowns and constraints as they are declared.
+
+Large terms inside nonlinear expressions are lifted: each becomes an unknown of its own, with an equation that
+defines it. That keeps the Hessian sparse and Pyomo's expressions small.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,14 +20,17 @@ Unknowns = list[tuple[SX, Indices]]
 """Symbols, each with the numbers of the unknowns that it stands for: a column for each copy."""
 
 _MOST_IN_A_PRODUCT = 6
-"""A sum of more unknowns than this is lifted before it enters a nonlinear term."""
+"""A term in more unknowns than this gets an unknown of its own before it enters a nonlinear operation."""
 _MOST_NODES = 200
-"""So is a term of more nodes than this, since Pyomo walks a shared term again at each use."""
+"""So does a term of more nodes than this, since Pyomo walks a shared term again at each use."""
 _LINEAR = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
 
 
 class NlpBuilder:
-    """`arguments` holds the start and the bounds, under CasADi's names, and the units to solve in."""
+    """Collects the unknowns, constraints and costs of a nonlinear program.
+
+    `arguments` holds the first values and the bounds, under CasADi's names, and the typical sizes.
+    """
 
     def __init__(self, theta: SX, theta_values: Array, sizes_along: Callable[[Array], Array]) -> None:
         self._theta, self._theta_values, self._sizes_along = theta, theta_values, sizes_along
@@ -34,16 +41,22 @@ class NlpBuilder:
         self._linear: list[list[Any]] = []
 
     def unknowns(self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf, sizes: Any = 1.0) -> Indices:
+        """Add an unknown for each entry of `guess`, and return their indices in the same shape."""
         return self._numbers(np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper, sizes=sizes)
 
     def rows(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0, sizes: Any = 1.0) -> Indices:
+        """Add a constraint wherever `imposed` is true, and return their indices, with `UNUSED` elsewhere."""
         return self._numbers(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
 
     def equations(self, sizes: Array) -> Indices:
+        """Add an equality constraint for each of these typical sizes, and return their indices."""
         return self.rows(np.ones(sizes.shape, dtype=bool), sizes=sizes)
 
     def _numbers(self, wanted: Mask, **entries: Any) -> Indices:
-        """Number the unknowns or rows by time, which keeps the Jacobian banded."""
+        """Give the next indices to new unknowns or constraints, and append their `entries` to `arguments`.
+
+        They are numbered in order of time, which keeps the Jacobian banded.
+        """
         numbers = np.full(wanted.shape, UNUSED, dtype=np.intp)
         numbers.T[wanted.T] = len(self.arguments[next(iter(entries))]) + np.arange(wanted.sum())
         for name, values in entries.items():
@@ -52,10 +65,11 @@ class NlpBuilder:
         return numbers
 
     def linear(self, rows: Indices, columns: Indices, weights: Any) -> None:
+        """Add `weights` times the unknowns at `columns` to the constraints at `rows`."""
         self._linear.append([each.ravel() for each in np.broadcast_arrays(weights, rows, columns)])
 
     def movable(self, expressions: SX, unknowns: Unknowns) -> Mask:
-        """For each expression and copy, whether it has an unknown that is not fixed."""
+        """For each expression (rows) and time point (columns), whether it depends on a free unknown."""
         free = self.arguments["lbx"] < self.arguments["ubx"]
         symbols, columns = _stacked(unknowns)
         pattern = ca.DM(ca.jacobian_sparsity(expressions, symbols), 1.0).full()
@@ -64,7 +78,11 @@ class NlpBuilder:
     def part(
         self, unknowns: Unknowns, data: tuple[SX, Array], cost: SX, rows: SX, row_numbers: Indices
     ) -> None:
-        """Add copies of a cost, and of rows that go to the constraints `at`."""
+        """Add a cost and constraint terms that are repeated for each column of the unknowns' indices.
+
+        `data` pairs a symbol with its values for each copy. The terms `rows` go to the constraints at
+        `row_numbers`.
+        """
         symbols, columns = _stacked(unknowns)
         if not columns.shape[1]:
             return
@@ -83,13 +101,15 @@ class NlpBuilder:
 
 
 def _stacked(unknowns: Unknowns) -> tuple[SX, Indices]:
+    """Join groups of unknowns into one column of symbols and one table of their indices."""
     return column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
 
 
 def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
-    """`function(z, ...) -> (cost, rows)` with more entries of z, and as many more rows that define them.
+    """Give each large term inside a nonlinear expression an unknown of its own, and an equation to define it.
 
-    Also the new entries' values at each column of the arguments, which set their scale.
+    `function(z, ...)` gives a cost and constraints. Returns it with the new unknowns appended to z and their
+    equations to the constraints, and the new unknowns' scaled values at each column of `arguments`.
     """
     steps, inputs = instructions(function), function.sx_in()
     places = _worth_lifting(steps)
@@ -117,6 +137,10 @@ def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
 
 
 def _worth_lifting(operations: list[Instruction]) -> list[int]:
+    """The indices of the operations whose results are large enough to deserve an unknown of their own.
+
+    They enter a nonlinear operation, and depend on many unknowns or have many nodes.
+    """
     chosen: set[int] = set()
     depends: list[frozenset[Any]] = []
     nodes: dict[int, int] = {}

@@ -21,7 +21,11 @@ from epicontrol.transcription.solution import Solution, Start
 
 
 class Collocation(Transcription):
-    """`states` numbers the unknowns at each point; `differences` and `joints` number `pyomo.dae`'s rows."""
+    """The problem discretised by `pyomo.dae`'s scheme, with every state at every time point as an unknown.
+
+    `states` holds the indices of those unknowns. `differences` holds the indices of the constraints for the
+    dynamics, and `joints` those that keep the states continuous between intervals.
+    """
 
     def __init__(self, formulation: Formulation, plan: Plan, start: Start, scheme: Scheme) -> None:
         super().__init__(formulation, plan, start)
@@ -51,11 +55,13 @@ class Collocation(Transcription):
         self.program, self.arguments = builder.program(), builder.arguments
 
     def _signals(self, points: Indices, intervals: Indices) -> Array:
+        """The model's known functions of time at these points, with any jump read in the given intervals."""
         system, times = self.formulation.system, self._times[points]
         inside = times + 1e-6 * system.step if system.step else mesh.middles(self.plan.edges)[intervals]
         return system.signal_values(times, inside)
 
     def _declare_unknowns(self, start: Start) -> None:
+        """Add the states, controls, slacks and time-independent unknowns, with bounds and first values."""
         formulation, plan, builder = self.formulation, self.plan, self._builder
         y = start.states_at(formulation, self._times)
         u, lower, upper = self._first_u, self._lower_u, self._upper_u
@@ -75,19 +81,25 @@ class Collocation(Transcription):
         self._s = builder.unknowns(s, formulation.static_lower, formulation.static_upper)
 
     def _dae_rows(self, matrix: Any, sizes: Array) -> Indices:
+        """Add one set of `pyomo.dae`'s linear equations for every state, and return their indices."""
         rows = self._builder.equations(sizes)
         self._builder.linear(rows[:, matrix.row], self.states[:, matrix.col], matrix.data)
         return rows
 
     def _statics(self, copies: int) -> Indices:
+        """The indices of the time-independent unknowns, repeated in `copies` columns."""
         return np.repeat(self._s[:, None], copies, axis=1)
 
     def _imposed(self, rows: SX, kinds: list[ConstraintRow], wanted: Mask, unknowns: Unknowns) -> Indices:
-        """Rows that no decision can move are left to the check."""
+        """Add constraints where they are `wanted` and a free unknown affects them, and return their indices.
+
+        The check by simulation covers those that no decision can move.
+        """
         lower = np.array([0.0 if kind.equality else -np.inf for kind in kinds])[:, None]
         return self._builder.rows(wanted & self._builder.movable(rows, unknowns), lower)
 
     def _within_intervals(self, spans: Array) -> None:
+        """Add the dynamics, the running cost and the path constraints at each collocation point."""
         formulation, count = self.formulation, len(self._intervals)
         y, u, k, s, w, _ = formulation.point.sx_in()
         rates, cost, rows = formulation.point(y, u, k, s, w, formulation.system.theta)
@@ -107,6 +119,7 @@ class Collocation(Transcription):
         )
 
     def _at_ends_of_intervals(self) -> None:
+        """Add constraints at the intervals' ends: limits at one time, and those that collocation misses."""
         formulation, count = self.formulation, self.scheme.intervals
         wanted = np.zeros((len(formulation.rows), 2 * count), dtype=bool)
         for first, last, row in zip(wanted[:, :count], wanted[:, count:], formulation.rows, strict=True):
@@ -130,6 +143,7 @@ class Collocation(Transcription):
         self._builder.part(unknowns, (w, self._signals(points, intervals)), 0, rows, row_numbers)
 
     def _at_start_and_horizon(self) -> None:
+        """Add the final cost and constraints, and the initial condition if a decision affects it."""
         formulation, builder, horizon = self.formulation, self._builder, self.plan.edges[-1:]
         y, s, w, _ = formulation.end.sx_in()
         if formulation.initial_is_free:
@@ -147,6 +161,7 @@ class Collocation(Transcription):
         )
 
     def _limit_changes(self) -> None:
+        """Add the constraints that keep each control's changes within its `max_change`."""
         formulation = self.formulation
         for values, row, scale in zip(self._u, formulation.levers, formulation.control_scale, strict=True):
             lever = self.plan.levers[row]

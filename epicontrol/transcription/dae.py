@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.dae.plugins import colloc, finitedifference  # noqa: F401  (They register the transformations.)
+from pyomo.dae.plugins import colloc, finitedifference  # noqa: F401  (Importing registers the schemes.)
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array
 
@@ -20,14 +20,17 @@ FORWARD = "forward"
 
 @dataclass(frozen=True)
 class Scheme:
-    """`name` is "radau", "legendre" or "forward"."""
+    """A `pyomo.dae` discretisation: its `name`, the `points` in each interval, and the number of `intervals`.
+
+    `name` is "radau", "legendre" or "forward".
+    """
 
     name: str
     points: int
     intervals: int
 
     def model(self, state_count: int) -> Any:
-        """A discretised model of states `y`, whose derivatives `dy` are not yet given."""
+        """A discretised Pyomo model with states `y` and derivatives `dy`, but no dynamics yet."""
         model = pyo.ConcreteModel()
         model.t = ContinuousSet(initialize=range(self.intervals + 1))
         model.y = pyo.Var(range(state_count), model.t)
@@ -36,6 +39,7 @@ class Scheme:
         return model
 
     def apply_to(self, model: Any) -> None:
+        """Discretise a Pyomo model in place with this scheme."""
         if self.name == FORWARD:
             transformation, options = "dae.finite_difference", {"scheme": "FORWARD"}
         else:
@@ -45,13 +49,20 @@ class Scheme:
 
 
 def quadrature_weights(nodes: Array) -> Array:
-    """A scheme's own weights on an interval of length 1. Pyomo's Integral is the trapezoid rule under any."""
+    """The weights that integrate over an interval of length 1 from the values at these nodes.
+
+    Pyomo's own `Integral` uses the trapezoid rule under every scheme, which is less accurate.
+    """
     moments = 1 / np.arange(1, len(nodes) + 1)
     return np.linalg.solve(np.vander(nodes, increasing=True).T, moments).astype(float)
 
 
 class Differences:
-    """The scheme's equations for one state, which are those of every state, as matrices over the points."""
+    """A scheme's linear equations for one state, as sparse matrices with a column for each time point.
+
+    `derivative` gives the state's derivative at `points`, and `continuity` joins the intervals. Every state
+    has the same equations.
+    """
 
     def __init__(self, scheme: Scheme) -> None:
         model = scheme.model(1)
@@ -59,7 +70,7 @@ class Differences:
         keys = sorted(model.dy_disc_eq)
         self.count = len(self._place)
         self.points = np.array([self._place[id(model.y[key])] for key in keys])
-        """Those at which the derivative is given."""
+        """The indices of the time points at which the scheme gives the derivative."""
         self.derivative = self._matrix([model.dy_disc_eq[key].expr.args[1] for key in keys])
         joints = model.component("y_t_cont_eq") or {}
         self.continuity = self._matrix([joints[key].body for key in sorted(joints)])
@@ -70,6 +81,7 @@ class Differences:
         self.weights = quadrature_weights(self.nodes)
 
     def _matrix(self, expressions: list[Any]) -> Any:
+        """The coefficients of linear Pyomo expressions (rows) on the state at each time point (columns)."""
         values, rows, columns = [], [], []
         for row, expression in enumerate(expressions):
             linear = generate_standard_repn(expression, quadratic=False)

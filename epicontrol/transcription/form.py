@@ -6,7 +6,10 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Form:
-    """The choices that a retry may change."""
+    """Options for how a problem is put to the solver, which a retry may change without changing the problem.
+
+    The exceptions are `chord` and `relax`, which serve only to find starts.
+    """
 
     slacks: bool = True
     """Whether kinks without a width are slack variables, rather than smoothed."""
@@ -15,10 +18,13 @@ class Form:
     chord: bool = False
     """Whether a cost that is concave in a control is replaced by its chord."""
     logarithms: bool = True
+    """Whether states that grow in proportion to themselves are replaced by their logarithms."""
     dormancy: bool = True
     """Whether infected states have no effect until the time at which simulations first show them."""
     scale_states: bool = True
-    """It is wasted work when the states are no unknowns."""
+    """Whether states are divided by their largest simulated values, which matters if they are unknowns.
+    """
     bound_states: bool = False
+    """Whether states that cannot be negative get a lower bound of zero."""
     relax: Literal["caps", "all"] | None = None
     """Ignore the cost, and minimise the relative amount by which these limits are exceeded."""

@@ -30,19 +30,25 @@ _ROOM_TO_SPARE = 0.01
 
 @dataclass(frozen=True)
 class ConstraintRow:
-    """One constraint, `<= 0` or `== 0`, at every time or only `at` one."""
+    """Describes one constraint, `<= 0` or `== 0`, that holds at every time or only at the time `at`."""
 
     equality: bool
     on_slacks: bool
+    """Whether it depends on the slack variables that stand for kinks."""
     jumps: bool
     """It can jump between intervals, so it must also hold at their starts."""
     at: float | None
 
 
 class Formulation:
-    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows); `end(y, s, w, theta)` (cost, rows).
+    """The model as optimisers see it, before time is discretised: reduced, scaled and smoothed.
 
-    y is the scaled state, u the scaled levers, k the slacks, and s the statics, then peaks or the relaxation.
+    Its CasADi function `point(y, u, k, s, w, theta)` gives the dynamics, the running cost and the constraints
+    at one time, and `end(y, s, w, theta)` gives the final cost and constraints.
+
+    y holds the scaled states, u the scaled controls, and k the slack variables that stand for kinks. s holds
+    the time-independent decisions, followed by the heights of peaks or the amount by which limits are
+    relaxed. w holds the known functions of time, and theta the parameters that are kept as symbols.
     """
 
     def __init__(self, plan: Plan, references: Sequence[Trajectory], typical_cost: float, form: Form) -> None:
@@ -78,7 +84,8 @@ class Formulation:
         totals = reduction.as_totals(system, dynamics, cost)
         self.total_slopes = totals.slopes
         kept = needed_states(system.x, dynamics, column([totals.final, totals.running, path, terminal]))
-        kept = kept or list(range(system.x.numel()))[:1]  # The solvers need a state, even if no cost does.
+        # The solvers need at least one state, so the first is kept even if no cost or limit depends on any.
+        kept = kept or list(range(system.x.numel()))[:1]
         running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
         scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
@@ -99,7 +106,10 @@ class Formulation:
         self.ny, self.nu, self.nk, self.ns = (each.numel() for each in (y, u, k, s))
 
     def of(self, plan: Plan) -> "Formulation | None":
-        """This formulation, in the same scales, of a system with other numbers; None if its form differs."""
+        """The same formulation, in the same scales, for a plan whose model has other parameter values.
+
+        Returns None if it would have other unknowns or constraints.
+        """
         system, own = plan.system, self.system
         if (system.states, system.u.shape, system.s.shape) != (own.states, own.u.shape, own.s.shape):
             return None
@@ -112,16 +122,20 @@ class Formulation:
         return other if self._outline_structure() == other._outline_structure() else None
 
     def _outline_structure(self) -> tuple[Any, ...]:
-        """What two formulations must share if one's unknowns and multipliers are to fit the other."""
+        """What two formulations must share if the unknowns and multipliers of one are to fit the other."""
         states, times = self.states, [row.at for row in self.rows + self.end_rows]
         return states.kept, states.logarithmic.tolist(), self.levers.tolist(), self.nk, self.ns, times
 
     @property
     def only_bounds(self) -> bool:
+        """Whether the model has no constraints other than bounds on its decisions."""
         return not self.rows and not self.end_rows
 
     def _controls(self, plan: Plan) -> tuple[SX, SX]:
-        """The levers that ever change are inputs. The others are written in, which may remove states."""
+        """Make symbols for the scaled controls, and return them and the model's controls in terms of them.
+
+        A control that is fixed at one value throughout becomes a number, which may let states be dropped.
+        """
         sizes = control_sizes(plan)
         self.levers = np.flatnonzero(((plan.lower != plan.upper[:, :1]) | plan.free).any(axis=1))
         self.control_scale = sizes[self.levers, None]
@@ -132,6 +146,11 @@ class Formulation:
         return u, column([values[owner] for owner in plan.owners])
 
     def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
+        """Make the time-independent unknowns and their bounds. Returns them scaled, and in the model's units.
+
+        They are the model's own, then the height of each peak in the cost, or the amount by which limits are
+        relaxed.
+        """
         system, first = self.system, references[0]
         self._peaks = [] if self.form.relax else reduction.list_peak_costs(system)
         rows = [(abs(static.guess) or 1.0, static.lower, static.upper) for static in system.statics]
@@ -151,6 +170,10 @@ class Formulation:
     def _cost_and_limits(
         self, plan: Plan, references: Sequence[Trajectory], statics: SX
     ) -> tuple[SX, list[Limit], list[float]]:
+        """The cost to optimise, the limits to impose, and a typical size for each limit.
+
+        Limits are added to hold each peak's unknown above its curve, and to keep states from going negative.
+        """
         system = self.system
         limits = list(system.limits)
         sizes = np.max([run.limit_sizes for run in references], axis=0).tolist()
@@ -172,6 +195,7 @@ class Formulation:
     def _relaxed(
         self, limits: list[Limit], sizes: list[float], amount: SX
     ) -> tuple[list[Limit], list[float]]:
+        """Loosen the capacities, or all limits, by the relative `amount`. Returns the limits and sizes."""
         caps = {cap.key for cap in self.system.caps}
         pairs = []
         for limit, size in zip(limits, sizes, strict=True):
@@ -188,6 +212,10 @@ class Formulation:
         return [limit for limit, _ in pairs], [size for _, size in pairs]
 
     def _with_chords(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
+        """The running cost, with terms that are concave in a control replaced by chords if so asked.
+
+        It also records in `concave` which controls have such a term.
+        """
         sign = self.system.sign
         lower, upper = (bound[self.levers] / self.control_scale for bound in (plan.lower, plan.upper))
         chords = [
@@ -201,7 +229,10 @@ class Formulation:
     def _rows(
         self, limits: list[Limit], excess: SX, u: SX, slacks: SX, statics: SX
     ) -> tuple[SX, list[ConstraintRow]]:
-        """The constraints that a decision can affect. The check still covers the others."""
+        """Select the constraints that a decision can affect, and return their expressions and descriptions.
+
+        The check by simulation still covers the others.
+        """
         system = self.system
         steps = [
             signal.steps if isinstance(signal, TimeTable) else len(signal.times) > 1
@@ -222,7 +253,11 @@ class Formulation:
         return ca.densify(column(kept)), rows
 
     def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:
-        """Slacks at each column, and statics, that just cover their rows along a trajectory."""
+        """First values for the slack variables at each time, and for the time-independent unknowns.
+
+        Slacks and peak heights are set just high enough to meet their constraints along the states `y` and
+        controls `u`.
+        """
         s = np.zeros(self.ns)
         s[: len(statics)] = statics / self.static_scale[: len(statics)]
 
@@ -240,5 +275,8 @@ class Formulation:
 
 
 def _rivals(value: SX) -> list[SX]:
-    """The things of which a value is the largest. A peak is above each of them, and that has no corner."""
+    """The arguments of a nested `max`, or the value alone if it is not one.
+
+    Holding a peak above each argument separately avoids the kink of the `max`.
+    """
     return [*_rivals(value.dep(0)), *_rivals(value.dep(1))] if value.is_op(ca.OP_FMAX) else [value]

@@ -15,7 +15,10 @@ from epicontrol.transcription.solution import Lagrangian, Solution, SolverRun, S
 
 
 class Answer(NamedTuple):
-    """`multipliers` are the λ of objective + λ · row; NaN if the solver gives none."""
+    """A solver's raw result: the unknowns, the multipliers, the objective and a record of the run.
+
+    The multipliers are the λ of objective + λ · constraint, and NaN if the solver gives none.
+    """
 
     unknowns: Array
     multipliers: Array
@@ -24,7 +27,10 @@ class Answer(NamedTuple):
 
 
 class Transcription(ABC):
-    """One finite problem, which turns a start into unknowns, and a solver's answer into a solution."""
+    """A control problem discretised in time, so that a solver can take it.
+
+    It turns a starting point into the first unknowns, and a solver's answer into a solution.
+    """
 
     arguments: dict[str, Array]
     """The first unknowns and their bounds, under CasADi's names, and the `sizes` to measure them in."""
@@ -43,7 +49,7 @@ class Transcription(ABC):
     def solution(self, answer: Answer) -> Solution: ...
 
     def _value(self, unknowns: Array, multipliers: Any) -> float:
-        """The Lagrangian, or NaN if the multipliers are those of other rows."""
+        """The Lagrangian at these unknowns, or NaN if the multipliers do not fit this problem."""
         if len(multipliers) != self.program.height:
             return np.nan
         cost, rows = self.program.values(unknowns)
@@ -51,7 +57,10 @@ class Transcription(ABC):
         return float(cost + multipliers @ (rows - np.nan_to_num(sides, posinf=0, neginf=0)))
 
     def _lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
-        """A result keeps it, so it holds none of this problem's functions."""
+        """Make a function that gives a slightly changed problem's Lagrangian, at this answer and multipliers.
+
+        Sensitivities come from it. A result keeps it, so it holds none of this problem's large functions.
+        """
         transcribe, arguments = self._like, self.arguments
 
         def evaluate_lagrangian(formulation: Formulation, plan: Plan) -> float:
@@ -64,7 +73,7 @@ class Transcription(ABC):
 
 
 def _carried(unknowns: Array, old_bounds: dict[str, Array], new_bounds: dict[str, Array]) -> Array:
-    """The unknowns, kept in their places between bounds that have moved."""
+    """Move the unknowns along with their bounds, so that each keeps its relative place between them."""
     lower, upper = old_bounds["lbx"], old_bounds["ubx"]
     with np.errstate(all="ignore"):
         below, above = (

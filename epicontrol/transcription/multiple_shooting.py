@@ -22,7 +22,11 @@ _MOST_JOINED = 4
 
 
 class MultipleShooting(Transcription):
-    """An interval's state is (y, statics, remembered levers), and its input is (free levers, slacks)."""
+    """The problem as a chain of time steps, with the states between them kept as unknowns.
+
+    A step's state holds the model's states, the time-independent unknowns, and the previous value of each
+    control that is held or has a `max_change`. Its input holds the free controls and the slacks.
+    """
 
     program: Chain
 
@@ -59,7 +63,8 @@ class MultipleShooting(Transcription):
             [ca.densify(each) for each in (following, cost, rows, controls)],
             {"cse": True},
         )
-        # Linear algebra grows with the cube of the state, so a large one is kept only every few intervals.
+        # The solver's work grows with the cube of the number of states, so a large model keeps its states as
+        # unknowns only every few intervals.
         self._joined = min(max(round(self.nx / _STATES_PER_JOINED_INTERVAL), 1), _MOST_JOINED, self.count)
         whole = self.count - self.count % self._joined
         spans = [(self._joined, self._data[:, :whole]), (self.count - whole, self._data[:, whole:])]
@@ -78,6 +83,7 @@ class MultipleShooting(Transcription):
         self.arguments = self._arguments(start)
 
     def _blocks(self, length: int, data: Array) -> Blocks:
+        """Join `length` consecutive mesh intervals into one function, to be repeated along the horizon."""
         state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
         inputs, block_data = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
         following, total = state, ca.SX(0)
@@ -94,6 +100,7 @@ class MultipleShooting(Transcription):
         return Blocks(function, data.reshape(len(data) * length, -1, order="F"))
 
     def _controls(self, previous: SX, chosen: SX) -> SX:
+        """Each control's value on an interval, in symbols: newly chosen, held from before, or fixed."""
         formulation, datum = self.formulation, self._stages.datum
         controls = ca.SX.zeros(formulation.nu)
         for place, row in enumerate(self._free.tolist()):
@@ -107,6 +114,7 @@ class MultipleShooting(Transcription):
         return controls
 
     def _rate_rows(self, max_changes: list[float | None], controls: SX, previous: SX) -> list[SX]:
+        """The constraints that keep each control's change from its previous value within its `max_change`."""
         rows = []
         for place, row in enumerate(self._remembered.tolist()):
             if (rate := max_changes[row]) is not None:
@@ -118,6 +126,7 @@ class MultipleShooting(Transcription):
         return rows
 
     def _arguments(self, start: Start) -> dict[str, Array]:
+        """The first values, bounds and typical sizes of the unknowns and constraints, by CasADi's names."""
         formulation, edges, u = self.formulation, self.plan.edges, self._first_u
         ny, ns = formulation.ny, formulation.ns
         y = start.states_at(formulation, edges)
@@ -137,7 +146,8 @@ class MultipleShooting(Transcription):
         lower[ny : ny + ns, 0], upper[ny : ny + ns, 0] = formulation.static_lower, formulation.static_upper
         rows, active = slice(self.nx, self.nx + len(self._free)), self._chosen[self._free]
         for target, bound, unused in ((lower, self._lower_u, -1.0), (upper, self._upper_u, 1.0)):
-            # Where a lever is held or fixed its unknown has no effect, and rests between harmless bounds.
+            # Where a control is held or fixed, its unknown has no effect, so it gets the harmless bounds -1
+            # and 1.
             target[rows, :-1] = np.where(active, bound[self._free], unused)
         guess[rows, :-1] *= active
         lower[rows.stop :] = 0
@@ -150,7 +160,7 @@ class MultipleShooting(Transcription):
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
     def _kept(self) -> Mask:
-        """Which entries of a table with a column for each edge are unknowns."""
+        """A mask of the states and inputs (rows) at each mesh point (columns) that are unknowns."""
         kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
         return kept

@@ -1,4 +1,8 @@
-"""A nonlinear program made of many copies of a few small functions, each differentiated once."""
+"""A nonlinear program made of many copies of a few small functions, each differentiated once.
+
+Derivatives are cached by a function's sequence of operations, with its constants as inputs, so another mesh
+or other parameter values reuse them. `ChainedProgram` lays the copies out for multiple shooting.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,22 +18,27 @@ from epicontrol.evaluate.instructions import Instruction, instructions, replayed
 from epicontrol.evaluate.numeric import Repeated
 
 UNUSED = -1
+"""Stands for the index of a constraint that is not imposed."""
 _MOST_KEPT = 8
 _SIMPLIFYING = (0.0, 1.0, -1.0, 2.0)
-"""These constants stay, as they shorten the derivatives."""
+"""These constants are not turned into inputs, as they shorten the derivatives."""
 
 
 class Mapped:
-    """Expressions in `inputs` and a part's data, theta and constants, at any number of copies."""
+    """A CasADi function that can be evaluated at many points at once. `at(count)` gives the evaluator."""
 
     def __init__(self, inputs: list[SX], parameters: list[SX], outputs: list[SX]) -> None:
         function = ca.Function("part", inputs + parameters, [ca.densify(each) for each in outputs])
-        # A solve has a coarse mesh and a fine one.
+        # Two evaluators are cached, because a solve uses a coarse mesh and a fine one.
         self.at = lru_cache(2)(partial(Repeated, function))
 
 
 class Derivatives:
-    """Of `function(z, data, theta) -> (cost, rows)`. The last input of each holds the constants."""
+    """The values and derivatives of a function `(z, data, theta) -> (cost, constraints)`, built on first use.
+
+    z holds the unknowns, and theta the parameters that are kept as symbols. Every function made here takes
+    the original's constants as its last input.
+    """
 
     def __init__(self, steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int) -> None:
         count = sum(code == ca.OP_INPUT and operands[0] == len(sizes) for code, operands in steps)
@@ -44,27 +53,33 @@ class Derivatives:
 
     @cached_property
     def first(self) -> tuple[Mapped, Indices]:
-        """The cost's gradient and the Jacobian's nonzeros, and the places of those."""
+        """A function for the cost's gradient and the Jacobian's nonzeros, and their rows and columns."""
         jacobian = ca.jacobian(self._rows, self._z)
         outputs = [ca.gradient(self._cost, self._z), _nonzeros(jacobian)]
         return Mapped([self._z], self._parameters, outputs), _places(jacobian)
 
     @cached_property
     def second(self) -> tuple[Mapped, Indices]:
-        """The Lagrangian's gradient and the nonzeros of its Hessian's upper triangle, and their places."""
+        """A function for the Lagrangian's gradient and upper Hessian nonzeros, and their rows and columns."""
         hessian, gradient = ca.hessian(self._lagrangian, self._z)
         hessian, inputs = ca.triu(hessian), [self._z, self._weight, self._multipliers]
         return Mapped(inputs, self._parameters, [gradient, _nonzeros(hessian)]), _places(hessian)
 
     @cached_property
     def prices(self) -> Mapped:
-        """The Lagrangian's derivative with respect to theta, which is the optimum's (envelope theorem)."""
+        """A function for the Lagrangian's derivative in the symbolic parameters, such as capacities.
+
+        At an optimum, that is the derivative of the optimal objective (envelope theorem).
+        """
         slope = ca.gradient(self._lagrangian, self._parameters[1])
         return Mapped([self._z, self._weight, self._multipliers], self._parameters, [slope])
 
 
 def differentiated(function: Any) -> tuple[Derivatives, Array]:
-    """The function's derivatives, and the constants to call them with."""
+    """Return a function's derivatives, and the constants to call them with.
+
+    Functions that differ only in their constants share one cached set of derivatives.
+    """
     inputs = function.sx_in()
     if not all(function.sparsity_out(place).is_dense() for place in range(2)):
         function = ca.Function("dense", inputs, [ca.densify(each) for each in function.call(inputs)])
@@ -82,22 +97,27 @@ def differentiated(function: Any) -> tuple[Derivatives, Array]:
 
 @lru_cache(_MOST_KEPT)
 def _kept(steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int) -> Derivatives:
+    """The derivatives of the function with this sequence of operations, from a cache of the latest few."""
     return Derivatives(steps, sizes, height)
 
 
 def _nonzeros(matrix: SX) -> SX:
+    """A sparse matrix's nonzero entries, as a dense column."""
     return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz())) if matrix.nnz() else column([])
 
 
 def _places(matrix: SX) -> Indices:
+    """The row indices and the column indices of a sparse matrix's nonzero entries."""
     return np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
 
 
 @dataclass(frozen=True)
 class Part:
-    """Copies of `function(z, data, theta) -> (cost, rows)`. The tables have a column for each copy.
+    """One small function that a nonlinear program repeats, usually once for each time step.
 
-    `columns` says which unknowns make up z, and `rows` to which constraints the rows are added.
+    `function(z, data, theta)` gives a cost and constraint terms. Each table has a column for each copy:
+    `columns` says which unknowns make up z, `rows` to which constraints the terms are added, and `data` holds
+    the copy's own numbers.
     """
 
     function: Any
@@ -107,7 +127,10 @@ class Part:
 
 
 class _Copies:
-    """One part's functions. Other programs may share them, so each call brings its own numbers."""
+    """Evaluates all the copies of one part of a program, and their derivatives.
+
+    Other programs may share the underlying functions, so each call passes in this part's own numbers.
+    """
 
     def __init__(self, part: Part, theta: Array) -> None:
         self.part, self.count = part, part.data.shape[1]
@@ -129,7 +152,10 @@ class _Copies:
 
 
 class Program:
-    """Minimise the parts' total cost. The constraints are `linear @ unknowns` plus the parts' rows."""
+    """A nonlinear program assembled from repeated small functions (parts), with exact sparse derivatives.
+
+    The objective is the parts' total cost. The constraints are `linear @ unknowns` plus the parts' terms.
+    """
 
     def __init__(self, parts: list[Part], linear: Any, theta: Array) -> None:
         self.parts, self.theta = [part for part in parts if part.data.shape[1]], theta
@@ -145,25 +171,27 @@ class Program:
 
     @cached_property
     def jacobian(self) -> "Assembly":
+        """The sparsity of the constraints' Jacobian, and the means to fill it from the parts' terms."""
         places = [(each.part, each.derivatives.first[1]) for each in self._copies]
         rows = _joined([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
         columns = _joined([*(part.columns[entries[1]] for part, entries in places), self.linear.col])
         return _assembly((self.height, self.size), rows.tobytes(), columns.tobytes(), False)
 
     def hessian(self, symmetric: bool) -> "Assembly":
-        """The upper triangle, or the whole matrix."""
+        """The assembler of the Lagrangian's Hessian: all of it if `symmetric`, or else its upper triangle."""
         places = [each.part.columns[each.derivatives.second[1]] for each in self._copies]
         first, second = (_joined([each[side] for each in places]) for side in (0, 1))
         rows, columns = np.minimum(first, second), np.maximum(first, second)
         return _assembly((self.size, self.size), rows.tobytes(), columns.tobytes(), symmetric)
 
     def expect(self, iterations: int) -> None:
+        """Say about how many iterations are coming, so that the functions are compiled if that will pay."""
         for each in self._copies:
             for function in (each.values, each.first, each.second):
                 function.expect(iterations)
 
     def values(self, unknowns: Array) -> tuple[float, Array]:
-        """The objective and the constraints."""
+        """The objective and the constraints' values at these unknowns."""
         costs, rows = _gathered(each(each.values, unknowns) for each in self._copies)
         return float(costs.sum()), self.linear @ unknowns + _totals(self._rows, rows, self.height)
 
@@ -173,7 +201,10 @@ class Program:
         return _totals(self._columns, gradient, self.size), self.jacobian(np.append(terms, self.linear.data))
 
     def curvature(self, unknowns: Array, weight: float, multipliers: Array) -> tuple[Array, Array]:
-        """The Lagrangian's gradient, and the terms that `hessian` assembles."""
+        """The Lagrangian's gradient, and the terms of its Hessian before they are assembled.
+
+        `weight` multiplies the objective in the Lagrangian.
+        """
         padded = np.append(multipliers, 0.0)
         gradient, terms = _gathered(
             each(each.second, unknowns, weight, padded[each.part.rows]) for each in self._copies
@@ -181,6 +212,7 @@ class Program:
         return self._transposed @ multipliers + _totals(self._columns, gradient, self.size), terms
 
     def prices(self, unknowns: Array, multipliers: Array) -> Array:
+        """The derivative of the optimal objective in each symbolic parameter, such as a capacity."""
         padded, prices = np.append(multipliers, 0.0), np.zeros(len(self.theta))
         if not len(prices):
             return prices
@@ -191,7 +223,10 @@ class Program:
 
 
 class Assembly:
-    """Adds terms at the given places into a sparse matrix's nonzeros. `mirrored` fills in the transpose."""
+    """Sums terms with fixed rows and columns into the nonzeros of a sparse matrix. Call it with the terms.
+
+    If `mirrored`, each term off the diagonal also goes to the transposed place.
+    """
 
     def __init__(self, shape: tuple[int, int], rows: Indices, columns: Indices, mirrored: bool) -> None:
         self._terms = np.flatnonzero(rows != UNUSED)
@@ -212,33 +247,45 @@ class Assembly:
 
 @lru_cache(2)
 def _assembly(shape: tuple[int, int], rows: bytes, columns: bytes, mirrored: bool) -> Assembly:
-    """The next program often has the same Jacobian and Hessian patterns as the last."""
+    """A cached sparse-matrix assembler, as the next program often has the same sparsity as the last.
+
+    The indices come as bytes so that they can be hashed.
+    """
     return Assembly(shape, np.frombuffer(rows, np.intp), np.frombuffer(columns, np.intp), mirrored)
 
 
 def _gathered(outputs: Iterable[list[Array]]) -> list[Array]:
+    """Join the outputs of all the parts, into one flat vector for each kind of output."""
     return [_joined(each) for each in zip(*outputs, strict=True)]
 
 
 def _joined(tables: Any) -> Any:
+    """Flatten each table column by column, and join them into one vector."""
     return np.concatenate([table.ravel(order="F") for table in tables])
 
 
 def _totals(places: Indices, terms: Array, size: int) -> Array:
-    """Terms whose place is `UNUSED` are left out."""
+    """Sum the terms into a vector of length `size`, each at its index. Those at `UNUSED` are left out."""
     return np.bincount(places - UNUSED, terms, size + 1)[1:].astype(float, copy=False)
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Consecutive blocks that share `function(z, data, theta) -> (cost, rows)`; a column of `data` each."""
+    """Consecutive time blocks of a multiple-shooting problem that share one function.
+
+    `function(z, data, theta)` gives a block's cost and constraints, and `data` has a column for each block.
+    """
 
     function: Any
     data: Array
 
 
 class Chain(Program):
-    """Each block's unknowns begin with a state. Its first rows, plus the next block's state, must be zero."""
+    """A nonlinear program of consecutive time blocks, each linked to the next by its state, as Fatrop needs.
+
+    Each block's unknowns begin with a state. Its first constraints, plus the next block's state, must be
+    zero.
+    """
 
     def __init__(self, kinds: list[Blocks], state_size: int, theta: Array) -> None:
         self.state_size = state_size
@@ -256,6 +303,7 @@ class Chain(Program):
 
 
 def _numbered(sizes: list[int], counts: list[int]) -> list[Indices]:
+    """Number the entries of consecutive time blocks: a table for each kind, with a column for each block."""
     ends = np.cumsum(np.multiply(sizes, counts))
     return [
         np.arange(end - size * count, end).reshape(count, size).T

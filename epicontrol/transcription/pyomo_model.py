@@ -1,4 +1,7 @@
-"""The discretised problem written out in full as a Pyomo model, for any solver that Pyomo knows."""
+"""Write a collocation problem out in full as a Pyomo model, for any solver that Pyomo knows.
+
+The CasADi functions are translated into Pyomo expressions, one operation at a time.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -18,6 +21,7 @@ _FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil
 
 
 def _choose(condition: Any, value: Any) -> Any:
+    """`value` where the condition holds and zero elsewhere, for a plain number or a Pyomo condition."""
     if isinstance(condition, bool | float):
         return value if condition else 0.0
     return pyo.Expr_if(condition, value, 0.0)
@@ -48,6 +52,8 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 
 
 class PyomoModel:
+    """A collocation problem written out as the Pyomo model `model`, with a way to read back its answer."""
+
     def __init__(self, problem: Collocation) -> None:
         self.model = model = problem.scheme.model(len(problem.states))
         program, arguments = (
@@ -79,7 +85,7 @@ class PyomoModel:
         model.objective = pyo.Objective(expr=pyo.quicksum(costs))
 
     def _terms(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
-        """What each row holds beyond `pyomo.dae`'s own terms, and the terms of the objective."""
+        """Pyomo expressions for each constraint, without `pyomo.dae`'s own terms, and for the costs."""
         program, theta = problem.program, problem.program.theta.tolist()
         unknowns = [entry.value if entry.fixed else entry for entry in self._unknowns]
         terms: list[Any] = [0.0] * program.height
@@ -101,8 +107,12 @@ class PyomoModel:
         return terms, costs
 
     def answer(self, duals: Any) -> tuple[Array, Array, float]:
-        """The unknowns, multipliers and objective. A dual is the objective's slope in a right-hand side."""
-        # Solvers relax every bound a little, which can earn more than a tiny objective's tolerance.
+        """Read the unknowns, the multipliers and the objective from the solved Pyomo model.
+
+        A Pyomo dual is the objective's slope in a right-hand side, so a multiplier is its negative.
+        """
+        # The unknowns are clipped because solvers relax every bound a little, which can change a tiny
+        # objective by more than the check allows.
         unknowns = np.clip([entry.value for entry in self._unknowns], *self._bounds)
         for entry, value in zip(self._unknowns, unknowns.tolist(), strict=True):
             entry.set_value(value, skip_validation=True)
@@ -115,16 +125,19 @@ class PyomoModel:
 
 
 def _finite(bound: float) -> float | None:
+    """The bound as Pyomo takes it, with None for an infinite one."""
     return bound if np.isfinite(bound) else None
 
 
 class Tape:
+    """Translates a CasADi function into Pyomo expressions, by replaying its operations one at a time."""
+
     def __init__(self, function: Any) -> None:
         self._sizes = [function.numel_out(place) for place in range(function.n_out())]
         self._steps = instructions(function)
 
     def expressions(self, inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
-        """The function's outputs, from Pyomo variables and numbers."""
+        """The function's outputs as Pyomo expressions, for inputs that are Pyomo variables or numbers."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         values: list[Any] = []
         for code, operands in self._steps:

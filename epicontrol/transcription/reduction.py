@@ -1,4 +1,9 @@
-"""Make a problem smaller and smoother for the optimiser, without changing its answer."""
+"""Make a problem smaller and smoother for the optimiser, while keeping its answer.
+
+States that stay at zero are found, and those that only add up a cost become running costs. A concave cost
+gets its chord, infected states are switched off until the first case, and kinks are smoothed or become slack
+variables.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +29,7 @@ _FAR = 1000
 
 @dataclass(frozen=True)
 class Totals:
-    """The objective as `final` at the horizon plus the time integral (or sum over steps) of `running`."""
+    """The objective split into `final`, at the horizon, and the integral (or sum over steps) of `running`."""
 
     final: SX
     running: SX
@@ -38,7 +43,7 @@ def list_peak_costs(system: System) -> list[Quantity]:
 
 
 def always_zero(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
-    """Of the states that were zero in simulations, those that no policy can move."""
+    """A mask of the states that no policy can move from zero, among those that were zero in simulations."""
     zero = seen_zero & [value.is_zero() for value in ca.vertsplit(system.initial)]
     while zero.any():
         rows = np.flatnonzero(zero).tolist()
@@ -51,7 +56,11 @@ def always_zero(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
 
 
 def as_totals(system: System, dynamics: SX, final_cost: SX) -> Totals:
-    """A state that only accumulates, and enters the objective linearly, is a running cost."""
+    """Split the objective into a final cost and a running cost.
+
+    A state that only accumulates, and enters the objective linearly, becomes a running cost, so the solver
+    need not keep it.
+    """
     slopes, gradient = np.zeros(system.x.numel()), ca.densify(ca.gradient(final_cost, system.x))
     running, constant = ca.SX(0), ca.SX(0)
     for row in np.flatnonzero(ca.which_depends(final_cost, system.x, 1, False)).tolist():
@@ -92,7 +101,10 @@ def chord(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX
 
 
 def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
-    """The system with no effect from an infected state until it first appears in a simulation."""
+    """The system in which an infected state has no effect until the time when a simulation first shows it.
+
+    Otherwise an epidemic could grow from the solver's rounding errors before its first case.
+    """
     if system.step:
         return system
     onsets = np.full(len(system.states), np.inf)
@@ -119,18 +131,25 @@ def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
 
 
 class Kinks:
+    """Decides how each kink, max(x, 0), and each on-off switch in a model is put to a smooth solver.
+
+    Each is smoothed, or becomes a slack variable held above its argument, or is taken to be zero. `k` holds
+    the slacks, `limits` their constraints, and `sizes` the scales of those.
+    """
+
     def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
         self._system, self._sharpness = system, form.sharpness
         count = len(system.corner_kinds)
         sizes = [np.abs(run.values([system.corners])).max(axis=1) for run in references] if count else [[]]
         self._sizes = [size or 1.0 for size in np.min(sizes, axis=0)]
-        # The error of a smoothed switch falls with the square of its width.
+        # A smoothed switch's error falls with the square of its width, so the width follows the square root
+        # of the sharpness.
         self.switch_widths = {
             index: _SWITCH_WIDTH * self._sizes[index] / form.sharpness**0.5
             for index, kind in enumerate(system.corner_kinds)
             if kind.switch
         }
-        # Under a hard cap, the excess over that very cap is zero.
+        # A kink that measures the excess over a hard capacity is always zero, so it is dropped.
         self._zero = {
             index
             for index in range(count)
@@ -143,7 +162,8 @@ class Kinks:
         slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
         self.smoothed = len(slacks) + len(self._zero) < count
         if count and form == Form():
-            # A corner that no simulation comes near is left out at first. If it matters, the check fails.
+            # A smoothed kink that no simulation comes near is left out of the first attempt. If it does
+            # matter, the answer fails its check and the kink is put back.
             tops = np.max([run.values([system.corners]).max(axis=1) for run in references], axis=0)
             self._zero |= {
                 i for i, kind in enumerate(system.corner_kinds) if kind.width and tops[i] < -_FAR * kind.width
@@ -154,7 +174,10 @@ class Kinks:
         self.sizes = [self._sizes[index] for index in slacks]
 
     def _in_use(self, indices: list[int]) -> list[int]:
-        """A slack that nothing depends on would drift without bound."""
+        """Select the kinks that affect a needed state, a limit before the horizon, or a peak in the cost.
+
+        Only they may become slack variables, since a slack that nothing depends on would drift without bound.
+        """
         system = self._system
         limits = [limit.load - limit.bound for limit in system.limits]
         costs = [cost.value for cost in system.costs if cost.weight]
@@ -166,14 +189,17 @@ class Kinks:
         return [index for index in indices if ca.depends_on(users, system.k[index])]
 
     def along(self, expressions: Sequence[SX]) -> list[SX]:
+        """Replace each kink in expressions that hold over time by its slack variable or its smoothed form."""
         return self._system.with_kinks(
             expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth(i, x)
         )
 
     def at_end(self, expressions: Sequence[SX]) -> list[SX]:
+        """Replace each kink in expressions at the horizon by its smoothed form, as no slack exists there."""
         return self._system.with_kinks(expressions, self._smooth)
 
     def _smooth(self, index: int, corner: SX) -> SX:
+        """The smooth stand-in for the kink or switch at `index`, as a function of its argument `corner`."""
         if index in self._zero:
             return ca.SX(0)
         kind = self._system.corner_kinds[index]

@@ -17,11 +17,16 @@ _SHARE_OF_WORST = 0.03
 
 
 def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float) -> Array:
-    """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with most error."""
+    """A finer mesh, which cuts the intervals inside which a limit is broken.
+
+    Those with the most integration error are cut too if the objective was `inaccurate`, or if no interval
+    explains `excess`, the size of the worst failed check.
+    """
     errors, overshoot = _local_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
     parts[parts > 1] = np.maximum(parts[parts > 1], 2)
-    # An `excess` in the replay that no single interval explains has built up from errors before it.
+    # An excess over a limit that no single interval explains has built up from earlier integration errors, so
+    # the intervals with most error are cut.
     if inaccurate or (parts == 1).all() or excess > overshoot.max() + overshoot_allowed:
         relative = errors / (errors.max() or 1.0)
         parts = np.maximum(parts, np.select([relative > 0.3, relative > _SHARE_OF_WORST], [4, 2], 1))
@@ -29,7 +34,10 @@ def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool
 
 
 def around_switches(run: Trajectory, edges: Array, widths: Mapping[int, float]) -> Array:
-    """Edges that resolve each smoothed switch, at a third of its present width, where it turns."""
+    """Cut the mesh finely wherever a smoothed on-off switch in the model turns over.
+
+    `widths` gives each switch's present smoothing width, by its index among the model's kinks.
+    """
     if not widths:
         return edges
     corners = run.values([run.system.corners[list(widths)]], run.columns_at(edges))
@@ -41,7 +49,10 @@ def around_switches(run: Trajectory, edges: Array, widths: Mapping[int, float]) 
 
 
 def _local_errors(solution: Solution) -> tuple[Array, Array]:
-    """Cross every interval again in short steps from the solver's own state, all intervals at once."""
+    """Estimate each interval's integration error, and the most by which a limit is exceeded inside it.
+
+    Every interval is crossed again in short steps from the solver's own state, all intervals at once.
+    """
     formulation, edges = solution.formulation, solution.plan.edges
     u = solution.values[formulation.levers] / formulation.control_scale
     middles, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS

@@ -18,10 +18,11 @@ _FASTEST_LOG_RATE = 4.0
 
 
 class StateScaling:
-    """Each kept state over its largest simulated value; one that grows in proportion is a logarithm.
+    """Converts between the model's states x and the scaled states y that the solver sees.
 
-    In logarithms an epidemic's growth is linear, its size cannot turn negative, and one case in a
-    billion is resolved as finely as the peak.
+    Each state that is kept is divided by its largest simulated value, and one that grows in proportion to
+    itself becomes a logarithm. In logarithms an epidemic's growth is linear, its size cannot turn negative,
+    and one case in a billion is resolved as finely as the peak.
     """
 
     def __init__(
@@ -48,12 +49,13 @@ class StateScaling:
 
     @property
     def proportional(self) -> list[int]:
-        """The states that cannot reach zero, by their rows in the system."""
+        """The system's indices of the states that are kept as plain logarithms, and so cannot reach zero."""
         return [
             row for row, plain in zip(self.kept, self.logarithmic & (self.shift == 0), strict=True) if plain
         ]
 
     def _proportional(self, dynamics: SX, run: Trajectory, infected: Mask) -> Mask:
+        """A mask of the kept states that suit a logarithm: they start above zero and change in proportion."""
         system, kept = self.system, self.kept
         values = run.x[kept]
         positive = (values[:, 0] > 0) & [system.initial[row].is_constant() for row in kept]
@@ -61,7 +63,8 @@ class StateScaling:
             bool(fits) and ca.substitute(dynamics[row], system.x[row], ca.SX(0)).is_zero()
             for row, fits in zip(kept, positive, strict=True)
         ]
-        # Infected states that feed one another grow in proportion together, if all of them start above zero.
+        # Infected states that feed one another grow in proportion together, so those that start above zero
+        # and change gently become logarithms too.
         rates = np.abs(
             run.evaluate(run.simulator.dynamics)[0][kept] / np.where(values > 1e-100, values, np.inf)
         ).max(axis=1)
@@ -69,9 +72,10 @@ class StateScaling:
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 
     def _shifts(self, dynamics: SX, run: Trajectory, infected: Mask) -> Array:
-        """Infected states that feed one another, as in SEIR, must all be logarithms or none.
+        """The amount to add to each kept state before taking its logarithm; zero for most.
 
-        One that starts at zero has no logarithm, so they are all shifted by the first infections.
+        Infected states that feed one another, as in SEIR, must all be logarithms or none. One that starts at
+        zero has no logarithm, so they are all shifted by the initial infections.
         """
         system, kept = self.system, self.kept
         places = np.flatnonzero(infected)
@@ -84,7 +88,7 @@ class StateScaling:
         return shift
 
     def scaled(self, dynamics: SX, *others: SX) -> list[SX]:
-        """The kept states' dynamics, and other expressions, in terms of y."""
+        """Rewrite the kept states' dynamics, and any other expressions, in terms of the scaled states."""
         system, rates = self.system, []
         raw = ca.SX.zeros(system.x.numel())
         if self.kept:
@@ -102,29 +106,31 @@ class StateScaling:
         return list(ca.substitute([ca.densify(column(rates)), *others], [system.x], [raw]))
 
     def symbolic(self, x: SX) -> SX:
+        """Convert a symbolic vector of the model's states to the solver's scaled states."""
         ratios = (column([x[row] for row in self.kept]) + self.shift) / self.scale
         for place in np.flatnonzero(self.logarithmic).tolist():
             ratios[place] = ca.log(ratios[place])
         return ratios
 
     def numeric(self, x: Array) -> Array:
+        """Convert the model's states to the solver's scaled states, with a column for each time."""
         y = (x[self.kept] + self.shift[:, None]) / self.scale[:, None]
         y[self.logarithmic] = np.log(np.maximum(y[self.logarithmic], 1e-200))
         return y
 
     def raw(self, y: Array) -> Array:
-        """The full state; what was dropped is zero."""
+        """Convert scaled states back to all the model's states. Those that the solver dropped are zero."""
         x = np.zeros((self.system.x.numel(), y.shape[1]))
         x[self.kept] = np.where(self.logarithmic[:, None], np.exp(np.minimum(y, 50)), y) * self.scale[:, None]
         x[self.kept] -= self.shift[:, None]
         return x
 
     def sizes(self, y: Array, optimal: bool = False) -> Array:
-        """The unit of each scaled state at each time, along a start.
+        """The typical size of each scaled state at each time, taken from a starting trajectory `y`.
 
         Cohorts cannot be logarithms, as some are empty. Measured against their peak, the first cases would
-        look like rounding error to a solver, though all the later ones grow from them. Only a start
-        that is nearly `optimal` is trusted on how far the epidemic falls again.
+        look like rounding error to a solver, though all the later ones grow from them. Only a start that is
+        nearly `optimal` is trusted on how far the epidemic falls again.
         """
         if not self.system.step and (not optimal or len(y) != len(self.kept)):
             return np.ones(y.shape)
@@ -133,21 +139,23 @@ class StateScaling:
         return sizes if self.system.step else np.where(self._dwindles[:, None], sizes, 1.0)
 
     def slope(self, y: Array) -> Array:
-        """dx/dy."""
+        """The derivative of each kept state with respect to its scaled form, at these scaled states."""
         shifted = self.raw(y)[self.kept] + self.shift[:, None]
         return np.where(self.logarithmic[:, None], shifted, self.scale[:, None])
 
 
 def control_sizes(plan: Plan) -> Array:
+    """A scale for each control: the largest magnitude among its finite bounds and its guess, or else 1."""
     bounds = np.abs(np.hstack([plan.lower, plan.upper, plan.guess]))
     sizes = np.where(np.isfinite(bounds), bounds, 0).max(axis=1, initial=0)
     return np.where(sizes > 0, sizes, 1.0)
 
 
 def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tuple[int, float]]:
-    """The non-negative states that some allowed control could push through zero, with their sizes.
+    """The index and size of each non-negative state that some allowed control could push below zero.
 
-    The others keep their sign by themselves, and bounding them only stalls an interior-point solver.
+    They are found by random trials. The others keep their sign by themselves, and bounding them only stalls
+    an interior-point solver.
     """
     system = plan.system
     people = {each.name for each in system.series if each.role in ("infected", "compartment", "dead")}

@@ -24,7 +24,12 @@ MOST_STATES_AS_UNKNOWNS = 200
 
 
 class SingleShooting(Transcription):
-    """The unknowns are each lever's values, then the statics, each divided by its entry of `scale`."""
+    """The problem with only the decisions as unknowns. Call it to get the penalised objective and gradient.
+
+    The unknowns are the controls' free values and then the time-independent ones, each divided by its entry
+    of `scale`. `multipliers` has one array each for the path constraints, the final ones and `max_change`,
+    and `stiffness` weighs their penalty.
+    """
 
     def __init__(self, formulation: Formulation, plan: Plan, start: Start) -> None:
         super().__init__(formulation, plan, start)
@@ -76,14 +81,15 @@ class SingleShooting(Transcription):
         self._forward = Repeated(self._step, count, carry=True)
         self._backward = Repeated(back, count, carry=True)
         if not start.near:
+            # A solve from a distant start takes at least 30 evaluations, which may repay compiling at once.
             for sweep in (self._forward, self._backward):
-                sweep.expect(30)  # No solve from afar takes fewer evaluations.
+                sweep.expect(30)
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.arguments = self._arguments(start)
         self.scale = self.arguments["sizes"]
 
     def _rate_pairs(self) -> tuple[Indices, Array]:
-        """For `max_change`: each later value's flat position in the levers' table, and its allowed change."""
+        """The control values that `max_change` limits, as flat indices, and the change allowed to each."""
         places, allowed = [], []
         for place, row in enumerate(self.formulation.levers):
             lever = self.plan.levers[row]
@@ -95,6 +101,7 @@ class SingleShooting(Transcription):
         return np.array(places, dtype=int), np.array(allowed)
 
     def _arguments(self, start: Start) -> dict[str, Array]:
+        """The first values, bounds and typical sizes of the unknowns, under CasADi's names."""
         formulation, times, u = self.formulation, self.plan.edges[:-1], self._first_u
         y = start.states_at(formulation, times)
         signals = formulation.system.signal_values(times, times)
@@ -107,7 +114,7 @@ class SingleShooting(Transcription):
         }
 
     def _natural_scale(self, y: Array, u: Array, s: Array) -> Array:
-        """Units in which the controls' own cost has a curvature of one, as a quasi-Newton method assumes."""
+        """A unit for each control value that gives its cost a curvature of one, as L-BFGS-B assumes."""
         slope, nudge = Repeated(self._cost_slope, self._stages.count), 1e-3
         before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
         curvature = self._by_block(
@@ -117,14 +124,15 @@ class SingleShooting(Transcription):
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
         use = self._use_of_limits(y, u, s) if self.has_limits else np.zeros(len(convex))
         if (sharing := ~convex & (use > 0)).any():
-            # What shares a supply and costs nothing takes the curvature of the supply's penalty. A group's
-            # use tells its size, and the objective's curvature grows with that.
+            # A control with no convex cost that draws on a shared supply takes its curvature from the
+            # supply's penalty. That is scaled by its use of the supply, since larger groups use more and
+            # curve the objective more.
             mean, steps = use[sharing].mean(), self._by_block(np.ones(u.shape))[sharing].mean()
             usual[sharing] = self.stiffness * mean / steps * np.maximum(use[sharing], 0.01 * mean)
         return np.where(convex, curvature, usual) ** -0.5
 
     def _use_of_limits(self, y: Array, u: Array, s: Array) -> Array:
-        """How much each unknown adds to the limits' rows at once, before the states have moved."""
+        """How strongly each control value enters the constraints directly, rather than through the states."""
         formulation, times = self.formulation, self.plan.edges[:-1]
         inputs = formulation.point.sx_in()
         slope = ca.gradient(ca.sum1(formulation.point.call(inputs)[2]), inputs[1])
@@ -133,7 +141,7 @@ class SingleShooting(Transcription):
         return self._by_block(np.abs(over_columns(function, y, u, 0, s, signals, formulation.theta)[0]))
 
     def density_metric(self) -> Array:
-        """What turns this gradient into a step along the unscaled criterion's gradient per unit of time."""
+        """Factors that turn the scaled gradient into a step along the unscaled gradient per unit of time."""
         formulation, shape = self.formulation, self._blocks.shape
         lengths = self._by_block(np.broadcast_to(np.diff(self.plan.edges), shape))
         sizes = np.append(
@@ -146,14 +154,16 @@ class SingleShooting(Transcription):
         )
 
     def _by_block(self, values: Array) -> Array:
+        """Sum a table by control and interval into a total for each unknown, over the intervals it covers."""
         return np.bincount(self._blocks[self._is_free], values[self._is_free], self._size).astype(float)
 
     def _unpacked(self, unknowns: Array) -> tuple[Array, Array]:
+        """Split the unknowns into a table of controls by interval, and the time-independent values."""
         values = unknowns * self.scale
         return np.where(self._is_free, values[self._blocks], self._lower_u), values[self._size :]
 
     def __call__(self, unknowns: Array) -> tuple[float, Array]:
-        """The penalised objective and its gradient."""
+        """The penalised objective and its gradient, from a simulation forwards and its adjoint backwards."""
         u, s = self._unpacked(unknowns)
         theta, shifts = self.formulation.theta, [each / self.stiffness for each in self.multipliers]
         origin = self._origin(s, 0)[0].copy()
@@ -182,7 +192,7 @@ class SingleShooting(Transcription):
         return value, np.append(self._by_block(by_lever), by_statics) * self.scale
 
     def _pressure(self) -> list[Array]:
-        """The penalty's slope in each row: the next estimate of the multipliers."""
+        """The penalty's slope in each constraint at the last evaluation, which estimates its multiplier."""
         return [
             np.where(
                 equal, old + self.stiffness * rows, np.maximum(old + self.stiffness * (rows + MARGIN), 0)
@@ -196,19 +206,24 @@ class SingleShooting(Transcription):
 
     @property
     def only_caps_states(self) -> bool:
-        """Whether there are limits, and each bounds the states alone at all times."""
+        """Whether there are limits, and each is an inequality on the states alone that holds at all times."""
         formulation = self.formulation
         plain = all(row.at is None and not (row.jumps or row.equality) for row in formulation.rows)
         others = formulation.end_rows or formulation.ns or len(self._allowed)
         return self.has_limits and plain and not others
 
     def update_multipliers(self) -> float:
-        """Take the multipliers from the last evaluation. Returns how far its rows were from complementary."""
+        """Update the limits' multipliers from the last evaluation, and return the gap to convergence.
+
+        That gap is the largest change in a multiplier over the stiffness. It is zero when every constraint is
+        met, and those with room to spare have no multiplier.
+        """
         old, self.multipliers = self.multipliers, self._pressure()
         changes = (np.abs(new - was).max(initial=0.0) for new, was in zip(self.multipliers, old, strict=True))
         return max(changes) / self.stiffness
 
     def _value(self, unknowns: Array, multipliers: Any) -> float:
+        """The penalised objective under these (multipliers, stiffness), or NaN if they do not fit."""
         shifts, self.stiffness = multipliers
         if [each.shape for each in shifts] != [each.shape for each in self.multipliers]:
             return np.nan
@@ -216,7 +231,10 @@ class SingleShooting(Transcription):
         return self(unknowns / self.scale)[0]
 
     def solution(self, answer: Answer) -> Solution:
-        """The multipliers and the objective are this problem's own, as the solver saw only penalties."""
+        """Turn a solver's answer into a solution in the model's units.
+
+        The multipliers and the objective come from this object, since the solver saw only the penalised sum.
+        """
         formulation, theta, unknowns = self.formulation, self.formulation.theta, answer.unknowns
         self(unknowns)
         u, s = self._unpacked(unknowns)
@@ -242,6 +260,7 @@ class SingleShooting(Transcription):
 
 
 def _penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
+    """The augmented Lagrangian's quadratic penalty on constraints, each shifted by its scaled multiplier."""
     terms = [
         rows[place] + shifts[place] if equal else ca.fmax(rows[place] + shifts[place] + MARGIN, 0)
         for place, equal in enumerate(equality)
@@ -250,9 +269,10 @@ def _penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
 
 
 def _price_gradient(function: Any, arguments: list[Any], weights: list[Any]) -> Array:
-    """The derivative with respect to `function`'s last input of its weighted outputs, summed over columns.
+    """Differentiate the weighted outputs of `function` in its last input, and sum over the time steps.
 
-    With multipliers as weights it is the Lagrangian's derivative, so the optimum's (envelope theorem).
+    With multipliers as weights this is the Lagrangian's derivative, and so that of the optimal objective
+    (envelope theorem), which gives the prices of capacities and budgets.
     """
     inputs = function.sx_in()
     if not inputs[-1].numel():

@@ -15,12 +15,12 @@ from epicontrol.transcription.formulation import Formulation
 _SAME_TIME = 1e-5
 
 Lagrangian = Callable[[Formulation, Plan], float]
-"""The scaled Lagrangian of a like problem at one answer and its multipliers, or NaN if they do not fit it."""
+"""Gives a similar problem's scaled Lagrangian at one answer and its multipliers; NaN if they do not fit."""
 
 
 @dataclass(frozen=True)
 class Start:
-    """A policy, with the states that it is believed to lead to."""
+    """Where a solver starts: a policy, with the states `x` that it is believed to lead to at `times`."""
 
     policy: Policy
     times: Array
@@ -29,11 +29,13 @@ class Start:
     """Whether it is close to the wanted optimum, so that the solver should not wander."""
 
     def states_at(self, formulation: Formulation, times: Array) -> Array:
+        """The start's states in the formulation's scaled units, interpolated at these times."""
         distinct = np.diff(self.times, prepend=-np.inf) > 0
         y = formulation.states.numeric(self.x[:, distinct])
         if not len(y):
             return np.zeros((0, len(times)))
-        # Where a state has died out, the inverse of its slope overflows, which rightly gives a flat curve.
+        # Overflow is harmless here: where a state has died out, the interpolator's inverse slope overflows,
+        # which rightly gives a flat curve.
         with np.errstate(over="ignore"):
             curve = PchipInterpolator(self.times[distinct], y, axis=1)
         return curve(np.clip(times, self.times[0], self.times[-1]))
@@ -41,7 +43,7 @@ class Start:
 
 @dataclass(frozen=True)
 class SolverRun:
-    """How a solver's run went."""
+    """A record of one run of a solver: its name, version, iterations, time and warnings."""
 
     solver: str
     version: str
@@ -93,11 +95,16 @@ class Solution:
         lagrangian: Lagrangian,
         slack_gap: float = 0.0,
     ) -> "Solution":
-        """`costates` holds times, the scaled states then, and their scaled costates."""
+        """Make a solution in the model's own units from a solver's scaled values.
+
+        `u` holds the controls, `y` the states, and `s` the time-independent unknowns. `costates` holds times,
+        the scaled states at those times, and their scaled costates.
+        """
         values = plan.lower.copy()
         values[formulation.levers] = u * formulation.control_scale
         values = np.clip(values, plan.lower, plan.upper)
-        # An interior-point solver stops a hair inside each bound that it rests on.
+        # An interior-point solver stops just inside a bound, so a control that is almost at an idle bound is
+        # set to it exactly.
         size = 1e-7 * np.abs(values).max(axis=1, initial=0)[:, None]
         for bound in (plan.lower, plan.upper):
             values = np.where((np.abs(values - bound) <= size) & (bound == plan.idle), bound, values)
@@ -130,14 +137,14 @@ class Solution:
         return self.plan.policy(self.values, self.statics)
 
     def change_under(self, plan: Plan) -> float:
-        """To first order, how the optimal objective differs for a plan of nearly the same system.
+        """Estimate to first order how the optimal objective changes for a plan with slightly other numbers.
 
-        It is NaN if that leads to a problem of another form.
+        It is NaN if that plan leads to a problem with other unknowns or constraints.
         """
         formulation = self.formulation.of(plan)
         if formulation is None:
             return np.nan
-        # A parameter may be a date, and the mesh then follows it.
+        # The changed parameter may be the date of an event, so the mesh point at that date moves with it.
         edges = self.plan.edges.copy()
         places, shifted = self._shifted_edges(plan)
         edges[places] = shifted
@@ -145,14 +152,14 @@ class Solution:
         return (moved - self._own_lagrangian) / formulation.cost_scale
 
     def is_parted_by(self, plan: Plan) -> bool:
-        """Whether that plan moves a date away from an edge that must stay, as where a control may change.
+        """Whether `plan` moves an event's date off a mesh point that must stay, as where a control changes.
 
-        This mesh has one edge for the two, so `change_under` would move both.
+        This mesh has one point for the two, so `estimate_objective_change` would wrongly move both.
         """
         return bool(np.isin(self.plan.edges[self._shifted_edges(plan)[0]], plan.edges).any())
 
     def _shifted_edges(self, plan: Plan) -> tuple[Indices, Array]:
-        """The places of the edges that lie a hair away in that plan, and their times there."""
+        """The indices of the mesh points that `plan` moves very slightly, and their new times."""
         edges = self.plan.edges
         shifted = np.setdiff1d(plan.edges, edges)
         nearest = np.abs(edges[:, None] - shifted).argmin(axis=0)
@@ -165,8 +172,9 @@ class Solution:
 
     @property
     def has_multipliers(self) -> bool:
-        """Whether the solver gave what prices and costates come from."""
+        """Whether the solver gave the multipliers from which prices and costates are computed."""
         return not (np.isnan(self.prices).any() or np.isnan(self.costates).all())
 
     def as_start(self) -> Start:
+        """This solution as the starting point of another solve, marked as near the optimum."""
         return Start(self.policy, self.plan.edges, self.formulation.states.raw(self.y), near=True)

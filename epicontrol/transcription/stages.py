@@ -11,9 +11,11 @@ from epicontrol.transcription.formulation import Formulation
 
 
 class Stages:
-    """`step(y, u, slacks, s, data, theta)` gives (next y, cost, rows), by Runge-Kutta or the model's step.
+    """One mesh interval in symbols, which shooting repeats over time: a Runge-Kutta step or the model's own.
 
-    A slack has a value at each end of a Runge-Kutta step, and varies linearly between them.
+    `inputs` are the states, controls, slacks and time-independent unknowns. `outputs` are the next states,
+    the interval's cost and its constraints. A slack has a value at each end of a Runge-Kutta step, and varies
+    linearly between them.
     """
 
     def __init__(self, formulation: Formulation, plan: Plan) -> None:
@@ -41,7 +43,7 @@ class Stages:
             return list(formulation.point(state, u, slack, s, signals, system.theta))
 
         def evaluate_rates(state_and_cost: SX, stage: int) -> SX:
-            """Of the states and of the cost so far."""
+            """The rates of change of the states and of the accumulated cost, at one Runge-Kutta stage."""
             slack, signals = ((first + last) / 2, middle) if stage == MIDDLE else (last, late)
             return ca.vertcat(*evaluate_model(state_and_cost[:-1, 0], slack, signals)[:2])
 
@@ -75,23 +77,27 @@ class Stages:
         self.inputs, self.outputs = [y, u, slacks, s], [following, cost, column(rows)]
 
     def datum(self, values: Array | Mask) -> SX:
-        """A symbol that takes one column of `values` on each interval."""
+        """Register numbers that differ by interval, one column for each, and return the symbol for them."""
         self._data.append((ca.SX.sym("data", len(values)), np.asarray(values, dtype=float)))
         return self._data[-1][0]
 
     def where(self, applies: Mask, row: SX) -> SX:
-        """The row on some intervals, and slack by a wide margin on the others."""
+        """A constraint that equals `row` on the intervals where it `applies`, and is always met elsewhere."""
         switch = self.datum(applies)
         return switch * row - (1 - switch)
 
     def data(self) -> tuple[SX, Array]:
+        """The symbols of all the numbers that differ by interval, and their values on each interval."""
         return column([symbol for symbol, _ in self._data]), np.vstack([values for _, values in self._data])
 
 
 def stable_edges(
     formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array, reach: float
 ) -> Array:
-    """The plan's edges, cut so that a Runge-Kutta step times the fastest rate is at most `reach`."""
+    """Cut the plan's mesh so that Runge-Kutta is stable: a step times the fastest rate is at most `reach`.
+
+    No interval is cut into more than 64 steps.
+    """
     if not formulation.ny:
         return plan.edges
     middles = mesh.middles(plan.edges)

@@ -1,4 +1,8 @@
-"""Choose the levels within a window of time, as a mixed-integer linear program."""
+"""Choose the controls' levels within a window of time, by a mixed-integer linear program for HiGHS.
+
+A block is a stretch of time over which one control keeps one value. The program picks a level for each block,
+and judges the picks by the linear response of the cost and the limits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,10 +22,11 @@ _COST_SCALE = 100.0
 _HIGHS = {
     "output_flag": False,
     "threads": 1,
-    # No time limit, so that the answer does not depend on the machine.
+    # HiGHS is limited by nodes rather than time, so that the answer does not depend on the machine.
     "mip_max_nodes": 5000,
     "mip_rel_gap": 2e-4,
-    # With few whole variables among many others, branching is quicker than preparing for it.
+    # HiGHS's restarts, strong branching and heuristics are off: with so few integer variables, plain
+    # branching is quicker.
     "mip_allow_restart": False,
     "mip_pscost_minreliable": 0,
     "mip_heuristic_effort": 0.0,
@@ -31,11 +36,14 @@ _PRICE_OF_EXCESS = 20.0
 _DAMPING = 0.02
 """The charge, as a share of the cost, for straying from the policy about which the response holds."""
 _BENDS = np.array([0.7, 2.5, 9])
+"""Where the piecewise-linear stand-in for a square changes its slope."""
 _THINNING = 3
-"""Far from the window, one row stands for this many."""
+"""Well after the window, only one in this many of a curve's constraints is kept."""
 
 
 class MixedIntegerProgram:
+    """A mixed-integer linear program that is built up from arrays and solved by HiGHS."""
+
     def __init__(self) -> None:
         self._columns: list[Array] = []
         self._entries: list[Array] = []
@@ -43,13 +51,17 @@ class MixedIntegerProgram:
         self._width = self._height = 0
 
     def variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: Any = False) -> Indices:
-        """One for each entry of `cost`."""
+        """Add a variable for each entry of `cost`, integer where `whole`, and return their indices."""
         self._columns.append(np.array(np.broadcast_arrays(cost, lower, upper, whole)).reshape(4, -1))
         first, self._width = self._width, self._width + np.size(cost)
         return np.arange(first, self._width).reshape(np.shape(cost))
 
     def rows(self, *terms: tuple[Any, Indices], lower: Any = -np.inf, upper: Any = np.inf) -> None:
-        """A term is coefficients and variables. The first axis is the row, and a second is summed over."""
+        """Add the constraints `lower <= sum of terms <= upper`.
+
+        Each term is a pair of coefficients and variable indices. Its first axis runs over the constraints,
+        and a second axis is summed over.
+        """
         for coefficients, variables in terms:
             factors, columns = np.broadcast_arrays(coefficients, variables)
             rows = np.indices(columns.shape)[0] + self._height
@@ -75,7 +87,10 @@ class MixedIntegerProgram:
 
 @dataclass(frozen=True)
 class Window:
-    """Blocks that begin within it get a level. Earlier ones stay; later ones stay, or may mix levels."""
+    """The period of time in which one step of the rounding chooses the controls' levels.
+
+    Earlier values stay as they are. Later ones stay too or, if `mixed_after`, may lie between levels.
+    """
 
     start: float
     end: float
@@ -83,7 +98,10 @@ class Window:
 
     @property
     def sequel_end(self) -> float:
-        """A load lags behind its cause, so the window answers for the limits until then."""
+        """The time, a little after the window, until which its choices answer for the limits.
+
+        A load such as hospital beds lags behind its cause.
+        """
         return self.end + (self.end - self.start) / 3
 
 
@@ -96,14 +114,15 @@ def choose(
     margin: float,
     caution: float = 1.0,
 ) -> Array | None:
-    """The policy's values with the window's levels chosen, or None if HiGHS found no choice.
+    """Choose levels within the window, and return all the control values, or None if HiGHS finds no choice.
 
-    Limits that hold at every time are kept `margin` inside their bounds, if they can be. More
-    `caution` keeps the choice closer to the policy.
+    Limits that hold at every time are kept `margin` inside their bounds, if they can be. More `caution` keeps
+    the choice closer to `policy`.
     """
     values, times = plan.values_of(policy), real_time(plan.system, policy.statics, plan.edges)
     program, picks, changes, units = MixedIntegerProgram(), [], [], []
-    # A constant, so that the solver's gap is a share of the whole cost.
+    # A variable fixed at 1 adds the present cost to the objective, so that HiGHS's relative gap is a share of
+    # the whole cost.
     program.variables(1.0, 1.0, 1.0)
     for lever, costs in zip(levers, response.level_costs, strict=True):
         now, begins = values[lever.row, lever.firsts], plan.edges[lever.firsts]
@@ -140,7 +159,10 @@ def _charge(
     window: Window,
     margin: float,
 ) -> None:
-    """Pay for what rises above zero. Where later blocks will be chosen again, fewer rows will do."""
+    """Add to the program a charge for the amount by which a linearised curve rises above zero.
+
+    Times well after the window get fewer constraints if their levels will be chosen again.
+    """
     far = (curve.times > window.sequel_end) & window.mixed_after
     skipped = far & (np.arange(len(far))[::-1] % _THINNING > 0)
     if curve.price is None:
@@ -162,14 +184,18 @@ def _charge(
 def _keep_close(
     program: MixedIntegerProgram, plan: Plan, lever: Tiered, change: Indices, charge: float
 ) -> None:
-    """Charge the square of the running total of the change, as that is what moves an epidemic."""
+    """Add a charge for straying from the policy about which the problem was linearised.
+
+    It is on the square of the running total of the change, as that total is what moves an epidemic.
+    """
     planned, free = plan.levers[lever.row], lever.block_of >= 0
     stay = max(planned.interval, planned.settings.min_duration or 0)
     lengths = np.bincount(lever.block_of[free], np.diff(plan.edges)[free]) / stay
     unbounded = np.append(0, np.full(len(change), np.inf))
     total = program.variables(np.zeros(len(unbounded)), -unbounded, unbounded)
     program.rows((1, total[1:]), (-1, total[:-1]), (-lengths, change), lower=0, upper=0)
-    # The square as a broken line: each piece is dearer than the one before, and the last has no end.
+    # A linear program cannot hold a square, so straight pieces stand for it. Each piece is dearer than the
+    # one before, and the last has no end.
     widths = np.diff(_BENDS, prepend=0, append=np.inf)
     slopes = np.append(0, _BENDS) + np.append(_BENDS, 2 * _BENDS[-1])
     costs = np.tile(slopes * charge / len(change), (len(change), 1))
@@ -178,6 +204,7 @@ def _keep_close(
 
 
 def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices) -> None:
+    """Add constraints that forbid a jump between levels larger than the control's `max_change` allows."""
     planned = plan.levers[lever.row]
     if planned.settings.max_change is None:
         return
@@ -195,7 +222,7 @@ def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick
 def _hold_levels(
     program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices, times: Array
 ) -> None:
-    """A level that is entered is kept for `min_duration`, so none is entered too close to the end."""
+    """Add constraints that keep each new level for `min_duration`, and enter none too close to the end."""
     least = plan.levers[lever.row].settings.min_duration
     if least is None:
         return
@@ -210,7 +237,7 @@ def _hold_levels(
         if follows[block]:
             program.rows((1, pick[block]), (-1, pick[block - 1]), (-1, enters[block]), upper=0)
         else:
-            # Staying at the value at which the lever was fixed is no change.
+            # Keeping the value at which the control was fixed just before does not count as entering a level.
             held = (first > 0) & (lever.levels == plan.lower[lever.row, first - 1])
             program.rows((1, pick[block]), (-1, enters[block]), upper=1.0 * held)
         recent = (begins <= begins[block]) & (begins[block] - begins < least) & (ends == ends[block])

@@ -1,4 +1,9 @@
-"""How the cost and the limits respond to a change of levels, to first order about a simulated policy."""
+"""Linearise the cost and the limits about a simulated policy, with respect to the controls with levels.
+
+A block is a stretch of time over which one control keeps one value. Derivatives with respect to each block
+are carried forwards along the simulation, by Jacobian matrices or, for a model in discrete time, by products
+with them.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -28,9 +33,10 @@ _DIRECTIONS_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Tiered:
-    """A lever with levels. Its blocks are the stretches over which it takes one level."""
+    """A control that may take only given levels, with the stretches of time (blocks) that each get one."""
 
     row: int
+    """Its row among the plan's levers."""
     levels: Array
     block_of: Indices
     """The block of each of the plan's intervals; -1 where the lever is fixed."""
@@ -39,11 +45,12 @@ class Tiered:
 
     @property
     def firsts(self) -> Indices:
-        """The first interval of each block."""
+        """The index of the mesh interval at which each stretch of constant level (block) begins."""
         return np.flatnonzero((np.diff(self.block_of, prepend=-1) != 0) & (self.block_of >= 0))
 
 
 def tiered_levers(plan: Plan) -> list[Tiered]:
+    """The plan's controls that have levels and are free at some time."""
     found, count = [], 0
     for row, lever in enumerate(plan.levers):
         if lever.settings.levels and plan.free[row].any():
@@ -56,9 +63,10 @@ def tiered_levers(plan: Plan) -> list[Tiered]:
 
 @dataclass(frozen=True)
 class WatchedCurve:
-    """Rows `values + slopes @ change`, whose parts above zero are charged.
+    """A linearised quantity over time, `values + slopes @ change`, that is charged where it is above zero.
 
-    One price is charged on the highest row, and an array row by row. None marks a limit.
+    A single `price` is charged on the highest point, and an array of prices point by point. None marks a hard
+    limit. A `convex` curve is taken to lie above its tangents.
     """
 
     times: Array
@@ -70,7 +78,10 @@ class WatchedCurve:
 
 @dataclass(frozen=True)
 class Response:
-    """Costs and prices are shares of the whole cost."""
+    """How the cost and the limits change when the controls' levels change, to first order about one policy.
+
+    Costs and prices are shares of the whole cost.
+    """
 
     level_costs: list[Array]
     """For each lever, the change in cost from giving one block one level."""
@@ -79,7 +90,10 @@ class Response:
     """Each block's value in the policy."""
 
     def knowing(self, other: "Response", until: float) -> "Response":
-        """With the other's close rows too: a load is convex, or nearly, so it is above each tangent."""
+        """Add the nearly binding constraints of a linearisation about another policy, up to the time `until`.
+
+        They hold here too, because a load is convex or nearly so, and so lies above each of its tangents.
+        """
         added = []
         for curve in other.curves:
             rows = (curve.times <= until) & (curve.values > -_CLOSE)
@@ -91,6 +105,11 @@ class Response:
 
 
 class Lineariser:
+    """Linearises the cost and the limits about a simulated policy. Call it with the simulation.
+
+    `reference` is the continuous optimum. Kinks that it stays below are treated as limits to stay below.
+    """
+
     def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, cost_size: float) -> None:
         system, self._size = plan.system, cost_size
         self._corners = system.exact(system.corners)
@@ -107,11 +126,12 @@ class Lineariser:
         gaps = [limit.load - limit.bound for limit in system.limits]
         watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
         self._values = system.exact(watched, column([limit.load for limit in system.limits]))
-        # Only the states that the cost depends on have a price.
+        # Only the states on which the objective depends are needed to work out what a level costs directly.
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
         earning = column([system.dynamics[row] for row in self._priced.tolist()])
         self._earning = system.exact(earning)
-        # For derivatives, a kink is flat up to its threshold.
+        # In the derivatives a kink counts as flat until a little past its corner, because an optimum often
+        # sits right on the corner.
         dynamics, watched, final, earning = system.with_kinks(
             [system.dynamics, watched, ca.SX(final), earning],
             lambda kink, corner: (corner > self._thresholds[kink]) * corner,
@@ -122,27 +142,29 @@ class Lineariser:
         self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
     def crossing(self, run: Trajectory) -> Array:
-        """At each sample, how far the run is beyond the kinks that the reference stays below."""
+        """At each simulated time, how far the run is past the kinks that the continuous optimum avoids."""
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
     def __call__(self, run: Trajectory, since: float) -> Response:
-        """Blocks that begin before `since` are taken to stay as they are."""
+        """Linearise about this simulation. Control values that begin before `since` are taken as fixed."""
         if self.crossing(run).any():
-            # Beyond such a kink a load may be clipped, as when patients without a bed die at once.
-            # That hides how much must be done to get back below it.
+            # A policy that crosses a kink which the optimum avoids is simulated again without that kink.
+            # Beyond it a load may be clipped, as when patients without a bed die at once, which hides how
+            # much must be done to get back below it.
             with suppress(SolveError):
                 run = self._without_kinks(run.policy)
         system, times = self._system, run.times
         kept = np.diff(times, prepend=-np.inf) == 0
         kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
         kept[[-1, *run.columns_at([each.at for each in system.limits if each.at is not None])]] = True
-        # A block may begin where the policy does not jump, and so between two samples.
+        # Every mesh edge is kept as a sample, because a level may change where the present policy does not
+        # jump.
         kept[run.columns_at(self._plan.edges)] = True
         samples = np.flatnonzero(kept)
         lengths = np.diff(times[samples], append=times[-1])
         after = times[samples] + lengths / 2
-        # The sample just before a jump still has the earlier control.
+        # A jump's time is sampled twice, and the first of the two samples belongs to the earlier interval.
         intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
         states, slopes = self._propagated(run, samples, lengths, intervals, since)
         gradient = next(self._final.along(run, samples[-1:]))[0, : len(states)] / self._size
@@ -155,14 +177,18 @@ class Lineariser:
     def _propagated(
         self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices, since: float
     ) -> tuple[Array, Array]:
-        """The derivatives in each block of the final states, and of the watched values at each sample."""
+        """Carry forwards the derivatives with respect to each value of the controls with levels.
+
+        Returns those of the final states, and those of the limits, peaks and kinks at each sample.
+        """
         size = len(self._system.states)
         derivatives = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
         firsts = np.concatenate([lever.firsts for lever in self._levers])
         wanted, slopes = self._plan.edges[firsts] >= since, []
-        # The middle of each step, where the trapezoidal rule takes its one matrix.
+        # The trapezoidal rule here uses one Jacobian for each step, so it is taken at the step's middle.
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
-        # A tangent needs no matrix, only the sample at which to take its products.
+        # A model in discrete time uses Jacobian-vector products, so it needs each step's sample, not a
+        # matrix.
         steps = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
         watching = self._watched.along(run, samples)
         for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
@@ -190,7 +216,10 @@ class Lineariser:
         slopes: Array,
         about: Array,
     ) -> Iterator[Array]:
-        """For each lever: the linear change, and the curvature of what a level costs directly."""
+        """Yield each control's change in cost from giving each stretch of time (rows) each level (columns).
+
+        It is the linear change, plus the nonlinear part of what the level costs directly.
+        """
         prices = gradient[self._priced]
         base = prices @ run.evaluate(self._earning, samples)[0]
         by_control = finite(run.evaluate(self._by_control, samples)[0])
@@ -212,12 +241,13 @@ class Lineariser:
     def _curves(
         self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array
     ) -> Iterator[WatchedCurve]:
+        """Yield the linearised curve over time of each limit, each peak in the cost, and each kink."""
         system, caps = self._system, {cap.key for cap in self._system.caps}
         times, (values, loads) = run.times[samples], run.evaluate(self._values, samples)
         for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
             gap, slope, load = values[row] / size, slopes[row] / size, loads[row] / size
             if limit.name in caps:
-                # An epidemic's load is closer to linear in its logarithm.
+                # A capacity's load is linearised in its logarithm, because an epidemic grows exponentially.
                 positive = (load > 1e-6) & (load > gap)
                 load = np.where(positive, load, 1.0)
                 gap = np.where(positive, np.log(load / np.where(positive, load - gap, 1.0)), gap)
@@ -243,8 +273,10 @@ class Lineariser:
         )
         for kink, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
             if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
-                continue  # A hard limit already keeps it at zero.
-            # The slopes hold on this side of the kink. Crossing it, either way, costs more than they say.
+                # A kink that matches a hard limit needs no charge, as the limit keeps it from being crossed.
+                continue
+            # The linearisation holds only on the present side of a kink, so crossing it either way is charged
+            # extra.
             size, prices = self._corner_sizes[kink], np.maximum(gradient @ by_kink[kink], 0) * spans
             rows, bins = _highest(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
             gap, slope = corner[rows] / size, slope[rows] / size
@@ -258,26 +290,31 @@ class Lineariser:
 
 
 def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
-    """The wanted samples in short runs, and the highest of each run."""
+    """Thin out a curve: group the wanted samples by time, and return each group's highest, and the groups."""
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]
     return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins
 
 
 class Jacobian:
+    """Evaluates the Jacobian of some expressions, in the states and controls, along a simulation."""
+
     def __init__(self, system: System, expressions: SX) -> None:
         matrix = ca.densify(ca.jacobian(expressions, ca.vertcat(system.x, system.u)))
         self._function = ca.Function("jacobian", system.symbols, [ca.vec(matrix.T)])
         self._shape = matrix.shape
 
     def along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
-        """The matrix at each sample."""
+        """Yield the Jacobian matrix at each of these samples of the simulation."""
         for batch in np.array_split(samples, -(-len(samples) // _SAMPLES_AT_ONCE)):
             yield from finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
 
 
 class Tangent:
-    """Products with the Jacobian, which is far too large to form where cohorts all infect each other."""
+    """Multiplies vectors by the Jacobian of a model's time step, without forming the matrix.
+
+    The matrix is far too large where cohorts all infect each other.
+    """
 
     def __init__(self, system: System, expressions: SX) -> None:
         variables = ca.vertcat(system.x, system.u)
@@ -287,7 +324,10 @@ class Tangent:
         self._product = Repeated(function, _DIRECTIONS_AT_ONCE)
 
     def advance(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
-        """Overwrite the states' part of these columns with the product."""
+        """Carry these columns of `directions` through one time step, in place.
+
+        Each column holds a change of the states and then of the controls. The states' part is overwritten.
+        """
         *tables, inputs = self._product.inputs
         point = (run.x[:, sample], run.u[:, sample], run.policy.statics, run.w[:, sample])
         for table, values in zip(tables, (*point, run.system.theta_values), strict=True):
@@ -301,4 +341,5 @@ class Tangent:
 
 
 def finite(values: Array) -> Array:
+    """The values, with zero in place of any NaN or infinity."""
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

@@ -10,12 +10,12 @@ from epicontrol.solvers.tiers.response import Tiered
 
 
 def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
-    """The usual checks, and those of the levels."""
+    """The usual checks of a simulation, and the checks that its policy obeys the rules of the levels."""
     return [*check_trajectory(run), *checks_of_levels(plan, levers, run)]
 
 
 def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
-    """The rules of the levels, as read from the replayed policy."""
+    """Check that a simulated policy keeps to each control's `levels`, `min_duration` and `max_change`."""
     values = run.policy.on(plan.edges).values
     worst: dict[str, float] = {}
     times = real_time(plan.system, run.policy.statics, plan.edges)
@@ -26,10 +26,12 @@ def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[
         errors = {f"distance from {key}.levels": distance / (np.abs(lever.levels).max() or 1.0)}
         if settings.min_duration:
             cuts = np.flatnonzero(np.diff(row, prepend=np.inf, append=np.inf))
-            # A stay that fills all the time in which the lever is free cannot be longer.
+            # A stay at one level is exempt from `min_duration` if it fills all the time in which the control
+            # is free, since it cannot be longer.
             open_at = np.concatenate([[False], free, [False]])
             chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
-            # A level that the past has entered counts too, if a choice follows it.
+            # A level entered before today must also last for `min_duration`, if the optimiser has a choice
+            # after it.
             ends_ahead = (times[cuts[1:]] >= plan.today) & (times[cuts[:-1]] < plan.today)
             followed = np.append(np.logical_or.accumulate(free[::-1])[::-1], False)[cuts[1:]]
             chosen |= ends_ahead & followed & np.isin(row[cuts[:-1]], lever.levels)

@@ -1,8 +1,8 @@
 """Round a continuous policy to levels, then repair and improve it.
 
 A window moves through time. At each place we linearise about the simulated policy and choose the window's
-levels, while later times may still mix them. Further passes then repair and improve the whole, and
-whatever else is free is optimised again. Only the replay decides what is kept.
+levels, while later values may still lie between levels. Further passes then repair and improve the whole, and
+whatever else is free is optimised again. Only an accurate simulation decides what is kept.
 """
 
 from collections.abc import Iterable, Iterator
@@ -35,15 +35,19 @@ _ADVICE = "Try more levels, a shorter interval or min_duration, or a larger max_
 
 
 def cost_of(run: Trajectory) -> float:
+    """A simulation's objective, as a quantity to minimise."""
     return run.system.sign * run.objective
 
 
 def bounded(job: Job, lower: Array, upper: Array) -> Job:
+    """A copy of the job in which the controls have these bounds."""
     plan = replace(job.plan, lower=lower, upper=upper, idle=np.clip(job.plan.idle, lower, upper))
     return Job(plan, job.settings, job.progress, job.simulator)
 
 
 class Search:
+    """Searches for a cheap policy that takes only the allowed levels, from the continuous optimum."""
+
     def __init__(self, job: Job, levers: list[Tiered], continuous_run: Trajectory) -> None:
         self._job, self._plan, self._levers, self._continuous_run = job, job.plan, levers, continuous_run
         self._size = max(float(np.abs(continuous_run.weighted_costs).sum()), 1e-3 * job.typical_cost)
@@ -51,14 +55,19 @@ class Search:
         self._last: tuple[Trajectory, float, Response] | None = None
 
     def best(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
-        """Round with ever more room under the limits, until an answer passes."""
+        """Simulate the cheapest policy found that keeps to the levels and limits, or raise `SolveError`.
+
+        Rounding is repeated with ever more room under the limits until an answer passes. The policies in
+        `last_resorts` are tried only if none does.
+        """
         found: list[Trajectory] = []
         for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
             if (rounded := self._rounded(margin)) is not None:
                 found += self._improvements(rounded)
             if any(map(self._passes, found)):
                 break
-        # One level throughout owes nothing to the linearisation, which very coarse levels can defeat.
+        # Holding one level throughout is tried too, because very coarse levels can defeat the linearisation
+        # on which rounding relies.
         constant = min(self._constants(), key=self._merit, default=None)
         if constant is not None and all(self._merit(constant) < self._merit(run) for run in found):
             found += self._improvements(constant)
@@ -71,6 +80,7 @@ class Search:
         raise self._failure(min(found, key=lambda run: run.worst_excess, default=None))
 
     def _rounded(self, margin: float) -> Trajectory | None:
+        """Round the continuous policy to levels, one window of time after another; None if a window fails."""
         run = self._continuous_run
         for window in self._windows(mixed_after=True):
             self._job.progress(f"choosing levels from time {window.start:g}")
@@ -80,7 +90,10 @@ class Search:
         return run
 
     def _settled(self, run: Trajectory, window: Window, margin: float) -> Trajectory | None:
-        """The first choice whose replay keeps the limits within the window, or else the closest."""
+        """Simulate choices of levels for one window, and return the first that keeps the limits within it.
+
+        If none does, the closest is returned, or None if there was no choice at all.
+        """
         tried = []
         for moved in self._choices(run, window, margin):
             inside = (window.start <= moved.times) & (moved.times <= window.end)
@@ -90,12 +103,12 @@ class Search:
         return min(tried, key=lambda each: each[:2])[2] if tried else None
 
     def _oversteps(self, run: Trajectory) -> Mask:
-        """At each sample, whether it is over a limit or a kink."""
+        """At each simulated time, whether the run is over a limit or past a kink that the optimum avoids."""
         excess = run.excess.max(axis=0, initial=0.0)
         return np.maximum(excess, self._lineariser.crossing(run)) > LIMIT_TOLERANCE
 
     def _improvements(self, run: Trajectory) -> list[Trajectory]:
-        """The run, and what each pass over the windows makes of it."""
+        """A rounded policy's simulation, followed by the result of each further pass that improves on it."""
         found = [self._completed(run)]
         for _ in range(_MOST_REPAIRS):
             if (repaired := self._repaired(found[-1])) is found[-1]:
@@ -106,7 +119,7 @@ class Search:
         return found
 
     def _repaired(self, run: Trajectory) -> Trajectory:
-        """The same run if no window can be improved."""
+        """Choose the levels again in each window, keeping what helps. Returns `run` if nothing does."""
         for window in self._windows(mixed_after=False):
             self._job.progress(f"improving the levels from time {window.start:g}")
             target = self._merit(run) - 1e-6
@@ -114,7 +127,10 @@ class Search:
         return run
 
     def _windows(self, mixed_after: bool) -> list[Window]:
-        """Each overlaps the next, so that what is settled was chosen with its sequel in view."""
+        """The periods in which levels are chosen in turn.
+
+        Each overlaps the next, so that a level is settled with what follows it in view.
+        """
         system, planned = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
         first = min(self._plan.edges[lever.firsts[0]] for lever in self._levers)
         length = max(
@@ -129,14 +145,19 @@ class Search:
         return windows[: 1 + sum(window.end < system.horizon for window in windows)]
 
     def _choices(self, run: Trajectory, window: Window, margin: float) -> Iterator[Trajectory]:
-        """Replayed choices for the window. Each knows how the earlier ones fared against the limits."""
+        """Yield simulations of up to four choices of levels for the window.
+
+        Each choice is more cautious than the last, and takes account of how the earlier ones fared against
+        the limits.
+        """
         if self._last is None or self._last[0] is not run or self._last[1] > window.start:
             self._last = run, window.start, self._lineariser(run, window.start)
         response, seen, moved = self._last[2], [self._plan.values_of(run.policy)], None
         for attempt in range(_MOST_TRIES):
             if moved is not None:
                 response = response.knowing(self._lineariser(moved, window.start), window.sequel_end)
-            # Where no limit was at fault, only staying closer can make the response truer.
+            # If the last choice broke no limit, its fault was the linearised cost, which only a much smaller
+            # move makes more accurate.
             caution = (2.0 if moved is not None and self._oversteps(moved).any() else 8.0) ** attempt
             values = choose(self._plan, self._levers, run.policy, response, window, margin, caution)
             if values is None:
@@ -150,10 +171,11 @@ class Search:
                 yield moved
 
     def _replayed(self, values: Array, earlier_run: Trajectory) -> Trajectory | None:
+        """Simulate these control values with `earlier_run`'s time-independent decisions; None on failure."""
         return self._job.simulate(exported(self._plan, self._plan.policy(values, earlier_run.policy.statics)))
 
     def _constants(self) -> list[Trajectory]:
-        """Every lever at its lowest level, and at its highest."""
+        """Simulate every control that has levels at its lowest level throughout, and then at its highest."""
         plan, runs = self._plan, []
         for place in (0, -1):
             values = plan.values_of(self._continuous_run.policy)
@@ -163,7 +185,7 @@ class Search:
         return [run for run in runs if run is not None]
 
     def _completed(self, run: Trajectory) -> Trajectory:
-        """The same levels, with the other controls and the statics optimised again if they can be."""
+        """Keep the chosen levels, optimise all other decisions again, and return the better simulation."""
         plan, rows = self._plan, [lever.row for lever in self._levers]
         lower, upper = plan.lower.copy(), plan.upper.copy()
         lower[rows] = upper[rows] = plan.values_of(run.policy)[rows]
@@ -174,13 +196,16 @@ class Search:
         return run
 
     def _merit(self, run: Trajectory) -> float:
+        """The score by which policies are ranked: the scaled cost plus a steep charge for broken limits."""
         over = np.maximum(run.excess - LIMIT_TOLERANCE / 2, 0)
         return cost_of(run) / self._size + _PRICE_OF_EXCESS * float(np.linalg.norm(over, axis=1).sum())
 
     def _passes(self, run: Trajectory) -> bool:
+        """Whether a simulation passes the usual checks and the rules of the levels."""
         return all(check.passed for check in checks_of(self._plan, self._levers, run))
 
     def _failure(self, closest: Trajectory | None) -> SolveError:
+        """The error for a search that found no valid levels, with the checks that its best policy fails."""
         if closest is None:
             return SolveError(f"we found no choice of levels that can be simulated. {_ADVICE}")
         checks = checks_of(self._plan, self._levers, closest)
