@@ -1,4 +1,7 @@
-"""The Ipopt and Fatrop that come inside CasADi."""
+"""Run the Ipopt and Fatrop that come inside CasADi.
+
+Fatrop can hang in its linear algebra, so where the system can fork, it runs in a child process with a timer.
+"""
 
 import contextlib
 import re
@@ -17,11 +20,12 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.solvers.callbacks import Callbacks, Evaluator
 from epicontrol.solvers.common import (
+    LINEAR_SOLVER_FAULT,
     NotConvergedError,
     Request,
     deferred_interrupt,
     load_casadi_solvers,
-    require_linear_solver,
+    refuse_linear_solver,
 )
 from epicontrol.solvers.installed import casadi_version
 from epicontrol.transcription.interface import Answer, Transcription
@@ -33,16 +37,20 @@ Options = Mapping[str, Any]
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 EVERY_IPOPT = {
-    # MUMPS's default scaling can stall for minutes on a long horizon, and minimum degree orders a band best.
+    # MUMPS's default scaling can stall for minutes on a long horizon, so it is off. The minimum-degree
+    # ordering suits our banded matrices best.
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 0,
-    # At an optimum in a sharp corner, Newton's steps can cycle for ever with an error just above 1e-6.
+    # Ipopt may accept a looser tolerance, because at an optimum on a sharp kink its steps can cycle for ever
+    # with an error just above 1e-6.
     "acceptable_tol": 1e-5,
     "acceptable_compl_inf_tol": 1e-6,
 }
 _IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **EVERY_IPOPT}
+CAN_STOP_FATROP = CAN_FORK
 _MOST_SPARE = 3
 _SPARE: dict[Any, tuple[Any, Callbacks]] = {}
+"""The Fatrop solvers that were set up most recently, by the structure of their problem."""
 
 
 class _Watcher(ca.Callback):
@@ -68,14 +76,15 @@ class _Watcher(ca.Callback):
         try:
             self.progress(f"Ipopt, iteration {len(self.history)}")
         except Exception as error:
-            self.error = error  # Ipopt would swallow it.
+            # Ipopt would swallow an exception, so the error is kept and raised once Ipopt has stopped.
+            self.error = error
             return [1]
         self.history.append(float(arguments[ca.nlpsol_out().index("f")]))
         return [int(self.pressed.is_set())]
 
 
 class _MutedHere:
-    """Standard output without what this thread prints. The stream is shared, and other threads keep it."""
+    """A stand-in for standard output that drops what the creating thread prints, and passes on the rest."""
 
     def __init__(self) -> None:
         self._stream, self._thread = sys.stdout, threading.get_ident()
@@ -88,6 +97,7 @@ class _MutedHere:
 
 
 def ipopt(problem: Transcription, request: Request) -> Answer:
+    """Solve a collocation or multiple-shooting problem with CasADi's Ipopt, using exact derivatives."""
     evaluator = Evaluator(problem, fatrop=False)
     callbacks = Callbacks(evaluator)
     found = run_ipopt(callbacks.outline, {"cache": callbacks.functions}, evaluator.arguments, request, {})
@@ -95,23 +105,27 @@ def ipopt(problem: Transcription, request: Request) -> Answer:
 
 
 def run_ipopt(
-    program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, own: Options
+    program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, our_options: Options
 ) -> Answer:
-    """`program` and `structure` are as `nlpsol` takes them, and `own` holds our options for this program."""
+    """Run CasADi's Ipopt once, and turn its failures into our errors.
+
+    `program` and `structure` are the problem and the extra settings as `casadi.nlpsol` takes them, and
+    `arguments` holds the start and the bounds. The user's options win over `our_options`.
+    """
     load_casadi_solvers()
-    watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **own}
+    watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **our_options}
     settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": watcher}
-    given = {name.removeprefix("OF_"): value for name, value in request.options.items()}
+    user_options = {name.removeprefix("OF_"): value for name, value in request.options.items()}
     with deferred_interrupt() as watcher.pressed:
         with _checking_options("ipopt", request):
-            solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **given}})
+            solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **user_options}})
         began = time.perf_counter()
         found, stats = _solved(solver, arguments)
     if watcher.error is not None:
         raise watcher.error
     status, seconds = stats["return_status"], time.perf_counter() - began
     if status == "Invalid_Option":
-        require_linear_solver("ipopt", request, "linear_solver")
+        refuse_linear_solver("ipopt", request)
         raise InputError(f"solver.options holds a value that ipopt refuses: {dict(request.options)}.")
     if not stats["success"]:
         reason = status.replace("_", " ").lower()
@@ -120,10 +134,12 @@ def run_ipopt(
     return Answer(*found, SolverRun("ipopt", version, stats["iter_count"], seconds, watcher.history, loose))
 
 
-def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
+def fatrop(problem: MultipleShooting, request: Request, our_options: Options) -> Answer:
+    """Solve a multiple-shooting problem with Fatrop. The user's options win over `our_options`."""
     request.progress("Fatrop")
     chain, evaluator = problem.program, Evaluator(problem, fatrop=True)
-    # Far longer than any iteration takes: its linear algebra is cubic in the size of a block.
+    # Fatrop counts as hung after this many seconds in one iteration. That is far longer than a sound
+    # iteration, whose work is cubic in the size of each time block.
     patience = 0.5 + 2e-8 * float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
     evaluator.each_iteration = partial(heartbeat, patience)
     links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
@@ -134,10 +150,10 @@ def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
         "nu": (chain.widths - chain.state_size).tolist(),
         "ng": (chain.heights - links).tolist(),
         "equality": problem.equality,
-        "fatrop": {"print_level": 0, **request.interior_point_options(), **own, **request.options},
+        "fatrop": {"print_level": 0, **request.interior_point_options(), **our_options, **request.options},
     }
 
-    def work() -> Any:
+    def run_solver_catching_refusal() -> Any:
         try:
             with _checking_options("fatrop", request):
                 return _solved(solver, evaluator.arguments)
@@ -146,7 +162,7 @@ def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
 
     with _set_up(evaluator, settings, request) as solver:
         began = time.perf_counter()
-        answer = watched(work, 2 * patience, partial(request.progress, "Fatrop"))
+        answer = watched(run_solver_catching_refusal, 2 * patience, partial(request.progress, "Fatrop"))
     if isinstance(answer, InputError):
         raise answer
     if answer is None:
@@ -163,63 +179,71 @@ def fatrop(problem: MultipleShooting, request: Request, own: Options) -> Answer:
 
 @contextlib.contextmanager
 def _set_up(evaluator: Evaluator, settings: Options, request: Request) -> Iterator[Any]:
-    """Setting Fatrop up can take longer than a solve, so one made for the same structure is reused."""
+    """Lend a Fatrop solver for this problem, reusing one that was made for the same structure.
+
+    Setting Fatrop up can take longer than a solve.
+    """
     key = repr(settings), tuple(each[-1].hash() for each in evaluator.patterns.values())
     if (spare := _SPARE.pop(key, None)) is None:
         callbacks = Callbacks(evaluator)
         settings = {**_QUIET, **settings, "cache": callbacks.functions}
         with _checking_options("fatrop", request):
             spare = ca.nlpsol("fatrop", "fatrop", callbacks.outline, settings), callbacks
-    spare[1].point_at(evaluator)
-    yield spare[0]
-    spare[1].point_at(None)
+    solver, callbacks = spare
+    callbacks.point_at(evaluator)
+    yield solver
+    callbacks.point_at(None)
     _SPARE[key] = spare
     for oldest in list(_SPARE)[:-_MOST_SPARE]:
         _SPARE.pop(oldest, None)
 
 
 def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:
+    """Call a CasADi solver, and return (unknowns, multipliers, objective) and its statistics."""
     found = solver(**arguments)
     unknowns, multipliers = (np.array(found[name].nonzeros()) for name in ("x", "lam_g"))
     return (unknowns, multipliers, float(found["f"])), solver.stats()
 
 
 @contextlib.contextmanager
-def _checking_options(name: str, request: Request) -> Iterator[None]:
+def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
+    """Within the block, turn CasADi's refusal of the user's solver options into an `InputError`."""
     if not request.options:
         yield
         return
-    # Ipopt prints its whole manual entry for a bad option.
+    # Output is muted unless the user asks for it, as Ipopt prints its whole manual entry for a bad option.
     quiet = "print_level" not in request.options
     try:
         with contextlib.redirect_stdout(_MutedHere()) if quiet else contextlib.nullcontext():
             yield
     except RuntimeError as error:
         reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
-        require_linear_solver(name, request, reason.replace("Invalid options", "linear_solver"))
-        raise InputError(f"solver.options is refused by {name}: {reason}") from None
-
-
-CAN_STOP_FATROP = CAN_FORK
+        if "Invalid options" in reason or LINEAR_SOLVER_FAULT.search(reason):
+            refuse_linear_solver(solver_name, request)
+        raise InputError(f"solver.options is refused by {solver_name}: {reason}") from None
 
 
 def heartbeat(seconds: float) -> None:
-    """In a watched child, allow another `seconds` of processor time."""
+    """Let this child process use another `seconds` of processor time before its timer kills it."""
     if CAN_STOP_FATROP:
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
-def watched(work: Callable[[], Any], seconds: float, waiting: Callable[[], None]) -> Any:
-    """`work()`, or None if it fails or goes `seconds` without a heartbeat. `waiting` may raise to stop it."""
+def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
+    """Return `work()` from a child process, or None if the child fails or hangs.
+
+    The child is killed after `seconds` of processor time, unless it calls `_extend_timer`. `while_waiting` is
+    called meanwhile, and may raise to stop it. Without `fork`, the work runs here with no timer.
+    """
     if not CAN_STOP_FATROP:
         return work()
 
-    def timed() -> Any:
-        for number in (signal.SIGTERM, signal.SIGVTALRM):
-            signal.signal(number, signal.SIG_DFL)
+    def work_under_timer() -> Any:
+        for signal_number in (signal.SIGTERM, signal.SIGVTALRM):
+            signal.signal(signal_number, signal.SIG_DFL)
         heartbeat(seconds)
         return work()
 
-    with Child(timed) as child:
+    with Child(work_under_timer) as child:
         child.ask()
-        return child.answer(waiting)
+        return child.answer(while_waiting)

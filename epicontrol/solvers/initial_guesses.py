@@ -21,17 +21,22 @@ _PRICE_OF_EXCESS = 2.0
 
 @dataclass(frozen=True)
 class Shape:
-    """Each control at its intensity between two shares of the horizon, flat or fading to nothing."""
+    """A simple policy: each control acts at its own intensity for one period, flat or fading to nothing.
+
+    `begin` and `end` are shares of the horizon.
+    """
 
     intensities: tuple[float, ...]
     begin: float = 0.0
     end: float = 1.0
     fading: bool = False
 
-    def profile(self, shares: Array) -> Array:
-        active = (shares >= self.begin) & (shares < self.end)
-        left = (self.end - shares) / (self.end - self.begin) if self.fading else 1.0
-        # Transmission must be cut by 1 - 1/R, which falls slowly at first as immunity builds.
+    def profile(self, horizon_shares: Array) -> Array:
+        """The intensity of each control (rows) at each of these shares of the horizon (columns)."""
+        active = (horizon_shares >= self.begin) & (horizon_shares < self.end)
+        left = (self.end - horizon_shares) / (self.end - self.begin) if self.fading else 1.0
+        # A fading policy eases slowly at first, because the cut in transmission that is needed, 1 - 1/R,
+        # falls slowly at first as immunity builds.
         return np.outer(self.intensities, active * np.abs(left) ** 0.7)
 
     def __str__(self) -> str:
@@ -41,16 +46,16 @@ class Shape:
 
 
 class InitialGuesses:
-    """Fixed Runge-Kutta steps, or the model's own, a hundred times quicker than the checking integrator."""
+    """Ranks simple policies by a quick rough simulation, to choose starting points for the solver.
+
+    It takes fixed Runge-Kutta steps, or the model's own, which is about a hundred times quicker than the
+    accurate simulator.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job = job
         system, plan = job.system, job.plan
-        self.controls = list(
-            dict.fromkeys(
-                lever.name for lever, free in zip(plan.levers, plan.free, strict=True) if free.any()
-            )
-        )
+        self.controls = plan.free_controls
         self._control_of = [
             self.controls.index(lever.name) if lever.name in self.controls else 0 for lever in plan.levers
         ]
@@ -58,19 +63,20 @@ class InitialGuesses:
         if not system.step:
             landmarks, span = job.simulator.landmarks, system.horizon - system.start
             self._edges = mesh.split(landmarks, np.diff(landmarks) / span * self._step_count())
-        inside = mesh.middles(self._edges)
-        self._column = mesh.containing(plan.edges, inside)
+        middles = mesh.middles(self._edges)
+        self._column = mesh.containing(plan.edges, middles)
         self._shares = (mesh.middles(plan.edges) - system.start) / (system.until - system.start)
 
         fixed = FixedStep(system)
         following = fixed.following(system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:]))
         costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
         step = ca.Function("sketch", [*system.symbols, fixed.length], [following, costs, loads - bounds])
-        self._run = Repeated(step, len(inside), carry=True)
+        self._run = Repeated(step, len(middles), carry=True)
         self._origin = job.simulator.initial_state(plan.statics)
-        self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else inside, inside)
+        self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else middles, middles)
 
     def _step_count(self) -> int:
+        """The number of Runge-Kutta steps, from 200 to 5,000, that the model's fastest rate calls for."""
         system, fastest = self._job.system, 0.0
         for run in self._job.references:
             columns = np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int))
@@ -78,10 +84,11 @@ class InitialGuesses:
         return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
 
     def policy(self, shape: Shape) -> Policy:
+        """The policy that has this shape, on the plan's intervals and within its bounds."""
         return self._job.blend(shape.profile(self._shares)[self._control_of])
 
     def merit(self, shape: Shape) -> float:
-        """The cost, plus a charge for exceeding limits; infinite if the simulation breaks down."""
+        """A shape's rough cost plus a charge for exceeding limits; infinite if the simulation breaks down."""
         job, system = self._job, self._job.system
         u = self.policy(shape).values[:, self._column]
         x, costs, excess = self._run(
@@ -99,27 +106,30 @@ class InitialGuesses:
         return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
 
     def start(self, shape: Shape) -> Start | None:
+        """A starting point from the rough simulation of a shape, or None if that breaks down."""
         if np.isinf(self.merit(shape)):
             return None
         return Start(self.policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]]))
 
     def uniform(self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False) -> Shape:
+        """The shape in which every control has the same intensity."""
         return Shape((intensity,) * max(len(self.controls), 1), begin, end, fading)
 
     def sustained(self) -> Shape:
-        """The best policy that lasts to the horizon: suppression."""
+        """The best simple policy that lasts to the horizon, which stands for suppression."""
         return self._tuned([self.uniform(each) for each in _INTENSITIES])
 
     def released(self) -> Shape:
-        """The best policy that fades out before the horizon: mitigation."""
+        """The best simple policy that fades out before the horizon, which stands for mitigation."""
         shapes = [self.uniform(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS]
         return self._tuned(shapes)
 
     def _tuned(self, shapes: list[Shape]) -> Shape:
+        """Take the best of these shapes, and improve each control's intensity and then the time it begins."""
         best = min(shapes, key=self.merit)
-        for place in range(len(self.controls)) if len(self.controls) > 1 else ():
-            before, after = best.intensities[:place], best.intensities[place + 1 :]
-            best = min(
-                (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES), key=self.merit
-            )
+        if len(self.controls) > 1:
+            for place in range(len(self.controls)):
+                before, after = best.intensities[:place], best.intensities[place + 1 :]
+                varied = (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES)
+                best = min(varied, key=self.merit)
         return min((replace(best, begin=each) for each in _BEGINNINGS if each < best.end), key=self.merit)

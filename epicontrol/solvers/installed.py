@@ -14,17 +14,7 @@ from pathlib import Path
 
 from epicontrol._version import VERSION
 from epicontrol.errors import InputError, SolveError
-
-PROGRAMS = {
-    "ipopt": "ipopt",
-    "ipopt_v2": "ipopt",
-    "appsi_ipopt": "ipopt",
-    "ipopt_l1": "ipopt_l1",
-    "ipopt_sens": "ipopt_sens",
-    "bonmin": "bonmin",
-    "couenne": "couenne",
-}
-"""The solvers that IDAES ships, and the program that each name runs."""
+from epicontrol.scenario.solver_table import SOLVERS
 
 GET_IDAES = 'pip install ".[idaes]" in the checkout, then idaes get-extensions'
 _SECONDS_TO_ANSWER = 20
@@ -32,6 +22,8 @@ _SECONDS_TO_ANSWER = 20
 
 @dataclass(frozen=True)
 class Executable:
+    """A solver's program on disk, with the first line that it prints when asked for its version."""
+
     path: str
     version: str
 
@@ -58,9 +50,10 @@ def locate_idaes() -> Path:
 
 @contextmanager
 def libraries_for(path: str) -> Iterator[None]:
-    """Within it, a binary of IDAES finds the libraries beside it, as it does after `import idaes`.
+    """Put IDAES's folder on the library path within the block, if the executable at `path` is from there.
 
-    Pyomo gives a solver a copy of this process's environment, so that is the one to change.
+    `import idaes` does the same. Pyomo gives a solver a copy of this process's environment, so that is the
+    one to change.
     """
     folder = locate_idaes()
     homes = os.path.realpath(os.path.dirname(path)), os.path.dirname(os.path.realpath(path))
@@ -82,7 +75,7 @@ def libraries_for(path: str) -> Iterator[None]:
 
 
 def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess[str]:
-    """Run an executable with one flag, in a folder of its own whose `ipopt.opt` holds `options`."""
+    """Run an executable with one flag, in a temporary folder whose `ipopt.opt` holds `options`."""
     with tempfile.TemporaryDirectory() as folder, libraries_for(path):
         Path(folder, "ipopt.opt").write_text(options)
         return subprocess.run(
@@ -97,15 +90,17 @@ def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess
 
 
 def probe(path: str) -> Executable:
-    """Run an executable once to see that it can start."""
+    """Ask an executable for its version, to see that it can start. Raises `SolveError` if it cannot."""
     try:
         answer = _ask(path, "-v")
     except (OSError, subprocess.TimeoutExpired) as error:
         raise SolveError(f"the solver executable {path} cannot be run: {error}.") from None
-    said = (answer.stdout + answer.stderr).strip()
+    output = (answer.stdout + answer.stderr).strip()
     if answer.returncode:
-        raise SolveError(f"the solver executable {path} cannot start: {exit_reason(answer.returncode, said)}")
-    return Executable(path, said.splitlines()[0] if said else "unknown")
+        raise SolveError(
+            f"the solver executable {path} cannot start: {exit_reason(answer.returncode, output)}"
+        )
+    return Executable(path, output.splitlines()[0] if output else "unknown")
 
 
 @cache
@@ -116,11 +111,15 @@ def list_keywords(path: str) -> frozenset[str]:
 
 @cache
 def list_options(path: str) -> frozenset[str]:
-    """All the options of an Ipopt. `ipopt_sens` lacks the flag, and lists them only when a file asks."""
+    """The names of all the options that an Ipopt executable knows.
+
+    `ipopt_sens` lacks the flag `--print-options`, so the list is also asked for through the option file.
+    """
     return _list_names(path, "--print-options", "print_options_documentation yes\n")
 
 
 def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
+    """The option names that an executable prints when given `flag`; none if it will not run."""
     try:
         listed = _ask(path, flag, options).stdout
     except (OSError, subprocess.TimeoutExpired):
@@ -128,13 +127,15 @@ def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
     return frozenset(re.findall(r"^([a-z]\w+)\s", listed, re.MULTILINE))
 
 
-def exit_reason(status: int, said: str) -> str:
+def exit_reason(status: int, output: str) -> str:
+    """Describe a program's failure for an error message, from its exit status and last line of output."""
     hint = " That status usually means that a shared library is missing." if status == 127 else ""
-    last = f" ({said.strip().splitlines()[-1]})" if said.strip() else ""
+    last = f" ({output.strip().splitlines()[-1]})" if output.strip() else ""
     return f"it exited with status {status}{last}.{hint}"
 
 
 def configured(path: str) -> Executable:
+    """Find and test the program that `solver.executable` names. Raises `InputError` if there is none."""
     found = shutil.which(os.path.expanduser(path))
     if found is None:
         raise InputError(f"solver.executable is {path}, which is not an executable file.")
@@ -142,7 +143,10 @@ def configured(path: str) -> Executable:
 
 
 def _list_candidates(program: str) -> dict[str, str | None]:
-    """A program's path in each place that is searched. One of IDAES counts even if it is not executable."""
+    """A program's path in IDAES's folder and on the PATH, with None where it is absent.
+
+    A file in IDAES's folder is listed even if it is not executable, so that the fault gets reported.
+    """
     shipped = locate_idaes() / (f"{program}.exe" if os.name == "nt" else program)
     on_path = shutil.which(program)
     return {
@@ -164,7 +168,10 @@ def find_program(program: str) -> tuple[Executable | None, dict[str, str]]:
 
 
 def _describe_program(program: str) -> list[tuple[str, str, str]]:
-    """A row for each copy of a program. Ipopt, as the default, also has one for each place without it."""
+    """The rows of `epicontrol solvers` for one program: one for each copy, or one on how to get it.
+
+    Ipopt, as the default, also gets a row for each place where it is missing.
+    """
     advice = {"IDAES": GET_IDAES, "PATH": "install Ipopt, or set solver.executable"}
     rows = []
     for place, path in _list_candidates(program).items():
@@ -178,21 +185,29 @@ def _describe_program(program: str) -> list[tuple[str, str, str]]:
     return rows or [(program, "collocation", f"not installed: {GET_IDAES}")]
 
 
+def _describe_packaged_solver(name: str, package: str) -> str:
+    """The version of a solver that comes in a Python package, or how to get it."""
+    if package == "CasADi":
+        return casadi_version(name)
+    if remedy := SOLVERS[name].how_to_install:
+        return metadata.version(package) if util.find_spec(package) else f"not installed: {remedy}"
+    return f"{package} {VERSION if package == 'epicontrol' else metadata.version(package)}"
+
+
 def inventory() -> list[tuple[str, str, str]]:
-    """Each solver's name, the methods that take it, and its version or how to get it."""
+    """The rows of `epicontrol solvers`: each solver's name, its methods, and its version or how to get it."""
     ipopt = find_program("ipopt")[0]
-    interface = f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
-    pounce = metadata.version("pyomo-pounce") if util.find_spec("pyomo_pounce") else None
-    rows = [*_describe_program("ipopt"), ("ipopt (CasADi)", "collocation, shooting", casadi_version("ipopt"))]
-    for name, program in PROGRAMS.items():
-        if name != program:
-            rows.append((name, "collocation", interface))
-        elif name != "ipopt":
-            rows += _describe_program(program)
-    return [
-        *rows,
-        ("pounce", "collocation", pounce or 'not installed: pip install ".[pounce]" in the checkout'),
-        ("fatrop", "shooting", casadi_version("fatrop")),
-        ("lbfgsb", "shooting", f"SciPy {metadata.version('scipy')}"),
-        ("projected_gradient", "shooting", f"epicontrol {VERSION}"),
-    ]
+    ipopt_version = (
+        f"{ipopt.version} at {ipopt.path}" if ipopt else "not installed: needs an Ipopt executable"
+    )
+    rows = []
+    for name, solver in SOLVERS.items():
+        methods = ", ".join(solver.methods)
+        if solver.program == name:
+            rows += _describe_program(name)
+        elif solver.program:
+            rows.append((name, methods, ipopt_version))
+        if solver.package:
+            label = f"{name} ({solver.package})" if solver.program else name
+            rows.append((label, methods, _describe_packaged_solver(name, solver.package)))
+    return rows

@@ -1,4 +1,8 @@
-"""Solve a discretised Pyomo model: by the Ipopt inside CasADi, an executable, or any Pyomo solver."""
+"""Solve a collocation problem with the Ipopt inside CasADi, an executable, or any other Pyomo solver.
+
+This module finds the solver, chooses its options, and explains its failures. `plugins.py` runs Pyomo's
+plug-ins.
+"""
 
 import re
 import shlex
@@ -16,21 +20,24 @@ from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from epicontrol.errors import InputError, SolveError, suggestion
 from epicontrol.scenario.settings import SolverSettings
-from epicontrol.scenario.solver_table import SOLVERS
+from epicontrol.scenario.solver_table import IPOPT_FAMILY, SOLVERS, look_up_solver
 from epicontrol.solvers import installed
 from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, ipopt
-from epicontrol.solvers.common import NotConvergedError, Request, require_linear_solver
+from epicontrol.solvers.common import LINEAR_SOLVER_FAULT, NotConvergedError, Request, refuse_linear_solver
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.interface import Answer
 from epicontrol.transcription.pyomo_model import PyomoModel
 from epicontrol.transcription.solution import SolverRun
 
+_DEFAULT_FILE = "ipopt.opt"
+
 
 @dataclass(frozen=True)
 class PyomoSolver:
-    """`executable` is None for the Ipopt inside CasADi, and for solvers that Pyomo finds by itself.
+    """The solver for collocation problems. Call it with a problem and a request to get an answer.
 
-    Pyomo's plug-ins are slow to import, and CasADi's Ipopt needs none, so they load on first use.
+    `executable` is None for the Ipopt inside CasADi, and for solvers that Pyomo finds by itself. Pyomo's
+    plug-ins are slow to import, and CasADi's Ipopt needs none, so they load on first use.
     """
 
     name: str
@@ -45,7 +52,7 @@ class PyomoSolver:
             return cls(name, installed.configured(settings.executable))
         if name.startswith("pounce"):
             _require_pounce()
-        program = installed.PROGRAMS.get(name)
+        program = look_up_solver(name).program
         executable, faults = installed.find_program(program) if program else (None, {})
         if executable is None and name != "ipopt":
             if faults:
@@ -57,7 +64,8 @@ class PyomoSolver:
 
     def __call__(self, problem: Collocation, request: Request) -> Answer:
         if self.name == "ipopt" and self.executable is None:
-            # It runs in this process, so it needs no file, and one point's derivatives serve for all.
+            # CasADi's Ipopt runs in this process, so no Pyomo model or file need be written, and one set of
+            # derivatives serves every time point.
             answer = ipopt(problem, request)
         else:
             with installed.libraries_for(self.executable.path) if self.executable else nullcontext():
@@ -65,8 +73,8 @@ class PyomoSolver:
         return answer._replace(run=replace(answer.run, warnings=self.warnings + answer.run.warnings))
 
     def _solve_by_plugin(self, problem: Collocation, request: Request) -> Answer:
+        """Write the problem as a Pyomo model, solve it through a plug-in, and explain any failure."""
         from epicontrol.solvers import plugins
-        from epicontrol.solvers.pyomo_route import choose_options
 
         request.progress("writing the problem")
         written, path = PyomoModel(problem), self.executable.path if self.executable else None
@@ -78,16 +86,20 @@ class PyomoSolver:
             warnings = (f"{self.name} ran the same Ipopt through Pyomo's plug-in `ipopt`, as {refusal}.",)
         options = choose_options(self.name, plugin, path, request)
         request.progress(self.name)
-        left, report, began = request.progress.left, plugins.Report(), time.perf_counter()
+        seconds_left, report, began = request.progress.left, plugins.Report(), time.perf_counter()
         try:
-            plugins.run_plugin(plugin, model, options, max(ceil(left), 1) if isfinite(left) else None, report)
+            plugins.run_plugin(
+                plugin, model, options, max(ceil(seconds_left), 1) if isfinite(seconds_left) else None, report
+            )
             failure = None
         except Exception as error:  # A plug-in is somebody else's code, and may raise anything.
             failure = f"{type(error).__name__}: {error}"
         if failure or report.exit_status:
-            said = report.log or failure or ""
-            self._blame_settings(request, said, crashed=True)
-            reason = installed.exit_reason(report.exit_status, said) if report.exit_status else failure
+            solver_output = report.log or failure or ""
+            self._blame_settings(request, solver_output, crashed=True)
+            reason = (
+                installed.exit_reason(report.exit_status, solver_output) if report.exit_status else failure
+            )
             raise SolveError(f"the solver {path or self.name} failed: {reason}")
         if not report.is_optimal:
             self._blame_settings(request, f"{report.log}\n{report.message}", crashed=False)
@@ -99,25 +111,31 @@ class PyomoSolver:
     def _ask_version(self, plugin: Any) -> str:
         if self.executable:
             return self.executable.version
-        with suppress(Exception):  # Not every plug-in knows one.
+        with suppress(Exception):  # Not every Pyomo plug-in can report its solver's version.
             return ".".join(map(str, plugin.version()))
         return "unknown"
 
-    def _blame_settings(self, request: Request, said: str, crashed: bool) -> None:
-        """Raise the fitting error if the solver failed on the user's time limit or options."""
+    def _blame_settings(self, request: Request, solver_output: str, crashed: bool) -> None:
+        """Raise an error that names the user's time limit or options, if they made the solver fail."""
         request.progress.check()
-        require_linear_solver(self.name, request, said)
-        line = re.search(r".*(not a valid|[Ii]nvalid option|[Uu]nknown keyword|Bad character).*", said)
-        if request.options and (line or (crashed and re.search(r"option|keyword", said, re.IGNORECASE))):
-            complaint = line[0].strip() if line else " ".join(said.split())[-300:]
-            # Ipopt may abort before it names the option.
+        if LINEAR_SOLVER_FAULT.search(solver_output):
+            refuse_linear_solver(self.name, request)
+        line = re.search(
+            r".*(not a valid|[Ii]nvalid option|[Uu]nknown keyword|Bad character).*", solver_output
+        )
+        if request.options and (
+            line or (crashed and re.search(r"option|keyword", solver_output, re.IGNORECASE))
+        ):
+            complaint = line[0].strip() if line else " ".join(solver_output.split())[-300:]
+            # The message lists all the user's options, because Ipopt may abort before it names the bad one.
             raise InputError(
                 f"solver.options is refused by {self.name}: {complaint} (given {dict(request.options)})"
             ) from None
 
 
 def _require_pounce() -> None:
-    remedy = 'pip install ".[pounce]" in the checkout'
+    """Import the optional solver POUNCE, or raise an error that says how to install it."""
+    remedy = SOLVERS["pounce"].how_to_install
     if util.find_spec("pyomo_pounce") is None:
         raise InputError(f"solver.name is pounce, which is not installed. Get it with {remedy}.")
     try:
@@ -128,55 +146,59 @@ def _require_pounce() -> None:
         ) from None
 
 
-def _require_plugin(name: str) -> None:
-    """Refuse a name for which Pyomo's own search finds no solver."""
+def _require_plugin(solver_name: str) -> None:
+    """Raise `InputError` unless Pyomo can find and run a solver of this name by itself."""
     from epicontrol.solvers import plugins
 
-    if plugins.is_available(name):
+    if plugins.is_available(solver_name):
         return
-    if program := installed.PROGRAMS.get(name):
+    if program := look_up_solver(solver_name).program:
         problem = (
             f"is not installed: there is no executable {program} in {installed.locate_idaes()} or on the "
             f"PATH. Set solver.executable, or {installed.GET_IDAES}."
         )
-    elif plugins.is_registered(name):
+    elif plugins.is_registered(solver_name):
         problem = "is not installed."
     else:
-        problem = f"is unknown. {suggestion(name, SOLVERS)}"
-    raise InputError(f"solver.name {name} {problem} `epicontrol solvers` lists what is installed.")
+        problem = f"is unknown. {suggestion(solver_name, SOLVERS)}"
+    raise InputError(f"solver.name {solver_name} {problem} `epicontrol solvers` lists what is installed.")
 
 
-_DEFAULT_FILE = "ipopt.opt"
+def choose_options(solver_name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
+    """Merge the user's solver options with our defaults, in the form that this Pyomo plug-in needs.
 
-
-def choose_options(name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
-    """The options for a plug-in. Only a solver that shares Ipopt's names gets any of ours."""
-    if not name.startswith(("ipopt", "appsi_ipopt", "pounce")):
+    Only a solver that takes Ipopt's options gets our defaults.
+    """
+    if not solver_name.startswith(IPOPT_FAMILY):
         return dict(request.options)
-    own = request.interior_point_options()
-    given = {option.removeprefix("OF_"): value for option, value in request.options.items()}
-    # Where the keywords cannot be listed, the user's own prefixes stand if the plug-in understands them.
-    unsorted = dict(request.options) if isinstance(plugin, IPOPT) else given
+    ours = request.interior_point_options()
+    users = {option.removeprefix("OF_"): value for option, value in request.options.items()}
+    # If the executable cannot list its command-line options, the user's `OF_` prefixes (which send an option
+    # to a file) are kept for the one plug-in that understands them.
+    unsorted = dict(request.options) if isinstance(plugin, IPOPT) else users
     if path is None:
-        return own | unsorted
+        return ours | unsorted
     known, keywords = installed.list_options(path), installed.list_keywords(path)
-    if "max_iter" in known and not name.startswith("pounce"):
-        _check_names(list(given), known | keywords)
-    own |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
+    if "max_iter" in known and not solver_name.startswith("pounce"):
+        _check_names(list(users), known | keywords)
+    ours |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
     if not isinstance(plugin, IPOPT | ASL):
-        # The newer plug-ins write a file of their own, so the user's joins it. As in Ipopt, the file wins.
-        file = given.pop("option_file_name", None)
-        return own | given | _read_option_file(file)
+        # Pyomo's newer plug-ins write their own option file, so the contents of the user's file are merged
+        # in. As in Ipopt, the file wins over other options.
+        file = users.pop("option_file_name", None)
+        return ours | users | _read_option_file(file)
     if "max_iter" not in keywords:
-        return own | unsorted
-    if isinstance(plugin, ASL) or "option_file_name" in given or Path(_DEFAULT_FILE).exists():
-        # Ipopt reads one file of options. The generic plug-in writes none, and the user's own comes first.
-        own = {option: value for option, value in own.items() if option in keywords}
+        return ours | unsorted
+    if isinstance(plugin, ASL) or "option_file_name" in users or Path(_DEFAULT_FILE).exists():
+        # Our defaults that need an option file are dropped, because Pyomo's generic plug-in writes no such
+        # file, and Ipopt reads only one, so a user's own file must take its place.
+        ours = {option: value for option, value in ours.items() if option in keywords}
     if isinstance(plugin, ASL):
-        return own | given
-    # Pyomo's Ipopt plug-in puts options with this prefix in a file, where those that are no keywords must be.
+        return ours | users
+    # Options that Ipopt refuses on its command line get the prefix `OF_`, which makes Pyomo's plug-in write
+    # them to a file.
     return {
-        option if option in keywords else f"OF_{option}": value for option, value in (own | given).items()
+        option if option in keywords else f"OF_{option}": value for option, value in (ours | users).items()
     }
 
 
@@ -192,11 +214,11 @@ def _check_names(options: list[str], known: frozenset[str]) -> None:
         )
 
 
-def _read_option_file(named: Any) -> dict[str, str]:
-    """The names and values in the file that the user names, or else in the one that Ipopt would read."""
-    if named is None and not Path(_DEFAULT_FILE).exists():
+def _read_option_file(file_name: Any) -> dict[str, str]:
+    """Read Ipopt options from the file that the user names, or else from `ipopt.opt` if there is one."""
+    if file_name is None and not Path(_DEFAULT_FILE).exists():
         return {}
-    path = Path(str(named or _DEFAULT_FILE))
+    path = Path(str(file_name or _DEFAULT_FILE))
     try:
         words = shlex.shlex(path.read_text(encoding="utf-8"))
         words.whitespace_split = True

@@ -1,4 +1,4 @@
-"""Search among local optima: unlike starts first, then the best one shifted and stretched in time."""
+"""Search among local optima: varied starts first, then the best optimum shifted and stretched in time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from epicontrol.workers import Pool, cores
 _SAME = 2e-5
 """Objectives this close, relatively, are counted as one optimum."""
 _MOVES_A_ROUND = 4
-"""Fixed, so that the answer does not depend on the number of cores."""
+"""How many altered policies are solved at once. It is fixed, so the answer is the same on any machine."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    """`policy` is None for the start that a single solve would use."""
+    """A labelled policy to start a local solve from. With no policy, the solve chooses its usual start."""
 
     label: str
     policy: Policy | None = None
@@ -35,6 +35,8 @@ class _Candidate:
 
 @dataclass(frozen=True)
 class _Found:
+    """A local optimum: the label of the start that led to it, its cost, and itself as a new start."""
+
     label: str
     cost: float
     start: Start
@@ -43,31 +45,36 @@ class _Found:
 Evaluate = Callable[[list[_Candidate]], list[_Found]]
 
 
-def search(job: Job, warm: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
-    """The best optimum, and each distinct one: its objective, how many starts reached it, and the first."""
+def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
+    """Solve from many starts in parallel, and return the best optimum and a list of the distinct ones.
+
+    Each entry holds an objective, how many starts reached it, and the label of the first that did.
+    """
     settings = job.settings
-    # Exploring is left to the compiled model; the solver that was asked for then solves from the best.
+    # The many starts are solved by shooting, which is quick. The solver that the user asked for then solves
+    # from the best of them.
     quick = (
         settings if job.route.method == "shooting" else SolverSettings(method="shooting", step=settings.step)
     )
     explorer = Job(job.plan, quick, replace(job.progress, progress=lambda _: None), job.simulator)
     trials = [_Candidate("the default start")]
-    if warm is not None:
-        trials.append(_Candidate("the earlier result", warm.policy, near=True))
+    if warm_start is not None:
+        trials.append(_Candidate("the earlier result", warm_start.policy, near=True))
     trials += _unlike(explorer, settings.starts - len(trials), settings.seed)
     job.progress("searching")
-    # The compiled model cannot be pickled, so the workers inherit it.
+    # The compiled model cannot be pickled, so the workers are forked and inherit it.
     with Pool(min(cores(), len(trials)), fork=True, shared=(explorer,)) as pool:
         evaluate = partial(_evaluated, pool, job.progress)
         found = evaluate(trials)
         if not found:
-            return optimise(job, warm), []
+            return optimise(job, warm_start), []
         found += _climb(explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts)
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
     return optimum, _distinct(found, job.system.sign)
 
 
 def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
+    """Up to `count` varied starting policies: standard strategies first, then random periods of action."""
     guesses = InitialGuesses(job)
     named = {
         "mitigation": guesses.released(),
@@ -79,7 +86,7 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
     trials.insert(2, _Candidate("the strongest policy", job.blend(1.0), near=True))
     generator = np.random.default_rng(seed)
     while len(trials) < count:
-        # The most promising of a few random windows, so that starts are varied but not absurd.
+        # Each random start is the most promising of six draws, so that starts are varied but not absurd.
         shapes = [
             guesses.uniform(
                 min(1.0, generator.uniform(0.3, 1.5)),
@@ -95,12 +102,16 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
 
 
 def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Found]:
-    """Try the smallest moves first, and begin again from each improvement."""
+    """Solve from shifted and stretched copies of the best policy, and return every optimum found.
+
+    The climb begins again from each improvement, and stops after about `budget` solves.
+    """
     found: list[_Found] = []
     moves = _moves(job, best.start.policy)
     while moves and budget > 0:
         batch, moves = moves[:_MOVES_A_ROUND], moves[_MOVES_A_ROUND:]
-        found += (latest := evaluate(batch))
+        latest = evaluate(batch)
+        found += latest
         budget -= len(batch)
         leader = min(latest, key=lambda each: each.cost, default=best)
         if leader.cost < best.cost - _SAME * abs(best.cost):
@@ -109,54 +120,64 @@ def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Fou
 
 
 def _moves(job: Job, policy: Policy) -> list[_Candidate]:
+    """Copies of a policy that are shifted or stretched in time, in the order in which to try them."""
     system, edges = job.system, job.plan.edges
-    span, inside = system.horizon - system.start, mesh.middles(edges)
+    span, middles = system.horizon - system.start, mesh.middles(edges)
     interval = max(min((lever.interval for lever in job.plan.levers), default=span), span / 200)
 
-    def moved(label: str, source: np.ndarray) -> _Candidate:
-        values = policy.values[:, mesh.containing(policy.edges, source)]
+    def resample_policy(label: str, source_times: np.ndarray) -> _Candidate:
+        values = policy.values[:, mesh.containing(policy.edges, source_times)]
         return _Candidate(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
 
-    def shifted(count: int) -> list[_Candidate]:
+    def shift_both_ways(intervals: int) -> list[_Candidate]:
         return [
-            moved(f"shifted by {sign * count * interval:+g}", inside - sign * count * interval)
+            resample_policy(
+                f"shifted by {sign * intervals * interval:+g}", middles - sign * intervals * interval
+            )
             for sign in (1, -1)
         ]
 
-    def stretched(share: float) -> list[_Candidate]:
-        since = inside - system.start
+    def stretch_both_ways(share: float) -> list[_Candidate]:
+        since = middles - system.start
         return [
-            moved(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
+            resample_policy(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
             for sign in (1, -1)
         ]
 
-    return [*shifted(1), *shifted(3), *stretched(0.03), *stretched(0.12), *shifted(2), *shifted(8)]
-
-
-def _distinct(found: list[_Found], sign: float) -> list[tuple[float, int, str]]:
-    groups: list[list[tuple[int, _Found]]] = []
-    for order, each in sorted(enumerate(found), key=lambda pair: pair[1].cost):
-        if not groups or each.cost - groups[-1][0][1].cost > _SAME * abs(each.cost):
-            groups.append([])
-        groups[-1].append((order, each))
     return [
-        (sign * group[0][1].cost, len(group), min(group, key=lambda pair: pair[0])[1].label)
-        for group in groups
+        *shift_both_ways(1),
+        *shift_both_ways(3),
+        *stretch_both_ways(0.03),
+        *stretch_both_ways(0.12),
+        *shift_both_ways(2),
+        *shift_both_ways(8),
     ]
 
 
+def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]:
+    """Group optima of nearly equal cost, best first, as (objective, count, label of the earliest start)."""
+    groups: list[list[int]] = []
+    costs = [each.cost for each in optima]
+    for place in sorted(range(len(optima)), key=lambda place: costs[place]):
+        if not groups or costs[place] - costs[groups[-1][0]] > _SAME * abs(costs[place]):
+            groups.append([])
+        groups[-1].append(place)
+    return [(sign * costs[group[0]], len(group), optima[min(group)].label) for group in groups]
+
+
 def _solve(job: Job, trial: _Candidate) -> _Found | None:
+    """Find the local optimum that one starting policy leads to, or None if the solve fails."""
     try:
         if trial.policy is None:
             optimum = optimise(job)
-        elif run := job.simulate(
-            job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics), rough=True
-        ):
-            # On a coarse mesh even a moved optimum is cheap to repair first.
+        else:
+            policy = job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics)
+            if (run := job.simulate(policy, rough=True)) is None:
+                return None
+            # Unless the model has fixed time steps, even a start near an optimum is first improved on a
+            # coarse mesh, since that is cheap.
             start = start_from(run, trial.near and bool(job.system.step))
             optimum = job.verified(improved_start(job, [start]), Form())
-        else:
-            return None
     except (InfeasibleError, OutOfTimeError):
         raise
     except SolveError:
@@ -165,7 +186,7 @@ def _solve(job: Job, trial: _Candidate) -> _Found | None:
 
 
 def _evaluated(pool: Pool, progress: Callable[[str], None], trials: list[_Candidate]) -> list[_Found]:
-    """In the order of the trials, however the workers share them out."""
+    """Solve from each trial start in the pool, and return the optima found, in the order of the trials."""
     found = {}
     for place, answer in pool.run({place: partial(_solve, trial=each) for place, each in enumerate(trials)}):
         found[place] = answer

@@ -5,6 +5,7 @@ Both methods start from it, so what makes a solve converge is decided once, here
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -29,19 +30,25 @@ _ROOM_TO_SPARE = 0.01
 
 @dataclass(frozen=True)
 class ConstraintRow:
-    """One constraint, `<= 0` or `== 0`, at every time or only `at` one."""
+    """Describes one constraint, `<= 0` or `== 0`, that holds at every time or only at the time `at`."""
 
     equality: bool
     on_slacks: bool
+    """Whether it depends on the slack variables that stand for kinks."""
     jumps: bool
     """It can jump between intervals, so it must also hold at their starts."""
     at: float | None
 
 
 class Formulation:
-    """`point(y, u, k, s, w, theta)` gives (dynamics, running cost, rows); `end(y, s, w, theta)` (cost, rows).
+    """The model as optimisers see it, before time is discretised: reduced, scaled and smoothed.
 
-    y is the scaled state, u the scaled levers, k the slacks, and s the statics, then peaks or the relaxation.
+    Its CasADi function `point(y, u, k, s, w, theta)` gives the dynamics, the running cost and the constraints
+    at one time, and `end(y, s, w, theta)` gives the final cost and constraints.
+
+    y holds the scaled states, u the scaled controls, and k the slack variables that stand for kinks. s holds
+    the time-independent decisions, followed by the heights of peaks or the amount by which limits are
+    relaxed. w holds the known functions of time, and theta the parameters that are kept as symbols.
     """
 
     def __init__(self, plan: Plan, references: Sequence[Trajectory], typical_cost: float, form: Form) -> None:
@@ -55,14 +62,17 @@ class Formulation:
         self.smoothed, self.switch_widths = kinks.smoothed, kinks.switch_widths
         cost, limits, sizes = self._cost_and_limits(plan, references, statics)
         limits, sizes = limits + kinks.limits, sizes + kinks.sizes
-        excess = [(limit.load - limit.bound) / size for limit, size in zip(limits, sizes, strict=True)]
-        final = [limit.at == system.horizon for limit in limits]
-        pieces = [
-            *kinks.along(
-                [system.dynamics, column([e for e, last in zip(excess, final, strict=True) if not last])]
-            ),
-            *kinks.at_end([cost, column([e for e, last in zip(excess, final, strict=True) if last])]),
-        ]
+        path_limits, end_limits, path_excess, end_excess = [], [], [], []
+        for limit, size in zip(limits, sizes, strict=True):
+            excess = (limit.load - limit.bound) / size
+            if limit.at == system.horizon:
+                end_limits.append(limit)
+                end_excess.append(excess)
+            else:
+                path_limits.append(limit)
+                path_excess.append(excess)
+        pieces = kinks.along([system.dynamics, column(path_excess)])
+        pieces += kinks.at_end([cost, column(end_excess)])
         dynamics, path, cost, terminal = ca.substitute(pieces, [system.u], [channels])
 
         seen_zero = np.all([~run.x.any(axis=1) for run in references], axis=0)
@@ -74,7 +84,8 @@ class Formulation:
         totals = reduction.as_totals(system, dynamics, cost)
         self.total_slopes = totals.slopes
         kept = needed_states(system.x, dynamics, column([totals.final, totals.running, path, terminal]))
-        kept = kept or list(range(system.x.numel()))[:1]  # The solvers need a state, even if no cost does.
+        # The solvers need at least one state, so the first is kept even if no cost or limit depends on any.
+        kept = kept or list(range(system.x.numel()))[:1]
         running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
         scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
@@ -85,10 +96,8 @@ class Formulation:
             raise InputError("a final cost or condition uses a control, which has no value at the horizon.")
 
         y, k, w, theta = self.states.y, kinks.k, system.w, system.theta
-        path, self.rows = self._rows([each for each in limits if each.at != system.horizon], path, u, k, s)
-        terminal, self.end_rows = self._rows(
-            [each for each in limits if each.at == system.horizon], terminal, u, k, s
-        )
+        path, self.rows = self._rows(path_limits, path, u, k, s)
+        terminal, self.end_rows = self._rows(end_limits, terminal, u, k, s)
         outputs = [dynamics, self.cost_scale * running, path]
         self.point = ca.Function("point", [y, u, k, s, w, theta], [ca.densify(each) for each in outputs])
         self.end = ca.Function("end", [y, s, w, theta], [ca.densify(self.cost_scale * cost), terminal])
@@ -97,7 +106,10 @@ class Formulation:
         self.ny, self.nu, self.nk, self.ns = (each.numel() for each in (y, u, k, s))
 
     def of(self, plan: Plan) -> "Formulation | None":
-        """This formulation, in the same scales, of a system with other numbers; None if its form differs."""
+        """The same formulation, in the same scales, for a plan whose model has other parameter values.
+
+        Returns None if it would have other unknowns or constraints.
+        """
         system, own = plan.system, self.system
         if (system.states, system.u.shape, system.s.shape) != (own.states, own.u.shape, own.s.shape):
             return None
@@ -107,25 +119,23 @@ class Formulation:
             for run in self._references
         ]
         other = Formulation(plan, references, self._typical_cost, self.form)
-        outlines = [
-            (
-                each.states.kept,
-                each.states.logarithmic.tolist(),
-                each.levers.tolist(),
-                each.nk,
-                each.ns,
-                [row.at for row in each.rows + each.end_rows],
-            )
-            for each in (self, other)
-        ]
-        return other if outlines[0] == outlines[1] else None
+        return other if self._outline_structure() == other._outline_structure() else None
+
+    def _outline_structure(self) -> tuple[Any, ...]:
+        """What two formulations must share if the unknowns and multipliers of one are to fit the other."""
+        states, times = self.states, [row.at for row in self.rows + self.end_rows]
+        return states.kept, states.logarithmic.tolist(), self.levers.tolist(), self.nk, self.ns, times
 
     @property
     def only_bounds(self) -> bool:
+        """Whether the model has no constraints other than bounds on its decisions."""
         return not self.rows and not self.end_rows
 
     def _controls(self, plan: Plan) -> tuple[SX, SX]:
-        """The levers that ever change are inputs. The others are written in, which may remove states."""
+        """Make symbols for the scaled controls, and return them and the model's controls in terms of them.
+
+        A control that is fixed at one value throughout becomes a number, which may let states be dropped.
+        """
         sizes = control_sizes(plan)
         self.levers = np.flatnonzero(((plan.lower != plan.upper[:, :1]) | plan.free).any(axis=1))
         self.control_scale = sizes[self.levers, None]
@@ -136,13 +146,18 @@ class Formulation:
         return u, column([values[owner] for owner in plan.owners])
 
     def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
+        """Make the time-independent unknowns and their bounds. Returns them scaled, and in the model's units.
+
+        They are the model's own, then the height of each peak in the cost, or the amount by which limits are
+        relaxed.
+        """
         system, first = self.system, references[0]
-        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight and not self.form.relax]
+        self._peaks = [] if self.form.relax else reduction.list_peak_costs(system)
         rows = [(abs(static.guess) or 1.0, static.lower, static.upper) for static in system.statics]
         for peak in self._peaks:
             size = min(np.abs(run.values([peak.value])).max() for run in references) or 1.0
-            given = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
-            lowest = first.values([peak.value], [0])[0, 0] if given else -np.inf
+            is_known_at_start = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
+            lowest = first.values([peak.value], [0])[0, 0] if is_known_at_start else -np.inf
             rows.append((max(size, peak.floor), max(lowest, peak.floor), np.inf))
         if self.form.relax:
             states_only = [not ca.depends_on(each.load - each.bound, system.u) for each in system.limits]
@@ -155,6 +170,10 @@ class Formulation:
     def _cost_and_limits(
         self, plan: Plan, references: Sequence[Trajectory], statics: SX
     ) -> tuple[SX, list[Limit], list[float]]:
+        """The cost to optimise, the limits to impose, and a typical size for each limit.
+
+        Limits are added to hold each peak's unknown above its curve, and to keep states from going negative.
+        """
         system = self.system
         limits = list(system.limits)
         sizes = np.max([run.limit_sizes for run in references], axis=0).tolist()
@@ -176,19 +195,16 @@ class Formulation:
     def _relaxed(
         self, limits: list[Limit], sizes: list[float], amount: SX
     ) -> tuple[list[Limit], list[float]]:
+        """Loosen the capacities, or all limits, by the relative `amount`. Returns the limits and sizes."""
         caps = {cap.key for cap in self.system.caps}
         pairs = []
         for limit, size in zip(limits, sizes, strict=True):
             if self.form.relax == "all":
                 for sign in (1, -1) if limit.equality else (1,):
-                    pairs.append(
-                        (
-                            Limit(
-                                limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at
-                            ),
-                            size,
-                        )
+                    loosened = Limit(
+                        limit.name, sign * limit.load, sign * limit.bound + size * amount, limit.at
                     )
+                    pairs.append((loosened, size))
             elif limit.name in caps:
                 pairs.append((Limit(limit.name, limit.load, limit.bound * (1 + amount)), size))
             else:
@@ -196,6 +212,10 @@ class Formulation:
         return [limit for limit, _ in pairs], [size for _, size in pairs]
 
     def _with_chords(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
+        """The running cost, with terms that are concave in a control replaced by chords if so asked.
+
+        It also records in `concave` which controls have such a term.
+        """
         sign = self.system.sign
         lower, upper = (bound[self.levers] / self.control_scale for bound in (plan.lower, plan.upper))
         chords = [
@@ -206,8 +226,13 @@ class Formulation:
         """The plan's rows in which the cost is concave."""
         return running + sign * sum(chords) if self.form.chord else running
 
-    def _rows(self, limits: list[Limit], excess: SX, u: SX, k: SX, s: SX) -> tuple[SX, list[ConstraintRow]]:
-        """The constraints that a decision can affect. The check still covers the others."""
+    def _rows(
+        self, limits: list[Limit], excess: SX, u: SX, slacks: SX, statics: SX
+    ) -> tuple[SX, list[ConstraintRow]]:
+        """Select the constraints that a decision can affect, and return their expressions and descriptions.
+
+        The check by simulation still covers the others.
+        """
         system = self.system
         steps = [
             signal.steps if isinstance(signal, TimeTable) else len(signal.times) > 1
@@ -216,32 +241,42 @@ class Formulation:
         step_signals = column([system.w[row] for row in np.flatnonzero(steps).tolist()])
         kept, rows = [], []
         for limit, row in zip(limits, ca.vertsplit(excess), strict=False):
-            on_controls, on_states = ca.depends_on(row, ca.vertcat(u, k)), ca.depends_on(row, self.states.y)
+            on_controls, on_states = (
+                ca.depends_on(row, ca.vertcat(u, slacks)),
+                ca.depends_on(row, self.states.y),
+            )
             invariant = limit.equality and limit.at is None and not on_controls
-            if (on_controls or on_states or ca.depends_on(row, s)) and not invariant:
+            if (on_controls or on_states or ca.depends_on(row, statics)) and not invariant:
                 jumps = on_controls or (not system.step and ca.depends_on(row, step_signals))
                 kept.append(row)
-                rows.append(ConstraintRow(limit.equality, ca.depends_on(row, k), jumps, limit.at))
+                rows.append(ConstraintRow(limit.equality, ca.depends_on(row, slacks), jumps, limit.at))
         return ca.densify(column(kept)), rows
 
     def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:
-        """Slacks at each column, and statics, that just cover their rows along a trajectory."""
+        """First values for the slack variables at each time, and for the time-independent unknowns.
+
+        Slacks and peak heights are set just high enough to meet their constraints along the states `y` and
+        controls `u`.
+        """
         s = np.zeros(self.ns)
         s[: len(statics)] = statics / self.static_scale[: len(statics)]
 
-        def rows(k: Array, s: Array) -> Array:
+        def evaluate_constraints(k: Array, s: Array) -> Array:
             return over_columns(self.point, y, u, k, s, w, self.theta)[2]
 
         k = np.zeros((self.nk, y.shape[1]))
         if self.nk:
-            k = np.maximum(rows(k, s)[-self.nk :], 0)
+            k = np.maximum(evaluate_constraints(k, s)[-self.nk :], 0)
         for place in range(len(statics), self.ns):
-            at_zero = rows(k, s)
-            slope = at_zero - rows(k, s + (np.arange(self.ns) == place))
+            at_zero = evaluate_constraints(k, s)
+            slope = at_zero - evaluate_constraints(k, s + (np.arange(self.ns) == place))
             s[place] = (at_zero[slope > 0] / slope[slope > 0]).max(initial=0.0)
         return k, np.clip(s, self.static_lower, self.static_upper)
 
 
 def _rivals(value: SX) -> list[SX]:
-    """The things of which a value is the largest. A peak is above each of them, and that has no corner."""
+    """The arguments of a nested `max`, or the value alone if it is not one.
+
+    Holding a peak above each argument separately avoids the kink of the `max`.
+    """
     return [*_rivals(value.dep(0)), *_rivals(value.dep(1))] if value.is_op(ca.OP_FMAX) else [value]

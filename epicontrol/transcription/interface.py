@@ -15,7 +15,10 @@ from epicontrol.transcription.solution import Lagrangian, Solution, SolverRun, S
 
 
 class Answer(NamedTuple):
-    """`multipliers` are the λ of objective + λ · row; NaN if the solver gives none."""
+    """A solver's raw result: the unknowns, the multipliers, the objective and a record of the run.
+
+    The multipliers are the λ of objective + λ · constraint, and NaN if the solver gives none.
+    """
 
     unknowns: Array
     multipliers: Array
@@ -24,7 +27,10 @@ class Answer(NamedTuple):
 
 
 class Transcription(ABC):
-    """One finite problem, which turns a start into unknowns, and a solver's answer into a solution."""
+    """A control problem discretised in time, so that a solver can take it.
+
+    It turns a starting point into the first unknowns, and a solver's answer into a solution.
+    """
 
     arguments: dict[str, Array]
     """The first unknowns and their bounds, under CasADi's names, and the `sizes` to measure them in."""
@@ -43,7 +49,7 @@ class Transcription(ABC):
     def solution(self, answer: Answer) -> Solution: ...
 
     def _value(self, unknowns: Array, multipliers: Any) -> float:
-        """The Lagrangian, or NaN if the multipliers are those of other rows."""
+        """The Lagrangian at these unknowns, or NaN if the multipliers do not fit this problem."""
         if len(multipliers) != self.program.height:
             return np.nan
         cost, rows = self.program.values(unknowns)
@@ -51,22 +57,27 @@ class Transcription(ABC):
         return float(cost + multipliers @ (rows - np.nan_to_num(sides, posinf=0, neginf=0)))
 
     def _lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
-        """A result keeps it, so it holds none of this problem's functions."""
-        make, own = self._like, self.arguments
+        """Make a function that gives a slightly changed problem's Lagrangian, at this answer and multipliers.
 
-        def lagrangian(formulation: Formulation, plan: Plan) -> float:
-            like = make(formulation, plan)
-            if len(like.arguments["x0"]) != len(unknowns):
+        Sensitivities come from it. A result keeps it, so it holds none of this problem's large functions.
+        """
+        transcribe, arguments = self._like, self.arguments
+
+        def evaluate_lagrangian(formulation: Formulation, plan: Plan) -> float:
+            similar = transcribe(formulation, plan)
+            if len(similar.arguments["x0"]) != len(unknowns):
                 return np.nan
-            return like._value(_carried(unknowns, own, like.arguments), multipliers)
+            return similar._value(_carried(unknowns, arguments, similar.arguments), multipliers)
 
-        return lagrangian
+        return evaluate_lagrangian
 
 
-def _carried(unknowns: Array, old: dict[str, Array], new: dict[str, Array]) -> Array:
-    """The unknowns, kept in their places between bounds that have moved."""
-    lower, upper = old["lbx"], old["ubx"]
+def _carried(unknowns: Array, old_bounds: dict[str, Array], new_bounds: dict[str, Array]) -> Array:
+    """Move the unknowns along with their bounds, so that each keeps its relative place between them."""
+    lower, upper = old_bounds["lbx"], old_bounds["ubx"]
     with np.errstate(all="ignore"):
-        below, above = (np.nan_to_num(new[side] - old[side], posinf=0, neginf=0) for side in ("lbx", "ubx"))
+        below, above = (
+            np.nan_to_num(new_bounds[side] - old_bounds[side], posinf=0, neginf=0) for side in ("lbx", "ubx")
+        )
         share = np.nan_to_num((unknowns - lower) / (upper - lower)) + (np.isinf(lower) & np.isfinite(upper))
     return unknowns + below + share * (above - below)

@@ -6,9 +6,8 @@ building and evaluating the problem grow only in proportion to the horizon.
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
-from epicontrol.declare.system import SX, Array, column
+from epicontrol.declare.system import SX, Array, Mask, column
 from epicontrol.evaluate.numeric import Bound, Repeated
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
@@ -23,7 +22,11 @@ _MOST_JOINED = 4
 
 
 class MultipleShooting(Transcription):
-    """An interval's state is (y, statics, remembered levers), and its input is (free levers, slacks)."""
+    """The problem as a chain of time steps, with the states between them kept as unknowns.
+
+    A step's state holds the model's states, the time-independent unknowns, and the previous value of each
+    control that is held or has a `max_change`. Its input holds the free controls and the slacks.
+    """
 
     program: Chain
 
@@ -52,7 +55,7 @@ class MultipleShooting(Transcription):
         state, inputs = ca.vertcat(y, s, previous), ca.vertcat(chosen, slacks)
         following = ca.vertcat(following, s, column([controls[place] for place in self._remembered.tolist()]))
         data, self._data = stages.data()
-        self.nx, self.nv, self.ng = state.numel(), inputs.numel(), rows.numel()
+        self.nx, self.nv = state.numel(), inputs.numel()
         theta = formulation.system.theta
         self._interval = ca.Function(
             "interval",
@@ -60,39 +63,44 @@ class MultipleShooting(Transcription):
             [ca.densify(each) for each in (following, cost, rows, controls)],
             {"cse": True},
         )
-        # Linear algebra grows with the cube of the state, so a large one is kept only every few intervals.
+        # The solver's work grows with the cube of the number of states, so a large model keeps its states as
+        # unknowns only every few intervals.
         self._joined = min(max(round(self.nx / _STATES_PER_JOINED_INTERVAL), 1), _MOST_JOINED, self.count)
         whole = self.count - self.count % self._joined
         spans = [(self._joined, self._data[:, :whole]), (self.count - whole, self._data[:, whole:])]
         end = ca.Function(
             "end", [state, ca.SX(0, 1), theta], formulation.end(y, s, stages.signals_at_end, theta)
         )
-        kinds = [self._blocks(length, data) for length, data in spans if length] + [
-            Blocks(end, np.zeros((0, 1)))
-        ]
+        kinds = [self._blocks(length, data) for length, data in spans if length]
+        kinds.append(Blocks(end, np.zeros((0, 1))))
         self.program = Chain(kinds, self.nx, formulation.theta)
         self._firsts = np.append(np.arange(0, self.count, self._joined), self.count)
-        per_interval = stages.equality + [False] * (self.ng - len(stages.equality))
-        self.equality = [
-            *(flag for length in np.diff(self._firsts) for flag in [True] * self.nx + per_interval * length),
-            *(row.equality for row in formulation.end_rows),
-        ]
+        per_interval = stages.equality + [False] * (rows.numel() - len(stages.equality))
+        self.equality: list[bool] = []
+        for length in np.diff(self._firsts):
+            self.equality += [True] * self.nx + per_interval * length
+        self.equality += [row.equality for row in formulation.end_rows]
         self.arguments = self._arguments(start)
 
     def _blocks(self, length: int, data: Array) -> Blocks:
+        """Join `length` consecutive mesh intervals into one function, to be repeated along the horizon."""
         state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
-        inputs, own = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
+        inputs, block_data = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
         following, total = state, ca.SX(0)
         rows: list[SX] = []
         for place in range(length):
-            following, cost, row, _ = self._interval(following, inputs[:, place], own[:, place], theta)
-            total, rows = total + cost, [*rows, row]
+            following, cost, row, _ = self._interval(following, inputs[:, place], block_data[:, place], theta)
+            total = total + cost
+            rows.append(row)
         function = ca.Function(
-            "block", [ca.veccat(state, inputs), ca.vec(own), theta], [total, ca.vertcat(-following, *rows)]
+            "block",
+            [ca.veccat(state, inputs), ca.vec(block_data), theta],
+            [total, ca.vertcat(-following, *rows)],
         )
         return Blocks(function, data.reshape(len(data) * length, -1, order="F"))
 
     def _controls(self, previous: SX, chosen: SX) -> SX:
+        """Each control's value on an interval, in symbols: newly chosen, held from before, or fixed."""
         formulation, datum = self.formulation, self._stages.datum
         controls = ca.SX.zeros(formulation.nu)
         for place, row in enumerate(self._free.tolist()):
@@ -105,10 +113,11 @@ class MultipleShooting(Transcription):
                 controls[row] += datum(np.where(fixed, self._lower_u[row], 0.0)[None])
         return controls
 
-    def _rate_rows(self, rates: list[float | None], controls: SX, previous: SX) -> list[SX]:
+    def _rate_rows(self, max_changes: list[float | None], controls: SX, previous: SX) -> list[SX]:
+        """The constraints that keep each control's change from its previous value within its `max_change`."""
         rows = []
         for place, row in enumerate(self._remembered.tolist()):
-            if (rate := rates[row]) is not None:
+            if (rate := max_changes[row]) is not None:
                 lever = self.plan.levers[self.formulation.levers[row]]
                 allowed = rate * lever.interval / self.formulation.control_scale[row, 0]
                 applies = self.plan.limited_changes(self.formulation.levers[row])[None]
@@ -117,6 +126,7 @@ class MultipleShooting(Transcription):
         return rows
 
     def _arguments(self, start: Start) -> dict[str, Array]:
+        """The first values, bounds and typical sizes of the unknowns and constraints, by CasADi's names."""
         formulation, edges, u = self.formulation, self.plan.edges, self._first_u
         ny, ns = formulation.ny, formulation.ns
         y = start.states_at(formulation, edges)
@@ -136,7 +146,8 @@ class MultipleShooting(Transcription):
         lower[ny : ny + ns, 0], upper[ny : ny + ns, 0] = formulation.static_lower, formulation.static_upper
         rows, active = slice(self.nx, self.nx + len(self._free)), self._chosen[self._free]
         for target, bound, unused in ((lower, self._lower_u, -1.0), (upper, self._upper_u, 1.0)):
-            # Where a lever is held or fixed its unknown has no effect, and rests between harmless bounds.
+            # Where a control is held or fixed, its unknown has no effect, so it gets the harmless bounds -1
+            # and 1.
             target[rows, :-1] = np.where(active, bound[self._free], unused)
         guess[rows, :-1] *= active
         lower[rows.stop :] = 0
@@ -148,8 +159,8 @@ class MultipleShooting(Transcription):
         flat["row_sizes"][self.program.link_rows] = flat["sizes"][self.program.link_columns]
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
-    def _kept(self) -> NDArray[np.bool_]:
-        """Which entries of a table with a column for each edge are unknowns."""
+    def _kept(self) -> Mask:
+        """A mask of the states and inputs (rows) at each mesh point (columns) that are unknowns."""
         kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
         return kept

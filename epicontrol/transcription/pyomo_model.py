@@ -1,4 +1,7 @@
-"""The discretised problem written out in full as a Pyomo model, for any solver that Pyomo knows."""
+"""Write a collocation problem out in full as a Pyomo model, for any solver that Pyomo knows.
+
+The CasADi functions are translated into Pyomo expressions, one operation at a time.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -13,78 +16,12 @@ from epicontrol.evaluate.instructions import instructions
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.program import UNUSED
 
-
-class PyomoModel:
-    def __init__(self, problem: Collocation) -> None:
-        self.model = model = problem.scheme.model(len(problem.states))
-        program, given = problem.program, {name: each.tolist() for name, each in problem.arguments.items()}
-        model.others = pyo.Var(range(problem.states.size, program.size))
-        states = [model.y[row, time] for time in model.t for row in range(len(problem.states))]
-        self._unknowns = [*states, *model.others.values()]
-        self._bounds = problem.arguments["lbx"], problem.arguments["ubx"]
-        for entry, value, low, high in zip(
-            self._unknowns, given["x0"], given["lbx"], given["ubx"], strict=True
-        ):
-            entry.set_value(low if low == high else value, skip_validation=True)
-            entry.bounds, entry.fixed = (_finite(low), _finite(high)), low == high
-
-        terms, costs = self._terms(problem)
-        by_time = sorted(model.dy_disc_eq, key=lambda key: key[::-1])
-        self._rows: list[Any] = [model.dy_disc_eq[key] for key in by_time]
-        for equation, term in zip(self._rows, terms, strict=False):
-            equation.set_value(equation.expr.args[1] + term == 0)
-        self._rows += [None] * problem.joints.size
-        first, model.rows = len(self._rows), pyo.ConstraintList()
-        for term, low, high in zip(terms[first:], given["lbg"][first:], given["ubg"][first:], strict=True):
-            relation = (term, low) if low == high else (_finite(low), term, high)
-            self._rows.append(None if pyo.is_fixed(term) else model.rows.add(relation))
-        model.objective = pyo.Objective(expr=pyo.quicksum(costs))
-
-    def _terms(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
-        """What each row holds beyond `pyomo.dae`'s own terms, and the terms of the objective."""
-        program, theta = problem.program, problem.program.theta.tolist()
-        unknowns = [entry.value if entry.fixed else entry for entry in self._unknowns]
-        terms: list[Any] = [0.0] * program.height
-        costs = []
-        for part in program.parts:
-            tape = Tape(part.function)
-            tables = (each.T.tolist() for each in (part.columns, part.rows, part.data))
-            for columns, rows, data in zip(*tables, strict=True):
-                (cost,), values = tape.expressions([[unknowns[each] for each in columns], data, theta])
-                costs.append(cost)
-                for row, value in zip(rows, values, strict=True):
-                    if row != UNUSED:
-                        terms[row] = value
-        linear = program.linear
-        ours = linear.row >= problem.differences.size + problem.joints.size
-        entries = (each[ours].tolist() for each in (linear.row, linear.col, linear.data))
-        for row, place, weight in zip(*entries, strict=True):
-            terms[row] = terms[row] + weight * unknowns[place]
-        return terms, costs
-
-    def answer(self, duals: Any) -> tuple[Array, Array, float]:
-        """The unknowns, multipliers and objective. A dual is the objective's slope in a right-hand side."""
-        # Solvers relax every bound a little, which can earn more than a tiny objective's tolerance.
-        unknowns = np.clip([entry.value for entry in self._unknowns], *self._bounds)
-        for entry, value in zip(self._unknowns, unknowns.tolist(), strict=True):
-            entry.set_value(value, skip_validation=True)
-        multipliers = [0.0 if row is None else -duals.get(row, 0.0) for row in self._rows]
-        return (
-            unknowns,
-            np.array(multipliers) if len(duals) else np.full(len(multipliers), np.nan),
-            pyo.value(self.model.objective),
-        )
-
-
-def _finite(bound: float) -> float | None:
-    return bound if np.isfinite(bound) else None
-
-
 _FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
 
 
 def _choose(condition: Any, value: Any) -> Any:
+    """`value` where the condition holds and zero elsewhere, for a plain number or a Pyomo condition."""
     if isinstance(condition, bool | float):
         return value if condition else 0.0
     return pyo.Expr_if(condition, value, 0.0)
@@ -114,13 +51,93 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 }
 
 
+class PyomoModel:
+    """A collocation problem written out as the Pyomo model `model`, with a way to read back its answer."""
+
+    def __init__(self, problem: Collocation) -> None:
+        self.model = model = problem.scheme.model(len(problem.states))
+        program, arguments = (
+            problem.program,
+            {name: each.tolist() for name, each in problem.arguments.items()},
+        )
+        model.others = pyo.Var(range(problem.states.size, program.size))
+        states = [model.y[row, time] for time in model.t for row in range(len(problem.states))]
+        self._unknowns = [*states, *model.others.values()]
+        self._bounds = problem.arguments["lbx"], problem.arguments["ubx"]
+        for entry, value, low, high in zip(
+            self._unknowns, arguments["x0"], arguments["lbx"], arguments["ubx"], strict=True
+        ):
+            entry.set_value(low if low == high else value, skip_validation=True)
+            entry.bounds, entry.fixed = (_finite(low), _finite(high)), low == high
+
+        terms, costs = self._terms(problem)
+        by_time = sorted(model.dy_disc_eq, key=lambda key: key[::-1])
+        self._rows: list[Any] = [model.dy_disc_eq[key] for key in by_time]
+        for equation, term in zip(self._rows, terms, strict=False):
+            equation.set_value(equation.expr.args[1] + term == 0)
+        self._rows += [None] * problem.joints.size
+        first, model.rows = len(self._rows), pyo.ConstraintList()
+        for term, low, high in zip(
+            terms[first:], arguments["lbg"][first:], arguments["ubg"][first:], strict=True
+        ):
+            relation = (term, low) if low == high else (_finite(low), term, high)
+            self._rows.append(None if pyo.is_fixed(term) else model.rows.add(relation))
+        model.objective = pyo.Objective(expr=pyo.quicksum(costs))
+
+    def _terms(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
+        """Pyomo expressions for each constraint, without `pyomo.dae`'s own terms, and for the costs."""
+        program, theta = problem.program, problem.program.theta.tolist()
+        unknowns = [entry.value if entry.fixed else entry for entry in self._unknowns]
+        terms: list[Any] = [0.0] * program.height
+        costs = []
+        for part in program.parts:
+            tape = Tape(part.function)
+            tables = (each.T.tolist() for each in (part.columns, part.rows, part.data))
+            for columns, rows, data in zip(*tables, strict=True):
+                (cost,), values = tape.expressions([[unknowns[each] for each in columns], data, theta])
+                costs.append(cost)
+                for row, value in zip(rows, values, strict=True):
+                    if row != UNUSED:
+                        terms[row] = value
+        linear = program.linear
+        ours = linear.row >= problem.differences.size + problem.joints.size
+        entries = (each[ours].tolist() for each in (linear.row, linear.col, linear.data))
+        for row, place, weight in zip(*entries, strict=True):
+            terms[row] = terms[row] + weight * unknowns[place]
+        return terms, costs
+
+    def answer(self, duals: Any) -> tuple[Array, Array, float]:
+        """Read the unknowns, the multipliers and the objective from the solved Pyomo model.
+
+        A Pyomo dual is the objective's slope in a right-hand side, so a multiplier is its negative.
+        """
+        # The unknowns are clipped because solvers relax every bound a little, which can change a tiny
+        # objective by more than the check allows.
+        unknowns = np.clip([entry.value for entry in self._unknowns], *self._bounds)
+        for entry, value in zip(self._unknowns, unknowns.tolist(), strict=True):
+            entry.set_value(value, skip_validation=True)
+        multipliers = [0.0 if row is None else -duals.get(row, 0.0) for row in self._rows]
+        return (
+            unknowns,
+            np.array(multipliers) if len(duals) else np.full(len(multipliers), np.nan),
+            pyo.value(self.model.objective),
+        )
+
+
+def _finite(bound: float) -> float | None:
+    """The bound as Pyomo takes it, with None for an infinite one."""
+    return bound if np.isfinite(bound) else None
+
+
 class Tape:
+    """Translates a CasADi function into Pyomo expressions, by replaying its operations one at a time."""
+
     def __init__(self, function: Any) -> None:
         self._sizes = [function.numel_out(place) for place in range(function.n_out())]
         self._steps = instructions(function)
 
     def expressions(self, inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
-        """The function's outputs, from Pyomo variables and numbers."""
+        """The function's outputs as Pyomo expressions, for inputs that are Pyomo variables or numbers."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         values: list[Any] = []
         for code, operands in self._steps:

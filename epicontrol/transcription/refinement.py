@@ -16,14 +16,17 @@ _SUBSTEPS = 8
 _SHARE_OF_WORST = 0.03
 
 
-def refined_edges(
-    solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float = 0.0
-) -> Array:
-    """Cut the intervals inside which a limit is broken and, if `inaccurate`, those with most error."""
+def refined_edges(solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float) -> Array:
+    """A finer mesh, which cuts the intervals inside which a limit is broken.
+
+    Those with the most integration error are cut too if the objective was `inaccurate`, or if no interval
+    explains `excess`, the size of the worst failed check.
+    """
     errors, overshoot = _local_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
     parts[parts > 1] = np.maximum(parts[parts > 1], 2)
-    # An `excess` in the replay that no single interval explains has built up from errors before it.
+    # An excess over a limit that no single interval explains has built up from earlier integration errors, so
+    # the intervals with most error are cut.
     if inaccurate or (parts == 1).all() or excess > overshoot.max() + overshoot_allowed:
         relative = errors / (errors.max() or 1.0)
         parts = np.maximum(parts, np.select([relative > 0.3, relative > _SHARE_OF_WORST], [4, 2], 1))
@@ -31,7 +34,10 @@ def refined_edges(
 
 
 def around_switches(run: Trajectory, edges: Array, widths: Mapping[int, float]) -> Array:
-    """Edges that resolve each smoothed switch, at a third of its present width, where it turns."""
+    """Cut the mesh finely wherever a smoothed on-off switch in the model turns over.
+
+    `widths` gives each switch's present smoothing width, by its index among the model's kinks.
+    """
     if not widths:
         return edges
     corners = run.values([run.system.corners[list(widths)]], run.columns_at(edges))
@@ -43,26 +49,29 @@ def around_switches(run: Trajectory, edges: Array, widths: Mapping[int, float]) 
 
 
 def _local_errors(solution: Solution) -> tuple[Array, Array]:
-    """Cross every interval again in short steps from the solver's own state, all intervals at once."""
+    """Estimate each interval's integration error, and the most by which a limit is exceeded inside it.
+
+    Every interval is crossed again in short steps from the solver's own state, all intervals at once.
+    """
     formulation, edges = solution.formulation, solution.plan.edges
     u = solution.values[formulation.levers] / formulation.control_scale
-    inside, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS
+    middles, step = mesh.middles(edges), np.diff(edges) / _SUBSTEPS
     always = np.array([row.at is None and not row.on_slacks for row in formulation.rows], dtype=bool)
-    overshoot = np.full(len(inside), -np.inf)
+    overshoot = np.full(len(middles), -np.inf)
 
-    def point(y: Array, steps_done: float) -> list[Array]:
-        w = formulation.system.signal_values(edges[:-1] + steps_done * step, inside)
+    def evaluate_model(y: Array, steps_done: float) -> list[Array]:
+        w = formulation.system.signal_values(edges[:-1] + steps_done * step, middles)
         k, _ = formulation.start_values(y, u, w, solution.statics)
         return over_columns(formulation.point, y, u, k, solution.s, w, formulation.theta)
 
-    def rates(done: int, y: Array, stage: int) -> Array:
-        return point(y, done + (0.5 if stage == MIDDLE else 1))[0]
+    def evaluate_rates(substep: int, y: Array, stage: int) -> Array:
+        return evaluate_model(y, substep + (0.5 if stage == MIDDLE else 1))[0]
 
     y = solution.y[:, :-1]
     with np.errstate(all="ignore"):
-        for done in range(_SUBSTEPS):
-            first, _, rows = point(y, done)
+        for substep in range(_SUBSTEPS):
+            first, _, rows = evaluate_model(y, substep)
             overshoot = np.fmax(overshoot, rows[always].max(axis=0, initial=-np.inf))
-            y = runge_kutta(y, first, step, partial(rates, done))
+            y = runge_kutta(y, first, step, partial(evaluate_rates, substep))
         errors = np.abs(y - solution.y[:, 1:]).max(axis=0, initial=0.0)
     return np.minimum(np.nan_to_num(errors, nan=1.0), 1.0), overshoot

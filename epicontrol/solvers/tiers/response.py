@@ -1,4 +1,9 @@
-"""How the cost and the limits respond to a change of levels, to first order about a simulated policy."""
+"""Linearise the cost and the limits about a simulated policy, with respect to the controls with levels.
+
+A block is a stretch of time over which one control keeps one value. Derivatives with respect to each block
+are carried forwards along the simulation, by Jacobian matrices or, for a model in discrete time, by products
+with them.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +18,7 @@ from epicontrol.evaluate.numeric import Repeated
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.transcription.reduction import list_peak_costs
 
 _ROWS_PER_CURVE = 350
 _FAR_INSIDE = 0.9
@@ -21,13 +27,16 @@ _CLOSE = 0.02
 _SAMPLES_PER_STEP = 3
 _AT_KINK = 0.01
 """An optimum often rides a kink. Up to this share of its size above it, the slope is the one below."""
+_SAMPLES_AT_ONCE = 100
+_DIRECTIONS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class Tiered:
-    """A lever with levels. Its blocks are the stretches over which it takes one level."""
+    """A control that may take only given levels, with the stretches of time (blocks) that each get one."""
 
     row: int
+    """Its row among the plan's levers."""
     levels: Array
     block_of: Indices
     """The block of each of the plan's intervals; -1 where the lever is fixed."""
@@ -36,25 +45,28 @@ class Tiered:
 
     @property
     def firsts(self) -> Indices:
-        """The first interval of each block."""
+        """The index of the mesh interval at which each stretch of constant level (block) begins."""
         return np.flatnonzero((np.diff(self.block_of, prepend=-1) != 0) & (self.block_of >= 0))
 
 
 def tiered_levers(plan: Plan) -> list[Tiered]:
+    """The plan's controls that have levels and are free at some time."""
     found, count = [], 0
     for row, lever in enumerate(plan.levers):
         if lever.settings.levels and plan.free[row].any():
             (blocks,) = plan.blocks(np.array([row]))
-            columns = slice(count, count := count + int(blocks.max()) + 1)
+            columns = slice(count, count + int(blocks.max()) + 1)
+            count = columns.stop
             found.append(Tiered(row, np.unique(lever.settings.levels), blocks, columns))
     return found
 
 
 @dataclass(frozen=True)
 class WatchedCurve:
-    """Rows `values + slopes @ change`, whose parts above zero are charged.
+    """A linearised quantity over time, `values + slopes @ change`, that is charged where it is above zero.
 
-    One price is charged on the highest row, and an array row by row. None marks a limit.
+    A single `price` is charged on the highest point, and an array of prices point by point. None marks a hard
+    limit. A `convex` curve is taken to lie above its tangents.
     """
 
     times: Array
@@ -66,7 +78,10 @@ class WatchedCurve:
 
 @dataclass(frozen=True)
 class Response:
-    """Costs and prices are shares of the whole cost."""
+    """How the cost and the limits change when the controls' levels change, to first order about one policy.
+
+    Costs and prices are shares of the whole cost.
+    """
 
     level_costs: list[Array]
     """For each lever, the change in cost from giving one block one level."""
@@ -75,7 +90,10 @@ class Response:
     """Each block's value in the policy."""
 
     def knowing(self, other: "Response", until: float) -> "Response":
-        """With the other's close rows too: a load is convex, or nearly, so it is above each tangent."""
+        """Add the nearly binding constraints of a linearisation about another policy, up to the time `until`.
+
+        They hold here too, because a load is convex or nearly so, and so lies above each of its tangents.
+        """
         added = []
         for curve in other.curves:
             rows = (curve.times <= until) & (curve.values > -_CLOSE)
@@ -87,8 +105,13 @@ class Response:
 
 
 class Lineariser:
-    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, size: float) -> None:
-        system, self._size = plan.system, size
+    """Linearises the cost and the limits about a simulated policy. Call it with the simulation.
+
+    `reference` is the continuous optimum. Kinks that it stays below are treated as limits to stay below.
+    """
+
+    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, cost_size: float) -> None:
+        system, self._size = plan.system, cost_size
         self._corners = system.exact(system.corners)
         corners = reference.evaluate(self._corners)[0]
         self._corner_sizes = np.where(corners.any(axis=1), np.abs(corners).max(axis=1), 1.0)
@@ -98,19 +121,20 @@ class Lineariser:
             system.substituted([system.k], [system.k * ca.DM(1.0 * ~self._avoided)])
         )
         self._plan, self._levers, self._system = plan, levers, system
-        self._peaks = [cost for cost in system.costs if cost.peak and cost.weight]
+        self._peaks = list_peak_costs(system)
         final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
         gaps = [limit.load - limit.bound for limit in system.limits]
         watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
         self._values = system.exact(watched, column([limit.load for limit in system.limits]))
-        # Only the states that the cost depends on have a price.
+        # Only the states on which the objective depends are needed to work out what a level costs directly.
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
         earning = column([system.dynamics[row] for row in self._priced.tolist()])
         self._earning = system.exact(earning)
-        # For derivatives, a kink is flat up to its threshold.
+        # In the derivatives a kink counts as flat until a little past its corner, because an optimum often
+        # sits right on the corner.
         dynamics, watched, final, earning = system.with_kinks(
             [system.dynamics, watched, ca.SX(final), earning],
-            lambda at, corner: (corner > self._thresholds[at]) * corner,
+            lambda kink, corner: (corner > self._thresholds[kink]) * corner,
         )
         self._dynamics = (Tangent if system.step else Jacobian)(system, dynamics)
         self._watched, self._final = Jacobian(system, watched), Jacobian(system, final)
@@ -118,27 +142,29 @@ class Lineariser:
         self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
     def crossing(self, run: Trajectory) -> Array:
-        """At each sample, how far the run is beyond the kinks that the reference stays below."""
+        """At each simulated time, how far the run is past the kinks that the continuous optimum avoids."""
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
     def __call__(self, run: Trajectory, since: float) -> Response:
-        """Blocks that begin before `since` are taken to stay as they are."""
+        """Linearise about this simulation. Control values that begin before `since` are taken as fixed."""
         if self.crossing(run).any():
-            # Beyond such a kink a load may be clipped, as when patients without a bed die at once.
-            # That hides how much must be done to get back below it.
+            # A policy that crosses a kink which the optimum avoids is simulated again without that kink.
+            # Beyond it a load may be clipped, as when patients without a bed die at once, which hides how
+            # much must be done to get back below it.
             with suppress(SolveError):
                 run = self._without_kinks(run.policy)
         system, times = self._system, run.times
         kept = np.diff(times, prepend=-np.inf) == 0
         kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
         kept[[-1, *run.columns_at([each.at for each in system.limits if each.at is not None])]] = True
-        # A block may begin where the policy does not jump, and so between two samples.
+        # Every mesh edge is kept as a sample, because a level may change where the present policy does not
+        # jump.
         kept[run.columns_at(self._plan.edges)] = True
         samples = np.flatnonzero(kept)
         lengths = np.diff(times[samples], append=times[-1])
         after = times[samples] + lengths / 2
-        # The sample just before a jump still has the earlier control.
+        # A jump's time is sampled twice, and the first of the two samples belongs to the earlier interval.
         intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
         states, slopes = self._propagated(run, samples, lengths, intervals, since)
         gradient = next(self._final.along(run, samples[-1:]))[0, : len(states)] / self._size
@@ -151,30 +177,34 @@ class Lineariser:
     def _propagated(
         self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices, since: float
     ) -> tuple[Array, Array]:
-        """The derivatives in each block of the final states, and of the watched values at each sample."""
+        """Carry forwards the derivatives with respect to each value of the controls with levels.
+
+        Returns those of the final states, and those of the limits, peaks and kinks at each sample.
+        """
         size = len(self._system.states)
-        both = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
+        derivatives = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
         firsts = np.concatenate([lever.firsts for lever in self._levers])
         wanted, slopes = self._plan.edges[firsts] >= since, []
-        # The middle of each step, where the trapezoidal rule takes its one matrix.
+        # The trapezoidal rule here uses one Jacobian for each step, so it is taken at the step's middle.
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
-        # A tangent needs no matrix, only the sample at which to take its products.
+        # A model in discrete time uses Jacobian-vector products, so it needs each step's sample, not a
+        # matrix.
         steps = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
         watching = self._watched.along(run, samples)
         for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
-            both[size:] = 0
+            derivatives[size:] = 0
             for lever in self._levers:
                 if (block := lever.block_of[interval]) >= 0:
                     channels = np.array(self._plan.levers[lever.row].channels)
-                    both[size + channels, lever.columns.start + block] = 1
-            slopes.append(watched @ both)
+                    derivatives[size + channels, lever.columns.start + block] = 1
+            slopes.append(watched @ derivatives)
             if length and isinstance(self._dynamics, Tangent):
                 begun = np.flatnonzero(wanted & (firsts <= interval))
-                self._dynamics.advance(run, int(step), both, begun)
+                self._dynamics.advance(run, int(step), derivatives, begun)
             elif length:
                 implicit = np.eye(size) - length / 2 * step[:, :size]
-                both[:size] += np.linalg.solve(implicit, length * (step @ both))
-        return both[:size], np.array(slopes).transpose(1, 0, 2)
+                derivatives[:size] += np.linalg.solve(implicit, length * (step @ derivatives))
+        return derivatives[:size], np.array(slopes).transpose(1, 0, 2)
 
     def _level_costs(
         self,
@@ -186,7 +216,10 @@ class Lineariser:
         slopes: Array,
         about: Array,
     ) -> Iterator[Array]:
-        """For each lever: the linear change, and the curvature of what a level costs directly."""
+        """Yield each control's change in cost from giving each stretch of time (rows) each level (columns).
+
+        It is the linear change, plus the nonlinear part of what the level costs directly.
+        """
         prices = gradient[self._priced]
         base = prices @ run.evaluate(self._earning, samples)[0]
         by_control = finite(run.evaluate(self._by_control, samples)[0])
@@ -208,12 +241,13 @@ class Lineariser:
     def _curves(
         self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array
     ) -> Iterator[WatchedCurve]:
+        """Yield the linearised curve over time of each limit, each peak in the cost, and each kink."""
         system, caps = self._system, {cap.key for cap in self._system.caps}
         times, (values, loads) = run.times[samples], run.evaluate(self._values, samples)
         for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
             gap, slope, load = values[row] / size, slopes[row] / size, loads[row] / size
             if limit.name in caps:
-                # An epidemic's load is closer to linear in its logarithm.
+                # A capacity's load is linearised in its logarithm, because an epidemic grows exponentially.
                 positive = (load > 1e-6) & (load > gap)
                 load = np.where(positive, load, 1.0)
                 gap = np.where(positive, np.log(load / np.where(positive, load - gap, 1.0)), gap)
@@ -237,68 +271,75 @@ class Lineariser:
         by_kink = run.evaluate(self._by_kink, samples)[0].reshape(
             len(system.corner_kinds), len(gradient), len(samples)
         )
-        for at, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
+        for kink, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
             if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
-                continue  # A hard limit already keeps it at zero.
-            # The slopes hold on this side of the kink. Crossing it, either way, costs more than they say.
-            size, prices = self._corner_sizes[at], np.maximum(gradient @ by_kink[at], 0) * spans
+                # A kink that matches a hard limit needs no charge, as the limit keeps it from being crossed.
+                continue
+            # The linearisation holds only on the present side of a kink, so crossing it either way is charged
+            # extra.
+            size, prices = self._corner_sizes[kink], np.maximum(gradient @ by_kink[kink], 0) * spans
             rows, bins = _highest(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
             gap, slope = corner[rows] / size, slope[rows] / size
-            if self._avoided[at]:
+            if self._avoided[kink]:
                 gap, slope = np.log1p(gap), slope / (1 + gap[:, None])
-            side = np.where(corner[rows] > self._thresholds[at], -1, 1)
+            side = np.where(corner[rows] > self._thresholds[kink], -1, 1)
             totals = size * np.array([prices[each].sum() for each in bins])
             yield WatchedCurve(
-                times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[at])
+                times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[kink])
             )
 
 
 def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
-    """The wanted samples in short runs, and the highest of each run."""
+    """Thin out a curve: group the wanted samples by time, and return each group's highest, and the groups."""
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]
     return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins
 
 
-_SAMPLES_AT_ONCE = 100
-_DIRECTIONS_AT_ONCE = 32
-
-
 class Jacobian:
+    """Evaluates the Jacobian of some expressions, in the states and controls, along a simulation."""
+
     def __init__(self, system: System, expressions: SX) -> None:
         matrix = ca.densify(ca.jacobian(expressions, ca.vertcat(system.x, system.u)))
         self._function = ca.Function("jacobian", system.symbols, [ca.vec(matrix.T)])
         self._shape = matrix.shape
 
     def along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
-        """The matrix at each sample."""
+        """Yield the Jacobian matrix at each of these samples of the simulation."""
         for batch in np.array_split(samples, -(-len(samples) // _SAMPLES_AT_ONCE)):
             yield from finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
 
 
 class Tangent:
-    """Products with the Jacobian, which is far too large to form where cohorts all infect each other."""
+    """Multiplies vectors by the Jacobian of a model's time step, without forming the matrix.
+
+    The matrix is far too large where cohorts all infect each other.
+    """
 
     def __init__(self, system: System, expressions: SX) -> None:
-        both = ca.vertcat(system.x, system.u)
-        direction = ca.SX.sym("direction", both.numel())
-        product = ca.densify(ca.jtimes(expressions, both, direction))
+        variables = ca.vertcat(system.x, system.u)
+        direction = ca.SX.sym("direction", variables.numel())
+        product = ca.densify(ca.jtimes(expressions, variables, direction))
         function = ca.Function("tangent", [*system.symbols, direction], [product], {"cse": True})
         self._product = Repeated(function, _DIRECTIONS_AT_ONCE)
 
     def advance(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
-        """Overwrite the states' part of these columns with the product."""
-        *tables, given = self._product.inputs
-        at = (run.x[:, sample], run.u[:, sample], run.policy.statics, run.w[:, sample])
-        for table, values in zip(tables, (*at, run.system.theta_values), strict=True):
+        """Carry these columns of `directions` through one time step, in place.
+
+        Each column holds a change of the states and then of the controls. The states' part is overwritten.
+        """
+        *tables, inputs = self._product.inputs
+        point = (run.x[:, sample], run.u[:, sample], run.policy.statics, run.w[:, sample])
+        for table, values in zip(tables, (*point, run.system.theta_values), strict=True):
             table[:] = values[:, None]
         (product,) = self._product.outputs
         for first in range(0, len(columns), _DIRECTIONS_AT_ONCE):
-            some = columns[first : first + _DIRECTIONS_AT_ONCE]
-            given[:, : len(some)] = directions[:, some]
+            batch = columns[first : first + _DIRECTIONS_AT_ONCE]
+            inputs[:, : len(batch)] = directions[:, batch]
             self._product.run()
-            directions[: len(product), some] = finite(product[:, : len(some)])
+            directions[: len(product), batch] = finite(product[:, : len(batch)])
 
 
 def finite(values: Array) -> Array:
+    """The values, with zero in place of any NaN or infinity."""
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
