@@ -44,6 +44,12 @@ class DataFile:
         """A copy with no notes or warnings, for a reading whose remarks must not mix with another's."""
         return replace(self, notes=[], warnings=[])
 
+    def add_note(self, text: str) -> None:
+        tell(self.notes, f"{self.name}: {text}")
+
+    def add_warning(self, text: str) -> None:
+        tell(self.warnings, f"{self.name}: {text}")
+
     @classmethod
     def open(cls, path: str | PathLike[str], **options: Any) -> "DataFile":
         try:

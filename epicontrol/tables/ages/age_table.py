@@ -99,7 +99,7 @@ def bands_of(table: Table) -> list[AgeBand]:
         starts = sorted(set(map(int, labels)))
         ends = dict(zip(starts, [*starts[1:], math.inf], strict=True))
         labels = [str(AgeBand(int(label), ends[int(label)])) for label in labels]
-        tell(table.file.notes, f"{table.file.name}: each band runs from its age up to the next row's.")
+        table.file.add_note("each band runs from its age up to the next row's.")
     places = [table.place(row, table.key) for row in table.rows]
     bands = parse_bands(labels, table.file.name, places=places)
     if (youngest := min(bands)).lower > 0:

@@ -57,7 +57,7 @@ def read_by_age(
     counts = values @ pyramid.weights(own, bands)
     if not np.isclose(counts.sum(), values.sum()):
         lost = values.sum() - counts.sum()
-        tell(table.file.warnings, f"{name}: {lost:g} of {values.sum():g} are outside the model's age bands.")
+        table.file.add_warning(f"{lost:g} of {values.sum():g} are outside the model's age bands.")
     return counts
 
 
@@ -79,7 +79,7 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
         return None
     if len(columns) == 1:
         if names:
-            tell(file.notes, f"{file.name}: its only column, {table.title(columns[0])}, gave {names[0]}.")
+            file.add_note(f"its only column, {table.title(columns[0])}, gave {names[0]}.")
         return columns[0]
     if not columns:
         raise InputError(f"{file.name}: has no column of numbers beside its ages.")
@@ -103,7 +103,7 @@ def _transformed(
     # A life table closes with a probability of 1, which is a convention and not an infinite hazard.
     if len(order) > 1 and values[order[-1]] == 1 and np.isinf(result[order[-1]]):
         result[order[-1]] = result[order[-2]]
-        tell(table.file.notes, f"{table.file.name}: the closing value of 1 was replaced by the one before.")
+        table.file.add_note("the closing value of 1 was replaced by the one before.")
     refuse(
         [
             f"{table.place(row, column)}: {row.cells[column]} is out of range. If the column is not a "
@@ -113,9 +113,8 @@ def _transformed(
         ]
     )
     if words(table.header[column]) in ("qx", "nqx", "q x") and any(b.upper - b.lower == 5 for b in bands):
-        tell(
-            table.file.warnings,
-            f"{table.file.name}: {table.title(column)} was used as it is, but in a table with five-year "
-            "bands it is usually the probability over five years, not one.",
+        table.file.add_warning(
+            f"{table.title(column)} was used as it is, but in a table with five-year "
+            "bands it is usually the probability over five years, not one."
         )
     return result

@@ -10,7 +10,7 @@ from epicontrol.tables.ages.labels import parse_bands
 from epicontrol.tables.ages.matrix import Matrix, read_matrix
 from epicontrol.tables.ages.pyramid import Pyramid
 from epicontrol.tables.cells.grid import read_grid
-from epicontrol.tables.source import DataFile, Source, spell_option, tell
+from epicontrol.tables.source import DataFile, Source, spell_option
 
 Array = NDArray[np.float64]
 
@@ -29,10 +29,7 @@ def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Arra
             f"{grid.file.name}: has contacts at age {', '.join(empty)}, where {pyramid.file.name} has nobody."
         )
     if matrix.values.sum(axis=1).max() < 1e-3:
-        tell(
-            grid.file.warnings,
-            f"{grid.file.name}: its entries are tiny. They must be contacts per person, not per pair.",
-        )
+        grid.file.add_warning("its entries are tiny. They must be contacts per person, not per pair.")
     reported = matrix.values / people
     rates = (reported + reported.T) / 2
     _note_correction(grid.file, matrix, rates * people)
@@ -47,13 +44,12 @@ def _note_correction(file: DataFile, matrix: Matrix, corrected: Array) -> None:
     change = abs(corrected - matrix.values)
     a, b = np.unravel_index(np.argmax(change), change.shape)
     if change[a, b] <= 1e-9 * matrix.values.max():
-        tell(file.notes, f"{file.name}: is already reciprocal, so it needed no correction.")
+        file.add_note("is already reciprocal, so it needed no correction.")
         return
-    tell(
-        file.notes,
-        f"{file.name}: the largest correction for reciprocity took the daily contacts of a person aged "
+    file.add_note(
+        "the largest correction for reciprocity took the daily contacts of a person aged "
         f"{matrix.bands[a]} with people aged {matrix.bands[b]} from {matrix.values[a, b]:.3g} to "
-        f"{corrected[a, b]:.3g}.",
+        f"{corrected[a, b]:.3g}."
     )
 
 
@@ -69,8 +65,7 @@ def _warn_if_transposed(file: DataFile, contacts: Array, people: Array) -> None:
     sizes_differ = (abs(expected) > 0.02).any()
     if sizes_differ and observed @ expected < -0.3 * (expected @ expected):
         flipped = not file.options.get("transpose")
-        tell(
-            file.warnings,
-            f"{file.name}: looks transposed, or is for another population. Rows must be participants and "
-            f"columns their contacts. To swap them, write {spell_option(file, 'transpose', flipped)}.",
+        file.add_warning(
+            "looks transposed, or is for another population. Rows must be participants and "
+            f"columns their contacts. To swap them, write {spell_option(file, 'transpose', flipped)}."
         )

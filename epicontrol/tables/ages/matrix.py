@@ -67,7 +67,7 @@ def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
         return _option_bands(grid, size)
     example = spell_option(file, "bands", ["0-17", "18-64", "65+"])
     if _FEWEST_SINGLE_YEARS <= size <= OLDEST:
-        tell(file.notes, f"{file.name}: has no age labels, so it was read as single years, 0 to {size - 1}+.")
+        file.add_note(f"has no age labels, so it was read as single years, 0 to {size - 1}+.")
         return open_ended([AgeBand(age, age + 1) for age in range(size)])
     if size > _MOST_FIVE_YEAR_BANDS:
         raise InputError(f"{file.name}: has {size} rows and no age labels. List them, as in {example}.")
@@ -122,7 +122,7 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
         extra = [c for c in columns if is_total(titles[c]) or not any(is_number(r.cells[c]) for r in body)]
     if extra:
         ignored = ", ".join(titles[c] or str(c + 1) for c in extra)
-        tell(grid.file.notes, f"{name}: ignored column {ignored}, which is not an age band.")
+        grid.file.add_note(f"ignored column {ignored}, which is not an age band.")
         columns = [c for c in columns if c not in extra]
     if len(columns) != len(body):
         short = [row for row in body if not all(row.cells[c] for c in columns)]
@@ -142,9 +142,7 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
     if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
         grid.skip(body.pop(), "total")
         grid.note_skipped()
-        tell(
-            grid.file.notes, f"{name}: ignored column {columns.pop() + 1}, which is the total of the others."
-        )
+        grid.file.add_note(f"ignored column {columns.pop() + 1}, which is the total of the others.")
         values = values[:-1, :-1]
     row_bands = column_bands = None
     if side is not None:
@@ -252,7 +250,7 @@ def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
         r"\b(participants?|part|contactor|respondent|from)\b", words(table.header[contact])
     ):
         person, contact = contact, person
-    tell(grid.file.notes, f"{name}: column {table.title(person)} was read as the participant's age.")
+    grid.file.add_note(f"column {table.title(person)} was read as the participant's age.")
     numbers = table.numbers(value_column(table, besides=(person, contact)), negative=False)
     labels = list(dict.fromkeys(table.cells(person) + table.cells(contact)))
     bands = open_ended(parse_bands(labels, name))

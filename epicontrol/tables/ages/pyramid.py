@@ -71,13 +71,13 @@ class Pyramid:
                     f"Give finer ages, or end the age bands at {last}."
                 )
             cut.remove(last)
-            tell(self.file.notes, f"{name}: the open band {last} was split by a typical survival curve.")
+            self.file.add_note(f"the open band {last} was split by a typical survival curve.")
         if cut:
-            tell(self.file.notes, f"{name}: people were spread evenly within {', '.join(map(str, cut))}.")
+            self.file.add_note(f"people were spread evenly within {', '.join(map(str, cut))}.")
         counts = self.shared(bands, [AgeBand(0, math.inf)], sex or "total")[:, 0]
         if (outside := self.people[sex or "total"].sum() - counts.sum()) > 0.5:
             covered = AgeBand(min(bands).lower, oldest.upper)
-            tell(self.file.notes, f"{name}: {outside:,.0f} people are outside ages {covered}.")
+            self.file.add_note(f"{outside:,.0f} people are outside ages {covered}.")
         return counts
 
     def shared(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand], sex: str = "total") -> Array:
@@ -117,10 +117,9 @@ def read_pyramid(file: Source) -> Pyramid:
     said = any(re.search(r"\b(persons|people)\b", words(title)) for title in table.header)
     said = said or "population_unit" in pyramid.file.options
     if pyramid.total < _FEWEST_PEOPLE and len(pyramid.bands) > 10 and not (said or pyramid.file.warnings):
-        tell(
-            pyramid.file.warnings,
-            f"{pyramid.file.name}: counts only {pyramid.total:,.0f} people. {advise_on_scale(pyramid.file)} "
-            'If not, say "persons" in either way.',
+        pyramid.file.add_warning(
+            f"counts only {pyramid.total:,.0f} people. {advise_on_scale(pyramid.file)} "
+            'If not, say "persons" in either way.'
         )
     return pyramid
 
@@ -247,16 +246,15 @@ def _bears_out(table: Table, total: int, columns: list[int]) -> bool:
 
 def _report_sum(table: Table, column: int, proven: bool) -> None:
     if proven:
-        tell(table.file.notes, f"{table.file.name}: read column {table.title(column)}, the sum of others.")
+        table.file.add_note(f"read column {table.title(column)}, the sum of others.")
     else:
         _warn_of_column(table, column, "as the sum of others, but the figures could agree by chance")
 
 
 def _warn_of_column(table: Table, column: int, why: str) -> None:
-    tell(
-        table.file.warnings,
-        f"{table.file.name}: column {table.title(column)} was taken for the population {why}. To settle it, "
-        f"name a column, as in {spell_option(table.file, 'column', table.title(column))}.",
+    table.file.add_warning(
+        f"column {table.title(column)} was taken for the population {why}. To settle it, "
+        f"name a column, as in {spell_option(table.file, 'column', table.title(column))}."
     )
 
 
@@ -340,10 +338,9 @@ def _read_counts(table: Table, column: int) -> Array:
     if factor := stated_scale(table, column):
         return counts * factor
     if (abs(counts - counts.round()) > 1e-6).any():
-        tell(
-            table.file.warnings,
-            f"{name}: has fractions of people, read as they are. If they are shares, convert them. "
-            f"{advise_on_scale(table.file)}",
+        table.file.add_warning(
+            "has fractions of people, read as they are. If they are shares, convert them. "
+            f"{advise_on_scale(table.file)}"
         )
     return counts
 
@@ -354,11 +351,10 @@ def _reconcile_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBa
         total = people.setdefault("total", both)
         worst = int(np.argmax(abs(total - both)))
         if abs(total - both)[worst] > max(1, 0.01 * total[worst]):
-            tell(
-                file.warnings,
-                f"{file.name}: at age {bands[worst]}, men and women add up to {both[worst]:,.0f}, "
-                f"but the total, which is used, is {total[worst]:,.0f}.",
+            file.add_warning(
+                f"at age {bands[worst]}, men and women add up to {both[worst]:,.0f}, "
+                f"but the total, which is used, is {total[worst]:,.0f}."
             )
     elif "total" not in people:
         ((sex, people["total"]),) = list(people.items())
-        tell(file.warnings, f"{file.name}: counts {sex} only.")
+        file.add_warning(f"counts {sex} only.")

@@ -6,7 +6,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import is_number, unaccented, words
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, some, spell_option, tell
+from epicontrol.tables.source import DataFile, choice, some, spell_option
 
 _MILLION = r"millions?|millionen|mio|millones|milioni|milhoes|miljoen|mln"
 _WORD = (
@@ -41,7 +41,7 @@ def stated_scale(table: Table, column: int) -> float | None:
     """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
     file, grid = table.file, table.grid
     if given := choice(file, "population_unit", list(_FACTORS)):
-        tell(file.notes, f"{file.name}: its counts were read as {given}, as the option population_unit says.")
+        file.add_note(f"its counts were read as {given}, as the option population_unit says.")
         return _FACTORS[given]
     heading = _text(table.header[column])
     _refuse_other_multiple(table, column, heading)
@@ -73,13 +73,11 @@ def stated_scale(table: Table, column: int) -> float | None:
     if factors:
         factor = factors.pop()
         quoted = said[0].strip(" ,:;=-")
-        tell(file.notes, f'{file.name}: says "{quoted}", so its counts were multiplied by {factor:,.0f}.')
+        file.add_note(f'says "{quoted}", so its counts were multiplied by {factor:,.0f}.')
         return factor
     if mention := next(filter(None, map(_MENTIONED.search, around)), None):
-        tell(
-            file.warnings,
-            f'{file.name}: mentions "{mention[0]}", but its counts were read as they are. '
-            f"{advise_on_scale(file)}",
+        file.add_warning(
+            f'mentions "{mention[0]}", but its counts were read as they are. {advise_on_scale(file)}'
         )
     return None
 

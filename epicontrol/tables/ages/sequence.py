@@ -9,7 +9,6 @@ from itertools import pairwise
 from epicontrol.tables.ages.labels import OLDEST, AgeBand, parse_band
 from epicontrol.tables.cells.grid import Grid, Row
 from epicontrol.tables.cells.text import is_number, unaccented
-from epicontrol.tables.source import tell
 
 _OTHER_UNITS = re.compile(
     r"\b(months?|mois|monat|mes|maand|weeks?|semain|woche|seman|days?|jours?|tage?\b|dias)"
@@ -90,5 +89,5 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
         shown = ", ".join(
             f'"{cell}" as {spelt[cell]}' for cell in dict.fromkeys([*spelt][:1] + [*spelt][-1:])
         )
-        tell(grid.file.notes, f"{grid.file.name}: ages were read from their sequence, such as {shown}.")
+        grid.file.add_note(f"ages were read from their sequence, such as {shown}.")
     return spelt

@@ -13,7 +13,7 @@ from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.sums import Array, misfit
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import also_names_place, is_missing, is_number, is_total, words
-from epicontrol.tables.source import some, spell_where, tell
+from epicontrol.tables.source import some, spell_where
 
 _OPEN = ("y open", "open ended age class")
 
@@ -39,10 +39,9 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
             return
         if also_names_place(total := named[column][0]):
             title = table.title(column)
-            tell(
-                table.file.warnings,
-                f"{table.file.name}: {title} = {total} adds up the other rows, so only its rows were used, "
-                f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}.",
+            table.file.add_warning(
+                f"{title} = {total} adds up the other rows, so only its rows were used, "
+                f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}."
             )
         table.keep(column, named[column])
 
@@ -155,7 +154,7 @@ def drop_totals(table: Table, column: int) -> None:
         if any(other.line == row.line and other is not row for other in table.rows):
             # With ages across, the row's other cells are still in use.
             del table.grid.skipped[row.line]
-            tell(table.file.notes, f"{table.file.name}: ignored column {row.cells[table.key]}: {reason}.")
+            table.file.add_note(f"ignored column {row.cells[table.key]}: {reason}.")
     table.rows = kept
     table.grid.note_skipped()
 

@@ -6,7 +6,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.cells.grid import Grid
 from epicontrol.tables.cells.table import Table, wanted_rows
 from epicontrol.tables.cells.text import is_error, is_missing, is_number, is_total, is_year
-from epicontrol.tables.source import refuse, some, tell
+from epicontrol.tables.source import refuse, some
 
 
 def table_across(grid: Grid, top: int, columns: list[int], what: str) -> Table:
@@ -33,7 +33,7 @@ def table_across(grid: Grid, top: int, columns: list[int], what: str) -> Table:
         longer = [row for row in table.rows if any(map(is_number, row.cells[width:]))]
         refuse([f"{name}, row {row.line}: has more cells than the header's {width}." for row in longer])
     grid.note_skipped()
-    tell(grid.file.notes, f"{name}: {what} run across row {header.line}.")
+    grid.file.add_note(f"{what} run across row {header.line}.")
     return table
 
 
@@ -58,4 +58,4 @@ def note_ignored(table: Table, columns: list[int], what: str) -> None:
     ignored = [table.title(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])]
     if ignored:
         kind = "a total" if all(map(is_total, ignored)) else f"not {what}"
-        tell(table.file.notes, f"{table.file.name}: ignored column {some(ignored)}: {kind}.")
+        table.file.add_note(f"ignored column {some(ignored)}: {kind}.")

@@ -148,7 +148,7 @@ def _unpack_labels(grid: Grid) -> None:
                 for cell in cells[at + 1 :]
             ]
             if values != cells[at + 1 :] and cells is not header.cells:
-                tell(grid.file.notes, f"{grid.file.name}: flags after numbers, such as p, were ignored.")
+                grid.file.add_note("flags after numbers, such as p, were ignored.")
             cells[at:] = [*cells[at].split(","), *values]
 
 
@@ -230,7 +230,7 @@ def _decode(file: DataFile) -> tuple[str, str]:
     stray = re.compile("[\udc80-\udcff]")
     strays = len(mixed) - len(content.decode("utf-8", "ignore"))
     if 2 * strays <= len(mixed) - len(mixed.encode("ascii", "ignore")):
-        tell(file.notes, f"{file.name}: a few bytes are not UTF-8, and were read as cp1252.")
+        file.add_note("a few bytes are not UTF-8, and were read as cp1252.")
         return stray.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed), "utf-8"
 
     # Nothing in a file names its code page. Digits are the same in all, so only words are at stake.
@@ -338,7 +338,7 @@ def _read_workbook(file: DataFile) -> Grid:
             f"{spell_option(file, 'sheet', next(iter(tables), ''))}."
         )
     if len(names) > 1:
-        tell(file.notes, f"{file.name}: read sheet {tables[0]}, the only one with a table of numbers.")
+        file.add_note(f"read sheet {tables[0]}, the only one with a table of numbers.")
     grid = Grid(file, rows[tables[0]], sheet=tables[0])
     _mark_formulas(grid, *formulas[tables[0]])
     return grid
@@ -364,10 +364,8 @@ def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula
     ):
         if formulas:
             cells = some(f"{get_column_letter(each.column)}{each.line}" for each in formulas)
-            tell(
-                grid.file.warnings,
-                f"{grid.file.name}: the formula in {cells} {fault}. Recalculate the workbook in a "
-                "spreadsheet, and save it.",
+            grid.file.add_warning(
+                f"the formula in {cells} {fault}. Recalculate the workbook in a spreadsheet, and save it."
             )
 
 

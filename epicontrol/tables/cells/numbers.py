@@ -17,7 +17,7 @@ from epicontrol.tables.cells.text import (
     is_missing,
     to_number,
 )
-from epicontrol.tables.source import choice, refuse, spell_option, tell
+from epicontrol.tables.source import choice, refuse, spell_option
 
 Place = Callable[[int], str]
 
@@ -46,7 +46,7 @@ def decimal_mark(
         proven = {usual}
     if len(proven) == 1:
         if mark not in proven:
-            tell(grid.file.notes, f'{grid.file.name}: "{mark}" in a number was read as separating thousands.')
+            grid.file.add_note(f'"{mark}" in a number was read as separating thousands.')
         return next(iter(proven))
     other = "," if mark == "." else "."
     raise InputError(

@@ -25,7 +25,7 @@ from epicontrol.tables.cells.text import (
     words,
 )
 from epicontrol.tables.cells.time_units import UNIT_WORDS
-from epicontrol.tables.source import DataFile, Source, refuse, some, spell_option, tell
+from epicontrol.tables.source import DataFile, Source, refuse, some, spell_option
 
 VALUE = ("value", "valeur", "level", "niveau")
 
@@ -147,10 +147,7 @@ class Table:
         kept = {cell for cell in present if _level(cell) in levels}
         self.rows = [row for row in self.rows if row.cells[column] in kept]
         self.totals = [row for row in self.totals if row.cells[column] in kept]
-        tell(
-            self.file.notes,
-            f"{self.file.name}: kept the rows with {self.title(column)} = {', '.join(values)}.",
-        )
+        self.file.add_note(f"kept the rows with {self.title(column)} = {', '.join(values)}.")
 
 
 def _level(cell: str) -> float | str:

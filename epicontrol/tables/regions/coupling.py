@@ -10,7 +10,7 @@ from epicontrol.tables.cells.grid import Grid, Row
 from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.table import Key, Table, first_of, read_table, value_column
 from epicontrol.tables.cells.text import bare, is_total, words
-from epicontrol.tables.source import choice, refuse, spell_option, tell
+from epicontrol.tables.source import choice, refuse, spell_option
 
 Array = NDArray[np.float64]
 
@@ -127,7 +127,7 @@ def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
     _check_travellers(grid, values, people, index)
     shares = values / totals[:, None]
     away = 1 - people @ shares.diagonal() / people.sum()
-    tell(grid.file.notes, f"{name}: people spend {away:.1%} of their time outside their own region.")
+    grid.file.add_note(f"people spend {away:.1%} of their time outside their own region.")
     return shares
 
 
@@ -223,12 +223,11 @@ def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) ->
     over = np.flatnonzero((away > people) | (totals > _MOST_RESIDENTS * people)).tolist()
     if over:
         worst = max(over, key=lambda at: totals[at] / people[at])
-        tell(
-            grid.file.warnings,
-            f"{grid.file.name}: counts more residents of {_listed([index.codes[at] for at in over])} than "
+        grid.file.add_warning(
+            f"counts more residents of {_listed([index.codes[at] for at in over])} than "
             f"{index.source} has people. {index.codes[worst]} has {people[worst]:,.0f}, but "
             f"{away[worst]:,.0f} go elsewhere and {values[worst, worst]:,.0f} stay. Only the proportions "
-            "were used. Check the order of the regions and the units; give trips or hours as shares.",
+            "were used. Check the order of the regions and the units; give trips or hours as shares."
         )
 
 
@@ -246,8 +245,6 @@ def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[s
         )
     totals = values.sum(axis=1)
     if totals.max() < 1 + _ROUNDING and totals.min() < 1 - _ROUNDING:
-        tell(
-            grid.file.warnings,
-            f"{grid.file.name}: the shares of {codes[totals.argmin()]} add up to {totals.min():.3g}, and "
-            "were scaled up to 1.",
+        grid.file.add_warning(
+            f"the shares of {codes[totals.argmin()]} add up to {totals.min():.3g}, and were scaled up to 1."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.sums import Array, find_sums
 from epicontrol.tables.cells.text import also_names_place, is_total
-from epicontrol.tables.source import DataFile, spell_option, tell
+from epicontrol.tables.source import DataFile, spell_option
 
 _ROUNDING = 0.005
 
@@ -74,7 +74,7 @@ def _is_total(place: Place, adds_up: bool, links: Array, at: int, parts: list[in
     label, listed, several = place.label, links[at].any(), len(parts) > 1
     margin = _is_margin(links, at, parts)
     if adds_up and (margin or not listed) and (place.called_total or several):
-        tell(file.notes, f"{file.name}: left out {label}: it is the total of other regions.")
+        file.add_note(f"left out {label}: it is the total of other regions.")
         return True
     if place.only_a_total and (not listed or (margin and several)):
         _warn(file, label, "does not add up the other regions, but was left out for its name")
@@ -115,7 +115,7 @@ def _is_margin(links: Array, at: int, parts: list[int]) -> bool:
 
 
 def _warn(file: DataFile, label: str, doubt: str) -> None:
-    tell(file.warnings, f"{file.name}: {label} {doubt}. {_advise(file, label)}")
+    file.add_warning(f"{label} {doubt}. {_advise(file, label)}")
 
 
 def _advise(file: DataFile, label: str) -> str:

@@ -17,7 +17,7 @@ from epicontrol.tables.cells.table import Key, Table, declared_totals, first_of,
 from epicontrol.tables.cells.text import bare, is_missing, is_total, words
 from epicontrol.tables.regions.coupling import Index, Links, region_key, to_shares
 from epicontrol.tables.regions.places import Place, find_totals
-from epicontrol.tables.source import Source, refuse, tell
+from epicontrol.tables.source import Source, refuse
 
 Array = NDArray[np.float64]
 
@@ -182,10 +182,9 @@ def _ages_across(table: Table, rows: dict[str, list[Row]], ages: list[int]) -> l
 
 def _warn_of_unused(table: Table, columns: list[int]) -> None:
     if columns:
-        tell(
-            table.file.warnings,
-            f"{table.file.name}: the column {', '.join(map(table.title, columns))} was not used. Besides "
-            f"ages, it can have {' and '.join(_BY_REGION)}.",
+        table.file.add_warning(
+            f"the column {', '.join(map(table.title, columns))} was not used. Besides "
+            f"ages, it can have {' and '.join(_BY_REGION)}."
         )
 
 
@@ -251,4 +250,4 @@ def _note_comments(grid: Grid) -> None:
     """A line that begins with "Note:" says what the figures are, and so goes into the result."""
     for row in grid.rows:
         if row.line in grid.skipped and (note := _NOTE.fullmatch(", ".join(row.filled))):
-            tell(grid.file.notes, f"{grid.file.name}: {note[1]}")
+            grid.file.add_note(note[1])

@@ -8,7 +8,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.cells.numbers import Place
 from epicontrol.tables.cells.text import unaccented
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, refuse, spell_option, tell
+from epicontrol.tables.source import DataFile, choice, refuse, spell_option
 
 _MONTHS = (
     "january janvier januar janner enero gennaio janeiro januari",
@@ -75,7 +75,7 @@ def read_dates(file: DataFile, cells: Sequence[str], place: Place) -> list[date]
         wrong = [index for index, cell in enumerate(cells) if dates[cell] is None]
         refuse([f'{place(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong])
     if any(map(is_serial, texts.values())):
-        tell(file.notes, f"{file.name}: numbers were read as spreadsheet dates, in days since 1899-12-30.")
+        file.add_note("numbers were read as spreadsheet dates, in days since 1899-12-30.")
     return [day for cell in cells if (day := dates[cell])]
 
 

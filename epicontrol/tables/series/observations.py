@@ -148,7 +148,7 @@ def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
     times = times.rename(_axis(times))
     if not repeated:
         if labels:
-            tell(table.file.notes, f"{name}: ignored {', '.join(map(table.title, labels))}: not a series.")
+            table.file.add_note(f"ignored {', '.join(map(table.title, labels))}: not a series.")
         return pd.DataFrame(values, index=times[when], columns=titles)
     unit, described = _units(table, labels)
     data = Breakdown(table.file, described, unit, when, values)
@@ -283,7 +283,7 @@ def _code(cell: str) -> str:
 def _by_series(data: Breakdown, named: Label, times: "pd.Index") -> "pd.DataFrame":
     import pandas as pd
 
-    tell(data.file.notes, f"{data.file.name}: column {named.title} names the series.")
+    data.file.add_note(f"column {named.title} names the series.")
     check_size(data.file.name, len(named.names), "columns")
     parts = [
         _add_up(data.only(np.flatnonzero(named.level == level)), times, [unprotect(name)])
@@ -297,7 +297,7 @@ def _add_up(data: Breakdown, times: "pd.Index", titles: list[str]) -> "pd.DataFr
     dates = len(np.unique(data.when))
     data, labels = without_double_counts(data)
     if lost := dates - len(np.unique(data.when)):
-        tell(data.file.warnings, f"{data.file.name}: left out {lost} {times.name}s that have no total.")
+        data.file.add_warning(f"left out {lost} {times.name}s that have no total.")
     return _summed(data, labels, times, titles)
 
 
@@ -310,15 +310,14 @@ def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: lis
         first, units = labels[0], data.units
         advice = f"To keep one, write {spell_where(file, first.title, first.name(units[0]))}."
         over = ", ".join(f"{label.title} ({some(label.present(units), 3)})" for label in labels)
-        tell(file.notes, f"{file.name}: added up over {over}. {advice}")
+        file.add_note(f"added up over {over}. {advice}")
         if sizes[dates].min() < sizes.max():
-            tell(
-                file.warnings,
-                f"{file.name}: the totals add up from {sizes[dates].min()} to {sizes.max()} rows a day, "
-                "so some may be incomplete.",
+            file.add_warning(
+                f"the totals add up from {sizes[dates].min()} to {sizes.max()} rows a day, "
+                "so some may be incomplete."
             )
         if (np.nan_to_num(data.values) % 1).any():
-            tell(file.warnings, f"{file.name}: fractions were added up, which is wrong for rates. {advice}")
+            file.add_warning(f"fractions were added up, which is wrong for rates. {advice}")
     # A total with a part missing is a gap, not a smaller number, and so NaN is left to spread.
     sums = np.array([np.bincount(data.when, series)[dates] for series in data.values.T]).T
     return pd.DataFrame(sums, index=times[dates], columns=titles)

@@ -80,11 +80,10 @@ def _warn_of_two_meanings(table: Table, joined: bool) -> None:
     lines, steps = "joined by straight lines", "each held until the next, as steps"
     here, there = (lines, steps) if joined else (steps, lines)
     others = "a policy to simulate or a control's past" if joined else "a control's fixed or guess"
-    tell(
-        table.file.warnings,
-        f"{table.file.name}: its values were {here}, but as {others} they would be {there}. For steps, "
+    table.file.add_warning(
+        f"its values were {here}, but as {others} they would be {there}. For steps, "
         f"rename the column {table.title(table.key)} to start. For lines, give it in the scenario as "
-        f"{spell_option(table.file, 'interpolation', 'linear')}.",
+        f"{spell_option(table.file, 'interpolation', 'linear')}."
     )
 
 
@@ -109,7 +108,7 @@ def _control_columns(table: Table, group: int | None) -> dict[int, str]:
     if not numeric:
         raise InputError(f"{table.file.name}: needs a column value, or a column of numbers per control.")
     if ignored := [table.title(c) for c in named if c not in numeric]:
-        tell(table.file.warnings, f"{table.file.name}: ignored {', '.join(ignored)}: not numbers.")
+        table.file.add_warning(f"ignored {', '.join(ignored)}: not numbers.")
     return {c: unprotect(table.header[c]) for c in numeric}
 
 
@@ -137,7 +136,7 @@ def read_time_table(
     interpolation = choice(table.file, "interpolation", ("steps", "linear"))
     steps = interpolation == "steps" if interpolation else _has_periods(table)
     if math.isfinite(rows[-1].end):
-        tell(table.file.notes, f"{table.file.name}: the last value also holds after {rows[-1].end:g}.")
+        table.file.add_note(f"the last value also holds after {rows[-1].end:g}.")
     return TimeTable(tuple(row.start for row in rows), tuple(row.value for row in rows), steps, periods.unit)
 
 
@@ -211,10 +210,9 @@ def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequenc
     ]
     if gaps:
         before, after = gaps[0]
-        tell(
-            file.warnings,
-            f"{file.name}: a gap follows {_spell_rows(row.line for row, _ in gaps)}: no row covers "
-            f"{before.end:g} to {after.start:g}. {_LAST_DAY_ADVICE} If the gap is meant, give it a row.",
+        file.add_warning(
+            f"a gap follows {_spell_rows(row.line for row, _ in gaps)}: no row covers "
+            f"{before.end:g} to {after.start:g}. {_LAST_DAY_ADVICE} If the gap is meant, give it a row."
         )
 
 
@@ -260,9 +258,7 @@ def _rows(
         refuse([f"{table.place(row, control)}: is empty." for row in table.rows if not row.cells[control]])
         names = list(dict.fromkeys(filter(None, controls)))
         if len(set(map(words, names))) < len(names):
-            tell(
-                table.file.warnings, f"{table.file.name}: {', '.join(names)} are read as different controls."
-            )
+            table.file.add_warning(f"{', '.join(names)} are read as different controls.")
     for column, name in columns.items():
         values = table.numbers(column, gaps=gaps).tolist()
         series: dict[tuple[str | None, str | None], list[int]] = {}
@@ -298,10 +294,9 @@ def _warn_of_unread_ends(table: Table, read: list[int | None]) -> None:
         if column not in read and any(map(TIMES.holds, table.cells(column)))
     ]
     if unread:
-        tell(
-            table.file.warnings,
-            f"{table.file.name}: ignored {', '.join(unread)}, so each row lasts until the next, and the last "
-            "to the horizon. If that column says when rows stop, head it end.",
+        table.file.add_warning(
+            f"ignored {', '.join(unread)}, so each row lasts until the next, and the last "
+            "to the horizon. If that column says when rows stop, head it end."
         )
 
 

@@ -137,10 +137,9 @@ def _warn_of_other_units(table: Table, model: ModelTime) -> None:
     said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(table.grid.skipped.values())))
     units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
     if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
-        tell(
-            table.file.warnings,
-            f"{table.file.name}: speaks of {others[0]}s, but its times were taken to be in the model's unit. "
-            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s).",
+        table.file.add_warning(
+            f"speaks of {others[0]}s, but its times were taken to be in the model's unit. "
+            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s)."
         )
 
 
@@ -197,10 +196,8 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
     ends[endless] = math.inf
     if end is not None and _INCLUDED.search(words(table.header[end])):
         ends += 1
-        tell(
-            table.file.notes,
-            f"{table.file.name}: each row lasts to the close of the {end_unit or 'unit of time'} in column "
-            f"{table.title(end)}.",
+        table.file.add_note(
+            f"each row lasts to the close of the {end_unit or 'unit of time'} in column {table.title(end)}."
         )
     wanted = model.unit
     if wanted is None and start_unit:

@@ -129,7 +129,7 @@ def _without_declared(data: Breakdown) -> Breakdown:
     kept = [unit for unit in data.units if not any(label.name(unit) in totals for label in data.labels)]
     if not kept:
         raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
-    tell(data.file.notes, f"{data.file.name}: left out {some(sorted(totals))}, as the option totals says.")
+    data.file.add_note(f"left out {some(sorted(totals))}, as the option totals says.")
     return data.only(np.array(kept))
 
 
@@ -137,10 +137,9 @@ def _warn_of_added_totals(data: Breakdown) -> None:
     for label in _identifying(data):
         for name in label.present(data.units):
             if is_total(name) and not also_names_place(name) and _is_open(data):
-                tell(
-                    data.file.warnings,
-                    f"{data.file.name}: {label.title} = {name} is called a total, but the other rows do not "
-                    f"add up to it, so it was added to them. {_advise(data, label, name)}",
+                data.file.add_warning(
+                    f"{label.title} = {name} is called a total, but the other rows do not "
+                    f"add up to it, so it was added to them. {_advise(data, label, name)}"
                 )
 
 
@@ -182,17 +181,12 @@ def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> No
     """Say which rows were used. With a `doubt`, it is a warning."""
     file = data.file
     if doubt:
-        tell(
-            file.warnings,
-            f"{file.name}: {label.title} = {name} was taken for the total of the other rows, and only its "
-            f"rows were used: {doubt}. {_advise(data, label, name)}",
+        file.add_warning(
+            f"{label.title} = {name} was taken for the total of the other rows, and only its "
+            f"rows were used: {doubt}. {_advise(data, label, name)}"
         )
     else:
-        tell(
-            file.notes,
-            f"{file.name}: {label.title} = {name} is the total of the other rows, "
-            "so only its rows were used.",
-        )
+        file.add_note(f"{label.title} = {name} is the total of the other rows, so only its rows were used.")
 
 
 def _advise(data: Breakdown, label: Label, name: str) -> str:
@@ -296,9 +290,7 @@ def _by_age(data: Breakdown, label: Label) -> Breakdown:
         if cover is None:
             data.ask(label, "These ages overlap, so they cannot be added up.", units[0])
         spare = [name for name, band in bands.items() if band not in cover]
-        tell(
-            data.file.notes, f"{data.file.name}: left out {label.title} = {some(spare)}: other ages cover it."
-        )
+        data.file.add_note(f"left out {label.title} = {some(spare)}: other ages cover it.")
         return data.only(units[[label.name(unit) not in spare for unit in units]])
     return data
 
@@ -408,10 +400,9 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
             label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0], _OR_LIST
         )
     if above and (len(rest) > 2 or may_be_place):
-        tell(
-            data.file.warnings,
-            f"{data.file.name}: {label.title} = {name} exceeds all the others together, and was added "
-            f"to them. {_advise(data, label, name)}",
+        data.file.add_warning(
+            f"{label.title} = {name} exceeds all the others together, and was added "
+            f"to them. {_advise(data, label, name)}"
         )
     return data
 
