@@ -11,7 +11,7 @@ from epicontrol.tables.ages.age_table import AGES, bands_of, read_age_table, val
 from epicontrol.tables.ages.labels import is_age_label, parse_band
 from epicontrol.tables.ages.matrix import is_pair_list, read_matrix
 from epicontrol.tables.ages.pyramid import counts_people, pyramid_in, pyramid_table
-from epicontrol.tables.cells.grid import SEPARATORS, Grid, Row, no_collection, read_grid
+from epicontrol.tables.cells.grid import SEPARATORS, Grid, Row, SkippedRowsNote, no_collection, read_grid
 from epicontrol.tables.cells.text import bare, is_number
 from epicontrol.tables.parameters import NAMES, read_parameters
 from epicontrol.tables.series.dates import looks_like_date
@@ -40,12 +40,13 @@ def describe(file: Source) -> str:
 
 def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
     file = grid.file
+    notes = [note for note in file.notes if not isinstance(note, SkippedRowsNote)]
     lines = [
         *_format(grid),
         *(("Skipped", f"row {line}: {why}") for line, why in sorted(grid.skipped.items())),
         ("Seems to be", kind),
         *facts,
-        *(("Note", note.removeprefix(f"{file.name}: ")) for note in file.notes if "skipped as" not in note),
+        *(("Note", note.removeprefix(f"{file.name}: ")) for note in notes),
         *(("Warning", warning.removeprefix(f"{file.name}: ")) for warning in file.warnings),
     ]
     text = [file.name, *(f"  {label + ':':<14}{fact}" for label, fact in lines)]

@@ -157,7 +157,7 @@ def value_columns(table: Table) -> list[int]:
             f"{file.name}: holds several years ({listed}). Which year? Write "
             f"{spell_option(file, 'year', int(years[-1]))}."
         )
-    if not years and any(year in words(title).split() for title in table.grid.skipped.values()):
+    if not years and any(year in words(str(skipped)).split() for skipped in table.grid.skipped.values()):
         year = ""  # The title confirms it, and there is nothing to choose.
     if year and year not in years:
         raise InputError(

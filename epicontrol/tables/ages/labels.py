@@ -28,6 +28,10 @@ class AgeBand:
         return f"{self.lower:g}" if self.upper == self.lower + 1 else f"{self.lower:g}-{self.upper - 1:g}"
 
 
+class OverlapMistake(str):
+    """The message that two age bands overlap. Its class tells it from an `InputError`'s other mistakes."""
+
+
 _FILLER = re.compile(
     r"\b(years?|yrs?|y|ans?|old|olds|aged?|ages|of|de|from|revolus?|jahren?|jahr|jahriger?|alter|von|anos?"
     r"|ann[oi]|eta|da|di|jaar|jarigen?|ar|aar|lata?|rok|let|vuotta|edad|als|dan|than|que|van)\b"
@@ -125,7 +129,9 @@ def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()
                 f"age {AgeBand(end, start)} is missing."
             )
         elif end > start:
-            mistakes.append(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
+            mistakes.append(
+                OverlapMistake(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
+            )
     refuse(mistakes)
     return bands
 

@@ -3,6 +3,7 @@
 import re
 
 from epicontrol.errors import InputError
+from epicontrol.tables.cells.grid import Grid
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import is_number, unaccented, words
 from epicontrol.tables.limits import LONGEST_VALUE
@@ -39,7 +40,7 @@ def advise_on_scale(file: DataFile) -> str:
 
 def stated_scale(table: Table, column: int) -> float | None:
     """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
-    file, grid = table.file, table.grid
+    file = table.file
     if given := choice(file, "population_unit", list(_FACTORS)):
         file.add_note(f"its counts were read as {given}, as the option population_unit says.")
         return _FACTORS[given]
@@ -59,13 +60,7 @@ def stated_scale(table: Table, column: int) -> float | None:
             said = [found for unit in units for found in _SAID.findall(_text(unit))]
             if said and len(units) > 1:
                 raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
-    around = [
-        _text(cell)
-        for row in grid.rows[:100] + grid.rows[100:][-100:]
-        if not grid.skipped.get(row.line, "total").startswith(("total", "units"))
-        for cell in row.filled
-        if not is_number(cell)
-    ] + [_text(why[10:-1]) for why in grid.skipped.values() if why.startswith("not data")]
+    around = _list_text_around_table(table.grid)
     said = said or [found for text in around for found in _SAID.findall(text)]
     factors = {1e6 if re.search(rf"{_MILLION}|000.?000", each) else 1e3 for each in said}
     if len(factors) > 1:
@@ -80,6 +75,18 @@ def stated_scale(table: Table, column: int) -> float | None:
             f'mentions "{mention[0]}", but its counts were read as they are. {advise_on_scale(file)}'
         )
     return None
+
+
+def _list_text_around_table(grid: Grid) -> list[str]:
+    remarks = [
+        cell
+        for row in grid.rows[:100] + grid.rows[100:][-100:]
+        if row.line in grid.skipped and grid.skipped[row.line].reason not in ("total", "units")
+        for cell in row.filled
+        if not is_number(cell)
+    ]
+    comments = [skipped.excerpt for skipped in grid.skipped.values() if skipped.reason == "not data"]
+    return list(map(_text, remarks + comments))
 
 
 def _refuse_other_multiple(table: Table, column: int, text: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.labels import AgeBand, finest_cover, parse_band, parse_bands
-from epicontrol.tables.cells.grid import Row
+from epicontrol.tables.cells.grid import Row, SkipReason
 from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.sums import Array, misfit
 from epicontrol.tables.cells.table import Table
@@ -140,7 +140,7 @@ def drop_totals(table: Table, column: int) -> None:
     kept = []
     for row, band, value in zip(table.rows, parsed, values, strict=True):
         if band is None and agrees(value, everyone):
-            reason = "total"
+            reason: SkipReason = "total"
         elif band is None and complete:
             reason = "not an age"
         elif band and band not in counts and _is_subtotal(band, value, counts, slack):

@@ -16,7 +16,7 @@ from datetime import datetime, time
 from decimal import Decimal
 from functools import cached_property
 from itertools import chain, islice, repeat
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from epicontrol.errors import InputError, suggestion
 from epicontrol.tables.cells.formulas import Formula, asks_for_calculation, find_uncomputed
@@ -45,6 +45,10 @@ _NOT_DATA = re.compile(r'\n(?:"?sep=(.)"?[^\S\n]*|(?:```|# ).*|\|(?=.*--)[ :|-]*
 _PACKED = re.compile(r"(\w{1,40}(?:,\w{1,40})+)\\\w+")
 _FLAGGED = re.compile(r"(:|-?[\d.,]+) ?[a-z]{1,3}")
 
+SkipReason = Literal[
+    "title", "heading", "repeated header", "units", "total", "footnote", "not an age", "not data"
+]
+
 
 class Row(NamedTuple):
     line: int
@@ -53,6 +57,18 @@ class Row(NamedTuple):
     @property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
+
+
+class SkippedRow(NamedTuple):
+    reason: SkipReason
+    excerpt: str
+
+    def __str__(self) -> str:
+        return f"{self.reason} ({self.excerpt})"
+
+
+class SkippedRowsNote(str):
+    """The note that lists a file's skipped rows. Its class tells it from the file's other notes."""
 
 
 @dataclass
@@ -64,7 +80,7 @@ class Grid:
     encoding: str = ""
     separator: str = ""
     sheet: str = ""
-    skipped: dict[int, str] = field(default_factory=dict)
+    skipped: dict[int, SkippedRow] = field(default_factory=dict)
     numbered: set[int] = field(default_factory=set)
     """The skipped rows that hold numbers."""
 
@@ -74,13 +90,13 @@ class Grid:
         cells = chain.from_iterable(row.cells for row in self.rows if row.line not in self.skipped)
         return decimal_marks(cells if self.sheet else set(cells))
 
-    def skip(self, row: Row, reason: str) -> None:
+    def skip(self, row: Row, reason: SkipReason) -> None:
         filled = row.filled
         if any(map(is_number, filled)):
             self.numbered.add(row.line)
             if reason != "total":
                 self.refuse_errors(row)  # The error may be all that hides a row of data.
-        self.skipped[row.line] = f"{reason} ({' '.join(' '.join(filled).split())[:60]})"
+        self.skipped[row.line] = SkippedRow(reason, " ".join(" ".join(filled).split())[:60])
 
     def refuse_errors(self, row: Row) -> None:
         for column, cell in enumerate(row.cells, 1):
@@ -89,14 +105,17 @@ class Grid:
 
     def note_skipped(self) -> None:
         """List the skipped rows, and quote the first that hold numbers. This replaces an earlier list."""
-        if self.skipped:
-            opening = f"{self.file.name}: skipped as not data: row "
-            lines = ", ".join(map(str, sorted(self.skipped)[:12])) + ", ..." * (len(self.skipped) > 12)
-            quoted = [f"row {n}, {self.skipped[n]}" for n in sorted(self.numbered & self.skipped.keys())]
-            more = f"; and {len(quoted) - 4} more" if len(quoted) > 4 else ""
-            numbers = f" With numbers: {'; '.join(quoted[:4])}{more}." if quoted else ""
-            self.file.notes[:] = [note for note in self.file.notes if not note.startswith(opening)]
-            self.file.notes.append(f"{opening}{lines}.{numbers}")
+        if not self.skipped:
+            return
+        lines = ", ".join(map(str, sorted(self.skipped)[:12]))
+        if len(self.skipped) > 12:
+            lines += ", ..."
+        quoted = [f"row {line}, {self.skipped[line]}" for line in sorted(self.numbered & self.skipped.keys())]
+        more = f"; and {len(quoted) - 4} more" if len(quoted) > 4 else ""
+        numbers = f" With numbers: {'; '.join(quoted[:4])}{more}." if quoted else ""
+        notes = self.file.notes
+        notes[:] = [note for note in notes if not isinstance(note, SkippedRowsNote)]
+        notes.append(SkippedRowsNote(f"{self.file.name}: skipped as not data: row {lines}.{numbers}"))
 
 
 @contextmanager
@@ -188,7 +207,7 @@ def _without_comments(grid: Grid, text: str) -> str:
         position = match.start() + 1
         if match[1] in SEPARATORS:
             grid.separator = grid.separator or match[1]
-        grid.skipped[line] = f"not data ({match[0][1:61]})"
+        grid.skipped[line] = SkippedRow("not data", match[0][1:61])
         if any(map(is_number, re.split(r"[,;\t]", match[0][:1000])[1:])):
             grid.numbered.add(line)
         return "\n"

@@ -167,7 +167,8 @@ def find_table(source: Source | Grid, key: Key) -> Table:
     """The whole table, before the option `where` is applied."""
     grid = source if isinstance(source, Grid) else read_grid(source)
     start, header, column = _find_header(grid, key)
-    units = [row for row in grid.rows[:start] if grid.skipped.get(row.line, "").startswith("units")]
+    unit_lines = {line for line, skipped in grid.skipped.items() if skipped.reason == "units"}
+    units = [row for row in grid.rows[:start] if row.line in unit_lines]
     table = Table(grid, header, [], column, units=units[-1].cells if units else [])
     body = grid.rows[start:]
     holds = lru_cache(10_000)(key.holds)

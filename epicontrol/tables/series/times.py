@@ -134,7 +134,7 @@ def _warn_of_other_units(table: Table, model: ModelTime) -> None:
         column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
     ]
     said = [cell for column in columns for cell in table.cells(column)]
-    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(table.grid.skipped.values())))
+    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(map(str, table.grid.skipped.values()))))
     units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
     if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
         table.file.add_warning(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import finest_cover, is_age_label, parse_band, parse_bands
+from epicontrol.tables.ages.labels import OverlapMistake, finest_cover, is_age_label, parse_band, parse_bands
 from epicontrol.tables.ages.sexes import SEX, sex_in
 from epicontrol.tables.cells.sums import Array, Indices, find_sums, has_variety, is_proven, is_sum, misfit
 from epicontrol.tables.cells.table import declared_totals
@@ -284,7 +284,8 @@ def _by_age(data: Breakdown, label: Label) -> Breakdown:
     try:
         parse_bands(list(bands), "")
     except InputError as error:
-        if "overlaps" not in str(error) or len(set(bands.values())) < len(bands):
+        overlap = any(isinstance(mistake, OverlapMistake) for mistake in error.args)
+        if not overlap or len(set(bands.values())) < len(bands):
             return data
         cover = finest_cover(list(bands.values()))
         if cover is None:
