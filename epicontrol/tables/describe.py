@@ -30,9 +30,9 @@ def describe(file: Source) -> str:
     A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
     """
     grid = read_grid(as_file(file).unread())
-    kind, contents = _kind(grid)
+    kind, list_facts = _kind(grid)
     try:
-        facts = list(contents(grid))
+        facts = list(list_facts(grid))
     except InputError as error:
         raise InputError(*error.args, "", _page(grid, kind, [])) from None
     return _page(grid, kind, facts)
@@ -76,15 +76,12 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     dated = sum(any(map(looks_like_date, row.cells)) for row in grid.rows[:30]) > min(len(headers), 30) / 2
     if not dated and (_looks_square(grid) or is_pair_list(grid)):
         return "a contact matrix", _matrix
-    # One date beside many ages only says when people were counted.
-    dates = {
-        cell
-        for row in grid.rows[:: len(grid.rows) // 200 + 1]
-        for cell in row.cells[:30]
-        if dated and looks_like_date(cell)
-    }
-    if dated and not (len(dates) == 1 and _has_ages(grid)):
-        return "series over time", _observations
+    if dated:
+        sample = grid.rows[:: len(grid.rows) // 200 + 1]
+        dates = {cell for row in sample for cell in row.cells[:30] if looks_like_date(cell)}
+        # One date beside many ages only says when people were counted.
+        if not (len(dates) == 1 and _has_ages(grid)):
+            return "series over time", _observations
     rows = [Row(row.line, [*row.cells]) for row in grid.rows[:5000]]
     options = {name: value for name, value in grid.file.options.items() if name not in ("where", "column")}
     file = DataFile(grid.file.name, b"", options)
@@ -93,7 +90,7 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     except InputError:
         table = None
     timed = any(map(_is_timed, headers))
-    aged = table is not None and AGES.find([bare(title) for title in table.header]) is not None
+    aged = table is not None and AGES.find(table.bare_header) is not None
     if timed and not aged:
         return "series over time", _observations
     if table is None and ages_across(grid) is not None:
@@ -140,7 +137,12 @@ def _listed(items: Sequence[Any]) -> str:
 def _parameters(grid: Grid) -> Facts:
     for parameter in read_parameters(grid):
         value = parameter.value
-        shown = "empty" if value is None else f"{value:.12g}" if isinstance(value, float) else repr(value)
+        if value is None:
+            shown = "empty"
+        elif isinstance(value, float):
+            shown = f"{value:.12g}"
+        else:
+            shown = repr(value)
         yield "Parameter", f"{parameter.name} = {shown} {parameter.unit}".rstrip()
 
 

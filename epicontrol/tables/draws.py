@@ -20,7 +20,7 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
     """
     grid = read_grid(file)
     spelt = {words(name): name for name in parameters}
-    top = next((at for at, row in enumerate(grid.rows) if spelt.keys() & map(words, row.filled)), 0)
+    top = next((index for index, row in enumerate(grid.rows) if spelt.keys() & map(words, row.filled)), 0)
     header = [cell if cell in parameters else spelt.get(words(cell), cell) for cell in grid.rows[top].cells]
     body = grid.rows[top + 1 :]
     while body and "[" not in "".join(body[-1].cells) and is_remark(body[-1], below=True):

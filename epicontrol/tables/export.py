@@ -29,22 +29,28 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
     import numpy as np
     import pandas as pd
 
-    def field(value: object) -> str:
-        text = protect(value) if isinstance(value, str) else "" if pd.isna(value) else str(value)
+    def spell_cell(value: object) -> str:
+        if isinstance(value, str):
+            text = protect(value)
+        elif pd.isna(value):
+            text = ""
+        else:
+            text = str(value)
         # Semicolons and tabs are quoted too, because some spreadsheets split on them.
         return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
-    def fields(column: "pd.Series") -> list[str]:
+    def spell_column(column: "pd.Series") -> list[str]:
         """Times and labels repeat in many rows, so each is spelt once."""
         if column.dtype == float:
             # By their bits, which tell 0.0 from -0.0.
             bits, places = np.unique(column.to_numpy().view(np.int64), return_inverse=True)
-            spelt = ["" if each != each else repr(each) for each in bits.view(float).tolist()]
+            spelt = ["" if number != number else repr(number) for number in bits.view(float).tolist()]
             return np.array(spelt, dtype=object)[places].tolist()
         cells = np.asarray(column).tolist() if column.dtype == "str" else column.tolist()
-        return list(map(cache(field) if set(map(type, cells)) == {str} else field, cells))
+        return list(map(cache(spell_cell) if set(map(type, cells)) == {str} else spell_cell, cells))
 
-    rows = [map(field, frame.columns), *zip(*(fields(column) for _, column in frame.items()), strict=True)]
+    columns = [spell_column(column) for _, column in frame.items()]
+    rows = [map(spell_cell, frame.columns), *zip(*columns, strict=True)]
     text = "\n".join([row or '""' for row in map(",".join, rows)]) + "\n"
     with open(path, "w", encoding="utf-8", newline="") as stream:
         stream.write(text)

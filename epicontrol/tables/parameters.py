@@ -54,7 +54,7 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
     column = table.find(_VALUE)
     if column is None or table.find(_NAME) is None:
         raise InputError(f"{table.file.name}: needs {NAMES.expected}.")
-    details = {field: at for field, names in _DETAILS.items() if (at := table.find(names)) is not None}
+    details = {field: index for field, names in _DETAILS.items() if (index := table.find(names)) is not None}
     decimal = decimal_mark(table.grid, table.cells(column), lambda i: table.place(table.rows[i], column))
     parameters, mistakes = [], []
     lines: dict[str, int] = {}
@@ -72,7 +72,7 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
         except ValueError as error:
             mistakes.append(f"{table.place(row, column)}: {error}")
         else:
-            texts = {field: unprotect(row.cells[at]) for field, at in details.items()}
+            texts = {field: unprotect(row.cells[index]) for field, index in details.items()}
             parameters.append(Parameter(name, value, **texts))
     refuse(mistakes)
     return parameters
@@ -108,14 +108,14 @@ def _value(cell: str, decimal: str | None) -> Value:
 
 
 def _array(text: str) -> Value:
-    def frozen(item: Any) -> Value:
+    def convert_to_value(item: Any) -> Value:
         if isinstance(item, list):
-            return tuple(map(frozen, item))
+            return tuple(map(convert_to_value, item))
         if not isinstance(item, str | int | float):
             raise ValueError
         return item if isinstance(item, str | bool) else float(item)
 
     try:
-        return frozen(tomllib.loads("value = " + re.sub("[“”]", '"', text))["value"])
+        return convert_to_value(tomllib.loads("value = " + re.sub("[“”]", '"', text))["value"])
     except (ValueError, OverflowError, RecursionError):
         raise ValueError(f'{text} is not a list such as [0.7, 0.3] or ["0-59", "60+"].') from None

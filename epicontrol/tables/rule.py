@@ -39,32 +39,29 @@ class RuleTable:
 def is_rule(grid: Grid) -> bool:
     """Whether a policy file holds a rule, and not a calendar."""
     headers = [set(map(bare, row.cells)) for row in grid.rows[:10]]
-    return any({"enter at", "signal"} & each and not {*START, *TIME} & each for each in headers)
+    return any({"enter at", "signal"} & header and not {*START, *TIME} & header for header in headers)
 
 
 def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
     """The rule, with its lengths of time in the model's unit."""
     table, name = read_table(grid, _LEVELS), grid.file.name
-    known = [words(each) for each in COLUMNS]
+    known = [words(key) for key in COLUMNS]
     # Columns of text, such as a level's name or its measures, are for people. Numbers may be a misspelt key.
     refuse(
         [
-            f"{name}: column {table.title(at)} is unknown. {suggestion(table.title(at), COLUMNS)}"
-            for at in table.numeric_columns()
-            if bare(table.header[at]) not in known
+            f"{name}: column {table.title(column)} is unknown. {suggestion(table.title(column), COLUMNS)}"
+            for column in table.numeric_columns()
+            if bare(table.header[column]) not in known
         ]
     )
-    refuse([f"{name}: has no column {each}." for each in _REQUIRED if table.find([each]) is None])
+    refuse([f"{name}: has no column {key}." for key in _REQUIRED if table.find([key]) is None])
     if len(table.rows) < 2:
         raise InputError(f"{name}: a rule needs two levels or more.")
-    numbers = table.numbers(table.key)
-    refuse(
-        [
-            f"{table.place(row, table.key)}: is {numbers[at]:g}, but must be {at + 1}: levels count from 1."
-            for at, row in enumerate(table.rows)
-            if numbers[at] != at + 1
-        ][:1]
-    )
+    for level, (row, number) in enumerate(zip(table.rows, table.numbers(table.key), strict=True), 1):
+        if number != level:
+            raise InputError(
+                f"{table.place(row, table.key)}: is {number:g}, but must be {level}: levels count from 1."
+            )
     times = {key: _time(table, key, model) for key in ("look_ahead", "every", "delay", "min_duration")}
     if not times["every"]:
         raise InputError(f"{name}: every, the time between reviews, must be above 0.")
@@ -87,11 +84,11 @@ def _thresholds(table: Table) -> list[float]:
     places = [table.place(row, column) for row in table.rows]
     if lowest > 0:
         raise InputError(f"{places[0]}: must be 0 or empty, as level 1 applies whenever no other does.")
-    refuse([f"{places[at]}: is empty." for at, each in enumerate(others, 1) if math.isnan(each)])
+    refuse([f"{places[index]}: is empty." for index, value in enumerate(others, 1) if math.isnan(value)])
     refuse(
         [
-            f"{places[at]}: {higher:g} must be above the {lower:g} of the level before."
-            for at, (lower, higher) in enumerate(pairwise([0.0, *others]), 1)
+            f"{places[index]}: {higher:g} must be above the {lower:g} of the level before."
+            for index, (lower, higher) in enumerate(pairwise([0.0, *others]), 1)
             if higher <= lower
         ]
     )
@@ -109,33 +106,35 @@ def _first(table: Table) -> int:
             if mark not in _YES + _NO
         ]
     )
-    chosen = [at for at, mark in enumerate(marks) if mark in _YES]
+    chosen = [index for index, mark in enumerate(marks) if mark in _YES]
     if len(chosen) > 1:
         raise InputError(f"{table.place(table.rows[chosen[1]], column)}: only one level can be the first.")
     return chosen[0] if chosen else 0
 
 
-def _time(table: Table, key: str, model: ModelTime) -> float:
-    if (column := table.find([key])) is None:
+def _time(table: Table, name: str, model: ModelTime) -> float:
+    if (column := table.find([name])) is None:
         return 0.0
     written = table.numbers(column, gaps=True, negative=False)
     numbers = convert_times(table, column, written, stated_unit(table, column, model), model.unit).tolist()
-    given = {at: each for at, each in enumerate(numbers) if not math.isnan(each)}
-    _refuse_differences(table, column, given)
-    return next(iter(given.values()), 0.0)
+    by_row = {index: time for index, time in enumerate(numbers) if not math.isnan(time)}
+    _refuse_differences(table, column, by_row)
+    return next(iter(by_row.values()), 0.0)
 
 
-def _text(table: Table, key: str) -> str:
-    if (column := table.find([key])) is None:
+def _text(table: Table, name: str) -> str:
+    if (column := table.find([name])) is None:
         return ""
-    given = {at: unprotect(cell) for at, cell in enumerate(table.cells(column)) if not is_missing(cell)}
-    _refuse_differences(table, column, given)
-    return next(iter(given.values()), "")
+    by_row = {
+        index: unprotect(cell) for index, cell in enumerate(table.cells(column)) if not is_missing(cell)
+    }
+    _refuse_differences(table, column, by_row)
+    return next(iter(by_row.values()), "")
 
 
-def _refuse_differences(table: Table, column: int, given: dict[int, float] | dict[int, str]) -> None:
-    for one, other in pairwise(given):
-        if given[one] != given[other]:
+def _refuse_differences(table: Table, column: int, values_by_row: dict[int, float] | dict[int, str]) -> None:
+    for one, other in pairwise(values_by_row):
+        if values_by_row[one] != values_by_row[other]:
             raise InputError(
                 f"{table.place(table.rows[other], column)}: differs from row {table.rows[one].line}. "
                 "A rule has one value for all its levels: write it once, or the same in each row."

@@ -73,7 +73,9 @@ Source = DataFile | str | PathLike[str]
 def as_file(source: Source) -> DataFile:
     file = source if isinstance(source, DataFile) else DataFile.open(source)
     if unknown := [name for name in file.options if name not in OPTIONS]:
-        raise InputError(*(f"{file.name}: option {n} is unknown. {suggestion(n, OPTIONS)}" for n in unknown))
+        raise InputError(
+            *(f"{file.name}: option {option} is unknown. {suggestion(option, OPTIONS)}" for option in unknown)
+        )
     return file
 
 
@@ -84,7 +86,9 @@ def spell_option(file: DataFile, name: str, value: object) -> str:
 
 def _toml(value: object) -> str:
     if isinstance(value, Mapping):
-        pairs = (f"{k if str(k).isidentifier() else _toml(k)} = {_toml(v)}" for k, v in value.items())
+        pairs = (
+            f"{key if str(key).isidentifier() else _toml(key)} = {_toml(item)}" for key, item in value.items()
+        )
         return "{ " + ", ".join(pairs) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)
 
@@ -94,10 +98,10 @@ def spell_where(file: DataFile, column: str, value: object) -> str:
     return spell_option(file, "where", {**file.options.get("where", {}), column: value})
 
 
-def some(values: Iterable[object], most: int = 6) -> str:
+def some(values: Iterable[object], limit: int = 6) -> str:
     """The first few of the distinct values, for a message."""
     shown = [str(value)[:60] or '""' for value in dict.fromkeys(values)]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
 
 
 def choice(file: DataFile, name: str, valid: Sequence[Any]) -> Any:

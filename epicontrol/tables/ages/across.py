@@ -1,5 +1,6 @@
 """Turn a population that has its ages across the top."""
 
+import math
 import re
 
 from epicontrol.errors import InputError
@@ -22,22 +23,26 @@ def ages_across(grid: Grid) -> int | None:
     return None
 
 
-def turn_ages(grid: Grid, top: int) -> Table:
+def turn_ages(grid: Grid, header_index: int) -> Table:
     """The same data with one row per age, and the columns that are not ages repeated."""
-    file, header = grid.file, grid.rows[top].cells
+    file, header = grid.file, grid.rows[header_index].cells
     sexes = _by_sex(header)
     for column, (_, age) in sexes.items():
         header[column] = age
     ages = [column for column, cell in enumerate(header) if parse_band(cell)]
-    wide = table_across(grid, top, ages, "ages")
+    wide = table_across(grid, header_index, ages, "ages")
     if words(str(file.options.get("column", "population"))) != "population":
         raise InputError(
             f"{file.name}: its ages run across the header, so the column {file.options['column']} cannot be "
             "the population by age. Leave out the option column, and choose rows with where."
         )
-    groups = [sexes.get(c, ["total"])[0] for c in range(len(header))] if sexes else _groups(grid, top, ages)
+    if sexes:
+        groups = [sexes[c][0] if c in sexes else "total" for c in range(len(header))]
+    else:
+        groups = _groups(grid, header_index, ages)
     # A heading with a digit may be an age that we cannot read, which must be refused rather than lost.
-    closed = parse_band(header[ages[-1]]) and not str(parse_band(header[ages[-1]])).endswith("+")
+    last_band = parse_band(header[ages[-1]])
+    closed = last_band and math.isfinite(last_band.upper)
     counted = [
         column
         for column, cell in enumerate(header)
@@ -52,14 +57,16 @@ def turn_ages(grid: Grid, top: int) -> Table:
     titles = [_title(wide.header[column], wide.cells(column)) for column in labels]
     if groups:
         titles.append(_title("group", [groups[column] for column in ages]))
-    keep_wanted_across(wide, later=lambda name: words(name) in ("age", *map(words, titles)))
+    keep_wanted_across(wide, exists_later=lambda name: words(name) in ("age", *map(words, titles)))
     later = {name: wanted for name, wanted in wanted_rows(file).items() if wide.find([name]) is None}
     check_size(file.name, len(wide.rows) * len(counted), "rows")
     table = Table(grid, ["age", "population", *titles], [], 0)
     for row in wide.rows:
         described = [row.cells[column] for column in labels]
         for column in counted:
-            cells = [header[column], row.cells[column], *described, *groups[column : column + 1]]
+            cells = [header[column], row.cells[column], *described]
+            if groups:
+                cells.append(groups[column])
             (table.totals if is_total(header[column]) else table.rows).append(Row(row.line, cells))
     for name, wanted in later.items():
         table.keep(table.require(name), wanted)
@@ -68,21 +75,21 @@ def turn_ages(grid: Grid, top: int) -> Table:
 
 def _by_sex(header: list[str]) -> dict[int, tuple[str, str]]:
     """The sex and age of each column, under headings such as `Male 0-4` or `f_90`."""
-    found = {}
+    columns = {}
     for column, cell in enumerate(header):
         match = re.fullmatch(r"([^\W\d_]{1,12})[\W_]{0,3}([^\W_].{0,30})", cell)
         if match and parse_band(match[2]) and (sex := sex_in(match[1])):
-            found[column] = sex, match[2]
-    return found if len(found) > 5 and {"men", "women"} <= {sex for sex, _ in found.values()} else {}
+            columns[column] = sex, match[2]
+    return columns if len(columns) > 5 and {"men", "women"} <= {sex for sex, _ in columns.values()} else {}
 
 
-def _groups(grid: Grid, top: int, ages: list[int]) -> list[str]:
+def _groups(grid: Grid, header_index: int, age_columns: list[int]) -> list[str]:
     """Each column's heading in the row above, if the ages repeat under headings such as men and women."""
-    header = grid.rows[top].cells
-    if not top or len({header[column] for column in ages}) == len(ages):
+    header = grid.rows[header_index].cells
+    if not header_index or len({header[column] for column in age_columns}) == len(age_columns):
         return []
     groups = [""]
-    for cell in grid.rows[top - 1].cells:
+    for cell in grid.rows[header_index - 1].cells:
         groups.append(cell or groups[-1])
     return groups[1:]
 

@@ -32,10 +32,10 @@ _YEAR = (
 
 
 def _find_age(header: list[str]) -> int | None:
-    found = [i for i, title in enumerate(header) if _AGE.search(title) and not parse_band(title)]
-    found = [i for i in found if not is_total(header[i]) and not _UNKNOWN.fullmatch(header[i])]
-    found = [i for i in found if not _UPPER_EDGE.search(header[i])] or found
-    return min(found, key=lambda i: len(header[i]), default=first_of(_BAND)(header))
+    columns = [i for i, title in enumerate(header) if _AGE.search(title) and not parse_band(title)]
+    columns = [i for i in columns if not is_total(header[i]) and not _UNKNOWN.fullmatch(header[i])]
+    columns = [i for i in columns if not _UPPER_EDGE.search(header[i])] or columns
+    return min(columns, key=lambda i: len(header[i]), default=first_of(_BAND)(header))
 
 
 AGES = Key(
@@ -82,9 +82,9 @@ def _adds_up_the_rest(table: Table, row: Row) -> bool:
     if words(row.cells[table.key]) == "y open":
         return False
     for column in table.numeric_columns():
-        own = to_number(row.cells[column]) or 0
+        value = to_number(row.cells[column]) or 0
         rest = [to_number(other.cells[column]) or 0 for other in table.rows if other is not row]
-        if own and len(rest) > 1 and math.isclose(own, sum(rest)):
+        if value and len(rest) > 1 and math.isclose(value, sum(rest)):
             return True
     return False
 

@@ -29,7 +29,7 @@ def _fill_down(table: Table) -> None:
                 row.cells[column] = row.cells[column] or above.cells[column]
 
 
-def _add_headings(table: Table, starts: set[int]) -> None:
+def _add_headings(table: Table, start_lines: set[int]) -> None:
     key, grid = table.key, table.grid
     totals = {row.line for row in table.totals if any(map(is_number, row.cells[key + 1 :]))}
     headings: list[list[Row]] = []
@@ -38,7 +38,7 @@ def _add_headings(table: Table, starts: set[int]) -> None:
     early: list[Row] = []
     for row in grid.rows:
         label = row.cells[key]
-        if row.line in starts:
+        if row.line in start_lines:
             if not pending and members:
                 return
             headings.append(pending)
@@ -74,10 +74,10 @@ def _add_headings(table: Table, starts: set[int]) -> None:
     table.totals = [row for row in labelled if row.line in totals]
 
 
-def _counts(row: Row, key: int) -> bool:
+def _counts(row: Row, age_column: int) -> bool:
     """Whether a row has counts, and is not a heading such as `Date:, 2020`."""
     named = len(row.filled) == 2 and (row.filled[0].endswith(":") or year_within(row.filled[1]))
-    return any(map(is_number, row.cells[key + 1 :])) and not named
+    return any(map(is_number, row.cells[age_column + 1 :])) and not named
 
 
 def _distinguishing(headings: list[list[Row]]) -> dict[str, list[str]]:

@@ -5,18 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import bands_of, read_age_table, value_columns
 from epicontrol.tables.ages.labels import AgeBand, open_ended, parse_bands
 from epicontrol.tables.ages.pyramid import Pyramid
 from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import words
 from epicontrol.tables.source import Source, refuse, spell_option, tell
-
-Array = NDArray[np.float64]
 
 
 def read_by_age(
@@ -36,25 +34,25 @@ def read_by_age(
     """
     table = read_age_table(file)
     name = table.file.name
-    at = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
-    if at is None:
+    chosen = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
+    if chosen is None:
         return None
-    close_ages(table, at)
+    close_ages(table, chosen)
     if kind == "count":
         choose_rows(table, [])
-        drop_totals(table, at)
-    own = bands_of(table)
-    values = table.numbers(at, counts=kind == "count", negative=False)
+        drop_totals(table, chosen)
+    file_bands = bands_of(table)
+    values = table.numbers(chosen, counts=kind == "count", negative=False)
     if transform:
-        values = _transformed(table, at, own, values, transform)
-    bands, oldest = parse_bands(labels, "age bands"), max(own)
+        values = _transformed(table, chosen, file_bands, values, transform)
+    bands, oldest = parse_bands(labels, "age bands"), max(file_bands)
     if max(bands).upper > oldest.upper:
         messages = table.file.notes if oldest.lower >= 60 else table.file.warnings
         tell(messages, f"{name}: its last age, {oldest}, was read as {oldest.lower:g}+.")
-    own = open_ended(own)
+    file_bands = open_ended(file_bands)
     if kind == "rate":
-        return pyramid.weights(bands, own) @ values
-    counts = values @ pyramid.weights(own, bands)
+        return pyramid.weights(bands, file_bands) @ values
+    counts = values @ pyramid.weights(file_bands, bands)
     if not np.isclose(counts.sum(), values.sum()):
         lost = values.sum() - counts.sum()
         table.file.add_warning(f"{lost:g} of {values.sum():g} are outside the model's age bands.")
@@ -68,8 +66,8 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
         chosen = next((chosen[name] for name in names if name in chosen), None)
     if chosen is not None:
         return table.require(str(chosen))
-    if (found := table.find(names)) is not None:
-        return found
+    if (named := table.find(names)) is not None:
+        return named
     for name in names:
         # The header decides whether values are per cent, so the name may come with or without it.
         alike = [c for c, title in enumerate(table.header) if _stem(title) == _stem(name)]

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.labels import parse_bands
 from epicontrol.tables.ages.matrix import Matrix, read_matrix
 from epicontrol.tables.ages.pyramid import Pyramid
 from epicontrol.tables.cells.grid import read_grid
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.source import DataFile, Source, spell_option
-
-Array = NDArray[np.float64]
 
 
 def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Array:

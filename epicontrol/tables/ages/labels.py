@@ -83,8 +83,12 @@ def _parse(label: str) -> AgeBand | None:
     if re.fullmatch(r"\d+", text):
         lower, upper = float(text), float(text) + 1
     elif match := _INTERVAL.fullmatch(text):
-        lower = float(match[2]) + (match[1] != "[" and match[4] == "]" and match[2] != "0")
-        upper = float(match[3]) + (match[4] == "]") if (match[3] or "").isdigit() else math.inf
+        opening, first, last, closing = match.groups("")
+        lower, upper = float(first), float(last) if last.isdigit() else math.inf
+        if closing == "]":
+            upper += 1
+            if opening != "[" and first != "0":
+                lower += 1
     elif match := re.fullmatch(r"(\d+) ?(?:until|- ?<|- ?under) ?(\d+)", text):
         lower, upper = float(match[1]), float(match[2])
     elif match := _RANGE.fullmatch(text):
@@ -114,7 +118,13 @@ def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()
     if not labels:
         raise InputError(f"{where}: has no age bands.")
     parsed = [parse_band(label) for label in labels]
-    refuse([f"{p}: {_unreadable(t)}" for p, t, b in zip(places, labels, parsed, strict=True) if b is None])
+    refuse(
+        [
+            f"{place}: {_unreadable(text)}"
+            for place, text, band in zip(places, labels, parsed, strict=True)
+            if band is None
+        ]
+    )
     bands = [band for band in parsed if band]
     order = sorted(range(len(bands)), key=bands.__getitem__)
     ordered = _apply_convention([bands[i] for i in order], [labels[i] for i in order])
@@ -144,8 +154,7 @@ def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
     closed = bands[:-1]
     starts_only = all(b.upper == b.lower + 1 for b in closed) and len(steps) > 1 and set(steps) in ({5}, {10})
     ranges = [(a, b) for a, b in pairwise(bands) if a.upper > a.lower + 1]
-    shared_edges = len(ranges) > 1 and all(a.upper == b.lower + 1 for a, b in ranges[:-1])
-    shared_edges = shared_edges and ranges[-1][0].upper == ranges[-1][1].lower + 1
+    shared_edges = len(ranges) > 1 and all(a.upper == b.lower + 1 for a, b in ranges)
     if starts_only or (shared_edges and len({band.lower for band in bands}) == len(bands)):
         end = math.inf if starts_only else max(last.upper - 1, last.lower + 1)
         trimmed = [

@@ -5,18 +5,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import read_age_table
 from epicontrol.tables.ages.labels import OLDEST, AgeBand, is_age_label, open_ended, parse_band, parse_bands
 from epicontrol.tables.cells.grid import Grid, Row
 from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import is_remark, value_column
 from epicontrol.tables.cells.text import is_missing, is_number, is_total, to_number, words
 from epicontrol.tables.source import choice, refuse, spell_option, tell
-
-Array = NDArray[np.float64]
 
 # Five-year bands reach 100+ with this many rows; a larger matrix must have finer ones.
 _MOST_FIVE_YEAR_BANDS = 21
@@ -36,11 +34,9 @@ def read_matrix(grid: Grid) -> Matrix:
     file = grid.file
     values, row_bands, column_bands = _read_pairs(grid) if is_pair_list(grid) else _read_square(grid)
     if row_bands and column_bands and sorted(row_bands) != sorted(column_bands):
-        only = [
-            ", ".join(map(str, sorted(set(a) - set(b))))
-            for a, b in ((row_bands, column_bands), (column_bands, row_bands))
-        ]
-        raise InputError(f"{file.name}: the rows have ages {only[0]} where the columns have {only[1]}.")
+        down = ", ".join(map(str, sorted(set(row_bands) - set(column_bands))))
+        across = ", ".join(map(str, sorted(set(column_bands) - set(row_bands))))
+        raise InputError(f"{file.name}: the rows have ages {down} where the columns have {across}.")
     labelled = row_bands or column_bands
     bands = labelled or _unlabelled_bands(grid, len(values))
     if labelled and "bands" in file.options and sorted(_option_bands(grid, len(values))) != sorted(bands):
@@ -133,11 +129,11 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
             + (f" Row {odd[0].line} differs in length from the others." if odd else "")
         )
 
-    def place(index: int) -> str:
+    def locate_value(index: int) -> str:
         row, column = body[index // len(columns)], columns[index % len(columns)]
         return f"{name}, row {row.line}, column {titles[column] or column + 1}"
 
-    values = read_numbers(grid, [row.cells[c] for row in body for c in columns], place, negative=False)
+    values = read_numbers(grid, [row.cells[c] for row in body for c in columns], locate_value, negative=False)
     values = values.reshape(len(body), -1)
     if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
         grid.skip(body.pop(), "total")
@@ -165,16 +161,16 @@ def _has_margins(values: Array) -> bool:
 def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     """The row of column labels, if there is one, and the rows of numbers."""
 
-    def numeric(row: Row) -> bool:
+    def is_row_of_numbers(row: Row) -> bool:
         values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
         return any(map(is_number, row.filled)) and values >= max(2, len(row.filled) / 2)
 
     rows = grid.rows
-    start = next((i for i, row in enumerate(rows) if numeric(row)), None)
+    start = next((i for i, row in enumerate(rows) if is_row_of_numbers(row)), None)
     if start is None:
         raise InputError(f"{grid.file.name}: has no rows of numbers, so it is not a contact matrix.")
     first = rows[start].filled
-    last = max(i for i, row in enumerate(rows) if numeric(row))
+    last = max(i for i, row in enumerate(rows) if is_row_of_numbers(row))
     width = sum(map(is_number, rows[last].cells))
     above = [row for row in rows[:start] if len(row.filled) >= width - 1 and len(row.filled) > 1]
     labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
@@ -186,7 +182,8 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
         or not is_number(rows[start].cells[0])
         or (first[0] == "0" and last - start == len(ages))
     )
-    if not labelled and _counts_up(ages) and sure and last - start >= len(ages) - 1 + (len(ages) < 4):
+    fewest_rows = len(ages) if len(ages) < 4 else len(ages) - 1
+    if not labelled and _counts_up(ages) and sure and last - start >= fewest_rows:
         header, start = rows[start], start + 1
     elif header and not labelled and len(header.filled) < min(width, last - start + 1):
         header = None
@@ -212,20 +209,22 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     return header, body
 
 
-def _label_column(body: list[Row], used: list[int], titles: list[str]) -> int | None:
-    for column in used:
+def _label_column(body: list[Row], used_columns: list[int], titles: list[str]) -> int | None:
+    for column in used_columns:
         if 2 * sum(is_age_label(row.cells[column]) for row in body) >= len(body):
             return column
-    first = [row.cells[used[0]] for row in body]
+    first = [row.cells[used_columns[0]] for row in body]
     if all(to_number(cell) is None for cell in first):
-        return used[0]
-    spare = len(used) > len(body) or (any(titles) and not parse_band(titles[used[0]].removeprefix("V")))
-    return used[0] if spare and _counts_up(first) else None
+        return used_columns[0]
+    spare = len(used_columns) > len(body) or (
+        any(titles) and not parse_band(titles[used_columns[0]].removeprefix("V"))
+    )
+    return used_columns[0] if spare and _counts_up(first) else None
 
 
 def _pair_columns(rows: list[Row]) -> list[int]:
     """Columns that repeat the same few ages."""
-    found = []
+    candidates = []
     for column in range(len(rows[0].cells)):
         if not any(parse_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
             continue
@@ -235,8 +234,8 @@ def _pair_columns(rows: list[Row]) -> list[int]:
         labels = set(filter(parse_band, distinct))
         ages = [cell for cell in cells if cell in labels]
         if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) < len(ages) ** 0.5 + 0.5:
-            found.append((column, set(ages)))
-    return [column for column, ages in found if sum(ages == other for _, other in found) == 2]
+            candidates.append((column, set(ages)))
+    return [column for column, ages in candidates if sum(ages == other for _, other in candidates) == 2]
 
 
 def is_pair_list(grid: Grid) -> bool:
@@ -256,12 +255,12 @@ def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
     bands = open_ended(parse_bands(labels, name))
     values = np.full((len(labels), len(labels)), np.nan)
     for row, number in zip(table.rows, numbers, strict=True):
-        at = labels.index(row.cells[person]), labels.index(row.cells[contact])
-        if not np.isnan(values[at]):
+        pair = labels.index(row.cells[person]), labels.index(row.cells[contact])
+        if not np.isnan(values[pair]):
             raise InputError(
-                f"{name}, row {row.line}: repeats the pair {labels[at[0]]}, {labels[at[1]]}. Keep one "
+                f"{name}, row {row.line}: repeats the pair {labels[pair[0]]}, {labels[pair[1]]}. Keep one "
                 f"matrix, as in {spell_option(grid.file, 'where', {'setting': 'all'})}."
             )
-        values[at] = number
+        values[pair] = number
     refuse([f"{name}: has no row for {labels[a]}, {labels[b]}." for a, b in np.argwhere(np.isnan(values))])
     return values, bands, bands

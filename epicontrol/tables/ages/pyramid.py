@@ -8,7 +8,6 @@ from itertools import combinations
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.across import ages_across, turn_ages
@@ -20,12 +19,10 @@ from epicontrol.tables.ages.sexes import sex_in
 from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
 from epicontrol.tables.cells.grid import Grid, no_collection, read_grid
 from epicontrol.tables.cells.numbers import guess_numbers
-from epicontrol.tables.cells.sums import is_proven, misfit
+from epicontrol.tables.cells.sums import Array, is_proven, misfit
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import also_names_place, bare, is_total, to_number, words
 from epicontrol.tables.source import DataFile, Source, some, spell_option, spell_where, tell
-
-Array = NDArray[np.float64]
 
 # Below this age, past births shape a pyramid more than mortality does, so no split can be assumed.
 _YOUNGEST_OPEN_SPLIT = 65
@@ -143,12 +140,12 @@ def pyramid_in(table: Table) -> Pyramid:
     for name, (part, column) in parts.items():
         close_ages(part, column)
         drop_totals(part, column)
-        own = bands_of(part)
-        if bands and sorted(own) != bands:
-            odd = ", ".join(map(str, sorted(set(own) ^ set(bands))))
+        row_bands = bands_of(part)
+        if bands and sorted(row_bands) != bands:
+            odd = ", ".join(map(str, sorted(set(row_bands) ^ set(bands))))
             raise InputError(f"{table.file.name}: age {odd} is not given for every sex.")
-        bands = sorted(own)
-        people[name] = _read_counts(part, column)[sorted(range(len(own)), key=own.__getitem__)]
+        bands = sorted(row_bands)
+        people[name] = _read_counts(part, column)[sorted(range(len(row_bands)), key=row_bands.__getitem__)]
     assert bands
     _reconcile_sexes(table.file, people, bands)
     if bands[-1].upper == bands[-1].lower + 1:
@@ -174,17 +171,9 @@ def counts_people(table: Table) -> bool:
 def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
     if "column" in table.file.options:
         return {"total": _count_column(table, columns)}
-    columns = [
-        c for c in columns if not re.search(r"%|pct|percent|ratio", table.header[c].lower())
-    ] or columns
-    men, women, rest = (
-        [c for c in columns if sex_in(table.header[c]) in names]
-        for names in (["men"], ["women"], ["total", None])
-    )
-    # Each sex may be broken down further, as by marital status.
-    men, women = (
-        [whole[0]] if (whole := _sum_column(table, own)) is not None else own for own in (men, women)
-    )
+    columns = [c for c in columns if not _names_share(table.header[c])] or columns
+    men, women = _find_columns_of_sex(table, columns, "men"), _find_columns_of_sex(table, columns, "women")
+    rest = [c for c in columns if sex_in(table.header[c]) in ("total", None)]
     if len(men) == len(women) == 1:
         totals = [c for c in rest if _names_total(table.header[c])]
         return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
@@ -196,6 +185,16 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
             f"{spell_option(table.file, 'column', table.title(columns[0]))}."
         )
     return {"total": _count_column(table, rest or columns)}
+
+
+def _find_columns_of_sex(table: Table, columns: list[int], sex: str) -> list[int]:
+    of_sex = [c for c in columns if sex_in(table.header[c]) == sex]
+    whole = _sum_column(table, of_sex)
+    return of_sex if whole is None else [whole[0]]
+
+
+def _names_share(title: str) -> bool:
+    return bool(re.search(r"%|pct|percent|ratio", title.lower()))
 
 
 def _names_total(title: str) -> bool:
@@ -224,22 +223,24 @@ def _count_column(table: Table, columns: list[int]) -> int:
     return columns[0]
 
 
-def _bears_out(table: Table, total: int, columns: list[int]) -> bool:
+def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
     """Whether a column that is called a total may be read as one. Beside other places, Somme may not."""
-    counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total, *columns)}
+    counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total_column, *columns)}
     # Shares and rates are no rivals to a count of people.
-    rivals = [c for c in columns if c != total and not (counts[c] % 1).any() and np.ptp(counts[c])]
-    rivals = [c for c in rivals if not re.search(r"%|pct|percent|ratio", table.header[c].lower())]
+    rivals = [c for c in columns if c != total_column and not (counts[c] % 1).any() and np.ptp(counts[c])]
+    rivals = [c for c in rivals if not _names_share(table.header[c])]
     if not rivals or all(sex_in(table.header[c]) in ("men", "women") for c in rivals):
         return True
-    if also_names_place(table.header[total]):
+    if also_names_place(table.header[total_column]):
         return False
-    whole = _sum_column(table, [total, *rivals])
-    if whole is None or whole[0] != total:
+    whole = _sum_column(table, [total_column, *rivals])
+    if whole is None or whole[0] != total_column:
         parts = np.array([counts[c] for c in rivals])
-        if len(rivals) < 2 or misfit(counts[total], parts) > 0.01:
+        if len(rivals) < 2 or misfit(counts[total_column], parts) > 0.01:
             _warn_of_column(
-                table, total, f"for its name, though it is not the sum of {some(map(table.title, rivals))}"
+                table,
+                total_column,
+                f"for its name, though it is not the sum of {some(map(table.title, rivals))}",
             )
     return True
 
@@ -279,7 +280,7 @@ def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
     return None
 
 
-def _rows_by_sex(table: Table, column: int, counts: int) -> dict[str, Table]:
+def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Table]:
     codes = {cell: words(cell).removesuffix(" 0") for cell in table.cells(column)}
     if set(codes.values()) == {"0", "1"}:
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
@@ -288,7 +289,7 @@ def _rows_by_sex(table: Table, column: int, counts: int) -> dict[str, Table]:
         # Hombres and mujeres, or homens and mulheres.
         sexes |= {cell: "women" for cell, code in codes.items() if code == "m"}
     if list(sexes.values()).count(None) == 1 and {"men", "women"} <= set(sexes.values()):
-        _name_the_total(table, column, counts, sexes)
+        _name_the_total(table, column, count_column, sexes)
     if len(sexes) == 1 and table.file.options.get("where"):
         sexes = {cell: sex or "total" for cell, sex in sexes.items()}
     parts: dict[str, Table] = {}
@@ -308,9 +309,9 @@ def _rows_by_sex(table: Table, column: int, counts: int) -> dict[str, Table]:
     return parts
 
 
-def _name_the_total(table: Table, column: int, counts: int, sexes: dict[str, str | None]) -> None:
+def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[str, str | None]) -> None:
     """A third label, such as Persons or 9, is the total if it counts as many as men and women do."""
-    values = np.nan_to_num(table.numbers(counts, counts=True, gaps=True))
+    values = np.nan_to_num(table.numbers(count_column, counts=True, gaps=True))
     other = np.array([sexes[cell] is None for cell in table.cells(column)])
     if "total" not in sexes.values() and math.isclose(
         values[other].sum(), values[~other].sum(), rel_tol=1e-3
@@ -326,8 +327,9 @@ def _read_counts(table: Table, column: int) -> Array:
     if not counts.any():
         raise InputError(f"{name}, column {table.title(column)}: counts nobody.")
     totals = [row for row in table.totals if to_number(row.cells[column])]
-    for row in sorted(totals, key=lambda row: to_number(row.cells[column]) or 0)[-1:]:
-        stated = [to_number(each.cells[column], mark) or 0 for each in totals for mark in ".,"]
+    if totals:
+        row = sorted(totals, key=lambda row: to_number(row.cells[column]) or 0)[-1]
+        stated = [to_number(total.cells[column], mark) or 0 for total in totals for mark in ".,"]
         subtotals = len(totals) > 1 and max(stated) < counts.sum()
         if not subtotals and not any(math.isclose(value, counts.sum(), rel_tol=1e-3) for value in stated):
             tell(
@@ -356,5 +358,6 @@ def _reconcile_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBa
                 f"but the total, which is used, is {total[worst]:,.0f}."
             )
     elif "total" not in people:
-        ((sex, people["total"]),) = list(people.items())
+        (sex,) = people
+        people["total"] = people[sex]
         file.add_warning(f"counts {sex} only.")

@@ -41,28 +41,26 @@ def advise_on_scale(file: DataFile) -> str:
 def stated_scale(table: Table, column: int) -> float | None:
     """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
     file = table.file
-    if given := choice(file, "population_unit", list(_FACTORS)):
-        file.add_note(f"its counts were read as {given}, as the option population_unit says.")
-        return _FACTORS[given]
+    if option := choice(file, "population_unit", list(_FACTORS)):
+        file.add_note(f"its counts were read as {option}, as the option population_unit says.")
+        return _FACTORS[option]
     heading = _text(table.header[column])
     _refuse_other_multiple(table, column, heading)
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
-        named = _UNIT_COLUMN.search(words(title)) or words(table.rows[0].cells[other]) in (
-            "thousands",
-            "millions",
-        )
+        first_cell = words(table.rows[0].cells[other])
+        named = _UNIT_COLUMN.search(words(title)) or first_cell in ("thousands", "millions")
         if other != column and not said and named:
             units = set(table.cells(other))
             if words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
             _refuse_other_multiple(table, other, _text(" ".join(units)))
-            said = [found for unit in units for found in _SAID.findall(_text(unit))]
+            said = [phrase for unit in units for phrase in _SAID.findall(_text(unit))]
             if said and len(units) > 1:
                 raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
     around = _list_text_around_table(table.grid)
-    said = said or [found for text in around for found in _SAID.findall(text)]
-    factors = {1e6 if re.search(rf"{_MILLION}|000.?000", each) else 1e3 for each in said}
+    said = said or [phrase for text in around for phrase in _SAID.findall(text)]
+    factors = {1e6 if re.search(rf"{_MILLION}|000.?000", wording) else 1e3 for wording in said}
     if len(factors) > 1:
         raise InputError(f"{file.name}: speaks of both thousands and millions. Put the unit in the header.")
     if factors:
@@ -90,9 +88,9 @@ def _list_text_around_table(grid: Grid) -> list[str]:
 
 
 def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
-    if found := _OTHER_MULTIPLE.search(text.replace("_", " ")):
+    if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
-            f'{table.file.name}, column {table.title(column)}: says "{found[0]}", but counts must be in '
+            f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must be in '
             "persons, thousands or millions. Convert them, and say which in the header."
         )
 
@@ -100,4 +98,4 @@ def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
 def _text(cell: str) -> str:
     """Without accents and rates such as "per thousand", and with k and mn spelt out."""
     text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
-    return _SYMBOL.sub(lambda found: "thousands" if found[0].endswith("k") else "millions", text)
+    return _SYMBOL.sub(lambda match: "thousands" if match[0].endswith("k") else "millions", text)

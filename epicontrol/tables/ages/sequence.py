@@ -52,8 +52,8 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
     numbers = {cell: list(map(int, re.findall(r"\d+", text))) for cell, text in texts.items()}
     shapes = {
         cell: re.sub(r"\d+", "#", texts[cell])
-        for cell, own in numbers.items()
-        if 0 < len(own) < 3 and max(own) < OLDEST and (cell.isdigit() or not is_number(cell))
+        for cell, figures in numbers.items()
+        if 0 < len(figures) < 3 and max(figures) < OLDEST and (cell.isdigit() or not is_number(cell))
         if not _OTHER_UNITS.search(texts[cell])
     }
     if len(shapes) < 6 or all(map(parse_band, shapes)):
@@ -62,7 +62,7 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
     bands = {cell: band for cell in shapes if (band := parse_band(cell))}
     odd = [cell for cell in shapes if cell not in bands]
     # Words that change with the number, as in 1 rok, 2 roky and 5 let, are only trusted among single years.
-    oldest = max(own[0] for cell, own in numbers.items() if cell in shapes)
+    oldest = max(figures[0] for cell, figures in numbers.items() if cell in shapes)
     for cell in odd:
         inner = usual.count("#") == len(numbers[cell]) and 1 < numbers[cell][0] < oldest
         if shapes[cell] == usual or inner:
@@ -74,9 +74,10 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
     start, end = ordered[0].lower, ordered[-1].upper
     young = [cell for cell in odd if numbers[cell][-1] <= start]
     old = [cell for cell in odd if numbers[cell] in ([end], [end - 1])]
-    if len(young) == 2 and start == 2 and [numbers[cell] for cell in young] in ([[0], [1]], [[1], [1]]):
+    young_numbers = [numbers[cell] for cell in young]
+    if start == 2 and young_numbers in ([[0], [1]], [[1], [1]]):
         bands |= {young[0]: AgeBand(0, 1), young[1]: AgeBand(1, 2)}
-    elif len(young) == 1 and 0 < start == 1 + numbers[young[0]][-1] - (numbers[young[0]] == [start]):
+    elif len(young) == 1 and start > 0 and (young_numbers[0] == [start] or young_numbers[0][-1] + 1 == start):
         bands[young[0]] = AgeBand(0, start)
     elif start:
         return {}

@@ -25,8 +25,8 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
         ages = table.cells(table.key)
         varying = [
             column
-            for column, own in levels.items()
-            if column not in besides and 1 < len(own) <= len(ages) / 2
+            for column, values in levels.items()
+            if column not in besides and 1 < len(values) <= len(ages) / 2
             if len(set(zip(ages, table.cells(column), strict=True))) > len(set(ages))
         ]
         named = {c: [name for name in levels[c] if is_total(name) or name == "T"] for c in varying}
@@ -52,13 +52,13 @@ def _repeats(table: Table, besides: list[int | None]) -> bool:
 
 
 def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None:
-    def clarity(column: int) -> tuple[bool, int, int]:
+    def rank_column_by_clarity(column: int) -> tuple[bool, int, int]:
         names = levels[column]
         if is_number(names[0]):
             return False, -len(names), 0
         return True, len(names), -sum(letter.isdigit() for letter in names[0])
 
-    column = max(varying, key=clarity)
+    column = max(varying, key=rank_column_by_clarity)
     table.refuse_errors(column)
     whole = _whole(table, column, varying)
     where = spell_where(table.file, table.title(column), whole or levels[column][0])
@@ -69,18 +69,23 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
     )
 
 
-def _whole(table: Table, column: int, labels: list[int]) -> str | None:
+def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
     """The label whose rows add up all the others at every age. A name alone is no proof."""
     names, level = np.unique(table.cells(column), return_inverse=True)
     ages, age = np.unique(table.cells(table.key), return_inverse=True)
     if len(names) < 3:
         return None
-    for count in table.numeric_columns(besides=labels)[-3:]:
+    for count in table.numeric_columns(besides=label_columns)[-3:]:
         values = guess_numbers(table.grid, table.cells(count))
         sizes = np.bincount(level, values)
         top = level == sizes.argmax()
-        own, others = (np.bincount(age[rows], values[rows], len(ages)).astype(float) for rows in (top, ~top))
-        if math.isclose(2 * sizes.max(), sizes.sum() or 1, rel_tol=1e-3) and misfit(own, others[None]) < 0.01:
+        largest, others = (
+            np.bincount(age[rows], values[rows], len(ages)).astype(float) for rows in (top, ~top)
+        )
+        if (
+            math.isclose(2 * sizes.max(), sizes.sum() or 1, rel_tol=1e-3)
+            and misfit(largest, others[None]) < 0.01
+        ):
             return str(names[sizes.argmax()])
     return None
 
@@ -88,10 +93,12 @@ def _whole(table: Table, column: int, labels: list[int]) -> str | None:
 def close_ages(table: Table, column: int) -> None:
     """Eurostat's Y_OPEN takes in everyone above the last age that has a value."""
     opened = [row for row in table.rows if words(row.cells[table.key]) in _OPEN]
-    given = [parse_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])]
-    if len(opened) != 1 or not any(given):
+    with_values = [
+        parse_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])
+    ]
+    if len(opened) != 1 or not any(with_values):
         return
-    end = max(band.upper for band in given if band)
+    end = max(band.upper for band in with_values if band)
     kept = []
     for row in table.rows:
         band = parse_band(row.cells[table.key])
@@ -127,7 +134,7 @@ def drop_totals(table: Table, column: int) -> None:
     everyone = sum(counts.values())
     slack = _rounding(values) * (len(cover) + 1) / 2
 
-    def agrees(value: float, total: float) -> bool:
+    def agrees_with_total(value: float, total: float) -> bool:
         return abs(value - total) <= min(slack, 0.01 * total) + 1e-9 * total
 
     totals = replace(table, rows=[row for row in table.totals if is_number(row.cells[column])])
@@ -136,10 +143,10 @@ def drop_totals(table: Table, column: int) -> None:
         *(v for b, v in zip(parsed, values, strict=True) if not b),
     ]
     # Other rows, such as a median age, count nobody if the ages alone make up the stated total.
-    complete = math.isinf(max(cover).upper) and any(agrees(value, everyone) for value in stated)
+    complete = math.isinf(max(cover).upper) and any(agrees_with_total(value, everyone) for value in stated)
     kept = []
     for row, band, value in zip(table.rows, parsed, values, strict=True):
-        if band is None and agrees(value, everyone):
+        if band is None and agrees_with_total(value, everyone):
             reason: SkipReason = "total"
         elif band is None and complete:
             reason = "not an age"
@@ -149,7 +156,7 @@ def drop_totals(table: Table, column: int) -> None:
             kept.append(row)
             continue
         table.grid.skip(row, reason)
-        if agrees(value, everyone):
+        if agrees_with_total(value, everyone):
             table.totals = [*table.totals, row]
         if any(other.line == row.line and other is not row for other in table.rows):
             # With ages across, the row's other cells are still in use.

@@ -9,53 +9,58 @@ from epicontrol.tables.cells.text import is_error, is_missing, is_number, is_tot
 from epicontrol.tables.source import refuse, some
 
 
-def table_across(grid: Grid, top: int, columns: list[int], what: str) -> Table:
+def table_across(grid: Grid, header_index: int, columns: list[int], headings: str) -> Table:
     """The rows under `grid.rows[top]` with values in these columns, whose headings are `what`."""
-    header, name = grid.rows[top], grid.file.name
+    header, name = grid.rows[header_index], grid.file.name
     grid.refuse_errors(header)
-    for row in grid.rows[:top]:
+    for row in grid.rows[:header_index]:
         grid.skip(row, "title")
     titles = [title or f"column {column + 1}" for column, title in enumerate(header.cells)]
     table = Table(grid, titles, [], columns[0])
-    for row in grid.rows[top + 1 :]:
+    for row in grid.rows[header_index + 1 :]:
+        last = row.cells[columns[-1]]
         if row.cells == header.cells:
             grid.skip(row, "repeated header")
         elif any(is_number(row.cells[column]) or is_error(row.cells[column]) for column in columns) or (
-            columns[0] and row.cells[columns[-1]] and is_missing(row.cells[columns[-1]])
+            columns[0] > 0 and last and is_missing(last)
         ):
             table.rows.append(row)
         else:
             grid.skip(row, "heading")
     if not table.rows:
-        raise InputError(f"{name}: has {what} across row {header.line}, but no rows of numbers under them.")
+        raise InputError(
+            f"{name}: has {headings} across row {header.line}, but no rows of numbers under them."
+        )
     width = max(column for column, title in enumerate(header.cells) if title) + 1
     if grid.separator and not all(any(row.cells[width:]) for row in table.rows):
         longer = [row for row in table.rows if any(map(is_number, row.cells[width:]))]
         refuse([f"{name}, row {row.line}: has more cells than the header's {width}." for row in longer])
     grid.note_skipped()
-    grid.file.add_note(f"{what} run across row {header.line}.")
+    grid.file.add_note(f"{headings} run across row {header.line}.")
     return table
 
 
-def keep_wanted_across(table: Table, later: Callable[[str], bool] = lambda name: False) -> None:
+def keep_wanted_across(table: Table, exists_later: Callable[[str], bool] = lambda name: False) -> None:
     """Apply the option `where`, except to columns that only exist `later`, once the table is turned."""
     for name, wanted in wanted_rows(table.file).items():
-        if table.find([name]) is not None or not later(name):
+        if table.find([name]) is not None or not exists_later(name):
             table.keep(table.require(name), wanted)
 
 
-def label_columns(table: Table, values: list[int]) -> list[int]:
+def label_columns(table: Table, value_columns: list[int]) -> list[int]:
     """The columns that say whom a row counts: any before the values, and later ones of words or years."""
     labels = []
-    for column in sorted(set(range(len(table.header))) - set(values)):
+    for column in sorted(set(range(len(table.header))) - set(value_columns)):
         cells = {cell for cell in set(table.cells(column)) if not is_missing(cell)}
-        if cells and (column < values[0] or not any(map(is_number, cells)) or all(map(is_year, cells))):
+        if cells and (
+            column < value_columns[0] or not any(map(is_number, cells)) or all(map(is_year, cells))
+        ):
             labels.append(column)
     return labels
 
 
-def note_ignored(table: Table, columns: list[int], what: str) -> None:
+def note_ignored(table: Table, columns: list[int], expected: str) -> None:
     ignored = [table.title(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])]
     if ignored:
-        kind = "a total" if all(map(is_total, ignored)) else f"not {what}"
+        kind = "a total" if all(map(is_total, ignored)) else f"not {expected}"
         table.file.add_note(f"ignored column {some(ignored)}: {kind}.")

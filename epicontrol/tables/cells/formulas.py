@@ -35,8 +35,8 @@ def find_uncomputed(sheet: IO[bytes], recalculates: bool) -> tuple[list[Formula]
         return [], []
     sheet.seek(0)
     formulas = list(_list_formulas(sheet))
-    empty = [each for each in formulas if each.value is None]
-    zeros = [each for each in formulas if recalculates and each.value in ("0", "")]
+    empty = [formula for formula in formulas if formula.value is None]
+    zeros = [formula for formula in formulas if recalculates and formula.value in ("0", "")]
     if len(empty) + len(zeros) == len(formulas):
         return formulas, []
     return empty, zeros

@@ -157,18 +157,18 @@ def _unpack_labels(grid: Grid) -> None:
     if top is None:
         return
     header = grid.rows[top]
-    at = header.cells.index(header.filled[0])
-    header.cells[at] = header.cells[at].partition("\\")[0]
-    commas = header.cells[at].count(",")
+    packed = header.cells.index(header.filled[0])
+    header.cells[packed] = header.cells[packed].partition("\\")[0]
+    commas = header.cells[packed].count(",")
     for _, cells in grid.rows[top:]:
-        if len(cells) > at and cells[at].strip(",") and cells[at].count(",") == commas:
+        if len(cells) > packed and cells[packed].strip(",") and cells[packed].count(",") == commas:
             values = [
                 match[1] if cell[-1:].isalpha() and (match := _FLAGGED.fullmatch(cell)) else cell
-                for cell in cells[at + 1 :]
+                for cell in cells[packed + 1 :]
             ]
-            if values != cells[at + 1 :] and cells is not header.cells:
+            if values != cells[packed + 1 :] and cells is not header.cells:
                 grid.file.add_note("flags after numbers, such as p, were ignored.")
-            cells[at:] = [*cells[at].split(","), *values]
+            cells[packed:] = [*cells[packed].split(","), *values]
 
 
 def _read_text(file: DataFile) -> Grid:
@@ -201,7 +201,7 @@ def _without_comments(grid: Grid, text: str) -> str:
     """Blank the lines that are no part of any table, and end the last line."""
     line = position = 0
 
-    def blank(match: re.Match[str]) -> str:
+    def blank_out_line(match: re.Match[str]) -> str:
         nonlocal line, position
         line += match.string.count("\n", position, match.start() + 1)
         position = match.start() + 1
@@ -212,7 +212,7 @@ def _without_comments(grid: Grid, text: str) -> str:
             grid.numbered.add(line)
         return "\n"
 
-    return _NOT_DATA.sub(blank, f"\n{text}\n")[1:]
+    return _NOT_DATA.sub(blank_out_line, f"\n{text}\n")[1:]
 
 
 def _check_width(grid: Grid, text: str) -> None:
@@ -255,10 +255,10 @@ def _decode(file: DataFile) -> tuple[str, str]:
     # Nothing in a file names its code page. Digits are the same in all, so only words are at stake.
     sample = content.translate(None, bytes(range(128)))[:100_000]
 
-    def plausibility(name: str) -> int:
+    def count_western_letters(name: str) -> int:
         return len(re.findall("[àâçèéêîôùûüöäñåøæáíóßÂÉ\xa0–]", sample.decode(name, "replace")))
 
-    encoding = max(("cp1252", "mac-roman", "cp850"), key=plausibility)
+    encoding = max(("cp1252", "mac-roman", "cp850"), key=count_western_letters)
     western = b"111" not in content.translate(b"0" * 128 + b"1" * 128)
     tell(
         file.notes if western else file.warnings,
@@ -282,16 +282,18 @@ def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, bracket
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    plain = not quotes and separator != " "
+    is_simple = not quotes and separator != " "
     known, rows, line = _Cells(), [], 1
-    stored = known.__getitem__
-    for cells in map(str.split, lines, repeat(separator)) if plain else reader:
+    look_up = known.__getitem__
+    for cells in map(str.split, lines, repeat(separator)) if is_simple else reader:
         # Where cells seldom repeat, looking them up costs more than it saves.
-        cells = [*map(stored if len(known) < 100_000 else str.strip, cells)]
-        if brackets and ("\0[" in (joined := "\0" + "\0".join(cells)) or "\0(" in joined):
-            cells = _mend_brackets(cells, separator)
+        cells = [*map(look_up if len(known) < 100_000 else str.strip, cells)]
+        if brackets:
+            joined = "\0" + "\0".join(cells)
+            if "\0[" in joined or "\0(" in joined:
+                cells = _mend_brackets(cells, separator)
         rows.append(tuple.__new__(Row, (line, cells)))  # Twice as fast as calling Row.
-        line = (line if plain else reader.line_num) + 1
+        line = (line if is_simple else reader.line_num) + 1
     return rows
 
 
@@ -316,17 +318,17 @@ def _mend_brackets(cells: list[str], separator: str) -> list[str]:
 
 def _find_separator(sample: list[str]) -> str:
     """The separator that cuts most rows into the same number of cells, some of them numbers."""
-    present = [s for s in SEPARATORS if any(s in line for line in sample)]
+    present = [candidate for candidate in SEPARATORS if any(candidate in line for line in sample)]
     if len(present) < 2:
         return present[0] if present else ","
 
-    def score(separator: str) -> float:
+    def score_separator(separator: str) -> float:
         rows = [row.cells for row in _split(sample, separator) if len(row.filled) > 1]
         regular = max(Counter(map(len, rows)).values(), default=0)
         numeric = sum(any(map(is_number, cells)) for cells in rows)
         return (regular + numeric) * {" ": 0.4, ",": 0.8}.get(separator, 1)
 
-    return max(present, key=score)
+    return max(present, key=score_separator)
 
 
 def _read_workbook(file: DataFile) -> Grid:
@@ -382,7 +384,7 @@ def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula
         (doubtful, "may never have been computed"),
     ):
         if formulas:
-            cells = some(f"{get_column_letter(each.column)}{each.line}" for each in formulas)
+            cells = some(f"{get_column_letter(formula.column)}{formula.line}" for formula in formulas)
             grid.file.add_warning(
                 f"the formula in {cells} {fault}. Recalculate the workbook in a spreadsheet, and save it."
             )
@@ -390,7 +392,9 @@ def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula
 
 def _named_sheet(file: DataFile, names: list[str]) -> str:
     wanted = str(file.options["sheet"])
-    matches = [n for n in names if n == wanted] or [n for n in names if words(n) == words(wanted)]
+    matches = [name for name in names if name == wanted] or [
+        name for name in names if words(name) == words(wanted)
+    ]
     if not matches:
         raise InputError(f"{file.name}: has no sheet {wanted}. {suggestion(wanted, names)}")
     return matches[0]

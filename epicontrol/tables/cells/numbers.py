@@ -25,14 +25,14 @@ _THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
 
 
 def decimal_mark(
-    grid: Grid, cells: Sequence[str], place: Place, *, counts: bool = False, totals: Sequence[str] = ()
+    grid: Grid, cells: Sequence[str], locate_cell: Place, *, counts: bool = False, totals: Sequence[str] = ()
 ) -> str | None:
     """The mark that settles 1.234: from the option, these cells, their `totals`, the file or its separator.
 
     The separator is weak evidence, so it may not turn `counts` of people into fractions.
     """
-    if given := choice(grid.file, "decimal", (".", ",")):
-        return given
+    if option := choice(grid.file, "decimal", (".", ",")):
+        return option
     text = "\n".join(cells)
     if _is_plain(text) and not _THREE_DECIMALS.search(text):
         return None
@@ -41,8 +41,9 @@ def decimal_mark(
         return None
     mark = doubtful_mark(cells[index])
     proven = decimal_marks(cells) or decimal_marks(totals) or grid.decimal_marks
-    usual = "," if grid.separator == ";" else "."
-    if not proven and (mark != usual == "." if counts else mark == usual):
+    usual = _guess_mark_from_separator(grid)
+    trusts_separator = (mark == "," and usual == ".") if counts else mark == usual
+    if not proven and trusts_separator:
         proven = {usual}
     if len(proven) == 1:
         if mark not in proven:
@@ -50,7 +51,7 @@ def decimal_mark(
         return next(iter(proven))
     other = "," if mark == "." else "."
     raise InputError(
-        f'{place(index)}: "{cells[index]}" is ambiguous. If "{mark}" separates thousands, write '
+        f'{locate_cell(index)}: "{cells[index]}" is ambiguous. If "{mark}" separates thousands, write '
         f'{spell_option(grid.file, "decimal", other)}; if it is the decimal mark, decimal = "{mark}".'
     )
 
@@ -58,7 +59,7 @@ def decimal_mark(
 def read_numbers(
     grid: Grid,
     cells: Sequence[str],
-    place: Place,
+    locate_cell: Place,
     *,
     counts: bool = False,
     gaps: bool = False,
@@ -69,7 +70,7 @@ def read_numbers(
     # In a workbook, equal text may be a stored number in one cell and typed in another.
     distinct = cells if grid.sheet or len(set(cells[:10_000])) > 9000 else list(dict.fromkeys(cells))
     decimal = decimal_mark(
-        grid, distinct, lambda i: place(cells.index(distinct[i])), counts=counts, totals=totals
+        grid, distinct, lambda i: locate_cell(cells.index(distinct[i])), counts=counts, totals=totals
     )
     values = _converted(distinct, decimal)
     if len(distinct) < len(cells):
@@ -78,17 +79,24 @@ def read_numbers(
     unread = np.flatnonzero(np.isnan(values)).tolist()
     allowed = {cell for cell in {cells[index] for index in unread} if gaps and is_missing(cell)}
     wrong = [index for index in unread if cells[index] not in allowed]
-    wrong = sorted(wrong + ([] if negative else np.flatnonzero(values < 0).tolist()))
-    mistakes = [f"{place(index)}: {_fault(cells[index])}" for index in wrong[:10]]
+    if not negative:
+        wrong = sorted(wrong + np.flatnonzero(values < 0).tolist())
+    mistakes = [f"{locate_cell(index)}: {_fault(cells[index])}" for index in wrong[:10]]
     refuse(mistakes + [""] * (len(wrong) - len(mistakes)))
     return values
 
 
 def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
     """Counts for comparing sums, and never for a result: nothing is refused, and what is unread is 0."""
-    marks = {choice(grid.file, "decimal", (".", ","))} - {None} or decimal_marks(cells) or grid.decimal_marks
-    mark = next(iter(marks)) if len(marks) == 1 else "," if grid.separator == ";" else "."
+    mark = choice(grid.file, "decimal", (".", ","))
+    if mark is None:
+        marks = decimal_marks(cells) or grid.decimal_marks
+        mark = next(iter(marks)) if len(marks) == 1 else _guess_mark_from_separator(grid)
     return np.nan_to_num(_converted(cells, mark)).clip(0, 1e15)
+
+
+def _guess_mark_from_separator(grid: Grid) -> str:
+    return "," if grid.separator == ";" else "."
 
 
 def _is_plain(text: str) -> bool:

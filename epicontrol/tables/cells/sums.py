@@ -49,7 +49,7 @@ def has_variety(total: Array) -> bool:
 def find_sums(rows: Array) -> dict[int, Indices]:
     """The parts of each row that is a sum of others. The rows hold no negative numbers."""
     sizes = rows.sum(axis=1)
-    found: dict[int, Indices] = {}
+    sums: dict[int, Indices] = {}
     misses = 0
     for row in np.argsort(-sizes, kind="stable").tolist():
         if misses == _PATIENCE or not sizes[row]:
@@ -57,9 +57,9 @@ def find_sums(rows: Array) -> dict[int, Indices]:
         misses += 1
         for parts, choices in _candidates(rows, sizes, row):
             if is_sum(rows[row], rows[parts], choices):
-                found[row], misses = parts, 0
+                sums[row], misses = parts, 0
                 break
-    return found
+    return sums
 
 
 def _candidates(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:

@@ -64,6 +64,10 @@ class Table:
     def file(self) -> DataFile:
         return self.grid.file
 
+    @property
+    def bare_header(self) -> list[str]:
+        return [bare(title) for title in self.header]
+
     def title(self, column: int) -> str:
         return " ".join(self.header[column].split()) or str(column + 1)
 
@@ -78,7 +82,8 @@ class Table:
         for spelling in (words, bare):
             header = [spelling(title).replace(" ", "") for title in self.header]
             for name in names:
-                found = [i for i, title in enumerate(header) if title == words(name).replace(" ", "") != ""]
+                wanted = words(name).replace(" ", "")
+                found = [i for i, title in enumerate(header) if title and title == wanted]
                 if len(found) > 1:
                     raise InputError(f"{self.file.name}: has {len(found)} columns named {name}.")
                 if found:
@@ -102,9 +107,12 @@ class Table:
                 sample = [row.cells[column] for row in self.rows[:: len(self.rows) // 2000 + 1]]
                 cells = Counter(self.cells(column) if all(map(is_missing, set(sample))) else sample)
                 votes = [
-                    n if is_number(c) or is_error(c) else -n for c, n in cells.items() if not is_missing(c)
+                    count if is_number(cell) or is_error(cell) else -count
+                    for cell, count in cells.items()
+                    if not is_missing(cell)
                 ]
-                columns += [column] if votes and sum(votes) >= 0 else []
+                if votes and sum(votes) >= 0:
+                    columns.append(column)
         return columns
 
     def refuse_errors(self, column: int) -> None:
@@ -194,7 +202,7 @@ def find_table(source: Source | Grid, key: Key) -> Table:
         else:
             table.rows.append(row)
     if not table.rows:
-        totals = ", only totals" * bool(table.totals)
+        totals = ", only totals" if table.totals else ""
         raise InputError(f"{grid.file.name}: has a header but no rows of data{totals}.")
     table.refuse_errors(column)
     _refuse_overflow(table)
@@ -211,17 +219,17 @@ def wanted_rows(file: DataFile) -> Mapping[str, Any]:
 
 def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
     """Those of the file's labels that its option `totals` lists, or None if it has no such option."""
-    if (given := file.options.get("totals")) is None:
+    if (option := file.options.get("totals")) is None:
         return None
-    listed = given if isinstance(given, list | tuple) else [given]
-    if not all(isinstance(each, str | int) and not isinstance(each, bool) for each in listed):
+    listed = option if isinstance(option, list | tuple) else [option]
+    if not all(isinstance(total, str | int) and not isinstance(total, bool) for total in listed):
         raise InputError(f'{file.name}: option totals must list labels, as in totals = ["France"].')
-    levels, known = {_level(str(each)) for each in listed}, set(map(_level, labels))
+    levels, known = {_level(str(total)) for total in listed}, set(map(_level, labels))
     refuse(
         [
-            f"{file.name}: option totals names {each}, which no row has. {suggestion(str(each), labels)}"
-            for each in listed
-            if _level(str(each)) not in known
+            f"{file.name}: option totals names {total}, which no row has. {suggestion(str(total), labels)}"
+            for total in listed
+            if _level(str(total)) not in known
         ]
     )
     return {label for label in labels if _level(label) in levels}
@@ -284,8 +292,10 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
             top, column = index, found
     if top is None or column is None:
         start, column = _first_data(grid, key)
-        titled = start > 0 and any(rows[start - 1].cells[column + 1 :])
-        top = _header_above(rows, start, column) if key.proves else start - 1 if titled else None
+        if key.proves:
+            top = _header_above(rows, start, column)
+        elif start > 0 and any(rows[start - 1].cells[column + 1 :]):
+            top = start - 1
         if top is None and key.proves:
             # Totals and damaged rows may stand before the first that we recognise.
             while start and rows[start - 1].cells[column] and _has_values(rows[start - 1], column):
@@ -303,7 +313,10 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
         row = rows[start]
         if _is_units(row):
             scales = [_SCALE.search(unit) for unit in row.cells]
-            header = [f"{a} ({b[0]})" if a and b else a for a, b in zip(header, scales, strict=True)]
+            header = [
+                f"{title} ({scale[0]})" if title and scale else title
+                for title, scale in zip(header, scales, strict=True)
+            ]
             grid.skip(row, "units")
         elif not any(row.cells[column:]):
             break  # The heading of a block of rows.
@@ -316,23 +329,29 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
     return start, header, column
 
 
-def _has_values(row: Row, column: int) -> bool:
+def _has_values(row: Row, key_column: int) -> bool:
     """Whether the cells after the key are numbers, and not the years of a header."""
-    cells = list(filter(None, row.cells[column + 1 :]))
+    cells = list(filter(None, row.cells[key_column + 1 :]))
     return bool(cells) and all(map(is_number, cells)) and not all(map(is_year, cells))
 
 
-def _header_above(rows: list[Row], start: int, column: int) -> int | None:
+def _header_above(rows: list[Row], data_start: int, key_column: int) -> int | None:
     """The nearest row that names the columns, beyond any totals and headings."""
-    for index in reversed(range(max(start - 6, 0), start)):
+    for index in reversed(range(max(data_start - 6, 0), data_start)):
         row = rows[index]
-        if any(row.cells[column + 1 :]) and not _has_values(row, column):
-            near = index == start - 1 or len(row.filled) >= sum(
-                map(is_number, rows[start].cells[column + 1 :])
-            )
-            above = index and _is_units(row) and len(rows[index - 1].filled) >= max(2, len(row.filled))
-            return index - bool(above) if near else None
-        if column and len(row.filled) > 1 and row.cells[column] and not any(map(is_number, row.cells)):
+        if any(row.cells[key_column + 1 :]) and not _has_values(row, key_column):
+            figures = sum(map(is_number, rows[data_start].cells[key_column + 1 :]))
+            if index < data_start - 1 and len(row.filled) < figures:
+                return None
+            if index > 0 and _is_units(row) and len(rows[index - 1].filled) >= max(2, len(row.filled)):
+                return index - 1
+            return index
+        if (
+            key_column
+            and len(row.filled) > 1
+            and row.cells[key_column]
+            and not any(map(is_number, row.cells))
+        ):
             return index
     return None
 
@@ -347,9 +366,8 @@ def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
         if max(counts) > 1:
             column = counts.index(max(counts))
             for index, row in enumerate(rows):
-                if key.holds(row.cells[column]) and sum(map(is_number, row.cells)) > is_number(
-                    row.cells[column]
-                ):
+                others = row.cells[:column] + row.cells[column + 1 :]
+                if key.holds(row.cells[column]) and any(map(is_number, others)):
                     return index, column
     for index, row in enumerate(grid.rows):
         if len(row.filled) > 1 and key.holds(row.filled[0]):

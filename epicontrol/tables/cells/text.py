@@ -18,6 +18,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NUMBER = re.compile(r"([+-]?)([.,]?\d[\d.,' ]*?)([eE][+-]?\d{1,3})? ?(%?)")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3} ?%?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])(\d{2,3}\1)*\d{3}")
+_OTHER_MARK = {".": ",", ",": "."}
 _MISSING = {"", "-", "--", ".", "..", "...", ":", "?", "na", "n/a", "#n/a", "n.a.", "nan", "nd", "n.d."}
 _TOTAL = re.compile(
     r"(grand |sous |sub ?)?(total[seit]?|totaux|totaal|insgesamt|zusammen|i alt|yhteensa|ogo[lł]em)\b.*"
@@ -83,7 +84,7 @@ def also_names_place(cell: str) -> bool:
 
 def to_year(cell: str) -> str | None:
     """The calendar year in a cell, even if a spreadsheet has formatted it as 2,020 or 2020.0."""
-    number = to_number(cell, {".": ",", ",": "."}.get(doubtful_mark(cell) or ""))
+    number = to_number(cell, _OTHER_MARK.get(doubtful_mark(cell) or ""))
     return f"{number:.0f}" if number and number.is_integer() and 1800 <= number < 2200 else None
 
 
@@ -124,7 +125,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def _own_mark(digits: str) -> str:
     last = "," if digits.rfind(",") > digits.rfind(".") else "."
-    return last if digits.count(last) <= 1 else {".": ",", ",": "."}[last]
+    return last if digits.count(last) <= 1 else _OTHER_MARK[last]
 
 
 def to_number(cell: str, decimal: str | None = None) -> float | None:
@@ -144,5 +145,6 @@ def to_number(cell: str, decimal: str | None = None) -> float | None:
         whole = re.sub(r"\D", "", whole)
     if not (whole + fraction).isdecimal():
         return None
-    value = float(f"{sign}{whole}.{fraction}e{int(exponent[1:] or 0) - 2 * len(percent)}")
+    power = int(exponent[1:] or 0) - (2 if percent else 0)
+    value = float(f"{sign}{whole}.{fraction}e{power}")
     return value if math.isfinite(value) else None

@@ -53,7 +53,7 @@ def name_unit(text: str) -> str | None:
 
 def find_ratio(unit: str, wanted: str) -> Fraction | None:
     """How many of the `wanted` unit make one `unit`, or None if no number is exact."""
-    unit, wanted = (name_unit(each) or words(each).removesuffix("s") for each in (unit, wanted))
+    unit, wanted = (name_unit(name) or words(name).removesuffix("s") for name in (unit, wanted))
     if unit == wanted:
         return Fraction(1)
     for lengths in _FAMILIES:

@@ -3,16 +3,14 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError, suggestion
 from epicontrol.tables.cells.grid import Grid, Row
 from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import Key, Table, first_of, read_table, value_column
 from epicontrol.tables.cells.text import bare, is_total, words
 from epicontrol.tables.source import choice, refuse, spell_option
-
-Array = NDArray[np.float64]
 
 _ORIGINS = ("from", "origin", "origine", "residence", "home", "source", "de")
 _DESTINATIONS = ("to", "destination", "presence", "target", "work", "workplace", "vers")
@@ -36,23 +34,23 @@ class Index:
         self._exact = {code: place for place, code in enumerate(codes)}
         self._loose: dict[str, set[int]] = {}
         for place, spellings in enumerate(zip(codes, names, strict=True)):
-            for each in filter(None, spellings):
-                self._loose.setdefault(_loosely(each), set()).add(place)
+            for spelling in filter(None, spellings):
+                self._loose.setdefault(_loosely(spelling), set()).add(place)
 
     def get(self, cell: str) -> int | None:
-        found = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
-        return min(found) if len(found) == 1 else None
+        matches = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
+        return min(matches) if len(matches) == 1 else None
 
     def require(self, cells: Sequence[tuple[str, str]]) -> list[int]:
         """Each cell comes with its place. An unknown region is reported once."""
-        found = {cell: self.get(cell) for cell in {cell for cell, _ in cells}}
+        positions = {cell: self.get(cell) for cell in {cell for cell, _ in cells}}
         unknown: dict[str, str] = {}
         for cell, place in cells:
-            if found[cell] is None and cell not in unknown:
+            if positions[cell] is None and cell not in unknown:
                 problem = f"region {cell} is not in {self.source}. {suggestion(cell, self.codes)}"
                 unknown[cell] = f"{place}: {problem if cell else 'is empty.'}"
         refuse(list(unknown.values()), limit=5)
-        return [found[cell] or 0 for cell, _ in cells]
+        return [positions[cell] or 0 for cell, _ in cells]
 
 
 def _loosely(cell: str) -> str:
@@ -74,9 +72,8 @@ class Links:
             self._columns = [value_column(table, besides=[self._target])]
 
     def _ends(self, row: Row, column: int) -> tuple[str, str]:
-        return row.cells[self.table.key], self.table.header[column] if self._square else row.cells[
-            self._target
-        ]
+        destination = self.table.header[column] if self._square else row.cells[self._target]
+        return row.cells[self.table.key], destination
 
     @property
     def labels(self) -> list[str]:
@@ -86,12 +83,12 @@ class Links:
 
     def survey(self, index: Index) -> Array:
         """The figures among the places of `index`, read without complaint, as evidence of totals."""
-        found = {label: index.get(label) for label in self.labels}
+        positions = {label: index.get(label) for label in self.labels}
         values = np.zeros((len(index.codes),) * 2)
         for column in self._columns:
             amounts = guess_numbers(self.table.grid, self.table.cells(column))
             for row, amount in zip(self.table.rows, amounts.tolist(), strict=True):
-                origin, target = (found[label] for label in self._ends(row, column))
+                origin, target = (positions[label] for label in self._ends(row, column))
                 if origin is not None and target is not None:
                     values[origin, target] = amount
         return self._turned(values)
@@ -132,7 +129,8 @@ def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
 
 
 def _listed(codes: Sequence[str]) -> str:
-    return ", ".join(codes[:10]) + f" and {len(codes) - 10} more" * (len(codes) > 10)
+    more = f" and {len(codes) - 10} more" if len(codes) > 10 else ""
+    return ", ".join(codes[:10]) + more
 
 
 def _heads_square(row: Row, index: Index) -> bool:
@@ -148,8 +146,8 @@ def _heads_pairs(row: Row, index: Index) -> bool:
     return named and len(row.filled) > 2 and not _heads_square(row, index)
 
 
-def _pair_table(grid: Grid, top: Row, index: Index) -> Table:
-    header = [bare(cell) for cell in top.cells]
+def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
+    header = [bare(cell) for cell in header_row.cells]
 
     def find_origin(titles: list[str]) -> int | None:
         """A row that names a region is no header, though the region is called DE or Home."""
@@ -176,13 +174,15 @@ def _square_table(grid: Grid, index: Index) -> Table:
     return read_table(grid, Key("regions", lambda row: first if row == header else None, region_key))
 
 
-def _pairs(table: Table, target: int, column: int, index: Index) -> Array:
+def _pairs(table: Table, destination_column: int, amount_column: int, index: Index) -> Array:
     """A pair that is not listed is 0."""
-    cells = [(row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, target)]
+    cells = [
+        (row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, destination_column)
+    ]
     ends = np.array(index.require(cells), dtype=int).reshape(-1, 2)
     _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
     values = np.zeros((len(index.codes),) * 2)
-    values[ends[:, 0], ends[:, 1]] = _amounts(table, column)
+    values[ends[:, 0], ends[:, 1]] = _amounts(table, amount_column)
     return values
 
 
@@ -203,11 +203,11 @@ def _amounts(table: Table, column: int) -> Array:
     return table.numbers(column, counts=True, negative=False)
 
 
-def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, what: str) -> None:
+def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, noun: str) -> None:
     first: dict[object, int] = {}
     refuse(
         [
-            f"{table.file.name}, {places[position]}: repeats the {what} of {places[first[key]]}."
+            f"{table.file.name}, {places[position]}: repeats the {noun} of {places[first[key]]}."
             for position, key in enumerate(keys)
             if first.setdefault(key, position) != position
         ]
@@ -222,9 +222,9 @@ def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) ->
     away = totals - values.diagonal()
     over = np.flatnonzero((away > people) | (totals > _MOST_RESIDENTS * people)).tolist()
     if over:
-        worst = max(over, key=lambda at: totals[at] / people[at])
+        worst = max(over, key=lambda region: totals[region] / people[region])
         grid.file.add_warning(
-            f"counts more residents of {_listed([index.codes[at] for at in over])} than "
+            f"counts more residents of {_listed([index.codes[region] for region in over])} than "
             f"{index.source} has people. {index.codes[worst]} has {people[worst]:,.0f}, but "
             f"{away[worst]:,.0f} go elsewhere and {values[worst, worst]:,.0f} stay. Only the proportions "
             "were used. Check the order of the regions and the units; give trips or hours as shares."
@@ -234,16 +234,16 @@ def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) ->
 def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[str]) -> None:
     """An origin's figures add up to 1, to 100 or to its people, unless they cover only some of them."""
 
-    def misfit(totals: Array) -> float:
-        return min(float(np.abs(totals / whole - 1).max()) for whole in (1, 100, people))
+    def measure_distance_from_whole(sums: Array) -> float:
+        return min(float(np.abs(sums / whole - 1).max()) for whole in (1, 100, people))
 
-    rows, columns = misfit(values.sum(axis=1)), misfit(values.sum(axis=0))
+    totals = values.sum(axis=1)
+    rows, columns = measure_distance_from_whole(totals), measure_distance_from_whole(values.sum(axis=0))
     if columns < _ROUNDING and rows > 2 * columns + 1e-3 and "transpose" not in grid.file.options:
         raise InputError(
             f"{grid.file.name}: its destinations add up as origins should, so the two look swapped. To swap "
             f"them, write {spell_option(grid.file, 'transpose', True)}; to keep them, transpose = false."
         )
-    totals = values.sum(axis=1)
     if totals.max() < 1 + _ROUNDING and totals.min() < 1 - _ROUNDING:
         grid.file.add_warning(
             f"the shares of {codes[totals.argmin()]} add up to {totals.min():.3g}, and were scaled up to 1."

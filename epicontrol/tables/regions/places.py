@@ -29,7 +29,7 @@ class Place:
     @property
     def only_a_total(self) -> bool:
         """Whether it is called by a word for a total that is not known as a place."""
-        return any(is_total(each) and not also_names_place(each) for each in (self.label, self.name))
+        return any(is_total(text) and not also_names_place(text) for text in (self.label, self.name))
 
 
 def find_totals(
@@ -45,34 +45,37 @@ def find_totals(
     whether the coupling gives it residents of its own or only a margin. Where they disagree, a warning
     or an error names the option that settles it. `settled` holds what that option has said.
     """
-    counted = {at: place.people for at, place in enumerate(places) if place.people is not None}
-    by_size = sorted(counted, key=lambda at: counted[at].sum())
-    regions = [at for at in by_size if not settled.get(at, places[at].called_total)]
+    counted = {position: place.people for position, place in enumerate(places) if place.people is not None}
+    by_size = sorted(counted, key=lambda position: counted[position].sum())
+    regions = [position for position in by_size if not settled.get(position, places[position].called_total)]
     # Smaller places come first, so that Somme is known to be a region before a total that includes it.
-    suspects = [at for at in by_size if places[at].called_total or at in regions[-1:]]
-    suspects = [at for at in suspects if at not in settled]
+    suspects = [position for position in by_size if places[position].called_total or position in regions[-1:]]
+    suspects = [position for position in suspects if position not in settled]
     subtotals = find_sums(np.array(list(counted.values()))) if len(suspects) > 1 and counted[0].size else {}
-    totals = {at for at in range(len(places)) if settled.get(at)}
-    for at in suspects:
-        parts = [other for other in regions if other != at]
-        if places[at].called_total and at in subtotals and not _adds_up(counted, at, parts):
-            parts = subtotals[at].tolist()
-        if _is_total(places[at], _adds_up(counted, at, parts), links, at, parts, people_file):
-            totals.add(at)
-        regions = [other for other in dict.fromkeys([*regions, at]) if other not in totals]
-    for at in sorted(set(range(len(places))) - set(counted) - set(settled)):
-        if _is_margin(links, at, regions):
-            totals.add(at)
-        elif places[at].only_a_total:
+    totals = {position for position in range(len(places)) if settled.get(position)}
+    for position in suspects:
+        parts = [other for other in regions if other != position]
+        if places[position].called_total and position in subtotals and not _adds_up(counted, position, parts):
+            parts = subtotals[position].tolist()
+        adds_up = _adds_up(counted, position, parts)
+        if _is_total(places[position], adds_up, links, position, parts, people_file):
+            totals.add(position)
+        regions = [other for other in dict.fromkeys([*regions, position]) if other not in totals]
+    for position in sorted(set(range(len(places))) - set(counted) - set(settled)):
+        if _is_margin(links, position, regions):
+            totals.add(position)
+        elif places[position].only_a_total:
             doubt = f"is not in {people_file.name} and does not add up the others"
-            _warn(links_file, places[at].label, f"{doubt}, but was left out for its name")
-            totals.add(at)
+            _warn(links_file, places[position].label, f"{doubt}, but was left out for its name")
+            totals.add(position)
     return totals
 
 
-def _is_total(place: Place, adds_up: bool, links: Array, at: int, parts: list[int], file: DataFile) -> bool:
-    label, listed, several = place.label, links[at].any(), len(parts) > 1
-    margin = _is_margin(links, at, parts)
+def _is_total(
+    place: Place, adds_up: bool, links: Array, position: int, parts: list[int], file: DataFile
+) -> bool:
+    label, listed, several = place.label, links[position].any(), len(parts) > 1
+    margin = _is_margin(links, position, parts)
     if adds_up and (margin or not listed) and (place.called_total or several):
         file.add_note(f"left out {label}: it is the total of other regions.")
         return True
@@ -102,16 +105,16 @@ def _agree(total: Array, parts: Array) -> bool:
     return bool((np.abs(total - parts.sum(axis=0)) <= slack).all())
 
 
-def _adds_up(people: Mapping[int, Array], at: int, parts: list[int]) -> bool:
-    return _agree(people[at], np.array([people[part] for part in parts]))
+def _adds_up(people: Mapping[int, Array], position: int, parts: list[int]) -> bool:
+    return _agree(people[position], np.array([people[part] for part in parts]))
 
 
-def _is_margin(links: Array, at: int, parts: list[int]) -> bool:
+def _is_margin(links: Array, position: int, parts: list[int]) -> bool:
     """Whether a place's row, column or corner in the coupling adds up the figures among these parts."""
     inner = links[np.ix_(parts, parts)]
-    if not links[at, parts].any() and not links[parts, at].any():
-        return len(parts) > 1 and _agree(links[at, [at]], inner.reshape(-1, 1))
-    return _agree(links[at, parts], inner) or _agree(links[parts, at], inner.T)
+    if not links[position, parts].any() and not links[parts, position].any():
+        return len(parts) > 1 and _agree(links[position, [position]], inner.reshape(-1, 1))
+    return _agree(links[position, parts], inner) or _agree(links[parts, position], inner.T)
 
 
 def _warn(file: DataFile, label: str, doubt: str) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import AGES, sex_column, value_columns, year_column
@@ -13,13 +12,12 @@ from epicontrol.tables.ages.labels import is_age_label, parse_band
 from epicontrol.tables.ages.pyramid import Pyramid, pyramid_in
 from epicontrol.tables.cells.grid import Grid, Row, read_grid
 from epicontrol.tables.cells.numbers import guess_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import Key, Table, declared_totals, first_of, read_table
 from epicontrol.tables.cells.text import bare, is_missing, is_total, words
 from epicontrol.tables.regions.coupling import Index, Links, region_key, to_shares
 from epicontrol.tables.regions.places import Place, find_totals
 from epicontrol.tables.source import Source, refuse
-
-Array = NDArray[np.float64]
 
 _PLACES = ("department", "departement", "dep", "district", "county", "province", "state", "area", "zone")
 _NAMES = ("name", "nom", "label", "libelle", "region name")
@@ -78,11 +76,11 @@ def _find_table(grid: Grid) -> Table:
 
     header = next(([bare(cell) for cell in row.cells] for row in grid.rows[:100] if is_header(row)), None)
 
-    def find(titles: list[str]) -> int | None:
+    def find_region_in_header(titles: list[str]) -> int | None:
         return _find_region(titles) if header in (None, titles) else None
 
-    table = read_table(grid, Key("a column named region", find, region_key))
-    if not table.header[table.key] or _find_region([bare(title) for title in table.header]) is None:
+    table = read_table(grid, Key("a column named region", find_region_in_header, region_key))
+    if not table.header[table.key] or _find_region(table.bare_header) is None:
         raise InputError(f"{grid.file.name}: needs a header, with a column named region.")
     refuse([f"{table.place(row, table.key)}: is empty." for row in table.rows if not row.cells[table.key]])
     return table
@@ -97,7 +95,7 @@ def _by_region(table: Table) -> dict[str, list[Row]]:
 
 def _names(table: Table) -> list[str]:
     column = table.find(_NAMES)
-    return ["" if column is None else own[0].cells[column] for own in _by_region(table).values()]
+    return ["" if column is None else rows[0].cells[column] for rows in _by_region(table).values()]
 
 
 def _index(table: Table) -> Index:
@@ -116,38 +114,38 @@ def _leave_out_totals(table: Table, links: Links) -> set[str]:
     strangers = [label for label in labels if index.get(label) is None and is_total(label)]
     everywhere = Index([*index.codes, *strangers], [*names, *[""] * len(strangers)], index.source)
     known = list(zip(index.codes, names, _count_roughly(table), strict=True))
-    places = [Place(*each) for each in known]
+    places = [Place(code, name, people) for code, name, people in known]
     places += [Place(label, "", None) for label in strangers]
     settled: dict[int | None, bool] = {}
     if declared is not None:
-        settled = {at: bool({code, name} & declared) for at, (code, name, _) in enumerate(known)}
+        settled = {position: bool({code, name} & declared) for position, (code, name, _) in enumerate(known)}
     if margins is not None:
         settled = {everywhere.get(label): label in margins for label in labels} | settled
-    found = find_totals(places, links.survey(everywhere), settled, table.file, links.table.file)
-    dropped = {places[at].label for at in found}
+    totals = find_totals(places, links.survey(everywhere), settled, table.file, links.table.file)
+    dropped = {places[position].label for position in totals}
     table.totals += [row for row in table.rows if row.cells[table.key] in dropped]
     table.rows = [row for row in table.rows if row.cells[table.key] not in dropped]
     if not table.rows:
         raise InputError(f"{table.file.name}: has no regions, only totals.")
-    return {label for label in labels if everywhere.get(label) in found} | (margins or set())
+    return {label for label in labels if everywhere.get(label) in totals} | (margins or set())
 
 
 def _count_roughly(table: Table) -> Array:
     """Each place's people by age, read without complaint, as evidence of which places are totals."""
     columns, ages = _age_columns(table), [""] * len(table.rows)
-    if not columns and (age := AGES.find([bare(title) for title in table.header])) is not None:
+    if not columns and (age := AGES.find(table.bare_header)) is not None:
         labels = [c for c, title in enumerate(table.header) if bare(title) in _CODES]
         cases = [table.find([name]) for name in _BY_REGION]
         columns = table.numeric_columns(besides=[age, year_column(table), sex_column(table), *labels, *cases])
         ages = table.cells(age)
-    places = {code: at for at, code in enumerate(_by_region(table))}
+    places = {code: position for position, code in enumerate(_by_region(table))}
     bands, band = np.unique(ages, return_inverse=True)
     cells = np.array([places[code] for code in table.cells(table.key)]) * len(bands) + band
     counts = np.zeros((len(places) * len(bands), len(columns)))
-    for at, column in enumerate(columns):
-        counts[:, at] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
+    for position, column in enumerate(columns):
+        counts[:, position] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
     # A total's own row for all ages may be missing where its parts have one.
-    kept = [not is_total(each) for each in bands.tolist()]
+    kept = [not is_total(label) for label in bands.tolist()]
     by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
     return by_age.reshape(len(places), by_age[0].size)
 
@@ -156,26 +154,29 @@ def _find_region(header: list[str]) -> int | None:
     return first_of((*_CODES, *_NAMES))(header)
 
 
-def _ages_across(table: Table, rows: dict[str, list[Row]], ages: list[int]) -> list[Pyramid]:
+def _ages_across(table: Table, rows: dict[str, list[Row]], age_columns: list[int]) -> list[Pyramid]:
     refuse(
         [
-            f"{table.place(own[1], table.key)}: {code} is already on row {own[0].line}. Give each region one "
-            "row, under a column named code."
-            for code, own in rows.items()
-            if len(own) > 1
+            f"{table.place(region_rows[1], table.key)}: {code} is already on row {region_rows[0].line}. "
+            "Give each region one row, under a column named code."
+            for code, region_rows in rows.items()
+            if len(region_rows) > 1
         ]
     )
     cases = [table.find([name]) for name in _BY_REGION]
-    if unused := table.numeric_columns(besides=[*ages, *cases]):
+    if unused := table.numeric_columns(besides=[*age_columns, *cases]):
         unused = [c for c in unused if not is_total(table.header[c]) and bare(table.header[c]) not in _CODES]
         _warn_of_unused(table, unused)
-    counts = np.array([table.numbers(column, counts=True, negative=False) for column in ages]).T
+    counts = np.array([table.numbers(column, counts=True, negative=False) for column in age_columns]).T
     pyramids = []
-    for row, own in zip(table.rows, counts, strict=True):
-        if not own.any():
+    for row, people in zip(table.rows, counts, strict=True):
+        if not people.any():
             raise InputError(f"{table.place(row, table.key)}: {row.cells[table.key]} has nobody.")
         line = table.rows[0].line - 1
-        turned = [Row(line, [table.header[c], f"{count:.10e}"]) for c, count in zip(ages, own, strict=True)]
+        turned = [
+            Row(line, [table.header[c], f"{count:.10e}"])
+            for c, count in zip(age_columns, people, strict=True)
+        ]
         pyramids.append(pyramid_in(Table(table.grid, ["age", "population"], turned, 0)))
     return pyramids
 
@@ -188,18 +189,18 @@ def _warn_of_unused(table: Table, columns: list[int]) -> None:
         )
 
 
-def _ages_down(table: Table, rows: dict[str, list[Row]], cases: list[int | None]) -> list[Pyramid]:
-    age = AGES.find([bare(title) for title in table.header])
+def _ages_down(table: Table, rows: dict[str, list[Row]], case_columns: list[int | None]) -> list[Pyramid]:
+    age = AGES.find(table.bare_header)
     if age is None:
         raise InputError(
             f"{table.file.name}: needs a column for each age band, such as 0-19 and 65+, or a column age."
         )
-    hidden = {table.key, *cases} | {c for c, title in enumerate(table.header) if bare(title) in _CODES}
+    hidden = {table.key, *case_columns} | {c for c, title in enumerate(table.header) if bare(title) in _CODES}
     kept = [column for column in range(len(table.header)) if column not in hidden]
     header, pyramids = [table.header[column] for column in kept], []
-    for code, own in rows.items():
-        own[:] = [row for row in own if not is_total(row.cells[age])]
-        cut = [Row(row.line, [row.cells[column] for column in kept]) for row in own]
+    for code, region_rows in rows.items():
+        region_rows[:] = [row for row in region_rows if not is_total(row.cells[age])]
+        cut = [Row(row.line, [row.cells[column] for column in kept]) for row in region_rows]
         part = replace(table, header=header, rows=cut, key=kept.index(age), totals=[])
         try:
             if not cut or not value_columns(part):
@@ -221,8 +222,8 @@ def _ages_down(table: Table, rows: dict[str, list[Row]], cases: list[int | None]
 def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
     """A region's rows add up. One figure repeated on each could be its total or each age's."""
     totals = []
-    for code, own in rows.items():
-        filled = [row for row in own if not is_missing(row.cells[column])] or own[:1]
+    for code, region_rows in rows.items():
+        filled = [row for row in region_rows if not is_missing(row.cells[column])] or region_rows[:1]
         values = replace(table, rows=filled).numbers(column, counts=True, negative=False)
         totals.append((code, values))
     if all(len(values) > 1 and not np.ptp(values) for _, values in totals):
@@ -230,19 +231,19 @@ def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
             f"{table.file.name}, column {table.title(column)}: repeats one figure on each region's rows, "
             "which would be added up. Give a region's total on one row, and leave its others empty."
         )
-    found = np.array([values.sum() for _, values in totals])
-    if not found.any():
+    cases = np.array([values.sum() for _, values in totals])
+    if not cases.any():
         raise InputError(f"{table.file.name}, column {table.title(column)}: is 0 in every region.")
-    return found
+    return cases
 
 
 def _labels(table: Table, codes: list[str], names: list[str]) -> tuple[str, ...]:
     """Groups are written "65+/Ain" and matched whatever their case, and "all" stands for every group."""
     for candidates in (names, codes):
-        labels = [each.replace("/", "-") for each in candidates]
-        if all(labels) and len({each.casefold() for each in labels}) == len(labels):
-            like_ages = any(parse_band(each) or words(each) == "all" for each in labels)
-            return tuple(f"region {each}" if like_ages else each for each in labels)
+        labels = [label.replace("/", "-") for label in candidates]
+        if all(labels) and len({label.casefold() for label in labels}) == len(labels):
+            like_ages = any(parse_band(label) or words(label) == "all" for label in labels)
+            return tuple(f"region {label}" if like_ages else label for label in labels)
     raise InputError(f"{table.file.name}: two regions differ only in their capitals. Give each its own code.")
 
 

@@ -48,8 +48,11 @@ def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
         months = [i for i, names in enumerate(_MONTHS, 1) if re.search(rf"\b{name}", names)]
         if len(tokens) != 3 or len(numbers) != 2 or len(name) < 3 or len(months) != 1:
             return None
-        (day, year), month = (numbers if numbers[0] < 1000 else numbers[::-1]), months[0]
-    return (year if year > 99 else year + (2000 if year < 69 else 1900)), month, day
+        day, year = numbers if numbers[0] < 1000 else numbers[::-1]
+        month = months[0]
+    if year < 100:
+        year += 2000 if year < 69 else 1900
+    return year, month, day
 
 
 def looks_like_date(cell: str) -> bool:
@@ -67,13 +70,15 @@ def is_serial(cell: str) -> bool:
     return bool(_SERIAL.fullmatch(cell))
 
 
-def read_dates(file: DataFile, cells: Sequence[str], place: Place) -> list[date]:
+def read_dates(file: DataFile, cells: Sequence[str], locate_cell: Place) -> list[date]:
     texts = {cell: _trim(cell) for cell in dict.fromkeys(cells)}
-    day_first = _day_comes_first(file, texts, cells, place)
+    day_first = _day_comes_first(file, texts, cells, locate_cell)
     dates = {cell: _date(text, day_first) for cell, text in texts.items()}
     if not all(dates.values()):
         wrong = [index for index, cell in enumerate(cells) if dates[cell] is None]
-        refuse([f'{place(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong])
+        refuse(
+            [f'{locate_cell(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong]
+        )
     if any(map(is_serial, texts.values())):
         file.add_note("numbers were read as spreadsheet dates, in days since 1899-12-30.")
     return [day for cell in cells if (day := dates[cell])]
@@ -89,7 +94,7 @@ def _date(text: str, day_first: bool) -> date | None:
         return None
 
 
-def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], place: Place) -> bool:
+def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], locate_cell: Place) -> bool:
     if order := choice(file, "dates", ("day-first", "month-first")):
         return order == "day-first"
     matches = {cell: _YEAR_LAST.fullmatch(text) for cell, text in texts.items()}
@@ -98,14 +103,14 @@ def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str]
     month_first = [cell for cell, (a, b) in pairs.items() if b > 12 >= a]
     if day_first and month_first:
         raise InputError(
-            f'{place(cells.index(month_first[0]))}: "{month_first[0]}" has its month first, but '
+            f'{locate_cell(cells.index(month_first[0]))}: "{month_first[0]}" has its month first, but '
             f'"{day_first[0]}" has its day first. Write all the dates like 2020-03-18.'
         )
     doubtful = [cell for cell, (a, b) in pairs.items() if a != b and max(a, b) <= 12]
     if doubtful and not day_first and not month_first:
         raise InputError(
-            f'{place(cells.index(doubtful[0]))}: "{doubtful[0]}" could have its day or its month first. '
-            f'Write {spell_option(file, "dates", "day-first")}, or dates = "month-first"; or write the '
-            "dates like 2020-03-18."
+            f'{locate_cell(cells.index(doubtful[0]))}: "{doubtful[0]}" could have its day or its month '
+            f'first. Write {spell_option(file, "dates", "day-first")}, or dates = "month-first"; or '
+            "write the dates like 2020-03-18."
         )
     return not month_first

@@ -50,14 +50,12 @@ _CALENDAR = ("year", "annee", "month", "mois", "week", "semaine", "weekday", *TI
 
 
 def _find_date(header: list[str]) -> int | None:
-    for find in (
-        first_of(["date"]),
-        lambda titles: next((i for i, t in enumerate(titles) if re.search(r"^date|(?<!to) date$", t)), None),
-        first_of([*TIME, "datum", "fecha"]),
-    ):
-        if (column := find(header)) is not None:
+    if "date" in header:
+        return header.index("date")
+    for column, title in enumerate(header):
+        if re.search(r"^date|(?<!to) date$", title):
             return column
-    return None
+    return first_of([*TIME, "datum", "fecha"])(header)
 
 
 def _find_time(header: list[str]) -> int | None:
@@ -150,30 +148,31 @@ def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
         if labels:
             table.file.add_note(f"ignored {', '.join(map(table.title, labels))}: not a series.")
         return pd.DataFrame(values, index=times[when], columns=titles)
-    unit, described = _units(table, labels)
-    data = Breakdown(table.file, described, unit, when, values)
+    stratum, described = _units(table, labels)
+    data = Breakdown(table.file, described, stratum, when, values)
 
-    def place(index: int) -> str:
+    def locate_time(index: int) -> str:
         return f"{table.place(table.rows[index], table.key)}: {table.rows[index].cells[table.key]}"
 
-    repeats = np.flatnonzero(pd.Index(unit * len(times) + when).duplicated()).tolist()
-    refuse([f"{place(index)} is already on an earlier row." for index in repeats])
+    repeats = np.flatnonzero(pd.Index(stratum * len(times) + when).duplicated()).tolist()
+    refuse([f"{locate_time(index)} is already on an earlier row." for index in repeats])
     named = table.find(_SERIES) if len(titles) == 1 and bare(titles[0]) in VALUE else None
     if named is not None and named in labels:
         return _by_series(data, described[labels.index(named)], times)
     if np.median(np.bincount(when)) < 2 and len(without_double_counts(data)[1]):
-        raise InputError(f"{place(int(pd.Index(when).duplicated().argmax()))} is on an earlier row too.")
+        first_repeat = int(pd.Index(when).duplicated().argmax())
+        raise InputError(f"{locate_time(first_repeat)} is on an earlier row too.")
     return _add_up(data, times, titles)
 
 
-def _read_across(grid: Grid, top: int) -> "pd.DataFrame":
+def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     import pandas as pd
 
-    file, header = grid.file, grid.rows[top]
+    file, header = grid.file, grid.rows[header_index]
     columns = _date_columns(header.cells)
     if len(columns) < 2:
         raise InputError(f"{file.name}, row {header.line}: write the dates across it like 2020-03-18.")
-    table = table_across(grid, top, columns, "dates")
+    table = table_across(grid, header_index, columns, "dates")
     keep_wanted_across(table)
     spare = sorted(set(range(columns[0], len(header.cells))) - set(columns))
     # A heading among the dates that is not one is a damaged date, or another quantity.
@@ -188,18 +187,18 @@ def _read_across(grid: Grid, top: int) -> "pd.DataFrame":
     twice = np.array(columns)[times.duplicated()]
     refuse([f"{table.place(header, c)}: this date comes twice across the header." for c in twice])
 
-    def place(index: int) -> str:
+    def locate_value(index: int) -> str:
         return table.place(table.rows[index // len(columns)], columns[index % len(columns)])
 
     cells = list(chain.from_iterable(map(itemgetter(*columns), (row.cells for row in table.rows))))
-    values = read_numbers(grid, cells, place, gaps=True, counts=True)
+    values = read_numbers(grid, cells, locate_value, gaps=True, counts=True)
     if (values < 0).any():
-        tell(file.warnings, f"{place(int((values < 0).argmax()))}: is negative.")
-    unit, described = _units(table, labels)
-    repeats = [table.rows[index] for index in np.flatnonzero(pd.Index(unit).duplicated())]
+        tell(file.warnings, f"{locate_value(int((values < 0).argmax()))}: is negative.")
+    stratum, described = _units(table, labels)
+    repeats = [table.rows[index] for index in np.flatnonzero(pd.Index(stratum).duplicated())]
     refuse([f"{file.name}, row {row.line}: has the same labels as an earlier row." for row in repeats])
-    when = np.tile(np.arange(len(columns)), len(unit))
-    data = Breakdown(file, described, np.repeat(unit, len(columns)), when, values[:, None])
+    when = np.tile(np.arange(len(columns)), len(stratum))
+    data = Breakdown(file, described, np.repeat(stratum, len(columns)), when, values[:, None])
     named = table.find(_SERIES[1:])  # Beside dates across, a state is a place.
     if len(labels) == 1 and bare(header.cells[labels[0]]) in ("", "date", "datum", "fecha", *TIME):
         named = labels[0]
@@ -209,9 +208,9 @@ def _read_across(grid: Grid, top: int) -> "pd.DataFrame":
     # Rows could as well be different quantities, or countries, as parts of one whole.
     unclear = [label for label in left if not _BREAKDOWN.fullmatch(bare(label.title))]
     if unclear and "where" not in file.options:
-        label = max(unclear, key=lambda each: sum(map(bool, map(each.name, data.units))))
+        label = max(unclear, key=lambda column: sum(map(bool, map(column.name, data.units))))
         cause = "With dates across the header, only the rows that are chosen are added up."
-        data.ask(label, cause, next((unit for unit in data.units if label.name(unit)), data.units[0]))
+        data.ask(label, cause, next(filter(label.name, data.units), data.units[0]))
     return _summed(data, left, times, ["value"])
 
 
@@ -245,13 +244,15 @@ def _numbered(cells: Sequence[str]) -> tuple[Indices, list[str]]:
     return np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells)), list(positions)
 
 
-def _labels_rows(table: Table, column: int, when: Indices) -> bool:
+def _labels_rows(table: Table, column: int, date_numbers: Indices) -> bool:
     """Whether a column of numbers holds codes: it stands before the date, and every date has the same."""
     if column > table.key:
         return False
     codes, levels = _numbered(table.cells(column))
-    pairs = combined([codes, when], len(when)).max() + 1
-    return bool(len(levels) > 1 and when.max() > 0 and pairs == len(levels) * (when.max() + 1))
+    pairs = combined([codes, date_numbers], len(date_numbers)).max() + 1
+    return bool(
+        len(levels) > 1 and date_numbers.max() > 0 and pairs == len(levels) * (date_numbers.max() + 1)
+    )
 
 
 def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
@@ -261,17 +262,17 @@ def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
         codes, cells = _numbered(table.cells(column))
         if any(cell.startswith(("#", "Err")) and not is_missing(cell) for cell in cells):
             table.refuse_errors(column)
-        merged, own = _numbered([_code(cell) for cell in cells])
-        if bare(table.header[column]) in ("sex", "sexe") and set(own) >= {"0", "1", "2"}:
-            strays = [table.rows[i] for i in np.flatnonzero(~np.isin(own, list("0129"))[merged[codes]])]
+        merged, distinct = _numbered([_code(cell) for cell in cells])
+        if bare(table.header[column]) in ("sex", "sexe") and set(distinct) >= {"0", "1", "2"}:
+            strays = [table.rows[i] for i in np.flatnonzero(~np.isin(distinct, list("0129"))[merged[codes]])]
             refuse([f'{table.place(row, column)}: "{row.cells[column]}" is not 0, 1 or 2.' for row in strays])
         levels.append(merged[codes])
-        names.append(own)
-    unit = combined(levels, len(table.rows))
-    first = np.unique(unit, return_index=True)[1]
-    return unit, [
-        Label(table.title(column), own, level[first])
-        for column, own, level in zip(columns, names, levels, strict=True)
+        names.append(distinct)
+    stratum = combined(levels, len(table.rows))
+    first = np.unique(stratum, return_index=True)[1]
+    return stratum, [
+        Label(table.title(column), distinct, level[first])
+        for column, distinct, level in zip(columns, names, levels, strict=True)
     ]
 
 
@@ -280,14 +281,14 @@ def _code(cell: str) -> str:
     return cell if number is None else f"{number:.15g}"
 
 
-def _by_series(data: Breakdown, named: Label, times: "pd.Index") -> "pd.DataFrame":
+def _by_series(data: Breakdown, series_label: Label, times: "pd.Index") -> "pd.DataFrame":
     import pandas as pd
 
-    data.file.add_note(f"column {named.title} names the series.")
-    check_size(data.file.name, len(named.names), "columns")
+    data.file.add_note(f"column {series_label.title} names the series.")
+    check_size(data.file.name, len(series_label.names), "columns")
     parts = [
-        _add_up(data.only(np.flatnonzero(named.level == level)), times, [unprotect(name)])
-        for level, name in enumerate(named.names)
+        _add_up(data.only(np.flatnonzero(series_label.level == level)), times, [unprotect(name)])
+        for level, name in enumerate(series_label.names)
     ]
     return pd.concat(parts, axis=1, sort=True)
 
@@ -307,9 +308,9 @@ def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: lis
     file, sizes = data.file, np.bincount(data.when)
     dates = np.flatnonzero(sizes)
     if labels:
-        first, units = labels[0], data.units
-        advice = f"To keep one, write {spell_where(file, first.title, first.name(units[0]))}."
-        over = ", ".join(f"{label.title} ({some(label.present(units), 3)})" for label in labels)
+        first, strata = labels[0], data.units
+        advice = f"To keep one, write {spell_where(file, first.title, first.name(strata[0]))}."
+        over = ", ".join(f"{label.title} ({some(label.present(strata), 3)})" for label in labels)
         file.add_note(f"added up over {over}. {advice}")
         if sizes[dates].min() < sizes.max():
             file.add_warning(

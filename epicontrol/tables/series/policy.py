@@ -164,9 +164,9 @@ def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float
     if not wholly and not partly:
         return
     listed = [
-        f"{_spell_rows(row.line for row in found)} {how}"
-        for how, found in (("wholly", wholly), ("partly", partly))
-        if found
+        f"{_spell_rows(row.line for row in outside)} {how}"
+        for how, outside in (("wholly", wholly), ("partly", partly))
+        if outside
     ]
     times = [time for row in rows for time in (row.start, row.end) if math.isfinite(time)]
     text = (
@@ -216,8 +216,8 @@ def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequenc
         )
 
 
-def _read_timed(file: Source | Grid) -> Table:
-    table = read_table(file, TIMES)
+def _read_timed(source: Source | Grid) -> Table:
+    table = read_table(source, TIMES)
     # An unknown first column could be row numbers, which must not pass for times.
     if role_of(bare(table.header[table.key])) not in ("start", "time"):
         raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
@@ -237,8 +237,8 @@ def _has_periods(table: Table) -> bool:
     return role_of(bare(table.header[table.key])) == "start" or find_end(table) is not None
 
 
-def _value_column(table: Table, *labels: int | None) -> int:
-    return value_column(table, besides=(find_end(table), *labels))
+def _value_column(table: Table, *label_columns: int | None) -> int:
+    return value_column(table, besides=(find_end(table), *label_columns))
 
 
 def _rows(
@@ -284,14 +284,14 @@ def _rows(
     return rows
 
 
-def _warn_of_unread_ends(table: Table, read: list[int | None]) -> None:
+def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
     """With no column of ends a row lasts until the next, so a column of times that is not read may matter."""
     if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
         return
     unread = [
         table.title(column)
         for column in range(table.key + 1, len(table.header))
-        if column not in read and any(map(TIMES.holds, table.cells(column)))
+        if column not in read_columns and any(map(TIMES.holds, table.cells(column)))
     ]
     if unread:
         table.file.add_warning(

@@ -9,17 +9,15 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import Table, first_of
 from epicontrol.tables.cells.text import bare, is_missing, is_number, words
 from epicontrol.tables.cells.time_units import UNIT_WORDS, explain_mismatch, find_ratio, name_unit
 from epicontrol.tables.series.dates import has_time_of_day, is_serial, looks_like_date, read_dates
 from epicontrol.tables.source import refuse, tell
-
-Array = NDArray[np.float64]
 
 START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
 TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
@@ -91,7 +89,7 @@ def find_start(header: list[str]) -> int | None:
 def find_end(table: Table) -> int | None:
     """The column at which rows end, if there is one."""
     column = table.find(END)
-    return find_role([bare(title) for title in table.header], "end") if column is None else column
+    return find_role(table.bare_header, "end") if column is None else column
 
 
 def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
@@ -117,11 +115,12 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
             f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that is known, '
             "so the times were taken to be in the model's own unit.",
         )
-    if (own := table.find(UNIT_COLUMN)) is not None:
-        named = {name_unit(cell) for cell in table.cells(own)}
+    if (unit_column := table.find(UNIT_COLUMN)) is not None:
+        named = {name_unit(cell) for cell in table.cells(unit_column)}
         if len(named) > 1 or None in named:
             raise InputError(
-                f"{table.file.name}, column {table.title(own)}: must name one unit of time in every row."
+                f"{table.file.name}, column {table.title(unit_column)}: "
+                "must name one unit of time in every row."
             )
         return named.pop()
     _warn_of_other_units(table, model)
@@ -135,7 +134,7 @@ def _warn_of_other_units(table: Table, model: ModelTime) -> None:
     ]
     said = [cell for column in columns for cell in table.cells(column)]
     said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(map(str, table.grid.skipped.values()))))
-    units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
+    units = {UNIT_WORDS[words(text)] for text in said if words(text) in UNIT_WORDS}
     if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
         table.file.add_warning(
             f"speaks of {others[0]}s, but its times were taken to be in the model's unit. "
@@ -230,13 +229,15 @@ def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool
     return abs(year - model.start_date.year) < _YEARS_NEAR
 
 
-def _count_days(table: Table, end: int, ends: Sequence[str], model: ModelTime) -> tuple[Array, Array]:
+def _count_days(
+    table: Table, end_column: int, end_cells: Sequence[str], model: ModelTime
+) -> tuple[Array, Array]:
     """The days from `start_date` to each start and end. Both columns settle whether days come first."""
     name = table.file.name
     if model.unit is not None and not find_ratio("day", model.unit):
         raise InputError(f"{name}: holds dates, but the model's time unit is {model.unit}. Give times.")
-    ended = [index for index, cell in enumerate(ends) if cell]
-    entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end) for index in ended]
+    ended = [index for index, cell in enumerate(end_cells) if cell]
+    entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end_column) for index in ended]
     cells = [row.cells[column] for row, column in entries]
     dates = read_dates(table.file, cells, lambda index: table.place(*entries[index]))
     refuse(
@@ -252,7 +253,7 @@ def _count_days(table: Table, end: int, ends: Sequence[str], model: ModelTime) -
             f"{name}: holds dates, so the scenario needs the date of time 0, as in start_date = {min(dates)}."
         )
     note = f"{name}: dates were counted from {origin}, which is time 0."
-    if ended and not _INCLUDED.search(words(table.header[end])):
+    if ended and not _INCLUDED.search(words(table.header[end_column])):
         note += " A row stops as its end date begins."
     tell(table.file.notes, note)
     days = np.array([(day - origin).days for day in dates], dtype=float)

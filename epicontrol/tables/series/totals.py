@@ -36,11 +36,11 @@ class Label:
     names: list[str]
     level: Indices
 
-    def name(self, unit: int) -> str:
-        return self.names[self.level[unit]]
+    def name(self, stratum: int) -> str:
+        return self.names[self.level[stratum]]
 
-    def present(self, units: Indices) -> list[str]:
-        return [self.names[level] for level in dict.fromkeys(self.level[units].tolist())]
+    def present(self, strata: Indices) -> list[str]:
+        return [self.names[level] for level in dict.fromkeys(self.level[strata].tolist())]
 
 
 @dataclass(frozen=True)
@@ -49,28 +49,29 @@ class Breakdown:
 
     file: DataFile
     labels: list[Label]
-    unit: Indices
+    stratum: Indices
     when: Indices
     values: Array
 
     @cached_property
     def units(self) -> Indices:
-        return np.flatnonzero(np.bincount(self.unit))
+        return np.flatnonzero(np.bincount(self.stratum))
 
-    def only(self, units: Indices) -> "Breakdown":
-        if len(units) == len(self.units):
+    def only(self, strata: Indices) -> "Breakdown":
+        if len(strata) == len(self.units):
             return self
-        rows = np.isin(self.unit, units)
-        return replace(self, unit=self.unit[rows], when=self.when[rows], values=self.values[rows])
+        rows = np.isin(self.stratum, strata)
+        return replace(self, stratum=self.stratum[rows], when=self.when[rows], values=self.values[rows])
 
     def groups(self, labels: list[Label]) -> Indices:
         """A number for each unit, which is the same where these labels are."""
         return combined([label.level for label in labels], len(self.labels[0].level))
 
-    def ask(self, label: Label, cause: str, unit: int, more: str = "") -> NoReturn:
+    def ask(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
         raise InputError(
             f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
-            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(unit))}.{more}"
+            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(stratum))}."
+            f"{further_advice}"
         )
 
 
@@ -100,7 +101,8 @@ def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
         for label in labels:
             if len(labels) > 1 and _is_crossed(data, label, labels):
                 data = _by_numbers(data, [label])
-        if (left := _identifying(data)) and (len(labels) == 1 or not _all_crossed(data, left)):
+        left = _identifying(data)
+        if left and (len(labels) == 1 or not _all_crossed(data, left)):
             data = _by_numbers(data, left)
         _warn_of_added_totals(data)
     return data, _identifying(data)
@@ -126,7 +128,9 @@ def _without_declared(data: Breakdown) -> Breakdown:
     totals = declared_totals(data.file, [name for label in data.labels for name in label.names])
     if not totals:
         return data
-    kept = [unit for unit in data.units if not any(label.name(unit) in totals for label in data.labels)]
+    kept = [
+        stratum for stratum in data.units if not any(label.name(stratum) in totals for label in data.labels)
+    ]
     if not kept:
         raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
     data.file.add_note(f"left out {some(sorted(totals))}, as the option totals says.")
@@ -145,22 +149,22 @@ def _warn_of_added_totals(data: Breakdown) -> None:
 
 def _identifying(data: Breakdown) -> list[Label]:
     """The fewest labels that tell a date's rows apart. Names are preferred to codes and remarks."""
-    units = data.units
-    rows = np.bincount(data.unit)[units]
+    strata = data.units
+    rows = np.bincount(data.stratum)[strata]
 
-    def worth(label: Label) -> tuple[bool, int, float]:
-        names = label.present(units)
-        repeated = np.median(np.bincount(label.level[units], rows)[np.unique(label.level[units])]) > 1
+    def rank_label(label: Label) -> tuple[bool, int, float]:
+        names = label.present(strata)
+        repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
         return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
 
-    kept = sorted((label for label in data.labels if len(label.present(units)) > 1), key=worth)
+    kept = sorted((label for label in data.labels if len(label.present(strata)) > 1), key=rank_label)
     for label in list(kept):
         others = [other for other in kept if other is not label]
         groups = data.groups(others)
-        count = len(np.unique(groups[units]))
-        if count == len(units) or (
-            count * (data.when.max() + 1) >= len(data.unit)
-            and combined([groups[data.unit], data.when], len(data.unit)).max() + 1 == len(data.unit)
+        count = len(np.unique(groups[strata]))
+        if count == len(strata) or (
+            count * (data.when.max() + 1) >= len(data.stratum)
+            and combined([groups[data.stratum], data.when], len(data.stratum)).max() + 1 == len(data.stratum)
         ):
             kept = others
     return [label for label in data.labels if any(label is other for other in kept)]
@@ -168,9 +172,9 @@ def _identifying(data: Breakdown) -> list[Label]:
 
 def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
     """Whether the label's largest level occurs with all the other labels, as a sex does with every place."""
-    units, others = data.units, data.groups([other for other in labels if other is not label])
-    sizes = np.bincount(label.level[data.unit], np.nansum(np.abs(data.values), axis=1))
-    return set(others[units[label.level[units] == sizes.argmax()]]) == set(others[units])
+    strata, others = data.units, data.groups([other for other in labels if other is not label])
+    sizes = np.bincount(label.level[data.stratum], np.nansum(np.abs(data.values), axis=1))
+    return set(others[strata[label.level[strata] == sizes.argmax()]]) == set(others[strata])
 
 
 def _all_crossed(data: Breakdown, labels: list[Label]) -> bool:
@@ -198,17 +202,17 @@ def _advise(data: Breakdown, label: Label, name: str) -> str:
 
 def _named_total(data: Breakdown, label: Label) -> Mask:
     """The units that are called the total over this label, in its column or in one that goes with it."""
-    units = data.units
+    strata = data.units
     for column in [label, *data.labels]:
-        names = column.present(units)
+        names = column.present(strata)
         totals = [name for name in names if is_total(name) or str(parse_band(name)) == "0+"]
         totals = [name for name in totals if not also_names_place(name)]
         if bare(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
             totals = ["0"]
         if len(totals) == 1:
             marked = column.level == column.names.index(totals[0])
-            level = label.level[units[marked[units]][0]]
-            if (marked == (label.level == level))[units].all():
+            level = label.level[strata[marked[strata]][0]]
+            if (marked == (label.level == level))[strata].all():
                 return marked
     return np.zeros(len(label.level), dtype=bool)
 
@@ -218,17 +222,16 @@ def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mas
 
     None are if they count fewer people than the others, which leaves the matter to the numbers alone.
     """
-    marked, units = _named_total(data, label), data.units
-    if not marked[units].any() or _is_sex_or_age(label):
+    marked, strata = _named_total(data, label), data.units
+    if not marked[strata].any() or _is_sex_or_age(label):
         return marked, ""
     if not _is_open(data):
         return np.zeros_like(marked), ""
-    groups = _scope(
-        data, units, marked[units], data.groups([other for other in labels if other is not label])
-    )
-    shared = np.intersect1d(groups[units[marked[units]]], groups[units[~marked[units]]])
-    compared = data.only(units[np.isin(groups[units], shared)]) if len(shared) else data
-    series = _profiles(compared, marked[compared.unit].astype(np.intp))
+    groups = data.groups([other for other in labels if other is not label])
+    groups = _scope(data, strata, marked[strata], groups)
+    shared = np.intersect1d(groups[strata[marked[strata]]], groups[strata[~marked[strata]]])
+    compared = data.only(strata[np.isin(groups[strata], shared)]) if len(shared) else data
+    series = _profiles(compared, marked[compared.stratum].astype(np.intp))
     pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
     if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
         return marked, ""
@@ -244,40 +247,44 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
         return data
     weighed = [_weigh_name(data, label, labels) for label in labels]
     marks = np.array([marked for marked, _ in weighed]).T
-    units = data.units
-    for pattern in np.unique(marks[units], axis=0):
+    strata = data.units
+    for pattern in np.unique(marks[strata], axis=0):
         if pattern.any():
             groups = data.groups([label for label, mark in zip(labels, pattern, strict=True) if not mark])
-            totals = (marks[units] == pattern).all(axis=1)
-            groups = _scope(data, units, totals, groups)
-            units = units[totals | ~np.isin(groups[units], groups[units[totals]])]
+            totals = (marks[strata] == pattern).all(axis=1)
+            groups = _scope(data, strata, totals, groups)
+            strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
     # Totals by sex and totals by place overlap, though neither takes in the other.
     for one, other in combinations(marks.T, 2):
-        if (one & ~other)[units].any() and (other & ~one)[units].any():
-            units = units[one[units]]
+        if (one & ~other)[strata].any() and (other & ~one)[strata].any():
+            strata = strata[one[strata]]
     for label, (mark, doubt) in zip(labels, weighed, strict=True):
-        if mark[units].any():
-            _note_total(data, label, label.name(units[mark[units]][0]), doubt)
-    return data.only(units)
+        if mark[strata].any():
+            _note_total(data, label, label.name(strata[mark[strata]][0]), doubt)
+    return data.only(strata)
 
 
-def _scope(data: Breakdown, units: Indices, totals: Mask, groups: Indices) -> Indices:
+def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> Indices:
     """Narrow the groups if the totals are those of one country, say, and not of the whole file."""
-    sizes = np.bincount(data.unit, np.nansum(np.abs(data.values), axis=1))[units]
+    sizes = np.bincount(data.stratum, np.nansum(np.abs(data.values), axis=1))[strata]
 
-    def gap(groups: Indices) -> float:
-        covered = ~totals & np.isin(groups[units], groups[units[totals]])
+    def measure_mismatch(groups: Indices) -> float:
+        covered = ~totals & np.isin(groups[strata], groups[strata[totals]])
         return abs(sizes[totals].sum() - sizes[covered].sum())
 
     narrower = [combined([groups, label.level], len(groups)) for label in data.labels]
-    fitting = [each for each in narrower if gap(each) <= 1e-3 * sizes[totals].sum() < gap(groups)]
+    fitting = [
+        grouping
+        for grouping in narrower
+        if measure_mismatch(grouping) <= 1e-3 * sizes[totals].sum() < measure_mismatch(groups)
+    ]
     return next(iter(fitting), groups)
 
 
 def _by_age(data: Breakdown, label: Label) -> Breakdown:
     """Of age bands that overlap, keep one set that covers each age once."""
-    units = data.units
-    names = label.present(units)
+    strata = data.units
+    names = label.present(strata)
     bands = {name: band for name in names if (band := parse_band(name))}
     if 2 * sum(map(is_age_label, names)) <= len(names):
         return data
@@ -289,10 +296,10 @@ def _by_age(data: Breakdown, label: Label) -> Breakdown:
             return data
         cover = finest_cover(list(bands.values()))
         if cover is None:
-            data.ask(label, "These ages overlap, so they cannot be added up.", units[0])
+            data.ask(label, "These ages overlap, so they cannot be added up.", strata[0])
         spare = [name for name, band in bands.items() if band not in cover]
         data.file.add_note(f"left out {label.title} = {some(spare)}: other ages cover it.")
-        return data.only(units[[label.name(unit) not in spare for unit in units]])
+        return data.only(strata[[label.name(stratum) not in spare for stratum in strata]])
     return data
 
 
@@ -305,33 +312,41 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
     position[dates[np.linspace(len(dates) - 1, 0, size).astype(int)]] = np.arange(size)
     rows = position[data.when] >= 0
     cells = groups[rows] * size + position[data.when[rows]]
-    series = [np.bincount(cells, each, count * size).reshape(count, size) for each in values[rows].T[:40]]
+    series = [np.bincount(cells, counts, count * size).reshape(count, size) for counts in values[rows].T[:40]]
     # On a date when a part has a gap, its total is not the sum of what is left.
-    whole = [np.bincount(cells % size, each, size) == 0 for each in np.isnan(data.values[rows]).T[:40]]
-    series = [each * kept if kept.mean() >= 0.5 else each for each, kept in zip(series, whole, strict=True)]
-    series = [each for each in series if each.any() and np.isfinite(each.sum())] or [np.zeros((count, size))]
+    whole = [np.bincount(cells % size, gaps, size) == 0 for gaps in np.isnan(data.values[rows]).T[:40]]
+    series = [
+        counts * kept if kept.mean() >= 0.5 else counts for counts, kept in zip(series, whole, strict=True)
+    ]
+    series = [counts for counts in series if counts.any() and np.isfinite(counts.sum())]
+    series = series or [np.zeros((count, size))]
     # Rates, codes and coordinates do not add up, so whole numbers that change are the best witnesses.
     changing = [
-        each for each in series if (each.max(axis=1, keepdims=True) != each)[each > 0].any()
-    ] or series
-    return np.array(([each for each in changing if not (each % 1).any()] or changing)[:8])
+        counts for counts in series if (counts.max(axis=1, keepdims=True) != counts)[counts > 0].any()
+    ]
+    changing = changing or series
+    integers = [counts for counts in changing if not (counts % 1).any()]
+    return np.array((integers or changing)[:8])
 
 
 def _by_tier(data: Breakdown) -> Breakdown:
     """Where a column's values are tiers, such as country and region, each tier counts everyone."""
     for label in data.labels:
-        units = data.units
-        levels, sizes = np.unique(label.level[units], return_counts=True)
+        strata = data.units
+        levels, sizes = np.unique(label.level[strata], return_counts=True)
         if not 1 < len(levels) <= 10 or len(set(sizes)) < len(sizes):
             continue
-        totals = _profiles(data, np.searchsorted(levels, label.level[data.unit]))
+        totals = _profiles(data, np.searchsorted(levels, label.level[data.stratum]))
         for one, other in combinations(np.argsort(sizes), 2):
-            same = [misfit(each[one], each[[other]]) < 1e-3 for each in totals if each[one].sum() > 100]
+            same = [
+                misfit(counts[one], counts[[other]]) < 1e-3 for counts in totals if counts[one].sum() > 100
+            ]
             if same and all(same):
-                coarsest = units[label.level[units] == levels[one]]
-                if any(misfit(each[one], each[[each.sum(axis=1).argmax()]]) > 0.01 for each in totals):
+                coarsest = strata[label.level[strata] == levels[one]]
+                errors = (misfit(counts[one], counts[[counts.sum(axis=1).argmax()]]) for counts in totals)
+                if any(error > 0.01 for error in errors):
                     data.ask(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
-                proven = any(has_variety(each[one]) for each in totals)
+                proven = any(has_variety(counts[one]) for counts in totals)
                 _note_total(data, label, label.name(coarsest[0]), "" if proven else _BY_CHANCE)
                 return data.only(coarsest)
     return data
@@ -339,37 +354,37 @@ def _by_tier(data: Breakdown) -> Breakdown:
 
 def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     """Recognise totals over these labels by their being the sum of other rows."""
-    units = data.units
+    strata = data.units
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
-    groups[units] = combined([label.level[units] for label in labels], len(units))
-    first = units[np.unique(groups[units], return_index=True)[1]]
+    groups[strata] = combined([label.level[strata] for label in labels], len(strata))
+    first = strata[np.unique(groups[strata], return_index=True)[1]]
     if len(first) < 3 or not _is_open(data, *labels):
         return data
-    label = max(labels, key=lambda each: len(each.present(units)))
-    series = _profiles(data, groups[data.unit])
+    label = max(labels, key=lambda column: len(column.present(strata)))
+    series = _profiles(data, groups[data.stratum])
     rows = np.hstack(list(series))
     top = int(rows.sum(axis=1).argmax())
     if not rows.any():
         return data
     name, rest = label.name(first[top]), np.delete(rows, top, axis=0)
 
-    def the_total(proven: bool) -> Breakdown:
+    def keep_only_total(proven: bool) -> Breakdown:
         _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
-        return data.only(units[groups[units] == top])
+        return data.only(strata[groups[strata] == top])
 
     # Totals also count people of unknown sex or age. A code of 0, or none, earns that allowance.
     may_be_place = also_names_place(name) and not _is_sex_or_age(label)
     called_so = words(name) in ("0", "", "t") or (is_total(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
-    errors = np.array([misfit(each[top], np.delete(each, top, axis=0)) for each in series])
+    errors = np.array([misfit(counts[top], np.delete(counts, top, axis=0)) for counts in series])
     tiers = round(rest.sum() / rows[top].sum())
     if (errors <= allowance).all() or any(_is_exact_total(series, top, tiers, is_sum)):
         borne_out = called_so and bool((errors <= _NEAR).any())
-        return the_total(borne_out or any(_is_exact_total(series, top, tiers, is_proven)))
+        return keep_only_total(borne_out or any(_is_exact_total(series, top, tiers, is_proven)))
     if sums := find_sums(rows):
         leaves = _leaves(rows, sums)
         if misfit(rows[top], rows[leaves]) <= allowance:
-            return the_total(has_variety(rows[top]) and misfit(rows[top], rows[leaves]) <= _NEAR)
+            return keep_only_total(has_variety(rows[top]) and misfit(rows[top], rows[leaves]) <= _NEAR)
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
         if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
@@ -389,13 +404,13 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
                 data.file.warnings,
                 f"{said} So few figures could agree by chance. To keep them, write {option}.",
             )
-        return data.only(units[np.isin(groups[units], leaves)])
+        return data.only(strata[np.isin(groups[strata], leaves)])
     above = (rows[top] >= rest.sum(axis=0)).all()
     # Small counts that fit several tiers exactly are too few to prove it, but too many to ignore.
     exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
     if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
         data.ask(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
-    named = [unit for unit in first if re.search(r"\b(sub ?)?total", words(label.name(unit)))]
+    named = [stratum for stratum in first if re.search(r"\b(sub ?)?total", words(label.name(stratum)))]
     if named and len(labels) == 1:
         data.ask(
             label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0], _OR_LIST
@@ -409,11 +424,11 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
 
 
 def _is_exact_total(
-    series: Array, top: int, tiers: int, test: Callable[[Array, Array, float], bool]
+    series: Array, total_row: int, tiers: int, test: Callable[[Array, Array, float], bool]
 ) -> Iterator[bool]:
     """For each series, whether the other rows count the same people as this one, once for each tier."""
-    for each in series:
-        yield tiers > 0 and test(each[top], np.delete(each, top, axis=0) / tiers, 10 * tiers)
+    for counts in series:
+        yield tiers > 0 and test(counts[total_row], np.delete(counts, total_row, axis=0) / tiers, 10 * tiers)
 
 
 def _leaves(rows: Array, sums: dict[int, Indices]) -> Indices:
