@@ -1,4 +1,4 @@
-"""How a file is understood, in plain text."""
+"""Describe in plain text how a data file is understood, for `epicontrol inspect`."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +25,7 @@ Facts = Iterator[tuple[str, str]]
 
 @no_collection()
 def describe(file: Source) -> str:
-    """The file's format, what kind of table it seems to be, and what was read from it.
+    """Describe in text a data file's format, what kind of table it seems to be, and what was read from it.
 
     A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
     """
@@ -39,6 +39,7 @@ def describe(file: Source) -> str:
 
 
 def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
+    """Lay out a file's description: its format, skipped rows, kind of table, contents, notes and warnings."""
     file = grid.file
     notes = [note for note in file.notes if not isinstance(note, SkippedRowsNote)]
     lines = [
@@ -50,11 +51,12 @@ def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
         *(("Warning", warning.removeprefix(f"{file.name}: ")) for warning in file.warnings),
     ]
     text = [file.name, *(f"  {label + ':':<14}{fact}" for label, fact in lines)]
-    # A file's own text must not be able to steer the terminal.
+    # Control characters are blanked, so that text quoted from a user's file cannot steer the terminal.
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in text)
 
 
 def _format(grid: Grid) -> Facts:
+    """The labelled lines that give a file's sheet, or its encoding and separator, and its decimal mark."""
     if grid.sheet:
         yield "Format", f"xlsx workbook, sheet {grid.sheet}"
     else:
@@ -66,6 +68,7 @@ def _format(grid: Grid) -> Facts:
 
 
 def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
+    """Guess what kind of table a file holds. Return the kind's name, and the function that describes it."""
     headers = [[bare(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled) > 1]
     if any(NAMES.find(header) is not None for header in headers):
         return "a parameter table", _parameters
@@ -79,9 +82,10 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     if dated:
         sample = grid.rows[:: len(grid.rows) // 200 + 1]
         dates = {cell for row in sample for cell in row.cells[:30] if looks_like_date(cell)}
-        # One date beside many ages only says when people were counted.
+        # A single date beside many ages only says when a population was counted, so it is no time series.
         if not (len(dates) == 1 and _has_ages(grid)):
             return "series over time", _observations
+    # The trial reading as a table by age works on a copy, because it rewrites cells and adds notes.
     rows = [Row(row.line, [*row.cells]) for row in grid.rows[:5000]]
     options = {name: value for name, value in grid.file.options.items() if name not in ("where", "column")}
     file = DataFile(grid.file.name, b"", options)
@@ -96,21 +100,29 @@ def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
     if table is None and ages_across(grid) is not None:
         return "a population by age", _pyramid
     if table is None:
-        return "none of the tables that epicontrol reads", _by_age  # Which says what is missing.
+        # Trying to read the file as a table by age raises an error that says what the file lacks.
+        return "none of the tables that epicontrol reads", _by_age
     return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
 
 
 def _is_timed(header: list[str]) -> bool:
-    """A column of years is left out, as it more often says when people were counted."""
+    """Whether a header has a column of dates, times or weeks.
+
+    A column of years does not count, as it more often says when people were counted.
+    """
     return DATES.find(header) is not None or bool({"week", "weeks"} & set(header))
 
 
 def _has_ages(grid: Grid) -> bool:
+    """Whether the top of a file holds more than ten different age labels, such as 0-4."""
     return len({cell for row in grid.rows[:200] for cell in row.cells[:30] if is_age_label(cell)}) > 10
 
 
 def _looks_square(grid: Grid) -> bool:
-    """Whether there are about as many columns of numbers as rows, and no header that names them."""
+    """Whether a file looks like a contact matrix: about as many columns of numbers as rows.
+
+    A header that names a column of ages or times, and has no ages across it, rules that out.
+    """
     if len(grid.rows) > len(grid.rows[0].cells) + 200:
         return False
     widths = [sum(map(is_number, row.cells)) for row in grid.rows]
@@ -130,6 +142,7 @@ def _looks_square(grid: Grid) -> bool:
 
 
 def _listed(items: Sequence[Any]) -> str:
+    """Join items with commas. Of a long list, only the first three and the last two are shown."""
     shown = items if len(items) <= 24 else [*items[:3], "...", *items[-2:]]
     return ", ".join(map(str, shown))
 
@@ -176,6 +189,7 @@ def _observations(grid: Grid) -> Facts:
 
 
 def _pyramid(grid: Grid) -> Facts:
+    """The labelled lines that describe a population by age, year by year if the file leaves the year open."""
     table, file = pyramid_table(grid), grid.file
     years = years_of(table)
     if len(years) > 1 and not {"year", "column"} & set(file.options):

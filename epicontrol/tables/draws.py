@@ -14,9 +14,10 @@ _ROW_NUMBERS = ("", "index", "draw", "sample")
 
 
 def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[Any]]:
-    """A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2].
+    """Each parameter's sampled values, from a table with a column per parameter and a row per draw.
 
-    For a parameter that varies in time, it holds {"time": [0, 7], "value": [0.1, 0.2]}.
+    A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2]. For a parameter that varies
+    in time, it holds {"time": [0, 7], "value": [0.1, 0.2]}.
     """
     grid = read_grid(file)
     spelt = {words(name): name for name in parameters}
@@ -44,6 +45,7 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
 
 
 def _path(cell: str, place: str) -> dict[str, list[float]]:
+    """Parse one draw of a parameter that varies in time, such as {"time": [0, 7], "value": [0.1, 0.2]}."""
     try:
         path = {key: [float(number) for number in numbers] for key, numbers in json.loads(cell).items()}
         if path.keys() == {"time", "value"} and 0 < len(path["time"]) == len(path["value"]):
@@ -54,6 +56,7 @@ def _path(cell: str, place: str) -> dict[str, list[float]]:
 
 
 def _values(table: Table, column: int) -> list[Any]:
+    """One parameter's draws: all numbers, all lists by group or all paths in time, like the first cell."""
     for row in table.rows:
         if is_missing(row.cells[column]):
             raise InputError(f"{table.place(row, column)}: has no value.")

@@ -12,20 +12,22 @@ from epicontrol.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-# Text that already starts with apostrophes gets one more, so that reading can tell the two apart.
+# Text such as '=1, which already starts with an apostrophe, is escaped too, so that it reads back unchanged.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def protect(text: str) -> str:
+    """Put an apostrophe before text such as `=1+1`, which a spreadsheet would run as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
 def unprotect(text: str) -> str:
+    """Take off the apostrophe that `escape_formula` puts before text such as `=1+1`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
-    """Write the columns, without the index, as UTF-8 with every digit of each number."""
+    """Write a frame's columns, without its index, as UTF-8 CSV with every digit of each number."""
     import numpy as np
     import pandas as pd
 
@@ -36,14 +38,15 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
             text = ""
         else:
             text = str(value)
-        # Semicolons and tabs are quoted too, because some spreadsheets split on them.
+        # Cells with semicolons or tabs are quoted too, because some spreadsheets split on those characters.
         return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
     def spell_column(column: "pd.Series") -> list[str]:
-        """Times and labels repeat in many rows, so each is spelt once."""
+        """A column's cells as CSV text. Times and labels repeat, so each distinct one is spelt once."""
         if column.dtype == float:
-            # By their bits, which tell 0.0 from -0.0.
+            # Floats are compared by their bits, so that 0.0 and -0.0 keep their own spellings.
             bits, places = np.unique(column.to_numpy().view(np.int64), return_inverse=True)
+            # NaN, the only float that differs from itself, is written as an empty cell.
             spelt = ["" if number != number else repr(number) for number in bits.view(float).tolist()]
             return np.array(spelt, dtype=object)[places].tolist()
         cells = np.asarray(column).tolist() if column.dtype == "str" else column.tolist()
@@ -57,7 +60,7 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
 
 
 def read_csv(path: str | PathLike[str], text_columns: Collection[str] = ()) -> "pd.DataFrame":
-    """Read what `write_csv` wrote. `text_columns` stay text even if they look like numbers."""
+    """Read back a frame that `write_csv` wrote. `text_columns` stay text even if they look like numbers."""
     import pandas as pd
 
     try:
@@ -84,6 +87,7 @@ _WRITTEN_FLOAT = re.compile(r"(-?(inf|(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+
 
 
 def _typed(cells: list[str]) -> list[bool] | list[int] | list[float] | None:
+    """A column's cells as truth values, integers or floats, or None if the column is text."""
     if cells and set(cells) <= {"True", "False"}:
         return [cell == "True" for cell in cells]
     if not all(map(_WRITTEN_FLOAT.fullmatch, cells)):

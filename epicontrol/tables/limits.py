@@ -2,7 +2,7 @@
 
 from epicontrol.errors import InputError
 
-# A national file by department, age and day has about 60 MB and 1.2 million rows.
+# The limits leave room for a national data file by department, age and day: about 60 MB, 1.2 million rows.
 LIMITS = {
     "bytes": 150_000_000,
     "bytes when unpacked": 200_000_000,
@@ -15,6 +15,7 @@ LONGEST_VALUE = 400
 
 
 def check_size(name: str, count: int, what: str) -> None:
+    """Refuse the file `name` if its count of `what`, such as rows or bytes, is over the limit."""
     if count > LIMITS[what]:
         raise InputError(
             f"{name}: is too large: the limit is {LIMITS[what]:,} {what}. "

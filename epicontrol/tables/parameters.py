@@ -18,6 +18,8 @@ Value = float | bool | str | tuple[Any, ...] | None
 
 @dataclass(frozen=True)
 class Parameter:
+    """One row of a parameter table: a model parameter's name and value, and what describes it."""
+
     name: str
     value: Value
     unit: str = ""
@@ -50,6 +52,7 @@ NAMES = Key(
 
 
 def read_parameters(file: Source | Grid) -> list[Parameter]:
+    """Read a table with a row for each parameter. The mistakes in its rows are raised together."""
     table = read_table(file, NAMES)
     column = table.find(_VALUE)
     if column is None or table.find(_NAME) is None:
@@ -79,7 +82,10 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
 
 
 def _check_not_split(table: Table, row: Row, column: int) -> None:
-    """An unquoted 3,3 leaves 3 as the value and 3 as the unit. A unit of 1 is a real one, though."""
+    """Raise `ValueError` if an unquoted decimal comma has cut a value in two.
+
+    In a CSV file, `3,3` leaves 3 as the value and 3 as the unit. A unit of 1 is a real one, though.
+    """
     value, after = [*row.cells, ""][column : column + 2]
     split = table.grid.separator == "," and value.lstrip("-").isdigit() and after.isdigit() and after != "1"
     if split and table.find(_DETAILS["unit"]) == column + 1:
@@ -87,6 +93,7 @@ def _check_not_split(table: Table, row: Row, column: int) -> None:
 
 
 def _value(cell: str, decimal: str | None) -> Value:
+    """A parameter's cell as a number, truth value, tuple or text, or None if empty. 1/4 is read as 0.25."""
     text = plain(cell)
     if not text:
         return None
@@ -108,7 +115,10 @@ def _value(cell: str, decimal: str | None) -> Value:
 
 
 def _array(text: str) -> Value:
+    """Parse a list such as [0.7, 0.3] or ["0-59", "60+"] into a tuple, which may be nested."""
+
     def convert_to_value(item: Any) -> Value:
+        """A parsed TOML item as a parameter's value: lists become tuples, and integers floats."""
         if isinstance(item, list):
             return tuple(map(convert_to_value, item))
         if not isinstance(item, str | int | float):

@@ -23,12 +23,14 @@ _LEVELS = Key("a column level, which numbers the rows from 1", first_of(["level"
 
 @dataclass(frozen=True)
 class RuleTable:
+    """An alert rule as read from its file: a control's value at each level, and the signal that sets it."""
+
     control: str
     signal: str
     unit: str
     values: list[float]
     thresholds: list[float]
-    """For each level but the first."""
+    """The signal at which each level but the first is entered."""
     first: int
     look_ahead: float
     every: float
@@ -37,16 +39,17 @@ class RuleTable:
 
 
 def is_rule(grid: Grid) -> bool:
-    """Whether a policy file holds a rule, and not a calendar."""
+    """Whether a policy file holds an alert rule (levels and thresholds) rather than values by time."""
     headers = [set(map(bare, row.cells)) for row in grid.rows[:10]]
     return any({"enter at", "signal"} & header and not {*START, *TIME} & header for header in headers)
 
 
 def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
-    """The rule, with its lengths of time in the model's unit."""
+    """Read and check an alert rule's table, converting its lengths of time to the model's unit."""
     table, name = read_table(grid, _LEVELS), grid.file.name
     known = [words(key) for key in COLUMNS]
-    # Columns of text, such as a level's name or its measures, are for people. Numbers may be a misspelt key.
+    # An unknown column of numbers may be a misspelt setting, so it is refused. Unknown columns of text, such
+    # as a level's name, are for people to read.
     refuse(
         [
             f"{name}: column {table.title(column)} is unknown. {suggestion(table.title(column), COLUMNS)}"
@@ -79,6 +82,7 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
 
 
 def _thresholds(table: Table) -> list[float]:
+    """The signal at which each alert level above the first is entered. The values must increase."""
     column = table.require("enter_at")
     lowest, *others = table.numbers(column, gaps=True, negative=False).tolist()
     places = [table.place(row, column) for row in table.rows]
@@ -96,6 +100,7 @@ def _thresholds(table: Table) -> list[float]:
 
 
 def _first(table: Table) -> int:
+    """The position, from 0, of the alert level that the column `first` marks as the start, or else 0."""
     if (column := table.find(["first"])) is None:
         return 0
     marks = list(map(words, table.cells(column)))
@@ -113,6 +118,7 @@ def _first(table: Table) -> int:
 
 
 def _time(table: Table, name: str, model: ModelTime) -> float:
+    """The one length of time that a rule's column gives, in the model's unit, or 0 if it gives none."""
     if (column := table.find([name])) is None:
         return 0.0
     written = table.numbers(column, gaps=True, negative=False)
@@ -123,6 +129,7 @@ def _time(table: Table, name: str, model: ModelTime) -> float:
 
 
 def _text(table: Table, name: str) -> str:
+    """The one text that a rule's column gives for all its levels, or "" if it gives none."""
     if (column := table.find([name])) is None:
         return ""
     by_row = {
@@ -133,6 +140,7 @@ def _text(table: Table, name: str) -> str:
 
 
 def _refuse_differences(table: Table, column: int, values_by_row: dict[int, float] | dict[int, str]) -> None:
+    """Refuse a setting of the whole alert rule, such as its delay, that differs between rows."""
     for one, other in pairwise(values_by_row):
         if values_by_row[one] != values_by_row[other]:
             raise InputError(

@@ -41,22 +41,25 @@ class DataFile:
     warnings: list[str] = field(default_factory=list, compare=False, repr=False)
 
     def unread(self) -> "DataFile":
-        """A copy with no notes or warnings, for a reading whose remarks must not mix with another's."""
+        """A copy of the file with no notes or warnings, so that each reading collects its own."""
         return replace(self, notes=[], warnings=[])
 
     def add_note(self, text: str) -> None:
+        """Record, once and under the file's name, something that a reader did with the file."""
         tell(self.notes, f"{self.name}: {text}")
 
     def add_warning(self, text: str) -> None:
+        """Record, once and under the file's name, something in the file that looks wrong."""
         tell(self.warnings, f"{self.name}: {text}")
 
     @classmethod
     def open(cls, path: str | PathLike[str], **options: Any) -> "DataFile":
+        """Read a file from disk into memory, refusing one that is unreadable or too large."""
         try:
             check_size(str(path), Path(path).stat().st_size, "bytes")
             chunks: list[bytes] = []
             with open(path, "rb") as stream:
-                # A pipe has no size to ask for.
+                # A pipe does not report its size, so the limit is checked again as the bytes arrive.
                 while chunk := stream.read(1 << 20):
                     chunks.append(chunk)
                     check_size(str(path), sum(map(len, chunks)), "bytes")
@@ -71,6 +74,7 @@ Source = DataFile | str | PathLike[str]
 
 
 def as_file(source: Source) -> DataFile:
+    """The source as a `DataFile`, read from disk if it is a path. Unknown reading options are refused."""
     file = source if isinstance(source, DataFile) else DataFile.open(source)
     if unknown := [name for name in file.options if name not in OPTIONS]:
         raise InputError(
@@ -80,7 +84,7 @@ def as_file(source: Source) -> DataFile:
 
 
 def spell_option(file: DataFile, name: str, value: object) -> str:
-    """How a scenario gives this file an option, for messages that ask for one."""
+    """The TOML by which a scenario would give this file one more option, to quote in a message."""
     return _toml({"file": PurePath(file.name).name, **file.options, name: value})
 
 
@@ -94,18 +98,18 @@ def _toml(value: object) -> str:
 
 
 def spell_where(file: DataFile, column: str, value: object) -> str:
-    """The same, for one more condition on the rows."""
+    """The TOML by which a scenario would keep only the rows with this value, to quote in a message."""
     return spell_option(file, "where", {**file.options.get("where", {}), column: value})
 
 
 def some(values: Iterable[object], limit: int = 6) -> str:
-    """The first few of the distinct values, for a message."""
+    """The first few distinct values as text for a message, as in "a, b and 3 more"."""
     shown = [str(value)[:60] or '""' for value in dict.fromkeys(values)]
     return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
 
 
 def choice(file: DataFile, name: str, valid: Sequence[Any]) -> Any:
-    """An option that takes one of a few values, or None if it is not given."""
+    """The value of a file's reading option, which must be among `valid`, or None if it is not given."""
     value = file.options.get(name)
     if value is not None and value not in valid:
         raise InputError(
@@ -115,13 +119,13 @@ def choice(file: DataFile, name: str, valid: Sequence[Any]) -> Any:
 
 
 def tell(messages: list[str], message: str) -> None:
-    """Add a note or a warning once, however often the file is read."""
+    """Add a note or a warning to a list unless it is there already, as a file may be read many times."""
     if message not in messages:
         messages.append(message)
 
 
 def refuse(mistakes: Sequence[str], limit: int = 10) -> None:
-    """Raise all the mistakes together, if there are any."""
+    """Raise one `InputError` that lists the mistakes, up to `limit` of them. Do nothing if there are none."""
     if len(mistakes) > limit:
         raise InputError(*mistakes[:limit], f"... and {len(mistakes) - limit} more.")
     if mistakes:

@@ -1,4 +1,4 @@
-"""Turn a population that has its ages across the top."""
+"""Read a population that has its ages across the header into a table with a row per age."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from epicontrol.tables.limits import check_size
 
 
 def ages_across(grid: Grid) -> int | None:
-    """The index of a header of ages."""
+    """The index of a header row with ages across it, or None if there is none."""
     for index, row in enumerate(grid.rows[:30]):
         ages = [band.lower for band in map(parse_band, row.cells) if band]
         if sum(map(is_age_label, row.cells)) > 2 or _by_sex(row.cells) or ages[:21] == list(range(21)):
@@ -24,7 +24,7 @@ def ages_across(grid: Grid) -> int | None:
 
 
 def turn_ages(grid: Grid, header_index: int) -> Table:
-    """The same data with one row per age, and the columns that are not ages repeated."""
+    """Turn a population with ages across its header into a table with a row per age, repeating its labels."""
     file, header = grid.file, grid.rows[header_index].cells
     sexes = _by_sex(header)
     for column, (_, age) in sexes.items():
@@ -40,7 +40,8 @@ def turn_ages(grid: Grid, header_index: int) -> Table:
         groups = [sexes[c][0] if c in sexes else "total" for c in range(len(header))]
     else:
         groups = _groups(grid, header_index, ages)
-    # A heading with a digit may be an age that we cannot read, which must be refused rather than lost.
+    # A heading with a number just after the last age may be an age that we cannot parse, so its column is
+    # kept, to be refused rather than silently lost.
     last_band = parse_band(header[ages[-1]])
     closed = last_band and math.isfinite(last_band.upper)
     counted = [
@@ -74,7 +75,10 @@ def turn_ages(grid: Grid, header_index: int) -> Table:
 
 
 def _by_sex(header: list[str]) -> dict[int, tuple[str, str]]:
-    """The sex and age of each column, under headings such as `Male 0-4` or `f_90`."""
+    """The sex and age label of each column with a heading such as `Male 0-4` or `f_90`.
+
+    The result is empty unless there are more than five such columns, with both sexes among them.
+    """
     columns = {}
     for column, cell in enumerate(header):
         match = re.fullmatch(r"([^\W\d_]{1,12})[\W_]{0,3}([^\W_].{0,30})", cell)
@@ -84,7 +88,7 @@ def _by_sex(header: list[str]) -> dict[int, tuple[str, str]]:
 
 
 def _groups(grid: Grid, header_index: int, age_columns: list[int]) -> list[str]:
-    """Each column's heading in the row above, if the ages repeat under headings such as men and women."""
+    """Each column's heading in the row above the ages, if ages repeat under headings such as Men."""
     header = grid.rows[header_index].cells
     if not header_index or len({header[column] for column in age_columns}) == len(age_columns):
         return []
@@ -95,6 +99,7 @@ def _groups(grid: Grid, header_index: int, age_columns: list[int]) -> list[str]:
 
 
 def _title(title: str, cells: list[str]) -> str:
+    """A title for a column of labels: `sex` or `year` if its cells show that it is one, or else its own."""
     distinct = set(cells)
     if (
         all(map(sex_in, distinct))

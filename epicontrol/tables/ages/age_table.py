@@ -32,6 +32,10 @@ _YEAR = (
 
 
 def _find_age(header: list[str]) -> int | None:
+    """The column whose title names ages, or None.
+
+    Of several, the one with the shortest title is taken, and one such as `age max` only as a last resort.
+    """
     columns = [i for i, title in enumerate(header) if _AGE.search(title) and not parse_band(title)]
     columns = [i for i in columns if not is_total(header[i]) and not _UNKNOWN.fullmatch(header[i])]
     columns = [i for i in columns if not _UPPER_EDGE.search(header[i])] or columns
@@ -44,6 +48,7 @@ AGES = Key(
 
 
 def read_age_table(source: Source | Grid) -> Table:
+    """Find the table in a file that has a row per age, and keep the rows that the option `where` selects."""
     grid = source if isinstance(source, Grid) else read_grid(source)
     spell_ages(grid)
     table = find_table(grid, AGES)
@@ -57,7 +62,7 @@ def is_unknown_age(cell: str) -> bool:
 
 
 def tidy_ages(table: Table) -> Table:
-    """Set aside the people of unknown age, and a total that has no such name."""
+    """Drop a table's rows for people of unknown age, and a first or last row that is an unnamed total."""
     if labels := set(filter(is_unknown_age, set(table.cells(table.key)))):
         unknown = [row for row in table.rows if row.cells[table.key] in labels]
         table.rows = [row for row in table.rows if row.cells[table.key] not in labels]
@@ -78,7 +83,7 @@ def tidy_ages(table: Table) -> Table:
 
 
 def _adds_up_the_rest(table: Table, row: Row) -> bool:
-    """A total may have no label, or a place's name."""
+    """Whether a row is the sum of all the others in some column, and so a total whatever its label."""
     if words(row.cells[table.key]) == "y open":
         return False
     for column in table.numeric_columns():
@@ -90,7 +95,7 @@ def _adds_up_the_rest(table: Table, row: Row) -> bool:
 
 
 def bands_of(table: Table) -> list[AgeBand]:
-    """Each row's band. Together they run from birth, with no gap or overlap."""
+    """Read each row's age band. Together the bands must run from birth, with no gap or overlap."""
     choose_rows(table, [])
     labels = table.cells(table.key)
     if _LOWER_EDGE.search(words(table.header[table.key])) and all(
@@ -111,7 +116,7 @@ def bands_of(table: Table) -> list[AgeBand]:
 
 
 def year_column(table: Table) -> int | None:
-    """The column of calendar years. A year of birth changes with every age, and is not one."""
+    """The column of calendar years, or None. A year of birth changes with every age, and does not count."""
     named = table.find(_YEAR)
     if named is None and any(map(year_in, table.header)):
         return None
@@ -119,7 +124,8 @@ def year_column(table: Table) -> int | None:
         if column != table.key and table.rows and year_within(table.rows[0].cells[column]):
             years = set(table.cells(column))
             if all(map(year_within, years)) and len(years) < len(table.rows):
-                # Under another name, only a year that the user asks for, or one per run of ages, is sure.
+                # A column that is not titled year could hold counts near 2000, so it is taken for years only
+                # if each value occurs with every age, or if the option `year` names one of them.
                 runs = len(years) > 1 and 3 * len(years) <= len(table.rows) and _crosses_ages(table, column)
                 if (
                     named is not None
@@ -131,24 +137,30 @@ def year_column(table: Table) -> int | None:
 
 
 def _crosses_ages(table: Table, column: int) -> bool:
+    """Whether every value in a column occurs with every age."""
     ages, cells = table.cells(table.key), table.cells(column)
     return len(set(zip(ages, cells, strict=True))) == len(set(ages)) * len(set(cells))
 
 
 def year_in(title: str) -> str | None:
+    """The one year that a column's title names, as `Population 2020` does, or None."""
     years = [word for word in words(title).split() if is_year(word)]
     return years[0] if len(years) == 1 else None
 
 
 def years_of(table: Table) -> list[str]:
-    """The years that a table offers, in a column or in its header."""
+    """The years that a table by age has data for, from a column of years or from its column titles."""
     column = year_column(table)
     years = map(year_in, table.header) if column is None else map(year_within, set(table.cells(column)))
     return sorted({year for year in years if year})
 
 
 def value_columns(table: Table) -> list[int]:
-    """Keep the rows of the chosen year, and return its columns of numbers."""
+    """Keep the table's rows for the year that the option `year` chooses, and return its columns of values.
+
+    If the years are in the header, only that year's columns are returned. Several years and no choice is a
+    mistake.
+    """
     file, years, column = table.file, years_of(table), year_column(table)
     year = str(file.options.get("year", "")).removesuffix(".0")
     listed = ", ".join(years) if len(years) < 8 else f"{years[0]} to {years[-1]}"
@@ -158,7 +170,8 @@ def value_columns(table: Table) -> list[int]:
             f"{spell_option(file, 'year', int(years[-1]))}."
         )
     if not years and any(year in words(str(skipped)).split() for skipped in table.grid.skipped.values()):
-        year = ""  # The title confirms it, and there is nothing to choose.
+        # The year asked for is named in the file's title or notes, so the whole table is for that year.
+        year = ""
     if year and year not in years:
         raise InputError(
             f"{file.name}: has no year {year}. "
@@ -180,7 +193,7 @@ def value_columns(table: Table) -> list[int]:
 
 
 def sex_column(table: Table) -> int | None:
-    """The column named sex, or else one that names both men and women."""
+    """The column titled sex, or else one whose cells name both men and women, or None."""
     if (named := table.find(SEX)) is not None:
         return named
     for column in range(len(table.header)):

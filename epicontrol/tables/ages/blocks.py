@@ -11,7 +11,7 @@ from epicontrol.tables.cells.text import is_number, is_total, year_within
 
 
 def label_blocks(table: Table) -> None:
-    """Give every row the labels of its block, so that it reads like any long table."""
+    """Where ages repeat in blocks under headings such as Men and Women, give each row its block's labels."""
     first = next((row.cells[table.key] for row in table.rows if parse_band(row.cells[table.key])), None)
     starts = [row.line for row in table.rows if row.cells[table.key] == first]
     if len(starts) > 1:
@@ -20,7 +20,7 @@ def label_blocks(table: Table) -> None:
 
 
 def _fill_down(table: Table) -> None:
-    """A label that stands only on the first row of each block holds for the rest of it."""
+    """Copy a label that stands only on the first row of each block of ages to the block's other rows."""
     rows = sorted(table.rows + table.totals, key=lambda row: row.line) if table.totals else table.rows
     opening = rows[0].cells[table.key]
     for column in range(table.key):
@@ -30,6 +30,11 @@ def _fill_down(table: Table) -> None:
 
 
 def _add_headings(table: Table, start_lines: set[int]) -> None:
+    """Turn the headings above blocks of ages, such as Men and Women, into new columns of the table.
+
+    `start_lines` are the lines of each block's first age. Nothing changes unless headings tell all the blocks
+    apart.
+    """
     key, grid = table.key, table.grid
     totals = {row.line for row in table.totals if any(map(is_number, row.cells[key + 1 :]))}
     headings: list[list[Row]] = []
@@ -75,18 +80,22 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
 
 
 def _counts(row: Row, age_column: int) -> bool:
-    """Whether a row has counts, and is not a heading such as `Date:, 2020`."""
+    """Whether a row has counts after its age column, and is not a heading such as `Date:, 2020`."""
     named = len(row.filled) == 2 and (row.filled[0].endswith(":") or year_within(row.filled[1]))
     return any(map(is_number, row.cells[age_column + 1 :])) and not named
 
 
 def _distinguishing(headings: list[list[Row]]) -> dict[str, list[str]]:
-    """Columns made of the headings nearest to the blocks: as many as it takes to tell them apart."""
+    """Make columns from the headings above blocks of ages, nearest first, until the blocks are told apart.
+
+    Each column has a title and a value for each block. There are none if the blocks cannot be told apart.
+    """
     columns: dict[str, list[str]] = {}
     for depth in range(1, min(len(headings[0]), 12) + 1):
         values: list[str] = []
         for block in headings:
-            # An outer heading is only written when it changes.
+            # An outer heading, such as a year above Men and Women, is written only when it changes, so it
+            # carries on.
             values.append(block[-depth].filled[-1] if len(block) >= depth else values[-1])
         if len(set(values)) > 1:
             *name, _ = headings[0][-depth].filled

@@ -27,7 +27,7 @@ def read_by_age(
     transform: Callable[[Array], Any] | None = None,
     optional: bool = False,
 ) -> Any:
-    """A column on these bands: a rate as its mean over people, a count shared out among people.
+    """Read a column by age onto these age bands: a rate is averaged over people, and a count shared out.
 
     `column` lists the accepted names, best first. `transform` is applied before rebinning. A table's only
     column is taken whatever its name, unless the column is `optional`: then a missing name gives None.
@@ -60,6 +60,10 @@ def read_by_age(
 
 
 def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
+    """The column to read from a table by age: by the option `column`, by these names, or as its only one.
+
+    If it is `optional`, a column that is not named gives None.
+    """
     file, columns = table.file, value_columns(table)
     chosen = file.options.get("column")
     if isinstance(chosen, Mapping):
@@ -69,7 +73,7 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
     if (named := table.find(names)) is not None:
         return named
     for name in names:
-        # The header decides whether values are per cent, so the name may come with or without it.
+        # A column matches with or without a final "pct", since its own title decides whether it is per cent.
         alike = [c for c, title in enumerate(table.header) if _stem(title) == _stem(name)]
         if len(alike) == 1:
             return alike[0]
@@ -89,16 +93,18 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
 
 
 def _stem(title: str) -> str:
+    """A column's title as lower-case words, without a final "pct" or "per cent"."""
     return re.sub(r" (pct|percent|per cent)$", "", words(title))
 
 
 def _transformed(
     table: Table, column: int, bands: list[AgeBand], values: Array, transform: Callable[[Array], Any]
 ) -> Array:
+    """Apply a model's `transform` to a column by age, and refuse the values that it makes infinite or NaN."""
     with np.errstate(all="ignore"):
         result = np.array(transform(values), dtype=float)
     order = sorted(range(len(bands)), key=bands.__getitem__)
-    # A life table closes with a probability of 1, which is a convention and not an infinite hazard.
+    # A life table closes with a probability of death of 1, which is a convention and not an infinite hazard.
     if len(order) > 1 and values[order[-1]] == 1 and np.isinf(result[order[-1]]):
         result[order[-1]] = result[order[-2]]
         table.file.add_note("the closing value of 1 was replaced by the one before.")

@@ -14,10 +14,11 @@ from epicontrol.tables.source import DataFile, Source, spell_option
 
 
 def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Array:
-    """K, such that a person in band a meets K[a, b] × N[b] people of band b a day.
+    """Read a contact matrix as a symmetric rate of contact K per pair of people, on these age bands.
 
-    On the file's own bands, K_ab = (M_ab / N_b + M_ba / N_a) / 2, where M's rows are participants.
-    Each of the model's pairs of bands takes the mean of K over its pairs of people.
+    A person in band a meets K[a, b] × N[b] people of band b a day, where N is the population. On the file's
+    own bands, K_ab = (M_ab / N_b + M_ba / N_a) / 2, where M's rows are participants. Each of the model's
+    pairs of bands takes the mean of K over its pairs of people.
     """
     grid = read_grid(file)
     matrix = read_matrix(grid)
@@ -35,10 +36,12 @@ def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Arra
         _warn_if_transposed(grid.file, matrix.values, people)
     weights = pyramid.weights(parse_bands(labels, "age bands"), matrix.bands)
     rebinned = weights @ rates @ weights.T
-    return (rebinned + rebinned.T) / 2  # Symmetric to the last bit.
+    # Averaging with the transpose removes rounding errors, so that the contact rates are exactly symmetric.
+    return (rebinned + rebinned.T) / 2
 
 
 def _note_correction(file: DataFile, matrix: Matrix, corrected: Array) -> None:
+    """Note the largest change that was needed for each two age bands to agree on their total contacts."""
     change = abs(corrected - matrix.values)
     a, b = np.unravel_index(np.argmax(change), change.shape)
     if change[a, b] <= 1e-9 * matrix.values.max():
@@ -52,14 +55,18 @@ def _note_correction(file: DataFile, matrix: Matrix, corrected: Array) -> None:
 
 
 def _warn_if_transposed(file: DataFile, contacts: Array, people: Array) -> None:
-    """Of two bands, the smaller should report more contacts with the larger than the other way round."""
+    """Warn if a contact matrix seems to have its rows and columns swapped.
+
+    Of two age bands, a person in the smaller should report more contacts with the larger than the reverse.
+    """
     if len(people) > 5:
-        # A last band labelled 75-79 may or may not stand for everyone older, so its size is no guide.
+        # The last age band is left out: one labelled 75-79 may or may not stand for everyone older.
         contacts, people = contacts[:-1, :-1], people[:-1]
     met = contacts + contacts.T > 0
     expected = (people - people[:, None])[met] / (people + people[:, None])[met]
     observed = (contacts - contacts.T)[met] / (contacts + contacts.T)[met]
-    # The slope of observed on expected is 1 for a reciprocal matrix and -1 for its transpose.
+    # The slope of the contacts' observed asymmetry against the asymmetry that the bands' sizes predict is 1
+    # for a reciprocal matrix, and -1 for its transpose.
     sizes_differ = (abs(expected) > 0.02).any()
     if sizes_differ and observed @ expected < -0.3 * (expected @ expected):
         flipped = not file.options.get("transpose")

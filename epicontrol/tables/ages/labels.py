@@ -29,7 +29,7 @@ class AgeBand:
 
 
 class OverlapMistake(str):
-    """The message that two age bands overlap. Its class tells it from an `InputError`'s other mistakes."""
+    """The message that two age bands overlap. It has a class so that code can tell it from other mistakes."""
 
 
 _FILLER = re.compile(
@@ -37,7 +37,7 @@ _FILLER = re.compile(
     r"|ann[oi]|eta|da|di|jaar|jarigen?|ar|aar|lata?|rok|let|vuotta|edad|als|dan|than|que|van)\b"
     r"|\bd'|\*|\(\w\)$|\^\d+"
 )
-# Each language's words for the same few ideas, as the English that the patterns below expect.
+# Other languages' words in age labels, such as unter or hasta, are replaced by the English that is parsed.
 _TRANSLATIONS = {
     "": r"-(?= ?(jahrig|jarig|year|bis))",
     "under": r"\b(unter|weniger|menos|menor(es)?|meno|jonger|minder|onder|ponizej|less)\b(?=.*\d)",
@@ -60,17 +60,18 @@ _UP_TO = re.compile(r"(?:<=|≤|le|up to) ?(\d+)|(\d+) (?:and|or|et|ou) (?:under
 
 
 def parse_band(label: str) -> AgeBand | None:
-    """The band that `0-4`, `[0,5)`, `0 à 4 ans`, `7`, `85+` or `100 ou plus` means, or None."""
+    """The age band that a label such as `0-4`, `[0,5)`, `0 à 4 ans`, `7` or `85+` means, or None."""
     return _parse(str(label)) if len(str(label)) <= LONGEST_VALUE else None
 
 
 def is_age_label(cell: str) -> bool:
-    """Whether a cell is an age in a form that no count takes, such as 0-4 or 7 years."""
+    """Whether a cell is an age that cannot be mistaken for a number, such as 0-4 or 7 years."""
     return to_number(cell) is None and parse_band(cell) is not None
 
 
 @lru_cache(maxsize=4096)
 def _parse(label: str) -> AgeBand | None:
+    """Parse one age label into a band, or None, after translating its words into English."""
     if (age := to_number(label)) is not None and not label.startswith("+"):
         return AgeBand(age, age + 1) if age.is_integer() and 0 <= age < OLDEST else None
     text = re.sub(r"^(y_?|x|age_?)(?=\d|ge|l[te])|(?<=\d)\.0+\b", "", unaccented(label).lstrip("'"))
@@ -87,6 +88,7 @@ def _parse(label: str) -> AgeBand | None:
         lower, upper = float(first), float(last) if last.isdigit() else math.inf
         if closing == "]":
             upper += 1
+            # The interval (4,9] leaves out age 4, but (0,4] is taken to start at birth.
             if opening != "[" and first != "0":
                 lower += 1
     elif match := re.fullmatch(r"(\d+) ?(?:until|- ?<|- ?under) ?(\d+)", text):
@@ -109,7 +111,7 @@ def _parse(label: str) -> AgeBand | None:
 
 
 def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()) -> list[AgeBand]:
-    """The labels' bands, in the order given. Together they must cover a range of ages exactly once.
+    """Parse age labels into bands, in the order given, and refuse any gap or overlap between them.
 
     Messages start with `where`, or with the label's own entry in `places`.
     """
@@ -147,9 +149,14 @@ def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()
 
 
 def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
-    """Read the habits that only a whole list reveals: `0, 5, 10`; `0-5, 5-10`; `70-79, >80`."""
+    """Correct sorted age bands for the conventions that only a whole list of labels reveals.
+
+    `0, 5, 10` gives only each band's start, `0-5, 5-10` shares its edges, and in `70-79, >80` the last band
+    includes 80.
+    """
     last = bands[-1]
     steps = [after.lower - before.lower for before, after in pairwise(bands)]
+    # Abridged life tables start 0, 1, 5, 10, so their first two steps are not held against five-year bands.
     steps = steps[2:] if steps[:2] == [1, 4] else steps
     closed = bands[:-1]
     starts_only = all(b.upper == b.lower + 1 for b in closed) and len(steps) > 1 and set(steps) in ({5}, {10})
@@ -171,6 +178,7 @@ def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
 
 
 def _unreadable(label: str) -> str:
+    """Say why a label is not an age, with a hint if a spreadsheet seems to have turned it into a date."""
     if is_error(label):
         return explain_error(label)
     if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-/][^\W\d]{3,5}\.?|[^\W\d]{3,5}\.?-\d\d", label):
@@ -179,7 +187,7 @@ def _unreadable(label: str) -> str:
 
 
 def finest_cover(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
-    """The most bands that follow one another from the youngest age to the oldest, if any do."""
+    """Of age bands that may overlap, the longest chain that covers every age once, or None."""
     oldest = max(bands).lower
     chains: dict[float, list[AgeBand]] = {min(bands).lower: []}
     for band in sorted(set(bands)):
@@ -190,6 +198,6 @@ def finest_cover(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
 
 
 def open_ended(bands: Sequence[AgeBand]) -> list[AgeBand]:
-    """The same bands, with the oldest one taking in everyone older."""
+    """The same age bands, with the oldest one taking in everyone older."""
     oldest = max(bands)
     return [AgeBand(band.lower, math.inf) if band == oldest else band for band in bands]

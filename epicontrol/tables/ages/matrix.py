@@ -16,21 +16,23 @@ from epicontrol.tables.cells.table import is_remark, value_column
 from epicontrol.tables.cells.text import is_missing, is_number, is_total, to_number, words
 from epicontrol.tables.source import choice, refuse, spell_option, tell
 
-# Five-year bands reach 100+ with this many rows; a larger matrix must have finer ones.
+# A contact matrix in five-year bands reaches 100+ with this many rows, so a larger one must have finer bands.
 _MOST_FIVE_YEAR_BANDS = 21
-# With this many rows, even two-year bands would pass the oldest age.
+# An unlabelled contact matrix with this many rows must be by single years, as even two-year bands would pass
+# the oldest age.
 _FEWEST_SINGLE_YEARS = OLDEST // 2 + 1
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Daily contacts of one person in each row's band with people in each column's. Ages increase."""
+    """The daily contacts of one person in each row's age band with people in each column's. Ages increase."""
 
     bands: list[AgeBand]
     values: Array
 
 
 def read_matrix(grid: Grid) -> Matrix:
+    """Read a contact matrix on the file's own age bands, from a square table or a row per pair of ages."""
     file = grid.file
     values, row_bands, column_bands = _read_pairs(grid) if is_pair_list(grid) else _read_square(grid)
     if row_bands and column_bands and sorted(row_bands) != sorted(column_bands):
@@ -51,6 +53,7 @@ def read_matrix(grid: Grid) -> Matrix:
 
 
 def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
+    """The age bands that the file's option `bands` lists, one for each of the matrix's `size` rows."""
     labels = grid.file.options["bands"]
     if not isinstance(labels, list | tuple) or len(labels) != size:
         raise InputError(f"{grid.file.name}: option bands must list {size} age bands, one for each row.")
@@ -58,6 +61,10 @@ def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
 
 
 def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
+    """The age bands of a contact matrix with no labels: the option `bands`, or else a guess from its size.
+
+    A small matrix is taken to have five-year bands, and a large one single years.
+    """
     file = grid.file
     if "bands" in file.options:
         return _option_bands(grid, size)
@@ -77,14 +84,14 @@ def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether cells are 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels are and contacts are not."""
+    """Whether cells run like 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels do and contact rates do not."""
     bands = [parse_band(cell.removeprefix("V")) for cell in cells]
     ages = [band.lower for band in bands if band]
     return len(ages) == len(cells) > 1 and ages[0] <= 1 and all(a < b for a, b in pairwise(ages))
 
 
 def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
-    """The bands along one side, or None if the labels only number the rows or columns."""
+    """The age bands along one side of a matrix, or None if its labels only number the rows or columns."""
     numbered = [re.fullmatch(r"(?:[^\W\d]+[ _.]?|\[,?)?(\d+)(?:\.0|,?\])?", label) for label in labels]
     positions = [int(match[1]) for match in numbered if match]
     size = len(labels)
@@ -100,6 +107,10 @@ def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBan
 
 
 def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand] | None]:
+    """Read a square table of contacts. Return its values, and the age bands of its rows and of its columns.
+
+    A side with no age labels gives None. Rows and columns of totals are left out.
+    """
     name = grid.file.name
     header, body = _split_header(grid)
     used = [c for c in range(len(body[0].cells)) if any(row.cells[c] for row in body)]
@@ -112,7 +123,8 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
         and not titles[columns[-1]]
         and len(list(filter(None, titles))) == len(columns)
     ):
-        titles = ["", *titles]  # R's write.table leaves out the corner cell.
+        # R's write.table leaves out a matrix's corner cell, which shifts the header one column to the left.
+        titles = ["", *titles]
     extra = [c for c in columns if titles[c] and not parse_band(titles[c])]
     if len(columns) - len(extra) != len(body) or not any(map(parse_band, titles)):
         extra = [c for c in columns if is_total(titles[c]) or not any(is_number(r.cells[c]) for r in body)]
@@ -151,7 +163,7 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
 
 
 def _has_margins(values: Array) -> bool:
-    """Whether the last row and the last column add up the others."""
+    """Whether a matrix's last row and last column are the totals of the others."""
     inner = values[:-1, :-1]
     margins = np.concatenate([values[-1, :-1], values[:-1, -1]])
     sums = np.concatenate([inner.sum(axis=0), inner.sum(axis=1)])
@@ -159,7 +171,7 @@ def _has_margins(values: Array) -> bool:
 
 
 def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
-    """The row of column labels, if there is one, and the rows of numbers."""
+    """Find a matrix's row of column labels, if any, and its rows of numbers, skipping titles and notes."""
 
     def is_row_of_numbers(row: Row) -> bool:
         values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
@@ -176,7 +188,8 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
     header = (labelled or above)[-1] if above else None
     ages = first if parse_band(first[0]) else first[1:]
-    # A short row such as 1, 2 may well be contacts, unless a corner cell or a spare row says otherwise.
+    # A short first row such as 1, 2 may be contacts rather than column labels, unless a corner cell or a
+    # spare row says otherwise.
     sure = (
         len(ages) > 3
         or not is_number(rows[start].cells[0])
@@ -210,6 +223,7 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
 
 
 def _label_column(body: list[Row], used_columns: list[int], titles: list[str]) -> int | None:
+    """The column that labels a matrix's rows with ages, names or row numbers, or None if there is none."""
     for column in used_columns:
         if 2 * sum(is_age_label(row.cells[column]) for row in body) >= len(body):
             return column
@@ -223,7 +237,7 @@ def _label_column(body: list[Row], used_columns: list[int], titles: list[str]) -
 
 
 def _pair_columns(rows: list[Row]) -> list[int]:
-    """Columns that repeat the same few ages."""
+    """The columns that repeat the same few ages as one other, as in a contact matrix with a row per pair."""
     candidates = []
     for column in range(len(rows[0].cells)):
         if not any(parse_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
@@ -239,10 +253,12 @@ def _pair_columns(rows: list[Row]) -> list[int]:
 
 
 def is_pair_list(grid: Grid) -> bool:
+    """Whether a file holds a contact matrix as a list, with a row for each pair of ages."""
     return len(grid.rows) > len(grid.rows[0].cells) + 1 and len(_pair_columns(grid.rows)) == 2
 
 
 def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
+    """Read a contact matrix with a row per pair of ages. Return its values and the bands of both sides."""
     table, name = read_age_table(grid), grid.file.name
     person, contact = _pair_columns(grid.rows)
     if re.search(r"\b(contacts?|contactee|cnt|to)\b", words(table.header[person])) or re.search(

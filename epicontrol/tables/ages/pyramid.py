@@ -24,9 +24,11 @@ from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import also_names_place, bare, is_total, to_number, words
 from epicontrol.tables.source import DataFile, Source, some, spell_option, spell_where, tell
 
-# Below this age, past births shape a pyramid more than mortality does, so no split can be assumed.
+# An open age band, such as 50+, is not split if it starts below this age, where past births shape a
+# population more than mortality does.
 _YOUNGEST_OPEN_SPLIT = 65
-# Most countries' populations in thousands are below this, and few places that are modelled by age.
+# A population below this may be a country's count in thousands, so it is warned of: few places that are
+# modelled by age are so small.
 _FEWEST_PEOPLE = 90_000
 _POPULATION = re.compile(
     r"(pop|population|people|persons|personnes|habitants|count|n|nb|nombre|number|effectifs?|(obs )?value"
@@ -40,7 +42,7 @@ _SEX_CODES = {"0": "total", "t": "total", "b": "total", "1": "men", "2": "women"
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """People in increasing age bands, in `total` and perhaps as `men` and `women`."""
+    """A population in increasing age bands, counted in `total` and perhaps as `men` and `women`."""
 
     bands: tuple[AgeBand, ...]
     people: Mapping[str, Array] = field(repr=False)
@@ -51,7 +53,7 @@ class Pyramid:
         return float(self.people["total"].sum())
 
     def counts(self, labels: Sequence[str], sex: Literal["men", "women"] | None = None) -> Array:
-        """The people in each of these age bands."""
+        """The number of people in each of these age bands, which need not be the file's own."""
         bands = parse_bands(labels, "age bands")
         name, last, oldest = self.file.name, self.bands[-1], max(bands)
         if oldest.lower >= last.upper:
@@ -78,29 +80,34 @@ class Pyramid:
         return counts
 
     def shared(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand], sex: str = "total") -> Array:
-        """The people who are both in each of `rows` and in each of `columns`."""
+        """A matrix of how many people have an age both in a band of `rows` and in a band of `columns`."""
         lower = np.maximum.outer([band.lower for band in rows], [band.lower for band in columns])
         upper = np.minimum.outer([band.upper for band in rows], [band.upper for band in columns])
         return np.maximum(self._younger(upper, sex) - self._younger(lower, sex), 0.0)
 
     def weights(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
-        """The share of the people in each of `rows` who are in each of `columns`."""
+        """A matrix of the share of people in each age band of `rows` who are in each band of `columns`."""
         weights = self.shared(rows, columns)
         people = self.shared(rows, [AgeBand(0, math.inf)])
         for empty in np.flatnonzero(people == 0).tolist():
-            # With nobody to weigh by, a band goes with its youngest age.
+            # An age band with no people has no shares, so it is given wholly to the band of its youngest age.
             weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
             people[empty] = 1
         return weights / people
 
     def _younger(self, ages: Array, sex: str) -> Array:
+        """The number of people younger than each of these ages.
+
+        People are spread evenly within a band, and by a survival curve within an open last band.
+        """
         last, people = self.bands[-1], self.people[sex]
         edges = [band.lower for band in self.bands]
         below = np.concatenate([[0.0], np.cumsum(people)])
         if math.isfinite(last.upper):
             return np.interp(ages, [*edges, last.upper], below)
         years = np.arange(last.lower, OLDEST)
-        # Gompertz mortality: 8% a year at 85, growing by 11% with each year of age.
+        # The open last band is spread by Gompertz mortality: 8% a year at 85, growing by 11% with each year
+        # of age.
         alive = np.cumsum(np.exp(-0.08 / 0.11 * np.exp(0.11 * (years + 0.5 - 85))))
         tail = below[-2] + people[-1] * (alive / alive[-1])
         return np.interp(ages, [*edges, *(years + 1)], [*below[:-1], *tail])
@@ -108,7 +115,7 @@ class Pyramid:
 
 @no_collection()
 def read_pyramid(file: Source) -> Pyramid:
-    """A population by age: by single year or band, wide or long, by sex or in total."""
+    """Read a population by age: by single year or band, wide or long, by sex or in total."""
     table = pyramid_table(read_grid(file))
     pyramid = pyramid_in(table)
     said = any(re.search(r"\b(persons|people)\b", words(title)) for title in table.header)
@@ -122,12 +129,14 @@ def read_pyramid(file: Source) -> Pyramid:
 
 
 def pyramid_table(grid: Grid) -> Table:
+    """Find a population's table, with a row per age whether the file's ages run down or across."""
     spell_ages(grid)
     top = ages_across(grid)
     return read_age_table(grid) if top is None else turn_ages(grid, top)
 
 
 def pyramid_in(table: Table) -> Pyramid:
+    """Build the population by age and sex from a table with a row per age, leaving out its totals."""
     columns = value_columns(table)
     sex = sex_column(table)
     choose_rows(table, [sex])
@@ -169,6 +178,7 @@ def counts_people(table: Table) -> bool:
 
 
 def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
+    """Choose the columns that count `men`, `women` and the `total`, or the total alone, by their titles."""
     if "column" in table.file.options:
         return {"total": _count_column(table, columns)}
     columns = [c for c in columns if not _names_share(table.header[c])] or columns
@@ -178,7 +188,8 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
         totals = [c for c in rest if _names_total(table.header[c])]
         return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
     if len(rest) == 1 and men + women and not _names_total(table.header[rest[0]]):
-        rest = columns  # Beside one sex, a column with another name may well be the other.
+        # Beside a column for one sex, a column with an unknown title may be the other sex and not the total.
+        rest = columns
     if len(men) + len(women) == 1 and not rest:
         raise InputError(
             f"{table.file.name}: counts only one sex. If that is meant, write "
@@ -188,24 +199,34 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
 
 
 def _find_columns_of_sex(table: Table, columns: list[int], sex: str) -> list[int]:
+    """The columns whose titles name this sex.
+
+    If one of them adds up others, as when a sex is broken down by marital status, only that one is given.
+    """
     of_sex = [c for c in columns if sex_in(table.header[c]) == sex]
     whole = _sum_column(table, of_sex)
     return of_sex if whole is None else [whole[0]]
 
 
 def _names_share(title: str) -> bool:
+    """Whether a column's title says that it holds percentages or ratios rather than counts."""
     return bool(re.search(r"%|pct|percent|ratio", title.lower()))
 
 
 def _names_total(title: str) -> bool:
+    """Whether a column's title names the whole population, as `Total`, `Both sexes` and `Population` do."""
     return sex_in(title) == "total" or bool(_POPULATION.fullmatch(bare(title)))
 
 
 def _count_column(table: Table, columns: list[int]) -> int:
+    """Choose the column that holds the population, or ask the user to if several could.
+
+    The option `column` comes first, then a title such as Population, then a column that adds up others.
+    """
     if "column" in table.file.options:
         return table.require(str(table.file.options["column"]))
     named = [c for c in columns if _names_total(table.header[c])]
-    # A code or a year is the same at every age.
+    # A column that is the same at every age holds a code or a year, and not the population.
     changing = [c for c in columns if len(table.rows) < 10 or len(set(table.cells(c))) > 1]
     if len(named) == 1 and is_total(table.header[named[0]]) and not _bears_out(table, named[0], changing):
         named = []
@@ -224,9 +245,12 @@ def _count_column(table: Table, columns: list[int]) -> int:
 
 
 def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
-    """Whether a column that is called a total may be read as one. Beside other places, Somme may not."""
+    """Whether a column titled like a total may be read as the population, with a warning if it is no sum.
+
+    Beside other columns of counts, a title such as Somme may be a place, and is not accepted.
+    """
     counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total_column, *columns)}
-    # Shares and rates are no rivals to a count of people.
+    # Columns of fractions or of one constant cannot be counts of people, so they cast no doubt on the total.
     rivals = [c for c in columns if c != total_column and not (counts[c] % 1).any() and np.ptp(counts[c])]
     rivals = [c for c in rivals if not _names_share(table.header[c])]
     if not rivals or all(sex_in(table.header[c]) in ("men", "women") for c in rivals):
@@ -246,6 +270,7 @@ def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
 
 
 def _report_sum(table: Table, column: int, proven: bool) -> None:
+    """Tell the user that a column was read because it adds up others: in a warning unless `proven`."""
     if proven:
         table.file.add_note(f"read column {table.title(column)}, the sum of others.")
     else:
@@ -253,6 +278,7 @@ def _report_sum(table: Table, column: int, proven: bool) -> None:
 
 
 def _warn_of_column(table: Table, column: int, why: str) -> None:
+    """Warn that a column was taken for the population on weak evidence, and say how to name one."""
     table.file.add_warning(
         f"column {table.title(column)} was taken for the population {why}. To settle it, "
         f"name a column, as in {spell_option(table.file, 'column', table.title(column))}."
@@ -260,9 +286,9 @@ def _warn_of_column(table: Table, column: int, why: str) -> None:
 
 
 def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
-    """The largest of these columns, if at every age it is the sum of two others, or of all the others.
+    """Find the column that at every age is the sum of two others or of all the others, or return None.
 
-    With it comes whether the agreement is too good for chance.
+    Only the largest column is tried. With it comes whether the agreement is too good for chance.
     """
     rows = [row for row in table.rows[:200] if parse_band(row.cells[table.key])]
     if not 2 < len(columns) <= 40 or len(rows) < 3:
@@ -286,7 +312,7 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
     sexes = {cell: sex_in(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
     if "m" in codes.values() and "h" in codes.values():
-        # Hombres and mujeres, or homens and mulheres.
+        # Beside H for hombres or homens, the sex code M means mujeres or mulheres, and so women.
         sexes |= {cell: "women" for cell, code in codes.items() if code == "m"}
     if list(sexes.values()).count(None) == 1 and {"men", "women"} <= set(sexes.values()):
         _name_the_total(table, column, count_column, sexes)
@@ -310,7 +336,7 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
 
 
 def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[str, str | None]) -> None:
-    """A third label, such as Persons or 9, is the total if it counts as many as men and women do."""
+    """Mark a third label of sex, such as Persons or 9, as the total if it equals men plus women."""
     values = np.nan_to_num(table.numbers(count_column, counts=True, gaps=True))
     other = np.array([sexes[cell] is None for cell in table.cells(column)])
     if "total" not in sexes.values() and math.isclose(
@@ -320,6 +346,10 @@ def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[st
 
 
 def _read_counts(table: Table, column: int) -> Array:
+    """Read a column as numbers of people, multiplied up if the file says thousands or millions.
+
+    A row of totals that the ages do not add up to is warned of.
+    """
     name = table.file.name
     counts = table.numbers(column, counts=True, negative=False)
     if counts.max() > 1e15:
@@ -348,6 +378,7 @@ def _read_counts(table: Table, column: int) -> Array:
 
 
 def _reconcile_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBand]) -> None:
+    """Add any missing `total` to `people`, and warn if it disagrees with the sexes or is of one sex only."""
     if "men" in people and "women" in people:
         both = people["men"] + people["women"]
         total = people.setdefault("total", both)

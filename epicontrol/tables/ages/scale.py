@@ -33,13 +33,17 @@ _FACTORS = {"persons": 1.0, "thousands": 1e3, "millions": 1e6}
 
 
 def advise_on_scale(file: DataFile) -> str:
-    """How to say that a file's counts are thousands."""
+    """The sentence that tells a user how to declare that a file counts people in thousands."""
     option = spell_option(file, "population_unit", "thousands")
     return f'If they are thousands, add "(thousands)" to the header, or write {option}.'
 
 
 def stated_scale(table: Table, column: int) -> float | None:
-    """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
+    """The factor, such as 1000, by which a file says to multiply its counts of people, or None.
+
+    It comes from the option `population_unit`, or else from the column's heading, a column of units, a title
+    or a footnote.
+    """
     file = table.file
     if option := choice(file, "population_unit", list(_FACTORS)):
         file.add_note(f"its counts were read as {option}, as the option population_unit says.")
@@ -76,6 +80,7 @@ def stated_scale(table: Table, column: int) -> float | None:
 
 
 def _list_text_around_table(grid: Grid) -> list[str]:
+    """The normalised text of a file's titles, footnotes and comments, which may say "in thousands"."""
     remarks = [
         cell
         for row in grid.rows[:100] + grid.rows[100:][-100:]
@@ -88,6 +93,7 @@ def _list_text_around_table(grid: Grid) -> list[str]:
 
 
 def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
+    """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
     if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
             f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must be in '
@@ -96,6 +102,9 @@ def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
 
 
 def _text(cell: str) -> str:
-    """Without accents and rates such as "per thousand", and with k and mn spelt out."""
+    """Prepare text for the search for "thousands" or "millions".
+
+    Accents and rates such as "per thousand" are removed, and k and mn are spelt out.
+    """
     text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
     return _SYMBOL.sub(lambda match: "thousands" if match[0].endswith("k") else "millions", text)

@@ -13,12 +13,15 @@ from epicontrol.tables.cells.text import is_number, unaccented
 _OTHER_UNITS = re.compile(
     r"\b(months?|mois|monat|mes|maand|weeks?|semain|woche|seman|days?|jours?|tage?\b|dias)"
 )
-# A sequence that stops earlier could count something else, such as regions or weeks.
+# Numbered labels are taken for ages only if they reach this age, as a shorter run could be regions or weeks.
 _YOUNGEST_END = 60
 
 
 def spell_ages(grid: Grid) -> None:
-    """Rewrite such labels, down a column or across a row, as 0-4 or 85+."""
+    """Rewrite age labels in an unknown language as 0-4 or 85+, going by the sequence of their numbers.
+
+    The labels may run down a column or across a row. Dots that indent ages are taken off too.
+    """
     sample = grid.rows[:2000]
     for row in sample[:30]:
         if spelt := _spelling(grid, row.cells):
@@ -36,18 +39,21 @@ def spell_ages(grid: Grid) -> None:
 
 
 def _indented(cells: set[str]) -> bool:
-    """Whether ages are indented with dots, as in .0, .1 and .85+, which no column of fractions has."""
+    """Whether a column holds ages indented with dots, as in .0, .1 and .85+, rather than fractions."""
     labels = [cell for cell in cells if cell.startswith(".") and parse_band(cell.lstrip("."))]
     return len(labels) > 5 and not all(map(is_number, labels))
 
 
 def _beside_numbers(rows: list[Row], column: int) -> list[str]:
-    """A column's cells, without titles and footnotes, which may hold a number too."""
+    """A column's cells in the rows that have numbers to its right, which leaves out titles and footnotes."""
     return [row.cells[column] for row in rows if any(map(is_number, row.cells[column + 1 : column + 30]))]
 
 
 def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
-    """The labels that only the sequence explains, with their ages."""
+    """Map labels that cannot be parsed to age bands such as 0-4, if their numbers form an unbroken run.
+
+    Otherwise the mapping is empty. If a `grid` is given, its file gets a note of what was inferred.
+    """
     texts = {cell: unaccented(cell) for cell in dict.fromkeys(cells) if len(cell) < 40}
     numbers = {cell: list(map(int, re.findall(r"\d+", text))) for cell, text in texts.items()}
     shapes = {
@@ -61,7 +67,8 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
     usual = Counter(shapes.values()).most_common(1)[0][0]
     bands = {cell: band for cell in shapes if (band := parse_band(cell))}
     odd = [cell for cell in shapes if cell not in bands]
-    # Words that change with the number, as in 1 rok, 2 roky and 5 let, are only trusted among single years.
+    # Words may change with the age, as in the Czech 1 rok, 2 roky and 5 let. A label with unusual words is
+    # trusted only in the middle of the run, and with as many numbers as the usual label.
     oldest = max(figures[0] for cell, figures in numbers.items() if cell in shapes)
     for cell in odd:
         inner = usual.count("#") == len(numbers[cell]) and 1 < numbers[cell][0] < oldest
@@ -75,6 +82,7 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
     young = [cell for cell in odd if numbers[cell][-1] <= start]
     old = [cell for cell in odd if numbers[cell] in ([end], [end - 1])]
     young_numbers = [numbers[cell] for cell in young]
+    # The youngest ages often have their own wording, such as under 1 and 1 year, or under 5, or up to 4.
     if start == 2 and young_numbers in ([[0], [1]], [[1], [1]]):
         bands |= {young[0]: AgeBand(0, 1), young[1]: AgeBand(1, 2)}
     elif len(young) == 1 and start > 0 and (young_numbers[0] == [start] or young_numbers[0][-1] + 1 == start):

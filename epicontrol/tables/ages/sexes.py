@@ -16,7 +16,7 @@ _SETS = {sex: set(names.split()) for sex, names in _WORDS.items()}
 
 
 def sex_in(text: str) -> str | None:
-    """`men`, `women` or `total`, if a header or a cell names one."""
+    """Which of `men`, `women` or `total` (both sexes) a header or a cell names, or None."""
     parts = set(words(text).split())
     sexes = [sex for sex, names in _SETS.items() if names & parts]
     if len(sexes) == 1:

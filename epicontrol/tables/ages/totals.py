@@ -19,7 +19,10 @@ _OPEN = ("y open", "open ended age class")
 
 
 def choose_rows(table: Table, besides: list[int | None]) -> None:
-    """Where ages repeat, keep the rows that are called the total, or ask which rows are meant."""
+    """Where each age has several rows, as by region, keep those of the total or ask which rows are meant.
+
+    Ages may go on repeating across the columns in `besides`, such as sex.
+    """
     while _repeats(table, besides):
         levels = {c: list(dict.fromkeys(table.cells(c))) for c in range(len(table.header)) if c != table.key}
         ages = table.cells(table.key)
@@ -47,12 +50,16 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
 
 
 def _repeats(table: Table, besides: list[int | None]) -> bool:
+    """Whether ages have two or more rows each on average, even within each value of the columns `besides`."""
     keys = set(zip(*(table.cells(c) for c in (table.key, *besides) if c is not None), strict=True))
     return len(table.rows) > 3 and len(keys) <= len(table.rows) / 2
 
 
 def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None:
+    """Raise an `InputError` that says by which column the ages repeat, and asks the user to choose rows."""
+
     def rank_column_by_clarity(column: int) -> tuple[bool, int, int]:
+        """A sort key that is highest for the column best quoted to the user: names rather than codes."""
         names = levels[column]
         if is_number(names[0]):
             return False, -len(names), 0
@@ -70,7 +77,7 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
 
 
 def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
-    """The label whose rows add up all the others at every age. A name alone is no proof."""
+    """The label in a column whose rows add up all the other labels' rows at every age, or None."""
     names, level = np.unique(table.cells(column), return_inverse=True)
     ages, age = np.unique(table.cells(table.key), return_inverse=True)
     if len(names) < 3:
@@ -91,7 +98,10 @@ def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
 
 
 def close_ages(table: Table, column: int) -> None:
-    """Eurostat's Y_OPEN takes in everyone above the last age that has a value."""
+    """Give Eurostat's row Y_OPEN a band such as 100+, which starts after the last age that has a value.
+
+    The empty rows of older ages are dropped.
+    """
     opened = [row for row in table.rows if words(row.cells[table.key]) in _OPEN]
     with_values = [
         parse_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])
@@ -113,7 +123,10 @@ def close_ages(table: Table, column: int) -> None:
 
 
 def drop_totals(table: Table, column: int) -> None:
-    """Skip the rows whose counts the other rows already hold. What stays in doubt is left to be refused."""
+    """Drop the rows of a table by age that are totals or subtotals of other rows.
+
+    A row that stays in doubt is kept, so that the check of the age bands refuses it later.
+    """
     labels = table.cells(table.key)
     with suppress(InputError):
         parse_bands(labels, "")
@@ -135,6 +148,7 @@ def drop_totals(table: Table, column: int) -> None:
     slack = _rounding(values) * (len(cover) + 1) / 2
 
     def agrees_with_total(value: float, total: float) -> bool:
+        """Whether a value equals a total, allowing for the rounding of the counts that were added up."""
         return abs(value - total) <= min(slack, 0.01 * total) + 1e-9 * total
 
     totals = replace(table, rows=[row for row in table.totals if is_number(row.cells[column])])
@@ -142,7 +156,7 @@ def drop_totals(table: Table, column: int) -> None:
         *totals.numbers(column, counts=True),
         *(v for b, v in zip(parsed, values, strict=True) if not b),
     ]
-    # Other rows, such as a median age, count nobody if the ages alone make up the stated total.
+    # If the ages alone make up the file's stated total, any other row, such as a median age, counts nobody.
     complete = math.isinf(max(cover).upper) and any(agrees_with_total(value, everyone) for value in stated)
     kept = []
     for row, band, value in zip(table.rows, parsed, values, strict=True):
@@ -159,7 +173,8 @@ def drop_totals(table: Table, column: int) -> None:
         if agrees_with_total(value, everyone):
             table.totals = [*table.totals, row]
         if any(other.line == row.line and other is not row for other in table.rows):
-            # With ages across, the row's other cells are still in use.
+            # In a file with ages across the header, this total was one cell of a line whose other cells are
+            # still in use, so the line is not reported as skipped.
             del table.grid.skipped[row.line]
             table.file.add_note(f"ignored column {row.cells[table.key]}: {reason}.")
     table.rows = kept
@@ -167,14 +182,17 @@ def drop_totals(table: Table, column: int) -> None:
 
 
 def _rounding(values: Array) -> float:
-    """The unit to which all the values seem to be rounded."""
+    """The unit, such as 1000 or 0.1, to which all the values seem to be rounded, or 0 if there is none."""
     known = values[np.isfinite(values) & (np.abs(values) < 1e15)]
     units = (1000, 100, 10, 5, 1, 0.1, 0.01, 0.001)
     return next((u for u in units if np.allclose(known / u, np.round(known / u), rtol=0, atol=1e-6)), 0.0)
 
 
 def _is_subtotal(band: AgeBand, value: float, counts: dict[AgeBand, float], slack: float) -> bool:
-    """Whether a band holds the people of those within it, and no more than of those that it touches."""
+    """Whether a wide age band's count is a subtotal of finer bands.
+
+    It must be at least the sum of the bands within it, and at most the sum of those that it overlaps.
+    """
     oldest = max(counts)
     upper = math.inf if band.upper >= oldest.upper else band.upper
     within = [n for other, n in counts.items() if band.lower <= other.lower and other.upper <= upper]

@@ -10,7 +10,11 @@ from epicontrol.tables.source import refuse, some
 
 
 def table_across(grid: Grid, header_index: int, columns: list[int], headings: str) -> Table:
-    """The rows under `grid.rows[top]` with values in these columns, whose headings are `what`."""
+    """Read a wide table, whose header has ages or dates across it, skipping titles and headings.
+
+    The rows kept are those under the header with values in `columns`. `headings` is "ages" or "dates", for
+    messages.
+    """
     header, name = grid.rows[header_index], grid.file.name
     grid.refuse_errors(header)
     for row in grid.rows[:header_index]:
@@ -41,14 +45,20 @@ def table_across(grid: Grid, header_index: int, columns: list[int], headings: st
 
 
 def keep_wanted_across(table: Table, exists_later: Callable[[str], bool] = lambda name: False) -> None:
-    """Apply the option `where`, except to columns that only exist `later`, once the table is turned."""
+    """Keep the rows of a wide table that the file's option `where` selects.
+
+    A condition is passed over if its column `exists_later` only, once the table has a row for each age.
+    """
     for name, wanted in wanted_rows(table.file).items():
         if table.find([name]) is not None or not exists_later(name):
             table.keep(table.require(name), wanted)
 
 
 def label_columns(table: Table, value_columns: list[int]) -> list[int]:
-    """The columns that say whom a row counts: any before the values, and later ones of words or years."""
+    """The columns of a wide table that say whom a row counts, such as a region or a sex.
+
+    They are any before the values, and later ones that hold words or years.
+    """
     labels = []
     for column in sorted(set(range(len(table.header))) - set(value_columns)):
         cells = {cell for cell in set(table.cells(column)) if not is_missing(cell)}
@@ -60,6 +70,7 @@ def label_columns(table: Table, value_columns: list[int]) -> list[int]:
 
 
 def note_ignored(table: Table, columns: list[int], expected: str) -> None:
+    """Note which of these unread columns hold numbers, and that they are totals or not what is `expected`."""
     ignored = [table.title(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])]
     if ignored:
         kind = "a total" if all(map(is_total, ignored)) else f"not {expected}"

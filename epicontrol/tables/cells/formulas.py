@@ -11,6 +11,8 @@ _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 class Formula(NamedTuple):
+    """A workbook cell that holds a formula: its position, and the result stored with it."""
+
     line: int
     column: int
     """Counted from 1, like the line."""
@@ -19,7 +21,10 @@ class Formula(NamedTuple):
 
 
 def asks_for_calculation(archive: zipfile.ZipFile) -> bool:
-    """Libraries that write formulas without computing them ask the next program to do so."""
+    """Whether a workbook asks to be recalculated when it is opened.
+
+    Libraries that write formulas without computing them set this flag.
+    """
     parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
     return any(_RECALCULATE.search(archive.read(name)) for name in parts)
 
@@ -27,8 +32,8 @@ def asks_for_calculation(archive: zipfile.ZipFile) -> bool:
 def find_uncomputed(sheet: IO[bytes], recalculates: bool) -> tuple[list[Formula], list[Formula]]:
     """The formulas in a sheet's XML that have no computed value, and those that may have none.
 
-    openpyxl stores no value. XlsxWriter stores 0 unless its caller gives a value, so beside formulas
-    that have other values, a 0 may be a true one.
+    openpyxl stores no value. XlsxWriter stores 0 unless its caller gives a value, so beside formulas that
+    have other values, a 0 may be a true one.
     """
     content = sheet.read()
     if not _HAS_FORMULA.search(content):
@@ -43,18 +48,19 @@ def find_uncomputed(sheet: IO[bytes], recalculates: bool) -> tuple[list[Formula]
 
 
 def _list_formulas(sheet: IO[bytes]) -> Iterator[Formula]:
+    """Each cell in a sheet's XML that holds a formula, with its stored result."""
     from openpyxl.utils.cell import coordinate_to_tuple
 
     line = 0
     for _, row in ElementTree.iterparse(sheet):
         if row.tag.rpartition("}")[2] != "row":
             continue
-        # A row or a cell that does not give its position follows the one before.
+        # In a sheet's XML, a row or a cell that does not give its position follows the one before.
         line, column = int(float(row.get("r", line + 1))), 0
         for cell in row:
             column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
             if cell.find("{*}f") is not None:
                 value = cell.findtext("{*}v")
-                # Only a formula that gives text can have an empty result.
+                # An empty stored value counts as a computed result only if the formula gives text.
                 yield Formula(line, column, value if value or cell.get("t") == "str" else None)
         row.clear()

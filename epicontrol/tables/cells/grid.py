@@ -32,7 +32,8 @@ from epicontrol.tables.cells.text import (
 from epicontrol.tables.limits import LIMITS, check_size
 from epicontrol.tables.source import DataFile, Source, as_file, choice, some, spell_option, tell
 
-# Commas come last because they also occur inside numbers, so they lose a tie.
+# A tie between CSV separators goes to the earlier one here. Commas and spaces come last because they also
+# occur inside numbers.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,15 +52,20 @@ SkipReason = Literal[
 
 
 class Row(NamedTuple):
+    """One row of a CSV file or a sheet: its line number, from 1, and its cells as text."""
+
     line: int
     cells: list[str]
 
     @property
     def filled(self) -> list[str]:
+        """The row's cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
 
 class SkippedRow(NamedTuple):
+    """Why a row of a file was not read as data, with the start of its text."""
+
     reason: SkipReason
     excerpt: str
 
@@ -68,12 +74,15 @@ class SkippedRow(NamedTuple):
 
 
 class SkippedRowsNote(str):
-    """The note that lists a file's skipped rows. Its class tells it from the file's other notes."""
+    """The note that lists a file's skipped rows. It has a class so that code can tell it from other notes."""
 
 
 @dataclass
 class Grid:
-    """A file's rows that are not empty, all of one length, and how they were found."""
+    """A CSV file or a sheet as rows of text, padded to one length and without the empty rows.
+
+    It also records the file's format, and the rows that readers have skipped, by line number.
+    """
 
     file: DataFile
     rows: list[Row]
@@ -86,25 +95,31 @@ class Grid:
 
     @cached_property
     def decimal_marks(self) -> set[str]:
-        """The marks that the data prove. Ask once the titles and footnotes have been skipped."""
+        """The decimal marks, point or comma, that the file's numbers prove to be in use.
+
+        The answer is cached, so ask only once the titles and footnotes have been skipped.
+        """
         cells = chain.from_iterable(row.cells for row in self.rows if row.line not in self.skipped)
         return decimal_marks(cells if self.sheet else set(cells))
 
     def skip(self, row: Row, reason: SkipReason) -> None:
+        """Record that a row is not data, and why, so that the user can be told."""
         filled = row.filled
         if any(map(is_number, filled)):
             self.numbered.add(row.line)
             if reason != "total":
-                self.refuse_errors(row)  # The error may be all that hides a row of data.
+                # A row of data whose label has become #REF! would otherwise be skipped as a title or a note.
+                self.refuse_errors(row)
         self.skipped[row.line] = SkippedRow(reason, " ".join(" ".join(filled).split())[:60])
 
     def refuse_errors(self, row: Row) -> None:
+        """Refuse a row that holds a spreadsheet error, such as #REF!."""
         for column, cell in enumerate(row.cells, 1):
             if is_error(cell):
                 raise InputError(f"{self.file.name}, row {row.line}, column {column}: {explain_error(cell)}")
 
     def note_skipped(self) -> None:
-        """List the skipped rows, and quote the first that hold numbers. This replaces an earlier list."""
+        """Add a note that lists the skipped rows and quotes some with numbers, replacing any earlier one."""
         if not self.skipped:
             return
         lines = ", ".join(map(str, sorted(self.skipped)[:12]))
@@ -120,7 +135,10 @@ class Grid:
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """Rows hold no cycles, and searching millions of them for some takes longer than reading them."""
+    """Pause Python's garbage collector while a file is read.
+
+    Rows hold no reference cycles, and searching millions of them for cycles takes longer than reading them.
+    """
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -132,6 +150,7 @@ def no_collection() -> Iterator[None]:
 
 @no_collection()
 def read_grid(source: Source) -> Grid:
+    """Read a CSV file or an .xlsx workbook into rows of text, all of one length."""
     file = as_file(source)
     check_size(file.name, len(file.content), "bytes")
     if file.content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -152,7 +171,7 @@ def read_grid(source: Source) -> Grid:
 
 
 def _unpack_labels(grid: Grid) -> None:
-    """Give each of Eurostat's labels a column, and take its flags off the numbers."""
+    """Split Eurostat's packed first cell, such as `NR,Y5,FR`, into columns, and take flags off numbers."""
     top = next((i for i, row in enumerate(grid.rows[:30]) if _PACKED.fullmatch(row.filled[0])), None)
     if top is None:
         return
@@ -172,6 +191,7 @@ def _unpack_labels(grid: Grid) -> None:
 
 
 def _read_text(file: DataFile) -> Grid:
+    """Read a CSV file into rows, working out its encoding and its separator."""
     # Rows are counted before the text is decoded, so that too many are refused at once.
     check_size(file.name, max(file.content.count(b"\n"), file.content.count(b"\r")), "rows")
     text, encoding = _decode(file)
@@ -198,7 +218,10 @@ def _read_text(file: DataFile) -> Grid:
 
 
 def _without_comments(grid: Grid, text: str) -> str:
-    """Blank the lines that are no part of any table, and end the last line."""
+    """The CSV text with comments, `sep=` lines and Markdown rules blanked, and with a final newline.
+
+    The blanked lines are recorded as skipped, and a `sep=` line sets the grid's separator if it has none.
+    """
     line = position = 0
 
     def blank_out_line(match: re.Match[str]) -> str:
@@ -216,22 +239,23 @@ def _without_comments(grid: Grid, text: str) -> str:
 
 
 def _check_width(grid: Grid, text: str) -> None:
-    """Count the separators, since splitting a file that is far too wide would take long."""
+    """Refuse CSV text with too many cells or columns, by counting separators, as splitting would be slow."""
     if grid.separator == " ":
         text = re.sub("  +", " ", text)
     check_size(grid.file.name, text.count(grid.separator), "cells")
     end = 0
-    # A line of too many columns spans one of these positions.
+    # A line with too many columns is longer than this step, so looking once per step finds every such line.
     for position in range(0, len(text), LIMITS["columns"]):
         if position >= end:
             start, end = text.rfind("\n", 0, position) + 1, text.find("\n", position)
             count = text.count(grid.separator, start, end) + 1
-            # Separators within quotes make no columns.
+            # A separator inside quotes starts no column, so a line with quotes may have ten times as many.
             quoted = text.find('"', start, end) >= 0
             check_size(grid.file.name, count // 10 if quoted else count, "columns")
 
 
 def _decode(file: DataFile) -> tuple[str, str]:
+    """A file's text and the name of its encoding, which is guessed unless the option `encoding` gives it."""
     content = file.content
     encoding = file.options.get("encoding") or next(
         (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
@@ -244,7 +268,7 @@ def _decode(file: DataFile) -> tuple[str, str]:
         if encoding:
             raise InputError(f"{file.name}: cannot be read as {encoding} text.") from None
 
-    # UTF-8 with a few bytes pasted in from an older program.
+    # A file that is not valid UTF-8 may still be mostly so, with a few bytes pasted from an older program.
     mixed = content.decode("utf-8", "surrogateescape")
     stray = re.compile("[\udc80-\udcff]")
     strays = len(mixed) - len(content.decode("utf-8", "ignore"))
@@ -252,13 +276,16 @@ def _decode(file: DataFile) -> tuple[str, str]:
         file.add_note("a few bytes are not UTF-8, and were read as cp1252.")
         return stray.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed), "utf-8"
 
-    # Nothing in a file names its code page. Digits are the same in all, so only words are at stake.
+    # A file does not name its legacy encoding, so it is guessed. Digits are the same in all of them, so a
+    # wrong guess can only spoil words.
     sample = content.translate(None, bytes(range(128)))[:100_000]
 
     def count_western_letters(name: str) -> int:
+        """How many of the file's non-ASCII bytes are common western characters in this encoding."""
         return len(re.findall("[àâçèéêîôùûüöäñåøæáíóßÂÉ\xa0–]", sample.decode(name, "replace")))
 
     encoding = max(("cp1252", "mac-roman", "cp850"), key=count_western_letters)
+    # Three non-ASCII bytes in a row suggest another alphabet, such as Cyrillic, which the guess cannot read.
     western = b"111" not in content.translate(b"0" * 128 + b"1" * 128)
     tell(
         file.notes if western else file.warnings,
@@ -269,7 +296,7 @@ def _decode(file: DataFile) -> tuple[str, str]:
 
 
 class _Cells(dict[str, str]):
-    """Each distinct cell, stripped and stored once: labels and dates repeat on most rows."""
+    """Maps a cell's raw text to its stripped text, so that a label on many rows is stored only once."""
 
     def __missing__(self, cell: str) -> str:
         if len(cell) > csv.field_size_limit():
@@ -279,6 +306,10 @@ class _Cells(dict[str, str]):
 
 
 def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, brackets: bool = True) -> list[Row]:
+    """Split CSV lines into rows of stripped cells.
+
+    Pass `quotes` or `brackets` as false if the text has none, which is faster.
+    """
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -286,23 +317,26 @@ def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, bracket
     known, rows, line = _Cells(), [], 1
     look_up = known.__getitem__
     for cells in map(str.split, lines, repeat(separator)) if is_simple else reader:
-        # Where cells seldom repeat, looking them up costs more than it saves.
+        # The cache of cells is given up once it is large: cells that seldom repeat cost more to look up than
+        # to strip.
         cells = [*map(look_up if len(known) < 100_000 else str.strip, cells)]
         if brackets:
             joined = "\0" + "\0".join(cells)
             if "\0[" in joined or "\0(" in joined:
                 cells = _mend_brackets(cells, separator)
-        rows.append(tuple.__new__(Row, (line, cells)))  # Twice as fast as calling Row.
+        # Making each row with tuple.__new__ is twice as fast as calling the named tuple's class.
+        rows.append(tuple.__new__(Row, (line, cells)))
         line = (line if is_simple else reader.line_num) + 1
     return rows
 
 
 def _depth(cell: str) -> int:
+    """How many more brackets a cell opens than it closes."""
     return cell.count("[") + cell.count("(") - cell.count("]") - cell.count(")")
 
 
 def _mend_brackets(cells: list[str], separator: str) -> list[str]:
-    """Rejoin `[0,5)` or `[0.7, 0.3]` typed without quotes."""
+    """Rejoin the cells into which a comma has cut `[0,5)` or `[0.7, 0.3]`, typed without quotes."""
     closing = max((index for index, cell in enumerate(cells) if cell.endswith(("]", ")", "["))), default=-1)
     groups: list[list[str]] = []
     depth = 0
@@ -317,7 +351,7 @@ def _mend_brackets(cells: list[str], separator: str) -> list[str]:
 
 
 def _find_separator(sample: list[str]) -> str:
-    """The separator that cuts most rows into the same number of cells, some of them numbers."""
+    """Guess a CSV file's separator: the one that cuts most lines into equally many cells, some numeric."""
     present = [candidate for candidate in SEPARATORS if any(candidate in line for line in sample)]
     if len(present) < 2:
         return present[0] if present else ","
@@ -332,6 +366,7 @@ def _find_separator(sample: list[str]) -> str:
 
 
 def _read_workbook(file: DataFile) -> Grid:
+    """Read the sheet that the option `sheet` names, or else an .xlsx workbook's only sheet of data."""
     import openpyxl
 
     try:
@@ -339,7 +374,8 @@ def _read_workbook(file: DataFile) -> Grid:
             check_size(file.name, sum(part.file_size for part in archive.infolist()), "bytes when unpacked")
             recalculates = asks_for_calculation(archive)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which we do not read.
+            # openpyxl warns about a workbook's styles and extensions, which we do not read.
+            warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(file.content), data_only=True, read_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if "sheet" in file.options:
@@ -366,13 +402,18 @@ def _read_workbook(file: DataFile) -> Grid:
 
 
 def _sheet_formulas(sheet: Any, recalculates: bool) -> tuple[list[Formula], list[Formula]]:
-    # openpyxl gives a cell's formula or its value, and cannot tell an empty value from none.
+    """A sheet's formulas that have no computed value, and those that may have none."""
+    # The sheet's XML is read directly, because openpyxl gives either a cell's formula or its value, and
+    # cannot tell an empty value from none.
     with sheet._get_source() as source:
         return find_uncomputed(source, recalculates)
 
 
 def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula]) -> None:
-    """A formula with no value is refused if a reader uses its cell, and is warned of in any case."""
+    """Warn of formulas that have, or may have, no computed value.
+
+    The cells that surely have none get an error value, so that a reader that uses one refuses it.
+    """
     from openpyxl.utils import get_column_letter
 
     rows = {row.line: row.cells for row in grid.rows}
@@ -391,6 +432,7 @@ def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula
 
 
 def _named_sheet(file: DataFile, names: list[str]) -> str:
+    """The sheet that the option `sheet` names, matched exactly or else without case and accents."""
     wanted = str(file.options["sheet"])
     matches = [name for name in names if name == wanted] or [
         name for name in names if words(name) == words(wanted)
@@ -401,11 +443,12 @@ def _named_sheet(file: DataFile, names: list[str]) -> str:
 
 
 def _holds_table(rows: list[Row]) -> bool:
+    """Whether a sheet looks like data: two or more of its rows have several cells, including a number."""
     return sum(len(row.filled) > 1 and any(map(is_number, row.filled)) for row in rows) > 1
 
 
 def _sheet_rows(file: DataFile, sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # Some programs record a wrong size.
+    sheet.reset_dimensions()  # Some programs record a wrong size for a sheet, which would cut it short.
     rows, cells = [], 0
     for line, row in enumerate(sheet.iter_rows(), 1):
         cells += len(row)
@@ -417,11 +460,13 @@ def _sheet_rows(file: DataFile, sheet: Any) -> list[Row]:
 
 
 def _cell_text(cell: Any) -> str:
+    """A workbook cell's value as the text that a CSV file would hold."""
     value = cell.value
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):
-        # Keep the % that the user sees, or a column headed "%" would be divided by 100 twice.
+        # A cell formatted as a percentage keeps its % sign, or a column headed "%" would be divided by 100
+        # twice.
         if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
             return Stored(f"{Decimal(repr(value)).scaleb(2):f}%")
         return Stored(repr(value).removesuffix(".0"))

@@ -20,6 +20,7 @@ from epicontrol.tables.cells.text import (
 from epicontrol.tables.source import choice, refuse, spell_option
 
 Place = Callable[[int], str]
+"""Gives the file, row and column of the cell with this index, for a message."""
 
 _THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
 
@@ -27,9 +28,11 @@ _THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
 def decimal_mark(
     grid: Grid, cells: Sequence[str], locate_cell: Place, *, counts: bool = False, totals: Sequence[str] = ()
 ) -> str | None:
-    """The mark that settles 1.234: from the option, these cells, their `totals`, the file or its separator.
+    """Decide whether a point or a comma is the decimal mark, where a cell such as 1.234 leaves doubt.
 
-    The separator is weak evidence, so it may not turn `counts` of people into fractions.
+    The evidence is, in order: the option `decimal`, these cells, their `totals`, the whole file, and its
+    separator. The separator is weak evidence, so it may not turn `counts` of people into fractions. Return
+    None if there is no option and no doubt, and raise `InputError` if nothing settles the doubt.
     """
     if option := choice(grid.file, "decimal", (".", ",")):
         return option
@@ -66,8 +69,13 @@ def read_numbers(
     negative: bool = True,
     totals: Sequence[str] = (),
 ) -> NDArray[np.float64]:
-    """Finite numbers, with NaN for missing ones if `gaps` are allowed. `place(i)` locates cell i."""
-    # In a workbook, equal text may be a stored number in one cell and typed in another.
+    """Read cells as finite numbers, and refuse any that is not one.
+
+    With `gaps`, a missing value is NaN. Without `negative`, negative numbers are refused. `counts` and
+    `totals` help to choose the decimal mark. `locate_cell(i)` gives cell i's position, for messages.
+    """
+    # Repeated cells are parsed once, for speed. A workbook's are not, because the same text may be a stored
+    # number in one cell and typed text in another.
     distinct = cells if grid.sheet or len(set(cells[:10_000])) > 9000 else list(dict.fromkeys(cells))
     decimal = decimal_mark(
         grid, distinct, lambda i: locate_cell(cells.index(distinct[i])), counts=counts, totals=totals
@@ -82,12 +90,16 @@ def read_numbers(
     if not negative:
         wrong = sorted(wrong + np.flatnonzero(values < 0).tolist())
     mistakes = [f"{locate_cell(index)}: {_fault(cells[index])}" for index in wrong[:10]]
+    # Only ten mistakes are shown, so the others are blanks that are there to be counted.
     refuse(mistakes + [""] * (len(wrong) - len(mistakes)))
     return values
 
 
 def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
-    """Counts for comparing sums, and never for a result: nothing is refused, and what is unread is 0."""
+    """Read cells roughly as counts, to look for totals: nothing is refused, and an unreadable cell is 0.
+
+    The values are only evidence, and never go into a result.
+    """
     mark = choice(grid.file, "decimal", (".", ","))
     if mark is None:
         marks = decimal_marks(cells) or grid.decimal_marks
@@ -96,6 +108,7 @@ def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
 
 
 def _guess_mark_from_separator(grid: Grid) -> str:
+    """The decimal mark that usually goes with a file's separator: a comma with semicolons, else a point."""
     return "," if grid.separator == ";" else "."
 
 
@@ -105,7 +118,7 @@ def _is_plain(text: str) -> bool:
 
 
 def _converted(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
-    """Each cell's number, or NaN."""
+    """Each cell's number, or NaN where a cell holds none."""
     if decimal != "," and _is_plain("".join(cells)):
         with suppress(ValueError):
             values = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
@@ -114,6 +127,7 @@ def _converted(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]
 
 
 def _fault(cell: str) -> str:
+    """Say why a cell was refused as a number: it is a spreadsheet error, negative, not a number or empty."""
     if is_error(cell):
         return explain_error(cell)
     if to_number(cell) is not None:

@@ -9,45 +9,54 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-# Totals are among the largest rows, so the search ends after this many in a row are not totals.
+# Totals are among a table's largest rows, so the search for them goes from the largest row down, and ends
+# after this many successive rows are not totals.
 _PATIENCE = 40
-# Beyond this many possible parts, only runs of neighbouring rows are tried.
+# If more rows than this could be parts of a total, only runs of neighbouring rows are tried, to save time.
 _MOST_PARTS = 400
-# Up to this many, every subset is tried. Least squares, which tries more, needs more dates.
+# If at most this many rows could be parts of a total, every subset of them is tried. With more, the parts are
+# picked by least squares, which needs more figures in each row.
 _FEW_PARTS = 14
 
 
 def misfit(total: Array, parts: Array) -> float:
-    """How far the sum of the parts is from the total, as a share of the total."""
+    """How far the sum of the rows `parts` is from `total`, as a share of that total."""
     return float(np.abs(total - parts.sum(axis=0)).sum() / max(total.sum(), 1e-300))
 
 
 def is_sum(total: Array, parts: Array, choices: float = 1) -> bool:
-    """Whether the parts add up to the total, and too well for chance among so many `choices` of parts."""
+    """Whether the rows `parts` add up to `total` too closely to be chance.
+
+    `choices` is the number of sets of rows that the parts were picked from: more need stronger evidence.
+    """
     error = misfit(total, parts)
     if error > 1e-3 or len(parts) < 2:
         return False
-    # Places with the same curve add up to one another by their sizes alone, which proves nothing.
+    # Rows that are proportional to one another can add up by their sizes alone, which proves nothing, so the
+    # parts must differ in shape from their total.
     shapes = parts[parts.any(axis=1)]
     shapes = shapes / shapes.sum(axis=1, keepdims=True)
     spread = np.abs(shapes - total / total.sum()).sum(axis=1) @ parts.sum(axis=1)[parts.any(axis=1)]
-    # A count n matches by chance about once in sqrt(n) times.
+    # A count of n equals a sum by chance about once in sqrt(n) times, so large counts are stronger evidence.
     evidence = np.log1p(np.sqrt(np.unique(total))).sum()
     return bool(spread > (10 * error + 1e-9) * total.sum() and evidence > math.log(choices) + 7)
 
 
 def is_proven(total: Array, parts: Array, choices: float = 1) -> bool:
-    """Whether the numbers alone settle that this is a total. One or two sums never do, however large."""
+    """Whether the numbers alone prove that a row is the total of `parts`.
+
+    That takes at least three different figures that agree, however large they are.
+    """
     return has_variety(total) and is_sum(total, parts, choices)
 
 
 def has_variety(total: Array) -> bool:
-    """Whether there are enough different figures for their agreement with others to be no accident."""
+    """Whether a row has three or more different positive figures, so that matching a sum is no accident."""
     return len(np.unique(total[total > 0])) > 2
 
 
 def find_sums(rows: Array) -> dict[int, Indices]:
-    """The parts of each row that is a sum of others. The rows hold no negative numbers."""
+    """Map each row that is a sum of other rows to the indices of those rows. No number may be negative."""
     sizes = rows.sum(axis=1)
     sums: dict[int, Indices] = {}
     misses = 0
@@ -63,7 +72,10 @@ def find_sums(rows: Array) -> dict[int, Indices]:
 
 
 def _candidates(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
-    """Sets of rows that may add up to this one, each with the number of sets that it was chosen from."""
+    """Propose sets of rows that may add up to `row`, each with the number of sets that it was picked from.
+
+    First come the runs of rows just below and just above it, then the subset of smaller rows that fits best.
+    """
     for run in (np.arange(row + 1, len(rows)), np.arange(row)[::-1]):
         if len(run):
             yield run[: np.abs(np.cumsum(sizes[run]) - sizes[row]).argmin() + 1], 2 * len(rows)
@@ -72,6 +84,7 @@ def _candidates(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, 
         return
     smaller = smaller[(rows[smaller] <= rows[row] * 1.01).all(axis=1)]
     if 2 <= len(smaller) <= _FEW_PARTS:
+        # The binary digits of 0, 1, 2 and so on list every subset of the smaller rows.
         members = (np.arange(2 ** len(smaller))[:, None] >> np.arange(len(smaller)) & 1).astype(bool)
         gaps = np.abs(members @ sizes[smaller] - sizes[row])
         near = members[np.argsort(gaps)[:200]]

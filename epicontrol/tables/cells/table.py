@@ -41,7 +41,11 @@ _PERCENT = re.compile(r"%|(\b|_)(pct|percent|percentage|per cent|pourcent|pource
 
 @dataclass(frozen=True)
 class Key:
-    """The column that makes a row data (an age, a time, a name): how to find it, and what it holds."""
+    """How to recognise a table's key column: the ages, times or names that mark a row as data.
+
+    `expected` describes the column in messages, `find` locates it in a header of simplified titles, and
+    `holds` says whether a cell could belong to it.
+    """
 
     expected: str
     find: Callable[[list[str]], int | None]
@@ -52,6 +56,11 @@ class Key:
 
 @dataclass
 class Table:
+    """The header and the rows of data found in a file, with its rows of totals kept apart.
+
+    `key` is the index of the column of ages, times or names that marks a row as data.
+    """
+
     grid: Grid
     header: list[str]
     rows: list[Row]
@@ -66,19 +75,26 @@ class Table:
 
     @property
     def bare_header(self) -> list[str]:
+        """The column titles as lower-case words, without units in brackets."""
         return [bare(title) for title in self.header]
 
     def title(self, column: int) -> str:
+        """A column's title for messages, or its number from 1 if it has no title."""
         return " ".join(self.header[column].split()) or str(column + 1)
 
     def place(self, row: Row, column: int) -> str:
+        """A cell's file, row and column, as a message gives them."""
         return f"{self.file.name}, row {row.line}, column {self.title(column)}"
 
     def cells(self, column: int) -> list[str]:
+        """One column's cells, for the rows of data."""
         return [row.cells[column] for row in self.rows]
 
     def find(self, names: Collection[str]) -> int | None:
-        """The column with the first of these names that the header has."""
+        """The index of the column with the first of these names that the header has, or None.
+
+        Case, accents and spaces are ignored, and so is a unit in brackets if nothing matches otherwise.
+        """
         for spelling in (words, bare):
             header = [spelling(title).replace(" ", "") for title in self.header]
             for name in names:
@@ -91,6 +107,7 @@ class Table:
         return None
 
     def require(self, name: str) -> int:
+        """The index of the column with this name. If there is none, the error suggests the nearest title."""
         column = self.find([name])
         if column is None:
             titles = filter(None, self.header)
@@ -98,12 +115,13 @@ class Table:
         return column
 
     def numeric_columns(self, *, besides: Collection[int | None] = ()) -> list[int]:
-        """Columns, other than the key, that hold mostly numbers."""
+        """The columns that hold mostly numbers, other than the key column, row numbers and `besides`."""
         columns = []
         for column, title in enumerate(self.header):
             row_numbers = column < self.key and words(title) in ("", "index", "unnamed 0")
             if column != self.key and column not in besides and not row_numbers:
-                # A sample settles a long column, unless it finds only gaps.
+                # A sample of rows is enough to tell whether a long column is numeric, unless it has only
+                # gaps.
                 sample = [row.cells[column] for row in self.rows[:: len(self.rows) // 2000 + 1]]
                 cells = Counter(self.cells(column) if all(map(is_missing, set(sample))) else sample)
                 votes = [
@@ -116,7 +134,7 @@ class Table:
         return columns
 
     def refuse_errors(self, column: int) -> None:
-        """A label that a spreadsheet has lost could have been any other."""
+        """Refuse a column of labels that holds an error such as #REF!, as the lost label could be any."""
         cells = self.cells(column)
         text = "".join(cells)
         if ("#" in text or "Err:" in text) and (errors := set(filter(is_error, set(cells)))):
@@ -129,7 +147,7 @@ class Table:
             )
 
     def numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
-        """A column's numbers, as fractions if its header or its cells say per cent."""
+        """Read a column as numbers, divided by 100 where its header or a cell says per cent."""
         cells = self.cells(column)
         totals = [row.cells[column] for row in self.totals]
         values = read_numbers(
@@ -140,7 +158,7 @@ class Table:
         return values
 
     def keep(self, column: int, wanted: Any) -> None:
-        """Keep the rows that have this value, or one of these values, in a column."""
+        """Keep only the rows that have the wanted value, or one of a list of values, in a column."""
         values = [str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])]
         present = dict.fromkeys(self.cells(column))
         if any(map(is_error, present)):
@@ -159,12 +177,13 @@ class Table:
 
 
 def _level(cell: str) -> float | str:
-    """Spreadsheets drop the zero from a code such as 01."""
+    """A label in a form for comparing: its number, so that 01 matches 1, or else its lower-case words."""
     number = to_number(cell)
     return words(cell) if number is None else number
 
 
 def read_table(source: Source | Grid, key: Key) -> Table:
+    """Find the table in a file by its key column, and keep the rows that the option `where` selects."""
     table = find_table(source, key)
     keep_wanted(table)
     return table
@@ -172,7 +191,10 @@ def read_table(source: Source | Grid, key: Key) -> Table:
 
 @no_collection()
 def find_table(source: Source | Grid, key: Key) -> Table:
-    """The whole table, before the option `where` is applied."""
+    """Find a file's header and rows of data, setting aside titles, units, totals and footnotes.
+
+    The option `where` is not applied.
+    """
     grid = source if isinstance(source, Grid) else read_grid(source)
     start, header, column = _find_header(grid, key)
     unit_lines = {line for line, skipped in grid.skipped.items() if skipped.reason == "units"}
@@ -211,6 +233,7 @@ def find_table(source: Source | Grid, key: Key) -> Table:
 
 
 def wanted_rows(file: DataFile) -> Mapping[str, Any]:
+    """The file's option `where`, which maps a column's name to the values of the rows to keep."""
     where = file.options.get("where", {})
     if not isinstance(where, Mapping):
         raise InputError(f'{file.name}: option where must be a table, as in where = {{ dep = "75" }}.')
@@ -218,7 +241,7 @@ def wanted_rows(file: DataFile) -> Mapping[str, Any]:
 
 
 def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
-    """Those of the file's labels that its option `totals` lists, or None if it has no such option."""
+    """Those of a file's row labels that its option `totals` lists, or None if it has no such option."""
     if (option := file.options.get("totals")) is None:
         return None
     listed = option if isinstance(option, list | tuple) else [option]
@@ -236,12 +259,16 @@ def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
 
 
 def keep_wanted(table: Table) -> None:
+    """Keep only the table's rows that the file's option `where` selects."""
     for name, wanted in wanted_rows(table.file).items():
         table.keep(table.require(name), wanted)
 
 
 def _end_of_data(rows: list[Row]) -> int:
-    """Where a list of numbered footnotes starts, whose numbers would pass for ages or days."""
+    """The index at which numbered footnotes start under a line such as `Notes:`, or else the row count.
+
+    The footnotes' numbers would otherwise pass for ages or days.
+    """
     end = len(rows)
     for index in reversed(range(1, len(rows))):
         first, *text = rows[index].filled
@@ -257,18 +284,22 @@ def _end_of_data(rows: list[Row]) -> int:
 
 
 def _is_unsplit(row: Row, key: Key) -> bool:
-    """Whether a lone cell is data typed with another separator, which must not pass for a remark."""
+    """Whether a row's only cell is data typed with another separator, as in `0-4;120`, and no remark."""
     parts = re.split(r"\s*[;,=\t ]\s*", row.filled[0][:100]) if len(row.filled) == 1 else []
     return len(parts) > 1 and key.holds(parts[0]) and is_number(parts[1])
 
 
 def is_remark(row: Row, *, below: bool) -> bool:
-    """Whether a row is prose. Below the table, its commas may have cut it into cells."""
+    """Whether a row is prose, such as a heading or a footnote, rather than data.
+
+    `below` says that it lies under the table, where a sentence's commas may have cut it into cells.
+    """
     first = row.filled[0]
     if is_error(first) and (len(row.filled) > 1 or first.strip("#")):
         return False
+    # A row of numbers whose label resembles #REF! is damaged data, and must not be skipped as a comment.
     if re.match(r"\W*#\W*[A-Z].{0,15}[!?]", first, re.DOTALL) and any(map(is_number, row.filled)):
-        return False  # An error value that has been edited since.
+        return False
     if len(row.filled) == 1:
         return not is_number(first)
     sentence = len(" ".join(row.filled).split()) > 3 and not any(map(is_number, row.filled))
@@ -276,18 +307,24 @@ def is_remark(row: Row, *, below: bool) -> bool:
 
 
 def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
-    """Where the data start, the header, and the key's column."""
+    """Find a table's header. Return the index of the first row after it, its titles and the key's column.
+
+    The rows above it are skipped as titles. A second row of headings is merged into it, and so is a scale
+    such as "thousands" from a row of units.
+    """
     rows = grid.rows
     top = column = None
     for index, row in enumerate(rows[:100]):
         found = key.find([bare(cell) for cell in row.cells]) if len(row.filled) > 1 else None
-        # A row of data may have a label that is also a header's word, such as a group T or a place TO.
+        # The search for the header stops at the first row of data, whose label may look like a column's
+        # title: a group named T, say, or a place named TO.
         is_data = column is not None and len(row.filled) > 1 and key.holds(row.cells[column])
         if is_data and (found is None or row.cells[column or 0][:1].isdigit()):
             break
         if found is None or (top == index - 1 and _is_units(row)):
             continue
-        # A row such as "Median age, 41" names the key, but is no header.
+        # A row such as "Median age, 41" contains the title that is sought, but its numbers show it is no
+        # header.
         if not (key.proves and _has_values(row, found) and sum(map(key.proves, row.cells)) < 2):
             top, column = index, found
     if top is None or column is None:
@@ -297,7 +334,8 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
         elif start > 0 and any(rows[start - 1].cells[column + 1 :]):
             top = start - 1
         if top is None and key.proves:
-            # Totals and damaged rows may stand before the first that we recognise.
+            # In a table with no header, totals and damaged rows may come before the first recognised row of
+            # data.
             while start and rows[start - 1].cells[column] and _has_values(rows[start - 1], column):
                 start -= 1
     if top is not None:
@@ -305,7 +343,9 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
         grid.refuse_errors(rows[top])
     header = [""] * len(rows[0].cells) if top is None else list(rows[top].cells)
     if top and len(set(rows[top].filled)) < len(rows[top].filled) and not rows[top - 1].cells[column]:
-        top -= 1  # Repeated names are told apart by the row above them, such as the year.
+        # Repeated column titles, as in men, women, men, women, are told apart by the row above, such as
+        # years.
+        top -= 1
         header = _join_headers(rows[top].cells, header)
     for row in rows[: start if top is None else top]:
         grid.skip(row, "title")
@@ -319,7 +359,7 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
             ]
             grid.skip(row, "units")
         elif not any(row.cells[column:]):
-            break  # The heading of a block of rows.
+            break  # Text only before the key column heads a block of rows, so the header is over.
         elif not row.cells[column] and all(is_year(cell) or not is_number(cell) for cell in row.filled):
             grid.refuse_errors(row)
             header = _join_headers(header, row.cells)
@@ -330,13 +370,13 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
 
 
 def _has_values(row: Row, key_column: int) -> bool:
-    """Whether the cells after the key are numbers, and not the years of a header."""
+    """Whether the cells after a row's key column are all numbers, and not just the years of a header."""
     cells = list(filter(None, row.cells[key_column + 1 :]))
     return bool(cells) and all(map(is_number, cells)) and not all(map(is_year, cells))
 
 
 def _header_above(rows: list[Row], data_start: int, key_column: int) -> int | None:
-    """The nearest row that names the columns, beyond any totals and headings."""
+    """The index of the header above the first row of data, looking past totals and headings, or None."""
     for index in reversed(range(max(data_start - 6, 0), data_start)):
         row = rows[index]
         if any(row.cells[key_column + 1 :]) and not _has_values(row, key_column):
@@ -357,7 +397,7 @@ def _header_above(rows: list[Row], data_start: int, key_column: int) -> int | No
 
 
 def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
-    """The first row of data and the key's column, when the header has no name that we know."""
+    """Find the first row of data and the key column from the cells, when no column title is recognised."""
     if key.proves:
         rows = grid.rows[:200]
         counts = [
@@ -371,7 +411,7 @@ def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
                     return index, column
     for index, row in enumerate(grid.rows):
         if len(row.filled) > 1 and key.holds(row.filled[0]):
-            # A label such as 0-4 is a surer key than the row number that may stand before it.
+            # A label such as 0-4 marks the key column more surely than a row number that may stand before it.
             labels = [cell for cell in row.filled[:2] if key.holds(cell) and not is_number(cell)]
             return index, row.cells.index((labels or row.filled)[0])
     first = max(grid.rows[:5], key=lambda row: len(row.filled))
@@ -381,11 +421,15 @@ def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
 
 
 def _is_units(row: Row) -> bool:
+    """Whether every filled cell of a row is a unit, such as `%`, `persons` or `(days)`."""
     return all(_UNIT.fullmatch(cell) for cell in row.filled)
 
 
 def _join_headers(upper: list[str], lower: list[str]) -> list[str]:
-    """A merged cell names only the first of the columns under it."""
+    """Join two rows of headings into one title per column, such as `2020 men`.
+
+    A merged cell fills only the first column under it, so an upper heading carries on to the right.
+    """
     joined, group = [], ""
     for above, below in zip(upper, lower, strict=True):
         group = above or (group if below else "")
@@ -394,7 +438,7 @@ def _join_headers(upper: list[str], lower: list[str]) -> list[str]:
 
 
 def _refuse_overflow(table: Table) -> None:
-    """A cell beyond the header usually means a comma in a number, which shifts the rest of its row."""
+    """Refuse CSV rows with more cells than the header, as an unquoted comma in a number shifts the rest."""
     width = max((i + 1 for i, title in enumerate(table.header) if title), default=len(table.header))
     if table.grid.separator and width < len(table.header):
         refuse(
@@ -408,12 +452,12 @@ def _refuse_overflow(table: Table) -> None:
 
 
 def first_of(names: Collection[str]) -> Callable[[list[str]], int | None]:
-    """A `Key.find` that takes the first of these names that the header has."""
+    """Make a function that finds, in a header, the column with the first of these names, or None."""
     return lambda header: next((header.index(name) for name in names if name in header), None)
 
 
 def value_column(table: Table, *, besides: Collection[int | None]) -> int:
-    """The column that the option names, or the one called value, or the only one there is."""
+    """The column of values: the one that the option `column` names, one titled value, or the only one."""
     if "column" in table.file.options:
         return table.require(str(table.file.options["column"]))
     if (column := table.find(VALUE)) is not None:

@@ -10,7 +10,7 @@ from epicontrol.tables.limits import LONGEST_VALUE
 
 
 class Stored(str):
-    """A number that a workbook stored as a number, so its point is a decimal point."""
+    """The text of a cell that a workbook stored as a number, so its point is surely a decimal point."""
 
 
 _LOOKALIKES = str.maketrans(dict.fromkeys("‐‑‒–—―−﹘﹣", "-") | {"’": "'", "⁄": "/", "\u200b": None})
@@ -27,69 +27,73 @@ _TOTAL = re.compile(
     r"|(all|tous|toutes|both|alle)( (les )?(ages?|age groups|sexes|genders|groups|persons|people"
     r"|altersgruppen|leeftijden))?( confondus)?"
 )
-# Spreadsheets translate their errors, as in #BEZUG! or #¡VALOR!, and fill a narrow column with #.
+# Spreadsheets translate their error values, as in #BEZUG! or #¡VALOR!, and fill too narrow a column with ###.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z]{2,12}(/0)?[!?]|#N/?[ADVB]|#NOMBRE|#{3,}|Err: ?\d{3}")
 UNCOMPUTED = "#UNCOMPUTED!"
 """Stands in a workbook's cell for a formula with no value, so that it is refused as any error is."""
 
 
 def plain(text: str) -> str:
-    """Text with one kind of dash, digit and space."""
+    """The text with Unicode's variant dashes, digits and spaces made plain, and runs of spaces made one."""
     if not text.isascii():
-        # Superscripts are footnote marks or powers, which NFKC would turn into more digits.
+        # A superscript is a footnote mark or a power, and Unicode normalisation would turn 10² into 102.
         text = re.sub("([⁰¹²³⁴-⁹]+)", r"^\1", text)
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     return " ".join(text.split())
 
 
 def unaccented(text: str) -> str:
+    """The text in lower case and without accents: `Âge` becomes `age`."""
     letters = unicodedata.normalize("NFD", plain(text).casefold())
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 @lru_cache(maxsize=4096)
 def words(text: str) -> str:
-    """A name without its case, accents or punctuation: `Âge_révolu` is `age revolu`."""
+    """Reduce a name to its words, without case, accents or punctuation: `Âge_révolu` is `age revolu`."""
     return " ".join(re.findall(r"[^\W_]+", unaccented(text)))
 
 
 def bare(header: str) -> str:
-    """A column's words without the unit in brackets after them: `Time (days)` is `time`."""
+    """Reduce a column's title to lower-case words, without any unit in brackets: `Time (days)` is `time`."""
     return words(re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", header[:LONGEST_VALUE], flags=re.DOTALL))
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or holds a mark for a missing value such as `NA`, `-` or `:`."""
     return plain(cell).lower() in _MISSING or cell.lower() in ("null", "none")
 
 
 def is_error(cell: str) -> bool:
+    """Whether a cell holds a spreadsheet's error value, such as #REF! or #DIV/0!."""
     return cell.startswith(("#", "Err:")) and bool(_ERROR.fullmatch(cell))
 
 
 def explain_error(cell: str) -> str:
-    """Why a cell that holds an error cannot be read."""
+    """The part of a message that says why a cell with a spreadsheet error, such as #REF!, is refused."""
     if cell == UNCOMPUTED:
         return "is a formula with no computed value. Recalculate the workbook in a spreadsheet, and save it."
     return f"{cell} is a spreadsheet error, not a value."
 
 
 def is_total(cell: str) -> bool:
+    """Whether a label means a total in one of several languages, as `All ages` and `Insgesamt` do."""
     return bool(_TOTAL.fullmatch(words(cell)))
 
 
 def also_names_place(cell: str) -> bool:
-    """Whether a word for a total is also a known place, so that the name counts for nothing."""
+    """Whether a word for a total is also a place's name, as Somme is, and so proves nothing."""
     return words(cell) in ("somme", "alle")
 
 
 def to_year(cell: str) -> str | None:
-    """The calendar year in a cell, even if a spreadsheet has formatted it as 2,020 or 2020.0."""
+    """The calendar year that a cell holds, even if formatted as 2,020 or 2020.0, or None."""
     number = to_number(cell, _OTHER_MARK.get(doubtful_mark(cell) or ""))
     return f"{number:.0f}" if number and number.is_integer() and 1800 <= number < 2200 else None
 
 
 def year_within(cell: str) -> str | None:
-    """The one year that a cell names, as 2020, 31.12.2020 and 2020Q1 do."""
+    """The one year that a cell names, as 2020, 31.12.2020 and 2020Q1 do, or None."""
     years = re.findall(r"(?<!\d)(?:18|19|20|21)\d\d(?!\d)", cell)
     return to_year(cell) or (years[0] if len(years) == 1 and not is_number(cell) else None)
 
@@ -103,7 +107,7 @@ def is_number(cell: str) -> bool:
 
 
 def doubtful_mark(cell: str) -> str | None:
-    """The mark in a number such as 1,234 or 1.234, which is 1234 in some countries."""
+    """The comma or point in a number such as 1,234, where it could mark decimals or thousands, or None."""
     if isinstance(cell, Stored) or (cell.isascii() and "." not in cell and "," not in cell):
         return None
     match = _EITHER.fullmatch(plain(cell))
@@ -111,7 +115,7 @@ def doubtful_mark(cell: str) -> str | None:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove to be in use."""
+    """The decimal marks, point or comma, that these cells prove to be in use, as 0,5 proves the comma."""
     marks = set()
     for cell in cells:
         if ("." in cell or "," in cell) and not isinstance(cell, Stored) and not doubtful_mark(cell):
@@ -124,12 +128,16 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 
 def _own_mark(digits: str) -> str:
+    """The decimal mark that a number's own digits imply: a comma for 1.234,5 and a point for 1,234,567."""
     last = "," if digits.rfind(",") > digits.rfind(".") else "."
     return last if digits.count(last) <= 1 else _OTHER_MARK[last]
 
 
 def to_number(cell: str, decimal: str | None = None) -> float | None:
-    """The finite number in a cell, or None. `decimal` settles 1,234 and 1.234; 5% is 0.05."""
+    """The finite number in a cell, or None. 5% is 0.05.
+
+    `decimal` is the decimal mark, which settles the meaning of 1,234 and 1.234.
+    """
     if len(cell) > LONGEST_VALUE:
         return None
     if decimal != "," and _PLAIN.fullmatch(cell):

@@ -37,22 +37,22 @@ _SYMBOLS = {
 
 
 def days_in(unit: str, otherwise: float = 1.0) -> float:
-    """Roughly, for choosing steps and lengths."""
+    """Roughly how many days one unit of time lasts, for choosing steps. An unknown unit gives `otherwise`."""
     return _DAYS_IN.get(unit.removesuffix("s"), otherwise)
 
 
 def calendar_days(unit: str) -> int | None:
-    """Exactly, for the units in which times have dates."""
+    """The days in a unit of time if it is a day or a week, the units in which times have dates, or None."""
     return {"day": 1, "week": 7}.get(unit.removesuffix("s"))
 
 
 def name_unit(text: str) -> str | None:
-    """The unit of time that a word or a symbol stands for, such as week for `Wks`."""
+    """The unit of time that a word or a symbol stands for, such as week for `Wks`, or None."""
     return UNIT_WORDS.get(words(text)) or _SYMBOLS.get(words(text))
 
 
 def find_ratio(unit: str, wanted: str) -> Fraction | None:
-    """How many of the `wanted` unit make one `unit`, or None if no number is exact."""
+    """How many of the `wanted` unit of time make one `unit`, or None if no number is exact."""
     unit, wanted = (name_unit(name) or words(name).removesuffix("s") for name in (unit, wanted))
     if unit == wanted:
         return Fraction(1)
@@ -63,7 +63,7 @@ def find_ratio(unit: str, wanted: str) -> Fraction | None:
 
 
 def explain_mismatch(unit: str, wanted: str) -> str:
-    """Why times in `unit` are refused by a model whose unit is `wanted`, and what to do."""
+    """The message that refuses times in `unit` because they do not convert exactly to the model's unit."""
     return (
         f'counts time in {unit}s, which have no exact length in the model\'s unit, "{wanted}". Give the '
         f'times in that unit or, if the model is in fact in {unit}s, declare ec.unit("{unit}", m.t).'

@@ -27,7 +27,7 @@ def region_key(cell: str) -> bool:
 
 
 class Index:
-    """Finds a region by its code, then by its name or by a code that has lost its leading zeros."""
+    """Finds a region's position by its code, or else by its name or a code without leading zeros."""
 
     def __init__(self, codes: Sequence[str], names: Sequence[str], source: str) -> None:
         self.codes, self.source = codes, source
@@ -38,11 +38,15 @@ class Index:
                 self._loose.setdefault(_loosely(spelling), set()).add(place)
 
     def get(self, cell: str) -> int | None:
+        """The position of the region that a cell names, or None if it names none or several."""
         matches = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
         return min(matches) if len(matches) == 1 else None
 
     def require(self, cells: Sequence[tuple[str, str]]) -> list[int]:
-        """Each cell comes with its place. An unknown region is reported once."""
+        """The position of the region that each cell names. Each unknown region is refused once.
+
+        Each cell comes with its location in the file, for the message.
+        """
         positions = {cell: self.get(cell) for cell in {cell for cell, _ in cells}}
         unknown: dict[str, str] = {}
         for cell, place in cells:
@@ -54,11 +58,12 @@ class Index:
 
 
 def _loosely(cell: str) -> str:
+    """A region's code or name as lower-case words, without leading zeros or a final .0: 01 matches 1."""
     return words(cell.removesuffix(".0")).lstrip("0")
 
 
 class Links:
-    """A coupling file's table: a list of pairs, or a square. It still holds any totals."""
+    """The table in a file of travel between regions: a list of pairs or a square, with any totals."""
 
     def __init__(self, grid: Grid, index: Index) -> None:
         top = next((row for row in grid.rows[:100] if _heads_pairs(row, index)), None)
@@ -72,17 +77,18 @@ class Links:
             self._columns = [value_column(table, besides=[self._target])]
 
     def _ends(self, row: Row, column: int) -> tuple[str, str]:
+        """The labels of the origin and the destination of the figure in this row and column."""
         destination = self.table.header[column] if self._square else row.cells[self._target]
         return row.cells[self.table.key], destination
 
     @property
     def labels(self) -> list[str]:
-        """Every origin and destination."""
+        """The distinct labels of every origin and destination in the table."""
         ends = (self._ends(row, column) for row in self.table.rows for column in self._columns)
         return list(dict.fromkeys(label for pair in ends for label in pair))
 
     def survey(self, index: Index) -> Array:
-        """The figures among the places of `index`, read without complaint, as evidence of totals."""
+        """The travel between the places of `index`, read without refusing anything, as evidence of totals."""
         positions = {label: index.get(label) for label in self.labels}
         values = np.zeros((len(index.codes),) * 2)
         for column in self._columns:
@@ -94,7 +100,7 @@ class Links:
         return self._turned(values)
 
     def read(self, index: Index, totals: Collection[str]) -> Array:
-        """The figures among the regions of `index`, without the rows and columns of these totals."""
+        """The matrix of travel between the regions of `index`, without the rows and columns of `totals`."""
         table = self.table
         keys = [table.key] if self._square else [table.key, self._target]
         table.totals += [row for row in table.rows if any(row.cells[c] in totals for c in keys)]
@@ -110,7 +116,10 @@ class Links:
 
 
 def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
-    """The coupling's figures as shares, with a row for each origin, which add up to 1."""
+    """Turn travel between regions into the share of its time that each origin (row) spends in each region.
+
+    Figures that look incomplete or swapped are refused.
+    """
     name, codes, source = grid.file.name, index.codes, index.source
     totals = values.sum(axis=1)
     if missing := [code for code, total in zip(codes, totals, strict=True) if not total]:
@@ -129,28 +138,33 @@ def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
 
 
 def _listed(codes: Sequence[str]) -> str:
+    """Join up to ten regions' codes for a message, and say how many more there are."""
     more = f" and {len(codes) - 10} more" if len(codes) > 10 else ""
     return ", ".join(codes[:10]) + more
 
 
 def _heads_square(row: Row, index: Index) -> bool:
-    """Whether most cells after the first are regions."""
+    """Whether a row is the header of a square travel table: most of its cells after the first are regions."""
     cells = [cell for cell in row.cells[1:] if cell and (index.get(cell) is not None or not is_total(cell))]
     return 2 * sum(index.get(cell) is not None for cell in cells) > len(cells)
 
 
 def _heads_pairs(row: Row, index: Index) -> bool:
-    """In `from,AL,AT,TO`, the last is Torino."""
+    """Whether a row is the header of a list of origins and destinations, such as `from,to,people`.
+
+    `from,AL,AT,TO` is not, as there TO is the region of Torino.
+    """
     header = [bare(cell) for cell in row.cells]
     named = None not in (first_of(_ORIGINS)(header), first_of(_DESTINATIONS)(header))
     return named and len(row.filled) > 2 and not _heads_square(row, index)
 
 
 def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
+    """Find the table of travel that has a row for each origin and destination, under this header."""
     header = [bare(cell) for cell in header_row.cells]
 
     def find_origin(titles: list[str]) -> int | None:
-        """A row that names a region is no header, though the region is called DE or Home."""
+        """The column of origins in a header. A row that names a region, even DE or Home, is no header."""
         is_data = titles != header and any(index.get(title) is not None for title in titles if title)
         return None if is_data else first_of(_ORIGINS)(titles)
 
@@ -163,6 +177,7 @@ def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
 
 
 def _square_table(grid: Grid, index: Index) -> Table:
+    """Find the square table of travel that has regions across the top and down the side."""
     top = next((row for row in grid.rows[:100] if _heads_square(row, index)), None)
     if top is None or top is grid.rows[-1]:
         raise InputError(
@@ -175,7 +190,7 @@ def _square_table(grid: Grid, index: Index) -> Table:
 
 
 def _pairs(table: Table, destination_column: int, amount_column: int, index: Index) -> Array:
-    """A pair that is not listed is 0."""
+    """Read a list of origins and destinations into a matrix of travel. A pair that is not listed is 0."""
     cells = [
         (row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, destination_column)
     ]
@@ -187,6 +202,7 @@ def _pairs(table: Table, destination_column: int, amount_column: int, index: Ind
 
 
 def _square(table: Table, columns: list[int], index: Index) -> Array:
+    """Read a square table of travel into a matrix, with its regions in the order of `index`."""
     name = table.file.name
     across = index.require([(table.header[c], f"{name}, column {c + 1}") for c in columns])
     down = index.require([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
@@ -200,10 +216,12 @@ def _square(table: Table, columns: list[int], index: Index) -> Array:
 
 
 def _amounts(table: Table, column: int) -> Array:
+    """Read a column of travel figures, which may not be negative."""
     return table.numbers(column, counts=True, negative=False)
 
 
 def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, noun: str) -> None:
+    """Refuse each region, or pair of regions, that a table gives twice. `places` locates the `keys`."""
     first: dict[object, int] = {}
     refuse(
         [
@@ -215,7 +233,7 @@ def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table,
 
 
 def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) -> None:
-    """Counts of residents cannot exceed a region's people. If they do, the regions may be mixed up."""
+    """Warn if the travel file counts more residents of a region than it has people, as after a mix-up."""
     totals = values.sum(axis=1)
     if any(totals.max() < whole * (1 + _ROUNDING) and totals.min() > whole / 2 for whole in (1, 100)):
         return
@@ -232,9 +250,13 @@ def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) ->
 
 
 def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[str]) -> None:
-    """An origin's figures add up to 1, to 100 or to its people, unless they cover only some of them."""
+    """Refuse travel whose origins and destinations look swapped, and warn of shares that sum to under 1.
+
+    An origin's figures should add up to 1, to 100 or to its people, unless they cover only some of them.
+    """
 
     def measure_distance_from_whole(sums: Array) -> float:
+        """The worst relative gap between these sums and the best fit of 1, 100 or each region's people."""
         return min(float(np.abs(sums / whole - 1).max()) for whole in (1, 100, people))
 
     totals = values.sum(axis=1)

@@ -15,7 +15,7 @@ _ROUNDING = 0.005
 
 @dataclass(frozen=True)
 class Place:
-    """A label of the file of people, of the coupling, or of both."""
+    """A place in the file of people or of travel, which may be a region or a total of other regions."""
 
     label: str
     name: str
@@ -24,11 +24,12 @@ class Place:
 
     @property
     def called_total(self) -> bool:
+        """Whether the place's code or name is a word for a total."""
         return is_total(self.label) or is_total(self.name)
 
     @property
     def only_a_total(self) -> bool:
-        """Whether it is called by a word for a total that is not known as a place."""
+        """Whether the place is called by a word for a total that, unlike Somme, is not also a known place."""
         return any(is_total(text) and not also_names_place(text) for text in (self.label, self.name))
 
 
@@ -39,16 +40,18 @@ def find_totals(
     people_file: DataFile,
     links_file: DataFile,
 ) -> set[int]:
-    """The positions of the places that are totals. `links` has a row and a column for each place.
+    """The positions of the places that are totals of others rather than regions.
 
-    There are three witnesses: the name, whether its people are the sum of the others' at every age, and
-    whether the coupling gives it residents of its own or only a margin. Where they disagree, a warning
-    or an error names the option that settles it. `settled` holds what that option has said.
+    There are three kinds of evidence: a place's name, whether its people are the sum of the others' at every
+    age, and whether `links`, the travel between each two places, gives it residents of its own or only sums.
+    Where they disagree, a warning or an error names the option `totals`. `settled` holds what that option has
+    said.
     """
     counted = {position: place.people for position, place in enumerate(places) if place.people is not None}
     by_size = sorted(counted, key=lambda position: counted[position].sum())
     regions = [position for position in by_size if not settled.get(position, places[position].called_total)]
-    # Smaller places come first, so that Somme is known to be a region before a total that includes it.
+    # Places are judged from the smallest up, so that Somme (a French department, and the word for a sum) is
+    # known to be a region before the total that includes it is tested.
     suspects = [position for position in by_size if places[position].called_total or position in regions[-1:]]
     suspects = [position for position in suspects if position not in settled]
     subtotals = find_sums(np.array(list(counted.values()))) if len(suspects) > 1 and counted[0].size else {}
@@ -74,6 +77,10 @@ def find_totals(
 def _is_total(
     place: Place, adds_up: bool, links: Array, position: int, parts: list[int], file: DataFile
 ) -> bool:
+    """Decide whether a place is a total from its name, its people and its travel, warning if they disagree.
+
+    `adds_up` says whether its people are the sum of those of the places `parts`.
+    """
     label, listed, several = place.label, links[position].any(), len(parts) > 1
     margin = _is_margin(links, position, parts)
     if adds_up and (margin or not listed) and (place.called_total or several):
@@ -98,7 +105,7 @@ def _is_total(
 
 
 def _agree(total: Array, parts: Array) -> bool:
-    """Whether each figure is the sum of its parts, which may have been rounded."""
+    """Whether each figure of `total` is the sum of the rows `parts`, allowing for rounding."""
     if not total.any() or not len(parts):
         return False
     slack = np.clip(len(parts) / 2, _ROUNDING * total, 4 * _ROUNDING * total)
@@ -106,11 +113,12 @@ def _agree(total: Array, parts: Array) -> bool:
 
 
 def _adds_up(people: Mapping[int, Array], position: int, parts: list[int]) -> bool:
+    """Whether a place's people are, at every age, the sum of those of the places `parts`."""
     return _agree(people[position], np.array([people[part] for part in parts]))
 
 
 def _is_margin(links: Array, position: int, parts: list[int]) -> bool:
-    """Whether a place's row, column or corner in the coupling adds up the figures among these parts."""
+    """Whether a place's row, column or corner in the travel matrix adds up the figures among `parts`."""
     inner = links[np.ix_(parts, parts)]
     if not links[position, parts].any() and not links[parts, position].any():
         return len(parts) > 1 and _agree(links[position, [position]], inner.reshape(-1, 1))
@@ -122,4 +130,5 @@ def _warn(file: DataFile, label: str, doubt: str) -> None:
 
 
 def _advise(file: DataFile, label: str) -> str:
+    """The sentence that tells a user how the option `totals` settles whether a place is a total."""
     return f"If it is a total, write {spell_option(file, 'totals', [label])}; if not, totals = []."

@@ -28,7 +28,10 @@ _BY_REGION = ("recent_cases", "past_cases")
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`coupling[r, q]` is the share of their time that the residents of r spend in q."""
+    """A set of regions, with their people by age and the travel between them.
+
+    `coupling[r, q]` is the share of their time that the residents of r spend in q.
+    """
 
     codes: tuple[str, ...]
     labels: tuple[str, ...]
@@ -39,14 +42,15 @@ class Regions:
     _pyramids: tuple[Pyramid, ...] = field(repr=False)
 
     def counts(self, labels: Sequence[str]) -> Array:
-        """The people of each region (rows) in each of these age bands."""
+        """The number of people of each region (rows) in each of these age bands (columns)."""
         return np.array([pyramid.counts(labels) for pyramid in self._pyramids])
 
 
 def read_regions(people: Source, coupling: Source) -> Regions:
-    """`people` has a row for each region with the ages across, or for each region and age.
+    """Read regions from a file of their people by age and a file of the travel between them.
 
-    `coupling` has a row for each origin and destination, or is a square table with the origins down.
+    `people` has a row for each region with the ages across, or for each region and age. `coupling` has a row
+    for each origin and destination, or is a square table with the origins down.
     """
     grid = read_grid(people)
     table = _find_table(grid)
@@ -67,7 +71,10 @@ def read_regions(people: Source, coupling: Source) -> Regions:
 
 
 def _find_table(grid: Grid) -> Table:
-    """A header that names its ages is the header, though a later row may begin with ID, for Idaho."""
+    """Find the table of people by region.
+
+    A row that names both regions and ages is the header, even if a later row begins with ID, for Idaho.
+    """
 
     def is_header(row: Row) -> bool:
         titles = [bare(cell) for cell in row.cells]
@@ -87,6 +94,7 @@ def _find_table(grid: Grid) -> Table:
 
 
 def _by_region(table: Table) -> dict[str, list[Row]]:
+    """The table's rows for each region's code, in the file's order."""
     rows: dict[str, list[Row]] = {}
     for row in table.rows:
         rows.setdefault(row.cells[table.key], []).append(row)
@@ -94,6 +102,7 @@ def _by_region(table: Table) -> dict[str, list[Row]]:
 
 
 def _names(table: Table) -> list[str]:
+    """Each region's name, or "" for each if the table has no column of names."""
     column = table.find(_NAMES)
     return ["" if column is None else rows[0].cells[column] for rows in _by_region(table).values()]
 
@@ -103,11 +112,12 @@ def _index(table: Table) -> Index:
 
 
 def _age_columns(table: Table) -> list[int]:
+    """The columns whose titles are ages or age bands."""
     return [column for column, title in enumerate(table.header) if parse_band(title)]
 
 
 def _leave_out_totals(table: Table, links: Links) -> set[str]:
-    """Take the totals out of the table of people, and return the coupling's labels for totals."""
+    """Remove totals, such as a whole country, from the regions. Return the travel file's labels of totals."""
     index, names, labels = _index(table), _names(table), links.labels
     declared = declared_totals(table.file, [*index.codes, *filter(None, names)])
     margins = declared_totals(links.table.file, labels)
@@ -131,7 +141,7 @@ def _leave_out_totals(table: Table, links: Links) -> set[str]:
 
 
 def _count_roughly(table: Table) -> Array:
-    """Each place's people by age, read without complaint, as evidence of which places are totals."""
+    """Count each place's people by age without refusing anything, as evidence of which places are totals."""
     columns, ages = _age_columns(table), [""] * len(table.rows)
     if not columns and (age := AGES.find(table.bare_header)) is not None:
         labels = [c for c, title in enumerate(table.header) if bare(title) in _CODES]
@@ -144,17 +154,19 @@ def _count_roughly(table: Table) -> Array:
     counts = np.zeros((len(places) * len(bands), len(columns)))
     for position, column in enumerate(columns):
         counts[:, position] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
-    # A total's own row for all ages may be missing where its parts have one.
+    # Rows for all ages together are left out, since a country may lack such a row where its regions have one.
     kept = [not is_total(label) for label in bands.tolist()]
     by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
     return by_age.reshape(len(places), by_age[0].size)
 
 
 def _find_region(header: list[str]) -> int | None:
+    """The column of regions' codes, or else of their names, or None."""
     return first_of((*_CODES, *_NAMES))(header)
 
 
 def _ages_across(table: Table, rows: dict[str, list[Row]], age_columns: list[int]) -> list[Pyramid]:
+    """Read each region's population from a table with one row per region and a column per age band."""
     refuse(
         [
             f"{table.place(region_rows[1], table.key)}: {code} is already on row {region_rows[0].line}. "
@@ -190,6 +202,7 @@ def _warn_of_unused(table: Table, columns: list[int]) -> None:
 
 
 def _ages_down(table: Table, rows: dict[str, list[Row]], case_columns: list[int | None]) -> list[Pyramid]:
+    """Read each region's population from a table with a row for each region and age."""
     age = AGES.find(table.bare_header)
     if age is None:
         raise InputError(
@@ -220,7 +233,10 @@ def _ages_down(table: Table, rows: dict[str, list[Row]], case_columns: list[int 
 
 
 def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
-    """A region's rows add up. One figure repeated on each could be its total or each age's."""
+    """Each region's cases, added up over its rows.
+
+    One figure repeated on all of each region's rows is refused, as it could be the total or each age's.
+    """
     totals = []
     for code, region_rows in rows.items():
         filled = [row for row in region_rows if not is_missing(row.cells[column])] or region_rows[:1]
@@ -238,7 +254,11 @@ def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
 
 
 def _labels(table: Table, codes: list[str], names: list[str]) -> tuple[str, ...]:
-    """Groups are written "65+/Ain" and matched whatever their case, and "all" stands for every group."""
+    """The regions' labels for results: their names, or their codes if the names are missing or not distinct.
+
+    Groups are written "65+/Ain", and "all" stands for every group. So a slash becomes a dash, and "region"
+    goes before the labels if one could be taken for an age or for "all".
+    """
     for candidates in (names, codes):
         labels = [label.replace("/", "-") for label in candidates]
         if all(labels) and len({label.casefold() for label in labels}) == len(labels):
@@ -248,7 +268,7 @@ def _labels(table: Table, codes: list[str], names: list[str]) -> tuple[str, ...]
 
 
 def _note_comments(grid: Grid) -> None:
-    """A line that begins with "Note:" says what the figures are, and so goes into the result."""
+    """Copy each skipped line that begins with "Note:" into the file's notes, so that the result shows it."""
     for row in grid.rows:
         if row.line in grid.skipped and (note := _NOTE.fullmatch(", ".join(row.filled))):
             grid.file.add_note(note[1])

@@ -32,11 +32,13 @@ _SERIAL = re.compile(r"([2-7]\d{4})([.,]0+)?")
 
 
 def _trim(cell: str) -> str:
-    # R puts an X before a heading that starts with a digit.
+    """A date cell in lower case, without its accents, weekday and time of day."""
+    # The R language puts an X before a heading that starts with a digit, as in X2020.03.18, so it is dropped.
     return re.sub(rf"{_WEEKDAY}|{_CLOCK}|^x(?=\d)", "", unaccented(cell[:LONGEST_VALUE])).strip(" ,.")
 
 
 def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
+    """The year, month and day in a text such as 2020-03-18, 18/03/20 or 18 mars 2020, or None."""
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(part) for part in match.groups() if part)
     elif match := _YEAR_LAST.fullmatch(text):
@@ -56,6 +58,7 @@ def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
 
 
 def looks_like_date(cell: str) -> bool:
+    """Whether a cell has the form of a date. The day and the month are not checked against the calendar."""
     return len(cell) > 5 and _parts(_trim(cell), True) is not None
 
 
@@ -66,11 +69,12 @@ def has_time_of_day(cell: str) -> bool:
 
 
 def is_serial(cell: str) -> bool:
-    """Whether a number could be a spreadsheet's count of days, between 1954 and 2119."""
+    """Whether a number could be a date as spreadsheets store it: a count of days, for 1954 to 2119."""
     return bool(_SERIAL.fullmatch(cell))
 
 
 def read_dates(file: DataFile, cells: Sequence[str], locate_cell: Place) -> list[date]:
+    """Read cells as dates, all with the same order of day and month, and refuse any that is no date."""
     texts = {cell: _trim(cell) for cell in dict.fromkeys(cells)}
     day_first = _day_comes_first(file, texts, cells, locate_cell)
     dates = {cell: _date(text, day_first) for cell, text in texts.items()}
@@ -85,6 +89,7 @@ def read_dates(file: DataFile, cells: Sequence[str], locate_cell: Place) -> list
 
 
 def _date(text: str, day_first: bool) -> date | None:
+    """The date in a trimmed cell, which may be a spreadsheet's count of days, or None if there is none."""
     if match := _SERIAL.fullmatch(text):
         return date(1899, 12, 30) + timedelta(int(match[1]))
     parts = _parts(text, day_first)
@@ -95,6 +100,10 @@ def _date(text: str, day_first: bool) -> date | None:
 
 
 def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], locate_cell: Place) -> bool:
+    """Whether dates such as 03/04/2020 have the day first, by the option `dates` or a date like 18/03/2020.
+
+    Dates that contradict one another, or that leave the order in doubt, are refused.
+    """
     if order := choice(file, "dates", ("day-first", "month-first")):
         return order == "day-first"
     matches = {cell: _YEAR_LAST.fullmatch(text) for cell, text in texts.items()}

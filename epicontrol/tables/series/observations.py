@@ -40,7 +40,7 @@ _SERIES = (
     *("state", "series", "variable", "indicator", "indicateur", "quantity"),
     *("metric", "measure", "indikator", "indicador", "indicatore"),
 )
-# Columns that say whom a row counts, even when they are written as numbers.
+# Columns with titles such as sex, region or code say whom a row counts, even when they hold numbers.
 _BREAKDOWN = re.compile(
     r"(code |cl |classe d )?(sexe?|gender|dep|departement|department|reg|region|place|county|district"
     r"|age|age\d+|age group|group|fips|id|code)( code| id)?|.* (id|code)|(id|cod|codice|codigo) .*"
@@ -50,6 +50,7 @@ _CALENDAR = ("year", "annee", "month", "mois", "week", "semaine", "weekday", *TI
 
 
 def _find_date(header: list[str]) -> int | None:
+    """The column with a title such as `date`, `report date`, `time` or `day`, or None."""
     if "date" in header:
         return header.index("date")
     for column, title in enumerate(header):
@@ -59,12 +60,13 @@ def _find_date(header: list[str]) -> int | None:
 
 
 def _find_time(header: list[str]) -> int | None:
-    """A column of dates or times, or else one that is named after a unit of time, such as week."""
+    """The column of dates or times, or else one that is named after a unit of time, such as week."""
     column = _find_date(header)
     return find_role(header, "time") if column is None else column
 
 
 def _is_date(cell: str) -> bool:
+    """Whether a cell can only be a date, unlike 20200318, which is also a number."""
     return looks_like_date(cell) and not is_number(cell)
 
 
@@ -74,12 +76,17 @@ DATES = Key(
 
 
 def read_observations(file: Source, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
-    """A column `date`, or `time` in the model's unit, increasing, then a column per series. Gaps are NaN."""
+    """Read observed series, such as daily admissions, into a frame with one row per date.
+
+    Its first column is `date`, or `time` in the model's unit, increasing. A column per series follows, with
+    NaN for gaps. Rows by place, sex or age are added up.
+    """
     with no_collection():
         return observations_of(read_grid(file), model)
 
 
 def observations_of(grid: Grid, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
+    """Read observed series from a file's cells, whether its dates run down a column or across the header."""
     top = dates_across(grid)
     with np.errstate(over="ignore", invalid="ignore"):
         values = _read_down(_find_table(grid), model) if top is None else _read_across(grid, top)
@@ -89,7 +96,7 @@ def observations_of(grid: Grid, model: ModelTime = NO_MODEL) -> "pd.DataFrame":
 
 
 def dates_across(grid: Grid) -> int | None:
-    """The index of a header of dates: a row with several, under which no more dates stand."""
+    """The index of a header row with dates across it and numbers under them, or None if there is none."""
     for index, row in enumerate(grid.rows[:30]):
         dates = _date_columns(row.cells[:60])
         if len(dates) > 1:
@@ -101,7 +108,10 @@ def dates_across(grid: Grid) -> int | None:
 
 
 def _date_columns(cells: list[str]) -> list[int]:
-    """The columns headed by a date. Numbers are dates only in a row of labels, then days that count up."""
+    """The columns of a header row whose titles are dates.
+
+    Numbers such as 43908 count only if all the row's numbers are such dates, and rise by days or by weeks.
+    """
     if dates := [column for column, cell in enumerate(cells) if _is_date(cell)]:
         return dates
     numbers = [column for column, cell in enumerate(cells) if is_number(cell)]
@@ -115,13 +125,14 @@ def _date_columns(cells: list[str]) -> list[int]:
 
 
 def _find_table(grid: Grid) -> Table:
-    """Dates say more than a column of weeks or years beside them, whatever their own column is called."""
+    """Find the table of observations, preferring a column of dates, whatever its title, to weeks or years."""
     if any(map(_is_date, grid.rows[len(grid.rows) // 2].cells[:30])):
         return read_table(grid, DATES)
     return read_table(grid, replace(DATES, find=_find_time))
 
 
 def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
+    """Read observations whose dates run down a column, adding up rows of one date by place, sex or age."""
     import pandas as pd
 
     name = table.file.name
@@ -166,6 +177,7 @@ def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
 
 
 def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
+    """Read observations whose dates run across the header, with a row for each place, group or series."""
     import pandas as pd
 
     file, header = grid.file, grid.rows[header_index]
@@ -175,7 +187,8 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     table = table_across(grid, header_index, columns, "dates")
     keep_wanted_across(table)
     spare = sorted(set(range(columns[0], len(header.cells))) - set(columns))
-    # A heading among the dates that is not one is a damaged date, or another quantity.
+    # A heading that stands among dates but is not one is a damaged date or another quantity, so it is
+    # refused.
     between = [c for c in spare if c < columns[-1] and any(table.cells(c))]
     refuse(
         [f"{table.place(header, c)}: is among the dates across the header, but is not one." for c in between]
@@ -199,13 +212,15 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     refuse([f"{file.name}, row {row.line}: has the same labels as an earlier row." for row in repeats])
     when = np.tile(np.arange(len(columns)), len(stratum))
     data = Breakdown(file, described, np.repeat(stratum, len(columns)), when, values[:, None])
-    named = table.find(_SERIES[1:])  # Beside dates across, a state is a place.
+    # With dates across the header, a column "state" names places, such as Texas, and not the model's states.
+    named = table.find(_SERIES[1:])
     if len(labels) == 1 and bare(header.cells[labels[0]]) in ("", "date", "datum", "fecha", *TIME):
         named = labels[0]
     if named is not None and named in labels:
         return _by_series(data, described[labels.index(named)], times)
     data, left = without_double_counts(data)
-    # Rows could as well be different quantities, or countries, as parts of one whole.
+    # Rows under an unfamiliar label may be different quantities or countries rather than parts of one whole,
+    # so the user must choose which to add up.
     unclear = [label for label in left if not _BREAKDOWN.fullmatch(bare(label.title))]
     if unclear and "where" not in file.options:
         label = max(unclear, key=lambda column: sum(map(bool, map(column.name, data.units))))
@@ -215,14 +230,16 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
 
 
 def _axis(times: "pd.Index") -> str:
+    """The name for the observations' first column: `date` if it holds dates, and otherwise `time`."""
     return "date" if times.dtype.kind == "M" else "time"
 
 
 def _read_times(table: Table, model: ModelTime) -> "pd.Series":
+    """Each row's date or, if the key column holds numbers, its time in the model's unit."""
     import pandas as pd
 
     cells, title = table.cells(table.key), bare(table.header[table.key])
-    # Times seldom repeat, so a sample spares trying each one as a date.
+    # If a sample of the time column holds only plain numbers, the slow test of each cell as a date is spared.
     days = _DAYS.fullmatch("\n".join(cells[:: len(cells) // 1000 + 1])) and not is_serial(cells[0])
     codes, texts = _numbered([] if days else cells)
     if texts and (any(map(looks_like_date, texts)) or all(map(is_serial, texts))):
@@ -239,13 +256,16 @@ def _read_times(table: Table, model: ModelTime) -> "pd.Series":
 
 
 def _numbered(cells: Sequence[str]) -> tuple[Indices, list[str]]:
-    """Each cell's position among the distinct ones, and those."""
+    """Number the distinct cells from 0. Return each cell's number, and the distinct cells in that order."""
     positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells)), list(positions)
 
 
 def _labels_rows(table: Table, column: int, date_numbers: Indices) -> bool:
-    """Whether a column of numbers holds codes: it stands before the date, and every date has the same."""
+    """Whether a column of numbers holds codes, such as districts', and not a series.
+
+    It does if it stands before the date column, and every date has the same set of values in it.
+    """
     if column > table.key:
         return False
     codes, levels = _numbered(table.cells(column))
@@ -256,7 +276,10 @@ def _labels_rows(table: Table, column: int, date_numbers: Indices) -> bool:
 
 
 def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
-    """A number for each row's combination of labels, and the labels of each combination."""
+    """Number each row's stratum, which is its combination of labels such as region and sex.
+
+    Also return the label columns, each of which gives its label for every stratum.
+    """
     levels, names = [], []
     for column in columns:
         codes, cells = _numbered(table.cells(column))
@@ -277,11 +300,13 @@ def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
 
 
 def _code(cell: str) -> str:
+    """A label with any number spelt in one way, so that 01, 1 and 1.0 are the same code."""
     number = to_number(cell)
     return cell if number is None else f"{number:.15g}"
 
 
 def _by_series(data: Breakdown, series_label: Label, times: "pd.Index") -> "pd.DataFrame":
+    """Make a column for each series that a label column names, adding up each one's rows by date."""
     import pandas as pd
 
     data.file.add_note(f"column {series_label.title} names the series.")
@@ -294,7 +319,7 @@ def _by_series(data: Breakdown, series_label: Label, times: "pd.Index") -> "pd.D
 
 
 def _add_up(data: Breakdown, times: "pd.Index", titles: list[str]) -> "pd.DataFrame":
-    """One row per date from a table that is broken down by place, sex or age, counting nobody twice."""
+    """Add up a table by place, sex or age into one row per date, counting nobody twice."""
     dates = len(np.unique(data.when))
     data, labels = without_double_counts(data)
     if lost := dates - len(np.unique(data.when)):
@@ -303,6 +328,7 @@ def _add_up(data: Breakdown, times: "pd.Index", titles: list[str]) -> "pd.DataFr
 
 
 def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: list[str]) -> "pd.DataFrame":
+    """Add up the rows of each date, with a note of the labels summed over and warnings of doubtful sums."""
     import pandas as pd
 
     file, sizes = data.file, np.bincount(data.when)
@@ -319,6 +345,6 @@ def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: lis
             )
         if (np.nan_to_num(data.values) % 1).any():
             file.add_warning(f"fractions were added up, which is wrong for rates. {advice}")
-    # A total with a part missing is a gap, not a smaller number, and so NaN is left to spread.
+    # A date's sum with one part missing is unknown, not smaller, so a NaN in any row makes the sum NaN.
     sums = np.array([np.bincount(data.when, series)[dates] for series in data.values.T]).T
     return pd.DataFrame(sums, index=times[dates], columns=titles)

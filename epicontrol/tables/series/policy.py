@@ -40,7 +40,7 @@ TIMES = Key(
 
 @dataclass(frozen=True)
 class PolicyRow:
-    """A control's value on [start, end). A control or group of None was not named in the file."""
+    """One row of a policy: a control's value on [start, end). A control or group of None was not named."""
 
     start: float
     end: float
@@ -51,14 +51,14 @@ class PolicyRow:
 
 
 def read_policy(file: Source | Grid, model: ModelTime = NO_MODEL) -> list[PolicyRow]:
-    """The file's rows, in its order; a file with a column per control gives one column after another."""
+    """Read a policy file's rows, in its order. With a column per control, they come column by column."""
     return _policy_rows(_read_timed(file), model, gaps=False)
 
 
 def read_schedule(
     file: DataFile, model: ModelTime, *, joins_points: bool, gaps: bool = False
 ) -> tuple[list[PolicyRow], bool]:
-    """A policy's rows, and whether their starts are to be joined by lines.
+    """Read a policy's rows, and decide whether their values are joined by lines (True) or held as steps.
 
     One series of `time,value` could mean either. The option `interpolation` settles it, or else
     `joins_points`, with a warning. With `gaps`, an empty value is NaN and no mistake.
@@ -77,6 +77,7 @@ def read_schedule(
 
 
 def _warn_of_two_meanings(table: Table, joined: bool) -> None:
+    """Warn that a `time,value` file could mean steps or straight lines, and say which was assumed."""
     lines, steps = "joined by straight lines", "each held until the next, as steps"
     here, there = (lines, steps) if joined else (steps, lines)
     others = "a policy to simulate or a control's past" if joined else "a control's fixed or guess"
@@ -88,10 +89,12 @@ def _warn_of_two_meanings(table: Table, joined: bool) -> None:
 
 
 def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRow]:
+    """Read a policy's rows from a table that has either one column of values or a column per control."""
     control, group = table.find(_CONTROL), table.find(_GROUP)
     value = table.find(VALUE)
     if value is None and control is not None and control in table.numeric_columns():
-        control = None  # A wide file whose control is called "intervention", say.
+        # A column of numbers titled "intervention", say, holds one control's values and not controls' names.
+        control = None
     periods = read_periods(table, model)
     if value is not None or control is not None or "column" in table.file.options:
         rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group, gaps)
@@ -102,6 +105,7 @@ def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRo
 
 
 def _control_columns(table: Table, group: int | None) -> dict[int, str]:
+    """The name of the control in each column of numbers, for a policy with a column per control."""
     others = (table.key, group, find_end(table), table.find(UNIT_COLUMN))
     named = [c for c, title in enumerate(table.header) if title and c not in others]
     numeric = [c for c in table.numeric_columns(besides=others) if c in named]
@@ -115,7 +119,7 @@ def _control_columns(table: Table, group: int | None) -> dict[int, str]:
 def read_time_table(
     file: Source, model: ModelTime = NO_MODEL, span: tuple[float, float] = (-math.inf, math.inf)
 ) -> TimeTable:
-    """Steps from `start[,end],value`, or lines between the points of `time,value`.
+    """Read one quantity over time: steps from `start[,end],value`, or lines from points `time,value`.
 
     Rows outside `span`, the model's first and last time, are warned of.
     """
@@ -141,7 +145,7 @@ def read_time_table(
 
 
 def split_series(rows: Iterable[PolicyRow]) -> list[list[PolicyRow]]:
-    """The rows of each control and group, in order of time."""
+    """Split a policy's rows into one list for each control and group, each in order of time."""
     series: dict[tuple[str | None, str | None], list[PolicyRow]] = {}
     for row in sorted(rows, key=lambda row: row.start):
         series.setdefault((row.control, row.group), []).append(row)
@@ -149,12 +153,13 @@ def split_series(rows: Iterable[PolicyRow]) -> list[list[PolicyRow]]:
 
 
 def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float, last: float) -> None:
-    """Name the rows that lie wholly or partly outside the times from `first` to `last`."""
+    """Warn of a policy's rows that lie wholly or partly outside the times from `first` to `last`."""
     slack = 1e-6 * (last - first) if math.isfinite(last - first) else 0.0
     wholly, partly = [], []
     for series in split_series(rows):
         for row in series:
-            # A last row at the very end, as in `140,0`, only closes the list.
+            # A last row that starts at the horizon's end, as `140,0` may, only closes the list, so needs no
+            # warning.
             if row is not series[0] and math.isinf(row.end) and abs(row.start - last) <= slack:
                 continue
             if row.start >= last - slack or row.end <= first + slack:
@@ -178,12 +183,13 @@ def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float
 
 
 def _spell_rows(lines: Iterable[int]) -> str:
+    """Row numbers as a message gives them, such as "row 4" or "rows 4, 7"."""
     distinct = sorted(set(lines))
     return f"{'row' if len(distinct) == 1 else 'rows'} {some(distinct, 3)}"
 
 
 def _find_gaps(rows: Iterable[PolicyRow]) -> list[tuple[PolicyRow, PolicyRow]]:
-    """The rows before and after each stretch of time that a series leaves out."""
+    """The rows before and after each stretch of time for which a control and group have no value."""
     return [
         (before, after)
         for series in split_series(rows)
@@ -193,6 +199,7 @@ def _find_gaps(rows: Iterable[PolicyRow]) -> list[tuple[PolicyRow, PolicyRow]]:
 
 
 def _refuse_gaps(file: DataFile, rows: Iterable[PolicyRow]) -> None:
+    """Refuse rows that leave a stretch of time between them without a value."""
     mistakes = [
         f"{file.name}, row {after.line}: there is no value from {before.end:g} to {after.start:g}."
         for before, after in _find_gaps(rows)
@@ -202,7 +209,10 @@ def _refuse_gaps(file: DataFile, rows: Iterable[PolicyRow]) -> None:
 
 
 def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequence[float]) -> None:
-    """Days 0 to 6, then 7 to 13, are probably meant to leave no day out."""
+    """Warn of gaps of one day, or one unit of time, between a policy's rows.
+
+    A row stops as its end begins, but days 0 to 6, then 7 to 13, are probably meant to leave no day out.
+    """
     gaps = [
         (before, after)
         for before, after in _find_gaps(rows)
@@ -217,8 +227,9 @@ def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequenc
 
 
 def _read_timed(source: Source | Grid) -> Table:
+    """Find a table whose rows each begin at a time or a date, and refuse one whose times could be misread."""
     table = read_table(source, TIMES)
-    # An unknown first column could be row numbers, which must not pass for times.
+    # A first column with an unknown title could be row numbers, which must not pass for times.
     if role_of(bare(table.header[table.key])) not in ("start", "time"):
         raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
     lengths = [title for title in table.header if _LENGTH.match(bare(title))]
@@ -226,7 +237,7 @@ def _read_timed(source: Source | Grid) -> Table:
         raise InputError(
             f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
         )
-    # The group `all` does not make a total of a row that has lost its start.
+    # A policy row for the group `all` that lacks its start time looks like a total, but is a mistake.
     if (group := table.find(_GROUP)) is not None:
         lost = [row for row in table.totals if not row.cells[table.key] and words(row.cells[group]) == "all"]
         refuse([f"{table.place(row, table.key)}: is empty." for row in lost])
@@ -234,10 +245,12 @@ def _read_timed(source: Source | Grid) -> Table:
 
 
 def _has_periods(table: Table) -> bool:
+    """Whether a table's rows are periods, with a column start or end, rather than points in time."""
     return role_of(bare(table.header[table.key])) == "start" or find_end(table) is not None
 
 
 def _value_column(table: Table, *label_columns: int | None) -> int:
+    """The one column of values in a table over time, leaving aside its end times and its labels."""
     return value_column(table, besides=(find_end(table), *label_columns))
 
 
@@ -249,6 +262,11 @@ def _rows(
     group: int | None,
     gaps: bool = False,
 ) -> list[PolicyRow]:
+    """Make a `PolicyRow` from each row of each column of values, refusing periods that are empty or overlap.
+
+    `columns` maps a column of values to its control's name, or to None if its title names none. `control` and
+    `group` are the columns of labels, if any. A row with no end lasts until the next of its series.
+    """
     starts, ends = periods.starts, periods.ends
     _warn_of_unread_ends(table, [*columns, control, group])
     controls = _labels(table, control)
@@ -285,7 +303,7 @@ def _rows(
 
 
 def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
-    """With no column of ends a row lasts until the next, so a column of times that is not read may matter."""
+    """Warn of an ignored column that may hold end times, as without ends each row lasts until the next."""
     if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
         return
     unread = [
@@ -301,6 +319,7 @@ def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
 
 
 def _labels(table: Table, column: int | None) -> list[str | None]:
+    """Each row's label in a column, with None for an empty cell, or for all if there is no such column."""
     if column is not None:
         table.refuse_errors(column)
     return [None if column is None else unprotect(str(row.cells[column])) or None for row in table.rows]

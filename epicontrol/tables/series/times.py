@@ -32,7 +32,7 @@ _ROLES = {
 _NOUNS = ("time", "temps", "date", "datum", "fecha")
 _LINKS = ("in", "en", "de", "of")
 _INCLUDED = re.compile(r"(?<!not )(?<!non )\b(inclusive|included|incl|inclus|incluse|last)\b")
-# What may stand in a header's brackets without being a unit.
+# A time column's title may have these remarks in brackets, as in end (included), without their being units.
 _NO_UNIT = re.compile(r".*\b((in|ex)cl\w*|dates?|yyyy|aaaa|iso)\b.*|t?")
 _YEARS_NEAR = 10
 
@@ -55,18 +55,21 @@ NO_MODEL = ModelTime()
 
 @dataclass(frozen=True)
 class Periods:
-    """Each row's start and end. An end is NaN where the file gives none."""
+    """The start and end time of each row of a table. An end is NaN where the file gives none."""
 
     starts: list[float]
     ends: list[float]
     unit: str
-    """Of these numbers. It is empty if the file states none, so that they are the model's own."""
+    """The unit of these times. It is empty if the file states none, so that they are in the model's."""
     ticks: tuple[float, ...]
-    """The gaps that a list leaves when it names the last day of each period, or its last week, say."""
+    """The lengths of the gaps between rows that arise if each end names the last day, or week, included."""
 
 
 def role_of(title: str) -> str | None:
-    """`start`, `end` or `time`, for a bare header such as `start week`, `date de fin` or `weeks`."""
+    """Whether a simplified column title means a `start`, an `end` or a `time`, or None if it means none.
+
+    Examples of each are `start week`, `date de fin` and `weeks`.
+    """
     parts = title.split()
     rest = [word for word in parts if word not in UNIT_WORDS and word not in (*_NOUNS, *_LINKS)]
     if set(parts) <= set(_LINKS) or title in ("first", "last"):
@@ -75,29 +78,36 @@ def role_of(title: str) -> str | None:
 
 
 def find_role(header: list[str], role: str) -> int | None:
-    """The column that has this role. A column of dates comes before one of weeks or years."""
+    """The column whose title means this role (`start`, `end` or `time`), or None. Dates are preferred."""
     found = [column for column, title in enumerate(header) if role_of(title) == role]
     return min(found, key=lambda column: "date" not in header[column], default=None)
 
 
 def find_start(header: list[str]) -> int | None:
-    """The column at which rows begin: one with a plain name, or else one named after a unit or a date."""
+    """The column of the times at which rows begin, or None.
+
+    A plain title such as `start` or `time` is preferred to one such as `start week`.
+    """
     found = [first_of(START + TIME)(header), find_role(header, "start"), find_role(header, "time")]
     return next((column for column in found if column is not None), None)
 
 
 def find_end(table: Table) -> int | None:
-    """The column at which rows end, if there is one."""
+    """The column of the times at which rows end, or None."""
     column = table.find(END)
     return find_role(table.bare_header, "end") if column is None else column
 
 
 def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
-    """The unit of time that a column's header names, or the row of units under it, or a column time_unit."""
+    """The unit of time that a file states for a column, or None.
+
+    It may be in the column's title, in the row of units under the header, or in a column `time_unit`.
+    """
     title = table.header[column]
     bracket = words(title).removeprefix(bare(title)).strip()
     remarks = [bracket, words(table.units[column]) if table.units else ""]
-    # A bracket overrules the name before it. What follows `since` is an origin, and no unit.
+    # A unit in brackets overrules the rest of a title. In "days since week 10", what follows "since" is the
+    # origin of time and not its unit.
     for text in (*remarks, bare(title)):
         parts = re.split(r"\b(?:since|after|from|depuis|apres)\b(?=.* \S)", text)[0].split() or text.split()
         units = {UNIT_WORDS[word] for word in parts if word in UNIT_WORDS}
@@ -128,7 +138,10 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
 
 
 def _warn_of_other_units(table: Table, model: ModelTime) -> None:
-    """A title, or a column called unit, may speak of the times or of the values, so neither is obeyed."""
+    """Warn if a line around the table, or a column called unit, names a unit of time that is not the model's.
+
+    It could describe either the times or the values, so it is not obeyed.
+    """
     columns = [
         column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
     ]
@@ -143,7 +156,7 @@ def _warn_of_other_units(table: Table, model: ModelTime) -> None:
 
 
 def convert_times(table: Table, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:
-    """A column's times, from `unit` to the `wanted` one. They stay as they are if either is not known."""
+    """Convert a column's times from `unit` to the `wanted` unit, unless either is not known."""
     if unit is None or wanted is None:
         return times
     place, ratio = f"{table.file.name}, column {table.title(column)}", find_ratio(unit, wanted)
@@ -159,7 +172,7 @@ def convert_times(table: Table, column: int, times: Array, unit: str | None, wan
 
 
 def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> None:
-    """Weeks and months are counted from time 0. Those of the calendar start again each year."""
+    """Refuse weeks or months that seem to be numbered within each year, rather than counted from time 0."""
     if unit not in ("week", "month") or bare(table.header[table.key]) in START + TIME:
         return
     last = 52 if unit == "week" else 12
@@ -176,7 +189,7 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
 
 
 def read_periods(table: Table, model: ModelTime) -> Periods:
-    """The times of the table's key, and of its column of ends, in the model's unit."""
+    """Read each row's start and end, as numbers or as dates, into times in the model's unit."""
     end = find_end(table)
     cells = [""] * len(table.rows) if end is None else table.cells(end)
     endless = [cell.lower() in ("inf", "infinity", "∞") for cell in cells]
@@ -213,7 +226,11 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
 
 
 def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool:
-    """Numbers are dates, as 46054 or 20260201, under a header that says so or if they are near time 0."""
+    """Whether a table's start and end cells are dates rather than times.
+
+    Numbers such as 46054 or 20260201 are dates under a title that says so, or if they fall within ten years
+    of the scenario's `start_date`.
+    """
     if any(looks_like_date(cell) and not is_number(cell) for cell in cells):
         return True
     if not all(is_serial(cell) or looks_like_date(cell) for cell in cells):
@@ -232,7 +249,10 @@ def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool
 def _count_days(
     table: Table, end_column: int, end_cells: Sequence[str], model: ModelTime
 ) -> tuple[Array, Array]:
-    """The days from `start_date` to each start and end. Both columns settle whether days come first."""
+    """Convert each row's start and end date to days since time 0. A missing end is NaN.
+
+    The two columns are read together, so that both help to settle whether the day or the month comes first.
+    """
     name = table.file.name
     if model.unit is not None and not find_ratio("day", model.unit):
         raise InputError(f"{name}: holds dates, but the model's time unit is {model.unit}. Give times.")

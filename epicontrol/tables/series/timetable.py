@@ -11,9 +11,10 @@ from epicontrol.tables.cells.time_units import explain_mismatch, find_ratio
 
 @dataclass(frozen=True)
 class TimeTable:
-    """Values at increasing times: held until the next time if `steps`, else joined by lines.
+    """A quantity that varies in time, given by its values at increasing times. Call it to evaluate it.
 
-    The first and last values extend outwards.
+    Each value is held until the next time if `steps`, and otherwise the values are joined by lines. The first
+    and last values extend outwards.
     """
 
     times: tuple[float, ...]
@@ -23,7 +24,7 @@ class TimeTable:
     """The unit of `times`, if their source states one. Otherwise they are in the model's."""
 
     def in_unit(self, unit: str) -> "TimeTable":
-        """The table for a model whose time has this unit."""
+        """The table with its times converted to a model's unit of time, if it states a unit of its own."""
         if not self.time_unit:
             return self
         if (ratio := find_ratio(self.time_unit, unit)) is None:

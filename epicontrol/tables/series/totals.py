@@ -1,4 +1,8 @@
-"""Add up observations by place, sex or age, without adding a total to its own parts."""
+"""Add up observations by place, sex or age, without adding a total to its own parts.
+
+A label column says whom a row counts, such as its region or sex. A stratum is one combination of labels, such
+as women in Ain, and has a row for each date.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -20,9 +24,9 @@ from epicontrol.tables.source import DataFile, some, spell_option, spell_where, 
 
 Mask = NDArray[np.bool_]
 
-# The most numbers, and dates, that are compared in the search for totals.
+# The search for rows of totals compares at most this many numbers, on at most this many dates, for speed.
 _SAMPLE, _SAMPLE_DATES = 2_000_000, 60
-# A row that is called a total is borne out if the others add up to within this share of it.
+# A row that is called a total is confirmed as one if the other rows add up to within this share of it.
 _NEAR = 0.02
 _OR_LIST = " Or list the labels that are totals, if there are any, as in totals = []."
 _BY_CHANCE = "they add up to it, or nearly, but these figures could agree by chance"
@@ -30,22 +34,30 @@ _BY_CHANCE = "they add up to it, or nearly, but these figures could agree by cha
 
 @dataclass(frozen=True)
 class Label:
-    """A column that says whom rows count. `level` indexes its `names`, for each unit."""
+    """A column of observations that says whom each row counts, such as its region or sex.
+
+    `level` gives an index into `names` for each stratum, that is, for each combination of all the labels.
+    """
 
     title: str
     names: list[str]
     level: Indices
 
     def name(self, stratum: int) -> str:
+        """This column's label for one stratum (a combination of labels, such as women in Ain)."""
         return self.names[self.level[stratum]]
 
     def present(self, strata: Indices) -> list[str]:
+        """The distinct labels that this column has among these strata (combinations of labels)."""
         return [self.names[level] for level in dict.fromkeys(self.level[strata].tolist())]
 
 
 @dataclass(frozen=True)
 class Breakdown:
-    """Rows of `values`, each with a date's number and a unit: one combination of labels."""
+    """Observations that are broken down by labels such as place, sex or age.
+
+    Each row of `values` has its date's number in `when`, and that of its combination of labels in `stratum`.
+    """
 
     file: DataFile
     labels: list[Label]
@@ -55,19 +67,22 @@ class Breakdown:
 
     @cached_property
     def units(self) -> Indices:
+        """The numbers of the strata (combinations of labels) that still have rows."""
         return np.flatnonzero(np.bincount(self.stratum))
 
     def only(self, strata: Indices) -> "Breakdown":
+        """A copy with only the rows of these strata (combinations of labels)."""
         if len(strata) == len(self.units):
             return self
         rows = np.isin(self.stratum, strata)
         return replace(self, stratum=self.stratum[rows], when=self.when[rows], values=self.values[rows])
 
     def groups(self, labels: list[Label]) -> Indices:
-        """A number for each unit, which is the same where these labels are."""
+        """Number the strata (combinations of labels) so that those that agree in these columns match."""
         return combined([label.level for label in labels], len(self.labels[0].level))
 
     def ask(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
+        """Raise an `InputError` that asks the user to choose rows by this label column, with an example."""
         raise InputError(
             f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
             f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(stratum))}."
@@ -76,7 +91,7 @@ class Breakdown:
 
 
 def combined(codes: list[Indices], size: int) -> Indices:
-    """Number the distinct combinations of these codes, in the order of their first appearance."""
+    """Number the distinct combinations of these arrays of codes, in the order of their first appearance."""
     import pandas as pd
 
     numbers = np.zeros(size, dtype=np.intp)
@@ -86,7 +101,10 @@ def combined(codes: list[Indices], size: int) -> Indices:
 
 
 def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
-    """The rows that count everyone once, and the labels over which they are still to be added up."""
+    """Keep rows that count everyone once, so that no total is added to its own parts.
+
+    Also return the label columns, such as region or sex, over which the rows are still to be added up.
+    """
     if len(data.units) > 1:
         for label in data.labels:
             if bare(label.title) in ("granularite", "granularity") and len(label.present(data.units)) > 1:
@@ -109,14 +127,17 @@ def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
 
 
 def _is_open(data: Breakdown, *labels: Label) -> bool:
-    """Whether totals are still to be looked for. The option `totals` settles all but sexes and ages."""
+    """Whether rows of totals are still to be looked for under these label columns.
+
+    A file's option `totals` ends the search, except among sexes and ages.
+    """
     if "totals" not in data.file.options:
         return True
     return bool(labels) and all(_is_sex_or_age(label) for label in labels)
 
 
 def _is_sex_or_age(label: Label) -> bool:
-    """No sex or age is called All, so among them a total's name is proof enough."""
+    """Whether a label column holds sexes or ages, among which a name such as All can only be a total."""
     title = set(bare(label.title).split())
     sexes = {"men", "women"} <= set(map(sex_in, label.names[:10]))
     ages = 2 * sum(map(is_age_label, label.names)) >= len(label.names)
@@ -124,7 +145,7 @@ def _is_sex_or_age(label: Label) -> bool:
 
 
 def _without_declared(data: Breakdown) -> Breakdown:
-    """Leave out the rows that the option `totals` lists."""
+    """Leave out the rows whose labels the file's option `totals` lists."""
     totals = declared_totals(data.file, [name for label in data.labels for name in label.names])
     if not totals:
         return data
@@ -138,6 +159,7 @@ def _without_declared(data: Breakdown) -> Breakdown:
 
 
 def _warn_of_added_totals(data: Breakdown) -> None:
+    """Warn of each label that is called a total but is about to be added to the other rows."""
     for label in _identifying(data):
         for name in label.present(data.units):
             if is_total(name) and not also_names_place(name) and _is_open(data):
@@ -148,11 +170,12 @@ def _warn_of_added_totals(data: Breakdown) -> None:
 
 
 def _identifying(data: Breakdown) -> list[Label]:
-    """The fewest labels that tell a date's rows apart. Names are preferred to codes and remarks."""
+    """The fewest label columns that tell a date's rows apart. Names are preferred to codes and remarks."""
     strata = data.units
     rows = np.bincount(data.stratum)[strata]
 
     def rank_label(label: Label) -> tuple[bool, int, float]:
+        """A sort key that puts first the label columns to drop first: remarks, coarse labels and codes."""
         names = label.present(strata)
         repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
         return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
@@ -171,18 +194,22 @@ def _identifying(data: Breakdown) -> list[Label]:
 
 
 def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
-    """Whether the label's largest level occurs with all the other labels, as a sex does with every place."""
+    """Whether a column's largest label occurs with every combination of the other columns' labels.
+
+    A sex occurs with every place, but a region does not occur with every district.
+    """
     strata, others = data.units, data.groups([other for other in labels if other is not label])
     sizes = np.bincount(label.level[data.stratum], np.nansum(np.abs(data.values), axis=1))
     return set(others[strata[label.level[strata] == sizes.argmax()]]) == set(others[strata])
 
 
 def _all_crossed(data: Breakdown, labels: list[Label]) -> bool:
+    """Whether there are several label columns that all vary independently, as sex and place do."""
     return len(labels) > 1 and all(_is_crossed(data, label, labels) for label in labels)
 
 
 def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> None:
-    """Say which rows were used. With a `doubt`, it is a warning."""
+    """Tell the user that only the rows of the total `name` were used: in a warning if there is a `doubt`."""
     file = data.file
     if doubt:
         file.add_warning(
@@ -194,6 +221,7 @@ def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> No
 
 
 def _advise(data: Breakdown, label: Label, name: str) -> str:
+    """The sentence that tells a user which option settles whether the label `name` is a total."""
     return (
         f"If it is the total, write {spell_where(data.file, label.title, name)}; to add up every row, "
         f"{spell_option(data.file, 'totals', [])}."
@@ -201,7 +229,10 @@ def _advise(data: Breakdown, label: Label, name: str) -> str:
 
 
 def _named_total(data: Breakdown, label: Label) -> Mask:
-    """The units that are called the total over this label, in its column or in one that goes with it."""
+    """Mark the strata (combinations of labels) that are called the total over this label column.
+
+    The name, such as Total, may be in that column or in one that goes with it, as names go with codes.
+    """
     strata = data.units
     for column in [label, *data.labels]:
         names = column.present(strata)
@@ -218,9 +249,10 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
 
 
 def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mask, str]:
-    """The units that are the total over this label by their name, and any doubt that the numbers leave.
+    """Check the rows that are called the total over a label column against the sum of the other rows.
 
-    None are if they count fewer people than the others, which leaves the matter to the numbers alone.
+    Return a mark for each stratum that is accepted as the total, and any doubt as text. None is marked if
+    those rows count fewer people than the others, which leaves the matter to the numbers alone.
     """
     marked, strata = _named_total(data, label), data.units
     if not marked[strata].any() or _is_sex_or_age(label):
@@ -235,14 +267,14 @@ def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mas
     pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
     if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
         return marked, ""
-    # Rates do not add up, so they can neither bear out a name nor refute it.
+    # Fractional values may be rates, which do not add up, so they neither confirm nor refute a Total row.
     if (series % 1).any() or any(total.sum() > others.sum() for total, others in pairs):
         return marked, "it is called a total, but they do not add up to it"
     return np.zeros_like(marked), ""
 
 
 def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
-    """Leave out each unit that a named total takes in."""
+    """Keep the rows that are called a total, such as All, and leave out the rows that they include."""
     if not labels:
         return data
     weighed = [_weigh_name(data, label, labels) for label in labels]
@@ -254,7 +286,8 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
             totals = (marks[strata] == pattern).all(axis=1)
             groups = _scope(data, strata, totals, groups)
             strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
-    # Totals by sex and totals by place overlap, though neither takes in the other.
+    # Totals by sex and totals by place count the same people, though neither includes the other, so only one
+    # kind is kept.
     for one, other in combinations(marks.T, 2):
         if (one & ~other)[strata].any() and (other & ~one)[strata].any():
             strata = strata[one[strata]]
@@ -265,10 +298,14 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
 
 
 def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> Indices:
-    """Narrow the groups if the totals are those of one country, say, and not of the whole file."""
+    """Split groups of rows by one more label if that makes their totals add up, as one country's total would.
+
+    `totals` marks which of `strata` are totals, and `groups` says which strata each is taken to include.
+    """
     sizes = np.bincount(data.stratum, np.nansum(np.abs(data.values), axis=1))[strata]
 
     def measure_mismatch(groups: Indices) -> float:
+        """How far the rows of totals are from the sum of the other rows in their groups."""
         covered = ~totals & np.isin(groups[strata], groups[strata[totals]])
         return abs(sizes[totals].sum() - sizes[covered].sum())
 
@@ -282,7 +319,7 @@ def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> I
 
 
 def _by_age(data: Breakdown, label: Label) -> Breakdown:
-    """Of age bands that overlap, keep one set that covers each age once."""
+    """Where a label column's age bands overlap, keep the rows of bands that cover each age once."""
     strata = data.units
     names = label.present(strata)
     bands = {name: band for name in names if (band := parse_band(name))}
@@ -304,7 +341,10 @@ def _by_age(data: Breakdown, label: Label) -> Breakdown:
 
 
 def _profiles(data: Breakdown, groups: Indices) -> Array:
-    """Each group's counts, by series and on a sample of dates. `groups` numbers the rows from 0."""
+    """Sum the rows of each group on a sample of dates, as evidence of which groups are totals.
+
+    `groups` gives each row's group, from 0. The result is indexed by series, group and date.
+    """
     count, values = groups.max() + 1, np.abs(np.nan_to_num(data.values))
     dates = np.flatnonzero(np.bincount(data.when))
     size = int(np.clip(_SAMPLE // (count * min(values.shape[1], 8)), 1, min(_SAMPLE_DATES, len(dates))))
@@ -313,14 +353,16 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
     rows = position[data.when] >= 0
     cells = groups[rows] * size + position[data.when[rows]]
     series = [np.bincount(cells, counts, count * size).reshape(count, size) for counts in values[rows].T[:40]]
-    # On a date when a part has a gap, its total is not the sum of what is left.
+    # Dates on which some row has a missing value are left out, since a total is not the sum of what remains.
+    # They are kept if that would lose most dates.
     whole = [np.bincount(cells % size, gaps, size) == 0 for gaps in np.isnan(data.values[rows]).T[:40]]
     series = [
         counts * kept if kept.mean() >= 0.5 else counts for counts, kept in zip(series, whole, strict=True)
     ]
     series = [counts for counts in series if counts.any() and np.isfinite(counts.sum())]
     series = series or [np.zeros((count, size))]
-    # Rates, codes and coordinates do not add up, so whole numbers that change are the best witnesses.
+    # Rates, codes and coordinates do not add up, so totals are best recognised in series of whole numbers
+    # that change over time.
     changing = [
         counts for counts in series if (counts.max(axis=1, keepdims=True) != counts)[counts > 0].any()
     ]
@@ -330,7 +372,7 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
 
 
 def _by_tier(data: Breakdown) -> Breakdown:
-    """Where a column's values are tiers, such as country and region, each tier counts everyone."""
+    """Where a column names tiers that each count everyone, such as country and region, keep the coarsest."""
     for label in data.labels:
         strata = data.units
         levels, sizes = np.unique(label.level[strata], return_counts=True)
@@ -353,7 +395,10 @@ def _by_tier(data: Breakdown) -> Breakdown:
 
 
 def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
-    """Recognise totals over these labels by their being the sum of other rows."""
+    """Find totals over these label columns by their being sums of other rows, and avoid counting them twice.
+
+    A grand total is kept alone, and subtotals are left out. A doubtful case gives a warning or an error.
+    """
     strata = data.units
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
     groups[strata] = combined([label.level[strata] for label in labels], len(strata))
@@ -369,10 +414,12 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     name, rest = label.name(first[top]), np.delete(rows, top, axis=0)
 
     def keep_only_total(proven: bool) -> Breakdown:
+        """Keep only the grand total's rows and say so, in a warning if the match could be chance."""
         _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
         return data.only(strata[groups[strata] == top])
 
-    # Totals also count people of unknown sex or age. A code of 0, or none, earns that allowance.
+    # A total may exceed its parts by the people of unknown sex or age, so a row that is labelled like a total
+    # (Total, T, 0 or blank) may differ from their sum by more.
     may_be_place = also_names_place(name) and not _is_sex_or_age(label)
     called_so = words(name) in ("0", "", "t") or (is_total(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
@@ -406,7 +453,8 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
             )
         return data.only(strata[np.isin(groups[strata], leaves)])
     above = (rows[top] >= rest.sum(axis=0)).all()
-    # Small counts that fit several tiers exactly are too few to prove it, but too many to ignore.
+    # Small counts that add up exactly at several tiers, such as regions and districts, do not prove a total
+    # but cannot be ignored, so the user is asked.
     exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
     if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
         data.ask(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
@@ -426,13 +474,19 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
 def _is_exact_total(
     series: Array, total_row: int, tiers: int, test: Callable[[Array, Array, float], bool]
 ) -> Iterator[bool]:
-    """For each series, whether the other rows count the same people as this one, once for each tier."""
+    """For each series, whether `test` finds that the other rows add up to `tiers` times the total's row.
+
+    A file with both regions and districts has two tiers, so its other rows count everyone twice.
+    """
     for counts in series:
         yield tiers > 0 and test(counts[total_row], np.delete(counts, total_row, axis=0) / tiers, 10 * tiers)
 
 
 def _leaves(rows: Array, sums: dict[int, Indices]) -> Indices:
-    """The rows that are not sums. A region with one district repeats its numbers, which count once."""
+    """The indices of the rows that are not sums of others.
+
+    A region with one district repeats that district's numbers, so identical rows count once unless tiny.
+    """
     leaves = np.setdiff1d(np.arange(len(rows)), list(sums))
     repeats = np.ones(len(leaves), dtype=bool)
     repeats[np.unique(rows[leaves], axis=0, return_index=True)[1]] = False
