@@ -33,9 +33,8 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
         if name not in parameters:
             if (column == 0 and name.lower() in _ROW_NUMBERS) or not any(table.cells(column)):
                 continue
-            raise InputError(
-                f"{file.name}: column {table.title(column)} is no parameter. {suggestion(name, parameters)}"
-            )
+            advice = suggestion(name, parameters)
+            raise InputError(f"{file.name}: column {table.title(column)} is no parameter. {advice}")
         if name in columns:
             raise InputError(f"{file.name}: has two columns named {name}.")
         columns[name] = _values(table, column)

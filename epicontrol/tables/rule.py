@@ -50,21 +50,15 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
     known = [words(key) for key in COLUMNS]
     # An unknown column of numbers may be a misspelt setting, so it is refused. Unknown columns of text, such
     # as a level's name, are for people to read.
-    refuse(
-        [
-            f"{name}: column {table.title(column)} is unknown. {suggestion(table.title(column), COLUMNS)}"
-            for column in table.numeric_columns()
-            if bare(table.header[column]) not in known
-        ]
-    )
+    unknown = [table.title(c) for c in table.numeric_columns() if bare(table.header[c]) not in known]
+    refuse([f"{name}: column {title} is unknown. {suggestion(title, COLUMNS)}" for title in unknown])
     refuse([f"{name}: has no column {key}." for key in _REQUIRED if table.find([key]) is None])
     if len(table.rows) < 2:
         raise InputError(f"{name}: a rule needs two levels or more.")
     for level, (row, number) in enumerate(zip(table.rows, table.numbers(table.key), strict=True), 1):
         if number != level:
-            raise InputError(
-                f"{table.place(row, table.key)}: is {number:g}, but must be {level}: levels count from 1."
-            )
+            place = table.place(row, table.key)
+            raise InputError(f"{place}: is {number:g}, but must be {level}: levels count from 1.")
     times = {key: _time(table, key, model) for key in ("look_ahead", "every", "delay", "min_duration")}
     if not times["every"]:
         raise InputError(f"{name}: every, the time between reviews, must be above 0.")

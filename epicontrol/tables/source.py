@@ -112,9 +112,8 @@ def choice(file: DataFile, name: str, valid: Sequence[Any]) -> Any:
     """The value of a file's reading option, which must be among `valid`, or None if it is not given."""
     value = file.options.get(name)
     if value is not None and value not in valid:
-        raise InputError(
-            f"{file.name}: option {name} is {_toml(value)}; it must be {' or '.join(map(_toml, valid))}."
-        )
+        allowed = " or ".join(map(_toml, valid))
+        raise InputError(f"{file.name}: option {name} is {_toml(value)}; it must be {allowed}.")
     return value
 
 

@@ -325,8 +325,8 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
             table.refuse_errors(column)
             where = spell_where(table.file, table.title(column), table.cells(column)[0])
             raise InputError(
-                f'{table.place(row, column)}: "{row.cells[column]}" is not M, F or total. Rename it, or '
-                f"choose among {some(codes)}, as in {where}."
+                f'{table.place(row, column)}: "{row.cells[column]}" is not M, F or total. '
+                f"Rename it, or choose among {some(codes)}, as in {where}."
             )
         if sex not in parts:
             totals = [total for total in table.totals if total.cells[column] == row.cells[column]]

@@ -96,8 +96,8 @@ def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
     """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
     if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
-            f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must be in '
-            "persons, thousands or millions. Convert them, and say which in the header."
+            f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must '
+            "be in persons, thousands or millions. Convert them, and say which in the header."
         )
 
 

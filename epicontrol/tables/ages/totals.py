@@ -69,10 +69,10 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
     table.refuse_errors(column)
     whole = _whole(table, column, varying)
     where = spell_where(table.file, table.title(column), whole or levels[column][0])
+    hint = f"{whole} is the sum of the others. " if whole else ""
     raise InputError(
-        f"{table.file.name}: each age has several rows, by {table.title(column)} ({some(levels[column])}). "
-        + (f"{whole} is the sum of the others. " if whole else "")
-        + f"Choose, as in {where}."
+        f"{table.file.name}: each age has several rows, by {table.title(column)} "
+        f"({some(levels[column])}). {hint}Choose, as in {where}."
     )
 
 

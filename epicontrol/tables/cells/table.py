@@ -415,9 +415,8 @@ def _first_data(grid: Grid, key: Key) -> tuple[int, int]:
             labels = [cell for cell in row.filled[:2] if key.holds(cell) and not is_number(cell)]
             return index, row.cells.index((labels or row.filled)[0])
     first = max(grid.rows[:5], key=lambda row: len(row.filled))
-    raise InputError(
-        f"{grid.file.name}: needs {key.expected}; row {first.line} has {some(first.filled, 20)}."
-    )
+    titles = some(first.filled, 20)
+    raise InputError(f"{grid.file.name}: needs {key.expected}; row {first.line} has {titles}.")
 
 
 def _is_units(row: Row) -> bool:
@@ -467,8 +466,9 @@ def value_column(table: Table, *, besides: Collection[int | None]) -> int:
     if not columns:
         raise InputError(f"{table.file.name}: needs a column value.")
     if len(columns) > 1:
+        titles = [table.title(column) for column in columns]
         raise InputError(
-            f"{table.file.name}: has several columns of values ({', '.join(map(table.title, columns))}). "
-            f"Choose one, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
+            f"{table.file.name}: has several columns of values ({', '.join(titles)}). "
+            f"Choose one, as in {spell_option(table.file, 'column', titles[0])}."
         )
     return columns[0]

@@ -169,8 +169,8 @@ def _ages_across(table: Table, rows: dict[str, list[Row]], age_columns: list[int
     """Read each region's population from a table with one row per region and a column per age band."""
     refuse(
         [
-            f"{table.place(region_rows[1], table.key)}: {code} is already on row {region_rows[0].line}. "
-            "Give each region one row, under a column named code."
+            f"{table.place(region_rows[1], table.key)}: {code} is already on row "
+            f"{region_rows[0].line}. Give each region one row, under a column named code."
             for code, region_rows in rows.items()
             if len(region_rows) > 1
         ]
@@ -244,8 +244,8 @@ def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
         totals.append((code, values))
     if all(len(values) > 1 and not np.ptp(values) for _, values in totals):
         raise InputError(
-            f"{table.file.name}, column {table.title(column)}: repeats one figure on each region's rows, "
-            "which would be added up. Give a region's total on one row, and leave its others empty."
+            f"{table.file.name}, column {table.title(column)}: repeats one figure on each region's "
+            "rows, which would be added up. Give a region's total on one row, and leave its others empty."
         )
     cases = np.array([values.sum() for _, values in totals])
     if not cases.any():

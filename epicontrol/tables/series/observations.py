@@ -247,9 +247,8 @@ def _read_times(table: Table, model: ModelTime) -> "pd.Series":
         dates = read_dates(table.file, texts, lambda i: table.place(table.rows[first[i]], table.key))
         return pd.Series(dates, dtype="datetime64[ns]").iloc[codes]
     if role_of(title) != "time" or title in ("date", "datum", "fecha"):
-        raise InputError(
-            f'{table.place(table.rows[0], table.key)}: "{cells[0]}" is not a date. Days go in a column time.'
-        )
+        place = table.place(table.rows[0], table.key)
+        raise InputError(f'{place}: "{cells[0]}" is not a date. Days go in a column time.')
     times, unit = table.numbers(table.key), stated_unit(table, table.key, model)
     refuse_calendar_numbers(table, times, unit)
     return pd.Series(convert_times(table, table.key, times, unit, model.unit))

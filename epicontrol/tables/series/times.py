@@ -122,8 +122,8 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
     if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_ratio(bracket, model.unit)):
         tell(
             table.file.warnings,
-            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that is known, '
-            "so the times were taken to be in the model's own unit.",
+            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that '
+            "is known, so the times were taken to be in the model's own unit.",
         )
     if (unit_column := table.find(UNIT_COLUMN)) is not None:
         named = {name_unit(cell) for cell in table.cells(unit_column)}
@@ -183,8 +183,8 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
     )
     if has_years or starts_again or times.min() > 190_000:
         raise InputError(
-            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the calendar, "
-            f"but {unit}s are counted from time 0. Give a column date instead."
+            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the "
+            f"calendar, but {unit}s are counted from time 0. Give a column date instead."
         )
 
 
@@ -208,9 +208,8 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
     ends[endless] = math.inf
     if end is not None and _INCLUDED.search(words(table.header[end])):
         ends += 1
-        table.file.add_note(
-            f"each row lasts to the close of the {end_unit or 'unit of time'} in column {table.title(end)}."
-        )
+        period = end_unit or "unit of time"
+        table.file.add_note(f"each row lasts to the close of the {period} in column {table.title(end)}.")
     wanted = model.unit
     if wanted is None and start_unit:
         wanted = "day" if find_ratio(start_unit, "day") else start_unit
@@ -260,9 +259,10 @@ def _count_days(
     entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end_column) for index in ended]
     cells = [row.cells[column] for row, column in entries]
     dates = read_dates(table.file, cells, lambda index: table.place(*entries[index]))
+    advice = "Give a date alone, or times as numbers."
     refuse(
         [
-            f'{table.place(*entry)}: "{cell}" has a time of day. Give a date alone, or times as numbers.'
+            f'{table.place(*entry)}: "{cell}" has a time of day. {advice}'
             for entry, cell in zip(entries, cells, strict=True)
             if has_time_of_day(cell)
         ]

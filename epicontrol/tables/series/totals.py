@@ -83,10 +83,11 @@ class Breakdown:
 
     def ask(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
         """Raise an `InputError` that asks the user to choose rows by this label column, with an example."""
+        names = some(label.present(self.units))
+        option = spell_where(self.file, label.title, label.name(stratum))
         raise InputError(
-            f"{self.file.name}: column {label.title} has {some(label.present(self.units))}. {cause} "
-            f"Choose the rows to use, as in {spell_where(self.file, label.title, label.name(stratum))}."
-            f"{further_advice}"
+            f"{self.file.name}: column {label.title} has {names}. {cause} "
+            f"Choose the rows to use, as in {option}.{further_advice}"
         )
 
 
