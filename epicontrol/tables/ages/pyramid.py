@@ -307,6 +307,7 @@ def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
 
 
 def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Table]:
+    """Split a table by its column of sexes into one table each for any `men`, `women` and `total`."""
     codes = {cell: words(cell).removesuffix(" 0") for cell in table.cells(column)}
     if set(codes.values()) == {"0", "1"}:
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")

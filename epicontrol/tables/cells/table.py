@@ -51,7 +51,7 @@ class Key:
     find: Callable[[list[str]], int | None]
     holds: Callable[[str], bool]
     proves: Callable[[str], bool] | None = None
-    """Whether a cell can be nothing else. Such cells find the column under a name that we do not know."""
+    """Whether a cell can belong to no other column. Such cells reveal the column if its title is unknown."""
 
 
 @dataclass
