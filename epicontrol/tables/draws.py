@@ -14,13 +14,14 @@ _ROW_NUMBERS = ("", "index", "draw", "sample")
 
 
 def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[Any]]:
-    """A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2].
+    """Each parameter's sampled values, from a table with a column per parameter and a row per draw.
 
-    For a parameter that varies in time, it holds {"time": [0, 7], "value": [0.1, 0.2]}.
+    A cell holds a number or, for a parameter by group, a list such as [0.1, 0.2]. For a parameter that varies
+    in time, it holds {"time": [0, 7], "value": [0.1, 0.2]}.
     """
     grid = read_grid(file)
     spelt = {words(name): name for name in parameters}
-    top = next((at for at, row in enumerate(grid.rows) if spelt.keys() & map(words, row.filled)), 0)
+    top = next((index for index, row in enumerate(grid.rows) if spelt.keys() & map(words, row.filled)), 0)
     header = [cell if cell in parameters else spelt.get(words(cell), cell) for cell in grid.rows[top].cells]
     body = grid.rows[top + 1 :]
     while body and "[" not in "".join(body[-1].cells) and is_remark(body[-1], below=True):
@@ -32,9 +33,8 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
         if name not in parameters:
             if (column == 0 and name.lower() in _ROW_NUMBERS) or not any(table.cells(column)):
                 continue
-            raise InputError(
-                f"{file.name}: column {table.title(column)} is no parameter. {suggestion(name, parameters)}"
-            )
+            advice = suggestion(name, parameters)
+            raise InputError(f"{file.name}: column {table.title(column)} is no parameter. {advice}")
         if name in columns:
             raise InputError(f"{file.name}: has two columns named {name}.")
         columns[name] = _values(table, column)
@@ -44,6 +44,7 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
 
 
 def _path(cell: str, place: str) -> dict[str, list[float]]:
+    """Parse one draw of a parameter that varies in time, such as {"time": [0, 7], "value": [0.1, 0.2]}."""
     try:
         path = {key: [float(number) for number in numbers] for key, numbers in json.loads(cell).items()}
         if path.keys() == {"time", "value"} and 0 < len(path["time"]) == len(path["value"]):
@@ -54,6 +55,7 @@ def _path(cell: str, place: str) -> dict[str, list[float]]:
 
 
 def _values(table: Table, column: int) -> list[Any]:
+    """One parameter's draws: all numbers, all lists by group or all paths in time, like the first cell."""
     for row in table.rows:
         if is_missing(row.cells[column]):
             raise InputError(f"{table.place(row, column)}: has no value.")

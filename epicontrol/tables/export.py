@@ -12,46 +12,55 @@ from epicontrol.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-# Text that already starts with apostrophes gets one more, so that reading can tell the two apart.
+# Text such as '=1, which already starts with an apostrophe, is escaped too, so that it reads back unchanged.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def protect(text: str) -> str:
+    """Put an apostrophe before text such as `=1+1`, which a spreadsheet would run as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
 def unprotect(text: str) -> str:
+    """Take off the apostrophe that `escape_formula` puts before text such as `=1+1`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
-    """Write the columns, without the index, as UTF-8 with every digit of each number."""
+    """Write a frame's columns, without its index, as UTF-8 CSV with every digit of each number."""
     import numpy as np
     import pandas as pd
 
-    def field(value: object) -> str:
-        text = protect(value) if isinstance(value, str) else "" if pd.isna(value) else str(value)
-        # Semicolons and tabs are quoted too, because some spreadsheets split on them.
+    def spell_cell(value: object) -> str:
+        if isinstance(value, str):
+            text = protect(value)
+        elif pd.isna(value):
+            text = ""
+        else:
+            text = str(value)
+        # Cells with semicolons or tabs are quoted too, because some spreadsheets split on those characters.
         return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
-    def fields(column: "pd.Series") -> list[str]:
-        """Times and labels repeat in many rows, so each is spelt once."""
+    def spell_column(column: "pd.Series") -> list[str]:
+        """A column's cells as CSV text. Times and labels repeat, so each distinct one is spelt once."""
         if column.dtype == float:
-            # By their bits, which tell 0.0 from -0.0.
+            # Floats are compared by their bits, so that 0.0 and -0.0 keep their own spellings.
             bits, places = np.unique(column.to_numpy().view(np.int64), return_inverse=True)
-            spelt = ["" if each != each else repr(each) for each in bits.view(float).tolist()]
+            # NaN, the only float that differs from itself, is written as an empty cell.
+            spelt = ["" if number != number else repr(number) for number in bits.view(float).tolist()]
             return np.array(spelt, dtype=object)[places].tolist()
         cells = np.asarray(column).tolist() if column.dtype == "str" else column.tolist()
-        return list(map(cache(field) if set(map(type, cells)) == {str} else field, cells))
+        return list(map(cache(spell_cell) if set(map(type, cells)) == {str} else spell_cell, cells))
 
-    rows = [map(field, frame.columns), *zip(*(fields(column) for _, column in frame.items()), strict=True)]
+    columns = [spell_column(column) for _, column in frame.items()]
+    rows = [map(spell_cell, frame.columns), *zip(*columns, strict=True)]
     text = "\n".join([row or '""' for row in map(",".join, rows)]) + "\n"
     with open(path, "w", encoding="utf-8", newline="") as stream:
         stream.write(text)
 
 
 def read_csv(path: str | PathLike[str], text_columns: Collection[str] = ()) -> "pd.DataFrame":
-    """Read what `write_csv` wrote. `text_columns` stay text even if they look like numbers."""
+    """Read back a frame that `write_csv` wrote. `text_columns` stay text even if they look like numbers."""
     import pandas as pd
 
     try:
@@ -78,6 +87,7 @@ _WRITTEN_FLOAT = re.compile(r"(-?(inf|(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+
 
 
 def _typed(cells: list[str]) -> list[bool] | list[int] | list[float] | None:
+    """A column's cells as truth values, integers or floats, or None if the column is text."""
     if cells and set(cells) <= {"True", "False"}:
         return [cell == "True" for cell in cells]
     if not all(map(_WRITTEN_FLOAT.fullmatch, cells)):

@@ -23,12 +23,14 @@ _LEVELS = Key("a column level, which numbers the rows from 1", first_of(["level"
 
 @dataclass(frozen=True)
 class RuleTable:
+    """An alert rule as read from its file: a control's value at each level, and the signal that sets it."""
+
     control: str
     signal: str
     unit: str
     values: list[float]
     thresholds: list[float]
-    """For each level but the first."""
+    """The signal at which each level but the first is entered."""
     first: int
     look_ahead: float
     every: float
@@ -37,34 +39,26 @@ class RuleTable:
 
 
 def is_rule(grid: Grid) -> bool:
-    """Whether a policy file holds a rule, and not a calendar."""
+    """Whether a policy file holds an alert rule (levels and thresholds) rather than values by time."""
     headers = [set(map(bare, row.cells)) for row in grid.rows[:10]]
-    return any({"enter at", "signal"} & each and not {*START, *TIME} & each for each in headers)
+    return any({"enter at", "signal"} & header and not {*START, *TIME} & header for header in headers)
 
 
 def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
-    """The rule, with its lengths of time in the model's unit."""
+    """Read and check an alert rule's table, converting its lengths of time to the model's unit."""
     table, name = read_table(grid, _LEVELS), grid.file.name
-    known = [words(each) for each in COLUMNS]
-    # Columns of text, such as a level's name or its measures, are for people. Numbers may be a misspelt key.
-    refuse(
-        [
-            f"{name}: column {table.title(at)} is unknown. {suggestion(table.title(at), COLUMNS)}"
-            for at in table.numeric_columns()
-            if bare(table.header[at]) not in known
-        ]
-    )
-    refuse([f"{name}: has no column {each}." for each in _REQUIRED if table.find([each]) is None])
+    known = [words(key) for key in COLUMNS]
+    # An unknown column of numbers may be a misspelt setting, so it is refused. Unknown columns of text, such
+    # as a level's name, are for people to read.
+    unknown = [table.title(c) for c in table.numeric_columns() if bare(table.header[c]) not in known]
+    refuse([f"{name}: column {title} is unknown. {suggestion(title, COLUMNS)}" for title in unknown])
+    refuse([f"{name}: has no column {key}." for key in _REQUIRED if table.find([key]) is None])
     if len(table.rows) < 2:
         raise InputError(f"{name}: a rule needs two levels or more.")
-    numbers = table.numbers(table.key)
-    refuse(
-        [
-            f"{table.place(row, table.key)}: is {numbers[at]:g}, but must be {at + 1}: levels count from 1."
-            for at, row in enumerate(table.rows)
-            if numbers[at] != at + 1
-        ][:1]
-    )
+    for level, (row, number) in enumerate(zip(table.rows, table.numbers(table.key), strict=True), 1):
+        if number != level:
+            place = table.place(row, table.key)
+            raise InputError(f"{place}: is {number:g}, but must be {level}: levels count from 1.")
     times = {key: _time(table, key, model) for key in ("look_ahead", "every", "delay", "min_duration")}
     if not times["every"]:
         raise InputError(f"{name}: every, the time between reviews, must be above 0.")
@@ -82,16 +76,17 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
 
 
 def _thresholds(table: Table) -> list[float]:
+    """The signal at which each alert level above the first is entered. The values must increase."""
     column = table.require("enter_at")
     lowest, *others = table.numbers(column, gaps=True, negative=False).tolist()
     places = [table.place(row, column) for row in table.rows]
     if lowest > 0:
         raise InputError(f"{places[0]}: must be 0 or empty, as level 1 applies whenever no other does.")
-    refuse([f"{places[at]}: is empty." for at, each in enumerate(others, 1) if math.isnan(each)])
+    refuse([f"{places[index]}: is empty." for index, value in enumerate(others, 1) if math.isnan(value)])
     refuse(
         [
-            f"{places[at]}: {higher:g} must be above the {lower:g} of the level before."
-            for at, (lower, higher) in enumerate(pairwise([0.0, *others]), 1)
+            f"{places[index]}: {higher:g} must be above the {lower:g} of the level before."
+            for index, (lower, higher) in enumerate(pairwise([0.0, *others]), 1)
             if higher <= lower
         ]
     )
@@ -99,6 +94,7 @@ def _thresholds(table: Table) -> list[float]:
 
 
 def _first(table: Table) -> int:
+    """The position, from 0, of the alert level that the column `first` marks as the start, or else 0."""
     if (column := table.find(["first"])) is None:
         return 0
     marks = list(map(words, table.cells(column)))
@@ -109,33 +105,38 @@ def _first(table: Table) -> int:
             if mark not in _YES + _NO
         ]
     )
-    chosen = [at for at, mark in enumerate(marks) if mark in _YES]
+    chosen = [index for index, mark in enumerate(marks) if mark in _YES]
     if len(chosen) > 1:
         raise InputError(f"{table.place(table.rows[chosen[1]], column)}: only one level can be the first.")
     return chosen[0] if chosen else 0
 
 
-def _time(table: Table, key: str, model: ModelTime) -> float:
-    if (column := table.find([key])) is None:
+def _time(table: Table, name: str, model: ModelTime) -> float:
+    """The one length of time that a rule's column gives, in the model's unit, or 0 if it gives none."""
+    if (column := table.find([name])) is None:
         return 0.0
     written = table.numbers(column, gaps=True, negative=False)
     numbers = convert_times(table, column, written, stated_unit(table, column, model), model.unit).tolist()
-    given = {at: each for at, each in enumerate(numbers) if not math.isnan(each)}
-    _refuse_differences(table, column, given)
-    return next(iter(given.values()), 0.0)
+    by_row = {index: time for index, time in enumerate(numbers) if not math.isnan(time)}
+    _refuse_differences(table, column, by_row)
+    return next(iter(by_row.values()), 0.0)
 
 
-def _text(table: Table, key: str) -> str:
-    if (column := table.find([key])) is None:
+def _text(table: Table, name: str) -> str:
+    """The one text that a rule's column gives for all its levels, or "" if it gives none."""
+    if (column := table.find([name])) is None:
         return ""
-    given = {at: unprotect(cell) for at, cell in enumerate(table.cells(column)) if not is_missing(cell)}
-    _refuse_differences(table, column, given)
-    return next(iter(given.values()), "")
+    by_row = {
+        index: unprotect(cell) for index, cell in enumerate(table.cells(column)) if not is_missing(cell)
+    }
+    _refuse_differences(table, column, by_row)
+    return next(iter(by_row.values()), "")
 
 
-def _refuse_differences(table: Table, column: int, given: dict[int, float] | dict[int, str]) -> None:
-    for one, other in pairwise(given):
-        if given[one] != given[other]:
+def _refuse_differences(table: Table, column: int, values_by_row: dict[int, float] | dict[int, str]) -> None:
+    """Refuse a setting of the whole alert rule, such as its delay, that differs between rows."""
+    for one, other in pairwise(values_by_row):
+        if values_by_row[one] != values_by_row[other]:
             raise InputError(
                 f"{table.place(table.rows[other], column)}: differs from row {table.rows[one].line}. "
                 "A rule has one value for all its levels: write it once, or the same in each row."

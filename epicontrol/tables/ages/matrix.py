@@ -5,42 +5,40 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import read_age_table
 from epicontrol.tables.ages.labels import OLDEST, AgeBand, is_age_label, open_ended, parse_band, parse_bands
 from epicontrol.tables.cells.grid import Grid, Row
 from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import is_remark, value_column
 from epicontrol.tables.cells.text import is_missing, is_number, is_total, to_number, words
 from epicontrol.tables.source import choice, refuse, spell_option, tell
 
-Array = NDArray[np.float64]
-
-# Five-year bands reach 100+ with this many rows; a larger matrix must have finer ones.
+# A contact matrix in five-year bands reaches 100+ with this many rows, so a larger one must have finer bands.
 _MOST_FIVE_YEAR_BANDS = 21
-# With this many rows, even two-year bands would pass the oldest age.
+# An unlabelled contact matrix with this many rows must be by single years, as even two-year bands would pass
+# the oldest age.
 _FEWEST_SINGLE_YEARS = OLDEST // 2 + 1
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Daily contacts of one person in each row's band with people in each column's. Ages increase."""
+    """The daily contacts of one person in each row's age band with people in each column's. Ages increase."""
 
     bands: list[AgeBand]
     values: Array
 
 
 def read_matrix(grid: Grid) -> Matrix:
+    """Read a contact matrix on the file's own age bands, from a square table or a row per pair of ages."""
     file = grid.file
     values, row_bands, column_bands = _read_pairs(grid) if is_pair_list(grid) else _read_square(grid)
     if row_bands and column_bands and sorted(row_bands) != sorted(column_bands):
-        only = [
-            ", ".join(map(str, sorted(set(a) - set(b))))
-            for a, b in ((row_bands, column_bands), (column_bands, row_bands))
-        ]
-        raise InputError(f"{file.name}: the rows have ages {only[0]} where the columns have {only[1]}.")
+        down = ", ".join(map(str, sorted(set(row_bands) - set(column_bands))))
+        across = ", ".join(map(str, sorted(set(column_bands) - set(row_bands))))
+        raise InputError(f"{file.name}: the rows have ages {down} where the columns have {across}.")
     labelled = row_bands or column_bands
     bands = labelled or _unlabelled_bands(grid, len(values))
     if labelled and "bands" in file.options and sorted(_option_bands(grid, len(values))) != sorted(bands):
@@ -55,6 +53,7 @@ def read_matrix(grid: Grid) -> Matrix:
 
 
 def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
+    """The age bands that the file's option `bands` lists, one for each of the matrix's `size` rows."""
     labels = grid.file.options["bands"]
     if not isinstance(labels, list | tuple) or len(labels) != size:
         raise InputError(f"{grid.file.name}: option bands must list {size} age bands, one for each row.")
@@ -62,12 +61,16 @@ def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
 
 
 def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
+    """The age bands of a contact matrix with no labels: the option `bands`, or else a guess from its size.
+
+    A small matrix is taken to have five-year bands, and a large one single years.
+    """
     file = grid.file
     if "bands" in file.options:
         return _option_bands(grid, size)
     example = spell_option(file, "bands", ["0-17", "18-64", "65+"])
     if _FEWEST_SINGLE_YEARS <= size <= OLDEST:
-        tell(file.notes, f"{file.name}: has no age labels, so it was read as single years, 0 to {size - 1}+.")
+        file.add_note(f"has no age labels, so it was read as single years, 0 to {size - 1}+.")
         return open_ended([AgeBand(age, age + 1) for age in range(size)])
     if size > _MOST_FIVE_YEAR_BANDS:
         raise InputError(f"{file.name}: has {size} rows and no age labels. List them, as in {example}.")
@@ -81,14 +84,14 @@ def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether cells are 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels are and contacts are not."""
+    """Whether cells run like 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels do and contact rates do not."""
     bands = [parse_band(cell.removeprefix("V")) for cell in cells]
     ages = [band.lower for band in bands if band]
     return len(ages) == len(cells) > 1 and ages[0] <= 1 and all(a < b for a, b in pairwise(ages))
 
 
 def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
-    """The bands along one side, or None if the labels only number the rows or columns."""
+    """The age bands along one side of a matrix, or None if its labels only number the rows or columns."""
     numbered = [re.fullmatch(r"(?:[^\W\d]+[ _.]?|\[,?)?(\d+)(?:\.0|,?\])?", label) for label in labels]
     positions = [int(match[1]) for match in numbered if match]
     size = len(labels)
@@ -104,6 +107,10 @@ def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBan
 
 
 def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand] | None]:
+    """Read a square table of contacts. Return its values, and the age bands of its rows and of its columns.
+
+    A side with no age labels gives None. Rows and columns of totals are left out.
+    """
     name = grid.file.name
     header, body = _split_header(grid)
     used = [c for c in range(len(body[0].cells)) if any(row.cells[c] for row in body)]
@@ -116,13 +123,14 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
         and not titles[columns[-1]]
         and len(list(filter(None, titles))) == len(columns)
     ):
-        titles = ["", *titles]  # R's write.table leaves out the corner cell.
+        # R's write.table leaves out a matrix's corner cell, which shifts the header one column to the left.
+        titles = ["", *titles]
     extra = [c for c in columns if titles[c] and not parse_band(titles[c])]
     if len(columns) - len(extra) != len(body) or not any(map(parse_band, titles)):
         extra = [c for c in columns if is_total(titles[c]) or not any(is_number(r.cells[c]) for r in body)]
     if extra:
         ignored = ", ".join(titles[c] or str(c + 1) for c in extra)
-        tell(grid.file.notes, f"{name}: ignored column {ignored}, which is not an age band.")
+        grid.file.add_note(f"ignored column {ignored}, which is not an age band.")
         columns = [c for c in columns if c not in extra]
     if len(columns) != len(body):
         short = [row for row in body if not all(row.cells[c] for c in columns)]
@@ -133,18 +141,16 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
             + (f" Row {odd[0].line} differs in length from the others." if odd else "")
         )
 
-    def place(index: int) -> str:
+    def locate_value(index: int) -> str:
         row, column = body[index // len(columns)], columns[index % len(columns)]
         return f"{name}, row {row.line}, column {titles[column] or column + 1}"
 
-    values = read_numbers(grid, [row.cells[c] for row in body for c in columns], place, negative=False)
+    values = read_numbers(grid, [row.cells[c] for row in body for c in columns], locate_value, negative=False)
     values = values.reshape(len(body), -1)
     if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
         grid.skip(body.pop(), "total")
         grid.note_skipped()
-        tell(
-            grid.file.notes, f"{name}: ignored column {columns.pop() + 1}, which is the total of the others."
-        )
+        grid.file.add_note(f"ignored column {columns.pop() + 1}, which is the total of the others.")
         values = values[:-1, :-1]
     row_bands = column_bands = None
     if side is not None:
@@ -157,7 +163,7 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
 
 
 def _has_margins(values: Array) -> bool:
-    """Whether the last row and the last column add up the others."""
+    """Whether a matrix's last row and last column are the totals of the others."""
     inner = values[:-1, :-1]
     margins = np.concatenate([values[-1, :-1], values[:-1, -1]])
     sums = np.concatenate([inner.sum(axis=0), inner.sum(axis=1)])
@@ -165,30 +171,32 @@ def _has_margins(values: Array) -> bool:
 
 
 def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
-    """The row of column labels, if there is one, and the rows of numbers."""
+    """Find a matrix's row of column labels, if any, and its rows of numbers, skipping titles and notes."""
 
-    def numeric(row: Row) -> bool:
+    def is_row_of_numbers(row: Row) -> bool:
         values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
         return any(map(is_number, row.filled)) and values >= max(2, len(row.filled) / 2)
 
     rows = grid.rows
-    start = next((i for i, row in enumerate(rows) if numeric(row)), None)
+    start = next((i for i, row in enumerate(rows) if is_row_of_numbers(row)), None)
     if start is None:
         raise InputError(f"{grid.file.name}: has no rows of numbers, so it is not a contact matrix.")
     first = rows[start].filled
-    last = max(i for i, row in enumerate(rows) if numeric(row))
+    last = max(i for i, row in enumerate(rows) if is_row_of_numbers(row))
     width = sum(map(is_number, rows[last].cells))
     above = [row for row in rows[:start] if len(row.filled) >= width - 1 and len(row.filled) > 1]
     labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
     header = (labelled or above)[-1] if above else None
     ages = first if parse_band(first[0]) else first[1:]
-    # A short row such as 1, 2 may well be contacts, unless a corner cell or a spare row says otherwise.
+    # A short first row such as 1, 2 may be contacts rather than column labels, unless a corner cell or a
+    # spare row says otherwise.
     sure = (
         len(ages) > 3
         or not is_number(rows[start].cells[0])
         or (first[0] == "0" and last - start == len(ages))
     )
-    if not labelled and _counts_up(ages) and sure and last - start >= len(ages) - 1 + (len(ages) < 4):
+    fewest_rows = len(ages) if len(ages) < 4 else len(ages) - 1
+    if not labelled and _counts_up(ages) and sure and last - start >= fewest_rows:
         header, start = rows[start], start + 1
     elif header and not labelled and len(header.filled) < min(width, last - start + 1):
         header = None
@@ -214,20 +222,23 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
     return header, body
 
 
-def _label_column(body: list[Row], used: list[int], titles: list[str]) -> int | None:
-    for column in used:
+def _label_column(body: list[Row], used_columns: list[int], titles: list[str]) -> int | None:
+    """The column that labels a matrix's rows with ages, names or row numbers, or None if there is none."""
+    for column in used_columns:
         if 2 * sum(is_age_label(row.cells[column]) for row in body) >= len(body):
             return column
-    first = [row.cells[used[0]] for row in body]
+    first = [row.cells[used_columns[0]] for row in body]
     if all(to_number(cell) is None for cell in first):
-        return used[0]
-    spare = len(used) > len(body) or (any(titles) and not parse_band(titles[used[0]].removeprefix("V")))
-    return used[0] if spare and _counts_up(first) else None
+        return used_columns[0]
+    spare = len(used_columns) > len(body) or (
+        any(titles) and not parse_band(titles[used_columns[0]].removeprefix("V"))
+    )
+    return used_columns[0] if spare and _counts_up(first) else None
 
 
 def _pair_columns(rows: list[Row]) -> list[int]:
-    """Columns that repeat the same few ages."""
-    found = []
+    """The columns that repeat the same few ages as one other, as in a contact matrix with a row per pair."""
+    candidates = []
     for column in range(len(rows[0].cells)):
         if not any(parse_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
             continue
@@ -237,33 +248,35 @@ def _pair_columns(rows: list[Row]) -> list[int]:
         labels = set(filter(parse_band, distinct))
         ages = [cell for cell in cells if cell in labels]
         if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) < len(ages) ** 0.5 + 0.5:
-            found.append((column, set(ages)))
-    return [column for column, ages in found if sum(ages == other for _, other in found) == 2]
+            candidates.append((column, set(ages)))
+    return [column for column, ages in candidates if sum(ages == other for _, other in candidates) == 2]
 
 
 def is_pair_list(grid: Grid) -> bool:
+    """Whether a file holds a contact matrix as a list, with a row for each pair of ages."""
     return len(grid.rows) > len(grid.rows[0].cells) + 1 and len(_pair_columns(grid.rows)) == 2
 
 
 def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
+    """Read a contact matrix with a row per pair of ages. Return its values and the bands of both sides."""
     table, name = read_age_table(grid), grid.file.name
     person, contact = _pair_columns(grid.rows)
     if re.search(r"\b(contacts?|contactee|cnt|to)\b", words(table.header[person])) or re.search(
         r"\b(participants?|part|contactor|respondent|from)\b", words(table.header[contact])
     ):
         person, contact = contact, person
-    tell(grid.file.notes, f"{name}: column {table.title(person)} was read as the participant's age.")
+    grid.file.add_note(f"column {table.title(person)} was read as the participant's age.")
     numbers = table.numbers(value_column(table, besides=(person, contact)), negative=False)
     labels = list(dict.fromkeys(table.cells(person) + table.cells(contact)))
     bands = open_ended(parse_bands(labels, name))
     values = np.full((len(labels), len(labels)), np.nan)
     for row, number in zip(table.rows, numbers, strict=True):
-        at = labels.index(row.cells[person]), labels.index(row.cells[contact])
-        if not np.isnan(values[at]):
+        pair = labels.index(row.cells[person]), labels.index(row.cells[contact])
+        if not np.isnan(values[pair]):
             raise InputError(
-                f"{name}, row {row.line}: repeats the pair {labels[at[0]]}, {labels[at[1]]}. Keep one "
+                f"{name}, row {row.line}: repeats the pair {labels[pair[0]]}, {labels[pair[1]]}. Keep one "
                 f"matrix, as in {spell_option(grid.file, 'where', {'setting': 'all'})}."
             )
-        values[at] = number
+        values[pair] = number
     refuse([f"{name}: has no row for {labels[a]}, {labels[b]}." for a, b in np.argwhere(np.isnan(values))])
     return values, bands, bands

@@ -3,10 +3,11 @@
 import re
 
 from epicontrol.errors import InputError
+from epicontrol.tables.cells.grid import Grid
 from epicontrol.tables.cells.table import Table
 from epicontrol.tables.cells.text import is_number, unaccented, words
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, some, spell_option, tell
+from epicontrol.tables.source import DataFile, choice, some, spell_option
 
 _MILLION = r"millions?|millionen|mio|millones|milioni|milhoes|miljoen|mln"
 _WORD = (
@@ -32,67 +33,78 @@ _FACTORS = {"persons": 1.0, "thousands": 1e3, "millions": 1e6}
 
 
 def advise_on_scale(file: DataFile) -> str:
-    """How to say that a file's counts are thousands."""
+    """The sentence that tells a user how to declare that a file counts people in thousands."""
     option = spell_option(file, "population_unit", "thousands")
     return f'If they are thousands, add "(thousands)" to the header, or write {option}.'
 
 
 def stated_scale(table: Table, column: int) -> float | None:
-    """The factor that the option gives, or else the heading, a column of units, a title or a footnote."""
-    file, grid = table.file, table.grid
-    if given := choice(file, "population_unit", list(_FACTORS)):
-        tell(file.notes, f"{file.name}: its counts were read as {given}, as the option population_unit says.")
-        return _FACTORS[given]
+    """The factor, such as 1000, by which a file says to multiply its counts of people, or None.
+
+    It comes from the option `population_unit`, or else from the column's heading, a column of units, a title
+    or a footnote.
+    """
+    file = table.file
+    if option := choice(file, "population_unit", list(_FACTORS)):
+        file.add_note(f"its counts were read as {option}, as the option population_unit says.")
+        return _FACTORS[option]
     heading = _text(table.header[column])
     _refuse_other_multiple(table, column, heading)
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
-        named = _UNIT_COLUMN.search(words(title)) or words(table.rows[0].cells[other]) in (
-            "thousands",
-            "millions",
-        )
+        first_cell = words(table.rows[0].cells[other])
+        named = _UNIT_COLUMN.search(words(title)) or first_cell in ("thousands", "millions")
         if other != column and not said and named:
             units = set(table.cells(other))
             if words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
             _refuse_other_multiple(table, other, _text(" ".join(units)))
-            said = [found for unit in units for found in _SAID.findall(_text(unit))]
+            said = [phrase for unit in units for phrase in _SAID.findall(_text(unit))]
             if said and len(units) > 1:
                 raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
-    around = [
-        _text(cell)
-        for row in grid.rows[:100] + grid.rows[100:][-100:]
-        if not grid.skipped.get(row.line, "total").startswith(("total", "units"))
-        for cell in row.filled
-        if not is_number(cell)
-    ] + [_text(why[10:-1]) for why in grid.skipped.values() if why.startswith("not data")]
-    said = said or [found for text in around for found in _SAID.findall(text)]
-    factors = {1e6 if re.search(rf"{_MILLION}|000.?000", each) else 1e3 for each in said}
+    around = _list_text_around_table(table.grid)
+    said = said or [phrase for text in around for phrase in _SAID.findall(text)]
+    factors = {1e6 if re.search(rf"{_MILLION}|000.?000", wording) else 1e3 for wording in said}
     if len(factors) > 1:
         raise InputError(f"{file.name}: speaks of both thousands and millions. Put the unit in the header.")
     if factors:
         factor = factors.pop()
         quoted = said[0].strip(" ,:;=-")
-        tell(file.notes, f'{file.name}: says "{quoted}", so its counts were multiplied by {factor:,.0f}.')
+        file.add_note(f'says "{quoted}", so its counts were multiplied by {factor:,.0f}.')
         return factor
     if mention := next(filter(None, map(_MENTIONED.search, around)), None):
-        tell(
-            file.warnings,
-            f'{file.name}: mentions "{mention[0]}", but its counts were read as they are. '
-            f"{advise_on_scale(file)}",
+        file.add_warning(
+            f'mentions "{mention[0]}", but its counts were read as they are. {advise_on_scale(file)}'
         )
     return None
 
 
+def _list_text_around_table(grid: Grid) -> list[str]:
+    """The normalised text of a file's titles, footnotes and comments, which may say "in thousands"."""
+    remarks = [
+        cell
+        for row in grid.rows[:100] + grid.rows[100:][-100:]
+        if row.line in grid.skipped and grid.skipped[row.line].reason not in ("total", "units")
+        for cell in row.filled
+        if not is_number(cell)
+    ]
+    comments = [skipped.excerpt for skipped in grid.skipped.values() if skipped.reason == "not data"]
+    return list(map(_text, remarks + comments))
+
+
 def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
-    if found := _OTHER_MULTIPLE.search(text.replace("_", " ")):
+    """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
+    if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
-            f'{table.file.name}, column {table.title(column)}: says "{found[0]}", but counts must be in '
-            "persons, thousands or millions. Convert them, and say which in the header."
+            f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must '
+            "be in persons, thousands or millions. Convert them, and say which in the header."
         )
 
 
 def _text(cell: str) -> str:
-    """Without accents and rates such as "per thousand", and with k and mn spelt out."""
+    """Prepare text for the search for "thousands" or "millions".
+
+    Accents and rates such as "per thousand" are removed, and k and mn are spelt out.
+    """
     text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
-    return _SYMBOL.sub(lambda found: "thousands" if found[0].endswith("k") else "millions", text)
+    return _SYMBOL.sub(lambda match: "thousands" if match[0].endswith("k") else "millions", text)

@@ -8,7 +8,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.cells.numbers import Place
 from epicontrol.tables.cells.text import unaccented
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, refuse, spell_option, tell
+from epicontrol.tables.source import DataFile, choice, refuse, spell_option
 
 _MONTHS = (
     "january janvier januar janner enero gennaio janeiro januari",
@@ -32,11 +32,13 @@ _SERIAL = re.compile(r"([2-7]\d{4})([.,]0+)?")
 
 
 def _trim(cell: str) -> str:
-    # R puts an X before a heading that starts with a digit.
+    """A date cell in lower case, without its accents, weekday and time of day."""
+    # The R language puts an X before a heading that starts with a digit, as in X2020.03.18, so it is dropped.
     return re.sub(rf"{_WEEKDAY}|{_CLOCK}|^x(?=\d)", "", unaccented(cell[:LONGEST_VALUE])).strip(" ,.")
 
 
 def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
+    """The year, month and day in a text such as 2020-03-18, 18/03/20 or 18 mars 2020, or None."""
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(part) for part in match.groups() if part)
     elif match := _YEAR_LAST.fullmatch(text):
@@ -48,11 +50,15 @@ def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
         months = [i for i, names in enumerate(_MONTHS, 1) if re.search(rf"\b{name}", names)]
         if len(tokens) != 3 or len(numbers) != 2 or len(name) < 3 or len(months) != 1:
             return None
-        (day, year), month = (numbers if numbers[0] < 1000 else numbers[::-1]), months[0]
-    return (year if year > 99 else year + (2000 if year < 69 else 1900)), month, day
+        day, year = numbers if numbers[0] < 1000 else numbers[::-1]
+        month = months[0]
+    if year < 100:
+        year += 2000 if year < 69 else 1900
+    return year, month, day
 
 
 def looks_like_date(cell: str) -> bool:
+    """Whether a cell has the form of a date. The day and the month are not checked against the calendar."""
     return len(cell) > 5 and _parts(_trim(cell), True) is not None
 
 
@@ -63,23 +69,27 @@ def has_time_of_day(cell: str) -> bool:
 
 
 def is_serial(cell: str) -> bool:
-    """Whether a number could be a spreadsheet's count of days, between 1954 and 2119."""
+    """Whether a number could be a date as spreadsheets store it: a count of days, for 1954 to 2119."""
     return bool(_SERIAL.fullmatch(cell))
 
 
-def read_dates(file: DataFile, cells: Sequence[str], place: Place) -> list[date]:
+def read_dates(file: DataFile, cells: Sequence[str], locate_cell: Place) -> list[date]:
+    """Read cells as dates, all with the same order of day and month, and refuse any that is no date."""
     texts = {cell: _trim(cell) for cell in dict.fromkeys(cells)}
-    day_first = _day_comes_first(file, texts, cells, place)
+    day_first = _day_comes_first(file, texts, cells, locate_cell)
     dates = {cell: _date(text, day_first) for cell, text in texts.items()}
     if not all(dates.values()):
         wrong = [index for index, cell in enumerate(cells) if dates[cell] is None]
-        refuse([f'{place(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong])
+        refuse(
+            [f'{locate_cell(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong]
+        )
     if any(map(is_serial, texts.values())):
-        tell(file.notes, f"{file.name}: numbers were read as spreadsheet dates, in days since 1899-12-30.")
+        file.add_note("numbers were read as spreadsheet dates, in days since 1899-12-30.")
     return [day for cell in cells if (day := dates[cell])]
 
 
 def _date(text: str, day_first: bool) -> date | None:
+    """The date in a trimmed cell, which may be a spreadsheet's count of days, or None if there is none."""
     if match := _SERIAL.fullmatch(text):
         return date(1899, 12, 30) + timedelta(int(match[1]))
     parts = _parts(text, day_first)
@@ -89,7 +99,11 @@ def _date(text: str, day_first: bool) -> date | None:
         return None
 
 
-def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], place: Place) -> bool:
+def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], locate_cell: Place) -> bool:
+    """Whether dates such as 03/04/2020 have the day first, by the option `dates` or a date like 18/03/2020.
+
+    Dates that contradict one another, or that leave the order in doubt, are refused.
+    """
     if order := choice(file, "dates", ("day-first", "month-first")):
         return order == "day-first"
     matches = {cell: _YEAR_LAST.fullmatch(text) for cell, text in texts.items()}
@@ -98,14 +112,14 @@ def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str]
     month_first = [cell for cell, (a, b) in pairs.items() if b > 12 >= a]
     if day_first and month_first:
         raise InputError(
-            f'{place(cells.index(month_first[0]))}: "{month_first[0]}" has its month first, but '
+            f'{locate_cell(cells.index(month_first[0]))}: "{month_first[0]}" has its month first, but '
             f'"{day_first[0]}" has its day first. Write all the dates like 2020-03-18.'
         )
     doubtful = [cell for cell, (a, b) in pairs.items() if a != b and max(a, b) <= 12]
     if doubtful and not day_first and not month_first:
         raise InputError(
-            f'{place(cells.index(doubtful[0]))}: "{doubtful[0]}" could have its day or its month first. '
-            f'Write {spell_option(file, "dates", "day-first")}, or dates = "month-first"; or write the '
-            "dates like 2020-03-18."
+            f'{locate_cell(cells.index(doubtful[0]))}: "{doubtful[0]}" could have its day or its month '
+            f'first. Write {spell_option(file, "dates", "day-first")}, or dates = "month-first"; or '
+            "write the dates like 2020-03-18."
         )
     return not month_first

@@ -9,17 +9,15 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.numbers import read_numbers
+from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import Table, first_of
 from epicontrol.tables.cells.text import bare, is_missing, is_number, words
 from epicontrol.tables.cells.time_units import UNIT_WORDS, explain_mismatch, find_ratio, name_unit
 from epicontrol.tables.series.dates import has_time_of_day, is_serial, looks_like_date, read_dates
 from epicontrol.tables.source import refuse, tell
-
-Array = NDArray[np.float64]
 
 START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
 TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
@@ -34,7 +32,7 @@ _ROLES = {
 _NOUNS = ("time", "temps", "date", "datum", "fecha")
 _LINKS = ("in", "en", "de", "of")
 _INCLUDED = re.compile(r"(?<!not )(?<!non )\b(inclusive|included|incl|inclus|incluse|last)\b")
-# What may stand in a header's brackets without being a unit.
+# A time column's title may have these remarks in brackets, as in end (included), without their being units.
 _NO_UNIT = re.compile(r".*\b((in|ex)cl\w*|dates?|yyyy|aaaa|iso)\b.*|t?")
 _YEARS_NEAR = 10
 
@@ -57,18 +55,21 @@ NO_MODEL = ModelTime()
 
 @dataclass(frozen=True)
 class Periods:
-    """Each row's start and end. An end is NaN where the file gives none."""
+    """The start and end time of each row of a table. An end is NaN where the file gives none."""
 
     starts: list[float]
     ends: list[float]
     unit: str
-    """Of these numbers. It is empty if the file states none, so that they are the model's own."""
+    """The unit of these times. It is empty if the file states none, so that they are in the model's."""
     ticks: tuple[float, ...]
-    """The gaps that a list leaves when it names the last day of each period, or its last week, say."""
+    """The lengths of the gaps between rows that arise if each end names the last day, or week, included."""
 
 
 def role_of(title: str) -> str | None:
-    """`start`, `end` or `time`, for a bare header such as `start week`, `date de fin` or `weeks`."""
+    """Whether a simplified column title means a `start`, an `end` or a `time`, or None if it means none.
+
+    Examples of each are `start week`, `date de fin` and `weeks`.
+    """
     parts = title.split()
     rest = [word for word in parts if word not in UNIT_WORDS and word not in (*_NOUNS, *_LINKS)]
     if set(parts) <= set(_LINKS) or title in ("first", "last"):
@@ -77,29 +78,36 @@ def role_of(title: str) -> str | None:
 
 
 def find_role(header: list[str], role: str) -> int | None:
-    """The column that has this role. A column of dates comes before one of weeks or years."""
+    """The column whose title means this role (`start`, `end` or `time`), or None. Dates are preferred."""
     found = [column for column, title in enumerate(header) if role_of(title) == role]
     return min(found, key=lambda column: "date" not in header[column], default=None)
 
 
 def find_start(header: list[str]) -> int | None:
-    """The column at which rows begin: one with a plain name, or else one named after a unit or a date."""
+    """The column of the times at which rows begin, or None.
+
+    A plain title such as `start` or `time` is preferred to one such as `start week`.
+    """
     found = [first_of(START + TIME)(header), find_role(header, "start"), find_role(header, "time")]
     return next((column for column in found if column is not None), None)
 
 
 def find_end(table: Table) -> int | None:
-    """The column at which rows end, if there is one."""
+    """The column of the times at which rows end, or None."""
     column = table.find(END)
-    return find_role([bare(title) for title in table.header], "end") if column is None else column
+    return find_role(table.bare_header, "end") if column is None else column
 
 
 def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
-    """The unit of time that a column's header names, or the row of units under it, or a column time_unit."""
+    """The unit of time that a file states for a column, or None.
+
+    It may be in the column's title, in the row of units under the header, or in a column `time_unit`.
+    """
     title = table.header[column]
     bracket = words(title).removeprefix(bare(title)).strip()
     remarks = [bracket, words(table.units[column]) if table.units else ""]
-    # A bracket overrules the name before it. What follows `since` is an origin, and no unit.
+    # A unit in brackets overrules the rest of a title. In "days since week 10", what follows "since" is the
+    # origin of time and not its unit.
     for text in (*remarks, bare(title)):
         parts = re.split(r"\b(?:since|after|from|depuis|apres)\b(?=.* \S)", text)[0].split() or text.split()
         units = {UNIT_WORDS[word] for word in parts if word in UNIT_WORDS}
@@ -114,14 +122,15 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
     if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_ratio(bracket, model.unit)):
         tell(
             table.file.warnings,
-            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that is known, '
-            "so the times were taken to be in the model's own unit.",
+            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that '
+            "is known, so the times were taken to be in the model's own unit.",
         )
-    if (own := table.find(UNIT_COLUMN)) is not None:
-        named = {name_unit(cell) for cell in table.cells(own)}
+    if (unit_column := table.find(UNIT_COLUMN)) is not None:
+        named = {name_unit(cell) for cell in table.cells(unit_column)}
         if len(named) > 1 or None in named:
             raise InputError(
-                f"{table.file.name}, column {table.title(own)}: must name one unit of time in every row."
+                f"{table.file.name}, column {table.title(unit_column)}: "
+                "must name one unit of time in every row."
             )
         return named.pop()
     _warn_of_other_units(table, model)
@@ -129,23 +138,25 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
 
 
 def _warn_of_other_units(table: Table, model: ModelTime) -> None:
-    """A title, or a column called unit, may speak of the times or of the values, so neither is obeyed."""
+    """Warn if a line around the table, or a column called unit, names a unit of time that is not the model's.
+
+    It could describe either the times or the values, so it is not obeyed.
+    """
     columns = [
         column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
     ]
     said = [cell for column in columns for cell in table.cells(column)]
-    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(table.grid.skipped.values())))
-    units = {UNIT_WORDS[words(each)] for each in said if words(each) in UNIT_WORDS}
+    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(map(str, table.grid.skipped.values()))))
+    units = {UNIT_WORDS[words(text)] for text in said if words(text) in UNIT_WORDS}
     if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
-        tell(
-            table.file.warnings,
-            f"{table.file.name}: speaks of {others[0]}s, but its times were taken to be in the model's unit. "
-            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s).",
+        table.file.add_warning(
+            f"speaks of {others[0]}s, but its times were taken to be in the model's unit. "
+            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s)."
         )
 
 
 def convert_times(table: Table, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:
-    """A column's times, from `unit` to the `wanted` one. They stay as they are if either is not known."""
+    """Convert a column's times from `unit` to the `wanted` unit, unless either is not known."""
     if unit is None or wanted is None:
         return times
     place, ratio = f"{table.file.name}, column {table.title(column)}", find_ratio(unit, wanted)
@@ -161,7 +172,7 @@ def convert_times(table: Table, column: int, times: Array, unit: str | None, wan
 
 
 def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> None:
-    """Weeks and months are counted from time 0. Those of the calendar start again each year."""
+    """Refuse weeks or months that seem to be numbered within each year, rather than counted from time 0."""
     if unit not in ("week", "month") or bare(table.header[table.key]) in START + TIME:
         return
     last = 52 if unit == "week" else 12
@@ -172,13 +183,13 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
     )
     if has_years or starts_again or times.min() > 190_000:
         raise InputError(
-            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the calendar, "
-            f"but {unit}s are counted from time 0. Give a column date instead."
+            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the "
+            f"calendar, but {unit}s are counted from time 0. Give a column date instead."
         )
 
 
 def read_periods(table: Table, model: ModelTime) -> Periods:
-    """The times of the table's key, and of its column of ends, in the model's unit."""
+    """Read each row's start and end, as numbers or as dates, into times in the model's unit."""
     end = find_end(table)
     cells = [""] * len(table.rows) if end is None else table.cells(end)
     endless = [cell.lower() in ("inf", "infinity", "∞") for cell in cells]
@@ -197,11 +208,8 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
     ends[endless] = math.inf
     if end is not None and _INCLUDED.search(words(table.header[end])):
         ends += 1
-        tell(
-            table.file.notes,
-            f"{table.file.name}: each row lasts to the close of the {end_unit or 'unit of time'} in column "
-            f"{table.title(end)}.",
-        )
+        period = end_unit or "unit of time"
+        table.file.add_note(f"each row lasts to the close of the {period} in column {table.title(end)}.")
     wanted = model.unit
     if wanted is None and start_unit:
         wanted = "day" if find_ratio(start_unit, "day") else start_unit
@@ -217,7 +225,11 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
 
 
 def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool:
-    """Numbers are dates, as 46054 or 20260201, under a header that says so or if they are near time 0."""
+    """Whether a table's start and end cells are dates rather than times.
+
+    Numbers such as 46054 or 20260201 are dates under a title that says so, or if they fall within ten years
+    of the scenario's `start_date`.
+    """
     if any(looks_like_date(cell) and not is_number(cell) for cell in cells):
         return True
     if not all(is_serial(cell) or looks_like_date(cell) for cell in cells):
@@ -233,18 +245,24 @@ def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool
     return abs(year - model.start_date.year) < _YEARS_NEAR
 
 
-def _count_days(table: Table, end: int, ends: Sequence[str], model: ModelTime) -> tuple[Array, Array]:
-    """The days from `start_date` to each start and end. Both columns settle whether days come first."""
+def _count_days(
+    table: Table, end_column: int, end_cells: Sequence[str], model: ModelTime
+) -> tuple[Array, Array]:
+    """Convert each row's start and end date to days since time 0. A missing end is NaN.
+
+    The two columns are read together, so that both help to settle whether the day or the month comes first.
+    """
     name = table.file.name
     if model.unit is not None and not find_ratio("day", model.unit):
         raise InputError(f"{name}: holds dates, but the model's time unit is {model.unit}. Give times.")
-    ended = [index for index, cell in enumerate(ends) if cell]
-    entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end) for index in ended]
+    ended = [index for index, cell in enumerate(end_cells) if cell]
+    entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end_column) for index in ended]
     cells = [row.cells[column] for row, column in entries]
     dates = read_dates(table.file, cells, lambda index: table.place(*entries[index]))
+    advice = "Give a date alone, or times as numbers."
     refuse(
         [
-            f'{table.place(*entry)}: "{cell}" has a time of day. Give a date alone, or times as numbers.'
+            f'{table.place(*entry)}: "{cell}" has a time of day. {advice}'
             for entry, cell in zip(entries, cells, strict=True)
             if has_time_of_day(cell)
         ]
@@ -255,7 +273,7 @@ def _count_days(table: Table, end: int, ends: Sequence[str], model: ModelTime) -
             f"{name}: holds dates, so the scenario needs the date of time 0, as in start_date = {min(dates)}."
         )
     note = f"{name}: dates were counted from {origin}, which is time 0."
-    if ended and not _INCLUDED.search(words(table.header[end])):
+    if ended and not _INCLUDED.search(words(table.header[end_column])):
         note += " A row stops as its end date begins."
     tell(table.file.notes, note)
     days = np.array([(day - origin).days for day in dates], dtype=float)
