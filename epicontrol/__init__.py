@@ -109,11 +109,11 @@ else:
         home = f"epicontrol.{_MODULE_OF[name]}"
         # Only a first import needs a turn. Waiting for one could block a model's own import for ever.
         load = import_module if home in sys.modules else in_turn(import_module)
-        found = getattr(load(home), name)
-        if not isinstance(found, type):
-            found = in_turn(found)
-            found.__module__ = __name__  # Pickle looks for it there.
-        return globals().setdefault(name, found)
+        public = getattr(load(home), name)
+        if not isinstance(public, type):
+            public = in_turn(public)
+            public.__module__ = __name__  # Pickle looks for it there.
+        return globals().setdefault(name, public)
 
     def __dir__() -> list[str]:
         return __all__

@@ -25,11 +25,11 @@ def in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Make a function wait until no other thread is inside the package."""
 
     @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+    def call_in_turn(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
         with _turn:
             return function(*arguments, **keywords)
 
-    return call
+    return call_in_turn
 
 
 def give_way_until(is_ready: Callable[[], bool]) -> None:
@@ -62,9 +62,9 @@ def _free_locks_in_child() -> None:
         return
     _turn = threading.Condition()
     # In Python 3.11 a cached property has one lock for all instances, and holds it while it computes.
-    for each in gc.get_objects():
-        if type(each) is cached_property and "lock" in vars(each):
-            vars(each)["lock"] = threading.RLock()
+    for candidate in gc.get_objects():
+        if type(candidate) is cached_property and "lock" in vars(candidate):
+            vars(candidate)["lock"] = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):

@@ -47,9 +47,9 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 
 
 @contextmanager
-def runner(workers: int | None, scheduler: str | None, most: int) -> Iterator[Runner[Any]]:
-    """`most` is the number of tasks that can run at once."""
-    count = min(workers or cores(), most)
+def runner(workers: int | None, scheduler: str | None, most_tasks: int) -> Iterator[Runner[Any]]:
+    """`most_tasks` is the number of tasks that can run at once."""
+    count = min(workers or cores(), most_tasks)
     if scheduler is not None:
         with _client(scheduler) as client:
             yield partial(_on_cluster, client)
@@ -68,7 +68,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 
 @lru_cache(1)
-def _thread_pools(modules: int) -> Any:
+def _thread_pools(module_count: int) -> Any:
     """Finding them is slow, so it is repeated only after an import."""
     return ThreadpoolController()
 
@@ -159,27 +159,27 @@ class Pool:
         return self._collected(tasks, self._submitted(tasks))
 
     def _collected(
-        self, tasks: Mapping[Key, Callable[..., Any]], keys: dict[Any, Key]
+        self, tasks: Mapping[Key, Callable[..., Any]], futures: dict[Any, Key]
     ) -> Iterator[tuple[Key, Any]]:
-        left = dict(tasks)
-        for key, value in self._until_broken(keys):
-            del left[key]
+        unfinished = dict(tasks)
+        for key, value in self._until_broken(futures):
+            del unfinished[key]
             yield key, value
         # A dead worker breaks the whole pool, so only running the rest singly shows which was to blame.
-        for key, task in left.items():
-            again = dict(self._until_broken(self._submitted({key: task})))
-            if not again and not self._tolerant:
+        for key, task in unfinished.items():
+            retried = dict(self._until_broken(self._submitted({key: task})))
+            if not retried and not self._tolerant:
                 raise SolveError(
                     "a worker's process died twice on the same task, perhaps for lack of memory."
                 )
-            yield key, again.get(key)
+            yield key, retried.get(key)
 
     def _submitted(self, tasks: Mapping[Key, Callable[..., Any]]) -> dict[Any, Key]:
-        way: Any = {"context": _Spawning(), "env": _ONE_THREAD}
+        start_options: Any = {"context": _Spawning(), "env": _ONE_THREAD}
         if self._fork:
-            way = {"context": multiprocessing.get_context("fork")}
+            start_options = {"context": multiprocessing.get_context("fork")}
         self._executor = self._executor or loky.ProcessPoolExecutor(
-            self.count, initializer=_begin_worker, initargs=(os.getpid(), self._shared), **way
+            self.count, initializer=_begin_worker, initargs=(os.getpid(), self._shared), **start_options
         )
         try:
             with warnings.catch_warnings(), _blocking_interrupts(not self._fork):
@@ -190,10 +190,10 @@ class Pool:
             self._close()
             return {}
 
-    def _until_broken(self, keys: dict[Any, Key]) -> Iterator[tuple[Key, Any]]:
+    def _until_broken(self, futures: dict[Any, Key]) -> Iterator[tuple[Key, Any]]:
         try:
-            for future in as_completed(keys):
-                yield keys[future], future.result()
+            for future in as_completed(futures):
+                yield futures[future], future.result()
         except BrokenExecutor:
             self._close()
 
@@ -213,16 +213,16 @@ def mapped(
 
     `report` is given the number that are done.
     """
-    found, tasks = {}, {at: partial(_applied, at=at) for at in range(len(items))}
+    values, tasks = {}, {index: partial(_applied, index=index) for index in range(len(items))}
     with Pool(min(cores(), len(items)) if parallel else 1, fork=True, shared=(function, items)) as pool:
-        for at, value in pool.run(tasks):
-            found[at] = value
-            report(len(found))
-    return [found[at] for at in tasks]
+        for index, value in pool.run(tasks):
+            values[index] = value
+            report(len(values))
+    return [values[index] for index in tasks]
 
 
-def _applied(function: Callable[[Key], Value], items: Sequence[Key], at: int) -> Value:
-    return function(items[at])
+def _applied(function: Callable[[Key], Value], items: Sequence[Key], index: int) -> Value:
+    return function(items[index])
 
 
 class Child:
@@ -239,20 +239,21 @@ class Child:
 
     def __enter__(self) -> "Child":
         self._exits.enter_context(hearing_of_children())
-        (self._pipe, theirs), parent = multiprocessing.Pipe(), os.getpid()
+        self._pipe, child_pipe = multiprocessing.Pipe()
+        parent = os.getpid()
         with warnings.catch_warnings():
             # The child waits for no thread of this process.
             warnings.simplefilter("ignore", DeprecationWarning)
-            self._number = os.fork()
-        if self._number == 0:
+            self._pid = os.fork()
+        if self._pid == 0:
             try:
                 self._pipe.close()
                 _follow(parent)
-                self._prepare(theirs.poll)
-                theirs.send(self._task(*theirs.recv()))
+                self._prepare(child_pipe.poll)
+                child_pipe.send(self._task(*child_pipe.recv()))
             finally:
                 os._exit(0)
-        theirs.close()
+        child_pipe.close()
         self._exits.callback(self._end)
         return self
 
@@ -263,11 +264,11 @@ class Child:
         """Begin the task. A thread sends large arguments, as the child may not be listening yet."""
         message = pickle.dumps(arguments)
 
-        def send() -> None:
+        def send_arguments() -> None:
             with suppress(OSError):
                 self._pipe.send_bytes(message)
 
-        self._sender = threading.Thread(target=send, daemon=True)
+        self._sender = threading.Thread(target=send_arguments, daemon=True)
         self._sender.start()
 
     def answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
@@ -281,8 +282,8 @@ class Child:
 
     def _end(self) -> None:
         with suppress(ProcessLookupError, ChildProcessError):
-            os.kill(self._number, signal.SIGKILL)
-            os.waitpid(self._number, 0)
+            os.kill(self._pid, signal.SIGKILL)
+            os.waitpid(self._pid, 0)
         if self._sender is not None:
             self._sender.join()
         self._pipe.close()
@@ -303,12 +304,12 @@ def _begin_worker(parent: int, shared: tuple[Any, ...]) -> None:
 def _follow(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end when it is killed."""
 
-    def watch() -> None:
+    def exit_with_parent() -> None:
         _wait_for_end_of(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 def _wait_for_end_of(parent: int) -> None:

@@ -63,15 +63,49 @@ def _share(value: Any) -> float | tuple[float, float]:
     raise ValueError("must be a share above 0 and at most 1, or [lowest, highest] to estimate it")
 
 
+def _signals(value: Any) -> tuple[str, ...]:
+    names = value if isinstance(value, list | tuple) else [value]
+    if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
+        return tuple(names)
+    raise ValueError("must name a series, or list different ones")
+
+
+def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
+    def is_in_range(value: Any) -> bool:
+        return _is_finite(value) and 0 <= value <= highest
+
+    def parse_per_signal(value: Any) -> float | tuple[float, ...]:
+        if is_in_range(value):
+            return float(value)
+        if isinstance(value, list | tuple) and value and all(map(is_in_range, value)):
+            return tuple(map(float, value))
+        allowed = f"from 0 to {highest:g}" if isfinite(highest) else "of 0 or more"
+        raise ValueError(f"must be a number {allowed}, or a list with one for each signal")
+
+    return parse_per_signal
+
+
+def _levels(value: Any) -> int | tuple[float, ...]:
+    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
+        return int(value)
+    listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
+    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
+        return tuple(map(float, value))
+    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
+
+
 Span = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
 Moment = Annotated[date | float, PlainValidator(_moment)]
 Names = Annotated[tuple[str, ...], PlainValidator(_names)]
 
 
-class Period(BaseModel):
-    """A time during which a control held one level, which is estimated unless `value` gives it."""
-
+class _AnalysisTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class Period(_AnalysisTable):
+    """A time during which a control held one level, which is estimated unless `value` gives it."""
 
     control: str
     group: str = "all"
@@ -80,9 +114,7 @@ class Period(BaseModel):
     value: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
 
 
-class FitSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
+class FitSettings(_AnalysisTable):
     data: Annotated[DataFile, PlainValidator(_file)]
     parameters: Names = ()
     until: Moment | None = None
@@ -107,34 +139,7 @@ class FitSettings(BaseModel):
         return bool(self.drift or self.weekday or self.delay or self.reported)
 
 
-def _signals(value: Any) -> tuple[str, ...]:
-    names = value if isinstance(value, list | tuple) else [value]
-    if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
-        return tuple(names)
-    raise ValueError("must name a series, or list different ones")
-
-
-def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
-    def fits(value: Any) -> bool:
-        return _is_finite(value) and 0 <= value <= highest
-
-    def checked(value: Any) -> float | tuple[float, ...]:
-        if fits(value):
-            return float(value)
-        if isinstance(value, list | tuple) and value and all(map(fits, value)):
-            return tuple(map(float, value))
-        allowed = f"from 0 to {highest:g}" if isfinite(highest) else "of 0 or more"
-        raise ValueError(f"must be a number {allowed}, or a list with one for each signal")
-
-    return checked
-
-
-Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
-
-
-class ReplanSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
+class ReplanSettings(_AnalysisTable):
     signal: Annotated[tuple[str, ...], PlainValidator(_signals)] | None = None
     delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None
     noise: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(_MOST_NOISE))] | None = None
@@ -144,18 +149,7 @@ class ReplanSettings(BaseModel):
     seed: Annotated[int, Field(strict=True, ge=0)] | None = None
 
 
-def _levels(value: Any) -> int | tuple[float, ...]:
-    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
-        return int(value)
-    listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
-    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
-        return tuple(map(float, value))
-    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
-
-
-class RuleSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
+class RuleSettings(_AnalysisTable):
     control: str | None = None
     signal: str | None = None
     delay: Span = 0.0

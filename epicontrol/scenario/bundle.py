@@ -34,7 +34,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
             if not PurePath(name).is_absolute():
                 files[_normal(f"{folder}/{name}")] = file.content
 
-    def stored(file: DataFile) -> str:
+    def store_file(file: DataFile) -> str:
         path = Path(file.name)
         if path.parent == DATA:
             return path.name
@@ -44,18 +44,18 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
             name = f"{_INPUTS}/{path.stem}-{copy}{path.suffix}"
         return name
 
-    def written(value: Any) -> Any:
+    def convert_to_toml(value: Any) -> Any:
         if isinstance(value, DataFile):
-            return {"file": stored(value), **value.options} if value.options else stored(value)
+            return {"file": store_file(value), **value.options} if value.options else store_file(value)
         if isinstance(value, TimeTable):
             table = {"start" if value.steps else "time": list(value.times), "value": list(value.values)}
             return {**table, "time_unit": value.time_unit} if value.time_unit else table
         if isinstance(value, BaseModel | Mapping):
-            return {key: written(each) for key, each in dict(value).items() if each is not None}
-        return [written(each) for each in value] if isinstance(value, list | tuple) else value
+            return {key: convert_to_toml(item) for key, item in dict(value).items() if item is not None}
+        return [convert_to_toml(item) for item in value] if isinstance(value, list | tuple) else value
 
     # What the country supplies is left to it, so that the stored scenario can be run for another.
-    own = {
+    not_from_country = {
         section: {
             name: value
             for name, value in getattr(scenario.settings, section).items()
@@ -63,7 +63,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
         }
         for section in ("data", "parameters")
     }
-    document = {"model": model, **written(scenario.settings.model_copy(update=own))}
+    document = {"model": model, **convert_to_toml(scenario.settings.model_copy(update=not_from_country))}
     document["solver"]["method"] = scenario.settings.solver.chosen_method
     for name, control in document["controls"].items():
         # Otherwise the model's own default would fix it again.
@@ -74,13 +74,13 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
 
 
 def from_files(files: Mapping[str, bytes], name: str) -> LoadedScenario:
-    def opener(path: str) -> DataFile:
+    def open_stored_file(path: str) -> DataFile:
         inside = _normal(path)
         return DataFile(inside, files[inside]) if inside in files else folder_opener(DATA)(path)
 
     if SCENARIO_FILE not in files:
         raise InputError(f"{name}: this result came from a model made in Python, and has no scenario.")
-    return from_layers(name, [Layer(name, parse_toml(opener(SCENARIO_FILE)), opener)])
+    return from_layers(name, [Layer(name, parse_toml(open_stored_file(SCENARIO_FILE)), open_stored_file)])
 
 
 def _normal(path: str) -> str:

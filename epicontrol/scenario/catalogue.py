@@ -9,6 +9,8 @@ from pathlib import Path
 from epicontrol.errors import InputError
 
 MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
+FILES = ("model.py", "parameters.csv", "scenario.toml")
+_STARTER = Path(__file__).parent / "starter"
 
 
 def studies() -> list[str]:
@@ -26,10 +28,6 @@ def descriptions() -> dict[str, str]:
         name: tomllib.loads(path.read_text(encoding="utf-8")).get("description", "")
         for name, path in scenario_paths().items()
     }
-
-
-FILES = ("model.py", "parameters.csv", "scenario.toml")
-_STARTER = Path(__file__).parent / "starter"
 
 
 def new(folder: str | os.PathLike[str]) -> Path:

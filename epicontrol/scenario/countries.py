@@ -23,6 +23,11 @@ from epicontrol.tables.source import DataFile
 SETTINGS = ("home", "school", "work", "other")
 TABLES = ("population", "contacts", *(f"{setting}_contacts" for setting in SETTINGS), "life_table")
 """The keys of [data] that a country fills."""
+COUNTRY = "the country's data"
+"""The origin of each key that a country has filled."""
+_BEDS = "beds_per_1000"
+_FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
+"""How the names of the bundled French tables begin."""
 
 
 @dataclass(frozen=True)
@@ -34,21 +39,21 @@ class Country:
     beds_year: int | None
 
 
-def _rows(file: str, code: str = "") -> list[dict[str, str]]:
-    header, *lines = (DATA / f"world_{file}.csv").read_text(encoding="utf-8").splitlines()
-    return list(csv.DictReader([header, *(line for line in lines if line.startswith(code))]))
+def _rows(table_name: str, country_code: str = "") -> list[dict[str, str]]:
+    header, *lines = (DATA / f"world_{table_name}.csv").read_text(encoding="utf-8").splitlines()
+    return list(csv.DictReader([header, *(line for line in lines if line.startswith(country_code))]))
 
 
 @cache
 def countries() -> dict[str, Country]:
     """By three-letter code."""
-    beds, found = {row["iso3"]: row for row in _rows("hospital_beds")}, {}
+    beds, by_code = {row["iso3"]: row for row in _rows("hospital_beds")}, {}
     for row in _rows("population_2020"):
         code, name, *people = row.values()
-        own = beds.get(code)
-        figure = (float(own["beds_per_1000"]), int(own["year"])) if own else (None, None)
-        found[code] = Country(code, name, sum(map(int, people)), *figure)
-    return found
+        beds_row = beds.get(code)
+        figure = (float(beds_row["beds_per_1000"]), int(beds_row["year"])) if beds_row else (None, None)
+        by_code[code] = Country(code, name, sum(map(int, people)), *figure)
+    return by_code
 
 
 def _plain(name: str) -> str:
@@ -62,12 +67,12 @@ def _plain(name: str) -> str:
 
 @cache
 def _by_name() -> dict[str, Country]:
-    return {
-        _plain(name): country
-        for row in _rows("names")
-        for country in [countries()[row["iso3"]]]
-        for name in (country.code, row["iso2"], country.name, *filter(None, row["other_names"].split("|")))
-    }
+    by_name = {}
+    for row in _rows("names"):
+        country = countries()[row["iso3"]]
+        for name in (country.code, row["iso2"], country.name, *filter(None, row["other_names"].split("|"))):
+            by_name[_plain(name)] = country
+    return by_name
 
 
 def find(name: Any) -> Country:
@@ -99,34 +104,19 @@ def _content(code: str, key: str) -> bytes:
         return _written(["age", "population"], list(row.items())[2:])
     if key == "life_table":
         sexes = ("", "_men", "_women")
-        return _written(
-            ["age", *(f"death_probability{sex}" for sex in sexes), "life_expectancy"],
-            (
-                [
-                    row["age_group"],
-                    *(-expm1(-float(row[f"death_rate{sex}"])) for sex in sexes),
-                    row["life_expectancy"],
-                ]
-                for row in _rows("life_table_2015_2020", code)
-            ),
-        )
+        lines = []
+        for row in _rows("life_table_2015_2020", code):
+            chances = [-expm1(-float(row[f"death_rate{sex}"])) for sex in sexes]
+            lines.append([row["age_group"], *chances, row["life_expectancy"]])
+        return _written(["age", *(f"death_probability{sex}" for sex in sexes), "life_expectancy"], lines)
     rows = [
         row for row in _rows("contacts_prem2017", code) if key in ("contacts", f"{row['setting']}_contacts")
     ]
-    bands = list(rows[0])[3:]
-    return _written(
-        ["age", *bands],
-        (
-            [
-                own,
-                *(
-                    round(sum(float(row[band]) for row in rows if row["age_group"] == own), 12)
-                    for band in bands
-                ),
-            ]
-            for own in bands
-        ),
-    )
+    bands, lines = list(rows[0])[3:], []
+    for age in bands:
+        of_age = [row for row in rows if row["age_group"] == age]
+        lines.append([age, *(round(sum(float(row[band]) for row in of_age), 12) for band in bands)])
+    return _written(["age", *bands], lines)
 
 
 def _written(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
@@ -135,18 +125,11 @@ def _written(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-COUNTRY = "the country's data"
-"""The origin of each key that a country has filled."""
-_BEDS = "beds_per_1000"
-_FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
-"""How the names of the bundled French tables begin."""
-
-
 def add_country(stack: Stack, study: Study) -> None:
     """The country's values replace the model's defaults, and those of an earlier country, but no others."""
-    given = stack.document.get("country")
-    supplied = {} if given is None else _supplied(find(given), study)
-    if given is not None and not supplied:
+    country = stack.document.get("country")
+    supplied = {} if country is None else _supplied(find(country), study)
+    if country is not None and not supplied:
         raise InputError(
             f"changes nothing: {study.name or 'the model'} has no parameter population or {_BEDS}, and reads "
             f"none of the tables {', '.join(TABLES)}."
@@ -160,20 +143,20 @@ def add_country(stack: Stack, study: Study) -> None:
             continue
         value = supplied.get(key, study.defaults.get(section, {}).get(name))
         stack.document[section] = {
-            each: own for each, own in {**values, name: value}.items() if own is not None
+            entry: setting for entry, setting in {**values, name: value}.items() if setting is not None
         }
         stack.origins[key] = COUNTRY if key in supplied else study.name
 
 
 def _supplied(country: Country, study: Study) -> dict[str, Any]:
     rows, tables = study.parameters or {}, [key for key in TABLES if key in study.tables]
-    found: dict[str, Any] = {f"data.{key}": table(country, key) for key in tables}
-    found |= {f"parameters.{name}": FROM_DATA for name, row in rows.items() if row.from_data in tables}
+    supplied: dict[str, Any] = {f"data.{key}": table(country, key) for key in tables}
+    supplied |= {f"parameters.{name}": FROM_DATA for name, row in rows.items() if row.from_data in tables}
     if "population" in rows and "population" not in tables:
-        found["parameters.population"] = country.population
+        supplied["parameters.population"] = country.population
     if _BEDS in rows:
-        found[f"parameters.{_BEDS}"] = country.beds_per_1000 or rows[_BEDS].value
-    return found
+        supplied[f"parameters.{_BEDS}"] = country.beds_per_1000 or rows[_BEDS].value
+    return supplied
 
 
 def remarks(study: Study, settings: Settings, origins: Mapping[str, str]) -> tuple[list[str], list[str]]:
@@ -181,31 +164,35 @@ def remarks(study: Study, settings: Settings, origins: Mapping[str, str]) -> tup
     if settings.country is None:
         return [], []
     country, rows = find(settings.country), study.parameters or {}
-    own = [key for key, origin in origins.items() if origin == COUNTRY]
+    supplied_keys = [key for key, origin in origins.items() if origin == COUNTRY]
     sources = {
         "population": "its population (United Nations, 2020)",
         "contacts": "its contacts (synthetic, Prem et al. 2017)",
         "life_table": "its life table (from United Nations rates, 2015 to 2020)",
     }
-    taken = [text for name, text in sources.items() if any(key.endswith(name) for key in own)]
-    notes, warnings = [f"{country.name} gives {', '.join(taken)}."] * bool(taken), []
-    if f"parameters.{_BEDS}" in own and country.beds_per_1000:
+    taken = [text for name, text in sources.items() if any(key.endswith(name) for key in supplied_keys)]
+    notes, warnings = [], []
+    if taken:
+        notes.append(f"{country.name} gives {', '.join(taken)}.")
+    if f"parameters.{_BEDS}" in supplied_keys and country.beds_per_1000:
         notes.append(
             f"The {country.beds_per_1000:g} beds per 1,000 people in {country.name} (World Bank, "
             f"{country.beds_year}) are hospital beds of all kinds, not intensive care, and not all are free."
         )
-    elif f"parameters.{_BEDS}" in own:
+    elif f"parameters.{_BEDS}" in supplied_keys:
         warnings.append(
             f"There is no figure for the beds of {country.name}, so {_BEDS} is the model's default."
         )
     bundled_layers = {study.name, *scenario_paths()}
-    defaults = {
-        name: row
-        for name, row in rows.items()
-        if (value := settings.parameters.get(name)) not in (None, FROM_DATA)
-        and (origin := origins.get(f"parameters.{name}")) != COUNTRY
-        and (value == row.value or origin in bundled_layers)
-    }
+    defaults = {}
+    for name, row in rows.items():
+        value, origin = settings.parameters.get(name), origins.get(f"parameters.{name}")
+        if (
+            value not in (None, FROM_DATA)
+            and origin != COUNTRY
+            and (value == row.value or origin in bundled_layers)
+        ):
+            defaults[name] = row
     if illustrative := [name for name, row in defaults.items() if "illustrative" in row.source.lower()]:
         notes.append(f"These values are illustrative: {', '.join(illustrative)}.")
     if country.code == "FRA":

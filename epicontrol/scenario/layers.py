@@ -46,16 +46,16 @@ class Stack:
         self._merge(self.document, layer.document, layer, "")
 
     def _merge(self, target: Document, source: Mapping[str, Any], layer: Layer, prefix: str) -> None:
-        for name, given in source.items():
+        for name, written in source.items():
             key = f"{prefix}{name}"
             self.origins[key] = layer.name
             try:
-                value = _with_file(key, _plain(given), target.get(name), layer.opener)
+                value = _with_file(key, _plain(written), target.get(name), layer.opener)
                 is_section = isinstance(value, Mapping) and not key.startswith(
                     ("parameters.", "uncertainty.")
                 )
                 if not is_section:
-                    _check_size(given)
+                    _check_size(written)
             except InputError as error:
                 self.mistakes.append(f"{layer.name}: {key}: {error}")
                 continue
@@ -154,7 +154,7 @@ def _plain(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
 
-def _with_file(key: str, value: Any, below: Any, opener: Opener) -> Any:
+def _with_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> Any:
     """The value, or the file that it names: "path", or { file = "path", option = ... }."""
     if isinstance(value, str):
         if key == "uncertainty.draws" and not value.lower().endswith(_TABLE_SUFFIXES):
@@ -167,12 +167,12 @@ def _with_file(key: str, value: Any, below: Any, opener: Opener) -> Any:
         return opener(value) if names_table or (_FILE_KEYS.fullmatch(key) and value != "free") else value
     if not isinstance(value, Mapping):
         return value
-    if "file" not in value and not (isinstance(below, DataFile) and _FILE_KEYS.fullmatch(key)):
+    if "file" not in value and not (isinstance(earlier_value, DataFile) and _FILE_KEYS.fullmatch(key)):
         return value
     options = {name: option for name, option in value.items() if name != "file"}
-    for name in options.keys() - set(OPTIONS):
-        raise InputError(f"{name} is no option of a file. {suggestion(name, OPTIONS)}")
-    named = _plain(value.get("file", below))
+    if unknown := [name for name in options if name not in OPTIONS]:
+        raise InputError(f"{unknown[0]} is no option of a file. {suggestion(unknown[0], OPTIONS)}")
+    named = _plain(value.get("file", earlier_value))
     if not isinstance(named, str | DataFile):
         raise InputError("file must be a path.")
     file = opener(named) if isinstance(named, str) else named

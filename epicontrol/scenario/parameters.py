@@ -28,16 +28,16 @@ class _MistakeError(Exception):
 
 
 def resolve(
-    table: Mapping[str, Parameter] | None, given: Mapping[str, Any], start_date: date | None = None
+    table: Mapping[str, Parameter] | None, chosen: Mapping[str, Any], start_date: date | None = None
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Every parameter's value, and what is wrong with each bad one. With no table, any name is taken."""
     if table is None:
-        table = {name: Parameter(name, None) for name in given}
-    mistakes = {name: f"is unknown. {suggestion(name, table)}" for name in given if name not in table}
+        table = {name: Parameter(name, None) for name in chosen}
+    mistakes = {name: f"is unknown. {suggestion(name, table)}" for name in chosen if name not in table}
     values = {}
     for name, row in table.items():
         try:
-            values[name] = _checked(row, given.get(name, row.value), start_date)
+            values[name] = _checked(row, chosen.get(name, row.value), start_date)
         except _MistakeError as error:
             mistakes[name] = f"{error}."
         except InputError as error:
@@ -116,13 +116,13 @@ def _in_range(allowed: re.Match[str], value: float) -> float:
     return int(value) if whole else value * 1.0
 
 
-def _shaped(value: Any, per: list[str], values: Mapping[str, Any]) -> Any:
+def _shaped(value: Any, per: list[str], parameters: Mapping[str, Any]) -> Any:
     """A list with one entry for each label of the parameter `per[0]`. One number stands for them all."""
     if not per:
         if isinstance(value, tuple):
             raise _MistakeError("has a list where a number belongs")
         return value
-    labels = values.get(per[0])
+    labels = parameters.get(per[0])
     if not isinstance(labels, tuple | int):
         return value
     count = len(labels) if isinstance(labels, tuple) else labels
@@ -133,7 +133,7 @@ def _shaped(value: Any, per: list[str], values: Mapping[str, Any]) -> Any:
         raise _MistakeError(
             f"has {len(items)} values but parameters.{per[0]} has {count}; the lists must be of equal length"
         )
-    return tuple(_shaped(item, per[1:], values) for item in items)
+    return tuple(_shaped(item, per[1:], parameters) for item in items)
 
 
 def _time_table(value: Any, start_date: date | None) -> TimeTable:

@@ -77,12 +77,12 @@ class LoadedScenario:
         A section with a final dot, such as `solver.`, stands for every key in it.
         """
 
-        def place(mistake: str) -> str:
+        def prefix_file_name(mistake: str) -> str:
             key = key_of(mistake)
             section = "".join(key.partition(".")[:2])
             return self.place(key) + mistake[len(key) :] if section in sections else mistake
 
-        error.args = tuple(map(place, error.args))
+        error.args = tuple(map(prefix_file_name, error.args))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,9 +111,9 @@ class Scenario:
 ScenarioLike = Scenario | LoadedScenario | str | os.PathLike[str]
 
 
-def is_scenario(given: Any) -> bool:
+def is_scenario(value: Any) -> bool:
     """Whether it is a scenario, or what may be the name or path of one."""
-    return isinstance(given, Scenario | LoadedScenario | str | os.PathLike)
+    return isinstance(value, Scenario | LoadedScenario | str | os.PathLike)
 
 
 def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -151,15 +151,17 @@ def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
         for layer in layers:
-            for key in layer.document.keys() - Settings.model_fields.keys():
-                raise InputError(f"{layer.name}: {key} is unknown. {suggestion(key, _keys_at(()))}")
+            if unknown := [key for key in layer.document if key not in Settings.model_fields]:
+                raise InputError(
+                    f"{layer.name}: {unknown[0]} is unknown. {suggestion(unknown[0], _keys_at(()))}"
+                )
         raise InputError(f'{name}: needs extends = "study/scenario", or model = "a study or your .py file".')
     study = open_study(naming[-1].document["model"], naming[-1])
     defaults = Layer(study.name, study.defaults, folder_opener(DATA))
     return _resolved(name, study, Stack(), [defaults, *layers])
 
 
-def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
+def _file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[Layer]:
     """The layers of a scenario file, from the one that it extends upwards."""
     bundled = scenario_paths()
     path = bundled.get(name, folder / name)
@@ -169,7 +171,7 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
         advice = "" if name.endswith(".toml") else f" {suggestion(name, bundled)}"
         raise InputError(f"{name}: no such scenario file or bundled scenario.{advice}")
     shown = name if name in bundled else str(path)
-    if path.resolve() in below:
+    if path.resolve() in extending_files:
         raise InputError(f"{shown}: extends leads back to this file.")
     document = parse_toml(DataFile.open(path))
     parent = document.pop("extends", None)
@@ -180,7 +182,7 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
     if parent is None:
         return [layer]
     try:
-        return [*_file_layers(str(parent), path.parent, [*below, path.resolve()]), layer]
+        return [*_file_layers(str(parent), path.parent, [*extending_files, path.resolve()]), layer]
     except InputError as error:
         raise InputError(f"{shown}: extends: {error}") from None
 
@@ -190,13 +192,13 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
         _add(stack, layer, study)
     document, mistakes = stack.document, stack.mistakes
 
-    def complain(key: str, problem: str) -> None:
+    def add_mistake(key: str, problem: str) -> None:
         mistakes.append(f"{_place(stack.origins, key, name)} {problem}")
 
     try:
         add_country(stack, study)
     except InputError as error:
-        complain("country", str(error))
+        add_mistake("country", str(error))
         del document["country"]
     data = document.get("data", {})
     start_date = _start_date(document)
@@ -204,24 +206,26 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
     for key, problem in problems.items():
         if key in Settings.model_fields and study.parameters and key not in study.parameters:
             problem = f"is unknown. Did you mean {key}, above the first [table]?"
-        complain(f"parameters.{key}", problem)
+        add_mistake(f"parameters.{key}", problem)
     uncertain, problems = uncertainty_settings.resolve(
         study.parameters, _table(document, "parameters"), _table(document, "uncertainty"), start_date
     )
     for key, problem in problems.items():
-        complain(f"uncertainty.{key}", problem)
+        add_mistake(f"uncertainty.{key}", problem)
     for key, value in data.items() if isinstance(data, Mapping) else ():
         if key not in study.tables:
-            complain(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
+            add_mistake(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
         elif not isinstance(value, DataFile):
-            complain(f"data.{key}", "must name a file.")
+            add_mistake(f"data.{key}", "must name a file.")
     try:
         settings = Settings.model_validate(document).with_rule_duration()
     except ValidationError as error:
-        for each in error.errors():
-            key = ".".join(map(str, each["loc"]))
-            misplaced = each["type"] == "extra_forbidden" and key in (study.parameters or ())
-            complain(key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(each))
+        for detail in error.errors():
+            key = ".".join(map(str, detail["loc"]))
+            misplaced = detail["type"] == "extra_forbidden" and key in (study.parameters or ())
+            add_mistake(
+                key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(detail)
+            )
     if mistakes:
         raise InputError(*mistakes)
     solver = settings.solver
@@ -229,9 +233,9 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
         # An ensemble multiplies the states, which shooting bears far better.
         settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
     files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
-    remarked = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
+    warned_of = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
     settings = settings.model_copy(update={"parameters": values})
-    return LoadedScenario(name, study, settings, document, stack.origins, tuple(remarked.values()))
+    return LoadedScenario(name, study, settings, document, stack.origins, tuple(warned_of.values()))
 
 
 def _start_date(document: Document) -> date | None:
@@ -266,9 +270,9 @@ def _add(stack: Stack, layer: Layer, study: Study) -> None:
         del merged["name"]
 
 
-def _add_parameter_file(stack: Stack, origin: str, named: Any, opener: Opener) -> None:
+def _add_parameter_file(stack: Stack, origin: str, file_setting: Any, opener: Opener) -> None:
     opened = Stack()
-    opened.add(Layer(origin, {"data": {"parameters": named}}, opener))
+    opened.add(Layer(origin, {"data": {"parameters": file_setting}}, opener))
     stack.mistakes += opened.mistakes
     file = opened.document["data"].get("parameters")
     if isinstance(file, DataFile):
@@ -284,9 +288,9 @@ def _table(document: Mapping[str, Any], section: str) -> Document:
     return table if isinstance(table, dict) else {}
 
 
-def _place(origins: Mapping[str, str], key: str, name: str) -> str:
+def _place(origins: Mapping[str, str], key: str, scenario_name: str) -> str:
     origin = origins.get(key, OVERRIDES)
-    return f"{name if origin == OVERRIDES else origin}: {key}"
+    return f"{scenario_name if origin == OVERRIDES else origin}: {key}"
 
 
 def _explained(error: Any) -> str:

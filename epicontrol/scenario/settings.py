@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, PlainValidator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from epicontrol.scenario.analysis_settings import FitSettings, ReplanSettings, RuleSettings
 from epicontrol.scenario.solver_table import look_up_solver
@@ -64,7 +64,6 @@ Whole = Annotated[int, BeforeValidator(_number)]
 PerGroup = Annotated[float | tuple[float, ...], PlainValidator(_per_group)]
 Amount = Annotated[float | tuple[float, ...], PlainValidator(_not_negative)]
 Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_schedule)]
-File = InstanceOf[DataFile]
 
 
 class SettingsTable(BaseModel):

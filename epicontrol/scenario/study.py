@@ -93,10 +93,12 @@ def open_study(name: Any, layer: Layer) -> Study:
             raise InputError(f"{layer.name}: model: {error}") from None
         folder = Path(name).parent
 
-        def beside(companion: str) -> DataFile:
+        def open_beside_model(companion: str) -> DataFile:
             return layer.opener(str(folder / companion))
 
-        return _described(Study(code.name, code, companions=find_neighbours(code, beside)), beside)
+        return _described(
+            Study(code.name, code, companions=find_neighbours(code, open_beside_model)), open_beside_model
+        )
     study, _, variant = name.partition(".")
     path = MODELS / study / f"{variant or 'model'}.py"
     if not re.fullmatch(r"\w+(\.\w+)?", name) or not os.path.isfile(path):
@@ -107,16 +109,19 @@ def open_study(name: Any, layer: Layer) -> Study:
 def _constant(module: Any, name: str, study: Study) -> Any:
     """One of the module's constants that we read. A plain model may use the name for something else."""
     value = getattr(module, name, None)
-    texts = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
-    keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+    is_list_of_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    is_keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
     fits, expected = {
-        "PARAMETERS": (keyed or texts or isinstance(value, str), "a CSV file's name, or a dict of defaults"),
+        "PARAMETERS": (
+            is_keyed or is_list_of_text or isinstance(value, str),
+            "a CSV file's name, or a dict of defaults",
+        ),
         "DATA": (
             isinstance(value, Mapping) and all(isinstance(each, str | None) for each in value.values()),
             "a dict from the keys of [data] to file names",
         ),
-        "DEFAULTS": (keyed, "a dict of scenario keys"),
-        "SIZE_KEYS": (texts, "a list of parameter names"),
+        "DEFAULTS": (is_keyed, "a dict of scenario keys"),
+        "SIZE_KEYS": (is_list_of_text, "a list of parameter names"),
     }[name]
     if value is not None and not fits:
         raise InputError(f"{study.name}: {name} must be {expected}. If it means something else, rename it.")
@@ -127,7 +132,7 @@ def _described(study: Study, opener: Opener) -> Study:
     module = study.module()
     companions = dict(study.companions)
 
-    def companion(name: str) -> DataFile:
+    def open_companion(name: str) -> DataFile:
         try:
             return companions.setdefault(name, opener(name))
         except InputError as error:
@@ -142,9 +147,9 @@ def _described(study: Study, opener: Opener) -> Study:
         }
     elif declared is not None:
         files = declared if isinstance(declared, list | tuple) else [declared]
-        parameters = {row.name: row for name in files for row in read_parameters(companion(name))}
+        parameters = {row.name: row for name in files for row in read_parameters(open_companion(name))}
     tables = _constant(module, "DATA", study) or {}
-    data = {key: companion(name) for key, name in tables.items() if name}
+    data = {key: open_companion(name) for key, name in tables.items() if name}
     return replace(
         study,
         parameters=parameters,
@@ -157,14 +162,14 @@ def _described(study: Study, opener: Opener) -> Study:
 
 def find_neighbours(code: DataFile, opener: Callable[[str], DataFile]) -> dict[str, DataFile]:
     """By file name, including those that they import in turn."""
-    found: dict[str, DataFile] = {}
+    neighbours: dict[str, DataFile] = {}
     waiting = [code]
     while waiting:
-        for name in sorted({f"{module}.py" for module in _imported(waiting.pop())} - set(found)):
+        for name in sorted({f"{module}.py" for module in _imported(waiting.pop())} - set(neighbours)):
             with suppress(InputError):
-                found[name] = opener(name)
-                waiting.append(found[name])
-    return found
+                neighbours[name] = opener(name)
+                waiting.append(neighbours[name])
+    return neighbours
 
 
 def _imported(code: DataFile) -> Iterator[str]:

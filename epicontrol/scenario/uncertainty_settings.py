@@ -70,49 +70,50 @@ def _is_risk(key: str, value: Any) -> bool:
 
 def resolve(
     table: Mapping[str, Parameter] | None,
-    given: Mapping[str, Any],
+    scenario_parameters: Mapping[str, Any],
     section: Mapping[str, Any],
     start_date: date | None,
 ) -> tuple[Uncertainty, dict[str, str]]:
-    """The section, and what is wrong with each bad key. `given` holds the scenario's own parameters."""
+    """The section, and what is wrong with each bad key."""
     if not section:
         return Uncertainty(), {}
-    rows = {name: Parameter(name, None) for name in given} if table is None else table
-    own, known = parameters.resolve(rows, given, start_date)
-    found: dict[str, Any] = {"lists": {}, "distributions": {}}
+    rows = {name: Parameter(name, None) for name in scenario_parameters} if table is None else table
+    usual_values, usual_mistakes = parameters.resolve(rows, scenario_parameters, start_date)
+    fields: dict[str, Any] = {"lists": {}, "distributions": {}}
     mistakes = {}
 
-    def check(name: str, values: list[Any]) -> None:
+    def refuse_bad_values(name: str, values: list[Any]) -> None:
         for value in values:
-            for culprit, problem in parameters.resolve(rows, {**given, name: value}, start_date)[1].items():
-                if known.get(culprit) != problem:
+            _, problems = parameters.resolve(rows, {**scenario_parameters, name: value}, start_date)
+            for culprit, problem in problems.items():
+                if usual_mistakes.get(culprit) != problem:
                     raise InputError(f"has a bad value: {culprit} {problem}")
 
     for key, value in section.items():
         try:
             if key in _COUNTS:
-                found[key] = _count(value, *_COUNTS[key])
+                fields[key] = _count(value, *_COUNTS[key])
             elif _is_risk(key, value) or (key == "risk" and key not in rows):
-                found[key] = _risk(value, section)
-                found.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
+                fields[key] = _risk(value, section)
+                fields.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
             elif key == "draws":
-                found[key] = _draws(value, rows, section)
-                for name, column in found[key].items():
-                    check(name, _outermost(column))
+                fields[key] = _draws(value, rows, section)
+                for name, column in fields[key].items():
+                    refuse_bad_values(name, _outermost(column))
             elif key not in rows:
                 raise InputError(
                     f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
                 )
             elif isinstance(value, list | tuple) and value:
-                check(key, list(value))
-                found["lists"][key] = list(value)
+                refuse_bad_values(key, list(value))
+                fields["lists"][key] = list(value)
             elif isinstance(value, Mapping):
-                if own.get(key) is not None and not is_number(own[key]):
+                if usual_values.get(key) is not None and not is_number(usual_values[key]):
                     raise InputError(
                         "takes no distribution, as the parameter is not one number. List values."
                     )
-                found["distributions"][key] = each = distribution(value, rows[key])
-                check(key, [each.at(0.5)])
+                fields["distributions"][key] = parsed = distribution(value, rows[key])
+                refuse_bad_values(key, [parsed.at(0.5)])
             else:
                 raise InputError(
                     "must be a list of values, or a distribution such as { normal = [3.3, 0.2] }. "
@@ -120,15 +121,15 @@ def resolve(
                 )
         except InputError as error:
             mistakes[key] = str(error)
-    return Uncertainty(**found), mistakes
+    return Uncertainty(**fields), mistakes
 
 
-def distribution(given: Mapping[str, Any], row: Parameter) -> Distribution:
+def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
     from scipy import stats
 
-    if len(given) != 1:
+    if len(setting) != 1:
         raise InputError(f"must name one distribution, among {', '.join(_FAMILIES)}.")
-    ((family, terms),) = given.items()
+    ((family, terms),) = setting.items()
     if family not in _FAMILIES:
         raise InputError(f"has the unknown distribution {family}. {suggestion(family, _FAMILIES)}")
     finite = isinstance(terms, list | tuple) and all(is_number(x) and math.isfinite(x) for x in terms)
@@ -159,7 +160,8 @@ def _outermost(column: list[Any]) -> list[Any]:
 
 def _range(row: Parameter) -> tuple[float, float, bool]:
     low, high = parameters.numeric_range(row.allowed) or (-math.inf, math.inf)
-    if whole := row.allowed.startswith("whole"):
+    whole = row.allowed.startswith("whole")
+    if whole:
         # Everything that rounds to an allowed number.
         low, high = low + ("(" in row.allowed) - 0.499, high - (")" in row.allowed) + 0.499
     return low, high, whole
