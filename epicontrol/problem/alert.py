@@ -35,13 +35,15 @@ def find_control_range(plan: Plan, control: str) -> tuple[float, float, float]:
 def find_shortest_interval(plan: Plan, control: str) -> float:
     """The time between changes that the scenario or the model asks for, or 0."""
     levers = (plan.levers[row] for row in find_levers(plan, control))
-    given = (each.settings.interval or plan.system.channels[each.channels[0]].interval for each in levers)
-    return max(filter(None, given), default=0.0)
+    intervals = (
+        lever.settings.interval or plan.system.channels[lever.channels[0]].interval for lever in levers
+    )
+    return max(filter(None, intervals), default=0.0)
 
 
 def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], place: str) -> None:
     lower, upper, _ = find_control_range(plan, control)
-    if outside := [f"{each:g}" for each in values if not lower - 1e-9 <= each <= upper + 1e-9]:
+    if outside := [f"{value:g}" for value in values if not lower - 1e-9 <= value <= upper + 1e-9]:
         raise InputError(
             f"{place} holds {', '.join(outside)}, outside the range of {control}, {lower:g} to {upper:g}."
         )
@@ -70,11 +72,7 @@ def refuse_misfit(
     if system.free_horizon is not None:
         mistakes.append(f"{place('every')} needs a calendar, but the model's final time is free.")
     for key, time in times.items():
-        if (
-            system.step
-            and key != "min_duration"
-            and abs(time / system.step - round(time / system.step)) > 1e-6
-        ):
+        if key != "min_duration" and mesh.is_between_steps(system, time):
             mistakes.append(f"{place(key)} must be a multiple of the model's time step, {system.step:g}.")
         elif time >= system.until - system.start:
             mistakes.append(f"{place(key)} is {time:g}, but must be shorter than the horizon.")
@@ -169,17 +167,17 @@ def steer_by_rule(
     values = np.broadcast_to(rule.values.reshape(len(rule.values), -1), (len(rule.values), len(runs)))
     observed, standing, value = np.full(errors.shape, np.nan), rule.begin(), values[0]
 
-    def observe(place: int, watched: Callable[[], Array]) -> None:
+    def record_signal(place: int, watched: Callable[[], Array]) -> None:
         if (number := observations.get(place)) is not None:
             observed[number] = watched()[-1] * errors[number]
 
-    def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
+    def set_controls(place: int, watched: Callable[[], Array], controls: Array) -> None:
         nonlocal standing, value
         if not place:
             controls[...] = schedule.rest[channels, :1]
         # With no delay, the signal is seen before the level changes.
         if not rule.delay:
-            observe(place, watched)
+            record_signal(place, watched)
         if (number := reviews.get(place)) is not None:
             standing = rule.review(standing if number else rule.begin(observed[0]), observed[number + 1])
             value = values[standing.level, runs]
@@ -187,9 +185,9 @@ def steer_by_rule(
         if place < len(intervals) and (not place or intervals[place] != intervals[place - 1]):
             controls[...] = np.clip(value, lower[:, intervals[place], None], upper[:, intervals[place], None])
         if rule.delay:
-            observe(place, watched)
+            record_signal(place, watched)
 
-    return steer
+    return set_controls
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,17 @@ def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
     times = real_time(system, policy.statics, edges)
     rows = []
     for lever, changes, free in zip(plan.levers, plan.changes[:, :count], plan.free[:, :count], strict=True):
-        own = values[lever.channels[0]]
+        lever_values = values[lever.channels[0]]
         on_grid = (
             np.abs((edges[:-1] - system.start + 1e-9 * lever.interval) % lever.interval)
             < 1e-6 * lever.interval
         )
-        firsts = np.flatnonzero(on_grid | (changes & free) | (np.diff(own, prepend=np.nan) != 0))
-        columns = (times[firsts].tolist(), times[np.append(firsts[1:], -1)].tolist(), own[firsts].tolist())
+        firsts = np.flatnonzero(on_grid | (changes & free) | (np.diff(lever_values, prepend=np.nan) != 0))
+        columns = (
+            times[firsts].tolist(),
+            times[np.append(firsts[1:], -1)].tolist(),
+            lever_values[firsts].tolist(),
+        )
         rows += [
             PolicyRow(start, end, lever.name, lever.group, value, 0)
             for start, end, value in zip(*columns, strict=True)

@@ -84,9 +84,12 @@ class Family:
 
     def _numbered(self, compiled: Member, scenario: LoadedScenario) -> Member | None:
         """The compiled model with this scenario's numbers, if they lead to the same model."""
-        given, usual = scenario.settings.parameters, self._scenario.settings.parameters
-        for name, value in given.items():
-            if _shape(value) != self._shapes[name] if name in self._shapes else value != usual.get(name):
+        wanted, usual = scenario.settings.parameters, self._scenario.settings.parameters
+        for name, value in wanted.items():
+            differs = (
+                _shape(value) != self._shapes[name] if name in self._shapes else value != usual.get(name)
+            )
+            if differs:
                 return None
         values = self._vector(scenario)
         return compiled.with_parameters(values) if self._conditions(values)[0].all() else None
@@ -184,14 +187,14 @@ def _is_real(value: Any) -> bool:
     return all(map(_is_real, value)) if isinstance(value, tuple) else type(value) is float
 
 
-def _like(value: Any, numbers: Any) -> Any:
-    if isinstance(value, TimeTable):
-        return replace(value, values=_like(value.values, numbers))
-    return tuple(_like(each, numbers) for each in value) if isinstance(value, tuple) else next(numbers)
+def _like(template: Any, numbers: Any) -> Any:
+    if isinstance(template, TimeTable):
+        return replace(template, values=_like(template.values, numbers))
+    return tuple(_like(each, numbers) for each in template) if isinstance(template, tuple) else next(numbers)
 
 
 def _same(one: Plan, other: Plan) -> bool:
-    def described(system: System) -> Any:
+    def describe_structure(system: System) -> Any:
         weights = [(each.name, each.weight, each.peak) for each in (*system.costs, *system.measures)]
         limits = [(each.name, each.at, each.equality) for each in system.limits]
         people = system.persons, system.group_sizes, [each.unit for each in system.series]
@@ -207,21 +210,20 @@ def _same(one: Plan, other: Plan) -> bool:
             people,
         )
 
-    def sampled(plan: Plan) -> list[Array]:
+    def sample_equations(plan: Plan) -> list[Array]:
         system, generator = plan.system, np.random.default_rng(0)
         times = np.linspace(system.start, system.horizon, 101)
-        values = [each.value for each in (*system.costs, *system.measures)] + [
-            each.value for each in system.series
-        ]
+        values = [each.value for each in (*system.costs, *system.measures)]
+        values += [each.value for each in system.series]
         function = system.exact(
             column([system.initial, system.dynamics, system.lower, system.upper, *system.sides, *values])
         )
         point = [generator.random((each.numel(), 101)) for each in system.symbols[:3]]
         point[0] *= 10.0 ** generator.uniform(-8, 8, 101)
-        found = over_columns(function, *point, system.signal_values(times, times), system.theta_values)
-        return [*found, plan.edges, plan.lower, plan.upper, plan.idle]
+        outputs = over_columns(function, *point, system.signal_values(times, times), system.theta_values)
+        return [*outputs, plan.edges, plan.lower, plan.upper, plan.idle]
 
-    return described(one.system) == described(other.system) and all(
+    return describe_structure(one.system) == describe_structure(other.system) and all(
         first.shape == second.shape and np.allclose(first, second, 1e-9, 0, equal_nan=True)
-        for first, second in zip(sampled(one), sampled(other), strict=True)
+        for first, second in zip(sample_equations(one), sample_equations(other), strict=True)
     )

@@ -62,7 +62,8 @@ def past_values(
     lower, upper, idle = (each[channels] for each in bounds(system, edges))
     values = past.values[channels][:, mesh.containing(past.edges, inside)]
     values = np.where(values == IDLE, idle, values)
-    if len(outside := np.argwhere((values < lower - 1e-9) | (values > upper + 1e-9))):
+    outside = np.argwhere((values < lower - 1e-9) | (values > upper + 1e-9))
+    if len(outside):
         row, column = outside[0]
         raise InputError(
             f"{key} is {values[row, column]:g} at time {edges[column]:g}, outside the model's range of "
@@ -81,12 +82,12 @@ def held_since(values: Array, edges: Array, today: float) -> tuple[float, float]
     return float(done[-1]), float(edges[changes[-1]])
 
 
-def still_to_last(values: Array, edges: Array, opens: Mask, today: float, least: float) -> Mask:
-    """The intervals over which today's value must stay, to last `least`. It may change at `opens`."""
-    until = held_since(values, edges, today)[1] + least * (1 - 1e-9)
+def still_to_last(values: Array, edges: Array, may_change: Mask, today: float, min_duration: float) -> Mask:
+    """The intervals over which today's value must stay, to last `min_duration`."""
+    until = held_since(values, edges, today)[1] + min_duration * (1 - 1e-9)
     if until <= today:
-        return np.zeros(len(opens), dtype=bool)
-    released = np.logical_or.accumulate(opens & (edges[:-1] >= until))
+        return np.zeros(len(may_change), dtype=bool)
+    released = np.logical_or.accumulate(may_change & (edges[:-1] >= until))
     return (mesh.middles(edges) > today) & ~released
 
 
@@ -103,14 +104,14 @@ def with_limits_from(system: System, today: float) -> System:
         return system
     system, binding = with_switch_at(system, today)
 
-    def from_today(limit: Limit) -> Limit:
+    def bind_from_today(limit: Limit) -> Limit:
         if limit.at is not None or limit.equality:
             return limit
         # In the past the load is put well inside its bound, where a solver has no use for it.
         inside = 0 if limit.name in caps else limit.bound - ca.fabs(limit.bound)
         return replace(limit, load=binding * limit.load + (1 - binding) * inside)
 
-    return replace(system, limits=tuple(map(from_today, system.limits)))
+    return replace(system, limits=tuple(map(bind_from_today, system.limits)))
 
 
 def with_past(plan: Plan, policy: Policy) -> Policy:
@@ -118,8 +119,8 @@ def with_past(plan: Plan, policy: Policy) -> Policy:
     if not plan.has_past:
         return policy
     edges = mesh.merged(plan.system, plan.edges, policy.edges)
-    done, own = plan.policy(plan.lower).on(edges), policy.on(edges)
-    return replace(own, values=np.where(mesh.middles(edges) < plan.today, done.values, own.values))
+    done, planned = plan.policy(plan.lower).on(edges), policy.on(edges)
+    return replace(planned, values=np.where(mesh.middles(edges) < plan.today, done.values, planned.values))
 
 
 def describe_past(plan: Plan) -> tuple[list[str], list[str]]:

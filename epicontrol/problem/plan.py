@@ -108,10 +108,8 @@ class Plan:
             block = np.cumsum(self.changes[row]) - 1
             first = held[row, self.changes[row]][block]
             lengths = np.diff(self.edges)
-            held[row] = (
-                first
-                + (np.bincount(block, (held[row] - first) * lengths) / np.bincount(block, lengths))[block]
-            )
+            shifts = np.bincount(block, (held[row] - first) * lengths) / np.bincount(block, lengths)
+            held[row] = first + shifts[block]
         return np.clip(held, self.lower, self.upper)
 
     def refined(self, edges: Array) -> "Plan":
@@ -126,6 +124,6 @@ class Plan:
         column = mesh.containing(self.edges, mesh.middles(edges))
         return self._on(edges, column, np.logical_or.reduceat(self.changes, kept, axis=1))
 
-    def _on(self, edges: Array, column: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
-        arrays = {name: getattr(self, name)[:, column] for name in ("lower", "upper", "idle", "guess")}
+    def _on(self, edges: Array, old_columns: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
+        arrays = {name: getattr(self, name)[:, old_columns] for name in ("lower", "upper", "idle", "guess")}
         return replace(self, edges=edges, changes=changes, **arrays)

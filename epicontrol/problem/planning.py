@@ -32,6 +32,7 @@ from epicontrol.simulation.policy import Policy, before_start, bounds, channels_
 from epicontrol.tables.source import DataFile
 
 _SCHEDULES: Final = ("fixed", "guess")
+_PER_GROUP_KEYS = ("lower", "upper", "budget", "guess", "fixed")
 
 
 def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
@@ -63,13 +64,13 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         edges = idle.edges
     else:
         starts = [channel.start for channel in system.channels if channel.start is not None]
-        switches = [_switches(policy) for (_, key), policy in schedules.items() if key == "fixed"]
+        switches = [policy.jump_times for (_, key), policy in schedules.items() if key == "fixed"]
         switches += [past.edges for past in pasts.values()]
         edges = mesh.merged(system, *grids, system.breakpoints, starts, *switches)
 
-    natural = bounds(system, edges)
+    model_bounds = bounds(system, edges)
     closed = _closed(system, edges)
-    rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
+    rows = [_rows(system, lever, edges, model_bounds, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
     changes = np.array(
         [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids], dtype=bool
@@ -78,20 +79,18 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     if today > system.start:
         # A stepped model's past ends with the last step that it covers.
         today = float(edges[np.count_nonzero(mesh.middles(edges) < today)])
-    for row, lever in enumerate(levers if today > system.start else ()):
-        unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
-        done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
-        lower[row], upper[row] = _bounds_after(
-            done, today, lever, edges, changes[row], lower[row], upper[row]
-        )
+        for row, lever in enumerate(levers):
+            unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
+            done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
+            lower[row], upper[row] = _bounds_after(
+                done, today, lever, edges, changes[row], lower[row], upper[row]
+            )
     pinned = lower == upper
     changes = changes | pinned | np.roll(pinned, 1, axis=1)
     for row, opens in enumerate(changes):
         block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
-        lower[row], upper[row] = (
-            np.maximum.reduceat(lower[row], first)[block],
-            np.minimum.reduceat(upper[row], first)[block],
-        )
+        lower[row] = np.maximum.reduceat(lower[row], first)[block]
+        upper[row] = np.minimum.reduceat(upper[row], first)[block]
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
@@ -112,7 +111,9 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
 def _assumed_idle(
     system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
 ) -> Iterator[str]:
-    for lever in levers if today > system.start else ():
+    if today <= system.start:
+        return
+    for lever in levers:
         if _is_fixed(system, lever):
             continue
         if lever.settings.past is None:
@@ -133,7 +134,7 @@ def _bounds_after(
     today: float,
     lever: Lever,
     edges: Array,
-    opens: NDArray[np.bool_],
+    may_change: NDArray[np.bool_],
     lower: Array,
     upper: Array,
 ) -> tuple[Array, Array]:
@@ -144,60 +145,55 @@ def _bounds_after(
         upper = np.where(lower == 0, lower, upper)
     level = held_since(done, edges, today)[0]
     if settings.min_duration and level in (settings.levels or ()):
-        held = still_to_last(done, edges, opens, today, settings.min_duration) & (lower < upper)
+        held = still_to_last(done, edges, may_change, today, settings.min_duration) & (lower < upper)
         lower, upper = np.where(held, level, lower), np.where(held, level, upper)
     return lower, upper
 
 
 def _grid(system: System, interval: float) -> Array:
     """The aftermath has no choices, so it needs no finer a grid than a horizon of the whole length has."""
-    own = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
+    until_horizon = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
     later = mesh.regular(system, max(interval, mesh.default_interval(replace(system, aftermath=0.0))))
-    return mesh.merged(system, own, later[later > system.until])
+    return mesh.merged(system, until_horizon, later[later > system.until])
 
 
-def _levers(system: System, name: str, settings: ControlSettings) -> list[Lever]:
-    key = f"controls.{name}"
-    own = {index: channel for index, channel in enumerate(system.channels) if channel.name == name}
-    interval = settings.interval or next(iter(own.values())).interval or mesh.default_interval(system)
-    if system.step and (
-        abs(interval / system.step - round(interval / system.step)) > 1e-6 or interval < system.step
-    ):
+def _levers(system: System, control: str, settings: ControlSettings) -> list[Lever]:
+    key = f"controls.{control}"
+    channels = {index: channel for index, channel in enumerate(system.channels) if channel.name == control}
+    interval = settings.interval or next(iter(channels.values())).interval or mesh.default_interval(system)
+    if system.step and (mesh.is_between_steps(system, interval) or interval < system.step):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
     if settings.groups == "each" or isinstance(settings.fixed, DataFile):
-        members = {channel.group: [index] for index, channel in own.items()}
+        groups = {channel.group: [index] for index, channel in channels.items()}
     else:
         labels = ("all",) if settings.groups == "all" else settings.groups
-        members = {label: channels_of(system, name, label, f"{key}.groups") for label in labels}
+        groups = {label: channels_of(system, control, label, f"{key}.groups") for label in labels}
     counts = np.bincount(
-        [index for group in members.values() for index in group], minlength=len(system.channels)
+        [index for group in groups.values() for index in group], minlength=len(system.channels)
     )
-    for index, channel in own.items():
+    for index, channel in channels.items():
         if counts[index] != 1:
             problem = "leaves out" if counts[index] == 0 else "counts twice"
             raise InputError(f"{key}.groups {problem} the model's group {channel.group}.")
-    for field in ("lower", "upper", "budget", "guess", "fixed"):
-        given = getattr(settings, field)
-        if isinstance(given, tuple) and len(given) != len(members):
+    for field in _PER_GROUP_KEYS:
+        setting = getattr(settings, field)
+        if isinstance(setting, tuple) and len(setting) != len(groups):
             raise InputError(
-                f"{key}.{field} has {len(given)} values but the control has {len(members)} "
-                f"({', '.join(members)}); the lists must be of equal length."
+                f"{key}.{field} has {len(setting)} values but the control has {len(groups)} "
+                f"({', '.join(groups)}); the lists must be of equal length."
             )
-    levers = [Lever(name, label, tuple(group), interval, settings) for label, group in members.items()]
     levers = [
-        replace(lever, settings=settings.model_copy(update=_own_entries(settings, place)))
-        for place, lever in enumerate(levers)
+        Lever(
+            control, label, tuple(group), interval, settings.model_copy(update=_own_entries(settings, place))
+        )
+        for place, (label, group) in enumerate(groups.items())
     ]
     return sorted(levers, key=lambda lever: lever.channels)
 
 
-def _own_entries(settings: ControlSettings, place: int) -> dict[str, Any]:
-    lists = {field: getattr(settings, field) for field in ("lower", "upper", "budget", "guess", "fixed")}
-    return {field: given[place] for field, given in lists.items() if isinstance(given, tuple)}
-
-
-def _switches(policy: Policy) -> Array:
-    return policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
+def _own_entries(settings: ControlSettings, group_index: int) -> dict[str, Any]:
+    lists = {field: getattr(settings, field) for field in _PER_GROUP_KEYS}
+    return {field: setting[group_index] for field, setting in lists.items() if isinstance(setting, tuple)}
 
 
 def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
@@ -217,24 +213,24 @@ def _rows(
     system: System,
     lever: Lever,
     edges: Array,
-    natural: tuple[Array, Array, Array],
+    model_bounds: tuple[Array, Array, Array],
     closed: NDArray[np.bool_],
     schedules: dict[tuple[str, str], Policy],
 ) -> list[Array]:
     """A lever's lower bound, upper bound, idle value and guess on each interval."""
-    own, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
+    channels, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
     lowest, highest, idle = (
-        natural[0][own].max(axis=0),
-        natural[1][own].min(axis=0),
-        natural[2][own].mean(axis=0),
+        model_bounds[0][channels].max(axis=0),
+        model_bounds[1][channels].min(axis=0),
+        model_bounds[2][channels].mean(axis=0),
     )
 
-    def given(field: str, default: Any) -> Array:
+    def read_setting(field: str, default: Any) -> Array:
         value = getattr(settings, field)
         if value is None:
             return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
         if isinstance(value, DataFile):
-            row = schedules[lever.name, field].on(edges).values[own].mean(axis=0)
+            row = schedules[lever.name, field].on(edges).values[channels].mean(axis=0)
         else:
             row = np.full(idle.shape, value)
         outside = (row < lowest.min() - 1e-9) | (row > highest.max() + 1e-9)
@@ -245,7 +241,7 @@ def _rows(
             )
         return np.clip(row, lowest, highest)
 
-    lower, upper = given("lower", lowest), given("upper", highest)
+    lower, upper = read_setting("lower", lowest), read_setting("upper", highest)
     if settings.levels:
         if min(settings.levels) < lower.max() or max(settings.levels) > upper.min():
             raise InputError(
@@ -255,13 +251,13 @@ def _rows(
         raise InputError(f"{key}.min_duration needs `levels`.")
     if settings.budget == 0 and not lower.any():
         upper = lower
-    fixed = given("fixed", system.channels[own[0]].fixed)
+    fixed = read_setting("fixed", system.channels[channels[0]].fixed)
     if not np.isnan(fixed).any():
         lower = upper = fixed
     elif np.any(lower > upper):
         raise InputError(f"{key}.lower is above its upper bound, {upper.min():g}.")
-    shut = closed[own].any(axis=0)
-    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, given("guess", None)]
+    shut = closed[channels].any(axis=0)
+    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, read_setting("guess", None)]
 
 
 def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
@@ -302,14 +298,14 @@ def with_peak_as_cost(plan: Plan, key: str) -> Plan:
     system = plan.system
     caps = [cap for cap in system.caps if member_key(cap.key) == key]
     keys = {cap.key for cap in caps}
-    lifted, counts = system.lift_caps(keys), 1
+    lifted, is_counted = system.lift_caps(keys), 1
     if system.has_time_ahead:
-        lifted, counts = with_switch_at(lifted, plan.today)
+        lifted, is_counted = with_switch_at(lifted, plan.today)
     lifted = replace(
         lifted,
         sign=1.0,
         costs=(
-            Quantity("peak", reduce(ca.fmax, [counts * cap.load / cap.bound for cap in caps]), peak=True),
+            Quantity("peak", reduce(ca.fmax, [is_counted * cap.load / cap.bound for cap in caps]), peak=True),
         ),
         limits=tuple(limit for limit in lifted.limits if limit.name not in keys),
         caps=tuple(each for each in lifted.caps if each.key not in keys),

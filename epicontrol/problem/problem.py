@@ -19,6 +19,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
 from epicontrol.scenario.scenario import LoadedScenario, for_python_model, load_scenario
 from epicontrol.scenario.settings import ControlSettings
+from epicontrol.simulation import mesh
 from epicontrol.tables.series.policy import read_time_table
 from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
@@ -65,13 +66,13 @@ class Problem:
     def reweighted(self, weights: Mapping[str, float]) -> "Problem":
         """With these weights for the parts of the cost that they name."""
 
-        def changed(system: System) -> System:
+        def apply_weights(system: System) -> System:
             costs = (replace(cost, weight=weights.get(cost.name, cost.weight)) for cost in system.costs)
             declaration = system.declaration and replace(system.declaration, weights=weights)
             return replace(system, costs=tuple(costs), declaration=declaration)
 
-        plan = replace(self.plan, system=changed(self.plan.system))
-        return replace(self, system=changed(self.system), plan=plan) if weights else self
+        plan = replace(self.plan, system=apply_weights(self.plan.system))
+        return replace(self, system=apply_weights(self.system), plan=plan) if weights else self
 
 
 @rare_collection()
@@ -144,19 +145,21 @@ def _require_horizon(scenario: LoadedScenario, system: System) -> None:
     if aftermath and horizon is None:
         raise InputError("aftermath needs the key horizon, and a build() that ends its time at p.horizon.")
     if horizon is not None and horizon + aftermath not in (system.horizon, system.horizon - system.start):
-        wanted = f"{horizon:g}" + f" with an aftermath of {aftermath:g}" * bool(aftermath)
+        wanted = f"{horizon:g} with an aftermath of {aftermath:g}" if aftermath else f"{horizon:g}"
         raise InputError(
             f"horizon is {wanted}, but the model's time ends at {system.horizon:g}. "
             "Use p.horizon in its build()."
         )
-    if system.step and abs(aftermath / system.step - round(aftermath / system.step)) > 1e-6:
+    if mesh.is_between_steps(system, aftermath):
         raise InputError(f"aftermath must be a multiple of the model's time step, {system.step:g}.")
 
 
-def _compiled(model: Any, scenario: LoadedScenario, solving: bool = False, given: bool = False) -> System:
+def _compiled(
+    model: Any, scenario: LoadedScenario, solving: bool = False, is_given_model: bool = False
+) -> System:
     settings = scenario.settings
     method = settings.solver.chosen_method if solving else "shooting"
-    bundled = not given and scenario.study.code is None
+    bundled = not is_given_model and scenario.study.code is None
     return compile_model(model, settings.controls, settings.parameters, method, unedited=bundled)
 
 
@@ -164,11 +167,10 @@ def _fingerprint(system: System) -> tuple[Any, ...]:
     """All that decides a solve's answer."""
     quantities = (*system.costs, *system.measures)
     expressions = [system.initial, system.dynamics, system.lower, system.upper, system.corners]
-    expressions += [column([each.load, each.bound]) for each in system.limits] + [
-        each.value for each in quantities
-    ]
+    expressions += [column([limit.load, limit.bound]) for limit in system.limits]
+    expressions += [quantity.value for quantity in quantities]
     function = ca.Function("all", [*system.symbols, system.k], expressions)
-    sampled = system.signal_values(*[system.start + (system.horizon - system.start) * _SAMPLES] * 2)
+    times = system.start + (system.horizon - system.start) * _SAMPLES
     return (
         function.serialize(),
         (
@@ -183,5 +185,5 @@ def _fingerprint(system: System) -> tuple[Any, ...]:
         ),
         [(each.at, each.equality) for each in system.limits],
         [(each.name, each.weight, each.peak) for each in quantities],
-        sampled.tolist(),
+        system.signal_values(times, times).tolist(),
     )

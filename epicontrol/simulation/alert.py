@@ -44,8 +44,8 @@ class AlertRule:
             growth = np.where((latest > 0) & (earlier > 0), np.divide(latest, earlier), 1.0)
             return np.asarray(latest * growth ** (self.look_ahead / self.every))
 
-    def called_for(self, adjusted: Any) -> Any:
-        return sum(adjusted >= threshold for threshold in self.thresholds)
+    def called_for(self, adjusted_signal: Any) -> Any:
+        return sum(adjusted_signal >= threshold for threshold in self.thresholds)
 
     def begin(self, earlier: Any = np.nan) -> Standing:
         """Before the first review. `earlier` is what a review before it would have seen."""
@@ -62,4 +62,8 @@ class AlertRule:
     def follow(self, observations: Array) -> Indices:
         """The level at each review. The first observation is from before them, and only gives a trend."""
         standing = self.begin(observations[0])
-        return np.array([(standing := self.review(standing, each)).level for each in observations[1:]])
+        levels = []
+        for observed in observations[1:]:
+            standing = self.review(standing, observed)
+            levels.append(standing.level)
+        return np.array(levels)

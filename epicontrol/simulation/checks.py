@@ -46,7 +46,7 @@ def check_objective(run: Trajectory, claimed: float, typical: float) -> Check:
 
 def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
     """Whether people enter or leave by the model's own equations, which is no fault of the simulation."""
-    system, (change,) = run.system, run.evaluate(run.simulator.dynamics)
+    system, change = run.system, run.evaluate(run.simulator.dynamics)[0]
     net = (change - run.x if system.step else change)[holds_people].sum(axis=0) / (system.step or 1.0)
     total = np.abs(run.x[holds_people]).sum(axis=0).max()
     return bool(np.abs(net).max() * (system.horizon - system.start) > CONSERVATION_TOLERANCE * total / 2)
@@ -72,7 +72,7 @@ def check_trajectory(run: Trajectory) -> list[Check]:
         Check("limit", f"excess over {name}", value, LIMIT_TOLERANCE, name) for name, value in worst.items()
     ]
 
-    holds_people = _holds_people(system)
+    holds_people = find_states_with_role(system, *PEOPLE_ROLES)
     if holds_people.any():
         total = run.x[holds_people].sum(axis=0)
         drift = float(np.abs(total - total[0]).max() / (abs(total[0]) or 1.0))
@@ -82,20 +82,21 @@ def check_trajectory(run: Trajectory) -> list[Check]:
             )
     if (bounded := never_negative(system)).any():
         depth = max(0.0, float(_depths(run, bounded).max()))
-        name = f"fall below zero of {lack[0] if (lack := running_out(run, bounded)) else 'any state'}"
+        first_negative = running_out(run, bounded)
+        name = f"fall below zero of {first_negative[0] if first_negative else 'any state'}"
         checks.append(Check("model", name, depth, NEGATIVE_TOLERANCE))
     if not np.isfinite(run.objective):
         checks.append(Check("model", "objective that is not a number", np.inf, 0.0))
     return checks
 
 
-def _holds_people(system: System) -> Mask:
-    compartments = {each.name for each in system.series if each.role in PEOPLE_ROLES}
-    return np.array([state.name in compartments for state in system.states])
+def find_states_with_role(system: System, *roles: str) -> Mask:
+    names = {series.name for series in system.series if series.role in roles}
+    return np.array([state.name in names for state in system.states])
 
 
 def never_negative(system: System) -> Mask:
-    return _holds_people(system) | [state.nonnegative for state in system.states]
+    return find_states_with_role(system, *PEOPLE_ROLES) | [state.nonnegative for state in system.states]
 
 
 def _depths(run: Trajectory, states: Mask) -> Array:

@@ -11,8 +11,8 @@ _OUTSIDE, _CUT, _WITHIN = range(3)
 
 def split_label(label: str) -> tuple[str, str]:
     """The name and the group of a label such as `icu[60+]`. The group of a bare name is "all"."""
-    found = re.fullmatch(r"(.*?)\s*\[(.*)\]", label, re.DOTALL)
-    return (found[1], found[2]) if found else (label, "all")
+    match = re.fullmatch(r"(.*?)\s*\[(.*)\]", label, re.DOTALL)
+    return (match[1], match[2]) if match else (label, "all")
 
 
 def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:
@@ -32,31 +32,33 @@ def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:
     return [place for place, position in enumerate(positions) if position == _WITHIN]
 
 
-def _positions(part: str, crossed: list[list[str]], where: str) -> list[int]:
+def _positions(label_part: str, crossed_groups: list[list[str]], where: str) -> list[int]:
     """Whether each group is outside, cut by or within one part of a label."""
-    named = [part.casefold() in map(str.casefold, parts) for parts in crossed]
-    band = parse_band(part)
+    named = [label_part.casefold() in map(str.casefold, parts) for parts in crossed_groups]
+    band = parse_band(label_part)
     # A number that is a group's own name, such as that of a region, is no age.
-    if band is None or (any(named) and not is_age_label(part)):
+    if band is None or (any(named) and not is_age_label(label_part)):
         return [_WITHIN if each else _OUTSIDE for each in named]
-    ages = [_ages(parts) for parts in crossed]
-    touched = {place for own in ages for place, age in own.items() if _position(age, band) != _OUTSIDE}
+    ages = [_ages(parts) for parts in crossed_groups]
+    touched = {
+        place for group_ages in ages for place, age in group_ages.items() if _position(age, band) != _OUTSIDE
+    }
     positions = []
-    for parts, own, by_name in zip(crossed, ages, named, strict=True):
-        meant = [age for place, age in own.items() if place in touched]
+    for parts, group_ages, by_name in zip(crossed_groups, ages, named, strict=True):
+        meant = [age for place, age in group_ages.items() if place in touched]
         if len(meant) > 1 and not any(named):
             raise InputError(
-                f"{where}: {part} could mean either index of the model's groups, such as {'/'.join(parts)}. "
-                "Name each group in full."
+                f"{where}: {label_part} could mean either index of the model's groups, such as "
+                f"{'/'.join(parts)}. Name each group in full."
             )
         positions.append(_WITHIN if by_name else _position(meant[0], band) if len(meant) == 1 else _OUTSIDE)
     return positions
 
 
-def _ages(parts: list[str]) -> dict[int, AgeBand]:
+def _ages(group_parts: list[str]) -> dict[int, AgeBand]:
     """The parts of a group that may be its age, by place. Beside a band, a plain number is something else."""
-    bands = {place: band for place, part in enumerate(parts) if (band := parse_band(part))}
-    return {place: band for place, band in bands.items() if is_age_label(parts[place])} or bands
+    bands = {place: band for place, part in enumerate(group_parts) if (band := parse_band(part))}
+    return {place: band for place, band in bands.items() if is_age_label(group_parts[place])} or bands
 
 
 def _position(age: AgeBand, band: AgeBand) -> int:

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from epicontrol.declare.system import Array, System, column
 from epicontrol.evaluate.instructions import instructions, replayed
 from epicontrol.evaluate.numeric import over_columns
-from epicontrol.simulation import mesh
 from epicontrol.size import check_intervals
 
 _LONGEST_DAILY_SPAN = 2000
+_BEND = 0.03
+"""Within an interval, a function may leave its chord by this share of its whole range."""
 
 
 def default_interval(system: System) -> float:
@@ -26,6 +27,11 @@ def default_interval(system: System) -> float:
     longest = span / 100 if span < 100 else span / 1000
     decade = 10.0 ** floor(log10(longest) + 1e-9)
     return max(factor * decade for factor in (1, 2, 5) if factor * decade <= longest * (1 + 1e-9))
+
+
+def is_between_steps(system: System, duration: float) -> bool:
+    """Whether the model moves in fixed steps, and this duration is no whole number of them."""
+    return abs(duration / system.step - round(duration / system.step)) > 1e-6 if system.step else False
 
 
 def regular(system: System, interval: float) -> Array:
@@ -63,15 +69,17 @@ def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
     return np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
 
 
-def averaged(edges: Array, values: Array, onto: Array) -> Array:
+def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
     """Rows of step functions as their means over other intervals. They extend beyond their own ends."""
     first, last = (
-        containing(edges, onto[:-1] + 1e-9 * np.diff(onto)),
-        containing(edges, onto[1:] - 1e-9 * np.diff(onto)),
+        containing(edges, new_edges[:-1] + 1e-9 * np.diff(new_edges)),
+        containing(edges, new_edges[1:] - 1e-9 * np.diff(new_edges)),
     )
     totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
-    at = containing(edges, onto)
-    means = np.diff(totals[:, at] + values[:, at] * (onto - edges[at]), axis=1) / np.diff(onto)
+    intervals = containing(edges, new_edges)
+    means = np.diff(
+        totals[:, intervals] + values[:, intervals] * (new_edges - edges[intervals]), axis=1
+    ) / np.diff(new_edges)
     # A value that holds throughout is kept to the last digit.
     jumps = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) != 0, axis=1)
     return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
@@ -86,18 +94,14 @@ def choose_week(system: System) -> float:
     return unit * max(round((length if length <= span / 4 else span / 20) / unit), 1)
 
 
-_BEND = 0.03
-"""Within an interval, a function may leave its chord by this share of its whole range."""
-
-
 def resolving_times(system: System) -> Array:
     """Times between which each known function of time is nearly straight."""
     terms = None if system.step else _known_terms(system)
     if terms is None:
         return np.zeros(0)
-    edges = mesh.merged(system, system.breakpoints)
-    fine = mesh.split(edges, np.diff(edges) / system.resolution)
-    times = mesh.middles(fine)
+    edges = merged(system, system.breakpoints)
+    fine = split(edges, np.diff(edges) / system.resolution)
+    times = middles(fine)
     values = np.nan_to_num(
         over_columns(terms, system.roughly.signal_values(times, times))[0], posinf=0, neginf=0
     )
@@ -105,24 +109,21 @@ def resolving_times(system: System) -> Array:
     varies = ranges > 1e-9 * np.abs(values).max(axis=1)
     values = values[varies] / ranges[varies, None]
     # Each of a model's own intervals is taken alone, so that a pulse is met by points that lie on its grid.
-    bounds = np.searchsorted(
-        times, mesh.merged(system, edges, mesh.regular(system, 8 * mesh.default_interval(system)))
-    )
-    waiting, found = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
+    bounds = np.searchsorted(times, merged(system, edges, regular(system, 8 * default_interval(system))))
+    waiting, needed = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
     while waiting:
         first, last = waiting.pop()
         if last - first < 2:
             continue
         chords = np.linspace(values[:, first], values[:, last], last - first + 1).T
         if np.abs(values[:, first : last + 1] - chords).max(initial=0.0) > _BEND:
-            middle = (first + last) // 2
-            found += (
-                [fine[first], fine[middle], fine[last + 1]]
-                if last - first > 3
-                else list(fine[first : last + 2])
-            )
-            waiting += [(first, middle), (middle, last)] if last - first > 3 else []
-    return np.array(found)
+            if last - first > 3:
+                middle = (first + last) // 2
+                needed += [fine[first], fine[middle], fine[last + 1]]
+                waiting += [(first, middle), (middle, last)]
+            else:
+                needed += list(fine[first : last + 2])
+    return np.array(needed)
 
 
 def _known_terms(system: System) -> ca.Function | None:
@@ -142,7 +143,8 @@ def _known_terms(system: System) -> ca.Function | None:
             continue
         used = operands[:1] if code == ca.OP_OUTPUT else operands
         known.append(code != ca.OP_OUTPUT and all(known[each] for each in used))
-        largest |= set() if known[-1] else {each for each in used if known[each]}
+        if not known[-1]:
+            largest |= {operand for operand in used if known[operand]}
     values, _ = replayed(steps, [system.w, unknown], wanted=known)
     terms = [values[place] for place in sorted(largest) if not values[place].is_constant()]
     return ca.Function("terms", [system.w], [ca.densify(column(terms))])

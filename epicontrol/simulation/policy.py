@@ -27,6 +27,11 @@ class Policy:
     values: Array
     statics: Array
 
+    @property
+    def jump_times(self) -> Array:
+        """The edges at which any control changes its value."""
+        return self.edges[1:-1][np.any(np.diff(self.values, axis=1) != 0, axis=0)]
+
     def on(self, edges: Array) -> "Policy":
         return Policy(edges, mesh.averaged(self.edges, self.values, edges), self.statics)
 
@@ -45,11 +50,14 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
     inside, firsts = mesh.middles(fine), np.searchsorted(fine, edges[:-1])
     function = system.exact(system.lower, system.upper)
     ends = [fine[:-1]] if system.step else [fine[:-1], fine[1:]]
-    found = [
+    at_ends = [
         over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values)
         for times in ends
     ]
-    lower, upper = np.max([each[0] for each in found], axis=0), np.min([each[1] for each in found], axis=0)
+    lower, upper = (
+        np.max([each[0] for each in at_ends], axis=0),
+        np.min([each[1] for each in at_ends], axis=0),
+    )
     lower, upper = np.maximum.reduceat(lower, firsts, axis=1), np.minimum.reduceat(upper, firsts, axis=1)
     idle = np.array([channel.idle or 0.0 for channel in system.channels]).reshape(-1, 1)
     return lower, upper, np.clip(idle, lower, upper)
@@ -78,11 +86,9 @@ def idle_policy(system: System) -> Policy:
 
 def real_time(system: System, statics: Array, times: Array) -> Array:
     """Times on the declared clock as real times. They differ only when the horizon is free."""
-    return (
-        system.start + (times - system.start) * stretch(system, statics)
-        if system.free_horizon is not None
-        else times
-    )
+    if system.free_horizon is None:
+        return times
+    return system.start + (times - system.start) * stretch(system, statics)
 
 
 def stretch(system: System, statics: Array) -> float:
@@ -162,8 +168,8 @@ def from_rows(
 
     speed = stretch(system, statics)
     tables = {
-        target: np.array(sorted((row.start, row.end, row.value) for row in members)).T
-        for target, members in by_target.items()
+        target: np.array(sorted((row.start, row.end, row.value) for row in target_rows)).T
+        for target, target_rows in by_target.items()
     }
     for table in tables.values():
         table[:2] = np.minimum(system.start + (table[:2] - system.start) / speed, system.until)
@@ -174,20 +180,21 @@ def from_rows(
     for (name, label), (starts, ends, levels) in tables.items():
         place = f"{where}, line {by_target[name, label][0].line}"
         channels = channels_of(system, name, label, place)
-        own = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
-        cells = np.ix_(channels, given := (starts[own] <= inside) & (inside < ends[own]))
+        latest_row = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
+        covered = (starts[latest_row] <= inside) & (inside < ends[latest_row])
+        cells = np.ix_(channels, covered)
         if written[cells].any():
             raise InputError(f"{place}: group {label} overlaps another group of {name} at the same time.")
-        written[cells], values[cells] = True, levels[own[given]]
+        written[cells], values[cells] = True, levels[latest_row[covered]]
     return replace(base, edges=edges, values=values, statics=statics)
 
 
-def channels_of(system: System, name: str, label: str, where: str) -> list[int]:
+def channels_of(system: System, control: str, label: str, where: str) -> list[int]:
     """The channels of a control that a label stands for."""
-    own = [index for index, channel in enumerate(system.channels) if channel.name == name]
-    groups = [system.channels[index].group for index in own]
-    if not (found := groups_within(label, groups, where)):
+    channels = system.find_channels(control)
+    groups = [system.channels[index].group for index in channels]
+    if not (places := groups_within(label, groups, where)):
         raise InputError(
-            f"{where}: {name} has no group within {label}. {suggestion(label, [*groups, 'all'])}"
+            f"{where}: {control} has no group within {label}. {suggestion(label, [*groups, 'all'])}"
         )
-    return [own[place] for place in found]
+    return [channels[place] for place in places]

@@ -18,7 +18,6 @@ from epicontrol.errors import InputError, SolveError
 from epicontrol.evaluate.instructions import instructions, replayed
 from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
 from epicontrol.simulation import mesh
-from epicontrol.simulation.mesh import resolving_times
 from epicontrol.simulation.policy import Policy, bounds
 
 TOLERANCE = 1e-9
@@ -28,6 +27,7 @@ _MOST_STATES_FOR_A_JACOBIAN = 1000
 _RAMP = 1e-5
 """A state that both sides of a switch push back stays on it, and no integrator can follow the flicker. The
 switch then becomes a ramp of this relative width, which gives the limit of ever faster switching."""
+_RATIO_ADVICE = "Add a small number to the divisor, as in a / (b + 1e-12), or start from a state above zero"
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class Simulator:
     @cached_property
     def landmarks(self) -> Array:
         """The times that any mesh must hold, so that it steps over no jump and no pulse."""
-        return mesh.merged(self.system, self.system.breakpoints, resolving_times(self.system))
+        return mesh.merged(self.system, self.system.breakpoints, mesh.resolving_times(self.system))
 
     @cached_property
     def _longest_step(self) -> float:
@@ -206,12 +206,14 @@ class Simulator:
     def _steps(self) -> Array:
         return mesh.regular(self.system, self.system.step or 1.0)
 
-    def _stepped(self, policy: Policy, first: Array) -> Trajectory:
+    def _stepped(self, policy: Policy, first_state: Array) -> Trajectory:
         system, times = self.system, self._steps
         u = policy.on(times).values
         w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
-        (later,) = self._stepper(first, u, policy.statics, w[:, :-1], system.theta_values)
-        return Trajectory(self, policy, times, np.column_stack([first, later]), np.hstack([u, u[:, -1:]]), w)
+        (later,) = self._stepper(first_state, u, policy.statics, w[:, :-1], system.theta_values)
+        return Trajectory(
+            self, policy, times, np.column_stack([first_state, later]), np.hstack([u, u[:, -1:]]), w
+        )
 
     @cached_property
     def _rates(self) -> Any:
@@ -220,22 +222,21 @@ class Simulator:
         time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
         ramp, dynamics = ca.SX.sym("ramp"), self.dynamics(*system.symbols)
 
-        def ramped(index: int, corner: SX) -> SX:
+        def express_corner(index: int, corner: SX) -> SX:
             if not (kind := system.corner_kinds[index]).switch:
                 return kind.exact(corner)
             size = ca.dot(ca.fabs(ca.gradient(corner, system.x)), ca.fabs(system.x)) + 1e-300
             return ca.if_else(ramp, (1 + ca.tanh(corner / (ramp * size))) / 2, kind.exact(corner))
 
         if any(kind.switch for kind in system.corner_kinds):
-            (dynamics,) = system.with_kinks([system.dynamics], ramped)
+            (dynamics,) = system.with_kinks([system.dynamics], express_corner)
         rates = ca.substitute(dynamics, system.w, system.w + slope * time)
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
-    def _integrated(self, policy: Policy, first: Array) -> Trajectory:
+    def _integrated(self, policy: Policy, first_state: Array) -> Trajectory:
         system = self.system
-        jumps = policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
-        edges = mesh.merged(system, jumps, system.breakpoints)
+        edges = mesh.merged(system, policy.jump_times, system.breakpoints)
         inside, lengths = mesh.middles(edges), np.diff(edges)
         samples = mesh.split(
             mesh.merged(system, edges, self.report_times, self.landmarks), _SAMPLES_PER_INTERVAL
@@ -253,31 +254,33 @@ class Simulator:
         state, clock, current = (array[:, 0] for array in function.inputs)
         result, run = function.outputs[0][:, 0], function.run
 
-        def rates(x: Array, time: float, index: int) -> Array:
+        def evaluate_rates(x: Array, time: float, index: int) -> Array:
             state[:], clock[0] = x, time
             for row, signal in called:
                 current[row] = signal.value(edges[index : index + 1] + time, inside[index : index + 1])[0]
             run()
             return result
 
-        def across(index: int, x: Array, floor: Array, ramp: float, band: int | None) -> Array | None:
+        def integrate_interval(
+            index: int, x: Array, floor: Array, ramp: float, band: int | None
+        ) -> Array | None:
             current[:], current[-1] = constants[:, index], ramp
             times = samples[ends[index] : ends[index + 1] + 1] - samples[ends[index]]
             trouble.clear()
             limits = {"hmax": self._longest_step, "mxstep": 20_000, "ml": band, "mu": band}
-            found = odeint(rates, x, times, (index,), rtol=self._tolerance, atol=floor, **limits)
-            return None if trouble else found
+            states = odeint(evaluate_rates, x, times, (index,), rtol=self._tolerance, atol=floor, **limits)
+            return None if trouble else states
 
-        x, pieces = first, []
-        ramps = [0.0, *[_RAMP] * any(kind.switch for kind in system.corner_kinds)]
+        x, pieces = first_state, []
+        ramps = [0.0, _RAMP] if any(kind.switch for kind in system.corner_kinds) else [0.0]
         bands = [0, None] if len(x) > _MOST_STATES_FOR_A_JACOBIAN else [None]
-        ways = list(product(self._absolute_tolerances(x), ramps, bands))
+        attempts = list(product(self._absolute_tolerances(x), ramps, bands))
         with warnings.catch_warnings(record=True) as trouble:
             warnings.simplefilter("always")
             for index in range(len(inside)):
-                while (piece := across(index, x, *ways[0])) is None:
-                    ways = ways[1:]
-                    if not ways:
+                while (piece := integrate_interval(index, x, *attempts[0])) is None:
+                    attempts = attempts[1:]
+                    if not attempts:
                         raise SolveError(
                             f"the simulation fails between times {edges[index]:g} and {edges[index + 1]:g}."
                         )
@@ -288,16 +291,18 @@ class Simulator:
         signals = system.signal_values(times, inside[owner])
         return Trajectory(self, policy, times, np.vstack(pieces).T, u[:, owner], signals)
 
-    def _absolute_tolerances(self, start: Array) -> list[Array]:
+    def _absolute_tolerances(self, first_state: Array) -> list[Array]:
         """Next to none for infected states: a suppressed epidemic regrows from whatever is left of it.
 
         Where they are only inferred, an ordinary tolerance follows, for a state that passes through zero.
         """
-        smallest = np.abs(start[start != 0]).min(initial=1.0)
-        ordinary = np.full(len(start), 1e-3 * smallest * TOLERANCE)
-        strict = np.where(start > 0, 1e-120 * start, 1e-12 * smallest * TOLERANCE)
-        declared = any(series.role == "infected" for series in self.system.series)
-        return [np.where(self.infected, strict, ordinary), *[ordinary] * (not declared)]
+        smallest = np.abs(first_state[first_state != 0]).min(initial=1.0)
+        ordinary = np.full(len(first_state), 1e-3 * smallest * TOLERANCE)
+        strict = np.where(first_state > 0, 1e-120 * first_state, 1e-12 * smallest * TOLERANCE)
+        tolerances = [np.where(self.infected, strict, ordinary)]
+        if not any(series.role == "infected" for series in self.system.series):
+            tolerances.append(ordinary)
+        return tolerances
 
     @cached_property
     def infected(self) -> NDArray[np.bool_]:
@@ -310,9 +315,6 @@ class Simulator:
         looped = np.array([pattern.has_nz(row, row) for row in range(len(order))])
         looped[order] |= np.repeat(np.diff(starts) > 1, np.diff(starts))
         return looped
-
-
-_RATIO_ADVICE = "Add a small number to the divisor, as in a / (b + 1e-12), or start from a state above zero"
 
 
 def require_defined_start(system: System, state: Array, statics: Array) -> None:
@@ -335,7 +337,8 @@ def require_defined_start(system: System, state: Array, statics: Array) -> None:
     if not undefined[len(system.series) :].any():
         return
     name, group, value = named[undefined.argmax()]
-    name += f"[{group}]" * (group != "all")
+    if group != "all":
+        name += f"[{group}]"
     point[1] = trials[:, 0]
     raise InputError(f"{name}: at time {system.start:g} it {_cause(system, value, point)}.")
 

@@ -38,9 +38,12 @@ class NamedSeries:
 def find_series(system: System, label: str, place: str = "the signal") -> NamedSeries:
     """The series that a label names. It has no rows if there is none. `place` begins any error."""
     name, group = split_label(label)
-    own = [row for row, each in enumerate(system.series) if each.name == name]
+    named_rows = [row for row, each in enumerate(system.series) if each.name == name]
     rows = [
-        own[at] for at in groups_within(group, [system.series[row].group for row in own], f"{place} {label}")
+        named_rows[index]
+        for index in groups_within(
+            group, [system.series[row].group for row in named_rows], f"{place} {label}"
+        )
     ]
     series = [system.series[row] for row in rows]
     sizes = [system.group_sizes.get(each.group, system.persons) for each in series]
@@ -181,5 +184,9 @@ class EpidemicSeries:
             sizes[series.group] = sizes.get(series.group, 0.0) + values[0] * self.system.group_sizes.get(
                 series.group, 1.0
             )
-        found = np.array([sizes.get(self.system.channels[channel].group, 0.0) for channel in channels])
-        return found / found.sum() if found.all() else np.full(len(channels), 1 / len(channels))
+        group_sizes = np.array([sizes.get(self.system.channels[channel].group, 0.0) for channel in channels])
+        return (
+            group_sizes / group_sizes.sum()
+            if group_sizes.all()
+            else np.full(len(channels), 1 / len(channels))
+        )

@@ -13,13 +13,15 @@ from epicontrol.simulation import mesh
 
 START, MIDDLE, END = range(3)
 """The stages of a step."""
+_MOST_STATES_FOR_EIGENVALUES = 60
+_POWER_ITERATIONS = 40
 
 
-def runge_kutta(x: Any, first: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
-    """The state after a classical step, in symbols or numbers. `first` holds the rates at its start."""
-    second = rates(x + length / 2 * first, MIDDLE)
+def runge_kutta(x: Any, first_rates: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
+    """The state after a classical step, in symbols or numbers. `first_rates` are those at its start."""
+    second = rates(x + length / 2 * first_rates, MIDDLE)
     third = rates(x + length / 2 * second, MIDDLE)
-    return x + length / 6 * (first + 2 * (second + third) + rates(x + length * third, END))
+    return x + length / 6 * (first_rates + 2 * (second + third) + rates(x + length * third, END))
 
 
 class FixedStep:
@@ -44,10 +46,6 @@ class FixedStep:
         """The state after the step. `dynamics` takes a state and a stage."""
         first = dynamics(x, START)
         return first if self._system.step else runge_kutta(x, first, self.length, dynamics)
-
-
-_MOST_STATES_FOR_EIGENVALUES = 60
-_POWER_ITERATIONS = 40
 
 
 def fastest_rate(function: Any, arguments: list[Any]) -> float:

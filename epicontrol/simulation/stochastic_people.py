@@ -11,6 +11,7 @@ from epicontrol.declare.system import SX, Array, Flow, Indices, Mask, System, co
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.shares import PEOPLE_ROLES
+from epicontrol.simulation.checks import find_states_with_role
 from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.replay import Trajectory
 
@@ -36,7 +37,7 @@ class People:
     """People per unit of the declared clock, in each flow."""
 
     def having(self, role: str) -> Mask:
-        return _having(self.system, role)
+        return find_states_with_role(self.system, role)
 
     def ends(self, rows: Indices) -> csr_array:
         """The matrix that adds up the flows by their `sources` or their `targets`."""
@@ -65,7 +66,8 @@ class People:
             fractions = np.where(fractions.any(axis=0), fractions, np.maximum(start[rows], 0))
             missing, sums = np.maximum(total - whole[among].sum(axis=0), 0), fractions.cumsum(axis=0)
             shares = np.divide(sums, sums[-1:], out=np.zeros_like(sums), where=sums[-1:] > 0)
-            whole[rows] += np.diff(np.floor(shares * missing + generator.random(len(total))), 1, 0, 0)
+            placed = np.floor(shares * missing + generator.random(len(total)))
+            whole[rows] += np.diff(placed, axis=0, prepend=0)
         return whole
 
 
@@ -80,7 +82,7 @@ def require_flows(system: System) -> None:
             f"{_CANNOT}: it has no flows, and its equations do not say who moves where. Write it with "
             "ec.flow(), or run the stress test without chance."
         )
-    if not _having(system, *PEOPLE_ROLES).any() or not (system.persons or system.group_sizes):
+    if not find_states_with_role(system, *PEOPLE_ROLES).any() or not (system.persons or system.group_sizes):
         raise InputError(
             f"{_CANNOT}: its population is not known. Name the states that hold people, as in "
             "ec.people(m.S, m.R, infected=m.I, population=50_000)."
@@ -103,37 +105,35 @@ def people_of(run: Trajectory) -> People:
         system,
         np.array([row in sizes for row in rows]),
         np.array([sizes.get(row, 1.0) for row in rows]),
-        *(flows, sources, targets),
+        flows,
+        sources,
+        targets,
         column([each.value for each in flows]) * ca.DM(scales),
     )
     _check_along(people, run)
     return people
 
 
-def _having(system: System, *roles: str) -> Mask:
-    names = {each.name for each in system.series if each.role in roles}
-    return np.array([state.name in names for state in system.states])
-
-
 def _sizes(system: System) -> dict[int, float]:
     """People per unit, by row. Whatever a flow joins to a state of people holds people too."""
     sizes = {
         row: system.persons or size_of(system.states[row].group, system.group_sizes) or 0.0
-        for row in np.flatnonzero(_having(system, *PEOPLE_ROLES)).tolist()
+        for row in np.flatnonzero(find_states_with_role(system, *PEOPLE_ROLES)).tolist()
     }
     if not all(size > 0 for size in sizes.values()):
         raise InputError(f"{_CANNOT}: ec.people() gives a region no population.")
     known = 0
-    while known < (known := len(sizes)):
+    while known < len(sizes):
+        known = len(sizes)
         for flow in system.flows:
             ends = [row for row in (flow.source, flow.target) if row is not None]
-            found = {sizes[row] for row in ends if row in sizes}
-            if len(found) > 1:
+            end_sizes = {sizes[row] for row in ends if row in sizes}
+            if len(end_sizes) > 1:
                 raise InputError(
                     f"{_CANNOT}: the flow {flow.name} moves a share between populations of different sizes, "
                     "so those who arrive are not those who left. Write the states as people."
                 )
-            sizes |= {row: size for row in ends for size in found}
+            sizes |= {row: size for row in ends for size in end_sizes}
     return sizes
 
 
@@ -167,7 +167,6 @@ def _check_along(people: People, run: Trajectory) -> None:
         raise people.negative(int(negative[:, first].argmax()), run.times[columns[first]])
     if system.step:
         emptied = (system.step * (leaving @ rates) > x * sizes * (1 + 1e-9) + 1e-6)[:, :-1].any(axis=1)
-        for row in np.flatnonzero(emptied):
-            raise InputError(
-                f"{_CANNOT}: more people leave {system.states[row].name} in a step than it holds."
-            )
+        if emptied.any():
+            name = system.states[emptied.argmax()].name
+            raise InputError(f"{_CANNOT}: more people leave {name} in a step than it holds.")
