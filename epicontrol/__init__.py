@@ -103,16 +103,21 @@ else:
     __all__ = sorted(_MODULE_OF)
 
     def __getattr__(name: str) -> Any:
-        """Import a public name. A function is made to take its turn among threads."""
+        """Import a public name on first use.
+
+        A function is wrapped so that threads call it one at a time.
+        """
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'epicontrol' has no attribute {name!r}")
         home = f"epicontrol.{_MODULE_OF[name]}"
-        # Only a first import needs a turn. Waiting for one could block a model's own import for ever.
+        # Only a module's first import takes the package's lock. Waiting for the lock at other times could
+        # block an import in a user's model for ever.
         load = import_module if home in sys.modules else in_turn(import_module)
         public = getattr(load(home), name)
         if not isinstance(public, type):
             public = in_turn(public)
-            public.__module__ = __name__  # Pickle looks for it there.
+            # Pickle finds a function by its module, and the wrapped one exists only here.
+            public.__module__ = __name__
         return globals().setdefault(name, public)
 
     def __dir__() -> list[str]:

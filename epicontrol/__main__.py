@@ -1,4 +1,4 @@
-"""`python -m epicontrol`."""
+"""Run the command line as `python -m epicontrol`."""
 
 from epicontrol.cli import main
 

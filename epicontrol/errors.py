@@ -1,4 +1,4 @@
-"""The errors and the messages that users see."""
+"""The package's exceptions, the kinds of its notes and warnings, and helpers for wording an error."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -6,7 +6,7 @@ from enum import StrEnum
 
 
 class Kind(StrEnum):
-    """What a note or a warning is about, where code has to know. The values are stored in run.json."""
+    """What a note or a warning is about, so that code need not read its text. Stored in run.json."""
 
     AFTERMATH_UNCOUNTED = "aftermath uncounted"
     AFTERMATH_UNKNOWN = "aftermath unknown"
@@ -16,7 +16,7 @@ class Kind(StrEnum):
 
 
 class Message(str):
-    """A note or a warning with its kind. It travels as text, and a result keeps the kind beside the text."""
+    """The text of a note or a warning, with its `kind`. It can be used wherever a string can."""
 
     kind: Kind
 
@@ -46,11 +46,11 @@ class UnknownControlError(InputError):
 
 
 class SolveError(EpicontrolError):
-    """No policy was found that passes the check."""
+    """No policy was found that passes the check by simulation, or a simulation itself failed."""
 
 
 class InfeasibleError(SolveError):
-    """No policy was found that meets the caps.
+    """No policy was found that keeps within the hard caps, such as hospital capacity.
 
     `smallest` maps a cap's scenario key to the smallest value that we found can be met.
     """
@@ -61,16 +61,22 @@ class InfeasibleError(SolveError):
 
 
 class IncompletePastError(InfeasibleError, InputError):
-    """The caps cannot be met if the days that a past leaves out were idle. Either may be at fault."""
+    """The caps cannot be met, perhaps only because the record of past controls has gaps.
+
+    A gap counts as a time of no intervention, so either the input or the caps may be at fault.
+    """
 
 
 def key_of(mistake: str) -> str:
-    """The scenario key that a mistake is about. By convention it comes first, in users' own models too."""
+    """The scenario key that an error message is about, such as `parameters.r0`.
+
+    By convention the key is the message's first word, in the errors that users' own models raise too.
+    """
     return mistake.split(" ", 1)[0].rstrip(":")
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid word, or lists them all."""
+    """A sentence for an error message that offers the nearest valid word, or else lists them all."""
     choices = list(valid)
     nearest = get_close_matches(word, choices, n=1, cutoff=0.5)
     if nearest:

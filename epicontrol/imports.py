@@ -1,13 +1,14 @@
-"""Import a library without the rest of it that Pyomo would load too."""
+"""Keep start-up quick by controlling how much of Pyomo, SciPy and Matplotlib is imported."""
 
 import sys
 from importlib import import_module
 
 
 def import_alone(name: str) -> None:
-    """Pyomo watches for SciPy and Matplotlib, and then imports `scipy.stats` or `pyplot`, which is slow.
+    """Import a library while Pyomo's import hooks are switched off.
 
-    It still does so later if it needs them itself.
+    The hooks watch for SciPy and Matplotlib, and then import `scipy.stats` or `pyplot`, which is slow. Pyomo
+    still imports those later if it needs them.
     """
     if name in sys.modules:
         return

@@ -1,4 +1,4 @@
-"""Shares of a population as people. Whatever is shown in people is converted by this one rule."""
+"""Convert shares of a population to numbers of people, by one rule for everything that is shown."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ PEOPLE_ROLES = ("compartment", "infected", "dead")
 
 
 class Scale(NamedTuple):
-    """What a value is multiplied by, and the unit that it then has."""
+    """A conversion of units: the factor to multiply a value by, and the unit that it then has."""
 
     factor: float
     unit: str
@@ -24,9 +24,10 @@ def counts_people(unit: str) -> bool:
 
 
 def scale_to_people(unit: str, persons: float | None, *, rates: bool = False) -> Scale:
-    """The scale from a share to people, if there are `persons` in the whole. Other units stay as they are.
+    """The conversion from a share of the population to people, if the population `persons` is known.
 
-    A result's tables keep a rate such as "share per day" in shares. Signals and reports convert `rates` too.
+    Other units stay as they are. A rate such as "share per day" is converted only with `rates`: a result's
+    tables keep it in shares, while signals and reports show it in people.
     """
     if persons and (unit == "share" or (rates and is_share(unit))):
         return Scale(persons, unit.replace("share", "people", 1))

@@ -8,18 +8,21 @@ MAX_UNKNOWNS = {"collocation": 300_000, "shooting": 40_000_000}
 
 
 class TooLargeError(InputError):
-    """A size limit is exceeded. The caller that holds the scenario adds the key to blame."""
+    """The problem exceeds a size limit. `declare.build` adds the scenario key that is most to blame."""
 
 
 def check_equations(count: int) -> None:
+    """Raise `TooLargeError` if a model has more state equations than the size limit."""
     _check(count, MAX_EQUATIONS, "states")
 
 
 def check_intervals(count: float) -> None:
+    """Raise `TooLargeError` if a time grid has more intervals than the size limit."""
     _check(count, MAX_INTERVALS, "time intervals")
 
 
 def check_unknowns(count: float, method: str) -> None:
+    """Raise `TooLargeError` if states times time points exceed the size limit of this method."""
     advice = ' (solver.method = "shooting" takes more)' if method == "collocation" else ""
     _check(count, MAX_UNKNOWNS[method], f"states × time points under {method}", advice)
 

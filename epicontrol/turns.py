@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 _SECONDS_BEFORE_FORK = 5.0
-# Its lock is re-entrant, because a model or a progress callback may call the package too.
+# The package's lock is re-entrant, because a model or a progress callback may call the package too.
 _turn = threading.Condition()
 
 
@@ -33,22 +33,23 @@ def in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
 
 def give_way_until(is_ready: Callable[[], bool]) -> None:
-    """Wait for something that may itself need a turn, and let other threads in meanwhile."""
+    """Wait until `is_ready()`, releasing the package's lock meanwhile so that other threads can work."""
     with _turn:
         while not is_ready():
             _turn.wait(_SECONDS_BETWEEN_LOOKS)
 
 
 def _take_turn_to_fork() -> None:
-    """Wait for another thread's call to end, as a child could never free CasADi's own locks.
+    """Take the package's lock before a fork, so that no other thread is inside CasADi at that moment.
 
-    The wait is limited, because that thread may be waiting for this fork.
+    The child could never free CasADi's own locks. The wait is limited, because the other thread may itself be
+    waiting for this fork.
     """
     _turn.acquire(timeout=_SECONDS_BEFORE_FORK)
 
 
 def _end_turn_to_fork() -> bool:
-    """Release the lock after a fork, and say whether the fork had it."""
+    """Release the package's lock after a fork, and say whether the forking thread held it."""
     with suppress(RuntimeError):
         _turn.release()
         return True
@@ -56,12 +57,16 @@ def _end_turn_to_fork() -> bool:
 
 
 def _free_locks_in_child() -> None:
-    """If the fork did not get its turn, replace the locks of the thread that had it, as it is not here."""
+    """In a forked child, free the package's lock, or replace the locks that another thread held.
+
+    Only the forking thread exists in the child, so no other could ever release them.
+    """
     global _turn
     if _end_turn_to_fork():
         return
     _turn = threading.Condition()
-    # In Python 3.11 a cached property has one lock for all instances, and holds it while it computes.
+    # In Python 3.11 a cached property holds one lock for all instances while it computes, so a thread that is
+    # gone may have left that locked too.
     for candidate in gc.get_objects():
         if type(candidate) is cached_property and "lock" in vars(candidate):
             vars(candidate)["lock"] = threading.RLock()

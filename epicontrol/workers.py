@@ -27,17 +27,18 @@ from epicontrol.turns import give_way_until, in_turn
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 Runner = Callable[[Mapping[Key, Callable[[], Any]]], Iterator[tuple[Key, Any]]]
-"""Gives each task's key and value as soon as it ends. The value is None if the task kills its process."""
+"""Runs tasks, and yields each one's key and value as it ends. The value is None if its process died."""
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 _SECONDS_TO_CONNECT = 10
 # The system's own libraries on macOS do not survive a fork.
 CAN_FORK = "fork" in multiprocessing.get_all_start_methods() and sys.platform != "darwin"
 _inherited: list[tuple[Any, ...]] = []
-"""In a worker, what its pool shares."""
+"""In a worker process, one entry: the arguments that its pool passes to every task."""
 
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:
+    """Raise `InputError` unless the number of workers and the Dask scheduler's address can be used."""
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a whole number, at least 1, not {workers!r}.")
     if workers is not None and scheduler is not None:
@@ -48,7 +49,10 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 
 @contextmanager
 def runner(workers: int | None, scheduler: str | None, most_tasks: int) -> Iterator[Runner[Any]]:
-    """`most_tasks` is the number of tasks that can run at once."""
+    """Give a function that runs tasks, on a Dask cluster if `scheduler` is given and else on this machine.
+
+    No more local processes are started than `most_tasks`, the number of tasks that can run at once.
+    """
     count = min(workers or cores(), most_tasks)
     if scheduler is not None:
         with _client(scheduler) as client:
@@ -63,19 +67,25 @@ def cores() -> int:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """Within it, BLAS uses one thread, so that its sums do not depend on the cores."""
+    """A context in which BLAS uses one thread, so that its rounding does not depend on the core count."""
     return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
 @lru_cache(1)
 def _thread_pools(module_count: int) -> Any:
-    """Finding them is slow, so it is repeated only after an import."""
+    """Find the thread pools of the loaded numerical libraries.
+
+    The search is slow. `module_count` is only the cache's key, so that it is repeated after an import.
+    """
     return ThreadpoolController()
 
 
 @contextmanager
 def hearing_of_children() -> Iterator[None]:
-    """A program may be started with SIGCHLD ignored, and then cannot learn how its children ended."""
+    """Within the block, let this process learn how its child processes ended.
+
+    A program may be started with SIGCHLD ignored, and the system then discards their exit statuses.
+    """
     number = getattr(signal, "SIGCHLD", None)
     in_main = threading.current_thread() is threading.main_thread()
     if number is None or not in_main or signal.getsignal(number) != signal.SIG_IGN:
@@ -90,12 +100,12 @@ def hearing_of_children() -> Iterator[None]:
 
 @contextmanager
 def _blocking_interrupts(spawning: bool) -> Iterator[None]:
-    """Processes started within it inherit the block, so Ctrl-C cannot break into their start-up."""
+    """Hold back Ctrl-C within the block. New processes inherit that, so their start-up is not interrupted."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
     if spawning:
-        # The first spawn would start this tracker, and that lifts the block.
+        # Start the resource tracker now. The first spawn would otherwise start it, which unblocks Ctrl-C.
         multiprocessing.resource_tracker.ensure_running()
     usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
@@ -106,30 +116,33 @@ def _blocking_interrupts(spawning: bool) -> Iterator[None]:
 
 @in_turn
 def _alone(task: Callable[[], Any]) -> Any:
-    """Run a task in this process, which may be a Dask worker with several threads."""
+    """Run a task in this process, holding the package's lock, as a Dask worker may have several threads."""
     with one_thread():
         return task()
 
 
 class _Worker(LokyProcess):
+    """A worker process of the loky library, with a `kill` that works."""
+
     def kill(self) -> None:
-        """End this process. Loky falls back on this without psutil and pgrep, but its own always raises."""
+        """End the worker at once. Loky calls this if psutil and pgrep are missing, but its own is broken."""
         with suppress(OSError):
             os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 class _Spawning(LokyContext):
-    """Loky's own way of starting, which unlike that of multiprocessing does not run the caller's script."""
+    """Starts workers in loky's way, which unlike multiprocessing's does not run the caller's script again."""
 
     Process = _Worker
 
 
 class Pool:
-    """Processes on this machine, or this process alone if `count` is 1.
+    """Runs tasks in `count` worker processes on this machine, or in this process if `count` is 1.
 
     With `fork`, the workers start as copies of this process, at once. They then have `shared`, which is
-    passed to each task and need not be picklable. Where that is impossible, this process does the work.
-    A task whose worker dies is run again. If that one dies too, it is a `SolveError`, or None if `tolerant`.
+    passed to each task and need not be picklable. Where forking is impossible, this process does the work.
+
+    A task whose worker dies is run again. A second death raises `SolveError`, or gives None if `tolerant`.
     """
 
     def __init__(
@@ -153,7 +166,7 @@ class Pool:
         self._exits.close()
 
     def run(self, tasks: Mapping[Key, Callable[..., Any]]) -> Iterator[tuple[Key, Any]]:
-        """A `Runner`. The workers begin before the first value is asked for."""
+        """Start the tasks, and give an iterator over each one's key and value in the order that they end."""
         if self.count <= 1:
             return ((key, _alone(partial(task, *self._shared))) for key, task in tasks.items())
         return self._collected(tasks, self._submitted(tasks))
@@ -161,6 +174,7 @@ class Pool:
     def _collected(
         self, tasks: Mapping[Key, Callable[..., Any]], futures: dict[Any, Key]
     ) -> Iterator[tuple[Key, Any]]:
+        """Yield each task's key and value. If a worker dies, run the unfinished tasks again one by one."""
         unfinished = dict(tasks)
         for key, value in self._until_broken(futures):
             del unfinished[key]
@@ -175,6 +189,7 @@ class Pool:
             yield key, retried.get(key)
 
     def _submitted(self, tasks: Mapping[Key, Callable[..., Any]]) -> dict[Any, Key]:
+        """Hand the tasks to the workers, and give each future with its task's key; none if the pool broke."""
         start_options: Any = {"context": _Spawning(), "env": _ONE_THREAD}
         if self._fork:
             start_options = {"context": multiprocessing.get_context("fork")}
@@ -183,7 +198,7 @@ class Pool:
         )
         try:
             with warnings.catch_warnings(), _blocking_interrupts(not self._fork):
-                # No worker waits for a thread of this process.
+                # Python warns of forking while threads run, but no worker waits for a thread of this process.
                 warnings.simplefilter("ignore", DeprecationWarning)
                 return {self._executor.submit(_in_worker, task): key for key, task in tasks.items()}
         except BrokenExecutor:
@@ -191,6 +206,7 @@ class Pool:
             return {}
 
     def _until_broken(self, futures: dict[Any, Key]) -> Iterator[tuple[Key, Any]]:
+        """Yield each task's key and value as it ends. If a worker dies, close the pool and stop."""
         try:
             for future in as_completed(futures):
                 yield futures[future], future.result()
@@ -209,9 +225,10 @@ def mapped(
     parallel: bool = True,
     report: Callable[[int], None] = lambda _: None,
 ) -> list[Value]:
-    """The values in the order of `items`, from workers that inherit the function and so need not pickle it.
+    """Apply a function to each item, on every core if `parallel`, and give the values in order.
 
-    `report` is given the number that are done.
+    The workers are forked, so the function need not be picklable. `report` is given the number of items that
+    are done.
     """
     values, tasks = {}, {index: partial(_applied, index=index) for index in range(len(items))}
     with Pool(min(cores(), len(items)) if parallel else 1, fork=True, shared=(function, items)) as pool:
@@ -226,9 +243,10 @@ def _applied(function: Callable[[Key], Value], items: Sequence[Key], index: int)
 
 
 class Child:
-    """A copy of this process that does one task, and is ended with the block.
+    """A forked copy of this process that runs one task on request, and is killed when the block ends.
 
-    Until it is asked, it may `prepare`. That is given a function which tells whether it has been asked.
+    While it waits for the request it runs `prepare`, passing a function that tells whether the request has
+    come.
     """
 
     def __init__(
@@ -242,7 +260,7 @@ class Child:
         self._pipe, child_pipe = multiprocessing.Pipe()
         parent = os.getpid()
         with warnings.catch_warnings():
-            # The child waits for no thread of this process.
+            # Python warns of forking while threads run, but the child waits for no thread of this process.
             warnings.simplefilter("ignore", DeprecationWarning)
             self._pid = os.fork()
         if self._pid == 0:
@@ -261,7 +279,10 @@ class Child:
         self._exits.close()
 
     def ask(self, *arguments: Any) -> None:
-        """Begin the task. A thread sends large arguments, as the child may not be listening yet."""
+        """Send the child its arguments, which starts its task.
+
+        A thread sends them, because a large message blocks until the child is listening.
+        """
         message = pickle.dumps(arguments)
 
         def send_arguments() -> None:
@@ -272,7 +293,10 @@ class Child:
         self._sender.start()
 
     def answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
-        """The task's value, or None if it failed or the child died. `waiting` may raise to give up."""
+        """Wait for the task's value, which is None if the task failed or the child died.
+
+        `waiting` is called every tenth of a second, and may raise to give up.
+        """
         try:
             while not self._pipe.poll(0.1):
                 waiting()
@@ -296,13 +320,14 @@ def _in_worker(task: Callable[..., Any]) -> Any:
 
 def _begin_worker(parent: int, shared: tuple[Any, ...]) -> None:
     _inherited[:] = [shared]
-    # Loky collects garbage between tasks, which would walk and so copy all that a fork shares.
+    # Freeze the existing objects. Loky collects garbage between tasks, which would otherwise touch, and so
+    # copy, all the memory that a fork shares with its parent.
     gc.freeze()
     _follow(parent)
 
 
 def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end when it is killed."""
+    """Make this child process ignore Ctrl-C, which its parent handles, and exit when the parent ends."""
 
     def exit_with_parent() -> None:
         _wait_for_end_of(parent)
@@ -315,13 +340,13 @@ def _follow(parent: int) -> None:
 def _wait_for_end_of(parent: int) -> None:
     """Return once the process that started this one has ended."""
     if sys.platform == "win32":
-        # There `getppid` keeps giving a dead parent's number, or that of a launcher between the two.
+        # On Windows `getppid` keeps giving a dead parent's number, or that of a launcher in between.
         import _winapi
 
         try:
             handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
         except OSError:
-            return  # It has ended already.
+            return  # The parent has ended already.
         _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
     else:
         while os.getppid() == parent:
@@ -340,12 +365,13 @@ def _client(address: str) -> Any:
 
 
 def _on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iterator[tuple[Key, Any]]:
+    """Run tasks on a Dask cluster, and yield each one's key and value; None if it killed its worker."""
     import distributed
 
     keys = {client.submit(_alone, task, pure=False): key for key, task in tasks.items()}
     finished = distributed.as_completed(keys, loop=client.loop)
     for _ in keys:
-        # The cluster's workers may be threads of this process.
+        # The cluster's workers may be threads of this process, so they need the package's lock meanwhile.
         give_way_until(finished.has_ready)
         future = next(finished)
         try:

@@ -1,1 +1,1 @@
-"""What may be chosen: a system with its controls, their intervals, bounds and budgets."""
+"""Turn a scenario into the problem to solve: a model, with its controls' intervals, bounds and budgets."""

@@ -1,4 +1,4 @@
-"""An alert rule in one model: whether it fits, when it is reviewed, and what it then does."""
+"""Apply an alert rule to one model: check that it fits, schedule its reviews, and simulate it."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -22,18 +22,19 @@ from epicontrol.simulation.stochastic import Steering
 
 
 def find_levers(plan: Plan, control: str) -> list[int]:
+    """The rows of the plan that belong to this control, one for each group that has its own value."""
     return [row for row, lever in enumerate(plan.levers) if lever.name == control]
 
 
 def find_control_range(plan: Plan, control: str) -> tuple[float, float, float]:
-    """The lowest, the highest and the idle value of a control, where it is free."""
+    """A control's lowest, highest and idle (no intervention) value, over the times when it is not fixed."""
     rows = find_levers(plan, control)
     lower, upper, idle = (each[rows][plan.free[rows]] for each in (plan.lower, plan.upper, plan.idle))
     return float(lower.min()), float(upper.max()), float(np.median(idle))
 
 
 def find_shortest_interval(plan: Plan, control: str) -> float:
-    """The time between changes that the scenario or the model asks for, or 0."""
+    """The least time between changes of a control that the scenario or the model asks for, or else 0."""
     levers = (plan.levers[row] for row in find_levers(plan, control))
     intervals = (
         lever.settings.interval or plan.system.channels[lever.channels[0]].interval for lever in levers
@@ -42,6 +43,7 @@ def find_shortest_interval(plan: Plan, control: str) -> float:
 
 
 def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], place: str) -> None:
+    """Raise `InputError` if any of an alert rule's values lies outside its control's range."""
     lower, upper, _ = find_control_range(plan, control)
     if outside := [f"{value:g}" for value in values if not lower - 1e-9 <= value <= upper + 1e-9]:
         raise InputError(
@@ -52,7 +54,11 @@ def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], pla
 def refuse_misfit(
     plan: Plan, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
 ) -> None:
-    """Refuse a rule that this plan cannot follow. `times` are by key, and `place` finds a key's file."""
+    """Raise `InputError` if an alert rule's control, signal or timing does not suit this problem.
+
+    `times` holds the rule's `every`, `delay` and `min_duration`. `place` gives the text that begins an error
+    about one of the rule's keys.
+    """
     system, mistakes = plan.system, []
     rows = find_levers(plan, control)
     if not rows:
@@ -82,17 +88,18 @@ def refuse_misfit(
 
 @dataclass(frozen=True)
 class ReviewTimes:
-    """When a rule is reviewed, and what time each review's figure is from."""
+    """When an alert rule is reviewed, and the earlier time that each review's observation comes from."""
 
     reviews: Array
     observed: Array
-    """One longer than `reviews`: the first figure comes a review earlier, and only gives a trend."""
+    """The time of each observation. An extra one, a review before the first, only gives a trend."""
 
     @classmethod
     def of(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
-        """Reviews begin when the control is free, and end when a new level could not last long enough.
+        """Schedule an alert rule's reviews, from when its control is first free to change.
 
-        What the past has entered must first have lasted long enough too.
+        A level that was entered in the past must first last the rule's `min_duration`. Reviews end when a new
+        level could no longer last that long before the horizon.
         """
         system, rows = plan.system, find_levers(plan, rule.control)
         free = plan.free[rows].any(axis=0)
@@ -115,7 +122,10 @@ class ReviewTimes:
 
 
 class RuleSchedule:
-    """What the controls may be on each interval. Those that the rule does not set are at rest."""
+    """The bounds of every control on each interval, while an alert rule sets one of them.
+
+    The other controls are held at rest: idle, or as the scenario fixes them.
+    """
 
     def __init__(self, member: Member, control: str, reviews: Array) -> None:
         plan, resting = member.plan, member.resting
@@ -123,7 +133,7 @@ class RuleSchedule:
         ruled = np.array([[channel.name == control] for channel in plan.system.channels])
         lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
         if plan.has_past:
-            # Until the first review, the control stays as the past left it.
+            # Until the first review, the rule's control keeps the last value that it had in the past.
             over, waiting = (mesh.middles(plan.edges) < time for time in (plan.today, reviews[0]))
             left = np.clip(lower[:, over][:, -1:], lower, upper)
             lower, upper = np.where(waiting, left, lower), np.where(waiting, left, upper)
@@ -136,12 +146,12 @@ class RuleSchedule:
         self.statics = resting.statics
 
     def policy(self, values: Array) -> Policy:
-        """The policy that gives the control a value at each review, in every group whose bounds allow it."""
+        """The policy that gives the rule's control one value for each review, cut to each group's bounds."""
         return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
 
 
 def find_places(edges: Array, times: Any) -> list[int]:
-    """The number of each time among the edges."""
+    """The index of each time among the edges of a time grid, allowing for rounding."""
     return np.searchsorted(edges, np.asarray(times) - 1e-4 * np.diff(edges).min()).tolist()
 
 
@@ -154,10 +164,11 @@ def steer_by_rule(
     channels: list[int] | slice = slice(None),
     reviewed: Callable[[Any], None] = lambda _: None,
 ) -> Steering:
-    """Let the rule set the controls of a run with fixed steps between `edges`, whose table holds `channels`.
+    """Make the callback by which an alert rule sets the controls of simulations with fixed steps.
 
-    The signal is the last row of what is watched, and `errors` multiply each run's observations of it. The
-    runs may share one rule, or have one each. `reviewed` is given their levels after each review.
+    The steps lie between `edges`, and the table of controls has the rows `channels`. The rule's signal is the
+    last row of what is watched, and `errors` multiply each run's observations of it. The runs may share one
+    rule, or have one each. `reviewed` is given their levels after each review.
     """
     intervals = mesh.containing(schedule.edges, mesh.middles(edges)).tolist()
     known = np.flatnonzero(calendar.observed >= edges[0]).tolist()
@@ -175,7 +186,7 @@ def steer_by_rule(
         nonlocal standing, value
         if not place:
             controls[...] = schedule.rest[channels, :1]
-        # With no delay, the signal is seen before the level changes.
+        # A rule with no delay observes its signal before this step's review changes the level.
         if not rule.delay:
             record_signal(place, watched)
         if (number := reviews.get(place)) is not None:
@@ -192,6 +203,8 @@ def steer_by_rule(
 
 @dataclass(frozen=True)
 class PlayedRule:
+    """One simulation under an alert rule: the epidemic, the level at each review, and the observations."""
+
     series: EpidemicSeries
     levels: Indices
     observed: Array
@@ -200,9 +213,11 @@ class PlayedRule:
 def play_rule(
     rule: AlertRule, calendar: ReviewTimes, member: Member, errors: Array, guess: Indices | None = None
 ) -> PlayedRule:
-    """Simulate guessed levels, apply the rule to what is observed, and repeat until the levels stay.
+    """Simulate the epidemic under an alert rule, with the accurate simulator.
 
-    A level depends on the past alone, so each round settles at least one more. A good guess needs one round.
+    Guessed levels are simulated, the rule is applied to what is observed, and this repeats until the levels
+    stay the same. A level depends on the past alone, so each round settles at least one more, and a good
+    guess needs one round. `errors` multiply the observations.
     """
     schedule, simulator = RuleSchedule(member, rule.control, calendar.reviews), copy(member.simulator)
     simulator.landmarks = mesh.merged(simulator.system, simulator.landmarks, calendar.observed)
@@ -219,7 +234,10 @@ def play_rule(
 
 
 def _observe_signal(series: EpidemicSeries, rule: AlertRule, calendar: ReviewTimes, resting: Array) -> Array:
-    """At the observed times; NaN before the start. With no delay, it is seen before the level changes."""
+    """The true value of the alert rule's signal at each time of observation, or NaN before the start.
+
+    With no delay, the signal is read just before the review changes the level.
+    """
     run, system = series.run, series.system
     columns = run.columns_at(calendar.observed)
     x, u, *others = run.arguments(columns)

@@ -9,9 +9,10 @@ from epicontrol.tables.series.policy import PolicyRow
 
 
 def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
-    """A row for each lever and each of its intervals; then the statics, which hold throughout.
+    """The rows of `controls.csv` for a policy: one for each control, group and interval.
 
-    The rows end where an aftermath begins.
+    Decisions that hold for all time, such as a free horizon, come last. The rows end where any aftermath
+    begins.
     """
     system = plan.system
     count = int((middles(plan.edges) < system.until).sum())
@@ -40,5 +41,5 @@ def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
 
 
 def exported(plan: Plan, policy: Policy) -> Policy:
-    """The policy as it will be read back from the result."""
+    """The policy as it will be after it is written to `controls.csv` and read back."""
     return from_rows(plan.system, policy_rows(plan, policy), "the exported policy", idle_policy(plan.system))

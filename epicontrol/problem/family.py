@@ -25,11 +25,13 @@ from epicontrol.simulation.replay import Simulator
 from epicontrol.tables.series.timetable import TimeTable
 
 Values = Mapping[str, Any]
-"""Parameters by name."""
+"""Parameter values by name."""
 
 
 @dataclass(frozen=True)
 class Member:
+    """The model at one set of parameter values: its plan, its simulator, and its no-intervention policy."""
+
     plan: Plan
     simulator: Simulator
     resting: Policy
@@ -45,11 +47,11 @@ class Member:
 
 
 class Family:
-    """Call it with values for any of `names`.
+    """Gives a scenario's model for other values of the parameters `names`, without rebuilding if it can.
 
-    They are symbols in one compiled model, as are the values of a table in time whose times stay the same.
-    Where `build` branches on one, or hands it to NumPy or `math`, the model is built again instead, which
-    gives the same answer more slowly.
+    Call it with values for any of them. They are symbols in one compiled model, as are the values of a table
+    in time whose times stay the same. Where `build` branches on one, or hands it to NumPy or `math`, the
+    model is built again instead, which gives the same answer more slowly.
     """
 
     def __init__(self, scenario: LoadedScenario, names: Any) -> None:
@@ -57,7 +59,8 @@ class Family:
         given: dict[str, Any] = {name: scenario.settings.parameters.get(name) for name in names}
         self._shapes = {name: shape for name, value in given.items() if (shape := _shape(value)) is not None}
         self._compiled: Member | None = None
-        # Whatever goes wrong with symbols, a plain build either works or gives the user's own error.
+        # Any failure of the symbolic build is ignored, because a plain build then either works or gives the
+        # user the real error.
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if self._shapes:
@@ -65,7 +68,7 @@ class Family:
 
     @property
     def shared_plan(self) -> Plan | None:
-        """The one compiled model, whose system lists the `parameters`. None if each value needs a build."""
+        """The plan in which the varied parameters are symbols, or None if each value needs its own build."""
         return self._compiled.plan if self._compiled else None
 
     def __call__(self, values: Values) -> Member:
@@ -75,15 +78,17 @@ class Family:
         return Member.of(prepare(scenario).plan)
 
     def _vector(self, scenario: LoadedScenario) -> Array:
+        """The numbers of the varied parameters in this scenario, as one vector."""
         return np.array([each.value for each in list_numbers(scenario, self._shapes)])
 
     def _compile(self) -> None:
+        """Build the model with symbols for the varied parameters, and keep it if a plain build agrees."""
         plan, self._conditions = with_symbols(self._scenario, list(self._shapes))
         if plan is not None and self._confirmed(compiled := Member.of(plan)):
             self._compiled = compiled
 
     def _numbered(self, compiled: Member, scenario: LoadedScenario) -> Member | None:
-        """The compiled model with this scenario's numbers, if they lead to the same model."""
+        """The compiled model with this scenario's parameter values, or None if they need a new build."""
         wanted, usual = scenario.settings.parameters, self._scenario.settings.parameters
         for name, value in wanted.items():
             differs = (
@@ -95,7 +100,7 @@ class Family:
         return compiled.with_parameters(values) if self._conditions(values)[0].all() else None
 
     def _confirmed(self, compiled: Member) -> bool:
-        """Whether it agrees with a plain build when every parameter has moved, each by its own amount."""
+        """Whether the symbolic model matches a plain build when each varied parameter is moved a little."""
         values = self._vector(self._scenario)
         for direction in (-1, 1):
             moves = direction * np.random.default_rng(0).uniform(0.002, 0.004, len(values))
@@ -111,7 +116,7 @@ class Family:
 
 
 def list_numbers(scenario: LoadedScenario, names: Iterable[str]) -> tuple[Varied, ...]:
-    """Each number of these parameters, in order. Of a table in time, they are its values."""
+    """Each single number within these parameters, in order. A table over time gives its values."""
     given = {name: scenario.settings.parameters[name] for name in names}
     return tuple(
         Varied(name, number)
@@ -121,9 +126,11 @@ def list_numbers(scenario: LoadedScenario, names: Iterable[str]) -> tuple[Varied
 
 
 def with_symbols(scenario: LoadedScenario, names: Sequence[str]) -> tuple[Plan | None, Bound]:
-    """The plan whose system has these as its `parameters`, and the conditions on their values.
+    """Build the scenario's plan with the named parameters as symbols, so that their values can change.
 
-    There is no plan if `build` made a plain number of one. Nothing here confirms the reading.
+    Also gives a function of their values, whose outputs are all true where `build` would take the same
+    branches. The plan is None if `build` made a plain number of a symbol. It is not compared with a plain
+    build here.
     """
     parameters = list_numbers(scenario, names)
     values = np.array([each.value for each in parameters])
@@ -150,7 +157,10 @@ def with_symbols(scenario: LoadedScenario, names: Sequence[str]) -> tuple[Plan |
 
 
 def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
-    """Tables that are multiples of each other share a signal, so these get slightly different values."""
+    """The scenario with the values of these tables over time changed very slightly, each differently.
+
+    Tables that are multiples of each other would otherwise be compiled into one shared signal.
+    """
     tables, generator = {}, np.random.default_rng(0)
     for name in names:
         table = scenario.settings.parameters[name]
@@ -162,12 +172,15 @@ def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario
 
 
 def signal_of(system: System, table: TimeTable) -> int | None:
-    """The table's row among the signals, unless no equation uses it."""
+    """The row of a table over time among the system's known functions of time, or None if it is unused."""
     return next((row for row, signal in enumerate(system.signals) if signal == table), None)
 
 
 def _in_time(table: TimeTable, system: System) -> SX:
-    """A table of symbols as an expression. The table's own signal stays, to mark where it bends."""
+    """The straight lines through a table of symbolic values, as an expression in the model's time.
+
+    The table's own signal stays in the system, to mark the times at which it bends.
+    """
     values, time = [getattr(value, "expression", value) for value in table.values], system.w[0]
     pieces = zip(pairwise(table.times), pairwise(values), strict=True)
     return values[0] + sum(
@@ -177,7 +190,10 @@ def _in_time(table: TimeTable, system: System) -> SX:
 
 
 def _shape(value: Any) -> Any:
-    """What must stay the same for one compiled model to serve; None if no symbol can stand for the value."""
+    """What must stay the same in a parameter for one compiled model to serve: its shape, or its times.
+
+    Gives None if no symbol can stand for the value.
+    """
     if isinstance(value, TimeTable):
         return None if value.steps else ("lines", value.times, value.time_unit)
     return np.shape(value) if _is_real(value) else None
@@ -188,12 +204,15 @@ def _is_real(value: Any) -> bool:
 
 
 def _like(template: Any, numbers: Any) -> Any:
+    """A number, tuple or table shaped like `template`, with its entries taken in turn from `numbers`."""
     if isinstance(template, TimeTable):
         return replace(template, values=_like(template.values, numbers))
     return tuple(_like(each, numbers) for each in template) if isinstance(template, tuple) else next(numbers)
 
 
 def _same(one: Plan, other: Plan) -> bool:
+    """Whether two plans have the same structure and bounds, and their equations agree at random points."""
+
     def describe_structure(system: System) -> Any:
         weights = [(each.name, each.weight, each.peak) for each in (*system.costs, *system.measures)]
         limits = [(each.name, each.at, each.equality) for each in system.limits]

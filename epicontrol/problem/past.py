@@ -1,7 +1,7 @@
-"""What the controls have already done, and so can no longer be chosen.
+"""The past: what the controls have already done, and so can no longer be chosen.
 
-The past is closed. It ends today, with the last row of any control's `past`, and whatever no row lists before
-then was idle, or as the scenario fixes it.
+The past ends "today", with the last row of any control's `past` file. Wherever no row gives a value before
+then, the control was idle, or as the scenario fixes it.
 """
 
 from collections.abc import Iterable
@@ -21,10 +21,11 @@ from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile, tell
 
 UNLISTED, IDLE = np.nan, inf
-"""Marks among a past's values: the table has no row there, or its row has no value."""
+"""Markers among a control's past values: the file has no row for that time, or its row has no value."""
 
 
 def read_past(system: System, name: str, file: DataFile, start_date: date | None, interval: float) -> Policy:
+    """Read the file of one control's past values as a policy, with NaN wherever the file has no row."""
     if system.free_horizon is not None:
         raise InputError(f"controls.{name}.past cannot be combined with a free final time.")
     blank = np.full((len(system.channels), 1), UNLISTED)
@@ -38,13 +39,13 @@ def read_past(system: System, name: str, file: DataFile, start_date: date | None
 
 
 def end_of_past(system: System, pasts: Iterable[Policy]) -> float:
-    """The end of the last row, or the start if there is none."""
+    """The latest time that any control's past covers, or the model's start if there is none."""
     ends = [end for past in pasts for end in past.edges[1:][~np.isnan(past.values).all(axis=0)]]
     return float(max(ends, default=system.start))
 
 
 def first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, float] | None:
-    """The first stretch before today for which a past has no row."""
+    """The start and end of the first stretch before today that a control's past leaves out, if any."""
     unlisted = np.isnan(past.values[channels]).any(axis=0) & (past.edges[:-1] < today)
     if not unlisted.any():
         return None
@@ -55,7 +56,11 @@ def first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, f
 def past_values(
     system: System, past: Policy | None, channels: list[int], edges: Array, unlisted: Array
 ) -> Array:
-    """The value that these channels shared on each interval. `unlisted` holds where no row says."""
+    """The past value on each interval of a control whose groups, `channels`, share one value.
+
+    `unlisted` is used where the past has no row. Values outside the model's bounds, or that differ between
+    the groups, are refused.
+    """
     if past is None:
         return unlisted
     key, inside = f"controls.{system.channels[channels[0]].name}.past", mesh.middles(edges)
@@ -76,14 +81,17 @@ def past_values(
 
 
 def held_since(values: Array, edges: Array, today: float) -> tuple[float, float]:
-    """The value that a lever has as the past ends, and the time at which it took it."""
+    """The value that a control has as the past ends, and the time at which it took that value."""
     done = values[mesh.middles(edges) < today]
     changes = np.flatnonzero(np.diff(done, prepend=np.nan) != 0)
     return float(done[-1]), float(edges[changes[-1]])
 
 
 def still_to_last(values: Array, edges: Array, may_change: Mask, today: float, min_duration: float) -> Mask:
-    """The intervals over which today's value must stay, to last `min_duration`."""
+    """Mark the intervals after today in which a control must keep its level, to complete `min_duration`.
+
+    It is released at the first interval after that at which it `may_change`.
+    """
     until = held_since(values, edges, today)[1] + min_duration * (1 - 1e-9)
     if until <= today:
         return np.zeros(len(may_change), dtype=bool)
@@ -92,13 +100,16 @@ def still_to_last(values: Array, edges: Array, may_change: Mask, today: float, m
 
 
 def with_switch_at(system: System, time: float) -> tuple[System, SX]:
-    """The system with one more signal, which is 0 before this time and 1 from then on; and its symbol."""
+    """Add to the system a known function of time that steps from 0 to 1 at `time`, and give its symbol."""
     switch, table = ca.SX.sym("switch"), TimeTable((system.start, time), (0.0, 1.0), steps=True)
     return replace(system, w=ca.vertcat(system.w, switch), signals=(*system.signals, table)), switch
 
 
 def with_limits_from(system: System, today: float) -> System:
-    """Limits bind only from `today`, as nothing can mend an earlier excess. Results still report a cap's."""
+    """The system with its limits binding only from `today`, as nothing can mend an earlier excess.
+
+    Results still report a cap's earlier excess.
+    """
     system, caps = replace(system, today=today), {cap.key for cap in system.caps}
     if not system.has_time_ahead or not any(each.at is None and not each.equality for each in system.limits):
         return system
@@ -107,7 +118,8 @@ def with_limits_from(system: System, today: float) -> System:
     def bind_from_today(limit: Limit) -> Limit:
         if limit.at is not None or limit.equality:
             return limit
-        # In the past the load is put well inside its bound, where a solver has no use for it.
+        # Before today the load is replaced by a value well inside its bound, so that the solver never finds
+        # the limit active there.
         inside = 0 if limit.name in caps else limit.bound - ca.fabs(limit.bound)
         return replace(limit, load=binding * limit.load + (1 - binding) * inside)
 
@@ -115,7 +127,7 @@ def with_limits_from(system: System, today: float) -> System:
 
 
 def with_past(plan: Plan, policy: Policy) -> Policy:
-    """The policy, with what was done before today in place of its own values then."""
+    """The policy with its values before today replaced by what was really done."""
     if not plan.has_past:
         return policy
     edges = mesh.merged(plan.system, plan.edges, policy.edges)
@@ -124,7 +136,7 @@ def with_past(plan: Plan, policy: Policy) -> Policy:
 
 
 def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
-    """Notes and warnings on what the past means for the plan."""
+    """Notes and warnings for the result: when the past ends, and how much of each budget it has used."""
     system = plan.system
     if not plan.has_past:
         return [], []
@@ -145,6 +157,6 @@ def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
 
 
 def used_by(values: Array, edges: Array, today: float) -> float:
-    """How much of its budget a lever has used before today."""
+    """The integral of a control's values up to today, which is how much of its budget the past has used."""
     done = mesh.middles(edges) < today
     return float(values[done] @ np.diff(edges)[done])

@@ -1,4 +1,4 @@
-"""What the optimiser may choose: its levers, their intervals and their bounds."""
+"""What the optimiser may choose: the controls' values on each interval of time, and their bounds."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from epicontrol.simulation.policy import Policy, bounds
 
 @dataclass(frozen=True)
 class Lever:
-    """One value that the optimiser sets: a control for one group, or for several that share it."""
+    """One control as the optimiser sets it: for one group of people, or for several that share a value."""
 
     name: str
     group: str
@@ -24,7 +24,11 @@ class Lever:
 
 @dataclass(frozen=True)
 class Plan:
-    """Arrays have a row for each lever and a column for each interval between `edges`."""
+    """What the optimiser may choose: the bounds of each control on each interval of time.
+
+    Arrays have a row for each lever (a control, for the groups that share its value) and a column for each
+    interval between `edges`.
+    """
 
     system: System
     levers: tuple[Lever, ...]
@@ -33,17 +37,19 @@ class Plan:
     upper: Array
     idle: Array
     changes: NDArray[np.bool_]
-    """Whether the lever may take a new value at the start of the interval."""
+    """Whether each control may take a new value at the start of each interval."""
     guess: Array
-    """NaN where the scenario gives none."""
+    """The scenario's starting guess for the controls, or NaN where it gives none."""
     statics: Array
+    """The starting guess for each decision that holds for all time, such as a free horizon."""
     scheduled_guess: bool = False
+    """Whether any of the guess came from a file."""
     assumed_idle: tuple[str, ...] = ()
     """A sentence for each control whose past is not listed in full."""
 
     @property
     def today(self) -> float:
-        """Where the past ends, or the start if there is none. Every lever is settled until then."""
+        """When the past ends, or the start if there is no past. Every control is fixed until then."""
         return max(self.system.today, self.system.start)
 
     @property
@@ -63,6 +69,7 @@ class Plan:
 
     @property
     def free(self) -> NDArray[np.bool_]:
+        """Whether the optimiser has a choice, for each row of controls on each interval."""
         return self.lower < self.upper
 
     @property
@@ -70,25 +77,29 @@ class Plan:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
     def limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
-        """The intervals at whose start `max_change` applies: all changes but the first and fixed ones."""
+        """Mark the intervals at whose start `max_change` limits this row's control.
+
+        They are those at which it is free to change, other than the first.
+        """
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
 
     def blocks(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """For these levers, the number of the value that holds on each interval; -1 where it is fixed."""
+        """Number the separate values to choose in these rows, and give each interval's; -1 where fixed."""
         opens = self.changes[rows] & self.free[rows]
         return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
 
     @property
     def owners(self) -> list[int]:
-        """The lever that sets each channel."""
+        """For each of the model's channels (one control for one group), the row of the plan that sets it."""
         owner = {channel: row for row, lever in enumerate(self.levers) for channel in lever.channels}
         return [owner[channel] for channel in range(len(owner))]
 
     def policy(self, values: Array, statics: Array | None = None) -> Policy:
+        """Make a policy from a value for each row and interval of the plan."""
         return Policy(self.edges, values[self.owners], self.statics if statics is None else statics)
 
     def resting(self) -> Policy:
-        """No intervention, other than the past and the controls that the scenario or the model fixes."""
+        """The policy of no intervention, apart from the past and any controls that are fixed."""
         values, pinned = bounds(self.system, self.edges)[2], self.policy(self.lower).values
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
@@ -97,12 +108,13 @@ class Plan:
         return Policy(self.edges, np.where(over, pinned, values), self.statics)
 
     def values_of(self, policy: Policy) -> Array:
-        """The nearest values that this plan allows."""
+        """A policy's values on the plan's rows and intervals, moved to the nearest that the plan allows."""
         values = policy.on(self.edges).values
         rows = np.array([values[list(lever.channels)].mean(axis=0) for lever in self.levers])
         return self.admissible(rows.reshape(self.lower.shape))
 
     def admissible(self, values: Array) -> Array:
+        """Average the values over each stretch in which a control may not change, and cut to its bounds."""
         held = np.array(values, dtype=float)
         for row in np.flatnonzero(~self.changes.all(axis=1)):
             block = np.cumsum(self.changes[row]) - 1
@@ -113,17 +125,18 @@ class Plan:
         return np.clip(held, self.lower, self.upper)
 
     def refined(self, edges: Array) -> "Plan":
-        """The same choices on a mesh that includes this one's edges."""
+        """The same choices on a finer time grid, which must include this plan's edges."""
         column = mesh.containing(self.edges, mesh.middles(edges))
         return self._on(edges, column, self.changes[:, column] & (np.diff(column, prepend=-1) > 0))
 
     def coarsened(self, factor: int) -> "Plan":
-        """A rougher problem on every `factor`-th edge, good for finding a start."""
+        """A rougher plan that keeps every `factor`-th edge of the time grid, for finding a start quickly."""
         kept = np.arange(0, len(self.edges) - 1, factor)
         edges = np.append(self.edges[kept], self.edges[-1])
         column = mesh.containing(self.edges, mesh.middles(edges))
         return self._on(edges, column, np.logical_or.reduceat(self.changes, kept, axis=1))
 
     def _on(self, edges: Array, old_columns: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
+        """The plan on another time grid, whose intervals copy their bounds and guesses from `old_columns`."""
         arrays = {name: getattr(self, name)[:, old_columns] for name in ("lower", "upper", "idle", "guess")}
         return replace(self, edges=edges, changes=changes, **arrays)

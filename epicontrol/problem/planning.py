@@ -1,4 +1,7 @@
-"""Apply a scenario's control settings: who shares a value, when it may change, and within what limits."""
+"""Make a `Plan` from a scenario's control settings: who shares a value, when it may change, and its limits.
+
+`with_peak_as_cost` turns a plan into the problem of keeping one load as low as possible.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -36,6 +39,7 @@ _PER_GROUP_KEYS = ("lower", "upper", "budget", "guess", "fixed")
 
 
 def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
+    """Apply the scenario's settings for each control to a model, giving what the optimiser may choose."""
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     if unknown := [name for name in controls if name not in names]:
         error = UnknownControlError(
@@ -77,7 +81,8 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     ).reshape(lower.shape)
     today = end_of_past(system, pasts.values())
     if today > system.start:
-        # A stepped model's past ends with the last step that it covers.
+        # Move today onto the grid, as the past of a model with fixed steps ends with the last step that it
+        # covers.
         today = float(edges[np.count_nonzero(mesh.middles(edges) < today)])
         for row, lever in enumerate(levers):
             unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
@@ -85,8 +90,10 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
             lower[row], upper[row] = _bounds_after(
                 done, today, lever, edges, changes[row], lower[row], upper[row]
             )
+    # A control may also change at either end of an interval in which its value is fixed.
     pinned = lower == upper
     changes = changes | pinned | np.roll(pinned, 1, axis=1)
+    # A value that holds over several intervals must meet the tightest of their bounds.
     for row, opens in enumerate(changes):
         block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
         lower[row] = np.maximum.reduceat(lower[row], first)[block]
@@ -111,6 +118,7 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
 def _assumed_idle(
     system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
 ) -> Iterator[str]:
+    """Yield a note for each control that is assumed to have been idle, as its past is missing or has gaps."""
     if today <= system.start:
         return
     for lever in levers:
@@ -126,6 +134,7 @@ def _assumed_idle(
 
 
 def _is_fixed(system: System, lever: Lever) -> bool:
+    """Whether the scenario or the model fixes this control's value."""
     return lever.settings.fixed is not None or system.channels[lever.channels[0]].fixed is not None
 
 
@@ -138,7 +147,10 @@ def _bounds_after(
     lower: Array,
     upper: Array,
 ) -> tuple[Array, Array]:
-    """A lever's bounds once it has `done` this until today, which may commit a level or use up a budget."""
+    """A control's bounds on each interval, given the values `done` that it had until today.
+
+    The past itself is fixed. It may also have used up the budget, or begun a level that must still last.
+    """
     settings, over = lever.settings, mesh.middles(edges) < today
     lower, upper = np.where(over, done, lower), np.where(over, done, upper)
     if isinstance(settings.budget, float) and used_by(done, edges, today) >= settings.budget:
@@ -151,13 +163,17 @@ def _bounds_after(
 
 
 def _grid(system: System, interval: float) -> Array:
-    """The aftermath has no choices, so it needs no finer a grid than a horizon of the whole length has."""
+    """The times at which a control may change: every `interval` up to the scenario's horizon.
+
+    An aftermath has no choices, so its grid is no finer than the default for the whole length of time.
+    """
     until_horizon = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
     later = mesh.regular(system, max(interval, mesh.default_interval(replace(system, aftermath=0.0))))
     return mesh.merged(system, until_horizon, later[later > system.until])
 
 
 def _levers(system: System, control: str, settings: ControlSettings) -> list[Lever]:
+    """Divide a control into one lever for each set of groups that share a value, checking its settings."""
     key = f"controls.{control}"
     channels = {index: channel for index, channel in enumerate(system.channels) if channel.name == control}
     interval = settings.interval or next(iter(channels.values())).interval or mesh.default_interval(system)
@@ -192,12 +208,16 @@ def _levers(system: System, control: str, settings: ControlSettings) -> list[Lev
 
 
 def _own_entries(settings: ControlSettings, group_index: int) -> dict[str, Any]:
+    """One group's entry from each of a control's settings that is a list with an entry for each group."""
     lists = {field: getattr(settings, field) for field in _PER_GROUP_KEYS}
     return {field: setting[group_index] for field, setting in lists.items() if isinstance(setting, tuple)}
 
 
 def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
-    """Where each channel must stay idle: before its start, in the aftermath, or while its cap is zero."""
+    """Mark, for each control and group, the intervals in which it must stay idle.
+
+    They lie before its start, in the aftermath, or where a hard cap on it is zero.
+    """
     inside = mesh.middles(edges)
     closed = before_start(system, edges) | (inside > system.until)
     for cap in system.caps:
@@ -217,7 +237,7 @@ def _rows(
     closed: NDArray[np.bool_],
     schedules: dict[tuple[str, str], Policy],
 ) -> list[Array]:
-    """A lever's lower bound, upper bound, idle value and guess on each interval."""
+    """One control's lower bound, upper bound, idle value and guess on each interval, from its settings."""
     channels, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
     lowest, highest, idle = (
         model_bounds[0][channels].max(axis=0),
@@ -226,6 +246,7 @@ def _rows(
     )
 
     def read_setting(field: str, default: Any) -> Array:
+        """One of the control's settings as a value for each interval, checked against the model's range."""
         value = getattr(settings, field)
         if value is None:
             return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
@@ -261,7 +282,7 @@ def _rows(
 
 
 def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
-    """Each budget is one more state, the time integral, with a priced limit at the horizon.
+    """Add each control's budget to the system: a state for its integral over time, with a limit at the end.
 
     What the past has `spent` counts. If that is too much, nothing can mend it, and nothing is left.
     """
@@ -270,7 +291,8 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
         if not isinstance(budget, float) or np.isinf(budget):
             continue
         key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
-        # A little more of an overspent budget buys nothing, so its price is zero.
+        # An overspent budget is replaced by the amount spent. A little more budget would then buy nothing, so
+        # its price is zero.
         bound = ca.SX(past) if past and past > budget else allowed
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:
@@ -291,9 +313,10 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
 
 
 def with_peak_as_cost(plan: Plan, key: str) -> Plan:
-    """The cost is the peak of load over capacity, from today and in the worst member.
+    """The plan whose only cost is the peak ratio of load to capacity for the cap `key`.
 
-    The cap itself is lifted, or deaths from overload would cut the peak.
+    The peak is taken from today, and in the worst member of an ensemble. The cap itself is lifted, or deaths
+    from overload would cut the peak.
     """
     system = plan.system
     caps = [cap for cap in system.caps if member_key(cap.key) == key]

@@ -40,31 +40,36 @@ _SAMPLES = np.linspace(0, 1, 1001)
 
 @dataclass(frozen=True)
 class Problem:
-    """`system` is the model as declared; `plan.system` adds the scenario's budgets to it."""
+    """A scenario with its compiled model and its plan, ready to simulate or solve.
+
+    `system` is the model as declared; `plan.system` adds the scenario's budgets to it.
+    """
 
     scenario: LoadedScenario
     system: System
     plan: Plan
     modified: bool
+    """Whether the model was made or edited in Python, so that its scenario alone does not reproduce it."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     began: float
     seconds: float
+    """How long the model took to build."""
 
     @property
     def elapsed(self) -> float:
-        """The seconds since it began to be read."""
+        """The seconds since the preparation of this problem began."""
         return time.perf_counter() - self.began
 
     def with_remarks(self, *inputs: object) -> "Problem":
-        """With the notes and warnings that readers have left on those of the inputs that are files."""
+        """The problem with the notes and warnings from reading those of the inputs that are files."""
         files = [each for each in inputs if isinstance(each, DataFile)]
         notes = [*self.notes, *(note for file in files for note in file.notes)]
         warnings = [*self.warnings, *(warning for file in files for warning in file.warnings)]
         return replace(self, notes=tuple(dict.fromkeys(notes)), warnings=tuple(dict.fromkeys(warnings)))
 
     def reweighted(self, weights: Mapping[str, float]) -> "Problem":
-        """With these weights for the parts of the cost that they name."""
+        """The problem with new weights for the named parts of its cost."""
 
         def apply_weights(system: System) -> System:
             costs = (replace(cost, weight=weights.get(cost.name, cost.weight)) for cost in system.costs)
@@ -77,7 +82,10 @@ class Problem:
 
 @rare_collection()
 def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bool = False) -> Problem:
-    """From a scenario, its name or path, or a `ConcreteModel`. `solving` applies the method's size limit."""
+    """Build and compile the problem from a scenario, its name or path, or a Pyomo `ConcreteModel`.
+
+    With `solving`, the size limit is that of the chosen method, and otherwise the larger one of shooting.
+    """
     began, given_model = time.perf_counter(), hasattr(source, "component_objects")
     if given_model:
         model = source
@@ -120,7 +128,10 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
 
 
 def _with_unread_files(control: ControlSettings) -> ControlSettings:
-    """What is said of a file depends on the horizon, so it must not stay on a file that scenarios share."""
+    """A control's settings with fresh copies of its files, which have no notes or warnings yet.
+
+    A file's warnings depend on the horizon, so they must not stay on a file that scenarios share.
+    """
     files = {
         key: file.unread() for key in _CONTROL_FILES if isinstance(file := getattr(control, key), DataFile)
     }
@@ -128,7 +139,7 @@ def _with_unread_files(control: ControlSettings) -> ControlSettings:
 
 
 def _parameter_files(scenario: LoadedScenario, system: System) -> list[DataFile]:
-    """The files of parameters over time, read again for their remarks now that the model's time is known."""
+    """Read the files of time-varying parameters again, for the warnings that need the model's time span."""
     given = scenario.document.get("parameters", {}).values()
     files = [each.unread() for each in given if isinstance(each, DataFile)]
     last = system.horizon if system.free_horizon is None else np.inf
@@ -138,7 +149,7 @@ def _parameter_files(scenario: LoadedScenario, system: System) -> list[DataFile]
 
 
 def _require_horizon(scenario: LoadedScenario, system: System) -> None:
-    """The model must end where the scenario says."""
+    """Raise `InputError` unless the model's time ends at the scenario's horizon plus any aftermath."""
     horizon, aftermath = scenario.horizon, scenario.settings.aftermath
     if aftermath and system.free_horizon is not None:
         raise InputError("aftermath cannot be combined with a free final time.")
@@ -157,6 +168,7 @@ def _require_horizon(scenario: LoadedScenario, system: System) -> None:
 def _compiled(
     model: Any, scenario: LoadedScenario, solving: bool = False, is_given_model: bool = False
 ) -> System:
+    """Compile a Pyomo model with the scenario's settings. `is_given_model` means that the caller made it."""
     settings = scenario.settings
     method = settings.solver.chosen_method if solving else "shooting"
     bundled = not is_given_model and scenario.study.code is None
@@ -164,7 +176,7 @@ def _compiled(
 
 
 def _fingerprint(system: System) -> tuple[Any, ...]:
-    """All that decides a solve's answer."""
+    """A comparable summary of all that decides a solve's answer, to tell whether a model has been edited."""
     quantities = (*system.costs, *system.measures)
     expressions = [system.initial, system.dynamics, system.lower, system.upper, system.corners]
     expressions += [column([limit.load, limit.bound]) for limit in system.limits]

@@ -21,14 +21,21 @@ from epicontrol.tables.series.timetable import TimeTable
 
 
 def length(system: System) -> float:
-    """One more horizon, and at least a year where the unit of time is known."""
+    """How long to simulate past the model's end.
+
+    It is one more horizon, and at least a year where the unit of time is known.
+    """
     year = 365 / days_in(system.time_unit, np.inf)
     span = max(system.until - system.start, year)
     return float(np.ceil(span / system.step - 1e-9) * system.step if system.step else span)
 
 
 class Sequel:
-    """Call it with a course, to get the next stretch of it. Raises `SolveError` if the model has none."""
+    """Simulates what follows the end of the model's time, with the controls idle.
+
+    Call it with the epidemic so far, to get the next stretch. It raises `SolveError` if the model cannot be
+    carried on.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._system, self._settings = problem.system, problem.scenario.settings
@@ -42,6 +49,7 @@ class Sequel:
         return later
 
     def _restarted(self, run: Trajectory) -> Trajectory:
+        """Simulate onwards from the run's last state, for a model whose equations hold after its horizon."""
         system, statics = self._system, run.policy.statics
         ends = system.horizon, system.horizon + length(system) / min(stretch(system, statics), 1.0)
         if ends not in self._later:
@@ -49,12 +57,15 @@ class Sequel:
             times: Any = {"start": ends[0], "horizon": ends[1], "aftermath": 0.0, "free_horizon": None}
             self._later[ends] = Simulator(replace(system, signals=signals, limits=(), **times))
         simulator = self._later[ends]
-        # The scenario's budgets are further states, which follow the model's own.
+        # Keep only the model's own states, as the run also has a state for each of the scenario's budgets.
         first = run.x[: len(system.states), -1]
         return simulator(replace(idle_policy(simulator.system), statics=statics), first)
 
     def _replayed(self, run: Trajectory) -> Trajectory:
-        """From the start, as the model's rules must be read and checked again for the later times."""
+        """Simulate again from the start, on the model as compiled for a longer time.
+
+        This is for a model whose rules must be read, and checked, again for the later times.
+        """
         simulator, horizon = self._longer, self._system.horizon
         if isinstance(simulator, str):
             raise SolveError(simulator)
@@ -71,7 +82,7 @@ class Sequel:
 
     @cached_property
     def _longer(self) -> Simulator | str:
-        """The simulator, or why there is none."""
+        """A simulator of the model over the longer time, or the reason why there can be none."""
         system, settings = self._system, self._settings
         if system.free_horizon is not None or system.declaration is None:
             return "its rules use time, and its final time is free."

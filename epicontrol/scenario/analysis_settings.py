@@ -1,4 +1,4 @@
-"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables."""
+"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables, and the checks on their values."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 from epicontrol.tables.source import DataFile
 
 MOST_LEVELS = 10
+"""The most levels that an alert rule may have."""
 _MOST_NOISE = 2.0
 
 
@@ -56,6 +57,7 @@ def _file(value: Any) -> DataFile:
 
 
 def _share(value: Any) -> float | tuple[float, float]:
+    """Check the share of a series that is reported: one number, or a range within which to estimate it."""
     with suppress(ValueError):
         low, high = (value, value) if _is_number(value) else _range(value)
         if low > 0 and high <= 1:
@@ -71,6 +73,8 @@ def _signals(value: Any) -> tuple[str, ...]:
 
 
 def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
+    """Make a validator for one number from 0 to `highest`, or a list with one for each observed series."""
+
     def is_in_range(value: Any) -> bool:
         return _is_finite(value) and 0 <= value <= highest
 
@@ -86,6 +90,7 @@ def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
 
 
 def _levels(value: Any) -> int | tuple[float, ...]:
+    """Check an alert rule's `levels`: how many there are, or a list of the control's value at each."""
     if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
         return int(value)
     listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
@@ -101,11 +106,13 @@ Names = Annotated[tuple[str, ...], PlainValidator(_names)]
 
 
 class _AnalysisTable(BaseModel):
+    """Base of the tables that configure an analysis. They are immutable and refuse unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
 class Period(_AnalysisTable):
-    """A time during which a control held one level, which is estimated unless `value` gives it."""
+    """A past period during which a control held one level. A fit estimates it unless `value` is given."""
 
     control: str
     group: str = "all"
@@ -115,6 +122,8 @@ class Period(_AnalysisTable):
 
 
 class FitSettings(_AnalysisTable):
+    """The `[fit]` table: the observed data, and what to estimate from them."""
+
     data: Annotated[DataFile, PlainValidator(_file)]
     parameters: Names = ()
     until: Moment | None = None
@@ -135,11 +144,13 @@ class FitSettings(_AnalysisTable):
 
     @property
     def tracks(self) -> bool:
-        """Whether any key calls for the fit that follows paths and models the errors of reporting."""
+        """Whether the fit must let parameters drift, or model weekday effects, delays or undercounts."""
         return bool(self.drift or self.weekday or self.delay or self.reported)
 
 
 class ReplanSettings(_AnalysisTable):
+    """The `[replan]` table: what the planner observes, and how often the plan is made again."""
+
     signal: Annotated[tuple[str, ...], PlainValidator(_signals)] | None = None
     delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None
     noise: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(_MOST_NOISE))] | None = None
@@ -150,6 +161,8 @@ class ReplanSettings(_AnalysisTable):
 
 
 class RuleSettings(_AnalysisTable):
+    """The `[rule]` table: which control an alert rule sets, from which observed series, and how often."""
+
     control: str | None = None
     signal: str | None = None
     delay: Span = 0.0

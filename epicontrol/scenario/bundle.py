@@ -20,12 +20,16 @@ _INPUTS = "inputs"
 
 
 def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
-    """The fully resolved scenario, by relative path. The user's files go under inputs/."""
+    """The contents of the files that reproduce a scenario, by relative path.
+
+    They are `scenario.toml`, with every key resolved, and the user's own files under inputs/.
+    """
     study = scenario.study
     files: dict[str, bytes] = {}
     model = study.name
     if study.code is not None:
-        # The module names its companions relative to itself, perhaps with "..", so nest it deep enough.
+        # A model may name its data files by paths with "..", so nest it deep enough for those to stay inside
+        # the bundle.
         depth = max((PurePath(name).parts.count("..") for name in study.companions), default=0)
         folder = "/".join([_INPUTS, *["model"] * depth])
         model = f"{folder}/{Path(study.name).name}"
@@ -35,6 +39,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
                 files[_normal(f"{folder}/{name}")] = file.content
 
     def store_file(file: DataFile) -> str:
+        """Add a data file to the bundle under a free name, and give its path for the scenario."""
         path = Path(file.name)
         if path.parent == DATA:
             return path.name
@@ -54,7 +59,8 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
             return {key: convert_to_toml(item) for key, item in dict(value).items() if item is not None}
         return [convert_to_toml(item) for item in value] if isinstance(value, list | tuple) else value
 
-    # What the country supplies is left to it, so that the stored scenario can be run for another.
+    # Values that came from the key `country` are not written, so that the stored scenario can be run for
+    # another country.
     not_from_country = {
         section: {
             name: value
@@ -66,7 +72,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
     document = {"model": model, **convert_to_toml(scenario.settings.model_copy(update=not_from_country))}
     document["solver"]["method"] = scenario.settings.solver.chosen_method
     for name, control in document["controls"].items():
-        # Otherwise the model's own default would fix it again.
+        # Mark a freed control as "free", or the model's default would fix it again when the bundle is loaded.
         if "fixed" in study.defaults.get("controls", {}).get(name, {}):
             control.setdefault("fixed", "free")
     document = {key: value for key, value in document.items() if value not in ("", {})}
@@ -74,6 +80,8 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
 
 
 def from_files(files: Mapping[str, bytes], name: str) -> LoadedScenario:
+    """Load a scenario from the files that `pack_scenario` made."""
+
     def open_stored_file(path: str) -> DataFile:
         inside = _normal(path)
         return DataFile(inside, files[inside]) if inside in files else folder_opener(DATA)(path)
@@ -84,6 +92,7 @@ def from_files(files: Mapping[str, bytes], name: str) -> LoadedScenario:
 
 
 def _normal(path: str) -> str:
+    """The path with forward slashes, and with each ".." resolved."""
     parts: list[str] = []
     for part in PurePosixPath(path.replace("\\", "/")).parts:
         parts = parts[:-1] if part == ".." and parts else [*parts, part]

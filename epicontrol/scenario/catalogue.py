@@ -1,4 +1,4 @@
-"""What comes with the package: studies, scenarios and data, and a starter for a user's own model."""
+"""Find the studies, scenarios and data that come with the package, and copy out the starter model."""
 
 import os
 import tomllib
@@ -10,6 +10,7 @@ from epicontrol.errors import InputError
 
 MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
 FILES = ("model.py", "parameters.csv", "scenario.toml")
+"""The files of the starter model, which `new` writes."""
 _STARTER = Path(__file__).parent / "starter"
 
 

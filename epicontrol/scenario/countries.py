@@ -1,4 +1,4 @@
-"""The bundled countries, and what the scenario key `country` gives a model."""
+"""The bundled countries: find one by name, give a model its data, and say what is not specific to it."""
 
 import csv
 import io
@@ -24,7 +24,7 @@ SETTINGS = ("home", "school", "work", "other")
 TABLES = ("population", "contacts", *(f"{setting}_contacts" for setting in SETTINGS), "life_table")
 """The keys of [data] that a country fills."""
 COUNTRY = "the country's data"
-"""The origin of each key that a country has filled."""
+"""Recorded in place of a file's name as the origin of each scenario key that a country has filled."""
 _BEDS = "beds_per_1000"
 _FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
 """How the names of the bundled French tables begin."""
@@ -32,6 +32,8 @@ _FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
 
 @dataclass(frozen=True)
 class Country:
+    """A bundled country: its three-letter code, name, population and, if known, hospital beds."""
+
     code: str
     name: str
     population: int
@@ -40,13 +42,14 @@ class Country:
 
 
 def _rows(table_name: str, country_code: str = "") -> list[dict[str, str]]:
+    """The rows of a bundled table of all countries, or only those of one country."""
     header, *lines = (DATA / f"world_{table_name}.csv").read_text(encoding="utf-8").splitlines()
     return list(csv.DictReader([header, *(line for line in lines if line.startswith(country_code))]))
 
 
 @cache
 def countries() -> dict[str, Country]:
-    """By three-letter code."""
+    """Every bundled country, by its three-letter code."""
     beds, by_code = {row["iso3"]: row for row in _rows("hospital_beds")}, {}
     for row in _rows("population_2020"):
         code, name, *people = row.values()
@@ -57,6 +60,7 @@ def countries() -> dict[str, Country]:
 
 
 def _plain(name: str) -> str:
+    """A country's name without accents, capitals, punctuation or "the", so that spellings match."""
     bare = (
         unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower().replace("&", " and ")
     )
@@ -67,6 +71,7 @@ def _plain(name: str) -> str:
 
 @cache
 def _by_name() -> dict[str, Country]:
+    """Every bundled country, under the simplified form of each of its names and codes."""
     by_name = {}
     for row in _rows("names"):
         country = countries()[row["iso3"]]
@@ -76,7 +81,7 @@ def _by_name() -> dict[str, Country]:
 
 
 def find(name: Any) -> Country:
-    """By its ISO code or its name, in any case."""
+    """The country with this ISO code or name, in any case. An unknown name raises `InputError`."""
     if not isinstance(name, str):
         raise InputError(f'must be a code or a name, such as "KEN" or "Kenya", not {name!r}.')
     known, plain = _by_name(), _plain(name)
@@ -91,14 +96,16 @@ def find(name: Any) -> Country:
 
 
 def table(country: Country, key: str) -> DataFile:
-    """One of `TABLES`."""
-    # Some of the synthetic matrices are so far from reciprocal that a reader would doubt their layout.
+    """A country's population, contacts or life table, as a CSV file like those that users give."""
+    # State the contact matrix's orientation. Some synthetic matrices are so far from reciprocal that the
+    # reader would suspect them of being transposed.
     options = {"transpose": False} if key.endswith("contacts") else {}
     return DataFile(f"{country.code}_{key}.csv", _content(country.code, key), options)
 
 
 @cache
 def _content(code: str, key: str) -> bytes:
+    """The CSV text of one country's table. `key` is the table's key in `[data]`."""
     if key == "population":
         (row,) = _rows("population_2020", code)
         return _written(["age", "population"], list(row.items())[2:])
@@ -126,7 +133,10 @@ def _written(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def add_country(stack: Stack, study: Study) -> None:
-    """The country's values replace the model's defaults, and those of an earlier country, but no others."""
+    """Fill the scenario's parameters and data tables from its `country`, if it names one.
+
+    The country's values replace the model's defaults, and those of an earlier country, but no others.
+    """
     country = stack.document.get("country")
     supplied = {} if country is None else _supplied(find(country), study)
     if country is not None and not supplied:
@@ -149,6 +159,7 @@ def add_country(stack: Stack, study: Study) -> None:
 
 
 def _supplied(country: Country, study: Study) -> dict[str, Any]:
+    """The tables and parameters that a country can give this model, by dotted scenario key."""
     rows, tables = study.parameters or {}, [key for key in TABLES if key in study.tables]
     supplied: dict[str, Any] = {f"data.{key}": table(country, key) for key in tables}
     supplied |= {f"parameters.{name}": FROM_DATA for name, row in rows.items() if row.from_data in tables}
@@ -160,7 +171,7 @@ def _supplied(country: Country, study: Study) -> dict[str, Any]:
 
 
 def remarks(study: Study, settings: Settings, origins: Mapping[str, str]) -> tuple[list[str], list[str]]:
-    """Notes on what is the country's own and what is illustrative, and warnings of what is another's."""
+    """Notes on which inputs are the country's own, and warnings about inputs that do not suit it."""
     if settings.country is None:
         return [], []
     country, rows = find(settings.country), study.parameters or {}

@@ -17,7 +17,7 @@ from epicontrol.tables.source import OPTIONS, DataFile
 
 Document = dict[str, Any]
 Opener = Callable[[str], DataFile]
-"""Gives the file that a layer names."""
+"""Opens a file from the path that a scenario gives for it."""
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FILE_KEYS = re.compile(r"data\.[^.]+|controls\..+\.(guess|fixed|past)|fit\.(data|start)|rule\.observations")
@@ -25,7 +25,7 @@ _FILE_KEYS = re.compile(r"data\.[^.]+|controls\..+\.(guess|fixed|past)|fit\.(dat
 
 @dataclass(frozen=True)
 class Layer:
-    """Keys and values, with the files that they name already read."""
+    """One source of scenario keys, such as a file or the overrides. `opener` opens any file it names."""
 
     name: str
     document: Document
@@ -34,7 +34,7 @@ class Layer:
 
 @dataclass
 class Stack:
-    """Layers merged so far, with the layer that each dotted key came from."""
+    """The scenario's keys as merged so far from its files and overrides, and where each key came from."""
 
     document: Document = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
@@ -43,9 +43,11 @@ class Stack:
     """The tables of parameters whose values were merged."""
 
     def add(self, layer: Layer) -> None:
+        """Merge a layer's keys over the earlier ones. Bad values are recorded in `mistakes`, not raised."""
         self._merge(self.document, layer.document, layer, "")
 
     def _merge(self, target: Document, source: Mapping[str, Any], layer: Layer, prefix: str) -> None:
+        """Merge one table of a layer into `target`, opening any files. A value of None removes its key."""
         for name, written in source.items():
             key = f"{prefix}{name}"
             self.origins[key] = layer.name
@@ -70,7 +72,10 @@ class Stack:
 
 
 def folder_opener(folder: Path) -> Opener:
-    """Paths are relative to the folder; a bare name that is not there may be a bundled data file."""
+    """Make a function that opens files relative to a folder.
+
+    A bare name that is not in the folder may be that of a bundled data file.
+    """
 
     def open_file(name: str) -> DataFile:
         path = folder / os.path.expanduser(name)
@@ -96,7 +101,7 @@ def parse_toml(file: DataFile) -> Document:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, written as loosely as on a command line: .5, True, [0-59, 60+] or a bare word."""
+    """Parse a TOML value that is written as loosely as on a command line: .5, True, [0-59, 60+] or a word."""
     text = text.strip()
     with suppress(tomllib.TOMLDecodeError):
         if len(document := tomllib.loads(f"value = {text}")) == 1:
@@ -105,7 +110,7 @@ def parse_value(text: str) -> Any:
         return float(text)
     if text in ("True", "False"):
         return text == "True"
-    # A shell takes the quotes off the words in a list.
+    # Parse a list item by item, because a shell takes the quotes off the words in it.
     if text.startswith("[") and text.endswith("]"):
         items = re.split(r",(?![^\[]*\])", text[1:-1])
         return [parse_value(item) for item in items if item.strip()]
@@ -113,7 +118,7 @@ def parse_value(text: str) -> Any:
 
 
 def nested(overrides: Mapping[str, Any]) -> Document:
-    """Dotted keys as nested tables."""
+    """Turn keys such as `solver.name` into nested tables, as a TOML file would give them."""
     document: Document = {}
     for key, value in overrides.items():
         *path, last = _parts(key)
@@ -128,14 +133,14 @@ def nested(overrides: Mapping[str, Any]) -> Document:
 
 
 def _parts(key: str) -> list[str]:
-    """As in TOML, a part that holds a dot is quoted. A solver's option is taken whole."""
+    """Split a key at its dots, except those within quotes or within the name of a solver's option."""
     if key.startswith("solver.options."):
         return key.split(".", 2)
     return [part.strip('"') for part in re.split(r'\.(?=(?:[^"]*"[^"]*")*[^"]*$)', key)]
 
 
 def _check_size(value: Any) -> None:
-    """A whole number may have more digits than any float holds."""
+    """Raise `InputError` if the value is, or holds, a whole number too large for a float."""
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError("is too large a number.")
     if isinstance(value, list | tuple | Mapping):
@@ -144,7 +149,7 @@ def _check_size(value: Any) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """Python callers may pass NumPy values, paths and data frames."""
+    """Convert a Python caller's NumPy values, paths and data frames to lists, text and files."""
     if hasattr(value, "to_csv"):
         return DataFile("table.csv", value.to_csv(index=False).encode())
     if hasattr(value, "tolist"):
@@ -155,10 +160,14 @@ def _plain(value: Any) -> Any:
 
 
 def _with_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> Any:
-    """The value, or the file that it names: "path", or { file = "path", option = ... }."""
+    """Open the file that a key's value names, or give the value unchanged if it names none.
+
+    A file is written "path", or { file = "path", option = ... }. Options alone apply to the file that an
+    earlier layer gave, which is `earlier_value`.
+    """
     if isinstance(value, str):
         if key == "uncertainty.draws" and not value.lower().endswith(_TABLE_SUFFIXES):
-            value = f"{value}/draws.csv"  # A fit's folder.
+            value = f"{value}/draws.csv"  # The path is that of a fit's folder, which holds this file.
         if key == "fit.start" and not value.lower().endswith(_TABLE_SUFFIXES):
             value = f"{value}/fit_paths.csv"
         names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(

@@ -24,13 +24,18 @@ _RANGE = re.compile(r"(whole)?\s*(?:([\[(])\s*([^,]+),\s*([^\])]+)([\])]))?")
 
 
 class _MistakeError(Exception):
+    """What is wrong with one parameter's value, worded to follow the parameter's name."""
+
     pass
 
 
 def resolve(
     table: Mapping[str, Parameter] | None, chosen: Mapping[str, Any], start_date: date | None = None
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """Every parameter's value, and what is wrong with each bad one. With no table, any name is taken."""
+    """Check the chosen values against the model's parameter table, and fill in the defaults.
+
+    Gives the values and the mistakes, both by parameter. If the model has no table, any name is accepted.
+    """
     if table is None:
         table = {name: Parameter(name, None) for name in chosen}
     mistakes = {name: f"is unknown. {suggestion(name, table)}" for name in chosen if name not in table}
@@ -52,6 +57,7 @@ def resolve(
 
 
 def _checked(row: Parameter, value: Any, start_date: date | None) -> Any:
+    """Check a single value, a list or a table over time against its row of the parameter table."""
     if value is None or (row.from_data and value == FROM_DATA):
         return value
     if isinstance(value, DataFile | Mapping | TimeTable):
@@ -74,6 +80,7 @@ def _checked(row: Parameter, value: Any, start_date: date | None) -> Any:
 
 
 def _scalar(row: Parameter, value: Any) -> Any:
+    """Check that one value has the type of the parameter's default, and is among those allowed."""
     example = row.value
     while isinstance(example, tuple) and example:
         example = example[0]
@@ -99,12 +106,13 @@ def _scalar(row: Parameter, value: Any) -> Any:
 
 
 def numeric_range(allowed: str) -> tuple[float, float] | None:
-    """The ends of the range in a parameter's `allowed` cell, if it has one."""
+    """The ends of the range in the `allowed` column of a parameter table, or None if there is no range."""
     matches = (_RANGE.fullmatch(choice.strip()) for choice in allowed.split("|"))
     return next(((float(match[3]), float(match[4])) for match in matches if match and match[2]), None)
 
 
 def _in_range(allowed: re.Match[str], value: float) -> float:
+    """Check a number against a range such as "whole [1, 10)". One that must be whole becomes an int."""
     whole, opening, low, high, closing = allowed.groups()
     if whole and value != int(value):
         raise _MistakeError(f"must be a whole number, not {value!r}")
@@ -117,7 +125,10 @@ def _in_range(allowed: re.Match[str], value: float) -> float:
 
 
 def _shaped(value: Any, per: list[str], parameters: Mapping[str, Any]) -> Any:
-    """A list with one entry for each label of the parameter `per[0]`. One number stands for them all."""
+    """Give a parameter one entry for each group, repeating a single number if need be.
+
+    `per` names the parameters that list or count the groups, one for each level of nesting.
+    """
     if not per:
         if isinstance(value, tuple):
             raise _MistakeError("has a list where a number belongs")
@@ -137,6 +148,7 @@ def _shaped(value: Any, per: list[str], parameters: Mapping[str, Any]) -> Any:
 
 
 def _time_table(value: Any, start_date: date | None) -> TimeTable:
+    """Read a parameter that varies in time, from a file or from lists of times and values."""
     if isinstance(value, TimeTable):
         return value
     if isinstance(value, DataFile):

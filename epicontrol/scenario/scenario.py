@@ -36,7 +36,7 @@ class LoadedScenario:
     origins: Mapping[str, str] = field(default_factory=dict)
     """The name of the file or layer that gave each dotted key."""
     read_files: tuple[DataFile, ...] = ()
-    """The tables of parameters and of draws that were warned of when they were read."""
+    """The files, such as parameter tables, that gave warnings as the scenario was loaded."""
 
     @property
     def horizon(self) -> float | None:
@@ -52,12 +52,13 @@ class LoadedScenario:
 
     @cached_property
     def uncertainty(self) -> uncertainty_settings.Uncertainty:
-        """What `[uncertainty]` says, with any draws read. It has no names if nothing is uncertain."""
+        """The uncertain parameters, from the `[uncertainty]` table. It has no names if there are none."""
         given, table = self.document.get("parameters", {}), self.settings.uncertainty
         return uncertainty_settings.resolve(self.study.parameters, given, table, self.start_date)[0]
 
     @cached_property
     def public(self) -> "Scenario":
+        """This scenario in the wrapper that users hold."""
         return Scenario(self.name, self)
 
     def describe_parameter(self, name: str) -> Parameter:
@@ -68,13 +69,14 @@ class LoadedScenario:
         return load_scenario(self, {f"parameters.{name}": value for name, value in values.items()})
 
     def place(self, key: str) -> str:
-        """The file and key, to begin an error message."""
+        """The text "file: key" that begins an error about this key, naming the file that set it."""
         return _place(self.origins, key, self.name)
 
     def name_files(self, error: InputError, sections: Collection[str]) -> None:
-        """Put the file's name before each mistake that is about one of these keys, such as `horizon`.
+        """Put the scenario file's name before each of the error's mistakes that is about one of these keys.
 
-        A section with a final dot, such as `solver.`, stands for every key in it.
+        A key is given whole, such as `horizon`. With a final dot, as in `solver.`, it stands for every key of
+        that table.
         """
 
         def prefix_file_name(mistake: str) -> str:
@@ -112,7 +114,7 @@ ScenarioLike = Scenario | LoadedScenario | str | os.PathLike[str]
 
 
 def is_scenario(value: Any) -> bool:
-    """Whether it is a scenario, or what may be the name or path of one."""
+    """Whether the value is a scenario, or could be the name or path of one."""
     return isinstance(value, Scenario | LoadedScenario | str | os.PathLike)
 
 
@@ -125,7 +127,7 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
 
 
 def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> LoadedScenario:
-    """The engine's own `load`."""
+    """Load and validate a scenario with any overrides, as `load` does, in the form that the engine uses."""
     top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
     if isinstance(scenario, Scenario):
         scenario = scenario._loaded
@@ -143,11 +145,12 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
 
 
 def for_python_model(name: str) -> LoadedScenario:
-    """The empty scenario of a model that was made in Python, to carry its control and solver settings."""
+    """An empty scenario for a model that was made in Python, to carry its control and solver settings."""
     return _resolved("model" if name == "unknown" else name, Study("", parameters={}), Stack(), [])
 
 
 def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
+    """Load the model that the layers name, and merge them over its defaults into a validated scenario."""
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
         for layer in layers:
@@ -162,7 +165,10 @@ def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
 
 
 def _file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[Layer]:
-    """The layers of a scenario file, from the one that it extends upwards."""
+    """Read a scenario file and the files that it extends, as layers with the most basic first.
+
+    `extending_files` are those that led here, so that a circle of files can be refused.
+    """
     bundled = scenario_paths()
     path = bundled.get(name, folder / name)
     if os.path.isdir(path):
@@ -188,6 +194,7 @@ def _file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[L
 
 
 def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> LoadedScenario:
+    """Merge the layers onto the stack and make the scenario. All mistakes are raised together."""
     for layer in layers:
         _add(stack, layer, study)
     document, mistakes = stack.document, stack.mistakes
@@ -230,7 +237,8 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
         raise InputError(*mistakes)
     solver = settings.solver
     if uncertain.names and not (solver.name or solver.method or solver.executable):
-        # An ensemble multiplies the states, which shooting bears far better.
+        # Planning for several futures at once multiplies the states, which shooting bears far better than
+        # collocation.
         settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
     files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
     warned_of = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
@@ -239,7 +247,10 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
 
 
 def _start_date(document: Document) -> date | None:
-    """Files over time need it before the settings are checked, which is when a bad one is reported."""
+    """The scenario's start date, or None if it is missing or bad.
+
+    Dated files need it before the settings are validated, which is when a bad one is reported.
+    """
     try:
         return Settings.model_validate({"start_date": document.get("start_date")}).start_date
     except ValidationError:
@@ -247,7 +258,11 @@ def _start_date(document: Document) -> date | None:
 
 
 def _add(stack: Stack, layer: Layer, study: Study) -> None:
-    """Merge a layer, after what it implies: a parameter file, parameters replaced by data, a solver."""
+    """Merge one layer onto the stack, together with what its keys imply.
+
+    A data table replaces the parameters that are computed from it, `data.parameters` loads a file of values,
+    and a `solver.method` drops an earlier solver that lacks that method.
+    """
     document = {key: value for key, value in layer.document.items() if key != "model"}
     data, solver = (_table(document, section) for section in ("data", "solver"))
     replaced = {
@@ -271,6 +286,7 @@ def _add(stack: Stack, layer: Layer, study: Study) -> None:
 
 
 def _add_parameter_file(stack: Stack, origin: str, file_setting: Any, opener: Opener) -> None:
+    """Merge the values in the file that `data.parameters` names, as a layer of their own."""
     opened = Stack()
     opened.add(Layer(origin, {"data": {"parameters": file_setting}}, opener))
     stack.mistakes += opened.mistakes
@@ -284,16 +300,19 @@ def _add_parameter_file(stack: Stack, origin: str, file_setting: Any, opener: Op
 
 
 def _table(document: Mapping[str, Any], section: str) -> Document:
+    """One table of a scenario, such as `[solver]`, or an empty one if it is missing or is no table."""
     table = document.get(section)
     return table if isinstance(table, dict) else {}
 
 
 def _place(origins: Mapping[str, str], key: str, scenario_name: str) -> str:
+    """The text "file: key" that begins an error. An overridden key gets the scenario's name as its file."""
     origin = origins.get(key, OVERRIDES)
     return f"{scenario_name if origin == OVERRIDES else origin}: {key}"
 
 
 def _explained(error: Any) -> str:
+    """Reword one of Pydantic's errors, to follow the name of the key in our own message."""
     if error["type"] == "extra_forbidden":
         return f"is unknown. {suggestion(error['loc'][-1], _keys_at(error['loc'][:-1]))}"
     if error["type"] == "missing":
@@ -305,6 +324,7 @@ def _explained(error: Any) -> str:
 
 
 def _keys_at(path: tuple[Any, ...]) -> list[str]:
+    """The keys that the scenario's table at this path accepts."""
     section: type[BaseModel] = Settings
     for part in path:
         if part in section.model_fields:
@@ -313,6 +333,7 @@ def _keys_at(path: tuple[Any, ...]) -> list[str]:
 
 
 def _section_in(annotation: Any) -> type[BaseModel] | None:
+    """The Pydantic class within a type annotation such as `FitSettings | None`, if there is one."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_section_in, get_args(annotation))), None)

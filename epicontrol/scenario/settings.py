@@ -11,6 +11,7 @@ from epicontrol.tables.source import DataFile
 
 
 def is_number(value: Any) -> bool:
+    """Whether the value is an int or a float, other than a bool or NaN."""
     return isinstance(value, int | float) and not isinstance(value, bool) and value == value
 
 
@@ -21,6 +22,7 @@ def _number(value: Any) -> Any:
 
 
 def _per_group(value: Any) -> float | tuple[float, ...]:
+    """Check for one number, or a list with a number for each group of the population."""
     if is_number(value):
         return float(value)
     if isinstance(value, list | tuple) and value and all(map(is_number, value)):
@@ -36,6 +38,7 @@ def _not_negative(value: Any) -> float | tuple[float, ...]:
 
 
 def _schedule(value: Any) -> Any:
+    """Check a control's `guess` or `fixed`: a number, one for each group, or a file of values in time."""
     if isinstance(value, DataFile):
         return value
     try:
@@ -51,6 +54,7 @@ def _table(value: Any) -> DataFile:
 
 
 def _groups(value: Any) -> Any:
+    """Check a control's `groups`, which says which groups of the population share one value."""
     if value in ("each", "all"):
         return value
     if isinstance(value, list | tuple) and value and all(isinstance(label, str) for label in value):
@@ -67,10 +71,14 @@ Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_sched
 
 
 class SettingsTable(BaseModel):
+    """Base of a scenario's tables of keys. They are immutable and refuse unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class ControlSettings(SettingsTable):
+    """A `[controls.NAME]` table: one control's bounds, interval, groups, budget and past."""
+
     lower: PerGroup | None = None
     upper: PerGroup | None = None
     interval: Positive | None = None
@@ -85,6 +93,8 @@ class ControlSettings(SettingsTable):
 
 
 class SolverSettings(SettingsTable):
+    """The `[solver]` table: the solver, the method of discretisation, and their options."""
+
     name: str | None = None
     method: Literal["collocation", "shooting"] | None = None
     executable: str | None = None
@@ -109,12 +119,14 @@ class SolverSettings(SettingsTable):
 
     @property
     def chosen_method(self) -> str:
-        """A solver that only one method has selects that method."""
+        """The method, "collocation" or "shooting": as asked if the solver has it, else its default."""
         methods = look_up_solver(self.name).methods
         return self.method if self.method in methods else methods[0]
 
 
 class Settings(SettingsTable):
+    """All the validated keys of a scenario."""
+
     description: str = ""
     country: str | None = None
     horizon: Positive | None = None
@@ -130,7 +142,7 @@ class Settings(SettingsTable):
     replan: ReplanSettings | None = None
 
     def with_rule_duration(self) -> "Settings":
-        """If the rule's control has no levels of its own, its `min_duration` is the rule's."""
+        """Move `min_duration` from the alert rule's control to the rule, if that control has no `levels`."""
         name = (self.rule.control if self.rule else None) or ""
         control = self.controls.get(name)
         if self.rule is None or control is None or control.levels or not control.min_duration:

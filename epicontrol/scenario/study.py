@@ -1,4 +1,4 @@
-"""A model's Python module: its `build` function, parameter table, data tables and defaults."""
+"""Load a model's Python module, bundled or the user's own, with the files that it names or imports."""
 
 import ast
 import importlib
@@ -28,7 +28,10 @@ _GUARD_ADVICE = '\nThe file is run to get its model. Put its own solve under: if
 
 @dataclass(frozen=True)
 class Study:
-    """`name` is a bundled model, or the path of the user's file, whose text is then in `code`."""
+    """A model's Python module, and what it declares: parameters, data tables and default scenario keys.
+
+    `name` is that of a bundled model, or the path of the user's file, whose text is then in `code`.
+    """
 
     name: str
     code: DataFile | None = None
@@ -36,26 +39,27 @@ class Study:
     tables: tuple[str, ...] = ()
     """The keys that `[data]` takes."""
     size_keys: tuple[str, ...] = ()
+    """The parameters to name in the error if the model is too large."""
     defaults: Document = field(default_factory=dict)
     companions: Mapping[str, DataFile] = field(default_factory=dict)
     """The files that the user's module names or imports, by the name that it uses."""
 
     def module(self) -> Any:
-        """The module. A user's file is run afresh, so that no model object is shared between runs."""
+        """Import the model's module. A user's file is run afresh, so that runs share no model object."""
         if self.code is None:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
         pyomo_plugins()
         module = types.ModuleType("epicontrol_user_model")
         with self.running():
-            # Dataclasses and pickling look a class's module up by name.
+            # Register the module, because dataclasses and pickling look a class's module up by name.
             sys.modules[module.__name__] = module
             run(self.code, module)
         return module
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Let the user's file import its neighbours, and report its failures by line."""
+        """Within the block, let the user's model import the files beside it, and report errors by line."""
         if self.code is None:
             yield
             return
@@ -74,6 +78,7 @@ class Study:
             sys.path.remove(folder)
 
     def _frames(self, error: BaseException) -> list[traceback.FrameSummary]:
+        """The frames of the error's traceback that lie in the model's own file."""
         return [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name]
 
     def place(self, error: BaseException) -> str:
@@ -84,6 +89,7 @@ class Study:
 
 
 def open_study(name: Any, layer: Layer) -> Study:
+    """Load the model that a scenario's key `model` names: a bundled study, or a user's .py file."""
     if not isinstance(name, str):
         raise InputError(f"{layer.name}: model must be the name of a study or of a .py file.")
     if name.endswith(".py"):
@@ -107,7 +113,10 @@ def open_study(name: Any, layer: Layer) -> Study:
 
 
 def _constant(module: Any, name: str, study: Study) -> Any:
-    """One of the module's constants that we read. A plain model may use the name for something else."""
+    """Read `PARAMETERS`, `DATA`, `DEFAULTS` or `SIZE_KEYS` from a model's module, or None if it is absent.
+
+    A value of the wrong form is refused, because a plain Pyomo model may use the name for something else.
+    """
     value = getattr(module, name, None)
     is_list_of_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
     is_keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
@@ -129,6 +138,7 @@ def _constant(module: Any, name: str, study: Study) -> Any:
 
 
 def _described(study: Study, opener: Opener) -> Study:
+    """Run the model's module, and add the parameters, tables and defaults that it declares to the study."""
     module = study.module()
     companions = dict(study.companions)
 
@@ -161,7 +171,7 @@ def _described(study: Study, opener: Opener) -> Study:
 
 
 def find_neighbours(code: DataFile, opener: Callable[[str], DataFile]) -> dict[str, DataFile]:
-    """By file name, including those that they import in turn."""
+    """The Python files beside a model that it imports, directly or through each other, by file name."""
     neighbours: dict[str, DataFile] = {}
     waiting = [code]
     while waiting:
@@ -173,7 +183,8 @@ def find_neighbours(code: DataFile, opener: Callable[[str], DataFile]) -> dict[s
 
 
 def _imported(code: DataFile) -> Iterator[str]:
-    with suppress(SyntaxError, ValueError):  # Running the file reports these, by line.
+    # A syntax error is ignored here, because running the file reports it with its line.
+    with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(code.content)):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -182,6 +193,8 @@ def _imported(code: DataFile) -> Iterator[str]:
 
 
 class _Importer(MetaPathFinder, Loader):
+    """Lets `import` find a user's modules among files that are held in memory."""
+
     def __init__(self, files: Mapping[str, DataFile]) -> None:
         self.files = {name.removesuffix(".py"): file for name, file in files.items() if name.endswith(".py")}
 
@@ -193,13 +206,14 @@ class _Importer(MetaPathFinder, Loader):
 
 
 def run(code: DataFile, module: ModuleType) -> None:
+    """Run a file's code as the body of this module."""
     module.__file__ = code.name
     exec(compile(code.content, code.name, "exec"), module.__dict__)
 
 
 @contextmanager
 def importing(files: Mapping[str, DataFile]) -> Iterator[None]:
-    """Serve these files to `import`. Another project's modules of the same names are kept apart."""
+    """Within the block, let `import` load these files, and hide any loaded modules of the same names."""
     importer = _Importer(files)
     hidden = {name: sys.modules.pop(name) for name in importer.files if name in sys.modules}
     sys.meta_path.insert(0, importer)

@@ -29,7 +29,10 @@ _LEAST_SHARE_IN_RANGE = 0.1
 
 @dataclass(frozen=True)
 class Distribution:
-    """A SciPy distribution, cut to the parameter's range: the part between two of its quantiles."""
+    """An uncertain parameter's SciPy distribution, cut to the range that the parameter allows.
+
+    The part that is kept lies between the quantiles `first` and `last`.
+    """
 
     law: Any
     first: float = 0.0
@@ -37,16 +40,19 @@ class Distribution:
     whole: bool = False
 
     def at(self, quantile: float) -> float:
+        """The parameter's value at this quantile of the cut distribution, rounded if it must be whole."""
         value = float(self.law.ppf(self.first + quantile * (self.last - self.first)))
         return round(value) if self.whole else value
 
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """The validated `[uncertainty]` table: which parameters vary and how, and how many futures to draw."""
+
     lists: dict[str, list[Any]] = field(default_factory=dict)
     distributions: dict[str, Distribution] = field(default_factory=dict)
     draws: dict[str, list[Any]] = field(default_factory=dict)
-    """Columns whose rows belong together."""
+    """Joint draws, such as a fit's, by parameter. The entries at one position belong to one draw."""
     members: int | None = None
     samples: int = 50
     seed: int = 0
@@ -59,12 +65,12 @@ class Uncertainty:
 
 
 def _is_uncertain(section: Mapping[str, Any]) -> bool:
-    """Whether the section names anything to vary, beyond its counts."""
+    """Whether the `[uncertainty]` table names anything to vary, beyond settings such as `samples`."""
     return any(key not in _COUNTS and not _is_risk(key, value) for key, value in section.items())
 
 
 def _is_risk(key: str, value: Any) -> bool:
-    """A list or a distribution is about a parameter that is itself named `risk`."""
+    """Whether this key sets the allowed risk, rather than varying a model parameter that is named `risk`."""
     return key == "risk" and not isinstance(value, list | tuple | Mapping)
 
 
@@ -74,7 +80,10 @@ def resolve(
     section: Mapping[str, Any],
     start_date: date | None,
 ) -> tuple[Uncertainty, dict[str, str]]:
-    """The section, and what is wrong with each bad key."""
+    """Validate the `[uncertainty]` table `section`, and give it with the mistake in each bad key.
+
+    `table` is the model's parameter table, if it has one.
+    """
     if not section:
         return Uncertainty(), {}
     rows = {name: Parameter(name, None) for name in scenario_parameters} if table is None else table
@@ -83,6 +92,7 @@ def resolve(
     mistakes = {}
 
     def refuse_bad_values(name: str, values: list[Any]) -> None:
+        """Raise `InputError` if any of these values causes a mistake that the scenario did not have."""
         for value in values:
             _, problems = parameters.resolve(rows, {**scenario_parameters, name: value}, start_date)
             for culprit, problem in problems.items():
@@ -125,6 +135,7 @@ def resolve(
 
 
 def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
+    """Make a parameter's distribution from a setting such as { normal = [3.3, 0.2] }."""
     from scipy import stats
 
     if len(setting) != 1:
@@ -152,17 +163,18 @@ def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
 
 
 def _outermost(column: list[Any]) -> list[Any]:
-    """The draws that are likeliest to leave a parameter's range."""
+    """The lowest and the highest of a parameter's draws, which are the likeliest to leave its range."""
     if isinstance(column[0], Mapping):
         return [end(column, key=lambda path: end(path["value"])) for end in (min, max)]
     return [min(column), max(column)]
 
 
 def _range(row: Parameter) -> tuple[float, float, bool]:
+    """The lowest and highest value that a draw of this parameter may have, and whether it must be whole."""
     low, high = parameters.numeric_range(row.allowed) or (-math.inf, math.inf)
     whole = row.allowed.startswith("whole")
     if whole:
-        # Everything that rounds to an allowed number.
+        # Draws are rounded, so the range takes in every value that rounds to an allowed whole number.
         low, high = low + ("(" in row.allowed) - 0.499, high - (")" in row.allowed) + 0.499
     return low, high, whole
 
@@ -174,6 +186,7 @@ def _count(value: Any, lowest: int, highest: int) -> int:
 
 
 def _risk(value: Any, section: Mapping[str, Any]) -> float:
+    """Check `uncertainty.risk`, the allowed chance of breaking a hard cap."""
     if not is_number(value) or not _LEAST_RISK <= value < 1:
         raise InputError(
             f"must be the allowed chance of breaking a hard cap, from {_LEAST_RISK:g} to below 1, such as "
@@ -185,6 +198,7 @@ def _risk(value: Any, section: Mapping[str, Any]) -> float:
 
 
 def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Read the file that `uncertainty.draws` names, as a list of values for each parameter."""
     if not isinstance(file, DataFile):
         raise InputError("must name a fit's folder, or a CSV file with a column for each parameter.")
     try:

@@ -1,4 +1,4 @@
-"""The rule itself: from past observations to a level. It knows no model and no simulator."""
+"""An alert rule, which turns observations into a level of restriction. It knows no model or simulator."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -10,10 +10,10 @@ from epicontrol.declare.system import Array, Indices
 
 
 class Standing(NamedTuple):
-    """All that a rule remembers from one review to the next."""
+    """All that an alert rule remembers from one review to the next."""
 
     level: Any
-    """Counted from 0, and -1 before the first review."""
+    """The alert level in force, counted from 0, or -1 before the first review."""
     wait: Any
     """The number of reviews that must still keep the level."""
     observed: Any
@@ -21,9 +21,10 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AlertRule:
-    """Level i sets the control to `values[i]`, and applies from `thresholds[i - 1]` of the adjusted signal.
+    """A rule that sets one control to a level at each review, from an observed series, the `signal`.
 
-    The numbers and the observations may have a last axis, to play many rules or futures at once.
+    Level i sets the control to `values[i]`, and applies once the extrapolated signal reaches `thresholds[i -
+    1]`. The numbers and the observations may have a last axis, to play many rules or futures at once.
     """
 
     control: str
@@ -39,20 +40,25 @@ class AlertRule:
     min_duration: float = 0.0
 
     def adjusted(self, latest: Any, earlier: Any) -> Array:
-        """The latest observation, carried `look_ahead` further at its growth since the review before."""
+        """Project the latest observation forward by `look_ahead`, at its growth since the review before."""
         with np.errstate(all="ignore"):
             growth = np.where((latest > 0) & (earlier > 0), np.divide(latest, earlier), 1.0)
             return np.asarray(latest * growth ** (self.look_ahead / self.every))
 
     def called_for(self, adjusted_signal: Any) -> Any:
+        """The level that the extrapolated signal calls for: the number of thresholds that it reaches."""
         return sum(adjusted_signal >= threshold for threshold in self.thresholds)
 
     def begin(self, earlier: Any = np.nan) -> Standing:
-        """Before the first review. `earlier` is what a review before it would have seen."""
+        """The rule's state before its first review. `earlier` is the observation of one review before."""
         return Standing(-1, 0, earlier)
 
     def review(self, standing: Standing, observed: Any) -> Standing:
-        """`observed` is the signal as it was `delay` ago. If it is NaN, the level stays."""
+        """Hold one review: choose the level from a new observation, and give the rule's new state.
+
+        `observed` is the signal as it was `delay` ago. The level stays if that is NaN, or if it has not yet
+        lasted `min_duration`.
+        """
         kept = np.where(standing.level < 0, self.first, standing.level)
         wanted = self.called_for(self.adjusted(observed, standing.observed))
         level = np.where(np.isnan(observed) | (standing.wait > 0), kept, wanted)
@@ -60,7 +66,7 @@ class AlertRule:
         return Standing(level, np.where(level == standing.level, standing.wait, held) - 1, observed)
 
     def follow(self, observations: Array) -> Indices:
-        """The level at each review. The first observation is from before them, and only gives a trend."""
+        """The level at each review, from a series of observations whose first only gives a trend."""
         standing = self.begin(observations[0])
         levels = []
         for observed in observations[1:]:

@@ -16,18 +16,22 @@ FULL = 1 + 2 * LIMIT_TOLERANCE
 """Results count a load as over its capacity when it is more than this multiple of it."""
 CONSERVATION_TOLERANCE = 1e-7
 NEGATIVE_TOLERANCE = 1e-5
+"""How far a state may fall below zero, relative to its own largest size."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """`kind` is "objective", "limit" or "model". `value` is a relative error or excess."""
+    """One test of a simulated trajectory: a relative error or excess, and the tolerance that it must meet.
+
+    `kind` is "objective", "limit" or "model".
+    """
 
     kind: str
     name: str
     value: float
     tolerance: float
     limit: str = ""
-    """The name of the limit that is checked, if it is one."""
+    """The name of the limit that is checked, if `kind` is "limit"."""
 
     @property
     def passed(self) -> bool:
@@ -38,7 +42,10 @@ class Check:
 
 
 def check_objective(run: Trajectory, claimed: float, typical: float) -> Check:
-    """The solver's objective against the replay's. `typical` is the floor for an optimum near zero."""
+    """Compare the objective that the solver `claimed` with that of the simulation.
+
+    `typical` is a usual size of the objective, which keeps the relative error meaningful near zero.
+    """
     size = max(np.abs(run.weighted_costs).sum(), 1e-3 * typical)
     name = "difference between the solver's objective and the simulation's"
     return Check("objective", name, abs(claimed - run.objective) / size, OBJECTIVE_TOLERANCE)
@@ -53,7 +60,10 @@ def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
 
 
 def require_sound(run: Trajectory) -> list[Check]:
-    """The trajectory's checks. Limits may be broken, but the model must keep its own sense."""
+    """Check a trajectory and give the checks, raising `SolveError` if the model itself misbehaves.
+
+    That means lost people, negative states or an objective that is not finite. Broken limits do not raise.
+    """
     checks = check_trajectory(run)
     if broken := [str(check) for check in checks if check.kind == "model" and not check.passed]:
         raise SolveError(
@@ -63,6 +73,7 @@ def require_sound(run: Trajectory) -> list[Check]:
 
 
 def check_trajectory(run: Trajectory) -> list[Check]:
+    """Check a run's limits, that people are conserved, that no state turns negative, and its objective."""
     system = run.system
     worst: dict[str, float] = {}
     for limit, excess in zip(system.limits, run.excess, strict=True):
@@ -91,11 +102,13 @@ def check_trajectory(run: Trajectory) -> list[Check]:
 
 
 def find_states_with_role(system: System, *roles: str) -> Mask:
+    """Mark the states that have any of these roles, such as "infected" or "dead"."""
     names = {series.name for series in system.series if series.role in roles}
     return np.array([state.name in names for state in system.states])
 
 
 def never_negative(system: System) -> Mask:
+    """Mark the states that must not fall below zero: those of people, and those declared non-negative."""
     return find_states_with_role(system, *PEOPLE_ROLES) | [state.nonnegative for state in system.states]
 
 
@@ -106,7 +119,7 @@ def _depths(run: Trajectory, states: Mask) -> Array:
 
 
 def running_out(run: Trajectory, states: Mask) -> tuple[str, float] | None:
-    """The first of these states to fall below zero, and when. Any others may only follow from it."""
+    """The name of the first of these states to fall below zero, and the time; None if none does."""
     if not states.any() or not (below := _depths(run, states) > NEGATIVE_TOLERANCE).any():
         return None
     sample = below.any(axis=0).argmax()

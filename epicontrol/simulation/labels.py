@@ -16,9 +16,10 @@ def split_label(label: str) -> tuple[str, str]:
 
 
 def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:
-    """The places of the groups that a label includes. It may not cut through one.
+    """The indices of the groups that a label such as "60+" includes. One that splits a group is refused.
 
-    Crossed groups are written "60-64/men"; each part of the label must include one part of the group.
+    Crossed groups are written "60-64/men"; each part of the label must include one part of the group. `where`
+    begins any error.
     """
     if label == "all":
         return list(range(len(groups)))
@@ -33,10 +34,10 @@ def groups_within(label: str, groups: Sequence[str], where: str) -> list[int]:
 
 
 def _positions(label_part: str, crossed_groups: list[list[str]], where: str) -> list[int]:
-    """Whether each group is outside, cut by or within one part of a label."""
+    """For each group, whether it lies outside, is cut by or lies within a label's part, such as "60+"."""
     named = [label_part.casefold() in map(str.casefold, parts) for parts in crossed_groups]
     band = parse_band(label_part)
-    # A number that is a group's own name, such as that of a region, is no age.
+    # A number that is a group's own name, such as a region's code, is matched by name and not as an age.
     if band is None or (any(named) and not is_age_label(label_part)):
         return [_WITHIN if each else _OUTSIDE for each in named]
     ages = [_ages(parts) for parts in crossed_groups]
@@ -56,12 +57,16 @@ def _positions(label_part: str, crossed_groups: list[list[str]], where: str) -> 
 
 
 def _ages(group_parts: list[str]) -> dict[int, AgeBand]:
-    """The parts of a group that may be its age, by place. Beside a band, a plain number is something else."""
+    """The parts of a group's name that may be its age band, by index.
+
+    A plain number counts as an age only if no other part is clearly an age band.
+    """
     bands = {place: band for place, part in enumerate(group_parts) if (band := parse_band(part))}
     return {place: band for place, band in bands.items() if is_age_label(group_parts[place])} or bands
 
 
 def _position(age: AgeBand, band: AgeBand) -> int:
+    """Whether the ages `age` lie within `band`, are cut by one of its ends, or lie outside it."""
     if band.lower <= age.lower and age.upper <= band.upper:
         return _WITHIN
     return _CUT if age.lower < band.upper and band.lower < age.upper else _OUTSIDE

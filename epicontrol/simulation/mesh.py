@@ -1,4 +1,4 @@
-"""Time grids, and where a model's known functions of time need a finer one."""
+"""Make, merge and search time grids, and find where a model's functions of time need a finer one."""
 
 from math import floor, log10
 
@@ -13,11 +13,15 @@ from epicontrol.size import check_intervals
 
 _LONGEST_DAILY_SPAN = 2000
 _BEND = 0.03
-"""Within an interval, a function may leave its chord by this share of its whole range."""
+"""Within an interval, a function may depart from a straight line by this share of its whole range."""
 
 
 def default_interval(system: System) -> float:
-    """One time unit for ordinary horizons, else a round length that gives at least a hundred intervals."""
+    """The default spacing of control changes and of reported times.
+
+    It is one unit of time for ordinary horizons, and else a round length that gives at least a hundred
+    intervals. A model with fixed steps gets one unit if its step divides that, and else its step.
+    """
     span = system.until - system.start
     if system.step:
         per_unit = 1 / system.step
@@ -35,14 +39,17 @@ def is_between_steps(system: System, duration: float) -> bool:
 
 
 def regular(system: System, interval: float) -> Array:
-    """Every `interval` from the start, and the horizon."""
+    """A time grid with an edge every `interval` from the model's start, and one at its horizon."""
     count = (system.horizon - system.start) / interval
     check_intervals(count)
     return merged(system, system.start + interval * np.arange(np.ceil(count)))
 
 
 def merged(system: System, *times: ArrayLike) -> Array:
-    """The times within the horizon, sorted, with both ends. Times that differ by rounding alone are one."""
+    """Merge sets of times into one sorted grid from the model's start to its horizon.
+
+    Times outside that span are dropped, and times that differ only by rounding become one.
+    """
     span = system.horizon - system.start
     digits = 11 - floor(log10(max(span, abs(system.horizon))))
     inner = np.unique(np.round(np.concatenate([[], *map(np.ravel, times)]), digits))
@@ -53,7 +60,7 @@ def merged(system: System, *times: ArrayLike) -> Array:
 
 
 def split(edges: Array, parts: ArrayLike) -> Array:
-    """Each interval cut into its number of equal parts."""
+    """Cut each interval of a time grid into equal parts. `parts` is one count, or one for each interval."""
     counts = np.broadcast_to(np.maximum(np.ceil(np.asarray(parts) - 1e-9), 1), len(edges) - 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
     position = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -65,12 +72,15 @@ def middles(edges: Array) -> Array:
 
 
 def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
-    """The interval that each time falls in."""
+    """The index of the grid's interval that holds each time. Times beyond an end get the nearest interval."""
     return np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
 
 
 def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
-    """Rows of step functions as their means over other intervals. They extend beyond their own ends."""
+    """Average step functions, one to a row of `values`, over each interval of another time grid.
+
+    The first and last values are taken to hold beyond the ends of `edges`.
+    """
     first, last = (
         containing(edges, new_edges[:-1] + 1e-9 * np.diff(new_edges)),
         containing(edges, new_edges[1:] - 1e-9 * np.diff(new_edges)),
@@ -80,7 +90,7 @@ def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
     means = np.diff(
         totals[:, intervals] + values[:, intervals] * (new_edges - edges[intervals]), axis=1
     ) / np.diff(new_edges)
-    # A value that holds throughout is kept to the last digit.
+    # Where a value does not change within a new interval, copy it, as the computed mean has rounding error.
     jumps = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) != 0, axis=1)
     return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
 
@@ -95,7 +105,7 @@ def choose_week(system: System) -> float:
 
 
 def resolving_times(system: System) -> Array:
-    """Times between which each known function of time is nearly straight."""
+    """The extra grid times needed for the model's functions of time to be nearly straight between them."""
     terms = None if system.step else _known_terms(system)
     if terms is None:
         return np.zeros(0)
@@ -108,7 +118,8 @@ def resolving_times(system: System) -> Array:
     ranges = np.ptp(values, axis=1)
     varies = ranges > 1e-9 * np.abs(values).max(axis=1)
     values = values[varies] / ranges[varies, None]
-    # Each of a model's own intervals is taken alone, so that a pulse is met by points that lie on its grid.
+    # Bisect stretches of at most eight default intervals, each on its own, so that the times added around a
+    # pulse lie on the model's grid.
     bounds = np.searchsorted(times, merged(system, edges, regular(system, 8 * default_interval(system))))
     waiting, needed = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
     while waiting:
@@ -127,7 +138,10 @@ def resolving_times(system: System) -> Array:
 
 
 def _known_terms(system: System) -> ca.Function | None:
-    """A function of the signals that gives the largest subexpressions in which nothing else varies."""
+    """A CasADi function for the largest parts of the model's equations that depend on time alone.
+
+    It takes the signals, which are the known functions of time. None if only step functions are used.
+    """
     everything = column(
         [system.dynamics, system.corners, *system.sides, *(cost.value for cost in system.costs)]
     )

@@ -21,7 +21,11 @@ from epicontrol.tables.source import DataFile
 
 @dataclass(frozen=True)
 class Policy:
-    """`values[channel, i]` holds on [edges[i], edges[i + 1]), on the declared clock."""
+    """The value of every control, for every group, on each interval of time.
+
+    `values[channel, i]` holds on [edges[i], edges[i + 1]), in the model's declared time, before a free
+    horizon stretches it. `statics` are the decisions that hold for all time.
+    """
 
     edges: Array
     values: Array
@@ -33,17 +37,19 @@ class Policy:
         return self.edges[1:-1][np.any(np.diff(self.values, axis=1) != 0, axis=0)]
 
     def on(self, edges: Array) -> "Policy":
+        """The policy on another time grid, with each control averaged over each new interval."""
         return Policy(edges, mesh.averaged(self.edges, self.values, edges), self.statics)
 
 
 def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
-    """The model's own lower bound, upper bound and idle value of each channel on each interval."""
+    """The model's own lower bound, upper bound and idle value of each control and group, on each interval."""
     fine, both = edges, ca.vertcat(system.lower, system.upper)
     if len(edges) > 2 and not ca.depends_on(both, system.w):
         lower, upper, idle = (each.repeat(len(edges) - 1, axis=1) for each in bounds(system, edges[[0, -1]]))
         return lower, upper, idle
     if not system.step and ca.depends_on(both, system.curved):
-        # A bound may be tightest between the edges. These times are the same whatever the edges are.
+        # A bound that varies in time may be tightest inside an interval, so sample it on a fine grid. That
+        # grid does not depend on the edges, so that every mesh sees the same bounds.
         usual = mesh.merged(system, mesh.regular(system, mesh.default_interval(system)), system.breakpoints)
         times = mesh.split(usual, np.diff(usual) / system.resolution)
         fine = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
@@ -64,7 +70,7 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
 
 
 def within_bounds(system: System, policy: Policy) -> Policy:
-    """The policy, cut to the bounds and the starts of the controls, which may depend on parameters."""
+    """The policy cut to this model's bounds, and idle before each control becomes available."""
     starts = [] if system.step else [each.start for each in system.channels if each.start is not None]
     policy = policy.on(mesh.merged(system, policy.edges, system.breakpoints, starts))
     lower, upper, idle = bounds(system, policy.edges)
@@ -73,25 +79,27 @@ def within_bounds(system: System, policy: Policy) -> Policy:
 
 
 def before_start(system: System, edges: Array) -> Mask:
-    """For each channel and interval, whether the model does not have that control yet."""
+    """For each control and group, mark the intervals before the time at which it becomes available."""
     starts = np.array([-np.inf if channel.start is None else channel.start for channel in system.channels])
     return mesh.middles(edges) < starts.reshape(-1, 1)
 
 
 def idle_policy(system: System) -> Policy:
+    """The policy of no intervention: every control at its idle value throughout."""
     steps = mesh.regular(system, system.step or mesh.default_interval(system))
     edges = mesh.merged(system, steps, [] if system.step else system.breakpoints)
     return Policy(edges, bounds(system, edges)[2], np.array([static.guess for static in system.statics]))
 
 
 def real_time(system: System, statics: Array, times: Array) -> Array:
-    """Times on the declared clock as real times. They differ only when the horizon is free."""
+    """Convert the model's declared times to real ones. They differ only if a free horizon stretches time."""
     if system.free_horizon is None:
         return times
     return system.start + (times - system.start) * stretch(system, statics)
 
 
 def stretch(system: System, statics: Array) -> float:
+    """The real time that passes per unit of the model's declared time: 1, unless the horizon is free."""
     if system.free_horizon is None:
         return 1.0
     return float((statics[system.free_horizon] - system.start) / (system.horizon - system.start))
@@ -106,10 +114,10 @@ def from_file(
     only: str | None = None,
     interval: float | None = None,
 ) -> Policy:
-    """`base`, overwritten by a policy file. What looks wrong is added to the file's warnings.
+    """Read a policy file, taking `base` wherever it has no row. Doubts are added to the file's warnings.
 
-    Lines between the file's points become one step every `interval`. In a past they stop at the first
-    and last points, and an empty value is allowed, which is given as infinite.
+    `only` keeps one control's rows. Lines between the file's points become one step every `interval`. In a
+    past they stop at the first and last points, and an empty value is allowed, which is given as infinite.
     """
     model = ModelTime(system.time_unit, start_date)
     rows, joined = read_schedule(file, model, joins_points=use in ("fixed", "guess"), gaps=use == "past")
@@ -125,7 +133,10 @@ def from_file(
 
 
 def _follow_lines(points: Sequence[PolicyRow], edges: Array, extends: bool) -> list[PolicyRow]:
-    """A row for each interval, with the value at its middle. `extends` holds the end values outwards."""
+    """Turn straight lines between points into a row for each interval, with the value at its middle.
+
+    With `extends`, the first and last values also hold before and after the points.
+    """
     times, values = [row.start for row in points], [row.value for row in points]
     if not extends:
         edges = np.unique(np.clip([*edges, times[0], times[-1]], times[0], times[-1]))
@@ -144,7 +155,10 @@ def warn_of_unused_rows(system: System, policy: Policy, file: DataFile, rows: Se
 def from_rows(
     system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None
 ) -> Policy:
-    """`base`, overwritten by the rows of a policy table. `only` keeps one control's rows."""
+    """The policy `base`, overwritten by the rows of a policy table.
+
+    `only` keeps one control's rows, and `where` begins any error.
+    """
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     static_names = [static.name for static in system.statics]
     statics = base.statics.copy()
@@ -190,7 +204,7 @@ def from_rows(
 
 
 def channels_of(system: System, control: str, label: str, where: str) -> list[int]:
-    """The channels of a control that a label stands for."""
+    """The rows of the control vector that belong to one control and to the groups that a label includes."""
     channels = system.find_channels(control)
     groups = [system.channels[index].group for index in channels]
     if not (places := groups_within(label, groups, where)):

@@ -1,4 +1,8 @@
-"""The simulator: an adaptive integrator for differential equations, the model's own stepping for cohorts."""
+"""Simulate a policy accurately, with an adaptive integrator or by the model's own fixed steps.
+
+If the equations have no value at the start, as in a ratio of two empty compartments, the error names the
+expression.
+"""
 
 import warnings
 from contextlib import ExitStack
@@ -25,14 +29,20 @@ _SAMPLES_PER_INTERVAL = 6
 _MOST_STATES_FOR_A_JACOBIAN = 1000
 """Beyond this, one full Jacobian costs more than a whole simulation, so its diagonal is tried first."""
 _RAMP = 1e-5
-"""A state that both sides of a switch push back stays on it, and no integrator can follow the flicker. The
-switch then becomes a ramp of this relative width, which gives the limit of ever faster switching."""
+"""The relative width of the ramp that replaces a switch when the integrator fails on it.
+
+A state that both sides of a switch push back stays on it, and no integrator can follow the flicker. The ramp
+gives the limit of ever faster switching.
+"""
 _RATIO_ADVICE = "Add a small number to the divisor, as in a / (b + 1e-12), or start from a state above zero"
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Samples of a simulation. Where a control jumps, the time appears twice: before and after."""
+    """A simulation's states `x`, controls `u` and known functions of time `w`, with a column for each time.
+
+    Where a control jumps, the time appears twice: before and after.
+    """
 
     simulator: "Simulator"
     policy: Policy
@@ -46,23 +56,26 @@ class Trajectory:
         return self.simulator.system
 
     def evaluate(self, function: Any, columns: Any = slice(None)) -> list[Array]:
-        """A function made by `System.exact`, at the samples."""
+        """Evaluate a function made by `System.exact` at the samples `columns`, or at all of them."""
         return over_columns(function, *self.arguments(columns))
 
     def arguments(self, columns: Any) -> list[Array]:
+        """The inputs that a function made by `System.exact` takes, at the samples `columns`."""
         x, u, w = self.x[:, columns], self.u[:, columns], self.w[:, columns]
         return [x, u, self.policy.statics, w, self.system.theta_values]
 
     def values(self, expressions: list[SX], columns: Any = slice(None)) -> Array:
+        """Evaluate expressions of the model along the trajectory, with a row for each."""
         return self.evaluate(self.system.exact(column(expressions)), columns)[0]
 
     def columns_at(self, times: Any) -> NDArray[np.intp]:
-        """The sample at each time, taken after any jump."""
+        """The index of the sample at each time. Where a control jumps, it is the sample after the jump."""
         margin = 1e-9 * (self.times[-1] - self.times[0])
         return np.maximum(np.searchsorted(self.times, np.asarray(times) + margin, side="right") - 1, 0)
 
     @cached_property
     def _checked(self) -> list[Array]:
+        """Three tables with a column for each sample: the costs, the limits' loads and their bounds."""
         return self.evaluate(self.simulator.checked)
 
     @property
@@ -84,7 +97,8 @@ class Trajectory:
         """What each limit's excess is measured against: its bound or, if that is zero, its load."""
         loads, bounds = (np.abs(values).max(axis=1) for values in self._checked[1:])
         if not bounds.all():
-            # A load such as S + I + R - 1 is all rounding error, so its terms set a floor.
+            # A load such as S + I + R - 1 is nothing but rounding error, so the size of its terms sets a
+            # floor for its scale.
             slopes = np.abs(self.evaluate(self.simulator.load_slopes, [-1])[0])
             sizes = np.append(np.abs(self.x).max(axis=1), np.abs(self.u).max(axis=1, initial=1.0))
             loads = np.where(loads > 0, np.fmax(loads, 1e-3 * slopes @ sizes), 1.0)
@@ -106,7 +120,8 @@ class Trajectory:
                 and limit.at is None
                 and ca.depends_on(limit.load - limit.bound, self.system.u)
             ):
-                excess[row, -1] = -np.inf  # No step, and so no control, starts at the horizon.
+                # A limit on a control does not apply at the horizon, because no step starts there.
+                excess[row, -1] = -np.inf
         return excess
 
     @property
@@ -115,7 +130,7 @@ class Trajectory:
 
 
 class Simulator:
-    """Replays policies on one system, with its exact kinks."""
+    """Simulates policies on one model, with its kinks and switches exact rather than smoothed."""
 
     def __init__(self, system: System, tolerance: float = TOLERANCE) -> None:
         self.system, self._tolerance = system, tolerance
@@ -147,23 +162,23 @@ class Simulator:
 
     @cached_property
     def rough(self) -> "Simulator":
-        """For starts and scales: it calls no rule of the model's."""
+        """An approximate simulator for starts and scaling, which is quick as it calls no Python rule."""
         return self if self.system.roughly is self.system else Simulator(self.system.roughly, 1e3 * TOLERANCE)
 
     @cached_property
     def landmarks(self) -> Array:
-        """The times that any mesh must hold, so that it steps over no jump and no pulse."""
+        """The times that any time grid must include, so that it steps over no jump or pulse in the model."""
         return mesh.merged(self.system, self.system.breakpoints, mesh.resolving_times(self.system))
 
     @cached_property
     def _longest_step(self) -> float:
-        """An adaptive integrator steps over a pulse while nothing else moves. Zero means no limit."""
+        """The integrator's largest step, so that it cannot skip a pulse in the model. Zero is no limit."""
         system = self.system
         return system.resolution if ca.depends_on(self.dynamics(*system.symbols), system.curved) else 0.0
 
     @cached_property
     def reported(self) -> Any:
-        """The series, the measures, and each cap's load and limit."""
+        """A function for what results show: the series, the measures, and each cap's load and capacity."""
         system = self.system
         values = ([each.value for each in system.series], [each.value for each in system.measures])
         caps = ([cap.load for cap in system.caps], [cap.bound for cap in system.caps])
@@ -171,7 +186,7 @@ class Simulator:
 
     @cached_property
     def load_slopes(self) -> Any:
-        """The derivative of each limit's load with respect to the states and controls."""
+        """A function for the derivative of each limit's load with respect to the states and controls."""
         system = self.system
         return system.exact(
             ca.jacobian(column([limit.load for limit in system.limits]), ca.vertcat(system.x, system.u))
@@ -183,7 +198,7 @@ class Simulator:
         return Bound(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
 
     def __call__(self, policy: Policy, first: Array | None = None) -> Trajectory:
-        """The trajectory, sampled finely. It begins at the model's initial state, unless `first` is given."""
+        """Simulate a policy, from the model's initial state or from `first`, and give the trajectory."""
         first = self.initial_state(policy.statics) if first is None else first
         try:
             with ExitStack() as sessions:
@@ -200,13 +215,16 @@ class Simulator:
 
     @cached_property
     def _stepper(self) -> Repeated:
+        """A function that takes all the steps of a discrete-time model in one call."""
         return Repeated(self.dynamics, len(self._steps) - 1, carry=True)
 
     @cached_property
     def _steps(self) -> Array:
+        """The times of a discrete-time model's steps."""
         return mesh.regular(self.system, self.system.step or 1.0)
 
     def _stepped(self, policy: Policy, first_state: Array) -> Trajectory:
+        """Simulate a discrete-time model by taking its own steps."""
         system, times = self.system, self._steps
         u = policy.on(times).values
         w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
@@ -217,12 +235,13 @@ class Simulator:
 
     @cached_property
     def _rates(self) -> Any:
-        """The derivative as a function of (x, t, p), where p holds all that is constant on an interval."""
+        """The states' derivative as a function of (x, t, p); p holds what is constant on an interval."""
         system = self.system
         time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
         ramp, dynamics = ca.SX.sym("ramp"), self.dynamics(*system.symbols)
 
         def express_corner(index: int, corner: SX) -> SX:
+            """A kink or switch in its exact form, except that a switch is smoothed if `ramp` is set."""
             if not (kind := system.corner_kinds[index]).switch:
                 return kind.exact(corner)
             size = ca.dot(ca.fabs(ca.gradient(corner, system.x)), ca.fabs(system.x)) + 1e-300
@@ -235,6 +254,11 @@ class Simulator:
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
     def _integrated(self, policy: Policy, first_state: Array) -> Trajectory:
+        """Integrate the differential equations, restarting wherever a control or a function of time jumps.
+
+        If an interval fails, the next combination of tolerance, smoothing and Jacobian is tried, and then
+        kept.
+        """
         system = self.system
         edges = mesh.merged(system, policy.jump_times, system.breakpoints)
         inside, lengths = mesh.middles(edges), np.diff(edges)
@@ -264,6 +288,7 @@ class Simulator:
         def integrate_interval(
             index: int, x: Array, floor: Array, ramp: float, band: int | None
         ) -> Array | None:
+            """The states at the samples of one interval, or None if the integrator warns of trouble."""
             current[:], current[-1] = constants[:, index], ramp
             times = samples[ends[index] : ends[index + 1] + 1] - samples[ends[index]]
             trouble.clear()
@@ -292,9 +317,11 @@ class Simulator:
         return Trajectory(self, policy, times, np.vstack(pieces).T, u[:, owner], signals)
 
     def _absolute_tolerances(self, first_state: Array) -> list[Array]:
-        """Next to none for infected states: a suppressed epidemic regrows from whatever is left of it.
+        """The integrator's absolute tolerances for each state, as a list of attempts to make in turn.
 
-        Where they are only inferred, an ordinary tolerance follows, for a state that passes through zero.
+        The tolerance for infected states is next to zero, because a suppressed epidemic regrows from whatever
+        is left of it. If the model does not say which they are, an ordinary tolerance follows, for a state
+        that passes through zero.
         """
         smallest = np.abs(first_state[first_state != 0]).min(initial=1.0)
         ordinary = np.full(len(first_state), 1e-3 * smallest * TOLERANCE)
@@ -306,7 +333,7 @@ class Simulator:
 
     @cached_property
     def infected(self) -> NDArray[np.bool_]:
-        """The states that the model calls infected; if there are none, those that act on themselves."""
+        """Which states the model calls infected or, if it names none, which feed back on themselves."""
         system = self.system
         if names := {series.name for series in system.series if series.role == "infected"}:
             return np.array([state.name in names for state in system.states])
@@ -344,7 +371,7 @@ def require_defined_start(system: System, state: Array, statics: Array) -> None:
 
 
 def _cause(system: System, value: SX, point: list[Array]) -> str:
-    """The first operation that gives no finite number."""
+    """Say why an expression has no finite value at this point, from its first operation that has none."""
     function = system.exact(value)
     steps = instructions(function)
     terms = column(replayed(steps, function.sx_in())[0])

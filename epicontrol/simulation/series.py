@@ -1,4 +1,4 @@
-"""A model's series in the terms that people read: one that a user names, and all along a trajectory."""
+"""Find a model's series by the label that a user gives, and read all of them along a trajectory."""
 
 from collections import defaultdict
 from copy import copy
@@ -36,7 +36,10 @@ class NamedSeries:
 
 
 def find_series(system: System, label: str, place: str = "the signal") -> NamedSeries:
-    """The series that a label names. It has no rows if there is none. `place` begins any error."""
+    """Find the series that a label such as `icu[60+]` adds up. The answer has no rows if there are none.
+
+    `place` begins any error.
+    """
     name, group = split_label(label)
     named_rows = [row for row, each in enumerate(system.series) if each.name == name]
     rows = [
@@ -61,7 +64,7 @@ def express_series(system: System, label: str) -> SX:
 
 
 def list_series(system: System, by_group: bool = False) -> list[str]:
-    """The labels that a user may name, to offer in an error."""
+    """The labels of the model's series that a user may name, to offer in an error message."""
     series = [each for each in system.series if each.role != "limit"]
     return list(dict.fromkeys(f"{each.name}[{each.group}]" if by_group else each.name for each in series))
 
@@ -71,6 +74,8 @@ def explain_unknown_series(system: System, label: str) -> str:
 
 
 class Curve(NamedTuple):
+    """A quantity's values over time, and their unit."""
+
     values: Array
     unit: str
 
@@ -85,7 +90,7 @@ class EpidemicSeries:
 
     @cached_property
     def report_columns(self) -> Indices:
-        """The samples at the times that tables show."""
+        """The indices of the samples at the times that a result's tables show."""
         return self.run.columns_at(self.run.simulator.report_times)
 
     @property
@@ -93,15 +98,17 @@ class EpidemicSeries:
         return np.round(self.times[self.report_columns], 10)
 
     def rows(self, *roles: str) -> list[tuple[Series, Array]]:
+        """Each series that has one of these roles, such as "infected", with its values over time."""
         return [pair for pair in zip(self.system.series, self.series, strict=True) if pair[0].role in roles]
 
     def total(self, *roles: str) -> Array | None:
+        """The sum at each time of the series with these roles, in their own unit; None if there are none."""
         rows = [values for _, values in self.rows(*roles)]
         return np.sum(rows, axis=0) if rows else None
 
     @cached_property
     def burdens(self) -> list[Cap]:
-        """The caps on the epidemic itself, unlike those on doses or tests."""
+        """The caps on the epidemic itself, such as hospital beds, unlike those on doses or tests."""
         system, names = self.system, {series.name for series, _ in self.rows(*PEOPLE_ROLES)}
         people = system.x[
             [row for row, each in enumerate(system.states) if not names or each.name in names], 0
@@ -114,7 +121,10 @@ class EpidemicSeries:
         ]
 
     def counted(self, role: str) -> list[tuple[Series, Array]]:
-        """The rows of this role. Shares of unlike populations can only be added up as people."""
+        """The series that have this role, with values that can be added together.
+
+        Where regions have their own populations, their shares are converted to people.
+        """
         sizes, rows = self.system.group_sizes, self.rows(role)
         if not sizes:
             return rows
@@ -126,7 +136,7 @@ class EpidemicSeries:
         ]
 
     def count(self, role: str) -> Curve | None:
-        """Everyone who has this role, in people where that is known. None if no series has the role."""
+        """The total at each time of everyone with this role, in people if known. None if no series has it."""
         if not (rows := self.counted(role)):
             return None
         factor, unit = scale_to_people(rows[0][0].unit, self.system.persons)
@@ -149,11 +159,11 @@ class EpidemicSeries:
         return curves
 
     def from_today(self) -> "EpidemicSeries":
-        """The part of the course in which the limits bind, which includes any aftermath."""
+        """The part of the epidemic in which limits bind: from the end of the past, with any aftermath."""
         return self.between(self.system.limits_from, self.system.horizon)
 
     def between(self, first: float, last: float) -> "EpidemicSeries":
-        """A part of the course, by times on the declared clock."""
+        """The part of the epidemic between two times, which are in the model's declared time."""
         run, (start, end) = self.run, self.run.columns_at([first, last])
         part, kept = copy(self), slice(start, end + 1)
         part.run = replace(run, times=run.times[kept], x=run.x[:, kept], u=run.u[:, kept], w=run.w[:, kept])
@@ -165,20 +175,21 @@ class EpidemicSeries:
 
     @cached_property
     def idle(self) -> Array:
+        """The idle (no intervention) value of each control and group at each sample."""
         policy = idle_policy(self.system)
         return policy.values[:, mesh.containing(policy.edges, self.run.times + 1e-9 * np.ptp(self.run.times))]
 
     @cached_property
     def effort(self) -> Array:
-        """Each channel's distance from idle; where idle is not zero, as a share of it."""
+        """How far each control is from its idle value at each sample, relative to that value if not zero."""
         return np.abs(self.run.u - self.idle) / np.where(self.idle != 0, np.abs(self.idle), 1.0)
 
     def integral(self, values: Array) -> Array:
-        """Over time, of values that hold from each sample to the next."""
+        """The integral over time of values that hold from each sample to the next."""
         return values[..., :-1] @ np.diff(self.times)
 
     def weights(self, channels: list[int]) -> Array:
-        """The channels' shares of the population, or equal shares if their groups are not of people."""
+        """Weights for averaging these control rows: their groups' shares of the people, or else equal."""
         sizes: dict[str, float] = {}
         for series, values in self.rows(*PEOPLE_ROLES):
             sizes[series.group] = sizes.get(series.group, 0.0) + values[0] * self.system.group_sizes.get(

@@ -1,4 +1,4 @@
-"""Fixed steps of a model, for searches that need far more runs than the accurate simulator could give."""
+"""Fixed steps of a model, for searches that need many quick runs, and the rate that limits their length."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,22 +12,26 @@ from epicontrol.evaluate.numeric import over_columns
 from epicontrol.simulation import mesh
 
 START, MIDDLE, END = range(3)
-"""The stages of a step."""
+"""The times within a step at which the Runge-Kutta method evaluates the rates."""
 _MOST_STATES_FOR_EIGENVALUES = 60
 _POWER_ITERATIONS = 40
 
 
 def runge_kutta(x: Any, first_rates: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
-    """The state after a classical step, in symbols or numbers. `first_rates` are those at its start."""
+    """The state after one classical Runge-Kutta step, in symbols or numbers.
+
+    `first_rates` are the rates at the step's start, and `rates` gives them for a state and a stage.
+    """
     second = rates(x + length / 2 * first_rates, MIDDLE)
     third = rates(x + length / 2 * second, MIDDLE)
     return x + length / 6 * (first_rates + 2 * (second + third) + rates(x + length * third, END))
 
 
 class FixedStep:
-    """A Runge-Kutta step, or a stepped model's own, in symbols.
+    """One step of a model in symbols: a Runge-Kutta step, or a discrete-time model's own.
 
-    `clock` holds the step's `length`, and then the `signals` at each stage.
+    `clock` holds the step's `length`, and then the `signals` (known functions of time) at its start, middle
+    and end.
     """
 
     def __init__(self, system: System) -> None:
@@ -36,20 +40,24 @@ class FixedStep:
         self.clock = ca.vertcat(self.length, *self.signals)
 
     def clocks(self, edges: Array) -> Array:
-        """The values of `clock`, with a column for each step between these edges."""
+        """Each step's length and known functions of time, as a column for each step between these edges."""
         system, lengths, middles = self._system, np.diff(edges), mesh.middles(edges)
         stages = [edges[:-1], middles, edges[1:]]
         inside = [each + 1e-6 * lengths if system.step else middles for each in stages]
         return np.vstack([lengths, *map(system.signal_values, stages, inside)])
 
     def following(self, x: SX, dynamics: Callable[[SX, int], SX]) -> SX:
-        """The state after the step. `dynamics` takes a state and a stage."""
+        """The state after the step. `dynamics` takes a state and a stage: `START`, `MIDDLE` or `END`."""
         first = dynamics(x, START)
         return first if self._system.step else runge_kutta(x, first, self.length, dynamics)
 
 
 def fastest_rate(function: Any, arguments: list[Any]) -> float:
-    """The largest eigenvalue, at any column, of the first output's Jacobian in the first input."""
+    """How fast a system can change: the largest magnitude of an eigenvalue of its Jacobian at these points.
+
+    The Jacobian is that of the function's first output in its first input. For a large system the answer is
+    an estimated upper bound.
+    """
     inputs = function.sx_in()
     jacobian = ca.jacobian(function.call(inputs)[0], inputs[0])
     if not jacobian.nnz():
@@ -66,7 +74,7 @@ def fastest_rate(function: Any, arguments: list[Any]) -> float:
 
 
 def _upper_bound(magnitudes: Any) -> float:
-    """The largest eigenvalue of the entries' magnitudes, which no eigenvalue of the matrix exceeds."""
+    """Estimate an upper bound on a matrix's eigenvalues, by power iteration on its entries' magnitudes."""
     vector, growth = np.ones(magnitudes.shape[0]), []
     for _ in range(_POWER_ITERATIONS):
         vector = magnitudes @ vector

@@ -1,4 +1,13 @@
-"""The stochastic simulator: many replays side by side, each with whole people who move at random."""
+"""The stochastic simulator: many replays side by side, each with whole people who move at random.
+
+A step has two draws. In the first, each person may leave by one flow, at the hazards (rates per person) of
+the step's start. The second allows for what happened meanwhile, as Heun's method does: arrivals move on, a
+hazard that rose adds movements, and one that fell takes some back. Chances are then right to second order in
+the step, even for one person. The second draw also makes up the difference between the mean of all this and a
+Runge-Kutta step, so that a large population follows the differential equations to fourth order.
+
+A discrete-time model has only the first draw, which makes it a chain binomial.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -25,20 +34,28 @@ _EVENTS_PER_STEP = 1.25
 """The most movements that one person may make or cause in a step, on average."""
 _FEW = 50
 _EVENTS_AMONG_FEW = 0.15
-"""The same while a replay has few infected. The chance of extinction errs by about 0.04 times its square."""
+"""The most movements per person and step while a replay has few infected.
+
+The chance of extinction errs by about 0.04 times its square.
+"""
 _MOST_LEAVING = 0.25
 """The most that the rate of leaving a state, times the step, may be."""
 _MOST_STEPS = 200_000
 _SAMPLED_STATES = 40
 
 Steering = Callable[[int, Callable[[], Array], Array], None]
-"""Sets the controls for a step. It takes the step's number, a way to see what is watched, and their table."""
+"""A callback that sets the controls for one step of a simulation.
+
+It takes the step's number, a function that evaluates the watched expressions, and the table of controls to
+fill.
+"""
 
 
 class Step:
-    """The functions take the state in people, the controls, the clock and theta.
+    """The CasADi functions that give the expected movements of people in the two random draws of one step.
 
-    The clock holds the step's length, the size of one person, and the signals at its start, middle and end.
+    They take the state in people, the controls, the clock and the parameter vector `theta`. The clock holds
+    the step's length, the size of one person, and the known functions of time at its start, middle and end.
     """
 
     def __init__(self, people: People, statics: Array, watched: SX) -> None:
@@ -72,37 +89,44 @@ class Step:
             self._first_means *= ca.if_else(
                 exposure > 1e-5, (1 - ca.exp(-exposure)) / exposure, 1 - exposure / 2
             )
-        # Written so that a rate which is not a number is faulty too.
+        # A flow is faulty if its rate is negative. The test is negated so that it catches a rate of NaN too.
         faulty = present * (1 - (self._rates > -_ROUNDING)) * ca.DM(np.arange(len(people.flows)) + 1.0)
         self.first = self._function([], self._first_means, ca.vertcat(ca.mmax(faulty), watched))
-        """The mean of each flow's first draw; and a faulty flow, counted from 1, above what is watched."""
+        """A function for the first draw. It gives the mean number of people in each flow, and a column that
+        holds the number of any faulty flow, counted from 1, and then the watched expressions."""
         self.second = self._function([], self._drift) if system.step else self._second()
-        """Also takes the first draw. It gives the states that are not counted and, unless the model is
-        stepped, the chance that a movement is taken back and the mean of the further ones."""
+        """A function for the second draw, which also takes the result of the first. It gives the states
+        that hold no people and, in continuous time, the chance that a movement is undone and the mean number
+        of further movements."""
 
     def _function(self, extra_inputs: list[SX], *outputs: SX) -> Any:
+        """A CasADi function of the step's usual inputs, and any extra ones, that gives these outputs."""
         return ca.Function(
             "step", [*self._inputs, *extra_inputs], ca.cse([ca.densify(each) for each in outputs])
         )
 
     def _at_source(self, values: SX, outside: float = 1.0) -> SX:
-        """The outside counts as one person who never leaves, so that its hazard is the flow itself."""
+        """For each flow, the entry of `values` for the state that it leaves, or `outside` if it leaves none.
+
+        The outside counts as one person who never leaves, so that its rate per person is the flow itself.
+        """
         return _rows(ca.vertcat(ca.densify(values), outside), self._people.sources.tolist())
 
     def _at(self, state: SX, stage: int) -> tuple[SX, SX]:
-        """The flows, and the derivatives of the states that are not counted."""
+        """The flows, and the derivatives of the states without people, at one state and stage of the step."""
         system = self._people.system
         rates, drift = self._slopes(state, system.u, self._signals[stage], system.theta)
         return rates, drift
 
     def _after(self, moved: SX, carried: SX) -> SX:
+        """The state after `moved` people take each flow, and the other states change by `carried`."""
         state = ca.densify(self._state + (self._arriving - self._leaving) @ moved)
         if self._uncounted:
             state[self._uncounted] += carried
         return state
 
     def _runge_kutta(self) -> tuple[SX, SX]:
-        """The step's deterministic movements, and its change in the states that are not counted."""
+        """The people in each flow, and the change in the other states, over one deterministic step."""
         stages = [self._at(self._state, START)]
         for stage, share in ((MIDDLE, 0.5), (MIDDLE, 0.5), (END, 1.0)):
             changes = (share * self._length * slope for slope in stages[-1])
@@ -113,7 +137,11 @@ class Step:
         return moved, carried
 
     def _meanwhile(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
-        """After these movements: the hazards, the mean of further movements, and the drift."""
+        """What holds at the end of the step, after these movements of people.
+
+        Gives each flow's rate per person, the mean number of further movements that the changes call for, and
+        the derivatives of the states that hold no people.
+        """
         state = self._after(moved, carried)
         rates, drift = self._at(state, END)
         hazards = _ratio(rates, self._at_source(state))
@@ -123,10 +151,11 @@ class Step:
         return hazards, further, drift
 
     def _taken_back(self, hazards: SX) -> SX:
+        """The chance that a movement is undone, as its rate per person fell to `hazards` during the step."""
         return _ratio(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
 
     def _hazards_without_own(self, state: SX) -> SX:
-        """Each flow's hazard with one of its movements undone, since no movement can prevent itself."""
+        """Each flow's rate per person with one of its movements undone, as none can prevent itself."""
         people, shifted_rates = self._people, []
         for flow, ends in enumerate(zip(people.sources.tolist(), people.targets.tolist(), strict=True)):
             shifts = {
@@ -144,13 +173,15 @@ class Step:
         return _ratio(ca.fmax(rates, 0), self._at_source(state + self._one_person))
 
     def _second(self) -> Any:
+        """Make the function for the second draw, which corrects the first for changes within the step."""
         drawn = ca.SX.sym("drawn", len(self._people.flows))
         wanted, carried = self._runge_kutta()
         usual_hazards, usual_further, usual_drift = self._meanwhile(self._first_means, carried)
         usual_kept = self._first_means * (1 - self._taken_back(usual_hazards))
         _, further, drift = self._meanwhile(drawn, carried)
         back = self._taken_back(self._hazards_without_own(self._after(drawn, carried)))
-        # The difference is added. Scaling by it would also scale the response to chance, and bias the spread.
+        # Add the gap between the Runge-Kutta step and the mean of the draws. Scaling the draws to close it
+        # would also scale their response to chance, and bias the spread.
         further += wanted - usual_kept - usual_further
         back += _ratio(ca.fmax(-further, 0), self._first_means)
         carried += _rows(self._state, self._uncounted) + self._length / 2 * (drift - usual_drift)
@@ -166,27 +197,31 @@ def _ratio(numerator: SX, denominator: SX) -> SX:
 
 
 class Moment(NamedTuple):
-    """The replays at one of the simulator's times, a column each. The arrays are used again."""
+    """All the stochastic replays at one time, with a column for each. The arrays are overwritten later."""
 
     state: Array
-    """In people, where it is counted."""
+    """The states, in people for those that hold people."""
     moved: Array
     """The people in each flow since the time before."""
     watched: Array
 
 
 class Pace(NamedTuple):
+    """The length of the stochastic simulator's step, and how finely it is divided when few are infected."""
+
     step: float
     parts: int
     """How many parts a step is taken in while any replay has few infected."""
 
     def halved(self, times: int) -> "Pace":
+        """The step halved this many times, with correspondingly fewer parts."""
         return Pace(self.step / 2**times, ceil(self.parts / 2**times))
 
 
 class StochasticSimulator:
-    """Steps end at the report's times and the model's own, and at `times`, where the controls may change.
+    """Simulates many epidemics side by side, with whole people who move between states at random.
 
+    Steps end at the report's times and the model's own, and at `times`, where the controls may change.
     `watched` holds expressions of the system, to be evaluated at every time.
     """
 
@@ -206,7 +241,7 @@ class StochasticSimulator:
         self.people, self._statics = people, run.policy.statics
         self._layers, order = _layers(people.sources)
         self._order = np.argsort(order)
-        # With the flows in this order, each layer is a slice.
+        # Sort the flows so that those which are drawn together are one slice of each array.
         self._sorted = replace(
             people,
             flows=tuple(people.flows[flow] for flow in order),
@@ -223,11 +258,14 @@ class StochasticSimulator:
         self._tables: dict[int, tuple[Repeated, Repeated]] = {}
 
     def places(self, times: ArrayLike) -> Indices:
-        """The number of each of these among the simulator's times."""
+        """The index of each of these times among the simulator's own, allowing for rounding."""
         return np.searchsorted(self.times, np.asarray(times) - 1e-4 * np.diff(self.times).min())
 
     def _clocks(self, parts: int) -> Array:
-        """A column for each part of each step, and one for the horizon."""
+        """The step lengths and known functions of time, with each step divided into `parts`.
+
+        There is a column for each part, and a last one for the horizon.
+        """
         if parts in self._known_clocks:
             return self._known_clocks[parts]
         system, times = self.people.system, mesh.split(self.times, parts)
@@ -246,7 +284,7 @@ class StochasticSimulator:
         return self._known_clocks[parts]
 
     def start(self, theta: Array) -> Array:
-        """The initial state in people, before it is rounded, for each column of `theta`."""
+        """The initial state in people, before rounding, for each column of parameter values in `theta`."""
         system, start = self.people.system, self.times[:1]
         return over_columns(
             self._initial, 0, 0, self._statics, system.signal_values(start, start)[:, 0], theta
@@ -255,7 +293,7 @@ class StochasticSimulator:
     def replay(
         self, theta: Array, steer: Steering, generator: np.random.Generator | None
     ) -> Iterator[Moment]:
-        """A replay for each column of `theta`.
+        """Simulate an epidemic for each column of parameter values in `theta`, yielding all at each time.
 
         With no `generator`, every draw is its mean, which is the limit of a large population.
         """
@@ -294,7 +332,10 @@ class StochasticSimulator:
         yield Moment(state, moved[self._order], evaluate_watched())
 
     def _advance(self, state: Array, generator: np.random.Generator | None, time: float) -> Array:
-        """Change the state by the step whose first function has been evaluated, and give the movements."""
+        """Draw one step's movements, apply them to `state` in place, and give the people in each flow.
+
+        The function for the step's first draw must have been evaluated already.
+        """
         first, second = self._tables[state.shape[1]]
         if generator and (faulty := first.outputs[1][0].max()):
             raise self._sorted.negative(int(faulty) - 1, time)
@@ -311,7 +352,10 @@ class StochasticSimulator:
         return moved
 
     def _drawn(self, state: Array, means: Array, generator: np.random.Generator | None, time: float) -> Array:
-        """The people in each flow. Those of one source are a multinomial, so they never exceed it."""
+        """Draw the number of people in each flow, with these means.
+
+        The flows out of one state are drawn as a multinomial, so that no more leave than it holds.
+        """
         means = np.maximum(means, 0, order="C")
         if generator and not means.max() < 1e15:
             raise SolveError(f"a replay with whole people diverges at time {time:g}.")
@@ -328,11 +372,16 @@ class StochasticSimulator:
 
 
 def _binomial(counts: Array, chances: Array, generator: np.random.Generator | None) -> Any:
+    """Draw binomial counts, or give their means if there is no generator."""
     return generator.binomial(counts.astype(np.int64), chances) if generator else counts * chances
 
 
 def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
-    """The flows from outside, then each state's first flow out, its second and so on; and that order."""
+    """Sort the flows into layers that can each be drawn at once, as no two in a layer leave the same state.
+
+    The flows from outside come first, then each state's first flow out, its second, and so on. Gives each
+    layer's slice and source states, and the order of the flows.
+    """
     seen: dict[int, int] = {}
     ranks = np.zeros(len(sources), dtype=int)
     for flow, source in enumerate(sources.tolist()):
@@ -344,7 +393,10 @@ def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
 
 
 def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
-    """The step that the model's fastest events allow, near this course and for any column of `theta`."""
+    """Choose a stochastic step that is short enough for the model's fastest events.
+
+    They are sought near the deterministic `run`, and for each column of parameter values in `theta`.
+    """
     system = people.system
     if system.step:
         return Pace(system.step, 1)
@@ -362,7 +414,8 @@ def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
     spread = np.linspace(0, len(run.times) - 1, _SAMPLED_STATES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
     x, u, statics, w, own_theta = run.arguments(columns)
-    # Chance may delay an epidemic, so that it meets any time, and idle controls, with all its susceptibles.
+    # Also try idle controls, and the initial state at every time, because chance may delay an epidemic while
+    # everyone is still susceptible.
     idle = idle_policy(system)
     idle_values = idle.values[:, mesh.containing(idle.edges, run.times[columns])]
     early = np.broadcast_to(x[:, :1], x.shape)

@@ -16,15 +16,16 @@ from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.replay import Trajectory
 
 OUTSIDE = -1
+"""Stands for the source or target of a flow that enters or leaves the population."""
 _CANNOT = "the model cannot be replayed with whole people"
 _MOST_PEOPLE = 1e15
-"""Floats count exactly up to here."""
+"""The largest count of people that floats are trusted to hold exactly."""
 _MOST_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
 class People:
-    """The states that are `counted`, and the flows that touch them."""
+    """A model read as whole people: the states that hold them, `counted`, and the flows that move them."""
 
     system: System
     counted: Mask
@@ -34,24 +35,26 @@ class People:
     sources: Indices
     targets: Indices
     rates: SX
-    """People per unit of the declared clock, in each flow."""
+    """The people in each flow per unit of the model's declared time."""
 
     def having(self, role: str) -> Mask:
+        """Mark the states that have this role, such as "infected"."""
         return find_states_with_role(self.system, role)
 
     def ends(self, rows: Indices) -> csr_array:
-        """The matrix that adds up the flows by their `sources` or their `targets`."""
+        """The matrix that adds up the flows for each state. `rows` is the flows' `sources` or `targets`."""
         (inside,) = np.nonzero(rows != OUTSIDE)
         return csr_array((np.ones(len(inside)), (rows[inside], inside)), (len(self.sizes), len(rows)))
 
     def negative(self, flow: int, time: float) -> InputError:
+        """The error to raise when a flow is negative or undefined at this time."""
         return InputError(
             f"{_CANNOT}: the flow {self.flows[flow].name} is negative or undefined at time {time:.4g}. "
             "Write a movement in each direction as a flow of its own, and never below zero."
         )
 
     def rounded(self, start: Array, generator: np.random.Generator) -> Array:
-        """Each column of states, in people, with whole counts.
+        """Round each column of initial states, which are in people, to whole numbers.
 
         The infected are rounded as a total, to at least one if there are any, and so is the population. The
         people that the fractions add up to are placed at random, in proportion to those fractions.
@@ -72,11 +75,12 @@ class People:
 
 
 def whole_infected(exact: Array) -> Array:
+    """Round numbers of infected people to the nearest whole, but any fraction of one person up to one."""
     return np.maximum(np.floor(exact + 0.5), exact > 0)
 
 
 def require_flows(system: System) -> None:
-    """The refusals that need no simulation."""
+    """Raise `InputError` unless the model declares flows and a population, as a stochastic replay needs."""
     if not system.flows:
         raise InputError(
             f"{_CANNOT}: it has no flows, and its equations do not say who moves where. Write it with "
@@ -90,7 +94,10 @@ def require_flows(system: System) -> None:
 
 
 def people_of(run: Trajectory) -> People:
-    """`run` is a deterministic course of the model, along which its flows are checked."""
+    """Read a model's flows as movements of whole people, or raise `InputError` if they cannot be.
+
+    The flows are checked along `run`, a deterministic simulation of the model.
+    """
     system = run.system
     require_flows(system)
     sizes = _sizes(system)
@@ -115,7 +122,10 @@ def people_of(run: Trajectory) -> People:
 
 
 def _sizes(system: System) -> dict[int, float]:
-    """People per unit, by row. Whatever a flow joins to a state of people holds people too."""
+    """The number of people in one unit of each state that holds people, by the state's row.
+
+    Whatever a flow joins to a state of people holds people too.
+    """
     sizes = {
         row: system.persons or size_of(system.states[row].group, system.group_sizes) or 0.0
         for row in np.flatnonzero(find_states_with_role(system, *PEOPLE_ROLES)).tolist()
@@ -138,6 +148,7 @@ def _sizes(system: System) -> dict[int, float]:
 
 
 def _check_along(people: People, run: Trajectory) -> None:
+    """Raise `InputError` unless the flows alone move the people, and stay possible throughout this run."""
     system, sizes, counted = people.system, people.sizes[:, None], people.counted
     counts = (run.x * sizes)[counted]
     if counts.max() > _MOST_PEOPLE or counts[:, 0].min() < -1e-6:
@@ -148,7 +159,8 @@ def _check_along(people: People, run: Trajectory) -> None:
     spread = np.linspace(0, len(run.times) - 1, _MOST_SAMPLES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
     x, u, *others = run.arguments(columns)
-    # A term may vanish along this course, as it does for an idle control, and yet act in a replay.
+    # Test at random nearby points too. A term may vanish along this run, as that of an idle control does, and
+    # yet act in a stochastic replay.
     generator = np.random.default_rng(0)
     elsewhere = x + generator.random(x.shape) * np.abs(x[counted]).mean(), u + generator.random(u.shape)
     for point in (elsewhere, (x, u)):
