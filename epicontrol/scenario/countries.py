@@ -89,8 +89,9 @@ def find(name: Any) -> Country:
         containing = [each for each in known if f" {plain} " in f" {each} "]
         nearest = known[get_close_matches(plain, containing or known, 1, 0.0)[0]]
         raise InputError(
-            f"is {name!r}, which is not among the {len(countries())} bundled countries. The nearest name is "
-            f"{nearest.name} ({nearest.code}). `epicontrol countries` lists them; for any other, give [data]."
+            f"is {name!r}, which is not among the {len(countries())} bundled countries. "
+            f"The nearest name is {nearest.name} ({nearest.code}). "
+            "`epicontrol countries` lists them; for any other, give [data]."
         )
     return known[plain]
 
