@@ -9,9 +9,10 @@ from epicontrol.tables.series.policy import PolicyRow
 
 
 def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
-    """A row for each lever and each of its intervals; then the statics, which hold throughout.
+    """The rows of `controls.csv` for a policy: one for each control, group and interval.
 
-    The rows end where an aftermath begins.
+    Decisions that hold for all time, such as a free horizon, come last. The rows end where any aftermath
+    begins.
     """
     system = plan.system
     count = int((middles(plan.edges) < system.until).sum())
@@ -19,13 +20,17 @@ def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
     times = real_time(system, policy.statics, edges)
     rows = []
     for lever, changes, free in zip(plan.levers, plan.changes[:, :count], plan.free[:, :count], strict=True):
-        own = values[lever.channels[0]]
+        lever_values = values[lever.channels[0]]
         on_grid = (
             np.abs((edges[:-1] - system.start + 1e-9 * lever.interval) % lever.interval)
             < 1e-6 * lever.interval
         )
-        firsts = np.flatnonzero(on_grid | (changes & free) | (np.diff(own, prepend=np.nan) != 0))
-        columns = (times[firsts].tolist(), times[np.append(firsts[1:], -1)].tolist(), own[firsts].tolist())
+        firsts = np.flatnonzero(on_grid | (changes & free) | (np.diff(lever_values, prepend=np.nan) != 0))
+        columns = (
+            times[firsts].tolist(),
+            times[np.append(firsts[1:], -1)].tolist(),
+            lever_values[firsts].tolist(),
+        )
         rows += [
             PolicyRow(start, end, lever.name, lever.group, value, 0)
             for start, end, value in zip(*columns, strict=True)
@@ -36,5 +41,5 @@ def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
 
 
 def exported(plan: Plan, policy: Policy) -> Policy:
-    """The policy as it will be read back from the result."""
+    """The policy as it will be after it is written to `controls.csv` and read back."""
     return from_rows(plan.system, policy_rows(plan, policy), "the exported policy", idle_policy(plan.system))

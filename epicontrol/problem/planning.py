@@ -1,4 +1,7 @@
-"""Apply a scenario's control settings: who shares a value, when it may change, and within what limits."""
+"""Make a `Plan` from a scenario's control settings: who shares a value, when it may change, and its limits.
+
+`with_peak_as_cost` turns a plan into the problem of keeping one load as low as possible.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -32,9 +35,11 @@ from epicontrol.simulation.policy import Policy, before_start, bounds, channels_
 from epicontrol.tables.source import DataFile
 
 _SCHEDULES: Final = ("fixed", "guess")
+_PER_GROUP_KEYS = ("lower", "upper", "budget", "guess", "fixed")
 
 
 def make_plan(system: System, controls: Mapping[str, ControlSettings], start_date: date | None) -> Plan:
+    """Apply the scenario's settings for each control to a model, giving what the optimiser may choose."""
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     if unknown := [name for name in controls if name not in names]:
         error = UnknownControlError(
@@ -63,35 +68,36 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         edges = idle.edges
     else:
         starts = [channel.start for channel in system.channels if channel.start is not None]
-        switches = [_switches(policy) for (_, key), policy in schedules.items() if key == "fixed"]
+        switches = [policy.jump_times for (_, key), policy in schedules.items() if key == "fixed"]
         switches += [past.edges for past in pasts.values()]
         edges = mesh.merged(system, *grids, system.breakpoints, starts, *switches)
 
-    natural = bounds(system, edges)
+    model_bounds = bounds(system, edges)
     closed = _closed(system, edges)
-    rows = [_rows(system, lever, edges, natural, closed, schedules) for lever in levers]
+    rows = [_rows(system, lever, edges, model_bounds, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
     changes = np.array(
         [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids], dtype=bool
     ).reshape(lower.shape)
     today = end_of_past(system, pasts.values())
     if today > system.start:
-        # A stepped model's past ends with the last step that it covers.
+        # Move today onto the grid, as the past of a model with fixed steps ends with the last step that it
+        # covers.
         today = float(edges[np.count_nonzero(mesh.middles(edges) < today)])
-    for row, lever in enumerate(levers if today > system.start else ()):
-        unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
-        done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
-        lower[row], upper[row] = _bounds_after(
-            done, today, lever, edges, changes[row], lower[row], upper[row]
-        )
+        for row, lever in enumerate(levers):
+            unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
+            done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
+            lower[row], upper[row] = _bounds_after(
+                done, today, lever, edges, changes[row], lower[row], upper[row]
+            )
+    # A control may also change at either end of an interval in which its value is fixed.
     pinned = lower == upper
     changes = changes | pinned | np.roll(pinned, 1, axis=1)
+    # A value that holds over several intervals must meet the tightest of their bounds.
     for row, opens in enumerate(changes):
         block, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
-        lower[row], upper[row] = (
-            np.maximum.reduceat(lower[row], first)[block],
-            np.minimum.reduceat(upper[row], first)[block],
-        )
+        lower[row] = np.maximum.reduceat(lower[row], first)[block]
+        upper[row] = np.minimum.reduceat(upper[row], first)[block]
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
@@ -112,7 +118,10 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
 def _assumed_idle(
     system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
 ) -> Iterator[str]:
-    for lever in levers if today > system.start else ():
+    """Yield a note for each control that is assumed to have been idle, as its past is missing or has gaps."""
+    if today <= system.start:
+        return
+    for lever in levers:
         if _is_fixed(system, lever):
             continue
         if lever.settings.past is None:
@@ -125,6 +134,7 @@ def _assumed_idle(
 
 
 def _is_fixed(system: System, lever: Lever) -> bool:
+    """Whether the scenario or the model fixes this control's value."""
     return lever.settings.fixed is not None or system.channels[lever.channels[0]].fixed is not None
 
 
@@ -133,75 +143,81 @@ def _bounds_after(
     today: float,
     lever: Lever,
     edges: Array,
-    opens: NDArray[np.bool_],
+    may_change: NDArray[np.bool_],
     lower: Array,
     upper: Array,
 ) -> tuple[Array, Array]:
-    """A lever's bounds once it has `done` this until today, which may commit a level or use up a budget."""
+    """A control's bounds on each interval, given the values `done` that it had until today.
+
+    The past itself is fixed. It may also have used up the budget, or begun a level that must still last.
+    """
     settings, over = lever.settings, mesh.middles(edges) < today
     lower, upper = np.where(over, done, lower), np.where(over, done, upper)
     if isinstance(settings.budget, float) and used_by(done, edges, today) >= settings.budget:
         upper = np.where(lower == 0, lower, upper)
     level = held_since(done, edges, today)[0]
     if settings.min_duration and level in (settings.levels or ()):
-        held = still_to_last(done, edges, opens, today, settings.min_duration) & (lower < upper)
+        held = still_to_last(done, edges, may_change, today, settings.min_duration) & (lower < upper)
         lower, upper = np.where(held, level, lower), np.where(held, level, upper)
     return lower, upper
 
 
 def _grid(system: System, interval: float) -> Array:
-    """The aftermath has no choices, so it needs no finer a grid than a horizon of the whole length has."""
-    own = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
+    """The times at which a control may change: every `interval` up to the scenario's horizon.
+
+    An aftermath has no choices, so its grid is no finer than the default for the whole length of time.
+    """
+    until_horizon = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
     later = mesh.regular(system, max(interval, mesh.default_interval(replace(system, aftermath=0.0))))
-    return mesh.merged(system, own, later[later > system.until])
+    return mesh.merged(system, until_horizon, later[later > system.until])
 
 
-def _levers(system: System, name: str, settings: ControlSettings) -> list[Lever]:
-    key = f"controls.{name}"
-    own = {index: channel for index, channel in enumerate(system.channels) if channel.name == name}
-    interval = settings.interval or next(iter(own.values())).interval or mesh.default_interval(system)
-    if system.step and (
-        abs(interval / system.step - round(interval / system.step)) > 1e-6 or interval < system.step
-    ):
+def _levers(system: System, control: str, settings: ControlSettings) -> list[Lever]:
+    """Divide a control into one lever for each set of groups that share a value, checking its settings."""
+    key = f"controls.{control}"
+    channels = {index: channel for index, channel in enumerate(system.channels) if channel.name == control}
+    interval = settings.interval or next(iter(channels.values())).interval or mesh.default_interval(system)
+    if system.step and (mesh.is_between_steps(system, interval) or interval < system.step):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
     if settings.groups == "each" or isinstance(settings.fixed, DataFile):
-        members = {channel.group: [index] for index, channel in own.items()}
+        groups = {channel.group: [index] for index, channel in channels.items()}
     else:
         labels = ("all",) if settings.groups == "all" else settings.groups
-        members = {label: channels_of(system, name, label, f"{key}.groups") for label in labels}
+        groups = {label: channels_of(system, control, label, f"{key}.groups") for label in labels}
     counts = np.bincount(
-        [index for group in members.values() for index in group], minlength=len(system.channels)
+        [index for group in groups.values() for index in group], minlength=len(system.channels)
     )
-    for index, channel in own.items():
+    for index, channel in channels.items():
         if counts[index] != 1:
             problem = "leaves out" if counts[index] == 0 else "counts twice"
             raise InputError(f"{key}.groups {problem} the model's group {channel.group}.")
-    for field in ("lower", "upper", "budget", "guess", "fixed"):
-        given = getattr(settings, field)
-        if isinstance(given, tuple) and len(given) != len(members):
+    for field in _PER_GROUP_KEYS:
+        setting = getattr(settings, field)
+        if isinstance(setting, tuple) and len(setting) != len(groups):
             raise InputError(
-                f"{key}.{field} has {len(given)} values but the control has {len(members)} "
-                f"({', '.join(members)}); the lists must be of equal length."
+                f"{key}.{field} has {len(setting)} values but the control has {len(groups)} "
+                f"({', '.join(groups)}); the lists must be of equal length."
             )
-    levers = [Lever(name, label, tuple(group), interval, settings) for label, group in members.items()]
     levers = [
-        replace(lever, settings=settings.model_copy(update=_own_entries(settings, place)))
-        for place, lever in enumerate(levers)
+        Lever(
+            control, label, tuple(group), interval, settings.model_copy(update=_own_entries(settings, place))
+        )
+        for place, (label, group) in enumerate(groups.items())
     ]
     return sorted(levers, key=lambda lever: lever.channels)
 
 
-def _own_entries(settings: ControlSettings, place: int) -> dict[str, Any]:
-    lists = {field: getattr(settings, field) for field in ("lower", "upper", "budget", "guess", "fixed")}
-    return {field: given[place] for field, given in lists.items() if isinstance(given, tuple)}
-
-
-def _switches(policy: Policy) -> Array:
-    return policy.edges[1:-1][np.any(np.diff(policy.values, axis=1) != 0, axis=0)]
+def _own_entries(settings: ControlSettings, group_index: int) -> dict[str, Any]:
+    """One group's entry from each of a control's settings that is a list with an entry for each group."""
+    lists = {field: getattr(settings, field) for field in _PER_GROUP_KEYS}
+    return {field: setting[group_index] for field, setting in lists.items() if isinstance(setting, tuple)}
 
 
 def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
-    """Where each channel must stay idle: before its start, in the aftermath, or while its cap is zero."""
+    """Mark, for each control and group, the intervals in which it must stay idle.
+
+    They lie before its start, in the aftermath, or where a hard cap on it is zero.
+    """
     inside = mesh.middles(edges)
     closed = before_start(system, edges) | (inside > system.until)
     for cap in system.caps:
@@ -217,24 +233,25 @@ def _rows(
     system: System,
     lever: Lever,
     edges: Array,
-    natural: tuple[Array, Array, Array],
+    model_bounds: tuple[Array, Array, Array],
     closed: NDArray[np.bool_],
     schedules: dict[tuple[str, str], Policy],
 ) -> list[Array]:
-    """A lever's lower bound, upper bound, idle value and guess on each interval."""
-    own, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
+    """One control's lower bound, upper bound, idle value and guess on each interval, from its settings."""
+    channels, settings, key = list(lever.channels), lever.settings, f"controls.{lever.name}"
     lowest, highest, idle = (
-        natural[0][own].max(axis=0),
-        natural[1][own].min(axis=0),
-        natural[2][own].mean(axis=0),
+        model_bounds[0][channels].max(axis=0),
+        model_bounds[1][channels].min(axis=0),
+        model_bounds[2][channels].mean(axis=0),
     )
 
-    def given(field: str, default: Any) -> Array:
+    def read_setting(field: str, default: Any) -> Array:
+        """One of the control's settings as a value for each interval, checked against the model's range."""
         value = getattr(settings, field)
         if value is None:
             return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
         if isinstance(value, DataFile):
-            row = schedules[lever.name, field].on(edges).values[own].mean(axis=0)
+            row = schedules[lever.name, field].on(edges).values[channels].mean(axis=0)
         else:
             row = np.full(idle.shape, value)
         outside = (row < lowest.min() - 1e-9) | (row > highest.max() + 1e-9)
@@ -245,7 +262,7 @@ def _rows(
             )
         return np.clip(row, lowest, highest)
 
-    lower, upper = given("lower", lowest), given("upper", highest)
+    lower, upper = read_setting("lower", lowest), read_setting("upper", highest)
     if settings.levels:
         if min(settings.levels) < lower.max() or max(settings.levels) > upper.min():
             raise InputError(
@@ -255,17 +272,17 @@ def _rows(
         raise InputError(f"{key}.min_duration needs `levels`.")
     if settings.budget == 0 and not lower.any():
         upper = lower
-    fixed = given("fixed", system.channels[own[0]].fixed)
+    fixed = read_setting("fixed", system.channels[channels[0]].fixed)
     if not np.isnan(fixed).any():
         lower = upper = fixed
     elif np.any(lower > upper):
         raise InputError(f"{key}.lower is above its upper bound, {upper.min():g}.")
-    shut = closed[own].any(axis=0)
-    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, given("guess", None)]
+    shut = closed[channels].any(axis=0)
+    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, read_setting("guess", None)]
 
 
 def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
-    """Each budget is one more state, the time integral, with a priced limit at the horizon.
+    """Add each control's budget to the system: a state for its integral over time, with a limit at the end.
 
     What the past has `spent` counts. If that is too much, nothing can mend it, and nothing is left.
     """
@@ -274,7 +291,8 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
         if not isinstance(budget, float) or np.isinf(budget):
             continue
         key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
-        # A little more of an overspent budget buys nothing, so its price is zero.
+        # An overspent budget is replaced by the amount spent. A little more budget would then buy nothing, so
+        # its price is zero.
         bound = ca.SX(past) if past and past > budget else allowed
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:
@@ -295,21 +313,22 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
 
 
 def with_peak_as_cost(plan: Plan, key: str) -> Plan:
-    """The cost is the peak of load over capacity, from today and in the worst member.
+    """The plan whose only cost is the peak ratio of load to capacity for the cap `key`.
 
-    The cap itself is lifted, or deaths from overload would cut the peak.
+    The peak is taken from today, and in the worst member of an ensemble. The cap itself is lifted, or deaths
+    from overload would cut the peak.
     """
     system = plan.system
     caps = [cap for cap in system.caps if member_key(cap.key) == key]
     keys = {cap.key for cap in caps}
-    lifted, counts = system.lift_caps(keys), 1
+    lifted, is_counted = system.lift_caps(keys), 1
     if system.has_time_ahead:
-        lifted, counts = with_switch_at(lifted, plan.today)
+        lifted, is_counted = with_switch_at(lifted, plan.today)
     lifted = replace(
         lifted,
         sign=1.0,
         costs=(
-            Quantity("peak", reduce(ca.fmax, [counts * cap.load / cap.bound for cap in caps]), peak=True),
+            Quantity("peak", reduce(ca.fmax, [is_counted * cap.load / cap.bound for cap in caps]), peak=True),
         ),
         limits=tuple(limit for limit in lifted.limits if limit.name not in keys),
         caps=tuple(each for each in lifted.caps if each.key not in keys),

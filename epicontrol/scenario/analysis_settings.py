@@ -1,4 +1,4 @@
-"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables."""
+"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables, and the checks on their values."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 from epicontrol.tables.source import DataFile
 
 MOST_LEVELS = 10
+"""The most levels that an alert rule may have."""
 _MOST_NOISE = 2.0
 
 
@@ -56,6 +57,7 @@ def _file(value: Any) -> DataFile:
 
 
 def _share(value: Any) -> float | tuple[float, float]:
+    """Check the share of a series that is reported: one number, or a range within which to estimate it."""
     with suppress(ValueError):
         low, high = (value, value) if _is_number(value) else _range(value)
         if low > 0 and high <= 1:
@@ -63,15 +65,54 @@ def _share(value: Any) -> float | tuple[float, float]:
     raise ValueError("must be a share above 0 and at most 1, or [lowest, highest] to estimate it")
 
 
+def _signals(value: Any) -> tuple[str, ...]:
+    names = value if isinstance(value, list | tuple) else [value]
+    if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
+        return tuple(names)
+    raise ValueError("must name a series, or list different ones")
+
+
+def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
+    """Make a validator for one number from 0 to `highest`, or a list with one for each observed series."""
+
+    def is_in_range(value: Any) -> bool:
+        return _is_finite(value) and 0 <= value <= highest
+
+    def parse_per_signal(value: Any) -> float | tuple[float, ...]:
+        if is_in_range(value):
+            return float(value)
+        if isinstance(value, list | tuple) and value and all(map(is_in_range, value)):
+            return tuple(map(float, value))
+        allowed = f"from 0 to {highest:g}" if isfinite(highest) else "of 0 or more"
+        raise ValueError(f"must be a number {allowed}, or a list with one for each signal")
+
+    return parse_per_signal
+
+
+def _levels(value: Any) -> int | tuple[float, ...]:
+    """Check an alert rule's `levels`: how many there are, or a list of the control's value at each."""
+    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
+        return int(value)
+    listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
+    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
+        return tuple(map(float, value))
+    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
+
+
 Span = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
 Moment = Annotated[date | float, PlainValidator(_moment)]
 Names = Annotated[tuple[str, ...], PlainValidator(_names)]
 
 
-class Period(BaseModel):
-    """A time during which a control held one level, which is estimated unless `value` gives it."""
+class _AnalysisTable(BaseModel):
+    """Base of the tables that configure an analysis. They are immutable and refuse unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class Period(_AnalysisTable):
+    """A past period during which a control held one level. A fit estimates it unless `value` is given."""
 
     control: str
     group: str = "all"
@@ -80,8 +121,8 @@ class Period(BaseModel):
     value: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
 
 
-class FitSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+class FitSettings(_AnalysisTable):
+    """The `[fit]` table: the observed data, and what to estimate from them."""
 
     data: Annotated[DataFile, PlainValidator(_file)]
     parameters: Names = ()
@@ -103,37 +144,12 @@ class FitSettings(BaseModel):
 
     @property
     def tracks(self) -> bool:
-        """Whether any key calls for the fit that follows paths and models the errors of reporting."""
+        """Whether the fit must let parameters drift, or model weekday effects, delays or undercounts."""
         return bool(self.drift or self.weekday or self.delay or self.reported)
 
 
-def _signals(value: Any) -> tuple[str, ...]:
-    names = value if isinstance(value, list | tuple) else [value]
-    if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
-        return tuple(names)
-    raise ValueError("must name a series, or list different ones")
-
-
-def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
-    def fits(value: Any) -> bool:
-        return _is_finite(value) and 0 <= value <= highest
-
-    def checked(value: Any) -> float | tuple[float, ...]:
-        if fits(value):
-            return float(value)
-        if isinstance(value, list | tuple) and value and all(map(fits, value)):
-            return tuple(map(float, value))
-        allowed = f"from 0 to {highest:g}" if isfinite(highest) else "of 0 or more"
-        raise ValueError(f"must be a number {allowed}, or a list with one for each signal")
-
-    return checked
-
-
-Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
-
-
-class ReplanSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+class ReplanSettings(_AnalysisTable):
+    """The `[replan]` table: what the planner observes, and how often the plan is made again."""
 
     signal: Annotated[tuple[str, ...], PlainValidator(_signals)] | None = None
     delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None
@@ -144,17 +160,8 @@ class ReplanSettings(BaseModel):
     seed: Annotated[int, Field(strict=True, ge=0)] | None = None
 
 
-def _levels(value: Any) -> int | tuple[float, ...]:
-    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
-        return int(value)
-    listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
-    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
-        return tuple(map(float, value))
-    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
-
-
-class RuleSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+class RuleSettings(_AnalysisTable):
+    """The `[rule]` table: which control an alert rule sets, from which observed series, and how often."""
 
     control: str | None = None
     signal: str | None = None

@@ -1,4 +1,4 @@
-"""What comes with the package: studies, scenarios and data, and a starter for a user's own model."""
+"""Find the studies, scenarios and data that come with the package, and copy out the starter model."""
 
 import os
 import tomllib
@@ -9,6 +9,9 @@ from pathlib import Path
 from epicontrol.errors import InputError
 
 MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
+FILES = ("model.py", "parameters.csv", "scenario.toml")
+"""The files of the starter model, which `new` writes."""
+_STARTER = Path(__file__).parent / "starter"
 
 
 def studies() -> list[str]:
@@ -26,10 +29,6 @@ def descriptions() -> dict[str, str]:
         name: tomllib.loads(path.read_text(encoding="utf-8")).get("description", "")
         for name, path in scenario_paths().items()
     }
-
-
-FILES = ("model.py", "parameters.csv", "scenario.toml")
-_STARTER = Path(__file__).parent / "starter"
 
 
 def new(folder: str | os.PathLike[str]) -> Path:

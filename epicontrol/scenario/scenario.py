@@ -36,7 +36,7 @@ class LoadedScenario:
     origins: Mapping[str, str] = field(default_factory=dict)
     """The name of the file or layer that gave each dotted key."""
     read_files: tuple[DataFile, ...] = ()
-    """The tables of parameters and of draws that were warned of when they were read."""
+    """The files, such as parameter tables, that gave warnings as the scenario was loaded."""
 
     @property
     def horizon(self) -> float | None:
@@ -52,12 +52,13 @@ class LoadedScenario:
 
     @cached_property
     def uncertainty(self) -> uncertainty_settings.Uncertainty:
-        """What `[uncertainty]` says, with any draws read. It has no names if nothing is uncertain."""
+        """The uncertain parameters, from the `[uncertainty]` table. It has no names if there are none."""
         given, table = self.document.get("parameters", {}), self.settings.uncertainty
         return uncertainty_settings.resolve(self.study.parameters, given, table, self.start_date)[0]
 
     @cached_property
     def public(self) -> "Scenario":
+        """This scenario in the wrapper that users hold."""
         return Scenario(self.name, self)
 
     def describe_parameter(self, name: str) -> Parameter:
@@ -68,21 +69,22 @@ class LoadedScenario:
         return load_scenario(self, {f"parameters.{name}": value for name, value in values.items()})
 
     def place(self, key: str) -> str:
-        """The file and key, to begin an error message."""
+        """The text "file: key" that begins an error about this key, naming the file that set it."""
         return _place(self.origins, key, self.name)
 
     def name_files(self, error: InputError, sections: Collection[str]) -> None:
-        """Put the file's name before each mistake that is about one of these keys, such as `horizon`.
+        """Put the scenario file's name before each of the error's mistakes that is about one of these keys.
 
-        A section with a final dot, such as `solver.`, stands for every key in it.
+        A key is given whole, such as `horizon`. With a final dot, as in `solver.`, it stands for every key of
+        that table.
         """
 
-        def place(mistake: str) -> str:
+        def prefix_file_name(mistake: str) -> str:
             key = key_of(mistake)
             section = "".join(key.partition(".")[:2])
             return self.place(key) + mistake[len(key) :] if section in sections else mistake
 
-        error.args = tuple(map(place, error.args))
+        error.args = tuple(map(prefix_file_name, error.args))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,9 +113,9 @@ class Scenario:
 ScenarioLike = Scenario | LoadedScenario | str | os.PathLike[str]
 
 
-def is_scenario(given: Any) -> bool:
-    """Whether it is a scenario, or what may be the name or path of one."""
-    return isinstance(given, Scenario | LoadedScenario | str | os.PathLike)
+def is_scenario(value: Any) -> bool:
+    """Whether the value is a scenario, or could be the name or path of one."""
+    return isinstance(value, Scenario | LoadedScenario | str | os.PathLike)
 
 
 def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -125,7 +127,7 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
 
 
 def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> LoadedScenario:
-    """The engine's own `load`."""
+    """Load and validate a scenario with any overrides, as `load` does, in the form that the engine uses."""
     top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
     if isinstance(scenario, Scenario):
         scenario = scenario._loaded
@@ -143,24 +145,30 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
 
 
 def for_python_model(name: str) -> LoadedScenario:
-    """The empty scenario of a model that was made in Python, to carry its control and solver settings."""
+    """An empty scenario for a model that was made in Python, to carry its control and solver settings."""
     return _resolved("model" if name == "unknown" else name, Study("", parameters={}), Stack(), [])
 
 
 def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
+    """Load the model that the layers name, and merge them over its defaults into a validated scenario."""
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
         for layer in layers:
-            for key in layer.document.keys() - Settings.model_fields.keys():
-                raise InputError(f"{layer.name}: {key} is unknown. {suggestion(key, _keys_at(()))}")
+            if unknown := [key for key in layer.document if key not in Settings.model_fields]:
+                raise InputError(
+                    f"{layer.name}: {unknown[0]} is unknown. {suggestion(unknown[0], _keys_at(()))}"
+                )
         raise InputError(f'{name}: needs extends = "study/scenario", or model = "a study or your .py file".')
     study = open_study(naming[-1].document["model"], naming[-1])
     defaults = Layer(study.name, study.defaults, folder_opener(DATA))
     return _resolved(name, study, Stack(), [defaults, *layers])
 
 
-def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
-    """The layers of a scenario file, from the one that it extends upwards."""
+def _file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[Layer]:
+    """Read a scenario file and the files that it extends, as layers with the most basic first.
+
+    `extending_files` are those that led here, so that a circle of files can be refused.
+    """
     bundled = scenario_paths()
     path = bundled.get(name, folder / name)
     if os.path.isdir(path):
@@ -169,7 +177,7 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
         advice = "" if name.endswith(".toml") else f" {suggestion(name, bundled)}"
         raise InputError(f"{name}: no such scenario file or bundled scenario.{advice}")
     shown = name if name in bundled else str(path)
-    if path.resolve() in below:
+    if path.resolve() in extending_files:
         raise InputError(f"{shown}: extends leads back to this file.")
     document = parse_toml(DataFile.open(path))
     parent = document.pop("extends", None)
@@ -180,23 +188,24 @@ def _file_layers(name: str, folder: Path, below: list[Path]) -> list[Layer]:
     if parent is None:
         return [layer]
     try:
-        return [*_file_layers(str(parent), path.parent, [*below, path.resolve()]), layer]
+        return [*_file_layers(str(parent), path.parent, [*extending_files, path.resolve()]), layer]
     except InputError as error:
         raise InputError(f"{shown}: extends: {error}") from None
 
 
 def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> LoadedScenario:
+    """Merge the layers onto the stack and make the scenario. All mistakes are raised together."""
     for layer in layers:
         _add(stack, layer, study)
     document, mistakes = stack.document, stack.mistakes
 
-    def complain(key: str, problem: str) -> None:
+    def add_mistake(key: str, problem: str) -> None:
         mistakes.append(f"{_place(stack.origins, key, name)} {problem}")
 
     try:
         add_country(stack, study)
     except InputError as error:
-        complain("country", str(error))
+        add_mistake("country", str(error))
         del document["country"]
     data = document.get("data", {})
     start_date = _start_date(document)
@@ -204,38 +213,44 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
     for key, problem in problems.items():
         if key in Settings.model_fields and study.parameters and key not in study.parameters:
             problem = f"is unknown. Did you mean {key}, above the first [table]?"
-        complain(f"parameters.{key}", problem)
+        add_mistake(f"parameters.{key}", problem)
     uncertain, problems = uncertainty_settings.resolve(
         study.parameters, _table(document, "parameters"), _table(document, "uncertainty"), start_date
     )
     for key, problem in problems.items():
-        complain(f"uncertainty.{key}", problem)
+        add_mistake(f"uncertainty.{key}", problem)
     for key, value in data.items() if isinstance(data, Mapping) else ():
         if key not in study.tables:
-            complain(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
+            add_mistake(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
         elif not isinstance(value, DataFile):
-            complain(f"data.{key}", "must name a file.")
+            add_mistake(f"data.{key}", "must name a file.")
     try:
         settings = Settings.model_validate(document).with_rule_duration()
     except ValidationError as error:
-        for each in error.errors():
-            key = ".".join(map(str, each["loc"]))
-            misplaced = each["type"] == "extra_forbidden" and key in (study.parameters or ())
-            complain(key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(each))
+        for detail in error.errors():
+            key = ".".join(map(str, detail["loc"]))
+            misplaced = detail["type"] == "extra_forbidden" and key in (study.parameters or ())
+            add_mistake(
+                key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(detail)
+            )
     if mistakes:
         raise InputError(*mistakes)
     solver = settings.solver
     if uncertain.names and not (solver.name or solver.method or solver.executable):
-        # An ensemble multiplies the states, which shooting bears far better.
+        # Planning for several futures at once multiplies the states, which shooting bears far better than
+        # collocation.
         settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
     files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
-    remarked = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
+    warned_of = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
     settings = settings.model_copy(update={"parameters": values})
-    return LoadedScenario(name, study, settings, document, stack.origins, tuple(remarked.values()))
+    return LoadedScenario(name, study, settings, document, stack.origins, tuple(warned_of.values()))
 
 
 def _start_date(document: Document) -> date | None:
-    """Files over time need it before the settings are checked, which is when a bad one is reported."""
+    """The scenario's start date, or None if it is missing or bad.
+
+    Dated files need it before the settings are validated, which is when a bad one is reported.
+    """
     try:
         return Settings.model_validate({"start_date": document.get("start_date")}).start_date
     except ValidationError:
@@ -243,7 +258,11 @@ def _start_date(document: Document) -> date | None:
 
 
 def _add(stack: Stack, layer: Layer, study: Study) -> None:
-    """Merge a layer, after what it implies: a parameter file, parameters replaced by data, a solver."""
+    """Merge one layer onto the stack, together with what its keys imply.
+
+    A data table replaces the parameters that are computed from it, `data.parameters` loads a file of values,
+    and a `solver.method` drops an earlier solver that lacks that method.
+    """
     document = {key: value for key, value in layer.document.items() if key != "model"}
     data, solver = (_table(document, section) for section in ("data", "solver"))
     replaced = {
@@ -266,9 +285,10 @@ def _add(stack: Stack, layer: Layer, study: Study) -> None:
         del merged["name"]
 
 
-def _add_parameter_file(stack: Stack, origin: str, named: Any, opener: Opener) -> None:
+def _add_parameter_file(stack: Stack, origin: str, file_setting: Any, opener: Opener) -> None:
+    """Merge the values in the file that `data.parameters` names, as a layer of their own."""
     opened = Stack()
-    opened.add(Layer(origin, {"data": {"parameters": named}}, opener))
+    opened.add(Layer(origin, {"data": {"parameters": file_setting}}, opener))
     stack.mistakes += opened.mistakes
     file = opened.document["data"].get("parameters")
     if isinstance(file, DataFile):
@@ -280,16 +300,19 @@ def _add_parameter_file(stack: Stack, origin: str, named: Any, opener: Opener) -
 
 
 def _table(document: Mapping[str, Any], section: str) -> Document:
+    """One table of a scenario, such as `[solver]`, or an empty one if it is missing or is no table."""
     table = document.get(section)
     return table if isinstance(table, dict) else {}
 
 
-def _place(origins: Mapping[str, str], key: str, name: str) -> str:
+def _place(origins: Mapping[str, str], key: str, scenario_name: str) -> str:
+    """The text "file: key" that begins an error. An overridden key gets the scenario's name as its file."""
     origin = origins.get(key, OVERRIDES)
-    return f"{name if origin == OVERRIDES else origin}: {key}"
+    return f"{scenario_name if origin == OVERRIDES else origin}: {key}"
 
 
 def _explained(error: Any) -> str:
+    """Reword one of Pydantic's errors, to follow the name of the key in our own message."""
     if error["type"] == "extra_forbidden":
         return f"is unknown. {suggestion(error['loc'][-1], _keys_at(error['loc'][:-1]))}"
     if error["type"] == "missing":
@@ -301,6 +324,7 @@ def _explained(error: Any) -> str:
 
 
 def _keys_at(path: tuple[Any, ...]) -> list[str]:
+    """The keys that the scenario's table at this path accepts."""
     section: type[BaseModel] = Settings
     for part in path:
         if part in section.model_fields:
@@ -309,6 +333,7 @@ def _keys_at(path: tuple[Any, ...]) -> list[str]:
 
 
 def _section_in(annotation: Any) -> type[BaseModel] | None:
+    """The Pydantic class within a type annotation such as `FitSettings | None`, if there is one."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_section_in, get_args(annotation))), None)

@@ -1,4 +1,4 @@
-"""A model's Python module: its `build` function, parameter table, data tables and defaults."""
+"""Load a model's Python module, bundled or the user's own, with the files that it names or imports."""
 
 import ast
 import importlib
@@ -28,7 +28,10 @@ _GUARD_ADVICE = '\nThe file is run to get its model. Put its own solve under: if
 
 @dataclass(frozen=True)
 class Study:
-    """`name` is a bundled model, or the path of the user's file, whose text is then in `code`."""
+    """A model's Python module, and what it declares: parameters, data tables and default scenario keys.
+
+    `name` is that of a bundled model, or the path of the user's file, whose text is then in `code`.
+    """
 
     name: str
     code: DataFile | None = None
@@ -36,26 +39,27 @@ class Study:
     tables: tuple[str, ...] = ()
     """The keys that `[data]` takes."""
     size_keys: tuple[str, ...] = ()
+    """The parameters to name in the error if the model is too large."""
     defaults: Document = field(default_factory=dict)
     companions: Mapping[str, DataFile] = field(default_factory=dict)
     """The files that the user's module names or imports, by the name that it uses."""
 
     def module(self) -> Any:
-        """The module. A user's file is run afresh, so that no model object is shared between runs."""
+        """Import the model's module. A user's file is run afresh, so that runs share no model object."""
         if self.code is None:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
         pyomo_plugins()
         module = types.ModuleType("epicontrol_user_model")
         with self.running():
-            # Dataclasses and pickling look a class's module up by name.
+            # Register the module, because dataclasses and pickling look a class's module up by name.
             sys.modules[module.__name__] = module
             run(self.code, module)
         return module
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Let the user's file import its neighbours, and report its failures by line."""
+        """Within the block, let the user's model import the files beside it, and report errors by line."""
         if self.code is None:
             yield
             return
@@ -74,6 +78,7 @@ class Study:
             sys.path.remove(folder)
 
     def _frames(self, error: BaseException) -> list[traceback.FrameSummary]:
+        """The frames of the error's traceback that lie in the model's own file."""
         return [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name]
 
     def place(self, error: BaseException) -> str:
@@ -84,6 +89,7 @@ class Study:
 
 
 def open_study(name: Any, layer: Layer) -> Study:
+    """Load the model that a scenario's key `model` names: a bundled study, or a user's .py file."""
     if not isinstance(name, str):
         raise InputError(f"{layer.name}: model must be the name of a study or of a .py file.")
     if name.endswith(".py"):
@@ -93,10 +99,12 @@ def open_study(name: Any, layer: Layer) -> Study:
             raise InputError(f"{layer.name}: model: {error}") from None
         folder = Path(name).parent
 
-        def beside(companion: str) -> DataFile:
+        def open_beside_model(companion: str) -> DataFile:
             return layer.opener(str(folder / companion))
 
-        return _described(Study(code.name, code, companions=find_neighbours(code, beside)), beside)
+        return _described(
+            Study(code.name, code, companions=find_neighbours(code, open_beside_model)), open_beside_model
+        )
     study, _, variant = name.partition(".")
     path = MODELS / study / f"{variant or 'model'}.py"
     if not re.fullmatch(r"\w+(\.\w+)?", name) or not os.path.isfile(path):
@@ -105,18 +113,24 @@ def open_study(name: Any, layer: Layer) -> Study:
 
 
 def _constant(module: Any, name: str, study: Study) -> Any:
-    """One of the module's constants that we read. A plain model may use the name for something else."""
+    """Read `PARAMETERS`, `DATA`, `DEFAULTS` or `SIZE_KEYS` from a model's module, or None if it is absent.
+
+    A value of the wrong form is refused, because a plain Pyomo model may use the name for something else.
+    """
     value = getattr(module, name, None)
-    texts = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
-    keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+    is_list_of_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    is_keyed = isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
     fits, expected = {
-        "PARAMETERS": (keyed or texts or isinstance(value, str), "a CSV file's name, or a dict of defaults"),
+        "PARAMETERS": (
+            is_keyed or is_list_of_text or isinstance(value, str),
+            "a CSV file's name, or a dict of defaults",
+        ),
         "DATA": (
             isinstance(value, Mapping) and all(isinstance(each, str | None) for each in value.values()),
             "a dict from the keys of [data] to file names",
         ),
-        "DEFAULTS": (keyed, "a dict of scenario keys"),
-        "SIZE_KEYS": (texts, "a list of parameter names"),
+        "DEFAULTS": (is_keyed, "a dict of scenario keys"),
+        "SIZE_KEYS": (is_list_of_text, "a list of parameter names"),
     }[name]
     if value is not None and not fits:
         raise InputError(f"{study.name}: {name} must be {expected}. If it means something else, rename it.")
@@ -124,10 +138,11 @@ def _constant(module: Any, name: str, study: Study) -> Any:
 
 
 def _described(study: Study, opener: Opener) -> Study:
+    """Run the model's module, and add the parameters, tables and defaults that it declares to the study."""
     module = study.module()
     companions = dict(study.companions)
 
-    def companion(name: str) -> DataFile:
+    def open_companion(name: str) -> DataFile:
         try:
             return companions.setdefault(name, opener(name))
         except InputError as error:
@@ -142,9 +157,9 @@ def _described(study: Study, opener: Opener) -> Study:
         }
     elif declared is not None:
         files = declared if isinstance(declared, list | tuple) else [declared]
-        parameters = {row.name: row for name in files for row in read_parameters(companion(name))}
+        parameters = {row.name: row for name in files for row in read_parameters(open_companion(name))}
     tables = _constant(module, "DATA", study) or {}
-    data = {key: companion(name) for key, name in tables.items() if name}
+    data = {key: open_companion(name) for key, name in tables.items() if name}
     return replace(
         study,
         parameters=parameters,
@@ -156,19 +171,20 @@ def _described(study: Study, opener: Opener) -> Study:
 
 
 def find_neighbours(code: DataFile, opener: Callable[[str], DataFile]) -> dict[str, DataFile]:
-    """By file name, including those that they import in turn."""
-    found: dict[str, DataFile] = {}
+    """The Python files beside a model that it imports, directly or through each other, by file name."""
+    neighbours: dict[str, DataFile] = {}
     waiting = [code]
     while waiting:
-        for name in sorted({f"{module}.py" for module in _imported(waiting.pop())} - set(found)):
+        for name in sorted({f"{module}.py" for module in _imported(waiting.pop())} - set(neighbours)):
             with suppress(InputError):
-                found[name] = opener(name)
-                waiting.append(found[name])
-    return found
+                neighbours[name] = opener(name)
+                waiting.append(neighbours[name])
+    return neighbours
 
 
 def _imported(code: DataFile) -> Iterator[str]:
-    with suppress(SyntaxError, ValueError):  # Running the file reports these, by line.
+    # A syntax error is ignored here, because running the file reports it with its line.
+    with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(code.content)):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -177,6 +193,8 @@ def _imported(code: DataFile) -> Iterator[str]:
 
 
 class _Importer(MetaPathFinder, Loader):
+    """Lets `import` find a user's modules among files that are held in memory."""
+
     def __init__(self, files: Mapping[str, DataFile]) -> None:
         self.files = {name.removesuffix(".py"): file for name, file in files.items() if name.endswith(".py")}
 
@@ -188,13 +206,14 @@ class _Importer(MetaPathFinder, Loader):
 
 
 def run(code: DataFile, module: ModuleType) -> None:
+    """Run a file's code as the body of this module."""
     module.__file__ = code.name
     exec(compile(code.content, code.name, "exec"), module.__dict__)
 
 
 @contextmanager
 def importing(files: Mapping[str, DataFile]) -> Iterator[None]:
-    """Serve these files to `import`. Another project's modules of the same names are kept apart."""
+    """Within the block, let `import` load these files, and hide any loaded modules of the same names."""
     importer = _Importer(files)
     hidden = {name: sys.modules.pop(name) for name in importer.files if name in sys.modules}
     sys.meta_path.insert(0, importer)

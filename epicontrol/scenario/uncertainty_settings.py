@@ -29,7 +29,10 @@ _LEAST_SHARE_IN_RANGE = 0.1
 
 @dataclass(frozen=True)
 class Distribution:
-    """A SciPy distribution, cut to the parameter's range: the part between two of its quantiles."""
+    """An uncertain parameter's SciPy distribution, cut to the range that the parameter allows.
+
+    The part that is kept lies between the quantiles `first` and `last`.
+    """
 
     law: Any
     first: float = 0.0
@@ -37,16 +40,19 @@ class Distribution:
     whole: bool = False
 
     def at(self, quantile: float) -> float:
+        """The parameter's value at this quantile of the cut distribution, rounded if it must be whole."""
         value = float(self.law.ppf(self.first + quantile * (self.last - self.first)))
         return round(value) if self.whole else value
 
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """The validated `[uncertainty]` table: which parameters vary and how, and how many futures to draw."""
+
     lists: dict[str, list[Any]] = field(default_factory=dict)
     distributions: dict[str, Distribution] = field(default_factory=dict)
     draws: dict[str, list[Any]] = field(default_factory=dict)
-    """Columns whose rows belong together."""
+    """Joint draws, such as a fit's, by parameter. The entries at one position belong to one draw."""
     members: int | None = None
     samples: int = 50
     seed: int = 0
@@ -59,60 +65,65 @@ class Uncertainty:
 
 
 def _is_uncertain(section: Mapping[str, Any]) -> bool:
-    """Whether the section names anything to vary, beyond its counts."""
+    """Whether the `[uncertainty]` table names anything to vary, beyond settings such as `samples`."""
     return any(key not in _COUNTS and not _is_risk(key, value) for key, value in section.items())
 
 
 def _is_risk(key: str, value: Any) -> bool:
-    """A list or a distribution is about a parameter that is itself named `risk`."""
+    """Whether this key sets the allowed risk, rather than varying a model parameter that is named `risk`."""
     return key == "risk" and not isinstance(value, list | tuple | Mapping)
 
 
 def resolve(
     table: Mapping[str, Parameter] | None,
-    given: Mapping[str, Any],
+    scenario_parameters: Mapping[str, Any],
     section: Mapping[str, Any],
     start_date: date | None,
 ) -> tuple[Uncertainty, dict[str, str]]:
-    """The section, and what is wrong with each bad key. `given` holds the scenario's own parameters."""
+    """Validate the `[uncertainty]` table `section`, and give it with the mistake in each bad key.
+
+    `table` is the model's parameter table, if it has one.
+    """
     if not section:
         return Uncertainty(), {}
-    rows = {name: Parameter(name, None) for name in given} if table is None else table
-    own, known = parameters.resolve(rows, given, start_date)
-    found: dict[str, Any] = {"lists": {}, "distributions": {}}
+    rows = {name: Parameter(name, None) for name in scenario_parameters} if table is None else table
+    usual_values, usual_mistakes = parameters.resolve(rows, scenario_parameters, start_date)
+    fields: dict[str, Any] = {"lists": {}, "distributions": {}}
     mistakes = {}
 
-    def check(name: str, values: list[Any]) -> None:
+    def refuse_bad_values(name: str, values: list[Any]) -> None:
+        """Raise `InputError` if any of these values causes a mistake that the scenario did not have."""
         for value in values:
-            for culprit, problem in parameters.resolve(rows, {**given, name: value}, start_date)[1].items():
-                if known.get(culprit) != problem:
+            _, problems = parameters.resolve(rows, {**scenario_parameters, name: value}, start_date)
+            for culprit, problem in problems.items():
+                if usual_mistakes.get(culprit) != problem:
                     raise InputError(f"has a bad value: {culprit} {problem}")
 
     for key, value in section.items():
         try:
             if key in _COUNTS:
-                found[key] = _count(value, *_COUNTS[key])
+                fields[key] = _count(value, *_COUNTS[key])
             elif _is_risk(key, value) or (key == "risk" and key not in rows):
-                found[key] = _risk(value, section)
-                found.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
+                fields[key] = _risk(value, section)
+                fields.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
             elif key == "draws":
-                found[key] = _draws(value, rows, section)
-                for name, column in found[key].items():
-                    check(name, _outermost(column))
+                fields[key] = _draws(value, rows, section)
+                for name, column in fields[key].items():
+                    refuse_bad_values(name, _outermost(column))
             elif key not in rows:
                 raise InputError(
                     f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
                 )
             elif isinstance(value, list | tuple) and value:
-                check(key, list(value))
-                found["lists"][key] = list(value)
+                refuse_bad_values(key, list(value))
+                fields["lists"][key] = list(value)
             elif isinstance(value, Mapping):
-                if own.get(key) is not None and not is_number(own[key]):
+                if usual_values.get(key) is not None and not is_number(usual_values[key]):
                     raise InputError(
                         "takes no distribution, as the parameter is not one number. List values."
                     )
-                found["distributions"][key] = each = distribution(value, rows[key])
-                check(key, [each.at(0.5)])
+                fields["distributions"][key] = parsed = distribution(value, rows[key])
+                refuse_bad_values(key, [parsed.at(0.5)])
             else:
                 raise InputError(
                     "must be a list of values, or a distribution such as { normal = [3.3, 0.2] }. "
@@ -120,15 +131,16 @@ def resolve(
                 )
         except InputError as error:
             mistakes[key] = str(error)
-    return Uncertainty(**found), mistakes
+    return Uncertainty(**fields), mistakes
 
 
-def distribution(given: Mapping[str, Any], row: Parameter) -> Distribution:
+def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
+    """Make a parameter's distribution from a setting such as { normal = [3.3, 0.2] }."""
     from scipy import stats
 
-    if len(given) != 1:
+    if len(setting) != 1:
         raise InputError(f"must name one distribution, among {', '.join(_FAMILIES)}.")
-    ((family, terms),) = given.items()
+    ((family, terms),) = setting.items()
     if family not in _FAMILIES:
         raise InputError(f"has the unknown distribution {family}. {suggestion(family, _FAMILIES)}")
     finite = isinstance(terms, list | tuple) and all(is_number(x) and math.isfinite(x) for x in terms)
@@ -151,16 +163,18 @@ def distribution(given: Mapping[str, Any], row: Parameter) -> Distribution:
 
 
 def _outermost(column: list[Any]) -> list[Any]:
-    """The draws that are likeliest to leave a parameter's range."""
+    """The lowest and the highest of a parameter's draws, which are the likeliest to leave its range."""
     if isinstance(column[0], Mapping):
         return [end(column, key=lambda path: end(path["value"])) for end in (min, max)]
     return [min(column), max(column)]
 
 
 def _range(row: Parameter) -> tuple[float, float, bool]:
+    """The lowest and highest value that a draw of this parameter may have, and whether it must be whole."""
     low, high = parameters.numeric_range(row.allowed) or (-math.inf, math.inf)
-    if whole := row.allowed.startswith("whole"):
-        # Everything that rounds to an allowed number.
+    whole = row.allowed.startswith("whole")
+    if whole:
+        # Draws are rounded, so the range takes in every value that rounds to an allowed whole number.
         low, high = low + ("(" in row.allowed) - 0.499, high - (")" in row.allowed) + 0.499
     return low, high, whole
 
@@ -172,6 +186,7 @@ def _count(value: Any, lowest: int, highest: int) -> int:
 
 
 def _risk(value: Any, section: Mapping[str, Any]) -> float:
+    """Check `uncertainty.risk`, the allowed chance of breaking a hard cap."""
     if not is_number(value) or not _LEAST_RISK <= value < 1:
         raise InputError(
             f"must be the allowed chance of breaking a hard cap, from {_LEAST_RISK:g} to below 1, such as "
@@ -183,6 +198,7 @@ def _risk(value: Any, section: Mapping[str, Any]) -> float:
 
 
 def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Read the file that `uncertainty.draws` names, as a list of values for each parameter."""
     if not isinstance(file, DataFile):
         raise InputError("must name a fit's folder, or a CSV file with a column for each parameter.")
     try:

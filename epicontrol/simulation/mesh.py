@@ -1,4 +1,4 @@
-"""Time grids, and where a model's known functions of time need a finer one."""
+"""Make, merge and search time grids, and find where a model's functions of time need a finer one."""
 
 from math import floor, log10
 
@@ -9,14 +9,19 @@ from numpy.typing import ArrayLike, NDArray
 from epicontrol.declare.system import Array, System, column
 from epicontrol.evaluate.instructions import instructions, replayed
 from epicontrol.evaluate.numeric import over_columns
-from epicontrol.simulation import mesh
 from epicontrol.size import check_intervals
 
 _LONGEST_DAILY_SPAN = 2000
+_BEND = 0.03
+"""Within an interval, a function may depart from a straight line by this share of its whole range."""
 
 
 def default_interval(system: System) -> float:
-    """One time unit for ordinary horizons, else a round length that gives at least a hundred intervals."""
+    """The default spacing of control changes and of reported times.
+
+    It is one unit of time for ordinary horizons, and else a round length that gives at least a hundred
+    intervals. A model with fixed steps gets one unit if its step divides that, and else its step.
+    """
     span = system.until - system.start
     if system.step:
         per_unit = 1 / system.step
@@ -28,15 +33,23 @@ def default_interval(system: System) -> float:
     return max(factor * decade for factor in (1, 2, 5) if factor * decade <= longest * (1 + 1e-9))
 
 
+def is_between_steps(system: System, duration: float) -> bool:
+    """Whether the model moves in fixed steps, and this duration is no whole number of them."""
+    return abs(duration / system.step - round(duration / system.step)) > 1e-6 if system.step else False
+
+
 def regular(system: System, interval: float) -> Array:
-    """Every `interval` from the start, and the horizon."""
+    """A time grid with an edge every `interval` from the model's start, and one at its horizon."""
     count = (system.horizon - system.start) / interval
     check_intervals(count)
     return merged(system, system.start + interval * np.arange(np.ceil(count)))
 
 
 def merged(system: System, *times: ArrayLike) -> Array:
-    """The times within the horizon, sorted, with both ends. Times that differ by rounding alone are one."""
+    """Merge sets of times into one sorted grid from the model's start to its horizon.
+
+    Times outside that span are dropped, and times that differ only by rounding become one.
+    """
     span = system.horizon - system.start
     digits = 11 - floor(log10(max(span, abs(system.horizon))))
     inner = np.unique(np.round(np.concatenate([[], *map(np.ravel, times)]), digits))
@@ -47,7 +60,7 @@ def merged(system: System, *times: ArrayLike) -> Array:
 
 
 def split(edges: Array, parts: ArrayLike) -> Array:
-    """Each interval cut into its number of equal parts."""
+    """Cut each interval of a time grid into equal parts. `parts` is one count, or one for each interval."""
     counts = np.broadcast_to(np.maximum(np.ceil(np.asarray(parts) - 1e-9), 1), len(edges) - 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
     position = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -59,20 +72,25 @@ def middles(edges: Array) -> Array:
 
 
 def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
-    """The interval that each time falls in."""
+    """The index of the grid's interval that holds each time. Times beyond an end get the nearest interval."""
     return np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
 
 
-def averaged(edges: Array, values: Array, onto: Array) -> Array:
-    """Rows of step functions as their means over other intervals. They extend beyond their own ends."""
+def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
+    """Average step functions, one to a row of `values`, over each interval of another time grid.
+
+    The first and last values are taken to hold beyond the ends of `edges`.
+    """
     first, last = (
-        containing(edges, onto[:-1] + 1e-9 * np.diff(onto)),
-        containing(edges, onto[1:] - 1e-9 * np.diff(onto)),
+        containing(edges, new_edges[:-1] + 1e-9 * np.diff(new_edges)),
+        containing(edges, new_edges[1:] - 1e-9 * np.diff(new_edges)),
     )
     totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
-    at = containing(edges, onto)
-    means = np.diff(totals[:, at] + values[:, at] * (onto - edges[at]), axis=1) / np.diff(onto)
-    # A value that holds throughout is kept to the last digit.
+    intervals = containing(edges, new_edges)
+    means = np.diff(
+        totals[:, intervals] + values[:, intervals] * (new_edges - edges[intervals]), axis=1
+    ) / np.diff(new_edges)
+    # Where a value does not change within a new interval, copy it, as the computed mean has rounding error.
     jumps = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) != 0, axis=1)
     return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
 
@@ -86,47 +104,44 @@ def choose_week(system: System) -> float:
     return unit * max(round((length if length <= span / 4 else span / 20) / unit), 1)
 
 
-_BEND = 0.03
-"""Within an interval, a function may leave its chord by this share of its whole range."""
-
-
 def resolving_times(system: System) -> Array:
-    """Times between which each known function of time is nearly straight."""
+    """The extra grid times needed for the model's functions of time to be nearly straight between them."""
     terms = None if system.step else _known_terms(system)
     if terms is None:
         return np.zeros(0)
-    edges = mesh.merged(system, system.breakpoints)
-    fine = mesh.split(edges, np.diff(edges) / system.resolution)
-    times = mesh.middles(fine)
+    edges = merged(system, system.breakpoints)
+    fine = split(edges, np.diff(edges) / system.resolution)
+    times = middles(fine)
     values = np.nan_to_num(
         over_columns(terms, system.roughly.signal_values(times, times))[0], posinf=0, neginf=0
     )
     ranges = np.ptp(values, axis=1)
     varies = ranges > 1e-9 * np.abs(values).max(axis=1)
     values = values[varies] / ranges[varies, None]
-    # Each of a model's own intervals is taken alone, so that a pulse is met by points that lie on its grid.
-    bounds = np.searchsorted(
-        times, mesh.merged(system, edges, mesh.regular(system, 8 * mesh.default_interval(system)))
-    )
-    waiting, found = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
+    # Bisect stretches of at most eight default intervals, each on its own, so that the times added around a
+    # pulse lie on the model's grid.
+    bounds = np.searchsorted(times, merged(system, edges, regular(system, 8 * default_interval(system))))
+    waiting, needed = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
     while waiting:
         first, last = waiting.pop()
         if last - first < 2:
             continue
         chords = np.linspace(values[:, first], values[:, last], last - first + 1).T
         if np.abs(values[:, first : last + 1] - chords).max(initial=0.0) > _BEND:
-            middle = (first + last) // 2
-            found += (
-                [fine[first], fine[middle], fine[last + 1]]
-                if last - first > 3
-                else list(fine[first : last + 2])
-            )
-            waiting += [(first, middle), (middle, last)] if last - first > 3 else []
-    return np.array(found)
+            if last - first > 3:
+                middle = (first + last) // 2
+                needed += [fine[first], fine[middle], fine[last + 1]]
+                waiting += [(first, middle), (middle, last)]
+            else:
+                needed += list(fine[first : last + 2])
+    return np.array(needed)
 
 
 def _known_terms(system: System) -> ca.Function | None:
-    """A function of the signals that gives the largest subexpressions in which nothing else varies."""
+    """A CasADi function for the largest parts of the model's equations that depend on time alone.
+
+    It takes the signals, which are the known functions of time. None if only step functions are used.
+    """
     everything = column(
         [system.dynamics, system.corners, *system.sides, *(cost.value for cost in system.costs)]
     )
@@ -142,7 +157,8 @@ def _known_terms(system: System) -> ca.Function | None:
             continue
         used = operands[:1] if code == ca.OP_OUTPUT else operands
         known.append(code != ca.OP_OUTPUT and all(known[each] for each in used))
-        largest |= set() if known[-1] else {each for each in used if known[each]}
+        if not known[-1]:
+            largest |= {operand for operand in used if known[operand]}
     values, _ = replayed(steps, [system.w, unknown], wanted=known)
     terms = [values[place] for place in sorted(largest) if not values[place].is_constant()]
     return ca.Function("terms", [system.w], [ca.densify(column(terms))])

@@ -1,4 +1,13 @@
-"""The stochastic simulator: many replays side by side, each with whole people who move at random."""
+"""The stochastic simulator: many replays side by side, each with whole people who move at random.
+
+A step has two draws. In the first, each person may leave by one flow, at the hazards (rates per person) of
+the step's start. The second allows for what happened meanwhile, as Heun's method does: arrivals move on, a
+hazard that rose adds movements, and one that fell takes some back. Chances are then right to second order in
+the step, even for one person. The second draw also makes up the difference between the mean of all this and a
+Runge-Kutta step, so that a large population follows the differential equations to fourth order.
+
+A discrete-time model has only the first draw, which makes it a chain binomial.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -17,30 +26,55 @@ from epicontrol.evaluate.numeric import Repeated, over_columns
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import idle_policy
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.stepping import fastest_rate
+from epicontrol.simulation.stepping import END, MIDDLE, START, fastest_rate
 from epicontrol.simulation.stochastic_people import OUTSIDE, People
 
 _ROUNDING = 1e-9
+_EVENTS_PER_STEP = 1.25
+"""The most movements that one person may make or cause in a step, on average."""
+_FEW = 50
+_EVENTS_AMONG_FEW = 0.15
+"""The most movements per person and step while a replay has few infected.
+
+The chance of extinction errs by about 0.04 times its square.
+"""
+_MOST_LEAVING = 0.25
+"""The most that the rate of leaving a state, times the step, may be."""
+_MOST_STEPS = 200_000
+_SAMPLED_STATES = 40
+
+Steering = Callable[[int, Callable[[], Array], Array], None]
+"""A callback that sets the controls for one step of a simulation.
+
+It takes the step's number, a function that evaluates the watched expressions, and the table of controls to
+fill.
+"""
 
 
 class Step:
-    """The functions take the state in people, the controls, the clock and theta.
+    """The CasADi functions that give the expected movements of people in the two random draws of one step.
 
-    The clock holds the step's length, the size of one person, and the signals at its start, middle and end.
+    They take the state in people, the controls, the clock and the parameter vector `theta`. The clock holds
+    the step's length, the size of one person, and the known functions of time at its start, middle and end.
     """
 
     def __init__(self, people: People, statics: Array, watched: SX) -> None:
         self._people, system = people, people.system
         self._state = state = ca.SX.sym("state", system.x.numel())
-        self._length, self._one = ca.SX.sym("length"), ca.SX.sym("one")
+        self._length, self._one_person = ca.SX.sym("length"), ca.SX.sym("one")
         self._signals = [system.w, *(ca.SX.sym("w", system.w.numel()) for _ in range(2))]
-        self._inputs = [state, system.u, ca.vertcat(self._length, self._one, *self._signals), system.theta]
-        self._carried = np.flatnonzero(~people.counted).tolist()
+        self._inputs = [
+            state,
+            system.u,
+            ca.vertcat(self._length, self._one_person, *self._signals),
+            system.theta,
+        ]
+        self._uncounted = np.flatnonzero(~people.counted).tolist()
         self._leaving, self._arriving = (
             ca.DM(csc_matrix(people.ends(rows))) for rows in (people.sources, people.targets)
         )
         self._rates, self._drift, watched = ca.substitute(
-            system.unsmoothed([people.rates, _rows(system.dynamics, self._carried), watched]),
+            system.unsmoothed([people.rates, _rows(system.dynamics, self._uncounted), watched]),
             [system.x, system.s],
             [state / ca.DM(people.sizes), ca.SX(ca.DM(statics))],
         )
@@ -49,51 +83,67 @@ class Step:
         )
         present = self._at_source(state) > 0
         self._hazards = _ratio(ca.fmax(self._rates, 0), self._at_source(state))
-        self._first = self._length * self._hazards * self._at_source(state)
+        self._first_means = self._length * self._hazards * self._at_source(state)
         if not system.step:
             exposure = self._at_source(self._length * (self._leaving @ self._hazards), outside=0)
-            self._first *= ca.if_else(exposure > 1e-5, (1 - ca.exp(-exposure)) / exposure, 1 - exposure / 2)
-        # Written so that a rate which is not a number is faulty too.
+            self._first_means *= ca.if_else(
+                exposure > 1e-5, (1 - ca.exp(-exposure)) / exposure, 1 - exposure / 2
+            )
+        # A flow is faulty if its rate is negative. The test is negated so that it catches a rate of NaN too.
         faulty = present * (1 - (self._rates > -_ROUNDING)) * ca.DM(np.arange(len(people.flows)) + 1.0)
-        self.first = self._function([], self._first, ca.vertcat(ca.mmax(faulty), watched))
-        """The mean of each flow's first draw; and a faulty flow, counted from 1, above what is watched."""
+        self.first = self._function([], self._first_means, ca.vertcat(ca.mmax(faulty), watched))
+        """A function for the first draw. It gives the mean number of people in each flow, and a column that
+        holds the number of any faulty flow, counted from 1, and then the watched expressions."""
         self.second = self._function([], self._drift) if system.step else self._second()
-        """Also takes the first draw. It gives the states that are not counted and, unless the model is
-        stepped, the chance that a movement is taken back and the mean of the further ones."""
+        """A function for the second draw, which also takes the result of the first. It gives the states
+        that hold no people and, in continuous time, the chance that a movement is undone and the mean number
+        of further movements."""
 
-    def _function(self, further: list[SX], *outputs: SX) -> Any:
-        return ca.Function("step", [*self._inputs, *further], ca.cse([ca.densify(each) for each in outputs]))
+    def _function(self, extra_inputs: list[SX], *outputs: SX) -> Any:
+        """A CasADi function of the step's usual inputs, and any extra ones, that gives these outputs."""
+        return ca.Function(
+            "step", [*self._inputs, *extra_inputs], ca.cse([ca.densify(each) for each in outputs])
+        )
 
     def _at_source(self, values: SX, outside: float = 1.0) -> SX:
-        """The outside counts as one person who never leaves, so that its hazard is the flow itself."""
+        """For each flow, the entry of `values` for the state that it leaves, or `outside` if it leaves none.
+
+        The outside counts as one person who never leaves, so that its rate per person is the flow itself.
+        """
         return _rows(ca.vertcat(ca.densify(values), outside), self._people.sources.tolist())
 
-    def _at(self, state: SX, moment: int) -> tuple[SX, SX]:
-        """The flows, and the derivatives of the states that are not counted."""
+    def _at(self, state: SX, stage: int) -> tuple[SX, SX]:
+        """The flows, and the derivatives of the states without people, at one state and stage of the step."""
         system = self._people.system
-        rates, drift = self._slopes(state, system.u, self._signals[moment], system.theta)
+        rates, drift = self._slopes(state, system.u, self._signals[stage], system.theta)
         return rates, drift
 
     def _after(self, moved: SX, carried: SX) -> SX:
+        """The state after `moved` people take each flow, and the other states change by `carried`."""
         state = ca.densify(self._state + (self._arriving - self._leaving) @ moved)
-        if self._carried:
-            state[self._carried] += carried
+        if self._uncounted:
+            state[self._uncounted] += carried
         return state
 
     def _runge_kutta(self) -> tuple[SX, SX]:
-        """The step's deterministic movements, and its change in the states that are not counted."""
-        stages = [self._at(self._state, 0)]
-        for moment, share in ((1, 0.5), (1, 0.5), (2, 1.0)):
-            stages.append(self._at(self._after(*(share * self._length * e for e in stages[-1])), moment))
+        """The people in each flow, and the change in the other states, over one deterministic step."""
+        stages = [self._at(self._state, START)]
+        for stage, share in ((MIDDLE, 0.5), (MIDDLE, 0.5), (END, 1.0)):
+            changes = (share * self._length * slope for slope in stages[-1])
+            stages.append(self._at(self._after(*changes), stage))
         moved, carried = (
             self._length / 6 * (a + 2 * (b + c) + d) for a, b, c, d in zip(*stages, strict=True)
         )
         return moved, carried
 
     def _meanwhile(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
-        """After these movements: the hazards, the mean of further movements, and the drift."""
+        """What holds at the end of the step, after these movements of people.
+
+        Gives each flow's rate per person, the mean number of further movements that the changes call for, and
+        the derivatives of the states that hold no people.
+        """
         state = self._after(moved, carried)
-        rates, drift = self._at(state, 2)
+        rates, drift = self._at(state, END)
         hazards = _ratio(rates, self._at_source(state))
         stayed = self._at_source(self._state - self._leaving @ moved)
         arrived = self._at_source(self._arriving @ moved, outside=0)
@@ -101,33 +151,40 @@ class Step:
         return hazards, further, drift
 
     def _taken_back(self, hazards: SX) -> SX:
+        """The chance that a movement is undone, as its rate per person fell to `hazards` during the step."""
         return _ratio(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
 
     def _hazards_without_own(self, state: SX) -> SX:
-        """Each flow's hazard with one of its movements undone, since no movement can prevent itself."""
-        people, hazards = self._people, []
+        """Each flow's rate per person with one of its movements undone, as none can prevent itself."""
+        people, shifted_rates = self._people, []
         for flow, ends in enumerate(zip(people.sources.tolist(), people.targets.tolist(), strict=True)):
             shifts = {
-                row: sign * self._one for row, sign in zip(ends, (1, -1), strict=True) if row != OUTSIDE
+                row: sign * self._one_person
+                for row, sign in zip(ends, (1, -1), strict=True)
+                if row != OUTSIDE
             }
-            own = self._state[list(shifts)]
-            hazards.append(ca.substitute(self._rates[flow], own, own + column(list(shifts.values()))))
-        rates = ca.substitute([column(hazards)], [self._state, self._signals[0]], [state, self._signals[2]])[
-            0
-        ]
-        return _ratio(ca.fmax(rates, 0), self._at_source(state + self._one))
+            end_states = self._state[list(shifts)]
+            shifted_rates.append(
+                ca.substitute(self._rates[flow], end_states, end_states + column(list(shifts.values())))
+            )
+        (rates,) = ca.substitute(
+            [column(shifted_rates)], [self._state, self._signals[START]], [state, self._signals[END]]
+        )
+        return _ratio(ca.fmax(rates, 0), self._at_source(state + self._one_person))
 
     def _second(self) -> Any:
+        """Make the function for the second draw, which corrects the first for changes within the step."""
         drawn = ca.SX.sym("drawn", len(self._people.flows))
         wanted, carried = self._runge_kutta()
-        usual_hazards, usual_further, usual_drift = self._meanwhile(self._first, carried)
-        usual_kept = self._first * (1 - self._taken_back(usual_hazards))
+        usual_hazards, usual_further, usual_drift = self._meanwhile(self._first_means, carried)
+        usual_kept = self._first_means * (1 - self._taken_back(usual_hazards))
         _, further, drift = self._meanwhile(drawn, carried)
         back = self._taken_back(self._hazards_without_own(self._after(drawn, carried)))
-        # The difference is added. Scaling by it would also scale the response to chance, and bias the spread.
+        # Add the gap between the Runge-Kutta step and the mean of the draws. Scaling the draws to close it
+        # would also scale their response to chance, and bias the spread.
         further += wanted - usual_kept - usual_further
-        back += _ratio(ca.fmax(-further, 0), self._first)
-        carried += _rows(self._state, self._carried) + self._length / 2 * (drift - usual_drift)
+        back += _ratio(ca.fmax(-further, 0), self._first_means)
+        carried += _rows(self._state, self._uncounted) + self._length / 2 * (drift - usual_drift)
         return self._function([drawn], carried, back, ca.fmax(further, 0))
 
 
@@ -135,46 +192,36 @@ def _rows(values: SX, rows: list[int]) -> SX:
     return values[rows] if rows else ca.SX(0, 1)
 
 
-def _ratio(above: SX, below: SX) -> SX:
-    return ca.if_else(below > 0, above / below, 0)
-
-
-_EVENTS_PER_STEP = 1.25
-"""The most movements that one person may make or cause in a step, on average."""
-_FEW = 50
-_EVENTS_AMONG_FEW = 0.15
-"""The same while a replay has few infected. The chance of extinction errs by about 0.04 times its square."""
-_MOST_LEAVING = 0.25
-"""The most that the rate of leaving a state, times the step, may be."""
-_MOST_STEPS = 200_000
-_SAMPLED_STATES = 40
-
-Steering = Callable[[int, Callable[[], Array], Array], None]
-"""Sets the controls for a step. It takes the step's number, a way to see what is watched, and their table."""
+def _ratio(numerator: SX, denominator: SX) -> SX:
+    return ca.if_else(denominator > 0, numerator / denominator, 0)
 
 
 class Moment(NamedTuple):
-    """The replays at one of the simulator's times, a column each. The arrays are used again."""
+    """All the stochastic replays at one time, with a column for each. The arrays are overwritten later."""
 
     state: Array
-    """In people, where it is counted."""
+    """The states, in people for those that hold people."""
     moved: Array
     """The people in each flow since the time before."""
     watched: Array
 
 
 class Pace(NamedTuple):
+    """The length of the stochastic simulator's step, and how finely it is divided when few are infected."""
+
     step: float
     parts: int
     """How many parts a step is taken in while any replay has few infected."""
 
     def halved(self, times: int) -> "Pace":
+        """The step halved this many times, with correspondingly fewer parts."""
         return Pace(self.step / 2**times, ceil(self.parts / 2**times))
 
 
 class StochasticSimulator:
-    """Steps end at the report's times and the model's own, and at `times`, where the controls may change.
+    """Simulates many epidemics side by side, with whole people who move between states at random.
 
+    Steps end at the report's times and the model's own, and at `times`, where the controls may change.
     `watched` holds expressions of the system, to be evaluated at every time.
     """
 
@@ -194,10 +241,10 @@ class StochasticSimulator:
         self.people, self._statics = people, run.policy.statics
         self._layers, order = _layers(people.sources)
         self._order = np.argsort(order)
-        # With the flows in this order, each layer is a slice.
+        # Sort the flows so that those which are drawn together are one slice of each array.
         self._sorted = replace(
             people,
-            flows=tuple(people.flows[at] for at in order),
+            flows=tuple(people.flows[flow] for flow in order),
             sources=people.sources[order],
             targets=people.targets[order],
             rates=people.rates[order.tolist()],
@@ -206,18 +253,21 @@ class StochasticSimulator:
             self._sorted.ends(self._sorted.targets) - self._sorted.ends(self._sorted.sources)
         ).tocsr()
         self._step = Step(self._sorted, self._statics, watched)
-        self._read: dict[int, Array] = {}
+        self._known_clocks: dict[int, Array] = {}
         self._initial = system.exact(system.initial * ca.DM(people.sizes))
         self._tables: dict[int, tuple[Repeated, Repeated]] = {}
 
     def places(self, times: ArrayLike) -> Indices:
-        """The number of each of these among the simulator's times."""
+        """The index of each of these times among the simulator's own, allowing for rounding."""
         return np.searchsorted(self.times, np.asarray(times) - 1e-4 * np.diff(self.times).min())
 
     def _clocks(self, parts: int) -> Array:
-        """A column for each part of each step, and one for the horizon."""
-        if parts in self._read:
-            return self._read[parts]
+        """The step lengths and known functions of time, with each step divided into `parts`.
+
+        There is a column for each part, and a last one for the horizon.
+        """
+        if parts in self._known_clocks:
+            return self._known_clocks[parts]
         system, times = self.people.system, mesh.split(self.times, parts)
         lengths, middles = np.diff(times), mesh.middles(times)
         with ExitStack() as sessions:
@@ -227,12 +277,14 @@ class StochasticSimulator:
                 signals = [system.signal_values(times, times + 1e-6 * lengths[0])] * 3
             else:
                 moments = [np.append(each, times[-1]) for each in (times[:-1], middles, times[1:])]
-                signals = [system.signal_values(at, np.append(middles, middles[-1])) for at in moments]
-        self._read[parts] = np.vstack([np.append(lengths, 0), np.ones(len(times)), *signals])
-        return self._read[parts]
+                signals = [
+                    system.signal_values(moment, np.append(middles, middles[-1])) for moment in moments
+                ]
+        self._known_clocks[parts] = np.vstack([np.append(lengths, 0), np.ones(len(times)), *signals])
+        return self._known_clocks[parts]
 
     def start(self, theta: Array) -> Array:
-        """The initial state in people, before it is rounded, for each column of `theta`."""
+        """The initial state in people, before rounding, for each column of parameter values in `theta`."""
         system, start = self.people.system, self.times[:1]
         return over_columns(
             self._initial, 0, 0, self._statics, system.signal_values(start, start)[:, 0], theta
@@ -241,7 +293,7 @@ class StochasticSimulator:
     def replay(
         self, theta: Array, steer: Steering, generator: np.random.Generator | None
     ) -> Iterator[Moment]:
-        """A replay for each column of `theta`.
+        """Simulate an epidemic for each column of parameter values in `theta`, yielding all at each time.
 
         With no `generator`, every draw is its mean, which is the limit of a large population.
         """
@@ -255,11 +307,11 @@ class StochasticSimulator:
         state = people.rounded(state, generator) if generator else state
         first.inputs[3][...] = theta
 
-        def begin(clock: Array) -> None:
+        def set_step_inputs(clock: Array) -> None:
             first.inputs[0][...], first.inputs[2][...] = state, clock[:, None]
             first.inputs[2][1] = bool(generator)
 
-        def watched() -> Array:
+        def evaluate_watched() -> Array:
             first.run()
             return first.outputs[1][1:]
 
@@ -267,20 +319,23 @@ class StochasticSimulator:
             cases = state[infected].sum(axis=0)
             parts = self._parts if generator and ((cases > 0) & (cases < _FEW)).any() else 1
             clocks = self._clocks(parts)[:, parts * place : parts * (place + 1)].T
-            begin(clocks[0])
-            steer(place, watched, first.inputs[1])
-            yield Moment(state, moved[self._order], watched())
+            set_step_inputs(clocks[0])
+            steer(place, evaluate_watched, first.inputs[1])
+            yield Moment(state, moved[self._order], evaluate_watched())
             moved = self._advance(state, generator, time)
             for clock in clocks[1:]:
-                begin(clock)
+                set_step_inputs(clock)
                 first.run()
                 moved += self._advance(state, generator, time)
-        begin(self._clocks(1)[:, -1])
-        steer(len(self.times) - 1, watched, first.inputs[1])
-        yield Moment(state, moved[self._order], watched())
+        set_step_inputs(self._clocks(1)[:, -1])
+        steer(len(self.times) - 1, evaluate_watched, first.inputs[1])
+        yield Moment(state, moved[self._order], evaluate_watched())
 
     def _advance(self, state: Array, generator: np.random.Generator | None, time: float) -> Array:
-        """Change the state by the step whose first function has been evaluated, and give the movements."""
+        """Draw one step's movements, apply them to `state` in place, and give the people in each flow.
+
+        The function for the step's first draw must have been evaluated already.
+        """
         first, second = self._tables[state.shape[1]]
         if generator and (faulty := first.outputs[1][0].max()):
             raise self._sorted.negative(int(faulty) - 1, time)
@@ -289,15 +344,18 @@ class StochasticSimulator:
         if corrections:
             back, further = corrections
             back = np.fmin(back, 1, order="C")
-            some = back > 0
-            moved[some] -= _binomial(moved[some], back[some], generator)
+            may_go_back = back > 0
+            moved[may_go_back] -= _binomial(moved[may_go_back], back[may_go_back], generator)
             moved += self._drawn(state + self._change @ moved, further, generator, time)
         state += self._change @ moved
         state[~self.people.counted] = carried
         return moved
 
     def _drawn(self, state: Array, means: Array, generator: np.random.Generator | None, time: float) -> Array:
-        """The people in each flow. Those of one source are a multinomial, so they never exceed it."""
+        """Draw the number of people in each flow, with these means.
+
+        The flows out of one state are drawn as a multinomial, so that no more leave than it holds.
+        """
         means = np.maximum(means, 0, order="C")
         if generator and not means.max() < 1e15:
             raise SolveError(f"a replay with whole people diverges at time {time:g}.")
@@ -314,11 +372,16 @@ class StochasticSimulator:
 
 
 def _binomial(counts: Array, chances: Array, generator: np.random.Generator | None) -> Any:
+    """Draw binomial counts, or give their means if there is no generator."""
     return generator.binomial(counts.astype(np.int64), chances) if generator else counts * chances
 
 
 def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
-    """The flows from outside, then each state's first flow out, its second and so on; and that order."""
+    """Sort the flows into layers that can each be drawn at once, as no two in a layer leave the same state.
+
+    The flows from outside come first, then each state's first flow out, its second, and so on. Gives each
+    layer's slice and source states, and the order of the flows.
+    """
     seen: dict[int, int] = {}
     ranks = np.zeros(len(sources), dtype=int)
     for flow, source in enumerate(sources.tolist()):
@@ -330,7 +393,10 @@ def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
 
 
 def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
-    """The step that the model's fastest events allow, near this course and for any column of `theta`."""
+    """Choose a stochastic step that is short enough for the model's fastest events.
+
+    They are sought near the deterministic `run`, and for each column of parameter values in `theta`.
+    """
     system = people.system
     if system.step:
         return Pace(system.step, 1)
@@ -347,20 +413,21 @@ def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
 
     spread = np.linspace(0, len(run.times) - 1, _SAMPLED_STATES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
-    x, u, statics, w, own = run.arguments(columns)
-    # Chance may delay an epidemic, so that it meets any time, and idle controls, with all its susceptibles.
+    x, u, statics, w, own_theta = run.arguments(columns)
+    # Also try idle controls, and the initial state at every time, because chance may delay an epidemic while
+    # everyone is still susceptible.
     idle = idle_policy(system)
     idle_values = idle.values[:, mesh.containing(idle.edges, run.times[columns])]
     early = np.broadcast_to(x[:, :1], x.shape)
     x, u, w = np.hstack([x, x, early, early]), np.hstack([u, idle_values] * 2), np.tile(w, 4)
-    paces = np.nan_to_num(over_columns(function, x, u, statics, w, own)[0][0], posinf=0)
+    paces = np.nan_to_num(over_columns(function, x, u, statics, w, own_theta)[0][0], posinf=0)
     worst = paces.argmax()
     varied = over_columns(function, x[:, worst], u[:, worst], statics, w[:, worst], theta)[0]
     fastest = max(paces[worst], np.nan_to_num(varied, posinf=0).max())
     if carried:
         arguments = [system.x[carried], system.x[counted], *system.symbols[1:]]
         own_drift = ca.Function("drift", arguments, [ca.densify(drift[carried])])
-        fastest = max(fastest, fastest_rate(own_drift, [x[carried], x[counted], u, statics, w, own]))
+        fastest = max(fastest, fastest_rate(own_drift, [x[carried], x[counted], u, statics, w, own_theta]))
     interval = mesh.default_interval(system)
     step = interval / max(ceil(interval * fastest - 1e-9), 1)
     return Pace(step, max(ceil(step * fastest * _EVENTS_PER_STEP / _EVENTS_AMONG_FEW - 1e-9), 1))

@@ -11,19 +11,21 @@ from epicontrol.declare.system import SX, Array, Flow, Indices, Mask, System, co
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import over_columns
 from epicontrol.shares import PEOPLE_ROLES
+from epicontrol.simulation.checks import find_states_with_role
 from epicontrol.simulation.policy import stretch
 from epicontrol.simulation.replay import Trajectory
 
 OUTSIDE = -1
+"""Stands for the source or target of a flow that enters or leaves the population."""
 _CANNOT = "the model cannot be replayed with whole people"
 _MOST_PEOPLE = 1e15
-"""Floats count exactly up to here."""
+"""The largest count of people that floats are trusted to hold exactly."""
 _MOST_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
 class People:
-    """The states that are `counted`, and the flows that touch them."""
+    """A model read as whole people: the states that hold them, `counted`, and the flows that move them."""
 
     system: System
     counted: Mask
@@ -33,24 +35,26 @@ class People:
     sources: Indices
     targets: Indices
     rates: SX
-    """People per unit of the declared clock, in each flow."""
+    """The people in each flow per unit of the model's declared time."""
 
     def having(self, role: str) -> Mask:
-        return _having(self.system, role)
+        """Mark the states that have this role, such as "infected"."""
+        return find_states_with_role(self.system, role)
 
     def ends(self, rows: Indices) -> csr_array:
-        """The matrix that adds up the flows by their `sources` or their `targets`."""
+        """The matrix that adds up the flows for each state. `rows` is the flows' `sources` or `targets`."""
         (inside,) = np.nonzero(rows != OUTSIDE)
         return csr_array((np.ones(len(inside)), (rows[inside], inside)), (len(self.sizes), len(rows)))
 
     def negative(self, flow: int, time: float) -> InputError:
+        """The error to raise when a flow is negative or undefined at this time."""
         return InputError(
             f"{_CANNOT}: the flow {self.flows[flow].name} is negative or undefined at time {time:.4g}. "
             "Write a movement in each direction as a flow of its own, and never below zero."
         )
 
     def rounded(self, start: Array, generator: np.random.Generator) -> Array:
-        """Each column of states, in people, with whole counts.
+        """Round each column of initial states, which are in people, to whole numbers.
 
         The infected are rounded as a total, to at least one if there are any, and so is the population. The
         people that the fractions add up to are placed at random, in proportion to those fractions.
@@ -65,22 +69,24 @@ class People:
             fractions = np.where(fractions.any(axis=0), fractions, np.maximum(start[rows], 0))
             missing, sums = np.maximum(total - whole[among].sum(axis=0), 0), fractions.cumsum(axis=0)
             shares = np.divide(sums, sums[-1:], out=np.zeros_like(sums), where=sums[-1:] > 0)
-            whole[rows] += np.diff(np.floor(shares * missing + generator.random(len(total))), 1, 0, 0)
+            placed = np.floor(shares * missing + generator.random(len(total)))
+            whole[rows] += np.diff(placed, axis=0, prepend=0)
         return whole
 
 
 def whole_infected(exact: Array) -> Array:
+    """Round numbers of infected people to the nearest whole, but any fraction of one person up to one."""
     return np.maximum(np.floor(exact + 0.5), exact > 0)
 
 
 def require_flows(system: System) -> None:
-    """The refusals that need no simulation."""
+    """Raise `InputError` unless the model declares flows and a population, as a stochastic replay needs."""
     if not system.flows:
         raise InputError(
             f"{_CANNOT}: it has no flows, and its equations do not say who moves where. Write it with "
             "ec.flow(), or run the stress test without chance."
         )
-    if not _having(system, *PEOPLE_ROLES).any() or not (system.persons or system.group_sizes):
+    if not find_states_with_role(system, *PEOPLE_ROLES).any() or not (system.persons or system.group_sizes):
         raise InputError(
             f"{_CANNOT}: its population is not known. Name the states that hold people, as in "
             "ec.people(m.S, m.R, infected=m.I, population=50_000)."
@@ -88,7 +94,10 @@ def require_flows(system: System) -> None:
 
 
 def people_of(run: Trajectory) -> People:
-    """`run` is a deterministic course of the model, along which its flows are checked."""
+    """Read a model's flows as movements of whole people, or raise `InputError` if they cannot be.
+
+    The flows are checked along `run`, a deterministic simulation of the model.
+    """
     system = run.system
     require_flows(system)
     sizes = _sizes(system)
@@ -103,41 +112,43 @@ def people_of(run: Trajectory) -> People:
         system,
         np.array([row in sizes for row in rows]),
         np.array([sizes.get(row, 1.0) for row in rows]),
-        *(flows, sources, targets),
+        flows,
+        sources,
+        targets,
         column([each.value for each in flows]) * ca.DM(scales),
     )
     _check_along(people, run)
     return people
 
 
-def _having(system: System, *roles: str) -> Mask:
-    names = {each.name for each in system.series if each.role in roles}
-    return np.array([state.name in names for state in system.states])
-
-
 def _sizes(system: System) -> dict[int, float]:
-    """People per unit, by row. Whatever a flow joins to a state of people holds people too."""
+    """The number of people in one unit of each state that holds people, by the state's row.
+
+    Whatever a flow joins to a state of people holds people too.
+    """
     sizes = {
         row: system.persons or size_of(system.states[row].group, system.group_sizes) or 0.0
-        for row in np.flatnonzero(_having(system, *PEOPLE_ROLES)).tolist()
+        for row in np.flatnonzero(find_states_with_role(system, *PEOPLE_ROLES)).tolist()
     }
     if not all(size > 0 for size in sizes.values()):
         raise InputError(f"{_CANNOT}: ec.people() gives a region no population.")
     known = 0
-    while known < (known := len(sizes)):
+    while known < len(sizes):
+        known = len(sizes)
         for flow in system.flows:
             ends = [row for row in (flow.source, flow.target) if row is not None]
-            found = {sizes[row] for row in ends if row in sizes}
-            if len(found) > 1:
+            end_sizes = {sizes[row] for row in ends if row in sizes}
+            if len(end_sizes) > 1:
                 raise InputError(
                     f"{_CANNOT}: the flow {flow.name} moves a share between populations of different sizes, "
                     "so those who arrive are not those who left. Write the states as people."
                 )
-            sizes |= {row: size for row in ends for size in found}
+            sizes |= {row: size for row in ends for size in end_sizes}
     return sizes
 
 
 def _check_along(people: People, run: Trajectory) -> None:
+    """Raise `InputError` unless the flows alone move the people, and stay possible throughout this run."""
     system, sizes, counted = people.system, people.sizes[:, None], people.counted
     counts = (run.x * sizes)[counted]
     if counts.max() > _MOST_PEOPLE or counts[:, 0].min() < -1e-6:
@@ -148,7 +159,8 @@ def _check_along(people: People, run: Trajectory) -> None:
     spread = np.linspace(0, len(run.times) - 1, _MOST_SAMPLES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
     x, u, *others = run.arguments(columns)
-    # A term may vanish along this course, as it does for an idle control, and yet act in a replay.
+    # Test at random nearby points too. A term may vanish along this run, as that of an idle control does, and
+    # yet act in a stochastic replay.
     generator = np.random.default_rng(0)
     elsewhere = x + generator.random(x.shape) * np.abs(x[counted]).mean(), u + generator.random(u.shape)
     for point in (elsewhere, (x, u)):
@@ -167,7 +179,6 @@ def _check_along(people: People, run: Trajectory) -> None:
         raise people.negative(int(negative[:, first].argmax()), run.times[columns[first]])
     if system.step:
         emptied = (system.step * (leaving @ rates) > x * sizes * (1 + 1e-9) + 1e-6)[:, :-1].any(axis=1)
-        for row in np.flatnonzero(emptied):
-            raise InputError(
-                f"{_CANNOT}: more people leave {system.states[row].name} in a step than it holds."
-            )
+        if emptied.any():
+            name = system.states[emptied.argmax()].name
+            raise InputError(f"{_CANNOT}: more people leave {name} in a step than it holds.")
