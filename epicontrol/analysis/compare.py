@@ -81,9 +81,8 @@ def compare(
         columns=[*_KEYS, *names],
     )
     warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
-    if overrides and (
-        stored := [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
-    ):
+    stored = [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
+    if overrides and stored:
         warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
     if len({_describe_objective(result) for result in results.values()}) > 1:
         warnings.append(

@@ -53,8 +53,8 @@ def judged(
     failure = ""
     progress(study)
     try:
-        for case, found in cases:
-            values.setdefault(case, {}).update(found)
+        for case, computed in cases:
+            values.setdefault(case, {}).update(computed)
             progress(f"{study}, {len(values)} of {published['case'].nunique()} cases done")
     except SolveError as error:
         failure = f"The study stopped at a case that did not solve: {error}"

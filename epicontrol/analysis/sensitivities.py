@@ -48,23 +48,23 @@ def sensitivities(
     return with_sensitivities(result, progress or (lambda _: None)).tables[TABLE]
 
 
-def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
+def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
     """The result for `given`, with the table of sensitivities added."""
-    result = _find_optimum(given, progress)
+    result = _find_optimum(source, progress)
     optimum, scenario = result._optimum, result._loaded
     if optimum is None:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if not optimum.solution.has_multipliers:
         raise InputError(f"sensitivities need multipliers, which {result.run['solver']} does not return.")
     entries = list(_list_entries(scenario))
-    found = mapped(
+    derivatives = mapped(
         partial(_differentiate, optimum, scenario),
         entries,
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
     rows = [
-        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)  # Never -0.
-        for entry, derivative in zip(entries, found, strict=True)
+        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)
+        for entry, derivative in zip(entries, derivatives, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
         {"value": float, "derivative": float}
@@ -77,22 +77,22 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
     return extend_result(result, tables={TABLE: table}, warnings=warnings)
 
 
-def _find_optimum(given: Any, progress: Callable[[str], None]) -> Result:
+def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
     """A result that still has its multipliers. A scenario is solved, and a stored result is solved again."""
-    if isinstance(given, str | PathLike) and is_result_folder(given):
-        given = read(given)
-    if not isinstance(given, Result):
-        given = solve(given, progress=progress)
-    if given.run["modified_in_python"]:
+    if isinstance(source, str | PathLike) and is_result_folder(source):
+        source = read(source)
+    if not isinstance(source, Result):
+        source = solve(source, progress=progress)
+    if source.run["modified_in_python"]:
         raise InputError("sensitivities build the model again, which would lose the changes made in Python.")
-    if given.run["status"] != "verified":
+    if source.run["status"] != "verified":
         raise InputError("sensitivities are those of an optimum, and this policy was only simulated.")
-    if given._optimum is not None or any(each.levels for each in given._loaded.settings.controls.values()):
-        return given
-    again = solve(given._loaded, {"solver.starts": 1}, start=given, progress=progress)
-    if abs(again.objective - given.objective) > 10 * OBJECTIVE_TOLERANCE * abs(given.objective):
+    if source._optimum is not None or any(each.levels for each in source._loaded.settings.controls.values()):
+        return source
+    again = solve(source._loaded, {"solver.starts": 1}, start=source, progress=progress)
+    if abs(again.objective - source.objective) > 10 * OBJECTIVE_TOLERANCE * abs(source.objective):
         raise SolveError(
-            f"solving from the stored policy gives {again.objective:.7g}, not {given.objective:.7g}. "
+            f"solving from the stored policy gives {again.objective:.7g}, not {source.objective:.7g}. "
             "Ask for the sensitivities of its scenario.toml instead."
         )
     return again
@@ -107,7 +107,7 @@ def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
             and name not in fixed
             and not scenario.describe_parameter(name).allowed.startswith("whole")
         ):
-            yield from ((name, at) for at in np.ndindex(numbers.shape))
+            yield from ((name, index) for index in np.ndindex(numbers.shape))
 
 
 def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
@@ -115,9 +115,12 @@ def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
 
 
 def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
-    per = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
-    labels = [scenario.settings.parameters.get(each) for each in per] + [None] * len(entry[1])
-    parts = (own[at] if isinstance(own, tuple) else at + 1 for own, at in zip(labels, entry[1], strict=False))
+    dimensions = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
+    labels = [scenario.settings.parameters.get(each) for each in dimensions] + [None] * len(entry[1])
+    parts = (
+        names[place] if isinstance(names, tuple) else place + 1
+        for names, place in zip(labels, entry[1], strict=False)
+    )
     return "/".join(map(str, parts)) or "all"
 
 
@@ -137,15 +140,15 @@ def _differentiate(
             if optimum.solution.is_parted_by(problem.plan):
                 return np.nan if step else _average_both_sides(optimum, scenario, entry, size)
             if np.isfinite(change := _measure_change(optimum, problem.plan)):
-                jumps = abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum() and value
+                jumps = value != 0 and abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum()
                 return np.nan if jumps else change / signed
     return np.nan
 
 
 def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
-    name, at = entry
+    name, index = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
-    numbers[at] += step
+    numbers[index] += step
     return load_scenario(scenario, {f"parameters.{name}": numbers.tolist()})
 
 
@@ -156,7 +159,7 @@ def _measure_change(optimum: Optimum, plan: Plan) -> float:
         return np.nan
     # A part with no weight is not in the solver's problem, so weights are taken from the replay.
     reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
-    usual = tuple(replace(each, weight=own.weight) for each, own in zip(moved, costs, strict=True))
+    usual = tuple(replace(each, weight=before.weight) for each, before in zip(moved, costs, strict=True))
     plan = replace(plan, system=replace(plan.system, costs=usual))
     return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
 

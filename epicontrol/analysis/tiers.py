@@ -30,6 +30,6 @@ def tiers(
             raise InputError(f"{problem.scenario.name}: name the control, from: {', '.join(free)}.")
         control = "lockdown" if "lockdown" in free else free[0]
     listed = list(levels) if isinstance(levels, Iterable) and not isinstance(levels, str) else levels
-    given = {"levels": listed, "interval": interval, "min_duration": min_duration}
-    keys = {f"controls.{control}.{name}": value for name, value in given.items() if value is not None}
+    settings = {"levels": listed, "interval": interval, "min_duration": min_duration}
+    keys = {f"controls.{control}.{name}": value for name, value in settings.items() if value is not None}
     return solve(scenario, {**(overrides or {}), **keys}, progress=progress)

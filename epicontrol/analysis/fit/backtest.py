@@ -26,6 +26,12 @@ from epicontrol.workers import Pool, cores, one_thread
 
 _FIRST_ORIGIN = 28
 """In days from the first row."""
+AHEAD = (7, 14, 28)
+LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+"""The quantiles that the forecast hubs ask for."""
+_COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
+_BASELINES = {"trend": "last week's trend", "flat": "the last value"}
+_LEAST_COVERAGE = 0.75
 
 
 def backtest(
@@ -45,33 +51,33 @@ def backtest(
     for name, value in {"every": every, "first": first}.items():
         if not is_number(value) or not 1 <= value < 1e6 or value != int(value):
             raise InputError(f"{name} must be a whole number of days, 1 or more, not {value!r}.")
-    given, report = load_scenario(scenario, overrides), progress or (lambda _: None)
-    with placing(given):
+    loaded, report = load_scenario(scenario, overrides), progress or (lambda _: None)
+    with placing(loaded):
         # An earlier fit may have seen what followed an origin.
-        past = _Past(load_scenario(given, {"fit.start": None}) if given.settings.fit else given)
+        past = _Past(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)
         origins = past.origins(int(every), int(first))
     tasks = {origin: partial(_at_origin, origin=origin) for origin in reversed(origins[:-1])}
-    found: dict[float, Any] = {}
+    outcomes: dict[float, Any] = {}
     with Pool(min(cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)) as pool:
         running = pool.run(tasks)
         # As in the workers, so that no digit depends on where an origin is fitted.
         with one_thread():
-            found[origins[-1]] = _at_origin(past, origins[-1])
+            outcomes[origins[-1]] = _at_origin(past, origins[-1])
         for origin, outcome in running:
-            found[origin] = outcome
-            report(f"origin {len(found)} of {len(origins)}")
-    failed = {origin: found[origin] for origin in origins if isinstance(found[origin], EpicontrolError)}
+            outcomes[origin] = outcome
+            report(f"origin {len(outcomes)} of {len(origins)}")
+    failed = {origin: outcomes[origin] for origin in origins if isinstance(outcomes[origin], EpicontrolError)}
     made = [origin for origin in origins if origin not in failed]
     if not made:
         raise failed[origins[-1]]
-    days = pd.concat([found[origin] for origin in made], ignore_index=True)
+    days = pd.concat([outcomes[origin] for origin in made], ignore_index=True)
     if not (days["ahead"].isin(AHEAD) & days["observed"].notna()).any():
-        raise InputError(f"{given.place('fit.data')} has no value 7, 14 or 28 days after an origin.")
+        raise InputError(f"{loaded.place('fit.data')} has no value 7, 14 or 28 days after an origin.")
     result = fitted_period(past.fit(made[-1]))[0]
-    country = given.settings.country
+    country = loaded.settings.country
     tables = tabulate_backtest(days, countries.find(country).code if country else "all")
     notes, losses = describe_scores(tables["backtest_scores"])
-    file = Path(settings_of(given).data.name).name
+    file = Path(settings_of(loaded).data.name).name
     span = f"{past.label(made[0])} to {past.label(made[-1])}"
     record = {
         **result.run,
@@ -83,12 +89,15 @@ def backtest(
         ],
         "warnings": [
             *losses,
-            *(f"The origin {past.label(at)} is left out of the scores: {why}" for at, why in failed.items()),
+            *(
+                f"The origin {past.label(day)} is left out of the scores: {why}"
+                for day, why in failed.items()
+            ),
             *result.warnings,
         ],
     }
     return replace(
-        result, run=record, tables=tables | dict(result.tables), _inputs=to_files(given), _scenario=given
+        result, run=record, tables=tables | dict(result.tables), _inputs=to_files(loaded), _scenario=loaded
     )
 
 
@@ -105,23 +114,23 @@ class _Past:
         table = table[table.iloc[:, 1:].notna().any(axis=1)]
         if table.empty:
             raise InputError("fit.data has no values.")
-        self._day, self._dated, self._first = day, table.columns[0] == "date", table.iloc[0, 0]
-        moments = table["date"].dt.date if self._dated else table["time"]
-        calendar = Calendar(scenario.start_date or (moments.iloc[0] if self._dated else None), unit)
+        self._day, self._has_dates, self._first_moment = day, table.columns[0] == "date", table.iloc[0, 0]
+        moments = table["date"].dt.date if self._has_dates else table["time"]
+        calendar = Calendar(scenario.start_date or (moments.iloc[0] if self._has_dates else None), unit)
         times = np.array([calendar.time(moment, "fit.data") for moment in moments])
-        if self._dated and scenario.start_date is None and settings.run_in and is_number(settings.until):
+        if self._has_dates and scenario.start_date is None and settings.run_in and is_number(settings.until):
             times = times + settings.run_in
-        kept = (
-            times <= (np.inf if settings.until is None else calendar.time(settings.until, "fit.until")) + 1e-9
-        )
+        last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
+        kept = times <= last + 1e-9
         self._table, self._days = table[kept], np.round((times[kept] - times[0]) / day, 6)
-        self._last: tuple[float, Fitted] | None = None
+        self._latest_fit: tuple[float, Fitted] | None = None
 
     def origins(self, every: int, first: int) -> list[float]:
         """Each is a day with a row, and has four weeks after it unless the series is too short."""
         span = self._days.max(initial=0.0)
         for ahead in reversed(AHEAD):
-            if len(wanted := np.arange(first, span - ahead + 1e-6, every)):
+            wanted = np.arange(first, span - ahead + 1e-6, every)
+            if len(wanted):
                 return sorted(set(self._days[np.searchsorted(self._days, wanted + 1e-6) - 1].tolist()))
         raise InputError(
             f"fit.data spans {span:g} days, too few for a backtest: the first origin comes after {first}, "
@@ -130,18 +139,18 @@ class _Past:
 
     def label(self, day: float) -> str | float:
         """A date or a time, as the data have it."""
-        if self._dated:
-            return str(date.fromordinal(self._first.toordinal() + round(day)))
-        return float(self._first + day * self._day)
+        if self._has_dates:
+            return str(date.fromordinal(self._first_moment.toordinal() + round(day)))
+        return float(self._first_moment + day * self._day)
 
     def fit(self, origin: float) -> Fitted:
-        if self._last is not None and self._last[0] == origin:
-            return self._last[1]
+        if self._latest_fit is not None and self._latest_fit[0] == origin:
+            return self._latest_fit[1]
         rows = Rows(self._table[self._days <= origin], self._rows.notes, self._rows.warnings)
-        found = fitted(self._scenario, lambda _: None, rows)
-        if self._last is None or origin > self._last[0]:
-            self._last = origin, found
-        return found
+        finished = fitted(self._scenario, lambda _: None, rows)
+        if self._latest_fit is None or origin > self._latest_fit[0]:
+            self._latest_fit = origin, finished
+        return finished
 
     def scored(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
         """A series' forecast by day, with the baselines and what was later reported."""
@@ -159,28 +168,22 @@ class _Past:
 
 def _at_origin(past: _Past, origin: float) -> pd.DataFrame | EpicontrolError:
     try:
-        found = past.fit(origin)
-        return pd.concat([past.scored(origin, each, found.setup.calendar) for each in found.forecasts()])
+        finished = past.fit(origin)
+        return pd.concat(
+            [past.scored(origin, each, finished.setup.calendar) for each in finished.forecasts()]
+        )
     except EpicontrolError as error:
         return error
 
 
-def _baselines(days: Array, values: Array, ahead: Array) -> tuple[Array, Array]:
+def _baselines(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Array]:
     """The last value times its ratio to that of a week before, for each week since; and the last value.
 
     Across a gap, the value of a week before is interpolated. If it is zero, there is no ratio to go on.
     """
     before = np.interp(days[-1] - 7, days, values)
     ratio = values[-1] / before if before > 0 else 1.0
-    return values[-1] * ratio ** ((ahead - days[-1]) / 7), np.full(len(ahead), values[-1])
-
-
-AHEAD = (7, 14, 28)
-LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
-"""The quantiles that the forecast hubs ask for."""
-_COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
-_BASELINES = {"trend": "last week's trend", "flat": "the last value"}
-_LEAST_COVERAGE = 0.75
+    return values[-1] * ratio ** ((days_ahead - days[-1]) / 7), np.full(len(days_ahead), values[-1])
 
 
 def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
@@ -188,13 +191,13 @@ def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFra
     days = days.assign(**{name: days[level] for name, level in BAND.items()})
     chosen = days[days["ahead"].isin(AHEAD)]
     scored = chosen[chosen["observed"].notna()].reset_index(drop=True)
-    found = {
+    tables = {
         "backtest_scores": _scores(scored),
         "backtest_days": days[_COLUMNS],
         "backtest": scored[_COLUMNS],
         "backtest_quantiles": _hubverse(chosen, location),
     }
-    return {name: table.set_axis(list(table), axis=1) for name, table in found.items()}
+    return {name: table.set_axis(list(table), axis=1) for name, table in tables.items()}
 
 
 def weighted_interval_score(observed: Array, quantiles: Array) -> Array:
@@ -205,29 +208,35 @@ def weighted_interval_score(observed: Array, quantiles: Array) -> Array:
 
 def _scores(scored: pd.DataFrame) -> pd.DataFrame:
     rows = []
-    for series, own in scored.groupby("series", sort=False):
-        for ahead, each in own.groupby("ahead"):
-            observed = each["observed"]
-            gaps = each[["forecast", *_BASELINES]].sub(observed, axis=0).abs()
+    for series, of_series in scored.groupby("series", sort=False):
+        for ahead, forecasts in of_series.groupby("ahead"):
+            observed = forecasts["observed"]
+            gaps = forecasts[["forecast", *_BASELINES]].sub(observed, axis=0).abs()
             # Against a count of zero, no error is relative; one person stands in for it.
-            errors = gaps.div(
-                observed.where(observed > 0, min(1.0, own["observed"].max()) or 1.0), axis=0
-            ).mean()
+            sizes = observed.where(observed > 0, min(1.0, of_series["observed"].max()) or 1.0)
+            errors = gaps.div(sizes, axis=0).mean()
             beaten = [name for name in _BASELINES if errors[name] <= errors["forecast"]]
             rows.append(
-                {"series": series, "ahead": ahead, "origins": len(each), "error": errors["forecast"]}
-                | {f"{name}_error": errors[name] for name in _BASELINES}
-                | {"coverage": observed.between(each["lower"], each["upper"]).mean()}
-                | {"wis": weighted_interval_score(observed.to_numpy(), each[list(LEVELS)].to_numpy()).mean()}
-                | {f"{name}_wis": gaps[name].mean() for name in _BASELINES}
-                | {"verdict": f"loses to {' and '.join(beaten)}" if beaten else "beats both"}
+                {
+                    "series": series,
+                    "ahead": ahead,
+                    "origins": len(forecasts),
+                    "error": errors["forecast"],
+                    **{f"{name}_error": errors[name] for name in _BASELINES},
+                    "coverage": observed.between(forecasts["lower"], forecasts["upper"]).mean(),
+                    "wis": weighted_interval_score(
+                        observed.to_numpy(), forecasts[list(LEVELS)].to_numpy()
+                    ).mean(),
+                    **{f"{name}_wis": gaps[name].mean() for name in _BASELINES},
+                    "verdict": f"loses to {' and '.join(beaten)}" if beaten else "beats both",
+                }
             )
     return pd.DataFrame(rows)
 
 
-def _hubverse(chosen: pd.DataFrame, location: str) -> pd.DataFrame:
+def _hubverse(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
     """A model-output table. Its horizon is in weeks; without dates, the model's times stand in for them."""
-    long = chosen.melt(["origin", "series", "ahead"], list(LEVELS), "level", "value", ignore_index=False)
+    long = forecasts.melt(["origin", "series", "ahead"], list(LEVELS), "level", "value", ignore_index=False)
     long = long.sort_index(kind="stable").reset_index(drop=True)
     ends = pd.Series("", long.index)
     if not pd.api.types.is_numeric_dtype(long["origin"]):
@@ -249,16 +258,19 @@ def _hubverse(chosen: pd.DataFrame, location: str) -> pd.DataFrame:
 def describe_scores(scores: pd.DataFrame) -> tuple[list[str], list[str]]:
     """Notes of where the model wins, and warnings of where it loses or is too sure."""
     notes, warnings = [], []
-    for series, own in scores.groupby("series", sort=False):
+    for series, of_series in scores.groupby("series", sort=False):
+        losses = []
         for name, words in _BASELINES.items():
-            lost = own[own[f"{name}_error"] <= own["error"]]
+            lost = of_series[of_series[f"{name}_error"] <= of_series["error"]]
             cases = [
                 f"{row['ahead']} days ahead ({row['error']:.1%} against {row[f'{name}_error']:.1%})"
                 for _, row in lost.iterrows()
             ]
-            warnings += [f"On {series}, the model loses to {words}: {', '.join(cases)}."] * bool(cases)
-        if (own["verdict"] == "beats both").all():
+            if cases:
+                losses.append(f"On {series}, the model loses to {words}: {', '.join(cases)}.")
+        warnings += losses
+        if not losses:
             notes.append(f"On {series}, the model beats both baselines at every distance.")
-        if (coverage := np.average(own["coverage"], weights=own["origins"])) < _LEAST_COVERAGE:
+        if (coverage := np.average(of_series["coverage"], weights=of_series["origins"])) < _LEAST_COVERAGE:
             warnings.append(f"The 90% intervals of {series} are too narrow: they cover {coverage:.0%}.")
     return notes, warnings

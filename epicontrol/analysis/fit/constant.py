@@ -26,8 +26,8 @@ class ConstantFit:
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup = setup
         large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
-        found = self._through_surrogate(progress) if large else None
-        self.estimate = found or self._estimator(setup.prediction, self._on_grid())(progress)
+        estimate = self._through_surrogate(progress) if large else None
+        self.estimate = estimate or self._estimator(setup.prediction, self._on_grid())(progress)
         self.curves = setup.prediction(setup.values(self.estimate.z))
 
     def _predicted(self, prediction: Prediction, z: Array) -> Array | None:
@@ -48,17 +48,21 @@ class ConstantFit:
         span = np.array([setup.system.start, setup.today])
         grid = GridPrediction(setup, plan, setup.prediction.observed, setup.week / 14, span)
 
-        def predicted(z: Array) -> Array | None:
+        def predict_on_grid(z: Array) -> Array | None:
             with np.errstate(all="ignore"):
-                found = np.concatenate(grid(np.array(setup.values(z))))
-            return found if np.isfinite(found).all() else None
+                predicted_values = np.concatenate(grid(np.array(setup.values(z))))
+            return predicted_values if np.isfinite(predicted_values).all() else None
 
-        return predicted
+        return predict_on_grid
 
-    def _estimator(self, prediction: Prediction, rough: Predict | None = None) -> Estimator:
+    def _estimator(self, prediction: Prediction, predict_roughly: Predict | None = None) -> Estimator:
         series = [each.independent(each.values) for each in prediction.observed]
         return Estimator(
-            lambda z: self._predicted(prediction, z), series, self.setup.first, *self.setup.box, rough
+            lambda z: self._predicted(prediction, z),
+            series,
+            self.setup.first,
+            *self.setup.box,
+            predict_roughly,
         )
 
     def _through_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
@@ -112,23 +116,19 @@ class ConstantFit:
         if (mean := self._predicted(prediction, z)) is None:
             raise SolveError("the model cannot be simulated in the weeks ahead.")
         slopes = np.zeros((len(mean), len(z)))
-        for at, step in enumerate(np.diag(np.where(z + 1e-4 > setup.box[1], -1e-4, 1e-4))):
+        for index, step in enumerate(np.diag(np.where(z + 1e-4 > setup.box[1], -1e-4, 1e-4))):
             if (moved := self._predicted(prediction, z + step)) is not None:
-                slopes[:, at] = (moved - mean) / step[at]
+                slopes[:, index] = (moved - mean) / step[index]
         variances = np.sum(slopes @ self.estimate.covariance * slopes, axis=1)
-        found, ends = [], np.cumsum([len(each.times) for each in series])[:-1]
+        forecasts, ends = [], np.cumsum([len(each.times) for each in series])[:-1]
         parts = zip(
             setup.prediction.observed, series, np.split(mean, ends), np.split(variances, ends), strict=True
         )
-        for observed, longer, own, unsure in parts:
+        for observed, longer, means, mean_variances in parts:
             data, count = observed.independent(observed.values), len(observed.times)
             floor = noise.resolution(data) if data.any() else 0.5
-            sizes = np.abs(own) + floor
-            errors = noise.variances(sizes[:count], (own[:count] - data) ** 2, sizes[count:])
-            spread = np.sqrt(unsure[count:] + errors) / sizes[count:]
-
-            def unscaled(scaled: Array, floor: float = floor) -> Array:
-                return np.maximum(np.exp(np.minimum(scaled, 200)) - floor, 0)
-
-            found.append(Forecast(observed, longer.times[count:], np.log(sizes[count:]), spread, unscaled))
-        return found
+            sizes = np.abs(means) + floor
+            errors = noise.variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
+            spread = np.sqrt(mean_variances[count:] + errors) / sizes[count:]
+            forecasts.append(Forecast(observed, longer.times[count:], np.log(sizes[count:]), spread, floor))
+        return forecasts

@@ -9,10 +9,10 @@ from epicontrol.analysis.fit.grid import GridPrediction
 from epicontrol.analysis.fit.observed import by_column
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup
-from epicontrol.analysis.fit.surrogate import Surrogate
+from epicontrol.analysis.fit.surrogate import FitKeyError, Surrogate
 from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, key_of
+from epicontrol.errors import InputError
 from epicontrol.problem.family import signal_of
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.series.timetable import TimeTable
@@ -34,20 +34,20 @@ class Drifting:
         self.knots = np.append(np.maximum(before, start), today + week * np.arange(WEEKS_AHEAD + 1))
         self.series = [each.extended_to(setup.ahead(each)) for each in setup.prediction.observed]
         self._shares = [by_column(setup.settings.reported, each.name, 1.0) for each in self.series]
-        unsure = [
+        unknown_shares = [
             Unknown(f"share of {each.name} reported", each.name, float(np.mean(share)), share[0], share[1])
             for each, share in zip(self.series, self._shares, strict=True)
             if isinstance(share, tuple)
         ]
-        self.constants = [each.unbounded() for each in (*setup.unknowns, *unsure)]
+        self.constants = [each.unbounded() for each in (*setup.unknowns, *unknown_shares)]
         self.paths = [each.unbounded() for each in setup.drifting]
         self.unknowns = [*self.constants, *(each for each in self.paths for _ in self.knots)]
         self.first = np.array([each.first for each in self.unknowns])
 
         # Each path gets a dummy table with its own times, so that it has a signal of its own to set.
         self._tables = [
-            TimeTable((start - 2 - at, start - 1), (float(each.value(each.first)),) * 2, steps=False)
-            for at, each in enumerate(self.paths)
+            TimeTable((start - 2 - number, start - 1), (float(each.value(each.first)),) * 2, steps=False)
+            for number, each in enumerate(self.paths)
         ]
         pairs = zip(self.paths, self._tables, strict=True)
         tabled = load_scenario(
@@ -57,20 +57,21 @@ class Drifting:
         self._step = 2 * week / 7
         try:
             self.rebuild(self.first)
+        except FitKeyError:
+            raise
         except InputError as error:
-            if key_of(str(error)).partition(".")[0] == "fit":
-                raise
             raise InputError(f"fit.drift: {error}") from None
 
     def rebuild(self, z: Array) -> None:
         """Build the model on the grid again at z, with half the step."""
         prediction, self._step = self.setup.prediction, self._step / 2
         plan = self._surrogate.around(prediction.overrides(self.split(self.values(z))[0].tolist()))
-        rows = [signal_of(plan.system, table) for table in self._tables]
-        if None in rows:
-            raise InputError(f"fit.drift: {self.paths[rows.index(None)].key} is in none of the equations.")
-        paths = [row or 0 for row in rows]
-        self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, paths)
+        rows = []
+        for path, table in zip(self.paths, self._tables, strict=True):
+            if (row := signal_of(plan.system, table)) is None:
+                raise FitKeyError(f"fit.drift: {path.key} is in none of the equations.")
+            rows.append(row)
+        self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, rows)
 
     def split(self, vector: Any) -> tuple[Any, Any]:
         """The constants' entries, and a row for each path."""
@@ -80,7 +81,7 @@ class Drifting:
     def values(self, z: Array, slopes: bool = False) -> Array:
         constants, paths = self.split(z)
         pairs = zip((*self.constants, *self.paths), (*constants, *paths), strict=True)
-        return np.hstack([each.slope(own) if slopes else each.value(own) for each, own in pairs])
+        return np.hstack([each.slope(entries) if slopes else each.value(entries) for each, entries in pairs])
 
     def shares(self, values: Array) -> list[float]:
         """Of each series, that is reported."""
@@ -103,22 +104,24 @@ class Drifting:
         series, slopes = self._grid.with_slopes(
             self._of_the_model(values), self._of_the_model(changes), until
         )
-        found = [share * each for share, each in zip(self.shares(values), slopes, strict=True)]
-        unsure = [at for at, share in enumerate(self._shares) if isinstance(share, tuple)]
-        for place, at in enumerate(unsure, len(self.setup.unknowns)):
-            found[at] += np.outer(series[at], changes[place])
-        return np.vstack(found)
+        blocks = [share * each for share, each in zip(self.shares(values), slopes, strict=True)]
+        estimated = [number for number, share in enumerate(self._shares) if isinstance(share, tuple)]
+        for place, number in enumerate(estimated, len(self.setup.unknowns)):
+            blocks[number] += np.outer(series[number], changes[place])
+        return np.vstack(blocks)
 
     def state(self, z: Array) -> dict[str, float]:
         """Today's states, summed over groups, as far as the observed series depend on them."""
         today = self._grid.state(self._of_the_model(self.values(z)), self.setup.today)
-        found: dict[str, float] = {}
+        totals: dict[str, float] = {}
         states = self.setup.system.states
-        for row, value in zip(self._grid.kept, today.tolist(), strict=True):
-            found[states[row].name] = found.get(states[row].name, 0.0) + value
-        partial = {states[row].name for row in set(range(len(states))) - set(self._grid.kept)}
+        for row, value in zip(self._grid.state_rows, today.tolist(), strict=True):
+            totals[states[row].name] = totals.get(states[row].name, 0.0) + value
+        incomplete = {states[row].name for row in set(range(len(states))) - set(self._grid.state_rows)}
         return {
-            name: value for name, value in found.items() if name and name[0] != "_" and name not in partial
+            name: value
+            for name, value in totals.items()
+            if name and name[0] != "_" and name not in incomplete
         }
 
     def overrides(self, z: Array) -> dict[str, Any]:
@@ -133,6 +136,5 @@ class Drifting:
         """A plain build with the estimates, for the accurate simulator, and the levels to call it with."""
         prediction = self.setup.prediction
         levels = self.values(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
-        return Prediction(
-            load_scenario(prediction.scenario, self.overrides(z)), [], prediction.spells, prediction.observed
-        ), levels
+        scenario = load_scenario(prediction.scenario, self.overrides(z))
+        return Prediction(scenario, [], prediction.spells, prediction.observed), levels

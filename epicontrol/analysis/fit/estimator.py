@@ -45,7 +45,7 @@ class Estimate:
     lower: Array
     upper: Array
     covariance: Array
-    alone: Array
+    errors_alone: Array
     """Each standard error if all else were known."""
     quantile: float
     """The half-width of a narrow 95% interval, in standard errors."""
@@ -74,16 +74,16 @@ class Estimator:
         self,
         predict: Predict,
         series: Sequence[Array],
-        first: Array,
+        first_guess: Array,
         low: Array,
         high: Array,
-        rough: Predict | None = None,
+        predict_roughly: Predict | None = None,
     ) -> None:
-        self.first, self.low, self.high, self._rough = first, low, high, rough
+        self.first, self.low, self.high, self._rough = first_guess, low, high, predict_roughly
         self.data = np.concatenate(series)
-        self.parts = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
+        self.series_rows = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
         self.floor = np.concatenate([np.full(len(each), noise.resolution(each)) for each in series])
-        self._predict = lru_cache(maxsize=4 * len(first) + 4)(lambda z: predict(np.array(z)))
+        self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
     def predict(self, z: Array) -> Array | None:
         return self._predict(tuple(z))
@@ -116,23 +116,25 @@ class Estimator:
         """The estimate, each observation's standard deviation, and the residuals weighed by those."""
         z = self._search(progress) if near is None else near
         progress("weighing the observations")
-        for done in range(1, _MOST_ROUNDS + 1):
+        for rounds in range(1, _MOST_ROUNDS + 1):
             errors = self._errors(z)
             residuals = self._residuals(lambda mean, errors=errors: (mean - self.data) / errors, 1 / _VAGUE)
-            before, found = residuals(z), self._descend(residuals, z, 1e-5)
-            z, move = found.z, np.linalg.norm(found.residuals - before)
+            before, descent = residuals(z), self._descend(residuals, z, 1e-5)
+            z, move = descent.z, np.linalg.norm(descent.residuals - before)
             # Each round's estimate is valid, and many rounds would put all weight on the best-fitting series.
-            if found.converged and (move < _SETTLED or (done >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)):
+            if descent.converged and (
+                move < _SETTLED or (rounds >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)
+            ):
                 return z, errors, residuals
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
 
-    def _residuals(self, misfit: Callable[..., Array], pull: float) -> Residuals:
-        def residuals(z: Array, predict: Predict = self.predict) -> Array:
+    def _residuals(self, misfit: Callable[..., Array], prior_weight: float) -> Residuals:
+        def compute_residuals(z: Array, predict: Predict = self.predict) -> Array:
             mean = predict(z)
-            found = np.full(len(self.data), _FAILED) if mean is None else misfit(mean)
-            return np.concatenate([found, pull * (z - self.first)])
+            misfits = np.full(len(self.data), _FAILED) if mean is None else misfit(mean)
+            return np.concatenate([misfits, prior_weight * (z - self.first)])
 
-        return residuals
+        return compute_residuals
 
     def _descend(
         self, residuals: Residuals, start: Array, tolerance: float, free: NDArray[np.bool_] | None = None
@@ -141,42 +143,44 @@ class Estimator:
         axes = np.eye(len(start))[slice(None) if free is None else free]
         least, most = axes @ (self.low - start), axes @ (self.high - start)
 
-        def moved(move: Array, predict: Predict = self.predict) -> Array:
+        def compute_residuals(move: Array, predict: Predict = self.predict) -> Array:
             return residuals(start + move @ axes, predict)
 
-        def slopes(move: Array) -> Array:
-            nearby = partial(moved, predict=self._cheapest(start + move @ axes))
-            found = approx_fprime(move, nearby, np.where(move + _STEP > most, -_STEP, _STEP))
-            found = found.reshape(-1, len(move))
+        def compute_slopes(move: Array) -> Array:
+            nearby = partial(compute_residuals, predict=self._cheapest(start + move @ axes))
+            steps = np.where(move + _STEP > most, -_STEP, _STEP)
+            slopes = approx_fprime(move, nearby, steps).reshape(-1, len(move))
             # A neighbour that cannot be simulated says nothing of the slope.
-            return np.where(np.abs(found) > _FAILED / _STEP / 2, 0.0, found)
+            return np.where(np.abs(slopes) > _FAILED / _STEP / 2, 0.0, slopes)
 
         stopping = {"ftol": tolerance, "xtol": tolerance / 10, "gtol": None, "max_nfev": 40}
-        found = least_squares(moved, np.zeros(len(axes)), slopes, (least, most), **stopping)
+        found = least_squares(
+            compute_residuals, np.zeros(len(axes)), compute_slopes, (least, most), **stopping
+        )
         z = np.clip(start + found.x @ axes, self.low, self.high)
         return _Descent(z, found.fun, found.cost, found.status > 0)
 
     def _search(self, progress: Callable[[str], None]) -> Array:
         """The best of several starts on a log scale, where even a guess that is far out has a slope."""
         offset = self.floor + np.concatenate(
-            [[1e-4 * self.data[part].max()] * len(part) for part in self.parts]
+            [[1e-4 * self.data[part].max()] * len(part) for part in self.series_rows]
         )
 
-        def logarithm(values: Array) -> Array:
+        def to_log_scale(values: Array) -> Array:
             return np.log(np.maximum(values, 0) + np.abs(offset))
 
-        residuals = self._residuals(lambda mean: logarithm(mean) - logarithm(self.data), 1e-3)
-        found: list[_Descent] = []
+        residuals = self._residuals(lambda mean: to_log_scale(mean) - to_log_scale(self.data), 1e-3)
+        descents: list[_Descent] = []
         for number, start in enumerate(islice(self._starts(residuals), _MOST_STARTS), 1):
             progress(f"searching from start {number}")
-            found = sorted([*found, self._descend(residuals, start, 1e-3)], key=lambda each: each.cost)
-            if all(noise.is_only_noise(found[0].residuals[part]) for part in self.parts):
+            descents = sorted([*descents, self._descend(residuals, start, 1e-3)], key=lambda each: each.cost)
+            if all(noise.is_only_noise(descents[0].residuals[part]) for part in self.series_rows):
                 break
-            agree = len(found) > 1 and found[1].cost <= 1.02 * found[0].cost + 1e-4
+            agree = len(descents) > 1 and descents[1].cost <= 1.02 * descents[0].cost + 1e-4
             # Two starts may also agree on a plateau, where the model's epidemic never takes off.
-            if agree and found[0].cost < np.var(logarithm(self.data)) * len(self.data) / 8:
+            if agree and descents[0].cost < np.var(to_log_scale(self.data)) * len(self.data) / 8:
                 break
-        return found[0].z
+        return descents[0].z
 
     def _starts(self, residuals: Residuals) -> Iterator[Array]:
         """The first guess, then points around it, the most promising first."""
@@ -202,9 +206,9 @@ class Estimator:
         mean = self._mean(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
-        enough = min(part.size for part in self.parts) >= _POINTS_FOR_OWN_NOISE + len(z)
+        enough = min(part.size for part in self.series_rows) >= _POINTS_FOR_OWN_NOISE + len(z)
         variances = np.empty(len(mean))
-        for part in self.parts if enough else [np.arange(len(mean))]:
+        for part in self.series_rows if enough else [np.arange(len(mean))]:
             variances[part] = noise.variances(sizes[part], squares[part])
         return np.maximum(np.sqrt(variances), _SMALLEST_ERROR * sizes)
 
@@ -223,8 +227,10 @@ class Estimator:
         information = slopes.T @ slopes + pull
         inverse = np.linalg.inv(information)
         # Errors that persist from day to day hold less information than their number suggests.
-        rhos = [noise.autocorrelation(residuals(z)[part]) for part in self.parts]
-        middle = pull + sum(map(noise.score_variance, (slopes[part] for part in self.parts), rhos))
+        correlations = [noise.autocorrelation(residuals(z)[part]) for part in self.series_rows]
+        middle = pull + sum(
+            map(noise.score_variance, (slopes[part] for part in self.series_rows), correlations)
+        )
         covariance = inverse @ middle @ inverse
         quantile = float(stdtrit(len(self.data) - len(z), 0.975))
         widths = quantile * np.sqrt(np.diag(covariance))
@@ -234,7 +240,7 @@ class Estimator:
             rise = widths[index] ** 2 / inverse[index, index]
             ends[:, index] = [self._profiled(residuals, z, index, way, rise) for way in (-ridge, ridge)]
         alone = np.sqrt(np.diag(middle)) / np.diag(information)
-        return Estimate(z, ends[0], ends[1], (covariance + covariance.T) / 2, alone, quantile, rhos)
+        return Estimate(z, ends[0], ends[1], (covariance + covariance.T) / 2, alone, quantile, correlations)
 
     def _profiled(self, residuals: Residuals, z: Array, index: np.intp, move: Array, rise: float) -> float:
         """An end of a wide interval, by profile likelihood.
@@ -244,10 +250,10 @@ class Estimator:
         """
         others, least = np.arange(len(z)) != index, np.sum(residuals(z) ** 2)
         for _ in range(_MOST_PROBES):
-            probe = np.clip(z + move, self.low, self.high)
-            if others.any() and self.low[index] < probe[index] < self.high[index]:
-                probe = self._descend(residuals, probe, 1e-3, others).z
-            if np.sum(residuals(probe) ** 2) - least > 0.75 * rise:
-                return float(probe[index])
-            move = 1.6 * (probe - z)
+            trial = np.clip(z + move, self.low, self.high)
+            if others.any() and self.low[index] < trial[index] < self.high[index]:
+                trial = self._descend(residuals, trial, 1e-3, others).z
+            if np.sum(residuals(trial) ** 2) - least > 0.75 * rise:
+                return float(trial[index])
+            move = 1.6 * (trial - z)
         return float(self.low[index] if move[index] < 0 else self.high[index])

@@ -30,31 +30,33 @@ class Stepper:
     They come as an array by input and step, with a last axis for the step's start and end.
     """
 
-    def __init__(self, system: System, paths: Sequence[int], series: Sequence[SX], edges: Array) -> None:
-        self.edges, self._count = edges, len(edges) - 1
+    def __init__(self, system: System, path_rows: Sequence[int], series: Sequence[SX], edges: Array) -> None:
+        self.edges, self._step_count = edges, len(edges) - 1
         system = system.roughly
         step = FixedStep(system)
         self._clock = step.clocks(edges)
         inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
-        self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
+        self._last_clock = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
 
-        own = system.parameter_rows
-        self.width = len(system.channels) + len(own) + len(paths)
+        parameter_rows = system.parameter_rows
+        self.width = len(system.channels) + len(parameter_rows) + len(path_rows)
         parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
-        self.kept = kept = needed_states(system.x, parts[1], parts[2]) or [0]
+        self.state_rows = kept = needed_states(system.x, parts[1], parts[2]) or [0]
         x, first, last = system.x[kept], ca.SX.sym("first", self.width), ca.SX.sym("last", self.width)
         model = ca.Function("model", [x, *system.symbols[1:]], [parts[0][kept], parts[1][kept], parts[2]])
 
-        def at(state: SX, stage: int) -> Any:
-            inputs = (first, (first + last) / 2, last)[stage]
+        def evaluate_model(state: SX, stage: int) -> Any:
+            inputs, channels = (first, (first + last) / 2, last)[stage], len(system.channels)
             w, theta = ca.SX(step.signals[stage]), ca.SX(system.theta_values)
-            for place, (vector, row) in enumerate([*((theta, r) for r in own), *((w, r) for r in paths)]):
-                vector[row] = inputs[len(system.channels) + place]
+            for place, row in enumerate(parameter_rows, channels):
+                theta[row] = inputs[place]
+            for place, row in enumerate(path_rows, channels + len(parameter_rows)):
+                w[row] = inputs[place]
             statics = [each.guess for each in system.statics]
-            return model(state, inputs[: len(system.channels), 0], ca.DM(statics), w, theta)
+            return model(state, inputs[:channels, 0], ca.DM(statics), w, theta)
 
-        initial, _, seen = at(x, START)
-        following = step.following(x, lambda state, stage: at(state, stage)[1])
+        initial, _, seen = evaluate_model(x, START)
+        following = step.following(x, lambda state, stage: evaluate_model(state, stage)[1])
         self._x, self._inputs, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
         arguments = [x, self._inputs, step.clock]
@@ -69,7 +71,7 @@ class Stepper:
         """One more column, a step of no length, gives the series at the last edge."""
         count = inputs.shape[1]
         table = np.vstack([inputs[..., 0], inputs[..., 1]])
-        after = self._last if count == self._count else self._clock[:, count]
+        after = self._last_clock if count == self._step_count else self._clock[:, count]
         last = np.tile(inputs[:, -1, 1], 2)
         return np.column_stack([table, last]), np.column_stack([self._clock[:, :count], after])
 
@@ -77,7 +79,8 @@ class Stepper:
         """The states and the series at each edge, for as many steps as there are inputs."""
         table, clock = self._columns(inputs)
         first = over_columns(self._initial, table[:, 0], clock[:, 0])[0]
-        if (count := table.shape[1]) not in self._runs:
+        count = table.shape[1]
+        if count not in self._runs:
             self._runs[count] = Repeated(self._function, count, carry=True)
         later, series = self._runs[count](first, table, clock)
         return np.hstack([first, later[:, :-1]]), series.copy()
@@ -89,26 +92,31 @@ class Stepper:
         """
         table, clock = self._columns(inputs)
         size, count, directions = len(states), table.shape[1], moves.shape[2]
-        now = over_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
-        found = np.empty((count, self._results[1].numel(), directions))
+        state_slopes = over_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
+        slopes = np.empty((count, self._results[1].numel(), directions))
         dense = size <= _MOST_DENSE
-        if (columns := _STEPS_AT_ONCE if dense else directions) not in self._slopes:
+        columns = _STEPS_AT_ONCE if dense else directions
+        if columns not in self._slopes:
             self._slopes[columns] = Repeated(self._derivative, columns)
             self._slopes[columns].expect(_USUAL_CALLS)
         evaluate = self._slopes[columns]
         if dense:
-            parts = np.minimum(np.arange(-(-count // columns) * columns), count - 1).reshape(-1, columns)
-            tables = [evaluate(states[:, at], table[:, at], clock[:, at])[0].T.copy() for at in parts]
-            matrices = np.vstack(tables)[:count].reshape(count, -1, size + found.shape[1])
+            batches = np.minimum(np.arange(ceil(count / columns) * columns), count - 1).reshape(-1, columns)
+            tables = [
+                evaluate(states[:, batch], table[:, batch], clock[:, batch])[0].T.copy() for batch in batches
+            ]
+            matrices = np.vstack(tables)[:count].reshape(count, -1, size + slopes.shape[1])
             of_states = np.ascontiguousarray(matrices[:, :size].transpose(0, 2, 1))
             pushes = matrices[:, size:].transpose(0, 2, 1) @ moves
         for step in range(count):
             if dense:
-                both = of_states[step] @ now + pushes[step]
+                both = of_states[step] @ state_slopes + pushes[step]
             else:
-                both = evaluate(states[:, step], table[:, step], clock[:, step], now, moves[step])[0].copy()
-            now, found[step] = both[:size], both[size:]
-        return found
+                both = evaluate(states[:, step], table[:, step], clock[:, step], state_slopes, moves[step])[
+                    0
+                ].copy()
+            state_slopes, slopes[step] = both[:size], both[size:]
+        return slopes
 
     @cached_property
     def _derivative(self) -> Any:
@@ -135,7 +143,7 @@ class GridPrediction:
         series: Sequence[Observed],
         step: float,
         knots: Array,
-        paths: Sequence[int] = (),
+        path_rows: Sequence[int] = (),
     ) -> None:
         system, resting, prediction = plan.system, plan.resting(), setup.prediction
         if system.step:
@@ -147,45 +155,50 @@ class GridPrediction:
             times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in prediction.spells]]
             edges = mesh.merged(span, *times, mesh.regular(span, step), *(each.moments for each in series))
         sums = [sum(system.series[row].value for row in each.rows) for each in series]
-        self._stepper = Stepper(system, paths, sums, edges)
-        self.kept = self._stepper.kept
+        self._stepper = Stepper(system, path_rows, sums, edges)
+        self.state_rows = self._stepper.state_rows
         """The rows of the states that the series depend on."""
-        self._lay_inputs(setup, resting.on(edges).values, knots, len(paths))
+        self._lay_inputs(setup, resting.on(edges).values, knots, len(path_rows))
         self._factors = prediction.unit_factors(prediction.course(setup.values(setup.first)))
-        self._readers = [
-            np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights
-            for each in series
-            for weights in [_interpolation(edges, each.moments)]
-        ]
+        self._series_weights = []
+        for each in series:
+            weights = _interpolation(edges, each.moments)
+            self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
 
-    def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, paths: int) -> None:
+    def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, path_count: int) -> None:
         """The stepper's inputs are `_given` plus `_layout` times the values."""
         edges, channels, constants = self._stepper.edges, len(resting), len(setup.unknowns)
         inside, count = mesh.middles(edges), len(setup.prediction.parameters)
-        given = np.zeros((self._stepper.width, len(inside), 2))
-        layout = np.zeros((*given.shape, constants + paths * len(knots)))
-        given[:channels] = resting[..., None]
+        fixed = np.zeros((self._stepper.width, len(inside), 2))
+        layout = np.zeros((*fixed.shape, constants + path_count * len(knots)))
+        fixed[:channels] = resting[..., None]
         levels = iter(range(count, constants))
         for spell in setup.prediction.spells:
             during = (inside > spell.start) & ((inside < spell.end) | spell.ongoing)
             cells = np.ix_(np.array(spell.channels), np.flatnonzero(during))
-            given[cells] = spell.value or 0.0
+            fixed[cells] = spell.value or 0.0
             if spell.value is None:
                 layout[..., next(levels)][cells] = 1
         layout[channels + np.arange(count), :, :, np.arange(count)] = 1
         weights = _interpolation(knots, edges)
-        for at, own in enumerate(np.arange(constants, layout.shape[-1]).reshape(paths, len(knots))):
-            layout[channels + count + at][..., own] = np.stack([weights[:-1], weights[1:]], axis=1)
-        self._given, self._layout = given, csr_array(layout.reshape(-1, layout.shape[-1]))
+        for path, columns in enumerate(
+            np.arange(constants, layout.shape[-1]).reshape(path_count, len(knots))
+        ):
+            layout[channels + count + path][..., columns] = np.stack([weights[:-1], weights[1:]], axis=1)
+        self._fixed_inputs, self._layout = fixed, csr_array(layout.reshape(-1, layout.shape[-1]))
 
     def _inputs(self, values: Array, until: float) -> Array:
         steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
-        return np.asarray(self._given + (self._layout @ values).reshape(self._given.shape))[:, :steps]
+        return np.asarray(self._fixed_inputs + (self._layout @ values).reshape(self._fixed_inputs.shape))[
+            :, :steps
+        ]
 
     def _read(self, series: Array) -> list[Array]:
         """From an array by edge and series."""
-        parts = enumerate(zip(self._readers, self._factors, strict=True))
-        return [factor * (reader[:, : len(series)] @ series[:, at]) for at, (reader, factor) in parts]
+        parts = enumerate(zip(self._series_weights, self._factors, strict=True))
+        return [
+            factor * (weights[:, : len(series)] @ series[:, number]) for number, (weights, factor) in parts
+        ]
 
     def __call__(self, values: Array, until: float = np.inf) -> list[Array]:
         """What comes after `until` is not simulated, and means nothing."""
@@ -195,7 +208,7 @@ class GridPrediction:
         """The series, and their derivatives as the values move along each column of `changes`."""
         inputs = self._inputs(values, until)
         states, series = self._stepper(inputs)
-        moves = (self._layout @ changes).reshape(*self._given.shape, -1)[:, : inputs.shape[1]]
+        moves = (self._layout @ changes).reshape(*self._fixed_inputs.shape, -1)[:, : inputs.shape[1]]
         moves = np.concatenate([moves, moves[:, -1:, [1, 1]]], axis=1).transpose(1, 2, 0, 3)
         slopes = self._stepper.slopes(inputs, states, moves.reshape(len(moves), -1, moves.shape[3]))
         return self._read(series.T), self._read(slopes)
@@ -205,7 +218,7 @@ class GridPrediction:
         return self._stepper(self._inputs(values, time))[0][:, -1]
 
 
-def _interpolation(known: Array, wanted: Array) -> Array:
+def _interpolation(known_times: Array, wanted_times: Array) -> Array:
     """The weights of straight lines between values at the `known` times, with a row for each one wanted."""
-    place = np.interp(wanted, known, np.arange(len(known)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known))), 0)
+    place = np.interp(wanted_times, known_times, np.arange(len(known_times)))
+    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known_times))), 0)

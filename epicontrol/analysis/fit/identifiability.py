@@ -20,33 +20,35 @@ _POOR_FIT = 0.3
 
 
 def uninformed(estimate: Estimate) -> NDArray[np.bool_]:
-    return estimate.alone > _NO_INFORMATION
+    return estimate.errors_alone > _NO_INFORMATION
 
 
 def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
-    found = []
-    for unknown, z, nothing in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
+    warnings = []
+    for unknown, z, is_uninformed in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
         low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
-        if min(z - low, high - z) < 1e-3 or (nothing and moved > _NO_INFORMATION):
-            found.append(
+        if min(z - low, high - z) < 1e-3 or (is_uninformed and moved > _NO_INFORMATION):
+            warnings.append(
                 f"{unknown.name} runs to an end of its range, at {unknown.value(z):.4g}, "
                 "so its interval is only a rough guide."
             )
-        elif nothing:
-            found.append(f"The data say nothing about {unknown.name}. Its estimate is only the first guess.")
+        elif is_uninformed:
+            warnings.append(
+                f"The data say nothing about {unknown.name}. Its estimate is only the first guess."
+            )
     for group in _confounded(estimate):
         *names, last = (unknowns[index].name for index in group)
-        found.append(
+        warnings.append(
             f"The data cannot tell {', '.join(names)} and {last} apart: a change in one is offset by the "
             "rest. Fix one from other knowledge, or add a series."
         )
-    return found
+    return warnings
 
 
 def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
     """Estimates are nearly always correlated. It matters when that is what makes their intervals wide."""
     errors = estimate.errors
-    widths, inflation = estimate.quantile * errors, errors / estimate.alone
+    widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
     vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))
     strongest = correlations == correlations.max(axis=1, keepdims=True)
@@ -61,18 +63,20 @@ def relative_error(observed: Observed, fitted: Array) -> float:
     return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
 
 
-def about_series(observed: Sequence[Observed], curves: Sequence[Array], rhos: Sequence[float]) -> list[str]:
+def about_series(
+    observed: Sequence[Observed], curves: Sequence[Array], autocorrelations: Sequence[float]
+) -> list[str]:
     """`rhos` are the autocorrelations of the residuals."""
     errors = [relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
-    rows = list(zip(observed, errors, rhos, strict=True))
-    found = [
+    rows = list(zip(observed, errors, autocorrelations, strict=True))
+    warnings = [
         f"The fit misses {each.name} by {error:.0%} on average. Look at its unit, fit.periods and the model."
         for each, error, _ in rows
         if error > _POOR_FIT
     ]
-    if drifting := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
-        found.append(
-            f"The fit stays on one side of {', '.join(drifting)} for long stretches, so the model lacks "
+    if one_sided := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
+        warnings.append(
+            f"The fit stays on one side of {', '.join(one_sided)} for long stretches, so the model lacks "
             "something. The intervals are widened for that, but still assume that the model is right."
         )
-    return found
+    return warnings

@@ -16,13 +16,18 @@ def resolution(values: Array) -> float:
     return 0.5 if not (values % 1).any() else max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
 
 
-def variances(means: Array, squares: Array, others: Array | None = None) -> Array:
+def from_log_scale(scaled: Array, offset: float) -> Array:
+    return np.maximum(np.exp(np.minimum(scaled, 200)) - offset, 0)
+
+
+def variances(means: Array, squared_residuals: Array, other_means: Array | None = None) -> Array:
     """The variance at `means` or `others`, with k and the dispersion fitted by pseudo-likelihood."""
-    grid = np.geomspace(means.min() / 100, means.max() * 100, 60)[:, None]
-    shapes = means + means**2 / grid
-    dispersions = np.maximum((squares / shapes).mean(axis=1, keepdims=True), 1e-200)
-    best, wanted = np.log(shapes * dispersions).sum(axis=1).argmin(), means if others is None else others
-    return np.asarray((wanted + wanted**2 / grid[best]) * dispersions[best])
+    k_values = np.geomspace(means.min() / 100, means.max() * 100, 60)[:, None]
+    shapes = means + means**2 / k_values
+    dispersions = np.maximum((squared_residuals / shapes).mean(axis=1, keepdims=True), 1e-200)
+    best = np.log(shapes * dispersions).sum(axis=1).argmin()
+    wanted = means if other_means is None else other_means
+    return np.asarray((wanted + wanted**2 / k_values[best]) * dispersions[best])
 
 
 def autocorrelation(residuals: Array) -> float:
@@ -31,9 +36,9 @@ def autocorrelation(residuals: Array) -> float:
     return float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.98))
 
 
-def score_variance(slopes: Array, rho: float) -> Array:
+def score_variance(slopes: Array, correlation: float) -> Array:
     """slopesᵀ C slopes, where C holds the correlations of AR(1) errors: the middle of a sandwich."""
-    earlier = slopes.T @ solve_banded((1, 0), np.outer([1, -rho], np.ones(len(slopes))), slopes)
+    earlier = slopes.T @ solve_banded((1, 0), np.outer([1, -correlation], np.ones(len(slopes))), slopes)
     return earlier + earlier.T - slopes.T @ slopes
 
 

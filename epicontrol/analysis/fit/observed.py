@@ -48,7 +48,7 @@ class Calendar:
     @property
     def day(self) -> float | None:
         """A day in the model's time, if its unit is known."""
-        return self._days and 1 / self._days
+        return 1 / self._days if self._days else None
 
     def dated(self, time: float) -> date | None:
         if self.start_date is None or self._days is None:
@@ -101,7 +101,7 @@ def match(
     last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
     if early := int((times < system.start).sum()):
         warnings.append(f"{early} of the dates or times come before the model starts, and were left out.")
-    found = []
+    observed = []
     for name, states in _states_by_column(list(table.columns[1:]), settings, system).items():
         rows = [row for state in states for row in _rows(system, state)]
         if len(set(rows)) < len(rows):
@@ -110,22 +110,22 @@ def match(
         delay = by_column(settings.delay, name, 0.0)
         kept = ~np.isnan(values) & (times - delay >= system.start) & (times <= last + 1e-9)
         if kept.any():
-            found.append(Observed(name, states, tuple(rows), times[kept], values[kept], delay=delay))
+            observed.append(Observed(name, states, tuple(rows), times[kept], values[kept], delay=delay))
         else:
             warnings.append(f"{name} has no value in the fitted period, and was left out.")
-    if not found or max(each.times[-1] for each in found) <= system.start:
+    if not observed or max(each.times[-1] for each in observed) <= system.start:
         raise InputError(
             f"fit.data has no observation in the fitted period: it runs from time {times[0]:g} to "
             f"{times[-1]:g}, and the model starts at {system.start:g}. Look at start_date and fit.until."
         )
-    if not any(each.values.any() for each in found):
+    if not any(each.values.any() for each in observed):
         raise InputError("fit.data is zero throughout the fitted period, so there is nothing to fit.")
-    return _with_units(found, settings, system)
+    return _with_units(observed, settings, system)
 
 
-def by_column(given: Mapping[str, Any] | None, column: str, default: Any) -> Any:
+def by_column(setting: Mapping[str, Any] | None, column: str, default: Any) -> Any:
     """A column's entry in a key such as `fit.delay`."""
-    return (given or {}).get(_among(column, list(given or ())) or column, default)
+    return (setting or {}).get(_among(column, list(setting or ())) or column, default)
 
 
 def _names(system: System) -> list[str]:
@@ -151,7 +151,7 @@ def _states_by_column(
     names = _names(system)
     named = {column: _among(column, names) or _among(bare(column), names) for column in columns}
     wanted = names if settings.series is None else settings.series
-    found: dict[str, tuple[str, ...]] = {
+    matched: dict[str, tuple[str, ...]] = {
         column: (name,) for column, name in named.items() if name and name in wanted
     }
     mistakes = [
@@ -160,10 +160,10 @@ def _states_by_column(
         if name not in names
     ]
     for key in ("columns", "cumulative", "delay", "reported"):
-        given = getattr(settings, key) or ()
+        listed = getattr(settings, key) or ()
         mistakes += [
             f"fit.{key}: {settings.data.name} has no series {column}. {suggestion(column, columns)}"
-            for column in given
+            for column in listed
             if not _among(column, columns)
         ]
     for column, states in settings.columns.items():
@@ -172,15 +172,15 @@ def _states_by_column(
             for state in states
             if not _rows(system, state)
         ]
-        found[_among(column, columns) or column] = states
+        matched[_among(column, columns) or column] = states
     refuse(mistakes)
-    if not any(found.values()):
+    if not any(matched.values()):
         raise InputError(
             f"fit.data has no column named after a state. It has {', '.join(columns)}; the model has "
             f"{', '.join(name for name in wanted if '[' not in name)}. Map them, as in "
             f'fit.columns = {{ "{columns[0]}" = "{(wanted or names)[0]}" }}.'
         )
-    return {column: found[column] for column in columns if found.get(column)}
+    return {column: matched[column] for column in columns if matched.get(column)}
 
 
 def people_unit(system: System) -> str:
@@ -197,19 +197,19 @@ def _apparent_unit(values: Array) -> str | None:
 
 
 def _with_units(observed: list[Observed], settings: FitSettings, system: System) -> list[Observed]:
-    own = people_unit(system)
-    if not own:
+    model_unit = people_unit(system)
+    if not model_unit:
         return observed
 
-    def is_people(each: Observed) -> bool:
-        series = [system.series[row] for row in each.rows]
+    def is_count_of_people(column: Observed) -> bool:
+        series = [system.series[row] for row in column.rows]
         if all(counts_people(one.unit) for one in series):
             return True
         # A flow often has no declared unit. Large numbers tell it from a ratio such as Rt.
         undeclared = all(counts_people(one.unit) or not one.unit for one in series)
-        return undeclared and _apparent_unit(each.values) == "people" and settings.unit != "share"
+        return undeclared and _apparent_unit(column.values) == "people" and settings.unit != "share"
 
-    of_people = [each for each in observed if is_people(each)]
+    of_people = [each for each in observed if is_count_of_people(each)]
     apparent = {_apparent_unit(each.values) for each in of_people} - {None}
     unit = settings.unit or (apparent.pop() if len(apparent) == 1 else None)
     if of_people and unit is None:
@@ -217,7 +217,7 @@ def _with_units(observed: list[Observed], settings: FitSettings, system: System)
         raise InputError(
             f'fit.unit is needed, "people" or "share" (of the population, from 0 to 1): {ranges}.'
         )
-    if unit == "people" and own == "share" and not system.persons:
+    if unit == "people" and model_unit == "share" and not system.persons:
         raise InputError("fit.data counts people, but the model is in shares and has no population.")
     if unit == "share":
         refuse(

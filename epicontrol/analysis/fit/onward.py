@@ -33,11 +33,13 @@ def onward_scenario(
     onward = load_scenario(scenario, overrides)
     plan = prepare(onward, {"uncertainty": None}).plan
     if any(each.past for each in scenario.settings.controls.values()):
-        given = prepare(scenario, {"uncertainty": None}).plan
-        if given.today > today:
+        unfitted = prepare(scenario, {"uncertainty": None}).plan
+        if unfitted.today > today:
             # Measures are known for later days than the data are.
-            onward = load_scenario(onward, _pasts(plan.system, with_past(plan, given.resting()), given.today))
-            plan, today = prepare(onward, {"uncertainty": None}).plan, given.today
+            onward = load_scenario(
+                onward, _pasts(plan.system, with_past(plan, unfitted.resting()), unfitted.today)
+            )
+            plan, today = prepare(onward, {"uncertainty": None}).plan, unfitted.today
     caps, relief, strongest = _unavoidable_excess(plan, today)
     if not caps:
         return onward, []
@@ -74,15 +76,17 @@ def _pasts(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
     edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
     levels, idle, rows = policy.on(edges).values, bounds(system, edges)[2], []
     for name in system.control_labels:
-        own = [index for index, channel in enumerate(system.channels) if channel.name == name]
-        shared = (levels[own] == levels[own[0]]).all()
-        for index in own[:1] if shared else own:
+        channels = [index for index, channel in enumerate(system.channels) if channel.name == name]
+        shared = (levels[channels] == levels[channels[0]]).all()
+        for index in channels[:1] if shared else channels:
             # An idle level that is a parameter is left empty, to follow that parameter when it changes.
             cells = np.where((levels[index] == idle[index]) & (idle[index] != 0), np.inf, levels[index])
             firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
             group = "all" if shared else system.channels[index].group
             spans = zip(edges[firsts], edges[np.append(firsts[1:], -1)], cells[firsts], strict=True)
-            rows += [(start, end, name, group, None if np.isinf(at) else at) for start, end, at in spans]
+            rows += [
+                (start, end, name, group, None if np.isinf(level) else level) for start, end, level in spans
+            ]
     table = pd.DataFrame(rows, columns=["start", "end", "control", "group", "value"])
     past = DataFile("past.csv", table.to_csv(index=False, lineterminator="\n").encode())
     return {f"controls.{name}.past": past for name in table["control"].unique()}

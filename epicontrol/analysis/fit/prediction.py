@@ -42,9 +42,9 @@ class Prediction:
     ) -> None:
         self.scenario, self.parameters, self.spells, self.observed = scenario, parameters, spells, observed
         self._family = Family(scenario, dict.fromkeys(each.key for each in parameters))
-        self._stand_in: Member | None = None
+        self._surrogate: Member | None = None
         # A change of level alone needs no new model.
-        self.built = lru_cache(maxsize=len(parameters) + 2)(self._build)
+        self._build_cached = lru_cache(maxsize=len(parameters) + 2)(self._build)
 
     @property
     def shared_plan(self) -> Plan | None:
@@ -54,33 +54,34 @@ class Prediction:
     def with_surrogate(self, plan: Plan) -> "Prediction":
         """The same prediction from a surrogate's model."""
         other = copy(self)
-        other._stand_in, other.built = Member.of(plan), lru_cache(len(self.parameters) + 2)(other._build)
+        other._surrogate = Member.of(plan)
+        other._build_cached = lru_cache(len(self.parameters) + 2)(other._build)
         return other
 
     def overrides(self, values: Sequence[float]) -> dict[str, Any]:
         entries: dict[str, list[float]] = {}
         for unknown, value in zip(self.parameters, values, strict=False):
             entries.setdefault(unknown.key, []).append(float(value))
-        given = self.scenario.parameters
+        parameters = self.scenario.parameters
         return {
-            f"parameters.{name}": each if isinstance(given[name], tuple) else each[0]
+            f"parameters.{name}": each if isinstance(parameters[name], tuple) else each[0]
             for name, each in entries.items()
         }
 
     def _build(self, values: tuple[float, ...]) -> Member:
-        given = {key.removeprefix("parameters."): each for key, each in self.overrides(values).items()}
-        if self._stand_in is None:
-            member = self._family(given)
+        parameters = {key.removeprefix("parameters."): each for key, each in self.overrides(values).items()}
+        if self._surrogate is None:
+            member = self._family(parameters)
         else:
             load_scenario(self.scenario, self.overrides(values))  # It refuses values that are not allowed.
-            member = self._stand_in.with_parameters(np.array(values))
+            member = self._surrogate.with_parameters(np.array(values))
         system = member.plan.system
         if not system.step:
             member.simulator.report_times = mesh.merged(system, *(each.moments for each in self.observed))
         return member
 
     def model_for(self, values: Sequence[float]) -> Member:
-        return self.built(tuple(values[: len(self.parameters)]))
+        return self._build_cached(tuple(values[: len(self.parameters)]))
 
     def policy(self, values: Sequence[float]) -> Policy:
         built, levels = self.model_for(values), iter(values[len(self.parameters) :])
@@ -113,13 +114,14 @@ class Prediction:
 
     def unit_factors(self, course: EpidemicSeries) -> list[float]:
         """What turns each series from the model's unit into that of the data."""
+        model_unit = people_unit(course.system)
 
-        def factor(units: tuple[str, str]) -> float:
-            if units == ("people", "share"):
+        def find_factor(data_unit: str) -> float:
+            if model_unit == "people" and data_unit == "share":
                 return 1 / float(sum(row[0] for _, row in course.rows(*PEOPLE_ROLES)))
-            return scale_to_people(units[0], course.system.persons).factor if units[1] == "people" else 1.0
+            return scale_to_people(model_unit, course.system.persons).factor if data_unit == "people" else 1.0
 
-        return [factor((people_unit(course.system), each.unit)) for each in self.observed]
+        return [find_factor(each.unit) for each in self.observed]
 
     def shortened(self, today: float, values: Sequence[float]) -> "Prediction":
         """The same prediction, simulated only until today, unless the horizon shapes the model."""

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from epicontrol.analysis.fit.noise import from_log_scale
 from epicontrol.analysis.fit.observed import Observed
 from epicontrol.declare.system import Array
 
 _OFFSET = 3.0
 """This many people are added before taking logarithms, so that small counts are not judged by ratios."""
 _LASTING_WEEKS, _PATTERN_WEEKS = 4.0, 12.0
-_SMALLEST_ERROR = 1e-3
 _GROSS = 0.5
 
 
@@ -24,8 +24,8 @@ _GROSS = 0.5
 class ErrorSource:
     """A covariance, and the usual size by whose square it is multiplied."""
 
-    shape: Array
-    usual: float
+    covariance: Array
+    usual_size: float
 
 
 class Reporting:
@@ -35,10 +35,12 @@ class Reporting:
         self.known = ~np.isnan(series.values)
         values = series.independent(series.values)
         whole = not (series.values[self.known] % 1).any() and np.nanmax(series.values) > 1
-        self._one = 1.0 if series.unit == "people" or whole else 1e-4 * float(np.nanmax(np.abs(values)))
-        self.offset = _OFFSET * self._one
+        self._one_person = (
+            1.0 if series.unit == "people" or whole else 1e-4 * float(np.nanmax(np.abs(values)))
+        )
+        self.offset = _OFFSET * self._one_person
         self.data = self.scaled(values)
-        self._apart = np.abs(series.times[:, None] - series.times) / week
+        self._weeks_apart = np.abs(series.times[:, None] - series.times) / week
         days = np.round(7 * series.times / week) % 7
         varied = weekday and len(set(days[self.known])) > 2
         self._same_day = (days[:, None] == days) - 1 / 7 if varied else None
@@ -46,34 +48,29 @@ class Reporting:
     def scaled(self, values: Array) -> Array:
         return np.log(np.maximum(values, 0) + self.offset)
 
-    def unscaled(self, scaled: Array) -> Array:
-        return np.maximum(np.exp(np.minimum(scaled, 200)) - self.offset, 0)
-
     def counting(self, scaled: Array) -> Array:
         """The standard deviation, on this scale, of a Poisson count."""
-        return np.sqrt(self._one * (self.unscaled(scaled) + 0.1 * self._one)) / np.exp(scaled)
+        values = from_log_scale(scaled, self.offset)
+        return np.sqrt(self._one_person * (values + 0.1 * self._one_person)) / np.exp(scaled)
 
     def parts(self, scaled: Array) -> list[ErrorSource]:
         """For a series whose mean is `scaled`."""
-        fresh, lasting = np.eye(len(scaled)), np.exp(-self._apart / _LASTING_WEEKS)
-        counts = np.outer(*[self.counting(scaled)] * 2)
-        parts = [
+        fresh, lasting = np.eye(len(scaled)), np.exp(-self._weeks_apart / _LASTING_WEEKS)
+        deviations = self.counting(scaled)
+        counts = np.outer(deviations, deviations)
+        sources = [
             ErrorSource(fresh, 0.01),
             ErrorSource(fresh * counts, 0.3),
             ErrorSource(lasting, 0.01),
             ErrorSource(lasting * counts, 0.7),
         ]
         if self._same_day is not None:
-            parts.append(ErrorSource(self._same_day * np.exp(-self._apart / _PATTERN_WEEKS), 0.01))
-        return parts
-
-    def floor(self) -> Array:
-        """The least variances, so that the fit does not follow the integrator's error."""
-        return np.full(len(self.data), _SMALLEST_ERROR**2)
+            sources.append(ErrorSource(self._same_day * np.exp(-self._weeks_apart / _PATTERN_WEEKS), 0.01))
+        return sources
 
     def suspects(self) -> Array:
         """Before there is a fit: further variances for the figures that are far from their neighbours."""
-        data, found = self.data[self.known], np.zeros(len(self.data))
+        data, variances = self.data[self.known], np.zeros(len(self.data))
         gaps = data - median_filter(data, 7, mode="mirror" if self._same_day is not None else "nearest")
-        found[self.known] = np.where(np.abs(gaps) > _GROSS, gaps**2, 0)
-        return found
+        variances[self.known] = np.where(np.abs(gaps) > _GROSS, gaps**2, 0)
+        return variances

@@ -52,11 +52,10 @@ def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]
         raise InputError("fit.data is never above zero in the fitted period, so there is nothing to fit.")
     times = np.unique(np.concatenate([each.times for each in kept]))
     if len(times) < _FEWEST_VALUES or np.ptp(times) < _FEWEST_DAYS * day - 1e-9:
+        span = f", over {_FEWEST_DAYS} days or more" if day else ""
         raise InputError(
             f"fit.data has too few rows: {len(times)}, from {calendar.spelled(times[0])} to "
-            f"{calendar.spelled(times[-1])}. This fit needs at least {_FEWEST_VALUES}"
-            + f", over {_FEWEST_DAYS} days or more" * bool(day)
-            + "."
+            f"{calendar.spelled(times[-1])}. This fit needs at least {_FEWEST_VALUES}{span}."
         )
     warnings += [
         f"{each.name} has no value after {calendar.spelled(each.times[-1])}, so its present level is a guess."

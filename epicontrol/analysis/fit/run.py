@@ -37,21 +37,26 @@ def fit(
     data) and "draws" (samples of the parameters). With `fit.drift` there are "fit_paths", "fit_state" and
     "fit_forecast" too. Its `scenario` plans onward from the last observation.
     """
-    found = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
-    result, past = fitted_period(found)
-    setup, (notes, warnings) = found.setup, found.remarks()
-    further = {**result.tables, "fit_series": tables.against_data(setup, found.curves)}
-    further |= found.tables(warnings)
+    finished = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
+    result, past = fitted_period(finished)
+    setup = finished.setup
+    notes, warnings = finished.remarks()
+    all_tables = {**result.tables, "fit_series": tables.against_data(setup, finished.curves)}
+    all_tables |= finished.tables(warnings)
     file, today = Path(setup.settings.data.name).name, setup.calendar.spelled(setup.today)
     changes = {"description": f"A plan from {today}, after a fit to {file}", "fit.start": None}
     onward, too_late = onward_scenario(setup.scenario, past | changes, setup.today)
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
-        "notes": [*map(_comparison, setup.prediction.observed, found.curves), *notes, *result.run["notes"]],
+        "notes": [
+            *map(_comparison, setup.prediction.observed, finished.curves),
+            *notes,
+            *result.run["notes"],
+        ],
         "warnings": [*warnings, *result.warnings, *too_late],
     }
-    return replace(result, run=record, tables=further, _inputs=to_files(onward), _scenario=onward)
+    return replace(result, run=record, tables=all_tables, _inputs=to_files(onward), _scenario=onward)
 
 
 def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
@@ -77,9 +82,10 @@ def placing(scenario: LoadedScenario) -> Iterator[None]:
         raise
 
 
-def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
+def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
     """The checked simulation up to today with its estimates, and the keys that set its history."""
-    setup, (prediction, values, keys) = found.setup, found.for_simulator()
+    setup = finished_fit.setup
+    prediction, values, keys = finished_fit.for_simulator()
     past = keys | history(prediction, values, setup.today)
     problem = prepare(prediction.scenario, past)
     run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.resting())
@@ -96,12 +102,17 @@ def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
     assumptions, settings = result.assumptions.copy(), setup.settings
     estimated = assumptions["name"].isin([*settings.parameters, *(settings.drift or ())])
     assumptions.loc[estimated, "source"] = f"fitted to {Path(settings.data.name).name}"
-    return replace(result, run=record, assumptions=assumptions, tables={"fit": found.intervals()}), past
+    return replace(
+        result, run=record, assumptions=assumptions, tables={"fit": finished_fit.intervals()}
+    ), past
 
 
 def _comparison(observed: Observed, curve: Array) -> str:
-    how = f", as {observed.unit}" * bool(observed.unit) + ", by its increments" * observed.cumulative
-    how += f", with a delay of {observed.delay:g}" * bool(observed.delay)
+    how = f", as {observed.unit}" if observed.unit else ""
+    if observed.cumulative:
+        how += ", by its increments"
+    if observed.delay:
+        how += f", with a delay of {observed.delay:g}"
     return (
         f"{observed.name} was compared with {' + '.join(observed.states)}{how}: "
         f"{len(curve)} values, with a mean error of {identifiability.relative_error(observed, curve):.1%}."

@@ -72,8 +72,9 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
     # The data come from one epidemic, however many futures the plan is to cover.
-    single = {"uncertainty": None}
-    system = (problem := prepare(scenario, single)).system
+    no_uncertainty = {"uncertainty": None}
+    problem = prepare(scenario, no_uncertainty)
+    system = problem.system
     rows = rows or read_rows(scenario, system.time_unit)
     notes, warnings = list(rows.notes), list(rows.warnings)
     if system.free_horizon is not None:
@@ -88,14 +89,16 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     today = on_a_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
         scenario = _counted_from(scenario, settings.from_today, today - system.start)
-        system = (problem := prepare(scenario, single)).system
+        problem = prepare(scenario, no_uncertainty)
+        system = problem.system
     if today >= system.until:
         scenario = _extended(scenario, system, today, notes)
-        system = (problem := prepare(scenario, single)).system
+        problem = prepare(scenario, no_uncertainty)
+        system = problem.system
     warnings += problem.warnings
     spells = read_spells(settings, system, calendar, today, warnings)
 
-    prediction = Prediction(load_scenario(scenario, single), parameters, spells, observed)
+    prediction = Prediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
     unknowns = [*parameters, *_levels(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
@@ -133,7 +136,7 @@ def _dated(
         if len(known):
             days = min((settings.window or np.inf) / day, (known.iloc[-1] - known.iloc[0]).days)
             table = table[table["date"] >= known.iloc[-1] - timedelta(days)]
-            if early := len(known) - len(known[known >= table["date"].iloc[0]]):
+            if early := (known < table["date"].iloc[0]).sum():
                 notes.append(
                     f"The {early} rows before {table['date'].iloc[0].date()} lie outside fit.window, so the "
                     "fit knows nothing of the immunity gained by then."
@@ -145,15 +148,15 @@ def _dated(
 
 
 def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
-    given = {**scenario.settings.parameters, "horizon": scenario.horizon}
+    values = {**scenario.settings.parameters, "horizon": scenario.horizon}
     refuse(
         [
             f"fit.from_today: {name} is neither the horizon nor a parameter with one number."
             for name in names
-            if not is_number(given.get(name))
+            if not is_number(values.get(name))
         ]
     )
-    later = {name if name == "horizon" else f"parameters.{name}": given[name] + elapsed for name in names}
+    later = {name if name == "horizon" else f"parameters.{name}": values[name] + elapsed for name in names}
     return load_scenario(scenario, {**later, "fit.from_today": None})
 
 
@@ -178,20 +181,19 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
     """The levels to estimate, within the model's range. An end that moves with a parameter is open."""
     if not prediction.spells:
         return []
-    systems = [
-        prediction.model_for([each.value(each.first) for each in prediction.parameters]).simulator.system
-    ]
+
+    def build_system(shift: float) -> System:
+        values = [each.value(each.first + shift) for each in prediction.parameters]
+        return prediction.model_for(values).simulator.system
+
+    systems = [build_system(0.0)]
     with suppress(EpicontrolError):
-        systems.append(
-            prediction.model_for(
-                [each.value(each.first + 0.1) for each in prediction.parameters]
-            ).simulator.system
-        )
+        systems.append(build_system(0.1))
     unknowns = []
     for spell in prediction.spells:
         edges = mesh.split(np.array([spell.start, spell.end]), 20)
-        found = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
-        lows, highs = found[:, 0].min(axis=(1, 2)), found[:, 1].max(axis=(1, 2))
+        ranges = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
+        lows, highs = ranges[:, 0].min(axis=(1, 2)), ranges[:, 1].max(axis=(1, 2))
         lowest = float(lows[0]) if lows[0] == lows[-1] else -np.inf
         highest = float(highs[0]) if highs[0] == highs[-1] else np.inf
         if spell.value is None:

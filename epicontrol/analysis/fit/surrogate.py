@@ -19,6 +19,10 @@ from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 _NUDGE = 1e-3
 
 
+class FitKeyError(InputError):
+    """A mistake whose message already names the key of `[fit]` that is at fault."""
+
+
 class Surrogate:
     """Makes plans whose systems have all the fitted parameters as their `parameters`.
 
@@ -27,10 +31,8 @@ class Surrogate:
     """
 
     def __init__(self, scenario: LoadedScenario, prediction: Prediction) -> None:
-        self._scenario, self._names = (
-            scenario,
-            list(dict.fromkeys(each.key for each in prediction.parameters)),
-        )
+        self._scenario = scenario
+        self._names = list(dict.fromkeys(each.key for each in prediction.parameters))
         self._traced = [
             name for name in self._names if prediction.shared_plan or Family(scenario, [name]).shared_plan
         ]
@@ -41,8 +43,8 @@ class Surrogate:
         values = {name: scenario.settings.parameters[name] for name in self._names}
         plan = self._built(values)
         system = plan.system
-        own = system.parameter_rows
-        traced, symbols = iter(own), []
+        parameter_rows = system.parameter_rows
+        traced, symbols = iter(parameter_rows), []
         blend = base = _equations(system)
         for name, value in values.items():
             for entry, number in enumerate(np.ravel(value).tolist()):
@@ -52,11 +54,11 @@ class Surrogate:
                 symbols.append(ca.SX.sym(name))
                 step, other = self._neighbour(values, name, entry)
                 if mismatch(system, other, states=True) or not _same_signals(system, other):
-                    raise InputError(
+                    raise FitKeyError(
                         f"fit.parameters: {name} changes the form of the model, not its numbers."
                     )
                 theta = ca.SX(ca.DM(other.theta_values))
-                for row in own:
+                for row in parameter_rows:
                     theta[row] = system.theta[row]
                 moved = other.exact(_equations(other))(*system.symbols[:4], theta)
                 blend = blend + (symbols[-1] - number) / step * (moved - base)
@@ -67,7 +69,9 @@ class Surrogate:
             parameters=list_numbers(scenario, self._names),
             initial=blend[:size],
             dynamics=blend[size : 2 * size],
-            series=tuple(replace(one, value=blend[2 * size + at]) for at, one in enumerate(system.series)),
+            series=tuple(
+                replace(one, value=blend[2 * size + place]) for place, one in enumerate(system.series)
+            ),
             declaration=None,
         )
         return replace(plan, system=system)
@@ -78,7 +82,7 @@ class Surrogate:
             return prepare(scenario).plan
         plan = with_symbols(scenario, self._traced)[0]
         if plan is None:
-            raise InputError(f"fit.parameters: {', '.join(self._traced)} cannot be fitted together.")
+            raise FitKeyError(f"fit.parameters: {', '.join(self._traced)} cannot be fitted together.")
         return plan
 
     def _neighbour(self, values: Mapping[str, Any], name: str, entry: int) -> tuple[float, System]:
@@ -86,22 +90,22 @@ class Surrogate:
         numbers = np.array(values[name], dtype=float)
         step = -_NUDGE * (numbers.flat[entry] or -1.0)
 
-        def built(step: float) -> tuple[float, System]:
+        def build_after_step(step: float) -> tuple[float, System]:
             moved = numbers.copy()
             moved.flat[entry] += step
             return step, self._built({**values, name: moved.tolist()}).system
 
         try:
-            return built(step)
+            return build_after_step(step)
         except InputError:
-            return built(-step)
+            return build_after_step(-step)
 
 
 def _equations(system: System) -> Any:
     return column([system.initial, system.dynamics, *(each.value for each in system.series)])
 
 
-def _same_signals(one: System, other: System) -> bool:
-    times = np.linspace(one.start, one.horizon, 101)
-    first, second = (each.signal_values(times, times) for each in (one, other))
+def _same_signals(system: System, other: System) -> bool:
+    times = np.linspace(system.start, system.horizon, 101)
+    first, second = (each.signal_values(times, times) for each in (system, other))
     return first.shape == second.shape and np.allclose(first, second, 1e-9, 0)

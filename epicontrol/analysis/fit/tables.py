@@ -1,6 +1,7 @@
 """What each kind of fit gives to a result and to a backtest, and the tables that show it."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,10 +11,14 @@ from scipy.special import ndtri
 
 from epicontrol.analysis.fit import identifiability
 from epicontrol.analysis.fit.estimator import Estimate
+from epicontrol.analysis.fit.noise import from_log_scale
 from epicontrol.analysis.fit.observed import Observed
 from epicontrol.analysis.fit.prediction import Prediction
 from epicontrol.analysis.fit.setup import Setup
 from epicontrol.declare.system import Array
+
+DRAWS = 200
+BAND = {"forecast": 0.5, "lower": 0.05, "upper": 0.95}
 
 
 @dataclass(frozen=True)
@@ -24,10 +29,10 @@ class Forecast:
     times: Array
     centre: Array
     spread: Array
-    unscaled: Callable[[Array], Array]
+    offset: float
 
     def quantile(self, level: float) -> Array:
-        values = self.unscaled(self.centre + ndtri(level) * self.spread)
+        values = from_log_scale(self.centre + ndtri(level) * self.spread, self.offset)
         # A total is high when its increments are high together, which they nearly always are.
         return self.series.values[-1] + np.cumsum(values) if self.series.cumulative else values
 
@@ -50,10 +55,6 @@ class Fitted(Protocol):
 
     def forecasts(self) -> list[Forecast]:
         """For the weeks ahead, with the levels in force today."""
-
-
-DRAWS = 200
-BAND = {"forecast": 0.5, "lower": 0.05, "upper": 0.95}
 
 
 def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
@@ -90,7 +91,9 @@ def timed(setup: Setup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
 
 def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
     frames = [
-        pd.DataFrame({"series": each.series.name} | {name: each.quantile(at) for name, at in BAND.items()})
+        pd.DataFrame(
+            {"series": each.series.name} | {name: each.quantile(level) for name, level in BAND.items()}
+        )
         for each in forecasts
     ]
     return timed(
@@ -102,18 +105,20 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     """Draws of the parameters, conditional on the estimated levels, which the onward scenario fixes."""
     count, covariance = len(setup.prediction.parameters), estimate.covariance
     cross = covariance[:count, count:]
-    given = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
+    conditional = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
     generator = np.random.default_rng(setup.scenario.settings.solver.seed)
-    z = generator.multivariate_normal(estimate.z[:count], given, 50 * DRAWS, "ignore", method="eigh")
+    z = generator.multivariate_normal(estimate.z[:count], conditional, 50 * DRAWS, "ignore", method="eigh")
     z = np.where(identifiability.uninformed(estimate)[:count], estimate.z[:count], z)
     low, high = (ends[:count] for ends in setup.box)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
-    rows = [
-        setup.prediction.overrides(setup.values(each)) for each in np.clip(z[inside_first[:DRAWS]], low, high)
-    ]
-    return pd.DataFrame(
-        [
-            {key.removeprefix("parameters."): str(v) if isinstance(v, list) else v for key, v in row.items()}
-            for row in rows
-        ]
-    )
+    chosen = np.clip(z[inside_first[:DRAWS]], low, high)
+    return pd.DataFrame([format_draw(setup.prediction.overrides(setup.values(each))) for each in chosen])
+
+
+def format_draw(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    def format_cell(value: Any) -> Any:
+        if isinstance(value, dict):
+            return json.dumps(value | {"value": [float(f"{each:.8g}") for each in value["value"]]})
+        return str(value) if isinstance(value, list) else value
+
+    return {key.removeprefix("parameters."): format_cell(value) for key, value in overrides.items()}

@@ -1,6 +1,5 @@
 """A fit with paths, or with errors of reporting, and the tables that describe it."""
 
-import json
 from collections.abc import Callable
 from dataclasses import replace
 from io import BytesIO
@@ -45,7 +44,7 @@ class TrackedFit:
         ends = {"estimate": z, "lower": z - width, "upper": z + width}
         names = [each.name for each in self._model.unknowns]
         return pd.DataFrame(
-            {"parameter": names} | {name: self._model.values(at) for name, at in ends.items()}
+            {"parameter": names} | {name: self._model.values(end) for name, end in ends.items()}
         )
 
     def _paths(self) -> pd.DataFrame:
@@ -59,8 +58,8 @@ class TrackedFit:
         return pd.concat([now, self._ranges().iloc[: len(self._model.constants)]], ignore_index=True)
 
     def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        found = {"fit_paths": self._paths()} if self._model.paths else {}
-        found["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
+        frames = {"fit_paths": self._paths()} if self._model.paths else {}
+        frames["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
         draws = self._draws()
         if len(draws) < tables.DRAWS:
             warnings.append(
@@ -68,23 +67,18 @@ class TrackedFit:
                 "open. The intervals are a rough guide."
             )
         if draws:
-            found["fit_state"] = self._state(draws)
+            frames["fit_state"] = self._state(draws)
         if draws and (self._model.paths or self.setup.prediction.parameters):
-            found["draws"] = pd.DataFrame(map(self._row, draws))
-        return found
-
-    def _row(self, z: Array) -> dict[str, Any]:
-        def cell(value: Any) -> Any:
-            if isinstance(value, dict):
-                return json.dumps(value | {"value": [float(f"{each:.8g}") for each in value["value"]]})
-            return str(value) if isinstance(value, list) else value
-
-        return {key.removeprefix("parameters."): cell(each) for key, each in self._model.overrides(z).items()}
+            frames["draws"] = pd.DataFrame([tables.format_draw(self._model.overrides(z)) for z in draws])
+        return frames
 
     def _state(self, draws: list[Array]) -> pd.DataFrame:
         ends = pd.DataFrame(map(self._model.state, draws)).quantile([0.025, 0.975])
         units = {each.name: each.unit for each in self.setup.system.series}
-        rows = [(n, at, *ends[n], units.get(n, "")) for n, at in self._model.state(self._track.z).items()]
+        rows = [
+            (name, value, *ends[name], units.get(name, ""))
+            for name, value in self._model.state(self._track.z).items()
+        ]
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
     def _draws(self) -> list[Array]:
@@ -92,30 +86,36 @@ class TrackedFit:
 
         Small errors in a path compound, so each draw is corrected until it fits as its linearisation does.
         """
-        track, known = self._track, self._tracker.known
+        track = self._track
         levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
         root = track.root @ null_space(levels) if len(levels) else track.root
-        gain, mean = root @ (root.T @ track.slopes.T @ track.precision), self._tracker.predict(track.z)
+        gain = root @ (root.T @ track.slopes.T @ track.precision)
+        mean = self._tracker.predict(track.z)[self._tracker.known]
         generator = np.random.default_rng(self.setup.scenario.settings.solver.seed)
-        found: list[tuple[float, Array]] = []
+        draws: list[tuple[float, Array]] = []
         for _ in range(3 * tables.DRAWS):
             move = root @ generator.standard_normal(root.shape[1])
-            z, aim, best = track.z + move, mean[known] + track.slopes @ move, (np.inf, 0.0, track.z)
-            for _ in range(_MOST_CORRECTIONS):
-                predicted = self._tracker.predict(z)
-                gap = aim - predicted[known]
-                if not np.isfinite(predicted).all():
-                    break
-                if (distance := gap @ track.precision @ gap / len(gap)) < best[0]:
-                    best = distance, float(predicted[~known].sum()), z
-                if distance < _CLOSE:
-                    break
-                z = z + gain @ gap
-            found += [best[1:]] * bool(best[0] < _ACCEPTABLE)
-            self._progress(f"draw {len(found)} of {tables.DRAWS}")
-            if len(found) == tables.DRAWS:
+            if corrected := self._correct_draw(track.z + move, mean + track.slopes @ move, gain):
+                draws.append(corrected)
+            self._progress(f"draw {len(draws)} of {tables.DRAWS}")
+            if len(draws) == tables.DRAWS:
                 break
-        return [z for _, z in sorted(found, key=lambda each: each[0])]
+        return [z for _, z in sorted(draws, key=lambda each: each[0])]
+
+    def _correct_draw(self, z: Array, aim: Array, gain: Array) -> tuple[float, Array] | None:
+        known, least, best = self._tracker.known, _ACCEPTABLE, None
+        for _ in range(_MOST_CORRECTIONS):
+            predicted = self._tracker.predict(z)
+            if not np.isfinite(predicted).all():
+                break
+            gap = aim - predicted[known]
+            distance = gap @ self._track.precision @ gap / len(gap)
+            if distance < least:
+                least, best = distance, (float(predicted[~known].sum()), z)
+            if distance < _CLOSE:
+                break
+            z = z + gain @ gap
+        return best
 
     def remarks(self) -> tuple[list[str], list[str]]:
         model, track, setup = self._model, self._track, self.setup
@@ -130,7 +130,7 @@ class TrackedFit:
             )
         constants, paths = model.split(track.informed)
 
-        def silent(unknowns: list[Unknown], informed: Array) -> list[str]:
+        def describe_uninformed(unknowns: list[Unknown], informed: Array) -> list[str]:
             return [
                 f"The data say next to nothing about {each.name}, so its estimate is about the first guess."
                 for each, share in zip(unknowns, informed, strict=True)
@@ -138,27 +138,26 @@ class TrackedFit:
             ]
 
         # A path may serve only to let the fit follow the data, so an unknown level is just a note.
-        notes += silent(model.paths, paths.max(axis=1, initial=0))
-        warnings = silent(model.constants, constants)
+        notes += describe_uninformed(model.paths, paths.max(axis=1, initial=0))
+        warnings = describe_uninformed(model.constants, constants)
         warnings += identifiability.about_series(
             setup.prediction.observed, self.curves, [0.0] * len(self.curves)
         )
         for each, rows, curve in zip(
-            setup.prediction.observed, self._tracker.parts, self.curves, strict=True
+            setup.prediction.observed, self._tracker.series_rows, self.curves, strict=True
         ):
-            odd = track.outliers[rows][: len(curve)]
-            if odd.any():
-                when = [setup.calendar.spelled(time) for time in each.times[odd]]
-                (warnings if odd[-1] else notes).append(
-                    f"{each.name} is far from its neighbours on {', '.join(when[-3:])}"
-                    + f" and {len(when) - 3} earlier rows" * (len(when) > 3)
-                    + ", which count for little in the fit."
+            is_outlier = track.outliers[rows][: len(curve)]
+            if is_outlier.any():
+                when = [setup.calendar.spelled(time) for time in each.times[is_outlier]]
+                earlier = f" and {len(when) - 3} earlier rows" if len(when) > 3 else ""
+                (warnings if is_outlier[-1] else notes).append(
+                    f"{each.name} is far from its neighbours on {', '.join(when[-3:])}{earlier}, "
+                    "which count for little in the fit."
                 )
-            last = each.only(recent := (each.times > each.times[-1] - setup.week) & ~odd)
-            seen, fitted = (float(values.sum()) for values in (last.values, curve[recent]))
-            if abs(fitted - seen) > _ASTRAY * seen + 3 * (seen * recent.sum()) ** 0.5 * (
-                each.unit == "people"
-            ):
+            recent = (each.times > each.times[-1] - setup.week) & ~is_outlier
+            seen, fitted = float(each.values[recent].sum()), float(curve[recent].sum())
+            by_chance = 3 * (seen * recent.sum()) ** 0.5 if each.unit == "people" else 0.0
+            if abs(fitted - seen) > _ASTRAY * seen + by_chance:
                 gap = f"{abs(fitted / (seen or fitted) - 1):.0%} {'above' if fitted > seen else 'below'}"
                 warnings.append(
                     f"The model is {gap} the last week of {each.name}, and a plan starts from the model. "
@@ -167,22 +166,26 @@ class TrackedFit:
         return notes, warnings
 
     def forecasts(self) -> list[Forecast]:
-        found, tracker = [], self._tracker
+        forecasts, tracker = [], self._tracker
         parts = zip(
-            self.setup.prediction.observed, self._model.series, tracker.reporting, tracker.parts, strict=True
+            self.setup.prediction.observed,
+            self._model.series,
+            tracker.reporting,
+            tracker.series_rows,
+            strict=True,
         )
         for observed, longer, reporting, rows in parts:
             ahead, times = rows[~reporting.known], longer.times[~reporting.known]
-            found.append(
+            forecasts.append(
                 Forecast(
                     observed,
                     times,
                     self._track.forecast[ahead],
                     self._track.spread[ahead],
-                    reporting.unscaled,
+                    reporting.offset,
                 )
             )
-        return found
+        return forecasts
 
 
 def earlier_paths(model: Drifting) -> Array | None:
@@ -198,9 +201,9 @@ def earlier_paths(model: Drifting) -> Array | None:
     except (KeyError, ValueError):
         raise InputError(f"fit.start: {file.name} is not the fit_paths.csv of an earlier fit.") from None
     z = model.first.copy()
-    for path, own in zip(model.paths, model.split(z)[1], strict=True):
+    for path, z_at_knots in zip(model.paths, model.split(z)[1], strict=True):
         rows = table[table["parameter"] == path.name]
         if len(rows):
             values = np.interp(model.knots, rows["time"], rows["estimate"])
-            own[:] = [replace(path, guess=value).first for value in values.tolist()]
+            z_at_knots[:] = [replace(path, guess=value).first for value in values.tolist()]
     return z

@@ -28,6 +28,7 @@ _DEGREES_OF_FREEDOM = 3.0
 """The degrees of freedom of a path's steps: most weeks change little, and a lockdown changes much."""
 _PERSISTENCE = 0.9
 """The share of a path's distance from its own level that is left a week later."""
+_LEAST_VARIANCE = 1e-3**2
 _OUTLIER = 4.0
 _ROUNDS = 3
 _WEEKS_ADDED, _WEEKS_REVISED = 3, 9
@@ -65,45 +66,44 @@ class Tracker:
         self.model, setup = model, model.setup
         weekday = bool(setup.settings.weekday and setup.calendar.day)
         self.reporting = [Reporting(each, setup.week, weekday) for each in model.series]
-        self.data, self.known = (
-            np.concatenate([getattr(r, n) for r in self.reporting]) for n in ("data", "known")
-        )
+        self.data = np.concatenate([each.data for each in self.reporting])
+        self.known = np.concatenate([each.known for each in self.reporting])
         self.offset = np.concatenate([np.full(len(r.data), r.offset) for r in self.reporting])
-        self.parts = np.split(
+        self.series_rows = np.split(
             np.arange(len(self.data)), np.cumsum([len(r.data) for r in self.reporting])[:-1]
         )
         self._times = np.concatenate([each.times for each in model.series])
-        self._floor = np.concatenate([each.floor() for each in self.reporting])
-        self._extra = np.concatenate([each.suspects() for each in self.reporting])
+        self._outlier_variances = np.concatenate([each.suspects() for each in self.reporting])
         self._weeks = np.diff(model.knots) / setup.week
-        self._steps = np.full(len(model.paths), 2 * _USUAL_STEP)
-        self._weights = np.ones((len(model.paths), len(self._weeks)))
+        self._step_sizes = np.full(len(model.paths), 2 * _USUAL_STEP)
+        self._step_weights = np.ones((len(model.paths), len(self._weeks)))
         """Each step's variance, relative to its path's."""
-        self._sizes: Array | None = None
+        self._log_sizes: Array | None = None
         # When each of e begins to act. A path has its own level, its first value, and then its steps.
-        own = np.append([-np.inf] * 2, model.knots[:-1])
-        self._acts = np.concatenate([np.full(len(model.constants), -np.inf), *[own] * len(model.paths)])
-        self._is_step = np.isfinite(self._acts)
+        of_a_path = np.append([-np.inf, -np.inf], model.knots[:-1])
+        self._onsets = np.append(np.full(len(model.constants), -np.inf), np.tile(of_a_path, len(model.paths)))
+        self._is_step = np.isfinite(self._onsets)
 
     def __call__(self, progress: Callable[[str], None], start: Array | None = None) -> Track:
-        model = self.model
+        model, today = self.model, self.model.setup.today
         z = self._fitted_in_stages(model.first if start is None else start, progress)
         for done in range(_ROUNDS):
             progress(f"choosing the smoothness, round {done + 1}")
             noise = self._fit_variances(z)
-            z = self._mode(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
+            z = self._mode(z, noise, self._onsets < today, today, 1e-4, 25)
         for _ in range(_MOST_REBUILDS):
             plain, levels = model.for_simulator(z)
-            curves = [a * b for a, b in zip(model.shares(model.values(z)), plain(levels), strict=True)]
+            shares = model.shares(model.values(z))
+            curves = [share * curve for share, curve in zip(shares, plain(levels), strict=True)]
             accurate = [
-                r.scaled(s.independent(c))
-                for r, s, c in zip(self.reporting, model.series, curves, strict=True)
+                reporting.scaled(series.independent(curve))
+                for reporting, series, curve in zip(self.reporting, model.series, curves, strict=True)
             ]
             if np.abs(np.concatenate(accurate) - self.predict(z)[self.known]).max() < _AGREEMENT:
                 return self._posterior(z, noise, curves)
             progress("refining the model")
             model.rebuild(z)
-            z = self._mode(z, noise, self._acts < model.setup.today, model.setup.today, 1e-4, 25)
+            z = self._mode(z, noise, self._onsets < today, today, 1e-4, 25)
         raise SolveError("the fit does not agree with an accurate simulation. Narrow it with fit.bounds.")
 
     def predict(self, z: Array, until: float = np.inf) -> Array:
@@ -112,122 +112,130 @@ class Tracker:
 
     def _slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         with np.errstate(all="ignore"):
-            found = self.model.slopes(z, directions, until) / np.exp(self.predict(z, until))[:, None]
-        return np.nan_to_num(found, posinf=0.0, neginf=0.0)
+            slopes = self.model.slopes(z, directions, until) / np.exp(self.predict(z, until))[:, None]
+        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def _prior(self, weights: Array | None = None) -> Array:
-        constants = len(self.model.setup.prediction.parameters)
-        blocks: list[Any] = [
-            _BETWEEN_ENDS
-            if np.isfinite(each.ends).all() and (at >= constants or self._narrowed(each.key))
-            else _VAGUE
-            for at, each in enumerate(self.model.constants)
-        ]
+        setup = self.model.setup
+        blocks: list[Any] = []
+        for place, unknown in enumerate(self.model.constants):
+            has_telling_range = (
+                place >= len(setup.prediction.parameters) or unknown.key in setup.settings.bounds
+            )
+            blocks.append(_BETWEEN_ENDS if has_telling_range and np.isfinite(unknown.ends).all() else _VAGUE)
         weeks = np.append(0, np.cumsum(self._weeks))
         left = np.tril(_PERSISTENCE ** np.abs(weeks[:, None] - weeks))
-        for step, own in zip(self._steps, self._weights if weights is None else weights, strict=True):
-            spreads = np.append(_PATH_LEVEL, step * np.sqrt(own * self._weeks))
+        for step, variances in zip(
+            self._step_sizes, self._step_weights if weights is None else weights, strict=True
+        ):
+            spreads = np.append(_PATH_LEVEL, step * np.sqrt(variances * self._weeks))
             blocks.append(np.column_stack([_PATH_LEVEL * (1 - left[:, 0]), left * spreads]))
         return np.asarray(block_diag(*blocks))
-
-    def _narrowed(self, key: str) -> bool:
-        return key in self.model.setup.settings.bounds
 
     def _standardised(self, z: Array, prior: Array) -> Array:
         """The likeliest e that gives z up to today. No step is taken after that."""
         model = self.model
-        past = (
-            np.concatenate(
-                [[True] * len(model.constants), *[model.knots <= model.setup.today] * len(model.paths)]
-            )
-            > 0
-        )
+        past_knots = np.tile(model.knots <= model.setup.today, len(model.paths))
+        past = np.append(np.ones(len(model.constants), bool), past_knots)
         rows = prior[past]
         return np.asarray(rows.T @ np.linalg.solve(rows @ rows.T, (z - model.first)[past]))
 
     def _fitted_in_stages(self, z: Array, progress: Callable[[str], None]) -> Array:
         """Fit a few more weeks at a time, since an early error would compound over the whole series."""
-        setup = self.model.setup
+        setup, earliest = self.model.setup, self._times.min()
         counting = [each.counting(np.nan_to_num(each.data)) for each in self.reporting]
-        noise = np.diag(0.03**2 + np.concatenate(counting) ** 2 + self._extra)
-        if not np.isfinite(self.predict(z, self._times.min())[self._times == self._times.min()]).all():
+        noise = np.diag(0.03**2 + np.concatenate(counting) ** 2 + self._outlier_variances)
+        if not np.isfinite(self.predict(z, earliest)[self._times == earliest]).all():
             raise SolveError("the model cannot be simulated with the scenario's own values, its first guess.")
-        until, first = self._times.min() + 2 * setup.week, True
-        while first or until < setup.today + _WEEKS_ADDED * setup.week:
+        until, is_first = earliest + 2 * setup.week, True
+        while is_first or until < setup.today + _WEEKS_ADDED * setup.week:
             now = min(until, setup.today)
             progress(f"following the data to {setup.calendar.spelled(now)}")
-            recent = (self._acts >= now - _WEEKS_REVISED * setup.week) | first
+            recent = (self._onsets >= now - _WEEKS_REVISED * setup.week) | is_first
             # Constants stay free, as a level or a share may act only later.
-            free = (self._acts < now) & (recent | (np.arange(len(recent)) < len(self.model.constants)))
-            z = self._mode(z, noise, free, now, 1e-2, 40 if first else 12)
-            until, first = until + _WEEKS_ADDED * setup.week, False
-        return self._mode(z, noise, self._acts < setup.today, setup.today, 1e-2, 15)
+            free = (self._onsets < now) & (recent | (np.arange(len(recent)) < len(self.model.constants)))
+            z = self._mode(z, noise, free, now, 1e-2, 40 if is_first else 12)
+            until, is_first = until + _WEEKS_ADDED * setup.week, False
+        return self._mode(z, noise, self._onsets < setup.today, setup.today, 1e-2, 15)
 
-    def _mode(self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most: int) -> Array:
+    def _mode(
+        self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most_evaluations: int
+    ) -> Array:
         used, prior = self.known & (self._times <= until + 1e-9), self._prior()
         factor = cholesky(noise[np.ix_(used, used)], lower=True)
         e = self._standardised(z, prior)
         z, start, directions = self.model.first + prior @ e, e[free], prior[:, free]
 
-        def whitened(values: Array) -> Array:
+        def whiten_errors(values: Array) -> Array:
             return np.asarray(solve_triangular(factor, values[used], lower=True, check_finite=False))
 
-        def residuals(move: Array) -> Array:
-            misfit = whitened(self.predict(z + directions @ move, until) - self.data)
+        def compute_residuals(move: Array) -> Array:
+            misfit = whiten_errors(self.predict(z + directions @ move, until) - self.data)
             return np.append(
                 misfit if np.isfinite(misfit).all() else np.full(len(misfit), _FAILED), start + move
             )
 
-        def slopes(move: Array) -> Array:
-            found = whitened(self._slopes(z + directions @ move, directions, until))
-            return np.vstack([found, np.eye(len(move))])
+        def compute_slopes(move: Array) -> Array:
+            slopes = whiten_errors(self._slopes(z + directions @ move, directions, until))
+            return np.vstack([slopes, np.eye(len(move))])
 
-        stopping = {"ftol": tolerance, "xtol": 1e-8, "gtol": None, "max_nfev": most}
-        found = least_squares(residuals, np.zeros(len(start)), slopes, x_scale=3.0, **stopping)
+        stopping = {"ftol": tolerance, "xtol": 1e-8, "gtol": None, "max_nfev": most_evaluations}
+        found = least_squares(
+            compute_residuals, np.zeros(len(start)), compute_slopes, x_scale=3.0, **stopping
+        )
         return np.asarray(z + directions @ found.x)
 
     def _fit_variances(self, z: Array) -> Array:
         """Size the steps and errors in the model linearised at z, and give the errors' covariance."""
-        known, mean, count = self.known, self.predict(z), len(self.model.paths)
+        known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
         slopes = self._slopes(z, np.eye(len(z)))[known]
         target = (self.data - mean)[known] + slopes @ (z - self.model.first)
-        parts = [
-            (rows, part)
-            for rows, r in zip(self.parts, self.reporting, strict=True)
-            for part in r.parts(mean[rows])
+        sources = [
+            (rows, source)
+            for rows, reporting in zip(self.series_rows, self.reporting, strict=True)
+            for source in reporting.parts(mean[rows])
         ]
-        usual = np.log([*[_USUAL_STEP] * count, *(part.usual for _, part in parts)])
-        spreads = np.repeat([_STEP_SPREAD, _ERROR_SPREAD], [count, len(parts)])
-        steps = np.flatnonzero(self._is_step).reshape(count, len(self._weeks))
+        usual = np.log([*np.full(path_count, _USUAL_STEP), *(source.usual_size for _, source in sources)])
+        spreads = np.repeat([_STEP_SPREAD, _ERROR_SPREAD], [path_count, len(sources)])
+        steps = np.flatnonzero(self._is_step).reshape(path_count, len(self._weeks))
         places, blocks = np.cumsum(known) - 1, []
-        for rows, part in parts:
-            own = places[rows[known[rows]]]
-            blocks.append((slice(own[0], own[-1] + 1), part.shape[: len(own), : len(own)]))
+        for rows, source in sources:
+            indices = places[rows[known[rows]]]
+            blocks.append(
+                (slice(indices[0], indices[-1] + 1), source.covariance[: len(indices), : len(indices)])
+            )
 
-        def shapes() -> tuple[Array, list[tuple[slice, Array]]]:
+        def list_covariances() -> tuple[Array, list[tuple[slice, Array]]]:
             effects = slopes @ self._prior()
-            moved = [effects[:, own] / step for own, step in zip(steps, self._steps, strict=True)]
+            moved = [
+                effects[:, indices] / step for indices, step in zip(steps, self._step_sizes, strict=True)
+            ]
             fixed = effects[:, ~self._is_step] @ effects[:, ~self._is_step].T
-            fixed += np.diag((self._floor + self._extra)[known])
+            fixed += np.diag((_LEAST_VARIANCE + self._outlier_variances)[known])
             return fixed, [*((slice(None), each @ each.T) for each in moved), *blocks]
 
-        self._sizes = _likeliest_sizes(
-            *shapes(), target, usual, spreads, usual if self._sizes is None else self._sizes
+        self._log_sizes = _likeliest_sizes(
+            *list_covariances(), target, usual, spreads, usual if self._log_sizes is None else self._log_sizes
         )
         for _ in range(3):
-            self._steps = np.exp(self._sizes[:count])
-            inverse = _inverse(_total(*shapes(), self._sizes))[0]
+            self._step_sizes = np.exp(self._log_sizes[:path_count])
+            inverse = _inverse(_total(*list_covariances(), self._log_sizes))[0]
             pulls, effects = inverse @ target, slopes @ self._prior()
             squares = (effects.T @ pulls) ** 2 + 1 - np.sum(effects * (inverse @ effects), axis=0)
-            self._weights = (_DEGREES_OF_FREEDOM + self._weights * squares[steps]) / (_DEGREES_OF_FREEDOM + 1)
+            self._step_weights = (_DEGREES_OF_FREEDOM + self._step_weights * squares[steps]) / (
+                _DEGREES_OF_FREEDOM + 1
+            )
             # Leave-one-out residuals show the outliers, whose variances are then raised.
-            misses, variances = pulls / inverse.diagonal(), 1 / inverse.diagonal() - self._extra[known]
-            self._extra[known] = np.maximum(misses**2 - _OUTLIER**2 * variances, 0)
-        noise = np.diag(self._floor + self._extra)
-        for (rows, part), size in zip(parts, self._sizes[count:], strict=True):
-            noise[np.ix_(rows, rows)] += np.exp(2 * size) * part.shape
+            misses, variances = (
+                pulls / inverse.diagonal(),
+                1 / inverse.diagonal() - self._outlier_variances[known],
+            )
+            self._outlier_variances[known] = np.maximum(misses**2 - _OUTLIER**2 * variances, 0)
+        noise = np.diag(_LEAST_VARIANCE + self._outlier_variances)
+        for (rows, source), size in zip(sources, self._log_sizes[path_count:], strict=True):
+            noise[np.ix_(rows, rows)] += np.exp(2 * size) * source.covariance
         return noise
 
     def _posterior(self, z: Array, noise: Array, curves: list[Array]) -> Track:
@@ -236,42 +244,44 @@ class Tracker:
         precision = _inverse(noise[np.ix_(known, known)])[0]
         information = slopes[known].T @ precision @ slopes[known]
 
-        def posterior(prior: Array) -> Array:
+        def factor_posterior(prior: Array) -> Array:
             factor = cholesky(prior.T @ information @ prior + np.eye(prior.shape[1]), lower=True)
             return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True).T)
 
         # A step that the data have not yet seen may be one of the rare large ones.
-        unseen = (posterior(self._prior()) ** 2).sum(axis=1)[self._is_step].reshape(self._weights.shape)
-        prior = self._prior(self._weights + (_FUTURE_VARIANCE - 1) * unseen)
-        root = prior @ posterior(prior)
+        unseen = (
+            (factor_posterior(self._prior()) ** 2)
+            .sum(axis=1)[self._is_step]
+            .reshape(self._step_weights.shape)
+        )
+        prior = self._prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
+        root = prior @ factor_posterior(prior)
         carried = noise[np.ix_(~known, known)] @ precision
         variances = (((slopes[~known] - carried @ slopes[known]) @ root) ** 2).sum(axis=1)
         variances += noise.diagonal()[~known] - np.sum(carried * noise[np.ix_(~known, known)], axis=1)
         forecast, spread = np.full((2, len(mean)), np.nan)
-        forecast[~known], spread[~known] = (
-            mean[~known] + carried @ (self.data - mean)[known],
-            np.sqrt(variances),
-        )
+        forecast[~known] = mean[~known] + carried @ (self.data - mean)[known]
+        spread[~known] = np.sqrt(variances)
         if not np.isfinite([forecast[~known], spread[~known]]).all():
             raise SolveError("the model cannot be simulated in the weeks ahead. Narrow it with fit.bounds.")
         return Track(
             z,
             root,
-            self._steps * np.sqrt(self._weights.mean(axis=1)),
+            self._step_sizes * np.sqrt(self._step_weights.mean(axis=1)),
             curves,
             forecast,
             spread,
-            self._extra > noise.diagonal() / 2,
+            self._outlier_variances > noise.diagonal() / 2,
             slopes[known],
             precision,
             1 - np.linalg.norm(root, axis=1) / np.linalg.norm(prior, axis=1),
         )
 
 
-def _total(fixed: Array, shapes: list[tuple[slice, Array]], sizes: Array) -> Array:
+def _total(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Array) -> Array:
     total = fixed.copy()
-    for (rows, shape), size in zip(shapes, sizes, strict=True):
-        total[rows, rows] += np.exp(2 * size) * shape
+    for (rows, covariance), size in zip(covariances, log_sizes, strict=True):
+        total[rows, rows] += np.exp(2 * size) * covariance
     return total
 
 
@@ -286,19 +296,27 @@ def _inverse(covariance: Array) -> tuple[Array, float]:
 
 
 def _likeliest_sizes(
-    fixed: Array, shapes: list[tuple[slice, Array]], target: Array, usual: Array, spreads: Array, start: Array
+    fixed: Array,
+    covariances: list[tuple[slice, Array]],
+    target: Array,
+    usual: Array,
+    spreads: Array,
+    start: Array,
 ) -> Array:
     """The logarithms of the sizes under which `target` is likeliest."""
 
-    def cost(sizes: Array) -> tuple[Any, Array]:
-        inverse, half_determinant = _inverse(_total(fixed, shapes, sizes))
+    def compute_cost(sizes: Array) -> tuple[Any, Array]:
+        inverse, half_determinant = _inverse(_total(fixed, covariances, sizes))
         pulls, away = inverse @ target, (sizes - usual) / spreads
         inverse -= np.outer(pulls, pulls)
-        traces = np.array([np.einsum("ij,ij", inverse[rows, rows], shape) for rows, shape in shapes])
-        return half_determinant + (pulls @ target + away @ away) / 2, np.exp(
-            2 * sizes
-        ) * traces + away / spreads
+        traces = np.array(
+            [np.einsum("ij,ij", inverse[rows, rows], covariance) for rows, covariance in covariances]
+        )
+        gradient = np.exp(2 * sizes) * traces + away / spreads
+        return half_determinant + (pulls @ target + away @ away) / 2, gradient
 
     bounds = np.column_stack([usual - 5, usual + 4.5])
     options = {"maxfun": 30, "gtol": 0.3, "ftol": 1e-6}
-    return np.asarray(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+    return np.asarray(
+        minimize(compute_cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    )

@@ -65,7 +65,10 @@ class Unknown:
         """The guess in z, moved off the ends of the range, where it could not move."""
         guess = min(max(self.guess, self.lowest), self.highest)
         margin = _INSIDE * min(self.highest - self.lowest, 10.0)
-        guess += margin * ((guess == self.lowest) - (guess == self.highest))
+        if guess == self.lowest:
+            guess += margin
+        elif guess == self.highest:
+            guess -= margin
         return self.z(guess)
 
 
@@ -91,7 +94,8 @@ def parameter_unknowns(
     values, table = scenario.settings.parameters, scenario.study.parameters or {}
     unknowns, mistakes = [], []
     drifting = settings.drift or ()
-    for name in drifting if key == "drift" else (n for n in settings.parameters if n not in drifting):
+    names = drifting if key == "drift" else [name for name in settings.parameters if name not in drifting]
+    for name in names:
         if name not in values:
             advice = suggestion(name, values)
             if name in scenario.settings.controls or not values:
@@ -124,12 +128,14 @@ def parameter_unknowns(
     return unknowns
 
 
-def level_unknown(spell: Spell, lowest: float, highest: float, top: float, settings: FitSettings) -> Unknown:
+def level_unknown(
+    period: Spell, lowest: float, highest: float, highest_at_guess: float, settings: FitSettings
+) -> Unknown:
     """A level is not transformed, as the truth may well lie on a bound. `top` is its usual highest."""
-    lowest, highest = _within(spell.control, (lowest, highest), settings)
-    ends = [end for end in (lowest, min(highest, max(top, lowest))) if np.isfinite(end)] or [0.0]
+    lowest, highest = _within(period.control, (lowest, highest), settings)
+    ends = [end for end in (lowest, min(highest, max(highest_at_guess, lowest))) if np.isfinite(end)] or [0.0]
     size = (max(ends) - min(ends)) / 4 or 1.0
-    return Unknown(spell.name, spell.control, float(np.mean(ends)), lowest, highest, size=size)
+    return Unknown(period.name, period.control, float(np.mean(ends)), lowest, highest, size=size)
 
 
 def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple[float, float]:
@@ -142,7 +148,7 @@ def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple
 def read_spells(
     settings: FitSettings, system: System, calendar: Calendar, today: float, warnings: list[str]
 ) -> list[Spell]:
-    controls, spells = list(system.control_labels), []
+    controls, periods = list(system.control_labels), []
     refuse(
         [
             f"fit.periods: control {period.control} is unknown. {suggestion(period.control, controls)}"
@@ -154,7 +160,8 @@ def read_spells(
         start = system.start if period.start is None else calendar.time(period.start, "fit.periods: start")
         end = np.inf if period.end is None else calendar.time(period.end, "fit.periods: end")
         since = f"{start:g}" if period.start is None or is_number(period.start) else period.start
-        name = period.control + f"[{period.group}]" * (period.group != "all") + f" from {since}"
+        group = "" if period.group == "all" else f"[{period.group}]"
+        name = f"{period.control}{group} from {since}"
         if end <= start:
             raise InputError(f"fit.periods: {name} must end after it starts.")
         channels = tuple(channels_of(system, period.control, period.group, "fit.periods"))
@@ -162,12 +169,12 @@ def read_spells(
             warnings.append(f"The period of {name} lies outside the fitted period, and was left out.")
             continue
         span = max(start, system.start), min(end, today)
-        spells.append(Spell(name, period.control, period.group, channels, *span, period.value, end >= today))
+        periods.append(Spell(name, period.control, period.group, channels, *span, period.value, end >= today))
     refuse(
         [
             f"fit.periods: {one.name} overlaps {other.name}. Give the earlier an end."
-            for one, other in combinations(spells, 2)
+            for one, other in combinations(periods, 2)
             if set(one.channels) & set(other.channels) and one.start < other.end and other.start < one.end
         ]
     )
-    return spells
+    return periods

@@ -40,7 +40,7 @@ def sweep(
         runner(workers, scheduler, len(grid.points)) as run,
         opened(out, "sweep", grid, [TABLE, REPORT]) as store,
     ):
-        points = SweepRun(grid, store, TABLE, progress)
-        table = points.table(run, scheduler is not None)
-        points.publish_report(table)
+        solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress)
+        table = solving.table()
+        solving.publish_report(table)
     return table

@@ -79,8 +79,8 @@ def first_problem(grid: SweepGrid) -> Problem:
 def _listed(values: Any) -> list[Any]:
     if isinstance(values, str | bytes | Mapping | pd.DataFrame) or not isinstance(values, Iterable):
         return []
-    given = itertools.islice(values, MOST_POINTS + 1)
-    return [value.tolist() if hasattr(value, "tolist") else value for value in given]
+    first_values = itertools.islice(values, MOST_POINTS + 1)
+    return [value.tolist() if hasattr(value, "tolist") else value for value in first_values]
 
 
 def _label(value: Any, place: int) -> Any:
@@ -88,4 +88,6 @@ def _label(value: Any, place: int) -> Any:
         return f"table {place + 1}"
     if isinstance(value, list | tuple | Mapping):
         return json.dumps(value, default=str, ensure_ascii=False)
-    return value if isinstance(value, int | float) else "default" if value is None else str(value)
+    if value is None:
+        return "default"
+    return value if isinstance(value, int | float) else str(value)

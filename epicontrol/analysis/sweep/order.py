@@ -43,14 +43,17 @@ def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Lin
     return [_anchored(pairs) for pairs in ordered if pairs]
 
 
-def _anchored(pairs: list[tuple[float, int]]) -> Line:
+def _anchored(values_and_points: list[tuple[float, int]]) -> Line:
     anchors = [0]
-    for place in range(1, len(pairs) - 1):
-        last, following = pairs[anchors[-1]][0], pairs[place + 1][0]
+    for place in range(1, len(values_and_points) - 1):
+        last, following = values_and_points[anchors[-1]][0], values_and_points[place + 1][0]
         near = last * following > 0 and 1 / _WIDEST_RATIO <= following / last <= _WIDEST_RATIO
         if not near or place - anchors[-1] >= _MOST_BETWEEN_ANCHORS:
             anchors.append(place)
-    return [(point, place in anchors or place == len(pairs) - 1) for place, (_, point) in enumerate(pairs)]
+    return [
+        (point, place in anchors or place == len(values_and_points) - 1)
+        for place, (_, point) in enumerate(values_and_points)
+    ]
 
 
 def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
@@ -62,10 +65,10 @@ def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
     return best
 
 
-def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, PointResult]]) -> None:
+def explore(grid_lines: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, PointResult]]) -> None:
     """Call `solve` with one round of independent tasks after another."""
-    done = dict(solve((point,) for line in grid for point, anchor in line if anchor))
-    chains = [chain for line in grid for chain in _chains(line)]
+    done = dict(solve((point,) for line in grid_lines for point, anchor in line if anchor))
+    chains = [chain for line in grid_lines for chain in _chains(line)]
     heads: list[Task] = [(chain[0],) for chain in chains]
     for step in range(1, max(map(len, chains), default=0)):
         tasks = {
@@ -79,8 +82,8 @@ def explore(grid: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, Po
             for number, head in enumerate(heads)
         ]
 
-    neighbours: dict[int, list[int]] = {point: [] for line in grid for point, _ in line}
-    for line in grid:
+    neighbours: dict[int, list[int]] = {point: [] for line in grid_lines for point, _ in line}
+    for line in grid_lines:
         for (left, _), (right, _) in pairwise(line):
             neighbours[left].append(right)
             neighbours[right].append(left)
@@ -110,9 +113,9 @@ def _chains(line: Line) -> list[list[int]]:
     return chains
 
 
-def _better(one: PointResult, other: PointResult) -> bool:
-    return one.cost is not None and (
-        other.cost is None or one.cost < other.cost - _SAME_COST * abs(other.cost)
+def _better(outcome: PointResult, other: PointResult) -> bool:
+    return outcome.cost is not None and (
+        other.cost is None or outcome.cost < other.cost - _SAME_COST * abs(other.cost)
     )
 
 

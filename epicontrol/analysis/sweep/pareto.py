@@ -110,33 +110,36 @@ def pareto(
     if grid is None:
         grid = _own_grid(base, pair, points or _POINTS)
         first_problem(grid)
-    marked = partial(_marked, {part.axis.column: part.sign for part in pair})
-    names = [TABLE, *(f"pareto.{each}" for each in formats), *[REPORT] * bool(formats)]
+    mark_dominated = partial(_marked, {part.axis.column: part.sign for part in pair})
+    names = [TABLE, *(f"pareto.{each}" for each in formats)]
+    if formats:
+        names.append(REPORT)
     with (
         runner(workers, scheduler, len(grid.points)) as run,
         opened(out, "Pareto front", grid, names) as store,
     ):
-        solving = SweepRun(grid, store, TABLE, progress, marked)
-        table = solving.table(run, scheduler is not None)
+        solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress, mark_dominated)
+        table = solving.table()
         if formats:
             solving.publish_report(table, (pair[1].axis, pair[0].axis))
         front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
-        for each in formats if out is not None else ():
-            image = rendered(front.plot()["pareto"], each)
-            store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
+        if out is not None:
+            for each in formats:
+                image = rendered(front.plot()["pareto"], each)
+                store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
     return front
 
 
 def _parts(plan: Plan) -> list[_Part]:
     system = plan.system
 
-    def label(words: str, unit: str) -> str:
+    def label_axis(words: str, unit: str) -> str:
         return sentence(in_words(words)) + (f" ({plural(unit)})" if unit else "")
 
     parts = []
     for cost in system.costs:
         scale, unit = scale_to_people(cost.unit, system.persons)
-        axis = Axis(f"unweighted_{cost.name}", label(f"{cost.name}, unweighted", unit), scale)
+        axis = Axis(f"unweighted_{cost.name}", label_axis(f"{cost.name}, unweighted", unit), scale)
         # A part that the objective rewards is better when it is larger.
         parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
     values = {price.key: price.value for price in system.prices}
@@ -144,17 +147,17 @@ def _parts(plan: Plan) -> list[_Part]:
         name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
         # A peak in the past is the same at every point.
         column = f"{name}_from_today" if system.has_time_ahead else name
-        parts.append(_Part(name, Axis(column, label(column, unit)), cap=(cap.key, values[cap.key])))
+        parts.append(_Part(name, Axis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key])))
     return parts
 
 
-def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> tuple[_Part, _Part]:
+def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str) -> tuple[_Part, _Part]:
     known = {part.name: part for part in parts}
     listed = ", ".join(known) or "none"
     if len(known) < 2:
         raise InputError(
-            f"{scenario}: a front needs two cost parts, or one and a hard cap, and the model has {listed}. "
-            "See epicontrol.cost()."
+            f"{scenario_name}: a front needs two cost parts, or one and a hard cap, "
+            f"and the model has {listed}. See epicontrol.cost()."
         )
     if names is None:
         costs = [part.name for part in parts if part.cap is None]
@@ -162,10 +165,10 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> t
         harms = [name for name in (costs if len(costs) > 1 else known) if name not in effort]
         names = [*(["deaths"] if "deaths" in harms else harms), *effort]
     if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
-        raise InputError(f"{scenario}: name two different parts, from: {listed}.")
+        raise InputError(f"{scenario_name}: name two different parts, from: {listed}.")
     if unknown := [name for name in names if name not in known]:
         raise InputError(
-            *(f"{scenario}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
+            *(f"{scenario_name}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
         )
     return known[names[0]], known[names[1]]
 
@@ -173,7 +176,7 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> t
 def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
     """Over a cap if one is in the pair, else over the model's `PARETO` range, else over the first weight."""
 
-    def around(value: float, factors: tuple[float, float]) -> list[float]:
+    def spread_around(value: float, factors: tuple[float, float]) -> list[float]:
         rounded = [float(f"{each:.3g}") for each in np.geomspace(*factors, count)]
         return [float(f"{value * each:.12g}") for each in rounded]
 
@@ -181,7 +184,7 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
         key, value = cap
         if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
-        return grid_over(base, {key: around(value, _CAP_FACTORS)})
+        return grid_over(base, {key: spread_around(value, _CAP_FACTORS)})
     if (declared := getattr(base.study.module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
@@ -193,7 +196,7 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
             f"{base.name}: the weight of {' and of '.join(weightless)} is 0, so there is no range around it. "
             "Set a weight, or vary a key."
         )
-    key, weights = f"weight_{pair[0].name}", around(pair[0].weight, _WEIGHT_FACTORS)
+    key, weights = f"weight_{pair[0].name}", spread_around(pair[0].weight, _WEIGHT_FACTORS)
     return SweepGrid(
         base, {key: weights}, [Point({key: each}, base, {pair[0].name: each}) for each in weights]
     )
@@ -205,8 +208,8 @@ def _marked(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
     values = table[list(signs)].to_numpy(dtype=float) * list(signs.values())
     noise = _NOISE * (np.abs(values) + _NOISE * np.abs(np.nan_to_num(values)).max(axis=0, initial=0))
     marks = [
-        None if np.isnan(own).any() else ((values <= own).all(1) & (values < own - margin).any(1)).any()
-        for own, margin in zip(values, noise, strict=True)
+        None if np.isnan(point).any() else ((values <= point).all(1) & (values < point - margin).any(1)).any()
+        for point, margin in zip(values, noise, strict=True)
     ]
     table.insert(list(table).index("status") + 1, "dominated", pd.array(marks, dtype="boolean"))
     return table

@@ -21,6 +21,8 @@ from epicontrol.transcription.solution import Start
 VERIFIED = "verified"
 _LEAST_INSIDE = 0.03
 
+Value = TypeVar("Value")
+
 
 @dataclass(frozen=True)
 class Point:
@@ -56,17 +58,17 @@ def solve_point(point: Point, start: Start | None) -> PointResult:
         return PointResult("invalid", " ".join(map(str, error.args)))
     except Exception as error:  # Whatever stops one point, the others go on.
         return PointResult("failed", f"{type(error).__name__}: {error}")
-    found = result._start if _good_start(problem, result._start) else None
-    if found is not None and len(found.x) > MOST_STATES_AS_UNKNOWNS:
+    next_start = result._start if _good_start(problem, result._start) else None
+    if next_start is not None and len(next_start.x) > MOST_STATES_AS_UNKNOWNS:
         # Cheaper to simulate again than to keep for every point.
-        found = replace(found, x=found.x[:0])
+        next_start = replace(next_start, x=next_start.x[:0])
     return PointResult(
         VERIFIED,
         method=result.run["method"] or "",
         warnings=" ".join(result.warnings),
         summary=dict(zip(result.summary["quantity"], result.summary["value"].tolist(), strict=True)),
         cost=problem.system.sign * result.objective,
-        start=found,
+        start=next_start,
         kept=Kept.of(result),
     )
 
@@ -96,14 +98,11 @@ def _solved(problem: Problem, start: Start | None) -> Result:
     return solve_problem(problem, start)
 
 
-Value = TypeVar("Value")
-
-
 def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
     """By relative path. The model must have been built, so that it has imported them."""
     if (code := scenario.study.code) is None:
         return {}
-    folder, found = Path(code.name).absolute().parent, {}
+    folder, files = Path(code.name).absolute().parent, {}
     for name, module in sorted(sys.modules.copy().items()):
         file, stem = getattr(module, "__dict__", {}).get("__file__"), name.replace(".", "/")
         if not isinstance(file, str) or name.partition(".")[0] in ("epicontrol", "__main__"):
@@ -111,8 +110,8 @@ def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
         # By name, because the folder may also hold a whole environment.
         for relative in (f"{stem}.py", f"{stem}/__init__.py"):
             if Path(file) == folder / relative and Path(file).is_file():
-                found[relative] = Path(file).read_bytes()
-    return found
+                files[relative] = Path(file).read_bytes()
+    return files
 
 
 def with_neighbours(files: Mapping[str, bytes], task: Callable[[], Value]) -> Value:

@@ -44,30 +44,32 @@ class SweepRun:
         self,
         grid: SweepGrid,
         store: Store,
-        name: str,
+        run: Runner[Task],
+        remote: bool,
+        file_name: str,
         progress: Callable[[str], None] | None,
         finish: Callable[[pd.DataFrame], pd.DataFrame] = lambda table: table,
     ) -> None:
-        self._grid, self._store, self._name, self._finish = grid, store, name, finish
+        self._grid, self._store, self._file_name, self._finish = grid, store, file_name, finish
+        self._run, self._remote = run, remote
         self._progress = progress or (lambda _: None)
         self._usable = [isinstance(point.scenario, LoadedScenario) for point in grid.points]
-        self._known = store.outcomes()
-        for at, point in enumerate(grid.points):
-            if not self._usable[at]:
-                self._known[at,] = solve_point(point, None)
-        self._reached = {task[-1] for task in self._known}
+        self._outcomes = store.outcomes()
+        for number, point in enumerate(grid.points):
+            if not self._usable[number]:
+                self._outcomes[(number,)] = solve_point(point, None)
+        self._reached = {task[-1] for task in self._outcomes}
         self._next_writing = 0.0
         self._written: dict[int, Kept] = {}
 
-    def table(self, run: Runner[Task], remote: bool) -> pd.DataFrame:
-        """`remote` says that the workers may not share this disk."""
+    def table(self) -> pd.DataFrame:
         try:
             self._report()
-            explore(lines(self._grid.axes, self._usable), partial(self._solved, run, remote))
-            self._upgrade(run, remote)
+            explore(lines(self._grid.axes, self._usable), self._solved)
+            self._upgrade()
         finally:
             table = self._published()
-        attach(table, Policies({at: each.kept for at, each in self._best().items() if each.kept}))
+        attach(table, Policies({number: each.kept for number, each in self._best().items() if each.kept}))
         return table
 
     def publish_report(self, table: pd.DataFrame, front: Sequence["Axis"] = ()) -> None:
@@ -76,48 +78,52 @@ class SweepRun:
             self._store.publish(REPORT, partial(Path.write_bytes, data=page.encode(errors="replace")))
 
     def _best(self) -> dict[int, PointResult]:
-        return {at: self._known[task] for at, task in sorted(best_of(self._known).items())}
+        return {number: self._outcomes[task] for number, task in sorted(best_of(self._outcomes).items())}
 
-    def _upgrade(self, run: Runner[Task], remote: bool) -> None:
+    def _upgrade(self) -> None:
         """Solving a point again can leave another of its old solves the best, so this repeats."""
         tried: set[Task] = set()
         while lacking := [
             task
-            for task in best_of(self._known).values()
-            if self._known[task].status == VERIFIED and not self._known[task].kept and task not in tried
+            for task in best_of(self._outcomes).values()
+            if self._outcomes[task].status == VERIFIED and not self._outcomes[task].kept and task not in tried
         ]:
             tried.update(lacking)
             work = {
-                task: partial(with_policy, self._grid.points[task[-1]], self._known[task], self._start(task))
+                task: partial(
+                    with_policy, self._grid.points[task[-1]], self._outcomes[task], self._start(task)
+                )
                 for task in lacking
             }
-            for task, outcome in self._ran(run, remote, work):
-                self._add(task, outcome or self._known[task])
+            for task, outcome in self._ran(work):
+                self._add(task, outcome or self._outcomes[task])
 
     def _start(self, task: Task) -> Start | None:
-        return self._known[task[:-1]].start if task[:-1] in self._known else None
+        return self._outcomes[task[:-1]].start if task[:-1] in self._outcomes else None
 
     def _ran(
-        self, run: Runner[Task], remote: bool, work: Mapping[Task, Callable[[], PointResult]]
+        self, work: Mapping[Task, Callable[[], PointResult]]
     ) -> Iterator[tuple[Task, PointResult | None]]:
-        if remote and self._store.neighbours:
-            work = {task: partial(with_neighbours, self._store.neighbours, work[task]) for task in work}
-        return run(work) if work else iter(())
+        if self._remote and self._store.imported_files:
+            work = {task: partial(with_neighbours, self._store.imported_files, work[task]) for task in work}
+        return self._run(work) if work else iter(())
 
-    def _solved(self, run: Runner[Task], remote: bool, tasks: Iterable[Task]) -> dict[Task, PointResult]:
+    def _solved(self, tasks: Iterable[Task]) -> dict[Task, PointResult]:
         wanted, work = list(tasks), {}
-        for task in (task for task in wanted if task not in self._known):
+        for task in wanted:
+            if task in self._outcomes:
+                continue
             if earlier := self._store.from_another_sweep(task[-1]):
                 self._add(task, earlier)
-                continue
-            work[task] = partial(solve_point, self._grid.points[task[-1]], self._start(task))
-        for task, outcome in self._ran(run, remote, work):
+            else:
+                work[task] = partial(solve_point, self._grid.points[task[-1]], self._start(task))
+        for task, outcome in self._ran(work):
             self._add(task, outcome or _CRASHED)
-        return {task: self._known[task] for task in wanted}
+        return {task: self._outcomes[task] for task in wanted}
 
     def _add(self, task: Task, outcome: PointResult) -> None:
         self._store.add(task, outcome)
-        self._known[task] = outcome
+        self._outcomes[task] = outcome
         self._reached.add(task[-1])
         self._report()
 
@@ -132,54 +138,53 @@ class SweepRun:
         table = self._finish(self._rows(best))
         if self._store.has_folder:
             self._publish_policies(best)
-            self._store.publish(self._name, partial(write_csv, table))
+            self._store.publish(self._file_name, partial(write_csv, table))
         return table
 
     def _publish_policies(self, best: Mapping[int, PointResult]) -> None:
         rows = []
-        for at, outcome in best.items():
-            if outcome.kept and self._written.get(at) is not outcome.kept:
-                self._store.publish(file_of(at), partial(write_csv, outcome.kept.controls()))
-                self._written[at] = outcome.kept
-            file = file_of(at) if outcome.kept else ""
-            rows.append({**self._grid.points[at].labels, "status": outcome.status, "policy": file})
+        for number, outcome in best.items():
+            if outcome.kept and self._written.get(number) is not outcome.kept:
+                self._store.publish(file_of(number), partial(write_csv, outcome.kept.controls()))
+                self._written[number] = outcome.kept
+            file = file_of(number) if outcome.kept else ""
+            rows.append({**self._grid.points[number].labels, "status": outcome.status, "policy": file})
         index = pd.DataFrame(rows, columns=[*self._grid.axes, "status", "policy"])
         self._store.publish(INDEX, partial(write_csv, index))
 
     def _rows(self, best: Mapping[int, PointResult]) -> pd.DataFrame:
         first = [*self._grid.points[0].labels, "status", "objective"]
         last, rows = ["method", "reason", "warnings"], []
-        for at, outcome in best.items():
-            own = {**self._grid.points[at].labels, "status": outcome.status}
-            own |= {name: getattr(outcome, name) for name in last}
+        for number, outcome in best.items():
+            cells = {**self._grid.points[number].labels, "status": outcome.status}
+            cells |= {name: getattr(outcome, name) for name in last}
             figures = {
-                f"summary.{name}" if name in own else name: each for name, each in outcome.summary.items()
+                f"summary.{name}" if name in cells else name: each for name, each in outcome.summary.items()
             }
-            rows.append({"objective": math.nan} | own | figures)
+            rows.append({"objective": math.nan} | cells | figures)
         middle = dict.fromkeys(name for row in rows for name in row if name not in (*first, *last))
         return pd.DataFrame(rows, columns=[*first, *middle, *last])
 
 
-def with_policy(point: Point, old: PointResult, start: Start | None) -> PointResult:
+def with_policy(point: Point, stored: PointResult, start: Start | None) -> PointResult:
     """The warm start that the point left is its policy, if a replay agrees. Otherwise it is solved again."""
-    if old.start is not None:
+    if stored.start is not None:
         with suppress(EpicontrolError):
             problem = prepare(point.scenario).reweighted(point.weights)
-            controls = frames.controls(problem.plan, old.start.policy)
+            controls = frames.controls(problem.plan, stored.start.policy)
             result = simulate_problem(problem, controls)
-            if math.isclose(result.objective, old.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
+            if math.isclose(result.objective, stored.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
                 # The replay may also report what results did not then, such as the aftermath.
                 rows = result.summary[["quantity", "value"]].values.tolist()
-                summary = {**old.summary, **{name: value for name, value in rows if name not in old.summary}}
-                new = [each for each in result.warnings if each not in old.warnings]
-                warnings = " ".join([old.warnings, *new]).strip()
-                return replace(old, summary=summary, warnings=warnings, kept=Kept.of(result))
+                summary = {
+                    **stored.summary,
+                    **{name: value for name, value in rows if name not in stored.summary},
+                }
+                new = [each for each in result.warnings if each not in stored.warnings]
+                warnings = " ".join([stored.warnings, *new]).strip()
+                return replace(stored, summary=summary, warnings=warnings, kept=Kept.of(result))
     again = solve_point(point, start)
-    return again if again.kept else old
-
-
-if TYPE_CHECKING:
-    from epicontrol.present.front import Axis
+    return again if again.kept else stored
 
 
 def page_for(
@@ -193,7 +198,7 @@ def page_for(
         keys[key] = [grid.points[place * stride].labels[key] for place in range(len(values))]
     dominated = table["dominated"].fillna(False).tolist() if front else [False] * len(table)
     points = []
-    for at, outcome in sorted(best.items()):
+    for number, outcome in sorted(best.items()):
         place = [outcome.summary.get(axis.column, math.nan) * axis.scale for axis in front]
         points.append(
             ShownPoint(
@@ -201,9 +206,9 @@ def page_for(
                 outcome.reason or outcome.warnings,
                 outcome.summary,
                 outcome.kept.thumbnail if outcome.kept else None,
-                file_of(at) if outcome.kept else "",
+                file_of(number) if outcome.kept else "",
                 (place[0], place[1]) if front else None,
-                dominated[at],
+                dominated[number],
             )
         )
     labels = (front[0].label, front[1].label) if front else None

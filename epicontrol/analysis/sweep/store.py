@@ -49,23 +49,25 @@ class Store:
 
     def __init__(self, folder: Path | None, database: sqlite3.Connection, grid: SweepGrid) -> None:
         self._folder, self._database = folder, database
-        self.neighbours = neighbours_of(grid.base)
-        self._points = [_digest(_content(point), self.neighbours) for point in grid.points]
-        self.sweep = _digest(self._points, [point.labels for point in grid.points])
+        self.imported_files = neighbours_of(grid.base)
+        self._point_digests = [_digest(_content(point), self.imported_files) for point in grid.points]
+        self.digest = _digest(self._point_digests, [point.labels for point in grid.points])
 
     def outcomes(self) -> dict[Task, PointResult]:
         """This sweep's solves so far. A failure may have been the machine's fault, and is tried again."""
         query = f"SELECT task, {_SOLVES} WHERE sweep = ? AND status IN (?, 'infeasible')"
-        rows = self._database.execute(query, [self.sweep, VERIFIED])
+        rows = self._database.execute(query, [self.digest, VERIFIED])
         return {tuple(json.loads(task)): _outcome(*stored) for task, *stored in rows}
 
-    def from_another_sweep(self, at: int) -> PointResult | None:
+    def from_another_sweep(self, point_number: int) -> PointResult | None:
         query = f"SELECT {_SOLVES} WHERE point = ? AND sweep != ? AND status = ? ORDER BY cost"
-        stored = self._database.execute(query, [self._points[at], self.sweep, VERIFIED]).fetchone()
+        stored = self._database.execute(
+            query, [self._point_digests[point_number], self.digest, VERIFIED]
+        ).fetchone()
         return None if stored is None else _outcome(*stored)
 
     def add(self, task: Task, outcome: PointResult) -> None:
-        keys = (self.sweep, json.dumps(task), self._points[task[-1]], outcome.status, outcome.cost)
+        keys = (self.digest, json.dumps(task), self._point_digests[task[-1]], outcome.status, outcome.cost)
         plain = {name: value for name, value in vars(outcome).items() if name not in ("start", "kept")}
         row = (*keys, json.dumps(plain), _packed(outcome.start))
         with self._database:
@@ -140,10 +142,10 @@ def opened(
             store = Store(folder, database, grid)
             for name in names:
                 store.check_ours(name)
-            if (earlier_record(folder) or {}).get("sweep") != store.sweep:
+            if (earlier_record(folder) or {}).get("sweep") != store.digest:
                 check_writable(folder, kind, inputs)
                 store.withdraw(folder)
-                _describe(folder, kind, inputs, store.sweep)
+                _describe(folder, kind, inputs, store.digest)
             yield store
     except sqlite3.Error as error:
         if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
@@ -153,12 +155,12 @@ def opened(
         raise InputError(f"{folder}: cannot be written: {error.strerror or error}.") from None
 
 
-def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], sweep: str | None) -> None:
+def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], digest: str | None) -> None:
     with writing(folder, kind) as staged:
         for name, content in inputs.items():
             (staged / name).parent.mkdir(parents=True, exist_ok=True)
             (staged / name).write_bytes(content)
-        (staged / RECORD).write_text(json.dumps({"sweep": sweep}), encoding="utf-8")
+        (staged / RECORD).write_text(json.dumps({"sweep": digest}), encoding="utf-8")
 
 
 def _content(point: Point) -> object:
@@ -189,9 +191,9 @@ def _packed(start: Start | None) -> bytes | None:
     return stream.getvalue()
 
 
-def _outcome(text: str, packed: bytes | None, controls: bytes | None, thumbnail: bytes) -> PointResult:
+def _outcome(text: str, packed_start: bytes | None, controls: bytes | None, thumbnail: bytes) -> PointResult:
     outcome = PointResult(**json.loads(text), kept=None if controls is None else Kept(controls, thumbnail))
-    if packed is None:
+    if packed_start is None:
         return outcome
-    edges, values, statics, times, x = np.load(BytesIO(packed)).values()
+    edges, values, statics, times, x = np.load(BytesIO(packed_start)).values()
     return replace(outcome, start=Start(Policy(edges, values, statics), times, x, near=True))
