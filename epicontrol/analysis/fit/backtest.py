@@ -108,7 +108,8 @@ class _Past:
         self._scenario, settings = scenario, settings_of(scenario)
         unit = prepare(scenario, {"uncertainty": None}).system.time_unit
         self._rows = read_rows(scenario, unit)
-        if (day := Calendar(None, unit).day) is None:
+        day = Calendar(None, unit).day
+        if day is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
         table = self._rows.table
         table = table[table.iloc[:, 1:].notna().any(axis=1)]

@@ -112,9 +112,8 @@ class Stepper:
             if dense:
                 both = of_states[step] @ state_slopes + pushes[step]
             else:
-                both = evaluate(states[:, step], table[:, step], clock[:, step], state_slopes, moves[step])[
-                    0
-                ].copy()
+                point = states[:, step], table[:, step], clock[:, step]
+                both = evaluate(*point, state_slopes, moves[step])[0].copy()
             state_slopes, slopes[step] = both[:size], both[size:]
         return slopes
 
@@ -181,17 +180,15 @@ class GridPrediction:
                 layout[..., next(levels)][cells] = 1
         layout[channels + np.arange(count), :, :, np.arange(count)] = 1
         weights = _interpolation(knots, edges)
-        for path, columns in enumerate(
-            np.arange(constants, layout.shape[-1]).reshape(path_count, len(knots))
-        ):
+        knot_columns = np.arange(constants, layout.shape[-1]).reshape(path_count, len(knots))
+        for path, columns in enumerate(knot_columns):
             layout[channels + count + path][..., columns] = np.stack([weights[:-1], weights[1:]], axis=1)
         self._fixed_inputs, self._layout = fixed, csr_array(layout.reshape(-1, layout.shape[-1]))
 
     def _inputs(self, values: Array, until: float) -> Array:
         steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
-        return np.asarray(self._fixed_inputs + (self._layout @ values).reshape(self._fixed_inputs.shape))[
-            :, :steps
-        ]
+        varied = (self._layout @ values).reshape(self._fixed_inputs.shape)
+        return np.asarray(self._fixed_inputs + varied)[:, :steps]
 
     def _read(self, series: Array) -> list[Array]:
         """From an array by edge and series."""

@@ -29,7 +29,7 @@ _DEGREES_OF_FREEDOM = 3.0
 _PERSISTENCE = 0.9
 """The share of a path's distance from its own level that is left a week later."""
 _LEAST_VARIANCE = 1e-3**2
-_OUTLIER = 4.0
+_OUTLIER_DEVIATIONS = 4.0
 _ROUNDS = 3
 _WEEKS_ADDED, _WEEKS_REVISED = 3, 9
 _AGREEMENT, _MOST_REBUILDS = 2e-3, 5
@@ -68,10 +68,9 @@ class Tracker:
         self.reporting = [Reporting(each, setup.week, weekday) for each in model.series]
         self.data = np.concatenate([each.data for each in self.reporting])
         self.known = np.concatenate([each.known for each in self.reporting])
-        self.offset = np.concatenate([np.full(len(r.data), r.offset) for r in self.reporting])
-        self.series_rows = np.split(
-            np.arange(len(self.data)), np.cumsum([len(r.data) for r in self.reporting])[:-1]
-        )
+        lengths = [len(each.data) for each in self.reporting]
+        self.offset = np.repeat([each.offset for each in self.reporting], lengths)
+        self.series_rows = np.split(np.arange(len(self.data)), np.cumsum(lengths)[:-1])
         self._times = np.concatenate([each.times for each in model.series])
         self._outlier_variances = np.concatenate([each.suspects() for each in self.reporting])
         self._weeks = np.diff(model.knots) / setup.week
@@ -125,9 +124,8 @@ class Tracker:
             blocks.append(_BETWEEN_ENDS if has_telling_range and np.isfinite(unknown.ends).all() else _VAGUE)
         weeks = np.append(0, np.cumsum(self._weeks))
         left = np.tril(_PERSISTENCE ** np.abs(weeks[:, None] - weeks))
-        for step, variances in zip(
-            self._step_sizes, self._step_weights if weights is None else weights, strict=True
-        ):
+        weights = self._step_weights if weights is None else weights
+        for step, variances in zip(self._step_sizes, weights, strict=True):
             spreads = np.append(_PATH_LEVEL, step * np.sqrt(variances * self._weeks))
             blocks.append(np.column_stack([_PATH_LEVEL * (1 - left[:, 0]), left * spreads]))
         return np.asarray(block_diag(*blocks))
@@ -203,9 +201,8 @@ class Tracker:
         places, blocks = np.cumsum(known) - 1, []
         for rows, source in sources:
             indices = places[rows[known[rows]]]
-            blocks.append(
-                (slice(indices[0], indices[-1] + 1), source.covariance[: len(indices), : len(indices)])
-            )
+            count = len(indices)
+            blocks.append((slice(indices[0], indices[-1] + 1), source.covariance[:count, :count]))
 
         def list_covariances() -> tuple[Array, list[tuple[slice, Array]]]:
             effects = slopes @ self._prior()
@@ -232,7 +229,7 @@ class Tracker:
                 pulls / inverse.diagonal(),
                 1 / inverse.diagonal() - self._outlier_variances[known],
             )
-            self._outlier_variances[known] = np.maximum(misses**2 - _OUTLIER**2 * variances, 0)
+            self._outlier_variances[known] = np.maximum(misses**2 - _OUTLIER_DEVIATIONS**2 * variances, 0)
         noise = np.diag(_LEAST_VARIANCE + self._outlier_variances)
         for (rows, source), size in zip(sources, self._log_sizes[path_count:], strict=True):
             noise[np.ix_(rows, rows)] += np.exp(2 * size) * source.covariance

@@ -19,6 +19,7 @@ Task = tuple[int, ...]
 """The points that a solve's start has passed through, from a cold solve to the point itself."""
 Line = list[tuple[int, bool]]
 """Neighbouring points, each with whether it is an anchor."""
+SolveTasks = Callable[[Iterable[Task]], Mapping[Task, PointResult]]
 
 _MOST_BETWEEN_ANCHORS = 17
 _WIDEST_RATIO = 2.5
@@ -65,8 +66,12 @@ def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
     return best
 
 
-def explore(grid_lines: list[Line], solve: Callable[[Iterable[Task]], Mapping[Task, PointResult]]) -> None:
+def explore(grid_lines: list[Line], solve: SolveTasks) -> None:
     """Call `solve` with one round of independent tasks after another."""
+    _spread_better_optima(grid_lines, solve, _solve_along_chains(grid_lines, solve))
+
+
+def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task, PointResult]:
     done = dict(solve((point,) for line in grid_lines for point, anchor in line if anchor))
     chains = [chain for line in grid_lines for chain in _chains(line)]
     heads: list[Task] = [(chain[0],) for chain in chains]
@@ -81,7 +86,10 @@ def explore(grid_lines: list[Line], solve: Callable[[Iterable[Task]], Mapping[Ta
             tasks[number] if number in tasks and done[tasks[number]].start else head
             for number, head in enumerate(heads)
         ]
+    return done
 
+
+def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[Task, PointResult]) -> None:
     neighbours: dict[int, list[int]] = {point: [] for line in grid_lines for point, _ in line}
     for line in grid_lines:
         for (left, _), (right, _) in pairwise(line):

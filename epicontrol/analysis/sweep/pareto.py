@@ -106,7 +106,8 @@ def pareto(
         raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {points!r}.")
     base = loaded(scenario, overrides)
     grid = None if vary is None else grid_over(base, vary)
-    pair = _chosen(_parts((prepare(base) if grid is None else first_problem(grid)).plan), parts, base.name)
+    problem = prepare(base) if grid is None else first_problem(grid)
+    pair = _chosen(_parts(problem.plan), parts, base.name)
     if grid is None:
         grid = _own_grid(base, pair, points or _POINTS)
         first_problem(grid)
@@ -143,7 +144,9 @@ def _parts(plan: Plan) -> list[_Part]:
         # A part that the objective rewards is better when it is larger.
         parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
     values = {price.key: price.value for price in system.prices}
-    for cap in (cap for cap in system.caps if cap.hard):
+    for cap in system.caps:
+        if not cap.hard:
+            continue
         name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
         # A peak in the past is the same at every point.
         column = f"{name}_from_today" if system.has_time_ahead else name
