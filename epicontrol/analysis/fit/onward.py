@@ -36,9 +36,8 @@ def onward_scenario(
         unfitted = prepare(scenario, {"uncertainty": None}).plan
         if unfitted.today > today:
             # Measures are known for later days than the data are.
-            onward = load_scenario(
-                onward, _pasts(plan.system, with_past(plan, unfitted.resting()), unfitted.today)
-            )
+            policy = with_past(plan, unfitted.resting())
+            onward = load_scenario(onward, _pasts(plan.system, policy, unfitted.today))
             plan, today = prepare(onward, {"uncertainty": None}).plan, unfitted.today
     caps, relief, strongest = _unavoidable_excess(plan, today)
     if not caps:

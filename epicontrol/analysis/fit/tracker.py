@@ -246,11 +246,8 @@ class Tracker:
             return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True).T)
 
         # A step that the data have not yet seen may be one of the rare large ones.
-        unseen = (
-            (factor_posterior(self._prior()) ** 2)
-            .sum(axis=1)[self._is_step]
-            .reshape(self._step_weights.shape)
-        )
+        remaining = (factor_posterior(self._prior()) ** 2).sum(axis=1)
+        unseen = remaining[self._is_step].reshape(self._step_weights.shape)
         prior = self._prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
         root = prior @ factor_posterior(prior)
         carried = noise[np.ix_(~known, known)] @ precision
