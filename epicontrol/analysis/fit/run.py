@@ -113,7 +113,8 @@ def _comparison(observed: Observed, curve: Array) -> str:
         how += ", by its increments"
     if observed.delay:
         how += f", with a delay of {observed.delay:g}"
+    error = identifiability.relative_error(observed, curve)
     return (
         f"{observed.name} was compared with {' + '.join(observed.states)}{how}: "
-        f"{len(curve)} values, with a mean error of {identifiability.relative_error(observed, curve):.1%}."
+        f"{len(curve)} values, with a mean error of {error:.1%}."
     )
