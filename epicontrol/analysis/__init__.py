@@ -1,3 +1,4 @@
-"""What is built on top of single solves."""
+"""The analyses that are built on top of single solves, such as fits, sweeps and stress tests."""
 
-import epicontrol.declare  # noqa: F401  # It must come before SciPy; see there.
+# `epicontrol.declare` is imported before SciPy, or else Pyomo would also load the slow `scipy.stats`.
+import epicontrol.declare  # noqa: F401

@@ -1,4 +1,4 @@
-"""Scenarios and results side by side."""
+"""Compare several scenarios or results side by side."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -28,7 +28,7 @@ Item = Result | ScenarioLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`table` has `quantity`, `unit` and a column for each of `results`."""
+    """Several results side by side. `table` has `quantity`, `unit` and a column for each of `results`."""
 
     table: pd.DataFrame
     results: Mapping[str, Result]
@@ -36,14 +36,14 @@ class Comparison:
 
     @in_turn
     def plot(self) -> dict[str, Any]:
-        """The overlaid matplotlib figures, by name."""
+        """Draw all the results on shared axes, and return the matplotlib figures by name."""
         from epicontrol.present.overlay import overlay
 
         return overlay(self.results)
 
     @in_turn
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
-        """Write `compare.csv` and the figures, whole or not at all."""
+        """Write `compare.csv` and the figures to a folder. If that fails, no partial folder is left."""
         from epicontrol.present.rendering import save_figures
 
         with writing(Path(folder), KIND) as staged:
@@ -64,7 +64,7 @@ def compare(
     labels: Sequence[str] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Two or more results, result folders or scenarios. Scenarios are solved, with `overrides`."""
+    """Compare two or more results, result folders or scenarios. Scenarios are solved, with `overrides`."""
     if len(items) < 2:
         raise InputError("compare needs at least two scenarios or results.")
     if labels is not None and len(labels) != len(items):
@@ -122,6 +122,7 @@ def _open_items(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> l
 
 
 def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
+    """Solve a scenario, with its name in front of its progress and failure. A result is returned as is."""
     if isinstance(item, Result):
         return item
     try:
@@ -133,6 +134,7 @@ def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], No
 
 
 def _label(item: Item) -> str:
+    """The default heading of an item's column in the comparison: its path or its scenario's name."""
     if isinstance(item, Result):
         name = item.run["scenario"]
         return f"{name} (simulated)" if item.run["status"] == "simulated" else name
@@ -140,6 +142,7 @@ def _label(item: Item) -> str:
 
 
 def _make_distinct(labels: Sequence[str]) -> list[str]:
+    """Add "(2)", "(3)" and so on to repeated labels, so that each column has a heading of its own."""
     taken = list(_KEYS)
     for label in labels:
         copies = (label, *(f"{label} ({copy})" for copy in range(2, len(labels) + 3)))

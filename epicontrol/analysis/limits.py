@@ -1,4 +1,4 @@
-"""What a limit is worth, and how low a capacity can go."""
+"""Report what relaxing each limit is worth, and find how low each capacity can go."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -28,7 +28,10 @@ def prices(
     *,
     progress: Callable[[str], None] | None = None,
 ) -> pd.DataFrame:
-    """`Result.prices` with each row's `meaning` in words, for a result, or a scenario to solve."""
+    """Tabulate what relaxing each limit is worth: `Result.prices`, with each row's `meaning` in words.
+
+    It takes a result, or a scenario to solve.
+    """
     if isinstance(scenario, Result) and overrides:
         raise InputError(f"{', '.join(overrides)}: cannot be changed in a result that is already solved.")
     result = scenario if isinstance(scenario, Result) else solve(scenario, overrides, progress=progress)
@@ -41,10 +44,11 @@ def smallest_capacity(
     *,
     progress: Callable[[str], None] | None = None,
 ) -> pd.DataFrame:
-    """For each cap, hard or not, the smallest value that we found a policy to meet, whatever its cost.
+    """For each cap, hard or not, find the smallest value that a policy can meet, whatever its cost.
 
-    Controls keep their bounds, intervals, levels and budgets, and the other hard caps hold. The cap counts
-    from the end of any past, through any aftermath, and in every member of [uncertainty].
+    The value is the smallest that the search found. Controls keep their bounds, intervals, levels and
+    budgets, and the other hard caps hold. The cap counts from the end of any past, through any aftermath, and
+    in every future that [uncertainty] has the plan cover.
     """
     problem, rows = prepare(scenario, overrides), []
     system, uncertainty = problem.plan.system, problem.scenario.uncertainty
@@ -54,7 +58,7 @@ def smallest_capacity(
     priced = {price.key: price for price in system.prices}
     for cap in system.caps:
         price = priced[cap.key]
-        # A supply, such as doses a day, is met by using none of it.
+        # A cap on a control's supply, such as doses a day, is skipped, as using none always meets it.
         if price.value <= 0 or ca.depends_on(cap.load, system.u):
             continue
         with explaining(problem.scenario):
@@ -69,6 +73,7 @@ def smallest_capacity(
 
 
 def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None:
+    """Refuse an [uncertainty] table that accepts a risk of overflow, or that varies a capacity itself."""
     place = problem.scenario.place
     if uncertainty.risk:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Our values beside the published ones.
+"""Check our results for each bundled study against the values that its paper published.
 
 A study's `published.csv` holds the references, and its `reproduce.py` yields each case's values.
 """
@@ -21,10 +21,11 @@ COLUMNS = (
 _RULES = ("equal", "within", "at most", "at least", "explained")
 _OBJECTIVES = ("objective", "j", "cost")
 _NEGLIGIBLE = 1e-5
+"""A value within this share of the published one is said to match it."""
 
 
 def reproduce(study: str | None = None, *, progress: Callable[[str], None] | None = None) -> pd.DataFrame:
-    """A row for each published value of a bundled study, or of them all, with ours and a verdict.
+    """Run a bundled study, or all of them, and give a row for each published value, with ours and a verdict.
 
     A case that does not solve gives rows that have not `passed`, with the reason in their note.
     """
@@ -45,6 +46,7 @@ def judged(
     cases: Iterator[tuple[str, dict[str, float]]],
     progress: Callable[[str], None],
 ) -> list[dict[str, Any]]:
+    """Run a study's `cases`, and add our value and a verdict to each row of its published values."""
     if unknown := set(published["rule"]) - set(_RULES):
         raise InputError(
             *(f"{study}: rule {rule} is unknown. {suggestion(rule, _RULES)}" for rule in unknown)
@@ -73,6 +75,11 @@ def judged(
 
 
 def _verdict(quantity: str, rule: str, ours: float, reference: float, tolerance: float) -> tuple[bool, str]:
+    """Say whether our value agrees with the published `reference`, and give the verdict in words.
+
+    The tolerance is absolute under the rule "within", and otherwise relative. Under the rule "explained", any
+    difference passes.
+    """
     if math.isnan(ours):
         return False, "FAILS: not solved"
     if math.isnan(reference) and rule == "explained":

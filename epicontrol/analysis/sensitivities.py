@@ -1,6 +1,7 @@
-"""How the optimal objective changes with each parameter, from the solve's own multipliers.
+"""Find how the optimal objective changes with each parameter, from the solve's own Lagrange multipliers.
 
-By the envelope theorem, it changes as the Lagrangian does while the answer and its multipliers stay put.
+By the envelope theorem, the objective changes as the Lagrangian does while the answer and its multipliers
+stay put.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,8 +30,9 @@ from epicontrol.workers import mapped
 
 TABLE = "sensitivities"
 _STEP = 1e-6
+"""The relative step by which a parameter is moved for a finite difference."""
 _APART = 300
-"""A date is moved this many steps off an edge that it shares."""
+"""A date that coincides with another event is moved this many finite-difference steps away from it."""
 _JUMP = 1e3 * _STEP
 """An objective that changes by more than this share in one step has jumped, and has no derivative."""
 
@@ -41,15 +43,16 @@ Entry = tuple[str, tuple[int, ...]]
 def sensitivities(
     result: Result | ScenarioLike, *, progress: Callable[[str], None] | None = None
 ) -> pd.DataFrame:
-    """The derivative and elasticity of the optimal objective in each continuous parameter, the largest first.
+    """Tabulate the derivative and elasticity of the optimal objective in each continuous parameter.
 
-    A scenario is solved first. So is a result that was read from a folder, which stores no multipliers.
+    The largest elasticity comes first. A scenario is solved first. So is a result that was read from a
+    folder, which stores no multipliers.
     """
     return with_sensitivities(result, progress or (lambda _: None)).tables[TABLE]
 
 
 def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
-    """The result for `given`, with the table of sensitivities added."""
+    """Return the optimal result for a scenario, folder or result, with its table of sensitivities added."""
     result = _find_optimum(source, progress)
     optimum, scenario = result._optimum, result._loaded
     if optimum is None:
@@ -62,6 +65,7 @@ def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
         entries,
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
+    # Adding 0.0 turns -0.0 into 0.0, so that the table shows no negative zero.
     rows = [
         (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)
         for entry, derivative in zip(entries, derivatives, strict=True)
@@ -78,7 +82,7 @@ def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
 
 
 def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
-    """A result that still has its multipliers. A scenario is solved, and a stored result is solved again."""
+    """Get a result that holds its Lagrange multipliers, by solving a scenario or a stored result again."""
     if isinstance(source, str | PathLike) and is_result_folder(source):
         source = read(source)
     if not isinstance(source, Result):
@@ -99,6 +103,7 @@ def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
 
 
 def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
+    """List each number to differentiate in, other than whole numbers, sizes and uncertain parameters."""
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
         numbers = as_numbers(value)
@@ -111,10 +116,12 @@ def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
 
 
 def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
+    """The scenario's value of one parameter, or of one number in that parameter's list or matrix."""
     return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
 
 def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
+    """Name the group that one number of a parameter belongs to: "60+", "young/old" in a matrix, or "all"."""
     dimensions = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
     labels = [scenario.settings.parameters.get(each) for each in dimensions] + [None] * len(entry[1])
     parts = (
@@ -127,9 +134,10 @@ def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
 def _differentiate(
     optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None
 ) -> float:
-    """The objective's derivative in one entry, by a small step up or, at the end of its range, down.
+    """Find the optimal objective's derivative in one number of a parameter, or NaN if there is none.
 
-    A `step` is given for a value that was already moved off an edge.
+    The number takes a small step up or, at the end of its range, down. A `step` is given for a date that was
+    already moved away from another event.
     """
     value = _read_entry(scenario, entry)
     size = step or _STEP * (abs(value) or 1)
@@ -146,6 +154,7 @@ def _differentiate(
 
 
 def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
+    """Return the scenario with `step` added to one number of a parameter."""
     name, index = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
     numbers[index] += step
@@ -153,11 +162,15 @@ def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedSc
 
 
 def _measure_change(optimum: Optimum, plan: Plan) -> float:
-    """How the optimal objective differs for a plan of nearly the same system; NaN if its form differs."""
+    """Estimate the change in the optimal objective if a slightly different `plan` were solved instead.
+
+    The answer is NaN if the two problems differ in form, and not only in their numbers.
+    """
     costs, moved = optimum.run.system.costs, plan.system.costs
     if [each.name for each in costs] != [each.name for each in moved]:
         return np.nan
-    # A part with no weight is not in the solver's problem, so weights are taken from the replay.
+    # A cost part with zero weight is missing from the solver's problem, so the effect of a changed weight is
+    # taken from the simulated costs.
     reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
     usual = tuple(replace(each, weight=before.weight) for each, before in zip(moved, costs, strict=True))
     plan = replace(plan, system=replace(plan.system, costs=usual))
@@ -165,14 +178,17 @@ def _measure_change(optimum: Optimum, plan: Plan) -> float:
 
 
 def _average_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
-    """The derivative in a date that another event shares: the mean of those just before and just after it."""
+    """Find the derivative in a date that another event shares, as the mean of those just before and after.
+
+    The problem is solved again on each side.
+    """
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
             beside = load_scenario(_move_entry(scenario, entry, distance), {"solver.starts": 1})
             solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
         except InputError:
-            continue  # The parameter's range ends here.
+            continue  # The parameter's allowed range ends on this side, so only the other side counts.
         except SolveError:
             return np.nan
         sides.append(_differentiate(solved._optimum, beside, entry, step))

@@ -1,4 +1,4 @@
-"""A short way to ask for a policy with levels."""
+"""A short way to ask for a policy in which a control takes only a few set levels."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -19,7 +19,10 @@ def tiers(
     min_duration: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Result:
-    """`solve`, with these keys set for `control`: by default lockdown, or the only free control."""
+    """Solve with one control restricted to `levels`: by default lockdown, or else the only free control.
+
+    `levels`, `interval` and `min_duration` set the scenario keys of the same names for that control.
+    """
     if control is None:
         problem = prepare(scenario, overrides)
         pairs = zip(problem.plan.levers, problem.plan.free, strict=True)

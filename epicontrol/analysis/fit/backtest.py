@@ -1,4 +1,8 @@
-"""Fit at past origins with only what was known then, and score the forecasts against what followed."""
+"""Backtest a fit: forecast from past days with only what was known then, and score the forecasts.
+
+Each such day is an origin. The forecasts are scored against what followed and against two naive baselines,
+and the result's tables, notes and warnings are made here too.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,13 +29,15 @@ from epicontrol.scenario.settings import is_number
 from epicontrol.workers import Pool, cores, one_thread
 
 _FIRST_ORIGIN = 28
-"""In days from the first row."""
+"""By default, the first forecast is made this many days after the first row of data."""
 AHEAD = (7, 14, 28)
+"""The numbers of days ahead at which forecasts are scored."""
 LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
-"""The quantiles that the forecast hubs ask for."""
+"""The quantiles that public epidemic forecast hubs ask for."""
 _COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
 _BASELINES = {"trend": "last week's trend", "flat": "the last value"}
 _LEAST_COVERAGE = 0.75
+"""The user is warned if the 90% intervals cover less than this share of what was later observed."""
 
 
 def backtest(
@@ -53,14 +59,16 @@ def backtest(
             raise InputError(f"{name} must be a whole number of days, 1 or more, not {value!r}.")
     loaded, report = load_scenario(scenario, overrides), progress or (lambda _: None)
     with placing(loaded):
-        # An earlier fit may have seen what followed an origin.
+        # `fit.start` is dropped because the earlier fit that it names may have seen data that a forecast must
+        # not know.
         past = _Past(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)
         origins = past.origins(int(every), int(first))
     tasks = {origin: partial(_at_origin, origin=origin) for origin in reversed(origins[:-1])}
     outcomes: dict[float, Any] = {}
     with Pool(min(cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)) as pool:
         running = pool.run(tasks)
-        # As in the workers, so that no digit depends on where an origin is fitted.
+        # This process fits on one thread, as the workers do, so that no digit depends on which process makes
+        # a forecast.
         with one_thread():
             outcomes[origins[-1]] = _at_origin(past, origins[-1])
         for origin, outcome in running:
@@ -102,7 +110,10 @@ def backtest(
 
 
 class _Past:
-    """The rows of the data by day, counted from the first. A fit is given none after its origin."""
+    """Fits the data as they stood on any past day, the origin, and sets the forecasts beside what followed.
+
+    Days are counted from the first row.
+    """
 
     def __init__(self, scenario: LoadedScenario) -> None:
         self._scenario, settings = scenario, settings_of(scenario)
@@ -127,7 +138,10 @@ class _Past:
         self._latest_fit: tuple[float, Fitted] | None = None
 
     def origins(self, every: int, first: int) -> list[float]:
-        """Each is a day with a row, and has four weeks after it unless the series is too short."""
+        """List the days to forecast from: the latest row at `first` days, and then `every` so many days.
+
+        Each has four weeks of data after it, unless the series is too short for that.
+        """
         span = self._days.max(initial=0.0)
         for ahead in reversed(AHEAD):
             wanted = np.arange(first, span - ahead + 1e-6, every)
@@ -139,12 +153,13 @@ class _Past:
         )
 
     def label(self, day: float) -> str | float:
-        """A date or a time, as the data have it."""
+        """Convert a day, counted from the first row, to a date or a time, whichever the data use."""
         if self._has_dates:
             return str(date.fromordinal(self._first_moment.toordinal() + round(day)))
         return float(self._first_moment + day * self._day)
 
     def fit(self, origin: float) -> Fitted:
+        """Fit the rows up to the day `origin`. The fit at the latest origin so far is cached."""
         if self._latest_fit is not None and self._latest_fit[0] == origin:
             return self._latest_fit[1]
         rows = Rows(self._table[self._days <= origin], self._rows.notes, self._rows.warnings)
@@ -154,7 +169,7 @@ class _Past:
         return finished
 
     def scored(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
-        """A series' forecast by day, with the baselines and what was later reported."""
+        """Tabulate one series' forecast by day ahead, with the naive baselines and what followed."""
         values, label = self._table[forecast.series.name].to_numpy(float), self.label(origin)
         now = calendar.time(date.fromisoformat(label), "fit.data") if isinstance(label, str) else label
         ahead = np.round((forecast.times - now) / self._day, 6)
@@ -168,6 +183,7 @@ class _Past:
 
 
 def _at_origin(past: _Past, origin: float) -> pd.DataFrame | EpicontrolError:
+    """Fit up to `origin` and tabulate every series' forecast. An error is returned, and not raised."""
     try:
         finished = past.fit(origin)
         return pd.concat(
@@ -178,9 +194,9 @@ def _at_origin(past: _Past, origin: float) -> pd.DataFrame | EpicontrolError:
 
 
 def _baselines(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Array]:
-    """The last value times its ratio to that of a week before, for each week since; and the last value.
+    """Make two naive forecasts: last week's growth carried on, and the last value held flat.
 
-    Across a gap, the value of a week before is interpolated. If it is zero, there is no ratio to go on.
+    Across a gap, the value of a week before is interpolated. If it is zero, the trend is flat too.
     """
     before = np.interp(days[-1] - 7, days, values)
     ratio = values[-1] / before if before > 0 else 1.0
@@ -188,7 +204,10 @@ def _baselines(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Ar
 
 
 def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
-    """`days` has a row for each origin, series and day ahead, and a column for each of `LEVELS`."""
+    """Make the tables of a backtest's result, by name.
+
+    `days` has a row for each origin, series and day ahead, and a column for each of `_QUANTILE_LEVELS`.
+    """
     days = days.assign(**{name: days[level] for name, level in BAND.items()})
     chosen = days[days["ahead"].isin(AHEAD)]
     scored = chosen[chosen["observed"].notna()].reset_index(drop=True)
@@ -198,22 +217,28 @@ def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFra
         "backtest": scored[_COLUMNS],
         "backtest_quantiles": _hubverse(chosen, location),
     }
+    # The column labels are set afresh so that pandas types them as text, now that the quantiles' numeric
+    # labels are gone.
     return {name: table.set_axis(list(table), axis=1) for name, table in tables.items()}
 
 
 def weighted_interval_score(observed: Array, quantiles: Array) -> Array:
-    """Of Bracher et al. (2021), which is twice the mean quantile loss. A point forecast scores its error."""
+    """Score each forecast's quantiles as in Bracher et al. (2021): twice the mean quantile loss.
+
+    Lower is better, and a point forecast scores its absolute error.
+    """
     gaps = observed[:, None] - quantiles
     return np.asarray(2 * np.mean(gaps * (np.array(LEVELS) - (gaps < 0)), axis=1))
 
 
 def _scores(scored: pd.DataFrame) -> pd.DataFrame:
+    """Tabulate the errors of the model and the baselines, and the coverage, by series and days ahead."""
     rows = []
     for series, of_series in scored.groupby("series", sort=False):
         for ahead, forecasts in of_series.groupby("ahead"):
             observed = forecasts["observed"]
             gaps = forecasts[["forecast", *_BASELINES]].sub(observed, axis=0).abs()
-            # Against a count of zero, no error is relative; one person stands in for it.
+            # An error cannot be relative to a count of zero, so one person stands in for that count.
             sizes = observed.where(observed > 0, min(1.0, of_series["observed"].max()) or 1.0)
             errors = gaps.div(sizes, axis=0).mean()
             beaten = [name for name in _BASELINES if errors[name] <= errors["forecast"]]
@@ -236,7 +261,10 @@ def _scores(scored: pd.DataFrame) -> pd.DataFrame:
 
 
 def _hubverse(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
-    """A model-output table. Its horizon is in weeks; without dates, the model's times stand in for them."""
+    """Lay out forecasts' quantiles in the hubverse model-output format, which forecast hubs use.
+
+    The horizon is in weeks. Without dates, the model's times stand in for them.
+    """
     long = forecasts.melt(["origin", "series", "ahead"], list(LEVELS), "level", "value", ignore_index=False)
     long = long.sort_index(kind="stable").reset_index(drop=True)
     ends = pd.Series("", long.index)
@@ -257,7 +285,7 @@ def _hubverse(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
 
 
 def describe_scores(scores: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """Notes of where the model wins, and warnings of where it loses or is too sure."""
+    """Write notes on where the model beats the baselines, and warnings where it loses or is too sure."""
     notes, warnings = [], []
     for series, of_series in scores.groupby("series", sort=False):
         losses = []

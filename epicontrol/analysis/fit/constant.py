@@ -1,4 +1,4 @@
-"""A fit whose parameters hold for all time."""
+"""Fit parameters that hold for all time, by weighted least squares."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +18,13 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError, SolveError
 
 _MANY_STATES = 200
-"""A larger model takes too long to build for each trial value."""
+"""A model with more states takes too long to build for each trial value, so an approximation is tried."""
 _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
 
 
 class ConstantFit:
+    """A fit of parameters that hold for all time, run when it is made. `FinishedFit` explains its methods."""
+
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup = setup
         large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
@@ -31,6 +33,7 @@ class ConstantFit:
         self.curves = setup.prediction(setup.values(self.estimate.z))
 
     def _predicted(self, prediction: Prediction, z: Array) -> Array | None:
+        """Predict all the series end to end, with totals as increments, or None if simulation fails."""
         try:
             curves = prediction(self.setup.values(z))
         except (EpicontrolError, ArithmeticError):
@@ -40,9 +43,9 @@ class ConstantFit:
         return predicted if np.isfinite(predicted).all() else None
 
     def _on_grid(self) -> Predict | None:
-        """The prediction in steps of half a day, if the parameters are symbols in one model."""
+        """Make a quick prediction in steps of half a day, if one compiled model serves all trial values."""
         setup = self.setup
-        # With one unknown, too few predictions serve for slopes to repay compiling the steps.
+        # With one unknown, the search needs too few derivatives to repay compiling a fixed-step model.
         if len(setup.unknowns) == 1 or (plan := setup.prediction.shared_plan) is None:
             return None
         span = np.array([setup.system.start, setup.today])
@@ -66,7 +69,10 @@ class ConstantFit:
         )
 
     def _through_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
-        """An estimate at which the surrogate agrees with a plain build, if one is found."""
+        """Estimate with a model that is linearised in the parameters, rebuilding it at each new estimate.
+
+        Return None unless it comes to agree with a plain build of the model.
+        """
         prediction, z = self.setup.prediction, self.setup.first
         surrogate = Surrogate(prediction.scenario, prediction)
         for done in range(_MOST_REBUILDS):
@@ -103,7 +109,10 @@ class ConstantFit:
         ]
 
     def forecasts(self) -> list[Forecast]:
-        """The estimate's uncertainty by the delta method, with the noise of the residuals."""
+        """Forecast each series for the weeks ahead, with the controls at today's levels.
+
+        The spread adds the estimate's uncertainty, by the delta method, to the noise seen in the residuals.
+        """
         setup, z, scenario = self.setup, self.estimate.z, self.setup.prediction.scenario
         end = on_a_step(setup.system, setup.today + WEEKS_AHEAD * setup.week)
         if scenario.horizon is not None and end > scenario.horizon:

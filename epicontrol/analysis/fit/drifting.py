@@ -1,4 +1,4 @@
-"""The observed series and their derivatives, for a fit in which parameters may drift."""
+"""Predict the observed series and their derivatives, for a fit in which parameters may drift."""
 
 from math import ceil
 from typing import Any
@@ -18,10 +18,14 @@ from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.series.timetable import TimeTable
 
 _MOST_KNOTS = 80
+"""A fit of more weeks than this gives a drifting parameter a value only every two weeks or more."""
 
 
 class Drifting:
-    """z holds the constants (parameters, levels, shares reported), then each path's value at each knot.
+    """Predicts the observed series quickly from the unknowns of a fit in which parameters may drift.
+
+    The unknowns z are the constants (parameters, past levels of controls, shares reported), then each
+    drifting parameter's path: its value at each of the times `knots`.
 
     `series` are the observed ones, carried on into the weeks ahead with NaN for their values. A prediction
     has them end to end, with running totals as increments.
@@ -44,7 +48,8 @@ class Drifting:
         self.unknowns = [*self.constants, *(each for each in self.paths for _ in self.knots)]
         self.first = np.array([each.first for each in self.unknowns])
 
-        # Each path gets a dummy table with its own times, so that it has a signal of its own to set.
+        # Each drifting parameter is set to a placeholder table with times unlike the others', so that the
+        # compiled model gives it a time-varying input of its own, which the fit then sets.
         self._tables = [
             TimeTable((start - 2 - number, start - 1), (float(each.value(each.first)),) * 2, steps=False)
             for number, each in enumerate(self.paths)
@@ -63,7 +68,7 @@ class Drifting:
             raise InputError(f"fit.drift: {error}") from None
 
     def rebuild(self, z: Array) -> None:
-        """Build the model on the grid again at z, with half the step."""
+        """Build the fixed-step model again around the unknowns z, with half the time step."""
         prediction, self._step = self.setup.prediction, self._step / 2
         plan = self._surrogate.around(prediction.overrides(self.split(self.values(z))[0].tolist()))
         rows = []
@@ -74,32 +79,33 @@ class Drifting:
         self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, rows)
 
     def split(self, vector: Any) -> tuple[Any, Any]:
-        """The constants' entries, and a row for each path."""
+        """Split a vector over all unknowns into the constants, and a row for each drifting parameter."""
         count = len(self.constants)
         return vector[:count], vector[count:].reshape(len(self.paths), len(self.knots))
 
     def values(self, z: Array, slopes: bool = False) -> Array:
+        """Convert the unknowns z to the model's units or, with `slopes`, give each one's derivative."""
         constants, paths = self.split(z)
         pairs = zip((*self.constants, *self.paths), (*constants, *paths), strict=True)
         return np.hstack([each.slope(entries) if slopes else each.value(entries) for each, entries in pairs])
 
     def shares(self, values: Array) -> list[float]:
-        """Of each series, that is reported."""
+        """List the share of each observed series that is reported, as given or as estimated in `values`."""
         estimated = iter(values[len(self.setup.unknowns) :])
         return [next(estimated) if isinstance(share, tuple) else share for share in self._shares]
 
     def _of_the_model(self, rows: Array) -> Array:
-        """Without the rows of the shares reported."""
+        """Drop the rows of the estimated shares reported, which only scale the model's output."""
         return np.delete(rows, slice(len(self.setup.unknowns), len(self.constants)), axis=0)
 
     def __call__(self, z: Array, until: float = np.inf) -> Array:
-        """What comes after `until` is not simulated, and means nothing."""
+        """Predict all the series. Times after `until` are not simulated, and their values mean nothing."""
         values = self.values(z)
         pairs = zip(self.shares(values), self._grid(self._of_the_model(values), until), strict=True)
         return np.concatenate([share * series for share, series in pairs])
 
     def slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
-        """The prediction's derivative along each column of `directions`."""
+        """Differentiate the predicted series as the unknowns z move along each column of `directions`."""
         values, changes = self.values(z), self.values(z, slopes=True)[:, None] * directions
         series, slopes = self._grid.with_slopes(
             self._of_the_model(values), self._of_the_model(changes), until
@@ -111,7 +117,7 @@ class Drifting:
         return np.vstack(blocks)
 
     def state(self, z: Array) -> dict[str, float]:
-        """Today's states, summed over groups, as far as the observed series depend on them."""
+        """Compute today's states by name, summed over groups, as far as the observed series need them."""
         today = self._grid.state(self._of_the_model(self.values(z)), self.setup.today)
         totals: dict[str, float] = {}
         states = self.setup.system.states
@@ -125,7 +131,7 @@ class Drifting:
         }
 
     def overrides(self, z: Array) -> dict[str, Any]:
-        """The scenario's keys that z sets."""
+        """Make the scenario overrides that set the constant and drifting parameters to the unknowns z."""
         constants, paths = self.split(self.values(z))
         return self.setup.prediction.overrides(constants.tolist()) | {
             f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
@@ -133,7 +139,10 @@ class Drifting:
         }
 
     def for_simulator(self, z: Array) -> tuple[Prediction, list[float]]:
-        """A plain build with the estimates, for the accurate simulator, and the levels to call it with."""
+        """Build the model with the estimates z for accurate simulation, and list the controls' past levels.
+
+        The prediction is to be called with those levels.
+        """
         prediction = self.setup.prediction
         levels = self.values(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
         scenario = load_scenario(prediction.scenario, self.overrides(z))

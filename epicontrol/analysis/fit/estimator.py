@@ -1,4 +1,7 @@
-"""Quasi-likelihood estimates and their intervals, for any function that predicts some series."""
+"""Find quasi-likelihood estimates and their intervals, for any function that predicts some series.
+
+The unknowns are a vector z, scaled so that a step of 1 is a large change.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -22,42 +25,53 @@ _SEARCH_RADIUS = 2.5
 _MOST_STARTS = 5
 _ENOUGH_ROUNDS, _MOST_ROUNDS = 2, 12
 _SETTLED, _NEARLY_SETTLED = 0.1, 2.0
-"""How far the last round of weighing may move the estimate, in standard errors."""
+"""An estimate has settled once reweighting the data moves it less than these many standard errors.
+
+The looser limit applies from `_ENOUGH_ROUNDS` on.
+"""
 _SMALLEST_ERROR = 1e-4
 """The least relative error of an observation, so that the fit does not follow the integrator's error."""
 _POINTS_FOR_OWN_NOISE = 10
+"""Series get separate noise models only if each has this many more values than there are unknowns."""
 _WIDE = 0.5
-"""The half-width in z beyond which an interval is checked against the misfit itself."""
+"""A confidence interval with a larger half-width, on the search's scale, is found by profile likelihood."""
 _MOST_PROBES = 5
 _FAILED = 1e8
+"""The residual that stands in for each observation where the model cannot be simulated."""
 _CLOSE = 0.01
-"""The relative difference within which a rough prediction may give the slopes."""
+"""A cheap prediction may give the derivatives if it is within this share of the accurate one."""
 
 Residuals = Callable[..., Array]
-"""Of z, and of a prediction to use in place of the accurate one."""
+"""A function from the unknowns to residuals. An optional second argument replaces the accurate prediction."""
 Predict = Callable[[Array], Array | None]
-"""All the series end to end, or None where the model cannot be simulated."""
+"""A function from the unknowns to all the predicted series end to end, or None if simulation fails."""
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The fitted unknowns z on the search's scale, with their 95% intervals and covariance."""
+
     z: Array
     lower: Array
     upper: Array
     covariance: Array
     errors_alone: Array
-    """Each standard error if all else were known."""
+    """The standard error that each unknown would have if all the others were known."""
     quantile: float
-    """The half-width of a narrow 95% interval, in standard errors."""
+    """The half-width of a 95% interval in standard errors, from Student's t distribution."""
     autocorrelations: list[float]
+    """For each observed series, the correlation of its residuals from one value to the next."""
 
     @property
     def errors(self) -> Array:
+        """The standard error of each unknown, on the search's scale."""
         return np.sqrt(np.diag(self.covariance))
 
 
 @dataclass(frozen=True)
 class _Descent:
+    """Where one run of least squares ended."""
+
     z: Array
     residuals: Array
     cost: float
@@ -65,9 +79,10 @@ class _Descent:
 
 
 class Estimator:
-    """Call it for the estimate of z, within `low` and `high`, whose prediction is closest to `series`.
+    """Finds the unknowns z, within `low` and `high`, whose prediction is closest to the observed `series`.
 
-    Most predictions only serve for slopes. A cheaper, `rough` one gives those wherever it matches `predict`.
+    Most predictions only serve for derivatives. The cheaper `predict_roughly` gives those wherever it matches
+    `predict`.
     """
 
     def __init__(
@@ -86,21 +101,23 @@ class Estimator:
         self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
     def predict(self, z: Array) -> Array | None:
+        """Predict all the series accurately for the unknowns z, reusing recent answers."""
         return self._predict(tuple(z))
 
     def __call__(self, progress: Callable[[str], None], near: Array | None = None) -> Estimate:
-        """A point that is known to be `near` the estimate spares the search."""
+        """Estimate the unknowns and their intervals. A point known to be `near` spares the wider search."""
         if self._rough is not None:
             with suppress(SolveError):
                 z, errors, residuals = self._settled(progress, near)
-                # Equal values do not imply equal slopes: a fixed grid misses a small move of a switch.
+                # The estimate is checked with accurate derivatives, as the rough prediction can have the
+                # right values and wrong slopes: its fixed time grid misses a small move of a switching time.
                 if self._next_move(z, errors, residuals) < _SETTLED:
                     return self._with_intervals(z, errors, residuals)
             self._rough = None
         return self._with_intervals(*self._settled(progress, near))
 
     def _cheapest(self, z: Array) -> Predict:
-        """The rough prediction if it is close to the accurate one at z, or else the accurate one."""
+        """Choose the rough prediction if it is close to the accurate one at z, or else the accurate one."""
         if self._rough is None or (rough := self._rough(z)) is None or (mean := self.predict(z)) is None:
             return self.predict
         close = np.abs(rough - mean) <= _CLOSE * (np.abs(mean) + self.floor)
@@ -113,7 +130,11 @@ class Estimator:
         return float(np.linalg.norm(slopes @ step))
 
     def _settled(self, progress: Callable[[str], None], near: Array | None) -> tuple[Array, Array, Residuals]:
-        """The estimate, each observation's standard deviation, and the residuals weighed by those."""
+        """Alternate between estimating the noise and weighted least squares, until the estimate settles.
+
+        Return the estimate, each observation's standard deviation, and the function that gives the residuals
+        weighted by those.
+        """
         z = self._search(progress) if near is None else near
         progress("weighing the observations")
         for rounds in range(1, _MOST_ROUNDS + 1):
@@ -121,7 +142,8 @@ class Estimator:
             residuals = self._residuals(lambda mean, errors=errors: (mean - self.data) / errors, 1 / _VAGUE)
             before, descent = residuals(z), self._descend(residuals, z, 1e-5)
             z, move = descent.z, np.linalg.norm(descent.residuals - before)
-            # Each round's estimate is valid, and many rounds would put all weight on the best-fitting series.
+            # Reweighting stops early, because each round's estimate is valid, and many rounds would put all
+            # the weight on the series that fits best.
             if descent.converged and (
                 move < _SETTLED or (rounds >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)
             ):
@@ -129,6 +151,8 @@ class Estimator:
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
 
     def _residuals(self, misfit: Callable[..., Array], prior_weight: float) -> Residuals:
+        """Make the function for least squares: the `misfit`, then a weak pull towards the first guess."""
+
         def compute_residuals(z: Array, predict: Predict = self.predict) -> Array:
             mean = predict(z)
             misfits = np.full(len(self.data), _FAILED) if mean is None else misfit(mean)
@@ -139,7 +163,10 @@ class Estimator:
     def _descend(
         self, residuals: Residuals, start: Array, tolerance: float, free: NDArray[np.bool_] | None = None
     ) -> _Descent:
-        """Least squares in the `free` unknowns, counted from `start` so that the first trust radius is 1."""
+        """Run least squares from `start`, moving all the unknowns or only the `free` ones.
+
+        The solver is given moves from `start`, so that its first trust radius is 1.
+        """
         axes = np.eye(len(start))[slice(None) if free is None else free]
         least, most = axes @ (self.low - start), axes @ (self.high - start)
 
@@ -150,7 +177,7 @@ class Estimator:
             nearby = partial(compute_residuals, predict=self._cheapest(start + move @ axes))
             steps = np.where(move + _STEP > most, -_STEP, _STEP)
             slopes = approx_fprime(move, nearby, steps).reshape(-1, len(move))
-            # A neighbour that cannot be simulated says nothing of the slope.
+            # A slope is set to zero where the finite-difference step could not be simulated.
             return np.where(np.abs(slopes) > _FAILED / _STEP / 2, 0.0, slopes)
 
         stopping = {"ftol": tolerance, "xtol": tolerance / 10, "gtol": None, "max_nfev": 40}
@@ -161,7 +188,10 @@ class Estimator:
         return _Descent(z, found.fun, found.cost, found.status > 0)
 
     def _search(self, progress: Callable[[str], None]) -> Array:
-        """The best of several starts on a log scale, where even a guess that is far out has a slope."""
+        """Find a first estimate, as the best fit to the logarithms of the data from several starts.
+
+        On that scale, even a guess that is far out has a slope to follow.
+        """
         offset = self.floor + np.concatenate(
             [[1e-4 * self.data[part].max()] * len(part) for part in self.series_rows]
         )
@@ -177,18 +207,20 @@ class Estimator:
             if all(noise.is_only_noise(descents[0].residuals[part]) for part in self.series_rows):
                 break
             agree = len(descents) > 1 and descents[1].cost <= 1.02 * descents[0].cost + 1e-4
-            # Two starts may also agree on a plateau, where the model's epidemic never takes off.
+            # Two starts that agree end the search only if they fit well, since they may also agree on values
+            # at which the model's epidemic never takes off.
             if agree and descents[0].cost < np.var(to_log_scale(self.data)) * len(self.data) / 8:
                 break
         return descents[0].z
 
     def _starts(self, residuals: Residuals) -> Iterator[Array]:
-        """The first guess, then points around it, the most promising first."""
+        """Yield starts for the search: the first guess, then points around it, the most promising first."""
         yield self.first
         count = 4 * len(self.first) + 4
         low = np.maximum(self.first - _SEARCH_RADIUS, self.low)
         high = np.minimum(self.first + _SEARCH_RADIUS, self.high)
-        # This is a Latin hypercube. Importing SciPy's would take as long as the whole search.
+        # The starts form a Latin hypercube, made here because importing SciPy's would take as long as the
+        # whole search.
         slices = np.random.default_rng(0).permuted(np.indices((count, len(low)))[0], axis=0)
         spread = low + (high - low) * (slices + 0.5) / count
         cheapest = self._cheapest(self.first)
@@ -196,13 +228,17 @@ class Estimator:
         yield from (z for z in ranked if self.predict(z) is not None)
 
     def _mean(self, z: Array) -> Array:
+        """Predict all the series for the unknowns z, or raise `SolveError` if simulation fails."""
         mean = self.predict(z)
         if mean is None:
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
         return mean
 
     def _errors(self, z: Array) -> Array:
-        """Each observation's standard deviation. Short series share one noise model."""
+        """Estimate each observation's standard deviation from the residuals at z.
+
+        If any series is short, they all share one noise model.
+        """
         mean = self._mean(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
@@ -213,20 +249,23 @@ class Estimator:
         return np.maximum(np.sqrt(variances), _SMALLEST_ERROR * sizes)
 
     def _slopes(self, z: Array, errors: Array) -> Array:
+        """The derivative of each prediction in each unknown, in units of its standard deviation."""
         return np.column_stack([self._slope(z, step) / errors for step in 100 * _STEP * np.eye(len(z))])
 
     def _slope(self, z: Array, step: Array) -> Array:
-        """A central difference, or one-sided where the range or the model allows only that."""
+        """Differentiate the prediction along `step`, centrally, or on one side if only that is allowed."""
         near = [np.minimum(z + step, self.high), np.maximum(z - step, self.low)]
         above, below = (z if self.predict(each) is None else each for each in near)
         return (self._mean(above) - self._mean(below)) / ((above - below).sum() or 1.0)
 
     def _with_intervals(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
+        """Add a covariance and 95% intervals to the estimate z, allowing for errors that persist in time."""
         slopes = self._slopes(z, errors)
         pull = np.eye(len(z)) / _VAGUE**2
         information = slopes.T @ slopes + pull
         inverse = np.linalg.inv(information)
-        # Errors that persist from day to day hold less information than their number suggests.
+        # The covariance is widened for errors that persist from day to day, as those observations hold less
+        # information than their number suggests.
         correlations = [noise.autocorrelation(residuals(z)[part]) for part in self.series_rows]
         middle = pull + sum(
             map(noise.score_variance, (slopes[part] for part in self.series_rows), correlations)
@@ -243,10 +282,10 @@ class Estimator:
         return Estimate(z, ends[0], ends[1], (covariance + covariance.T) / 2, alone, quantile, correlations)
 
     def _profiled(self, residuals: Residuals, z: Array, index: np.intp, move: Array, rise: float) -> float:
-        """An end of a wide interval, by profile likelihood.
+        """Find one end of a wide confidence interval for the unknown `index`, by profile likelihood.
 
-        A quadratic misfit would `rise` so much after `move`. The real one often flattens, so the probe goes
-        further, with the other unknowns refitted, until it has nearly risen that much.
+        A quadratic misfit would `rise` so much after `move`. The real one often flattens, so the trial point
+        goes further, with the other unknowns refitted, until it has nearly risen that much.
         """
         others, least = np.arange(len(z)) != index, np.sum(residuals(z) ** 2)
         for _ in range(_MOST_PROBES):

@@ -1,4 +1,9 @@
-"""The observed series on a fixed grid, many times sooner than by simulation. It only guides a search."""
+"""Predict the observed series and their derivatives quickly, in fixed time steps.
+
+This is many times faster than the accurate simulator, and only guides a fit's search. `_GridStepper`
+integrates the model, and `GridPrediction` converts a fit's trial values to its inputs and its outputs to the
+data's times and units.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,8 +30,9 @@ _STEPS_AT_ONCE, _USUAL_CALLS = 32, 200
 
 
 class Stepper:
-    """The inputs are the controls, the parameters in theta, and the signals in the rows `paths`.
+    """Integrates a model in fixed steps between the times `edges`, and differentiates the given `series`.
 
+    The inputs are the controls, the fitted parameters, and the time-varying signals in the rows `path_rows`.
     They come as an array by input and step, with a last axis for the step's start and end.
     """
 
@@ -68,7 +74,10 @@ class Stepper:
         self._slopes: dict[int, Repeated] = {}
 
     def _columns(self, inputs: Array) -> tuple[Array, Array]:
-        """One more column, a step of no length, gives the series at the last edge."""
+        """Arrange the inputs and the time data with a column for each step, as the compiled step takes them.
+
+        One more column gives the series at the end of the last step.
+        """
         count = inputs.shape[1]
         table = np.vstack([inputs[..., 0], inputs[..., 1]])
         after = self._last_clock if count == self._step_count else self._clock[:, count]
@@ -76,7 +85,7 @@ class Stepper:
         return np.column_stack([table, last]), np.column_stack([self._clock[:, :count], after])
 
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
-        """The states and the series at each edge, for as many steps as there are inputs."""
+        """Integrate as many steps as `inputs` has, and return the states and series at each grid time."""
         table, clock = self._columns(inputs)
         first = over_columns(self._initial, table[:, 0], clock[:, 0])[0]
         count = table.shape[1]
@@ -86,9 +95,9 @@ class Stepper:
         return np.hstack([first, later[:, :-1]]), series.copy()
 
     def slopes(self, inputs: Array, states: Array, moves: Array) -> Array:
-        """The series' derivatives, by edge, series and direction.
+        """Differentiate the series along several directions, giving an array by time, series and direction.
 
-        `moves` are those of the inputs, by edge, input (at the step's start, then its end) and direction.
+        `moves` are the inputs' derivatives, by time, input (at the step's start, then its end) and direction.
         """
         table, clock = self._columns(inputs)
         size, count, directions = len(states), table.shape[1], moves.shape[2]
@@ -119,6 +128,7 @@ class Stepper:
 
     @cached_property
     def _derivative(self) -> Any:
+        """The CasADi function for one step's Jacobian or, in a large model, its directional derivative."""
         arguments, results = [self._x, self._inputs, self._time], ca.vertcat(*self._results)
         varying = ca.vertcat(self._x, self._inputs)
         if self._x.numel() <= _MOST_DENSE:
@@ -129,10 +139,11 @@ class Stepper:
 
 
 class GridPrediction:
-    """Trial values are those of the setup's unknowns, then each path's value at each of the `knots`.
+    """Predicts the observed series in fixed time steps, each in its data's unit, with totals as increments.
 
-    `plan` has the parameters in its theta, and `paths` are rows of its signals. The grid ends at the last
-    knot. Each series comes in the unit of its data, and a running total as increments.
+    Trial values are those of the setup's unknowns, then each drifting parameter's value at each of the times
+    `knots`. The grid ends at the last knot. `plan` has the fitted constants as symbols, and `path_rows` are
+    the rows of its signals that hold the drifting parameters.
     """
 
     def __init__(
@@ -156,7 +167,7 @@ class GridPrediction:
         sums = [sum(system.series[row].value for row in each.rows) for each in series]
         self._stepper = Stepper(system, path_rows, sums, edges)
         self.state_rows = self._stepper.state_rows
-        """The rows of the states that the series depend on."""
+        """The indices of the states that the observed series depend on. No others are integrated."""
         self._lay_inputs(setup, resting.on(edges).values, knots, len(path_rows))
         self._factors = prediction.unit_factors(prediction.course(setup.values(setup.first)))
         self._series_weights = []
@@ -165,7 +176,10 @@ class GridPrediction:
             self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
 
     def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, path_count: int) -> None:
-        """The stepper's inputs are `_given` plus `_layout` times the values."""
+        """Set up the linear map from a fit's trial values to the model's inputs at each step.
+
+        The inputs are `_fixed_inputs` plus `_layout` times the values.
+        """
         edges, channels, constants = self._stepper.edges, len(resting), len(setup.unknowns)
         inside, count = mesh.middles(edges), len(setup.prediction.parameters)
         fixed = np.zeros((self._stepper.width, len(inside), 2))
@@ -186,23 +200,24 @@ class GridPrediction:
         self._fixed_inputs, self._layout = fixed, csr_array(layout.reshape(-1, layout.shape[-1]))
 
     def _inputs(self, values: Array, until: float) -> Array:
+        """Compute the model's inputs for these trial values, at each step up to `until`."""
         steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
         varied = (self._layout @ values).reshape(self._fixed_inputs.shape)
         return np.asarray(self._fixed_inputs + varied)[:, :steps]
 
     def _read(self, series: Array) -> list[Array]:
-        """From an array by edge and series."""
+        """Convert an array by grid time and series to each observed series' own times and unit."""
         parts = enumerate(zip(self._series_weights, self._factors, strict=True))
         return [
             factor * (weights[:, : len(series)] @ series[:, number]) for number, (weights, factor) in parts
         ]
 
     def __call__(self, values: Array, until: float = np.inf) -> list[Array]:
-        """What comes after `until` is not simulated, and means nothing."""
+        """Predict each series. Times after `until` are not simulated, and their values mean nothing."""
         return self._read(self._stepper(self._inputs(values, until))[1].T)
 
     def with_slopes(self, values: Array, changes: Array, until: float) -> tuple[list[Array], list[Array]]:
-        """The series, and their derivatives as the values move along each column of `changes`."""
+        """Predict the series, and their derivatives as the values move along each column of `changes`."""
         inputs = self._inputs(values, until)
         states, series = self._stepper(inputs)
         moves = (self._layout @ changes).reshape(*self._fixed_inputs.shape, -1)[:, : inputs.shape[1]]
@@ -211,11 +226,11 @@ class GridPrediction:
         return self._read(series.T), self._read(slopes)
 
     def state(self, values: Array, time: float) -> Array:
-        """The `kept` states at that time."""
+        """Integrate up to `time`, and return the states that the observed series depend on."""
         return self._stepper(self._inputs(values, time))[0][:, -1]
 
 
 def _interpolation(known_times: Array, wanted_times: Array) -> Array:
-    """The weights of straight lines between values at the `known` times, with a row for each one wanted."""
+    """Make the matrix that interpolates linearly from values at `known_times` to `wanted_times`."""
     place = np.interp(wanted_times, known_times, np.arange(len(known_times)))
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known_times))), 0)

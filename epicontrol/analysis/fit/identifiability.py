@@ -1,4 +1,4 @@
-"""What the data leave open, and where the model misses them."""
+"""Warn of the unknowns that the data cannot determine, and of the series that the fit misses."""
 
 from collections.abc import Sequence
 
@@ -12,18 +12,22 @@ from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
 
 _NO_INFORMATION = 3.0
-"""A standard error in z that spans a factor of 20 either way."""
+"""The data say nothing of an unknown with a larger standard error: a factor of 20 either way."""
 _WELL_KNOWN = 0.05
-"""A half-width in z, about 5%, within which a number is known whatever it is correlated with."""
+"""An unknown whose interval is within about this share counts as known, whatever it is correlated with."""
 _PERSISTENT = 0.7
+"""Residuals with a higher autocorrelation suggest that the model lacks something."""
 _POOR_FIT = 0.3
+"""The user is warned of a series whose mean relative error is larger than this."""
 
 
 def uninformed(estimate: Estimate) -> NDArray[np.bool_]:
+    """Mark the unknowns that the data would say nothing about, even if all the others were known."""
     return estimate.errors_alone > _NO_INFORMATION
 
 
 def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
+    """Warn of estimates that run to a bound, that the data say nothing of, or that cannot be told apart."""
     warnings = []
     for unknown, z, is_uninformed in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
         low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
@@ -46,7 +50,10 @@ def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]
 
 
 def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
-    """Estimates are nearly always correlated. It matters when that is what makes their intervals wide."""
+    """Find the groups of unknowns that the data cannot tell apart, as arrays of their indices.
+
+    Estimates are nearly always correlated, so a group counts only if that is what makes its intervals wide.
+    """
     errors = estimate.errors
     widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
     vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
@@ -59,14 +66,17 @@ def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
 
 
 def relative_error(observed: Observed, fitted: Array) -> float:
-    """The mean absolute error, over the mean."""
+    """The mean absolute error of the fitted values, divided by the mean size of the observed ones."""
     return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
 
 
 def about_series(
     observed: Sequence[Observed], curves: Sequence[Array], autocorrelations: Sequence[float]
 ) -> list[str]:
-    """`rhos` are the autocorrelations of the residuals."""
+    """Warn of series that the fit misses widely, or stays on one side of for long stretches.
+
+    `autocorrelations` are those of each series' residuals.
+    """
     errors = [relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
     rows = list(zip(observed, errors, autocorrelations, strict=True))
     warnings = [

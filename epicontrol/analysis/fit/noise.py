@@ -1,4 +1,4 @@
-"""The noise in observed series, estimated from a fit's own residuals.
+"""Estimate the noise in observed series from a fit's own residuals.
 
 The variance of an observation with mean m is dispersion * (m + m² / k): over-dispersed Poisson when k is
 large, a constant relative error when it is small, and negative binomial between.
@@ -11,17 +11,24 @@ from epicontrol.declare.system import Array
 
 
 def resolution(values: Array) -> float:
-    """Half a person, or half the smallest value seen. It keeps the variance of a zero mean above zero."""
+    """The least amount that a series can show: half a person in counts, or else half its smallest value.
+
+    Adding it to a mean keeps the variance of a zero mean above zero.
+    """
     sizes = np.abs(values[values != 0])
     return 0.5 if not (values % 1).any() else max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
 
 
 def from_log_scale(scaled: Array, offset: float) -> Array:
+    """Undo log(value + offset), with no overflow and no negative values."""
     return np.maximum(np.exp(np.minimum(scaled, 200)) - offset, 0)
 
 
 def variances(means: Array, squared_residuals: Array, other_means: Array | None = None) -> Array:
-    """The variance at `means` or `others`, with k and the dispersion fitted by pseudo-likelihood."""
+    """Estimate each observation's variance, as dispersion * (mean + mean² / k), from the residuals.
+
+    k and the dispersion are fitted by pseudo-likelihood. The variances are those at `other_means`, if given.
+    """
     k_values = np.geomspace(means.min() / 100, means.max() * 100, 60)[:, None]
     shapes = means + means**2 / k_values
     dispersions = np.maximum((squared_residuals / shapes).mean(axis=1, keepdims=True), 1e-200)
@@ -31,19 +38,25 @@ def variances(means: Array, squared_residuals: Array, other_means: Array | None 
 
 
 def autocorrelation(residuals: Array) -> float:
-    """Of standardised residuals, from one observation to the next. Tiny ones count as none."""
+    """Estimate the correlation of standardised residuals from one observation to the next, from 0 to 0.98.
+
+    Tiny residuals count as uncorrelated.
+    """
     squares = max(float(residuals @ residuals), 0.01 * len(residuals))
     return float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.98))
 
 
 def score_variance(slopes: Array, correlation: float) -> Array:
-    """slopesᵀ C slopes, where C holds the correlations of AR(1) errors: the middle of a sandwich."""
+    """Compute slopesᵀ C slopes, where C holds the correlations of first-order autoregressive errors.
+
+    This is the middle factor of the sandwich estimate of a covariance.
+    """
     earlier = slopes.T @ solve_banded((1, 0), np.outer([1, -correlation], np.ones(len(slopes))), slopes)
     return earlier + earlier.T - slopes.T @ slopes
 
 
 def is_only_noise(residuals: Array) -> bool:
-    """Whether relative errors are tiny or, by the Durbin-Watson ratio, hold no shape left to fit."""
+    """Whether relative errors are tiny or, by the Durbin-Watson ratio, hold no trend that is left to fit."""
     squares = residuals @ residuals
     rough = len(residuals) >= 20 and np.sum(np.diff(residuals) ** 2) > 1.5 * squares
     return bool(rough or squares < 1e-6 * len(residuals))

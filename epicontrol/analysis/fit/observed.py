@@ -1,4 +1,4 @@
-"""Observed series, matched with the series of a model and put on its clock."""
+"""Match the columns of observed data with the series of a model, and put them on its clock."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,21 +20,23 @@ from epicontrol.tables.cells.time_units import calendar_days
 from epicontrol.tables.source import refuse
 
 _MOST_FALLS = 0.1
-"""A running total falls only when it is corrected. One that falls more often is measured afresh each time."""
+"""A series that falls on more than this share of its rows is not taken for a running total."""
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """Dates as the model's times."""
+    """Converts between dates and the model's times."""
 
     start_date: date | None
     time_unit: str
 
     @property
     def _days(self) -> int | None:
+        """The days in one unit of the model's time, or None if that unit is neither days nor weeks."""
         return calendar_days(self.time_unit)
 
     def time(self, moment: date | float, key: str) -> float:
+        """Convert a date to the model's time, leaving a number as it is. Errors name the scenario's `key`."""
         if not isinstance(moment, date):
             return moment
         if self._days is None:
@@ -47,15 +49,17 @@ class Calendar:
 
     @property
     def day(self) -> float | None:
-        """A day in the model's time, if its unit is known."""
+        """The length of a day in the model's time, or None if its unit is neither days nor weeks."""
         return 1 / self._days if self._days else None
 
     def dated(self, time: float) -> date | None:
+        """The date at one of the model's times, or None if its times have no dates."""
         if self.start_date is None or self._days is None:
             return None
         return self.start_date + timedelta(round(time * self._days, 6))
 
     def spelled(self, time: float) -> str:
+        """Write a time for a message, with any date: "day 30 (2020-03-31)"."""
         return f"{self.time_unit} {time:g}" + (f" ({self.dated(time)})" if self.dated(time) else "")
 
 
@@ -71,31 +75,32 @@ class Observed:
     unit: str = ""
     cumulative: bool = False
     delay: float = 0.0
-    """How long before its date each figure held."""
+    """The reporting delay: each figure describes the epidemic this long before its own time."""
 
     def independent(self, values: Array) -> Array:
-        """The errors of a running total pile up, so it is compared by its increments."""
+        """Turn a running total into increments, as its errors pile up. Other series stay as they are."""
         return np.diff(values, prepend=0.0) if self.cumulative else values
 
     @property
     def moments(self) -> Array:
-        """The model's times that the figures describe."""
+        """The model's times that the figures describe: their own times, less the reporting delay."""
         return self.times - self.delay
 
     def extended_to(self, times: Array) -> "Observed":
-        """With further times, whose values are unknown."""
+        """Return the series with further times added, whose values are NaN, to be forecast."""
         return replace(
             self, times=np.append(self.times, times), values=np.append(self.values, times * np.nan)
         )
 
     def only(self, kept: NDArray[np.bool_]) -> "Observed":
+        """Return the series with only the observations where `kept` is true."""
         return replace(self, times=self.times[kept], values=self.values[kept])
 
 
 def match(
     table: pd.DataFrame, settings: FitSettings, system: System, calendar: Calendar, warnings: list[str]
 ) -> list[Observed]:
-    """The columns that stand for series of the model, without their gaps and within the fitted period."""
+    """Match the data's columns with the model's series, without gaps or rows outside the fitted period."""
     moments = table["date"].dt.date if table.columns[0] == "date" else table["time"]
     times = np.array([calendar.time(moment, "fit.data") for moment in moments], dtype=float)
     last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
@@ -124,30 +129,35 @@ def match(
 
 
 def by_column(setting: Mapping[str, Any] | None, column: str, default: Any) -> Any:
-    """A column's entry in a key such as `fit.delay`."""
+    """Look up a data column in a setting such as `fit.delay`, whatever the case and spacing of its name."""
     return (setting or {}).get(_among(column, list(setting or ())) or column, default)
 
 
 def _names(system: System) -> list[str]:
+    """List the names of the model's series that data can be matched with, such as "dead" and "dead[60+]"."""
     grouped = [label for label in list_series(system, by_group=True) if split_label(label)[1] != "all"]
     return [*list_series(system), *grouped]
 
 
 def _rows(system: System, state: str) -> list[int]:
-    """The series that "dead" or "dead[60+]" stands for."""
+    """Find the indices in `system.series` that a name such as "dead" or "dead[60+]" stands for, if any."""
     name, group = split_label(state)
     spelled = _among(name, list_series(system))
     return find_series(system, f"{spelled}[{group}]", "fit.columns,").rows if spelled else []
 
 
 def _among(name: str, names: Sequence[str]) -> str | None:
-    """In any case and spacing. S and s may be different states, so the exact spelling comes first."""
+    """Find `name` among `names`, whatever its case and spacing, or return None.
+
+    The exact spelling comes first, as S and s may be different states.
+    """
     return name if name in names else next((each for each in names if words(each) == words(name)), None)
 
 
 def _states_by_column(
     columns: list[str], settings: FitSettings, system: System
 ) -> dict[str, tuple[str, ...]]:
+    """Map each usable data column to the model's series that it adds up, by its name or `fit.columns`."""
     names = _names(system)
     named = {column: _among(column, names) or _among(bare(column), names) for column in columns}
     wanted = names if settings.series is None else settings.series
@@ -184,12 +194,15 @@ def _states_by_column(
 
 
 def people_unit(system: System) -> str:
-    """ "share" or "people", or nothing if the model does not say who its people are."""
+    """The unit in which the model counts people: "share", "people", or "" if it declares no people."""
     return next((each.unit for each in system.series if each.role in PEOPLE_ROLES), "")
 
 
 def _apparent_unit(values: Array) -> str | None:
-    """Fractions up to 100 could be people, percentages or rates; noughts and ones could be anything."""
+    """Guess from its values whether a column counts "people" or a "share", or return None if unclear.
+
+    Fractions up to 100 could be people, percentages or rates; noughts and ones could be anything.
+    """
     whole, largest = not (values % 1).any(), values.max()
     if largest > 100 or (whole and largest > 1):
         return "people"
@@ -197,6 +210,7 @@ def _apparent_unit(values: Array) -> str | None:
 
 
 def _with_units(observed: list[Observed], settings: FitSettings, system: System) -> list[Observed]:
+    """Give each observed series that counts people its unit, from `fit.unit` or else from its values."""
     model_unit = people_unit(system)
     if not model_unit:
         return observed
@@ -205,7 +219,8 @@ def _with_units(observed: list[Observed], settings: FitSettings, system: System)
         series = [system.series[row] for row in column.rows]
         if all(counts_people(one.unit) for one in series):
             return True
-        # A flow often has no declared unit. Large numbers tell it from a ratio such as Rt.
+        # A flow often has no declared unit, so it is taken to count people if the data are large or whole
+        # numbers, which those of a ratio such as Rt are not.
         undeclared = all(counts_people(one.unit) or not one.unit for one in series)
         return undeclared and _apparent_unit(column.values) == "people" and settings.unit != "share"
 
@@ -235,7 +250,8 @@ def is_cumulative(observed: Observed, modelled: Array, system: System, settings:
     """Whether a column is a running total: the model's curve never falls, and the data's hardly ever."""
     if settings.cumulative is not None:
         return _among(observed.name, settings.cumulative) is not None
-    # The number infected may rise throughout the data, but it is never a running total.
+    # Infected compartments are left out here, because the number infected may rise throughout the data
+    # without being a running total.
     ends_there = all(system.series[row].role in ("dead", "compartment") for row in observed.rows)
     called_so = "cumul" in words(" ".join([observed.name, *observed.states]))
     rises = (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()

@@ -1,4 +1,4 @@
-"""The scenario that plans onward from a fit."""
+"""Make the scenario that plans onward from a fit, with the estimates and the controls' past."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,10 @@ from epicontrol.tables.source import DataFile
 
 
 def history(prediction: Prediction, values: Sequence[float], today: float) -> dict[str, Any]:
-    """Overrides that set the estimates and each control's `past`. A fixed control gets one too."""
+    """Make the scenario overrides that set the estimates, and each control's `past` up to today.
+
+    A control that is fixed gets a `past` too.
+    """
     system = prediction.model_for(values).simulator.system
     return {**prediction.overrides(values), **_pasts(system, prediction.policy(values), today)}
 
@@ -29,13 +32,16 @@ def history(prediction: Prediction, values: Sequence[float], today: float) -> di
 def onward_scenario(
     scenario: LoadedScenario, overrides: Mapping[str, Any], today: float
 ) -> tuple[LoadedScenario, list[str]]:
-    """The scenario with its `history`, and warnings about hard caps that it is too late to keep."""
+    """Make the scenario for planning after a fit, with warnings of hard caps that it is too late to keep.
+
+    Where it is too late, the past is extended with the strongest measures until the caps are met again.
+    """
     onward = load_scenario(scenario, overrides)
     plan = prepare(onward, {"uncertainty": None}).plan
     if any(each.past for each in scenario.settings.controls.values()):
         unfitted = prepare(scenario, {"uncertainty": None}).plan
         if unfitted.today > today:
-            # Measures are known for later days than the data are.
+            # The scenario's own past goes on after the last observation, so those later measures are kept.
             policy = with_past(plan, unfitted.resting())
             onward = load_scenario(onward, _pasts(plan.system, policy, unfitted.today))
             plan, today = prepare(onward, {"uncertainty": None}).plan, unfitted.today
@@ -52,7 +58,11 @@ def onward_scenario(
 
 
 def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
-    """The caps that the strongest policy breaks, the time from which it meets them all, and that policy."""
+    """Find the hard caps that even the strongest measures break from today on.
+
+    Return their names, the first time after the excess at which a control may change (or None), and the
+    strongest policy.
+    """
     job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
     strongest, hard = job.blend(1.0), {cap.key for cap in plan.system.caps if cap.hard}
     run = job.simulate(strongest) if hard and plan.has_choices else None
@@ -71,6 +81,7 @@ def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | No
 
 
 def _pasts(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
+    """Make the scenario overrides that give each control this policy as its `past`, up to `until`."""
     edges = mesh.merged(system, policy.edges, [until])
     edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
     levels, idle, rows = policy.on(edges).values, bounds(system, edges)[2], []
@@ -78,7 +89,8 @@ def _pasts(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
         channels = [index for index, channel in enumerate(system.channels) if channel.name == name]
         shared = (levels[channels] == levels[channels[0]]).all()
         for index in channels[:1] if shared else channels:
-            # An idle level that is a parameter is left empty, to follow that parameter when it changes.
+            # A control that rests at a level other than zero gets an empty cell, so that its past follows any
+            # parameter that sets that level. Infinity marks those cells for now.
             cells = np.where((levels[index] == idle[index]) & (idle[index] != 0), np.inf, levels[index])
             firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
             group = "all" if shared else system.channels[index].group

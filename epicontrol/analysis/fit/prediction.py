@@ -1,4 +1,4 @@
-"""What the accurate simulator gives for the observed series, at any trial values."""
+"""Predict the observed series with the accurate simulator, at any of a fit's trial values."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,14 +24,21 @@ from epicontrol.tables.series.policy import PolicyRow
 
 
 def ending_at(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
-    """A model's horizon is either its last time or its span."""
+    """Return the scenario with its horizon set so that the model ends at `time`.
+
+    A model may read its horizon as its last time or as its span, and both are allowed for.
+    """
     return load_scenario(
         scenario, {"horizon": time if scenario.horizon == system.until else time - system.start}
     )
 
 
 class Prediction:
-    """Trial values are those of `parameters`, then the level of each spell that has none."""
+    """Predicts the observed series with the accurate simulator, when called with a fit's trial values.
+
+    Trial values are those of `parameters`, then the control's level in each past period (`spells`) that gives
+    none.
+    """
 
     def __init__(
         self,
@@ -43,22 +50,24 @@ class Prediction:
         self.scenario, self.parameters, self.spells, self.observed = scenario, parameters, spells, observed
         self._family = Family(scenario, dict.fromkeys(each.key for each in parameters))
         self._surrogate: Member | None = None
-        # A change of level alone needs no new model.
+        # Models are cached by their parameters, since a trial that changes only a control's level needs no
+        # new model.
         self._build_cached = lru_cache(maxsize=len(parameters) + 2)(self._build)
 
     @property
     def shared_plan(self) -> Plan | None:
-        """The one model that serves for all trial values. None if each needs a build of its own."""
+        """The one compiled model that serves all trial values, or None if each needs a build of its own."""
         return self._family.shared_plan if self.parameters else self.model_for([]).plan
 
     def with_surrogate(self, plan: Plan) -> "Prediction":
-        """The same prediction from a surrogate's model."""
+        """Return a copy that simulates the approximate model `plan`, and builds no model for trial values."""
         other = copy(self)
         other._surrogate = Member.of(plan)
         other._build_cached = lru_cache(len(self.parameters) + 2)(other._build)
         return other
 
     def overrides(self, values: Sequence[float]) -> dict[str, Any]:
+        """Make the scenario overrides that set the fitted parameters to these trial values."""
         entries: dict[str, list[float]] = {}
         for unknown, value in zip(self.parameters, values, strict=False):
             entries.setdefault(unknown.key, []).append(float(value))
@@ -69,11 +78,13 @@ class Prediction:
         }
 
     def _build(self, values: tuple[float, ...]) -> Member:
+        """Make the model and simulator for these parameter values, reporting at the observed times."""
         parameters = {key.removeprefix("parameters."): each for key, each in self.overrides(values).items()}
         if self._surrogate is None:
             member = self._family(parameters)
         else:
-            load_scenario(self.scenario, self.overrides(values))  # It refuses values that are not allowed.
+            # The scenario is loaded only to refuse parameter values that are not allowed.
+            load_scenario(self.scenario, self.overrides(values))
             member = self._surrogate.with_parameters(np.array(values))
         system = member.plan.system
         if not system.step:
@@ -81,9 +92,11 @@ class Prediction:
         return member
 
     def model_for(self, values: Sequence[float]) -> Member:
+        """Get the model and simulator for these trial values, reusing a recent one if it can."""
         return self._build_cached(tuple(values[: len(self.parameters)]))
 
     def policy(self, values: Sequence[float]) -> Policy:
+        """Make the policy of the past: each period's given or trial level, and the default elsewhere."""
         built, levels = self.model_for(values), iter(values[len(self.parameters) :])
         system = built.simulator.system
         rows = [
@@ -95,11 +108,11 @@ class Prediction:
         policy = from_rows(system, rows, "fit.periods", built.resting)
         if system.declaration is None:
             return policy
-        # The model was built again, so a control's range may have moved with the parameters.
+        # The levels are clipped because a control's bounds may have moved with the trial parameters.
         return replace(policy, values=np.clip(policy.values, *bounds(system, policy.edges)[:2]))
 
     def __call__(self, values: Sequence[float]) -> list[Array]:
-        """Each observed series as the model has it, at its times and in its unit."""
+        """Simulate with these trial values, and give each observed series at its times and in its unit."""
         course, curves = self.course(values), []
         run = course.run
         for each, factor in zip(self.observed, self.unit_factors(course), strict=True):
@@ -110,10 +123,11 @@ class Prediction:
         return curves
 
     def course(self, values: Sequence[float]) -> EpidemicSeries:
+        """Simulate the epidemic with these trial values, and return all the model's series."""
         return EpidemicSeries(self.model_for(values).simulator(self.policy(values)))
 
     def unit_factors(self, course: EpidemicSeries) -> list[float]:
-        """What turns each series from the model's unit into that of the data."""
+        """List the factors that convert each observed series from the model's unit to that of the data."""
         model_unit = people_unit(course.system)
 
         def find_factor(data_unit: str) -> float:
@@ -124,7 +138,7 @@ class Prediction:
         return [find_factor(each.unit) for each in self.observed]
 
     def shortened(self, today: float, values: Sequence[float]) -> "Prediction":
-        """The same prediction, simulated only until today, unless the horizon shapes the model."""
+        """Return a prediction that stops simulating at `today`, unless that would change its values."""
         curves = self(values)
         with suppress(EpicontrolError):
             scenario = ending_at(self.scenario, self.model_for(values).simulator.system, today)

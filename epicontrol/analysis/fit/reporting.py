@@ -1,8 +1,8 @@
-"""How reported figures stray from the model's, on a scale that is logarithmic except near zero.
+"""Model how reported figures stray from the model's, on a scale that is logarithmic except near zero.
 
-The error of a series is a sum of Gaussian parts, whose sizes the fit chooses. One pair is new each day and
+The error of a series is a sum of Gaussian sources, whose sizes the fit chooses. One pair is new each day and
 one lasts, as patients do; of each pair, one is a constant share and one is the chance variation of a count.
-The last part is a weekday pattern that changes slowly.
+The last source is a weekday pattern that changes slowly.
 """
 
 from dataclasses import dataclass
@@ -17,19 +17,27 @@ from epicontrol.declare.system import Array
 _OFFSET = 3.0
 """This many people are added before taking logarithms, so that small counts are not judged by ratios."""
 _LASTING_WEEKS, _PATTERN_WEEKS = 4.0, 12.0
+"""The weeks over which a lasting error, and a weekday pattern, fade by a factor of e."""
 _GROSS = 0.5
+"""A figure is a suspected outlier if its logarithm is further than this from its neighbours' median."""
 
 
 @dataclass(frozen=True)
 class ErrorSource:
-    """A covariance, and the usual size by whose square it is multiplied."""
+    """One source of reporting error. The fit multiplies its `covariance` by the square of a fitted size.
+
+    `usual_size` is the prior median of that size.
+    """
 
     covariance: Array
     usual_size: float
 
 
 class Reporting:
-    """Of one series, at its observed times and those ahead."""
+    """The model of one series' reporting errors, at its observed times and those to be forecast.
+
+    `data` holds its figures on the log scale, and `known` marks those that were observed.
+    """
 
     def __init__(self, series: Observed, week: float, weekday: bool) -> None:
         self.known = ~np.isnan(series.values)
@@ -46,15 +54,16 @@ class Reporting:
         self._same_day = (days[:, None] == days) - 1 / 7 if varied else None
 
     def scaled(self, values: Array) -> Array:
+        """Take the logarithm of values, after adding a few people so that zero counts stay finite."""
         return np.log(np.maximum(values, 0) + self.offset)
 
     def counting(self, scaled: Array) -> Array:
-        """The standard deviation, on this scale, of a Poisson count."""
+        """The standard deviation of a Poisson count whose mean is `scaled`. Both are on the log scale."""
         values = from_log_scale(scaled, self.offset)
         return np.sqrt(self._one_person * (values + 0.1 * self._one_person)) / np.exp(scaled)
 
     def parts(self, scaled: Array) -> list[ErrorSource]:
-        """For a series whose mean is `scaled`."""
+        """List the sources of reporting error for a series whose mean, on the log scale, is `scaled`."""
         fresh, lasting = np.eye(len(scaled)), np.exp(-self._weeks_apart / _LASTING_WEEKS)
         deviations = self.counting(scaled)
         counts = np.outer(deviations, deviations)
@@ -69,7 +78,7 @@ class Reporting:
         return sources
 
     def suspects(self) -> Array:
-        """Before there is a fit: further variances for the figures that are far from their neighbours."""
+        """Guess the outliers before any fit: give extra variance to figures far from their neighbours."""
         data, variances = self.data[self.known], np.zeros(len(self.data))
         gaps = data - median_filter(data, 7, mode="mirror" if self._same_day is not None else "nearest")
         variances[self.known] = np.where(np.abs(gaps) > _GROSS, gaps**2, 0)

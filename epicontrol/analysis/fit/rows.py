@@ -1,4 +1,4 @@
-"""The rows of `fit.data`, and which of their values a fit that tracks the epidemic can use."""
+"""Read the rows of `fit.data`, and pick the values that a fit with drift or reporting errors can use."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +15,12 @@ from epicontrol.tables.series.times import ModelTime
 
 _FEWEST_VALUES, _FEWEST_DAYS = 4, 14
 _STALE_DAYS = 14
+"""The user is warned of a series that ends more than this many days before the latest one."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The table, with what its reader had to say."""
+    """The table of observations in `fit.data`, with the notes and warnings from reading it."""
 
     table: pd.DataFrame
     notes: Sequence[str] = ()
@@ -27,19 +28,20 @@ class Rows:
 
 
 def settings_of(scenario: LoadedScenario) -> FitSettings:
+    """The scenario's `[fit]` table. Raise `InputError` if it has none."""
     if scenario.settings.fit is None:
         raise InputError('fit is missing. Add a [fit] table with data = "a CSV file" and parameters = [...].')
     return scenario.settings.fit
 
 
 def read_rows(scenario: LoadedScenario, time_unit: str) -> Rows:
-    """The rows of `fit.data`, with their times in the model's unit."""
+    """Read the observations in `fit.data`, with their times in the model's unit."""
     file = settings_of(scenario).data.unread()
     return Rows(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)
 
 
 def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]) -> list[Observed]:
-    """Without negative values and series of zeros. What is left must be enough to show a trend."""
+    """Drop negative values and series that are never above zero. Refuse data too short to show a trend."""
     kept, day = [], calendar.day or 0.0
     for each in observed:
         if negative := int((each.values < 0).sum()):

@@ -60,21 +60,24 @@ def fit(
 
 
 def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
+    """Set up and run the kind of fit that the scenario asks for. `rows` replace the data in its file."""
     with placing(scenario):
         setup = set_up(scenario, rows)
-        # If the onward scenario would refuse this history, say so before the slow search.
+        # A scenario is built from the first guesses now, so that any mistake in the controls' past is
+        # reported before the slow search.
         past = history(setup.prediction, setup.values(setup.first), setup.today)
         prepare(setup.scenario, past | {"uncertainty": None})
         if not setup.settings.tracks:
             return ConstantFit(setup, progress)
-        from epicontrol.analysis.fit.tracked import TrackedFit  # It needs more of SciPy, which is slow.
+        # `TrackedFit` is imported late because it needs parts of SciPy that are slow to load.
+        from epicontrol.analysis.fit.tracked import TrackedFit
 
         return TrackedFit(setup, progress)
 
 
 @contextmanager
 def placing(scenario: LoadedScenario) -> Iterator[None]:
-    """Name the file that each faulty key came from."""
+    """Put the scenario file's name before each mistake in the `[fit]` table that is raised in this block."""
     try:
         yield
     except InputError as error:
@@ -83,14 +86,17 @@ def placing(scenario: LoadedScenario) -> Iterator[None]:
 
 
 def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
-    """The checked simulation up to today with its estimates, and the keys that set its history."""
+    """Simulate the period of the data with the fitted values, and check the simulation.
+
+    Return that result, and the scenario overrides that set the estimates and the controls' past levels.
+    """
     setup = finished_fit.setup
     prediction, values, keys = finished_fit.for_simulator()
     past = keys | history(prediction, values, setup.today)
     problem = prepare(prediction.scenario, past)
     run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.resting())
-    # The fitted period is no plan: limits do not bind it, and its end is no horizon. With no declaration,
-    # nothing is said of what follows that.
+    # The result covers the past and is no plan, so it reports no broken limits. The model's declaration is
+    # dropped so that the result says nothing of what follows its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))
     result = assemble.simulated(problem, problem.plan, run, [each for each in checks if each.kind == "model"])
     warnings = [*setup.warnings, *without_messages(result, Kind.HORIZON).warnings]
@@ -108,6 +114,7 @@ def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
 
 
 def _comparison(observed: Observed, curve: Array) -> str:
+    """Write the note that says what an observed series was compared with, and how closely it was fitted."""
     how = f", as {observed.unit}" if observed.unit else ""
     if observed.cumulative:
         how += ", by its increments"

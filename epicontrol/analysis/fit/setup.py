@@ -1,4 +1,4 @@
-"""From a scenario's `[fit]` table to a checked estimation problem."""
+"""Turn a scenario's `[fit]` table into a checked estimation problem."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,17 +24,23 @@ from epicontrol.simulation.policy import bounds
 from epicontrol.tables.source import refuse
 
 WEEKS_AHEAD = 4
+"""How many weeks past the last observation a fit forecasts."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """`scenario` reaches beyond `today`, the last observed time; `prediction` need not."""
+    """All that a fit needs before its search: the model, the observed series and the numbers to estimate.
+
+    `today` is the last observed time. `scenario` reaches beyond it, but `prediction` need not.
+    """
 
     scenario: LoadedScenario
     settings: FitSettings
     prediction: Prediction
     unknowns: list[Unknown]
+    """The constants to estimate: the parameters, and then the past levels of controls."""
     drifting: list[Unknown]
+    """The parameters that may change from week to week."""
     system: System
     calendar: Calendar
     today: float
@@ -43,35 +49,41 @@ class Setup:
 
     @property
     def first(self) -> Array:
+        """The first guess of each constant to estimate, on the search's scale."""
         return np.array([unknown.first for unknown in self.unknowns])
 
     @property
     def box(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of the constants to estimate, on the search's scale."""
         low, high = np.array([(each.z(each.lowest), each.z(each.highest)) for each in self.unknowns]).T
         return low, high
 
     @property
     def week(self) -> float:
-        """Where the unit of time is unknown, a twentieth of the fitted period stands in for it."""
+        """A week in the model's time, or a twentieth of the fitted period if the unit of time is unknown."""
         return 7 * self.calendar.day if self.calendar.day else (self.today - self.system.start) / 20
 
     def ahead(self, observed: Observed) -> Array:
-        """The times of a forecast: each day, or each week for a series that is reported no oftener."""
+        """List the times at which to forecast a series: weekly if it is reported no oftener, else daily."""
         weekly = len(observed.times) > 1 and np.median(np.diff(observed.times)) > 0.9 * self.week
         return self.today + self.week / 7 * np.arange(0, 7 * WEEKS_AHEAD + 1, 7 if weekly else 1)[1:]
 
     def values(self, z: Array) -> list[float]:
+        """Convert the constants to estimate from the search's scale, z, to the model's own units."""
         return [float(unknown.value(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
 def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
-    """`rows` take the place of the file's."""
+    """Check the `[fit]` table, match the data with the model, and list what to estimate.
+
+    `rows`, if given, replace the data in the scenario's file.
+    """
     settings = settings_of(scenario)
     parameters = parameter_unknowns(scenario, settings)
     drifting = parameter_unknowns(scenario, settings, "drift")
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
-    # The data come from one epidemic, however many futures the plan is to cover.
+    # The fit ignores [uncertainty], as the data come from one epidemic however many a plan must cover.
     no_uncertainty = {"uncertainty": None}
     problem = prepare(scenario, no_uncertainty)
     system = problem.system
@@ -123,7 +135,10 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
 def _dated(
     scenario: LoadedScenario, system: System, table: pd.DataFrame, notes: list[str], warnings: list[str]
 ) -> tuple[LoadedScenario, pd.DataFrame]:
-    """With no start_date, the model's clock follows the rows."""
+    """Give a scenario with no start_date one from its dated data, and return it with the rows to use.
+
+    Rows outside `fit.window` are dropped, and the model starts `fit.run_in` before the first that is left.
+    """
     settings = settings_of(scenario)
     if table.columns[0] != "date" or scenario.start_date is not None:
         if settings.run_in and table.columns[0] != "date":
@@ -148,6 +163,7 @@ def _dated(
 
 
 def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
+    """Add the length of the fitted period, `elapsed`, to the horizon or parameters in `fit.from_today`."""
     values = {**scenario.settings.parameters, "horizon": scenario.horizon}
     refuse(
         [
@@ -161,12 +177,14 @@ def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float
 
 
 def on_a_step(system: System, time: float) -> float:
+    """Round a time up to the next step of a discrete-time model. In continuous time it stays as it is."""
     if not system.step:
         return float(time)
     return system.start + system.step * ceil((time - system.start) / system.step - 1e-9)
 
 
 def _extended(scenario: LoadedScenario, system: System, today: float, notes: list[str]) -> LoadedScenario:
+    """Move the horizon later when the data reach it, so that its original span lies ahead of today."""
     if scenario.horizon is None:
         raise InputError(
             f"fit.data reaches the model's last time, {system.horizon:g}, which leaves nothing to plan. "
@@ -178,7 +196,10 @@ def _extended(scenario: LoadedScenario, system: System, today: float, notes: lis
 
 
 def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
-    """The levels to estimate, within the model's range. An end that moves with a parameter is open."""
+    """Make an unknown for each past level of a control to estimate, and check the levels that are given.
+
+    A level keeps to the control's bounds, other than a bound that moves with a fitted parameter.
+    """
     if not prediction.spells:
         return []
 
@@ -209,7 +230,10 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
 def _choose_comparisons(
     prediction: Prediction, guesses: list[float], system: System, settings: FitSettings, warnings: list[str]
 ) -> None:
-    """Find the running totals, and drop a first value that the model holds at zero whatever is tried."""
+    """Mark which observed series are running totals, and drop a first value where the model starts at zero.
+
+    No trial values could fit such a first value. `prediction.observed` is changed in place.
+    """
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
         each = replace(each, cumulative=is_cumulative(each, curve, system, settings))

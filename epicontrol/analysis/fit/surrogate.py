@@ -1,4 +1,4 @@
-"""One compiled model for all trial values, even of parameters that `build` turns into plain numbers."""
+"""Make one compiled model serve all of a fit's trial values, by linearising it where that is needed."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +17,7 @@ from epicontrol.problem.problem import prepare
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 
 _NUDGE = 1e-3
+"""The relative step in a parameter between the two builds from which the model is linearised."""
 
 
 class FitKeyError(InputError):
@@ -24,10 +25,11 @@ class FitKeyError(InputError):
 
 
 class Surrogate:
-    """Makes plans whose systems have all the fitted parameters as their `parameters`.
+    """Makes approximate models in which every fitted parameter can be changed with no new build.
 
-    A parameter that no symbol can follow enters linearly, from a second build at a nearby value. That is
-    exact only where it was built, so callers compare their answer with a plain build, and build again.
+    A parameter that `build` turns into a plain number, so that no symbol can follow it, enters linearly, from
+    a second build at a nearby value. That is exact only where it was built, so callers compare their answer
+    with a plain build, and build again.
     """
 
     def __init__(self, scenario: LoadedScenario, prediction: Prediction) -> None:
@@ -38,7 +40,7 @@ class Surrogate:
         ]
 
     def around(self, overrides: Mapping[str, Any]) -> Plan:
-        """`overrides` give the values at which it is exact."""
+        """Build the approximate model so that it is exact at the parameter values in `overrides`."""
         scenario = load_scenario(self._scenario, overrides)
         values = {name: scenario.settings.parameters[name] for name in self._names}
         plan = self._built(values)
@@ -77,6 +79,7 @@ class Surrogate:
         return replace(plan, system=system)
 
     def _built(self, values: Mapping[str, Any]) -> Plan:
+        """Build the model at these values, with symbols for the parameters that can stay symbolic."""
         scenario = self._scenario.with_parameters(values)
         if not self._traced:
             return prepare(scenario).plan
@@ -86,7 +89,10 @@ class Surrogate:
         return plan
 
     def _neighbour(self, values: Mapping[str, Any], name: str, entry: int) -> tuple[float, System]:
-        """A step in one entry, downwards if the range allows, and the model there."""
+        """Build the model with one number of a parameter moved slightly, and return the step and the model.
+
+        The step is towards zero if the parameter's range allows.
+        """
         numbers = np.array(values[name], dtype=float)
         step = -_NUDGE * (numbers.flat[entry] or -1.0)
 
@@ -102,10 +108,12 @@ class Surrogate:
 
 
 def _equations(system: System) -> Any:
+    """Stack a model's initial state, dynamics and reported series into one column of expressions."""
     return column([system.initial, system.dynamics, *(each.value for each in system.series)])
 
 
 def _same_signals(system: System, other: System) -> bool:
+    """Whether two models have the same time-varying inputs, at 101 times up to the horizon."""
     times = np.linspace(system.start, system.horizon, 101)
     first, second = (each.signal_values(times, times) for each in (system, other))
     return first.shape == second.shape and np.allclose(first, second, 1e-9, 0)

@@ -1,4 +1,4 @@
-"""What each kind of fit gives to a result and to a backtest, and the tables that show it."""
+"""The interface that both kinds of fit offer, their forecasts, and the tables of a fit's result."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -18,12 +18,17 @@ from epicontrol.analysis.fit.setup import Setup
 from epicontrol.declare.system import Array
 
 DRAWS = 200
+"""How many sets of parameter values a fit draws from its uncertainty."""
 BAND = {"forecast": 0.5, "lower": 0.05, "upper": 0.95}
+"""The quantile in each column of a forecast's table: the median and a 90% interval."""
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Of one series as it will be reported. It is normal on the scale that `unscaled` undoes."""
+    """The forecast of one series as it will be reported, with a running total as increments.
+
+    At each time, log(value + `offset`) is normal, with the mean `centre` and standard deviation `spread`.
+    """
 
     series: Observed
     times: Array
@@ -32,32 +37,42 @@ class Forecast:
     offset: float
 
     def quantile(self, level: float) -> Array:
+        """The forecast's quantile at each time, in the data's unit. A running total is summed again."""
         values = from_log_scale(self.centre + ndtri(level) * self.spread, self.offset)
-        # A total is high when its increments are high together, which they nearly always are.
+        # A running total's quantile is taken as the sum of its increments' quantiles, because the increments
+        # are nearly always high or low together.
         return self.series.values[-1] + np.cumsum(values) if self.series.cumulative else values
 
 
 class Fitted(Protocol):
+    """What a fit of either kind, constant or drifting, offers once its search has ended."""
+
     setup: Setup
     curves: list[Array]
-    """What the accurate simulator gives for each observed series."""
+    """The fitted values of each observed series, from the accurate simulator."""
 
     def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        """An accurate prediction, the estimates to call it with, and those that its scenario holds."""
+        """Give what is needed to simulate the fitted model accurately.
 
-    def intervals(self) -> pd.DataFrame: ...
+        That is a prediction, the estimates to call it with, and the overrides for any estimates that its
+        scenario already holds.
+        """
+
+    def intervals(self) -> pd.DataFrame:
+        """Tabulate each estimate with its 95% interval."""
 
     def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        """The draws, and any further tables. It may add to `warnings`."""
+        """Make the table of parameter draws and any further tables, by name. This may add to `warnings`."""
 
     def remarks(self) -> tuple[list[str], list[str]]:
-        """Notes and warnings."""
+        """List the notes and the warnings for the user about how far the fit can be trusted."""
 
     def forecasts(self) -> list[Forecast]:
-        """For the weeks ahead, with the levels in force today."""
+        """Forecast each series for the weeks ahead, with the controls at today's levels."""
 
 
 def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
+    """Tabulate each estimate with its 95% interval, or its whole range if the data say nothing of it."""
     silent = identifiability.uninformed(estimate)
     lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.values(estimate.lower))
     upper = np.where(silent, [each.highest for each in setup.unknowns], setup.values(estimate.upper))
@@ -68,6 +83,7 @@ def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
 
 
 def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
+    """Tabulate each observed value beside its fitted one."""
     frames = [
         pd.DataFrame(
             {
@@ -84,12 +100,13 @@ def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
 
 
 def timed(setup: Setup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
-    """The table after a column of times, and one of dates where there are any."""
+    """Put a column of times in front of a table, and a column of dates if the model's times have dates."""
     dates = {"date": [str(setup.calendar.dated(time)) for time in times]} if setup.calendar.dated(0) else {}
     return pd.concat([pd.DataFrame({"time": times, **dates}), table], axis=1)
 
 
 def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
+    """Tabulate the median and 90% interval of each series' forecast, by time."""
     frames = [
         pd.DataFrame(
             {"series": each.series.name} | {name: each.quantile(level) for name, level in BAND.items()}
@@ -102,7 +119,10 @@ def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
 
 
 def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
-    """Draws of the parameters, conditional on the estimated levels, which the onward scenario fixes."""
+    """Draw sets of parameter values from a constant fit's uncertainty, with a row for each.
+
+    They are conditional on the controls' estimated past levels, which the scenario for planning holds fixed.
+    """
     count, covariance = len(setup.prediction.parameters), estimate.covariance
     cross = covariance[:count, count:]
     conditional = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
@@ -116,6 +136,8 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
 
 
 def format_draw(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn the overrides that set one draw of the parameters into a row of draws.csv."""
+
     def format_cell(value: Any) -> Any:
         if isinstance(value, dict):
             return json.dumps(value | {"value": [float(f"{each:.8g}") for each in value["value"]]})

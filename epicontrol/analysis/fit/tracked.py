@@ -1,4 +1,7 @@
-"""A fit with paths, or with errors of reporting, and the tables that describe it."""
+"""Fit drifting parameters or errors of reporting, and make that fit's tables, draws and warnings.
+
+The search can start from the paths of an earlier fit.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,14 +23,22 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 
 _HALF_WIDTH = 1.959964
+"""The half-width of a normal 95% interval, in standard deviations."""
 _MOST_CORRECTIONS = 12
 _CLOSE, _ACCEPTABLE = 0.01, 0.25
-"""A draw's mean squared distance from what the linearised model gives for it, in standard errors."""
+"""The mean squared misfits, in standard errors, at which a parameter draw is close enough, or acceptable.
+
+The misfit is between the draw's prediction and what the linearised model gives for it.
+"""
 _INFORMED = 0.1
+"""The user is told of an unknown if the data removed less than this share of its prior spread."""
 _ASTRAY = 0.1
+"""The user is warned if the fit misses a series' last week by more than this share, beyond chance."""
 
 
 class TrackedFit:
+    """A fit with drift or errors of reporting, run when it is made. `FinishedFit` explains its methods."""
+
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup, self._progress = setup, progress
         self._model = model = Drifting(setup)
@@ -40,6 +51,7 @@ class TrackedFit:
         return prediction.shortened(self.setup.today, levels), levels, self._model.overrides(self._track.z)
 
     def _ranges(self) -> pd.DataFrame:
+        """Tabulate the estimates and 95% intervals: constants first, then drifting parameters over time."""
         z, width = self._track.z, _HALF_WIDTH * np.linalg.norm(self._track.root, axis=1)
         ends = {"estimate": z, "lower": z - width, "upper": z + width}
         names = [each.name for each in self._model.unknowns]
@@ -48,11 +60,12 @@ class TrackedFit:
         )
 
     def _paths(self) -> pd.DataFrame:
+        """Tabulate each drifting parameter's estimate and 95% interval, by time."""
         paths = self._ranges().iloc[len(self._model.constants) :].reset_index(drop=True)
         return tables.timed(self.setup, np.tile(self._model.knots, len(self._model.paths)), paths)
 
     def intervals(self) -> pd.DataFrame:
-        """A path is listed by its value today."""
+        """Tabulate each estimate with its 95% interval. A drifting parameter is listed by its value today."""
         paths = self._paths()
         now = paths[paths["time"] == self.setup.today].loc[:, "parameter":]
         return pd.concat([now, self._ranges().iloc[: len(self._model.constants)]], ignore_index=True)
@@ -73,6 +86,7 @@ class TrackedFit:
         return frames
 
     def _state(self, draws: list[Array]) -> pd.DataFrame:
+        """Tabulate the epidemic's estimated state today, with 95% intervals from the draws."""
         ends = pd.DataFrame(map(self._model.state, draws)).quantile([0.025, 0.975])
         units = {each.name: each.unit for each in self.setup.system.series}
         rows = [
@@ -82,9 +96,10 @@ class TrackedFit:
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
     def _draws(self) -> list[Array]:
-        """Draws that are conditional on the estimated levels, in order of their forecasts, lowest first.
+        """Draw sets of unknowns from the posterior, in order of their forecasts, lowest first.
 
-        Small errors in a path compound, so each draw is corrected until it fits as its linearisation does.
+        They are conditional on the controls' estimated past levels. Small errors in a drifting parameter
+        compound, so each draw is corrected until it fits as its linearisation does.
         """
         track = self._track
         levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
@@ -103,6 +118,10 @@ class TrackedFit:
         return [z for _, z in sorted(draws, key=lambda each: each[0])]
 
     def _correct_draw(self, z: Array, aim: Array, gain: Array) -> tuple[float, Array] | None:
+        """Move a draw z by Gauss-Newton steps until its prediction is near `aim`, the linearised model's.
+
+        Return the sum of its log forecasts and the corrected draw, or None if no step comes near enough.
+        """
         known, least, best = self._tracker.known, _ACCEPTABLE, None
         for _ in range(_MOST_CORRECTIONS):
             predicted = self._tracker.predict(z)
@@ -137,7 +156,8 @@ class TrackedFit:
                 if share < _INFORMED
             ]
 
-        # A path may serve only to let the fit follow the data, so an unknown level is just a note.
+        # A drifting parameter that the data say little about gets a note and no warning, as it may serve only
+        # to let the fit follow the data.
         notes += describe_uninformed(model.paths, paths.max(axis=1, initial=0))
         warnings = describe_uninformed(model.constants, constants)
         warnings += identifiability.about_series(
@@ -189,7 +209,10 @@ class TrackedFit:
 
 
 def earlier_paths(model: Drifting) -> Array | None:
-    """From `fit.start`. They are matched by date where there is one, as the clock may have moved."""
+    """Make a start for the search from the drifting parameters of the earlier fit in `fit.start`, if any.
+
+    Values are matched by date where there is one, as the model's day 0 may have moved.
+    """
     file, calendar = model.setup.settings.start, model.setup.calendar
     if file is None:
         return None

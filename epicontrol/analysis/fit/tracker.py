@@ -1,7 +1,10 @@
-"""Estimate paths, constants and the sizes of their steps and errors, by Laplace's approximation.
+"""Estimate drifting parameters, constants and the sizes of their steps and errors, by Laplace's method.
 
-A path takes Student's t steps, and is drawn back to a level of its own. Given the sizes, the estimate is the
-mode of the posterior. Given the estimate, the sizes maximise the marginal likelihood of the linearised model.
+A drifting parameter's path takes Student's t steps, and is drawn back to a level of its own. Given the sizes,
+the estimate is the mode of the posterior. Given the estimate, the sizes maximise the marginal likelihood of
+the linearised model.
+
+z holds the unknowns on the search's scale, in the order that `DriftingPrediction` gives.
 """
 
 from collections.abc import Callable
@@ -19,48 +22,68 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 
 _VAGUE, _BETWEEN_ENDS, _PATH_LEVEL = 5.0, 1.7, 0.7
-"""Prior spreads in z: of a constant, of one that is about uniform on its range, and of a path's level."""
+"""Prior standard deviations on the search's scale.
+
+They are those of a constant, of a constant that is about uniform on its range, and of a drifting parameter's
+long-run level.
+"""
 _USUAL_STEP = 0.05
-"""The prior median of a week's change in z."""
+"""The prior median size of a drifting parameter's weekly change, on the search's scale."""
 _STEP_SPREAD, _ERROR_SPREAD = 0.4, 1.2
-"""Prior spreads of the logarithms of the steps' and the errors' sizes. Errors vary more by place."""
+"""Prior standard deviations of the log sizes of a parameter's weekly steps, and of reporting errors.
+
+The second is wider because reporting differs more from place to place.
+"""
 _DEGREES_OF_FREEDOM = 3.0
-"""The degrees of freedom of a path's steps: most weeks change little, and a lockdown changes much."""
+"""A drifting parameter takes heavy-tailed t steps: most weeks change little, and a lockdown changes much."""
 _PERSISTENCE = 0.9
-"""The share of a path's distance from its own level that is left a week later."""
+"""The share of a drifting parameter's distance from its long-run level that is left a week later."""
 _LEAST_VARIANCE = 1e-3**2
+"""The least variance of a figure's logarithm, so that the fit does not follow the integrator's error."""
 _OUTLIER_DEVIATIONS = 4.0
+"""A figure counts for less if it lies more standard deviations than this from what the others predict."""
 _ROUNDS = 3
 _WEEKS_ADDED, _WEEKS_REVISED = 3, 9
+"""Each stage of the first fit adds this many weeks of data, and revises this many of the latest weeks."""
 _AGREEMENT, _MOST_REBUILDS = 2e-3, 5
 _FAILED = 1e4
+"""The residual that stands in for each observation where the model cannot be simulated."""
 _FUTURE_VARIANCE = 2.0
-"""The relative variance of a step that the data have not yet seen."""
+"""The variance of a drifting parameter's step that no data bear on, relative to that of a usual step."""
 
 
 @dataclass(frozen=True)
 class Track:
-    """The posterior of z is normal, with the covariance `root` times its transpose."""
+    """The result of a fit with drift: a normal posterior of the unknowns, and its forecasts.
+
+    The mean is `z`, and the covariance is `root` times its transpose.
+    """
 
     z: Array
     root: Array
     steps: Array
-    """The root mean square of each path's weekly steps in z."""
+    """The root mean square of each drifting parameter's weekly steps, on the search's scale."""
     curves: list[Array]
-    """What the accurate simulator gives for each series, as it would be reported."""
+    """The fitted values of each series as it would be reported, from the accurate simulator."""
     forecast: Array
     spread: Array
-    """The mean and standard deviation of each figure yet to be reported, on the scale of `Reporting`."""
+    """The standard deviation of the logarithm of each figure yet to be reported. `forecast` is its mean."""
     outliers: Any
+    """Whether each figure was taken for an outlier."""
     slopes: Array
+    """The derivative of each observed figure's predicted logarithm in each unknown."""
     precision: Array
-    """Of the known figures: their derivatives in z, and the inverse of their errors' covariance."""
+    """The inverse of the covariance of the observed figures' errors, on the log scale."""
     informed: Array
-    """For each of z, the share of its prior spread that the data have removed."""
+    """For each unknown, the share of its prior standard deviation that the data have removed."""
 
 
 class Tracker:
-    """Its unknowns e are standard normal a priori, and z is the first guess plus `_prior` times e."""
+    """Estimates drifting parameters and constants from the data, with their posterior and forecasts.
+
+    The search moves a vector e that is standard normal a priori. The unknowns z are the first guess plus
+    `_factor_prior()` times e.
+    """
 
     def __init__(self, model: Drifting) -> None:
         self.model, setup = model, model.setup
@@ -76,14 +99,16 @@ class Tracker:
         self._weeks = np.diff(model.knots) / setup.week
         self._step_sizes = np.full(len(model.paths), 2 * _USUAL_STEP)
         self._step_weights = np.ones((len(model.paths), len(self._weeks)))
-        """Each step's variance, relative to its path's."""
+        """The variance of each step of a drifting parameter, relative to that parameter's usual step."""
         self._log_sizes: Array | None = None
-        # When each of e begins to act. A path has its own level, its first value, and then its steps.
+        # `_onsets` holds the time from which each random term of the prior affects the model. A drifting
+        # parameter has a term for its long-run level, one for its first value, and one for each step.
         of_a_path = np.append([-np.inf, -np.inf], model.knots[:-1])
         self._onsets = np.append(np.full(len(model.constants), -np.inf), np.tile(of_a_path, len(model.paths)))
         self._is_step = np.isfinite(self._onsets)
 
     def __call__(self, progress: Callable[[str], None], start: Array | None = None) -> Track:
+        """Run the fit from `start` or the first guess, refining it until the accurate simulator agrees."""
         model, today = self.model, self.model.setup.today
         z = self._fitted_in_stages(model.first if start is None else start, progress)
         for done in range(_ROUNDS):
@@ -106,15 +131,21 @@ class Tracker:
         raise SolveError("the fit does not agree with an accurate simulation. Narrow it with fit.bounds.")
 
     def predict(self, z: Array, until: float = np.inf) -> Array:
+        """Predict the logarithm of every figure, observed or still to come, for the unknowns z."""
         with np.errstate(all="ignore"):
             return np.log(np.maximum(self.model(z, until), -self.offset / 2) + self.offset)
 
     def _slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
+        """Differentiate the logarithms of the predicted figures along each column of `directions`."""
         with np.errstate(all="ignore"):
             slopes = self.model.slopes(z, directions, until) / np.exp(self.predict(z, until))[:, None]
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def _prior(self, weights: Array | None = None) -> Array:
+        """Make a square root of the unknowns' prior covariance, to multiply standard normal numbers by.
+
+        `weights` replace the relative variances of the drifting parameters' steps.
+        """
         setup = self.model.setup
         blocks: list[Any] = []
         for place, unknown in enumerate(self.model.constants):
@@ -131,7 +162,10 @@ class Tracker:
         return np.asarray(block_diag(*blocks))
 
     def _standardised(self, z: Array, prior: Array) -> Array:
-        """The likeliest e that gives z up to today. No step is taken after that."""
+        """Find the likeliest standard normal numbers that `prior` turns into the unknowns z, up to today.
+
+        Drifting parameters take no random step after today.
+        """
         model = self.model
         past_knots = np.tile(model.knots <= model.setup.today, len(model.paths))
         past = np.append(np.ones(len(model.constants), bool), past_knots)
@@ -150,7 +184,8 @@ class Tracker:
             now = min(until, setup.today)
             progress(f"following the data to {setup.calendar.spelled(now)}")
             recent = (self._onsets >= now - _WEEKS_REVISED * setup.week) | is_first
-            # Constants stay free, as a level or a share may act only later.
+            # The constants are refitted at every stage, as a control's level or a share reported may affect
+            # only later data.
             free = (self._onsets < now) & (recent | (np.arange(len(recent)) < len(self.model.constants)))
             z = self._mode(z, noise, free, now, 1e-2, 40 if is_first else 12)
             until, is_first = until + _WEEKS_ADDED * setup.week, False
@@ -159,6 +194,10 @@ class Tracker:
     def _mode(
         self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most_evaluations: int
     ) -> Array:
+        """Find the posterior mode from the data up to `until`, given the covariance `noise` of their errors.
+
+        Only the standard normal numbers that `free` marks may move.
+        """
         used, prior = self.known & (self._times <= until + 1e-9), self._prior()
         factor = cholesky(noise[np.ix_(used, used)], lower=True)
         e = self._standardised(z, prior)
@@ -184,7 +223,10 @@ class Tracker:
         return np.asarray(z + directions @ found.x)
 
     def _fit_variances(self, z: Array) -> Array:
-        """Size the steps and errors in the model linearised at z, and give the errors' covariance."""
+        """Fit the sizes of the parameters' steps and reporting errors, and return the errors' covariance.
+
+        The model is linearised at z. Outliers are found here too.
+        """
         known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
@@ -205,6 +247,7 @@ class Tracker:
             blocks.append((slice(indices[0], indices[-1] + 1), source.covariance[:count, :count]))
 
         def list_covariances() -> tuple[Array, list[tuple[slice, Array]]]:
+            """Split the figures' covariance into a fixed part, and parts whose sizes are to be fitted."""
             effects = slopes @ self._prior()
             moved = [
                 effects[:, indices] / step for indices, step in zip(steps, self._step_sizes, strict=True)
@@ -236,16 +279,19 @@ class Tracker:
         return noise
 
     def _posterior(self, z: Array, noise: Array, curves: list[Array]) -> Track:
+        """Approximate the posterior as a normal about its mode z, and forecast the figures still to come."""
         known, mean = self.known, self.predict(z)
         slopes = self._slopes(z, np.eye(len(z)))
         precision = _inverse(noise[np.ix_(known, known)])[0]
         information = slopes[known].T @ precision @ slopes[known]
 
         def factor_posterior(prior: Array) -> Array:
+            """A square root of the posterior covariance of the standard normal numbers behind `prior`."""
             factor = cholesky(prior.T @ information @ prior + np.eye(prior.shape[1]), lower=True)
             return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True).T)
 
-        # A step that the data have not yet seen may be one of the rare large ones.
+        # A drifting parameter's steps get a wider prior where the data say little about them, as any of those
+        # may be a rare large change.
         remaining = (factor_posterior(self._prior()) ** 2).sum(axis=1)
         unseen = remaining[self._is_step].reshape(self._step_weights.shape)
         prior = self._prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
@@ -273,6 +319,7 @@ class Tracker:
 
 
 def _total(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Array) -> Array:
+    """Add to `fixed` each of the `covariances`, on its own rows and multiplied by the square of its size."""
     total = fixed.copy()
     for (rows, covariance), size in zip(covariances, log_sizes, strict=True):
         total[rows, rows] += np.exp(2 * size) * covariance
@@ -280,7 +327,7 @@ def _total(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Arra
 
 
 def _inverse(covariance: Array) -> tuple[Array, float]:
-    """The inverse, and half the logarithm of the determinant."""
+    """Return the inverse of a covariance matrix, and half the logarithm of its determinant."""
     try:
         factor = cho_factor(covariance, lower=True, check_finite=False)[0]
     except np.linalg.LinAlgError:
@@ -297,7 +344,10 @@ def _likeliest_sizes(
     spreads: Array,
     start: Array,
 ) -> Array:
-    """The logarithms of the sizes under which `target` is likeliest."""
+    """Find the log sizes of the `covariances` under which the residuals `target` are likeliest.
+
+    The prior of the log sizes is normal, with the means `usual` and standard deviations `spreads`.
+    """
 
     def compute_cost(sizes: Array) -> tuple[Any, Array]:
         inverse, half_determinant = _inverse(_total(fixed, covariances, sizes))

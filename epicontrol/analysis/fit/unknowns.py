@@ -1,4 +1,4 @@
-"""What a fit estimates: parameters, and the levels that controls held."""
+"""List what a fit estimates: parameters, and the levels that controls held in the past."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -21,18 +21,20 @@ from epicontrol.tables.source import refuse
 _REACH = 25.0
 """How far a logarithm or logit may go, so that a value never rounds to the end of an open range."""
 _INSIDE = 1e-3
+"""A first guess on a bound is moved inside by this share of its range, or by 0.01 if that is less."""
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """One number to estimate. The search moves z, in which a step of 1 is a large change wherever it starts.
+    """One number to estimate, with its range and the scale, z, on which the search moves it.
 
-    z is a logit between two finite `ends`, the logarithm of the distance to one, or else value / `size`.
+    A step of 1 in z is a large change wherever it starts. z is a logit between two finite `ends`, the
+    logarithm of the distance to one, or else value / `size`.
     """
 
     name: str
     key: str
-    """The parameter or control that it belongs to."""
+    """The name of the parameter, control or data column that this number belongs to."""
     guess: float
     lowest: float
     highest: float
@@ -40,6 +42,7 @@ class Unknown:
     size: float = 1.0
 
     def value(self, z: Any) -> Any:
+        """Convert from the search's scale, z, to the model's own units, within the allowed range."""
         value = z * self.size if self._has_no_end else ranges.bounded(z, *self.ends)
         return np.clip(value, self.lowest, self.highest)
 
@@ -48,21 +51,23 @@ class Unknown:
         return self.ends == (-np.inf, np.inf)
 
     def z(self, value: float) -> float:
+        """Convert a value from the model's own units to the search's scale, z."""
         if self._has_no_end:
             return value / self.size
         with np.errstate(divide="ignore"):
             return float(np.clip(ranges.unbounded(value, *self.ends), -_REACH, _REACH))
 
     def slope(self, z: Any) -> Any:
+        """The derivative of the value, in the model's units, with respect to its search coordinate z."""
         return (self.value(z + 1e-6) - self.value(z - 1e-6)) / 2e-6
 
     def unbounded(self) -> "Unknown":
-        """With a z that stays within the range wherever it goes."""
+        """Return a copy on a scale that maps every z into the allowed range, so a search needs no bounds."""
         return replace(self, ends=(self.lowest, self.highest))
 
     @property
     def first(self) -> float:
-        """The guess in z, moved off the ends of the range, where it could not move."""
+        """The first guess on the search's scale, moved off any bound, where a search would stick."""
         guess = min(max(self.guess, self.lowest), self.highest)
         margin = _INSIDE * min(self.highest - self.lowest, 10.0)
         if guess == self.lowest:
@@ -74,7 +79,10 @@ class Unknown:
 
 @dataclass(frozen=True)
 class Spell:
-    """A period of `[fit]` on the model's clock. Its level is to be estimated if `value` is None."""
+    """A past period in which a control held one level, from `fit.periods`, in the model's time.
+
+    The level is to be estimated if `value` is None.
+    """
 
     name: str
     control: str
@@ -84,13 +92,16 @@ class Spell:
     end: float
     value: float | None
     ongoing: bool = False
-    """Whether it is in force at the last observation."""
+    """Whether the measure is still in force at the last observation."""
 
 
 def parameter_unknowns(
     scenario: LoadedScenario, settings: FitSettings, key: str = "parameters"
 ) -> list[Unknown]:
-    """One for each parameter that this key names, or for each entry of a list."""
+    """Make an unknown for each parameter that `fit.parameters` or `fit.drift` names, as `key` chooses.
+
+    A parameter with a list of values gets an unknown for each entry.
+    """
     values, table = scenario.settings.parameters, scenario.study.parameters or {}
     unknowns, mistakes = [], []
     drifting = settings.drift or ()
@@ -131,7 +142,11 @@ def parameter_unknowns(
 def level_unknown(
     period: Spell, lowest: float, highest: float, highest_at_guess: float, settings: FitSettings
 ) -> Unknown:
-    """A level is not transformed, as the truth may well lie on a bound. `top` is its usual highest."""
+    """Make the unknown for a control's level in one past period, starting from the middle of its range.
+
+    The scale is linear, as the truth may well lie on a bound. `highest_at_guess` is the control's upper bound
+    with the parameters at their first guesses.
+    """
     lowest, highest = _within(period.control, (lowest, highest), settings)
     ends = [end for end in (lowest, min(highest, max(highest_at_guess, lowest))) if np.isfinite(end)] or [0.0]
     size = (max(ends) - min(ends)) / 4 or 1.0
@@ -139,6 +154,7 @@ def level_unknown(
 
 
 def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple[float, float]:
+    """Narrow the range `ends` of a parameter or control by any `fit.bounds` that are given for it."""
     low, high = settings.bounds.get(key, ends)
     if max(low, ends[0]) >= min(high, ends[1]):
         raise InputError(f"fit.bounds.{key} leaves nothing of its range, {ends[0]:g} to {ends[1]:g}.")
@@ -148,6 +164,7 @@ def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple
 def read_spells(
     settings: FitSettings, system: System, calendar: Calendar, today: float, warnings: list[str]
 ) -> list[Spell]:
+    """Check `fit.periods`, convert their dates to the model's time, and cut them to the fitted period."""
     controls, periods = list(system.control_labels), []
     refuse(
         [

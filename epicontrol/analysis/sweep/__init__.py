@@ -26,12 +26,13 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> pd.DataFrame:
-    """A row for each combination of the values in `vary`, whose keys are dotted scenario keys.
+    """Solve at each combination of the values in `vary`, and return a table with a row for each.
 
-    The frame's `policies[row]` is that point's policy. A point that fails has its `status` and `reason`,
-    and no figures or policy. With `out`, the table and policies are kept there as they come, with a report
-    at the end, and no point that the folder already holds is solved again. It runs on
-    `workers` processes (by default, one a core) or on the Dask cluster at the address `scheduler`.
+    The keys of `vary` are dotted scenario keys. The frame's `policies[row]` is that point's policy. A point
+    that fails has its `status` and `reason`, and no figures or policy. With `out`, the table and policies are
+    kept there as they come, with a report at the end, and no point that the folder already holds is solved
+    again. It runs on `workers` processes (by default, one a core) or on the Dask cluster at the address
+    `scheduler`.
     """
     check_workers(workers, scheduler)
     grid = grid_over(loaded(scenario, overrides), vary)

@@ -1,4 +1,4 @@
-"""The points of a sweep."""
+"""Make the points of a sweep: a scenario for each combination of the varied values."""
 
 import itertools
 import json
@@ -20,7 +20,10 @@ MOST_POINTS = 10_000
 
 @dataclass(frozen=True)
 class SweepGrid:
-    """`points` has every combination of the values of `axes`, with the last key changing fastest."""
+    """The scenarios that a sweep solves, made by varying the keys `axes` of the scenario `base`.
+
+    `points` has every combination of the values of `axes`, with the last key changing fastest.
+    """
 
     base: LoadedScenario
     axes: Mapping[str, Sequence[Any]]
@@ -28,6 +31,7 @@ class SweepGrid:
 
 
 def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> LoadedScenario:
+    """Load the scenario that a sweep varies. A model that is already built is refused."""
     if not is_scenario(scenario):
         raise InputError(
             f"this needs a scenario, its name or its path, not a {type(scenario).__name__}: "
@@ -37,6 +41,7 @@ def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> Loade
 
 
 def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
+    """Make a point for each combination of the values in `vary`. An invalid point holds its error."""
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
         raise InputError('vary must give each key its values, such as {"horizon": [100, 200]}.')
     axes = {key: _listed(values) for key, values in vary.items()}
@@ -58,7 +63,10 @@ def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepG
 
 
 def first_problem(grid: SweepGrid) -> Problem:
-    """The first valid point. A mistake that spoils them all, such as a misspelt key, is bad input."""
+    """Build the problem of the first valid point of a sweep, or raise the first error if none is valid.
+
+    A mistake that spoils every point, such as a misspelt key, is thus reported before anything is solved.
+    """
     errors: list[InputError] = []
     for point in grid.points:
         try:
@@ -70,13 +78,14 @@ def first_problem(grid: SweepGrid) -> Problem:
         except UnknownControlError as error:
             errors.append(error)
             if any(key.startswith(f"controls.{name}.") for key in grid.axes for name in error.names):
-                break  # Building the model for every other point would only find the same.
+                break  # The unknown control is a varied key, so every other point would fail too.
         except InputError as error:
             errors.append(error)
     raise errors[0]
 
 
 def _listed(values: Any) -> list[Any]:
+    """List the values given for one varied key, as plain Python, or nothing if they are no sequence."""
     if isinstance(values, str | bytes | Mapping | pd.DataFrame) or not isinstance(values, Iterable):
         return []
     first_values = itertools.islice(values, MOST_POINTS + 1)
@@ -84,6 +93,7 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _label(value: Any, place: int) -> Any:
+    """Write one varied value as a cell of the sweep's table. A data frame is named by its `place`."""
     if isinstance(value, pd.DataFrame):
         return f"table {place + 1}"
     if isinstance(value, list | tuple | Mapping):

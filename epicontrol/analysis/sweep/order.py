@@ -1,7 +1,9 @@
-"""Choose each point's warm start, from the grid and the outcomes alone, so that a sweep is repeatable.
+"""Choose the order of a sweep's solves, and which neighbour's answer each starts from (a warm start).
 
-A warm start stays with one local optimum after another has become better. So some points along each
-line, the anchors, are also solved cold, and wherever two optima show, each is carried to the
+The choice depends on the grid and the outcomes alone, so that a sweep is repeatable.
+
+A warm start stays with one local optimum after another has become better. So some points along each line of
+the grid, the anchors, are solved from scratch (cold), and wherever two optima show, each is carried to the
 neighbouring points for as long as it improves them.
 """
 
@@ -16,19 +18,28 @@ from epicontrol.scenario.settings import is_number
 from epicontrol.transcription.solution import Start
 
 Task = tuple[int, ...]
-"""The points that a solve's start has passed through, from a cold solve to the point itself."""
+"""One solve of a sweep, as a chain of point numbers that ends with the point to solve.
+
+The first point was solved from scratch, and each later one starts from the answer at the one before.
+"""
 Line = list[tuple[int, bool]]
-"""Neighbouring points, each with whether it is an anchor."""
+"""The numbers of neighbouring points, each with whether it is an anchor, to be solved from scratch."""
 SolveTasks = Callable[[Iterable[Task]], Mapping[Task, PointResult]]
 
 _MOST_BETWEEN_ANCHORS = 17
 _WIDEST_RATIO = 2.5
+"""The varied value should change by no more than this factor between two points solved from scratch."""
 _SAME_COST = 1e-4
+"""Two objectives that differ by less than this share count as equally good."""
 _JUMP = 0.3
+"""A policy has jumped to another optimum if it changes by more than this share of its size."""
 
 
 def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
-    """The grid's points, numbered with the last key fastest, along its longest key of numbers."""
+    """Split a sweep's usable points into lines along the numeric key that has the most values.
+
+    Points are numbered with the last key changing fastest. With no such key, each point is a line of its own.
+    """
     numbers = np.arange(len(usable)).reshape([len(values) for values in axes.values()])
     smooth = [
         key
@@ -45,6 +56,7 @@ def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Lin
 
 
 def _anchored(values_and_points: list[tuple[float, int]]) -> Line:
+    """Mark the points of a line to solve from scratch: both ends, and wherever the value has moved far."""
     anchors = [0]
     for place in range(1, len(values_and_points) - 1):
         last, following = values_and_points[anchors[-1]][0], values_and_points[place + 1][0]
@@ -58,7 +70,7 @@ def _anchored(values_and_points: list[tuple[float, int]]) -> Line:
 
 
 def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
-    """Each point's best solve. Among equally good ones, that with the shortest history."""
+    """Pick the best solve of each point. Of equally good ones, that with the fewest warm starts wins."""
     best: dict[int, Task] = {}
     for task in sorted(outcomes, key=lambda task: (len(task), task)):
         if task[-1] not in best or _better(outcomes[task], outcomes[best[task[-1]]]):
@@ -67,11 +79,12 @@ def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
 
 
 def explore(grid_lines: list[Line], solve: SolveTasks) -> None:
-    """Call `solve` with one round of independent tasks after another."""
+    """Solve every point of a sweep, by calling `solve` with one round of independent tasks after another."""
     _spread_better_optima(grid_lines, solve, _solve_along_chains(grid_lines, solve))
 
 
 def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task, PointResult]:
+    """Solve some points of each line from scratch, and each of the others from its neighbour's answer."""
     done = dict(solve((point,) for line in grid_lines for point, anchor in line if anchor))
     chains = [chain for line in grid_lines for chain in _chains(line)]
     heads: list[Task] = [(chain[0],) for chain in chains]
@@ -90,12 +103,14 @@ def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task,
 
 
 def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[Task, PointResult]) -> None:
+    """Where a point shows two optima, start its neighbours from the better one, for as long as they gain."""
     neighbours: dict[int, list[int]] = {point: [] for line in grid_lines for point, _ in line}
     for line in grid_lines:
         for (left, _), (right, _) in pairwise(line):
             neighbours[left].append(right)
             neighbours[right].append(left)
-    # A jump may also have landed on a worse optimum than a cold solve finds.
+    # Where a warm start led to a very different policy, that policy may be a worse local optimum, so the
+    # point is also solved from scratch.
     jumps = {task[-1] for task in done if len(task) > 1 and _jumped(done[task[:-1]].start, done[task].start)}
     done |= solve((point,) for point in sorted(jumps))
     best = best_of(done)
@@ -113,7 +128,11 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
 
 
 def _chains(line: Line) -> list[list[int]]:
-    """From neighbouring anchors towards each other. Both reach the middle, where two optima would show."""
+    """List the runs of points in which each solve starts from the answer at the point before.
+
+    Two runs lead from neighbouring anchors towards each other. Both reach the middle, where two different
+    optima would show.
+    """
     points, chains = [point for point, _ in line], []
     for left, right in pairwise(place for place, (_, anchor) in enumerate(line) if anchor):
         if (middle := (left + right) // 2) > left:
@@ -122,13 +141,17 @@ def _chains(line: Line) -> list[list[int]]:
 
 
 def _better(outcome: PointResult, other: PointResult) -> bool:
+    """Whether `outcome` has a clearly lower cost than `other`. Any success is better than a failure."""
     return outcome.cost is not None and (
         other.cost is None or outcome.cost < other.cost - _SAME_COST * abs(other.cost)
     )
 
 
 def _jumped(before: Start | None, after: Start | None) -> bool:
-    """Whether the area between the two policies is a large share of the area under them."""
+    """Whether a policy changed so much from one point to the next that it may be a different local optimum.
+
+    The test is whether the area between the two policies is a large share of the area under them.
+    """
     if before is None or after is None or len(before.policy.values) != len(after.policy.values):
         return False
     shorter, longer = sorted((before.policy, after.policy), key=lambda policy: policy.edges[-1])

@@ -1,4 +1,4 @@
-"""The trade-off between two parts of the cost."""
+"""Trace the Pareto front: the trade-off between two parts of the cost, or a part and a capped peak."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -32,24 +32,29 @@ TABLE = "pareto.csv"
 _POINTS = 13
 _WEIGHT_FACTORS, _CAP_FACTORS = (0.01, 100), (0.25, 4)
 _EFFORTS = ("lockdown", "economy", "suppression")
+"""The usual names of the cost of intervening. The first that a model has is one axis of the default front."""
 _NOISE = 1e-4
 """Differences below this share of a value are the solver's, and make no point dominated."""
 
 
 @dataclass(frozen=True)
 class _Part:
-    """A part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value."""
+    """A quantity that a Pareto front can trade against another.
+
+    It is a part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value.
+    """
 
     name: str
     axis: Axis
     sign: float = 1.0
+    """1 if less of the quantity is better, and -1 if more is."""
     weight: float = 0.0
     cap: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Front:
-    """`table` is a sweep's, with a `dominated` column."""
+    """A Pareto front. `table` is that of a sweep, with a `dominated` column."""
 
     table: pd.DataFrame
     _axes: tuple[Axis, Axis]
@@ -67,10 +72,11 @@ class Front:
 
     @in_turn
     def plot(self) -> dict[str, Any]:
-        """The matplotlib figure, by name."""
+        """Draw the front, and return the matplotlib figure under the name "pareto"."""
         return {"pareto": front_figure(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)}
 
     def _brief(self) -> pd.DataFrame:
+        """The columns worth printing: the varied keys, status, `dominated` and the two quantities."""
         return self.table[[*self._keys, "status", "dominated", *self.columns]]
 
     def __repr__(self) -> str:
@@ -93,10 +99,10 @@ def pareto(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Front:
-    """The front between two cost parts, or a capped peak and a part. By default, deaths and lockdown.
+    """Trace the front between two cost parts, or a capped peak and a part: by default, deaths and lockdown.
 
-    The first part's weight, or the cap, takes `points` values around its own; or `vary` gives scenario
-    keys and values instead. The other arguments are those of `sweep`.
+    The first part's weight, or the cap, takes `points` values around its own; or `vary` gives scenario keys
+    and values instead. The other arguments are those of `sweep`.
     """
     check_workers(workers, scheduler)
     formats = formats_for(figure_format)
@@ -132,6 +138,7 @@ def pareto(
 
 
 def _parts(plan: Plan) -> list[_Part]:
+    """List what a Pareto front can trade off: each part of the cost, and the peak under each hard cap."""
     system = plan.system
 
     def label_axis(words: str, unit: str) -> str:
@@ -148,13 +155,14 @@ def _parts(plan: Plan) -> list[_Part]:
         if not cap.hard:
             continue
         name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
-        # A peak in the past is the same at every point.
+        # If the scenario has a past, the peak counts from today, as no policy can change an earlier one.
         column = f"{name}_from_today" if system.has_time_ahead else name
         parts.append(_Part(name, Axis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key])))
     return parts
 
 
 def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str) -> tuple[_Part, _Part]:
+    """Pick the two named quantities to trade off, or by default a harm and the cost of intervening."""
     known = {part.name: part for part in parts}
     listed = ", ".join(known) or "none"
     if len(known) < 2:
@@ -177,7 +185,10 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str)
 
 
 def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
-    """Over a cap if one is in the pair, else over the model's `PARETO` range, else over the first weight."""
+    """Make the points of a Pareto front when the user names no key to vary.
+
+    They vary a cap if one is in the pair, else the model's `PARETO` range, else the first part's weight.
+    """
 
     def spread_around(value: float, factors: tuple[float, float]) -> list[float]:
         rounded = [float(f"{each:.3g}") for each in np.geomspace(*factors, count)]
@@ -206,7 +217,10 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
 
 
 def _marked(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
-    """Dominated: another point is as good in both parts, and better in one. A failed point has no mark."""
+    """Add the column `dominated`: whether another point is as good in both quantities, and better in one.
+
+    A failed point has no mark.
+    """
     table = table.assign(**{column: np.nan for column in signs if column not in table})
     values = table[list(signs)].to_numpy(dtype=float) * list(signs.values())
     noise = _NOISE * (np.abs(values) + _NOISE * np.abs(np.nan_to_num(values)).max(axis=0, initial=0))

@@ -1,4 +1,4 @@
-"""One point of a sweep: what a worker is sent, and what it sends back."""
+"""Solve one point of a sweep, perhaps on a remote worker that must be sent the user's own modules."""
 
 import sys
 import tempfile
@@ -20,13 +20,17 @@ from epicontrol.transcription.solution import Start
 
 VERIFIED = "verified"
 _LEAST_INSIDE = 0.03
+"""A policy is a good warm start only if this share of its free values lie strictly between their bounds."""
 
 Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Point:
-    """`labels` are its cells in the table. `weights` replace those of the cost parts that they name."""
+    """One scenario of a sweep, or the error that makes it invalid.
+
+    `labels` are its cells in the table. `weights` replace those of the cost parts that they name.
+    """
 
     labels: Mapping[str, Any]
     scenario: LoadedScenario | InputError
@@ -35,6 +39,8 @@ class Point:
 
 @dataclass(frozen=True)
 class PointResult:
+    """The outcome of one solve in a sweep. The names of its fields are stored in the sweep's database."""
+
     status: str
     reason: str = ""
     method: str = ""
@@ -43,10 +49,13 @@ class PointResult:
     cost: float | None = None
     """The objective, as a quantity to minimise."""
     start: Start | None = None
+    """The answer as a starting guess for neighbouring points, if it makes a good one."""
     kept: Kept | None = None
+    """The compressed policy. A failed solve has none, nor has one from the folder of an early version."""
 
 
 def solve_point(point: Point, start: Start | None) -> PointResult:
+    """Solve one point of a sweep, from `start` if given. A failure is returned as a status, not raised."""
     try:
         if isinstance(point.scenario, InputError):
             raise point.scenario
@@ -56,11 +65,12 @@ def solve_point(point: Point, start: Start | None) -> PointResult:
         return PointResult("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
     except InputError as error:
         return PointResult("invalid", " ".join(map(str, error.args)))
-    except Exception as error:  # Whatever stops one point, the others go on.
+    except Exception as error:  # No error in one point may stop the rest of the sweep.
         return PointResult("failed", f"{type(error).__name__}: {error}")
     next_start = result._start if _good_start(problem, result._start) else None
     if next_start is not None and len(next_start.x) > MOST_STATES_AS_UNKNOWNS:
-        # Cheaper to simulate again than to keep for every point.
+        # A large model's states are dropped, as simulating them again is cheaper than storing them for every
+        # point.
         next_start = replace(next_start, x=next_start.x[:0])
     return PointResult(
         VERIFIED,
@@ -74,7 +84,11 @@ def solve_point(point: Point, start: Start | None) -> PointResult:
 
 
 def _good_start(problem: Problem, start: Start | None) -> bool:
-    """A policy that only switches between bounds traps the solver, and levels are rounded afresh anyway."""
+    """Whether a solution is worth using as the starting guess for neighbouring points of a sweep.
+
+    A policy that only switches between its bounds traps the solver, and one with set levels is rounded afresh
+    anyway.
+    """
     plan = problem.plan
     if start is None or any(lever.settings.levels for lever in plan.levers):
         return False
@@ -85,7 +99,11 @@ def _good_start(problem: Problem, start: Start | None) -> bool:
 
 
 def _solved(problem: Problem, start: Start | None) -> Result:
-    """A cold solve is that of a single run. Shooting gains most from a warm start, if the choice is open."""
+    """Solve a problem from a neighbouring point's answer or, with no `start`, as a single run would.
+
+    Shooting gains most from a warm start, so it is tried first unless the scenario chooses a method or
+    solver. If it fails, the problem is solved from scratch.
+    """
     solver = problem.scenario.settings.solver
     if start is not None and not solver.names_a_route:
         shooting = load_scenario(problem.scenario, {"solver.method": "shooting"})
@@ -99,7 +117,10 @@ def _solved(problem: Problem, start: Start | None) -> Result:
 
 
 def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
-    """By relative path. The model must have been built, so that it has imported them."""
+    """Read the user's own Python modules that were imported from the model file's folder, by relative path.
+
+    The model must have been built, so that it has imported them.
+    """
     if (code := scenario.study.code) is None:
         return {}
     folder, files = Path(code.name).absolute().parent, {}
@@ -107,7 +128,8 @@ def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
         file, stem = getattr(module, "__dict__", {}).get("__file__"), name.replace(".", "/")
         if not isinstance(file, str) or name.partition(".")[0] in ("epicontrol", "__main__"):
             continue
-        # By name, because the folder may also hold a whole environment.
+        # A module counts only if its import name leads to its file from the model's folder, because that
+        # folder may also hold a whole virtual environment.
         for relative in (f"{stem}.py", f"{stem}/__init__.py"):
             if Path(file) == folder / relative and Path(file).is_file():
                 files[relative] = Path(file).read_bytes()
@@ -115,7 +137,10 @@ def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
 
 
 def with_neighbours(files: Mapping[str, bytes], task: Callable[[], Value]) -> Value:
-    """Run the task where it can import the files. A worker may serve another model next, so forget them."""
+    """Run a task with these Python files importable, on a worker that may not share our disk.
+
+    The modules are forgotten afterwards, as the worker may serve another model next.
+    """
     packages = {Path(name).parts[0].removesuffix(".py") for name in files}
     with tempfile.TemporaryDirectory() as folder:
         for name, content in files.items():

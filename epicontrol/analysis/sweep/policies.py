@@ -1,4 +1,4 @@
-"""The policies of a sweep's points: how they are kept, and how users reach them."""
+"""The policies of a sweep's points: how they are stored, and how users reach them."""
 
 import json
 import zlib
@@ -15,25 +15,32 @@ FOLDER, INDEX = "policies", "policies.csv"
 
 
 def file_of(row: int) -> str:
+    """The path, within a sweep's folder, of the file that holds the policy of this row of the table."""
     return f"{FOLDER}/{row}.csv"
 
 
 @dataclass(frozen=True)
 class Kept:
-    """What a point keeps of its result. Both are compressed JSON, as a folder may come from someone else."""
+    """What a sweep stores of one point's result: its policy, and the small curves that the report draws.
+
+    Both are compressed JSON and not pickles, as a folder may come from someone else.
+    """
 
     packed_controls: bytes
     packed_thumbnail: bytes
 
     @classmethod
     def of(cls, result: ResultData) -> "Kept":
+        """Compress a result's policy, and the small curves that a sweep's report draws of it."""
         parts = result.controls.to_dict("list"), thumbnail(result)
         return cls(*(zlib.compress(json.dumps(each).encode()) for each in parts))
 
     def controls(self) -> pd.DataFrame:
+        """Decompress the policy into a table like `Result.controls`."""
         return pd.DataFrame(json.loads(zlib.decompress(self.packed_controls)))
 
     def thumbnail(self) -> dict[str, Any]:
+        """Decompress the curves and outcomes that a sweep's report shows for this point."""
         return json.loads(zlib.decompress(self.packed_thumbnail))
 
 
@@ -59,7 +66,9 @@ class Policies(Mapping[int, pd.DataFrame]):
 
 
 def attach(table: pd.DataFrame, policies: Policies) -> None:
-    """Set `table.policies`. A column or `attrs` would be written out with the table, and a subclass is not
-    equal to the same table read from a file.
+    """Make a sweep's policies available as the attribute `table.policies`.
+
+    A column or `attrs` would be written out with the table, and a subclass is not equal to the same table
+    read from a file.
     """
     object.__setattr__(table, "policies", policies)

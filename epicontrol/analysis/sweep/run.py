@@ -1,4 +1,4 @@
-"""Solve the points that are not yet stored, and keep its table and policies up to date."""
+"""Run a sweep: solve the points that are not yet stored, and write its table, policies and report."""
 
 import math
 import time
@@ -33,12 +33,17 @@ if TYPE_CHECKING:
 
 _CRASHED = PointResult("failed", "the worker's process died, perhaps for lack of memory.")
 _SHORT_TABLE = 200
+"""A sweep's table is written again after every solve until it has more rows than this."""
 _SOLVING_PER_WRITING = 10
 """A long table is written less often, so that the time goes to solving."""
 
 
 class SweepRun:
-    """The file `name` receives `finish(table)`."""
+    """A sweep in progress, which solves its points and keeps the files in its folder up to date.
+
+    `run` hands tasks to the workers, and `remote` says that they may not share this disk. The table is passed
+    through `finish`, and written as `file_name`.
+    """
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class SweepRun:
         self._written: dict[int, Kept] = {}
 
     def table(self) -> pd.DataFrame:
+        """Solve all the points, and return the table with its policies. It is saved even on an error."""
         try:
             self._report()
             explore(lines(self._grid.axes, self._usable), self._solved)
@@ -73,15 +79,20 @@ class SweepRun:
         return table
 
     def publish_report(self, table: pd.DataFrame, front: Sequence["Axis"] = ()) -> None:
+        """Write the HTML report, if the sweep has a folder. `front` has a Pareto front's x and y axes."""
         if self._store.has_folder:
             page = page_for(self._grid, self._best(), table, front)
             self._store.publish(REPORT, partial(Path.write_bytes, data=page.encode(errors="replace")))
 
     def _best(self) -> dict[int, PointResult]:
+        """The best outcome so far of each point, by the point's number."""
         return {number: self._outcomes[task] for number, task in sorted(best_of(self._outcomes).items())}
 
     def _upgrade(self) -> None:
-        """Solving a point again can leave another of its old solves the best, so this repeats."""
+        """Recover the policies of solves from the folder of an early version, which stored none.
+
+        Solving a point again can leave another of its old solves the best, so this repeats.
+        """
         tried: set[Task] = set()
         while lacking := [
             task
@@ -99,16 +110,19 @@ class SweepRun:
                 self._add(task, outcome or self._outcomes[task])
 
     def _start(self, task: Task) -> Start | None:
+        """The neighbouring point's answer from which this solve starts, or None to solve from scratch."""
         return self._outcomes[task[:-1]].start if task[:-1] in self._outcomes else None
 
     def _ran(
         self, work: Mapping[Task, Callable[[], PointResult]]
     ) -> Iterator[tuple[Task, PointResult | None]]:
+        """Run tasks on the workers, and give each outcome as it comes. It is None if the worker died."""
         if self._remote and self._store.imported_files:
             work = {task: partial(with_neighbours, self._store.imported_files, work[task]) for task in work}
         return self._run(work) if work else iter(())
 
     def _solved(self, tasks: Iterable[Task]) -> dict[Task, PointResult]:
+        """Give the outcome of each task, solving only those that are not already stored."""
         wanted, work = list(tasks), {}
         for task in wanted:
             if task in self._outcomes:
@@ -122,18 +136,21 @@ class SweepRun:
         return {task: self._outcomes[task] for task in wanted}
 
     def _add(self, task: Task, outcome: PointResult) -> None:
+        """Store the outcome of one solve, and report the progress."""
         self._store.add(task, outcome)
         self._outcomes[task] = outcome
         self._reached.add(task[-1])
         self._report()
 
     def _report(self) -> None:
+        """Say how many points are done, and write the table again if that is due."""
         if (began := time.monotonic()) >= self._next_writing or len(self._reached) <= _SHORT_TABLE:
             self._published()
             self._next_writing = began + _SOLVING_PER_WRITING * (time.monotonic() - began)
         self._progress(f"{len(self._reached)} of {len(self._grid.points)} points")
 
     def _published(self) -> pd.DataFrame:
+        """Make the table of the points solved so far, and write it and their policies to any folder."""
         best = self._best()
         table = self._finish(self._rows(best))
         if self._store.has_folder:
@@ -142,6 +159,7 @@ class SweepRun:
         return table
 
     def _publish_policies(self, best: Mapping[int, PointResult]) -> None:
+        """Write a file for each point whose policy has changed, and the index of all the policies."""
         rows = []
         for number, outcome in best.items():
             if outcome.kept and self._written.get(number) is not outcome.kept:
@@ -153,6 +171,7 @@ class SweepRun:
         self._store.publish(INDEX, partial(write_csv, index))
 
     def _rows(self, best: Mapping[int, PointResult]) -> pd.DataFrame:
+        """Make a sweep's table: a row for each point, with its values, status, figures and messages."""
         first = [*self._grid.points[0].labels, "status", "objective"]
         last, rows = ["method", "reason", "warnings"], []
         for number, outcome in best.items():
@@ -167,14 +186,19 @@ class SweepRun:
 
 
 def with_policy(point: Point, stored: PointResult, start: Start | None) -> PointResult:
-    """The warm start that the point left is its policy, if a replay agrees. Otherwise it is solved again."""
+    """Add the missing policy to an outcome that an early version stored.
+
+    The warm start that the point left is its policy, if a simulation of it gives the same objective.
+    Otherwise the point is solved again.
+    """
     if stored.start is not None:
         with suppress(EpicontrolError):
             problem = prepare(point.scenario).reweighted(point.weights)
             controls = frames.controls(problem.plan, stored.start.policy)
             result = simulate_problem(problem, controls)
             if math.isclose(result.objective, stored.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
-                # The replay may also report what results did not then, such as the aftermath.
+                # The new simulation may report figures that the stored outcome lacks, such as the costs after
+                # the horizon, so they are added.
                 rows = result.summary[["quantity", "value"]].values.tolist()
                 summary = {
                     **stored.summary,
@@ -190,7 +214,10 @@ def with_policy(point: Point, stored: PointResult, start: Start | None) -> Point
 def page_for(
     grid: SweepGrid, best: Mapping[int, PointResult], table: pd.DataFrame, front: Sequence["Axis"] = ()
 ) -> str:
-    """A front gives its x and y, and has the column `dominated` in its table."""
+    """Render the HTML report of a sweep, from the best outcome of each point.
+
+    A Pareto front gives its x and y axes as `front`, and has the column `dominated` in its table.
+    """
     keys: dict[str, list[Any]] = {}
     stride = len(grid.points)
     for key, values in grid.axes.items():

@@ -1,4 +1,4 @@
-"""A sweep's folder. Every solve is committed to a database at once, so that a killed sweep resumes."""
+"""Store a sweep in its folder. Each solve is committed to a database at once, so a killed sweep resumes."""
 
 import hashlib
 import json
@@ -40,12 +40,15 @@ CREATE TABLE IF NOT EXISTS policies (
 CREATE TABLE IF NOT EXISTS written (name TEXT, checksum TEXT, PRIMARY KEY (name, checksum));
 COMMIT;
 """
-# Folders from before policies were kept have solves with none.
+# The join is a left join because the folders of early versions hold solves with no policy.
 _SOLVES = "outcome, start, controls, thumbnail FROM solves LEFT JOIN policies USING (sweep, task)"
 
 
 class Store:
-    """Solves, keyed by all the inputs that decide a point's answer. With no folder, they stay in memory."""
+    """The database of a sweep's solves, and the files in its folder. With no folder, solves stay in memory.
+
+    Each solve is keyed by a hash of all the inputs that decide its answer.
+    """
 
     def __init__(self, folder: Path | None, database: sqlite3.Connection, grid: SweepGrid) -> None:
         self._folder, self._database = folder, database
@@ -54,12 +57,16 @@ class Store:
         self.digest = _digest(self._point_digests, [point.labels for point in grid.points])
 
     def outcomes(self) -> dict[Task, PointResult]:
-        """This sweep's solves so far. A failure may have been the machine's fault, and is tried again."""
+        """Read this sweep's verified and infeasible solves from the database.
+
+        Failed solves are left out so that they are tried again, as the machine may have been at fault.
+        """
         query = f"SELECT task, {_SOLVES} WHERE sweep = ? AND status IN (?, 'infeasible')"
         rows = self._database.execute(query, [self.digest, VERIFIED])
         return {tuple(json.loads(task)): _outcome(*stored) for task, *stored in rows}
 
     def from_another_sweep(self, point_number: int) -> PointResult | None:
+        """Find the best verified solve of this same point by an earlier sweep in the folder, if any."""
         query = f"SELECT {_SOLVES} WHERE point = ? AND sweep != ? AND status = ? ORDER BY cost"
         stored = self._database.execute(
             query, [self._point_digests[point_number], self.digest, VERIFIED]
@@ -67,6 +74,7 @@ class Store:
         return None if stored is None else _outcome(*stored)
 
     def add(self, task: Task, outcome: PointResult) -> None:
+        """Commit one solve to the database, with its warm start and its policy."""
         keys = (self.digest, json.dumps(task), self._point_digests[task[-1]], outcome.status, outcome.cost)
         plain = {name: value for name, value in vars(outcome).items() if name not in ("start", "kept")}
         row = (*keys, json.dumps(plain), _packed(outcome.start))
@@ -81,7 +89,7 @@ class Store:
         return self._folder is not None
 
     def publish(self, name: str, write: Callable[[Path], object]) -> None:
-        """Replace one file in a single step."""
+        """Write one file of the sweep's folder atomically, and record its checksum to recognise it later."""
         if self._folder is None:
             return
         self.check_ours(name)
@@ -96,6 +104,7 @@ class Store:
         unfinished.replace(self._folder / name)
 
     def check_ours(self, name: str) -> None:
+        """Raise `InputError` if writing this file would overwrite one that the user made or edited."""
         if self._folder is None:
             return
         path = self._folder / name
@@ -114,6 +123,7 @@ class Store:
                 path.unlink()
 
     def _ours(self, folder: Path, name: str) -> bool:
+        """Whether this file is exactly as a sweep wrote it, going by the stored checksums."""
         known = self._database.execute("SELECT checksum FROM written WHERE name = ?", [name]).fetchall()
         path = folder / name
         return bool(known) and is_inside(folder, name) and path.is_file() and (_checksum(path),) in known
@@ -123,7 +133,10 @@ class Store:
 def opened(
     out: str | os.PathLike[str] | None, kind: str, grid: SweepGrid, names: Sequence[str]
 ) -> Iterator[Store]:
-    """Begin a folder, or go on in one of this kind. `names` will be published, besides the policies."""
+    """Open a sweep's store: in memory, in a new folder, or in the folder of an earlier run of this `kind`.
+
+    `names` are the files that will be written, besides the policies. None may overwrite a file of the user's.
+    """
     if out is None:
         with closing(sqlite3.connect(":memory:")) as database:
             database.executescript(_SCHEMA)
@@ -156,6 +169,7 @@ def opened(
 
 
 def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], digest: str | None) -> None:
+    """Write the scenario's input files to the folder, with a record of which sweep the folder holds."""
     with writing(folder, kind) as staged:
         for name, content in inputs.items():
             (staged / name).parent.mkdir(parents=True, exist_ok=True)
@@ -164,17 +178,24 @@ def _describe(folder: Path, kind: str, inputs: Mapping[str, bytes], digest: str 
 
 
 def _content(point: Point) -> object:
+    """List the inputs that decide a point's answer, to be hashed. An invalid point has none.
+
+    Any change to this value's `repr` stops existing folders from being resumed.
+    """
     if not isinstance(point.scenario, LoadedScenario):
         return None
-    # The files name a method even where the scenario leaves the choice to the sweep.
+    # The hash also covers which solver keys the user set, because the saved scenario names a method even
+    # where the user left the choice to the sweep.
     chosen = sorted(point.scenario.settings.solver.model_fields_set)
     files = to_files(point.scenario)
-    # A point with no aftermath is the one that folders from before that key hold.
+    # The line `aftermath = 0.0` is left out of the hash, so that folders written before that key existed can
+    # still be resumed.
     files[SCENARIO_FILE] = files[SCENARIO_FILE].replace(b"\naftermath = 0.0\n", b"\n", 1)
     return VERSION, sorted(files.items()), point.weights, chosen
 
 
 def _digest(*content: object) -> str:
+    """The SHA-256 hash of the arguments' `repr`, by which a point or a sweep is known in the database."""
     return hashlib.sha256(repr(content).encode()).hexdigest()
 
 
@@ -183,7 +204,7 @@ def _checksum(path: Path) -> str:
 
 
 def _packed(start: Start | None) -> bytes | None:
-    """Plain arrays and no pickle, because a folder may come from someone else."""
+    """Turn a warm start into bytes, with no pickle, since a folder may come from someone else."""
     if start is None:
         return None
     stream, policy = BytesIO(), start.policy
@@ -192,6 +213,7 @@ def _packed(start: Start | None) -> bytes | None:
 
 
 def _outcome(text: str, packed_start: bytes | None, controls: bytes | None, thumbnail: bytes) -> PointResult:
+    """Rebuild the outcome of one solve from its row in the sweep's database."""
     outcome = PointResult(**json.loads(text), kept=None if controls is None else Kept(controls, thumbnail))
     if packed_start is None:
         return outcome
