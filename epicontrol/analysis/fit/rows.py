@@ -59,9 +59,8 @@ def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]
             f"fit.data has too few rows: {len(times)}, from {calendar.spelled(times[0])} to "
             f"{calendar.spelled(times[-1])}. This fit needs at least {_FEWEST_VALUES}{span}."
         )
-    warnings += [
-        f"{each.name} has no value after {calendar.spelled(each.times[-1])}, so its present level is a guess."
-        for each in kept
-        if day and times[-1] - each.times[-1] > _STALE_DAYS * day
-    ]
+    for each in kept:
+        if day and times[-1] - each.times[-1] > _STALE_DAYS * day:
+            last = calendar.spelled(each.times[-1])
+            warnings.append(f"{each.name} has no value after {last}, so its present level is a guess.")
     return kept
