@@ -1,6 +1,7 @@
-"""How the optimal objective changes with each parameter, from the solve's own multipliers.
+"""Find how the optimal objective changes with each parameter, from the solve's own Lagrange multipliers.
 
-By the envelope theorem, it changes as the Lagrangian does while the answer and its multipliers stay put.
+By the envelope theorem, the objective changes as the Lagrangian does while the answer and its multipliers
+stay put.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,8 +30,9 @@ from epicontrol.workers import mapped
 
 TABLE = "sensitivities"
 _STEP = 1e-6
+"""The relative step by which a parameter is moved for a finite difference."""
 _APART = 300
-"""A date is moved this many steps off an edge that it shares."""
+"""A date that coincides with another event is moved this many finite-difference steps away from it."""
 _JUMP = 1e3 * _STEP
 """An objective that changes by more than this share in one step has jumped, and has no derivative."""
 
@@ -41,30 +43,32 @@ Entry = tuple[str, tuple[int, ...]]
 def sensitivities(
     result: Result | ScenarioLike, *, progress: Callable[[str], None] | None = None
 ) -> pd.DataFrame:
-    """The derivative and elasticity of the optimal objective in each continuous parameter, the largest first.
+    """Tabulate the derivative and elasticity of the optimal objective in each continuous parameter.
 
-    A scenario is solved first. So is a result that was read from a folder, which stores no multipliers.
+    The largest elasticity comes first. A scenario is solved first. So is a result that was read from a
+    folder, which stores no multipliers.
     """
     return with_sensitivities(result, progress or (lambda _: None)).tables[TABLE]
 
 
-def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
-    """The result for `given`, with the table of sensitivities added."""
-    result = _find_optimum(given, progress)
+def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
+    """Return the optimal result for a scenario, folder or result, with its table of sensitivities added."""
+    result = _find_optimum(source, progress)
     optimum, scenario = result._optimum, result._loaded
     if optimum is None:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if not optimum.solution.has_multipliers:
         raise InputError(f"sensitivities need multipliers, which {result.run['solver']} does not return.")
     entries = list(_list_entries(scenario))
-    found = mapped(
+    derivatives = mapped(
         partial(_differentiate, optimum, scenario),
         entries,
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
+    # Adding 0.0 turns -0.0 into 0.0, so that the table shows no negative zero.
     rows = [
-        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)  # Never -0.
-        for entry, derivative in zip(entries, found, strict=True)
+        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)
+        for entry, derivative in zip(entries, derivatives, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
         {"value": float, "derivative": float}
@@ -77,28 +81,29 @@ def with_sensitivities(given: Any, progress: Callable[[str], None]) -> Result:
     return extend_result(result, tables={TABLE: table}, warnings=warnings)
 
 
-def _find_optimum(given: Any, progress: Callable[[str], None]) -> Result:
-    """A result that still has its multipliers. A scenario is solved, and a stored result is solved again."""
-    if isinstance(given, str | PathLike) and is_result_folder(given):
-        given = read(given)
-    if not isinstance(given, Result):
-        given = solve(given, progress=progress)
-    if given.run["modified_in_python"]:
+def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
+    """Get a result that holds its Lagrange multipliers, by solving a scenario or a stored result again."""
+    if isinstance(source, str | PathLike) and is_result_folder(source):
+        source = read(source)
+    if not isinstance(source, Result):
+        source = solve(source, progress=progress)
+    if source.run["modified_in_python"]:
         raise InputError("sensitivities build the model again, which would lose the changes made in Python.")
-    if given.run["status"] != "verified":
+    if source.run["status"] != "verified":
         raise InputError("sensitivities are those of an optimum, and this policy was only simulated.")
-    if given._optimum is not None or any(each.levels for each in given._loaded.settings.controls.values()):
-        return given
-    again = solve(given._loaded, {"solver.starts": 1}, start=given, progress=progress)
-    if abs(again.objective - given.objective) > 10 * OBJECTIVE_TOLERANCE * abs(given.objective):
+    if source._optimum is not None or any(each.levels for each in source._loaded.settings.controls.values()):
+        return source
+    again = solve(source._loaded, {"solver.starts": 1}, start=source, progress=progress)
+    if abs(again.objective - source.objective) > 10 * OBJECTIVE_TOLERANCE * abs(source.objective):
         raise SolveError(
-            f"solving from the stored policy gives {again.objective:.7g}, not {given.objective:.7g}. "
+            f"solving from the stored policy gives {again.objective:.7g}, not {source.objective:.7g}. "
             "Ask for the sensitivities of its scenario.toml instead."
         )
     return again
 
 
 def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
+    """List each number to differentiate in, other than whole numbers, sizes and uncertain parameters."""
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
         numbers = as_numbers(value)
@@ -107,26 +112,32 @@ def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
             and name not in fixed
             and not scenario.describe_parameter(name).allowed.startswith("whole")
         ):
-            yield from ((name, at) for at in np.ndindex(numbers.shape))
+            yield from ((name, index) for index in np.ndindex(numbers.shape))
 
 
 def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
+    """The scenario's value of one parameter, or of one number in that parameter's list or matrix."""
     return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
 
 def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
-    per = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
-    labels = [scenario.settings.parameters.get(each) for each in per] + [None] * len(entry[1])
-    parts = (own[at] if isinstance(own, tuple) else at + 1 for own, at in zip(labels, entry[1], strict=False))
+    """Name the group that one number of a parameter belongs to: "60+", "young/old" in a matrix, or "all"."""
+    dimensions = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
+    labels = [scenario.settings.parameters.get(each) for each in dimensions] + [None] * len(entry[1])
+    parts = (
+        names[place] if isinstance(names, tuple) else place + 1
+        for names, place in zip(labels, entry[1], strict=False)
+    )
     return "/".join(map(str, parts)) or "all"
 
 
 def _differentiate(
     optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None
 ) -> float:
-    """The objective's derivative in one entry, by a small step up or, at the end of its range, down.
+    """Find the optimal objective's derivative in one number of a parameter, or NaN if there is none.
 
-    A `step` is given for a value that was already moved off an edge.
+    The number takes a small step up or, at the end of its range, down. A `step` is given for a date that was
+    already moved away from another event.
     """
     value = _read_entry(scenario, entry)
     size = step or _STEP * (abs(value) or 1)
@@ -137,39 +148,47 @@ def _differentiate(
             if optimum.solution.is_parted_by(problem.plan):
                 return np.nan if step else _average_both_sides(optimum, scenario, entry, size)
             if np.isfinite(change := _measure_change(optimum, problem.plan)):
-                jumps = abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum() and value
+                jumps = value != 0 and abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum()
                 return np.nan if jumps else change / signed
     return np.nan
 
 
 def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
-    name, at = entry
+    """Return the scenario with `step` added to one number of a parameter."""
+    name, index = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
-    numbers[at] += step
+    numbers[index] += step
     return load_scenario(scenario, {f"parameters.{name}": numbers.tolist()})
 
 
 def _measure_change(optimum: Optimum, plan: Plan) -> float:
-    """How the optimal objective differs for a plan of nearly the same system; NaN if its form differs."""
+    """Estimate the change in the optimal objective if a slightly different `plan` were solved instead.
+
+    The answer is NaN if the two problems differ in form, and not only in their numbers.
+    """
     costs, moved = optimum.run.system.costs, plan.system.costs
     if [each.name for each in costs] != [each.name for each in moved]:
         return np.nan
-    # A part with no weight is not in the solver's problem, so weights are taken from the replay.
+    # A cost part with zero weight is missing from the solver's problem, so the effect of a changed weight is
+    # taken from the simulated costs.
     reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
-    usual = tuple(replace(each, weight=own.weight) for each, own in zip(moved, costs, strict=True))
+    usual = tuple(replace(each, weight=before.weight) for each, before in zip(moved, costs, strict=True))
     plan = replace(plan, system=replace(plan.system, costs=usual))
     return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
 
 
 def _average_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
-    """The derivative in a date that another event shares: the mean of those just before and just after it."""
+    """Find the derivative in a date that another event shares, as the mean of those just before and after.
+
+    The problem is solved again on each side.
+    """
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
             beside = load_scenario(_move_entry(scenario, entry, distance), {"solver.starts": 1})
             solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
         except InputError:
-            continue  # The parameter's range ends here.
+            continue  # The parameter's allowed range ends on this side, so only the other side counts.
         except SolveError:
             return np.nan
         sides.append(_differentiate(solved._optimum, beside, entry, step))

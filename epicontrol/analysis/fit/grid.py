@@ -1,4 +1,9 @@
-"""The observed series on a fixed grid, many times sooner than by simulation. It only guides a search."""
+"""Predict the observed series and their derivatives quickly, in fixed time steps.
+
+This is many times faster than the accurate simulator, and only guides a fit's search. `_GridStepper`
+integrates the model, and `GridPrediction` converts a fit's trial values to its inputs and its outputs to the
+data's times and units.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,36 +30,39 @@ _STEPS_AT_ONCE, _USUAL_CALLS = 32, 200
 
 
 class Stepper:
-    """The inputs are the controls, the parameters in theta, and the signals in the rows `paths`.
+    """Integrates a model in fixed steps between the times `edges`, and differentiates the given `series`.
 
+    The inputs are the controls, the fitted parameters, and the time-varying signals in the rows `path_rows`.
     They come as an array by input and step, with a last axis for the step's start and end.
     """
 
-    def __init__(self, system: System, paths: Sequence[int], series: Sequence[SX], edges: Array) -> None:
-        self.edges, self._count = edges, len(edges) - 1
+    def __init__(self, system: System, path_rows: Sequence[int], series: Sequence[SX], edges: Array) -> None:
+        self.edges, self._step_count = edges, len(edges) - 1
         system = system.roughly
         step = FixedStep(system)
         self._clock = step.clocks(edges)
         inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
-        self._last = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
+        self._last_clock = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
 
-        own = system.parameter_rows
-        self.width = len(system.channels) + len(own) + len(paths)
+        parameter_rows = system.parameter_rows
+        self.width = len(system.channels) + len(parameter_rows) + len(path_rows)
         parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
-        self.kept = kept = needed_states(system.x, parts[1], parts[2]) or [0]
+        self.state_rows = kept = needed_states(system.x, parts[1], parts[2]) or [0]
         x, first, last = system.x[kept], ca.SX.sym("first", self.width), ca.SX.sym("last", self.width)
         model = ca.Function("model", [x, *system.symbols[1:]], [parts[0][kept], parts[1][kept], parts[2]])
 
-        def at(state: SX, stage: int) -> Any:
-            inputs = (first, (first + last) / 2, last)[stage]
+        def evaluate_model(state: SX, stage: int) -> Any:
+            inputs, channels = (first, (first + last) / 2, last)[stage], len(system.channels)
             w, theta = ca.SX(step.signals[stage]), ca.SX(system.theta_values)
-            for place, (vector, row) in enumerate([*((theta, r) for r in own), *((w, r) for r in paths)]):
-                vector[row] = inputs[len(system.channels) + place]
+            for place, row in enumerate(parameter_rows, channels):
+                theta[row] = inputs[place]
+            for place, row in enumerate(path_rows, channels + len(parameter_rows)):
+                w[row] = inputs[place]
             statics = [each.guess for each in system.statics]
-            return model(state, inputs[: len(system.channels), 0], ca.DM(statics), w, theta)
+            return model(state, inputs[:channels, 0], ca.DM(statics), w, theta)
 
-        initial, _, seen = at(x, START)
-        following = step.following(x, lambda state, stage: at(state, stage)[1])
+        initial, _, seen = evaluate_model(x, START)
+        following = step.following(x, lambda state, stage: evaluate_model(state, stage)[1])
         self._x, self._inputs, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
         arguments = [x, self._inputs, step.clock]
@@ -66,52 +74,61 @@ class Stepper:
         self._slopes: dict[int, Repeated] = {}
 
     def _columns(self, inputs: Array) -> tuple[Array, Array]:
-        """One more column, a step of no length, gives the series at the last edge."""
+        """Arrange the inputs and the time data with a column for each step, as the compiled step takes them.
+
+        One more column gives the series at the end of the last step.
+        """
         count = inputs.shape[1]
         table = np.vstack([inputs[..., 0], inputs[..., 1]])
-        after = self._last if count == self._count else self._clock[:, count]
+        after = self._last_clock if count == self._step_count else self._clock[:, count]
         last = np.tile(inputs[:, -1, 1], 2)
         return np.column_stack([table, last]), np.column_stack([self._clock[:, :count], after])
 
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
-        """The states and the series at each edge, for as many steps as there are inputs."""
+        """Integrate as many steps as `inputs` has, and return the states and series at each grid time."""
         table, clock = self._columns(inputs)
         first = over_columns(self._initial, table[:, 0], clock[:, 0])[0]
-        if (count := table.shape[1]) not in self._runs:
+        count = table.shape[1]
+        if count not in self._runs:
             self._runs[count] = Repeated(self._function, count, carry=True)
         later, series = self._runs[count](first, table, clock)
         return np.hstack([first, later[:, :-1]]), series.copy()
 
     def slopes(self, inputs: Array, states: Array, moves: Array) -> Array:
-        """The series' derivatives, by edge, series and direction.
+        """Differentiate the series along several directions, giving an array by time, series and direction.
 
-        `moves` are those of the inputs, by edge, input (at the step's start, then its end) and direction.
+        `moves` are the inputs' derivatives, by time, input (at the step's start, then its end) and direction.
         """
         table, clock = self._columns(inputs)
         size, count, directions = len(states), table.shape[1], moves.shape[2]
-        now = over_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
-        found = np.empty((count, self._results[1].numel(), directions))
+        state_slopes = over_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
+        slopes = np.empty((count, self._results[1].numel(), directions))
         dense = size <= _MOST_DENSE
-        if (columns := _STEPS_AT_ONCE if dense else directions) not in self._slopes:
+        columns = _STEPS_AT_ONCE if dense else directions
+        if columns not in self._slopes:
             self._slopes[columns] = Repeated(self._derivative, columns)
             self._slopes[columns].expect(_USUAL_CALLS)
         evaluate = self._slopes[columns]
         if dense:
-            parts = np.minimum(np.arange(-(-count // columns) * columns), count - 1).reshape(-1, columns)
-            tables = [evaluate(states[:, at], table[:, at], clock[:, at])[0].T.copy() for at in parts]
-            matrices = np.vstack(tables)[:count].reshape(count, -1, size + found.shape[1])
+            batches = np.minimum(np.arange(ceil(count / columns) * columns), count - 1).reshape(-1, columns)
+            tables = [
+                evaluate(states[:, batch], table[:, batch], clock[:, batch])[0].T.copy() for batch in batches
+            ]
+            matrices = np.vstack(tables)[:count].reshape(count, -1, size + slopes.shape[1])
             of_states = np.ascontiguousarray(matrices[:, :size].transpose(0, 2, 1))
             pushes = matrices[:, size:].transpose(0, 2, 1) @ moves
         for step in range(count):
             if dense:
-                both = of_states[step] @ now + pushes[step]
+                both = of_states[step] @ state_slopes + pushes[step]
             else:
-                both = evaluate(states[:, step], table[:, step], clock[:, step], now, moves[step])[0].copy()
-            now, found[step] = both[:size], both[size:]
-        return found
+                point = states[:, step], table[:, step], clock[:, step]
+                both = evaluate(*point, state_slopes, moves[step])[0].copy()
+            state_slopes, slopes[step] = both[:size], both[size:]
+        return slopes
 
     @cached_property
     def _derivative(self) -> Any:
+        """The CasADi function for one step's Jacobian or, in a large model, its directional derivative."""
         arguments, results = [self._x, self._inputs, self._time], ca.vertcat(*self._results)
         varying = ca.vertcat(self._x, self._inputs)
         if self._x.numel() <= _MOST_DENSE:
@@ -122,10 +139,11 @@ class Stepper:
 
 
 class GridPrediction:
-    """Trial values are those of the setup's unknowns, then each path's value at each of the `knots`.
+    """Predicts the observed series in fixed time steps, each in its data's unit, with totals as increments.
 
-    `plan` has the parameters in its theta, and `paths` are rows of its signals. The grid ends at the last
-    knot. Each series comes in the unit of its data, and a running total as increments.
+    Trial values are those of the setup's unknowns, then each drifting parameter's value at each of the times
+    `knots`. The grid ends at the last knot. `plan` has the fitted constants as symbols, and `path_rows` are
+    the rows of its signals that hold the drifting parameters.
     """
 
     def __init__(
@@ -135,7 +153,7 @@ class GridPrediction:
         series: Sequence[Observed],
         step: float,
         knots: Array,
-        paths: Sequence[int] = (),
+        path_rows: Sequence[int] = (),
     ) -> None:
         system, resting, prediction = plan.system, plan.resting(), setup.prediction
         if system.step:
@@ -147,65 +165,72 @@ class GridPrediction:
             times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in prediction.spells]]
             edges = mesh.merged(span, *times, mesh.regular(span, step), *(each.moments for each in series))
         sums = [sum(system.series[row].value for row in each.rows) for each in series]
-        self._stepper = Stepper(system, paths, sums, edges)
-        self.kept = self._stepper.kept
-        """The rows of the states that the series depend on."""
-        self._lay_inputs(setup, resting.on(edges).values, knots, len(paths))
+        self._stepper = Stepper(system, path_rows, sums, edges)
+        self.state_rows = self._stepper.state_rows
+        """The indices of the states that the observed series depend on. No others are integrated."""
+        self._lay_inputs(setup, resting.on(edges).values, knots, len(path_rows))
         self._factors = prediction.unit_factors(prediction.course(setup.values(setup.first)))
-        self._readers = [
-            np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights
-            for each in series
-            for weights in [_interpolation(edges, each.moments)]
-        ]
+        self._series_weights = []
+        for each in series:
+            weights = _interpolation(edges, each.moments)
+            self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
 
-    def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, paths: int) -> None:
-        """The stepper's inputs are `_given` plus `_layout` times the values."""
+    def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, path_count: int) -> None:
+        """Set up the linear map from a fit's trial values to the model's inputs at each step.
+
+        The inputs are `_fixed_inputs` plus `_layout` times the values.
+        """
         edges, channels, constants = self._stepper.edges, len(resting), len(setup.unknowns)
         inside, count = mesh.middles(edges), len(setup.prediction.parameters)
-        given = np.zeros((self._stepper.width, len(inside), 2))
-        layout = np.zeros((*given.shape, constants + paths * len(knots)))
-        given[:channels] = resting[..., None]
+        fixed = np.zeros((self._stepper.width, len(inside), 2))
+        layout = np.zeros((*fixed.shape, constants + path_count * len(knots)))
+        fixed[:channels] = resting[..., None]
         levels = iter(range(count, constants))
         for spell in setup.prediction.spells:
             during = (inside > spell.start) & ((inside < spell.end) | spell.ongoing)
             cells = np.ix_(np.array(spell.channels), np.flatnonzero(during))
-            given[cells] = spell.value or 0.0
+            fixed[cells] = spell.value or 0.0
             if spell.value is None:
                 layout[..., next(levels)][cells] = 1
         layout[channels + np.arange(count), :, :, np.arange(count)] = 1
         weights = _interpolation(knots, edges)
-        for at, own in enumerate(np.arange(constants, layout.shape[-1]).reshape(paths, len(knots))):
-            layout[channels + count + at][..., own] = np.stack([weights[:-1], weights[1:]], axis=1)
-        self._given, self._layout = given, csr_array(layout.reshape(-1, layout.shape[-1]))
+        knot_columns = np.arange(constants, layout.shape[-1]).reshape(path_count, len(knots))
+        for path, columns in enumerate(knot_columns):
+            layout[channels + count + path][..., columns] = np.stack([weights[:-1], weights[1:]], axis=1)
+        self._fixed_inputs, self._layout = fixed, csr_array(layout.reshape(-1, layout.shape[-1]))
 
     def _inputs(self, values: Array, until: float) -> Array:
+        """Compute the model's inputs for these trial values, at each step up to `until`."""
         steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
-        return np.asarray(self._given + (self._layout @ values).reshape(self._given.shape))[:, :steps]
+        varied = (self._layout @ values).reshape(self._fixed_inputs.shape)
+        return np.asarray(self._fixed_inputs + varied)[:, :steps]
 
     def _read(self, series: Array) -> list[Array]:
-        """From an array by edge and series."""
-        parts = enumerate(zip(self._readers, self._factors, strict=True))
-        return [factor * (reader[:, : len(series)] @ series[:, at]) for at, (reader, factor) in parts]
+        """Convert an array by grid time and series to each observed series' own times and unit."""
+        parts = enumerate(zip(self._series_weights, self._factors, strict=True))
+        return [
+            factor * (weights[:, : len(series)] @ series[:, number]) for number, (weights, factor) in parts
+        ]
 
     def __call__(self, values: Array, until: float = np.inf) -> list[Array]:
-        """What comes after `until` is not simulated, and means nothing."""
+        """Predict each series. Times after `until` are not simulated, and their values mean nothing."""
         return self._read(self._stepper(self._inputs(values, until))[1].T)
 
     def with_slopes(self, values: Array, changes: Array, until: float) -> tuple[list[Array], list[Array]]:
-        """The series, and their derivatives as the values move along each column of `changes`."""
+        """Predict the series, and their derivatives as the values move along each column of `changes`."""
         inputs = self._inputs(values, until)
         states, series = self._stepper(inputs)
-        moves = (self._layout @ changes).reshape(*self._given.shape, -1)[:, : inputs.shape[1]]
+        moves = (self._layout @ changes).reshape(*self._fixed_inputs.shape, -1)[:, : inputs.shape[1]]
         moves = np.concatenate([moves, moves[:, -1:, [1, 1]]], axis=1).transpose(1, 2, 0, 3)
         slopes = self._stepper.slopes(inputs, states, moves.reshape(len(moves), -1, moves.shape[3]))
         return self._read(series.T), self._read(slopes)
 
     def state(self, values: Array, time: float) -> Array:
-        """The `kept` states at that time."""
+        """Integrate up to `time`, and return the states that the observed series depend on."""
         return self._stepper(self._inputs(values, time))[0][:, -1]
 
 
-def _interpolation(known: Array, wanted: Array) -> Array:
-    """The weights of straight lines between values at the `known` times, with a row for each one wanted."""
-    place = np.interp(wanted, known, np.arange(len(known)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known))), 0)
+def _interpolation(known_times: Array, wanted_times: Array) -> Array:
+    """Make the matrix that interpolates linearly from values at `known_times` to `wanted_times`."""
+    place = np.interp(wanted_times, known_times, np.arange(len(known_times)))
+    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known_times))), 0)

@@ -1,4 +1,4 @@
-"""What the data leave open, and where the model misses them."""
+"""Warn of the unknowns that the data cannot determine, and of the series that the fit misses."""
 
 from collections.abc import Sequence
 
@@ -12,41 +12,50 @@ from epicontrol.analysis.fit.unknowns import Unknown
 from epicontrol.declare.system import Array
 
 _NO_INFORMATION = 3.0
-"""A standard error in z that spans a factor of 20 either way."""
+"""The data say nothing of an unknown with a larger standard error: a factor of 20 either way."""
 _WELL_KNOWN = 0.05
-"""A half-width in z, about 5%, within which a number is known whatever it is correlated with."""
+"""An unknown whose interval is within about this share counts as known, whatever it is correlated with."""
 _PERSISTENT = 0.7
+"""Residuals with a higher autocorrelation suggest that the model lacks something."""
 _POOR_FIT = 0.3
+"""The user is warned of a series whose mean relative error is larger than this."""
 
 
 def uninformed(estimate: Estimate) -> NDArray[np.bool_]:
-    return estimate.alone > _NO_INFORMATION
+    """Mark the unknowns that the data would say nothing about, even if all the others were known."""
+    return estimate.errors_alone > _NO_INFORMATION
 
 
 def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
-    found = []
-    for unknown, z, nothing in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
+    """Warn of estimates that run to a bound, that the data say nothing of, or that cannot be told apart."""
+    warnings = []
+    for unknown, z, is_uninformed in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
         low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
-        if min(z - low, high - z) < 1e-3 or (nothing and moved > _NO_INFORMATION):
-            found.append(
+        if min(z - low, high - z) < 1e-3 or (is_uninformed and moved > _NO_INFORMATION):
+            warnings.append(
                 f"{unknown.name} runs to an end of its range, at {unknown.value(z):.4g}, "
                 "so its interval is only a rough guide."
             )
-        elif nothing:
-            found.append(f"The data say nothing about {unknown.name}. Its estimate is only the first guess.")
+        elif is_uninformed:
+            warnings.append(
+                f"The data say nothing about {unknown.name}. Its estimate is only the first guess."
+            )
     for group in _confounded(estimate):
         *names, last = (unknowns[index].name for index in group)
-        found.append(
+        warnings.append(
             f"The data cannot tell {', '.join(names)} and {last} apart: a change in one is offset by the "
             "rest. Fix one from other knowledge, or add a series."
         )
-    return found
+    return warnings
 
 
 def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
-    """Estimates are nearly always correlated. It matters when that is what makes their intervals wide."""
+    """Find the groups of unknowns that the data cannot tell apart, as arrays of their indices.
+
+    Estimates are nearly always correlated, so a group counts only if that is what makes its intervals wide.
+    """
     errors = estimate.errors
-    widths, inflation = estimate.quantile * errors, errors / estimate.alone
+    widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
     vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))
     strongest = correlations == correlations.max(axis=1, keepdims=True)
@@ -57,22 +66,27 @@ def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
 
 
 def relative_error(observed: Observed, fitted: Array) -> float:
-    """The mean absolute error, over the mean."""
+    """The mean absolute error of the fitted values, divided by the mean size of the observed ones."""
     return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
 
 
-def about_series(observed: Sequence[Observed], curves: Sequence[Array], rhos: Sequence[float]) -> list[str]:
-    """`rhos` are the autocorrelations of the residuals."""
+def about_series(
+    observed: Sequence[Observed], curves: Sequence[Array], autocorrelations: Sequence[float]
+) -> list[str]:
+    """Warn of series that the fit misses widely, or stays on one side of for long stretches.
+
+    `autocorrelations` are those of each series' residuals.
+    """
     errors = [relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
-    rows = list(zip(observed, errors, rhos, strict=True))
-    found = [
+    rows = list(zip(observed, errors, autocorrelations, strict=True))
+    warnings = [
         f"The fit misses {each.name} by {error:.0%} on average. Look at its unit, fit.periods and the model."
         for each, error, _ in rows
         if error > _POOR_FIT
     ]
-    if drifting := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
-        found.append(
-            f"The fit stays on one side of {', '.join(drifting)} for long stretches, so the model lacks "
+    if one_sided := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
+        warnings.append(
+            f"The fit stays on one side of {', '.join(one_sided)} for long stretches, so the model lacks "
             "something. The intervals are widened for that, but still assume that the model is right."
         )
-    return found
+    return warnings

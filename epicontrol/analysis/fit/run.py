@@ -37,39 +37,47 @@ def fit(
     data) and "draws" (samples of the parameters). With `fit.drift` there are "fit_paths", "fit_state" and
     "fit_forecast" too. Its `scenario` plans onward from the last observation.
     """
-    found = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
-    result, past = fitted_period(found)
-    setup, (notes, warnings) = found.setup, found.remarks()
-    further = {**result.tables, "fit_series": tables.against_data(setup, found.curves)}
-    further |= found.tables(warnings)
+    finished = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
+    result, past = fitted_period(finished)
+    setup = finished.setup
+    notes, warnings = finished.remarks()
+    all_tables = {**result.tables, "fit_series": tables.against_data(setup, finished.curves)}
+    all_tables |= finished.tables(warnings)
     file, today = Path(setup.settings.data.name).name, setup.calendar.spelled(setup.today)
     changes = {"description": f"A plan from {today}, after a fit to {file}", "fit.start": None}
     onward, too_late = onward_scenario(setup.scenario, past | changes, setup.today)
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
-        "notes": [*map(_comparison, setup.prediction.observed, found.curves), *notes, *result.run["notes"]],
+        "notes": [
+            *map(_comparison, setup.prediction.observed, finished.curves),
+            *notes,
+            *result.run["notes"],
+        ],
         "warnings": [*warnings, *result.warnings, *too_late],
     }
-    return replace(result, run=record, tables=further, _inputs=to_files(onward), _scenario=onward)
+    return replace(result, run=record, tables=all_tables, _inputs=to_files(onward), _scenario=onward)
 
 
 def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
+    """Set up and run the kind of fit that the scenario asks for. `rows` replace the data in its file."""
     with placing(scenario):
         setup = set_up(scenario, rows)
-        # If the onward scenario would refuse this history, say so before the slow search.
+        # A scenario is built from the first guesses now, so that any mistake in the controls' past is
+        # reported before the slow search.
         past = history(setup.prediction, setup.values(setup.first), setup.today)
         prepare(setup.scenario, past | {"uncertainty": None})
         if not setup.settings.tracks:
             return ConstantFit(setup, progress)
-        from epicontrol.analysis.fit.tracked import TrackedFit  # It needs more of SciPy, which is slow.
+        # `TrackedFit` is imported late because it needs parts of SciPy that are slow to load.
+        from epicontrol.analysis.fit.tracked import TrackedFit
 
         return TrackedFit(setup, progress)
 
 
 @contextmanager
 def placing(scenario: LoadedScenario) -> Iterator[None]:
-    """Name the file that each faulty key came from."""
+    """Put the scenario file's name before each mistake in the `[fit]` table that is raised in this block."""
     try:
         yield
     except InputError as error:
@@ -77,14 +85,18 @@ def placing(scenario: LoadedScenario) -> Iterator[None]:
         raise
 
 
-def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
-    """The checked simulation up to today with its estimates, and the keys that set its history."""
-    setup, (prediction, values, keys) = found.setup, found.for_simulator()
+def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
+    """Simulate the period of the data with the fitted values, and check the simulation.
+
+    Return that result, and the scenario overrides that set the estimates and the controls' past levels.
+    """
+    setup = finished_fit.setup
+    prediction, values, keys = finished_fit.for_simulator()
     past = keys | history(prediction, values, setup.today)
     problem = prepare(prediction.scenario, past)
     run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.resting())
-    # The fitted period is no plan: limits do not bind it, and its end is no horizon. With no declaration,
-    # nothing is said of what follows that.
+    # The result covers the past and is no plan, so it reports no broken limits. The model's declaration is
+    # dropped so that the result says nothing of what follows its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))
     result = assemble.simulated(problem, problem.plan, run, [each for each in checks if each.kind == "model"])
     warnings = [*setup.warnings, *without_messages(result, Kind.HORIZON).warnings]
@@ -96,13 +108,20 @@ def fitted_period(found: Fitted) -> tuple[Result, dict[str, Any]]:
     assumptions, settings = result.assumptions.copy(), setup.settings
     estimated = assumptions["name"].isin([*settings.parameters, *(settings.drift or ())])
     assumptions.loc[estimated, "source"] = f"fitted to {Path(settings.data.name).name}"
-    return replace(result, run=record, assumptions=assumptions, tables={"fit": found.intervals()}), past
+    return replace(
+        result, run=record, assumptions=assumptions, tables={"fit": finished_fit.intervals()}
+    ), past
 
 
 def _comparison(observed: Observed, curve: Array) -> str:
-    how = f", as {observed.unit}" * bool(observed.unit) + ", by its increments" * observed.cumulative
-    how += f", with a delay of {observed.delay:g}" * bool(observed.delay)
+    """Write the note that says what an observed series was compared with, and how closely it was fitted."""
+    how = f", as {observed.unit}" if observed.unit else ""
+    if observed.cumulative:
+        how += ", by its increments"
+    if observed.delay:
+        how += f", with a delay of {observed.delay:g}"
+    error = identifiability.relative_error(observed, curve)
     return (
         f"{observed.name} was compared with {' + '.join(observed.states)}{how}: "
-        f"{len(curve)} values, with a mean error of {identifiability.relative_error(observed, curve):.1%}."
+        f"{len(curve)} values, with a mean error of {error:.1%}."
     )

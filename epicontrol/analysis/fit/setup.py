@@ -1,4 +1,4 @@
-"""From a scenario's `[fit]` table to a checked estimation problem."""
+"""Turn a scenario's `[fit]` table into a checked estimation problem."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,17 +24,23 @@ from epicontrol.simulation.policy import bounds
 from epicontrol.tables.source import refuse
 
 WEEKS_AHEAD = 4
+"""How many weeks past the last observation a fit forecasts."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """`scenario` reaches beyond `today`, the last observed time; `prediction` need not."""
+    """All that a fit needs before its search: the model, the observed series and the numbers to estimate.
+
+    `today` is the last observed time. `scenario` reaches beyond it, but `prediction` need not.
+    """
 
     scenario: LoadedScenario
     settings: FitSettings
     prediction: Prediction
     unknowns: list[Unknown]
+    """The constants to estimate: the parameters, and then the past levels of controls."""
     drifting: list[Unknown]
+    """The parameters that may change from week to week."""
     system: System
     calendar: Calendar
     today: float
@@ -43,37 +49,44 @@ class Setup:
 
     @property
     def first(self) -> Array:
+        """The first guess of each constant to estimate, on the search's scale."""
         return np.array([unknown.first for unknown in self.unknowns])
 
     @property
     def box(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of the constants to estimate, on the search's scale."""
         low, high = np.array([(each.z(each.lowest), each.z(each.highest)) for each in self.unknowns]).T
         return low, high
 
     @property
     def week(self) -> float:
-        """Where the unit of time is unknown, a twentieth of the fitted period stands in for it."""
+        """A week in the model's time, or a twentieth of the fitted period if the unit of time is unknown."""
         return 7 * self.calendar.day if self.calendar.day else (self.today - self.system.start) / 20
 
     def ahead(self, observed: Observed) -> Array:
-        """The times of a forecast: each day, or each week for a series that is reported no oftener."""
+        """List the times at which to forecast a series: weekly if it is reported no oftener, else daily."""
         weekly = len(observed.times) > 1 and np.median(np.diff(observed.times)) > 0.9 * self.week
         return self.today + self.week / 7 * np.arange(0, 7 * WEEKS_AHEAD + 1, 7 if weekly else 1)[1:]
 
     def values(self, z: Array) -> list[float]:
+        """Convert the constants to estimate from the search's scale, z, to the model's own units."""
         return [float(unknown.value(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
 def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
-    """`rows` take the place of the file's."""
+    """Check the `[fit]` table, match the data with the model, and list what to estimate.
+
+    `rows`, if given, replace the data in the scenario's file.
+    """
     settings = settings_of(scenario)
     parameters = parameter_unknowns(scenario, settings)
     drifting = parameter_unknowns(scenario, settings, "drift")
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
-    # The data come from one epidemic, however many futures the plan is to cover.
-    single = {"uncertainty": None}
-    system = (problem := prepare(scenario, single)).system
+    # The fit ignores [uncertainty], as the data come from one epidemic however many a plan must cover.
+    no_uncertainty = {"uncertainty": None}
+    problem = prepare(scenario, no_uncertainty)
+    system = problem.system
     rows = rows or read_rows(scenario, system.time_unit)
     notes, warnings = list(rows.notes), list(rows.warnings)
     if system.free_horizon is not None:
@@ -88,14 +101,16 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     today = on_a_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
         scenario = _counted_from(scenario, settings.from_today, today - system.start)
-        system = (problem := prepare(scenario, single)).system
+        problem = prepare(scenario, no_uncertainty)
+        system = problem.system
     if today >= system.until:
         scenario = _extended(scenario, system, today, notes)
-        system = (problem := prepare(scenario, single)).system
+        problem = prepare(scenario, no_uncertainty)
+        system = problem.system
     warnings += problem.warnings
     spells = read_spells(settings, system, calendar, today, warnings)
 
-    prediction = Prediction(load_scenario(scenario, single), parameters, spells, observed)
+    prediction = Prediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
     unknowns = [*parameters, *_levels(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
@@ -120,7 +135,10 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
 def _dated(
     scenario: LoadedScenario, system: System, table: pd.DataFrame, notes: list[str], warnings: list[str]
 ) -> tuple[LoadedScenario, pd.DataFrame]:
-    """With no start_date, the model's clock follows the rows."""
+    """Give a scenario with no start_date one from its dated data, and return it with the rows to use.
+
+    Rows outside `fit.window` are dropped, and the model starts `fit.run_in` before the first that is left.
+    """
     settings = settings_of(scenario)
     if table.columns[0] != "date" or scenario.start_date is not None:
         if settings.run_in and table.columns[0] != "date":
@@ -133,7 +151,7 @@ def _dated(
         if len(known):
             days = min((settings.window or np.inf) / day, (known.iloc[-1] - known.iloc[0]).days)
             table = table[table["date"] >= known.iloc[-1] - timedelta(days)]
-            if early := len(known) - len(known[known >= table["date"].iloc[0]]):
+            if early := (known < table["date"].iloc[0]).sum():
                 notes.append(
                     f"The {early} rows before {table['date'].iloc[0].date()} lie outside fit.window, so the "
                     "fit knows nothing of the immunity gained by then."
@@ -145,25 +163,28 @@ def _dated(
 
 
 def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
-    given = {**scenario.settings.parameters, "horizon": scenario.horizon}
+    """Add the length of the fitted period, `elapsed`, to the horizon or parameters in `fit.from_today`."""
+    values = {**scenario.settings.parameters, "horizon": scenario.horizon}
     refuse(
         [
             f"fit.from_today: {name} is neither the horizon nor a parameter with one number."
             for name in names
-            if not is_number(given.get(name))
+            if not is_number(values.get(name))
         ]
     )
-    later = {name if name == "horizon" else f"parameters.{name}": given[name] + elapsed for name in names}
+    later = {name if name == "horizon" else f"parameters.{name}": values[name] + elapsed for name in names}
     return load_scenario(scenario, {**later, "fit.from_today": None})
 
 
 def on_a_step(system: System, time: float) -> float:
+    """Round a time up to the next step of a discrete-time model. In continuous time it stays as it is."""
     if not system.step:
         return float(time)
     return system.start + system.step * ceil((time - system.start) / system.step - 1e-9)
 
 
 def _extended(scenario: LoadedScenario, system: System, today: float, notes: list[str]) -> LoadedScenario:
+    """Move the horizon later when the data reach it, so that its original span lies ahead of today."""
     if scenario.horizon is None:
         raise InputError(
             f"fit.data reaches the model's last time, {system.horizon:g}, which leaves nothing to plan. "
@@ -175,23 +196,25 @@ def _extended(scenario: LoadedScenario, system: System, today: float, notes: lis
 
 
 def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
-    """The levels to estimate, within the model's range. An end that moves with a parameter is open."""
+    """Make an unknown for each past level of a control to estimate, and check the levels that are given.
+
+    A level keeps to the control's bounds, other than a bound that moves with a fitted parameter.
+    """
     if not prediction.spells:
         return []
-    systems = [
-        prediction.model_for([each.value(each.first) for each in prediction.parameters]).simulator.system
-    ]
+
+    def build_system(shift: float) -> System:
+        values = [each.value(each.first + shift) for each in prediction.parameters]
+        return prediction.model_for(values).simulator.system
+
+    systems = [build_system(0.0)]
     with suppress(EpicontrolError):
-        systems.append(
-            prediction.model_for(
-                [each.value(each.first + 0.1) for each in prediction.parameters]
-            ).simulator.system
-        )
+        systems.append(build_system(0.1))
     unknowns = []
     for spell in prediction.spells:
         edges = mesh.split(np.array([spell.start, spell.end]), 20)
-        found = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
-        lows, highs = found[:, 0].min(axis=(1, 2)), found[:, 1].max(axis=(1, 2))
+        ranges = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
+        lows, highs = ranges[:, 0].min(axis=(1, 2)), ranges[:, 1].max(axis=(1, 2))
         lowest = float(lows[0]) if lows[0] == lows[-1] else -np.inf
         highest = float(highs[0]) if highs[0] == highs[-1] else np.inf
         if spell.value is None:
@@ -207,7 +230,10 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
 def _choose_comparisons(
     prediction: Prediction, guesses: list[float], system: System, settings: FitSettings, warnings: list[str]
 ) -> None:
-    """Find the running totals, and drop a first value that the model holds at zero whatever is tried."""
+    """Mark which observed series are running totals, and drop a first value where the model starts at zero.
+
+    No trial values could fit such a first value. `prediction.observed` is changed in place.
+    """
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
         each = replace(each, cumulative=is_cumulative(each, curve, system, settings))

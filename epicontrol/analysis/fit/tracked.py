@@ -1,6 +1,8 @@
-"""A fit with paths, or with errors of reporting, and the tables that describe it."""
+"""Fit drifting parameters or errors of reporting, and make that fit's tables, draws and warnings.
 
-import json
+The search can start from the paths of an earlier fit.
+"""
+
 from collections.abc import Callable
 from dataclasses import replace
 from io import BytesIO
@@ -21,14 +23,22 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 
 _HALF_WIDTH = 1.959964
+"""The half-width of a normal 95% interval, in standard deviations."""
 _MOST_CORRECTIONS = 12
 _CLOSE, _ACCEPTABLE = 0.01, 0.25
-"""A draw's mean squared distance from what the linearised model gives for it, in standard errors."""
+"""The mean squared misfits, in standard errors, at which a parameter draw is close enough, or acceptable.
+
+The misfit is between the draw's prediction and what the linearised model gives for it.
+"""
 _INFORMED = 0.1
+"""The user is told of an unknown if the data removed less than this share of its prior spread."""
 _ASTRAY = 0.1
+"""The user is warned if the fit misses a series' last week by more than this share, beyond chance."""
 
 
 class TrackedFit:
+    """A fit with drift or errors of reporting, run when it is made. `FinishedFit` explains its methods."""
+
     def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
         self.setup, self._progress = setup, progress
         self._model = model = Drifting(setup)
@@ -41,26 +51,28 @@ class TrackedFit:
         return prediction.shortened(self.setup.today, levels), levels, self._model.overrides(self._track.z)
 
     def _ranges(self) -> pd.DataFrame:
+        """Tabulate the estimates and 95% intervals: constants first, then drifting parameters over time."""
         z, width = self._track.z, _HALF_WIDTH * np.linalg.norm(self._track.root, axis=1)
         ends = {"estimate": z, "lower": z - width, "upper": z + width}
         names = [each.name for each in self._model.unknowns]
         return pd.DataFrame(
-            {"parameter": names} | {name: self._model.values(at) for name, at in ends.items()}
+            {"parameter": names} | {name: self._model.values(end) for name, end in ends.items()}
         )
 
     def _paths(self) -> pd.DataFrame:
+        """Tabulate each drifting parameter's estimate and 95% interval, by time."""
         paths = self._ranges().iloc[len(self._model.constants) :].reset_index(drop=True)
         return tables.timed(self.setup, np.tile(self._model.knots, len(self._model.paths)), paths)
 
     def intervals(self) -> pd.DataFrame:
-        """A path is listed by its value today."""
+        """Tabulate each estimate with its 95% interval. A drifting parameter is listed by its value today."""
         paths = self._paths()
         now = paths[paths["time"] == self.setup.today].loc[:, "parameter":]
         return pd.concat([now, self._ranges().iloc[: len(self._model.constants)]], ignore_index=True)
 
     def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        found = {"fit_paths": self._paths()} if self._model.paths else {}
-        found["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
+        frames = {"fit_paths": self._paths()} if self._model.paths else {}
+        frames["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
         draws = self._draws()
         if len(draws) < tables.DRAWS:
             warnings.append(
@@ -68,54 +80,61 @@ class TrackedFit:
                 "open. The intervals are a rough guide."
             )
         if draws:
-            found["fit_state"] = self._state(draws)
+            frames["fit_state"] = self._state(draws)
         if draws and (self._model.paths or self.setup.prediction.parameters):
-            found["draws"] = pd.DataFrame(map(self._row, draws))
-        return found
-
-    def _row(self, z: Array) -> dict[str, Any]:
-        def cell(value: Any) -> Any:
-            if isinstance(value, dict):
-                return json.dumps(value | {"value": [float(f"{each:.8g}") for each in value["value"]]})
-            return str(value) if isinstance(value, list) else value
-
-        return {key.removeprefix("parameters."): cell(each) for key, each in self._model.overrides(z).items()}
+            frames["draws"] = pd.DataFrame([tables.format_draw(self._model.overrides(z)) for z in draws])
+        return frames
 
     def _state(self, draws: list[Array]) -> pd.DataFrame:
+        """Tabulate the epidemic's estimated state today, with 95% intervals from the draws."""
         ends = pd.DataFrame(map(self._model.state, draws)).quantile([0.025, 0.975])
         units = {each.name: each.unit for each in self.setup.system.series}
-        rows = [(n, at, *ends[n], units.get(n, "")) for n, at in self._model.state(self._track.z).items()]
+        rows = [
+            (name, value, *ends[name], units.get(name, ""))
+            for name, value in self._model.state(self._track.z).items()
+        ]
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
     def _draws(self) -> list[Array]:
-        """Draws that are conditional on the estimated levels, in order of their forecasts, lowest first.
+        """Draw sets of unknowns from the posterior, in order of their forecasts, lowest first.
 
-        Small errors in a path compound, so each draw is corrected until it fits as its linearisation does.
+        They are conditional on the controls' estimated past levels. Small errors in a drifting parameter
+        compound, so each draw is corrected until it fits as its linearisation does.
         """
-        track, known = self._track, self._tracker.known
+        track = self._track
         levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
         root = track.root @ null_space(levels) if len(levels) else track.root
-        gain, mean = root @ (root.T @ track.slopes.T @ track.precision), self._tracker.predict(track.z)
+        gain = root @ (root.T @ track.slopes.T @ track.precision)
+        mean = self._tracker.predict(track.z)[self._tracker.known]
         generator = np.random.default_rng(self.setup.scenario.settings.solver.seed)
-        found: list[tuple[float, Array]] = []
+        draws: list[tuple[float, Array]] = []
         for _ in range(3 * tables.DRAWS):
             move = root @ generator.standard_normal(root.shape[1])
-            z, aim, best = track.z + move, mean[known] + track.slopes @ move, (np.inf, 0.0, track.z)
-            for _ in range(_MOST_CORRECTIONS):
-                predicted = self._tracker.predict(z)
-                gap = aim - predicted[known]
-                if not np.isfinite(predicted).all():
-                    break
-                if (distance := gap @ track.precision @ gap / len(gap)) < best[0]:
-                    best = distance, float(predicted[~known].sum()), z
-                if distance < _CLOSE:
-                    break
-                z = z + gain @ gap
-            found += [best[1:]] * bool(best[0] < _ACCEPTABLE)
-            self._progress(f"draw {len(found)} of {tables.DRAWS}")
-            if len(found) == tables.DRAWS:
+            if corrected := self._correct_draw(track.z + move, mean + track.slopes @ move, gain):
+                draws.append(corrected)
+            self._progress(f"draw {len(draws)} of {tables.DRAWS}")
+            if len(draws) == tables.DRAWS:
                 break
-        return [z for _, z in sorted(found, key=lambda each: each[0])]
+        return [z for _, z in sorted(draws, key=lambda each: each[0])]
+
+    def _correct_draw(self, z: Array, aim: Array, gain: Array) -> tuple[float, Array] | None:
+        """Move a draw z by Gauss-Newton steps until its prediction is near `aim`, the linearised model's.
+
+        Return the sum of its log forecasts and the corrected draw, or None if no step comes near enough.
+        """
+        known, least, best = self._tracker.known, _ACCEPTABLE, None
+        for _ in range(_MOST_CORRECTIONS):
+            predicted = self._tracker.predict(z)
+            if not np.isfinite(predicted).all():
+                break
+            gap = aim - predicted[known]
+            distance = gap @ self._track.precision @ gap / len(gap)
+            if distance < least:
+                least, best = distance, (float(predicted[~known].sum()), z)
+            if distance < _CLOSE:
+                break
+            z = z + gain @ gap
+        return best
 
     def remarks(self) -> tuple[list[str], list[str]]:
         model, track, setup = self._model, self._track, self.setup
@@ -130,35 +149,35 @@ class TrackedFit:
             )
         constants, paths = model.split(track.informed)
 
-        def silent(unknowns: list[Unknown], informed: Array) -> list[str]:
+        def describe_uninformed(unknowns: list[Unknown], informed: Array) -> list[str]:
             return [
                 f"The data say next to nothing about {each.name}, so its estimate is about the first guess."
                 for each, share in zip(unknowns, informed, strict=True)
                 if share < _INFORMED
             ]
 
-        # A path may serve only to let the fit follow the data, so an unknown level is just a note.
-        notes += silent(model.paths, paths.max(axis=1, initial=0))
-        warnings = silent(model.constants, constants)
+        # A drifting parameter that the data say little about gets a note and no warning, as it may serve only
+        # to let the fit follow the data.
+        notes += describe_uninformed(model.paths, paths.max(axis=1, initial=0))
+        warnings = describe_uninformed(model.constants, constants)
         warnings += identifiability.about_series(
             setup.prediction.observed, self.curves, [0.0] * len(self.curves)
         )
         for each, rows, curve in zip(
-            setup.prediction.observed, self._tracker.parts, self.curves, strict=True
+            setup.prediction.observed, self._tracker.series_rows, self.curves, strict=True
         ):
-            odd = track.outliers[rows][: len(curve)]
-            if odd.any():
-                when = [setup.calendar.spelled(time) for time in each.times[odd]]
-                (warnings if odd[-1] else notes).append(
-                    f"{each.name} is far from its neighbours on {', '.join(when[-3:])}"
-                    + f" and {len(when) - 3} earlier rows" * (len(when) > 3)
-                    + ", which count for little in the fit."
+            is_outlier = track.outliers[rows][: len(curve)]
+            if is_outlier.any():
+                when = [setup.calendar.spelled(time) for time in each.times[is_outlier]]
+                earlier = f" and {len(when) - 3} earlier rows" if len(when) > 3 else ""
+                (warnings if is_outlier[-1] else notes).append(
+                    f"{each.name} is far from its neighbours on {', '.join(when[-3:])}{earlier}, "
+                    "which count for little in the fit."
                 )
-            last = each.only(recent := (each.times > each.times[-1] - setup.week) & ~odd)
-            seen, fitted = (float(values.sum()) for values in (last.values, curve[recent]))
-            if abs(fitted - seen) > _ASTRAY * seen + 3 * (seen * recent.sum()) ** 0.5 * (
-                each.unit == "people"
-            ):
+            recent = (each.times > each.times[-1] - setup.week) & ~is_outlier
+            seen, fitted = float(each.values[recent].sum()), float(curve[recent].sum())
+            by_chance = 3 * (seen * recent.sum()) ** 0.5 if each.unit == "people" else 0.0
+            if abs(fitted - seen) > _ASTRAY * seen + by_chance:
                 gap = f"{abs(fitted / (seen or fitted) - 1):.0%} {'above' if fitted > seen else 'below'}"
                 warnings.append(
                     f"The model is {gap} the last week of {each.name}, and a plan starts from the model. "
@@ -167,26 +186,33 @@ class TrackedFit:
         return notes, warnings
 
     def forecasts(self) -> list[Forecast]:
-        found, tracker = [], self._tracker
+        forecasts, tracker = [], self._tracker
         parts = zip(
-            self.setup.prediction.observed, self._model.series, tracker.reporting, tracker.parts, strict=True
+            self.setup.prediction.observed,
+            self._model.series,
+            tracker.reporting,
+            tracker.series_rows,
+            strict=True,
         )
         for observed, longer, reporting, rows in parts:
             ahead, times = rows[~reporting.known], longer.times[~reporting.known]
-            found.append(
+            forecasts.append(
                 Forecast(
                     observed,
                     times,
                     self._track.forecast[ahead],
                     self._track.spread[ahead],
-                    reporting.unscaled,
+                    reporting.offset,
                 )
             )
-        return found
+        return forecasts
 
 
 def earlier_paths(model: Drifting) -> Array | None:
-    """From `fit.start`. They are matched by date where there is one, as the clock may have moved."""
+    """Make a start for the search from the drifting parameters of the earlier fit in `fit.start`, if any.
+
+    Values are matched by date where there is one, as the model's day 0 may have moved.
+    """
     file, calendar = model.setup.settings.start, model.setup.calendar
     if file is None:
         return None
@@ -198,9 +224,9 @@ def earlier_paths(model: Drifting) -> Array | None:
     except (KeyError, ValueError):
         raise InputError(f"fit.start: {file.name} is not the fit_paths.csv of an earlier fit.") from None
     z = model.first.copy()
-    for path, own in zip(model.paths, model.split(z)[1], strict=True):
+    for path, z_at_knots in zip(model.paths, model.split(z)[1], strict=True):
         rows = table[table["parameter"] == path.name]
         if len(rows):
             values = np.interp(model.knots, rows["time"], rows["estimate"])
-            own[:] = [replace(path, guess=value).first for value in values.tolist()]
+            z_at_knots[:] = [replace(path, guess=value).first for value in values.tolist()]
     return z

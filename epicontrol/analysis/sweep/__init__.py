@@ -26,12 +26,13 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> pd.DataFrame:
-    """A row for each combination of the values in `vary`, whose keys are dotted scenario keys.
+    """Solve at each combination of the values in `vary`, and return a table with a row for each.
 
-    The frame's `policies[row]` is that point's policy. A point that fails has its `status` and `reason`,
-    and no figures or policy. With `out`, the table and policies are kept there as they come, with a report
-    at the end, and no point that the folder already holds is solved again. It runs on
-    `workers` processes (by default, one a core) or on the Dask cluster at the address `scheduler`.
+    The keys of `vary` are dotted scenario keys. The frame's `policies[row]` is that point's policy. A point
+    that fails has its `status` and `reason`, and no figures or policy. With `out`, the table and policies are
+    kept there as they come, with a report at the end, and no point that the folder already holds is solved
+    again. It runs on `workers` processes (by default, one a core) or on the Dask cluster at the address
+    `scheduler`.
     """
     check_workers(workers, scheduler)
     grid = grid_over(loaded(scenario, overrides), vary)
@@ -40,7 +41,7 @@ def sweep(
         runner(workers, scheduler, len(grid.points)) as run,
         opened(out, "sweep", grid, [TABLE, REPORT]) as store,
     ):
-        points = SweepRun(grid, store, TABLE, progress)
-        table = points.table(run, scheduler is not None)
-        points.publish_report(table)
+        solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress)
+        table = solving.table()
+        solving.publish_report(table)
     return table

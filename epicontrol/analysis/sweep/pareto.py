@@ -1,4 +1,4 @@
-"""The trade-off between two parts of the cost."""
+"""Trace the Pareto front: the trade-off between two parts of the cost, or a part and a capped peak."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -32,24 +32,29 @@ TABLE = "pareto.csv"
 _POINTS = 13
 _WEIGHT_FACTORS, _CAP_FACTORS = (0.01, 100), (0.25, 4)
 _EFFORTS = ("lockdown", "economy", "suppression")
+"""The usual names of the cost of intervening. The first that a model has is one axis of the default front."""
 _NOISE = 1e-4
 """Differences below this share of a value are the solver's, and make no point dominated."""
 
 
 @dataclass(frozen=True)
 class _Part:
-    """A part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value."""
+    """A quantity that a Pareto front can trade against another.
+
+    It is a part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value.
+    """
 
     name: str
     axis: Axis
     sign: float = 1.0
+    """1 if less of the quantity is better, and -1 if more is."""
     weight: float = 0.0
     cap: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Front:
-    """`table` is a sweep's, with a `dominated` column."""
+    """A Pareto front. `table` is that of a sweep, with a `dominated` column."""
 
     table: pd.DataFrame
     _axes: tuple[Axis, Axis]
@@ -67,10 +72,11 @@ class Front:
 
     @in_turn
     def plot(self) -> dict[str, Any]:
-        """The matplotlib figure, by name."""
+        """Draw the front, and return the matplotlib figure under the name "pareto"."""
         return {"pareto": front_figure(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)}
 
     def _brief(self) -> pd.DataFrame:
+        """The columns worth printing: the varied keys, status, `dominated` and the two quantities."""
         return self.table[[*self._keys, "status", "dominated", *self.columns]]
 
     def __repr__(self) -> str:
@@ -93,10 +99,10 @@ def pareto(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Front:
-    """The front between two cost parts, or a capped peak and a part. By default, deaths and lockdown.
+    """Trace the front between two cost parts, or a capped peak and a part: by default, deaths and lockdown.
 
-    The first part's weight, or the cap, takes `points` values around its own; or `vary` gives scenario
-    keys and values instead. The other arguments are those of `sweep`.
+    The first part's weight, or the cap, takes `points` values around its own; or `vary` gives scenario keys
+    and values instead. The other arguments are those of `sweep`.
     """
     check_workers(workers, scheduler)
     formats = formats_for(figure_format)
@@ -106,55 +112,63 @@ def pareto(
         raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {points!r}.")
     base = loaded(scenario, overrides)
     grid = None if vary is None else grid_over(base, vary)
-    pair = _chosen(_parts((prepare(base) if grid is None else first_problem(grid)).plan), parts, base.name)
+    problem = prepare(base) if grid is None else first_problem(grid)
+    pair = _chosen(_parts(problem.plan), parts, base.name)
     if grid is None:
         grid = _own_grid(base, pair, points or _POINTS)
         first_problem(grid)
-    marked = partial(_marked, {part.axis.column: part.sign for part in pair})
-    names = [TABLE, *(f"pareto.{each}" for each in formats), *[REPORT] * bool(formats)]
+    mark_dominated = partial(_marked, {part.axis.column: part.sign for part in pair})
+    names = [TABLE, *(f"pareto.{each}" for each in formats)]
+    if formats:
+        names.append(REPORT)
     with (
         runner(workers, scheduler, len(grid.points)) as run,
         opened(out, "Pareto front", grid, names) as store,
     ):
-        solving = SweepRun(grid, store, TABLE, progress, marked)
-        table = solving.table(run, scheduler is not None)
+        solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress, mark_dominated)
+        table = solving.table()
         if formats:
             solving.publish_report(table, (pair[1].axis, pair[0].axis))
         front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
-        for each in formats if out is not None else ():
-            image = rendered(front.plot()["pareto"], each)
-            store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
+        if out is not None:
+            for each in formats:
+                image = rendered(front.plot()["pareto"], each)
+                store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
     return front
 
 
 def _parts(plan: Plan) -> list[_Part]:
+    """List what a Pareto front can trade off: each part of the cost, and the peak under each hard cap."""
     system = plan.system
 
-    def label(words: str, unit: str) -> str:
+    def label_axis(words: str, unit: str) -> str:
         return sentence(in_words(words)) + (f" ({plural(unit)})" if unit else "")
 
     parts = []
     for cost in system.costs:
         scale, unit = scale_to_people(cost.unit, system.persons)
-        axis = Axis(f"unweighted_{cost.name}", label(f"{cost.name}, unweighted", unit), scale)
+        axis = Axis(f"unweighted_{cost.name}", label_axis(f"{cost.name}, unweighted", unit), scale)
         # A part that the objective rewards is better when it is larger.
         parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
     values = {price.key: price.value for price in system.prices}
-    for cap in (cap for cap in system.caps if cap.hard):
+    for cap in system.caps:
+        if not cap.hard:
+            continue
         name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
-        # A peak in the past is the same at every point.
+        # If the scenario has a past, the peak counts from today, as no policy can change an earlier one.
         column = f"{name}_from_today" if system.has_time_ahead else name
-        parts.append(_Part(name, Axis(column, label(column, unit)), cap=(cap.key, values[cap.key])))
+        parts.append(_Part(name, Axis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key])))
     return parts
 
 
-def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> tuple[_Part, _Part]:
+def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str) -> tuple[_Part, _Part]:
+    """Pick the two named quantities to trade off, or by default a harm and the cost of intervening."""
     known = {part.name: part for part in parts}
     listed = ", ".join(known) or "none"
     if len(known) < 2:
         raise InputError(
-            f"{scenario}: a front needs two cost parts, or one and a hard cap, and the model has {listed}. "
-            "See epicontrol.cost()."
+            f"{scenario_name}: a front needs two cost parts, or one and a hard cap, "
+            f"and the model has {listed}. See epicontrol.cost()."
         )
     if names is None:
         costs = [part.name for part in parts if part.cap is None]
@@ -162,18 +176,21 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario: str) -> t
         harms = [name for name in (costs if len(costs) > 1 else known) if name not in effort]
         names = [*(["deaths"] if "deaths" in harms else harms), *effort]
     if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
-        raise InputError(f"{scenario}: name two different parts, from: {listed}.")
+        raise InputError(f"{scenario_name}: name two different parts, from: {listed}.")
     if unknown := [name for name in names if name not in known]:
         raise InputError(
-            *(f"{scenario}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
+            *(f"{scenario_name}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
         )
     return known[names[0]], known[names[1]]
 
 
 def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
-    """Over a cap if one is in the pair, else over the model's `PARETO` range, else over the first weight."""
+    """Make the points of a Pareto front when the user names no key to vary.
 
-    def around(value: float, factors: tuple[float, float]) -> list[float]:
+    They vary a cap if one is in the pair, else the model's `PARETO` range, else the first part's weight.
+    """
+
+    def spread_around(value: float, factors: tuple[float, float]) -> list[float]:
         rounded = [float(f"{each:.3g}") for each in np.geomspace(*factors, count)]
         return [float(f"{value * each:.12g}") for each in rounded]
 
@@ -181,7 +198,7 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
         key, value = cap
         if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
-        return grid_over(base, {key: around(value, _CAP_FACTORS)})
+        return grid_over(base, {key: spread_around(value, _CAP_FACTORS)})
     if (declared := getattr(base.study.module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
@@ -193,20 +210,23 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
             f"{base.name}: the weight of {' and of '.join(weightless)} is 0, so there is no range around it. "
             "Set a weight, or vary a key."
         )
-    key, weights = f"weight_{pair[0].name}", around(pair[0].weight, _WEIGHT_FACTORS)
+    key, weights = f"weight_{pair[0].name}", spread_around(pair[0].weight, _WEIGHT_FACTORS)
     return SweepGrid(
         base, {key: weights}, [Point({key: each}, base, {pair[0].name: each}) for each in weights]
     )
 
 
 def _marked(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
-    """Dominated: another point is as good in both parts, and better in one. A failed point has no mark."""
+    """Add the column `dominated`: whether another point is as good in both quantities, and better in one.
+
+    A failed point has no mark.
+    """
     table = table.assign(**{column: np.nan for column in signs if column not in table})
     values = table[list(signs)].to_numpy(dtype=float) * list(signs.values())
     noise = _NOISE * (np.abs(values) + _NOISE * np.abs(np.nan_to_num(values)).max(axis=0, initial=0))
     marks = [
-        None if np.isnan(own).any() else ((values <= own).all(1) & (values < own - margin).any(1)).any()
-        for own, margin in zip(values, noise, strict=True)
+        None if np.isnan(point).any() else ((values <= point).all(1) & (values < point - margin).any(1)).any()
+        for point, margin in zip(values, noise, strict=True)
     ]
     table.insert(list(table).index("status") + 1, "dominated", pd.array(marks, dtype="boolean"))
     return table
