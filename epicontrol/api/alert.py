@@ -48,9 +48,8 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
     notes = []
     if problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise):
         notes.append(_ONE_FUTURE)
-    unused = [each.name for each, free in zip(plan.levers, plan.free, strict=True) if free.any()]
-    unused += [each.name for each in plan.system.statics if each.lower < each.upper]
-    if unused := [name for name in dict.fromkeys(unused) if name != rule.control]:
+    free = plan.free_controls + [each.name for each in plan.system.statics if each.lower < each.upper]
+    if unused := [name for name in dict.fromkeys(free) if name != rule.control]:
         notes.append(f"The rule sets only {rule.control}. It leaves {', '.join(unused)} at rest.")
     return extend_result(
         result, tables={"rule": tabulate_rule(rule), "rule_reviews": pd.DataFrame(reviews)}, notes=notes
@@ -70,7 +69,11 @@ def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
         policy = policy.tables.get("rule")
         if policy is None or not len(policy.columns):
             return None
-    if not isinstance(policy := open_policy(policy), DataFile) or not is_rule(grid := read_grid(policy)):
+    file = open_policy(policy)
+    if not isinstance(file, DataFile):
+        return None
+    grid = read_grid(file)
+    if not is_rule(grid):
         return None
     table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
@@ -83,5 +86,5 @@ def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
             f"{f'in {unit}' if unit else 'with no unit'}. Convert enter_at, and change the unit."
         )
     arrays = {"values": np.array(table.values), "thresholds": np.array(table.thresholds), "unit": unit}
-    given: dict[str, Any] = vars(table) | arrays
-    return AlertRule(**given)
+    fields: dict[str, Any] = vars(table) | arrays
+    return AlertRule(**fields)

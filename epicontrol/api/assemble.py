@@ -13,6 +13,7 @@ from epicontrol.api.result import Result
 from epicontrol.audit.audit import audit
 from epicontrol.declare.system import Cap, System
 from epicontrol.errors import Kind, SolveError, mark
+from epicontrol.problem.alert import find_levers
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.problem.sequel import Sequel
@@ -48,14 +49,13 @@ def simulated(
             "There is no comparison with no intervention, because that simulation fails its checks."
         )
     later, baseline_later = _aftermaths(problem, course, baseline)
+    study = scenario.study
     record = {
         "format_version": FORMAT_VERSION,
         "epicontrol_version": VERSION,
         "scenario": scenario.name,
         "description": scenario.settings.description,
-        "study": None
-        if scenario.study.code or not scenario.study.name
-        else scenario.study.name.partition(".")[0],
+        "study": None if study.code or not study.name else study.name.partition(".")[0],
         "status": status,
         "modified_in_python": problem.modified,
         "method": None,
@@ -95,8 +95,8 @@ def simulated(
         assumptions=frames.assumptions(scenario),
         run=record,
         tables=aftermath.tables(later, baseline_later),
-        _inputs=to_files(scenario) if scenario.study.name else {},
-        _scenario=scenario if scenario.study.name else None,
+        _inputs=to_files(scenario) if study.name else {},
+        _scenario=scenario if study.name else None,
     )
 
 
@@ -187,36 +187,39 @@ def _ends(run: Trajectory) -> dict[str, float]:
 
 def _arrows(system: System) -> list[list[str | None]]:
     """Each flow's name with the states at its ends, whatever their groups."""
-    found = (
-        (flow.name, *(None if row is None else system.states[row].name for row in (flow.source, flow.target)))
-        for flow in system.flows
-        if not flow.name.startswith("_")
-    )
-    return [list(each) for each in dict.fromkeys(found)]
+    arrows = []
+    for flow in system.flows:
+        ends = [None if row is None else system.states[row].name for row in (flow.source, flow.target)]
+        if not flow.name.startswith("_"):
+            arrows.append((flow.name, *ends))
+    return [list(arrow) for arrow in dict.fromkeys(arrows)]
 
 
 def _layout(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
     """What figures need to know about the model, so that a stored result can be drawn without it."""
     system = plan.system
 
-    def finite(value: float) -> float | None:
+    def drop_infinite(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
     ceilings = bounds(system, plan.edges)[1].max(axis=1, initial=-np.inf)
     controls, varying = {}, ca.vertcat(system.x, system.u, system.s, system.k)
     for name, (label, unit) in system.control_labels.items():
-        rows = [row for row, lever in enumerate(plan.levers) if lever.name == name]
-        limits = {"lower": finite(plan.lower[rows].min()), "upper": finite(plan.upper[rows].max())}
+        rows = find_levers(plan, name)
+        levers = [plan.levers[row] for row in rows]
+        limits = {
+            "lower": drop_infinite(plan.lower[rows].min()),
+            "upper": drop_infinite(plan.upper[rows].max()),
+        }
         idle = next(channel.idle for channel in system.channels if channel.name == name)
         controls[name] = {
             "label": label,
             "unit": unit,
             "idle": idle or 0.0,
             "idle_by_group": {
-                plan.levers[row].group: system.channels[plan.levers[row].channels[0]].idle or 0.0
-                for row in rows
+                lever.group: system.channels[lever.channels[0]].idle or 0.0 for lever in levers
             },
-            "fraction": bool((ceilings[[plan.levers[row].channels[0] for row in rows]] == 1).all()),
+            "fraction": bool((ceilings[[lever.channels[0] for lever in levers]] == 1).all()),
             "free": bool(plan.free[rows].any()),
             **limits,
         }

@@ -82,7 +82,8 @@ def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = Non
         problem = problem.with_remarks(given)
     elif given is not None:
         _require_same_unit(system, given)
-        chosen, remarks = _read_policy_over(plan, given, chosen), DataFile(_UNNAMED, b"")
+        chosen = _read_policy_over(plan, given, chosen)
+        remarks = DataFile(_UNNAMED, b"")
         warn_of_unused_rows(system, chosen, remarks, _rows_of(given))
         problem = problem.with_remarks(remarks)
     run, checks = replay_checked(Simulator(plan.system), with_past(plan, chosen))
@@ -91,18 +92,18 @@ def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = Non
     return assemble.simulated(problem, layout_for(problem, run.policy), run, checks)
 
 
-def _require_same_unit(system: System, given: Any) -> None:
-    if isinstance(given, Result) and find_ratio(unit := given.run["time_unit"], system.time_unit) != 1:
+def _require_same_unit(system: System, policy: Any) -> None:
+    if isinstance(policy, Result) and find_ratio(unit := policy.run["time_unit"], system.time_unit) != 1:
         raise InputError(
             f'the policy is a result with the unit of time "{unit}", not "{system.time_unit}". '
             f'Give its controls as a frame, with the columns "start ({unit})" and "end ({unit})".'
         )
 
 
-def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
+def _broken_rules(plan: Plan, policy: Policy, run: Trajectory) -> list[str]:
     """Warnings where a policy to simulate is one that the scenario would not allow."""
     system, followed, warnings = plan.system, run.policy, []
-    if not np.allclose(given.on(followed.edges).values, followed.values, 1e-9, 1e-12):
+    if not np.allclose(policy.on(followed.edges).values, followed.values, 1e-9, 1e-12):
         warnings.append(
             f"The policy differs from the past, which was kept until {system.time_unit} {plan.today:g}. "
             "To try another history, take the controls' `past` out of the scenario."
@@ -125,35 +126,38 @@ def open_policy(policy: Any) -> Any:
     return DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
 
 
-def _read_policy_over(plan: Plan, given: Result, base: Policy) -> Policy:
+def _read_policy_over(plan: Plan, result: Result, base: Policy) -> Policy:
     """The policy of a result or of a discretised model, laid over `base`."""
-    policy = from_rows(plan.system, _rows_of(given), _UNNAMED, base)
+    policy = from_rows(plan.system, _rows_of(result), _UNNAMED, base)
     _require_bounds(plan.system, policy, _UNNAMED)
     return policy
 
 
-def _require_bounds(system: System, policy: Policy, name: str) -> None:
+def _require_bounds(system: System, policy: Policy, policy_name: str) -> None:
     """Refuse a user's policy that leaves the model's own bounds."""
     lower, upper, _ = bounds(system, policy.edges)
     slack = 1e-9 * np.maximum(np.abs(policy.values), 1)
-    if len(outside := np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))):
+    outside = np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))
+    if len(outside):
         channel, interval = outside[0]
         control, group = system.channels[channel].name, system.channels[channel].group
         raise InputError(
-            f"{name}: {control} of {group} is {policy.values[channel, interval]:g} "
+            f"{policy_name}: {control} of {group} is {policy.values[channel, interval]:g} "
             f"at time {policy.edges[interval]:g}, outside the model's range "
             f"of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
         )
 
 
-def _rows_of(given: Any) -> list[PolicyRow]:
-    if isinstance(given, Result):
-        return frames.rows_of(given.controls)
-    if not hasattr(given, "component_objects"):
-        raise InputError(f"policy must be a file, a frame, a result or a discretised model, not {given!r}.")
+def _rows_of(result_or_model: Any) -> list[PolicyRow]:
+    if isinstance(result_or_model, Result):
+        return frames.rows_of(result_or_model.controls)
+    if not hasattr(result_or_model, "component_objects"):
+        raise InputError(
+            f"policy must be a file, a frame, a result or a discretised model, not {result_or_model!r}."
+        )
     from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
 
-    return policy_rows(given)
+    return policy_rows(result_or_model)
 
 
 def layout_for(problem: Problem, policy: Policy) -> Plan:
@@ -169,9 +173,8 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
             for name, each in controls.items()
         }
         plan = make_plan(problem.system, kept, problem.scenario.start_date)
-    return plan.refined(
-        mesh.merged(plan.system, plan.edges, policy.edges[1:-1][np.diff(policy.values).any(axis=0)])
-    )
+    change_times = policy.edges[1:-1][np.diff(policy.values).any(axis=0)]
+    return plan.refined(mesh.merged(plan.system, plan.edges, change_times))
 
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:

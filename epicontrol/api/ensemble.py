@@ -37,7 +37,8 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
     """
     ensemble, alone, warnings = Ensemble(problem), without_uncertainty(problem), []
     search = RiskSearch(ensemble, progress) if problem.scenario.uncertainty.risk else None
-    joint, nominal = _solve_in_stages(ensemble, start, progress), None
+    joint = _solve_in_stages(ensemble, start, progress)
+    nominal = None
     try:
         nominal = core.solve_single(alone, None, prefixed(progress, NOMINAL))
     except SolveError as error:
@@ -56,7 +57,8 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
         plans[NOMINAL] = core.read_policy_of(problem, nominal)
 
     progress("replaying each member")
-    result, rows = _verify_joint_plan(problem, ensemble, joint, plans[THIS]), []
+    result = _verify_joint_plan(problem, ensemble, joint, plans[THIS])
+    rows = []
     if nominal is not None:
         rows.append(
             ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
@@ -94,7 +96,9 @@ def _solve_in_stages(
 
     An iteration's cost grows faster than the members, so most iterations are best spent on few of them.
     """
-    size, count = _GROWTH, len(ensemble.futures) if start is None else 0
+    if start is not None:
+        return ensemble.solve(start, progress)
+    size, count = _GROWTH, len(ensemble.futures)
     with suppress(SolveError):
         while 2 * size <= count:
             few = ensemble.join_members(np.linspace(0, count - 1, size).round().astype(int).tolist())
@@ -105,7 +109,7 @@ def _solve_in_stages(
 
 def _improve_by_rival(
     rival: Result,
-    found: Result,
+    current: Result,
     problem: Problem,
     replay: Callable[[Policy], list[EpidemicSeries]],
     progress: Callable[[str], None],
@@ -115,12 +119,12 @@ def _improve_by_rival(
     # A policy outside this problem's bounds is no rival.
     with suppress(SolveError, InputError):
         runs = [course.run for course in replay(core.read_policy_of(problem, rival))]
-        gain = sign * (found.objective - np.mean([run.objective for run in runs]))
+        gain = sign * (current.objective - np.mean([run.objective for run in runs]))
         feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE
-        if feasible and gain > OBJECTIVE_TOLERANCE * abs(found.objective):
+        if feasible and gain > OBJECTIVE_TOLERANCE * abs(current.objective):
             again = core.solve_single(problem, replace(rival, _start=None), progress)
-            return min(found, again, key=lambda result: sign * result.objective)
-    return found
+            return min(current, again, key=lambda result: sign * result.objective)
+    return current
 
 
 def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, policy: Policy) -> Result:
@@ -137,8 +141,8 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
         *(each for each in joint.run["checks"] if each["name"] not in by_member),
         *record["checks"],
     ]
-    known = joint.summary["quantity"].isin(result.summary["quantity"])
-    further = joint.summary[~known & (joint.summary["quantity"].map(member_key) == joint.summary["quantity"])]
+    names = joint.summary["quantity"]
+    further = joint.summary[~names.isin(result.summary["quantity"]) & (names.map(member_key) == names)]
     # A limit's worth is that of raising it in every member at once.
     prices = joint.prices.assign(limit=joint.prices["limit"].map(member_key))
     prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]

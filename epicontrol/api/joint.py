@@ -81,8 +81,8 @@ class Ensemble:
     def _check_shared_bounds(self) -> list[str]:
         """Warn where the members' controls differ in bounds, and refuse where no value is idle in all."""
         problem, edges = self.problem, self.problem.plan.edges
-        found = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
-        differs = ~np.isclose(found, found[0]).all(axis=(0, 3))
+        all_bounds = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
+        differs = ~np.isclose(all_bounds, all_bounds[0]).all(axis=(0, 3))
         names = ", ".join(problem.scenario.uncertainty.names)
         warnings = []
         for name in problem.system.control_labels:
@@ -110,16 +110,16 @@ class Ensemble:
         more._add_members(samples)
         return more
 
-    def _add_members(self, new: Sequence[Future]) -> None:
-        problems = [build_variant(self.problem, each).reweighted(self._weights) for each in new]
-        self.futures, self._problems = [*self.futures, *new], [*self._problems, *problems]
+    def _add_members(self, futures: Sequence[Future]) -> None:
+        problems = [build_variant(self.problem, each).reweighted(self._weights) for each in futures]
+        self.futures, self._problems = [*self.futures, *futures], [*self._problems, *problems]
         self._simulators = [*self._simulators, *(Simulator(each.plan.system) for each in problems)]
         self.joint = self.join_members(range(len(self.futures)))
 
-    def join_members(self, chosen: Sequence[int]) -> Problem:
+    def join_members(self, places: Sequence[int]) -> Problem:
         """These members as one problem."""
-        weights = [float(each < self.counted) for each in chosen]
-        system = stacked([self._problems[each].system for each in chosen], weights)
+        weights = [float(place < self.counted) for place in places]
+        system = stacked([self._problems[place].system for place in places], weights)
         scenario = self.problem.scenario
         with explaining(scenario):
             plan = make_plan(system, scenario.settings.controls, scenario.start_date)
@@ -146,20 +146,21 @@ class Ensemble:
     def simulate_members(self, policy: Policy) -> list[EpidemicSeries]:
         return [self._simulate_member(member, policy) for member in range(len(self.futures))]
 
-    def _simulate_member(self, member: int, policy: Policy) -> EpidemicSeries:
+    def _simulate_member(self, place: int, policy: Policy) -> EpidemicSeries:
         """The simulated course. It is kept, as the checks and the tables all ask for it."""
-        key = member, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
+        key = place, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
         if key not in self._courses:
-            self._courses[key] = simulate_clipped(self._simulators[member], policy)
+            self._courses[key] = simulate_clipped(self._simulators[place], policy)
         return self._courses[key]
 
     def check_members(self, courses: list[EpidemicSeries], expected_cost: float) -> list[Check]:
         """Checks on each member's own simulation, which is independent of the joint problem."""
         runs = [course.run for course in courses]
         worst: dict[str, Check] = {}
-        for check in (check for run in runs for check in (*check_trajectory(run), *audit(run))):
-            if check.name not in worst or not check.value <= worst[check.name].value:
-                worst[check.name] = check
+        for run in runs:
+            for check in (*check_trajectory(run), *audit(run)):
+                if check.name not in worst or not check.value <= worst[check.name].value:
+                    worst[check.name] = check
         runs = runs[: self.counted]
         size = float(np.mean([np.abs(run.weighted_costs).sum() for run in runs])) or 1.0
         gap = abs(float(np.mean([run.objective for run in runs])) - expected_cost) / size
@@ -190,8 +191,10 @@ class Ensemble:
         """The summary with the members' mean for each cost, and its own objective as `own_objective`."""
         if summary.empty:
             return summary
-        each = [frames.summary(courses[at], self._problems[at].plan) for at in range(self.counted)]
-        means = pd.concat(each).groupby("quantity")["value"].sum() / len(each)
+        summaries = [
+            frames.summary(courses[place], self._problems[place].plan) for place in range(self.counted)
+        ]
+        means = pd.concat(summaries).groupby("quantity")["value"].sum() / len(summaries)
         names, own = summary["quantity"], summary["value"]
         values = names.map(means).fillna(0.0).where(names.str.match(_COSTS), own)
         rows = summary.assign(value=values).values.tolist()

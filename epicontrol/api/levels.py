@@ -34,7 +34,8 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     if _extra(run, optimum) < -_SAME_COST:
         # The levels are a continuous policy too, so they have shown the way to a better optimum.
         with suppress(SolveError):
-            if (better := optimise(job, start_from(run, near=True))).cost < optimum.cost:
+            better = optimise(job, start_from(run, near=True))
+            if better.cost < optimum.cost:
                 optimum, continuous = better, assemble.optimised(problem, better)
     result = assemble.simulated(problem, job.plan, run, checks_of(job.plan, levers, run), "verified")
     extra = _extra(run, optimum)
@@ -64,9 +65,8 @@ def lowest_peak(job: Job, key: str) -> Trajectory:
 def _safest_choices(job: Job) -> Iterator[Policy]:
     """For each hard cap, the levels that leave it the most room. Rounding can miss a narrow way."""
     positive = {price.key for price in job.system.prices if price.value > 0}
-    for key in dict.fromkeys(
-        member_key(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard
-    ):
+    keys = [member_key(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard]
+    for key in dict.fromkeys(keys):
         with suppress(SolveError):
             yield lowest_peak(job, key).policy
 

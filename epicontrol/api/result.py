@@ -82,9 +82,9 @@ class Writer:
                 return folder
         # A painter needs the tables, and nothing of the solve.
         paint = _begun(self._painter, partial(painted, formats=self._formats), replace(result, _start=None))
-        tables = self._what_if(result)
+        get_tables = self._what_if(result)
         prepare_page()  # While the others work.
-        with writing_result(result, folder, tables) as (staged, whole):
+        with writing_result(result, folder, get_tables) as (staged, whole):
             images, raised = paint()
             for message in raised:
                 warnings.warn(message, stacklevel=4)
@@ -97,7 +97,8 @@ class Writer:
         """An analysis that leads its own report has no need of this table."""
         if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
             return dict
-        if (trials := what_if.WhatIf.of_result(result)) is None:
+        trials = what_if.WhatIf.of_result(result)
+        if trials is None:
             return dict
         child = self._prepared[1] if self._prepared and self._prepared[0].is_like(trials) else None
         table = _begun(child, trials.table, *what_if.question(result))

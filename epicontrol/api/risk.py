@@ -45,7 +45,7 @@ class RiskSearch:
     def __init__(self, ensemble: Ensemble, progress: Callable[[str], None]) -> None:
         """Refuses, before anything is solved, a risk that these samples could not show."""
         problem = ensemble.problem
-        self._first, self._progress = ensemble, progress
+        self._first_ensemble, self._progress = ensemble, progress
         self._uncertainty = uncertainty = problem.scenario.uncertainty
         self._risk, place = uncertainty.risk or 0.0, problem.scenario.place
         if not problem.system.limits:
@@ -56,21 +56,21 @@ class RiskSearch:
         too_few = f"too few to show a risk of {self._risk:g}, which takes at least {fewest:,}."
         if uncertainty.samples < fewest:
             raise InputError(f"{place('uncertainty.samples')} is {uncertainty.samples}, {too_few}")
-        self._rows = min(map(len, uncertainty.draws.values()), default=0)
-        if 0 < self._rows < fewest:
-            raise InputError(f"{place('uncertainty.draws')} has {self._rows} rows, {too_few}")
+        self._draws = min(map(len, uncertainty.draws.values()), default=0)
+        if 0 < self._draws < fewest:
+            raise InputError(f"{place('uncertainty.draws')} has {self._draws} rows, {too_few}")
 
     def hold_risk(self, ensemble: Ensemble, joint: Result) -> TestedPlan:
         """From the plan for these members to one that passes a test. Raises `SolveError` if none does."""
         scenario, count = ensemble.problem.scenario, self._uncertainty.samples
         allowed = allowed_breaches(count, self._risk, _TESTS[0][1])
         # Each retry uses more guides but allows the same number of breaches, so it is stricter.
-        spared = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
+        most_breaches = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
             size = multiple * count
             guides += draw_guides(scenario, self._uncertainty, size - len(guides), attempt)
-            ensemble, joint = self._tighten(ensemble, joint, guides, spared)
+            ensemble, joint = self._tighten(ensemble, joint, guides, most_breaches)
             outcomes = self._replay(
                 draw_independent(scenario, self._uncertainty, size, attempt), joint, "fresh samples"
             )
@@ -85,52 +85,52 @@ class RiskSearch:
         )
 
     def _tighten(
-        self, ensemble: Ensemble, joint: Result, guides: list[Future], spared: int
+        self, ensemble: Ensemble, joint: Result, guides: list[Future], most_breaches: int
     ) -> tuple[Ensemble, Result]:
         """Let samples join until at most `spared` of the guides break a limit.
 
         The very worst are left out, as they cost the most to hold and may be infeasible.
         """
-        everyone, saw_everyone = range(len(guides)), True
-        breaches = self._find_breaches(guides, everyone, joint)
-        while len(breaches) > spared or not saw_everyone:
-            if len(breaches) > spared:
+        all_places, checked_all = range(len(guides)), True
+        breaches = self._find_breaches(guides, all_places, joint)
+        while len(breaches) > most_breaches or not checked_all:
+            if len(breaches) > most_breaches:
                 worst_first = sorted(breaches, key=lambda place: -breaches[place].size)
                 chosen: list[int] = []
-                for place in worst_first[spared:]:
+                for place in worst_first[most_breaches:]:
                     if not any(breaches[other].covers(breaches[place]) for other in chosen):
                         chosen.append(place)
                 state = f"the plan breaks a hard limit in {len(breaches)} of {len(guides)} samples"
                 ensemble = ensemble.with_samples([guides[place] for place in chosen[:_MOST_A_ROUND]])
                 joint = self._solve_again(ensemble, joint, state)
             # Replays take most of the time, so samples that were within the limits wait until the end.
-            saw_everyone = len(breaches) <= spared
-            breaches = self._find_breaches(guides, everyone if saw_everyone else list(breaches), joint)
+            checked_all = len(breaches) <= most_breaches
+            breaches = self._find_breaches(guides, all_places if checked_all else list(breaches), joint)
         return ensemble, joint
 
-    def _solve_again(self, ensemble: Ensemble, start: Result, state: str) -> Result:
+    def _solve_again(self, ensemble: Ensemble, start: Result, status: str) -> Result:
         """Solve with the samples that have joined. `state` says how far the search had come, for an error."""
         if (count := len(ensemble.joined_samples)) > _MOST_JOINED:
-            raise SolveError(self._explain(f"{state}, with {_MOST_JOINED} held already"))
+            raise SolveError(self._explain(f"{status}, with {_MOST_JOINED} held already"))
         try:
             return ensemble.solve(start, prefixed(self._progress, f"holding {count} samples"))
         except InfeasibleError as error:
             cause = (
-                f"{state}, and none was found that holds enough of them. Allow more risk, or take more "
+                f"{status}, and none was found that holds enough of them. Allow more risk, or take more "
                 "samples, which leaves less room for sampling error"
             )
             raise InfeasibleError(f"{self._explain(cause)}\n{error}", error.smallest) from None
         except SolveError as error:
-            raise SolveError(f"{self._explain(f'{state}, and the next solve failed')} {error}") from None
+            raise SolveError(f"{self._explain(f'{status}, and the next solve failed')} {error}") from None
 
-    def _replay(self, samples: list[Future], joint: Result, doing: str) -> Outcomes:
-        plans = {doing: read_policy_of(self._first.problem, joint)}
-        return self._first.replay_in(samples, plans, prefixed(self._progress, doing))[doing]
+    def _replay(self, samples: list[Future], joint: Result, activity: str) -> Outcomes:
+        plans = {activity: read_policy_of(self._first_ensemble.problem, joint)}
+        return self._first_ensemble.replay_in(samples, plans, prefixed(self._progress, activity))[activity]
 
-    def _find_breaches(self, guides: list[Future], chosen: Sequence[int], joint: Result) -> dict[int, Breach]:
+    def _find_breaches(self, guides: list[Future], places: Sequence[int], joint: Result) -> dict[int, Breach]:
         """The breach in each chosen guide that has one. A guide that cannot be simulated cannot join."""
-        found = self._replay([guides[place] for place in chosen], joint, "looking for the worst").found
-        return {chosen[place]: each.breach for place, each in found.items() if each.breach}
+        found = self._replay([guides[place] for place in places], joint, "looking for the worst").found
+        return {places[place]: each.breach for place, each in found.items() if each.breach}
 
     def _count_breaches(self, outcomes: Outcomes) -> int:
         """How many samples break a limit. One that cannot be simulated counts against the plan too."""
@@ -145,10 +145,12 @@ class RiskSearch:
         return f"uncertainty.risk = {self._risk:g} could not be shown to be met: {cause}."
 
     def _describe_test(self, record: dict[str, Any]) -> str:
-        among = f" Samples repeat the {self._rows} draws, so this is the chance among those, not beyond them."
+        among = (
+            f" Samples repeat the {self._draws} draws, so this is the chance among those, not beyond them."
+        )
         return (
             f"The plan breaks a hard limit in {record['over']} of {record['samples']} fresh samples. With "
             f"{CONFIDENCE:.0%} confidence, the chance is within the {100 * self._risk:g}% that "
-            f"uncertainty.risk allows.{among if self._rows else ''} Samples that joined the members to "
+            f"uncertainty.risk allows.{among if self._draws else ''} Samples that joined the members to "
             f"hold the limits, with no weight in the objective: {record['joined']}."
         )

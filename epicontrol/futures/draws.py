@@ -74,7 +74,7 @@ def draw_independent(
     return _sample_at(scenario, uncertainty, generator.random((count, _count_dimensions(uncertainty))))
 
 
-def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, points: Array) -> list[Future]:
+def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, quantile_rows: Array) -> list[Future]:
     """The futures at these quantiles. Draws that are members are left out, if there are many."""
     laws = {
         name: _spread_across(values, scenario.describe_parameter(name))
@@ -83,7 +83,7 @@ def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, points: Array
     rows, count = _order_draws(uncertainty), _count_members(uncertainty)
     if len(rows) > 2 * count:
         rows = np.delete(rows, ((np.arange(count) + 0.5) / count * len(rows)).astype(int))
-    return _read_quantiles(uncertainty, laws, rows, points)
+    return _read_quantiles(uncertainty, laws, rows, quantile_rows)
 
 
 def draw_lateness_and_laxity(uncertainty: Uncertainty) -> Array:
@@ -138,21 +138,21 @@ def _choose_among(values: list[Any]) -> _Quantiles:
     return lambda quantile: values[int(quantile * len(values))]
 
 
-def _spread_across(values: list[Any], row: Parameter) -> _Quantiles:
+def _spread_across(values: list[Any], parameter: Parameter) -> _Quantiles:
     """Uniform from the lowest number to the highest. Values by group are blended with their neighbours."""
     numbers = as_numbers(values)
     if numbers is None or not np.ptp(numbers, axis=0).any():
         return _choose_among(values)
-    whole = row.allowed.startswith("whole")
+    is_whole = parameter.allowed.startswith("whole")
     if numbers.ndim == 1:
-        reach = 0.499 * whole
-        return distribution({"uniform": [numbers.min() - reach, numbers.max() + reach]}, row).at
+        reach = 0.499 if is_whole else 0.0
+        return distribution({"uniform": [numbers.min() - reach, numbers.max() + reach]}, parameter).at
 
-    def blended(quantile: float) -> Any:
+    def blend_neighbours(quantile: float) -> Any:
         place, share = divmod(quantile * (len(numbers) - 1), 1)
         return ((1 - share) * numbers[int(place)] + share * numbers[int(place) + 1]).tolist()
 
-    return _choose_among(values) if whole else blended
+    return _choose_among(values) if is_whole else blend_neighbours
 
 
 def _count_members(uncertainty: Uncertainty) -> int:
@@ -199,20 +199,23 @@ def _order_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
 
 
 def _read_quantiles(
-    uncertainty: Uncertainty, of_lists: dict[str, _Quantiles], rows: NDArray[np.intp], points: Array
+    uncertainty: Uncertainty,
+    list_laws: dict[str, _Quantiles],
+    draw_rows: NDArray[np.intp],
+    quantile_rows: Array,
 ) -> list[Future]:
     """A future for each row of quantiles. The last quantile picks among these `rows` of the draws."""
-    laws = {**of_lists, **{name: each.at for name, each in uncertainty.distributions.items()}}
+    laws = {**list_laws, **{name: each.at for name, each in uncertainty.distributions.items()}}
     return [
         {name: law(quantile) for (name, law), quantile in zip(laws.items(), quantiles, strict=True)}
-        | {name: column[rows[int(last * len(rows))]] for name, column in uncertainty.draws.items()}
-        for *quantiles, last in points.tolist()
+        | {name: column[draw_rows[int(last * len(draw_rows))]] for name, column in uncertainty.draws.items()}
+        for *quantiles, last in quantile_rows.tolist()
     ]
 
 
 def list_nearby_values(scenario: LoadedScenario, limits: Collection[str]) -> dict[str, list[Any]]:
     """A low and a high value of each parameter. The population, `limits` and the model's size are known."""
-    found, tidy = {}, np.vectorize(lambda number: float(f"{number:.12g}"))
+    nearby, round_off = {}, np.vectorize(lambda number: float(f"{number:.12g}"))
     for name, value in scenario.settings.parameters.items():
         allowed, numbers = scenario.describe_parameter(name).allowed, as_numbers(value)
         is_known = name in (*scenario.study.size_keys, *limits) or name.startswith("population")
@@ -222,5 +225,5 @@ def list_nearby_values(scenario: LoadedScenario, limits: Collection[str]) -> dic
         lowest, highest = numeric_range(allowed) or (-np.inf, np.inf)
         reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
         if reach.any():
-            found[name] = [tidy(numbers - reach).tolist(), tidy(numbers + reach).tolist()]
-    return found
+            nearby[name] = [round_off(numbers - reach).tolist(), round_off(numbers + reach).tolist()]
+    return nearby

@@ -71,10 +71,10 @@ class Outcomes:
     def keep_only(self, places: Container[int]) -> "Outcomes":
         return replace(self, found={place: each for place, each in self.found.items() if place in places})
 
-    def list_rows(self, numbered: str, **labels: Any) -> list[dict[str, Any]]:
+    def list_rows(self, number_column: str, **labels: Any) -> list[dict[str, Any]]:
         """A row for each future: the labels, its number from 1 as `numbered`, its values and its figures."""
         return [
-            {**labels, numbered: place + 1, **label_future(self.futures[place]), **each.figures}
+            {**labels, number_column: place + 1, **label_future(self.futures[place]), **each.figures}
             for place, each in self.found.items()
         ]
 
@@ -110,16 +110,16 @@ def collect_outcomes(
     simulate is a failure of every case. `report` is given the number of futures that are done.
     """
 
-    def attempt(place: int) -> Mapping[str, Outcome] | str:
+    def try_replay(place: int) -> Mapping[str, Outcome] | str:
         try:
             return replay(place)
         except (InputError, SolveError) as error:
             return str(error)
 
     began, places = time.perf_counter(), range(len(futures))
-    attempts = [attempt(place) for place in places[:1]]
+    attempts = [try_replay(place) for place in places[:1]]
     is_slow = (time.perf_counter() - began) * len(places[1:]) > _SECONDS_ALONE
-    attempts += mapped(attempt, places[1:], is_slow, lambda done: report(done + 1))
+    attempts += mapped(try_replay, places[1:], is_slow, lambda done: report(done + 1))
     found = {place: each for place, each in enumerate(attempts) if not isinstance(each, str)}
     failures = {place: each for place, each in enumerate(attempts) if isinstance(each, str)}
     return {
@@ -136,12 +136,14 @@ def replay_policies(
 ) -> dict[str, Outcomes]:
     """Each named policy's outcomes in these futures."""
 
-    def replay(place: int) -> dict[str, Outcome]:
+    def replay_future(place: int) -> dict[str, Outcome]:
         simulator = models(futures[place]).simulator
-        return {name: measure_outcome(simulate_clipped(simulator, each)) for name, each in policies.items()}
+        return {
+            name: measure_outcome(simulate_clipped(simulator, policy)) for name, policy in policies.items()
+        }
 
     return collect_outcomes(
-        futures, policies, replay, lambda done: progress(f"sample {done} of {len(futures)}")
+        futures, policies, replay_future, lambda done: progress(f"sample {done} of {len(futures)}")
     )
 
 
@@ -177,28 +179,24 @@ def _find_breach(run: Trajectory) -> Breach | None:
 
 def read_curves(course: EpidemicSeries) -> Curves:
     """Each load and its capacity, the infected and the dead; or every state, if the model has none."""
-    found = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
+    curves = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
     for role in ("infected", "dead"):
         if total := course.count(role):
             # A model's own load may have the role's name, and count only some of its people.
-            is_taken = not np.array_equal(found.get((role, total.unit), total.values), total.values)
-            found[f"all_{role}" if is_taken else role, total.unit] = total.values
-    if not found:
+            is_taken = not np.array_equal(curves.get((role, total.unit), total.values), total.values)
+            curves[f"all_{role}" if is_taken else role, total.unit] = total.values
+    if not curves:
         for series, values in course.rows("state", "compartment"):
             factor, unit = scale_to_people(series.unit, course.system.persons)
-            found[series.name if series.group == "all" else f"{series.name}[{series.group}]", unit] = (
-                values * factor
-            )
-    return {key: values[course.report_columns] for key, values in found.items()}
+            label = series.name if series.group == "all" else f"{series.name}[{series.group}]"
+            curves[label, unit] = values * factor
+    return {key: values[course.report_columns] for key, values in curves.items()}
 
 
 def read_control(course: EpidemicSeries, name: str) -> Curves:
     """One control's curve, averaged over people."""
-    own = course.system.find_channels(name)
-    return {
-        (name, course.system.control_labels[name][1]): course.weights(own)
-        @ course.run.u[own][:, course.report_columns]
-    }
+    channels, unit = course.system.find_channels(name), course.system.control_labels[name][1]
+    return {(name, unit): course.weights(channels) @ course.run.u[channels][:, course.report_columns]}
 
 
 def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
@@ -258,9 +256,9 @@ def label_future(future: Future) -> dict[str, Any]:
     }
 
 
-def allowed_breaches(samples: int, risk: float, error: float) -> int:
+def allowed_breaches(samples: int, risk: float, error_chance: float) -> int:
     """The most samples over a limit that still rule out a chance of `risk`; -1 if no count does.
 
     `error` is the chance of ruling it out wrongly.
     """
-    return int((bdtr(np.arange(samples), samples, risk) <= error).sum()) - 1
+    return int((bdtr(np.arange(samples), samples, risk) <= error_chance).sum()) - 1

@@ -13,8 +13,8 @@ def unbounded(value: Any, low: float, high: float) -> Any:
     return -np.log(high - value) if np.isfinite(high) else value
 
 
-def bounded(z: Any, low: float, high: float) -> Any:
+def bounded(value: Any, low: float, high: float) -> Any:
     """The inverse of `unbounded`."""
     if np.isfinite(low):
-        return low + ((high - low) * expit(z) if np.isfinite(high) else np.exp(z))
-    return high - np.exp(-z) if np.isfinite(high) else z
+        return low + ((high - low) * expit(value) if np.isfinite(high) else np.exp(value))
+    return high - np.exp(-value) if np.isfinite(high) else value

@@ -64,12 +64,12 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
     caps = [(cap.series, cap.name) for cap in course.burdens]
     warnings: list[str] = []
     notes: list[str] = []
-    last = "aftermath" if system.aftermath else "horizon"
+    end_name = "aftermath" if system.aftermath else "horizon"
     rows = _rows(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
     try:
         curves = curves.followed_by(_curves(carry_on(course)))
     except SolveError as error:
-        text = f"What follows the {last} is not known, as the model cannot be carried on: {error}"
+        text = f"What follows the {end_name} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
         if infected[-1] > infected[curves.place(curves.reported[-2])] * (1 + 1e-9):
             warnings.append(
@@ -78,52 +78,59 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
         else:
             notes.append(mark(Kind.AFTERMATH_UNKNOWN, text))
     else:
-        rows += _rows(curves, caps, counted, last, system.time_unit)
-        warnings += _warnings(curves, caps, counted, last, system.time_unit)
+        rows += _rows(curves, caps, counted, end_name, system.time_unit)
+        warnings += _warnings(curves, caps, counted, end_name, system.time_unit)
     return Aftermath(rows, warnings, notes, curves if rows else None)
 
 
-def _rows(curves: Curves, caps: Caps, time: float, name: str, time_unit: str) -> list[SummaryRow]:
+def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: str) -> list[SummaryRow]:
     """From `time`, which has this name, to the end of the curves."""
-    first, values, units = curves.place(time), curves.values, curves.units
+    first, values, units = curves.place(start), curves.values, curves.units
     totals = [each for each in _TOTALS if each in values]
     peaks = dict.fromkeys(["infected", *(load for load, _ in caps)])
     return [
-        *((f"{each}_after_{name}", values[each][-1] - values[each][first], units[each]) for each in totals),
-        *((f"peak_{each}_after_{name}", values[each][first:].max(), units[each]) for each in peaks),
-        (f"time_after_{name}", curves.times[-1] - time, time_unit),
+        *(
+            (f"{each}_after_{start_name}", values[each][-1] - values[each][first], units[each])
+            for each in totals
+        ),
+        *((f"peak_{each}_after_{start_name}", values[each][first:].max(), units[each]) for each in peaks),
+        (f"time_after_{start_name}", curves.times[-1] - start, time_unit),
     ]
 
 
-def tables(own: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
+def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
     """The curves from the start, beside those of no intervention."""
-    if own.curves is None:
+    if with_policy.curves is None:
         return {}
-    times, parts = own.curves.reported, []
+    times, parts = with_policy.curves.reported, []
 
-    def at(curves: Curves | None, name: str) -> Array:
+    def read_at_times(curves: Curves | None, name: str) -> Array:
         if curves is None:
             return np.full(len(times), np.nan)
         places = np.searchsorted(curves.times, times + 1e-9 * np.ptp(times)) - 1
         return np.where(times <= curves.times[-1] + 1e-9 * np.ptp(times), curves.values[name][places], np.nan)
 
-    for name, unit in own.curves.units.items():
-        columns = {"value": at(own.curves, name), "baseline": at(baseline.curves, name), "unit": unit}
+    for name, unit in with_policy.curves.units.items():
+        columns = {
+            "value": read_at_times(with_policy.curves, name),
+            "baseline": read_at_times(baseline.curves, name),
+            "unit": unit,
+        }
         parts.append(pd.DataFrame({"time": times, "series": name, **columns}))
     return {TABLE: pd.concat(parts, ignore_index=True)}
 
 
 def _curves(course: EpidemicSeries) -> Curves:
-    found = course.count_loads()
-    if "infected" not in found and (infected := course.count("infected")):
-        found["infected"] = infected
+    series = course.count_loads()
+    if "infected" not in series and (infected := course.count("infected")):
+        series["infected"] = infected
     if dead := course.count("dead"):
-        found["deaths"] = dead
+        series["deaths"] = dead
     if infections := _infections(course):
         factor, unit = scale_to_people(infections[1], course.system.persons)
-        found["infections"] = Curve(infections[0] * factor, unit)
-    values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in found.items()}
-    units = {name: unit for name, (_, unit) in found.items()}
+        series["infections"] = Curve(infections[0] * factor, unit)
+    values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in series.items()}
+    units = {name: unit for name, (_, unit) in series.items()}
     times = course.run.simulator.report_times
     reported = course.times[course.run.columns_at(times[times >= course.run.times[0]])]
     return Curves(course.times, values, units, np.round(reported, 10))
@@ -136,17 +143,16 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
         if measure.name == "infections" and not measure.peak and np.ptp(values):
             return values, measure.unit
     infected = {each.name for each in system.series if each.role == "infected"}
-    inside = [state.name in infected for state in system.states]
+    is_infected = [state.name in infected for state in system.states]
     names = {
         flow.name
         for flow in system.flows
         if flow.target is not None
-        and inside[flow.target]
-        and (flow.source is None or not inside[flow.source])
+        and is_infected[flow.target]
+        and (flow.source is None or not is_infected[flow.source])
     }
-    rows = [
-        (each, row) for each, row in course.counted("derived") if each.name in (names or {"new_infections"})
-    ]
+    names = names or {"new_infections"}
+    rows = [(each, row) for each, row in course.counted("derived") if each.name in names]
     unit, per, time_unit = (rows[0][0].unit if rows else "").partition(" per ")
     if unit not in ("share", "people") or (per and time_unit != system.time_unit):
         return None
@@ -155,18 +161,18 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
     return np.append(0, np.cumsum(means * np.diff(course.times))), unit
 
 
-def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> list[str]:
+def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: str) -> list[str]:
     """About what the objective leaves out, which is all that comes after `end`."""
     first, values, findings = curves.place(end), curves.values, []
     infected = values["infected"]
     # With neither deaths nor infections, the time that people spend infected stands in for them.
     name = next((name for name in _TOTALS if name in values), "infected")
-    total = (
-        values[name] if name in _TOTALS else np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
-    )
-    if total[-1] - total[first] > max(
-        _MATERIAL * total[first], 1.0 if curves.units[name] == "people" else 1e-7
-    ):
+    if name in _TOTALS:
+        total = values[name]
+    else:
+        total = np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
+    least_rise = 1.0 if curves.units[name] == "people" else 1e-7
+    if total[-1] - total[first] > max(_MATERIAL * total[first], least_rise):
         findings.append(
             f"{name} rise from {curves.amount(name, total[first])} to {curves.amount(name, total[-1])}"
             if name in _TOTALS
@@ -182,10 +188,10 @@ def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> l
         return []
     lowest = np.minimum.accumulate(infected[first:])
     state = "grows again" if (infected[first:] > 1.5 * lowest).any() else "is not over"
-    advice = "Try a longer aftermath." if last == "aftermath" else "Set the key aftermath to plan for it."
+    advice = "Try a longer aftermath." if end_name == "aftermath" else "Set the key aftermath to plan for it."
     text = (
-        f"The epidemic {state} after the {last}. With no measures in the "
-        f"{curves.times[-1] - end:.4g} {unit}s after {unit} {end:.4g}, {', and '.join(findings)}. "
+        f"The epidemic {state} after the {end_name}. With no measures in the "
+        f"{curves.times[-1] - end:.4g} {time_unit}s after {time_unit} {end:.4g}, {', and '.join(findings)}. "
         f"The objective counts none of this. {advice}"
     )
     return [mark(Kind.AFTERMATH_UNCOUNTED, text)]

@@ -61,15 +61,15 @@ class ResultData:
 
     def __post_init__(self) -> None:
         """Move the messages' kinds under `message_kinds`, so that `run` holds nothing but plain data."""
-        said = {key: self.run.get(key, []) for key in _MESSAGES}
+        messages = {key: self.run.get(key, []) for key in _MESSAGES}
         kinds = {
             str(each): each.kind.value
-            for texts in said.values()
+            for texts in messages.values()
             for each in texts
             if isinstance(each, Message)
         }
         if kinds:
-            plain = {key: list(map(str, texts)) for key, texts in said.items()}
+            plain = {key: list(map(str, texts)) for key, texts in messages.items()}
             kinds = {**self.run.get(KINDS, {}), **kinds}
             object.__setattr__(self, "run", {**self.run, **plain, KINDS: kinds})
 

@@ -90,12 +90,12 @@ def _nearest_existing(folder: Path) -> Path:
 
 
 @contextmanager
-def _scratch_in(home: Path) -> Iterator[Path]:
+def _scratch_in(parent: Path) -> Iterator[Path]:
     """Give a temporary folder with the permissions of any other.
 
     One from `tempfile` is for its owner alone, and on Windows files keep that when they are moved out.
     """
-    scratch = home / f"{_STAGING}{secrets.token_hex(6)}"
+    scratch = parent / f"{_STAGING}{secrets.token_hex(6)}"
     try:
         scratch.mkdir()
         yield scratch
@@ -155,17 +155,21 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str
     return ours
 
 
-def _swap(folder: Path, kind: str, old: dict[str, str], staged: Path, new: dict[str, str]) -> None:
+def _swap(
+    folder: Path, kind: str, old_checksums: dict[str, str], staged: Path, new_checksums: dict[str, str]
+) -> None:
     """Replace the files one by one, so that the user's own stay where they are. A failure puts all back.
 
     The old record leaves first and the new one comes last, as the mark of a whole folder.
     """
     # A file that does not change stays, as it may be the input from which the next run starts.
-    same = {name for name in new if name != RECORD and old.get(name) == new[name]}
-    moves = [(folder / name, staged.parent / "old" / name) for name in old if name not in same]
-    moves += [(staged / name, folder / name) for name in new if name not in same]
+    same = {
+        name for name in new_checksums if name != RECORD and old_checksums.get(name) == new_checksums[name]
+    }
+    moves = [(folder / name, staged.parent / "old" / name) for name in old_checksums if name not in same]
+    moves += [(staged / name, folder / name) for name in new_checksums if name not in same]
     was_cut_short = (folder / JOURNAL).exists()
-    _write_journal(folder, kind, staged.parent, old, new)
+    _write_journal(folder, kind, staged.parent, old_checksums, new_checksums)
     done = []
     try:
         for source, target in moves:
@@ -181,15 +185,20 @@ def _swap(folder: Path, kind: str, old: dict[str, str], staged: Path, new: dict[
     else:
         (folder / JOURNAL).unlink()
     finally:
-        for name in (*old, *new):
+        for name in (*old_checksums, *new_checksums):
             for parent in PurePosixPath(name).parents[:-1]:
                 with suppress(OSError):  # Only an empty folder can be removed.
                     (folder / parent).rmdir()
 
 
-def _write_journal(folder: Path, kind: str, scratch: Path, old: dict[str, str], new: dict[str, str]) -> None:
+def _write_journal(
+    folder: Path, kind: str, scratch: Path, old_checksums: dict[str, str], new_checksums: dict[str, str]
+) -> None:
     """Put the list of both sets of files into the folder, in a single step."""
-    files = {name: [each[name] for each in (old, new) if name in each] for name in old | new}
+    files = {
+        name: [each[name] for each in (old_checksums, new_checksums) if name in each]
+        for name in old_checksums | new_checksums
+    }
     draft = scratch / JOURNAL
     draft.write_text(json.dumps({"epicontrol_version": VERSION, "kind": kind, "files": files}), "utf-8")
     draft.replace(folder / JOURNAL)
@@ -198,12 +207,12 @@ def _write_journal(folder: Path, kind: str, scratch: Path, old: dict[str, str], 
 @contextmanager
 def _handling(signals: list[signal.Signals], handler: Callable[[int, Any], Any]) -> Iterator[None]:
     in_main_thread = threading.current_thread() is threading.main_thread()
-    before = {each: signal.signal(each, handler) for each in signals if in_main_thread}
+    before = {number: signal.signal(number, handler) for number in signals if in_main_thread}
     try:
         yield
     finally:
-        for each, earlier in before.items():
-            signal.signal(each, signal.SIG_DFL if earlier is None else earlier)
+        for number, earlier in before.items():
+            signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
 
 
 @contextmanager

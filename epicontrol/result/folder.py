@@ -69,7 +69,7 @@ def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) ->
 
 @contextmanager
 def writing_result(
-    result: ResultData, folder: Path, later: Callable[[], Mapping[str, pd.DataFrame]] = dict
+    result: ResultData, folder: Path, get_late_tables: Callable[[], Mapping[str, pd.DataFrame]] = dict
 ) -> Iterator[tuple[Path, ResultData]]:
     """Write the tables, and last those that `later` gives.
 
@@ -81,7 +81,7 @@ def writing_result(
     with writing(folder, KIND) as staged:
         for name, frame in {**{name: getattr(result, name) for name in COLUMNS}, **result.tables}.items():
             write_csv(frame, staged / f"{name}.csv")
-        for name, frame in later().items():
+        for name, frame in get_late_tables().items():
             write_csv(frame, staged / f"{name}.csv")
             result = replace(result, tables={**result.tables, name: frame})
         for name, content in result._inputs.items():
@@ -202,5 +202,5 @@ def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
         raise InputError(f"{path}: is damaged: its columns are not those that {RECORD} lists.") from None
 
 
-def is_result_folder(item: str | os.PathLike[str]) -> bool:
-    return item not in scenario_paths() and any(Path(item, name).exists() for name in (RECORD, "summary.csv"))
+def is_result_folder(path: str | os.PathLike[str]) -> bool:
+    return path not in scenario_paths() and any(Path(path, name).exists() for name in (RECORD, "summary.csv"))

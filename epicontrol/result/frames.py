@@ -27,11 +27,11 @@ from epicontrol.transcription.solution import Solution
 SummaryRow = tuple[str, float, str]
 
 
-def frame(name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
-    return pd.DataFrame(list(rows), columns=list(COLUMNS[name]))
+def frame(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
+    return pd.DataFrame(list(rows), columns=list(COLUMNS[table_name]))
 
 
-def summary(course: EpidemicSeries, plan: Plan, later: Iterable[SummaryRow] = ()) -> pd.DataFrame:
+def summary(course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = ()) -> pd.DataFrame:
     """Costs count any aftermath. Outcomes end at the horizon, and `later` has those after it."""
     run, system = course.run, course.system
     rows: list[SummaryRow] = [("objective", run.objective, "")]
@@ -43,7 +43,7 @@ def summary(course: EpidemicSeries, plan: Plan, later: Iterable[SummaryRow] = ()
         for cost, value in zip(system.costs, run.costs, strict=True)
     ]
     rows += outcomes(course)
-    rows += [*_peaks_from_today(course), *_efforts(course, plan), *later]
+    rows += [*_peaks_from_today(course), *_efforts(course, plan), *aftermath_rows]
     rows += [
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
@@ -95,26 +95,21 @@ def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
 
 def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
     """A control with no unit, or one that cuts a rate, is a time at full strength; another is a total."""
-    system, totals = course.system, course.integral(course.effort)
-    for name, (_, unit) in system.control_labels.items():
+    time_unit, totals = course.system.time_unit, course.integral(course.effort)
+    for name, (_, unit) in course.system.control_labels.items():
         levers = [lever for lever in plan.levers if lever.name == name]
         channels = [channel for lever in levers for channel in lever.channels]
         as_time = not unit or bool(course.idle[channels].any())
         label = f"{name}_time" if as_time else f"{name}_total"
-        unit = (
-            system.time_unit
-            if as_time
-            else f"{unit} × {system.time_unit}".replace(
-                f"per {system.time_unit} × {system.time_unit}", ""
-            ).strip()
-        )
+        if as_time:
+            unit = time_unit
+        else:
+            unit = f"{unit} × {time_unit}".replace(f"per {time_unit} × {time_unit}", "").strip()
         yield label, float(course.weights(channels) @ totals[channels]), unit
-        for lever in levers if len(levers) > 1 else ():
-            yield (
-                f"{label}[{lever.group}]",
-                float(course.weights(list(lever.channels)) @ totals[list(lever.channels)]),
-                unit,
-            )
+        if len(levers) > 1:
+            for lever in levers:
+                channels = list(lever.channels)
+                yield f"{label}[{lever.group}]", float(course.weights(channels) @ totals[channels]), unit
 
 
 def controls(plan: Plan, policy: Policy) -> pd.DataFrame:
@@ -174,11 +169,8 @@ def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
         elif origin == COUNTRY:
             source = f"from the key country = {settings.country}"
         elif origin is not None and value != default.value:
-            source = (
-                "set for this run"
-                if origin == OVERRIDES
-                else f"set in {Path(origin).name if Path(origin).suffix else origin}"
-            )
+            file_name = Path(origin).name if Path(origin).suffix else origin
+            source = "set for this run" if origin == OVERRIDES else f"set in {file_name}"
         if value is not None:
             meaning = f"{default.meaning} ({default.symbol})" if default.symbol else default.meaning
             rows.append((name, shown(value), default.unit, meaning, source))
@@ -193,10 +185,6 @@ def shown(value: Any) -> str:
         return f"varies in time, between {min(value.values):g} and {max(value.values):g}"
     if isinstance(value, tuple | list):
         return f"[{', '.join(map(shown, value))}]"
-    return (
-        f"{value:.10g}"
-        if isinstance(value, float)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

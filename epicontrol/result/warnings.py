@@ -26,7 +26,7 @@ def warnings_for(course: EpidemicSeries) -> list[str]:
 
 
 def _over_capacity(course: EpidemicSeries) -> list[str]:
-    found = []
+    warnings = []
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         over = load > limit * FULL
         if over.any() and (limit[over] > 0).all():
@@ -35,8 +35,8 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
             ratio = (load[over] / limit[over]).max()
             how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
             text = f"{cap.series} exceeds {cap.name} {when}, and {how_far}."
-            found.append(text if days else mark(Kind.HORIZON, text))
-    return found
+            warnings.append(text if days else mark(Kind.HORIZON, text))
+    return warnings
 
 
 def _not_conserved(course: EpidemicSeries) -> list[str]:
@@ -92,11 +92,8 @@ def _below_one_person(course: EpidemicSeries) -> list[str]:
         return []
     first = below.argmax()
     # An epidemic that has simply burnt out is no artefact.
-    if not (
-        effort[first:].max() > _NEGLIGIBLE
-        or infected[-1] > 2 * infected[first:].min()
-        or not below[first:].all()
-    ):
+    regrows = infected[-1] > 2 * infected[first:].min() or not below[first:].all()
+    if not (regrows or effort[first:].max() > _NEGLIGIBLE):
         return []
     return [
         f"The policy takes prevalence below one person "

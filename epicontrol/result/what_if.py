@@ -53,9 +53,9 @@ class WhatIf:
     def is_like(self, other: "WhatIf") -> bool:
         return self._scenario is other._scenario and self.values == other.values
 
-    def prepare(self, wanted: Callable[[], bool]) -> None:
+    def prepare(self, is_table_wanted: Callable[[], bool]) -> None:
         """Read the models that are sure to be tried, until the table is `wanted`."""
-        for name in takewhile(lambda _: not wanted(), self.values):
+        for name in takewhile(lambda _: not is_table_wanted(), self.values):
             with suppress(InputError, SolveError):
                 self._read_ahead[name, _HIGH] = self._member(name, _HIGH)
 
@@ -68,19 +68,19 @@ class WhatIf:
         parallel = cores() > 2 or len(self._read_ahead) < len(self.values)
         found = mapped(partial(self._worse, policy, planned), list(self.values), parallel)
         rows = pd.DataFrame(filter(None, found))
-        first = next(iter(planned))
-        return rows if rows.empty else rows.sort_values(first, ascending=False, ignore_index=True)
+        chief = next(iter(planned))
+        return rows if rows.empty else rows.sort_values(chief, ascending=False, ignore_index=True)
 
     def _worse(self, policy: list[PolicyRow], planned: dict[str, float], name: str) -> dict[str, Any] | None:
-        first = next(iter(planned))
+        chief = next(iter(planned))
         for end in (_HIGH, _LOW):
             # A value that the model refuses, or cannot simulate, says nothing about the policy.
             with suppress(InputError, SolveError):
-                found = _summary(self._member(name, end), policy)
-                change = found[first] / planned[first] - 1
+                outcomes = _summary(self._member(name, end), policy)
+                change = outcomes[chief] / planned[chief] - 1
                 if change > _NOTICEABLE:
                     labels = {"parameter": name, "value": frames.shown(self.values[name][end])}
-                    return labels | {each: found.get(each, np.nan) for each in planned}
+                    return labels | {each: outcomes.get(each, np.nan) for each in planned}
                 if change > -_NOTICEABLE:
                     break
         return None
@@ -95,10 +95,10 @@ class WhatIf:
 
 def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
     """The result's policy, and its outcomes that are worth comparing, the chief one first."""
-    own = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
+    summary = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
-    return frames.rows_of(result.controls), {name: own[name] for name in wanted if own.get(name)}
+    return frames.rows_of(result.controls), {name: summary[name] for name in wanted if summary.get(name)}
 
 
 def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:

@@ -22,15 +22,17 @@ _NARROWED = 0.5
 _MOST_NAMED = 6
 
 
-def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run: Trajectory) -> pd.DataFrame:
+def with_truth(
+    estimates: pd.DataFrame, prior: Prior, true_scenario: LoadedScenario, run: Trajectory
+) -> pd.DataFrame:
     """The estimates with a column for the true value of each parameter and series."""
     truth = pd.Series(np.nan, estimates.index)
-    values = {}
+    values = []
     for name, shape in prior.shapes.items():
-        numbers = as_numbers(real.settings.parameters.get(name))
-        fitting = numbers is not None and numbers.shape in (shape, ())
-        values[name] = np.broadcast_to(numbers if numbers is not None and fitting else np.nan, shape).ravel()
-    parameters = dict(zip(prior.labels, np.concatenate(list(values.values())), strict=True))
+        numbers = as_numbers(true_scenario.settings.parameters.get(name))
+        usable = numbers if numbers is not None and numbers.shape in (shape, ()) else np.nan
+        values.append(np.broadcast_to(usable, shape).ravel())
+    parameters = dict(zip(prior.labels, np.concatenate(values), strict=True))
     for (kind, name), rows in estimates.groupby(["kind", "name"]):
         if kind == PARAMETER:
             truth[rows.index] = parameters[name]
@@ -45,16 +47,16 @@ def with_truth(estimates: pd.DataFrame, prior: Prior, real: LoadedScenario, run:
 
 def describe_signals(signals: Surveillance, system: System) -> str:
     """The signals in words, such as "admissions (3 days late, with 10% noise), counted every day"."""
-    each = [
+    phrases = [
         f"{in_words(name)} ({_format_duration(delay, system) + ' late' if delay else 'at once'}, "
         f"{f'with {100 * noise:.3g}% noise' if noise else 'exact'})"
         for name, delay, noise in zip(signals.names, signals.delays, signals.noises, strict=True)
     ]
-    return f"{listed(each)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
+    return f"{listed(phrases)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
 
 
 def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
-    found, unknown = [], []
+    learnt, unknown = [], []
     for name, rows in estimates[estimates["kind"] == PARAMETER].groupby("name", sort=False):
         first, last, widths = rows.iloc[0], rows.iloc[-1], rows["upper"] - rows["lower"]
         narrow = widths <= _NARROWED * widths.iloc[0]
@@ -67,8 +69,8 @@ def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
             note += f" The truth is {number(last['truth'])}."
         if narrow.any():
             note += f" The interval had halved by {system.time_unit} {rows['time'][narrow].min():g}."
-        found.append(note)
-    notes = found[:_MOST_NAMED]
+        learnt.append(note)
+    notes = learnt[:_MOST_NAMED]
     if len(unknown) > _MOST_NAMED:
         unknown[_MOST_NAMED:] = [f"{len(unknown) - _MOST_NAMED} more"]
     if unknown:
@@ -90,24 +92,25 @@ def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
 
 
 def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
-    found = []
+    warnings = []
     if len(shocked := steps[steps["shock"] > 0]):
-        found.append(
+        warnings.append(
             f"From {system.time_unit} {shocked['time'].iloc[0]:g}, no values of the uncertain parameters "
             "explained the figures, so the planner also adjusted the state to follow them. Something else "
             "differs from its model: add that to [uncertainty]."
         )
     if len(unfit := steps[steps["fits"].eq(False)]):
-        found.append(
+        warnings.append(
             f"At {len(unfit)} of {len(steps)} reviews even the adjusted state was further from the figures "
             "than their noise explains. Do not trust those estimates or their intervals."
         )
     last = estimates[(estimates["kind"] == PARAMETER) & (estimates["time"] == estimates["time"].max())]
     # One interval in ten misses by chance, so only a miss by a further whole width is worth a warning.
     width = last["upper"] - last["lower"]
-    if len(wrong := last[(last["truth"] < last["lower"] - width) | (last["truth"] > last["upper"] + width)]):
-        found.append(f"The last estimate of {listed(list(wrong['name']))} is far from the truth.")
-    return found
+    wrong = last[(last["truth"] < last["lower"] - width) | (last["truth"] > last["upper"] + width)]
+    if len(wrong):
+        warnings.append(f"The last estimate of {listed(list(wrong['name']))} is far from the truth.")
+    return warnings
 
 
 def warn_of_overruns(course: EpidemicSeries) -> list[str]:

@@ -6,6 +6,7 @@ a random shock at the start and in each period. The shocks are as small as the f
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -49,6 +50,14 @@ class Interval(NamedTuple):
     upper: Array
 
 
+class _OutputBlocks(NamedTuple):
+    signals: Array
+    series: Array
+    loads: Array
+    excesses: Array
+    costs: Array
+
+
 @dataclass(frozen=True)
 class StateEstimate:
     member: Member
@@ -73,24 +82,27 @@ class StateEstimator:
         prior: Prior,
         signals: Surveillance,
         reviews: Array,
-        first: Policy,
-        reported: list[str],
+        first_policy: Policy,
+        reported_series: list[str],
     ) -> None:
         self._system = system = belief.plan.system
-        self._prior, self._signals, self._reported = prior, signals, reported
+        self._prior, self._signals, self._reported = prior, signals, reported_series
         self._family = Family(belief.scenario, list(prior.shapes))
-        self._member: Callable[[tuple[float, ...]], Member] = lru_cache(prior.size + 2)(self._built)
+        self._get_member: Callable[[tuple[float, ...]], Member] = lru_cache(prior.size + 2)(self._built)
         own = Member(belief.plan, self._family({}).simulator, belief.plan.resting())
         times = np.concatenate([belief.plan.edges, reviews, signals.times])
-        self._stepper = accurate_model(own, times, self._outputs, [first, own.resting])
+        self._stepper = accurate_model(own, times, self._outputs, [first_policy, own.resting])
         edges = self._stepper.edges
         self._observed = self._columns(signals.times)
-        runs = (self._stepper(own, each.on(edges).values, each.statics) for each in (first, own.resting))
-        planned, idle = (np.abs(self._parts(run)[0]).max(axis=1) for run in runs)
-        for name in np.array(signals.names)[(planned == 0) & (idle == 0)]:
+        runs = (
+            self._stepper(own, each.on(edges).values, each.statics) for each in (first_policy, own.resting)
+        )
+        planned, idle = (np.abs(self._parts(run.outputs).signals).max(axis=1) for run in runs)
+        silent = np.array(signals.names)[(planned == 0) & (idle == 0)]
+        if len(silent):
             raise InputError(
-                f"{belief.scenario.place('replan.signal')} {name} is always zero, with the first plan and "
-                "with none, so nothing can be learnt from it."
+                f"{belief.scenario.place('replan.signal')} {silent[0]} is always zero, with the first plan "
+                "and with none, so nothing can be learnt from it."
             )
         self._floors = _DETECTION_LIMIT * np.where(planned > 0, planned, idle)[:, None]
         length = max(float(np.median(np.diff(reviews))), (system.until - system.start) / _MOST_PERIODS)
@@ -100,48 +112,50 @@ class StateEstimator:
         # Each estimate starts from the last: the prior's scores, and then those of the shocks.
         self._scores, self._level = np.zeros(prior.size + self._periods[-1] + 1), 0
 
-    def __call__(self, time: float, figures: Array, policy: Policy, near: float) -> StateEstimate:
+    def __call__(self, time: float, figures: Array, policy: Policy, near_end: float) -> StateEstimate:
         """`policy` is what was applied until `time`, and what is planned from then to `near` and beyond."""
         controls, known = policy.on(self._stepper.edges).values, ~np.isnan(figures)
-        now, ahead = self._columns(np.array([time, near]))
+        now, ahead = self._columns(np.array([time, near_end]))
 
-        def run(scores: Array, shock: float) -> SteppedRun:
+        def run_model(scores: Array, shock: float) -> SteppedRun:
             shocks = np.pad(scores, (0, len(self._scores) - len(scores)))[self._prior.size :]
             growth = shock * shocks[self._periods] * self._growth
-            member = self._member(tuple(scores[: self._prior.size]))
+            member = self._get_member(tuple(scores[: self._prior.size]))
             return self._stepper(member, controls, policy.statics, growth)
 
-        def unknowns(last: int, shock: float) -> int:
-            return int(self._prior.size + (self._periods[max(last - 1, 0)] + 1 if shock else 0))
+        def count_unknowns(last_column: int, shock: float) -> int:
+            return int(self._prior.size + (self._periods[max(last_column - 1, 0)] + 1 if shock else 0))
 
         # Begin one size below the last, as smaller shocks may suffice once there are more figures.
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
-            start = self._scores[: unknowns(now, shock)] * self._rescaling(unknowns(now, shock), level)
-            scores, precision, misfit = self._fitted(partial(run, shock=shock), start, figures)
-            if fits := not known.any() or misfit <= chdtri(known.sum(), _FALSE_ALARM):
+            count = count_unknowns(now, shock)
+            start = self._scores[:count] * self._rescaling(count, level)
+            scores, precision, misfit = self._fitted(partial(run_model, shock=shock), start, figures)
+            fits = not known.any() or misfit <= chdtri(known.sum(), _FALSE_ALARM)
+            if fits:
                 break
         self._scores[: len(scores)], self._level = scores, level
 
         # Shocks that are still to come are known by their prior alone.
-        count = unknowns(ahead, shock)
+        count = count_unknowns(ahead, shock)
         covariance = np.eye(count)
         covariance[: len(scores), : len(scores)] = np.linalg.inv(precision)
         scores = np.pad(scores, (0, count - len(scores)))
-        central = run(scores, shock)
-        below, above = self._deviations(partial(run, shock=shock), scores, covariance, central)
-        _, series, loads, _, costs = self._parts(central)
-        errors = np.maximum(self._parts(below)[3], self._parts(above)[3])[:, now : ahead + 1].max(axis=1)
+        central = run_model(scores, shock)
+        below, above = self._deviations(partial(run_model, shock=shock), scores, covariance, central)
+        _, series, loads, _, costs = self._parts(central.outputs)
+        errors = np.maximum(below.excesses, above.excesses)[:, now : ahead + 1].max(axis=1)
         peaks = np.abs(loads[:, now : ahead + 1]).max(axis=1)
-        lower = series[:, now] - self._parts(below)[1][:, now]
+        lower = series[:, now] - below.series[:, now]
         return StateEstimate(
-            self._member(tuple(scores[: self._prior.size])),
+            self._get_member(tuple(scores[: self._prior.size])),
             Situation(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
             self._parameters(scores, covariance),
             Interval(
                 series[:, now],
                 np.where(series.min(axis=1) >= 0, np.maximum(lower, 0), lower),
-                series[:, now] + self._parts(above)[1][:, now],
+                series[:, now] + above.series[:, now],
             ),
             errors / _REACH / np.where(peaks > 0, peaks, np.inf),
             shock,
@@ -168,32 +182,32 @@ class StateEstimator:
             ]
         )
 
-    def _parts(self, run: SteppedRun) -> list[Array]:
+    def _parts(self, outputs: Array) -> _OutputBlocks:
         """The signals, the reported series, each cap's load and its excess, and the parts of the cost."""
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
-        return np.split(run.outputs, np.cumsum(counts))
+        return _OutputBlocks(*np.split(outputs, np.cumsum(counts)))
 
     def _columns(self, times: Array) -> list[int]:
         edges = self._stepper.edges
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
-    def _rescaling(self, count: int, level: int) -> Array:
+    def _rescaling(self, count: int, shock_level: int) -> Array:
         """Factors for the last estimate's scores that keep its shocks the same at another shock size."""
-        ratio = _SHOCKS[self._level] / _SHOCKS[level] if level else 1.0
+        ratio = _SHOCKS[self._level] / _SHOCKS[shock_level] if shock_level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
     def _fitted(
-        self, run: Callable[[Array], SteppedRun], start: Array, figures: Array
+        self, run_model: Callable[[Array], SteppedRun], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
         """The scores, the inverse of their covariance, and the figures' sum of squared standard errors."""
         known, size = ~np.isnan(figures), self._prior.size
         noises = np.maximum(self._signals.noises, _LEAST_NOISE)[:, None]
         seen = np.arcsinh(figures / self._floors)
 
-        def residuals(move: Array) -> Array:
+        def compute_residuals(move: Array) -> Array:
             scores = start + move
             try:
-                expected = self._parts(run(scores))[0][:, self._observed]
+                expected = self._parts(run_model(scores).outputs).signals[:, self._observed]
             except SolveError:
                 if not move.any():
                     raise
@@ -204,7 +218,7 @@ class StateEstimator:
         try:
             with np.errstate(all="ignore"):
                 found = least_squares(
-                    residuals, np.zeros(len(start)), ftol=1e-5, xtol=1e-5, max_nfev=_MOST_EVALUATIONS
+                    compute_residuals, np.zeros(len(start)), ftol=1e-5, xtol=1e-5, max_nfev=_MOST_EVALUATIONS
                 )
         except (ValueError, np.linalg.LinAlgError):
             raise SolveError("the planner's model diverges near its last estimate.") from None
@@ -213,8 +227,8 @@ class StateEstimator:
         return start + found.x, found.jac.T @ found.jac, float(np.sum(found.fun[len(start) :] ** 2))
 
     def _deviations(
-        self, run: Callable[[Array], SteppedRun], scores: Array, covariance: Array, central: SteppedRun
-    ) -> tuple[SteppedRun, SteppedRun]:
+        self, run_model: Callable[[Array], SteppedRun], scores: Array, covariance: Array, central: SteppedRun
+    ) -> tuple[_OutputBlocks, _OutputBlocks]:
         """How far the outputs' intervals reach below and above the central run.
 
         They come from runs at both ends of each axis of the covariance, not from slopes, as a load may stop
@@ -225,16 +239,14 @@ class StateEstimator:
         for axis in (_REACH * axes * np.sqrt(variances.clip(0))).T:
             changes = []
             for end in (scores - axis, scores + axis):
-                try:
-                    changes.append(run(end).outputs - central.outputs)
-                except SolveError:
-                    continue
+                with suppress(SolveError):
+                    changes.append(run_model(end).outputs - central.outputs)
             if not changes:
                 raise SolveError("the model refuses the parameters on both sides of the estimate.")
             # Where one end has no run, the other stands for both.
             ends = np.array([changes[0], changes[1] if len(changes) > 1 else -changes[0]])
             squares += np.array([np.fmin.reduce(ends).clip(max=0), np.fmax.reduce(ends).clip(min=0)]) ** 2
-        return central._replace(outputs=np.sqrt(squares[0])), central._replace(outputs=np.sqrt(squares[1]))
+        return self._parts(np.sqrt(squares[0])), self._parts(np.sqrt(squares[1]))
 
     def _parameters(self, scores: Array, covariance: Array) -> Interval:
         prior, size = self._prior, self._prior.size

@@ -26,13 +26,19 @@ class Learner:
     """A planner that learns. Nothing of the true epidemic reaches it but the `figures` of each review."""
 
     def __init__(
-        self, belief: Problem, first: Policy, reviews: Array, signals: Surveillance, prior: Prior, risk: float
+        self,
+        belief: Problem,
+        first_policy: Policy,
+        reviews: Array,
+        signals: Surveillance,
+        prior: Prior,
+        risk: float,
     ) -> None:
-        self.planner = Planner(belief, first, reviews)
-        self._belief, self._prior, self._errors = belief, prior, float(-ndtri(risk))
+        self.planner = Planner(belief, first_policy, reviews)
+        self._belief, self._prior, self._safety_factor = belief, prior, float(-ndtri(risk))
         self._reported = _list_reported(belief.plan.system, signals)
-        self._estimator = StateEstimator(belief, prior, signals, reviews, first, self._reported)
-        self._made: list[tuple[StateEstimate, int, dict[str, float]]] = []
+        self._estimator = StateEstimator(belief, prior, signals, reviews, first_policy, self._reported)
+        self._history: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
     def review(self, time: float, figures: Array, until: float) -> Review:
@@ -40,7 +46,8 @@ class Learner:
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.near(time, until)
         # No control acts in an aftermath, so the last reviews' margins must cover all of it.
-        near = system.horizon if near >= system.until else near
+        if near >= system.until:
+            near = system.horizon
         try:
             estimate = self._estimator(time, figures, self.planner.policy, near)
         except SolveError as error:
@@ -48,10 +55,11 @@ class Learner:
         margins: dict[str, float] = {}
         for cap, spread in zip(system.caps, estimate.load_errors, strict=True):
             if cap.hard:
-                margins[cap.key] = max(1 - 1 / (1 + self._errors * spread), margins.get(cap.key, 0.0))
-        self._made.append((estimate, int(np.isfinite(figures).sum()), margins))
+                margin = 1 - 1 / (1 + self._safety_factor * spread)
+                margins[cap.key] = max(margin, margins.get(cap.key, 0.0))
+        self._history.append((estimate, int(np.isfinite(figures).sum()), margins))
         self.planner.believe(estimate.member.plan, margins)
-        return self.planner.step(estimate.moment, until, lambda _: None)
+        return self.planner.step(estimate.moment, until)
 
     def tabulate_estimates(self) -> pd.DataFrame:
         """A row for each review and each parameter or series."""
@@ -65,7 +73,7 @@ class Learner:
         shown = [*self._prior.varies, *[True] * len(self._reported)]
         rows = [
             (estimate.moment.time, *label, *numbers, unit)
-            for estimate, _, _ in self._made
+            for estimate, _, _ in self._history
             for label, numbers, unit, kept in zip(
                 labels, np.hstack([estimate.parameters, estimate.series]).T, units, shown, strict=True
             )
@@ -90,7 +98,7 @@ class Learner:
         rows: list[dict[str, Any]] = [
             {"time": estimate.moment.time, "figures": count, "shock": estimate.shock, "fits": estimate.fits}
             | {caps[key]: margin for key, margin in margins.items()}
-            for estimate, count, margins in self._made
+            for estimate, count, margins in self._history
         ]
         return pd.DataFrame(rows)
 

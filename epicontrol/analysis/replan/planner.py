@@ -19,7 +19,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory, replay_checked
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.solvers.common import NotConvergedError, Progress, Request
+from epicontrol.solvers.common import NotConvergedError, Request
 from epicontrol.solvers.job import Job, start_from
 from epicontrol.transcription.form import Form
 from epicontrol.transcription.solution import Start
@@ -64,12 +64,12 @@ class Planner:
     A surprise can leave a hard cap out of reach, so later plans pay a very high price for any excess instead.
     """
 
-    def __init__(self, problem: Problem, first: Policy, times: Array) -> None:
+    def __init__(self, problem: Problem, first_policy: Policy, review_times: Array) -> None:
         self._problem, system = problem, problem.plan.system
-        self._plan = problem.plan.refined(mesh.merged(system, problem.plan.edges, times))
+        self._plan = problem.plan.refined(mesh.merged(system, problem.plan.edges, review_times))
         self._span = system.horizon - system.start
-        self.policy = first.on(self._plan.edges)
-        self._foreseen = Simulator(system)(first)
+        self.policy = first_policy.on(self._plan.edges)
+        self._foreseen = Simulator(system)(first_policy)
         self._weight = _EXCESS_WEIGHT * (np.abs(self._foreseen.weighted_costs).sum() or 1.0) / self._span
         self._margins: Mapping[str, float] = {}
         self._revised = False
@@ -82,7 +82,7 @@ class Planner:
         """The end of the near future, for a plan that is made at `time` and made again at `until`."""
         return until + max(until - time, _NEAR_SHARE * self._span)
 
-    def step(self, now: Situation, until: float, progress: Progress) -> Review:
+    def step(self, now: Situation, until: float) -> Review:
         """Bring `policy` up to date. After a failure the last good plan stays in force."""
         rest = remaining(self._plan, now)
         unsurprised = not self._revised and self._as_foreseen(now)
@@ -90,7 +90,7 @@ class Planner:
             return Review(now.time, KEPT)
         near = self.near(now.time, until)
         try:
-            policy = self._best(tightened(rest, self._margins), near, progress)
+            policy = self._best(tightened(rest, self._margins), near)
             run = replay_checked(Simulator(rest.system), policy)[0]
         except SolveError as error:
             return Review(now.time, FAILED, message=str(error))
@@ -109,22 +109,22 @@ class Planner:
         same_time = abs(run.times[column] - now.time) < 1e-9 * self._span
         return bool(same_time) and np.allclose(run.x[:, column], now.state, rtol=_AS_FORESEEN, atol=0)
 
-    def _best(self, hard: Plan, near: float, progress: Progress) -> Policy:
-        soft = replace(hard, system=with_priced_excess(hard.system, self._weight))
-        if not any(lever.settings.levels for lever in hard.levers):
+    def _best(self, plan: Plan, near_end: float) -> Policy:
+        soft = replace(plan, system=with_priced_excess(plan.system, self._weight))
+        if not any(lever.settings.levels for lever in plan.levers):
             with suppress(NotConvergedError):
-                policy, excess = self._looking_ahead(soft, near, progress)
+                policy, excess = self._looking_ahead(soft, near_end)
                 # So small an excess may be the coarse mesh's own error, and not a cap out of reach.
                 if 2 * LIMIT_TOLERANCE < excess <= _LOOK_AHEAD_TOLERANCE:
                     with suppress(SolveError):
-                        return self._in_full(hard, progress)
+                        return self._in_full(plan)
                 return policy
         try:
-            return self._in_full(hard, progress)
+            return self._in_full(plan)
         except SolveError:
-            if soft.system is hard.system:
+            if soft.system is plan.system:
                 raise
-        return self._in_full(soft, progress)
+        return self._in_full(soft)
 
     def _start(self, plan: Plan) -> Start:
         """Start from the foreseen epidemic, as the old policy may break the limits from the new state."""
@@ -132,14 +132,14 @@ class Planner:
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
         return replace(start, policy=plan.policy(plan.values_of(self.policy)), x=x)
 
-    def _looking_ahead(self, plan: Plan, near: float, progress: Progress) -> tuple[Policy, float]:
+    def _looking_ahead(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
         """One solve that is coarse in the far future, which will be planned again before it comes.
 
         Gives its policy, and its largest relative excess over a hard cap in the near future.
         """
         settings, start = self._problem.scenario.settings.solver, self._start(plan)
         fine = settings.step or mesh.default_interval(self._plan.system)
-        job = Job(graded(plan, near, fine, self._span / _BLOCKS), settings, progress)
+        job = Job(graded(plan, near_end, fine, self._span / _BLOCKS), settings, lambda _: None)
         formulation = job.formulation(Form(), job.route)
         request = Request(near=True, options=settings.options, progress=job.progress)
         meshed = job.meshed(job.plan, formulation, job.route, start)
@@ -150,20 +150,20 @@ class Planner:
             raise NotConvergedError("the plan does not hold up in simulation")
         hard = {cap.key for cap in self._plan.system.caps if cap.hard}
         caps = [cap for cap in plan.system.caps if cap.key in hard]
-        excess = run.values([(cap.load - cap.bound) / cap.bound for cap in caps], run.times <= near)
+        excess = run.values([(cap.load - cap.bound) / cap.bound for cap in caps], run.times <= near_end)
         return policy, float(np.nan_to_num(excess).max(initial=0.0))
 
-    def _in_full(self, plan: Plan, progress: Progress) -> Policy:
+    def _in_full(self, plan: Plan) -> Policy:
         problem = replace(self._problem, system=plan.system, plan=plan)
-        result = solve_problem(problem, self._start(plan), progress)
+        result = solve_problem(problem, self._start(plan))
         return read_policy_of(problem, result).on(plan.edges)
 
 
-def _sound(run: Trajectory, claimed: float) -> bool:
+def _sound(run: Trajectory, claimed_objective: float) -> bool:
     """Whether the replay bears out the solver. The priced excess is left out, as it magnifies any error."""
     parts = run.weighted_costs
     priced = sum(abs(part) for cost, part in zip(run.system.costs, parts, strict=True) if not cost.name)
-    agrees = abs(run.objective - claimed) <= _LOOK_AHEAD_TOLERANCE * np.abs(parts).sum() + priced
+    agrees = abs(run.objective - claimed_objective) <= _LOOK_AHEAD_TOLERANCE * np.abs(parts).sum() + priced
     return bool(agrees) and all(check.passed for check in check_trajectory(run))
 
 
@@ -209,36 +209,37 @@ def tightened(plan: Plan, margins: Mapping[str, float]) -> Plan:
         return plan
     system = plan.system
 
-    def lowered(bound: SX, key: str) -> SX:
+    def subtract_margin(bound: SX, key: str) -> SX:
         return bound - margins[key] * ca.fabs(bound) if key in margins else bound
 
-    caps = tuple(replace(cap, bound=lowered(cap.bound, cap.key)) if cap.hard else cap for cap in system.caps)
-    limits = tuple(replace(limit, bound=lowered(limit.bound, limit.name)) for limit in system.limits)
+    caps = tuple(
+        replace(cap, bound=subtract_margin(cap.bound, cap.key)) if cap.hard else cap for cap in system.caps
+    )
+    limits = tuple(replace(limit, bound=subtract_margin(limit.bound, limit.name)) for limit in system.limits)
     return replace(plan, system=replace(system, caps=caps, limits=limits))
 
 
-def graded(plan: Plan, near: float, fine: float, coarse: float) -> Plan:
+def graded(plan: Plan, near_end: float, fine_step: float, coarse_step: float) -> Plan:
     """The plan in steps of at most `fine` up to the time `near`, and with blocks of about `coarse` after."""
     system, edges = plan.system, plan.edges
     if system.step:
         return plan
     if not any(lever.settings.max_change for lever in plan.levers):
         # Counted back from the horizon, so that successive plans share their blocks.
-        block = np.ceil((system.horizon - edges[:-1]) / coarse - 1e-9)
+        block = np.ceil((system.horizon - edges[:-1]) / coarse_step - 1e-9)
         table = np.vstack([block, plan.lower, plan.upper])
-        needed = (edges[:-1] <= near) | np.isin(edges[:-1], system.breakpoints)
+        needed = (edges[:-1] <= near_end) | np.isin(edges[:-1], system.breakpoints)
         kept = np.flatnonzero(needed | (np.diff(table, prepend=np.nan) != 0).any(axis=0))
         arrays = {name: getattr(plan, name)[:, kept] for name in ("lower", "upper", "idle", "guess")}
         changes = np.logical_or.reduceat(plan.changes, kept, axis=1)
         plan = replace(plan, edges=np.append(edges[kept], edges[-1]), changes=changes, **arrays)
-    return plan.refined(
-        mesh.split(plan.edges, np.where(plan.edges[:-1] < near, np.diff(plan.edges) / fine, 1))
-    )
+    pieces = np.where(plan.edges[:-1] < near_end, np.diff(plan.edges) / fine_step, 1)
+    return plan.refined(mesh.split(plan.edges, pieces))
 
 
-def _with_room_in_budgets(system: System, elapsed: float) -> System:
-    prices = [
-        replace(price, value=price.value * (1 + _ROOM * elapsed * price.key.startswith("controls.")))
-        for price in system.prices
-    ]
+def _with_room_in_budgets(system: System, elapsed_share: float) -> System:
+    prices = []
+    for price in system.prices:
+        room = _ROOM * elapsed_share if price.key.startswith("controls.") else 0.0
+        prices.append(replace(price, value=price.value * (1 + room)))
     return replace(system, prices=tuple(prices))

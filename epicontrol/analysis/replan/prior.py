@@ -51,8 +51,8 @@ class Prior:
     def varies(self) -> Array:
         return np.asarray(self.loadings.any(axis=1))
 
-    def bounded(self, free: Array) -> Array:
-        numbers = [ranges.bounded(*each) for each in zip(free, self.lowest, self.highest, strict=True)]
+    def bounded(self, unbounded: Array) -> Array:
+        numbers = [ranges.bounded(*each) for each in zip(unbounded, self.lowest, self.highest, strict=True)]
         return np.where(self.varies, numbers, self.typical)
 
     def parameters(self, scores: Array) -> Future:
@@ -75,9 +75,14 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     blank = Uncertainty(samples=_SAMPLES)
     alone = [replace(blank, lists={name: each}) for name, each in uncertainty.lists.items()]
     alone += [replace(blank, distributions={name: each}) for name, each in uncertainty.distributions.items()]
-    blocks = [{one.names[0]: [each[one.names[0]] for each in draw_samples(scenario, one)]} for one in alone]
+    blocks = []
+    for entry in alone:
+        name = entry.names[0]
+        blocks.append({name: [future[name] for future in draw_samples(scenario, entry)]})
+    if uncertainty.draws:
+        blocks.append(uncertainty.draws)
     shapes, numbers, loadings = {}, [], []
-    for block in (*blocks, *[uncertainty.draws] * bool(uncertainty.draws)):
+    for block in blocks:
         scaled = []
         for name, values in block.items():
             samples = _continuous(scenario, name, values)
@@ -114,7 +119,8 @@ def _range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, 
 
 
 def _unbounded(samples: Array, low: float, high: float) -> Array:
-    if not (room := _NEGLIGIBLE * np.ptp(samples)) > 1e-15 * np.abs(samples).max():
+    room = _NEGLIGIBLE * np.ptp(samples)
+    if not room > 1e-15 * np.abs(samples).max():
         return np.zeros(len(samples))
     samples = np.where(samples <= low, low + room, np.where(samples >= high, high - room, samples))
     return np.asarray(ranges.unbounded(samples, low, high))

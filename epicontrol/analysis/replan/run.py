@@ -134,7 +134,7 @@ def replan(
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
     tables = {**_compare_courses(courses), **tables, "replan_steps": steps}
-    believed, true = (_list_differences(*pair) for pair in ((belief, real), (real, belief)))
+    believed, true = _list_differences(belief, real), _list_differences(real, belief)
     notes.insert(0, f"The policy was planned again every {every:g} {plural(system.time_unit)} from {source}.")
     if true:
         notes[0] += (
@@ -152,9 +152,9 @@ def _compare_courses(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.Data
     return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
 
 
-def _guess_prior(belief: Problem, fixed: Policy, progress: Callable[[str], None]) -> Prior:
+def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str], None]) -> Prior:
     """The prior for a scenario with no [uncertainty]: the ranges that a stress test would try."""
-    if not (ranges := find_drivers(belief, fixed, progress)):
+    if not (ranges := find_drivers(belief, fixed_policy, progress)):
         raise InputError(
             f"{belief.scenario.name}: we found no parameter to learn. Name one in [uncertainty]."
         )
@@ -204,22 +204,21 @@ def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
 
 
 def _find_worst_future(
-    belief: Problem, uncertainty: Uncertainty, fixed: Policy, progress: Callable[[str], None]
+    belief: Problem, uncertainty: Uncertainty, fixed_policy: Policy, progress: Callable[[str], None]
 ) -> tuple[Future, str]:
     """The future in which the fixed plan uses the most capacity, or else costs the most, and its name."""
     if uncertainty.names:
         futures, called = choose_members(uncertainty), "the member of [uncertainty]"
     else:
-        futures = [
-            {name: value} for name, ends in find_drivers(belief, fixed, progress).items() for value in ends
-        ]
+        drivers = find_drivers(belief, fixed_policy, progress)
+        futures = [{name: value} for name, ends in drivers.items() for value in ends]
         called = f"the {SPREAD:.0%} error in one parameter"
     models = FutureModels(belief, dict.fromkeys(name for future in futures for name in future), keep=True)
     if uncertainty.names:
         # A member that the model refuses is the user's mistake, so it must not be passed over as a failure.
         for future in futures:
             models(future)
-    found = replay_policies(models, futures, {_FIXED: fixed}, progress)[_FIXED].found
+    found = replay_policies(models, futures, {_FIXED: fixed_policy}, progress)[_FIXED].found
     if not found:
         raise InputError(
             f"{belief.scenario.name}: we found no parameter to vary. Say what differs, with truth."
@@ -231,41 +230,48 @@ def _find_worst_future(
     return futures[max(strains, key=strains.__getitem__)], called
 
 
-def _list_differences(one: Problem, other: Problem) -> dict[str, str]:
+def _list_differences(problem: Problem, other: Problem) -> dict[str, str]:
     """The parameters and data tables that differ, with the values that they have in `one`."""
     own, others = (
         {
             **each.scenario.parameters,
             **{f"data.{key}": file for key, file in each.scenario.settings.data.items()},
         }
-        for each in (one, other)
+        for each in (problem, other)
     )
     return {name: format_value(own.get(name)) for name in own | others if own.get(name) != others.get(name)}
 
 
 def _replan_from_true_state(
-    belief: Problem, first: Policy, real: Problem, times: Array, progress: Callable[[str], None]
+    belief: Problem,
+    first_policy: Policy,
+    true_problem: Problem,
+    review_times: Array,
+    progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
-    planner, world = Planner(belief, first, times), World(real.plan.system, first.statics)
+    planner, world = (
+        Planner(belief, first_policy, review_times),
+        World(true_problem.plan.system, first_policy.statics),
+    )
 
-    def review(ends: float) -> Review:
-        return planner.step(world.moment(planner.policy), ends, lambda _: None)
+    def hold_review(next_review: float) -> Review:
+        return planner.step(world.moment(planner.policy), next_review)
 
-    return _run_closed_loop(planner, world, times, review, progress)
+    return _run_closed_loop(planner, world, review_times, hold_review, progress)
 
 
 def _run_closed_loop(
     planner: Planner,
     world: World,
-    times: Array,
-    review: Callable[[float], Review],
+    review_times: Array,
+    hold_review: Callable[[float], Review],
     progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
     """The policy that was applied, and a row for each step. `review` is given the time of the next one."""
     system, rows = world.system, []
-    for begins, ends in pairwise(times.tolist()):
+    for begins, ends in pairwise(review_times.tolist()):
         progress(f"{system.time_unit} {begins:g} of {system.until:g}")
-        rows.append(review(ends))
+        rows.append(hold_review(ends))
         world.advance(planner.policy, ends)
     tried = [row for row in rows if row.status != KEPT]
     if tried and all(row.status == FAILED for row in tried):
@@ -273,29 +279,31 @@ def _run_closed_loop(
     return planner.policy, pd.DataFrame(rows)
 
 
-def _solve_with_foresight(real: Problem, replanned: Result, progress: Callable[[str], None]) -> Policy:
+def _solve_with_foresight(
+    true_problem: Problem, replanned: Result, progress: Callable[[str], None]
+) -> Policy:
     """The optimum for the truth. Optima are local, so a replanned policy that beats it is a start too."""
 
-    def report(text: str) -> None:
+    def report_progress(text: str) -> None:
         progress(f"perfect foresight: {text}")
 
-    found, sign = [solve_problem(real, None, report)], real.system.sign
-    if sign * found[0].objective > sign * replanned.objective:
+    results, sign = [solve_problem(true_problem, None, report_progress)], true_problem.system.sign
+    if sign * results[0].objective > sign * replanned.objective:
         with suppress(SolveError):
-            found.append(solve_problem(real, replanned, report))
-    return read_policy_of(real, min(found, key=lambda result: sign * result.objective))
+            results.append(solve_problem(true_problem, replanned, report_progress))
+    return read_policy_of(true_problem, min(results, key=lambda result: sign * result.objective))
 
 
 def _warn_of_steps(steps: pd.DataFrame) -> list[str]:
-    found = []
+    warnings = []
     if len(failed := steps[steps["status"] == FAILED]):
-        found.append(
+        warnings.append(
             f"{len(failed)} of {len(steps)} steps found no plan, and the one before stayed in force. "
             f"The first, at time {failed['time'].iloc[0]:g}: {failed['message'].iloc[0]}"
         )
     if len(over := steps[steps["status"] == LEAST_EXCESS]):
-        found.append(
+        warnings.append(
             f"At {len(over)} of {len(steps)} steps, first at time {over['time'].iloc[0]:g}, a hard cap could "
             "no longer be met, and the plan aimed at the least excess. No objective counts that excess."
         )
-    return found
+    return warnings

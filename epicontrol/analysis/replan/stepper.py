@@ -70,18 +70,18 @@ def _adjustable(simulator: Simulator) -> Any:
 
 
 def accurate_model(
-    member: Member, times: Array, outputs: Callable[[System], SX], policies: list[Policy]
+    member: Member, times: Array, express_outputs: Callable[[System], SX], policies: list[Policy]
 ) -> ShockedModel:
     """One that stops at `times`, and agrees with the accurate simulator under these policies."""
     simulator, system = member.simulator, member.plan.system
     if system.step:
-        return ShockedModel(mesh.regular(system, system.step), outputs)
+        return ShockedModel(mesh.regular(system, system.step), express_outputs)
     checked = simulator.report_times
     edges = mesh.merged(system, times, checked, simulator.landmarks, *(each.edges for each in policies))
     runs = [simulator(policy) for policy in policies]
     named = [bool(state.name) for state in system.states]
 
-    def error(stepper: ShockedModel) -> float:
+    def measure_error(stepper: ShockedModel) -> float:
         gaps = []
         columns = np.searchsorted(stepper.edges, checked - 1e-9 * np.ptp(checked))
         for run in runs:
@@ -92,7 +92,8 @@ def accurate_model(
         return float(np.max(gaps))
 
     while len(edges) <= _MOST_STEPS:
-        if error(stepper := ShockedModel(edges, outputs)) <= _TOLERANCE:
+        stepper = ShockedModel(edges, express_outputs)
+        if measure_error(stepper) <= _TOLERANCE:
             return stepper
         edges = mesh.split(edges, 2)
     raise SolveError(

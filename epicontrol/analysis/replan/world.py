@@ -43,14 +43,14 @@ class World:
     def moment(self, policy: Policy) -> Situation:
         return Situation(self.time, self._state, self._costs, policy)
 
-    def advance(self, policy: Policy, ends: float) -> None:
-        aftermath = max(ends - self.system.until, 0.0)
+    def advance(self, policy: Policy, end_time: float) -> None:
+        aftermath = max(end_time - self.system.until, 0.0)
         stretch = replace(
-            self.moment(policy).restart(self.system), horizon=ends, aftermath=aftermath, limits=()
+            self.moment(policy).restart(self.system), horizon=end_time, aftermath=aftermath, limits=()
         )
         policy = replace(policy.on(mesh.merged(stretch, policy.edges)), statics=np.zeros(0))
         run = self._simulated(Simulator(stretch), policy)
-        self.time, self._state, self._costs = ends, run.x[:, -1], run.costs
+        self.time, self._state, self._costs = end_time, run.x[:, -1], run.costs
 
     def _simulated(self, simulator: Simulator, policy: Policy) -> Trajectory:
         return simulator(within_bounds(simulator.system, policy))
@@ -94,46 +94,51 @@ def signals_of(
     """None if the scenario names no signal, and the planner sees the true state."""
     system = problem.system
 
-    def place(key: str) -> str:
+    def locate_key(key: str) -> str:
         return problem.scenario.place(f"replan.{key}")
 
     if settings.signal is None:
         if given := sorted(settings.model_fields_set - {"every"}):
             choices = list_series(system)
             raise InputError(
-                f"{place(given[0])} needs replan.signal, the series that the planner observes. "
+                f"{locate_key(given[0])} needs replan.signal, the series that the planner observes. "
                 f"Choose from: {', '.join(choices)}."
             )
         return None
     names = settings.signal
-    mistakes = [f"{place('signal')} {name} {fault}" for name in names if (fault := _fault(system, name))]
+    mistakes = [f"{locate_key('signal')} {name} {fault}" for name in names if (fault := _fault(system, name))]
     for key, value in (("delay", settings.delay), ("noise", settings.noise)):
         if isinstance(value, tuple) and len(value) != len(names):
-            mistakes.append(f"{place(key)} lists {len(value)}, but replan.signal lists {len(names)}.")
+            mistakes.append(f"{locate_key(key)} lists {len(value)}, but replan.signal lists {len(names)}.")
     interval = settings.interval or _usual_interval(system, every)
     for key, lengths in (("delay", np.ravel(settings.delay or 0.0)), ("interval", np.array([interval]))):
         if system.step and np.abs(lengths - system.step * np.round(lengths / system.step)).max() > 1e-6:
-            mistakes.append(f"{place(key)} must be a multiple of the model's time step, {system.step:g}.")
+            mistakes.append(
+                f"{locate_key(key)} must be a multiple of the model's time step, {system.step:g}."
+            )
     if (system.until - system.start) / interval > _MOST_TIMES:
-        mistakes.append(f"{place('interval')} is {interval:g}, which makes over {_MOST_TIMES:,} figures.")
+        mistakes.append(
+            f"{locate_key('interval')} is {interval:g}, which makes over {_MOST_TIMES:,} figures."
+        )
     if mistakes:
         raise InputError(*mistakes)
     delays, noises = (np.broadcast_to(each or 0.0, len(names)) for each in (settings.delay, settings.noise))
     last = reviews[-2] + 1e-9 * (system.horizon - system.start)
-    if (first := system.start + interval + delays.max()) > last:
+    first = system.start + interval + delays.max()
+    if first > last:
         raise InputError(
-            f"{place('delay' if delays.max() >= interval else 'interval')} is too long: the first figure of "
-            f"{names[delays.argmax()]} would come at time {first:g}, and the last review is at "
+            f"{locate_key('delay' if delays.max() >= interval else 'interval')} is too long: the first "
+            f"figure of {names[delays.argmax()]} would come at time {first:g}, and the last review is at "
             f"{reviews[-2]:g}."
         )
     times = mesh.regular(system, interval)[1:]
     return Surveillance(names, delays, noises, interval, times[times <= last])
 
 
-def _fault(system: System, name: str) -> str | None:
-    if not find_series(system, name).rows:
-        return explain_unknown_series(system, name)
-    if not ca.depends_on(system.unsmoothed([express_series(system, name)])[0], system.x):
+def _fault(system: System, signal: str) -> str | None:
+    if not find_series(system, signal).rows:
+        return explain_unknown_series(system, signal)
+    if not ca.depends_on(system.unsmoothed([express_series(system, signal)])[0], system.x):
         return "does not depend on the epidemic, so nothing can be learnt from it."
     return None
 

@@ -46,11 +46,12 @@ class Candidates:
         count, rule = self.count, self.template
         below = np.cumsum(np.exp(vectors[1 : count - 1]), axis=0)[::-1]
         thresholds = np.exp(np.vstack([vectors[0] - below, vectors[0]]))
+        threshold_unit, time_unit = _last_digit(thresholds, 3), _last_digit(rule.every, 1)
         return replace(
             rule,
             values=self._values(vectors[count + 1 :]),
-            thresholds=np.round(thresholds / (unit := _last_digit(thresholds, 3))) * unit,
-            look_ahead=np.round(vectors[count - 1] / (unit := _last_digit(rule.every, 1))) * unit,
+            thresholds=np.round(thresholds / threshold_unit) * threshold_unit,
+            look_ahead=np.round(vectors[count - 1] / time_unit) * time_unit,
             first=vectors[count].astype(int),
         )
 

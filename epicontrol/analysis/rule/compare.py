@@ -53,30 +53,38 @@ def replay_rule(
     """The rule in each future, by the accurate simulator. The quick player only guesses its levels."""
     guesses = player(pick_rules(rule, None), fresh).levels[:, 0]
 
-    def replay(place: int) -> dict[str, Outcome]:
+    def replay_future(place: int) -> dict[str, Outcome]:
         played = play_rule(rule, calendar, fresh.members[place], fresh.errors[:, place], guesses[:, place])
         return {RULE: _measure_policy(played.series, rule.control, place < _MOST_IN_A_FAN)}
 
     return collect_outcomes(
-        fresh.values, [RULE], replay, lambda done: progress(f"fresh future {done} of {len(fresh)}")
+        fresh.values, [RULE], replay_future, lambda done: progress(f"fresh future {done} of {len(fresh)}")
     )[RULE]
 
 
-def compare_policies(fresh: NoisyFutures, own: Outcomes, rivals: Mapping[str, Outcomes]) -> Findings:
+def compare_policies(
+    fresh: NoisyFutures, rule_outcomes: Outcomes, rivals: Mapping[str, Outcomes]
+) -> Findings:
     """The rule's `own` outcomes beside those of the fixed plan and of perfect foresight.
 
     A future is left out of every row if the rule or the fixed plan cannot be simulated in it.
     """
     fixed, foreseen = (rivals.get(name, Outcomes(fresh.values)) for name in (FIXED, FORESIGHT))
-    failures = fixed.failures | own.failures
-    own = replace(own, failures=failures).keep_only(own.found.keys() - failures.keys())
-    own.require_any("fresh futures")
-    notes, warnings = [], own.warn_of_failures()
+    failures = fixed.failures | rule_outcomes.failures
+    rule_outcomes = replace(rule_outcomes, failures=failures).keep_only(
+        rule_outcomes.found.keys() - failures.keys()
+    )
+    rule_outcomes.require_any("fresh futures")
+    notes, warnings = [], rule_outcomes.warn_of_failures()
     warnings += [f"Perfect foresight leaves out the future {why}" for why in foreseen.failures.values()]
 
-    cases = {RULE: own, FIXED: fixed.keep_only(own.found), FORESIGHT: foreseen.keep_only(own.found)}
+    cases = {
+        RULE: rule_outcomes,
+        FIXED: fixed.keep_only(rule_outcomes.found),
+        FORESIGHT: foreseen.keep_only(rule_outcomes.found),
+    }
     rows = [row for name, outcomes in cases.items() for row in outcomes.list_rows("future", policy=name)]
-    cases[ALIKE] = own.keep_only(foreseen.found)
+    cases[ALIKE] = rule_outcomes.keep_only(foreseen.found)
     if cases[ALIKE].found:
         notes.append(
             f"Perfect foresight needs a solve per future, so it is a mean over {len(cases[ALIKE].found)} of "
@@ -144,14 +152,15 @@ class RivalPlans:
         """Futures that differ only in their errors of observation share a member, and so a replay."""
         known: dict[int, Outcome] = {}
 
-        def replay(place: int) -> dict[str, Outcome]:
+        def replay_future(place: int) -> dict[str, Outcome]:
             assert self.policy is not None
-            if id(member := self._fresh.members[place]) not in known:
+            member = self._fresh.members[place]
+            if id(member) not in known:
                 course = simulate_clipped(member.simulator, self.policy)
                 known[id(member)] = _measure_policy(course, self._control, place < _MOST_IN_A_FAN)
             return {FIXED: known[id(member)]}
 
-        return collect_outcomes(self._fresh.values, [FIXED], replay)[FIXED]
+        return collect_outcomes(self._fresh.values, [FIXED], replay_future)[FIXED]
 
     def _foresee(self) -> Outcomes:
         """The optimum in a few futures, spread evenly by severity, as each needs a solve."""
@@ -185,9 +194,8 @@ def _measure_policy(course: EpidemicSeries, control: str, with_curves: bool = Fa
     policy, system = course.run.policy, course.system
     values = policy.values[system.find_channels(control)][:, mesh.middles(policy.edges) < system.until]
     outcome = measure_outcome(course, with_curves=with_curves)
-    outcome.figures["changes"] = float(
-        (np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()).any(axis=0).sum()
-    )
+    changed = np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()
+    outcome.figures["changes"] = float(changed.any(axis=0).sum())
     if system.limits:
         outcome.figures["breach"] = float(outcome.breach is not None)
     return replace(outcome, curves=read_control(course, control) | outcome.curves) if with_curves else outcome

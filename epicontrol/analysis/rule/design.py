@@ -91,7 +91,8 @@ class RuleSearch:
         scanned = self._scan(first)
         hardest = self._hardest(scanned[:, :1], pool)
         found = []
-        for restart in range(restarts := _RESTARTS if self._effort > 0.3 else 1):
+        restarts = _RESTARTS if self._effort > 0.3 else 1
+        for restart in range(restarts):
             start = scanned[:, restart::restarts][:, : first.population]
             found.append(self._evolve(start, first, 1 + restart, pool.keep_only(hardest)))
             hardest = sorted({*hardest, *self._hardest(found[-1][:, :1], pool)})
@@ -123,13 +124,16 @@ class RuleSearch:
 
     def _about_budgets(self) -> str:
         prices = self._sampler.own.plan.system.prices
-        if not (keys := dict.fromkeys(each.key for each in prices if each.key.endswith(".budget"))):
+        keys = dict.fromkeys(each.key for each in prices if each.key.endswith(".budget"))
+        if not keys:
             return ""
         return f" Or loosen {' and '.join(keys)}: a rule does not see what is left of a budget."
 
-    def _accepted(self, population: Array, last: NoisyFutures, allowed: int) -> tuple[Design | None, int]:
+    def _accepted(
+        self, population: Array, last_futures: NoisyFutures, most_breaches: int
+    ) -> tuple[Design | None, int]:
         """The cheapest variant of the best rules that is safe enough, and the fewest breaches of any."""
-        self._progress(f"setting the margin on {len(last)} further futures")
+        self._progress(f"setting the margin on {len(last_futures)} further futures")
         vectors = population[:, : max(2, round(_FINALISTS * self._effort**0.3))]
         vectors = np.hstack([self._candidates.lifting(vectors[:, :1]), vectors])
         lifts = np.arange(vectors.shape[1]) == 0
@@ -137,14 +141,19 @@ class RuleSearch:
             lowerings = np.tile(_LOWERINGS, vectors.shape[1])
             vectors, lifts = vectors.repeat(len(_LOWERINGS), axis=1), lifts.repeat(len(_LOWERINGS))
             vectors[0] -= lowerings
-        cost, excess = self._outcomes(vectors, last, self._finer)
+        cost, excess = self._outcomes(vectors, last_futures, self._finer)
         broken, means = (excess > 0).sum(axis=1), cost.mean(axis=1)
         if not np.isfinite(means).any():
             raise SolveError("every rule that was tried makes the simulation diverge in some future.")
-        means = np.where(broken <= allowed, means * (1 - _WORTH_LIFTING * lifts * np.sign(means)), np.inf)
-        if np.isinf(means[at := means.argmin()]):
+        means = np.where(
+            broken <= most_breaches, means * (1 - _WORTH_LIFTING * lifts * np.sign(means)), np.inf
+        )
+        best = means.argmin()
+        if np.isinf(means[best]):
             return None, broken.min()
-        return Design(self._candidates.announced(vectors[:, at]), len(last), int(broken[at])), broken.min()
+        return Design(
+            self._candidates.announced(vectors[:, best]), len(last_futures), int(broken[best])
+        ), broken.min()
 
     def _scaled_down(self, stage: Stage) -> Stage:
         if not self._sampler.varies:
@@ -176,18 +185,19 @@ class RuleSearch:
             (player or self._player)(pick_rules(rules, np.arange(at, at + size) % count), futures)
             for at in range(0, count, size)
         ]
-        cost, excess = (np.vstack([part[at] for part in parts])[:count] for at in range(2))
+        cost = np.vstack([part.cost for part in parts])[:count]
+        excess = np.vstack([part.excess for part in parts])[:count]
         return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), np.nan_to_num(excess, nan=np.inf)
 
-    def _scores(self, vectors: Array, futures: NoisyFutures, typical: int) -> Array:
+    def _scores(self, vectors: Array, futures: NoisyFutures, typical_count: int) -> Array:
         """The first `typical` futures are a fair sample. The others are hard ones, for the limits alone."""
         cost, excess = self._outcomes(vectors, futures)
         excess = np.log1p(np.clip(excess, -0.99, 1e9))
-        if typical * self._target >= 2:
-            tail = np.quantile(excess[:, :typical], 1 - self._target, axis=1)
+        if typical_count * self._target >= 2:
+            tail = np.quantile(excess[:, :typical_count], 1 - self._target, axis=1)
         else:
             tail = excess.max(axis=1)
-        scores = cost[:, :typical].mean(axis=1) / self._cost_scale + self._penalty * np.maximum(tail, 0)
+        scores = cost[:, :typical_count].mean(axis=1) / self._cost_scale + self._penalty * np.maximum(tail, 0)
         return np.minimum(scores, 1e100)
 
     def _scan(self, stage: Stage) -> Array:
@@ -217,15 +227,15 @@ class RuleSearch:
         moves = self._random.normal(size=kept.shape) * self._candidates.nudges[:, None]
         return np.clip(kept + moves * (np.arange(stage.population) % 2), lowest, highest)
 
-    def _evolve(self, start: Array, stage: Stage, number: int, hard: NoisyFutures) -> Array:
-        futures = self._sampler.draw_for_design(stage.futures, number)
+    def _evolve(self, population: Array, stage: Stage, set_number: int, hard_futures: NoisyFutures) -> Array:
+        futures = self._sampler.draw_for_design(stage.futures, set_number)
         self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")
         found = differential_evolution(
             self._scores,
             self._candidates.bounds,
-            args=(futures + hard, len(futures)),
+            args=(futures + hard_futures, len(futures)),
             strategy="randtobest1bin",
-            init=start.T,
+            init=population.T,
             maxiter=stage.generations,
             mutation=(0.4, 0.9),
             recombination=0.9,

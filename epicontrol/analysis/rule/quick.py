@@ -69,10 +69,10 @@ class QuickPlayer:
         return found
 
 
-def pick_rules(rules: AlertRule, which: Any) -> AlertRule:
+def pick_rules(rules: AlertRule, index: Any) -> AlertRule:
     """Some of the rules along the last axis, or with None, one rule given such an axis."""
     names = ("values", "thresholds", "first", "look_ahead")
-    parts: dict[str, Any] = {name: np.asarray(getattr(rules, name))[..., which] for name in names}
+    parts: dict[str, Any] = {name: np.asarray(getattr(rules, name))[..., index] for name in names}
     return replace(rules, **parts)
 
 
@@ -91,14 +91,15 @@ class _CompiledPlay:
         self._last_signals = system.roughly.signal_values(edges[-1:], inside[-1:])
         self._timed: dict[int, list[int]] = {}
         for row, limit in enumerate(system.limits):
-            for place in [] if limit.at is None else find_places(edges, [limit.at]):
+            if limit.at is not None:
+                (place,) = find_places(edges, [limit.at])
                 self._timed.setdefault(place, []).append(row)
         self._compile(stepping, rule.signal, scales)
         self._tables: tuple[int, Repeated, Repeated] | None = None
 
     def work(self, alone: bool = False) -> int:
         """The instructions of one play. A future that is played `alone` also pays for Python's loop."""
-        return (len(self._edges) - 1) * (self._step.n_instructions() + _PYTHON_PER_STEP * alone)
+        return (len(self._edges) - 1) * (self._step.n_instructions() + (_PYTHON_PER_STEP if alone else 0))
 
     def _compile(self, step: FixedStep, signal: str, scales: Array) -> None:
         system, schedule = self._system, self._schedule
@@ -156,13 +157,13 @@ class _CompiledPlay:
         )
         excess = np.full(count, -1.0)
 
-        def looked() -> Array:
+        def read_outputs() -> Array:
             return look(state, controls, signals[:, place], numbers)[0]
 
         for place in range(steps):
-            steer(place, lambda: looked()[:1], controls)
+            steer(place, lambda: read_outputs()[:1], controls)
             if rows := self._timed.get(place):
-                excess = np.maximum(excess, looked()[3:][rows].max(axis=0))
+                excess = np.maximum(excess, read_outputs()[3:][rows].max(axis=0))
             clock[...] = self._clocks[:, place, None]
             step.run()
             state[...] = step.outputs[0]

@@ -102,7 +102,8 @@ def _design_and_test(
                 is_sure = found.broken <= allowed_breaches(
                     found.futures, settings.risk, 1 - design.CONFIDENCE
                 )
-                (notes if is_sure else warnings).append(
+                messages = notes if is_sure else warnings
+                messages.append(
                     f"In design, the rule broke a limit in {found.broken} of {found.futures} futures: "
                     f"{'few enough' if is_sure else 'too few futures'} to allow for sampling error at "
                     f"a risk of {100 * settings.risk:.3g}%."
@@ -119,31 +120,30 @@ def _design_and_test(
     result = simulate_rule(problem, chosen, player(pick_rules(chosen, None), sampler.exact).levels[:, 0, 0])
     result = _with_comparison(result, comparison.tables["rule_comparison"], settings.risk)
     notes, warnings = notes + comparison.notes, warnings + comparison.warnings
-    return extend_result(
-        result, tables=comparison.tables, notes=notes, warnings=warnings, rule=record
-    ), chosen
+    result = extend_result(result, tables=comparison.tables, notes=notes, warnings=warnings, rule=record)
+    return result, chosen
 
 
-def _require_risk(own: pd.Series, risk: float, varies: bool) -> None:
+def _require_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
     """Refuse a design that the accurate simulator finds over the risk by more than chance can explain."""
-    broken = round(own.get(compare.BREACH, 0) * own["futures"])
-    if broken and (
-        not varies or (risk and binom.sf(broken - 1, own["futures"], risk) < 1 - design.CONFIDENCE)
-    ):
+    broken = round(rule_row.get(compare.BREACH, 0) * rule_row["futures"])
+    if not broken:
+        return
+    if not futures_vary or (risk and binom.sf(broken - 1, rule_row["futures"], risk) < 1 - design.CONFIDENCE):
         raise SolveError(
-            f"the designed rule fails its test: it breaks a limit in {broken} of {own['futures']} fresh "
+            f"the designed rule fails its test: it breaks a limit in {broken} of {rule_row['futures']} fresh "
             f"futures, where the risk is {100 * risk:.3g}%."
         )
 
 
 def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
     """Put the comparison after the rule among the tables, and the rule's row of it in the summary."""
-    own, warnings = comparison.iloc[0], []
-    if own.get(compare.BREACH, 0) > risk:
+    rule_row, warnings = comparison.iloc[0], []
+    if rule_row.get(compare.BREACH, 0) > risk:
         warnings.append(
-            f"The rule breaks a limit in {own[compare.BREACH]:.1%} of {own['futures']} fresh futures, which "
-            f"is more than the risk of {100 * risk:.3g}%."
+            f"The rule breaks a limit in {rule_row[compare.BREACH]:.1%} of {rule_row['futures']} fresh "
+            f"futures, which is more than the risk of {100 * risk:.3g}%."
         )
     tables = {"rule": result.tables["rule"], "rule_comparison": comparison, **result.tables}
-    rows = [("mean_objective", own["mean_objective"], ""), *list_chances(comparison)]
+    rows = [("mean_objective", rule_row["mean_objective"], ""), *list_chances(comparison)]
     return extend_result(replace(result, tables=tables), summary=rows, warnings=warnings)

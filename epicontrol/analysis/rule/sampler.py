@@ -29,22 +29,22 @@ class NoisyFutures:
         errors = np.hstack([self.errors, other.errors])
         return NoisyFutures(self.values + other.values, self.members + other.members, errors)
 
-    def keep_only(self, chosen: list[int]) -> "NoisyFutures":
-        values, members = [self.values[at] for at in chosen], [self.members[at] for at in chosen]
-        return NoisyFutures(values, members, self.errors[:, chosen])
+    def keep_only(self, places: list[int]) -> "NoisyFutures":
+        values, members = [self.values[place] for place in places], [self.members[place] for place in places]
+        return NoisyFutures(values, members, self.errors[:, places])
 
 
 class Sampler:
     """Draws the futures in which rules are designed and tested."""
 
-    def __init__(self, problem: Problem, noise: float, observations: int) -> None:
-        self._problem, self._noise, self._observations = problem, noise, observations
+    def __init__(self, problem: Problem, noise: float, observation_count: int) -> None:
+        self._problem, self._noise, self._observations = problem, noise, observation_count
         self.uncertainty = problem.scenario.uncertainty
         if names := self.uncertainty.names:
             require_unmodified(problem)
         self._models = FutureModels(problem, names, keep=True)
         self.own = self._models.own
-        self.exact = NoisyFutures([{}], [self.own], np.ones((observations, 1)))
+        self.exact = NoisyFutures([{}], [self.own], np.ones((observation_count, 1)))
         """The scenario's own parameters, observed without error."""
         self.varies = bool(names or noise)
         self.rebuilds = len(group_by_model(self.draw_for_design(_PROBES, 0).members)) > _PROBES // 2
@@ -56,10 +56,8 @@ class Sampler:
 
     def draw_for_design(self, count: int, stage: int) -> NoisyFutures:
         """Futures for one stage of the search. Each stage has its own."""
-        seed = np.random.default_rng([self.uncertainty.seed, Stream.ALERT_RULES, stage]).integers(
-            2**32, 2**63
-        )
-        return self._draw(count, int(seed), 1)
+        generator = np.random.default_rng([self.uncertainty.seed, Stream.ALERT_RULES, stage])
+        return self._draw(count, int(generator.integers(2**32, 2**63)), 1)
 
     def _draw(self, count: int, seed: int, stream: int) -> NoisyFutures:
         if not self.varies:
@@ -68,7 +66,6 @@ class Sampler:
         draws = {name: column[stream::2] or column for name, column in self.uncertainty.draws.items()}
         uncertainty = replace(self.uncertainty, samples=count, seed=seed, draws=draws)
         values = draw_samples(self._problem.scenario, uncertainty)
-        normal = np.random.default_rng([seed, Stream.ALERT_RULES, 0, stream + 1]).normal(
-            size=(self._observations, count)
-        )
+        generator = np.random.default_rng([seed, Stream.ALERT_RULES, 0, stream + 1])
+        normal = generator.normal(size=(self._observations, count))
         return NoisyFutures(values, list(map(self._models, values)), np.exp(self._noise * normal))

@@ -39,12 +39,10 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
     """The rule as far as the scenario settles it. Levels that are to be chosen are NaN."""
     plan, system = problem.plan, problem.system
 
-    def place(key: str) -> str:
+    def locate_key(key: str) -> str:
         return problem.scenario.place(f"rule.{key}")
 
-    free = list(
-        dict.fromkeys(each.name for each, own in zip(plan.levers, plan.free, strict=True) if own.any())
-    )
+    free = plan.free_controls
     control = settings.control or (free[0] if len(free) == 1 else None)
     if not free:
         raise InputError(f"{problem.scenario.name}: has no free control for a rule to set.")
@@ -52,14 +50,14 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
         keys = [("control", control, free), ("signal", settings.signal, list_series(system))]
         raise InputError(
             *(
-                f"{place(key)} is missing. Choose from: {', '.join(choices)}."
+                f"{locate_key(key)} is missing. Choose from: {', '.join(choices)}."
                 for key, given, choices in keys
                 if given is None
             )
         )
     every = settings.every or max(choose_week(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
-    refuse_misfit(plan, control, settings.signal, times, place)
+    refuse_misfit(plan, control, settings.signal, times, locate_key)
     if equalities := [each.name for each in plan.system.limits if each.equality]:
         raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {equalities[0]}.")
     if not system.costs:
@@ -67,30 +65,34 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
             "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
         )
 
-    own = plan.levers[find_levers(plan, control)[0]].settings
-    levels = settings.levels or own.levels or _DEFAULT_LEVELS
+    control_settings = plan.levers[find_levers(plan, control)[0]].settings
+    levels = settings.levels or control_settings.levels or _DEFAULT_LEVELS
     if isinstance(levels, int):
         values = np.full(levels, np.nan)
     else:
-        refuse_levels_outside(plan, control, levels, place("levels"))
+        refuse_levels_outside(plan, control, levels, locate_key("levels"))
         idle = find_control_range(plan, control)[2]
         values = np.array(sorted(set(levels), key=lambda value: abs(value - idle)))
     unit = find_series(system, settings.signal).unit
-    never, duration = np.full(len(values) - 1, np.inf), settings.min_duration or own.min_duration or 0.0
+    never, duration = (
+        np.full(len(values) - 1, np.inf),
+        settings.min_duration or control_settings.min_duration or 0.0,
+    )
     return AlertRule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
 
 
 def list_candidates(
-    problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, planned: Policy | None
+    problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, fixed_policy: Policy | None
 ) -> Candidates:
     """The rules to search among. Levels lie between idle and the bound that any fixed plan moves to."""
     lower, upper, idle = find_control_range(problem.plan, rule.control)
-    own = problem.system.find_channels(rule.control)
-    moves = np.zeros(1) if planned is None else planned.values[own].ravel() - idle
+    channels = problem.system.find_channels(rule.control)
+    moves = np.zeros(1) if fixed_policy is None else fixed_policy.values[channels].ravel() - idle
     furthest = float(moves[np.abs(moves).argmax()])
     rising = furthest > 0 if lower < idle < upper and furthest else upper - idle >= idle - lower
     given = not np.isnan(rule.values).any()
-    strongest = rule.values[-1] if given else upper if rising else lower
+    bound = upper if rising else lower
+    strongest = rule.values[-1] if given else bound
     if np.isinf(strongest):
         if not furthest:
             raise InputError(
@@ -101,7 +103,8 @@ def list_candidates(
     errors = np.ones(len(calendar.observed))
     unchecked = replace(rule, values=np.full(len(rule.values), idle))
     seen = play_rule(unchecked, calendar, sampler.own, errors).observed
-    if not len(seen := seen[seen > 0]):
+    seen = seen[seen > 0]
+    if not len(seen):
         raise InputError(
             f"{problem.scenario.place('rule.signal')} {rule.signal} is never above zero at a review when "
             "nothing is done, so no threshold could be reached."
@@ -110,35 +113,37 @@ def list_candidates(
     return Candidates(rule, given, idle, float(strongest), (least, 2 * seen.max()))
 
 
-def choose_player(probes: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
+def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
     """The quick player with the longest step at which most `probes` fare as in the accurate simulator."""
     member, system = sampler.own, sampler.own.plan.system
-    schedule = RuleSchedule(member, probes.control, calendar.reviews)
+    schedule = RuleSchedule(member, trial_rules.control, calendar.reviews)
     scales = member.simulator(member.resting).limit_sizes
-    player = QuickPlayer(probes, calendar, scales, None if system.step else 2 * mesh.default_interval(system))
+    player = QuickPlayer(
+        trial_rules, calendar, scales, None if system.step else 2 * mesh.default_interval(system)
+    )
     steady = not ca.depends_on(
         column([each.bound for each in system.limits]), ca.vertcat(system.x, system.u, system.w)
     )
     while player.step and (system.horizon - system.start) / player.step < _MOST_STEPS / 2:
-        quick, errors, of_safe = player(probes, sampler.exact), [], []
-        for at, (cost,) in enumerate(quick.cost):
-            run = member.simulator(schedule.policy(probes.values[quick.levels[:, at, 0], at]))
+        quick, errors, errors_of_safe = player(trial_rules, sampler.exact), [], []
+        for place, (cost,) in enumerate(quick.cost):
+            run = member.simulator(schedule.policy(trial_rules.values[quick.levels[:, place, 0], place]))
             error = abs(system.sign * cost - run.objective) / (np.abs(run.weighted_costs).sum() or 1.0)
             over = run.excess.max(initial=-1.0)
             # A limit that varies in time has another scale here, so only its being broken can be compared.
-            agree = (quick.excess[at, 0] > 0) == (over > 0)
-            gap = abs(quick.excess[at, 0] - over) / (2 + over) if not agree or steady else 0.0
+            agree = (quick.excess[place, 0] > 0) == (over > 0)
+            gap = abs(quick.excess[place, 0] - over) / (2 + over) if not agree or steady else 0.0
             errors.append(np.max([error, gap]))
             if system.limits and over <= 0:
-                of_safe.append(errors[-1])
+                errors_of_safe.append(errors[-1])
         # Rules that break a limit are discarded, so the safe ones decide where there are several.
-        typical = max(of_safe) if len(of_safe) > 1 else np.median(errors)
+        typical = max(errors_of_safe) if len(errors_of_safe) > 1 else np.median(errors)
         if np.isfinite(errors).all() and typical <= _STEP_ERROR:
             break
         player = player.with_finer_step(2)
     return player
 
 
-def pick_probes(choices: Candidates) -> AlertRule:
+def pick_probes(candidates: Candidates) -> AlertRule:
     """A few plain rules across the whole range, on which to try the quick player's step."""
-    return choices.rules(choices.spread(qmc.Sobol(5, rng=0).random(_PROBES)))
+    return candidates.rules(candidates.spread(qmc.Sobol(5, rng=0).random(_PROBES)))

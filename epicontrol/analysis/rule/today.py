@@ -85,11 +85,12 @@ class Observations:
 
 def _column(file: DataFile, columns: list[str], signal: str) -> str:
     wanted = str(file.options.get("column", signal))
-    for spelling in (str, words, bare):
-        if found := [
-            each for each in columns if spelling(each) == (wanted if spelling is str else words(wanted))
-        ]:
-            return found[0]
+    if wanted in columns:
+        return wanted
+    for simplify in (words, bare):
+        for column in columns:
+            if simplify(column) == words(wanted):
+                return column
     if "column" not in file.options and len(columns) == 1 and bare(columns[0]) in VALUE:
         return columns[0]
     raise InputError(

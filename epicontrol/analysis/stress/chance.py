@@ -52,10 +52,10 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
             f"{nominal.step:.3g}, it lies {error:.1%} from the deterministic course."
         )
 
-    def replayer_for(alike: list[Member]) -> Replayer:
-        if alike[0] is models.own:
+    def build_replayer(same_model: list[Member]) -> Replayer:
+        if same_model[0] is models.own:
             return nominal
-        other = Replayer(alike[0], stack_theta(alike), policy, rule, noise, nominal.halvings)
+        other = Replayer(same_model[0], stack_theta(same_model), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
             raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
         return other
@@ -66,8 +66,8 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
         members.append(models(future))
         if future:
             progress(f"future {len(members):,} of {count:,}")
-    work = len(nominal.people.flows), len(nominal.simulator.times)
-    tally = replay_members(members, replayer_for, uncertainty.seed, work, progress)
+    flows, steps = len(nominal.people.flows), len(nominal.simulator.times)
+    tally = replay_members(members, build_replayer, uncertainty.seed, flows, steps, progress)
 
     start = nominal.simulator.start(own_theta)[:, 0]
     early = find_early_limit(start[nominal.people.counted].sum())
@@ -79,9 +79,8 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
     planned |= {
         name: value for name, value in measure_outcome(nominal.course).figures.items() if name != "deaths"
     }
-    drawn, expected = (
-        dict(zip(nominal.watch.curves, each, strict=True)) for each in (tally.curves, nominal.watch.planned())
-    )
+    drawn = dict(zip(nominal.watch.curves, tally.curves, strict=True))
+    expected = dict(zip(nominal.watch.curves, nominal.watch.planned(), strict=True))
     tables = {
         "stress_chances": _tabulate_chances(samples, early),
         "stress_outcomes": _tabulate_spread(samples, planned),
@@ -158,18 +157,19 @@ def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[s
     return notes, warnings
 
 
-def _tabulate_chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
+def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
     """Each event's share of the replays, with its exact (Clopper-Pearson) 95% interval."""
     from scipy.stats import binomtest  # It is slow to import.
 
     events: dict[str, Any] = {}
     if "extinct_at" in samples:
-        extinct, minor = samples["extinct_at"].notna(), samples["infections_by_then"] < early
+        extinct, minor = samples["extinct_at"].notna(), samples["infections_by_then"] < early_limit
         events = {"extinction": extinct, "early_extinction": minor, "late_extinction": extinct & ~minor}
         events["restart"] = samples["infections"] > samples["infections_by_then"]
         events["none_infected_at_end"] = samples["infected_at_end"] == 0
-    for name in (each for each in samples if each.startswith(PEAK_USE)):
-        events[f"over_{name.removeprefix(PEAK_USE)}"] = samples[name] > FULL
+    for name in samples:
+        if name.startswith(PEAK_USE):
+            events[f"over_{name.removeprefix(PEAK_USE)}"] = samples[name] > FULL
     rows = [
         (event, met.mean(), *binomtest(int(met.sum()), len(met)).proportion_ci(), met.sum(), len(met))
         for event, met in events.items()

@@ -64,7 +64,7 @@ def stress_by_mistakes(
     extremes = list_extremes(uncertainty)
     mistakes = _Mistakes(FutureModels(problem, extremes), policy, delay, compliance)
     ranking, warnings = mistakes.rank(extremes, progress)
-    tables, failures = mistakes.sample(uncertainty, progress)
+    (risk, fan, samples), failures = mistakes.sample(uncertainty, progress)
     warnings += failures
     if "rule" in result.tables:
         warnings.append(_RULE_AS_CALENDAR)
@@ -79,7 +79,6 @@ def stress_by_mistakes(
         "seed": uncertainty.seed,
         "parameters": {name: list(map(format_value, listed)) for name, listed in extremes.items()},
     }
-    risk, fan, samples = tables
     named = {"stress": risk, "stress_fan": fan, "stress_ranking": ranking, "stress_samples": samples}
     return Findings(named, [note], warnings, record)
 
@@ -117,12 +116,12 @@ class _Mistakes:
         if self._compliance < 1:
             trials.append((_LAX, self._compliance, partial(self._replay, own, compliance=self._compliance)))
         factors, values, replays = zip(*trials, strict=True) if trials else ((), (), ())
-        (outcomes,) = collect_outcomes(
+        outcomes = collect_outcomes(
             [{factor: value} for factor, value in zip(factors, values, strict=True)],
             ["alone"],
             lambda place: {"alone": replays[place]()},
             lambda done: progress(f"varying {factors[done - 1]}"),
-        ).values()
+        )["alone"]
 
         planned, rows = self._planned.figures, []
         measure = next(
@@ -135,9 +134,8 @@ class _Mistakes:
         table = pd.DataFrame(rows)
         if rows:
             sizes = table[f"change_in_{measure}"].abs().groupby(table["factor"], sort=False).max()
-            table.insert(
-                0, "rank", table["factor"].map(sizes.rank(method="first", ascending=False)).astype(int)
-            )
+            ranks = sizes.rank(method="first", ascending=False)
+            table.insert(0, "rank", table["factor"].map(ranks).astype(int))
             table = table.sort_values("rank", kind="stable", ignore_index=True)
         return table, [
             f"{describe_future(outcomes.futures[place])} is left out of the ranking: {why}"
@@ -155,7 +153,7 @@ class _Mistakes:
         sources = [name for name, present in is_present.items() if present]
         cases = [*sources, _ALL] if len(sources) > 1 else [_ALL]
 
-        def replay(place: int) -> dict[str, Outcome]:
+        def replay_sample(place: int) -> dict[str, Outcome]:
             member, delay, share = self._models(futures[place]), delays[place], shares[place]
             mistakes = {
                 _PARAMETERS: (member, 0.0, 1.0),
@@ -166,7 +164,7 @@ class _Mistakes:
             return {case: self._replay(*mistakes[case], with_curves=case == _ALL) for case in cases}
 
         found = collect_outcomes(
-            futures, cases, replay, lambda done: progress(f"sample {done} of {len(futures)}")
+            futures, cases, replay_sample, lambda done: progress(f"sample {done} of {len(futures)}")
         )
         together = found[_ALL]
         together.require_any("samples")

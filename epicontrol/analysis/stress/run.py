@@ -64,9 +64,8 @@ def stress(
         found.warnings.append(_PAST_VARIES)
     elif has_past and stochastic:
         found.warnings.append("chance also acts in the past, so a replay need not agree with the data.")
-    notes, warnings = (
-        [mark(Kind.STRESS, f"Stress test: {each}") for each in said] for said in (found.notes, found.warnings)
-    )
+    notes = [mark(Kind.STRESS, f"Stress test: {text}") for text in found.notes]
+    warnings = [mark(Kind.STRESS, f"Stress test: {text}") for text in found.warnings]
     return extend_result(
         _without_stress(result), tables=found.tables, notes=notes, warnings=warnings, stress=found.record
     )
@@ -94,19 +93,19 @@ def _check_arguments(overrides: Mapping[str, Any], delay: Any, compliance: Any, 
 
 
 def _read_or_solve(
-    given: Result | ScenarioLike,
+    source: Result | ScenarioLike,
     overrides: Mapping[str, Any] | None,
     stochastic: bool,
     progress: Callable[[str], None],
 ) -> Result:
-    if isinstance(given, Scenario | LoadedScenario) or (
-        not isinstance(given, Result) and _is_scenario_name(fspath(given))
+    if isinstance(source, Scenario | LoadedScenario) or (
+        not isinstance(source, Result) and _is_scenario_name(fspath(source))
     ):
-        load(given, overrides)  # Mistakes in the overrides are reported before the solve.
+        load(source, overrides)  # Mistakes in the overrides are reported before the solve.
         if stochastic:
-            require_flows(prepare(given).system)
-        return solve(given, progress=progress)
-    result = given if isinstance(given, Result) else read(given)
+            require_flows(prepare(source).system)
+        return solve(source, progress=progress)
+    result = source if isinstance(source, Result) else read(source)
     if result.run.get("modified_in_python"):
         raise InputError(
             f"{result.run['scenario']}: its model was made or changed in Python, so it cannot be built again "

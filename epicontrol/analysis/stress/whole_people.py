@@ -1,6 +1,7 @@
 """A plan or an alert rule, replayed many times with whole people."""
 
 from collections.abc import Callable, Iterable
+from math import ceil
 from typing import NamedTuple
 
 import casadi as ca
@@ -99,60 +100,61 @@ class Replayer:
             self.halvings += 1
             self.simulator = self._build_simulator()
 
-    def __call__(self, theta: Array, generator: np.random.Generator, drawn: int) -> Tally:
+    def __call__(self, theta: Array, generator: np.random.Generator, fan_size: int) -> Tally:
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
             errors = np.exp(self._noise * normal)
             steer = steer_by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
         else:
             steer = steer_by_plan(self.simulator, self.course.run.policy)
-        return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), drawn)
+        return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), fan_size)
 
 
 def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
     values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
 
-    def steer(place: int, watched: Callable[[], Array], controls: Array) -> None:
-        if place < values.shape[1]:
-            controls[...] = values[:, place, None]
+    def set_controls(step: int, read_outputs: Callable[[], Array], controls: Array) -> None:
+        if step < values.shape[1]:
+            controls[...] = values[:, step, None]
 
-    return steer
+    return set_controls
 
 
 def replay_members(
     members: list[Member],
-    replayer_for: Callable[[list[Member]], Replayer],
+    build_replayer: Callable[[list[Member]], Replayer],
     seed: int,
-    work: tuple[int, int],
+    flow_count: int,
+    step_count: int,
     progress: Callable[[str], None],
 ) -> Tally:
     """One replay in each member. `work` is the model's number of flows and of steps.
 
     Blocks of replays have their own random numbers, so the result does not depend on the number of cores.
     """
-    groups, width = group_by_model(members), max(_DRAWS_AT_ONCE // work[0], _FEWEST_AT_ONCE)
+    groups, width = group_by_model(members), max(_DRAWS_AT_ONCE // flow_count, _FEWEST_AT_ONCE)
     blocks = [
         (number, block)
         for number, group in enumerate(groups)
-        for block in np.array_split(group, -(-len(group) // width))
+        for block in np.array_split(group, ceil(len(group) / width))
     ]
     latest: dict[int, Replayer] = {}
 
-    def play(at: int) -> Tally:
-        number, block = blocks[at]
+    def replay_block(place: int) -> Tally:
+        number, block = blocks[place]
         if number not in latest:
             latest.clear()
-            latest[number] = replayer_for([members[each] for each in groups[number]])
-        generator = np.random.default_rng([seed, Stream.WHOLE_PEOPLE, at])
+            latest[number] = build_replayer([members[each] for each in groups[number]])
+        generator = np.random.default_rng([seed, Stream.WHOLE_PEOPLE, place])
         theta = stack_theta([members[each] for each in block])
         return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
 
-    worth = len(members) * work[0] * work[1] > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
+    is_slow = len(members) * flow_count * step_count > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
     progress(f"replaying {len(members):,} times")
     tallies = mapped(
-        play,
+        replay_block,
         range(len(blocks)),
-        worth,
+        is_slow,
         lambda done: progress(f"replay {done * len(members) // len(blocks):,} of {len(members):,}"),
     )
     order = np.argsort(np.concatenate([block for _, block in blocks]))
@@ -170,7 +172,6 @@ class Watch:
 
     def __init__(self, people: People, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
-        self._today = system.limits_from
         self.curves = self._express_curves()
         """By name and unit."""
         costs, caps = [each.value for each in system.costs], system.caps
@@ -187,37 +188,37 @@ class Watch:
 
     def _express_curves(self) -> dict[tuple[str, str], SX]:
         people, system = self._people, self._people.system
-        found: dict[tuple[str, str], SX] = {}
+        curves: dict[tuple[str, str], SX] = {}
         for cap in system.caps:
             size, unit = system.scale_series(cap.series)
-            found |= {(cap.series, unit): size * cap.load, (cap.name, unit): size * cap.bound}
+            curves |= {(cap.series, unit): size * cap.load, (cap.name, unit): size * cap.bound}
 
-        def total(rows: Mask) -> SX:
+        def express_total(rows: Mask) -> SX:
             return ca.dot(ca.DM(people.sizes * rows), system.x)
 
         for role in (each for each in ("infected", "dead") if people.having(each).any()):
-            taken, value = (
-                [each for (name, _), each in found.items() if name == role],
-                total(people.having(role)),
-            )
+            taken = [each for (name, _), each in curves.items() if name == role]
+            value = express_total(people.having(role))
             if not taken or not np.allclose(*self._run.values([taken[0], value])):
-                found[f"all_{role}" if taken else role, "people"] = value
+                curves[f"all_{role}" if taken else role, "people"] = value
         names = np.array([state.name for state in system.states])
-        return found or {(name, "people"): total(names == name) for name in names[people.counted].tolist()}
+        return curves or {
+            (name, "people"): express_total(names == name) for name in names[people.counted].tolist()
+        }
 
     def planned(self) -> Array:
         """The curves of the deterministic course, at the report's times."""
         run = self._run
         return run.values(list(self.curves.values()), run.columns_at(run.simulator.report_times))
 
-    def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], drawn: int) -> Tally:
+    def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], fan_size: int) -> Tally:
         """Add up the moments of replays that run side by side. Curves are kept for the first `drawn`."""
         people, system = self._people, self._people.system
         infected, dead = people.having("infected"), people.having("dead")
         rows = np.flatnonzero(infected)
         infecting = np.isin(people.targets, rows) & ~np.isin(people.sources, rows)
         reported = set(simulator.places(self._run.simulator.report_times).tolist())
-        today, kept = simulator.places(self._today), []
+        today, kept = simulator.places(system.limits_from), []
         times = real_time(system, self._run.policy.statics, simulator.times)
         for place, (state, moved, watched) in enumerate(moments):
             curves, costs, loads, limits, _ = np.split(watched, self._ends)
@@ -227,23 +228,24 @@ class Watch:
                 peaks, uses = np.full(costs.shape, -np.inf), np.full(loads.shape, -np.inf)
                 extinct_at, by_then = np.full((2, len(cases)), np.nan)
             infections += moved[infecting].sum(axis=0)
-            if (ended := (cases == 0) & (begun | (infections > 0)) & np.isnan(extinct_at)).any():
+            ended = (cases == 0) & (begun | (infections > 0)) & np.isnan(extinct_at)
+            if ended.any():
                 extinct_at[ended], by_then[ended] = times[place], infections[ended]
             peaks = np.maximum(peaks, costs)
             if place >= today:
                 uses = np.maximum(uses, measure_use(loads, limits, self._cap_sizes))
             if place in reported:
-                kept.append(curves[:, :drawn].copy())
+                kept.append(curves[:, :fan_size].copy())
         parts = zip(system.costs, peaks, costs, strict=True)
         weighted = (
             each.weight * (np.maximum(peak, each.floor) if each.peak else last) for each, peak, last in parts
         )
-        found = {"objective": sum(weighted, np.zeros(len(cases)))}
+        figures = {"objective": sum(weighted, np.zeros(len(cases)))}
         if infected.any():
-            found["infections"] = infections
+            figures["infections"] = infections
         if dead.any():
-            found["deaths"] = state[dead].sum(axis=0) - dead_before
-        found |= {PEAK_USE + cap.name: use for cap, use in zip(system.caps, uses, strict=True)}
+            figures["deaths"] = state[dead].sum(axis=0) - dead_before
+        figures |= {PEAK_USE + cap.name: use for cap, use in zip(system.caps, uses, strict=True)}
         if infected.any():
-            found |= {"extinct_at": extinct_at, "infections_by_then": by_then, "infected_at_end": cases}
-        return Tally(found, np.stack(kept, axis=1))
+            figures |= {"extinct_at": extinct_at, "infections_by_then": by_then, "infected_at_end": cases}
+        return Tally(figures, np.stack(kept, axis=1))
