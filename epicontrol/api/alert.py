@@ -31,11 +31,14 @@ _ONE_FUTURE = (
 
 
 def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = None) -> Result:
-    """Follow the rule with the scenario's own parameters and no error. A `guess` of levels saves time."""
+    """Simulate an alert rule with the scenario's own parameters and exact observations.
+
+    A `guess` of the level at each review saves time.
+    """
     plan, settings = problem.plan, problem.scenario.settings
     calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
     course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
-    # Replayed as any policy is, so that controls.csv alone gives the same result.
+    # Replay the rule's decisions as an ordinary policy, so that controls.csv alone gives the same result.
     run, checks = replay_checked(member.simulator, course.series.run.policy)
     result = assemble.simulated(problem, core.layout_for(problem, run.policy), run, checks)
     reviews = {
@@ -57,6 +60,7 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
 
 
 def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
+    """Tabulate an alert rule as in `rule.csv`, with a row for each level."""
     columns = {name: getattr(rule, name, None) for name in COLUMNS}
     levels = np.arange(len(rule.values))
     columns |= {"level": levels + 1, "value": rule.values, "enter_at": np.append(0.0, rule.thresholds)}
@@ -64,7 +68,10 @@ def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
 
 
 def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
-    """The rule that a file, a frame or a result holds, checked against the model; else None."""
+    """Read the alert rule in a file, frame or result, and check it against the model.
+
+    Returns None if the policy is not an alert rule.
+    """
     if isinstance(policy, Result):
         policy = policy.tables.get("rule")
         if policy is None or not len(policy.columns):

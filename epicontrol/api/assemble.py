@@ -34,12 +34,16 @@ _LOCAL = "This is a local optimum. Set solver.starts above 1 to search for bette
 def simulated(
     problem: Problem, plan: Plan, run: Trajectory, checks: Sequence[Check], status: str = "simulated"
 ) -> Result:
-    """The result of a policy that was given, not optimised. `plan` says how its rows are grouped."""
+    """Assemble the `Result` of a checked simulation, with its baseline, aftermath and warnings.
+
+    `plan` gives the groups and intervals by which the controls are tabulated.
+    """
     scenario, system, course = problem.scenario, run.system, EpidemicSeries(run)
     checks = [*checks, *audit(run)]
     warnings = [_MODIFIED] if problem.modified else []
     warnings += [*problem.warnings, *warnings_for(course)]
-    capped = {cap.key for cap in system.caps}  # A broken cap has a warning of its own.
+    # A broken capacity already has a warning of its own, so it is left out of the next ones.
+    capped = {cap.key for cap in system.caps}
     warnings += [
         f"A limit is broken ({check})." for check in checks if not check.passed and check.limit not in capped
     ]
@@ -101,7 +105,7 @@ def simulated(
 
 
 def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = ()) -> Result:
-    """The result of a verified optimum.
+    """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
 
     `optima` lists a search's distinct optima: objective, starts that reached it, and the first of them.
     """
@@ -138,12 +142,15 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
 
 
 def with_total_time(result: Result, problem: Problem) -> Result:
-    """The result of an analysis, with the time that all of it has taken."""
+    """Return the result with its total time set to the time elapsed on the whole problem."""
     return extend_result(result, timings={**result.run["timings"], "total": problem.elapsed})
 
 
 def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
-    """A scalar variable has no time, so only a simulation can tell whether choosing it rewrites the past."""
+    """Warn if the optimised scalar variables change the part of the epidemic that is already past.
+
+    A scalar variable has no time, so this is found by simulating again with its initial guess.
+    """
     chosen = [static.name for static in plan.system.statics if static.lower < static.upper]
     if not chosen or not plan.has_past:
         return []
@@ -160,6 +167,7 @@ def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
 
 
 def _baseline(run: Trajectory) -> EpidemicSeries | None:
+    """Simulate the same epidemic with every control idle, or return None if that fails its checks."""
     try:
         baseline = run.simulator(replace(idle_policy(run.system), statics=run.policy.statics))
         require_sound(baseline)
@@ -171,7 +179,11 @@ def _baseline(run: Trajectory) -> EpidemicSeries | None:
 def _aftermaths(
     problem: Problem, course: EpidemicSeries, baseline: EpidemicSeries | None
 ) -> tuple[aftermath.Aftermath, aftermath.Aftermath]:
-    """Of the policy and of no intervention. A system made from others is only a step towards a result."""
+    """Assess what follows the horizon, under the policy and with no intervention.
+
+    Both are empty for a model with no infected states, and for a derived one, such as a whole ensemble, whose
+    result is only an intermediate step.
+    """
     if problem.system.declaration is None or course.total("infected") is None:
         return aftermath.Aftermath(), aftermath.Aftermath()
     sequel = Sequel(problem)
@@ -180,13 +192,13 @@ def _aftermaths(
 
 
 def _ends(run: Trajectory) -> dict[str, float]:
-    """When the controls end, and when the costs do."""
+    """Find the time at which the controls end, and the time until which costs are counted."""
     times = real_time(run.system, run.policy.statics, np.array([run.system.until, run.system.horizon]))
     return dict(zip(("horizon", "counted_until"), times.tolist(), strict=True))
 
 
 def _arrows(system: System) -> list[list[str | None]]:
-    """Each flow's name with the states at its ends, whatever their groups."""
+    """List each distinct flow as its name, source state and target state, for the model's diagram."""
     arrows = []
     for flow in system.flows:
         ends = [None if row is None else system.states[row].name for row in (flow.source, flow.target)]
@@ -196,7 +208,7 @@ def _arrows(system: System) -> list[list[str | None]]:
 
 
 def _layout(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
-    """What figures need to know about the model, so that a stored result can be drawn without it."""
+    """Record what figures need to know about the model, so that a stored result can be drawn without it."""
     system = plan.system
 
     def drop_infinite(value: float) -> float | None:

@@ -55,6 +55,7 @@ _UNNAMED = "the policy"
 def solve_single(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
+    """Optimise a problem for one set of parameter values, and return the verified result."""
     plan, settings = problem.plan, problem.scenario.settings.solver
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
@@ -74,6 +75,7 @@ def solve_single(
 
 
 def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
+    """Simulate a policy for one set of parameter values. With no policy, only past and fixed controls act."""
     plan, given = problem.plan, open_policy(policy)
     system, chosen = plan.system, plan.resting()
     if isinstance(given, DataFile):
@@ -101,7 +103,7 @@ def _require_same_unit(system: System, policy: Any) -> None:
 
 
 def _broken_rules(plan: Plan, policy: Policy, run: Trajectory) -> list[str]:
-    """Warnings where a policy to simulate is one that the scenario would not allow."""
+    """Warn where a given policy differs from the past, starts a control early, or leaves its levels."""
     system, followed, warnings = plan.system, run.policy, []
     if not np.allclose(policy.on(followed.edges).values, followed.values, 1e-9, 1e-12):
         warnings.append(
@@ -120,14 +122,17 @@ def _broken_rules(plan: Plan, policy: Policy, run: Trajectory) -> list[str]:
 
 
 def open_policy(policy: Any) -> Any:
-    """A path or a frame as a file, on which readers can leave their remarks. Anything else stays as it is."""
+    """Open a policy's path or frame as a `DataFile`, which collects the reader's notes and warnings.
+
+    Anything else is returned as it is.
+    """
     if isinstance(policy, pd.DataFrame):
         return DataFile(_UNNAMED, policy.to_csv(index=False).encode())
     return DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
 
 
 def _read_policy_over(plan: Plan, result: Result, base: Policy) -> Policy:
-    """The policy of a result or of a discretised model, laid over `base`."""
+    """Read the policy of a result or a discretised model, taking `base` wherever it sets nothing."""
     policy = from_rows(plan.system, _rows_of(result), _UNNAMED, base)
     _require_bounds(plan.system, policy, _UNNAMED)
     return policy
@@ -149,19 +154,21 @@ def _require_bounds(system: System, policy: Policy, policy_name: str) -> None:
 
 
 def _rows_of(result_or_model: Any) -> list[PolicyRow]:
+    """Read the policy rows of a result or of a discretised Pyomo model."""
     if isinstance(result_or_model, Result):
         return frames.rows_of(result_or_model.controls)
     if not hasattr(result_or_model, "component_objects"):
         raise InputError(
             f"policy must be a file, a frame, a result or a discretised model, not {result_or_model!r}."
         )
-    from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
+    # This import loads all of Pyomo, so it waits until a Pyomo model is given.
+    from epicontrol.expand.levers import policy_rows
 
     return policy_rows(result_or_model)
 
 
 def layout_for(problem: Problem, policy: Policy) -> Plan:
-    """The scenario's plan, with groups parted and intervals cut wherever this policy needs it."""
+    """Adapt the scenario's control groups and intervals so that they can express this policy exactly."""
     plan = problem.plan
     parted = {
         lever.name for lever in plan.levers if np.ptp(policy.values[list(lever.channels)], axis=0).any()
@@ -178,8 +185,10 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
 
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
+    """Turn an earlier solution into the solver's starting point, or return None if it would not help."""
     if not look_up_solver(job.settings.name).teaches and job.formulation(Form(), job.route).concave:
-        return None  # Under a concave cost the earlier policy stays a local minimum, and would never move.
+        # Under a concave cost the earlier policy stays a local minimum, so the solver would never leave it.
+        return None
     start = earlier if isinstance(earlier, Start) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))
     if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:
@@ -195,5 +204,5 @@ def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
 
 
 def read_policy_of(problem: Problem, result: Result) -> Policy:
-    """A result's policy, for this problem. Where the result has no row, the problem's controls rest."""
+    """Read a result's policy for use in this problem. Where it sets nothing, a control is idle or fixed."""
     return _read_policy_over(problem.plan, result, problem.plan.resting())

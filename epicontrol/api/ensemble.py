@@ -1,4 +1,4 @@
-"""One plan for many futures: the least expected cost, with every limit met in every member."""
+"""Find one plan for an ensemble of parameter sets: the least mean cost, with every limit met in each."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -31,9 +31,10 @@ _OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "
 
 
 def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
-    """Solve for all the members at once, and compare with the plan for the scenario's own parameters.
+    """Optimise one plan for all the parameter sets of [uncertainty] at once, and test it on fresh samples.
 
-    The states and outcomes are those of the scenario's own parameters, and the costs are expected ones.
+    It is compared with the nominal plan, which is the optimum for the scenario's own parameters. The states
+    and outcomes are those of the scenario's own parameters, and the costs are expected ones.
     """
     ensemble, alone, warnings = Ensemble(problem), without_uncertainty(problem), []
     search = RiskSearch(ensemble, progress) if problem.scenario.uncertainty.risk else None
@@ -74,7 +75,10 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
 
 
 def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
-    """A given policy with its expected cost, so that replaying a plan gives the plan's objective."""
+    """Simulate a given policy, and report its mean cost over the parameter sets of [uncertainty].
+
+    Replaying an ensemble's plan therefore gives that plan's objective.
+    """
     ensemble = Ensemble(problem)
     result = core.simulate_single(problem, policy)
     chosen = core.read_policy_of(problem, result)
@@ -92,9 +96,9 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | Non
 def _solve_in_stages(
     ensemble: Ensemble, start: Result | Start | None, progress: Callable[[str], None]
 ) -> Result:
-    """Without a start, solve for 3 members, then 9, and so on, each from the plan before.
+    """Solve the ensemble. With no `start`, first solve for 3 of its members, then 9, each from the last plan.
 
-    An iteration's cost grows faster than the members, so most iterations are best spent on few of them.
+    An iteration's cost grows faster than the number of members, so most iterations are best spent on few.
     """
     if start is not None:
         return ensemble.solve(start, progress)
@@ -114,9 +118,9 @@ def _improve_by_rival(
     replay: Callable[[Policy], list[EpidemicSeries]],
     progress: Callable[[str], None],
 ) -> Result:
-    """Solve again from another problem's policy if it beats this one's own, which is only a local optimum."""
+    """Solve again from a rival's policy if that is feasible and beats the `current` local optimum."""
     sign = problem.system.sign
-    # A policy outside this problem's bounds is no rival.
+    # Ignore a rival policy that lies outside this problem's bounds, or fails to simulate or solve.
     with suppress(SolveError, InputError):
         runs = [course.run for course in replay(core.read_policy_of(problem, rival))]
         gain = sign * (current.objective - np.mean([run.objective for run in runs]))
@@ -128,7 +132,7 @@ def _improve_by_rival(
 
 
 def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, policy: Policy) -> Result:
-    """The joint plan as a result for the scenario's own parameters, once it is checked in each member."""
+    """Check an ensemble's plan in each member, and make its result for the scenario's own parameters."""
     courses = ensemble.simulate_members(policy)
     checks = ensemble.check_members(courses, joint.objective)
     if failed := [str(check) for check in checks if not check.passed]:
@@ -143,7 +147,7 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
     ]
     names = joint.summary["quantity"]
     further = joint.summary[~names.isin(result.summary["quantity"]) & (names.map(member_key) == names)]
-    # A limit's worth is that of raising it in every member at once.
+    # Sum each limit's shadow prices over the ensemble, as raising a limit raises it in every member at once.
     prices = joint.prices.assign(limit=joint.prices["limit"].map(member_key))
     prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
     result = replace(
@@ -156,7 +160,8 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
         _start=joint._start,
         _optimum=joint._optimum,
     )
-    # The joint solve's other warnings are about its epidemic, which is the sum of all members.
+    # Keep only the joint solve's warnings about the solver. The rest describe the sum of all the ensemble's
+    # epidemics, which is no real one.
     result = extend_result(
         result, summary=further.values.tolist(), warnings=list_messages(joint, Kind.SOLVER)
     )
@@ -166,7 +171,7 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
 def _replay_in_fresh_samples(
     ensemble: Ensemble, plans: dict[str, Policy], tested: TestedPlan | None, progress: Callable[[str], None]
 ) -> tuple[dict[str, Outcomes], list[str]]:
-    """How each plan fares in futures that it was not made for, and warnings."""
+    """Replay each plan with parameter values that it was not optimised for. Returns outcomes and warnings."""
     problem = ensemble.problem
     if tested:
         others = {name: policy for name, policy in plans.items() if name != THIS}

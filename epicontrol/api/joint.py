@@ -1,4 +1,4 @@
-"""The members of an ensemble: each as its own model, and all of them as one problem."""
+"""An ensemble: a model for each set of uncertain parameters (a member), and all of them as one problem."""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -45,26 +45,28 @@ _COSTS = r"objective$|cost_|unweighted_"
 
 @dataclass(frozen=True)
 class _JointOptimum(Optimum):
-    """An optimum for the members and for these samples, which joined them to hold a risk."""
+    """An ensemble's optimum, with the samples that were added to the ensemble to keep the risk low."""
 
     samples: Sequence[Future]
 
 
 def rebuild_joint_problem(problem: Problem, optimum: Optimum) -> Problem:
-    """The joint problem of this problem's members, and of any samples that were added for `optimum`."""
+    """Build again the problem of the whole ensemble that `optimum` solved, with any samples added to it."""
     ensemble = Ensemble(problem)
     return (ensemble.with_samples(optimum.samples) if isinstance(optimum, _JointOptimum) else ensemble).joint
 
 
 class Ensemble:
-    """The members of a scenario's [uncertainty], and `joint`, the one problem that they make together.
+    """A model for each parameter set (member) of [uncertainty], and `joint`, the problem of them all.
 
-    The first `counted` make up the expected cost. Any later ones are samples that only hold the limits.
+    The first `counted` members make up the expected cost. Any later ones are samples that only have to meet
+    the limits.
     """
 
     def __init__(self, problem: Problem) -> None:
         require_unmodified(problem)
-        # A Pareto front changes weights after the model is built, and the members must follow.
+        # A Pareto front changes cost weights after the model is built, so note the changed weights in order
+        # to give them to every model of the ensemble.
         declared = build_variant(problem, {}).system.costs
         pairs = zip(problem.system.costs, declared, strict=True)
         self._weights = {cost.name: cost.weight for cost, usual in pairs if cost.weight != usual.weight}
@@ -79,7 +81,11 @@ class Ensemble:
         self.warnings = self._check_shared_bounds()
 
     def _check_shared_bounds(self) -> list[str]:
-        """Warn where the members' controls differ in bounds, and refuse where no value is idle in all."""
+        """Warn of each control whose bounds or idle value differ between the ensemble's models.
+
+        A differing idle value is refused if a past or an aftermath needs the control to be idle in all of
+        them.
+        """
         problem, edges = self.problem, self.problem.plan.edges
         all_bounds = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
         differs = ~np.isclose(all_bounds, all_bounds[0]).all(axis=(0, 3))
@@ -104,7 +110,10 @@ class Ensemble:
         return self.futures[self.counted :]
 
     def with_samples(self, samples: Sequence[Future]) -> "Ensemble":
-        """With further members of no weight. They are the worst samples, and would bias the mean cost."""
+        """Return a larger ensemble in which these samples must also meet the limits.
+
+        They get no weight in the cost, as they are among the worst samples and would bias its mean.
+        """
         more = copy(self)
         more._courses = {}
         more._add_members(samples)
@@ -117,7 +126,7 @@ class Ensemble:
         self.joint = self.join_members(range(len(self.futures)))
 
     def join_members(self, places: Sequence[int]) -> Problem:
-        """These members as one problem."""
+        """Stack the ensemble's models at these indices into one problem, in which they share the controls."""
         weights = [float(place < self.counted) for place in places]
         system = stacked([self._problems[place].system for place in places], weights)
         scenario = self.problem.scenario
@@ -126,6 +135,7 @@ class Ensemble:
         return replace(without_uncertainty(self.problem), system=system, plan=plan)
 
     def solve(self, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+        """Solve the whole ensemble as one problem. An error of infeasibility names the parameter values."""
         try:
             result = core.solve_single(self.joint, start, progress)
         except InfeasibleError as error:
@@ -138,7 +148,7 @@ class Ensemble:
         return replace(result, _optimum=_JointOptimum(**vars(result._optimum), samples=self.joined_samples))
 
     def _name_members(self, text: str) -> str:
-        """A message about the joint problem, with each member called by its values."""
+        """Replace each ensemble member's number in a message with its parameter values."""
         for number, future in enumerate(self.futures, 1):
             text = text.replace(member_tag(number), f" (with {describe_future(future)})")
         return text
@@ -147,14 +157,17 @@ class Ensemble:
         return [self._simulate_member(member, policy) for member in range(len(self.futures))]
 
     def _simulate_member(self, place: int, policy: Policy) -> EpidemicSeries:
-        """The simulated course. It is kept, as the checks and the tables all ask for it."""
+        """Simulate a policy in one model of the ensemble, and cache the run for the checks and tables."""
         key = place, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
         if key not in self._courses:
             self._courses[key] = simulate_clipped(self._simulators[place], policy)
         return self._courses[key]
 
     def check_members(self, courses: list[EpidemicSeries], expected_cost: float) -> list[Check]:
-        """Checks on each member's own simulation, which is independent of the joint problem."""
+        """Check each ensemble member's own simulation, and that their mean cost is the joint problem's.
+
+        Each check is reported for the member in which it is worst.
+        """
         runs = [course.run for course in courses]
         worst: dict[str, Check] = {}
         for run in runs:
@@ -171,7 +184,7 @@ class Ensemble:
         ]
 
     def with_expected_costs(self, result: Result, courses: list[EpidemicSeries]) -> Result:
-        """The result with its objective and the parts of it as means over the members."""
+        """Return the result with its objective and each cost replaced by their means over the ensemble."""
         baseline, statics = result.baseline_summary, courses[0].run.policy.statics
         try:
             idle = self.simulate_members(replace(idle_policy(courses[0].system), statics=statics))
@@ -188,7 +201,7 @@ class Ensemble:
         )
 
     def _with_mean_costs(self, summary: pd.DataFrame, courses: list[EpidemicSeries]) -> pd.DataFrame:
-        """The summary with the members' mean for each cost, and its own objective as `own_objective`."""
+        """Replace each cost in a summary by its ensemble mean. The old objective becomes `own_objective`."""
         if summary.empty:
             return summary
         summaries = [
@@ -201,7 +214,7 @@ class Ensemble:
         return frames.frame("summary", [*rows, ("own_objective", own[names == "objective"].iloc[0], "")])
 
     def tabulate_members(self, plans: Mapping[str, Policy]) -> tuple[dict[str, pd.DataFrame], list[str]]:
-        """Each plan's outcome and paths in each member, and warnings."""
+        """Tabulate each plan's outcome and curves in each model of the ensemble. Also returns warnings."""
         rows, paths, warnings = [], [], []
         for plan, policy in plans.items():
             for place, future in enumerate(self.futures):
@@ -221,7 +234,7 @@ class Ensemble:
     def replay_in(
         self, samples: Sequence[Future], plans: Mapping[str, Policy], progress: Callable[[str], None]
     ) -> dict[str, Outcomes]:
-        """Each plan's outcomes in futures other than the members."""
+        """Simulate each plan with each sample of parameter values, and collect the outcomes by plan."""
         if not samples or not plans:
             return {name: Outcomes(samples) for name in plans}
         return replay_policies(self._sample_models, samples, plans, progress)

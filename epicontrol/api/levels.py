@@ -25,14 +25,18 @@ _SAME_COST = 1e-4
 
 
 def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result) -> Result:
-    """The continuous result if no control has levels, else the result with them."""
+    """Turn a continuous optimum into a result whose controls take only their allowed discrete levels.
+
+    If no control has levels, the continuous result is returned as it is.
+    """
     levers = tiered_levers(job.plan)
     if not levers:
         return continuous
     search = Search(job, levers, _within_levels(job, levers, optimum))
     run = search.best(_safest_choices(job))
     if _extra(run, optimum) < -_SAME_COST:
-        # The levels are a continuous policy too, so they have shown the way to a better optimum.
+        # The rounded policy beats the continuous optimum, so that optimum was only local. Solve again from
+        # the rounded policy.
         with suppress(SolveError):
             better = optimise(job, start_from(run, near=True))
             if better.cost < optimum.cost:
@@ -54,7 +58,10 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
 
 
 def lowest_peak(job: Job, key: str) -> Trajectory:
-    """The policy with the least use of this cap that we find, with any levels. Its objective is that use."""
+    """Find the policy with the lowest peak use of the capacity `key`, keeping to any discrete levels.
+
+    The objective of the returned run is that peak use.
+    """
     job = Job(with_peak_as_cost(job.plan, key), job.settings, job.progress)
     if not job.plan.has_choices:
         return job.simulator(job.plan.policy(job.plan.lower))
@@ -63,7 +70,10 @@ def lowest_peak(job: Job, key: str) -> Trajectory:
 
 
 def _safest_choices(job: Job) -> Iterator[Policy]:
-    """For each hard cap, the levels that leave it the most room. Rounding can miss a narrow way."""
+    """Yield, for each hard capacity, the policy of discrete levels that leaves it the most room.
+
+    These are fallbacks, as rounding can miss a narrow feasible region.
+    """
     positive = {price.key for price in job.system.prices if price.value > 0}
     keys = [member_key(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard]
     for key in dict.fromkeys(keys):
@@ -72,11 +82,12 @@ def _safest_choices(job: Job) -> Iterator[Policy]:
 
 
 def _extra(run: Trajectory, optimum: Optimum) -> float:
+    """Measure how much more a run costs than the continuous optimum, as a share of the optimum's cost."""
     return (cost_of(run) - optimum.cost) / (abs(optimum.cost) or abs(cost_of(run)) or 1.0)
 
 
 def _within_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajectory:
-    """The continuous optimum between the lowest and the highest level."""
+    """Find the continuous optimum with each control held between its lowest and highest discrete level."""
     plan = job.plan
     lower, upper, values = plan.lower.copy(), plan.upper.copy(), plan.values_of(optimum.run.policy)
     for lever in levers:
@@ -88,7 +99,8 @@ def _within_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajecto
     try:
         return optimise(narrower).run if narrower.plan.has_choices else optimum.run
     except InfeasibleError as error:
-        # Its smallest capacity is that of a continuous policy, and need not hold for these levels.
+        # Raise a new error without the smallest feasible capacity, which was found for a continuous policy
+        # and need not hold for discrete levels.
         raise InfeasibleError(
             f"{error} That is between the lowest and the highest level, even before rounding."
         ) from None

@@ -54,12 +54,16 @@ class Result(ResultData):
 
 
 def read(folder: str | PathLike[str]) -> Result:
-    """A result from its folder. No model code is run."""
+    """Read a result from its folder. No model code is run."""
     return Result(**vars(read_folder(Path(folder))))
 
 
 class Writer:
-    """A solve uses one core. Given a `waiting_painter`, other processes prepare the report meanwhile."""
+    """Writes a result's folder, with its figures and report.
+
+    A solve uses one core. Given a `painter`, which is a child process that draws the figures, other processes
+    prepare the report during the solve.
+    """
 
     def __init__(self, figure_format: str, painter: Child | None = None) -> None:
         self._formats, self._painter, self._children = formats_for(figure_format), painter, ExitStack()
@@ -72,18 +76,20 @@ class Writer:
         self._children.close()
 
     def expect_result_of(self, problem: Problem) -> None:
+        """Start a child process that builds the report's what-if models while the problem is solved."""
         if self._painter and (trials := what_if.WhatIf.of_problem(problem)).values:
             self._prepared = trials, self._children.enter_context(Child(trials.table, trials.prepare))
 
     def write(self, result: ResultData, folder: Path) -> Path:
-        """Whole or not at all."""
+        """Write the result's folder, whole or not at all, with figures and a report unless they are off."""
         if not self._formats:
             with writing_result(result, folder):
                 return folder
-        # A painter needs the tables, and nothing of the solve.
+        # Drop the solver's trajectory, as the process that draws the figures needs only the tables.
         paint = _begun(self._painter, partial(painted, formats=self._formats), replace(result, _start=None))
         get_tables = self._what_if(result)
-        prepare_page()  # While the others work.
+        # Prepare the report's template now, while the child processes are busy.
+        prepare_page()
         with writing_result(result, folder, get_tables) as (staged, whole):
             images, raised = paint()
             for message in raised:
@@ -94,7 +100,11 @@ class Writer:
         return folder
 
     def _what_if(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
-        """An analysis that leads its own report has no need of this table."""
+        """Start on the table of outcomes with each parameter wrong, and return a function that collects it.
+
+        The function gives no table if the result already has one, is of an analysis that leads its own
+        report, or cannot be built again.
+        """
         if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
             return dict
         trials = what_if.WhatIf.of_result(result)
@@ -106,7 +116,10 @@ class Writer:
 
 
 def _begun(child: Child | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """What gives the task's value. If the child fails, the task is done here, where its error is seen."""
+    """Start a task in a child process, if there is one, and return a function that waits for its value.
+
+    With no child, or if the child fails, that function does the task here, where any error is seen.
+    """
     if child is None:
         return partial(task, *arguments)
     child.ask(*arguments)

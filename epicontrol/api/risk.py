@@ -20,17 +20,17 @@ from epicontrol.futures.outcomes import Breach, Outcomes, allowed_breaches
 from epicontrol.solvers.common import prefixed
 
 _TESTS = ((1, 0.03), (2, 0.01), (4, 0.01))
-"""Each test's multiple of `samples`, and its chance of passing a plan that is too risky."""
+"""For each attempt to test a plan: its multiple of `samples`, and its chance of passing too risky a plan."""
 CONFIDENCE = 1 - sum(error for _, error in _TESTS)
 _CHANCE_TO_PASS = 0.95
-"""The search aims so far below the risk that the first test passes this often."""
+"""The search aims far enough below the allowed risk that the first test passes with this chance."""
 _MOST_A_ROUND = 3
 _MOST_JOINED = 40
 
 
 @dataclass(frozen=True)
 class TestedPlan:
-    """A plan that has passed its test, with its `outcomes` in the test's samples."""
+    """A plan whose risk of breaking a limit was shown to be low enough, with its outcomes in that test."""
 
     ensemble: Ensemble
     joint: Result
@@ -40,10 +40,10 @@ class TestedPlan:
 
 
 class RiskSearch:
-    """Adds samples to an ensemble until its plan breaks a hard limit seldom enough."""
+    """Adds samples of the parameters to an ensemble until its plan breaks a hard limit seldom enough."""
 
     def __init__(self, ensemble: Ensemble, progress: Callable[[str], None]) -> None:
-        """Refuses, before anything is solved, a risk that these samples could not show."""
+        """Set up the search, and refuse a risk that there are too few samples to demonstrate."""
         problem = ensemble.problem
         self._first_ensemble, self._progress = ensemble, progress
         self._uncertainty = uncertainty = problem.scenario.uncertainty
@@ -61,10 +61,13 @@ class RiskSearch:
             raise InputError(f"{place('uncertainty.draws')} has {self._draws} rows, {too_few}")
 
     def hold_risk(self, ensemble: Ensemble, joint: Result) -> TestedPlan:
-        """From the plan for these members to one that passes a test. Raises `SolveError` if none does."""
+        """Make the ensemble's plan safer until it passes a test of its risk on fresh samples.
+
+        Raises `SolveError` if no plan passes.
+        """
         scenario, count = ensemble.problem.scenario, self._uncertainty.samples
         allowed = allowed_breaches(count, self._risk, _TESTS[0][1])
-        # Each retry uses more guides but allows the same number of breaches, so it is stricter.
+        # Each retry searches more samples but allows the same number of breaches, so it is stricter.
         most_breaches = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
@@ -87,9 +90,9 @@ class RiskSearch:
     def _tighten(
         self, ensemble: Ensemble, joint: Result, guides: list[Future], most_breaches: int
     ) -> tuple[Ensemble, Result]:
-        """Let samples join until at most `spared` of the guides break a limit.
+        """Add samples to the ensemble and solve again, until at most `most_breaches` samples break a limit.
 
-        The very worst are left out, as they cost the most to hold and may be infeasible.
+        The very worst samples are left out, as they cost the most to satisfy and may be infeasible.
         """
         all_places, checked_all = range(len(guides)), True
         breaches = self._find_breaches(guides, all_places, joint)
@@ -103,13 +106,14 @@ class RiskSearch:
                 state = f"the plan breaks a hard limit in {len(breaches)} of {len(guides)} samples"
                 ensemble = ensemble.with_samples([guides[place] for place in chosen[:_MOST_A_ROUND]])
                 joint = self._solve_again(ensemble, joint, state)
-            # Replays take most of the time, so samples that were within the limits wait until the end.
+            # Replays take most of the time, so replay only the samples that broke a limit until few do, and
+            # then check them all again.
             checked_all = len(breaches) <= most_breaches
             breaches = self._find_breaches(guides, all_places if checked_all else list(breaches), joint)
         return ensemble, joint
 
     def _solve_again(self, ensemble: Ensemble, start: Result, status: str) -> Result:
-        """Solve with the samples that have joined. `state` says how far the search had come, for an error."""
+        """Solve the enlarged ensemble. `status` tells an error message how far the search had come."""
         if (count := len(ensemble.joined_samples)) > _MOST_JOINED:
             raise SolveError(self._explain(f"{status}, with {_MOST_JOINED} held already"))
         try:
@@ -124,16 +128,20 @@ class RiskSearch:
             raise SolveError(f"{self._explain(f'{status}, and the next solve failed')} {error}") from None
 
     def _replay(self, samples: list[Future], joint: Result, activity: str) -> Outcomes:
+        """Simulate the ensemble's plan in these samples. `activity` heads the progress messages."""
         plans = {activity: read_policy_of(self._first_ensemble.problem, joint)}
         return self._first_ensemble.replay_in(samples, plans, prefixed(self._progress, activity))[activity]
 
     def _find_breaches(self, guides: list[Future], places: Sequence[int], joint: Result) -> dict[int, Breach]:
-        """The breach in each chosen guide that has one. A guide that cannot be simulated cannot join."""
+        """Find which of the samples at these indices break a limit under the plan, and how badly.
+
+        A sample that cannot be simulated is left out, as it could not join the ensemble.
+        """
         found = self._replay([guides[place] for place in places], joint, "looking for the worst").found
         return {places[place]: each.breach for place, each in found.items() if each.breach}
 
     def _count_breaches(self, outcomes: Outcomes) -> int:
-        """How many samples break a limit. One that cannot be simulated counts against the plan too."""
+        """Count the samples that break a limit. One that cannot be simulated counts as a breach too."""
         failures, count = list(outcomes.failures.values()), len(outcomes.futures)
         if len(failures) > self._risk * count:
             cause = f"{len(failures)} of {count} samples cannot be simulated"
@@ -141,10 +149,11 @@ class RiskSearch:
         return len(failures) + sum(each.breach is not None for each in outcomes.found.values())
 
     def _explain(self, cause: str) -> str:
-        """The sentence for a search that has failed."""
+        """Write the error message that says why the allowed risk could not be shown to be met."""
         return f"uncertainty.risk = {self._risk:g} could not be shown to be met: {cause}."
 
     def _describe_test(self, record: dict[str, Any]) -> str:
+        """Write the note that reports how the plan passed its test of risk."""
         among = (
             f" Samples repeat the {self._draws} draws, so this is the chance among those, not beyond them."
         )

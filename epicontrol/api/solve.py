@@ -33,7 +33,7 @@ def solve(
 def solve_problem(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
-    """`solve`, for a scenario whose model has been read."""
+    """Solve a scenario whose model is already read, as an ensemble if it has an [uncertainty] table."""
     deadline = within(problem.scenario.settings.solver.time_limit, progress or (lambda _: None))
     solver = solve_ensemble if problem.scenario.uncertainty.names else core.solve_single
     try:
@@ -57,7 +57,7 @@ def simulate(
 
 
 def simulate_problem(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
-    """`simulate`, for a scenario whose model has been read."""
+    """Simulate a policy or an alert rule in a scenario whose model is already read."""
     policy = core.open_policy(policy)
     if rule := read_rule_in(policy, problem.plan):
         return simulate_rule(problem.with_remarks(policy), rule)

@@ -1,1 +1,1 @@
-"""What a policy does in each of many futures. The ensembles and the analyses are built on this."""
+"""What a policy does in many futures, each of which is one set of values for the uncertain parameters."""

@@ -1,4 +1,7 @@
-"""Turn a scenario's [uncertainty] into futures: the members to plan for, and fresh samples to test on."""
+"""Turn a scenario's [uncertainty] into futures, each of which gives every uncertain parameter a value.
+
+The futures that a plan is optimised for are the ensemble's members. Those that it is tested on are samples.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -17,7 +20,7 @@ from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.timetable import TimeTable
 
 Future = dict[str, Any]
-"""A value for each uncertain parameter."""
+"""One possible future: a value for each uncertain parameter, by name."""
 
 _Quantiles = Callable[[float], Any]
 _DEFAULT_MEMBERS = 5
@@ -25,11 +28,14 @@ _MOST_COMBINATIONS = 27
 _MOST_SHOWN = 5
 _TAILS = (0.05, 0.95)
 SPREAD = 0.1
-"""How far a parameter is varied when the scenario does not say."""
+"""The share by which a parameter is varied each way when the scenario gives no range for it."""
 
 
 class Stream(IntEnum):
-    """Independent streams of random numbers from one seed. To change a number would move seeded results."""
+    """The purposes that each get an independent stream of random numbers from the scenario's one seed.
+
+    Do not renumber them, as that would change seeded results.
+    """
 
     MEMBERS = 0
     SAMPLES = 1
@@ -41,7 +47,11 @@ class Stream(IntEnum):
 
 
 def choose_members(uncertainty: Uncertainty) -> list[Future]:
-    """Every combination of plain lists if they are few; otherwise the middles of equally likely slices."""
+    """Choose the sets of parameter values that one plan is optimised for.
+
+    If the scenario gives only lists, and they have few combinations, every combination is used. Otherwise
+    each parameter's distribution is cut into equally likely slices, and their middles are used.
+    """
     lists = uncertainty.lists
     combinations = math.prod(map(len, lists.values()))
     if len(lists) == len(uncertainty.names) and combinations <= (uncertainty.members or _MOST_COMBINATIONS):
@@ -52,14 +62,20 @@ def choose_members(uncertainty: Uncertainty) -> list[Future]:
 
 
 def draw_samples(scenario: LoadedScenario, uncertainty: Uncertainty) -> list[Future]:
-    """Stratified random futures, other than the members. A list of numbers stands for the range it spans."""
+    """Draw stratified random sets of parameter values, on which to test a plan.
+
+    A list of numbers in [uncertainty] stands for the whole range that it spans.
+    """
     return _sample_at(
         scenario, uncertainty, _draw_quantiles(uncertainty, uncertainty.samples, Stream.SAMPLES)
     )
 
 
 def draw_guides(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
-    """Stratified futures from which further members are chosen. No other set of samples shares them."""
+    """Draw stratified sets of parameter values, in which to search for cases that break a plan's limits.
+
+    They have their own random stream, so they are independent of the samples that later test the plan.
+    """
     generator = np.random.default_rng([uncertainty.seed, Stream.GUIDES, attempt])
     return _sample_at(
         scenario, uncertainty, _draw_latin_hypercube(_count_dimensions(uncertainty), generator, count)
@@ -69,13 +85,16 @@ def draw_guides(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, 
 def draw_independent(
     scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int
 ) -> list[Future]:
-    """Futures that are not stratified, so that a count among them is binomial."""
+    """Draw sets of parameter values without stratifying, so that a count of breaches in them is binomial."""
     generator = np.random.default_rng([uncertainty.seed, Stream.TESTS, attempt])
     return _sample_at(scenario, uncertainty, generator.random((count, _count_dimensions(uncertainty))))
 
 
 def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, quantile_rows: Array) -> list[Future]:
-    """The futures at these quantiles. Draws that are members are left out, if there are many."""
+    """Turn each row of quantiles into a test sample, which is a value for every uncertain parameter.
+
+    If a table of draws has many rows, those that the plan was optimised for are left out.
+    """
     laws = {
         name: _spread_across(values, scenario.describe_parameter(name))
         for name, values in uncertainty.lists.items()
@@ -87,13 +106,13 @@ def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, quantile_rows
 
 
 def draw_lateness_and_laxity(uncertainty: Uncertainty) -> Array:
-    """For each sample, how late and how lax it is, as shares of the worst."""
+    """Draw how late each sample's policy starts and how weakly it is followed, as shares of the worst."""
     generator = np.random.default_rng([uncertainty.seed, Stream.COMPLIANCE])
     return _draw_latin_hypercube(2, generator, uncertainty.samples)
 
 
 def list_extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
-    """Each parameter's values for trying it alone: those listed, or the 5% and 95% points."""
+    """List the values at which to try each parameter alone: those listed, or its 5% and 95% quantiles."""
     return {
         **uncertainty.lists,
         **{name: [each.at(tail) for tail in _TAILS] for name, each in uncertainty.distributions.items()},
@@ -105,12 +124,12 @@ def list_extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
 
 
 def _size_for_sorting(value: Any) -> float:
-    """A path counts by its last value, which is the one that lasts."""
+    """Reduce a parameter's value to one number: a time series' last value, or the sum of a list."""
     return float(value["value"][-1] if isinstance(value, Mapping) else np.sum(value))
 
 
 def as_numbers(value: Any) -> Array | None:
-    """A finite number, or a regular list of them; None for anything else."""
+    """Convert a finite number, or a rectangular list of them, to an array. Anything else gives None."""
     try:
         numbers = np.asarray(value)
     except ValueError:
@@ -119,7 +138,7 @@ def as_numbers(value: Any) -> Array | None:
 
 
 def format_value(value: Any) -> str:
-    """A parameter's value for a message or a table, with a long path cut short."""
+    """Format a parameter's value for a message or a table. A long time series shows only its last value."""
     if isinstance(value, TimeTable | Mapping):
         values = value.values if isinstance(value, TimeTable) else value.get("value", ())
         if len(values) > _MOST_SHOWN:
@@ -134,12 +153,16 @@ def describe_future(future: Future) -> str:
 
 
 def _choose_among(values: list[Any]) -> _Quantiles:
-    """The quantile function of equally likely values."""
+    """Make the quantile function of a choice among equally likely values."""
     return lambda quantile: values[int(quantile * len(values))]
 
 
 def _spread_across(values: list[Any], parameter: Parameter) -> _Quantiles:
-    """Uniform from the lowest number to the highest. Values by group are blended with their neighbours."""
+    """Make a quantile function that covers the whole range of the listed values.
+
+    Numbers are uniform from the lowest to the highest. Vectors, such as values by age group, are interpolated
+    between neighbours in the list. Other values are chosen with equal chances.
+    """
     numbers = as_numbers(values)
     if numbers is None or not np.ptp(numbers, axis=0).any():
         return _choose_among(values)
@@ -162,12 +185,15 @@ def _count_members(uncertainty: Uncertainty) -> int:
 
 
 def _count_dimensions(uncertainty: Uncertainty) -> int:
-    """A column of quantiles for each list and distribution, and a last one for the draws."""
+    """Count the quantiles in one sample: one for each list and distribution, and one to pick a draw."""
     return len(uncertainty.lists) + len(uncertainty.distributions) + 1
 
 
 def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: Stream) -> Array:
-    """A row of stratified quantiles for each future. Members lie in the middles of their slices."""
+    """Draw a row of stratified quantiles for each of `count` futures.
+
+    Those for an ensemble's members lie in the middles of their slices, and the others anywhere in them.
+    """
     dimensions = _count_dimensions(uncertainty)
     if not count:
         return np.zeros((0, dimensions))
@@ -178,18 +204,22 @@ def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: Stream) -> Arr
 def _draw_latin_hypercube(
     dimensions: int, generator: np.random.Generator, count: int, scramble: bool = True
 ) -> Array:
-    from scipy.stats import qmc  # It is slow to import, and most solves have no use for it.
+    # scipy.stats is slow to import, and most solves have no use for it.
+    from scipy.stats import qmc
 
     return np.asarray(qmc.LatinHypercube(dimensions, scramble=scramble, rng=generator).random(count))
 
 
 def _order_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
-    """The draws in order along their main direction of spread, so that slices of them differ."""
+    """Order the rows of the parameter draws along their first principal component.
+
+    Evenly spaced picks from this order then cover the spread of the draws.
+    """
     if not uncertainty.draws:
         return np.zeros(0, dtype=np.intp)
     for column in uncertainty.draws.values():
         if isinstance(column[0], Mapping):
-            # Paths cannot be ranked by their values. The fit has already written the mildest first.
+            # Draws that are time series have no single value to sort by, but a fit writes them mildest first.
             return np.arange(len(column))
     values = np.column_stack(list(uncertainty.draws.values()))
     spread = values.std(axis=0)
@@ -204,7 +234,10 @@ def _read_quantiles(
     draw_rows: NDArray[np.intp],
     quantile_rows: Array,
 ) -> list[Future]:
-    """A future for each row of quantiles. The last quantile picks among these `rows` of the draws."""
+    """Turn each row of quantiles into a value for every uncertain parameter.
+
+    The last quantile of a row picks one of `draw_rows` from the table of draws.
+    """
     laws = {**list_laws, **{name: each.at for name, each in uncertainty.distributions.items()}}
     return [
         {name: law(quantile) for (name, law), quantile in zip(laws.items(), quantiles, strict=True)}
@@ -214,14 +247,18 @@ def _read_quantiles(
 
 
 def list_nearby_values(scenario: LoadedScenario, limits: Collection[str]) -> dict[str, list[Any]]:
-    """A low and a high value of each parameter. The population, `limits` and the model's size are known."""
+    """List a low and a high value of each numeric parameter, up to 10% either side of its own.
+
+    The population, the `limits`, whole numbers and the model's size are taken as known, and left out.
+    """
     nearby, round_off = {}, np.vectorize(lambda number: float(f"{number:.12g}"))
     for name, value in scenario.settings.parameters.items():
         allowed, numbers = scenario.describe_parameter(name).allowed, as_numbers(value)
         is_known = name in (*scenario.study.size_keys, *limits) or name.startswith("population")
         if is_known or numbers is None or allowed.startswith("whole"):
             continue
-        # A share of 0.95 is as well known as its complement of 0.05, and neither may leave its range.
+        # Vary by a share of the distance to zero or to the nearest bound, so that 0.95 moves no more than
+        # 0.05 does, and no value leaves its allowed range.
         lowest, highest = numeric_range(allowed) or (-np.inf, np.inf)
         reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
         if reach.any():

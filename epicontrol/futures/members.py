@@ -1,4 +1,4 @@
-"""The same problem with other values of its parameters, and a policy carried out in it."""
+"""Build a problem's model with other values of its parameters, and simulate a policy in it."""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -26,9 +26,10 @@ _NOTICEABLE = 1e-5
 
 
 class FutureModels:
-    """Call it with a future to get its model. It is compiled once, where the parameters `names` allow that.
+    """Builds the problem's model for any values of the parameters `names`, when called with them.
 
-    With `keep`, a future that comes again gets the same member, at the cost of holding them all in memory.
+    The model is compiled only once, where those parameters allow that. With `keep`, values that come again
+    get the same model, at the cost of holding every model in memory.
     """
 
     def __init__(self, problem: Problem, names: Iterable[str], *, keep: bool = False) -> None:
@@ -46,28 +47,29 @@ class FutureModels:
         return member
 
     def simulate(self, future: Future, policy: Policy) -> EpidemicSeries:
+        """Simulate a policy, clipped to the control bounds, in the model with these parameter values."""
         return simulate_clipped(self(future).simulator, policy)
 
 
 def simulate_clipped(simulator: Simulator, policy: Policy) -> EpidemicSeries:
-    """The checked course under a policy, which is first cut to this model's own bounds."""
+    """Clip a policy to this model's control bounds, then simulate it and check the simulation."""
     return EpidemicSeries(replay_checked(simulator, within_bounds(simulator.system, policy))[0])
 
 
 def without_uncertainty(problem: Problem) -> Problem:
-    """The problem for the scenario's own parameters alone, by the same method."""
+    """Return the problem without its [uncertainty] table, keeping the solution method that it would use."""
     changes = {"uncertainty": None, "solver.method": problem.scenario.settings.solver.chosen_method}
     return replace(problem, scenario=load_scenario(problem.scenario, changes))
 
 
 def build_variant(problem: Problem, future: Future) -> Problem:
-    """The problem with these parameter values, built afresh so that it can be solved and audited."""
+    """Build the problem afresh with these parameter values, so that it can be solved and audited."""
     changes = {f"parameters.{name}": value for name, value in future.items()}
     return _build_alike(problem, future, lambda: prepare(problem.scenario, {"uncertainty": None, **changes}))
 
 
 def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -> Built:
-    """Build the future's model, and refuse one to which the problem's policies would not apply."""
+    """Build the model for other parameter values, and refuse it if the same policies would not fit it."""
     try:
         other = build()
     except InputError as error:
@@ -81,6 +83,7 @@ def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -
 
 
 def require_unmodified(problem: Problem) -> None:
+    """Refuse a model that was changed in Python, as building it again would lose those changes."""
     if problem.modified:
         raise InputError(
             "[uncertainty] builds the model again for each future, which would lose the changes made in "
@@ -89,7 +92,7 @@ def require_unmodified(problem: Problem) -> None:
 
 
 def group_by_model(members: Sequence[Member]) -> list[list[int]]:
-    """The places of the members that share each compiled model, and so can be run side by side."""
+    """Group the indices of the models that share one compiled form, and so can be simulated side by side."""
     groups: dict[Any, list[int]] = {}
     for place, member in enumerate(members):
         groups.setdefault(member.simulator.dynamics, []).append(place)
@@ -97,14 +100,15 @@ def group_by_model(members: Sequence[Member]) -> list[list[int]]:
 
 
 def stack_theta(members: Sequence[Member]) -> Array:
-    """The numbers in which members of one compiled model differ, with a column for each member."""
+    """Stack the parameter vectors (theta) of models that share one compiled form, a column for each."""
     return np.array([each.plan.system.theta_values for each in members]).T
 
 
 def find_drivers(problem: Problem, policy: Policy, progress: Callable[[str], None]) -> dict[str, list[Any]]:
-    """A low and a high value of each parameter that moves the states under this policy.
+    """Find the parameters that change the epidemic under this policy, with a low and a high value of each.
 
-    Weights move no state. The population, capacities and the model's size are taken as known.
+    Cost weights change no state, so they drop out. The population, capacities and the model's size are taken
+    as known.
     """
     nearby = list_nearby_values(problem.scenario, [cap.name for cap in problem.system.caps])
     models, drivers = FutureModels(problem, nearby), {}

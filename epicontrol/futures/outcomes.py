@@ -1,4 +1,4 @@
-"""What a policy did in each of many futures: its figures, its chances, its fans and its failures."""
+"""Measure and tabulate what a policy does in many futures (sets of values of the uncertain parameters)."""
 
 import time
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
@@ -21,10 +21,10 @@ from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.workers import mapped
 
 PEAK_USE = "peak_use_of_"
-"""Begins the name of a figure that is the highest ratio of a load to its capacity."""
+"""The prefix of the name of a figure that holds the highest ratio of a load to its capacity."""
 CHANCE_OVER = "chance_over_"
 _SECONDS_ALONE = 1.0
-"""Work that takes less is not worth starting processes for."""
+"""Work that takes fewer seconds than this is not worth starting worker processes for."""
 
 Curves = dict[tuple[str, str], Array]
 """Values at the report's times, by the name and unit of their series."""
@@ -32,22 +32,22 @@ Curves = dict[tuple[str, str], Array]
 
 @dataclass(frozen=True)
 class Breach:
-    """The largest relative excess over a hard limit: its size, the limit's row, and its time."""
+    """A simulation's largest relative excess over a hard limit: its size, the limit's index and its time."""
 
     size: float
     limit: int
     time: float
     crossings: Array
-    """The times at which that limit is first broken, met again, broken again, and so on."""
+    """The times at which the limit is first broken, met again, broken again, and so on."""
 
     def covers(self, other: "Breach") -> bool:
-        """Whether this future is also over the limit where the other is furthest over it."""
+        """Whether this simulation also breaks the other's limit at the time of the other's worst excess."""
         return self.limit == other.limit and bool(np.searchsorted(self.crossings, other.time, "right") % 2)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one policy did in one future."""
+    """What one policy did in one future: its main figures, its worst breach of a limit, and its curves."""
 
     figures: dict[str, float]
     """The objective, deaths, and each capacity's peak use from today. All count any aftermath."""
@@ -61,31 +61,35 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """What one policy did in some of these `futures`. Both mappings are by a future's place among them."""
+    """What one policy did in many `futures`. `found` and `failures` are keyed by a future's index."""
 
     futures: Sequence[Future]
     found: dict[int, Outcome] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
-    """Why a future could not be simulated."""
+    """The error message of each future that could not be simulated."""
 
     def keep_only(self, places: Container[int]) -> "Outcomes":
+        """Return a copy with the outcomes of only the futures at these indices. All failures are kept."""
         return replace(self, found={place: each for place, each in self.found.items() if place in places})
 
     def list_rows(self, number_column: str, **labels: Any) -> list[dict[str, Any]]:
-        """A row for each future: the labels, its number from 1 as `numbered`, its values and its figures."""
+        """Make a table row for each simulated future: `labels`, its number, its values and its figures."""
         return [
             {**labels, number_column: place + 1, **label_future(self.futures[place]), **each.figures}
             for place, each in self.found.items()
         ]
 
     def stack_curves(self) -> Curves:
-        """The curves that all futures have, with a column for each future in which curves were kept."""
+        """Stack each curve that the futures share into one array, with a column for each future.
+
+        Futures in which no curves were kept are left out.
+        """
         kept = [each.curves for each in self.found.values() if each.curves]
         shared = [key for key in kept[0] if all(key in each for each in kept)] if kept else []
         return {key: np.column_stack([each[key] for each in kept]) for key in shared}
 
     def require_any(self, noun: str) -> None:
-        """Raise `SolveError` if every future failed. `noun` is what the message calls them."""
+        """Raise `SolveError` if no future could be simulated. `noun` is the message's word for futures."""
         if not self.found:
             raise SolveError(
                 f"none of the {len(self.futures)} {noun} could be simulated. The first: {self.failures[0]}"
@@ -106,7 +110,7 @@ def collect_outcomes(
 ) -> dict[str, Outcomes]:
     """Replay every case, such as a plan and its rival, in each future, on every core if that takes long.
 
-    `replay` takes a future's place and gives each case's outcome. A future that the model refuses or cannot
+    `replay` takes a future's index and gives each case's outcome. A future that the model refuses or cannot
     simulate is a failure of every case. `report` is given the number of futures that are done.
     """
 
@@ -134,7 +138,7 @@ def replay_policies(
     policies: Mapping[str, Policy],
     progress: Callable[[str], None],
 ) -> dict[str, Outcomes]:
-    """Each named policy's outcomes in these futures."""
+    """Simulate each named policy with each set of parameter values, and collect the outcomes by name."""
 
     def replay_future(place: int) -> dict[str, Outcome]:
         simulator = models(futures[place]).simulator
@@ -148,6 +152,7 @@ def replay_policies(
 
 
 def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Outcome:
+    """Measure a simulation's objective, deaths, peak use of each capacity, and worst breach of a limit."""
     figures = {"objective": course.run.objective}
     if deaths := course.count_deaths()[0]:
         figures["deaths"] = sum(deaths.values())
@@ -159,16 +164,17 @@ def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Out
 
 
 def measure_cap_size(load: Array, capacity: Array) -> float:
-    """What a load is compared with at the times when it has no capacity."""
+    """Find a positive scale for a load, to stand in for its capacity at times when the capacity is zero."""
     return np.abs(capacity).max() or np.abs(load).max() or 1.0
 
 
 def measure_use(load: Array, capacity: Array, size: float | Array) -> Array:
-    """The ratio of a load to its capacity. Where there is no capacity, any load counts as an excess."""
+    """Compute the ratio of a load to its capacity. Where the capacity is zero, any load gives more than 1."""
     return np.divide(load, capacity, out=(load > capacity) + load / size, where=capacity > 0)
 
 
 def _find_breach(run: Trajectory) -> Breach | None:
+    """Find the simulation's worst excess over a hard limit, or None if every limit is met."""
     over = run.excess > FULL - 1
     if not over.any():
         return None
@@ -178,11 +184,15 @@ def _find_breach(run: Trajectory) -> Breach | None:
 
 
 def read_curves(course: EpidemicSeries) -> Curves:
-    """Each load and its capacity, the infected and the dead; or every state, if the model has none."""
+    """Read the curves to plot: each load and its capacity, the infected and the dead.
+
+    A model that has none of these gives every state instead.
+    """
     curves = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
     for role in ("infected", "dead"):
         if total := course.count(role):
-            # A model's own load may have the role's name, and count only some of its people.
+            # A model's load may already be called "infected" or "dead" yet count only some of those people,
+            # so the full total then needs another name.
             is_taken = not np.array_equal(curves.get((role, total.unit), total.values), total.values)
             curves[f"all_{role}" if is_taken else role, total.unit] = total.values
     if not curves:
@@ -194,13 +204,13 @@ def read_curves(course: EpidemicSeries) -> Curves:
 
 
 def read_control(course: EpidemicSeries, name: str) -> Curves:
-    """One control's curve, averaged over people."""
+    """Read one control's value over time, averaged over its groups by their populations."""
     channels, unit = course.system.find_channels(name), course.system.control_labels[name][1]
     return {(name, unit): course.weights(channels) @ course.run.u[channels][:, course.report_columns]}
 
 
 def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
-    """The controls and the curves as one long table, with the labels in front."""
+    """Tabulate the controls and main curves over time in one long table, with `labels` as first columns."""
     controls = {
         key: values
         for name in course.system.control_labels
@@ -214,7 +224,7 @@ def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
 
 
 def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
-    """A row for each case with outcomes: its means, and how often and how far each capacity is passed."""
+    """Tabulate each case's mean outcomes, and how often and how far it exceeds each capacity."""
     rows = []
     for case, outcomes in cases.items():
         row: dict[str, Any] = {"case": case, "samples": len(outcomes.found)}
@@ -230,14 +240,17 @@ def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
 
 
 def list_chances(risk: pd.DataFrame) -> list[tuple[str, float, str]]:
-    """The chances in the first row of a table of risk, as rows of a summary."""
+    """List the chance of exceeding each capacity, from a risk table's first row, as rows of a summary."""
     return [(name, risk[name][0], "fraction") for name in risk if name.startswith(CHANCE_OVER)]
 
 
 def tabulate_fan(
     times: Array, samples: Curves, quantiles: Mapping[str, float], planned: Curves | None = None
 ) -> pd.DataFrame:
-    """The named quantiles of each curve at each time. Each of `samples` has a column for each future."""
+    """Tabulate the named quantiles of each curve at each time, for a fan chart.
+
+    Each array in `samples` has a column for each future.
+    """
     frames = []
     for (name, unit), values in samples.items():
         columns = {"time": times, "series": name}
@@ -249,7 +262,7 @@ def tabulate_fan(
 
 
 def label_future(future: Future) -> dict[str, Any]:
-    """A future's values as cells of a table."""
+    """Turn a future's parameter values into table cells, in columns named `parameters.<name>`."""
     return {
         f"parameters.{name}": value if isinstance(value, int | float) else format_value(value)
         for name, value in future.items()
@@ -257,8 +270,9 @@ def label_future(future: Future) -> dict[str, Any]:
 
 
 def allowed_breaches(samples: int, risk: float, error_chance: float) -> int:
-    """The most samples over a limit that still rule out a chance of `risk`; -1 if no count does.
+    """Count how many samples may break a limit while still showing that its chance is below `risk`.
 
-    `error` is the chance of ruling it out wrongly.
+    This is a one-sided binomial test, which passes wrongly with at most `error_chance`. The count is -1 if
+    there are too few samples for any result to pass.
     """
     return int((bdtr(np.arange(samples), samples, risk) <= error_chance).sum()) - 1

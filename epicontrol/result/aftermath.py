@@ -1,4 +1,4 @@
-"""What follows the horizon, as rows of the summary, a table of curves, and warnings."""
+"""Report how the epidemic goes on after the planning horizon: as summary rows, curves and warnings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,24 +15,28 @@ from epicontrol.simulation.series import Curve, EpidemicSeries
 
 TABLE = "aftermath"
 _MATERIAL = 0.1
-"""What follows is warned of if it adds this share to what came before."""
+"""A warning is given if later deaths or infections add more than this share to those already counted."""
 _TOTALS = ("deaths", "infections")
 
 Caps = list[tuple[str, str]]
-"""The names of each load and its limit."""
+"""For each capacity constraint, the name of its load and the name of its limit."""
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Totals over all groups, in people where the population is known. Deaths and infections accumulate."""
+    """An epidemic's main curves over time, summed over groups, in people where the population is known.
+
+    Deaths and infections are cumulative.
+    """
 
     times: Array
     values: dict[str, Array]
     units: dict[str, str]
     reported: Array
-    """The times to write."""
+    """The times that get a row in the output table."""
 
     def followed_by(self, later: "Curves") -> "Curves":
+        """Append the curves of a later period. Cumulative deaths and infections carry on from their ends."""
         values = {
             name: np.append(own, later.values[name] + own[-1] * (name in _TOTALS))
             for name, own in self.values.items()
@@ -41,9 +45,11 @@ class Curves:
         return Curves(times, values, self.units, np.union1d(self.reported, later.reported))
 
     def place(self, time: float) -> int:
+        """Find the index of the last time that is not after `time`, allowing for rounding."""
         return int(np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times)) - 1)
 
     def amount(self, name: str, value: float) -> str:
+        """Format a value of the named curve for a message, as a count or a percentage of the population."""
         if self.units[name] == "share":
             return f"{100 * value:.3g}% of the population"
         return f"{value:,.0f}" if self.units[name] == "people" or value >= 100 else f"{value:.3g}"
@@ -51,6 +57,8 @@ class Curves:
 
 @dataclass(frozen=True)
 class Aftermath:
+    """What a result reports about the time after the horizon: summary rows, messages and curves."""
+
     rows: list[SummaryRow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -58,7 +66,11 @@ class Aftermath:
 
 
 def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicSeries]) -> Aftermath:
-    """Where the scenario counts an aftermath, the epidemic is carried on from the end of that."""
+    """Simulate the epidemic onward with no measures, and report what happens after the horizon.
+
+    If the scenario's objective already counts a period after the horizon (its `aftermath`), the simulation
+    goes on from the end of that period.
+    """
     system, curves = course.system, _curves(course)
     counted, horizon = course.times[-1], course.times[course.run.columns_at([system.until])[0]]
     caps = [(cap.series, cap.name) for cap in course.burdens]
@@ -84,7 +96,10 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
 
 
 def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: str) -> list[SummaryRow]:
-    """From `time`, which has this name, to the end of the curves."""
+    """Make summary rows of the deaths, infections and peaks from `start` to the end of the curves.
+
+    `start_name` goes into the rows' names, as in `deaths_after_horizon`.
+    """
     first, values, units = curves.place(start), curves.values, curves.units
     totals = [each for each in _TOTALS if each in values]
     peaks = dict.fromkeys(["infected", *(load for load, _ in caps)])
@@ -99,7 +114,7 @@ def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: 
 
 
 def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
-    """The curves from the start, beside those of no intervention."""
+    """Tabulate the curves from the start until after the horizon, beside those with no intervention."""
     if with_policy.curves is None:
         return {}
     times, parts = with_policy.curves.reported, []
@@ -121,6 +136,7 @@ def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFram
 
 
 def _curves(course: EpidemicSeries) -> Curves:
+    """Read a simulation's loads, capacities, infected, and cumulative deaths and infections."""
     series = course.count_loads()
     if "infected" not in series and (infected := course.count("infected")):
         series["infected"] = infected
@@ -137,7 +153,11 @@ def _curves(course: EpidemicSeries) -> Curves:
 
 
 def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
-    """Only the model can say which flows are infections: by a measure, by its flows, or by a series' name."""
+    """Find the cumulative infections over time and their unit, or None if the model does not reveal them.
+
+    They come from a measure named `infections`, else from the flows into infected states, else from a series
+    named `new_infections`.
+    """
     system = course.system
     for measure, values in zip(system.measures, course.measures, strict=True):
         if measure.name == "infections" and not measure.peak and np.ptp(values):
@@ -162,10 +182,10 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
 
 
 def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: str) -> list[str]:
-    """About what the objective leaves out, which is all that comes after `end`."""
+    """Warn if many deaths or infections, or an overload, come after `end`, where the objective stops."""
     first, values, findings = curves.place(end), curves.values, []
     infected = values["infected"]
-    # With neither deaths nor infections, the time that people spend infected stands in for them.
+    # If the model counts neither deaths nor infections, measure harm by the time that people spend infected.
     name = next((name for name in _TOTALS if name in values), "infected")
     if name in _TOTALS:
         total = values[name]

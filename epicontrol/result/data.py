@@ -1,4 +1,4 @@
-"""A checked answer."""
+"""The data of a result (its frames and its run record), and functions that add to it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from epicontrol.scenario.scenario import LoadedScenario
 
 FORMAT_VERSION = 1
 KINDS = "message_kinds"
-"""The entry of run.json that gives the kind of each message that has one, by its text."""
+"""The key in run.json of the mapping from a note's or warning's text to its `Kind`."""
 _MESSAGES = ("notes", "warnings")
 
 COLUMNS = {
@@ -28,7 +28,7 @@ COLUMNS = {
     "history": ("iteration", "objective"),
     "assumptions": ("name", "value", "unit", "meaning", "source"),
 }
-"""Each frame of a result, and its columns."""
+"""The columns of each standard table of a result, by the table's name."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,15 +52,15 @@ class ResultData:
     run: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     _inputs: Mapping[str, bytes] = field(default_factory=dict)
-    """`scenario.toml` and the user's files, by relative path."""
+    """The contents of `scenario.toml` and of the user's input files, by relative path."""
     _scenario: LoadedScenario | None = None
     _start: Any = None
     """The solver's own trajectory, for starting another solve."""
     _optimum: Any = None
-    """The solve itself, with its multipliers. It stays in this process."""
+    """The solver's full answer, with its multipliers. It is dropped when the result is pickled."""
 
     def __post_init__(self) -> None:
-        """Move the messages' kinds under `message_kinds`, so that `run` holds nothing but plain data."""
+        """Turn notes and warnings into plain strings, and store their kinds in `run["message_kinds"]`."""
         messages = {key: self.run.get(key, []) for key in _MESSAGES}
         kinds = {
             str(each): each.kind.value
@@ -90,7 +90,7 @@ class ResultData:
         return self._scenario or from_files(self._inputs, self.run["scenario"])
 
     def __getitem__(self, quantity: str) -> float:
-        """A value from the summary."""
+        """Look up a quantity, such as "deaths", in the summary table."""
         values = self.summary.loc[self.summary["quantity"] == quantity, "value"]
         if values.empty:
             raise KeyError(
@@ -106,7 +106,7 @@ AnyResult = TypeVar("AnyResult", bound=ResultData)
 
 
 class Findings(NamedTuple):
-    """What one part of an analysis has to add to a result."""
+    """The tables, messages and entries of run.json that part of an analysis adds to a result."""
 
     tables: dict[str, pd.DataFrame]
     notes: list[str]
@@ -123,7 +123,7 @@ def extend_result(
     warnings: Sequence[str] = (),
     **record: Any,
 ) -> AnyResult:
-    """The result with further rows of its summary, tables, messages, and entries of run.json."""
+    """Return a copy of the result with further summary rows, tables, messages and entries of run.json."""
     run = {**result.run, **record, "notes": [*result.run["notes"], *notes]}
     run["warnings"] = [*result.run["warnings"], *warnings]
     filled = {name: table for name, table in (tables or {}).items() if len(table)}
@@ -132,13 +132,13 @@ def extend_result(
 
 
 def list_messages(result: ResultData, kind: Kind) -> list[Message]:
-    """The result's notes and warnings of this kind."""
+    """List the result's notes and warnings that are of this kind."""
     kinds = result.run.get(KINDS, {})
     return [mark(kind, text) for key in _MESSAGES for text in result.run[key] if kinds.get(text) == kind]
 
 
 def without_messages(result: AnyResult, kind: Kind) -> AnyResult:
-    """The result with none of its notes and warnings of this kind."""
+    """Return a copy of the result without its notes and warnings of this kind."""
     dropped = list_messages(result, kind)
     kept = {key: [text for text in result.run[key] if text not in dropped] for key in _MESSAGES}
     return replace(result, run={**result.run, **kept})

@@ -29,7 +29,7 @@ _STAGING = ".epicontrol-"
 
 
 def check_writable(folder: Path, kind: str = "analysis", names: Iterable[str] = ()) -> None:
-    """Refuse now what `writing` would refuse later. `names` are the files that will be written.
+    """Refuse a folder that cannot be written, or in which writing `names` would overwrite a user's file.
 
     `kind` says what the folder holds, such as "result" or "comparison". One kind never replaces another.
     """
@@ -43,11 +43,14 @@ def check_writable(folder: Path, kind: str = "analysis", names: Iterable[str] = 
 
 @contextmanager
 def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
-    """Give an empty folder to fill. If the block ends well, its files replace our earlier ones."""
+    """Yield an empty staging folder, and move its files into `folder` if the block raises no error.
+
+    They replace the files that epicontrol wrote there earlier, and never a user's own.
+    """
     check_writable(folder, kind)
     with (
         _explained(folder),
-        # Exiting unwinds the stack, and so removes the staging folder; plain termination would not.
+        # Turn SIGTERM into a normal exit, so that the staging folder is still cleaned up.
         _handling([signal.SIGTERM], lambda number, _: sys.exit(128 + number)),
         _scratch_in(_nearest_existing(folder)) as scratch,
     ):
@@ -64,11 +67,12 @@ def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
 
 
 def earlier_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's `run.json` if we wrote it, or else the journal of a replacement that was cut short."""
+    """Read the `run.json` that epicontrol wrote here, or else the journal of an interrupted write."""
     return _read_listing(folder / RECORD) or _read_listing(folder / JOURNAL)
 
 
 def _read_listing(path: Path) -> dict[str, Any] | None:
+    """Read a JSON record that lists files written by epicontrol, or return None if the file is not one."""
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -78,7 +82,10 @@ def _read_listing(path: Path) -> dict[str, Any] | None:
 
 
 def is_inside(folder: Path, name: str) -> bool:
-    """Whether a listed name stays within the folder: a folder may have come from someone else."""
+    """Whether a relative file name stays within the folder, with no `..`, absolute path or symbolic link.
+
+    The name is not trusted, as a result folder may have come from someone else.
+    """
     parts = PurePosixPath(name).parts
     if not parts or Path(name).anchor or ".." in parts or "\\" in name or "\0" in name:
         return False
@@ -91,9 +98,9 @@ def _nearest_existing(folder: Path) -> Path:
 
 @contextmanager
 def _scratch_in(parent: Path) -> Iterator[Path]:
-    """Give a temporary folder with the permissions of any other.
+    """Yield a temporary folder inside `parent`, with ordinary permissions, and remove it afterwards.
 
-    One from `tempfile` is for its owner alone, and on Windows files keep that when they are moved out.
+    A folder from `tempfile` is for its owner alone, and on Windows files keep that when they are moved out.
     """
     scratch = parent / f"{_STAGING}{secrets.token_hex(6)}"
     try:
@@ -108,7 +115,7 @@ def _checksum(path: Path) -> str:
 
 
 def _sign(staged: Path, kind: str) -> dict[str, str]:
-    """Add the files' checksums to the record, and return them. The record's own comes last."""
+    """Write the staged files' checksums into `run.json`, and return them, with that of `run.json` last."""
     path = staged / RECORD
     record = json.loads(path.read_bytes()) if path.exists() else {}
     files = sorted(file for file in staged.rglob("*") if file.is_file() and file != path)
@@ -120,7 +127,11 @@ def _sign(staged: Path, kind: str) -> dict[str, str]:
 
 
 def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str]:
-    """The checksums of our earlier files, the record first. Raises if another is in the way of `names`."""
+    """List the checksums of the files that epicontrol wrote here and nobody has changed, `run.json` first.
+
+    Raises `InputError` if the folder holds another kind of output, or if writing `names` would overwrite any
+    other file.
+    """
     record = earlier_record(folder)
     if record is not None and record.get("kind") != kind:
         raise InputError(
@@ -132,7 +143,8 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str
     for name, known in listed.items():
         if is_inside(folder, name) and (folder / name).is_file():
             checksum = _checksum(folder / name)
-            # A record has one checksum for a file, and a journal has the old and the new.
+            # run.json lists one checksum for a file, but the journal of an interrupted write lists both the
+            # old and the new one.
             if checksum in (known if isinstance(known, list) else [known]):
                 ours[name] = checksum
     in_the_way = {}
@@ -158,11 +170,12 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str
 def _swap(
     folder: Path, kind: str, old_checksums: dict[str, str], staged: Path, new_checksums: dict[str, str]
 ) -> None:
-    """Replace the files one by one, so that the user's own stay where they are. A failure puts all back.
+    """Replace the old output files with the staged ones, one by one, and put all back if a move fails.
 
-    The old record leaves first and the new one comes last, as the mark of a whole folder.
+    The user's own files stay where they are. The old `run.json` leaves first and the new one comes last, as
+    it marks a complete folder.
     """
-    # A file that does not change stays, as it may be the input from which the next run starts.
+    # Leave unchanged files in place, as one of them may be the input from which the next run starts.
     same = {
         name for name in new_checksums if name != RECORD and old_checksums.get(name) == new_checksums[name]
     }
@@ -187,14 +200,15 @@ def _swap(
     finally:
         for name in (*old_checksums, *new_checksums):
             for parent in PurePosixPath(name).parents[:-1]:
-                with suppress(OSError):  # Only an empty folder can be removed.
+                # Remove subfolders that are now empty. rmdir fails on the others, which must stay.
+                with suppress(OSError):
                     (folder / parent).rmdir()
 
 
 def _write_journal(
     folder: Path, kind: str, scratch: Path, old_checksums: dict[str, str], new_checksums: dict[str, str]
 ) -> None:
-    """Put the list of both sets of files into the folder, in a single step."""
+    """Atomically write a list of the old and new files, so that a later run can recover from a crash."""
     files = {
         name: [each[name] for each in (old_checksums, new_checksums) if name in each]
         for name in old_checksums | new_checksums
@@ -206,6 +220,7 @@ def _write_journal(
 
 @contextmanager
 def _handling(signals: list[signal.Signals], handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Handle these operating-system signals with `handler` during the block, if this is the main thread."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, handler) for number in signals if in_main_thread}
     try:
@@ -227,6 +242,7 @@ def _uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def _explained(folder: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into an `InputError` that says the folder cannot be written."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""A result as a folder of files, and back."""
+"""Write a result to a folder of files, and read it back."""
 
 import json
 import math
@@ -54,7 +54,7 @@ _RECORD_TYPES = {
 
 
 def further_tables(result: ResultData) -> list[str]:
-    """The names of the tables that no default figure shows."""
+    """List the names of the result's extra tables that no default figure shows."""
     return [name for name in result.tables if name not in DEFAULT_FIGURES]
 
 
@@ -71,9 +71,10 @@ def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) ->
 def writing_result(
     result: ResultData, folder: Path, get_late_tables: Callable[[], Mapping[str, pd.DataFrame]] = dict
 ) -> Iterator[tuple[Path, ResultData]]:
-    """Write the tables, and last those that `later` gives.
+    """Write a result's tables, inputs and `run.json` to a folder, whole or not at all.
 
-    Gives the staging folder, to which figures and a report may be added, and the result with all its tables.
+    Yields the staging folder, to which figures and a report may be added, and the result with all its tables.
+    `get_late_tables` is called after the other tables are written, so that it has time to finish.
     """
     for name in result.tables:
         if name in COLUMNS or not re.fullmatch(r"\w[\w-]*", name):
@@ -98,7 +99,7 @@ def writing_result(
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no infinity or NaN, and knows nothing of NumPy."""
+    """Convert nested data for JSON: NumPy values become plain ones, and infinity and NaN become None."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -109,6 +110,7 @@ def _strict(value: Any) -> Any:
 
 
 def read_folder(folder: Path) -> ResultData:
+    """Read a result from its folder, and raise `InputError` if a file is missing or damaged."""
     record = _read_record(folder)
     inputs = [name for name in record["files"] if name == SCENARIO_FILE or name.startswith("inputs/")]
     mistakes = [
@@ -142,6 +144,7 @@ def read_folder(folder: Path) -> ResultData:
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
+    """Read and validate a result folder's `run.json`."""
     path = folder / RECORD
     if not path.is_file():
         if (folder / JOURNAL).is_file():
@@ -177,12 +180,13 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 
 def _recover_kinds(record: Mapping[str, Any]) -> dict[str, str]:
-    """The kinds of the messages of a folder that stores none, from the words that such folders have."""
+    """Infer each message's kind from its wording, for older result folders that did not store the kinds."""
     texts = [text for text in (*record["notes"], *record["warnings"]) if isinstance(text, str)]
     return {text: kind.value for text in texts for words, kind in _RELEASED_WORDS.items() if words in text}
 
 
 def _read_frame(path: Path, name: str) -> pd.DataFrame:
+    """Read one of the CSV tables that every result has, and check its columns."""
     columns = COLUMNS[name]
     text = columns if name == "assumptions" else [column for column in columns if column in _TEXT]
     frame = read_csv(path, text)
@@ -195,6 +199,7 @@ def _read_frame(path: Path, name: str) -> pd.DataFrame:
 
 
 def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
+    """Read an analysis's extra CSV table, with the column types that `run.json` lists for it."""
     try:
         frame = read_csv(path, [name for name, kind in types.items() if kind in ("str", "string", "object")])
         return frame.astype(types)
@@ -203,4 +208,5 @@ def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
 
 
 def is_result_folder(path: str | os.PathLike[str]) -> bool:
+    """Whether the path is a result's folder, and not the name of a bundled scenario."""
     return path not in scenario_paths() and any(Path(path, name).exists() for name in (RECORD, "summary.csv"))

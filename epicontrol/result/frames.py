@@ -1,4 +1,4 @@
-"""The tables of a result, from its checking simulation."""
+"""Build the standard tables of a result from the simulation that checked its policy."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -28,11 +28,15 @@ SummaryRow = tuple[str, float, str]
 
 
 def frame(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
+    """Make one of a result's standard tables, such as "summary", with its fixed columns and these rows."""
     return pd.DataFrame(list(rows), columns=list(COLUMNS[table_name]))
 
 
 def summary(course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = ()) -> pd.DataFrame:
-    """Costs count any aftermath. Outcomes end at the horizon, and `later` has those after it."""
+    """Tabulate the objective, its parts, the outcomes, the use of controls and the scalar variables.
+
+    Costs count any aftermath. Outcomes end at the horizon, and `aftermath_rows` has those after it.
+    """
     run, system = course.run, course.system
     rows: list[SummaryRow] = [("objective", run.objective, "")]
     rows += [
@@ -48,12 +52,15 @@ def summary(course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[Summary
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
     ]
-    # A model's own measure replaces an automatic row of the same name.
+    # Keep the last row of each name, so that a model's own measure replaces an automatic row.
     return frame("summary", {name: (name, float(value), unit) for name, value, unit in rows}.values())
 
 
 def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
-    """Deaths, peaks and the model's measures up to the horizon, in people where the population is known."""
+    """Yield summary rows of the deaths, peaks and the model's own measures up to the horizon.
+
+    They are in people where the population is known.
+    """
     system = course.system
     course = course.between(system.start, system.until)
     deaths, unit = course.count_deaths()
@@ -77,15 +84,16 @@ def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
 
 
 def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[SummaryRow]:
+    """Yield the summary rows of a curve's peak and of the time at which it is reached."""
     peak = curve.values.max()
     yield f"peak_{name}", peak, curve.unit
-    # The first time within rounding of the maximum, so that a plateau is dated by its start.
+    # Take the first time within rounding of the maximum, so that a plateau is dated by its start.
     first = (curve.values >= peak - 1e-6 * abs(peak)).argmax()
     yield f"peak_{name}_time", course.times[first], course.system.time_unit
 
 
 def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
-    """With a past, each load's peak in the time that its cap binds."""
+    """List each capped load's peak from today on, if part of the scenario's time is already past."""
     if not course.system.has_time_ahead:
         return []
     loads = course.from_today().count_loads()
@@ -94,7 +102,11 @@ def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
 
 
 def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
-    """A control with no unit, or one that cuts a rate, is a time at full strength; another is a total."""
+    """Yield summary rows of how much each control is used, overall and for each separately set group.
+
+    A control with no unit, or one that cuts a rate, is given as a time at full strength. Any other is given
+    as a total amount.
+    """
     time_unit, totals = course.system.time_unit, course.integral(course.effort)
     for name, (_, unit) in course.system.control_labels.items():
         levers = [lever for lever in plan.levers if lever.name == name]
@@ -120,7 +132,7 @@ def controls(plan: Plan, policy: Policy) -> pd.DataFrame:
 
 
 def rows_of(controls: pd.DataFrame) -> list[PolicyRow]:
-    """A result's own controls, each with its line in `controls.csv`."""
+    """Turn a result's table of controls into policy rows, each with its line number in `controls.csv`."""
     return [PolicyRow(*row) for row in controls.assign(line=range(2, len(controls) + 2)).values.tolist()]
 
 
@@ -130,7 +142,7 @@ def states(course: EpidemicSeries) -> pd.DataFrame:
 
 
 def costates(solution: Solution) -> pd.DataFrame:
-    """Of the states that are not split into cohorts."""
+    """Tabulate the costates (the states' shadow prices) over time, except for states split into cohorts."""
     system = solution.plan.system
     names = [(state.name, state.group) for state in system.states]
     counts = Counter(names)
@@ -144,12 +156,14 @@ def costates(solution: Solution) -> pd.DataFrame:
 
 
 def _long(times: Array, names: list[tuple[str, str]], values: Array) -> pd.DataFrame:
+    """Make a table with a row for each time of each series. `names` holds each series' name and group."""
     labels = np.array(names, dtype=object).reshape(-1, 2).repeat(len(times), axis=0)
     columns = (np.tile(np.round(times, 10), len(names)), labels[:, 0], labels[:, 1], values.ravel())
     return pd.DataFrame(dict(zip(COLUMNS["states"], columns, strict=True)))
 
 
 def prices(system: System, values: Array) -> pd.DataFrame:
+    """Tabulate the shadow price of each capacity and budget, leaving out any that is not finite."""
     rows = [
         (price.key, price.group, float(value), f"objective per {price.unit or 'unit'}")
         for price, value in zip(system.prices, values, strict=False)
@@ -159,6 +173,7 @@ def prices(system: System, values: Array) -> pd.DataFrame:
 
 
 def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
+    """Tabulate each parameter's value, unit, meaning and source, and the data files that were used."""
     study, settings, rows = scenario.study, scenario.settings, []
     for name, value in settings.parameters.items():
         default = (study.parameters or {}).get(name, Parameter(name, None))
@@ -181,6 +196,7 @@ def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
 
 
 def shown(value: Any) -> str:
+    """Format a parameter's value for a table. One that varies in time is given by its range."""
     if isinstance(value, TimeTable):
         return f"varies in time, between {min(value.values):g} and {max(value.values):g}"
     if isinstance(value, tuple | list):

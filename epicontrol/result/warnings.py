@@ -15,9 +15,12 @@ from epicontrol.simulation.series import EpidemicSeries
 _NEGLIGIBLE = 0.02
 _STEADY = 1e-3
 _FEW_DEATHS = 0.02
-"""Nearly every epidemic model lets the contacts of its dead lapse, so a small toll calls for no warning."""
+"""The share by which deaths may change the living population without a warning.
+
+Nearly every epidemic model ignores the effect of a small toll on contacts.
+"""
 _RESIDUE = 1e-4
-"""An interior-point solver leaves an idle control about this far from its bound."""
+"""A control that stays this near its idle value counts as unused, as interior-point solvers leave a gap."""
 
 
 def warnings_for(course: EpidemicSeries) -> list[str]:
@@ -40,6 +43,7 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
 
 
 def _not_conserved(course: EpidemicSeries) -> list[str]:
+    """Warn if the total number of people changes in a model that is meant to conserve it."""
     total = course.total(*PEOPLE_ROLES)
     if total is None or not course.system.conserved or not total[0]:
         return []
@@ -54,11 +58,12 @@ def _not_conserved(course: EpidemicSeries) -> list[str]:
 
 
 def _population_changes(course: EpidemicSeries) -> list[str]:
+    """Warn if the living population changes while the force of infection assumes that it is fixed."""
     system, total = course.system, course.total("compartment", "infected")
     if not system.assumes_fixed_population:
         return []
     if total is None:
-        # With no states named as people, they are those that flows join.
+        # If the model does not say which states hold people, count every state that a flow enters or leaves.
         rows = {row for flow in system.flows for row in (flow.source, flow.target) if row is not None}
         total = course.run.x[sorted(rows)].sum(axis=0)
     change = total[np.abs(total - total[0]).argmax()] / total[0] - 1 if total[0] else 0.0
@@ -72,7 +77,10 @@ def _population_changes(course: EpidemicSeries) -> list[str]:
 
 
 def _source_runs_out(course: EpidemicSeries) -> list[str]:
-    """States that hold people fail a check when they do. Others may be meant to, so this only warns."""
+    """Warn if flows drain a state below zero.
+
+    States that hold people are left out, as they fail a check instead. Others may be meant to go negative.
+    """
     system, sources = course.system, {flow.source for flow in course.system.flows}
     unchecked = np.array([row in sources for row in range(len(system.states))]) & ~never_negative(system)
     if not (lack := running_out(course.run, unchecked)):
@@ -81,6 +89,7 @@ def _source_runs_out(course: EpidemicSeries) -> list[str]:
 
 
 def _below_one_person(course: EpidemicSeries) -> list[str]:
+    """Warn if the policy takes the infected below one person, where a real epidemic would end."""
     counted = course.count("infected")
     if counted is None or not course.system.persons or counted.unit != "people" or not counted.values.any():
         return []
@@ -91,7 +100,7 @@ def _below_one_person(course: EpidemicSeries) -> list[str]:
     if not below.any() or not effort.any():
         return []
     first = below.argmax()
-    # An epidemic that has simply burnt out is no artefact.
+    # Give no warning if the epidemic has simply burnt out, with no later measures and no regrowth.
     regrows = infected[-1] > 2 * infected[first:].min() or not below[first:].all()
     if not (regrows or effort[first:].max() > _NEGLIGIBLE):
         return []

@@ -1,4 +1,4 @@
-"""The same policy with one assumption wrong at a time, which tells the report what the advice rests on."""
+"""Replay a policy with one parameter wrong at a time, to tell the report what its advice rests on."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,11 +25,14 @@ TABLE = "what_if"
 _LOW, _HIGH = 0, 1
 _NOTICEABLE = 1e-5
 _MOST_GROUPS = 100
-"""With more, trying every parameter would take longer than the solve."""
+"""A model with more groups gets no what-if table, as trying every parameter would outlast the solve."""
 
 
 class WhatIf:
-    """One scenario's models with each parameter varied. They can be read before the policy is known."""
+    """Tries a policy with each parameter a little higher or lower, to find the errors that do most harm.
+
+    The varied models can be built before the policy is known.
+    """
 
     def __init__(self, scenario: LoadedScenario, limits: list[str], groups: int) -> None:
         self._scenario = scenario
@@ -38,33 +41,43 @@ class WhatIf:
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "WhatIf":
+        """Set up the trials of each parameter for a problem that is still to be solved."""
         system = problem.system
         limits = [cap.name for cap in system.caps]
         return cls(problem.scenario, limits, len({each.group for each in system.series}))
 
     @classmethod
     def of_result(cls, result: ResultData) -> "WhatIf | None":
-        """None unless the scenario is at hand and repeats the result."""
+        """Set up the trials of each parameter for a result.
+
+        Returns None if its scenario is not in memory, or its model was changed in Python.
+        """
         if result._scenario is None or result.run["modified_in_python"]:
             return None
         limits = [cap["limit"] for cap in result.run["layout"]["caps"]]
         return cls(result._scenario, limits, result.states["group"].nunique())
 
     def is_like(self, other: "WhatIf") -> bool:
+        """Whether both try the same parameter values in the same scenario."""
         return self._scenario is other._scenario and self.values == other.values
 
     def prepare(self, is_table_wanted: Callable[[], bool]) -> None:
-        """Read the models that are sure to be tried, until the table is `wanted`."""
+        """Build the model for each parameter's high value in advance, and stop once the table is wanted."""
         for name in takewhile(lambda _: not is_table_wanted(), self.values):
             with suppress(InputError, SolveError):
                 self._read_ahead[name, _HIGH] = self._member(name, _HIGH)
 
     def table(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
-        """For each parameter that moves the first outcome, the end that makes it worse, the worst first."""
+        """Tabulate the policy's outcomes with each parameter moved in its harmful direction, worst first.
+
+        Harm is a rise in the first outcome in `planned`. A parameter that does no harm gets no row.
+        """
         if not self.values or not planned:
             return pd.DataFrame()
-        _ = self._family  # It is read here, so that the workers share it.
-        # Models that were read ahead are replayed beside the figures, which already keep two cores busy.
+        # Compile the model before the workers start, so that they all inherit it.
+        _ = self._family
+        # If every model was built in advance, the replays run while the figures keep two cores busy, so
+        # workers help only on a machine with more cores.
         parallel = cores() > 2 or len(self._read_ahead) < len(self.values)
         found = mapped(partial(self._worse, policy, planned), list(self.values), parallel)
         rows = pd.DataFrame(filter(None, found))
@@ -72,9 +85,13 @@ class WhatIf:
         return rows if rows.empty else rows.sort_values(chief, ascending=False, ignore_index=True)
 
     def _worse(self, policy: list[PolicyRow], planned: dict[str, float], name: str) -> dict[str, Any] | None:
+        """Make the table row for the value of a parameter, high or low, that raises the chief outcome.
+
+        Returns None if neither does.
+        """
         chief = next(iter(planned))
         for end in (_HIGH, _LOW):
-            # A value that the model refuses, or cannot simulate, says nothing about the policy.
+            # Skip a value that the model refuses or cannot simulate, as it says nothing about the policy.
             with suppress(InputError, SolveError):
                 outcomes = _summary(self._member(name, end), policy)
                 change = outcomes[chief] / planned[chief] - 1
@@ -90,11 +107,12 @@ class WhatIf:
         return Family(self._scenario, self.values)
 
     def _member(self, name: str, end: int) -> Member:
+        """Get the model with one parameter at its low or high value, building it if need be."""
         return self._read_ahead.get((name, end)) or self._family({name: self.values[name][end]})
 
 
 def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
-    """The result's policy, and its outcomes that are worth comparing, the chief one first."""
+    """Read a result's policy, and the outcomes to compare when parameters vary, the chief one first."""
     summary = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
@@ -102,5 +120,6 @@ def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
 
 
 def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:
+    """Simulate a policy in this model, and return its deaths, peaks and measures by name."""
     policy = from_rows(member.simulator.system, rows, "the policy", member.resting)
     return {name: value for name, value, _ in frames.outcomes(simulate_clipped(member.simulator, policy))}

@@ -1,4 +1,4 @@
-"""What a learning planner found out, set beside the truth after the loop, as a table and in words."""
+"""Compare a learning planner's estimates with the true epidemic, in a table and in notes and warnings."""
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,14 @@ from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries, express_series
 
 _NARROWED = 0.5
-"""A parameter counts as learnt once its interval is at most this share of the prior's."""
+"""A parameter counts as learnt once its interval is at most this share of its width at the first review."""
 _MOST_NAMED = 6
 
 
 def with_truth(
     estimates: pd.DataFrame, prior: Prior, true_scenario: LoadedScenario, run: Trajectory
 ) -> pd.DataFrame:
-    """The estimates with a column for the true value of each parameter and series."""
+    """Return the table of estimates with a column for the true value of each parameter and series."""
     truth = pd.Series(np.nan, estimates.index)
     values = []
     for name, shape in prior.shapes.items():
@@ -37,7 +37,7 @@ def with_truth(
         if kind == PARAMETER:
             truth[rows.index] = parameters[name]
         else:
-            # Like the estimate, the true value is taken before the review's own decision acts.
+            # Take the true value under the controls in force just before each review, as the estimate does.
             columns = np.searchsorted(run.times, rows["time"] - 1e-9 * np.ptp(run.times))
             x, _, *others = run.arguments(columns)
             function = run.system.exact(express_series(run.system, name))
@@ -46,7 +46,7 @@ def with_truth(
 
 
 def describe_signals(signals: Surveillance, system: System) -> str:
-    """The signals in words, such as "admissions (3 days late, with 10% noise), counted every day"."""
+    """Describe the observed series, as in "admissions (3 days late, with 10% noise), counted every day"."""
     phrases = [
         f"{in_words(name)} ({_format_duration(delay, system) + ' late' if delay else 'at once'}, "
         f"{f'with {100 * noise:.3g}% noise' if noise else 'exact'})"
@@ -56,6 +56,7 @@ def describe_signals(signals: Surveillance, system: System) -> str:
 
 
 def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
+    """Write notes on how each parameter's estimate changed, and on those that the data left unknown."""
     learnt, unknown = [], []
     for name, rows in estimates[estimates["kind"] == PARAMETER].groupby("name", sort=False):
         first, last, widths = rows.iloc[0], rows.iloc[-1], rows["upper"] - rows["lower"]
@@ -82,6 +83,7 @@ def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
 
 
 def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
+    """Write a note for each capacity on how far below it the planner aimed, to allow for its errors."""
     return [
         f"As its estimates are uncertain, the planner aimed below {name.removeprefix(MARGIN)}: by "
         f"{margins.median():.1%} at a typical review, and by {margins.max():.1%} at most. By its own "
@@ -92,6 +94,7 @@ def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
 
 
 def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
+    """Warn where the planner's model could not explain the data, or a last estimate is far from the truth."""
     warnings = []
     if len(shocked := steps[steps["shock"] > 0]):
         warnings.append(
@@ -105,7 +108,7 @@ def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: Syst
             "than their noise explains. Do not trust those estimates or their intervals."
         )
     last = estimates[(estimates["kind"] == PARAMETER) & (estimates["time"] == estimates["time"].max())]
-    # One interval in ten misses by chance, so only a miss by a further whole width is worth a warning.
+    # One 90% interval in ten misses the truth by chance, so warn only of a miss by a further whole width.
     width = last["upper"] - last["lower"]
     wrong = last[(last["truth"] < last["lower"] - width) | (last["truth"] > last["upper"] + width)]
     if len(wrong):
@@ -114,6 +117,7 @@ def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: Syst
 
 
 def warn_of_overruns(course: EpidemicSeries) -> list[str]:
+    """Warn of each hard capacity that the learning planner exceeded in the true epidemic."""
     figures = measure_outcome(course).figures
     uses = {cap.name: figures[PEAK_USE + cap.name] for cap in course.system.caps if cap.hard}
     return [

@@ -1,8 +1,10 @@
-"""The most probable parameters and state, given the prior, the figures so far and the policy applied.
+"""Estimate the most probable parameters and state from the prior, the data so far and the policy applied.
 
 Each estimate runs the model from its start, so the state is the one that the estimated parameters lead to.
-Where no parameters explain the figures, the infected may also grow faster or slower than the model says, by
-a random shock at the start and in each period. The shocks are as small as the figures allow.
+Where no parameters explain the data, the infected may also grow faster or slower than the model says, by a
+random shock at the start and in each period. The shocks are as small as the data allow.
+
+The unknowns are scores: the parameters and the shocks, each in units of its prior spread.
 """
 
 from collections.abc import Callable
@@ -31,26 +33,32 @@ from epicontrol.simulation.series import express_series
 COVERAGE = 0.9
 _REACH = float(ndtri((1 + COVERAGE) / 2))
 _LEAST_NOISE = 2e-3
-"""Even exact figures are matched no closer than the model is integrated."""
+"""The least relative noise assumed in observations, as the model is not integrated exactly."""
 _DETECTION_LIMIT = 1e-6
-"""Below this share of a signal's usual peak, errors count as absolute, so that a zero can be fitted."""
+"""Below this share of an observed series' usual peak, errors count as absolute, so that zeros can be fitted.
+"""
 _SHOCKS = (0.0, 0.02, 0.05, 0.15, 0.4)
-"""Standard deviations of the logarithm of the infected in one period, which are tried in turn."""
+"""The sizes of random shock to try in turn: standard deviations of the log of the infected in one period."""
 _FIRST_SHOCK = 5.0
-"""How many times larger the shock at the start is, as an epidemic's first size is seldom well known."""
+"""How many times larger the random shock is at the start, as an epidemic's first size is seldom well known.
+"""
 _MOST_PERIODS = 50
 _FALSE_ALARM = 1e-4
-"""The chance at one review that figures which do come from the model are taken not to."""
+"""The chance, at one review, of wrongly deciding that the model does not fit the observations."""
 _MOST_EVALUATIONS = 200
 
 
 class Interval(NamedTuple):
+    """Estimates of several quantities, with the ends of their 90% intervals."""
+
     estimate: Array
     lower: Array
     upper: Array
 
 
 class _OutputBlocks(NamedTuple):
+    """The estimator's model outputs, split by kind. Each has a row per quantity and a column per time."""
+
     signals: Array
     series: Array
     loads: Array
@@ -60,21 +68,26 @@ class _OutputBlocks(NamedTuple):
 
 @dataclass(frozen=True)
 class StateEstimate:
+    """What the planner infers from the data at one review: the model, its state, and their uncertainty."""
+
     member: Member
     moment: Situation
     parameters: Interval
-    """Of each of the prior's numbers."""
+    """The estimate and interval of each number in the uncertain parameters."""
     series: Interval
-    """Of each series that is reported, now."""
+    """The estimate and interval of each reported series, at the time of the review."""
     load_errors: Array
     """For each cap, the standard error of its load in the near future, as a share of the load's peak."""
     shock: float
     fits: bool
-    """Whether the figures lie as near to the estimate as their noise explains."""
+    """Whether the observations lie as near to the estimate as their noise explains."""
 
 
 class StateEstimator:
-    """It is built from the planner's own problem, and is given nothing else but figures."""
+    """Estimates an epidemic's parameters and current state from late and noisy observations.
+
+    It knows only the planner's own problem and the observations, and nothing else of the true epidemic.
+    """
 
     def __init__(
         self,
@@ -106,14 +119,19 @@ class StateEstimator:
             )
         self._floors = _DETECTION_LIMIT * np.where(planned > 0, planned, idle)[:, None]
         length = max(float(np.median(np.diff(reviews))), (system.until - system.start) / _MOST_PERIODS)
-        # The first step is a period of its own.
+        # The first time step gets a random shock of its own, which stands for an error in the epidemic's
+        # initial size.
         self._periods = np.append(0, 1 + (mesh.middles(edges)[1:] - system.start) // length).astype(int)
         self._growth = np.where(self._periods, 1 / length, _FIRST_SHOCK / (edges[1] - edges[0]))
-        # Each estimate starts from the last: the prior's scores, and then those of the shocks.
+        # Keep the last fit's unknowns (the parameters, then the random shocks) as the next fit's start.
         self._scores, self._level = np.zeros(prior.size + self._periods[-1] + 1), 0
 
     def __call__(self, time: float, figures: Array, policy: Policy, near_end: float) -> StateEstimate:
-        """`policy` is what was applied until `time`, and what is planned from then to `near` and beyond."""
+        """Estimate the parameters and the state at `time` from the observed `figures`.
+
+        `policy` is what was applied until `time`, and what is planned after it. The errors of the loads are
+        forecast until `near_end`.
+        """
         controls, known = policy.on(self._stepper.edges).values, ~np.isnan(figures)
         now, ahead = self._columns(np.array([time, near_end]))
 
@@ -126,7 +144,8 @@ class StateEstimator:
         def count_unknowns(last_column: int, shock: float) -> int:
             return int(self._prior.size + (self._periods[max(last_column - 1, 0)] + 1 if shock else 0))
 
-        # Begin one size below the last, as smaller shocks may suffice once there are more figures.
+        # Try ever larger random shocks until the model fits. Begin one size below the last review's, as
+        # smaller shocks may suffice once there are more data.
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
             count = count_unknowns(now, shock)
@@ -137,7 +156,7 @@ class StateEstimator:
                 break
         self._scores[: len(scores)], self._level = scores, level
 
-        # Shocks that are still to come are known by their prior alone.
+        # No data bear on future random shocks yet, so they keep their prior mean of 0 and variance of 1.
         count = count_unknowns(ahead, shock)
         covariance = np.eye(count)
         covariance[: len(scores), : len(scores)] = np.linalg.inv(precision)
@@ -163,6 +182,7 @@ class StateEstimator:
         )
 
     def _built(self, scores: tuple[float, ...]) -> Member:
+        """Build the model with the parameters that these standardised scores stand for."""
         try:
             member = self._family(self._prior.parameters(np.array(scores)))
         except InputError as error:
@@ -172,6 +192,7 @@ class StateEstimator:
         return member
 
     def _outputs(self, system: System) -> SX:
+        """Stack the expressions to record: observed and reported series, loads, their excesses, and costs."""
         return column(
             [
                 self._signals.expressions(system),
@@ -183,23 +204,28 @@ class StateEstimator:
         )
 
     def _parts(self, outputs: Array) -> _OutputBlocks:
-        """The signals, the reported series, each cap's load and its excess, and the parts of the cost."""
+        """Split the recorded rows into observed series, reported series, loads, excesses and costs."""
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
         return _OutputBlocks(*np.split(outputs, np.cumsum(counts)))
 
     def _columns(self, times: Array) -> list[int]:
+        """Find the column of each time in a run of the fixed-step model."""
         edges = self._stepper.edges
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
     def _rescaling(self, count: int, shock_level: int) -> Array:
-        """Factors for the last estimate's scores that keep its shocks the same at another shock size."""
+        """Compute factors that convert the last fit's unknowns to a new shock size, with equal shocks."""
         ratio = _SHOCKS[self._level] / _SHOCKS[shock_level] if shock_level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
     def _fitted(
         self, run_model: Callable[[Array], SteppedRun], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
-        """The scores, the inverse of their covariance, and the figures' sum of squared standard errors."""
+        """Fit the standardised parameters and shocks (the scores) to the observations, by least squares.
+
+        Returns the scores, the inverse of their covariance, and the observations' sum of squared standardised
+        errors.
+        """
         known, size = ~np.isnan(figures), self._prior.size
         noises = np.maximum(self._signals.noises, _LEAST_NOISE)[:, None]
         seen = np.arcsinh(figures / self._floors)
@@ -211,7 +237,8 @@ class StateEstimator:
             except SolveError:
                 if not move.any():
                     raise
-                expected = np.full(figures.shape, np.nan)  # SciPy then tries a shorter step.
+                # Residuals of NaN make SciPy try a shorter step.
+                expected = np.full(figures.shape, np.nan)
             gaps = (np.arcsinh(expected / self._floors) - seen) / noises
             return np.concatenate([self._prior.residuals(scores[:size]), scores[size:], gaps[known]])
 
@@ -229,10 +256,10 @@ class StateEstimator:
     def _deviations(
         self, run_model: Callable[[Array], SteppedRun], scores: Array, covariance: Array, central: SteppedRun
     ) -> tuple[_OutputBlocks, _OutputBlocks]:
-        """How far the outputs' intervals reach below and above the central run.
+        """Measure how far each output's 90% interval reaches below and above the best-fitting run.
 
-        They come from runs at both ends of each axis of the covariance, not from slopes, as a load may stop
-        rising at its cap.
+        The distances come from runs at both ends of each axis of the covariance, not from slopes, as a load
+        may stop rising at its cap.
         """
         variances, axes = np.linalg.eigh(covariance)
         squares = np.zeros((2, *central.outputs.shape))
@@ -243,12 +270,13 @@ class StateEstimator:
                     changes.append(run_model(end).outputs - central.outputs)
             if not changes:
                 raise SolveError("the model refuses the parameters on both sides of the estimate.")
-            # Where one end has no run, the other stands for both.
+            # If the model runs on only one side of the estimate, mirror that change for the other side.
             ends = np.array([changes[0], changes[1] if len(changes) > 1 else -changes[0]])
             squares += np.array([np.fmin.reduce(ends).clip(max=0), np.fmax.reduce(ends).clip(min=0)]) ** 2
         return self._parts(np.sqrt(squares[0])), self._parts(np.sqrt(squares[1]))
 
     def _parameters(self, scores: Array, covariance: Array) -> Interval:
+        """Convert the fitted scores and their covariance to each parameter's estimate and interval."""
         prior, size = self._prior, self._prior.size
         middle = prior.centre + prior.loadings @ scores[:size]
         reach = _REACH * np.sqrt(np.diag(prior.loadings @ covariance[:size, :size] @ prior.loadings.T))

@@ -23,7 +23,10 @@ MARGIN = "margin_under_"
 
 
 class Learner:
-    """A planner that learns. Nothing of the true epidemic reaches it but the `figures` of each review."""
+    """A planner that estimates the epidemic from published figures at each review, and then plans again.
+
+    Nothing else of the true epidemic reaches it.
+    """
 
     def __init__(
         self,
@@ -42,10 +45,11 @@ class Learner:
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
     def review(self, time: float, figures: Array, until: float) -> Review:
-        """Bring the plan up to date. It stays in force to the next review, at `until`."""
+        """Estimate the epidemic from the figures, and update the plan until the next review, at `until`."""
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.near(time, until)
-        # No control acts in an aftermath, so the last reviews' margins must cover all of it.
+        # No control acts after the horizon, so the safety margins of the last reviews must cover all the time
+        # that is counted after it.
         if near >= system.until:
             near = system.horizon
         try:
@@ -62,7 +66,7 @@ class Learner:
         return self.planner.step(estimate.moment, until)
 
     def tabulate_estimates(self) -> pd.DataFrame:
-        """A row for each review and each parameter or series."""
+        """Tabulate the estimate and interval of each uncertain parameter and each series, at each review."""
         scenario, system = self._belief.scenario, self._belief.plan.system
         labels = [
             *((PARAMETER, each) for each in self._prior.labels),
@@ -82,7 +86,7 @@ class Learner:
         return pd.DataFrame(rows, columns=["time", "kind", "name", "estimate", "lower", "upper", "unit"])
 
     def tabulate_observations(self) -> pd.DataFrame:
-        """A row for each figure that the last review had."""
+        """Tabulate every observation that had been published by the last review."""
         signals, system = self._signals, self._belief.plan.system
         frames = (
             pd.DataFrame({"time": signals.times, "signal": name, "value": values}).assign(
@@ -93,7 +97,7 @@ class Learner:
         return pd.concat(frames).dropna(subset="value", ignore_index=True)
 
     def tabulate_reviews(self) -> pd.DataFrame:
-        """A row for each review that has an estimate: what it rests on, and the margins that follow."""
+        """Tabulate each review's number of observations, quality of fit, and margins under the caps."""
         caps = {cap.key: MARGIN + cap.name for cap in self._belief.plan.system.caps}
         rows: list[dict[str, Any]] = [
             {"time": estimate.moment.time, "figures": count, "shock": estimate.shock, "fits": estimate.fits}
@@ -104,6 +108,6 @@ class Learner:
 
 
 def _list_reported(system: System, signals: Surveillance) -> list[str]:
-    """The signals, the loads and the states, each summed over its groups."""
+    """List the names of the series to estimate: the observed ones, the capped loads and the states."""
     states = [each.name for each in system.series if each.role in (*PEOPLE_ROLES, "state")]
     return list(dict.fromkeys([*signals.names, *(cap.series for cap in system.caps), *states]))

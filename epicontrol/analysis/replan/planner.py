@@ -27,7 +27,7 @@ from epicontrol.transcription.solution import Start
 KEPT, REPLANNED, LEAST_EXCESS, FAILED = "kept", "replanned", "least excess", "failed"
 
 _EXCESS_WEIGHT = 300.0
-"""Twice the capacity throughout would cost this many times the first plan."""
+"""The penalty for overload: twice the capacity throughout costs this many times the first plan's cost."""
 _NEAR_SHARE = 0.04
 _BLOCKS = 100
 _LOOK_AHEAD_TOLERANCE = 0.01
@@ -46,10 +46,13 @@ class Situation:
     policy: Policy
 
     def restart(self, system: System) -> System:
+        """Return the model that starts from this time and state, with the costs so far carried over."""
         return restarted(system, self.time, self.state, self.policy.statics, self.costs)
 
 
 class Review(NamedTuple):
+    """What the planner did at one review, and the objective and overload that its new plan foresees."""
+
     time: float
     status: str
     foreseen_objective: float = np.nan
@@ -59,7 +62,7 @@ class Review(NamedTuple):
 
 
 class Planner:
-    """Holds the plan in force, and the epidemic that it foresees.
+    """Holds the plan in force, and solves the rest of the problem again when the epidemic departs from it.
 
     A surprise can leave a hard cap out of reach, so later plans pay a very high price for any excess instead.
     """
@@ -75,15 +78,18 @@ class Planner:
         self._revised = False
 
     def believe(self, plan: Plan, margins: Mapping[str, float]) -> None:
-        """From now on, plan with this model, and stay below each named cap by its share of the capacity."""
+        """Plan with this model from now on, and stay below each cap in `margins` by that share of it."""
         self._plan, self._margins, self._revised = plan.refined(self._plan.edges), margins, True
 
     def near(self, time: float, until: float) -> float:
-        """The end of the near future, for a plan that is made at `time` and made again at `until`."""
+        """Find the end of the near future, which a plan made at `time` for use to `until` must get right."""
         return until + max(until - time, _NEAR_SHARE * self._span)
 
     def step(self, now: Situation, until: float) -> Review:
-        """Bring `policy` up to date. After a failure the last good plan stays in force."""
+        """Plan the remaining time again, unless all is as foreseen or nothing can change before `until`.
+
+        After a failure the last good plan stays in force.
+        """
         rest = remaining(self._plan, now)
         unsurprised = not self._revised and self._as_foreseen(now)
         if unsurprised or not rest.free[:, mesh.middles(rest.edges) < until].any():
@@ -104,17 +110,23 @@ class Planner:
         )
 
     def _as_foreseen(self, now: Situation) -> bool:
+        """Whether the epidemic's state is the one that the current plan predicted for this time."""
         run = self._foreseen
         column = run.columns_at(now.time)
         same_time = abs(run.times[column] - now.time) < 1e-9 * self._span
         return bool(same_time) and np.allclose(run.x[:, column], now.state, rtol=_AS_FORESEEN, atol=0)
 
     def _best(self, plan: Plan, near_end: float) -> Policy:
+        """Optimise the remaining policy, paying for any excess over the caps if they cannot be met.
+
+        A quick solve with a coarse far future comes first, unless a control has discrete levels.
+        """
         soft = replace(plan, system=with_priced_excess(plan.system, self._weight))
         if not any(lever.settings.levels for lever in plan.levers):
             with suppress(NotConvergedError):
                 policy, excess = self._looking_ahead(soft, near_end)
-                # So small an excess may be the coarse mesh's own error, and not a cap out of reach.
+                # A small excess over a cap may be only the coarse mesh's error, so try a full solve with hard
+                # caps.
                 if 2 * LIMIT_TOLERANCE < excess <= _LOOK_AHEAD_TOLERANCE:
                     with suppress(SolveError):
                         return self._in_full(plan)
@@ -127,15 +139,18 @@ class Planner:
         return self._in_full(soft)
 
     def _start(self, plan: Plan) -> Start:
-        """Start from the foreseen epidemic, as the old policy may break the limits from the new state."""
+        """Make the solver's starting point from the current policy and the epidemic that it foresaw.
+
+        Simulating that policy from the new state would be a worse start, as it may break the limits.
+        """
         start = start_from(self._foreseen, near=True)
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
         return replace(start, policy=plan.policy(plan.values_of(self.policy)), x=x)
 
     def _looking_ahead(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
-        """One solve that is coarse in the far future, which will be planned again before it comes.
+        """Solve once on a mesh that is coarse in the far future, which will be planned again before it comes.
 
-        Gives its policy, and its largest relative excess over a hard cap in the near future.
+        Returns the policy, and its largest relative excess over a hard cap in the near future.
         """
         settings, start = self._problem.scenario.settings.solver, self._start(plan)
         fine = settings.step or mesh.default_interval(self._plan.system)
@@ -154,13 +169,17 @@ class Planner:
         return policy, float(np.nan_to_num(excess).max(initial=0.0))
 
     def _in_full(self, plan: Plan) -> Policy:
+        """Optimise the remaining time with the ordinary verified solve, on the full mesh."""
         problem = replace(self._problem, system=plan.system, plan=plan)
         result = solve_problem(problem, self._start(plan))
         return read_policy_of(problem, result).on(plan.edges)
 
 
 def _sound(run: Trajectory, claimed_objective: float) -> bool:
-    """Whether the replay bears out the solver. The priced excess is left out, as it magnifies any error."""
+    """Whether a simulation passes its checks and agrees with the objective that the solver claimed.
+
+    The penalty for overload is allowed to differ, as it magnifies any error.
+    """
     parts = run.weighted_costs
     priced = sum(abs(part) for cost, part in zip(run.system.costs, parts, strict=True) if not cost.name)
     agrees = abs(run.objective - claimed_objective) <= _LOOK_AHEAD_TOLERANCE * np.abs(parts).sum() + priced
@@ -168,7 +187,11 @@ def _sound(run: Trajectory, claimed_objective: float) -> bool:
 
 
 def remaining(plan: Plan, now: Situation) -> Plan:
-    """The choices still open. `now.time` must be one of the plan's edges."""
+    """Build the plan of the choices that are still open, starting from the epidemic as it is now.
+
+    The limits on how soon and how far a control may change carry over from what was applied. `now.time` must
+    be one of the plan's edges.
+    """
     first = int(np.abs(plan.edges - now.time).argmin())
     lower, upper, changes = plan.lower.copy(), plan.upper.copy(), plan.changes.copy()
     applied, inside = plan.values_of(now.policy), mesh.middles(plan.edges)
@@ -180,7 +203,8 @@ def remaining(plan: Plan, now: Situation) -> Plan:
             waiting = inside[opens] < plan.edges[switches[-1]] + settings.min_duration
             too_late = plan.edges[opens] + settings.min_duration * (1 - 1e-9) > plan.system.until
             opens = opens[~((waiting | too_late) & plan.free[row, opens])]
-        # A value holds to the end of its interval, and the next one is within max_change of it.
+        # A control keeps its last value until it may next change, and its next value must lie within
+        # max_change of that one.
         following, after = np.append(opens[opens >= first], [len(inside)] * 2)[:2]
         lower[row, first:following] = upper[row, first:following] = last
         changes[row, first:following] = True
@@ -204,7 +228,7 @@ def remaining(plan: Plan, now: Situation) -> Plan:
 
 
 def tightened(plan: Plan, margins: Mapping[str, float]) -> Plan:
-    """With each named hard cap lowered by its share."""
+    """Return the plan with each hard cap in `margins` lowered by that share of itself."""
     if not any(margins.values()):
         return plan
     system = plan.system
@@ -220,12 +244,12 @@ def tightened(plan: Plan, margins: Mapping[str, float]) -> Plan:
 
 
 def graded(plan: Plan, near_end: float, fine_step: float, coarse_step: float) -> Plan:
-    """The plan in steps of at most `fine` up to the time `near`, and with blocks of about `coarse` after."""
+    """Return the plan with fine time steps until `near_end`, and with long control intervals after that."""
     system, edges = plan.system, plan.edges
     if system.step:
         return plan
     if not any(lever.settings.max_change for lever in plan.levers):
-        # Counted back from the horizon, so that successive plans share their blocks.
+        # Count the long intervals back from the horizon, so that successive plans share the same ones.
         block = np.ceil((system.horizon - edges[:-1]) / coarse_step - 1e-9)
         table = np.vstack([block, plan.lower, plan.upper])
         needed = (edges[:-1] <= near_end) | np.isin(edges[:-1], system.breakpoints)
@@ -238,6 +262,7 @@ def graded(plan: Plan, near_end: float, fine_step: float, coarse_step: float) ->
 
 
 def _with_room_in_budgets(system: System, elapsed_share: float) -> System:
+    """Widen each control's budget very slightly as time passes, so that a spent one stays feasible."""
     prices = []
     for price in system.prices:
         room = _ROOM * elapsed_share if price.key.startswith("controls.") else 0.0

@@ -15,16 +15,17 @@ from epicontrol.scenario.uncertainty_settings import Uncertainty
 
 _SAMPLES = 400
 _NEGLIGIBLE = 1e-3
-"""A direction whose spread is a smaller share of the widest one's is taken as known."""
+"""A direction in which the parameters vary by less than this share of the widest is taken as known."""
 _DEGREES_OF_FREEDOM = 4.0
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The parameters' numbers, on a scale without bounds, are `centre + loadings @ scores`.
+    """The planner's distribution for the uncertain parameters, before it has seen any data.
 
-    The scores follow Student's t. So the data can lead far beyond a stated range, though never out of the
-    range that the model allows.
+    On a scale without bounds, the parameters' numbers are `centre + loadings @ scores`. The scores follow
+    Student's t, so the data can lead far beyond a stated range, though never out of the range that the model
+    allows.
     """
 
     shapes: dict[str, tuple[int, ...]]
@@ -36,11 +37,12 @@ class Prior:
 
     @property
     def size(self) -> int:
+        """The number of independent directions in which the parameters vary."""
         return int(self.loadings.shape[1])
 
     @property
     def labels(self) -> list[str]:
-        """Of each number. Those of a list are counted from 1."""
+        """The name of each number in the parameters. A list's entries count from 1, as in `rates[1]`."""
         return [
             name + "".join(f"[{each + 1}]" for each in index)
             for name, shape in self.shapes.items()
@@ -49,13 +51,16 @@ class Prior:
 
     @property
     def varies(self) -> Array:
+        """For each number in the parameters, whether it is uncertain."""
         return np.asarray(self.loadings.any(axis=1))
 
     def bounded(self, unbounded: Array) -> Array:
+        """Map numbers from the unbounded scale into their parameters' ranges. Known ones stay fixed."""
         numbers = [ranges.bounded(*each) for each in zip(unbounded, self.lowest, self.highest, strict=True)]
         return np.where(self.varies, numbers, self.typical)
 
     def parameters(self, scores: Array) -> Future:
+        """Convert standardised scores into a value for each uncertain parameter, by name."""
         numbers = self.bounded(self.centre + self.loadings @ scores)
         parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()]))
         return {
@@ -65,13 +70,19 @@ class Prior:
 
     @staticmethod
     def residuals(scores: Array) -> Array:
-        """Half the sum of their squares is the negative log density. Near zero they are the scores."""
+        """Express the prior as least-squares residuals, which equal the scores when those are near zero.
+
+        Half the sum of their squares is the negative log density, up to a constant.
+        """
         degrees = _DEGREES_OF_FREEDOM
         return np.asarray(np.sign(scores) * np.sqrt(degrees * np.log1p(scores**2 / degrees)))
 
 
 def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
-    """With the median and the spread of each entry's samples. Draws keep their correlation."""
+    """Build a prior with the median and spread of each parameter in [uncertainty].
+
+    Parameters that come from one table of draws keep their correlation.
+    """
     blank = Uncertainty(samples=_SAMPLES)
     alone = [replace(blank, lists={name: each}) for name, each in uncertainty.lists.items()]
     alone += [replace(blank, distributions={name: each}) for name, each in uncertainty.distributions.items()]
@@ -103,6 +114,7 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
 
 
 def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Array:
+    """Return a parameter's samples as an array, and refuse a parameter that does not vary continuously."""
     numbers = as_numbers(values)
     if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
@@ -113,12 +125,16 @@ def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Ar
 
 
 def _range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, float]:
-    """Where the model states no range, a parameter that is always positive stays so."""
+    """Find a parameter's allowed range. If the model states none, one with only positive samples stays so."""
     stated = numeric_range(scenario.describe_parameter(name).allowed)
     return stated or (0.0 if samples.min() > 0 else -np.inf, np.inf)
 
 
 def _unbounded(samples: Array, low: float, high: float) -> Array:
+    """Map samples from their range to the whole real line, first moving any on a bound just inside it.
+
+    Samples that do not vary give zeros.
+    """
     room = _NEGLIGIBLE * np.ptp(samples)
     if not room > 1e-15 * np.abs(samples).max():
         return np.zeros(len(samples))
@@ -127,7 +143,7 @@ def _unbounded(samples: Array, low: float, high: float) -> Array:
 
 
 def _loadings(samples: Array) -> Array:
-    """A square root of the covariance of the rows, with a column for each direction in which they vary."""
+    """Compute a square root of the rows' covariance, with a column for each direction in which they vary."""
     spread = samples.std(axis=1, keepdims=True)
     scores = (samples - samples.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1.0)
     directions, sizes, _ = np.linalg.svd(scores / np.sqrt(samples.shape[1]), full_matrices=False)

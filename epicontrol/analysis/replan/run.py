@@ -98,7 +98,8 @@ def replan(
 
     simulator = Simulator(system)
     if signals:
-        # The estimates are compared with the truth at the reviews.
+        # Make the simulation stop at each review time, so that the estimates can be compared with the true
+        # values there.
         simulator.landmarks = mesh.merged(system, simulator.landmarks, times)
     run, checks = replay_checked(simulator, within_bounds(simulator.system, applied))
     result = assemble.simulated(real, core.layout_for(real, run.policy), run, checks)
@@ -147,13 +148,14 @@ def replan(
 
 
 def _compare_courses(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.DataFrame]:
+    """Tabulate the outcomes and the curves of each way of planning, for comparison."""
     rows = [{"plan": name, **measure_outcome(each).figures} for name, each in courses.items()]
     paths = [tabulate_paths(each, plan=name) for name, each in courses.items()]
     return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
 
 
 def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str], None]) -> Prior:
-    """The prior for a scenario with no [uncertainty]: the ranges that a stress test would try."""
+    """Build a prior for a scenario with no [uncertainty], by varying each influential parameter up to 10%."""
     if not (ranges := find_drivers(belief, fixed_policy, progress)):
         raise InputError(
             f"{belief.scenario.name}: we found no parameter to learn. Name one in [uncertainty]."
@@ -162,14 +164,20 @@ def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str]
 
 
 def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
-    """The scenario without [uncertainty], by default for shooting, which gains most from a warm start."""
+    """Return the scenario without [uncertainty], set to use shooting unless it names a solver or method.
+
+    Shooting gains most from the warm start that each new plan has.
+    """
     solver = scenario.settings.solver
     method = solver.chosen_method if solver.name or solver.method or solver.executable else "shooting"
     return load_scenario(scenario, {"uncertainty": None, "solver.method": method})
 
 
 def _list_reviews(belief: Problem, every: Any) -> Array:
-    """When plans are made: at the start, then regularly from the first time that there is a choice."""
+    """List the times that bound the planning periods, and refuse a problem that cannot be planned again.
+
+    They are the start, then one `every` so often from the first time that there is a choice, and the end.
+    """
     plan, system, name = belief.plan, belief.system, belief.scenario.name
     if not (is_number(every) and 0 < every < np.inf):
         raise InputError(f"every must be a time above 0, not {every!r}.")
@@ -185,12 +193,15 @@ def _list_reviews(belief: Problem, every: Any) -> Array:
 
 
 def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
-    """The problem with the true values in place of the believed ones. A key with no dot names a parameter."""
+    """Build the problem with the true values in place of those that the planner believes.
+
+    A key of `truth` with no dot names a parameter.
+    """
     keys = {key if "." in key else f"parameters.{key}": value for key, value in truth.items()}
     try:
         if others := [key for key in keys if not key.startswith(("parameters.", "data."))]:
             raise InputError(*(f"{key} is neither a parameter nor a data table." for key in others))
-        # A model with no table of parameters would take any name.
+        # Check the names here, because a model with no table of parameters would accept a misspelt one.
         known = belief.scenario.parameters
         for name in (key.split(".")[1] for key in keys if key.startswith("parameters.")):
             if name not in known:
@@ -206,7 +217,10 @@ def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
 def _find_worst_future(
     belief: Problem, uncertainty: Uncertainty, fixed_policy: Policy, progress: Callable[[str], None]
 ) -> tuple[Future, str]:
-    """The future in which the fixed plan uses the most capacity, or else costs the most, and its name."""
+    """Find the parameter values with which the fixed plan uses the most capacity, or else costs the most.
+
+    Also returns a phrase that says where they came from.
+    """
     if uncertainty.names:
         futures, called = choose_members(uncertainty), "the member of [uncertainty]"
     else:
@@ -215,7 +229,8 @@ def _find_worst_future(
         called = f"the {SPREAD:.0%} error in one parameter"
     models = FutureModels(belief, dict.fromkeys(name for future in futures for name in future), keep=True)
     if uncertainty.names:
-        # A member that the model refuses is the user's mistake, so it must not be passed over as a failure.
+        # Build each model first, so that values in [uncertainty] that the model refuses raise an error. The
+        # replay below would silently leave them out.
         for future in futures:
             models(future)
     found = replay_policies(models, futures, {_FIXED: fixed_policy}, progress)[_FIXED].found
@@ -231,7 +246,7 @@ def _find_worst_future(
 
 
 def _list_differences(problem: Problem, other: Problem) -> dict[str, str]:
-    """The parameters and data tables that differ, with the values that they have in `one`."""
+    """List the parameters and data tables that differ between two problems, with their values in the first."""
     own, others = (
         {
             **each.scenario.parameters,
@@ -249,6 +264,7 @@ def _replan_from_true_state(
     review_times: Array,
     progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
+    """Run the replanning loop with a planner that sees the true state but keeps its own parameters."""
     planner, world = (
         Planner(belief, first_policy, review_times),
         World(true_problem.plan.system, first_policy.statics),
@@ -267,7 +283,11 @@ def _run_closed_loop(
     hold_review: Callable[[float], Review],
     progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
-    """The policy that was applied, and a row for each step. `review` is given the time of the next one."""
+    """Alternate between reviewing the plan and advancing the true epidemic to the next review.
+
+    Returns the policy that was applied, and a row for each review. `hold_review` is given the time of the
+    next.
+    """
     system, rows = world.system, []
     for begins, ends in pairwise(review_times.tolist()):
         progress(f"{system.time_unit} {begins:g} of {system.until:g}")
@@ -282,7 +302,10 @@ def _run_closed_loop(
 def _solve_with_foresight(
     true_problem: Problem, replanned: Result, progress: Callable[[str], None]
 ) -> Policy:
-    """The optimum for the truth. Optima are local, so a replanned policy that beats it is a start too."""
+    """Find the best policy for a planner who knows the true parameters from the start.
+
+    Optima are local, so if the replanned policy is better, it is tried as a start too.
+    """
 
     def report_progress(text: str) -> None:
         progress(f"perfect foresight: {text}")
@@ -295,6 +318,7 @@ def _solve_with_foresight(
 
 
 def _warn_of_steps(steps: pd.DataFrame) -> list[str]:
+    """Warn of the reviews that found no plan, and of those that could no longer meet a hard cap."""
     warnings = []
     if len(failed := steps[steps["status"] == FAILED]):
         warnings.append(

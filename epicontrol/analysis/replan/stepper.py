@@ -1,4 +1,4 @@
-"""The planner's own model with a fixed step, for the thousands of runs that its estimates take."""
+"""Simulate the planner's model with fixed steps, fast enough for the many runs that estimates take."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,19 +16,28 @@ from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.stepping import END, FixedStep
 
 _TOLERANCE = 2e-4
-"""Of each state's highest value. It lies well below the least noise that the estimates assume."""
+"""The error allowed in a fixed-step run, as a share of each state's highest value.
+
+It lies well below the least noise that the estimates assume.
+"""
 _MOST_STEPS = 50_000
 
 
 class SteppedRun(NamedTuple):
-    """A column for each edge. The outputs are taken under the controls that led up to it."""
+    """The states and outputs of a fixed-step simulation, with a column for each time.
+
+    The outputs at a time are taken under the controls that led up to it.
+    """
 
     x: Array
     outputs: Array
 
 
 class ShockedModel:
-    """Runge-Kutta steps between `edges`, or a stepped model's own. `outputs` picks what to record."""
+    """Simulates a model with fixed steps between `edges`, and can add extra growth to the infected.
+
+    The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` picks what to record.
+    """
 
     def __init__(self, edges: Array, outputs: Callable[[System], SX]) -> None:
         self.edges, self._outputs = edges, outputs
@@ -37,9 +46,14 @@ class ShockedModel:
     def __call__(
         self, member: Member, controls: Array, statics: Array, growth: Array | float = 0.0
     ) -> SteppedRun:
-        """`controls` and `growth`, a further rate of growth of the infected, have a column for each step."""
+        """Simulate the model from its start.
+
+        `controls` and `growth`, which is an extra rate of growth of the infected, have a column for each
+        step.
+        """
         simulator = member.simulator
-        # Members of a family that differ only in numbers share their dynamics.
+        # Models that differ only in parameter values share their dynamics, so compile again only if the
+        # dynamics change.
         if self._compiled is None or self._compiled[0] is not simulator.dynamics:
             self._compiled = simulator.dynamics, *self._compile(simulator)
         _, steps, look, clock = self._compiled
@@ -50,6 +64,7 @@ class ShockedModel:
         return SteppedRun(np.column_stack([first, x]), np.hstack([at_start, outputs]))
 
     def _compile(self, simulator: Simulator) -> tuple[Repeated, Any, Array]:
+        """Build the repeated time step, the function that reads the outputs, and each step's time inputs."""
         system, step, growth = simulator.system, FixedStep(simulator.system), ca.SX.sym("growth")
         x, u, s, _, theta = system.symbols
         following = step.following(
@@ -64,7 +79,7 @@ class ShockedModel:
 
 
 def _adjustable(simulator: Simulator) -> Any:
-    """The infected or, in a model that has none, every state that is not a running total."""
+    """Select the states that random shocks may scale: the infected, or else all but the running totals."""
     named = np.array([bool(state.name) for state in simulator.system.states])
     return named & simulator.infected if (named & simulator.infected).any() else named
 
@@ -72,7 +87,10 @@ def _adjustable(simulator: Simulator) -> Any:
 def accurate_model(
     member: Member, times: Array, express_outputs: Callable[[System], SX], policies: list[Policy]
 ) -> ShockedModel:
-    """One that stops at `times`, and agrees with the accurate simulator under these policies."""
+    """Build a fixed-step model, halving its steps until it matches the accurate simulator under `policies`.
+
+    Its steps include each of `times`.
+    """
     simulator, system = member.simulator, member.plan.system
     if system.step:
         return ShockedModel(mesh.regular(system, system.step), express_outputs)

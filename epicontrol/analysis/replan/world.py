@@ -1,4 +1,4 @@
-"""The true epidemic of a closed loop. A planner gets from it only what `run` chooses to pass on."""
+"""The true epidemic that a replanning loop acts on, and the late, noisy figures published about it."""
 
 from dataclasses import dataclass, replace
 
@@ -22,7 +22,7 @@ _MOST_TIMES = 10_000
 
 @dataclass(frozen=True)
 class Surveillance:
-    """`delays` and `noises` have an entry for each name. Each series has a figure at each of `times`."""
+    """The series that the planner observes, each with its delay and noise, and the times of measurement."""
 
     names: tuple[str, ...]
     delays: Array
@@ -35,15 +35,19 @@ class Surveillance:
 
 
 class World:
+    """The true epidemic, which is simulated one period at a time as the planner's decisions are made."""
+
     def __init__(self, system: System, statics: Array) -> None:
         self.system, self.time = system, system.start
         self._state = Simulator(system).initial_state(statics)
         self._costs = np.full(len(system.costs), -np.inf)
 
     def moment(self, policy: Policy) -> Situation:
+        """Return the epidemic's current time, state and costs, together with the policy in force."""
         return Situation(self.time, self._state, self._costs, policy)
 
     def advance(self, policy: Policy, end_time: float) -> None:
+        """Simulate the true epidemic under the policy, from its current time to `end_time`."""
         aftermath = max(end_time - self.system.until, 0.0)
         stretch = replace(
             self.moment(policy).restart(self.system), horizon=end_time, aftermath=aftermath, limits=()
@@ -57,29 +61,32 @@ class World:
 
 
 class ObservedWorld(World):
-    """It also keeps a noisy record of the signals, and publishes each figure once its delay has passed."""
+    """A true epidemic that also records noisy observations, and publishes each once its delay has passed."""
 
     def __init__(self, system: System, statics: Array, signals: Surveillance, seed: int) -> None:
         super().__init__(system, statics)
         self._signals, self._margin = signals, 1e-9 * (system.horizon - system.start)
-        # A stream for each signal, so that neither the horizon nor a further signal changes its errors.
+        # Give each observed series its own random stream, so that its noise does not depend on the horizon or
+        # on the other series.
         streams = (np.random.default_rng([seed, row]) for row in range(len(signals.names)))
         normal = np.array([stream.normal(size=len(signals.times)) for stream in streams])
         self._errors = np.exp(signals.noises[:, None] * normal)
         self._record = np.full(normal.shape, np.nan)
 
     def published(self) -> Array:
-        """A row for each signal and a column for each of its times. What is not yet known is NaN."""
+        """Return the observations known by now: a row per series, a column per time, NaN if unknown."""
         due = self._signals.times + self._signals.delays[:, None] <= self.time + self._margin
         return np.where(due, self._record, np.nan)
 
     def _simulated(self, simulator: Simulator, policy: Policy) -> Trajectory:
+        """Simulate one period, and record the noisy observations that fall within it."""
         system, times = simulator.system, self._signals.times
         new = (times > system.start + self._margin) & (times <= system.horizon + self._margin)
         simulator.report_times = mesh.merged(system, simulator.report_times, times[new])
         run = super()._simulated(simulator, policy)
         if new.any():
-            # A figure is taken under the controls that led up to it, as the next ones may depend on it.
+            # Take each observation under the controls that led up to it, as the next controls may depend on
+            # it.
             columns = np.searchsorted(run.times, times[new] - self._margin)
             x, _, *others = run.arguments(columns)
             function = system.exact(self._signals.expressions(system))
@@ -91,7 +98,10 @@ class ObservedWorld(World):
 def signals_of(
     problem: Problem, settings: ReplanSettings, reviews: Array, every: float
 ) -> Surveillance | None:
-    """None if the scenario names no signal, and the planner sees the true state."""
+    """Read and validate what the planner observes from the scenario's [replan] table.
+
+    Returns None if it names no signal, so that the planner sees the true state.
+    """
     system = problem.system
 
     def locate_key(key: str) -> str:
@@ -136,6 +146,7 @@ def signals_of(
 
 
 def _fault(system: System, signal: str) -> str | None:
+    """Say why a series cannot serve as the planner's observations, or return None if it can."""
     if not find_series(system, signal).rows:
         return explain_unknown_series(system, signal)
     if not ca.depends_on(system.unsmoothed([express_series(system, signal)])[0], system.x):
@@ -144,6 +155,9 @@ def _fault(system: System, signal: str) -> str | None:
 
 
 def _usual_interval(system: System, every: float) -> float:
-    """A day, or one unit of time where that is longer or unknown. Every review has a new figure."""
+    """Choose the default time between observations: a day, or one unit of time if longer or unknown.
+
+    It is no longer than the time between reviews, so that every review has a new observation.
+    """
     length = min(max(1 / days_in(system.time_unit), 1.0), every)
     return system.step * max(round(length / system.step), 1) if system.step else length

@@ -1,4 +1,4 @@
-"""Rules as vectors for an optimiser. They are rounded first, so what is tested is what is announced."""
+"""Encode alert rules as vectors for an optimiser. Decoding rounds them, so what is tested is announced."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,15 @@ from epicontrol.declare.system import Array
 from epicontrol.simulation.alert import AlertRule
 
 _GAPS = (0.03, 3.0)
-"""The least and the greatest logarithm of the ratio of one threshold to the next."""
+"""The least and the greatest logarithm of the ratio between neighbouring thresholds."""
 _REVIEWS_AHEAD = 5
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """A vector holds the logarithm of the top threshold, those of the gaps below it, the look-ahead and the
+    """The alert rules that the search may choose from, each encoded as a vector of numbers.
+
+    A vector holds the logarithm of the top threshold, those of the gaps below it, the look-ahead and the
     first level. Unless the levels are `given`, their shares of the way from `mildest` to `strongest` follow.
     """
 
@@ -26,10 +28,12 @@ class Candidates:
 
     @property
     def count(self) -> int:
+        """The number of alert levels in each rule."""
         return len(self.template.values)
 
     @property
     def bounds(self) -> Array:
+        """The lowest and the highest value of each entry of a rule's vector, with a row for each entry."""
         count, rule = self.count, self.template
         timing = [(0, rule.delay + _REVIEWS_AHEAD * rule.every), (0, count - 1e-9)]
         shares = [] if self.given else [(0, 1)] * count
@@ -37,12 +41,12 @@ class Candidates:
 
     @property
     def nudges(self) -> Array:
-        """A small change in each entry."""
+        """The size of a small random change to each entry of a rule's vector."""
         shares = [] if self.given else [0.02] * self.count
         return np.array([0.08, *[0.2] * (self.count - 2), 0.2 * self.template.every, 0.5, *shares])
 
     def rules(self, vectors: Array) -> AlertRule:
-        """From a column for each."""
+        """Decode each column of `vectors` into an alert rule with rounded numbers, as one batch of rules."""
         count, rule = self.count, self.template
         below = np.cumsum(np.exp(vectors[1 : count - 1]), axis=0)[::-1]
         thresholds = np.exp(np.vstack([vectors[0] - below, vectors[0]]))
@@ -56,7 +60,7 @@ class Candidates:
         )
 
     def announced(self, vector: Array) -> AlertRule:
-        """One rule, in numbers that print as they were rounded."""
+        """Decode one vector into the alert rule to publish, free of floating-point noise."""
         rules = self.rules(vector[:, None])
         values, thresholds, (ahead,) = (
             np.array([float(f"{number:.12g}") for number in each.ravel()])
@@ -67,22 +71,23 @@ class Candidates:
         )
 
     def lifting(self, vectors: Array) -> Array:
-        """The same rules with the mildest value as their lowest level, unless the levels are given."""
+        """Return the encoded rules with the mildest value as their lowest level, unless levels are given."""
         timing, shares = np.split(vectors, [self.count + 1])
         return np.vstack([timing, np.where(shares == shares.min(axis=0, initial=1), 0, shares)])
 
     def _values(self, shares: Array) -> Array:
+        """Convert shares of the way from mildest to strongest into each level's rounded control value."""
         if self.given:
             return self.template.values[:, None].repeat(shares.shape[1], axis=1)
         span = self.strongest - self.mildest
         unit = _last_digit(0.999 * abs(span) / 2, 2)
-        # Each level is at least one unit beyond the last, so that they differ when rounded.
+        # Keep each alert level at least one rounding unit beyond the last, so that no two are equal.
         room = np.ceil(abs(span) / unit - 1e-9) - self.count + 1
         units = np.round(np.sort(shares, axis=0) * room) + np.arange(self.count)[:, None]
         return self.mildest + np.sign(span) * np.minimum(units * unit, abs(span))
 
     def spread(self, points: Array) -> Array:
-        """Plain rules, with even steps, from a row of five numbers between 0 and 1 for each."""
+        """Encode a simple rule, with evenly spaced levels, from each row of five numbers between 0 and 1."""
         height, gap, ahead, low, high = points.T
         lowest, highest = np.maximum(low - 0.5, 0) * high, 1 - (1 - high) ** 2
         shares: Array = np.linspace(lowest, highest, 0 if self.given else self.count)
@@ -92,5 +97,5 @@ class Candidates:
 
 
 def _last_digit(values: Array | float, digits: int) -> Array:
-    """The place of the last of so many significant digits."""
+    """Find the place value of the last significant digit: 10 for 1234 with three digits."""
     return np.asarray(10.0 ** (np.floor(np.log10(values)) + 1 - digits))

@@ -1,4 +1,4 @@
-"""A rule against the fixed plan and perfect foresight, on futures that none of them was made for."""
+"""Compare an alert rule with the fixed plan and with perfect foresight, on freshly drawn futures."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -40,7 +40,7 @@ _MOST_IN_A_FAN = 1000
 _FORESEEN, _FORESEEN_IF_LARGE, _MANY_STATES = 5, 3, 100
 _WORTH_WORKERS = 100
 _RESIDUE = 1e-4
-"""A solver's answer wavers by about this share of a control's size, which is no change of policy."""
+"""A change below this share of a control's size is the solver's noise, and no change of policy."""
 
 
 def replay_rule(
@@ -50,7 +50,7 @@ def replay_rule(
     player: QuickPlayer,
     progress: Callable[[str], None],
 ) -> Outcomes:
-    """The rule in each future, by the accurate simulator. The quick player only guesses its levels."""
+    """Simulate an alert rule accurately in each future. The quick simulator only supplies first guesses."""
     guesses = player(pick_rules(rule, None), fresh).levels[:, 0]
 
     def replay_future(place: int) -> dict[str, Outcome]:
@@ -65,7 +65,7 @@ def replay_rule(
 def compare_policies(
     fresh: NoisyFutures, rule_outcomes: Outcomes, rivals: Mapping[str, Outcomes]
 ) -> Findings:
-    """The rule's `own` outcomes beside those of the fixed plan and of perfect foresight.
+    """Tabulate the alert rule's outcomes beside those of the fixed plan and of perfect foresight.
 
     A future is left out of every row if the rule or the fixed plan cannot be simulated in it.
     """
@@ -106,7 +106,10 @@ def compare_policies(
 
 
 class RivalPlans:
-    """What a rule is compared with: the fixed plan, whose `policy` may be None, and perfect foresight."""
+    """The plans that an alert rule is compared with: the best fixed plan, and perfect foresight.
+
+    `policy` is the fixed plan's, or None if no fixed plan was found.
+    """
 
     def __init__(
         self, problem: Problem, control: str, fresh: NoisyFutures, progress: Callable[[str], None]
@@ -122,9 +125,10 @@ class RivalPlans:
 
     @contextmanager
     def replay_meanwhile(self) -> Iterator[Iterator[tuple[str, Outcomes]]]:
-        """Give each rival's name and outcomes, to be waited for within the block.
+        """Start evaluating the rival plans, and yield an iterator of their names and outcomes.
 
-        Neither depends on the rule, so other processes work on them while it is designed.
+        Read it within the block. Neither rival depends on the alert rule, so other processes can work on them
+        while the rule is designed.
         """
         tasks = {}
         if self._fresh.values[0]:
@@ -136,7 +140,7 @@ class RivalPlans:
             yield pool.run(tasks)
 
     def _solve_for_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
-        """The optimum for known parameters, with the other controls at rest as they are under the rule."""
+        """Optimise only the control that the alert rule sets. The others rest, as they do under the rule."""
         plan = problem.plan
         others = np.array([[lever.name != self._control] for lever in plan.levers])
         if (plan.free & others).any():
@@ -149,7 +153,7 @@ class RivalPlans:
         return solve_single(problem, self._nominal, deadline)
 
     def _replay_fixed(self) -> Outcomes:
-        """Futures that differ only in their errors of observation share a member, and so a replay."""
+        """Simulate the fixed plan in each future. Futures with the same parameters share one simulation."""
         known: dict[int, Outcome] = {}
 
         def replay_future(place: int) -> dict[str, Outcome]:
@@ -163,7 +167,7 @@ class RivalPlans:
         return collect_outcomes(self._fresh.values, [FIXED], replay_future)[FIXED]
 
     def _foresee(self) -> Outcomes:
-        """The optimum in a few futures, spread evenly by severity, as each needs a solve."""
+        """Optimise with known parameters in only a few futures, spread evenly by their severity."""
         order = sorted(range(len(self._fresh)), key=self._measure_severity)
         is_large = len(self._problem.system.states) > _MANY_STATES
         count = min(_FORESEEN_IF_LARGE if is_large else _FORESEEN, len(order))
@@ -180,7 +184,7 @@ class RivalPlans:
         return outcomes
 
     def _measure_severity(self, place: int) -> float:
-        """How bad a future is if nothing is done: its peak use of a capacity or, without one, its cost."""
+        """Measure how bad a future is if nothing is done: its peak use of a capacity, or else its cost."""
         member = self._fresh.members[place]
         try:
             outcome = measure_outcome(EpidemicSeries(member.simulator(member.resting)))
@@ -190,7 +194,7 @@ class RivalPlans:
 
 
 def _measure_policy(course: EpidemicSeries, control: str, with_curves: bool = False) -> Outcome:
-    """The usual outcome, with how often the control changes, whether a limit is broken, and its own curve."""
+    """Measure a simulation's outcome, adding how often the control changes and whether a limit is broken."""
     policy, system = course.run.policy, course.system
     values = policy.values[system.find_channels(control)][:, mesh.middles(policy.edges) < system.until]
     outcome = measure_outcome(course, with_curves=with_curves)

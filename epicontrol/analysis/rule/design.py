@@ -21,13 +21,15 @@ from epicontrol.futures.outcomes import allowed_breaches
 from epicontrol.simulation.alert import AlertRule
 
 CONFIDENCE = 0.999
-"""A rule is accepted only if one at the risk itself would hardly ever have done as well on the last set.
+"""The confidence with which the final set of futures must show that a rule keeps within the risk.
 
 It is this strict because several rules are tried there, and because a test on fresh futures errs too.
 """
 
 
 class Stage(NamedTuple):
+    """The size of one round of differential evolution: its futures, its rules and its generations."""
+
     futures: int
     population: int
     generations: int
@@ -40,26 +42,30 @@ _FINALISTS = 3
 _WORTH_LIFTING = 0.01
 """A rule whose lowest level is no measure at all is preferred, if it costs no more than this share extra."""
 _LOWERINGS = np.array([-0.03, -0.015, 0, 0.01, 0.02, 0.04, 0.07, 0.12, 0.25, 0.6])
-"""The logarithms of the factors by which the last set may lower all thresholds."""
+"""The logarithms of the factors by which all thresholds are tried lower, to set a rule's safety margin."""
 _WORK = 3.8e10
 """The search's budget in model instructions. A budget in seconds would not give the same design twice."""
 _PENALTY = 30.0
 """An excess of 1% over a limit counts as 30% more cost."""
 _FEWEST, _MOST, _MOST_REBUILT = 1000, 4000, 200
-"""Futures in the last set, and its limit where the model must be built for each."""
+"""The usual and greatest number of futures in a rule's final check, and the most if each needs a build."""
 _COLUMNS = 2048
-"""Plays at once. More would outgrow the processor's cache."""
+"""The number of simulations to run side by side. More would outgrow the processor's cache."""
 
 
 class Design(NamedTuple):
+    """The alert rule that the search chose, with how it fared in the final set of futures."""
+
     rule: AlertRule
     futures: int
-    """The size of the last set."""
+    """The number of futures in the final set, which the search itself never saw."""
     broken: int
-    """Those of them in which the rule breaks a limit."""
+    """The number of those final futures in which the rule breaks a limit."""
 
 
 class RuleSearch:
+    """Searches for the alert rule of least mean cost whose chance of breaking a limit is under `risk`."""
+
     def __init__(
         self,
         candidates: Candidates,
@@ -81,10 +87,14 @@ class RuleSearch:
         self._effort = min(1.0, _WORK / (plays * player.compiled(sampler.own).work(sampler.rebuilds)))
 
     def find_best(self) -> Design:
+        """Scan simple rules, evolve the best on ever more futures, and return the cheapest that is safe.
+
+        Raises `InfeasibleError` if none is safe enough.
+        """
         first, *later = map(self._scaled_down, _STAGES)
         count = self._last_count()
         allowed = max(allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
-        # The search aims a little below the risk, so that the last set seldom has to lower the thresholds.
+        # Aim a little below the allowed risk, so that the final check seldom has to lower the thresholds.
         self._target = 0.8 * allowed / count
         self._progress("drawing futures")
         pool = self._sampler.draw_for_design(max(count // 2, later[-1].futures), 0)
@@ -106,7 +116,8 @@ class RuleSearch:
         last = self._sampler.draw_for_design(count, 100)
         design, least = self._accepted(population, last, allowed)
         if design is None:
-            # Search again, also from the safest plain rules, with a penalty that outweighs any cost.
+            # No rule was safe enough, so search again with a penalty that outweighs any cost, starting also
+            # from the safest simple rules.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
             start = self._perturbed(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
             hardest += self._hardest(population[:, :1], pool)
@@ -123,6 +134,7 @@ class RuleSearch:
         return design
 
     def _about_budgets(self) -> str:
+        """Write a sentence that suggests loosening the controls' budgets, or nothing if there are none."""
         prices = self._sampler.own.plan.system.prices
         keys = dict.fromkeys(each.key for each in prices if each.key.endswith(".budget"))
         if not keys:
@@ -132,7 +144,10 @@ class RuleSearch:
     def _accepted(
         self, population: Array, last_futures: NoisyFutures, most_breaches: int
     ) -> tuple[Design | None, int]:
-        """The cheapest variant of the best rules that is safe enough, and the fewest breaches of any."""
+        """Try the best rules with shifted thresholds on the final futures, and choose the cheapest safe one.
+
+        Returns it, or None if none is safe, and the fewest breaches that any rule had.
+        """
         self._progress(f"setting the margin on {len(last_futures)} further futures")
         vectors = population[:, : max(2, round(_FINALISTS * self._effort**0.3))]
         vectors = np.hstack([self._candidates.lifting(vectors[:, :1]), vectors])
@@ -156,14 +171,16 @@ class RuleSearch:
         ), broken.min()
 
     def _scaled_down(self, stage: Stage) -> Stage:
+        """Resize a stage of the search so that the whole search fits its budget of work."""
         if not self._sampler.varies:
-            # With one future, a larger population takes hardly longer.
+            # With only one future to simulate, a larger population of rules takes hardly longer.
             sizes = (4 * stage.population, stage.generations)
             return Stage(1, *(max(8, round(each * self._effort**0.5)) for each in sizes))
         futures = max(3, round(stage.futures * self._effort**0.6))
         return Stage(futures, *(max(8, round(each * self._effort**0.2)) for each in stage[1:]))
 
     def _last_count(self) -> int:
+        """Choose how many futures the final check of the rule's risk uses."""
         if not self._sampler.varies:
             return 1
         if not self._limited:
@@ -176,11 +193,14 @@ class RuleSearch:
     def _outcomes(
         self, vectors: Array, futures: NoisyFutures, player: QuickPlayer | None = None
     ) -> tuple[Array, Array]:
-        """The cost and the excess of each rule in each future, which are infinite where a play diverges."""
+        """Simulate each encoded rule in each future, and return the costs and the excesses over limits.
+
+        Both are infinite where a simulation diverges.
+        """
         rules, count = self._candidates.rules(vectors), vectors.shape[1]
         size = max(1, _COLUMNS // len(futures)) if not self._sampler.rebuilds else count
         size = ceil(count / ceil(count / size))
-        # The last part is filled up, so that all parts use the same tables.
+        # Pad the last batch of rules to the same size, so that every batch reuses the same buffers.
         parts = [
             (player or self._player)(pick_rules(rules, np.arange(at, at + size) % count), futures)
             for at in range(0, count, size)
@@ -190,7 +210,10 @@ class RuleSearch:
         return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), np.nan_to_num(excess, nan=np.inf)
 
     def _scores(self, vectors: Array, futures: NoisyFutures, typical_count: int) -> Array:
-        """The first `typical` futures are a fair sample. The others are hard ones, for the limits alone."""
+        """Score each encoded rule by its mean cost plus a penalty for breaking limits. Lower is better.
+
+        The first `typical_count` futures are a fair sample. The others are hard ones, for the limits alone.
+        """
         cost, excess = self._outcomes(vectors, futures)
         excess = np.log1p(np.clip(excess, -0.99, 1e9))
         if typical_count * self._target >= 2:
@@ -201,7 +224,10 @@ class RuleSearch:
         return np.minimum(scores, 1e100)
 
     def _scan(self, stage: Stage) -> Array:
-        """Plain rules across the whole range, the best first. The best also sets the scale of the costs."""
+        """Try simple rules across the whole search space, and return them with the safest and cheapest first.
+
+        The best also sets the scale of the costs.
+        """
         self._progress("trying plain rules")
         power = round(np.log2(max(_SCANNED * self._effort**0.3, 1.5 * _RESTARTS * stage.population, 128)))
         vectors = self._candidates.spread(qmc.Sobol(5, rng=self._random).random_base2(power))
@@ -213,14 +239,20 @@ class RuleSearch:
         return vectors[:, order]
 
     def _hardest(self, vector: Array, pool: NoisyFutures) -> list[int]:
-        """The future at the target quantile of this rule's excess over its limits."""
+        """Find the future that a rule must just cope with: the one at the target quantile of its excesses.
+
+        Returns a list of that future's index, which is empty if there are no limits or nothing varies.
+        """
         if not self._limited or not self._sampler.varies:
             return []
         order = np.argsort(-self._outcomes(vector, pool)[1][0], kind="stable")
         return [int(order[int(self._target * len(pool))])]
 
     def _perturbed(self, population: Array, stage: Stage) -> Array:
-        """The best rules, and a noisy copy of each, as a converged population cannot adapt to new futures."""
+        """Make a stage's starting population from the best rules and a noisy copy of each.
+
+        The noise is needed because a converged population cannot adapt to new futures.
+        """
         population = population.reshape(len(population), -1)
         kept = population[:, np.arange(stage.population) // 2 % population.shape[1]]
         lowest, highest = self._candidates.bounds.T[..., None]
@@ -228,6 +260,7 @@ class RuleSearch:
         return np.clip(kept + moves * (np.arange(stage.population) % 2), lowest, highest)
 
     def _evolve(self, population: Array, stage: Stage, set_number: int, hard_futures: NoisyFutures) -> Array:
+        """Evolve the rules on newly drawn futures and the hard ones, and return them with the best first."""
         futures = self._sampler.draw_for_design(stage.futures, set_number)
         self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")
         found = differential_evolution(

@@ -1,4 +1,4 @@
-"""Play many rules in many futures at once, with a fixed step. It only guides the design."""
+"""Simulate many alert rules in many futures at once, with a fixed step, to guide the search for a rule."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ _PYTHON_PER_STEP = 3000
 
 
 class Played(NamedTuple):
-    """The last two axes are the rule and the future."""
+    """The cost, excess over limits and alert levels of simulated rules. The last axes are rule and future."""
 
     cost: Array
     """The objective, with the sign that makes less better."""
@@ -32,27 +32,30 @@ class Played(NamedTuple):
 
 
 class QuickPlayer:
-    """`rule` gives the control, the signal and the timing. Excesses are relative to `scales`."""
+    """Simulates many alert rules in many futures at once, quickly and roughly, with a fixed time step.
+
+    `rule` gives the control, the signal and the timing that they share. Excesses are relative to `scales`.
+    """
 
     def __init__(self, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None) -> None:
         self._rule, self._calendar, self._scales, self.step = rule, calendar, scales, step
         self._compiled: dict[Any, _CompiledPlay] = {}
 
     def with_finer_step(self, factor: int) -> "QuickPlayer":
-        """With a step that is so many times shorter. A `step` of None is the model's own, and stays."""
+        """Return a simulator whose step is `factor` times shorter. A discrete-time model keeps its own."""
         if self.step is None:
             return self
         return QuickPlayer(self._rule, self._calendar, self._scales, self.step / factor)
 
     def compiled(self, member: Member) -> "_CompiledPlay":
-        """Futures that differ only in numbers share one."""
+        """Get a model's compiled form, which is shared by all models that differ only in parameter values."""
         key = member.simulator.dynamics
         if key not in self._compiled:
             self._compiled[key] = _CompiledPlay(member, self._rule, self._calendar, self._scales, self.step)
         return self._compiled[key]
 
     def __call__(self, rules: AlertRule, futures: NoisyFutures) -> Played:
-        """`rules` has a last axis."""
+        """Simulate every rule in every future. The last axis of the arrays in `rules` lists the rules."""
         shape = (rules.values.shape[-1], len(futures))
         found = Played(np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int))
         for chosen in group_by_model(futures.members):
@@ -70,14 +73,14 @@ class QuickPlayer:
 
 
 def pick_rules(rules: AlertRule, index: Any) -> AlertRule:
-    """Some of the rules along the last axis, or with None, one rule given such an axis."""
+    """Select rules from a batch by their index. With an index of None, turn one rule into a batch of one."""
     names = ("values", "thresholds", "first", "look_ahead")
     parts: dict[str, Any] = {name: np.asarray(getattr(rules, name))[..., index] for name in names}
     return replace(rules, **parts)
 
 
 class _CompiledPlay:
-    """One model, cut to the states that the costs, the limits and the signal need."""
+    """A model compiled for simulating alert rules, cut to the states that costs, limits and signal need."""
 
     def __init__(
         self, member: Member, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None
@@ -98,10 +101,15 @@ class _CompiledPlay:
         self._tables: tuple[int, Repeated, Repeated] | None = None
 
     def work(self, alone: bool = False) -> int:
-        """The instructions of one play. A future that is played `alone` also pays for Python's loop."""
+        """Count the instructions in one simulation. One that runs `alone` also pays for Python's loop."""
         return (len(self._edges) - 1) * (self._step.n_instructions() + (_PYTHON_PER_STEP if alone else 0))
 
     def _compile(self, step: FixedStep, signal: str, scales: Array) -> None:
+        """Build the CasADi functions that give the initial state, take one step, and read the outputs.
+
+        The state also carries the worst excess and the peak costs so far. The outputs are the signal, the
+        cost, that worst excess, and each limit's present excess.
+        """
         system, schedule = self._system, self._schedule
         self._moving = (schedule.upper.max(axis=1) > schedule.lower.min(axis=1)).nonzero()[0].tolist()
         controls = ca.SX(ca.DM(schedule.lower[:, 0]))
@@ -121,7 +129,8 @@ class _CompiledPlay:
         kept = needed_states(system.x, rates, ca.vertcat(seen, cost, peaks, excess)) or [0]
         x, w, theta = system.x[kept], system.w, system.theta
         always = [row for row, limit in enumerate(system.limits) if limit.at is None]
-        # No step of a stepped model, and so no control, starts at the horizon.
+        # A discrete-time model has no control at the horizon, so limits that depend on a control are not
+        # checked there.
         at_end = [row for row in always if not (system.step and ca.depends_on(excess[row], u))]
         self._timed.setdefault(len(self._edges) - 1, []).extend(at_end)
         watched = ca.vertcat(ca.mmax(column([-1, *(excess[row] for row in always)])), peaks)
@@ -143,6 +152,7 @@ class _CompiledPlay:
         self._initial = ca.Function("initial", [w, theta], [ca.densify(first)])
 
     def play(self, rules: AlertRule, theta: Array, errors: Array) -> Played:
+        """Simulate rules side by side, each with its own column of parameters and of observation errors."""
         count, steps = errors.shape[1], len(self._edges) - 1
         if self._tables is None or self._tables[0] != count:
             self._tables = count, Repeated(self._step, count), Repeated(self._look, count)

@@ -55,7 +55,7 @@ def rule(
         name = policy if isinstance(policy, str | PathLike) else "the policy"
         raise InputError(f"{name}: is not a rule, which has columns such as level, enter_at and signal.")
     outline = given or setup.outline_rule(problem, settings)
-    # The file is read first, so that its mistakes need not wait for the design.
+    # Read the observations first, so that a mistake in them is reported before the long search.
     source = settings.observations
     observed = source and Observations(source, problem, outline)
     if given and observed:
@@ -76,7 +76,7 @@ def _design_and_test(
     is_given: bool,
     progress: Callable[[str], None],
 ) -> tuple[Result, AlertRule]:
-    """The rule, designed unless it `is_given`, with its comparison on fresh futures."""
+    """Design an alert rule, unless it `is_given`, and compare it with other plans on fresh futures."""
     calendar = ReviewTimes.of(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
@@ -125,7 +125,7 @@ def _design_and_test(
 
 
 def _require_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
-    """Refuse a design that the accurate simulator finds over the risk by more than chance can explain."""
+    """Refuse a designed rule that breaks limits in more fresh futures than `risk` and chance can explain."""
     broken = round(rule_row.get(compare.BREACH, 0) * rule_row["futures"])
     if not broken:
         return
@@ -137,7 +137,7 @@ def _require_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
 
 
 def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
-    """Put the comparison after the rule among the tables, and the rule's row of it in the summary."""
+    """Return the result with the table that compares the rule with other plans, and its chief figures."""
     rule_row, warnings = comparison.iloc[0], []
     if rule_row.get(compare.BREACH, 0) > risk:
         warnings.append(

@@ -1,4 +1,4 @@
-"""The futures that a rule is played in: a model for each, and the errors of what is observed there."""
+"""Draw the futures that alert rules are simulated in: a model for each, and its errors of observation."""
 
 from dataclasses import dataclass, replace
 
@@ -35,7 +35,7 @@ class NoisyFutures:
 
 
 class Sampler:
-    """Draws the futures in which rules are designed and tested."""
+    """Draws the parameter values and observation errors with which alert rules are designed and tested."""
 
     def __init__(self, problem: Problem, noise: float, observation_count: int) -> None:
         self._problem, self._noise, self._observations = problem, noise, observation_count
@@ -48,21 +48,23 @@ class Sampler:
         """The scenario's own parameters, observed without error."""
         self.varies = bool(names or noise)
         self.rebuilds = len(group_by_model(self.draw_for_design(_PROBES, 0).members)) > _PROBES // 2
-        """Whether most futures need a build of their own, and so cannot be played side by side."""
+        """Whether most futures need their model built afresh, and so cannot be simulated side by side."""
 
     def draw_fresh(self) -> NoisyFutures:
-        """The samples of [uncertainty], on which plans are tested too. No design may see them."""
+        """Draw the futures on which the finished rule is tested. The search must not see them."""
         return self._draw(self.uncertainty.samples, self.uncertainty.seed, 0)
 
     def draw_for_design(self, count: int, stage: int) -> NoisyFutures:
-        """Futures for one stage of the search. Each stage has its own."""
+        """Draw futures for one stage of the search for a rule. Each `stage` number gives different ones."""
         generator = np.random.default_rng([self.uncertainty.seed, Stream.ALERT_RULES, stage])
         return self._draw(count, int(generator.integers(2**32, 2**63)), 1)
 
     def _draw(self, count: int, seed: int, stream: int) -> NoisyFutures:
+        """Draw parameter values and observation errors. `stream` is 0 for the test and 1 for the design."""
         if not self.varies:
             return self.exact
-        # The design and the test take alternate rows of a fit's draws, so that they share none.
+        # Designing and testing a rule use alternate rows of the fitted parameter draws, so that they share
+        # none.
         draws = {name: column[stream::2] or column for name, column in self.uncertainty.draws.items()}
         uncertainty = replace(self.uncertainty, samples=count, seed=seed, draws=draws)
         values = draw_samples(self._problem.scenario, uncertainty)

@@ -1,4 +1,4 @@
-"""From a scenario's [rule] to the rules that may be chosen, and to a quick player that is accurate enough."""
+"""Set up the search for an alert rule: the rules to choose from, and a quick simulator to try them with."""
 
 from dataclasses import replace
 
@@ -36,7 +36,10 @@ _MOST_STEPS = 20_000
 
 
 def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
-    """The rule as far as the scenario settles it. Levels that are to be chosen are NaN."""
+    """Validate the scenario's [rule], and make an alert rule with all that it settles.
+
+    Levels that are still to be chosen are NaN, and the thresholds are infinite.
+    """
     plan, system = problem.plan, problem.system
 
     def locate_key(key: str) -> str:
@@ -84,7 +87,11 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
 def list_candidates(
     problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, fixed_policy: Policy | None
 ) -> Candidates:
-    """The rules to search among. Levels lie between idle and the bound that any fixed plan moves to."""
+    """Work out the ranges of levels and thresholds in which to search for an alert rule.
+
+    Levels lie between the control's idle value and the bound that the fixed plan, if any, moves towards.
+    Thresholds span the values that the signal takes when nothing is done.
+    """
     lower, upper, idle = find_control_range(problem.plan, rule.control)
     channels = problem.system.find_channels(rule.control)
     moves = np.zeros(1) if fixed_policy is None else fixed_policy.values[channels].ravel() - idle
@@ -114,7 +121,7 @@ def list_candidates(
 
 
 def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
-    """The quick player with the longest step at which most `probes` fare as in the accurate simulator."""
+    """Make a quick simulator, halving its step until it matches the accurate one on the trial rules."""
     member, system = sampler.own, sampler.own.plan.system
     schedule = RuleSchedule(member, trial_rules.control, calendar.reviews)
     scales = member.simulator(member.resting).limit_sizes
@@ -130,13 +137,15 @@ def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sample
             run = member.simulator(schedule.policy(trial_rules.values[quick.levels[:, place, 0], place]))
             error = abs(system.sign * cost - run.objective) / (np.abs(run.weighted_costs).sum() or 1.0)
             over = run.excess.max(initial=-1.0)
-            # A limit that varies in time has another scale here, so only its being broken can be compared.
+            # The two simulators scale a limit that varies in time differently, so for such a limit compare
+            # only whether it is broken.
             agree = (quick.excess[place, 0] > 0) == (over > 0)
             gap = abs(quick.excess[place, 0] - over) / (2 + over) if not agree or steady else 0.0
             errors.append(np.max([error, gap]))
             if system.limits and over <= 0:
                 errors_of_safe.append(errors[-1])
-        # Rules that break a limit are discarded, so the safe ones decide where there are several.
+        # The search discards rules that break a limit, so judge the step by the safe rules if there are
+        # several.
         typical = max(errors_of_safe) if len(errors_of_safe) > 1 else np.median(errors)
         if np.isfinite(errors).all() and typical <= _STEP_ERROR:
             break
@@ -145,5 +154,5 @@ def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sample
 
 
 def pick_probes(candidates: Candidates) -> AlertRule:
-    """A few plain rules across the whole range, on which to try the quick player's step."""
+    """Pick a few simple rules from across the search space, on which to test the quick simulator's step."""
     return candidates.rules(candidates.spread(qmc.Sobol(5, rng=0).random(_PROBES)))

@@ -1,4 +1,4 @@
-"""The level that applies today, from a file of observations."""
+"""Find the alert level that applies today, from a file of observations."""
 
 from datetime import date
 from typing import Any
@@ -18,7 +18,10 @@ from epicontrol.tables.source import DataFile, spell_option, tell
 
 
 class Observations:
-    """The signal's column of a file. The newest value is that of a review held today, `delay` later."""
+    """The real observations of an alert rule's signal, read from a file and checked.
+
+    Today is taken to be the rule's `delay` after the newest observation.
+    """
 
     def __init__(self, file: DataFile, problem: Problem, rule: AlertRule) -> None:
         self._file, table = file, read_observations(file, ModelTime(problem.system.time_unit))
@@ -58,7 +61,10 @@ class Observations:
             )
 
     def find_level_today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
-        """Earlier reviews are played too, as a level that they entered may still have to last."""
+        """Apply the rule to the observations, and return a one-row table with today's alert level.
+
+        Earlier reviews are replayed too, as a level that they entered may still have to last.
+        """
         newest = self._times[-1]
         from_the_start = self._on_the_clock and newest + rule.delay >= first_review
         span = newest + rule.delay - first_review if from_the_start else newest - self._times[0]
@@ -74,16 +80,19 @@ class Observations:
         return pd.DataFrame([row | {"value": rule.values[levels[-1]]}])
 
     def _at(self, time: float) -> float:
+        """Get the observation at this time, or NaN if there is none."""
         nearest = np.abs(self._times - time).argmin()
         return self._values[nearest] if abs(self._times[nearest] - time) < 1e-6 else np.nan
 
     def _spelled(self, time: float) -> str:
+        """Format a model time as a date if the calendar is known, and otherwise as in "day 12"."""
         if self._origin is None:
             return f"{self._unit} {time:g}"
         return str(date.fromordinal(self._origin.toordinal() + int(np.floor(time * self._days + 1e-6))))
 
 
 def _column(file: DataFile, columns: list[str], signal: str) -> str:
+    """Find the column that holds the rule's signal: by exact name, by a looser match, or as the only one."""
     wanted = str(file.options.get("column", signal))
     if wanted in columns:
         return wanted

@@ -26,14 +26,14 @@ from epicontrol.simulation.stochastic_people import require_flows, whole_infecte
 
 DEFAULT_REPLAYS = 500
 _UNTESTED = 100
-"""The number of a set of independent futures on which no plan has been tested."""
+"""The `attempt` number for drawing the stress test's futures, which no test of a plan's risk uses."""
 _WORST_STEP_ERROR = 0.05
 _NOTICEABLE_ROUNDING = 0.05
 _EXTINCTION = ("extinct_at", "infections_by_then", "infected_at_end")
 
 
 def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
-    """Replay a result's plan or alert rule many times with whole people."""
+    """Replay a result's plan or alert rule many times with whole people, and tabulate the chances."""
     require_flows(problem.plan.system)
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
@@ -119,6 +119,7 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
 
 
 def _name_what_varies(uncertain: list[str], noise: float) -> str:
+    """Write the phrase that lists what differs between the stochastic replays."""
     others = []
     if uncertain:
         others.append(f"{', '.join(uncertain)} as [uncertainty] says")
@@ -128,7 +129,7 @@ def _name_what_varies(uncertain: list[str], noise: float) -> str:
 
 
 def find_early_limit(population: float) -> int:
-    """An outbreak that ends with fewer new infections than this is a minor one.
+    """Find the number of new infections below which an outbreak that dies out counts as a minor one.
 
     A minor outbreak's size does not grow with the population, and an epidemic's is a share of it, so the
     square root parts them. Near R0 = 1 minor outbreaks reach dozens of cases, hence the floor.
@@ -137,7 +138,7 @@ def find_early_limit(population: float) -> int:
 
 
 def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
-    """Notes and warnings on how the initial state is turned into whole people."""
+    """Write notes and warnings on how the initial state is rounded to whole people."""
     notes, warnings = [], []
     if not len(infected):
         notes.append("extinction is not counted, as ec.people() names no infected states.")
@@ -158,8 +159,9 @@ def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[s
 
 
 def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
-    """Each event's share of the replays, with its exact (Clopper-Pearson) 95% interval."""
-    from scipy.stats import binomtest  # It is slow to import.
+    """Tabulate how often extinction and overloads occur, with exact (Clopper-Pearson) 95% intervals."""
+    # scipy.stats is slow to import, so it is loaded only when needed.
+    from scipy.stats import binomtest
 
     events: dict[str, Any] = {}
     if "extinct_at" in samples:
@@ -178,7 +180,7 @@ def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
 
 
 def _tabulate_spread(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
-    """Each figure as planned, beside its mean and quantiles in the replays."""
+    """Tabulate each outcome's planned value beside its mean and quantiles in the stochastic replays."""
     rows = [
         (name, value, samples[name].mean(), *samples[name].quantile([0.05, 0.5, 0.95, 1]))
         for name, value in planned.items()

@@ -51,7 +51,10 @@ _RULE_AS_CALENDAR = (
 def stress_by_mistakes(
     problem: Problem, result: Result, delay: float | None, compliance: float, progress: Callable[[str], None]
 ) -> Findings:
-    """Try each mistake alone at its worst, and then all of them together at random."""
+    """Stress a policy with wrong parameters, a late start and partial compliance.
+
+    Each mistake is tried alone at its worst, and then all of them together at random.
+    """
     uncertainty, policy = problem.scenario.uncertainty, read_policy_of(problem, result)
     delay = choose_week(problem.system) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
@@ -84,7 +87,7 @@ def stress_by_mistakes(
 
 
 class _Mistakes:
-    """One policy, which may start up to `delay` late and have as little as `compliance` of its strength."""
+    """Replays one policy with wrong parameters, up to `delay` late, and at down to `compliance` strength."""
 
     def __init__(self, models: FutureModels, policy: Policy, delay: float, compliance: float) -> None:
         self._models, self._policy, self._delay, self._compliance = models, policy, delay, compliance
@@ -100,12 +103,13 @@ class _Mistakes:
     def rank(
         self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
     ) -> tuple[pd.DataFrame, list[str]]:
-        """A row for each factor at each of its extremes, and warnings.
+        """Try each mistake alone at its extremes, and return a table ranked by their effect, and warnings.
 
-        Factors are ranked by their largest relative change in deaths, else in a load, else in the objective.
+        Mistakes are ranked by their largest relative change in deaths, else in a load, else in the objective.
         """
         own = self._models.own
-        # The models are built here, so that a value which the model refuses is an error and not a warning.
+        # Build the models before the replays, so that a parameter value which the model refuses is an error
+        # and not a warning.
         trials = [
             (name, value, partial(self._replay, self._models({name: value})))
             for name, listed in extremes.items()
@@ -145,7 +149,10 @@ class _Mistakes:
     def sample(
         self, uncertainty: Uncertainty, progress: Callable[[str], None]
     ) -> tuple[list[pd.DataFrame], list[str]]:
-        """Tabulate the risk from each source and from all, the fan and the samples. Warnings come second."""
+        """Replay the policy with random mistakes, of each kind alone and of all kinds together.
+
+        Returns the tables of risk, of quantiles over time and of samples, and then warnings.
+        """
         futures, own = draw_samples(self._models.problem.scenario, uncertainty), self._models.own
         lateness, laxity = draw_lateness_and_laxity(uncertainty).T
         delays, shares = self._delay * lateness, 1 - (1 - self._compliance) * laxity
@@ -186,7 +193,7 @@ class _Mistakes:
 
 
 def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:
-    """The policy when it is carried out late or in part.
+    """Return the policy as carried out `delay` late and at `compliance` times its strength.
 
     The past stays as it was. So do spells with fixed values, unless every spell is fixed.
     """
@@ -196,13 +203,14 @@ def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Po
     edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
     inside, intended = mesh.middles(edges), policy.on(edges).values
     effort = policy.values - bounds(system, policy.edges)[2]
-    # Until a late plan starts, what was in force as the past ended goes on.
+    # Until the delayed policy starts, the measures that were in force today go on.
     followed = np.maximum(inside - lag, plan.today - 1e-9 * (system.horizon - system.start))
     earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
     values = bounds(system, edges)[2] + compliance * earlier
     if plan.free.any():
         pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
-        # A level that min_duration holds after the past is still to be carried out.
+        # A level that min_duration holds over from the past looks fixed, but people have still to follow it,
+        # so delay and compliance apply to it.
         holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
         pinned[np.array(holds)[:, None] & (pinned != plan.resting().values)] = np.nan
         values = np.where(

@@ -98,10 +98,12 @@ def _read_or_solve(
     stochastic: bool,
     progress: Callable[[str], None],
 ) -> Result:
+    """Get the result to stress: solve a scenario, read a result's folder, or take a result as it is."""
     if isinstance(source, Scenario | LoadedScenario) or (
         not isinstance(source, Result) and _is_scenario_name(fspath(source))
     ):
-        load(source, overrides)  # Mistakes in the overrides are reported before the solve.
+        # Load the overrides now, so that a mistake in them is reported before the long solve.
+        load(source, overrides)
         if stochastic:
             require_flows(prepare(source).system)
         return solve(source, progress=progress)
@@ -122,6 +124,6 @@ def _is_scenario_name(name: str) -> bool:
 
 
 def _without_stress(result: Result) -> Result:
-    """The result without what an earlier stress test added."""
+    """Return the result without the tables and messages that an earlier stress test added."""
     tables = {name: table for name, table in result.tables.items() if name.partition("_")[0] != "stress"}
     return replace(without_messages(result, Kind.STRESS), tables=tables)

@@ -1,4 +1,4 @@
-"""A plan or an alert rule, replayed many times with whole people."""
+"""Replay a plan or an alert rule many times as a random process, in which people are whole numbers."""
 
 from collections.abc import Callable, Iterable
 from math import ceil
@@ -23,7 +23,7 @@ from epicontrol.simulation.stochastic_people import People, people_of
 from epicontrol.workers import mapped
 
 STEP_TOLERANCE = 1e-3
-"""How far the limit of a large population may lie from the deterministic course, relative to its peaks."""
+"""How far a replay without randomness may lie from the accurate simulation, as a share of a curve's peak."""
 MOST_IN_A_FAN = 2000
 _MOST_HALVINGS = 3
 _DRAWS_AT_ONCE = 10_000
@@ -32,18 +32,19 @@ _DRAWS_WORTH_WORKERS = 3e6
 
 
 class Tally(NamedTuple):
-    """What happened in many replays."""
+    """The outcomes and curves of many stochastic replays."""
 
     figures: dict[str, Array]
-    """By name, a value for each replay."""
+    """For each outcome's name, an array of its value in each replay."""
     curves: Array
-    """By curve, time of the report and replay."""
+    """The curves' values, in an array whose axes are the curve, the report time and the replay."""
 
 
 class Replayer:
-    """Replays one compiled model with whole people. `theta` has a column for each future that it serves.
+    """Replays a plan or an alert rule in one compiled model, with whole people and random events.
 
-    `policy` is the plan or, with a `rule`, what the rule does in the deterministic course.
+    `theta` has a column of parameter values for each future that it serves. `policy` is the plan or, with a
+    `rule`, what the rule does in the deterministic simulation.
     """
 
     def __init__(
@@ -83,9 +84,9 @@ class Replayer:
         )
 
     def refine_step(self) -> tuple[Tally, float]:
-        """Halve the step until the limit of a large population is the accurate simulator's course.
+        """Halve the time step, up to a limit, until a replay without randomness matches the accurate run.
 
-        Gives that limit, and its error.
+        Returns that replay, which is the limit of a large population, and its error.
         """
         run, planned = self.course.run, self.watch.planned()
         peaks = np.abs(planned).max(axis=1, keepdims=True)
@@ -101,6 +102,7 @@ class Replayer:
             self.simulator = self._build_simulator()
 
     def __call__(self, theta: Array, generator: np.random.Generator, fan_size: int) -> Tally:
+        """Run a random replay for each column of parameters in `theta`. The first `fan_size` keep curves."""
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
             errors = np.exp(self._noise * normal)
@@ -111,6 +113,7 @@ class Replayer:
 
 
 def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
+    """Make the callback that sets the controls at each step of a stochastic replay from a fixed policy."""
     values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
 
     def set_controls(step: int, read_outputs: Callable[[], Array], controls: Array) -> None:
@@ -128,9 +131,9 @@ def replay_members(
     step_count: int,
     progress: Callable[[str], None],
 ) -> Tally:
-    """One replay in each member. `work` is the model's number of flows and of steps.
+    """Run one stochastic replay in each of these models, in blocks, on every core if that takes long.
 
-    Blocks of replays have their own random numbers, so the result does not depend on the number of cores.
+    Each block has its own random numbers, so the result does not depend on the number of cores.
     """
     groups, width = group_by_model(members), max(_DRAWS_AT_ONCE // flow_count, _FEWEST_AT_ONCE)
     blocks = [
@@ -165,7 +168,7 @@ def replay_members(
 
 
 class Watch:
-    """What is read at each step of a replay, and how it is added up.
+    """Says what to read at each step of a stochastic replay, and sums the readings up into outcomes.
 
     The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`.
     """
@@ -173,7 +176,7 @@ class Watch:
     def __init__(self, people: People, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
         self.curves = self._express_curves()
-        """By name and unit."""
+        """The symbolic expression of each curve to record, by its name and unit."""
         costs, caps = [each.value for each in system.costs], system.caps
         parts = [
             list(self.curves.values()),
@@ -187,6 +190,7 @@ class Watch:
         self._cap_sizes = np.array(list(map(measure_cap_size, loads, limits)))[:, None]
 
     def _express_curves(self) -> dict[tuple[str, str], SX]:
+        """Build expressions for each load and capacity, the infected and the dead, or else each state."""
         people, system = self._people, self._people.system
         curves: dict[tuple[str, str], SX] = {}
         for cap in system.caps:
@@ -207,12 +211,15 @@ class Watch:
         }
 
     def planned(self) -> Array:
-        """The curves of the deterministic course, at the report's times."""
+        """Evaluate the recorded curves along the deterministic simulation, at the report's times."""
         run = self._run
         return run.values(list(self.curves.values()), run.columns_at(run.simulator.report_times))
 
     def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], fan_size: int) -> Tally:
-        """Add up the moments of replays that run side by side. Curves are kept for the first `drawn`."""
+        """Step through replays that run side by side, and collect each one's costs, peaks and extinction.
+
+        Curves are kept for the first `fan_size` replays.
+        """
         people, system = self._people, self._people.system
         infected, dead = people.having("infected"), people.having("dead")
         rows = np.flatnonzero(infected)
