@@ -193,10 +193,11 @@ def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: 
         total = np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
     least_rise = 1.0 if curves.units[name] == "people" else 1e-7
     if total[-1] - total[first] > max(_MATERIAL * total[first], least_rise):
+        format_amount = curves.amount
         findings.append(
-            f"{name} rise from {curves.amount(name, total[first])} to {curves.amount(name, total[-1])}"
+            f"{name} rise from {format_amount(name, total[first])} to {format_amount(name, total[-1])}"
             if name in _TOTALS
-            else f"the infected reach {curves.amount(name, infected[first:].max())}"
+            else f"the infected reach {format_amount(name, infected[first:].max())}"
         )
     for load, limit in caps:
         loads, limits = values[load][first:], values[limit][first:]

@@ -45,8 +45,9 @@ class Observations:
         if self._on_the_clock and not problem.system.start <= newest <= problem.system.until:
             tell(
                 file.warnings,
-                f"{file.name}: its newest figure, at {self._spelled(newest)}, is outside the horizon, which "
-                f"runs from {self._spelled(problem.system.start)} to {self._spelled(problem.system.until)}.",
+                f"{file.name}: its newest figure, at {self._spelled(newest)}, is outside the horizon, "
+                f"which runs from {self._spelled(problem.system.start)} "
+                f"to {self._spelled(problem.system.until)}.",
             )
         if not known[-1]:
             tell(file.warnings, f"{file.name}: {column} is empty after {self._spelled(newest)}.")
@@ -56,8 +57,8 @@ class Observations:
         at_the_start = self._on_the_clock and before < problem.system.start <= newest
         if np.isnan(self._at(before)) and not at_the_start:
             raise InputError(
-                f"{file.name}: {column} has no value at {self._spelled(before)}. The rule takes its trend "
-                f"from that one and the newest, at {self._spelled(newest)}."
+                f"{file.name}: {column} has no value at {self._spelled(before)}. The rule takes its "
+                f"trend from that one and the newest, at {self._spelled(newest)}."
             )
 
     def find_level_today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
