@@ -246,7 +246,7 @@ def _find_worst_future(
 
 
 def _list_differences(problem: Problem, other: Problem) -> dict[str, str]:
-    """List the parameters and data tables that differ between two problems, with their values in the first."""
+    """List the parameters and data tables in which two problems differ, with the first one's values."""
     own, others = (
         {
             **each.scenario.parameters,
