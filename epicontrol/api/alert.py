@@ -31,11 +31,14 @@ _ONE_FUTURE = (
 
 
 def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = None) -> Result:
-    """Follow the rule with the scenario's own parameters and no error. A `guess` of levels saves time."""
+    """Simulate an alert rule with the scenario's own parameters and exact observations.
+
+    A `guess` of the level at each review saves time.
+    """
     plan, settings = problem.plan, problem.scenario.settings
     calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
     course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
-    # Replayed as any policy is, so that controls.csv alone gives the same result.
+    # Replay the rule's decisions as an ordinary policy, so that controls.csv alone gives the same result.
     run, checks = replay_checked(member.simulator, course.series.run.policy)
     result = assemble.simulated(problem, core.layout_for(problem, run.policy), run, checks)
     reviews = {
@@ -48,9 +51,8 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
     notes = []
     if problem.scenario.uncertainty.names or (settings.rule and settings.rule.noise):
         notes.append(_ONE_FUTURE)
-    unused = [each.name for each, free in zip(plan.levers, plan.free, strict=True) if free.any()]
-    unused += [each.name for each in plan.system.statics if each.lower < each.upper]
-    if unused := [name for name in dict.fromkeys(unused) if name != rule.control]:
+    free = plan.free_controls + [each.name for each in plan.system.statics if each.lower < each.upper]
+    if unused := [name for name in dict.fromkeys(free) if name != rule.control]:
         notes.append(f"The rule sets only {rule.control}. It leaves {', '.join(unused)} at rest.")
     return extend_result(
         result, tables={"rule": tabulate_rule(rule), "rule_reviews": pd.DataFrame(reviews)}, notes=notes
@@ -58,6 +60,7 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
 
 
 def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
+    """Tabulate an alert rule as in `rule.csv`, with a row for each level."""
     columns = {name: getattr(rule, name, None) for name in COLUMNS}
     levels = np.arange(len(rule.values))
     columns |= {"level": levels + 1, "value": rule.values, "enter_at": np.append(0.0, rule.thresholds)}
@@ -65,12 +68,19 @@ def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
 
 
 def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
-    """The rule that a file, a frame or a result holds, checked against the model; else None."""
+    """Read the alert rule in a file, frame or result, and check it against the model.
+
+    Returns None if the policy is not an alert rule.
+    """
     if isinstance(policy, Result):
         policy = policy.tables.get("rule")
         if policy is None or not len(policy.columns):
             return None
-    if not isinstance(policy := open_policy(policy), DataFile) or not is_rule(grid := read_grid(policy)):
+    file = open_policy(policy)
+    if not isinstance(file, DataFile):
+        return None
+    grid = read_grid(file)
+    if not is_rule(grid):
         return None
     table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
@@ -83,5 +93,5 @@ def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
             f"{f'in {unit}' if unit else 'with no unit'}. Convert enter_at, and change the unit."
         )
     arrays = {"values": np.array(table.values), "thresholds": np.array(table.thresholds), "unit": unit}
-    given: dict[str, Any] = vars(table) | arrays
-    return AlertRule(**given)
+    fields: dict[str, Any] = vars(table) | arrays
+    return AlertRule(**fields)

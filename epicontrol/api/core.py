@@ -55,6 +55,7 @@ _UNNAMED = "the policy"
 def solve_single(
     problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
+    """Optimise a problem for one set of parameter values, and return the verified result."""
     plan, settings = problem.plan, problem.scenario.settings.solver
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
@@ -74,6 +75,7 @@ def solve_single(
 
 
 def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
+    """Simulate a policy for one set of parameter values. With no policy, only past and fixed controls act."""
     plan, given = problem.plan, open_policy(policy)
     system, chosen = plan.system, plan.resting()
     if isinstance(given, DataFile):
@@ -82,7 +84,8 @@ def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = Non
         problem = problem.with_remarks(given)
     elif given is not None:
         _require_same_unit(system, given)
-        chosen, remarks = _read_policy_over(plan, given, chosen), DataFile(_UNNAMED, b"")
+        chosen = _read_policy_over(plan, given, chosen)
+        remarks = DataFile(_UNNAMED, b"")
         warn_of_unused_rows(system, chosen, remarks, _rows_of(given))
         problem = problem.with_remarks(remarks)
     run, checks = replay_checked(Simulator(plan.system), with_past(plan, chosen))
@@ -91,18 +94,18 @@ def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = Non
     return assemble.simulated(problem, layout_for(problem, run.policy), run, checks)
 
 
-def _require_same_unit(system: System, given: Any) -> None:
-    if isinstance(given, Result) and find_ratio(unit := given.run["time_unit"], system.time_unit) != 1:
+def _require_same_unit(system: System, policy: Any) -> None:
+    if isinstance(policy, Result) and find_ratio(unit := policy.run["time_unit"], system.time_unit) != 1:
         raise InputError(
             f'the policy is a result with the unit of time "{unit}", not "{system.time_unit}". '
             f'Give its controls as a frame, with the columns "start ({unit})" and "end ({unit})".'
         )
 
 
-def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
-    """Warnings where a policy to simulate is one that the scenario would not allow."""
+def _broken_rules(plan: Plan, policy: Policy, run: Trajectory) -> list[str]:
+    """Warn where a given policy differs from the past, starts a control early, or leaves its levels."""
     system, followed, warnings = plan.system, run.policy, []
-    if not np.allclose(given.on(followed.edges).values, followed.values, 1e-9, 1e-12):
+    if not np.allclose(policy.on(followed.edges).values, followed.values, 1e-9, 1e-12):
         warnings.append(
             f"The policy differs from the past, which was kept until {system.time_unit} {plan.today:g}. "
             "To try another history, take the controls' `past` out of the scenario."
@@ -119,45 +122,53 @@ def _broken_rules(plan: Plan, given: Policy, run: Trajectory) -> list[str]:
 
 
 def open_policy(policy: Any) -> Any:
-    """A path or a frame as a file, on which readers can leave their remarks. Anything else stays as it is."""
+    """Open a policy's path or frame as a `DataFile`, which collects the reader's notes and warnings.
+
+    Anything else is returned as it is.
+    """
     if isinstance(policy, pd.DataFrame):
         return DataFile(_UNNAMED, policy.to_csv(index=False).encode())
     return DataFile.open(policy) if isinstance(policy, str | PathLike) else policy
 
 
-def _read_policy_over(plan: Plan, given: Result, base: Policy) -> Policy:
-    """The policy of a result or of a discretised model, laid over `base`."""
-    policy = from_rows(plan.system, _rows_of(given), _UNNAMED, base)
+def _read_policy_over(plan: Plan, result: Result, base: Policy) -> Policy:
+    """Read the policy of a result or a discretised model, taking `base` wherever it sets nothing."""
+    policy = from_rows(plan.system, _rows_of(result), _UNNAMED, base)
     _require_bounds(plan.system, policy, _UNNAMED)
     return policy
 
 
-def _require_bounds(system: System, policy: Policy, name: str) -> None:
+def _require_bounds(system: System, policy: Policy, policy_name: str) -> None:
     """Refuse a user's policy that leaves the model's own bounds."""
     lower, upper, _ = bounds(system, policy.edges)
     slack = 1e-9 * np.maximum(np.abs(policy.values), 1)
-    if len(outside := np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))):
+    outside = np.argwhere((policy.values < lower - slack) | (policy.values > upper + slack))
+    if len(outside):
         channel, interval = outside[0]
         control, group = system.channels[channel].name, system.channels[channel].group
         raise InputError(
-            f"{name}: {control} of {group} is {policy.values[channel, interval]:g} "
+            f"{policy_name}: {control} of {group} is {policy.values[channel, interval]:g} "
             f"at time {policy.edges[interval]:g}, outside the model's range "
             f"of {lower[channel, interval]:g} to {upper[channel, interval]:g}."
         )
 
 
-def _rows_of(given: Any) -> list[PolicyRow]:
-    if isinstance(given, Result):
-        return frames.rows_of(given.controls)
-    if not hasattr(given, "component_objects"):
-        raise InputError(f"policy must be a file, a frame, a result or a discretised model, not {given!r}.")
-    from epicontrol.expand.levers import policy_rows  # It brings all of Pyomo.
+def _rows_of(result_or_model: Any) -> list[PolicyRow]:
+    """Read the policy rows of a result or of a discretised Pyomo model."""
+    if isinstance(result_or_model, Result):
+        return frames.rows_of(result_or_model.controls)
+    if not hasattr(result_or_model, "component_objects"):
+        raise InputError(
+            f"policy must be a file, a frame, a result or a discretised model, not {result_or_model!r}."
+        )
+    # This import loads all of Pyomo, so it waits until a Pyomo model is given.
+    from epicontrol.expand.levers import policy_rows
 
-    return policy_rows(given)
+    return policy_rows(result_or_model)
 
 
 def layout_for(problem: Problem, policy: Policy) -> Plan:
-    """The scenario's plan, with groups parted and intervals cut wherever this policy needs it."""
+    """Adapt the scenario's control groups and intervals so that they can express this policy exactly."""
     plan = problem.plan
     parted = {
         lever.name for lever in plan.levers if np.ptp(policy.values[list(lever.channels)], axis=0).any()
@@ -169,14 +180,15 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
             for name, each in controls.items()
         }
         plan = make_plan(problem.system, kept, problem.scenario.start_date)
-    return plan.refined(
-        mesh.merged(plan.system, plan.edges, policy.edges[1:-1][np.diff(policy.values).any(axis=0)])
-    )
+    change_times = policy.edges[1:-1][np.diff(policy.values).any(axis=0)]
+    return plan.refined(mesh.merged(plan.system, plan.edges, change_times))
 
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
+    """Turn an earlier solution into the solver's starting point, or return None if it would not help."""
     if not look_up_solver(job.settings.name).teaches and job.formulation(Form(), job.route).concave:
-        return None  # Under a concave cost the earlier policy stays a local minimum, and would never move.
+        # Under a concave cost the earlier policy stays a local minimum, so the solver would never leave it.
+        return None
     start = earlier if isinstance(earlier, Start) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))
     if start is not None and (len(start.x), len(start.policy.values), len(start.policy.statics)) == sizes:
@@ -192,5 +204,5 @@ def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
 
 
 def read_policy_of(problem: Problem, result: Result) -> Policy:
-    """A result's policy, for this problem. Where the result has no row, the problem's controls rest."""
+    """Read a result's policy for use in this problem. Where it sets nothing, a control is idle or fixed."""
     return _read_policy_over(problem.plan, result, problem.plan.resting())

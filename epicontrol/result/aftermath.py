@@ -1,4 +1,4 @@
-"""What follows the horizon, as rows of the summary, a table of curves, and warnings."""
+"""Report how the epidemic goes on after the planning horizon: as summary rows, curves and warnings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,24 +15,28 @@ from epicontrol.simulation.series import Curve, EpidemicSeries
 
 TABLE = "aftermath"
 _MATERIAL = 0.1
-"""What follows is warned of if it adds this share to what came before."""
+"""A warning is given if later deaths or infections add more than this share to those already counted."""
 _TOTALS = ("deaths", "infections")
 
 Caps = list[tuple[str, str]]
-"""The names of each load and its limit."""
+"""For each capacity constraint, the name of its load and the name of its limit."""
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Totals over all groups, in people where the population is known. Deaths and infections accumulate."""
+    """An epidemic's main curves over time, summed over groups, in people where the population is known.
+
+    Deaths and infections are cumulative.
+    """
 
     times: Array
     values: dict[str, Array]
     units: dict[str, str]
     reported: Array
-    """The times to write."""
+    """The times that get a row in the output table."""
 
     def followed_by(self, later: "Curves") -> "Curves":
+        """Append the curves of a later period. Cumulative deaths and infections carry on from their ends."""
         values = {
             name: np.append(own, later.values[name] + own[-1] * (name in _TOTALS))
             for name, own in self.values.items()
@@ -41,9 +45,11 @@ class Curves:
         return Curves(times, values, self.units, np.union1d(self.reported, later.reported))
 
     def place(self, time: float) -> int:
+        """Find the index of the last time that is not after `time`, allowing for rounding."""
         return int(np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times)) - 1)
 
     def amount(self, name: str, value: float) -> str:
+        """Format a value of the named curve for a message, as a count or a percentage of the population."""
         if self.units[name] == "share":
             return f"{100 * value:.3g}% of the population"
         return f"{value:,.0f}" if self.units[name] == "people" or value >= 100 else f"{value:.3g}"
@@ -51,6 +57,8 @@ class Curves:
 
 @dataclass(frozen=True)
 class Aftermath:
+    """What a result reports about the time after the horizon: summary rows, messages and curves."""
+
     rows: list[SummaryRow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -58,18 +66,22 @@ class Aftermath:
 
 
 def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicSeries]) -> Aftermath:
-    """Where the scenario counts an aftermath, the epidemic is carried on from the end of that."""
+    """Simulate the epidemic onward with no measures, and report what happens after the horizon.
+
+    If the scenario's objective already counts a period after the horizon (its `aftermath`), the simulation
+    goes on from the end of that period.
+    """
     system, curves = course.system, _curves(course)
     counted, horizon = course.times[-1], course.times[course.run.columns_at([system.until])[0]]
     caps = [(cap.series, cap.name) for cap in course.burdens]
     warnings: list[str] = []
     notes: list[str] = []
-    last = "aftermath" if system.aftermath else "horizon"
+    end_name = "aftermath" if system.aftermath else "horizon"
     rows = _rows(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
     try:
         curves = curves.followed_by(_curves(carry_on(course)))
     except SolveError as error:
-        text = f"What follows the {last} is not known, as the model cannot be carried on: {error}"
+        text = f"What follows the {end_name} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
         if infected[-1] > infected[curves.place(curves.reported[-2])] * (1 + 1e-9):
             warnings.append(
@@ -78,75 +90,89 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
         else:
             notes.append(mark(Kind.AFTERMATH_UNKNOWN, text))
     else:
-        rows += _rows(curves, caps, counted, last, system.time_unit)
-        warnings += _warnings(curves, caps, counted, last, system.time_unit)
+        rows += _rows(curves, caps, counted, end_name, system.time_unit)
+        warnings += _warnings(curves, caps, counted, end_name, system.time_unit)
     return Aftermath(rows, warnings, notes, curves if rows else None)
 
 
-def _rows(curves: Curves, caps: Caps, time: float, name: str, time_unit: str) -> list[SummaryRow]:
-    """From `time`, which has this name, to the end of the curves."""
-    first, values, units = curves.place(time), curves.values, curves.units
+def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: str) -> list[SummaryRow]:
+    """Make summary rows of the deaths, infections and peaks from `start` to the end of the curves.
+
+    `start_name` goes into the rows' names, as in `deaths_after_horizon`.
+    """
+    first, values, units = curves.place(start), curves.values, curves.units
     totals = [each for each in _TOTALS if each in values]
     peaks = dict.fromkeys(["infected", *(load for load, _ in caps)])
     return [
-        *((f"{each}_after_{name}", values[each][-1] - values[each][first], units[each]) for each in totals),
-        *((f"peak_{each}_after_{name}", values[each][first:].max(), units[each]) for each in peaks),
-        (f"time_after_{name}", curves.times[-1] - time, time_unit),
+        *(
+            (f"{each}_after_{start_name}", values[each][-1] - values[each][first], units[each])
+            for each in totals
+        ),
+        *((f"peak_{each}_after_{start_name}", values[each][first:].max(), units[each]) for each in peaks),
+        (f"time_after_{start_name}", curves.times[-1] - start, time_unit),
     ]
 
 
-def tables(own: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
-    """The curves from the start, beside those of no intervention."""
-    if own.curves is None:
+def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
+    """Tabulate the curves from the start until after the horizon, beside those with no intervention."""
+    if with_policy.curves is None:
         return {}
-    times, parts = own.curves.reported, []
+    times, parts = with_policy.curves.reported, []
 
-    def at(curves: Curves | None, name: str) -> Array:
+    def read_at_times(curves: Curves | None, name: str) -> Array:
         if curves is None:
             return np.full(len(times), np.nan)
         places = np.searchsorted(curves.times, times + 1e-9 * np.ptp(times)) - 1
         return np.where(times <= curves.times[-1] + 1e-9 * np.ptp(times), curves.values[name][places], np.nan)
 
-    for name, unit in own.curves.units.items():
-        columns = {"value": at(own.curves, name), "baseline": at(baseline.curves, name), "unit": unit}
+    for name, unit in with_policy.curves.units.items():
+        columns = {
+            "value": read_at_times(with_policy.curves, name),
+            "baseline": read_at_times(baseline.curves, name),
+            "unit": unit,
+        }
         parts.append(pd.DataFrame({"time": times, "series": name, **columns}))
     return {TABLE: pd.concat(parts, ignore_index=True)}
 
 
 def _curves(course: EpidemicSeries) -> Curves:
-    found = course.count_loads()
-    if "infected" not in found and (infected := course.count("infected")):
-        found["infected"] = infected
+    """Read a simulation's loads, capacities, infected, and cumulative deaths and infections."""
+    series = course.count_loads()
+    if "infected" not in series and (infected := course.count("infected")):
+        series["infected"] = infected
     if dead := course.count("dead"):
-        found["deaths"] = dead
+        series["deaths"] = dead
     if infections := _infections(course):
         factor, unit = scale_to_people(infections[1], course.system.persons)
-        found["infections"] = Curve(infections[0] * factor, unit)
-    values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in found.items()}
-    units = {name: unit for name, (_, unit) in found.items()}
+        series["infections"] = Curve(infections[0] * factor, unit)
+    values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in series.items()}
+    units = {name: unit for name, (_, unit) in series.items()}
     times = course.run.simulator.report_times
     reported = course.times[course.run.columns_at(times[times >= course.run.times[0]])]
     return Curves(course.times, values, units, np.round(reported, 10))
 
 
 def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
-    """Only the model can say which flows are infections: by a measure, by its flows, or by a series' name."""
+    """Find the cumulative infections over time and their unit, or None if the model does not reveal them.
+
+    They come from a measure named `infections`, else from the flows into infected states, else from a series
+    named `new_infections`.
+    """
     system = course.system
     for measure, values in zip(system.measures, course.measures, strict=True):
         if measure.name == "infections" and not measure.peak and np.ptp(values):
             return values, measure.unit
     infected = {each.name for each in system.series if each.role == "infected"}
-    inside = [state.name in infected for state in system.states]
+    is_infected = [state.name in infected for state in system.states]
     names = {
         flow.name
         for flow in system.flows
         if flow.target is not None
-        and inside[flow.target]
-        and (flow.source is None or not inside[flow.source])
+        and is_infected[flow.target]
+        and (flow.source is None or not is_infected[flow.source])
     }
-    rows = [
-        (each, row) for each, row in course.counted("derived") if each.name in (names or {"new_infections"})
-    ]
+    names = names or {"new_infections"}
+    rows = [(each, row) for each, row in course.counted("derived") if each.name in names]
     unit, per, time_unit = (rows[0][0].unit if rows else "").partition(" per ")
     if unit not in ("share", "people") or (per and time_unit != system.time_unit):
         return None
@@ -155,22 +181,23 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
     return np.append(0, np.cumsum(means * np.diff(course.times))), unit
 
 
-def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> list[str]:
-    """About what the objective leaves out, which is all that comes after `end`."""
+def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: str) -> list[str]:
+    """Warn if many deaths or infections, or an overload, come after `end`, where the objective stops."""
     first, values, findings = curves.place(end), curves.values, []
     infected = values["infected"]
-    # With neither deaths nor infections, the time that people spend infected stands in for them.
+    # If the model counts neither deaths nor infections, measure harm by the time that people spend infected.
     name = next((name for name in _TOTALS if name in values), "infected")
-    total = (
-        values[name] if name in _TOTALS else np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
-    )
-    if total[-1] - total[first] > max(
-        _MATERIAL * total[first], 1.0 if curves.units[name] == "people" else 1e-7
-    ):
+    if name in _TOTALS:
+        total = values[name]
+    else:
+        total = np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
+    least_rise = 1.0 if curves.units[name] == "people" else 1e-7
+    if total[-1] - total[first] > max(_MATERIAL * total[first], least_rise):
+        format_amount = curves.amount
         findings.append(
-            f"{name} rise from {curves.amount(name, total[first])} to {curves.amount(name, total[-1])}"
+            f"{name} rise from {format_amount(name, total[first])} to {format_amount(name, total[-1])}"
             if name in _TOTALS
-            else f"the infected reach {curves.amount(name, infected[first:].max())}"
+            else f"the infected reach {format_amount(name, infected[first:].max())}"
         )
     for load, limit in caps:
         loads, limits = values[load][first:], values[limit][first:]
@@ -182,10 +209,10 @@ def _warnings(curves: Curves, caps: Caps, end: float, last: str, unit: str) -> l
         return []
     lowest = np.minimum.accumulate(infected[first:])
     state = "grows again" if (infected[first:] > 1.5 * lowest).any() else "is not over"
-    advice = "Try a longer aftermath." if last == "aftermath" else "Set the key aftermath to plan for it."
+    advice = "Try a longer aftermath." if end_name == "aftermath" else "Set the key aftermath to plan for it."
     text = (
-        f"The epidemic {state} after the {last}. With no measures in the "
-        f"{curves.times[-1] - end:.4g} {unit}s after {unit} {end:.4g}, {', and '.join(findings)}. "
+        f"The epidemic {state} after the {end_name}. With no measures in the "
+        f"{curves.times[-1] - end:.4g} {time_unit}s after {time_unit} {end:.4g}, {', and '.join(findings)}. "
         f"The objective counts none of this. {advice}"
     )
     return [mark(Kind.AFTERMATH_UNCOUNTED, text)]

@@ -26,14 +26,14 @@ from epicontrol.simulation.stochastic_people import require_flows, whole_infecte
 
 DEFAULT_REPLAYS = 500
 _UNTESTED = 100
-"""The number of a set of independent futures on which no plan has been tested."""
+"""The `attempt` number for drawing the stress test's futures, which no test of a plan's risk uses."""
 _WORST_STEP_ERROR = 0.05
 _NOTICEABLE_ROUNDING = 0.05
 _EXTINCTION = ("extinct_at", "infections_by_then", "infected_at_end")
 
 
 def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
-    """Replay a result's plan or alert rule many times with whole people."""
+    """Replay a result's plan or alert rule many times with whole people, and tabulate the chances."""
     require_flows(problem.plan.system)
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
@@ -52,10 +52,10 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
             f"{nominal.step:.3g}, it lies {error:.1%} from the deterministic course."
         )
 
-    def replayer_for(alike: list[Member]) -> Replayer:
-        if alike[0] is models.own:
+    def build_replayer(same_model: list[Member]) -> Replayer:
+        if same_model[0] is models.own:
             return nominal
-        other = Replayer(alike[0], stack_theta(alike), policy, rule, noise, nominal.halvings)
+        other = Replayer(same_model[0], stack_theta(same_model), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
             raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
         return other
@@ -66,8 +66,8 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
         members.append(models(future))
         if future:
             progress(f"future {len(members):,} of {count:,}")
-    work = len(nominal.people.flows), len(nominal.simulator.times)
-    tally = replay_members(members, replayer_for, uncertainty.seed, work, progress)
+    flows, steps = len(nominal.people.flows), len(nominal.simulator.times)
+    tally = replay_members(members, build_replayer, uncertainty.seed, flows, steps, progress)
 
     start = nominal.simulator.start(own_theta)[:, 0]
     early = find_early_limit(start[nominal.people.counted].sum())
@@ -79,9 +79,8 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
     planned |= {
         name: value for name, value in measure_outcome(nominal.course).figures.items() if name != "deaths"
     }
-    drawn, expected = (
-        dict(zip(nominal.watch.curves, each, strict=True)) for each in (tally.curves, nominal.watch.planned())
-    )
+    drawn = dict(zip(nominal.watch.curves, tally.curves, strict=True))
+    expected = dict(zip(nominal.watch.curves, nominal.watch.planned(), strict=True))
     tables = {
         "stress_chances": _tabulate_chances(samples, early),
         "stress_outcomes": _tabulate_spread(samples, planned),
@@ -120,6 +119,7 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
 
 
 def _name_what_varies(uncertain: list[str], noise: float) -> str:
+    """Write the phrase that lists what differs between the stochastic replays."""
     others = []
     if uncertain:
         others.append(f"{', '.join(uncertain)} as [uncertainty] says")
@@ -129,7 +129,7 @@ def _name_what_varies(uncertain: list[str], noise: float) -> str:
 
 
 def find_early_limit(population: float) -> int:
-    """An outbreak that ends with fewer new infections than this is a minor one.
+    """Find the number of new infections below which an outbreak that dies out counts as a minor one.
 
     A minor outbreak's size does not grow with the population, and an epidemic's is a share of it, so the
     square root parts them. Near R0 = 1 minor outbreaks reach dozens of cases, hence the floor.
@@ -138,7 +138,7 @@ def find_early_limit(population: float) -> int:
 
 
 def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
-    """Notes and warnings on how the initial state is turned into whole people."""
+    """Write notes and warnings on how the initial state is rounded to whole people."""
     notes, warnings = [], []
     if not len(infected):
         notes.append("extinction is not counted, as ec.people() names no infected states.")
@@ -158,18 +158,20 @@ def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[s
     return notes, warnings
 
 
-def _tabulate_chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
-    """Each event's share of the replays, with its exact (Clopper-Pearson) 95% interval."""
-    from scipy.stats import binomtest  # It is slow to import.
+def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
+    """Tabulate how often extinction and overloads occur, with exact (Clopper-Pearson) 95% intervals."""
+    # scipy.stats is slow to import, so it is loaded only when needed.
+    from scipy.stats import binomtest
 
     events: dict[str, Any] = {}
     if "extinct_at" in samples:
-        extinct, minor = samples["extinct_at"].notna(), samples["infections_by_then"] < early
+        extinct, minor = samples["extinct_at"].notna(), samples["infections_by_then"] < early_limit
         events = {"extinction": extinct, "early_extinction": minor, "late_extinction": extinct & ~minor}
         events["restart"] = samples["infections"] > samples["infections_by_then"]
         events["none_infected_at_end"] = samples["infected_at_end"] == 0
-    for name in (each for each in samples if each.startswith(PEAK_USE)):
-        events[f"over_{name.removeprefix(PEAK_USE)}"] = samples[name] > FULL
+    for name in samples:
+        if name.startswith(PEAK_USE):
+            events[f"over_{name.removeprefix(PEAK_USE)}"] = samples[name] > FULL
     rows = [
         (event, met.mean(), *binomtest(int(met.sum()), len(met)).proportion_ci(), met.sum(), len(met))
         for event, met in events.items()
@@ -178,7 +180,7 @@ def _tabulate_chances(samples: pd.DataFrame, early: int) -> pd.DataFrame:
 
 
 def _tabulate_spread(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
-    """Each figure as planned, beside its mean and quantiles in the replays."""
+    """Tabulate each outcome's planned value beside its mean and quantiles in the stochastic replays."""
     rows = [
         (name, value, samples[name].mean(), *samples[name].quantile([0.05, 0.5, 0.95, 1]))
         for name, value in planned.items()
