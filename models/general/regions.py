@@ -36,7 +36,8 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
 def _people(p: ec.Parameters, regions: Any) -> Array:
     """By region and age."""
     people = regions.counts(p.age_groups)
-    for row, column in np.argwhere(people == 0).tolist():
+    if (people == 0).any():
+        row, column = np.argwhere(people == 0)[0].tolist()
         raise ec.InputError(
             f"parameters.age_groups has nobody in {p.age_groups[column]} in {regions.labels[row]}. "
             "Use wider bands."

@@ -126,11 +126,10 @@ def epidemic_by_age(result: ec.Result) -> Figure:
     """Figure 3, b to e."""
     figure, r0 = _figure(5.8), result.scenario.parameters.r0
     attack, *maps = figure.subplots(2, 2).flat
-    sides = (
-        (result.states, {"color": _COLOURS[0], "linestyle": "-", "label": "This policy"}),
-        (result.baseline_states, _BASELINE),
-    )
-    for states, look in sides[: 1 + (not result.states.equals(result.baseline_states))]:
+    sides = [(result.states, {"color": _COLOURS[0], "linestyle": "-", "label": "This policy"})]
+    if not result.states.equals(result.baseline_states):
+        sides.append((result.baseline_states, _BASELINE))
+    for states, look in sides:
         _along_ages(attack, _share_reached(states, "new_infections", *_INFECTED).iloc[-1], **look)
     if isinstance(r0, float) and r0 > 1:
         attack.axhline(1 - 1 / r0, **_LIMIT, label="1 − 1/R₀")

@@ -102,9 +102,9 @@ def peers(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
                 words = ["run", scenario, "--set", f"solver.method={label.strip('*')}", "--figures"]
                 whole = [f"{command_seconds([*words, figures], repeats):.1f}" for figures in ("png", "none")]
             yield [
-                *(f"`{scenario}`" * (each is found[0]), label, f"{each['seconds']:.2f}"),
+                *(f"`{scenario}`" if each is found[0] else "", label, f"{each['seconds']:.2f}"),
                 *(f"{each['seconds'] / found[0]['seconds']:.1f}", *whole, f"{each['megabytes']:.0f}"),
-                f"{replay.objective:.7g}" + f", {excess:.2%} over its cap" * bool(excess),
+                f"{replay.objective:.7g}" + (f", {excess:.2%} over its cap" if excess else ""),
             ]
 
 
@@ -136,7 +136,12 @@ def growth(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
         paces = [1000 * each["solver_seconds"] / each["iterations"] for each in found]
         for (size, _), each, pace in zip(sizes, found, paces, strict=True):
             yield [
-                *(f"`{scenario}`" * (each is found[0]), size, each["solver"], f"{each['seconds']:.1f}"),
+                *(
+                    f"`{scenario}`" if each is found[0] else "",
+                    size,
+                    each["solver"],
+                    f"{each['seconds']:.1f}",
+                ),
                 *(f"{pace:.1f}", f"{pace / paces[0]:.1f}"),
                 *(f"{each['megabytes']:.0f}", f"{each['megabytes'] / found[0]['megabytes']:.1f}"),
             ]
@@ -164,5 +169,7 @@ if __name__ == "__main__":
     with SCRATCH:
         for name in options.tables:
             for number, row in enumerate(TABLES[name](options.scenarios, options.repeats)):
-                print(f"| {' | '.join(row)} |" + f"\n|{' --- |' * len(row)}" * (number == 0), flush=True)
+                print(f"| {' | '.join(row)} |", flush=True)
+                if number == 0:
+                    print("|" + " --- |" * len(row), flush=True)
             print()

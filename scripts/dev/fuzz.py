@@ -204,7 +204,7 @@ def _keys(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
         yield prefix + name
         if inner := _section_in(field.annotation):
             keyed = str(field.annotation).startswith(("dict", "collections"))
-            yield from _keys(inner, f"{prefix}{name}." + "lockdown." * keyed)
+            yield from _keys(inner, f"{prefix}{name}.lockdown." if keyed else f"{prefix}{name}.")
 
 
 KEYS = [*_keys(Settings), "model", "extends", "data.parameters", "data.population", "uncertainty.draws"]

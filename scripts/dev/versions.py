@@ -35,9 +35,10 @@ def passes(kind: str, folder: Path, arguments: list[str]) -> bool:
         ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "results", "*.so", "*.egg-info")
     )
     python = environment / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+    pins = lowest_versions() if kind == "lowest" else []
     steps: list[list[str | Path]] = [
         make,
-        [python, "-m", "pip", "install", "--quiet", ".[test]", *lowest_versions() * (kind == "lowest")],
+        [python, "-m", "pip", "install", "--quiet", ".[test]", *pins],
         [python, "--version"],
         [python.with_name("pytest"), *arguments],
     ]
