@@ -68,10 +68,11 @@ def make_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    for found in pkgutil.iter_modules(__path__):
-        module = None if found.ispkg else import_module(f"{__name__}.{found.name}")
-        if module is not None and hasattr(module, "register"):
-            module.register(app)
+    for listing in pkgutil.iter_modules(__path__):
+        if not listing.ispkg:
+            module = import_module(f"{__name__}.{listing.name}")
+            if hasattr(module, "register"):
+                module.register(app)
     return app
 
 

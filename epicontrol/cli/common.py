@@ -1,5 +1,6 @@
 """What the commands share: arguments, the output folder, progress and printing."""
 
+import math
 import os
 import re
 import sys
@@ -56,16 +57,16 @@ def overrides(
     """The dotted keys and TOML values of `--set`, with `--solver`."""
     from epicontrol.scenario.layers import parse_value
 
-    found, mistakes = {}, []
+    changes, mistakes = {}, []
     for pair in pairs or ():
         key, _, text = pair.partition("=")
         if text.strip() and all(key.strip().split(".")):
-            found[key.strip()] = parse_value(text)
+            changes[key.strip()] = parse_value(text)
         else:
             mistakes.append(f"{usage.split()[0]} {pair}: write KEY=VALUE, such as {usage}.")
     if mistakes:
         raise InputError(*mistakes)
-    return found if solver is None else {**found, "solver.name": solver}
+    return changes if solver is None else {**changes, "solver.name": solver}
 
 
 def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
@@ -78,17 +79,19 @@ def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
         return Path("results", scenario + suffix)
     path = Path(scenario).resolve()
     # Every starter and result folder calls its file scenario.toml; the folder tells them apart.
-    name = path.name if path.is_dir() else path.parent.name if path.stem == "scenario" else path.stem
+    name = path.parent.name if path.stem == "scenario" else path.stem
+    if path.is_dir():
+        name = path.name
     return Path("results", (name or "scenario") + suffix)
 
 
-def beside_or_under_results(out: Path | None, item: str, suffix: str) -> Path:
+def beside_or_under_results(out: Path | None, result_or_scenario: str, suffix: str) -> Path:
     """`--out`; or, for a result folder, its sibling with this suffix; or a folder under results/."""
     from epicontrol.result.destination import RECORD
 
-    source = Path(item)
+    source = Path(result_or_scenario)
     if out is not None or not (source / RECORD).is_file():
-        return out_folder(out, item, suffix)
+        return out_folder(out, result_or_scenario, suffix)
     source = source.resolve() if source.name in ("", "..") else source
     return source.with_name(source.name + suffix)
 
@@ -110,14 +113,15 @@ def keeping_earlier(folder: Path) -> Iterator[None]:
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[str], None]]:
     """Give a function that reports a step: to a spinner on a terminal, else to a line now and then."""
-    began, over, step = time.monotonic(), threading.Event(), ""
+    began, finished, step = time.monotonic(), threading.Event(), ""
 
-    def report(words: str) -> None:
+    def report_step(description: str) -> None:
         nonlocal step
-        step = words
+        step = description
 
-    def line() -> str:
-        return printable(f"{title}{': ' * bool(step)}{step} ({time.monotonic() - began:.0f} s)")
+    def format_progress_line() -> str:
+        text = f"{title}: {step}" if step else title
+        return printable(f"{text} ({time.monotonic() - began:.0f} s)")
 
     if sys.stderr.isatty():
         from rich.console import Console
@@ -127,25 +131,25 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
 
         spinner = Spinner("dots")
 
-        def frame() -> Spinner:
-            spinner.update(text=Text(line()))
+        def update_spinner() -> Spinner:
+            spinner.update(text=Text(format_progress_line()))
             return spinner
 
         # Solvers capture the standard streams themselves, so Rich must leave them alone.
         streams: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
-        with Live(get_renderable=frame, console=Console(file=sys.stderr), transient=True, **streams):
-            yield report
+        with Live(get_renderable=update_spinner, console=Console(file=sys.stderr), transient=True, **streams):
+            yield report_step
         return
 
-    def keep_printing(stream: Any) -> None:
-        while not over.wait(_SECONDS_BETWEEN_LINES):
-            print(line(), file=stream, flush=True)
+    def print_progress_lines(stream: Any) -> None:
+        while not finished.wait(_SECONDS_BETWEEN_LINES):
+            print(format_progress_line(), file=stream, flush=True)
 
-    threading.Thread(target=keep_printing, args=[sys.stderr], daemon=True).start()
+    threading.Thread(target=print_progress_lines, args=[sys.stderr], daemon=True).start()
     try:
-        yield report
+        yield report_step
     finally:
-        over.set()
+        finished.set()
 
 
 def printable(text: str) -> str:
@@ -167,20 +171,29 @@ def complain(heading: str, error: BaseException, message: str = "") -> None:
     say("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
 
 
+def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+    for warning in warnings:
+        say(f"Warning: {warning}")
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Iterable[int] = ()) -> None:
     """Aligned columns, with nothing cut short. Numbers, and the columns numbered in `right`, align right."""
     from rich.cells import cell_len
 
-    given = [list(row) for row in rows]
+    body = [list(row) for row in rows]
     to_right = {*right} | {
-        place for row in given for place, cell in enumerate(row) if isinstance(cell, int | float)
+        place for row in body for place, cell in enumerate(row) if isinstance(cell, int | float)
     }
-    lines = [[_cell(cell) for cell in row] for row in (header, *given)]
+    lines = [[_cell(cell) for cell in row] for row in (header, *body)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = (gaps[at] + cell if at in to_right else cell + gaps[at] for at, cell in enumerate(line))
+        cells = (
+            gaps[place] + cell if place in to_right else cell + gaps[place] for place, cell in enumerate(line)
+        )
         say("  ".join(cells).rstrip())
 
 
@@ -189,6 +202,8 @@ def print_frame(frame: "pd.DataFrame") -> None:
 
 
 def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, float):
-        return "" if value != value else f"{value:,.0f}" if 1e6 <= abs(value) < 1e13 else f"{value:,.7g}"
-    return "" if value is None else printable(str(value)).replace("\n", " ")
+        return f"{value:,.0f}" if 1e6 <= abs(value) < 1e13 else f"{value:,.7g}"
+    return printable(str(value)).replace("\n", " ")

@@ -19,7 +19,7 @@ from epicontrol.cli.common import (
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(compare)
+    app.command("compare")(compare)
 
 
 def compare(

@@ -19,8 +19,8 @@ from epicontrol.cli.run import deliver, print_tables
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(fit)
-    app.command()(backtest)
+    app.command("fit")(fit)
+    app.command("backtest")(backtest)
 
 
 def fit(
@@ -35,7 +35,7 @@ def fit(
 
     folder = out_folder(out, scenario, "-fit")
 
-    def show(result: ec.Result) -> None:
+    def print_estimates(result: ec.Result) -> None:
         say(f"{result.run['scenario']}: {result.run['description']}. Intervals are 95%.\n")
         print_frame(result.tables["fit"])
         say()
@@ -50,7 +50,7 @@ def fit(
         overrides(pairs),
         folder,
         figures,
-        show,
+        print_estimates,
     )
     say(f"To plan onward: epicontrol run {folder / 'scenario.toml'}")
 
@@ -66,7 +66,7 @@ def backtest(
     """Fit at past dates with what was known then, and score the forecasts against simple baselines."""
     import epicontrol as ec
 
-    def show(result: ec.Result) -> None:
+    def print_scores(result: ec.Result) -> None:
         say(f"{result.run['scenario']}: {result.run['description']}.\n")
         print_tables(result, "backtest_scores")
 
@@ -76,5 +76,5 @@ def backtest(
         overrides(pairs),
         out_folder(out, scenario, "-backtest"),
         figures,
-        show,
+        print_scores,
     )

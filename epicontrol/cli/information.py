@@ -11,10 +11,10 @@ from epicontrol.cli.common import overrides, print_table, say
 
 def register(app: typer.Typer) -> None:
     app.command("list")(list_scenarios)
-    app.command()(countries)
-    app.command()(solvers)
-    app.command()(inspect)
-    app.command()(new)
+    app.command("countries")(countries)
+    app.command("solvers")(solvers)
+    app.command("inspect")(inspect)
+    app.command("new")(new)
 
 
 def list_scenarios() -> None:

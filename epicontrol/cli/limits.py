@@ -26,8 +26,8 @@ _CAPACITY = "table of capacities", "capacity.csv"
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(prices)
-    app.command()(capacity)
+    app.command("prices")(prices)
+    app.command("capacity")(capacity)
 
 
 def prices(
@@ -66,17 +66,17 @@ def capacity(
     _write(table, folder, *_CAPACITY)
 
 
-def _checked(folder: Path, kind: str, name: str) -> Path:
+def _checked(folder: Path, kind: str, file_name: str) -> Path:
     from epicontrol.result.destination import check_writable
 
-    check_writable(folder, kind, [name])
+    check_writable(folder, kind, [file_name])
     return folder
 
 
-def _write(table: "pd.DataFrame", folder: Path, kind: str, name: str) -> None:
+def _write(table: "pd.DataFrame", folder: Path, kind: str, file_name: str) -> None:
     from epicontrol.result.destination import writing
     from epicontrol.tables.export import write_csv
 
     with writing(folder, kind) as staged:
-        write_csv(table, staged / name)
-    say(f"Written to {folder / name}.")
+        write_csv(table, staged / file_name)
+    say(f"Written to {folder / file_name}.")

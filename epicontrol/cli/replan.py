@@ -18,7 +18,7 @@ from epicontrol.cli.run import deliver, print_tables
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(replan)
+    app.command("replan")(replan)
 
 
 def replan(
@@ -48,6 +48,9 @@ def replan(
     folder, differences = out_folder(out, scenario, "-replan"), overrides(truth, usage="--truth r0=3.63")
     deliver(
         lambda loaded, report: ec.replan(loaded, truth=differences, every=every, progress=report),
-        *(scenario, overrides(pairs, solver), folder, figures),
+        scenario,
+        overrides(pairs, solver),
+        folder,
+        figures,
         show=lambda result: print_tables(result, "replan", "replan_estimates"),
     )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(reproduce)
+    app.command("reproduce")(reproduce)
 
 
 def reproduce(
@@ -44,7 +44,7 @@ def reproduce(
     raise typer.Exit(1 if failed else 0)
 
 
-def _print_study(name: str, table: "pd.DataFrame") -> None:
+def _print_study(study: str, table: "pd.DataFrame") -> None:
     notes = {note: mark for mark, note in enumerate(dict.fromkeys(filter(None, table["note"])), 1)}
     lines = []
     for row in table.itertuples():
@@ -53,13 +53,15 @@ def _print_study(name: str, table: "pd.DataFrame") -> None:
         difference = "" if math.isnan(row.difference) else difference
         verdict = row.verdict + (f" [{notes[row.note]}]" if row.note else "")
         lines.append([row.case, row.quantity, row.source, row.reference, row.ours, difference, verdict])
-    say(f"{name}\n")
+    say(f"{study}\n")
     print_table(
         ["Case", "Quantity", "Source", "Reference", "Ours", "Difference", "Verdict"], lines, right=[5]
     )
     say()
     for note, mark in notes.items():
-        say(f"[{mark}] {note}" + "\n" * (mark == len(notes)))
+        say(f"[{mark}] {note}")
+    if notes:
+        say()
 
 
 def _check_file(path: Path, header: str) -> None:

@@ -14,6 +14,7 @@ from epicontrol.cli.common import (
     SolverOption,
     out_folder,
     overrides,
+    print_remarks,
     say,
 )
 from epicontrol.cli.run import deliver, print_tables
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(rule)
+    app.command("rule")(rule)
 
 
 def rule(
@@ -54,19 +55,16 @@ def rule(
         say(announce_level(result))
         settings = result._loaded.settings.rule
         if settings and settings.observations:
-            _print_remarks(settings.observations.notes, settings.observations.warnings)
+            print_remarks(settings.observations.notes, settings.observations.warnings)
         return
     deliver(
         lambda loaded, report: ec.rule(loaded, policy=policy, progress=report),
-        *(scenario, changes, out_folder(out, scenario, "-rule-tested" if policy else "-rule"), figures),
+        scenario,
+        changes,
+        out_folder(out, scenario, "-rule-tested" if policy else "-rule"),
+        figures,
         show=_print_rule,
     )
-
-
-def _print_remarks(notes: list[str], warnings: list[str]) -> None:
-    for kind, remarks in (("Note", notes), ("Warning", warnings)):
-        for remark in remarks:
-            say(f"{kind}: {remark}")
 
 
 def _print_rule(result: "Result") -> None:

@@ -18,6 +18,7 @@ from epicontrol.cli.common import (
     keeping_earlier,
     out_folder,
     overrides,
+    print_remarks,
     print_table,
     progress,
     say,
@@ -29,8 +30,8 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(run)
-    app.command()(simulate)
+    app.command("run")(run)
+    app.command("simulate")(simulate)
 
 
 def run(
@@ -123,12 +124,12 @@ def _show_and_write(
     result: "Result", title: str, folder: Path, writer: "Writer", show: Callable[["Result"], None]
 ) -> None:
     show(result)
-    print_remarks(result)
+    print_remarks(result.run["notes"], result.warnings)
     with progress(title) as report:
         report("writing the result")
         writer.write(result, folder)
     page = folder / "report.html"
-    say(f"Written to {folder}." + f" Open {page} to see it." * page.is_file())
+    say(f"Written to {folder}." + (f" Open {page} to see it." if page.is_file() else ""))
 
 
 def print_result(result: "Result") -> None:
@@ -139,12 +140,11 @@ def print_result(result: "Result") -> None:
     view = View(result)
     say(": ".join(filter(None, [result.run["scenario"], result.run.get("description")])) + "\n")
     rows, _ = words.outcome(view)
-    sides = [view.policy_name, *["No intervention"] * view.intervenes]
-    print_table(
-        ["", *sides, "Unit"],
-        (["  " * row.detail + row.label, *[row.value, row.baseline][: len(sides)], row.unit] for row in rows),
-        right=range(1, 1 + len(sides)),
-    )
+    sides, lines = view.outcome_headings, []
+    for row in rows:
+        values = [row.value, row.baseline] if view.intervenes else [row.value]
+        lines.append([f"  {row.label}" if row.detail else row.label, *values, row.unit])
+    print_table(["", *sides, "Unit"], lines, right=range(1, 1 + len(sides)))
     say()
     print_tables(result, "members", "risk")
     say(words.provenance(view))
@@ -155,16 +155,13 @@ def print_tables(result: "Result", *names: str) -> None:
     from epicontrol.present.sections import find_section, word_table
     from epicontrol.present.view import number
 
-    for name in (name for name in names if name in result.tables):
+    for name in names:
+        if name not in result.tables:
+            continue
         table = word_table(result, name)
         say(f"{find_section(name).title}\n")
         cells = [[number(cell) if isinstance(cell, float) else cell for cell in row] for row in table.values]
-        print_table(list(table), cells, [at for at, kind in enumerate(table.dtypes) if kind.kind == "f"])
+        print_table(
+            list(table), cells, [place for place, kind in enumerate(table.dtypes) if kind.kind == "f"]
+        )
         say()
-
-
-def print_remarks(result: "Result") -> None:
-    for note in result.run["notes"]:
-        say(f"Note: {note}")
-    for warning in result.warnings:
-        say(f"Warning: {warning}")

@@ -22,7 +22,7 @@ from epicontrol.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(sensitivities)
+    app.command("sensitivities")(sensitivities)
 
 
 def sensitivities(
@@ -44,11 +44,13 @@ def sensitivities(
     if changes and is_result_folder(result):
         raise InputError(f"{', '.join(changes)}: cannot be changed in a result that is already solved.")
 
-    def show(found: ec.Result) -> None:
-        say(f"{found.run['scenario']}: the optimal objective is {found.objective:.7g}.\n")
-        print_frame(found.tables[TABLE])
+    def print_sensitivities(analysed: ec.Result) -> None:
+        say(f"{analysed.run['scenario']}: the optimal objective is {analysed.objective:.7g}.\n")
+        print_frame(analysed.tables[TABLE])
         say()
 
     with keeping_earlier(folder):
         source = Path(result) if is_result_folder(result) else ec.load(result, changes)
-        shown_and_saved(lambda report: with_sensitivities(source, report), result, folder, figures, show)
+        shown_and_saved(
+            lambda report: with_sensitivities(source, report), result, folder, figures, print_sensitivities
+        )

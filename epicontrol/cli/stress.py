@@ -16,7 +16,7 @@ from epicontrol.cli.run import print_tables, shown_and_saved
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(stress)
+    app.command("stress")(stress)
 
 
 def stress(
@@ -68,7 +68,9 @@ def stress(
                 stochastic=stochastic,
                 progress=report,
             ),
-            *(result, folder, figures),
+            result,
+            folder,
+            figures,
             show=lambda tested: print_tables(
                 tested, "stress", "stress_ranking", "stress_chances", "stress_outcomes"
             ),

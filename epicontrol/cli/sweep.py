@@ -44,8 +44,8 @@ SchedulerOption = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(sweep)
-    app.command()(pareto)
+    app.command("sweep")(sweep)
+    app.command("pareto")(pareto)
 
 
 def sweep(
@@ -74,87 +74,6 @@ def sweep(
             progress=report,
         )
     conclude(table, [*axes, "status", "objective"], folder / analysis.TABLE)
-
-
-@contextmanager
-def resumable() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt as error:
-        error.add_note("The finished points are kept. Give the same command to resume.")
-        raise
-
-
-def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
-    """Print the table in brief. The exit status is 1 if a point has no verified answer."""
-    brief = table[columns].astype(object)
-    print_frame(brief.where(brief.notna(), None))
-    say()
-    failed = table[table["status"] != "verified"]
-    for reason in failed["reason"].unique():
-        say(f"Not solved: {reason}", err=True)
-    if warned := int((table["warnings"] != "").sum()):
-        say(f"Warning: see the warnings column for {warned} of the points.")
-    say(f"{len(table) - len(failed)} of {len(table)} points verified. Written to {path}.")
-    if (report := path.with_name("report.html")).exists():
-        say(f"Open {report} to move through the points and their policies.")
-    if len(failed):
-        raise typer.Exit(1)
-
-
-def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
-    axes, mistakes = {}, []
-    for pair in pairs:
-        key, _, text = (part.strip() for part in pair.partition("="))
-        try:
-            if not text or not all(key.split(".")):
-                raise InputError("write KEY=V1,V2,..., such as --vary horizon=100,200.")
-            if key in axes:
-                raise InputError("this key is varied twice.")
-            axes[key] = _values(text)
-        except InputError as error:
-            mistakes.append(f"--vary {pair}: {error}")
-    if mistakes:
-        raise InputError(*mistakes)
-    return axes
-
-
-def _values(text: str) -> list[Any]:
-    from epicontrol.scenario.layers import parse_value
-
-    values: list[Any] = []
-    begin = depth = 0
-    # Commas inside quotes, lists and tables belong to one value.
-    for mark in re.finditer(r""""(?:\\.|[^"\\])*"|'[^']*'|[][{},]""", text + ","):
-        depth += (mark[0] in ("[", "{")) - (mark[0] in ("]", "}"))
-        if mark[0] == "," and depth == 0:
-            item, begin = text[begin : mark.start()].strip(), mark.end()
-            if not item:
-                raise InputError("a value is missing beside a comma.")
-            values += _range(item) if re.match(r"[-+.\d][-+.\deE_ ]*:", item) else [parse_value(item)]
-    if depth:
-        raise InputError("its brackets do not match.")
-    return values
-
-
-def _range(text: str) -> list[float]:
-    import numpy as np
-
-    from epicontrol.analysis.sweep.grid import MOST_POINTS
-
-    parts = text.removesuffix(":log").split(":")
-    try:
-        first, last, count = map(float, parts)
-    except ValueError:
-        raise InputError("write a range as FIRST:LAST:COUNT or FIRST:LAST:COUNT:log.") from None
-    if not (count.is_integer() and 2 <= count <= MOST_POINTS and math.isfinite(last - first)):
-        raise InputError(
-            f"a range is FIRST:LAST:COUNT, with finite ends and a whole COUNT from 2 to {MOST_POINTS:,}."
-        )
-    if text.endswith(":log") and first * last <= 0:
-        raise InputError("a logarithmic range cannot reach or cross 0.")
-    spaced = np.geomspace if text.endswith(":log") else np.linspace
-    return [float(f"{value:.12g}") for value in spaced(first, last, int(count))]
 
 
 def pareto(
@@ -192,3 +111,88 @@ def pareto(
             progress=report,
         )
     conclude(front.table, list(front._brief()), folder / analysis.TABLE)
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        error.add_note("The finished points are kept. Give the same command to resume.")
+        raise
+
+
+def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
+    """Print the table in brief. The exit status is 1 if a point has no verified answer."""
+    brief = table[columns].astype(object)
+    print_frame(brief.where(brief.notna(), None))
+    say()
+    failed = table[table["status"] != "verified"]
+    for reason in failed["reason"].unique():
+        say(f"Not solved: {reason}", err=True)
+    if warned := int((table["warnings"] != "").sum()):
+        say(f"Warning: see the warnings column for {warned} of the points.")
+    say(f"{len(table) - len(failed)} of {len(table)} points verified. Written to {path}.")
+    report = path.with_name("report.html")
+    if report.exists():
+        say(f"Open {report} to move through the points and their policies.")
+    if len(failed):
+        raise typer.Exit(1)
+
+
+def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
+    axes, mistakes = {}, []
+    for pair in pairs:
+        key, _, text = (part.strip() for part in pair.partition("="))
+        try:
+            if not text or not all(key.split(".")):
+                raise InputError("write KEY=V1,V2,..., such as --vary horizon=100,200.")
+            if key in axes:
+                raise InputError("this key is varied twice.")
+            axes[key] = _values(text)
+        except InputError as error:
+            mistakes.append(f"--vary {pair}: {error}")
+    if mistakes:
+        raise InputError(*mistakes)
+    return axes
+
+
+def _values(text: str) -> list[Any]:
+    from epicontrol.scenario.layers import parse_value
+
+    values: list[Any] = []
+    begin = depth = 0
+    # Commas inside quotes, lists and tables belong to one value.
+    for mark in re.finditer(r""""(?:\\.|[^"\\])*"|'[^']*'|[][{},]""", text + ","):
+        if mark[0] in ("[", "{"):
+            depth += 1
+        elif mark[0] in ("]", "}"):
+            depth -= 1
+        elif mark[0] == "," and depth == 0:
+            item, begin = text[begin : mark.start()].strip(), mark.end()
+            if not item:
+                raise InputError("a value is missing beside a comma.")
+            values += _range(item) if re.match(r"[-+.\d][-+.\deE_ ]*:", item) else [parse_value(item)]
+    if depth:
+        raise InputError("its brackets do not match.")
+    return values
+
+
+def _range(text: str) -> list[float]:
+    import numpy as np
+
+    from epicontrol.analysis.sweep.grid import MOST_POINTS
+
+    parts = text.removesuffix(":log").split(":")
+    try:
+        first, last, count = map(float, parts)
+    except ValueError:
+        raise InputError("write a range as FIRST:LAST:COUNT or FIRST:LAST:COUNT:log.") from None
+    if not (count.is_integer() and 2 <= count <= MOST_POINTS and math.isfinite(last - first)):
+        raise InputError(
+            f"a range is FIRST:LAST:COUNT, with finite ends and a whole COUNT from 2 to {MOST_POINTS:,}."
+        )
+    if text.endswith(":log") and first * last <= 0:
+        raise InputError("a logarithmic range cannot reach or cross 0.")
+    spaced = np.geomspace if text.endswith(":log") else np.linspace
+    return [float(f"{value:.12g}") for value in spaced(first, last, int(count))]

@@ -20,7 +20,7 @@ from epicontrol.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(tiers)
+    app.command("tiers")(tiers)
 
 
 def tiers(

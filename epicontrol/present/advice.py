@@ -15,14 +15,15 @@ def advice(view: View) -> list[str]:
     for section in map(find_section, view.result.tables):
         if section.advice:
             return section.advice(view)
-    uses = [use for name in view.layout["controls"] if (use := Use(view, name)).is_used]
-    said = [
+    uses = [Use(view, name) for name in view.layout["controls"]]
+    uses = [use for use in uses if use.is_used]
+    sentences = [
         _action(view, uses),
         _saving(view, bool(uses)),
         _capacity(view),
         _cost(view, uses),
     ]
-    return [*filter(None, said), *describe_caveats(view)]
+    return [*filter(None, sentences), *describe_caveats(view)]
 
 
 def describe_caveats(view: View) -> list[str]:
@@ -33,17 +34,20 @@ def describe_caveats(view: View) -> list[str]:
 def _action(view: View, uses: list[Use]) -> str:
     optimised = bool(view.run.get("solver"))
     controls = view.result.controls
-    once = controls[~controls["control"].isin(view.layout["controls"])]
-    chosen = [f"{in_words(row.control)} to {number(row.value, 3)}" for row in once.itertuples()]
-    said = " ".join([use.sentence() for use in uses] + [f"Set {listed(chosen)}."] * bool(chosen))
-    if not said:
+    decided_once = controls[~controls["control"].isin(view.layout["controls"])]
+    chosen = [f"{in_words(row.control)} to {number(row.value, 3)}" for row in decided_once.itertuples()]
+    sentences = [use.sentence() for use in uses]
+    if chosen:
+        sentences.append(f"Set {listed(chosen)}.")
+    text = " ".join(sentences)
+    if not text:
         return "Take no measures: here, none is worth its cost." if optimised else "No measures are taken."
-    return said if optimised else f"The policy is given, not optimised: {said[0].lower()}{said[1:]}"
+    return text if optimised else f"The policy is given, not optimised: {text[0].lower()}{text[1:]}"
 
 
-def _count(view: View, name: str, value: float) -> str:
+def _count(view: View, quantity: str, value: float) -> str:
     """A value of this row of the summary."""
-    unit = view.units.get(name, "")
+    unit = view.units.get(quantity, "")
     if unit == "share":
         return f"{number(100 * value, 3)}% of the population"
     return f"{value:,.0f}" if unit == "people" else f"{number(value, 3)} {unit}".strip()
@@ -53,28 +57,30 @@ def _toll(view: View) -> str | None:
     return next((name for name in ("deaths", "infections") if name in view.quantities()), None)
 
 
-def _saving(view: View, acts: bool) -> str:
-    own, idle, name = view.quantities(), view.quantities(baseline=True), _toll(view)
-    if name is None:
-        if "peak_infected" not in own:
+def _saving(view: View, has_measures: bool) -> str:
+    summary, baseline, toll = view.quantities(), view.quantities(baseline=True), _toll(view)
+    if toll is None:
+        if "peak_infected" not in summary:
             return ""
-        peak, other = (_count(view, "peak_infected", each.get("peak_infected", 0)) for each in (own, idle))
-        return (
-            f"At most {peak} are infected at once"
-            + f", against {other} with no measures" * (acts and bool(idle))
-            + "."
-        )
-    compared = acts and name in idle
-    later = [each for each in _LATER if name + each in own and (not compared or name + each in idle)]
-    total, without = (sum(each.get(name + part, 0) for part in ("", *later)) for each in (own, idle))
-    span = sum(own["time" + each] for each in later)
+        peak = _count(view, "peak_infected", summary["peak_infected"])
+        text = f"At most {peak} are infected at once"
+        if has_measures and baseline:
+            idle_peak = _count(view, "peak_infected", baseline.get("peak_infected", 0))
+            text += f", against {idle_peak} with no measures"
+        return text + "."
+    compared = has_measures and toll in baseline
+    later = [end for end in _LATER if toll + end in summary and (not compared or toll + end in baseline)]
+    counted = [toll + end for end in ("", *later)]
+    total = sum(summary[quantity] for quantity in counted)
+    without = sum(baseline.get(quantity, 0) for quantity in counted)
+    span = sum(summary["time" + end] for end in later)
     period = f"Counting the {view.duration(span)} after the horizon" if later else "Up to the horizon"
-    text = f"{period}, {name} come to {_count(view, name, total)}"
+    text = f"{period}, {toll} come to {_count(view, toll, total)}"
     if not compared:
         return text + "."
-    gap = round(without) - round(total) if view.units[name] == "people" else without - total
+    gap = round(without) - round(total) if view.units[toll] == "people" else without - total
     side = "fewer" if gap >= 0 else "more"
-    return f"{text}, which is {_count(view, name, abs(gap))} {side} than with no measures."
+    return f"{text}, which is {_count(view, toll, abs(gap))} {side} than with no measures."
 
 
 def _over(view: View, cap: dict[str, str], peak: float) -> str:
@@ -90,36 +96,40 @@ def _over(view: View, cap: dict[str, str], peak: float) -> str:
     return "just at the limit" if ratio > 0.995 else f"{number(100 * ratio, 2)}% of the limit"
 
 
-def _peak(view: View, cap: dict[str, str], value: float) -> str:
-    over = _over(view, cap, value)
-    return _count(view, f"peak_{cap['load']}", value) + f" ({over})" * bool(over)
+def _peak(view: View, cap: dict[str, str], peak: float) -> str:
+    amount, comparison = _count(view, f"peak_{cap['load']}", peak), _over(view, cap, peak)
+    return f"{amount} ({comparison})" if comparison else amount
 
 
 def _capacity(view: View) -> str:
-    own, parts = view.quantities(), []
+    summary, parts = view.quantities(), []
     for load, cap in view.burdens.items():
-        time = own.get(f"time_over_{cap['limit']}", 0.0)
-        text = f"the peak of {view.label(load)} is {_peak(view, cap, own[f'peak_{load}'])}"
+        time = summary.get(f"time_over_{cap['limit']}", 0.0)
+        peak = _peak(view, cap, summary[f"peak_{load}"])
+        text = f"the peak of {view.label(load)} is {peak}"
         if time:
             text += f", and the limit is exceeded for {view.duration(time)}"
-        if (chance := own.get(f"chance_over_{cap['limit']}")) is not None:
+        chance = summary.get(f"chance_over_{cap['limit']}")
+        if chance is not None:
             text += f"; the limit is exceeded in {number(100 * chance, 2)}% of the futures tried"
         parts.append(text)
     return f"Up to the horizon, {'; '.join(parts)}." if parts else ""
 
 
 def _cost(view: View, uses: list[Use]) -> str:
-    own, parts = view.quantities(), []
+    summary, parts = view.quantities(), []
     for use in uses:
         label, described = view.label(use.name), view.layout["controls"][use.name]
-        time, total = own.get(f"{use.name}_time"), f"{use.name}_total"
+        time, total = summary.get(f"{use.name}_time"), f"{use.name}_total"
         if time is not None and (described["idle"] or described.get("fraction")):
             what = f"with no {label} at all" if described["idle"] else f"of full {label}"
-            parts.append(f"as much as {view.duration(time)} {what}" + " for everyone" * (len(use.groups) > 1))
+            if len(use.groups) > 1:
+                what += " for everyone"
+            parts.append(f"as much as {view.duration(time)} {what}")
         elif view.units.get(total):
-            parts.append(f"{_count(view, total, own[total])} of {label}")
-    before, after = view.quantities(baseline=True).get("objective", 0.0), own["objective"]
-    clauses = [f"it costs {listed(parts)}"] * bool(parts)
+            parts.append(f"{_count(view, total, summary[total])} of {label}")
+    before, after = view.quantities(baseline=True).get("objective", 0.0), summary["objective"]
+    clauses = [f"it costs {listed(parts)}"] if parts else []
     if uses and 0 < after < before and len(view.layout["costs"]) > 1:
         costs = "all costs together" if view.has_aftermath else "all costs up to the horizon"
         saved = number(100 * (1 - after / before), 3)
@@ -128,58 +138,59 @@ def _cost(view: View, uses: list[Use]) -> str:
 
 
 def _afterwards(view: View) -> str:
-    own, table, name = view.quantities(), view.result.tables.get("aftermath"), _toll(view)
+    summary, table, toll = view.quantities(), view.result.tables.get("aftermath"), _toll(view)
     if not view.names("infected"):
         return "What follows the horizon is not shown, as the model names no infected states."
     if table is None:
-        unknown = bool(list_messages(view.result, Kind.AFTERMATH_UNKNOWN))
-        return "What follows the horizon is not known: the model cannot be carried on past it." * unknown
-    horizon, later = view.layout["horizon"], [each for each in _LATER if "time" + each in own]
+        if list_messages(view.result, Kind.AFTERMATH_UNKNOWN):
+            return "What follows the horizon is not known: the model cannot be carried on past it."
+        return ""
+    horizon, later = view.layout["horizon"], [end for end in _LATER if "time" + end in summary]
     infected = table.query("series == 'infected' and time >= @horizon")["value"]
-    peak = max(own["peak_infected" + each] for each in later)
-    more = sum(own.get(f"{name}{each}", 0.0) for each in later)
+    peak = max(summary["peak_infected" + end] for end in later)
+    more = sum(summary.get(f"{toll}{end}", 0.0) for end in later)
+    opening = f"After {view.moment(horizon)}, with no measures, the epidemic"
     if max(peak, more) < (1 if view.units["peak_infected" + later[0]] == "people" else 1e-7):
-        return f"After {view.moment(horizon)}, with no measures, the epidemic does not come back."
-    if (infected > 1.5 * infected.cummin()).any() and peak > 1e-3 * own["peak_infected"]:
+        return f"{opening} does not come back."
+    if (infected > 1.5 * infected.cummin()).any() and peak > 1e-3 * summary["peak_infected"]:
         course = "comes back"
+    elif infected.iloc[-1] < 0.1 * peak:
+        course = "dies down"
     else:
-        low = " at a low level" * (peak < 0.01 * own["peak_infected"])
-        course = "dies down" if infected.iloc[-1] < 0.1 * peak else f"goes on{low}"
-    if name and name + later[0] in own:
-        facts = [f"a further {_count(view, name, more)} {'die' if name == 'deaths' else 'are infected'}"]
+        course = "goes on at a low level" if peak < 0.01 * summary["peak_infected"] else "goes on"
+    if toll and toll + later[0] in summary:
+        verb = "die" if toll == "deaths" else "are infected"
+        facts = [f"a further {_count(view, toll, more)} {verb}"]
     else:
         facts = [f"at most {_count(view, 'peak_infected', peak)} are infected at once"]
     for load, cap in view.burdens.items():
-        highest = max(own[f"peak_{load}{each}"] for each in later)
+        highest = max(summary[f"peak_{load}{end}"] for end in later)
         if highest >= 0.1 * view.total(cap["limit"]).iloc[-1]:
             facts.append(f"the peak of {view.label(load)} is {_peak(view, cap, highest)}")
-    text = f"After {view.moment(horizon)}, with no measures, the epidemic {course}: {', and '.join(facts)}"
-    unplanned = list_messages(view.result, Kind.AFTERMATH_UNCOUNTED) and view.run.get("solver")
-    return (
-        text
-        + "; the plan does not allow for this, and should not be followed as it stands" * bool(unplanned)
-        + "."
-    )
+    text = f"{opening} {course}: {', and '.join(facts)}"
+    if list_messages(view.result, Kind.AFTERMATH_UNCOUNTED) and view.run.get("solver"):
+        text += "; the plan does not allow for this, and should not be followed as it stands"
+    return text + "."
 
 
 def _sensitivity(view: View) -> str:
     table = view.result.tables.get("what_if")
     if table is None:
         return ""
-    worst, own = table.iloc[0], view.quantities()
+    worst, summary = table.iloc[0], view.quantities()
     assumed = view.result.assumptions.set_index("name").loc[worst["parameter"]]
     name = in_words(worst["parameter"]).replace("r0", "R0")
     change = f"{worst['value']} rather than {assumed['value']}"
     if len(change) > 45:
         change = "out by a tenth"
-    first, facts = table.columns[2], []
-    if first in ("deaths", "infections"):
-        found, planned = (_count(view, first, each[first]) for each in (worst, own))
-        facts.append(f"{first} up to the horizon would be {found}, not {planned}")
+    outcome, facts = table.columns[2], []
+    if outcome in ("deaths", "infections"):
+        changed, planned = (_count(view, outcome, each[outcome]) for each in (worst, summary))
+        facts.append(f"{outcome} up to the horizon would be {changed}, not {planned}")
     for load, cap in view.burdens.items():
         peak = f"peak_{load}"
-        if peak in table and (not facts or worst[peak] > 1.01 * own[peak]):
+        if peak in table and (not facts or worst[peak] > 1.01 * summary[peak]):
             facts.append(f"the peak of {view.label(load)} would be {_peak(view, cap, worst[peak])}")
-    facts = facts or [f"{_count(view, first, worst[first])} would be infected at once"]
+    facts = facts or [f"{_count(view, outcome, worst[outcome])} would be infected at once"]
     supposing = f"were it {change}, with the same policy"
     return f"The outcome is most sensitive to {name}: {supposing}, {', and '.join(facts)}."

@@ -22,8 +22,10 @@ def diagram(view: View) -> Figure | None:
     links: dict[Link, list[str]] = defaultdict(list)
     within: dict[str, list[str]] = defaultdict(list)
     for name, source, target in view.layout.get("flows", ()):
-        ends = source or _OUTSIDE + name, target or _OUTSIDE + name
-        (within[source] if source == target else links[ends]).append(view.label(name))
+        if source == target:
+            within[source].append(view.label(name))
+        else:
+            links[source or _OUTSIDE + name, target or _OUTSIDE + name].append(view.label(name))
     if not links:
         return None
     rows: dict[Any, int] = dict.fromkeys(within, 0) | _rows(list(links))
@@ -32,7 +34,8 @@ def diagram(view: View) -> Figure | None:
     for link in links:
         first, last = (rows[end] for end in link)
         between = {(link, row): row for row in range(first, last, 1 if last > first else -1)[1:]}
-        routes[link], rows = [link[0], *between, link[1]], rows | between
+        routes[link] = [link[0], *between, link[1]]
+        rows |= between
     places = _places(rows, list(routes.values()))
     figure, (axes,) = panels(1, height=0.42 * (max(rows.values()) + 1))
     axes.set(xlim=(0, 1), ylim=(max(rows.values()) + 0.6, -0.6))
@@ -51,9 +54,11 @@ def diagram(view: View) -> Figure | None:
     return figure
 
 
-def _box(axes: Any, view: View, name: str, place: tuple[float, int], own_flows: list[str]) -> Any:
-    colour = _FILLS.get(view.layout["series"][name]["role"], "#D6E9F5")
-    text = fill(sentence(view.label(name)), 22) + f"\n(within it: {', '.join(own_flows)})" * bool(own_flows)
+def _box(axes: Any, view: View, compartment: str, place: tuple[float, int], inner_flows: list[str]) -> Any:
+    colour = _FILLS.get(view.layout["series"][compartment]["role"], "#D6E9F5")
+    text = fill(sentence(view.label(compartment)), 22)
+    if inner_flows:
+        text += f"\n(within it: {', '.join(inner_flows)})"
     look = {"boxstyle": "round,pad=0.45", "facecolor": colour, "edgecolor": "#555555", "linewidth": 0.8}
     return axes.text(*place, text, ha="center", va="center", fontsize=8.5, bbox=look).get_bbox_patch()
 
@@ -62,14 +67,14 @@ def _rows(links: list[Link]) -> dict[str, int]:
     """Each state lies two rows below the lowest that feeds it. An arrow that closes a loop points up."""
     forward: list[Link] = []
 
-    def leads(start: str, end: str) -> bool:
+    def has_path(start: str, end: str) -> bool:
         reached = [start]
         for node in reached:
             reached += {target for source, target in forward if source == node} - set(reached)
         return end in reached
 
     for link in links:
-        if not leads(link[1], link[0]):
+        if not has_path(link[1], link[0]):
             forward.append(link)
     rows = dict.fromkeys((end for link in links for end in link), 0)
     for _ in range(len(rows)):
@@ -81,17 +86,26 @@ def _rows(links: list[Link]) -> dict[str, int]:
 def _places(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tuple[float, int]]:
     """Each row is ordered by where its neighbours are, in a few sweeps, which avoids most crossings."""
     neighbours, members = defaultdict(list), defaultdict(list)
-    for one, other in (pair for route in routes for pair in pairwise(route)):
-        neighbours[one].append(other)
-        neighbours[other].append(one)
+    for route in routes:
+        for one, other in pairwise(route):
+            neighbours[one].append(other)
+            neighbours[other].append(one)
     for node, row in rows.items():
         members[row].append(node)
-    across = {node: (at + 0.5) / len(own) for own in members.values() for at, node in enumerate(own)}
+    across: dict[Any, float] = {}
+
+    def space_evenly(nodes: list[Any]) -> None:
+        for place, node in enumerate(nodes):
+            across[node] = (place + 0.5) / len(nodes)
+
+    for nodes in members.values():
+        space_evenly(nodes)
     for side in (-1, 1, -1, 1, -1):
         for row in sorted(members, reverse=side > 0):
-            own = members[row]
-            beside = {node: [each for each in neighbours[node] if rows[each] == row + side] for node in own}
-            pull = {node: float(np.mean([across[each] for each in beside[node] or [node]])) for node in own}
-            own.sort(key=pull.__getitem__)
-            across |= {node: (at + 0.5) / len(own) for at, node in enumerate(own)}
+            pull = {}
+            for node in members[row]:
+                beside = [other for other in neighbours[node] if rows[other] == row + side]
+                pull[node] = float(np.mean([across[other] for other in beside or [node]]))
+            members[row].sort(key=pull.__getitem__)
+            space_evenly(members[row])
     return {node: (across[node], row) for node, row in rows.items()}

@@ -1,5 +1,6 @@
 """The figures of a result, for any model, drawn from the result alone."""
 
+import math
 import re
 import warnings
 from importlib import import_module
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from epicontrol.present.diagram import diagram
 from epicontrol.present.rendering import plain_log_ticks, styled
 from epicontrol.present.sections import find_section
-from epicontrol.present.style import BASELINE, COLOURS, LIMIT, amounts, legend, panels, time_axis
+from epicontrol.present.style import BASELINE, COLOURS, LIMIT, amounts, legend, panels, time_axis, with_legend
 from epicontrol.present.view import View, in_words, number, sentence
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
@@ -24,6 +25,9 @@ from epicontrol.shares import PEOPLE_ROLES
 MOST_LINES = 5
 _MOST_PANELS = 8
 _MOST_BARS = 30
+_MOST_LOADS = 2
+_QUIET = 1e-3
+"""The figure ends once the infected stay below this share of their peak."""
 _REPRODUCTION_NUMBER = re.compile(r"r_?(t|e|eff)|.*reproduction.*", re.IGNORECASE)
 
 
@@ -66,21 +70,22 @@ def study_module(study: str | None) -> Any:
 def _study_figures(result: ResultData) -> dict[str, Figure]:
     study = result.run.get("study")
     try:
-        return module.figures(result) if (module := study_module(study)) else {}
+        module = study_module(study)
+        return module.figures(result) if module else {}
     except Exception as error:  # A model changed in Python may lack what they show; the solve is worth more.
         warnings.warn(f"The figures of {study} are left out: {error!r}", stacklevel=2)
         return {}
 
 
-def steps(rows: pd.DataFrame) -> tuple[Any, Any]:
+def steps(policy_rows: pd.DataFrame) -> tuple[Any, Any]:
     """The corners of one group's policy, to plot with drawstyle="steps-post"."""
-    values = rows["value"].to_numpy(float)
-    return np.append(rows["start"], rows["end"].iloc[-1]), np.append(values, values[-1])
+    values = policy_rows["value"].to_numpy(float)
+    return np.append(policy_rows["start"], policy_rows["end"].iloc[-1]), np.append(values, values[-1])
 
 
-def control_label(view: View, name: str) -> str:
-    unit = view.layout["controls"][name]["unit"]
-    return fill(sentence(view.label(name)) + f" ({unit or 'level'})", 32)
+def control_label(view: View, control: str) -> str:
+    unit = view.layout["controls"][control]["unit"]
+    return fill(sentence(view.label(control)) + f" ({unit or 'level'})", 32)
 
 
 def policy_figure(view: View) -> Figure | None:
@@ -119,7 +124,7 @@ def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, f
     cells = [values[np.searchsorted(times, edges[:-1], side="right") - 1] for times, values in lines]
     rows = np.arange(len(groups) + 1) - 0.5
     mesh = axes.pcolormesh(edges, rows, cells, vmin=limits[0], vmax=limits[1], rasterized=True)
-    every = -(-len(groups) // 20)
+    every = math.ceil(len(groups) / 20)
     axes.set_yticks(range(0, len(groups), every), list(groups)[::every], fontsize=7.5)
     axes.set_ylabel("Group")
     axes.figure.colorbar(mesh, ax=axes, label=label)
@@ -134,23 +139,25 @@ def _capacity(view: View) -> Figure | None:
         for cap in caps
     ]
     # Without intervention the load can dwarf the capacity, which then needs a closer look.
-    closer = view.intervenes and any(
-        free.max() > 4 * max(load.max(), top.max()) for load, top, free in curves
+    needs_close_up = view.intervenes and any(
+        unchecked.max() > 4 * max(load.max(), top.max()) for load, top, unchecked in curves
     )
-    columns = 1 + closer
+    columns = 2 if needs_close_up else 1
     figure, all_axes = panels(len(caps) * columns, columns)
     for place, axes in enumerate(all_axes):
-        cap, (load, limit, free) = caps[place // columns], curves[place // columns]
+        cap, (load, limit, unchecked) = caps[place // columns], curves[place // columns]
         axes.plot(load, color=COLOURS[0], label=view.policy_name)
         if view.intervenes:
-            axes.plot(free, **BASELINE)
+            axes.plot(unchecked, **BASELINE)
         axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])) if len(caps) == 1 else "Limit")
         axes.set_ylim(bottom=min(0.0, load.min(), limit.min()))
-        axes.set_title(sentence(view.label(cap["load"])) + ", closer" * (place % columns))
+        title = sentence(view.label(cap["load"]))
         if place % columns:
+            title += ", closer"
             axes.set_ylim(top=1.25 * max(load.max(), limit.max()) or None)
+        axes.set_title(title)
         amounts(axes.yaxis, sentence(view.unit(cap["load"]) or "level"))
-        time_axis(axes, view, 4 if closer else 7)
+        time_axis(axes, view, 4 if needs_close_up else 7)
     legend(figure, all_axes)
     return figure
 
@@ -161,21 +168,21 @@ def _compartments(view: View) -> Figure | None:
 
 
 def _series(view: View) -> Figure | None:
-    names = view.names("derived", *["state"] * bool(view.names(*PEOPLE_ROLES)))
+    names = view.names("derived", "state") if view.names(*PEOPLE_ROLES) else view.names("derived")
     loads = {cap["load"] for cap in view.layout["caps"]}
     names = [name for name in names if name not in loads and np.ptp(view.series(name), axis=0).any()]
     names.sort(key=lambda name: not _REPRODUCTION_NUMBER.fullmatch(name))
     return _small_multiples(view, names[:_MOST_PANELS])
 
 
-def _small_multiples(view: View, names: list[str]) -> Figure | None:
+def _small_multiples(view: View, series_names: list[str]) -> Figure | None:
     """A panel for each series, since their sizes differ by orders of magnitude."""
-    if not names:
+    if not series_names:
         return None
-    figure, all_axes = panels(len(names), 2, 2.0 if len(names) > 2 else 2.8)
-    for axes, name in zip(all_axes, names, strict=True):
+    figure, all_axes = panels(len(series_names), 2, 2.0 if len(series_names) > 2 else 2.8)
+    for axes, name in zip(all_axes, series_names, strict=True):
         summed = view.counts_people(name)
-        for baseline in (False, True)[: 1 + view.intervenes]:
+        for baseline in (False, True) if view.intervenes else (False,):
             curves = view.total(name, baseline=baseline) if summed else view.series(name, baseline)
             look = (
                 BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_name}
@@ -183,32 +190,32 @@ def _small_multiples(view: View, names: list[str]) -> Figure | None:
             axes.plot(curves.index, curves.to_numpy(), **look)
         if _REPRODUCTION_NUMBER.fullmatch(name):
             axes.axhline(1, **LIMIT)
-        by_group = not summed and view.series(name).shape[1] > 1
-        axes.set_title(fill(sentence(view.label(name)) + ", a line for each group" * by_group, 42))
+        title = sentence(view.label(name))
+        if not summed and view.series(name).shape[1] > 1:
+            title += ", a line for each group"
+        axes.set_title(fill(title, 42))
         amounts(axes.yaxis, fill(sentence(view.unit(name) or "value"), 18))
-        time_axis(axes, view, 4 if len(names) > 1 else 7)
-    for axes in all_axes[:-2]:
-        axes.set_xlabel("")
-    legend(figure, all_axes)
-    return figure
+        time_axis(axes, view, 4 if len(series_names) > 1 else 7)
+    return with_legend(figure, all_axes, 2)
 
 
-def _bars(view: View, quantities: dict[str, str], axis_label: str) -> Figure:
+def _bars(view: View, label_by_quantity: dict[str, str], axis_label: str) -> Figure:
     """Summary quantities, by their labels, beside no intervention. Those with one label are added up."""
-    labels = pd.Series(quantities)
-    quantities = {label: label for label in labels}
+    labels = pd.Series(label_by_quantity)
+    count = labels.nunique()
     sides = [(view.policy_name, COLOURS[0], view.quantities())]
-    sides += [("No intervention", "#AAAAAA", view.quantities(baseline=True))] * view.intervenes
-    figure, (axes,) = panels(1, height=1.1 + len(quantities) * (0.42 if len(quantities) < 10 else 0.26))
+    if view.intervenes:
+        sides.append(("No intervention", "#AAAAAA", view.quantities(baseline=True)))
+    figure, (axes,) = panels(1, height=1.1 + count * (0.42 if count < 10 else 0.26))
     thickness = 0.8 / len(sides)
     for side, (label, colour, values) in enumerate(sides):
-        places = np.arange(len(quantities)) + (side - (len(sides) - 1) / 2) * thickness
+        places = np.arange(count) + (side - (len(sides) - 1) / 2) * thickness
         lengths = (
             pd.Series(values).reindex(labels.index).groupby(labels, sort=False).sum(min_count=1).tolist()
         )
         bars = axes.barh(places, lengths, thickness, color=colour, label=label)
         axes.bar_label(bars, [number(length, 3) for length in lengths], padding=3, fontsize=7)
-    axes.set_yticks(range(len(quantities)), list(quantities.values()))
+    axes.set_yticks(range(count), list(labels.unique()))
     axes.invert_yaxis()
     axes.margins(x=0.12, y=0.02)
     amounts(axes.xaxis, axis_label)
@@ -246,11 +253,6 @@ def _convergence(view: View) -> Figure | None:
     axes.xaxis.get_major_locator().set_params(integer=True)
     amounts(axes.yaxis, "Criterion (the objective)")
     return figure
-
-
-_MOST_LOADS = 2
-_QUIET = 1e-3
-"""The figure ends once the infected stay below this share of their peak."""
 
 
 def aftermath_figure(view: View) -> Figure | None:

@@ -1,23 +1,15 @@
 """What the tables and figures of stress tests, ensembles and replanning have in common."""
 
-from __future__ import annotations
-
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from epicontrol.present.style import LIMIT, amounts, legend, time_axis
+from epicontrol.present.style import LIMIT, amounts, time_axis
 from epicontrol.present.view import View, in_words, sentence
 from epicontrol.result.data import ResultData
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 _SHARES = ("chance_over_", "peak_use_of_", "worst_use_of_", "change_in_")
-
-
 _MOST_PANELS = 6
 
 
@@ -44,20 +36,13 @@ def pick_series(view: View, table: pd.DataFrame) -> list[str]:
     return ([name for name in names if name not in hidden] or names)[:_MOST_PANELS]
 
 
-def label_panel(axes: Any, view: View, name: str, table: pd.DataFrame, ticks: int = 7) -> None:
+def label_panel(axes: Any, view: View, series: str, table: pd.DataFrame, ticks: int = 7) -> None:
     """The series' limit, if it has one, and its labels."""
     for cap in view.layout["caps"]:
-        if cap["load"] == name:
+        if cap["load"] == series:
             limit = table[table["series"] == cap["limit"]].groupby("time")["value"].median()
             axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])))
-    axes.set_title(sentence(view.label(name)))
-    unit = table.loc[table["series"] == name, "unit"].fillna("").iloc[0]
+    axes.set_title(sentence(view.label(series)))
+    unit = table.loc[table["series"] == series, "unit"].fillna("").iloc[0]
     amounts(axes.yaxis, fill(sentence(unit or "level"), 18))
     time_axis(axes, view, ticks)
-
-
-def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
-    for axes in all_axes[:-columns]:
-        axes.set_xlabel("")
-    legend(figure, all_axes)
-    return figure

@@ -29,39 +29,41 @@ def overlay(results: Mapping[str, ResultData]) -> dict[str, Figure]:
 
 
 def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
-    everyone = pd.concat([view.result.controls for view in views.values()])
+    all_controls = pd.concat([view.result.controls for view in views.values()])
 
-    def curves(view: View) -> Curves:
-        found: Curves = {}
+    def collect_policy_curves(view: View) -> Curves:
+        curves: Curves = {}
         for name, described in view.layout["controls"].items():
-            all_rows = everyone[everyone["control"] == name]
+            all_rows = all_controls[all_controls["control"] == name]
             if not described["free"] and (all_rows["value"] == described["idle"]).all():
                 continue
-            own = {}
+            by_group = {}
             for group, rows in view.result.controls.query("control == @name").groupby("group", sort=False):
                 times, values = steps(rows)
-                own[group] = pd.Series(values, times)
+                by_group[group] = pd.Series(values, times)
             groups = [group for group in all_rows["group"].unique() if group != "all"]
             unit = control_label(view, name)
             if len(groups) > _MOST_GROUPS:
-                mean = pd.DataFrame(own).sort_index().ffill().mean(axis=1)
-                found["Unweighted mean of the groups", unit] = [mean]
+                mean = pd.DataFrame(by_group).sort_index().ffill().mean(axis=1)
+                curves["Unweighted mean of the groups", unit] = [mean]
                 continue
             # A level shared by everyone belongs in each group's panel.
             for group in groups or ["all"]:
-                if group in own or "all" in own:
-                    found[f"Group {group}" if groups else "", unit] = [own.get(group, own.get("all"))]
-        return found
+                if group in by_group or "all" in by_group:
+                    curves[f"Group {group}" if groups else "", unit] = [
+                        by_group.get(group, by_group.get("all"))
+                    ]
+        return curves
 
-    return curves
+    return collect_policy_curves
 
 
 def _loads(view: View) -> Curves:
-    found: Curves = {}
+    curves: Curves = {}
     for cap in view.layout["caps"]:
         key = f"{sentence(view.label(cap['load']))}, with its limit dotted", sentence(view.unit(cap["load"]))
-        found.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
-    return found
+        curves.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
+    return curves
 
 
 def _epidemic(view: View) -> Curves:
@@ -75,8 +77,10 @@ def _epidemic(view: View) -> Curves:
     }
 
 
-def _figure(views: Mapping[str, View], curves_of: Callable[[View], Curves], **look: Any) -> Figure | None:
-    curves = {label: curves_of(view) for label, view in views.items()}
+def _figure(
+    views: Mapping[str, View], collect_curves: Callable[[View], Curves], **look: Any
+) -> Figure | None:
+    curves = {label: collect_curves(view) for label, view in views.items()}
     # Times can share an axis if one unit converts to the other.
     clock = {label: "day" if view.days else view.time_unit for label, view in views.items()}
     keys = list(dict.fromkeys((*key, clock[label]) for label in views for key in curves[label]))
@@ -85,8 +89,11 @@ def _figure(views: Mapping[str, View], curves_of: Callable[[View], Curves], **lo
     figure, all_axes = panels(len(keys), height=3.2 if len(keys) == 1 else 2.4)
     handles = {}
     for axes, (title, unit, time) in zip(all_axes, keys, strict=True):
-        members = {label: views[label] for label in views if (title, unit) in curves[label]}
-        members = {label: view for label, view in members.items() if clock[label] == time}
+        members = {
+            label: view
+            for label, view in views.items()
+            if (title, unit) in curves[label] and clock[label] == time
+        }
         first = next(iter(members.values()))
         for label, view in members.items():
             place, stretch = list(views).index(label), (view.days or 1) / (first.days or 1)

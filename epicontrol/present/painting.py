@@ -21,7 +21,8 @@ _SLOW = ("", "compartments", "series")
 @contextmanager
 def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
     """A process that loads Matplotlib now and paints a result later, if there is a core to spare."""
-    if not ((formats := formats_for(figure_format)) and CAN_FORK and cores() > 1):
+    formats = formats_for(figure_format)
+    if not (formats and CAN_FORK and cores() > 1):
         yield None
         return
     with Child(partial(painted, formats=formats), lambda _: _prepare(study)) as painter:
@@ -42,16 +43,15 @@ def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
     _prepare(result.run.get("study"))
     parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
     order = list(dict.fromkeys([*_SLOW, *parts]))
-    found = dict(zip(order, mapped(partial(_painted, result, formats), order), strict=True))
-    images = {name: files for part in parts for name, files in found[part][0].items()}
-    return images, [message for part in parts for message in found[part][1]]
+    by_part = dict(zip(order, mapped(partial(_painted, result, formats), order), strict=True))
+    images = {name: files for part in parts for name, files in by_part[part][0].items()}
+    return images, [message for part in parts for message in by_part[part][1]]
 
 
 def _painted(result: ResultData, formats: tuple[str, ...], part: str) -> Painted:
     from epicontrol.present.figures import draw
-    from epicontrol.present.rendering import rendered
+    from epicontrol.present.rendering import render_images
 
     with warnings.catch_warnings(record=True) as raised:
-        figures = draw(result, part).items()
-        images = {name: {each: rendered(figure, each) for each in formats} for name, figure in figures}
+        images = render_images(draw(result, part), formats)
     return images, [each.message for each in raised]

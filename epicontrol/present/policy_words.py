@@ -38,17 +38,19 @@ class Use:
 
     def sentence(self) -> str:
         view, label, peak = self.view, self.view.label(self.name), self.effort.max()
-        on = np.flatnonzero(self.effort.max(axis=0) > _IN_FORCE * peak)
+        highest = self.effort.max(axis=0)
+        on = np.flatnonzero(highest > _IN_FORCE * peak)
         pauses = self.edges[on[1:]] - self.edges[on[:-1] + 1] > _BRIEF * np.ptp(self.edges)
         first, last = self.edges[on[0]], self.edges[on[-1] + 1]
-        when = f"from {view.moment(first)} to {view.moment(last)}"
+        start, end = view.moment(first), view.moment(last)
+        when = f"from {start} to {end}"
         if pauses.any():
-            when = f"in {pauses.sum() + 1} spells between {view.moment(first)} and {view.moment(last)}"
-        strong = np.flatnonzero(self.effort.max(axis=0) >= peak / 2)
+            when = f"in {pauses.sum() + 1} spells between {start} and {end}"
+        strong = np.flatnonzero(highest >= peak / 2)
         begins, ends = self.edges[strong[0]], self.edges[strong[-1] + 1]
-        steady = self.effort.max(axis=0)[on].min() >= 0.99 * peak
+        steady = highest[on].min() >= 0.99 * peak
         if self._is_change:
-            falls, rises = (bool((sign * self._moves > _IN_FORCE * peak).any()) for sign in (-1, 1))
+            falls, rises = self._moves.min() < -_IN_FORCE * peak, self._moves.max() > _IN_FORCE * peak
             verb = "Change" if falls and rises else "Cut" if falls else "Raise"
             action, by = f"{verb} {label} {when}", "by"
         else:
@@ -58,19 +60,21 @@ class Use:
             how = f"{by} up to {self._level(peak)}"
             if len(self.groups) == 1:
                 mean = np.average(self.effort[0, on], weights=np.diff(self.edges)[on])
-                how += f" and {self._level(mean).removesuffix(' of full strength')} on average"
+                average = self._level(mean).removesuffix(" of full strength")
+                how += f" and {average} on average"
             if ends - begins < 0.75 * (last - first) and np.isin(np.arange(strong[0], strong[-1]), on).all():
                 how += f", strongest from {view.moment(begins, dated=False)} to {number(ends)}"
         given = "" if self._described["free"] else " (as the scenario fixes it)"
         return f"{action}, {how}{self._for_whom()}{given}."
 
-    def _level(self, value: float) -> str:
+    def _level(self, effort: float) -> str:
         unit = self._described["unit"]
         if self._is_change or (not unit and self._described.get("fraction")):
-            return f"{number(100 * value, 2)}%" + " of full strength" * (not self._is_change)
+            percentage = f"{number(100 * effort, 2)}%"
+            return percentage if self._is_change else f"{percentage} of full strength"
         factor, unit = scale_to_people(unit, self.view.persons, rates=True)
-        value *= factor
-        return f"{value:,.0f} {unit}" if unit.startswith("people") else f"{number(value, 3)} {unit}".strip()
+        effort *= factor
+        return f"{effort:,.0f} {unit}" if unit.startswith("people") else f"{number(effort, 3)} {unit}".strip()
 
     def _for_whom(self) -> str:
         if len(self.groups) == 1:
@@ -89,32 +93,37 @@ class Use:
             and not self._is_change
             and min(wait, np.ptp(middles)) > _BRIEF * np.ptp(self.edges)
         ):
-            order = f"first for {self._named(~spared & (begun <= begun[~spared].min() + wait / 20))}"
-            parts = [order, f"last for {self._named(~spared & (begun == begun[~spared].max()))}"]
+            first = ~spared & (begun <= begun[~spared].min() + wait / 20)
+            last = ~spared & (begun == begun[~spared].max())
+            parts = [f"first for {self._named(first)}", f"last for {self._named(last)}"]
         elif most.all():
             return ", about alike for all groups"
         else:
             parts = [f"most for {self._named(most)}"]
             if not spared.any():
                 parts.append(f"least for {self._named(~most & (totals <= 1.1 * totals.min()))}")
-        parts += [f"hardly at all for {self._named(spared)}"] if spared.any() else []
+        if spared.any():
+            parts.append(f"hardly at all for {self._named(spared)}")
         return "; " + "; ".join(parts)
 
-    def _named(self, chosen: pd.Series) -> str:
+    def _named(self, is_chosen: pd.Series) -> str:
         """Neighbouring age bands are joined. Many crossed groups, such as 65+/Ain, are counted by age."""
         firsts = [group.partition("/")[0] for group in self.groups]
-        if chosen.sum() > _MOST_NAMED and 1 < len(set(firsts)) <= min(_MOST_NAMED, len(firsts) / _MOST_NAMED):
-            counts = chosen.groupby(firsts, sort=False).agg(["sum", "size"]).query("sum > 0")
+        if is_chosen.sum() > _MOST_NAMED and 1 < len(set(firsts)) <= min(
+            _MOST_NAMED, len(firsts) / _MOST_NAMED
+        ):
+            counts = is_chosen.groupby(firsts, sort=False).agg(["sum", "size"]).query("sum > 0")
             return listed([f"{first} ({some} of {size} groups)" for first, some, size in counts.itertuples()])
         names = []
-        for kept, run in groupby(self.groups, key=lambda group: bool(chosen[group])):
-            names += _joined(list(run)) if kept else []
+        for kept, run in groupby(self.groups, key=lambda group: bool(is_chosen[group])):
+            if kept:
+                names += _joined(list(run))
         # Plain numbers may as well be regions as ages.
         kind = "ages " if any(map(is_age_label, self.groups)) else "groups "
         numbered = all(parse_band(name) for name in names)
         if len(names) > _MOST_NAMED:
             names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} other groups"]
-        return kind * numbered + listed(names)
+        return kind + listed(names) if numbered else listed(names)
 
 
 def _joined(groups: list[str]) -> list[str]:

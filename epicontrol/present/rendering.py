@@ -17,12 +17,10 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from epicontrol.present.images import formats_for, write_images
+from epicontrol.present.images import Images, formats_for, write_images
 from epicontrol.present.style import COLOURS, WIDTH, format_tick, panels
 
 _DOTS_PER_INCH = 150
-
-
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", "-.", ":"]) * cycler(color=COLOURS),
     "axes.spines.right": False,
@@ -67,28 +65,28 @@ def plain_log_ticks(figure: Figure) -> None:
 def _measured_once(figure: Figure) -> Iterator[None]:
     """The layout measures each panel's labels twice, which is most of its time. They keep their distance."""
 
-    def remembering(axes: Any) -> Callable[..., Any]:
+    def cache_tight_box(axes: Any) -> Callable[..., Any]:
         measure = axes.get_tightbbox
         overhangs: list[Any] = []
 
-        def tight_box(*given: Any, **named: Any) -> Any:
+        def estimate_tight_box(*args: Any, **kwargs: Any) -> Any:
             if not overhangs:
-                overhangs.append(measure(*given, **named).get_points() - axes.bbox.get_points())
+                overhangs.append(measure(*args, **kwargs).get_points() - axes.bbox.get_points())
             return Bbox(axes.bbox.get_points() + overhangs[0])
 
-        return tight_box
+        return estimate_tight_box
 
-    panels = [
+    cached_axes = [
         axes
         for axes in figure.axes
         if axes.get_subplotspec() and axes.get_visible() and not axes.get_legend()
     ]
-    for axes in panels:
-        vars(axes)["get_tightbbox"] = remembering(axes)
+    for axes in cached_axes:
+        vars(axes)["get_tightbbox"] = cache_tight_box(axes)
     try:
         yield
     finally:
-        for axes in panels:
+        for axes in cached_axes:
             del vars(axes)["get_tightbbox"]
 
 
@@ -98,7 +96,8 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
     canvas: Any = FigureCanvasAgg(figure)
     stream = BytesIO()
     with styled():
-        if (engine := figure.get_layout_engine()) is not None:
+        engine = figure.get_layout_engine()
+        if engine is not None:
             # Otherwise each save draws the figure twice.
             with _measured_once(figure):
                 engine.execute(figure)
@@ -115,6 +114,10 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
     return stream.getvalue()
 
 
+def render_images(figures: Mapping[str, Figure], formats: tuple[str, ...]) -> Images:
+    return {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}
+
+
 @cache
 def load_font() -> None:
     with styled():
@@ -124,6 +127,4 @@ def load_font() -> None:
 def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:
     """Write each figure as PNG, and in the other format if one is asked for."""
     formats = formats_for(figure_format)
-    write_images(
-        {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}, folder
-    )
+    write_images(render_images(figures, formats), folder)

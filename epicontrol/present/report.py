@@ -73,7 +73,7 @@ def page(result: ResultData, images: Mapping[str, bytes]) -> str:
             further=further,
             optima=_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
             checks=_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
-            assumptions=_table(result.assumptions.rename(columns=sentence), most=None),
+            assumptions=_table(result.assumptions.rename(columns=sentence), most_rows=None),
             settings=[*words.constants(view), *_settings(result)],
         )
     )
@@ -97,28 +97,30 @@ def _outline(view: View) -> dict[str, Any]:
         "advice": advice(view),
         "outcome": outcome,
         "by_group": [row._replace(detail=False) for row in by_group],
-        "sides": [view.policy_name, *["No intervention"] * view.intervenes],
+        "sides": view.outcome_headings,
         "provenance": words.provenance(view),
     }
 
 
-def _title(name: str) -> str:
-    return _TITLES.get(name) or sentence(in_words(name))
+def _title(figure_name: str) -> str:
+    return _TITLES.get(figure_name) or sentence(in_words(figure_name))
 
 
 def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
     return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
 
 
-def _table(frame: pd.DataFrame, digits: int = 4, most: int | None = _MOST_ROWS) -> dict[str, Any]:
-    def text(value: Any) -> str:
-        return number(value, digits) if isinstance(value, float) else "" if value is None else str(value)
+def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
+    def format_cell(value: Any) -> str:
+        if isinstance(value, float):
+            return number(value, digits)
+        return "" if value is None else str(value)
 
-    shown = frame.iloc[:most]
+    shown = frame.iloc[:most_rows]
     return {
         "header": list(frame.columns),
         "numeric": [kind.kind in "iuf" for kind in frame.dtypes],
-        "rows": [list(map(text, row)) for row in shown.itertuples(index=False, name=None)],
+        "rows": [list(map(format_cell, row)) for row in shown.itertuples(index=False, name=None)],
         "left_out": len(frame) - len(shown),
     }
 
@@ -129,8 +131,10 @@ def _period(view: View) -> str:
         return ""
     first, last = times.min(), view.layout.get("horizon", times.max())
     dates = f", from {view.date(first)} to {view.date(last)}" if view.dated else ""
-    later = f" Costs and caps count for {view.duration(times.max() - last)} more." * view.has_aftermath
-    return f"Horizon: {view.duration(last - first)}{dates}.{later}"
+    text = f"Horizon: {view.duration(last - first)}{dates}."
+    if view.has_aftermath:
+        text += f" Costs and caps count for {view.duration(times.max() - last)} more."
+    return text
 
 
 def _spells(view: View) -> dict[str, Any] | None:
@@ -140,18 +144,18 @@ def _spells(view: View) -> dict[str, Any] | None:
         described = view.layout["controls"].get(control)
         if described is None:
             continue
-        scale = max(abs(described["upper"] or 0), abs(value))
+        tolerance = 1e-4 * min(max(abs(described["upper"] or 0), abs(value)), 1)
         last = spells[-1] if spells else None
-        if last and last[:2] == [control, group] and abs(last[4] - value) <= 1e-4 * min(scale, 1):
+        if last and last[:2] == [control, group] and abs(last[4] - value) <= tolerance:
             last[3] = end
         else:
-            spells.append([control, group, start, end, 0.0 if abs(value) < 1e-4 * min(scale, 1) else value])
+            spells.append([control, group, start, end, 0.0 if abs(value) < tolerance else value])
     if not view.intervenes or not 0 < len(spells) <= _MOST_SPELLS:
         return None
 
     rows = [
-        [view.label(name), group, view.moment(start), view.moment(end), at]
-        for name, group, start, end, at in spells
+        [view.label(name), group, view.moment(start), view.moment(end), level]
+        for name, group, start, end, level in spells
     ]
     return _table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
 
@@ -161,7 +165,11 @@ def _settings(result: ResultData) -> list[str]:
     document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
     lines = []
     for name, keys in document.get("controls", {}).items():
-        keys = {key: value for key, value in keys.items() if key != "guess" and value != "each"}
-        said = [f"{key.replace('_', ' ')} {value}" for key, value in keys.items()]
-        lines += [f"{sentence(View(result).label(name))}: {'; '.join(said)}."] * bool(said)
+        limits = [
+            f"{key.replace('_', ' ')} {value}"
+            for key, value in keys.items()
+            if key != "guess" and value != "each"
+        ]
+        if limits:
+            lines.append(f"{sentence(View(result).label(name))}: {'; '.join(limits)}.")
     return lines

@@ -5,6 +5,7 @@ Matplotlib is slow to import, so it loads only when something is drawn.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +28,7 @@ def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, l
     from matplotlib.figure import Figure
 
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = Figure(figsize=(WIDTH, rows * height + 0.3))
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
@@ -61,14 +62,20 @@ def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True, shaded:
         axes.xaxis.set_major_formatter(lambda time, _: f"{time:g}\n{view.date(time)}")
 
 
-def legend(figure: Figure, axes: Sequence[Any]) -> None:
+def legend(figure: Figure, all_axes: Sequence[Any]) -> None:
     """One legend above the panels, where it hides no curve."""
-    entries = {
-        label: handle
-        for each in axes
-        for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
-    }
+    entries: dict[str, Any] = {}
+    for axes in all_axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
     shared_legend(figure, entries)
+
+
+def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
+    for axes in all_axes[:-columns]:
+        axes.set_xlabel("")
+    legend(figure, all_axes)
+    return figure
 
 
 def shared_legend(figure: Figure, entries: Mapping[str, Any]) -> None:

@@ -24,41 +24,43 @@ def thumbnail(result: ResultData) -> dict[str, Any]:
     return {"time": time, "panels": panels, "outcomes": _outcomes(view)}
 
 
-def thinned(panel: dict[str, Any], most: int) -> dict[str, Any]:
+def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
     """With about `most` times at most. Controls keep their means, and a load keeps its excesses and peak."""
     times, rows = np.asarray(panel["times"], dtype=float), np.asarray(panel["rows"], dtype=float)
     if panel["kind"] == "control":
         changes = np.flatnonzero(np.diff(rows, prepend=np.nan).any(axis=0))
         times, rows = times[[*changes, -1]], rows[:, changes]
-        if len(changes) > most:
+        if len(changes) > most_times:
             firsts = np.unique(
-                np.searchsorted(times, np.linspace(times[0], times[-1], most + 1), "right") - 1
+                np.searchsorted(times, np.linspace(times[0], times[-1], most_times + 1), "right") - 1
             )
             # The end of a long interval is kept too, so that it is not blurred with the short ones after it.
-            long = np.flatnonzero(np.diff(times) > np.ptp(times) / most)
+            long = np.flatnonzero(np.diff(times) > np.ptp(times) / most_times)
             firsts, lengths = np.union1d(firsts, long + 1)[:-1], np.diff(times)
             rows = np.add.reduceat(rows * lengths, firsts, axis=1) / np.add.reduceat(lengths, firsts)
             times = times[[*firsts, -1]]
-    elif len(times) > most:
+    elif len(times) > most_times:
         strain = rows[0] - rows[1] if len(rows) > 1 else rows[0]
-        worst = [part[strain[part].argmax()] for part in np.array_split(np.arange(len(times)), most - 3)]
+        worst = [
+            part[strain[part].argmax()] for part in np.array_split(np.arange(len(times)), most_times - 3)
+        ]
         kept = np.unique([0, *worst, rows[0].argmax(), len(times) - 1])
         times, rows = times[kept], rows[:, kept]
     return {**panel, "times": times.tolist(), "rows": rows.astype(np.float32).tolist()}
 
 
-def _titled(words: str, unit: str) -> str:
-    return sentence(words) + f" ({unit})" * bool(unit)
+def _titled(label: str, unit: str) -> str:
+    return sentence(f"{label} ({unit})" if unit else label)
 
 
 def _controls(view: View) -> list[dict[str, Any]]:
     """Those that are free or in use. `rows` has a value for each group between each two `times`."""
     panels, controls = [], view.result.controls
     for name, described in view.layout["controls"].items():
-        own = controls[controls["control"] == name]
-        if own.empty or not (described["free"] or (own["value"] != described["idle"]).any()):
+        policy = controls[controls["control"] == name]
+        if policy.empty or not (described["free"] or (policy["value"] != described["idle"]).any()):
             continue
-        starts, groups = np.unique(own["start"]), dict(list(own.groupby("group", sort=False)))
+        starts, groups = np.unique(policy["start"]), dict(list(policy.groupby("group", sort=False)))
         rows = [
             each["value"].to_numpy()[np.searchsorted(each["start"], starts, "right") - 1]
             for each in groups.values()
@@ -68,7 +70,7 @@ def _controls(view: View) -> list[dict[str, Any]]:
                 "kind": "control",
                 "title": _titled(view.label(name), described["unit"]),
                 "names": list(groups),
-                "times": [*starts, own["end"].max()],
+                "times": [*starts, policy["end"].max()],
                 # The solver's last digits would make every interval a change.
                 "rows": _rounded(np.array(rows, dtype=float), described["upper"]),
             }
@@ -107,12 +109,14 @@ def _loads(view: View) -> list[dict[str, Any]]:
     ]
 
 
-def _total(view: View, name: str, parts: list[str] | None = None) -> pd.Series:
+def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series:
     """Over all groups, and on past the horizon if the result goes there."""
     table = view.result.tables.get("aftermath")
-    if table is not None and (rows := table["series"] == name).any():
-        return table[rows].set_index("time")["value"]
-    return view.total(*(parts or [name]))
+    if table is not None:
+        rows = table[table["series"] == series]
+        if not rows.empty:
+            return rows.set_index("time")["value"]
+    return view.total(*(parts or [series]))
 
 
 def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
@@ -129,17 +133,15 @@ def _outcomes(view: View) -> list[dict[str, Any]]:
     """The main quantities of the summary, with their values under no intervention."""
     layout, units, baseline = view.layout, view.units, view.quantities(baseline=True)
     caps = list(view.burdens.values()) if len(view.burdens) <= _MOST_CAPS else []
-    names = [
-        "deaths",
-        "deaths_after_horizon",
-        "deaths_after_aftermath",
-        *["peak_infected"] * (not caps),
-    ]
+    names = ["deaths", "deaths_after_horizon", "deaths_after_aftermath"]
+    if not caps:
+        names.append("peak_infected")
     for cap in caps:
         names += [f"peak_{cap['load']}", f"peak_{cap['load']}_after_horizon"]
         names += [f"time_over_{cap['limit']}", f"chance_over_{cap['limit']}"]
     for name, described in layout["controls"].items():
-        names += [f"{name}_time", f"{name}_total"] * described["free"]
+        if described["free"]:
+            names += [f"{name}_time", f"{name}_total"]
     # Decisions that hold throughout, such as a free horizon, are rows of the policy too.
     names += [name for name in view.result.controls["control"].unique() if name not in layout["controls"]]
     names += ["objective", *(f"cost_{name}" for name in layout["costs"] if len(layout["costs"]) > 1)]

@@ -37,8 +37,8 @@ def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def sentence(words: str) -> str:
-    return words[:1].upper() + words[1:]
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 class View:
@@ -63,7 +63,8 @@ class View:
         return f"{day.day} {day:%b %Y}"
 
     def moment(self, time: float, dated: bool = True) -> str:
-        return f"{self.time_unit} {number(time)}" + f" ({self.date(time)})" * (dated and self.dated)
+        text = f"{self.time_unit} {number(time)}"
+        return f"{text} ({self.date(time)})" if dated and self.dated else text
 
     def duration(self, length: float) -> str:
         text = number(length, 3)
@@ -81,16 +82,16 @@ class View:
         described = self.layout["series"].get(name) or self.layout["controls"].get(name)
         return in_words(described["label"] if described else name)
 
-    def unit(self, name: str) -> str:
+    def unit(self, series: str) -> str:
         """The unit of `series(name)`."""
-        unit = self._scale(name).unit
+        unit = self._scale(series).unit
         return unit.replace("share", "share of the population", 1) if is_share(unit) else unit
 
-    def counts_people(self, name: str) -> bool:
-        return counts_people(self.layout["series"][name]["unit"])
+    def counts_people(self, series: str) -> bool:
+        return counts_people(self.layout["series"][series]["unit"])
 
-    def _scale(self, name: str) -> Scale:
-        return scale_to_people(self.layout["series"][name]["unit"], self.persons, rates=True)
+    def _scale(self, series: str) -> Scale:
+        return scale_to_people(self.layout["series"][series]["unit"], self.persons, rates=True)
 
     def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
         """A column for each group, by time, in people where the population is known."""
@@ -105,10 +106,8 @@ class View:
         if baseline not in self._rows:
             self._rows[baseline] = states.groupby("state", sort=False).indices
         rows = states.take(self._rows[baseline].get(name, []))
-        (columns, groups), (places, times) = (
-            pd.factorize(rows["group"]),
-            pd.factorize(rows["time"], sort=True),
-        )
+        columns, groups = pd.factorize(rows["group"])
+        places, times = pd.factorize(rows["time"], sort=True)
         values = np.full((len(times), len(groups)), np.nan)
         # Of two rows for one time, the first is written last, and so is kept.
         values[places[::-1], columns[::-1]] = rows["value"].to_numpy()[::-1]
@@ -147,3 +146,7 @@ class View:
         if self.result.baseline_summary.size and not self.intervenes:
             return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"
+
+    @property
+    def outcome_headings(self) -> list[str]:
+        return [self.policy_name, "No intervention"] if self.intervenes else [self.policy_name]

@@ -29,8 +29,9 @@ def label_of(view: View, quantity: str) -> str:
     words["own_objective"] = "objective with the scenario's own parameters"
     words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
     for end in ("horizon", "aftermath"):
-        after = f"in the {view.duration(view.quantities().get(f'time_after_{end}', 0))} after the {end}"
-        words |= {f"{name}_after_{end}": f"{name} {after}" for name in ("deaths", "infections")}
+        length = view.quantities().get(f"time_after_{end}", 0)
+        after = f"in the {view.duration(length)} after the {end}"
+        words |= {f"{toll}_after_{end}": f"{toll} {after}" for toll in ("deaths", "infections")}
         for load in ("infected", *(cap["load"] for cap in view.layout["caps"])):
             peak = "infected people" if load == "infected" else view.label(load)
             words[f"peak_{load}_after_{end}"] = f"peak of {peak} after the {end}"
@@ -41,8 +42,9 @@ def label_of(view: View, quantity: str) -> str:
         words[f"peak_{cap['load']}_from_today"] = f"peak of {view.label(cap['load'])} from today"
         words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
     for control, described in view.layout["controls"].items():
-        idle, upper = described["idle"], described["upper"]
-        change = "" if not idle else "cut in " if upper is not None and idle >= upper else "change in "
+        idle, upper, change = described["idle"], described["upper"], ""
+        if idle:
+            change = "cut in " if upper is not None and idle >= upper else "change in "
         words[f"{control}_time"] = f"{change}{view.label(control)}, as time at full strength"
         words[f"{control}_total"] = f"{view.label(control)}, in total"
     for cost in view.layout["costs"]:
@@ -64,15 +66,15 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
     for name, value, unit in sorted(view.result.summary.values.tolist(), key=lambda row: row[0] in objective):
         if name in hidden:
             continue
-        moment = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
+        is_time = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
         texts = []
         for each in (value, baseline.get(name, float("nan"))):
             text = number(each, 7 if name in objective else 4)
             if unit == "people" and text:
                 text = f"{each:,.0f}"
-            texts.append(f"{text} ({view.date(each)})" if moment and text and view.dated else text)
+            texts.append(f"{text} ({view.date(each)})" if is_time and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
-        unit = unit if moment else plural(unit)
+        unit = unit if is_time else plural(unit)
         rows.append(OutcomeRow(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
     if sum(row.by_group for row in rows) <= _MOST_BY_GROUP:
         return rows, []
@@ -127,7 +129,7 @@ def prices(view: View) -> list[str]:
     for limit, group, price, unit in view.result.prices.values.tolist():
         step, worth = _one_more(view, limit, unit.removeprefix("objective per "), price)
         step += "" if group == "all" else f" for {group}"
-        if abs(price) <= 1e-7 * size * (unit != "objective per people") or not price:
+        if not price or (unit != "objective per people" and abs(price) <= 1e-7 * size):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
             continue
         text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {number(abs(worth), 3)}"
@@ -137,8 +139,9 @@ def prices(view: View) -> list[str]:
             if deaths >= 1.5:
                 text += f", as much as {deaths:,.0f} {change} deaths would"
             else:
-                each = f" for every {1 / deaths:,.0f} of them" * (deaths < 2 / 3)
-                text += f", about as much as one death {change}{each}"
+                text += f", about as much as one death {change}"
+                if deaths < 2 / 3:
+                    text += f" for every {1 / deaths:,.0f} of them"
         sentences.append(text + ".")
     return sentences
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epicontrol.present.futures import label_panel, pick_series, with_legend, word_headings
+from epicontrol.present.futures import label_panel, pick_series, word_headings
 from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, panels
+from epicontrol.present.style import COLOURS, panels, with_legend
 from epicontrol.present.view import View, number, sentence
 from epicontrol.result.data import ResultData
 
@@ -27,25 +27,26 @@ def draw_members(result: ResultData) -> Figure:
     labels = _member_labels(result.tables["members"])
     figure, all_axes = panels(len(names) * len(plans), len(plans), height=1.9)
     for place, axes in enumerate(all_axes):
-        name, own = names[place // len(plans)], table[table["plan"] == plans[place % len(plans)]]
-        for member, rows in own[own["series"] == name].groupby("member"):
+        row, column = divmod(place, len(plans))
+        name, plan_rows = names[row], table[table["plan"] == plans[column]]
+        for member, rows in plan_rows[plan_rows["series"] == name].groupby("member"):
             look: dict[str, Any] = {"color": COLOURS[0], "linestyle": "-", "linewidth": 0.7}
             if name in view.layout["controls"]:
                 look = {"color": "black", "linestyle": "-", "drawstyle": "steps-post"}
             elif labels:
                 look = {"color": COLOURS[member - 1], "linestyle": "-", "label": labels[member]}
             axes.plot(rows["time"], rows["value"], **look)
-        if place % len(plans):
+        if column:
             axes.sharey(all_axes[place - 1])
             axes.autoscale(axis="y")
-        label_panel(axes, view, name, own, ticks=4)
-        axes.set_title(fill(f"{sentence(plans[place % len(plans)])}: {view.label(name)}", 44))
+        label_panel(axes, view, name, plan_rows, ticks=4)
+        axes.set_title(fill(f"{sentence(plans[column])}: {view.label(name)}", 44))
     return with_legend(figure, all_axes, len(plans))
 
 
-def _member_labels(table: pd.DataFrame) -> dict[int, str]:
+def _member_labels(members: pd.DataFrame) -> dict[int, str]:
     """None if there are too many to tell apart."""
-    rows = table.drop_duplicates("member").set_index("member").filter(like="parameters.")
+    rows = members.drop_duplicates("member").set_index("member").filter(like="parameters.")
     labels = {
         member: ", ".join(
             f"{name.removeprefix('parameters.')} = {value if isinstance(value, str) else number(value)}"

@@ -22,7 +22,7 @@ _SCORES = {"wis": "WIS", "trend_wis": "Trend's WIS", "flat_wis": "Flat's WIS"}
 def word_forecast(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     """A daily forecast is shown once a week."""
     weekly = [rows.iloc[6::7] if len(rows) > 7 else rows for _, rows in table.groupby("series", sort=False)]
-    return pd.concat(weekly).drop(columns=["time"] * ("date" in table))
+    return pd.concat(weekly).drop(columns=["time"] if "date" in table else [])
 
 
 def word_scores(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
@@ -41,8 +41,8 @@ def draw_against_data(result: ResultData) -> Figure:
         axes.plot(rows["time"], rows["observed"], "o", markersize=2.5, color="#444444", label="Observed")
         axes.plot(rows["time"], rows["fitted"], "-", color=COLOURS[0], label="Fitted")
         if (ahead := result.tables.get("fit_forecast")) is not None:
-            own = ahead[ahead["series"] == name]
-            _band(axes, own["time"], own, "forecast", COLOURS[1], "Forecast, with 90% interval")
+            forecast = ahead[ahead["series"] == name]
+            _band(axes, forecast["time"], forecast, "forecast", COLOURS[1], "Forecast, with 90% interval")
         axes.set_title(name)
         axes.set_ylim(bottom=min(0.0, rows["observed"].min()))
         amounts(axes.yaxis, sentence(rows["unit"].fillna("").iloc[0] or "value"))
@@ -53,18 +53,18 @@ def draw_against_data(result: ResultData) -> Figure:
 
 
 def draw_paths(result: ResultData) -> Figure:
-    own = dict(list(result.tables["fit_paths"].groupby("parameter", sort=False)))
-    figure, all_axes = panels(len(own), 2, 3.0 if len(own) < 3 else 2.4)
+    by_parameter = dict(list(result.tables["fit_paths"].groupby("parameter", sort=False)))
+    figure, all_axes = panels(len(by_parameter), 2, 3.0 if len(by_parameter) < 3 else 2.4)
     first, today = result.tables["fit_series"]["time"].agg(["min", "max"])
     units = result.assumptions.set_index("name")["unit"].fillna("")
-    for axes, (name, rows) in zip(all_axes, own.items(), strict=True):
+    for axes, (name, rows) in zip(all_axes, by_parameter.items(), strict=True):
         past, ahead = rows[rows["time"] <= today], rows[rows["time"] >= today]
         _band(axes, past["time"], past, "estimate", COLOURS[0], "Estimate, with 95% interval")
         _band(axes, ahead["time"], ahead, "estimate", COLOURS[1], "The weeks ahead")
         axes.axvline(first, color="#777777", linestyle=":", linewidth=1, label="First observation")
-        axes.set_title(name + f" ({units.get(name)})" * bool(units.get(name)))
+        axes.set_title(f"{name} ({units[name]})" if units.get(name) else name)
         amounts(axes.yaxis, "")
-        time_axis(axes, View(result), 4 if len(own) > 1 else 7)
+        time_axis(axes, View(result), 4 if len(by_parameter) > 1 else 7)
     legend(figure, all_axes)
     return figure
 
@@ -79,9 +79,9 @@ def draw_backtest(result: ResultData) -> Figure:
     series = dict(list(table.groupby("series", sort=False)))
     figure, all_axes = panels(len(series), 1, 2.8)
     for axes, (name, rows) in zip(all_axes, series.items(), strict=True):
-        for _, own in rows.groupby("origin"):
-            _band(axes, own["when"], own, "forecast", COLOURS[0], "Forecast, with 90% interval")
-            axes.plot(own["when"], own["trend"], "--", color=COLOURS[1], linewidth=1, label="Trend")
+        for _, forecast in rows.groupby("origin"):
+            _band(axes, forecast["when"], forecast, "forecast", COLOURS[0], "Forecast, with 90% interval")
+            axes.plot(forecast["when"], forecast["trend"], "--", color=COLOURS[1], linewidth=1, label="Trend")
         seen = rows.dropna(subset="observed").drop_duplicates("when")
         axes.plot(seen["when"], seen["observed"], "o", markersize=2, color="#222222", label="Observed")
         axes.set_title(name)
@@ -93,9 +93,9 @@ def draw_backtest(result: ResultData) -> Figure:
     return figure
 
 
-def _band(axes: Any, times: Any, rows: pd.DataFrame, middle: str, colour: str, label: str) -> None:
+def _band(axes: Any, times: Any, rows: pd.DataFrame, middle_column: str, colour: str, label: str) -> None:
     axes.fill_between(times, rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
-    axes.plot(times, rows[middle], "-", color=colour, label=label)
+    axes.plot(times, rows[middle_column], "-", color=colour, label=label)
 
 
 SECTIONS = {

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epicontrol.present.futures import label_panel, pick_series, with_legend, word_headings
+from epicontrol.present.futures import label_panel, pick_series, word_headings
 from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, amounts, legend, panels, time_axis
+from epicontrol.present.style import COLOURS, amounts, panels, time_axis, with_legend
 from epicontrol.present.view import View, number, sentence
 from epicontrol.result.data import ResultData
 
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 
 _MOST_ROWS = 8
+_MOST_PARAMETERS = 4
+_MOST_PANELS = 8
+_PLAN_LOOKS = {"fixed plan": (1, "--"), "replanned": (0, "-"), "perfect foresight": (2, "-.")}
 
 
 def rank_by_learning(estimates: pd.DataFrame) -> list[str]:
@@ -27,35 +30,36 @@ def rank_by_learning(estimates: pd.DataFrame) -> list[str]:
     return list((widths.last() / widths.first()).sort_values(kind="stable").index)
 
 
-def word_estimates(_: ResultData, estimates: pd.DataFrame) -> pd.DataFrame:
+def word_estimates(result: ResultData, estimates: pd.DataFrame) -> pd.DataFrame:
     """Each parameter at the first review and at the last."""
     by_name = estimates[estimates["kind"] == "parameter"].groupby("name")
     names = rank_by_learning(estimates)[:_MOST_ROWS]
     first, last = by_name.first().loc[names], by_name.last().loc[names]
 
-    def worded(rows: pd.DataFrame) -> list[str]:
+    def format_intervals(rows: pd.DataFrame) -> list[str]:
         numbers = rows[["estimate", "lower", "upper"]].map(number).to_numpy()
         return [f"{middle} ({lower} to {upper})" for middle, lower, upper in numbers]
 
-    columns = {"At first": worded(first), "At the last review": worded(last), "Truth": list(last["truth"])}
+    columns = {
+        "At first": format_intervals(first),
+        "At the last review": format_intervals(last),
+        "Truth": list(last["truth"]),
+    }
     return pd.DataFrame({"Parameter": names, **columns})
-
-
-_MOST_PARAMETERS = 4
-_MOST_PANELS = 8
 
 
 def draw_estimates(result: ResultData) -> Figure:
     """The parameters of which most was learnt, and then the signals, the loads and the states."""
     view, table = View(result), result.tables["replan_estimates"]
-    figures = result.tables.get("replan_observations", pd.DataFrame(columns=["signal"]))
+    observations = result.tables.get("replan_observations", pd.DataFrame(columns=["signal"]))
     shown = [("parameter", name) for name in rank_by_learning(table)[:_MOST_PARAMETERS]]
     series = table[(table["kind"] == "series") & (table["upper"] != table["lower"])]
     shown = [*shown, *(("series", name) for name in series["name"].unique())][:_MOST_PANELS]
     figure, all_axes = panels(len(shown), 2, height=1.9)
-    for place, (axes, (kind, name)) in enumerate(zip(all_axes, shown, strict=True)):
+    for axes, (kind, name) in zip(all_axes, shown, strict=True):
         rows = table[(table["kind"] == kind) & (table["name"] == name)].set_index("time")
-        if kind == "series" and len(seen := figures[figures["signal"] == name]):
+        seen = observations[observations["signal"] == name]
+        if kind == "series" and len(seen):
             axes.plot(seen["time"], seen["value"], ".", color="#AAAAAA", markersize=2.5, label="Observed")
         band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "label": "90% interval"}
         axes.fill_between(rows.index, rows["lower"], rows["upper"], **band)
@@ -64,13 +68,7 @@ def draw_estimates(result: ResultData) -> Figure:
         axes.set_title(fill(name if kind == "parameter" else sentence(view.label(name)), 44))
         amounts(axes.yaxis, fill(sentence(rows["unit"].fillna("").iloc[0] or "value"), 18))
         time_axis(axes, view, 4)
-        if place < len(shown) - 2:
-            axes.set_xlabel("")
-    legend(figure, all_axes)
-    return figure
-
-
-_PLAN_LOOKS = {"fixed plan": (1, "--"), "replanned": (0, "-"), "perfect foresight": (2, "-.")}
+    return with_legend(figure, all_axes, 2)
 
 
 def draw_courses(result: ResultData) -> Figure:

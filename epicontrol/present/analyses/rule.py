@@ -12,7 +12,7 @@ import pandas as pd
 
 from epicontrol.present.advice import describe_caveats
 from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels, shared_legend, time_axis
+from epicontrol.present.style import COLOURS, LIMIT, amounts, panels, shared_legend, time_axis, with_legend
 from epicontrol.present.view import View, number, sentence
 from epicontrol.result.data import ResultData
 from epicontrol.simulation.labels import split_label
@@ -22,26 +22,31 @@ if TYPE_CHECKING:
 
 
 _BREACH = "chance_of_breach"
+_MOST_PANELS = 3
 
 
 def announce_rule(result: ResultData) -> list[str]:
     """What level applies when, what that costs against plans, and the chance over the cap."""
     if "rule" not in result.tables:
         return []
-    view, found = View(result), [announce_level(result)] if "rule_today" in result.tables else []
-    found += _announcement(view, result.tables["rule"])
+    view = View(result)
+    sentences = [announce_level(result)] if "rule_today" in result.tables else []
+    sentences += _announcement(view, result.tables["rule"])
     if "rule_comparison" in result.tables:
-        found += _against_plans(view, result.tables["rule_comparison"].set_index("policy"))
-    return found
+        sentences += _against_plans(view, result.tables["rule_comparison"].set_index("policy"))
+    return sentences
 
 
 def announce_level(result: ResultData) -> str:
     view, rule, now = View(result), result.tables["rule"].iloc[0], result.tables["rule_today"].iloc[0]
-    earlier = f", against {_amount(now['earlier'], rule)} {view.duration(rule['every'])} before"
+    newest = _amount(now["observed"], rule, with_unit=True)
+    if pd.notna(now["earlier"]):
+        earlier = _amount(now["earlier"], rule)
+        newest += f", against {earlier} {view.duration(rule['every'])} before"
     text = (
-        f"Level {now['level']} applies today, {_moment(view, now)}: {view.label(rule['control'])} at "
-        f"{number(now['value'])}. The newest figure for {signal_label(view, rule['signal'])} is "
-        f"{_amount(now['observed'], rule, True)}{earlier * bool(pd.notna(now['earlier']))}, which is "
+        f"Level {now['level']} applies today, {_moment(view, now)}: "
+        f"{view.label(rule['control'])} at {number(now['value'])}. "
+        f"The newest figure for {signal_label(view, rule['signal'])} is {newest}, which is "
         f"{_amount(now['adjusted'], rule)} when adjusted for its trend."
     )
     if now["called_for"] != now["level"]:
@@ -56,15 +61,15 @@ def word_levels(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     view, rule = View(result), table.iloc[0]
     starts = [_amount(each, rule) for each in table["enter_at"].iloc[1:]]
     ranges = [f"{low} to under {high}" for low, high in pairwise(starts)]
-    heading = sentence(signal_label(view, rule["signal"])) + ", adjusted" * bool(rule["look_ahead"])
+    heading = sentence(signal_label(view, rule["signal"]))
+    if rule["look_ahead"]:
+        heading += ", adjusted"
+    if rule["unit"]:
+        heading += f" ({rule['unit']})"
     return pd.DataFrame(
         {
             "Level": table["level"],
-            heading + f" ({rule['unit']})" * bool(rule["unit"]): [
-                f"under {starts[0]}",
-                *ranges,
-                f"{starts[-1]} or more",
-            ],
+            heading: [f"under {starts[0]}", *ranges, f"{starts[-1]} or more"],
             sentence(view.label(rule["control"])): table["value"],
         }
     )
@@ -77,9 +82,8 @@ def word_comparison(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     if "mean_deaths" in table:
         columns["Deaths"] = table["mean_deaths"].round(0 if view.units.get("deaths") == "people" else 9)
     for cap in view.layout["caps"]:
-        columns[f"Over {view.label(cap['limit'])} (%)"] = (100 * table[f"chance_over_{cap['limit']}"]).round(
-            1
-        )
+        chance = table[f"chance_over_{cap['limit']}"]
+        columns[f"Over {view.label(cap['limit'])} (%)"] = (100 * chance).round(1)
     if _BREACH in table and _only_cap(view, table) is None:
         columns["Any hard limit broken (%)"] = (100 * table[_BREACH]).round(1)
     return pd.DataFrame(columns | {"Changes": table["mean_changes"].round(1)})
@@ -98,76 +102,83 @@ def signal_label(view: View, signal: str) -> str:
     return view.label(name) if group == "all" else f"{view.label(name)} of {group}"
 
 
-def _announcement(view: View, table: pd.DataFrame) -> list[str]:
-    rule, control = table.iloc[0], view.label(table["control"].iloc[0])
-    values, starts = list(map(number, table["value"])), table["enter_at"].tolist()
-    steps = [f"{values[0]} below {_amount(starts[1], rule, True)}"]
-    steps += [f"{value} from {_amount(at, rule)}" for value, at in zip(values[1:], starts[1:], strict=True)]
-    found = [
-        f"Every {view.duration(rule['every']).removeprefix('1 ')}, set {control} from the figure for "
-        f"{signal_label(view, rule['signal'])}: {', '.join(steps[:-1])}, and {steps[-1]}."
+def _announcement(view: View, levels: pd.DataFrame) -> list[str]:
+    rule, control = levels.iloc[0], view.label(levels["control"].iloc[0])
+    values, starts = list(map(number, levels["value"])), levels["enter_at"].tolist()
+    steps = [f"{values[0]} below {_amount(starts[1], rule, with_unit=True)}"]
+    steps += [
+        f"{value} from {_amount(start, rule)}" for value, start in zip(values[1:], starts[1:], strict=True)
+    ]
+    sentences = [
+        f"Every {view.duration(rule['every']).removeprefix('1 ')}, set {control} "
+        f"from the figure for {signal_label(view, rule['signal'])}: "
+        f"{', '.join(steps[:-1])}, and {steps[-1]}."
     ]
     details = []
     if rule["delay"] or rule["look_ahead"]:
-        age = f", which is {view.duration(rule['delay'])} old" * bool(rule["delay"])
-        ahead = f"carry it {view.duration(rule['look_ahead'])} forward at its growth since the last review"
-        details.append(
-            f"take the newest figure{age}" + f"{',' * bool(age)} and {ahead}" * bool(rule["look_ahead"])
-        )
+        text = "take the newest figure"
+        if rule["delay"]:
+            text += f", which is {view.duration(rule['delay'])} old"
+        if rule["look_ahead"]:
+            text += ", and" if rule["delay"] else " and"
+            ahead = view.duration(rule["look_ahead"])
+            text += f" carry it {ahead} forward at its growth since the last review"
+        details.append(text)
     first = view.result.tables["rule_reviews"].iloc[0]
     if pd.isna(first["observed"]):
         details.append(f"until there is one, set {control} to {number(first['value'])}")
     if rule["min_duration"]:
         details.append(f"keep each level for at least {view.duration(rule['min_duration'])}")
-    found += [sentence("; ".join(details)) + "."] * bool(details)
+    if details:
+        sentences.append(sentence("; ".join(details)) + ".")
     described = view.layout["controls"][rule["control"]]
     if (
         len(set(described["idle_by_group"].values())) == 1
-        and described["idle"] not in table["value"].tolist()
+        and described["idle"] not in levels["value"].tolist()
     ):
-        found.append(
-            f"No level lifts {control} altogether, so it stays until {view.moment(view.layout['horizon'])}."
-        )
-    return found
+        end = view.moment(view.layout["horizon"])
+        sentences.append(f"No level lifts {control} altogether, so it stays until {end}.")
+    return sentences
 
 
-def _against_plans(view: View, table: pd.DataFrame) -> list[str]:
-    own, verb = table.loc["rule"], "scores" if _maximised(view) else "costs"
-    plan = table.loc["fixed plan"] if "fixed plan" in table.index else None
-    setting = f"On average over {own['futures']:,.0f} fresh futures, the" if own["futures"] > 1 else "The"
-    changes = round(own["mean_changes"])
-    text = f"{setting} rule changes level {changes} time{'s' * (changes != 1)} and {verb} "
-    text += number(own["mean_objective"]) if plan is None else f"{_relative(own, plan)} the best fixed plan"
-    if "mean_deaths" in own and view.units.get("deaths") == "people":
-        text += (
-            f", with {own['mean_deaths']:,.0f} deaths by {view.moment(view.layout['counted_until'], False)}"
-        )
-        text += f" against that plan's {plan['mean_deaths']:,.0f}" if plan is not None else ""
-    found = [text + ".", *_chance(view, table, own, plan)]
-    if "rule, in the same futures" in table.index:
-        foreseen, alike = table.loc["perfect foresight"], table.loc["rule, in the same futures"]
-        found.append(
+def _against_plans(view: View, comparison: pd.DataFrame) -> list[str]:
+    rule, verb = comparison.loc["rule"], "scores" if _maximised(view) else "costs"
+    plan = comparison.loc["fixed plan"] if "fixed plan" in comparison.index else None
+    setting = f"On average over {rule['futures']:,.0f} fresh futures, the" if rule["futures"] > 1 else "The"
+    changes = round(rule["mean_changes"])
+    text = f"{setting} rule changes level {changes} {'time' if changes == 1 else 'times'} and {verb} "
+    text += number(rule["mean_objective"]) if plan is None else f"{_relative(rule, plan)} the best fixed plan"
+    if "mean_deaths" in rule and view.units.get("deaths") == "people":
+        end = view.moment(view.layout["counted_until"], dated=False)
+        text += f", with {rule['mean_deaths']:,.0f} deaths by {end}"
+        if plan is not None:
+            text += f" against that plan's {plan['mean_deaths']:,.0f}"
+    sentences = [text + ".", *_chance(view, comparison, rule, plan)]
+    if "rule, in the same futures" in comparison.index:
+        foreseen, alike = comparison.loc["perfect foresight"], comparison.loc["rule, in the same futures"]
+        sentences.append(
             f"In a sample of {foreseen['futures']:.0f} of those futures, the rule {verb} "
             f"{_relative(alike, foreseen)} plans made with perfect foresight."
         )
-    return found
+    return sentences
 
 
-def _chance(view: View, table: pd.DataFrame, own: Any, plan: Any) -> list[str]:
+def _chance(view: View, comparison: pd.DataFrame, rule_row: Any, plan_row: Any) -> list[str]:
     """Of exceeding the hard cap; of breaking any hard limit if there are several; else of a soft cap."""
-    cap = _only_cap(view, table) if _BREACH in table else next(iter(view.layout["caps"]), None)
-    if cap is None and _BREACH not in table:
+    cap = _only_cap(view, comparison) if _BREACH in comparison else next(iter(view.layout["caps"]), None)
+    if cap is None and _BREACH not in comparison:
         return []
     column = f"chance_over_{cap['limit']}" if cap else _BREACH
     broken = f"{view.label(cap['limit'])} is exceeded" if cap else "a hard limit is broken"
-    if own["futures"] == 1:
+    if rule_row["futures"] == 1:
         kept = f"{view.label(cap['limit'])} is never exceeded" if cap else "every hard limit holds"
-        return [f"Under the rule, {broken if own[column] else kept}."]
-    text = f"Under the rule, {broken} in {_share(own[column]) if own[column] else 'none'} of those futures"
-    if cap and own[column]:
-        text += f", by {_share(own['worst_use_of_' + cap['limit']] - 1)} at worst"
-    if plan is not None:
-        text += f"; under the fixed plan, in {_share(plan[column]) if plan[column] else 'none'}"
+        return [f"Under the rule, {broken if rule_row[column] else kept}."]
+    share = _share(rule_row[column]) if rule_row[column] else "none"
+    text = f"Under the rule, {broken} in {share} of those futures"
+    if cap and rule_row[column]:
+        text += f", by {_share(rule_row['worst_use_of_' + cap['limit']] - 1)} at worst"
+    if plan_row is not None:
+        text += f"; under the fixed plan, in {_share(plan_row[column]) if plan_row[column] else 'none'}"
     return [text + "."]
 
 
@@ -175,24 +186,22 @@ def _maximised(view: View) -> bool:
     return bool(view.run.get("rule", {}).get("maximised"))
 
 
-def _relative(own: Any, other: Any) -> str:
-    mine, theirs = own["mean_objective"], other["mean_objective"]
-    if abs(mine - theirs) <= 1e-3 * abs(theirs):
+def _relative(row: Any, rival_row: Any) -> str:
+    objective, rival = row["mean_objective"], rival_row["mean_objective"]
+    if abs(objective - rival) <= 1e-3 * abs(rival):
         return "about as much as"
-    if mine * theirs > 0 and mine / theirs >= 2:
-        return f"{number(mine / theirs, 2)} times as much as"
-    gap = _share(abs(mine / theirs - 1)) if mine * theirs > 0 else number(abs(mine - theirs))
-    return f"{gap} {'more' if mine > theirs else 'less'} than"
+    if objective * rival > 0 and objective / rival >= 2:
+        return f"{number(objective / rival, 2)} times as much as"
+    gap = _share(abs(objective / rival - 1)) if objective * rival > 0 else number(abs(objective - rival))
+    return f"{gap} {'more' if objective > rival else 'less'} than"
 
 
-def _only_cap(view: View, table: pd.DataFrame) -> dict[str, Any] | None:
+def _only_cap(view: View, comparison: pd.DataFrame) -> dict[str, Any] | None:
     """The hard cap, if there is only one and it accounts for every breach."""
     hard = [cap for cap in view.layout["caps"] if cap["hard"]]
-    return (
-        hard[0]
-        if len(hard) == 1 and table[f"chance_over_{hard[0]['limit']}"].equals(table[_BREACH])
-        else None
-    )
+    if len(hard) == 1 and comparison[f"chance_over_{hard[0]['limit']}"].equals(comparison[_BREACH]):
+        return hard[0]
+    return None
 
 
 def _share(share: float) -> str:
@@ -201,19 +210,15 @@ def _share(share: float) -> str:
 
 def _amount(value: float, rule: Any, with_unit: bool = False) -> str:
     whole = rule["unit"].startswith("people") and value >= 100
-    return (f"{value:,.0f}" if whole else number(value)) + f" {rule['unit']}" * bool(
-        with_unit and rule["unit"]
-    )
+    text = f"{value:,.0f}" if whole else number(value)
+    return f"{text} {rule['unit']}" if with_unit and rule["unit"] else text
 
 
-def _moment(view: View, now: Any) -> str:
-    if not now["date"]:
-        return f"{view.time_unit} {number(now['time'])}"
-    day = date.fromisoformat(now["date"])
+def _moment(view: View, review: Any) -> str:
+    if not review["date"]:
+        return f"{view.time_unit} {number(review['time'])}"
+    day = date.fromisoformat(review["date"])
     return f"{day.day} {day:%b %Y}"
-
-
-_MOST_PANELS = 3
 
 
 def draw_reviews(result: ResultData) -> Figure:
@@ -243,8 +248,9 @@ def draw_reviews(result: ResultData) -> Figure:
     above.set(yscale="log", ylim=(edges[0], edges[-1]))
     # Thresholds that lie close together would print over one another.
     ticks, least = [thresholds[0]], (edges[-1] / edges[0]) ** 0.06
-    for each in thresholds[1:]:
-        ticks += [each] * bool(each > least * ticks[-1])
+    for threshold in thresholds[1:]:
+        if threshold > least * ticks[-1]:
+            ticks.append(threshold)
     above.set_yticks(ticks, [number(each) for each in ticks])
     above.minorticks_off()
     above.set_title(f"{sentence(signal_label(view, rule['signal']))} at each review")
@@ -281,10 +287,11 @@ def draw_fan(result: ResultData) -> Figure:
             for name in names
             if name not in ("infected", "all_infected") or view.layout["caps"][0]["load"] == name
         ]
-    figure, all_axes = panels(len(names := names[:_MOST_PANELS]), height=2.1)
+    names = names[:_MOST_PANELS]
+    figure, all_axes = panels(len(names), height=2.1)
     for axes, name in zip(all_axes, names, strict=True):
-        own = table[table["series"] == name]
-        for colour, (policy, rows) in zip(COLOURS, own.groupby("policy", sort=False), strict=False):
+        series_rows = table[table["series"] == name]
+        for colour, (policy, rows) in zip(COLOURS, series_rows.groupby("policy", sort=False), strict=False):
             step = "post" if name in view.layout["controls"] else None
             band = {"color": colour, "alpha": 0.25, "linewidth": 0, "step": step}
             axes.fill_between(
@@ -299,12 +306,9 @@ def draw_fan(result: ResultData) -> Figure:
             level = table[table["series"] == limit].groupby("time")["median"].median()
             axes.plot(level, **(LIMIT | {"linestyle": dashes}), label=sentence(view.label(limit)))
         axes.set_title(sentence(view.label(name)))
-        amounts(axes.yaxis, fill(sentence(own["unit"].fillna("").iloc[0] or "strength"), 18))
+        amounts(axes.yaxis, fill(sentence(series_rows["unit"].fillna("").iloc[0] or "strength"), 18))
         time_axis(axes, view)
-    for axes in all_axes[:-1]:
-        axes.set_xlabel("")
-    legend(figure, all_axes)
-    return figure
+    return with_legend(figure, all_axes, 1)
 
 
 def _advise(view: View) -> list[str]:

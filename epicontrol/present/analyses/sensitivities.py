@@ -25,11 +25,11 @@ def draw_elasticities(result: ResultData) -> Figure | None:
     colours = [COLOURS[1] if each > 0 else COLOURS[0] for each in rows["elasticity"]]
     bars = axes.barh(range(len(rows)), rows["elasticity"], color=colours)
     axes.bar_label(bars, [f"{each:+.2g}" for each in rows["elasticity"]], padding=3, fontsize=7.5)
-    names = zip(rows["parameter"], rows["group"], strict=True)
-    axes.set_yticks(
-        range(len(rows)),
-        [sentence(in_words(name)) + f", {group}" * (group != "all") for name, group in names],
-    )
+    labels = [
+        sentence(in_words(name)) + ("" if group == "all" else f", {group}")
+        for name, group in zip(rows["parameter"], rows["group"], strict=True)
+    ]
+    axes.set_yticks(range(len(rows)), labels)
     axes.invert_yaxis()
     axes.axvline(0, color="#777777", linewidth=0.8)
     axes.use_sticky_edges = False

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.present.futures import label_panel, pick_series, with_legend, word_headings
+from epicontrol.present.futures import label_panel, pick_series, word_headings
 from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels
+from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels, with_legend
 from epicontrol.present.view import View, in_words, number, sentence
 from epicontrol.result.data import ResultData
 
@@ -18,12 +18,9 @@ if TYPE_CHECKING:
 
 
 _MOST_FACTORS = 8
-
-
-def keep_leading(ranking: pd.DataFrame) -> pd.DataFrame:
-    return ranking[ranking["rank"] <= _MOST_FACTORS]
-
-
+_BARS = 30
+_MOST_PANELS = 6
+_WIDE_RANGE = 30
 _USE = "peak_use_of_"
 _SPREAD = {
     "planned": "As planned",
@@ -37,23 +34,26 @@ _SPREAD = {
 
 def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     view, early = View(result), result.run["stress"]["early_limit"]
-    said = {
+    wordings = {
         "extinction": "The outbreak dies out: at some time nobody is infected",
         "early_extinction": f"It dies out early, with under {early:,} new infections",
         "late_extinction": "It dies out later, burnt out or suppressed",
         "restart": "It dies out and then starts again",
-        "none_infected_at_end": f"Nobody is infected at the end{' of the aftermath' * view.has_aftermath}",
+        "none_infected_at_end": "Nobody is infected at the end",
     }
+    if view.has_aftermath:
+        wordings["none_infected_at_end"] += " of the aftermath"
     counts = dict(zip(table["event"], table["count"], strict=True))
     # Rows that only repeat the first are left out.
     if not counts.get("restart") and counts.get("none_infected_at_end") == counts.get("extinction"):
         repeats = ["restart", "none_infected_at_end"]
-        repeats += ["early_extinction", "late_extinction"] * (not counts.get("extinction"))
+        if not counts.get("extinction"):
+            repeats += ["early_extinction", "late_extinction"]
         table = table[~table["event"].isin(repeats)]
     return pd.DataFrame(
         {
             "What happens": [
-                said.get(event) or f"{sentence(view.label(event.removeprefix('over_')))} is exceeded"
+                wordings.get(event) or f"{sentence(view.label(event.removeprefix('over_')))} is exceeded"
                 for event in table["event"]
             ],
             "Chance": [_percent(each) for each in table["chance"]],
@@ -78,11 +78,6 @@ def _percent(share: float) -> str:
     return f"{share:.1%}" if 0.001 <= share <= 0.999 else f"{number(100 * share, 2 if share < 0.5 else 6)}%"
 
 
-_BARS = 30
-_MOST_PANELS = 6
-_WIDE_RANGE = 30
-
-
 def draw_histograms(result: ResultData) -> Figure | None:
     """The size of the outbreak, and the peak use of each capacity."""
     from matplotlib.ticker import FuncFormatter, PercentFormatter
@@ -95,8 +90,9 @@ def draw_histograms(result: ResultData) -> Figure | None:
     early = np.zeros(len(samples), dtype=bool)
     if "infections" in names:
         early = (samples["infections_by_then"] < result.run["stress"]["early_limit"]).to_numpy()
-    kinds = [(~early, COLOURS[0], "Other replays" if early.any() else "Replays")]
-    kinds += [(early, COLOURS[1], "Died out early")] * bool(early.any())
+    masks, labels = [~early], ["Replays"]
+    if early.any():
+        masks, labels = [~early, early], ["Other replays", "Died out early"]
     figure, all_axes = panels(len(names), 2, height=2.4)
     for axes, name in zip(all_axes, names, strict=True):
         values = samples[name].to_numpy(dtype=float)
@@ -110,9 +106,9 @@ def draw_histograms(result: ResultData) -> Figure | None:
             axes.locator_params(axis="x", nbins=5)
             axes.set_title(sentence(view.label(name.removeprefix(_USE))))
             axes.set_xlabel("Peak use")
-        parts, colours, labels = zip(*((values[own], *look) for own, *look in kinds), strict=True)
+        parts = [values[mask] for mask in masks]
         weights = [np.full(len(each), 1 / len(values)) for each in parts]
-        axes.hist(parts, bins, weights=weights, stacked=True, color=colours, label=labels)
+        axes.hist(parts, bins, weights=weights, stacked=True, color=COLOURS[: len(parts)], label=labels)
         axes.axvline(planned[name], color="black", linestyle="--", linewidth=1.2, label="As planned")
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
         axes.set_ylabel("Share of replays")
@@ -120,21 +116,21 @@ def draw_histograms(result: ResultData) -> Figure | None:
     return figure
 
 
-def _sizes(axes: Any, values: Any) -> Any:
+def _sizes(axes: Any, infections: Any) -> Any:
     """The bins. Minor outbreaks and epidemics can only be seen together on a logarithmic scale."""
     from matplotlib.ticker import FuncFormatter, NullFormatter
 
     amounts(axes.xaxis, "New infections")
-    if values.max() < _WIDE_RANGE * (values.min() + 1):
+    if infections.max() < _WIDE_RANGE * (infections.min() + 1):
         axes.locator_params(axis="x", nbins=4)
-        width = max(np.ceil(np.ptp(values) / _BARS), 1)
-        return np.arange(values.min() - 0.5, values.max() + width, width)
+        width = max(np.ceil(np.ptp(infections) / _BARS), 1)
+        return np.arange(infections.min() - 0.5, infections.max() + width, width)
     axes.set_xscale("symlog", linthresh=1, linscale=0.4)
-    powers = 10.0 ** np.arange(int(np.log10(values.max())) + 1)
+    powers = 10.0 ** np.arange(int(np.log10(infections.max())) + 1)
     axes.set_xticks([0, *powers[1 :: 1 + len(powers) // 6]])
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    return np.append(0, np.unique(np.ceil(np.geomspace(1, values.max() + 1, _BARS)))) - 0.5
+    return np.append(0, np.unique(np.ceil(np.geomspace(1, infections.max() + 1, _BARS)))) - 0.5
 
 
 def draw_fan(result: ResultData) -> Figure:
@@ -150,6 +146,10 @@ def draw_fan(result: ResultData) -> Figure:
         axes.plot(rows["planned"], color="black", linestyle="--", linewidth=1.2, label="As planned")
         label_panel(axes, view, name, table.rename(columns={"median": "value"}))
     return with_legend(figure, all_axes, 1)
+
+
+def keep_leading(ranking: pd.DataFrame) -> pd.DataFrame:
+    return ranking[ranking["rank"] <= _MOST_FACTORS]
 
 
 def draw_ranking(result: ResultData) -> Figure:
