@@ -23,6 +23,8 @@ _FIRST = ("list", "run", "simulate")
 
 
 class _Commands(TyperGroup):
+    """The group of all commands, which orders the help and turns errors into messages and exit codes."""
+
     def list_commands(self, ctx: Any) -> list[str]:
         return [*_FIRST, *sorted(set(self.commands) - set(_FIRST))]
 
@@ -58,13 +60,14 @@ def _options(
 
 
 def make_app() -> typer.Typer:
+    """Build the Typer application from every module of this package that has `register(app)`."""
     app = typer.Typer(
         cls=_Commands,
         callback=_options,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
-        # Plain help keeps "[data]" as it is written, and starts faster.
+        # Rich markup is off, because it would swallow "[data]" in the help and slow the start.
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
@@ -77,12 +80,14 @@ def make_app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line with these arguments, or by default with those of the process."""
     if "numpy" not in sys.modules:
-        # The matrices are small, and idle BLAS threads spin on the cores that the workers need.
+        # BLAS gets one thread: the matrices are small, and idle threads spin on cores that workers need.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing the libraries makes many objects and no garbage.
+    # Garbage is collected rarely, because importing the libraries makes many objects and no garbage.
     with rare_collection():
         try:
             make_app()(arguments, prog_name="epicontrol")
         finally:
-            gc.freeze()  # Nor need they be collected one by one at the exit.
+            # Freezing the garbage collector spares it a walk over every object as Python exits.
+            gc.freeze()

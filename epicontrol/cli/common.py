@@ -23,6 +23,8 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class FigureFormat(StrEnum):
+    """The values that `--figures` accepts."""
+
     png = "png"
     svg = "svg"
     pdf = "pdf"
@@ -54,7 +56,10 @@ FiguresOption = Annotated[
 def overrides(
     pairs: Iterable[str] | None, solver: str | None = None, usage: str = "--set horizon=200"
 ) -> dict[str, Any]:
-    """The dotted keys and TOML values of `--set`, with `--solver`."""
+    """Parse KEY=VALUE options into changes to a scenario, by dotted key, and add any `--solver`.
+
+    Values are read as TOML. `usage` is the example that the message for a mistake shows.
+    """
     from epicontrol.scenario.layers import parse_value
 
     changes, mistakes = {}, []
@@ -70,7 +75,7 @@ def overrides(
 
 
 def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
-    """`--out`, or results/<scenario name><suffix>."""
+    """Return the folder to write: `--out` if it is given, or else results/<scenario name><suffix>."""
     from epicontrol.scenario.catalogue import scenario_paths
 
     if out is not None:
@@ -78,7 +83,7 @@ def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
     if scenario in scenario_paths():
         return Path("results", scenario + suffix)
     path = Path(scenario).resolve()
-    # Every starter and result folder calls its file scenario.toml; the folder tells them apart.
+    # Many scenario files are called scenario.toml, so such a file is named after its folder instead.
     name = path.parent.name if path.stem == "scenario" else path.stem
     if path.is_dir():
         name = path.name
@@ -86,7 +91,10 @@ def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
 
 
 def beside_or_under_results(out: Path | None, result_or_scenario: str, suffix: str) -> Path:
-    """`--out`; or, for a result folder, its sibling with this suffix; or a folder under results/."""
+    """Return the folder for an analysis of a result: `--out`, or the result folder's path plus the suffix.
+
+    If a scenario is named instead of a result folder, the default is under results/.
+    """
     from epicontrol.result.destination import RECORD
 
     source = Path(result_or_scenario)
@@ -98,7 +106,7 @@ def beside_or_under_results(out: Path | None, result_or_scenario: str, suffix: s
 
 @contextmanager
 def keeping_earlier(folder: Path) -> Iterator[None]:
-    """If the block fails, say that what the folder holds is not its outcome."""
+    """If the block fails, add a note to its error that the folder's files are from an earlier run."""
     from epicontrol.result.destination import earlier_record
 
     earlier = earlier_record(folder)
@@ -112,7 +120,10 @@ def keeping_earlier(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[str], None]]:
-    """Give a function that reports a step: to a spinner on a terminal, else to a line now and then."""
+    """Show progress while the block runs, and yield a function that sets the current step's text.
+
+    A terminal gets a spinner. Any other stream gets a line every ten seconds.
+    """
     began, finished, step = time.monotonic(), threading.Event(), ""
 
     def report_step(description: str) -> None:
@@ -153,21 +164,23 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
 
 
 def printable(text: str) -> str:
-    """Users' text must not be able to steer the terminal."""
+    """Turn control characters, other than newlines, into spaces, so that text cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
 def say(text: str = "", *, err: bool = False) -> None:
+    """Print text safely, whatever characters it has, and even if the output pipe has been closed."""
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
     try:
         print(printable(text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
     except BrokenPipeError:
-        # The reader, such as `head`, has seen enough, but the result is still to be written.
+        # The pipe's reader, such as `head`, has quit. Output is discarded so that the result is still saved.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def complain(heading: str, error: BaseException, message: str = "") -> None:
+    """Print a heading, the error or `message` in its place, and the error's notes to standard error."""
     say("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
 
 
@@ -179,7 +192,10 @@ def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Iterable[int] = ()) -> None:
-    """Aligned columns, with nothing cut short. Numbers, and the columns numbered in `right`, align right."""
+    """Print rows in aligned columns, with nothing cut short.
+
+    Columns that hold numbers, and those whose indices are in `right`, are aligned to the right.
+    """
     from rich.cells import cell_len
 
     body = [list(row) for row in rows]
@@ -202,6 +218,7 @@ def print_frame(frame: "pd.DataFrame") -> None:
 
 
 def _cell(value: Any) -> str:
+    """Write a value as one line of text for a printed table. A missing value becomes ""."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):

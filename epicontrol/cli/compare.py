@@ -1,4 +1,4 @@
-"""`compare`."""
+"""The `compare` command puts scenarios or result folders side by side."""
 
 from pathlib import Path
 from typing import Annotated

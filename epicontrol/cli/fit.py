@@ -1,4 +1,4 @@
-"""The commands `fit` and `backtest`."""
+"""The `fit` command estimates parameters from data, and `backtest` scores the forecasts of past fits."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The commands that solve nothing: `list`, `countries`, `solvers`, `inspect` and `new`."""
+"""The commands `list`, `countries`, `solvers`, `inspect` and `new` help a user to get started."""
 
 import shlex
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`prices` and `capacity`."""
+"""The `prices` command values one more unit of each limit, and `capacity` finds the least that will do."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PRICES = "table of prices", "prices.csv"
+"""What messages call the output of `prices`, and the name of its file."""
 _CAPACITY = "table of capacities", "capacity.csv"
 
 
@@ -67,6 +68,7 @@ def capacity(
 
 
 def _checked(folder: Path, kind: str, file_name: str) -> Path:
+    """Return the folder, after checking that this command may write its table there."""
     from epicontrol.result.destination import check_writable
 
     check_writable(folder, kind, [file_name])
@@ -74,6 +76,7 @@ def _checked(folder: Path, kind: str, file_name: str) -> Path:
 
 
 def _write(table: "pd.DataFrame", folder: Path, kind: str, file_name: str) -> None:
+    """Write the table as a CSV file in the output folder, whole or not at all, and print its path."""
     from epicontrol.result.destination import writing
     from epicontrol.tables.export import write_csv
 

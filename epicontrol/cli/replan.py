@@ -1,4 +1,4 @@
-"""`replan`."""
+"""The `replan` command plans again at set times, against an epidemic that differs from the one assumed."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`reproduce`."""
+"""The `reproduce` command compares a bundled study's published values with those that we compute."""
 
 import math
 import os
@@ -45,6 +45,7 @@ def reproduce(
 
 
 def _print_study(study: str, table: "pd.DataFrame") -> None:
+    """Print one study's published values beside ours, with the notes as numbered footnotes."""
     notes = {note: mark for mark, note in enumerate(dict.fromkeys(filter(None, table["note"])), 1)}
     lines = []
     for row in table.itertuples():
@@ -65,7 +66,10 @@ def _print_study(study: str, table: "pd.DataFrame") -> None:
 
 
 def _check_file(path: Path, header: str) -> None:
-    """An earlier table of ours is known by its header."""
+    """Refuse an output path that cannot be written, or that holds anything but this command's earlier table.
+
+    An earlier table is recognised by its header line.
+    """
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot be written: {path.parent} is not a folder that can be written to.")
     readable = path.is_file() and os.access(path, os.R_OK)
@@ -74,6 +78,7 @@ def _check_file(path: Path, header: str) -> None:
 
 
 def _write_file(table: "pd.DataFrame", path: Path) -> None:
+    """Write the table to a temporary CSV file and move it into place, so that none is left half-written."""
     from epicontrol.tables.export import write_csv
 
     try:

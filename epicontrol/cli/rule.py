@@ -1,4 +1,4 @@
-"""`rule`."""
+"""The `rule` command designs or tests alert levels, and says which level applies today."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -68,6 +68,7 @@ def rule(
 
 
 def _print_rule(result: "Result") -> None:
+    """Print an alert rule's levels, its comparison with plans, and the sentences that describe it."""
     from epicontrol.present.analyses.rule import announce_rule
 
     print_tables(result, "rule", "rule_comparison")

@@ -1,4 +1,7 @@
-"""`run` and `simulate`."""
+"""The `run` command finds the best policy, and `simulate` shows the outcome of a given one.
+
+Other commands use the helpers here to compute a result, print it and write its folder.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -79,7 +82,10 @@ def deliver(
     figures: FigureFormat,
     show: Callable[["Result"], None] | None = None,
 ) -> None:
-    """Do the work once it is known that the folder can be written, print the outcome, and then write it."""
+    """Load a scenario, call `work` on it to get a result, print that result and write its folder.
+
+    The folder is checked first, so that no work is wasted on a result that cannot be written.
+    """
     with _loaded(scenario, changes, folder) as loaded:
         shown_and_saved(partial(work, loaded), scenario, folder, figures, show or print_result)
 
@@ -91,6 +97,7 @@ def shown_and_saved(
     figures: FigureFormat,
     show: Callable[["Result"], None],
 ) -> None:
+    """Call `work` to get a result while showing its progress, then print the result and write its folder."""
     with _writer(title, figures) as writer:
         with progress(title) as report:
             result = work(report)
@@ -99,6 +106,10 @@ def shown_and_saved(
 
 @contextmanager
 def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["LoadedScenario"]:
+    """Load a scenario with its changes, and check that the result folder can be written.
+
+    If the block fails, its error says whether the folder still holds an earlier run's files.
+    """
     from epicontrol.result.folder import check_destination
     from epicontrol.scenario.bundle import to_files
     from epicontrol.scenario.scenario import load_scenario
@@ -111,10 +122,12 @@ def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["L
 
 @contextmanager
 def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
+    """Yield a writer of result folders, with a process that gets ready to draw the figures meanwhile."""
     from epicontrol.present.painting import waiting_painter
 
     with waiting_painter(figures.value, title.partition("/")[0]) as painter:
-        from epicontrol.api.result import Writer  # The engine loads while the painter loads Matplotlib.
+        # The engine is imported only now, so that it loads while the child process loads Matplotlib.
+        from epicontrol.api.result import Writer
 
         with Writer(figures.value, painter) as writer:
             yield writer
@@ -123,6 +136,7 @@ def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
 def _show_and_write(
     result: "Result", title: str, folder: Path, writer: "Writer", show: Callable[["Result"], None]
 ) -> None:
+    """Print a result with its notes and warnings, write its folder, and say where that is."""
     show(result)
     print_remarks(result.run["notes"], result.warnings)
     with progress(title) as report:
@@ -133,7 +147,7 @@ def _show_and_write(
 
 
 def print_result(result: "Result") -> None:
-    """A short summary in people and days, beside no intervention."""
+    """Print a result's summary beside no intervention, any ensemble tables, and how the policy was found."""
     from epicontrol.present import words
     from epicontrol.present.view import View
 
@@ -151,7 +165,7 @@ def print_result(result: "Result") -> None:
 
 
 def print_tables(result: "Result", *names: str) -> None:
-    """Further tables of a result, as its report words them."""
+    """Print those of the named analysis tables that the result has, worded as in its report."""
     from epicontrol.present.sections import find_section, word_table
     from epicontrol.present.view import number
 

@@ -1,4 +1,4 @@
-"""`sensitivities`."""
+"""The `sensitivities` command shows how the optimal objective changes with each parameter."""
 
 from pathlib import Path
 from typing import Annotated

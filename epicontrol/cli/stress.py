@@ -1,4 +1,4 @@
-"""`stress`."""
+"""The `stress` command replays a policy with wrong assumptions, or with random infections."""
 
 from pathlib import Path
 from typing import Annotated

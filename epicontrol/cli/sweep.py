@@ -1,4 +1,4 @@
-"""The commands `sweep` and `pareto`."""
+"""The `sweep` command solves a scenario over a grid of values, and `pareto` traces a trade-off of costs."""
 
 import math
 import re
@@ -115,6 +115,7 @@ def pareto(
 
 @contextmanager
 def resumable() -> Iterator[None]:
+    """If the user interrupts the block, add a note that the same command resumes the sweep."""
     try:
         yield
     except KeyboardInterrupt as error:
@@ -123,7 +124,7 @@ def resumable() -> Iterator[None]:
 
 
 def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
-    """Print the table in brief. The exit status is 1 if a point has no verified answer."""
+    """Print these columns of a sweep's table and any failures. Exit with 1 if a point is not verified."""
     brief = table[columns].astype(object)
     print_frame(brief.where(brief.notna(), None))
     say()
@@ -141,6 +142,7 @@ def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
 
 
 def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
+    """Parse the `--vary KEY=VALUES` options into a list of values by key. Report all mistakes together."""
     axes, mistakes = {}, []
     for pair in pairs:
         key, _, text = (part.strip() for part in pair.partition("="))
@@ -158,11 +160,12 @@ def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _values(text: str) -> list[Any]:
+    """Parse comma-separated TOML values, and expand each FIRST:LAST:COUNT range among them."""
     from epicontrol.scenario.layers import parse_value
 
     values: list[Any] = []
     begin = depth = 0
-    # Commas inside quotes, lists and tables belong to one value.
+    # Quotes and brackets are tracked, because a comma inside them does not separate two values.
     for mark in re.finditer(r""""(?:\\.|[^"\\])*"|'[^']*'|[][{},]""", text + ","):
         if mark[0] in ("[", "{"):
             depth += 1
@@ -179,6 +182,7 @@ def _values(text: str) -> list[Any]:
 
 
 def _range(text: str) -> list[float]:
+    """Expand FIRST:LAST:COUNT into evenly spaced numbers, on a logarithmic scale if it ends in ":log"."""
     import numpy as np
 
     from epicontrol.analysis.sweep.grid import MOST_POINTS

@@ -1,4 +1,4 @@
-"""`tiers`."""
+"""The `tiers` command finds a policy in which a control takes only a few given levels."""
 
 from functools import partial
 from typing import Annotated

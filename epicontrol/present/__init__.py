@@ -1,1 +1,1 @@
-"""Figures and the report."""
+"""Present a result to people, as figures, reports and sentences made from its tables alone."""

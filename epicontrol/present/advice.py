@@ -7,11 +7,17 @@ from epicontrol.present.view import View, in_words, listed, number, sentence
 from epicontrol.result.data import list_messages
 
 _FULL = 1.001
+"""A ratio up to this counts as 1, so that a load at its limit is not called over it by rounding."""
 _LATER = ("_after_horizon", "_after_aftermath")
+"""The endings of the names of the summary quantities that cover time after the planning horizon."""
 
 
 def advice(view: View) -> list[str]:
-    """What to do, what it saves, the strain on each cap, its cost, what follows, and what it rests on."""
+    """Write the sentences that open a report: what to do, and what comes of it.
+
+    They give the measures, the deaths or infections avoided, the peak of each load against its limit, the
+    cost, and the caveats. An analysis may supply its own sentences instead.
+    """
     for section in map(find_section, view.result.tables):
         if section.advice:
             return section.advice(view)
@@ -27,11 +33,12 @@ def advice(view: View) -> list[str]:
 
 
 def describe_caveats(view: View) -> list[str]:
-    """What follows the horizon, and the assumption that the outcome is most sensitive to."""
+    """Say what happens after the horizon, and which assumption the outcome is most sensitive to."""
     return [each for each in (_afterwards(view), _sensitivity(view)) if each]
 
 
 def _action(view: View, uses: list[Use]) -> str:
+    """Say which controls the policy uses, when and how strongly, or that it takes no measures."""
     optimised = bool(view.run.get("solver"))
     controls = view.result.controls
     decided_once = controls[~controls["control"].isin(view.layout["controls"])]
@@ -46,7 +53,7 @@ def _action(view: View, uses: list[Use]) -> str:
 
 
 def _count(view: View, quantity: str, value: float) -> str:
-    """A value of this row of the summary."""
+    """Write a value of a summary quantity in that quantity's unit. A share becomes a percentage."""
     unit = view.units.get(quantity, "")
     if unit == "share":
         return f"{number(100 * value, 3)}% of the population"
@@ -54,10 +61,15 @@ def _count(view: View, quantity: str, value: float) -> str:
 
 
 def _toll(view: View) -> str | None:
+    """Choose the quantity that measures the epidemic's harm: "deaths", else "infections", else None."""
     return next((name for name in ("deaths", "infections") if name in view.quantities()), None)
 
 
 def _saving(view: View, has_measures: bool) -> str:
+    """Give the total of deaths or infections, compared with taking no measures.
+
+    If the model counts neither, give the peak number infected.
+    """
     summary, baseline, toll = view.quantities(), view.quantities(baseline=True), _toll(view)
     if toll is None:
         if "peak_infected" not in summary:
@@ -84,7 +96,10 @@ def _saving(view: View, has_measures: bool) -> str:
 
 
 def _over(view: View, cap: dict[str, str], peak: float) -> str:
-    """How a peak compares with a limit that is the same throughout; otherwise nothing."""
+    """Say how a peak load compares with its limit, as in "12% over the limit".
+
+    Return "" if the limit changes over time or is not positive.
+    """
     limit = view.total(cap["limit"])
     if limit.min() <= 0 or limit.max() > _FULL * limit.min():
         return ""
@@ -97,11 +112,13 @@ def _over(view: View, cap: dict[str, str], peak: float) -> str:
 
 
 def _peak(view: View, cap: dict[str, str], peak: float) -> str:
+    """Write a peak load and how it compares with its limit, as in "5,600 (12% over the limit)"."""
     amount, comparison = _count(view, f"peak_{cap['load']}", peak), _over(view, cap, peak)
     return f"{amount} ({comparison})" if comparison else amount
 
 
 def _capacity(view: View) -> str:
+    """Say how high each capped load peaks, and for how long and how often its limit is exceeded."""
     summary, parts = view.quantities(), []
     for load, cap in view.burdens.items():
         time = summary.get(f"time_over_{cap['limit']}", 0.0)
@@ -117,6 +134,7 @@ def _capacity(view: View) -> str:
 
 
 def _cost(view: View, uses: list[Use]) -> str:
+    """Say how much of each control the policy uses, and by how much it lowers the total cost."""
     summary, parts = view.quantities(), []
     for use in uses:
         label, described = view.label(use.name), view.layout["controls"][use.name]
@@ -138,6 +156,7 @@ def _cost(view: View, uses: list[Use]) -> str:
 
 
 def _afterwards(view: View) -> str:
+    """Say whether the epidemic comes back once measures end at the horizon, and what harm it does."""
     summary, table, toll = view.quantities(), view.result.tables.get("aftermath"), _toll(view)
     if not view.names("infected"):
         return "What follows the horizon is not shown, as the model names no infected states."
@@ -174,6 +193,7 @@ def _afterwards(view: View) -> str:
 
 
 def _sensitivity(view: View) -> str:
+    """Name the parameter that the outcome is most sensitive to, and say what an error in it would do."""
     table = view.result.tables.get("what_if")
     if table is None:
         return ""
@@ -183,6 +203,7 @@ def _sensitivity(view: View) -> str:
     change = f"{worst['value']} rather than {assumed['value']}"
     if len(change) > 45:
         change = "out by a tenth"
+    # The third column of the what-if table is the main outcome, by which its rows are ranked.
     outcome, facts = table.columns[2], []
     if outcome in ("deaths", "infections"):
         changed, planned = (_count(view, outcome, each[outcome]) for each in (worst, summary))

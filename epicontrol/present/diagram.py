@@ -1,4 +1,4 @@
-"""The compartments of a model written with flows, and the arrows between them, from top to bottom."""
+"""Draw a model's flow diagram: a box for each compartment, and arrows for the flows between them."""
 
 from collections import defaultdict
 from itertools import pairwise
@@ -15,10 +15,11 @@ Link = tuple[str, str]
 _FILLS = {"infected": "#FBE3C0", "dead": "#DDDDDD"}
 _LINE: dict[str, Any] = {"color": "#555555", "linewidth": 0.9}
 _OUTSIDE = "outside of "
-"""Begins the name of the unseen end of a flow that enters or leaves the population."""
+"""The prefix that names the invisible node at the outer end of a flow into or out of the population."""
 
 
 def diagram(view: View) -> Figure | None:
+    """Draw the compartments as boxes and the flows as arrows. Return None if no flow joins two places."""
     links: dict[Link, list[str]] = defaultdict(list)
     within: dict[str, list[str]] = defaultdict(list)
     for name, source, target in view.layout.get("flows", ()):
@@ -29,7 +30,7 @@ def diagram(view: View) -> Figure | None:
     if not links:
         return None
     rows: dict[Any, int] = dict.fromkeys(within, 0) | _rows(list(links))
-    # An arrow has a place of its own in each row that it crosses, so that it passes no box or label.
+    # An arrow gets a node of its own in each row that it crosses, so that it runs through no box or label.
     routes: dict[Link, list[Any]] = {}
     for link in links:
         first, last = (rows[end] for end in link)
@@ -46,7 +47,7 @@ def diagram(view: View) -> Figure | None:
         points = [places[node] for node in route]
         axes.plot(*zip(*points[:-1], strict=True), linestyle="-", **_LINE)
         head = {"arrowstyle": "-|>", "patchB": boxes.get(link[1]), "shrinkA": 0, "shrinkB": 1, **_LINE}
-        # It is drawn after the boxes, whose size is only then known.
+        # The arrowhead is drawn after the boxes, because it stops at a box whose size is only then known.
         axes.annotate("", points[-1], points[-2], arrowprops=head, zorder=4)
         plate = {"facecolor": "white", "edgecolor": "none", "pad": 1}
         text = fill(", ".join(links[link]), 18)
@@ -55,6 +56,7 @@ def diagram(view: View) -> Figure | None:
 
 
 def _box(axes: Any, view: View, compartment: str, place: tuple[float, int], inner_flows: list[str]) -> Any:
+    """Draw one compartment's labelled box, and return its outline for arrows to stop at."""
     colour = _FILLS.get(view.layout["series"][compartment]["role"], "#D6E9F5")
     text = fill(sentence(view.label(compartment)), 22)
     if inner_flows:
@@ -64,7 +66,10 @@ def _box(axes: Any, view: View, compartment: str, place: tuple[float, int], inne
 
 
 def _rows(links: list[Link]) -> dict[str, int]:
-    """Each state lies two rows below the lowest that feeds it. An arrow that closes a loop points up."""
+    """Give each compartment a row of the diagram, two rows below the lowest compartment that feeds it.
+
+    An arrow that would close a loop is ignored here, and so points upwards.
+    """
     forward: list[Link] = []
 
     def has_path(start: str, end: str) -> bool:
@@ -84,7 +89,10 @@ def _rows(links: list[Link]) -> dict[str, int]:
 
 
 def _places(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tuple[float, int]]:
-    """Each row is ordered by where its neighbours are, in a few sweeps, which avoids most crossings."""
+    """Give each node of the diagram its position, as (fraction of the width, row).
+
+    Each row is sorted by where its nodes' neighbours lie, in a few passes, which avoids most crossed arrows.
+    """
     neighbours, members = defaultdict(list), defaultdict(list)
     for route in routes:
         for one, other in pairwise(route):

@@ -1,4 +1,9 @@
-"""The figures of a result, for any model, drawn from the result alone."""
+"""Draw the standard figures of a result, for any model, from the result's tables alone.
+
+They show the policy, the loads against their capacities, the time after the horizon, the compartments and
+other series, the deaths, the costs and the solver's progress. `draw_figures` adds the flow diagram, and the
+figures of the result's study and analyses.
+"""
 
 import math
 import re
@@ -27,14 +32,15 @@ _MOST_PANELS = 8
 _MOST_BARS = 30
 _MOST_LOADS = 2
 _QUIET = 1e-3
-"""The figure ends once the infected stay below this share of their peak."""
+"""The plot of the time after the horizon ends once the infected stay below this share of their peak."""
 _REPRODUCTION_NUMBER = re.compile(r"r_?(t|e|eff)|.*reproduction.*", re.IGNORECASE)
 
 
 def draw(result: ResultData, part: str | None = None) -> dict[str, Figure]:
-    """The default figures, then the study's own, then those of the result's further tables.
+    """Draw a result's figures, by name: the standard ones, its study's own, and those of its analyses.
 
-    `part` picks one of the first or the last kind by its name, or with "" the study's own.
+    If `part` is a name, only that standard figure or analysis figure is drawn. If it is "", only the study's
+    own are.
     """
     view, drawn = View(result), {}
     makers = (
@@ -62,33 +68,37 @@ def draw(result: ResultData, part: str | None = None) -> dict[str, Figure]:
 
 
 def study_module(study: str | None) -> Any:
-    """The module of a bundled study's own figures, if there is one."""
+    """Import a bundled study's `figures.py`, or return None if it has none."""
     has_own = study in studies() and (MODELS / str(study) / "figures.py").is_file()
     return import_module(f"epicontrol.models.{study}.figures") if has_own else None
 
 
 def _study_figures(result: ResultData) -> dict[str, Figure]:
+    """Draw the figures that the result's bundled study defines. If they fail, warn and return none."""
     study = result.run.get("study")
     try:
         module = study_module(study)
         return module.figures(result) if module else {}
-    except Exception as error:  # A model changed in Python may lack what they show; the solve is worth more.
+    except Exception as error:
+        # A changed model may lack a series that the study's figures plot, which must not lose the solve.
         warnings.warn(f"The figures of {study} are left out: {error!r}", stacklevel=2)
         return {}
 
 
 def steps(policy_rows: pd.DataFrame) -> tuple[Any, Any]:
-    """The corners of one group's policy, to plot with drawstyle="steps-post"."""
+    """Return the times and values that plot one group's policy with drawstyle="steps-post"."""
     values = policy_rows["value"].to_numpy(float)
     return np.append(policy_rows["start"], policy_rows["end"].iloc[-1]), np.append(values, values[-1])
 
 
 def control_label(view: View, control: str) -> str:
+    """Write the axis label of a control: its name in words, and its unit."""
     unit = view.layout["controls"][control]["unit"]
     return fill(sentence(view.label(control)) + f" ({unit or 'level'})", 32)
 
 
 def policy_figure(view: View) -> Figure | None:
+    """Plot each control that is optimised or in use over time, with a line or heat-map row per group."""
     controls, described = view.result.controls, view.layout["controls"]
     by_name = {name: controls[controls["control"] == name] for name in described}
     in_use = [name for name, rows in by_name.items() if (rows["value"] != described[name]["idle"]).any()]
@@ -100,7 +110,7 @@ def policy_figure(view: View) -> Figure | None:
         groups = dict(list(by_name[name].groupby("group", sort=False)))
         values, upper = by_name[name]["value"], described[name]["upper"]
         low, high = min(values.min(), 0.0), max(values.max(), 0.0)
-        # The bound gives the scale, unless the policy would vanish under it.
+        # The axis reaches the control's upper bound, unless the policy would then be too small to see.
         if upper is not None and upper > low and (high - low < 1e-6 or upper < 5 * high):
             high = max(high, upper)
         high = high if high > low else low + 1
@@ -119,6 +129,7 @@ def policy_figure(view: View) -> Figure | None:
 
 
 def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, float], label: str) -> None:
+    """Draw one control as a heat map of groups against time, for groups too many to draw as lines."""
     lines = [steps(rows) for rows in groups.values()]
     edges = np.unique(np.concatenate([times for times, _ in lines]))
     cells = [values[np.searchsorted(times, edges[:-1], side="right") - 1] for times, values in lines]
@@ -131,6 +142,7 @@ def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, f
 
 
 def _capacity(view: View) -> Figure | None:
+    """Plot each capped load, such as hospital patients, against its limit and against no intervention."""
     caps = view.layout["caps"]
     if not caps:
         return None
@@ -138,7 +150,7 @@ def _capacity(view: View) -> Figure | None:
         (view.total(cap["load"]), view.total(cap["limit"]), view.total(cap["load"], baseline=True))
         for cap in caps
     ]
-    # Without intervention the load can dwarf the capacity, which then needs a closer look.
+    # Without intervention a load can dwarf its capacity, so a second panel then zooms in on the capacity.
     needs_close_up = view.intervenes and any(
         unchecked.max() > 4 * max(load.max(), top.max()) for load, top, unchecked in curves
     )
@@ -163,11 +175,13 @@ def _capacity(view: View) -> Figure | None:
 
 
 def _compartments(view: View) -> Figure | None:
+    """Plot each compartment that ever holds anyone; or, if there is none, the model's other states."""
     names = [name for name in view.names(*PEOPLE_ROLES) if view.total(name).any()]
     return _small_multiples(view, names or view.names("state"))
 
 
 def _series(view: View) -> Figure | None:
+    """Plot the model's changing series that other figures leave out, with reproduction numbers first."""
     names = view.names("derived", "state") if view.names(*PEOPLE_ROLES) else view.names("derived")
     loads = {cap["load"] for cap in view.layout["caps"]}
     names = [name for name in names if name not in loads and np.ptp(view.series(name), axis=0).any()]
@@ -176,7 +190,7 @@ def _series(view: View) -> Figure | None:
 
 
 def _small_multiples(view: View, series_names: list[str]) -> Figure | None:
-    """A panel for each series, since their sizes differ by orders of magnitude."""
+    """Plot each series in a panel of its own, since their sizes differ by orders of magnitude."""
     if not series_names:
         return None
     figure, all_axes = panels(len(series_names), 2, 2.0 if len(series_names) > 2 else 2.8)
@@ -200,7 +214,10 @@ def _small_multiples(view: View, series_names: list[str]) -> Figure | None:
 
 
 def _bars(view: View, label_by_quantity: dict[str, str], axis_label: str) -> Figure:
-    """Summary quantities, by their labels, beside no intervention. Those with one label are added up."""
+    """Draw a bar chart of summary quantities, under the policy and under no intervention.
+
+    Quantities that have the same label are added into one bar.
+    """
     labels = pd.Series(label_by_quantity)
     count = labels.nunique()
     sides = [(view.policy_name, COLOURS[0], view.quantities())]
@@ -224,6 +241,7 @@ def _bars(view: View, label_by_quantity: dict[str, str], axis_label: str) -> Fig
 
 
 def _deaths(view: View) -> Figure | None:
+    """Draw a bar chart of the deaths in each group, if the summary has them by group."""
     summary = view.result.summary
     rows = summary[summary["quantity"].str.startswith("deaths[")]
     if rows.empty:
@@ -237,6 +255,7 @@ def _deaths(view: View) -> Figure | None:
 
 
 def _costs(view: View) -> Figure | None:
+    """Draw a bar chart of the parts of the objective and their total, if there are several parts."""
     parts = {f"cost_{name}": sentence(in_words(name)) for name in view.layout["costs"]}
     if len(parts) < 2:
         return None
@@ -244,6 +263,7 @@ def _costs(view: View) -> Figure | None:
 
 
 def _convergence(view: View) -> Figure | None:
+    """Plot the objective against the iteration, for a solver that is meant to show how a method converges."""
     history = view.result.history
     if history.empty or not look_up_solver(view.run.get("solver")).teaches:
         return None
@@ -256,6 +276,7 @@ def _convergence(view: View) -> Figure | None:
 
 
 def aftermath_figure(view: View) -> Figure | None:
+    """Plot the loads, and the running total of deaths or infections, on past the planning horizon."""
     table = view.result.tables.get("aftermath")
     if table is None:
         return None
@@ -276,7 +297,7 @@ def aftermath_figure(view: View) -> Figure | None:
         top = axes.get_ylim()[1]
         if view.intervenes:
             axes.plot(rows["baseline"], **BASELINE)
-        # No intervention may dwarf what the policy leaves behind, and then runs off the top.
+        # The axis grows to fit the no-intervention curve, unless that would flatten the policy's own curve.
         if top < rows["baseline"].max() < 4 * top:
             axes.set_ylim(top=1.05 * rows["baseline"].max())
         axes.set_title(sentence(f"{name} so far" if name in total else view.label(name)))

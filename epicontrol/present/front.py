@@ -14,7 +14,7 @@ from epicontrol.present.rendering import styled
 
 @dataclass(frozen=True)
 class Axis:
-    """A column of the table, which is drawn `scale` times as large."""
+    """One axis of a Pareto plot: the table column to draw, its label, and a factor to multiply it by."""
 
     column: str
     label: str
@@ -22,13 +22,16 @@ class Axis:
 
 
 def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) -> Figure:
-    """Points are labelled with their values of `keys`, where there is room."""
+    """Plot the solved points of a Pareto front, marking those that another point beats on both axes.
+
+    Where there is room, a point is labelled with its values in the columns `keys`.
+    """
     solved = solved.sort_values(["dominated", x.column])
     places = solved[[x.column, y.column]].to_numpy(dtype=float) * (x.scale, y.scale)
     dominated = solved["dominated"].to_numpy(dtype=bool)
     with styled():
         figure, (axes,) = style.panels(1, height=4.2)
-        # No line joins them: nothing is known of the policies in between.
+        # No line joins the points of the front, because nothing is known of the policies between them.
         axes.plot(*places[~dominated].T, "o", label="On the front")
         if dominated.any():
             axes.plot(*places[dominated].T, "x", color=style.BASELINE["color"], label="Dominated")

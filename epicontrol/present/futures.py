@@ -1,4 +1,4 @@
-"""What the tables and figures of stress tests, ensembles and replanning have in common."""
+"""Shared helpers for the tables and figures of stress tests, ensembles and replanning."""
 
 from textwrap import fill
 from typing import Any
@@ -14,7 +14,7 @@ _MOST_PANELS = 6
 
 
 def word_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
-    """Headings in words, and shares as percentages."""
+    """Copy a table with its column names put into words, and its shares turned into percentages."""
     view, columns = View(result), {}
     for name, values in table.items():
         prefix = next((each for each in _SHARES if name.startswith(each)), None)
@@ -29,7 +29,10 @@ def word_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def pick_series(view: View, table: pd.DataFrame) -> list[str]:
-    """The series that get a panel: not the limits, which lie over their loads, nor fixed controls."""
+    """Choose which of a table's series get a panel in a figure.
+
+    Limits are left out, as they are drawn over their loads, and so are controls that the scenario fixes.
+    """
     hidden = {cap["limit"] for cap in view.layout["caps"]}
     hidden |= {name for name, control in view.layout["controls"].items() if not control["free"]}
     names = list(table["series"].unique())
@@ -37,7 +40,7 @@ def pick_series(view: View, table: pd.DataFrame) -> list[str]:
 
 
 def label_panel(axes: Any, view: View, series: str, table: pd.DataFrame, ticks: int = 7) -> None:
-    """The series' limit, if it has one, and its labels."""
+    """Give one series' panel its title and axis labels, and draw the series' limit if it has one."""
     for cap in view.layout["caps"]:
         if cap["load"] == series:
             limit = table[table["series"] == cap["limit"]].groupby("time")["value"].median()

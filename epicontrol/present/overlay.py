@@ -1,4 +1,4 @@
-"""Several results on the same axes."""
+"""Draw several results on the same axes, to compare them."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,6 +18,7 @@ _MOST_GROUPS = 4
 
 
 def overlay(results: Mapping[str, ResultData]) -> dict[str, Figure]:
+    """Draw the policies, the capped loads and the epidemics of several results, each on shared axes."""
     views = {label: View(result) for label, result in results.items()}
     with styled():
         figures = {
@@ -29,6 +30,7 @@ def overlay(results: Mapping[str, ResultData]) -> dict[str, Figure]:
 
 
 def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
+    """Make a function that collects one result's control curves, in panels that suit all the results."""
     all_controls = pd.concat([view.result.controls for view in views.values()])
 
     def collect_policy_curves(view: View) -> Curves:
@@ -47,7 +49,7 @@ def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
                 mean = pd.DataFrame(by_group).sort_index().ffill().mean(axis=1)
                 curves["Unweighted mean of the groups", unit] = [mean]
                 continue
-            # A level shared by everyone belongs in each group's panel.
+            # A control that has one level for everyone is drawn in every group's panel, for comparison.
             for group in groups or ["all"]:
                 if group in by_group or "all" in by_group:
                     curves[f"Group {group}" if groups else "", unit] = [
@@ -59,6 +61,7 @@ def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
 
 
 def _loads(view: View) -> Curves:
+    """Collect each capped load's curve, followed by the curves of its limits."""
     curves: Curves = {}
     for cap in view.layout["caps"]:
         key = f"{sentence(view.label(cap['load']))}, with its limit dotted", sentence(view.unit(cap["load"]))
@@ -67,6 +70,7 @@ def _loads(view: View) -> Curves:
 
 
 def _epidemic(view: View) -> Curves:
+    """Collect the curves of the infected and the dead; or of the first states, if the model marks neither."""
     named = {"Infected": view.names("infected"), "Dead": view.names("dead")}
     if not any(named.values()):
         named = {sentence(view.label(name)): [name] for name in view.names("compartment", "state")[:6]}
@@ -80,8 +84,9 @@ def _epidemic(view: View) -> Curves:
 def _figure(
     views: Mapping[str, View], collect_curves: Callable[[View], Curves], **look: Any
 ) -> Figure | None:
+    """Draw one figure with a line for each result in each panel, or return None if there are no curves."""
     curves = {label: collect_curves(view) for label, view in views.items()}
-    # Times can share an axis if one unit converts to the other.
+    # Results share a time axis only if their units of time are the same, or all convert to days.
     clock = {label: "day" if view.days else view.time_unit for label, view in views.items()}
     keys = list(dict.fromkeys((*key, clock[label]) for label in views for key in curves[label]))
     if not keys:

@@ -1,4 +1,4 @@
-"""Turn a result's figures into image files, on all the cores."""
+"""Render a result's figures to image bytes, using all the cores."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,15 +12,18 @@ from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
 from epicontrol.workers import CAN_FORK, Child, cores, mapped
 
 Painted = tuple[Images, list[Warning | str]]
-"""The images, and the warnings that drawing them gave."""
+"""Rendered images, and the warnings that drawing them gave."""
 
 _SLOW = ("", "compartments", "series")
-"""The study's own figures and the small multiples take the longest, so they are begun first."""
+"""The figures that take longest to draw, and so are begun first. The empty name means a study's own."""
 
 
 @contextmanager
 def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
-    """A process that loads Matplotlib now and paints a result later, if there is a core to spare."""
+    """Start a process that loads Matplotlib now, and renders a result's figures when it is asked.
+
+    Yield None if no figures are wanted, if processes cannot be forked, or if there is only one core.
+    """
     formats = formats_for(figure_format)
     if not (formats and CAN_FORK and cores() > 1):
         yield None
@@ -30,16 +33,18 @@ def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
 
 
 def _prepare(study: str | None) -> None:
-    """Load Matplotlib, its font and the study's own figures, which takes as long as drawing them."""
+    """Load Matplotlib, its font and the study's figure code, which takes as long as the drawing does."""
     import_alone("matplotlib")
     from epicontrol.present import figures, rendering
 
-    with suppress(Exception):  # Drawing reports it.
+    # A failure to import the study's figures is reported later, when they are drawn.
+    with suppress(Exception):
         figures.study_module(study)
     rendering.load_font()
 
 
 def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
+    """Render all of a result's figures in parallel. Return the images, and any warnings from drawing."""
     _prepare(result.run.get("study"))
     parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
     order = list(dict.fromkeys([*_SLOW, *parts]))
@@ -49,6 +54,7 @@ def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
 
 
 def _painted(result: ResultData, formats: tuple[str, ...], part: str) -> Painted:
+    """Render one named figure, or the study's own figures if `part` is "", and collect any warnings."""
     from epicontrol.present.figures import draw
     from epicontrol.present.rendering import render_images
 

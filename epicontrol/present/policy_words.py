@@ -1,4 +1,4 @@
-"""What a policy does, for whom and when, in a sentence for each control."""
+"""Describe a policy in a sentence for each control: how strongly it is used, when, and for whom."""
 
 from itertools import groupby, pairwise
 
@@ -12,14 +12,20 @@ from epicontrol.tables.ages.labels import is_age_label, parse_band
 _IN_FORCE = 0.02
 """A control counts as in force above this share of its own peak."""
 _LITTLE = 0.05
+"""A group that gets under this share of the most that any group gets is said to get hardly any."""
 _RESIDUE = 1e-4
+"""A control that stays below this share of its scale is only the solver's noise, and counts as unused."""
 _BRIEF = 0.02
-"""A pause shorter than this share of the horizon does not end a spell."""
+"""A pause shorter than this share of the horizon does not split a control's use into two periods."""
 _MOST_NAMED = 4
 
 
 class Use:
-    """One control's distance from idle, with a row for each group and a column for each interval."""
+    """How strongly a policy uses one control, for each group and time interval.
+
+    `effort` is the control's distance from its idle value, the one that it has with no intervention. It has a
+    row for each group and a column for each interval, and is relative to the idle value unless that is 0.
+    """
 
     def __init__(self, view: View, name: str) -> None:
         self.view, self.name, self._described = view, name, view.layout["controls"][name]
@@ -34,9 +40,11 @@ class Use:
 
     @property
     def is_used(self) -> bool:
+        """Whether the control ever leaves its no-intervention value by more than the solver's noise."""
         return bool(self.effort.max() > _RESIDUE * min(abs(self._described["upper"] or 1.0), 1.0))
 
     def sentence(self) -> str:
+        """Say in one sentence when the control is used, how strongly, and for which groups."""
         view, label, peak = self.view, self.view.label(self.name), self.effort.max()
         highest = self.effort.max(axis=0)
         on = np.flatnonzero(highest > _IN_FORCE * peak)
@@ -68,6 +76,7 @@ class Use:
         return f"{action}, {how}{self._for_whom()}{given}."
 
     def _level(self, effort: float) -> str:
+        """Write a strength of the control as a percentage, or as an amount in the control's unit."""
         unit = self._described["unit"]
         if self._is_change or (not unit and self._described.get("fraction")):
             percentage = f"{number(100 * effort, 2)}%"
@@ -77,12 +86,13 @@ class Use:
         return f"{effort:,.0f} {unit}" if unit.startswith("people") else f"{number(effort, 3)} {unit}".strip()
 
     def _for_whom(self) -> str:
+        """Write the clause that says which groups get most and least of the control, or get it first."""
         if len(self.groups) == 1:
             return ""
         amounts = self.effort * np.diff(self.edges)
         totals = pd.Series(amounts.sum(axis=1), self.groups)
         most, spared = totals >= 0.8 * totals.max(), totals < _LITTLE * totals.max()
-        # Where groups take turns, as in a roll-out, the order says more than the amounts.
+        # Where groups take turns, as in a vaccine roll-out, their order says more than their amounts.
         middles = (amounts @ (self.edges[:-1] + self.edges[1:]) / 2 / totals)[~spared]
         begun = pd.Series(
             self.edges[(self.effort > _IN_FORCE * self.effort.max()).argmax(axis=1)], self.groups
@@ -107,7 +117,11 @@ class Use:
         return "; " + "; ".join(parts)
 
     def _named(self, is_chosen: pd.Series) -> str:
-        """Neighbouring age bands are joined. Many crossed groups, such as 65+/Ain, are counted by age."""
+        """List the chosen groups in words, joining neighbouring age bands.
+
+        Many groups with two-part labels, such as 65+/Ain, are counted by their first part instead of being
+        named.
+        """
         firsts = [group.partition("/")[0] for group in self.groups]
         if is_chosen.sum() > _MOST_NAMED and 1 < len(set(firsts)) <= min(
             _MOST_NAMED, len(firsts) / _MOST_NAMED
@@ -118,7 +132,7 @@ class Use:
         for kept, run in groupby(self.groups, key=lambda group: bool(is_chosen[group])):
             if kept:
                 names += _joined(list(run))
-        # Plain numbers may as well be regions as ages.
+        # Labels that are plain numbers could be regions, so only clear age labels are called ages.
         kind = "ages " if any(map(is_age_label, self.groups)) else "groups "
         numbered = all(parse_band(name) for name in names)
         if len(names) > _MOST_NAMED:
@@ -127,6 +141,7 @@ class Use:
 
 
 def _joined(groups: list[str]) -> list[str]:
+    """Merge consecutive age bands into one, as 0-9 and 10-19 into 0-19. Return other labels unchanged."""
     bands = [band for band in map(parse_band, groups) if band]
     if len(bands) != len(groups) or len(groups) == 1 or any(a.upper != b.lower for a, b in pairwise(bands)):
         return groups

@@ -37,7 +37,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.6,
     "pdf.fonttype": 42,
     "svg.hashsalt": "epicontrol",
-    # Labels come from users, and "$" in one is a currency.
+    # Labels come from users, so a "$" in a label is a currency sign and must not start mathtext.
     "text.parse_math": False,
     "text.usetex": False,
 }
@@ -45,13 +45,17 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
+    """Apply the package's Matplotlib settings within the block, and silence warnings of missing glyphs."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
 def plain_log_ticks(figure: Figure) -> None:
-    """Matplotlib writes powers of ten as mathtext, which is switched off."""
+    """Label logarithmic axes with plain numbers.
+
+    Matplotlib would write their powers of ten as mathtext, which our settings switch off.
+    """
     plain = FuncFormatter(lambda value, _: format_tick(value, value))
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
@@ -63,9 +67,14 @@ def plain_log_ticks(figure: Figure) -> None:
 
 @contextmanager
 def _measured_once(figure: Figure) -> Iterator[None]:
-    """The layout measures each panel's labels twice, which is most of its time. They keep their distance."""
+    """Speed up a figure's layout by measuring each panel's labels only once within the block.
+
+    The layout would measure them twice, which is most of its time. Labels stick out from their panel by the
+    same distance when the panel moves, so the first measurement can be reused.
+    """
 
     def cache_tight_box(axes: Any) -> Callable[..., Any]:
+        """Make a stand-in for `axes.get_tightbbox` that measures the labels only on its first call."""
         measure = axes.get_tightbbox
         overhangs: list[Any] = []
 
@@ -91,14 +100,15 @@ def _measured_once(figure: Figure) -> Iterator[None]:
 
 
 def rendered(figure: Figure, file_format: str = "png") -> bytes:
-    # With one canvas for the layout and the picture, each text is measured once.
+    """Lay out a figure, and return the bytes of its PNG, SVG or PDF file."""
+    # The layout and the drawing share one canvas, so that each text is measured only once.
     figure.set_dpi(_DOTS_PER_INCH)
     canvas: Any = FigureCanvasAgg(figure)
     stream = BytesIO()
     with styled():
         engine = figure.get_layout_engine()
         if engine is not None:
-            # Otherwise each save draws the figure twice.
+            # The layout is run once and then switched off, or each save would draw the figure twice.
             with _measured_once(figure):
                 engine.execute(figure)
             with mpl.rc_context({"figure.constrained_layout.use": False}):
@@ -108,18 +118,20 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
             picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
             picture.save(stream, "png", compress_level=2, dpi=(_DOTS_PER_INCH,) * 2)
         else:
-            # Without a date, the same result gives the same files.
+            # The date is left out of the file's metadata, so that the same result gives the same bytes.
             undated = {"Date" if file_format == "svg" else "CreationDate": None}
             figure.savefig(stream, format=file_format, dpi=_DOTS_PER_INCH, metadata=undated)
     return stream.getvalue()
 
 
 def render_images(figures: Mapping[str, Figure], formats: tuple[str, ...]) -> Images:
+    """Render each figure in each file format, and return the bytes by figure name and format."""
     return {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}
 
 
 @cache
 def load_font() -> None:
+    """Render an empty figure once, so that Matplotlib has loaded its font before the real drawing."""
     with styled():
         rendered(panels(1, height=0.5)[0])
 

@@ -1,4 +1,4 @@
-"""One self-contained page that presents a result, and its short form for notebooks."""
+"""Make a result's HTML report as one self-contained page, and a short form of it for notebooks."""
 
 import tomllib
 from base64 import b64encode
@@ -32,6 +32,7 @@ _TITLES = {
 
 @cache
 def _templates() -> Any:
+    """Make the Jinja environment that finds this package's HTML templates."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     return Environment(
@@ -44,11 +45,12 @@ def _templates() -> Any:
 
 
 def prepare_page() -> None:
+    """Compile the report's template ahead of time, so that the report is quicker to render."""
     _templates().get_template("report.html")
 
 
 def page(result: ResultData, images: Mapping[str, bytes]) -> str:
-    """`images` are the result's figures as PNG, by name."""
+    """Return the HTML of a result's whole report. `images` are its figures as PNG bytes, by name."""
     view = View(result)
     pictures = _pictures(images)
     further = [
@@ -80,6 +82,7 @@ def page(result: ResultData, images: Mapping[str, bytes]) -> str:
 
 
 def notebook(result: ResultData) -> str:
+    """Return the HTML that a notebook shows for a result: the advice, the outcome and the policy's figure."""
     from epicontrol.present.figures import policy_figure
     from epicontrol.present.rendering import rendered, styled
 
@@ -91,6 +94,7 @@ def notebook(result: ResultData) -> str:
 
 
 def _outline(view: View) -> dict[str, Any]:
+    """Gather the template values that the full report and the notebook summary both show."""
     outcome, by_group = words.outcome(view)
     return {
         "run": view.run,
@@ -107,10 +111,13 @@ def _title(figure_name: str) -> str:
 
 
 def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
+    """Encode PNG images as data URLs, so that the page needs no other files."""
     return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
 
 
 def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
+    """Turn a data frame into the header and text cells that the HTML template shows, up to `most_rows`."""
+
     def format_cell(value: Any) -> str:
         if isinstance(value, float):
             return number(value, digits)
@@ -126,6 +133,7 @@ def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_R
 
 
 def _period(view: View) -> str:
+    """Say how long the planning horizon is, its dates, and for how long after it costs still count."""
     times = view.result.states["time"]
     if times.empty:
         return ""
@@ -138,7 +146,11 @@ def _period(view: View) -> str:
 
 
 def _spells(view: View) -> dict[str, Any] | None:
-    """The policy as a timetable, if it changes seldom enough to be read as one."""
+    """Make a timetable of the policy, with a row for each stretch in which a control keeps one level.
+
+    Return None if there is no intervention, or if the policy changes too often to be read as a table.
+    """
+    # Each row of the timetable is [control, group, start, end, level], and grows while its level holds.
     spells: list[list[Any]] = []
     for start, end, control, group, value in view.result.controls.values.tolist():
         described = view.layout["controls"].get(control)
@@ -161,7 +173,7 @@ def _spells(view: View) -> dict[str, Any] | None:
 
 
 def _settings(result: ResultData) -> list[str]:
-    """The limits on the controls, which the table of parameters does not show."""
+    """Describe the scenario's settings for each control, such as its bounds and budget, in a line each."""
     document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
     lines = []
     for name, keys in document.get("controls", {}).items():

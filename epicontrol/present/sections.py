@@ -1,4 +1,7 @@
-"""How the further tables of a result (`ResultData.tables`) are shown, as `present/analyses` declares it."""
+"""Look up how the report shows each table that an analysis adds to a result (`ResultData.tables`).
+
+The modules of `present/analyses` declare the sections.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +23,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Section:
-    """The part of a report that shows one table."""
+    """The part of a report that shows one analysis table: its title, opening sentence, figure and wording."""
 
     title: str
     sentence: str = ""
     draw: Callable[[ResultData], Figure | None] = lambda result: None
     show_table: bool = True
     leads: bool = False
-    """Whether it is what the result is about, and so comes before the outcome."""
+    """Whether the section is the result's main subject, and so comes before the outcome table."""
     wording: Callable[[ResultData, pd.DataFrame], pd.DataFrame] = lambda result, table: table
     """Turns the stored table into the one that people read."""
     advice: Callable[[View], list[str]] | None = None
@@ -38,7 +41,7 @@ class Section:
 
 @cache
 def gather_sections() -> dict[str, Section]:
-    """Every analysis's sections, by table name."""
+    """Collect the report sections that the modules of `present/analyses` declare, by table name."""
     package = import_module("epicontrol.present.analyses")
     names = [each.name for each in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")]
     modules = map(import_module, names)
@@ -46,10 +49,10 @@ def gather_sections() -> dict[str, Section]:
 
 
 def find_section(name: str) -> Section:
-    """A table's section. One that no analysis declares is shown as it is."""
+    """Return the report section for a table, or a plain default if no analysis declares one."""
     return gather_sections().get(name) or Section(name.replace("_", " ").capitalize())
 
 
 def word_table(result: ResultData, name: str) -> pd.DataFrame:
-    """One of the result's further tables, as people read it."""
+    """Return one of a result's analysis tables as the report and the terminal show it."""
     return find_section(name).wording(result, result.tables[name])

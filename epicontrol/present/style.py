@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
+# The colours follow Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#8C7B00")
 BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9, "label": "No intervention"}
 LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
@@ -24,7 +24,7 @@ WIDTH = 7.5
 
 
 def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    """A figure with `count` axes, each `height` inches high. Call it within `styled`."""
+    """Make a figure with `count` panels, each `height` inches high. Call this inside `use_figure_style`."""
     from matplotlib.figure import Figure
 
     columns = min(columns, count)
@@ -34,7 +34,7 @@ def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, l
 
 
 def format_tick(value: float, largest: float) -> str:
-    """`largest` sets the scale, so that all the ticks of an axis read alike."""
+    """Write an axis tick's number, in millions or billions if the axis's `largest` value calls for it."""
     for size, suffix in ((1e9, " bn"), (1e6, " M")):
         if value and size <= abs(largest) < 1e4 * size:
             return f"{value / size:,.8g}{suffix}"
@@ -42,14 +42,15 @@ def format_tick(value: float, largest: float) -> str:
 
 
 def amounts(axis: Any, label: str) -> None:
+    """Label an axis, and write its ticks as readable numbers such as 12,000 or 1.5 M."""
     axis.set_label_text(label)
     axis.set_major_formatter(lambda value, _: format_tick(value, max(map(abs, axis.get_view_interval()))))
 
 
 def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True, shaded: bool = False) -> None:
-    """Time along the bottom, with dates under it where the scenario has a start date.
+    """Label the x axis as time, with dates under the ticks if the scenario has a start date.
 
-    Time past the horizon is shaded if the scenario counts it, or if `shaded`.
+    Time past the horizon is shaded if the scenario counts its costs, or if `shaded` is true.
     """
     axes.set_xlabel(f"Time ({plural(view.time_unit)})" if view.time_unit else "Time")
     axes.margins(x=0)
@@ -63,7 +64,7 @@ def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True, shaded:
 
 
 def legend(figure: Figure, all_axes: Sequence[Any]) -> None:
-    """One legend above the panels, where it hides no curve."""
+    """Gather the labelled curves of all panels into one legend above them, where it hides no curve."""
     entries: dict[str, Any] = {}
     for axes in all_axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -72,6 +73,7 @@ def legend(figure: Figure, all_axes: Sequence[Any]) -> None:
 
 
 def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
+    """Add the figure's legend, keep the x label only on the bottom row of panels, and return the figure."""
     for axes in all_axes[:-columns]:
         axes.set_xlabel("")
     legend(figure, all_axes)
@@ -79,6 +81,7 @@ def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
 
 
 def shared_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    """Put a legend of these labels and handles above the figure, in as many columns as fit."""
     if entries:
         columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))
         figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)

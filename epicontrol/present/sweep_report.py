@@ -1,4 +1,4 @@
-"""One self-contained page in which sliders move through the points of a sweep or a front."""
+"""Make the HTML page in which sliders move through the points of a sweep or a Pareto front."""
 
 import hashlib
 import math
@@ -16,7 +16,7 @@ from epicontrol.present.thumbnail import MOST_TIMES, thinned
 from epicontrol.present.view import number
 
 _MOST_BYTES = 1_200_000
-"""For the curves of all points together. The more points and groups, the fewer times each keeps."""
+"""The page's budget for all curves together. With more points and groups, each curve keeps fewer times."""
 _FEWEST_TIMES = 16
 _MOST_LINES = 5
 """The page draws more groups than this as a heat map."""
@@ -25,13 +25,16 @@ _BLANK: Mapping[str, Any] = {"time": "", "panels": [], "outcomes": []}
 
 @dataclass(frozen=True)
 class ShownPoint:
-    """`message` is why it failed, or its warnings. `place` is on a front, as (x, y)."""
+    """What the report of a sweep shows for one point, that is, one combination of the varied values.
+
+    `message` is why its solve failed, or its warnings. `place` is its (x, y) on a Pareto front.
+    """
 
     status: str
     message: str
     summary: Mapping[str, float]
     thumbnail: Callable[[], Mapping[str, Any]] | None
-    """Called when it is needed, as those of all points may not fit in memory together."""
+    """Loads the point's curves and outcomes on demand, as those of all points may not fit in memory."""
     file: str
     place: tuple[float, float] | None = None
     dominated: bool = False
@@ -44,17 +47,22 @@ def sweep_page(
     points: Sequence[ShownPoint],
     front: tuple[str, str] | None = None,
 ) -> str:
-    """`points` has every combination of the labels in `keys`, the last fastest. `front` labels x and y."""
+    """Return the self-contained HTML report of a sweep, with a slider for each varied scenario key.
+
+    `points` has every combination of the values in `keys`, with the last key changing fastest. For a Pareto
+    front, `front` has the labels of the x and y axes.
+    """
     panels = (panel for point in points if point.thumbnail for panel in point.thumbnail()["panels"])
     most_times = _MOST_BYTES // max(sum(len(panel["rows"]) * _size(panel) + 2 for panel in panels), 1)
     most_times = min(max(most_times, _FEWEST_TIMES), MOST_TIMES)
     texts: dict[Any, int] = {}
 
     def index_text(text: Any) -> int:
-        """Points repeat their labels and messages, so each is written once."""
+        """Return a text's index in the page's list of texts, so that a repeated text is stored once."""
         return texts.setdefault(text, len(texts))
 
     def encode_point(point: ShownPoint) -> dict[str, Any]:
+        """Pack one point's status, curves and outcomes into the JSON that the page's script reads."""
         entry: dict[str, Any] = {"status": point.status, "message": index_text(point.message)}
         brief = point.thumbnail() if point.thumbnail else _BLANK
         entry |= {"file": point.file, "time": index_text(brief["time"]), "dominated": point.dominated}
@@ -93,7 +101,7 @@ def sweep_page(
 
 
 def _key(key: str, labels: Sequence[Any]) -> dict[str, Any]:
-    """A slider takes numbers in rising order, and anything else as it was given."""
+    """Describe the slider for one varied key. Numbers are put in rising order; other values keep theirs."""
     numeric = all(type(each) in (int, float) and math.isfinite(each) for each in labels)
     order = sorted(range(len(labels)), key=lambda place: labels[place] if numeric else place)
     texts = [f"{each:,.8g}" if isinstance(each, float) else str(each) for each in labels]
@@ -101,6 +109,7 @@ def _key(key: str, labels: Sequence[Any]) -> dict[str, Any]:
 
 
 def _worded(value: float | None, outcome: Mapping[str, Any]) -> str:
+    """Write the value of a summary quantity for the sweep's page, or "" if the value is missing."""
     if value is None or math.isnan(value):
         return ""
     if outcome["unit"] == "people":
@@ -109,14 +118,20 @@ def _worded(value: float | None, outcome: Mapping[str, Any]) -> str:
 
 
 def _size(panel: Mapping[str, Any]) -> int:
-    """Bytes for each value. A shade needs the fewest, and a load on a logarithmic scale the most."""
+    """Choose how many bytes store each value of a panel: 1 for a heat map, 2 for lines, 3 for a load.
+
+    A load needs the most because the page can show it on a logarithmic scale.
+    """
     if panel["kind"] == "load":
         return 3
     return 1 if len(panel["rows"]) > _MOST_LINES else 2
 
 
 def _packed(values: Any, bytes_per_value: int) -> list[Any]:
-    """The lowest value, the highest, and `size` bytes for each one's place between them, in base 64."""
+    """Compress an array for the page's script, as [lowest, highest, bytes per value, base-64 text].
+
+    The text holds each value's position between the lowest and the highest, as a whole number.
+    """
     array = np.nan_to_num(np.asarray(values, dtype=float).ravel(), posinf=0.0, neginf=0.0)
     low, high = float(array.min()), float(array.max())
     places = np.round((array - low) / (high - low or 1.0) * (256**bytes_per_value - 1)).astype(">u4")

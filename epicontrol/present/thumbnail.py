@@ -1,4 +1,4 @@
-"""A result in brief, as plain lists: what the report of a sweep draws for one point."""
+"""Reduce a result to a thumbnail: the few curves and outcomes that a sweep's report shows for one point."""
 
 from functools import partial
 from typing import Any
@@ -14,9 +14,11 @@ from epicontrol.result.data import ResultData
 MOST_TIMES = 366
 _MOST_CAPS = 3
 _QUIET = 1e-3
+"""A load has died down once it stays below this share of its peak."""
 
 
 def thumbnail(result: ResultData) -> dict[str, Any]:
+    """Reduce a result to plain lists for a sweep's report: its controls, its loads and its main outcomes."""
     view = View(result)
     since = f", with 0 on {view.date(0)}" if view.date(0) else ""
     time = f"Time ({plural(view.time_unit)}{since})" if view.time_unit else "Time"
@@ -25,7 +27,10 @@ def thumbnail(result: ResultData) -> dict[str, Any]:
 
 
 def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
-    """With about `most` times at most. Controls keep their means, and a load keeps its excesses and peak."""
+    """Copy a panel's curves with fewer time points, about `most_times` at most.
+
+    Controls keep their means. A load keeps its peak, and the times at which it is furthest over its limit.
+    """
     times, rows = np.asarray(panel["times"], dtype=float), np.asarray(panel["rows"], dtype=float)
     if panel["kind"] == "control":
         changes = np.flatnonzero(np.diff(rows, prepend=np.nan).any(axis=0))
@@ -34,7 +39,7 @@ def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
             firsts = np.unique(
                 np.searchsorted(times, np.linspace(times[0], times[-1], most_times + 1), "right") - 1
             )
-            # The end of a long interval is kept too, so that it is not blurred with the short ones after it.
+            # A long interval keeps its end, so that its level is not averaged with the short ones after it.
             long = np.flatnonzero(np.diff(times) > np.ptp(times) / most_times)
             firsts, lengths = np.union1d(firsts, long + 1)[:-1], np.diff(times)
             rows = np.add.reduceat(rows * lengths, firsts, axis=1) / np.add.reduceat(lengths, firsts)
@@ -54,7 +59,10 @@ def _titled(label: str, unit: str) -> str:
 
 
 def _controls(view: View) -> list[dict[str, Any]]:
-    """Those that are free or in use. `rows` has a value for each group between each two `times`."""
+    """Make the data of a panel for each control that is optimised or in use.
+
+    A panel's `rows` have a row for each group, and a value for each interval between its `times`.
+    """
     panels, controls = [], view.result.controls
     for name, described in view.layout["controls"].items():
         policy = controls[controls["control"] == name]
@@ -71,7 +79,7 @@ def _controls(view: View) -> list[dict[str, Any]]:
                 "title": _titled(view.label(name), described["unit"]),
                 "names": list(groups),
                 "times": [*starts, policy["end"].max()],
-                # The solver's last digits would make every interval a change.
+                # Without rounding, the solver's noise would make every interval look like a change.
                 "rows": _rounded(np.array(rows, dtype=float), described["upper"]),
             }
         )
@@ -79,13 +87,18 @@ def _controls(view: View) -> list[dict[str, Any]]:
 
 
 def _rounded(values: Array, upper: float | None) -> Array:
+    """Round a control's values to about four digits, so that the solver's noise does not count as change."""
     largest = np.abs(values).max()
     step = 1e-4 * max(largest, 1e-2 * abs(upper or 0.0)) or 1.0
     return np.round(values / step) * step
 
 
 def _loads(view: View) -> list[dict[str, Any]]:
-    """Each load and its capacity. Of many, the fullest; with none, the infected or the first state."""
+    """Make the data of a panel for each capped load and its capacity.
+
+    Many loads share one panel, which shows the fullest at each time. With no capped load, the panel shows the
+    infected, or else the first state.
+    """
     caps, total = [(cap["load"], cap["limit"]) for cap in view.layout["caps"]], partial(_total, view)
     if len(caps) > _MOST_CAPS:
         shares = [total(load) / total(limit).where(lambda top: top > 0) for load, limit in caps]
@@ -110,7 +123,10 @@ def _loads(view: View) -> list[dict[str, Any]]:
 
 
 def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series:
-    """Over all groups, and on past the horizon if the result goes there."""
+    """Sum a series over all groups, continuing past the horizon if the result has those values.
+
+    Without such values, `parts` names the series to add up in place of `series`.
+    """
     table = view.result.tables.get("aftermath")
     if table is not None:
         rows = table[table["series"] == series]
@@ -120,7 +136,10 @@ def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series
 
 
 def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
-    """It ends with the time that the costs count or, if that is later, once the load has died down."""
+    """Make the data of one panel from named curves, of which the first is the load.
+
+    The panel ends when costs stop counting or, if that is later, once the load has died down.
+    """
     load = lines[0][1]
     active = load.index[load.abs() >= _QUIET * load.abs().max()]
     end = max(active.max(), view.layout["counted_until"] * (1 + 1e-9))
@@ -130,7 +149,7 @@ def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, An
 
 
 def _outcomes(view: View) -> list[dict[str, Any]]:
-    """The main quantities of the summary, with their values under no intervention."""
+    """List the summary's main quantities, each with its label, unit and value under no intervention."""
     layout, units, baseline = view.layout, view.units, view.quantities(baseline=True)
     caps = list(view.burdens.values()) if len(view.burdens) <= _MOST_CAPS else []
     names = ["deaths", "deaths_after_horizon", "deaths_after_aftermath"]
@@ -142,7 +161,7 @@ def _outcomes(view: View) -> list[dict[str, Any]]:
     for name, described in layout["controls"].items():
         if described["free"]:
             names += [f"{name}_time", f"{name}_total"]
-    # Decisions that hold throughout, such as a free horizon, are rows of the policy too.
+    # The policy's table also holds one-off decisions, such as a free horizon, which are shown as outcomes.
     names += [name for name in view.result.controls["control"].unique() if name not in layout["controls"]]
     names += ["objective", *(f"cost_{name}" for name in layout["costs"] if len(layout["costs"]) > 1)]
     return [

@@ -1,4 +1,4 @@
-"""A result in the terms that people read: people, days and dates."""
+"""Read a result in the terms that people use (people, days and dates), and format numbers and names."""
 
 import math
 import re
@@ -18,30 +18,40 @@ if TYPE_CHECKING:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """To a few significant digits, but never fewer than the whole part has."""
+    """Write a number to `digits` significant digits, without rounding its whole part. NaN becomes ""."""
     if math.isnan(value):
         return ""
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value + 0.0:,.{digits}g}"
 
 
 def plural(unit: str) -> str:
+    """Put a unit of time such as "day" into the plural. Return any other unit unchanged."""
     return unit + "s" if unit in ("hour", "day", "week", "month", "year") else unit
 
 
 def in_words(name: str) -> str:
+    """Turn an identifier into words, as "icu_capacity" into "ICU capacity"."""
     spaced = name if " " in name else name.replace("_", " ")
     return re.sub(r"\b(icu|se?ir)\b", lambda acronym: acronym[0].upper(), spaced)
 
 
 def listed(items: list[str]) -> str:
+    """Join items as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def sentence(text: str) -> str:
+    """Put the first letter in upper case, and leave the rest as it is."""
     return text[:1].upper() + text[1:]
 
 
 class View:
+    """Reads a result for display: its series scaled to people, its times as dates, and its names as words.
+
+    `layout` is the result's stored description of the model's series, controls, caps and costs. `persons` is
+    the number of people that a share of 1 stands for, and `days` the number of days in one unit of time.
+    """
+
     def __init__(self, result: "ResultData") -> None:
         self.result, self.run = result, result.run
         self.layout: dict[str, Any] = self.run["layout"]
@@ -53,7 +63,7 @@ class View:
         self._rows: dict[bool, Any] = {}
 
     def date(self, time: float) -> str:
-        """The date of a time, such as "15 Mar 2020", or nothing if it has none."""
+        """Write a model time as a date, such as "15 Mar 2020", or "" if the scenario has no calendar."""
         if not self.dated or not self.days:
             return ""
         try:
@@ -63,43 +73,52 @@ class View:
         return f"{day.day} {day:%b %Y}"
 
     def moment(self, time: float, dated: bool = True) -> str:
+        """Write a model time as "day 14 (15 Mar 2020)", leaving out the date if it is unknown or unwanted."""
         text = f"{self.time_unit} {number(time)}"
         return f"{text} ({self.date(time)})" if dated and self.dated else text
 
     def duration(self, length: float) -> str:
+        """Write a length of time with its unit, such as "14 days"."""
         text = number(length, 3)
         return f"{text} {self.time_unit if text == '1' else plural(self.time_unit)}"
 
     @property
     def has_aftermath(self) -> bool:
-        """Whether the scenario counts time after its horizon."""
+        """Whether the scenario goes on counting costs for a time after its planning horizon."""
         return self.layout.get("counted_until", 0) > self.layout.get("horizon", 0)
 
     def names(self, *roles: str) -> list[str]:
+        """List the names of the series that have any of these roles, such as "infected" or "dead"."""
         return [name for name, each in self.layout["series"].items() if each["role"] in roles]
 
     def label(self, name: str) -> str:
+        """Return the words by which a series or a control is shown."""
         described = self.layout["series"].get(name) or self.layout["controls"].get(name)
         return in_words(described["label"] if described else name)
 
     def unit(self, series: str) -> str:
-        """The unit of `series(name)`."""
+        """Return the unit in which a series is shown, after any scaling from shares to people."""
         unit = self._scale(series).unit
         return unit.replace("share", "share of the population", 1) if is_share(unit) else unit
 
     def counts_people(self, series: str) -> bool:
+        """Whether a series is measured in people or shares of them, so that its groups can be added up."""
         return counts_people(self.layout["series"][series]["unit"])
 
     def _scale(self, series: str) -> Scale:
         return scale_to_people(self.layout["series"][series]["unit"], self.persons, rates=True)
 
     def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
-        """A column for each group, by time, in people where the population is known."""
+        """Return a series as a table with a row for each time and a column for each group.
+
+        Shares become people if the population is known. `baseline` reads the run with no intervention.
+        """
         if (name, baseline) not in self._series:
             self._series[name, baseline] = self._by_group(name, baseline)
         return self._series[name, baseline]
 
     def _by_group(self, name: str, baseline: bool) -> "pd.DataFrame":
+        """Build a series' table of times by groups from the result's long table of states."""
         import pandas as pd
 
         states = self.result.baseline_states if baseline else self.result.states
@@ -109,32 +128,37 @@ class View:
         columns, groups = pd.factorize(rows["group"])
         places, times = pd.factorize(rows["time"], sort=True)
         values = np.full((len(times), len(groups)), np.nan)
-        # Of two rows for one time, the first is written last, and so is kept.
+        # The rows are written in reverse, so that the first of two rows for the same time is the one kept.
         values[places[::-1], columns[::-1]] = rows["value"].to_numpy()[::-1]
         wide = pd.DataFrame(values, times.rename("time"), groups.rename("group"))
         return wide * self._scale(name).factor
 
     def total(self, *names: str, baseline: bool = False) -> "pd.Series":
+        """Add up these series over all groups at each time. `baseline` reads the run with no intervention."""
         return sum(self.series(name, baseline).sum(axis=1) for name in names)
 
     @cached_property
     def units(self) -> dict[str, str]:
-        """Of the rows of the summary."""
+        """The unit of each quantity in the result's summary."""
         return dict(zip(self.result.summary["quantity"], self.result.summary["unit"], strict=True))
 
     @cached_property
     def burdens(self) -> dict[str, dict[str, Any]]:
-        """By load, the caps on the epidemic itself, unlike those on doses. A hard one hides a soft one."""
+        """The caps on the epidemic itself, such as on beds but not on doses, by the series that each limits.
+
+        If a series has both a hard cap and a soft one, the hard one is given.
+        """
         caps = [cap for cap in self.layout["caps"] if not cap.get("on_controls")]
         return {cap["load"]: cap for cap in sorted(caps, key=lambda cap: cap["hard"])}
 
     def quantities(self, baseline: bool = False) -> dict[str, float]:
+        """Return the summary's values by quantity. `baseline` reads the run with no intervention."""
         summary = self.result.baseline_summary if baseline else self.result.summary
         return dict(zip(summary["quantity"], summary["value"], strict=True))
 
     @cached_property
     def intervenes(self) -> bool:
-        """Whether there is a no-intervention run that differs from this one."""
+        """Whether the result has a run with no intervention whose outcome differs from the policy's."""
         baseline = self.quantities(baseline=True)
         return bool(baseline) and any(
             not math.isclose(value, baseline.get(name, value), rel_tol=1e-9, abs_tol=1e-300)
@@ -143,10 +167,12 @@ class View:
 
     @property
     def policy_name(self) -> str:
+        """What legends and tables call the result's policy."""
         if self.result.baseline_summary.size and not self.intervenes:
             return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"
 
     @property
     def outcome_headings(self) -> list[str]:
+        """The headings of the outcome table's value columns: the policy, and any run with no intervention."""
         return [self.policy_name, "No intervention"] if self.intervenes else [self.policy_name]

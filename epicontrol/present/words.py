@@ -1,4 +1,4 @@
-"""A result's outcome and prices in words, for the terminal, the report and the notebook."""
+"""Put a result's outcome and shadow prices into words, for the terminal, the report and the notebook."""
 
 import re
 from collections.abc import Iterator
@@ -13,17 +13,19 @@ _MOST_BY_GROUP = 10
 
 
 class OutcomeRow(NamedTuple):
+    """One row of the outcome table, as text: a quantity under the policy and under no intervention."""
+
     label: str
     value: str
     baseline: str
     unit: str
     detail: bool
-    """A row for one group, or for a part of the objective."""
+    """Whether the row is indented, because it is for one group or for one part of the objective."""
     by_group: bool
 
 
 def label_of(view: View, quantity: str) -> str:
-    """A summary quantity's name in words."""
+    """Put a summary quantity's name into words, as "peak_infected" into "Peak of infected people"."""
     name, group = split_label(quantity)
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
     words["own_objective"] = "objective with the scenario's own parameters"
@@ -54,9 +56,10 @@ def label_of(view: View, quantity: str) -> str:
 
 
 def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
-    """The summary beside no intervention: people and days first, then the objective and its parts.
+    """Make the rows of the outcome table, which sets the policy's summary beside no intervention.
 
-    If there are many rows by group, they come apart, as the second list.
+    The objective and its parts come last. If there are many rows for single groups, they are returned apart,
+    as the second list.
     """
     baseline, costs = view.quantities(baseline=True), view.layout["costs"]
     objective = {"objective", *(f"cost_{name}" for name in costs if len(costs) > 1)}
@@ -82,7 +85,10 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
 
 
 def _secondary(view: View) -> Iterator[str]:
-    """Rows that would crowd the outcome: controls that are ruled out, and the detail of what follows."""
+    """Yield the summary quantities that would only crowd the outcome table.
+
+    They are the totals of fixed controls that are not used, and the details of what follows the horizon.
+    """
     values = view.quantities()
     for control, described in view.layout["controls"].items():
         for name in (f"{control}_time", f"{control}_total"):
@@ -97,7 +103,7 @@ def _secondary(view: View) -> Iterator[str]:
 
 
 def constants(view: View) -> list[str]:
-    """The rows of the summary that describe the model, and that no policy can change."""
+    """Write a line for each summary quantity that no policy can change, such as the population."""
     values = view.quantities()
     return [
         f"{label_of(view, name)}: {number(values[name])} {view.units[name]}".strip() + "."
@@ -107,7 +113,7 @@ def constants(view: View) -> list[str]:
 
 
 def provenance(view: View) -> str:
-    """How the policy was found, and whether it passed its checks."""
+    """Say how the policy was found, and how many of its checks it passed."""
     run = view.run
     passed = f"{sum(check['passed'] for check in run['checks'])} of {len(run['checks'])} checks passed"
     for section in map(find_section, view.result.tables):
@@ -122,7 +128,7 @@ def provenance(view: View) -> str:
 
 
 def prices(view: View) -> list[str]:
-    """What one more unit of each limit is worth."""
+    """Say, in a sentence for each limit, how much one more unit of it would change the objective."""
     per_death = _objective_per_death(view)
     size = sum(abs(value) for name, value in view.quantities().items() if name.startswith("cost_"))
     sentences = []
@@ -147,6 +153,7 @@ def prices(view: View) -> list[str]:
 
 
 def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, float]:
+    """Word a small rise in a limit, such as "One more bed of ICU capacity", and scale its price to match."""
     name = view.label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
@@ -162,7 +169,7 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
 
 
 def _objective_per_death(view: View) -> float | None:
-    """The weight of one death, if a part of the objective counts deaths."""
+    """Return what one death adds to the objective, or None if no part of the objective counts deaths."""
     for name, cost in view.layout["costs"].items():
         people = count_per_unit(cost["unit"], view.persons)
         if re.search("death|dead", name) and people and cost["weight"] > 0:

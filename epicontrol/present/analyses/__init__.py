@@ -1,4 +1,5 @@
-"""How each analysis is shown. A module here has `SECTIONS`, by table name, and is found by itself.
+"""How each analysis is shown in the report and the terminal.
 
-The terminal uses their words without drawing, so they import Matplotlib only inside their functions.
+Each module here defines `SECTIONS`, its report sections by table name, and is found without being listed. The
+terminal uses their words without drawing, so they import Matplotlib only inside their functions.
 """

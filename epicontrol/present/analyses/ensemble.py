@@ -1,4 +1,4 @@
-"""One plan for many futures: the outcome and the course in each member, and the risk."""
+"""The report sections of an ensemble, in which one plan serves many sets of parameters (its members)."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _MOST_NAMED = 6
 
 
 def draw_members(result: ResultData) -> Figure:
-    """A column for each plan, and a line for each member."""
+    """Plot an ensemble: a row of panels per series, a column per plan, and a line per set of parameters."""
     view, table = View(result), result.tables["member_paths"]
     names, plans = pick_series(view, table), list(table["plan"].unique())
     labels = _member_labels(result.tables["members"])
@@ -45,7 +45,10 @@ def draw_members(result: ResultData) -> Figure:
 
 
 def _member_labels(members: pd.DataFrame) -> dict[int, str]:
-    """None if there are too many to tell apart."""
+    """Label each ensemble member by its parameter values, or by its number if those are too long.
+
+    Return no labels if there are too many members to tell apart.
+    """
     rows = members.drop_duplicates("member").set_index("member").filter(like="parameters.")
     labels = {
         member: ", ".join(

@@ -1,4 +1,4 @@
-"""A fit against the data, its paths and its forecast, and the forecasts of a backtest."""
+"""The report sections of a fit to data and of a backtest: estimates, forecasts and their scores."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ _SCORES = {"wis": "WIS", "trend_wis": "Trend's WIS", "flat_wis": "Flat's WIS"}
 
 
 def word_forecast(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
-    """A daily forecast is shown once a week."""
+    """Shorten a forecast's table to every seventh row, and show dates instead of times if it has them."""
     weekly = [rows.iloc[6::7] if len(rows) > 7 else rows for _, rows in table.groupby("series", sort=False)]
     return pd.concat(weekly).drop(columns=["time"] if "date" in table else [])
 
 
 def word_scores(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table of a backtest's errors, coverage and weighted interval scores."""
     columns = {"Series": table["series"], "Days": table["ahead"]}
     columns |= {f"{title} (%)": (100 * table[name]).round(1) for name, title in _PER_CENT.items()}
     columns |= {
@@ -35,6 +36,7 @@ def word_scores(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw_against_data(result: ResultData) -> Figure:
+    """Plot each fitted series against its observations, followed by its forecast if there is one."""
     series = dict(list(result.tables["fit_series"].groupby("series", sort=False)))
     figure, all_axes = panels(len(series), 2, 3.0 if len(series) < 3 else 2.4)
     for axes, (name, rows) in zip(all_axes, series.items(), strict=True):
@@ -53,6 +55,7 @@ def draw_against_data(result: ResultData) -> Figure:
 
 
 def draw_paths(result: ResultData) -> Figure:
+    """Plot the estimate and interval of each parameter that the fit lets change over time."""
     by_parameter = dict(list(result.tables["fit_paths"].groupby("parameter", sort=False)))
     figure, all_axes = panels(len(by_parameter), 2, 3.0 if len(by_parameter) < 3 else 2.4)
     first, today = result.tables["fit_series"]["time"].agg(["min", "max"])
@@ -70,6 +73,7 @@ def draw_paths(result: ResultData) -> Figure:
 
 
 def draw_backtest(result: ResultData) -> Figure:
+    """Plot each past forecast, and a simple trend, against what was later observed."""
     table = result.tables["backtest_days"]
     dated, days = not pd.api.types.is_numeric_dtype(table["origin"]), View(result).days or 1
     origins = pd.to_datetime(table["origin"]) if dated else table["origin"]
@@ -94,6 +98,7 @@ def draw_backtest(result: ResultData) -> Figure:
 
 
 def _band(axes: Any, times: Any, rows: pd.DataFrame, middle_column: str, colour: str, label: str) -> None:
+    """Plot a central line, and shade the interval between the columns "lower" and "upper"."""
     axes.fill_between(times, rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
     axes.plot(times, rows[middle_column], "-", color=colour, label=label)
 

@@ -1,4 +1,4 @@
-"""The course of each plan in replanning, and what a learning planner believed at each review."""
+"""The report sections of replanning: each plan's course, and the planner's estimates at each review."""
 
 from __future__ import annotations
 
@@ -21,17 +21,18 @@ _MOST_ROWS = 8
 _MOST_PARAMETERS = 4
 _MOST_PANELS = 8
 _PLAN_LOOKS = {"fixed plan": (1, "--"), "replanned": (0, "-"), "perfect foresight": (2, "-.")}
+"""Each plan's line in a figure, as an index into `COLOURS` and a line style."""
 
 
 def rank_by_learning(estimates: pd.DataFrame) -> list[str]:
-    """The parameters, from the one whose interval narrowed most."""
+    """List the estimated parameters, starting with the one whose interval narrowed most over the reviews."""
     rows = estimates[estimates["kind"] == "parameter"]
     widths = (rows["upper"] - rows["lower"]).groupby(rows["name"], sort=False)
     return list((widths.last() / widths.first()).sort_values(kind="stable").index)
 
 
 def word_estimates(result: ResultData, estimates: pd.DataFrame) -> pd.DataFrame:
-    """Each parameter at the first review and at the last."""
+    """Tabulate each parameter's estimate at the first review and at the last, beside its true value."""
     by_name = estimates[estimates["kind"] == "parameter"].groupby("name")
     names = rank_by_learning(estimates)[:_MOST_ROWS]
     first, last = by_name.first().loc[names], by_name.last().loc[names]
@@ -49,7 +50,10 @@ def word_estimates(result: ResultData, estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw_estimates(result: ResultData) -> Figure:
-    """The parameters of which most was learnt, and then the signals, the loads and the states."""
+    """Plot the planner's estimates at each review against the truth.
+
+    The parameters whose intervals narrowed most come first, and then the estimated series.
+    """
     view, table = View(result), result.tables["replan_estimates"]
     observations = result.tables.get("replan_observations", pd.DataFrame(columns=["signal"]))
     shown = [("parameter", name) for name in rank_by_learning(table)[:_MOST_PARAMETERS]]
@@ -72,6 +76,7 @@ def draw_estimates(result: ResultData) -> Figure:
 
 
 def draw_courses(result: ResultData) -> Figure:
+    """Plot each series under the fixed plan, under replanning and under perfect foresight."""
     view, table = View(result), result.tables["replan_paths"]
     names = pick_series(view, table)
     figure, all_axes = panels(len(names), height=1.9)

@@ -1,4 +1,7 @@
-"""An alert rule as people read it: the sentences that announce it, its tables and its figures."""
+"""The report sections of an alert rule: the sentences that describe it, its tables and its figures.
+
+An alert rule sets a control to one of a few levels at each review, from an observed series (its signal).
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ _MOST_PANELS = 3
 
 
 def announce_rule(result: ResultData) -> list[str]:
-    """What level applies when, what that costs against plans, and the chance over the cap."""
+    """Say which alert level applies when, how the rule compares with plans, and how risky it is."""
     if "rule" not in result.tables:
         return []
     view = View(result)
@@ -38,6 +41,7 @@ def announce_rule(result: ResultData) -> list[str]:
 
 
 def announce_level(result: ResultData) -> str:
+    """Say which alert level applies today, and which observations lead to it."""
     view, rule, now = View(result), result.tables["rule"].iloc[0], result.tables["rule_today"].iloc[0]
     newest = _amount(now["observed"], rule, with_unit=True)
     if pd.notna(now["earlier"]):
@@ -58,6 +62,7 @@ def announce_level(result: ResultData) -> str:
 
 
 def word_levels(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table of alert levels: each one's range of the signal and value of the control."""
     view, rule = View(result), table.iloc[0]
     starts = [_amount(each, rule) for each in table["enter_at"].iloc[1:]]
     ranges = [f"{low} to under {high}" for low, high in pairwise(starts)]
@@ -76,6 +81,7 @@ def word_levels(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def word_comparison(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table that compares the alert rule's mean outcomes with those of plans."""
     view = View(result)
     columns = {"Policy": table["policy"].map(sentence), "Futures": table["futures"]}
     columns["Objective"] = table["mean_objective"]
@@ -90,6 +96,7 @@ def word_comparison(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def word_today(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the one-row table of today's review: the observations, the alert level and the control's value."""
     view, rule, now = View(result), result.tables["rule"].iloc[0], table.iloc[0]
     columns = {"Review": [_moment(view, now)], "Newest figure": table["observed"]}
     columns[f"{view.duration(rule['every'])} before"] = table["earlier"]
@@ -98,11 +105,13 @@ def word_today(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def signal_label(view: View, signal: str) -> str:
+    """Put the name of the series that an alert rule observes into words, with its group if it has one."""
     name, group = split_label(signal)
     return view.label(name) if group == "all" else f"{view.label(name)} of {group}"
 
 
 def _announcement(view: View, levels: pd.DataFrame) -> list[str]:
+    """Write the instructions for following an alert rule: its thresholds, its delay and its timing."""
     rule, control = levels.iloc[0], view.label(levels["control"].iloc[0])
     values, starts = list(map(number, levels["value"])), levels["enter_at"].tolist()
     steps = [f"{values[0]} below {_amount(starts[1], rule, with_unit=True)}"]
@@ -142,6 +151,7 @@ def _announcement(view: View, levels: pd.DataFrame) -> list[str]:
 
 
 def _against_plans(view: View, comparison: pd.DataFrame) -> list[str]:
+    """Say how the alert rule's cost, deaths and risk compare with a fixed plan and with perfect foresight."""
     rule, verb = comparison.loc["rule"], "scores" if _maximised(view) else "costs"
     plan = comparison.loc["fixed plan"] if "fixed plan" in comparison.index else None
     setting = f"On average over {rule['futures']:,.0f} fresh futures, the" if rule["futures"] > 1 else "The"
@@ -164,7 +174,11 @@ def _against_plans(view: View, comparison: pd.DataFrame) -> list[str]:
 
 
 def _chance(view: View, comparison: pd.DataFrame, rule_row: Any, plan_row: Any) -> list[str]:
-    """Of exceeding the hard cap; of breaking any hard limit if there are several; else of a soft cap."""
+    """Say in what share of the simulated futures a limit is broken, under the rule and the fixed plan.
+
+    The limit is the hard cap if that accounts for every breach, and otherwise any hard limit. With no hard
+    limits, it is the first soft cap.
+    """
     cap = _only_cap(view, comparison) if _BREACH in comparison else next(iter(view.layout["caps"]), None)
     if cap is None and _BREACH not in comparison:
         return []
@@ -187,6 +201,7 @@ def _maximised(view: View) -> bool:
 
 
 def _relative(row: Any, rival_row: Any) -> str:
+    """Compare two policies' mean objectives in words, such as "12% more than"."""
     objective, rival = row["mean_objective"], rival_row["mean_objective"]
     if abs(objective - rival) <= 1e-3 * abs(rival):
         return "about as much as"
@@ -197,7 +212,7 @@ def _relative(row: Any, rival_row: Any) -> str:
 
 
 def _only_cap(view: View, comparison: pd.DataFrame) -> dict[str, Any] | None:
-    """The hard cap, if there is only one and it accounts for every breach."""
+    """Return the hard cap if there is only one and it accounts for every breach of a limit, or else None."""
     hard = [cap for cap in view.layout["caps"] if cap["hard"]]
     if len(hard) == 1 and comparison[f"chance_over_{hard[0]['limit']}"].equals(comparison[_BREACH]):
         return hard[0]
@@ -205,16 +220,19 @@ def _only_cap(view: View, comparison: pd.DataFrame) -> dict[str, Any] | None:
 
 
 def _share(share: float) -> str:
+    """Write a share as a percentage, with a decimal place if it is under 10% or just under 100%."""
     return f"{share:.0%}" if share in (0, 1) or 0.1 <= share < 0.99 or share > 1 else f"{share:.1%}"
 
 
 def _amount(value: float, rule: Any, with_unit: bool = False) -> str:
+    """Write a value of the series that an alert rule observes. A count of 100 people or more is whole."""
     whole = rule["unit"].startswith("people") and value >= 100
     text = f"{value:,.0f}" if whole else number(value)
     return f"{text} {rule['unit']}" if with_unit and rule["unit"] else text
 
 
 def _moment(view: View, review: Any) -> str:
+    """Write a review's date, or its model time if it has no date."""
     if not review["date"]:
         return f"{view.time_unit} {number(review['time'])}"
     day = date.fromisoformat(review["date"])
@@ -222,7 +240,7 @@ def _moment(view: View, review: Any) -> str:
 
 
 def draw_reviews(result: ResultData) -> Figure:
-    """The signal across the bands of the levels, and the level that each review chose."""
+    """Plot the observed signal against the alert thresholds, and below it the level set at each review."""
     import matplotlib as mpl
     from matplotlib.patches import Patch
 
@@ -246,7 +264,7 @@ def draw_reviews(result: ResultData) -> Figure:
         reviews["time"], reviews["adjusted"], "o", color="black", markersize=2.5
     )
     above.set(yscale="log", ylim=(edges[0], edges[-1]))
-    # Thresholds that lie close together would print over one another.
+    # A threshold close to the one before it gets no tick, as their labels would overlap.
     ticks, least = [thresholds[0]], (edges[-1] / edges[0]) ** 0.06
     for threshold in thresholds[1:]:
         if threshold > least * ticks[-1]:
@@ -277,7 +295,7 @@ def draw_reviews(result: ResultData) -> Figure:
 
 
 def draw_fan(result: ResultData) -> Figure:
-    """The control, the loads and the dead across the fresh futures, under the rule and the fixed plan."""
+    """Plot the median and 90% band of the main series over simulated futures, under the rule and the plan."""
     view, table = View(result), result.tables["rule_fan"]
     limits = {cap["limit"] for cap in view.layout["caps"]}
     names = [name for name in table["series"].unique() if name not in limits]
@@ -312,10 +330,12 @@ def draw_fan(result: ResultData) -> Figure:
 
 
 def _advise(view: View) -> list[str]:
+    """Write the sentences that open an alert rule's report, in place of the usual advice."""
     return [*announce_rule(view.result), *describe_caveats(view)]
 
 
 def _describe_origin(view: View) -> str | None:
+    """Say that the alert rule was designed on simulated futures, or return None if the user gave it."""
     if view.run.get("rule", {}).get("designed"):
         return "Designed on simulated futures, and played here with the scenario's own values"
     return None

@@ -1,4 +1,4 @@
-"""The parameters that the optimal objective is most sensitive to."""
+"""The report section that shows which parameters the optimal objective is most sensitive to."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _MOST_BARS = 15
 
 
 def draw_elasticities(result: ResultData) -> Figure | None:
+    """Draw a bar chart of the percentage change in the optimal objective for a 1% rise in each parameter."""
     table = result.tables["sensitivities"]
     rows = table[table["elasticity"].abs() > 1e-6].head(_MOST_BARS)
     if rows.empty:

@@ -1,4 +1,4 @@
-"""The tables and figures of a stress test, by mistakes or by chance."""
+"""The report sections of a stress test, which replays a policy with wrong assumptions or at random."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ _SPREAD = {
 
 
 def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table of how likely the outbreak is to die out, and each cap to be exceeded."""
     view, early = View(result), result.run["stress"]["early_limit"]
     wordings = {
         "extinction": "The outbreak dies out: at some time nobody is infected",
@@ -44,7 +45,7 @@ def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     if view.has_aftermath:
         wordings["none_infected_at_end"] += " of the aftermath"
     counts = dict(zip(table["event"], table["count"], strict=True))
-    # Rows that only repeat the first are left out.
+    # Rows that add nothing to the overall chance of extinction are left out of the table.
     if not counts.get("restart") and counts.get("none_infected_at_end") == counts.get("extinction"):
         repeats = ["restart", "none_infected_at_end"]
         if not counts.get("extinction"):
@@ -64,6 +65,7 @@ def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def word_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table of each outcome's planned value and its spread over the random replays."""
     view, uses = View(result), table["quantity"].str.startswith(_USE)
     names = [
         f"Peak use of {view.label(name.removeprefix(_USE))} (%)" if use else sentence(in_words(name))
@@ -74,12 +76,12 @@ def word_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _percent(share: float) -> str:
-    """A chance that is neither none nor all never reads as either."""
+    """Write a chance as a percentage, with enough digits that it is not rounded to 0% or 100%."""
     return f"{share:.1%}" if 0.001 <= share <= 0.999 else f"{number(100 * share, 2 if share < 0.5 else 6)}%"
 
 
 def draw_histograms(result: ResultData) -> Figure | None:
-    """The size of the outbreak, and the peak use of each capacity."""
+    """Draw histograms, over the random replays, of the outbreak's size and each capacity's peak use."""
     from matplotlib.ticker import FuncFormatter, PercentFormatter
 
     view, samples = View(result), result.tables["stress_samples"]
@@ -117,7 +119,10 @@ def draw_histograms(result: ResultData) -> Figure | None:
 
 
 def _sizes(axes: Any, infections: Any) -> Any:
-    """The bins. Minor outbreaks and epidemics can only be seen together on a logarithmic scale."""
+    """Set up the x axis for a histogram of outbreak sizes, and return the edges of its bins.
+
+    Sizes that range widely get a logarithmic scale, so that minor outbreaks can be seen beside epidemics.
+    """
     from matplotlib.ticker import FuncFormatter, NullFormatter
 
     amounts(axes.xaxis, "New infections")
@@ -134,6 +139,7 @@ def _sizes(axes: Any, infections: Any) -> Any:
 
 
 def draw_fan(result: ResultData) -> Figure:
+    """Plot each series' median, and its 50% and 90% bands over the samples, against its planned course."""
     view, table = View(result), result.tables["stress_fan"]
     names, noun = pick_series(view, table), "replays" if "stress_chances" in result.tables else "samples"
     figure, all_axes = panels(len(names), height=2.3)
@@ -149,10 +155,12 @@ def draw_fan(result: ResultData) -> Figure:
 
 
 def keep_leading(ranking: pd.DataFrame) -> pd.DataFrame:
+    """Keep only the rows of the factors whose errors change the outcome most."""
     return ranking[ranking["rank"] <= _MOST_FACTORS]
 
 
 def draw_ranking(result: ResultData) -> Figure:
+    """Draw a bar chart of how much the outcome changes when each factor alone is wrong."""
     from matplotlib.ticker import PercentFormatter
 
     table = keep_leading(result.tables["stress_ranking"])
@@ -175,6 +183,7 @@ def draw_ranking(result: ResultData) -> Figure:
 
 
 def word_ranking(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+    """Make the readable table of the factors whose errors change the outcome most."""
     return word_headings(result, keep_leading(table))
 
 
