@@ -50,13 +50,13 @@ def _member_labels(members: pd.DataFrame) -> dict[int, str]:
     Return no labels if there are too many members to tell apart.
     """
     rows = members.drop_duplicates("member").set_index("member").filter(like="parameters.")
-    labels = {
-        member: ", ".join(
-            f"{name.removeprefix('parameters.')} = {value if isinstance(value, str) else number(value)}"
-            for name, value in row.items()
-        )
-        for member, row in rows.iterrows()
-    }
+    labels = {}
+    for member, row in rows.iterrows():
+        settings = []
+        for name, value in row.items():
+            text = value if isinstance(value, str) else number(value)
+            settings.append(f"{name.removeprefix('parameters.')} = {text}")
+        labels[member] = ", ".join(settings)
     if max(map(len, labels.values())) > 36:
         labels = {member: f"Member {member}" for member in labels}
     return labels if len(labels) <= _MOST_NAMED else {}

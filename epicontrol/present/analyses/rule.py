@@ -192,7 +192,8 @@ def _chance(view: View, comparison: pd.DataFrame, rule_row: Any, plan_row: Any) 
     if cap and rule_row[column]:
         text += f", by {_share(rule_row['worst_use_of_' + cap['limit']] - 1)} at worst"
     if plan_row is not None:
-        text += f"; under the fixed plan, in {_share(plan_row[column]) if plan_row[column] else 'none'}"
+        plan_share = _share(plan_row[column]) if plan_row[column] else "none"
+        text += f"; under the fixed plan, in {plan_share}"
     return [text + "."]
 
 
