@@ -1,4 +1,4 @@
-"""`compare`."""
+"""The `compare` command puts scenarios or result folders side by side."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,7 @@ from epicontrol.cli.common import (
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(compare)
+    app.command("compare")(compare)
 
 
 def compare(

@@ -1,4 +1,4 @@
-"""The commands that solve nothing: `list`, `countries`, `solvers`, `inspect` and `new`."""
+"""The commands `list`, `countries`, `solvers`, `inspect` and `new` help a user to get started."""
 
 import shlex
 from pathlib import Path
@@ -11,10 +11,10 @@ from epicontrol.cli.common import overrides, print_table, say
 
 def register(app: typer.Typer) -> None:
     app.command("list")(list_scenarios)
-    app.command()(countries)
-    app.command()(solvers)
-    app.command()(inspect)
-    app.command()(new)
+    app.command("countries")(countries)
+    app.command("solvers")(solvers)
+    app.command("inspect")(inspect)
+    app.command("new")(new)
 
 
 def list_scenarios() -> None:

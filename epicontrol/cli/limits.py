@@ -1,4 +1,4 @@
-"""`prices` and `capacity`."""
+"""The `prices` command values one more unit of each limit, and `capacity` finds the least that will do."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,12 +22,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PRICES = "table of prices", "prices.csv"
+"""What messages call the output of `prices`, and the name of its file."""
 _CAPACITY = "table of capacities", "capacity.csv"
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(prices)
-    app.command()(capacity)
+    app.command("prices")(prices)
+    app.command("capacity")(capacity)
 
 
 def prices(
@@ -66,17 +67,19 @@ def capacity(
     _write(table, folder, *_CAPACITY)
 
 
-def _checked(folder: Path, kind: str, name: str) -> Path:
+def _checked(folder: Path, kind: str, file_name: str) -> Path:
+    """Return the folder, after checking that this command may write its table there."""
     from epicontrol.result.destination import check_writable
 
-    check_writable(folder, kind, [name])
+    check_writable(folder, kind, [file_name])
     return folder
 
 
-def _write(table: "pd.DataFrame", folder: Path, kind: str, name: str) -> None:
+def _write(table: "pd.DataFrame", folder: Path, kind: str, file_name: str) -> None:
+    """Write the table as a CSV file in the output folder, whole or not at all, and print its path."""
     from epicontrol.result.destination import writing
     from epicontrol.tables.export import write_csv
 
     with writing(folder, kind) as staged:
-        write_csv(table, staged / name)
-    say(f"Written to {folder / name}.")
+        write_csv(table, staged / file_name)
+    say(f"Written to {folder / file_name}.")

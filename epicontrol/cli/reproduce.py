@@ -1,4 +1,4 @@
-"""`reproduce`."""
+"""The `reproduce` command compares a bundled study's published values with those that we compute."""
 
 import math
 import os
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(reproduce)
+    app.command("reproduce")(reproduce)
 
 
 def reproduce(
@@ -44,7 +44,8 @@ def reproduce(
     raise typer.Exit(1 if failed else 0)
 
 
-def _print_study(name: str, table: "pd.DataFrame") -> None:
+def _print_study(study: str, table: "pd.DataFrame") -> None:
+    """Print one study's published values beside ours, with the notes as numbered footnotes."""
     notes = {note: mark for mark, note in enumerate(dict.fromkeys(filter(None, table["note"])), 1)}
     lines = []
     for row in table.itertuples():
@@ -53,17 +54,22 @@ def _print_study(name: str, table: "pd.DataFrame") -> None:
         difference = "" if math.isnan(row.difference) else difference
         verdict = row.verdict + (f" [{notes[row.note]}]" if row.note else "")
         lines.append([row.case, row.quantity, row.source, row.reference, row.ours, difference, verdict])
-    say(f"{name}\n")
+    say(f"{study}\n")
     print_table(
         ["Case", "Quantity", "Source", "Reference", "Ours", "Difference", "Verdict"], lines, right=[5]
     )
     say()
     for note, mark in notes.items():
-        say(f"[{mark}] {note}" + "\n" * (mark == len(notes)))
+        say(f"[{mark}] {note}")
+    if notes:
+        say()
 
 
 def _check_file(path: Path, header: str) -> None:
-    """An earlier table of ours is known by its header."""
+    """Refuse an output path that cannot be written, or that holds anything but this command's earlier table.
+
+    An earlier table is recognised by its header line.
+    """
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot be written: {path.parent} is not a folder that can be written to.")
     readable = path.is_file() and os.access(path, os.R_OK)
@@ -72,6 +78,7 @@ def _check_file(path: Path, header: str) -> None:
 
 
 def _write_file(table: "pd.DataFrame", path: Path) -> None:
+    """Write the table to a temporary CSV file and move it into place, so that none is left half-written."""
     from epicontrol.tables.export import write_csv
 
     try:

@@ -1,4 +1,4 @@
-"""`tiers`."""
+"""The `tiers` command finds a policy in which a control takes only a few given levels."""
 
 from functools import partial
 from typing import Annotated
@@ -20,7 +20,7 @@ from epicontrol.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(tiers)
+    app.command("tiers")(tiers)
 
 
 def tiers(

@@ -1,28 +1,20 @@
-"""What the tables and figures of stress tests, ensembles and replanning have in common."""
-
-from __future__ import annotations
+"""Shared helpers for the tables and figures of stress tests, ensembles and replanning."""
 
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from epicontrol.present.style import LIMIT, amounts, legend, time_axis
+from epicontrol.present.style import LIMIT, amounts, time_axis
 from epicontrol.present.view import View, in_words, sentence
 from epicontrol.result.data import ResultData
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
 _SHARES = ("chance_over_", "peak_use_of_", "worst_use_of_", "change_in_")
-
-
 _MOST_PANELS = 6
 
 
 def word_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
-    """Headings in words, and shares as percentages."""
+    """Copy a table with its column names put into words, and its shares turned into percentages."""
     view, columns = View(result), {}
     for name, values in table.items():
         prefix = next((each for each in _SHARES if name.startswith(each)), None)
@@ -37,27 +29,23 @@ def word_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def pick_series(view: View, table: pd.DataFrame) -> list[str]:
-    """The series that get a panel: not the limits, which lie over their loads, nor fixed controls."""
+    """Choose which of a table's series get a panel in a figure.
+
+    Limits are left out, as they are drawn over their loads, and so are controls that the scenario fixes.
+    """
     hidden = {cap["limit"] for cap in view.layout["caps"]}
     hidden |= {name for name, control in view.layout["controls"].items() if not control["free"]}
     names = list(table["series"].unique())
     return ([name for name in names if name not in hidden] or names)[:_MOST_PANELS]
 
 
-def label_panel(axes: Any, view: View, name: str, table: pd.DataFrame, ticks: int = 7) -> None:
-    """The series' limit, if it has one, and its labels."""
+def label_panel(axes: Any, view: View, series: str, table: pd.DataFrame, ticks: int = 7) -> None:
+    """Give one series' panel its title and axis labels, and draw the series' limit if it has one."""
     for cap in view.layout["caps"]:
-        if cap["load"] == name:
+        if cap["load"] == series:
             limit = table[table["series"] == cap["limit"]].groupby("time")["value"].median()
             axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])))
-    axes.set_title(sentence(view.label(name)))
-    unit = table.loc[table["series"] == name, "unit"].fillna("").iloc[0]
+    axes.set_title(sentence(view.label(series)))
+    unit = table.loc[table["series"] == series, "unit"].fillna("").iloc[0]
     amounts(axes.yaxis, fill(sentence(unit or "level"), 18))
     time_axis(axes, view, ticks)
-
-
-def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
-    for axes in all_axes[:-columns]:
-        axes.set_xlabel("")
-    legend(figure, all_axes)
-    return figure

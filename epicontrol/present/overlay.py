@@ -1,4 +1,4 @@
-"""Several results on the same axes."""
+"""Draw several results on the same axes, to compare them."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,6 +18,7 @@ _MOST_GROUPS = 4
 
 
 def overlay(results: Mapping[str, ResultData]) -> dict[str, Figure]:
+    """Draw the policies, the capped loads and the epidemics of several results, each on shared axes."""
     views = {label: View(result) for label, result in results.items()}
     with styled():
         figures = {
@@ -29,42 +30,47 @@ def overlay(results: Mapping[str, ResultData]) -> dict[str, Figure]:
 
 
 def _policies(views: Mapping[str, View]) -> Callable[[View], Curves]:
-    everyone = pd.concat([view.result.controls for view in views.values()])
+    """Make a function that collects one result's control curves, in panels that suit all the results."""
+    all_controls = pd.concat([view.result.controls for view in views.values()])
 
-    def curves(view: View) -> Curves:
-        found: Curves = {}
+    def collect_policy_curves(view: View) -> Curves:
+        curves: Curves = {}
         for name, described in view.layout["controls"].items():
-            all_rows = everyone[everyone["control"] == name]
+            all_rows = all_controls[all_controls["control"] == name]
             if not described["free"] and (all_rows["value"] == described["idle"]).all():
                 continue
-            own = {}
+            by_group = {}
             for group, rows in view.result.controls.query("control == @name").groupby("group", sort=False):
                 times, values = steps(rows)
-                own[group] = pd.Series(values, times)
+                by_group[group] = pd.Series(values, times)
             groups = [group for group in all_rows["group"].unique() if group != "all"]
             unit = control_label(view, name)
             if len(groups) > _MOST_GROUPS:
-                mean = pd.DataFrame(own).sort_index().ffill().mean(axis=1)
-                found["Unweighted mean of the groups", unit] = [mean]
+                mean = pd.DataFrame(by_group).sort_index().ffill().mean(axis=1)
+                curves["Unweighted mean of the groups", unit] = [mean]
                 continue
-            # A level shared by everyone belongs in each group's panel.
+            # A control that has one level for everyone is drawn in every group's panel, for comparison.
             for group in groups or ["all"]:
-                if group in own or "all" in own:
-                    found[f"Group {group}" if groups else "", unit] = [own.get(group, own.get("all"))]
-        return found
+                if group in by_group or "all" in by_group:
+                    curves[f"Group {group}" if groups else "", unit] = [
+                        by_group.get(group, by_group.get("all"))
+                    ]
+        return curves
 
-    return curves
+    return collect_policy_curves
 
 
 def _loads(view: View) -> Curves:
-    found: Curves = {}
+    """Collect each capped load's curve, followed by the curves of its limits."""
+    curves: Curves = {}
     for cap in view.layout["caps"]:
         key = f"{sentence(view.label(cap['load']))}, with its limit dotted", sentence(view.unit(cap["load"]))
-        found.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
-    return found
+        curves.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
+    return curves
 
 
 def _epidemic(view: View) -> Curves:
+    """Collect the curves of the infected and the dead; or of the first states, if the model marks neither."""
     named = {"Infected": view.names("infected"), "Dead": view.names("dead")}
     if not any(named.values()):
         named = {sentence(view.label(name)): [name] for name in view.names("compartment", "state")[:6]}
@@ -75,9 +81,12 @@ def _epidemic(view: View) -> Curves:
     }
 
 
-def _figure(views: Mapping[str, View], curves_of: Callable[[View], Curves], **look: Any) -> Figure | None:
-    curves = {label: curves_of(view) for label, view in views.items()}
-    # Times can share an axis if one unit converts to the other.
+def _figure(
+    views: Mapping[str, View], collect_curves: Callable[[View], Curves], **look: Any
+) -> Figure | None:
+    """Draw one figure with a line for each result in each panel, or return None if there are no curves."""
+    curves = {label: collect_curves(view) for label, view in views.items()}
+    # Results share a time axis only if their units of time are the same, or all convert to days.
     clock = {label: "day" if view.days else view.time_unit for label, view in views.items()}
     keys = list(dict.fromkeys((*key, clock[label]) for label in views for key in curves[label]))
     if not keys:
@@ -85,8 +94,11 @@ def _figure(views: Mapping[str, View], curves_of: Callable[[View], Curves], **lo
     figure, all_axes = panels(len(keys), height=3.2 if len(keys) == 1 else 2.4)
     handles = {}
     for axes, (title, unit, time) in zip(all_axes, keys, strict=True):
-        members = {label: views[label] for label in views if (title, unit) in curves[label]}
-        members = {label: view for label, view in members.items() if clock[label] == time}
+        members = {
+            label: view
+            for label, view in views.items()
+            if (title, unit) in curves[label] and clock[label] == time
+        }
         first = next(iter(members.values()))
         for label, view in members.items():
             place, stretch = list(views).index(label), (view.days or 1) / (first.days or 1)

@@ -17,12 +17,10 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from epicontrol.present.images import formats_for, write_images
+from epicontrol.present.images import Images, formats_for, write_images
 from epicontrol.present.style import COLOURS, WIDTH, format_tick, panels
 
 _DOTS_PER_INCH = 150
-
-
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", "-.", ":"]) * cycler(color=COLOURS),
     "axes.spines.right": False,
@@ -39,7 +37,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.6,
     "pdf.fonttype": 42,
     "svg.hashsalt": "epicontrol",
-    # Labels come from users, and "$" in one is a currency.
+    # Labels come from users, so a "$" in a label is a currency sign and must not start mathtext.
     "text.parse_math": False,
     "text.usetex": False,
 }
@@ -47,13 +45,17 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
+    """Apply the package's Matplotlib settings within the block, and silence warnings of missing glyphs."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
 def plain_log_ticks(figure: Figure) -> None:
-    """Matplotlib writes powers of ten as mathtext, which is switched off."""
+    """Label logarithmic axes with plain numbers.
+
+    Matplotlib would write their powers of ten as mathtext, which our settings switch off.
+    """
     plain = FuncFormatter(lambda value, _: format_tick(value, value))
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
@@ -65,41 +67,48 @@ def plain_log_ticks(figure: Figure) -> None:
 
 @contextmanager
 def _measured_once(figure: Figure) -> Iterator[None]:
-    """The layout measures each panel's labels twice, which is most of its time. They keep their distance."""
+    """Speed up a figure's layout by measuring each panel's labels only once within the block.
 
-    def remembering(axes: Any) -> Callable[..., Any]:
+    The layout would measure them twice, which is most of its time. Labels stick out from their panel by the
+    same distance when the panel moves, so the first measurement can be reused.
+    """
+
+    def cache_tight_box(axes: Any) -> Callable[..., Any]:
+        """Make a stand-in for `axes.get_tightbbox` that measures the labels only on its first call."""
         measure = axes.get_tightbbox
         overhangs: list[Any] = []
 
-        def tight_box(*given: Any, **named: Any) -> Any:
+        def estimate_tight_box(*args: Any, **kwargs: Any) -> Any:
             if not overhangs:
-                overhangs.append(measure(*given, **named).get_points() - axes.bbox.get_points())
+                overhangs.append(measure(*args, **kwargs).get_points() - axes.bbox.get_points())
             return Bbox(axes.bbox.get_points() + overhangs[0])
 
-        return tight_box
+        return estimate_tight_box
 
-    panels = [
+    cached_axes = [
         axes
         for axes in figure.axes
         if axes.get_subplotspec() and axes.get_visible() and not axes.get_legend()
     ]
-    for axes in panels:
-        vars(axes)["get_tightbbox"] = remembering(axes)
+    for axes in cached_axes:
+        vars(axes)["get_tightbbox"] = cache_tight_box(axes)
     try:
         yield
     finally:
-        for axes in panels:
+        for axes in cached_axes:
             del vars(axes)["get_tightbbox"]
 
 
 def rendered(figure: Figure, file_format: str = "png") -> bytes:
-    # With one canvas for the layout and the picture, each text is measured once.
+    """Lay out a figure, and return the bytes of its PNG, SVG or PDF file."""
+    # The layout and the drawing share one canvas, so that each text is measured only once.
     figure.set_dpi(_DOTS_PER_INCH)
     canvas: Any = FigureCanvasAgg(figure)
     stream = BytesIO()
     with styled():
-        if (engine := figure.get_layout_engine()) is not None:
-            # Otherwise each save draws the figure twice.
+        engine = figure.get_layout_engine()
+        if engine is not None:
+            # The layout is run once and then switched off, or each save would draw the figure twice.
             with _measured_once(figure):
                 engine.execute(figure)
             with mpl.rc_context({"figure.constrained_layout.use": False}):
@@ -109,14 +118,20 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
             picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
             picture.save(stream, "png", compress_level=2, dpi=(_DOTS_PER_INCH,) * 2)
         else:
-            # Without a date, the same result gives the same files.
+            # The date is left out of the file's metadata, so that the same result gives the same bytes.
             undated = {"Date" if file_format == "svg" else "CreationDate": None}
             figure.savefig(stream, format=file_format, dpi=_DOTS_PER_INCH, metadata=undated)
     return stream.getvalue()
 
 
+def render_images(figures: Mapping[str, Figure], formats: tuple[str, ...]) -> Images:
+    """Render each figure in each file format, and return the bytes by figure name and format."""
+    return {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}
+
+
 @cache
 def load_font() -> None:
+    """Render an empty figure once, so that Matplotlib has loaded its font before the real drawing."""
     with styled():
         rendered(panels(1, height=0.5)[0])
 
@@ -124,6 +139,4 @@ def load_font() -> None:
 def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:
     """Write each figure as PNG, and in the other format if one is asked for."""
     formats = formats_for(figure_format)
-    write_images(
-        {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}, folder
-    )
+    write_images(render_images(figures, formats), folder)

@@ -1,4 +1,4 @@
-"""One self-contained page that presents a result, and its short form for notebooks."""
+"""Make a result's HTML report as one self-contained page, and a short form of it for notebooks."""
 
 import tomllib
 from base64 import b64encode
@@ -32,6 +32,7 @@ _TITLES = {
 
 @cache
 def _templates() -> Any:
+    """Make the Jinja environment that finds this package's HTML templates."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     return Environment(
@@ -44,11 +45,12 @@ def _templates() -> Any:
 
 
 def prepare_page() -> None:
+    """Compile the report's template ahead of time, so that the report is quicker to render."""
     _templates().get_template("report.html")
 
 
 def page(result: ResultData, images: Mapping[str, bytes]) -> str:
-    """`images` are the result's figures as PNG, by name."""
+    """Return the HTML of a result's whole report. `images` are its figures as PNG bytes, by name."""
     view = View(result)
     pictures = _pictures(images)
     further = [
@@ -73,13 +75,14 @@ def page(result: ResultData, images: Mapping[str, bytes]) -> str:
             further=further,
             optima=_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
             checks=_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
-            assumptions=_table(result.assumptions.rename(columns=sentence), most=None),
+            assumptions=_table(result.assumptions.rename(columns=sentence), most_rows=None),
             settings=[*words.constants(view), *_settings(result)],
         )
     )
 
 
 def notebook(result: ResultData) -> str:
+    """Return the HTML that a notebook shows for a result: the advice, the outcome and the policy's figure."""
     from epicontrol.present.figures import policy_figure
     from epicontrol.present.rendering import rendered, styled
 
@@ -91,77 +94,94 @@ def notebook(result: ResultData) -> str:
 
 
 def _outline(view: View) -> dict[str, Any]:
+    """Gather the template values that the full report and the notebook summary both show."""
     outcome, by_group = words.outcome(view)
     return {
         "run": view.run,
         "advice": advice(view),
         "outcome": outcome,
         "by_group": [row._replace(detail=False) for row in by_group],
-        "sides": [view.policy_name, *["No intervention"] * view.intervenes],
+        "sides": view.outcome_headings,
         "provenance": words.provenance(view),
     }
 
 
-def _title(name: str) -> str:
-    return _TITLES.get(name) or sentence(in_words(name))
+def _title(figure_name: str) -> str:
+    return _TITLES.get(figure_name) or sentence(in_words(figure_name))
 
 
 def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
+    """Encode PNG images as data URLs, so that the page needs no other files."""
     return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
 
 
-def _table(frame: pd.DataFrame, digits: int = 4, most: int | None = _MOST_ROWS) -> dict[str, Any]:
-    def text(value: Any) -> str:
-        return number(value, digits) if isinstance(value, float) else "" if value is None else str(value)
+def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
+    """Turn a data frame into the header and text cells that the HTML template shows, up to `most_rows`."""
 
-    shown = frame.iloc[:most]
+    def format_cell(value: Any) -> str:
+        if isinstance(value, float):
+            return number(value, digits)
+        return "" if value is None else str(value)
+
+    shown = frame.iloc[:most_rows]
     return {
         "header": list(frame.columns),
         "numeric": [kind.kind in "iuf" for kind in frame.dtypes],
-        "rows": [list(map(text, row)) for row in shown.itertuples(index=False, name=None)],
+        "rows": [list(map(format_cell, row)) for row in shown.itertuples(index=False, name=None)],
         "left_out": len(frame) - len(shown),
     }
 
 
 def _period(view: View) -> str:
+    """Say how long the planning horizon is, its dates, and for how long after it costs still count."""
     times = view.result.states["time"]
     if times.empty:
         return ""
     first, last = times.min(), view.layout.get("horizon", times.max())
     dates = f", from {view.date(first)} to {view.date(last)}" if view.dated else ""
-    later = f" Costs and caps count for {view.duration(times.max() - last)} more." * view.has_aftermath
-    return f"Horizon: {view.duration(last - first)}{dates}.{later}"
+    text = f"Horizon: {view.duration(last - first)}{dates}."
+    if view.has_aftermath:
+        text += f" Costs and caps count for {view.duration(times.max() - last)} more."
+    return text
 
 
 def _spells(view: View) -> dict[str, Any] | None:
-    """The policy as a timetable, if it changes seldom enough to be read as one."""
+    """Make a timetable of the policy, with a row for each stretch in which a control keeps one level.
+
+    Return None if there is no intervention, or if the policy changes too often to be read as a table.
+    """
+    # Each row of the timetable is [control, group, start, end, level], and grows while its level holds.
     spells: list[list[Any]] = []
     for start, end, control, group, value in view.result.controls.values.tolist():
         described = view.layout["controls"].get(control)
         if described is None:
             continue
-        scale = max(abs(described["upper"] or 0), abs(value))
+        tolerance = 1e-4 * min(max(abs(described["upper"] or 0), abs(value)), 1)
         last = spells[-1] if spells else None
-        if last and last[:2] == [control, group] and abs(last[4] - value) <= 1e-4 * min(scale, 1):
+        if last and last[:2] == [control, group] and abs(last[4] - value) <= tolerance:
             last[3] = end
         else:
-            spells.append([control, group, start, end, 0.0 if abs(value) < 1e-4 * min(scale, 1) else value])
+            spells.append([control, group, start, end, 0.0 if abs(value) < tolerance else value])
     if not view.intervenes or not 0 < len(spells) <= _MOST_SPELLS:
         return None
 
     rows = [
-        [view.label(name), group, view.moment(start), view.moment(end), at]
-        for name, group, start, end, at in spells
+        [view.label(name), group, view.moment(start), view.moment(end), level]
+        for name, group, start, end, level in spells
     ]
     return _table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
 
 
 def _settings(result: ResultData) -> list[str]:
-    """The limits on the controls, which the table of parameters does not show."""
+    """Describe the scenario's settings for each control, such as its bounds and budget, in a line each."""
     document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
     lines = []
     for name, keys in document.get("controls", {}).items():
-        keys = {key: value for key, value in keys.items() if key != "guess" and value != "each"}
-        said = [f"{key.replace('_', ' ')} {value}" for key, value in keys.items()]
-        lines += [f"{sentence(View(result).label(name))}: {'; '.join(said)}."] * bool(said)
+        limits = [
+            f"{key.replace('_', ' ')} {value}"
+            for key, value in keys.items()
+            if key != "guess" and value != "each"
+        ]
+        if limits:
+            lines.append(f"{sentence(View(result).label(name))}: {'; '.join(limits)}.")
     return lines

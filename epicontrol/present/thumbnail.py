@@ -1,4 +1,4 @@
-"""A result in brief, as plain lists: what the report of a sweep draws for one point."""
+"""Reduce a result to a thumbnail: the few curves and outcomes that a sweep's report shows for one point."""
 
 from functools import partial
 from typing import Any
@@ -14,9 +14,11 @@ from epicontrol.result.data import ResultData
 MOST_TIMES = 366
 _MOST_CAPS = 3
 _QUIET = 1e-3
+"""A load has died down once it stays below this share of its peak."""
 
 
 def thumbnail(result: ResultData) -> dict[str, Any]:
+    """Reduce a result to plain lists for a sweep's report: its controls, its loads and its main outcomes."""
     view = View(result)
     since = f", with 0 on {view.date(0)}" if view.date(0) else ""
     time = f"Time ({plural(view.time_unit)}{since})" if view.time_unit else "Time"
@@ -24,41 +26,49 @@ def thumbnail(result: ResultData) -> dict[str, Any]:
     return {"time": time, "panels": panels, "outcomes": _outcomes(view)}
 
 
-def thinned(panel: dict[str, Any], most: int) -> dict[str, Any]:
-    """With about `most` times at most. Controls keep their means, and a load keeps its excesses and peak."""
+def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
+    """Copy a panel's curves with fewer time points, about `most_times` at most.
+
+    Controls keep their means. A load keeps its peak, and the times at which it is furthest over its limit.
+    """
     times, rows = np.asarray(panel["times"], dtype=float), np.asarray(panel["rows"], dtype=float)
     if panel["kind"] == "control":
         changes = np.flatnonzero(np.diff(rows, prepend=np.nan).any(axis=0))
         times, rows = times[[*changes, -1]], rows[:, changes]
-        if len(changes) > most:
+        if len(changes) > most_times:
             firsts = np.unique(
-                np.searchsorted(times, np.linspace(times[0], times[-1], most + 1), "right") - 1
+                np.searchsorted(times, np.linspace(times[0], times[-1], most_times + 1), "right") - 1
             )
-            # The end of a long interval is kept too, so that it is not blurred with the short ones after it.
-            long = np.flatnonzero(np.diff(times) > np.ptp(times) / most)
+            # A long interval keeps its end, so that its level is not averaged with the short ones after it.
+            long = np.flatnonzero(np.diff(times) > np.ptp(times) / most_times)
             firsts, lengths = np.union1d(firsts, long + 1)[:-1], np.diff(times)
             rows = np.add.reduceat(rows * lengths, firsts, axis=1) / np.add.reduceat(lengths, firsts)
             times = times[[*firsts, -1]]
-    elif len(times) > most:
+    elif len(times) > most_times:
         strain = rows[0] - rows[1] if len(rows) > 1 else rows[0]
-        worst = [part[strain[part].argmax()] for part in np.array_split(np.arange(len(times)), most - 3)]
+        worst = [
+            part[strain[part].argmax()] for part in np.array_split(np.arange(len(times)), most_times - 3)
+        ]
         kept = np.unique([0, *worst, rows[0].argmax(), len(times) - 1])
         times, rows = times[kept], rows[:, kept]
     return {**panel, "times": times.tolist(), "rows": rows.astype(np.float32).tolist()}
 
 
-def _titled(words: str, unit: str) -> str:
-    return sentence(words) + f" ({unit})" * bool(unit)
+def _titled(label: str, unit: str) -> str:
+    return sentence(f"{label} ({unit})" if unit else label)
 
 
 def _controls(view: View) -> list[dict[str, Any]]:
-    """Those that are free or in use. `rows` has a value for each group between each two `times`."""
+    """Make the data of a panel for each control that is optimised or in use.
+
+    A panel's `rows` have a row for each group, and a value for each interval between its `times`.
+    """
     panels, controls = [], view.result.controls
     for name, described in view.layout["controls"].items():
-        own = controls[controls["control"] == name]
-        if own.empty or not (described["free"] or (own["value"] != described["idle"]).any()):
+        policy = controls[controls["control"] == name]
+        if policy.empty or not (described["free"] or (policy["value"] != described["idle"]).any()):
             continue
-        starts, groups = np.unique(own["start"]), dict(list(own.groupby("group", sort=False)))
+        starts, groups = np.unique(policy["start"]), dict(list(policy.groupby("group", sort=False)))
         rows = [
             each["value"].to_numpy()[np.searchsorted(each["start"], starts, "right") - 1]
             for each in groups.values()
@@ -68,8 +78,8 @@ def _controls(view: View) -> list[dict[str, Any]]:
                 "kind": "control",
                 "title": _titled(view.label(name), described["unit"]),
                 "names": list(groups),
-                "times": [*starts, own["end"].max()],
-                # The solver's last digits would make every interval a change.
+                "times": [*starts, policy["end"].max()],
+                # Without rounding, the solver's noise would make every interval look like a change.
                 "rows": _rounded(np.array(rows, dtype=float), described["upper"]),
             }
         )
@@ -77,13 +87,18 @@ def _controls(view: View) -> list[dict[str, Any]]:
 
 
 def _rounded(values: Array, upper: float | None) -> Array:
+    """Round a control's values to about four digits, so that the solver's noise does not count as change."""
     largest = np.abs(values).max()
     step = 1e-4 * max(largest, 1e-2 * abs(upper or 0.0)) or 1.0
     return np.round(values / step) * step
 
 
 def _loads(view: View) -> list[dict[str, Any]]:
-    """Each load and its capacity. Of many, the fullest; with none, the infected or the first state."""
+    """Make the data of a panel for each capped load and its capacity.
+
+    Many loads share one panel, which shows the fullest at each time. With no capped load, the panel shows the
+    infected, or else the first state.
+    """
     caps, total = [(cap["load"], cap["limit"]) for cap in view.layout["caps"]], partial(_total, view)
     if len(caps) > _MOST_CAPS:
         shares = [total(load) / total(limit).where(lambda top: top > 0) for load, limit in caps]
@@ -107,16 +122,24 @@ def _loads(view: View) -> list[dict[str, Any]]:
     ]
 
 
-def _total(view: View, name: str, parts: list[str] | None = None) -> pd.Series:
-    """Over all groups, and on past the horizon if the result goes there."""
+def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series:
+    """Sum a series over all groups, continuing past the horizon if the result has those values.
+
+    Without such values, `parts` names the series to add up in place of `series`.
+    """
     table = view.result.tables.get("aftermath")
-    if table is not None and (rows := table["series"] == name).any():
-        return table[rows].set_index("time")["value"]
-    return view.total(*(parts or [name]))
+    if table is not None:
+        rows = table[table["series"] == series]
+        if not rows.empty:
+            return rows.set_index("time")["value"]
+    return view.total(*(parts or [series]))
 
 
 def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
-    """It ends with the time that the costs count or, if that is later, once the load has died down."""
+    """Make the data of one panel from named curves, of which the first is the load.
+
+    The panel ends when costs stop counting or, if that is later, once the load has died down.
+    """
     load = lines[0][1]
     active = load.index[load.abs() >= _QUIET * load.abs().max()]
     end = max(active.max(), view.layout["counted_until"] * (1 + 1e-9))
@@ -126,21 +149,19 @@ def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, An
 
 
 def _outcomes(view: View) -> list[dict[str, Any]]:
-    """The main quantities of the summary, with their values under no intervention."""
+    """List the summary's main quantities, each with its label, unit and value under no intervention."""
     layout, units, baseline = view.layout, view.units, view.quantities(baseline=True)
     caps = list(view.burdens.values()) if len(view.burdens) <= _MOST_CAPS else []
-    names = [
-        "deaths",
-        "deaths_after_horizon",
-        "deaths_after_aftermath",
-        *["peak_infected"] * (not caps),
-    ]
+    names = ["deaths", "deaths_after_horizon", "deaths_after_aftermath"]
+    if not caps:
+        names.append("peak_infected")
     for cap in caps:
         names += [f"peak_{cap['load']}", f"peak_{cap['load']}_after_horizon"]
         names += [f"time_over_{cap['limit']}", f"chance_over_{cap['limit']}"]
     for name, described in layout["controls"].items():
-        names += [f"{name}_time", f"{name}_total"] * described["free"]
-    # Decisions that hold throughout, such as a free horizon, are rows of the policy too.
+        if described["free"]:
+            names += [f"{name}_time", f"{name}_total"]
+    # The policy's table also holds one-off decisions, such as a free horizon, which are shown as outcomes.
     names += [name for name in view.result.controls["control"].unique() if name not in layout["controls"]]
     names += ["objective", *(f"cost_{name}" for name in layout["costs"] if len(layout["costs"]) > 1)]
     return [

@@ -1,4 +1,4 @@
-"""A result's outcome and prices in words, for the terminal, the report and the notebook."""
+"""Put a result's outcome and shadow prices into words, for the terminal, the report and the notebook."""
 
 import re
 from collections.abc import Iterator
@@ -13,24 +13,27 @@ _MOST_BY_GROUP = 10
 
 
 class OutcomeRow(NamedTuple):
+    """One row of the outcome table, as text: a quantity under the policy and under no intervention."""
+
     label: str
     value: str
     baseline: str
     unit: str
     detail: bool
-    """A row for one group, or for a part of the objective."""
+    """Whether the row is indented, because it is for one group or for one part of the objective."""
     by_group: bool
 
 
 def label_of(view: View, quantity: str) -> str:
-    """A summary quantity's name in words."""
+    """Put a summary quantity's name into words, as "peak_infected" into "Peak of infected people"."""
     name, group = split_label(quantity)
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
     words["own_objective"] = "objective with the scenario's own parameters"
     words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
     for end in ("horizon", "aftermath"):
-        after = f"in the {view.duration(view.quantities().get(f'time_after_{end}', 0))} after the {end}"
-        words |= {f"{name}_after_{end}": f"{name} {after}" for name in ("deaths", "infections")}
+        length = view.quantities().get(f"time_after_{end}", 0)
+        after = f"in the {view.duration(length)} after the {end}"
+        words |= {f"{toll}_after_{end}": f"{toll} {after}" for toll in ("deaths", "infections")}
         for load in ("infected", *(cap["load"] for cap in view.layout["caps"])):
             peak = "infected people" if load == "infected" else view.label(load)
             words[f"peak_{load}_after_{end}"] = f"peak of {peak} after the {end}"
@@ -41,8 +44,9 @@ def label_of(view: View, quantity: str) -> str:
         words[f"peak_{cap['load']}_from_today"] = f"peak of {view.label(cap['load'])} from today"
         words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
     for control, described in view.layout["controls"].items():
-        idle, upper = described["idle"], described["upper"]
-        change = "" if not idle else "cut in " if upper is not None and idle >= upper else "change in "
+        idle, upper, change = described["idle"], described["upper"], ""
+        if idle:
+            change = "cut in " if upper is not None and idle >= upper else "change in "
         words[f"{control}_time"] = f"{change}{view.label(control)}, as time at full strength"
         words[f"{control}_total"] = f"{view.label(control)}, in total"
     for cost in view.layout["costs"]:
@@ -52,9 +56,10 @@ def label_of(view: View, quantity: str) -> str:
 
 
 def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
-    """The summary beside no intervention: people and days first, then the objective and its parts.
+    """Make the rows of the outcome table, which sets the policy's summary beside no intervention.
 
-    If there are many rows by group, they come apart, as the second list.
+    The objective and its parts come last. If there are many rows for single groups, they are returned apart,
+    as the second list.
     """
     baseline, costs = view.quantities(baseline=True), view.layout["costs"]
     objective = {"objective", *(f"cost_{name}" for name in costs if len(costs) > 1)}
@@ -64,15 +69,15 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
     for name, value, unit in sorted(view.result.summary.values.tolist(), key=lambda row: row[0] in objective):
         if name in hidden:
             continue
-        moment = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
+        is_time = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
         texts = []
         for each in (value, baseline.get(name, float("nan"))):
             text = number(each, 7 if name in objective else 4)
             if unit == "people" and text:
                 text = f"{each:,.0f}"
-            texts.append(f"{text} ({view.date(each)})" if moment and text and view.dated else text)
+            texts.append(f"{text} ({view.date(each)})" if is_time and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
-        unit = unit if moment else plural(unit)
+        unit = unit if is_time else plural(unit)
         rows.append(OutcomeRow(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
     if sum(row.by_group for row in rows) <= _MOST_BY_GROUP:
         return rows, []
@@ -80,7 +85,10 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
 
 
 def _secondary(view: View) -> Iterator[str]:
-    """Rows that would crowd the outcome: controls that are ruled out, and the detail of what follows."""
+    """Yield the summary quantities that would only crowd the outcome table.
+
+    They are the totals of fixed controls that are not used, and the details of what follows the horizon.
+    """
     values = view.quantities()
     for control, described in view.layout["controls"].items():
         for name in (f"{control}_time", f"{control}_total"):
@@ -95,7 +103,7 @@ def _secondary(view: View) -> Iterator[str]:
 
 
 def constants(view: View) -> list[str]:
-    """The rows of the summary that describe the model, and that no policy can change."""
+    """Write a line for each summary quantity that no policy can change, such as the population."""
     values = view.quantities()
     return [
         f"{label_of(view, name)}: {number(values[name])} {view.units[name]}".strip() + "."
@@ -105,7 +113,7 @@ def constants(view: View) -> list[str]:
 
 
 def provenance(view: View) -> str:
-    """How the policy was found, and whether it passed its checks."""
+    """Say how the policy was found, and how many of its checks it passed."""
     run = view.run
     passed = f"{sum(check['passed'] for check in run['checks'])} of {len(run['checks'])} checks passed"
     for section in map(find_section, view.result.tables):
@@ -120,14 +128,14 @@ def provenance(view: View) -> str:
 
 
 def prices(view: View) -> list[str]:
-    """What one more unit of each limit is worth."""
+    """Say, in a sentence for each limit, how much one more unit of it would change the objective."""
     per_death = _objective_per_death(view)
     size = sum(abs(value) for name, value in view.quantities().items() if name.startswith("cost_"))
     sentences = []
     for limit, group, price, unit in view.result.prices.values.tolist():
         step, worth = _one_more(view, limit, unit.removeprefix("objective per "), price)
         step += "" if group == "all" else f" for {group}"
-        if abs(price) <= 1e-7 * size * (unit != "objective per people") or not price:
+        if not price or (unit != "objective per people" and abs(price) <= 1e-7 * size):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
             continue
         text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {number(abs(worth), 3)}"
@@ -137,13 +145,15 @@ def prices(view: View) -> list[str]:
             if deaths >= 1.5:
                 text += f", as much as {deaths:,.0f} {change} deaths would"
             else:
-                each = f" for every {1 / deaths:,.0f} of them" * (deaths < 2 / 3)
-                text += f", about as much as one death {change}{each}"
+                text += f", about as much as one death {change}"
+                if deaths < 2 / 3:
+                    text += f" for every {1 / deaths:,.0f} of them"
         sentences.append(text + ".")
     return sentences
 
 
 def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, float]:
+    """Word a small rise in a limit, such as "One more bed of ICU capacity", and scale its price to match."""
     name = view.label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
@@ -159,7 +169,7 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
 
 
 def _objective_per_death(view: View) -> float | None:
-    """The weight of one death, if a part of the objective counts deaths."""
+    """Return what one death adds to the objective, or None if no part of the objective counts deaths."""
     for name, cost in view.layout["costs"].items():
         people = count_per_unit(cost["unit"], view.persons)
         if re.search("death|dead", name) and people and cost["weight"] > 0:
