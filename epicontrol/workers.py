@@ -278,7 +278,7 @@ class Child:
     def __exit__(self, *_: Any) -> None:
         self._exits.close()
 
-    def ask(self, *arguments: Any) -> None:
+    def start_task(self, *arguments: Any) -> None:
         """Send the child its arguments, which starts its task.
 
         A thread sends them, because a large message blocks until the child is listening.
@@ -292,7 +292,7 @@ class Child:
         self._sender = threading.Thread(target=send_arguments, daemon=True)
         self._sender.start()
 
-    def answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
+    def wait_for_answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
         """Wait for the task's value, which is None if the task failed or the child died.
 
         `waiting` is called every tenth of a second, and may raise to give up.

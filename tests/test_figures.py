@@ -51,7 +51,7 @@ def test_every_axis_is_labelled_and_rt_is_drawn(seir):
 
 @pytest.mark.parametrize(("unit", "date"), [("day", "1 Mar 2024"), ("week", "22 Aug 2024"), ("second", "")])
 def test_dates_follow_the_time_unit(seir, unit, date):
-    assert View(replace(seir, run={**seir.run, "time_unit": unit})).date(29) == date
+    assert View(replace(seir, run={**seir.run, "time_unit": unit})).format_date(29) == date
 
 
 def test_many_groups_make_a_heat_map_in_model_order():

@@ -72,7 +72,7 @@ def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch)
     if obstacle == "not built":
         monkeypatch.setattr(kernel, "_library", lambda: None)
     repeated = Repeated(function, u.shape[1], carry)
-    repeated.expect(10**6)
+    repeated.expect_calls(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):
         np.testing.assert_array_equal(found, expected)
 

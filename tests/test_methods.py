@@ -35,8 +35,8 @@ EVERY_MODEL = {
 def ingredients(name, overrides, slacks):
     problem = prepare(name, {"horizon": 30, **overrides})
     job = Job(problem.plan, problem.scenario.settings.solver, lambda _: None)
-    start = start_from(job.constant(0.3))
-    formulation = job.formulation(Form(slacks=slacks), ShootingRoute())
+    start = start_from(job.simulate_constant_policy(0.3))
+    formulation = job.formulate(Form(slacks=slacks), ShootingRoute())
     return formulation, job.meshed(job.plan, formulation, ShootingRoute(), start), start
 
 
@@ -68,7 +68,7 @@ def test_the_assembled_jacobian_and_hessian_match_finite_differences(name, metho
     direction, multipliers = generator.normal(size=program.size), generator.normal(size=program.height)
 
     def lagrangian(each):
-        objective, rows = program.values(each)
+        objective, rows = program.evaluate(each)
         return 2 * objective + multipliers @ rows
 
     def times(assembly, nonzeros):
@@ -76,10 +76,13 @@ def test_the_assembled_jacobian_and_hessian_match_finite_differences(name, metho
         return np.bincount(rows, nonzeros * direction[columns], assembly.pattern.size1())
 
     gradient, terms = program.curvature(point, 2.0, multipliers)
-    hessian = program.hessian(symmetric=True)
+    hessian = program.make_hessian_assembler(symmetric=True)
     assert gradient @ direction == pytest.approx(slope(lagrangian, point, direction, 1e-7), rel=1e-5)
     for found, function in (
-        (times(program.jacobian, program.slopes(point)[1]), lambda each: program.values(each)[1]),
+        (
+            times(program.jacobian, program.evaluate_first_derivatives(point)[1]),
+            lambda each: program.evaluate(each)[1],
+        ),
         (times(hessian, hessian(terms)), lambda each: program.curvature(each, 2.0, multipliers)[0]),
     ):
         expected = slope(function, point, direction, 1e-7)

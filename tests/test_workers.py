@@ -45,8 +45,8 @@ def test_a_child_answers_with_what_it_prepared_until_it_was_asked():
 
     with Child(lambda text: (prepared, len(text)), prepare) as child:
         # More than a pipe holds.
-        child.ask("x" * 10**7)
-        (process,), length = child.answer()
+        child.start_task("x" * 10**7)
+        (process,), length = child.wait_for_answer()
     assert length == 10**7
     assert process != os.getpid()
     assert not prepared
@@ -55,8 +55,8 @@ def test_a_child_answers_with_what_it_prepared_until_it_was_asked():
 @pytest.mark.parametrize("task", [partial(os._exit, 1), partial(divmod, 1, 0)])
 def test_a_child_that_fails_gives_no_answer(task):
     with Child(task) as child:
-        child.ask()
-        assert child.answer() is None
+        child.start_task()
+        assert child.wait_for_answer() is None
 
 
 WITHOUT_PGREP = """

@@ -74,7 +74,7 @@ def smallest_capacity(
 
 def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None:
     """Refuse an [uncertainty] table that accepts a risk of overflow, or that varies a capacity itself."""
-    place = problem.scenario.place
+    place = problem.scenario.locate_key
     if uncertainty.risk:
         raise InputError(
             f"{place('uncertainty.risk')}: the smallest capacity is that for the members, and cannot allow "

@@ -36,7 +36,7 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
     A `guess` of the level at each review saves time.
     """
     plan, settings = problem.plan, problem.scenario.settings
-    calendar, member = ReviewTimes.of(plan, rule), Member.of(plan)
+    calendar, member = ReviewTimes.from_plan(plan, rule), Member.from_plan(plan)
     course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replay the rule's decisions as an ordinary policy, so that controls.csv alone gives the same result.
     run, checks = replay_checked(member.simulator, course.series.run.policy)

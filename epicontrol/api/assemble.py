@@ -184,7 +184,7 @@ def _aftermaths(
     Both are empty for a model with no infected states, and for a derived one, such as a whole ensemble, whose
     result is only an intermediate step.
     """
-    if problem.system.declaration is None or course.total("infected") is None:
+    if problem.system.declaration is None or course.sum_series("infected") is None:
         return aftermath.Aftermath(), aftermath.Aftermath()
     sequel = Sequel(problem)
     own = aftermath.after(course, sequel)

@@ -60,7 +60,7 @@ def solve_single(
     with explaining(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
         if not plan.has_choices:
-            run, checks = replay_checked(job.simulator, plan.policy(plan.lower))
+            run, checks = replay_checked(job.simulator, plan.make_policy(plan.lower))
             if not all(check.passed for check in checks):
                 raise infeasible([run])
             return assemble.simulated(problem, plan, run, checks, "verified")
@@ -77,7 +77,7 @@ def solve_single(
 def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
     """Simulate a policy for one set of parameter values. With no policy, only past and fixed controls act."""
     plan, given = problem.plan, open_policy(policy)
-    system, chosen = plan.system, plan.resting()
+    system, chosen = plan.system, plan.make_resting_policy()
     if isinstance(given, DataFile):
         chosen = from_file(system, given, chosen, problem.scenario.start_date, "policy")
         _require_bounds(system, chosen, given.name)
@@ -186,7 +186,7 @@ def layout_for(problem: Problem, policy: Policy) -> Plan:
 
 def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
     """Turn an earlier solution into the solver's starting point, or return None if it would not help."""
-    if not look_up_solver(job.settings.name).teaches and job.formulation(Form(), job.route).concave:
+    if not look_up_solver(job.settings.name).teaches and job.formulate(Form(), job.route).concave:
         # Under a concave cost the earlier policy stays a local minimum, so the solver would never leave it.
         return None
     start = earlier if isinstance(earlier, Start) else earlier._start
@@ -199,10 +199,10 @@ def _warm_start(job: Job, earlier: Result | Start) -> Start | None:
         policy = earlier.policy
     else:
         return None
-    run = job.simulate(job.plan.policy(job.plan.values_of(policy), policy.statics))
+    run = job.simulate(job.plan.make_policy(job.plan.values_of(policy), policy.statics))
     return None if run is None else start_from(run, near=True)
 
 
 def read_policy_of(problem: Problem, result: Result) -> Policy:
     """Read a result's policy for use in this problem. Where it sets nothing, a control is idle or fixed."""
-    return _read_policy_over(problem.plan, result, problem.plan.resting())
+    return _read_policy_over(problem.plan, result, problem.plan.make_resting_policy())

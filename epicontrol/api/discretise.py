@@ -29,7 +29,7 @@ def discretise(scenario: Any, overrides: Mapping[str, Any] | None = None) -> Any
     per_interval = len(system.states) * (1 if system.step else settings.points)
     with explaining(problem.scenario):
         if problem.scenario.uncertainty.names:
-            raise InputError(f"{problem.scenario.place('uncertainty')}: discretise() makes no ensemble.")
+            raise InputError(f"{problem.scenario.locate_key('uncertainty')}: discretise() makes no ensemble.")
         require_expandable(plan, settings)
         check_unknowns(per_interval * len(plan.edges), "collocation")
         job = Job(plan, SolverSettings(method="shooting", step=settings.step), lambda _: None)
@@ -37,9 +37,9 @@ def discretise(scenario: Any, overrides: Mapping[str, Any] | None = None) -> Any
         if plan.has_choices and system.costs:
             with suppress(SolveError):
                 better = first_start(job).policy
-                run = job.simulator(plan.policy(plan.values_of(better), better.statics))
+                run = job.simulator(plan.make_policy(plan.values_of(better), better.statics))
         audit(run)
-        formulation = job.formulation(Form(), job.route)
+        formulation = job.formulate(Form(), job.route)
         fine = job.meshed(plan, formulation, job.route, start_from(run))
         check_unknowns(per_interval * len(fine.edges), "collocation")
         return expanded(fine, run, settings, formulation.states.proportional)

@@ -95,7 +95,7 @@ class Ensemble:
             *ends, idle = differs[:, problem.system.find_channels(name)].any(axis=1)
             if idle and (problem.system.aftermath or problem.plan.has_past):
                 raise InputError(
-                    f"{problem.scenario.place('uncertainty')}: varying {names} moves the idle value of "
+                    f"{problem.scenario.locate_key('uncertainty')}: varying {names} moves the idle value of "
                     f"{name}, so one plan cannot leave it idle in every member, as a past or aftermath does."
                 )
             if any(ends) or idle:

@@ -33,7 +33,7 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     if not levers:
         return continuous
     search = Search(job, levers, _within_levels(job, levers, optimum))
-    run = search.best(_safest_choices(job))
+    run = search.find_best_policy(_safest_choices(job))
     if _extra(run, optimum) < -_SAME_COST:
         # The rounded policy beats the continuous optimum, so that optimum was only local. Solve again from
         # the rounded policy.
@@ -64,9 +64,13 @@ def lowest_peak(job: Job, key: str) -> Trajectory:
     """
     job = Job(with_peak_as_cost(job.plan, key), job.settings, job.progress)
     if not job.plan.has_choices:
-        return job.simulator(job.plan.policy(job.plan.lower))
+        return job.simulator(job.plan.make_policy(job.plan.lower))
     optimum, levers = optimise(job), tiered_levers(job.plan)
-    return Search(job, levers, _within_levels(job, levers, optimum)).best() if levers else optimum.run
+    return (
+        Search(job, levers, _within_levels(job, levers, optimum)).find_best_policy()
+        if levers
+        else optimum.run
+    )
 
 
 def _safest_choices(job: Job) -> Iterator[Policy]:

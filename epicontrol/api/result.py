@@ -78,7 +78,10 @@ class Writer:
     def expect_result_of(self, problem: Problem) -> None:
         """Start a child process that builds the report's what-if models while the problem is solved."""
         if self._painter and (trials := what_if.WhatIf.of_problem(problem)).values:
-            self._prepared = trials, self._children.enter_context(Child(trials.table, trials.prepare))
+            self._prepared = (
+                trials,
+                self._children.enter_context(Child(trials.tabulate_worse_cases, trials.build_models_ahead)),
+            )
 
     def write(self, result: ResultData, folder: Path) -> Path:
         """Write the result's folder, whole or not at all, with figures and a report unless they are off."""
@@ -111,7 +114,7 @@ class Writer:
         if trials is None:
             return dict
         child = self._prepared[1] if self._prepared and self._prepared[0].is_like(trials) else None
-        table = _begun(child, trials.table, *what_if.question(result))
+        table = _begun(child, trials.tabulate_worse_cases, *what_if.question(result))
         return lambda: {} if (found := table()).empty else {what_if.TABLE: found}
 
 
@@ -122,5 +125,5 @@ def _begun(child: Child | None, task: Callable[..., Any], *arguments: Any) -> Ca
     """
     if child is None:
         return partial(task, *arguments)
-    child.ask(*arguments)
-    return lambda: task(*arguments) if (found := child.answer()) is None else found
+    child.start_task(*arguments)
+    return lambda: task(*arguments) if (found := child.wait_for_answer()) is None else found

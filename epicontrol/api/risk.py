@@ -47,7 +47,7 @@ class RiskSearch:
         problem = ensemble.problem
         self._first_ensemble, self._progress = ensemble, progress
         self._uncertainty = uncertainty = problem.scenario.uncertainty
-        self._risk, place = uncertainty.risk or 0.0, problem.scenario.place
+        self._risk, place = uncertainty.risk or 0.0, problem.scenario.locate_key
         if not problem.system.limits:
             raise InputError(
                 f"{place('uncertainty.risk')} is the chance of breaking a hard cap, and this model has none."

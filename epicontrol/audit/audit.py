@@ -74,18 +74,19 @@ class _Audit:
             for key in timed.keys:
                 stored = timed.stored(key, rules.declared)
                 if not stored or any(each.active for each in stored.values()):
-                    constraints.append((timed.name(key), rules.add_own(timed, key), stored))
+                    constraints.append((timed.format_name(key), rules.add_own(timed, key), stored))
         costs = [(mark, self._term(mark.term)) for mark in marks.costs if mark.kind != "final"]
         caps = [(self._term(mark.load), self._term(mark.limit)) for mark in marks.caps]
         integrals = [
-            (entry, row, rules.add(partial(integrand, entry))) for entry, row in self.declaration.integrals
+            (entry, row, rules.add_rule(partial(integrand, entry)))
+            for entry, row in self.declaration.integrals
         ]
 
         given = [
             (timed, key)
             for timed in rules.of_kind(pyo.Var)
             for key in timed.keys
-            if timed.component[timed.index(key, rules.declared[-1])].fixed
+            if timed.component[timed.make_index(key, rules.declared[-1])].fixed
             and is_given(timed, key, rules.declared)
         ]
         times = sample_times(self.run, rules.sort_out() or bool(given))
@@ -94,10 +95,10 @@ class _Audit:
         known = self.values.known
         for timed, key in given:
             held = KnownValue(timed, key, rules.declared)
-            known[id(rules.entry(timed.component, key))] = np.array(
+            known[id(rules.get_anchor_entry(timed.component, key))] = np.array(
                 [held(each) for each in samples.real_times]
             )
-        known |= {id(rules.entry(*place)): row for place, row in samples.variables()}
+        known |= {id(rules.get_anchor_entry(*place)): row for place, row in samples.iterate_variables()}
         known |= {id(each): each.table(samples.real_times) for each in marks.varying}
         self._know(Samples(self.run, np.array([self.system.start], dtype=float)), rules.declared[:1])
         for rule in rules.all:
@@ -136,8 +137,10 @@ class _Audit:
         """Register a cost's or a cap's term as a rule to evaluate. A component is summed over its groups."""
         if id(term) in self.rules.timed:
             timed = self.rules.timed[id(term)]
-            return self.rules.add(lambda time: sum(term[timed.index(key, time)] for key in timed.keys))
-        return self.rules.add(partial(term_at, self.model, term))
+            return self.rules.add_rule(
+                lambda time: sum(term[timed.make_index(key, time)] for key in timed.keys)
+            )
+        return self.rules.add_rule(partial(term_at, self.model, term))
 
     def _part(self, cost_name: str) -> int:
         return [cost.name for cost in self.system.costs].index(cost_name)
@@ -145,10 +148,10 @@ class _Audit:
     def _know(self, samples: Samples, times: list[float]) -> None:
         """Record the simulated values of the one-off decisions, and of each variable at these times."""
         self.values.known |= zip(map(id, self.declaration.statics), self.run.policy.statics, strict=True)
-        for (component, key), row in samples.variables():
+        for (component, key), row in samples.iterate_variables():
             timed = self.rules.timed[id(component)]
             for time, value in zip(times, row, strict=True):
-                self.values.known[id(component[timed.index(key, time)])] = value
+                self.values.known[id(component[timed.make_index(key, time)])] = value
 
     def _expressions(self, rule: Rule) -> list[tuple[Any, Sample]]:
         """A rule's expressions, each with the sample that it is for, or with all if time is not used."""
@@ -180,7 +183,9 @@ class _Audit:
         errors = gaps / (abs(values[0]) + abs(values[-1]) + abs(simulated) + rounding + 1e-280)
         if not errors.max() <= TOLERANCE / 1000:
             sizes = abs(simulated) + rounding + self._rounding(self._state_in(sides, sample))
-            errors = np.fmin(errors, gaps / (sizes + sum(self.values.size(side, sample) for side in sides)))
+            errors = np.fmin(
+                errors, gaps / (sizes + sum(self.values.measure_magnitude(side, sample) for side in sides))
+            )
             errors = np.where(difference == simulated, 0.0, np.nan_to_num(errors, nan=np.inf))
         return name, float(errors.max()), float(np.ravel(times)[errors.argmax()])
 
@@ -236,7 +241,7 @@ class _Audit:
         self.values.known |= {id(entry): samples.x[row, -1] for entry, row in self.declaration.integrals}
 
         for (component, key), first in zip(self.declaration.states, samples.x[:, 0], strict=False):
-            entry = component[rules.timed[id(component)].index(key, rules.declared[0])]
+            entry = component[rules.timed[id(component)].make_index(key, rules.declared[0])]
             if entry.fixed and entry.value != first:
                 yield self._compared(entry.name, [entry.value], first, self.system.start, 0)
         states = {id(component) for component, _ in self.declaration.states}
@@ -274,7 +279,7 @@ class _Audit:
         """A cost term's Pyomo expression at the last declared time. A component is summed over its groups."""
         last = self.rules.declared[-1]
         if timed := self.rules.timed.get(id(term)):
-            return sum(term[timed.index(key, last)] for key in timed.keys)
+            return sum(term[timed.make_index(key, last)] for key in timed.keys)
         return term_at(self.model, term, last)
 
 

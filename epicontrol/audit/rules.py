@@ -98,7 +98,7 @@ class Rules:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
-    def entry(self, component: Any, key: Key) -> Any:
+    def get_anchor_entry(self, component: Any, key: Key) -> Any:
         """The component's entry that stands for every sample time, for this index without time."""
         return self._entries[id(component)][key]
 
@@ -109,7 +109,7 @@ class Rules:
         try:
             for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Expression):
                 for key in timed.keys:
-                    index = timed.index(key, self.anchor)
+                    index = timed.make_index(key, self.anchor)
                     if timed.kind is not pyo.Expression:
                         self._entries[id(timed.component)][key] = timed.component[index]
                     elif timed.stored(key, self.declared):
@@ -118,10 +118,10 @@ class Rules:
         finally:
             for timed in self.timed.values():
                 for key in timed.keys:
-                    get_entries(timed.component).pop(timed.index(key, self.anchor), None)
+                    get_entries(timed.component).pop(timed.make_index(key, self.anchor), None)
             self.time.remove(self.anchor)
 
-    def add(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
+    def add_rule(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
         """Register a function of time to be called at the sample times. `entry` is set to what it gives."""
         self.all.append(Rule(call, entry))
         return self.all[-1]
@@ -129,7 +129,7 @@ class Rules:
     def add_own(self, timed: Timed, key: Key, entry: Any = None) -> Rule:
         """Register a time-indexed component's own rule, for one key, to be called at the sample times."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
-        return self.add(lambda time: rule(block, timed.index(key, time)), entry)
+        return self.add_rule(lambda time: rule(block, timed.make_index(key, time)), entry)
 
     def add_expressions(self) -> None:
         """Register the rule of every time-indexed Expression that has one."""
@@ -200,7 +200,9 @@ class Rules:
                 # bounds.
                 add_time_unchecked(self.time, time)
             for timed, data in kept:
-                own = {timed.index(key, time): entry for key, entry in entries[id(timed.component)].items()}
+                own = {
+                    timed.make_index(key, time): entry for key, entry in entries[id(timed.component)].items()
+                }
                 set_entries(timed.component, data | own if own else data)
             yield
         finally:

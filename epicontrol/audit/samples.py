@@ -38,7 +38,10 @@ def sample_times(run: Trajectory, uses_time: bool) -> Array:
         edges = mesh.merged(system, run.times)
     times = np.round(edges[:-1], 9) if system.step else edges[:-1] + _OFF_GRID * np.diff(edges)
     if not uses_time:
-        peaks = [each.argmax(axis=1)[:_SPREAD] for each in (run.excess, run.u, run.values([system.corners]))]
+        peaks = [
+            each.argmax(axis=1)[:_SPREAD]
+            for each in (run.excess, run.u, run.evaluate_expressions([system.corners]))
+        ]
         chosen = mesh.containing(edges, run.times[np.concatenate(peaks)])
         times = times[np.unique([*np.linspace(0, len(times) - 1, _SPREAD).astype(int), *chosen])]
     # A free final time may lie beyond the declared horizon, where Pyomo takes no time, so later samples are
@@ -74,7 +77,7 @@ class Samples:
             self._limits.setdefault(limit.name, []).append(row)
 
     def _values(self, expressions: list[Any]) -> Array:
-        return over_columns(self._system.exact(column(expressions)), *self._point)[0]
+        return over_columns(self._system.make_exact_function(column(expressions)), *self._point)[0]
 
     @cached_property
     def cap_loads(self) -> Array:
@@ -90,7 +93,7 @@ class Samples:
         rows = [ca.which_depends(cost.value, self._system.x, 1, False) for cost in self._system.costs]
         return np.array([self.rates[np.array(each, dtype=bool)].sum(axis=0) for each in rows])
 
-    def variables(self) -> Iterator[tuple[Any, Array]]:
+    def iterate_variables(self) -> Iterator[tuple[Any, Array]]:
         """Yield each variable's component and index without time, with its values at the sample times."""
         declaration = self._system.declaration
         assert declaration is not None

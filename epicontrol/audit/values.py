@@ -49,22 +49,23 @@ class Values:
             )
         return _applied(node, arguments)
 
-    def size(self, node: Any, sample: Sample = slice(None)) -> Any:
+    def measure_magnitude(self, node: Any, sample: Sample = slice(None)) -> Any:
         """An expression's value if none of its terms cancelled, which sets the size of rounding errors."""
         if not hasattr(node, "is_expression_type") or not node.is_expression_type():
             return np.abs(self(node, sample))
         if node.is_named_expression_type():
             if id(node) not in self._sizes:
-                self._sizes[id(node)] = np.fmax(np.abs(self(node)), self.size(node.expr))
+                self._sizes[id(node)] = np.fmax(np.abs(self(node)), self.measure_magnitude(node.expr))
             found = self._sizes[id(node)]
             return found[sample] if type(found) is np.ndarray else found
         if isinstance(node, nodes.DivisionExpression):
-            return self.size(node.args[0], sample) / np.abs(self(node.args[1], sample))
+            return self.measure_magnitude(node.args[0], sample) / np.abs(self(node.args[1], sample))
         if isinstance(node, _ON_ARRAYS):
-            return np.abs(apply_operation(node, [self.size(each, sample) for each in node.args]))
+            return np.abs(apply_operation(node, [self.measure_magnitude(each, sample) for each in node.args]))
         if isinstance(node, nodes.PowExpression):
             return np.fmax(
-                np.abs(self(node, sample)), self.size(node.args[0], sample) ** self(node.args[1], sample)
+                np.abs(self(node, sample)),
+                self.measure_magnitude(node.args[0], sample) ** self(node.args[1], sample),
             )
         return np.abs(self(node, sample))
 

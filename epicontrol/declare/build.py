@@ -56,16 +56,16 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
         given["horizon"] = settings.horizon + settings.aftermath
     parameters = Parameters(given)
     with explaining(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
-        module = study.module()
+        module = study.load_module()
         try:
-            with study.running(), warnings.catch_warnings(record=True) as raised:
+            with study.guard_user_code(), warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always", UserWarning)
                 model = _declare(module, parameters, study.name)
         except Exception as error:
             cause = error.__cause__ or error
             mentioned = any(re.search(rf"\b{re.escape(name)}\b", str(cause)) for name in tables)
             if not mentioned and (explained := construction_failure(cause)):
-                raise InputError(f"{study.place(cause)}: {explained}") from cause
+                raise InputError(f"{study.locate_error(cause)}: {explained}") from cause
             if tables and isinstance(cause, TypeError | PyomoException):
                 keys = " and ".join(f"parameters.{name}" for name in _needed_as_numbers(scenario, symbols))
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
@@ -157,7 +157,7 @@ def explaining(scenario: LoadedScenario) -> Iterator[None]:
         yield
     except TooLargeError as error:
         raise InputError(
-            f"{scenario.place(_largest_key(scenario))} makes the problem too large: {error}"
+            f"{scenario.locate_key(_largest_key(scenario))} makes the problem too large: {error}"
         ) from None
     except InputError as error:
         scenario.name_files(error, ("horizon", "aftermath", "parameters.", "controls.", "solver.", "data."))

@@ -56,7 +56,7 @@ class Clock:
     def __init__(self, call: Call, slope: float = 1.0, offset: float = 0.0) -> None:
         self.call, self.slope, self.offset = call, slope, offset
 
-    def expression(self) -> Any:
+    def to_expression(self) -> Any:
         """This multiple of time, with its offset, as a Pyomo expression."""
         return self.slope * self.call.symbol + self.offset
 
@@ -175,7 +175,7 @@ class Clock:
             return self._affine(self.slope + other.slope, self.offset + other.offset)
         if isinstance(other, _NUMBER):
             return self._affine(self.slope, self.offset + float(other))
-        return self.expression() + other
+        return self.to_expression() + other
 
     def __sub__(self, other: Any) -> Any:
         return self + -other
@@ -186,21 +186,21 @@ class Clock:
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, _NUMBER):
             return self._affine(self.slope * float(other), self.offset * float(other))
-        return self.expression() * _plain(other)
+        return self.to_expression() * _plain(other)
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, _NUMBER):
             return self._affine(self.slope / float(other), self.offset / float(other))
-        return self.expression() / _plain(other)
+        return self.to_expression() / _plain(other)
 
     def __rtruediv__(self, other: Any) -> Any:
-        return other / self.expression()
+        return other / self.to_expression()
 
     def __pow__(self, other: Any) -> Any:
-        return self.expression() ** _plain(other)
+        return self.to_expression() ** _plain(other)
 
     def __rpow__(self, other: Any) -> Any:
-        return other ** self.expression()
+        return other ** self.to_expression()
 
     __trunc__ = __int__
     __radd__ = __add__
@@ -209,7 +209,7 @@ class Clock:
 
 def _plain(operand: Any) -> Any:
     """A symbolic time as a Pyomo expression. Any other operand is unchanged."""
-    return operand.expression() if isinstance(operand, Clock) else operand
+    return operand.to_expression() if isinstance(operand, Clock) else operand
 
 
 def _fixed_value(operand: Any) -> Any:

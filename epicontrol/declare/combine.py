@@ -137,7 +137,7 @@ def with_priced_excess(system: System, weight: float) -> System:
     if not caps:
         return system
     keys, times = {cap.key for cap in caps}, np.linspace(system.start, system.horizon, 101)
-    bounds = system.exact(column([cap.bound for cap in caps])).map(len(times))(
+    bounds = system.make_exact_function(column([cap.bound for cap in caps])).map(len(times))(
         ca.evalf(system.initial), 0, 0, system.signal_values(times, times), system.theta_values
     )
     sizes = np.abs(np.array(bounds)).max(axis=1)

@@ -62,11 +62,11 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     cap_names = outputs.cap_names(context, parameters)
     own_parameters = outputs.own_parameters(context, cap_names)
     if context.time.get_discretization_info():
-        context.note("The model was already discretised. Its differential equations were solved instead.")
+        context.add_note("The model was already discretised. Its differential equations were solved instead.")
     if marks.horizon is not None:
         context.static(marks.horizon)
     for warning in warn_of_stages(context.model):
-        context.warn(warning)
+        context.add_warning(warning)
     variables = read_variables(context, controls)
     context.prepare_expressions()
     context.prepare_parameters()
@@ -86,7 +86,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
     series = outputs.read_series(context, variables, units)
     for mark, name in zip(marks.caps, cap_names, strict=True):
         key = f"parameters.{name}" if name in parameters else name
-        unit = units.of(outputs.load_name(context, mark))
+        unit = units.get_unit(outputs.load_name(context, mark))
         cap, price, symbol = outputs.read_cap(context, mark, name, key, own_parameters.get(name), unit)
         caps.append(cap)
         prices.append(price)
@@ -173,7 +173,7 @@ def _read(context: Context, controls: list[str], parameters: Mapping[str, Any], 
         assumes_fixed_population=not all(each.says_living for each in marks.mixings),
         time_unit=context.time_unit,
         control_labels={
-            timed.component.name: (outputs.label_of(timed.component), units.of(timed.component.name))
+            timed.component.name: (outputs.label_of(timed.component), units.get_unit(timed.component.name))
             for timed, _ in variables.controls
         },
     ).substituted(

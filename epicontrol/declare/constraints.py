@@ -66,7 +66,7 @@ def _over_time(
     stored: dict[float, Any],
 ) -> None:
     """Read one time-indexed constraint: its general form, and any times that its rule singles out."""
-    with blaming(timed.name(key)):
+    with blaming(timed.format_name(key)):
         usage, kinds = _path(context, variables, constraints, timed, key, stored)
         special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
     first = stored.get(context.start)
@@ -114,7 +114,7 @@ def _path(
 
     Returns how its rule used time, and the kinds of relation that the rule gave.
     """
-    rule, block, name = timed.component.rule, timed.component.parent_block(), timed.name(key)
+    rule, block, name = timed.component.rule, timed.component.parent_block(), timed.format_name(key)
     kinds, advanced = set(), set()
 
     inactive_spans = [
@@ -123,7 +123,9 @@ def _path(
 
     def read_sides_at(time: Any) -> Sides:
         switched_off = any(one <= time < other for one, other in inactive_spans)
-        kind, sides = _relation(pyo.Constraint.Skip if switched_off else rule(block, timed.index(key, time)))
+        kind, sides = _relation(
+            pyo.Constraint.Skip if switched_off else rule(block, timed.make_index(key, time))
+        )
         if isinstance(time, int | float) and time in (context.start, context.times[-1], context.horizon):
             on_rate = any(
                 id(each) in variables.state_of_rate for side in sides or () for each in _variables_in(side)
@@ -132,7 +134,7 @@ def _path(
                 # The rule may give an initial or final condition here, which is not the equation for the
                 # times beside it, so the rule is read just inside the horizon instead.
                 nudge = 1e-9 * (context.horizon - context.start) * (1 if time == context.start else -1)
-                return context.walker.probe.call(read_sides_at, time + nudge)
+                return context.walker.probe.call_rule_at(read_sides_at, time + nudge)
         kinds.add(kind)
         if kind == "==" and sides is not None and context.marks.step:
             position, state = variables.state_of_rate.get(id(sides[0]), (None, None))
@@ -142,10 +144,10 @@ def _path(
                 return [sides[0], sides[1] if None in advanced else following]
         return sides
 
-    sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
+    sides, usage = context.walker.translate_over_time(name, read_sides_at, skipped=[0.0, 1.0])
     if len(advanced) > 1:
         advanced.add(None)
-        sides, usage = context.walker.follow(name, read_sides_at, skipped=[0.0, 1.0])
+        sides, usage = context.walker.translate_over_time(name, read_sides_at, skipped=[0.0, 1.0])
     if "==" in kinds and len(kinds) > 1:
         raise UnsupportedError("it is an equation for only part of the horizon")
     sides = [as_sx(side) for side in sides or []]
@@ -248,10 +250,10 @@ def _is_immaterial(
     times, on_control, on_rate = set(), False, False
     for variable in (each for side in sides for each in _variables_in(side)):
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
-            key, time = timed.split(variable.index())
+            key, time = timed.split_index(variable.index())
             times.add(time)
-            on_control |= id(context.entry(timed, key)) in context.control_ids
-            on_rate |= id(context.entry(timed, key)) in variables.state_of_rate
+            on_control |= id(context.get_general_entry(timed, key)) in context.control_ids
+            on_rate |= id(context.get_general_entry(timed, key)) in variables.state_of_rate
     at_an_end = times == {context.start} or (indexed_by_time and times == {context.times[-1]})
     if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False
@@ -290,7 +292,7 @@ def at_named_times(
     if last is None:
         used = [each for expression in expressions for each in _variables_in(expression)]
         times = [
-            timed.split(each.index())[1]
+            timed.split_index(each.index())[1]
             for each in used
             if (timed := context.timed.get(id(each.parent_component())))
         ]
@@ -298,7 +300,7 @@ def at_named_times(
         last = context.horizon if has_integral else max(times, default=context.horizon)
     walked, seen = context.at_points(expressions, last)
     if seen == set(context.times) and len(seen) > 2:
-        context.warn(f"{name} uses the states at each declared time, and at no other. {SUM_ADVICE}.")
+        context.add_warning(f"{name} uses the states at each declared time, and at no other. {SUM_ADVICE}.")
     elif seen == set(context.times) and _is_sum_over_time(context, variables, walked):
         raise UnsupportedError(f"it adds up the states at the first and the last time. {SUM_ADVICE}")
     return walked, float(last)

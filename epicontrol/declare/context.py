@@ -84,22 +84,22 @@ class Context:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in ctypes]
 
-    def entry(self, timed: Timed, key: Key) -> Any:
+    def get_general_entry(self, timed: Timed, key: Key) -> Any:
         """Get or make the component's entry that stands for any time, for the index `key`."""
-        index = timed.index(key, self.probe)
+        index = timed.make_index(key, self.probe)
         made = get_entries(timed.component).get(index)
         return timed.component[index] if made is None else made
 
-    def value(self, timed: Timed, key: Key) -> Any:
+    def translate_entry(self, timed: Timed, key: Key) -> Any:
         """The CasADi expression of a time-indexed component at a general time, for the index `key`."""
-        return self.walker.walk(self.entry(timed, key))
+        return self.walker.translate(self.get_general_entry(timed, key))
 
-    def follow(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
+    def translate_rule(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
         """Translate a rule of time that gives one expression into a CasADi expression for every time."""
         outer = self._seen, self.walker.varying
-        self._seen, self.walker.varying = None, self.walker.signals.table
+        self._seen, self.walker.varying = None, self.walker.signals.add_table
         try:
-            sides, usage = self.walker.follow(component_name, lambda time: [rule(time)])
+            sides, usage = self.walker.translate_over_time(component_name, lambda time: [rule(time)])
         finally:
             self._seen, self.walker.varying = outer
         if self.instants(usage):
@@ -120,12 +120,12 @@ class Context:
         """The times that a rule singled out with ==, other than the first and the last."""
         return {time for time in usage.points if self.start < time < self.times[-1]}
 
-    def note(self, text: str) -> None:
+    def add_note(self, text: str) -> None:
         """Add a note for the user to the model's notes, unless it is already there."""
         if text not in self.marks.notes:
             self.marks.notes.append(text)
 
-    def warn(self, text: str) -> None:
+    def add_warning(self, text: str) -> None:
         """Add a warning for the user to the model's warnings, unless it is already there."""
         if text not in self.marks.warnings:
             self.marks.warnings.append(text)
@@ -136,7 +136,7 @@ class Context:
         A plain pyomo.dae model pins that value only because collocation leaves it free, so it gets a note and
         not a warning.
         """
-        tell = self.warn if self.marks.controls else self.note
+        tell = self.add_warning if self.marks.controls else self.add_note
         tell(
             f"{name} sets a control at a single instant, which has no effect. To set it for a while, give "
             "the control bounds that follow the time, a `start`, or the scenario key `past`."
@@ -144,29 +144,29 @@ class Context:
 
     def start_symbol(self, timed: Timed, key: Key) -> SX:
         """The symbol of a variable's value at the first time."""
-        entry = self.entry(timed, key)
+        entry = self.get_general_entry(timed, key)
         if id(entry) in self.at_start:
             return self.at_start[id(entry)]
-        pair = ca.SX.sym(f"{timed.name(key)} at the start"), ca.SX(self.walker.walk(entry))
+        pair = ca.SX.sym(f"{timed.format_name(key)} at the start"), ca.SX(self.walker.translate(entry))
         return self.others_at_start.setdefault(id(entry), pair)[0]
 
-    def term(self, component_name: str, term: Any) -> SX:
+    def translate_term(self, component_name: str, term: Any) -> SX:
         """Translate a term of a cost, a measure or a cap into a CasADi expression for every time.
 
         The term is a rule `(model, t)`, or a time-indexed component that is summed over its other indices.
         """
         if id(term) in self.timed:
             timed = self.timed[id(term)]
-            return ca.SX(sum(self.value(timed, key) for key in timed.keys))
-        return ca.SX(self.follow(component_name, lambda time: term_at(self.model, term, time)))
+            return ca.SX(sum(self.translate_entry(timed, key) for key in timed.keys))
+        return ca.SX(self.translate_rule(component_name, lambda time: term_at(self.model, term, time)))
 
     def final_term(self, component_name: str, term: Any) -> SX:
         """Translate a cost's or a measure's term at the horizon, where a table may have its next value."""
         if self.marks.horizon is not None:
-            return self.term(component_name, term)
+            return self.translate_term(component_name, term)
         last = self.times[-1]
         if timed := self.timed.get(id(term)):
-            expression = sum(timed.component[timed.index(key, last)] for key in timed.keys)
+            expression = sum(timed.component[timed.make_index(key, last)] for key in timed.keys)
         else:
             expression = term_at(self.model, term, last)
         self._controls_allowed = True
@@ -185,11 +185,11 @@ class Context:
         self.walker.varying = lambda table: float(table(last))
         self._walked = {}
         try:
-            return [ca.SX(self.walker.walk(expression)) for expression in expressions], seen
+            return [ca.SX(self.walker.translate(expression)) for expression in expressions], seen
         finally:
             self._seen, self.walker.varying = None, usual
 
-    def integral(self, integrand: SX) -> SX:
+    def add_integral(self, integrand: SX) -> SX:
         """Add a state that accumulates this integrand over time, and return its symbol."""
         self.integrals.append((ca.SX.sym(f"q{len(self.integrals)}"), ca.SX(integrand)))
         return self.integrals[-1][0]
@@ -212,17 +212,19 @@ class Context:
         for timed in self.of_type(pyo.Expression):
             for key in timed.keys:
                 if timed.stored(key, self.times):
-                    timed.component[timed.index(key, self.probe)] = _Pending(self.walker.probe, timed, key)
+                    timed.component[timed.make_index(key, self.probe)] = _Pending(
+                        self.walker.probe, timed, key
+                    )
 
     def prepare_parameters(self) -> None:
         """Translate each time-indexed Param, and give it a stand-in entry that rules can use at any time."""
         for timed in self.of_type(pyo.Param):
             for key in timed.keys:
-                with blaming(timed.name(key)):
+                with blaming(timed.format_name(key)):
                     value, value_at = self._parameter(timed, key)
                 stand_in = TimedValue(self.walker.probe, value_at)
                 self.walker.known[id(stand_in)] = value
-                get_entries(timed.component)[timed.index(key, self.probe)] = stand_in
+                get_entries(timed.component)[timed.make_index(key, self.probe)] = stand_in
 
     def _parameter(self, timed: Timed, key: Key) -> tuple[Any, Callable[[Any], Any]]:
         """Read a time-indexed Param, as a CasADi expression and as a Python function of time.
@@ -238,7 +240,7 @@ class Context:
         block, has_default = parameter.parent_block(), default is not pyo.Param.NoValue
 
         def compute_value(time: Any) -> Any:
-            index = timed.index(key, time)
+            index = timed.make_index(key, time)
             return call_rule(parameter, index) if has_function else default(block, *as_tuple(index))
 
         has_function = is_function_rule(get_rule(parameter))
@@ -248,7 +250,7 @@ class Context:
             )
             try:
                 if not changed:
-                    return self.follow(timed.name(key), compute_value), compute_value
+                    return self.translate_rule(timed.format_name(key), compute_value), compute_value
             except (UnsupportedError, LookupError, TypeError, ValueError):
                 # The Param's rule may read a table that covers only the declared times, whose values are then
                 # used below. Two declared times are too few for that.
@@ -257,18 +259,22 @@ class Context:
         if self.start not in stored and not has_default:
             raise UnsupportedError("it has no value at the first time")
         times = self.times if has_default else sorted(stored)
-        values = {time: pyo.value(parameter[timed.index(key, time)]) for time in times}
+        values = {time: pyo.value(parameter[timed.make_index(key, time)]) for time in times}
         if len(set(values.values())) > 1:
-            self.note(f"{parameter.name} is given at some times only, and holds each value until the next.")
-        return self.held(values), lambda time: values[max(each for each in values if each <= time)]
+            self.add_note(
+                f"{parameter.name} is given at some times only, and holds each value until the next."
+            )
+        return self.make_step_signal(values), lambda time: values[
+            max(each for each in values if each <= time)
+        ]
 
-    def held(self, values_by_time: dict[float, float]) -> Any:
+    def make_step_signal(self, values_by_time: dict[float, float]) -> Any:
         """A step function of time that holds each value until the next; a number if all are the same."""
         if len(set(values_by_time.values())) > 1:
             self.has_values_by_time = True
             if self.horizon > self.times[-1]:
                 raise UnsupportedError("its values end at the horizon")
-        return self.walker.signals.held(list(values_by_time), list(values_by_time.values()))
+        return self.walker.signals.add_steps(list(values_by_time), list(values_by_time.values()))
 
     def _leaf(self, node: Any) -> Any:
         """Translate a variable, a named expression or an integral that has no CasADi symbol yet."""
@@ -280,9 +286,9 @@ class Context:
             if node.model() is not self.model and (node.model() is not None or node.is_variable_type()):
                 raise UnsupportedError(another_model(component.name))
             if not node.is_variable_type():
-                return self.walker.walk(node.expr)
-            return self.walker.walk(node.value) if node.fixed else self.static(node)
-        key, time = timed.split(node.index())
+                return self.walker.translate(node.expr)
+            return self.walker.translate(node.value) if node.fixed else self.static(node)
+        key, time = timed.split_index(node.index())
         if time == self.probe:
             return self._named_expression(node, timed, key)
         return self._at_time(node, timed, key, time)
@@ -290,16 +296,18 @@ class Context:
     def _named_expression(self, node: Any, timed: Timed, key: Key) -> Any:
         """Translate a time-indexed Expression for every time, by its rule, and remember the result."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
-        with blaming(timed.name(key)):
+        with blaming(timed.format_name(key)):
             if not has_rule(timed.component):
                 raise UnsupportedError(f"it has no rule, so it exists at a few times only. {SUM_ADVICE}")
-            value = self.follow(timed.name(key), lambda time: rule(block, timed.index(key, time)))
+            value = self.translate_rule(
+                timed.format_name(key), lambda time: rule(block, timed.make_index(key, time))
+            )
         self.walker.known[id(node)] = value
         return value
 
     def _at_time(self, node: Any, timed: Timed, key: Key, time: float) -> Any:
         """Translate a component's entry for one particular time, such as S[0] or I[30]."""
-        generic = self.entry(timed, key)
+        generic = self.get_general_entry(timed, key)
         if self._seen is None and time != self.start:
             raise UnsupportedError(another_time(timed.component.name))
         if id(generic) in self.control_ids and not (self._controls_allowed and time == self.times[-1]):
@@ -312,7 +320,7 @@ class Context:
             return self.start_symbol(timed, key)
         if node.fixed and id(generic) not in self.at_start and id(generic) not in self.control_ids:
             return float(node.value)
-        general = self.walker.walk(generic)
+        general = self.walker.translate(generic)
         if time == self._last:
             return general
         return self.snapshots.setdefault((id(generic), time), (ca.SX.sym(node.name), ca.SX(general), time))[0]
@@ -323,7 +331,7 @@ class Context:
             return self._walked[id(node)]
         usual, self.walker.varying = self.walker.varying, lambda table: float(table(time))
         try:
-            value = self.walker.walk(node.expr)
+            value = self.walker.translate(node.expr)
         finally:
             self.walker.varying = usual
         if self._seen is not None:
@@ -337,7 +345,7 @@ class Context:
         self._seen.add(self.horizon)
         if id(node) not in self.integral_entries:
             with blaming(node.name):
-                self.integral(self.follow(node.name, lambda time: integrand(node, time)))
+                self.add_integral(self.translate_rule(node.name, lambda time: integrand(node, time)))
             self.integral_entries[id(node)] = node, len(self.integrals) - 1
         return self.integrals[self.integral_entries[id(node)][1]][0]
 
@@ -356,8 +364,8 @@ class _Pending(NumericValue):
     def __call__(self, exception: Any = True) -> float:
         component, now = self._timed.component, self._probe.now
         assert now is not None
-        index = partial(self._timed.index, self._key)
-        return pyo.value(self._probe.call(lambda time: call_rule(component, index(time)), float(now)))
+        index = partial(self._timed.make_index, self._key)
+        return pyo.value(self._probe.call_rule_at(lambda time: call_rule(component, index(time)), float(now)))
 
 
 def require_continuous(variable: Component) -> None:

@@ -33,7 +33,7 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
         if timed.kind not in (pyo.Expression, pyo.Constraint) or not has_rule(timed.component):
             continue
         for key in timed.keys:
-            with blaming(timed.name(key)):
+            with blaming(timed.format_name(key)):
                 stored = timed.stored(key, times)
                 stored = {time: each for time, each in stored.items() if getattr(each, "active", True)}
                 edited = [time for time in stored if _differs(model, timed, key, time, stored[time])]
@@ -49,13 +49,13 @@ def adopt_edits(model: Component, components: Iterable[Timed], times: list[float
                         )
                     _adopt(timed, key, stored[edited[-1]].expr, edited[-1], by_id)
                     marks.notes.append(
-                        f"{timed.name(key)} was changed at each declared time, and so throughout."
+                        f"{timed.format_name(key)} was changed at each declared time, and so throughout."
                     )
 
 
 def _given(timed: Timed, key: Key, time: Any) -> Any:
     """The expression that a component's rule gives at this time, as Pyomo stores it; None if it skips."""
-    made = call_rule(timed.component, timed.index(key, time))
+    made = call_rule(timed.component, timed.make_index(key, time))
     if made is timed.kind.Skip:
         return None
     if timed.kind is pyo.Constraint and not hasattr(made, "args"):
@@ -125,7 +125,7 @@ def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed,
     timed = components.get(id(leaf.parent_component())) if hasattr(leaf, "parent_component") else None
     if timed is None:
         return None
-    key, own_time = timed.split(leaf.index())
+    key, own_time = timed.split_index(leaf.index())
     return (timed, key) if own_time == time else None
 
 
@@ -143,7 +143,7 @@ def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dic
 
     def make_edited_expression(block: Any, *index: Any) -> Any:
         whole = index if len(index) > 1 else index[0]
-        own_key, now = timed.split(whole)
+        own_key, now = timed.split_index(whole)
         if own_key != key:
             return earlier(block, whole)
         moved = {leaf: owner.component[owner.index(group, now)] for leaf, (owner, group) in places.items()}

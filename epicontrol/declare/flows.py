@@ -364,7 +364,7 @@ def rate_of(state: Timed) -> Component:
     block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=equate_rate_to_zero))
     marks_of(model).balanced.append(variable.name)
     for key in state.keys:
-        if (first := variable[state.index(key, time.first())]).value is None:
+        if (first := variable[state.make_index(key, time.first())]).value is None:
             first.fix(0)
     return block.component(rate)
 
@@ -373,7 +373,7 @@ def equations_of(state: Timed, keys: Iterable[Key]) -> list[Component]:
     """The constraints that give the derivatives of these groups of a state."""
     variable, model, rate = state.component, state.component.model(), rate_of(state)
     sets, last = [id(each) for each in variable.index_set().subsets()], time_set(model).last()
-    waiting, found = {state.index(key, last) for key in keys}, []
+    waiting, found = {state.make_index(key, last) for key in keys}, []
     for equation in model.component_objects(pyo.Constraint, active=True):
         if equation.is_indexed() and [id(each) for each in equation.index_set().subsets()] == sets:
             covered = {

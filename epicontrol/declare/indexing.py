@@ -34,11 +34,11 @@ class Timed:
         self.sets = subsets[:place] + subsets[place + 1 :]
         self.keys: list[Key] = [_flat(members) for members in product(*self.sets)]
 
-    def index(self, key: Key, time: Any) -> Any:
+    def make_index(self, key: Key, time: Any) -> Any:
         """The component's full index for this key and time."""
         return (*key[: self.position], time, *key[self.position :]) if key else time
 
-    def split(self, index: Any) -> tuple[Key, float]:
+    def split_index(self, index: Any) -> tuple[Key, float]:
         """Split a full index of the component into its key and its time."""
         if not isinstance(index, tuple):
             return (), index
@@ -47,10 +47,10 @@ class Timed:
     def stored(self, key: Key, times: list[float]) -> dict[float, Any]:
         """The entries that the component already holds for this key at any of these times, by time."""
         entries = get_entries(self.component)
-        indices = {time: self.index(key, time) for time in times}
+        indices = {time: self.make_index(key, time) for time in times}
         return {time: entries[index] for time, index in indices.items() if index in entries}
 
-    def groups(self, cohorts: list[str]) -> list[str]:
+    def label_groups(self, cohorts: list[str]) -> list[str]:
         """Each key's group label, such as "north/old". The sets named in `cohorts` are left out of it."""
         kept = [subset.name not in cohorts for subset in self.sets for _ in range(subset.dimen)]
         return [
@@ -58,7 +58,7 @@ class Timed:
             for key in self.keys
         ]
 
-    def name(self, key: Key) -> str:
+    def format_name(self, key: Key) -> str:
         """The component's name with this key, such as I[old], for messages and symbols."""
         return f"{self._name}[{', '.join(map(str, key))}]" if key else self._name
 

@@ -122,7 +122,7 @@ def _refuse_contradiction(context: Context, condition: Equation, is_placeholder:
     One that only gives a variable a first value of no consequence gets a note instead.
     """
     if is_placeholder:
-        context.note(f"{condition.name} has no effect, as it sets a value that holds for one instant.")
+        context.add_note(f"{condition.name} has no effect, as it sets a value that holds for one instant.")
         return
     message = f"{condition.name}: it contradicts the other initial conditions."
     if context.marks.flows:
@@ -137,7 +137,7 @@ def _at_start(context: Context, variables: Variables, expressions: SX) -> SX:
     """Rewrite expressions that hold at any time for the first time, in terms of the initial state."""
     walker = context.walker
     for symbol, corner, kind in reversed(walker.kinks):
-        expressions = ca.substitute(expressions, symbol, kind.exact(corner))
+        expressions = ca.substitute(expressions, symbol, kind.apply_exactly(corner))
     old = [*variables.x, *(symbol for symbol, _ in walker.signals.all)]
     new = [*variables.x0, *context.signals_at(context.start)]
     return ca.substitute(expressions, column(old), column(new))

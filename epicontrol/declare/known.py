@@ -29,11 +29,11 @@ class KnownValue:
             if self._rule and any(self._ruled(time) != value for time, value in self._values.items()):
                 self._rule = None
             if default is not pyo.Param.NoValue:
-                self._values = {time: pyo.value(component[timed.index(key, time)]) for time in times}
+                self._values = {time: pyo.value(component[timed.make_index(key, time)]) for time in times}
         self._times = sorted(self._values)
 
     def _ruled(self, time: float) -> float:
-        return pyo.value(self._rule(self._timed.index(self._key, time)))
+        return pyo.value(self._rule(self._timed.make_index(self._key, time)))
 
     def __call__(self, time: float) -> float:
         try:

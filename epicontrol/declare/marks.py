@@ -323,7 +323,7 @@ class Kink(DivisionExpression):
     width: float | None
 
     @classmethod
-    def of(cls, value: Any, width: float | None) -> "Kink":
+    def from_argument(cls, value: Any, width: float | None) -> "Kink":
         kink = cls((SumExpression([value, AbsExpression((value,))]), 2))
         kink.width = width
         return kink
@@ -341,7 +341,7 @@ def positive_part(value: Any, *, width: float | None = None) -> Any:
     """
     if isinstance(value, int | float):
         return max(value, 0.0)
-    return Kink.of(value, width)
+    return Kink.from_argument(value, width)
 
 
 def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, Term]:

@@ -31,15 +31,15 @@ class Units:
         self.flows = dict.fromkeys(self.marks.flows, f"{people_unit} per {context.time_unit}".strip())
         self.loads = {load_name(context, mark) for mark in self.marks.caps}
 
-    def normal(self, unit: str) -> str:
+    def resolve_people_unit(self, unit: str) -> str:
         """The unit, with "share" or "people" replaced by the one that the model's compartments are in."""
         return self.people_unit if unit in PEOPLE_UNITS and self.people_unit else unit
 
-    def of(self, name: str) -> str:
+    def get_unit(self, name: str) -> str:
         """The unit of the named component: as declared, or else that of a compartment, load or flow."""
         counts_people = name in self.marks.compartments or name in self.loads
         usual = self.flows.get(name, self.people_unit if counts_people else "")
-        return self.normal(self.marks.units.get(name, usual))
+        return self.resolve_people_unit(self.marks.units.get(name, usual))
 
 
 def load_name(context: Context, mark: CapMark) -> str:
@@ -103,7 +103,7 @@ def read_cap(
     with blaming(f"cap {name}"):
         if not is_rule(mark.load) and id(mark.load) not in context.timed:
             raise UnsupportedError(f"its load {mark.load.name} is not indexed by time")
-        load, bound = (context.term(f"cap {name}", term) for term in (mark.load, mark.limit))
+        load, bound = (context.translate_term(f"cap {name}", term) for term in (mark.load, mark.limit))
     if parameter is not None and ca.depends_on(bound, parameter[0]):
         symbol, price = parameter[0], Price(key, "all", parameter[1], unit)
     elif bound.is_constant():
@@ -120,12 +120,12 @@ def read_cap(
 def read_quantity(context: Context, mark: QuantityMark, units: Units) -> Quantity:
     """Read a part of the cost, or a measure. A running one becomes an integral, with any discount."""
     with blaming(mark.name):
-        value = (context.final_term if mark.kind == "final" else context.term)(mark.name, mark.term)
+        value = (context.final_term if mark.kind == "final" else context.translate_term)(mark.name, mark.term)
     if mark.kind == "running":
         if mark.discount:
             value = value * ca.exp(-mark.discount * (context.walker.time_symbol - context.start))
-        value = context.integral(value)
-    return Quantity(mark.name, value, mark.kind == "peak", mark.weight, units.normal(mark.unit))
+        value = context.add_integral(value)
+    return Quantity(mark.name, value, mark.kind == "peak", mark.weight, units.resolve_people_unit(mark.unit))
 
 
 def read_objective(context: Context, variables: Variables) -> tuple[list[Quantity], float]:
@@ -173,12 +173,14 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
         ):
             continue
         members: dict[str, list[Any]] = {}
-        for key, group in zip(timed.keys, timed.groups(marks.cohorts), strict=True):
-            if timed.index(key, context.probe) in get_entries(timed.component):
-                members.setdefault(group, []).append(context.value(timed, key))
+        for key, group in zip(timed.keys, timed.label_groups(marks.cohorts), strict=True):
+            if timed.make_index(key, context.probe) in get_entries(timed.component):
+                members.setdefault(group, []).append(context.translate_entry(timed, key))
         role = next((role for role, names in roles.items() if name in names), "derived")
         series += [
-            Series(name, group, ca.sum1(column(values)), units.of(name), label_of(timed.component), role)
+            Series(
+                name, group, ca.sum1(column(values)), units.get_unit(name), label_of(timed.component), role
+            )
             for group, values in members.items()
         ]
     return series
@@ -192,7 +194,7 @@ def read_flows(context: Context, variables: Variables) -> list[Flow]:
             mark.name,
             rows[source] if source else None,
             rows[target] if target else None,
-            as_sx(context.value(timed, key)),
+            as_sx(context.translate_entry(timed, key)),
         )
         for mark in context.marks.flows.values()
         if (timed := context.timed.get(id(context.model.component(mark.name))))

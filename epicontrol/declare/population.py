@@ -35,14 +35,17 @@ class Population:
         timed = context.timed.get(id(mark.term))
         if not self.group_sizes or timed is None or measure.unit != "share":
             return measure
-        sizes = [size_of(group, self.group_sizes) for group in timed.groups(context.marks.cohorts)]
+        sizes = [size_of(group, self.group_sizes) for group in timed.label_groups(context.marks.cohorts)]
         if None in sizes:
             return measure
         value = ca.SX(
-            sum(size * context.value(timed, key) for size, key in zip(sizes, timed.keys, strict=True))
+            sum(
+                size * context.translate_entry(timed, key)
+                for size, key in zip(sizes, timed.keys, strict=True)
+            )
         )
         return replace(
-            measure, value=context.integral(value) if mark.kind == "running" else value, unit="people"
+            measure, value=context.add_integral(value) if mark.kind == "running" else value, unit="people"
         )
 
 
@@ -96,7 +99,7 @@ def _warn_of_other_unit(context: Context, total: float) -> None:
     """
     for mixing in context.marks.mixings:
         if not mixing.says_living and not mixing.people / 2 <= total <= 2 * mixing.people * mixing.copies:
-            context.warn(
+            context.add_warning(
                 f"force_of_infection() is scaled for {mixing.people:,.6g} people, but the states that hold "
                 f"people sum to {total:,.6g}. Give `people` in the unit of the states, or its R0 is not the "
                 "one that was asked for."

@@ -34,7 +34,7 @@ class Probe:
         self._before, self.point = (
             time.first() + share * (time.last() - time.first()) for share in (0.38196601, 0.38196602)
         )
-        self._indices = [[each.index(key, self.point) for key in each.keys] for each in components]
+        self._indices = [[each.make_index(key, self.point) for key in each.keys] for each in components]
         self._entries: list[dict[Any, Any]] = [{} for _ in components]
         self._depth = 0
         self.now: float | Clock | None = None
@@ -90,7 +90,7 @@ class Probe:
             return usual(index)
         raise UnsupportedError(another_time(timed.component.name))
 
-    def call(self, rule: Rule, time: float | Clock) -> Any:
+    def call_rule_at(self, rule: Rule, time: float | Clock) -> Any:
         """Call a rule for this time. Its result is in terms of the entries that stand for any time."""
         outer, self.now = self.now, time
         try:
@@ -114,7 +114,7 @@ class Probe:
         for timed, indices in zip(self._components, self._indices, strict=True):
             data = get_entries(timed.component)
             for key, index in zip(timed.keys, indices, strict=True):
-                if index in data and (own := timed.index(key, time)) in data:
+                if index in data and (own := timed.make_index(key, time)) in data:
                     hidden.append((data, own, data[own]))
                     data[own] = data[index]
         try:
@@ -140,4 +140,4 @@ class TimedValue(ScalarParam):
 
     def __call__(self, exception: Any = True) -> float:
         now = self._probe.now
-        return 0.0 if now is None else float(pyo.value(self._probe.call(self._at, float(now))))
+        return 0.0 if now is None else float(pyo.value(self._probe.call_rule_at(self._at, float(now))))

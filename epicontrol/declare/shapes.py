@@ -52,7 +52,7 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
             shape.append(None)
             numbers.append(node if isinstance(node, float) else float(node))
         elif type(node) is Clock:
-            visit_node(node.expression())
+            visit_node(node.to_expression())
         elif not hasattr(node, "is_expression_type"):
             raise UnsupportedError(f"it holds {node!r}, which is not a number or a Pyomo expression")
         elif node.is_expression_type() and not node.is_named_expression_type():

@@ -74,7 +74,7 @@ def _is_first_value(entry: Any) -> bool:
     if not isinstance(entry, ComponentData) or not _follows_time(entry.parent_component()):
         return False
     time = time_set(entry.model())
-    return Timed(entry.parent_component(), time).split(entry.index())[1] == time.first()
+    return Timed(entry.parent_component(), time).split_index(entry.index())[1] == time.first()
 
 
 def varying(name: str, table: TimeTable) -> Any:
@@ -95,17 +95,17 @@ class Signals:
         self.all: list[tuple[SX, Signal]] = []
         self._known: dict[Hashable, tuple[SX, float]] = {}
 
-    def table(self, table: TimeTable) -> SX:
+    def add_table(self, table: TimeTable) -> SX:
         """The CasADi expression that stands for this table over time. The table is added if it is new."""
         return self._symbol(table, (table.times, table.steps), np.array(table.values))
 
-    def held(self, times: Any, values: Any) -> Any:
+    def add_steps(self, times: Any, values: Any) -> Any:
         """The symbol of a step function that holds each value until the next; a number if constant."""
         times, values = np.array(times, dtype=float), np.array(values, dtype=float)
         changes = np.append(True, values[1:] != values[:-1])
         if changes.sum() == 1:
             return float(values[0])
-        return self.table(
+        return self.add_table(
             TimeTable(tuple(times[changes].tolist()), tuple(values[changes].tolist()), steps=True)
         )
 

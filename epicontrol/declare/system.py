@@ -51,7 +51,7 @@ class Corner:
     width: float | None = None
     switch: bool = False
 
-    def exact(self, argument: SX) -> SX:
+    def apply_exactly(self, argument: SX) -> SX:
         """The value of max(x, 0), or of the switch, at this argument, with no smoothing."""
         return ca.lt(0, argument) if self.switch else ca.fmax(argument, 0)
 
@@ -378,9 +378,9 @@ class System:
 
     @cached_property
     def _exact_kinks(self) -> SX:
-        return self._kinks(lambda index, corner: self.corner_kinds[index].exact(corner))
+        return self._kinks(lambda index, corner: self.corner_kinds[index].apply_exactly(corner))
 
-    def exact(self, *expressions: SX) -> Any:
+    def make_exact_function(self, *expressions: SX) -> Any:
         """Make a CasADi function of (x, u, s, w, theta) that gives the expressions with no smoothing."""
         return ca.Function("exact", self.symbols, [ca.densify(each) for each in self.unsmoothed(expressions)])
 

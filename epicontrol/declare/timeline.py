@@ -262,7 +262,7 @@ class Timeline:
             if not any(_alike(reading, reader(each)) for each in beside if self.start < each < self.horizon):
                 yield time
 
-    def near(self, reader: Reader, piece: Piece, time: float) -> Array:
+    def read_numbers_near(self, reader: Reader, piece: Piece, time: float) -> Array:
         """The numbers in a rule's expression at a time within a piece.
 
         If one vanishes at that very time, which changes the structure, they are read just beside it.

@@ -53,15 +53,15 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
     variables, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
     for timed in everything:
         for key in timed.keys:
-            entry = context.entry(timed, key)
+            entry = context.get_general_entry(timed, key)
             require_continuous(entry)
             # The entry's value is cleared, so that a rule cannot mistake a first guess for the variable's
             # value.
             entry.set_value(None)
-            context.walker.known[id(entry)] = ca.SX.sym(timed.name(key))
+            context.walker.known[id(entry)] = ca.SX.sym(timed.format_name(key))
     for timed in everything:
         identity = id(timed.component)
-        for key, group in zip(timed.keys, timed.groups(context.marks.cohorts), strict=True):
+        for key, group in zip(timed.keys, timed.label_groups(context.marks.cohorts), strict=True):
             stored = timed.stored(key, context.times)
             fixed = {time: _fixed_value(each) for time, each in stored.items() if each.fixed}
             if identity in marks:
@@ -70,14 +70,16 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
             if identity in derivatives:
                 _add_state(context, variables, timed, key, group, derivatives[identity])
             elif len(fixed) == len(context.times) and timed.kind is pyo.Var:
-                context.walker.known[id(context.entry(timed, key))] = context.held(fixed)
+                context.walker.known[id(context.get_general_entry(timed, key))] = context.make_step_signal(
+                    fixed
+                )
                 if len(set(fixed.values())) == 1:
-                    context.entry(timed, key).fix(fixed[context.start])
+                    context.get_general_entry(timed, key).fix(fixed[context.start])
                 continue
             else:
                 _add_unknown(context, variables, timed, key, stored.values())
             if context.start in fixed:
-                name, value = timed.name(key), ca.SX(context.walker.walk(fixed[context.start]))
+                name, value = timed.format_name(key), ca.SX(context.walker.translate(fixed[context.start]))
                 variables.fixed_start.append(Equation(name, context.start_symbol(timed, key), value))
     return variables
 
@@ -140,23 +142,23 @@ def _add_state(
     context: Context, variables: Variables, timed: Timed, key: Key, group: str, rate: Timed
 ) -> None:
     """Record one group of a variable that has a derivative as a state."""
-    entry, position = context.entry(timed, key), len(variables.x)
+    entry, position = context.get_general_entry(timed, key), len(variables.x)
     variables.states.append(State(timed.component.name, group))
-    variables.x.append(context.value(timed, key))
-    variables.x0.append(ca.SX.sym(timed.name(key)))
-    variables.rates.append(context.value(rate, key))
+    variables.x.append(context.translate_entry(timed, key))
+    variables.x0.append(ca.SX.sym(timed.format_name(key)))
+    variables.rates.append(context.translate_entry(rate, key))
     variables.bounded.append((timed, key, variables.x[-1], position))
     variables.entries["states"].append((timed.component, key))
     variables.entries["rates"].append((rate.component, key))
     context.at_start[id(entry)] = variables.x0[-1]
-    variables.state_of_rate[id(context.entry(rate, key))] = (position, entry)
+    variables.state_of_rate[id(context.get_general_entry(rate, key))] = (position, entry)
 
 
 def _add_unknown(
     context: Context, variables: Variables, timed: Timed, key: Key, stored: Iterable[Any]
 ) -> None:
     """Record an algebraic variable or a derivative, whose value the model's equations must give."""
-    symbol = context.value(timed, key)
+    symbol = context.translate_entry(timed, key)
     if timed.kind is pyo.Var:
         variables.algebraic.append(symbol)
         variables.entries["algebraic"].append((timed.component, key))
@@ -181,13 +183,13 @@ def _add_control(
         context.tell_of_instant(f"Fixing {timed.component.name} at the first time")
     if fixed and (len(fixed) < len(context.times) or len(set(fixed.values())) > 1):
         raise InputError(
-            f"{timed.name(key)}: a control is fixed to one value at all times or not at all. "
+            f"{timed.format_name(key)}: a control is fixed to one value at all times or not at all. "
             "For a fixed schedule, give the scenario key `fixed` a CSV."
         )
     idle = mark.idle.get(key[0] if len(key) == 1 else key) if isinstance(mark.idle, Mapping) else mark.idle
-    with blaming(timed.name(key)):
+    with blaming(timed.format_name(key)):
         idle = None if idle is None else float(idle)
-    entry = context.entry(timed, key)
+    entry = context.get_general_entry(timed, key)
     context.control_ids.add(id(entry))
     variables.u.append(context.walker.known[id(entry)])
     variables.controls.append((timed, key))
@@ -203,7 +205,7 @@ def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list
     lower, upper = [], []
     limits: list[Limit] = []
     for timed, key in variables.controls:
-        with blaming(timed.name(key)):
+        with blaming(timed.format_name(key)):
             low, high, tighter = _bounds(context, timed, key)
             if tighter.pop(context.start, None):
                 if context.marks.step:
@@ -214,7 +216,7 @@ def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list
         lower.append(low)
         upper.append(high)
     for timed, key, symbol, position in variables.bounded:
-        name = timed.name(key)
+        name = timed.format_name(key)
         with blaming(name):
             low, high, tighter = _bounds(context, timed, key)
         if position is not None and isinstance(low, float) and low == 0:
@@ -242,12 +244,13 @@ def _bounds(
     def fill_missing_bounds(low: Any, high: Any) -> list[Any]:
         return [-np.inf if low is None else low, np.inf if high is None else high]
 
-    variable, entry = timed.component, context.entry(timed, key)
+    variable, entry = timed.component, context.get_general_entry(timed, key)
     rule = get_bounds_rule(variable)
     if is_function_rule(rule):
         block = variable.parent_block()
-        sides, usage = context.walker.follow(
-            timed.name(key), lambda time: fill_missing_bounds(*rule(block, timed.index(key, time)))
+        sides, usage = context.walker.translate_over_time(
+            timed.format_name(key),
+            lambda time: fill_missing_bounds(*rule(block, timed.make_index(key, time))),
         )
         assert sides is not None
         if not all(isinstance(side, float) for side in sides):
@@ -258,7 +261,7 @@ def _bounds(
     stored = list(timed.stored(key, context.times).values()) or [entry]
     if len({each.bounds for each in stored}) == 1:
         low, high = (
-            context.walker.walk(side) for side in fill_missing_bounds(stored[0].lower, stored[0].upper)
+            context.walker.translate(side) for side in fill_missing_bounds(stored[0].lower, stored[0].upper)
         )
         return low, high, {}
     lows, highs = zip(*(fill_missing_bounds(*each.bounds) for each in stored), strict=True)
@@ -268,7 +271,9 @@ def _bounds(
 def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]) -> list[float]:
     """A variable's domain bounds, tightened by any bound that the user set on every entry over the rule's."""
     variable, stored = timed.component, timed.stored(key, context.times)
-    ruled = [get_bounds_rule(variable)(variable.parent_block(), timed.index(key, time)) for time in stored]
+    ruled = [
+        get_bounds_rule(variable)(variable.parent_block(), timed.make_index(key, time)) for time in stored
+    ]
     bounds = list(domain)
     for side, tighter in enumerate((max, min)):
         declared = [each.bounds[side] for each in stored.values()]

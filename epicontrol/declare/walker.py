@@ -71,13 +71,15 @@ class Walker:
         self.time = TimedValue(probe, lambda time: time)
         self.timeline = Timeline(probe, self.time, times, step, resolution)
         ends = self.timeline.start, self.timeline.horizon
-        self.time_symbol = self.known[id(self.time)] = self.signals.table(TimeTable(ends, ends, steps=False))
-        self.varying: Callable[[TimeTable], Any] = self.signals.table
+        self.time_symbol = self.known[id(self.time)] = self.signals.add_table(
+            TimeTable(ends, ends, steps=False)
+        )
+        self.varying: Callable[[TimeTable], Any] = self.signals.add_table
         """What a parameter that is given as a table stands for."""
         self._numbers: Iterator[Any] | None = None
         self._shared: _SharedKinks | None = None
 
-    def walk(self, node: Any) -> Any:
+    def translate(self, node: Any) -> Any:
         """Translate a Pyomo expression into a CasADi expression, or into a float if it is constant."""
         known = self.known.get(id(node))
         if known is not None:
@@ -87,7 +89,7 @@ class Walker:
         if type(node) is float or shapes.is_number(node):
             return float(node) if self._numbers is None else next(self._numbers)
         if isinstance(node, Clock):
-            return self.walk(node.expression())
+            return self.translate(node.to_expression())
         if isinstance(node, VaryingParam):
             return self.varying(node.table)
         if not hasattr(node, "is_expression_type"):
@@ -98,14 +100,14 @@ class Walker:
                 return self.leaf(node)
             finally:
                 self._numbers, self._shared = outer
-        return self._operation(node) if node.is_expression_type() else self.walk(pyo.value(node))
+        return self._operation(node) if node.is_expression_type() else self.translate(pyo.value(node))
 
     def _operation(self, node: Any) -> Any:
         if isinstance(node, Kink):
-            return self._kink(self.walk(node.argument), Corner(getattr(node, "width", None)))
+            return self._kink(self.translate(node.argument), Corner(getattr(node, "width", None)))
         if isinstance(node, nodes.Expr_ifExpression):
             return self._choice(*node.args)
-        arguments = [self.walk(argument) for argument in node.args]
+        arguments = [self.translate(argument) for argument in node.args]
         if isinstance(node, nodes.SumExpression | nodes.NPV_SumExpression):
             return combined(ca.OP_ADD, *arguments) if arguments else 0.0
         for kind, operation in _BINARY:
@@ -138,8 +140,8 @@ class Walker:
         An inequality in a variable becomes a max(x, 0) or a switch, which an optimiser can smooth.
         """
         if not isinstance(condition, nodes.InequalityExpression | nodes.RangedExpression):
-            return ca.if_else(*(as_sx(self.walk(each)) for each in (condition, then, otherwise)))
-        *sides, yes, no = (as_sx(self.walk(each)) for each in (*condition.args, then, otherwise))
+            return ca.if_else(*(as_sx(self.translate(each)) for each in (condition, then, otherwise)))
+        *sides, yes, no = (as_sx(self.translate(each)) for each in (*condition.args, then, otherwise))
         if len(sides) == 2 and (slope := _ratio(yes - no, sides[1] - sides[0])) is not None:
             return no + slope * self._kink(sides[1] - sides[0], Corner())
         holds = ca.SX(1)
@@ -158,7 +160,7 @@ class Walker:
         argument = as_sx(argument)
         known = {symbol.element_hash() for symbol, _ in self.signals.all}
         if all(symbol.element_hash() in known for symbol in ca.symvar(argument)):
-            return corner.exact(argument)
+            return corner.apply_exactly(argument)
         if self._shared is not None:
             return self._shared.next(argument, corner)
         for symbol, existing, kind in self.kinks:
@@ -174,19 +176,21 @@ class Walker:
             None if plain and id(leaf) not in self.known and not isinstance(leaf, VaryingParam) else id(leaf)
         )
 
-    def follow(self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None) -> tuple[Sides, Usage]:
+    def translate_over_time(
+        self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None
+    ) -> tuple[Sides, Usage]:
         """Translate a rule into CasADi expressions that hold at every time, and tell how it used time.
 
         While the rule skips, the sides in `skipped` stand in. The expressions are None if it always skips.
         """
 
         def read_rule_at(time: float | Clock) -> Reading:
-            return shapes.read(self.probe.call(rule, time), self._name_of)
+            return shapes.read(self.probe.call_rule_at(rule, time), self._name_of)
 
         pieces, usage = self.timeline.pieces(read_rule_at)
         if len(pieces) == 1 and pieces[0].samples is None:
             sides = pieces[0].reading.sides
-            return None if sides is None else [self.walk(side) for side in sides], usage
+            return None if sides is None else [self.translate(side) for side in sides], usage
         numbers: list[Any] = [each for piece in pieces for each in piece.reading.numbers]
         for symbol in (each for each in numbers if type(each) is Symbol):
             # Numbers that vary in time are stored in plain tables, which no longer follow a symbolic
@@ -205,14 +209,14 @@ class Walker:
             self._numbers, self._shared = iter(self._numbers_of(name, read_rule_at, own)), kinks
             try:
                 sides = own[0].reading.sides
-                versions.append(skipped if sides is None else [self.walk(side) for side in sides])
+                versions.append(skipped if sides is None else [self.translate(side) for side in sides])
             finally:
                 self._numbers = self._shared = None
         if None in versions or (skipped is None and len({len(each or ()) for each in versions}) > 1):
             raise UnsupportedError("it is an equation for only part of the horizon")
         starts = [piece.start for piece in pieces]
         in_force = [
-            self.signals.held(starts, [piece.reading.shape == shape for piece in pieces])
+            self.signals.add_steps(starts, [piece.reading.shape == shape for piece in pieces])
             for shape in list(by_shape)[1:]
         ]
 
@@ -247,7 +251,7 @@ class Walker:
         @cache
         def read_numbers_at(piece_number: int, time: float) -> Array:
             with blaming(name):
-                return self.timeline.near(reader, pieces[piece_number], time)
+                return self.timeline.read_numbers_near(reader, pieces[piece_number], time)
 
         def evaluate_number(place: int, times: Array, inside: Array) -> Array:
             owners = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
@@ -270,7 +274,7 @@ class Walker:
         return [
             self.signals.called(make_called_signal(place))
             if varies[:, place].any()
-            else self.signals.held(starts, table[:, place])
+            else self.signals.add_steps(starts, table[:, place])
             for place in range(table.shape[1])
         ]
 

@@ -75,7 +75,7 @@ class Repeated(_Tables):
         self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
         self._compiled: Callable[[], None] | None = None
 
-    def expect(self, calls: int) -> None:
+    def expect_calls(self, calls: int) -> None:
         """Count calls that are about to be made, and move to the C interpreter once they make it worth while.
 
         The calls may be made here or in a child process.
@@ -86,7 +86,7 @@ class Repeated(_Tables):
             self._columns_left = np.inf
 
     def run(self) -> None:
-        self.expect(1)
+        self.expect_calls(1)
         (self._compiled or self._interpret)()
 
     @cached_property

@@ -77,17 +77,17 @@ class TimePoints:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
-    def entries(self, component: Any, key: Key) -> list[Any]:
+    def list_entries(self, component: Any, key: Key) -> list[Any]:
         """A component's entries at every time point, for this index without time."""
         timed = self.timed[id(component)]
-        return [component[timed.index(key, time)] for time in self.times]
+        return [component[timed.make_index(key, time)] for time in self.times]
 
     def _hold(self, timed: Timed) -> None:
         """Give a time-indexed Param a rule that has a value at the times that discretising will add."""
         known = {key: KnownValue(timed, key, self.declared) for key in timed.keys}
 
         def look_up_value(_: Any, *index: Any) -> float:
-            key, time = timed.split(index if len(index) > 1 else index[0])
+            key, time = timed.split_index(index if len(index) > 1 else index[0])
             return known[key](time)
 
         set_rule(timed.component, look_up_value)
@@ -120,10 +120,10 @@ class TimePoints:
         for key in timed.keys:
             for first in range(0, len(self.times) - 1, len(ends)):
                 start, *later = self.times[first : first + len(ends) + 1]
-                length, before = later[-1] - start, state[timed.index(key, start)]
-                slopes = [slope[timed.index(key, time)] for time in later[: len(nodes)]]
+                length, before = later[-1] - start, state[timed.make_index(key, start)]
+                slopes = [slope[timed.make_index(key, time)] for time in later[: len(nodes)]]
                 for time, equation, row in zip(later, equations, rows, strict=True):
-                    index = timed.index(key, time)
+                    index = timed.make_index(key, time)
                     rise = sum(length * weight * each for weight, each in zip(row, slopes, strict=True))
                     equation[index] = state[index] == before + rise
 
@@ -149,7 +149,7 @@ class TimePoints:
                 continue
             if rule is not None and not is_constant_rule(rule):
                 ruled = [
-                    rule(timed.component.parent_block(), timed.index(key, time))[side] for time in stored
+                    rule(timed.component.parent_block(), timed.make_index(key, time))[side] for time in stored
                 ]
                 if declared_bounds == [pyo.value(each, exception=False) for each in ruled]:
                     continue

@@ -42,7 +42,7 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
     block.held, block.max_change, block.budget = (pyo.ConstraintList() for _ in range(3))
     pinned, channels = _pinned(grid, declaration.model), []
     for row, lever in enumerate(plan.levers):
-        members = [grid.entries(*declaration.controls[channel]) for channel in lever.channels]
+        members = [grid.list_entries(*declaration.controls[channel]) for channel in lever.channels]
         spells = np.cumsum(plan.changes[row])[grid.intervals] - 1
         counted = np.flatnonzero(grid.weights)
         firsts = counted[np.unique(spells[counted], return_index=True)[1]]

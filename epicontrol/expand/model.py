@@ -68,11 +68,11 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_s
     block = pyo.Block()
     model.add_component(unique_component_name(model, "epicontrol"), block)
 
-    for place, row in Samples(start, np.array(grid.times, dtype=float)).variables():
-        for entry, value in zip(grid.entries(*place), row.tolist(), strict=True):
+    for place, row in Samples(start, np.array(grid.times, dtype=float)).iterate_variables():
+        for entry, value in zip(grid.list_entries(*place), row.tolist(), strict=True):
             if not entry.fixed:
                 entry.set_value(value, skip_validation=True)
-    for entry in (each for row in positive_states for each in grid.entries(*declaration.states[row])):
+    for entry in (each for row in positive_states for each in grid.list_entries(*declaration.states[row])):
         if entry.lb is None and not entry.fixed:
             entry.setlb(0)
     for static, value in zip(declaration.statics, start.policy.statics.tolist(), strict=True):
@@ -83,8 +83,10 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_s
     terms.settle_own_rules(has_kinks=bool(plan.system.corner_kinds))
     _lift_limits_before(grid, plan.system.limits_from)
     for entry, _ in declaration.integrals:
-        total = terms.total(
-            terms.along(f"integrand_{entry.parent_component().local_name}", partial(integrand, entry))
+        total = terms.integrate(
+            terms.add_timed_expression(
+                f"integrand_{entry.parent_component().local_name}", partial(integrand, entry)
+            )
         )
         entry.set_value(total)
         entry.parent_component()[entry.index()].set_value(total)
@@ -92,7 +94,8 @@ def expanded(plan: Plan, start: Trajectory, settings: SolverSettings, positive_s
         if mark.hard:
             terms.add_cap(cap.name, mark.load, mark.limit, plan.system.limits_from)
     block.cost = pyo.Expression(
-        [mark.name for mark in marks.costs], initialize={mark.name: terms.cost(mark) for mark in marks.costs}
+        [mark.name for mark in marks.costs],
+        initialize={mark.name: terms.write_cost(mark) for mark in marks.costs},
     )
     smooth(block.cost.values())
     total = sum(block.cost.values())
@@ -135,7 +138,7 @@ class _Terms:
                 stored = timed.stored(key, grid.times)
                 if varying:
                     for time, entry in stored.items():
-                        make = partial(call_rule, timed.component, timed.index(key, time))
+                        make = partial(call_rule, timed.component, timed.make_index(key, time))
                         if id(entry) in self._marks.edited:
                             make = partial(getattr, entry, "expr")
                         entry.set_value(with_tables(varying, time, make))
@@ -152,7 +155,7 @@ class _Terms:
     def _at(self, term: Any, time: float) -> Any:
         """A term's Pyomo expression at this time. A component is summed over its other indices."""
         if timed := self._grid.timed.get(id(term)):
-            return sum(term[timed.index(key, time)] for key in timed.keys)
+            return sum(term[timed.make_index(key, time)] for key in timed.keys)
         return term_at(self._model, term, time)
 
     def _added(self, name: str, component: Any) -> Any:
@@ -160,7 +163,7 @@ class _Terms:
         self._block.add_component(unique_component_name(self._block, name), component)
         return component
 
-    def along(self, name: str, rule: Callable[[float], Any]) -> Any:
+    def add_timed_expression(self, name: str, rule: Callable[[float], Any]) -> Any:
         """Add a rule of time to the model as a smoothed Expression at every time point, and return that."""
         made = pyo.Expression(
             self._grid.time, rule=lambda _, time: with_tables(self._marks.varying, time, partial(rule, time))
@@ -168,7 +171,7 @@ class _Terms:
         smooth(self._added(name, made).values())
         return made
 
-    def total(self, rate: Any, discount: float = 0.0) -> Any:
+    def integrate(self, rate: Any, discount: float = 0.0) -> Any:
         """The discounted integral of a time-indexed expression, by the scheme's own quadrature weights.
 
         Pyomo's `Integral` would use trapezoids.
@@ -182,23 +185,25 @@ class _Terms:
 
     def add_cap(self, name: str, load: Any, limit: Any, since: float) -> None:
         """Add the constraint that a load stays within its limit at every time point from `since` on."""
-        excess = self.along(f"excess_over_{name}", lambda time: self._at(load, time) - self._at(limit, time))
+        excess = self.add_timed_expression(
+            f"excess_over_{name}", lambda time: self._at(load, time) - self._at(limit, time)
+        )
 
         def require_no_excess(_: Any, time: float) -> Any:
             return pyo.Constraint.Skip if time < since or excess[time].is_fixed() else excess[time] <= 0
 
         self._added(name, pyo.Constraint(self._grid.time, rule=require_no_excess))
 
-    def cost(self, mark: QuantityMark) -> Any:
+    def write_cost(self, mark: QuantityMark) -> Any:
         """The weighted Pyomo expression of one part of the cost. A peak gets a variable of its own."""
         last = self._grid.times[-1]
         if not mark.weight:
             return 0.0
         if mark.kind == "final":
             return mark.weight * with_tables(self._marks.varying, last, partial(self._at, mark.term, last))
-        term = self.along(f"term_{mark.name}", partial(self._at, mark.term))
+        term = self.add_timed_expression(f"term_{mark.name}", partial(self._at, mark.term))
         if mark.kind == "running":
-            return mark.weight * self.total(term, mark.discount)
+            return mark.weight * self.integrate(term, mark.discount)
         peak = self._added(f"peak_{mark.name}", pyo.Var(initialize=max(map(pyo.value, term.values()))))
         self._added(
             f"below_peak_{mark.name}",
@@ -270,7 +275,7 @@ def _rewritten(node: Any, change: Callable[[Any], Any]) -> Any:
     ):
         return change(node)
     if isinstance(node, Kink):
-        return change(Kink.of(_rewritten(node.argument, change), node.width))
+        return change(Kink.from_argument(_rewritten(node.argument, change), node.width))
     arguments = [_rewritten(each, change) for each in node.args]
     if any(new is not old for new, old in zip(arguments, node.args, strict=True)):
         node = node.create_node_with_local_data(tuple(arguments))

@@ -115,7 +115,10 @@ def list_extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
     """List the values at which to try each parameter alone: those listed, or its 5% and 95% quantiles."""
     return {
         **uncertainty.lists,
-        **{name: [each.at(tail) for tail in _TAILS] for name, each in uncertainty.distributions.items()},
+        **{
+            name: [each.find_quantile(tail) for tail in _TAILS]
+            for name, each in uncertainty.distributions.items()
+        },
         **{
             name: [sorted(column, key=_size_for_sorting)[int(tail * len(column))] for tail in _TAILS]
             for name, column in uncertainty.draws.items()
@@ -169,7 +172,9 @@ def _spread_across(values: list[Any], parameter: Parameter) -> _Quantiles:
     is_whole = parameter.allowed.startswith("whole")
     if numbers.ndim == 1:
         reach = 0.499 if is_whole else 0.0
-        return distribution({"uniform": [numbers.min() - reach, numbers.max() + reach]}, parameter).at
+        return distribution(
+            {"uniform": [numbers.min() - reach, numbers.max() + reach]}, parameter
+        ).find_quantile
 
     def blend_neighbours(quantile: float) -> Any:
         place, share = divmod(quantile * (len(numbers) - 1), 1)
@@ -238,7 +243,7 @@ def _read_quantiles(
 
     The last quantile of a row picks one of `draw_rows` from the table of draws.
     """
-    laws = {**list_laws, **{name: each.at for name, each in uncertainty.distributions.items()}}
+    laws = {**list_laws, **{name: each.find_quantile for name, each in uncertainty.distributions.items()}}
     return [
         {name: law(quantile) for (name, law), quantile in zip(laws.items(), quantiles, strict=True)}
         | {name: column[draw_rows[int(last * len(draw_rows))]] for name, column in uncertainty.draws.items()}

@@ -34,7 +34,7 @@ class FutureModels:
 
     def __init__(self, problem: Problem, names: Iterable[str], *, keep: bool = False) -> None:
         self.problem, self._family = problem, Family(problem.scenario, names)
-        self.own = Member.of(problem.plan)
+        self.own = Member.from_plan(problem.plan)
         """The model with the scenario's own parameters."""
         self._keep, self._kept = keep, {repr({}): self.own}
 
@@ -76,7 +76,7 @@ def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -
         raise InputError(*(f"with {describe_future(future)}: {each}" for each in error.args)) from None
     if difference := mismatch(problem.plan.system, other.plan.system):
         raise InputError(
-            f"{problem.scenario.place('uncertainty')}: {describe_future(future)} changes the model's "
+            f"{problem.scenario.locate_key('uncertainty')}: {describe_future(future)} changes the model's "
             f"{difference}, so one policy cannot serve for both."
         )
     return other

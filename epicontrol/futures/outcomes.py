@@ -156,7 +156,7 @@ def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Out
     figures = {"objective": course.run.objective}
     if deaths := course.count_deaths()[0]:
         figures["deaths"] = sum(deaths.values())
-    ahead = course.from_today()
+    ahead = course.slice_from_today()
     for row, cap in enumerate(course.system.caps):
         size = measure_cap_size(course.loads[row], course.capacities[row])
         figures[PEAK_USE + cap.name] = float(measure_use(ahead.loads[row], ahead.capacities[row], size).max())
@@ -190,13 +190,13 @@ def read_curves(course: EpidemicSeries) -> Curves:
     """
     curves = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
     for role in ("infected", "dead"):
-        if total := course.count(role):
+        if total := course.count_people(role):
             # A model's load may already be called "infected" or "dead" yet count only some of those people,
             # so the full total then needs another name.
             is_taken = not np.array_equal(curves.get((role, total.unit), total.values), total.values)
             curves[f"all_{role}" if is_taken else role, total.unit] = total.values
     if not curves:
-        for series, values in course.rows("state", "compartment"):
+        for series, values in course.select_series("state", "compartment"):
             factor, unit = scale_to_people(series.unit, course.system.persons)
             label = series.name if series.group == "all" else f"{series.name}[{series.group}]"
             curves[label, unit] = values * factor
@@ -206,7 +206,9 @@ def read_curves(course: EpidemicSeries) -> Curves:
 def read_control(course: EpidemicSeries, name: str) -> Curves:
     """Read one control's value over time, averaged over its groups by their populations."""
     channels, unit = course.system.find_channels(name), course.system.control_labels[name][1]
-    return {(name, unit): course.weights(channels) @ course.run.u[channels][:, course.report_columns]}
+    return {
+        (name, unit): course.weigh_by_population(channels) @ course.run.u[channels][:, course.report_columns]
+    }
 
 
 def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:

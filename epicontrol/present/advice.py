@@ -43,7 +43,7 @@ def _action(view: View, uses: list[Use]) -> str:
     controls = view.result.controls
     decided_once = controls[~controls["control"].isin(view.layout["controls"])]
     chosen = [f"{in_words(row.control)} to {number(row.value, 3)}" for row in decided_once.itertuples()]
-    sentences = [use.sentence() for use in uses]
+    sentences = [use.describe() for use in uses]
     if chosen:
         sentences.append(f"Set {listed(chosen)}.")
     text = " ".join(sentences)
@@ -100,7 +100,7 @@ def _over(view: View, cap: dict[str, str], peak: float) -> str:
 
     Return "" if the limit changes over time or is not positive.
     """
-    limit = view.total(cap["limit"])
+    limit = view.sum_series(cap["limit"])
     if limit.min() <= 0 or limit.max() > _FULL * limit.min():
         return ""
     ratio = peak / limit.max()
@@ -120,10 +120,10 @@ def _peak(view: View, cap: dict[str, str], peak: float) -> str:
 def _capacity(view: View) -> str:
     """Say how high each capped load peaks, and for how long and how often its limit is exceeded."""
     summary, parts = view.quantities(), []
-    for load, cap in view.burdens.items():
+    for load, cap in view.epidemic_caps.items():
         time = summary.get(f"time_over_{cap['limit']}", 0.0)
         peak = _peak(view, cap, summary[f"peak_{load}"])
-        text = f"the peak of {view.label(load)} is {peak}"
+        text = f"the peak of {view.get_label(load)} is {peak}"
         if time:
             text += f", and the limit is exceeded for {view.duration(time)}"
         chance = summary.get(f"chance_over_{cap['limit']}")
@@ -137,7 +137,7 @@ def _cost(view: View, uses: list[Use]) -> str:
     """Say how much of each control the policy uses, and by how much it lowers the total cost."""
     summary, parts = view.quantities(), []
     for use in uses:
-        label, described = view.label(use.name), view.layout["controls"][use.name]
+        label, described = view.get_label(use.name), view.layout["controls"][use.name]
         time, total = summary.get(f"{use.name}_time"), f"{use.name}_total"
         if time is not None and (described["idle"] or described.get("fraction")):
             what = f"with no {label} at all" if described["idle"] else f"of full {label}"
@@ -158,7 +158,7 @@ def _cost(view: View, uses: list[Use]) -> str:
 def _afterwards(view: View) -> str:
     """Say whether the epidemic comes back once measures end at the horizon, and what harm it does."""
     summary, table, toll = view.quantities(), view.result.tables.get("aftermath"), _toll(view)
-    if not view.names("infected"):
+    if not view.list_series("infected"):
         return "What follows the horizon is not shown, as the model names no infected states."
     if table is None:
         if list_messages(view.result, Kind.AFTERMATH_UNKNOWN):
@@ -168,7 +168,7 @@ def _afterwards(view: View) -> str:
     infected = table.query("series == 'infected' and time >= @horizon")["value"]
     peak = max(summary["peak_infected" + end] for end in later)
     more = sum(summary.get(f"{toll}{end}", 0.0) for end in later)
-    opening = f"After {view.moment(horizon)}, with no measures, the epidemic"
+    opening = f"After {view.format_time(horizon)}, with no measures, the epidemic"
     if max(peak, more) < (1 if view.units["peak_infected" + later[0]] == "people" else 1e-7):
         return f"{opening} does not come back."
     if (infected > 1.5 * infected.cummin()).any() and peak > 1e-3 * summary["peak_infected"]:
@@ -182,10 +182,10 @@ def _afterwards(view: View) -> str:
         facts = [f"a further {_count(view, toll, more)} {verb}"]
     else:
         facts = [f"at most {_count(view, 'peak_infected', peak)} are infected at once"]
-    for load, cap in view.burdens.items():
+    for load, cap in view.epidemic_caps.items():
         highest = max(summary[f"peak_{load}{end}"] for end in later)
-        if highest >= 0.1 * view.total(cap["limit"]).iloc[-1]:
-            facts.append(f"the peak of {view.label(load)} is {_peak(view, cap, highest)}")
+        if highest >= 0.1 * view.sum_series(cap["limit"]).iloc[-1]:
+            facts.append(f"the peak of {view.get_label(load)} is {_peak(view, cap, highest)}")
     text = f"{opening} {course}: {', and '.join(facts)}"
     if list_messages(view.result, Kind.AFTERMATH_UNCOUNTED) and view.run.get("solver"):
         text += "; the plan does not allow for this, and should not be followed as it stands"
@@ -208,10 +208,10 @@ def _sensitivity(view: View) -> str:
     if outcome in ("deaths", "infections"):
         changed, planned = (_count(view, outcome, each[outcome]) for each in (worst, summary))
         facts.append(f"{outcome} up to the horizon would be {changed}, not {planned}")
-    for load, cap in view.burdens.items():
+    for load, cap in view.epidemic_caps.items():
         peak = f"peak_{load}"
         if peak in table and (not facts or worst[peak] > 1.01 * summary[peak]):
-            facts.append(f"the peak of {view.label(load)} would be {_peak(view, cap, worst[peak])}")
+            facts.append(f"the peak of {view.get_label(load)} would be {_peak(view, cap, worst[peak])}")
     facts = facts or [f"{_count(view, outcome, worst[outcome])} would be infected at once"]
     supposing = f"were it {change}, with the same policy"
     return f"The outcome is most sensitive to {name}: {supposing}, {', and '.join(facts)}."

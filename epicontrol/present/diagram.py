@@ -24,9 +24,9 @@ def diagram(view: View) -> Figure | None:
     within: dict[str, list[str]] = defaultdict(list)
     for name, source, target in view.layout.get("flows", ()):
         if source == target:
-            within[source].append(view.label(name))
+            within[source].append(view.get_label(name))
         else:
-            links[source or _OUTSIDE + name, target or _OUTSIDE + name].append(view.label(name))
+            links[source or _OUTSIDE + name, target or _OUTSIDE + name].append(view.get_label(name))
     if not links:
         return None
     rows: dict[Any, int] = dict.fromkeys(within, 0) | _rows(list(links))
@@ -58,7 +58,7 @@ def diagram(view: View) -> Figure | None:
 def _box(axes: Any, view: View, compartment: str, place: tuple[float, int], inner_flows: list[str]) -> Any:
     """Draw one compartment's labelled box, and return its outline for arrows to stop at."""
     colour = _FILLS.get(view.layout["series"][compartment]["role"], "#D6E9F5")
-    text = fill(sentence(view.label(compartment)), 22)
+    text = fill(sentence(view.get_label(compartment)), 22)
     if inner_flows:
         text += f"\n(within it: {', '.join(inner_flows)})"
     look = {"boxstyle": "round,pad=0.45", "facecolor": colour, "edgecolor": "#555555", "linewidth": 0.8}

@@ -94,7 +94,7 @@ def steps(policy_rows: pd.DataFrame) -> tuple[Any, Any]:
 def control_label(view: View, control: str) -> str:
     """Write the axis label of a control: its name in words, and its unit."""
     unit = view.layout["controls"][control]["unit"]
-    return fill(sentence(view.label(control)) + f" ({unit or 'level'})", 32)
+    return fill(sentence(view.get_label(control)) + f" ({unit or 'level'})", 32)
 
 
 def policy_figure(view: View) -> Figure | None:
@@ -147,7 +147,11 @@ def _capacity(view: View) -> Figure | None:
     if not caps:
         return None
     curves = [
-        (view.total(cap["load"]), view.total(cap["limit"]), view.total(cap["load"], baseline=True))
+        (
+            view.sum_series(cap["load"]),
+            view.sum_series(cap["limit"]),
+            view.sum_series(cap["load"], baseline=True),
+        )
         for cap in caps
     ]
     # Without intervention a load can dwarf its capacity, so a second panel then zooms in on the capacity.
@@ -161,14 +165,14 @@ def _capacity(view: View) -> Figure | None:
         axes.plot(load, color=COLOURS[0], label=view.policy_name)
         if view.intervenes:
             axes.plot(unchecked, **BASELINE)
-        axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])) if len(caps) == 1 else "Limit")
+        axes.plot(limit, **LIMIT, label=sentence(view.get_label(cap["limit"])) if len(caps) == 1 else "Limit")
         axes.set_ylim(bottom=min(0.0, load.min(), limit.min()))
-        title = sentence(view.label(cap["load"]))
+        title = sentence(view.get_label(cap["load"]))
         if place % columns:
             title += ", closer"
             axes.set_ylim(top=1.25 * max(load.max(), limit.max()) or None)
         axes.set_title(title)
-        amounts(axes.yaxis, sentence(view.unit(cap["load"]) or "level"))
+        amounts(axes.yaxis, sentence(view.get_unit(cap["load"]) or "level"))
         time_axis(axes, view, 4 if needs_close_up else 7)
     legend(figure, all_axes)
     return figure
@@ -176,15 +180,19 @@ def _capacity(view: View) -> Figure | None:
 
 def _compartments(view: View) -> Figure | None:
     """Plot each compartment that ever holds anyone; or, if there is none, the model's other states."""
-    names = [name for name in view.names(*PEOPLE_ROLES) if view.total(name).any()]
-    return _small_multiples(view, names or view.names("state"))
+    names = [name for name in view.list_series(*PEOPLE_ROLES) if view.sum_series(name).any()]
+    return _small_multiples(view, names or view.list_series("state"))
 
 
 def _series(view: View) -> Figure | None:
     """Plot the model's changing series that other figures leave out, with reproduction numbers first."""
-    names = view.names("derived", "state") if view.names(*PEOPLE_ROLES) else view.names("derived")
+    names = (
+        view.list_series("derived", "state")
+        if view.list_series(*PEOPLE_ROLES)
+        else view.list_series("derived")
+    )
     loads = {cap["load"] for cap in view.layout["caps"]}
-    names = [name for name in names if name not in loads and np.ptp(view.series(name), axis=0).any()]
+    names = [name for name in names if name not in loads and np.ptp(view.read_series(name), axis=0).any()]
     names.sort(key=lambda name: not _REPRODUCTION_NUMBER.fullmatch(name))
     return _small_multiples(view, names[:_MOST_PANELS])
 
@@ -197,18 +205,18 @@ def _small_multiples(view: View, series_names: list[str]) -> Figure | None:
     for axes, name in zip(all_axes, series_names, strict=True):
         summed = view.counts_people(name)
         for baseline in (False, True) if view.intervenes else (False,):
-            curves = view.total(name, baseline=baseline) if summed else view.series(name, baseline)
+            curves = view.sum_series(name, baseline=baseline) if summed else view.read_series(name, baseline)
             look = (
                 BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_name}
             )
             axes.plot(curves.index, curves.to_numpy(), **look)
         if _REPRODUCTION_NUMBER.fullmatch(name):
             axes.axhline(1, **LIMIT)
-        title = sentence(view.label(name))
-        if not summed and view.series(name).shape[1] > 1:
+        title = sentence(view.get_label(name))
+        if not summed and view.read_series(name).shape[1] > 1:
             title += ", a line for each group"
         axes.set_title(fill(title, 42))
-        amounts(axes.yaxis, fill(sentence(view.unit(name) or "value"), 18))
+        amounts(axes.yaxis, fill(sentence(view.get_unit(name) or "value"), 18))
         time_axis(axes, view, 4 if len(series_names) > 1 else 7)
     return with_legend(figure, all_axes, 2)
 
@@ -281,7 +289,7 @@ def aftermath_figure(view: View) -> Figure | None:
     if table is None:
         return None
     curves = {str(name): rows.set_index("time") for name, rows in table.groupby("series", sort=False)}
-    limits = {load: cap["limit"] for load, cap in list(view.burdens.items())[:_MOST_LOADS]}
+    limits = {load: cap["limit"] for load, cap in list(view.epidemic_caps.items())[:_MOST_LOADS]}
     total = [name for name in ("deaths", "infections") if name in curves][:1]
     names = list(dict.fromkeys([*(limits or ["infected"]), *total]))
     infected, horizon = curves["infected"]["value"], view.layout["counted_until"]
@@ -300,7 +308,7 @@ def aftermath_figure(view: View) -> Figure | None:
         # The axis grows to fit the no-intervention curve, unless that would flatten the policy's own curve.
         if top < rows["baseline"].max() < 4 * top:
             axes.set_ylim(top=1.05 * rows["baseline"].max())
-        axes.set_title(sentence(f"{name} so far" if name in total else view.label(name)))
+        axes.set_title(sentence(f"{name} so far" if name in total else view.get_label(name)))
         amounts(axes.yaxis, sentence(rows["unit"].iloc[0] or "level"))
         time_axis(axes, view, shaded=True)
     legend(figure, all_axes)

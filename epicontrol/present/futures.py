@@ -21,7 +21,7 @@ def word_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
         if name.startswith("parameters."):
             columns[name.removeprefix("parameters.")] = values
         elif prefix:
-            heading = sentence(f"{in_words(prefix)}{view.label(name.removeprefix(prefix))} (%)")
+            heading = sentence(f"{in_words(prefix)}{view.get_label(name.removeprefix(prefix))} (%)")
             columns[heading] = (100 * values).round(1)
         else:
             columns[sentence(in_words(name))] = values
@@ -44,8 +44,8 @@ def label_panel(axes: Any, view: View, series: str, table: pd.DataFrame, ticks: 
     for cap in view.layout["caps"]:
         if cap["load"] == series:
             limit = table[table["series"] == cap["limit"]].groupby("time")["value"].median()
-            axes.plot(limit, **LIMIT, label=sentence(view.label(cap["limit"])))
-    axes.set_title(sentence(view.label(series)))
+            axes.plot(limit, **LIMIT, label=sentence(view.get_label(cap["limit"])))
+    axes.set_title(sentence(view.get_label(series)))
     unit = table.loc[table["series"] == series, "unit"].fillna("").iloc[0]
     amounts(axes.yaxis, fill(sentence(unit or "level"), 18))
     time_axis(axes, view, ticks)

@@ -64,18 +64,23 @@ def _loads(view: View) -> Curves:
     """Collect each capped load's curve, followed by the curves of its limits."""
     curves: Curves = {}
     for cap in view.layout["caps"]:
-        key = f"{sentence(view.label(cap['load']))}, with its limit dotted", sentence(view.unit(cap["load"]))
-        curves.setdefault(key, [view.total(cap["load"])]).append(view.total(cap["limit"]))
+        key = (
+            f"{sentence(view.get_label(cap['load']))}, with its limit dotted",
+            sentence(view.get_unit(cap["load"])),
+        )
+        curves.setdefault(key, [view.sum_series(cap["load"])]).append(view.sum_series(cap["limit"]))
     return curves
 
 
 def _epidemic(view: View) -> Curves:
     """Collect the curves of the infected and the dead; or of the first states, if the model marks neither."""
-    named = {"Infected": view.names("infected"), "Dead": view.names("dead")}
+    named = {"Infected": view.list_series("infected"), "Dead": view.list_series("dead")}
     if not any(named.values()):
-        named = {sentence(view.label(name)): [name] for name in view.names("compartment", "state")[:6]}
+        named = {
+            sentence(view.get_label(name)): [name] for name in view.list_series("compartment", "state")[:6]
+        }
     return {
-        (title, sentence(view.unit(names[0]))): [view.total(*names)]
+        (title, sentence(view.get_unit(names[0]))): [view.sum_series(*names)]
         for title, names in named.items()
         if names
     }
@@ -109,6 +114,6 @@ def _figure(
                 axes.plot(limit.index * stretch, limit, color=colour, ls=":", linewidth=1.2)
         axes.set_title(title)
         amounts(axes.yaxis, unit or "Value")
-        time_axis(axes, first, dated=len({view.date(0) for view in members.values()}) == 1)
+        time_axis(axes, first, dated=len({view.format_date(0) for view in members.values()}) == 1)
     shared_legend(figure, {label: handles[label] for label in views if label in handles})
     return figure

@@ -43,14 +43,14 @@ class Use:
         """Whether the control ever leaves its no-intervention value by more than the solver's noise."""
         return bool(self.effort.max() > _RESIDUE * min(abs(self._described["upper"] or 1.0), 1.0))
 
-    def sentence(self) -> str:
+    def describe(self) -> str:
         """Say in one sentence when the control is used, how strongly, and for which groups."""
-        view, label, peak = self.view, self.view.label(self.name), self.effort.max()
+        view, label, peak = self.view, self.view.get_label(self.name), self.effort.max()
         highest = self.effort.max(axis=0)
         on = np.flatnonzero(highest > _IN_FORCE * peak)
         pauses = self.edges[on[1:]] - self.edges[on[:-1] + 1] > _BRIEF * np.ptp(self.edges)
         first, last = self.edges[on[0]], self.edges[on[-1] + 1]
-        start, end = view.moment(first), view.moment(last)
+        start, end = view.format_time(first), view.format_time(last)
         when = f"from {start} to {end}"
         if pauses.any():
             when = f"in {pauses.sum() + 1} spells between {start} and {end}"
@@ -71,7 +71,7 @@ class Use:
                 average = self._level(mean).removesuffix(" of full strength")
                 how += f" and {average} on average"
             if ends - begins < 0.75 * (last - first) and np.isin(np.arange(strong[0], strong[-1]), on).all():
-                how += f", strongest from {view.moment(begins, dated=False)} to {number(ends)}"
+                how += f", strongest from {view.format_time(begins, dated=False)} to {number(ends)}"
         given = "" if self._described["free"] else " (as the scenario fixes it)"
         return f"{action}, {how}{self._for_whom()}{given}."
 

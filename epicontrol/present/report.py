@@ -138,7 +138,7 @@ def _period(view: View) -> str:
     if times.empty:
         return ""
     first, last = times.min(), view.layout.get("horizon", times.max())
-    dates = f", from {view.date(first)} to {view.date(last)}" if view.dated else ""
+    dates = f", from {view.format_date(first)} to {view.format_date(last)}" if view.dated else ""
     text = f"Horizon: {view.duration(last - first)}{dates}."
     if view.has_aftermath:
         text += f" Costs and caps count for {view.duration(times.max() - last)} more."
@@ -166,7 +166,7 @@ def _spells(view: View) -> dict[str, Any] | None:
         return None
 
     rows = [
-        [view.label(name), group, view.moment(start), view.moment(end), level]
+        [view.get_label(name), group, view.format_time(start), view.format_time(end), level]
         for name, group, start, end, level in spells
     ]
     return _table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
@@ -183,5 +183,5 @@ def _settings(result: ResultData) -> list[str]:
             if key != "guess" and value != "each"
         ]
         if limits:
-            lines.append(f"{sentence(View(result).label(name))}: {'; '.join(limits)}.")
+            lines.append(f"{sentence(View(result).get_label(name))}: {'; '.join(limits)}.")
     return lines

@@ -60,7 +60,7 @@ def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True, shaded:
     axes.locator_params("x", nbins=ticks, steps=[1, 2, 5, 10])
     if dated and view.dated:
         axes.tick_params(axis="x", labelsize=7.5)
-        axes.xaxis.set_major_formatter(lambda time, _: f"{time:g}\n{view.date(time)}")
+        axes.xaxis.set_major_formatter(lambda time, _: f"{time:g}\n{view.format_date(time)}")
 
 
 def legend(figure: Figure, all_axes: Sequence[Any]) -> None:

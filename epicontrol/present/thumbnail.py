@@ -20,7 +20,7 @@ _QUIET = 1e-3
 def thumbnail(result: ResultData) -> dict[str, Any]:
     """Reduce a result to plain lists for a sweep's report: its controls, its loads and its main outcomes."""
     view = View(result)
-    since = f", with 0 on {view.date(0)}" if view.date(0) else ""
+    since = f", with 0 on {view.format_date(0)}" if view.format_date(0) else ""
     time = f"Time ({plural(view.time_unit)}{since})" if view.time_unit else "Time"
     panels = [thinned(panel, MOST_TIMES) for panel in (*_controls(view), *_loads(view))]
     return {"time": time, "panels": panels, "outcomes": _outcomes(view)}
@@ -76,7 +76,7 @@ def _controls(view: View) -> list[dict[str, Any]]:
         panels.append(
             {
                 "kind": "control",
-                "title": _titled(view.label(name), described["unit"]),
+                "title": _titled(view.get_label(name), described["unit"]),
                 "names": list(groups),
                 "times": [*starts, policy["end"].max()],
                 # Without rounding, the solver's noise would make every interval look like a change.
@@ -109,16 +109,22 @@ def _loads(view: View) -> list[dict[str, Any]]:
         return [
             _load(
                 view,
-                _titled(view.label(pair[0]), view.unit(pair[0])),
-                *((view.label(name), total(name)) for name in pair),
+                _titled(view.get_label(pair[0]), view.get_unit(pair[0])),
+                *((view.get_label(name), total(name)) for name in pair),
             )
             for pair in caps
         ]
-    if names := view.names("infected"):
-        return [_load(view, _titled("infected", view.unit(names[0])), ("infected", total("infected", names)))]
+    if names := view.list_series("infected"):
+        return [
+            _load(view, _titled("infected", view.get_unit(names[0])), ("infected", total("infected", names)))
+        ]
     return [
-        _load(view, _titled(view.label(name), view.unit(name)), (view.label(name), view.total(name)))
-        for name in view.names("compartment", "state")[:1]
+        _load(
+            view,
+            _titled(view.get_label(name), view.get_unit(name)),
+            (view.get_label(name), view.sum_series(name)),
+        )
+        for name in view.list_series("compartment", "state")[:1]
     ]
 
 
@@ -132,7 +138,7 @@ def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series
         rows = table[table["series"] == series]
         if not rows.empty:
             return rows.set_index("time")["value"]
-    return view.total(*(parts or [series]))
+    return view.sum_series(*(parts or [series]))
 
 
 def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
@@ -151,7 +157,7 @@ def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, An
 def _outcomes(view: View) -> list[dict[str, Any]]:
     """List the summary's main quantities, each with its label, unit and value under no intervention."""
     layout, units, baseline = view.layout, view.units, view.quantities(baseline=True)
-    caps = list(view.burdens.values()) if len(view.burdens) <= _MOST_CAPS else []
+    caps = list(view.epidemic_caps.values()) if len(view.epidemic_caps) <= _MOST_CAPS else []
     names = ["deaths", "deaths_after_horizon", "deaths_after_aftermath"]
     if not caps:
         names.append("peak_infected")

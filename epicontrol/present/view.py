@@ -62,7 +62,7 @@ class View:
         self._series: dict[tuple[str, bool], pd.DataFrame] = {}
         self._rows: dict[bool, Any] = {}
 
-    def date(self, time: float) -> str:
+    def format_date(self, time: float) -> str:
         """Write a model time as a date, such as "15 Mar 2020", or "" if the scenario has no calendar."""
         if not self.dated or not self.days:
             return ""
@@ -72,10 +72,10 @@ class View:
             return ""
         return f"{day.day} {day:%b %Y}"
 
-    def moment(self, time: float, dated: bool = True) -> str:
+    def format_time(self, time: float, dated: bool = True) -> str:
         """Write a model time as "day 14 (15 Mar 2020)", leaving out the date if it is unknown or unwanted."""
         text = f"{self.time_unit} {number(time)}"
-        return f"{text} ({self.date(time)})" if dated and self.dated else text
+        return f"{text} ({self.format_date(time)})" if dated and self.dated else text
 
     def duration(self, length: float) -> str:
         """Write a length of time with its unit, such as "14 days"."""
@@ -87,16 +87,16 @@ class View:
         """Whether the scenario goes on counting costs for a time after its planning horizon."""
         return self.layout.get("counted_until", 0) > self.layout.get("horizon", 0)
 
-    def names(self, *roles: str) -> list[str]:
+    def list_series(self, *roles: str) -> list[str]:
         """List the names of the series that have any of these roles, such as "infected" or "dead"."""
         return [name for name, each in self.layout["series"].items() if each["role"] in roles]
 
-    def label(self, name: str) -> str:
+    def get_label(self, name: str) -> str:
         """Return the words by which a series or a control is shown."""
         described = self.layout["series"].get(name) or self.layout["controls"].get(name)
         return in_words(described["label"] if described else name)
 
-    def unit(self, series: str) -> str:
+    def get_unit(self, series: str) -> str:
         """Return the unit in which a series is shown, after any scaling from shares to people."""
         unit = self._scale(series).unit
         return unit.replace("share", "share of the population", 1) if is_share(unit) else unit
@@ -108,7 +108,7 @@ class View:
     def _scale(self, series: str) -> Scale:
         return scale_to_people(self.layout["series"][series]["unit"], self.persons, rates=True)
 
-    def series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
+    def read_series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
         """Return a series as a table with a row for each time and a column for each group.
 
         Shares become people if the population is known. `baseline` reads the run with no intervention.
@@ -133,9 +133,9 @@ class View:
         wide = pd.DataFrame(values, times.rename("time"), groups.rename("group"))
         return wide * self._scale(name).factor
 
-    def total(self, *names: str, baseline: bool = False) -> "pd.Series":
+    def sum_series(self, *names: str, baseline: bool = False) -> "pd.Series":
         """Add up these series over all groups at each time. `baseline` reads the run with no intervention."""
-        return sum(self.series(name, baseline).sum(axis=1) for name in names)
+        return sum(self.read_series(name, baseline).sum(axis=1) for name in names)
 
     @cached_property
     def units(self) -> dict[str, str]:
@@ -143,7 +143,7 @@ class View:
         return dict(zip(self.result.summary["quantity"], self.result.summary["unit"], strict=True))
 
     @cached_property
-    def burdens(self) -> dict[str, dict[str, Any]]:
+    def epidemic_caps(self) -> dict[str, dict[str, Any]]:
         """The caps on the epidemic itself, such as on beds but not on doses, by the series that each limits.
 
         If a series has both a hard cap and a soft one, the hard one is given.

@@ -35,20 +35,20 @@ def label_of(view: View, quantity: str) -> str:
         after = f"in the {view.duration(length)} after the {end}"
         words |= {f"{toll}_after_{end}": f"{toll} {after}" for toll in ("deaths", "infections")}
         for load in ("infected", *(cap["load"] for cap in view.layout["caps"])):
-            peak = "infected people" if load == "infected" else view.label(load)
+            peak = "infected people" if load == "infected" else view.get_label(load)
             words[f"peak_{load}_after_{end}"] = f"peak of {peak} after the {end}"
     for cap in view.layout["caps"]:
-        words[f"chance_over_{cap['limit']}"] = f"fresh samples over {view.label(cap['limit'])}"
-        words[f"peak_{cap['load']}"] = f"peak of {view.label(cap['load'])}"
+        words[f"chance_over_{cap['limit']}"] = f"fresh samples over {view.get_label(cap['limit'])}"
+        words[f"peak_{cap['load']}"] = f"peak of {view.get_label(cap['load'])}"
         words[f"peak_{cap['load']}_time"] = "time of that peak"
-        words[f"peak_{cap['load']}_from_today"] = f"peak of {view.label(cap['load'])} from today"
-        words[f"time_over_{cap['limit']}"] = f"time over {view.label(cap['limit'])}"
+        words[f"peak_{cap['load']}_from_today"] = f"peak of {view.get_label(cap['load'])} from today"
+        words[f"time_over_{cap['limit']}"] = f"time over {view.get_label(cap['limit'])}"
     for control, described in view.layout["controls"].items():
         idle, upper, change = described["idle"], described["upper"], ""
         if idle:
             change = "cut in " if upper is not None and idle >= upper else "change in "
-        words[f"{control}_time"] = f"{change}{view.label(control)}, as time at full strength"
-        words[f"{control}_total"] = f"{view.label(control)}, in total"
+        words[f"{control}_time"] = f"{change}{view.get_label(control)}, as time at full strength"
+        words[f"{control}_total"] = f"{view.get_label(control)}, in total"
     for cost in view.layout["costs"]:
         words[f"cost_{cost}"] = f"of which {in_words(cost)}"
     label = sentence(words.get(name, in_words(name)))
@@ -75,7 +75,7 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
             text = number(each, 7 if name in objective else 4)
             if unit == "people" and text:
                 text = f"{each:,.0f}"
-            texts.append(f"{text} ({view.date(each)})" if is_time and text and view.dated else text)
+            texts.append(f"{text} ({view.format_date(each)})" if is_time and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
         unit = unit if is_time else plural(unit)
         rows.append(OutcomeRow(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
@@ -96,7 +96,7 @@ def _secondary(view: View) -> Iterator[str]:
                 yield name
     toll = next((name for name in ("deaths", "infections") if f"{name}_after_horizon" in values), None)
     yield "time_after_horizon"
-    if toll and "infected" not in view.burdens:
+    if toll and "infected" not in view.epidemic_caps:
         yield "peak_infected_after_horizon"
     kept = f"{toll or 'peak_infected'}_after_aftermath"
     yield from (name for name in values if name.endswith("_after_aftermath") and name != kept)
@@ -154,7 +154,7 @@ def prices(view: View) -> list[str]:
 
 def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, float]:
     """Word a small rise in a limit, such as "One more bed of ICU capacity", and scale its price to match."""
-    name = view.label(limit.removeprefix("parameters."))
+    name = view.get_label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
     if people := count_per_unit(unit, view.persons):

@@ -95,7 +95,7 @@ class ReviewTimes:
     """The time of each observation. An extra one, a review before the first, only gives a trend."""
 
     @classmethod
-    def of(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
+    def from_plan(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
         """Schedule an alert rule's reviews, from when its control is first free to change.
 
         A level that was entered in the past must first last the rule's `min_duration`. Reviews end when a new
@@ -145,7 +145,7 @@ class RuleSchedule:
         self.review: Indices = np.maximum(np.searchsorted(reviews, inside) - 1, 0)
         self.statics = resting.statics
 
-    def policy(self, values: Array) -> Policy:
+    def make_policy(self, values: Array) -> Policy:
         """The policy that gives the rule's control one value for each review, cut to each group's bounds."""
         return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
 
@@ -176,7 +176,7 @@ def steer_by_rule(
     reviews = {place: number for number, place in enumerate(find_places(edges, calendar.reviews))}
     lower, upper, runs = schedule.lower[channels], schedule.upper[channels], np.arange(errors.shape[1])
     values = np.broadcast_to(rule.values.reshape(len(rule.values), -1), (len(rule.values), len(runs)))
-    observed, standing, value = np.full(errors.shape, np.nan), rule.begin(), values[0]
+    observed, standing, value = np.full(errors.shape, np.nan), rule.make_initial_state(), values[0]
 
     def record_signal(place: int, watched: Callable[[], Array]) -> None:
         if (number := observations.get(place)) is not None:
@@ -190,7 +190,9 @@ def steer_by_rule(
         if not rule.delay:
             record_signal(place, watched)
         if (number := reviews.get(place)) is not None:
-            standing = rule.review(standing if number else rule.begin(observed[0]), observed[number + 1])
+            standing = rule.review(
+                standing if number else rule.make_initial_state(observed[0]), observed[number + 1]
+            )
             value = values[standing.level, runs]
             reviewed(standing.level)
         if place < len(intervals) and (not place or intervals[place] != intervals[place - 1]):
@@ -223,9 +225,9 @@ def play_rule(
     simulator.landmarks = mesh.merged(simulator.system, simulator.landmarks, calendar.observed)
     levels = np.full(len(calendar.reviews), rule.first) if guess is None else guess
     for _ in range(len(levels) + 1):
-        series = EpidemicSeries(replay_checked(simulator, schedule.policy(rule.values[levels]))[0])
+        series = EpidemicSeries(replay_checked(simulator, schedule.make_policy(rule.values[levels]))[0])
         observed = _observe_signal(series, rule, calendar, schedule.rest[:, 0]) * errors
-        if np.array_equal(called_for := rule.follow(observed), levels):
+        if np.array_equal(called_for := rule.choose_levels(observed), levels):
             return PlayedRule(series, levels, observed)
         levels = called_for
     raise SolveError(
@@ -240,7 +242,7 @@ def _observe_signal(series: EpidemicSeries, rule: AlertRule, calendar: ReviewTim
     """
     run, system = series.run, series.system
     columns = run.columns_at(calendar.observed)
-    x, u, *others = run.arguments(columns)
+    x, u, *others = run.list_arguments(columns)
     if not rule.delay:
         before = run.columns_at(calendar.observed - 1e-6 * rule.every)
         u = np.where(calendar.observed > system.start, run.u[:, before], resting[:, None])

@@ -37,8 +37,8 @@ class Member:
     resting: Policy
 
     @classmethod
-    def of(cls, plan: Plan) -> "Member":
-        return cls(plan, Simulator(plan.system), plan.resting())
+    def from_plan(cls, plan: Plan) -> "Member":
+        return cls(plan, Simulator(plan.system), plan.make_resting_policy())
 
     def with_parameters(self, values: Array) -> "Member":
         """The same compiled model, with these values for its system's `parameters`."""
@@ -75,7 +75,7 @@ class Family:
         scenario = self._scenario.with_parameters(values)
         if self._compiled is not None and (member := self._numbered(self._compiled, scenario)):
             return member
-        return Member.of(prepare(scenario).plan)
+        return Member.from_plan(prepare(scenario).plan)
 
     def _vector(self, scenario: LoadedScenario) -> Array:
         """The numbers of the varied parameters in this scenario, as one vector."""
@@ -84,7 +84,7 @@ class Family:
     def _compile(self) -> None:
         """Build the model with symbols for the varied parameters, and keep it if a plain build agrees."""
         plan, self._conditions = with_symbols(self._scenario, list(self._shapes))
-        if plan is not None and self._confirmed(compiled := Member.of(plan)):
+        if plan is not None and self._confirmed(compiled := Member.from_plan(plan)):
             self._compiled = compiled
 
     def _numbered(self, compiled: Member, scenario: LoadedScenario) -> Member | None:
@@ -234,7 +234,7 @@ def _same(one: Plan, other: Plan) -> bool:
         times = np.linspace(system.start, system.horizon, 101)
         values = [each.value for each in (*system.costs, *system.measures)]
         values += [each.value for each in system.series]
-        function = system.exact(
+        function = system.make_exact_function(
             column([system.initial, system.dynamics, system.lower, system.upper, *system.sides, *values])
         )
         point = [generator.random((each.numel(), 101)) for each in system.symbols[:3]]

@@ -131,7 +131,7 @@ def with_past(plan: Plan, policy: Policy) -> Policy:
     if not plan.has_past:
         return policy
     edges = mesh.merged(plan.system, plan.edges, policy.edges)
-    done, planned = plan.policy(plan.lower).on(edges), policy.on(edges)
+    done, planned = plan.make_policy(plan.lower).on(edges), policy.on(edges)
     return replace(planned, values=np.where(mesh.middles(edges) < plan.today, done.values, planned.values))
 
 

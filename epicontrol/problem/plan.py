@@ -94,13 +94,13 @@ class Plan:
         owner = {channel: row for row, lever in enumerate(self.levers) for channel in lever.channels}
         return [owner[channel] for channel in range(len(owner))]
 
-    def policy(self, values: Array, statics: Array | None = None) -> Policy:
+    def make_policy(self, values: Array, statics: Array | None = None) -> Policy:
         """Make a policy from a value for each row and interval of the plan."""
         return Policy(self.edges, values[self.owners], self.statics if statics is None else statics)
 
-    def resting(self) -> Policy:
+    def make_resting_policy(self) -> Policy:
         """The policy of no intervention, apart from the past and any controls that are fixed."""
-        values, pinned = bounds(self.system, self.edges)[2], self.policy(self.lower).values
+        values, pinned = bounds(self.system, self.edges)[2], self.make_policy(self.lower).values
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
                 values[list(lever.channels)] = pinned[list(lever.channels)]

@@ -223,7 +223,9 @@ def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
     for cap in system.caps:
         if cap.hard and ca.depends_on(cap.load, system.u):
             signals = system.signal_values(edges[:-1], inside)
-            (limit,) = over_columns(system.exact(cap.bound), 0, 0, 0, signals, system.theta_values)
+            (limit,) = over_columns(
+                system.make_exact_function(cap.bound), 0, 0, 0, signals, system.theta_values
+            )
             if not ca.depends_on(cap.bound, ca.vertcat(system.x, system.u, system.s)):
                 closed |= np.outer(ca.which_depends(cap.load, system.u, 1, False), limit[0] == 0)
     return closed

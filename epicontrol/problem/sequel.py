@@ -44,7 +44,7 @@ class Sequel:
     def __call__(self, course: EpidemicSeries) -> EpidemicSeries:
         run = self._restarted(course.run) if self._system.open_ended else self._replayed(course.run)
         require_sound(run)
-        later = EpidemicSeries(run).between(self._system.horizon, run.system.horizon)
+        later = EpidemicSeries(run).slice_between(self._system.horizon, run.system.horizon)
         later.times = real_time(self._system, course.run.policy.statics, later.run.times)
         return later
 

@@ -44,7 +44,7 @@ class Curves:
         times = np.append(self.times, later.times)
         return Curves(times, values, self.units, np.union1d(self.reported, later.reported))
 
-    def place(self, time: float) -> int:
+    def find_time_index(self, time: float) -> int:
         """Find the index of the last time that is not after `time`, allowing for rounding."""
         return int(np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times)) - 1)
 
@@ -83,7 +83,7 @@ def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicS
     except SolveError as error:
         text = f"What follows the {end_name} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
-        if infected[-1] > infected[curves.place(curves.reported[-2])] * (1 + 1e-9):
+        if infected[-1] > infected[curves.find_time_index(curves.reported[-2])] * (1 + 1e-9):
             warnings.append(
                 mark(Kind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}")
             )
@@ -100,7 +100,7 @@ def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: 
 
     `start_name` goes into the rows' names, as in `deaths_after_horizon`.
     """
-    first, values, units = curves.place(start), curves.values, curves.units
+    first, values, units = curves.find_time_index(start), curves.values, curves.units
     totals = [each for each in _TOTALS if each in values]
     peaks = dict.fromkeys(["infected", *(load for load, _ in caps)])
     return [
@@ -138,9 +138,9 @@ def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFram
 def _curves(course: EpidemicSeries) -> Curves:
     """Read a simulation's loads, capacities, infected, and cumulative deaths and infections."""
     series = course.count_loads()
-    if "infected" not in series and (infected := course.count("infected")):
+    if "infected" not in series and (infected := course.count_people("infected")):
         series["infected"] = infected
-    if dead := course.count("dead"):
+    if dead := course.count_people("dead"):
         series["deaths"] = dead
     if infections := _infections(course):
         factor, unit = scale_to_people(infections[1], course.system.persons)
@@ -172,7 +172,7 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
         and (flow.source is None or not is_infected[flow.source])
     }
     names = names or {"new_infections"}
-    rows = [(each, row) for each, row in course.counted("derived") if each.name in names]
+    rows = [(each, row) for each, row in course.select_addable_series("derived") if each.name in names]
     unit, per, time_unit = (rows[0][0].unit if rows else "").partition(" per ")
     if unit not in ("share", "people") or (per and time_unit != system.time_unit):
         return None
@@ -183,7 +183,7 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
 
 def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: str) -> list[str]:
     """Warn if many deaths or infections, or an overload, come after `end`, where the objective stops."""
-    first, values, findings = curves.place(end), curves.values, []
+    first, values, findings = curves.find_time_index(end), curves.values, []
     infected = values["infected"]
     # If the model counts neither deaths nor infections, measure harm by the time that people spend infected.
     name = next((name for name in _TOTALS if name in values), "infected")

@@ -62,20 +62,20 @@ def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
     They are in people where the population is known.
     """
     system = course.system
-    course = course.between(system.start, system.until)
+    course = course.slice_between(system.start, system.until)
     deaths, unit = course.count_deaths()
     if deaths:
         yield "deaths", sum(deaths.values()), unit
     if len(deaths) > 1:
         yield from ((f"deaths[{group}]", value, unit) for group, value in deaths.items())
-    if infected := course.count("infected"):
+    if infected := course.count_people("infected"):
         yield from _describe_peak(course, "infected", infected)
     loads = course.count_loads()
     for cap, load, capacity in zip(system.caps, course.loads, course.capacities, strict=True):
         yield from _describe_peak(course, cap.series, loads[cap.series])
         yield (
             f"time_over_{cap.name}",
-            float(course.integral(1.0 * (load > capacity * FULL))),
+            float(course.integrate_over_time(1.0 * (load > capacity * FULL))),
             system.time_unit,
         )
     for measure, values in zip(system.measures, course.measures, strict=True):
@@ -96,7 +96,7 @@ def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
     """List each capped load's peak from today on, if part of the scenario's time is already past."""
     if not course.system.has_time_ahead:
         return []
-    loads = course.from_today().count_loads()
+    loads = course.slice_from_today().count_loads()
     names = [cap.series for cap in course.system.caps]
     return [(f"peak_{name}_from_today", loads[name].values.max(), loads[name].unit) for name in names]
 
@@ -107,7 +107,7 @@ def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
     A control with no unit, or one that cuts a rate, is given as a time at full strength. Any other is given
     as a total amount.
     """
-    time_unit, totals = course.system.time_unit, course.integral(course.effort)
+    time_unit, totals = course.system.time_unit, course.integrate_over_time(course.effort)
     for name, (_, unit) in course.system.control_labels.items():
         levers = [lever for lever in plan.levers if lever.name == name]
         channels = [channel for lever in levers for channel in lever.channels]
@@ -117,11 +117,15 @@ def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
             unit = time_unit
         else:
             unit = f"{unit} × {time_unit}".replace(f"per {time_unit} × {time_unit}", "").strip()
-        yield label, float(course.weights(channels) @ totals[channels]), unit
+        yield label, float(course.weigh_by_population(channels) @ totals[channels]), unit
         if len(levers) > 1:
             for lever in levers:
                 channels = list(lever.channels)
-                yield f"{label}[{lever.group}]", float(course.weights(channels) @ totals[channels]), unit
+                yield (
+                    f"{label}[{lever.group}]",
+                    float(course.weigh_by_population(channels) @ totals[channels]),
+                    unit,
+                )
 
 
 def controls(plan: Plan, policy: Policy) -> pd.DataFrame:

@@ -33,7 +33,7 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         over = load > limit * FULL
         if over.any() and (limit[over] > 0).all():
-            days = course.integral(over.astype(float))
+            days = course.integrate_over_time(over.astype(float))
             when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
             ratio = (load[over] / limit[over]).max()
             how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
@@ -44,7 +44,7 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
 
 def _not_conserved(course: EpidemicSeries) -> list[str]:
     """Warn if the total number of people changes in a model that is meant to conserve it."""
-    total = course.total(*PEOPLE_ROLES)
+    total = course.sum_series(*PEOPLE_ROLES)
     if total is None or not course.system.conserved or not total[0]:
         return []
     change = total[np.abs(total - total[0]).argmax()] / total[0] - 1
@@ -59,7 +59,7 @@ def _not_conserved(course: EpidemicSeries) -> list[str]:
 
 def _population_changes(course: EpidemicSeries) -> list[str]:
     """Warn if the living population changes while the force of infection assumes that it is fixed."""
-    system, total = course.system, course.total("compartment", "infected")
+    system, total = course.system, course.sum_series("compartment", "infected")
     if not system.assumes_fixed_population:
         return []
     if total is None:
@@ -90,7 +90,7 @@ def _source_runs_out(course: EpidemicSeries) -> list[str]:
 
 def _below_one_person(course: EpidemicSeries) -> list[str]:
     """Warn if the policy takes the infected below one person, where a real epidemic would end."""
-    counted = course.count("infected")
+    counted = course.count_people("infected")
     if counted is None or not course.system.persons or counted.unit != "people" or not counted.values.any():
         return []
     infected = counted.values

@@ -61,13 +61,13 @@ class WhatIf:
         """Whether both try the same parameter values in the same scenario."""
         return self._scenario is other._scenario and self.values == other.values
 
-    def prepare(self, is_table_wanted: Callable[[], bool]) -> None:
+    def build_models_ahead(self, is_table_wanted: Callable[[], bool]) -> None:
         """Build the model for each parameter's high value in advance, and stop once the table is wanted."""
         for name in takewhile(lambda _: not is_table_wanted(), self.values):
             with suppress(InputError, SolveError):
                 self._read_ahead[name, _HIGH] = self._member(name, _HIGH)
 
-    def table(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
+    def tabulate_worse_cases(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
         """Tabulate the policy's outcomes with each parameter moved in its harmful direction, worst first.
 
         Harm is a rise in the first outcome in `planned`. A parameter that does no harm gets no row.

@@ -68,7 +68,7 @@ class LoadedScenario:
     def with_parameters(self, values: Mapping[str, Any]) -> "LoadedScenario":
         return load_scenario(self, {f"parameters.{name}": value for name, value in values.items()})
 
-    def place(self, key: str) -> str:
+    def locate_key(self, key: str) -> str:
         """The text "file: key" that begins an error about this key, naming the file that set it."""
         return _place(self.origins, key, self.name)
 
@@ -82,7 +82,7 @@ class LoadedScenario:
         def prefix_file_name(mistake: str) -> str:
             key = key_of(mistake)
             section = "".join(key.partition(".")[:2])
-            return self.place(key) + mistake[len(key) :] if section in sections else mistake
+            return self.locate_key(key) + mistake[len(key) :] if section in sections else mistake
 
         error.args = tuple(map(prefix_file_name, error.args))
 

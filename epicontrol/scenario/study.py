@@ -44,21 +44,21 @@ class Study:
     companions: Mapping[str, DataFile] = field(default_factory=dict)
     """The files that the user's module names or imports, by the name that it uses."""
 
-    def module(self) -> Any:
+    def load_module(self) -> Any:
         """Import the model's module. A user's file is run afresh, so that runs share no model object."""
         if self.code is None:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
         pyomo_plugins()
         module = types.ModuleType("epicontrol_user_model")
-        with self.running():
+        with self.guard_user_code():
             # Register the module, because dataclasses and pickling look a class's module up by name.
             sys.modules[module.__name__] = module
             run(self.code, module)
         return module
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def guard_user_code(self) -> Iterator[None]:
         """Within the block, let the user's model import the files beside it, and report errors by line."""
         if self.code is None:
             yield
@@ -73,7 +73,9 @@ class Study:
         except (Exception, SystemExit) as error:
             frames = self._frames(error)
             advice = _GUARD_ADVICE if frames and re.search(r"\.solve\(", frames[-1].line or "") else ""
-            raise InputError(f"{self.place(error)}: {type(error).__name__}: {error}{advice}") from error
+            raise InputError(
+                f"{self.locate_error(error)}: {type(error).__name__}: {error}{advice}"
+            ) from error
         finally:
             sys.path.remove(folder)
 
@@ -81,7 +83,7 @@ class Study:
         """The frames of the error's traceback that lie in the model's own file."""
         return [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name]
 
-    def place(self, error: BaseException) -> str:
+    def locate_error(self, error: BaseException) -> str:
         """The model's file, and the line of it at which the error arose."""
         frames = self._frames(error)
         line = frames[-1].lineno if frames else getattr(error, "lineno", None)
@@ -139,7 +141,7 @@ def _constant(module: Any, name: str, study: Study) -> Any:
 
 def _described(study: Study, opener: Opener) -> Study:
     """Run the model's module, and add the parameters, tables and defaults that it declares to the study."""
-    module = study.module()
+    module = study.load_module()
     companions = dict(study.companions)
 
     def open_companion(name: str) -> DataFile:

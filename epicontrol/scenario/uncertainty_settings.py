@@ -39,7 +39,7 @@ class Distribution:
     last: float = 1.0
     whole: bool = False
 
-    def at(self, quantile: float) -> float:
+    def find_quantile(self, quantile: float) -> float:
         """The parameter's value at this quantile of the cut distribution, rounded if it must be whole."""
         value = float(self.law.ppf(self.first + quantile * (self.last - self.first)))
         return round(value) if self.whole else value
@@ -123,7 +123,7 @@ def resolve(
                         "takes no distribution, as the parameter is not one number. List values."
                     )
                 fields["distributions"][key] = parsed = distribution(value, rows[key])
-                refuse_bad_values(key, [parsed.at(0.5)])
+                refuse_bad_values(key, [parsed.find_quantile(0.5)])
             else:
                 raise InputError(
                     "must be a list of values, or a distribution such as { normal = [3.3, 0.2] }. "

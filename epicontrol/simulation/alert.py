@@ -45,11 +45,11 @@ class AlertRule:
             growth = np.where((latest > 0) & (earlier > 0), np.divide(latest, earlier), 1.0)
             return np.asarray(latest * growth ** (self.look_ahead / self.every))
 
-    def called_for(self, adjusted_signal: Any) -> Any:
+    def choose_level(self, adjusted_signal: Any) -> Any:
         """The level that the extrapolated signal calls for: the number of thresholds that it reaches."""
         return sum(adjusted_signal >= threshold for threshold in self.thresholds)
 
-    def begin(self, earlier: Any = np.nan) -> Standing:
+    def make_initial_state(self, earlier: Any = np.nan) -> Standing:
         """The rule's state before its first review. `earlier` is the observation of one review before."""
         return Standing(-1, 0, earlier)
 
@@ -60,14 +60,14 @@ class AlertRule:
         lasted `min_duration`.
         """
         kept = np.where(standing.level < 0, self.first, standing.level)
-        wanted = self.called_for(self.adjusted(observed, standing.observed))
+        wanted = self.choose_level(self.adjusted(observed, standing.observed))
         level = np.where(np.isnan(observed) | (standing.wait > 0), kept, wanted)
         held = ceil(self.min_duration / self.every - 1e-9)
         return Standing(level, np.where(level == standing.level, standing.wait, held) - 1, observed)
 
-    def follow(self, observations: Array) -> Indices:
+    def choose_levels(self, observations: Array) -> Indices:
         """The level at each review, from a series of observations whose first only gives a trend."""
-        standing = self.begin(observations[0])
+        standing = self.make_initial_state(observations[0])
         levels = []
         for observed in observations[1:]:
             standing = self.review(standing, observed)

@@ -54,7 +54,7 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
         times = mesh.split(usual, np.diff(usual) / system.resolution)
         fine = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
     inside, firsts = mesh.middles(fine), np.searchsorted(fine, edges[:-1])
-    function = system.exact(system.lower, system.upper)
+    function = system.make_exact_function(system.lower, system.upper)
     ends = [fine[:-1]] if system.step else [fine[:-1], fine[1:]]
     at_ends = [
         over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values)

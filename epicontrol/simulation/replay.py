@@ -57,16 +57,16 @@ class Trajectory:
 
     def evaluate(self, function: Any, columns: Any = slice(None)) -> list[Array]:
         """Evaluate a function made by `System.exact` at the samples `columns`, or at all of them."""
-        return over_columns(function, *self.arguments(columns))
+        return over_columns(function, *self.list_arguments(columns))
 
-    def arguments(self, columns: Any) -> list[Array]:
+    def list_arguments(self, columns: Any) -> list[Array]:
         """The inputs that a function made by `System.exact` takes, at the samples `columns`."""
         x, u, w = self.x[:, columns], self.u[:, columns], self.w[:, columns]
         return [x, u, self.policy.statics, w, self.system.theta_values]
 
-    def values(self, expressions: list[SX], columns: Any = slice(None)) -> Array:
+    def evaluate_expressions(self, expressions: list[SX], columns: Any = slice(None)) -> Array:
         """Evaluate expressions of the model along the trajectory, with a row for each."""
-        return self.evaluate(self.system.exact(column(expressions)), columns)[0]
+        return self.evaluate(self.system.make_exact_function(column(expressions)), columns)[0]
 
     def columns_at(self, times: Any) -> NDArray[np.intp]:
         """The index of the sample at each time. Where a control jumps, it is the sample after the jump."""
@@ -135,13 +135,13 @@ class Simulator:
     def __init__(self, system: System, tolerance: float = TOLERANCE) -> None:
         self.system, self._tolerance = system, tolerance
         self.report_times = mesh.regular(system, mesh.default_interval(system))
-        self.checked = system.exact(
+        self.checked = system.make_exact_function(
             column([cost.value for cost in system.costs]),
             column([limit.load for limit in system.limits]),
             column([limit.bound for limit in system.limits]),
         )
-        self._initial = system.exact(system.initial)
-        self.dynamics = system.exact(system.dynamics)
+        self._initial = system.make_exact_function(system.initial)
+        self.dynamics = system.make_exact_function(system.dynamics)
 
     def with_parameters(self, values: Array) -> "Simulator":
         """A simulator for other values of the system's `parameters`. It shares all that this one compiled."""
@@ -182,13 +182,13 @@ class Simulator:
         system = self.system
         values = ([each.value for each in system.series], [each.value for each in system.measures])
         caps = ([cap.load for cap in system.caps], [cap.bound for cap in system.caps])
-        return system.exact(*map(column, (*values, *caps)))
+        return system.make_exact_function(*map(column, (*values, *caps)))
 
     @cached_property
     def load_slopes(self) -> Any:
         """A function for the derivative of each limit's load with respect to the states and controls."""
         system = self.system
-        return system.exact(
+        return system.make_exact_function(
             ca.jacobian(column([limit.load for limit in system.limits]), ca.vertcat(system.x, system.u))
         )
 
@@ -243,9 +243,9 @@ class Simulator:
         def express_corner(index: int, corner: SX) -> SX:
             """A kink or switch in its exact form, except that a switch is smoothed if `ramp` is set."""
             if not (kind := system.corner_kinds[index]).switch:
-                return kind.exact(corner)
+                return kind.apply_exactly(corner)
             size = ca.dot(ca.fabs(ca.gradient(corner, system.x)), ca.fabs(system.x)) + 1e-300
-            return ca.if_else(ramp, (1 + ca.tanh(corner / (ramp * size))) / 2, kind.exact(corner))
+            return ca.if_else(ramp, (1 + ca.tanh(corner / (ramp * size))) / 2, kind.apply_exactly(corner))
 
         if any(kind.switch for kind in system.corner_kinds):
             (dynamics,) = system.with_kinks([system.dynamics], express_corner)
@@ -359,7 +359,7 @@ def require_defined_start(system: System, state: Array, statics: Array) -> None:
         (f"the rate of {each.name}" if each.name else "a running cost or measure", each.group, rate)
         for each, rate in zip(system.states, ca.vertsplit(system.dynamics), strict=True)
     ]
-    (values,) = over_columns(system.exact(column([value for _, _, value in named])), *point)
+    (values,) = over_columns(system.make_exact_function(column([value for _, _, value in named])), *point)
     undefined = np.isfinite(values).sum(axis=1) == 0
     if not undefined[len(system.series) :].any():
         return
@@ -372,7 +372,7 @@ def require_defined_start(system: System, state: Array, statics: Array) -> None:
 
 def _cause(system: System, value: SX, point: list[Array]) -> str:
     """Say why an expression has no finite value at this point, from its first operation that has none."""
-    function = system.exact(value)
+    function = system.make_exact_function(value)
     steps = instructions(function)
     terms = column(replayed(steps, function.sx_in())[0])
     values = over_columns(ca.Function("terms", function.sx_in(), [terms]), *point)[0][:, 0]

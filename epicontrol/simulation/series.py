@@ -97,19 +97,19 @@ class EpidemicSeries:
     def report_times(self) -> Array:
         return np.round(self.times[self.report_columns], 10)
 
-    def rows(self, *roles: str) -> list[tuple[Series, Array]]:
+    def select_series(self, *roles: str) -> list[tuple[Series, Array]]:
         """Each series that has one of these roles, such as "infected", with its values over time."""
         return [pair for pair in zip(self.system.series, self.series, strict=True) if pair[0].role in roles]
 
-    def total(self, *roles: str) -> Array | None:
+    def sum_series(self, *roles: str) -> Array | None:
         """The sum at each time of the series with these roles, in their own unit; None if there are none."""
-        rows = [values for _, values in self.rows(*roles)]
+        rows = [values for _, values in self.select_series(*roles)]
         return np.sum(rows, axis=0) if rows else None
 
     @cached_property
     def burdens(self) -> list[Cap]:
         """The caps on the epidemic itself, such as hospital beds, unlike those on doses or tests."""
-        system, names = self.system, {series.name for series, _ in self.rows(*PEOPLE_ROLES)}
+        system, names = self.system, {series.name for series, _ in self.select_series(*PEOPLE_ROLES)}
         people = system.x[
             [row for row, each in enumerate(system.states) if not names or each.name in names], 0
         ]
@@ -120,12 +120,12 @@ class EpidemicSeries:
             if ca.depends_on(load, people) and not ca.depends_on(load, system.u)
         ]
 
-    def counted(self, role: str) -> list[tuple[Series, Array]]:
+    def select_addable_series(self, role: str) -> list[tuple[Series, Array]]:
         """The series that have this role, with values that can be added together.
 
         Where regions have their own populations, their shares are converted to people.
         """
-        sizes, rows = self.system.group_sizes, self.rows(role)
+        sizes, rows = self.system.group_sizes, self.select_series(role)
         if not sizes:
             return rows
         sized = ((each, size_of(each.group, sizes), row) for each, row in rows)
@@ -135,16 +135,16 @@ class EpidemicSeries:
             if size is not None
         ]
 
-    def count(self, role: str) -> Curve | None:
+    def count_people(self, role: str) -> Curve | None:
         """The total at each time of everyone with this role, in people if known. None if no series has it."""
-        if not (rows := self.counted(role)):
+        if not (rows := self.select_addable_series(role)):
             return None
         factor, unit = scale_to_people(rows[0][0].unit, self.system.persons)
         return Curve(np.sum([row for _, row in rows], axis=0) * factor, unit)
 
     def count_deaths(self) -> tuple[dict[str, float], str]:
         """The deaths of each group in this course, in people where that is known, and their unit."""
-        dead, deaths = self.counted("dead"), defaultdict[str, float](float)
+        dead, deaths = self.select_addable_series("dead"), defaultdict[str, float](float)
         factor, unit = scale_to_people(dead[0][0].unit if dead else "", self.system.persons)
         for series, values in dead:
             deaths[series.group] += float(values[-1] - values[0]) * factor
@@ -158,11 +158,11 @@ class EpidemicSeries:
             curves |= {cap.series: Curve(load * factor, unit), cap.name: Curve(capacity * factor, unit)}
         return curves
 
-    def from_today(self) -> "EpidemicSeries":
+    def slice_from_today(self) -> "EpidemicSeries":
         """The part of the epidemic in which limits bind: from the end of the past, with any aftermath."""
-        return self.between(self.system.limits_from, self.system.horizon)
+        return self.slice_between(self.system.limits_from, self.system.horizon)
 
-    def between(self, first: float, last: float) -> "EpidemicSeries":
+    def slice_between(self, first: float, last: float) -> "EpidemicSeries":
         """The part of the epidemic between two times, which are in the model's declared time."""
         run, (start, end) = self.run, self.run.columns_at([first, last])
         part, kept = copy(self), slice(start, end + 1)
@@ -184,14 +184,14 @@ class EpidemicSeries:
         """How far each control is from its idle value at each sample, relative to that value if not zero."""
         return np.abs(self.run.u - self.idle) / np.where(self.idle != 0, np.abs(self.idle), 1.0)
 
-    def integral(self, values: Array) -> Array:
+    def integrate_over_time(self, values: Array) -> Array:
         """The integral over time of values that hold from each sample to the next."""
         return values[..., :-1] @ np.diff(self.times)
 
-    def weights(self, channels: list[int]) -> Array:
+    def weigh_by_population(self, channels: list[int]) -> Array:
         """Weights for averaging these control rows: their groups' shares of the people, or else equal."""
         sizes: dict[str, float] = {}
-        for series, values in self.rows(*PEOPLE_ROLES):
+        for series, values in self.select_series(*PEOPLE_ROLES):
             sizes[series.group] = sizes.get(series.group, 0.0) + values[0] * self.system.group_sizes.get(
                 series.group, 1.0
             )

@@ -71,7 +71,7 @@ class Step:
         ]
         self._uncounted = np.flatnonzero(~people.counted).tolist()
         self._leaving, self._arriving = (
-            ca.DM(csc_matrix(people.ends(rows))) for rows in (people.sources, people.targets)
+            ca.DM(csc_matrix(people.make_incidence_matrix(rows))) for rows in (people.sources, people.targets)
         )
         self._rates, self._drift, watched = ca.substitute(
             system.unsmoothed([people.rates, _rows(system.dynamics, self._uncounted), watched]),
@@ -250,14 +250,15 @@ class StochasticSimulator:
             rates=people.rates[order.tolist()],
         )
         self._change = (
-            self._sorted.ends(self._sorted.targets) - self._sorted.ends(self._sorted.sources)
+            self._sorted.make_incidence_matrix(self._sorted.targets)
+            - self._sorted.make_incidence_matrix(self._sorted.sources)
         ).tocsr()
         self._step = Step(self._sorted, self._statics, watched)
         self._known_clocks: dict[int, Array] = {}
-        self._initial = system.exact(system.initial * ca.DM(people.sizes))
+        self._initial = system.make_exact_function(system.initial * ca.DM(people.sizes))
         self._tables: dict[int, tuple[Repeated, Repeated]] = {}
 
-    def places(self, times: ArrayLike) -> Indices:
+    def find_time_indices(self, times: ArrayLike) -> Indices:
         """The index of each of these times among the simulator's own, allowing for rounding."""
         return np.searchsorted(self.times, np.asarray(times) - 1e-4 * np.diff(self.times).min())
 
@@ -283,7 +284,7 @@ class StochasticSimulator:
         self._known_clocks[parts] = np.vstack([np.append(lengths, 0), np.ones(len(times)), *signals])
         return self._known_clocks[parts]
 
-    def start(self, theta: Array) -> Array:
+    def evaluate_start(self, theta: Array) -> Array:
         """The initial state in people, before rounding, for each column of parameter values in `theta`."""
         system, start = self.people.system, self.times[:1]
         return over_columns(
@@ -301,9 +302,9 @@ class StochasticSimulator:
         if count not in self._tables:
             self._tables[count] = Repeated(self._step.first, count), Repeated(self._step.second, count)
         first, second = self._tables[count]
-        first.expect(len(self.times))
-        second.expect(len(self.times))
-        state, moved = np.array(self.start(theta), order="C"), np.zeros((len(people.flows), count))
+        first.expect_calls(len(self.times))
+        second.expect_calls(len(self.times))
+        state, moved = np.array(self.evaluate_start(theta), order="C"), np.zeros((len(people.flows), count))
         state = people.rounded(state, generator) if generator else state
         first.inputs[3][...] = theta
 
@@ -338,7 +339,7 @@ class StochasticSimulator:
         """
         first, second = self._tables[state.shape[1]]
         if generator and (faulty := first.outputs[1][0].max()):
-            raise self._sorted.negative(int(faulty) - 1, time)
+            raise self._sorted.make_negative_flow_error(int(faulty) - 1, time)
         moved = self._drawn(state, first.outputs[0], generator, time)
         carried, *corrections = second(*first.inputs, moved)
         if corrections:
@@ -413,7 +414,7 @@ def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
 
     spread = np.linspace(0, len(run.times) - 1, _SAMPLED_STATES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
-    x, u, statics, w, own_theta = run.arguments(columns)
+    x, u, statics, w, own_theta = run.list_arguments(columns)
     # Also try idle controls, and the initial state at every time, because chance may delay an epidemic while
     # everyone is still susceptible.
     idle = idle_policy(system)

@@ -41,12 +41,12 @@ class People:
         """Mark the states that have this role, such as "infected"."""
         return find_states_with_role(self.system, role)
 
-    def ends(self, rows: Indices) -> csr_array:
+    def make_incidence_matrix(self, rows: Indices) -> csr_array:
         """The matrix that adds up the flows for each state. `rows` is the flows' `sources` or `targets`."""
         (inside,) = np.nonzero(rows != OUTSIDE)
         return csr_array((np.ones(len(inside)), (rows[inside], inside)), (len(self.sizes), len(rows)))
 
-    def negative(self, flow: int, time: float) -> InputError:
+    def make_negative_flow_error(self, flow: int, time: float) -> InputError:
         """The error to raise when a flow is negative or undefined at this time."""
         return InputError(
             f"{_CANNOT}: the flow {self.flows[flow].name} is negative or undefined at time {time:.4g}. "
@@ -154,11 +154,14 @@ def _check_along(people: People, run: Trajectory) -> None:
     if counts.max() > _MOST_PEOPLE or counts[:, 0].min() < -1e-6:
         raise InputError(f"{_CANNOT}: a state holds fewer than none, or more than {_MOST_PEOPLE:g}.")
     change = (system.dynamics - system.x) / system.step if system.step else system.dynamics
-    function = system.exact(people.rates, change)
-    leaving, arriving = people.ends(people.sources), people.ends(people.targets)
+    function = system.make_exact_function(people.rates, change)
+    leaving, arriving = (
+        people.make_incidence_matrix(people.sources),
+        people.make_incidence_matrix(people.targets),
+    )
     spread = np.linspace(0, len(run.times) - 1, _MOST_SAMPLES).astype(int)
     columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
-    x, u, *others = run.arguments(columns)
+    x, u, *others = run.list_arguments(columns)
     # Test at random nearby points too. A term may vanish along this run, as that of an idle control does, and
     # yet act in a stochastic replay.
     generator = np.random.default_rng(0)
@@ -176,7 +179,7 @@ def _check_along(people: People, run: Trajectory) -> None:
             )
     if (negative := rates < -1e-7 * np.abs(rates).max(axis=1, keepdims=True) - 1e-9).any():
         first = negative.any(axis=0).argmax()
-        raise people.negative(int(negative[:, first].argmax()), run.times[columns[first]])
+        raise people.make_negative_flow_error(int(negative[:, first].argmax()), run.times[columns[first]])
     if system.step:
         emptied = (system.step * (leaving @ rates) > x * sizes * (1 + 1e-9) + 1e-6)[:, :-1].any(axis=1)
         if emptied.any():

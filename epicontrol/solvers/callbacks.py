@@ -27,8 +27,12 @@ class Evaluator:
 
     def __init__(self, problem: Transcription, fatrop: bool) -> None:
         program, arguments = problem.program, problem.arguments
-        program.expect(_TYPICAL_ITERATIONS)
-        self.program, self._fatrop, self._hessian = program, fatrop, program.hessian(symmetric=fatrop)
+        program.expect_iterations(_TYPICAL_ITERATIONS)
+        self.program, self._fatrop, self._hessian = (
+            program,
+            fatrop,
+            program.make_hessian_assembler(symmetric=fatrop),
+        )
         self.each_iteration: Callable[[], None] = lambda: None
         number, vector, rows = (ca.Sparsity.dense(count) for count in (1, program.size, program.height))
         self.patterns = {
@@ -46,7 +50,7 @@ class Evaluator:
         self.arguments = {name: arguments[name] / sizes for name in ("x0", "lbx", "ubx")}
         self.arguments |= {name: arguments[name] / row_sizes for name in ("lbg", "ubg")}
 
-    def answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> Answer:
+    def unscale_answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> Answer:
         """The solver's result, converted from scaled units back to those of the program."""
         # Solvers relax the bounds a little, so the unknowns are clipped to match the policy that is exported.
         unknowns = np.clip(unknowns, self.arguments["lbx"], self.arguments["ubx"])
@@ -62,20 +66,23 @@ class Evaluator:
 
     def nlp_f(self, unknowns: Array) -> list[Any]:
         """The objective at these unknowns."""
-        return [self._at(unknowns, self.program.values)[0]]
+        return [self._at(unknowns, self.program.evaluate)[0]]
 
     def nlp_g(self, unknowns: Array) -> list[Any]:
         """The constraints' values at these unknowns."""
-        return [self._at(unknowns, self.program.values)[1] / self._row_sizes]
+        return [self._at(unknowns, self.program.evaluate)[1] / self._row_sizes]
 
     def nlp_grad_f(self, unknowns: Array) -> list[Any]:
         """The objective's gradient. Ipopt expects the objective itself before it."""
-        gradient = self._at(unknowns, self.program.slopes)[0] * self._sizes
+        gradient = self._at(unknowns, self.program.evaluate_first_derivatives)[0] * self._sizes
         return [gradient] if self._fatrop else [*self.nlp_f(unknowns), gradient]
 
     def nlp_jac_g(self, unknowns: Array) -> list[Any]:
         """The constraints' values, and the nonzeros of their Jacobian."""
-        return [*self.nlp_g(unknowns), self._at(unknowns, self.program.slopes)[1] * self._jacobian_factors]
+        return [
+            *self.nlp_g(unknowns),
+            self._at(unknowns, self.program.evaluate_first_derivatives)[1] * self._jacobian_factors,
+        ]
 
     def nlp_hess_l(self, unknowns: Array, weight: Array, multipliers: Array) -> list[Any]:
         """The nonzeros of the Lagrangian's Hessian. Fatrop expects the Lagrangian's gradient before them."""

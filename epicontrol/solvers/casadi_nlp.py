@@ -101,7 +101,7 @@ def ipopt(problem: Transcription, request: Request) -> Answer:
     evaluator = Evaluator(problem, fatrop=False)
     callbacks = Callbacks(evaluator)
     found = run_ipopt(callbacks.outline, {"cache": callbacks.functions}, evaluator.arguments, request, {})
-    return evaluator.answer(found.unknowns, found.multipliers, found.run)
+    return evaluator.unscale_answer(found.unknowns, found.multipliers, found.run)
 
 
 def run_ipopt(
@@ -174,7 +174,7 @@ def fatrop(problem: MultipleShooting, request: Request, our_options: Options) ->
         reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
         raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
     run = SolverRun("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
-    return evaluator.answer(unknowns, multipliers, run)
+    return evaluator.unscale_answer(unknowns, multipliers, run)
 
 
 @contextlib.contextmanager
@@ -245,5 +245,5 @@ def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[],
         return work()
 
     with Child(work_under_timer) as child:
-        child.ask()
-        return child.answer(while_waiting)
+        child.start_task()
+        return child.wait_for_answer(while_waiting)

@@ -47,13 +47,13 @@ class Deadline:
     began: float = field(default_factory=lambda: monotonic())
 
     @property
-    def left(self) -> float:
+    def seconds_left(self) -> float:
         """The seconds until the time limit, or infinity if there is none."""
         return inf if self.limit is None else self.limit - (monotonic() - self.began)
 
     def check(self) -> None:
         """Raise `OutOfTimeError` if the time limit has passed."""
-        if self.left < 0:
+        if self.seconds_left < 0:
             raise OutOfTimeError(f"no verified answer within solver.time_limit, {self.limit:g} s.")
 
     def __call__(self, message: str) -> None:

@@ -27,7 +27,11 @@ def feasible_start(job: Job) -> Start | None:
 
     Returns None if the solver never converges, and raises `InfeasibleError` if the limits cannot be met.
     """
-    runs = [run for intensity in (0.9, 1.0, 0.5, 0.0) if (run := job.constant(intensity)) is not None]
+    runs = [
+        run
+        for intensity in (0.9, 1.0, 0.5, 0.0)
+        if (run := job.simulate_constant_policy(intensity)) is not None
+    ]
     has_hard_caps = any(cap.hard for cap in job.system.caps)
     # With an aftermath (time simulated after the controls end), weak policies are tried first, because strong
     # ones push the peak into it and a failure from them proves nothing.

@@ -73,7 +73,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
                 "has a cap, budget, peak or other limit. Use ipopt or fatrop."
             )
         unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
-        return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
+        return problem.make_solution(Answer(unknowns, np.zeros(0), np.nan, run))
     minimise = _lbfgsb if solver_name == "lbfgsb" else _ipopt
     gap = np.inf
     from_afar = solver_name == "lbfgsb" and not (request.near or request.rough or request.options)
@@ -83,7 +83,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
     suits = from_afar and large and problem.only_caps_states
     if suits and (answer := by_continuation(problem, unknowns, lower, upper, request)):
         if problem.multipliers[0].any():
-            return problem.solution(answer)
+            return problem.make_solution(answer)
         # No capacity limit binds after all, so an ordinary long run can finish the work more precisely.
         unknowns, history = answer.unknowns, answer.run.history
     if _in_short_rounds(problem):
@@ -101,7 +101,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
         # that of a state still at zero, never gets closer.
         if gap <= MARGIN * (30 if request.rough else 1 + 1e-6) and rough == request.rough:
             problem.multipliers = multipliers
-            return problem.solution(Answer(unknowns, np.zeros(0), np.nan, run))
+            return problem.make_solution(Answer(unknowns, np.zeros(0), np.nan, run))
         if _in_short_rounds(problem):
             if not gap < previous_gap / 2:
                 problem.stiffness *= 2 if gap < 0.9 * previous_gap else 3

@@ -80,17 +80,17 @@ class InitialGuesses:
         system, fastest = self._job.system, 0.0
         for run in self._job.references:
             columns = np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int))
-            fastest = max(fastest, fastest_rate(run.simulator.dynamics, run.arguments(columns)))
+            fastest = max(fastest, fastest_rate(run.simulator.dynamics, run.list_arguments(columns)))
         return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
 
-    def policy(self, shape: Shape) -> Policy:
+    def make_policy(self, shape: Shape) -> Policy:
         """The policy that has this shape, on the plan's intervals and within its bounds."""
         return self._job.blend(shape.profile(self._shares)[self._control_of])
 
     def merit(self, shape: Shape) -> float:
         """A shape's rough cost plus a charge for exceeding limits; infinite if the simulation breaks down."""
         job, system = self._job, self._job.system
-        u = self.policy(shape).values[:, self._column]
+        u = self.make_policy(shape).values[:, self._column]
         x, costs, excess = self._run(
             self._origin, u, job.plan.statics, self._signals, system.theta_values, np.diff(self._edges)[None]
         )
@@ -105,23 +105,29 @@ class InitialGuesses:
         merit = system.sign * total + _PRICE_OF_EXCESS * job.typical_cost * worst
         return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
 
-    def start(self, shape: Shape) -> Start | None:
+    def make_start(self, shape: Shape) -> Start | None:
         """A starting point from the rough simulation of a shape, or None if that breaks down."""
         if np.isinf(self.merit(shape)):
             return None
-        return Start(self.policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]]))
+        return Start(
+            self.make_policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]])
+        )
 
-    def uniform(self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False) -> Shape:
+    def make_uniform_shape(
+        self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False
+    ) -> Shape:
         """The shape in which every control has the same intensity."""
         return Shape((intensity,) * max(len(self.controls), 1), begin, end, fading)
 
     def sustained(self) -> Shape:
         """The best simple policy that lasts to the horizon, which stands for suppression."""
-        return self._tuned([self.uniform(each) for each in _INTENSITIES])
+        return self._tuned([self.make_uniform_shape(each) for each in _INTENSITIES])
 
     def released(self) -> Shape:
         """The best simple policy that fades out before the horizon, which stands for mitigation."""
-        shapes = [self.uniform(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS]
+        shapes = [
+            self.make_uniform_shape(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS
+        ]
         return self._tuned(shapes)
 
     def _tuned(self, shapes: list[Shape]) -> Shape:

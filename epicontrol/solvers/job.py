@@ -81,7 +81,7 @@ class Job:
         check_unknowns(len(self.system.states) * times * points, self.route.method)
 
     @cached_property
-    def strongest(self) -> Array:
+    def strongest_controls(self) -> Array:
         """Each control's strongest value on each interval: the finite bound furthest from its idle value."""
         plan = self.plan
         lower, upper = (np.where(np.isfinite(bound), bound, plan.idle) for bound in (plan.lower, plan.upper))
@@ -90,12 +90,14 @@ class Job:
     def blend(self, intensity: float | Array) -> Policy:
         """The policy that goes the share `intensity` of the way from no intervention to the strongest."""
         plan = self.plan
-        values = plan.idle + intensity * (self.strongest - plan.idle)
+        values = plan.idle + intensity * (self.strongest_controls - plan.idle)
         # Hundreds of controls at half strength would ask for many times a supply that they share, so a large
         # model's are cut back to it.
-        return plan.policy(plan.admissible(within_supply(plan, values) if self._integrates_often else values))
+        return plan.make_policy(
+            plan.admissible(within_supply(plan, values) if self._integrates_often else values)
+        )
 
-    def constant(self, intensity: float) -> Trajectory | None:
+    def simulate_constant_policy(self, intensity: float) -> Trajectory | None:
         """Simulate roughly with every control at one intensity from 0 to 1; None if the model diverges."""
         if intensity not in self._constants:
             self._constants[intensity] = self.simulate(self.blend(intensity), rough=True)
@@ -128,8 +130,10 @@ class Job:
     @cached_property
     def references(self) -> list[Trajectory]:
         """Simulations of simple policies, from which the scales of the states and the cost are taken."""
-        runs = [run for intensity in (0.5, 0.0) if (run := self.constant(intensity)) is not None]
-        if not runs and (run := self.simulate(self.plan.policy(self.guess(0.9)))) is not None:
+        runs = [
+            run for intensity in (0.5, 0.0) if (run := self.simulate_constant_policy(intensity)) is not None
+        ]
+        if not runs and (run := self.simulate(self.plan.make_policy(self.complete_guess(0.9)))) is not None:
             runs = [run]
         if not runs:
             raise SolveError(
@@ -137,7 +141,7 @@ class Job:
             )
         return runs
 
-    def guess(self, intensity: float) -> Array:
+    def complete_guess(self, intensity: float) -> Array:
         """The control values that the scenario guesses, filled in at this intensity where it gives none."""
         plan = self.plan
         return plan.admissible(
@@ -150,9 +154,9 @@ class Job:
         sizes = [float(np.abs(run.weighted_costs).sum()) for run in self.references]
         return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
 
-    def formulation(self, form: Form, route: Route) -> Formulation:
+    def formulate(self, form: Form, route: Route) -> Formulation:
         """The scaled, smoothed problem for these options, as the route adapts them. It is cached."""
-        form = route.form(self.system, form)
+        form = route.adapt_options(self.system, form)
         if form not in self._formulations:
             self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
         return self._formulations[form]
@@ -186,7 +190,7 @@ class Job:
         mesh and the solver's settings.
         """
         route = route or ShootingRoute()
-        formulation = self.formulation(form, route)
+        formulation = self.formulate(form, route)
         request = Request(start.near, rough=rough, progress=prefixed(self.progress, "finding a start"))
         return partial(route.solve, formulation, self.meshed(plan, formulation, route, start, rough), request)
 
@@ -196,11 +200,11 @@ class Job:
         Raises `NotConvergedError` if the solver fails, or the two never agree.
         """
         route = route or self.route
-        plan = self.meshed(self.plan, self.formulation(form, route), route, start)
+        plan = self.meshed(self.plan, self.formulate(form, route), route, start)
         history: list[float] = []
         errors: list[float] = []
         for _ in range(_MOST_REFINEMENTS):
-            formulation = self.formulation(form, route)
+            formulation = self.formulate(form, route)
             request = Request(start.near, options=self.settings.options, progress=self.progress)
             solution = route.solve(formulation, plan, request, start)
             history += solution.run.history
@@ -265,9 +269,9 @@ def within_supply(plan: Plan, values: Array) -> Array:
             continue
         if not ca.is_linear(excess, system.u):
             continue
-        function, signals = system.exact(excess), system.signal_values(middles, middles)
+        function, signals = system.make_exact_function(excess), system.signal_values(middles, middles)
         at_rest, asked = (
-            over_columns(function, 0, plan.policy(each).values, 0, signals, system.theta_values)[0][0]
+            over_columns(function, 0, plan.make_policy(each).values, 0, signals, system.theta_values)[0][0]
             for each in (plan.idle, values)
         )
         share = np.divide(

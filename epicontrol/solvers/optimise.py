@@ -99,7 +99,7 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
 
     Each is prepared only if the one before has failed.
     """
-    constant_runs = map(job.constant, (0.5, 0.0, 0.9, 1.0))
+    constant_runs = map(job.simulate_constant_policy, (0.5, 0.0, 0.9, 1.0))
     caps_are_tight = not any(run is not None and cap_excess(run) <= LIMIT_TOLERANCE for run in constant_runs)
     if caps_are_tight:
         feasible = feasible_start(job)
@@ -123,7 +123,7 @@ def _attempts(job: Job, starts: list[Start]) -> Iterator[Attempt]:
         (0.9, sturdy),
         (0.2, replace(sturdy, slacks=False)),
     ):
-        if (run := job.constant(intensity)) is not None:
+        if (run := job.simulate_constant_policy(intensity)) is not None:
             yield start_from(run), form
 
 
@@ -131,12 +131,12 @@ def _opening(job: Job) -> _Opening:
     """Choose the first starts: the scenario's guess, or else simple policies that suit the model."""
     plan = job.plan
     has_guess = not np.isnan(plan.guess[plan.free]).all()
-    if has_guess and (run := job.simulate(plan.policy(job.guess(_FIRST_INTENSITY)))):
+    if has_guess and (run := job.simulate(plan.make_policy(job.complete_guess(_FIRST_INTENSITY)))):
         return _Opening([start_from(run, plan.scheduled_guess)])
     if coarse_plan(job) is not None and plan.free.any():
         # Mitigation and suppression are separate optima, so the coarse mesh tries a start for each.
         guesses = InitialGuesses(job)
-        starts = [guesses.start(shape) for shape in (guesses.released(), guesses.sustained())]
+        starts = [guesses.make_start(shape) for shape in (guesses.released(), guesses.sustained())]
         if any(starts):
             return _Opening([start for start in starts if start is not None])
     elif job.system.step and list_peak_costs(job.system) and plan.free.any():
@@ -144,8 +144,8 @@ def _opening(job: Job) -> _Opening:
         # optima is found.
         guesses = InitialGuesses(job)
         best, other = sorted((guesses.released(), guesses.sustained()), key=guesses.merit)
-        if start := guesses.start(best):
-            return _Opening([start], guesses.merit(best), guesses.start(other))
+        if start := guesses.make_start(best):
+            return _Opening([start], guesses.merit(best), guesses.make_start(other))
     return _Opening([start_from(job.references[0])])
 
 
@@ -168,7 +168,7 @@ def improved_start(job: Job, starts: list[Start]) -> Start:
         coarse = job.plan
     if coarse is None:
         return starts[0]
-    concave = bool(job.formulation(Form(), job.route).concave)
+    concave = bool(job.formulate(Form(), job.route).concave)
     found = []
     for route in (None, GRADIENT):
         solve = job.rough_solver(coarse, Form(chord=concave), starts[0], route=route)
@@ -198,5 +198,5 @@ def sharpened(job: Job, solution: Solution) -> Start:
         shares = np.divide(values[row] - plan.lower[row], spans, out=np.zeros_like(spans), where=spans > 0)
         at_upper = np.diff(np.round(np.cumsum(shares[opens])), prepend=0)
         values[row] = plan.lower[row] + spans * at_upper[np.cumsum(opens) - 1]
-    run = job.simulate(plan.policy(values, solution.statics))
+    run = job.simulate(plan.make_policy(values, solution.statics))
     return start if run is None else start_from(run, near=True)

@@ -86,7 +86,7 @@ class PyomoSolver:
             warnings = (f"{self.name} ran the same Ipopt through Pyomo's plug-in `ipopt`, as {refusal}.",)
         options = choose_options(self.name, plugin, path, request)
         request.progress(self.name)
-        seconds_left, report, began = request.progress.left, plugins.Report(), time.perf_counter()
+        seconds_left, report, began = request.progress.seconds_left, plugins.Report(), time.perf_counter()
         try:
             plugins.run_plugin(
                 plugin, model, options, max(ceil(seconds_left), 1) if isfinite(seconds_left) else None, report
@@ -106,7 +106,7 @@ class PyomoSolver:
             raise NotConvergedError(f"{self.name} did not converge ({report.condition})", report.is_exhausted)
         seconds, loose = time.perf_counter() - began, "cceptable" in report.message
         run = SolverRun(self.name, self._ask_version(plugin), report.iterations, seconds, [], loose, warnings)
-        return Answer(*written.answer(model.dual), run)
+        return Answer(*written.read_answer(model.dual), run)
 
     def _ask_version(self, plugin: Any) -> str:
         if self.executable:

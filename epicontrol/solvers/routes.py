@@ -50,7 +50,7 @@ class CollocationRoute:
         self._scheme, self._points = settings.scheme, settings.points
         self._solver = PyomoSolver.find(settings)
 
-    def form(self, system: System, wanted: Form) -> Form:
+    def adapt_options(self, system: System, wanted: Form) -> Form:
         """The formulation options that this route will use. Collocation takes any, so they are unchanged."""
         return wanted
 
@@ -63,7 +63,7 @@ class CollocationRoute:
         check_unknowns(len(plan.system.states) * len(plan.edges) * points, self.method)
         request.progress("discretising")
         problem = Collocation(formulation, plan, start, Scheme(name, points, len(plan.edges) - 1))
-        return problem.solution(self._solver(problem, request))
+        return problem.make_solution(self._solver(problem, request))
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class ShootingRoute:
     name: str | None = None
     method = "shooting"
 
-    def form(self, system: System, wanted: Form) -> Form:
+    def adapt_options(self, system: System, wanted: Form) -> Form:
         """The `wanted` formulation options, without those that do not suit a gradient-only solver.
 
         When only the controls are unknowns there can be no slack variables, and rescaling the states gains
@@ -97,12 +97,12 @@ class ShootingRoute:
             return solve_by_gradient(name, SingleShooting(formulation, plan, start), request)
         problem = MultipleShooting(formulation, plan, start)
         if name == "fatrop":
-            return problem.solution(fatrop(problem, request, {}))
+            return problem.make_solution(fatrop(problem, request, {}))
         if not name:
             for options in _fatrop_tries(problem, request):
                 with suppress(NotConvergedError):
-                    return problem.solution(fatrop(problem, request, options))
-        return problem.solution(ipopt(problem, request))
+                    return problem.make_solution(fatrop(problem, request, options))
+        return problem.make_solution(ipopt(problem, request))
 
 
 Route = CollocationRoute | ShootingRoute

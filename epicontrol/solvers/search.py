@@ -78,17 +78,17 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
     guesses = InitialGuesses(job)
     named = {
         "mitigation": guesses.released(),
-        "suppression": guesses.uniform(0.9),
-        "no intervention": guesses.uniform(0.0),
+        "suppression": guesses.make_uniform_shape(0.9),
+        "no intervention": guesses.make_uniform_shape(0.0),
         "the best constant policy": guesses.sustained(),
     }
-    trials = [_Candidate(label, guesses.policy(shape)) for label, shape in named.items()]
+    trials = [_Candidate(label, guesses.make_policy(shape)) for label, shape in named.items()]
     trials.insert(2, _Candidate("the strongest policy", job.blend(1.0), near=True))
     generator = np.random.default_rng(seed)
     while len(trials) < count:
         # Each random start is the most promising of six draws, so that starts are varied but not absurd.
         shapes = [
-            guesses.uniform(
+            guesses.make_uniform_shape(
                 min(1.0, generator.uniform(0.3, 1.5)),
                 begin,
                 generator.uniform(begin + 0.1, 1.05),
@@ -97,7 +97,7 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
             for begin in 0.5 * generator.random(6) ** 2
         ]
         shape = min(shapes, key=guesses.merit)
-        trials.append(_Candidate(str(shape), guesses.policy(shape), near=bool(job.system.step)))
+        trials.append(_Candidate(str(shape), guesses.make_policy(shape), near=bool(job.system.step)))
     return trials[: max(count, 0)]
 
 
@@ -171,7 +171,7 @@ def _solve(job: Job, trial: _Candidate) -> _Found | None:
         if trial.policy is None:
             optimum = optimise(job)
         else:
-            policy = job.plan.policy(job.plan.values_of(trial.policy), trial.policy.statics)
+            policy = job.plan.make_policy(job.plan.values_of(trial.policy), trial.policy.statics)
             if (run := job.simulate(policy, rough=True)) is None:
                 return None
             # Unless the model has fixed time steps, even a start near an optimum is first improved on a

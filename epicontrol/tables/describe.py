@@ -221,6 +221,6 @@ def _by_age(grid: Grid) -> Facts:
     bands = sorted(bands_of(table))
     yield "Bands", f"{len(bands)}: {_listed(bands)}"
     for column in columns:
-        values = table.numbers(column)
+        values = table.read_numbers(column)
         spread = f"from {values.min():,.10g} to {values.max():,.10g}, total {values.sum():,.10g}"
-        yield "Column", f"{table.title(column)}: {spread}"
+        yield "Column", f"{table.name_column(column)}: {spread}"

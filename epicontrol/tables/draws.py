@@ -25,16 +25,16 @@ def read_draws(file: DataFile, parameters: Collection[str]) -> dict[str, list[An
     header = [cell if cell in parameters else spelt.get(words(cell), cell) for cell in grid.rows[top].cells]
     body = grid.rows[top + 1 :]
     while body and "[" not in "".join(body[-1].cells) and is_remark(body[-1], below=True):
-        grid.skip(body.pop(), "footnote")
+        grid.skip_row(body.pop(), "footnote")
     table, columns = Table(grid, header, body, 0), {}
     if not body:
         raise InputError(f"{file.name}: needs a header of parameters, and a row for each draw.")
     for column, name in enumerate(header):
         if name not in parameters:
-            if (column == 0 and name.lower() in _ROW_NUMBERS) or not any(table.cells(column)):
+            if (column == 0 and name.lower() in _ROW_NUMBERS) or not any(table.list_cells(column)):
                 continue
             advice = suggestion(name, parameters)
-            raise InputError(f"{file.name}: column {table.title(column)} is no parameter. {advice}")
+            raise InputError(f"{file.name}: column {table.name_column(column)} is no parameter. {advice}")
         if name in columns:
             raise InputError(f"{file.name}: has two columns named {name}.")
         columns[name] = _values(table, column)
@@ -58,17 +58,19 @@ def _values(table: Table, column: int) -> list[Any]:
     """One parameter's draws: all numbers, all lists by group or all paths in time, like the first cell."""
     for row in table.rows:
         if is_missing(row.cells[column]):
-            raise InputError(f"{table.place(row, column)}: has no value.")
-    if table.cells(column)[0].startswith("{"):
-        return [_path(row.cells[column], table.place(row, column)) for row in table.rows]
-    if not table.cells(column)[0].startswith("["):
-        return table.numbers(column).tolist()
+            raise InputError(f"{table.locate_cell(row, column)}: has no value.")
+    if table.list_cells(column)[0].startswith("{"):
+        return [_path(row.cells[column], table.locate_cell(row, column)) for row in table.rows]
+    if not table.list_cells(column)[0].startswith("["):
+        return table.read_numbers(column).tolist()
     lists: list[Any] = []
     for row in table.rows:
         try:
             lists.append([float(number) for number in json.loads(row.cells[column])])
         except (OverflowError, RecursionError, TypeError, ValueError):
-            raise InputError(f"{table.place(row, column)}: must be a list such as [0.1, 0.2].") from None
+            raise InputError(
+                f"{table.locate_cell(row, column)}: must be a list such as [0.1, 0.2]."
+            ) from None
         if len(lists[-1]) != len(lists[0]):
-            raise InputError(f"{table.place(row, column)}: is not as long as the first list.")
+            raise InputError(f"{table.locate_cell(row, column)}: is not as long as the first list.")
     return lists

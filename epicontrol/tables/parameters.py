@@ -54,26 +54,32 @@ NAMES = Key(
 def read_parameters(file: Source | Grid) -> list[Parameter]:
     """Read a table with a row for each parameter. The mistakes in its rows are raised together."""
     table = read_table(file, NAMES)
-    column = table.find(_VALUE)
-    if column is None or table.find(_NAME) is None:
+    column = table.find_column(_VALUE)
+    if column is None or table.find_column(_NAME) is None:
         raise InputError(f"{table.file.name}: needs {NAMES.expected}.")
-    details = {field: index for field, names in _DETAILS.items() if (index := table.find(names)) is not None}
-    decimal = decimal_mark(table.grid, table.cells(column), lambda i: table.place(table.rows[i], column))
+    details = {
+        field: index for field, names in _DETAILS.items() if (index := table.find_column(names)) is not None
+    }
+    decimal = decimal_mark(
+        table.grid, table.list_cells(column), lambda i: table.locate_cell(table.rows[i], column)
+    )
     parameters, mistakes = [], []
     lines: dict[str, int] = {}
     for row in table.rows:
         name = row.cells[table.key]
         if not name:
-            mistakes.append(f"{table.place(row, table.key)}: is empty.")
+            mistakes.append(f"{table.locate_cell(row, table.key)}: is empty.")
         elif len(row.filled) == 1 and not NAMES.holds(name):
-            mistakes.append(f'{table.place(row, table.key)}: "{name}" must be two cells, a name and a value.')
+            mistakes.append(
+                f'{table.locate_cell(row, table.key)}: "{name}" must be two cells, a name and a value.'
+            )
         elif lines.setdefault(name, row.line) != row.line:
-            mistakes.append(f"{table.place(row, table.key)}: {name} is already on row {lines[name]}.")
+            mistakes.append(f"{table.locate_cell(row, table.key)}: {name} is already on row {lines[name]}.")
         try:
             _check_not_split(table, row, column)
             value = _value(row.cells[column], decimal)
         except ValueError as error:
-            mistakes.append(f"{table.place(row, column)}: {error}")
+            mistakes.append(f"{table.locate_cell(row, column)}: {error}")
         else:
             texts = {field: unprotect(row.cells[index]) for field, index in details.items()}
             parameters.append(Parameter(name, value, **texts))
@@ -88,7 +94,7 @@ def _check_not_split(table: Table, row: Row, column: int) -> None:
     """
     value, after = [*row.cells, ""][column : column + 2]
     split = table.grid.separator == "," and value.lstrip("-").isdigit() and after.isdigit() and after != "1"
-    if split and table.find(_DETAILS["unit"]) == column + 1:
+    if split and table.find_column(_DETAILS["unit"]) == column + 1:
         raise ValueError(f"{value},{after} is cut in two by its comma. Write it without one.")
 
 

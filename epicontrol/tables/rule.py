@@ -50,14 +50,14 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
     known = [words(key) for key in COLUMNS]
     # An unknown column of numbers may be a misspelt setting, so it is refused. Unknown columns of text, such
     # as a level's name, are for people to read.
-    unknown = [table.title(c) for c in table.numeric_columns() if bare(table.header[c]) not in known]
+    unknown = [table.name_column(c) for c in table.numeric_columns() if bare(table.header[c]) not in known]
     refuse([f"{name}: column {title} is unknown. {suggestion(title, COLUMNS)}" for title in unknown])
-    refuse([f"{name}: has no column {key}." for key in _REQUIRED if table.find([key]) is None])
+    refuse([f"{name}: has no column {key}." for key in _REQUIRED if table.find_column([key]) is None])
     if len(table.rows) < 2:
         raise InputError(f"{name}: a rule needs two levels or more.")
-    for level, (row, number) in enumerate(zip(table.rows, table.numbers(table.key), strict=True), 1):
+    for level, (row, number) in enumerate(zip(table.rows, table.read_numbers(table.key), strict=True), 1):
         if number != level:
-            place = table.place(row, table.key)
+            place = table.locate_cell(row, table.key)
             raise InputError(f"{place}: is {number:g}, but must be {level}: levels count from 1.")
     times = {key: _time(table, key, model) for key in ("look_ahead", "every", "delay", "min_duration")}
     if not times["every"]:
@@ -68,7 +68,7 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
         control=texts["control"],
         signal=texts["signal"],
         unit=texts["unit"],
-        values=table.numbers(table.require("value")).tolist(),
+        values=table.read_numbers(table.require_column("value")).tolist(),
         thresholds=_thresholds(table),
         first=_first(table),
         **times,
@@ -77,9 +77,9 @@ def read_rule(grid: Grid, model: ModelTime = NO_MODEL) -> RuleTable:
 
 def _thresholds(table: Table) -> list[float]:
     """The signal at which each alert level above the first is entered. The values must increase."""
-    column = table.require("enter_at")
-    lowest, *others = table.numbers(column, gaps=True, negative=False).tolist()
-    places = [table.place(row, column) for row in table.rows]
+    column = table.require_column("enter_at")
+    lowest, *others = table.read_numbers(column, gaps=True, negative=False).tolist()
+    places = [table.locate_cell(row, column) for row in table.rows]
     if lowest > 0:
         raise InputError(f"{places[0]}: must be 0 or empty, as level 1 applies whenever no other does.")
     refuse([f"{places[index]}: is empty." for index, value in enumerate(others, 1) if math.isnan(value)])
@@ -95,27 +95,29 @@ def _thresholds(table: Table) -> list[float]:
 
 def _first(table: Table) -> int:
     """The position, from 0, of the alert level that the column `first` marks as the start, or else 0."""
-    if (column := table.find(["first"])) is None:
+    if (column := table.find_column(["first"])) is None:
         return 0
-    marks = list(map(words, table.cells(column)))
+    marks = list(map(words, table.list_cells(column)))
     refuse(
         [
-            f'{table.place(row, column)}: "{row.cells[column]}" must be yes, or empty.'
+            f'{table.locate_cell(row, column)}: "{row.cells[column]}" must be yes, or empty.'
             for row, mark in zip(table.rows, marks, strict=True)
             if mark not in _YES + _NO
         ]
     )
     chosen = [index for index, mark in enumerate(marks) if mark in _YES]
     if len(chosen) > 1:
-        raise InputError(f"{table.place(table.rows[chosen[1]], column)}: only one level can be the first.")
+        raise InputError(
+            f"{table.locate_cell(table.rows[chosen[1]], column)}: only one level can be the first."
+        )
     return chosen[0] if chosen else 0
 
 
 def _time(table: Table, name: str, model: ModelTime) -> float:
     """The one length of time that a rule's column gives, in the model's unit, or 0 if it gives none."""
-    if (column := table.find([name])) is None:
+    if (column := table.find_column([name])) is None:
         return 0.0
-    written = table.numbers(column, gaps=True, negative=False)
+    written = table.read_numbers(column, gaps=True, negative=False)
     numbers = convert_times(table, column, written, stated_unit(table, column, model), model.unit).tolist()
     by_row = {index: time for index, time in enumerate(numbers) if not math.isnan(time)}
     _refuse_differences(table, column, by_row)
@@ -124,10 +126,10 @@ def _time(table: Table, name: str, model: ModelTime) -> float:
 
 def _text(table: Table, name: str) -> str:
     """The one text that a rule's column gives for all its levels, or "" if it gives none."""
-    if (column := table.find([name])) is None:
+    if (column := table.find_column([name])) is None:
         return ""
     by_row = {
-        index: unprotect(cell) for index, cell in enumerate(table.cells(column)) if not is_missing(cell)
+        index: unprotect(cell) for index, cell in enumerate(table.list_cells(column)) if not is_missing(cell)
     }
     _refuse_differences(table, column, by_row)
     return next(iter(by_row.values()), "")
@@ -138,6 +140,6 @@ def _refuse_differences(table: Table, column: int, values_by_row: dict[int, floa
     for one, other in pairwise(values_by_row):
         if values_by_row[one] != values_by_row[other]:
             raise InputError(
-                f"{table.place(table.rows[other], column)}: differs from row {table.rows[one].line}. "
+                f"{table.locate_cell(table.rows[other], column)}: differs from row {table.rows[one].line}. "
                 "A rule has one value for all its levels: write it once, or the same in each row."
             )

@@ -40,17 +40,19 @@ class NlpBuilder:
         self._parts: list[Part] = []
         self._linear: list[list[Any]] = []
 
-    def unknowns(self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf, sizes: Any = 1.0) -> Indices:
+    def add_unknowns(
+        self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf, sizes: Any = 1.0
+    ) -> Indices:
         """Add an unknown for each entry of `guess`, and return their indices in the same shape."""
         return self._numbers(np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper, sizes=sizes)
 
-    def rows(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0, sizes: Any = 1.0) -> Indices:
+    def add_constraints(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0, sizes: Any = 1.0) -> Indices:
         """Add a constraint wherever `imposed` is true, and return their indices, with `UNUSED` elsewhere."""
         return self._numbers(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
 
-    def equations(self, sizes: Array) -> Indices:
+    def add_equations(self, sizes: Array) -> Indices:
         """Add an equality constraint for each of these typical sizes, and return their indices."""
-        return self.rows(np.ones(sizes.shape, dtype=bool), sizes=sizes)
+        return self.add_constraints(np.ones(sizes.shape, dtype=bool), sizes=sizes)
 
     def _numbers(self, wanted: Mask, **entries: Any) -> Indices:
         """Give the next indices to new unknowns or constraints, and append their `entries` to `arguments`.
@@ -64,7 +66,7 @@ class NlpBuilder:
             self.arguments[name] = np.append(self.arguments[name], added)
         return numbers
 
-    def linear(self, rows: Indices, columns: Indices, weights: Any) -> None:
+    def add_linear_terms(self, rows: Indices, columns: Indices, weights: Any) -> None:
         """Add `weights` times the unknowns at `columns` to the constraints at `rows`."""
         self._linear.append([each.ravel() for each in np.broadcast_arrays(weights, rows, columns)])
 
@@ -75,7 +77,7 @@ class NlpBuilder:
         pattern = ca.DM(ca.jacobian_sparsity(expressions, symbols), 1.0).full()
         return pattern.reshape(expressions.numel(), len(columns)) @ free[columns] > 0
 
-    def part(
+    def add_repeated_terms(
         self, unknowns: Unknowns, data: tuple[SX, Array], cost: SX, rows: SX, row_numbers: Indices
     ) -> None:
         """Add a cost and constraint terms that are repeated for each column of the unknowns' indices.
@@ -90,11 +92,11 @@ class NlpBuilder:
         guess = [self.arguments["x0"][columns], data[1], self._theta_values]
         function, extra = lifted(ca.Function("part", inputs, outputs), guess)
         sizes = self._sizes_along(extra)
-        columns = np.vstack([columns, self.unknowns(extra, sizes=sizes)])
-        row_numbers = np.vstack([row_numbers, self.equations(sizes)])
+        columns = np.vstack([columns, self.add_unknowns(extra, sizes=sizes)])
+        row_numbers = np.vstack([row_numbers, self.add_equations(sizes)])
         self._parts.append(Part(function, columns, row_numbers, data[1]))
 
-    def program(self) -> Program:
+    def build_program(self) -> Program:
         weights, rows, columns = (np.concatenate(each) for each in zip(*self._linear, strict=True))
         shape = (len(self.arguments["lbg"]), len(self.arguments["x0"]))
         return Program(self._parts, coo_array((weights, (rows, columns)), shape), self._theta_values)

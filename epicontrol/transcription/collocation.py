@@ -42,7 +42,7 @@ class Collocation(Transcription):
         self._weights = np.tile(grid.weights, count)
         self._w = self._signals(grid.points, self._intervals)
 
-        self._sizes_along = partial(formulation.states.sizes, optimal=start.near)
+        self._sizes_along = partial(formulation.states.measure_typical_sizes, optimal=start.near)
         self._builder = builder = NlpBuilder(formulation.system.theta, formulation.theta, self._sizes_along)
         self._declare_unknowns(start)
         sizes = builder.arguments["sizes"][self.states]
@@ -52,7 +52,7 @@ class Collocation(Transcription):
         self._at_ends_of_intervals()
         self._at_start_and_horizon()
         self._limit_changes()
-        self.program, self.arguments = builder.program(), builder.arguments
+        self.program, self.arguments = builder.build_program(), builder.arguments
 
     def _signals(self, points: Indices, intervals: Indices) -> Array:
         """The model's known functions of time at these points, with any jump read in the given intervals."""
@@ -73,17 +73,17 @@ class Collocation(Transcription):
         y[:, :1] = Bound(formulation.initial)(s, self._w_start)[0]
         if not formulation.initial_is_free:
             lowest[:, 0] = highest[:, 0] = y[:, 0]
-        self.states = builder.unknowns(y, lowest, highest, self._sizes_along(y))
+        self.states = builder.add_unknowns(y, lowest, highest, self._sizes_along(y))
         opens = plan.changes[formulation.levers] | ~plan.free[formulation.levers]
-        chosen = builder.unknowns(u[opens], lower[opens], upper[opens])
+        chosen = builder.add_unknowns(u[opens], lower[opens], upper[opens])
         self._u = chosen[np.cumsum(opens) - 1].reshape(opens.shape)
-        self._k = builder.unknowns(k, 0.0)
-        self._s = builder.unknowns(s, formulation.static_lower, formulation.static_upper)
+        self._k = builder.add_unknowns(k, 0.0)
+        self._s = builder.add_unknowns(s, formulation.static_lower, formulation.static_upper)
 
     def _dae_rows(self, matrix: Any, sizes: Array) -> Indices:
         """Add one set of `pyomo.dae`'s linear equations for every state, and return their indices."""
-        rows = self._builder.equations(sizes)
-        self._builder.linear(rows[:, matrix.row], self.states[:, matrix.col], matrix.data)
+        rows = self._builder.add_equations(sizes)
+        self._builder.add_linear_terms(rows[:, matrix.row], self.states[:, matrix.col], matrix.data)
         return rows
 
     def _statics(self, copies: int) -> Indices:
@@ -96,7 +96,7 @@ class Collocation(Transcription):
         The check by simulation covers those that no decision can move.
         """
         lower = np.array([0.0 if kind.equality else -np.inf for kind in kinds])[:, None]
-        return self._builder.rows(wanted & self._builder.movable(rows, unknowns), lower)
+        return self._builder.add_constraints(wanted & self._builder.movable(rows, unknowns), lower)
 
     def _within_intervals(self, spans: Array) -> None:
         """Add the dynamics, the running cost and the path constraints at each collocation point."""
@@ -110,7 +110,7 @@ class Collocation(Transcription):
             if row.at is None and (row.jumps or not self._stepped):
                 at_points[:: len(self._grid.nodes) if row.equality else 1] = True
         span, weight = ca.SX.sym("span"), ca.SX.sym("weight")
-        self._builder.part(
+        self._builder.add_repeated_terms(
             unknowns,
             (ca.vertcat(w, span, weight), np.vstack([self._w, spans, self._weights * spans])),
             weight * cost,
@@ -140,7 +140,9 @@ class Collocation(Transcription):
         row_numbers = self._imposed(
             rows, [formulation.rows[each] for each in used], wanted[used][:, needed], unknowns
         )
-        self._builder.part(unknowns, (w, self._signals(points, intervals)), 0, rows, row_numbers)
+        self._builder.add_repeated_terms(
+            unknowns, (w, self._signals(points, intervals)), 0, rows, row_numbers
+        )
 
     def _at_start_and_horizon(self) -> None:
         """Add the final cost and constraints, and the initial condition if a decision affects it."""
@@ -148,15 +150,15 @@ class Collocation(Transcription):
         y, s, w, _ = formulation.end.sx_in()
         if formulation.initial_is_free:
             unknowns, gaps = [(y, self.states[:, :1]), (s, self._statics(1))], y - formulation.initial(s, w)
-            builder.part(
-                unknowns, (w, self._w_start), 0, gaps, builder.equations(np.ones((formulation.ny, 1)))
+            builder.add_repeated_terms(
+                unknowns, (w, self._w_start), 0, gaps, builder.add_equations(np.ones((formulation.ny, 1)))
             )
         cost, rows = formulation.end(y, s, w, formulation.system.theta)
         unknowns, rows = [(y, self.states[:, -1:]), (s, self._statics(1))], column([ca.vec(rows)])
         row_numbers = self._imposed(
             rows, formulation.end_rows, np.ones((rows.numel(), 1), dtype=bool), unknowns
         )
-        builder.part(
+        builder.add_repeated_terms(
             unknowns, (w, formulation.system.signal_values(horizon, horizon)), cost, rows, row_numbers
         )
 
@@ -168,18 +170,18 @@ class Collocation(Transcription):
             if lever.settings.max_change is not None:
                 allowed = lever.settings.max_change * lever.interval / scale
                 later = np.flatnonzero(self.plan.limited_changes(row))
-                rows = self._builder.rows(np.ones(len(later), dtype=bool), -allowed, allowed)
-                self._builder.linear(rows, values[later], 1.0)
-                self._builder.linear(rows, values[later - 1], -1.0)
+                rows = self._builder.add_constraints(np.ones(len(later), dtype=bool), -allowed, allowed)
+                self._builder.add_linear_terms(rows, values[later], 1.0)
+                self._builder.add_linear_terms(rows, values[later - 1], -1.0)
 
-    def solution(self, answer: Answer) -> Solution:
+    def make_solution(self, answer: Answer) -> Solution:
         unknowns, multipliers, objective, run = answer
         formulation, points = self.formulation, self._grid.points
         y, u, k, s = (unknowns[numbers] for numbers in (self.states, self._u, self._k, self._s))
         arguments = [y[:, points], u[:, self._intervals], k, s, self._w, formulation.theta]
         rows = over_columns(formulation.point, *arguments)[2][len(formulation.rows) - formulation.nk :]
         later = points + self._stepped
-        return Solution.unscaled(
+        return Solution.from_scaled_values(
             formulation,
             self.plan,
             run,
@@ -188,7 +190,7 @@ class Collocation(Transcription):
             objective=objective,
             y=y[:, self._edge_points],
             costates=(self._times[later], y[:, later], -multipliers[self.differences] / self._weights),
-            prices=self.program.prices(unknowns, multipliers),
-            lagrangian=self._lagrangian(unknowns, multipliers),
+            prices=self.program.compute_shadow_prices(unknowns, multipliers),
+            lagrangian=self._make_lagrangian(unknowns, multipliers),
             slack_gap=float(np.minimum(k, -rows).max(initial=0.0)),
         )

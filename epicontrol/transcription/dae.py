@@ -29,7 +29,7 @@ class Scheme:
     points: int
     intervals: int
 
-    def model(self, state_count: int) -> Any:
+    def build_state_model(self, state_count: int) -> Any:
         """A discretised Pyomo model with states `y` and derivatives `dy`, but no dynamics yet."""
         model = pyo.ConcreteModel()
         model.t = ContinuousSet(initialize=range(self.intervals + 1))
@@ -65,7 +65,7 @@ class Differences:
     """
 
     def __init__(self, scheme: Scheme) -> None:
-        model = scheme.model(1)
+        model = scheme.build_state_model(1)
         self._place = {id(entry): place for place, entry in enumerate(model.y[0, time] for time in model.t)}
         keys = sorted(model.dy_disc_eq)
         self.count = len(self._place)

@@ -71,7 +71,7 @@ class Formulation:
             else:
                 path_limits.append(limit)
                 path_excess.append(excess)
-        pieces = kinks.along([system.dynamics, column(path_excess)])
+        pieces = kinks.replace_kinks_over_time([system.dynamics, column(path_excess)])
         pieces += kinks.at_end([cost, column(end_excess)])
         dynamics, path, cost, terminal = ca.substitute(pieces, [system.u], [channels])
 
@@ -88,7 +88,7 @@ class Formulation:
         kept = kept or list(range(system.x.numel()))[:1]
         running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
-        scaled = self.states.scaled(dynamics, running, path, totals.final, terminal)
+        scaled = self.states.rewrite_in_scaled_states(dynamics, running, path, totals.final, terminal)
         dynamics, running, path, cost, terminal, initial = ca.substitute(
             [*scaled, self.states.symbolic(system.initial)], [system.s], [statics[: len(system.statics), 0]]
         )
@@ -105,7 +105,7 @@ class Formulation:
         self.initial_is_free = ca.depends_on(initial, s)
         self.ny, self.nu, self.nk, self.ns = (each.numel() for each in (y, u, k, s))
 
-    def of(self, plan: Plan) -> "Formulation | None":
+    def rebuild_for(self, plan: Plan) -> "Formulation | None":
         """The same formulation, in the same scales, for a plan whose model has other parameter values.
 
         Returns None if it would have other unknowns or constraints.
@@ -155,9 +155,9 @@ class Formulation:
         self._peaks = [] if self.form.relax else reduction.list_peak_costs(system)
         rows = [(abs(static.guess) or 1.0, static.lower, static.upper) for static in system.statics]
         for peak in self._peaks:
-            size = min(np.abs(run.values([peak.value])).max() for run in references) or 1.0
+            size = min(np.abs(run.evaluate_expressions([peak.value])).max() for run in references) or 1.0
             is_known_at_start = not ca.depends_on(peak.value, ca.vertcat(system.u, system.s, system.k))
-            lowest = first.values([peak.value], [0])[0, 0] if is_known_at_start else -np.inf
+            lowest = first.evaluate_expressions([peak.value], [0])[0, 0] if is_known_at_start else -np.inf
             rows.append((max(size, peak.floor), max(lowest, peak.floor), np.inf))
         if self.form.relax:
             states_only = [not ca.depends_on(each.load - each.bound, system.u) for each in system.limits]

@@ -46,17 +46,17 @@ class Transcription(ABC):
         )
 
     @abstractmethod
-    def solution(self, answer: Answer) -> Solution: ...
+    def make_solution(self, answer: Answer) -> Solution: ...
 
     def _value(self, unknowns: Array, multipliers: Any) -> float:
         """The Lagrangian at these unknowns, or NaN if the multipliers do not fit this problem."""
         if len(multipliers) != self.program.height:
             return np.nan
-        cost, rows = self.program.values(unknowns)
+        cost, rows = self.program.evaluate(unknowns)
         sides = np.where(multipliers > 0, self.arguments["ubg"], self.arguments["lbg"])
         return float(cost + multipliers @ (rows - np.nan_to_num(sides, posinf=0, neginf=0)))
 
-    def _lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
+    def _make_lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
         """Make a function that gives a slightly changed problem's Lagrangian, at this answer and multipliers.
 
         Sensitivities come from it. A result keeps it, so it holds none of this problem's large functions.

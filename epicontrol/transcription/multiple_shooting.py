@@ -54,7 +54,7 @@ class MultipleShooting(Transcription):
         rows = column([rows, *self._rate_rows(rates, controls, previous)])
         state, inputs = ca.vertcat(y, s, previous), ca.vertcat(chosen, slacks)
         following = ca.vertcat(following, s, column([controls[place] for place in self._remembered.tolist()]))
-        data, self._data = stages.data()
+        data, self._data = stages.stack_interval_data()
         self.nx, self.nv = state.numel(), inputs.numel()
         theta = formulation.system.theta
         self._interval = ca.Function(
@@ -122,7 +122,10 @@ class MultipleShooting(Transcription):
                 allowed = rate * lever.interval / self.formulation.control_scale[row, 0]
                 applies = self.plan.limited_changes(self.formulation.levers[row])[None]
                 change = controls[row] - previous[place]
-                rows += [self._stages.where(applies, sign * change / allowed - 1) for sign in (1, -1)]
+                rows += [
+                    self._stages.restrict_to_intervals(applies, sign * change / allowed - 1)
+                    for sign in (1, -1)
+                ]
         return rows
 
     def _arguments(self, start: Start) -> dict[str, Array]:
@@ -152,7 +155,7 @@ class MultipleShooting(Transcription):
         guess[rows, :-1] *= active
         lower[rows.stop :] = 0
         sizes = np.ones(guess.shape)
-        sizes[:ny] = formulation.states.sizes(y)
+        sizes[:ny] = formulation.states.measure_typical_sizes(y)
         tables = {"x0": guess, "lbx": lower, "ubx": upper, "sizes": sizes}
         flat = {name: table.T[self._kept().T] for name, table in tables.items()}
         flat["row_sizes"] = np.ones(len(self.equality))
@@ -165,7 +168,7 @@ class MultipleShooting(Transcription):
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
         return kept
 
-    def solution(self, answer: Answer) -> Solution:
+    def make_solution(self, answer: Answer) -> Solution:
         unknowns, multipliers, objective, run = answer
         formulation, chain, ny = self.formulation, self.program, self.formulation.ny
         table = np.zeros((self.nx + self.nv, self.count + 1))
@@ -181,7 +184,7 @@ class MultipleShooting(Transcription):
         y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
         links = multipliers[chain.link_rows].reshape(-1, self.nx).T
         slacks = table[self.nx + len(self._free) :, :-1][: formulation.nk]
-        return Solution.unscaled(
+        return Solution.from_scaled_values(
             formulation,
             self.plan,
             run,
@@ -190,7 +193,7 @@ class MultipleShooting(Transcription):
             objective=objective,
             y=y,
             costates=(self.plan.edges[self._firsts[1:]], y[:, self._firsts[1:]], -links[:ny]),
-            prices=chain.prices(unknowns, multipliers),
-            lagrangian=self._lagrangian(unknowns, multipliers),
+            prices=chain.compute_shadow_prices(unknowns, multipliers),
+            lagrangian=self._make_lagrangian(unknowns, multipliers),
             slack_gap=float(np.minimum(slacks, -rows[self._stages.slack_rows]).max(initial=0.0)),
         )

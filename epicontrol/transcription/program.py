@@ -52,21 +52,21 @@ class Derivatives:
         self.values = Mapped([z], self._parameters, [self._cost, self._rows])
 
     @cached_property
-    def first(self) -> tuple[Mapped, Indices]:
+    def first_derivatives(self) -> tuple[Mapped, Indices]:
         """A function for the cost's gradient and the Jacobian's nonzeros, and their rows and columns."""
         jacobian = ca.jacobian(self._rows, self._z)
         outputs = [ca.gradient(self._cost, self._z), _nonzeros(jacobian)]
         return Mapped([self._z], self._parameters, outputs), _places(jacobian)
 
     @cached_property
-    def second(self) -> tuple[Mapped, Indices]:
+    def second_derivatives(self) -> tuple[Mapped, Indices]:
         """A function for the Lagrangian's gradient and upper Hessian nonzeros, and their rows and columns."""
         hessian, gradient = ca.hessian(self._lagrangian, self._z)
         hessian, inputs = ca.triu(hessian), [self._z, self._weight, self._multipliers]
         return Mapped(inputs, self._parameters, [gradient, _nonzeros(hessian)]), _places(hessian)
 
     @cached_property
-    def prices(self) -> Mapped:
+    def parameter_gradient(self) -> Mapped:
         """A function for the Lagrangian's derivative in the symbolic parameters, such as capacities.
 
         At an optimum, that is the derivative of the optimal objective (envelope theorem).
@@ -139,12 +139,12 @@ class _Copies:
         self.values = self.derivatives.values.at(self.count)
 
     @cached_property
-    def first(self) -> Repeated:
-        return self.derivatives.first[0].at(self.count)
+    def first_derivatives(self) -> Repeated:
+        return self.derivatives.first_derivatives[0].at(self.count)
 
     @cached_property
-    def second(self) -> Repeated:
-        return self.derivatives.second[0].at(self.count)
+    def second_derivatives(self) -> Repeated:
+        return self.derivatives.second_derivatives[0].at(self.count)
 
     def __call__(self, function: Repeated, unknowns: Array, *others: Any) -> list[Array]:
         found = function(unknowns[self.part.columns], *others, *self._parameters)
@@ -172,32 +172,32 @@ class Program:
     @cached_property
     def jacobian(self) -> "Assembly":
         """The sparsity of the constraints' Jacobian, and the means to fill it from the parts' terms."""
-        places = [(each.part, each.derivatives.first[1]) for each in self._copies]
+        places = [(each.part, each.derivatives.first_derivatives[1]) for each in self._copies]
         rows = _joined([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
         columns = _joined([*(part.columns[entries[1]] for part, entries in places), self.linear.col])
         return _assembly((self.height, self.size), rows.tobytes(), columns.tobytes(), False)
 
-    def hessian(self, symmetric: bool) -> "Assembly":
+    def make_hessian_assembler(self, symmetric: bool) -> "Assembly":
         """The assembler of the Lagrangian's Hessian: all of it if `symmetric`, or else its upper triangle."""
-        places = [each.part.columns[each.derivatives.second[1]] for each in self._copies]
+        places = [each.part.columns[each.derivatives.second_derivatives[1]] for each in self._copies]
         first, second = (_joined([each[side] for each in places]) for side in (0, 1))
         rows, columns = np.minimum(first, second), np.maximum(first, second)
         return _assembly((self.size, self.size), rows.tobytes(), columns.tobytes(), symmetric)
 
-    def expect(self, iterations: int) -> None:
+    def expect_iterations(self, iterations: int) -> None:
         """Say about how many iterations are coming, so that the functions are compiled if that will pay."""
         for each in self._copies:
-            for function in (each.values, each.first, each.second):
-                function.expect(iterations)
+            for function in (each.values, each.first_derivatives, each.second_derivatives):
+                function.expect_calls(iterations)
 
-    def values(self, unknowns: Array) -> tuple[float, Array]:
+    def evaluate(self, unknowns: Array) -> tuple[float, Array]:
         """The objective and the constraints' values at these unknowns."""
         costs, rows = _gathered(each(each.values, unknowns) for each in self._copies)
         return float(costs.sum()), self.linear @ unknowns + _totals(self._rows, rows, self.height)
 
-    def slopes(self, unknowns: Array) -> tuple[Array, Array]:
+    def evaluate_first_derivatives(self, unknowns: Array) -> tuple[Array, Array]:
         """The objective's gradient, and the Jacobian's nonzeros."""
-        gradient, terms = _gathered(each(each.first, unknowns) for each in self._copies)
+        gradient, terms = _gathered(each(each.first_derivatives, unknowns) for each in self._copies)
         return _totals(self._columns, gradient, self.size), self.jacobian(np.append(terms, self.linear.data))
 
     def curvature(self, unknowns: Array, weight: float, multipliers: Array) -> tuple[Array, Array]:
@@ -207,17 +207,17 @@ class Program:
         """
         padded = np.append(multipliers, 0.0)
         gradient, terms = _gathered(
-            each(each.second, unknowns, weight, padded[each.part.rows]) for each in self._copies
+            each(each.second_derivatives, unknowns, weight, padded[each.part.rows]) for each in self._copies
         )
         return self._transposed @ multipliers + _totals(self._columns, gradient, self.size), terms
 
-    def prices(self, unknowns: Array, multipliers: Array) -> Array:
+    def compute_shadow_prices(self, unknowns: Array, multipliers: Array) -> Array:
         """The derivative of the optimal objective in each symbolic parameter, such as a capacity."""
         padded, prices = np.append(multipliers, 0.0), np.zeros(len(self.theta))
         if not len(prices):
             return prices
         for each in self._copies:
-            function = each.derivatives.prices.at(each.count)
+            function = each.derivatives.parameter_gradient.at(each.count)
             prices += each(function, unknowns, 1.0, padded[each.part.rows])[0].sum(axis=1)
         return prices
 

@@ -55,7 +55,7 @@ class PyomoModel:
     """A collocation problem written out as the Pyomo model `model`, with a way to read back its answer."""
 
     def __init__(self, problem: Collocation) -> None:
-        self.model = model = problem.scheme.model(len(problem.states))
+        self.model = model = problem.scheme.build_state_model(len(problem.states))
         program, arguments = (
             problem.program,
             {name: each.tolist() for name, each in problem.arguments.items()},
@@ -94,7 +94,7 @@ class PyomoModel:
             tape = Tape(part.function)
             tables = (each.T.tolist() for each in (part.columns, part.rows, part.data))
             for columns, rows, data in zip(*tables, strict=True):
-                (cost,), values = tape.expressions([[unknowns[each] for each in columns], data, theta])
+                (cost,), values = tape.translate_outputs([[unknowns[each] for each in columns], data, theta])
                 costs.append(cost)
                 for row, value in zip(rows, values, strict=True):
                     if row != UNUSED:
@@ -106,7 +106,7 @@ class PyomoModel:
             terms[row] = terms[row] + weight * unknowns[place]
         return terms, costs
 
-    def answer(self, duals: Any) -> tuple[Array, Array, float]:
+    def read_answer(self, duals: Any) -> tuple[Array, Array, float]:
         """Read the unknowns, the multipliers and the objective from the solved Pyomo model.
 
         A Pyomo dual is the objective's slope in a right-hand side, so a multiplier is its negative.
@@ -136,7 +136,7 @@ class Tape:
         self._sizes = [function.numel_out(place) for place in range(function.n_out())]
         self._steps = instructions(function)
 
-    def expressions(self, inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    def translate_outputs(self, inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
         """The function's outputs as Pyomo expressions, for inputs that are Pyomo variables or numbers."""
         outputs: list[list[Any]] = [[0.0] * size for size in self._sizes]
         values: list[Any] = []

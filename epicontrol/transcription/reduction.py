@@ -140,7 +140,11 @@ class Kinks:
     def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
         self._system, self._sharpness = system, form.sharpness
         count = len(system.corner_kinds)
-        sizes = [np.abs(run.values([system.corners])).max(axis=1) for run in references] if count else [[]]
+        sizes = (
+            [np.abs(run.evaluate_expressions([system.corners])).max(axis=1) for run in references]
+            if count
+            else [[]]
+        )
         self._sizes = [size or 1.0 for size in np.min(sizes, axis=0)]
         # A smoothed switch's error falls with the square of its width, so the width follows the square root
         # of the sharpness.
@@ -164,7 +168,9 @@ class Kinks:
         if count and form == Form():
             # A smoothed kink that no simulation comes near is left out of the first attempt. If it does
             # matter, the answer fails its check and the kink is put back.
-            tops = np.max([run.values([system.corners]).max(axis=1) for run in references], axis=0)
+            tops = np.max(
+                [run.evaluate_expressions([system.corners]).max(axis=1) for run in references], axis=0
+            )
             self._zero |= {
                 i for i, kind in enumerate(system.corner_kinds) if kind.width and tops[i] < -_FAR * kind.width
             }
@@ -188,7 +194,7 @@ class Kinks:
         users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
         return [index for index in indices if ca.depends_on(users, system.k[index])]
 
-    def along(self, expressions: Sequence[SX]) -> list[SX]:
+    def replace_kinks_over_time(self, expressions: Sequence[SX]) -> list[SX]:
         """Replace each kink in expressions that hold over time by its slack variable or its smoothed form."""
         return self._system.with_kinks(
             expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth(i, x)

@@ -40,7 +40,7 @@ def around_switches(run: Trajectory, edges: Array, widths: Mapping[int, float]) 
     """
     if not widths:
         return edges
-    corners = run.values([run.system.corners[list(widths)]], run.columns_at(edges))
+    corners = run.evaluate_expressions([run.system.corners[list(widths)]], run.columns_at(edges))
     corners = corners / np.array(list(widths.values()))[:, None]
     near = (corners[:, :-1] * corners[:, 1:] < 0) | (
         np.minimum(np.abs(corners[:, :-1]), np.abs(corners[:, 1:])) < 3

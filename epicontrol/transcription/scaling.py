@@ -87,7 +87,7 @@ class StateScaling:
                     shift[places[loop]] = max(run.x[rows[loop], 0].sum(), 0.0)
         return shift
 
-    def scaled(self, dynamics: SX, *others: SX) -> list[SX]:
+    def rewrite_in_scaled_states(self, dynamics: SX, *others: SX) -> list[SX]:
         """Rewrite the kept states' dynamics, and any other expressions, in terms of the scaled states."""
         system, rates = self.system, []
         raw = ca.SX.zeros(system.x.numel())
@@ -125,7 +125,7 @@ class StateScaling:
         x[self.kept] -= self.shift[:, None]
         return x
 
-    def sizes(self, y: Array, optimal: bool = False) -> Array:
+    def measure_typical_sizes(self, y: Array, optimal: bool = False) -> Array:
         """The typical size of each scaled state at each time, taken from a starting trajectory `y`.
 
         Cohorts cannot be logarithms, as some are empty. Measured against their peak, the first cases would
@@ -138,7 +138,7 @@ class StateScaling:
         sizes = np.where(y == 0, 1.0, np.clip(sizes, _SMALLEST_SIZE, 1))
         return sizes if self.system.step else np.where(self._dwindles[:, None], sizes, 1.0)
 
-    def slope(self, y: Array) -> Array:
+    def differentiate_unscaling(self, y: Array) -> Array:
         """The derivative of each kept state with respect to its scaled form, at these scaled states."""
         shifted = self.raw(y)[self.kept] + self.shift[:, None]
         return np.where(self.logarithmic[:, None], shifted, self.scale[:, None])
@@ -173,7 +173,7 @@ def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tup
         plan.lower[:, intervals],
         plan.upper[:, intervals],
     )
-    controls = plan.policy(np.clip(extremes, -1e6, 1e6)).values
+    controls = plan.make_policy(np.clip(extremes, -1e6, 1e6)).values
     states = np.where(emptied, 0.0, np.where(bounded[:, None], np.abs(run.x[:, columns]), run.x[:, columns]))
     (change,) = over_columns(
         run.simulator.dynamics, states, controls, plan.statics, run.w[:, columns], system.theta_values

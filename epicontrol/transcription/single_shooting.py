@@ -44,7 +44,7 @@ class SingleShooting(Transcription):
 
         y, u, _, s = stages.inputs
         following, cost, rows = stages.outputs
-        data, self._data = stages.data()
+        data, self._data = stages.stack_interval_data()
         theta, count = formulation.system.theta, stages.count
         final_cost, final_rows = formulation.end(y, s, stages.signals_at_end, theta)
         equality = [
@@ -83,7 +83,7 @@ class SingleShooting(Transcription):
         if not start.near:
             # A solve from a distant start takes at least 30 evaluations, which may repay compiling at once.
             for sweep in (self._forward, self._backward):
-                sweep.expect(30)
+                sweep.expect_calls(30)
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.arguments = self._arguments(start)
         self.scale = self.arguments["sizes"]
@@ -230,7 +230,7 @@ class SingleShooting(Transcription):
         self.multipliers = shifts
         return self(unknowns / self.scale)[0]
 
-    def solution(self, answer: Answer) -> Solution:
+    def make_solution(self, answer: Answer) -> Solution:
         """Turn a solver's answer into a solution in the model's units.
 
         The multipliers and the objective come from this object, since the solver saw only the penalised sum.
@@ -245,7 +245,7 @@ class SingleShooting(Transcription):
             self._step, [y[:, :-1], u, s, self._data, theta], [costates[:, 1:], 1.0, along]
         )
         prices += _price_gradient(self._end, [y[:, -1], s, theta], [1.0, at_end])
-        return Solution.unscaled(
+        return Solution.from_scaled_values(
             formulation,
             self.plan,
             answer.run,
@@ -255,7 +255,7 @@ class SingleShooting(Transcription):
             y=y,
             costates=(self.plan.edges, y, costates),
             prices=prices,
-            lagrangian=self._lagrangian(unknowns * self.scale, (self.multipliers, self.stiffness)),
+            lagrangian=self._make_lagrangian(unknowns * self.scale, (self.multipliers, self.stiffness)),
         )
 
 

@@ -80,7 +80,7 @@ class Solution:
     lagrangian: Lagrangian
 
     @classmethod
-    def unscaled(
+    def from_scaled_values(
         cls,
         formulation: Formulation,
         plan: Plan,
@@ -111,7 +111,9 @@ class Solution:
         times, states, multipliers = costates
         raw = np.repeat(formulation.total_slopes[:, None], len(times), axis=1)
         raw[formulation.states.kept] += (
-            multipliers / np.maximum(formulation.states.slope(states), 1e-300) / formulation.cost_scale
+            multipliers
+            / np.maximum(formulation.states.differentiate_unscaling(states), 1e-300)
+            / formulation.cost_scale
         )
         raw[formulation.zero] = np.nan
         statics = np.clip(s, formulation.static_lower, formulation.static_upper) * formulation.static_scale
@@ -134,14 +136,14 @@ class Solution:
 
     @property
     def policy(self) -> Policy:
-        return self.plan.policy(self.values, self.statics)
+        return self.plan.make_policy(self.values, self.statics)
 
     def change_under(self, plan: Plan) -> float:
         """Estimate to first order how the optimal objective changes for a plan with slightly other numbers.
 
         It is NaN if that plan leads to a problem with other unknowns or constraints.
         """
-        formulation = self.formulation.of(plan)
+        formulation = self.formulation.rebuild_for(plan)
         if formulation is None:
             return np.nan
         # The changed parameter may be the date of an event, so the mesh point at that date moves with it.

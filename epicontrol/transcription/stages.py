@@ -65,7 +65,7 @@ class Stages:
             if row.at is not None:
                 applies = np.isclose(edges[1:], row.at)[None]
                 signs = (1, -1) if row.equality else (1,)
-                chosen = [self.where(applies, sign * rows_after[place]) for sign in signs]
+                chosen = [self.restrict_to_intervals(applies, sign * rows_after[place]) for sign in signs]
             elif not row.jumps:
                 chosen = [rows_after[place]]
             elif system.step or row.equality:
@@ -81,12 +81,12 @@ class Stages:
         self._data.append((ca.SX.sym("data", len(values)), np.asarray(values, dtype=float)))
         return self._data[-1][0]
 
-    def where(self, applies: Mask, row: SX) -> SX:
+    def restrict_to_intervals(self, applies: Mask, row: SX) -> SX:
         """A constraint that equals `row` on the intervals where it `applies`, and is always met elsewhere."""
         switch = self.datum(applies)
         return switch * row - (1 - switch)
 
-    def data(self) -> tuple[SX, Array]:
+    def stack_interval_data(self) -> tuple[SX, Array]:
         """The symbols of all the numbers that differ by interval, and their values on each interval."""
         return column([symbol for symbol, _ in self._data]), np.vstack([values for _, values in self._data])
 

@@ -49,7 +49,7 @@ def test_each_region_may_have_its_own_population():
 
 def test_the_futures_of_such_a_model_count_its_deaths_in_people_too():
     problem = prepare(regions({"north": 1000, "south": 100}))
-    course = EpidemicSeries(Simulator(problem.system)(problem.plan.resting()))
+    course = EpidemicSeries(Simulator(problem.system)(problem.plan.make_resting_policy()))
     assert outcomes.measure_outcome(course).figures["deaths"] == pytest.approx(130)
     assert outcomes.read_curves(course)["dead", "people"][-1] == pytest.approx(130)
 

@@ -24,8 +24,8 @@ def test_parts_that_share_derivatives_keep_their_own_numbers():
     assert len({programs.differentiated(part.function)[0] for pair in parts for part in pair}) == 1
     programs = [Program(pair, coo_array((0, 2)), np.zeros(0)) for pair in parts]
     for program, (a, n) in 2 * list(zip(programs, cases, strict=True)):
-        assert program.values(z)[0] == pytest.approx(np.sum(a * z**n + 10 * a * z))
-        assert program.slopes(z)[0] == pytest.approx(a * n * z ** (n - 1) + 10 * a)
+        assert program.evaluate(z)[0] == pytest.approx(np.sum(a * z**n + 10 * a * z))
+        assert program.evaluate_first_derivatives(z)[0] == pytest.approx(a * n * z ** (n - 1) + 10 * a)
         assert program.curvature(z, 1.0, np.zeros(0))[1] == pytest.approx(a * n * (n - 1) * z ** (n - 2))
 
 

@@ -71,7 +71,7 @@ def test_one_compiled_model_serves_for_every_path(fitted):
     one, other = (family({"r0": json.loads(rows[at])}) for at in (0, 199))
     assert one.simulator.dynamics is other.simulator.dynamics
     plain = prepare(scenario, {"parameters.r0": json.loads(rows[199])}).plan
-    expected = Simulator(plain.system)(plain.resting()).x[:, -1]
+    expected = Simulator(plain.system)(plain.make_resting_policy()).x[:, -1]
     assert other.simulator(other.resting).x[:, -1] == pytest.approx(expected, rel=1e-5)
 
 

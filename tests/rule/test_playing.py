@@ -101,7 +101,7 @@ def test_a_model_in_shares_is_observed_in_people(tmp_path, table):
 def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     problem = prepare(towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes})
     rule = read_rule_in(table, problem.plan)
-    calendar = ReviewTimes.of(problem.plan, rule)
+    calendar = ReviewTimes.from_plan(problem.plan, rule)
     sampler = Sampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)
     fresh, rules = sampler.draw_fresh(), pick_rules(rule, None)

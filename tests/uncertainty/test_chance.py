@@ -194,7 +194,7 @@ def test_people_are_whole_conserved_and_never_negative(folder):
     # The doses outlast the susceptibles in many replays.
     given = {"extra": "doses", "people": 30.0, "cases": 1.4, "stages": 3, "r0": 0.0}
     plan = prepare(folder / "sir.toml", {"parameters": given, "horizon": 28}).plan
-    member = Member(plan, Simulator(plan.system), plan.resting())
+    member = Member(plan, Simulator(plan.system), plan.make_resting_policy())
     theta = stack_theta([member] * 100)
     simulator = whole_people.Replayer(member, theta, member.resting, None, 0).simulator
     moments = simulator.replay(

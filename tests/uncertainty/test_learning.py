@@ -210,7 +210,9 @@ def test_a_prior_keeps_the_correlation_of_draws_and_the_allowed_range():
     scenario = load_scenario("charpentier2020/lockdown", keys)
     prior = prior_of(scenario, scenario.uncertainty)
     assert (prior.loadings @ prior.loadings.T)[1:, 1:] == pytest.approx(np.cov(logarithms.T, ddof=0))
-    ends = sorted(prior.parameters(np.array([score, 0, 0]))["icu_share"] for score in (-20, 0, 20))
+    ends = sorted(
+        prior.convert_scores_to_parameters(np.array([score, 0, 0]))["icu_share"] for score in (-20, 0, 20)
+    )
     assert 0 < ends[0] < 0.01 < 0.9 < ends[2] < 1
     assert ends[1] == pytest.approx(0.2, rel=1e-2)
 

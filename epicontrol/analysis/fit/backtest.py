@@ -62,7 +62,7 @@ def backtest(
         # `fit.start` is dropped because the earlier fit that it names may have seen data that a forecast must
         # not know.
         past = _Past(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)
-        origins = past.origins(int(every), int(first))
+        origins = past.list_forecast_origins(int(every), int(first))
     tasks = {origin: partial(_at_origin, origin=origin) for origin in reversed(origins[:-1])}
     outcomes: dict[float, Any] = {}
     with Pool(min(cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)) as pool:
@@ -80,13 +80,13 @@ def backtest(
         raise failed[origins[-1]]
     days = pd.concat([outcomes[origin] for origin in made], ignore_index=True)
     if not (days["ahead"].isin(AHEAD) & days["observed"].notna()).any():
-        raise InputError(f"{loaded.place('fit.data')} has no value 7, 14 or 28 days after an origin.")
-    result = fitted_period(past.fit(made[-1]))[0]
+        raise InputError(f"{loaded.locate_key('fit.data')} has no value 7, 14 or 28 days after an origin.")
+    result = fitted_period(past.fit_until(made[-1]))[0]
     country = loaded.settings.country
     tables = tabulate_backtest(days, countries.find(country).code if country else "all")
     notes, losses = describe_scores(tables["backtest_scores"])
     file = Path(settings_of(loaded).data.name).name
-    span = f"{past.label(made[0])} to {past.label(made[-1])}"
+    span = f"{past.label_day(made[0])} to {past.label_day(made[-1])}"
     record = {
         **result.run,
         "description": f"Forecasts of {file} from {len(made)} origins, {span}",
@@ -98,7 +98,7 @@ def backtest(
         "warnings": [
             *losses,
             *(
-                f"The origin {past.label(day)} is left out of the scores: {why}"
+                f"The origin {past.label_day(day)} is left out of the scores: {why}"
                 for day, why in failed.items()
             ),
             *result.warnings,
@@ -119,7 +119,7 @@ class _Past:
         self._scenario, settings = scenario, settings_of(scenario)
         unit = prepare(scenario, {"uncertainty": None}).system.time_unit
         self._rows = read_rows(scenario, unit)
-        day = Calendar(None, unit).day
+        day = Calendar(None, unit).day_length
         if day is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
         table = self._rows.table
@@ -129,15 +129,15 @@ class _Past:
         self._day, self._has_dates, self._first_moment = day, table.columns[0] == "date", table.iloc[0, 0]
         moments = table["date"].dt.date if self._has_dates else table["time"]
         calendar = Calendar(scenario.start_date or (moments.iloc[0] if self._has_dates else None), unit)
-        times = np.array([calendar.time(moment, "fit.data") for moment in moments])
+        times = np.array([calendar.to_model_time(moment, "fit.data") for moment in moments])
         if self._has_dates and scenario.start_date is None and settings.run_in and is_number(settings.until):
             times = times + settings.run_in
-        last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
+        last = np.inf if settings.until is None else calendar.to_model_time(settings.until, "fit.until")
         kept = times <= last + 1e-9
         self._table, self._days = table[kept], np.round((times[kept] - times[0]) / day, 6)
         self._latest_fit: tuple[float, Fitted] | None = None
 
-    def origins(self, every: int, first: int) -> list[float]:
+    def list_forecast_origins(self, every: int, first: int) -> list[float]:
         """List the days to forecast from: the latest row at `first` days, and then `every` so many days.
 
         Each has four weeks of data after it, unless the series is too short for that.
@@ -152,13 +152,13 @@ class _Past:
             f"and needs {AHEAD[0]} more to be scored."
         )
 
-    def label(self, day: float) -> str | float:
+    def label_day(self, day: float) -> str | float:
         """Convert a day, counted from the first row, to a date or a time, whichever the data use."""
         if self._has_dates:
             return str(date.fromordinal(self._first_moment.toordinal() + round(day)))
         return float(self._first_moment + day * self._day)
 
-    def fit(self, origin: float) -> Fitted:
+    def fit_until(self, origin: float) -> Fitted:
         """Fit the rows up to the day `origin`. The fit at the latest origin so far is cached."""
         if self._latest_fit is not None and self._latest_fit[0] == origin:
             return self._latest_fit[1]
@@ -170,22 +170,24 @@ class _Past:
 
     def scored(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
         """Tabulate one series' forecast by day ahead, with the naive baselines and what followed."""
-        values, label = self._table[forecast.series.name].to_numpy(float), self.label(origin)
-        now = calendar.time(date.fromisoformat(label), "fit.data") if isinstance(label, str) else label
+        values, label = self._table[forecast.series.name].to_numpy(float), self.label_day(origin)
+        now = (
+            calendar.to_model_time(date.fromisoformat(label), "fit.data") if isinstance(label, str) else label
+        )
         ahead = np.round((forecast.times - now) / self._day, 6)
         known = (self._days <= origin) & (values >= 0)
         trend, flat = _baselines(self._days[known] - origin, values[known], ahead)
         later = pd.Series(np.where(values >= 0, values, np.nan), np.round(self._days - origin, 6))
         columns = {"origin": label, "series": forecast.series.name, "ahead": ahead}
         columns |= {"observed": later.reindex(ahead).to_numpy(), "trend": trend, "flat": flat}
-        table = pd.DataFrame(columns | {level: forecast.quantile(level) for level in LEVELS})
+        table = pd.DataFrame(columns | {level: forecast.compute_quantile(level) for level in LEVELS})
         return table[(ahead > 0) & (ahead % 1 == 0)].astype({"ahead": int})
 
 
 def _at_origin(past: _Past, origin: float) -> pd.DataFrame | EpicontrolError:
     """Fit up to `origin` and tabulate every series' forecast. An error is returned, and not raised."""
     try:
-        finished = past.fit(origin)
+        finished = past.fit_until(origin)
         return pd.concat(
             [past.scored(origin, each, finished.setup.calendar) for each in finished.forecasts()]
         )

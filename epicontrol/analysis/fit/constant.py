@@ -30,12 +30,12 @@ class ConstantFit:
         large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
         estimate = self._through_surrogate(progress) if large else None
         self.estimate = estimate or self._estimator(setup.prediction, self._on_grid())(progress)
-        self.curves = setup.prediction(setup.values(self.estimate.z))
+        self.curves = setup.prediction(setup.to_model_units(self.estimate.z))
 
     def _predicted(self, prediction: Prediction, z: Array) -> Array | None:
         """Predict all the series end to end, with totals as increments, or None if simulation fails."""
         try:
-            curves = prediction(self.setup.values(z))
+            curves = prediction(self.setup.to_model_units(z))
         except (EpicontrolError, ArithmeticError):
             return None
         pairs = zip(prediction.observed, curves, strict=True)
@@ -53,7 +53,7 @@ class ConstantFit:
 
         def predict_on_grid(z: Array) -> Array | None:
             with np.errstate(all="ignore"):
-                predicted_values = np.concatenate(grid(np.array(setup.values(z))))
+                predicted_values = np.concatenate(grid(np.array(setup.to_model_units(z))))
             return predicted_values if np.isfinite(predicted_values).all() else None
 
         return predict_on_grid
@@ -63,7 +63,7 @@ class ConstantFit:
         return Estimator(
             lambda z: self._predicted(prediction, z),
             series,
-            self.setup.first,
+            self.setup.first_guess,
             *self.setup.box,
             predict_roughly,
         )
@@ -73,12 +73,12 @@ class ConstantFit:
 
         Return None unless it comes to agree with a plain build of the model.
         """
-        prediction, z = self.setup.prediction, self.setup.first
+        prediction, z = self.setup.prediction, self.setup.first_guess
         surrogate = Surrogate(prediction.scenario, prediction)
         for done in range(_MOST_REBUILDS):
             try:
                 quick = prediction.with_surrogate(
-                    surrogate.around(prediction.overrides(self.setup.values(z)))
+                    surrogate.around(prediction.overrides(self.setup.to_model_units(z)))
                 )
             except InputError:
                 return None
@@ -92,12 +92,12 @@ class ConstantFit:
         return None
 
     def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        return self.setup.prediction, self.setup.values(self.estimate.z), {}
+        return self.setup.prediction, self.setup.to_model_units(self.estimate.z), {}
 
-    def intervals(self) -> pd.DataFrame:
+    def tabulate_estimates(self) -> pd.DataFrame:
         return tables.intervals(self.setup, self.estimate)
 
-    def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
+    def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
         return {"draws": tables.draws(self.setup, self.estimate)} if self.setup.prediction.parameters else {}
 
     def remarks(self) -> tuple[list[str], list[str]]:
@@ -116,11 +116,13 @@ class ConstantFit:
         setup, z, scenario = self.setup, self.estimate.z, self.setup.prediction.scenario
         end = on_a_step(setup.system, setup.today + WEEKS_AHEAD * setup.week)
         if scenario.horizon is not None and end > scenario.horizon:
-            scenario = ending_at(scenario, setup.prediction.model_for(setup.values(z)).simulator.system, end)
-        series = [each.extended_to(setup.ahead(each)) for each in setup.prediction.observed]
+            scenario = ending_at(
+                scenario, setup.prediction.model_for(setup.to_model_units(z)).simulator.system, end
+            )
+        series = [each.extended_to(setup.list_forecast_times(each)) for each in setup.prediction.observed]
         spells = [replace(each, end=end) if each.ongoing else each for each in setup.prediction.spells]
         prediction = Prediction(scenario, setup.prediction.parameters, spells, series)
-        if prediction.model_for(setup.values(z)).simulator.system.until < end - 1e-9:
+        if prediction.model_for(setup.to_model_units(z)).simulator.system.until < end - 1e-9:
             raise SolveError("the model's time ends within four weeks. Use p.horizon in its build().")
         if (mean := self._predicted(prediction, z)) is None:
             raise SolveError("the model cannot be simulated in the weeks ahead.")

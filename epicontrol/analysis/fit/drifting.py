@@ -36,22 +36,28 @@ class Drifting:
         spacing = week * ceil((today - start) / week / _MOST_KNOTS)
         before = today - spacing * np.arange(ceil((today - start) / spacing - 1e-9), 0, -1)
         self.knots = np.append(np.maximum(before, start), today + week * np.arange(WEEKS_AHEAD + 1))
-        self.series = [each.extended_to(setup.ahead(each)) for each in setup.prediction.observed]
+        self.series = [
+            each.extended_to(setup.list_forecast_times(each)) for each in setup.prediction.observed
+        ]
         self._shares = [by_column(setup.settings.reported, each.name, 1.0) for each in self.series]
         unknown_shares = [
             Unknown(f"share of {each.name} reported", each.name, float(np.mean(share)), share[0], share[1])
             for each, share in zip(self.series, self._shares, strict=True)
             if isinstance(share, tuple)
         ]
-        self.constants = [each.unbounded() for each in (*setup.unknowns, *unknown_shares)]
-        self.paths = [each.unbounded() for each in setup.drifting]
+        self.constants = [each.with_unbounded_scale() for each in (*setup.unknowns, *unknown_shares)]
+        self.paths = [each.with_unbounded_scale() for each in setup.drifting]
         self.unknowns = [*self.constants, *(each for each in self.paths for _ in self.knots)]
-        self.first = np.array([each.first for each in self.unknowns])
+        self.first = np.array([each.first_guess for each in self.unknowns])
 
         # Each drifting parameter is set to a placeholder table with times unlike the others', so that the
         # compiled model gives it a time-varying input of its own, which the fit then sets.
         self._tables = [
-            TimeTable((start - 2 - number, start - 1), (float(each.value(each.first)),) * 2, steps=False)
+            TimeTable(
+                (start - 2 - number, start - 1),
+                (float(each.to_model_units(each.first_guess)),) * 2,
+                steps=False,
+            )
             for number, each in enumerate(self.paths)
         ]
         pairs = zip(self.paths, self._tables, strict=True)
@@ -70,7 +76,9 @@ class Drifting:
     def rebuild(self, z: Array) -> None:
         """Build the fixed-step model again around the unknowns z, with half the time step."""
         prediction, self._step = self.setup.prediction, self._step / 2
-        plan = self._surrogate.around(prediction.overrides(self.split(self.values(z))[0].tolist()))
+        plan = self._surrogate.around(
+            prediction.overrides(self.split_constants_from_paths(self.to_model_units(z))[0].tolist())
+        )
         rows = []
         for path, table in zip(self.paths, self._tables, strict=True):
             if (row := signal_of(plan.system, table)) is None:
@@ -78,16 +86,21 @@ class Drifting:
             rows.append(row)
         self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, rows)
 
-    def split(self, vector: Any) -> tuple[Any, Any]:
+    def split_constants_from_paths(self, vector: Any) -> tuple[Any, Any]:
         """Split a vector over all unknowns into the constants, and a row for each drifting parameter."""
         count = len(self.constants)
         return vector[:count], vector[count:].reshape(len(self.paths), len(self.knots))
 
-    def values(self, z: Array, slopes: bool = False) -> Array:
+    def to_model_units(self, z: Array, slopes: bool = False) -> Array:
         """Convert the unknowns z to the model's units or, with `slopes`, give each one's derivative."""
-        constants, paths = self.split(z)
+        constants, paths = self.split_constants_from_paths(z)
         pairs = zip((*self.constants, *self.paths), (*constants, *paths), strict=True)
-        return np.hstack([each.slope(entries) if slopes else each.value(entries) for each, entries in pairs])
+        return np.hstack(
+            [
+                each.differentiate_value(entries) if slopes else each.to_model_units(entries)
+                for each, entries in pairs
+            ]
+        )
 
     def shares(self, values: Array) -> list[float]:
         """List the share of each observed series that is reported, as given or as estimated in `values`."""
@@ -100,13 +113,13 @@ class Drifting:
 
     def __call__(self, z: Array, until: float = np.inf) -> Array:
         """Predict all the series. Times after `until` are not simulated, and their values mean nothing."""
-        values = self.values(z)
+        values = self.to_model_units(z)
         pairs = zip(self.shares(values), self._grid(self._of_the_model(values), until), strict=True)
         return np.concatenate([share * series for share, series in pairs])
 
-    def slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
+    def differentiate_series(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """Differentiate the predicted series as the unknowns z move along each column of `directions`."""
-        values, changes = self.values(z), self.values(z, slopes=True)[:, None] * directions
+        values, changes = self.to_model_units(z), self.to_model_units(z, slopes=True)[:, None] * directions
         series, slopes = self._grid.with_slopes(
             self._of_the_model(values), self._of_the_model(changes), until
         )
@@ -116,9 +129,9 @@ class Drifting:
             blocks[number] += np.outer(series[number], changes[place])
         return np.vstack(blocks)
 
-    def state(self, z: Array) -> dict[str, float]:
+    def compute_state_today(self, z: Array) -> dict[str, float]:
         """Compute today's states by name, summed over groups, as far as the observed series need them."""
-        today = self._grid.state(self._of_the_model(self.values(z)), self.setup.today)
+        today = self._grid.compute_state(self._of_the_model(self.to_model_units(z)), self.setup.today)
         totals: dict[str, float] = {}
         states = self.setup.system.states
         for row, value in zip(self._grid.state_rows, today.tolist(), strict=True):
@@ -132,7 +145,7 @@ class Drifting:
 
     def overrides(self, z: Array) -> dict[str, Any]:
         """Make the scenario overrides that set the constant and drifting parameters to the unknowns z."""
-        constants, paths = self.split(self.values(z))
+        constants, paths = self.split_constants_from_paths(self.to_model_units(z))
         return self.setup.prediction.overrides(constants.tolist()) | {
             f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
             for each, path in zip(self.paths, paths, strict=True)
@@ -144,6 +157,6 @@ class Drifting:
         The prediction is to be called with those levels.
         """
         prediction = self.setup.prediction
-        levels = self.values(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
+        levels = self.to_model_units(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
         scenario = load_scenario(prediction.scenario, self.overrides(z))
         return Prediction(scenario, [], prediction.spells, prediction.observed), levels

@@ -63,7 +63,7 @@ class Estimate:
     """For each observed series, the correlation of its residuals from one value to the next."""
 
     @property
-    def errors(self) -> Array:
+    def standard_errors(self) -> Array:
         """The standard error of each unknown, on the search's scale."""
         return np.sqrt(np.diag(self.covariance))
 

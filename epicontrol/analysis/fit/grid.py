@@ -94,7 +94,7 @@ class Stepper:
         later, series = self._runs[count](first, table, clock)
         return np.hstack([first, later[:, :-1]]), series.copy()
 
-    def slopes(self, inputs: Array, states: Array, moves: Array) -> Array:
+    def differentiate_series(self, inputs: Array, states: Array, moves: Array) -> Array:
         """Differentiate the series along several directions, giving an array by time, series and direction.
 
         `moves` are the inputs' derivatives, by time, input (at the step's start, then its end) and direction.
@@ -107,7 +107,7 @@ class Stepper:
         columns = _STEPS_AT_ONCE if dense else directions
         if columns not in self._slopes:
             self._slopes[columns] = Repeated(self._derivative, columns)
-            self._slopes[columns].expect(_USUAL_CALLS)
+            self._slopes[columns].expect_calls(_USUAL_CALLS)
         evaluate = self._slopes[columns]
         if dense:
             batches = np.minimum(np.arange(ceil(count / columns) * columns), count - 1).reshape(-1, columns)
@@ -155,7 +155,7 @@ class GridPrediction:
         knots: Array,
         path_rows: Sequence[int] = (),
     ) -> None:
-        system, resting, prediction = plan.system, plan.resting(), setup.prediction
+        system, resting, prediction = plan.system, plan.make_resting_policy(), setup.prediction
         if system.step:
             count = ceil((knots[-1] - system.start) / system.step - 1e-9)
             edges = system.start + system.step * np.arange(count + 1)
@@ -169,7 +169,9 @@ class GridPrediction:
         self.state_rows = self._stepper.state_rows
         """The indices of the states that the observed series depend on. No others are integrated."""
         self._lay_inputs(setup, resting.on(edges).values, knots, len(path_rows))
-        self._factors = prediction.unit_factors(prediction.course(setup.values(setup.first)))
+        self._factors = prediction.unit_factors(
+            prediction.simulate_epidemic(setup.to_model_units(setup.first_guess))
+        )
         self._series_weights = []
         for each in series:
             weights = _interpolation(edges, each.moments)
@@ -222,10 +224,12 @@ class GridPrediction:
         states, series = self._stepper(inputs)
         moves = (self._layout @ changes).reshape(*self._fixed_inputs.shape, -1)[:, : inputs.shape[1]]
         moves = np.concatenate([moves, moves[:, -1:, [1, 1]]], axis=1).transpose(1, 2, 0, 3)
-        slopes = self._stepper.slopes(inputs, states, moves.reshape(len(moves), -1, moves.shape[3]))
+        slopes = self._stepper.differentiate_series(
+            inputs, states, moves.reshape(len(moves), -1, moves.shape[3])
+        )
         return self._read(series.T), self._read(slopes)
 
-    def state(self, values: Array, time: float) -> Array:
+    def compute_state(self, values: Array, time: float) -> Array:
         """Integrate up to `time`, and return the states that the observed series depend on."""
         return self._stepper(self._inputs(values, time))[0][:, -1]
 

@@ -30,10 +30,14 @@ def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]
     """Warn of estimates that run to a bound, that the data say nothing of, or that cannot be told apart."""
     warnings = []
     for unknown, z, is_uninformed in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
-        low, high, moved = unknown.z(unknown.lowest), unknown.z(unknown.highest), abs(z - unknown.first)
+        low, high, moved = (
+            unknown.to_search_scale(unknown.lowest),
+            unknown.to_search_scale(unknown.highest),
+            abs(z - unknown.first_guess),
+        )
         if min(z - low, high - z) < 1e-3 or (is_uninformed and moved > _NO_INFORMATION):
             warnings.append(
-                f"{unknown.name} runs to an end of its range, at {unknown.value(z):.4g}, "
+                f"{unknown.name} runs to an end of its range, at {unknown.to_model_units(z):.4g}, "
                 "so its interval is only a rough guide."
             )
         elif is_uninformed:
@@ -54,7 +58,7 @@ def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
 
     Estimates are nearly always correlated, so a group counts only if that is what makes its intervals wide.
     """
-    errors = estimate.errors
+    errors = estimate.standard_errors
     widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
     vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))

@@ -35,7 +35,7 @@ class Calendar:
         """The days in one unit of the model's time, or None if that unit is neither days nor weeks."""
         return calendar_days(self.time_unit)
 
-    def time(self, moment: date | float, key: str) -> float:
+    def to_model_time(self, moment: date | float, key: str) -> float:
         """Convert a date to the model's time, leaving a number as it is. Errors name the scenario's `key`."""
         if not isinstance(moment, date):
             return moment
@@ -48,11 +48,11 @@ class Calendar:
         return (moment - self.start_date).days / self._days
 
     @property
-    def day(self) -> float | None:
+    def day_length(self) -> float | None:
         """The length of a day in the model's time, or None if its unit is neither days nor weeks."""
         return 1 / self._days if self._days else None
 
-    def dated(self, time: float) -> date | None:
+    def to_date(self, time: float) -> date | None:
         """The date at one of the model's times, or None if its times have no dates."""
         if self.start_date is None or self._days is None:
             return None
@@ -60,7 +60,7 @@ class Calendar:
 
     def spelled(self, time: float) -> str:
         """Write a time for a message, with any date: "day 30 (2020-03-31)"."""
-        return f"{self.time_unit} {time:g}" + (f" ({self.dated(time)})" if self.dated(time) else "")
+        return f"{self.time_unit} {time:g}" + (f" ({self.to_date(time)})" if self.to_date(time) else "")
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Observed:
             self, times=np.append(self.times, times), values=np.append(self.values, times * np.nan)
         )
 
-    def only(self, kept: NDArray[np.bool_]) -> "Observed":
+    def keep_only(self, kept: NDArray[np.bool_]) -> "Observed":
         """Return the series with only the observations where `kept` is true."""
         return replace(self, times=self.times[kept], values=self.values[kept])
 
@@ -102,8 +102,8 @@ def match(
 ) -> list[Observed]:
     """Match the data's columns with the model's series, without gaps or rows outside the fitted period."""
     moments = table["date"].dt.date if table.columns[0] == "date" else table["time"]
-    times = np.array([calendar.time(moment, "fit.data") for moment in moments], dtype=float)
-    last = np.inf if settings.until is None else calendar.time(settings.until, "fit.until")
+    times = np.array([calendar.to_model_time(moment, "fit.data") for moment in moments], dtype=float)
+    last = np.inf if settings.until is None else calendar.to_model_time(settings.until, "fit.until")
     if early := int((times < system.start).sum()):
         warnings.append(f"{early} of the dates or times come before the model starts, and were left out.")
     observed = []

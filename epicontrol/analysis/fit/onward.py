@@ -26,7 +26,7 @@ def history(prediction: Prediction, values: Sequence[float], today: float) -> di
     A control that is fixed gets a `past` too.
     """
     system = prediction.model_for(values).simulator.system
-    return {**prediction.overrides(values), **_pasts(system, prediction.policy(values), today)}
+    return {**prediction.overrides(values), **_pasts(system, prediction.make_past_policy(values), today)}
 
 
 def onward_scenario(
@@ -42,7 +42,7 @@ def onward_scenario(
         unfitted = prepare(scenario, {"uncertainty": None}).plan
         if unfitted.today > today:
             # The scenario's own past goes on after the last observation, so those later measures are kept.
-            policy = with_past(plan, unfitted.resting())
+            policy = with_past(plan, unfitted.make_resting_policy())
             onward = load_scenario(onward, _pasts(plan.system, policy, unfitted.today))
             plan, today = prepare(onward, {"uncertainty": None}).plan, unfitted.today
     caps, relief, strongest = _unavoidable_excess(plan, today)

@@ -62,7 +62,7 @@ class Prediction:
     def with_surrogate(self, plan: Plan) -> "Prediction":
         """Return a copy that simulates the approximate model `plan`, and builds no model for trial values."""
         other = copy(self)
-        other._surrogate = Member.of(plan)
+        other._surrogate = Member.from_plan(plan)
         other._build_cached = lru_cache(len(self.parameters) + 2)(other._build)
         return other
 
@@ -95,7 +95,7 @@ class Prediction:
         """Get the model and simulator for these trial values, reusing a recent one if it can."""
         return self._build_cached(tuple(values[: len(self.parameters)]))
 
-    def policy(self, values: Sequence[float]) -> Policy:
+    def make_past_policy(self, values: Sequence[float]) -> Policy:
         """Make the policy of the past: each period's given or trial level, and the default elsewhere."""
         built, levels = self.model_for(values), iter(values[len(self.parameters) :])
         system = built.simulator.system
@@ -113,7 +113,7 @@ class Prediction:
 
     def __call__(self, values: Sequence[float]) -> list[Array]:
         """Simulate with these trial values, and give each observed series at its times and in its unit."""
-        course, curves = self.course(values), []
+        course, curves = self.simulate_epidemic(values), []
         run = course.run
         for each, factor in zip(self.observed, self.unit_factors(course), strict=True):
             curve, times = factor * course.series[list(each.rows)].sum(axis=0), each.moments
@@ -122,9 +122,9 @@ class Prediction:
             )
         return curves
 
-    def course(self, values: Sequence[float]) -> EpidemicSeries:
+    def simulate_epidemic(self, values: Sequence[float]) -> EpidemicSeries:
         """Simulate the epidemic with these trial values, and return all the model's series."""
-        return EpidemicSeries(self.model_for(values).simulator(self.policy(values)))
+        return EpidemicSeries(self.model_for(values).simulator(self.make_past_policy(values)))
 
     def unit_factors(self, course: EpidemicSeries) -> list[float]:
         """List the factors that convert each observed series from the model's unit to that of the data."""
@@ -132,7 +132,7 @@ class Prediction:
 
         def find_factor(data_unit: str) -> float:
             if model_unit == "people" and data_unit == "share":
-                return 1 / float(sum(row[0] for _, row in course.rows(*PEOPLE_ROLES)))
+                return 1 / float(sum(row[0] for _, row in course.select_series(*PEOPLE_ROLES)))
             return scale_to_people(model_unit, course.system.persons).factor if data_unit == "people" else 1.0
 
         return [find_factor(each.unit) for each in self.observed]

@@ -47,13 +47,13 @@ class Reporting:
             1.0 if series.unit == "people" or whole else 1e-4 * float(np.nanmax(np.abs(values)))
         )
         self.offset = _OFFSET * self._one_person
-        self.data = self.scaled(values)
+        self.data = self.to_log_scale(values)
         self._weeks_apart = np.abs(series.times[:, None] - series.times) / week
         days = np.round(7 * series.times / week) % 7
         varied = weekday and len(set(days[self.known])) > 2
         self._same_day = (days[:, None] == days) - 1 / 7 if varied else None
 
-    def scaled(self, values: Array) -> Array:
+    def to_log_scale(self, values: Array) -> Array:
         """Take the logarithm of values, after adding a few people so that zero counts stay finite."""
         return np.log(np.maximum(values, 0) + self.offset)
 
@@ -62,7 +62,7 @@ class Reporting:
         values = from_log_scale(scaled, self.offset)
         return np.sqrt(self._one_person * (values + 0.1 * self._one_person)) / np.exp(scaled)
 
-    def parts(self, scaled: Array) -> list[ErrorSource]:
+    def list_error_sources(self, scaled: Array) -> list[ErrorSource]:
         """List the sources of reporting error for a series whose mean, on the log scale, is `scaled`."""
         fresh, lasting = np.eye(len(scaled)), np.exp(-self._weeks_apart / _LASTING_WEEKS)
         deviations = self.counting(scaled)

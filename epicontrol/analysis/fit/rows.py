@@ -42,12 +42,12 @@ def read_rows(scenario: LoadedScenario, time_unit: str) -> Rows:
 
 def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]) -> list[Observed]:
     """Drop negative values and series that are never above zero. Refuse data too short to show a trend."""
-    kept, day = [], calendar.day or 0.0
+    kept, day = [], calendar.day_length or 0.0
     for each in observed:
         if negative := int((each.values < 0).sum()):
             warnings.append(f"{each.name} is negative on {negative} of its rows, which were taken as gaps.")
         if (each.values > 0).any():
-            kept.append(each.only(each.values >= 0))
+            kept.append(each.keep_only(each.values >= 0))
         else:
             warnings.append(f"{each.name} is never above zero, so it was taken as not reported.")
     if not kept:

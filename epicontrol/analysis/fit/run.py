@@ -42,7 +42,7 @@ def fit(
     setup = finished.setup
     notes, warnings = finished.remarks()
     all_tables = {**result.tables, "fit_series": tables.against_data(setup, finished.curves)}
-    all_tables |= finished.tables(warnings)
+    all_tables |= finished.make_further_tables(warnings)
     file, today = Path(setup.settings.data.name).name, setup.calendar.spelled(setup.today)
     changes = {"description": f"A plan from {today}, after a fit to {file}", "fit.start": None}
     onward, too_late = onward_scenario(setup.scenario, past | changes, setup.today)
@@ -65,7 +65,7 @@ def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows
         setup = set_up(scenario, rows)
         # A scenario is built from the first guesses now, so that any mistake in the controls' past is
         # reported before the slow search.
-        past = history(setup.prediction, setup.values(setup.first), setup.today)
+        past = history(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
         prepare(setup.scenario, past | {"uncertainty": None})
         if not setup.settings.tracks:
             return ConstantFit(setup, progress)
@@ -94,7 +94,7 @@ def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
     prediction, values, keys = finished_fit.for_simulator()
     past = keys | history(prediction, values, setup.today)
     problem = prepare(prediction.scenario, past)
-    run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.resting())
+    run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.make_resting_policy())
     # The result covers the past and is no plan, so it reports no broken limits. The model's declaration is
     # dropped so that the result says nothing of what follows its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))
@@ -109,7 +109,7 @@ def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
     estimated = assumptions["name"].isin([*settings.parameters, *(settings.drift or ())])
     assumptions.loc[estimated, "source"] = f"fitted to {Path(settings.data.name).name}"
     return replace(
-        result, run=record, assumptions=assumptions, tables={"fit": finished_fit.intervals()}
+        result, run=record, assumptions=assumptions, tables={"fit": finished_fit.tabulate_estimates()}
     ), past
 
 

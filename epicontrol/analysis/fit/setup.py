@@ -48,29 +48,38 @@ class Setup:
     warnings: list[str]
 
     @property
-    def first(self) -> Array:
+    def first_guess(self) -> Array:
         """The first guess of each constant to estimate, on the search's scale."""
-        return np.array([unknown.first for unknown in self.unknowns])
+        return np.array([unknown.first_guess for unknown in self.unknowns])
 
     @property
     def box(self) -> tuple[Array, Array]:
         """The lower and upper bounds of the constants to estimate, on the search's scale."""
-        low, high = np.array([(each.z(each.lowest), each.z(each.highest)) for each in self.unknowns]).T
+        low, high = np.array(
+            [
+                (each.to_search_scale(each.lowest), each.to_search_scale(each.highest))
+                for each in self.unknowns
+            ]
+        ).T
         return low, high
 
     @property
     def week(self) -> float:
         """A week in the model's time, or a twentieth of the fitted period if the unit of time is unknown."""
-        return 7 * self.calendar.day if self.calendar.day else (self.today - self.system.start) / 20
+        return (
+            7 * self.calendar.day_length
+            if self.calendar.day_length
+            else (self.today - self.system.start) / 20
+        )
 
-    def ahead(self, observed: Observed) -> Array:
+    def list_forecast_times(self, observed: Observed) -> Array:
         """List the times at which to forecast a series: weekly if it is reported no oftener, else daily."""
         weekly = len(observed.times) > 1 and np.median(np.diff(observed.times)) > 0.9 * self.week
         return self.today + self.week / 7 * np.arange(0, 7 * WEEKS_AHEAD + 1, 7 if weekly else 1)[1:]
 
-    def values(self, z: Array) -> list[float]:
+    def to_model_units(self, z: Array) -> list[float]:
         """Convert the constants to estimate from the search's scale, z, to the model's own units."""
-        return [float(unknown.value(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
+        return [float(unknown.to_model_units(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
 def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
@@ -123,7 +132,7 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     )
     if not unknowns and not drifting:
         raise InputError("fit has nothing to estimate. Give fit.parameters, or fit.periods without a value.")
-    guesses = [float(each.value(each.first)) for each in unknowns]
+    guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
     if not settings.tracks:
         prediction = prediction.shortened(today, guesses)
     _choose_comparisons(prediction, guesses, system, settings, warnings)
@@ -144,7 +153,7 @@ def _dated(
         if settings.run_in and table.columns[0] != "date":
             raise InputError("fit.run_in counts back from the first date, so fit.data needs a column date.")
         return scenario, table
-    day = Calendar(None, system.time_unit).day or 1.0
+    day = Calendar(None, system.time_unit).day_length or 1.0
     if settings.window or settings.run_in:
         until = settings.until if isinstance(settings.until, date) else date.max
         known = table[(table["date"].dt.date <= until) & table.iloc[:, 1:].notna().any(axis=1)]["date"]
@@ -204,7 +213,7 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
         return []
 
     def build_system(shift: float) -> System:
-        values = [each.value(each.first + shift) for each in prediction.parameters]
+        values = [each.to_model_units(each.first_guess + shift) for each in prediction.parameters]
         return prediction.model_for(values).simulator.system
 
     systems = [build_system(0.0)]
@@ -243,6 +252,6 @@ def _choose_comparisons(
                     f"{each.name} is {each.values[0]:g} at the start, where the model has none, so that "
                     "value was left out. Start the model earlier."
                 )
-            each = each.only(each.moments > system.start)
+            each = each.keep_only(each.moments > system.start)
         chosen.append(each)
     prediction.observed = [each for each in chosen if len(each.times)]

@@ -62,7 +62,7 @@ class Surrogate:
                 theta = ca.SX(ca.DM(other.theta_values))
                 for row in parameter_rows:
                     theta[row] = system.theta[row]
-                moved = other.exact(_equations(other))(*system.symbols[:4], theta)
+                moved = other.make_exact_function(_equations(other))(*system.symbols[:4], theta)
                 blend = blend + (symbols[-1] - number) / step * (moved - base)
         size, blend = len(system.states), ca.cse(blend)
         system = replace(

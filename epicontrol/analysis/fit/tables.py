@@ -36,7 +36,7 @@ class Forecast:
     spread: Array
     offset: float
 
-    def quantile(self, level: float) -> Array:
+    def compute_quantile(self, level: float) -> Array:
         """The forecast's quantile at each time, in the data's unit. A running total is summed again."""
         values = from_log_scale(self.centre + ndtri(level) * self.spread, self.offset)
         # A running total's quantile is taken as the sum of its increments' quantiles, because the increments
@@ -58,10 +58,10 @@ class Fitted(Protocol):
         scenario already holds.
         """
 
-    def intervals(self) -> pd.DataFrame:
+    def tabulate_estimates(self) -> pd.DataFrame:
         """Tabulate each estimate with its 95% interval."""
 
-    def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
+    def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
         """Make the table of parameter draws and any further tables, by name. This may add to `warnings`."""
 
     def remarks(self) -> tuple[list[str], list[str]]:
@@ -74,11 +74,11 @@ class Fitted(Protocol):
 def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     """Tabulate each estimate with its 95% interval, or its whole range if the data say nothing of it."""
     silent = identifiability.uninformed(estimate)
-    lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.values(estimate.lower))
-    upper = np.where(silent, [each.highest for each in setup.unknowns], setup.values(estimate.upper))
+    lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.to_model_units(estimate.lower))
+    upper = np.where(silent, [each.highest for each in setup.unknowns], setup.to_model_units(estimate.upper))
     names = [each.name for each in setup.unknowns]
     return pd.DataFrame(
-        {"parameter": names, "estimate": setup.values(estimate.z), "lower": lower, "upper": upper}
+        {"parameter": names, "estimate": setup.to_model_units(estimate.z), "lower": lower, "upper": upper}
     )
 
 
@@ -101,7 +101,9 @@ def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
 
 def timed(setup: Setup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
     """Put a column of times in front of a table, and a column of dates if the model's times have dates."""
-    dates = {"date": [str(setup.calendar.dated(time)) for time in times]} if setup.calendar.dated(0) else {}
+    dates = (
+        {"date": [str(setup.calendar.to_date(time)) for time in times]} if setup.calendar.to_date(0) else {}
+    )
     return pd.concat([pd.DataFrame({"time": times, **dates}), table], axis=1)
 
 
@@ -109,7 +111,8 @@ def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
     """Tabulate the median and 90% interval of each series' forecast, by time."""
     frames = [
         pd.DataFrame(
-            {"series": each.series.name} | {name: each.quantile(level) for name, level in BAND.items()}
+            {"series": each.series.name}
+            | {name: each.compute_quantile(level) for name, level in BAND.items()}
         )
         for each in forecasts
     ]
@@ -132,7 +135,9 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     low, high = (ends[:count] for ends in setup.box)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
     chosen = np.clip(z[inside_first[:DRAWS]], low, high)
-    return pd.DataFrame([format_draw(setup.prediction.overrides(setup.values(each))) for each in chosen])
+    return pd.DataFrame(
+        [format_draw(setup.prediction.overrides(setup.to_model_units(each))) for each in chosen]
+    )
 
 
 def format_draw(overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class TrackedFit:
         ends = {"estimate": z, "lower": z - width, "upper": z + width}
         names = [each.name for each in self._model.unknowns]
         return pd.DataFrame(
-            {"parameter": names} | {name: self._model.values(end) for name, end in ends.items()}
+            {"parameter": names} | {name: self._model.to_model_units(end) for name, end in ends.items()}
         )
 
     def _paths(self) -> pd.DataFrame:
@@ -64,13 +64,13 @@ class TrackedFit:
         paths = self._ranges().iloc[len(self._model.constants) :].reset_index(drop=True)
         return tables.timed(self.setup, np.tile(self._model.knots, len(self._model.paths)), paths)
 
-    def intervals(self) -> pd.DataFrame:
+    def tabulate_estimates(self) -> pd.DataFrame:
         """Tabulate each estimate with its 95% interval. A drifting parameter is listed by its value today."""
         paths = self._paths()
         now = paths[paths["time"] == self.setup.today].loc[:, "parameter":]
         return pd.concat([now, self._ranges().iloc[: len(self._model.constants)]], ignore_index=True)
 
-    def tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
+    def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
         frames = {"fit_paths": self._paths()} if self._model.paths else {}
         frames["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
         draws = self._draws()
@@ -87,11 +87,11 @@ class TrackedFit:
 
     def _state(self, draws: list[Array]) -> pd.DataFrame:
         """Tabulate the epidemic's estimated state today, with 95% intervals from the draws."""
-        ends = pd.DataFrame(map(self._model.state, draws)).quantile([0.025, 0.975])
+        ends = pd.DataFrame(map(self._model.compute_state_today, draws)).quantile([0.025, 0.975])
         units = {each.name: each.unit for each in self.setup.system.series}
         rows = [
             (name, value, *ends[name], units.get(name, ""))
-            for name, value in self._model.state(self._track.z).items()
+            for name, value in self._model.compute_state_today(self._track.z).items()
         ]
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
@@ -139,15 +139,17 @@ class TrackedFit:
     def remarks(self) -> tuple[list[str], list[str]]:
         model, track, setup = self._model, self._track, self.setup
         notes = [
-            f"{path.name} drifts by about {abs(step * path.slope(z) / (path.value(z) or 1.0)):.1%} a week."
-            for path, step, z in zip(model.paths, track.steps, model.split(track.z)[1][:, -1], strict=True)
+            f"{path.name} drifts by about {abs(step * path.differentiate_value(z) / (path.to_model_units(z) or 1.0)):.1%} a week."
+            for path, step, z in zip(
+                model.paths, track.steps, model.split_constants_from_paths(track.z)[1][:, -1], strict=True
+            )
         ]
         if model.paths:
             notes.append(
                 "A path is listed by its value today, and holds after the four weeks ahead. It includes the "
                 "effect of any measure that fit.periods does not give, so a plan's measures add to those."
             )
-        constants, paths = model.split(track.informed)
+        constants, paths = model.split_constants_from_paths(track.informed)
 
         def describe_uninformed(unknowns: list[Unknown], informed: Array) -> list[str]:
             return [
@@ -219,14 +221,16 @@ def earlier_paths(model: Drifting) -> Array | None:
     try:
         table = pd.read_csv(BytesIO(file.content), dtype={"time": float, "estimate": float, "parameter": str})
         if "date" in table and calendar.start_date:
-            table["time"] = [calendar.time(day.date(), "fit.start") for day in pd.to_datetime(table["date"])]
+            table["time"] = [
+                calendar.to_model_time(day.date(), "fit.start") for day in pd.to_datetime(table["date"])
+            ]
         table = table[["time", "parameter", "estimate"]].dropna().sort_values("time")
     except (KeyError, ValueError):
         raise InputError(f"fit.start: {file.name} is not the fit_paths.csv of an earlier fit.") from None
     z = model.first.copy()
-    for path, z_at_knots in zip(model.paths, model.split(z)[1], strict=True):
+    for path, z_at_knots in zip(model.paths, model.split_constants_from_paths(z)[1], strict=True):
         rows = table[table["parameter"] == path.name]
         if len(rows):
             values = np.interp(model.knots, rows["time"], rows["estimate"])
-            z_at_knots[:] = [replace(path, guess=value).first for value in values.tolist()]
+            z_at_knots[:] = [replace(path, guess=value).first_guess for value in values.tolist()]
     return z

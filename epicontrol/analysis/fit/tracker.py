@@ -87,7 +87,7 @@ class Tracker:
 
     def __init__(self, model: Drifting) -> None:
         self.model, setup = model, model.setup
-        weekday = bool(setup.settings.weekday and setup.calendar.day)
+        weekday = bool(setup.settings.weekday and setup.calendar.day_length)
         self.reporting = [Reporting(each, setup.week, weekday) for each in model.series]
         self.data = np.concatenate([each.data for each in self.reporting])
         self.known = np.concatenate([each.known for each in self.reporting])
@@ -117,10 +117,10 @@ class Tracker:
             z = self._mode(z, noise, self._onsets < today, today, 1e-4, 25)
         for _ in range(_MOST_REBUILDS):
             plain, levels = model.for_simulator(z)
-            shares = model.shares(model.values(z))
+            shares = model.shares(model.to_model_units(z))
             curves = [share * curve for share, curve in zip(shares, plain(levels), strict=True)]
             accurate = [
-                reporting.scaled(series.independent(curve))
+                reporting.to_log_scale(series.independent(curve))
                 for reporting, series, curve in zip(self.reporting, model.series, curves, strict=True)
             ]
             if np.abs(np.concatenate(accurate) - self.predict(z)[self.known]).max() < _AGREEMENT:
@@ -138,7 +138,10 @@ class Tracker:
     def _slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """Differentiate the logarithms of the predicted figures along each column of `directions`."""
         with np.errstate(all="ignore"):
-            slopes = self.model.slopes(z, directions, until) / np.exp(self.predict(z, until))[:, None]
+            slopes = (
+                self.model.differentiate_series(z, directions, until)
+                / np.exp(self.predict(z, until))[:, None]
+            )
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def _prior(self, weights: Array | None = None) -> Array:
@@ -235,7 +238,7 @@ class Tracker:
         sources = [
             (rows, source)
             for rows, reporting in zip(self.series_rows, self.reporting, strict=True)
-            for source in reporting.parts(mean[rows])
+            for source in reporting.list_error_sources(mean[rows])
         ]
         usual = np.log([*np.full(path_count, _USUAL_STEP), *(source.usual_size for _, source in sources)])
         spreads = np.repeat([_STEP_SPREAD, _ERROR_SPREAD], [path_count, len(sources)])

@@ -41,7 +41,7 @@ class Unknown:
     ends: tuple[float, float] = (-np.inf, np.inf)
     size: float = 1.0
 
-    def value(self, z: Any) -> Any:
+    def to_model_units(self, z: Any) -> Any:
         """Convert from the search's scale, z, to the model's own units, within the allowed range."""
         value = z * self.size if self._has_no_end else ranges.bounded(z, *self.ends)
         return np.clip(value, self.lowest, self.highest)
@@ -50,23 +50,23 @@ class Unknown:
     def _has_no_end(self) -> bool:
         return self.ends == (-np.inf, np.inf)
 
-    def z(self, value: float) -> float:
+    def to_search_scale(self, value: float) -> float:
         """Convert a value from the model's own units to the search's scale, z."""
         if self._has_no_end:
             return value / self.size
         with np.errstate(divide="ignore"):
             return float(np.clip(ranges.unbounded(value, *self.ends), -_REACH, _REACH))
 
-    def slope(self, z: Any) -> Any:
+    def differentiate_value(self, z: Any) -> Any:
         """The derivative of the value, in the model's units, with respect to its search coordinate z."""
-        return (self.value(z + 1e-6) - self.value(z - 1e-6)) / 2e-6
+        return (self.to_model_units(z + 1e-6) - self.to_model_units(z - 1e-6)) / 2e-6
 
-    def unbounded(self) -> "Unknown":
+    def with_unbounded_scale(self) -> "Unknown":
         """Return a copy on a scale that maps every z into the allowed range, so a search needs no bounds."""
         return replace(self, ends=(self.lowest, self.highest))
 
     @property
-    def first(self) -> float:
+    def first_guess(self) -> float:
         """The first guess on the search's scale, moved off any bound, where a search would stick."""
         guess = min(max(self.guess, self.lowest), self.highest)
         margin = _INSIDE * min(self.highest - self.lowest, 10.0)
@@ -74,7 +74,7 @@ class Unknown:
             guess += margin
         elif guess == self.highest:
             guess -= margin
-        return self.z(guess)
+        return self.to_search_scale(guess)
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,12 @@ def read_spells(
         ]
     )
     for period in settings.periods:
-        start = system.start if period.start is None else calendar.time(period.start, "fit.periods: start")
-        end = np.inf if period.end is None else calendar.time(period.end, "fit.periods: end")
+        start = (
+            system.start
+            if period.start is None
+            else calendar.to_model_time(period.start, "fit.periods: start")
+        )
+        end = np.inf if period.end is None else calendar.to_model_time(period.end, "fit.periods: end")
         since = f"{start:g}" if period.start is None or is_number(period.start) else period.start
         group = "" if period.group == "all" else f"[{period.group}]"
         name = f"{period.control}{group} from {since}"

@@ -39,8 +39,8 @@ def with_truth(
         else:
             # Take the true value under the controls in force just before each review, as the estimate does.
             columns = np.searchsorted(run.times, rows["time"] - 1e-9 * np.ptp(run.times))
-            x, _, *others = run.arguments(columns)
-            function = run.system.exact(express_series(run.system, name))
+            x, _, *others = run.list_arguments(columns)
+            function = run.system.make_exact_function(express_series(run.system, name))
             truth[rows.index] = over_columns(function, x, run.u[:, (columns - 1).clip(0)], *others)[0][0]
     return estimates.assign(truth=truth)[[*estimates.columns[:-1], "truth", "unit"]]
 

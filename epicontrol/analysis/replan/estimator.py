@@ -102,7 +102,7 @@ class StateEstimator:
         self._prior, self._signals, self._reported = prior, signals, reported_series
         self._family = Family(belief.scenario, list(prior.shapes))
         self._get_member: Callable[[tuple[float, ...]], Member] = lru_cache(prior.size + 2)(self._built)
-        own = Member(belief.plan, self._family({}).simulator, belief.plan.resting())
+        own = Member(belief.plan, self._family({}).simulator, belief.plan.make_resting_policy())
         times = np.concatenate([belief.plan.edges, reviews, signals.times])
         self._stepper = accurate_model(own, times, self._outputs, [first_policy, own.resting])
         edges = self._stepper.edges
@@ -114,7 +114,7 @@ class StateEstimator:
         silent = np.array(signals.names)[(planned == 0) & (idle == 0)]
         if len(silent):
             raise InputError(
-                f"{belief.scenario.place('replan.signal')} {silent[0]} is always zero, with the first plan "
+                f"{belief.scenario.locate_key('replan.signal')} {silent[0]} is always zero, with the first plan "
                 "and with none, so nothing can be learnt from it."
             )
         self._floors = _DETECTION_LIMIT * np.where(planned > 0, planned, idle)[:, None]
@@ -184,7 +184,7 @@ class StateEstimator:
     def _built(self, scores: tuple[float, ...]) -> Member:
         """Build the model with the parameters that these standardised scores stand for."""
         try:
-            member = self._family(self._prior.parameters(np.array(scores)))
+            member = self._family(self._prior.convert_scores_to_parameters(np.array(scores)))
         except InputError as error:
             raise SolveError(f"the model refuses the estimated parameters: {error}") from None
         if difference := mismatch(self._system, member.plan.system, states=True):
@@ -195,7 +195,7 @@ class StateEstimator:
         """Stack the expressions to record: observed and reported series, loads, their excesses, and costs."""
         return column(
             [
-                self._signals.expressions(system),
+                self._signals.express_signals(system),
                 *(express_series(system, name) for name in self._reported),
                 *(cap.load for cap in system.caps),
                 *(cap.load - cap.bound for cap in system.caps),
@@ -240,7 +240,9 @@ class StateEstimator:
                 # Residuals of NaN make SciPy try a shorter step.
                 expected = np.full(figures.shape, np.nan)
             gaps = (np.arcsinh(expected / self._floors) - seen) / noises
-            return np.concatenate([self._prior.residuals(scores[:size]), scores[size:], gaps[known]])
+            return np.concatenate(
+                [self._prior.compute_prior_residuals(scores[:size]), scores[size:], gaps[known]]
+            )
 
         try:
             with np.errstate(all="ignore"):
@@ -280,4 +282,4 @@ class StateEstimator:
         prior, size = self._prior, self._prior.size
         middle = prior.centre + prior.loadings @ scores[:size]
         reach = _REACH * np.sqrt(np.diag(prior.loadings @ covariance[:size, :size] @ prior.loadings.T))
-        return Interval(*map(prior.bounded, (middle, middle - reach, middle + reach)))
+        return Interval(*map(prior.map_to_parameter_ranges, (middle, middle - reach, middle + reach)))

@@ -44,10 +44,10 @@ class Learner:
         self._history: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
-    def review(self, time: float, figures: Array, until: float) -> Review:
+    def review_plan(self, time: float, figures: Array, until: float) -> Review:
         """Estimate the epidemic from the figures, and update the plan until the next review, at `until`."""
         self._figures = figures
-        system, near = self._belief.plan.system, self.planner.near(time, until)
+        system, near = self._belief.plan.system, self.planner.find_near_future_end(time, until)
         # No control acts after the horizon, so the safety margins of the last reviews must cover all the time
         # that is counted after it.
         if near >= system.until:
@@ -63,7 +63,7 @@ class Learner:
                 margins[cap.key] = max(margin, margins.get(cap.key, 0.0))
         self._history.append((estimate, int(np.isfinite(figures).sum()), margins))
         self.planner.believe(estimate.member.plan, margins)
-        return self.planner.step(estimate.moment, until)
+        return self.planner.update_plan(estimate.moment, until)
 
     def tabulate_estimates(self) -> pd.DataFrame:
         """Tabulate the estimate and interval of each uncertain parameter and each series, at each review."""

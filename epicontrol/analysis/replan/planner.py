@@ -81,11 +81,11 @@ class Planner:
         """Plan with this model from now on, and stay below each cap in `margins` by that share of it."""
         self._plan, self._margins, self._revised = plan.refined(self._plan.edges), margins, True
 
-    def near(self, time: float, until: float) -> float:
+    def find_near_future_end(self, time: float, until: float) -> float:
         """Find the end of the near future, which a plan made at `time` for use to `until` must get right."""
         return until + max(until - time, _NEAR_SHARE * self._span)
 
-    def step(self, now: Situation, until: float) -> Review:
+    def update_plan(self, now: Situation, until: float) -> Review:
         """Plan the remaining time again, unless all is as foreseen or nothing can change before `until`.
 
         After a failure the last good plan stays in force.
@@ -94,7 +94,7 @@ class Planner:
         unsurprised = not self._revised and self._as_foreseen(now)
         if unsurprised or not rest.free[:, mesh.middles(rest.edges) < until].any():
             return Review(now.time, KEPT)
-        near = self.near(now.time, until)
+        near = self.find_near_future_end(now.time, until)
         try:
             policy = self._best(tightened(rest, self._margins), near)
             run = replay_checked(Simulator(rest.system), policy)[0]
@@ -145,7 +145,7 @@ class Planner:
         """
         start = start_from(self._foreseen, near=True)
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
-        return replace(start, policy=plan.policy(plan.values_of(self.policy)), x=x)
+        return replace(start, policy=plan.make_policy(plan.values_of(self.policy)), x=x)
 
     def _looking_ahead(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
         """Solve once on a mesh that is coarse in the far future, which will be planned again before it comes.
@@ -155,17 +155,19 @@ class Planner:
         settings, start = self._problem.scenario.settings.solver, self._start(plan)
         fine = settings.step or mesh.default_interval(self._plan.system)
         job = Job(graded(plan, near_end, fine, self._span / _BLOCKS), settings, lambda _: None)
-        formulation = job.formulation(Form(), job.route)
+        formulation = job.formulate(Form(), job.route)
         request = Request(near=True, options=settings.options, progress=job.progress)
         meshed = job.meshed(job.plan, formulation, job.route, start)
         solution = job.route.solve(formulation, meshed, request, start)
-        policy = plan.policy(plan.values_of(solution.policy))
+        policy = plan.make_policy(plan.values_of(solution.policy))
         run = job.simulate(policy)
         if run is None or solution.slack_gap > _LOOK_AHEAD_TOLERANCE or not _sound(run, solution.objective):
             raise NotConvergedError("the plan does not hold up in simulation")
         hard = {cap.key for cap in self._plan.system.caps if cap.hard}
         caps = [cap for cap in plan.system.caps if cap.key in hard]
-        excess = run.values([(cap.load - cap.bound) / cap.bound for cap in caps], run.times <= near_end)
+        excess = run.evaluate_expressions(
+            [(cap.load - cap.bound) / cap.bound for cap in caps], run.times <= near_end
+        )
         return policy, float(np.nan_to_num(excess).max(initial=0.0))
 
     def _in_full(self, plan: Plan) -> Policy:

@@ -54,14 +54,14 @@ class Prior:
         """For each number in the parameters, whether it is uncertain."""
         return np.asarray(self.loadings.any(axis=1))
 
-    def bounded(self, unbounded: Array) -> Array:
+    def map_to_parameter_ranges(self, unbounded: Array) -> Array:
         """Map numbers from the unbounded scale into their parameters' ranges. Known ones stay fixed."""
         numbers = [ranges.bounded(*each) for each in zip(unbounded, self.lowest, self.highest, strict=True)]
         return np.where(self.varies, numbers, self.typical)
 
-    def parameters(self, scores: Array) -> Future:
+    def convert_scores_to_parameters(self, scores: Array) -> Future:
         """Convert standardised scores into a value for each uncertain parameter, by name."""
-        numbers = self.bounded(self.centre + self.loadings @ scores)
+        numbers = self.map_to_parameter_ranges(self.centre + self.loadings @ scores)
         parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()]))
         return {
             name: part.reshape(shape).tolist()
@@ -69,7 +69,7 @@ class Prior:
         }
 
     @staticmethod
-    def residuals(scores: Array) -> Array:
+    def compute_prior_residuals(scores: Array) -> Array:
         """Express the prior as least-squares residuals, which equal the scores when those are near zero.
 
         Half the sum of their squares is the negative log density, up to a constant.
@@ -107,7 +107,7 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     prior = Prior(shapes, lowest, highest, typical, centre, block_diag(*loadings))
     if not prior.size:
         raise InputError(
-            f"{scenario.place(f'uncertainty.{uncertainty.names[0]}')} has only one value, so the planner "
+            f"{scenario.locate_key(f'uncertainty.{uncertainty.names[0]}')} has only one value, so the planner "
             "has nothing to learn. Give it a range."
         )
     return prior
@@ -118,7 +118,7 @@ def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Ar
     numbers = as_numbers(values)
     if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
-            f"{scenario.place(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
+            f"{scenario.locate_key(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
             "not vary continuously. Take it out of [uncertainty]."
         )
     return numbers

@@ -90,7 +90,7 @@ def replan(
             learner.planner,
             world,
             times,
-            lambda ends: learner.review(world.time, world.published(), ends),
+            lambda ends: learner.review_plan(world.time, world.published(), ends),
             report,
         )
     else:
@@ -271,7 +271,7 @@ def _replan_from_true_state(
     )
 
     def hold_review(next_review: float) -> Review:
-        return planner.step(world.moment(planner.policy), next_review)
+        return planner.update_plan(world.take_snapshot(planner.policy), next_review)
 
     return _run_closed_loop(planner, world, review_times, hold_review, progress)
 

@@ -72,7 +72,7 @@ class ShockedModel:
         )
         rows = np.flatnonzero(_adjustable(simulator)).tolist()
         following[rows] = following[rows] * ca.exp(step.length * growth)
-        look = system.exact(self._outputs(system))
+        look = system.make_exact_function(self._outputs(system))
         results = [ca.densify(following), look(following, u, s, step.signals[END], theta)]
         function = ca.Function("step", [x, u, s, step.clock, theta, growth], results)
         return Repeated(function, len(self.edges) - 1, carry=True), look, step.clocks(self.edges)

@@ -30,7 +30,7 @@ class Surveillance:
     interval: float
     times: Array
 
-    def expressions(self, system: System) -> SX:
+    def express_signals(self, system: System) -> SX:
         return column([express_series(system, name) for name in self.names])
 
 
@@ -42,7 +42,7 @@ class World:
         self._state = Simulator(system).initial_state(statics)
         self._costs = np.full(len(system.costs), -np.inf)
 
-    def moment(self, policy: Policy) -> Situation:
+    def take_snapshot(self, policy: Policy) -> Situation:
         """Return the epidemic's current time, state and costs, together with the policy in force."""
         return Situation(self.time, self._state, self._costs, policy)
 
@@ -50,7 +50,7 @@ class World:
         """Simulate the true epidemic under the policy, from its current time to `end_time`."""
         aftermath = max(end_time - self.system.until, 0.0)
         stretch = replace(
-            self.moment(policy).restart(self.system), horizon=end_time, aftermath=aftermath, limits=()
+            self.take_snapshot(policy).restart(self.system), horizon=end_time, aftermath=aftermath, limits=()
         )
         policy = replace(policy.on(mesh.merged(stretch, policy.edges)), statics=np.zeros(0))
         run = self._simulated(Simulator(stretch), policy)
@@ -88,8 +88,8 @@ class ObservedWorld(World):
             # Take each observation under the controls that led up to it, as the next controls may depend on
             # it.
             columns = np.searchsorted(run.times, times[new] - self._margin)
-            x, _, *others = run.arguments(columns)
-            function = system.exact(self._signals.expressions(system))
+            x, _, *others = run.list_arguments(columns)
+            function = system.make_exact_function(self._signals.express_signals(system))
             (exact,) = over_columns(function, x, run.u[:, columns - 1], *others)
             self._record[:, new] = exact * self._errors[:, new]
         return run
@@ -105,7 +105,7 @@ def signals_of(
     system = problem.system
 
     def locate_key(key: str) -> str:
-        return problem.scenario.place(f"replan.{key}")
+        return problem.scenario.locate_key(f"replan.{key}")
 
     if settings.signal is None:
         if given := sorted(settings.model_fields_set - {"every"}):

@@ -45,7 +45,7 @@ class Candidates:
         shares = [] if self.given else [0.02] * self.count
         return np.array([0.08, *[0.2] * (self.count - 2), 0.2 * self.template.every, 0.5, *shares])
 
-    def rules(self, vectors: Array) -> AlertRule:
+    def decode_rules(self, vectors: Array) -> AlertRule:
         """Decode each column of `vectors` into an alert rule with rounded numbers, as one batch of rules."""
         count, rule = self.count, self.template
         below = np.cumsum(np.exp(vectors[1 : count - 1]), axis=0)[::-1]
@@ -61,7 +61,7 @@ class Candidates:
 
     def announced(self, vector: Array) -> AlertRule:
         """Decode one vector into the alert rule to publish, free of floating-point noise."""
-        rules = self.rules(vector[:, None])
+        rules = self.decode_rules(vector[:, None])
         values, thresholds, (ahead,) = (
             np.array([float(f"{number:.12g}") for number in each.ravel()])
             for each in (rules.values, rules.thresholds, rules.look_ahead)
@@ -86,7 +86,7 @@ class Candidates:
         units = np.round(np.sort(shares, axis=0) * room) + np.arange(self.count)[:, None]
         return self.mildest + np.sign(span) * np.minimum(units * unit, abs(span))
 
-    def spread(self, points: Array) -> Array:
+    def encode_simple_rules(self, points: Array) -> Array:
         """Encode a simple rule, with evenly spaced levels, from each row of five numbers between 0 and 1."""
         height, gap, ahead, low, high = points.T
         lowest, highest = np.maximum(low - 0.5, 0) * high, 1 - (1 - high) ** 2

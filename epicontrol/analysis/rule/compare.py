@@ -144,7 +144,7 @@ class RivalPlans:
         plan = problem.plan
         others = np.array([[lever.name != self._control] for lever in plan.levers])
         if (plan.free & others).any():
-            rest = plan.values_of(plan.resting())
+            rest = plan.values_of(plan.make_resting_policy())
             pinned: dict[str, Any] = {
                 name: np.where(others, rest, getattr(plan, name)) for name in ("lower", "upper", "idle")
             }

@@ -84,7 +84,9 @@ class RuleSearch:
             (stage.futures if sampler.varies else 4) * stage.population * stage.generations
             for stage in (*[_STAGES[0]] * _RESTARTS, *_STAGES[1:])
         )
-        self._effort = min(1.0, _WORK / (plays * player.compiled(sampler.own).work(sampler.rebuilds)))
+        self._effort = min(
+            1.0, _WORK / (plays * player.get_compiled_model(sampler.own).work(sampler.rebuilds))
+        )
 
     def find_best(self) -> Design:
         """Scan simple rules, evolve the best on ever more futures, and return the cheapest that is safe.
@@ -197,7 +199,7 @@ class RuleSearch:
 
         Both are infinite where a simulation diverges.
         """
-        rules, count = self._candidates.rules(vectors), vectors.shape[1]
+        rules, count = self._candidates.decode_rules(vectors), vectors.shape[1]
         size = max(1, _COLUMNS // len(futures)) if not self._sampler.rebuilds else count
         size = ceil(count / ceil(count / size))
         # Pad the last batch of rules to the same size, so that every batch reuses the same buffers.
@@ -230,7 +232,7 @@ class RuleSearch:
         """
         self._progress("trying plain rules")
         power = round(np.log2(max(_SCANNED * self._effort**0.3, 1.5 * _RESTARTS * stage.population, 128)))
-        vectors = self._candidates.spread(qmc.Sobol(5, rng=self._random).random_base2(power))
+        vectors = self._candidates.encode_simple_rules(qmc.Sobol(5, rng=self._random).random_base2(power))
         cost, excess = self._outcomes(vectors, self._sampler.draw_for_design(max(stage.futures // 2, 3), 99))
         means = cost.mean(axis=1)
         order = np.lexsort([means, np.maximum(excess.max(axis=1), 0)])

@@ -47,7 +47,7 @@ class QuickPlayer:
             return self
         return QuickPlayer(self._rule, self._calendar, self._scales, self.step / factor)
 
-    def compiled(self, member: Member) -> "_CompiledPlay":
+    def get_compiled_model(self, member: Member) -> "_CompiledPlay":
         """Get a model's compiled form, which is shared by all models that differ only in parameter values."""
         key = member.simulator.dynamics
         if key not in self._compiled:
@@ -59,7 +59,7 @@ class QuickPlayer:
         shape = (rules.values.shape[-1], len(futures))
         found = Played(np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int))
         for chosen in group_by_model(futures.members):
-            compiled = self.compiled(futures.members[chosen[0]])
+            compiled = self.get_compiled_model(futures.members[chosen[0]])
             theta = stack_theta([futures.members[at] for at in chosen])
             with np.errstate(all="ignore"):
                 played = compiled.play(
@@ -157,7 +157,7 @@ class _CompiledPlay:
         if self._tables is None or self._tables[0] != count:
             self._tables = count, Repeated(self._step, count), Repeated(self._look, count)
         _, step, look = self._tables
-        step.expect(steps)
+        step.expect_calls(steps)
         state, controls, clock, numbers = step.inputs
         numbers[...], signals = theta, self._clocks[1 : 1 + self._system.w.numel()]
         (state[...],) = over_columns(self._initial, signals[:, 0], numbers)

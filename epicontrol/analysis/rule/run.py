@@ -63,7 +63,7 @@ def rule(
     else:
         result, chosen = _design_and_test(problem, settings, outline, given is not None, report)
     if observed and source:
-        today = observed.find_level_today(chosen, ReviewTimes.of(problem.plan, chosen).reviews[0])
+        today = observed.find_level_today(chosen, ReviewTimes.from_plan(problem.plan, chosen).reviews[0])
         result = extend_result(result, notes=source.notes, warnings=source.warnings)
         result = replace(result, tables={"rule_today": today, **result.tables})
     return with_total_time(result, problem)
@@ -77,10 +77,12 @@ def _design_and_test(
     progress: Callable[[str], None],
 ) -> tuple[Result, AlertRule]:
     """Design an alert rule, unless it `is_given`, and compare it with other plans on fresh futures."""
-    calendar = ReviewTimes.of(problem.plan, outline)
+    calendar = ReviewTimes.from_plan(problem.plan, outline)
     sampler = Sampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
-        raise InputError(f"{problem.scenario.place('uncertainty.samples')} must be at least 1 for a rule.")
+        raise InputError(
+            f"{problem.scenario.locate_key('uncertainty.samples')} must be at least 1 for a rule."
+        )
     fresh = sampler.draw_fresh()
     plans = compare.RivalPlans(problem, outline.control, fresh, prefixed(progress, "fixed plan"))
     record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not is_given}

@@ -43,7 +43,7 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
     plan, system = problem.plan, problem.system
 
     def locate_key(key: str) -> str:
-        return problem.scenario.place(f"rule.{key}")
+        return problem.scenario.locate_key(f"rule.{key}")
 
     free = plan.free_controls
     control = settings.control or (free[0] if len(free) == 1 else None)
@@ -103,7 +103,7 @@ def list_candidates(
     if np.isinf(strongest):
         if not furthest:
             raise InputError(
-                f"{problem.scenario.place('rule.levels')} must list the levels, as {rule.control} has no "
+                f"{problem.scenario.locate_key('rule.levels')} must list the levels, as {rule.control} has no "
                 f"bound. Or give controls.{rule.control}.{'upper' if rising else 'lower'}."
             )
         strongest = idle + 3 * float(f"{furthest:.1g}")
@@ -113,7 +113,7 @@ def list_candidates(
     seen = seen[seen > 0]
     if not len(seen):
         raise InputError(
-            f"{problem.scenario.place('rule.signal')} {rule.signal} is never above zero at a review when "
+            f"{problem.scenario.locate_key('rule.signal')} {rule.signal} is never above zero at a review when "
             "nothing is done, so no threshold could be reached."
         )
     least = max(min(seen[0], 1e-3 * seen.max()), 1e-9 * seen.max())
@@ -134,7 +134,7 @@ def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sample
     while player.step and (system.horizon - system.start) / player.step < _MOST_STEPS / 2:
         quick, errors, errors_of_safe = player(trial_rules, sampler.exact), [], []
         for place, (cost,) in enumerate(quick.cost):
-            run = member.simulator(schedule.policy(trial_rules.values[quick.levels[:, place, 0], place]))
+            run = member.simulator(schedule.make_policy(trial_rules.values[quick.levels[:, place, 0], place]))
             error = abs(system.sign * cost - run.objective) / (np.abs(run.weighted_costs).sum() or 1.0)
             over = run.excess.max(initial=-1.0)
             # The two simulators scale a limit that varies in time differently, so for such a limit compare
@@ -155,4 +155,4 @@ def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sample
 
 def pick_probes(candidates: Candidates) -> AlertRule:
     """Pick a few simple rules from across the search space, on which to test the quick simulator's step."""
-    return candidates.rules(candidates.spread(qmc.Sobol(5, rng=0).random(_PROBES)))
+    return candidates.decode_rules(candidates.encode_simple_rules(qmc.Sobol(5, rng=0).random(_PROBES)))

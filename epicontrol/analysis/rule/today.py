@@ -71,13 +71,13 @@ class Observations:
         span = newest + rule.delay - first_review if from_the_start else newest - self._times[0]
         times = newest - rule.every * np.arange(int(span / rule.every + 1e-9) + 1, -1, -1)
         observed = np.array([self._at(time) for time in times])
-        levels, adjusted = rule.follow(observed), float(rule.adjusted(observed[-1], observed[-2]))
+        levels, adjusted = rule.choose_levels(observed), float(rule.adjusted(observed[-1], observed[-2]))
         if rule.unit.startswith("people") and 0 < self._values.max() < min(1, 1e-3 * rule.thresholds[0]):
             tell(self._file.warnings, f"{self._file.name}: holds only fractions, but the rule counts people.")
         today = newest + rule.delay
         row: dict[str, Any] = {"time": today, "date": self._spelled(today) if self._origin else ""}
         row |= {"observed": observed[-1], "earlier": observed[-2], "adjusted": adjusted}
-        row |= {"called_for": rule.called_for(adjusted) + 1, "level": levels[-1] + 1}
+        row |= {"called_for": rule.choose_level(adjusted) + 1, "level": levels[-1] + 1}
         return pd.DataFrame([row | {"value": rule.values[levels[-1]]}])
 
     def _at(self, time: float) -> float:

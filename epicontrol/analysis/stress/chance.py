@@ -57,7 +57,7 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
             return nominal
         other = Replayer(same_model[0], stack_theta(same_model), policy, rule, noise, nominal.halvings)
         if list(other.watch.curves) != list(nominal.watch.curves):
-            raise InputError(f"{scenario.place('uncertainty')} changes the model's caps or its people.")
+            raise InputError(f"{scenario.locate_key('uncertainty')} changes the model's caps or its people.")
         return other
 
     futures = draw_independent(scenario, uncertainty, count, _UNTESTED) if uncertainty.names else [{}] * count
@@ -69,7 +69,7 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
     flows, steps = len(nominal.people.flows), len(nominal.simulator.times)
     tally = replay_members(members, build_replayer, uncertainty.seed, flows, steps, progress)
 
-    start = nominal.simulator.start(own_theta)[:, 0]
+    start = nominal.simulator.evaluate_start(own_theta)[:, 0]
     early = find_early_limit(start[nominal.people.counted].sum())
     labels = pd.DataFrame([{"sample": at, **label_future(each)} for at, each in enumerate(futures, 1)])
     samples = labels.assign(**tally.figures)

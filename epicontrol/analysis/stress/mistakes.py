@@ -66,8 +66,8 @@ def stress_by_mistakes(
 
     extremes = list_extremes(uncertainty)
     mistakes = _Mistakes(FutureModels(problem, extremes), policy, delay, compliance)
-    ranking, warnings = mistakes.rank(extremes, progress)
-    (risk, fan, samples), failures = mistakes.sample(uncertainty, progress)
+    ranking, warnings = mistakes.rank_mistakes(extremes, progress)
+    (risk, fan, samples), failures = mistakes.sample_mistakes(uncertainty, progress)
     warnings += failures
     if "rule" in result.tables:
         warnings.append(_RULE_AS_CALENDAR)
@@ -100,7 +100,7 @@ class _Mistakes:
         policy = carry_out(self._models.problem.plan, self._policy, delay, compliance)
         return measure_outcome(simulate_clipped(member.simulator, policy), with_curves=with_curves)
 
-    def rank(
+    def rank_mistakes(
         self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
     ) -> tuple[pd.DataFrame, list[str]]:
         """Try each mistake alone at its extremes, and return a table ranked by their effect, and warnings.
@@ -146,7 +146,7 @@ class _Mistakes:
             for place, why in outcomes.failures.items()
         ]
 
-    def sample(
+    def sample_mistakes(
         self, uncertainty: Uncertainty, progress: Callable[[str], None]
     ) -> tuple[list[pd.DataFrame], list[str]]:
         """Replay the policy with random mistakes, of each kind alone and of all kinds together.
@@ -208,11 +208,11 @@ def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Po
     earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
     values = bounds(system, edges)[2] + compliance * earlier
     if plan.free.any():
-        pinned = plan.policy(np.where(plan.free, np.nan, plan.lower)).values
+        pinned = plan.make_policy(np.where(plan.free, np.nan, plan.lower)).values
         # A level that min_duration holds over from the past looks fixed, but people have still to follow it,
         # so delay and compliance apply to it.
         holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
-        pinned[np.array(holds)[:, None] & (pinned != plan.resting().values)] = np.nan
+        pinned[np.array(holds)[:, None] & (pinned != plan.make_resting_policy().values)] = np.nan
         values = np.where(
             np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
         )

@@ -52,7 +52,9 @@ def stress(
     problem = prepare(result._loaded, overrides)
     uncertainty = problem.scenario.uncertainty
     if not uncertainty.samples:
-        raise InputError(f"{problem.scenario.place('uncertainty.samples')} must be at least 1 for stress.")
+        raise InputError(
+            f"{problem.scenario.locate_key('uncertainty.samples')} must be at least 1 for stress."
+        )
     if stochastic:
         found = stress_by_chance(problem, result, report)
     else:

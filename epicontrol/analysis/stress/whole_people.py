@@ -62,7 +62,7 @@ class Replayer:
         self._times = run.policy.edges[1:-1][np.diff(run.policy.values).any(axis=0)]
         signal = 0
         if rule:
-            self._calendar = ReviewTimes.of(member.plan, rule)
+            self._calendar = ReviewTimes.from_plan(member.plan, rule)
             self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
             self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
             signal = express_series(run.system, rule.signal)
@@ -186,7 +186,7 @@ class Watch:
         ]
         self._ends = np.cumsum([len(part) for part in parts])
         self.expressions = column([*(each for part in parts for each in part), signal])
-        _, _, loads, limits, _ = np.split(run.values([self.expressions]), self._ends)
+        _, _, loads, limits, _ = np.split(run.evaluate_expressions([self.expressions]), self._ends)
         self._cap_sizes = np.array(list(map(measure_cap_size, loads, limits)))[:, None]
 
     def _express_curves(self) -> dict[tuple[str, str], SX]:
@@ -203,7 +203,7 @@ class Watch:
         for role in (each for each in ("infected", "dead") if people.having(each).any()):
             taken = [each for (name, _), each in curves.items() if name == role]
             value = express_total(people.having(role))
-            if not taken or not np.allclose(*self._run.values([taken[0], value])):
+            if not taken or not np.allclose(*self._run.evaluate_expressions([taken[0], value])):
                 curves[f"all_{role}" if taken else role, "people"] = value
         names = np.array([state.name for state in system.states])
         return curves or {
@@ -213,7 +213,9 @@ class Watch:
     def planned(self) -> Array:
         """Evaluate the recorded curves along the deterministic simulation, at the report's times."""
         run = self._run
-        return run.values(list(self.curves.values()), run.columns_at(run.simulator.report_times))
+        return run.evaluate_expressions(
+            list(self.curves.values()), run.columns_at(run.simulator.report_times)
+        )
 
     def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], fan_size: int) -> Tally:
         """Step through replays that run side by side, and collect each one's costs, peaks and extinction.
@@ -224,8 +226,8 @@ class Watch:
         infected, dead = people.having("infected"), people.having("dead")
         rows = np.flatnonzero(infected)
         infecting = np.isin(people.targets, rows) & ~np.isin(people.sources, rows)
-        reported = set(simulator.places(self._run.simulator.report_times).tolist())
-        today, kept = simulator.places(system.limits_from), []
+        reported = set(simulator.find_time_indices(self._run.simulator.report_times).tolist())
+        today, kept = simulator.find_time_indices(system.limits_from), []
         times = real_time(system, self._run.policy.statics, simulator.times)
         for place, (state, moved, watched) in enumerate(moments):
             curves, costs, loads, limits, _ = np.split(watched, self._ends)

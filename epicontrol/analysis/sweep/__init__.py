@@ -42,6 +42,6 @@ def sweep(
         opened(out, "sweep", grid, [TABLE, REPORT]) as store,
     ):
         solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress)
-        table = solving.table()
+        table = solving.solve_all_points()
         solving.publish_report(table)
     return table

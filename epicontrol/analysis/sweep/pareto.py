@@ -126,7 +126,7 @@ def pareto(
         opened(out, "Pareto front", grid, names) as store,
     ):
         solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress, mark_dominated)
-        table = solving.table()
+        table = solving.solve_all_points()
         if formats:
             solving.publish_report(table, (pair[1].axis, pair[0].axis))
         front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
@@ -199,7 +199,7 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
         if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
         return grid_over(base, {key: spread_around(value, _CAP_FACTORS)})
-    if (declared := getattr(base.study.module(), "PARETO", None)) is not None:
+    if (declared := getattr(base.study.load_module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
             return grid_over(base, {key: [float(f"{each:.6g}") for each in np.linspace(first, last, count)]})

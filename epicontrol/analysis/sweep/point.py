@@ -79,7 +79,7 @@ def solve_point(point: Point, start: Start | None) -> PointResult:
         summary=dict(zip(result.summary["quantity"], result.summary["value"].tolist(), strict=True)),
         cost=problem.system.sign * result.objective,
         start=next_start,
-        kept=Kept.of(result),
+        kept=Kept.from_result(result),
     )
 
 

@@ -30,16 +30,16 @@ class Kept:
     packed_thumbnail: bytes
 
     @classmethod
-    def of(cls, result: ResultData) -> "Kept":
+    def from_result(cls, result: ResultData) -> "Kept":
         """Compress a result's policy, and the small curves that a sweep's report draws of it."""
         parts = result.controls.to_dict("list"), thumbnail(result)
         return cls(*(zlib.compress(json.dumps(each).encode()) for each in parts))
 
-    def controls(self) -> pd.DataFrame:
+    def unpack_controls(self) -> pd.DataFrame:
         """Decompress the policy into a table like `Result.controls`."""
         return pd.DataFrame(json.loads(zlib.decompress(self.packed_controls)))
 
-    def thumbnail(self) -> dict[str, Any]:
+    def unpack_thumbnail(self) -> dict[str, Any]:
         """Decompress the curves and outcomes that a sweep's report shows for this point."""
         return json.loads(zlib.decompress(self.packed_thumbnail))
 
@@ -53,7 +53,7 @@ class Policies(Mapping[int, pd.DataFrame]):
     def __getitem__(self, row: int) -> pd.DataFrame:
         if row not in self._kept:
             raise KeyError(f"{row!r} is not the index of a row with a verified policy")
-        return self._kept[row].controls()
+        return self._kept[row].unpack_controls()
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._kept)

@@ -59,7 +59,7 @@ class SweepRun:
         self._run, self._remote = run, remote
         self._progress = progress or (lambda _: None)
         self._usable = [isinstance(point.scenario, LoadedScenario) for point in grid.points]
-        self._outcomes = store.outcomes()
+        self._outcomes = store.read_outcomes()
         for number, point in enumerate(grid.points):
             if not self._usable[number]:
                 self._outcomes[(number,)] = solve_point(point, None)
@@ -67,7 +67,7 @@ class SweepRun:
         self._next_writing = 0.0
         self._written: dict[int, Kept] = {}
 
-    def table(self) -> pd.DataFrame:
+    def solve_all_points(self) -> pd.DataFrame:
         """Solve all the points, and return the table with its policies. It is saved even on an error."""
         try:
             self._report()
@@ -137,7 +137,7 @@ class SweepRun:
 
     def _add(self, task: Task, outcome: PointResult) -> None:
         """Store the outcome of one solve, and report the progress."""
-        self._store.add(task, outcome)
+        self._store.save_outcome(task, outcome)
         self._outcomes[task] = outcome
         self._reached.add(task[-1])
         self._report()
@@ -163,7 +163,7 @@ class SweepRun:
         rows = []
         for number, outcome in best.items():
             if outcome.kept and self._written.get(number) is not outcome.kept:
-                self._store.publish(file_of(number), partial(write_csv, outcome.kept.controls()))
+                self._store.publish(file_of(number), partial(write_csv, outcome.kept.unpack_controls()))
                 self._written[number] = outcome.kept
             file = file_of(number) if outcome.kept else ""
             rows.append({**self._grid.points[number].labels, "status": outcome.status, "policy": file})
@@ -206,7 +206,7 @@ def with_policy(point: Point, stored: PointResult, start: Start | None) -> Point
                 }
                 new = [each for each in result.warnings if each not in stored.warnings]
                 warnings = " ".join([stored.warnings, *new]).strip()
-                return replace(stored, summary=summary, warnings=warnings, kept=Kept.of(result))
+                return replace(stored, summary=summary, warnings=warnings, kept=Kept.from_result(result))
     again = solve_point(point, start)
     return again if again.kept else stored
 
@@ -232,7 +232,7 @@ def page_for(
                 outcome.status,
                 outcome.reason or outcome.warnings,
                 outcome.summary,
-                outcome.kept.thumbnail if outcome.kept else None,
+                outcome.kept.unpack_thumbnail if outcome.kept else None,
                 file_of(number) if outcome.kept else "",
                 (place[0], place[1]) if front else None,
                 dominated[number],

@@ -56,7 +56,7 @@ class Store:
         self._point_digests = [_digest(_content(point), self.imported_files) for point in grid.points]
         self.digest = _digest(self._point_digests, [point.labels for point in grid.points])
 
-    def outcomes(self) -> dict[Task, PointResult]:
+    def read_outcomes(self) -> dict[Task, PointResult]:
         """Read this sweep's verified and infeasible solves from the database.
 
         Failed solves are left out so that they are tried again, as the machine may have been at fault.
@@ -73,7 +73,7 @@ class Store:
         ).fetchone()
         return None if stored is None else _outcome(*stored)
 
-    def add(self, task: Task, outcome: PointResult) -> None:
+    def save_outcome(self, task: Task, outcome: PointResult) -> None:
         """Commit one solve to the database, with its warm start and its policy."""
         keys = (self.digest, json.dumps(task), self._point_digests[task[-1]], outcome.status, outcome.cost)
         plain = {name: value for name, value in vars(outcome).items() if name not in ("start", "kept")}

@@ -40,7 +40,7 @@ def draw_members(result: ResultData) -> Figure:
             axes.sharey(all_axes[place - 1])
             axes.autoscale(axis="y")
         label_panel(axes, view, name, plan_rows, ticks=4)
-        axes.set_title(fill(f"{sentence(plans[column])}: {view.label(name)}", 44))
+        axes.set_title(fill(f"{sentence(plans[column])}: {view.get_label(name)}", 44))
     return with_legend(figure, all_axes, len(plans))
 
 

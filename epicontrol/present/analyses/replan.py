@@ -69,7 +69,7 @@ def draw_estimates(result: ResultData) -> Figure:
         axes.fill_between(rows.index, rows["lower"], rows["upper"], **band)
         axes.plot(rows["estimate"], color=COLOURS[0], linestyle="-", label="Estimate at each review")
         axes.plot(rows["truth"], color="black", linestyle="--", linewidth=1, label="Truth")
-        axes.set_title(fill(name if kind == "parameter" else sentence(view.label(name)), 44))
+        axes.set_title(fill(name if kind == "parameter" else sentence(view.get_label(name)), 44))
         amounts(axes.yaxis, fill(sentence(rows["unit"].fillna("").iloc[0] or "value"), 18))
         time_axis(axes, view, 4)
     return with_legend(figure, all_axes, 2)

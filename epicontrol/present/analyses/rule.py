@@ -49,7 +49,7 @@ def announce_level(result: ResultData) -> str:
         newest += f", against {earlier} {view.duration(rule['every'])} before"
     text = (
         f"Level {now['level']} applies today, {_moment(view, now)}: "
-        f"{view.label(rule['control'])} at {number(now['value'])}. "
+        f"{view.get_label(rule['control'])} at {number(now['value'])}. "
         f"The newest figure for {signal_label(view, rule['signal'])} is {newest}, which is "
         f"{_amount(now['adjusted'], rule)} when adjusted for its trend."
     )
@@ -75,7 +75,7 @@ def word_levels(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
         {
             "Level": table["level"],
             heading: [f"under {starts[0]}", *ranges, f"{starts[-1]} or more"],
-            sentence(view.label(rule["control"])): table["value"],
+            sentence(view.get_label(rule["control"])): table["value"],
         }
     )
 
@@ -89,7 +89,7 @@ def word_comparison(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
         columns["Deaths"] = table["mean_deaths"].round(0 if view.units.get("deaths") == "people" else 9)
     for cap in view.layout["caps"]:
         chance = table[f"chance_over_{cap['limit']}"]
-        columns[f"Over {view.label(cap['limit'])} (%)"] = (100 * chance).round(1)
+        columns[f"Over {view.get_label(cap['limit'])} (%)"] = (100 * chance).round(1)
     if _BREACH in table and _only_cap(view, table) is None:
         columns["Any hard limit broken (%)"] = (100 * table[_BREACH]).round(1)
     return pd.DataFrame(columns | {"Changes": table["mean_changes"].round(1)})
@@ -101,18 +101,18 @@ def word_today(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     columns = {"Review": [_moment(view, now)], "Newest figure": table["observed"]}
     columns[f"{view.duration(rule['every'])} before"] = table["earlier"]
     columns |= {"Adjusted": table["adjusted"], "Level": table["level"]}
-    return pd.DataFrame(columns | {sentence(view.label(rule["control"])): table["value"]})
+    return pd.DataFrame(columns | {sentence(view.get_label(rule["control"])): table["value"]})
 
 
 def signal_label(view: View, signal: str) -> str:
     """Put the name of the series that an alert rule observes into words, with its group if it has one."""
     name, group = split_label(signal)
-    return view.label(name) if group == "all" else f"{view.label(name)} of {group}"
+    return view.get_label(name) if group == "all" else f"{view.get_label(name)} of {group}"
 
 
 def _announcement(view: View, levels: pd.DataFrame) -> list[str]:
     """Write the instructions for following an alert rule: its thresholds, its delay and its timing."""
-    rule, control = levels.iloc[0], view.label(levels["control"].iloc[0])
+    rule, control = levels.iloc[0], view.get_label(levels["control"].iloc[0])
     values, starts = list(map(number, levels["value"])), levels["enter_at"].tolist()
     steps = [f"{values[0]} below {_amount(starts[1], rule, with_unit=True)}"]
     steps += [
@@ -145,7 +145,7 @@ def _announcement(view: View, levels: pd.DataFrame) -> list[str]:
         len(set(described["idle_by_group"].values())) == 1
         and described["idle"] not in levels["value"].tolist()
     ):
-        end = view.moment(view.layout["horizon"])
+        end = view.format_time(view.layout["horizon"])
         sentences.append(f"No level lifts {control} altogether, so it stays until {end}.")
     return sentences
 
@@ -159,7 +159,7 @@ def _against_plans(view: View, comparison: pd.DataFrame) -> list[str]:
     text = f"{setting} rule changes level {changes} {'time' if changes == 1 else 'times'} and {verb} "
     text += number(rule["mean_objective"]) if plan is None else f"{_relative(rule, plan)} the best fixed plan"
     if "mean_deaths" in rule and view.units.get("deaths") == "people":
-        end = view.moment(view.layout["counted_until"], dated=False)
+        end = view.format_time(view.layout["counted_until"], dated=False)
         text += f", with {rule['mean_deaths']:,.0f} deaths by {end}"
         if plan is not None:
             text += f" against that plan's {plan['mean_deaths']:,.0f}"
@@ -183,9 +183,9 @@ def _chance(view: View, comparison: pd.DataFrame, rule_row: Any, plan_row: Any) 
     if cap is None and _BREACH not in comparison:
         return []
     column = f"chance_over_{cap['limit']}" if cap else _BREACH
-    broken = f"{view.label(cap['limit'])} is exceeded" if cap else "a hard limit is broken"
+    broken = f"{view.get_label(cap['limit'])} is exceeded" if cap else "a hard limit is broken"
     if rule_row["futures"] == 1:
-        kept = f"{view.label(cap['limit'])} is never exceeded" if cap else "every hard limit holds"
+        kept = f"{view.get_label(cap['limit'])} is never exceeded" if cap else "every hard limit holds"
         return [f"Under the rule, {broken if rule_row[column] else kept}."]
     share = _share(rule_row[column]) if rule_row[column] else "none"
     text = f"Under the rule, {broken} in {share} of those futures"
@@ -280,7 +280,7 @@ def draw_reviews(result: ResultData) -> Figure:
     heights, shades = reviews["value"] - idle, colours[reviews["level"] - 1]
     below.bar(times[:-1], heights, np.diff(times), idle, align="edge", color=shades, linewidth=0)
     below.stairs(reviews["value"], times, baseline=None, color="black", linewidth=0.6)
-    below.set_title(f"{sentence(view.label(rule['control']))} that the rule sets")
+    below.set_title(f"{sentence(view.get_label(rule['control']))} that the rule sets")
     amounts(below.yaxis, fill(sentence(view.layout["controls"][rule["control"]]["unit"] or "strength"), 18))
     for axes in (above, below):
         time_axis(axes, view)
@@ -323,8 +323,8 @@ def draw_fan(result: ResultData) -> Figure:
         caps = [cap["limit"] for cap in view.layout["caps"] if cap["load"] == name]
         for limit, dashes in zip(caps, (":", "--", "-."), strict=False):
             level = table[table["series"] == limit].groupby("time")["median"].median()
-            axes.plot(level, **(LIMIT | {"linestyle": dashes}), label=sentence(view.label(limit)))
-        axes.set_title(sentence(view.label(name)))
+            axes.plot(level, **(LIMIT | {"linestyle": dashes}), label=sentence(view.get_label(limit)))
+        axes.set_title(sentence(view.get_label(name)))
         amounts(axes.yaxis, fill(sentence(series_rows["unit"].fillna("").iloc[0] or "strength"), 18))
         time_axis(axes, view)
     return with_legend(figure, all_axes, 1)

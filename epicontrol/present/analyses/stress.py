@@ -54,7 +54,7 @@ def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "What happens": [
-                wordings.get(event) or f"{sentence(view.label(event.removeprefix('over_')))} is exceeded"
+                wordings.get(event) or f"{sentence(view.get_label(event.removeprefix('over_')))} is exceeded"
                 for event in table["event"]
             ],
             "Chance": [_percent(each) for each in table["chance"]],
@@ -68,7 +68,7 @@ def word_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     """Make the readable table of each outcome's planned value and its spread over the random replays."""
     view, uses = View(result), table["quantity"].str.startswith(_USE)
     names = [
-        f"Peak use of {view.label(name.removeprefix(_USE))} (%)" if use else sentence(in_words(name))
+        f"Peak use of {view.get_label(name.removeprefix(_USE))} (%)" if use else sentence(in_words(name))
         for name, use in zip(table["quantity"], uses, strict=True)
     ]
     columns = {title: table[name].mask(uses, (100 * table[name]).round(1)) for name, title in _SPREAD.items()}
@@ -106,7 +106,7 @@ def draw_histograms(result: ResultData) -> Figure | None:
             axes.axvline(1, **LIMIT, label="Full")
             axes.xaxis.set_major_formatter(PercentFormatter(1))
             axes.locator_params(axis="x", nbins=5)
-            axes.set_title(sentence(view.label(name.removeprefix(_USE))))
+            axes.set_title(sentence(view.get_label(name.removeprefix(_USE))))
             axes.set_xlabel("Peak use")
         parts = [values[mask] for mask in masks]
         weights = [np.full(len(each), 1 / len(values)) for each in parts]

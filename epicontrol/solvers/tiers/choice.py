@@ -50,13 +50,13 @@ class MixedIntegerProgram:
         self._ranges: list[Array] = []
         self._width = self._height = 0
 
-    def variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: Any = False) -> Indices:
+    def add_variables(self, cost: Any, lower: Any = 0.0, upper: Any = np.inf, whole: Any = False) -> Indices:
         """Add a variable for each entry of `cost`, integer where `whole`, and return their indices."""
         self._columns.append(np.array(np.broadcast_arrays(cost, lower, upper, whole)).reshape(4, -1))
         first, self._width = self._width, self._width + np.size(cost)
         return np.arange(first, self._width).reshape(np.shape(cost))
 
-    def rows(self, *terms: tuple[Any, Indices], lower: Any = -np.inf, upper: Any = np.inf) -> None:
+    def add_constraints(self, *terms: tuple[Any, Indices], lower: Any = -np.inf, upper: Any = np.inf) -> None:
         """Add the constraints `lower <= sum of terms <= upper`.
 
         Each term is a pair of coefficients and variable indices. Its first axis runs over the constraints,
@@ -123,17 +123,17 @@ def choose(
     program, picks, changes, units = MixedIntegerProgram(), [], [], []
     # A variable fixed at 1 adds the present cost to the objective, so that HiGHS's relative gap is a share of
     # the whole cost.
-    program.variables(1.0, 1.0, 1.0)
+    program.add_variables(1.0, 1.0, 1.0)
     for lever, costs in zip(levers, response.level_costs, strict=True):
         now, begins = values[lever.row, lever.firsts], plan.edges[lever.firsts]
         unit = np.ptp(lever.levels) / max(len(lever.levels) - 1, 1) or 1.0
         steps, whole = (lever.levels - now[:, None]) / unit, begins < window.end
         kept = (begins < window.start) | (~whole & (not window.mixed_after))
         nearest = np.eye(len(lever.levels))[np.abs(steps).argmin(axis=1)]
-        pick = program.variables(costs, nearest * kept[:, None], 1, whole[:, None])
-        change = program.variables(np.zeros(len(now)), lower=-np.inf)
-        program.rows((1, pick), lower=1, upper=1)
-        program.rows((steps, pick), (-1, change), lower=0, upper=0)
+        pick = program.add_variables(costs, nearest * kept[:, None], 1, whole[:, None])
+        change = program.add_variables(np.zeros(len(now)), lower=-np.inf)
+        program.add_constraints((1, pick), lower=1, upper=1)
+        program.add_constraints((steps, pick), (-1, change), lower=0, upper=0)
         _keep_close(program, plan, lever, change, _DAMPING * caution / len(levers))
         _limit_changes(program, plan, lever, pick)
         _hold_levels(program, plan, lever, pick, times)
@@ -174,9 +174,9 @@ def _charge(
         prices = np.asarray(curve.price)
     if skipped.all():
         return
-    excess = program.variables(prices[~skipped] if prices.ndim else prices)
+    excess = program.add_variables(prices[~skipped] if prices.ndim else prices)
     room = -curve.values[~skipped] - margin * curve.convex
-    program.rows(
+    program.add_constraints(
         (curve.slopes[~skipped] * units, change[None]), (-1, np.broadcast_to(excess, len(room))), upper=room
     )
 
@@ -192,15 +192,15 @@ def _keep_close(
     stay = max(planned.interval, planned.settings.min_duration or 0)
     lengths = np.bincount(lever.block_of[free], np.diff(plan.edges)[free]) / stay
     unbounded = np.append(0, np.full(len(change), np.inf))
-    total = program.variables(np.zeros(len(unbounded)), -unbounded, unbounded)
-    program.rows((1, total[1:]), (-1, total[:-1]), (-lengths, change), lower=0, upper=0)
+    total = program.add_variables(np.zeros(len(unbounded)), -unbounded, unbounded)
+    program.add_constraints((1, total[1:]), (-1, total[:-1]), (-lengths, change), lower=0, upper=0)
     # A linear program cannot hold a square, so straight pieces stand for it. Each piece is dearer than the
     # one before, and the last has no end.
     widths = np.diff(_BENDS, prepend=0, append=np.inf)
     slopes = np.append(0, _BENDS) + np.append(_BENDS, 2 * _BENDS[-1])
     costs = np.tile(slopes * charge / len(change), (len(change), 1))
-    above, below = (program.variables(costs, upper=widths) for _ in range(2))
-    program.rows((1, total[1:]), (-1, above), (1, below), lower=0, upper=0)
+    above, below = (program.add_variables(costs, upper=widths) for _ in range(2))
+    program.add_constraints((1, total[1:]), (-1, above), (1, below), lower=0, upper=0)
 
 
 def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices) -> None:
@@ -213,10 +213,10 @@ def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick
         block, earlier = lever.block_of[interval], lever.block_of[interval - 1]
         if earlier < 0:
             too_far = np.abs(lever.levels - plan.lower[lever.row, interval - 1]) > allowed
-            program.rows((too_far, pick[block][None]), upper=0)
+            program.add_constraints((too_far, pick[block][None]), upper=0)
         else:
             within = np.abs(lever.levels - lever.levels[:, None]) <= allowed
-            program.rows((1, pick[block]), (-1.0 * within, pick[earlier][None]), upper=0)
+            program.add_constraints((1, pick[block]), (-1.0 * within, pick[earlier][None]), upper=0)
 
 
 def _hold_levels(
@@ -230,15 +230,15 @@ def _hold_levels(
     closes = np.append(np.flatnonzero(lever.block_of < 0), len(lever.block_of))
     begins, ends = times[firsts], times[closes[np.searchsorted(closes, firsts)]]
     follows = (firsts > 0) & (lever.block_of[firsts - 1] >= 0)
-    enters = program.variables(
+    enters = program.add_variables(
         np.zeros(pick.shape), upper=1.0 * (~follows | (ends - begins >= least))[:, None]
     )
     for block, first in enumerate(firsts):
         if follows[block]:
-            program.rows((1, pick[block]), (-1, pick[block - 1]), (-1, enters[block]), upper=0)
+            program.add_constraints((1, pick[block]), (-1, pick[block - 1]), (-1, enters[block]), upper=0)
         else:
             # Keeping the value at which the control was fixed just before does not count as entering a level.
             held = (first > 0) & (lever.levels == plan.lower[lever.row, first - 1])
-            program.rows((1, pick[block]), (-1, enters[block]), upper=1.0 * held)
+            program.add_constraints((1, pick[block]), (-1, enters[block]), upper=1.0 * held)
         recent = (begins <= begins[block]) & (begins[block] - begins < least) & (ends == ends[block])
-        program.rows((1, enters[recent].T), (-1, pick[block]), upper=0)
+        program.add_constraints((1, enters[recent].T), (-1, pick[block]), upper=0)

@@ -112,7 +112,7 @@ class Lineariser:
 
     def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, cost_size: float) -> None:
         system, self._size = plan.system, cost_size
-        self._corners = system.exact(system.corners)
+        self._corners = system.make_exact_function(system.corners)
         corners = reference.evaluate(self._corners)[0]
         self._corner_sizes = np.where(corners.any(axis=1), np.abs(corners).max(axis=1), 1.0)
         self._avoided = corners.max(axis=1) <= _AT_KINK * self._corner_sizes
@@ -125,11 +125,11 @@ class Lineariser:
         final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
         gaps = [limit.load - limit.bound for limit in system.limits]
         watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
-        self._values = system.exact(watched, column([limit.load for limit in system.limits]))
+        self._values = system.make_exact_function(watched, column([limit.load for limit in system.limits]))
         # Only the states on which the objective depends are needed to work out what a level costs directly.
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
         earning = column([system.dynamics[row] for row in self._priced.tolist()])
-        self._earning = system.exact(earning)
+        self._earning = system.make_exact_function(earning)
         # In the derivatives a kink counts as flat until a little past its corner, because an optimum often
         # sits right on the corner.
         dynamics, watched, final, earning = system.with_kinks(
@@ -138,8 +138,8 @@ class Lineariser:
         )
         self._dynamics = (Tangent if system.step else Jacobian)(system, dynamics)
         self._watched, self._final = Jacobian(system, watched), Jacobian(system, final)
-        self._by_control = system.exact(ca.vec(ca.jacobian(earning, system.u)))
-        self._by_kink = system.exact(ca.vec(ca.jacobian(system.dynamics, system.k)))
+        self._by_control = system.make_exact_function(ca.vec(ca.jacobian(earning, system.u)))
+        self._by_kink = system.make_exact_function(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
     def crossing(self, run: Trajectory) -> Array:
         """At each simulated time, how far the run is past the kinks that the continuous optimum avoids."""
@@ -167,7 +167,7 @@ class Lineariser:
         # A jump's time is sampled twice, and the first of the two samples belongs to the earlier interval.
         intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
         states, slopes = self._propagated(run, samples, lengths, intervals, since)
-        gradient = next(self._final.along(run, samples[-1:]))[0, : len(states)] / self._size
+        gradient = next(self._final.evaluate_along(run, samples[-1:]))[0, : len(states)] / self._size
         spans = np.sign(lengths) if system.step else lengths
         values = self._plan.values_of(run.policy)
         about = np.concatenate([values[lever.row, lever.firsts] for lever in self._levers])
@@ -189,8 +189,10 @@ class Lineariser:
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
         # A model in discrete time uses Jacobian-vector products, so it needs each step's sample, not a
         # matrix.
-        steps = self._dynamics.along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
-        watching = self._watched.along(run, samples)
+        steps = (
+            self._dynamics.evaluate_along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
+        )
+        watching = self._watched.evaluate_along(run, samples)
         for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
             derivatives[size:] = 0
             for lever in self._levers:
@@ -200,7 +202,7 @@ class Lineariser:
             slopes.append(watched @ derivatives)
             if length and isinstance(self._dynamics, Tangent):
                 begun = np.flatnonzero(wanted & (firsts <= interval))
-                self._dynamics.advance(run, int(step), derivatives, begun)
+                self._dynamics.propagate_one_step(run, int(step), derivatives, begun)
             elif length:
                 implicit = np.eye(size) - length / 2 * step[:, :size]
                 derivatives[:size] += np.linalg.solve(implicit, length * (step @ derivatives))
@@ -304,7 +306,7 @@ class Jacobian:
         self._function = ca.Function("jacobian", system.symbols, [ca.vec(matrix.T)])
         self._shape = matrix.shape
 
-    def along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
+    def evaluate_along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
         """Yield the Jacobian matrix at each of these samples of the simulation."""
         for batch in np.array_split(samples, -(-len(samples) // _SAMPLES_AT_ONCE)):
             yield from finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
@@ -323,7 +325,7 @@ class Tangent:
         function = ca.Function("tangent", [*system.symbols, direction], [product], {"cse": True})
         self._product = Repeated(function, _DIRECTIONS_AT_ONCE)
 
-    def advance(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
+    def propagate_one_step(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
         """Carry these columns of `directions` through one time step, in place.
 
         Each column holds a change of the states and then of the controls. The states' part is overwritten.

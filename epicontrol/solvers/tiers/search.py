@@ -54,7 +54,7 @@ class Search:
         self._lineariser = Lineariser(job.plan, levers, continuous_run, self._size)
         self._last: tuple[Trajectory, float, Response] | None = None
 
-    def best(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
+    def find_best_policy(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
         """Simulate the cheapest policy found that keeps to the levels and limits, or raise `SolveError`.
 
         Rounding is repeated with ever more room under the limits until an answer passes. The policies in
@@ -172,7 +172,9 @@ class Search:
 
     def _replayed(self, values: Array, earlier_run: Trajectory) -> Trajectory | None:
         """Simulate these control values with `earlier_run`'s time-independent decisions; None on failure."""
-        return self._job.simulate(exported(self._plan, self._plan.policy(values, earlier_run.policy.statics)))
+        return self._job.simulate(
+            exported(self._plan, self._plan.make_policy(values, earlier_run.policy.statics))
+        )
 
     def _constants(self) -> list[Trajectory]:
         """Simulate every control that has levels at its lowest level throughout, and then at its highest."""

@@ -55,11 +55,11 @@ def turn_ages(grid: Grid, header_index: int) -> Table:
     ]
     labels = [c for c in label_columns(wide, ages) if c not in counted and not is_total(header[c])]
     note_ignored(wide, [c for c in range(len(header)) if c not in labels and c not in ages], "an age")
-    titles = [_title(wide.header[column], wide.cells(column)) for column in labels]
+    titles = [_title(wide.header[column], wide.list_cells(column)) for column in labels]
     if groups:
         titles.append(_title("group", [groups[column] for column in ages]))
     keep_wanted_across(wide, exists_later=lambda name: words(name) in ("age", *map(words, titles)))
-    later = {name: wanted for name, wanted in wanted_rows(file).items() if wide.find([name]) is None}
+    later = {name: wanted for name, wanted in wanted_rows(file).items() if wide.find_column([name]) is None}
     check_size(file.name, len(wide.rows) * len(counted), "rows")
     table = Table(grid, ["age", "population", *titles], [], 0)
     for row in wide.rows:
@@ -70,7 +70,7 @@ def turn_ages(grid: Grid, header_index: int) -> Table:
                 cells.append(groups[column])
             (table.totals if is_total(header[column]) else table.rows).append(Row(row.line, cells))
     for name, wanted in later.items():
-        table.keep(table.require(name), wanted)
+        table.keep_rows(table.require_column(name), wanted)
     return tidy_ages(table)
 
 

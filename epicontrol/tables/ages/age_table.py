@@ -63,7 +63,7 @@ def is_unknown_age(cell: str) -> bool:
 
 def tidy_ages(table: Table) -> Table:
     """Drop a table's rows for people of unknown age, and a first or last row that is an unnamed total."""
-    if labels := set(filter(is_unknown_age, set(table.cells(table.key)))):
+    if labels := set(filter(is_unknown_age, set(table.list_cells(table.key)))):
         unknown = [row for row in table.rows if row.cells[table.key] in labels]
         table.rows = [row for row in table.rows if row.cells[table.key] not in labels]
         columns = table.numeric_columns(besides=[year_column(table), sex_column(table)])
@@ -74,7 +74,7 @@ def tidy_ages(table: Table) -> Table:
         )
     for row in table.rows[:1] + table.rows[1:][-1:]:
         if not parse_band(row.cells[table.key]) and len(table.rows) < 1000 and _adds_up_the_rest(table, row):
-            table.grid.skip(row, "total")
+            table.grid.skip_row(row, "total")
             table.rows.remove(row)
     if not table.rows:
         raise InputError(f"{table.file.name}: has no rows with an age.")
@@ -97,7 +97,7 @@ def _adds_up_the_rest(table: Table, row: Row) -> bool:
 def bands_of(table: Table) -> list[AgeBand]:
     """Read each row's age band. Together the bands must run from birth, with no gap or overlap."""
     choose_rows(table, [])
-    labels = table.cells(table.key)
+    labels = table.list_cells(table.key)
     if _LOWER_EDGE.search(words(table.header[table.key])) and all(
         c.isdecimal() and parse_band(c) for c in labels
     ):
@@ -105,7 +105,7 @@ def bands_of(table: Table) -> list[AgeBand]:
         ends = dict(zip(starts, [*starts[1:], math.inf], strict=True))
         labels = [str(AgeBand(int(label), ends[int(label)])) for label in labels]
         table.file.add_note("each band runs from its age up to the next row's.")
-    places = [table.place(row, table.key) for row in table.rows]
+    places = [table.locate_cell(row, table.key) for row in table.rows]
     bands = parse_bands(labels, table.file.name, places=places)
     if (youngest := min(bands)).lower > 0:
         raise InputError(
@@ -117,12 +117,12 @@ def bands_of(table: Table) -> list[AgeBand]:
 
 def year_column(table: Table) -> int | None:
     """The column of calendar years, or None. A year of birth changes with every age, and does not count."""
-    named = table.find(_YEAR)
+    named = table.find_column(_YEAR)
     if named is None and any(map(year_in, table.header)):
         return None
     for column in range(len(table.header)) if named is None else [named]:
         if column != table.key and table.rows and year_within(table.rows[0].cells[column]):
-            years = set(table.cells(column))
+            years = set(table.list_cells(column))
             if all(map(year_within, years)) and len(years) < len(table.rows):
                 # A column that is not titled year could hold counts near 2000, so it is taken for years only
                 # if each value occurs with every age, or if the option `year` names one of them.
@@ -138,7 +138,7 @@ def year_column(table: Table) -> int | None:
 
 def _crosses_ages(table: Table, column: int) -> bool:
     """Whether every value in a column occurs with every age."""
-    ages, cells = table.cells(table.key), table.cells(column)
+    ages, cells = table.list_cells(table.key), table.list_cells(column)
     return len(set(zip(ages, cells, strict=True))) == len(set(ages)) * len(set(cells))
 
 
@@ -151,7 +151,7 @@ def year_in(title: str) -> str | None:
 def years_of(table: Table) -> list[str]:
     """The years that a table by age has data for, from a column of years or from its column titles."""
     column = year_column(table)
-    years = map(year_in, table.header) if column is None else map(year_within, set(table.cells(column)))
+    years = map(year_in, table.header) if column is None else map(year_within, set(table.list_cells(column)))
     return sorted({year for year in years if year})
 
 
@@ -178,13 +178,15 @@ def value_columns(table: Table) -> list[int]:
             + (f"It has {listed}." if years else "It names no years, so leave out the option year.")
         )
     if year and column is not None:
-        table.keep(column, [cell for cell in dict.fromkeys(table.cells(column)) if year_within(cell) == year])
+        table.keep_rows(
+            column, [cell for cell in dict.fromkeys(table.list_cells(column)) if year_within(cell) == year]
+        )
     births = [
         c
         for c, title in enumerate(table.header)
         if re.search("birth|naissance|geburt|nasci|nacim", words(title))
     ]
-    births = [c for c in births if is_year(table.cells(c)[0]) or is_year(table.cells(c)[-1])]
+    births = [c for c in births if is_year(table.list_cells(c)[0]) or is_year(table.list_cells(c)[-1])]
     edges = [c for c, t in enumerate(map(words, table.header)) if _AGE.search(t) and _UPPER_EDGE.search(t)]
     columns = table.numeric_columns(besides=[column, sex_column(table), *births, *edges])
     if year and column is None:
@@ -194,11 +196,11 @@ def value_columns(table: Table) -> list[int]:
 
 def sex_column(table: Table) -> int | None:
     """The column titled sex, or else one whose cells name both men and women, or None."""
-    if (named := table.find(SEX)) is not None:
+    if (named := table.find_column(SEX)) is not None:
         return named
     for column in range(len(table.header)):
         if table.rows and column != table.key and sex_in(table.rows[0].cells[column]):
-            names = set(table.cells(column))
+            names = set(table.list_cells(column))
             sexes = set(map(sex_in, names))
             if len(sexes) == len(names) and {"men", "women"} <= sexes and None not in sexes:
                 return column

@@ -65,7 +65,7 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
         return
     data = {row.line for row in table.rows}
     for row in (row for block in headings for row in block if row.line in data):
-        grid.skip(row, "heading")
+        grid.skip_row(row, "heading")
     labelled = [
         Row(row.line, [*row.cells, *(values[block] for values in columns.values())])
         for block, rows in enumerate(members)
@@ -73,7 +73,7 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
     ]
     for row in pending:
         if row.line in data:
-            grid.skip(row, "footnote")
+            grid.skip_row(row, "footnote")
     table.header = [*table.header, *columns]
     table.rows = [row for row in labelled if row.line in data]
     table.totals = [row for row in labelled if row.line in totals]

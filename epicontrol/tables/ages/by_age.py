@@ -42,7 +42,7 @@ def read_by_age(
         choose_rows(table, [])
         drop_totals(table, chosen)
     file_bands = bands_of(table)
-    values = table.numbers(chosen, counts=kind == "count", negative=False)
+    values = table.read_numbers(chosen, counts=kind == "count", negative=False)
     if transform:
         values = _transformed(table, chosen, file_bands, values, transform)
     bands, oldest = parse_bands(labels, "age bands"), max(file_bands)
@@ -51,8 +51,8 @@ def read_by_age(
         tell(messages, f"{name}: its last age, {oldest}, was read as {oldest.lower:g}+.")
     file_bands = open_ended(file_bands)
     if kind == "rate":
-        return pyramid.weights(bands, file_bands) @ values
-    counts = values @ pyramid.weights(file_bands, bands)
+        return pyramid.find_band_shares(bands, file_bands) @ values
+    counts = values @ pyramid.find_band_shares(file_bands, bands)
     if not np.isclose(counts.sum(), values.sum()):
         lost = values.sum() - counts.sum()
         table.file.add_warning(f"{lost:g} of {values.sum():g} are outside the model's age bands.")
@@ -69,8 +69,8 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
     if isinstance(chosen, Mapping):
         chosen = next((chosen[name] for name in names if name in chosen), None)
     if chosen is not None:
-        return table.require(str(chosen))
-    if (named := table.find(names)) is not None:
+        return table.require_column(str(chosen))
+    if (named := table.find_column(names)) is not None:
         return named
     for name in names:
         # A column matches with or without a final "pct", since its own title decides whether it is per cent.
@@ -81,11 +81,11 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
         return None
     if len(columns) == 1:
         if names:
-            file.add_note(f"its only column, {table.title(columns[0])}, gave {names[0]}.")
+            file.add_note(f"its only column, {table.name_column(columns[0])}, gave {names[0]}.")
         return columns[0]
     if not columns:
         raise InputError(f"{file.name}: has no column of numbers beside its ages.")
-    titles = [table.title(column) for column in columns]
+    titles = [table.name_column(column) for column in columns]
     raise InputError(
         f"{file.name}: has {f'no column {names[0]}' if names else 'several columns'}. Choose among "
         f"{', '.join(titles)}, as in {spell_option(file, 'column', titles[0])}."
@@ -110,7 +110,7 @@ def _transformed(
         table.file.add_note("the closing value of 1 was replaced by the one before.")
     refuse(
         [
-            f"{table.place(row, column)}: {row.cells[column]} is out of range. If the column is not a "
+            f"{table.locate_cell(row, column)}: {row.cells[column]} is out of range. If the column is not a "
             "fraction, convert it; for per cent, add % to its header."
             for row, value in zip(table.rows, result, strict=True)
             if not np.isfinite(value)
@@ -118,7 +118,7 @@ def _transformed(
     )
     if words(table.header[column]) in ("qx", "nqx", "q x") and any(b.upper - b.lower == 5 for b in bands):
         table.file.add_warning(
-            f"{table.title(column)} was used as it is, but in a table with five-year "
+            f"{table.name_column(column)} was used as it is, but in a table with five-year "
             "bands it is usually the probability over five years, not one."
         )
     return result

@@ -34,7 +34,7 @@ def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Arra
     _note_correction(grid.file, matrix, rates * people)
     if grid.file.options.get("transpose") is not False:
         _warn_if_transposed(grid.file, matrix.values, people)
-    weights = pyramid.weights(parse_bands(labels, "age bands"), matrix.bands)
+    weights = pyramid.find_band_shares(parse_bands(labels, "age bands"), matrix.bands)
     rebinned = weights @ rates @ weights.T
     # Averaging with the transpose removes rounding errors, so that the contact rates are exactly symmetric.
     return (rebinned + rebinned.T) / 2

@@ -148,7 +148,7 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
     values = read_numbers(grid, [row.cells[c] for row in body for c in columns], locate_value, negative=False)
     values = values.reshape(len(body), -1)
     if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
-        grid.skip(body.pop(), "total")
+        grid.skip_row(body.pop(), "total")
         grid.note_skipped()
         grid.file.add_note(f"ignored column {columns.pop() + 1}, which is the total of the others.")
         values = values[:-1, :-1]
@@ -205,11 +205,11 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
         if row is header:
             continue
         if index < start and not (header and row.line > header.line and is_age_label(row.filled[0])):
-            grid.skip(row, "title")
+            grid.skip_row(row, "title")
         elif any(map(is_total, row.filled[:1] + row.filled[-1:])):
-            grid.skip(row, "total")
+            grid.skip_row(row, "total")
         elif not is_age_label(row.filled[0]) and is_remark(row, below=index > last):
-            grid.skip(row, "footnote")
+            grid.skip_row(row, "footnote")
         else:
             body.append(row)
     if not body:
@@ -265,9 +265,9 @@ def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
         r"\b(participants?|part|contactor|respondent|from)\b", words(table.header[contact])
     ):
         person, contact = contact, person
-    grid.file.add_note(f"column {table.title(person)} was read as the participant's age.")
-    numbers = table.numbers(value_column(table, besides=(person, contact)), negative=False)
-    labels = list(dict.fromkeys(table.cells(person) + table.cells(contact)))
+    grid.file.add_note(f"column {table.name_column(person)} was read as the participant's age.")
+    numbers = table.read_numbers(value_column(table, besides=(person, contact)), negative=False)
+    labels = list(dict.fromkeys(table.list_cells(person) + table.list_cells(contact)))
     bands = open_ended(parse_bands(labels, name))
     values = np.full((len(labels), len(labels)), np.nan)
     for row, number in zip(table.rows, numbers, strict=True):

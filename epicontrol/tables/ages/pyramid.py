@@ -73,22 +73,24 @@ class Pyramid:
             self.file.add_note(f"the open band {last} was split by a typical survival curve.")
         if cut:
             self.file.add_note(f"people were spread evenly within {', '.join(map(str, cut))}.")
-        counts = self.shared(bands, [AgeBand(0, math.inf)], sex or "total")[:, 0]
+        counts = self.count_in_both_bands(bands, [AgeBand(0, math.inf)], sex or "total")[:, 0]
         if (outside := self.people[sex or "total"].sum() - counts.sum()) > 0.5:
             covered = AgeBand(min(bands).lower, oldest.upper)
             self.file.add_note(f"{outside:,.0f} people are outside ages {covered}.")
         return counts
 
-    def shared(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand], sex: str = "total") -> Array:
+    def count_in_both_bands(
+        self, rows: Sequence[AgeBand], columns: Sequence[AgeBand], sex: str = "total"
+    ) -> Array:
         """A matrix of how many people have an age both in a band of `rows` and in a band of `columns`."""
         lower = np.maximum.outer([band.lower for band in rows], [band.lower for band in columns])
         upper = np.minimum.outer([band.upper for band in rows], [band.upper for band in columns])
         return np.maximum(self._younger(upper, sex) - self._younger(lower, sex), 0.0)
 
-    def weights(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
+    def find_band_shares(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
         """A matrix of the share of people in each age band of `rows` who are in each band of `columns`."""
-        weights = self.shared(rows, columns)
-        people = self.shared(rows, [AgeBand(0, math.inf)])
+        weights = self.count_in_both_bands(rows, columns)
+        people = self.count_in_both_bands(rows, [AgeBand(0, math.inf)])
         for empty in np.flatnonzero(people == 0).tolist():
             # An age band with no people has no shares, so it is given wholly to the band of its youngest age.
             weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
@@ -193,7 +195,7 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
     if len(men) + len(women) == 1 and not rest:
         raise InputError(
             f"{table.file.name}: counts only one sex. If that is meant, write "
-            f"{spell_option(table.file, 'column', table.title(columns[0]))}."
+            f"{spell_option(table.file, 'column', table.name_column(columns[0]))}."
         )
     return {"total": _count_column(table, rest or columns)}
 
@@ -224,10 +226,10 @@ def _count_column(table: Table, columns: list[int]) -> int:
     The option `column` comes first, then a title such as Population, then a column that adds up others.
     """
     if "column" in table.file.options:
-        return table.require(str(table.file.options["column"]))
+        return table.require_column(str(table.file.options["column"]))
     named = [c for c in columns if _names_total(table.header[c])]
     # A column that is the same at every age holds a code or a year, and not the population.
-    changing = [c for c in columns if len(table.rows) < 10 or len(set(table.cells(c))) > 1]
+    changing = [c for c in columns if len(table.rows) < 10 or len(set(table.list_cells(c))) > 1]
     if len(named) == 1 and is_total(table.header[named[0]]) and not _bears_out(table, named[0], changing):
         named = []
     if len(named) != 1 and (whole := _sum_column(table, columns)) is not None:
@@ -238,8 +240,8 @@ def _count_column(table: Table, columns: list[int]) -> int:
         raise InputError(f"{table.file.name}: has no column of numbers beside its ages.")
     if len(columns) > 1:
         raise InputError(
-            f"{table.file.name}: which of {', '.join(map(table.title, columns))} is the population? "
-            f"Choose, as in {spell_option(table.file, 'column', table.title(columns[0]))}."
+            f"{table.file.name}: which of {', '.join(map(table.name_column, columns))} is the population? "
+            f"Choose, as in {spell_option(table.file, 'column', table.name_column(columns[0]))}."
         )
     return columns[0]
 
@@ -249,7 +251,7 @@ def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
 
     Beside other columns of counts, a title such as Somme may be a place, and is not accepted.
     """
-    counts = {c: guess_numbers(table.grid, table.cells(c)) for c in (total_column, *columns)}
+    counts = {c: guess_numbers(table.grid, table.list_cells(c)) for c in (total_column, *columns)}
     # Columns of fractions or of one constant cannot be counts of people, so they cast no doubt on the total.
     rivals = [c for c in columns if c != total_column and not (counts[c] % 1).any() and np.ptp(counts[c])]
     rivals = [c for c in rivals if not _names_share(table.header[c])]
@@ -264,7 +266,7 @@ def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
             _warn_of_column(
                 table,
                 total_column,
-                f"for its name, though it is not the sum of {some(map(table.title, rivals))}",
+                f"for its name, though it is not the sum of {some(map(table.name_column, rivals))}",
             )
     return True
 
@@ -272,7 +274,7 @@ def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
 def _report_sum(table: Table, column: int, proven: bool) -> None:
     """Tell the user that a column was read because it adds up others: in a warning unless `proven`."""
     if proven:
-        table.file.add_note(f"read column {table.title(column)}, the sum of others.")
+        table.file.add_note(f"read column {table.name_column(column)}, the sum of others.")
     else:
         _warn_of_column(table, column, "as the sum of others, but the figures could agree by chance")
 
@@ -280,8 +282,8 @@ def _report_sum(table: Table, column: int, proven: bool) -> None:
 def _warn_of_column(table: Table, column: int, why: str) -> None:
     """Warn that a column was taken for the population on weak evidence, and say how to name one."""
     table.file.add_warning(
-        f"column {table.title(column)} was taken for the population {why}. To settle it, "
-        f"name a column, as in {spell_option(table.file, 'column', table.title(column))}."
+        f"column {table.name_column(column)} was taken for the population {why}. To settle it, "
+        f"name a column, as in {spell_option(table.file, 'column', table.name_column(column))}."
     )
 
 
@@ -294,7 +296,9 @@ def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
     if not 2 < len(columns) <= 40 or len(rows) < 3:
         return None
     try:
-        values = np.array([replace(table, rows=rows).numbers(c, counts=True, gaps=True) for c in columns])
+        values = np.array(
+            [replace(table, rows=rows).read_numbers(c, counts=True, gaps=True) for c in columns]
+        )
     except InputError:
         return None
     values = np.nan_to_num(values)
@@ -308,7 +312,7 @@ def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
 
 def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Table]:
     """Split a table by its column of sexes into one table each for any `men`, `women` and `total`."""
-    codes = {cell: words(cell).removesuffix(" 0") for cell in table.cells(column)}
+    codes = {cell: words(cell).removesuffix(" 0") for cell in table.list_cells(column)}
     if set(codes.values()) == {"0", "1"}:
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
     sexes = {cell: sex_in(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
@@ -324,9 +328,9 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
         sex = sexes[row.cells[column]]
         if sex is None:
             table.refuse_errors(column)
-            where = spell_where(table.file, table.title(column), table.cells(column)[0])
+            where = spell_where(table.file, table.name_column(column), table.list_cells(column)[0])
             raise InputError(
-                f'{table.place(row, column)}: "{row.cells[column]}" is not M, F or total. '
+                f'{table.locate_cell(row, column)}: "{row.cells[column]}" is not M, F or total. '
                 f"Rename it, or choose among {some(codes)}, as in {where}."
             )
         if sex not in parts:
@@ -338,8 +342,8 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
 
 def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[str, str | None]) -> None:
     """Mark a third label of sex, such as Persons or 9, as the total if it equals men plus women."""
-    values = np.nan_to_num(table.numbers(count_column, counts=True, gaps=True))
-    other = np.array([sexes[cell] is None for cell in table.cells(column)])
+    values = np.nan_to_num(table.read_numbers(count_column, counts=True, gaps=True))
+    other = np.array([sexes[cell] is None for cell in table.list_cells(column)])
     if "total" not in sexes.values() and math.isclose(
         values[other].sum(), values[~other].sum(), rel_tol=1e-3
     ):
@@ -352,11 +356,11 @@ def _read_counts(table: Table, column: int) -> Array:
     A row of totals that the ages do not add up to is warned of.
     """
     name = table.file.name
-    counts = table.numbers(column, counts=True, negative=False)
+    counts = table.read_numbers(column, counts=True, negative=False)
     if counts.max() > 1e15:
-        raise InputError(f"{table.place(table.rows[counts.argmax()], column)}: is too many people.")
+        raise InputError(f"{table.locate_cell(table.rows[counts.argmax()], column)}: is too many people.")
     if not counts.any():
-        raise InputError(f"{name}, column {table.title(column)}: counts nobody.")
+        raise InputError(f"{name}, column {table.name_column(column)}: counts nobody.")
     totals = [row for row in table.totals if to_number(row.cells[column])]
     if totals:
         row = sorted(totals, key=lambda row: to_number(row.cells[column]) or 0)[-1]
@@ -365,7 +369,7 @@ def _read_counts(table: Table, column: int) -> Array:
         if not subtotals and not any(math.isclose(value, counts.sum(), rel_tol=1e-3) for value in stated):
             tell(
                 table.file.warnings,
-                f"{table.place(row, column)}: the total is {row.cells[column]}, "
+                f"{table.locate_cell(row, column)}: the total is {row.cells[column]}, "
                 f"but the ages add up to {counts.sum():,.0f}.",
             )
     if factor := stated_scale(table, column):

@@ -55,13 +55,15 @@ def stated_scale(table: Table, column: int) -> float | None:
         first_cell = words(table.rows[0].cells[other])
         named = _UNIT_COLUMN.search(words(title)) or first_cell in ("thousands", "millions")
         if other != column and not said and named:
-            units = set(table.cells(other))
+            units = set(table.list_cells(other))
             if words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
             _refuse_other_multiple(table, other, _text(" ".join(units)))
             said = [phrase for unit in units for phrase in _SAID.findall(_text(unit))]
             if said and len(units) > 1:
-                raise InputError(f"{file.name}: column {table.title(other)} mixes units: {some(units)}.")
+                raise InputError(
+                    f"{file.name}: column {table.name_column(other)} mixes units: {some(units)}."
+                )
     around = _list_text_around_table(table.grid)
     said = said or [phrase for text in around for phrase in _SAID.findall(text)]
     factors = {1e6 if re.search(rf"{_MILLION}|000.?000", wording) else 1e3 for wording in said}
@@ -96,7 +98,7 @@ def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
     """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
     if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
-            f'{table.file.name}, column {table.title(column)}: says "{match[0]}", but counts must '
+            f'{table.file.name}, column {table.name_column(column)}: says "{match[0]}", but counts must '
             "be in persons, thousands or millions. Convert them, and say which in the header."
         )
 

@@ -24,13 +24,15 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
     Ages may go on repeating across the columns in `besides`, such as sex.
     """
     while _repeats(table, besides):
-        levels = {c: list(dict.fromkeys(table.cells(c))) for c in range(len(table.header)) if c != table.key}
-        ages = table.cells(table.key)
+        levels = {
+            c: list(dict.fromkeys(table.list_cells(c))) for c in range(len(table.header)) if c != table.key
+        }
+        ages = table.list_cells(table.key)
         varying = [
             column
             for column, values in levels.items()
             if column not in besides and 1 < len(values) <= len(ages) / 2
-            if len(set(zip(ages, table.cells(column), strict=True))) > len(set(ages))
+            if len(set(zip(ages, table.list_cells(column), strict=True))) > len(set(ages))
         ]
         named = {c: [name for name in levels[c] if is_total(name) or name == "T"] for c in varying}
         column = next(
@@ -41,17 +43,17 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
                 _ask(table, varying, levels)
             return
         if also_names_place(total := named[column][0]):
-            title = table.title(column)
+            title = table.name_column(column)
             table.file.add_warning(
                 f"{title} = {total} adds up the other rows, so only its rows were used, "
                 f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}."
             )
-        table.keep(column, named[column])
+        table.keep_rows(column, named[column])
 
 
 def _repeats(table: Table, besides: list[int | None]) -> bool:
     """Whether ages have two or more rows each on average, even within each value of the columns `besides`."""
-    keys = set(zip(*(table.cells(c) for c in (table.key, *besides) if c is not None), strict=True))
+    keys = set(zip(*(table.list_cells(c) for c in (table.key, *besides) if c is not None), strict=True))
     return len(table.rows) > 3 and len(keys) <= len(table.rows) / 2
 
 
@@ -68,22 +70,22 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
     column = max(varying, key=rank_column_by_clarity)
     table.refuse_errors(column)
     whole = _whole(table, column, varying)
-    where = spell_where(table.file, table.title(column), whole or levels[column][0])
+    where = spell_where(table.file, table.name_column(column), whole or levels[column][0])
     hint = f"{whole} is the sum of the others. " if whole else ""
     raise InputError(
-        f"{table.file.name}: each age has several rows, by {table.title(column)} "
+        f"{table.file.name}: each age has several rows, by {table.name_column(column)} "
         f"({some(levels[column])}). {hint}Choose, as in {where}."
     )
 
 
 def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
     """The label in a column whose rows add up all the other labels' rows at every age, or None."""
-    names, level = np.unique(table.cells(column), return_inverse=True)
-    ages, age = np.unique(table.cells(table.key), return_inverse=True)
+    names, level = np.unique(table.list_cells(column), return_inverse=True)
+    ages, age = np.unique(table.list_cells(table.key), return_inverse=True)
     if len(names) < 3:
         return None
     for count in table.numeric_columns(besides=label_columns)[-3:]:
-        values = guess_numbers(table.grid, table.cells(count))
+        values = guess_numbers(table.grid, table.list_cells(count))
         sizes = np.bincount(level, values)
         top = level == sizes.argmax()
         largest, others = (
@@ -127,7 +129,7 @@ def drop_totals(table: Table, column: int) -> None:
 
     A row that stays in doubt is kept, so that the check of the age bands refuses it later.
     """
-    labels = table.cells(table.key)
+    labels = table.list_cells(table.key)
     with suppress(InputError):
         parse_bands(labels, "")
         return
@@ -142,7 +144,7 @@ def drop_totals(table: Table, column: int) -> None:
         cover = finest_cover(bands) or []
     if len(cover) < 2:
         return
-    values = table.numbers(column, counts=True, gaps=True)
+    values = table.read_numbers(column, counts=True, gaps=True)
     counts = {band: value for band, value in zip(parsed, values, strict=True) if band and band in cover}
     everyone = sum(counts.values())
     slack = _rounding(values) * (len(cover) + 1) / 2
@@ -153,7 +155,7 @@ def drop_totals(table: Table, column: int) -> None:
 
     totals = replace(table, rows=[row for row in table.totals if is_number(row.cells[column])])
     stated = [
-        *totals.numbers(column, counts=True),
+        *totals.read_numbers(column, counts=True),
         *(v for b, v in zip(parsed, values, strict=True) if not b),
     ]
     # If the ages alone make up the file's stated total, any other row, such as a median age, counts nobody.
@@ -169,7 +171,7 @@ def drop_totals(table: Table, column: int) -> None:
         else:
             kept.append(row)
             continue
-        table.grid.skip(row, reason)
+        table.grid.skip_row(row, reason)
         if agrees_with_total(value, everyone):
             table.totals = [*table.totals, row]
         if any(other.line == row.line and other is not row for other in table.rows):

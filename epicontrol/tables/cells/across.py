@@ -18,19 +18,19 @@ def table_across(grid: Grid, header_index: int, columns: list[int], headings: st
     header, name = grid.rows[header_index], grid.file.name
     grid.refuse_errors(header)
     for row in grid.rows[:header_index]:
-        grid.skip(row, "title")
+        grid.skip_row(row, "title")
     titles = [title or f"column {column + 1}" for column, title in enumerate(header.cells)]
     table = Table(grid, titles, [], columns[0])
     for row in grid.rows[header_index + 1 :]:
         last = row.cells[columns[-1]]
         if row.cells == header.cells:
-            grid.skip(row, "repeated header")
+            grid.skip_row(row, "repeated header")
         elif any(is_number(row.cells[column]) or is_error(row.cells[column]) for column in columns) or (
             columns[0] > 0 and last and is_missing(last)
         ):
             table.rows.append(row)
         else:
-            grid.skip(row, "heading")
+            grid.skip_row(row, "heading")
     if not table.rows:
         raise InputError(
             f"{name}: has {headings} across row {header.line}, but no rows of numbers under them."
@@ -50,8 +50,8 @@ def keep_wanted_across(table: Table, exists_later: Callable[[str], bool] = lambd
     A condition is passed over if its column `exists_later` only, once the table has a row for each age.
     """
     for name, wanted in wanted_rows(table.file).items():
-        if table.find([name]) is not None or not exists_later(name):
-            table.keep(table.require(name), wanted)
+        if table.find_column([name]) is not None or not exists_later(name):
+            table.keep_rows(table.require_column(name), wanted)
 
 
 def label_columns(table: Table, value_columns: list[int]) -> list[int]:
@@ -61,7 +61,7 @@ def label_columns(table: Table, value_columns: list[int]) -> list[int]:
     """
     labels = []
     for column in sorted(set(range(len(table.header))) - set(value_columns)):
-        cells = {cell for cell in set(table.cells(column)) if not is_missing(cell)}
+        cells = {cell for cell in set(table.list_cells(column)) if not is_missing(cell)}
         if cells and (
             column < value_columns[0] or not any(map(is_number, cells)) or all(map(is_year, cells))
         ):
@@ -71,7 +71,9 @@ def label_columns(table: Table, value_columns: list[int]) -> list[int]:
 
 def note_ignored(table: Table, columns: list[int], expected: str) -> None:
     """Note which of these unread columns hold numbers, and that they are totals or not what is `expected`."""
-    ignored = [table.title(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])]
+    ignored = [
+        table.name_column(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])
+    ]
     if ignored:
         kind = "a total" if all(map(is_total, ignored)) else f"not {expected}"
         table.file.add_note(f"ignored column {some(ignored)}: {kind}.")

@@ -102,7 +102,7 @@ class Grid:
         cells = chain.from_iterable(row.cells for row in self.rows if row.line not in self.skipped)
         return decimal_marks(cells if self.sheet else set(cells))
 
-    def skip(self, row: Row, reason: SkipReason) -> None:
+    def skip_row(self, row: Row, reason: SkipReason) -> None:
         """Record that a row is not data, and why, so that the user can be told."""
         filled = row.filled
         if any(map(is_number, filled)):

@@ -78,19 +78,19 @@ class Table:
         """The column titles as lower-case words, without units in brackets."""
         return [bare(title) for title in self.header]
 
-    def title(self, column: int) -> str:
+    def name_column(self, column: int) -> str:
         """A column's title for messages, or its number from 1 if it has no title."""
         return " ".join(self.header[column].split()) or str(column + 1)
 
-    def place(self, row: Row, column: int) -> str:
+    def locate_cell(self, row: Row, column: int) -> str:
         """A cell's file, row and column, as a message gives them."""
-        return f"{self.file.name}, row {row.line}, column {self.title(column)}"
+        return f"{self.file.name}, row {row.line}, column {self.name_column(column)}"
 
-    def cells(self, column: int) -> list[str]:
+    def list_cells(self, column: int) -> list[str]:
         """One column's cells, for the rows of data."""
         return [row.cells[column] for row in self.rows]
 
-    def find(self, names: Collection[str]) -> int | None:
+    def find_column(self, names: Collection[str]) -> int | None:
         """The index of the column with the first of these names that the header has, or None.
 
         Case, accents and spaces are ignored, and so is a unit in brackets if nothing matches otherwise.
@@ -106,9 +106,9 @@ class Table:
                     return found[0]
         return None
 
-    def require(self, name: str) -> int:
+    def require_column(self, name: str) -> int:
         """The index of the column with this name. If there is none, the error suggests the nearest title."""
-        column = self.find([name])
+        column = self.find_column([name])
         if column is None:
             titles = filter(None, self.header)
             raise InputError(f"{self.file.name}: has no column {name}. {suggestion(name, titles)}")
@@ -123,7 +123,7 @@ class Table:
                 # A sample of rows is enough to tell whether a long column is numeric, unless it has only
                 # gaps.
                 sample = [row.cells[column] for row in self.rows[:: len(self.rows) // 2000 + 1]]
-                cells = Counter(self.cells(column) if all(map(is_missing, set(sample))) else sample)
+                cells = Counter(self.list_cells(column) if all(map(is_missing, set(sample))) else sample)
                 votes = [
                     count if is_number(cell) or is_error(cell) else -count
                     for cell, count in cells.items()
@@ -135,45 +135,45 @@ class Table:
 
     def refuse_errors(self, column: int) -> None:
         """Refuse a column of labels that holds an error such as #REF!, as the lost label could be any."""
-        cells = self.cells(column)
+        cells = self.list_cells(column)
         text = "".join(cells)
         if ("#" in text or "Err:" in text) and (errors := set(filter(is_error, set(cells)))):
             refuse(
                 [
-                    f"{self.place(row, column)}: {explain_error(row.cells[column])}"
+                    f"{self.locate_cell(row, column)}: {explain_error(row.cells[column])}"
                     for row in self.rows
                     if row.cells[column] in errors
                 ]
             )
 
-    def numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
+    def read_numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
         """Read a column as numbers, divided by 100 where its header or a cell says per cent."""
-        cells = self.cells(column)
+        cells = self.list_cells(column)
         totals = [row.cells[column] for row in self.totals]
         values = read_numbers(
-            self.grid, cells, lambda i: self.place(self.rows[i], column), totals=totals, **rules
+            self.grid, cells, lambda i: self.locate_cell(self.rows[i], column), totals=totals, **rules
         )
         if _PERCENT.search(self.header[column]):
             values /= [1 if cell.endswith(("%", "％")) else 100 for cell in cells]
         return values
 
-    def keep(self, column: int, wanted: Any) -> None:
+    def keep_rows(self, column: int, wanted: Any) -> None:
         """Keep only the rows that have the wanted value, or one of a list of values, in a column."""
         values = [str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])]
-        present = dict.fromkeys(self.cells(column))
+        present = dict.fromkeys(self.list_cells(column))
         if any(map(is_error, present)):
             self.refuse_errors(column)
         for value in values or [""]:
             if _level(value) not in map(_level, present):
                 raise InputError(
-                    f"{self.file.name}: no row has {self.title(column)} = {value}. "
+                    f"{self.file.name}: no row has {self.name_column(column)} = {value}. "
                     f"It has {', '.join(list(present)[:40])}{', ...' if len(present) > 40 else '.'}"
                 )
         levels = set(map(_level, values))
         kept = {cell for cell in present if _level(cell) in levels}
         self.rows = [row for row in self.rows if row.cells[column] in kept]
         self.totals = [row for row in self.totals if row.cells[column] in kept]
-        self.file.add_note(f"kept the rows with {self.title(column)} = {', '.join(values)}.")
+        self.file.add_note(f"kept the rows with {self.name_column(column)} = {', '.join(values)}.")
 
 
 def _level(cell: str) -> float | str:
@@ -208,19 +208,19 @@ def find_table(source: Source | Grid, key: Key) -> Table:
     for index, row in enumerate(body):
         label = row.cells[column]
         if row.cells == header:
-            grid.skip(row, "repeated header")
+            grid.skip_row(row, "repeated header")
         elif index >= end:
-            grid.skip(row, "footnote")
+            grid.skip_row(row, "footnote")
         elif holds(label) or _is_unsplit(row, key):
             table.rows.append(row)
         elif is_total(label) or (not label and any(map(is_total, row.filled))):
-            grid.skip(row, "total")
+            grid.skip_row(row, "total")
             table.totals.append(row)
         elif is_remark(row, below=index > last):
-            grid.skip(row, "footnote" if index > last else "heading")
+            grid.skip_row(row, "footnote" if index > last else "heading")
             in_footnotes = index > last
         elif in_footnotes and not any(map(is_number, row.filled)):
-            grid.skip(row, "footnote")
+            grid.skip_row(row, "footnote")
         else:
             table.rows.append(row)
     if not table.rows:
@@ -261,7 +261,7 @@ def declared_totals(file: DataFile, labels: Collection[str]) -> set[str] | None:
 def keep_wanted(table: Table) -> None:
     """Keep only the table's rows that the file's option `where` selects."""
     for name, wanted in wanted_rows(table.file).items():
-        table.keep(table.require(name), wanted)
+        table.keep_rows(table.require_column(name), wanted)
 
 
 def _end_of_data(rows: list[Row]) -> int:
@@ -348,7 +348,7 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
         top -= 1
         header = _join_headers(rows[top].cells, header)
     for row in rows[: start if top is None else top]:
-        grid.skip(row, "title")
+        grid.skip_row(row, "title")
     while start < len(rows) and not key.holds(rows[start].cells[column]):
         row = rows[start]
         if _is_units(row):
@@ -357,7 +357,7 @@ def _find_header(grid: Grid, key: Key) -> tuple[int, list[str], int]:
                 f"{title} ({scale[0]})" if title and scale else title
                 for title, scale in zip(header, scales, strict=True)
             ]
-            grid.skip(row, "units")
+            grid.skip_row(row, "units")
         elif not any(row.cells[column:]):
             break  # Text only before the key column heads a block of rows, so the header is over.
         elif not row.cells[column] and all(is_year(cell) or not is_number(cell) for cell in row.filled):
@@ -458,15 +458,15 @@ def first_of(names: Collection[str]) -> Callable[[list[str]], int | None]:
 def value_column(table: Table, *, besides: Collection[int | None]) -> int:
     """The column of values: the one that the option `column` names, one titled value, or the only one."""
     if "column" in table.file.options:
-        return table.require(str(table.file.options["column"]))
-    if (column := table.find(VALUE)) is not None:
+        return table.require_column(str(table.file.options["column"]))
+    if (column := table.find_column(VALUE)) is not None:
         return column
     named = [c for c, title in enumerate(table.header) if title and c != table.key and c not in besides]
     columns = table.numeric_columns(besides=besides) or named
     if not columns:
         raise InputError(f"{table.file.name}: needs a column value.")
     if len(columns) > 1:
-        titles = [table.title(column) for column in columns]
+        titles = [table.name_column(column) for column in columns]
         raise InputError(
             f"{table.file.name}: has several columns of values ({', '.join(titles)}). "
             f"Choose one, as in {spell_option(table.file, 'column', titles[0])}."

@@ -37,17 +37,17 @@ class Index:
             for spelling in filter(None, spellings):
                 self._loose.setdefault(_loosely(spelling), set()).add(place)
 
-    def get(self, cell: str) -> int | None:
+    def find_region(self, cell: str) -> int | None:
         """The position of the region that a cell names, or None if it names none or several."""
         matches = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
         return min(matches) if len(matches) == 1 else None
 
-    def require(self, cells: Sequence[tuple[str, str]]) -> list[int]:
+    def require_regions(self, cells: Sequence[tuple[str, str]]) -> list[int]:
         """The position of the region that each cell names. Each unknown region is refused once.
 
         Each cell comes with its location in the file, for the message.
         """
-        positions = {cell: self.get(cell) for cell in {cell for cell, _ in cells}}
+        positions = {cell: self.find_region(cell) for cell in {cell for cell, _ in cells}}
         unknown: dict[str, str] = {}
         for cell, place in cells:
             if positions[cell] is None and cell not in unknown:
@@ -73,7 +73,7 @@ class Links:
         if self._square:
             self._columns = [c for c, title in enumerate(table.header) if c > table.key and title]
         else:
-            self._target = table.find(_DESTINATIONS) or 0
+            self._target = table.find_column(_DESTINATIONS) or 0
             self._columns = [value_column(table, besides=[self._target])]
 
     def _ends(self, row: Row, column: int) -> tuple[str, str]:
@@ -89,17 +89,17 @@ class Links:
 
     def survey(self, index: Index) -> Array:
         """The travel between the places of `index`, read without refusing anything, as evidence of totals."""
-        positions = {label: index.get(label) for label in self.labels}
+        positions = {label: index.find_region(label) for label in self.labels}
         values = np.zeros((len(index.codes),) * 2)
         for column in self._columns:
-            amounts = guess_numbers(self.table.grid, self.table.cells(column))
+            amounts = guess_numbers(self.table.grid, self.table.list_cells(column))
             for row, amount in zip(self.table.rows, amounts.tolist(), strict=True):
                 origin, target = (positions[label] for label in self._ends(row, column))
                 if origin is not None and target is not None:
                     values[origin, target] = amount
         return self._turned(values)
 
-    def read(self, index: Index, totals: Collection[str]) -> Array:
+    def read_flows(self, index: Index, totals: Collection[str]) -> Array:
         """The matrix of travel between the regions of `index`, without the rows and columns of `totals`."""
         table = self.table
         keys = [table.key] if self._square else [table.key, self._target]
@@ -145,8 +145,10 @@ def _listed(codes: Sequence[str]) -> str:
 
 def _heads_square(row: Row, index: Index) -> bool:
     """Whether a row is the header of a square travel table: most of its cells after the first are regions."""
-    cells = [cell for cell in row.cells[1:] if cell and (index.get(cell) is not None or not is_total(cell))]
-    return 2 * sum(index.get(cell) is not None for cell in cells) > len(cells)
+    cells = [
+        cell for cell in row.cells[1:] if cell and (index.find_region(cell) is not None or not is_total(cell))
+    ]
+    return 2 * sum(index.find_region(cell) is not None for cell in cells) > len(cells)
 
 
 def _heads_pairs(row: Row, index: Index) -> bool:
@@ -165,11 +167,11 @@ def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
 
     def find_origin(titles: list[str]) -> int | None:
         """The column of origins in a header. A row that names a region, even DE or Home, is no header."""
-        is_data = titles != header and any(index.get(title) is not None for title in titles if title)
+        is_data = titles != header and any(index.find_region(title) is not None for title in titles if title)
         return None if is_data else first_of(_ORIGINS)(titles)
 
     table = read_table(grid, Key("a column from", find_origin, region_key))
-    if table.find(_DESTINATIONS) is None:
+    if table.find_column(_DESTINATIONS) is None:
         raise InputError(
             f"{table.file.name}: needs one header, with the columns from and to, above its rows."
         )
@@ -192,9 +194,11 @@ def _square_table(grid: Grid, index: Index) -> Table:
 def _pairs(table: Table, destination_column: int, amount_column: int, index: Index) -> Array:
     """Read a list of origins and destinations into a matrix of travel. A pair that is not listed is 0."""
     cells = [
-        (row.cells[c], table.place(row, c)) for row in table.rows for c in (table.key, destination_column)
+        (row.cells[c], table.locate_cell(row, c))
+        for row in table.rows
+        for c in (table.key, destination_column)
     ]
-    ends = np.array(index.require(cells), dtype=int).reshape(-1, 2)
+    ends = np.array(index.require_regions(cells), dtype=int).reshape(-1, 2)
     _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
     values = np.zeros((len(index.codes),) * 2)
     values[ends[:, 0], ends[:, 1]] = _amounts(table, amount_column)
@@ -204,9 +208,9 @@ def _pairs(table: Table, destination_column: int, amount_column: int, index: Ind
 def _square(table: Table, columns: list[int], index: Index) -> Array:
     """Read a square table of travel into a matrix, with its regions in the order of `index`."""
     name = table.file.name
-    across = index.require([(table.header[c], f"{name}, column {c + 1}") for c in columns])
-    down = index.require([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
-    _refuse_repeats(across, [f"column {table.title(column)}" for column in columns], table, "region")
+    across = index.require_regions([(table.header[c], f"{name}, column {c + 1}") for c in columns])
+    down = index.require_regions([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
+    _refuse_repeats(across, [f"column {table.name_column(column)}" for column in columns], table, "region")
     _refuse_repeats(down, [f"row {row.line}" for row in table.rows], table, "region")
     if missing := [code for place, code in enumerate(index.codes) if place not in across]:
         raise InputError(f"{name}: has no column for {_listed(missing)}, which {index.source} has.")
@@ -217,7 +221,7 @@ def _square(table: Table, columns: list[int], index: Index) -> Array:
 
 def _amounts(table: Table, column: int) -> Array:
     """Read a column of travel figures, which may not be negative."""
-    return table.numbers(column, counts=True, negative=False)
+    return table.read_numbers(column, counts=True, negative=False)
 
 
 def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, noun: str) -> None:

@@ -59,11 +59,11 @@ def read_regions(people: Source, coupling: Source) -> Regions:
     links = Links(links_grid, _index(table))
     totals = _leave_out_totals(table, links)
     rows, index = _by_region(table), _index(table)
-    cases = [table.find([name]) for name in _BY_REGION]
+    cases = [table.find_column([name]) for name in _BY_REGION]
     ages = _age_columns(table)
     pyramids = _ages_across(table, rows, ages) if ages else _ages_down(table, rows, cases)
     sizes = np.array([pyramid.total for pyramid in pyramids])
-    shares = to_shares(links_grid, links.read(index, totals), index, sizes)
+    shares = to_shares(links_grid, links.read_flows(index, totals), index, sizes)
     _note_comments(links_grid)
     recent, past = (None if column is None else _cases(table, rows, column) for column in cases)
     labels = _labels(table, list(rows), _names(table))
@@ -89,7 +89,9 @@ def _find_table(grid: Grid) -> Table:
     table = read_table(grid, Key("a column named region", find_region_in_header, region_key))
     if not table.header[table.key] or _find_region(table.bare_header) is None:
         raise InputError(f"{grid.file.name}: needs a header, with a column named region.")
-    refuse([f"{table.place(row, table.key)}: is empty." for row in table.rows if not row.cells[table.key]])
+    refuse(
+        [f"{table.locate_cell(row, table.key)}: is empty." for row in table.rows if not row.cells[table.key]]
+    )
     return table
 
 
@@ -103,7 +105,7 @@ def _by_region(table: Table) -> dict[str, list[Row]]:
 
 def _names(table: Table) -> list[str]:
     """Each region's name, or "" for each if the table has no column of names."""
-    column = table.find(_NAMES)
+    column = table.find_column(_NAMES)
     return ["" if column is None else rows[0].cells[column] for rows in _by_region(table).values()]
 
 
@@ -121,7 +123,7 @@ def _leave_out_totals(table: Table, links: Links) -> set[str]:
     index, names, labels = _index(table), _names(table), links.labels
     declared = declared_totals(table.file, [*index.codes, *filter(None, names)])
     margins = declared_totals(links.table.file, labels)
-    strangers = [label for label in labels if index.get(label) is None and is_total(label)]
+    strangers = [label for label in labels if index.find_region(label) is None and is_total(label)]
     everywhere = Index([*index.codes, *strangers], [*names, *[""] * len(strangers)], index.source)
     known = list(zip(index.codes, names, _count_roughly(table), strict=True))
     places = [Place(code, name, people) for code, name, people in known]
@@ -130,14 +132,14 @@ def _leave_out_totals(table: Table, links: Links) -> set[str]:
     if declared is not None:
         settled = {position: bool({code, name} & declared) for position, (code, name, _) in enumerate(known)}
     if margins is not None:
-        settled = {everywhere.get(label): label in margins for label in labels} | settled
+        settled = {everywhere.find_region(label): label in margins for label in labels} | settled
     totals = find_totals(places, links.survey(everywhere), settled, table.file, links.table.file)
     dropped = {places[position].label for position in totals}
     table.totals += [row for row in table.rows if row.cells[table.key] in dropped]
     table.rows = [row for row in table.rows if row.cells[table.key] not in dropped]
     if not table.rows:
         raise InputError(f"{table.file.name}: has no regions, only totals.")
-    return {label for label in labels if everywhere.get(label) in totals} | (margins or set())
+    return {label for label in labels if everywhere.find_region(label) in totals} | (margins or set())
 
 
 def _count_roughly(table: Table) -> Array:
@@ -145,15 +147,17 @@ def _count_roughly(table: Table) -> Array:
     columns, ages = _age_columns(table), [""] * len(table.rows)
     if not columns and (age := AGES.find(table.bare_header)) is not None:
         labels = [c for c, title in enumerate(table.header) if bare(title) in _CODES]
-        cases = [table.find([name]) for name in _BY_REGION]
+        cases = [table.find_column([name]) for name in _BY_REGION]
         columns = table.numeric_columns(besides=[age, year_column(table), sex_column(table), *labels, *cases])
-        ages = table.cells(age)
+        ages = table.list_cells(age)
     places = {code: position for position, code in enumerate(_by_region(table))}
     bands, band = np.unique(ages, return_inverse=True)
-    cells = np.array([places[code] for code in table.cells(table.key)]) * len(bands) + band
+    cells = np.array([places[code] for code in table.list_cells(table.key)]) * len(bands) + band
     counts = np.zeros((len(places) * len(bands), len(columns)))
     for position, column in enumerate(columns):
-        counts[:, position] = np.bincount(cells, guess_numbers(table.grid, table.cells(column)), len(counts))
+        counts[:, position] = np.bincount(
+            cells, guess_numbers(table.grid, table.list_cells(column)), len(counts)
+        )
     # Rows for all ages together are left out, since a country may lack such a row where its regions have one.
     kept = [not is_total(label) for label in bands.tolist()]
     by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
@@ -169,21 +173,21 @@ def _ages_across(table: Table, rows: dict[str, list[Row]], age_columns: list[int
     """Read each region's population from a table with one row per region and a column per age band."""
     refuse(
         [
-            f"{table.place(region_rows[1], table.key)}: {code} is already on row "
+            f"{table.locate_cell(region_rows[1], table.key)}: {code} is already on row "
             f"{region_rows[0].line}. Give each region one row, under a column named code."
             for code, region_rows in rows.items()
             if len(region_rows) > 1
         ]
     )
-    cases = [table.find([name]) for name in _BY_REGION]
+    cases = [table.find_column([name]) for name in _BY_REGION]
     if unused := table.numeric_columns(besides=[*age_columns, *cases]):
         unused = [c for c in unused if not is_total(table.header[c]) and bare(table.header[c]) not in _CODES]
         _warn_of_unused(table, unused)
-    counts = np.array([table.numbers(column, counts=True, negative=False) for column in age_columns]).T
+    counts = np.array([table.read_numbers(column, counts=True, negative=False) for column in age_columns]).T
     pyramids = []
     for row, people in zip(table.rows, counts, strict=True):
         if not people.any():
-            raise InputError(f"{table.place(row, table.key)}: {row.cells[table.key]} has nobody.")
+            raise InputError(f"{table.locate_cell(row, table.key)}: {row.cells[table.key]} has nobody.")
         line = table.rows[0].line - 1
         turned = [
             Row(line, [table.header[c], f"{count:.10e}"])
@@ -196,7 +200,7 @@ def _ages_across(table: Table, rows: dict[str, list[Row]], age_columns: list[int
 def _warn_of_unused(table: Table, columns: list[int]) -> None:
     if columns:
         table.file.add_warning(
-            f"the column {', '.join(map(table.title, columns))} was not used. Besides "
+            f"the column {', '.join(map(table.name_column, columns))} was not used. Besides "
             f"ages, it can have {' and '.join(_BY_REGION)}."
         )
 
@@ -240,16 +244,16 @@ def _cases(table: Table, rows: dict[str, list[Row]], column: int) -> Array:
     totals = []
     for code, region_rows in rows.items():
         filled = [row for row in region_rows if not is_missing(row.cells[column])] or region_rows[:1]
-        values = replace(table, rows=filled).numbers(column, counts=True, negative=False)
+        values = replace(table, rows=filled).read_numbers(column, counts=True, negative=False)
         totals.append((code, values))
     if all(len(values) > 1 and not np.ptp(values) for _, values in totals):
         raise InputError(
-            f"{table.file.name}, column {table.title(column)}: repeats one figure on each region's "
+            f"{table.file.name}, column {table.name_column(column)}: repeats one figure on each region's "
             "rows, which would be added up. Give a region's total on one row, and leave its others empty."
         )
     cases = np.array([values.sum() for _, values in totals])
     if not cases.any():
-        raise InputError(f"{table.file.name}, column {table.title(column)}: is 0 in every region.")
+        raise InputError(f"{table.file.name}, column {table.name_column(column)}: is 0 in every region.")
     return cases
 
 

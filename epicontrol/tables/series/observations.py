@@ -145,29 +145,32 @@ def _read_down(table: Table, model: ModelTime) -> "pd.DataFrame":
     series = [c for c in others if c in numeric and not (repeated and _labels_rows(table, c, when))]
     if not series:
         raise InputError(f"{name}: has no column of numbers beside its {_axis(times)}s.")
-    titles = [unprotect(table.title(c)) for c in series]
+    titles = [unprotect(table.name_column(c)) for c in series]
     refuse([f"{name}: column {c + 1} has no name." for c in series if not table.header[c]])
     refuse([f"{name}: has several columns named {t}." for t in dict.fromkeys(titles) if titles.count(t) > 1])
-    values = np.array([table.numbers(c, gaps=True, counts=True) for c in series]).T
+    values = np.array([table.read_numbers(c, gaps=True, counts=True) for c in series]).T
     for column, negative in zip(series, values.T < 0, strict=True):
         if negative.any():
-            tell(table.file.warnings, f"{table.place(table.rows[negative.argmax()], column)}: is negative.")
+            tell(
+                table.file.warnings,
+                f"{table.locate_cell(table.rows[negative.argmax()], column)}: is negative.",
+            )
     labels = [c for c in others if c not in series and table.header[c]]
     labels = [c for c in labels if not all(is_missing(row.cells[c]) for row in table.rows)]
     times = times.rename(_axis(times))
     if not repeated:
         if labels:
-            table.file.add_note(f"ignored {', '.join(map(table.title, labels))}: not a series.")
+            table.file.add_note(f"ignored {', '.join(map(table.name_column, labels))}: not a series.")
         return pd.DataFrame(values, index=times[when], columns=titles)
     stratum, described = _units(table, labels)
     data = Breakdown(table.file, described, stratum, when, values)
 
     def locate_time(index: int) -> str:
-        return f"{table.place(table.rows[index], table.key)}: {table.rows[index].cells[table.key]}"
+        return f"{table.locate_cell(table.rows[index], table.key)}: {table.rows[index].cells[table.key]}"
 
     repeats = np.flatnonzero(pd.Index(stratum * len(times) + when).duplicated()).tolist()
     refuse([f"{locate_time(index)} is already on an earlier row." for index in repeats])
-    named = table.find(_SERIES) if len(titles) == 1 and bare(titles[0]) in VALUE else None
+    named = table.find_column(_SERIES) if len(titles) == 1 and bare(titles[0]) in VALUE else None
     if named is not None and named in labels:
         return _by_series(data, described[labels.index(named)], times)
     if np.median(np.bincount(when)) < 2 and len(without_double_counts(data)[1]):
@@ -189,19 +192,24 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     spare = sorted(set(range(columns[0], len(header.cells))) - set(columns))
     # A heading that stands among dates but is not one is a damaged date or another quantity, so it is
     # refused.
-    between = [c for c in spare if c < columns[-1] and any(table.cells(c))]
+    between = [c for c in spare if c < columns[-1] and any(table.list_cells(c))]
     refuse(
-        [f"{table.place(header, c)}: is among the dates across the header, but is not one." for c in between]
+        [
+            f"{table.locate_cell(header, c)}: is among the dates across the header, but is not one."
+            for c in between
+        ]
     )
     labels = label_columns(table, columns)
     note_ignored(table, [c for c in spare if c not in labels], "a date")
-    dates = read_dates(file, [header.cells[c] for c in columns], lambda i: table.place(header, columns[i]))
+    dates = read_dates(
+        file, [header.cells[c] for c in columns], lambda i: table.locate_cell(header, columns[i])
+    )
     times = pd.Index(dates, dtype="datetime64[ns]", name="date")
     twice = np.array(columns)[times.duplicated()]
-    refuse([f"{table.place(header, c)}: this date comes twice across the header." for c in twice])
+    refuse([f"{table.locate_cell(header, c)}: this date comes twice across the header." for c in twice])
 
     def locate_value(index: int) -> str:
-        return table.place(table.rows[index // len(columns)], columns[index % len(columns)])
+        return table.locate_cell(table.rows[index // len(columns)], columns[index % len(columns)])
 
     cells = list(chain.from_iterable(map(itemgetter(*columns), (row.cells for row in table.rows))))
     values = read_numbers(grid, cells, locate_value, gaps=True, counts=True)
@@ -213,7 +221,7 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     when = np.tile(np.arange(len(columns)), len(stratum))
     data = Breakdown(file, described, np.repeat(stratum, len(columns)), when, values[:, None])
     # With dates across the header, a column "state" names places, such as Texas, and not the model's states.
-    named = table.find(_SERIES[1:])
+    named = table.find_column(_SERIES[1:])
     if len(labels) == 1 and bare(header.cells[labels[0]]) in ("", "date", "datum", "fecha", *TIME):
         named = labels[0]
     if named is not None and named in labels:
@@ -223,9 +231,9 @@ def _read_across(grid: Grid, header_index: int) -> "pd.DataFrame":
     # so the user must choose which to add up.
     unclear = [label for label in left if not _BREAKDOWN.fullmatch(bare(label.title))]
     if unclear and "where" not in file.options:
-        label = max(unclear, key=lambda column: sum(map(bool, map(column.name, data.units))))
+        label = max(unclear, key=lambda column: sum(map(bool, map(column.name_stratum, data.strata))))
         cause = "With dates across the header, only the rows that are chosen are added up."
-        data.ask(label, cause, next(filter(label.name, data.units), data.units[0]))
+        data.ask_which_rows(label, cause, next(filter(label.name_stratum, data.strata), data.strata[0]))
     return _summed(data, left, times, ["value"])
 
 
@@ -238,18 +246,18 @@ def _read_times(table: Table, model: ModelTime) -> "pd.Series":
     """Each row's date or, if the key column holds numbers, its time in the model's unit."""
     import pandas as pd
 
-    cells, title = table.cells(table.key), bare(table.header[table.key])
+    cells, title = table.list_cells(table.key), bare(table.header[table.key])
     # If a sample of the time column holds only plain numbers, the slow test of each cell as a date is spared.
     days = _DAYS.fullmatch("\n".join(cells[:: len(cells) // 1000 + 1])) and not is_serial(cells[0])
     codes, texts = _numbered([] if days else cells)
     if texts and (any(map(looks_like_date, texts)) or all(map(is_serial, texts))):
         first = np.unique(codes, return_index=True)[1]
-        dates = read_dates(table.file, texts, lambda i: table.place(table.rows[first[i]], table.key))
+        dates = read_dates(table.file, texts, lambda i: table.locate_cell(table.rows[first[i]], table.key))
         return pd.Series(dates, dtype="datetime64[ns]").iloc[codes]
     if role_of(title) != "time" or title in ("date", "datum", "fecha"):
-        place = table.place(table.rows[0], table.key)
+        place = table.locate_cell(table.rows[0], table.key)
         raise InputError(f'{place}: "{cells[0]}" is not a date. Days go in a column time.')
-    times, unit = table.numbers(table.key), stated_unit(table, table.key, model)
+    times, unit = table.read_numbers(table.key), stated_unit(table, table.key, model)
     refuse_calendar_numbers(table, times, unit)
     return pd.Series(convert_times(table, table.key, times, unit, model.unit))
 
@@ -267,7 +275,7 @@ def _labels_rows(table: Table, column: int, date_numbers: Indices) -> bool:
     """
     if column > table.key:
         return False
-    codes, levels = _numbered(table.cells(column))
+    codes, levels = _numbered(table.list_cells(column))
     pairs = combined([codes, date_numbers], len(date_numbers)).max() + 1
     return bool(
         len(levels) > 1 and date_numbers.max() > 0 and pairs == len(levels) * (date_numbers.max() + 1)
@@ -281,19 +289,24 @@ def _units(table: Table, columns: list[int]) -> tuple[Indices, list[Label]]:
     """
     levels, names = [], []
     for column in columns:
-        codes, cells = _numbered(table.cells(column))
+        codes, cells = _numbered(table.list_cells(column))
         if any(cell.startswith(("#", "Err")) and not is_missing(cell) for cell in cells):
             table.refuse_errors(column)
         merged, distinct = _numbered([_code(cell) for cell in cells])
         if bare(table.header[column]) in ("sex", "sexe") and set(distinct) >= {"0", "1", "2"}:
             strays = [table.rows[i] for i in np.flatnonzero(~np.isin(distinct, list("0129"))[merged[codes]])]
-            refuse([f'{table.place(row, column)}: "{row.cells[column]}" is not 0, 1 or 2.' for row in strays])
+            refuse(
+                [
+                    f'{table.locate_cell(row, column)}: "{row.cells[column]}" is not 0, 1 or 2.'
+                    for row in strays
+                ]
+            )
         levels.append(merged[codes])
         names.append(distinct)
     stratum = combined(levels, len(table.rows))
     first = np.unique(stratum, return_index=True)[1]
     return stratum, [
-        Label(table.title(column), distinct, level[first])
+        Label(table.name_column(column), distinct, level[first])
         for column, distinct, level in zip(columns, names, levels, strict=True)
     ]
 
@@ -311,7 +324,7 @@ def _by_series(data: Breakdown, series_label: Label, times: "pd.Index") -> "pd.D
     data.file.add_note(f"column {series_label.title} names the series.")
     check_size(data.file.name, len(series_label.names), "columns")
     parts = [
-        _add_up(data.only(np.flatnonzero(series_label.level == level)), times, [unprotect(name)])
+        _add_up(data.keep_strata(np.flatnonzero(series_label.level == level)), times, [unprotect(name)])
         for level, name in enumerate(series_label.names)
     ]
     return pd.concat(parts, axis=1, sort=True)
@@ -333,9 +346,9 @@ def _summed(data: Breakdown, labels: list[Label], times: "pd.Index", titles: lis
     file, sizes = data.file, np.bincount(data.when)
     dates = np.flatnonzero(sizes)
     if labels:
-        first, strata = labels[0], data.units
-        advice = f"To keep one, write {spell_where(file, first.title, first.name(strata[0]))}."
-        over = ", ".join(f"{label.title} ({some(label.present(strata), 3)})" for label in labels)
+        first, strata = labels[0], data.strata
+        advice = f"To keep one, write {spell_where(file, first.title, first.name_stratum(strata[0]))}."
+        over = ", ".join(f"{label.title} ({some(label.list_names(strata), 3)})" for label in labels)
         file.add_note(f"added up over {over}. {advice}")
         if sizes[dates].min() < sizes.max():
             file.add_warning(

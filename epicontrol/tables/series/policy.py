@@ -83,15 +83,15 @@ def _warn_of_two_meanings(table: Table, joined: bool) -> None:
     others = "a policy to simulate or a control's past" if joined else "a control's fixed or guess"
     table.file.add_warning(
         f"its values were {here}, but as {others} they would be {there}. For steps, "
-        f"rename the column {table.title(table.key)} to start. For lines, give it in the scenario as "
+        f"rename the column {table.name_column(table.key)} to start. For lines, give it in the scenario as "
         f"{spell_option(table.file, 'interpolation', 'linear')}."
     )
 
 
 def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRow]:
     """Read a policy's rows from a table that has either one column of values or a column per control."""
-    control, group = table.find(_CONTROL), table.find(_GROUP)
-    value = table.find(VALUE)
+    control, group = table.find_column(_CONTROL), table.find_column(_GROUP)
+    value = table.find_column(VALUE)
     if value is None and control is not None and control in table.numeric_columns():
         # A column of numbers titled "intervention", say, holds one control's values and not controls' names.
         control = None
@@ -106,12 +106,12 @@ def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRo
 
 def _control_columns(table: Table, group: int | None) -> dict[int, str]:
     """The name of the control in each column of numbers, for a policy with a column per control."""
-    others = (table.key, group, find_end(table), table.find(UNIT_COLUMN))
+    others = (table.key, group, find_end(table), table.find_column(UNIT_COLUMN))
     named = [c for c, title in enumerate(table.header) if title and c not in others]
     numeric = [c for c in table.numeric_columns(besides=others) if c in named]
     if not numeric:
         raise InputError(f"{table.file.name}: needs a column value, or a column of numbers per control.")
-    if ignored := [table.title(c) for c in named if c not in numeric]:
+    if ignored := [table.name_column(c) for c in named if c not in numeric]:
         table.file.add_warning(f"ignored {', '.join(ignored)}: not numbers.")
     return {c: unprotect(table.header[c]) for c in numeric}
 
@@ -124,12 +124,12 @@ def read_time_table(
     Rows outside `span`, the model's first and last time, are warned of.
     """
     table = _read_timed(file)
-    control, group = table.find(_CONTROL), table.find(_GROUP)
+    control, group = table.find_column(_CONTROL), table.find_column(_GROUP)
     periods = read_periods(table, model)
     rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group)
     if len({(row.control, row.group) for row in rows}) > 1:
         column = control if control is not None and len({row.control for row in rows}) > 1 else group
-        example = {table.title(column or 0): table.cells(column or 0)[0]}
+        example = {table.name_column(column or 0): table.list_cells(column or 0)[0]}
         raise InputError(
             f"{table.file.name}: holds several series. Choose one, as in "
             f"{spell_option(table.file, 'where', example)}."
@@ -238,9 +238,9 @@ def _read_timed(source: Source | Grid) -> Table:
             f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
         )
     # A policy row for the group `all` that lacks its start time looks like a total, but is a mistake.
-    if (group := table.find(_GROUP)) is not None:
+    if (group := table.find_column(_GROUP)) is not None:
         lost = [row for row in table.totals if not row.cells[table.key] and words(row.cells[group]) == "all"]
-        refuse([f"{table.place(row, table.key)}: is empty." for row in lost])
+        refuse([f"{table.locate_cell(row, table.key)}: is empty." for row in lost])
     return table
 
 
@@ -273,12 +273,14 @@ def _rows(
     groups = [plain(label) if label and parse_band(label) else label for label in _labels(table, group)]
     rows, mistakes = [], []
     if control is not None and any(controls):
-        refuse([f"{table.place(row, control)}: is empty." for row in table.rows if not row.cells[control]])
+        refuse(
+            [f"{table.locate_cell(row, control)}: is empty." for row in table.rows if not row.cells[control]]
+        )
         names = list(dict.fromkeys(filter(None, controls)))
         if len(set(map(words, names))) < len(names):
             table.file.add_warning(f"{', '.join(names)} are read as different controls.")
     for column, name in columns.items():
-        values = table.numbers(column, gaps=gaps).tolist()
+        values = table.read_numbers(column, gaps=gaps).tolist()
         series: dict[tuple[str | None, str | None], list[int]] = {}
         for index in sorted(range(len(starts)), key=starts.__getitem__):
             series.setdefault((controls[index], groups[index]), []).append(index)
@@ -307,9 +309,9 @@ def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
     if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
         return
     unread = [
-        table.title(column)
+        table.name_column(column)
         for column in range(table.key + 1, len(table.header))
-        if column not in read_columns and any(map(TIMES.holds, table.cells(column)))
+        if column not in read_columns and any(map(TIMES.holds, table.list_cells(column)))
     ]
     if unread:
         table.file.add_warning(

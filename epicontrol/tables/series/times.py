@@ -94,7 +94,7 @@ def find_start(header: list[str]) -> int | None:
 
 def find_end(table: Table) -> int | None:
     """The column of the times at which rows end, or None."""
-    column = table.find(END)
+    column = table.find_column(END)
     return find_role(table.bare_header, "end") if column is None else column
 
 
@@ -114,7 +114,7 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
         multiple = re.search(rf"\b(?![01]\b)\d+ ?({'|'.join(UNIT_WORDS)})\b", " ".join(parts))
         if len(units) > 1 or multiple:
             raise InputError(
-                f"{table.file.name}, column {table.title(column)}: does not name one unit of time. "
+                f"{table.file.name}, column {table.name_column(column)}: does not name one unit of time. "
                 "Give the times in one, as in time (days)."
             )
         if unit := next(iter(units), None) or name_unit(text):
@@ -122,14 +122,14 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
     if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_ratio(bracket, model.unit)):
         tell(
             table.file.warnings,
-            f'{table.file.name}, column {table.title(column)}: "{bracket}" is no unit of time that '
+            f'{table.file.name}, column {table.name_column(column)}: "{bracket}" is no unit of time that '
             "is known, so the times were taken to be in the model's own unit.",
         )
-    if (unit_column := table.find(UNIT_COLUMN)) is not None:
-        named = {name_unit(cell) for cell in table.cells(unit_column)}
+    if (unit_column := table.find_column(UNIT_COLUMN)) is not None:
+        named = {name_unit(cell) for cell in table.list_cells(unit_column)}
         if len(named) > 1 or None in named:
             raise InputError(
-                f"{table.file.name}, column {table.title(unit_column)}: "
+                f"{table.file.name}, column {table.name_column(unit_column)}: "
                 "must name one unit of time in every row."
             )
         return named.pop()
@@ -145,13 +145,13 @@ def _warn_of_other_units(table: Table, model: ModelTime) -> None:
     columns = [
         column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
     ]
-    said = [cell for column in columns for cell in table.cells(column)]
+    said = [cell for column in columns for cell in table.list_cells(column)]
     said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(map(str, table.grid.skipped.values()))))
     units = {UNIT_WORDS[words(text)] for text in said if words(text) in UNIT_WORDS}
     if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
         table.file.add_warning(
             f"speaks of {others[0]}s, but its times were taken to be in the model's unit. "
-            f"Say which they are in the header, as in {table.title(table.key)} ({others[0]}s)."
+            f"Say which they are in the header, as in {table.name_column(table.key)} ({others[0]}s)."
         )
 
 
@@ -159,7 +159,7 @@ def convert_times(table: Table, column: int, times: Array, unit: str | None, wan
     """Convert a column's times from `unit` to the `wanted` unit, unless either is not known."""
     if unit is None or wanted is None:
         return times
-    place, ratio = f"{table.file.name}, column {table.title(column)}", find_ratio(unit, wanted)
+    place, ratio = f"{table.file.name}, column {table.name_column(column)}", find_ratio(unit, wanted)
     if ratio is None:
         raise InputError(f"{place}: {explain_mismatch(unit, wanted)}")
     if ratio != 1:
@@ -167,7 +167,7 @@ def convert_times(table: Table, column: int, times: Array, unit: str | None, wan
     with np.errstate(over="ignore"):
         converted = times * ratio.numerator / ratio.denominator
     too_large = np.flatnonzero(np.isinf(converted) & np.isfinite(times))
-    refuse([f"{table.place(table.rows[index], column)}: is too large a time." for index in too_large])
+    refuse([f"{table.locate_cell(table.rows[index], column)}: is too large a time." for index in too_large])
     return converted
 
 
@@ -183,7 +183,7 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
     )
     if has_years or starts_again or times.min() > 190_000:
         raise InputError(
-            f"{table.file.name}, column {table.title(table.key)}: seems to hold the {unit}s of the "
+            f"{table.file.name}, column {table.name_column(table.key)}: seems to hold the {unit}s of the "
             f"calendar, but {unit}s are counted from time 0. Give a column date instead."
         )
 
@@ -191,17 +191,19 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
 def read_periods(table: Table, model: ModelTime) -> Periods:
     """Read each row's start and end, as numbers or as dates, into times in the model's unit."""
     end = find_end(table)
-    cells = [""] * len(table.rows) if end is None else table.cells(end)
+    cells = [""] * len(table.rows) if end is None else table.list_cells(end)
     endless = [cell.lower() in ("inf", "infinity", "∞") for cell in cells]
     cells = ["" if skip or is_missing(cell) else cell for skip, cell in zip(endless, cells, strict=True)]
     end_column = table.key if end is None else end
-    if _holds_dates(table, [*table.cells(table.key), *filter(None, cells)], model):
+    if _holds_dates(table, [*table.list_cells(table.key), *filter(None, cells)], model):
         starts, ends = _count_days(table, end_column, cells, model)
         start_unit: str | None = "day"
         end_unit = start_unit
     else:
-        starts = table.numbers(table.key)
-        ends = read_numbers(table.grid, cells, lambda i: table.place(table.rows[i], end_column), gaps=True)
+        starts = table.read_numbers(table.key)
+        ends = read_numbers(
+            table.grid, cells, lambda i: table.locate_cell(table.rows[i], end_column), gaps=True
+        )
         start_unit, end_unit = (stated_unit(table, column, model) for column in (table.key, end_column))
         start_unit, end_unit = start_unit or end_unit, end_unit or start_unit
         refuse_calendar_numbers(table, starts, start_unit)
@@ -209,7 +211,9 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
     if end is not None and _INCLUDED.search(words(table.header[end])):
         ends += 1
         period = end_unit or "unit of time"
-        table.file.add_note(f"each row lasts to the close of the {period} in column {table.title(end)}.")
+        table.file.add_note(
+            f"each row lasts to the close of the {period} in column {table.name_column(end)}."
+        )
     wanted = model.unit
     if wanted is None and start_unit:
         wanted = "day" if find_ratio(start_unit, "day") else start_unit
@@ -258,11 +262,11 @@ def _count_days(
     ended = [index for index, cell in enumerate(end_cells) if cell]
     entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end_column) for index in ended]
     cells = [row.cells[column] for row, column in entries]
-    dates = read_dates(table.file, cells, lambda index: table.place(*entries[index]))
+    dates = read_dates(table.file, cells, lambda index: table.locate_cell(*entries[index]))
     advice = "Give a date alone, or times as numbers."
     refuse(
         [
-            f'{table.place(*entry)}: "{cell}" has a time of day. {advice}'
+            f'{table.locate_cell(*entry)}: "{cell}" has a time of day. {advice}'
             for entry, cell in zip(entries, cells, strict=True)
             if has_time_of_day(cell)
         ]

@@ -43,11 +43,11 @@ class Label:
     names: list[str]
     level: Indices
 
-    def name(self, stratum: int) -> str:
+    def name_stratum(self, stratum: int) -> str:
         """This column's label for one stratum (a combination of labels, such as women in Ain)."""
         return self.names[self.level[stratum]]
 
-    def present(self, strata: Indices) -> list[str]:
+    def list_names(self, strata: Indices) -> list[str]:
         """The distinct labels that this column has among these strata (combinations of labels)."""
         return [self.names[level] for level in dict.fromkeys(self.level[strata].tolist())]
 
@@ -66,25 +66,25 @@ class Breakdown:
     values: Array
 
     @cached_property
-    def units(self) -> Indices:
+    def strata(self) -> Indices:
         """The numbers of the strata (combinations of labels) that still have rows."""
         return np.flatnonzero(np.bincount(self.stratum))
 
-    def only(self, strata: Indices) -> "Breakdown":
+    def keep_strata(self, strata: Indices) -> "Breakdown":
         """A copy with only the rows of these strata (combinations of labels)."""
-        if len(strata) == len(self.units):
+        if len(strata) == len(self.strata):
             return self
         rows = np.isin(self.stratum, strata)
         return replace(self, stratum=self.stratum[rows], when=self.when[rows], values=self.values[rows])
 
-    def groups(self, labels: list[Label]) -> Indices:
+    def group_strata(self, labels: list[Label]) -> Indices:
         """Number the strata (combinations of labels) so that those that agree in these columns match."""
         return combined([label.level for label in labels], len(self.labels[0].level))
 
-    def ask(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
+    def ask_which_rows(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
         """Raise an `InputError` that asks the user to choose rows by this label column, with an example."""
-        names = some(label.present(self.units))
-        option = spell_where(self.file, label.title, label.name(stratum))
+        names = some(label.list_names(self.strata))
+        option = spell_where(self.file, label.title, label.name_stratum(stratum))
         raise InputError(
             f"{self.file.name}: column {label.title} has {names}. {cause} "
             f"Choose the rows to use, as in {option}.{further_advice}"
@@ -106,10 +106,10 @@ def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
 
     Also return the label columns, such as region or sex, over which the rows are still to be added up.
     """
-    if len(data.units) > 1:
+    if len(data.strata) > 1:
         for label in data.labels:
-            if bare(label.title) in ("granularite", "granularity") and len(label.present(data.units)) > 1:
-                data.ask(label, "These count the same people at several levels.", data.units[0])
+            if bare(label.title) in ("granularite", "granularity") and len(label.list_names(data.strata)) > 1:
+                data.ask_which_rows(label, "These count the same people at several levels.", data.strata[0])
         data = _without_declared(data)
         data = _by_name(data, _identifying(data))
         for label in _identifying(data):
@@ -151,18 +151,20 @@ def _without_declared(data: Breakdown) -> Breakdown:
     if not totals:
         return data
     kept = [
-        stratum for stratum in data.units if not any(label.name(stratum) in totals for label in data.labels)
+        stratum
+        for stratum in data.strata
+        if not any(label.name_stratum(stratum) in totals for label in data.labels)
     ]
     if not kept:
         raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
     data.file.add_note(f"left out {some(sorted(totals))}, as the option totals says.")
-    return data.only(np.array(kept))
+    return data.keep_strata(np.array(kept))
 
 
 def _warn_of_added_totals(data: Breakdown) -> None:
     """Warn of each label that is called a total but is about to be added to the other rows."""
     for label in _identifying(data):
-        for name in label.present(data.units):
+        for name in label.list_names(data.strata):
             if is_total(name) and not also_names_place(name) and _is_open(data):
                 data.file.add_warning(
                     f"{label.title} = {name} is called a total, but the other rows do not "
@@ -172,19 +174,19 @@ def _warn_of_added_totals(data: Breakdown) -> None:
 
 def _identifying(data: Breakdown) -> list[Label]:
     """The fewest label columns that tell a date's rows apart. Names are preferred to codes and remarks."""
-    strata = data.units
+    strata = data.strata
     rows = np.bincount(data.stratum)[strata]
 
     def rank_label(label: Label) -> tuple[bool, int, float]:
         """A sort key that puts first the label columns to drop first: remarks, coarse labels and codes."""
-        names = label.present(strata)
+        names = label.list_names(strata)
         repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
         return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
 
-    kept = sorted((label for label in data.labels if len(label.present(strata)) > 1), key=rank_label)
+    kept = sorted((label for label in data.labels if len(label.list_names(strata)) > 1), key=rank_label)
     for label in list(kept):
         others = [other for other in kept if other is not label]
-        groups = data.groups(others)
+        groups = data.group_strata(others)
         count = len(np.unique(groups[strata]))
         if count == len(strata) or (
             count * (data.when.max() + 1) >= len(data.stratum)
@@ -199,7 +201,7 @@ def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
 
     A sex occurs with every place, but a region does not occur with every district.
     """
-    strata, others = data.units, data.groups([other for other in labels if other is not label])
+    strata, others = data.strata, data.group_strata([other for other in labels if other is not label])
     sizes = np.bincount(label.level[data.stratum], np.nansum(np.abs(data.values), axis=1))
     return set(others[strata[label.level[strata] == sizes.argmax()]]) == set(others[strata])
 
@@ -234,9 +236,9 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
 
     The name, such as Total, may be in that column or in one that goes with it, as names go with codes.
     """
-    strata = data.units
+    strata = data.strata
     for column in [label, *data.labels]:
-        names = column.present(strata)
+        names = column.list_names(strata)
         totals = [name for name in names if is_total(name) or str(parse_band(name)) == "0+"]
         totals = [name for name in totals if not also_names_place(name)]
         if bare(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
@@ -255,15 +257,15 @@ def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mas
     Return a mark for each stratum that is accepted as the total, and any doubt as text. None is marked if
     those rows count fewer people than the others, which leaves the matter to the numbers alone.
     """
-    marked, strata = _named_total(data, label), data.units
+    marked, strata = _named_total(data, label), data.strata
     if not marked[strata].any() or _is_sex_or_age(label):
         return marked, ""
     if not _is_open(data):
         return np.zeros_like(marked), ""
-    groups = data.groups([other for other in labels if other is not label])
+    groups = data.group_strata([other for other in labels if other is not label])
     groups = _scope(data, strata, marked[strata], groups)
     shared = np.intersect1d(groups[strata[marked[strata]]], groups[strata[~marked[strata]]])
-    compared = data.only(strata[np.isin(groups[strata], shared)]) if len(shared) else data
+    compared = data.keep_strata(strata[np.isin(groups[strata], shared)]) if len(shared) else data
     series = _profiles(compared, marked[compared.stratum].astype(np.intp))
     pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
     if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
@@ -280,10 +282,12 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
         return data
     weighed = [_weigh_name(data, label, labels) for label in labels]
     marks = np.array([marked for marked, _ in weighed]).T
-    strata = data.units
+    strata = data.strata
     for pattern in np.unique(marks[strata], axis=0):
         if pattern.any():
-            groups = data.groups([label for label, mark in zip(labels, pattern, strict=True) if not mark])
+            groups = data.group_strata(
+                [label for label, mark in zip(labels, pattern, strict=True) if not mark]
+            )
             totals = (marks[strata] == pattern).all(axis=1)
             groups = _scope(data, strata, totals, groups)
             strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
@@ -294,8 +298,8 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
             strata = strata[one[strata]]
     for label, (mark, doubt) in zip(labels, weighed, strict=True):
         if mark[strata].any():
-            _note_total(data, label, label.name(strata[mark[strata]][0]), doubt)
-    return data.only(strata)
+            _note_total(data, label, label.name_stratum(strata[mark[strata]][0]), doubt)
+    return data.keep_strata(strata)
 
 
 def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> Indices:
@@ -321,8 +325,8 @@ def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> I
 
 def _by_age(data: Breakdown, label: Label) -> Breakdown:
     """Where a label column's age bands overlap, keep the rows of bands that cover each age once."""
-    strata = data.units
-    names = label.present(strata)
+    strata = data.strata
+    names = label.list_names(strata)
     bands = {name: band for name in names if (band := parse_band(name))}
     if 2 * sum(map(is_age_label, names)) <= len(names):
         return data
@@ -334,10 +338,10 @@ def _by_age(data: Breakdown, label: Label) -> Breakdown:
             return data
         cover = finest_cover(list(bands.values()))
         if cover is None:
-            data.ask(label, "These ages overlap, so they cannot be added up.", strata[0])
+            data.ask_which_rows(label, "These ages overlap, so they cannot be added up.", strata[0])
         spare = [name for name, band in bands.items() if band not in cover]
         data.file.add_note(f"left out {label.title} = {some(spare)}: other ages cover it.")
-        return data.only(strata[[label.name(stratum) not in spare for stratum in strata]])
+        return data.keep_strata(strata[[label.name_stratum(stratum) not in spare for stratum in strata]])
     return data
 
 
@@ -375,7 +379,7 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
 def _by_tier(data: Breakdown) -> Breakdown:
     """Where a column names tiers that each count everyone, such as country and region, keep the coarsest."""
     for label in data.labels:
-        strata = data.units
+        strata = data.strata
         levels, sizes = np.unique(label.level[strata], return_counts=True)
         if not 1 < len(levels) <= 10 or len(set(sizes)) < len(sizes):
             continue
@@ -388,10 +392,10 @@ def _by_tier(data: Breakdown) -> Breakdown:
                 coarsest = strata[label.level[strata] == levels[one]]
                 errors = (misfit(counts[one], counts[[counts.sum(axis=1).argmax()]]) for counts in totals)
                 if any(error > 0.01 for error in errors):
-                    data.ask(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
+                    data.ask_which_rows(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
                 proven = any(has_variety(counts[one]) for counts in totals)
-                _note_total(data, label, label.name(coarsest[0]), "" if proven else _BY_CHANCE)
-                return data.only(coarsest)
+                _note_total(data, label, label.name_stratum(coarsest[0]), "" if proven else _BY_CHANCE)
+                return data.keep_strata(coarsest)
     return data
 
 
@@ -400,24 +404,24 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
 
     A grand total is kept alone, and subtotals are left out. A doubtful case gives a warning or an error.
     """
-    strata = data.units
+    strata = data.strata
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
     groups[strata] = combined([label.level[strata] for label in labels], len(strata))
     first = strata[np.unique(groups[strata], return_index=True)[1]]
     if len(first) < 3 or not _is_open(data, *labels):
         return data
-    label = max(labels, key=lambda column: len(column.present(strata)))
+    label = max(labels, key=lambda column: len(column.list_names(strata)))
     series = _profiles(data, groups[data.stratum])
     rows = np.hstack(list(series))
     top = int(rows.sum(axis=1).argmax())
     if not rows.any():
         return data
-    name, rest = label.name(first[top]), np.delete(rows, top, axis=0)
+    name, rest = label.name_stratum(first[top]), np.delete(rows, top, axis=0)
 
     def keep_only_total(proven: bool) -> Breakdown:
         """Keep only the grand total's rows and say so, in a warning if the match could be chance."""
         _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
-        return data.only(strata[groups[strata] == top])
+        return data.keep_strata(strata[groups[strata] == top])
 
     # A total may exceed its parts by the people of unknown sex or age, so a row that is labelled like a total
     # (Total, T, 0 or blank) may differ from their sum by more.
@@ -436,13 +440,13 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
         if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
-            data.ask(
+            data.ask_which_rows(
                 label,
-                f"{label.name(first[next(iter(sums))])} is the sum of some others.",
+                f"{label.name_stratum(first[next(iter(sums))])} is the sum of some others.",
                 first[top],
                 _OR_LIST,
             )
-        subtotals = some(label.name(first[row]) for row in sums)
+        subtotals = some(label.name_stratum(first[row]) for row in sums)
         said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
         if all(has_variety(rows[row]) for row in sums):
             tell(data.file.notes, said)
@@ -452,17 +456,22 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
                 data.file.warnings,
                 f"{said} So few figures could agree by chance. To keep them, write {option}.",
             )
-        return data.only(strata[np.isin(groups[strata], leaves)])
+        return data.keep_strata(strata[np.isin(groups[strata], leaves)])
     above = (rows[top] >= rest.sum(axis=0)).all()
     # Small counts that add up exactly at several tiers, such as regions and districts, do not prove a total
     # but cannot be ignored, so the user is asked.
     exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
     if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
-        data.ask(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
-    named = [stratum for stratum in first if re.search(r"\b(sub ?)?total", words(label.name(stratum)))]
+        data.ask_which_rows(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
+    named = [
+        stratum for stratum in first if re.search(r"\b(sub ?)?total", words(label.name_stratum(stratum)))
+    ]
     if named and len(labels) == 1:
-        data.ask(
-            label, f"{label.name(named[0])} is called a total, but its parts are unclear.", named[0], _OR_LIST
+        data.ask_which_rows(
+            label,
+            f"{label.name_stratum(named[0])} is called a total, but its parts are unclear.",
+            named[0],
+            _OR_LIST,
         )
     if above and (len(rest) > 2 or may_be_place):
         data.file.add_warning(
