@@ -6,7 +6,7 @@ from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 from epicontrol._version import VERSION as __version__  # noqa: F401
-from epicontrol.turns import in_turn
+from epicontrol.turns import run_in_turn
 
 __path__ = extend_path(__path__, __name__)
 
@@ -112,10 +112,10 @@ else:
         home = f"epicontrol.{_MODULE_OF[name]}"
         # Only a module's first import takes the package's lock. Waiting for the lock at other times could
         # block an import in a user's model for ever.
-        load = import_module if home in sys.modules else in_turn(import_module)
+        load = import_module if home in sys.modules else run_in_turn(import_module)
         public = getattr(load(home), name)
         if not isinstance(public, type):
-            public = in_turn(public)
+            public = run_in_turn(public)
             # Pickle finds a function by its module, and the wrapped one exists only here.
             public.__module__ = __name__
         return globals().setdefault(name, public)

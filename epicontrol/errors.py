@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from enum import StrEnum
 
 
-class Kind(StrEnum):
+class MessageKind(StrEnum):
     """What a note or a warning is about, so that code need not read its text. Stored in run.json."""
 
     AFTERMATH_UNCOUNTED = "aftermath uncounted"
@@ -18,10 +18,10 @@ class Kind(StrEnum):
 class Message(str):
     """The text of a note or a warning, with its `kind`. It can be used wherever a string can."""
 
-    kind: Kind
+    kind: MessageKind
 
 
-def mark(kind: Kind, text: str) -> Message:
+def mark_message(kind: MessageKind, text: str) -> Message:
     """Give a note or a warning its kind, so that nothing depends on how it is worded."""
     message = Message(text)
     message.kind = kind
@@ -67,7 +67,7 @@ class IncompletePastError(InfeasibleError, InputError):
     """
 
 
-def key_of(mistake: str) -> str:
+def read_mistake_key(mistake: str) -> str:
     """The scenario key that an error message is about, such as `parameters.r0`.
 
     By convention the key is the message's first word, in the errors that users' own models raise too.
@@ -75,7 +75,7 @@ def key_of(mistake: str) -> str:
     return mistake.split(" ", 1)[0].rstrip(":")
 
 
-def suggestion(word: str, valid: Iterable[str]) -> str:
+def suggest_word(word: str, valid: Iterable[str]) -> str:
     """A sentence for an error message that offers the nearest valid word, or else lists them all."""
     choices = list(valid)
     nearest = get_close_matches(word, choices, n=1, cutoff=0.5)

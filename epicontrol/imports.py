@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 
-def import_alone(name: str) -> None:
+def import_without_pyomo_hooks(name: str) -> None:
     """Import a library while Pyomo's import hooks are switched off.
 
     The hooks watch for SciPy and Matplotlib, and then import `scipy.stats` or `pyplot`, which is slow. Pyomo
@@ -20,6 +20,6 @@ def import_alone(name: str) -> None:
         sys.meta_path[:] = [*usual, *(finder for finder in sys.meta_path if finder not in usual)]
 
 
-def pyomo_plugins() -> None:
+def load_pyomo_plugins() -> None:
     """Register Pyomo's transformations, writers and solvers. Users' code may need them; ours seldom does."""
     import_module("pyomo.environ")

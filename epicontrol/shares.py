@@ -6,7 +6,7 @@ PEOPLE_ROLES = ("compartment", "infected", "dead")
 """The roles of the series that hold people."""
 
 
-class Scale(NamedTuple):
+class UnitScale(NamedTuple):
     """A conversion of units: the factor to multiply a value by, and the unit that it then has."""
 
     factor: float
@@ -23,18 +23,18 @@ def counts_people(unit: str) -> bool:
     return unit.partition(" per ")[0] in ("share", "people")
 
 
-def scale_to_people(unit: str, persons: float | None, *, rates: bool = False) -> Scale:
+def scale_to_people(unit: str, persons: float | None, *, rates: bool = False) -> UnitScale:
     """The conversion from a share of the population to people, if the population `persons` is known.
 
     Other units stay as they are. A rate such as "share per day" is converted only with `rates`: a result's
     tables keep it in shares, while signals and reports show it in people.
     """
     if persons and (unit == "share" or (rates and is_share(unit))):
-        return Scale(persons, unit.replace("share", "people", 1))
-    return Scale(1.0, unit)
+        return UnitScale(persons, unit.replace("share", "people", 1))
+    return UnitScale(1.0, unit)
 
 
-def count_per_unit(unit: str, persons: float | None) -> float | None:
+def count_people_per_unit(unit: str, persons: float | None) -> float | None:
     """How many people one of this unit stands for, or None if that is not known."""
     scale = scale_to_people(unit, persons)
     return scale.factor if scale.unit == "people" else None

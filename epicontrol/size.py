@@ -11,23 +11,23 @@ class TooLargeError(InputError):
     """The problem exceeds a size limit. `declare.build` adds the scenario key that is most to blame."""
 
 
-def check_equations(count: int) -> None:
+def check_equation_count(count: int) -> None:
     """Raise `TooLargeError` if a model has more state equations than the size limit."""
-    _check(count, MAX_EQUATIONS, "states")
+    _refuse_above_limit(count, MAX_EQUATIONS, "states")
 
 
-def check_intervals(count: float) -> None:
+def check_interval_count(count: float) -> None:
     """Raise `TooLargeError` if a time grid has more intervals than the size limit."""
-    _check(count, MAX_INTERVALS, "time intervals")
+    _refuse_above_limit(count, MAX_INTERVALS, "time intervals")
 
 
-def check_unknowns(count: float, method: str) -> None:
+def check_unknown_count(count: float, method: str) -> None:
     """Raise `TooLargeError` if states times time points exceed the size limit of this method."""
     advice = ' (solver.method = "shooting" takes more)' if method == "collocation" else ""
-    _check(count, MAX_UNKNOWNS[method], f"states × time points under {method}", advice)
+    _refuse_above_limit(count, MAX_UNKNOWNS[method], f"states × time points under {method}", advice)
 
 
-def _check(count: float, limit: int, what: str, advice: str = "") -> None:
+def _refuse_above_limit(count: float, limit: int, what: str, advice: str = "") -> None:
     if count > limit:
         shown = f"{count:,.0f}" if count < 1e12 else f"{count:.1e}"
         raise TooLargeError(f"{shown} {what}, above the size limit of {limit:,}{advice}.")

@@ -21,7 +21,7 @@ _SECONDS_BEFORE_FORK = 5.0
 _turn = threading.Condition()
 
 
-def in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def run_in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Make a function wait until no other thread is inside the package."""
 
     @wraps(function)
@@ -32,14 +32,14 @@ def in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     return call_in_turn
 
 
-def give_way_until(is_ready: Callable[[], bool]) -> None:
+def release_lock_until(is_ready: Callable[[], bool]) -> None:
     """Wait until `is_ready()`, releasing the package's lock meanwhile so that other threads can work."""
     with _turn:
         while not is_ready():
             _turn.wait(_SECONDS_BETWEEN_LOOKS)
 
 
-def _take_turn_to_fork() -> None:
+def _lock_before_fork() -> None:
     """Take the package's lock before a fork, so that no other thread is inside CasADi at that moment.
 
     The child could never free CasADi's own locks. The wait is limited, because the other thread may itself be
@@ -48,7 +48,7 @@ def _take_turn_to_fork() -> None:
     _turn.acquire(timeout=_SECONDS_BEFORE_FORK)
 
 
-def _end_turn_to_fork() -> bool:
+def _unlock_after_fork() -> bool:
     """Release the package's lock after a fork, and say whether the forking thread held it."""
     with suppress(RuntimeError):
         _turn.release()
@@ -62,7 +62,7 @@ def _free_locks_in_child() -> None:
     Only the forking thread exists in the child, so no other could ever release them.
     """
     global _turn
-    if _end_turn_to_fork():
+    if _unlock_after_fork():
         return
     _turn = threading.Condition()
     # In Python 3.11 a cached property holds one lock for all instances while it computes, so a thread that is
@@ -74,5 +74,5 @@ def _free_locks_in_child() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_take_turn_to_fork, after_in_parent=_end_turn_to_fork, after_in_child=_free_locks_in_child
+        before=_lock_before_fork, after_in_parent=_unlock_after_fork, after_in_child=_free_locks_in_child
     )

@@ -22,7 +22,7 @@ from loky.backend.process import LokyProcess
 from threadpoolctl import ThreadpoolController
 
 from epicontrol.errors import InputError, SolveError
-from epicontrol.turns import give_way_until, in_turn
+from epicontrol.turns import release_lock_until, run_in_turn
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -48,31 +48,31 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 
 
 @contextmanager
-def runner(workers: int | None, scheduler: str | None, most_tasks: int) -> Iterator[Runner[Any]]:
+def open_task_runner(workers: int | None, scheduler: str | None, most_tasks: int) -> Iterator[Runner[Any]]:
     """Give a function that runs tasks, on a Dask cluster if `scheduler` is given and else on this machine.
 
     No more local processes are started than `most_tasks`, the number of tasks that can run at once.
     """
-    count = min(workers or cores(), most_tasks)
+    count = min(workers or count_cores(), most_tasks)
     if scheduler is not None:
-        with _client(scheduler) as client:
-            yield partial(_on_cluster, client)
+        with _connect_to_cluster(scheduler) as client:
+            yield partial(_run_on_cluster, client)
     else:
-        with Pool(count, tolerant=True) as pool:
+        with WorkerPool(count, tolerant=True) as pool:
             yield pool.run
 
 
-def cores() -> int:
+def count_cores() -> int:
     return int(loky.cpu_count())
 
 
-def one_thread() -> AbstractContextManager[Any]:
+def limit_to_one_thread() -> AbstractContextManager[Any]:
     """A context in which BLAS uses one thread, so that its rounding does not depend on the core count."""
-    return _thread_pools(len(sys.modules)).limit(limits=1)
+    return _find_thread_pools(len(sys.modules)).limit(limits=1)
 
 
 @lru_cache(1)
-def _thread_pools(module_count: int) -> Any:
+def _find_thread_pools(module_count: int) -> Any:
     """Find the thread pools of the loaded numerical libraries.
 
     The search is slow. `module_count` is only the cache's key, so that it is repeated after an import.
@@ -81,7 +81,7 @@ def _thread_pools(module_count: int) -> Any:
 
 
 @contextmanager
-def hearing_of_children() -> Iterator[None]:
+def _enable_child_signals() -> Iterator[None]:
     """Within the block, let this process learn how its child processes ended.
 
     A program may be started with SIGCHLD ignored, and the system then discards their exit statuses.
@@ -99,7 +99,7 @@ def hearing_of_children() -> Iterator[None]:
 
 
 @contextmanager
-def _blocking_interrupts(spawning: bool) -> Iterator[None]:
+def _block_interrupts(spawning: bool) -> Iterator[None]:
     """Hold back Ctrl-C within the block. New processes inherit that, so their start-up is not interrupted."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
@@ -114,14 +114,14 @@ def _blocking_interrupts(spawning: bool) -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
-@in_turn
-def _alone(task: Callable[[], Any]) -> Any:
+@run_in_turn
+def _run_task_here(task: Callable[[], Any]) -> Any:
     """Run a task in this process, holding the package's lock, as a Dask worker may have several threads."""
-    with one_thread():
+    with limit_to_one_thread():
         return task()
 
 
-class _Worker(LokyProcess):
+class _KillableProcess(LokyProcess):
     """A worker process of the loky library, with a `kill` that works."""
 
     def kill(self) -> None:
@@ -130,13 +130,13 @@ class _Worker(LokyProcess):
             os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
-class _Spawning(LokyContext):
+class _SpawnContext(LokyContext):
     """Starts workers in loky's way, which unlike multiprocessing's does not run the caller's script again."""
 
-    Process = _Worker
+    Process = _KillableProcess
 
 
-class Pool:
+class WorkerPool:
     """Runs tasks in `count` worker processes on this machine, or in this process if `count` is 1.
 
     With `fork`, the workers start as copies of this process, at once. They then have `shared`, which is
@@ -153,13 +153,13 @@ class Pool:
         self._executor: Any = None
         self._tolerant, self._exits = tolerant, ExitStack()
 
-    def __enter__(self) -> "Pool":
-        self._exits.enter_context(hearing_of_children())
+    def __enter__(self) -> "WorkerPool":
+        self._exits.enter_context(_enable_child_signals())
         self._exits.enter_context(warnings.catch_warnings())
         # Without psutil and pgrep, loky cannot list a worker's children. It warns with a traceback, and
         # kills the worker alone. Our own children follow it, and a solver loses its pipe.
         warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
-        self._exits.callback(self._close)
+        self._exits.callback(self._stop_workers)
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -168,58 +168,58 @@ class Pool:
     def run(self, tasks: Mapping[Key, Callable[..., Any]]) -> Iterator[tuple[Key, Any]]:
         """Start the tasks, and give an iterator over each one's key and value in the order that they end."""
         if self.count <= 1:
-            return ((key, _alone(partial(task, *self._shared))) for key, task in tasks.items())
-        return self._collected(tasks, self._submitted(tasks))
+            return ((key, _run_task_here(partial(task, *self._shared))) for key, task in tasks.items())
+        return self._collect_results(tasks, self._submit_tasks(tasks))
 
-    def _collected(
+    def _collect_results(
         self, tasks: Mapping[Key, Callable[..., Any]], futures: dict[Any, Key]
     ) -> Iterator[tuple[Key, Any]]:
         """Yield each task's key and value. If a worker dies, run the unfinished tasks again one by one."""
         unfinished = dict(tasks)
-        for key, value in self._until_broken(futures):
+        for key, value in self._yield_finished(futures):
             del unfinished[key]
             yield key, value
         # A dead worker breaks the whole pool, so only running the rest singly shows which was to blame.
         for key, task in unfinished.items():
-            retried = dict(self._until_broken(self._submitted({key: task})))
+            retried = dict(self._yield_finished(self._submit_tasks({key: task})))
             if not retried and not self._tolerant:
                 raise SolveError(
                     "a worker's process died twice on the same task, perhaps for lack of memory."
                 )
             yield key, retried.get(key)
 
-    def _submitted(self, tasks: Mapping[Key, Callable[..., Any]]) -> dict[Any, Key]:
+    def _submit_tasks(self, tasks: Mapping[Key, Callable[..., Any]]) -> dict[Any, Key]:
         """Hand the tasks to the workers, and give each future with its task's key; none if the pool broke."""
-        start_options: Any = {"context": _Spawning(), "env": _ONE_THREAD}
+        start_options: Any = {"context": _SpawnContext(), "env": _ONE_THREAD}
         if self._fork:
             start_options = {"context": multiprocessing.get_context("fork")}
         self._executor = self._executor or loky.ProcessPoolExecutor(
-            self.count, initializer=_begin_worker, initargs=(os.getpid(), self._shared), **start_options
+            self.count, initializer=_initialise_worker, initargs=(os.getpid(), self._shared), **start_options
         )
         try:
-            with warnings.catch_warnings(), _blocking_interrupts(not self._fork):
+            with warnings.catch_warnings(), _block_interrupts(not self._fork):
                 # Python warns of forking while threads run, but no worker waits for a thread of this process.
                 warnings.simplefilter("ignore", DeprecationWarning)
-                return {self._executor.submit(_in_worker, task): key for key, task in tasks.items()}
+                return {self._executor.submit(_run_task_in_worker, task): key for key, task in tasks.items()}
         except BrokenExecutor:
-            self._close()
+            self._stop_workers()
             return {}
 
-    def _until_broken(self, futures: dict[Any, Key]) -> Iterator[tuple[Key, Any]]:
+    def _yield_finished(self, futures: dict[Any, Key]) -> Iterator[tuple[Key, Any]]:
         """Yield each task's key and value as it ends. If a worker dies, close the pool and stop."""
         try:
             for future in as_completed(futures):
                 yield futures[future], future.result()
         except BrokenExecutor:
-            self._close()
+            self._stop_workers()
 
-    def _close(self) -> None:
+    def _stop_workers(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
         self._executor = None
 
 
-def mapped(
+def map_in_workers(
     function: Callable[[Key], Value],
     items: Sequence[Key],
     parallel: bool = True,
@@ -230,19 +230,21 @@ def mapped(
     The workers are forked, so the function need not be picklable. `report` is given the number of items that
     are done.
     """
-    values, tasks = {}, {index: partial(_applied, index=index) for index in range(len(items))}
-    with Pool(min(cores(), len(items)) if parallel else 1, fork=True, shared=(function, items)) as pool:
+    values, tasks = {}, {index: partial(_apply_to_item, index=index) for index in range(len(items))}
+    with WorkerPool(
+        min(count_cores(), len(items)) if parallel else 1, fork=True, shared=(function, items)
+    ) as pool:
         for index, value in pool.run(tasks):
             values[index] = value
             report(len(values))
     return [values[index] for index in tasks]
 
 
-def _applied(function: Callable[[Key], Value], items: Sequence[Key], index: int) -> Value:
+def _apply_to_item(function: Callable[[Key], Value], items: Sequence[Key], index: int) -> Value:
     return function(items[index])
 
 
-class Child:
+class ForkedChild:
     """A forked copy of this process that runs one task on request, and is killed when the block ends.
 
     While it waits for the request it runs `prepare`, passing a function that tells whether the request has
@@ -255,8 +257,8 @@ class Child:
         self._task, self._prepare, self._exits = task, prepare, ExitStack()
         self._sender: threading.Thread | None = None
 
-    def __enter__(self) -> "Child":
-        self._exits.enter_context(hearing_of_children())
+    def __enter__(self) -> "ForkedChild":
+        self._exits.enter_context(_enable_child_signals())
         self._pipe, child_pipe = multiprocessing.Pipe()
         parent = os.getpid()
         with warnings.catch_warnings():
@@ -266,13 +268,13 @@ class Child:
         if self._pid == 0:
             try:
                 self._pipe.close()
-                _follow(parent)
+                _tie_to_parent(parent)
                 self._prepare(child_pipe.poll)
                 child_pipe.send(self._task(*child_pipe.recv()))
             finally:
                 os._exit(0)
         child_pipe.close()
-        self._exits.callback(self._end)
+        self._exits.callback(self._kill_child)
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -304,7 +306,7 @@ class Child:
         except (EOFError, OSError):
             return None
 
-    def _end(self) -> None:
+    def _kill_child(self) -> None:
         with suppress(ProcessLookupError, ChildProcessError):
             os.kill(self._pid, signal.SIGKILL)
             os.waitpid(self._pid, 0)
@@ -313,31 +315,31 @@ class Child:
         self._pipe.close()
 
 
-def _in_worker(task: Callable[..., Any]) -> Any:
-    with one_thread():
+def _run_task_in_worker(task: Callable[..., Any]) -> Any:
+    with limit_to_one_thread():
         return task(*_inherited[0])
 
 
-def _begin_worker(parent: int, shared: tuple[Any, ...]) -> None:
+def _initialise_worker(parent: int, shared: tuple[Any, ...]) -> None:
     _inherited[:] = [shared]
     # Freeze the existing objects. Loky collects garbage between tasks, which would otherwise touch, and so
     # copy, all the memory that a fork shares with its parent.
     gc.freeze()
-    _follow(parent)
+    _tie_to_parent(parent)
 
 
-def _follow(parent: int) -> None:
+def _tie_to_parent(parent: int) -> None:
     """Make this child process ignore Ctrl-C, which its parent handles, and exit when the parent ends."""
 
     def exit_with_parent() -> None:
-        _wait_for_end_of(parent)
+        _wait_for_parent_to_end(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
-def _wait_for_end_of(parent: int) -> None:
+def _wait_for_parent_to_end(parent: int) -> None:
     """Return once the process that started this one has ended."""
     if sys.platform == "win32":
         # On Windows `getppid` keeps giving a dead parent's number, or that of a launcher in between.
@@ -353,7 +355,7 @@ def _wait_for_end_of(parent: int) -> None:
             time.sleep(0.5)
 
 
-def _client(address: str) -> Any:
+def _connect_to_cluster(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
@@ -364,15 +366,15 @@ def _client(address: str) -> Any:
         raise InputError(f"scheduler {address}: cannot connect: {error}") from None
 
 
-def _on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iterator[tuple[Key, Any]]:
+def _run_on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iterator[tuple[Key, Any]]:
     """Run tasks on a Dask cluster, and yield each one's key and value; None if it killed its worker."""
     import distributed
 
-    keys = {client.submit(_alone, task, pure=False): key for key, task in tasks.items()}
+    keys = {client.submit(_run_task_here, task, pure=False): key for key, task in tasks.items()}
     finished = distributed.as_completed(keys, loop=client.loop)
     for _ in keys:
         # The cluster's workers may be threads of this process, so they need the package's lock meanwhile.
-        give_way_until(finished.has_ready)
+        release_lock_until(finished.has_ready)
         future = next(finished)
         try:
             value = future.result()

@@ -11,11 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 import epicontrol as ec
-from epicontrol.analysis.fit.rows import read_rows
+from epicontrol.analysis.fit.rows import read_fit_data
 
 
 def rows_of(scenario: str, file: Path | None) -> pd.DataFrame:
-    table = read_rows(ec.load(scenario, {"fit.data": file} if file else None), "day").table
+    table = read_fit_data(ec.load(scenario, {"fit.data": file} if file else None), "day").table
     if "date" not in table:
         raise ec.InputError(f"{file or scenario}: the weekly routine needs a column date.")
     return table.set_index("date")

@@ -7,13 +7,13 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.present import words
-from epicontrol.present.advice import advice
-from epicontrol.present.view import View
+from epicontrol.present.advice import compose_advice
+from epicontrol.present.view import ResultView
 
 
 def said(scenario, rows, overrides=None):
     policy = pd.DataFrame(rows, columns=["start", "end", "control", "group", "value"])
-    return advice(View(ec.simulate(scenario, overrides, policy=policy)))
+    return compose_advice(ResultView(ec.simulate(scenario, overrides, policy=policy)))
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,11 @@ def said(scenario, rows, overrides=None):
 def test_the_first_sentence_says_what_is_done_when_and_for_whom(rows, expected):
     assert (
         expected
-        in (said("bonnans2020/test6", rows) if rows else advice(View(ec.simulate("bonnans2020/test6"))))[0]
+        in (
+            said("bonnans2020/test6", rows)
+            if rows
+            else compose_advice(ResultView(ec.simulate("bonnans2020/test6")))
+        )[0]
     )
 
 
@@ -54,7 +58,7 @@ def saved(tmp_path_factory):
 
 def test_the_report_opens_with_numbers_from_its_own_tables(saved):
     result = ec.read(saved)
-    sentences, page = advice(View(result)), (saved / "report.html").read_text(encoding="utf-8")
+    sentences, page = compose_advice(ResultView(result)), (saved / "report.html").read_text(encoding="utf-8")
     assert len(sentences) == 6
     assert page.index("<h2>Advice") == page.index("<h2>")
     idle = result.baseline_summary.set_index("quantity")["value"]
@@ -74,10 +78,13 @@ def test_the_most_sensitive_assumption_is_that_of_separate_simulations(saved):
         value = [float(each) for each in re.findall(r"[\d.e-]+", row.value)]
         changed = {f"parameters.{row.parameter}": value if "[" in row.value else value[0]}
         assert ec.simulate(result.scenario, changed, policy=result)["deaths"] == pytest.approx(row.deaths)
-    assert f"would be {table['deaths'][0]:,.0f}, not {result['deaths']:,.0f}" in advice(View(result))[5]
+    assert (
+        f"would be {table['deaths'][0]:,.0f}, not {result['deaths']:,.0f}"
+        in compose_advice(ResultView(result))[5]
+    )
 
 
 def test_rows_that_no_policy_can_change_are_no_part_of_the_outcome():
-    view = View(ec.simulate("richard2020/cost_medium", {"horizon": 20}))
-    assert not {"Transmission scale", "Population"} & {row.label for row in words.outcome(view)[0]}
-    assert "Population: 67,063,703 people." in words.constants(view)
+    view = ResultView(ec.simulate("richard2020/cost_medium", {"horizon": 20}))
+    assert not {"Transmission scale", "Population"} & {row.label for row in words.tabulate_outcome(view)[0]}
+    assert "Population: 67,063,703 people." in words.describe_constants(view)

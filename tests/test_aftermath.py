@@ -89,7 +89,7 @@ def test_a_misread_later_rule_is_not_reported(monkeypatch):
 
     def halved(*given, **named):
         system = read(*given, **named)
-        return system.substituted([system.w], [system.w / 2])
+        return system.with_substitutions([system.w], [system.w / 2])
 
     monkeypatch.setattr(sequel, "compile_model", halved)
     result = ec.simulate(sird(RULES["seasonal"]), policy=HALF)

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 import epicontrol as ec
 from epicontrol.analysis import reproduce
 from epicontrol.cli import make_app
-from epicontrol.cli.common import out_folder, print_table
-from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.cli.common import choose_out_folder, print_table
+from epicontrol.scenario.catalogue import find_scenario_paths
 
 SHORT = ("--set", "horizon=84")
 
@@ -43,7 +43,7 @@ def test_quick_commands_load_no_heavy_library(argument):
 
 
 def test_list_has_a_line_for_each_scenario():
-    assert {line.split()[0] for line in epicontrol("list").stdout.splitlines()} == set(scenario_paths())
+    assert {line.split()[0] for line in epicontrol("list").stdout.splitlines()} == set(find_scenario_paths())
 
 
 def test_solvers_names_the_bundled_ipopt():
@@ -174,7 +174,7 @@ def test_compare_prints_and_writes_its_table():
 def test_reproduce_exits_by_its_verdicts_and_prints_each_note_once(monkeypatch, ours, status):
     reference = {"quantity": "objective", "reference": 1.0, "source": "paper", "rule": "at most"}
     table = pd.DataFrame({"case": ["a", "b"], **reference, "tolerance": 0.01, "note": "One cause."})
-    rows = reproduce.judged("study", table, ((case, {"objective": ours}) for case in "ab"), str)
+    rows = reproduce.judge_study("study", table, ((case, {"objective": ours}) for case in "ab"), str)
     monkeypatch.setattr(
         reproduce, "reproduce", lambda *_, **__: pd.DataFrame(rows, columns=reproduce.COLUMNS)
     )
@@ -200,7 +200,7 @@ def test_tables_cut_nothing_and_obey_no_markup(capsys):
     ],
 )
 def test_the_default_folder_is_named_after_the_scenario(scenario, name):
-    assert out_folder(None, scenario) == Path("results", name)
+    assert choose_out_folder(None, scenario) == Path("results", name)
 
 
 def test_pyomo_is_loaded_whole_only_for_a_model_that_users_handle():

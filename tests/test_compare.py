@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.analysis.reproduce import judged
+from epicontrol.analysis.reproduce import judge_study
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,7 @@ def published(*rows):
     ],
 )
 def test_published_values_are_judged_by_their_rule(quantity, rule, ours, passed, verdict):
-    (row,) = judged(
+    (row,) = judge_study(
         "study", published(("a", quantity, 200, rule, 0.01)), iter([("a", {quantity: ours})]), str
     )
     assert (row["passed"], row["verdict"]) == (passed, verdict)
@@ -92,6 +92,6 @@ def test_a_case_that_does_not_solve_fails_and_keeps_the_earlier_rows():
         raise ec.SolveError("too few iterations")
 
     table = published(*[(case, "objective", 1, "equal", 0.01) for case in "ab"])
-    first, second = judged("study", table, cases(), str)
+    first, second = judge_study("study", table, cases(), str)
     assert (first["passed"], second["passed"]) == (True, False)
     assert "too few iterations" in second["note"]

@@ -25,7 +25,7 @@ BY_AGE, SHORT = "charpentier2020/by_age_lockdown", {"horizon": 30}
     ],
 )
 def test_a_country_is_found_by_code_or_name(name, code):
-    assert countries.find(name).code == code
+    assert countries.find_country(name).code == code
 
 
 @pytest.mark.parametrize(
@@ -44,8 +44,11 @@ def test_any_other_is_refused(name, words):
 
 def test_every_country_reads_without_a_warning_and_the_totals_are_those_published():
     people, contacts, bands = 0.0, 0.0, ["0-19", "20-64", "65+"]
-    for country in countries.countries().values():
-        files = {key: countries.table(country, key) for key in ("population", "contacts", "life_table")}
+    for country in countries.read_countries().values():
+        files = {
+            key: countries.make_country_table(country, key)
+            for key in ("population", "contacts", "life_table")
+        }
         pyramid = ec.read_pyramid(files["population"])
         assert (ec.read_contacts(files["contacts"], bands, pyramid) > 0).all()
         years = ec.read_by_age(files["life_table"], "life_expectancy", bands, pyramid, kind="rate")
@@ -91,7 +94,7 @@ def test_a_model_without_tables_gets_the_population_and_the_beds(tmp_path):
         table.write('beds_per_1000,3,,"(0, inf)",Beds,illustrative\n')
     kenya = ec.simulate(scenario, {"country": "KEN"})
     assert kenya.run["people_per_unit"] == 53_771_300
-    assert kenya.scenario.parameters.beds_per_1000 == countries.find("KEN").beds_per_1000 != 3
+    assert kenya.scenario.parameters.beds_per_1000 == countries.find_country("KEN").beds_per_1000 != 3
     assert any("of all kinds" in each for each in kenya.run["notes"])
     assert any("illustrative: r0" in each for each in kenya.run["notes"])
     assert ec.load(scenario, {"country": "KEN", "parameters.beds_per_1000": 9}).parameters.beds_per_1000 == 9
@@ -109,4 +112,4 @@ def test_a_country_that_would_change_nothing_is_refused(tmp_path):
 
 def test_the_command_lists_them():
     lines = CliRunner().invoke(make_app(), ["countries"]).output.splitlines()
-    assert sum(line[:3] in countries.countries() for line in lines) == 150
+    assert sum(line[:3] in countries.read_countries() for line in lines) == 150

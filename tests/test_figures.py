@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.present.rendering import rendered
-from epicontrol.present.view import View
+from epicontrol.present.rendering import render_figure
+from epicontrol.present.view import ResultView
 
 
 def grouped(labels):
@@ -51,7 +51,7 @@ def test_every_axis_is_labelled_and_rt_is_drawn(seir):
 
 @pytest.mark.parametrize(("unit", "date"), [("day", "1 Mar 2024"), ("week", "22 Aug 2024"), ("second", "")])
 def test_dates_follow_the_time_unit(seir, unit, date):
-    assert View(replace(seir, run={**seir.run, "time_unit": unit})).format_date(29) == date
+    assert ResultView(replace(seir, run={**seir.run, "time_unit": unit})).format_date(29) == date
 
 
 def test_many_groups_make_a_heat_map_in_model_order():
@@ -65,7 +65,7 @@ def test_labels_are_never_mathtext():
     labels = [r"$\nosuchsymbol$", "_hidden"]
     figures = grouped(labels).plot()
     assert [text.get_text() for text in figures["policy"].axes[0].get_legend().get_texts()] == labels
-    assert rendered(figures["policy"], "pdf").startswith(b"%PDF")
+    assert render_figure(figures["policy"], "pdf").startswith(b"%PDF")
     # As a user would save it, outside our style.
     figures["deaths"].draw_without_rendering()
     assert mpl.rcParams["text.parse_math"]

@@ -10,7 +10,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.result.data import COLUMNS
-from epicontrol.result.destination import check_writable, writing
+from epicontrol.result.destination import check_writable, write_folder_atomically
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def contents(folder):
 
 
 def write(folder, files, kind="analysis"):
-    with writing(folder, kind) as staged:
+    with write_folder_atomically(folder, kind) as staged:
         for name, text in files.items():
             (staged / name).parent.mkdir(exist_ok=True)
             (staged / name).write_text(text)
@@ -125,7 +125,7 @@ def test_an_interruption_while_writing_changes_nothing(tmp_path, earlier):
     if earlier:
         write(folder, {"a.csv": "1"})
     before = contents(tmp_path)
-    with pytest.raises(KeyboardInterrupt), writing(folder) as staged:
+    with pytest.raises(KeyboardInterrupt), write_folder_atomically(folder) as staged:
         (staged / "a.csv").write_text("2")
         raise KeyboardInterrupt
     assert contents(tmp_path) == before

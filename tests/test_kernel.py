@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from epicontrol.evaluate import kernel
-from epicontrol.evaluate.instructions import _as_printed, instructions, replayed
-from epicontrol.evaluate.numeric import Repeated
+from epicontrol.evaluate.instructions import _parse_printed_algorithm, list_instructions, rebuild_expressions
+from epicontrol.evaluate.numeric import RepeatedFunction
 
 
 def every_operation(*others):
@@ -42,9 +42,9 @@ def case(request):
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 def test_the_kernel_gives_the_same_numbers(case):
     carry, x, u = case
-    tables = Repeated(every_operation(), u.shape[1], carry)
+    tables = RepeatedFunction(every_operation(), u.shape[1], carry)
     tables.inputs[0][:], tables.inputs[1][:] = x, u
-    kernel.compiled(every_operation(), tables.inputs, tables.outputs, carry)()
+    kernel.prepare_kernel_call(every_operation(), tables.inputs, tables.outputs, carry)()
     for found, expected in zip(tables.outputs, reference(every_operation(), *case), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-15)
 
@@ -71,7 +71,7 @@ def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch)
     function = every_operation(*[ca.erf] * (obstacle == "an unknown operation"))
     if obstacle == "not built":
         monkeypatch.setattr(kernel, "_library", lambda: None)
-    repeated = Repeated(function, u.shape[1], carry)
+    repeated = RepeatedFunction(function, u.shape[1], carry)
     repeated.expect_calls(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):
         np.testing.assert_array_equal(found, expected)
@@ -85,11 +85,11 @@ def test_a_long_function_is_read_as_casadi_tells_it():
         state, own = step(state, u)
         terms += [own, ca.atan2(state[0], u), ca.logic_not(own[10])]
     function = ca.Function("long", [x, u], [ca.densify(ca.vertcat(*terms))])
-    codes, operands, _ = _as_printed(function)
+    codes, operands, _ = _parse_printed_algorithm(function)
     assert {ca.OP_LOG, ca.log10(u).op(), ca.OP_ATAN2} <= set(codes[operands > 0])
 
-    steps = instructions(function)
+    steps = list_instructions(function)
     assert [code for code, _ in steps] == list(map(function.instruction_id, range(len(steps))))
-    _, outputs = replayed(steps, [x, u])
+    _, outputs = rebuild_expressions(steps, [x, u])
     again = ca.Function("again", [x, u], [ca.vertcat(*(outputs[key] for key in sorted(outputs)))])
     np.testing.assert_array_equal(again([0.3, 1.7], 0.6).full(), function([0.3, 1.7], 0.6).full())

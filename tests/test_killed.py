@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.result.destination import JOURNAL, writing
+from epicontrol.result.destination import JOURNAL, write_folder_atomically
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 CHANGES = ("os.rename", "os.remove", "os.rmdir", "os.mkdir")
@@ -55,7 +55,7 @@ def read_files(folder):
 
 
 def write(folder, files, kind="comparison"):
-    with writing(folder, kind) as staged:
+    with write_folder_atomically(folder, kind) as staged:
         for name, text in files.items():
             (staged / name).parent.mkdir(exist_ok=True)
             (staged / name).write_text(text)
@@ -121,5 +121,5 @@ def test_a_sweep_goes_on_after_a_kill_while_its_folder_changes_hands(town, tmp_p
 def test_the_staging_folder_has_the_permissions_of_any_other(tmp_path):
     """On Windows, the result inherits them."""
     (tmp_path / "plain").mkdir()
-    with writing(tmp_path / "out") as staged:
+    with write_folder_atomically(tmp_path / "out") as staged:
         assert staged.parent.stat().st_mode == (tmp_path / "plain").stat().st_mode

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import epicontrol as ec
-from epicontrol.problem.problem import prepare
-from epicontrol.solvers.job import Job, start_from
+from epicontrol.problem.problem import prepare_problem
+from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.routes import ShootingRoute
 from epicontrol.transcription.collocation import Collocation
-from epicontrol.transcription.dae import Scheme
-from epicontrol.transcription.form import Form
+from epicontrol.transcription.dae import DiscretisationScheme
+from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.multiple_shooting import MultipleShooting
 from epicontrol.transcription.single_shooting import SingleShooting
 
@@ -33,11 +33,11 @@ EVERY_MODEL = {
 
 
 def ingredients(name, overrides, slacks):
-    problem = prepare(name, {"horizon": 30, **overrides})
+    problem = prepare_problem(name, {"horizon": 30, **overrides})
     job = Job(problem.plan, problem.scenario.settings.solver, lambda _: None)
-    start = start_from(job.simulate_constant_policy(0.3))
-    formulation = job.formulate(Form(slacks=slacks), ShootingRoute())
-    return formulation, job.meshed(job.plan, formulation, ShootingRoute(), start), start
+    start = make_start_from(job.simulate_constant_policy(0.3))
+    formulation = job.formulate(FormulationOptions(slacks=slacks), ShootingRoute())
+    return formulation, job.choose_first_mesh(job.plan, formulation, ShootingRoute(), start), start
 
 
 def slope(function, point, direction, step=1e-6):
@@ -62,7 +62,7 @@ def test_the_assembled_jacobian_and_hessian_match_finite_differences(name, metho
         problem = MultipleShooting(formulation, plan, start)
     else:
         scheme = ("forward", 1) if formulation.system.step else ("legendre", 2)
-        problem = Collocation(formulation, plan, start, Scheme(*scheme, len(plan.edges) - 1))
+        problem = Collocation(formulation, plan, start, DiscretisationScheme(*scheme, len(plan.edges) - 1))
     program, point = problem.program, problem.arguments["x0"]
     generator = np.random.default_rng(0)
     direction, multipliers = generator.normal(size=program.size), generator.normal(size=program.height)
@@ -75,7 +75,7 @@ def test_the_assembled_jacobian_and_hessian_match_finite_differences(name, metho
         rows, columns = assembly.pattern.get_triplet()
         return np.bincount(rows, nonzeros * direction[columns], assembly.pattern.size1())
 
-    gradient, terms = program.curvature(point, 2.0, multipliers)
+    gradient, terms = program.evaluate_second_derivatives(point, 2.0, multipliers)
     hessian = program.make_hessian_assembler(symmetric=True)
     assert gradient @ direction == pytest.approx(slope(lagrangian, point, direction, 1e-7), rel=1e-5)
     for found, function in (
@@ -83,7 +83,10 @@ def test_the_assembled_jacobian_and_hessian_match_finite_differences(name, metho
             times(program.jacobian, program.evaluate_first_derivatives(point)[1]),
             lambda each: program.evaluate(each)[1],
         ),
-        (times(hessian, hessian(terms)), lambda each: program.curvature(each, 2.0, multipliers)[0]),
+        (
+            times(hessian, hessian(terms)),
+            lambda each: program.evaluate_second_derivatives(each, 2.0, multipliers)[0],
+        ),
     ):
         expected = slope(function, point, direction, 1e-7)
         assert found == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())

@@ -7,9 +7,9 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.present import words
-from epicontrol.present.report import page
-from epicontrol.present.sections import Section, gather_sections
-from epicontrol.present.view import View
+from epicontrol.present.report import render_report
+from epicontrol.present.sections import ReportSection, gather_sections
+from epicontrol.present.view import ResultView
 
 MARKUP = "<script>alert(1)</script>"
 
@@ -79,7 +79,7 @@ def test_prices_are_told_per_bed_and_in_deaths(result):
     )
     layout = {**result.run["layout"], "costs": {"deaths": {"weight": 2.0, "unit": "share"}}}
     run = {**result.run, "people_per_unit": 1e6, "layout": layout}
-    bed, day, slack = words.prices(View(replace(result, prices=prices, run=run)))
+    bed, day, slack = words.describe_prices(ResultView(replace(result, prices=prices, run=run)))
     assert re.fullmatch(r"One more bed .* lowers the objective by 3e-06, as much as 2 fewer deaths.*", bed)
     assert re.fullmatch(
         r"One more lockdown day .* 60\+ lowers the objective by 0\.002, .* 1,000 fewer.*", day
@@ -88,10 +88,12 @@ def test_prices_are_told_per_bed_and_in_deaths(result):
 
 
 def test_further_tables_and_optima_are_shown(result, monkeypatch):
-    monkeypatch.setitem(gather_sections(), "known", Section("A known table", "What it means."))
+    monkeypatch.setitem(gather_sections(), "known", ReportSection("A known table", "What it means."))
     table = pd.DataFrame({MARKUP: range(100)})
     optima = pd.DataFrame([(1, 0.25, 3, "none"), (2, 0.375, 1, "window")], columns=result.optima.columns)
-    report = Page(page(replace(result, optima=optima, tables={"known": table, "other_one": table}), {}))
+    report = Page(
+        render_report(replace(result, optima=optima, tables={"known": table, "other_one": table}), {})
+    )
     assert "script" not in report.tags
     for text in (
         "A known table",

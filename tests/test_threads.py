@@ -13,8 +13,8 @@ from functools import cached_property
 import pytest
 
 import epicontrol as ec
-from epicontrol.solvers.casadi_nlp import _MutedHere
-from epicontrol.turns import in_turn
+from epicontrol.solvers.casadi_nlp import _ThreadMutedStdout
+from epicontrol.turns import run_in_turn
 from epicontrol.workers import CAN_FORK
 
 PATIENCE = 120
@@ -143,7 +143,7 @@ def test_a_child_does_not_wait_for_a_property_that_another_thread_was_computing(
             return os.getpid() != parent or resume.wait(PATIENCE)
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(in_turn(lambda: Slow().value))
+        pool.submit(run_in_turn(lambda: Slow().value))
         inside.wait(PATIENCE)
         child = multiprocessing.get_context("fork").Process(target=lambda: Slow().value, daemon=True)
         child.start()
@@ -156,7 +156,7 @@ def test_a_child_does_not_wait_for_a_property_that_another_thread_was_computing(
 def test_a_fork_waits_for_another_threads_call_to_end():
     inside, ended = threading.Event(), []
 
-    @in_turn
+    @run_in_turn
     def work():
         inside.set()
         time.sleep(0.1)
@@ -179,7 +179,7 @@ def test_a_sweep_gives_way_to_a_cluster_of_this_processs_threads(town, objective
 
 
 def test_muting_a_solver_leaves_other_threads_their_output(capsys):
-    stream = _MutedHere()
+    stream = _ThreadMutedStdout()
     print("the solver's", file=stream, flush=True)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(print, "the user's", file=stream)

@@ -13,26 +13,26 @@ import pytest
 import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import whole_people
-from epicontrol.api.result import Writer
-from epicontrol.present.painting import waiting_painter
-from epicontrol.problem.problem import prepare
+from epicontrol.api.result import ResultWriter
+from epicontrol.present.painting import start_figure_process
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.solvers import casadi_nlp
-from epicontrol.workers import CAN_FORK, Child, Pool
+from epicontrol.workers import CAN_FORK, ForkedChild, WorkerPool
 
 pytestmark = pytest.mark.skipif(not CAN_FORK, reason="needs fork")
 
 
 def test_forked_workers_have_what_cannot_be_pickled():
     numbers = (each for each in range(3))
-    with Pool(2, fork=True, shared=(numbers,)) as pool:
+    with WorkerPool(2, fork=True, shared=(numbers,)) as pool:
         assert dict(pool.run({"kind": lambda given: type(given).__name__})) == {"kind": "generator"}
 
 
 def test_only_the_task_that_kills_its_worker_is_lost():
     tasks = {"one": partial(abs, -1), "fatal": partial(os._exit, 1), "two": partial(abs, -2)}
-    with Pool(2, fork=True, tolerant=True) as pool:
+    with WorkerPool(2, fork=True, tolerant=True) as pool:
         assert dict(pool.run(tasks)) == {"one": 1, "fatal": None, "two": 2}
-    with Pool(2, fork=True) as pool, pytest.raises(ec.SolveError, match="died twice"):
+    with WorkerPool(2, fork=True) as pool, pytest.raises(ec.SolveError, match="died twice"):
         dict(pool.run(tasks))
 
 
@@ -43,7 +43,7 @@ def test_a_child_answers_with_what_it_prepared_until_it_was_asked():
         while not prepared or not asked():
             prepared[:] = [os.getpid()]
 
-    with Child(lambda text: (prepared, len(text)), prepare) as child:
+    with ForkedChild(lambda text: (prepared, len(text)), prepare) as child:
         # More than a pipe holds.
         child.start_task("x" * 10**7)
         (process,), length = child.wait_for_answer()
@@ -54,7 +54,7 @@ def test_a_child_answers_with_what_it_prepared_until_it_was_asked():
 
 @pytest.mark.parametrize("task", [partial(os._exit, 1), partial(divmod, 1, 0)])
 def test_a_child_that_fails_gives_no_answer(task):
-    with Child(task) as child:
+    with ForkedChild(task) as child:
         child.start_task()
         assert child.wait_for_answer() is None
 
@@ -97,7 +97,7 @@ def test_on_windows_a_worker_waits_on_its_parents_handle(monkeypatch):
     system = Mock()
     monkeypatch.setitem(sys.modules, "_winapi", system)
     monkeypatch.setattr(workers, "sys", Mock(platform="win32"))
-    workers._wait_for_end_of(os.getppid())
+    workers._wait_for_parent_to_end(os.getppid())
     system.OpenProcess.assert_called_once_with(system.SYNCHRONIZE, False, os.getppid())
     system.WaitForSingleObject.assert_called_once_with(system.OpenProcess.return_value, system.INFINITE)
 
@@ -136,7 +136,7 @@ WORK = {
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs /proc")
 @pytest.mark.parametrize("kind", WORK)
 def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monkeypatch, kind):
-    before, killed, submitted = children(), [], Pool._submitted
+    before, killed, submitted = children(), [], WorkerPool._submitted
     undisturbed = WORK[kind](starter, None)
 
     def killing(pool, tasks):
@@ -146,7 +146,7 @@ def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monke
             os.kill(killed[0], signal.SIGKILL)
         return futures
 
-    monkeypatch.setattr(Pool, "_submitted", killing)
+    monkeypatch.setattr(WorkerPool, "_submitted", killing)
     pd.testing.assert_frame_equal(WORK[kind](starter, None), undisturbed, rtol=1e-6)
     assert killed
     assert children() <= before
@@ -154,12 +154,12 @@ def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monke
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs /proc")
 def test_a_report_is_the_same_whether_prepared_for_or_not_and_if_its_processes_are_killed(starter, tmp_path):
-    before, problem = children(), prepare(starter)
+    before, problem = children(), prepare_problem(starter)
     result = ec.simulate(starter)
     result.save(tmp_path / "plain")
     for name in ("prepared", "killed"):
-        with waiting_painter("png", "") as painter, Writer("png", painter) as writer:
-            writer.expect_result_of(problem)
+        with start_figure_process("png", "") as painter, ResultWriter("png", painter) as writer:
+            writer.prepare_for_problem(problem)
             started = children() - before
             assert len(started) == 2
             for number in started if name == "killed" else ():

@@ -12,11 +12,11 @@ import pandas as pd
 from epicontrol.api.result import Result, read
 from epicontrol.api.solve import solve
 from epicontrol.errors import EpicontrolError, InputError, SolveError
-from epicontrol.result.destination import writing
+from epicontrol.result.destination import write_folder_atomically
 from epicontrol.result.folder import is_result_folder
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
 from epicontrol.tables.export import write_csv
-from epicontrol.turns import in_turn
+from epicontrol.turns import run_in_turn
 
 KIND = "comparison"
 FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
@@ -34,19 +34,19 @@ class Comparison:
     results: Mapping[str, Result]
     warnings: list[str]
 
-    @in_turn
+    @run_in_turn
     def plot(self) -> dict[str, Any]:
         """Draw all the results on shared axes, and return the matplotlib figures by name."""
-        from epicontrol.present.overlay import overlay
+        from epicontrol.present.overlay import draw_overlaid_results
 
-        return overlay(self.results)
+        return draw_overlaid_results(self.results)
 
-    @in_turn
+    @run_in_turn
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
         """Write `compare.csv` and the figures to a folder. If that fails, no partial folder is left."""
         from epicontrol.present.rendering import save_figures
 
-        with writing(Path(folder), KIND) as staged:
+        with write_folder_atomically(Path(folder), KIND) as staged:
             write_csv(self.table, staged / FILES[0])
             save_figures(self.plot(), staged, figure_format)
         return Path(folder)
@@ -70,7 +70,7 @@ def compare(
     if labels is not None and len(labels) != len(items):
         raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
     opened = _open_items(items, overrides)
-    names = _make_distinct(labels or [_label(item) for item in items])
+    names = _make_labels_distinct(labels or [_label_item(item) for item in items])
     results = {name: _solve_item(name, each, progress) for name, each in zip(names, opened, strict=True)}
     values: dict[tuple[str, str], dict[str, float]] = {}
     for name, result in results.items():
@@ -133,7 +133,7 @@ def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], No
         raise
 
 
-def _label(item: Item) -> str:
+def _label_item(item: Item) -> str:
     """The default heading of an item's column in the comparison: its path or its scenario's name."""
     if isinstance(item, Result):
         name = item.run["scenario"]
@@ -141,7 +141,7 @@ def _label(item: Item) -> str:
     return Path(item).as_posix() if isinstance(item, str | os.PathLike) else item.name
 
 
-def _make_distinct(labels: Sequence[str]) -> list[str]:
+def _make_labels_distinct(labels: Sequence[str]) -> list[str]:
     """Add "(2)", "(3)" and so on to repeated labels, so that each column has a heading of its own."""
     taken = list(_KEYS)
     for label in labels:

@@ -8,16 +8,16 @@ import casadi as ca
 import pandas as pd
 
 from epicontrol.api.joint import Ensemble
-from epicontrol.api.levels import lowest_peak
+from epicontrol.api.levels import minimise_peak_use
 from epicontrol.api.result import Result
 from epicontrol.api.solve import solve
-from epicontrol.declare.build import explaining
+from epicontrol.declare.build import explain_scenario_errors
 from epicontrol.errors import InputError
 from epicontrol.present import words
-from epicontrol.present.view import View
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.present.view import ResultView
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.uncertainty_settings import Uncertainty
-from epicontrol.shares import count_per_unit
+from epicontrol.shares import count_people_per_unit
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.solvers.job import Job
 
@@ -35,7 +35,7 @@ def prices(
     if isinstance(scenario, Result) and overrides:
         raise InputError(f"{', '.join(overrides)}: cannot be changed in a result that is already solved.")
     result = scenario if isinstance(scenario, Result) else solve(scenario, overrides, progress=progress)
-    return result.prices.assign(meaning=words.prices(View(result)))
+    return result.prices.assign(meaning=words.describe_prices(ResultView(result)))
 
 
 def smallest_capacity(
@@ -50,9 +50,9 @@ def smallest_capacity(
     budgets, and the other hard caps hold. The cap counts from the end of any past, through any aftermath, and
     in every future that [uncertainty] has the plan cover.
     """
-    problem, rows = prepare(scenario, overrides), []
+    problem, rows = prepare_problem(scenario, overrides), []
     system, uncertainty = problem.plan.system, problem.scenario.uncertainty
-    _refuse_uncertain_answer(problem, uncertainty)
+    _refuse_risk_or_uncertain_cap(problem, uncertainty)
     settings, report = problem.scenario.settings.solver, progress or (lambda _: None)
     joint = Ensemble(problem).joint if uncertainty.names else problem
     priced = {price.key: price for price in system.prices}
@@ -61,18 +61,18 @@ def smallest_capacity(
         # A cap on a control's supply, such as doses a day, is skipped, as using none always meets it.
         if price.value <= 0 or ca.depends_on(cap.load, system.u):
             continue
-        with explaining(problem.scenario):
-            use = lowest_peak(Job(joint.plan, settings, report), cap.key).objective
+        with explain_scenario_errors(problem.scenario):
+            use = minimise_peak_use(Job(joint.plan, settings, report), cap.key).objective
         # The check's tolerance is added, so that a solve with the reported value is feasible.
         smallest = price.value * use * (1 + LIMIT_TOLERANCE)
-        people = smallest * (count_per_unit(price.unit, system.persons) or math.nan)
+        people = smallest * (count_people_per_unit(price.unit, system.persons) or math.nan)
         rows.append((cap.key, price.value, smallest, price.unit, people))
     if not rows:
         raise InputError(f"{problem.scenario.name}: has no positive cap on its states. See epicontrol.cap().")
     return pd.DataFrame(rows, columns=["limit", "value", "smallest", "unit", "smallest_in_people"])
 
 
-def _refuse_uncertain_answer(problem: Problem, uncertainty: Uncertainty) -> None:
+def _refuse_risk_or_uncertain_cap(problem: Problem, uncertainty: Uncertainty) -> None:
     """Refuse an [uncertainty] table that accepts a risk of overflow, or that varies a capacity itself."""
     place = problem.scenario.locate_key
     if uncertainty.risk:

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.errors import InputError, SolveError, suggestion
-from epicontrol.scenario.catalogue import MODELS, studies
+from epicontrol.errors import InputError, SolveError, suggest_word
+from epicontrol.scenario.catalogue import MODELS, list_studies
 from epicontrol.tables.export import read_csv
 
 COLUMNS = (
@@ -29,18 +29,18 @@ def reproduce(study: str | None = None, *, progress: Callable[[str], None] | Non
 
     A case that does not solve gives rows that have not `passed`, with the reason in their note.
     """
-    known = [name for name in studies() if (MODELS / name / "published.csv").is_file()]
+    known = [name for name in list_studies() if (MODELS / name / "published.csv").is_file()]
     if study is not None and study not in known:
-        raise InputError(f"study {study} is unknown. {suggestion(study, known)}")
+        raise InputError(f"study {study} is unknown. {suggest_word(study, known)}")
     rows = []
     for name in known if study is None else [study]:
         published = read_csv(MODELS / name / "published.csv", ("case", "quantity", "source", "rule", "note"))
         cases = import_module(f"epicontrol.models.{name}.reproduce").cases()
-        rows += judged(name, published, cases, progress or (lambda _: None))
+        rows += judge_study(name, published, cases, progress or (lambda _: None))
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def judged(
+def judge_study(
     study: str,
     published: pd.DataFrame,
     cases: Iterator[tuple[str, dict[str, float]]],
@@ -49,7 +49,7 @@ def judged(
     """Run a study's `cases`, and add our value and a verdict to each row of its published values."""
     if unknown := set(published["rule"]) - set(_RULES):
         raise InputError(
-            *(f"{study}: rule {rule} is unknown. {suggestion(rule, _RULES)}" for rule in unknown)
+            *(f"{study}: rule {rule} is unknown. {suggest_word(rule, _RULES)}" for rule in unknown)
         )
     values: dict[str, dict[str, float]] = {}
     failure = ""
@@ -64,7 +64,7 @@ def judged(
     for row in published.to_dict("records"):
         reference = float(row["reference"])
         ours = float(values.get(row["case"], {}).get(row["quantity"], math.nan))
-        passed, verdict = _verdict(row["quantity"], row["rule"], ours, reference, float(row["tolerance"]))
+        passed, verdict = _judge_value(row["quantity"], row["rule"], ours, reference, float(row["tolerance"]))
         row |= {"study": study, "reference": reference, "ours": ours, "passed": passed, "verdict": verdict}
         row["difference"] = ours - reference
         row["relative_difference"] = (ours - reference) / abs(reference) if reference else math.nan
@@ -74,7 +74,9 @@ def judged(
     return rows
 
 
-def _verdict(quantity: str, rule: str, ours: float, reference: float, tolerance: float) -> tuple[bool, str]:
+def _judge_value(
+    quantity: str, rule: str, ours: float, reference: float, tolerance: float
+) -> tuple[bool, str]:
     """Say whether our value agrees with the published `reference`, and give the verdict in words.
 
     The tolerance is absolute under the rule "within", and otherwise relative. Under the rule "explained", any

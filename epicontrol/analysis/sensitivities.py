@@ -18,15 +18,15 @@ from epicontrol.api.joint import rebuild_joint_problem
 from epicontrol.api.result import Result, read
 from epicontrol.api.solve import solve, solve_problem
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.draws import as_numbers
+from epicontrol.futures.draws import convert_to_numbers
 from epicontrol.problem.plan import Plan
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.data import extend_result
 from epicontrol.result.folder import is_result_folder
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.solvers.job import Optimum
-from epicontrol.workers import mapped
+from epicontrol.workers import map_in_workers
 
 TABLE = "sensitivities"
 _STEP = 1e-6
@@ -59,15 +59,15 @@ def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if not optimum.solution.has_multipliers:
         raise InputError(f"sensitivities need multipliers, which {result.run['solver']} does not return.")
-    entries = list(_list_entries(scenario))
-    derivatives = mapped(
-        partial(_differentiate, optimum, scenario),
+    entries = list(_list_parameter_entries(scenario))
+    derivatives = map_in_workers(
+        partial(_differentiate_objective, optimum, scenario),
         entries,
         report=lambda done: progress(f"{done} of {len(entries)} parameters"),
     )
     # Adding 0.0 turns -0.0 into 0.0, so that the table shows no negative zero.
     rows = [
-        (entry[0], _name_group(scenario, entry), _read_entry(scenario, entry), derivative + 0.0)
+        (entry[0], _name_group(scenario, entry), _read_parameter_entry(scenario, entry), derivative + 0.0)
         for entry, derivative in zip(entries, derivatives, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
@@ -102,11 +102,11 @@ def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
     return again
 
 
-def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
+def _list_parameter_entries(scenario: LoadedScenario) -> Iterator[Entry]:
     """List each number to differentiate in, other than whole numbers, sizes and uncertain parameters."""
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
-        numbers = as_numbers(value)
+        numbers = convert_to_numbers(value)
         if (
             numbers is not None
             and name not in fixed
@@ -115,7 +115,7 @@ def _list_entries(scenario: LoadedScenario) -> Iterator[Entry]:
             yield from ((name, index) for index in np.ndindex(numbers.shape))
 
 
-def _read_entry(scenario: LoadedScenario, entry: Entry) -> float:
+def _read_parameter_entry(scenario: LoadedScenario, entry: Entry) -> float:
     """The scenario's value of one parameter, or of one number in that parameter's list or matrix."""
     return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
@@ -131,7 +131,7 @@ def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
     return "/".join(map(str, parts)) or "all"
 
 
-def _differentiate(
+def _differentiate_objective(
     optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float | None = None
 ) -> float:
     """Find the optimal objective's derivative in one number of a parameter, or NaN if there is none.
@@ -139,21 +139,21 @@ def _differentiate(
     The number takes a small step up or, at the end of its range, down. A `step` is given for a date that was
     already moved away from another event.
     """
-    value = _read_entry(scenario, entry)
+    value = _read_parameter_entry(scenario, entry)
     size = step or _STEP * (abs(value) or 1)
     for signed in (size, -size):
         with suppress(InputError):
-            problem = prepare(_move_entry(scenario, entry, signed))
+            problem = prepare_problem(_with_entry_moved(scenario, entry, signed))
             problem = rebuild_joint_problem(problem, optimum) if scenario.uncertainty.names else problem
-            if optimum.solution.is_parted_by(problem.plan):
-                return np.nan if step else _average_both_sides(optimum, scenario, entry, size)
-            if np.isfinite(change := _measure_change(optimum, problem.plan)):
+            if optimum.solution.would_split_mesh_point(problem.plan):
+                return np.nan if step else _differentiate_either_side_of_date(optimum, scenario, entry, size)
+            if np.isfinite(change := _estimate_objective_change(optimum, problem.plan)):
                 jumps = value != 0 and abs(change) > _JUMP * np.abs(optimum.run.weighted_costs).sum()
                 return np.nan if jumps else change / signed
     return np.nan
 
 
-def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
+def _with_entry_moved(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
     """Return the scenario with `step` added to one number of a parameter."""
     name, index = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
@@ -161,7 +161,7 @@ def _move_entry(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedSc
     return load_scenario(scenario, {f"parameters.{name}": numbers.tolist()})
 
 
-def _measure_change(optimum: Optimum, plan: Plan) -> float:
+def _estimate_objective_change(optimum: Optimum, plan: Plan) -> float:
     """Estimate the change in the optimal objective if a slightly different `plan` were solved instead.
 
     The answer is NaN if the two problems differ in form, and not only in their numbers.
@@ -174,10 +174,12 @@ def _measure_change(optimum: Optimum, plan: Plan) -> float:
     reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
     usual = tuple(replace(each, weight=before.weight) for each, before in zip(moved, costs, strict=True))
     plan = replace(plan, system=replace(plan.system, costs=usual))
-    return float(optimum.solution.change_under(plan) + reweighting @ optimum.run.costs)
+    return float(optimum.solution.estimate_objective_change(plan) + reweighting @ optimum.run.costs)
 
 
-def _average_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float) -> float:
+def _differentiate_either_side_of_date(
+    optimum: Optimum, scenario: LoadedScenario, entry: Entry, step: float
+) -> float:
     """Find the derivative in a date that another event shares, as the mean of those just before and after.
 
     The problem is solved again on each side.
@@ -185,11 +187,11 @@ def _average_both_sides(optimum: Optimum, scenario: LoadedScenario, entry: Entry
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
-            beside = load_scenario(_move_entry(scenario, entry, distance), {"solver.starts": 1})
-            solved = solve_problem(prepare(beside, solving=True), optimum.solution.as_start())
+            beside = load_scenario(_with_entry_moved(scenario, entry, distance), {"solver.starts": 1})
+            solved = solve_problem(prepare_problem(beside, solving=True), optimum.solution.as_start())
         except InputError:
             continue  # The parameter's allowed range ends on this side, so only the other side counts.
         except SolveError:
             return np.nan
-        sides.append(_differentiate(solved._optimum, beside, entry, step))
+        sides.append(_differentiate_objective(solved._optimum, beside, entry, step))
     return float(np.mean(sides)) if sides else np.nan

@@ -6,7 +6,7 @@ from typing import Any
 from epicontrol.api.result import Result
 from epicontrol.api.solve import solve
 from epicontrol.errors import InputError
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 
 
 def tiers(
@@ -24,7 +24,7 @@ def tiers(
     `levels`, `interval` and `min_duration` set the scenario keys of the same names for that control.
     """
     if control is None:
-        problem = prepare(scenario, overrides)
+        problem = prepare_problem(scenario, overrides)
         pairs = zip(problem.plan.levers, problem.plan.free, strict=True)
         free = list(dict.fromkeys(lever.name for lever, row in pairs if row.any()))
         if not free:

@@ -10,8 +10,8 @@ from epicontrol.api.core import open_policy
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Indices
 from epicontrol.errors import InputError
-from epicontrol.problem.alert import ReviewTimes, play_rule, refuse_levels_outside, refuse_misfit
-from epicontrol.problem.family import Member
+from epicontrol.problem.alert import ReviewTimes, play_rule, refuse_levels_outside, refuse_unusable_rule
+from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
@@ -19,8 +19,8 @@ from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.series import find_series
 from epicontrol.tables.cells.grid import read_grid
-from epicontrol.tables.cells.text import words
-from epicontrol.tables.rule import COLUMNS, is_rule, read_rule
+from epicontrol.tables.cells.text import reduce_to_words
+from epicontrol.tables.rule import COLUMNS, is_alert_rule, read_rule
 from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
 
@@ -36,15 +36,17 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
     A `guess` of the level at each review saves time.
     """
     plan, settings = problem.plan, problem.scenario.settings
-    calendar, member = ReviewTimes.from_plan(plan, rule), Member.from_plan(plan)
+    calendar, member = ReviewTimes.from_plan(plan, rule), ModelInstance.from_plan(plan)
     course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replay the rule's decisions as an ordinary policy, so that controls.csv alone gives the same result.
     run, checks = replay_checked(member.simulator, course.series.run.policy)
-    result = assemble.simulated(problem, core.layout_for(problem, run.policy), run, checks)
+    result = assemble.assemble_simulated_result(
+        problem, core.adapt_plan_to_policy(problem, run.policy), run, checks
+    )
     reviews = {
         "time": calendar.reviews,
         "observed": course.observed[1:],
-        "adjusted": rule.adjusted(course.observed[1:], course.observed[:-1]),
+        "adjusted": rule.extrapolate_signal(course.observed[1:], course.observed[:-1]),
         "level": course.levels + 1,
         "value": rule.values[course.levels],
     }
@@ -67,7 +69,7 @@ def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
     return pd.DataFrame(columns | {"first": np.where(levels == rule.first, "yes", "")})
 
 
-def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
+def read_rule_from_policy(policy: Any, plan: Plan) -> AlertRule | None:
     """Read the alert rule in a file, frame or result, and check it against the model.
 
     Returns None if the policy is not an alert rule.
@@ -80,14 +82,14 @@ def read_rule_in(policy: Any, plan: Plan) -> AlertRule | None:
     if not isinstance(file, DataFile):
         return None
     grid = read_grid(file)
-    if not is_rule(grid):
+    if not is_alert_rule(grid):
         return None
     table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
-    refuse_misfit(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
+    refuse_unusable_rule(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
     refuse_levels_outside(plan, table.control, table.values, f"{name}: value")
     unit = find_series(plan.system, table.signal).unit
-    if table.unit and words(table.unit) != words(unit):
+    if table.unit and reduce_to_words(table.unit) != reduce_to_words(unit):
         raise InputError(
             f"{name}: its unit is {table.unit}, but this model gives {table.signal} "
             f"{f'in {unit}' if unit else 'with no unit'}. Convert enter_at, and change the unit."

@@ -10,19 +10,19 @@ import numpy as np
 
 from epicontrol._version import VERSION
 from epicontrol.api.result import Result
-from epicontrol.audit.audit import audit
+from epicontrol.audit.audit import audit_trajectory
 from epicontrol.declare.system import Cap, System
-from epicontrol.errors import Kind, SolveError, mark
+from epicontrol.errors import MessageKind, SolveError, mark_message
 from epicontrol.problem.alert import find_levers
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
-from epicontrol.problem.sequel import Sequel
+from epicontrol.problem.sequel import Continuation
 from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
-from epicontrol.result.warnings import warnings_for
-from epicontrol.scenario.bundle import to_files
-from epicontrol.simulation.checks import Check, require_sound
-from epicontrol.simulation.policy import bounds, idle_policy, real_time
+from epicontrol.result.warnings import collect_warnings
+from epicontrol.scenario.bundle import pack_scenario
+from epicontrol.simulation.checks import Check, require_sound_run
+from epicontrol.simulation.policy import convert_to_real_time, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.job import Optimum
@@ -31,7 +31,7 @@ _MODIFIED = "The model was changed in Python, so scenario.toml alone cannot repe
 _LOCAL = "This is a local optimum. Set solver.starts above 1 to search for better ones."
 
 
-def simulated(
+def assemble_simulated_result(
     problem: Problem, plan: Plan, run: Trajectory, checks: Sequence[Check], status: str = "simulated"
 ) -> Result:
     """Assemble the `Result` of a checked simulation, with its baseline, aftermath and warnings.
@@ -39,20 +39,20 @@ def simulated(
     `plan` gives the groups and intervals by which the controls are tabulated.
     """
     scenario, system, course = problem.scenario, run.system, EpidemicSeries(run)
-    checks = [*checks, *audit(run)]
+    checks = [*checks, *audit_trajectory(run)]
     warnings = [_MODIFIED] if problem.modified else []
-    warnings += [*problem.warnings, *warnings_for(course)]
+    warnings += [*problem.warnings, *collect_warnings(course)]
     # A broken capacity already has a warning of its own, so it is left out of the next ones.
     capped = {cap.key for cap in system.caps}
     warnings += [
         f"A limit is broken ({check})." for check in checks if not check.passed and check.limit not in capped
     ]
-    baseline = _baseline(run)
+    baseline = _simulate_no_intervention(run)
     if baseline is None:
         warnings.append(
             "There is no comparison with no intervention, because that simulation fails its checks."
         )
-    later, baseline_later = _aftermaths(problem, course, baseline)
+    later, baseline_later = _assess_aftermaths(problem, course, baseline)
     study = scenario.study
     record = {
         "format_version": FORMAT_VERSION,
@@ -82,29 +82,33 @@ def simulated(
         "start_date": scenario.start_date and scenario.start_date.isoformat(),
         "time_unit": system.time_unit,
         "people_per_unit": system.persons,
-        "layout": _layout(plan, course.burdens) | _ends(run),
+        "layout": _describe_model_for_figures(plan, course.burdens) | _find_end_times(run),
     }
     return Result(
-        summary=frames.summary(course, plan, later.rows),
-        controls=frames.controls(plan, run.policy),
-        states=frames.states(course),
-        baseline_summary=frames.frame("summary")
+        summary=frames.tabulate_summary(course, plan, later.rows),
+        controls=frames.tabulate_controls(plan, run.policy),
+        states=frames.tabulate_states(course),
+        baseline_summary=frames.make_result_table("summary")
         if baseline is None
-        else frames.summary(baseline, plan, baseline_later.rows),
-        baseline_states=frames.frame("states") if baseline is None else frames.states(baseline),
-        prices=frames.frame("prices"),
-        costates=frames.frame("costates"),
-        optima=frames.frame("optima"),
-        history=frames.frame("history"),
-        assumptions=frames.assumptions(scenario),
+        else frames.tabulate_summary(baseline, plan, baseline_later.rows),
+        baseline_states=frames.make_result_table("states")
+        if baseline is None
+        else frames.tabulate_states(baseline),
+        prices=frames.make_result_table("prices"),
+        costates=frames.make_result_table("costates"),
+        optima=frames.make_result_table("optima"),
+        history=frames.make_result_table("history"),
+        assumptions=frames.tabulate_assumptions(scenario),
         run=record,
-        tables=aftermath.tables(later, baseline_later),
-        _inputs=to_files(scenario) if study.name else {},
+        tables=aftermath.tabulate_aftermath(later, baseline_later),
+        _inputs=pack_scenario(scenario) if study.name else {},
         _scenario=scenario if study.name else None,
     )
 
 
-def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = ()) -> Result:
+def assemble_optimised_result(
+    problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = ()
+) -> Result:
     """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
 
     `optima` lists a search's distinct optima: objective, starts that reached it, and the first of them.
@@ -113,16 +117,16 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
     about_solver = list(run.warnings)
     if run.loose:
         about_solver.append(f'{run.solver} stopped at its looser, "acceptable" tolerance.')
-    warnings: list[str] = [mark(Kind.SOLVER, each) for each in about_solver]
+    warnings: list[str] = [mark_message(MessageKind.SOLVER, each) for each in about_solver]
     if not solution.has_multipliers:
         warnings.append(
             f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them."
         )
-    result = simulated(problem, problem.plan, optimum.run, optimum.checks, "verified")
+    result = assemble_simulated_result(problem, problem.plan, optimum.run, optimum.checks, "verified")
     result = extend_result(
         result,
         notes=[] if optima else [_LOCAL],
-        warnings=warnings + _changes_to_past(problem.plan, optimum.run),
+        warnings=warnings + _warn_if_past_changes(problem.plan, optimum.run),
         method=optimum.method,
         solver=run.solver,
         solver_version=run.version,
@@ -132,10 +136,12 @@ def optimised(problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, 
     listed = optima or [(optimum.run.objective, 1, "default")]
     return replace(
         result,
-        prices=frames.prices(problem.plan.system, solution.prices),
-        costates=frames.costates(solution),
-        optima=frames.frame("optima", ((rank, *row) for rank, row in enumerate(listed, 1))),
-        history=frames.frame("history", enumerate(np.array(run.history) / solution.formulation.cost_scale)),
+        prices=frames.tabulate_prices(problem.plan.system, solution.prices),
+        costates=frames.tabulate_costates(solution),
+        optima=frames.make_result_table("optima", ((rank, *row) for rank, row in enumerate(listed, 1))),
+        history=frames.make_result_table(
+            "history", enumerate(np.array(run.history) / solution.formulation.cost_scale)
+        ),
         _start=solution.as_start(),
         _optimum=optimum,
     )
@@ -146,7 +152,7 @@ def with_total_time(result: Result, problem: Problem) -> Result:
     return extend_result(result, timings={**result.run["timings"], "total": problem.elapsed})
 
 
-def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
+def _warn_if_past_changes(plan: Plan, run: Trajectory) -> list[str]:
     """Warn if the optimised scalar variables change the part of the epidemic that is already past.
 
     A scalar variable has no time, so this is found by simulating again with its initial guess.
@@ -157,7 +163,7 @@ def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
     named = [bool(state.name) for state in plan.system.states]
     with suppress(SolveError):
         runs = run, run.simulator(replace(run.policy, statics=plan.statics))
-        chosen_state, guessed_state = (each.x[named][:, each.columns_at(plan.today)] for each in runs)
+        chosen_state, guessed_state = (each.x[named][:, each.find_columns(plan.today)] for each in runs)
         if np.allclose(chosen_state, guessed_state, rtol=1e-6, atol=0):
             return []
     return [
@@ -166,17 +172,17 @@ def _changes_to_past(plan: Plan, run: Trajectory) -> list[str]:
     ]
 
 
-def _baseline(run: Trajectory) -> EpidemicSeries | None:
+def _simulate_no_intervention(run: Trajectory) -> EpidemicSeries | None:
     """Simulate the same epidemic with every control idle, or return None if that fails its checks."""
     try:
-        baseline = run.simulator(replace(idle_policy(run.system), statics=run.policy.statics))
-        require_sound(baseline)
+        baseline = run.simulator(replace(make_idle_policy(run.system), statics=run.policy.statics))
+        require_sound_run(baseline)
     except SolveError:
         return None
     return EpidemicSeries(baseline)
 
 
-def _aftermaths(
+def _assess_aftermaths(
     problem: Problem, course: EpidemicSeries, baseline: EpidemicSeries | None
 ) -> tuple[aftermath.Aftermath, aftermath.Aftermath]:
     """Assess what follows the horizon, under the policy and with no intervention.
@@ -186,18 +192,22 @@ def _aftermaths(
     """
     if problem.system.declaration is None or course.sum_series("infected") is None:
         return aftermath.Aftermath(), aftermath.Aftermath()
-    sequel = Sequel(problem)
-    own = aftermath.after(course, sequel)
-    return own, aftermath.after(baseline, sequel) if baseline and own.rows else aftermath.Aftermath()
+    sequel = Continuation(problem)
+    own = aftermath.assess_aftermath(course, sequel)
+    return own, aftermath.assess_aftermath(
+        baseline, sequel
+    ) if baseline and own.rows else aftermath.Aftermath()
 
 
-def _ends(run: Trajectory) -> dict[str, float]:
+def _find_end_times(run: Trajectory) -> dict[str, float]:
     """Find the time at which the controls end, and the time until which costs are counted."""
-    times = real_time(run.system, run.policy.statics, np.array([run.system.until, run.system.horizon]))
+    times = convert_to_real_time(
+        run.system, run.policy.statics, np.array([run.system.until, run.system.horizon])
+    )
     return dict(zip(("horizon", "counted_until"), times.tolist(), strict=True))
 
 
-def _arrows(system: System) -> list[list[str | None]]:
+def _list_flow_arrows(system: System) -> list[list[str | None]]:
     """List each distinct flow as its name, source state and target state, for the model's diagram."""
     arrows = []
     for flow in system.flows:
@@ -207,14 +217,14 @@ def _arrows(system: System) -> list[list[str | None]]:
     return [list(arrow) for arrow in dict.fromkeys(arrows)]
 
 
-def _layout(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
+def _describe_model_for_figures(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
     """Record what figures need to know about the model, so that a stored result can be drawn without it."""
     system = plan.system
 
     def drop_infinite(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
-    ceilings = bounds(system, plan.edges)[1].max(axis=1, initial=-np.inf)
+    ceilings = evaluate_control_bounds(system, plan.edges)[1].max(axis=1, initial=-np.inf)
     controls, varying = {}, ca.vertcat(system.x, system.u, system.s, system.k)
     for name, (label, unit) in system.control_labels.items():
         rows = find_levers(plan, name)
@@ -250,7 +260,7 @@ def _layout(plan: Plan, burdens: list[Cap]) -> dict[str, Any]:
             }
             for cap in system.caps
         ],
-        "flows": _arrows(system),
+        "flows": _list_flow_arrows(system),
         "constants": [each.name for each in system.measures if not ca.depends_on(each.value, varying)],
         "costs": {cost.name: {"weight": cost.weight, "unit": cost.unit} for cost in system.costs},
     }

@@ -10,27 +10,29 @@ from epicontrol.api import assemble, core
 from epicontrol.api.joint import Ensemble
 from epicontrol.api.result import Result
 from epicontrol.api.risk import RiskSearch, TestedPlan
-from epicontrol.declare.combine import member_key
-from epicontrol.errors import InputError, Kind, SolveError
+from epicontrol.declare.combine import strip_member_tag
+from epicontrol.errors import InputError, MessageKind, SolveError
 from epicontrol.futures.draws import describe_future, draw_samples
-from epicontrol.futures.members import simulate_clipped, without_uncertainty
-from epicontrol.futures.outcomes import PEAK_USE, Outcomes, list_chances, tabulate_risk
+from epicontrol.futures.members import simulate_within_bounds, without_uncertainty
+from epicontrol.futures.outcomes import PEAK_USE, Outcomes, list_overload_chances, tabulate_risk
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result, list_messages
 from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.common import prefixed
+from epicontrol.solvers.common import with_heading
 from epicontrol.tables.source import DataFile
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 THIS, NOMINAL = "this plan", "nominal plan"
 _GROWTH = 3
 _OF_THE_SOLVE = ("status", "method", "solver", "solver_version", "iterations", "timings", "notes")
 
 
-def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+def solve_ensemble(
+    problem: Problem, start: Result | StartingPoint | None, progress: Callable[[str], None]
+) -> Result:
     """Optimise one plan for all the parameter sets of [uncertainty] at once, and test it on fresh samples.
 
     It is compared with the nominal plan, which is the optimum for the scenario's own parameters. The states
@@ -41,21 +43,23 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
     joint = _solve_in_stages(ensemble, start, progress)
     nominal = None
     try:
-        nominal = core.solve_single(alone, None, prefixed(progress, NOMINAL))
+        nominal = core.solve_single(alone, None, with_heading(progress, NOMINAL))
     except SolveError as error:
         warnings.append(f"There is no nominal plan to compare with: {error}")
     else:
-        joint = _improve_by_rival(nominal, joint, ensemble.joint, ensemble.simulate_members, progress)
-    tested = search.hold_risk(ensemble, joint) if search else None
+        joint = _improve_from_rival_policy(
+            nominal, joint, ensemble.joint, ensemble.simulate_members, progress
+        )
+    tested = search.find_plan_within_risk(ensemble, joint) if search else None
     if tested:
         ensemble, joint = tested.ensemble, tested.joint
-    plans = {THIS: core.read_policy_of(problem, joint)}
+    plans = {THIS: core.read_result_policy(problem, joint)}
     if nominal is not None:
         own = Simulator(alone.plan.system)
-        nominal = _improve_by_rival(
-            joint, nominal, alone, lambda each: [simulate_clipped(own, each)], progress
+        nominal = _improve_from_rival_policy(
+            joint, nominal, alone, lambda each: [simulate_within_bounds(own, each)], progress
         )
-        plans[NOMINAL] = core.read_policy_of(problem, nominal)
+        plans[NOMINAL] = core.read_result_policy(problem, nominal)
 
     progress("replaying each member")
     result = _verify_joint_plan(problem, ensemble, joint, plans[THIS])
@@ -65,11 +69,11 @@ def solve_ensemble(problem: Problem, start: Result | Start | None, progress: Cal
             ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
         )
     tables, failures = ensemble.tabulate_members(plans)
-    fresh, doubts = _replay_in_fresh_samples(ensemble, plans, tested, prefixed(progress, "fresh samples"))
+    fresh, doubts = _replay_in_fresh_samples(ensemble, plans, tested, with_heading(progress, "fresh samples"))
     tables["risk"] = tabulate_risk(fresh)
     if tested:
         result = extend_result(result, notes=[tested.note], risk=tested.record)
-    rows += list_chances(tables["risk"])
+    rows += list_overload_chances(tables["risk"])
     result = extend_result(result, summary=rows, tables=tables, warnings=warnings + failures + doubts)
     return assemble.with_total_time(result, problem)
 
@@ -81,7 +85,7 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | Non
     """
     ensemble = Ensemble(problem)
     result = core.simulate_single(problem, policy)
-    chosen = core.read_policy_of(problem, result)
+    chosen = core.read_result_policy(problem, result)
     courses = ensemble.simulate_members(chosen)
     broken = [
         f"A limit is broken with {describe_future(future)} ({check})."
@@ -94,7 +98,7 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | Non
 
 
 def _solve_in_stages(
-    ensemble: Ensemble, start: Result | Start | None, progress: Callable[[str], None]
+    ensemble: Ensemble, start: Result | StartingPoint | None, progress: Callable[[str], None]
 ) -> Result:
     """Solve the ensemble. With no `start`, first solve for 3 of its members, then 9, each from the last plan.
 
@@ -105,13 +109,13 @@ def _solve_in_stages(
     size, count = _GROWTH, len(ensemble.futures)
     with suppress(SolveError):
         while 2 * size <= count:
-            few = ensemble.join_members(np.linspace(0, count - 1, size).round().astype(int).tolist())
-            start = core.solve_single(few, start, prefixed(progress, f"{size} members"))
+            few = ensemble.build_joint_problem(np.linspace(0, count - 1, size).round().astype(int).tolist())
+            start = core.solve_single(few, start, with_heading(progress, f"{size} members"))
             size *= _GROWTH
     return ensemble.solve(start, progress)
 
 
-def _improve_by_rival(
+def _improve_from_rival_policy(
     rival: Result,
     current: Result,
     problem: Problem,
@@ -122,7 +126,7 @@ def _improve_by_rival(
     sign = problem.system.sign
     # Ignore a rival policy that lies outside this problem's bounds, or fails to simulate or solve.
     with suppress(SolveError, InputError):
-        runs = [course.run for course in replay(core.read_policy_of(problem, rival))]
+        runs = [course.run for course in replay(core.read_result_policy(problem, rival))]
         gain = sign * (current.objective - np.mean([run.objective for run in runs]))
         feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE
         if feasible and gain > OBJECTIVE_TOLERANCE * abs(current.objective):
@@ -137,8 +141,8 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
     checks = ensemble.check_members(courses, joint.objective)
     if failed := [str(check) for check in checks if not check.passed]:
         raise SolveError(f"the plan fails when each member is replayed alone ({'; '.join(failed)}).")
-    own = simulate_clipped(Simulator(problem.plan.system), policy)
-    result = assemble.simulated(problem, problem.plan, own.run, checks)
+    own = simulate_within_bounds(Simulator(problem.plan.system), policy)
+    result = assemble.assemble_simulated_result(problem, problem.plan, own.run, checks)
     by_member = {check.name for check in check_trajectory(own.run)}
     record = {**result.run, **{key: joint.run[key] for key in _OF_THE_SOLVE}}
     record["checks"] = [
@@ -146,9 +150,9 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
         *record["checks"],
     ]
     names = joint.summary["quantity"]
-    further = joint.summary[~names.isin(result.summary["quantity"]) & (names.map(member_key) == names)]
+    further = joint.summary[~names.isin(result.summary["quantity"]) & (names.map(strip_member_tag) == names)]
     # Sum each limit's shadow prices over the ensemble, as raising a limit raises it in every member at once.
-    prices = joint.prices.assign(limit=joint.prices["limit"].map(member_key))
+    prices = joint.prices.assign(limit=joint.prices["limit"].map(strip_member_tag))
     prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
     result = replace(
         result,
@@ -163,7 +167,7 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
     # Keep only the joint solve's warnings about the solver. The rest describe the sum of all the ensemble's
     # epidemics, which is no real one.
     result = extend_result(
-        result, summary=further.values.tolist(), warnings=list_messages(joint, Kind.SOLVER)
+        result, summary=further.values.tolist(), warnings=list_messages(joint, MessageKind.SOLVER)
     )
     return ensemble.with_expected_costs(result, courses)
 
@@ -175,10 +179,15 @@ def _replay_in_fresh_samples(
     problem = ensemble.problem
     if tested:
         others = {name: policy for name, policy in plans.items() if name != THIS}
-        found = {THIS: tested.outcomes, **ensemble.replay_in(tested.outcomes.futures, others, progress)}
+        found = {
+            THIS: tested.outcomes,
+            **ensemble.replay_in_samples(tested.outcomes.futures, others, progress),
+        }
         failures = {place: why for each in found.values() for place, why in each.failures.items()}
         return found, replace(tested.outcomes, failures=failures).warn_of_failures()
-    found = ensemble.replay_in(draw_samples(problem.scenario, problem.scenario.uncertainty), plans, progress)
+    found = ensemble.replay_in_samples(
+        draw_samples(problem.scenario, problem.scenario.uncertainty), plans, progress
+    )
     warnings = found[THIS].warn_of_failures()
     for name in (cap.name for cap in problem.system.caps if cap.hard):
         use = np.array([each.figures[PEAK_USE + name] for each in found[THIS].found.values()])

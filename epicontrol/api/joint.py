@@ -10,16 +10,16 @@ import pandas as pd
 
 from epicontrol.api import core
 from epicontrol.api.result import Result
-from epicontrol.audit.audit import audit
-from epicontrol.declare.build import explaining
-from epicontrol.declare.combine import member_key, member_tag, stacked
+from epicontrol.audit.audit import audit_trajectory
+from epicontrol.declare.build import explain_scenario_errors
+from epicontrol.declare.combine import format_member_tag, stack_systems, strip_member_tag
 from epicontrol.errors import InfeasibleError, InputError, SolveError
-from epicontrol.futures.draws import Future, choose_members, describe_future
+from epicontrol.futures.draws import Future, choose_ensemble_members, describe_future
 from epicontrol.futures.members import (
     FutureModels,
-    build_variant,
-    require_unmodified,
-    simulate_clipped,
+    build_problem_for_future,
+    require_unmodified_model,
+    simulate_within_bounds,
     without_uncertainty,
 )
 from epicontrol.futures.outcomes import (
@@ -34,11 +34,11 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE, Check, check_trajectory
-from epicontrol.simulation.policy import Policy, bounds, idle_policy
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.job import Optimum
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 _COSTS = r"objective$|cost_|unweighted_"
 
@@ -64,10 +64,10 @@ class Ensemble:
     """
 
     def __init__(self, problem: Problem) -> None:
-        require_unmodified(problem)
+        require_unmodified_model(problem)
         # A Pareto front changes cost weights after the model is built, so note the changed weights in order
         # to give them to every model of the ensemble.
-        declared = build_variant(problem, {}).system.costs
+        declared = build_problem_for_future(problem, {}).system.costs
         pairs = zip(problem.system.costs, declared, strict=True)
         self._weights = {cost.name: cost.weight for cost, usual in pairs if cost.weight != usual.weight}
         self.problem = problem
@@ -75,7 +75,7 @@ class Ensemble:
         self._problems: list[Problem] = []
         self._simulators: list[Simulator] = []
         self._courses: dict[tuple[int | bytes, ...], EpidemicSeries] = {}
-        usual = choose_members(problem.scenario.uncertainty)
+        usual = choose_ensemble_members(problem.scenario.uncertainty)
         self.counted = len(usual)
         self._add_members(usual)
         self.warnings = self._check_shared_bounds()
@@ -87,7 +87,9 @@ class Ensemble:
         them.
         """
         problem, edges = self.problem, self.problem.plan.edges
-        all_bounds = np.array([bounds(each.system, edges) for each in (problem, *self._problems)])
+        all_bounds = np.array(
+            [evaluate_control_bounds(each.system, edges) for each in (problem, *self._problems)]
+        )
         differs = ~np.isclose(all_bounds, all_bounds[0]).all(axis=(0, 3))
         names = ", ".join(problem.scenario.uncertainty.names)
         warnings = []
@@ -120,37 +122,39 @@ class Ensemble:
         return more
 
     def _add_members(self, futures: Sequence[Future]) -> None:
-        problems = [build_variant(self.problem, each).reweighted(self._weights) for each in futures]
+        problems = [
+            build_problem_for_future(self.problem, each).with_cost_weights(self._weights) for each in futures
+        ]
         self.futures, self._problems = [*self.futures, *futures], [*self._problems, *problems]
         self._simulators = [*self._simulators, *(Simulator(each.plan.system) for each in problems)]
-        self.joint = self.join_members(range(len(self.futures)))
+        self.joint = self.build_joint_problem(range(len(self.futures)))
 
-    def join_members(self, places: Sequence[int]) -> Problem:
+    def build_joint_problem(self, places: Sequence[int]) -> Problem:
         """Stack the ensemble's models at these indices into one problem, in which they share the controls."""
         weights = [float(place < self.counted) for place in places]
-        system = stacked([self._problems[place].system for place in places], weights)
+        system = stack_systems([self._problems[place].system for place in places], weights)
         scenario = self.problem.scenario
-        with explaining(scenario):
+        with explain_scenario_errors(scenario):
             plan = make_plan(system, scenario.settings.controls, scenario.start_date)
         return replace(without_uncertainty(self.problem), system=system, plan=plan)
 
-    def solve(self, start: Result | Start | None, progress: Callable[[str], None]) -> Result:
+    def solve(self, start: Result | StartingPoint | None, progress: Callable[[str], None]) -> Result:
         """Solve the whole ensemble as one problem. An error of infeasibility names the parameter values."""
         try:
             result = core.solve_single(self.joint, start, progress)
         except InfeasibleError as error:
             smallest: dict[str, float] = {}
             for key, value in error.smallest.items():
-                smallest[member_key(key)] = max(value, smallest.get(member_key(key), value))
-            raise InfeasibleError(self._name_members(str(error)), smallest) from None
+                smallest[strip_member_tag(key)] = max(value, smallest.get(strip_member_tag(key), value))
+            raise InfeasibleError(self._name_members_in_message(str(error)), smallest) from None
         if result._optimum is None or not self.joined_samples:
             return result
         return replace(result, _optimum=_JointOptimum(**vars(result._optimum), samples=self.joined_samples))
 
-    def _name_members(self, text: str) -> str:
+    def _name_members_in_message(self, text: str) -> str:
         """Replace each ensemble member's number in a message with its parameter values."""
         for number, future in enumerate(self.futures, 1):
-            text = text.replace(member_tag(number), f" (with {describe_future(future)})")
+            text = text.replace(format_member_tag(number), f" (with {describe_future(future)})")
         return text
 
     def simulate_members(self, policy: Policy) -> list[EpidemicSeries]:
@@ -160,7 +164,7 @@ class Ensemble:
         """Simulate a policy in one model of the ensemble, and cache the run for the checks and tables."""
         key = place, policy.edges.tobytes(), policy.values.tobytes(), policy.statics.tobytes()
         if key not in self._courses:
-            self._courses[key] = simulate_clipped(self._simulators[place], policy)
+            self._courses[key] = simulate_within_bounds(self._simulators[place], policy)
         return self._courses[key]
 
     def check_members(self, courses: list[EpidemicSeries], expected_cost: float) -> list[Check]:
@@ -171,7 +175,7 @@ class Ensemble:
         runs = [course.run for course in courses]
         worst: dict[str, Check] = {}
         for run in runs:
-            for check in (*check_trajectory(run), *audit(run)):
+            for check in (*check_trajectory(run), *audit_trajectory(run)):
                 if check.name not in worst or not check.value <= worst[check.name].value:
                     worst[check.name] = check
         runs = runs[: self.counted]
@@ -187,7 +191,7 @@ class Ensemble:
         """Return the result with its objective and each cost replaced by their means over the ensemble."""
         baseline, statics = result.baseline_summary, courses[0].run.policy.statics
         try:
-            idle = self.simulate_members(replace(idle_policy(courses[0].system), statics=statics))
+            idle = self.simulate_members(replace(make_idle_policy(courses[0].system), statics=statics))
             baseline = self._with_mean_costs(baseline, idle)
         except SolveError:
             baseline = baseline[~baseline["quantity"].astype(str).str.match(_COSTS)]
@@ -205,13 +209,16 @@ class Ensemble:
         if summary.empty:
             return summary
         summaries = [
-            frames.summary(courses[place], self._problems[place].plan) for place in range(self.counted)
+            frames.tabulate_summary(courses[place], self._problems[place].plan)
+            for place in range(self.counted)
         ]
         means = pd.concat(summaries).groupby("quantity")["value"].sum() / len(summaries)
         names, own = summary["quantity"], summary["value"]
         values = names.map(means).fillna(0.0).where(names.str.match(_COSTS), own)
         rows = summary.assign(value=values).values.tolist()
-        return frames.frame("summary", [*rows, ("own_objective", own[names == "objective"].iloc[0], "")])
+        return frames.make_result_table(
+            "summary", [*rows, ("own_objective", own[names == "objective"].iloc[0], "")]
+        )
 
     def tabulate_members(self, plans: Mapping[str, Policy]) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """Tabulate each plan's outcome and curves in each model of the ensemble. Also returns warnings."""
@@ -231,7 +238,7 @@ class Ensemble:
             members["weight"] = (members["member"] <= self.counted) / self.counted
         return {"members": members, "member_paths": pd.concat(paths, ignore_index=True)}, warnings
 
-    def replay_in(
+    def replay_in_samples(
         self, samples: Sequence[Future], plans: Mapping[str, Policy], progress: Callable[[str], None]
     ) -> dict[str, Outcomes]:
         """Simulate each plan with each sample of parameter values, and collect the outcomes by plan."""

@@ -8,41 +8,43 @@ import numpy as np
 
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
-from epicontrol.declare.combine import member_key
+from epicontrol.declare.combine import strip_member_tag
 from epicontrol.errors import InfeasibleError, SolveError
 from epicontrol.problem.planning import with_peak_as_cost
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.solvers.job import Job, Optimum, start_from
+from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.optimise import optimise
-from epicontrol.solvers.tiers.response import Tiered, tiered_levers
-from epicontrol.solvers.tiers.rules import checks_of
-from epicontrol.solvers.tiers.search import Search, bounded, cost_of
+from epicontrol.solvers.tiers.response import ControlWithLevels, find_controls_with_levels
+from epicontrol.solvers.tiers.rules import check_run_with_levels
+from epicontrol.solvers.tiers.search import LevelSearch, get_cost_to_minimise, with_control_bounds
 
 _SAME_COST = 1e-4
 
 
-def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result) -> Result:
+def round_result_to_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result) -> Result:
     """Turn a continuous optimum into a result whose controls take only their allowed discrete levels.
 
     If no control has levels, the continuous result is returned as it is.
     """
-    levers = tiered_levers(job.plan)
+    levers = find_controls_with_levels(job.plan)
     if not levers:
         return continuous
-    search = Search(job, levers, _within_levels(job, levers, optimum))
-    run = search.find_best_policy(_safest_choices(job))
-    if _extra(run, optimum) < -_SAME_COST:
+    search = LevelSearch(job, levers, _optimise_within_level_range(job, levers, optimum))
+    run = search.find_best_policy(_generate_safest_policies(job))
+    if _measure_extra_cost(run, optimum) < -_SAME_COST:
         # The rounded policy beats the continuous optimum, so that optimum was only local. Solve again from
         # the rounded policy.
         with suppress(SolveError):
-            better = optimise(job, start_from(run, near=True))
+            better = optimise(job, make_start_from(run, near=True))
             if better.cost < optimum.cost:
-                optimum, continuous = better, assemble.optimised(problem, better)
-    result = assemble.simulated(problem, job.plan, run, checks_of(job.plan, levers, run), "verified")
-    extra = _extra(run, optimum)
+                optimum, continuous = better, assemble.assemble_optimised_result(problem, better)
+    result = assemble.assemble_simulated_result(
+        problem, job.plan, run, check_run_with_levels(job.plan, levers, run), "verified"
+    )
+    extra = _measure_extra_cost(run, optimum)
     notes = [
         f"Keeping to the levels costs {abs(extra):.2%} {'less' if extra < -_SAME_COST else 'more'} than the "
         "best continuous policy found. They were rounded from it with HiGHS and repaired, so a cheaper "
@@ -57,7 +59,7 @@ def with_levels(problem: Problem, job: Job, optimum: Optimum, continuous: Result
     return replace(result, prices=continuous.prices, _start=continuous._start)
 
 
-def lowest_peak(job: Job, key: str) -> Trajectory:
+def minimise_peak_use(job: Job, key: str) -> Trajectory:
     """Find the policy with the lowest peak use of the capacity `key`, keeping to any discrete levels.
 
     The objective of the returned run is that peak use.
@@ -65,41 +67,43 @@ def lowest_peak(job: Job, key: str) -> Trajectory:
     job = Job(with_peak_as_cost(job.plan, key), job.settings, job.progress)
     if not job.plan.has_choices:
         return job.simulator(job.plan.make_policy(job.plan.lower))
-    optimum, levers = optimise(job), tiered_levers(job.plan)
+    optimum, levers = optimise(job), find_controls_with_levels(job.plan)
     return (
-        Search(job, levers, _within_levels(job, levers, optimum)).find_best_policy()
+        LevelSearch(job, levers, _optimise_within_level_range(job, levers, optimum)).find_best_policy()
         if levers
         else optimum.run
     )
 
 
-def _safest_choices(job: Job) -> Iterator[Policy]:
+def _generate_safest_policies(job: Job) -> Iterator[Policy]:
     """Yield, for each hard capacity, the policy of discrete levels that leaves it the most room.
 
     These are fallbacks, as rounding can miss a narrow feasible region.
     """
     positive = {price.key for price in job.system.prices if price.value > 0}
-    keys = [member_key(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard]
+    keys = [strip_member_tag(cap.key) for cap in job.system.caps if cap.key in positive and cap.hard]
     for key in dict.fromkeys(keys):
         with suppress(SolveError):
-            yield lowest_peak(job, key).policy
+            yield minimise_peak_use(job, key).policy
 
 
-def _extra(run: Trajectory, optimum: Optimum) -> float:
+def _measure_extra_cost(run: Trajectory, optimum: Optimum) -> float:
     """Measure how much more a run costs than the continuous optimum, as a share of the optimum's cost."""
-    return (cost_of(run) - optimum.cost) / (abs(optimum.cost) or abs(cost_of(run)) or 1.0)
+    return (get_cost_to_minimise(run) - optimum.cost) / (
+        abs(optimum.cost) or abs(get_cost_to_minimise(run)) or 1.0
+    )
 
 
-def _within_levels(job: Job, levers: list[Tiered], optimum: Optimum) -> Trajectory:
+def _optimise_within_level_range(job: Job, levers: list[ControlWithLevels], optimum: Optimum) -> Trajectory:
     """Find the continuous optimum with each control held between its lowest and highest discrete level."""
     plan = job.plan
-    lower, upper, values = plan.lower.copy(), plan.upper.copy(), plan.values_of(optimum.run.policy)
+    lower, upper, values = plan.lower.copy(), plan.upper.copy(), plan.project_policy(optimum.run.policy)
     for lever in levers:
         free = lever.block_of >= 0
         lower[lever.row, free], upper[lever.row, free] = lever.levels[[0, -1]]
     if np.allclose(np.clip(values, lower, upper), values, atol=1e-3 * np.abs(values).max()):
         return optimum.run
-    narrower = bounded(job, lower, upper)
+    narrower = with_control_bounds(job, lower, upper)
     try:
         return optimise(narrower).run if narrower.plan.has_choices else optimum.run
     except InfeasibleError as error:

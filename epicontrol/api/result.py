@@ -11,98 +11,102 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.present.images import formats_for, write_images
-from epicontrol.present.painting import painted
-from epicontrol.present.report import notebook, page, prepare_page
+from epicontrol.present.images import list_image_formats, write_images
+from epicontrol.present.painting import render_result_figures
+from epicontrol.present.report import preload_report_template, render_notebook_summary, render_report
 from epicontrol.present.sections import find_section
 from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
-from epicontrol.result.folder import REPORT, read_folder, writing_result
+from epicontrol.result.folder import REPORT, read_result_folder, write_result_folder
 from epicontrol.scenario.scenario import Scenario
-from epicontrol.turns import in_turn
-from epicontrol.workers import Child
+from epicontrol.turns import run_in_turn
+from epicontrol.workers import ForkedChild
 
 
 class Result(ResultData):
     __doc__ = ResultData.__doc__
 
     @property
-    @in_turn
+    @run_in_turn
     def scenario(self) -> Scenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
         return self._loaded.public
 
-    @in_turn
+    @run_in_turn
     def plot(self) -> dict[str, Any]:
         """The result's matplotlib figures, by name."""
-        from epicontrol.present.figures import draw  # Matplotlib is slow to import.
+        from epicontrol.present.figures import draw_figures  # Matplotlib is slow to import.
 
-        return draw(self)
+        return draw_figures(self)
 
-    @in_turn
+    @run_in_turn
     def save(self, folder: str | PathLike[str], figure_format: str = "png") -> Path:
         """Write the result folder, whole or not at all.
 
         "svg" or "pdf" adds figures in that format, and "none" leaves out the figures and the report.
         """
-        return Writer(figure_format).write(self, Path(folder))
+        return ResultWriter(figure_format).write(self, Path(folder))
 
-    @in_turn
+    @run_in_turn
     def _repr_html_(self) -> str:
-        return notebook(self)
+        return render_notebook_summary(self)
 
 
 def read(folder: str | PathLike[str]) -> Result:
     """Read a result from its folder. No model code is run."""
-    return Result(**vars(read_folder(Path(folder))))
+    return Result(**vars(read_result_folder(Path(folder))))
 
 
-class Writer:
+class ResultWriter:
     """Writes a result's folder, with its figures and report.
 
     A solve uses one core. Given a `painter`, which is a child process that draws the figures, other processes
     prepare the report during the solve.
     """
 
-    def __init__(self, figure_format: str, painter: Child | None = None) -> None:
-        self._formats, self._painter, self._children = formats_for(figure_format), painter, ExitStack()
-        self._prepared: tuple[what_if.WhatIf, Child] | None = None
+    def __init__(self, figure_format: str, painter: ForkedChild | None = None) -> None:
+        self._formats, self._painter, self._children = list_image_formats(figure_format), painter, ExitStack()
+        self._prepared: tuple[what_if.WhatIfTrials, ForkedChild] | None = None
 
-    def __enter__(self) -> "Writer":
+    def __enter__(self) -> "ResultWriter":
         return self
 
     def __exit__(self, *_: Any) -> None:
         self._children.close()
 
-    def expect_result_of(self, problem: Problem) -> None:
+    def prepare_for_problem(self, problem: Problem) -> None:
         """Start a child process that builds the report's what-if models while the problem is solved."""
-        if self._painter and (trials := what_if.WhatIf.of_problem(problem)).values:
+        if self._painter and (trials := what_if.WhatIfTrials.of_problem(problem)).values:
             self._prepared = (
                 trials,
-                self._children.enter_context(Child(trials.tabulate_worse_cases, trials.build_models_ahead)),
+                self._children.enter_context(
+                    ForkedChild(trials.tabulate_worse_cases, trials.build_models_ahead)
+                ),
             )
 
     def write(self, result: ResultData, folder: Path) -> Path:
         """Write the result's folder, whole or not at all, with figures and a report unless they are off."""
         if not self._formats:
-            with writing_result(result, folder):
+            with write_result_folder(result, folder):
                 return folder
         # Drop the solver's trajectory, as the process that draws the figures needs only the tables.
-        paint = _begun(self._painter, partial(painted, formats=self._formats), replace(result, _start=None))
-        get_tables = self._what_if(result)
+        paint = _start_task(
+            self._painter, partial(render_result_figures, formats=self._formats), replace(result, _start=None)
+        )
+        get_tables = self._start_what_if_table(result)
         # Prepare the report's template now, while the child processes are busy.
-        prepare_page()
-        with writing_result(result, folder, get_tables) as (staged, whole):
+        preload_report_template()
+        with write_result_folder(result, folder, get_tables) as (staged, whole):
             images, raised = paint()
             for message in raised:
                 warnings.warn(message, stacklevel=4)
             write_images(images, staged)
             pictures = {name: files["png"] for name, files in images.items()}
-            (staged / REPORT).write_text(page(whole, pictures), encoding="utf-8")
+            (staged / REPORT).write_text(render_report(whole, pictures), encoding="utf-8")
         return folder
 
-    def _what_if(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
+    def _start_what_if_table(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
         """Start on the table of outcomes with each parameter wrong, and return a function that collects it.
 
         The function gives no table if the result already has one, is of an analysis that leads its own
@@ -110,15 +114,15 @@ class Writer:
         """
         if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
             return dict
-        trials = what_if.WhatIf.of_result(result)
+        trials = what_if.WhatIfTrials.of_result(result)
         if trials is None:
             return dict
-        child = self._prepared[1] if self._prepared and self._prepared[0].is_like(trials) else None
-        table = _begun(child, trials.tabulate_worse_cases, *what_if.question(result))
+        child = self._prepared[1] if self._prepared and self._prepared[0].has_same_trials(trials) else None
+        table = _start_task(child, trials.tabulate_worse_cases, *what_if.read_policy_and_outcomes(result))
         return lambda: {} if (found := table()).empty else {what_if.TABLE: found}
 
 
-def _begun(child: Child | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+def _start_task(child: ForkedChild | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """Start a task in a child process, if there is one, and return a function that waits for its value.
 
     With no child, or if the child fails, that function does the task here, where any error is seen.

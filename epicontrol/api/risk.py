@@ -11,13 +11,13 @@ from typing import Any
 
 from scipy.special import betaincinv
 
-from epicontrol.api.core import read_policy_of
+from epicontrol.api.core import read_result_policy
 from epicontrol.api.joint import Ensemble
 from epicontrol.api.result import Result
 from epicontrol.errors import InfeasibleError, InputError, SolveError
-from epicontrol.futures.draws import Future, draw_guides, draw_independent
-from epicontrol.futures.outcomes import Breach, Outcomes, allowed_breaches
-from epicontrol.solvers.common import prefixed
+from epicontrol.futures.draws import Future, draw_independent_samples, draw_search_samples
+from epicontrol.futures.outcomes import Breach, Outcomes, count_allowed_breaches
+from epicontrol.solvers.common import with_heading
 
 _TESTS = ((1, 0.03), (2, 0.01), (4, 0.01))
 """For each attempt to test a plan: its multiple of `samples`, and its chance of passing too risky a plan."""
@@ -60,34 +60,36 @@ class RiskSearch:
         if 0 < self._draws < fewest:
             raise InputError(f"{place('uncertainty.draws')} has {self._draws} rows, {too_few}")
 
-    def hold_risk(self, ensemble: Ensemble, joint: Result) -> TestedPlan:
+    def find_plan_within_risk(self, ensemble: Ensemble, joint: Result) -> TestedPlan:
         """Make the ensemble's plan safer until it passes a test of its risk on fresh samples.
 
         Raises `SolveError` if no plan passes.
         """
         scenario, count = ensemble.problem.scenario, self._uncertainty.samples
-        allowed = allowed_breaches(count, self._risk, _TESTS[0][1])
+        allowed = count_allowed_breaches(count, self._risk, _TESTS[0][1])
         # Each retry searches more samples but allows the same number of breaches, so it is stricter.
         most_breaches = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
             size = multiple * count
-            guides += draw_guides(scenario, self._uncertainty, size - len(guides), attempt)
-            ensemble, joint = self._tighten(ensemble, joint, guides, most_breaches)
-            outcomes = self._replay(
-                draw_independent(scenario, self._uncertainty, size, attempt), joint, "fresh samples"
+            guides += draw_search_samples(scenario, self._uncertainty, size - len(guides), attempt)
+            ensemble, joint = self._add_breaching_samples(ensemble, joint, guides, most_breaches)
+            outcomes = self._replay_plan(
+                draw_independent_samples(scenario, self._uncertainty, size, attempt), joint, "fresh samples"
             )
             over = self._count_breaches(outcomes)
-            if over <= allowed_breaches(size, self._risk, error):
+            if over <= count_allowed_breaches(size, self._risk, error):
                 bound = float(betaincinv(over + 1, size - over, 1 - error))
                 record = {"allowed": self._risk, "samples": size, "over": over, "upper_bound": bound}
                 record |= {"confidence": round(CONFIDENCE, 9), "joined": len(ensemble.joined_samples)}
                 return TestedPlan(ensemble, joint, outcomes, record, self._describe_test(record))
         raise SolveError(
-            self._explain(f"the last plan breaks a hard limit in {over} of {size} fresh samples, too many")
+            self._explain_failure(
+                f"the last plan breaks a hard limit in {over} of {size} fresh samples, too many"
+            )
         )
 
-    def _tighten(
+    def _add_breaching_samples(
         self, ensemble: Ensemble, joint: Result, guides: list[Future], most_breaches: int
     ) -> tuple[Ensemble, Result]:
         """Add samples to the ensemble and solve again, until at most `most_breaches` samples break a limit.
@@ -101,7 +103,7 @@ class RiskSearch:
                 worst_first = sorted(breaches, key=lambda place: -breaches[place].size)
                 chosen: list[int] = []
                 for place in worst_first[most_breaches:]:
-                    if not any(breaches[other].covers(breaches[place]) for other in chosen):
+                    if not any(breaches[other].is_over_limit_at_peak_of(breaches[place]) for other in chosen):
                         chosen.append(place)
                 state = f"the plan breaks a hard limit in {len(breaches)} of {len(guides)} samples"
                 ensemble = ensemble.with_samples([guides[place] for place in chosen[:_MOST_A_ROUND]])
@@ -115,29 +117,33 @@ class RiskSearch:
     def _solve_again(self, ensemble: Ensemble, start: Result, status: str) -> Result:
         """Solve the enlarged ensemble. `status` tells an error message how far the search had come."""
         if (count := len(ensemble.joined_samples)) > _MOST_JOINED:
-            raise SolveError(self._explain(f"{status}, with {_MOST_JOINED} held already"))
+            raise SolveError(self._explain_failure(f"{status}, with {_MOST_JOINED} held already"))
         try:
-            return ensemble.solve(start, prefixed(self._progress, f"holding {count} samples"))
+            return ensemble.solve(start, with_heading(self._progress, f"holding {count} samples"))
         except InfeasibleError as error:
             cause = (
                 f"{status}, and none was found that holds enough of them. Allow more risk, or take more "
                 "samples, which leaves less room for sampling error"
             )
-            raise InfeasibleError(f"{self._explain(cause)}\n{error}", error.smallest) from None
+            raise InfeasibleError(f"{self._explain_failure(cause)}\n{error}", error.smallest) from None
         except SolveError as error:
-            raise SolveError(f"{self._explain(f'{status}, and the next solve failed')} {error}") from None
+            raise SolveError(
+                f"{self._explain_failure(f'{status}, and the next solve failed')} {error}"
+            ) from None
 
-    def _replay(self, samples: list[Future], joint: Result, activity: str) -> Outcomes:
+    def _replay_plan(self, samples: list[Future], joint: Result, activity: str) -> Outcomes:
         """Simulate the ensemble's plan in these samples. `activity` heads the progress messages."""
-        plans = {activity: read_policy_of(self._first_ensemble.problem, joint)}
-        return self._first_ensemble.replay_in(samples, plans, prefixed(self._progress, activity))[activity]
+        plans = {activity: read_result_policy(self._first_ensemble.problem, joint)}
+        return self._first_ensemble.replay_in_samples(samples, plans, with_heading(self._progress, activity))[
+            activity
+        ]
 
     def _find_breaches(self, guides: list[Future], places: Sequence[int], joint: Result) -> dict[int, Breach]:
         """Find which of the samples at these indices break a limit under the plan, and how badly.
 
         A sample that cannot be simulated is left out, as it could not join the ensemble.
         """
-        found = self._replay([guides[place] for place in places], joint, "looking for the worst").found
+        found = self._replay_plan([guides[place] for place in places], joint, "looking for the worst").found
         return {places[place]: each.breach for place, each in found.items() if each.breach}
 
     def _count_breaches(self, outcomes: Outcomes) -> int:
@@ -145,10 +151,10 @@ class RiskSearch:
         failures, count = list(outcomes.failures.values()), len(outcomes.futures)
         if len(failures) > self._risk * count:
             cause = f"{len(failures)} of {count} samples cannot be simulated"
-            raise SolveError(f"{self._explain(cause)} The first: {failures[0]}")
+            raise SolveError(f"{self._explain_failure(cause)} The first: {failures[0]}")
         return len(failures) + sum(each.breach is not None for each in outcomes.found.values())
 
-    def _explain(self, cause: str) -> str:
+    def _explain_failure(self, cause: str) -> str:
         """Write the error message that says why the allowed risk could not be shown to be met."""
         return f"uncertainty.risk = {self._risk:g} could not be shown to be met: {cause}."
 

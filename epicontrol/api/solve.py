@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from epicontrol.api import core
-from epicontrol.api.alert import read_rule_in, simulate_rule
+from epicontrol.api.alert import read_rule_from_policy, simulate_rule
 from epicontrol.api.ensemble import simulate_ensemble, solve_ensemble
 from epicontrol.api.result import Result
 from epicontrol.errors import IncompletePastError, InfeasibleError
-from epicontrol.problem.problem import Problem, prepare
-from epicontrol.solvers.common import within
+from epicontrol.problem.problem import Problem, prepare_problem
+from epicontrol.solvers.common import with_deadline
 from epicontrol.tables.source import DataFile
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 
 def solve(
@@ -27,14 +27,16 @@ def solve(
     `progress` is called with a few words at each step. Raises `SolveError` rather than return an
     answer that did not converge or verify.
     """
-    return solve_problem(prepare(scenario, overrides, solving=True), start, progress)
+    return solve_problem(prepare_problem(scenario, overrides, solving=True), start, progress)
 
 
 def solve_problem(
-    problem: Problem, start: Result | Start | None = None, progress: Callable[[str], None] | None = None
+    problem: Problem,
+    start: Result | StartingPoint | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Result:
     """Solve a scenario whose model is already read, as an ensemble if it has an [uncertainty] table."""
-    deadline = within(problem.scenario.settings.solver.time_limit, progress or (lambda _: None))
+    deadline = with_deadline(problem.scenario.settings.solver.time_limit, progress or (lambda _: None))
     solver = solve_ensemble if problem.scenario.uncertainty.names else core.solve_single
     try:
         return solver(problem, start, deadline)
@@ -53,13 +55,13 @@ def simulate(
     Where the policy says nothing, a control is idle unless the scenario fixes it. A broken cap is
     reported in the warnings, and is no error. An alert rule is played with the scenario's own parameters.
     """
-    return simulate_problem(prepare(scenario, overrides), policy)
+    return simulate_problem(prepare_problem(scenario, overrides), policy)
 
 
 def simulate_problem(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
     """Simulate a policy or an alert rule in a scenario whose model is already read."""
     policy = core.open_policy(policy)
-    if rule := read_rule_in(policy, problem.plan):
-        return simulate_rule(problem.with_remarks(policy), rule)
+    if rule := read_rule_from_policy(policy, problem.plan):
+        return simulate_rule(problem.with_file_remarks(policy), rule)
     simulator = simulate_ensemble if problem.scenario.uncertainty.names else core.simulate_single
     return simulator(problem, policy)

@@ -17,9 +17,9 @@ from epicontrol.audit.pyomo_internals import (
     is_called_by_indexing,
     set_entries,
 )
-from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
-from epicontrol.declare.known import KnownValue
-from epicontrol.declare.marks import marks_of
+from epicontrol.declare.indexing import Key, TimedComponent, find_time_set, find_timed_components
+from epicontrol.declare.known import KnownTimeFunction
+from epicontrol.declare.marks import get_marks
 
 
 class _TimeIsUsedError(Exception):
@@ -28,39 +28,39 @@ class _TimeIsUsedError(Exception):
     pass
 
 
-def _trip(*_: Any) -> Any:
+def _raise_time_is_used(*_: Any) -> Any:
     raise _TimeIsUsedError
 
 
-class _IndexOnly:
+class _IndexOnlyTime:
     """A time that Pyomo can use as an index, and that raises an error if a rule uses it in any other way."""
 
     def __init__(self, time: float) -> None:
         self._time = time
 
     def __hash__(self) -> int:
-        return hash(self._time) if is_called_by_indexing() else _trip()
+        return hash(self._time) if is_called_by_indexing() else _raise_time_is_used()
 
     def __eq__(self, other: object) -> bool:
-        return other == self._time if is_called_by_indexing() else _trip()
+        return other == self._time if is_called_by_indexing() else _raise_time_is_used()
 
-    __bool__ = __str__ = __repr__ = _trip
+    __bool__ = __str__ = __repr__ = _raise_time_is_used
 
 
-class _Unreadable(ScalarParam):
+class _UnreadableParam(ScalarParam):
     """A stand-in for an expression that depends on time. It raises an error if a rule takes its value."""
 
-    __call__ = _trip
+    __call__ = _raise_time_is_used
 
 
-class _Untouchable(dict[Any, Any]):
+class _UnreadableEntries(dict[Any, Any]):
     """A stand-in for a time-indexed Param's entries. It raises an error if a rule looks one up."""
 
-    __getitem__ = __contains__ = _trip
+    __getitem__ = __contains__ = _raise_time_is_used
 
 
 @dataclass
-class Rule:
+class AuditedRule:
     """One of the user's rules, with the Pyomo expressions that it gave the audit.
 
     A rule that does not use time gives one, `fixed`. Any other gives one for each sample time, `by_sample`.
@@ -74,27 +74,27 @@ class Rule:
     uses_time: bool = False
 
 
-class Rules:
+class AuditedRules:
     """Calls the user's rules at real times for the audit, and leaves the model as it was.
 
     One set of entries, at a new time called the anchor, stands for the variables at every sample time.
     """
 
     def __init__(self, model: Any) -> None:
-        self.time = time_set(model)
+        self.time = find_time_set(model)
         self.declared = list(self.time)
-        self.timed = timed_components(model, self.time)
+        self.timed = find_timed_components(model, self.time)
         self.anchor = self.declared[0] + 0.5772156649 * (self.declared[-1] - self.declared[0])
-        self._varying = marks_of(model).varying
+        self._varying = get_marks(model).varying
         self._entries: dict[int, dict[Key, Any]] = {id(each.component): {} for each in self.timed.values()}
         self._parameters = [
-            (timed, key, KnownValue(timed, key, self.declared))
-            for timed in self.of_kind(pyo.Param)
+            (timed, key, KnownTimeFunction(timed, key, self.declared))
+            for timed in self.list_components(pyo.Param)
             for key in timed.keys
         ]
-        self.all: list[Rule] = []
+        self.all: list[AuditedRule] = []
 
-    def of_kind(self, *kinds: Any) -> list[Timed]:
+    def list_components(self, *kinds: Any) -> list[TimedComponent]:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
@@ -103,16 +103,16 @@ class Rules:
         return self._entries[id(component)][key]
 
     @contextmanager
-    def anchored(self) -> Iterator[None]:
+    def add_anchor_entries(self) -> Iterator[None]:
         """For a while, give every variable and named expression an entry that stands for all sample times."""
         self.time.add(self.anchor)
         try:
-            for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Expression):
+            for timed in self.list_components(pyo.Var, DerivativeVar, pyo.Expression):
                 for key in timed.keys:
                     index = timed.make_index(key, self.anchor)
                     if timed.kind is not pyo.Expression:
                         self._entries[id(timed.component)][key] = timed.component[index]
-                    elif timed.stored(key, self.declared):
+                    elif timed.get_stored_entries(key, self.declared):
                         self._entries[id(timed.component)][key] = timed.component.add(index, 0.0)
             yield
         finally:
@@ -121,39 +121,42 @@ class Rules:
                     get_entries(timed.component).pop(timed.make_index(key, self.anchor), None)
             self.time.remove(self.anchor)
 
-    def add_rule(self, call: Callable[[Any], Any], entry: Any = None) -> Rule:
+    def add_rule(self, call: Callable[[Any], Any], entry: Any = None) -> AuditedRule:
         """Register a function of time to be called at the sample times. `entry` is set to what it gives."""
-        self.all.append(Rule(call, entry))
+        self.all.append(AuditedRule(call, entry))
         return self.all[-1]
 
-    def add_own(self, timed: Timed, key: Key, entry: Any = None) -> Rule:
+    def add_component_rule(self, timed: TimedComponent, key: Key, entry: Any = None) -> AuditedRule:
         """Register a time-indexed component's own rule, for one key, to be called at the sample times."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
         return self.add_rule(lambda time: rule(block, timed.make_index(key, time)), entry)
 
     def add_expressions(self) -> None:
         """Register the rule of every time-indexed Expression that has one."""
-        for timed in self.of_kind(pyo.Expression):
+        for timed in self.list_components(pyo.Expression):
             for key, entry in self._entries[id(timed.component)].items():
                 if has_rule(timed.component):
-                    self.add_own(timed, key, entry)
+                    self.add_component_rule(timed, key, entry)
 
-    def sort_out(self) -> bool:
+    def detect_time_use(self) -> bool:
         """Find which rules use time, and keep the one expression of each that does not.
 
         Returns whether anything in the model depends on time.
         """
-        unreadable, parameters = _Unreadable(initialize=0.0, mutable=True), self.of_kind(pyo.Param)
+        unreadable, parameters = (
+            _UnreadableParam(initialize=0.0, mutable=True),
+            self.list_components(pyo.Param),
+        )
         unreadable.construct()
         kept = [get_entries(each.component) for each in parameters]
         try:
             for timed in parameters:
-                set_entries(timed.component, _Untouchable())
+                set_entries(timed.component, _UnreadableEntries())
             for parameter in self._varying:
-                parameter.now = _trip
+                parameter.now = _raise_time_is_used
             for rule in self.all:
                 try:
-                    rule.call(_IndexOnly(self.anchor))
+                    rule.call(_IndexOnlyTime(self.anchor))
                     rule.fixed = rule.call(self.anchor)
                 except Exception:
                     rule.uses_time = True
@@ -173,14 +176,14 @@ class Rules:
             return
         declared = {each: each for each in self.declared}
         for time in (declared.get(each, each) for each in times):
-            with self._at(time):
+            with self._place_entries_at(time):
                 for rule in timed_rules:
                     rule.by_sample.append(rule.call(time))
                     if rule.entry is not None:
                         rule.entry.set_value(rule.by_sample[-1])
 
     @contextmanager
-    def _at(self, time: float) -> Iterator[None]:
+    def _place_entries_at(self, time: float) -> Iterator[None]:
         """For a while, let the entries that stand for every sample time answer for this time.
 
         Each time-indexed Param gets its own value for that time.

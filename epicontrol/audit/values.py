@@ -17,7 +17,7 @@ _ON_ARRAYS = (
 )
 
 
-class Values:
+class ExpressionEvaluator:
     """Evaluates Pyomo expressions with the variables at their simulated values.
 
     `known` has, by id, the value of each variable: one number, or an array with one for each sample.
@@ -45,9 +45,9 @@ class Values:
             return apply_operation(node, arguments)
         if any(type(each) is np.ndarray for each in arguments):
             return np.array(
-                [_applied(node, each) for each in zip(*np.broadcast_arrays(*arguments), strict=True)]
+                [_apply_or_nan(node, each) for each in zip(*np.broadcast_arrays(*arguments), strict=True)]
             )
-        return _applied(node, arguments)
+        return _apply_or_nan(node, arguments)
 
     def measure_magnitude(self, node: Any, sample: Sample = slice(None)) -> Any:
         """An expression's value if none of its terms cancelled, which sets the size of rounding errors."""
@@ -70,7 +70,7 @@ class Values:
         return np.abs(self(node, sample))
 
 
-def _applied(node: Any, arguments: Any) -> np.float64:
+def _apply_or_nan(node: Any, arguments: Any) -> np.float64:
     """Apply an expression node's operation to these numbers; NaN if it is undefined for them."""
     try:
         return np.float64(apply_operation(node, arguments))

@@ -15,14 +15,14 @@ import typer
 from typer.core import TyperGroup
 
 from epicontrol._version import VERSION
-from epicontrol.cli.common import complain, say
+from epicontrol.cli.common import print_error, print_line
 from epicontrol.errors import EpicontrolError, SolveError
-from epicontrol.evaluate.memory import rare_collection
+from epicontrol.evaluate.memory import collect_garbage_rarely
 
 _FIRST = ("list", "run", "simulate")
 
 
-class _Commands(TyperGroup):
+class _CommandGroup(TyperGroup):
     """The group of all commands, which orders the help and turns errors into messages and exit codes."""
 
     def list_commands(self, ctx: Any) -> list[str]:
@@ -32,23 +32,23 @@ class _Commands(TyperGroup):
         try:
             return super().invoke(ctx)
         except EpicontrolError as error:
-            complain("Not solved" if isinstance(error, SolveError) else "Error", error)
+            print_error("Not solved" if isinstance(error, SolveError) else "Error", error)
             raise typer.Exit(1 if isinstance(error, SolveError) else 2) from None
         except MemoryError as error:
-            complain("Not solved", error, "out of memory. Try a shorter horizon, or longer intervals.")
+            print_error("Not solved", error, "out of memory. Try a shorter horizon, or longer intervals.")
             raise typer.Exit(1) from None
         except KeyboardInterrupt as error:
-            complain("Interrupted", error, "nothing is left half-written.")
+            print_error("Interrupted", error, "nothing is left half-written.")
             raise typer.Exit(130) from None
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        say(f"epicontrol {VERSION}")
+        print_line(f"epicontrol {VERSION}")
         raise typer.Exit
 
 
-def _options(
+def _accept_global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
@@ -62,8 +62,8 @@ def _options(
 def make_app() -> typer.Typer:
     """Build the Typer application from every module of this package that has `register(app)`."""
     app = typer.Typer(
-        cls=_Commands,
-        callback=_options,
+        cls=_CommandGroup,
+        callback=_accept_global_options,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -85,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # BLAS gets one thread: the matrices are small, and idle threads spin on cores that workers need.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Garbage is collected rarely, because importing the libraries makes many objects and no garbage.
-    with rare_collection():
+    with collect_garbage_rarely():
         try:
             make_app()(arguments, prog_name="epicontrol")
         finally:

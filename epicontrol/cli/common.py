@@ -53,7 +53,7 @@ FiguresOption = Annotated[
 ]
 
 
-def overrides(
+def parse_overrides(
     pairs: Iterable[str] | None, solver: str | None = None, usage: str = "--set horizon=200"
 ) -> dict[str, Any]:
     """Parse KEY=VALUE options into changes to a scenario, by dotted key, and add any `--solver`.
@@ -74,13 +74,13 @@ def overrides(
     return changes if solver is None else {**changes, "solver.name": solver}
 
 
-def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
+def choose_out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
     """Return the folder to write: `--out` if it is given, or else results/<scenario name><suffix>."""
-    from epicontrol.scenario.catalogue import scenario_paths
+    from epicontrol.scenario.catalogue import find_scenario_paths
 
     if out is not None:
         return out.expanduser()
-    if scenario in scenario_paths():
+    if scenario in find_scenario_paths():
         return Path("results", scenario + suffix)
     path = Path(scenario).resolve()
     # Many scenario files are called scenario.toml, so such a file is named after its folder instead.
@@ -90,7 +90,7 @@ def out_folder(out: Path | None, scenario: str, suffix: str = "") -> Path:
     return Path("results", (name or "scenario") + suffix)
 
 
-def beside_or_under_results(out: Path | None, result_or_scenario: str, suffix: str) -> Path:
+def choose_sibling_folder(out: Path | None, result_or_scenario: str, suffix: str) -> Path:
     """Return the folder for an analysis of a result: `--out`, or the result folder's path plus the suffix.
 
     If a scenario is named instead of a result folder, the default is under results/.
@@ -99,27 +99,27 @@ def beside_or_under_results(out: Path | None, result_or_scenario: str, suffix: s
 
     source = Path(result_or_scenario)
     if out is not None or not (source / RECORD).is_file():
-        return out_folder(out, result_or_scenario, suffix)
+        return choose_out_folder(out, result_or_scenario, suffix)
     source = source.resolve() if source.name in ("", "..") else source
     return source.with_name(source.name + suffix)
 
 
 @contextmanager
-def keeping_earlier(folder: Path) -> Iterator[None]:
+def note_old_files_on_failure(folder: Path) -> Iterator[None]:
     """If the block fails, add a note to its error that the folder's files are from an earlier run."""
-    from epicontrol.result.destination import earlier_record
+    from epicontrol.result.destination import read_earlier_record
 
-    earlier = earlier_record(folder)
+    earlier = read_earlier_record(folder)
     try:
         yield
     except (EpicontrolError, KeyboardInterrupt, MemoryError) as error:
-        if earlier is not None and earlier == earlier_record(folder):
+        if earlier is not None and earlier == read_earlier_record(folder):
             error.add_note(f"The files in {folder} are from an earlier run, and were left as they were.")
         raise
 
 
 @contextmanager
-def progress(title: str) -> Iterator[Callable[[str], None]]:
+def show_progress(title: str) -> Iterator[Callable[[str], None]]:
     """Show progress while the block runs, and yield a function that sets the current step's text.
 
     A terminal gets a spinner. Any other stream gets a line every ten seconds.
@@ -132,7 +132,7 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
 
     def format_progress_line() -> str:
         text = f"{title}: {step}" if step else title
-        return printable(f"{text} ({time.monotonic() - began:.0f} s)")
+        return _blank_control_characters(f"{text} ({time.monotonic() - began:.0f} s)")
 
     if sys.stderr.isatty():
         from rich.console import Console
@@ -163,32 +163,36 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
         finished.set()
 
 
-def printable(text: str) -> str:
+def _blank_control_characters(text: str) -> str:
     """Turn control characters, other than newlines, into spaces, so that text cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
-def say(text: str = "", *, err: bool = False) -> None:
+def print_line(text: str = "", *, err: bool = False) -> None:
     """Print text safely, whatever characters it has, and even if the output pipe has been closed."""
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
     try:
-        print(printable(text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+        print(
+            _blank_control_characters(text).encode(encoding, "replace").decode(encoding),
+            file=stream,
+            flush=True,
+        )
     except BrokenPipeError:
         # The pipe's reader, such as `head`, has quit. Output is discarded so that the result is still saved.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def complain(heading: str, error: BaseException, message: str = "") -> None:
+def print_error(heading: str, error: BaseException, message: str = "") -> None:
     """Print a heading, the error or `message` in its place, and the error's notes to standard error."""
-    say("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
+    print_line("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
 
 
 def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
     for note in notes:
-        say(f"Note: {note}")
+        print_line(f"Note: {note}")
     for warning in warnings:
-        say(f"Warning: {warning}")
+        print_line(f"Warning: {warning}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Iterable[int] = ()) -> None:
@@ -202,7 +206,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Ite
     to_right = {*right} | {
         place for row in body for place, cell in enumerate(row) if isinstance(cell, int | float)
     }
-    lines = [[_cell(cell) for cell in row] for row in (header, *body)]
+    lines = [[_format_cell(cell) for cell in row] for row in (header, *body)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:
@@ -210,17 +214,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], right: Ite
         cells = (
             gaps[place] + cell if place in to_right else cell + gaps[place] for place, cell in enumerate(line)
         )
-        say("  ".join(cells).rstrip())
+        print_line("  ".join(cells).rstrip())
 
 
 def print_frame(frame: "pd.DataFrame") -> None:
     print_table(list(frame.columns), frame.itertuples(index=False, name=None))
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     """Write a value as one line of text for a printed table. A missing value becomes ""."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e6 <= abs(value) < 1e13 else f"{value:,.7g}"
-    return printable(str(value)).replace("\n", " ")
+    return _blank_control_characters(str(value)).replace("\n", " ")

@@ -10,19 +10,19 @@ from epicontrol.cli.common import (
     FiguresOption,
     OutOption,
     SetOption,
-    keeping_earlier,
-    overrides,
+    note_old_files_on_failure,
+    parse_overrides,
     print_frame,
-    progress,
-    say,
+    print_line,
+    show_progress,
 )
 
 
 def register(app: typer.Typer) -> None:
-    app.command("compare")(compare)
+    app.command("compare")(compare_results)
 
 
-def compare(
+def compare_results(
     items: Annotated[
         list[str], typer.Argument(metavar="A B ...", help="Result folders, or scenarios to solve.")
     ],
@@ -36,12 +36,12 @@ def compare(
 
     folder = out.expanduser() if out else Path("results", "compare")
     check_writable(folder, analysis.KIND, analysis.FILES)
-    with keeping_earlier(folder), progress("Comparing") as report:
-        comparison = analysis.compare(*items, overrides=overrides(pairs), progress=report)
+    with note_old_files_on_failure(folder), show_progress("Comparing") as report:
+        comparison = analysis.compare(*items, overrides=parse_overrides(pairs), progress=report)
         report("writing the comparison")
         comparison.save(folder, figures.value)
     print_frame(comparison.table)
-    say()
+    print_line()
     for warning in comparison.warnings:
-        say(f"Warning: {warning}")
-    say(f"Written to {folder}.")
+        print_line(f"Warning: {warning}")
+    print_line(f"Written to {folder}.")

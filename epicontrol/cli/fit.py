@@ -10,20 +10,20 @@ from epicontrol.cli.common import (
     OutOption,
     ScenarioArgument,
     SetOption,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    parse_overrides,
     print_frame,
-    say,
+    print_line,
 )
-from epicontrol.cli.run import deliver, print_tables
+from epicontrol.cli.run import load_compute_and_save, print_tables
 
 
 def register(app: typer.Typer) -> None:
-    app.command("fit")(fit)
-    app.command("backtest")(backtest)
+    app.command("fit")(fit_parameters)
+    app.command("backtest")(backtest_forecasts)
 
 
-def fit(
+def fit_parameters(
     scenario: ScenarioArgument,
     pairs: SetOption = None,
     out: OutOption = None,
@@ -31,31 +31,31 @@ def fit(
 ) -> None:
     """Estimate parameters and past interventions from the data in [fit]."""
     import epicontrol as ec
-    from epicontrol.present.sections import word_table
+    from epicontrol.present.sections import make_readable_table
 
-    folder = out_folder(out, scenario, "-fit")
+    folder = choose_out_folder(out, scenario, "-fit")
 
     def print_estimates(result: ec.Result) -> None:
-        say(f"{result.run['scenario']}: {result.run['description']}. Intervals are 95%.\n")
+        print_line(f"{result.run['scenario']}: {result.run['description']}. Intervals are 95%.\n")
         print_frame(result.tables["fit"])
-        say()
+        print_line()
         if "fit_forecast" in result.tables:
-            say("The weeks ahead, if nothing is changed. Intervals are 90%.\n")
-            print_frame(word_table(result, "fit_forecast"))
-            say()
+            print_line("The weeks ahead, if nothing is changed. Intervals are 90%.\n")
+            print_frame(make_readable_table(result, "fit_forecast"))
+            print_line()
 
-    deliver(
+    load_compute_and_save(
         lambda loaded, report: ec.fit(loaded, progress=report),
         scenario,
-        overrides(pairs),
+        parse_overrides(pairs),
         folder,
         figures,
         print_estimates,
     )
-    say(f"To plan onward: epicontrol run {folder / 'scenario.toml'}")
+    print_line(f"To plan onward: epicontrol run {folder / 'scenario.toml'}")
 
 
-def backtest(
+def backtest_forecasts(
     scenario: ScenarioArgument,
     every: Annotated[int, typer.Option(metavar="DAYS", help="The time between origins.")] = 14,
     first: Annotated[int, typer.Option(metavar="DAYS", help="From the first row to the first origin.")] = 28,
@@ -67,14 +67,14 @@ def backtest(
     import epicontrol as ec
 
     def print_scores(result: ec.Result) -> None:
-        say(f"{result.run['scenario']}: {result.run['description']}.\n")
+        print_line(f"{result.run['scenario']}: {result.run['description']}.\n")
         print_tables(result, "backtest_scores")
 
-    deliver(
+    load_compute_and_save(
         lambda loaded, report: ec.backtest(loaded, every=every, first=first, progress=report),
         scenario,
-        overrides(pairs),
-        out_folder(out, scenario, "-backtest"),
+        parse_overrides(pairs),
+        choose_out_folder(out, scenario, "-backtest"),
         figures,
         print_scores,
     )

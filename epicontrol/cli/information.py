@@ -6,28 +6,28 @@ from typing import Annotated
 
 import typer
 
-from epicontrol.cli.common import overrides, print_table, say
+from epicontrol.cli.common import parse_overrides, print_line, print_table
 
 
 def register(app: typer.Typer) -> None:
     app.command("list")(list_scenarios)
-    app.command("countries")(countries)
-    app.command("solvers")(solvers)
-    app.command("inspect")(inspect)
-    app.command("new")(new)
+    app.command("countries")(list_countries)
+    app.command("solvers")(show_solvers)
+    app.command("inspect")(inspect_data_file)
+    app.command("new")(write_starter_files)
 
 
 def list_scenarios() -> None:
     """List the bundled scenarios."""
-    from epicontrol.scenario.catalogue import descriptions
+    from epicontrol.scenario.catalogue import read_scenario_descriptions
 
-    described = descriptions()
+    described = read_scenario_descriptions()
     width = max(map(len, described))
     for name, description in described.items():
-        say(f"{name:<{width}}  {description}".rstrip())
+        print_line(f"{name:<{width}}  {description}".rstrip())
 
 
-def countries() -> None:
+def list_countries() -> None:
     """List the countries that the key `country` takes."""
     from epicontrol.scenario import countries as bundled
 
@@ -39,23 +39,23 @@ def countries() -> None:
             f"{each.beds_per_1000:.2f}" if each.beds_per_1000 else "",
             str(each.beds_year or ""),
         ]
-        for each in sorted(bundled.countries().values(), key=lambda each: each.name)
+        for each in sorted(bundled.read_countries().values(), key=lambda each: each.name)
     ]
     print_table(
         ["Code", "Country", "People in 2020", "Beds per 1,000", "Year of the beds"], rows, right=(2, 3, 4)
     )
-    say("\nThe beds are hospital beds of all kinds.")
+    print_line("\nThe beds are hospital beds of all kinds.")
 
 
-def solvers() -> None:
+def show_solvers() -> None:
     """Show which solvers are installed, and how to get the others."""
-    from epicontrol.solvers.installed import inventory
+    from epicontrol.solvers.installed import list_solvers
 
-    print_table(["Solver", "Methods", "Version"], inventory())
-    say("\nUnder collocation, any other solver that Pyomo can run may be named too.")
+    print_table(["Solver", "Methods", "Version"], list_solvers())
+    print_line("\nUnder collocation, any other solver that Pyomo can run may be named too.")
 
 
-def inspect(
+def inspect_data_file(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV or xlsx table.")],
     pairs: Annotated[
         list[str] | None,
@@ -63,18 +63,22 @@ def inspect(
     ] = None,
 ) -> None:
     """Show how a data file is understood."""
-    from epicontrol.scenario.layers import folder_opener, nested
-    from epicontrol.tables.describe import describe
+    from epicontrol.scenario.layers import make_folder_opener, nest_dotted_keys
+    from epicontrol.tables.describe import describe_file
     from epicontrol.tables.source import DataFile
 
-    opened = folder_opener(Path())(str(file))
-    say(describe(DataFile(opened.name, opened.content, nested(overrides(pairs)))))
+    opened = make_folder_opener(Path())(str(file))
+    print_line(describe_file(DataFile(opened.name, opened.content, nest_dotted_keys(parse_overrides(pairs)))))
 
 
-def new(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the files.")]) -> None:
+def write_starter_files(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the files.")],
+) -> None:
     """Write a working model and scenario to start your own from."""
     from epicontrol.scenario import catalogue
 
     scenario = catalogue.new(folder.expanduser())
-    say(f"Wrote {', '.join(catalogue.FILES)} in {folder}. The values are illustrative: put in your own.")
-    say(f"Solve it with: epicontrol run {shlex.quote(scenario.as_posix())}")
+    print_line(
+        f"Wrote {', '.join(catalogue.STARTER_FILES)} in {folder}. The values are illustrative: put in your own."
+    )
+    print_line(f"Solve it with: epicontrol run {shlex.quote(scenario.as_posix())}")

@@ -10,12 +10,12 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    keeping_earlier,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    note_old_files_on_failure,
+    parse_overrides,
     print_frame,
-    progress,
-    say,
+    print_line,
+    show_progress,
 )
 
 if TYPE_CHECKING:
@@ -27,11 +27,11 @@ _CAPACITY = "table of capacities", "capacity.csv"
 
 
 def register(app: typer.Typer) -> None:
-    app.command("prices")(prices)
-    app.command("capacity")(capacity)
+    app.command("prices")(show_shadow_prices)
+    app.command("capacity")(find_smallest_capacity)
 
 
-def prices(
+def show_shadow_prices(
     item: Annotated[str, typer.Argument(metavar="SCENARIO", help="A result folder, or a scenario to solve.")],
     pairs: SetOption = None,
     solver: SolverOption = None,
@@ -41,33 +41,33 @@ def prices(
     import epicontrol as ec
     from epicontrol.result.folder import is_result_folder
 
-    folder = _checked(out_folder(out, item, "-prices"), *_PRICES)
-    with keeping_earlier(folder), progress(item) as report:
+    folder = _require_writable(choose_out_folder(out, item, "-prices"), *_PRICES)
+    with note_old_files_on_failure(folder), show_progress(item) as report:
         source = ec.read(item) if is_result_folder(item) else item
-        table = ec.prices(source, overrides(pairs, solver), progress=report)
+        table = ec.prices(source, parse_overrides(pairs, solver), progress=report)
     if table.empty:
-        say("There are no prices: they need a cap or a budget, and a policy that was optimised.")
+        print_line("There are no prices: they need a cap or a budget, and a policy that was optimised.")
     else:
         print_frame(table.drop(columns="meaning"))
-        say("\n" + "\n".join(table["meaning"]))
-    _write(table, folder, *_PRICES)
+        print_line("\n" + "\n".join(table["meaning"]))
+    _write_table(table, folder, *_PRICES)
 
 
-def capacity(
+def find_smallest_capacity(
     scenario: ScenarioArgument, pairs: SetOption = None, solver: SolverOption = None, out: OutOption = None
 ) -> None:
     """Find the smallest capacity that an allowed policy can meet."""
     import epicontrol as ec
 
-    folder = _checked(out_folder(out, scenario, "-capacity"), *_CAPACITY)
-    with keeping_earlier(folder), progress(scenario) as report:
-        table = ec.smallest_capacity(scenario, overrides(pairs, solver), progress=report)
+    folder = _require_writable(choose_out_folder(out, scenario, "-capacity"), *_CAPACITY)
+    with note_old_files_on_failure(folder), show_progress(scenario) as report:
+        table = ec.smallest_capacity(scenario, parse_overrides(pairs, solver), progress=report)
     print_frame(table)
-    say()
-    _write(table, folder, *_CAPACITY)
+    print_line()
+    _write_table(table, folder, *_CAPACITY)
 
 
-def _checked(folder: Path, kind: str, file_name: str) -> Path:
+def _require_writable(folder: Path, kind: str, file_name: str) -> Path:
     """Return the folder, after checking that this command may write its table there."""
     from epicontrol.result.destination import check_writable
 
@@ -75,11 +75,11 @@ def _checked(folder: Path, kind: str, file_name: str) -> Path:
     return folder
 
 
-def _write(table: "pd.DataFrame", folder: Path, kind: str, file_name: str) -> None:
+def _write_table(table: "pd.DataFrame", folder: Path, kind: str, file_name: str) -> None:
     """Write the table as a CSV file in the output folder, whole or not at all, and print its path."""
-    from epicontrol.result.destination import writing
+    from epicontrol.result.destination import write_folder_atomically
     from epicontrol.tables.export import write_csv
 
-    with writing(folder, kind) as staged:
+    with write_folder_atomically(folder, kind) as staged:
         write_csv(table, staged / file_name)
-    say(f"Written to {folder / file_name}.")
+    print_line(f"Written to {folder / file_name}.")

@@ -11,17 +11,17 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    parse_overrides,
 )
-from epicontrol.cli.run import deliver, print_tables
+from epicontrol.cli.run import load_compute_and_save, print_tables
 
 
 def register(app: typer.Typer) -> None:
-    app.command("replan")(replan)
+    app.command("replan")(simulate_replanning)
 
 
-def replan(
+def simulate_replanning(
     scenario: ScenarioArgument,
     truth: Annotated[
         list[str] | None,
@@ -45,11 +45,14 @@ def replan(
     """
     import epicontrol as ec
 
-    folder, differences = out_folder(out, scenario, "-replan"), overrides(truth, usage="--truth r0=3.63")
-    deliver(
+    folder, differences = (
+        choose_out_folder(out, scenario, "-replan"),
+        parse_overrides(truth, usage="--truth r0=3.63"),
+    )
+    load_compute_and_save(
         lambda loaded, report: ec.replan(loaded, truth=differences, every=every, progress=report),
         scenario,
-        overrides(pairs, solver),
+        parse_overrides(pairs, solver),
         folder,
         figures,
         show=lambda result: print_tables(result, "replan", "replan_estimates"),

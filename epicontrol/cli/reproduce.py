@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from epicontrol.cli.common import print_table, progress, say
+from epicontrol.cli.common import print_line, print_table, show_progress
 from epicontrol.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
-    app.command("reproduce")(reproduce)
+    app.command("reproduce")(reproduce_studies)
 
 
-def reproduce(
+def reproduce_studies(
     study: Annotated[
         str | None, typer.Argument(metavar="[STUDY]", help="Such as bonnans2020. By default, all.")
     ] = None,
@@ -30,17 +30,17 @@ def reproduce(
 
     header = ",".join(analysis.COLUMNS)
     if out is not None:
-        _check_file(out, header)
-    with progress("Reproducing") as report:
+        _check_csv_destination(out, header)
+    with show_progress("Reproducing") as report:
         table = analysis.reproduce(study, progress=report)
     for name, rows in table.groupby("study", sort=False):
         _print_study(name, rows)
     failed = int((~table["passed"]).sum())
-    say(f"{failed} of {len(table)} rows fail." if failed else f"None of the {len(table)} rows fails.")
+    print_line(f"{failed} of {len(table)} rows fail." if failed else f"None of the {len(table)} rows fails.")
     if out is not None:
-        _check_file(out, header)
-        _write_file(table, out)
-        say(f"Written to {out}.")
+        _check_csv_destination(out, header)
+        _write_csv_atomically(table, out)
+        print_line(f"Written to {out}.")
     raise typer.Exit(1 if failed else 0)
 
 
@@ -54,18 +54,18 @@ def _print_study(study: str, table: "pd.DataFrame") -> None:
         difference = "" if math.isnan(row.difference) else difference
         verdict = row.verdict + (f" [{notes[row.note]}]" if row.note else "")
         lines.append([row.case, row.quantity, row.source, row.reference, row.ours, difference, verdict])
-    say(f"{study}\n")
+    print_line(f"{study}\n")
     print_table(
         ["Case", "Quantity", "Source", "Reference", "Ours", "Difference", "Verdict"], lines, right=[5]
     )
-    say()
+    print_line()
     for note, mark in notes.items():
-        say(f"[{mark}] {note}")
+        print_line(f"[{mark}] {note}")
     if notes:
-        say()
+        print_line()
 
 
-def _check_file(path: Path, header: str) -> None:
+def _check_csv_destination(path: Path, header: str) -> None:
     """Refuse an output path that cannot be written, or that holds anything but this command's earlier table.
 
     An earlier table is recognised by its header line.
@@ -77,7 +77,7 @@ def _check_file(path: Path, header: str) -> None:
         raise InputError(f"{path}: exists, and is not an earlier table of this command. Choose another name.")
 
 
-def _write_file(table: "pd.DataFrame", path: Path) -> None:
+def _write_csv_atomically(table: "pd.DataFrame", path: Path) -> None:
     """Write the table to a temporary CSV file and move it into place, so that none is left half-written."""
     from epicontrol.tables.export import write_csv
 

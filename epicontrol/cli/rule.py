@@ -12,22 +12,22 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    parse_overrides,
+    print_line,
     print_remarks,
-    say,
 )
-from epicontrol.cli.run import deliver, print_tables
+from epicontrol.cli.run import load_compute_and_save, print_tables
 
 if TYPE_CHECKING:
     from epicontrol.api.result import Result
 
 
 def register(app: typer.Typer) -> None:
-    app.command("rule")(rule)
+    app.command("rule")(design_alert_rule)
 
 
-def rule(
+def design_alert_rule(
     scenario: ScenarioArgument,
     policy: Annotated[
         Path | None,
@@ -47,21 +47,21 @@ def rule(
 ) -> None:
     """Design alert levels that follow an observed series, as the scenario's [rule] describes."""
     import epicontrol as ec
-    from epicontrol.present.analyses.rule import announce_level
+    from epicontrol.present.analyses.rule import describe_todays_level
 
-    changes = ({"rule.observations": observations} if observations else {}) | overrides(pairs, solver)
+    changes = ({"rule.observations": observations} if observations else {}) | parse_overrides(pairs, solver)
     if policy and observations and out is None:
         result = ec.rule(scenario, changes, policy=policy)
-        say(announce_level(result))
+        print_line(describe_todays_level(result))
         settings = result._loaded.settings.rule
         if settings and settings.observations:
             print_remarks(settings.observations.notes, settings.observations.warnings)
         return
-    deliver(
+    load_compute_and_save(
         lambda loaded, report: ec.rule(loaded, policy=policy, progress=report),
         scenario,
         changes,
-        out_folder(out, scenario, "-rule-tested" if policy else "-rule"),
+        choose_out_folder(out, scenario, "-rule-tested" if policy else "-rule"),
         figures,
         show=_print_rule,
     )
@@ -69,7 +69,7 @@ def rule(
 
 def _print_rule(result: "Result") -> None:
     """Print an alert rule's levels, its comparison with plans, and the sentences that describe it."""
-    from epicontrol.present.analyses.rule import announce_rule
+    from epicontrol.present.analyses.rule import describe_alert_rule
 
     print_tables(result, "rule", "rule_comparison")
-    say("\n".join(announce_rule(result)) + "\n")
+    print_line("\n".join(describe_alert_rule(result)) + "\n")

@@ -18,26 +18,26 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    keeping_earlier,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    note_old_files_on_failure,
+    parse_overrides,
+    print_line,
     print_remarks,
     print_table,
-    progress,
-    say,
+    show_progress,
 )
 
 if TYPE_CHECKING:
-    from epicontrol.api.result import Result, Writer
+    from epicontrol.api.result import Result, ResultWriter
     from epicontrol.scenario.scenario import LoadedScenario
 
 
 def register(app: typer.Typer) -> None:
-    app.command("run")(run)
-    app.command("simulate")(simulate)
+    app.command("run")(solve_scenario)
+    app.command("simulate")(simulate_policy)
 
 
-def run(
+def solve_scenario(
     scenario: ScenarioArgument,
     pairs: SetOption = None,
     solver: SolverOption = None,
@@ -45,19 +45,22 @@ def run(
     figures: FiguresOption = FigureFormat.png,
 ) -> None:
     """Find the best policy, check it, and write the result folder."""
-    folder = out_folder(out, scenario)
-    with _loaded(scenario, overrides(pairs, solver), folder) as loaded, _writer(scenario, figures) as writer:
+    folder = choose_out_folder(out, scenario)
+    with (
+        _load_and_check_destination(scenario, parse_overrides(pairs, solver), folder) as loaded,
+        _open_result_writer(scenario, figures) as writer,
+    ):
         from epicontrol.api.solve import solve_problem
-        from epicontrol.problem.problem import prepare
+        from epicontrol.problem.problem import prepare_problem
 
-        with progress(scenario) as report:
-            problem = prepare(loaded, solving=True)
-            writer.expect_result_of(problem)
+        with show_progress(scenario) as report:
+            problem = prepare_problem(loaded, solving=True)
+            writer.prepare_for_problem(problem)
             result = solve_problem(problem, progress=report)
-        _show_and_write(result, scenario, folder, writer, print_result)
+        _show_and_write(result, scenario, folder, writer, _print_result)
 
 
-def simulate(
+def simulate_policy(
     scenario: ScenarioArgument,
     policy: Annotated[
         Path | None,
@@ -70,11 +73,17 @@ def simulate(
     """Show the outcome of a given policy. A broken cap is reported, and is no failure."""
     import epicontrol as ec
 
-    folder = out_folder(out, scenario, "-simulated")
-    deliver(lambda loaded, _: ec.simulate(loaded, policy=policy), scenario, overrides(pairs), folder, figures)
+    folder = choose_out_folder(out, scenario, "-simulated")
+    load_compute_and_save(
+        lambda loaded, _: ec.simulate(loaded, policy=policy),
+        scenario,
+        parse_overrides(pairs),
+        folder,
+        figures,
+    )
 
 
-def deliver(
+def load_compute_and_save(
     work: Callable[["LoadedScenario", Callable[[str], None]], "Result"],
     scenario: str,
     changes: dict[str, Any],
@@ -86,11 +95,11 @@ def deliver(
 
     The folder is checked first, so that no work is wasted on a result that cannot be written.
     """
-    with _loaded(scenario, changes, folder) as loaded:
-        shown_and_saved(partial(work, loaded), scenario, folder, figures, show or print_result)
+    with _load_and_check_destination(scenario, changes, folder) as loaded:
+        compute_and_save(partial(work, loaded), scenario, folder, figures, show or _print_result)
 
 
-def shown_and_saved(
+def compute_and_save(
     work: Callable[[Callable[[str], None]], "Result"],
     title: str,
     folder: Path,
@@ -98,84 +107,88 @@ def shown_and_saved(
     show: Callable[["Result"], None],
 ) -> None:
     """Call `work` to get a result while showing its progress, then print the result and write its folder."""
-    with _writer(title, figures) as writer:
-        with progress(title) as report:
+    with _open_result_writer(title, figures) as writer:
+        with show_progress(title) as report:
             result = work(report)
         _show_and_write(result, title, folder, writer, show)
 
 
 @contextmanager
-def _loaded(scenario: str, changes: dict[str, Any], folder: Path) -> Iterator["LoadedScenario"]:
+def _load_and_check_destination(
+    scenario: str, changes: dict[str, Any], folder: Path
+) -> Iterator["LoadedScenario"]:
     """Load a scenario with its changes, and check that the result folder can be written.
 
     If the block fails, its error says whether the folder still holds an earlier run's files.
     """
     from epicontrol.result.folder import check_destination
-    from epicontrol.scenario.bundle import to_files
+    from epicontrol.scenario.bundle import pack_scenario
     from epicontrol.scenario.scenario import load_scenario
 
-    with keeping_earlier(folder):
+    with note_old_files_on_failure(folder):
         loaded = load_scenario(scenario, changes)
-        check_destination(folder, to_files(loaded))
+        check_destination(folder, pack_scenario(loaded))
         yield loaded
 
 
 @contextmanager
-def _writer(title: str, figures: FigureFormat) -> Iterator["Writer"]:
+def _open_result_writer(title: str, figures: FigureFormat) -> Iterator["ResultWriter"]:
     """Yield a writer of result folders, with a process that gets ready to draw the figures meanwhile."""
-    from epicontrol.present.painting import waiting_painter
+    from epicontrol.present.painting import start_figure_process
 
-    with waiting_painter(figures.value, title.partition("/")[0]) as painter:
+    with start_figure_process(figures.value, title.partition("/")[0]) as painter:
         # The engine is imported only now, so that it loads while the child process loads Matplotlib.
-        from epicontrol.api.result import Writer
+        from epicontrol.api.result import ResultWriter
 
-        with Writer(figures.value, painter) as writer:
+        with ResultWriter(figures.value, painter) as writer:
             yield writer
 
 
 def _show_and_write(
-    result: "Result", title: str, folder: Path, writer: "Writer", show: Callable[["Result"], None]
+    result: "Result", title: str, folder: Path, writer: "ResultWriter", show: Callable[["Result"], None]
 ) -> None:
     """Print a result with its notes and warnings, write its folder, and say where that is."""
     show(result)
     print_remarks(result.run["notes"], result.warnings)
-    with progress(title) as report:
+    with show_progress(title) as report:
         report("writing the result")
         writer.write(result, folder)
     page = folder / "report.html"
-    say(f"Written to {folder}." + (f" Open {page} to see it." if page.is_file() else ""))
+    print_line(f"Written to {folder}." + (f" Open {page} to see it." if page.is_file() else ""))
 
 
-def print_result(result: "Result") -> None:
+def _print_result(result: "Result") -> None:
     """Print a result's summary beside no intervention, any ensemble tables, and how the policy was found."""
     from epicontrol.present import words
-    from epicontrol.present.view import View
+    from epicontrol.present.view import ResultView
 
-    view = View(result)
-    say(": ".join(filter(None, [result.run["scenario"], result.run.get("description")])) + "\n")
-    rows, _ = words.outcome(view)
+    view = ResultView(result)
+    print_line(": ".join(filter(None, [result.run["scenario"], result.run.get("description")])) + "\n")
+    rows, _ = words.tabulate_outcome(view)
     sides, lines = view.outcome_headings, []
     for row in rows:
-        values = [row.value, row.baseline] if view.intervenes else [row.value]
+        values = [row.value, row.baseline] if view.has_intervention else [row.value]
         lines.append([f"  {row.label}" if row.detail else row.label, *values, row.unit])
     print_table(["", *sides, "Unit"], lines, right=range(1, 1 + len(sides)))
-    say()
+    print_line()
     print_tables(result, "members", "risk")
-    say(words.provenance(view))
+    print_line(words.describe_provenance(view))
 
 
 def print_tables(result: "Result", *names: str) -> None:
     """Print those of the named analysis tables that the result has, worded as in its report."""
-    from epicontrol.present.sections import find_section, word_table
-    from epicontrol.present.view import number
+    from epicontrol.present.sections import find_section, make_readable_table
+    from epicontrol.present.view import format_number
 
     for name in names:
         if name not in result.tables:
             continue
-        table = word_table(result, name)
-        say(f"{find_section(name).title}\n")
-        cells = [[number(cell) if isinstance(cell, float) else cell for cell in row] for row in table.values]
+        table = make_readable_table(result, name)
+        print_line(f"{find_section(name).title}\n")
+        cells = [
+            [format_number(cell) if isinstance(cell, float) else cell for cell in row] for row in table.values
+        ]
         print_table(
             list(table), cells, [place for place, kind in enumerate(table.dtypes) if kind.kind == "f"]
         )
-        say()
+        print_line()

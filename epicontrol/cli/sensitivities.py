@@ -11,21 +11,21 @@ from epicontrol.cli.common import (
     OutOption,
     SetOption,
     SolverOption,
-    beside_or_under_results,
-    keeping_earlier,
-    overrides,
+    choose_sibling_folder,
+    note_old_files_on_failure,
+    parse_overrides,
     print_frame,
-    say,
+    print_line,
 )
-from epicontrol.cli.run import shown_and_saved
+from epicontrol.cli.run import compute_and_save
 from epicontrol.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
-    app.command("sensitivities")(sensitivities)
+    app.command("sensitivities")(show_sensitivities)
 
 
-def sensitivities(
+def show_sensitivities(
     result: Annotated[
         str, typer.Argument(metavar="SCENARIO", help="A scenario to solve, or a result folder.")
     ],
@@ -39,18 +39,18 @@ def sensitivities(
     from epicontrol.analysis.sensitivities import TABLE, with_sensitivities
     from epicontrol.result.folder import check_destination, is_result_folder
 
-    folder, changes = beside_or_under_results(out, result, "-sensitivities"), overrides(pairs, solver)
+    folder, changes = choose_sibling_folder(out, result, "-sensitivities"), parse_overrides(pairs, solver)
     check_destination(folder)
     if changes and is_result_folder(result):
         raise InputError(f"{', '.join(changes)}: cannot be changed in a result that is already solved.")
 
     def print_sensitivities(analysed: ec.Result) -> None:
-        say(f"{analysed.run['scenario']}: the optimal objective is {analysed.objective:.7g}.\n")
+        print_line(f"{analysed.run['scenario']}: the optimal objective is {analysed.objective:.7g}.\n")
         print_frame(analysed.tables[TABLE])
-        say()
+        print_line()
 
-    with keeping_earlier(folder):
+    with note_old_files_on_failure(folder):
         source = Path(result) if is_result_folder(result) else ec.load(result, changes)
-        shown_and_saved(
+        compute_and_save(
             lambda report: with_sensitivities(source, report), result, folder, figures, print_sensitivities
         )

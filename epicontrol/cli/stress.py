@@ -8,18 +8,18 @@ import typer
 from epicontrol.cli.common import (
     FigureFormat,
     FiguresOption,
-    beside_or_under_results,
-    keeping_earlier,
-    overrides,
+    choose_sibling_folder,
+    note_old_files_on_failure,
+    parse_overrides,
 )
-from epicontrol.cli.run import print_tables, shown_and_saved
+from epicontrol.cli.run import compute_and_save, print_tables
 
 
 def register(app: typer.Typer) -> None:
-    app.command("stress")(stress)
+    app.command("stress")(stress_test_policy)
 
 
-def stress(
+def stress_test_policy(
     result: Annotated[str, typer.Argument(metavar="RESULT", help="A result folder, or a scenario to solve.")],
     pairs: Annotated[
         list[str] | None,
@@ -56,13 +56,13 @@ def stress(
     import epicontrol as ec
     from epicontrol.result.folder import check_destination
 
-    folder = beside_or_under_results(out, result, "-stress")
+    folder = choose_sibling_folder(out, result, "-stress")
     check_destination(folder)
-    with keeping_earlier(folder):
-        shown_and_saved(
+    with note_old_files_on_failure(folder):
+        compute_and_save(
             lambda report: ec.stress(
                 result,
-                overrides(pairs),
+                parse_overrides(pairs),
                 delay=delay,
                 compliance=compliance,
                 stochastic=stochastic,

@@ -16,18 +16,18 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    parse_overrides,
     print_frame,
-    progress,
-    say,
+    print_line,
+    show_progress,
 )
 from epicontrol.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-VaryOption = Annotated[
+_VaryOption = Annotated[
     list[str] | None,
     typer.Option(
         "--vary",
@@ -35,48 +35,48 @@ VaryOption = Annotated[
         help="A list V1,V2,... or a range FIRST:LAST:COUNT or FIRST:LAST:COUNT:log. Repeatable.",
     ),
 ]
-WorkersOption = Annotated[
+_WorkersOption = Annotated[
     int | None, typer.Option("--workers", metavar="N", help="Processes to use. By default, one a core.")
 ]
-SchedulerOption = Annotated[
+_SchedulerOption = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 ]
 
 
 def register(app: typer.Typer) -> None:
-    app.command("sweep")(sweep)
-    app.command("pareto")(pareto)
+    app.command("sweep")(run_sweep)
+    app.command("pareto")(trace_pareto_front)
 
 
-def sweep(
+def run_sweep(
     scenario: ScenarioArgument,
-    vary: VaryOption = None,
+    vary: _VaryOption = None,
     pairs: SetOption = None,
     solver: SolverOption = None,
     out: OutOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
+    workers: _WorkersOption = None,
+    scheduler: _SchedulerOption = None,
 ) -> None:
     """Solve a scenario for every combination of values. The same command resumes."""
     if not vary:
         raise InputError("sweep needs --vary KEY=V1,V2,..., such as --vary horizon=100,200.")
     from epicontrol.analysis import sweep as analysis
 
-    axes, folder = varied(vary), out_folder(out, scenario, "-sweep")
-    with resumable(), progress("Sweeping") as report:
+    axes, folder = parse_vary_options(vary), choose_out_folder(out, scenario, "-sweep")
+    with _explain_resuming_if_interrupted(), show_progress("Sweeping") as report:
         table = analysis.sweep(
             scenario,
             axes,
-            overrides(pairs, solver),
+            parse_overrides(pairs, solver),
             out=folder,
             workers=workers,
             scheduler=scheduler,
             progress=report,
         )
-    conclude(table, [*axes, "status", "objective"], folder / analysis.TABLE)
+    _print_sweep_outcome(table, [*axes, "status", "objective"], folder / analysis.TABLE)
 
 
-def pareto(
+def trace_pareto_front(
     scenario: ScenarioArgument,
     parts: Annotated[
         str | None,
@@ -85,24 +85,24 @@ def pareto(
     points: Annotated[
         int | None, typer.Option("--points", metavar="N", help="Points to solve. By default, 13.")
     ] = None,
-    vary: VaryOption = None,
+    vary: _VaryOption = None,
     pairs: SetOption = None,
     solver: SolverOption = None,
     out: OutOption = None,
     figures: FiguresOption = FigureFormat.png,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
+    workers: _WorkersOption = None,
+    scheduler: _SchedulerOption = None,
 ) -> None:
     """Trace the trade-off between two parts of the cost."""
     from epicontrol.analysis.sweep import pareto as analysis
 
-    folder = out_folder(out, scenario, "-pareto")
-    with resumable(), progress("Tracing the front") as report:
+    folder = choose_out_folder(out, scenario, "-pareto")
+    with _explain_resuming_if_interrupted(), show_progress("Tracing the front") as report:
         front = analysis.pareto(
             scenario,
-            overrides(pairs, solver),
+            parse_overrides(pairs, solver),
             parts=None if parts is None else [part.strip() for part in parts.split(",")],
-            vary=varied(vary) if vary else None,
+            vary=parse_vary_options(vary) if vary else None,
             points=points,
             out=folder,
             figure_format=figures.value,
@@ -110,11 +110,11 @@ def pareto(
             scheduler=scheduler,
             progress=report,
         )
-    conclude(front.table, list(front._brief()), folder / analysis.TABLE)
+    _print_sweep_outcome(front.table, list(front._select_main_columns()), folder / analysis.TABLE)
 
 
 @contextmanager
-def resumable() -> Iterator[None]:
+def _explain_resuming_if_interrupted() -> Iterator[None]:
     """If the user interrupts the block, add a note that the same command resumes the sweep."""
     try:
         yield
@@ -123,25 +123,25 @@ def resumable() -> Iterator[None]:
         raise
 
 
-def conclude(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
+def _print_sweep_outcome(table: "pd.DataFrame", columns: list[str], path: Path) -> None:
     """Print these columns of a sweep's table and any failures. Exit with 1 if a point is not verified."""
     brief = table[columns].astype(object)
     print_frame(brief.where(brief.notna(), None))
-    say()
+    print_line()
     failed = table[table["status"] != "verified"]
     for reason in failed["reason"].unique():
-        say(f"Not solved: {reason}", err=True)
+        print_line(f"Not solved: {reason}", err=True)
     if warned := int((table["warnings"] != "").sum()):
-        say(f"Warning: see the warnings column for {warned} of the points.")
-    say(f"{len(table) - len(failed)} of {len(table)} points verified. Written to {path}.")
+        print_line(f"Warning: see the warnings column for {warned} of the points.")
+    print_line(f"{len(table) - len(failed)} of {len(table)} points verified. Written to {path}.")
     report = path.with_name("report.html")
     if report.exists():
-        say(f"Open {report} to move through the points and their policies.")
+        print_line(f"Open {report} to move through the points and their policies.")
     if len(failed):
         raise typer.Exit(1)
 
 
-def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
+def parse_vary_options(pairs: Iterable[str]) -> dict[str, list[Any]]:
     """Parse the `--vary KEY=VALUES` options into a list of values by key. Report all mistakes together."""
     axes, mistakes = {}, []
     for pair in pairs:
@@ -151,7 +151,7 @@ def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
                 raise InputError("write KEY=V1,V2,..., such as --vary horizon=100,200.")
             if key in axes:
                 raise InputError("this key is varied twice.")
-            axes[key] = _values(text)
+            axes[key] = _parse_value_list(text)
         except InputError as error:
             mistakes.append(f"--vary {pair}: {error}")
     if mistakes:
@@ -159,7 +159,7 @@ def varied(pairs: Iterable[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def _values(text: str) -> list[Any]:
+def _parse_value_list(text: str) -> list[Any]:
     """Parse comma-separated TOML values, and expand each FIRST:LAST:COUNT range among them."""
     from epicontrol.scenario.layers import parse_value
 
@@ -175,13 +175,13 @@ def _values(text: str) -> list[Any]:
             item, begin = text[begin : mark.start()].strip(), mark.end()
             if not item:
                 raise InputError("a value is missing beside a comma.")
-            values += _range(item) if re.match(r"[-+.\d][-+.\deE_ ]*:", item) else [parse_value(item)]
+            values += _parse_range(item) if re.match(r"[-+.\d][-+.\deE_ ]*:", item) else [parse_value(item)]
     if depth:
         raise InputError("its brackets do not match.")
     return values
 
 
-def _range(text: str) -> list[float]:
+def _parse_range(text: str) -> list[float]:
     """Expand FIRST:LAST:COUNT into evenly spaced numbers, on a logarithmic scale if it ends in ":log"."""
     import numpy as np
 

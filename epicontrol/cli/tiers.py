@@ -12,18 +12,18 @@ from epicontrol.cli.common import (
     ScenarioArgument,
     SetOption,
     SolverOption,
-    out_folder,
-    overrides,
+    choose_out_folder,
+    parse_overrides,
 )
-from epicontrol.cli.run import deliver
+from epicontrol.cli.run import load_compute_and_save
 from epicontrol.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
-    app.command("tiers")(tiers)
+    app.command("tiers")(find_tiered_policy)
 
 
-def tiers(
+def find_tiered_policy(
     scenario: ScenarioArgument,
     levels: Annotated[str, typer.Option(metavar="L1,L2,...", help="The values that the control may take.")],
     control: Annotated[
@@ -45,12 +45,12 @@ def tiers(
         values = [float(each) for each in levels.strip("[] ").split(",")]
     except ValueError:
         raise InputError(f"--levels {levels}: write numbers, such as --levels 0,0.3,0.6.") from None
-    folder = out_folder(out, scenario, "-tiers")
+    folder = choose_out_folder(out, scenario, "-tiers")
     rounded = partial(ec.tiers, levels=values, control=control, interval=interval, min_duration=min_duration)
-    deliver(
+    load_compute_and_save(
         lambda loaded, report: rounded(loaded, progress=report),
         scenario,
-        overrides(pairs, solver),
+        parse_overrides(pairs, solver),
         folder,
         figures,
     )

@@ -15,14 +15,14 @@ import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.log import LoggingIntercept
 
-from epicontrol.declare.indexing import time_set
-from epicontrol.declare.marks import Component, marks_of
-from epicontrol.declare.refusals import construction_failure
-from epicontrol.declare.signals import varying
+from epicontrol.declare.indexing import find_time_set
+from epicontrol.declare.marks import Component, get_marks
+from epicontrol.declare.refusals import explain_construction_failure
+from epicontrol.declare.signals import make_varying_parameter
 from epicontrol.errors import InputError
-from epicontrol.imports import pyomo_plugins
+from epicontrol.imports import load_pyomo_plugins
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.scenario.countries import remarks
+from epicontrol.scenario.countries import describe_country_inputs
 from epicontrol.scenario.parameters import Parameters
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
@@ -33,19 +33,20 @@ from epicontrol.tables.source import DataFile
 
 def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Component:
     """The scenario's `ConcreteModel`, not yet discretised. Change it, then pass it to `solve`."""
-    pyomo_plugins()
-    return build_with(load_scenario(scenario, overrides), {})
+    load_pyomo_plugins()
+    return build_scenario_model(load_scenario(scenario, overrides), {})
 
 
-def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Component:
+def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Component:
     """Build the scenario's Pyomo model, with `symbols` in place of the parameters that they name."""
     study, settings = scenario.study, scenario.settings
     # Each build gets its own copies of the data files, because readers write their notes on the file.
     files = {
-        key: DataFile(_short(file.name), file.content, file.options) for key, file in settings.data.items()
+        key: DataFile(_shorten_bundled_path(file.name), file.content, file.options)
+        for key, file in settings.data.items()
     }
     tables = {name: value for name, value in settings.parameters.items() if isinstance(value, TimeTable)}
-    in_time = {name: varying(name, table) for name, table in tables.items()}
+    in_time = {name: make_varying_parameter(name, table) for name, table in tables.items()}
     given = {
         **settings.parameters,
         **in_time,
@@ -55,19 +56,21 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
     if settings.horizon is not None:
         given["horizon"] = settings.horizon + settings.aftermath
     parameters = Parameters(given)
-    with explaining(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
+    with explain_scenario_errors(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
         module = study.load_module()
         try:
             with study.guard_user_code(), warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always", UserWarning)
-                model = _declare(module, parameters, study.name)
+                model = _get_model_from_module(module, parameters, study.name)
         except Exception as error:
             cause = error.__cause__ or error
             mentioned = any(re.search(rf"\b{re.escape(name)}\b", str(cause)) for name in tables)
-            if not mentioned and (explained := construction_failure(cause)):
+            if not mentioned and (explained := explain_construction_failure(cause)):
                 raise InputError(f"{study.locate_error(cause)}: {explained}") from cause
             if tables and isinstance(cause, TypeError | PyomoException):
-                keys = " and ".join(f"parameters.{name}" for name in _needed_as_numbers(scenario, symbols))
+                keys = " and ".join(
+                    f"parameters.{name}" for name in _find_parameters_needed_as_numbers(scenario, symbols)
+                )
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
         # If the model lists no parameters, a parameter that it never reads is the only sign of a misspelt
@@ -77,12 +80,12 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
             raise InputError(
                 *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
             )
-        _convert_tables(scenario, model, in_time)
+        _convert_table_times(scenario, model, in_time)
     for parameter in in_time.values():
         parameter.building = False
-    marks = marks_of(model)
+    marks = get_marks(model)
     marks.origin, marks.varying = scenario, list(in_time.values())
-    notes, cautions = remarks(study, settings, scenario.origins)
+    notes, cautions = describe_country_inputs(study, settings, scenario.origins)
     marks.notes[:0], marks.warnings[:0] = notes, cautions
     marks.aftermath = settings.aftermath
     marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
@@ -91,7 +94,7 @@ def build_with(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Componen
     return model
 
 
-def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> list[str]:
+def _find_parameters_needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> list[str]:
     """Find which of the parameters that were given as tables over time the model needs as one number.
 
     Each is tried alone, by building the model with the others held at their first values.
@@ -104,33 +107,35 @@ def _needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> 
     culprits = []
     for name in varying:
         try:
-            build_with(scenario, {**symbols, **{other: firsts[other] for other in varying if other != name}})
+            build_scenario_model(
+                scenario, {**symbols, **{other: firsts[other] for other in varying if other != name}}
+            )
         except InputError:
             culprits.append(name)
     return culprits or varying
 
 
-def _convert_tables(
+def _convert_table_times(
     scenario: LoadedScenario, model: Component, varying_parameters: Mapping[str, Any]
 ) -> None:
     """Convert the times of each time-varying parameter to the model's unit, known only once it is built."""
     for name, parameter in varying_parameters.items():
         if parameter.table.time_unit:
-            unit = marks_of(model).units.get(time_set(model).name, "day")
+            unit = get_marks(model).units.get(find_time_set(model).name, "day")
             try:
-                parameter.table = parameter.table.in_unit(unit)
+                parameter.table = parameter.table.with_time_unit(unit)
             except InputError as error:
                 given = scenario.document["parameters"].get(name)
                 source = f"cannot be read: {given.name}: " if isinstance(given, DataFile) else ""
                 raise InputError(f"parameters.{name} {source}{error}") from None
 
 
-def _short(file_name: str) -> str:
+def _shorten_bundled_path(file_name: str) -> str:
     """A data file's name for messages: without its folder, if the file comes with epicontrol."""
     return Path(file_name).name if Path(file_name).parent == DATA else file_name
 
 
-def _declare(module: Any, parameters: Parameters, model_name: str) -> Component:
+def _get_model_from_module(module: Any, parameters: Parameters, model_name: str) -> Component:
     """Call the module's `build` function, or take its one ConcreteModel if it has no such function."""
     function = getattr(module, "build", None)
     if callable(function) and function is not build:
@@ -151,20 +156,22 @@ def _declare(module: Any, parameters: Parameters, model_name: str) -> Component:
 
 
 @contextmanager
-def explaining(scenario: LoadedScenario) -> Iterator[None]:
+def explain_scenario_errors(scenario: LoadedScenario) -> Iterator[None]:
     """Add the scenario's file to input errors raised inside, and name the key behind too large a problem."""
     try:
         yield
     except TooLargeError as error:
         raise InputError(
-            f"{scenario.locate_key(_largest_key(scenario))} makes the problem too large: {error}"
+            f"{scenario.locate_key(_find_key_to_blame_for_size(scenario))} makes the problem too large: {error}"
         ) from None
     except InputError as error:
-        scenario.name_files(error, ("horizon", "aftermath", "parameters.", "controls.", "solver.", "data."))
+        scenario.add_file_names(
+            error, ("horizon", "aftermath", "parameters.", "controls.", "solver.", "data.")
+        )
         raise
 
 
-def _largest_key(scenario: LoadedScenario) -> str:
+def _find_key_to_blame_for_size(scenario: LoadedScenario) -> str:
     """Of the scenario keys that set the problem's size, find the one furthest from its usual value."""
     study, settings = scenario.study, scenario.settings
 

@@ -15,7 +15,7 @@ _NUMBER = (int, float, np.number)
 
 
 @dataclass
-class Usage:
+class TimeUsage:
     """What one call of a rule did with its time argument."""
 
     thresholds: set[float] = field(default_factory=set)
@@ -29,7 +29,7 @@ class Usage:
 
 
 @dataclass(frozen=True)
-class Call:
+class RuleCall:
     """One call of a model's rule with a symbolic time, and the record of how the rule used that time.
 
     Comparisons are answered for the time `now`, and indices for the time `probe`, whose entries stand for any
@@ -41,10 +41,10 @@ class Call:
     now: float
     shortest: float
     """Rounding to steps shorter than this is not followed step by step."""
-    usage: Usage = field(default_factory=Usage)
+    usage: TimeUsage = field(default_factory=TimeUsage)
 
 
-class Clock:
+class SymbolicTime:
     """A stand-in for `slope * t + offset` that is passed to a rule as its time, and records how it is used.
 
     As an index it picks the entries that stand for any time, and in arithmetic it is a symbol. Comparisons
@@ -53,7 +53,7 @@ class Clock:
 
     __array_priority__ = 1000
 
-    def __init__(self, call: Call, slope: float = 1.0, offset: float = 0.0) -> None:
+    def __init__(self, call: RuleCall, slope: float = 1.0, offset: float = 0.0) -> None:
         self.call, self.slope, self.offset = call, slope, offset
 
     def to_expression(self) -> Any:
@@ -79,11 +79,11 @@ class Clock:
     def is_indexed(self) -> bool:
         return False
 
-    def _affine(self, slope: float, offset: float) -> Any:
+    def _make_linear_in_time(self, slope: float, offset: float) -> Any:
         """`slope * t + offset` within the same call of a rule; a plain number if the slope is 0."""
         if slope == 0:
             return offset
-        return Clock(self.call, float(slope), float(offset))
+        return SymbolicTime(self.call, float(slope), float(offset))
 
     def __hash__(self) -> int:
         # A look-up of time in the user's own dict leaves no trace if it misses, so we check who asked for the
@@ -96,7 +96,7 @@ class Clock:
         return hash(self.slope * self.call.probe + self.offset)
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, Clock):
+        if isinstance(other, SymbolicTime):
             return (self.slope, self.offset) == (other.slope, other.offset)
         if not isinstance(other, _NUMBER):
             return False
@@ -105,25 +105,25 @@ class Clock:
             self.call.usage.points.add(time)
         return time == self.call.probe
 
-    def _gap(self, other: Any) -> float:
+    def _subtract_for_comparison(self, other: Any) -> float:
         """This value less `other` at the call's time. The time at which they cross is recorded."""
-        gap = self - (other if isinstance(other, Clock) else float(_fixed_value(other)))
-        if not isinstance(gap, Clock):
+        gap = self - (other if isinstance(other, SymbolicTime) else float(_get_comparable_value(other)))
+        if not isinstance(gap, SymbolicTime):
             return float(gap)
         self.call.usage.thresholds.add(-gap.offset / gap.slope)
         return gap.slope * self.call.now + gap.offset
 
     def __lt__(self, other: Any) -> bool:
-        return self._gap(other) < 0
+        return self._subtract_for_comparison(other) < 0
 
     def __le__(self, other: Any) -> bool:
-        return self._gap(other) <= 0
+        return self._subtract_for_comparison(other) <= 0
 
     def __gt__(self, other: Any) -> bool:
-        return self._gap(other) > 0
+        return self._subtract_for_comparison(other) > 0
 
     def __ge__(self, other: Any) -> bool:
-        return self._gap(other) >= 0
+        return self._subtract_for_comparison(other) >= 0
 
     def __bool__(self) -> bool:
         return self != 0
@@ -168,13 +168,13 @@ class Clock:
         return self if self >= 0 else -self
 
     def __neg__(self) -> Any:
-        return self._affine(-self.slope, -self.offset)
+        return self._make_linear_in_time(-self.slope, -self.offset)
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, Clock):
-            return self._affine(self.slope + other.slope, self.offset + other.offset)
+        if isinstance(other, SymbolicTime):
+            return self._make_linear_in_time(self.slope + other.slope, self.offset + other.offset)
         if isinstance(other, _NUMBER):
-            return self._affine(self.slope, self.offset + float(other))
+            return self._make_linear_in_time(self.slope, self.offset + float(other))
         return self.to_expression() + other
 
     def __sub__(self, other: Any) -> Any:
@@ -185,19 +185,19 @@ class Clock:
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, _NUMBER):
-            return self._affine(self.slope * float(other), self.offset * float(other))
-        return self.to_expression() * _plain(other)
+            return self._make_linear_in_time(self.slope * float(other), self.offset * float(other))
+        return self.to_expression() * _as_pyomo_operand(other)
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, _NUMBER):
-            return self._affine(self.slope / float(other), self.offset / float(other))
-        return self.to_expression() / _plain(other)
+            return self._make_linear_in_time(self.slope / float(other), self.offset / float(other))
+        return self.to_expression() / _as_pyomo_operand(other)
 
     def __rtruediv__(self, other: Any) -> Any:
         return other / self.to_expression()
 
     def __pow__(self, other: Any) -> Any:
-        return self.to_expression() ** _plain(other)
+        return self.to_expression() ** _as_pyomo_operand(other)
 
     def __rpow__(self, other: Any) -> Any:
         return other ** self.to_expression()
@@ -207,12 +207,12 @@ class Clock:
     __rmul__ = __mul__
 
 
-def _plain(operand: Any) -> Any:
+def _as_pyomo_operand(operand: Any) -> Any:
     """A symbolic time as a Pyomo expression. Any other operand is unchanged."""
-    return operand.to_expression() if isinstance(operand, Clock) else operand
+    return operand.to_expression() if isinstance(operand, SymbolicTime) else operand
 
 
-def _fixed_value(operand: Any) -> Any:
+def _get_comparable_value(operand: Any) -> Any:
     """The number that time is compared with. A free variable is refused, as its value is only a guess."""
     if hasattr(operand, "is_fixed") and not operand.is_fixed():
         raise TimeComparisonError("time is compared with a variable")

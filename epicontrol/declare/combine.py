@@ -9,10 +9,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import Array, Channel, Corner, Limit, Quantity, State, System, column
+from epicontrol.declare.system import (
+    Array,
+    ControlChannel,
+    CornerKind,
+    Limit,
+    Quantity,
+    State,
+    System,
+    stack_column,
+)
 
 
-def mismatch(one: System, other: System, states: bool = False) -> str | None:
+def find_mismatch(one: System, other: System, states: bool = False) -> str | None:
     """Name the first difference that keeps one policy from applying to both systems; None if there is none.
 
     With `states`, the systems must also have the same states.
@@ -33,24 +42,26 @@ def mismatch(one: System, other: System, states: bool = False) -> str | None:
     )
 
 
-def member_tag(number: int) -> str:
+def format_member_tag(number: int) -> str:
     """The suffix, such as "[member 2]", that says which member of an ensemble a limit belongs to."""
     return f"[member {number}]"
 
 
-def member_key(key: str) -> str:
+def strip_member_tag(key: str) -> str:
     """A limit's own name, without the suffix that says which member of an ensemble it belongs to."""
     return key.rpartition("[member ")[0] or key
 
 
-def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
+def stack_systems(members: Sequence[System], weights: Sequence[float]) -> System:
     """Join the systems of an ensemble's members into one, in which all share the same controls.
 
     It has the weighted mean of their costs, and all their limits.
     """
     first = members[0]
-    shared = [first, *(each.substituted([each.u, each.s], [first.u, first.s]) for each in members[1:])]
-    parts = [_as_member(each, row + 1, weights[row], sum(weights)) for row, each in enumerate(shared)]
+    shared = [first, *(each.with_substitutions([each.u, each.s], [first.u, first.s]) for each in members[1:])]
+    parts = [
+        _as_ensemble_member(each, row + 1, weights[row], sum(weights)) for row, each in enumerate(shared)
+    ]
     limits: dict[Any, Limit] = {}
     for part in parts:
         own_symbols = ca.vertcat(part.x, part.w, part.theta, part.k)
@@ -61,11 +72,11 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
             key = (
                 len(limits)
                 if ca.depends_on(gap, own_symbols)
-                else (member_key(limit.name), limit.at, str(gap))
+                else (strip_member_tag(limit.name), limit.at, str(gap))
             )
             limits.setdefault(key, limit)
     joined: dict[str, Any] = {
-        name: column([getattr(part, name) for part in parts])
+        name: stack_column([getattr(part, name) for part in parts])
         for name in ("x", "w", "theta", "k", "corners", "initial", "dynamics")
     }
     for name in ("states", "signals", "prices", "corner_kinds", "caps", "costs", "series"):
@@ -73,7 +84,7 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
     return replace(
         first,
         **joined,
-        channels=tuple(map(_latest_start, zip(*(each.channels for each in members), strict=True))),
+        channels=tuple(map(_with_latest_start, zip(*(each.channels for each in members), strict=True))),
         lower=reduce(ca.fmax, [part.lower for part in parts]),
         upper=reduce(ca.fmin, [part.upper for part in parts]),
         limits=tuple(limits.values()),
@@ -84,15 +95,15 @@ def stacked(members: Sequence[System], weights: Sequence[float]) -> System:
     )
 
 
-def _latest_start(channels: Sequence[Channel]) -> Channel:
+def _with_latest_start(channels: Sequence[ControlChannel]) -> ControlChannel:
     """Merge the ensemble members' copies of one control, which starts only once every member can use it."""
     starts = [each.start for each in channels if each.start is not None]
     return replace(channels[0], start=max(starts, default=None))
 
 
-def _as_member(system: System, number: int, weight: float, total_weight: float) -> System:
+def _as_ensemble_member(system: System, number: int, weight: float, total_weight: float) -> System:
     """The system with its member's number added to its limits' names, and its costs scaled by its weight."""
-    tag = member_tag(number)
+    tag = format_member_tag(number)
     return replace(
         system,
         series=tuple(
@@ -105,7 +116,7 @@ def _as_member(system: System, number: int, weight: float, total_weight: float) 
     )
 
 
-def restarted(system: System, time: float, state: Array, statics: Array, costs: Array) -> System:
+def restart_system(system: System, time: float, state: Array, statics: Array, costs: Array) -> System:
     """The system taken up again at `time` from `state`, with its one-off decisions fixed at `statics`.
 
     `costs` holds each part of the cost so far. Running costs and spent budgets are states, and functions of
@@ -113,7 +124,9 @@ def restarted(system: System, time: float, state: Array, statics: Array, costs: 
     what it has reached.
     """
     if system.statics:
-        system = replace(system.substituted([system.s], [ca.SX(ca.DM(statics))]), s=ca.SX(0, 1), statics=())
+        system = replace(
+            system.with_substitutions([system.s], [ca.SX(ca.DM(statics))]), s=ca.SX(0, 1), statics=()
+        )
     return replace(
         system,
         start=time,
@@ -137,8 +150,8 @@ def with_priced_excess(system: System, weight: float) -> System:
     if not caps:
         return system
     keys, times = {cap.key for cap in caps}, np.linspace(system.start, system.horizon, 101)
-    bounds = system.make_exact_function(column([cap.bound for cap in caps])).map(len(times))(
-        ca.evalf(system.initial), 0, 0, system.signal_values(times, times), system.theta_values
+    bounds = system.make_exact_function(stack_column([cap.bound for cap in caps])).map(len(times))(
+        ca.evalf(system.initial), 0, 0, system.evaluate_signals(times, times), system.theta_values
     )
     sizes = np.abs(np.array(bounds)).max(axis=1)
     excess, total = ca.SX.sym("excess", len(caps)), ca.SX.sym("total_excess")
@@ -148,8 +161,8 @@ def with_priced_excess(system: System, weight: float) -> System:
         x=ca.vertcat(system.x, total),
         k=ca.vertcat(system.k, excess),
         states=(*system.states, State("")),
-        corners=column([system.corners, *(cap.load - cap.bound for cap in caps)]),
-        corner_kinds=(*system.corner_kinds, *[Corner()] * len(caps)),
+        corners=stack_column([system.corners, *(cap.load - cap.bound for cap in caps)]),
+        corner_kinds=(*system.corner_kinds, *[CornerKind()] * len(caps)),
         initial=ca.vertcat(system.initial, 0),
         dynamics=ca.vertcat(system.dynamics, total + system.step * rate if system.step else rate),
         limits=tuple(each for each in system.limits if each.name not in keys),

@@ -10,20 +10,20 @@ import pyomo.core as pyo
 from pyomo.core import expr as nodes
 from pyomo.dae import Integral
 
-from epicontrol.declare.clock import Usage
-from epicontrol.declare.context import Context
+from epicontrol.declare.clock import TimeUsage
+from epicontrol.declare.context import ReadingContext
 from epicontrol.declare.explicit import Equation
-from epicontrol.declare.indexing import Key, Timed, is_discretisation
+from epicontrol.declare.indexing import Key, TimedComponent, is_added_by_discretising
 from epicontrol.declare.pyomo_internals import has_rule
-from epicontrol.declare.refusals import INSTANT_ADVICE, SUM_ADVICE, UnsupportedError, blaming
+from epicontrol.declare.refusals import INSTANT_ADVICE, SUM_ADVICE, UnsupportedError, blame_component
 from epicontrol.declare.shapes import Sides
-from epicontrol.declare.system import SX, Limit, column
-from epicontrol.declare.variables import Variables
-from epicontrol.evaluate.scalars import as_sx, combined
+from epicontrol.declare.system import SX, Limit, stack_column
+from epicontrol.declare.variables import ModelVariables
+from epicontrol.evaluate.scalars import apply_arithmetic, as_sx
 
 
 @dataclass
-class Constraints:
+class ModelConstraints:
     """A model's constraints as CasADi expressions, sorted into equations, initial conditions and limits."""
 
     equations: list[Equation] = field(default_factory=list)
@@ -36,39 +36,41 @@ class Constraints:
     """For equations written as (next - state) / step: `next`, by state."""
 
 
-def read_constraints(context: Context, variables: Variables) -> Constraints:
+def read_constraints(context: ReadingContext, variables: ModelVariables) -> ModelConstraints:
     """Read every active constraint of the model, other than those that discretising added."""
-    constraints = Constraints()
+    constraints = ModelConstraints()
     for constraint in context.model.component_objects(pyo.Constraint, active=True):
         timed = context.timed.get(id(constraint))
-        if is_discretisation(constraint, context.time):
+        if is_added_by_discretising(constraint, context.time):
             continue
         if timed is None:
             for entry in constraint.values():
-                _point(context, variables, constraints, entry, indexed_by_time=False, stands_alone=True)
+                _read_point_constraint(
+                    context, variables, constraints, entry, indexed_by_time=False, stands_alone=True
+                )
             continue
         if not has_rule(constraint):
-            with blaming(constraint.name):
+            with blame_component(constraint.name):
                 raise UnsupportedError(f"it has no rule, so it holds at a few times only. {SUM_ADVICE}")
         for key in timed.keys:
-            stored = timed.stored(key, context.times)
+            stored = timed.get_stored_entries(key, context.times)
             if not stored or any(entry.active for entry in stored.values()):
-                _over_time(context, variables, constraints, timed, key, stored)
+                _read_timed_constraint(context, variables, constraints, timed, key, stored)
     return constraints
 
 
-def _over_time(
-    context: Context,
-    variables: Variables,
-    constraints: Constraints,
-    timed: Timed,
+def _read_timed_constraint(
+    context: ReadingContext,
+    variables: ModelVariables,
+    constraints: ModelConstraints,
+    timed: TimedComponent,
     key: Key,
     stored: dict[float, Any],
 ) -> None:
     """Read one time-indexed constraint: its general form, and any times that its rule singles out."""
-    with blaming(timed.format_name(key)):
-        usage, kinds = _path(context, variables, constraints, timed, key, stored)
-        special = _special_times(context, usage, set(stored), always_skips=kinds == {""})
+    with blame_component(timed.format_name(key)):
+        usage, kinds = _read_path_constraint(context, variables, constraints, timed, key, stored)
+        special = _find_special_times(context, usage, set(stored), always_skips=kinds == {""})
     first = stored.get(context.start)
     edited = {context.start} if id(first) in context.marks.edited else set()
     if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
@@ -78,13 +80,13 @@ def _over_time(
     compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
     for time in sorted(special | edited):
         stands_alone = kinds == {""} or time in edited | compared
-        if stands_alone or time in usage.points or not _defines_a_variable(variables, stored[time]):
-            _point(
+        if stands_alone or time in usage.points or not _defines_algebraic_variable(variables, stored[time]):
+            _read_point_constraint(
                 context, variables, constraints, stored[time], indexed_by_time=True, stands_alone=stands_alone
             )
 
 
-def _relation(expression: Any) -> tuple[str, Sides]:
+def _split_relation(expression: Any) -> tuple[str, Sides]:
     """Split a constraint's expression into its kind and its sides.
 
     Gives ("==", [left, right]), or ("<=", [lesser, greater, ...]) in pairs, or ("", None) if it is skipped.
@@ -102,14 +104,14 @@ def _relation(expression: Any) -> tuple[str, Sides]:
     return "<=", [side for pair in pairs for side in pair]
 
 
-def _path(
-    context: Context,
-    variables: Variables,
-    constraints: Constraints,
-    timed: Timed,
+def _read_path_constraint(
+    context: ReadingContext,
+    variables: ModelVariables,
+    constraints: ModelConstraints,
+    timed: TimedComponent,
     key: Key,
     stored: dict[float, Any],
-) -> tuple[Usage, set[str]]:
+) -> tuple[TimeUsage, set[str]]:
     """Add a constraint's general form, which holds at every time, to the equations or the limits.
 
     Returns how its rule used time, and the kinds of relation that the rule gave.
@@ -123,12 +125,12 @@ def _path(
 
     def read_sides_at(time: Any) -> Sides:
         switched_off = any(one <= time < other for one, other in inactive_spans)
-        kind, sides = _relation(
+        kind, sides = _split_relation(
             pyo.Constraint.Skip if switched_off else rule(block, timed.make_index(key, time))
         )
         if isinstance(time, int | float) and time in (context.start, context.times[-1], context.horizon):
             on_rate = any(
-                id(each) in variables.state_of_rate for side in sides or () for each in _variables_in(side)
+                id(each) in variables.state_of_rate for side in sides or () for each in _list_variables(side)
             )
             if kind != "<=" and not on_rate:
                 # The rule may give an initial or final condition here, which is not the equation for the
@@ -138,7 +140,7 @@ def _path(
         kinds.add(kind)
         if kind == "==" and sides is not None and context.marks.step:
             position, state = variables.state_of_rate.get(id(sides[0]), (None, None))
-            following = _next_value(sides[1], state, context.marks.step)
+            following = _extract_next_state(sides[1], state, context.marks.step)
             advanced.add(None if following is None else position)
             if following is not None:
                 return [sides[0], sides[1] if None in advanced else following]
@@ -155,29 +157,31 @@ def _path(
         (position,) = advanced
         assert position is not None
         constraints.next_state[position] = sides[1]
-        sides[1] = combined(
-            ca.OP_DIV, combined(ca.OP_SUB, sides[1], variables.x[position]), context.marks.step
+        sides[1] = apply_arithmetic(
+            ca.OP_DIV, apply_arithmetic(ca.OP_SUB, sides[1], variables.x[position]), context.marks.step
         )
     if "==" in kinds:
         constraints.equations.append(Equation(name, *sides))
     else:
-        constraints.limits += _inequalities(name, sides, None)
-    if "==" in kinds and context.instants(usage):
+        constraints.limits += _make_limits(name, sides, None)
+    if "==" in kinds and context.find_inner_instants(usage):
         raise UnsupportedError(INSTANT_ADVICE)
     return usage, kinds
 
 
-def _defines_a_variable(variables: Variables, entry: Any) -> bool:
+def _defines_algebraic_variable(variables: ModelVariables, entry: Any) -> bool:
     """Whether a constraint is an equation in an algebraic variable, and so no initial or final condition."""
     algebraic = {id(component) for component, _ in variables.entries["algebraic"]}
     return entry.equality and any(
-        id(each.parent_component()) in algebraic for each in _variables_in(entry.expr)
+        id(each.parent_component()) in algebraic for each in _list_variables(entry.expr)
     )
 
 
-def _special_times(context: Context, usage: Usage, stored: set[float], always_skips: bool) -> set[float]:
+def _find_special_times(
+    context: ReadingContext, usage: TimeUsage, stored: set[float], always_skips: bool
+) -> set[float]:
     """The declared times at which a constraint's rule may give something other than its general form."""
-    if context.instants(usage) - set(context.times) or (usage.as_key and not stored):
+    if context.find_inner_instants(usage) - set(context.times) or (usage.as_key and not stored):
         raise UnsupportedError(
             f"it singles out a time that is not in {context.time.name}. "
             "List that time in the ContinuousSet's `initialize`"
@@ -187,7 +191,7 @@ def _special_times(context: Context, usage: Usage, stored: set[float], always_sk
     return stored if always_skips else stored & (usage.points | ends)
 
 
-def _next_value(rate: Any, state: Any, step: float) -> Any:
+def _extract_next_state(rate: Any, state: Any, step: float) -> Any:
     """The next state of a stepped model, if its rate is written as (next - state) / step; else None.
 
     This is state + step * rate with the state cancelled. Stepping to it directly is exact, and sparser.
@@ -195,21 +199,21 @@ def _next_value(rate: Any, state: Any, step: float) -> Any:
     if step == 1 and isinstance(rate, nodes.MonomialTermExpression) and rate.args[1] is state:
         return 0.0 if isinstance(rate.args[0], int | float) and rate.args[0] == -1 else None
     if isinstance(rate, nodes.DivisionExpression) and isinstance(rate.args[1], int | float):
-        return _next_value(rate.args[0], state, 1) if rate.args[1] == step else None
+        return _extract_next_state(rate.args[0], state, 1) if rate.args[1] == step else None
     if isinstance(rate, nodes.SumExpression):
         terms = list(rate.args)
         for place in reversed(range(len(terms))):
-            if (rest := _next_value(terms[place], state, step)) is not None:
+            if (rest := _extract_next_state(terms[place], state, step)) is not None:
                 return nodes.SumExpression(
                     [rest, *(step * term for term in terms[:place] + terms[place + 1 :])]
                 )
     return None
 
 
-def _point(
-    context: Context,
-    variables: Variables,
-    constraints: Constraints,
+def _read_point_constraint(
+    context: ReadingContext,
+    variables: ModelVariables,
+    constraints: ModelConstraints,
     entry: Any,
     indexed_by_time: bool,
     stands_alone: bool,
@@ -220,27 +224,27 @@ def _point(
     """
     if not entry.active:
         return
-    with blaming(entry.name):
-        kind, sides = _relation(entry.expr)
-        if sides is None or _is_immaterial(context, variables, entry, sides, indexed_by_time, stands_alone):
+    with blame_component(entry.name):
+        kind, sides = _split_relation(entry.expr)
+        if sides is None or _has_no_effect(context, variables, entry, sides, indexed_by_time, stands_alone):
             return
-        walked, time = at_named_times(context, variables, entry.name, sides)
+        walked, time = translate_point_expressions(context, variables, entry.name, sides)
         if time != context.start:
             if kind == "==":
                 constraints.limits.append(Limit(entry.name, walked[0], walked[1], time, equality=True))
             else:
-                constraints.limits += _inequalities(entry.name, walked, time)
+                constraints.limits += _make_limits(entry.name, walked, time)
         elif kind == "==":
             constraints.initial.append(Equation(entry.name, *walked))
         elif not indexed_by_time:
             raise UnsupportedError(f"it limits the initial state, which is given. {SUM_ADVICE}")
         elif stands_alone:
-            constraints.initial_limits += _inequalities(entry.name, walked, time)
+            constraints.initial_limits += _make_limits(entry.name, walked, time)
 
 
-def _is_immaterial(
-    context: Context,
-    variables: Variables,
+def _has_no_effect(
+    context: ReadingContext,
+    variables: ModelVariables,
     entry: Any,
     sides: list[Any],
     indexed_by_time: bool,
@@ -248,7 +252,7 @@ def _is_immaterial(
 ) -> bool:
     """Whether a constraint only sets a control or a rate at the first or last instant, to no effect."""
     times, on_control, on_rate = set(), False, False
-    for variable in (each for side in sides for each in _variables_in(side)):
+    for variable in (each for side in sides for each in _list_variables(side)):
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
             key, time = timed.split_index(variable.index())
             times.add(time)
@@ -262,11 +266,11 @@ def _is_immaterial(
         # out.
         raise UnsupportedError(INSTANT_ADVICE)
     if stands_alone:
-        context.tell_of_instant(entry.name)
+        context.report_ignored_instant(entry.name)
     return True
 
 
-def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
+def _list_variables(expression: Any, seen: set[int] | None = None) -> list[Any]:
     """List the variables and integrals in a Pyomo expression. Each named expression is searched only once."""
     seen = set() if seen is None else seen
     if not hasattr(expression, "is_expression_type"):
@@ -279,18 +283,22 @@ def _variables_in(expression: Any, seen: set[int] | None = None) -> list[Any]:
         if id(expression) in seen:
             return []
         seen.add(id(expression))
-    return [each for part in getattr(expression, "args", ()) for each in _variables_in(part, seen)]
+    return [each for part in getattr(expression, "args", ()) for each in _list_variables(part, seen)]
 
 
-def at_named_times(
-    context: Context, variables: Variables, name: str, expressions: list[Any], last: float | None = None
+def translate_point_expressions(
+    context: ReadingContext,
+    variables: ModelVariables,
+    name: str,
+    expressions: list[Any],
+    last: float | None = None,
 ) -> tuple[list[SX], float]:
     """Translate Pyomo expressions that use the states at particular times, such as S[0] - S[T], into CasADi.
 
     Also returns the time at which to evaluate them: `last`, or by default the latest that they use.
     """
     if last is None:
-        used = [each for expression in expressions for each in _variables_in(expression)]
+        used = [each for expression in expressions for each in _list_variables(expression)]
         times = [
             timed.split_index(each.index())[1]
             for each in used
@@ -298,7 +306,7 @@ def at_named_times(
         ]
         has_integral = any(not each.is_variable_type() for each in used)
         last = context.horizon if has_integral else max(times, default=context.horizon)
-    walked, seen = context.at_points(expressions, last)
+    walked, seen = context.translate_at_times(expressions, last)
     if seen == set(context.times) and len(seen) > 2:
         context.add_warning(f"{name} uses the states at each declared time, and at no other. {SUM_ADVICE}.")
     elif seen == set(context.times) and _is_sum_over_time(context, variables, walked):
@@ -306,23 +314,23 @@ def at_named_times(
     return walked, float(last)
 
 
-def _is_sum_over_time(context: Context, variables: Variables, expressions: list[SX]) -> bool:
+def _is_sum_over_time(context: ReadingContext, variables: ModelVariables, expressions: list[SX]) -> bool:
     """Whether the expressions add up a state's first and last values, as sum(I[t] for t in time) does.
 
     A difference, such as S[0] - S[T], does not count.
     """
     pairs = [*zip(variables.x0, variables.x, strict=True), *context.others_at_start.values()]
     pairs = [(first, general) for first, general in pairs if general.is_symbolic()]
-    x0, x = map(column, zip(*pairs, strict=True))
+    x0, x = map(stack_column, zip(*pairs, strict=True))
     total = expressions[0] - expressions[1] if len(expressions) > 1 else expressions[0]
     slopes = ca.substitute(ca.horzcat(ca.gradient(total, x), ca.gradient(total, x0)), x0, x)
     symbols = ca.symvar(slopes)
     values = np.random.default_rng(0).uniform(0.2, 0.8, len(symbols))
-    late, early = np.array(ca.Function("slopes", [column(symbols)], [slopes])(values)).T
+    late, early = np.array(ca.Function("slopes", [stack_column(symbols)], [slopes])(values)).T
     return bool(np.any(late * early > 0))
 
 
-def _inequalities(name: str, sides: list[SX], time: float | None) -> list[Limit]:
+def _make_limits(name: str, sides: list[SX], time: float | None) -> list[Limit]:
     """Make a `Limit` of each pair (lesser, greater) in `sides`, at `time` or, if that is None, throughout."""
     limits = []
     for lesser, greater in zip(sides[::2], sides[1::2], strict=True):

@@ -10,59 +10,59 @@ import pyomo.core as pyo
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import Integral
 
-from epicontrol.declare.clock import Usage
-from epicontrol.declare.indexing import Key, Timed, as_tuple, integrand
-from epicontrol.declare.marks import Component, marks_of, term_at
-from epicontrol.declare.probe import Probe, TimedValue
+from epicontrol.declare.clock import TimeUsage
+from epicontrol.declare.indexing import Key, TimedComponent, as_tuple, make_integrand
+from epicontrol.declare.marks import Component, evaluate_term, get_marks
+from epicontrol.declare.probe import TimedValue, TimeProbe
 from epicontrol.declare.pyomo_internals import call_rule, get_entries, get_rule, has_rule, is_function_rule
 from epicontrol.declare.refusals import (
     INSTANT_ADVICE,
     SUM_ADVICE,
     UnsupportedError,
-    another_model,
-    another_time,
-    blaming,
+    blame_component,
+    explain_delay,
+    explain_foreign_component,
 )
-from epicontrol.declare.system import SX, Called, Static
-from epicontrol.declare.walker import Walker
+from epicontrol.declare.system import SX, CalledSignal, StaticDecision
+from epicontrol.declare.walker import ExpressionTranslator
 from epicontrol.errors import InputError
 from epicontrol.size import MAX_INTERVALS
-from epicontrol.tables.cells.time_units import days_in
+from epicontrol.tables.cells.time_units import estimate_days_in
 
 _FEWEST_SCANNED = 1000
 
 
-def _resolution(span: float, unit: str) -> float:
+def _choose_scan_resolution(span: float, unit: str) -> float:
     """The gap between the times at which a rule is scanned for jumps.
 
     It is six hours, or less in a short horizon. In a very long one it is what the size limit allows.
     """
-    six_hours = 0.25 / days_in(unit)
+    six_hours = 0.25 / estimate_days_in(unit)
     return max(min(span / _FEWEST_SCANNED, six_hours), span / MAX_INTERVALS)
 
 
-class Context:
+class ReadingContext:
     """Maps a model's variables, parameters and named expressions to CasADi symbols as it is read."""
 
     def __init__(
         self,
         model: Component,
         time: Component,
-        timed: dict[int, Timed],
+        timed: dict[int, TimedComponent],
         times: list[float],
-        probe: Probe,
+        probe: TimeProbe,
         further: float = 0.0,
     ) -> None:
         """`further` is how far past the time set's end the rules are read."""
         self.model, self.time, self.timed, self.times, self.probe = model, time, timed, times, probe.point
-        self.marks = marks_of(model)
+        self.marks = get_marks(model)
         self.start, self.horizon = float(time.first()), float(time.last()) + further
         self.time_unit = self.marks.units.get(time.name, "day")
-        resolution = _resolution(self.horizon - self.start, self.time_unit)
+        resolution = _choose_scan_resolution(self.horizon - self.start, self.time_unit)
         read = [*times, self.horizon] if further else times
-        self.walker = Walker(probe, read, self.marks.step, resolution, self._leaf)
+        self.walker = ExpressionTranslator(probe, read, self.marks.step, resolution, self._translate_leaf)
         self.has_values_by_time = False
-        self.statics: list[tuple[SX, Static]] = []
+        self.statics: list[tuple[SX, StaticDecision]] = []
         self.static_entries: list[Component] = []
         self.integrals: list[tuple[SX, SX]] = []
         """Each time integral's symbol and integrand."""
@@ -80,17 +80,17 @@ class Context:
         self._controls_allowed = False
         self._walked: dict[int, Any] = {}
 
-    def of_type(self, *ctypes: Any) -> list[Timed]:
+    def list_components(self, *ctypes: Any) -> list[TimedComponent]:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in ctypes]
 
-    def get_general_entry(self, timed: Timed, key: Key) -> Any:
+    def get_general_entry(self, timed: TimedComponent, key: Key) -> Any:
         """Get or make the component's entry that stands for any time, for the index `key`."""
         index = timed.make_index(key, self.probe)
         made = get_entries(timed.component).get(index)
         return timed.component[index] if made is None else made
 
-    def translate_entry(self, timed: Timed, key: Key) -> Any:
+    def translate_entry(self, timed: TimedComponent, key: Key) -> Any:
         """The CasADi expression of a time-indexed component at a general time, for the index `key`."""
         return self.walker.translate(self.get_general_entry(timed, key))
 
@@ -102,21 +102,21 @@ class Context:
             sides, usage = self.walker.translate_over_time(component_name, lambda time: [rule(time)])
         finally:
             self._seen, self.walker.varying = outer
-        if self.instants(usage):
+        if self.find_inner_instants(usage):
             raise UnsupportedError(INSTANT_ADVICE)
         assert sides is not None
         return sides[0]
 
-    def signals_at(self, time: float) -> list[float]:
+    def evaluate_signals_at(self, time: float) -> list[float]:
         """The value at this time of each known function of time that has been met so far."""
         times = np.array([time], dtype=float)
         signals = (signal for _, signal in self.walker.signals.all)
         return [
-            float((each.value(times, times) if isinstance(each, Called) else each(times))[0])
+            float((each.value(times, times) if isinstance(each, CalledSignal) else each(times))[0])
             for each in signals
         ]
 
-    def instants(self, usage: Usage) -> set[float]:
+    def find_inner_instants(self, usage: TimeUsage) -> set[float]:
         """The times that a rule singled out with ==, other than the first and the last."""
         return {time for time in usage.points if self.start < time < self.times[-1]}
 
@@ -130,7 +130,7 @@ class Context:
         if text not in self.marks.warnings:
             self.marks.warnings.append(text)
 
-    def tell_of_instant(self, name: str) -> None:
+    def report_ignored_instant(self, name: str) -> None:
         """Tell the user that a condition on a control at a single instant is ignored.
 
         A plain pyomo.dae model pins that value only because collocation leaves it free, so it gets a note and
@@ -142,7 +142,7 @@ class Context:
             "the control bounds that follow the time, a `start`, or the scenario key `past`."
         )
 
-    def start_symbol(self, timed: Timed, key: Key) -> SX:
+    def get_initial_symbol(self, timed: TimedComponent, key: Key) -> SX:
         """The symbol of a variable's value at the first time."""
         entry = self.get_general_entry(timed, key)
         if id(entry) in self.at_start:
@@ -158,9 +158,9 @@ class Context:
         if id(term) in self.timed:
             timed = self.timed[id(term)]
             return ca.SX(sum(self.translate_entry(timed, key) for key in timed.keys))
-        return ca.SX(self.translate_rule(component_name, lambda time: term_at(self.model, term, time)))
+        return ca.SX(self.translate_rule(component_name, lambda time: evaluate_term(self.model, term, time)))
 
-    def final_term(self, component_name: str, term: Any) -> SX:
+    def translate_final_term(self, component_name: str, term: Any) -> SX:
         """Translate a cost's or a measure's term at the horizon, where a table may have its next value."""
         if self.marks.horizon is not None:
             return self.translate_term(component_name, term)
@@ -168,14 +168,14 @@ class Context:
         if timed := self.timed.get(id(term)):
             expression = sum(timed.component[timed.make_index(key, last)] for key in timed.keys)
         else:
-            expression = term_at(self.model, term, last)
+            expression = evaluate_term(self.model, term, last)
         self._controls_allowed = True
         try:
-            return self.at_points([expression], self.horizon)[0][0]
+            return self.translate_at_times([expression], self.horizon)[0][0]
         finally:
             self._controls_allowed = False
 
-    def at_points(self, expressions: list[Any], last: float) -> tuple[list[SX], set[float]]:
+    def translate_at_times(self, expressions: list[Any], last: float) -> tuple[list[SX], set[float]]:
         """Translate expressions that name particular times, such as S[0] - S[T], for evaluation at `last`.
 
         Also returns the times that they name.
@@ -194,7 +194,7 @@ class Context:
         self.integrals.append((ca.SX.sym(f"q{len(self.integrals)}"), ca.SX(integrand)))
         return self.integrals[-1][0]
 
-    def static(self, variable: Component) -> SX:
+    def add_static_decision(self, variable: Component) -> SX:
         """Make a Var that has no time index a decision of the optimiser, and return its symbol."""
         require_continuous(variable)
         lower, upper = variable.bounds
@@ -204,35 +204,35 @@ class Context:
         guess = np.clip(1.0 if variable.value is None else variable.value, lower, upper)
         symbol = self.walker.known[id(variable)] = ca.SX.sym(variable.name)
         self.static_entries.append(variable)
-        self.statics.append((symbol, Static(variable.name, float(lower), float(upper), float(guess))))
+        self.statics.append((symbol, StaticDecision(variable.name, float(lower), float(upper), float(guess))))
         return symbol
 
     def prepare_expressions(self) -> None:
         """Give each time-indexed Expression a stand-in entry, so that its rule is translated only once."""
-        for timed in self.of_type(pyo.Expression):
+        for timed in self.list_components(pyo.Expression):
             for key in timed.keys:
-                if timed.stored(key, self.times):
-                    timed.component[timed.make_index(key, self.probe)] = _Pending(
+                if timed.get_stored_entries(key, self.times):
+                    timed.component[timed.make_index(key, self.probe)] = _PendingExpression(
                         self.walker.probe, timed, key
                     )
 
     def prepare_parameters(self) -> None:
         """Translate each time-indexed Param, and give it a stand-in entry that rules can use at any time."""
-        for timed in self.of_type(pyo.Param):
+        for timed in self.list_components(pyo.Param):
             for key in timed.keys:
-                with blaming(timed.format_name(key)):
-                    value, value_at = self._parameter(timed, key)
+                with blame_component(timed.format_name(key)):
+                    value, value_at = self._read_parameter(timed, key)
                 stand_in = TimedValue(self.walker.probe, value_at)
                 self.walker.known[id(stand_in)] = value
                 get_entries(timed.component)[timed.make_index(key, self.probe)] = stand_in
 
-    def _parameter(self, timed: Timed, key: Key) -> tuple[Any, Callable[[Any], Any]]:
+    def _read_parameter(self, timed: TimedComponent, key: Key) -> tuple[Any, Callable[[Any], Any]]:
         """Read a time-indexed Param, as a CasADi expression and as a Python function of time.
 
         It follows its rule if it has one. If it is given as values, it holds each until the next.
         """
         parameter = timed.component
-        stored, default = timed.stored(key, self.times), parameter.default()
+        stored, default = timed.get_stored_entries(key, self.times), parameter.default()
         if parameter.mutable:
             # Pyomo makes a mutable Param's entry as soon as it is used, even with no value, so such entries
             # are skipped.
@@ -276,27 +276,27 @@ class Context:
                 raise UnsupportedError("its values end at the horizon")
         return self.walker.signals.add_steps(list(values_by_time), list(values_by_time.values()))
 
-    def _leaf(self, node: Any) -> Any:
+    def _translate_leaf(self, node: Any) -> Any:
         """Translate a variable, a named expression or an integral that has no CasADi symbol yet."""
         component = node.parent_component()
         timed = self.timed.get(id(component))
         if isinstance(component, Integral):
-            return self._integral(node)
+            return self._translate_integral(node)
         if timed is None:
             if node.model() is not self.model and (node.model() is not None or node.is_variable_type()):
-                raise UnsupportedError(another_model(component.name))
+                raise UnsupportedError(explain_foreign_component(component.name))
             if not node.is_variable_type():
                 return self.walker.translate(node.expr)
-            return self.walker.translate(node.value) if node.fixed else self.static(node)
+            return self.walker.translate(node.value) if node.fixed else self.add_static_decision(node)
         key, time = timed.split_index(node.index())
         if time == self.probe:
-            return self._named_expression(node, timed, key)
-        return self._at_time(node, timed, key, time)
+            return self._translate_named_expression(node, timed, key)
+        return self._translate_entry_at_time(node, timed, key, time)
 
-    def _named_expression(self, node: Any, timed: Timed, key: Key) -> Any:
+    def _translate_named_expression(self, node: Any, timed: TimedComponent, key: Key) -> Any:
         """Translate a time-indexed Expression for every time, by its rule, and remember the result."""
         rule, block = get_rule(timed.component), timed.component.parent_block()
-        with blaming(timed.format_name(key)):
+        with blame_component(timed.format_name(key)):
             if not has_rule(timed.component):
                 raise UnsupportedError(f"it has no rule, so it exists at a few times only. {SUM_ADVICE}")
             value = self.translate_rule(
@@ -305,19 +305,19 @@ class Context:
         self.walker.known[id(node)] = value
         return value
 
-    def _at_time(self, node: Any, timed: Timed, key: Key, time: float) -> Any:
+    def _translate_entry_at_time(self, node: Any, timed: TimedComponent, key: Key, time: float) -> Any:
         """Translate a component's entry for one particular time, such as S[0] or I[30]."""
         generic = self.get_general_entry(timed, key)
         if self._seen is None and time != self.start:
-            raise UnsupportedError(another_time(timed.component.name))
+            raise UnsupportedError(explain_delay(timed.component.name))
         if id(generic) in self.control_ids and not (self._controls_allowed and time == self.times[-1]):
             raise UnsupportedError(f"it uses the control {node.name} at a single time. {SUM_ADVICE}")
         if self._seen is not None:
             self._seen.add(time)
         if not node.is_variable_type():
-            return self._expression_at(node, time)
+            return self._translate_expression_at_time(node, time)
         if time == self.start:
-            return self.start_symbol(timed, key)
+            return self.get_initial_symbol(timed, key)
         if node.fixed and id(generic) not in self.at_start and id(generic) not in self.control_ids:
             return float(node.value)
         general = self.walker.translate(generic)
@@ -325,7 +325,7 @@ class Context:
             return general
         return self.snapshots.setdefault((id(generic), time), (ca.SX.sym(node.name), ca.SX(general), time))[0]
 
-    def _expression_at(self, node: Any, time: float) -> Any:
+    def _translate_expression_at_time(self, node: Any, time: float) -> Any:
         """Translate a named Expression's stored entry for this time, with tables at their values then."""
         if self._seen is not None and id(node) in self._walked:
             return self._walked[id(node)]
@@ -338,19 +338,19 @@ class Context:
             self._walked[id(node)] = value
         return value
 
-    def _integral(self, node: Any) -> SX:
+    def _translate_integral(self, node: Any) -> SX:
         """The symbol of a Pyomo `Integral`, which becomes an extra state when it is first met."""
         if self._seen is None:
             raise UnsupportedError(f"it uses the integral {node.name} at every time; declare a state instead")
         self._seen.add(self.horizon)
         if id(node) not in self.integral_entries:
-            with blaming(node.name):
-                self.add_integral(self.translate_rule(node.name, lambda time: integrand(node, time)))
+            with blame_component(node.name):
+                self.add_integral(self.translate_rule(node.name, lambda time: make_integrand(node, time)))
             self.integral_entries[id(node)] = node, len(self.integrals) - 1
         return self.integrals[self.integral_entries[id(node)][1]][0]
 
 
-class _Pending(NumericValue):
+class _PendingExpression(NumericValue):
     """A stand-in for a named Expression that is not yet translated.
 
     If a rule asks for its value, the Expression's own rule is called for that rule's time.
@@ -358,7 +358,7 @@ class _Pending(NumericValue):
 
     __slots__ = ("_key", "_probe", "_timed")
 
-    def __init__(self, probe: Probe, timed: Timed, key: Key) -> None:
+    def __init__(self, probe: TimeProbe, timed: TimedComponent, key: Key) -> None:
         self._probe, self._timed, self._key = probe, timed, key
 
     def __call__(self, exception: Any = True) -> float:

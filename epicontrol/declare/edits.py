@@ -7,9 +7,9 @@ import pyomo.core as pyo
 from pyomo.core.expr import replace_expressions
 
 from epicontrol.declare import shapes
-from epicontrol.declare.clock import Call, Clock, Usage
-from epicontrol.declare.indexing import Key, Timed
-from epicontrol.declare.marks import Component, marks_of
+from epicontrol.declare.clock import RuleCall, SymbolicTime, TimeUsage
+from epicontrol.declare.indexing import Key, TimedComponent
+from epicontrol.declare.marks import Component, get_marks
 from epicontrol.declare.pyomo_internals import (
     call_rule,
     get_entries,
@@ -19,41 +19,43 @@ from epicontrol.declare.pyomo_internals import (
     set_raw_value,
     set_rule,
 )
-from epicontrol.declare.refusals import UnsupportedError, another_model, blaming
+from epicontrol.declare.refusals import UnsupportedError, blame_component, explain_foreign_component
 
 
-def adopt_edits(model: Component, components: Iterable[Timed], times: list[float]) -> None:
+def adopt_edits(model: Component, components: Iterable[TimedComponent], times: list[float]) -> None:
     """Find the Expressions and Constraints whose entries were changed by `set_value`, and update their rules.
 
     If every entry was given the same new form, that form becomes the rule. An edit at the first time alone is
     recorded. Any other edit is refused.
     """
-    by_id, marks = {id(each.component): each for each in components}, marks_of(model)
+    by_id, marks = {id(each.component): each for each in components}, get_marks(model)
     for timed in by_id.values():
         if timed.kind not in (pyo.Expression, pyo.Constraint) or not has_rule(timed.component):
             continue
         for key in timed.keys:
-            with blaming(timed.format_name(key)):
-                stored = timed.stored(key, times)
+            with blame_component(timed.format_name(key)):
+                stored = timed.get_stored_entries(key, times)
                 stored = {time: each for time, each in stored.items() if getattr(each, "active", True)}
-                edited = [time for time in stored if _differs(model, timed, key, time, stored[time])]
+                edited = [
+                    time for time in stored if _differs_from_rule(model, timed, key, time, stored[time])
+                ]
                 if edited == times[:1] and len(stored) > 1:
                     marks.edited.add(id(stored[times[0]]))
-                elif edited and not _reads_values(model, timed, key, edited[0]):
-                    forms = {_form(stored[time].expr, by_id, time) for time in edited}
+                elif edited and not _reads_mutable_parameter(model, timed, key, edited[0]):
+                    forms = {_outline_without_time(stored[time].expr, by_id, time) for time in edited}
                     is_uniform = len(edited) >= max(len(stored), 2) and len(forms) == 1
-                    if not is_uniform or _uses_time(timed, key, edited[0]):
+                    if not is_uniform or _rule_uses_time(timed, key, edited[0]):
                         raise UnsupportedError(
                             f"its entry for time {edited[0]:g} is not what its rule gives, and what holds "
                             "between the declared times is unknown. Change it with epicontrol.amend()"
                         )
-                    _adopt(timed, key, stored[edited[-1]].expr, edited[-1], by_id)
+                    _adopt_as_rule(timed, key, stored[edited[-1]].expr, edited[-1], by_id)
                     marks.notes.append(
                         f"{timed.format_name(key)} was changed at each declared time, and so throughout."
                     )
 
 
-def _given(timed: Timed, key: Key, time: Any) -> Any:
+def _make_entry_by_rule(timed: TimedComponent, key: Key, time: Any) -> Any:
     """The expression that a component's rule gives at this time, as Pyomo stores it; None if it skips."""
     made = call_rule(timed.component, timed.make_index(key, time))
     if made is timed.kind.Skip:
@@ -65,39 +67,44 @@ def _given(timed: Timed, key: Key, time: Any) -> Any:
     return made
 
 
-def _outline(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]]:
+def _outline_expression(expression: Any, name_of: Any = id) -> tuple[Any, tuple[float, ...]]:
     """An expression's structure and its numbers, by which two expressions can be compared."""
-    reading = shapes.read(
+    reading = shapes.split_shape_and_numbers(
         None if expression is None else [expression],
         lambda leaf: None if leaf.is_constant() else name_of(leaf),
     )
     return reading.shape, reading.numbers
 
 
-def _differs(model: Component, timed: Timed, key: Key, time: float, entry: Any) -> bool:
+def _differs_from_rule(model: Component, timed: TimedComponent, key: Key, time: float, entry: Any) -> bool:
     """Whether a stored entry is no longer what its component's rule gives."""
 
     def identify_leaf(leaf: Any) -> int:
         if hasattr(leaf, "model") and leaf.model() is not None and leaf.model() is not model:
-            raise UnsupportedError(another_model(leaf.parent_component().name))
+            raise UnsupportedError(explain_foreign_component(leaf.parent_component().name))
         return id(leaf)
 
-    return _outline(_given(timed, key, time), identify_leaf) != _outline(entry.expr)
+    return _outline_expression(_make_entry_by_rule(timed, key, time), identify_leaf) != _outline_expression(
+        entry.expr
+    )
 
 
-def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool:
+def _reads_mutable_parameter(model: Component, timed: TimedComponent, key: Key, time: float) -> bool:
     """Whether a component's rule takes the value of a mutable Param.
 
     If so, an entry that differs from the rule means that the Param was changed, and not the entry.
     """
     mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
     entries = [entry for each in mutable for entry in get_entries(each).values()]
-    values, usual = list(map(get_raw_value, entries)), _outline(_given(timed, key, time))
+    values, usual = (
+        list(map(get_raw_value, entries)),
+        _outline_expression(_make_entry_by_rule(timed, key, time)),
+    )
     try:
         for trial in (0.0, 0.7, 1e6):
             for entry in entries:
                 set_raw_value(entry, trial)
-            if _outline(_given(timed, key, time)) != usual:
+            if _outline_expression(_make_entry_by_rule(timed, key, time)) != usual:
                 return True
     except (ArithmeticError, LookupError, ValueError):
         return True
@@ -107,20 +114,22 @@ def _reads_values(model: Component, timed: Timed, key: Key, time: float) -> bool
     return False
 
 
-def _uses_time(timed: Timed, key: Key, time: float) -> bool:
+def _rule_uses_time(timed: TimedComponent, key: Key, time: float) -> bool:
     """Whether a component's rule uses time for anything other than an index."""
     symbol = pyo.Param(initialize=time, mutable=True)
     symbol.construct()
-    call = Call(time, symbol, time, 0.0)
+    call = RuleCall(time, symbol, time, 0.0)
     try:
-        expression = _given(timed, key, Clock(call))
-        shape, _ = _outline(expression)
+        expression = _make_entry_by_rule(timed, key, SymbolicTime(call))
+        shape, _ = _outline_expression(expression)
     except Exception:
         return True
-    return call.usage != Usage() or id(symbol) in (shape or ())
+    return call.usage != TimeUsage() or id(symbol) in (shape or ())
 
 
-def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed, Key] | None:
+def _locate_entry(
+    leaf: Any, components: dict[int, TimedComponent], time: float
+) -> tuple[TimedComponent, Key] | None:
     """The component and the index without time of a leaf, if it is an entry for this time; else None."""
     timed = components.get(id(leaf.parent_component())) if hasattr(leaf, "parent_component") else None
     if timed is None:
@@ -129,15 +138,19 @@ def _place(leaf: Any, components: dict[int, Timed], time: float) -> tuple[Timed,
     return (timed, key) if own_time == time else None
 
 
-def _form(expression: Any, components: dict[int, Timed], time: float) -> Any:
+def _outline_without_time(expression: Any, components: dict[int, TimedComponent], time: float) -> Any:
     """An expression's structure and numbers, which are equal for the same equation at another time."""
-    return _outline(expression, lambda leaf: _place(leaf, components, time) or id(leaf))
+    return _outline_expression(expression, lambda leaf: _locate_entry(leaf, components, time) or id(leaf))
 
 
-def _adopt(timed: Timed, key: Key, expression: Any, time: float, components: dict[int, Timed]) -> None:
+def _adopt_as_rule(
+    timed: TimedComponent, key: Key, expression: Any, time: float, components: dict[int, TimedComponent]
+) -> None:
     """Make an edited expression, written for one time, the component's rule at every time for this key."""
     places: dict[int, Any] = {}
-    _outline(expression, lambda leaf: places.setdefault(id(leaf), _place(leaf, components, time)))
+    _outline_expression(
+        expression, lambda leaf: places.setdefault(id(leaf), _locate_entry(leaf, components, time))
+    )
     places = {leaf: place for leaf, place in places.items() if place}
     earlier = get_rule(timed.component)
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import casadi as ca
 
-from epicontrol.declare.system import SX, column
+from epicontrol.declare.system import SX, stack_column
 from epicontrol.errors import InputError
 
 
@@ -19,7 +19,7 @@ class Equation:
     right: SX
 
 
-def listed(symbols: list[SX]) -> str:
+def format_symbol_names(symbols: list[SX]) -> str:
     """The names of the first three symbols, and a count of the rest, for a message."""
     names = [symbol.name() for symbol in symbols]
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
@@ -33,9 +33,12 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     """
     if not equations or not unknowns:
         return {}, equations
-    vector = column(unknowns)
-    lefts, rights = column([each.left for each in equations]), column([each.right for each in equations])
-    in_left, in_right = _incidence(lefts, vector), _incidence(rights, vector)
+    vector = stack_column(unknowns)
+    lefts, rights = (
+        stack_column([each.left for each in equations]),
+        stack_column([each.right for each in equations]),
+    )
+    in_left, in_right = _find_unknowns_used(lefts, vector), _find_unknowns_used(rights, vector)
     open_unknowns = [left | right for left, right in zip(in_left, in_right, strict=True)]
     users: dict[int, list[int]] = {}
     for row, columns in enumerate(open_unknowns):
@@ -55,7 +58,7 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
                 if len(open_unknowns[other]) == 1:
                     ready.append(other)
 
-    while ready or (rows := _coupled_rows(open_unknowns, len(unknowns))):
+    while ready or (rows := _find_coupled_equations(open_unknowns, len(unknowns))):
         if ready:
             rows = [ready.popleft()]
         positions = sorted(set().union(*(open_unknowns[row] for row in rows)))
@@ -63,12 +66,15 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
         if len(positions) == 1 and positions[0] not in in_right[rows[0]] and equation.left.is_symbolic():
             record_solved(rows, {positions[0]: equation.right})
         elif positions:
-            solutions = _isolate(
-                [equations[row] for row in rows], column([unknowns[each] for each in positions])
+            solutions = _solve_linear_equations(
+                [equations[row] for row in rows], stack_column([unknowns[each] for each in positions])
             )
             record_solved(rows, dict(zip(positions, ca.vertsplit(solutions), strict=True)))
 
-    solved, definitions = column([unknowns[each] for each in values]), column(list(values.values()))
+    solved, definitions = (
+        stack_column([unknowns[each] for each in values]),
+        stack_column(list(values.values())),
+    )
     if values:
         # The solutions are substituted in one pass, in the order of solving, because repeated substitution
         # would copy a long chain many times over.
@@ -77,7 +83,7 @@ def solve_explicitly(equations: list[Equation], unknowns: list[SX]) -> tuple[dic
     return dict(zip(values, ca.vertsplit(definitions), strict=False)), left_over
 
 
-def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
+def _find_unknowns_used(expressions: SX, unknowns: SX) -> list[set[int]]:
     """For each expression, the positions of the unknowns that it depends on."""
     unknowns_by_row: list[set[int]] = [set() for _ in range(expressions.numel())]
     for row, unknown in zip(*ca.jacobian_sparsity(expressions, unknowns).get_triplet(), strict=True):
@@ -85,7 +91,7 @@ def _incidence(expressions: SX, unknowns: SX) -> list[set[int]]:
     return unknowns_by_row
 
 
-def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int]:
+def _find_coupled_equations(open_unknowns: list[set[int]], unknown_count: int) -> list[int]:
     """The rows of the smallest set of equations that must be solved together; empty if there is none.
 
     Such a set holds exactly as many unsolved unknowns as it has equations.
@@ -100,9 +106,9 @@ def _coupled_rows(open_unknowns: list[set[int]], unknown_count: int) -> list[int
     return min(filter(None, square), key=len, default=[])
 
 
-def _isolate(equations: list[Equation], unknowns: SX) -> SX:
+def _solve_linear_equations(equations: list[Equation], unknowns: SX) -> SX:
     """Solve equations that are linear in these unknowns. Raise `InputError` if they are not linear."""
-    residuals = column([each.left - each.right for each in equations])
+    residuals = stack_column([each.left - each.right for each in equations])
     slopes = ca.jacobian(residuals, unknowns)
     if ca.depends_on(slopes, unknowns):
         name = unknowns[0].name()

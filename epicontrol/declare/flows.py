@@ -11,9 +11,22 @@ from pyomo.dae import DerivativeVar
 from epicontrol.declare import groups
 from epicontrol.declare.amend import replace_rule
 from epicontrol.declare.groups import Lookup
-from epicontrol.declare.indexing import Key, Timed, as_tuple, time_set
-from epicontrol.declare.marks import Cell, Component, FlowMark, Moves, is_rule, marks_of, model_of_caller
-from epicontrol.declare.stages import advancing_name, at_stage, pass_through_stages, stage_of
+from epicontrol.declare.indexing import Key, TimedComponent, as_tuple, find_time_set
+from epicontrol.declare.marks import (
+    Cell,
+    Component,
+    FlowMark,
+    Moves,
+    find_model_of_caller,
+    get_marks,
+    is_rule,
+)
+from epicontrol.declare.stages import (
+    get_stage,
+    name_advancing_flow,
+    sources_advance_through_stages,
+    with_stage,
+)
 from epicontrol.errors import InputError
 
 
@@ -37,44 +50,47 @@ def flow(
     stage, which is then its last index, and which its rules may take as a last argument.
     """
     place = f"flow {name}"
-    model, sets = _model_and_sets(name, source, target, over)
+    model, sets = _find_model_and_sets(name, source, target, over)
     if (rate is None) == (total is None) or (source is None and total is None):
         raise InputError(f"{place}: give either a rate for each person in its source, or a total.")
     if stage not in (None, "last", "each"):
         raise InputError(f'{place}: stage is "last" or "each", not {stage!r}.')
     amount = total if rate is None else rate
     if stage == "each":
-        source, target, amount, sets = _for_each_stage(model, source, target, amount, sets, place)
+        source, target, amount, sets = _index_flow_by_stage(model, source, target, amount, sets, place)
 
-    sources, targets = _End(model, source, sets, place), _End(model, target, sets, place, entered=True)
-    stages = _stages_of(model, sources.cells.values(), place)
+    sources, targets = (
+        _FlowEnd(model, source, sets, place),
+        _FlowEnd(model, target, sets, place, entered=True),
+    )
+    stages = _find_source_stages(model, sources.cells.values(), place)
     if stage and stages is None:
         raise InputError(f"{place}: stage is for a flow whose source is a state from staged().")
     moves = {key: (sources.cells[key], targets.cells[key]) for key in sources.cells}
     count = 1 if stages is None else len(stages)
-    mark = FlowMark(name, _real(moves), count, says_stage=bool(stage))
-    lookup = groups.lookup(amount, sets, place)
+    mark = FlowMark(name, _without_self_loops(moves), count, says_stage=bool(stage))
+    lookup = groups.make_lookup(amount, sets, place)
 
-    by_stage = stages is not None and groups.has(sets, stages)
+    by_stage = stages is not None and groups.contains_set(sets, stages)
     if by_stage and stage == "last":
         raise InputError(f'{place}: with stage="last", leave {stages.name} out of `over`.')
     if count > 1 and not by_stage:
         if stage == "last" or not is_rule(source):
-            mark = _ending_delay(mark, moves)
+            mark = _as_exit_from_last_stage(mark, moves)
         elif rate is not None and _may_mean_whole_state(model, mark):
-            mark = replace(_ending_delay(mark, moves), as_named=mark)
+            mark = replace(_as_exit_from_last_stage(mark, moves), as_named=mark)
     if rate is None and count > 1 and (mark.ends_delay or stage == "each"):
         raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
     if mark.ends_delay:
-        _add_advancing(model, mark, sets, lookup)
+        _add_advancing_flow(model, mark, sets, lookup)
     if source is None or target is None:
-        marks_of(model).conserved = False
-    _add(model, mark, sets, lookup, per_person=rate is not None, ends=(sources, targets))
+        get_marks(model).conserved = False
+    _add_flow(model, mark, sets, lookup, per_person=rate is not None, ends=(sources, targets))
     _honour_named_stages(model)
     return model.component(name)
 
 
-def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
+def _find_model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any, list[Component]]:
     """Check a flow's name and ends, and find the model that it belongs to and the sets that index it."""
     place = f"flow {name}"
     states = [each for each in (source, target) if not (each is None or is_rule(each))]
@@ -85,29 +101,33 @@ def _model_and_sets(name: str, source: Any, target: Any, over: Any) -> tuple[Any
     for state in states:
         _require_state(state, place)
     model = (
-        states[0].model() if states else model_of_caller(f"{place} cannot tell which model it belongs to.")
+        states[0].model()
+        if states
+        else find_model_of_caller(f"{place} cannot tell which model it belongs to.")
     )
     if model.component(name) is not None:
         raise InputError(f"{place}: the model already has a component of that name.")
     if over is None:
-        return model, list({id(each): each for state in states for each in groups.sets_of(state)}.values())
+        return model, list(
+            {id(each): each for state in states for each in groups.list_group_sets(state)}.values()
+        )
     return model, [over] if hasattr(over, "ctype") else list(over)
 
 
 def _require_state(state: Any, place: str) -> None:
     """Raise `InputError` unless a flow's source or target is a Var indexed by time, with any stage last."""
     timed = isinstance(state, pyo.Var) and state.is_indexed() and state.model() is not None
-    if not timed or not groups.has(list(state.index_set().subsets()), time_set(state.model())):
+    if not timed or not groups.contains_set(list(state.index_set().subsets()), find_time_set(state.model())):
         raise InputError(
             f"{place}: an end is a Var indexed by time, such as m.S, or None, or a rule that gives one of "
             f"its entries, not {getattr(state, 'name', state)!r}."
         )
-    stages = groups.stages_of(state)
+    stages = groups.find_stage_set(state)
     if stages is not None and list(state.index_set().subsets())[-1] is not stages:
         raise InputError(f"{place}: {stages.name} must be the last index of {state.name}. Use staged().")
 
 
-class _End:
+class _FlowEnd:
     """The source or the target of a flow.
 
     `cells` has the state's entry for each of the flow's groups, or None for outside the model.
@@ -119,26 +139,26 @@ class _End:
         """People who have `entered` a staged state begin in its first stage, unless a rule names another."""
         self._rule, self._place = end if is_rule(end) else None, place
         self._positions: dict[str, int] = {}
-        keys, time = groups.keys_of(sets), time_set(model)
+        keys, time = groups.list_group_keys(sets), find_time_set(model)
         self.cells: dict[Key, Cell | None] = dict.fromkeys(keys)
         if self._rule:
-            self.cells = {key: self._called(model, time.first(), key) for key in keys}
+            self.cells = {key: self._find_cell_by_rule(model, time.first(), key) for key in keys}
         elif end is not None:
-            index, position = groups.indexer(end, sets, place), Timed(end, time).position
-            in_first = entered and groups.stages_of(end) is not None
+            index, position = groups.make_indexer(end, sets, place), TimedComponent(end, time).position
+            in_first = entered and groups.find_stage_set(end) is not None
             for key in keys:
                 whole = index(0, key, 1)
                 cell = end.name, whole[:position] + whole[position + 1 :]
-                self.cells[key] = at_stage(cell, 1) if in_first else cell
+                self.cells[key] = with_stage(cell, 1) if in_first else cell
 
-    def _called(self, model: Any, now: Any, key: Key) -> Cell:
+    def _find_cell_by_rule(self, model: Any, now: Any, key: Key) -> Cell:
         """Call the user's rule for this end of a flow, and return the state and the index that it names."""
         assert self._rule
         found = self._rule(model, now, *key)
         state = found.parent_component() if hasattr(found, "parent_component") else found
         if getattr(state, "name", None) not in self._positions:
             _require_state(state, self._place)
-            self._positions[state.name] = Timed(state, time_set(model)).position
+            self._positions[state.name] = TimedComponent(state, find_time_set(model)).position
         if found is state:
             raise InputError(f"{self._place}: a rule for an end gives one entry, such as {state.name}[t, a].")
         index, position = as_tuple(found.index()), self._positions[state.name]
@@ -149,57 +169,57 @@ class _End:
 
         A state's equation names its flows once and for all, so an end cannot change in time.
         """
-        if self._rule and (cell := self._called(model, now, key)) != (first := self.cells[key]):
+        if self._rule and (cell := self._find_cell_by_rule(model, now, key)) != (first := self.cells[key]):
             assert first
             raise InputError(
-                f"{self._place}: an end is {_shown(first)} at first and {_shown(cell)} later, "
+                f"{self._place}: an end is {_format_cell(first)} at first and {_format_cell(cell)} later, "
                 "but cannot change in time. Write a flow for each, with a rate that is 0 while it does not "
                 "apply."
             )
 
 
-def _timed(model: Any, state: str) -> Timed:
-    return Timed(model.find_component(state), time_set(model))
+def _find_timed_state(model: Any, state: str) -> TimedComponent:
+    return TimedComponent(model.find_component(state), find_time_set(model))
 
 
-def _shown(cell: Cell) -> str:
+def _format_cell(cell: Cell) -> str:
     """One group of a state as text for a message, such as I[old]."""
     state, index = cell
     return f"{state}[{', '.join(map(str, index))}]" if index else state
 
 
-def _real(moves: Moves) -> Moves:
+def _without_self_loops(moves: Moves) -> Moves:
     """A flow's moves without those that end where they began, as for the oldest band in ageing."""
     return {key: ends for key, ends in moves.items() if ends[0] != ends[1]}
 
 
-def _stages_of(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
+def _find_source_stages(model: Any, sources: Iterable[Cell | None], place: str) -> Component:
     """The set of stages that a flow's source states have; None if they have no stages."""
     names = {cell[0] for cell in sources if cell}
-    stage_sets = (groups.stages_of(model.find_component(name)) for name in names)
+    stage_sets = (groups.find_stage_set(model.find_component(name)) for name in names)
     found = {id(each): each for each in stage_sets}
     if len(found) > 1:
         raise InputError(f"{place}: its sources {', '.join(sorted(names))} must have the same stages.")
     return next(iter(found.values()), None)
 
 
-def _for_each_stage(
+def _index_flow_by_stage(
     model: Any, source: Any, target: Any, amount: Any, sets: list[Component], place: str
 ) -> tuple[Any, Any, Any, list[Component]]:
     """A flow's source, target, amount and sets, changed to take the source's stage as a last index."""
-    if any(each.name in marks_of(model).stages for each in sets):
+    if any(each.name in get_marks(model).stages for each in sets):
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
 
     def accept_stage(end_or_amount: Any) -> Any:
-        if not is_rule(end_or_amount) or groups.needs_more(end_or_amount, width):
+        if not is_rule(end_or_amount) or groups.needs_more_arguments(end_or_amount, width):
             return end_or_amount
         return lambda model, now, *key: end_or_amount(model, now, *key[:-1])
 
     rule = accept_stage(source)
     in_first = (lambda model, now, *key: rule(model, now, *key, 1)) if is_rule(source) else source
-    firsts = _End(model, in_first, sets, place)
-    stages = _stages_of(model, firsts.cells.values(), place)
+    firsts = _FlowEnd(model, in_first, sets, place)
+    stages = _find_source_stages(model, firsts.cells.values(), place)
     if stages is None:
         return source, target, amount, sets
 
@@ -216,12 +236,12 @@ def _for_each_stage(
     )
 
 
-def _ending_delay(mark: FlowMark, moves: Moves) -> FlowMark:
+def _as_exit_from_last_stage(mark: FlowMark, moves: Moves) -> FlowMark:
     """The flow changed to take people only from its source's last stage, after they pass the others."""
     last = {
-        key: (source and at_stage(source, mark.stages), target) for key, (source, target) in moves.items()
+        key: (source and with_stage(source, mark.stages), target) for key, (source, target) in moves.items()
     }
-    return replace(mark, moves=_real(last), ends_delay=True)
+    return replace(mark, moves=_without_self_loops(last), ends_delay=True)
 
 
 def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
@@ -230,15 +250,15 @@ def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
     A rule has to name some stage, and this is its only sense while nothing else moves people through them.
     """
     pairs = [(source, target) for source, target in mark.moves.values() if source]
-    if {stage_of(source) for source, _ in pairs} not in ({1}, {mark.stages}):
+    if {get_stage(source) for source, _ in pairs} not in ({1}, {mark.stages}):
         return False
-    if any(target == at_stage(source, stage_of(source) + 1) for source, target in pairs):
+    if any(target == with_stage(source, get_stage(source) + 1) for source, target in pairs):
         return False
     for state in {source[0] for source, _ in pairs}:
         # Finding or adding the state's derivative records whether the user wrote its equation, which is asked
         # below.
-        rate_of(_timed(model, state))
-    return not pass_through_stages(marks_of(model), mark)
+        find_or_add_derivative(_find_timed_state(model, state))
+    return not sources_advance_through_stages(get_marks(model), mark)
 
 
 def _honour_named_stages(model: Any) -> None:
@@ -246,59 +266,65 @@ def _honour_named_stages(model: Any) -> None:
 
     Until then, such a flow was taken to mean the whole state.
     """
-    marks = marks_of(model)
+    marks = get_marks(model)
     for mark in list(marks.flows.values()):
-        if mark.as_named and pass_through_stages(marks, mark.as_named):
-            advancing = marks.flows[advancing_name(mark.name)]
+        if mark.as_named and sources_advance_through_stages(marks, mark.as_named):
+            advancing = marks.flows[name_advancing_flow(mark.name)]
             marks.flows[mark.name], marks.flows[advancing.name] = mark.as_named, replace(advancing, moves={})
-            states = [(_timed(model, name), keys) for name, keys in advancing.terms.items()]
-            balances = [equation for state, keys in states for equation in equations_of(state, keys)]
+            states = [(_find_timed_state(model, name), keys) for name, keys in advancing.terms.items()]
+            balances = [
+                equation for state, keys in states for equation in find_balance_equations(state, keys)
+            ]
             for component in (model.component(mark.name), model.component(advancing.name), *balances):
                 # Wrapping the rule unchanged makes Pyomo's entries again, from the flow's new record.
                 replace_rule(component, lambda same, *_: same)
 
 
-def _add_advancing(model: Any, mark: FlowMark, sets: list[Component], rate: Lookup) -> None:
+def _add_advancing_flow(model: Any, mark: FlowMark, sets: list[Component], rate: Lookup) -> None:
     """Add the hidden flow that moves people from each stage to the next, at the rate of the flow out."""
     steps = pyo.RangeSet(mark.stages - 1)
     model.add_component(f"_{mark.name}_steps", steps)
     moves: Moves = {
-        (*key, stage): (at_stage(source, stage), at_stage(source, stage + 1))
+        (*key, stage): (with_stage(source, stage), with_stage(source, stage + 1))
         for key, (source, _) in mark.moves.items()
         for stage in steps
         if source
     }
-    hidden = replace(mark, name=advancing_name(mark.name), moves=moves, advances=True, as_named=None)
-    _add(model, hidden, [*sets, steps], lambda model, now, key: rate(model, now, key[:-1]), per_person=True)
+    hidden = replace(mark, name=name_advancing_flow(mark.name), moves=moves, advances=True, as_named=None)
+    _add_flow(
+        model, hidden, [*sets, steps], lambda model, now, key: rate(model, now, key[:-1]), per_person=True
+    )
 
 
-def _add(
+def _add_flow(
     model: Any,
     mark: FlowMark,
     sets: list[Component],
     amount: Lookup,
     per_person: bool,
-    ends: tuple[_End, ...] = (),
+    ends: tuple[_FlowEnd, ...] = (),
 ) -> None:
     """Add a flow to the model as an `Expression`, and add its terms to the equations of its states.
 
     Both look the flow's record up by name whenever they are made, so the record can be replaced later.
     """
-    name, time, marks = mark.name, time_set(model), marks_of(model)
-    states = {state: _timed(model, state) for state in mark.terms}
+    name, time, marks = mark.name, find_time_set(model), get_marks(model)
+    states = {state: _find_timed_state(model, state) for state in mark.terms}
     positions = {state: timed.position for state, timed in states.items()}
 
     def count_moving(model: Any, now: Any, *key: Any) -> Any:
         for end in ends:
             end.require_unchanged(model, now, key)
-        current = marks_of(model).flows[name]
+        current = get_marks(model).flows[name]
         if key not in current.moves:
             return 0
         source = current.moves[key][0]
         if not (per_person and source):
             return amount(model, now, key)
         state, index = source
-        people = groups.entry(model, state, (*index[: positions[state]], now, *index[positions[state] :]))
+        people = groups.get_entry_by_name(
+            model, state, (*index[: positions[state]], now, *index[positions[state] :])
+        )
         # Each of n stages lasts an n-th of the mean time, so people leave a stage at n times the rate.
         return (current.stages if current.ends_delay else 1) * amount(model, now, key) * people
 
@@ -312,38 +338,38 @@ def _add(
         add_to_balance(state, name)
 
 
-def add_to_balance(state: Timed, flow: str) -> None:
+def add_to_balance(state: TimedComponent, flow: str) -> None:
     """Add a flow's terms to a state's differential equations: minus for leaving, and plus for entering."""
     position, name = state.position, state.component.name
-    rate, first = rate_of(state).name, time_set(state.component.model()).first()
+    rate, first = find_or_add_derivative(state).name, find_time_set(state.component.model()).first()
 
     def add_flow_terms(equation: Any, block: Any, *index: Any) -> Any:
         model = block.model()
-        terms_by_group = marks_of(model).flows[flow].terms.get(name, {})
+        terms_by_group = get_marks(model).flows[flow].terms.get(name, {})
         terms = terms_by_group.get(index[:position] + index[position + 1 :], ())
         if not terms:
             return equation
-        if not _gives(equation, groups.entry(model, rate, index)):
+        if not _is_equation_for_rate(equation, groups.get_entry_by_name(model, rate, index)):
             if index[position] <= first:
                 # At the first time, the user's rule may give the initial value, to which no flow is added.
                 return equation
             raise InputError(f"{name}: a flow adds to its equation, which must always read {rate}[t] == ...")
         change = equation.args[1]
         for sign, key in terms:
-            moved = groups.entry(model, flow, (index[position], *key))
+            moved = groups.get_entry_by_name(model, flow, (index[position], *key))
             change = change + moved if sign > 0 else change - moved
         return equation.args[0] == change
 
-    for equation in equations_of(state, marks_of(state.component).flows[flow].terms[name]):
+    for equation in find_balance_equations(state, get_marks(state.component).flows[flow].terms[name]):
         replace_rule(equation, add_flow_terms)
 
 
-def _gives(equation: Any, rate: Any) -> bool:
+def _is_equation_for_rate(equation: Any, rate: Any) -> bool:
     """Whether an expression is an equation with this very derivative on its left."""
     return isinstance(equation, EqualityExpression) and equation.args[0] is rate
 
 
-def rate_of(state: Timed) -> Component:
+def find_or_add_derivative(state: TimedComponent) -> Component:
     """The state's DerivativeVar.
 
     A state that has none is given one, with an equation of no change, and starts empty unless it has a value.
@@ -352,32 +378,34 @@ def rate_of(state: Timed) -> Component:
     for declared in model.component_objects(DerivativeVar):
         if declared.get_state_var() is variable:
             return declared
-    block, time = variable.parent_block(), time_set(model)
+    block, time = variable.parent_block(), find_time_set(model)
     rate, balance = f"d_{variable.local_name}", f"{variable.local_name}_balance"
     if taken := [each for each in (rate, balance) if block.component(each) is not None]:
         raise InputError(f"{variable.name}: a flow needs the name {taken[0]}, which the model already uses.")
 
     def equate_rate_to_zero(block: Any, *index: Any) -> Any:
-        return groups.entry(block, rate, index) == 0
+        return groups.get_entry_by_name(block, rate, index) == 0
 
     block.add_component(rate, DerivativeVar(variable, wrt=time))
     block.add_component(balance, pyo.Constraint(*variable.index_set().subsets(), rule=equate_rate_to_zero))
-    marks_of(model).balanced.append(variable.name)
+    get_marks(model).balanced.append(variable.name)
     for key in state.keys:
         if (first := variable[state.make_index(key, time.first())]).value is None:
             first.fix(0)
     return block.component(rate)
 
 
-def equations_of(state: Timed, keys: Iterable[Key]) -> list[Component]:
+def find_balance_equations(state: TimedComponent, keys: Iterable[Key]) -> list[Component]:
     """The constraints that give the derivatives of these groups of a state."""
-    variable, model, rate = state.component, state.component.model(), rate_of(state)
-    sets, last = [id(each) for each in variable.index_set().subsets()], time_set(model).last()
+    variable, model, rate = state.component, state.component.model(), find_or_add_derivative(state)
+    sets, last = [id(each) for each in variable.index_set().subsets()], find_time_set(model).last()
     waiting, found = {state.make_index(key, last) for key in keys}, []
     for equation in model.component_objects(pyo.Constraint, active=True):
         if equation.is_indexed() and [id(each) for each in equation.index_set().subsets()] == sets:
             covered = {
-                index for index in waiting if index in equation and _gives(equation[index].expr, rate[index])
+                index
+                for index in waiting
+                if index in equation and _is_equation_for_rate(equation[index].expr, rate[index])
             }
             if covered:
                 found.append(equation)

@@ -8,11 +8,11 @@ import pyomo.core as pyo
 
 from epicontrol.declare import groups, shapes
 from epicontrol.declare.groups import Lookup
-from epicontrol.declare.indexing import Key, Timed, time_set
-from epicontrol.declare.labelled import by_label, in_order
-from epicontrol.declare.marks import Component, Mixing, is_rule, marks_of
+from epicontrol.declare.indexing import Key, TimedComponent, find_time_set
+from epicontrol.declare.labelled import convert_pandas_to_dict, order_by_members
+from epicontrol.declare.marks import Component, MixingPopulation, get_marks, is_rule
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 
 _PLACE = "force_of_infection()"
 _SIDES = ("susceptible", "infectious", "both")
@@ -56,7 +56,7 @@ def force_of_infection(
     "susceptible" person's, the "infectious" one's, or "both". `living` lists the states of all who mix, so
     that a person's contacts do not grow with the population.
     """
-    if not groups.is_component(infectious) or not groups.sets_of(infectious):
+    if not groups.is_indexed_component(infectious) or not groups.list_group_sets(infectious):
         raise InputError(
             f"{_PLACE} takes a state or an expression indexed by time and by group, such as m.I."
         )
@@ -64,29 +64,29 @@ def force_of_infection(
         raise InputError(f"{_PLACE}: give either a rate, or r0 and the duration of being infectious.")
     if cut_on not in (None, *_SIDES):
         raise InputError(f'{_PLACE}: cut_on is "susceptible", "infectious" or "both", not {cut_on!r}.')
-    all_sets = groups.sets_of(infectious)
+    all_sets = groups.list_group_sets(infectious)
     summed = [summed] if hasattr(summed, "ctype") else list(summed)
-    if not all(groups.has(all_sets[1:], each) for each in summed):
+    if not all(groups.contains_set(all_sets[1:], each) for each in summed):
         raise InputError(f"{_PLACE}: `summed` takes sets of {infectious.name}, other than its first.")
-    mixing, kept = all_sets[0], [each for each in all_sets[1:] if not groups.has(summed, each)]
-    sets, members, width = [mixing, *kept], groups.keys_of([mixing]), mixing.dimen
+    mixing, kept = all_sets[0], [each for each in all_sets[1:] if not groups.contains_set(summed, each)]
+    sets, members, width = [mixing, *kept], groups.list_group_keys([mixing]), mixing.dimen
 
-    sizes, matrices = _read_contacts(contacts, people, mixing)
+    sizes, matrices = _read_contact_matrices(contacts, people, mixing)
     cuts = _read_cuts(cut, matrices, isinstance(contacts, Mapping), sets)
     # The contact matrices of settings that have no cut never change, so they are added up only once.
     fixed = sum((each for name, each in matrices.items() if name not in cuts), np.zeros((len(members),) * 2))
     weights = {
-        "susceptibility": _by_group(susceptibility, sets, "susceptibility"),
-        "infectiousness": _by_group(infectiousness, [*sets, *summed], "infectiousness"),
-        "duration": _by_group(duration, sets, "duration"),
+        "susceptibility": _key_weight_by_group(susceptibility, sets, "susceptibility"),
+        "infectiousness": _key_weight_by_group(infectiousness, [*sets, *summed], "infectiousness"),
+        "duration": _key_weight_by_group(duration, sets, "duration"),
     }
-    susceptible = groups.lookup(weights["susceptibility"], sets, f"{_PLACE}: susceptibility")
-    cases_of = _cases(infectious, weights["infectiousness"], sets, summed)
+    susceptible = groups.make_lookup(weights["susceptibility"], sets, f"{_PLACE}: susceptibility")
+    cases_of = _make_case_counter(infectious, weights["infectiousness"], sets, summed)
     if rate is None:
-        strength = _rate_for_r0(r0, weights, sizes[:, None] * sum(matrices.values()), sets)
+        strength = _calibrate_rate_to_r0(r0, weights, sizes[:, None] * sum(matrices.values()), sets)
     else:
-        strength = groups.lookup(rate, sets, _PLACE)
-    dilution = _dilution(living, float(sizes.sum()), kept)
+        strength = groups.make_lookup(rate, sets, _PLACE)
+    dilution = _make_contact_scaler(living, float(sizes.sum()), kept)
     rows = {member: row for row, member in enumerate(members)}
 
     def compute_force(model: Any, time: Any, *key: Any) -> Any:
@@ -106,29 +106,29 @@ def force_of_infection(
             share_left = 1 if cut_on == "infectious" else 1 - prevented(model, time, key)
             force = force + share_left * sum_cases_met(matrices[setting], mixing_cases)
             if cut_on is None:
-                _warn_if_unlike(_CUT_BY_GROUP, prevented, model, time, key, others[0])
+                _warn_if_groups_differ(_CUT_BY_GROUP, prevented, model, time, key, others[0])
         if rate is not None:
-            _warn_if_unlike(_RATE_BY_GROUP, strength, model, time, key, others[0])
+            _warn_if_groups_differ(_RATE_BY_GROUP, strength, model, time, key, others[0])
         force = strength(model, time, key) * force
         if susceptibility is not None:
             force = susceptible(model, time, key) * force
         return force if living is None else dilution(model, time, key[width:]) * force
 
-    counted = Mixing(float(sizes.sum()), len(groups.keys_of(kept)), living is not None)
-    marks_of(infectious).mixings.append(counted)
-    return pyo.Expression(time_set(infectious.model()), *sets, rule=compute_force)
+    counted = MixingPopulation(float(sizes.sum()), len(groups.list_group_keys(kept)), living is not None)
+    get_marks(infectious).mixings.append(counted)
+    return pyo.Expression(find_time_set(infectious.model()), *sets, rule=compute_force)
 
 
-def _read_contacts(contacts: Any, people: Any, mixing: Component) -> tuple[Array, dict[str, Array]]:
+def _read_contact_matrices(contacts: Any, people: Any, mixing: Component) -> tuple[Array, dict[str, Array]]:
     """Check and return each group's size, and the contact matrix of each setting, such as school or work.
 
     The matrices are scaled so that their sum, weighted by the sizes, has a spectral radius of 1.
     """
-    count, members, warnings = len(mixing), list(mixing), marks_of(mixing).warnings
+    count, members, warnings = len(mixing), list(mixing), get_marks(mixing).warnings
     settings = contacts if isinstance(contacts, Mapping) else {"": contacts}
-    people = in_order(people, members, f"{_PLACE}: people", warnings)
+    people = order_by_members(people, members, f"{_PLACE}: people", warnings)
     ordered = {
-        name: in_order(each, members, f"{_PLACE}: contacts {name}".strip(), warnings)
+        name: order_by_members(each, members, f"{_PLACE}: contacts {name}".strip(), warnings)
         for name, each in settings.items()
     }
     try:
@@ -150,11 +150,11 @@ def _read_contacts(contacts: Any, people: Any, mixing: Component) -> tuple[Array
             f"{_PLACE}: contacts must be symmetric, a rate per pair of people, as read_contacts() gives. "
             "From contacts per person M, take K = M / people, and then (K + K.T) / 2."
         )
-    radius = _spectral_radius(sizes[:, None] * sum(matrices.values()))
+    radius = _compute_spectral_radius(sizes[:, None] * sum(matrices.values()))
     return sizes, {setting: each / radius for setting, each in matrices.items()}
 
 
-def _spectral_radius(matrix: Array) -> float:
+def _compute_spectral_radius(matrix: Array) -> float:
     if not (radius := float(np.abs(np.linalg.eigvals(matrix)).max())):
         raise InputError(f"{_PLACE}: nobody has any contact, so no one can be infected.")
     return radius
@@ -166,25 +166,25 @@ def _read_cuts(
     """Read the share of contacts that is prevented, for each setting (such as school) that has a cut."""
     if cut is None:
         return {}
-    cut = by_label(cut, f"{_PLACE}: cut", () if by_setting else sets)
+    cut = convert_pandas_to_dict(cut, f"{_PLACE}: cut", () if by_setting else sets)
     cuts = cut if by_setting and isinstance(cut, Mapping) else dict.fromkeys(settings, cut)
     if unknown := [name for name in cuts if name not in settings]:
         raise InputError(
-            f"{_PLACE}: cut names {unknown[0]}, which is no setting. {suggestion(str(unknown[0]), settings)}"
+            f"{_PLACE}: cut names {unknown[0]}, which is no setting. {suggest_word(str(unknown[0]), settings)}"
         )
-    return {setting: _share(each, sets) for setting, each in cuts.items()}
+    return {setting: _read_cut_share(each, sets) for setting, each in cuts.items()}
 
 
-def _share(cut: Any, sets: list[Component]) -> Lookup:
+def _read_cut_share(cut: Any, sets: list[Component]) -> Lookup:
     """Make a look-up of the share of contacts prevented in one setting, and refuse a number above 1."""
-    cut = by_label(cut, f"{_PLACE}: cut", sets)
+    cut = convert_pandas_to_dict(cut, f"{_PLACE}: cut", sets)
     numbers = cut.values() if isinstance(cut, Mapping) else [cut]
     if above := [each for each in numbers if shapes.is_number(each) and each > 1]:
         raise InputError(f"{_PLACE}: cut is a share of contacts, and cannot be {above[0]:g}.")
-    return groups.lookup(cut, sets, f"{_PLACE}: cut")
+    return groups.make_lookup(cut, sets, f"{_PLACE}: cut")
 
 
-def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
+def _key_weight_by_group(weight: Any, sets: list[Component], name: str) -> Any:
     """Turn a weight that is a list or a pandas table into a dict by group. None becomes 1.
 
     A list is in the order of the groups, as `people` is.
@@ -192,7 +192,7 @@ def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
     if weight is None:
         return 1.0
     if not isinstance(weight, list | tuple | np.ndarray):
-        return by_label(weight, f"{_PLACE}: {name}", sets)
+        return convert_pandas_to_dict(weight, f"{_PLACE}: {name}", sets)
     mixing = sets[0]
     if np.ndim(weight) != 1 or len(weight) != len(mixing):
         raise InputError(
@@ -201,66 +201,72 @@ def _by_group(weight: Any, sets: list[Component], name: str) -> Any:
     return dict(zip(mixing, weight, strict=True))
 
 
-def _cases(infectious: Component, weight: Any, sets: list[Component], summed: list[Component]) -> Lookup:
+def _make_case_counter(
+    infectious: Component, weight: Any, sets: list[Component], summed: list[Component]
+) -> Lookup:
     """Make the function that counts a group's cases, each weighted by its infectiousness.
 
     It sums over all stages and all the `summed` sets.
     """
-    name, index = infectious.name, groups.indexer(infectious, [*sets, *summed], _PLACE)
-    stages, further = groups.stages_of(infectious), groups.keys_of(summed)
-    weight_of = groups.lookup(weight, [*sets, *summed], f"{_PLACE}: infectiousness")
+    name, index = infectious.name, groups.make_indexer(infectious, [*sets, *summed], _PLACE)
+    stages, further = groups.find_stage_set(infectious), groups.list_group_keys(summed)
+    weight_of = groups.make_lookup(weight, [*sets, *summed], f"{_PLACE}: infectiousness")
 
     def count_cases(model: Any, time: Any, key: Key) -> Any:
         total = 0
         for whole in ((*key, *rest) for rest in further):
-            people = sum(groups.entry(model, name, index(time, whole, stage)) for stage in stages or [None])
+            people = sum(
+                groups.get_entry_by_name(model, name, index(time, whole, stage)) for stage in stages or [None]
+            )
             total = total + weight_of(model, time, whole) * people
         return total
 
     return count_cases
 
 
-def _rate_for_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Component]) -> Lookup:
+def _calibrate_rate_to_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets: list[Component]) -> Lookup:
     """The transmission rate that gives this R0, with no cut in contacts and everyone susceptible.
 
     `mixing` is the next-generation matrix for a rate, weights and a duration of 1.
     """
-    members, width, kept = groups.keys_of(sets[:1]), sets[0].dimen, sets[1:]
-    wanted = _same_for_all_groups(r0, kept, "r0", sets[0])
+    members, width, kept = groups.list_group_keys(sets[:1]), sets[0].dimen, sets[1:]
+    wanted = _make_lookup_by_strain(r0, kept, "r0", sets[0])
     duration = weights["duration"]
     # A duration that is the same for everyone only divides the transmission rate, so it may change in time.
-    is_shared = not (is_rule(duration) or groups.is_component(duration) or isinstance(duration, Mapping))
-    divisor = groups.lookup(duration if is_shared else 1.0, [], f"{_PLACE}: duration")
+    is_shared = not (
+        is_rule(duration) or groups.is_indexed_component(duration) or isinstance(duration, Mapping)
+    )
+    divisor = groups.make_lookup(duration if is_shared else 1.0, [], f"{_PLACE}: duration")
     if shapes.is_number(duration) and not duration > 0:
         raise InputError(f"{_PLACE}: duration must be above 0.")
     constants = {**weights, "duration": 1.0} if is_shared else weights
-    numbers = {name: _constant(weight, sets, name) for name, weight in constants.items()}
+    numbers = {name: _make_constant_lookup(weight, sets, name) for name, weight in constants.items()}
     radii = {}
-    for rest in groups.keys_of(kept):
+    for rest in groups.list_group_keys(kept):
         susceptibility, infectiousness, durations = (
             np.array([number((*member, *rest)) for member in members]) for number in numbers.values()
         )
-        radii[rest] = _spectral_radius(susceptibility[:, None] * mixing * infectiousness * durations)
+        radii[rest] = _compute_spectral_radius(susceptibility[:, None] * mixing * infectiousness * durations)
     return lambda model, now, key: (
         wanted(model, now, key[width:]) / (radii[key[width:]] * divisor(model, now, ()))
     )
 
 
-def _same_for_all_groups(value: Any, other_sets: list[Component], name: str, mixing: Component) -> Lookup:
+def _make_lookup_by_strain(value: Any, other_sets: list[Component], name: str, mixing: Component) -> Lookup:
     """Make a look-up of a value, such as R0, that is the same for all the groups that mix.
 
     It may differ by the `other_sets`, such as strains, and a rule for it takes only those.
     """
     width = sum(each.dimen for each in other_sets)
-    if is_rule(value) and groups.needs_more(value, width):
+    if is_rule(value) and groups.needs_more_arguments(value, width):
         arguments = ", ".join(["m", "t", *(each.name for each in other_sets)])
         raise InputError(
             f"{_PLACE}: {name} is one number for all of {mixing.name}, so its rule takes ({arguments})."
         )
-    return groups.lookup(value, other_sets, f"{_PLACE}: {name}")
+    return groups.make_lookup(value, other_sets, f"{_PLACE}: {name}")
 
 
-def _constant(weight: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
+def _make_constant_lookup(weight: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
     """Make a look-up by group of a weight that must be plain numbers, as R0 is worked out only once."""
     if getattr(weight, "ctype", None) is pyo.Param and weight.is_indexed() and not weight.mutable:
         weight = weight.extract_values()
@@ -269,54 +275,60 @@ def _constant(weight: Any, sets: list[Component], name: str) -> Callable[[Key], 
             f"{_PLACE}: with r0, {name} must be plain numbers, since R0 is worked out from them. If it "
             "changes in time, give a rate in place of r0, or put the change in the flow's own rule."
         )
-    value = groups.lookup(weight, sets, f"{_PLACE}: with r0, {name}")
+    value = groups.make_lookup(weight, sets, f"{_PLACE}: with r0, {name}")
     return lambda key: float(value(None, None, key))
 
 
-def _dilution(living: Any, people: float, other_sets: list[Component]) -> Lookup:
+def _make_contact_scaler(living: Any, people: float, other_sets: list[Component]) -> Lookup:
     """Make the factor that keeps a person's number of contacts the same as the living population changes.
 
     It is `people` over the number who are living.
     """
-    if groups.is_component(living):
+    if groups.is_indexed_component(living):
         living = [living]
     if not isinstance(living, list | tuple):
         if shapes.is_number(living) and not living > 0:
             raise InputError(f"{_PLACE}: living must be above 0.")
-        count = groups.lookup(people if living is None else living, other_sets, f"{_PLACE}: living")
+        count = groups.make_lookup(people if living is None else living, other_sets, f"{_PLACE}: living")
         return lambda model, time, key: people / count(model, time, key)
-    if not living or not all(groups.is_component(each) and each.model() is not None for each in living):
+    if not living or not all(
+        groups.is_indexed_component(each) and each.model() is not None for each in living
+    ):
         raise InputError(f"{_PLACE}: living lists the states of all who mix, as in [m.S, m.I, m.R].")
     # A set that indexes every living state, such as regions, divides people into separate populations. A set
     # that indexes only some, such as strains, does not.
     parting = [
-        each for each in other_sets if all(groups.has(groups.sets_of(state), each) for state in living)
+        each
+        for each in other_sets
+        if all(groups.contains_set(groups.list_group_sets(state), each) for state in living)
     ]
     entries: dict[Key, list[tuple[str, int, Key]]] = {}
     for state in living:
-        timed = Timed(state, time_set(state.model()))
+        timed = TimedComponent(state, find_time_set(state.model()))
         for group in timed.keys:
-            part = groups.part_of(group, timed.sets, parting)
+            part = groups.select_key_parts(group, timed.sets, parting)
             entries.setdefault(part, []).append((state.name, timed.position, group))
 
     def compute_dilution(model: Any, time: Any, key: Key) -> Any:
-        counted = entries[groups.part_of(key, other_sets, parting)]
+        counted = entries[groups.select_key_parts(key, other_sets, parting)]
         return people / sum(
-            groups.entry(model, name, (*group[:position], time, *group[position:]))
+            groups.get_entry_by_name(model, name, (*group[:position], time, *group[position:]))
             for name, position, group in counted
         )
 
     return compute_dilution
 
 
-def _warn_if_unlike(warning: str, value: Lookup, model: Any, time: Any, key: Key, first_key: Key) -> None:
+def _warn_if_groups_differ(
+    warning: str, value: Lookup, model: Any, time: Any, key: Key, first_key: Key
+) -> None:
     """Add the warning to the model if this group's value differs from the first group's.
 
     Groups may differ for only part of the time, so they are compared whenever the rule is called.
     """
-    warnings = marks_of(model).warnings
+    warnings = get_marks(model).warnings
     if key == first_key or warning in warnings:
         return
-    own, other = (shapes.read([value(model, time, each)], id) for each in (key, first_key))
+    own, other = (shapes.split_shape_and_numbers([value(model, time, each)], id) for each in (key, first_key))
     if (own.shape, own.numbers) != (other.shape, other.numbers):
         warnings.append(warning)

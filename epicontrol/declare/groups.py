@@ -8,51 +8,51 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.declare.indexing import Key, as_tuple, time_set
-from epicontrol.declare.labelled import by_label
-from epicontrol.declare.marks import Component, is_rule, marks_of
+from epicontrol.declare.indexing import Key, as_tuple, find_time_set
+from epicontrol.declare.labelled import convert_pandas_to_dict
+from epicontrol.declare.marks import Component, get_marks, is_rule
 from epicontrol.errors import InputError
 
 Lookup = Callable[[Any, Any, Key], Any]
 """A function of the model, the time and a group."""
 
 
-def is_component(value: Any) -> bool:
+def is_indexed_component(value: Any) -> bool:
     return hasattr(value, "is_indexed") and value.is_indexed()
 
 
-def sets_of(component: Component) -> list[Component]:
+def list_group_sets(component: Component) -> list[Component]:
     """A component's index sets, other than time and stages."""
-    time, stages = time_set(component.model()), marks_of(component).stages
+    time, stages = find_time_set(component.model()), get_marks(component).stages
     return [each for each in component.index_set().subsets() if each is not time and each.name not in stages]
 
 
-def stages_of(component: Component) -> Component:
+def find_stage_set(component: Component) -> Component:
     """The set of stages of a state that `staged` made; None for any other component."""
-    stages = marks_of(component).stages
+    stages = get_marks(component).stages
     return next((each for each in component.index_set().subsets() if each.name in stages), None)
 
 
-def has(sets: Sequence[Component], wanted: Component) -> bool:
+def contains_set(sets: Sequence[Component], wanted: Component) -> bool:
     # Sets are compared by identity, because Pyomo calls sets equal if their members are, and two dimensions
     # may well have the same members.
     return any(each is wanted for each in sets)
 
 
-def keys_of(sets: Sequence[Component]) -> list[Key]:
+def list_group_keys(sets: Sequence[Component]) -> list[Key]:
     """Every combination of the sets' members, each as one flat tuple."""
     return [tuple(part for member in members for part in as_tuple(member)) for members in product(*sets)]
 
 
-def part_of(key: Key, sets: Sequence[Component], wanted: Sequence[Component]) -> Key:
+def select_key_parts(key: Key, sets: Sequence[Component], wanted: Sequence[Component]) -> Key:
     """From a group's key, which has a member of each of `sets`, pick the members of the `wanted` sets."""
     owners = [each for each in sets for _ in range(each.dimen)]
     return tuple(part for each in wanted for part, owner in zip(key, owners, strict=True) if owner is each)
 
 
-def indexer(component: Component, sets: Sequence[Component], place: str) -> Callable[..., Key]:
+def make_indexer(component: Component, sets: Sequence[Component], place: str) -> Callable[..., Key]:
     """Make the function that builds a component's index from a time, a group of `sets` and any stage."""
-    time, stages = time_set(component.model()), stages_of(component)
+    time, stages = find_time_set(component.model()), find_stage_set(component)
     starts = np.cumsum([1, *(each.dimen for each in sets)])
     positions: list[int] = []
     for subset in component.index_set().subsets():
@@ -75,7 +75,7 @@ def indexer(component: Component, sets: Sequence[Component], place: str) -> Call
     return make_index
 
 
-def entry(model: Any, name: str, index: Key) -> Any:
+def get_entry_by_name(model: Any, name: str, index: Key) -> Any:
     """Get an entry of the model's component of this name. Going by name lets a rule serve a clone too."""
     component = model.component(name)
     if component is None:
@@ -83,7 +83,7 @@ def entry(model: Any, name: str, index: Key) -> Any:
     return component[index if len(index) > 1 else index[0]]
 
 
-def lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
+def make_lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
     """Make a function `(model, time, group)` that gives a value, whichever way the user supplied it.
 
     The source is a rule, an indexed component, a mapping by the members of some sets, or a single value.
@@ -91,25 +91,25 @@ def lookup(source: Any, sets: Sequence[Component], place: str) -> Lookup:
     """
     if is_rule(source):
         return lambda model, time, key: source(model, time, *key)
-    if is_component(source):
+    if is_indexed_component(source):
         if source.model() is None:
             raise InputError(f"{place}: add its rate to the model first, as in m.force = ...")
-        if (stages := stages_of(source)) is not None and not has(sets, stages):
+        if (stages := find_stage_set(source)) is not None and not contains_set(sets, stages):
             raise InputError(f"{place}: {source.name} has stages, so give a rule that sums them.")
-        name, index = source.name, indexer(source, sets, place)
-        return lambda model, time, key: entry(model, name, index(time, key))
-    source = by_label(source, place, sets)
+        name, index = source.name, make_indexer(source, sets, place)
+        return lambda model, time, key: get_entry_by_name(model, name, index(time, key))
+    source = convert_pandas_to_dict(source, place, sets)
     if isinstance(source, Mapping):
-        values = {as_tuple(member): _checked(each, place) for member, each in source.items()}
-        return _by_member(values, sets, place)
-    value = _checked(source, place)
+        values = {as_tuple(member): _check_rate(each, place) for member, each in source.items()}
+        return _make_dict_lookup(values, sets, place)
+    value = _check_rate(source, place)
     is_in_model = hasattr(value, "parent_block") and value.parent_block() is not None
     if is_in_model and value.parent_component() is value:
         return lambda model, time, key: model.find_component(value.name)
     return lambda model, time, key: value
 
 
-def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) -> Lookup:
+def _make_dict_lookup(values: dict[Key, Any], sets: Sequence[Component], place: str) -> Lookup:
     """Make a function `(model, time, group)` that looks a group's value up in a dict.
 
     The dict's keys must be the members of all the sets in order, or match just one choice of the sets.
@@ -120,7 +120,7 @@ def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) ->
         for count in range(1, len(sets) + 1)
         for chosen in permutations(everyone, count)
         if prod(len(sets[at]) for at in chosen) == len(values)
-        and set(keys_of([sets[at] for at in chosen])) == set(values)
+        and set(list_group_keys([sets[at] for at in chosen])) == set(values)
     ]
     if everyone not in choices and len(choices) != 1:
         names = ", ".join(each.name for each in sets) or "none"
@@ -131,7 +131,7 @@ def _by_member(values: dict[Key, Any], sets: Sequence[Component], place: str) ->
     return lambda model, time, key: values[tuple(key[position] for position in positions)]
 
 
-def needs_more(rule: Callable[..., Any], width: int) -> bool:
+def needs_more_arguments(rule: Callable[..., Any], width: int) -> bool:
     """Whether a rule needs more arguments than the model, the time and a group of `width` parts."""
     try:
         inspect.signature(rule).bind(*[None] * (2 + width))
@@ -140,7 +140,7 @@ def needs_more(rule: Callable[..., Any], width: int) -> bool:
     return False
 
 
-def _checked(value: Any, place: str) -> Any:
+def _check_rate(value: Any, place: str) -> Any:
     """Return a rate that is a Pyomo expression or a finite number of at least 0, and refuse any other."""
     if hasattr(value, "is_expression_type"):
         return value

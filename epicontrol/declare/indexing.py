@@ -21,7 +21,7 @@ _UNDERSTOOD = (
 )
 
 
-class Timed:
+class TimedComponent:
     """A Pyomo component that is indexed by time. Each of its `keys` is an index with the time left out."""
 
     def __init__(self, component: Component, time: Component) -> None:
@@ -32,7 +32,7 @@ class Timed:
         place = next(place for place, subset in enumerate(subsets) if subset is time)
         self.position = sum(subset.dimen for subset in subsets[:place])
         self.sets = subsets[:place] + subsets[place + 1 :]
-        self.keys: list[Key] = [_flat(members) for members in product(*self.sets)]
+        self.keys: list[Key] = [_flatten_key(members) for members in product(*self.sets)]
 
     def make_index(self, key: Key, time: Any) -> Any:
         """The component's full index for this key and time."""
@@ -44,7 +44,7 @@ class Timed:
             return (), index
         return index[: self.position] + index[self.position + 1 :], index[self.position]
 
-    def stored(self, key: Key, times: list[float]) -> dict[float, Any]:
+    def get_stored_entries(self, key: Key, times: list[float]) -> dict[float, Any]:
         """The entries that the component already holds for this key at any of these times, by time."""
         entries = get_entries(self.component)
         indices = {time: self.make_index(key, time) for time in times}
@@ -63,7 +63,7 @@ class Timed:
         return f"{self._name}[{', '.join(map(str, key))}]" if key else self._name
 
 
-def time_set(model: Component) -> Component:
+def find_time_set(model: Component) -> Component:
     """The model's one ContinuousSet, which is its time. Raise `InputError` if it has none or several."""
     if not model.is_constructed():
         raise InputError("the model must be a ConcreteModel. Call create_instance() on an AbstractModel.")
@@ -80,12 +80,12 @@ def time_set(model: Component) -> Component:
     return found[0]
 
 
-def is_discretisation(component: Component, time: Component) -> bool:
+def is_added_by_discretising(component: Component, time: Component) -> bool:
     """Whether a transformation of `pyomo.dae` added this component."""
     return is_named_by_dae(component) and bool(time.get_discretization_info())
 
 
-def timed_components(model: Component, time: Component) -> dict[int, Timed]:
+def find_timed_components(model: Component, time: Component) -> dict[int, TimedComponent]:
     """Every component indexed by time, by its id, in order of declaration."""
     found = {}
     for component in model.component_objects(descend_into=True):
@@ -94,18 +94,18 @@ def timed_components(model: Component, time: Component) -> dict[int, Timed]:
         if not hasattr(component, "index_set") or not component.is_indexed() or component.is_reference():
             continue
         uses = sum(subset is time for subset in component.index_set().subsets())
-        if not uses or is_discretisation(component, time):
+        if not uses or is_added_by_discretising(component, time):
             continue
         if uses > 1 or component.ctype not in _MAY_BE_TIMED:
             raise InputError(
                 f"{component.name}: only a Var, Param, Expression or Constraint "
                 "can be indexed by time, and once."
             )
-        found[id(component)] = Timed(component, time)
+        found[id(component)] = TimedComponent(component, time)
     return found
 
 
-def _flat(members: tuple[Any, ...]) -> Key:
+def _flatten_key(members: tuple[Any, ...]) -> Key:
     return tuple(part for member in members for part in (member if isinstance(member, tuple) else (member,)))
 
 
@@ -116,7 +116,7 @@ def as_tuple(index: Any) -> Key:
     return index if isinstance(index, tuple) else (index,)
 
 
-def integrand(integral: Any, time: Any) -> Any:
+def make_integrand(integral: Any, time: Any) -> Any:
     """The expression that one entry of a Pyomo `Integral` integrates, at this time."""
     component, key = integral.parent_component(), as_tuple(integral.index())
     rule = get_integrand_rule(component)

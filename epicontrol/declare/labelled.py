@@ -9,7 +9,7 @@ import pandas as pd
 from epicontrol.errors import InputError
 
 
-def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
+def convert_pandas_to_dict(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
     """Turn a pandas series into a dict by label, and a frame into one by row and column.
 
     Anything else is unchanged. Axes that are named after the `sets` are put in their order, as two sets may
@@ -18,7 +18,7 @@ def by_label(table: Any, place: str, sets: Sequence[Any] = ()) -> Any:
     if isinstance(table, pd.DataFrame):
         axes = [*table.index.names, *table.columns.names]
         cells = [
-            ((*_parts(row), *_parts(column)), value)
+            ((*_split_label(row), *_split_label(column)), value)
             for column in table
             for row, value in table[column].items()
         ]
@@ -43,22 +43,24 @@ def _order_axes(axes: list[str], names: list[str]) -> list[int]:
     return [named[name] if name in named else next(others) for name in names]
 
 
-def _parts(label: Any) -> tuple[Any, ...]:
+def _split_label(label: Any) -> tuple[Any, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
+def order_by_members(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
     """Put a mapping's, a series' or a square frame's entries in the order of `members`. A list is kept."""
     if isinstance(table, Mapping) or hasattr(table, "extract_values"):
         if missing := [each for each in members if each not in table]:
             raise InputError(f"{place} has no value for {missing[0]}.")
         return [table[each] for each in members]
     if isinstance(table, pd.Series):
-        places = _places(table.index, members, place, warnings)
+        places = _find_label_positions(table.index, members, place, warnings)
         return table.to_numpy() if places is None else table.to_numpy()[places]
     if not isinstance(table, pd.DataFrame):
         return table
-    rows, columns = (_places(labels, members, place, warnings) for labels in (table.index, table.columns))
+    rows, columns = (
+        _find_label_positions(labels, members, place, warnings) for labels in (table.index, table.columns)
+    )
     # A square table that is labelled on one side alone has the same order on the other.
     rows, columns = rows or columns, columns or rows
     if rows is None or table.shape != (len(members),) * 2:
@@ -66,7 +68,9 @@ def in_order(table: Any, members: list[Any], place: str, warnings: list[str]) ->
     return table.to_numpy()[np.ix_(rows, columns or rows)]
 
 
-def _places(labels: pd.Index, members: list[Any], place: str, warnings: list[str]) -> list[int] | None:
+def _find_label_positions(
+    labels: pd.Index, members: list[Any], place: str, warnings: list[str]
+) -> list[int] | None:
     """Where each member stands among a pandas table's labels; None to read the table in its own order."""
     given, wanted = [str(each) for each in labels], [str(each) for each in members]
     if sorted(given) == sorted(wanted):

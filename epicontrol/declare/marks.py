@@ -14,9 +14,9 @@ import pyomo.core as pyo
 from pyomo.core.expr import AbsExpression, DivisionExpression, SumExpression
 from pyomo.dae import ContinuousSet
 
-from epicontrol.declare.labelled import by_label
+from epicontrol.declare.labelled import convert_pandas_to_dict
 from epicontrol.errors import InputError
-from epicontrol.size import check_equations, check_intervals
+from epicontrol.size import check_equation_count, check_interval_count
 
 Component = Any
 """A Pyomo component."""
@@ -92,7 +92,7 @@ class FlowMark:
 
 
 @dataclass(frozen=True)
-class Mixing:
+class MixingPopulation:
     """The population that one force of infection is scaled for."""
 
     people: float
@@ -102,7 +102,7 @@ class Mixing:
 
 
 @dataclass
-class Marks:
+class ModelMarks:
     """Everything that helpers such as `control()`, `cost()` and `flow()` recorded about one model."""
 
     controls: list[ControlMark] = field(default_factory=list)
@@ -112,7 +112,7 @@ class Marks:
     flows: dict[str, FlowMark] = field(default_factory=dict)
     balanced: list[str] = field(default_factory=list)
     """The states whose whole equation comes from flows."""
-    mixings: list[Mixing] = field(default_factory=list)
+    mixings: list[MixingPopulation] = field(default_factory=list)
     stages: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     compartments: list[str] = field(default_factory=list)
@@ -136,13 +136,13 @@ class Marks:
     warnings: list[str] = field(default_factory=list)
 
 
-def marks_of(component: Component) -> Marks:
+def get_marks(component: Component) -> ModelMarks:
     """The record that epicontrol keeps on a component's model. It is made on first use."""
     model = component.model()
     if model is None:
         raise InputError(f"{component.name}: add it to a model before passing it to epicontrol.")
     if not hasattr(model, "_epicontrol"):
-        model._epicontrol = Marks()
+        model._epicontrol = ModelMarks()
     return model._epicontrol
 
 
@@ -158,7 +158,7 @@ def control(
         raise InputError(f"control() takes a Var, such as model.lockdown, not {variable}.")
     indices = variable.index_set().subsets() if variable.is_indexed() else ()
     sets = [each for each in indices if each.ctype is pyo.Set or each.ctype is pyo.RangeSet]
-    marks, idle = marks_of(variable), by_label(idle, "control(): idle", sets)
+    marks, idle = get_marks(variable), convert_pandas_to_dict(idle, "control(): idle", sets)
     marks.controls[:] = [mark for mark in marks.controls if mark.variable is not variable]
     marks.controls.append(ControlMark(variable, idle, interval, start))
 
@@ -179,13 +179,13 @@ def cost(
     Give one of `running`, `final` and `peak`. A running cost is discounted at the rate `discount`.
     A second part with the same name replaces the first.
     """
-    kind, term = _one_term(name, running, final, peak)
+    kind, term = _choose_term(name, running, final, peak)
     weight, discount = float(weight), float(discount)
     if discount and kind != "running":
         raise InputError(f"cost {name}: only a running cost can be discounted.")
     if kind == "peak" and weight < 0:
         raise InputError(f"cost {name}: a peak cannot have a negative weight.")
-    _put(marks_of(model).costs, QuantityMark(name, kind, term, unit, weight, discount))
+    _add_or_replace_mark(get_marks(model).costs, QuantityMark(name, kind, term, unit, weight, discount))
 
 
 def measure(
@@ -198,8 +198,8 @@ def measure(
     unit: str = "",
 ) -> None:
     """Add a row to the summary that is no part of the objective. A "share" is shown in people."""
-    kind, term = _one_term(name, running, final, peak)
-    _put(marks_of(model).measures, QuantityMark(name, kind, term, unit))
+    kind, term = _choose_term(name, running, final, peak)
+    _add_or_replace_mark(get_marks(model).measures, QuantityMark(name, kind, term, unit))
 
 
 def cap(
@@ -218,11 +218,11 @@ def cap(
         )
     advice = "cap() cannot tell which model the rule belongs to. Add model=m."
     if model is None:
-        model = model_of_caller(advice) if is_rule(load) else load
-    marks_of(model).caps.append(CapMark(load, limit, name, hard))
+        model = find_model_of_caller(advice) if is_rule(load) else load
+    get_marks(model).caps.append(CapMark(load, limit, name, hard))
 
 
-def model_of_caller(error_message: str) -> Component:
+def find_model_of_caller(error_message: str) -> Component:
     """Find the model that a rule belongs to: the one ConcreteModel among the nearest caller's variables."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
@@ -238,7 +238,7 @@ def is_rule(term: Term) -> bool:
     return callable(term) and not hasattr(term, "is_expression_type") and not hasattr(term, "ctype")
 
 
-def term_at(model: Component, term: Term, time: Any) -> Any:
+def evaluate_term(model: Component, term: Term, time: Any) -> Any:
     """A term's Pyomo expression at this time. A rule is called, and anything else is the same throughout."""
     return term(model, time) if is_rule(term) else term
 
@@ -256,14 +256,14 @@ def people(
     shares of `population`. Where each region's states sum to 1, `population` maps each region to its own.
     `conserved=False` says that the total is meant to change, as with births. Further calls add to the lists.
     """
-    infected, dead = _components(infected), _components(dead)
+    infected, dead = _as_component_list(infected), _as_component_list(dead)
     everyone = [*compartments, *infected, *dead]
     if not everyone:
         raise InputError("people() needs at least one compartment.")
-    marks = marks_of(everyone[0])
+    marks = get_marks(everyone[0])
     for names, added in ((marks.compartments, everyone), (marks.infected, infected), (marks.dead, dead)):
         names[:] = dict.fromkeys([*names, *(component.name for component in added)])
-    population = by_label(population, "people(): population")
+    population = convert_pandas_to_dict(population, "people(): population")
     if isinstance(population, Mapping):
         marks.population = {str(group): float(size) for group, size in population.items()}
     elif population is not None:
@@ -275,7 +275,7 @@ def people(
 def unit(text: str, *components: Component) -> None:
     """Give components, or the time set, a unit. "share" and "people" count people."""
     for component in components:
-        marks_of(component).units[component.name] = text
+        get_marks(component).units[component.name] = text
 
 
 def stepped(time: Component, step: float, *, cohorts: Iterable[Component] = ()) -> None:
@@ -289,8 +289,8 @@ def stepped(time: Component, step: float, *, cohorts: Iterable[Component] = ()) 
         raise InputError(
             f"horizon is {span:g}, which is not a whole number of the model's steps of {step:g}."
         )
-    marks = marks_of(time)
-    cohorts = _components(cohorts)
+    marks = get_marks(time)
+    cohorts = _as_component_list(cohorts)
     marks.step = float(step)
     marks.cohorts += [cells.name for cells in cohorts]
     groups = [
@@ -298,8 +298,8 @@ def stepped(time: Component, step: float, *, cohorts: Iterable[Component] = ()) 
         for members in time.model().component_objects(pyo.Set)
         if members.name not in marks.cohorts and not members.is_indexed()
     ]
-    check_equations(max(groups, default=1) * max(1, sum(len(cells) for cells in cohorts)))
-    check_intervals(span / step)
+    check_equation_count(max(groups, default=1) * max(1, sum(len(cells) for cells in cohorts)))
+    check_interval_count(span / step)
 
 
 def free_horizon(time: Component, lower: float, upper: float) -> Component:
@@ -311,7 +311,7 @@ def free_horizon(time: Component, lower: float, upper: float) -> Component:
         raise InputError("free_horizon() takes the time set, and bounds that lie after its start.")
     model = time.model()
     model.horizon = pyo.Var(bounds=(lower, upper), initialize=min(max(time.last(), lower), upper))
-    marks_of(time).horizon = model.horizon
+    get_marks(time).horizon = model.horizon
     return model.horizon
 
 
@@ -344,7 +344,7 @@ def positive_part(value: Any, *, width: float | None = None) -> Any:
     return Kink.from_argument(value, width)
 
 
-def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, Term]:
+def _choose_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, Term]:
     """The kind and the term of a cost or a measure, which must have just one of running, final and peak."""
     terms = {"running": running, "final": final, "peak": peak}
     given = [(kind, term) for kind, term in terms.items() if term is not None]
@@ -353,9 +353,9 @@ def _one_term(name: str, running: Term, final: Term, peak: Term) -> tuple[str, T
     return given[0]
 
 
-def _put(marks: list[QuantityMark], new_mark: QuantityMark) -> None:
+def _add_or_replace_mark(marks: list[QuantityMark], new_mark: QuantityMark) -> None:
     marks[:] = [*(mark for mark in marks if mark.name != new_mark.name), new_mark]
 
 
-def _components(one_or_many: Any) -> list[Component]:
+def _as_component_list(one_or_many: Any) -> list[Component]:
     return [one_or_many] if hasattr(one_or_many, "ctype") else list(one_or_many)

@@ -9,13 +9,23 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
-from epicontrol.declare.constraints import at_named_times
-from epicontrol.declare.context import Context
+from epicontrol.declare.constraints import translate_point_expressions
+from epicontrol.declare.context import ReadingContext
 from epicontrol.declare.marks import CapMark, QuantityMark, is_rule
 from epicontrol.declare.pyomo_internals import get_entries
-from epicontrol.declare.refusals import UnsupportedError, blaming
-from epicontrol.declare.system import SX, Cap, Flow, Price, Quantity, Series, State, System, column
-from epicontrol.declare.variables import Variables
+from epicontrol.declare.refusals import UnsupportedError, blame_component
+from epicontrol.declare.system import (
+    SX,
+    Cap,
+    Flow,
+    OutputSeries,
+    PricedLimit,
+    Quantity,
+    State,
+    System,
+    stack_column,
+)
+from epicontrol.declare.variables import ModelVariables
 from epicontrol.errors import InputError
 from epicontrol.evaluate.scalars import as_sx
 from epicontrol.tables.series.timetable import TimeTable
@@ -23,13 +33,13 @@ from epicontrol.tables.series.timetable import TimeTable
 PEOPLE_UNITS = ("share", "people")
 
 
-class Units:
+class ComponentUnits:
     """Looks up each component's unit. "share" and "people" both mean the unit of the model's compartments."""
 
-    def __init__(self, context: Context, people_unit: str) -> None:
+    def __init__(self, context: ReadingContext, people_unit: str) -> None:
         self.marks, self.people_unit = context.marks, people_unit
         self.flows = dict.fromkeys(self.marks.flows, f"{people_unit} per {context.time_unit}".strip())
-        self.loads = {load_name(context, mark) for mark in self.marks.caps}
+        self.loads = {name_load_series(context, mark) for mark in self.marks.caps}
 
     def resolve_people_unit(self, unit: str) -> str:
         """The unit, with "share" or "people" replaced by the one that the model's compartments are in."""
@@ -42,7 +52,7 @@ class Units:
         return self.resolve_people_unit(self.marks.units.get(name, usual))
 
 
-def load_name(context: Context, mark: CapMark) -> str:
+def name_load_series(context: ReadingContext, mark: CapMark) -> str:
     """The name of the series that shows a cap's load. A load that is a rule is given a name of its own."""
     if not is_rule(mark.load):
         return mark.load.name
@@ -54,15 +64,15 @@ def load_name(context: Context, mark: CapMark) -> str:
     return name if context.model.component(name) is None else f"capped_{name}"
 
 
-def cap_names(context: Context, parameters: Mapping[str, Any]) -> list[str]:
+def name_caps(context: ReadingContext, parameters: Mapping[str, Any]) -> list[str]:
     """The name of each of the model's caps. Raise `InputError` if two are the same."""
-    names = [_cap_name(context, mark, parameters) for mark in context.marks.caps]
+    names = [_name_cap(context, mark, parameters) for mark in context.marks.caps]
     if len(set(names)) < len(names):
         raise InputError(f"two caps have the same name, among {', '.join(names)}. Give cap() a `name`.")
     return names
 
 
-def _cap_name(context: Context, mark: CapMark, parameters: Mapping[str, Any]) -> str:
+def _name_cap(context: ReadingContext, mark: CapMark, parameters: Mapping[str, Any]) -> str:
     """A cap's name: the one given, or that of the parameter that sets its limit, or one after its load."""
     if mark.name:
         return mark.name
@@ -70,10 +80,10 @@ def _cap_name(context: Context, mark: CapMark, parameters: Mapping[str, Any]) ->
         return mark.limit.name
     # The parameter that set the limit is found by identity, since another may have an equal value.
     matches = [name for name, value in parameters.items() if value is mark.limit]
-    return matches[0] if len(matches) == 1 else f"{load_name(context, mark)}_cap"
+    return matches[0] if len(matches) == 1 else f"{name_load_series(context, mark)}_cap"
 
 
-def own_parameters(context: Context, cap_names: list[str]) -> dict[str, tuple[SX, float]]:
+def make_cap_parameter_symbols(context: ReadingContext, cap_names: list[str]) -> dict[str, tuple[SX, float]]:
     """Make a symbol for each mutable Param that has a cap's name, so that its shadow price can be found.
 
     Returns the symbol and the Param's value, by name.
@@ -93,34 +103,36 @@ def own_parameters(context: Context, cap_names: list[str]) -> dict[str, tuple[SX
 
 
 def read_cap(
-    context: Context, mark: CapMark, name: str, key: str, parameter: tuple[SX, float] | None, unit: str
-) -> tuple[Cap, Price, SX]:
+    context: ReadingContext, mark: CapMark, name: str, key: str, parameter: tuple[SX, float] | None, unit: str
+) -> tuple[Cap, PricedLimit, SX]:
     """Read one cap. Returns it, its entry among the shadow prices, and the symbol whose price that is.
 
     `parameter` is the symbol and value of a Param with the cap's name, and is priced only if it sets the
     limit.
     """
-    with blaming(f"cap {name}"):
+    with blame_component(f"cap {name}"):
         if not is_rule(mark.load) and id(mark.load) not in context.timed:
             raise UnsupportedError(f"its load {mark.load.name} is not indexed by time")
         load, bound = (context.translate_term(f"cap {name}", term) for term in (mark.load, mark.limit))
     if parameter is not None and ca.depends_on(bound, parameter[0]):
-        symbol, price = parameter[0], Price(key, "all", parameter[1], unit)
+        symbol, price = parameter[0], PricedLimit(key, "all", parameter[1], unit)
     elif bound.is_constant():
-        price = Price(key, "all", float(bound), unit)
+        price = PricedLimit(key, "all", float(bound), unit)
         symbol = bound = (
             parameter[0] if parameter is not None and parameter[1] == price.value else ca.SX.sym(name)
         )
     else:
-        symbol, price = ca.SX.sym(name), Price(key, "all", 1.0, "multiple of the limit")
+        symbol, price = ca.SX.sym(name), PricedLimit(key, "all", 1.0, "multiple of the limit")
         bound = symbol * bound
-    return Cap(key, load_name(context, mark), load, bound, mark.hard), price, symbol
+    return Cap(key, name_load_series(context, mark), load, bound, mark.hard), price, symbol
 
 
-def read_quantity(context: Context, mark: QuantityMark, units: Units) -> Quantity:
+def read_quantity(context: ReadingContext, mark: QuantityMark, units: ComponentUnits) -> Quantity:
     """Read a part of the cost, or a measure. A running one becomes an integral, with any discount."""
-    with blaming(mark.name):
-        value = (context.final_term if mark.kind == "final" else context.translate_term)(mark.name, mark.term)
+    with blame_component(mark.name):
+        value = (context.translate_final_term if mark.kind == "final" else context.translate_term)(
+            mark.name, mark.term
+        )
     if mark.kind == "running":
         if mark.discount:
             value = value * ca.exp(-mark.discount * (context.walker.time_symbol - context.start))
@@ -128,7 +140,7 @@ def read_quantity(context: Context, mark: QuantityMark, units: Units) -> Quantit
     return Quantity(mark.name, value, mark.kind == "peak", mark.weight, units.resolve_people_unit(mark.unit))
 
 
-def read_objective(context: Context, variables: Variables) -> tuple[list[Quantity], float]:
+def read_objective(context: ReadingContext, variables: ModelVariables) -> tuple[list[Quantity], float]:
     """Read the model's Pyomo Objective, if it has one, as one more part of the cost.
 
     Also returns its sign, which is -1 if it is maximised.
@@ -138,16 +150,20 @@ def read_objective(context: Context, variables: Variables) -> tuple[list[Quantit
         return [], 1.0
     objective = objectives[-1]
     maximise = objective.sense == pyo.maximize
-    with blaming(objective.name):
+    with blame_component(objective.name):
         if len(objectives) > 1:
             raise UnsupportedError(f"{objectives[0].name} is active too. Keep one Objective")
         if maximise and context.marks.costs:
             raise UnsupportedError("it is maximised, but is added to costs that are minimised")
-        (value,), _ = at_named_times(context, variables, objective.name, [objective.expr], context.horizon)
+        (value,), _ = translate_point_expressions(
+            context, variables, objective.name, [objective.expr], context.horizon
+        )
     return [Quantity(objective.name, value)], -1.0 if maximise else 1.0
 
 
-def read_series(context: Context, variables: Variables, units: Units) -> list[Series]:
+def read_series(
+    context: ReadingContext, variables: ModelVariables, units: ComponentUnits
+) -> list[OutputSeries]:
     """Read the curves that results show: every state, other variable and named expression.
 
     Each is summed over cohorts. A component whose name begins with _ is hidden.
@@ -164,7 +180,7 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
         "compartment": marks.compartments,
         "state": states,
     }
-    for timed in context.of_type(pyo.Var, DerivativeVar, pyo.Expression):
+    for timed in context.list_components(pyo.Var, DerivativeVar, pyo.Expression):
         name = timed.component.name
         if timed.kind is DerivativeVar and name not in states | units.loads:
             continue
@@ -178,15 +194,20 @@ def read_series(context: Context, variables: Variables, units: Units) -> list[Se
                 members.setdefault(group, []).append(context.translate_entry(timed, key))
         role = next((role for role, names in roles.items() if name in names), "derived")
         series += [
-            Series(
-                name, group, ca.sum1(column(values)), units.get_unit(name), label_of(timed.component), role
+            OutputSeries(
+                name,
+                group,
+                ca.sum1(stack_column(values)),
+                units.get_unit(name),
+                make_label(timed.component),
+                role,
             )
             for group, values in members.items()
         ]
     return series
 
 
-def read_flows(context: Context, variables: Variables) -> list[Flow]:
+def read_flows(context: ReadingContext, variables: ModelVariables) -> list[Flow]:
     """Read each group of each flow, with the rows of the states that it leaves and enters."""
     rows = {(state.name, key): row for row, (state, key) in enumerate(variables.entries["states"])}
     return [
@@ -202,7 +223,7 @@ def read_flows(context: Context, variables: Variables) -> list[Flow]:
     ]
 
 
-def label_of(component: Any) -> str:
+def make_label(component: Any) -> str:
     """A component's label in figures: its `doc`, or else its name with spaces for underscores."""
     return component.doc or component.local_name.replace("_", " ").strip()
 
@@ -214,7 +235,7 @@ def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Se
     """
     if system.free_horizon is not None:
         raise InputError("horizon: a free final time cannot be combined with states at given times.")
-    (general,), values = system.unsmoothed([general]), ca.SX.zeros(len(symbols))
+    (general,), values = system.with_exact_kinks([general]), ca.SX.zeros(len(symbols))
     original = system
     for time in sorted(set(times)):
         places = [place for place, each in enumerate(times) if each == time]
@@ -224,7 +245,7 @@ def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Se
             )
         rows = np.flatnonzero(ca.which_depends(general[places], original.x, 1, False)).tolist()
         copies, before, at = ca.SX.sym("copy", len(rows)), ca.SX.sym("before"), np.array([time], dtype=float)
-        known = ca.SX(ca.DM(original.signal_values(at, at)))
+        known = ca.SX(ca.DM(original.evaluate_signals(at, at)))
         (values[places],) = ca.substitute(
             [general[places]], [original.x[rows, 0], original.w], [copies, known]
         )
@@ -238,4 +259,4 @@ def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Se
             initial=ca.vertcat(system.initial, original.initial[rows, 0]),
             dynamics=ca.vertcat(system.dynamics, following),
         )
-    return system.substituted([column(symbols)], [values])
+    return system.with_substitutions([stack_column(symbols)], [values])

@@ -7,10 +7,10 @@ from typing import Any
 
 import casadi as ca
 
-from epicontrol.declare.context import Context
+from epicontrol.declare.context import ReadingContext
 from epicontrol.declare.marks import QuantityMark
 from epicontrol.declare.system import SX, Quantity
-from epicontrol.declare.variables import Variables
+from epicontrol.declare.variables import ModelVariables
 from epicontrol.errors import InputError
 
 _LARGEST_TOTAL_OF_SHARES = 1.5
@@ -27,7 +27,9 @@ class Population:
     persons: float | None = None
     group_sizes: Mapping[str, float] = field(default_factory=dict)
 
-    def weighted(self, context: Context, mark: QuantityMark, measure: Quantity) -> Quantity:
+    def convert_measure_to_people(
+        self, context: ReadingContext, mark: QuantityMark, measure: Quantity
+    ) -> Quantity:
         """Turn a measure that sums shares of several regions' populations into a number of people.
 
         Any other measure is unchanged.
@@ -35,7 +37,10 @@ class Population:
         timed = context.timed.get(id(mark.term))
         if not self.group_sizes or timed is None or measure.unit != "share":
             return measure
-        sizes = [size_of(group, self.group_sizes) for group in timed.label_groups(context.marks.cohorts)]
+        sizes = [
+            find_region_population(group, self.group_sizes)
+            for group in timed.label_groups(context.marks.cohorts)
+        ]
         if None in sizes:
             return measure
         value = ca.SX(
@@ -49,14 +54,14 @@ class Population:
         )
 
 
-def size_of(group: str, sizes: Mapping[str, float]) -> float | None:
+def find_region_population(group: str, sizes: Mapping[str, float]) -> float | None:
     """The population of the region that a group, such as "north/60+", lies in."""
     found = {sizes[part] for part in (group, *group.split("/")) if part in sizes}
     return found.pop() if len(found) == 1 else None
 
 
 def read_population(
-    context: Context, variables: Variables, initial: list[SX], parameters: Mapping[str, Any]
+    context: ReadingContext, variables: ModelVariables, initial: list[SX], parameters: Mapping[str, Any]
 ) -> Population:
     """Tell from the initial state whether compartments hold shares or people, and of what population."""
     marks, given = context.marks, context.marks.population
@@ -66,14 +71,16 @@ def read_population(
     for state, value in zip(variables.states, initial, strict=False):
         if state.name in marks.compartments:
             totals[state.group] += float(value) if value.is_constant() else 0.0
-    total, regions = sum(totals.values()), _regions(totals)
+    total, regions = sum(totals.values()), _find_regions(totals)
     if all(value.is_constant() for value in initial[: len(variables.states)]):
-        _warn_of_other_unit(context, total)
+        _warn_of_unit_mismatch(context, total)
     if isinstance(given, Mapping):
-        if unknown := [group for group in totals if size_of(group, given) is None]:
+        if unknown := [group for group in totals if find_region_population(group, given) is None]:
             raise InputError(f"people(): population must have one entry for the group {unknown[0]}.")
         if regions:
-            return Population("share", None, {group: size_of(group, given) or 0.0 for group in totals})
+            return Population(
+                "share", None, {group: find_region_population(group, given) or 0.0 for group in totals}
+            )
         given = sum(given.values())
     if total <= _LARGEST_TOTAL_OF_SHARES:
         size = given or parameters.get("population")
@@ -92,7 +99,7 @@ def read_population(
     return Population("share") if regions else Population("people", 1.0)
 
 
-def _warn_of_other_unit(context: Context, total: float) -> None:
+def _warn_of_unit_mismatch(context: ReadingContext, total: float) -> None:
     """Warn if a force of infection is scaled for a population far from what the states sum to.
 
     A force that is scaled for persons is next to none among shares, and no check of the equations sees that.
@@ -106,7 +113,7 @@ def _warn_of_other_unit(context: Context, total: float) -> None:
             )
 
 
-def _regions(totals: Mapping[str, float]) -> list[str]:
+def _find_regions(totals: Mapping[str, float]) -> list[str]:
     """The labels of the regions, if some index divides the states into parts that each sum to 1."""
     parts = [group.split("/") for group in totals]
     for labels in (list(totals), *zip(*parts, strict=False)):

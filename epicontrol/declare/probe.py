@@ -9,24 +9,24 @@ import pyomo.core as pyo
 from pyomo.core.base.param import ScalarParam
 from pyomo.core.expr.numeric_expr import enable_expression_optimizations
 
-from epicontrol.declare.clock import Clock
-from epicontrol.declare.indexing import Timed, as_tuple
+from epicontrol.declare.clock import SymbolicTime
+from epicontrol.declare.indexing import TimedComponent, as_tuple
 from epicontrol.declare.marks import Component
 from epicontrol.declare.pyomo_internals import get_entries, redirect_lookups, restore_lookups
-from epicontrol.declare.refusals import UnsupportedError, another_time
+from epicontrol.declare.refusals import UnsupportedError, explain_delay
 
 Rule = Callable[[Any], Any]
-"""A function of time, which is a float or a `Clock`."""
+"""A function of time, which is a float or a `SymbolicTime`."""
 
 
-class Probe:
+class TimeProbe:
     """Calls a model's rules at any time, without adding entries for that time to the model.
 
     One extra point of the time set, the probe point, holds entries that stand for the variables at whatever
     time a rule is called for. It is in the model only inside `with probe:`, which may be nested.
     """
 
-    def __init__(self, time: Component, components: list[Timed], varying: list[Any]) -> None:
+    def __init__(self, time: Component, components: list[TimedComponent], varying: list[Any]) -> None:
         self._time, self._components, self._varying = time, components, varying
         self._declared = {each: each for each in time}
         # A second point is added just before the probe point, so that a rule that asks for the previous time
@@ -37,10 +37,10 @@ class Probe:
         self._indices = [[each.make_index(key, self.point) for key in each.keys] for each in components]
         self._entries: list[dict[Any, Any]] = [{} for _ in components]
         self._depth = 0
-        self.now: float | Clock | None = None
+        self.now: float | SymbolicTime | None = None
         """The time for which a rule is being called."""
 
-    def __enter__(self) -> "Probe":
+    def __enter__(self) -> "TimeProbe":
         self._depth += 1
         if self._depth == 1:
             for parameter in self._varying:
@@ -49,7 +49,7 @@ class Probe:
             self._time.add(self.point)
             for timed, entries in zip(self._components, self._entries, strict=True):
                 get_entries(timed.component).update(entries)
-                redirect_lookups(timed.component, partial(self._redirected, timed))
+                redirect_lookups(timed.component, partial(self._redirect_index, timed))
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -65,7 +65,7 @@ class Probe:
         self._time.remove(self._before)
         self._time.remove(self.point)
 
-    def _redirected(self, timed: Timed, usual: Callable[[Any], Any], index: Any) -> Any:
+    def _redirect_index(self, timed: TimedComponent, usual: Callable[[Any], Any], index: Any) -> Any:
         """Change a rule's own time in an index to the probe point, whose entries stand for any time.
 
         A declared time is left alone. Any other time would be a delay, and is refused.
@@ -77,38 +77,40 @@ class Probe:
         if any(part is Ellipsis for part in parts[: place + 1]):
             place += len(parts) - timed.component.dim()
         time = parts[place] if 0 <= place < len(parts) else None
-        if self.now is None or not isinstance(time, int | float | Clock):
+        if self.now is None or not isinstance(time, int | float | SymbolicTime):
             return usual(index)
-        if time is self.now or ((type(time) is Clock) == (type(self.now) is Clock) and time == self.now):
+        if time is self.now or (
+            (type(time) is SymbolicTime) == (type(self.now) is SymbolicTime) and time == self.now
+        ):
             at_probe = (*parts[:place], self.point, *parts[place + 1 :]) if len(parts) > 1 else self.point
             return (
                 at_probe
                 if slice not in map(type, parts) and at_probe in get_entries(timed.component)
                 else usual(at_probe)
             )
-        if type(time) is not Clock and (time in self._declared or time == self.point):
+        if type(time) is not SymbolicTime and (time in self._declared or time == self.point):
             return usual(index)
-        raise UnsupportedError(another_time(timed.component.name))
+        raise UnsupportedError(explain_delay(timed.component.name))
 
-    def call_rule_at(self, rule: Rule, time: float | Clock) -> Any:
+    def call_rule_at(self, rule: Rule, time: float | SymbolicTime) -> Any:
         """Call a rule for this time. Its result is in terms of the entries that stand for any time."""
         outer, self.now = self.now, time
         try:
-            if isinstance(time, Clock):
+            if isinstance(time, SymbolicTime):
                 return rule(time)
             # Pyomo is told to keep factors of 1, so that a number that happens to be 1 at this time does not
             # change the shape of the expression.
             enable_expression_optimizations(one=False)
             if time not in self._declared:
                 return rule(time)
-            with self._in_place_of(time):
+            with self._replace_entries_at(time):
                 return rule(self._declared[time])
         finally:
             enable_expression_optimizations(one=not isinstance(outer, float))
             self.now = outer
 
     @contextmanager
-    def _in_place_of(self, time: float) -> Iterator[None]:
+    def _replace_entries_at(self, time: float) -> Iterator[None]:
         """For a while, replace a declared time's own entries by those that stand for any time."""
         hidden = []
         for timed, indices in zip(self._components, self._indices, strict=True):
@@ -130,7 +132,7 @@ class TimedValue(ScalarParam):
     It stays a symbol if the rule's time is symbolic, and is a constant if that time is a number.
     """
 
-    def __init__(self, probe: Probe, rule: Rule) -> None:
+    def __init__(self, probe: TimeProbe, rule: Rule) -> None:
         super().__init__(initialize=0.0, mutable=True)
         self._probe, self._at = probe, rule
         self.construct()

@@ -32,7 +32,7 @@ class TimeComparisonError(TypeError):
     """A rule compared its time with a variable, whose value is not known when the rule runs."""
 
 
-def another_time(name: str) -> str:
+def explain_delay(name: str) -> str:
     """The message for a rule that uses the component `name` at a time other than the rule's own."""
     return (
         f"it uses {name} at another time than its own, which is a delay. Write a delay as a chain of "
@@ -41,7 +41,7 @@ def another_time(name: str) -> str:
     )
 
 
-def another_model(name: str) -> str:
+def explain_foreign_component(name: str) -> str:
     """The message for a rule that uses the component `name` of another model."""
     return (
         f"it uses {name} of another model. A clone's rules still hold whatever they took from the model that "
@@ -50,7 +50,7 @@ def another_model(name: str) -> str:
 
 
 @contextmanager
-def blaming(component_name: str) -> Iterator[None]:
+def blame_component(component_name: str) -> Iterator[None]:
     """Turn any failure to read a user's rule into an `InputError` that names the component."""
     try:
         yield
@@ -59,24 +59,24 @@ def blaming(component_name: str) -> Iterator[None]:
     except UnsupportedError as error:
         raise InputError(f"{component_name}: {error}.") from None
     except Exception as error:
-        cause = _known_cause(error) or (
+        cause = _explain_known_error(error) or (
             f"its rule fails between the declared time points ({type(error).__name__}: {error}). "
             "A rule must take any time within the horizon, so look a table up by int(t)"
         )
         raise InputError(f"{component_name}: {cause}.") from error
 
 
-def construction_failure(error: BaseException) -> str | None:
+def explain_construction_failure(error: BaseException) -> str | None:
     """Name the component and the cause, if a rule failed in a known way during a build; else None."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
-    cause = _known_cause(error, in_time=bool(built) and _time_of(built[-1]) is not None)
+    cause = _explain_known_error(error, in_time=bool(built) and _find_time_index_set(built[-1]) is not None)
     if cause is None:
         return None
     return f"{built[-1].name}: {cause}." if built else f"{cause}."
 
 
-def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
+def _explain_known_error(error: BaseException, in_time: bool = True) -> str | None:
     """Explain an error that a common mistake in a rule causes, and say what to write instead; else None.
 
     `in_time` says whether the rule is indexed by time.
@@ -123,19 +123,19 @@ def _known_cause(error: BaseException, in_time: bool = True) -> str | None:
         )
     if isinstance(error, KeyError) and "is not valid for indexed component" in text and frames:
         refused = find_refused_index(frames[-1][0])
-        return _missing_time(*refused, in_time) if refused else None
+        return _explain_missing_time(*refused, in_time) if refused else None
     return None
 
 
-def _missing_time(component: Any, index: Any, in_time: bool) -> str | None:
+def _explain_missing_time(component: Any, index: Any, in_time: bool) -> str | None:
     """Explain an index that a component refused, if only the time in it is wrong; else None."""
-    time, parts = _time_of(component), index if isinstance(index, tuple) else (index,)
+    time, parts = _find_time_index_set(component), index if isinstance(index, tuple) else (index,)
     if time is None:
         return None
     for place, part in enumerate(parts):
         if (*parts[:place], time.first(), *parts[place + 1 :]) in component.index_set():
             if in_time:
-                return another_time(component.name)
+                return explain_delay(component.name)
             return (
                 f"it uses {component.name} at time {part}, which is not in {time.name}. "
                 "List that time in the ContinuousSet's `initialize`"
@@ -143,6 +143,6 @@ def _missing_time(component: Any, index: Any, in_time: bool) -> str | None:
     return None
 
 
-def _time_of(component: Any) -> Any:
+def _find_time_index_set(component: Any) -> Any:
     subsets = component.index_set().subsets() if component.is_indexed() else ()
     return next((subset for subset in subsets if isinstance(subset, ContinuousSet)), None)

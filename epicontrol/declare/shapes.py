@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import UnaryFunctionExpression
 
-from epicontrol.declare.clock import Clock
+from epicontrol.declare.clock import SymbolicTime
 from epicontrol.declare.marks import Kink
 from epicontrol.declare.refusals import UnsupportedError
 
@@ -20,7 +20,7 @@ _JUMPING = ("floor", "ceil", "Expr_ifExpression", "NPV_Expr_ifExpression")
 
 
 @dataclass(frozen=True)
-class Reading:
+class RuleReading:
     """What one call of a rule gave, split into the structure of its expressions and the numbers in them.
 
     `numbers` are in the order in which a walk of `sides` meets them.
@@ -37,7 +37,7 @@ def is_number(node: Any) -> bool:
     return isinstance(node, NUMBERS) or (isinstance(node, np.ndarray) and node.ndim == 0)
 
 
-def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
+def split_shape_and_numbers(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> RuleReading:
     """Split Pyomo expressions into their structure, called their shape, and the numbers in them.
 
     `name_of` identifies a variable, named expression or parameter. If it gives None, that leaf is a number.
@@ -51,7 +51,7 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
         if type(node) is float or is_number(node):
             shape.append(None)
             numbers.append(node if isinstance(node, float) else float(node))
-        elif type(node) is Clock:
+        elif type(node) is SymbolicTime:
             visit_node(node.to_expression())
         elif not hasattr(node, "is_expression_type"):
             raise UnsupportedError(f"it holds {node!r}, which is not a number or a Pyomo expression")
@@ -70,4 +70,4 @@ def read(sides: Sides, name_of: Callable[[Any], Hashable | None]) -> Reading:
 
     for side in sides or ():
         visit_node(side)
-    return Reading(sides, None if sides is None else tuple(shape), tuple(numbers), jumps)
+    return RuleReading(sides, None if sides is None else tuple(shape), tuple(numbers), jumps)

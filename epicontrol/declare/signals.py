@@ -13,14 +13,14 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.param import ScalarParam
 from pyomo.dae import ContinuousSet
 
-from epicontrol.declare.indexing import Timed, time_set
+from epicontrol.declare.indexing import TimedComponent, find_time_set
 from epicontrol.declare.pyomo_internals import (
     find_components_at_work,
     find_receivers,
     get_rule,
     is_constant_rule,
 )
-from epicontrol.declare.system import SX, Array, Called, Signal
+from epicontrol.declare.system import SX, Array, CalledSignal, Signal
 from epicontrol.tables.series.timetable import TimeTable
 
 
@@ -35,12 +35,12 @@ class VaryingParam(ScalarParam):
 
     def __call__(self, exception: Any = True) -> float:
         if self.building:
-            _refuse_freezing(self.name)
+            _guard_against_single_value(self.name)
         time = self.now and self.now()
         return float(self.table(0.0 if time is None else float(time)))
 
 
-def _refuse_freezing(name: str) -> None:
+def _guard_against_single_value(name: str) -> None:
     """Keep a model from taking a time-varying parameter's first value and using it for all times.
 
     The call stack shows who asks for the value. A rule of time may ask. Any other Param or Var raises
@@ -50,7 +50,7 @@ def _refuse_freezing(name: str) -> None:
     components = find_components_at_work(frames)
     asking = [each for each in components if each is not None and not isinstance(each, VaryingParam)]
     fixed = find_receivers(frames, "fix")
-    if any(map(_follows_time, asking)) and all(map(_is_first_value, fixed)):
+    if any(map(_is_evaluated_at_each_time, asking)) and all(map(_is_initial_entry, fixed)):
         return
     if any(isinstance(each, pyo.Param | pyo.Var) for each in asking):
         raise TypeError(f"{name} is made one number")
@@ -62,22 +62,22 @@ def _refuse_freezing(name: str) -> None:
         )
 
 
-def _follows_time(component: Any) -> bool:
+def _is_evaluated_at_each_time(component: Any) -> bool:
     """Whether a component is indexed by time, and so reads a parameter again for each time."""
     sets = component.index_set().subsets() if component.is_indexed() else ()
     is_constant = isinstance(component, pyo.Param) and is_constant_rule(get_rule(component))
     return any(isinstance(each, ContinuousSet) for each in sets) and not is_constant
 
 
-def _is_first_value(entry: Any) -> bool:
+def _is_initial_entry(entry: Any) -> bool:
     """Whether this is a time-indexed variable's entry for the first time."""
-    if not isinstance(entry, ComponentData) or not _follows_time(entry.parent_component()):
+    if not isinstance(entry, ComponentData) or not _is_evaluated_at_each_time(entry.parent_component()):
         return False
-    time = time_set(entry.model())
-    return Timed(entry.parent_component(), time).split_index(entry.index())[1] == time.first()
+    time = find_time_set(entry.model())
+    return TimedComponent(entry.parent_component(), time).split_index(entry.index())[1] == time.first()
 
 
-def varying(name: str, table: TimeTable) -> Any:
+def make_varying_parameter(name: str, table: TimeTable) -> Any:
     """Make the Pyomo Param that stands for a parameter given as a table over time."""
     parameter = VaryingParam(name=name, initialize=float(table(0.0)), mutable=True)
     parameter.construct()
@@ -85,7 +85,7 @@ def varying(name: str, table: TimeTable) -> Any:
     return parameter
 
 
-class Signals:
+class SignalRegistry:
     """The known functions of time that a model has used so far, each with its CasADi symbol.
 
     One that is a multiple of another shares its symbol.
@@ -97,7 +97,7 @@ class Signals:
 
     def add_table(self, table: TimeTable) -> SX:
         """The CasADi expression that stands for this table over time. The table is added if it is new."""
-        return self._symbol(table, (table.times, table.steps), np.array(table.values))
+        return self._find_or_add_symbol(table, (table.times, table.steps), np.array(table.values))
 
     def add_steps(self, times: Any, values: Any) -> Any:
         """The symbol of a step function that holds each value until the next; a number if constant."""
@@ -109,11 +109,13 @@ class Signals:
             TimeTable(tuple(times[changes].tolist()), tuple(values[changes].tolist()), steps=True)
         )
 
-    def called(self, signal: Called) -> SX:
+    def add_called_signal(self, signal: CalledSignal) -> SX:
         """The CasADi expression that stands for a function of time which only a call of its rule can give."""
-        return self._symbol(signal, (signal.times, signal.scanned.times), np.array(signal.scanned.values))
+        return self._find_or_add_symbol(
+            signal, (signal.times, signal.scanned.times), np.array(signal.scanned.values)
+        )
 
-    def _symbol(self, signal: Signal, kind: Hashable, values: Array) -> SX:
+    def _find_or_add_symbol(self, signal: Signal, kind: Hashable, values: Array) -> SX:
         """The symbol of a function of time, or a multiple of an earlier one with values in proportion."""
         size = float(values[np.abs(values).argmax()]) if np.isfinite(values).all() and values.any() else 1.0
         fractions, exponents = np.frexp(values / size * 0.7)

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
-from epicontrol.declare.marks import Cell, Component, FlowMark, Marks, marks_of
+from epicontrol.declare.marks import Cell, Component, FlowMark, ModelMarks, get_marks
 from epicontrol.errors import InputError
 
 _MOST_STAGES = 100
@@ -21,7 +21,7 @@ def staged(time: Component, *sets: Component, stages: int) -> Component:
         raise InputError("staged() takes the time set first, as in m.E = staged(m.t, m.age, stages=3).")
     if not isinstance(stages, int | float) or not 1 <= stages <= _MOST_STAGES or stages != int(stages):
         raise InputError(f"staged(): stages must be a whole number from 1 to {_MOST_STAGES}, not {stages!r}.")
-    model, marks, name = time.model(), marks_of(time), f"stage_of_{int(stages)}"
+    model, marks, name = time.model(), get_marks(time), f"stage_of_{int(stages)}"
     if name not in marks.stages:
         model.add_component(name, pyo.RangeSet(int(stages)))
         marks.stages.append(name)
@@ -29,40 +29,40 @@ def staged(time: Component, *sets: Component, stages: int) -> Component:
     return pyo.Var(time, *sets, model.component(name))
 
 
-def at_stage(cell: Cell, stage: int) -> Cell:
+def with_stage(cell: Cell, stage: int) -> Cell:
     """The same state and group as `cell`, but in this stage."""
     state, index = cell
     return state, (*index[:-1], stage)
 
 
-def stage_of(cell: Cell) -> int:
+def get_stage(cell: Cell) -> int:
     return cell[1][-1]
 
 
-def advancing_name(name: str) -> str:
+def name_advancing_flow(name: str) -> str:
     """The name of the hidden flow that moves people from stage to stage, given that of the exit flow."""
     return f"_{name}_advancing"
 
 
-def pass_through_stages(marks: Marks, mark: FlowMark) -> bool:
+def sources_advance_through_stages(marks: ModelMarks, mark: FlowMark) -> bool:
     """Whether something moves people through the stages, in every group that this flow takes from."""
-    tentative = {advancing_name(other.name) for other in marks.flows.values() if other.as_named}
+    tentative = {name_advancing_flow(other.name) for other in marks.flows.values() if other.as_named}
     moving = {
-        at_stage(source, 1)
+        with_stage(source, 1)
         for other in marks.flows.values()
         if other.stages > 1 and other.name not in tentative
         for source, target in other.moves.values()
-        if source and target and target == at_stage(source, stage_of(source) + 1)
+        if source and target and target == with_stage(source, get_stage(source) + 1)
     }
     sources = (source for source, _ in mark.moves.values() if source)
     # A state whose equation the user wrote gets the benefit of the doubt, as that equation may move people
     # through the stages.
-    return all(at_stage(source, 1) in moving or source[0] not in marks.balanced for source in sources)
+    return all(with_stage(source, 1) in moving or source[0] not in marks.balanced for source in sources)
 
 
-def warn_of_stages(model: Any) -> list[str]:
+def list_stage_warnings(model: Any) -> list[str]:
     """A warning for each flow out of a state with stages that leaves unclear which stages it takes from."""
-    marks = marks_of(model)
+    marks = get_marks(model)
     exits = [mark for mark in marks.flows.values() if mark.stages > 1 and not mark.advances]
     sharing: dict[Cell, set[str]] = defaultdict(set)
     for mark in exits:
@@ -88,7 +88,7 @@ def warn_of_stages(model: Any) -> list[str]:
                 'only from the last stage, and shortens the delay. If so, give it stage="last". If it acts '
                 'throughout the wait, as infection, ageing and natural death do, give it stage="each".'
             )
-        elif not mark.ends_delay and not pass_through_stages(marks, mark):
+        elif not mark.ends_delay and not sources_advance_through_stages(marks, mark):
             warnings.append(
                 f"The flow {mark.name} takes from stages of {state} that nothing moves people through. "
                 'One exit should end the delay, with stage="last".'

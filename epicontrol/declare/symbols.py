@@ -14,7 +14,7 @@ from epicontrol.declare.system import SX
 
 
 @dataclass
-class Trace:
+class SymbolTrace:
     """A record of how one build of a model used its symbolic parameters."""
 
     conditions: list[SX] = field(default_factory=list)
@@ -23,34 +23,42 @@ class Trace:
     """A symbol was turned into a plain number, so the model no longer follows it."""
 
 
-def _split(number: Any) -> tuple[float, Any]:
+def _split_value_and_expression(number: Any) -> tuple[float, Any]:
     """A number's plain value, and its CasADi expression in the parameters (or the value again)."""
-    return (number.number, number.expression) if type(number) is Symbol else (float(number), float(number))
+    return (
+        (number.number, number.expression)
+        if type(number) is SymbolicNumber
+        else (float(number), float(number))
+    )
 
 
-def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+def _make_arithmetic_method(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
     """Make an operator method for `SymbolicNumber` that works on both its value and its expression."""
 
-    def apply_arithmetic(self: "Symbol", other: Any) -> Any:
+    def apply_arithmetic(self: "SymbolicNumber", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(other, float(self)) if reflected else operation(float(self), other)
         if not isinstance(other, int | float | np.number):
             return NotImplemented
-        left, right = (_split(other), _split(self)) if reflected else (_split(self), _split(other))
-        return Symbol(operation(left[0], right[0]), operation(left[1], right[1]), self.trace)
+        left, right = (
+            (_split_value_and_expression(other), _split_value_and_expression(self))
+            if reflected
+            else (_split_value_and_expression(self), _split_value_and_expression(other))
+        )
+        return SymbolicNumber(operation(left[0], right[0]), operation(left[1], right[1]), self.trace)
 
     return apply_arithmetic
 
 
-def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
+def _make_comparison_method(operation: Callable[[Any, Any], Any]) -> Any:
     """Make a comparison method for `SymbolicNumber` that answers by value, and records the condition."""
 
-    def compare_and_record(self: "Symbol", other: Any) -> Any:
+    def compare_and_record(self: "SymbolicNumber", other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return operation(float(self), other)
         if not isinstance(other, int | float | np.number):
             return NotImplemented
-        value, expression = _split(other)
+        value, expression = _split_value_and_expression(other)
         holds, condition = bool(operation(self.number, value)), operation(self.expression, expression)
         self.trace.conditions.append(condition if holds else ca.logic_not(condition))
         return holds
@@ -58,18 +66,18 @@ def _comparison(operation: Callable[[Any, Any], Any]) -> Any:
     return compare_and_record
 
 
-def _losing(method_name: str) -> Any:
+def _make_plain_number_method(method_name: str) -> Any:
     """Make a method for `SymbolicNumber` that acts on its plain value, and records the symbol as lost."""
 
-    def call_on_plain_number(self: "Symbol", *others: Any) -> Any:
+    def call_on_plain_number(self: "SymbolicNumber", *others: Any) -> Any:
         self.trace.lost = True
-        plain = (float(each) if type(each) is Symbol else each for each in others)
+        plain = (float(each) if type(each) is SymbolicNumber else each for each in others)
         return getattr(self.number, method_name)(*plain)
 
     return call_on_plain_number
 
 
-class Symbol:
+class SymbolicNumber:
     """A number that also carries its CasADi expression in the model's parameters.
 
     It passes for a float with `isinstance` and with Pyomo, but is not one. Code in C, such as `math.exp`,
@@ -78,26 +86,37 @@ class Symbol:
 
     __array_ufunc__ = None
 
-    def __init__(self, number: float, expression: SX, trace: Trace) -> None:
+    def __init__(self, number: float, expression: SX, trace: SymbolTrace) -> None:
         self.number, self.expression, self.trace = float(number), expression, trace
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return float
 
-    __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, True)
-    __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, True)
-    __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, True)
-    __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, True)
-    __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, True)
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, (operator.lt, operator.le, operator.gt, operator.ge))
-    __eq__, __ne__ = _comparison(operator.eq), _comparison(operator.ne)
-    __float__, __int__, __round__ = map(_losing, ("__float__", "__int__", "__round__"))
-    __floor__, __ceil__, __trunc__ = map(_losing, ("__floor__", "__ceil__", "__trunc__"))
-    __floordiv__, __rfloordiv__ = _losing("__floordiv__"), _losing("__rfloordiv__")
-    __mod__, __rmod__ = _losing("__mod__"), _losing("__rmod__")
-    __divmod__, __rdivmod__ = _losing("__divmod__"), _losing("__rdivmod__")
-    __repr__, __format__ = _losing("__repr__"), _losing("__format__")
+    __add__, __radd__ = _make_arithmetic_method(operator.add), _make_arithmetic_method(operator.add, True)
+    __sub__, __rsub__ = _make_arithmetic_method(operator.sub), _make_arithmetic_method(operator.sub, True)
+    __mul__, __rmul__ = _make_arithmetic_method(operator.mul), _make_arithmetic_method(operator.mul, True)
+    __truediv__, __rtruediv__ = (
+        _make_arithmetic_method(operator.truediv),
+        _make_arithmetic_method(operator.truediv, True),
+    )
+    __pow__, __rpow__ = _make_arithmetic_method(operator.pow), _make_arithmetic_method(operator.pow, True)
+    __lt__, __le__, __gt__, __ge__ = map(
+        _make_comparison_method, (operator.lt, operator.le, operator.gt, operator.ge)
+    )
+    __eq__, __ne__ = _make_comparison_method(operator.eq), _make_comparison_method(operator.ne)
+    __float__, __int__, __round__ = map(_make_plain_number_method, ("__float__", "__int__", "__round__"))
+    __floor__, __ceil__, __trunc__ = map(_make_plain_number_method, ("__floor__", "__ceil__", "__trunc__"))
+    __floordiv__, __rfloordiv__ = (
+        _make_plain_number_method("__floordiv__"),
+        _make_plain_number_method("__rfloordiv__"),
+    )
+    __mod__, __rmod__ = _make_plain_number_method("__mod__"), _make_plain_number_method("__rmod__")
+    __divmod__, __rdivmod__ = (
+        _make_plain_number_method("__divmod__"),
+        _make_plain_number_method("__rdivmod__"),
+    )
+    __repr__, __format__ = _make_plain_number_method("__repr__"), _make_plain_number_method("__format__")
 
     def __getattr__(self, name: str) -> Any:
         """Give a float's other members, such as `is_integer`, from the plain value."""
@@ -115,20 +134,20 @@ class Symbol:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.array(float(self), dtype=dtype)
 
-    def __deepcopy__(self, memo: Any) -> "Symbol":
+    def __deepcopy__(self, memo: Any) -> "SymbolicNumber":
         return self
 
-    def __neg__(self) -> "Symbol":
+    def __neg__(self) -> "SymbolicNumber":
         return -1 * self
 
-    def __pos__(self) -> "Symbol":
+    def __pos__(self) -> "SymbolicNumber":
         return self
 
-    def __abs__(self) -> "Symbol":
+    def __abs__(self) -> "SymbolicNumber":
         return self if self >= 0 else -self
 
     def __bool__(self) -> bool:
         return self != 0
 
 
-RegisterNumericType(Symbol)
+RegisterNumericType(SymbolicNumber)

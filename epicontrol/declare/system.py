@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.evaluate.scalars import as_sx
-from epicontrol.shares import Scale, scale_to_people
+from epicontrol.shares import UnitScale, scale_to_people
 from epicontrol.tables.series.timetable import TimeTable
 
 SX = Any
@@ -23,7 +23,7 @@ _OUT_OF_REACH = 1e4
 
 
 @dataclass(frozen=True)
-class Called:
+class CalledSignal:
     """A function of time that can only be evaluated by calling one of the model's rules.
 
     `value(times, inside)` calls it. It may jump at `times`. Each of `inside` lies between the same two jumps
@@ -38,11 +38,11 @@ class Called:
     """A context within which repeated calls of `value` are quicker."""
 
 
-Signal = TimeTable | Called
+Signal = TimeTable | CalledSignal
 
 
 @dataclass(frozen=True)
-class Corner:
+class CornerKind:
     """The kind of a non-smooth term: max(x, 0) or, as a `switch`, 1 where x > 0 and 0 elsewhere.
 
     `width` is the smoothing that the model asks for.
@@ -85,7 +85,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Channel:
+class ControlChannel:
     """One control for one group, such as the lockdown of the old. It is one row of the controls `u`."""
 
     name: str
@@ -97,7 +97,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Static:
+class StaticDecision:
     """A decision that is one number for all time, such as a free final time."""
 
     name: str
@@ -137,7 +137,7 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class Price:
+class PricedLimit:
     """A capacity or a budget whose shadow price a solve can give, since it is a symbol in `System.theta`."""
 
     key: str
@@ -147,7 +147,7 @@ class Price:
 
 
 @dataclass(frozen=True)
-class Varied:
+class VariedParameter:
     """One number of a parameter that can change with no new build, as it is a symbol in `System.theta`."""
 
     name: str
@@ -168,7 +168,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Series:
+class OutputSeries:
     """One curve over time in a result's table of states, such as the infected of one group.
 
     `role` is "infected", "dead", "compartment", "state", "limit" or "derived".
@@ -218,12 +218,12 @@ class System:
     theta: SX
     k: SX
     states: tuple[State, ...]
-    channels: tuple[Channel, ...]
-    statics: tuple[Static, ...]
+    channels: tuple[ControlChannel, ...]
+    statics: tuple[StaticDecision, ...]
     signals: tuple[Signal, ...]
-    prices: tuple[Price, ...]
+    prices: tuple[PricedLimit, ...]
     corners: SX
-    corner_kinds: tuple[Corner, ...]
+    corner_kinds: tuple[CornerKind, ...]
     initial: SX
     dynamics: SX
     lower: SX
@@ -232,13 +232,13 @@ class System:
     caps: tuple[Cap, ...]
     costs: tuple[Quantity, ...]
     measures: tuple[Quantity, ...]
-    series: tuple[Series, ...]
+    series: tuple[OutputSeries, ...]
     resolution: float
     """The narrowest event that is sure to be seen, and so the longest step over a function of time."""
     algebraic: SX
     declaration: Declaration | None
     """None if the system was put together from others."""
-    parameters: tuple[Varied, ...] = ()
+    parameters: tuple[VariedParameter, ...] = ()
     flows: tuple[Flow, ...] = ()
     aftermath: float = 0.0
     """The last part of the time up to `horizon`, in which the controls are idle."""
@@ -300,7 +300,7 @@ class System:
         return self.start < self.today < self.horizon
 
     @property
-    def limits_from(self) -> float:
+    def first_limited_time(self) -> float:
         """The time from which limits bind: the end of the scenario's past, or else the start.
 
         A past that fills all the time is judged as a whole.
@@ -311,7 +311,7 @@ class System:
         """The rows of the controls, `u`, that belong to the named control: one for each of its groups."""
         return [row for row, channel in enumerate(self.channels) if channel.name == control]
 
-    def scale_series(self, name: str) -> Scale:
+    def scale_series(self, name: str) -> UnitScale:
         """The scale from this series' own unit to people, where the whole population is known."""
         return scale_to_people(next(each.unit for each in self.series if each.name == name), self.persons)
 
@@ -319,7 +319,7 @@ class System:
         """A copy of the system in which these capacities are so large that they never bind."""
         factors = np.ones(self.theta.numel())
         factors[[row for row, price in enumerate(self.prices) if price.key in keys]] = _OUT_OF_REACH
-        return self.substituted([self.theta], [self.theta * ca.DM(factors)])
+        return self.with_substitutions([self.theta], [self.theta * ca.DM(factors)])
 
     @cached_property
     def breakpoints(self) -> Array:
@@ -328,43 +328,47 @@ class System:
         times += [self.until, *(limit.at for limit in self.limits if limit.at is not None)]
         return np.array(sorted({time for time in times if self.start < time < self.horizon}), dtype=float)
 
-    def signal_values(self, times: Array, inside: Array) -> Array:
+    def evaluate_signals(self, times: Array, inside: Array) -> Array:
         """Evaluate the model's known functions of time at `times`, with a row for each function.
 
         A step function is read at `inside`, a time within the same interval, which picks the side of a jump.
         """
         rows = [
             signal.value(times, inside)
-            if isinstance(signal, Called)
+            if isinstance(signal, CalledSignal)
             else signal(inside if signal.steps else times)
             for signal in self.signals
         ]
         return np.array(rows, dtype=float).reshape(len(rows), len(times))
 
     @cached_property
-    def roughly(self) -> "System":
+    def approximation(self) -> "System":
         """A copy of the system that is quick to simulate and nearly right.
 
         Functions of time that need a call of the user's rule are interpolated instead.
         """
-        if not any(isinstance(signal, Called) for signal in self.signals):
+        if not any(isinstance(signal, CalledSignal) for signal in self.signals):
             return self
-        return replace(self, signals=tuple(_roughly(signal) for signal in self.signals), declaration=None)
+        return replace(
+            self, signals=tuple(_approximate_signal(signal) for signal in self.signals), declaration=None
+        )
 
     @property
-    def curved(self) -> SX:
+    def curved_signals(self) -> SX:
         """The symbols of the known functions of time that are not step functions."""
         pairs = zip(ca.vertsplit(self.w), self.signals, strict=True)
-        return column([symbol for symbol, signal in pairs if isinstance(signal, Called) or not signal.steps])
+        return stack_column(
+            [symbol for symbol, signal in pairs if isinstance(signal, CalledSignal) or not signal.steps]
+        )
 
     def with_kinks(self, expressions: Sequence[SX], form: Callable[[int, SX], SX]) -> list[SX]:
         """The expressions with each non-smooth term replaced by `form(its number, its argument)`."""
-        return self._with(expressions, self._kinks(form))
+        return self._substitute_kinks(expressions, self._express_kinks(form))
 
-    def _with(self, expressions: Sequence[SX], kinks: SX) -> list[SX]:
+    def _substitute_kinks(self, expressions: Sequence[SX], kinks: SX) -> list[SX]:
         return list(ca.substitute(list(expressions), [self.k], [kinks]) if self.corner_kinds else expressions)
 
-    def _kinks(self, form: Callable[[int, SX], SX]) -> SX:
+    def _express_kinks(self, form: Callable[[int, SX], SX]) -> SX:
         """The value of each non-smooth term as `form(its number, its argument)`, nested ones included."""
         values = ca.SX(self.k)
         for index in range(len(self.corner_kinds)):
@@ -378,28 +382,30 @@ class System:
 
     @cached_property
     def _exact_kinks(self) -> SX:
-        return self._kinks(lambda index, corner: self.corner_kinds[index].apply_exactly(corner))
+        return self._express_kinks(lambda index, corner: self.corner_kinds[index].apply_exactly(corner))
 
     def make_exact_function(self, *expressions: SX) -> Any:
         """Make a CasADi function of (x, u, s, w, theta) that gives the expressions with no smoothing."""
-        return ca.Function("exact", self.symbols, [ca.densify(each) for each in self.unsmoothed(expressions)])
+        return ca.Function(
+            "exact", self.symbols, [ca.densify(each) for each in self.with_exact_kinks(expressions)]
+        )
 
-    def unsmoothed(self, expressions: Sequence[SX]) -> list[SX]:
+    def with_exact_kinks(self, expressions: Sequence[SX]) -> list[SX]:
         """The expressions with the symbol of each non-smooth term replaced by its exact formula."""
-        return self._with(expressions, self._exact_kinks)
+        return self._substitute_kinks(expressions, self._exact_kinks)
 
-    def substituted(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
+    def with_substitutions(self, old: Sequence[SX], new: Sequence[SX]) -> "System":
         """A copy of the system with `old` symbols replaced by `new` in every expression.
 
         The vectors of symbols, such as `x` and `u`, are not touched.
         """
         expressions: list[SX] = []
-        self._map(expressions.append)
+        self._map_expressions(expressions.append)
         # All the expressions are substituted in one call, so that shared subexpressions stay shared.
         results = iter(ca.substitute(expressions, list(old), list(new)))
-        return self._map(lambda _: next(results))
+        return self._map_expressions(lambda _: next(results))
 
-    def _map(self, change: Callable[[SX], SX]) -> "System":
+    def _map_expressions(self, change: Callable[[SX], SX]) -> "System":
         """A copy of the system with `change` applied to each of its expressions, always in the same order."""
 
         def change_fields(item: Any) -> Any:
@@ -415,14 +421,14 @@ class System:
         return replace(self, **updates)
 
 
-def _roughly(signal: Signal) -> Signal:
+def _approximate_signal(signal: Signal) -> Signal:
     """A function of time that interpolates the values already scanned, and calls no rule of the user's."""
-    if not isinstance(signal, Called):
+    if not isinstance(signal, CalledSignal):
         return signal
     times, values = np.array(signal.scanned.times), np.array(signal.scanned.values)
     return replace(signal, value=lambda at, inside: np.interp(at + 1e-6 * (inside - at), times, values))
 
 
-def column(expressions: Sequence[Any]) -> SX:
+def stack_column(expressions: Sequence[Any]) -> SX:
     """Stack numbers and CasADi expressions into one column, which may be empty."""
     return ca.vcat([as_sx(each) for each in expressions]) if len(expressions) else ca.SX(0, 1)

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.declare.clock import Call, Clock, Usage
-from epicontrol.declare.probe import Probe
+from epicontrol.declare.clock import RuleCall, SymbolicTime, TimeUsage
+from epicontrol.declare.probe import TimeProbe
 from epicontrol.declare.refusals import INSTANT_ADVICE, UnsupportedError
-from epicontrol.declare.shapes import Reading
+from epicontrol.declare.shapes import RuleReading
 from epicontrol.declare.system import Array
-from epicontrol.size import MAX_INTERVALS, check_intervals
+from epicontrol.size import MAX_INTERVALS, check_interval_count
 
-Reader = Callable[[float | Clock], Reading]
+Reader = Callable[[float | SymbolicTime], RuleReading]
 
 _OFF_CENTRE = 0.4871
 """Rules are called this far into a stretch of time, which is unlikely to be a time that they single out."""
@@ -30,7 +30,7 @@ _INSTANT = 1e-6
 
 
 @dataclass(frozen=True)
-class Piece:
+class RulePiece:
     """A stretch of time in which a rule's expression keeps one structure.
 
     If the numbers in the expression vary within it, `samples` has a row of them for each of `times`.
@@ -38,19 +38,19 @@ class Piece:
 
     start: float
     end: float
-    reading: Reading
+    reading: RuleReading
     samples: Array | None = None
     times: tuple[float, ...] = ()
 
 
-class Timeline:
+class RuleTimeline:
     """Cuts the horizon into the stretches in which a rule's expression keeps one structure.
 
     `resolution` is the longest gap between scanned times. With a `step`, only the steps matter.
     """
 
     def __init__(
-        self, probe: Probe, symbol: Any, times: list[float], step: float | None, resolution: float
+        self, probe: TimeProbe, symbol: Any, times: list[float], step: float | None, resolution: float
     ) -> None:
         self._probe, self._symbol, self._step, self.resolution = probe, symbol, step, resolution
         self._declared = np.array(times, dtype=float)
@@ -62,16 +62,16 @@ class Timeline:
         self.open_ended = True
         """Whether each rule read so far is known to keep its last shape after the horizon."""
 
-    def pieces(self, reader: Reader) -> tuple[list[Piece], Usage]:
+    def cut_into_pieces(self, reader: Reader) -> tuple[list[RulePiece], TimeUsage]:
         """Cut the horizon into pieces in which a rule keeps one structure, and tell how it used time."""
-        usage, pieces = Usage(), []
-        for start, end, reading in self._stretches(reader, usage):
+        usage, pieces = TimeUsage(), []
+        for start, end, reading in self._find_stretches(reader, usage):
             if self._step:
-                pieces += self._in_steps(reader, start, end, reading, usage)
+                pieces += self._cut_into_steps(reader, start, end, reading, usage)
             elif reading is None:
-                pieces += self._scanned(reader, start, end)
+                pieces += self._scan_stretch(reader, start, end)
             else:
-                pieces.append(Piece(start, end, reading))
+                pieces.append(RulePiece(start, end, reading))
         self.thresholds |= usage.thresholds
         self.open_ended &= not (
             usage.as_number
@@ -84,24 +84,26 @@ class Timeline:
             constant = len(pieces) == 1 and pieces[0].samples is None
             if usage.as_key and constant and pieces[0].reading.sides is not None:
                 raise UnsupportedError(INSTANT_ADVICE)
-            usage.points |= set(self._instants(reader, usage.as_key))
+            usage.points |= set(self._find_singled_out_times(reader, usage.as_key))
         return pieces, usage
 
-    def _stretches(self, reader: Reader, usage: Usage) -> list[tuple[float, float, Reading | None]]:
+    def _find_stretches(
+        self, reader: Reader, usage: TimeUsage
+    ) -> list[tuple[float, float, RuleReading | None]]:
         """Read a rule with a symbolic time, once for each stretch between the times that it compares with.
 
         Gives each stretch's start, end and reading. The reading is None if the rule needs a true number
         there.
         """
-        stretches: list[tuple[float, float, Reading | None]] = []
+        stretches: list[tuple[float, float, RuleReading | None]] = []
         waiting = [(self.start, self.horizon)]
         while waiting:
             left, right = waiting.pop()
             now = left + _OFF_CENTRE * (right - left)
-            call = Call(self._probe.point, self._symbol, now, 2 * self.span / MAX_INTERVALS)
+            call = RuleCall(self._probe.point, self._symbol, now, 2 * self.span / MAX_INTERVALS)
             call_usage, reading = call.usage, None
             try:
-                reading = reader(Clock(call))
+                reading = reader(SymbolicTime(call))
             except UnsupportedError:
                 raise
             except Exception:
@@ -117,7 +119,7 @@ class Timeline:
             )
             waiting += [(low, high) for low, high in ((left, first), (last, right)) if low < high]
             stretches.append((first, last, reading if exact else None))
-            check_intervals(len(stretches))
+            check_interval_count(len(stretches))
             usage.thresholds |= call_usage.thresholds
             usage.points |= {
                 each for each in call_usage.points if first - self._margin <= each <= last + self._margin
@@ -126,37 +128,37 @@ class Timeline:
             usage.as_number |= not exact
         return sorted(stretches, key=lambda stretch: stretch[0])
 
-    def _in_steps(
-        self, reader: Reader, start: float, end: float, reading: Reading | None, usage: Usage
-    ) -> list[Piece]:
+    def _cut_into_steps(
+        self, reader: Reader, start: float, end: float, reading: RuleReading | None, usage: TimeUsage
+    ) -> list[RulePiece]:
         """Cut one stretch of a model with fixed steps into pieces of whole steps.
 
         A step that begins on a threshold, or that the rule singles out, is read at its own time.
         """
         assert self._step
         if reading is not None and not usage.thresholds and not usage.points:
-            return [Piece(start, end, reading)]
+            return [RulePiece(start, end, reading)]
         first, last = (int(np.ceil((each - self.start) / self._step - 1e-6)) for each in (start, end))
         times = np.round(self.start + self._step * np.arange(first, last + 1), 9).tolist()
         special = [start, *usage.points]
-        pieces: list[Piece] = []
+        pieces: list[RulePiece] = []
         for time, following in pairwise(times):
             if reading is None or any(abs(time - each) < 1e-6 * self._step for each in special):
-                pieces.append(Piece(time, following, reader(time)))
+                pieces.append(RulePiece(time, following, reader(time)))
             elif pieces and pieces[-1].reading is reading:
                 pieces[-1] = replace(pieces[-1], end=following)
             else:
-                pieces.append(Piece(time, following, reading))
+                pieces.append(RulePiece(time, following, reading))
         return pieces
 
-    def inside(self, start: float, end: float) -> tuple[float, float]:
+    def find_inner_ends(self, start: float, end: float) -> tuple[float, float]:
         """The times just inside a stretch's two ends, the first and last at which a rule is called."""
         gap = min(10 * _PRECISION * self.span, (end - start) / 4)
         return start + gap, end - gap
 
-    def _scanned(self, reader: Reader, start: float, end: float) -> list[Piece]:
+    def _scan_stretch(self, reader: Reader, start: float, end: float) -> list[RulePiece]:
         """Call a rule at many times in a stretch, and cut that where the rule jumps or changes structure."""
-        first, last = self.inside(start, end)
+        first, last = self.find_inner_ends(start, end)
         counts = np.arange((first - self.start) // self.resolution, (last - self.start) / self.resolution)
         listed = self._declared + 2 * _INSTANT * self.span
         times = np.unique([*(self.start + (counts + _OFF_CENTRE) * self.resolution), *listed])
@@ -166,10 +168,10 @@ class Timeline:
         cuts = [
             cut
             for low, high in list(pairwise(readings))
-            for cut in self._reshaping(reader, readings, low, high)
+            for cut in self._find_shape_changes(reader, readings, low, high)
         ]
         scanned = sorted(readings)
-        cuts += self._jumps(reader, readings, scanned)
+        cuts += self._find_jumps(reader, readings, scanned)
         edges = [start]
         for cut in sorted(cuts):
             if min(cut - edges[-1], end - cut) > _INSTANT * self.span:
@@ -177,7 +179,7 @@ class Timeline:
         pieces = []
         for left, right in pairwise([*edges, end]):
             low, high = np.searchsorted(scanned, [left + self._margin, right - self._margin])
-            extra = (left + _OFF_CENTRE * (right - left), *self.inside(left, right))
+            extra = (left + _OFF_CENTRE * (right - left), *self.find_inner_ends(left, right))
             within = {
                 time: readings.get(time) or reader(time) for time in sorted({*extra, *scanned[low:high]})
             }
@@ -185,25 +187,29 @@ class Timeline:
             within = {time: each for time, each in within.items() if each.shape == shape}
             samples, usual = np.array([each.numbers for each in within.values()]), next(iter(within.values()))
             pieces.append(
-                Piece(left, right, usual, samples if (samples != samples[0]).any() else None, tuple(within))
+                RulePiece(
+                    left, right, usual, samples if (samples != samples[0]).any() else None, tuple(within)
+                )
             )
         return pieces
 
-    def _reshaping(
-        self, reader: Reader, readings: dict[float, Reading], low: float, high: float
+    def _find_shape_changes(
+        self, reader: Reader, readings: dict[float, RuleReading], low: float, high: float
     ) -> Iterator[float]:
         """Find by bisection the times from `low` to `high` at which a rule changes structure."""
         if readings[low].shape == readings[high].shape:
             return
         if high - low < _PRECISION * self.span:
-            yield self._roundest(low, high)
+            yield self._choose_roundest_time(low, high)
             return
         middle = (low + high) / 2
         nearer = {low: readings[low], middle: reader(middle), high: readings[high]}
-        yield from self._reshaping(reader, nearer, low, middle)
-        yield from self._reshaping(reader, nearer, middle, high)
+        yield from self._find_shape_changes(reader, nearer, low, middle)
+        yield from self._find_shape_changes(reader, nearer, middle, high)
 
-    def _jumps(self, reader: Reader, readings: dict[float, Reading], times: list[float]) -> Iterator[float]:
+    def _find_jumps(
+        self, reader: Reader, readings: dict[float, RuleReading], times: list[float]
+    ) -> Iterator[float]:
         """Find the times at which a number in a rule's expression jumps.
 
         A jump is sought wherever the number moves much faster than in a neighbouring gap between `times`.
@@ -225,9 +231,9 @@ class Timeline:
             sizes = np.where(steep, moves / (np.abs(values).max(axis=0) + 1e-300), 0.0)
             for gap in np.flatnonzero(sizes.max(axis=1, initial=0.0) > 1e-7):
                 bracket = {times[first + at]: ordered[first + at] for at in (gap, gap + 1)}
-                yield from self._narrowed(reader, bracket, int(sizes[gap].argmax()))
+                yield from self._bisect_jump(reader, bracket, int(sizes[gap].argmax()))
 
-    def _narrowed(self, reader: Reader, bracket: dict[float, Reading], place: int) -> Iterator[float]:
+    def _bisect_jump(self, reader: Reader, bracket: dict[float, RuleReading], place: int) -> Iterator[float]:
         """Yield the time at which one of a rule's numbers jumps between two readings, if it does.
 
         A jump keeps its size as bisection closes the bracket, and a steep slope does not.
@@ -245,30 +251,32 @@ class Timeline:
                 low, before = (low + high) / 2, middle.numbers[place]
             if abs(after - before) < size / 4:
                 return
-        yield self._roundest(low, high)
+        yield self._choose_roundest_time(low, high)
 
-    def _roundest(self, low: float, high: float) -> float:
+    def _choose_roundest_time(self, low: float, high: float) -> float:
         """The time with the fewest decimals between `low` and `high`, within the precision of the search."""
         room = _PRECISION * self.span
         roundings = (round(low, digits) for digits in range(17))
         return next((time for time in roundings if low - room <= time <= high + room), low)
 
-    def _instants(self, reader: Reader, looked_up: bool) -> Iterator[float]:
+    def _find_singled_out_times(self, reader: Reader, looked_up: bool) -> Iterator[float]:
         """Find the declared and whole-number times at which a rule differs from just before and after."""
         few = self.span <= MAX_INTERVALS and (looked_up or self.resolution < 1)
         whole = np.arange(np.ceil(self.start), self.horizon if few else self.start)
         for time in np.unique([*self._declared, *whole]).tolist():
             reading, beside = reader(time), (time + self._margin, time - self._margin)
-            if not any(_alike(reading, reader(each)) for each in beside if self.start < each < self.horizon):
+            if not any(
+                _are_alike(reading, reader(each)) for each in beside if self.start < each < self.horizon
+            ):
                 yield time
 
-    def read_numbers_near(self, reader: Reader, piece: Piece, time: float) -> Array:
+    def read_numbers_near(self, reader: Reader, piece: RulePiece, time: float) -> Array:
         """The numbers in a rule's expression at a time within a piece.
 
         If one vanishes at that very time, which changes the structure, they are read just beside it.
         """
         assert piece.samples is not None
-        first, last = self.inside(piece.start, piece.end)
+        first, last = self.find_inner_ends(piece.start, piece.end)
         for shift in (0.0, 1e-3, -1e-3, 0.05, -0.05, 2.0, -2.0):
             reading = reader(min(max(time + shift * _INSTANT * self.span, first), last))
             if reading.shape == piece.reading.shape:
@@ -280,7 +288,7 @@ class Timeline:
         )
 
 
-def _alike(reading: Reading, beside: Reading) -> bool:
+def _are_alike(reading: RuleReading, beside: RuleReading) -> bool:
     """Whether a rule gave nearly the same expression at two neighbouring times."""
     if reading.shape == beside.shape:
         return np.allclose(reading.numbers, beside.numbers, 1e-3, 1e-9)

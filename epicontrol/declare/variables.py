@@ -10,18 +10,18 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
-from epicontrol.declare.context import Context, require_continuous
+from epicontrol.declare.context import ReadingContext, require_continuous
 from epicontrol.declare.explicit import Equation
-from epicontrol.declare.indexing import Key, Timed
+from epicontrol.declare.indexing import Key, TimedComponent
 from epicontrol.declare.marks import ControlMark
 from epicontrol.declare.pyomo_internals import get_bounds_rule, is_function_rule
-from epicontrol.declare.refusals import UnsupportedError, blaming
-from epicontrol.declare.system import SX, Channel, Limit, State
-from epicontrol.errors import InputError, suggestion
+from epicontrol.declare.refusals import UnsupportedError, blame_component
+from epicontrol.declare.system import SX, ControlChannel, Limit, State
+from epicontrol.errors import InputError, suggest_word
 
 
 @dataclass
-class Variables:
+class ModelVariables:
     """A model's time-indexed variables as CasADi symbols, sorted into states, controls and the rest."""
 
     states: list[State] = field(default_factory=list)
@@ -37,20 +37,20 @@ class Variables:
     """For each derivative's probe entry, by id: its state's position and probe entry."""
     unknown_rates: list[SX] = field(default_factory=list)
     algebraic: list[SX] = field(default_factory=list)
-    channels: list[Channel] = field(default_factory=list)
+    channels: list[ControlChannel] = field(default_factory=list)
     u: list[SX] = field(default_factory=list)
-    bounded: list[tuple[Timed, Key, SX, int | None]] = field(default_factory=list)
+    bounded: list[tuple[TimedComponent, Key, SX, int | None]] = field(default_factory=list)
     """Every variable but the controls, with its position among the states."""
-    controls: list[tuple[Timed, Key]] = field(default_factory=list)
+    controls: list[tuple[TimedComponent, Key]] = field(default_factory=list)
     entries: dict[str, list[tuple[Any, Key]]] = field(default_factory=lambda: defaultdict(list))
     """The component and key of each of the "states", their "rates", and the "algebraic" variables."""
 
 
-def read_variables(context: Context, named_controls: Iterable[str]) -> Variables:
+def read_variables(context: ReadingContext, named_controls: Iterable[str]) -> ModelVariables:
     """Give every time-indexed variable a CasADi symbol, and sort them into states, controls and the rest."""
-    derivatives = _derivatives(context)
-    marks = _control_marks(context, named_controls, derivatives)
-    variables, everything = Variables(), context.of_type(pyo.Var, DerivativeVar)
+    derivatives = _find_derivatives(context)
+    marks = _collect_controls(context, named_controls, derivatives)
+    variables, everything = ModelVariables(), context.list_components(pyo.Var, DerivativeVar)
     for timed in everything:
         for key in timed.keys:
             entry = context.get_general_entry(timed, key)
@@ -62,8 +62,8 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
     for timed in everything:
         identity = id(timed.component)
         for key, group in zip(timed.keys, timed.label_groups(context.marks.cohorts), strict=True):
-            stored = timed.stored(key, context.times)
-            fixed = {time: _fixed_value(each) for time, each in stored.items() if each.fixed}
+            stored = timed.get_stored_entries(key, context.times)
+            fixed = {time: _read_fixed_value(each) for time, each in stored.items() if each.fixed}
             if identity in marks:
                 _add_control(context, variables, timed, key, marks[identity], fixed)
                 continue
@@ -80,21 +80,21 @@ def read_variables(context: Context, named_controls: Iterable[str]) -> Variables
                 _add_unknown(context, variables, timed, key, stored.values())
             if context.start in fixed:
                 name, value = timed.format_name(key), ca.SX(context.walker.translate(fixed[context.start]))
-                variables.fixed_start.append(Equation(name, context.start_symbol(timed, key), value))
+                variables.fixed_start.append(Equation(name, context.get_initial_symbol(timed, key), value))
     return variables
 
 
-def _fixed_value(entry: Any) -> float:
+def _read_fixed_value(entry: Any) -> float:
     if entry.value is None:
         raise InputError(f"{entry.name}: it is fixed, but has no value.")
     return entry.value if isinstance(entry.value, float) else float(entry.value)
 
 
-def _derivatives(context: Context) -> dict[int, Timed]:
+def _find_derivatives(context: ReadingContext) -> dict[int, TimedComponent]:
     """The derivative of each variable that has one, by the variable's id."""
     orders = {
         (id(timed.component.get_state_var()), len(timed.component.get_continuousset_list())): timed
-        for timed in context.of_type(DerivativeVar)
+        for timed in context.list_components(DerivativeVar)
     }
     if not orders:
         raise InputError("the model has no DerivativeVar, so nothing in it changes with time.")
@@ -108,8 +108,8 @@ def _derivatives(context: Context) -> dict[int, Timed]:
     return found
 
 
-def _control_marks(
-    context: Context, control_names: Iterable[str], derivatives: dict[int, Timed]
+def _collect_controls(
+    context: ReadingContext, control_names: Iterable[str], derivatives: dict[int, TimedComponent]
 ) -> dict[int, ControlMark]:
     """Check and collect the controls that the model marks or the scenario names, by their variable's id."""
     marks = {id(mark.variable): mark for mark in context.marks.controls}
@@ -118,14 +118,18 @@ def _control_marks(
             raise InputError(
                 f"{mark.variable.name}: a control is a Var indexed by time, with no DerivativeVar."
             )
-    variables = {each.component.name: each.component for each in context.of_type(pyo.Var, DerivativeVar)}
+    variables = {
+        each.component.name: each.component for each in context.list_components(pyo.Var, DerivativeVar)
+    }
     likely = [mark.variable.name for mark in marks.values()] or [
-        each.component.name for each in context.of_type(pyo.Var) if id(each.component) not in derivatives
+        each.component.name
+        for each in context.list_components(pyo.Var)
+        if id(each.component) not in derivatives
     ]
     mistakes = []
     for name in control_names:
         if name not in variables:
-            mistakes.append(f"controls.{name} is unknown. {suggestion(name, likely)}")
+            mistakes.append(f"controls.{name} is unknown. {suggest_word(name, likely)}")
         elif rate := derivatives.get(id(variables[name])):
             mistakes.append(
                 f"controls.{name} is a state, with the derivative {rate.component.name}. "
@@ -139,7 +143,12 @@ def _control_marks(
 
 
 def _add_state(
-    context: Context, variables: Variables, timed: Timed, key: Key, group: str, rate: Timed
+    context: ReadingContext,
+    variables: ModelVariables,
+    timed: TimedComponent,
+    key: Key,
+    group: str,
+    rate: TimedComponent,
 ) -> None:
     """Record one group of a variable that has a derivative as a state."""
     entry, position = context.get_general_entry(timed, key), len(variables.x)
@@ -155,7 +164,7 @@ def _add_state(
 
 
 def _add_unknown(
-    context: Context, variables: Variables, timed: Timed, key: Key, stored: Iterable[Any]
+    context: ReadingContext, variables: ModelVariables, timed: TimedComponent, key: Key, stored: Iterable[Any]
 ) -> None:
     """Record an algebraic variable or a derivative, whose value the model's equations must give."""
     symbol = context.translate_entry(timed, key)
@@ -169,9 +178,9 @@ def _add_unknown(
 
 
 def _add_control(
-    context: Context,
-    variables: Variables,
-    timed: Timed,
+    context: ReadingContext,
+    variables: ModelVariables,
+    timed: TimedComponent,
     key: Key,
     mark: ControlMark,
     fixed: dict[float, float],
@@ -180,64 +189,66 @@ def _add_control(
     group = "/".join(map(str, key)) or "all"
     if context.marks.step is None and len(fixed) < len(context.times) and context.start in fixed:
         del fixed[context.start]
-        context.tell_of_instant(f"Fixing {timed.component.name} at the first time")
+        context.report_ignored_instant(f"Fixing {timed.component.name} at the first time")
     if fixed and (len(fixed) < len(context.times) or len(set(fixed.values())) > 1):
         raise InputError(
             f"{timed.format_name(key)}: a control is fixed to one value at all times or not at all. "
             "For a fixed schedule, give the scenario key `fixed` a CSV."
         )
     idle = mark.idle.get(key[0] if len(key) == 1 else key) if isinstance(mark.idle, Mapping) else mark.idle
-    with blaming(timed.format_name(key)):
+    with blame_component(timed.format_name(key)):
         idle = None if idle is None else float(idle)
     entry = context.get_general_entry(timed, key)
     context.control_ids.add(id(entry))
     variables.u.append(context.walker.known[id(entry)])
     variables.controls.append((timed, key))
     variables.channels.append(
-        Channel(
+        ControlChannel(
             timed.component.name, group, idle, mark.interval, mark.start, next(iter(fixed.values()), None)
         )
     )
 
 
-def read_bounds(context: Context, variables: Variables) -> tuple[list[Any], list[Any], list[Limit]]:
+def read_bounds(
+    context: ReadingContext, variables: ModelVariables
+) -> tuple[list[Any], list[Any], list[Limit]]:
     """Read the controls' bounds, and the limits that bounds and `fix()` put on other variables."""
     lower, upper = [], []
     limits: list[Limit] = []
     for timed, key in variables.controls:
-        with blaming(timed.format_name(key)):
-            low, high, tighter = _bounds(context, timed, key)
+        with blame_component(timed.format_name(key)):
+            low, high, tighter = _read_variable_bounds(context, timed, key)
             if tighter.pop(context.start, None):
                 if context.marks.step:
                     raise UnsupportedError("its bounds differ at the first time; give them as a rule of time")
-                context.tell_of_instant(f"The bound of {timed.component.name} at the first time")
+                context.report_ignored_instant(f"The bound of {timed.component.name} at the first time")
             if tighter:
                 raise UnsupportedError("its bounds differ between time points; give them as a rule of time")
         lower.append(low)
         upper.append(high)
     for timed, key, symbol, position in variables.bounded:
         name = timed.format_name(key)
-        with blaming(name):
-            low, high, tighter = _bounds(context, timed, key)
+        with blame_component(name):
+            low, high, tighter = _read_variable_bounds(context, timed, key)
         if position is not None and isinstance(low, float) and low == 0:
             state = variables.states[position]
             variables.states[position], low = State(state.name, state.group, nonnegative=True), -np.inf
         for time, (least, most) in {None: (low, high), **tighter}.items():
             at_start = time == context.start
             destination = variables.initial_limits if at_start else limits
-            value = context.start_symbol(timed, key) if at_start else symbol
+            value = context.get_initial_symbol(timed, key) if at_start else symbol
             if not (isinstance(least, float) and least == -np.inf):
                 destination.append(Limit(f"lower bound of {name}", -value, ca.SX(-least), time))
             if not (isinstance(most, float) and most == np.inf):
                 destination.append(Limit(f"upper bound of {name}", value, ca.SX(most), time))
-        for time, entry in timed.stored(key, context.times[1:]).items():
+        for time, entry in timed.get_stored_entries(key, context.times[1:]).items():
             if entry.fixed:
                 limits.append(Limit(f"{name} at {time:g}", symbol, ca.SX(entry.value), time, equality=True))
     return lower, upper, limits
 
 
-def _bounds(
-    context: Context, timed: Timed, key: Key
+def _read_variable_bounds(
+    context: ReadingContext, timed: TimedComponent, key: Key
 ) -> tuple[Any, Any, dict[float | None, tuple[float, float]]]:
     """A variable's lower and upper bound at every time, and by time any tighter ones set at single times."""
 
@@ -254,23 +265,27 @@ def _bounds(
         )
         assert sides is not None
         if not all(isinstance(side, float) for side in sides):
-            low, high = _edited_bounds(context, timed, key, fill_missing_bounds(*entry.domain.bounds()))
-            return _tighter(ca.fmax, sides[0], low), _tighter(ca.fmin, sides[1], high), {}
+            low, high = _read_edited_bounds(context, timed, key, fill_missing_bounds(*entry.domain.bounds()))
+            return _tighten_by_domain(ca.fmax, sides[0], low), _tighten_by_domain(ca.fmin, sides[1], high), {}
         if usage.points or usage.thresholds:
-            return _with_points(context, timed, key, *map(float, fill_missing_bounds(*entry.bounds)))
-    stored = list(timed.stored(key, context.times).values()) or [entry]
+            return _with_tighter_point_bounds(
+                context, timed, key, *map(float, fill_missing_bounds(*entry.bounds))
+            )
+    stored = list(timed.get_stored_entries(key, context.times).values()) or [entry]
     if len({each.bounds for each in stored}) == 1:
         low, high = (
             context.walker.translate(side) for side in fill_missing_bounds(stored[0].lower, stored[0].upper)
         )
         return low, high, {}
     lows, highs = zip(*(fill_missing_bounds(*each.bounds) for each in stored), strict=True)
-    return _with_points(context, timed, key, float(min(lows)), float(max(highs)))
+    return _with_tighter_point_bounds(context, timed, key, float(min(lows)), float(max(highs)))
 
 
-def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]) -> list[float]:
+def _read_edited_bounds(
+    context: ReadingContext, timed: TimedComponent, key: Key, domain: list[float]
+) -> list[float]:
     """A variable's domain bounds, tightened by any bound that the user set on every entry over the rule's."""
-    variable, stored = timed.component, timed.stored(key, context.times)
+    variable, stored = timed.component, timed.get_stored_entries(key, context.times)
     ruled = [
         get_bounds_rule(variable)(variable.parent_block(), timed.make_index(key, time)) for time in stored
     ]
@@ -294,12 +309,12 @@ def _edited_bounds(context: Context, timed: Timed, key: Key, domain: list[float]
     return bounds
 
 
-def _with_points(
-    context: Context, timed: Timed, key: Key, low: float, high: float
+def _with_tighter_point_bounds(
+    context: ReadingContext, timed: TimedComponent, key: Key, low: float, high: float
 ) -> tuple[float, float, dict[float | None, tuple[float, float]]]:
     """The bounds `low` and `high`, and by time any tighter ones that a variable has at single times."""
     tighter: dict[float | None, tuple[float, float]] = {}
-    for time, entry in timed.stored(key, context.times).items():
+    for time, entry in timed.get_stored_entries(key, context.times).items():
         least = float(entry.lb) if entry.lb is not None and entry.lb > low else -np.inf
         most = float(entry.ub) if entry.ub is not None and entry.ub < high else np.inf
         if (least, most) != (-np.inf, np.inf):
@@ -307,6 +322,6 @@ def _with_points(
     return low, high, tighter
 
 
-def _tighter(choose: Any, bound: Any, domain_bound: float) -> Any:
+def _tighten_by_domain(choose: Any, bound: Any, domain_bound: float) -> Any:
     """The tighter of a bound and the domain's bound, as `choose` picks it, unless the domain has none."""
     return bound if np.isinf(domain_bound) else choose(bound, domain_bound)

@@ -12,21 +12,21 @@ import pyomo.core as pyo
 from pyomo.core import expr as nodes
 
 from epicontrol.declare import shapes
-from epicontrol.declare.clock import Clock, Usage
+from epicontrol.declare.clock import SymbolicTime, TimeUsage
 from epicontrol.declare.marks import Kink
-from epicontrol.declare.probe import Probe, TimedValue
-from epicontrol.declare.refusals import UnsupportedError, blaming
-from epicontrol.declare.shapes import Reading, Sides
-from epicontrol.declare.signals import Signals, VaryingParam
-from epicontrol.declare.symbols import Symbol
-from epicontrol.declare.system import SX, Array, Called, Corner
-from epicontrol.declare.timeline import Piece, Reader, Timeline
-from epicontrol.evaluate.scalars import as_sx, combined
+from epicontrol.declare.probe import TimedValue, TimeProbe
+from epicontrol.declare.refusals import UnsupportedError, blame_component
+from epicontrol.declare.shapes import RuleReading, Sides
+from epicontrol.declare.signals import SignalRegistry, VaryingParam
+from epicontrol.declare.symbols import SymbolicNumber
+from epicontrol.declare.system import SX, Array, CalledSignal, CornerKind
+from epicontrol.declare.timeline import Reader, RulePiece, RuleTimeline
+from epicontrol.evaluate.scalars import apply_arithmetic, as_sx
 from epicontrol.tables.series.timetable import TimeTable
 
 _BINARY = (
-    (nodes.ProductExpression, partial(combined, ca.OP_MUL)),
-    (nodes.DivisionExpression, partial(combined, ca.OP_DIV)),
+    (nodes.ProductExpression, partial(apply_arithmetic, ca.OP_MUL)),
+    (nodes.DivisionExpression, partial(apply_arithmetic, ca.OP_DIV)),
     (nodes.PowExpression, operator.pow),
     (nodes.EqualityExpression, ca.eq),
 )
@@ -40,17 +40,17 @@ class _SharedKinks:
     """
 
     def __init__(self) -> None:
-        self.symbols: dict[tuple[Corner, int], SX] = {}
-        self.arguments: list[dict[tuple[Corner, int], SX]] = []
+        self.symbols: dict[tuple[CornerKind, int], SX] = {}
+        self.arguments: list[dict[tuple[CornerKind, int], SX]] = []
 
-    def next(self, argument: SX, corner: Corner) -> SX:
+    def add_kink(self, argument: SX, corner: CornerKind) -> SX:
         """Record the next non-smooth term of the expression in hand, and return its shared symbol."""
         place = corner, sum(each == corner for each, _ in self.arguments[-1])
         self.arguments[-1][place] = argument
         return self.symbols.setdefault(place, ca.SX.sym("k"))
 
 
-class Walker:
+class ExpressionTranslator:
     """Translates Pyomo expressions into CasADi, and holds the symbols met so far.
 
     `leaf` translates the variables and named expressions that have no symbol yet.
@@ -58,7 +58,7 @@ class Walker:
 
     def __init__(
         self,
-        probe: Probe,
+        probe: TimeProbe,
         times: list[float],
         step: float | None,
         resolution: float,
@@ -66,10 +66,10 @@ class Walker:
     ) -> None:
         self.probe, self.leaf = probe, leaf
         self.known: dict[int, Any] = {}
-        self.signals = Signals()
-        self.kinks: list[tuple[SX, SX, Corner]] = []
+        self.signals = SignalRegistry()
+        self.kinks: list[tuple[SX, SX, CornerKind]] = []
         self.time = TimedValue(probe, lambda time: time)
-        self.timeline = Timeline(probe, self.time, times, step, resolution)
+        self.timeline = RuleTimeline(probe, self.time, times, step, resolution)
         ends = self.timeline.start, self.timeline.horizon
         self.time_symbol = self.known[id(self.time)] = self.signals.add_table(
             TimeTable(ends, ends, steps=False)
@@ -84,11 +84,11 @@ class Walker:
         known = self.known.get(id(node))
         if known is not None:
             return known
-        if type(node) is Symbol and self._numbers is None:
+        if type(node) is SymbolicNumber and self._numbers is None:
             return node.expression
         if type(node) is float or shapes.is_number(node):
             return float(node) if self._numbers is None else next(self._numbers)
-        if isinstance(node, Clock):
+        if isinstance(node, SymbolicTime):
             return self.translate(node.to_expression())
         if isinstance(node, VaryingParam):
             return self.varying(node.table)
@@ -100,25 +100,30 @@ class Walker:
                 return self.leaf(node)
             finally:
                 self._numbers, self._shared = outer
-        return self._operation(node) if node.is_expression_type() else self.translate(pyo.value(node))
+        return (
+            self._translate_operation(node) if node.is_expression_type() else self.translate(pyo.value(node))
+        )
 
-    def _operation(self, node: Any) -> Any:
+    def _translate_operation(self, node: Any) -> Any:
         if isinstance(node, Kink):
-            return self._kink(self.translate(node.argument), Corner(getattr(node, "width", None)))
+            return self._make_kink(self.translate(node.argument), CornerKind(getattr(node, "width", None)))
         if isinstance(node, nodes.Expr_ifExpression):
-            return self._choice(*node.args)
+            return self._translate_if(*node.args)
         arguments = [self.translate(argument) for argument in node.args]
         if isinstance(node, nodes.SumExpression | nodes.NPV_SumExpression):
-            return combined(ca.OP_ADD, *arguments) if arguments else 0.0
+            return apply_arithmetic(ca.OP_ADD, *arguments) if arguments else 0.0
         for kind, operation in _BINARY:
             if isinstance(node, kind):
                 return reduce(operation, arguments)
         if isinstance(node, nodes.NegationExpression):
             return -arguments[0]
         if isinstance(node, nodes.MaxExpression | nodes.MinExpression):
-            return reduce(self._larger if isinstance(node, nodes.MaxExpression) else self._smaller, arguments)
+            return reduce(
+                self._translate_max if isinstance(node, nodes.MaxExpression) else self._translate_min,
+                arguments,
+            )
         if isinstance(node, nodes.AbsExpression):
-            return 2 * self._kink(arguments[0], Corner()) - arguments[0]
+            return 2 * self._make_kink(arguments[0], CornerKind()) - arguments[0]
         if isinstance(node, nodes.UnaryFunctionExpression):
             return getattr(ca, node.getname())(arguments[0])
         if isinstance(node, nodes.InequalityExpression):
@@ -128,13 +133,13 @@ class Walker:
             return ca.logic_and(below(*arguments[:2]), above(*arguments[1:]))
         raise UnsupportedError(f"it uses {node.getname()}, which the engine cannot differentiate")
 
-    def _larger(self, first: Any, second: Any) -> Any:
-        return second + self._kink(first - second, Corner())
+    def _translate_max(self, first: Any, second: Any) -> Any:
+        return second + self._make_kink(first - second, CornerKind())
 
-    def _smaller(self, first: Any, second: Any) -> Any:
-        return first - self._kink(first - second, Corner())
+    def _translate_min(self, first: Any, second: Any) -> Any:
+        return first - self._make_kink(first - second, CornerKind())
 
-    def _choice(self, condition: Any, then: Any, otherwise: Any) -> Any:
+    def _translate_if(self, condition: Any, then: Any, otherwise: Any) -> Any:
         """Translate Pyomo's `Expr_if`.
 
         An inequality in a variable becomes a max(x, 0) or a switch, which an optimiser can smooth.
@@ -142,17 +147,19 @@ class Walker:
         if not isinstance(condition, nodes.InequalityExpression | nodes.RangedExpression):
             return ca.if_else(*(as_sx(self.translate(each)) for each in (condition, then, otherwise)))
         *sides, yes, no = (as_sx(self.translate(each)) for each in (*condition.args, then, otherwise))
-        if len(sides) == 2 and (slope := _ratio(yes - no, sides[1] - sides[0])) is not None:
-            return no + slope * self._kink(sides[1] - sides[0], Corner())
+        if len(sides) == 2 and (slope := _find_constant_ratio(yes - no, sides[1] - sides[0])) is not None:
+            return no + slope * self._make_kink(sides[1] - sides[0], CornerKind())
         holds = ca.SX(1)
         for place, strict in enumerate(np.atleast_1d(condition.strict)):
             gap = sides[place + 1] - sides[place]
             holds *= (
-                self._kink(gap, Corner(switch=True)) if strict else 1 - self._kink(-gap, Corner(switch=True))
+                self._make_kink(gap, CornerKind(switch=True))
+                if strict
+                else 1 - self._make_kink(-gap, CornerKind(switch=True))
             )
         return ca.if_else(holds, holds * yes, 0) + ca.if_else(1 - holds, (1 - holds) * no, 0)
 
-    def _kink(self, argument: Any, corner: Corner) -> Any:
+    def _make_kink(self, argument: Any, corner: CornerKind) -> Any:
         """The symbol that stands for max(argument, 0) or a switch, so that an optimiser can smooth it.
 
         Equal terms share a symbol. One that depends on time alone needs no smoothing, and is written exactly.
@@ -162,14 +169,14 @@ class Walker:
         if all(symbol.element_hash() in known for symbol in ca.symvar(argument)):
             return corner.apply_exactly(argument)
         if self._shared is not None:
-            return self._shared.next(argument, corner)
+            return self._shared.add_kink(argument, corner)
         for symbol, existing, kind in self.kinks:
             if kind == corner and ca.is_equal(existing, argument, 3):
                 return symbol
         self.kinks.append((ca.SX.sym(f"k{len(self.kinks)}"), argument, corner))
         return self.kinks[-1][0]
 
-    def _name_of(self, leaf: Any) -> Hashable | None:
+    def _identify_leaf(self, leaf: Any) -> Hashable | None:
         """The id of an expression's leaf; None for a constant parameter, which counts as a plain number."""
         plain = leaf.is_parameter_type() or not leaf.is_potentially_variable()
         return (
@@ -178,25 +185,25 @@ class Walker:
 
     def translate_over_time(
         self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None
-    ) -> tuple[Sides, Usage]:
+    ) -> tuple[Sides, TimeUsage]:
         """Translate a rule into CasADi expressions that hold at every time, and tell how it used time.
 
         While the rule skips, the sides in `skipped` stand in. The expressions are None if it always skips.
         """
 
-        def read_rule_at(time: float | Clock) -> Reading:
-            return shapes.read(self.probe.call_rule_at(rule, time), self._name_of)
+        def read_rule_at(time: float | SymbolicTime) -> RuleReading:
+            return shapes.split_shape_and_numbers(self.probe.call_rule_at(rule, time), self._identify_leaf)
 
-        pieces, usage = self.timeline.pieces(read_rule_at)
+        pieces, usage = self.timeline.cut_into_pieces(read_rule_at)
         if len(pieces) == 1 and pieces[0].samples is None:
             sides = pieces[0].reading.sides
             return None if sides is None else [self.translate(side) for side in sides], usage
         numbers: list[Any] = [each for piece in pieces for each in piece.reading.numbers]
-        for symbol in (each for each in numbers if type(each) is Symbol):
+        for symbol in (each for each in numbers if type(each) is SymbolicNumber):
             # Numbers that vary in time are stored in plain tables, which no longer follow a symbolic
             # parameter.
             symbol.trace.lost = True
-        by_shape: dict[Hashable, list[Piece]] = {}
+        by_shape: dict[Hashable, list[RulePiece]] = {}
         for piece in pieces:
             by_shape.setdefault(piece.reading.shape, []).append(piece)
         if list(by_shape) == [None]:
@@ -206,7 +213,7 @@ class Walker:
         kinks, versions = _SharedKinks(), []
         for own in by_shape.values():
             kinks.arguments.append({})
-            self._numbers, self._shared = iter(self._numbers_of(name, read_rule_at, own)), kinks
+            self._numbers, self._shared = iter(self._express_numbers(name, read_rule_at, own)), kinks
             try:
                 sides = own[0].reading.sides
                 versions.append(skipped if sides is None else [self.translate(side) for side in sides])
@@ -238,7 +245,7 @@ class Walker:
             joined.append(join_versions([float(position % 2) if each is None else each for each in values]))
         return joined, usage
 
-    def _numbers_of(self, name: str, reader: Reader, pieces: list[Piece]) -> list[Any]:
+    def _express_numbers(self, name: str, reader: Reader, pieces: list[RulePiece]) -> list[Any]:
         """Express each number in a rule's expression over these pieces of time, which share one structure.
 
         Each becomes a constant, a step function, or a function that calls the rule.
@@ -250,7 +257,7 @@ class Walker:
 
         @cache
         def read_numbers_at(piece_number: int, time: float) -> Array:
-            with blaming(name):
+            with blame_component(name):
                 return self.timeline.read_numbers_near(reader, pieces[piece_number], time)
 
         def evaluate_number(place: int, times: Array, inside: Array) -> Array:
@@ -262,24 +269,24 @@ class Walker:
             return values
 
         spans = [
-            self.timeline.inside(each.start, each.end) if each.samples is None else each.times
+            self.timeline.find_inner_ends(each.start, each.end) if each.samples is None else each.times
             for each in pieces
         ]
         times, scanned = tuple(time for span in spans for time in span), np.vstack(scans)
 
-        def make_called_signal(place: int) -> Called:
+        def make_called_signal(place: int) -> CalledSignal:
             lines = TimeTable(times, tuple(scanned[:, place].tolist()), steps=False)
-            return Called(tuple(starts), partial(evaluate_number, place), lines, self.probe)
+            return CalledSignal(tuple(starts), partial(evaluate_number, place), lines, self.probe)
 
         return [
-            self.signals.called(make_called_signal(place))
+            self.signals.add_called_signal(make_called_signal(place))
             if varies[:, place].any()
             else self.signals.add_steps(starts, table[:, place])
             for place in range(table.shape[1])
         ]
 
 
-def _ratio(numerator: SX, denominator: SX) -> float | None:
+def _find_constant_ratio(numerator: SX, denominator: SX) -> float | None:
     """The ratio of two expressions if it is the same at several random points; else None.
 
     This shows when an `Expr_if` is really a max or a min.

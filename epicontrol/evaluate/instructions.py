@@ -15,7 +15,7 @@ MOVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
 _FEWEST_PRINTED = 200
 
 
-class Listing(NamedTuple):
+class InstructionArrays(NamedTuple):
     """A CasADi function's instructions as arrays, with one entry for each instruction.
 
     `left` and `right` are the positions of the instructions that give its first and last operands.
@@ -29,9 +29,9 @@ class Listing(NamedTuple):
     """By place: a constant's value, an input's (argument, entry), and an output's (result, entry)."""
 
 
-def listing(function: Any) -> Listing:
+def read_instruction_arrays(function: Any) -> InstructionArrays:
     """Read a scalar CasADi function's instructions as arrays, and link each operand to its instruction."""
-    codes, counts, slots = _as_printed(function)
+    codes, counts, slots = _parse_printed_algorithm(function)
     moves: dict[int, Any] = {}
     for place in np.flatnonzero(counts < 0).tolist():
         code = codes[place] = function.instruction_id(place)
@@ -48,10 +48,10 @@ def listing(function: Any) -> Listing:
     keys = slots * len(codes) + np.arange(len(codes))
     order = np.argsort(keys[0])
     left, right = order[np.searchsorted(keys[0, order], keys[1:]) - 1]
-    return Listing(codes, left, right, counts == 2, moves)
+    return InstructionArrays(codes, left, right, counts == 2, moves)
 
 
-def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+def _parse_printed_algorithm(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
     """Read a CasADi function's instructions from its printed algorithm, as far as that can be trusted.
 
     Returns each instruction's code, its number of operands (-1 if not known), and the work slots of its
@@ -64,7 +64,7 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
     codes, counts, slots = np.zeros(count, np.intp), np.full(count, -1), np.zeros((3, count), np.intp)
     if count <= _FEWEST_PRINTED:
         return codes, counts, slots
-    lines, first, numbers = _without_slots(function.str(True).partition("Algorithm:\n")[2].encode())
+    lines, first, numbers = _strip_slot_numbers(function.str(True).partition("Algorithm:\n")[2].encode())
     if len(lines) != count:
         return codes, counts, slots
     numbering = {line: form for form, line in enumerate(dict.fromkeys(lines))}
@@ -84,7 +84,7 @@ def _as_printed(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDAr
     return codes, counts, slots
 
 
-def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
+def _strip_slot_numbers(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[np.intp]]:
     """Take the slot numbers, such as the 12 of @12, out of CasADi's printed algorithm.
 
     Returns the lines without them, the position of each line's first number among them all, and the numbers.
@@ -102,9 +102,9 @@ def _without_slots(text: bytes) -> tuple[list[bytes], NDArray[np.intp], NDArray[
     return characters[kept][:-1].tobytes().splitlines(), first, numbers
 
 
-def instructions(function: Any) -> list[Instruction]:
+def list_instructions(function: Any) -> list[Instruction]:
     """List a scalar CasADi function's instructions in order, each as an operation and its operands."""
-    codes, left, right, binary, moves = listing(function)
+    codes, left, right, binary, moves = read_instruction_arrays(function)
     rows = zip(codes.tolist(), left.tolist(), right.tolist(), binary.tolist(), strict=True)
     steps: list[Instruction] = [(code, (one, other) if two else (one,)) for code, one, other, two in rows]
     for place, details in moves.items():
@@ -113,7 +113,7 @@ def instructions(function: Any) -> list[Instruction]:
     return steps
 
 
-def replayed(
+def rebuild_expressions(
     steps: list[Instruction],
     inputs: list[Any],
     change: Callable[[int, Any], Any] = lambda _, value: value,
@@ -142,12 +142,14 @@ def replayed(
     return values, outputs
 
 
-def needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
+def find_needed_states(states: Any, rates: Any, outputs: Any) -> list[int]:
     """Find the states that the outputs depend on, directly or through the rates of other states.
 
     Following the operations backwards takes a linear time, which the Jacobian's sparsity does not.
     """
-    steps = instructions(ca.Function("uses", [states], [ca.densify(rates), outputs], {"allow_free": True}))
+    steps = list_instructions(
+        ca.Function("uses", [states], [ca.densify(rates), outputs], {"allow_free": True})
+    )
     ends = [operands for code, operands in steps if code == ca.OP_OUTPUT]
     rate_of = {state: place for place, result, state in ends if result == 0}
     reached = {place for place, result, _ in ends if result == 1}

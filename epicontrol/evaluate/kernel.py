@@ -15,11 +15,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.evaluate.instructions import MOVES, listing
+from epicontrol.evaluate.instructions import MOVES, read_instruction_arrays
 
 
 @cache
-def _library() -> Any:
+def _load_library() -> Any:
     """Load the C interpreter for CasADi functions; None if it was not built or does not load."""
     built = find_spec("epicontrol._kernel")
     try:
@@ -28,13 +28,13 @@ def _library() -> Any:
         return None
 
 
-def _numbering(library: Any) -> dict[int, int]:
+def _read_operation_numbers(library: Any) -> dict[int, int]:
     """The C interpreter's own number for each CasADi operation that it knows, by CasADi's code."""
     names = (ctypes.c_char_p.in_dll(library, "operation_names").value or b"").decode().split()
     return {getattr(ca, f"OP_{name}"): number for number, name in enumerate(names)}
 
 
-def compiled(
+def prepare_kernel_call(
     function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], carry: bool
 ) -> Callable[[], None] | None:
     """Prepare a call of the C interpreter that fills `outputs` with `function` at each column of `inputs`.
@@ -43,10 +43,13 @@ def compiled(
     output is the next column's first input.
     """
     sizes = [len(table) for table in (*inputs, *outputs)]
-    library = _library()
+    library = _load_library()
     if library is None or sizes[len(inputs) :] != [function.nnz_out(i) for i in range(len(outputs))]:
         return None
-    (codes, left, right, _, moves), numbers = listing(function), _numbering(library)
+    (codes, left, right, _, moves), numbers = (
+        read_instruction_arrays(function),
+        _read_operation_numbers(library),
+    )
     if not set(np.unique(codes).tolist()) <= {*numbers, *MOVES}:
         return None
     firsts = np.cumsum([0, *sizes]).tolist()
@@ -76,14 +79,14 @@ def compiled(
     return partial(
         library.in_turn if carry else library.side_by_side,
         *(outputs[0].shape[1], len(inputs), len(outputs)),
-        _pointer(np.array(sizes, dtype=np.intc)),
-        *map(_pointer, tables),
+        _make_pointer(np.array(sizes, dtype=np.intc)),
+        *map(_make_pointer, tables),
         len(ends),
-        *(_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
-        *map(_pointer, (work, work[(input_size + len(constants)) * lanes :])),
+        *(_make_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
+        *map(_make_pointer, (work, work[(input_size + len(constants)) * lanes :])),
     )
 
 
-def _pointer(array: NDArray[Any]) -> Any:
+def _make_pointer(array: NDArray[Any]) -> Any:
     """A C pointer to an array's data, which keeps the array alive."""
     return array.ctypes.data_as(ctypes.c_void_p)

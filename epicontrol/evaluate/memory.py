@@ -8,7 +8,7 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 @contextmanager
-def rare_collection() -> Iterator[None]:
+def collect_garbage_rarely() -> Iterator[None]:
     """Make Python's garbage collector run far less often inside the block."""
     usual = gc.get_threshold()
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)

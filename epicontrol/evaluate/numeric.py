@@ -19,7 +19,7 @@ _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
 
 
-class _Tables(ABC):
+class _ArrayFunction(ABC):
     """A function that keeps its own input and output arrays, and overwrites them at each call.
 
     A vector that is given for a two-dimensional input fills every column.
@@ -40,7 +40,7 @@ class _Tables(ABC):
         return self.outputs
 
 
-class Bound(_Tables):
+class BufferedFunction(_ArrayFunction):
     """A CasADi function that reads and writes NumPy arrays of its own, so that a call converts nothing."""
 
     def __init__(self, function: Any) -> None:
@@ -56,7 +56,7 @@ class Bound(_Tables):
         self._evaluate()
 
 
-class Repeated(_Tables):
+class RepeatedFunction(_ArrayFunction):
     """Evaluates a CasADi function of vectors at each of `count` columns.
 
     With `carry`, each column's first output is the next column's first input. Once the work done repays the
@@ -82,22 +82,24 @@ class Repeated(_Tables):
         """
         self._columns_left -= calls * self._count
         if self._columns_left < 0:
-            self._compiled = kernel.compiled(self._function, self.inputs, self.outputs, self._carry)
+            self._compiled = kernel.prepare_kernel_call(
+                self._function, self.inputs, self.outputs, self._carry
+            )
             self._columns_left = np.inf
 
     def run(self) -> None:
         self.expect_calls(1)
-        (self._compiled or self._interpret)()
+        (self._compiled or self._run_in_casadi)()
 
     @cached_property
-    def _part(self) -> Bound:
+    def _batch_function(self) -> BufferedFunction:
         """The function mapped over as many columns as CasADi is given at once."""
         function, width = self._function, self._width
-        return Bound(function.mapaccum("steps", width) if self._carry else function.map(width))
+        return BufferedFunction(function.mapaccum("steps", width) if self._carry else function.map(width))
 
-    def _interpret(self) -> None:
+    def _run_in_casadi(self) -> None:
         """Fill the outputs with CasADi's own interpreter, one batch of columns at a time."""
-        part, width = self._part, self._width
+        part, width = self._batch_function, self._width
         for first in range(0, self._count, width):
             # The last batch of columns overlaps the one before, so that it does not run past the end.
             columns = slice(min(first, self._count - width), first + width)
@@ -108,13 +110,13 @@ class Repeated(_Tables):
                 table[:, columns] = values.reshape(len(table), width, order="F")
 
 
-def over_columns(function: Any, *arguments: Any) -> list[Array]:
+def evaluate_columns(function: Any, *arguments: Any) -> list[Array]:
     """Evaluate a CasADi function at each column of its two-dimensional arguments.
 
     An argument that is a vector applies to every column.
     """
     count = max((np.shape(each)[1] for each in arguments if np.ndim(each) == 2), default=1)
-    outputs = Repeated(function, count)(*arguments)
+    outputs = RepeatedFunction(function, count)(*arguments)
     # If the function gives a matrix, the matrices for all the columns are put side by side.
     return [
         table.reshape(function.size1_out(i), count * function.size2_out(i), order="F")

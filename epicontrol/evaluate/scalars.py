@@ -22,21 +22,21 @@ def as_sx(value: Any) -> Any:
     return value if type(value) is ca.SX else ca.SX(value)
 
 
-def _operand(value: Any) -> Any:
+def _as_operand(value: Any) -> Any:
     """The value as a CasADi SX for use in an operation. A float's SX comes from a cache."""
     if type(value) is ca.SX:
         return value
     return _constant(value) if type(value) is float else ca.SX(value)
 
 
-def combined(code: int, first: Any, *others: Any) -> Any:
+def apply_arithmetic(code: int, first: Any, *others: Any) -> Any:
     """Add, subtract, multiply or divide the operands from left to right, as CasADi's operation `code` says.
 
     Numbers alone give a number.
     """
     for other in others:
         if type(first) is ca.SX or type(other) is ca.SX:
-            first = ca.SX.binary(code, _operand(first), _operand(other))
+            first = ca.SX.binary(code, _as_operand(first), _as_operand(other))
         else:
             first = _ON_NUMBERS[code](first, other)
     return first

@@ -6,8 +6,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
-from epicontrol.declare.indexing import Key, Timed, time_set, timed_components
-from epicontrol.declare.known import KnownValue, is_given, is_switched_off
+from epicontrol.declare.indexing import Key, TimedComponent, find_time_set, find_timed_components
+from epicontrol.declare.known import KnownTimeFunction, is_fixed_throughout, is_switched_off
 from epicontrol.declare.pyomo_internals import (
     get_bounds_rule,
     has_derivative,
@@ -20,13 +20,13 @@ from epicontrol.declare.pyomo_internals import (
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.simulation import mesh
-from epicontrol.transcription.dae import Scheme, quadrature_weights
+from epicontrol.transcription.dae import DiscretisationScheme, compute_quadrature_weights
 
 _SHORTEST_INTERVAL = 1e-3
 """Pyomo rounds times to six decimals."""
 
 
-class TimePoints:
+class DiscretisedTime:
     """Discretises the user's model in place with `pyomo.dae`, and holds its time points.
 
     `times` are the members of the discretised time set. `intervals` has the mesh interval of each, and
@@ -34,9 +34,9 @@ class TimePoints:
     """
 
     def __init__(self, model: Any, edges: Array, scheme: str, points: int) -> None:
-        self.time = time = time_set(model)
+        self.time = time = find_time_set(model)
         self.declared = list(time)
-        self.timed = timed_components(model, time)
+        self.timed = find_timed_components(model, time)
         near = np.abs(edges[:, None] - np.array(self.declared)).min(axis=1) < 1e-6
         self.edges = np.unique([*self.declared, *edges[~near]]).astype(float)
         if np.diff(self.edges).min() < _SHORTEST_INTERVAL and scheme != "forward":
@@ -44,36 +44,36 @@ class TimePoints:
                 f"an interval of {np.diff(self.edges).min():.2g} is too short for pyomo.dae, which rounds "
                 "times to six decimals. Use a smaller unit of time."
             )
-        for timed in self.of_kind(pyo.Param):
-            self._hold(timed)
+        for timed in self.list_components(pyo.Param):
+            self._extend_parameter(timed)
         for edge in edges[~near].tolist():
             time.add(edge)
         time.set_changed(True)
         make_points_finite_elements(time)
-        Scheme(scheme, points, len(self.edges) - 1).apply_to(model)
+        DiscretisationScheme(scheme, points, len(self.edges) - 1).apply_to(model)
 
         self.times = list(time)
         at, lengths = np.array(self.times, dtype=float), np.diff(self.edges)
         # A Radau point lies at the end of its interval. Any other edge goes with the interval that it starts.
-        self.intervals = mesh.containing(self.edges, at - (1e-7 if scheme == "radau" else 0.0))
+        self.intervals = mesh.find_intervals(self.edges, at - (1e-7 if scheme == "radau" else 0.0))
         taus = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
         nodes = np.array(taus, dtype=float)
-        weights = np.outer(lengths, quadrature_weights(nodes))
+        weights = np.outer(lengths, compute_quadrature_weights(nodes))
         if scheme == "legendre":
             weights = np.pad(weights, ((0, 0), (1, 0)))
         self.weights = np.pad(weights.ravel(), (1, 0) if scheme == "radau" else (0, 1))
         if scheme != "forward":
-            for timed in self.of_kind(DerivativeVar):
+            for timed in self.list_components(DerivativeVar):
                 self._write_as_integrals(timed, nodes, scheme)
         self.new = sorted(set(self.times) - set(self.declared))
-        for timed in self.of_kind(pyo.Var, DerivativeVar, pyo.Constraint):
+        for timed in self.list_components(pyo.Var, DerivativeVar, pyo.Constraint):
             for key in timed.keys:
                 if timed.kind is pyo.Constraint:
-                    self._carry_state(timed, key)
+                    self._carry_deactivation(timed, key)
                 else:
                     self._carry_bounds(timed, key)
 
-    def of_kind(self, *kinds: Any) -> list[Timed]:
+    def list_components(self, *kinds: Any) -> list[TimedComponent]:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
@@ -82,9 +82,9 @@ class TimePoints:
         timed = self.timed[id(component)]
         return [component[timed.make_index(key, time)] for time in self.times]
 
-    def _hold(self, timed: Timed) -> None:
+    def _extend_parameter(self, timed: TimedComponent) -> None:
         """Give a time-indexed Param a rule that has a value at the times that discretising will add."""
-        known = {key: KnownValue(timed, key, self.declared) for key in timed.keys}
+        known = {key: KnownTimeFunction(timed, key, self.declared) for key in timed.keys}
 
         def look_up_value(_: Any, *index: Any) -> float:
             key, time = timed.split_index(index if len(index) > 1 else index[0])
@@ -92,7 +92,7 @@ class TimePoints:
 
         set_rule(timed.component, look_up_value)
 
-    def _write_as_integrals(self, timed: Timed, nodes: Array, scheme: str) -> None:
+    def _write_as_integrals(self, timed: TimedComponent, nodes: Array, scheme: str) -> None:
         """Restate a derivative's collocation equations as x(t) = x(start) + h Σ a ẋ, with the same solutions.
 
         Pyomo writes ẋ = Σ a x / h, whose largest coefficients lie on earlier values. MUMPS scales a matrix
@@ -105,7 +105,7 @@ class TimePoints:
             # Pyomo ties a second derivative to the state alone, which lets the first jump at every edge.
             state = next(
                 each.component
-                for each in self.of_kind(DerivativeVar)
+                for each in self.list_components(DerivativeVar)
                 if each.component.get_state_var() is state and each is not timed
             )
         equations = [block.component(name_discretisation_equations(slope))] * len(nodes)
@@ -116,7 +116,7 @@ class TimePoints:
                 block.add_component(name, pyo.Constraint(slope.index_set()))
             equations.append(block.component(name))
             ends = np.append(nodes, 1.0)
-        rows = [(end * quadrature_weights(nodes / end)).tolist() for end in ends]
+        rows = [(end * compute_quadrature_weights(nodes / end)).tolist() for end in ends]
         for key in timed.keys:
             for first in range(0, len(self.times) - 1, len(ends)):
                 start, *later = self.times[first : first + len(ends) + 1]
@@ -127,19 +127,19 @@ class TimePoints:
                     rise = sum(length * weight * each for weight, each in zip(row, slopes, strict=True))
                     equation[index] = state[index] == before + rise
 
-    def _carry_state(self, timed: Timed, key: Key) -> None:
+    def _carry_deactivation(self, timed: TimedComponent, key: Key) -> None:
         """Deactivate a constraint at the new time points that lie between two at which it was deactivated."""
-        stored = timed.stored(key, self.declared)
+        stored = timed.get_stored_entries(key, self.declared)
         if not all(each.active for each in stored.values()):
-            for time, entry in timed.stored(key, self.new).items():
+            for time, entry in timed.get_stored_entries(key, self.new).items():
                 if is_switched_off(stored, time):
                     entry.deactivate()
 
-    def _carry_bounds(self, timed: Timed, key: Key) -> None:
+    def _carry_bounds(self, timed: TimedComponent, key: Key) -> None:
         """Fix or bound a variable at the new time points, if it was so at every declared time."""
-        stored, new = timed.stored(key, self.declared), timed.stored(key, self.new)
-        if is_given(timed, key, self.declared) and not has_derivative(timed.component):
-            known = KnownValue(timed, key, self.declared)
+        stored, new = timed.get_stored_entries(key, self.declared), timed.get_stored_entries(key, self.new)
+        if is_fixed_throughout(timed, key, self.declared) and not has_derivative(timed.component):
+            known = KnownTimeFunction(timed, key, self.declared)
             for time, entry in new.items():
                 entry.fix(known(time), skip_validation=True)
         rule = get_bounds_rule(timed.component)

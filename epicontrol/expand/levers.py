@@ -7,17 +7,17 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
-from epicontrol.declare.marks import marks_of
+from epicontrol.declare.marks import get_marks
 from epicontrol.declare.pyomo_internals import is_scheme_equation
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
-from epicontrol.expand.grid import TimePoints
+from epicontrol.expand.grid import DiscretisedTime
 from epicontrol.problem.plan import Plan
 from epicontrol.tables.series.policy import PolicyRow
 
 
 @dataclass(frozen=True)
-class Discretised:
+class DiscretisedControls:
     """Where the policy is found among the variables of a model that `discretise` made.
 
     `channels` has, for each control and group, its name, its group, its entry at each time point, and the
@@ -31,7 +31,9 @@ class Discretised:
     statics: list[Any]
 
 
-def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discretised:
+def add_control_constraints(
+    block: Any, grid: DiscretisedTime, plan: Plan, values: Array
+) -> DiscretisedControls:
     """Add the constraints that hold each control constant on its intervals, and limit its changes and budget.
 
     In each interval one entry leads, and the rest are held equal to it. `plan` is on the grid's edges, and
@@ -40,7 +42,7 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
     system, declaration = plan.system, plan.system.declaration
     assert declaration is not None
     block.held, block.max_change, block.budget = (pyo.ConstraintList() for _ in range(3))
-    pinned, channels = _pinned(grid, declaration.model), []
+    pinned, channels = _find_pinned_variables(grid, declaration.model), []
     for row, lever in enumerate(plan.levers):
         members = [grid.list_entries(*declaration.controls[channel]) for channel in lever.channels]
         spells = np.cumsum(plan.changes[row])[grid.intervals] - 1
@@ -56,7 +58,9 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
                 entry.set_value(float(values[row, interval]), skip_validation=True)
                 entry.fixed = not plan.free[row, interval]
                 if entry.fixed or entry is leaders[spell]:
-                    entry.bounds = tuple(_finite(each[row, interval]) for each in (plan.lower, plan.upper))
+                    entry.bounds = tuple(
+                        _as_pyomo_bound(each[row, interval]) for each in (plan.lower, plan.upper)
+                    )
                 else:
                     entry.bounds = None, None
                     block.held.add(entry == leaders[spell])
@@ -64,7 +68,7 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
             channels.append((own.name, own.group, entries, [leaders[spell] for spell in spells]))
         if lever.settings.max_change is not None:
             allowed = lever.settings.max_change * lever.interval
-            for spell in np.cumsum(plan.changes[row])[plan.limited_changes(row)] - 1:
+            for spell in np.cumsum(plan.changes[row])[plan.find_limited_changes(row)] - 1:
                 block.max_change.add((-allowed, leaders[spell] - leaders[spell - 1], allowed))
         budget = lever.settings.budget
         if isinstance(budget, float) and np.isfinite(budget) and plan.free[row].any():
@@ -72,10 +76,10 @@ def add_levers(block: Any, grid: TimePoints, plan: Plan, values: Array) -> Discr
             block.budget.add(
                 sum(length * each for length, each in zip(lengths, leaders, strict=True)) <= budget
             )
-    return Discretised(grid.edges, grid.intervals, grid.weights, channels, list(declaration.statics))
+    return DiscretisedControls(grid.edges, grid.intervals, grid.weights, channels, list(declaration.statics))
 
 
-def _pinned(grid: TimePoints, model: Any) -> set[int]:
+def _find_pinned_variables(grid: DiscretisedTime, model: Any) -> set[int]:
     """The ids of the variables in the model's own constraints that have no time index.
 
     Plain models give a control a first value in this way, which holds for an instant and must not spread.
@@ -89,13 +93,13 @@ def _pinned(grid: TimePoints, model: Any) -> set[int]:
     }
 
 
-def _finite(bound: float) -> float | None:
+def _as_pyomo_bound(bound: float) -> float | None:
     return float(bound) if np.isfinite(bound) else None
 
 
-def policy_rows(model: Any) -> list[PolicyRow]:
+def read_policy_rows(model: Any) -> list[PolicyRow]:
     """Read the policy that a discretised Pyomo model's variables now hold, as rows of a policy table."""
-    discretised: Discretised | None = marks_of(model).discretised
+    discretised: DiscretisedControls | None = get_marks(model).discretised
     if discretised is None:
         raise InputError("the policy is a Pyomo model that epicontrol.discretise() did not make.")
     rows, lengths = [], np.diff(discretised.edges)
@@ -121,6 +125,6 @@ def policy_rows(model: Any) -> list[PolicyRow]:
         rows += [PolicyRow(start, end, name, group, value, 0) for start, end, value in cells]
     ends = float(discretised.edges[0]), float(discretised.edges[-1])
     # The controls are idle in an aftermath, which is no part of a policy.
-    until = ends[1] - marks_of(model).aftermath
+    until = ends[1] - get_marks(model).aftermath
     rows = [row for row in rows if (row.start + row.end) / 2 < until]
     return rows + [PolicyRow(*ends, each.name, "all", pyo.value(each), 0) for each in discretised.statics]

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.declare.system import Array
-from epicontrol.scenario.parameters import numeric_range
+from epicontrol.scenario.parameters import parse_numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.scenario.uncertainty_settings import Uncertainty, distribution
+from epicontrol.scenario.uncertainty_settings import Uncertainty, parse_distribution
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.timetable import TimeTable
 
@@ -31,7 +31,7 @@ SPREAD = 0.1
 """The share by which a parameter is varied each way when the scenario gives no range for it."""
 
 
-class Stream(IntEnum):
+class RandomStream(IntEnum):
     """The purposes that each get an independent stream of random numbers from the scenario's one seed.
 
     Do not renumber them, as that would change seeded results.
@@ -46,7 +46,7 @@ class Stream(IntEnum):
     WHOLE_PEOPLE = 200
 
 
-def choose_members(uncertainty: Uncertainty) -> list[Future]:
+def choose_ensemble_members(uncertainty: Uncertainty) -> list[Future]:
     """Choose the sets of parameter values that one plan is optimised for.
 
     If the scenario gives only lists, and they have few combinations, every combination is used. Otherwise
@@ -56,9 +56,11 @@ def choose_members(uncertainty: Uncertainty) -> list[Future]:
     combinations = math.prod(map(len, lists.values()))
     if len(lists) == len(uncertainty.names) and combinations <= (uncertainty.members or _MOST_COMBINATIONS):
         return [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
-    laws = {name: _choose_among(values) for name, values in lists.items()}
-    points = _draw_quantiles(uncertainty, _count_members(uncertainty), Stream.MEMBERS)
-    return _read_quantiles(uncertainty, laws, _order_draws(uncertainty), points[np.argsort(points[:, 0])])
+    laws = {name: _make_choice_distribution(values) for name, values in lists.items()}
+    points = _draw_quantiles(uncertainty, _count_ensemble_members(uncertainty), RandomStream.MEMBERS)
+    return _convert_quantiles_to_futures(
+        uncertainty, laws, _order_parameter_draws(uncertainty), points[np.argsort(points[:, 0])]
+    )
 
 
 def draw_samples(scenario: LoadedScenario, uncertainty: Uncertainty) -> list[Future]:
@@ -66,52 +68,60 @@ def draw_samples(scenario: LoadedScenario, uncertainty: Uncertainty) -> list[Fut
 
     A list of numbers in [uncertainty] stands for the whole range that it spans.
     """
-    return _sample_at(
-        scenario, uncertainty, _draw_quantiles(uncertainty, uncertainty.samples, Stream.SAMPLES)
+    return _sample_at_quantiles(
+        scenario, uncertainty, _draw_quantiles(uncertainty, uncertainty.samples, RandomStream.SAMPLES)
     )
 
 
-def draw_guides(scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int) -> list[Future]:
+def draw_search_samples(
+    scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int
+) -> list[Future]:
     """Draw stratified sets of parameter values, in which to search for cases that break a plan's limits.
 
     They have their own random stream, so they are independent of the samples that later test the plan.
     """
-    generator = np.random.default_rng([uncertainty.seed, Stream.GUIDES, attempt])
-    return _sample_at(
-        scenario, uncertainty, _draw_latin_hypercube(_count_dimensions(uncertainty), generator, count)
+    generator = np.random.default_rng([uncertainty.seed, RandomStream.GUIDES, attempt])
+    return _sample_at_quantiles(
+        scenario,
+        uncertainty,
+        _draw_latin_hypercube(_count_sampling_dimensions(uncertainty), generator, count),
     )
 
 
-def draw_independent(
+def draw_independent_samples(
     scenario: LoadedScenario, uncertainty: Uncertainty, count: int, attempt: int
 ) -> list[Future]:
     """Draw sets of parameter values without stratifying, so that a count of breaches in them is binomial."""
-    generator = np.random.default_rng([uncertainty.seed, Stream.TESTS, attempt])
-    return _sample_at(scenario, uncertainty, generator.random((count, _count_dimensions(uncertainty))))
+    generator = np.random.default_rng([uncertainty.seed, RandomStream.TESTS, attempt])
+    return _sample_at_quantiles(
+        scenario, uncertainty, generator.random((count, _count_sampling_dimensions(uncertainty)))
+    )
 
 
-def _sample_at(scenario: LoadedScenario, uncertainty: Uncertainty, quantile_rows: Array) -> list[Future]:
+def _sample_at_quantiles(
+    scenario: LoadedScenario, uncertainty: Uncertainty, quantile_rows: Array
+) -> list[Future]:
     """Turn each row of quantiles into a test sample, which is a value for every uncertain parameter.
 
     If a table of draws has many rows, those that the plan was optimised for are left out.
     """
     laws = {
-        name: _spread_across(values, scenario.describe_parameter(name))
+        name: _make_range_distribution(values, scenario.describe_parameter(name))
         for name, values in uncertainty.lists.items()
     }
-    rows, count = _order_draws(uncertainty), _count_members(uncertainty)
+    rows, count = _order_parameter_draws(uncertainty), _count_ensemble_members(uncertainty)
     if len(rows) > 2 * count:
         rows = np.delete(rows, ((np.arange(count) + 0.5) / count * len(rows)).astype(int))
-    return _read_quantiles(uncertainty, laws, rows, quantile_rows)
+    return _convert_quantiles_to_futures(uncertainty, laws, rows, quantile_rows)
 
 
 def draw_lateness_and_laxity(uncertainty: Uncertainty) -> Array:
     """Draw how late each sample's policy starts and how weakly it is followed, as shares of the worst."""
-    generator = np.random.default_rng([uncertainty.seed, Stream.COMPLIANCE])
+    generator = np.random.default_rng([uncertainty.seed, RandomStream.COMPLIANCE])
     return _draw_latin_hypercube(2, generator, uncertainty.samples)
 
 
-def list_extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
+def list_extreme_values(uncertainty: Uncertainty) -> dict[str, list[Any]]:
     """List the values at which to try each parameter alone: those listed, or its 5% and 95% quantiles."""
     return {
         **uncertainty.lists,
@@ -120,18 +130,18 @@ def list_extremes(uncertainty: Uncertainty) -> dict[str, list[Any]]:
             for name, each in uncertainty.distributions.items()
         },
         **{
-            name: [sorted(column, key=_size_for_sorting)[int(tail * len(column))] for tail in _TAILS]
+            name: [sorted(column, key=_make_sort_key)[int(tail * len(column))] for tail in _TAILS]
             for name, column in uncertainty.draws.items()
         },
     }
 
 
-def _size_for_sorting(value: Any) -> float:
+def _make_sort_key(value: Any) -> float:
     """Reduce a parameter's value to one number: a time series' last value, or the sum of a list."""
     return float(value["value"][-1] if isinstance(value, Mapping) else np.sum(value))
 
 
-def as_numbers(value: Any) -> Array | None:
+def convert_to_numbers(value: Any) -> Array | None:
     """Convert a finite number, or a rectangular list of them, to an array. Anything else gives None."""
     try:
         numbers = np.asarray(value)
@@ -155,24 +165,24 @@ def describe_future(future: Future) -> str:
     return ", ".join(f"{name} = {format_value(value)}" for name, value in future.items())
 
 
-def _choose_among(values: list[Any]) -> _Quantiles:
+def _make_choice_distribution(values: list[Any]) -> _Quantiles:
     """Make the quantile function of a choice among equally likely values."""
     return lambda quantile: values[int(quantile * len(values))]
 
 
-def _spread_across(values: list[Any], parameter: Parameter) -> _Quantiles:
+def _make_range_distribution(values: list[Any], parameter: Parameter) -> _Quantiles:
     """Make a quantile function that covers the whole range of the listed values.
 
     Numbers are uniform from the lowest to the highest. Vectors, such as values by age group, are interpolated
     between neighbours in the list. Other values are chosen with equal chances.
     """
-    numbers = as_numbers(values)
+    numbers = convert_to_numbers(values)
     if numbers is None or not np.ptp(numbers, axis=0).any():
-        return _choose_among(values)
+        return _make_choice_distribution(values)
     is_whole = parameter.allowed.startswith("whole")
     if numbers.ndim == 1:
         reach = 0.499 if is_whole else 0.0
-        return distribution(
+        return parse_distribution(
             {"uniform": [numbers.min() - reach, numbers.max() + reach]}, parameter
         ).find_quantile
 
@@ -180,30 +190,30 @@ def _spread_across(values: list[Any], parameter: Parameter) -> _Quantiles:
         place, share = divmod(quantile * (len(numbers) - 1), 1)
         return ((1 - share) * numbers[int(place)] + share * numbers[int(place) + 1]).tolist()
 
-    return _choose_among(values) if is_whole else blend_neighbours
+    return _make_choice_distribution(values) if is_whole else blend_neighbours
 
 
-def _count_members(uncertainty: Uncertainty) -> int:
+def _count_ensemble_members(uncertainty: Uncertainty) -> int:
     count = uncertainty.members or max([_DEFAULT_MEMBERS, *map(len, uncertainty.lists.values())])
     only_draws = len(uncertainty.draws) == len(uncertainty.names)
     return min([count, *map(len, uncertainty.draws.values())]) if only_draws else count
 
 
-def _count_dimensions(uncertainty: Uncertainty) -> int:
+def _count_sampling_dimensions(uncertainty: Uncertainty) -> int:
     """Count the quantiles in one sample: one for each list and distribution, and one to pick a draw."""
     return len(uncertainty.lists) + len(uncertainty.distributions) + 1
 
 
-def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: Stream) -> Array:
+def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: RandomStream) -> Array:
     """Draw a row of stratified quantiles for each of `count` futures.
 
     Those for an ensemble's members lie in the middles of their slices, and the others anywhere in them.
     """
-    dimensions = _count_dimensions(uncertainty)
+    dimensions = _count_sampling_dimensions(uncertainty)
     if not count:
         return np.zeros((0, dimensions))
     generator = np.random.default_rng([uncertainty.seed, stream])
-    return _draw_latin_hypercube(dimensions, generator, count, scramble=stream != Stream.MEMBERS)
+    return _draw_latin_hypercube(dimensions, generator, count, scramble=stream != RandomStream.MEMBERS)
 
 
 def _draw_latin_hypercube(
@@ -215,7 +225,7 @@ def _draw_latin_hypercube(
     return np.asarray(qmc.LatinHypercube(dimensions, scramble=scramble, rng=generator).random(count))
 
 
-def _order_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
+def _order_parameter_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
     """Order the rows of the parameter draws along their first principal component.
 
     Evenly spaced picks from this order then cover the spread of the draws.
@@ -233,7 +243,7 @@ def _order_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
     return np.argsort(scores @ direction * (-1 if direction[0] < 0 else 1), kind="stable")
 
 
-def _read_quantiles(
+def _convert_quantiles_to_futures(
     uncertainty: Uncertainty,
     list_laws: dict[str, _Quantiles],
     draw_rows: NDArray[np.intp],
@@ -251,20 +261,20 @@ def _read_quantiles(
     ]
 
 
-def list_nearby_values(scenario: LoadedScenario, limits: Collection[str]) -> dict[str, list[Any]]:
+def list_nearby_parameter_values(scenario: LoadedScenario, limits: Collection[str]) -> dict[str, list[Any]]:
     """List a low and a high value of each numeric parameter, up to 10% either side of its own.
 
     The population, the `limits`, whole numbers and the model's size are taken as known, and left out.
     """
     nearby, round_off = {}, np.vectorize(lambda number: float(f"{number:.12g}"))
     for name, value in scenario.settings.parameters.items():
-        allowed, numbers = scenario.describe_parameter(name).allowed, as_numbers(value)
+        allowed, numbers = scenario.describe_parameter(name).allowed, convert_to_numbers(value)
         is_known = name in (*scenario.study.size_keys, *limits) or name.startswith("population")
         if is_known or numbers is None or allowed.startswith("whole"):
             continue
         # Vary by a share of the distance to zero or to the nearest bound, so that 0.95 moves no more than
         # 0.05 does, and no value leaves its allowed range.
-        lowest, highest = numeric_range(allowed) or (-np.inf, np.inf)
+        lowest, highest = parse_numeric_range(allowed) or (-np.inf, np.inf)
         reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
         if reach.any():
             nearby[name] = [round_off(numbers - reach).tolist(), round_off(numbers + reach).tolist()]

@@ -8,19 +8,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from epicontrol.declare.combine import mismatch
+from epicontrol.declare.combine import find_mismatch
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.draws import Future, describe_future, list_nearby_values
-from epicontrol.problem.family import Family, Member
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.futures.draws import Future, describe_future, list_nearby_parameter_values
+from epicontrol.problem.family import ModelFamily, ModelInstance
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.simulation.checks import replay_checked
-from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
 
-Built = TypeVar("Built", Problem, Member)
+Built = TypeVar("Built", Problem, ModelInstance)
 
 _NOTICEABLE = 1e-5
 
@@ -33,27 +33,27 @@ class FutureModels:
     """
 
     def __init__(self, problem: Problem, names: Iterable[str], *, keep: bool = False) -> None:
-        self.problem, self._family = problem, Family(problem.scenario, names)
-        self.own = Member.from_plan(problem.plan)
+        self.problem, self._family = problem, ModelFamily(problem.scenario, names)
+        self.own = ModelInstance.from_plan(problem.plan)
         """The model with the scenario's own parameters."""
         self._keep, self._kept = keep, {repr({}): self.own}
 
-    def __call__(self, future: Future) -> Member:
+    def __call__(self, future: Future) -> ModelInstance:
         if (key := repr(future)) in self._kept:
             return self._kept[key]
-        member = _build_alike(self.problem, future, partial(self._family, future))
+        member = _build_compatible_model(self.problem, future, partial(self._family, future))
         if self._keep:
             self._kept[key] = member
         return member
 
     def simulate(self, future: Future, policy: Policy) -> EpidemicSeries:
         """Simulate a policy, clipped to the control bounds, in the model with these parameter values."""
-        return simulate_clipped(self(future).simulator, policy)
+        return simulate_within_bounds(self(future).simulator, policy)
 
 
-def simulate_clipped(simulator: Simulator, policy: Policy) -> EpidemicSeries:
+def simulate_within_bounds(simulator: Simulator, policy: Policy) -> EpidemicSeries:
     """Clip a policy to this model's control bounds, then simulate it and check the simulation."""
-    return EpidemicSeries(replay_checked(simulator, within_bounds(simulator.system, policy))[0])
+    return EpidemicSeries(replay_checked(simulator, clip_to_bounds(simulator.system, policy))[0])
 
 
 def without_uncertainty(problem: Problem) -> Problem:
@@ -62,19 +62,21 @@ def without_uncertainty(problem: Problem) -> Problem:
     return replace(problem, scenario=load_scenario(problem.scenario, changes))
 
 
-def build_variant(problem: Problem, future: Future) -> Problem:
+def build_problem_for_future(problem: Problem, future: Future) -> Problem:
     """Build the problem afresh with these parameter values, so that it can be solved and audited."""
     changes = {f"parameters.{name}": value for name, value in future.items()}
-    return _build_alike(problem, future, lambda: prepare(problem.scenario, {"uncertainty": None, **changes}))
+    return _build_compatible_model(
+        problem, future, lambda: prepare_problem(problem.scenario, {"uncertainty": None, **changes})
+    )
 
 
-def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -> Built:
+def _build_compatible_model(problem: Problem, future: Future, build: Callable[[], Built]) -> Built:
     """Build the model for other parameter values, and refuse it if the same policies would not fit it."""
     try:
         other = build()
     except InputError as error:
         raise InputError(*(f"with {describe_future(future)}: {each}" for each in error.args)) from None
-    if difference := mismatch(problem.plan.system, other.plan.system):
+    if difference := find_mismatch(problem.plan.system, other.plan.system):
         raise InputError(
             f"{problem.scenario.locate_key('uncertainty')}: {describe_future(future)} changes the model's "
             f"{difference}, so one policy cannot serve for both."
@@ -82,7 +84,7 @@ def _build_alike(problem: Problem, future: Future, build: Callable[[], Built]) -
     return other
 
 
-def require_unmodified(problem: Problem) -> None:
+def require_unmodified_model(problem: Problem) -> None:
     """Refuse a model that was changed in Python, as building it again would lose those changes."""
     if problem.modified:
         raise InputError(
@@ -91,7 +93,7 @@ def require_unmodified(problem: Problem) -> None:
         )
 
 
-def group_by_model(members: Sequence[Member]) -> list[list[int]]:
+def group_by_model(members: Sequence[ModelInstance]) -> list[list[int]]:
     """Group the indices of the models that share one compiled form, and so can be simulated side by side."""
     groups: dict[Any, list[int]] = {}
     for place, member in enumerate(members):
@@ -99,32 +101,34 @@ def group_by_model(members: Sequence[Member]) -> list[list[int]]:
     return list(groups.values())
 
 
-def stack_theta(members: Sequence[Member]) -> Array:
+def stack_parameter_values(members: Sequence[ModelInstance]) -> Array:
     """Stack the parameter vectors (theta) of models that share one compiled form, a column for each."""
     return np.array([each.plan.system.theta_values for each in members]).T
 
 
-def find_drivers(problem: Problem, policy: Policy, progress: Callable[[str], None]) -> dict[str, list[Any]]:
+def find_influential_parameters(
+    problem: Problem, policy: Policy, progress: Callable[[str], None]
+) -> dict[str, list[Any]]:
     """Find the parameters that change the epidemic under this policy, with a low and a high value of each.
 
     Cost weights change no state, so they drop out. The population, capacities and the model's size are taken
     as known.
     """
-    nearby = list_nearby_values(problem.scenario, [cap.name for cap in problem.system.caps])
+    nearby = list_nearby_parameter_values(problem.scenario, [cap.name for cap in problem.system.caps])
     models, drivers = FutureModels(problem, nearby), {}
     planned = models.simulate({}, policy).run
     for name, ends in nearby.items():
         progress(f"trying {name}")
         with suppress(InputError, SolveError):
-            if _states_differ(planned, models.simulate({name: ends[0]}, policy).run):
+            if _do_states_differ(planned, models.simulate({name: ends[0]}, policy).run):
                 drivers[name] = ends
     return drivers
 
 
-def _states_differ(planned: Trajectory, other: Trajectory) -> bool:
+def _do_states_differ(planned: Trajectory, other: Trajectory) -> bool:
     """Whether two runs have the same states, and noticeably different values of them."""
     if other.system.states != planned.system.states:
         return False
     named, times = [bool(state.name) for state in planned.system.states], planned.simulator.report_times
-    before, after = (run.x[named][:, run.columns_at(times)] for run in (planned, other))
+    before, after = (run.x[named][:, run.find_columns(times)] for run in (planned, other))
     return bool((np.abs(after - before).max(axis=1) > _NOTICEABLE * np.abs(before).max(axis=1)).any())

@@ -12,13 +12,13 @@ from scipy.special import bdtr
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
 from epicontrol.futures.draws import Future, format_value
-from epicontrol.futures.members import FutureModels, simulate_clipped
+from epicontrol.futures.members import FutureModels, simulate_within_bounds
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.workers import mapped
+from epicontrol.workers import map_in_workers
 
 PEAK_USE = "peak_use_of_"
 """The prefix of the name of a figure that holds the highest ratio of a load to its capacity."""
@@ -40,7 +40,7 @@ class Breach:
     crossings: Array
     """The times at which the limit is first broken, met again, broken again, and so on."""
 
-    def covers(self, other: "Breach") -> bool:
+    def is_over_limit_at_peak_of(self, other: "Breach") -> bool:
         """Whether this simulation also breaks the other's limit at the time of the other's worst excess."""
         return self.limit == other.limit and bool(np.searchsorted(self.crossings, other.time, "right") % 2)
 
@@ -88,7 +88,7 @@ class Outcomes:
         shared = [key for key in kept[0] if all(key in each for each in kept)] if kept else []
         return {key: np.column_stack([each[key] for each in kept]) for key in shared}
 
-    def require_any(self, noun: str) -> None:
+    def require_any_success(self, noun: str) -> None:
         """Raise `SolveError` if no future could be simulated. `noun` is the message's word for futures."""
         if not self.found:
             raise SolveError(
@@ -123,7 +123,7 @@ def collect_outcomes(
     began, places = time.perf_counter(), range(len(futures))
     attempts = [try_replay(place) for place in places[:1]]
     is_slow = (time.perf_counter() - began) * len(places[1:]) > _SECONDS_ALONE
-    attempts += mapped(try_replay, places[1:], is_slow, lambda done: report(done + 1))
+    attempts += map_in_workers(try_replay, places[1:], is_slow, lambda done: report(done + 1))
     found = {place: each for place, each in enumerate(attempts) if not isinstance(each, str)}
     failures = {place: each for place, each in enumerate(attempts) if isinstance(each, str)}
     return {
@@ -143,7 +143,8 @@ def replay_policies(
     def replay_future(place: int) -> dict[str, Outcome]:
         simulator = models(futures[place]).simulator
         return {
-            name: measure_outcome(simulate_clipped(simulator, policy)) for name, policy in policies.items()
+            name: measure_outcome(simulate_within_bounds(simulator, policy))
+            for name, policy in policies.items()
         }
 
     return collect_outcomes(
@@ -159,7 +160,9 @@ def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Out
     ahead = course.slice_from_today()
     for row, cap in enumerate(course.system.caps):
         size = measure_cap_size(course.loads[row], course.capacities[row])
-        figures[PEAK_USE + cap.name] = float(measure_use(ahead.loads[row], ahead.capacities[row], size).max())
+        figures[PEAK_USE + cap.name] = float(
+            measure_capacity_use(ahead.loads[row], ahead.capacities[row], size).max()
+        )
     return Outcome(figures, _find_breach(course.run), read_curves(course) if with_curves else {})
 
 
@@ -168,7 +171,7 @@ def measure_cap_size(load: Array, capacity: Array) -> float:
     return np.abs(capacity).max() or np.abs(load).max() or 1.0
 
 
-def measure_use(load: Array, capacity: Array, size: float | Array) -> Array:
+def measure_capacity_use(load: Array, capacity: Array, size: float | Array) -> Array:
     """Compute the ratio of a load to its capacity. Where the capacity is zero, any load gives more than 1."""
     return np.divide(load, capacity, out=(load > capacity) + load / size, where=capacity > 0)
 
@@ -203,7 +206,7 @@ def read_curves(course: EpidemicSeries) -> Curves:
     return {key: values[course.report_columns] for key, values in curves.items()}
 
 
-def read_control(course: EpidemicSeries, name: str) -> Curves:
+def read_control_curve(course: EpidemicSeries, name: str) -> Curves:
     """Read one control's value over time, averaged over its groups by their populations."""
     channels, unit = course.system.find_channels(name), course.system.control_labels[name][1]
     return {
@@ -216,7 +219,7 @@ def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
     controls = {
         key: values
         for name in course.system.control_labels
-        for key, values in read_control(course, name).items()
+        for key, values in read_control_curve(course, name).items()
     }
     frames = [
         pd.DataFrame({**labels, "time": course.report_times, "series": name, "value": values, "unit": unit})
@@ -241,12 +244,12 @@ def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def list_chances(risk: pd.DataFrame) -> list[tuple[str, float, str]]:
+def list_overload_chances(risk: pd.DataFrame) -> list[tuple[str, float, str]]:
     """List the chance of exceeding each capacity, from a risk table's first row, as rows of a summary."""
     return [(name, risk[name][0], "fraction") for name in risk if name.startswith(CHANCE_OVER)]
 
 
-def tabulate_fan(
+def tabulate_quantile_bands(
     times: Array, samples: Curves, quantiles: Mapping[str, float], planned: Curves | None = None
 ) -> pd.DataFrame:
     """Tabulate the named quantiles of each curve at each time, for a fan chart.
@@ -271,7 +274,7 @@ def label_future(future: Future) -> dict[str, Any]:
     }
 
 
-def allowed_breaches(samples: int, risk: float, error_chance: float) -> int:
+def count_allowed_breaches(samples: int, risk: float, error_chance: float) -> int:
     """Count how many samples may break a limit while still showing that its chance is below `risk`.
 
     This is a one-sided binomial test, which passes wrongly with at most `error_chance`. The count is -1 if

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from epicontrol.present.style import panels
-from epicontrol.present.view import View, sentence
+from epicontrol.present.style import make_panels
+from epicontrol.present.view import ResultView, capitalise
 
-Link = tuple[str, str]
+_Link = tuple[str, str]
 _FILLS = {"infected": "#FBE3C0", "dead": "#DDDDDD"}
 _LINE: dict[str, Any] = {"color": "#555555", "linewidth": 0.9}
 _OUTSIDE = "outside of "
 """The prefix that names the invisible node at the outer end of a flow into or out of the population."""
 
 
-def diagram(view: View) -> Figure | None:
+def draw_flow_diagram(view: ResultView) -> Figure | None:
     """Draw the compartments as boxes and the flows as arrows. Return None if no flow joins two places."""
-    links: dict[Link, list[str]] = defaultdict(list)
+    links: dict[_Link, list[str]] = defaultdict(list)
     within: dict[str, list[str]] = defaultdict(list)
     for name, source, target in view.layout.get("flows", ()):
         if source == target:
@@ -29,20 +29,20 @@ def diagram(view: View) -> Figure | None:
             links[source or _OUTSIDE + name, target or _OUTSIDE + name].append(view.get_label(name))
     if not links:
         return None
-    rows: dict[Any, int] = dict.fromkeys(within, 0) | _rows(list(links))
+    rows: dict[Any, int] = dict.fromkeys(within, 0) | _assign_rows(list(links))
     # An arrow gets a node of its own in each row that it crosses, so that it runs through no box or label.
-    routes: dict[Link, list[Any]] = {}
+    routes: dict[_Link, list[Any]] = {}
     for link in links:
         first, last = (rows[end] for end in link)
         between = {(link, row): row for row in range(first, last, 1 if last > first else -1)[1:]}
         routes[link] = [link[0], *between, link[1]]
         rows |= between
-    places = _places(rows, list(routes.values()))
-    figure, (axes,) = panels(1, height=0.42 * (max(rows.values()) + 1))
+    places = _place_nodes(rows, list(routes.values()))
+    figure, (axes,) = make_panels(1, height=0.42 * (max(rows.values()) + 1))
     axes.set(xlim=(0, 1), ylim=(max(rows.values()) + 0.6, -0.6))
     axes.axis("off")
     states = [name for name in rows if isinstance(name, str) and not name.startswith(_OUTSIDE)]
-    boxes = {name: _box(axes, view, name, places[name], within[name]) for name in states}
+    boxes = {name: _draw_box(axes, view, name, places[name], within[name]) for name in states}
     for link, route in routes.items():
         points = [places[node] for node in route]
         axes.plot(*zip(*points[:-1], strict=True), linestyle="-", **_LINE)
@@ -55,22 +55,24 @@ def diagram(view: View) -> Figure | None:
     return figure
 
 
-def _box(axes: Any, view: View, compartment: str, place: tuple[float, int], inner_flows: list[str]) -> Any:
+def _draw_box(
+    axes: Any, view: ResultView, compartment: str, place: tuple[float, int], inner_flows: list[str]
+) -> Any:
     """Draw one compartment's labelled box, and return its outline for arrows to stop at."""
     colour = _FILLS.get(view.layout["series"][compartment]["role"], "#D6E9F5")
-    text = fill(sentence(view.get_label(compartment)), 22)
+    text = fill(capitalise(view.get_label(compartment)), 22)
     if inner_flows:
         text += f"\n(within it: {', '.join(inner_flows)})"
     look = {"boxstyle": "round,pad=0.45", "facecolor": colour, "edgecolor": "#555555", "linewidth": 0.8}
     return axes.text(*place, text, ha="center", va="center", fontsize=8.5, bbox=look).get_bbox_patch()
 
 
-def _rows(links: list[Link]) -> dict[str, int]:
+def _assign_rows(links: list[_Link]) -> dict[str, int]:
     """Give each compartment a row of the diagram, two rows below the lowest compartment that feeds it.
 
     An arrow that would close a loop is ignored here, and so points upwards.
     """
-    forward: list[Link] = []
+    forward: list[_Link] = []
 
     def has_path(start: str, end: str) -> bool:
         reached = [start]
@@ -88,7 +90,7 @@ def _rows(links: list[Link]) -> dict[str, int]:
     return rows | {source: rows[target] - 2 for source, target in links if source.startswith(_OUTSIDE)}
 
 
-def _places(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tuple[float, int]]:
+def _place_nodes(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tuple[float, int]]:
     """Give each node of the diagram its position, as (fraction of the width, row).
 
     Each row is sorted by where its nodes' neighbours lie, in a few passes, which avoids most crossed arrows.

@@ -16,18 +16,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epicontrol.present.diagram import diagram
-from epicontrol.present.rendering import plain_log_ticks, styled
+from epicontrol.present.diagram import draw_flow_diagram
+from epicontrol.present.rendering import set_plain_log_ticks, use_figure_style
 from epicontrol.present.sections import find_section
-from epicontrol.present.style import BASELINE, COLOURS, LIMIT, amounts, legend, panels, time_axis, with_legend
-from epicontrol.present.view import View, in_words, number, sentence
+from epicontrol.present.style import (
+    BASELINE,
+    COLOURS,
+    LIMIT,
+    add_legend,
+    finish_figure,
+    format_time_axis,
+    format_value_axis,
+    make_panels,
+)
+from epicontrol.present.view import ResultView, capitalise, format_name, format_number
 from epicontrol.result.data import ResultData
-from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
-from epicontrol.scenario.catalogue import MODELS, studies
+from epicontrol.result.folder import DEFAULT_FIGURES, list_further_tables
+from epicontrol.scenario.catalogue import MODELS, list_studies
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.shares import PEOPLE_ROLES
 
-MOST_LINES = 5
+_MOST_LINES = 5
 _MOST_PANELS = 8
 _MOST_BARS = 30
 _MOST_LOADS = 2
@@ -36,48 +45,50 @@ _QUIET = 1e-3
 _REPRODUCTION_NUMBER = re.compile(r"r_?(t|e|eff)|.*reproduction.*", re.IGNORECASE)
 
 
-def draw(result: ResultData, part: str | None = None) -> dict[str, Figure]:
+def draw_figures(result: ResultData, part: str | None = None) -> dict[str, Figure]:
     """Draw a result's figures, by name: the standard ones, its study's own, and those of its analyses.
 
     If `part` is a name, only that standard figure or analysis figure is drawn. If it is "", only the study's
     own are.
     """
-    view, drawn = View(result), {}
+    view, drawn = ResultView(result), {}
     makers = (
-        policy_figure,
-        _capacity,
-        aftermath_figure,
-        _compartments,
-        _deaths,
-        _costs,
-        _series,
-        _convergence,
-        diagram,
+        draw_policy,
+        _draw_capacities,
+        _draw_aftermath,
+        _draw_compartments,
+        _draw_deaths,
+        _draw_costs,
+        _draw_other_series,
+        _draw_convergence,
+        draw_flow_diagram,
     )
-    with styled():
+    with use_figure_style():
         for name, make in zip(DEFAULT_FIGURES, makers, strict=True):
             drawn[name] = make(view) if part in (None, name) else None
-        drawn |= _study_figures(result) if part in (None, "") else {}
+        drawn |= _draw_study_figures(result) if part in (None, "") else {}
         drawn |= {
-            name: find_section(name).draw(result) for name in further_tables(result) if part in (None, name)
+            name: find_section(name).draw(result)
+            for name in list_further_tables(result)
+            if part in (None, name)
         }
         figures = {name: figure for name, figure in drawn.items() if figure is not None}
         for figure in figures.values():
-            plain_log_ticks(figure)
+            set_plain_log_ticks(figure)
     return figures
 
 
-def study_module(study: str | None) -> Any:
+def import_study_figures(study: str | None) -> Any:
     """Import a bundled study's `figures.py`, or return None if it has none."""
-    has_own = study in studies() and (MODELS / str(study) / "figures.py").is_file()
+    has_own = study in list_studies() and (MODELS / str(study) / "figures.py").is_file()
     return import_module(f"epicontrol.models.{study}.figures") if has_own else None
 
 
-def _study_figures(result: ResultData) -> dict[str, Figure]:
+def _draw_study_figures(result: ResultData) -> dict[str, Figure]:
     """Draw the figures that the result's bundled study defines. If they fail, warn and return none."""
     study = result.run.get("study")
     try:
-        module = study_module(study)
+        module = import_study_figures(study)
         return module.figures(result) if module else {}
     except Exception as error:
         # A changed model may lack a series that the study's figures plot, which must not lose the solve.
@@ -85,19 +96,19 @@ def _study_figures(result: ResultData) -> dict[str, Figure]:
         return {}
 
 
-def steps(policy_rows: pd.DataFrame) -> tuple[Any, Any]:
+def find_step_corners(policy_rows: pd.DataFrame) -> tuple[Any, Any]:
     """Return the times and values that plot one group's policy with drawstyle="steps-post"."""
     values = policy_rows["value"].to_numpy(float)
     return np.append(policy_rows["start"], policy_rows["end"].iloc[-1]), np.append(values, values[-1])
 
 
-def control_label(view: View, control: str) -> str:
+def format_control_label(view: ResultView, control: str) -> str:
     """Write the axis label of a control: its name in words, and its unit."""
     unit = view.layout["controls"][control]["unit"]
-    return fill(sentence(view.get_label(control)) + f" ({unit or 'level'})", 32)
+    return fill(capitalise(view.get_label(control)) + f" ({unit or 'level'})", 32)
 
 
-def policy_figure(view: View) -> Figure | None:
+def draw_policy(view: ResultView) -> Figure | None:
     """Plot each control that is optimised or in use over time, with a line or heat-map row per group."""
     controls, described = view.result.controls, view.layout["controls"]
     by_name = {name: controls[controls["control"] == name] for name in described}
@@ -105,7 +116,7 @@ def policy_figure(view: View) -> Figure | None:
     shown = [name for name in described if name in in_use or described[name]["free"]] or list(described)
     if not shown:
         return None
-    figure, all_axes = panels(len(shown), height=3.2 if len(shown) == 1 else 2.3)
+    figure, all_axes = make_panels(len(shown), height=3.2 if len(shown) == 1 else 2.3)
     for axes, name in zip(all_axes, shown, strict=True):
         groups = dict(list(by_name[name].groupby("group", sort=False)))
         values, upper = by_name[name]["value"], described[name]["upper"]
@@ -114,23 +125,25 @@ def policy_figure(view: View) -> Figure | None:
         if upper is not None and upper > low and (high - low < 1e-6 or upper < 5 * high):
             high = max(high, upper)
         high = high if high > low else low + 1
-        if len(groups) > MOST_LINES:
-            _heat_map(axes, groups, (low, high), control_label(view, name))
+        if len(groups) > _MOST_LINES:
+            _draw_heat_map(axes, groups, (low, high), format_control_label(view, name))
         else:
             for place, (group, rows) in enumerate(groups.items()):
                 dashes = ("-", "--", "-.", ":", "-")[place]
-                axes.plot(*steps(rows), drawstyle="steps-post", linestyle=dashes, label=group)
+                axes.plot(*find_step_corners(rows), drawstyle="steps-post", linestyle=dashes, label=group)
             if len(groups) > 1:
                 axes.legend(axes.lines, list(groups), loc="upper left", bbox_to_anchor=(1, 1), title="Group")
             axes.set_ylim(low - 0.03 * (high - low), high + 0.05 * (high - low))
-            amounts(axes.yaxis, control_label(view, name))
-        time_axis(axes, view)
+            format_value_axis(axes.yaxis, format_control_label(view, name))
+        format_time_axis(axes, view)
     return figure
 
 
-def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, float], label: str) -> None:
+def _draw_heat_map(
+    axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, float], label: str
+) -> None:
     """Draw one control as a heat map of groups against time, for groups too many to draw as lines."""
-    lines = [steps(rows) for rows in groups.values()]
+    lines = [find_step_corners(rows) for rows in groups.values()]
     edges = np.unique(np.concatenate([times for times, _ in lines]))
     cells = [values[np.searchsorted(times, edges[:-1], side="right") - 1] for times, values in lines]
     rows = np.arange(len(groups) + 1) - 0.5
@@ -141,7 +154,7 @@ def _heat_map(axes: Any, groups: dict[str, pd.DataFrame], limits: tuple[float, f
     axes.figure.colorbar(mesh, ax=axes, label=label)
 
 
-def _capacity(view: View) -> Figure | None:
+def _draw_capacities(view: ResultView) -> Figure | None:
     """Plot each capped load, such as hospital patients, against its limit and against no intervention."""
     caps = view.layout["caps"]
     if not caps:
@@ -155,36 +168,38 @@ def _capacity(view: View) -> Figure | None:
         for cap in caps
     ]
     # Without intervention a load can dwarf its capacity, so a second panel then zooms in on the capacity.
-    needs_close_up = view.intervenes and any(
+    needs_close_up = view.has_intervention and any(
         unchecked.max() > 4 * max(load.max(), top.max()) for load, top, unchecked in curves
     )
     columns = 2 if needs_close_up else 1
-    figure, all_axes = panels(len(caps) * columns, columns)
+    figure, all_axes = make_panels(len(caps) * columns, columns)
     for place, axes in enumerate(all_axes):
         cap, (load, limit, unchecked) = caps[place // columns], curves[place // columns]
-        axes.plot(load, color=COLOURS[0], label=view.policy_name)
-        if view.intervenes:
+        axes.plot(load, color=COLOURS[0], label=view.policy_label)
+        if view.has_intervention:
             axes.plot(unchecked, **BASELINE)
-        axes.plot(limit, **LIMIT, label=sentence(view.get_label(cap["limit"])) if len(caps) == 1 else "Limit")
+        axes.plot(
+            limit, **LIMIT, label=capitalise(view.get_label(cap["limit"])) if len(caps) == 1 else "Limit"
+        )
         axes.set_ylim(bottom=min(0.0, load.min(), limit.min()))
-        title = sentence(view.get_label(cap["load"]))
+        title = capitalise(view.get_label(cap["load"]))
         if place % columns:
             title += ", closer"
             axes.set_ylim(top=1.25 * max(load.max(), limit.max()) or None)
         axes.set_title(title)
-        amounts(axes.yaxis, sentence(view.get_unit(cap["load"]) or "level"))
-        time_axis(axes, view, 4 if needs_close_up else 7)
-    legend(figure, all_axes)
+        format_value_axis(axes.yaxis, capitalise(view.get_unit(cap["load"]) or "level"))
+        format_time_axis(axes, view, 4 if needs_close_up else 7)
+    add_legend(figure, all_axes)
     return figure
 
 
-def _compartments(view: View) -> Figure | None:
+def _draw_compartments(view: ResultView) -> Figure | None:
     """Plot each compartment that ever holds anyone; or, if there is none, the model's other states."""
     names = [name for name in view.list_series(*PEOPLE_ROLES) if view.sum_series(name).any()]
-    return _small_multiples(view, names or view.list_series("state"))
+    return _draw_series_panels(view, names or view.list_series("state"))
 
 
-def _series(view: View) -> Figure | None:
+def _draw_other_series(view: ResultView) -> Figure | None:
     """Plot the model's changing series that other figures leave out, with reproduction numbers first."""
     names = (
         view.list_series("derived", "state")
@@ -194,44 +209,44 @@ def _series(view: View) -> Figure | None:
     loads = {cap["load"] for cap in view.layout["caps"]}
     names = [name for name in names if name not in loads and np.ptp(view.read_series(name), axis=0).any()]
     names.sort(key=lambda name: not _REPRODUCTION_NUMBER.fullmatch(name))
-    return _small_multiples(view, names[:_MOST_PANELS])
+    return _draw_series_panels(view, names[:_MOST_PANELS])
 
 
-def _small_multiples(view: View, series_names: list[str]) -> Figure | None:
+def _draw_series_panels(view: ResultView, series_names: list[str]) -> Figure | None:
     """Plot each series in a panel of its own, since their sizes differ by orders of magnitude."""
     if not series_names:
         return None
-    figure, all_axes = panels(len(series_names), 2, 2.0 if len(series_names) > 2 else 2.8)
+    figure, all_axes = make_panels(len(series_names), 2, 2.0 if len(series_names) > 2 else 2.8)
     for axes, name in zip(all_axes, series_names, strict=True):
         summed = view.counts_people(name)
-        for baseline in (False, True) if view.intervenes else (False,):
+        for baseline in (False, True) if view.has_intervention else (False,):
             curves = view.sum_series(name, baseline=baseline) if summed else view.read_series(name, baseline)
             look = (
-                BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_name}
+                BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_label}
             )
             axes.plot(curves.index, curves.to_numpy(), **look)
         if _REPRODUCTION_NUMBER.fullmatch(name):
             axes.axhline(1, **LIMIT)
-        title = sentence(view.get_label(name))
+        title = capitalise(view.get_label(name))
         if not summed and view.read_series(name).shape[1] > 1:
             title += ", a line for each group"
         axes.set_title(fill(title, 42))
-        amounts(axes.yaxis, fill(sentence(view.get_unit(name) or "value"), 18))
-        time_axis(axes, view, 4 if len(series_names) > 1 else 7)
-    return with_legend(figure, all_axes, 2)
+        format_value_axis(axes.yaxis, fill(capitalise(view.get_unit(name) or "value"), 18))
+        format_time_axis(axes, view, 4 if len(series_names) > 1 else 7)
+    return finish_figure(figure, all_axes, 2)
 
 
-def _bars(view: View, label_by_quantity: dict[str, str], axis_label: str) -> Figure:
+def _draw_summary_bars(view: ResultView, label_by_quantity: dict[str, str], axis_label: str) -> Figure:
     """Draw a bar chart of summary quantities, under the policy and under no intervention.
 
     Quantities that have the same label are added into one bar.
     """
     labels = pd.Series(label_by_quantity)
     count = labels.nunique()
-    sides = [(view.policy_name, COLOURS[0], view.quantities())]
-    if view.intervenes:
-        sides.append(("No intervention", "#AAAAAA", view.quantities(baseline=True)))
-    figure, (axes,) = panels(1, height=1.1 + count * (0.42 if count < 10 else 0.26))
+    sides = [(view.policy_label, COLOURS[0], view.read_summary())]
+    if view.has_intervention:
+        sides.append(("No intervention", "#AAAAAA", view.read_summary(baseline=True)))
+    figure, (axes,) = make_panels(1, height=1.1 + count * (0.42 if count < 10 else 0.26))
     thickness = 0.8 / len(sides)
     for side, (label, colour, values) in enumerate(sides):
         places = np.arange(count) + (side - (len(sides) - 1) / 2) * thickness
@@ -239,16 +254,16 @@ def _bars(view: View, label_by_quantity: dict[str, str], axis_label: str) -> Fig
             pd.Series(values).reindex(labels.index).groupby(labels, sort=False).sum(min_count=1).tolist()
         )
         bars = axes.barh(places, lengths, thickness, color=colour, label=label)
-        axes.bar_label(bars, [number(length, 3) for length in lengths], padding=3, fontsize=7)
+        axes.bar_label(bars, [format_number(length, 3) for length in lengths], padding=3, fontsize=7)
     axes.set_yticks(range(count), list(labels.unique()))
     axes.invert_yaxis()
     axes.margins(x=0.12, y=0.02)
-    amounts(axes.xaxis, axis_label)
-    legend(figure, [axes])
+    format_value_axis(axes.xaxis, axis_label)
+    add_legend(figure, [axes])
     return figure
 
 
-def _deaths(view: View) -> Figure | None:
+def _draw_deaths(view: ResultView) -> Figure | None:
     """Draw a bar chart of the deaths in each group, if the summary has them by group."""
     summary = view.result.summary
     rows = summary[summary["quantity"].str.startswith("deaths[")]
@@ -257,33 +272,33 @@ def _deaths(view: View) -> Figure | None:
     groups = {name: name.removeprefix("deaths[")[:-1] for name in rows["quantity"]}
     if len(groups) > _MOST_BARS:
         groups = {name: group.partition("/")[0] for name, group in groups.items()}
-    figure = _bars(view, groups, f"Deaths ({rows['unit'].iloc[0]})")
+    figure = _draw_summary_bars(view, groups, f"Deaths ({rows['unit'].iloc[0]})")
     figure.axes[0].set_ylabel("Group")
     return figure
 
 
-def _costs(view: View) -> Figure | None:
+def _draw_costs(view: ResultView) -> Figure | None:
     """Draw a bar chart of the parts of the objective and their total, if there are several parts."""
-    parts = {f"cost_{name}": sentence(in_words(name)) for name in view.layout["costs"]}
+    parts = {f"cost_{name}": capitalise(format_name(name)) for name in view.layout["costs"]}
     if len(parts) < 2:
         return None
-    return _bars(view, {**parts, "objective": "Total"}, "Weighted cost (units of the objective)")
+    return _draw_summary_bars(view, {**parts, "objective": "Total"}, "Weighted cost (units of the objective)")
 
 
-def _convergence(view: View) -> Figure | None:
+def _draw_convergence(view: ResultView) -> Figure | None:
     """Plot the objective against the iteration, for a solver that is meant to show how a method converges."""
     history = view.result.history
     if history.empty or not look_up_solver(view.run.get("solver")).teaches:
         return None
-    figure, (axes,) = panels(1)
+    figure, (axes,) = make_panels(1)
     axes.plot(history["iteration"], history["objective"], marker="." if len(history) < 80 else "")
     axes.set_xlabel("Iteration")
     axes.xaxis.get_major_locator().set_params(integer=True)
-    amounts(axes.yaxis, "Criterion (the objective)")
+    format_value_axis(axes.yaxis, "Criterion (the objective)")
     return figure
 
 
-def aftermath_figure(view: View) -> Figure | None:
+def _draw_aftermath(view: ResultView) -> Figure | None:
     """Plot the loads, and the running total of deaths or infections, on past the planning horizon."""
     table = view.result.tables.get("aftermath")
     if table is None:
@@ -295,21 +310,21 @@ def aftermath_figure(view: View) -> Figure | None:
     infected, horizon = curves["infected"]["value"], view.layout["counted_until"]
     active = infected.index[infected >= _QUIET * infected.max()]
     end = max(active.max(), horizon + (horizon - infected.index[0]) / 4)
-    figure, all_axes = panels(len(names), height=2.3 if len(names) > 1 else 3.0)
+    figure, all_axes = make_panels(len(names), height=2.3 if len(names) > 1 else 3.0)
     for axes, name in zip(all_axes, names, strict=True):
         rows = curves[name].loc[:end]
-        axes.plot(rows["value"], color=COLOURS[0], label=view.policy_name)
+        axes.plot(rows["value"], color=COLOURS[0], label=view.policy_label)
         if name in limits:
             axes.plot(curves[limits[name]].loc[:end, "value"], **LIMIT, label="Limit")
         axes.set_ylim(bottom=min(0.0, rows["value"].min()))
         top = axes.get_ylim()[1]
-        if view.intervenes:
+        if view.has_intervention:
             axes.plot(rows["baseline"], **BASELINE)
         # The axis grows to fit the no-intervention curve, unless that would flatten the policy's own curve.
         if top < rows["baseline"].max() < 4 * top:
             axes.set_ylim(top=1.05 * rows["baseline"].max())
-        axes.set_title(sentence(f"{name} so far" if name in total else view.get_label(name)))
-        amounts(axes.yaxis, sentence(rows["unit"].iloc[0] or "level"))
-        time_axis(axes, view, shaded=True)
-    legend(figure, all_axes)
+        axes.set_title(capitalise(f"{name} so far" if name in total else view.get_label(name)))
+        format_value_axis(axes.yaxis, capitalise(rows["unit"].iloc[0] or "level"))
+        format_time_axis(axes, view, shaded=True)
+    add_legend(figure, all_axes)
     return figure

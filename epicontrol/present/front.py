@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol.present import style
-from epicontrol.present.rendering import styled
+from epicontrol.present.rendering import use_figure_style
 
 
 @dataclass(frozen=True)
-class Axis:
+class FrontAxis:
     """One axis of a Pareto plot: the table column to draw, its label, and a factor to multiply it by."""
 
     column: str
@@ -21,7 +21,7 @@ class Axis:
     scale: float = 1.0
 
 
-def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) -> Figure:
+def draw_pareto_front(solved: pd.DataFrame, y: FrontAxis, x: FrontAxis, keys: Sequence[str]) -> Figure:
     """Plot the solved points of a Pareto front, marking those that another point beats on both axes.
 
     Where there is room, a point is labelled with its values in the columns `keys`.
@@ -29,14 +29,14 @@ def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) ->
     solved = solved.sort_values(["dominated", x.column])
     places = solved[[x.column, y.column]].to_numpy(dtype=float) * (x.scale, y.scale)
     dominated = solved["dominated"].to_numpy(dtype=bool)
-    with styled():
-        figure, (axes,) = style.panels(1, height=4.2)
+    with use_figure_style():
+        figure, (axes,) = style.make_panels(1, height=4.2)
         # No line joins the points of the front, because nothing is known of the policies between them.
         axes.plot(*places[~dominated].T, "o", label="On the front")
         if dominated.any():
             axes.plot(*places[dominated].T, "x", color=style.BASELINE["color"], label="Dominated")
-        style.amounts(axes.xaxis, x.label)
-        style.amounts(axes.yaxis, y.label)
+        style.format_value_axis(axes.xaxis, x.label)
+        style.format_value_axis(axes.yaxis, y.label)
         axes.margins(0.08)
         spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
         taken: list[Any] = []
@@ -47,5 +47,5 @@ def front_figure(solved: pd.DataFrame, y: Axis, x: Axis, keys: Sequence[str]) ->
                 axes.annotate(text, place, xytext=(4, 4), textcoords="offset points", fontsize=7.5)
                 taken.append(place)
         axes.set_title(f"Labels: {', '.join(keys)}")
-        style.legend(figure, [axes])
+        style.add_legend(figure, [axes])
     return figure

@@ -10,7 +10,7 @@ Images = dict[str, dict[str, bytes]]
 """The bytes of image files, by figure name and then by file format."""
 
 
-def formats_for(figure_format: str) -> tuple[str, ...]:
+def list_image_formats(figure_format: str) -> tuple[str, ...]:
     """List the file formats to write: PNG and the one asked for, or nothing for "none". Refuse others."""
     if figure_format not in ("png", "svg", "pdf", NO_FIGURES):
         raise InputError(f"the figure format is {figure_format!r}; it must be png, svg, pdf or none.")

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from epicontrol.imports import import_alone
-from epicontrol.present.images import Images, formats_for
+from epicontrol.imports import import_without_pyomo_hooks
+from epicontrol.present.images import Images, list_image_formats
 from epicontrol.result.data import ResultData
-from epicontrol.result.folder import DEFAULT_FIGURES, further_tables
-from epicontrol.workers import CAN_FORK, Child, cores, mapped
+from epicontrol.result.folder import DEFAULT_FIGURES, list_further_tables
+from epicontrol.workers import CAN_FORK, ForkedChild, count_cores, map_in_workers
 
-Painted = tuple[Images, list[Warning | str]]
+_RenderedFigures = tuple[Images, list[Warning | str]]
 """Rendered images, and the warnings that drawing them gave."""
 
 _SLOW = ("", "compartments", "series")
@@ -19,45 +19,49 @@ _SLOW = ("", "compartments", "series")
 
 
 @contextmanager
-def waiting_painter(figure_format: str, study: str) -> Iterator[Child | None]:
+def start_figure_process(figure_format: str, study: str) -> Iterator[ForkedChild | None]:
     """Start a process that loads Matplotlib now, and renders a result's figures when it is asked.
 
     Yield None if no figures are wanted, if processes cannot be forked, or if there is only one core.
     """
-    formats = formats_for(figure_format)
-    if not (formats and CAN_FORK and cores() > 1):
+    formats = list_image_formats(figure_format)
+    if not (formats and CAN_FORK and count_cores() > 1):
         yield None
         return
-    with Child(partial(painted, formats=formats), lambda _: _prepare(study)) as painter:
+    with ForkedChild(
+        partial(render_result_figures, formats=formats), lambda _: _load_drawing_modules(study)
+    ) as painter:
         yield painter
 
 
-def _prepare(study: str | None) -> None:
+def _load_drawing_modules(study: str | None) -> None:
     """Load Matplotlib, its font and the study's figure code, which takes as long as the drawing does."""
-    import_alone("matplotlib")
+    import_without_pyomo_hooks("matplotlib")
     from epicontrol.present import figures, rendering
 
     # A failure to import the study's figures is reported later, when they are drawn.
     with suppress(Exception):
-        figures.study_module(study)
+        figures.import_study_figures(study)
     rendering.load_font()
 
 
-def painted(result: ResultData, formats: tuple[str, ...]) -> Painted:
+def render_result_figures(result: ResultData, formats: tuple[str, ...]) -> _RenderedFigures:
     """Render all of a result's figures in parallel. Return the images, and any warnings from drawing."""
-    _prepare(result.run.get("study"))
-    parts = [*DEFAULT_FIGURES, *further_tables(result), ""]
+    _load_drawing_modules(result.run.get("study"))
+    parts = [*DEFAULT_FIGURES, *list_further_tables(result), ""]
     order = list(dict.fromkeys([*_SLOW, *parts]))
-    by_part = dict(zip(order, mapped(partial(_painted, result, formats), order), strict=True))
+    by_part = dict(
+        zip(order, map_in_workers(partial(_render_figure_part, result, formats), order), strict=True)
+    )
     images = {name: files for part in parts for name, files in by_part[part][0].items()}
     return images, [message for part in parts for message in by_part[part][1]]
 
 
-def _painted(result: ResultData, formats: tuple[str, ...], part: str) -> Painted:
+def _render_figure_part(result: ResultData, formats: tuple[str, ...], part: str) -> _RenderedFigures:
     """Render one named figure, or the study's own figures if `part` is "", and collect any warnings."""
-    from epicontrol.present.figures import draw
+    from epicontrol.present.figures import draw_figures
     from epicontrol.present.rendering import render_images
 
     with warnings.catch_warnings(record=True) as raised:
-        images = render_images(draw(result, part), formats)
+        images = render_images(draw_figures(result, part), formats)
     return images, [each.message for each in raised]

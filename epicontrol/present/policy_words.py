@@ -5,9 +5,9 @@ from itertools import groupby, pairwise
 import numpy as np
 import pandas as pd
 
-from epicontrol.present.view import View, listed, number
+from epicontrol.present.view import ResultView, format_number, join_with_and
 from epicontrol.shares import scale_to_people
-from epicontrol.tables.ages.labels import is_age_label, parse_band
+from epicontrol.tables.ages.labels import is_age_label, parse_age_band
 
 _IN_FORCE = 0.02
 """A control counts as in force above this share of its own peak."""
@@ -20,14 +20,14 @@ _BRIEF = 0.02
 _MOST_NAMED = 4
 
 
-class Use:
+class ControlUse:
     """How strongly a policy uses one control, for each group and time interval.
 
     `effort` is the control's distance from its idle value, the one that it has with no intervention. It has a
     row for each group and a column for each interval, and is relative to the idle value unless that is 0.
     """
 
-    def __init__(self, view: View, name: str) -> None:
+    def __init__(self, view: ResultView, name: str) -> None:
         self.view, self.name, self._described = view, name, view.layout["controls"][name]
         rows = view.result.controls[view.result.controls["control"] == name]
         wide = rows.pivot(index="start", columns="group", values="value").ffill()[rows["group"].unique()]
@@ -63,29 +63,33 @@ class Use:
             action, by = f"{verb} {label} {when}", "by"
         else:
             action, by = f"Use {label} {when}", "at"
-        how = f"{by} {self._level(peak)}"
+        how = f"{by} {self._format_level(peak)}"
         if not steady:
-            how = f"{by} up to {self._level(peak)}"
+            how = f"{by} up to {self._format_level(peak)}"
             if len(self.groups) == 1:
                 mean = np.average(self.effort[0, on], weights=np.diff(self.edges)[on])
-                average = self._level(mean).removesuffix(" of full strength")
+                average = self._format_level(mean).removesuffix(" of full strength")
                 how += f" and {average} on average"
             if ends - begins < 0.75 * (last - first) and np.isin(np.arange(strong[0], strong[-1]), on).all():
-                how += f", strongest from {view.format_time(begins, dated=False)} to {number(ends)}"
+                how += f", strongest from {view.format_time(begins, dated=False)} to {format_number(ends)}"
         given = "" if self._described["free"] else " (as the scenario fixes it)"
-        return f"{action}, {how}{self._for_whom()}{given}."
+        return f"{action}, {how}{self._describe_group_differences()}{given}."
 
-    def _level(self, effort: float) -> str:
+    def _format_level(self, effort: float) -> str:
         """Write a strength of the control as a percentage, or as an amount in the control's unit."""
         unit = self._described["unit"]
         if self._is_change or (not unit and self._described.get("fraction")):
-            percentage = f"{number(100 * effort, 2)}%"
+            percentage = f"{format_number(100 * effort, 2)}%"
             return percentage if self._is_change else f"{percentage} of full strength"
         factor, unit = scale_to_people(unit, self.view.persons, rates=True)
         effort *= factor
-        return f"{effort:,.0f} {unit}" if unit.startswith("people") else f"{number(effort, 3)} {unit}".strip()
+        return (
+            f"{effort:,.0f} {unit}"
+            if unit.startswith("people")
+            else f"{format_number(effort, 3)} {unit}".strip()
+        )
 
-    def _for_whom(self) -> str:
+    def _describe_group_differences(self) -> str:
         """Write the clause that says which groups get most and least of the control, or get it first."""
         if len(self.groups) == 1:
             return ""
@@ -105,18 +109,18 @@ class Use:
         ):
             first = ~spared & (begun <= begun[~spared].min() + wait / 20)
             last = ~spared & (begun == begun[~spared].max())
-            parts = [f"first for {self._named(first)}", f"last for {self._named(last)}"]
+            parts = [f"first for {self._name_groups(first)}", f"last for {self._name_groups(last)}"]
         elif most.all():
             return ", about alike for all groups"
         else:
-            parts = [f"most for {self._named(most)}"]
+            parts = [f"most for {self._name_groups(most)}"]
             if not spared.any():
-                parts.append(f"least for {self._named(~most & (totals <= 1.1 * totals.min()))}")
+                parts.append(f"least for {self._name_groups(~most & (totals <= 1.1 * totals.min()))}")
         if spared.any():
-            parts.append(f"hardly at all for {self._named(spared)}")
+            parts.append(f"hardly at all for {self._name_groups(spared)}")
         return "; " + "; ".join(parts)
 
-    def _named(self, is_chosen: pd.Series) -> str:
+    def _name_groups(self, is_chosen: pd.Series) -> str:
         """List the chosen groups in words, joining neighbouring age bands.
 
         Many groups with two-part labels, such as 65+/Ain, are counted by their first part instead of being
@@ -127,22 +131,24 @@ class Use:
             _MOST_NAMED, len(firsts) / _MOST_NAMED
         ):
             counts = is_chosen.groupby(firsts, sort=False).agg(["sum", "size"]).query("sum > 0")
-            return listed([f"{first} ({some} of {size} groups)" for first, some, size in counts.itertuples()])
+            return join_with_and(
+                [f"{first} ({some} of {size} groups)" for first, some, size in counts.itertuples()]
+            )
         names = []
         for kept, run in groupby(self.groups, key=lambda group: bool(is_chosen[group])):
             if kept:
-                names += _joined(list(run))
+                names += _join_age_bands(list(run))
         # Labels that are plain numbers could be regions, so only clear age labels are called ages.
         kind = "ages " if any(map(is_age_label, self.groups)) else "groups "
-        numbered = all(parse_band(name) for name in names)
+        numbered = all(parse_age_band(name) for name in names)
         if len(names) > _MOST_NAMED:
             names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} other groups"]
-        return kind + listed(names) if numbered else listed(names)
+        return kind + join_with_and(names) if numbered else join_with_and(names)
 
 
-def _joined(groups: list[str]) -> list[str]:
+def _join_age_bands(groups: list[str]) -> list[str]:
     """Merge consecutive age bands into one, as 0-9 and 10-19 into 0-19. Return other labels unchanged."""
-    bands = [band for band in map(parse_band, groups) if band]
+    bands = [band for band in map(parse_age_band, groups) if band]
     if len(bands) != len(groups) or len(groups) == 1 or any(a.upper != b.lower for a, b in pairwise(bands)):
         return groups
     lower, upper = bands[0].lower, bands[-1].upper

@@ -17,8 +17,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from epicontrol.present.images import Images, formats_for, write_images
-from epicontrol.present.style import COLOURS, WIDTH, format_tick, panels
+from epicontrol.present.images import Images, list_image_formats, write_images
+from epicontrol.present.style import COLOURS, WIDTH, format_tick, make_panels
 
 _DOTS_PER_INCH = 150
 _SETTINGS: Any = {
@@ -44,14 +44,14 @@ _SETTINGS: Any = {
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def use_figure_style() -> Iterator[None]:
     """Apply the package's Matplotlib settings within the block, and silence warnings of missing glyphs."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
-def plain_log_ticks(figure: Figure) -> None:
+def set_plain_log_ticks(figure: Figure) -> None:
     """Label logarithmic axes with plain numbers.
 
     Matplotlib would write their powers of ten as mathtext, which our settings switch off.
@@ -66,7 +66,7 @@ def plain_log_ticks(figure: Figure) -> None:
 
 
 @contextmanager
-def _measured_once(figure: Figure) -> Iterator[None]:
+def _cache_label_sizes(figure: Figure) -> Iterator[None]:
     """Speed up a figure's layout by measuring each panel's labels only once within the block.
 
     The layout would measure them twice, which is most of its time. Labels stick out from their panel by the
@@ -99,17 +99,17 @@ def _measured_once(figure: Figure) -> Iterator[None]:
             del vars(axes)["get_tightbbox"]
 
 
-def rendered(figure: Figure, file_format: str = "png") -> bytes:
+def render_figure(figure: Figure, file_format: str = "png") -> bytes:
     """Lay out a figure, and return the bytes of its PNG, SVG or PDF file."""
     # The layout and the drawing share one canvas, so that each text is measured only once.
     figure.set_dpi(_DOTS_PER_INCH)
     canvas: Any = FigureCanvasAgg(figure)
     stream = BytesIO()
-    with styled():
+    with use_figure_style():
         engine = figure.get_layout_engine()
         if engine is not None:
             # The layout is run once and then switched off, or each save would draw the figure twice.
-            with _measured_once(figure):
+            with _cache_label_sizes(figure):
                 engine.execute(figure)
             with mpl.rc_context({"figure.constrained_layout.use": False}):
                 figure.set_layout_engine(None)
@@ -126,17 +126,17 @@ def rendered(figure: Figure, file_format: str = "png") -> bytes:
 
 def render_images(figures: Mapping[str, Figure], formats: tuple[str, ...]) -> Images:
     """Render each figure in each file format, and return the bytes by figure name and format."""
-    return {name: {each: rendered(figure, each) for each in formats} for name, figure in figures.items()}
+    return {name: {each: render_figure(figure, each) for each in formats} for name, figure in figures.items()}
 
 
 @cache
 def load_font() -> None:
     """Render an empty figure once, so that Matplotlib has loaded its font before the real drawing."""
-    with styled():
-        rendered(panels(1, height=0.5)[0])
+    with use_figure_style():
+        render_figure(make_panels(1, height=0.5)[0])
 
 
 def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:
     """Write each figure as PNG, and in the other format if one is asked for."""
-    formats = formats_for(figure_format)
+    formats = list_image_formats(figure_format)
     write_images(render_images(figures, formats), folder)

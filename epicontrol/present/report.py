@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.present import words
-from epicontrol.present.advice import advice
-from epicontrol.present.sections import find_section, word_table
-from epicontrol.present.view import View, in_words, number, sentence
+from epicontrol.present.advice import compose_advice
+from epicontrol.present.sections import find_section, make_readable_table
+from epicontrol.present.view import ResultView, capitalise, format_name, format_number
 from epicontrol.result.data import ResultData
-from epicontrol.result.folder import further_tables
+from epicontrol.result.folder import list_further_tables
 
 _MOST_ROWS = 60
 _MOST_SPELLS = 16
@@ -31,7 +31,7 @@ _TITLES = {
 
 
 @cache
-def _templates() -> Any:
+def _load_templates() -> Any:
     """Make the Jinja environment that finds this package's HTML templates."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -44,83 +44,87 @@ def _templates() -> Any:
     )
 
 
-def prepare_page() -> None:
+def preload_report_template() -> None:
     """Compile the report's template ahead of time, so that the report is quicker to render."""
-    _templates().get_template("report.html")
+    _load_templates().get_template("report.html")
 
 
-def page(result: ResultData, images: Mapping[str, bytes]) -> str:
+def render_report(result: ResultData, images: Mapping[str, bytes]) -> str:
     """Return the HTML of a result's whole report. `images` are its figures as PNG bytes, by name."""
-    view = View(result)
-    pictures = _pictures(images)
+    view = ResultView(result)
+    pictures = _encode_data_urls(images)
     further = [
-        (find_section(name), name, _table(word_table(result, name)), pictures.pop(name, None))
-        for name in further_tables(result)
+        (find_section(name), name, _format_table(make_readable_table(result, name)), pictures.pop(name, None))
+        for name in list_further_tables(result)
     ]
     order = [*(name for name in _TITLES if name in pictures), *(n for n in pictures if n not in _TITLES)]
     checks = [
-        [sentence(each["name"]), each["value"], each["tolerance"], "passed" if each["passed"] else "FAILED"]
+        [capitalise(each["name"]), each["value"], each["tolerance"], "passed" if each["passed"] else "FAILED"]
         for each in result.run["checks"]
     ]
     optima = result.optima.set_axis(["Rank", "Objective", "Starts that reached it", "First of them"], axis=1)
     return (
-        _templates()
+        _load_templates()
         .get_template("report.html")
         .render(
-            **_outline(view),
-            period=_period(view),
-            figures=[(name, _title(name), pictures[name]) for name in order],
-            spells=_spells(view),
-            prices=words.prices(view),
+            **_gather_template_values(view),
+            period=_describe_horizon(view),
+            figures=[(name, _find_figure_title(name), pictures[name]) for name in order],
+            spells=_tabulate_timetable(view),
+            prices=words.describe_prices(view),
             further=further,
-            optima=_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
-            checks=_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
-            assumptions=_table(result.assumptions.rename(columns=sentence), most_rows=None),
-            settings=[*words.constants(view), *_settings(result)],
+            optima=_format_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
+            checks=_format_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
+            assumptions=_format_table(result.assumptions.rename(columns=capitalise), most_rows=None),
+            settings=[*words.describe_constants(view), *_describe_control_settings(result)],
         )
     )
 
 
-def notebook(result: ResultData) -> str:
+def render_notebook_summary(result: ResultData) -> str:
     """Return the HTML that a notebook shows for a result: the advice, the outcome and the policy's figure."""
-    from epicontrol.present.figures import policy_figure
-    from epicontrol.present.rendering import rendered, styled
+    from epicontrol.present.figures import draw_policy
+    from epicontrol.present.rendering import render_figure, use_figure_style
 
-    view = View(result)
-    with styled():
-        figure = policy_figure(view)
-    picture = _pictures({"policy": rendered(figure)})["policy"] if figure else None
-    return _templates().get_template("notebook.html").render(**_outline(view), picture=picture)
+    view = ResultView(result)
+    with use_figure_style():
+        figure = draw_policy(view)
+    picture = _encode_data_urls({"policy": render_figure(figure)})["policy"] if figure else None
+    return (
+        _load_templates()
+        .get_template("notebook.html")
+        .render(**_gather_template_values(view), picture=picture)
+    )
 
 
-def _outline(view: View) -> dict[str, Any]:
+def _gather_template_values(view: ResultView) -> dict[str, Any]:
     """Gather the template values that the full report and the notebook summary both show."""
-    outcome, by_group = words.outcome(view)
+    outcome, by_group = words.tabulate_outcome(view)
     return {
         "run": view.run,
-        "advice": advice(view),
+        "advice": compose_advice(view),
         "outcome": outcome,
         "by_group": [row._replace(detail=False) for row in by_group],
         "sides": view.outcome_headings,
-        "provenance": words.provenance(view),
+        "provenance": words.describe_provenance(view),
     }
 
 
-def _title(figure_name: str) -> str:
-    return _TITLES.get(figure_name) or sentence(in_words(figure_name))
+def _find_figure_title(figure_name: str) -> str:
+    return _TITLES.get(figure_name) or capitalise(format_name(figure_name))
 
 
-def _pictures(images: Mapping[str, bytes]) -> dict[str, str]:
+def _encode_data_urls(images: Mapping[str, bytes]) -> dict[str, str]:
     """Encode PNG images as data URLs, so that the page needs no other files."""
     return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
 
 
-def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
+def _format_table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
     """Turn a data frame into the header and text cells that the HTML template shows, up to `most_rows`."""
 
     def format_cell(value: Any) -> str:
         if isinstance(value, float):
-            return number(value, digits)
+            return format_number(value, digits)
         return "" if value is None else str(value)
 
     shown = frame.iloc[:most_rows]
@@ -132,20 +136,20 @@ def _table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_R
     }
 
 
-def _period(view: View) -> str:
+def _describe_horizon(view: ResultView) -> str:
     """Say how long the planning horizon is, its dates, and for how long after it costs still count."""
     times = view.result.states["time"]
     if times.empty:
         return ""
     first, last = times.min(), view.layout.get("horizon", times.max())
     dates = f", from {view.format_date(first)} to {view.format_date(last)}" if view.dated else ""
-    text = f"Horizon: {view.duration(last - first)}{dates}."
+    text = f"Horizon: {view.format_duration(last - first)}{dates}."
     if view.has_aftermath:
-        text += f" Costs and caps count for {view.duration(times.max() - last)} more."
+        text += f" Costs and caps count for {view.format_duration(times.max() - last)} more."
     return text
 
 
-def _spells(view: View) -> dict[str, Any] | None:
+def _tabulate_timetable(view: ResultView) -> dict[str, Any] | None:
     """Make a timetable of the policy, with a row for each stretch in which a control keeps one level.
 
     Return None if there is no intervention, or if the policy changes too often to be read as a table.
@@ -162,17 +166,17 @@ def _spells(view: View) -> dict[str, Any] | None:
             last[3] = end
         else:
             spells.append([control, group, start, end, 0.0 if abs(value) < tolerance else value])
-    if not view.intervenes or not 0 < len(spells) <= _MOST_SPELLS:
+    if not view.has_intervention or not 0 < len(spells) <= _MOST_SPELLS:
         return None
 
     rows = [
         [view.get_label(name), group, view.format_time(start), view.format_time(end), level]
         for name, group, start, end, level in spells
     ]
-    return _table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
+    return _format_table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
 
 
-def _settings(result: ResultData) -> list[str]:
+def _describe_control_settings(result: ResultData) -> list[str]:
     """Describe the scenario's settings for each control, such as its bounds and budget, in a line each."""
     document = tomllib.loads(result._inputs.get("scenario.toml", b"").decode(errors="replace"))
     lines = []
@@ -183,5 +187,5 @@ def _settings(result: ResultData) -> list[str]:
             if key != "guess" and value != "each"
         ]
         if limits:
-            lines.append(f"{sentence(View(result).get_label(name))}: {'; '.join(limits)}.")
+            lines.append(f"{capitalise(ResultView(result).get_label(name))}: {'; '.join(limits)}.")
     return lines

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from epicontrol.present.view import View
+from epicontrol.present.view import ResultView
 from epicontrol.result.data import ResultData
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     """The part of a report that shows one analysis table: its title, opening sentence, figure and wording."""
 
     title: str
@@ -33,14 +33,14 @@ class Section:
     """Whether the section is the result's main subject, and so comes before the outcome table."""
     wording: Callable[[ResultData, pd.DataFrame], pd.DataFrame] = lambda result, table: table
     """Turns the stored table into the one that people read."""
-    advice: Callable[[View], list[str]] | None = None
+    advice: Callable[[ResultView], list[str]] | None = None
     """Gives the sentences that open the report, in place of the usual advice."""
-    origin: Callable[[View], str | None] = lambda view: None
+    origin: Callable[[ResultView], str | None] = lambda view: None
     """Says where the policy came from, if it was neither solved for nor given."""
 
 
 @cache
-def gather_sections() -> dict[str, Section]:
+def gather_sections() -> dict[str, ReportSection]:
     """Collect the report sections that the modules of `present/analyses` declare, by table name."""
     package = import_module("epicontrol.present.analyses")
     names = [each.name for each in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")]
@@ -48,11 +48,11 @@ def gather_sections() -> dict[str, Section]:
     return {name: section for module in modules for name, section in module.SECTIONS.items()}
 
 
-def find_section(name: str) -> Section:
+def find_section(name: str) -> ReportSection:
     """Return the report section for a table, or a plain default if no analysis declares one."""
-    return gather_sections().get(name) or Section(name.replace("_", " ").capitalize())
+    return gather_sections().get(name) or ReportSection(name.replace("_", " ").capitalize())
 
 
-def word_table(result: ResultData, name: str) -> pd.DataFrame:
+def make_readable_table(result: ResultData, name: str) -> pd.DataFrame:
     """Return one of a result's analysis tables as the report and the terminal show it."""
     return find_section(name).wording(result, result.tables[name])

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from epicontrol.present.view import View, plural
+from epicontrol.present.view import ResultView, pluralise_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#8C7B00")
 BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9, "label": "No intervention"}
 LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
-AFTERMATH: dict[str, Any] = {"color": "#ECECEC", "linewidth": 0, "zorder": 0, "label": "After the horizon"}
+_AFTERMATH: dict[str, Any] = {"color": "#ECECEC", "linewidth": 0, "zorder": 0, "label": "After the horizon"}
 WIDTH = 7.5
 
 
-def panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, list[Any]]:
+def make_panels(count: int, columns: int = 1, height: float = 3.0) -> tuple[Figure, list[Any]]:
     """Make a figure with `count` panels, each `height` inches high. Call this inside `use_figure_style`."""
     from matplotlib.figure import Figure
 
@@ -41,46 +41,48 @@ def format_tick(value: float, largest: float) -> str:
     return f"{round(value, 14) if abs(value) > 1e-9 else value + 0.0:,.8g}"
 
 
-def amounts(axis: Any, label: str) -> None:
+def format_value_axis(axis: Any, label: str) -> None:
     """Label an axis, and write its ticks as readable numbers such as 12,000 or 1.5 M."""
     axis.set_label_text(label)
     axis.set_major_formatter(lambda value, _: format_tick(value, max(map(abs, axis.get_view_interval()))))
 
 
-def time_axis(axes: Any, view: View, ticks: int = 7, dated: bool = True, shaded: bool = False) -> None:
+def format_time_axis(
+    axes: Any, view: ResultView, ticks: int = 7, dated: bool = True, shaded: bool = False
+) -> None:
     """Label the x axis as time, with dates under the ticks if the scenario has a start date.
 
     Time past the horizon is shaded if the scenario counts its costs, or if `shaded` is true.
     """
-    axes.set_xlabel(f"Time ({plural(view.time_unit)})" if view.time_unit else "Time")
+    axes.set_xlabel(f"Time ({pluralise_unit(view.time_unit)})" if view.time_unit else "Time")
     axes.margins(x=0)
     horizon = view.layout.get("horizon", 0.0)
     if (shaded or view.has_aftermath) and axes.dataLim.x1 > horizon + 1e-9 * abs(horizon):
-        axes.axvspan(horizon, axes.dataLim.x1, **AFTERMATH)
+        axes.axvspan(horizon, axes.dataLim.x1, **_AFTERMATH)
     axes.locator_params("x", nbins=ticks, steps=[1, 2, 5, 10])
     if dated and view.dated:
         axes.tick_params(axis="x", labelsize=7.5)
         axes.xaxis.set_major_formatter(lambda time, _: f"{time:g}\n{view.format_date(time)}")
 
 
-def legend(figure: Figure, all_axes: Sequence[Any]) -> None:
+def add_legend(figure: Figure, all_axes: Sequence[Any]) -> None:
     """Gather the labelled curves of all panels into one legend above them, where it hides no curve."""
     entries: dict[str, Any] = {}
     for axes in all_axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    shared_legend(figure, entries)
+    place_legend(figure, entries)
 
 
-def with_legend(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
+def finish_figure(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
     """Add the figure's legend, keep the x label only on the bottom row of panels, and return the figure."""
     for axes in all_axes[:-columns]:
         axes.set_xlabel("")
-    legend(figure, all_axes)
+    add_legend(figure, all_axes)
     return figure
 
 
-def shared_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+def place_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
     """Put a legend of these labels and handles above the figure, in as many columns as fit."""
     if entries:
         columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))

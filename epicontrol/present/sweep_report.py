@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from epicontrol._version import VERSION
-from epicontrol.present.report import _templates
-from epicontrol.present.thumbnail import MOST_TIMES, thinned
-from epicontrol.present.view import number
+from epicontrol.present.report import _load_templates
+from epicontrol.present.thumbnail import MOST_TIMES, downsample_panel
+from epicontrol.present.view import format_number
 
 _MOST_BYTES = 1_200_000
 """The page's budget for all curves together. With more points and groups, each curve keeps fewer times."""
@@ -24,7 +24,7 @@ _BLANK: Mapping[str, Any] = {"time": "", "panels": [], "outcomes": []}
 
 
 @dataclass(frozen=True)
-class ShownPoint:
+class SweepReportPoint:
     """What the report of a sweep shows for one point, that is, one combination of the varied values.
 
     `message` is why its solve failed, or its warnings. `place` is its (x, y) on a Pareto front.
@@ -40,11 +40,11 @@ class ShownPoint:
     dominated: bool = False
 
 
-def sweep_page(
+def render_sweep_report(
     name: str,
     description: str,
     keys: Mapping[str, Sequence[Any]],
-    points: Sequence[ShownPoint],
+    points: Sequence[SweepReportPoint],
     front: tuple[str, str] | None = None,
 ) -> str:
     """Return the self-contained HTML report of a sweep, with a slider for each varied scenario key.
@@ -53,7 +53,9 @@ def sweep_page(
     front, `front` has the labels of the x and y axes.
     """
     panels = (panel for point in points if point.thumbnail for panel in point.thumbnail()["panels"])
-    most_times = _MOST_BYTES // max(sum(len(panel["rows"]) * _size(panel) + 2 for panel in panels), 1)
+    most_times = _MOST_BYTES // max(
+        sum(len(panel["rows"]) * _choose_bytes_per_value(panel) + 2 for panel in panels), 1
+    )
     most_times = min(max(most_times, _FEWEST_TIMES), MOST_TIMES)
     texts: dict[Any, int] = {}
 
@@ -61,7 +63,7 @@ def sweep_page(
         """Return a text's index in the page's list of texts, so that a repeated text is stored once."""
         return texts.setdefault(text, len(texts))
 
-    def encode_point(point: ShownPoint) -> dict[str, Any]:
+    def encode_point(point: SweepReportPoint) -> dict[str, Any]:
         """Pack one point's status, curves and outcomes into the JSON that the page's script reads."""
         entry: dict[str, Any] = {"status": point.status, "message": index_text(point.message)}
         brief = point.thumbnail() if point.thumbnail else _BLANK
@@ -70,23 +72,25 @@ def sweep_page(
         entry["panels"] = [
             {
                 "about": index_text((panel["kind"], panel["title"], tuple(panel["names"]))),
-                "times": _packed(panel["times"], 2),
-                "rows": _packed(panel["rows"], _size(panel)),
+                "times": _pack_values(panel["times"], 2),
+                "rows": _pack_values(panel["rows"], _choose_bytes_per_value(panel)),
             }
-            for panel in (thinned(each, most_times) for each in brief["panels"])
+            for panel in (downsample_panel(each, most_times) for each in brief["panels"])
         ]
         entry["outcomes"] = []
         for row in brief["outcomes"]:
             value = point.summary.get(row["name"], math.nan)
             about = index_text((row["label"], row["unit"], row["name"]))
             rounded = float(f"{value:.7g}") if math.isfinite(value) else None
-            entry["outcomes"].append([about, rounded, _worded(value, row), _worded(row["baseline"], row)])
+            entry["outcomes"].append(
+                [about, rounded, _format_outcome(value, row), _format_outcome(row["baseline"], row)]
+            )
         return entry
 
-    data = {"keys": [_key(*each) for each in keys.items()], "points": list(map(encode_point, points))}
+    data = {"keys": [_make_slider(*each) for each in keys.items()], "points": list(map(encode_point, points))}
     script = files("epicontrol.present").joinpath("sweep_script.html").read_text(encoding="utf-8").strip()
     code = script.removeprefix("<script>").removesuffix("</script>")
-    template = _templates().get_template("sweep_report.html")
+    template = _load_templates().get_template("sweep_report.html")
     return template.render(
         name=name,
         description=description,
@@ -100,7 +104,7 @@ def sweep_page(
     )
 
 
-def _key(key: str, labels: Sequence[Any]) -> dict[str, Any]:
+def _make_slider(key: str, labels: Sequence[Any]) -> dict[str, Any]:
     """Describe the slider for one varied key. Numbers are put in rising order; other values keep theirs."""
     numeric = all(type(each) in (int, float) and math.isfinite(each) for each in labels)
     order = sorted(range(len(labels)), key=lambda place: labels[place] if numeric else place)
@@ -108,16 +112,16 @@ def _key(key: str, labels: Sequence[Any]) -> dict[str, Any]:
     return {"name": key, "order": order, "labels": texts, "numbers": list(labels) if numeric else None}
 
 
-def _worded(value: float | None, outcome: Mapping[str, Any]) -> str:
+def _format_outcome(value: float | None, outcome: Mapping[str, Any]) -> str:
     """Write the value of a summary quantity for the sweep's page, or "" if the value is missing."""
     if value is None or math.isnan(value):
         return ""
     if outcome["unit"] == "people":
         return f"{value:,.0f}"
-    return number(value, 7 if outcome["name"] == "objective" else 4)
+    return format_number(value, 7 if outcome["name"] == "objective" else 4)
 
 
-def _size(panel: Mapping[str, Any]) -> int:
+def _choose_bytes_per_value(panel: Mapping[str, Any]) -> int:
     """Choose how many bytes store each value of a panel: 1 for a heat map, 2 for lines, 3 for a load.
 
     A load needs the most because the page can show it on a logarithmic scale.
@@ -127,7 +131,7 @@ def _size(panel: Mapping[str, Any]) -> int:
     return 1 if len(panel["rows"]) > _MOST_LINES else 2
 
 
-def _packed(values: Any, bytes_per_value: int) -> list[Any]:
+def _pack_values(values: Any, bytes_per_value: int) -> list[Any]:
     """Compress an array for the page's script, as [lowest, highest, bytes per value, base-64 text].
 
     The text holds each value's position between the lowest and the highest, as a whole number.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.declare.system import Array
-from epicontrol.present.view import View, plural, sentence
-from epicontrol.present.words import label_of
+from epicontrol.present.view import ResultView, capitalise, pluralise_unit
+from epicontrol.present.words import label_quantity
 from epicontrol.result.data import ResultData
 
 MOST_TIMES = 366
@@ -17,16 +17,19 @@ _QUIET = 1e-3
 """A load has died down once it stays below this share of its peak."""
 
 
-def thumbnail(result: ResultData) -> dict[str, Any]:
+def make_thumbnail(result: ResultData) -> dict[str, Any]:
     """Reduce a result to plain lists for a sweep's report: its controls, its loads and its main outcomes."""
-    view = View(result)
+    view = ResultView(result)
     since = f", with 0 on {view.format_date(0)}" if view.format_date(0) else ""
-    time = f"Time ({plural(view.time_unit)}{since})" if view.time_unit else "Time"
-    panels = [thinned(panel, MOST_TIMES) for panel in (*_controls(view), *_loads(view))]
-    return {"time": time, "panels": panels, "outcomes": _outcomes(view)}
+    time = f"Time ({pluralise_unit(view.time_unit)}{since})" if view.time_unit else "Time"
+    panels = [
+        downsample_panel(panel, MOST_TIMES)
+        for panel in (*_make_control_panels(view), *_make_load_panels(view))
+    ]
+    return {"time": time, "panels": panels, "outcomes": _list_main_outcomes(view)}
 
 
-def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
+def downsample_panel(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
     """Copy a panel's curves with fewer time points, about `most_times` at most.
 
     Controls keep their means. A load keeps its peak, and the times at which it is furthest over its limit.
@@ -54,11 +57,11 @@ def thinned(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
     return {**panel, "times": times.tolist(), "rows": rows.astype(np.float32).tolist()}
 
 
-def _titled(label: str, unit: str) -> str:
-    return sentence(f"{label} ({unit})" if unit else label)
+def _format_title(label: str, unit: str) -> str:
+    return capitalise(f"{label} ({unit})" if unit else label)
 
 
-def _controls(view: View) -> list[dict[str, Any]]:
+def _make_control_panels(view: ResultView) -> list[dict[str, Any]]:
     """Make the data of a panel for each control that is optimised or in use.
 
     A panel's `rows` have a row for each group, and a value for each interval between its `times`.
@@ -76,59 +79,66 @@ def _controls(view: View) -> list[dict[str, Any]]:
         panels.append(
             {
                 "kind": "control",
-                "title": _titled(view.get_label(name), described["unit"]),
+                "title": _format_title(view.get_label(name), described["unit"]),
                 "names": list(groups),
                 "times": [*starts, policy["end"].max()],
                 # Without rounding, the solver's noise would make every interval look like a change.
-                "rows": _rounded(np.array(rows, dtype=float), described["upper"]),
+                "rows": _round_off_solver_noise(np.array(rows, dtype=float), described["upper"]),
             }
         )
     return panels
 
 
-def _rounded(values: Array, upper: float | None) -> Array:
+def _round_off_solver_noise(values: Array, upper: float | None) -> Array:
     """Round a control's values to about four digits, so that the solver's noise does not count as change."""
     largest = np.abs(values).max()
     step = 1e-4 * max(largest, 1e-2 * abs(upper or 0.0)) or 1.0
     return np.round(values / step) * step
 
 
-def _loads(view: View) -> list[dict[str, Any]]:
+def _make_load_panels(view: ResultView) -> list[dict[str, Any]]:
     """Make the data of a panel for each capped load and its capacity.
 
     Many loads share one panel, which shows the fullest at each time. With no capped load, the panel shows the
     infected, or else the first state.
     """
-    caps, total = [(cap["load"], cap["limit"]) for cap in view.layout["caps"]], partial(_total, view)
+    caps, total = (
+        [(cap["load"], cap["limit"]) for cap in view.layout["caps"]],
+        partial(_sum_with_aftermath, view),
+    )
     if len(caps) > _MOST_CAPS:
         shares = [total(load) / total(limit).where(lambda top: top > 0) for load, limit in caps]
         use = 100 * pd.concat(shares, axis=1).max(axis=1).fillna(0.0)
         title = f"The fullest of {len(caps)} capacities (%)"
-        return [_load(view, title, ("use", use), ("capacity", 0 * use + 100))]
+        return [_make_load_panel(view, title, ("use", use), ("capacity", 0 * use + 100))]
     if caps:
         return [
-            _load(
+            _make_load_panel(
                 view,
-                _titled(view.get_label(pair[0]), view.get_unit(pair[0])),
+                _format_title(view.get_label(pair[0]), view.get_unit(pair[0])),
                 *((view.get_label(name), total(name)) for name in pair),
             )
             for pair in caps
         ]
     if names := view.list_series("infected"):
         return [
-            _load(view, _titled("infected", view.get_unit(names[0])), ("infected", total("infected", names)))
+            _make_load_panel(
+                view,
+                _format_title("infected", view.get_unit(names[0])),
+                ("infected", total("infected", names)),
+            )
         ]
     return [
-        _load(
+        _make_load_panel(
             view,
-            _titled(view.get_label(name), view.get_unit(name)),
+            _format_title(view.get_label(name), view.get_unit(name)),
             (view.get_label(name), view.sum_series(name)),
         )
         for name in view.list_series("compartment", "state")[:1]
     ]
 
 
-def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series:
+def _sum_with_aftermath(view: ResultView, series: str, parts: list[str] | None = None) -> pd.Series:
     """Sum a series over all groups, continuing past the horizon if the result has those values.
 
     Without such values, `parts` names the series to add up in place of `series`.
@@ -141,7 +151,7 @@ def _total(view: View, series: str, parts: list[str] | None = None) -> pd.Series
     return view.sum_series(*(parts or [series]))
 
 
-def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
+def _make_load_panel(view: ResultView, title: str, *lines: tuple[str, pd.Series]) -> dict[str, Any]:
     """Make the data of one panel from named curves, of which the first is the load.
 
     The panel ends when costs stop counting or, if that is later, once the load has died down.
@@ -150,13 +160,13 @@ def _load(view: View, title: str, *lines: tuple[str, pd.Series]) -> dict[str, An
     active = load.index[load.abs() >= _QUIET * load.abs().max()]
     end = max(active.max(), view.layout["counted_until"] * (1 + 1e-9))
     rows = [values.loc[:end] for _, values in lines]
-    names = [sentence(name) for name, _ in lines]
+    names = [capitalise(name) for name, _ in lines]
     return {"kind": "load", "title": title, "names": names, "times": rows[0].index, "rows": rows}
 
 
-def _outcomes(view: View) -> list[dict[str, Any]]:
+def _list_main_outcomes(view: ResultView) -> list[dict[str, Any]]:
     """List the summary's main quantities, each with its label, unit and value under no intervention."""
-    layout, units, baseline = view.layout, view.units, view.quantities(baseline=True)
+    layout, units, baseline = view.layout, view.units, view.read_summary(baseline=True)
     caps = list(view.epidemic_caps.values()) if len(view.epidemic_caps) <= _MOST_CAPS else []
     names = ["deaths", "deaths_after_horizon", "deaths_after_aftermath"]
     if not caps:
@@ -173,8 +183,8 @@ def _outcomes(view: View) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
-            "label": label_of(view, name),
-            "unit": plural(units[name]),
+            "label": label_quantity(view, name),
+            "unit": pluralise_unit(units[name]),
             "baseline": baseline.get(name),
         }
         for name in dict.fromkeys(names)

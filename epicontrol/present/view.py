@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epicontrol.shares import Scale, counts_people, is_share, scale_to_people
-from epicontrol.tables.cells.time_units import calendar_days
+from epicontrol.shares import UnitScale, counts_people, is_share, scale_to_people
+from epicontrol.tables.cells.time_units import count_calendar_days
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,35 +17,35 @@ if TYPE_CHECKING:
     from epicontrol.result.data import ResultData
 
 
-def number(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """Write a number to `digits` significant digits, without rounding its whole part. NaN becomes ""."""
     if math.isnan(value):
         return ""
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value + 0.0:,.{digits}g}"
 
 
-def plural(unit: str) -> str:
+def pluralise_unit(unit: str) -> str:
     """Put a unit of time such as "day" into the plural. Return any other unit unchanged."""
     return unit + "s" if unit in ("hour", "day", "week", "month", "year") else unit
 
 
-def in_words(name: str) -> str:
+def format_name(name: str) -> str:
     """Turn an identifier into words, as "icu_capacity" into "ICU capacity"."""
     spaced = name if " " in name else name.replace("_", " ")
     return re.sub(r"\b(icu|se?ir)\b", lambda acronym: acronym[0].upper(), spaced)
 
 
-def listed(items: list[str]) -> str:
+def join_with_and(items: list[str]) -> str:
     """Join items as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def sentence(text: str) -> str:
+def capitalise(text: str) -> str:
     """Put the first letter in upper case, and leave the rest as it is."""
     return text[:1].upper() + text[1:]
 
 
-class View:
+class ResultView:
     """Reads a result for display: its series scaled to people, its times as dates, and its names as words.
 
     `layout` is the result's stored description of the model's series, controls, caps and costs. `persons` is
@@ -57,7 +57,7 @@ class View:
         self.layout: dict[str, Any] = self.run["layout"]
         self.time_unit: str = self.run["time_unit"]
         self.persons: float | None = self.run.get("people_per_unit")
-        self.days = calendar_days(self.time_unit)
+        self.days = count_calendar_days(self.time_unit)
         self.dated = bool(self.run.get("start_date") and self.days)
         self._series: dict[tuple[str, bool], pd.DataFrame] = {}
         self._rows: dict[bool, Any] = {}
@@ -74,13 +74,13 @@ class View:
 
     def format_time(self, time: float, dated: bool = True) -> str:
         """Write a model time as "day 14 (15 Mar 2020)", leaving out the date if it is unknown or unwanted."""
-        text = f"{self.time_unit} {number(time)}"
+        text = f"{self.time_unit} {format_number(time)}"
         return f"{text} ({self.format_date(time)})" if dated and self.dated else text
 
-    def duration(self, length: float) -> str:
+    def format_duration(self, length: float) -> str:
         """Write a length of time with its unit, such as "14 days"."""
-        text = number(length, 3)
-        return f"{text} {self.time_unit if text == '1' else plural(self.time_unit)}"
+        text = format_number(length, 3)
+        return f"{text} {self.time_unit if text == '1' else pluralise_unit(self.time_unit)}"
 
     @property
     def has_aftermath(self) -> bool:
@@ -94,18 +94,18 @@ class View:
     def get_label(self, name: str) -> str:
         """Return the words by which a series or a control is shown."""
         described = self.layout["series"].get(name) or self.layout["controls"].get(name)
-        return in_words(described["label"] if described else name)
+        return format_name(described["label"] if described else name)
 
     def get_unit(self, series: str) -> str:
         """Return the unit in which a series is shown, after any scaling from shares to people."""
-        unit = self._scale(series).unit
+        unit = self._find_people_scale(series).unit
         return unit.replace("share", "share of the population", 1) if is_share(unit) else unit
 
     def counts_people(self, series: str) -> bool:
         """Whether a series is measured in people or shares of them, so that its groups can be added up."""
         return counts_people(self.layout["series"][series]["unit"])
 
-    def _scale(self, series: str) -> Scale:
+    def _find_people_scale(self, series: str) -> UnitScale:
         return scale_to_people(self.layout["series"][series]["unit"], self.persons, rates=True)
 
     def read_series(self, name: str, baseline: bool = False) -> "pd.DataFrame":
@@ -114,10 +114,10 @@ class View:
         Shares become people if the population is known. `baseline` reads the run with no intervention.
         """
         if (name, baseline) not in self._series:
-            self._series[name, baseline] = self._by_group(name, baseline)
+            self._series[name, baseline] = self._pivot_by_group(name, baseline)
         return self._series[name, baseline]
 
-    def _by_group(self, name: str, baseline: bool) -> "pd.DataFrame":
+    def _pivot_by_group(self, name: str, baseline: bool) -> "pd.DataFrame":
         """Build a series' table of times by groups from the result's long table of states."""
         import pandas as pd
 
@@ -131,7 +131,7 @@ class View:
         # The rows are written in reverse, so that the first of two rows for the same time is the one kept.
         values[places[::-1], columns[::-1]] = rows["value"].to_numpy()[::-1]
         wide = pd.DataFrame(values, times.rename("time"), groups.rename("group"))
-        return wide * self._scale(name).factor
+        return wide * self._find_people_scale(name).factor
 
     def sum_series(self, *names: str, baseline: bool = False) -> "pd.Series":
         """Add up these series over all groups at each time. `baseline` reads the run with no intervention."""
@@ -151,28 +151,28 @@ class View:
         caps = [cap for cap in self.layout["caps"] if not cap.get("on_controls")]
         return {cap["load"]: cap for cap in sorted(caps, key=lambda cap: cap["hard"])}
 
-    def quantities(self, baseline: bool = False) -> dict[str, float]:
+    def read_summary(self, baseline: bool = False) -> dict[str, float]:
         """Return the summary's values by quantity. `baseline` reads the run with no intervention."""
         summary = self.result.baseline_summary if baseline else self.result.summary
         return dict(zip(summary["quantity"], summary["value"], strict=True))
 
     @cached_property
-    def intervenes(self) -> bool:
+    def has_intervention(self) -> bool:
         """Whether the result has a run with no intervention whose outcome differs from the policy's."""
-        baseline = self.quantities(baseline=True)
+        baseline = self.read_summary(baseline=True)
         return bool(baseline) and any(
             not math.isclose(value, baseline.get(name, value), rel_tol=1e-9, abs_tol=1e-300)
-            for name, value in self.quantities().items()
+            for name, value in self.read_summary().items()
         )
 
     @property
-    def policy_name(self) -> str:
+    def policy_label(self) -> str:
         """What legends and tables call the result's policy."""
-        if self.result.baseline_summary.size and not self.intervenes:
+        if self.result.baseline_summary.size and not self.has_intervention:
             return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"
 
     @property
     def outcome_headings(self) -> list[str]:
         """The headings of the outcome table's value columns: the policy, and any run with no intervention."""
-        return [self.policy_name, "No intervention"] if self.intervenes else [self.policy_name]
+        return [self.policy_label, "No intervention"] if self.has_intervention else [self.policy_label]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from epicontrol.present.sections import find_section
-from epicontrol.present.view import View, in_words, number, plural, sentence
-from epicontrol.shares import count_per_unit
+from epicontrol.present.view import ResultView, capitalise, format_name, format_number, pluralise_unit
+from epicontrol.shares import count_people_per_unit
 from epicontrol.simulation.labels import split_label
 
 _MOST_BY_GROUP = 10
@@ -24,15 +24,15 @@ class OutcomeRow(NamedTuple):
     by_group: bool
 
 
-def label_of(view: View, quantity: str) -> str:
+def label_quantity(view: ResultView, quantity: str) -> str:
     """Put a summary quantity's name into words, as "peak_infected" into "Peak of infected people"."""
     name, group = split_label(quantity)
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
     words["own_objective"] = "objective with the scenario's own parameters"
     words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
     for end in ("horizon", "aftermath"):
-        length = view.quantities().get(f"time_after_{end}", 0)
-        after = f"in the {view.duration(length)} after the {end}"
+        length = view.read_summary().get(f"time_after_{end}", 0)
+        after = f"in the {view.format_duration(length)} after the {end}"
         words |= {f"{toll}_after_{end}": f"{toll} {after}" for toll in ("deaths", "infections")}
         for load in ("infected", *(cap["load"] for cap in view.layout["caps"])):
             peak = "infected people" if load == "infected" else view.get_label(load)
@@ -50,21 +50,21 @@ def label_of(view: View, quantity: str) -> str:
         words[f"{control}_time"] = f"{change}{view.get_label(control)}, as time at full strength"
         words[f"{control}_total"] = f"{view.get_label(control)}, in total"
     for cost in view.layout["costs"]:
-        words[f"cost_{cost}"] = f"of which {in_words(cost)}"
-    label = sentence(words.get(name, in_words(name)))
+        words[f"cost_{cost}"] = f"of which {format_name(cost)}"
+    label = capitalise(words.get(name, format_name(name)))
     return label if name == quantity else f"{label.partition(', ')[0]}, {group}"
 
 
-def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
+def tabulate_outcome(view: ResultView) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
     """Make the rows of the outcome table, which sets the policy's summary beside no intervention.
 
     The objective and its parts come last. If there are many rows for single groups, they are returned apart,
     as the second list.
     """
-    baseline, costs = view.quantities(baseline=True), view.layout["costs"]
+    baseline, costs = view.read_summary(baseline=True), view.layout["costs"]
     objective = {"objective", *(f"cost_{name}" for name in costs if len(costs) > 1)}
     hidden = {f"{prefix}_{name}" for prefix in ("cost", "unweighted") for name in costs} - objective
-    hidden |= {*view.layout.get("constants", ()), *_secondary(view)}
+    hidden |= {*view.layout.get("constants", ()), *_find_minor_quantities(view)}
     rows = []
     for name, value, unit in sorted(view.result.summary.values.tolist(), key=lambda row: row[0] in objective):
         if name in hidden:
@@ -72,24 +72,26 @@ def outcome(view: View) -> tuple[list[OutcomeRow], list[OutcomeRow]]:
         is_time = name.startswith("peak_") and name.endswith("_time") and unit == view.time_unit
         texts = []
         for each in (value, baseline.get(name, float("nan"))):
-            text = number(each, 7 if name in objective else 4)
+            text = format_number(each, 7 if name in objective else 4)
             if unit == "people" and text:
                 text = f"{each:,.0f}"
             texts.append(f"{text} ({view.format_date(each)})" if is_time and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
-        unit = unit if is_time else plural(unit)
-        rows.append(OutcomeRow(label_of(view, name), texts[0], texts[1], unit, detail, name.endswith("]")))
+        unit = unit if is_time else pluralise_unit(unit)
+        rows.append(
+            OutcomeRow(label_quantity(view, name), texts[0], texts[1], unit, detail, name.endswith("]"))
+        )
     if sum(row.by_group for row in rows) <= _MOST_BY_GROUP:
         return rows, []
     return [row for row in rows if not row.by_group], [row for row in rows if row.by_group]
 
 
-def _secondary(view: View) -> Iterator[str]:
+def _find_minor_quantities(view: ResultView) -> Iterator[str]:
     """Yield the summary quantities that would only crowd the outcome table.
 
     They are the totals of fixed controls that are not used, and the details of what follows the horizon.
     """
-    values = view.quantities()
+    values = view.read_summary()
     for control, described in view.layout["controls"].items():
         for name in (f"{control}_time", f"{control}_total"):
             if not described["free"] and not values.get(name):
@@ -102,17 +104,17 @@ def _secondary(view: View) -> Iterator[str]:
     yield from (name for name in values if name.endswith("_after_aftermath") and name != kept)
 
 
-def constants(view: View) -> list[str]:
+def describe_constants(view: ResultView) -> list[str]:
     """Write a line for each summary quantity that no policy can change, such as the population."""
-    values = view.quantities()
+    values = view.read_summary()
     return [
-        f"{label_of(view, name)}: {number(values[name])} {view.units[name]}".strip() + "."
+        f"{label_quantity(view, name)}: {format_number(values[name])} {view.units[name]}".strip() + "."
         for name in view.layout.get("constants", ())
         if name in values
     ]
 
 
-def provenance(view: View) -> str:
+def describe_provenance(view: ResultView) -> str:
     """Say how the policy was found, and how many of its checks it passed."""
     run = view.run
     passed = f"{sum(check['passed'] for check in run['checks'])} of {len(run['checks'])} checks passed"
@@ -127,18 +129,18 @@ def provenance(view: View) -> str:
     )
 
 
-def prices(view: View) -> list[str]:
+def describe_prices(view: ResultView) -> list[str]:
     """Say, in a sentence for each limit, how much one more unit of it would change the objective."""
-    per_death = _objective_per_death(view)
-    size = sum(abs(value) for name, value in view.quantities().items() if name.startswith("cost_"))
+    per_death = _find_cost_per_death(view)
+    size = sum(abs(value) for name, value in view.read_summary().items() if name.startswith("cost_"))
     sentences = []
     for limit, group, price, unit in view.result.prices.values.tolist():
-        step, worth = _one_more(view, limit, unit.removeprefix("objective per "), price)
+        step, worth = _describe_limit_increase(view, limit, unit.removeprefix("objective per "), price)
         step += "" if group == "all" else f" for {group}"
         if not price or (unit != "objective per people" and abs(price) <= 1e-7 * size):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
             continue
-        text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {number(abs(worth), 3)}"
+        text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {format_number(abs(worth), 3)}"
         if per_death:
             change = "fewer" if worth < 0 else "more"
             deaths = abs(worth) / per_death
@@ -152,12 +154,12 @@ def prices(view: View) -> list[str]:
     return sentences
 
 
-def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, float]:
+def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: float) -> tuple[str, float]:
     """Word a small rise in a limit, such as "One more bed of ICU capacity", and scale its price to match."""
     name = view.get_label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
-    if people := count_per_unit(unit, view.persons):
+    if people := count_people_per_unit(unit, view.persons):
         beds = re.search(r"hospital|\bicu\b|\bbeds?\b|intensive", name, re.IGNORECASE)
         step = f"One more bed of {name}" if beds else f"Room for one more person under the {name}"
         return step, price / people
@@ -168,10 +170,10 @@ def _one_more(view: View, limit: str, unit: str, price: float) -> tuple[str, flo
     return f"One more unit of {name}" + ("" if unit == "unit" else f" ({unit})"), price
 
 
-def _objective_per_death(view: View) -> float | None:
+def _find_cost_per_death(view: ResultView) -> float | None:
     """Return what one death adds to the objective, or None if no part of the objective counts deaths."""
     for name, cost in view.layout["costs"].items():
-        people = count_per_unit(cost["unit"], view.persons)
+        people = count_people_per_unit(cost["unit"], view.persons)
         if re.search("death|dead", name) and people and cost["weight"] > 0:
             return float(cost["weight"] / people)
     return None

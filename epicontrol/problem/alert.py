@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from epicontrol.declare.system import Array, Indices
-from epicontrol.errors import InputError, SolveError, suggestion
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.problem.family import Member
-from epicontrol.problem.past import still_to_last
+from epicontrol.errors import InputError, SolveError, suggest_word
+from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.problem.family import ModelInstance
+from epicontrol.problem.past import find_committed_intervals
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
@@ -51,7 +51,7 @@ def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], pla
         )
 
 
-def refuse_misfit(
+def refuse_unusable_rule(
     plan: Plan, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
 ) -> None:
     """Raise `InputError` if an alert rule's control, signal or timing does not suit this problem.
@@ -63,7 +63,7 @@ def refuse_misfit(
     rows = find_levers(plan, control)
     if not rows:
         mistakes.append(
-            f"{place('control')} {control} is unknown. {suggestion(control, system.control_labels)}"
+            f"{place('control')} {control} is unknown. {suggest_word(control, system.control_labels)}"
         )
     elif not plan.free[rows].any():
         mistakes.append(f"{place('control')} {control} is fixed by the scenario, so a rule cannot set it.")
@@ -105,7 +105,7 @@ class ReviewTimes:
         free = plan.free[rows].any(axis=0)
         if plan.has_past:
             for row in rows:
-                free &= ~still_to_last(
+                free &= ~find_committed_intervals(
                     plan.lower[row], plan.edges, plan.changes[row], plan.today, rule.min_duration
                 )
         if not free.any():
@@ -113,7 +113,7 @@ class ReviewTimes:
                 f"the rule's min_duration keeps {rule.control} at its past level until the horizon."
             )
         first = plan.edges[free.argmax()]
-        times = mesh.merged(system, first + mesh.regular(system, rule.every) - system.start)
+        times = mesh.merge_times(system, first + mesh.make_regular_grid(system, rule.every) - system.start)
         last = system.until - rule.min_duration + (1e-9 if rule.min_duration else -1e-9) * rule.every
         later = times[(times > first + rule.every / 2) & (times <= last)]
         reviews = np.append(first, later)
@@ -127,20 +127,20 @@ class RuleSchedule:
     The other controls are held at rest: idle, or as the scenario fixes them.
     """
 
-    def __init__(self, member: Member, control: str, reviews: Array) -> None:
+    def __init__(self, member: ModelInstance, control: str, reviews: Array) -> None:
         plan, resting = member.plan, member.resting
-        rest = resting.on(plan.edges).values
+        rest = resting.with_edges(plan.edges).values
         ruled = np.array([[channel.name == control] for channel in plan.system.channels])
         lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
         if plan.has_past:
             # Until the first review, the rule's control keeps the last value that it had in the past.
-            over, waiting = (mesh.middles(plan.edges) < time for time in (plan.today, reviews[0]))
+            over, waiting = (mesh.find_midpoints(plan.edges) < time for time in (plan.today, reviews[0]))
             left = np.clip(lower[:, over][:, -1:], lower, upper)
             lower, upper = np.where(waiting, left, lower), np.where(waiting, left, upper)
         jumps = plan.edges[1:-1][np.diff(np.vstack([lower, upper])).any(axis=0)]
-        self.edges = mesh.merged(plan.system, jumps, reviews)
-        inside = mesh.middles(self.edges)
-        columns = mesh.containing(plan.edges, inside)
+        self.edges = mesh.merge_times(plan.system, jumps, reviews)
+        inside = mesh.find_midpoints(self.edges)
+        columns = mesh.find_intervals(plan.edges, inside)
         self.lower, self.upper, self.rest = lower[:, columns], upper[:, columns], rest[:, columns]
         self.review: Indices = np.maximum(np.searchsorted(reviews, inside) - 1, 0)
         self.statics = resting.statics
@@ -150,7 +150,7 @@ class RuleSchedule:
         return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
 
 
-def find_places(edges: Array, times: Any) -> list[int]:
+def find_edge_indices(edges: Array, times: Any) -> list[int]:
     """The index of each time among the edges of a time grid, allowing for rounding."""
     return np.searchsorted(edges, np.asarray(times) - 1e-4 * np.diff(edges).min()).tolist()
 
@@ -170,10 +170,10 @@ def steer_by_rule(
     last row of what is watched, and `errors` multiply each run's observations of it. The runs may share one
     rule, or have one each. `reviewed` is given their levels after each review.
     """
-    intervals = mesh.containing(schedule.edges, mesh.middles(edges)).tolist()
+    intervals = mesh.find_intervals(schedule.edges, mesh.find_midpoints(edges)).tolist()
     known = np.flatnonzero(calendar.observed >= edges[0]).tolist()
-    observations = dict(zip(find_places(edges, calendar.observed[known]), known, strict=True))
-    reviews = {place: number for number, place in enumerate(find_places(edges, calendar.reviews))}
+    observations = dict(zip(find_edge_indices(edges, calendar.observed[known]), known, strict=True))
+    reviews = {place: number for number, place in enumerate(find_edge_indices(edges, calendar.reviews))}
     lower, upper, runs = schedule.lower[channels], schedule.upper[channels], np.arange(errors.shape[1])
     values = np.broadcast_to(rule.values.reshape(len(rule.values), -1), (len(rule.values), len(runs)))
     observed, standing, value = np.full(errors.shape, np.nan), rule.make_initial_state(), values[0]
@@ -213,7 +213,7 @@ class PlayedRule:
 
 
 def play_rule(
-    rule: AlertRule, calendar: ReviewTimes, member: Member, errors: Array, guess: Indices | None = None
+    rule: AlertRule, calendar: ReviewTimes, member: ModelInstance, errors: Array, guess: Indices | None = None
 ) -> PlayedRule:
     """Simulate the epidemic under an alert rule, with the accurate simulator.
 
@@ -222,7 +222,7 @@ def play_rule(
     guess needs one round. `errors` multiply the observations.
     """
     schedule, simulator = RuleSchedule(member, rule.control, calendar.reviews), copy(member.simulator)
-    simulator.landmarks = mesh.merged(simulator.system, simulator.landmarks, calendar.observed)
+    simulator.landmarks = mesh.merge_times(simulator.system, simulator.landmarks, calendar.observed)
     levels = np.full(len(calendar.reviews), rule.first) if guess is None else guess
     for _ in range(len(levels) + 1):
         series = EpidemicSeries(replay_checked(simulator, schedule.make_policy(rule.values[levels]))[0])
@@ -241,11 +241,11 @@ def _observe_signal(series: EpidemicSeries, rule: AlertRule, calendar: ReviewTim
     With no delay, the signal is read just before the review changes the level.
     """
     run, system = series.run, series.system
-    columns = run.columns_at(calendar.observed)
+    columns = run.find_columns(calendar.observed)
     x, u, *others = run.list_arguments(columns)
     if not rule.delay:
-        before = run.columns_at(calendar.observed - 1e-6 * rule.every)
+        before = run.find_columns(calendar.observed - 1e-6 * rule.every)
         u = np.where(calendar.observed > system.start, run.u[:, before], resting[:, None])
-    values = over_columns(run.simulator.reported, x, u, *others)[0]
+    values = evaluate_columns(run.simulator.reported, x, u, *others)[0]
     total = find_series(system, rule.signal).sum_values(values)
     return np.where(calendar.observed >= system.start, total, np.nan)

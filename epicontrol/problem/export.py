@@ -3,21 +3,21 @@
 import numpy as np
 
 from epicontrol.problem.plan import Plan
-from epicontrol.simulation.mesh import middles
-from epicontrol.simulation.policy import Policy, from_rows, idle_policy, real_time
+from epicontrol.simulation.mesh import find_midpoints
+from epicontrol.simulation.policy import Policy, apply_policy_rows, convert_to_real_time, make_idle_policy
 from epicontrol.tables.series.policy import PolicyRow
 
 
-def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
+def list_policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
     """The rows of `controls.csv` for a policy: one for each control, group and interval.
 
     Decisions that hold for all time, such as a free horizon, come last. The rows end where any aftermath
     begins.
     """
     system = plan.system
-    count = int((middles(plan.edges) < system.until).sum())
-    edges, values = plan.edges[: count + 1], policy.on(plan.edges).values[:, :count]
-    times = real_time(system, policy.statics, edges)
+    count = int((find_midpoints(plan.edges) < system.until).sum())
+    edges, values = plan.edges[: count + 1], policy.with_edges(plan.edges).values[:, :count]
+    times = convert_to_real_time(system, policy.statics, edges)
     rows = []
     for lever, changes, free in zip(plan.levers, plan.changes[:, :count], plan.free[:, :count], strict=True):
         lever_values = values[lever.channels[0]]
@@ -40,6 +40,8 @@ def policy_rows(plan: Plan, policy: Policy) -> list[PolicyRow]:
     return rows
 
 
-def exported(plan: Plan, policy: Policy) -> Policy:
+def round_trip_policy(plan: Plan, policy: Policy) -> Policy:
     """The policy as it will be after it is written to `controls.csv` and read back."""
-    return from_rows(plan.system, policy_rows(plan, policy), "the exported policy", idle_policy(plan.system))
+    return apply_policy_rows(
+        plan.system, list_policy_rows(plan, policy), "the exported policy", make_idle_policy(plan.system)
+    )

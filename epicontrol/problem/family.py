@@ -10,15 +10,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.build import build_with
+from epicontrol.declare.build import build_scenario_model
 from epicontrol.declare.compile import compile_model
-from epicontrol.declare.symbols import Symbol, Trace
-from epicontrol.declare.system import SX, Array, System, Varied, column
+from epicontrol.declare.symbols import SymbolicNumber, SymbolTrace
+from epicontrol.declare.system import SX, Array, System, VariedParameter, stack_column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.numeric import Bound, over_columns
+from epicontrol.evaluate.numeric import BufferedFunction, evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
@@ -29,7 +29,7 @@ Values = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Member:
+class ModelInstance:
     """The model at one set of parameter values: its plan, its simulator, and its no-intervention policy."""
 
     plan: Plan
@@ -37,16 +37,16 @@ class Member:
     resting: Policy
 
     @classmethod
-    def from_plan(cls, plan: Plan) -> "Member":
+    def from_plan(cls, plan: Plan) -> "ModelInstance":
         return cls(plan, Simulator(plan.system), plan.make_resting_policy())
 
-    def with_parameters(self, values: Array) -> "Member":
+    def with_parameters(self, values: Array) -> "ModelInstance":
         """The same compiled model, with these values for its system's `parameters`."""
         simulator = self.simulator.with_parameters(values)
-        return Member(replace(self.plan, system=simulator.system), simulator, self.resting)
+        return ModelInstance(replace(self.plan, system=simulator.system), simulator, self.resting)
 
 
-class Family:
+class ModelFamily:
     """Gives a scenario's model for other values of the parameters `names`, without rebuilding if it can.
 
     Call it with values for any of them. They are symbols in one compiled model, as are the values of a table
@@ -57,106 +57,118 @@ class Family:
     def __init__(self, scenario: LoadedScenario, names: Any) -> None:
         self._scenario = scenario = load_scenario(scenario, {"uncertainty": None})
         given: dict[str, Any] = {name: scenario.settings.parameters.get(name) for name in names}
-        self._shapes = {name: shape for name, value in given.items() if (shape := _shape(value)) is not None}
-        self._compiled: Member | None = None
+        self._shapes = {
+            name: shape for name, value in given.items() if (shape := _describe_shape(value)) is not None
+        }
+        self._compiled: ModelInstance | None = None
         # Any failure of the symbolic build is ignored, because a plain build then either works or gives the
         # user the real error.
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if self._shapes:
-                self._compile()
+                self._compile_with_symbols()
 
     @property
     def shared_plan(self) -> Plan | None:
         """The plan in which the varied parameters are symbols, or None if each value needs its own build."""
         return self._compiled.plan if self._compiled else None
 
-    def __call__(self, values: Values) -> Member:
+    def __call__(self, values: Values) -> ModelInstance:
         scenario = self._scenario.with_parameters(values)
-        if self._compiled is not None and (member := self._numbered(self._compiled, scenario)):
+        if self._compiled is not None and (member := self._reuse_compiled_model(self._compiled, scenario)):
             return member
-        return Member.from_plan(prepare(scenario).plan)
+        return ModelInstance.from_plan(prepare_problem(scenario).plan)
 
-    def _vector(self, scenario: LoadedScenario) -> Array:
+    def _flatten_parameters(self, scenario: LoadedScenario) -> Array:
         """The numbers of the varied parameters in this scenario, as one vector."""
-        return np.array([each.value for each in list_numbers(scenario, self._shapes)])
+        return np.array([each.value for each in list_parameter_numbers(scenario, self._shapes)])
 
-    def _compile(self) -> None:
+    def _compile_with_symbols(self) -> None:
         """Build the model with symbols for the varied parameters, and keep it if a plain build agrees."""
-        plan, self._conditions = with_symbols(self._scenario, list(self._shapes))
-        if plan is not None and self._confirmed(compiled := Member.from_plan(plan)):
+        plan, self._conditions = build_with_symbols(self._scenario, list(self._shapes))
+        if plan is not None and self._agrees_with_plain_build(compiled := ModelInstance.from_plan(plan)):
             self._compiled = compiled
 
-    def _numbered(self, compiled: Member, scenario: LoadedScenario) -> Member | None:
+    def _reuse_compiled_model(
+        self, compiled: ModelInstance, scenario: LoadedScenario
+    ) -> ModelInstance | None:
         """The compiled model with this scenario's parameter values, or None if they need a new build."""
         wanted, usual = scenario.settings.parameters, self._scenario.settings.parameters
         for name, value in wanted.items():
             differs = (
-                _shape(value) != self._shapes[name] if name in self._shapes else value != usual.get(name)
+                _describe_shape(value) != self._shapes[name]
+                if name in self._shapes
+                else value != usual.get(name)
             )
             if differs:
                 return None
-        values = self._vector(scenario)
+        values = self._flatten_parameters(scenario)
         return compiled.with_parameters(values) if self._conditions(values)[0].all() else None
 
-    def _confirmed(self, compiled: Member) -> bool:
+    def _agrees_with_plain_build(self, compiled: ModelInstance) -> bool:
         """Whether the symbolic model matches a plain build when each varied parameter is moved a little."""
-        values = self._vector(self._scenario)
+        values = self._flatten_parameters(self._scenario)
         for direction in (-1, 1):
             moves = direction * np.random.default_rng(0).uniform(0.002, 0.004, len(values))
             numbers = iter((values + moves * np.where(values == 0, -1, values)).tolist())
             with suppress(InputError):
                 usual = self._scenario.settings.parameters
                 scenario = self._scenario.with_parameters(
-                    {name: _like(usual[name], numbers) for name in self._shapes}
+                    {name: _refill_numbers(usual[name], numbers) for name in self._shapes}
                 )
-                member = self._numbered(compiled, scenario)
-                return member is not None and _same(member.plan, prepare(scenario).plan)
+                member = self._reuse_compiled_model(compiled, scenario)
+                return member is not None and _are_plans_equivalent(
+                    member.plan, prepare_problem(scenario).plan
+                )
         return False
 
 
-def list_numbers(scenario: LoadedScenario, names: Iterable[str]) -> tuple[Varied, ...]:
+def list_parameter_numbers(scenario: LoadedScenario, names: Iterable[str]) -> tuple[VariedParameter, ...]:
     """Each single number within these parameters, in order. A table over time gives its values."""
     given = {name: scenario.settings.parameters[name] for name in names}
     return tuple(
-        Varied(name, number)
+        VariedParameter(name, number)
         for name, value in given.items()
         for number in np.ravel(getattr(value, "values", value)).tolist()
     )
 
 
-def with_symbols(scenario: LoadedScenario, names: Sequence[str]) -> tuple[Plan | None, Bound]:
+def build_with_symbols(
+    scenario: LoadedScenario, names: Sequence[str]
+) -> tuple[Plan | None, BufferedFunction]:
     """Build the scenario's plan with the named parameters as symbols, so that their values can change.
 
     Also gives a function of their values, whose outputs are all true where `build` would take the same
     branches. The plan is None if `build` made a plain number of a symbol. It is not compared with a plain
     build here.
     """
-    parameters = list_numbers(scenario, names)
+    parameters = list_parameter_numbers(scenario, names)
     values = np.array([each.value for each in parameters])
-    settings, trace, symbols = scenario.settings, Trace(), ca.SX.sym("parameter", len(values))
+    settings, trace, symbols = scenario.settings, SymbolTrace(), ca.SX.sym("parameter", len(values))
     pairs = zip(values, ca.vertsplit(symbols), strict=False)
-    numbers = (Symbol(value, symbol, trace) for value, symbol in pairs)
-    traced = {name: _like(settings.parameters[name], numbers) for name in names}
+    numbers = (SymbolicNumber(value, symbol, trace) for value, symbol in pairs)
+    traced = {name: _refill_numbers(settings.parameters[name], numbers) for name in names}
     tables = {name: traced.pop(name) for name in names if isinstance(traced[name], TimeTable)}
-    scenario = told_apart(scenario, list(tables))
-    model = build_with(scenario, traced)
+    scenario = _make_tables_distinct(scenario, list(tables))
+    model = build_scenario_model(scenario, traced)
     conditions = [1]
     if not trace.lost:
         given = scenario.settings.parameters
         system = compile_model(model, settings.controls, given, unedited=True, symbols=(symbols, values))
         conditions += trace.conditions
-    holding = Bound(ca.Function("conditions", [symbols], [ca.densify(column(conditions))]))
+    holding = BufferedFunction(ca.Function("conditions", [symbols], [ca.densify(stack_column(conditions))]))
     if trace.lost:
         return None, holding
     for name, table in tables.items():
-        if (row := signal_of(system, given[name].in_unit(system.time_unit))) is not None:
-            system = system.substituted([system.w[row]], [_in_time(table.in_unit(system.time_unit), system)])
+        if (row := find_signal_row(system, given[name].with_time_unit(system.time_unit))) is not None:
+            system = system.with_substitutions(
+                [system.w[row]], [_express_interpolation(table.with_time_unit(system.time_unit), system)]
+            )
     system = replace(system, declaration=None, theta=ca.vertcat(system.theta, symbols), parameters=parameters)
     return make_plan(system, settings.controls, settings.start_date), holding
 
 
-def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
+def _make_tables_distinct(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
     """The scenario with the values of these tables over time changed very slightly, each differently.
 
     Tables that are multiples of each other would otherwise be compiled into one shared signal.
@@ -171,12 +183,12 @@ def told_apart(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario
     return replace(scenario, settings=settings)
 
 
-def signal_of(system: System, table: TimeTable) -> int | None:
+def find_signal_row(system: System, table: TimeTable) -> int | None:
     """The row of a table over time among the system's known functions of time, or None if it is unused."""
     return next((row for row, signal in enumerate(system.signals) if signal == table), None)
 
 
-def _in_time(table: TimeTable, system: System) -> SX:
+def _express_interpolation(table: TimeTable, system: System) -> SX:
     """The straight lines through a table of symbolic values, as an expression in the model's time.
 
     The table's own signal stays in the system, to mark the times at which it bends.
@@ -189,28 +201,32 @@ def _in_time(table: TimeTable, system: System) -> SX:
     )
 
 
-def _shape(value: Any) -> Any:
+def _describe_shape(value: Any) -> Any:
     """What must stay the same in a parameter for one compiled model to serve: its shape, or its times.
 
     Gives None if no symbol can stand for the value.
     """
     if isinstance(value, TimeTable):
         return None if value.steps else ("lines", value.times, value.time_unit)
-    return np.shape(value) if _is_real(value) else None
+    return np.shape(value) if _is_all_floats(value) else None
 
 
-def _is_real(value: Any) -> bool:
-    return all(map(_is_real, value)) if isinstance(value, tuple) else type(value) is float
+def _is_all_floats(value: Any) -> bool:
+    return all(map(_is_all_floats, value)) if isinstance(value, tuple) else type(value) is float
 
 
-def _like(template: Any, numbers: Any) -> Any:
+def _refill_numbers(template: Any, numbers: Any) -> Any:
     """A number, tuple or table shaped like `template`, with its entries taken in turn from `numbers`."""
     if isinstance(template, TimeTable):
-        return replace(template, values=_like(template.values, numbers))
-    return tuple(_like(each, numbers) for each in template) if isinstance(template, tuple) else next(numbers)
+        return replace(template, values=_refill_numbers(template.values, numbers))
+    return (
+        tuple(_refill_numbers(each, numbers) for each in template)
+        if isinstance(template, tuple)
+        else next(numbers)
+    )
 
 
-def _same(one: Plan, other: Plan) -> bool:
+def _are_plans_equivalent(one: Plan, other: Plan) -> bool:
     """Whether two plans have the same structure and bounds, and their equations agree at random points."""
 
     def describe_structure(system: System) -> Any:
@@ -235,11 +251,15 @@ def _same(one: Plan, other: Plan) -> bool:
         values = [each.value for each in (*system.costs, *system.measures)]
         values += [each.value for each in system.series]
         function = system.make_exact_function(
-            column([system.initial, system.dynamics, system.lower, system.upper, *system.sides, *values])
+            stack_column(
+                [system.initial, system.dynamics, system.lower, system.upper, *system.sides, *values]
+            )
         )
         point = [generator.random((each.numel(), 101)) for each in system.symbols[:3]]
         point[0] *= 10.0 ** generator.uniform(-8, 8, 101)
-        outputs = over_columns(function, *point, system.signal_values(times, times), system.theta_values)
+        outputs = evaluate_columns(
+            function, *point, system.evaluate_signals(times, times), system.theta_values
+        )
         return [*outputs, plan.edges, plan.lower, plan.upper, plan.idle]
 
     return describe_structure(one.system) == describe_structure(other.system) and all(

@@ -13,14 +13,14 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import SX, Array, Limit, Mask, System
-from epicontrol.errors import InputError, Kind, mark
+from epicontrol.errors import InputError, MessageKind, mark_message
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds, from_file
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds, read_policy_file
 from epicontrol.tables.series.timetable import TimeTable
-from epicontrol.tables.source import DataFile, tell
+from epicontrol.tables.source import DataFile, add_message_once
 
-UNLISTED, IDLE = np.nan, inf
+_UNLISTED, _IDLE = np.nan, inf
 """Markers among a control's past values: the file has no row for that time, or its row has no value."""
 
 
@@ -28,23 +28,23 @@ def read_past(system: System, name: str, file: DataFile, start_date: date | None
     """Read the file of one control's past values as a policy, with NaN wherever the file has no row."""
     if system.free_horizon is not None:
         raise InputError(f"controls.{name}.past cannot be combined with a free final time.")
-    blank = np.full((len(system.channels), 1), UNLISTED)
+    blank = np.full((len(system.channels), 1), _UNLISTED)
     statics = np.array([static.guess for static in system.statics])
-    base = Policy(mesh.merged(system), blank, statics)
-    past = from_file(system, file, base, start_date, "past", name, interval)
-    if end_of_past(system, [past]) >= system.until:
+    base = Policy(mesh.merge_times(system), blank, statics)
+    past = read_policy_file(system, file, base, start_date, "past", name, interval)
+    if find_end_of_past(system, [past]) >= system.until:
         text = f"{file.name}: as a past, it reaches the horizon, so nothing is left to choose."
-        tell(file.warnings, mark(Kind.HORIZON, text))
+        add_message_once(file.warnings, mark_message(MessageKind.HORIZON, text))
     return past
 
 
-def end_of_past(system: System, pasts: Iterable[Policy]) -> float:
+def find_end_of_past(system: System, pasts: Iterable[Policy]) -> float:
     """The latest time that any control's past covers, or the model's start if there is none."""
     ends = [end for past in pasts for end in past.edges[1:][~np.isnan(past.values).all(axis=0)]]
     return float(max(ends, default=system.start))
 
 
-def first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, float] | None:
+def find_first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, float] | None:
     """The start and end of the first stretch before today that a control's past leaves out, if any."""
     unlisted = np.isnan(past.values[channels]).any(axis=0) & (past.edges[:-1] < today)
     if not unlisted.any():
@@ -53,7 +53,7 @@ def first_gap(past: Policy, today: float, channels: list[int]) -> tuple[float, f
     return float(past.edges[first]), min(float(past.edges[first + 1]), today)
 
 
-def past_values(
+def find_past_values(
     system: System, past: Policy | None, channels: list[int], edges: Array, unlisted: Array
 ) -> Array:
     """The past value on each interval of a control whose groups, `channels`, share one value.
@@ -63,10 +63,10 @@ def past_values(
     """
     if past is None:
         return unlisted
-    key, inside = f"controls.{system.channels[channels[0]].name}.past", mesh.middles(edges)
-    lower, upper, idle = (each[channels] for each in bounds(system, edges))
-    values = past.values[channels][:, mesh.containing(past.edges, inside)]
-    values = np.where(values == IDLE, idle, values)
+    key, inside = f"controls.{system.channels[channels[0]].name}.past", mesh.find_midpoints(edges)
+    lower, upper, idle = (each[channels] for each in evaluate_control_bounds(system, edges))
+    values = past.values[channels][:, mesh.find_intervals(past.edges, inside)]
+    values = np.where(values == _IDLE, idle, values)
     outside = np.argwhere((values < lower - 1e-9) | (values > upper + 1e-9))
     if len(outside):
         row, column = outside[0]
@@ -80,23 +80,25 @@ def past_values(
     return values[0]
 
 
-def held_since(values: Array, edges: Array, today: float) -> tuple[float, float]:
+def find_last_change(values: Array, edges: Array, today: float) -> tuple[float, float]:
     """The value that a control has as the past ends, and the time at which it took that value."""
-    done = values[mesh.middles(edges) < today]
+    done = values[mesh.find_midpoints(edges) < today]
     changes = np.flatnonzero(np.diff(done, prepend=np.nan) != 0)
     return float(done[-1]), float(edges[changes[-1]])
 
 
-def still_to_last(values: Array, edges: Array, may_change: Mask, today: float, min_duration: float) -> Mask:
+def find_committed_intervals(
+    values: Array, edges: Array, may_change: Mask, today: float, min_duration: float
+) -> Mask:
     """Mark the intervals after today in which a control must keep its level, to complete `min_duration`.
 
     It is released at the first interval after that at which it `may_change`.
     """
-    until = held_since(values, edges, today)[1] + min_duration * (1 - 1e-9)
+    until = find_last_change(values, edges, today)[1] + min_duration * (1 - 1e-9)
     if until <= today:
         return np.zeros(len(may_change), dtype=bool)
     released = np.logical_or.accumulate(may_change & (edges[:-1] >= until))
-    return (mesh.middles(edges) > today) & ~released
+    return (mesh.find_midpoints(edges) > today) & ~released
 
 
 def with_switch_at(system: System, time: float) -> tuple[System, SX]:
@@ -130,9 +132,11 @@ def with_past(plan: Plan, policy: Policy) -> Policy:
     """The policy with its values before today replaced by what was really done."""
     if not plan.has_past:
         return policy
-    edges = mesh.merged(plan.system, plan.edges, policy.edges)
-    done, planned = plan.make_policy(plan.lower).on(edges), policy.on(edges)
-    return replace(planned, values=np.where(mesh.middles(edges) < plan.today, done.values, planned.values))
+    edges = mesh.merge_times(plan.system, plan.edges, policy.edges)
+    done, planned = plan.make_policy(plan.lower).with_edges(edges), policy.with_edges(edges)
+    return replace(
+        planned, values=np.where(mesh.find_midpoints(edges) < plan.today, done.values, planned.values)
+    )
 
 
 def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
@@ -145,7 +149,7 @@ def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
     if system.limits:
         notes.append("Limits bind from the end of the past. An earlier excess is reported, not forbidden.")
     for lever, values in zip(plan.levers, plan.lower, strict=True):
-        budget, used = lever.settings.budget, used_by(values, plan.edges, plan.today)
+        budget, used = lever.settings.budget, integrate_past_use(values, plan.edges, plan.today)
         if isinstance(budget, float) and np.isfinite(budget) and used:
             whose = "" if lever.group == "all" else f" for {lever.group}"
             said = f"The past has used {used:.4g} of controls.{lever.name}.budget{whose}, which is {budget:g}"
@@ -156,7 +160,7 @@ def describe_past(plan: Plan) -> tuple[list[str], list[str]]:
     return notes, warnings
 
 
-def used_by(values: Array, edges: Array, today: float) -> float:
+def integrate_past_use(values: Array, edges: Array, today: float) -> float:
     """The integral of a control's values up to today, which is how much of its budget the past has used."""
-    done = mesh.middles(edges) < today
+    done = mesh.find_midpoints(edges) < today
     return float(values[done] @ np.diff(edges)[done])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from epicontrol.declare.system import Array, System
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,14 @@ class Plan:
     def has_choices(self) -> bool:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
-    def limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
+    def find_limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
         """Mark the intervals at whose start `max_change` limits this row's control.
 
         They are those at which it is free to change, other than the first.
         """
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
 
-    def blocks(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    def number_decisions(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
         """Number the separate values to choose in these rows, and give each interval's; -1 where fixed."""
         opens = self.changes[rows] & self.free[rows]
         return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
@@ -100,20 +100,23 @@ class Plan:
 
     def make_resting_policy(self) -> Policy:
         """The policy of no intervention, apart from the past and any controls that are fixed."""
-        values, pinned = bounds(self.system, self.edges)[2], self.make_policy(self.lower).values
+        values, pinned = (
+            evaluate_control_bounds(self.system, self.edges)[2],
+            self.make_policy(self.lower).values,
+        )
         for lever in self.levers:
             if lever.settings.fixed is not None or self.system.channels[lever.channels[0]].fixed is not None:
                 values[list(lever.channels)] = pinned[list(lever.channels)]
-        over = mesh.middles(self.edges) < self.today
+        over = mesh.find_midpoints(self.edges) < self.today
         return Policy(self.edges, np.where(over, pinned, values), self.statics)
 
-    def values_of(self, policy: Policy) -> Array:
+    def project_policy(self, policy: Policy) -> Array:
         """A policy's values on the plan's rows and intervals, moved to the nearest that the plan allows."""
-        values = policy.on(self.edges).values
+        values = policy.with_edges(self.edges).values
         rows = np.array([values[list(lever.channels)].mean(axis=0) for lever in self.levers])
-        return self.admissible(rows.reshape(self.lower.shape))
+        return self.make_admissible(rows.reshape(self.lower.shape))
 
-    def admissible(self, values: Array) -> Array:
+    def make_admissible(self, values: Array) -> Array:
         """Average the values over each stretch in which a control may not change, and cut to its bounds."""
         held = np.array(values, dtype=float)
         for row in np.flatnonzero(~self.changes.all(axis=1)):
@@ -124,19 +127,19 @@ class Plan:
             held[row] = first + shifts[block]
         return np.clip(held, self.lower, self.upper)
 
-    def refined(self, edges: Array) -> "Plan":
+    def with_finer_mesh(self, edges: Array) -> "Plan":
         """The same choices on a finer time grid, which must include this plan's edges."""
-        column = mesh.containing(self.edges, mesh.middles(edges))
-        return self._on(edges, column, self.changes[:, column] & (np.diff(column, prepend=-1) > 0))
+        column = mesh.find_intervals(self.edges, mesh.find_midpoints(edges))
+        return self._with_mesh(edges, column, self.changes[:, column] & (np.diff(column, prepend=-1) > 0))
 
-    def coarsened(self, factor: int) -> "Plan":
+    def with_coarser_mesh(self, factor: int) -> "Plan":
         """A rougher plan that keeps every `factor`-th edge of the time grid, for finding a start quickly."""
         kept = np.arange(0, len(self.edges) - 1, factor)
         edges = np.append(self.edges[kept], self.edges[-1])
-        column = mesh.containing(self.edges, mesh.middles(edges))
-        return self._on(edges, column, np.logical_or.reduceat(self.changes, kept, axis=1))
+        column = mesh.find_intervals(self.edges, mesh.find_midpoints(edges))
+        return self._with_mesh(edges, column, np.logical_or.reduceat(self.changes, kept, axis=1))
 
-    def _on(self, edges: Array, old_columns: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
+    def _with_mesh(self, edges: Array, old_columns: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
         """The plan on another time grid, whose intervals copy their bounds and guesses from `old_columns`."""
         arrays = {name: getattr(self, name)[:, old_columns] for name in ("lower", "upper", "idle", "guess")}
         return replace(self, edges=edges, changes=changes, **arrays)

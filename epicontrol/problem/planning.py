@@ -13,25 +13,32 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epicontrol.declare.combine import member_key
-from epicontrol.declare.system import Array, Limit, Price, Quantity, State, System, column
-from epicontrol.errors import InputError, UnknownControlError, suggestion
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.declare.combine import strip_member_tag
+from epicontrol.declare.system import Array, Limit, PricedLimit, Quantity, State, System, stack_column
+from epicontrol.errors import InputError, UnknownControlError, suggest_word
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.past import (
-    end_of_past,
-    first_gap,
-    held_since,
-    past_values,
+    find_committed_intervals,
+    find_end_of_past,
+    find_first_gap,
+    find_last_change,
+    find_past_values,
+    integrate_past_use,
     read_past,
-    still_to_last,
-    used_by,
     with_limits_from,
     with_switch_at,
 )
 from epicontrol.problem.plan import Lever, Plan
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, before_start, bounds, channels_of, from_file, idle_policy
+from epicontrol.simulation.policy import (
+    Policy,
+    evaluate_control_bounds,
+    find_group_channels,
+    find_unavailable_controls,
+    make_idle_policy,
+    read_policy_file,
+)
 from epicontrol.tables.source import DataFile
 
 _SCHEDULES: Final = ("fixed", "guess")
@@ -43,18 +50,18 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     names = list(dict.fromkeys(channel.name for channel in system.channels))
     if unknown := [name for name in controls if name not in names]:
         error = UnknownControlError(
-            *(f"controls.{name} is unknown. {suggestion(name, names)}" for name in unknown)
+            *(f"controls.{name} is unknown. {suggest_word(name, names)}" for name in unknown)
         )
         error.names = unknown
         raise error
     levers = [
-        lever for name in names for lever in _levers(system, name, controls.get(name, ControlSettings()))
+        lever for name in names for lever in _make_levers(system, name, controls.get(name, ControlSettings()))
     ]
-    grids = [_grid(system, lever.interval) for lever in levers]
-    idle = idle_policy(system)
+    grids = [_make_control_grid(system, lever.interval) for lever in levers]
+    idle = make_idle_policy(system)
     intervals = {lever.name: lever.interval for lever in levers}
     schedules: dict[tuple[str, str], Policy] = {
-        (name, key): from_file(system, file, idle, start_date, key, name, intervals[name])
+        (name, key): read_policy_file(system, file, idle, start_date, key, name, intervals[name])
         for name, settings in controls.items()
         for key in _SCHEDULES
         if isinstance(file := getattr(settings, key), DataFile)
@@ -70,24 +77,25 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         starts = [channel.start for channel in system.channels if channel.start is not None]
         switches = [policy.jump_times for (_, key), policy in schedules.items() if key == "fixed"]
         switches += [past.edges for past in pasts.values()]
-        edges = mesh.merged(system, *grids, system.breakpoints, starts, *switches)
+        edges = mesh.merge_times(system, *grids, system.breakpoints, starts, *switches)
 
-    model_bounds = bounds(system, edges)
-    closed = _closed(system, edges)
-    rows = [_rows(system, lever, edges, model_bounds, closed, schedules) for lever in levers]
+    model_bounds = evaluate_control_bounds(system, edges)
+    closed = _find_forced_idle(system, edges)
+    rows = [_make_lever_rows(system, lever, edges, model_bounds, closed, schedules) for lever in levers]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
     changes = np.array(
-        [np.diff(mesh.containing(grid, mesh.middles(edges)), prepend=-1) > 0 for grid in grids], dtype=bool
+        [np.diff(mesh.find_intervals(grid, mesh.find_midpoints(edges)), prepend=-1) > 0 for grid in grids],
+        dtype=bool,
     ).reshape(lower.shape)
-    today = end_of_past(system, pasts.values())
+    today = find_end_of_past(system, pasts.values())
     if today > system.start:
         # Move today onto the grid, as the past of a model with fixed steps ends with the last step that it
         # covers.
-        today = float(edges[np.count_nonzero(mesh.middles(edges) < today)])
+        today = float(edges[np.count_nonzero(mesh.find_midpoints(edges) < today)])
         for row, lever in enumerate(levers):
             unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
-            done = past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
-            lower[row], upper[row] = _bounds_after(
+            done = find_past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
+            lower[row], upper[row] = _apply_past_to_bounds(
                 done, today, lever, edges, changes[row], lower[row], upper[row]
             )
     # A control may also change at either end of an interval in which its value is fixed.
@@ -101,7 +109,9 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     guesses = [policy for (_, key), policy in schedules.items() if key == "guess"]
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
-        _with_budgets(with_limits_from(system, today), levers, [used_by(row, edges, today) for row in lower]),
+        _with_budgets(
+            with_limits_from(system, today), levers, [integrate_past_use(row, edges, today) for row in lower]
+        ),
         tuple(levers),
         edges,
         lower,
@@ -111,11 +121,11 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         guess,
         statics,
         bool(guesses),
-        tuple(dict.fromkeys(_assumed_idle(system, levers, pasts, today))),
+        tuple(dict.fromkeys(_describe_assumed_idle(system, levers, pasts, today))),
     )
 
 
-def _assumed_idle(
+def _describe_assumed_idle(
     system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
 ) -> Iterator[str]:
     """Yield a note for each control that is assumed to have been idle, as its past is missing or has gaps."""
@@ -126,7 +136,7 @@ def _assumed_idle(
             continue
         if lever.settings.past is None:
             yield f"{lever.name} has no past, so it was idle until {system.time_unit} {today:g}."
-        elif gap := first_gap(pasts[lever.name], today, list(lever.channels)):
+        elif gap := find_first_gap(pasts[lever.name], today, list(lever.channels)):
             yield (
                 f"{lever.settings.past.name} leaves out part of the past of {lever.name}, first from "
                 f"{system.time_unit} {gap[0]:g} to {gap[1]:g}. It was idle wherever there is no row."
@@ -138,7 +148,7 @@ def _is_fixed(system: System, lever: Lever) -> bool:
     return lever.settings.fixed is not None or system.channels[lever.channels[0]].fixed is not None
 
 
-def _bounds_after(
+def _apply_past_to_bounds(
     done: Array,
     today: float,
     lever: Lever,
@@ -151,39 +161,45 @@ def _bounds_after(
 
     The past itself is fixed. It may also have used up the budget, or begun a level that must still last.
     """
-    settings, over = lever.settings, mesh.middles(edges) < today
+    settings, over = lever.settings, mesh.find_midpoints(edges) < today
     lower, upper = np.where(over, done, lower), np.where(over, done, upper)
-    if isinstance(settings.budget, float) and used_by(done, edges, today) >= settings.budget:
+    if isinstance(settings.budget, float) and integrate_past_use(done, edges, today) >= settings.budget:
         upper = np.where(lower == 0, lower, upper)
-    level = held_since(done, edges, today)[0]
+    level = find_last_change(done, edges, today)[0]
     if settings.min_duration and level in (settings.levels or ()):
-        held = still_to_last(done, edges, may_change, today, settings.min_duration) & (lower < upper)
+        held = find_committed_intervals(done, edges, may_change, today, settings.min_duration) & (
+            lower < upper
+        )
         lower, upper = np.where(held, level, lower), np.where(held, level, upper)
     return lower, upper
 
 
-def _grid(system: System, interval: float) -> Array:
+def _make_control_grid(system: System, interval: float) -> Array:
     """The times at which a control may change: every `interval` up to the scenario's horizon.
 
     An aftermath has no choices, so its grid is no finer than the default for the whole length of time.
     """
-    until_horizon = mesh.regular(replace(system, horizon=system.until, aftermath=0.0), interval)
-    later = mesh.regular(system, max(interval, mesh.default_interval(replace(system, aftermath=0.0))))
-    return mesh.merged(system, until_horizon, later[later > system.until])
+    until_horizon = mesh.make_regular_grid(replace(system, horizon=system.until, aftermath=0.0), interval)
+    later = mesh.make_regular_grid(
+        system, max(interval, mesh.choose_default_interval(replace(system, aftermath=0.0)))
+    )
+    return mesh.merge_times(system, until_horizon, later[later > system.until])
 
 
-def _levers(system: System, control: str, settings: ControlSettings) -> list[Lever]:
+def _make_levers(system: System, control: str, settings: ControlSettings) -> list[Lever]:
     """Divide a control into one lever for each set of groups that share a value, checking its settings."""
     key = f"controls.{control}"
     channels = {index: channel for index, channel in enumerate(system.channels) if channel.name == control}
-    interval = settings.interval or next(iter(channels.values())).interval or mesh.default_interval(system)
+    interval = (
+        settings.interval or next(iter(channels.values())).interval or mesh.choose_default_interval(system)
+    )
     if system.step and (mesh.is_between_steps(system, interval) or interval < system.step):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
     if settings.groups == "each" or isinstance(settings.fixed, DataFile):
         groups = {channel.group: [index] for index, channel in channels.items()}
     else:
         labels = ("all",) if settings.groups == "all" else settings.groups
-        groups = {label: channels_of(system, control, label, f"{key}.groups") for label in labels}
+        groups = {label: find_group_channels(system, control, label, f"{key}.groups") for label in labels}
     counts = np.bincount(
         [index for group in groups.values() for index in group], minlength=len(system.channels)
     )
@@ -200,30 +216,34 @@ def _levers(system: System, control: str, settings: ControlSettings) -> list[Lev
             )
     levers = [
         Lever(
-            control, label, tuple(group), interval, settings.model_copy(update=_own_entries(settings, place))
+            control,
+            label,
+            tuple(group),
+            interval,
+            settings.model_copy(update=_pick_group_settings(settings, place)),
         )
         for place, (label, group) in enumerate(groups.items())
     ]
     return sorted(levers, key=lambda lever: lever.channels)
 
 
-def _own_entries(settings: ControlSettings, group_index: int) -> dict[str, Any]:
+def _pick_group_settings(settings: ControlSettings, group_index: int) -> dict[str, Any]:
     """One group's entry from each of a control's settings that is a list with an entry for each group."""
     lists = {field: getattr(settings, field) for field in _PER_GROUP_KEYS}
     return {field: setting[group_index] for field, setting in lists.items() if isinstance(setting, tuple)}
 
 
-def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
+def _find_forced_idle(system: System, edges: Array) -> NDArray[np.bool_]:
     """Mark, for each control and group, the intervals in which it must stay idle.
 
     They lie before its start, in the aftermath, or where a hard cap on it is zero.
     """
-    inside = mesh.middles(edges)
-    closed = before_start(system, edges) | (inside > system.until)
+    inside = mesh.find_midpoints(edges)
+    closed = find_unavailable_controls(system, edges) | (inside > system.until)
     for cap in system.caps:
         if cap.hard and ca.depends_on(cap.load, system.u):
-            signals = system.signal_values(edges[:-1], inside)
-            (limit,) = over_columns(
+            signals = system.evaluate_signals(edges[:-1], inside)
+            (limit,) = evaluate_columns(
                 system.make_exact_function(cap.bound), 0, 0, 0, signals, system.theta_values
             )
             if not ca.depends_on(cap.bound, ca.vertcat(system.x, system.u, system.s)):
@@ -231,7 +251,7 @@ def _closed(system: System, edges: Array) -> NDArray[np.bool_]:
     return closed
 
 
-def _rows(
+def _make_lever_rows(
     system: System,
     lever: Lever,
     edges: Array,
@@ -253,7 +273,7 @@ def _rows(
         if value is None:
             return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
         if isinstance(value, DataFile):
-            row = schedules[lever.name, field].on(edges).values[channels].mean(axis=0)
+            row = schedules[lever.name, field].with_edges(edges).values[channels].mean(axis=0)
         else:
             row = np.full(idle.shape, value)
         outside = (row < lowest.min() - 1e-9) | (row > highest.max() + 1e-9)
@@ -304,9 +324,12 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
         system = replace(
             system,
             x=ca.vertcat(system.x, used),
-            theta=column([*theta[: len(system.prices)], allowed, *theta[len(system.prices) :]]),
+            theta=stack_column([*theta[: len(system.prices)], allowed, *theta[len(system.prices) :]]),
             states=(*system.states, State("")),
-            prices=(*system.prices, Price(key, lever.group, budget, f"{lever.name} {system.time_unit}")),
+            prices=(
+                *system.prices,
+                PricedLimit(key, lever.group, budget, f"{lever.name} {system.time_unit}"),
+            ),
             initial=ca.vertcat(system.initial, 0),
             dynamics=ca.vertcat(system.dynamics, used + system.step * rate if system.step else rate),
             limits=(*system.limits, Limit(name, used, bound, system.until)),
@@ -321,7 +344,7 @@ def with_peak_as_cost(plan: Plan, key: str) -> Plan:
     from overload would cut the peak.
     """
     system = plan.system
-    caps = [cap for cap in system.caps if member_key(cap.key) == key]
+    caps = [cap for cap in system.caps if strip_member_tag(cap.key) == key]
     keys = {cap.key for cap in caps}
     lifted, is_counted = system.lift_caps(keys), 1
     if system.has_time_ahead:

@@ -8,16 +8,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.build import build, build_with, explaining
+from epicontrol.declare.build import build, build_scenario_model, explain_scenario_errors
 from epicontrol.declare.compile import compile_model
-from epicontrol.declare.marks import marks_of
-from epicontrol.declare.system import System, column
+from epicontrol.declare.marks import get_marks
+from epicontrol.declare.system import System, stack_column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.memory import rare_collection
+from epicontrol.evaluate.memory import collect_garbage_rarely
 from epicontrol.problem.past import describe_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.planning import make_plan
-from epicontrol.scenario.scenario import LoadedScenario, for_python_model, load_scenario
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario, make_empty_scenario
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.simulation import mesh
 from epicontrol.tables.series.policy import read_time_table
@@ -61,14 +61,14 @@ class Problem:
         """The seconds since the preparation of this problem began."""
         return time.perf_counter() - self.began
 
-    def with_remarks(self, *inputs: object) -> "Problem":
+    def with_file_remarks(self, *inputs: object) -> "Problem":
         """The problem with the notes and warnings from reading those of the inputs that are files."""
         files = [each for each in inputs if isinstance(each, DataFile)]
         notes = [*self.notes, *(note for file in files for note in file.notes)]
         warnings = [*self.warnings, *(warning for file in files for warning in file.warnings)]
         return replace(self, notes=tuple(dict.fromkeys(notes)), warnings=tuple(dict.fromkeys(warnings)))
 
-    def reweighted(self, weights: Mapping[str, float]) -> "Problem":
+    def with_cost_weights(self, weights: Mapping[str, float]) -> "Problem":
         """The problem with new weights for the named parts of its cost."""
 
         def apply_weights(system: System) -> System:
@@ -80,8 +80,10 @@ class Problem:
         return replace(self, system=apply_weights(self.system), plan=plan) if weights else self
 
 
-@rare_collection()
-def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bool = False) -> Problem:
+@collect_garbage_rarely()
+def prepare_problem(
+    source: Any, overrides: Mapping[str, Any] | None = None, solving: bool = False
+) -> Problem:
     """Build and compile the problem from a scenario, its name or path, or a Pyomo `ConcreteModel`.
 
     With `solving`, the size limit is that of the chosen method, and otherwise the larger one of shooting.
@@ -89,7 +91,7 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
     began, given_model = time.perf_counter(), hasattr(source, "component_objects")
     if given_model:
         model = source
-        if marks_of(model).discretised is not None:
+        if get_marks(model).discretised is not None:
             raise InputError(
                 "this model came from discretise(). Solve it with Pyomo's SolverFactory, and replay its "
                 "answer with simulate(scenario, policy=model)."
@@ -99,18 +101,19 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
                 raise InputError(
                     f"{key} cannot be changed in a model that is already built. Pass it to build()."
                 )
-        scenario = load_scenario(marks_of(model).origin or for_python_model(model.name), overrides)
+        scenario = load_scenario(get_marks(model).origin or make_empty_scenario(model.name), overrides)
     else:
         scenario = load_scenario(source, overrides)
-        model = build_with(scenario, {})
-    marks = marks_of(model)
-    with explaining(scenario):
-        system = _compiled(model, scenario, solving, given_model)
-        _require_horizon(scenario, system)
+        model = build_scenario_model(scenario, {})
+    marks = get_marks(model)
+    with explain_scenario_errors(scenario):
+        system = _compile_for_scenario(model, scenario, solving, given_model)
+        _require_matching_horizon(scenario, system)
         controls = {name: _with_unread_files(each) for name, each in scenario.settings.controls.items()}
         plan = make_plan(system, controls, scenario.start_date)
     modified = given_model and (
-        marks.origin is None or _fingerprint(system) != _fingerprint(_compiled(build(scenario), scenario))
+        marks.origin is None
+        or _make_fingerprint(system) != _make_fingerprint(_compile_for_scenario(build(scenario), scenario))
     )
     notes, warnings = describe_past(plan)
     schedules = [getattr(each, key) for each in controls.values() for key in _CONTROL_FILES]
@@ -124,7 +127,9 @@ def prepare(source: Any, overrides: Mapping[str, Any] | None = None, solving: bo
         began,
         time.perf_counter() - began,
     )
-    return problem.with_remarks(*scenario.read_files, *_parameter_files(scenario, system), *schedules)
+    return problem.with_file_remarks(
+        *scenario.read_files, *_reread_parameter_files(scenario, system), *schedules
+    )
 
 
 def _with_unread_files(control: ControlSettings) -> ControlSettings:
@@ -133,22 +138,24 @@ def _with_unread_files(control: ControlSettings) -> ControlSettings:
     A file's warnings depend on the horizon, so they must not stay on a file that scenarios share.
     """
     files = {
-        key: file.unread() for key in _CONTROL_FILES if isinstance(file := getattr(control, key), DataFile)
+        key: file.without_messages()
+        for key in _CONTROL_FILES
+        if isinstance(file := getattr(control, key), DataFile)
     }
     return control.model_copy(update=files)
 
 
-def _parameter_files(scenario: LoadedScenario, system: System) -> list[DataFile]:
+def _reread_parameter_files(scenario: LoadedScenario, system: System) -> list[DataFile]:
     """Read the files of time-varying parameters again, for the warnings that need the model's time span."""
     given = scenario.document.get("parameters", {}).values()
-    files = [each.unread() for each in given if isinstance(each, DataFile)]
+    files = [each.without_messages() for each in given if isinstance(each, DataFile)]
     last = system.horizon if system.free_horizon is None else np.inf
     for file in files:
         read_time_table(file, ModelTime(system.time_unit, scenario.start_date), (system.start, last))
     return files
 
 
-def _require_horizon(scenario: LoadedScenario, system: System) -> None:
+def _require_matching_horizon(scenario: LoadedScenario, system: System) -> None:
     """Raise `InputError` unless the model's time ends at the scenario's horizon plus any aftermath."""
     horizon, aftermath = scenario.horizon, scenario.settings.aftermath
     if aftermath and system.free_horizon is not None:
@@ -165,7 +172,7 @@ def _require_horizon(scenario: LoadedScenario, system: System) -> None:
         raise InputError(f"aftermath must be a multiple of the model's time step, {system.step:g}.")
 
 
-def _compiled(
+def _compile_for_scenario(
     model: Any, scenario: LoadedScenario, solving: bool = False, is_given_model: bool = False
 ) -> System:
     """Compile a Pyomo model with the scenario's settings. `is_given_model` means that the caller made it."""
@@ -175,11 +182,11 @@ def _compiled(
     return compile_model(model, settings.controls, settings.parameters, method, unedited=bundled)
 
 
-def _fingerprint(system: System) -> tuple[Any, ...]:
+def _make_fingerprint(system: System) -> tuple[Any, ...]:
     """A comparable summary of all that decides a solve's answer, to tell whether a model has been edited."""
     quantities = (*system.costs, *system.measures)
     expressions = [system.initial, system.dynamics, system.lower, system.upper, system.corners]
-    expressions += [column([limit.load, limit.bound]) for limit in system.limits]
+    expressions += [stack_column([limit.load, limit.bound]) for limit in system.limits]
     expressions += [quantity.value for quantity in quantities]
     function = ca.Function("all", [*system.symbols, system.k], expressions)
     times = system.start + (system.horizon - system.start) * _SAMPLES
@@ -197,5 +204,5 @@ def _fingerprint(system: System) -> tuple[Any, ...]:
         ),
         [(each.at, each.equality) for each in system.limits],
         [(each.name, each.weight, each.peak) for each in quantities],
-        system.signal_values(times, times).tolist(),
+        system.evaluate_signals(times, times).tolist(),
     )

@@ -6,31 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.audit.audit import audit
+from epicontrol.audit.audit import audit_trajectory
 from epicontrol.declare.compile import compile_model
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import require_sound
-from epicontrol.simulation.policy import Policy, idle_policy, real_time, stretch
+from epicontrol.simulation.checks import require_sound_run
+from epicontrol.simulation.policy import Policy, convert_to_real_time, find_time_stretch, make_idle_policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.tables.cells.time_units import days_in
+from epicontrol.tables.cells.time_units import estimate_days_in
 from epicontrol.tables.series.timetable import TimeTable
 
 
-def length(system: System) -> float:
+def _choose_continuation_length(system: System) -> float:
     """How long to simulate past the model's end.
 
     It is one more horizon, and at least a year where the unit of time is known.
     """
-    year = 365 / days_in(system.time_unit, np.inf)
+    year = 365 / estimate_days_in(system.time_unit, np.inf)
     span = max(system.until - system.start, year)
     return float(np.ceil(span / system.step - 1e-9) * system.step if system.step else span)
 
 
-class Sequel:
+class Continuation:
     """Simulates what follows the end of the model's time, with the controls idle.
 
     Call it with the epidemic so far, to get the next stretch. It raises `SolveError` if the model cannot be
@@ -42,16 +42,24 @@ class Sequel:
         self._later: dict[tuple[float, float], Simulator] = {}
 
     def __call__(self, course: EpidemicSeries) -> EpidemicSeries:
-        run = self._restarted(course.run) if self._system.open_ended else self._replayed(course.run)
-        require_sound(run)
+        run = (
+            self._continue_from_last_state(course.run)
+            if self._system.open_ended
+            else self._replay_with_longer_model(course.run)
+        )
+        require_sound_run(run)
         later = EpidemicSeries(run).slice_between(self._system.horizon, run.system.horizon)
-        later.times = real_time(self._system, course.run.policy.statics, later.run.times)
+        later.times = convert_to_real_time(self._system, course.run.policy.statics, later.run.times)
         return later
 
-    def _restarted(self, run: Trajectory) -> Trajectory:
+    def _continue_from_last_state(self, run: Trajectory) -> Trajectory:
         """Simulate onwards from the run's last state, for a model whose equations hold after its horizon."""
         system, statics = self._system, run.policy.statics
-        ends = system.horizon, system.horizon + length(system) / min(stretch(system, statics), 1.0)
+        ends = (
+            system.horizon,
+            system.horizon
+            + _choose_continuation_length(system) / min(find_time_stretch(system, statics), 1.0),
+        )
         if ends not in self._later:
             signals = (TimeTable(ends, ends, steps=False), *system.signals[1:])
             times: Any = {"start": ends[0], "horizon": ends[1], "aftermath": 0.0, "free_horizon": None}
@@ -59,29 +67,29 @@ class Sequel:
         simulator = self._later[ends]
         # Keep only the model's own states, as the run also has a state for each of the scenario's budgets.
         first = run.x[: len(system.states), -1]
-        return simulator(replace(idle_policy(simulator.system), statics=statics), first)
+        return simulator(replace(make_idle_policy(simulator.system), statics=statics), first)
 
-    def _replayed(self, run: Trajectory) -> Trajectory:
+    def _replay_with_longer_model(self, run: Trajectory) -> Trajectory:
         """Simulate again from the start, on the model as compiled for a longer time.
 
         This is for a model whose rules must be read, and checked, again for the later times.
         """
-        simulator, horizon = self._longer, self._system.horizon
+        simulator, horizon = self._longer_simulator, self._system.horizon
         if isinstance(simulator, str):
             raise SolveError(simulator)
-        idle = idle_policy(simulator.system)
-        edges = mesh.merged(simulator.system, run.policy.edges, idle.edges)
-        before = mesh.middles(edges) < horizon
-        values = np.where(before, run.policy.on(edges).values, idle.on(edges).values)
+        idle = make_idle_policy(simulator.system)
+        edges = mesh.merge_times(simulator.system, run.policy.edges, idle.edges)
+        before = mesh.find_midpoints(edges) < horizon
+        values = np.where(before, run.policy.with_edges(edges).values, idle.with_edges(edges).values)
         try:
             longer = simulator(Policy(edges, values, run.policy.statics))
         except InputError as error:
             raise SolveError(str(error)) from None
-        audit(longer, since=horizon)
+        audit_trajectory(longer, since=horizon)
         return longer
 
     @cached_property
-    def _longer(self) -> Simulator | str:
+    def _longer_simulator(self) -> Simulator | str:
         """A simulator of the model over the longer time, or the reason why there can be none."""
         system, settings = self._system, self._settings
         if system.free_horizon is not None or system.declaration is None:
@@ -93,7 +101,7 @@ class Sequel:
                     settings.controls,
                     settings.parameters,
                     unedited=True,
-                    further=length(system),
+                    further=_choose_continuation_length(system),
                 )
             )
         except InputError as error:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.declare.system import Array
-from epicontrol.errors import Kind, SolveError, mark
+from epicontrol.errors import MessageKind, SolveError, mark_message
 from epicontrol.result.frames import SummaryRow
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
@@ -23,7 +23,7 @@ Caps = list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
-class Curves:
+class AftermathCurves:
     """An epidemic's main curves over time, summed over groups, in people where the population is known.
 
     Deaths and infections are cumulative.
@@ -35,20 +35,20 @@ class Curves:
     reported: Array
     """The times that get a row in the output table."""
 
-    def followed_by(self, later: "Curves") -> "Curves":
+    def with_later_curves(self, later: "AftermathCurves") -> "AftermathCurves":
         """Append the curves of a later period. Cumulative deaths and infections carry on from their ends."""
         values = {
             name: np.append(own, later.values[name] + own[-1] * (name in _TOTALS))
             for name, own in self.values.items()
         }
         times = np.append(self.times, later.times)
-        return Curves(times, values, self.units, np.union1d(self.reported, later.reported))
+        return AftermathCurves(times, values, self.units, np.union1d(self.reported, later.reported))
 
     def find_time_index(self, time: float) -> int:
         """Find the index of the last time that is not after `time`, allowing for rounding."""
         return int(np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times)) - 1)
 
-    def amount(self, name: str, value: float) -> str:
+    def format_amount(self, name: str, value: float) -> str:
         """Format a value of the named curve for a message, as a count or a percentage of the population."""
         if self.units[name] == "share":
             return f"{100 * value:.3g}% of the population"
@@ -62,40 +62,46 @@ class Aftermath:
     rows: list[SummaryRow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    curves: Curves | None = None
+    curves: AftermathCurves | None = None
 
 
-def after(course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicSeries]) -> Aftermath:
+def assess_aftermath(
+    course: EpidemicSeries, carry_on: Callable[[EpidemicSeries], EpidemicSeries]
+) -> Aftermath:
     """Simulate the epidemic onward with no measures, and report what happens after the horizon.
 
     If the scenario's objective already counts a period after the horizon (its `aftermath`), the simulation
     goes on from the end of that period.
     """
-    system, curves = course.system, _curves(course)
-    counted, horizon = course.times[-1], course.times[course.run.columns_at([system.until])[0]]
+    system, curves = course.system, _read_total_curves(course)
+    counted, horizon = course.times[-1], course.times[course.run.find_columns([system.until])[0]]
     caps = [(cap.series, cap.name) for cap in course.burdens]
     warnings: list[str] = []
     notes: list[str] = []
     end_name = "aftermath" if system.aftermath else "horizon"
-    rows = _rows(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
+    rows = _summarise_period(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
     try:
-        curves = curves.followed_by(_curves(carry_on(course)))
+        curves = curves.with_later_curves(_read_total_curves(carry_on(course)))
     except SolveError as error:
         text = f"What follows the {end_name} is not known, as the model cannot be carried on: {error}"
         infected = curves.values["infected"]
         if infected[-1] > infected[curves.find_time_index(curves.reported[-2])] * (1 + 1e-9):
             warnings.append(
-                mark(Kind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}")
+                mark_message(
+                    MessageKind.AFTERMATH_UNKNOWN, f"The number of infected people is still rising. {text}"
+                )
             )
         else:
-            notes.append(mark(Kind.AFTERMATH_UNKNOWN, text))
+            notes.append(mark_message(MessageKind.AFTERMATH_UNKNOWN, text))
     else:
-        rows += _rows(curves, caps, counted, end_name, system.time_unit)
-        warnings += _warnings(curves, caps, counted, end_name, system.time_unit)
+        rows += _summarise_period(curves, caps, counted, end_name, system.time_unit)
+        warnings += _warn_of_uncounted_harm(curves, caps, counted, end_name, system.time_unit)
     return Aftermath(rows, warnings, notes, curves if rows else None)
 
 
-def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: str) -> list[SummaryRow]:
+def _summarise_period(
+    curves: AftermathCurves, caps: Caps, start: float, start_name: str, time_unit: str
+) -> list[SummaryRow]:
     """Make summary rows of the deaths, infections and peaks from `start` to the end of the curves.
 
     `start_name` goes into the rows' names, as in `deaths_after_horizon`.
@@ -113,13 +119,13 @@ def _rows(curves: Curves, caps: Caps, start: float, start_name: str, time_unit: 
     ]
 
 
-def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
+def tabulate_aftermath(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFrame]:
     """Tabulate the curves from the start until after the horizon, beside those with no intervention."""
     if with_policy.curves is None:
         return {}
     times, parts = with_policy.curves.reported, []
 
-    def read_at_times(curves: Curves | None, name: str) -> Array:
+    def read_at_times(curves: AftermathCurves | None, name: str) -> Array:
         if curves is None:
             return np.full(len(times), np.nan)
         places = np.searchsorted(curves.times, times + 1e-9 * np.ptp(times)) - 1
@@ -135,24 +141,24 @@ def tables(with_policy: Aftermath, baseline: Aftermath) -> dict[str, pd.DataFram
     return {TABLE: pd.concat(parts, ignore_index=True)}
 
 
-def _curves(course: EpidemicSeries) -> Curves:
+def _read_total_curves(course: EpidemicSeries) -> AftermathCurves:
     """Read a simulation's loads, capacities, infected, and cumulative deaths and infections."""
     series = course.count_loads()
     if "infected" not in series and (infected := course.count_people("infected")):
         series["infected"] = infected
     if dead := course.count_people("dead"):
         series["deaths"] = dead
-    if infections := _infections(course):
+    if infections := _accumulate_infections(course):
         factor, unit = scale_to_people(infections[1], course.system.persons)
         series["infections"] = Curve(infections[0] * factor, unit)
     values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in series.items()}
     units = {name: unit for name, (_, unit) in series.items()}
     times = course.run.simulator.report_times
-    reported = course.times[course.run.columns_at(times[times >= course.run.times[0]])]
-    return Curves(course.times, values, units, np.round(reported, 10))
+    reported = course.times[course.run.find_columns(times[times >= course.run.times[0]])]
+    return AftermathCurves(course.times, values, units, np.round(reported, 10))
 
 
-def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
+def _accumulate_infections(course: EpidemicSeries) -> tuple[Array, str] | None:
     """Find the cumulative infections over time and their unit, or None if the model does not reveal them.
 
     They come from a measure named `infections`, else from the flows into infected states, else from a series
@@ -181,7 +187,9 @@ def _infections(course: EpidemicSeries) -> tuple[Array, str] | None:
     return np.append(0, np.cumsum(means * np.diff(course.times))), unit
 
 
-def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: str) -> list[str]:
+def _warn_of_uncounted_harm(
+    curves: AftermathCurves, caps: Caps, end: float, end_name: str, time_unit: str
+) -> list[str]:
     """Warn if many deaths or infections, or an overload, come after `end`, where the objective stops."""
     first, values, findings = curves.find_time_index(end), curves.values, []
     infected = values["infected"]
@@ -193,7 +201,7 @@ def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: 
         total = np.append(0, np.cumsum(infected[:-1] * np.diff(curves.times)))
     least_rise = 1.0 if curves.units[name] == "people" else 1e-7
     if total[-1] - total[first] > max(_MATERIAL * total[first], least_rise):
-        format_amount = curves.amount
+        format_amount = curves.format_amount
         findings.append(
             f"{name} rise from {format_amount(name, total[first])} to {format_amount(name, total[-1])}"
             if name in _TOTALS
@@ -215,4 +223,4 @@ def _warnings(curves: Curves, caps: Caps, end: float, end_name: str, time_unit: 
         f"{curves.times[-1] - end:.4g} {time_unit}s after {time_unit} {end:.4g}, {', and '.join(findings)}. "
         f"The objective counts none of this. {advice}"
     )
-    return [mark(Kind.AFTERMATH_UNCOUNTED, text)]
+    return [mark_message(MessageKind.AFTERMATH_UNCOUNTED, text)]

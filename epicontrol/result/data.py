@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from epicontrol.errors import Kind, Message, mark
-from epicontrol.scenario.bundle import from_files
+from epicontrol.errors import Message, MessageKind, mark_message
+from epicontrol.scenario.bundle import unpack_scenario
 from epicontrol.scenario.scenario import LoadedScenario
 
 FORMAT_VERSION = 1
 KINDS = "message_kinds"
-"""The key in run.json of the mapping from a note's or warning's text to its `Kind`."""
+"""The key in run.json of the mapping from a note's or warning's text to its `MessageKind`."""
 _MESSAGES = ("notes", "warnings")
 
 COLUMNS = {
@@ -87,7 +87,7 @@ class ResultData:
     @cached_property
     def _loaded(self) -> LoadedScenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
-        return self._scenario or from_files(self._inputs, self.run["scenario"])
+        return self._scenario or unpack_scenario(self._inputs, self.run["scenario"])
 
     def __getitem__(self, quantity: str) -> float:
         """Look up a quantity, such as "deaths", in the summary table."""
@@ -131,13 +131,15 @@ def extend_result(
     return replace(result, summary=rows, run=run, tables={**result.tables, **filled})
 
 
-def list_messages(result: ResultData, kind: Kind) -> list[Message]:
+def list_messages(result: ResultData, kind: MessageKind) -> list[Message]:
     """List the result's notes and warnings that are of this kind."""
     kinds = result.run.get(KINDS, {})
-    return [mark(kind, text) for key in _MESSAGES for text in result.run[key] if kinds.get(text) == kind]
+    return [
+        mark_message(kind, text) for key in _MESSAGES for text in result.run[key] if kinds.get(text) == kind
+    ]
 
 
-def without_messages(result: AnyResult, kind: Kind) -> AnyResult:
+def without_messages(result: AnyResult, kind: MessageKind) -> AnyResult:
     """Return a copy of the result without its notes and warnings of this kind."""
     dropped = list_messages(result, kind)
     kept = {key: [text for text in result.run[key] if text not in dropped] for key in _MESSAGES}

@@ -33,45 +33,45 @@ def check_writable(folder: Path, kind: str = "analysis", names: Iterable[str] = 
 
     `kind` says what the folder holds, such as "result" or "comparison". One kind never replaces another.
     """
-    with _explained(folder):
-        home = _nearest_existing(folder)
+    with _explain_write_errors(folder):
+        home = _find_nearest_existing_path(folder)
         if not home.is_dir():
             raise InputError(f"{home}: is a file, so {folder} cannot be a folder. Choose another folder.")
-        with _scratch_in(home):
-            _replaceable(folder, kind, names)
+        with _make_scratch_folder(home):
+            _list_replaceable_files(folder, kind, names)
 
 
 @contextmanager
-def writing(folder: Path, kind: str = "analysis") -> Iterator[Path]:
+def write_folder_atomically(folder: Path, kind: str = "analysis") -> Iterator[Path]:
     """Yield an empty staging folder, and move its files into `folder` if the block raises no error.
 
     They replace the files that epicontrol wrote there earlier, and never a user's own.
     """
     check_writable(folder, kind)
     with (
-        _explained(folder),
+        _explain_write_errors(folder),
         # Turn SIGTERM into a normal exit, so that the staging folder is still cleaned up.
-        _handling([signal.SIGTERM], lambda number, _: sys.exit(128 + number)),
-        _scratch_in(_nearest_existing(folder)) as scratch,
+        _handle_signals([signal.SIGTERM], lambda number, _: sys.exit(128 + number)),
+        _make_scratch_folder(_find_nearest_existing_path(folder)) as scratch,
     ):
         staged = scratch / "new"
         staged.mkdir()
         yield staged
-        new = _sign(staged, kind)
-        with _uninterrupted():
+        new = _record_checksums(staged, kind)
+        with _defer_interrupts():
             if folder.exists():
-                _swap(folder, kind, _replaceable(folder, kind, new), staged, new)
+                _swap_files(folder, kind, _list_replaceable_files(folder, kind, new), staged, new)
             else:
                 folder.parent.mkdir(parents=True, exist_ok=True)
                 staged.rename(folder)
 
 
-def earlier_record(folder: Path) -> dict[str, Any] | None:
+def read_earlier_record(folder: Path) -> dict[str, Any] | None:
     """Read the `run.json` that epicontrol wrote here, or else the journal of an interrupted write."""
-    return _read_listing(folder / RECORD) or _read_listing(folder / JOURNAL)
+    return _read_file_listing(folder / RECORD) or _read_file_listing(folder / JOURNAL)
 
 
-def _read_listing(path: Path) -> dict[str, Any] | None:
+def _read_file_listing(path: Path) -> dict[str, Any] | None:
     """Read a JSON record that lists files written by epicontrol, or return None if the file is not one."""
     try:
         record = json.loads(path.read_bytes())
@@ -81,7 +81,7 @@ def _read_listing(path: Path) -> dict[str, Any] | None:
     return record if ours and isinstance(record.get("files"), dict) else None
 
 
-def is_inside(folder: Path, name: str) -> bool:
+def is_inside_folder(folder: Path, name: str) -> bool:
     """Whether a relative file name stays within the folder, with no `..`, absolute path or symbolic link.
 
     The name is not trusted, as a result folder may have come from someone else.
@@ -92,12 +92,12 @@ def is_inside(folder: Path, name: str) -> bool:
     return not any(folder.joinpath(*parts[: depth + 1]).is_symlink() for depth in range(len(parts)))
 
 
-def _nearest_existing(folder: Path) -> Path:
+def _find_nearest_existing_path(folder: Path) -> Path:
     return next(path for path in (folder, *folder.parents) if os.path.lexists(path))
 
 
 @contextmanager
-def _scratch_in(parent: Path) -> Iterator[Path]:
+def _make_scratch_folder(parent: Path) -> Iterator[Path]:
     """Yield a temporary folder inside `parent`, with ordinary permissions, and remove it afterwards.
 
     A folder from `tempfile` is for its owner alone, and on Windows files keep that when they are moved out.
@@ -110,39 +110,39 @@ def _scratch_in(parent: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _checksum(path: Path) -> str:
+def _compute_checksum(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _sign(staged: Path, kind: str) -> dict[str, str]:
+def _record_checksums(staged: Path, kind: str) -> dict[str, str]:
     """Write the staged files' checksums into `run.json`, and return them, with that of `run.json` last."""
     path = staged / RECORD
     record = json.loads(path.read_bytes()) if path.exists() else {}
     files = sorted(file for file in staged.rglob("*") if file.is_file() and file != path)
-    listed = {file.relative_to(staged).as_posix(): _checksum(file) for file in files}
+    listed = {file.relative_to(staged).as_posix(): _compute_checksum(file) for file in files}
     record.setdefault("epicontrol_version", VERSION)
     text = json.dumps({**record, "kind": kind, "files": listed}, indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
-    return {**listed, RECORD: _checksum(path)}
+    return {**listed, RECORD: _compute_checksum(path)}
 
 
-def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str]:
+def _list_replaceable_files(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str]:
     """List the checksums of the files that epicontrol wrote here and nobody has changed, `run.json` first.
 
     Raises `InputError` if the folder holds another kind of output, or if writing `names` would overwrite any
     other file.
     """
-    record = earlier_record(folder)
+    record = read_earlier_record(folder)
     if record is not None and record.get("kind") != kind:
         raise InputError(
             f"{folder}: holds an earlier {record.get('kind')}, which a new {kind} does not replace. "
             "Choose another folder."
         )
     listed = record["files"] if record else {}
-    ours = {RECORD: _checksum(folder / RECORD)} if _read_listing(folder / RECORD) else {}
+    ours = {RECORD: _compute_checksum(folder / RECORD)} if _read_file_listing(folder / RECORD) else {}
     for name, known in listed.items():
-        if is_inside(folder, name) and (folder / name).is_file():
-            checksum = _checksum(folder / name)
+        if is_inside_folder(folder, name) and (folder / name).is_file():
+            checksum = _compute_checksum(folder / name)
             # run.json lists one checksum for a file, but the journal of an interrupted write lists both the
             # old and the new one.
             if checksum in (known if isinstance(known, list) else [known]):
@@ -167,7 +167,7 @@ def _replaceable(folder: Path, kind: str, names: Iterable[str]) -> dict[str, str
     return ours
 
 
-def _swap(
+def _swap_files(
     folder: Path, kind: str, old_checksums: dict[str, str], staged: Path, new_checksums: dict[str, str]
 ) -> None:
     """Replace the old output files with the staged ones, one by one, and put all back if a move fails.
@@ -219,7 +219,7 @@ def _write_journal(
 
 
 @contextmanager
-def _handling(signals: list[signal.Signals], handler: Callable[[int, Any], Any]) -> Iterator[None]:
+def _handle_signals(signals: list[signal.Signals], handler: Callable[[int, Any], Any]) -> Iterator[None]:
     """Handle these operating-system signals with `handler` during the block, if this is the main thread."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, handler) for number in signals if in_main_thread}
@@ -231,17 +231,17 @@ def _handling(signals: list[signal.Signals], handler: Callable[[int, Any], Any])
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def _defer_interrupts() -> Iterator[None]:
     """Hold back Ctrl-C and termination until the block is over."""
     caught: list[int] = []
-    with _handling([signal.SIGINT, signal.SIGTERM], lambda number, _: caught.append(number)):
+    with _handle_signals([signal.SIGINT, signal.SIGTERM], lambda number, _: caught.append(number)):
         yield
     if caught:
         signal.raise_signal(caught[0])
 
 
 @contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def _explain_write_errors(folder: Path) -> Iterator[None]:
     """Turn an `OSError` in the block into an `InputError` that says the folder cannot be written."""
     try:
         yield

@@ -13,11 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import InputError, Kind
+from epicontrol.errors import InputError, MessageKind
 from epicontrol.result.data import COLUMNS, FORMAT_VERSION, KINDS, ResultData
-from epicontrol.result.destination import JOURNAL, RECORD, check_writable, is_inside, writing
+from epicontrol.result.destination import (
+    JOURNAL,
+    RECORD,
+    check_writable,
+    is_inside_folder,
+    write_folder_atomically,
+)
 from epicontrol.scenario.bundle import SCENARIO_FILE
-from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.tables.export import read_csv, write_csv
 
 KIND = "result"
@@ -36,9 +42,9 @@ DEFAULT_FIGURES = (
 _TEXT = ("quantity", "unit", "control", "group", "state", "limit", "first_start", "name", "meaning", "source")
 _ABOUT_THE_FOLDER = ("kind", "files", "tables")
 _RELEASED_WORDS = {
-    "is not known, as the model cannot be carried on": Kind.AFTERMATH_UNKNOWN,
-    "The objective counts none of this.": Kind.AFTERMATH_UNCOUNTED,
-    "Stress test:": Kind.STRESS,
+    "is not known, as the model cannot be carried on": MessageKind.AFTERMATH_UNKNOWN,
+    "The objective counts none of this.": MessageKind.AFTERMATH_UNCOUNTED,
+    "Stress test:": MessageKind.STRESS,
 }
 _RECORD_TYPES = {
     "scenario": str,
@@ -53,7 +59,7 @@ _RECORD_TYPES = {
 }
 
 
-def further_tables(result: ResultData) -> list[str]:
+def list_further_tables(result: ResultData) -> list[str]:
     """List the names of the result's extra tables that no default figure shows."""
     return [name for name in result.tables if name not in DEFAULT_FIGURES]
 
@@ -68,7 +74,7 @@ def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) ->
 
 
 @contextmanager
-def writing_result(
+def write_result_folder(
     result: ResultData, folder: Path, get_late_tables: Callable[[], Mapping[str, pd.DataFrame]] = dict
 ) -> Iterator[tuple[Path, ResultData]]:
     """Write a result's tables, inputs and `run.json` to a folder, whole or not at all.
@@ -79,14 +85,14 @@ def writing_result(
     for name in result.tables:
         if name in COLUMNS or not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"a result cannot hold a further table named {name!r}.")
-    with writing(folder, KIND) as staged:
+    with write_folder_atomically(folder, KIND) as staged:
         for name, frame in {**{name: getattr(result, name) for name in COLUMNS}, **result.tables}.items():
             write_csv(frame, staged / f"{name}.csv")
         for name, frame in get_late_tables().items():
             write_csv(frame, staged / f"{name}.csv")
             result = replace(result, tables={**result.tables, name: frame})
         for name, content in result._inputs.items():
-            if not is_inside(staged, name):
+            if not is_inside_folder(staged, name):
                 raise InputError(f"{name}: an input file cannot be stored outside the result folder.")
             (staged / name).parent.mkdir(parents=True, exist_ok=True)
             (staged / name).write_bytes(content)
@@ -95,32 +101,34 @@ def writing_result(
             name: {str(column): str(kind) for column, kind in frame.dtypes.items()}
             for name, frame in result.tables.items()
         }
-        (staged / RECORD).write_text(json.dumps(_strict({**result.run, "tables": types})), encoding="utf-8")
+        (staged / RECORD).write_text(
+            json.dumps(_make_json_safe({**result.run, "tables": types})), encoding="utf-8"
+        )
 
 
-def _strict(value: Any) -> Any:
+def _make_json_safe(value: Any) -> Any:
     """Convert nested data for JSON: NumPy values become plain ones, and infinity and NaN become None."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(each) for key, each in value.items()}
+        return {key: _make_json_safe(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(each) for each in value]
+        return [_make_json_safe(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def read_folder(folder: Path) -> ResultData:
+def read_result_folder(folder: Path) -> ResultData:
     """Read a result from its folder, and raise `InputError` if a file is missing or damaged."""
-    record = _read_record(folder)
+    record = _read_run_record(folder)
     inputs = [name for name in record["files"] if name == SCENARIO_FILE or name.startswith("inputs/")]
     mistakes = [
         f"{folder / name}: is missing or lies outside the folder, so the result is not whole."
         for name in (*(f"{table}.csv" for table in (*COLUMNS, *record["tables"])), *inputs)
-        if not is_inside(folder, name) or not (folder / name).is_file()
+        if not is_inside_folder(folder, name) or not (folder / name).is_file()
     ]
     if mistakes:
         raise InputError(*mistakes)
-    frames = {name: _read_frame(folder / f"{name}.csv", name) for name in COLUMNS}
+    frames = {name: _read_standard_table(folder / f"{name}.csv", name) for name in COLUMNS}
     layout = record["layout"]
     for name, column, wanted in (
         ("summary", "quantity", ["objective"]),
@@ -138,12 +146,15 @@ def read_folder(folder: Path) -> ResultData:
     return ResultData(
         **frames,
         run={key: value for key, value in record.items() if key not in _ABOUT_THE_FOLDER},
-        tables={name: _read_table(folder / f"{name}.csv", types) for name, types in record["tables"].items()},
+        tables={
+            name: _read_further_table(folder / f"{name}.csv", types)
+            for name, types in record["tables"].items()
+        },
         _inputs=contents,
     )
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
+def _read_run_record(folder: Path) -> dict[str, Any]:
     """Read and validate a result folder's `run.json`."""
     path = folder / RECORD
     if not path.is_file():
@@ -176,16 +187,16 @@ def _read_record(folder: Path) -> dict[str, Any]:
         wrong.append(KINDS)
     if wrong:
         raise InputError(f"{path}: is damaged or is not epicontrol's: no valid {', '.join(wrong)}.")
-    return {KINDS: _recover_kinds(record), **record}
+    return {KINDS: _recover_message_kinds(record), **record}
 
 
-def _recover_kinds(record: Mapping[str, Any]) -> dict[str, str]:
+def _recover_message_kinds(record: Mapping[str, Any]) -> dict[str, str]:
     """Infer each message's kind from its wording, for older result folders that did not store the kinds."""
     texts = [text for text in (*record["notes"], *record["warnings"]) if isinstance(text, str)]
     return {text: kind.value for text in texts for words, kind in _RELEASED_WORDS.items() if words in text}
 
 
-def _read_frame(path: Path, name: str) -> pd.DataFrame:
+def _read_standard_table(path: Path, name: str) -> pd.DataFrame:
     """Read one of the CSV tables that every result has, and check its columns."""
     columns = COLUMNS[name]
     text = columns if name == "assumptions" else [column for column in columns if column in _TEXT]
@@ -198,7 +209,7 @@ def _read_frame(path: Path, name: str) -> pd.DataFrame:
     return frame if len(frame) else pd.DataFrame([], columns=list(columns))
 
 
-def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
+def _read_further_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
     """Read an analysis's extra CSV table, with the column types that `run.json` lists for it."""
     try:
         frame = read_csv(path, [name for name, kind in types.items() if kind in ("str", "string", "object")])
@@ -209,4 +220,6 @@ def _read_table(path: Path, types: dict[str, str]) -> pd.DataFrame:
 
 def is_result_folder(path: str | os.PathLike[str]) -> bool:
     """Whether the path is a result's folder, and not the name of a bundled scenario."""
-    return path not in scenario_paths() and any(Path(path, name).exists() for name in (RECORD, "summary.csv"))
+    return path not in find_scenario_paths() and any(
+        Path(path, name).exists() for name in (RECORD, "summary.csv")
+    )

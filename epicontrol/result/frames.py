@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.declare.system import Array, System
-from epicontrol.problem.export import policy_rows
+from epicontrol.problem.export import list_policy_rows
 from epicontrol.problem.plan import Plan
 from epicontrol.result.data import COLUMNS
-from epicontrol.scenario.countries import COUNTRY
+from epicontrol.scenario.countries import COUNTRY_ORIGIN
 from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
-from epicontrol.simulation.policy import Policy, real_time
+from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.simulation.series import Curve, EpidemicSeries
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.policy import PolicyRow
@@ -27,12 +27,14 @@ from epicontrol.transcription.solution import Solution
 SummaryRow = tuple[str, float, str]
 
 
-def frame(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
+def make_result_table(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
     """Make one of a result's standard tables, such as "summary", with its fixed columns and these rows."""
     return pd.DataFrame(list(rows), columns=list(COLUMNS[table_name]))
 
 
-def summary(course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = ()) -> pd.DataFrame:
+def tabulate_summary(
+    course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = ()
+) -> pd.DataFrame:
     """Tabulate the objective, its parts, the outcomes, the use of controls and the scalar variables.
 
     Costs count any aftermath. Outcomes end at the horizon, and `aftermath_rows` has those after it.
@@ -46,17 +48,19 @@ def summary(course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[Summary
         (f"unweighted_{cost.name}", value, cost.unit)
         for cost, value in zip(system.costs, run.costs, strict=True)
     ]
-    rows += outcomes(course)
-    rows += [*_peaks_from_today(course), *_efforts(course, plan), *aftermath_rows]
+    rows += summarise_outcomes(course)
+    rows += [*_summarise_peaks_from_today(course), *_summarise_control_use(course, plan), *aftermath_rows]
     rows += [
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
     ]
     # Keep the last row of each name, so that a model's own measure replaces an automatic row.
-    return frame("summary", {name: (name, float(value), unit) for name, value, unit in rows}.values())
+    return make_result_table(
+        "summary", {name: (name, float(value), unit) for name, value, unit in rows}.values()
+    )
 
 
-def outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
+def summarise_outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
     """Yield summary rows of the deaths, peaks and the model's own measures up to the horizon.
 
     They are in people where the population is known.
@@ -92,7 +96,7 @@ def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[
     yield f"peak_{name}_time", course.times[first], course.system.time_unit
 
 
-def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
+def _summarise_peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
     """List each capped load's peak from today on, if part of the scenario's time is already past."""
     if not course.system.has_time_ahead:
         return []
@@ -101,7 +105,7 @@ def _peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
     return [(f"peak_{name}_from_today", loads[name].values.max(), loads[name].unit) for name in names]
 
 
-def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
+def _summarise_control_use(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
     """Yield summary rows of how much each control is used, overall and for each separately set group.
 
     A control with no unit, or one that cuts a rate, is given as a time at full strength. Any other is given
@@ -128,24 +132,24 @@ def _efforts(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
                 )
 
 
-def controls(plan: Plan, policy: Policy) -> pd.DataFrame:
-    return frame(
+def tabulate_controls(plan: Plan, policy: Policy) -> pd.DataFrame:
+    return make_result_table(
         "controls",
-        ((row.start, row.end, row.control, row.group, row.value) for row in policy_rows(plan, policy)),
+        ((row.start, row.end, row.control, row.group, row.value) for row in list_policy_rows(plan, policy)),
     )
 
 
-def rows_of(controls: pd.DataFrame) -> list[PolicyRow]:
+def convert_controls_to_rows(controls: pd.DataFrame) -> list[PolicyRow]:
     """Turn a result's table of controls into policy rows, each with its line number in `controls.csv`."""
     return [PolicyRow(*row) for row in controls.assign(line=range(2, len(controls) + 2)).values.tolist()]
 
 
-def states(course: EpidemicSeries) -> pd.DataFrame:
+def tabulate_states(course: EpidemicSeries) -> pd.DataFrame:
     names = [(series.name, series.group) for series in course.system.series]
-    return _long(course.report_times, names, course.series[:, course.report_columns])
+    return _make_long_table(course.report_times, names, course.series[:, course.report_columns])
 
 
-def costates(solution: Solution) -> pd.DataFrame:
+def tabulate_costates(solution: Solution) -> pd.DataFrame:
     """Tabulate the costates (the states' shadow prices) over time, except for states split into cohorts."""
     system = solution.plan.system
     names = [(state.name, state.group) for state in system.states]
@@ -155,28 +159,28 @@ def costates(solution: Solution) -> pd.DataFrame:
         for row, name in enumerate(names)
         if name[0] and counts[name] == 1 and not np.isnan(solution.costates[row]).any()
     ]
-    times = real_time(system, solution.statics, solution.costate_times)
-    return _long(times, [names[row] for row in rows], solution.costates[rows])
+    times = convert_to_real_time(system, solution.statics, solution.costate_times)
+    return _make_long_table(times, [names[row] for row in rows], solution.costates[rows])
 
 
-def _long(times: Array, names: list[tuple[str, str]], values: Array) -> pd.DataFrame:
+def _make_long_table(times: Array, names: list[tuple[str, str]], values: Array) -> pd.DataFrame:
     """Make a table with a row for each time of each series. `names` holds each series' name and group."""
     labels = np.array(names, dtype=object).reshape(-1, 2).repeat(len(times), axis=0)
     columns = (np.tile(np.round(times, 10), len(names)), labels[:, 0], labels[:, 1], values.ravel())
     return pd.DataFrame(dict(zip(COLUMNS["states"], columns, strict=True)))
 
 
-def prices(system: System, values: Array) -> pd.DataFrame:
+def tabulate_prices(system: System, values: Array) -> pd.DataFrame:
     """Tabulate the shadow price of each capacity and budget, leaving out any that is not finite."""
     rows = [
         (price.key, price.group, float(value), f"objective per {price.unit or 'unit'}")
         for price, value in zip(system.prices, values, strict=False)
         if np.isfinite(value)
     ]
-    return frame("prices", rows)
+    return make_result_table("prices", rows)
 
 
-def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
+def tabulate_assumptions(scenario: LoadedScenario) -> pd.DataFrame:
     """Tabulate each parameter's value, unit, meaning and source, and the data files that were used."""
     study, settings, rows = scenario.study, scenario.settings, []
     for name, value in settings.parameters.items():
@@ -185,26 +189,26 @@ def assumptions(scenario: LoadedScenario) -> pd.DataFrame:
         source = default.source
         if value == FROM_DATA and default.from_data:
             source = f"computed from data.{default.from_data}"
-        elif origin == COUNTRY:
+        elif origin == COUNTRY_ORIGIN:
             source = f"from the key country = {settings.country}"
         elif origin is not None and value != default.value:
             file_name = Path(origin).name if Path(origin).suffix else origin
             source = "set for this run" if origin == OVERRIDES else f"set in {file_name}"
         if value is not None:
             meaning = f"{default.meaning} ({default.symbol})" if default.symbol else default.meaning
-            rows.append((name, shown(value), default.unit, meaning, source))
+            rows.append((name, format_parameter_value(value), default.unit, meaning, source))
     rows += [
         (f"data.{key}", Path(file.name).name, "", "Data table", "") for key, file in settings.data.items()
     ]
-    return frame("assumptions", rows)
+    return make_result_table("assumptions", rows)
 
 
-def shown(value: Any) -> str:
+def format_parameter_value(value: Any) -> str:
     """Format a parameter's value for a table. One that varies in time is given by its range."""
     if isinstance(value, TimeTable):
         return f"varies in time, between {min(value.values):g} and {max(value.values):g}"
     if isinstance(value, tuple | list):
-        return f"[{', '.join(map(shown, value))}]"
+        return f"[{', '.join(map(format_parameter_value, value))}]"
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from epicontrol.errors import Kind, mark
+from epicontrol.errors import MessageKind, mark_message
 from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.checks import (
     CONSERVATION_TOLERANCE,
     FULL,
-    never_negative,
-    running_out,
+    find_first_negative_state,
+    find_nonnegative_states,
 )
 from epicontrol.simulation.series import EpidemicSeries
 
@@ -23,12 +23,18 @@ _RESIDUE = 1e-4
 """A control that stays this near its idle value counts as unused, as interior-point solvers leave a gap."""
 
 
-def warnings_for(course: EpidemicSeries) -> list[str]:
-    checks = (_over_capacity, _not_conserved, _population_changes, _source_runs_out, _below_one_person)
+def collect_warnings(course: EpidemicSeries) -> list[str]:
+    checks = (
+        _warn_if_over_capacity,
+        _warn_if_people_not_conserved,
+        _warn_if_population_changes,
+        _warn_if_state_goes_negative,
+        _warn_if_below_one_person,
+    )
     return [warning for check in checks for warning in check(course)]
 
 
-def _over_capacity(course: EpidemicSeries) -> list[str]:
+def _warn_if_over_capacity(course: EpidemicSeries) -> list[str]:
     warnings = []
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         over = load > limit * FULL
@@ -38,11 +44,11 @@ def _over_capacity(course: EpidemicSeries) -> list[str]:
             ratio = (load[over] / limit[over]).max()
             how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
             text = f"{cap.series} exceeds {cap.name} {when}, and {how_far}."
-            warnings.append(text if days else mark(Kind.HORIZON, text))
+            warnings.append(text if days else mark_message(MessageKind.HORIZON, text))
     return warnings
 
 
-def _not_conserved(course: EpidemicSeries) -> list[str]:
+def _warn_if_people_not_conserved(course: EpidemicSeries) -> list[str]:
     """Warn if the total number of people changes in a model that is meant to conserve it."""
     total = course.sum_series(*PEOPLE_ROLES)
     if total is None or not course.system.conserved or not total[0]:
@@ -57,7 +63,7 @@ def _not_conserved(course: EpidemicSeries) -> list[str]:
     ]
 
 
-def _population_changes(course: EpidemicSeries) -> list[str]:
+def _warn_if_population_changes(course: EpidemicSeries) -> list[str]:
     """Warn if the living population changes while the force of infection assumes that it is fixed."""
     system, total = course.system, course.sum_series("compartment", "infected")
     if not system.assumes_fixed_population:
@@ -76,19 +82,21 @@ def _population_changes(course: EpidemicSeries) -> list[str]:
     ]
 
 
-def _source_runs_out(course: EpidemicSeries) -> list[str]:
+def _warn_if_state_goes_negative(course: EpidemicSeries) -> list[str]:
     """Warn if flows drain a state below zero.
 
     States that hold people are left out, as they fail a check instead. Others may be meant to go negative.
     """
     system, sources = course.system, {flow.source for flow in course.system.flows}
-    unchecked = np.array([row in sources for row in range(len(system.states))]) & ~never_negative(system)
-    if not (lack := running_out(course.run, unchecked)):
+    unchecked = np.array([row in sources for row in range(len(system.states))]) & ~find_nonnegative_states(
+        system
+    )
+    if not (lack := find_first_negative_state(course.run, unchecked)):
         return []
     return [f"{lack[0]} falls below zero near time {lack[1]:.4g}, as flows take more from it than it holds."]
 
 
-def _below_one_person(course: EpidemicSeries) -> list[str]:
+def _warn_if_below_one_person(course: EpidemicSeries) -> list[str]:
     """Warn if the policy takes the infected below one person, where a real epidemic would end."""
     counted = course.count_people("infected")
     if counted is None or not course.system.persons or counted.unit != "people" or not counted.values.any():

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.draws import list_nearby_values
-from epicontrol.futures.members import simulate_clipped
-from epicontrol.problem.family import Family, Member
+from epicontrol.futures.draws import list_nearby_parameter_values
+from epicontrol.futures.members import simulate_within_bounds
+from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import ResultData
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.simulation.policy import from_rows
+from epicontrol.simulation.policy import apply_policy_rows
 from epicontrol.tables.series.policy import PolicyRow
-from epicontrol.workers import cores, mapped
+from epicontrol.workers import count_cores, map_in_workers
 
 TABLE = "what_if"
 _LOW, _HIGH = 0, 1
@@ -28,7 +28,7 @@ _MOST_GROUPS = 100
 """A model with more groups gets no what-if table, as trying every parameter would outlast the solve."""
 
 
-class WhatIf:
+class WhatIfTrials:
     """Tries a policy with each parameter a little higher or lower, to find the errors that do most harm.
 
     The varied models can be built before the policy is known.
@@ -36,18 +36,18 @@ class WhatIf:
 
     def __init__(self, scenario: LoadedScenario, limits: list[str], groups: int) -> None:
         self._scenario = scenario
-        self.values = list_nearby_values(scenario, limits) if groups <= _MOST_GROUPS else {}
-        self._read_ahead: dict[tuple[str, int], Member] = {}
+        self.values = list_nearby_parameter_values(scenario, limits) if groups <= _MOST_GROUPS else {}
+        self._read_ahead: dict[tuple[str, int], ModelInstance] = {}
 
     @classmethod
-    def of_problem(cls, problem: Problem) -> "WhatIf":
+    def of_problem(cls, problem: Problem) -> "WhatIfTrials":
         """Set up the trials of each parameter for a problem that is still to be solved."""
         system = problem.system
         limits = [cap.name for cap in system.caps]
         return cls(problem.scenario, limits, len({each.group for each in system.series}))
 
     @classmethod
-    def of_result(cls, result: ResultData) -> "WhatIf | None":
+    def of_result(cls, result: ResultData) -> "WhatIfTrials | None":
         """Set up the trials of each parameter for a result.
 
         Returns None if its scenario is not in memory, or its model was changed in Python.
@@ -57,7 +57,7 @@ class WhatIf:
         limits = [cap["limit"] for cap in result.run["layout"]["caps"]]
         return cls(result._scenario, limits, result.states["group"].nunique())
 
-    def is_like(self, other: "WhatIf") -> bool:
+    def has_same_trials(self, other: "WhatIfTrials") -> bool:
         """Whether both try the same parameter values in the same scenario."""
         return self._scenario is other._scenario and self.values == other.values
 
@@ -65,7 +65,7 @@ class WhatIf:
         """Build the model for each parameter's high value in advance, and stop once the table is wanted."""
         for name in takewhile(lambda _: not is_table_wanted(), self.values):
             with suppress(InputError, SolveError):
-                self._read_ahead[name, _HIGH] = self._member(name, _HIGH)
+                self._read_ahead[name, _HIGH] = self._get_varied_model(name, _HIGH)
 
     def tabulate_worse_cases(self, policy: list[PolicyRow], planned: dict[str, float]) -> pd.DataFrame:
         """Tabulate the policy's outcomes with each parameter moved in its harmful direction, worst first.
@@ -78,13 +78,15 @@ class WhatIf:
         _ = self._family
         # If every model was built in advance, the replays run while the figures keep two cores busy, so
         # workers help only on a machine with more cores.
-        parallel = cores() > 2 or len(self._read_ahead) < len(self.values)
-        found = mapped(partial(self._worse, policy, planned), list(self.values), parallel)
+        parallel = count_cores() > 2 or len(self._read_ahead) < len(self.values)
+        found = map_in_workers(partial(self._find_worse_case, policy, planned), list(self.values), parallel)
         rows = pd.DataFrame(filter(None, found))
         chief = next(iter(planned))
         return rows if rows.empty else rows.sort_values(chief, ascending=False, ignore_index=True)
 
-    def _worse(self, policy: list[PolicyRow], planned: dict[str, float], name: str) -> dict[str, Any] | None:
+    def _find_worse_case(
+        self, policy: list[PolicyRow], planned: dict[str, float], name: str
+    ) -> dict[str, Any] | None:
         """Make the table row for the value of a parameter, high or low, that raises the chief outcome.
 
         Returns None if neither does.
@@ -93,33 +95,39 @@ class WhatIf:
         for end in (_HIGH, _LOW):
             # Skip a value that the model refuses or cannot simulate, as it says nothing about the policy.
             with suppress(InputError, SolveError):
-                outcomes = _summary(self._member(name, end), policy)
+                outcomes = _simulate_outcomes(self._get_varied_model(name, end), policy)
                 change = outcomes[chief] / planned[chief] - 1
                 if change > _NOTICEABLE:
-                    labels = {"parameter": name, "value": frames.shown(self.values[name][end])}
+                    labels = {
+                        "parameter": name,
+                        "value": frames.format_parameter_value(self.values[name][end]),
+                    }
                     return labels | {each: outcomes.get(each, np.nan) for each in planned}
                 if change > -_NOTICEABLE:
                     break
         return None
 
     @cached_property
-    def _family(self) -> Family:
-        return Family(self._scenario, self.values)
+    def _family(self) -> ModelFamily:
+        return ModelFamily(self._scenario, self.values)
 
-    def _member(self, name: str, end: int) -> Member:
+    def _get_varied_model(self, name: str, end: int) -> ModelInstance:
         """Get the model with one parameter at its low or high value, building it if need be."""
         return self._read_ahead.get((name, end)) or self._family({name: self.values[name][end]})
 
 
-def question(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
+def read_policy_and_outcomes(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:
     """Read a result's policy, and the outcomes to compare when parameters vary, the chief one first."""
     summary = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
-    return frames.rows_of(result.controls), {name: summary[name] for name in wanted if summary.get(name)}
+    return frames.convert_controls_to_rows(result.controls), {name: summary[name] for name in wanted if summary.get(name)}
 
 
-def _summary(member: Member, rows: list[PolicyRow]) -> dict[str, float]:
+def _simulate_outcomes(member: ModelInstance, rows: list[PolicyRow]) -> dict[str, float]:
     """Simulate a policy in this model, and return its deaths, peaks and measures by name."""
-    policy = from_rows(member.simulator.system, rows, "the policy", member.resting)
-    return {name: value for name, value, _ in frames.outcomes(simulate_clipped(member.simulator, policy))}
+    policy = apply_policy_rows(member.simulator.system, rows, "the policy", member.resting)
+    return {
+        name: value
+        for name, value, _ in frames.summarise_outcomes(simulate_within_bounds(member.simulator, policy))
+    }

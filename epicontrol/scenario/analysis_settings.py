@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
 from epicontrol.tables.source import DataFile
 
-MOST_LEVELS = 10
+_MOST_LEVELS = 10
 """The most levels that an alert rule may have."""
 _MOST_NOISE = 2.0
 
@@ -23,7 +23,7 @@ def _is_finite(value: Any) -> bool:
     return _is_number(value) and isfinite(value)
 
 
-def _moment(value: Any) -> date | float:
+def _parse_date_or_time(value: Any) -> date | float:
     if isinstance(value, str):
         with suppress(ValueError):
             return date.fromisoformat(value)
@@ -34,7 +34,7 @@ def _moment(value: Any) -> date | float:
     raise ValueError("must be a date such as 2020-05-10, or a time")
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def _parse_names(value: Any) -> tuple[str, ...]:
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ValueError("must be a name or a list of names")
@@ -43,36 +43,36 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _range(value: Any) -> tuple[float, float]:
+def _parse_range(value: Any) -> tuple[float, float]:
     is_pair = isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value))
     if is_pair and value[0] < value[1]:
         return float(value[0]), float(value[1])
     raise ValueError("must be [lowest, highest]")
 
 
-def _file(value: Any) -> DataFile:
+def _require_file(value: Any) -> DataFile:
     if not isinstance(value, DataFile):
         raise ValueError("must name a file")
     return value
 
 
-def _share(value: Any) -> float | tuple[float, float]:
+def _parse_reported_share(value: Any) -> float | tuple[float, float]:
     """Check the share of a series that is reported: one number, or a range within which to estimate it."""
     with suppress(ValueError):
-        low, high = (value, value) if _is_number(value) else _range(value)
+        low, high = (value, value) if _is_number(value) else _parse_range(value)
         if low > 0 and high <= 1:
             return float(low) if low == high else (low, high)
     raise ValueError("must be a share above 0 and at most 1, or [lowest, highest] to estimate it")
 
 
-def _signals(value: Any) -> tuple[str, ...]:
+def _parse_signal_names(value: Any) -> tuple[str, ...]:
     names = value if isinstance(value, list | tuple) else [value]
     if names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names):
         return tuple(names)
     raise ValueError("must name a series, or list different ones")
 
 
-def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
+def _make_per_signal_parser(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
     """Make a validator for one number from 0 to `highest`, or a list with one for each observed series."""
 
     def is_in_range(value: Any) -> bool:
@@ -89,20 +89,20 @@ def _per_signal(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
     return parse_per_signal
 
 
-def _levels(value: Any) -> int | tuple[float, ...]:
+def _parse_alert_levels(value: Any) -> int | tuple[float, ...]:
     """Check an alert rule's `levels`: how many there are, or a list of the control's value at each."""
-    if _is_finite(value) and value == int(value) and 2 <= value <= MOST_LEVELS:
+    if _is_finite(value) and value == int(value) and 2 <= value <= _MOST_LEVELS:
         return int(value)
     listed = isinstance(value, list | tuple) and all(map(_is_finite, value))
-    if listed and 2 <= len(set(value)) == len(value) <= MOST_LEVELS:
+    if listed and 2 <= len(set(value)) == len(value) <= _MOST_LEVELS:
         return tuple(map(float, value))
-    raise ValueError(f"must be a count from 2 to {MOST_LEVELS}, or a list of as many different numbers")
+    raise ValueError(f"must be a count from 2 to {_MOST_LEVELS}, or a list of as many different numbers")
 
 
-Span = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
-Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
-Moment = Annotated[date | float, PlainValidator(_moment)]
-Names = Annotated[tuple[str, ...], PlainValidator(_names)]
+_NonNegative = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
+_Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
+_DateOrTime = Annotated[date | float, PlainValidator(_parse_date_or_time)]
+_Names = Annotated[tuple[str, ...], PlainValidator(_parse_names)]
 
 
 class _AnalysisTable(BaseModel):
@@ -111,39 +111,41 @@ class _AnalysisTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
-class Period(_AnalysisTable):
+class ControlPeriod(_AnalysisTable):
     """A past period during which a control held one level. A fit estimates it unless `value` is given."""
 
     control: str
     group: str = "all"
-    start: Moment | None = None
-    end: Moment | None = None
+    start: _DateOrTime | None = None
+    end: _DateOrTime | None = None
     value: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
 
 
 class FitSettings(_AnalysisTable):
     """The `[fit]` table: the observed data, and what to estimate from them."""
 
-    data: Annotated[DataFile, PlainValidator(_file)]
-    parameters: Names = ()
-    until: Moment | None = None
-    columns: dict[str, Names] = {}
+    data: Annotated[DataFile, PlainValidator(_require_file)]
+    parameters: _Names = ()
+    until: _DateOrTime | None = None
+    columns: dict[str, _Names] = {}
     unit: Literal["people", "share"] | None = None
-    cumulative: Names | None = None
-    periods: tuple[Period, ...] = ()
-    bounds: dict[str, Annotated[tuple[float, float], PlainValidator(_range)]] = {}
-    drift: Names | None = None
+    cumulative: _Names | None = None
+    periods: tuple[ControlPeriod, ...] = ()
+    bounds: dict[str, Annotated[tuple[float, float], PlainValidator(_parse_range)]] = {}
+    drift: _Names | None = None
     weekday: Annotated[bool, Field(strict=True)] | None = None
-    delay: dict[str, Span] | None = None
-    reported: dict[str, Annotated[float | tuple[float, float], PlainValidator(_share)]] | None = None
-    series: Names | None = None
-    run_in: Span | None = None
-    window: Annotated[Span, Field(gt=0)] | None = None
-    from_today: Names | None = None
-    start: Annotated[DataFile, PlainValidator(_file)] | None = None
+    delay: dict[str, _NonNegative] | None = None
+    reported: (
+        dict[str, Annotated[float | tuple[float, float], PlainValidator(_parse_reported_share)]] | None
+    ) = None
+    series: _Names | None = None
+    run_in: _NonNegative | None = None
+    window: Annotated[_NonNegative, Field(gt=0)] | None = None
+    from_today: _Names | None = None
+    start: Annotated[DataFile, PlainValidator(_require_file)] | None = None
 
     @property
-    def tracks(self) -> bool:
+    def needs_tracked_fit(self) -> bool:
         """Whether the fit must let parameters drift, or model weekday effects, delays or undercounts."""
         return bool(self.drift or self.weekday or self.delay or self.reported)
 
@@ -151,12 +153,14 @@ class FitSettings(_AnalysisTable):
 class ReplanSettings(_AnalysisTable):
     """The `[replan]` table: what the planner observes, and how often the plan is made again."""
 
-    signal: Annotated[tuple[str, ...], PlainValidator(_signals)] | None = None
-    delay: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(inf))] | None = None
-    noise: Annotated[float | tuple[float, ...], PlainValidator(_per_signal(_MOST_NOISE))] | None = None
-    interval: Positive | None = None
-    every: Positive | None = None
-    risk: Annotated[Positive, Field(le=0.5)] | None = None
+    signal: Annotated[tuple[str, ...], PlainValidator(_parse_signal_names)] | None = None
+    delay: Annotated[float | tuple[float, ...], PlainValidator(_make_per_signal_parser(inf))] | None = None
+    noise: (
+        Annotated[float | tuple[float, ...], PlainValidator(_make_per_signal_parser(_MOST_NOISE))] | None
+    ) = None
+    interval: _Positive | None = None
+    every: _Positive | None = None
+    risk: Annotated[_Positive, Field(le=0.5)] | None = None
     seed: Annotated[int, Field(strict=True, ge=0)] | None = None
 
 
@@ -165,10 +169,10 @@ class RuleSettings(_AnalysisTable):
 
     control: str | None = None
     signal: str | None = None
-    delay: Span = 0.0
-    every: Annotated[Span, Field(gt=0)] | None = None
-    levels: Annotated[int | tuple[float, ...], PlainValidator(_levels)] | None = None
-    noise: Annotated[Span, Field(le=2)] = 0.0
-    risk: Annotated[Span, Field(lt=1)] = 0.05
-    min_duration: Annotated[Span, Field(gt=0)] | None = None
-    observations: Annotated[DataFile, PlainValidator(_file)] | None = None
+    delay: _NonNegative = 0.0
+    every: Annotated[_NonNegative, Field(gt=0)] | None = None
+    levels: Annotated[int | tuple[float, ...], PlainValidator(_parse_alert_levels)] | None = None
+    noise: Annotated[_NonNegative, Field(le=2)] = 0.0
+    risk: Annotated[_NonNegative, Field(lt=1)] = 0.05
+    min_duration: Annotated[_NonNegative, Field(gt=0)] | None = None
+    observations: Annotated[DataFile, PlainValidator(_require_file)] | None = None

@@ -9,9 +9,9 @@ from pydantic import BaseModel
 
 from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
-from epicontrol.scenario.countries import COUNTRY
-from epicontrol.scenario.layers import Layer, folder_opener, parse_toml
-from epicontrol.scenario.scenario import LoadedScenario, from_layers
+from epicontrol.scenario.countries import COUNTRY_ORIGIN
+from epicontrol.scenario.layers import ScenarioLayer, make_folder_opener, parse_toml
+from epicontrol.scenario.scenario import LoadedScenario, load_from_layers
 from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile
 
@@ -19,7 +19,7 @@ SCENARIO_FILE = "scenario.toml"
 _INPUTS = "inputs"
 
 
-def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
+def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
     """The contents of the files that reproduce a scenario, by relative path.
 
     They are `scenario.toml`, with every key resolved, and the user's own files under inputs/.
@@ -36,7 +36,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
         files[model] = study.code.content
         for name, file in study.companions.items():
             if not PurePath(name).is_absolute():
-                files[_normal(f"{folder}/{name}")] = file.content
+                files[_normalise_path(f"{folder}/{name}")] = file.content
 
     def store_file(file: DataFile) -> str:
         """Add a data file to the bundle under a free name, and give its path for the scenario."""
@@ -65,7 +65,7 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
         section: {
             name: value
             for name, value in getattr(scenario.settings, section).items()
-            if scenario.origins.get(f"{section}.{name}") != COUNTRY
+            if scenario.origins.get(f"{section}.{name}") != COUNTRY_ORIGIN
         }
         for section in ("data", "parameters")
     }
@@ -79,19 +79,21 @@ def to_files(scenario: LoadedScenario) -> dict[str, bytes]:
     return {SCENARIO_FILE: tomli_w.dumps(document).encode(), **files}
 
 
-def from_files(files: Mapping[str, bytes], name: str) -> LoadedScenario:
+def unpack_scenario(files: Mapping[str, bytes], name: str) -> LoadedScenario:
     """Load a scenario from the files that `pack_scenario` made."""
 
     def open_stored_file(path: str) -> DataFile:
-        inside = _normal(path)
-        return DataFile(inside, files[inside]) if inside in files else folder_opener(DATA)(path)
+        inside = _normalise_path(path)
+        return DataFile(inside, files[inside]) if inside in files else make_folder_opener(DATA)(path)
 
     if SCENARIO_FILE not in files:
         raise InputError(f"{name}: this result came from a model made in Python, and has no scenario.")
-    return from_layers(name, [Layer(name, parse_toml(open_stored_file(SCENARIO_FILE)), open_stored_file)])
+    return load_from_layers(
+        name, [ScenarioLayer(name, parse_toml(open_stored_file(SCENARIO_FILE)), open_stored_file)]
+    )
 
 
-def _normal(path: str) -> str:
+def _normalise_path(path: str) -> str:
     """The path with forward slashes, and with each ".." resolved."""
     parts: list[str] = []
     for part in PurePosixPath(path.replace("\\", "/")).parts:

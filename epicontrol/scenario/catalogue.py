@@ -9,25 +9,25 @@ from pathlib import Path
 from epicontrol.errors import InputError
 
 MODELS, DATA = (Path(str(files(f"epicontrol.{name}"))) for name in ("models", "data"))
-FILES = ("model.py", "parameters.csv", "scenario.toml")
+STARTER_FILES = ("model.py", "parameters.csv", "scenario.toml")
 """The files of the starter model, which `new` writes."""
 _STARTER = Path(__file__).parent / "starter"
 
 
-def studies() -> list[str]:
+def list_studies() -> list[str]:
     return sorted(path.parent.name for path in MODELS.glob("*/model.py"))
 
 
-def scenario_paths() -> dict[str, Path]:
+def find_scenario_paths() -> dict[str, Path]:
     """Each bundled scenario's file, by its name, such as "bonnans2020/test4"."""
     paths = sorted(MODELS.glob("*/scenarios/*.toml"))
     return {f"{path.parent.parent.name}/{path.stem}": path for path in paths}
 
 
-def descriptions() -> dict[str, str]:
+def read_scenario_descriptions() -> dict[str, str]:
     return {
         name: tomllib.loads(path.read_text(encoding="utf-8")).get("description", "")
-        for name, path in scenario_paths().items()
+        for name, path in find_scenario_paths().items()
     }
 
 
@@ -37,12 +37,12 @@ def new(folder: str | os.PathLike[str]) -> Path:
     No file is ever overwritten.
     """
     folder = Path(folder)
-    if taken := [folder / name for name in FILES if os.path.lexists(folder / name)]:
+    if taken := [folder / name for name in STARTER_FILES if os.path.lexists(folder / name)]:
         raise InputError(*(f"{path}: exists already. Choose another folder." for path in taken))
     written = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for name in FILES:
+        for name in STARTER_FILES:
             with open(folder / name, "xb") as stream:
                 written.append(folder / name)
                 stream.write((_STARTER / name).read_bytes())

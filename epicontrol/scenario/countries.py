@@ -13,17 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.scenario.catalogue import DATA, scenario_paths
-from epicontrol.scenario.layers import Stack
+from epicontrol.scenario.catalogue import DATA, find_scenario_paths
+from epicontrol.scenario.layers import LayerStack
 from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.settings import Settings
 from epicontrol.scenario.study import Study
 from epicontrol.tables.source import DataFile
 
-SETTINGS = ("home", "school", "work", "other")
-TABLES = ("population", "contacts", *(f"{setting}_contacts" for setting in SETTINGS), "life_table")
+_CONTACT_SETTINGS = ("home", "school", "work", "other")
+_COUNTRY_TABLES = (
+    "population",
+    "contacts",
+    *(f"{setting}_contacts" for setting in _CONTACT_SETTINGS),
+    "life_table",
+)
 """The keys of [data] that a country fills."""
-COUNTRY = "the country's data"
+COUNTRY_ORIGIN = "the country's data"
 """Recorded in place of a file's name as the origin of each scenario key that a country has filled."""
 _BEDS = "beds_per_1000"
 _FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
@@ -41,17 +46,17 @@ class Country:
     beds_year: int | None
 
 
-def _rows(table_name: str, country_code: str = "") -> list[dict[str, str]]:
+def _read_world_table(table_name: str, country_code: str = "") -> list[dict[str, str]]:
     """The rows of a bundled table of all countries, or only those of one country."""
     header, *lines = (DATA / f"world_{table_name}.csv").read_text(encoding="utf-8").splitlines()
     return list(csv.DictReader([header, *(line for line in lines if line.startswith(country_code))]))
 
 
 @cache
-def countries() -> dict[str, Country]:
+def read_countries() -> dict[str, Country]:
     """Every bundled country, by its three-letter code."""
-    beds, by_code = {row["iso3"]: row for row in _rows("hospital_beds")}, {}
-    for row in _rows("population_2020"):
+    beds, by_code = {row["iso3"]: row for row in _read_world_table("hospital_beds")}, {}
+    for row in _read_world_table("population_2020"):
         code, name, *people = row.values()
         beds_row = beds.get(code)
         figure = (float(beds_row["beds_per_1000"]), int(beds_row["year"])) if beds_row else (None, None)
@@ -59,7 +64,7 @@ def countries() -> dict[str, Country]:
     return by_code
 
 
-def _plain(name: str) -> str:
+def _simplify_name(name: str) -> str:
     """A country's name without accents, capitals, punctuation or "the", so that spellings match."""
     bare = (
         unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower().replace("&", " and ")
@@ -70,99 +75,101 @@ def _plain(name: str) -> str:
 
 
 @cache
-def _by_name() -> dict[str, Country]:
+def _index_countries_by_name() -> dict[str, Country]:
     """Every bundled country, under the simplified form of each of its names and codes."""
     by_name = {}
-    for row in _rows("names"):
-        country = countries()[row["iso3"]]
+    for row in _read_world_table("names"):
+        country = read_countries()[row["iso3"]]
         for name in (country.code, row["iso2"], country.name, *filter(None, row["other_names"].split("|"))):
-            by_name[_plain(name)] = country
+            by_name[_simplify_name(name)] = country
     return by_name
 
 
-def find(name: Any) -> Country:
+def find_country(name: Any) -> Country:
     """The country with this ISO code or name, in any case. An unknown name raises `InputError`."""
     if not isinstance(name, str):
         raise InputError(f'must be a code or a name, such as "KEN" or "Kenya", not {name!r}.')
-    known, plain = _by_name(), _plain(name)
+    known, plain = _index_countries_by_name(), _simplify_name(name)
     if plain not in known:
         containing = [each for each in known if f" {plain} " in f" {each} "]
         nearest = known[get_close_matches(plain, containing or known, 1, 0.0)[0]]
         raise InputError(
-            f"is {name!r}, which is not among the {len(countries())} bundled countries. "
+            f"is {name!r}, which is not among the {len(read_countries())} bundled countries. "
             f"The nearest name is {nearest.name} ({nearest.code}). "
             "`epicontrol countries` lists them; for any other, give [data]."
         )
     return known[plain]
 
 
-def table(country: Country, key: str) -> DataFile:
+def make_country_table(country: Country, key: str) -> DataFile:
     """A country's population, contacts or life table, as a CSV file like those that users give."""
     # State the contact matrix's orientation. Some synthetic matrices are so far from reciprocal that the
     # reader would suspect them of being transposed.
     options = {"transpose": False} if key.endswith("contacts") else {}
-    return DataFile(f"{country.code}_{key}.csv", _content(country.code, key), options)
+    return DataFile(f"{country.code}_{key}.csv", _make_country_csv(country.code, key), options)
 
 
 @cache
-def _content(code: str, key: str) -> bytes:
+def _make_country_csv(code: str, key: str) -> bytes:
     """The CSV text of one country's table. `key` is the table's key in `[data]`."""
     if key == "population":
-        (row,) = _rows("population_2020", code)
-        return _written(["age", "population"], list(row.items())[2:])
+        (row,) = _read_world_table("population_2020", code)
+        return _format_csv(["age", "population"], list(row.items())[2:])
     if key == "life_table":
         sexes = ("", "_men", "_women")
         lines = []
-        for row in _rows("life_table_2015_2020", code):
+        for row in _read_world_table("life_table_2015_2020", code):
             chances = [-expm1(-float(row[f"death_rate{sex}"])) for sex in sexes]
             lines.append([row["age_group"], *chances, row["life_expectancy"]])
-        return _written(["age", *(f"death_probability{sex}" for sex in sexes), "life_expectancy"], lines)
+        return _format_csv(["age", *(f"death_probability{sex}" for sex in sexes), "life_expectancy"], lines)
     rows = [
-        row for row in _rows("contacts_prem2017", code) if key in ("contacts", f"{row['setting']}_contacts")
+        row
+        for row in _read_world_table("contacts_prem2017", code)
+        if key in ("contacts", f"{row['setting']}_contacts")
     ]
     bands, lines = list(rows[0])[3:], []
     for age in bands:
         of_age = [row for row in rows if row["age_group"] == age]
         lines.append([age, *(round(sum(float(row[band]) for row in of_age), 12) for band in bands)])
-    return _written(["age", *bands], lines)
+    return _format_csv(["age", *bands], lines)
 
 
-def _written(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
+def _format_csv(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     return text.getvalue().encode()
 
 
-def add_country(stack: Stack, study: Study) -> None:
+def add_country(stack: LayerStack, study: Study) -> None:
     """Fill the scenario's parameters and data tables from its `country`, if it names one.
 
     The country's values replace the model's defaults, and those of an earlier country, but no others.
     """
     country = stack.document.get("country")
-    supplied = {} if country is None else _supplied(find(country), study)
+    supplied = {} if country is None else _collect_country_values(find_country(country), study)
     if country is not None and not supplied:
         raise InputError(
             f"changes nothing: {study.name or 'the model'} has no parameter population or {_BEDS}, and reads "
-            f"none of the tables {', '.join(TABLES)}."
+            f"none of the tables {', '.join(_COUNTRY_TABLES)}."
         )
-    earlier = [key for key, origin in stack.origins.items() if origin == COUNTRY]
+    earlier = [key for key, origin in stack.origins.items() if origin == COUNTRY_ORIGIN]
     for key in dict.fromkeys([*earlier, *supplied]):
         section, name = key.split(".")
         if not isinstance(values := stack.document.get(section, {}), Mapping):
             continue
-        if name in values and stack.origins[key] not in (study.name, COUNTRY):
+        if name in values and stack.origins[key] not in (study.name, COUNTRY_ORIGIN):
             continue
         value = supplied.get(key, study.defaults.get(section, {}).get(name))
         stack.document[section] = {
             entry: setting for entry, setting in {**values, name: value}.items() if setting is not None
         }
-        stack.origins[key] = COUNTRY if key in supplied else study.name
+        stack.origins[key] = COUNTRY_ORIGIN if key in supplied else study.name
 
 
-def _supplied(country: Country, study: Study) -> dict[str, Any]:
+def _collect_country_values(country: Country, study: Study) -> dict[str, Any]:
     """The tables and parameters that a country can give this model, by dotted scenario key."""
-    rows, tables = study.parameters or {}, [key for key in TABLES if key in study.tables]
-    supplied: dict[str, Any] = {f"data.{key}": table(country, key) for key in tables}
+    rows, tables = study.parameters or {}, [key for key in _COUNTRY_TABLES if key in study.tables]
+    supplied: dict[str, Any] = {f"data.{key}": make_country_table(country, key) for key in tables}
     supplied |= {f"parameters.{name}": FROM_DATA for name, row in rows.items() if row.from_data in tables}
     if "population" in rows and "population" not in tables:
         supplied["parameters.population"] = country.population
@@ -171,12 +178,14 @@ def _supplied(country: Country, study: Study) -> dict[str, Any]:
     return supplied
 
 
-def remarks(study: Study, settings: Settings, origins: Mapping[str, str]) -> tuple[list[str], list[str]]:
+def describe_country_inputs(
+    study: Study, settings: Settings, origins: Mapping[str, str]
+) -> tuple[list[str], list[str]]:
     """Notes on which inputs are the country's own, and warnings about inputs that do not suit it."""
     if settings.country is None:
         return [], []
-    country, rows = find(settings.country), study.parameters or {}
-    supplied_keys = [key for key, origin in origins.items() if origin == COUNTRY]
+    country, rows = find_country(settings.country), study.parameters or {}
+    supplied_keys = [key for key, origin in origins.items() if origin == COUNTRY_ORIGIN]
     sources = {
         "population": "its population (United Nations, 2020)",
         "contacts": "its contacts (synthetic, Prem et al. 2017)",
@@ -195,13 +204,13 @@ def remarks(study: Study, settings: Settings, origins: Mapping[str, str]) -> tup
         warnings.append(
             f"There is no figure for the beds of {country.name}, so {_BEDS} is the model's default."
         )
-    bundled_layers = {study.name, *scenario_paths()}
+    bundled_layers = {study.name, *find_scenario_paths()}
     defaults = {}
     for name, row in rows.items():
         value, origin = settings.parameters.get(name), origins.get(f"parameters.{name}")
         if (
             value not in (None, FROM_DATA)
-            and origin != COUNTRY
+            and origin != COUNTRY_ORIGIN
             and (value == row.value or origin in bundled_layers)
         ):
             defaults[name] = row

@@ -11,7 +11,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.tables.source import OPTIONS, DataFile
 
@@ -24,7 +24,7 @@ _FILE_KEYS = re.compile(r"data\.[^.]+|controls\..+\.(guess|fixed|past)|fit\.(dat
 
 
 @dataclass(frozen=True)
-class Layer:
+class ScenarioLayer:
     """One source of scenario keys, such as a file or the overrides. `opener` opens any file it names."""
 
     name: str
@@ -33,7 +33,7 @@ class Layer:
 
 
 @dataclass
-class Stack:
+class LayerStack:
     """The scenario's keys as merged so far from its files and overrides, and where each key came from."""
 
     document: Document = field(default_factory=dict)
@@ -42,22 +42,24 @@ class Stack:
     read_files: list[DataFile] = field(default_factory=list)
     """The tables of parameters whose values were merged."""
 
-    def add(self, layer: Layer) -> None:
+    def add(self, layer: ScenarioLayer) -> None:
         """Merge a layer's keys over the earlier ones. Bad values are recorded in `mistakes`, not raised."""
-        self._merge(self.document, layer.document, layer, "")
+        self._merge_table(self.document, layer.document, layer, "")
 
-    def _merge(self, target: Document, source: Mapping[str, Any], layer: Layer, prefix: str) -> None:
+    def _merge_table(
+        self, target: Document, source: Mapping[str, Any], layer: ScenarioLayer, prefix: str
+    ) -> None:
         """Merge one table of a layer into `target`, opening any files. A value of None removes its key."""
         for name, written in source.items():
             key = f"{prefix}{name}"
             self.origins[key] = layer.name
             try:
-                value = _with_file(key, _plain(written), target.get(name), layer.opener)
+                value = _open_if_file(key, _convert_python_value(written), target.get(name), layer.opener)
                 is_section = isinstance(value, Mapping) and not key.startswith(
                     ("parameters.", "uncertainty.")
                 )
                 if not is_section:
-                    _check_size(written)
+                    _refuse_huge_integers(written)
             except InputError as error:
                 self.mistakes.append(f"{layer.name}: {key}: {error}")
                 continue
@@ -66,12 +68,12 @@ class Stack:
             elif is_section:
                 below = target.get(name)
                 target[name] = dict(below) if isinstance(below, Mapping) else {}
-                self._merge(target[name], value, layer, f"{key}.")
+                self._merge_table(target[name], value, layer, f"{key}.")
             else:
                 target[name] = value
 
 
-def folder_opener(folder: Path) -> Opener:
+def make_folder_opener(folder: Path) -> Opener:
     """Make a function that opens files relative to a folder.
 
     A bare name that is not in the folder may be that of a bundled data file.
@@ -117,11 +119,11 @@ def parse_value(text: str) -> Any:
     return text
 
 
-def nested(overrides: Mapping[str, Any]) -> Document:
+def nest_dotted_keys(overrides: Mapping[str, Any]) -> Document:
     """Turn keys such as `solver.name` into nested tables, as a TOML file would give them."""
     document: Document = {}
     for key, value in overrides.items():
-        *path, last = _parts(key)
+        *path, last = _split_dotted_key(key)
         table = document
         for part in path:
             below = table.get(part, {})
@@ -132,34 +134,34 @@ def nested(overrides: Mapping[str, Any]) -> Document:
     return document
 
 
-def _parts(key: str) -> list[str]:
+def _split_dotted_key(key: str) -> list[str]:
     """Split a key at its dots, except those within quotes or within the name of a solver's option."""
     if key.startswith("solver.options."):
         return key.split(".", 2)
     return [part.strip('"') for part in re.split(r'\.(?=(?:[^"]*"[^"]*")*[^"]*$)', key)]
 
 
-def _check_size(value: Any) -> None:
+def _refuse_huge_integers(value: Any) -> None:
     """Raise `InputError` if the value is, or holds, a whole number too large for a float."""
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError("is too large a number.")
     if isinstance(value, list | tuple | Mapping):
         for each in value.values() if isinstance(value, Mapping) else value:
-            _check_size(each)
+            _refuse_huge_integers(each)
 
 
-def _plain(value: Any) -> Any:
+def _convert_python_value(value: Any) -> Any:
     """Convert a Python caller's NumPy values, paths and data frames to lists, text and files."""
     if hasattr(value, "to_csv"):
         return DataFile("table.csv", value.to_csv(index=False).encode())
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [_convert_python_value(each) for each in value]
     return fspath(value) if isinstance(value, PathLike) else value
 
 
-def _with_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> Any:
+def _open_if_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> Any:
     """Open the file that a key's value names, or give the value unchanged if it names none.
 
     A file is written "path", or { file = "path", option = ... }. Options alone apply to the file that an
@@ -180,8 +182,8 @@ def _with_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> Any:
         return value
     options = {name: option for name, option in value.items() if name != "file"}
     if unknown := [name for name in options if name not in OPTIONS]:
-        raise InputError(f"{unknown[0]} is no option of a file. {suggestion(unknown[0], OPTIONS)}")
-    named = _plain(value.get("file", earlier_value))
+        raise InputError(f"{unknown[0]} is no option of a file. {suggest_word(unknown[0], OPTIONS)}")
+    named = _convert_python_value(value.get("file", earlier_value))
     if not isinstance(named, str | DataFile):
         raise InputError("file must be a path.")
     file = opener(named) if isinstance(named, str) else named

@@ -7,9 +7,9 @@ from datetime import date
 from itertools import pairwise
 from typing import Any
 
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.settings import is_number
-from epicontrol.tables.cells.time_units import name_unit
+from epicontrol.tables.cells.time_units import parse_time_unit
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.policy import read_time_table
 from epicontrol.tables.series.times import ModelTime
@@ -23,13 +23,13 @@ _MOST_ENTRIES = 1_000_000
 _RANGE = re.compile(r"(whole)?\s*(?:([\[(])\s*([^,]+),\s*([^\])]+)([\])]))?")
 
 
-class _MistakeError(Exception):
+class _ParameterError(Exception):
     """What is wrong with one parameter's value, worded to follow the parameter's name."""
 
     pass
 
 
-def resolve(
+def resolve_parameters(
     table: Mapping[str, Parameter] | None, chosen: Mapping[str, Any], start_date: date | None = None
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Check the chosen values against the model's parameter table, and fill in the defaults.
@@ -38,48 +38,50 @@ def resolve(
     """
     if table is None:
         table = {name: Parameter(name, None) for name in chosen}
-    mistakes = {name: f"is unknown. {suggestion(name, table)}" for name in chosen if name not in table}
+    mistakes = {name: f"is unknown. {suggest_word(name, table)}" for name in chosen if name not in table}
     values = {}
     for name, row in table.items():
         try:
-            values[name] = _checked(row, chosen.get(name, row.value), start_date)
-        except _MistakeError as error:
+            values[name] = _check_parameter(row, chosen.get(name, row.value), start_date)
+        except _ParameterError as error:
             mistakes[name] = f"{error}."
         except InputError as error:
             mistakes[name] = f"cannot be read: {error}"
     for name, row in table.items():
         if row.per and values.get(name) not in (None, FROM_DATA):
             try:
-                values[name] = _shaped(values[name], [part.strip() for part in row.per.split(",")], values)
-            except _MistakeError as error:
+                values[name] = _expand_per_group(
+                    values[name], [part.strip() for part in row.per.split(",")], values
+                )
+            except _ParameterError as error:
                 mistakes[name] = f"{error}."
     return values, mistakes
 
 
-def _checked(row: Parameter, value: Any, start_date: date | None) -> Any:
+def _check_parameter(row: Parameter, value: Any, start_date: date | None) -> Any:
     """Check a single value, a list or a table over time against its row of the parameter table."""
     if value is None or (row.from_data and value == FROM_DATA):
         return value
     if isinstance(value, DataFile | Mapping | TimeTable):
-        table = _time_table(value, start_date)
+        table = _parse_time_table(value, start_date)
         if row.per or isinstance(row.value, tuple | str | bool) or row.allowed.startswith("whole"):
-            raise _MistakeError("cannot vary in time")
+            raise _ParameterError("cannot vary in time")
         for number in table.values:
-            _scalar(row, number)
+            _check_single_value(row, number)
         return table
     if isinstance(value, list | tuple):
         if not (row.per or row.value is None or isinstance(row.value, tuple)):
-            raise _MistakeError(f"must be one value, not the list {list(value)}")
-        items = tuple(_checked(row, item, start_date) for item in value)
+            raise _ParameterError(f"must be one value, not the list {list(value)}")
+        items = tuple(_check_parameter(row, item, start_date) for item in value)
         if not items:
-            raise _MistakeError("is an empty list")
+            raise _ParameterError("is an empty list")
         if all(isinstance(item, str) for item in items) and len(set(items)) < len(items):
-            raise _MistakeError("repeats a label")
+            raise _ParameterError("repeats a label")
         return items
-    return _scalar(row, value)
+    return _check_single_value(row, value)
 
 
-def _scalar(row: Parameter, value: Any) -> Any:
+def _check_single_value(row: Parameter, value: Any) -> Any:
     """Check that one value has the type of the parameter's default, and is among those allowed."""
     example = row.value
     while isinstance(example, tuple) and example:
@@ -90,85 +92,85 @@ def _scalar(row: Parameter, value: Any) -> Any:
     if isinstance(value, str) and value in words:
         return value
     if words and not ranges:
-        raise _MistakeError(
-            f"is {value!r}, which is not allowed. {suggestion(str(value), words).rstrip('.')}"
+        raise _ParameterError(
+            f"is {value!r}, which is not allowed. {suggest_word(str(value), words).rstrip('.')}"
         )
     if isinstance(example, bool) or (isinstance(example, str) and not ranges):
         if not isinstance(value, type(example)):
             kind = "true or false" if isinstance(example, bool) else "text in quotes"
-            raise _MistakeError(f"must be {kind}, not {value!r}")
+            raise _ParameterError(f"must be {kind}, not {value!r}")
         return value
     if example is None and not ranges and isinstance(value, str | bool):
         return value
     if not is_number(value) or (math.isinf(value) and "inf]" not in row.allowed):
-        raise _MistakeError(f"must be {' or '.join(['a finite number', *map(repr, words)])}, not {value!r}")
-    return _in_range(ranges[0], value) if ranges else value * 1.0
+        raise _ParameterError(f"must be {' or '.join(['a finite number', *map(repr, words)])}, not {value!r}")
+    return _check_in_range(ranges[0], value) if ranges else value * 1.0
 
 
-def numeric_range(allowed: str) -> tuple[float, float] | None:
+def parse_numeric_range(allowed: str) -> tuple[float, float] | None:
     """The ends of the range in the `allowed` column of a parameter table, or None if there is no range."""
     matches = (_RANGE.fullmatch(choice.strip()) for choice in allowed.split("|"))
     return next(((float(match[3]), float(match[4])) for match in matches if match and match[2]), None)
 
 
-def _in_range(allowed: re.Match[str], value: float) -> float:
+def _check_in_range(allowed: re.Match[str], value: float) -> float:
     """Check a number against a range such as "whole [1, 10)". One that must be whole becomes an int."""
     whole, opening, low, high, closing = allowed.groups()
     if whole and value != int(value):
-        raise _MistakeError(f"must be a whole number, not {value!r}")
+        raise _ParameterError(f"must be a whole number, not {value!r}")
     if opening:
         if value < float(low) or (opening == "(" and value == float(low)):
-            raise _MistakeError(f"must be {'above' if opening == '(' else 'at least'} {low}, not {value:g}")
+            raise _ParameterError(f"must be {'above' if opening == '(' else 'at least'} {low}, not {value:g}")
         if value > float(high) or (closing == ")" and value == float(high)):
-            raise _MistakeError(f"must be {'below' if closing == ')' else 'at most'} {high}, not {value:g}")
+            raise _ParameterError(f"must be {'below' if closing == ')' else 'at most'} {high}, not {value:g}")
     return int(value) if whole else value * 1.0
 
 
-def _shaped(value: Any, per: list[str], parameters: Mapping[str, Any]) -> Any:
+def _expand_per_group(value: Any, per: list[str], parameters: Mapping[str, Any]) -> Any:
     """Give a parameter one entry for each group, repeating a single number if need be.
 
     `per` names the parameters that list or count the groups, one for each level of nesting.
     """
     if not per:
         if isinstance(value, tuple):
-            raise _MistakeError("has a list where a number belongs")
+            raise _ParameterError("has a list where a number belongs")
         return value
     labels = parameters.get(per[0])
     if not isinstance(labels, tuple | int):
         return value
     count = len(labels) if isinstance(labels, tuple) else labels
     if count > _MOST_ENTRIES:
-        raise _MistakeError(f"cannot have {count:,} values, one for each of parameters.{per[0]}")
+        raise _ParameterError(f"cannot have {count:,} values, one for each of parameters.{per[0]}")
     items = value if isinstance(value, tuple) else (value,) * count
     if len(items) != count:
-        raise _MistakeError(
+        raise _ParameterError(
             f"has {len(items)} values but parameters.{per[0]} has {count}; the lists must be of equal length"
         )
-    return tuple(_shaped(item, per[1:], parameters) for item in items)
+    return tuple(_expand_per_group(item, per[1:], parameters) for item in items)
 
 
-def _time_table(value: Any, start_date: date | None) -> TimeTable:
+def _parse_time_table(value: Any, start_date: date | None) -> TimeTable:
     """Read a parameter that varies in time, from a file or from lists of times and values."""
     if isinstance(value, TimeTable):
         return value
     if isinstance(value, DataFile):
         return read_time_table(value, ModelTime(start_date=start_date))
     if set(value) - {"time_unit"} not in ({"time", "value"}, {"start", "value"}):
-        raise _MistakeError(
+        raise _ParameterError(
             "must be { time = [...], value = [...] } for lines, or `start` in place of `time` for steps"
         )
     times, values = value.get("time", value.get("start")), value["value"]
     if not all(
         isinstance(each, list | tuple) and each and all(map(is_number, each)) for each in (times, values)
     ):
-        raise _MistakeError("needs lists of numbers for its times and values")
+        raise _ParameterError("needs lists of numbers for its times and values")
     if not all(map(math.isfinite, (*times, *values))):
-        raise _MistakeError("needs finite times and values")
+        raise _ParameterError("needs finite times and values")
     if len(times) != len(values) or any(later <= earlier for earlier, later in pairwise(times)):
-        raise _MistakeError("needs increasing times, and one value for each")
-    unit = name_unit(str(value["time_unit"])) if "time_unit" in value else ""
+        raise _ParameterError("needs increasing times, and one value for each")
+    unit = parse_time_unit(str(value["time_unit"])) if "time_unit" in value else ""
     if unit is None:
-        raise _MistakeError(f'needs a time_unit such as "day" or "week", not {value["time_unit"]!r}')
+        raise _ParameterError(f'needs a time_unit such as "day" or "week", not {value["time_unit"]!r}')
     return TimeTable(tuple(map(float, times)), tuple(map(float, values)), "start" in value, unit)
 
 
@@ -185,7 +187,7 @@ class Parameters(Mapping[str, Any]):
         if name == "horizon" and name not in self._values:
             raise InputError("horizon is missing. Give it in the scenario, above the first [table].")
         if name not in self._values:
-            raise AttributeError(f"there is no {self._what} {name}. {suggestion(name, self._values)}")
+            raise AttributeError(f"there is no {self._what} {name}. {suggest_word(name, self._values)}")
         return self[name]
 
     def __getitem__(self, name: str) -> Any:

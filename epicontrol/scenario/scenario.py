@@ -10,11 +10,19 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from epicontrol.errors import InputError, key_of, suggestion
+from epicontrol.errors import InputError, read_mistake_key, suggest_word
 from epicontrol.scenario import parameters, uncertainty_settings
-from epicontrol.scenario.catalogue import DATA, scenario_paths
+from epicontrol.scenario.catalogue import DATA, find_scenario_paths
 from epicontrol.scenario.countries import add_country
-from epicontrol.scenario.layers import Document, Layer, Opener, Stack, folder_opener, nested, parse_toml
+from epicontrol.scenario.layers import (
+    Document,
+    LayerStack,
+    Opener,
+    ScenarioLayer,
+    make_folder_opener,
+    nest_dotted_keys,
+    parse_toml,
+)
 from epicontrol.scenario.settings import Settings, SolverSettings
 from epicontrol.scenario.study import Study, open_study
 from epicontrol.tables.parameters import Parameter, read_parameters
@@ -54,7 +62,9 @@ class LoadedScenario:
     def uncertainty(self) -> uncertainty_settings.Uncertainty:
         """The uncertain parameters, from the `[uncertainty]` table. It has no names if there are none."""
         given, table = self.document.get("parameters", {}), self.settings.uncertainty
-        return uncertainty_settings.resolve(self.study.parameters, given, table, self.start_date)[0]
+        return uncertainty_settings.resolve_uncertainty(self.study.parameters, given, table, self.start_date)[
+            0
+        ]
 
     @cached_property
     def public(self) -> "Scenario":
@@ -70,9 +80,9 @@ class LoadedScenario:
 
     def locate_key(self, key: str) -> str:
         """The text "file: key" that begins an error about this key, naming the file that set it."""
-        return _place(self.origins, key, self.name)
+        return _locate_key(self.origins, key, self.name)
 
-    def name_files(self, error: InputError, sections: Collection[str]) -> None:
+    def add_file_names(self, error: InputError, sections: Collection[str]) -> None:
         """Put the scenario file's name before each of the error's mistakes that is about one of these keys.
 
         A key is given whole, such as `horizon`. With a final dot, as in `solver.`, it stands for every key of
@@ -80,7 +90,7 @@ class LoadedScenario:
         """
 
         def prefix_file_name(mistake: str) -> str:
-            key = key_of(mistake)
+            key = read_mistake_key(mistake)
             section = "".join(key.partition(".")[:2])
             return self.locate_key(key) + mistake[len(key) :] if section in sections else mistake
 
@@ -128,79 +138,87 @@ def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> 
 
 def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> LoadedScenario:
     """Load and validate a scenario with any overrides, as `load` does, in the form that the engine uses."""
-    top = [Layer(OVERRIDES, nested(overrides), folder_opener(Path()))] if overrides else []
+    top = (
+        [ScenarioLayer(OVERRIDES, nest_dotted_keys(overrides), make_folder_opener(Path()))]
+        if overrides
+        else []
+    )
     if isinstance(scenario, Scenario):
         scenario = scenario._loaded
     if isinstance(scenario, str | os.PathLike):
         name = os.fspath(scenario)
-        return from_layers(name, [*_file_layers(name, Path(), []), *top])
+        return load_from_layers(name, [*_read_file_layers(name, Path(), []), *top])
     if not isinstance(scenario, LoadedScenario):
         raise InputError(f"expected a scenario's name or path, or a ConcreteModel, not {scenario!r}.")
     if not top:
         return scenario
     if "model" in top[0].document or "extends" in top[0].document:
         raise InputError(f"{OVERRIDES}: a loaded scenario cannot change its model.")
-    stack = Stack(dict(scenario.document), dict(scenario.origins), read_files=[*scenario.read_files])
-    return _resolved(scenario.name, scenario.study, stack, top)
+    stack = LayerStack(dict(scenario.document), dict(scenario.origins), read_files=[*scenario.read_files])
+    return _merge_and_validate(scenario.name, scenario.study, stack, top)
 
 
-def for_python_model(name: str) -> LoadedScenario:
+def make_empty_scenario(name: str) -> LoadedScenario:
     """An empty scenario for a model that was made in Python, to carry its control and solver settings."""
-    return _resolved("model" if name == "unknown" else name, Study("", parameters={}), Stack(), [])
+    return _merge_and_validate(
+        "model" if name == "unknown" else name, Study("", parameters={}), LayerStack(), []
+    )
 
 
-def from_layers(name: str, layers: list[Layer]) -> LoadedScenario:
+def load_from_layers(name: str, layers: list[ScenarioLayer]) -> LoadedScenario:
     """Load the model that the layers name, and merge them over its defaults into a validated scenario."""
     naming = [layer for layer in layers if "model" in layer.document]
     if not naming:
         for layer in layers:
             if unknown := [key for key in layer.document if key not in Settings.model_fields]:
                 raise InputError(
-                    f"{layer.name}: {unknown[0]} is unknown. {suggestion(unknown[0], _keys_at(()))}"
+                    f"{layer.name}: {unknown[0]} is unknown. {suggest_word(unknown[0], _list_valid_keys(()))}"
                 )
         raise InputError(f'{name}: needs extends = "study/scenario", or model = "a study or your .py file".')
     study = open_study(naming[-1].document["model"], naming[-1])
-    defaults = Layer(study.name, study.defaults, folder_opener(DATA))
-    return _resolved(name, study, Stack(), [defaults, *layers])
+    defaults = ScenarioLayer(study.name, study.defaults, make_folder_opener(DATA))
+    return _merge_and_validate(name, study, LayerStack(), [defaults, *layers])
 
 
-def _file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[Layer]:
+def _read_file_layers(name: str, folder: Path, extending_files: list[Path]) -> list[ScenarioLayer]:
     """Read a scenario file and the files that it extends, as layers with the most basic first.
 
     `extending_files` are those that led here, so that a circle of files can be refused.
     """
-    bundled = scenario_paths()
+    bundled = find_scenario_paths()
     path = bundled.get(name, folder / name)
     if os.path.isdir(path):
         path = path / "scenario.toml"
     if not os.path.isfile(path):
-        advice = "" if name.endswith(".toml") else f" {suggestion(name, bundled)}"
+        advice = "" if name.endswith(".toml") else f" {suggest_word(name, bundled)}"
         raise InputError(f"{name}: no such scenario file or bundled scenario.{advice}")
     shown = name if name in bundled else str(path)
     if path.resolve() in extending_files:
         raise InputError(f"{shown}: extends leads back to this file.")
     document = parse_toml(DataFile.open(path))
     parent = document.pop("extends", None)
-    solver = _table(document, "solver")
+    solver = _get_section(document, "solver")
     if isinstance(program := solver.get("executable"), str) and Path(program).name != program:
         solver["executable"] = str((path.parent / os.path.expanduser(program)).absolute())
-    layer = Layer(shown, {"description": "", **document}, folder_opener(path.parent))
+    layer = ScenarioLayer(shown, {"description": "", **document}, make_folder_opener(path.parent))
     if parent is None:
         return [layer]
     try:
-        return [*_file_layers(str(parent), path.parent, [*extending_files, path.resolve()]), layer]
+        return [*_read_file_layers(str(parent), path.parent, [*extending_files, path.resolve()]), layer]
     except InputError as error:
         raise InputError(f"{shown}: extends: {error}") from None
 
 
-def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> LoadedScenario:
+def _merge_and_validate(
+    name: str, study: Study, stack: LayerStack, layers: list[ScenarioLayer]
+) -> LoadedScenario:
     """Merge the layers onto the stack and make the scenario. All mistakes are raised together."""
     for layer in layers:
-        _add(stack, layer, study)
+        _add_layer(stack, layer, study)
     document, mistakes = stack.document, stack.mistakes
 
     def add_mistake(key: str, problem: str) -> None:
-        mistakes.append(f"{_place(stack.origins, key, name)} {problem}")
+        mistakes.append(f"{_locate_key(stack.origins, key, name)} {problem}")
 
     try:
         add_country(stack, study)
@@ -208,20 +226,25 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
         add_mistake("country", str(error))
         del document["country"]
     data = document.get("data", {})
-    start_date = _start_date(document)
-    values, problems = parameters.resolve(study.parameters, _table(document, "parameters"), start_date)
+    start_date = _read_start_date(document)
+    values, problems = parameters.resolve_parameters(
+        study.parameters, _get_section(document, "parameters"), start_date
+    )
     for key, problem in problems.items():
         if key in Settings.model_fields and study.parameters and key not in study.parameters:
             problem = f"is unknown. Did you mean {key}, above the first [table]?"
         add_mistake(f"parameters.{key}", problem)
-    uncertain, problems = uncertainty_settings.resolve(
-        study.parameters, _table(document, "parameters"), _table(document, "uncertainty"), start_date
+    uncertain, problems = uncertainty_settings.resolve_uncertainty(
+        study.parameters,
+        _get_section(document, "parameters"),
+        _get_section(document, "uncertainty"),
+        start_date,
     )
     for key, problem in problems.items():
         add_mistake(f"uncertainty.{key}", problem)
     for key, value in data.items() if isinstance(data, Mapping) else ():
         if key not in study.tables:
-            add_mistake(f"data.{key}", f"is unknown. {suggestion(key, [*study.tables, 'parameters'])}")
+            add_mistake(f"data.{key}", f"is unknown. {suggest_word(key, [*study.tables, 'parameters'])}")
         elif not isinstance(value, DataFile):
             add_mistake(f"data.{key}", "must name a file.")
     try:
@@ -231,7 +254,10 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
             key = ".".join(map(str, detail["loc"]))
             misplaced = detail["type"] == "extra_forbidden" and key in (study.parameters or ())
             add_mistake(
-                key, f"is unknown. Did you mean parameters.{key}?" if misplaced else _explained(detail)
+                key,
+                f"is unknown. Did you mean parameters.{key}?"
+                if misplaced
+                else _explain_validation_error(detail),
             )
     if mistakes:
         raise InputError(*mistakes)
@@ -246,7 +272,7 @@ def _resolved(name: str, study: Study, stack: Stack, layers: list[Layer]) -> Loa
     return LoadedScenario(name, study, settings, document, stack.origins, tuple(warned_of.values()))
 
 
-def _start_date(document: Document) -> date | None:
+def _read_start_date(document: Document) -> date | None:
     """The scenario's start date, or None if it is missing or bad.
 
     Dated files need it before the settings are validated, which is when a bad one is reported.
@@ -257,26 +283,26 @@ def _start_date(document: Document) -> date | None:
         return None
 
 
-def _add(stack: Stack, layer: Layer, study: Study) -> None:
+def _add_layer(stack: LayerStack, layer: ScenarioLayer, study: Study) -> None:
     """Merge one layer onto the stack, together with what its keys imply.
 
     A data table replaces the parameters that are computed from it, `data.parameters` loads a file of values,
     and a `solver.method` drops an earlier solver that lacks that method.
     """
     document = {key: value for key, value in layer.document.items() if key != "model"}
-    data, solver = (_table(document, section) for section in ("data", "solver"))
+    data, solver = (_get_section(document, section) for section in ("data", "solver"))
     replaced = {
         name: parameters.FROM_DATA
         for name, row in (study.parameters or {}).items()
         if data.get(row.from_data)
     }
     if replaced:
-        stack.add(Layer(layer.name, {"parameters": replaced}, layer.opener))
+        stack.add(ScenarioLayer(layer.name, {"parameters": replaced}, layer.opener))
     if "parameters" in data:
         document["data"] = {key: value for key, value in data.items() if key != "parameters"}
         _add_parameter_file(stack, layer.name, data["parameters"], layer.opener)
-    stack.add(Layer(layer.name, document, layer.opener))
-    merged = _table(stack.document, "solver")
+    stack.add(ScenarioLayer(layer.name, document, layer.opener))
+    merged = _get_section(stack.document, "solver")
     name, method = merged.get("name"), solver.get("method")
     implied = SolverSettings.model_construct(name=name, method=method).chosen_method
     if method in ("collocation", "shooting") and implied != method:
@@ -285,36 +311,38 @@ def _add(stack: Stack, layer: Layer, study: Study) -> None:
         del merged["name"]
 
 
-def _add_parameter_file(stack: Stack, origin: str, file_setting: Any, opener: Opener) -> None:
+def _add_parameter_file(stack: LayerStack, origin: str, file_setting: Any, opener: Opener) -> None:
     """Merge the values in the file that `data.parameters` names, as a layer of their own."""
-    opened = Stack()
-    opened.add(Layer(origin, {"data": {"parameters": file_setting}}, opener))
+    opened = LayerStack()
+    opened.add(ScenarioLayer(origin, {"data": {"parameters": file_setting}}, opener))
     stack.mistakes += opened.mistakes
     file = opened.document["data"].get("parameters")
     if isinstance(file, DataFile):
         values = {row.name: row.value for row in read_parameters(file) if row.value is not None}
         stack.read_files.append(file)
-        stack.add(Layer(file.name, {"parameters": values}, folder_opener(Path(file.name).parent)))
+        stack.add(
+            ScenarioLayer(file.name, {"parameters": values}, make_folder_opener(Path(file.name).parent))
+        )
     elif not opened.mistakes:
         stack.mistakes.append(f"{origin}: data.parameters must name a file.")
 
 
-def _table(document: Mapping[str, Any], section: str) -> Document:
+def _get_section(document: Mapping[str, Any], section: str) -> Document:
     """One table of a scenario, such as `[solver]`, or an empty one if it is missing or is no table."""
     table = document.get(section)
     return table if isinstance(table, dict) else {}
 
 
-def _place(origins: Mapping[str, str], key: str, scenario_name: str) -> str:
+def _locate_key(origins: Mapping[str, str], key: str, scenario_name: str) -> str:
     """The text "file: key" that begins an error. An overridden key gets the scenario's name as its file."""
     origin = origins.get(key, OVERRIDES)
     return f"{scenario_name if origin == OVERRIDES else origin}: {key}"
 
 
-def _explained(error: Any) -> str:
+def _explain_validation_error(error: Any) -> str:
     """Reword one of Pydantic's errors, to follow the name of the key in our own message."""
     if error["type"] == "extra_forbidden":
-        return f"is unknown. {suggestion(error['loc'][-1], _keys_at(error['loc'][:-1]))}"
+        return f"is unknown. {suggest_word(error['loc'][-1], _list_valid_keys(error['loc'][:-1]))}"
     if error["type"] == "missing":
         return "is missing."
     if error["type"] in ("model_type", "dict_type"):
@@ -323,17 +351,17 @@ def _explained(error: Any) -> str:
     return f"{message}, not {error['input']!r}."
 
 
-def _keys_at(path: tuple[Any, ...]) -> list[str]:
+def _list_valid_keys(path: tuple[Any, ...]) -> list[str]:
     """The keys that the scenario's table at this path accepts."""
     section: type[BaseModel] = Settings
     for part in path:
         if part in section.model_fields:
-            section = _section_in(section.model_fields[part].annotation) or section
+            section = _find_settings_class(section.model_fields[part].annotation) or section
     return [*section.model_fields, *(("extends", "model") if section is Settings else ())]
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def _find_settings_class(annotation: Any) -> type[BaseModel] | None:
     """The Pydantic class within a type annotation such as `FitSettings | None`, if there is one."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
+    return next(filter(None, map(_find_settings_class, get_args(annotation))), None)

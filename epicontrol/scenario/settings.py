@@ -15,13 +15,13 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and value == value
 
 
-def _number(value: Any) -> Any:
+def _require_number(value: Any) -> Any:
     if not is_number(value):
         raise ValueError("must be a number")
     return value
 
 
-def _per_group(value: Any) -> float | tuple[float, ...]:
+def _parse_per_group(value: Any) -> float | tuple[float, ...]:
     """Check for one number, or a list with a number for each group of the population."""
     if is_number(value):
         return float(value)
@@ -30,30 +30,30 @@ def _per_group(value: Any) -> float | tuple[float, ...]:
     raise ValueError("must be a number, or a list with a number for each group")
 
 
-def _not_negative(value: Any) -> float | tuple[float, ...]:
-    numbers = _per_group(value)
+def _parse_non_negative(value: Any) -> float | tuple[float, ...]:
+    numbers = _parse_per_group(value)
     if min(numbers if isinstance(numbers, tuple) else [numbers]) < 0:
         raise ValueError("cannot be negative")
     return numbers
 
 
-def _schedule(value: Any) -> Any:
+def _parse_schedule(value: Any) -> Any:
     """Check a control's `guess` or `fixed`: a number, one for each group, or a file of values in time."""
     if isinstance(value, DataFile):
         return value
     try:
-        return _per_group(value)
+        return _parse_per_group(value)
     except ValueError:
         raise ValueError("must be a number, a list with a number for each group, or a CSV file") from None
 
 
-def _table(value: Any) -> DataFile:
+def _require_csv_file(value: Any) -> DataFile:
     if not isinstance(value, DataFile):
         raise ValueError("must be a CSV file")
     return value
 
 
-def _groups(value: Any) -> Any:
+def _parse_control_groups(value: Any) -> Any:
     """Check a control's `groups`, which says which groups of the population share one value."""
     if value in ("each", "all"):
         return value
@@ -62,12 +62,12 @@ def _groups(value: Any) -> Any:
     raise ValueError('must be "each", "all", or a list such as ["0-24", "25-59", "60+"]')
 
 
-Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Number = Annotated[float, BeforeValidator(_require_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_number)]
-PerGroup = Annotated[float | tuple[float, ...], PlainValidator(_per_group)]
-Amount = Annotated[float | tuple[float, ...], PlainValidator(_not_negative)]
-Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_schedule)]
+Whole = Annotated[int, BeforeValidator(_require_number)]
+PerGroup = Annotated[float | tuple[float, ...], PlainValidator(_parse_per_group)]
+Amount = Annotated[float | tuple[float, ...], PlainValidator(_parse_non_negative)]
+Schedule = Annotated[float | tuple[float, ...] | DataFile, PlainValidator(_parse_schedule)]
 
 
 class SettingsTable(BaseModel):
@@ -82,12 +82,12 @@ class ControlSettings(SettingsTable):
     lower: PerGroup | None = None
     upper: PerGroup | None = None
     interval: Positive | None = None
-    groups: Annotated[str | tuple[str, ...], PlainValidator(_groups)] = "each"
+    groups: Annotated[str | tuple[str, ...], PlainValidator(_parse_control_groups)] = "each"
     budget: Amount | None = None
     max_change: Positive | None = None
     guess: Schedule | None = None
     fixed: Schedule | None = None
-    past: Annotated[DataFile, PlainValidator(_table)] | None = None
+    past: Annotated[DataFile, PlainValidator(_require_csv_file)] | None = None
     levels: Annotated[tuple[Number, ...], Field(min_length=2)] | None = None
     min_duration: Positive | None = None
 
@@ -107,7 +107,7 @@ class SolverSettings(SettingsTable):
     time_limit: Positive | None = None
 
     @property
-    def names_a_route(self) -> bool:
+    def is_solver_specific(self) -> bool:
         """Whether any key is given that only makes sense for one method or solver."""
         return bool(
             self.name

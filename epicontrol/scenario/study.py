@@ -16,10 +16,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from epicontrol.errors import InputError, suggestion
-from epicontrol.imports import pyomo_plugins
-from epicontrol.scenario.catalogue import DATA, MODELS, studies
-from epicontrol.scenario.layers import Document, Layer, Opener, folder_opener
+from epicontrol.errors import InputError, suggest_word
+from epicontrol.imports import load_pyomo_plugins
+from epicontrol.scenario.catalogue import DATA, MODELS, list_studies
+from epicontrol.scenario.layers import Document, Opener, ScenarioLayer, make_folder_opener
 from epicontrol.tables.parameters import Parameter, read_parameters
 from epicontrol.tables.source import DataFile
 
@@ -49,12 +49,12 @@ class Study:
         if self.code is None:
             study, _, variant = self.name.partition(".")
             return importlib.import_module(f"epicontrol.models.{study}.{variant or 'model'}")
-        pyomo_plugins()
+        load_pyomo_plugins()
         module = types.ModuleType("epicontrol_user_model")
         with self.guard_user_code():
             # Register the module, because dataclasses and pickling look a class's module up by name.
             sys.modules[module.__name__] = module
-            run(self.code, module)
+            _execute_module(self.code, module)
         return module
 
     @contextmanager
@@ -66,12 +66,12 @@ class Study:
         folder = str(Path(self.code.name).absolute().parent)
         sys.path.insert(0, folder)
         try:
-            with importing(self.companions):
+            with _serve_imports(self.companions):
                 yield
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            frames = self._frames(error)
+            frames = self._find_model_frames(error)
             advice = _GUARD_ADVICE if frames and re.search(r"\.solve\(", frames[-1].line or "") else ""
             raise InputError(
                 f"{self.locate_error(error)}: {type(error).__name__}: {error}{advice}"
@@ -79,18 +79,18 @@ class Study:
         finally:
             sys.path.remove(folder)
 
-    def _frames(self, error: BaseException) -> list[traceback.FrameSummary]:
+    def _find_model_frames(self, error: BaseException) -> list[traceback.FrameSummary]:
         """The frames of the error's traceback that lie in the model's own file."""
         return [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name]
 
     def locate_error(self, error: BaseException) -> str:
         """The model's file, and the line of it at which the error arose."""
-        frames = self._frames(error)
+        frames = self._find_model_frames(error)
         line = frames[-1].lineno if frames else getattr(error, "lineno", None)
         return f"{self.name}, line {line}" if line else self.name
 
 
-def open_study(name: Any, layer: Layer) -> Study:
+def open_study(name: Any, layer: ScenarioLayer) -> Study:
     """Load the model that a scenario's key `model` names: a bundled study, or a user's .py file."""
     if not isinstance(name, str):
         raise InputError(f"{layer.name}: model must be the name of a study or of a .py file.")
@@ -104,17 +104,18 @@ def open_study(name: Any, layer: Layer) -> Study:
         def open_beside_model(companion: str) -> DataFile:
             return layer.opener(str(folder / companion))
 
-        return _described(
-            Study(code.name, code, companions=find_neighbours(code, open_beside_model)), open_beside_model
+        return _read_declarations(
+            Study(code.name, code, companions=_find_imported_files(code, open_beside_model)),
+            open_beside_model,
         )
     study, _, variant = name.partition(".")
     path = MODELS / study / f"{variant or 'model'}.py"
     if not re.fullmatch(r"\w+(\.\w+)?", name) or not os.path.isfile(path):
-        raise InputError(f"{layer.name}: model {name} is unknown. {suggestion(name, studies())}")
-    return _described(Study(name), folder_opener(DATA))
+        raise InputError(f"{layer.name}: model {name} is unknown. {suggest_word(name, list_studies())}")
+    return _read_declarations(Study(name), make_folder_opener(DATA))
 
 
-def _constant(module: Any, name: str, study: Study) -> Any:
+def _read_module_constant(module: Any, name: str, study: Study) -> Any:
     """Read `PARAMETERS`, `DATA`, `DEFAULTS` or `SIZE_KEYS` from a model's module, or None if it is absent.
 
     A value of the wrong form is refused, because a plain Pyomo model may use the name for something else.
@@ -139,7 +140,7 @@ def _constant(module: Any, name: str, study: Study) -> Any:
     return value
 
 
-def _described(study: Study, opener: Opener) -> Study:
+def _read_declarations(study: Study, opener: Opener) -> Study:
     """Run the model's module, and add the parameters, tables and defaults that it declares to the study."""
     module = study.load_module()
     companions = dict(study.companions)
@@ -150,7 +151,7 @@ def _described(study: Study, opener: Opener) -> Study:
         except InputError as error:
             raise InputError(f"{study.name}: {error}") from None
 
-    declared = _constant(module, "PARAMETERS", study)
+    declared = _read_module_constant(module, "PARAMETERS", study)
     parameters: dict[str, Parameter] | None = None
     if isinstance(declared, Mapping):
         parameters = {
@@ -160,31 +161,33 @@ def _described(study: Study, opener: Opener) -> Study:
     elif declared is not None:
         files = declared if isinstance(declared, list | tuple) else [declared]
         parameters = {row.name: row for name in files for row in read_parameters(open_companion(name))}
-    tables = _constant(module, "DATA", study) or {}
+    tables = _read_module_constant(module, "DATA", study) or {}
     data = {key: open_companion(name) for key, name in tables.items() if name}
     return replace(
         study,
         parameters=parameters,
         tables=tuple(tables),
-        size_keys=tuple(_constant(module, "SIZE_KEYS", study) or ()),
-        defaults={**(_constant(module, "DEFAULTS", study) or {}), "data": data},
+        size_keys=tuple(_read_module_constant(module, "SIZE_KEYS", study) or ()),
+        defaults={**(_read_module_constant(module, "DEFAULTS", study) or {}), "data": data},
         companions=companions if study.code else {},
     )
 
 
-def find_neighbours(code: DataFile, opener: Callable[[str], DataFile]) -> dict[str, DataFile]:
+def _find_imported_files(code: DataFile, opener: Callable[[str], DataFile]) -> dict[str, DataFile]:
     """The Python files beside a model that it imports, directly or through each other, by file name."""
     neighbours: dict[str, DataFile] = {}
     waiting = [code]
     while waiting:
-        for name in sorted({f"{module}.py" for module in _imported(waiting.pop())} - set(neighbours)):
+        for name in sorted(
+            {f"{module}.py" for module in _list_imported_modules(waiting.pop())} - set(neighbours)
+        ):
             with suppress(InputError):
                 neighbours[name] = opener(name)
                 waiting.append(neighbours[name])
     return neighbours
 
 
-def _imported(code: DataFile) -> Iterator[str]:
+def _list_imported_modules(code: DataFile) -> Iterator[str]:
     # A syntax error is ignored here, because running the file reports it with its line.
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(code.content)):
@@ -194,7 +197,7 @@ def _imported(code: DataFile) -> Iterator[str]:
                 yield node.module
 
 
-class _Importer(MetaPathFinder, Loader):
+class _InMemoryImporter(MetaPathFinder, Loader):
     """Lets `import` find a user's modules among files that are held in memory."""
 
     def __init__(self, files: Mapping[str, DataFile]) -> None:
@@ -204,19 +207,19 @@ class _Importer(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self) if fullname in self.files else None
 
     def exec_module(self, module: ModuleType) -> None:
-        run(self.files[module.__name__], module)
+        _execute_module(self.files[module.__name__], module)
 
 
-def run(code: DataFile, module: ModuleType) -> None:
+def _execute_module(code: DataFile, module: ModuleType) -> None:
     """Run a file's code as the body of this module."""
     module.__file__ = code.name
     exec(compile(code.content, code.name, "exec"), module.__dict__)
 
 
 @contextmanager
-def importing(files: Mapping[str, DataFile]) -> Iterator[None]:
+def _serve_imports(files: Mapping[str, DataFile]) -> Iterator[None]:
     """Within the block, let `import` load these files, and hide any loaded modules of the same names."""
-    importer = _Importer(files)
+    importer = _InMemoryImporter(files)
     hidden = {name: sys.modules.pop(name) for name in importer.files if name in sys.modules}
     sys.meta_path.insert(0, importer)
     try:

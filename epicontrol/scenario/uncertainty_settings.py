@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario import parameters
 from epicontrol.scenario.settings import is_number
 from epicontrol.tables.draws import read_draws
@@ -64,17 +64,17 @@ class Uncertainty:
         return [*self.lists, *self.distributions, *self.draws]
 
 
-def _is_uncertain(section: Mapping[str, Any]) -> bool:
+def _has_uncertain_parameter(section: Mapping[str, Any]) -> bool:
     """Whether the `[uncertainty]` table names anything to vary, beyond settings such as `samples`."""
-    return any(key not in _COUNTS and not _is_risk(key, value) for key, value in section.items())
+    return any(key not in _COUNTS and not _is_risk_setting(key, value) for key, value in section.items())
 
 
-def _is_risk(key: str, value: Any) -> bool:
+def _is_risk_setting(key: str, value: Any) -> bool:
     """Whether this key sets the allowed risk, rather than varying a model parameter that is named `risk`."""
     return key == "risk" and not isinstance(value, list | tuple | Mapping)
 
 
-def resolve(
+def resolve_uncertainty(
     table: Mapping[str, Parameter] | None,
     scenario_parameters: Mapping[str, Any],
     section: Mapping[str, Any],
@@ -87,14 +87,16 @@ def resolve(
     if not section:
         return Uncertainty(), {}
     rows = {name: Parameter(name, None) for name in scenario_parameters} if table is None else table
-    usual_values, usual_mistakes = parameters.resolve(rows, scenario_parameters, start_date)
+    usual_values, usual_mistakes = parameters.resolve_parameters(rows, scenario_parameters, start_date)
     fields: dict[str, Any] = {"lists": {}, "distributions": {}}
     mistakes = {}
 
     def refuse_bad_values(name: str, values: list[Any]) -> None:
         """Raise `InputError` if any of these values causes a mistake that the scenario did not have."""
         for value in values:
-            _, problems = parameters.resolve(rows, {**scenario_parameters, name: value}, start_date)
+            _, problems = parameters.resolve_parameters(
+                rows, {**scenario_parameters, name: value}, start_date
+            )
             for culprit, problem in problems.items():
                 if usual_mistakes.get(culprit) != problem:
                     raise InputError(f"has a bad value: {culprit} {problem}")
@@ -102,17 +104,17 @@ def resolve(
     for key, value in section.items():
         try:
             if key in _COUNTS:
-                fields[key] = _count(value, *_COUNTS[key])
-            elif _is_risk(key, value) or (key == "risk" and key not in rows):
-                fields[key] = _risk(value, section)
+                fields[key] = _parse_whole_number(value, *_COUNTS[key])
+            elif _is_risk_setting(key, value) or (key == "risk" and key not in rows):
+                fields[key] = _parse_risk(value, section)
                 fields.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
             elif key == "draws":
-                fields[key] = _draws(value, rows, section)
+                fields[key] = _read_joint_draws(value, rows, section)
                 for name, column in fields[key].items():
-                    refuse_bad_values(name, _outermost(column))
+                    refuse_bad_values(name, _find_extreme_draws(column))
             elif key not in rows:
                 raise InputError(
-                    f"is unknown. {suggestion('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
+                    f"is unknown. {suggest_word('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
                 )
             elif isinstance(value, list | tuple) and value:
                 refuse_bad_values(key, list(value))
@@ -122,7 +124,7 @@ def resolve(
                     raise InputError(
                         "takes no distribution, as the parameter is not one number. List values."
                     )
-                fields["distributions"][key] = parsed = distribution(value, rows[key])
+                fields["distributions"][key] = parsed = parse_distribution(value, rows[key])
                 refuse_bad_values(key, [parsed.find_quantile(0.5)])
             else:
                 raise InputError(
@@ -134,7 +136,7 @@ def resolve(
     return Uncertainty(**fields), mistakes
 
 
-def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
+def parse_distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
     """Make a parameter's distribution from a setting such as { normal = [3.3, 0.2] }."""
     from scipy import stats
 
@@ -142,7 +144,7 @@ def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
         raise InputError(f"must name one distribution, among {', '.join(_FAMILIES)}.")
     ((family, terms),) = setting.items()
     if family not in _FAMILIES:
-        raise InputError(f"has the unknown distribution {family}. {suggestion(family, _FAMILIES)}")
+        raise InputError(f"has the unknown distribution {family}. {suggest_word(family, _FAMILIES)}")
     finite = isinstance(terms, list | tuple) and all(is_number(x) and math.isfinite(x) for x in terms)
     match family, terms if finite else None:
         case "normal", [mean, spread] if spread > 0:
@@ -155,23 +157,23 @@ def distribution(setting: Mapping[str, Any], row: Parameter) -> Distribution:
             law = stats.triang((mode - low) / (high - low), low, high - low)
         case _:
             raise InputError(f"needs {family} = {_FAMILIES[family]}, not {terms!r}.")
-    low, high, whole = _range(row)
+    low, high, whole = _find_sampling_range(row)
     first, last = float(law.cdf(low)), float(law.cdf(high))
     if last - first < _LEAST_SHARE_IN_RANGE:
         raise InputError(f"lies mostly outside the parameter's range, {row.allowed}.")
     return Distribution(law, first, last, whole)
 
 
-def _outermost(column: list[Any]) -> list[Any]:
+def _find_extreme_draws(column: list[Any]) -> list[Any]:
     """The lowest and the highest of a parameter's draws, which are the likeliest to leave its range."""
     if isinstance(column[0], Mapping):
         return [end(column, key=lambda path: end(path["value"])) for end in (min, max)]
     return [min(column), max(column)]
 
 
-def _range(row: Parameter) -> tuple[float, float, bool]:
+def _find_sampling_range(row: Parameter) -> tuple[float, float, bool]:
     """The lowest and highest value that a draw of this parameter may have, and whether it must be whole."""
-    low, high = parameters.numeric_range(row.allowed) or (-math.inf, math.inf)
+    low, high = parameters.parse_numeric_range(row.allowed) or (-math.inf, math.inf)
     whole = row.allowed.startswith("whole")
     if whole:
         # Draws are rounded, so the range takes in every value that rounds to an allowed whole number.
@@ -179,25 +181,27 @@ def _range(row: Parameter) -> tuple[float, float, bool]:
     return low, high, whole
 
 
-def _count(value: Any, lowest: int, highest: int) -> int:
+def _parse_whole_number(value: Any, lowest: int, highest: int) -> int:
     if not is_number(value) or not lowest <= value <= highest or value != int(value):
         raise InputError(f"must be a whole number from {lowest} to {highest:,}, not {value!r}.")
     return int(value)
 
 
-def _risk(value: Any, section: Mapping[str, Any]) -> float:
+def _parse_risk(value: Any, section: Mapping[str, Any]) -> float:
     """Check `uncertainty.risk`, the allowed chance of breaking a hard cap."""
     if not is_number(value) or not _LEAST_RISK <= value < 1:
         raise InputError(
             f"must be the allowed chance of breaking a hard cap, from {_LEAST_RISK:g} to below 1, such as "
             f"0.05, not {value!r}."
         )
-    if not _is_uncertain(section):
+    if not _has_uncertain_parameter(section):
         raise InputError("needs a parameter that is uncertain, such as uncertainty.r0 = [3.0, 3.6].")
     return float(value)
 
 
-def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _read_joint_draws(
+    file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any]
+) -> dict[str, list[Any]]:
     """Read the file that `uncertainty.draws` names, as a list of values for each parameter."""
     if not isinstance(file, DataFile):
         raise InputError("must name a fit's folder, or a CSV file with a column for each parameter.")
@@ -205,6 +209,8 @@ def _draws(file: Any, rows: Mapping[str, Parameter], section: Mapping[str, Any])
         columns = read_draws(file, rows)
     except InputError as error:
         raise InputError(f"cannot be read: {error}") from None
-    if repeated := [name for name in columns if name in section and not _is_risk(name, section[name])]:
+    if repeated := [
+        name for name in columns if name in section and not _is_risk_setting(name, section[name])
+    ]:
         raise InputError(f"holds {repeated[0]}, which is already uncertain.")
     return columns

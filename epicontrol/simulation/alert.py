@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.declare.system import Array, Indices
 
 
-class Standing(NamedTuple):
+class AlertState(NamedTuple):
     """All that an alert rule remembers from one review to the next."""
 
     level: Any
@@ -39,7 +39,7 @@ class AlertRule:
     delay: float = 0.0
     min_duration: float = 0.0
 
-    def adjusted(self, latest: Any, earlier: Any) -> Array:
+    def extrapolate_signal(self, latest: Any, earlier: Any) -> Array:
         """Project the latest observation forward by `look_ahead`, at its growth since the review before."""
         with np.errstate(all="ignore"):
             growth = np.where((latest > 0) & (earlier > 0), np.divide(latest, earlier), 1.0)
@@ -49,21 +49,21 @@ class AlertRule:
         """The level that the extrapolated signal calls for: the number of thresholds that it reaches."""
         return sum(adjusted_signal >= threshold for threshold in self.thresholds)
 
-    def make_initial_state(self, earlier: Any = np.nan) -> Standing:
+    def make_initial_state(self, earlier: Any = np.nan) -> AlertState:
         """The rule's state before its first review. `earlier` is the observation of one review before."""
-        return Standing(-1, 0, earlier)
+        return AlertState(-1, 0, earlier)
 
-    def review(self, standing: Standing, observed: Any) -> Standing:
+    def review(self, standing: AlertState, observed: Any) -> AlertState:
         """Hold one review: choose the level from a new observation, and give the rule's new state.
 
         `observed` is the signal as it was `delay` ago. The level stays if that is NaN, or if it has not yet
         lasted `min_duration`.
         """
         kept = np.where(standing.level < 0, self.first, standing.level)
-        wanted = self.choose_level(self.adjusted(observed, standing.observed))
+        wanted = self.choose_level(self.extrapolate_signal(observed, standing.observed))
         level = np.where(np.isnan(observed) | (standing.wait > 0), kept, wanted)
         held = ceil(self.min_duration / self.every - 1e-9)
-        return Standing(level, np.where(level == standing.level, standing.wait, held) - 1, observed)
+        return AlertState(level, np.where(level == standing.level, standing.wait, held) - 1, observed)
 
     def choose_levels(self, observations: Array) -> Indices:
         """The level at each review, from a series of observations whose first only gives a trend."""

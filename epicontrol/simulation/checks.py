@@ -7,7 +7,7 @@ import numpy as np
 from epicontrol.declare.system import Array, Mask, System
 from epicontrol.errors import SolveError
 from epicontrol.shares import PEOPLE_ROLES
-from epicontrol.simulation.policy import Policy, real_time
+from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.simulation.replay import Simulator, Trajectory
 
 OBJECTIVE_TOLERANCE = 1e-4
@@ -59,7 +59,7 @@ def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
     return bool(np.abs(net).max() * (system.horizon - system.start) > CONSERVATION_TOLERANCE * total / 2)
 
 
-def require_sound(run: Trajectory) -> list[Check]:
+def require_sound_run(run: Trajectory) -> list[Check]:
     """Check a trajectory and give the checks, raising `SolveError` if the model itself misbehaves.
 
     That means lost people, negative states or an objective that is not finite. Broken limits do not raise.
@@ -91,9 +91,9 @@ def check_trajectory(run: Trajectory) -> list[Check]:
             checks.append(
                 Check("model", "change in the total number of people", drift, CONSERVATION_TOLERANCE)
             )
-    if (bounded := never_negative(system)).any():
-        depth = max(0.0, float(_depths(run, bounded).max()))
-        first_negative = running_out(run, bounded)
+    if (bounded := find_nonnegative_states(system)).any():
+        depth = max(0.0, float(_measure_depths_below_zero(run, bounded).max()))
+        first_negative = find_first_negative_state(run, bounded)
         name = f"fall below zero of {first_negative[0] if first_negative else 'any state'}"
         checks.append(Check("model", name, depth, NEGATIVE_TOLERANCE))
     if not np.isfinite(run.objective):
@@ -107,28 +107,28 @@ def find_states_with_role(system: System, *roles: str) -> Mask:
     return np.array([state.name in names for state in system.states])
 
 
-def never_negative(system: System) -> Mask:
+def find_nonnegative_states(system: System) -> Mask:
     """Mark the states that must not fall below zero: those of people, and those declared non-negative."""
     return find_states_with_role(system, *PEOPLE_ROLES) | [state.nonnegative for state in system.states]
 
 
-def _depths(run: Trajectory, states: Mask) -> Array:
+def _measure_depths_below_zero(run: Trajectory, states: Mask) -> Array:
     """How far each of these states is below zero at each sample, relative to its own size."""
     sizes = np.abs(run.x[states]).max(axis=1, keepdims=True)
     return -run.x[states] / np.maximum(sizes, 1e-9 * sizes.max() or 1.0)
 
 
-def running_out(run: Trajectory, states: Mask) -> tuple[str, float] | None:
+def find_first_negative_state(run: Trajectory, states: Mask) -> tuple[str, float] | None:
     """The name of the first of these states to fall below zero, and the time; None if none does."""
-    if not states.any() or not (below := _depths(run, states) > NEGATIVE_TOLERANCE).any():
+    if not states.any() or not (below := _measure_depths_below_zero(run, states) > NEGATIVE_TOLERANCE).any():
         return None
     sample = below.any(axis=0).argmax()
     state = run.system.states[np.flatnonzero(states)[below[:, sample].argmax()]]
     name = state.name if state.group == "all" else f"{state.name}[{state.group}]"
-    return name, float(real_time(run.system, run.policy.statics, run.times)[sample])
+    return name, float(convert_to_real_time(run.system, run.policy.statics, run.times)[sample])
 
 
 def replay_checked(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
     """Simulate a policy, and give the run with its checks. It may break limits, but must be sound."""
     run = simulator(policy)
-    return run, require_sound(run)
+    return run, require_sound_run(run)

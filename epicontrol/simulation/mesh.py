@@ -6,17 +6,17 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from epicontrol.declare.system import Array, System, column
-from epicontrol.evaluate.instructions import instructions, replayed
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.size import check_intervals
+from epicontrol.declare.system import Array, System, stack_column
+from epicontrol.evaluate.instructions import list_instructions, rebuild_expressions
+from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.size import check_interval_count
 
 _LONGEST_DAILY_SPAN = 2000
 _BEND = 0.03
 """Within an interval, a function may depart from a straight line by this share of its whole range."""
 
 
-def default_interval(system: System) -> float:
+def choose_default_interval(system: System) -> float:
     """The default spacing of control changes and of reported times.
 
     It is one unit of time for ordinary horizons, and else a round length that gives at least a hundred
@@ -38,14 +38,14 @@ def is_between_steps(system: System, duration: float) -> bool:
     return abs(duration / system.step - round(duration / system.step)) > 1e-6 if system.step else False
 
 
-def regular(system: System, interval: float) -> Array:
+def make_regular_grid(system: System, interval: float) -> Array:
     """A time grid with an edge every `interval` from the model's start, and one at its horizon."""
     count = (system.horizon - system.start) / interval
-    check_intervals(count)
-    return merged(system, system.start + interval * np.arange(np.ceil(count)))
+    check_interval_count(count)
+    return merge_times(system, system.start + interval * np.arange(np.ceil(count)))
 
 
-def merged(system: System, *times: ArrayLike) -> Array:
+def merge_times(system: System, *times: ArrayLike) -> Array:
     """Merge sets of times into one sorted grid from the model's start to its horizon.
 
     Times outside that span are dropped, and times that differ only by rounding become one.
@@ -59,7 +59,7 @@ def merged(system: System, *times: ArrayLike) -> Array:
     return np.concatenate([[system.start], inner, [system.horizon]])
 
 
-def split(edges: Array, parts: ArrayLike) -> Array:
+def split_intervals(edges: Array, parts: ArrayLike) -> Array:
     """Cut each interval of a time grid into equal parts. `parts` is one count, or one for each interval."""
     counts = np.broadcast_to(np.maximum(np.ceil(np.asarray(parts) - 1e-9), 1), len(edges) - 1).astype(int)
     owner = np.repeat(np.arange(len(counts)), counts)
@@ -67,26 +67,26 @@ def split(edges: Array, parts: ArrayLike) -> Array:
     return np.append(edges[owner] + np.diff(edges)[owner] * position / counts[owner], edges[-1])
 
 
-def middles(edges: Array) -> Array:
+def find_midpoints(edges: Array) -> Array:
     return (edges[1:] + edges[:-1]) / 2
 
 
-def containing(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
+def find_intervals(edges: Array, times: ArrayLike) -> NDArray[np.intp]:
     """The index of the grid's interval that holds each time. Times beyond an end get the nearest interval."""
     return np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
 
 
-def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
+def average_onto_grid(edges: Array, values: Array, new_edges: Array) -> Array:
     """Average step functions, one to a row of `values`, over each interval of another time grid.
 
     The first and last values are taken to hold beyond the ends of `edges`.
     """
     first, last = (
-        containing(edges, new_edges[:-1] + 1e-9 * np.diff(new_edges)),
-        containing(edges, new_edges[1:] - 1e-9 * np.diff(new_edges)),
+        find_intervals(edges, new_edges[:-1] + 1e-9 * np.diff(new_edges)),
+        find_intervals(edges, new_edges[1:] - 1e-9 * np.diff(new_edges)),
     )
     totals = np.cumsum(values * np.diff(edges), axis=1) - values * np.diff(edges)
-    intervals = containing(edges, new_edges)
+    intervals = find_intervals(edges, new_edges)
     means = np.diff(
         totals[:, intervals] + values[:, intervals] * (new_edges - edges[intervals]), axis=1
     ) / np.diff(new_edges)
@@ -98,29 +98,31 @@ def averaged(edges: Array, values: Array, new_edges: Array) -> Array:
 def choose_week(system: System) -> float:
     """A week in the model's time. Where that is unknown or long, a twentieth of the horizon."""
     length = {"hour": 168.0, "day": 7.0, "week": 1.0}.get(system.time_unit, np.inf)
-    span, unit = system.until - system.start, system.step or default_interval(system)
+    span, unit = system.until - system.start, system.step or choose_default_interval(system)
     if length <= span / 4 and not system.step:
         return length
     return unit * max(round((length if length <= span / 4 else span / 20) / unit), 1)
 
 
-def resolving_times(system: System) -> Array:
+def find_resolving_times(system: System) -> Array:
     """The extra grid times needed for the model's functions of time to be nearly straight between them."""
-    terms = None if system.step else _known_terms(system)
+    terms = None if system.step else _extract_time_terms(system)
     if terms is None:
         return np.zeros(0)
-    edges = merged(system, system.breakpoints)
-    fine = split(edges, np.diff(edges) / system.resolution)
-    times = middles(fine)
+    edges = merge_times(system, system.breakpoints)
+    fine = split_intervals(edges, np.diff(edges) / system.resolution)
+    times = find_midpoints(fine)
     values = np.nan_to_num(
-        over_columns(terms, system.roughly.signal_values(times, times))[0], posinf=0, neginf=0
+        evaluate_columns(terms, system.approximation.evaluate_signals(times, times))[0], posinf=0, neginf=0
     )
     ranges = np.ptp(values, axis=1)
     varies = ranges > 1e-9 * np.abs(values).max(axis=1)
     values = values[varies] / ranges[varies, None]
     # Bisect stretches of at most eight default intervals, each on its own, so that the times added around a
     # pulse lie on the model's grid.
-    bounds = np.searchsorted(times, merged(system, edges, regular(system, 8 * default_interval(system))))
+    bounds = np.searchsorted(
+        times, merge_times(system, edges, make_regular_grid(system, 8 * choose_default_interval(system)))
+    )
     waiting, needed = list(zip(bounds[:-1], bounds[1:] - 1, strict=True)), []
     while waiting:
         first, last = waiting.pop()
@@ -137,18 +139,18 @@ def resolving_times(system: System) -> Array:
     return np.array(needed)
 
 
-def _known_terms(system: System) -> ca.Function | None:
+def _extract_time_terms(system: System) -> ca.Function | None:
     """A CasADi function for the largest parts of the model's equations that depend on time alone.
 
     It takes the signals, which are the known functions of time. None if only step functions are used.
     """
-    everything = column(
+    everything = stack_column(
         [system.dynamics, system.corners, *system.sides, *(cost.value for cost in system.costs)]
     )
-    if not ca.depends_on(everything, system.curved):
+    if not ca.depends_on(everything, system.curved_signals):
         return None
     unknown = ca.vertcat(system.x, system.u, system.s, system.k, system.theta)
-    steps = instructions(ca.Function("terms", [system.w, unknown], [ca.densify(everything)]))
+    steps = list_instructions(ca.Function("terms", [system.w, unknown], [ca.densify(everything)]))
     known: list[bool] = []
     largest: set[int] = set()
     for code, operands in steps:
@@ -159,6 +161,6 @@ def _known_terms(system: System) -> ca.Function | None:
         known.append(code != ca.OP_OUTPUT and all(known[each] for each in used))
         if not known[-1]:
             largest |= {operand for operand in used if known[operand]}
-    values, _ = replayed(steps, [system.w, unknown], wanted=known)
+    values, _ = rebuild_expressions(steps, [system.w, unknown], wanted=known)
     terms = [values[place] for place in sorted(largest) if not values[place].is_constant()]
-    return ca.Function("terms", [system.w], [ca.densify(column(terms))])
+    return ca.Function("terms", [system.w], [ca.densify(stack_column(terms))])

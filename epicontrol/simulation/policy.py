@@ -10,11 +10,16 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import Array, Mask, System
-from epicontrol.errors import InputError, suggestion
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.errors import InputError, suggest_word
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.simulation import mesh
-from epicontrol.simulation.labels import groups_within
-from epicontrol.tables.series.policy import PolicyRow, read_schedule, split_series, warn_of_rows_outside
+from epicontrol.simulation.labels import find_groups_within
+from epicontrol.tables.series.policy import (
+    PolicyRow,
+    read_schedule,
+    split_series,
+    warn_of_rows_outside_horizon,
+)
 from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile
 
@@ -36,28 +41,32 @@ class Policy:
         """The edges at which any control changes its value."""
         return self.edges[1:-1][np.any(np.diff(self.values, axis=1) != 0, axis=0)]
 
-    def on(self, edges: Array) -> "Policy":
+    def with_edges(self, edges: Array) -> "Policy":
         """The policy on another time grid, with each control averaged over each new interval."""
-        return Policy(edges, mesh.averaged(self.edges, self.values, edges), self.statics)
+        return Policy(edges, mesh.average_onto_grid(self.edges, self.values, edges), self.statics)
 
 
-def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
+def evaluate_control_bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
     """The model's own lower bound, upper bound and idle value of each control and group, on each interval."""
     fine, both = edges, ca.vertcat(system.lower, system.upper)
     if len(edges) > 2 and not ca.depends_on(both, system.w):
-        lower, upper, idle = (each.repeat(len(edges) - 1, axis=1) for each in bounds(system, edges[[0, -1]]))
+        lower, upper, idle = (
+            each.repeat(len(edges) - 1, axis=1) for each in evaluate_control_bounds(system, edges[[0, -1]])
+        )
         return lower, upper, idle
-    if not system.step and ca.depends_on(both, system.curved):
+    if not system.step and ca.depends_on(both, system.curved_signals):
         # A bound that varies in time may be tightest inside an interval, so sample it on a fine grid. That
         # grid does not depend on the edges, so that every mesh sees the same bounds.
-        usual = mesh.merged(system, mesh.regular(system, mesh.default_interval(system)), system.breakpoints)
-        times = mesh.split(usual, np.diff(usual) / system.resolution)
+        usual = mesh.merge_times(
+            system, mesh.make_regular_grid(system, mesh.choose_default_interval(system)), system.breakpoints
+        )
+        times = mesh.split_intervals(usual, np.diff(usual) / system.resolution)
         fine = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
-    inside, firsts = mesh.middles(fine), np.searchsorted(fine, edges[:-1])
+    inside, firsts = mesh.find_midpoints(fine), np.searchsorted(fine, edges[:-1])
     function = system.make_exact_function(system.lower, system.upper)
     ends = [fine[:-1]] if system.step else [fine[:-1], fine[1:]]
     at_ends = [
-        over_columns(function, 0, 0, 0, system.signal_values(times, inside), system.theta_values)
+        evaluate_columns(function, 0, 0, 0, system.evaluate_signals(times, inside), system.theta_values)
         for times in ends
     ]
     lower, upper = (
@@ -69,43 +78,49 @@ def bounds(system: System, edges: Array) -> tuple[Array, Array, Array]:
     return lower, upper, np.clip(idle, lower, upper)
 
 
-def within_bounds(system: System, policy: Policy) -> Policy:
+def clip_to_bounds(system: System, policy: Policy) -> Policy:
     """The policy cut to this model's bounds, and idle before each control becomes available."""
     starts = [] if system.step else [each.start for each in system.channels if each.start is not None]
-    policy = policy.on(mesh.merged(system, policy.edges, system.breakpoints, starts))
-    lower, upper, idle = bounds(system, policy.edges)
-    too_early = before_start(system, policy.edges) & (mesh.middles(policy.edges) > system.limits_from)
+    policy = policy.with_edges(mesh.merge_times(system, policy.edges, system.breakpoints, starts))
+    lower, upper, idle = evaluate_control_bounds(system, policy.edges)
+    too_early = find_unavailable_controls(system, policy.edges) & (
+        mesh.find_midpoints(policy.edges) > system.first_limited_time
+    )
     return replace(policy, values=np.where(too_early, idle, np.clip(policy.values, lower, upper)))
 
 
-def before_start(system: System, edges: Array) -> Mask:
+def find_unavailable_controls(system: System, edges: Array) -> Mask:
     """For each control and group, mark the intervals before the time at which it becomes available."""
     starts = np.array([-np.inf if channel.start is None else channel.start for channel in system.channels])
-    return mesh.middles(edges) < starts.reshape(-1, 1)
+    return mesh.find_midpoints(edges) < starts.reshape(-1, 1)
 
 
-def idle_policy(system: System) -> Policy:
+def make_idle_policy(system: System) -> Policy:
     """The policy of no intervention: every control at its idle value throughout."""
-    steps = mesh.regular(system, system.step or mesh.default_interval(system))
-    edges = mesh.merged(system, steps, [] if system.step else system.breakpoints)
-    return Policy(edges, bounds(system, edges)[2], np.array([static.guess for static in system.statics]))
+    steps = mesh.make_regular_grid(system, system.step or mesh.choose_default_interval(system))
+    edges = mesh.merge_times(system, steps, [] if system.step else system.breakpoints)
+    return Policy(
+        edges,
+        evaluate_control_bounds(system, edges)[2],
+        np.array([static.guess for static in system.statics]),
+    )
 
 
-def real_time(system: System, statics: Array, times: Array) -> Array:
+def convert_to_real_time(system: System, statics: Array, times: Array) -> Array:
     """Convert the model's declared times to real ones. They differ only if a free horizon stretches time."""
     if system.free_horizon is None:
         return times
-    return system.start + (times - system.start) * stretch(system, statics)
+    return system.start + (times - system.start) * find_time_stretch(system, statics)
 
 
-def stretch(system: System, statics: Array) -> float:
+def find_time_stretch(system: System, statics: Array) -> float:
     """The real time that passes per unit of the model's declared time: 1, unless the horizon is free."""
     if system.free_horizon is None:
         return 1.0
     return float((statics[system.free_horizon] - system.start) / (system.horizon - system.start))
 
 
-def from_file(
+def read_policy_file(
     system: System,
     file: DataFile,
     base: Policy,
@@ -123,16 +138,22 @@ def from_file(
     rows, joined = read_schedule(file, model, joins_points=use in ("fixed", "guess"), gaps=use == "past")
     steps = [replace(row, value=inf) if isnan(row.value) else row for row in rows]
     if joined:
-        edges = mesh.regular(system, interval or system.step or mesh.default_interval(system))
-        edges = real_time(system, base.statics, edges)
-        steps = [step for each in split_series(rows) for step in _follow_lines(each, edges, use != "past")]
-    policy = from_rows(system, steps, file.name, base, only)
+        edges = mesh.make_regular_grid(
+            system, interval or system.step or mesh.choose_default_interval(system)
+        )
+        edges = convert_to_real_time(system, base.statics, edges)
+        steps = [
+            step
+            for each in split_series(rows)
+            for step in _convert_lines_to_steps(each, edges, use != "past")
+        ]
+    policy = apply_policy_rows(system, steps, file.name, base, only)
     others = {channel.name for channel in system.channels} - {only} if only else set()
     warn_of_unused_rows(system, policy, file, [row for row in rows if row.control not in others])
     return policy
 
 
-def _follow_lines(points: Sequence[PolicyRow], edges: Array, extends: bool) -> list[PolicyRow]:
+def _convert_lines_to_steps(points: Sequence[PolicyRow], edges: Array, extends: bool) -> list[PolicyRow]:
     """Turn straight lines between points into a row for each interval, with the value at its middle.
 
     With `extends`, the first and last values also hold before and after the points.
@@ -140,7 +161,7 @@ def _follow_lines(points: Sequence[PolicyRow], edges: Array, extends: bool) -> l
     times, values = [row.start for row in points], [row.value for row in points]
     if not extends:
         edges = np.unique(np.clip([*edges, times[0], times[-1]], times[0], times[-1]))
-    levels = np.interp(mesh.middles(edges), times, values)
+    levels = np.interp(mesh.find_midpoints(edges), times, values)
     spans = zip(edges[:-1].tolist(), edges[1:].tolist(), levels.tolist(), strict=True)
     return [replace(points[0], start=start, end=end, value=value) for start, end, value in spans]
 
@@ -148,11 +169,13 @@ def _follow_lines(points: Sequence[PolicyRow], edges: Array, extends: bool) -> l
 def warn_of_unused_rows(system: System, policy: Policy, file: DataFile, rows: Sequence[PolicyRow]) -> None:
     """Warn of the rows that reach outside the time in which this policy's controls act."""
     statics = {static.name for static in system.statics}
-    last = float(real_time(system, policy.statics, np.array(system.until)))
-    warn_of_rows_outside(file, [row for row in rows if row.control not in statics], system.start, last)
+    last = float(convert_to_real_time(system, policy.statics, np.array(system.until)))
+    warn_of_rows_outside_horizon(
+        file, [row for row in rows if row.control not in statics], system.start, last
+    )
 
 
-def from_rows(
+def apply_policy_rows(
     system: System, rows: Sequence[PolicyRow], where: str, base: Policy, only: str | None = None
 ) -> Policy:
     """The policy `base`, overwritten by the rows of a policy table.
@@ -173,27 +196,27 @@ def from_rows(
             statics[static_names.index(name)] = row.value
         elif name not in names:
             raise InputError(
-                f"{where}, line {row.line}: control {name} is unknown. {suggestion(name, names)}"
+                f"{where}, line {row.line}: control {name} is unknown. {suggest_word(name, names)}"
             )
         elif only in (None, name):
             by_target.setdefault((name, row.group or "all"), []).append(row)
     if only and not by_target:
         raise InputError(f"{where}: has no row for the control {only}.")
 
-    speed = stretch(system, statics)
+    speed = find_time_stretch(system, statics)
     tables = {
         target: np.array(sorted((row.start, row.end, row.value) for row in target_rows)).T
         for target, target_rows in by_target.items()
     }
     for table in tables.values():
         table[:2] = np.minimum(system.start + (table[:2] - system.start) / speed, system.until)
-    edges = mesh.merged(system, base.edges, *(table[:2] for table in tables.values()))
-    inside = mesh.middles(edges)
-    values = base.values[:, mesh.containing(base.edges, inside)]
+    edges = mesh.merge_times(system, base.edges, *(table[:2] for table in tables.values()))
+    inside = mesh.find_midpoints(edges)
+    values = base.values[:, mesh.find_intervals(base.edges, inside)]
     written = np.zeros(values.shape, dtype=bool)
     for (name, label), (starts, ends, levels) in tables.items():
         place = f"{where}, line {by_target[name, label][0].line}"
-        channels = channels_of(system, name, label, place)
+        channels = find_group_channels(system, name, label, place)
         latest_row = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
         covered = (starts[latest_row] <= inside) & (inside < ends[latest_row])
         cells = np.ix_(channels, covered)
@@ -203,12 +226,12 @@ def from_rows(
     return replace(base, edges=edges, values=values, statics=statics)
 
 
-def channels_of(system: System, control: str, label: str, where: str) -> list[int]:
+def find_group_channels(system: System, control: str, label: str, where: str) -> list[int]:
     """The rows of the control vector that belong to one control and to the groups that a label includes."""
     channels = system.find_channels(control)
     groups = [system.channels[index].group for index in channels]
-    if not (places := groups_within(label, groups, where)):
+    if not (places := find_groups_within(label, groups, where)):
         raise InputError(
-            f"{where}: {control} has no group within {label}. {suggestion(label, [*groups, 'all'])}"
+            f"{where}: {control} has no group within {label}. {suggest_word(label, [*groups, 'all'])}"
         )
     return [channels[place] for place in places]

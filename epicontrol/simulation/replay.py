@@ -17,14 +17,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import odeint
 
-from epicontrol.declare.system import SX, Array, Called, System, Varied, column
+from epicontrol.declare.system import SX, Array, CalledSignal, System, VariedParameter, stack_column
 from epicontrol.errors import InputError, SolveError
-from epicontrol.evaluate.instructions import instructions, replayed
-from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
+from epicontrol.evaluate.instructions import list_instructions, rebuild_expressions
+from epicontrol.evaluate.numeric import BufferedFunction, RepeatedFunction, evaluate_columns
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds
 
-TOLERANCE = 1e-9
+_TOLERANCE = 1e-9
 _SAMPLES_PER_INTERVAL = 6
 _MOST_STATES_FOR_A_JACOBIAN = 1000
 """Beyond this, one full Jacobian costs more than a whole simulation, so its diagonal is tried first."""
@@ -57,7 +57,7 @@ class Trajectory:
 
     def evaluate(self, function: Any, columns: Any = slice(None)) -> list[Array]:
         """Evaluate a function made by `System.exact` at the samples `columns`, or at all of them."""
-        return over_columns(function, *self.list_arguments(columns))
+        return evaluate_columns(function, *self.list_arguments(columns))
 
     def list_arguments(self, columns: Any) -> list[Array]:
         """The inputs that a function made by `System.exact` takes, at the samples `columns`."""
@@ -66,22 +66,22 @@ class Trajectory:
 
     def evaluate_expressions(self, expressions: list[SX], columns: Any = slice(None)) -> Array:
         """Evaluate expressions of the model along the trajectory, with a row for each."""
-        return self.evaluate(self.system.make_exact_function(column(expressions)), columns)[0]
+        return self.evaluate(self.system.make_exact_function(stack_column(expressions)), columns)[0]
 
-    def columns_at(self, times: Any) -> NDArray[np.intp]:
+    def find_columns(self, times: Any) -> NDArray[np.intp]:
         """The index of the sample at each time. Where a control jumps, it is the sample after the jump."""
         margin = 1e-9 * (self.times[-1] - self.times[0])
         return np.maximum(np.searchsorted(self.times, np.asarray(times) + margin, side="right") - 1, 0)
 
     @cached_property
-    def _checked(self) -> list[Array]:
+    def _costs_and_limits(self) -> list[Array]:
         """Three tables with a column for each sample: the costs, the limits' loads and their bounds."""
         return self.evaluate(self.simulator.checked)
 
     @property
     def costs(self) -> Array:
         """Each part of the objective, before its weight."""
-        pairs = zip(self.system.costs, self._checked[0], strict=True)
+        pairs = zip(self.system.costs, self._costs_and_limits[0], strict=True)
         return np.array([row.max(initial=cost.floor) if cost.peak else row[-1] for cost, row in pairs])
 
     @property
@@ -95,7 +95,7 @@ class Trajectory:
     @cached_property
     def limit_sizes(self) -> Array:
         """What each limit's excess is measured against: its bound or, if that is zero, its load."""
-        loads, bounds = (np.abs(values).max(axis=1) for values in self._checked[1:])
+        loads, bounds = (np.abs(values).max(axis=1) for values in self._costs_and_limits[1:])
         if not bounds.all():
             # A load such as S + I + R - 1 is nothing but rounding error, so the size of its terms sets a
             # floor for its scale.
@@ -107,13 +107,13 @@ class Trajectory:
     @cached_property
     def excess(self) -> Array:
         """Each limit's relative excess at each sample; -inf where it does not apply."""
-        _, loads, bounds = self._checked
+        _, loads, bounds = self._costs_and_limits
         caps = {cap.key for cap in self.system.caps}
         excess = np.full(loads.shape, -np.inf)
         for row, (limit, size) in enumerate(zip(self.system.limits, self.limit_sizes, strict=True)):
             scale = np.where(bounds[row] > 0, bounds[row], size) if limit.name in caps else size
             gap = (loads[row] - bounds[row]) / scale
-            applies: Any = slice(None) if limit.at is None else self.columns_at(limit.at)
+            applies: Any = slice(None) if limit.at is None else self.find_columns(limit.at)
             excess[row, applies] = (np.abs(gap) if limit.equality else gap)[applies]
             if (
                 self.system.step
@@ -132,13 +132,13 @@ class Trajectory:
 class Simulator:
     """Simulates policies on one model, with its kinks and switches exact rather than smoothed."""
 
-    def __init__(self, system: System, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, system: System, tolerance: float = _TOLERANCE) -> None:
         self.system, self._tolerance = system, tolerance
-        self.report_times = mesh.regular(system, mesh.default_interval(system))
+        self.report_times = mesh.make_regular_grid(system, mesh.choose_default_interval(system))
         self.checked = system.make_exact_function(
-            column([cost.value for cost in system.costs]),
-            column([limit.load for limit in system.limits]),
-            column([limit.bound for limit in system.limits]),
+            stack_column([cost.value for cost in system.costs]),
+            stack_column([limit.load for limit in system.limits]),
+            stack_column([limit.bound for limit in system.limits]),
         )
         self._initial = system.make_exact_function(system.initial)
         self.dynamics = system.make_exact_function(system.dynamics)
@@ -146,7 +146,7 @@ class Simulator:
     def with_parameters(self, values: Array) -> "Simulator":
         """A simulator for other values of the system's `parameters`. It shares all that this one compiled."""
         pairs = zip(self.system.parameters, values, strict=True)
-        parameters = tuple(Varied(each.name, value) for each, value in pairs)
+        parameters = tuple(VariedParameter(each.name, value) for each, value in pairs)
         shared = (
             "reported",
             "infected",
@@ -163,18 +163,24 @@ class Simulator:
     @cached_property
     def rough(self) -> "Simulator":
         """An approximate simulator for starts and scaling, which is quick as it calls no Python rule."""
-        return self if self.system.roughly is self.system else Simulator(self.system.roughly, 1e3 * TOLERANCE)
+        return (
+            self
+            if self.system.approximation is self.system
+            else Simulator(self.system.approximation, 1e3 * _TOLERANCE)
+        )
 
     @cached_property
     def landmarks(self) -> Array:
         """The times that any time grid must include, so that it steps over no jump or pulse in the model."""
-        return mesh.merged(self.system, self.system.breakpoints, mesh.resolving_times(self.system))
+        return mesh.merge_times(self.system, self.system.breakpoints, mesh.find_resolving_times(self.system))
 
     @cached_property
     def _longest_step(self) -> float:
         """The integrator's largest step, so that it cannot skip a pulse in the model. Zero is no limit."""
         system = self.system
-        return system.resolution if ca.depends_on(self.dynamics(*system.symbols), system.curved) else 0.0
+        return (
+            system.resolution if ca.depends_on(self.dynamics(*system.symbols), system.curved_signals) else 0.0
+        )
 
     @cached_property
     def reported(self) -> Any:
@@ -182,52 +188,52 @@ class Simulator:
         system = self.system
         values = ([each.value for each in system.series], [each.value for each in system.measures])
         caps = ([cap.load for cap in system.caps], [cap.bound for cap in system.caps])
-        return system.make_exact_function(*map(column, (*values, *caps)))
+        return system.make_exact_function(*map(stack_column, (*values, *caps)))
 
     @cached_property
     def load_slopes(self) -> Any:
         """A function for the derivative of each limit's load with respect to the states and controls."""
         system = self.system
         return system.make_exact_function(
-            ca.jacobian(column([limit.load for limit in system.limits]), ca.vertcat(system.x, system.u))
+            ca.jacobian(stack_column([limit.load for limit in system.limits]), ca.vertcat(system.x, system.u))
         )
 
-    def initial_state(self, statics: Array) -> Array:
+    def evaluate_initial_state(self, statics: Array) -> Array:
         system, start = self.system, np.array([self.system.start])
-        signals = system.signal_values(start, start)
-        return Bound(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
+        signals = system.evaluate_signals(start, start)
+        return BufferedFunction(self._initial)(0, 0, statics, signals, system.theta_values)[0][:, 0]
 
     def __call__(self, policy: Policy, first: Array | None = None) -> Trajectory:
         """Simulate a policy, from the model's initial state or from `first`, and give the trajectory."""
-        first = self.initial_state(policy.statics) if first is None else first
+        first = self.evaluate_initial_state(policy.statics) if first is None else first
         try:
             with ExitStack() as sessions:
-                for signal in (each for each in self.system.signals if isinstance(each, Called)):
+                for signal in (each for each in self.system.signals if isinstance(each, CalledSignal)):
                     sessions.enter_context(signal.session)
-                run = (self._stepped if self.system.step else self._integrated)(policy, first)
+                run = (self._simulate_steps if self.system.step else self._integrate_equations)(policy, first)
             broken = ~np.isfinite(run.x).all(axis=0)
             if broken.any():
                 raise SolveError(f"the simulation diverges at time {run.times[broken.argmax()]:g}.")
         except SolveError:
-            require_defined_start(self.system, first, policy.statics)
+            _require_defined_start(self.system, first, policy.statics)
             raise
         return run
 
     @cached_property
-    def _stepper(self) -> Repeated:
+    def _stepper(self) -> RepeatedFunction:
         """A function that takes all the steps of a discrete-time model in one call."""
-        return Repeated(self.dynamics, len(self._steps) - 1, carry=True)
+        return RepeatedFunction(self.dynamics, len(self._steps) - 1, carry=True)
 
     @cached_property
     def _steps(self) -> Array:
         """The times of a discrete-time model's steps."""
-        return mesh.regular(self.system, self.system.step or 1.0)
+        return mesh.make_regular_grid(self.system, self.system.step or 1.0)
 
-    def _stepped(self, policy: Policy, first_state: Array) -> Trajectory:
+    def _simulate_steps(self, policy: Policy, first_state: Array) -> Trajectory:
         """Simulate a discrete-time model by taking its own steps."""
         system, times = self.system, self._steps
-        u = policy.on(times).values
-        w = system.signal_values(times, times + 1e-6 * (times[1] - times[0]))
+        u = policy.with_edges(times).values
+        w = system.evaluate_signals(times, times + 1e-6 * (times[1] - times[0]))
         (later,) = self._stepper(first_state, u, policy.statics, w[:, :-1], system.theta_values)
         return Trajectory(
             self, policy, times, np.column_stack([first_state, later]), np.hstack([u, u[:, -1:]]), w
@@ -253,28 +259,30 @@ class Simulator:
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
-    def _integrated(self, policy: Policy, first_state: Array) -> Trajectory:
+    def _integrate_equations(self, policy: Policy, first_state: Array) -> Trajectory:
         """Integrate the differential equations, restarting wherever a control or a function of time jumps.
 
         If an interval fails, the next combination of tolerance, smoothing and Jacobian is tried, and then
         kept.
         """
         system = self.system
-        edges = mesh.merged(system, policy.jump_times, system.breakpoints)
-        inside, lengths = mesh.middles(edges), np.diff(edges)
-        samples = mesh.split(
-            mesh.merged(system, edges, self.report_times, self.landmarks), _SAMPLES_PER_INTERVAL
+        edges = mesh.merge_times(system, policy.jump_times, system.breakpoints)
+        inside, lengths = mesh.find_midpoints(edges), np.diff(edges)
+        samples = mesh.split_intervals(
+            mesh.merge_times(system, edges, self.report_times, self.landmarks), _SAMPLES_PER_INTERVAL
         )
         ends = np.searchsorted(samples, edges - 1e-10 * (system.horizon - system.start))
-        u = policy.values[:, mesh.containing(policy.edges, inside)]
-        w = system.signal_values(edges[:-1], inside)
-        slopes = (system.signal_values(edges[1:], inside) - w) / lengths
-        called = [(row, signal) for row, signal in enumerate(system.signals) if isinstance(signal, Called)]
+        u = policy.values[:, mesh.find_intervals(policy.edges, inside)]
+        w = system.evaluate_signals(edges[:-1], inside)
+        slopes = (system.evaluate_signals(edges[1:], inside) - w) / lengths
+        called = [
+            (row, signal) for row, signal in enumerate(system.signals) if isinstance(signal, CalledSignal)
+        ]
         slopes[[row for row, _ in called]] = 0
         shared = np.concatenate([policy.statics, system.theta_values, [0.0]])
         constants = np.vstack([w, slopes, u, np.repeat(shared[:, None], len(inside), axis=1)])
 
-        function = Bound(self._rates)
+        function = BufferedFunction(self._rates)
         state, clock, current = (array[:, 0] for array in function.inputs)
         result, run = function.outputs[0][:, 0], function.run
 
@@ -299,7 +307,7 @@ class Simulator:
         x, pieces = first_state, []
         ramps = [0.0, _RAMP] if any(kind.switch for kind in system.corner_kinds) else [0.0]
         bands = [0, None] if len(x) > _MOST_STATES_FOR_A_JACOBIAN else [None]
-        attempts = list(product(self._absolute_tolerances(x), ramps, bands))
+        attempts = list(product(self._list_absolute_tolerances(x), ramps, bands))
         with warnings.catch_warnings(record=True) as trouble:
             warnings.simplefilter("always")
             for index in range(len(inside)):
@@ -313,10 +321,10 @@ class Simulator:
                 x = piece[-1]
         owner = np.repeat(np.arange(len(inside)), np.diff(ends) + 1)
         times = samples[np.arange(len(owner)) - owner]
-        signals = system.signal_values(times, inside[owner])
+        signals = system.evaluate_signals(times, inside[owner])
         return Trajectory(self, policy, times, np.vstack(pieces).T, u[:, owner], signals)
 
-    def _absolute_tolerances(self, first_state: Array) -> list[Array]:
+    def _list_absolute_tolerances(self, first_state: Array) -> list[Array]:
         """The integrator's absolute tolerances for each state, as a list of attempts to make in turn.
 
         The tolerance for infected states is next to zero, because a suppressed epidemic regrows from whatever
@@ -324,8 +332,8 @@ class Simulator:
         that passes through zero.
         """
         smallest = np.abs(first_state[first_state != 0]).min(initial=1.0)
-        ordinary = np.full(len(first_state), 1e-3 * smallest * TOLERANCE)
-        strict = np.where(first_state > 0, 1e-120 * first_state, 1e-12 * smallest * TOLERANCE)
+        ordinary = np.full(len(first_state), 1e-3 * smallest * _TOLERANCE)
+        strict = np.where(first_state > 0, 1e-120 * first_state, 1e-12 * smallest * _TOLERANCE)
         tolerances = [np.where(self.infected, strict, ordinary)]
         if not any(series.role == "infected" for series in self.system.series):
             tolerances.append(ordinary)
@@ -344,22 +352,26 @@ class Simulator:
         return looped
 
 
-def require_defined_start(system: System, state: Array, statics: Array) -> None:
+def _require_defined_start(system: System, state: Array, statics: Array) -> None:
     """Refuse a model whose rates are not numbers at the first time, whatever the controls do."""
     start = np.array([system.start])
-    lower, upper, idle = bounds(system, np.array([system.start, system.start + system.resolution]))
+    lower, upper, idle = evaluate_control_bounds(
+        system, np.array([system.start, system.start + system.resolution])
+    )
     lower, upper = (
         np.where(np.isfinite(lower), lower, idle - 1),
         np.where(np.isfinite(upper), upper, idle + 1),
     )
     trials = lower + (upper - lower) * np.array([0.93, 0.61, 0.07])
-    point = [state, trials, statics, system.signal_values(start, start)[:, 0], system.theta_values]
+    point = [state, trials, statics, system.evaluate_signals(start, start)[:, 0], system.theta_values]
     named = [(each.name, each.group, each.value) for each in system.series]
     named += [
         (f"the rate of {each.name}" if each.name else "a running cost or measure", each.group, rate)
         for each, rate in zip(system.states, ca.vertsplit(system.dynamics), strict=True)
     ]
-    (values,) = over_columns(system.make_exact_function(column([value for _, _, value in named])), *point)
+    (values,) = evaluate_columns(
+        system.make_exact_function(stack_column([value for _, _, value in named])), *point
+    )
     undefined = np.isfinite(values).sum(axis=1) == 0
     if not undefined[len(system.series) :].any():
         return
@@ -367,15 +379,15 @@ def require_defined_start(system: System, state: Array, statics: Array) -> None:
     if group != "all":
         name += f"[{group}]"
     point[1] = trials[:, 0]
-    raise InputError(f"{name}: at time {system.start:g} it {_cause(system, value, point)}.")
+    raise InputError(f"{name}: at time {system.start:g} it {_explain_undefined_value(system, value, point)}.")
 
 
-def _cause(system: System, value: SX, point: list[Array]) -> str:
+def _explain_undefined_value(system: System, value: SX, point: list[Array]) -> str:
     """Say why an expression has no finite value at this point, from its first operation that has none."""
     function = system.make_exact_function(value)
-    steps = instructions(function)
-    terms = column(replayed(steps, function.sx_in())[0])
-    values = over_columns(ca.Function("terms", function.sx_in(), [terms]), *point)[0][:, 0]
+    steps = list_instructions(function)
+    terms = stack_column(rebuild_expressions(steps, function.sx_in())[0])
+    values = evaluate_columns(ca.Function("terms", function.sx_in(), [terms]), *point)[0][:, 0]
     code, operands = steps[(~np.isfinite(values)).argmax()]
     if code in (ca.OP_DIV, ca.OP_INV):
         top = values[operands[0]] if code == ca.OP_DIV else 1

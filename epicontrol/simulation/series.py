@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.population import size_of
-from epicontrol.declare.system import SX, Array, Cap, Indices, Series, System
-from epicontrol.errors import suggestion
+from epicontrol.declare.population import find_region_population
+from epicontrol.declare.system import SX, Array, Cap, Indices, OutputSeries, System
+from epicontrol.errors import suggest_word
 from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
-from epicontrol.simulation.labels import groups_within, split_label
-from epicontrol.simulation.policy import idle_policy, real_time
+from epicontrol.simulation.labels import find_groups_within, split_label
+from epicontrol.simulation.policy import convert_to_real_time, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
 
 
@@ -44,7 +44,7 @@ def find_series(system: System, label: str, place: str = "the signal") -> NamedS
     named_rows = [row for row, each in enumerate(system.series) if each.name == name]
     rows = [
         named_rows[index]
-        for index in groups_within(
+        for index in find_groups_within(
             group, [system.series[row].group for row in named_rows], f"{place} {label}"
         )
     ]
@@ -70,7 +70,7 @@ def list_series(system: System, by_group: bool = False) -> list[str]:
 
 
 def explain_unknown_series(system: System, label: str) -> str:
-    return f"is not in states.csv. {suggestion(label, list_series(system, by_group='[' in label))}"
+    return f"is not in states.csv. {suggest_word(label, list_series(system, by_group='[' in label))}"
 
 
 class Curve(NamedTuple):
@@ -85,19 +85,19 @@ class EpidemicSeries:
 
     def __init__(self, run: Trajectory) -> None:
         self.run, self.system = run, run.system
-        self.times = real_time(self.system, run.policy.statics, run.times)
+        self.times = convert_to_real_time(self.system, run.policy.statics, run.times)
         self.series, self.measures, self.loads, self.capacities = run.evaluate(run.simulator.reported)
 
     @cached_property
     def report_columns(self) -> Indices:
         """The indices of the samples at the times that a result's tables show."""
-        return self.run.columns_at(self.run.simulator.report_times)
+        return self.run.find_columns(self.run.simulator.report_times)
 
     @property
     def report_times(self) -> Array:
         return np.round(self.times[self.report_columns], 10)
 
-    def select_series(self, *roles: str) -> list[tuple[Series, Array]]:
+    def select_series(self, *roles: str) -> list[tuple[OutputSeries, Array]]:
         """Each series that has one of these roles, such as "infected", with its values over time."""
         return [pair for pair in zip(self.system.series, self.series, strict=True) if pair[0].role in roles]
 
@@ -113,14 +113,14 @@ class EpidemicSeries:
         people = system.x[
             [row for row, each in enumerate(system.states) if not names or each.name in names], 0
         ]
-        loads = system.unsmoothed([cap.load for cap in system.caps]) if system.caps else []
+        loads = system.with_exact_kinks([cap.load for cap in system.caps]) if system.caps else []
         return [
             cap
             for cap, load in zip(system.caps, loads, strict=True)
             if ca.depends_on(load, people) and not ca.depends_on(load, system.u)
         ]
 
-    def select_addable_series(self, role: str) -> list[tuple[Series, Array]]:
+    def select_addable_series(self, role: str) -> list[tuple[OutputSeries, Array]]:
         """The series that have this role, with values that can be added together.
 
         Where regions have their own populations, their shares are converted to people.
@@ -128,7 +128,7 @@ class EpidemicSeries:
         sizes, rows = self.system.group_sizes, self.select_series(role)
         if not sizes:
             return rows
-        sized = ((each, size_of(each.group, sizes), row) for each, row in rows)
+        sized = ((each, find_region_population(each.group, sizes), row) for each, row in rows)
         return [
             (replace(each, unit=each.unit.replace("share", "people")), size * row)
             for each, size, row in sized
@@ -160,11 +160,11 @@ class EpidemicSeries:
 
     def slice_from_today(self) -> "EpidemicSeries":
         """The part of the epidemic in which limits bind: from the end of the past, with any aftermath."""
-        return self.slice_between(self.system.limits_from, self.system.horizon)
+        return self.slice_between(self.system.first_limited_time, self.system.horizon)
 
     def slice_between(self, first: float, last: float) -> "EpidemicSeries":
         """The part of the epidemic between two times, which are in the model's declared time."""
-        run, (start, end) = self.run, self.run.columns_at([first, last])
+        run, (start, end) = self.run, self.run.find_columns([first, last])
         part, kept = copy(self), slice(start, end + 1)
         part.run = replace(run, times=run.times[kept], x=run.x[:, kept], u=run.u[:, kept], w=run.w[:, kept])
         for name in ("times", "series", "measures", "loads", "capacities"):
@@ -176,8 +176,10 @@ class EpidemicSeries:
     @cached_property
     def idle(self) -> Array:
         """The idle (no intervention) value of each control and group at each sample."""
-        policy = idle_policy(self.system)
-        return policy.values[:, mesh.containing(policy.edges, self.run.times + 1e-9 * np.ptp(self.run.times))]
+        policy = make_idle_policy(self.system)
+        return policy.values[
+            :, mesh.find_intervals(policy.edges, self.run.times + 1e-9 * np.ptp(self.run.times))
+        ]
 
     @cached_property
     def effort(self) -> Array:

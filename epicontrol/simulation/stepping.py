@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from epicontrol.declare.system import SX, Array, System
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.simulation import mesh
 
 START, MIDDLE, END = range(3)
@@ -17,7 +17,7 @@ _MOST_STATES_FOR_EIGENVALUES = 60
 _POWER_ITERATIONS = 40
 
 
-def runge_kutta(x: Any, first_rates: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
+def take_runge_kutta_step(x: Any, first_rates: Any, length: Any, rates: Callable[[Any, int], Any]) -> Any:
     """The state after one classical Runge-Kutta step, in symbols or numbers.
 
     `first_rates` are the rates at the step's start, and `rates` gives them for a state and a stage.
@@ -39,20 +39,20 @@ class FixedStep:
         self.signals = [ca.SX.sym("w", system.w.numel()) for _ in (START, MIDDLE, END)]
         self.clock = ca.vertcat(self.length, *self.signals)
 
-    def clocks(self, edges: Array) -> Array:
+    def tabulate_clocks(self, edges: Array) -> Array:
         """Each step's length and known functions of time, as a column for each step between these edges."""
-        system, lengths, middles = self._system, np.diff(edges), mesh.middles(edges)
+        system, lengths, middles = self._system, np.diff(edges), mesh.find_midpoints(edges)
         stages = [edges[:-1], middles, edges[1:]]
         inside = [each + 1e-6 * lengths if system.step else middles for each in stages]
-        return np.vstack([lengths, *map(system.signal_values, stages, inside)])
+        return np.vstack([lengths, *map(system.evaluate_signals, stages, inside)])
 
-    def following(self, x: SX, dynamics: Callable[[SX, int], SX]) -> SX:
+    def express_next_state(self, x: SX, dynamics: Callable[[SX, int], SX]) -> SX:
         """The state after the step. `dynamics` takes a state and a stage: `START`, `MIDDLE` or `END`."""
         first = dynamics(x, START)
-        return first if self._system.step else runge_kutta(x, first, self.length, dynamics)
+        return first if self._system.step else take_runge_kutta_step(x, first, self.length, dynamics)
 
 
-def fastest_rate(function: Any, arguments: list[Any]) -> float:
+def find_fastest_rate(function: Any, arguments: list[Any]) -> float:
     """How fast a system can change: the largest magnitude of an eigenvalue of its Jacobian at these points.
 
     The Jacobian is that of the function's first output in its first input. For a large system the answer is
@@ -63,17 +63,17 @@ def fastest_rate(function: Any, arguments: list[Any]) -> float:
     if not jacobian.nnz():
         return 0.0
     nonzeros = ca.sparsity_cast(jacobian, ca.Sparsity.dense(jacobian.nnz()))
-    (values,) = over_columns(ca.Function("jacobian", inputs, [nonzeros]), *arguments)
+    (values,) = evaluate_columns(ca.Function("jacobian", inputs, [nonzeros]), *arguments)
     places = jacobian.sparsity().get_triplet()
     matrices = [
         coo_array((each, places), jacobian.shape) for each in np.nan_to_num(values.T, posinf=0, neginf=0)
     ]
     if jacobian.size1() <= _MOST_STATES_FOR_EIGENVALUES:
         return float(np.abs(np.linalg.eigvals([each.toarray() for each in matrices])).max())
-    return max(_upper_bound(abs(each).tocsr()) for each in matrices)
+    return max(_bound_eigenvalues(abs(each).tocsr()) for each in matrices)
 
 
-def _upper_bound(magnitudes: Any) -> float:
+def _bound_eigenvalues(magnitudes: Any) -> float:
     """Estimate an upper bound on a matrix's eigenvalues, by power iteration on its entries' magnitudes."""
     vector, growth = np.ones(magnitudes.shape[0]), []
     for _ in range(_POWER_ITERATIONS):

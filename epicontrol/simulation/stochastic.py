@@ -20,14 +20,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csc_matrix
 
-from epicontrol.declare.system import SX, Array, Called, Indices, column
+from epicontrol.declare.system import SX, Array, CalledSignal, Indices, stack_column
 from epicontrol.errors import InputError, SolveError
-from epicontrol.evaluate.numeric import Repeated, over_columns
+from epicontrol.evaluate.numeric import RepeatedFunction, evaluate_columns
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import idle_policy
+from epicontrol.simulation.policy import make_idle_policy
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.stepping import END, MIDDLE, START, fastest_rate
-from epicontrol.simulation.stochastic_people import OUTSIDE, People
+from epicontrol.simulation.stepping import END, MIDDLE, START, find_fastest_rate
+from epicontrol.simulation.stochastic_people import OUTSIDE, PeopleFlows
 
 _ROUNDING = 1e-9
 _EVENTS_PER_STEP = 1.25
@@ -51,14 +51,14 @@ fill.
 """
 
 
-class Step:
+class _StochasticStep:
     """The CasADi functions that give the expected movements of people in the two random draws of one step.
 
     They take the state in people, the controls, the clock and the parameter vector `theta`. The clock holds
     the step's length, the size of one person, and the known functions of time at its start, middle and end.
     """
 
-    def __init__(self, people: People, statics: Array, watched: SX) -> None:
+    def __init__(self, people: PeopleFlows, statics: Array, watched: SX) -> None:
         self._people, system = people, people.system
         self._state = state = ca.SX.sym("state", system.x.numel())
         self._length, self._one_person = ca.SX.sym("length"), ca.SX.sym("one")
@@ -74,87 +74,87 @@ class Step:
             ca.DM(csc_matrix(people.make_incidence_matrix(rows))) for rows in (people.sources, people.targets)
         )
         self._rates, self._drift, watched = ca.substitute(
-            system.unsmoothed([people.rates, _rows(system.dynamics, self._uncounted), watched]),
+            system.with_exact_kinks([people.rates, _select_rows(system.dynamics, self._uncounted), watched]),
             [system.x, system.s],
             [state / ca.DM(people.sizes), ca.SX(ca.DM(statics))],
         )
         self._slopes = ca.Function(
             "slopes", [state, system.u, system.w, system.theta], [ca.fmax(self._rates, 0), self._drift]
         )
-        present = self._at_source(state) > 0
-        self._hazards = _ratio(ca.fmax(self._rates, 0), self._at_source(state))
-        self._first_means = self._length * self._hazards * self._at_source(state)
+        present = self._pick_source_values(state) > 0
+        self._hazards = _divide_or_zero(ca.fmax(self._rates, 0), self._pick_source_values(state))
+        self._first_means = self._length * self._hazards * self._pick_source_values(state)
         if not system.step:
-            exposure = self._at_source(self._length * (self._leaving @ self._hazards), outside=0)
+            exposure = self._pick_source_values(self._length * (self._leaving @ self._hazards), outside=0)
             self._first_means *= ca.if_else(
                 exposure > 1e-5, (1 - ca.exp(-exposure)) / exposure, 1 - exposure / 2
             )
         # A flow is faulty if its rate is negative. The test is negated so that it catches a rate of NaN too.
         faulty = present * (1 - (self._rates > -_ROUNDING)) * ca.DM(np.arange(len(people.flows)) + 1.0)
-        self.first = self._function([], self._first_means, ca.vertcat(ca.mmax(faulty), watched))
+        self.first = self._make_function([], self._first_means, ca.vertcat(ca.mmax(faulty), watched))
         """A function for the first draw. It gives the mean number of people in each flow, and a column that
         holds the number of any faulty flow, counted from 1, and then the watched expressions."""
-        self.second = self._function([], self._drift) if system.step else self._second()
+        self.second = self._make_function([], self._drift) if system.step else self._make_second_draw()
         """A function for the second draw, which also takes the result of the first. It gives the states
         that hold no people and, in continuous time, the chance that a movement is undone and the mean number
         of further movements."""
 
-    def _function(self, extra_inputs: list[SX], *outputs: SX) -> Any:
+    def _make_function(self, extra_inputs: list[SX], *outputs: SX) -> Any:
         """A CasADi function of the step's usual inputs, and any extra ones, that gives these outputs."""
         return ca.Function(
             "step", [*self._inputs, *extra_inputs], ca.cse([ca.densify(each) for each in outputs])
         )
 
-    def _at_source(self, values: SX, outside: float = 1.0) -> SX:
+    def _pick_source_values(self, values: SX, outside: float = 1.0) -> SX:
         """For each flow, the entry of `values` for the state that it leaves, or `outside` if it leaves none.
 
         The outside counts as one person who never leaves, so that its rate per person is the flow itself.
         """
-        return _rows(ca.vertcat(ca.densify(values), outside), self._people.sources.tolist())
+        return _select_rows(ca.vertcat(ca.densify(values), outside), self._people.sources.tolist())
 
-    def _at(self, state: SX, stage: int) -> tuple[SX, SX]:
+    def _express_rates(self, state: SX, stage: int) -> tuple[SX, SX]:
         """The flows, and the derivatives of the states without people, at one state and stage of the step."""
         system = self._people.system
         rates, drift = self._slopes(state, system.u, self._signals[stage], system.theta)
         return rates, drift
 
-    def _after(self, moved: SX, carried: SX) -> SX:
+    def _apply_movements(self, moved: SX, carried: SX) -> SX:
         """The state after `moved` people take each flow, and the other states change by `carried`."""
         state = ca.densify(self._state + (self._arriving - self._leaving) @ moved)
         if self._uncounted:
             state[self._uncounted] += carried
         return state
 
-    def _runge_kutta(self) -> tuple[SX, SX]:
+    def _express_runge_kutta_step(self) -> tuple[SX, SX]:
         """The people in each flow, and the change in the other states, over one deterministic step."""
-        stages = [self._at(self._state, START)]
+        stages = [self._express_rates(self._state, START)]
         for stage, share in ((MIDDLE, 0.5), (MIDDLE, 0.5), (END, 1.0)):
             changes = (share * self._length * slope for slope in stages[-1])
-            stages.append(self._at(self._after(*changes), stage))
+            stages.append(self._express_rates(self._apply_movements(*changes), stage))
         moved, carried = (
             self._length / 6 * (a + 2 * (b + c) + d) for a, b, c, d in zip(*stages, strict=True)
         )
         return moved, carried
 
-    def _meanwhile(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
+    def _express_step_end(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
         """What holds at the end of the step, after these movements of people.
 
         Gives each flow's rate per person, the mean number of further movements that the changes call for, and
         the derivatives of the states that hold no people.
         """
-        state = self._after(moved, carried)
-        rates, drift = self._at(state, END)
-        hazards = _ratio(rates, self._at_source(state))
-        stayed = self._at_source(self._state - self._leaving @ moved)
-        arrived = self._at_source(self._arriving @ moved, outside=0)
+        state = self._apply_movements(moved, carried)
+        rates, drift = self._express_rates(state, END)
+        hazards = _divide_or_zero(rates, self._pick_source_values(state))
+        stayed = self._pick_source_values(self._state - self._leaving @ moved)
+        arrived = self._pick_source_values(self._arriving @ moved, outside=0)
         further = self._length / 2 * (stayed * ca.fmax(hazards - self._hazards, 0) + arrived * hazards)
         return hazards, further, drift
 
-    def _taken_back(self, hazards: SX) -> SX:
+    def _express_undo_chance(self, hazards: SX) -> SX:
         """The chance that a movement is undone, as its rate per person fell to `hazards` during the step."""
-        return _ratio(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
+        return _divide_or_zero(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
 
-    def _hazards_without_own(self, state: SX) -> SX:
+    def _express_hazards_less_one_move(self, state: SX) -> SX:
         """Each flow's rate per person with one of its movements undone, as none can prevent itself."""
         people, shifted_rates = self._people, []
         for flow, ends in enumerate(zip(people.sources.tolist(), people.targets.tolist(), strict=True)):
@@ -165,38 +165,40 @@ class Step:
             }
             end_states = self._state[list(shifts)]
             shifted_rates.append(
-                ca.substitute(self._rates[flow], end_states, end_states + column(list(shifts.values())))
+                ca.substitute(self._rates[flow], end_states, end_states + stack_column(list(shifts.values())))
             )
         (rates,) = ca.substitute(
-            [column(shifted_rates)], [self._state, self._signals[START]], [state, self._signals[END]]
+            [stack_column(shifted_rates)], [self._state, self._signals[START]], [state, self._signals[END]]
         )
-        return _ratio(ca.fmax(rates, 0), self._at_source(state + self._one_person))
+        return _divide_or_zero(ca.fmax(rates, 0), self._pick_source_values(state + self._one_person))
 
-    def _second(self) -> Any:
+    def _make_second_draw(self) -> Any:
         """Make the function for the second draw, which corrects the first for changes within the step."""
         drawn = ca.SX.sym("drawn", len(self._people.flows))
-        wanted, carried = self._runge_kutta()
-        usual_hazards, usual_further, usual_drift = self._meanwhile(self._first_means, carried)
-        usual_kept = self._first_means * (1 - self._taken_back(usual_hazards))
-        _, further, drift = self._meanwhile(drawn, carried)
-        back = self._taken_back(self._hazards_without_own(self._after(drawn, carried)))
+        wanted, carried = self._express_runge_kutta_step()
+        usual_hazards, usual_further, usual_drift = self._express_step_end(self._first_means, carried)
+        usual_kept = self._first_means * (1 - self._express_undo_chance(usual_hazards))
+        _, further, drift = self._express_step_end(drawn, carried)
+        back = self._express_undo_chance(
+            self._express_hazards_less_one_move(self._apply_movements(drawn, carried))
+        )
         # Add the gap between the Runge-Kutta step and the mean of the draws. Scaling the draws to close it
         # would also scale their response to chance, and bias the spread.
         further += wanted - usual_kept - usual_further
-        back += _ratio(ca.fmax(-further, 0), self._first_means)
-        carried += _rows(self._state, self._uncounted) + self._length / 2 * (drift - usual_drift)
-        return self._function([drawn], carried, back, ca.fmax(further, 0))
+        back += _divide_or_zero(ca.fmax(-further, 0), self._first_means)
+        carried += _select_rows(self._state, self._uncounted) + self._length / 2 * (drift - usual_drift)
+        return self._make_function([drawn], carried, back, ca.fmax(further, 0))
 
 
-def _rows(values: SX, rows: list[int]) -> SX:
+def _select_rows(values: SX, rows: list[int]) -> SX:
     return values[rows] if rows else ca.SX(0, 1)
 
 
-def _ratio(numerator: SX, denominator: SX) -> SX:
+def _divide_or_zero(numerator: SX, denominator: SX) -> SX:
     return ca.if_else(denominator > 0, numerator / denominator, 0)
 
 
-class Moment(NamedTuple):
+class ReplaySnapshot(NamedTuple):
     """All the stochastic replays at one time, with a column for each. The arrays are overwritten later."""
 
     state: Array
@@ -206,16 +208,16 @@ class Moment(NamedTuple):
     watched: Array
 
 
-class Pace(NamedTuple):
+class StepSize(NamedTuple):
     """The length of the stochastic simulator's step, and how finely it is divided when few are infected."""
 
     step: float
     parts: int
     """How many parts a step is taken in while any replay has few infected."""
 
-    def halved(self, times: int) -> "Pace":
+    def with_halved_step(self, times: int) -> "StepSize":
         """The step halved this many times, with correspondingly fewer parts."""
-        return Pace(self.step / 2**times, ceil(self.parts / 2**times))
+        return StepSize(self.step / 2**times, ceil(self.parts / 2**times))
 
 
 class StochasticSimulator:
@@ -225,21 +227,23 @@ class StochasticSimulator:
     `watched` holds expressions of the system, to be evaluated at every time.
     """
 
-    def __init__(self, people: People, run: Trajectory, watched: SX, times: ArrayLike, pace: Pace) -> None:
+    def __init__(
+        self, people: PeopleFlows, run: Trajectory, watched: SX, times: ArrayLike, pace: StepSize
+    ) -> None:
         system, step = people.system, pace.step
         self._parts = pace.parts
         if system.step:
-            self.times = mesh.regular(system, system.step)
+            self.times = mesh.make_regular_grid(system, system.step)
         elif (system.horizon - system.start) / step > _MOST_STEPS:
             raise InputError(
                 f"the model is too fast to be replayed with whole people: it needs steps of {step:.2g}, and "
                 f"so over {_MOST_STEPS:,} of them. Shorten the horizon, or leave out its briefest state."
             )
         else:
-            edges = mesh.merged(system, times, run.simulator.report_times, run.simulator.landmarks)
-            self.times = mesh.split(edges, np.diff(edges) / step)
+            edges = mesh.merge_times(system, times, run.simulator.report_times, run.simulator.landmarks)
+            self.times = mesh.split_intervals(edges, np.diff(edges) / step)
         self.people, self._statics = people, run.policy.statics
-        self._layers, order = _layers(people.sources)
+        self._layers, order = _group_flows_into_layers(people.sources)
         self._order = np.argsort(order)
         # Sort the flows so that those which are drawn together are one slice of each array.
         self._sorted = replace(
@@ -253,33 +257,33 @@ class StochasticSimulator:
             self._sorted.make_incidence_matrix(self._sorted.targets)
             - self._sorted.make_incidence_matrix(self._sorted.sources)
         ).tocsr()
-        self._step = Step(self._sorted, self._statics, watched)
+        self._step = _StochasticStep(self._sorted, self._statics, watched)
         self._known_clocks: dict[int, Array] = {}
         self._initial = system.make_exact_function(system.initial * ca.DM(people.sizes))
-        self._tables: dict[int, tuple[Repeated, Repeated]] = {}
+        self._tables: dict[int, tuple[RepeatedFunction, RepeatedFunction]] = {}
 
     def find_time_indices(self, times: ArrayLike) -> Indices:
         """The index of each of these times among the simulator's own, allowing for rounding."""
         return np.searchsorted(self.times, np.asarray(times) - 1e-4 * np.diff(self.times).min())
 
-    def _clocks(self, parts: int) -> Array:
+    def _tabulate_clocks(self, parts: int) -> Array:
         """The step lengths and known functions of time, with each step divided into `parts`.
 
         There is a column for each part, and a last one for the horizon.
         """
         if parts in self._known_clocks:
             return self._known_clocks[parts]
-        system, times = self.people.system, mesh.split(self.times, parts)
-        lengths, middles = np.diff(times), mesh.middles(times)
+        system, times = self.people.system, mesh.split_intervals(self.times, parts)
+        lengths, middles = np.diff(times), mesh.find_midpoints(times)
         with ExitStack() as sessions:
-            for signal in (each for each in system.signals if isinstance(each, Called)):
+            for signal in (each for each in system.signals if isinstance(each, CalledSignal)):
                 sessions.enter_context(signal.session)
             if system.step:
-                signals = [system.signal_values(times, times + 1e-6 * lengths[0])] * 3
+                signals = [system.evaluate_signals(times, times + 1e-6 * lengths[0])] * 3
             else:
                 moments = [np.append(each, times[-1]) for each in (times[:-1], middles, times[1:])]
                 signals = [
-                    system.signal_values(moment, np.append(middles, middles[-1])) for moment in moments
+                    system.evaluate_signals(moment, np.append(middles, middles[-1])) for moment in moments
                 ]
         self._known_clocks[parts] = np.vstack([np.append(lengths, 0), np.ones(len(times)), *signals])
         return self._known_clocks[parts]
@@ -287,25 +291,28 @@ class StochasticSimulator:
     def evaluate_start(self, theta: Array) -> Array:
         """The initial state in people, before rounding, for each column of parameter values in `theta`."""
         system, start = self.people.system, self.times[:1]
-        return over_columns(
-            self._initial, 0, 0, self._statics, system.signal_values(start, start)[:, 0], theta
+        return evaluate_columns(
+            self._initial, 0, 0, self._statics, system.evaluate_signals(start, start)[:, 0], theta
         )[0]
 
     def replay(
         self, theta: Array, steer: Steering, generator: np.random.Generator | None
-    ) -> Iterator[Moment]:
+    ) -> Iterator[ReplaySnapshot]:
         """Simulate an epidemic for each column of parameter values in `theta`, yielding all at each time.
 
         With no `generator`, every draw is its mean, which is the limit of a large population.
         """
-        count, people, infected = theta.shape[1], self._sorted, self.people.having("infected")
+        count, people, infected = theta.shape[1], self._sorted, self.people.find_states("infected")
         if count not in self._tables:
-            self._tables[count] = Repeated(self._step.first, count), Repeated(self._step.second, count)
+            self._tables[count] = (
+                RepeatedFunction(self._step.first, count),
+                RepeatedFunction(self._step.second, count),
+            )
         first, second = self._tables[count]
         first.expect_calls(len(self.times))
         second.expect_calls(len(self.times))
         state, moved = np.array(self.evaluate_start(theta), order="C"), np.zeros((len(people.flows), count))
-        state = people.rounded(state, generator) if generator else state
+        state = people.round_to_whole_people(state, generator) if generator else state
         first.inputs[3][...] = theta
 
         def set_step_inputs(clock: Array) -> None:
@@ -319,20 +326,20 @@ class StochasticSimulator:
         for place, time in enumerate(self.times[:-1]):
             cases = state[infected].sum(axis=0)
             parts = self._parts if generator and ((cases > 0) & (cases < _FEW)).any() else 1
-            clocks = self._clocks(parts)[:, parts * place : parts * (place + 1)].T
+            clocks = self._tabulate_clocks(parts)[:, parts * place : parts * (place + 1)].T
             set_step_inputs(clocks[0])
             steer(place, evaluate_watched, first.inputs[1])
-            yield Moment(state, moved[self._order], evaluate_watched())
-            moved = self._advance(state, generator, time)
+            yield ReplaySnapshot(state, moved[self._order], evaluate_watched())
+            moved = self._advance_one_step(state, generator, time)
             for clock in clocks[1:]:
                 set_step_inputs(clock)
                 first.run()
-                moved += self._advance(state, generator, time)
-        set_step_inputs(self._clocks(1)[:, -1])
+                moved += self._advance_one_step(state, generator, time)
+        set_step_inputs(self._tabulate_clocks(1)[:, -1])
         steer(len(self.times) - 1, evaluate_watched, first.inputs[1])
-        yield Moment(state, moved[self._order], evaluate_watched())
+        yield ReplaySnapshot(state, moved[self._order], evaluate_watched())
 
-    def _advance(self, state: Array, generator: np.random.Generator | None, time: float) -> Array:
+    def _advance_one_step(self, state: Array, generator: np.random.Generator | None, time: float) -> Array:
         """Draw one step's movements, apply them to `state` in place, and give the people in each flow.
 
         The function for the step's first draw must have been evaluated already.
@@ -340,19 +347,21 @@ class StochasticSimulator:
         first, second = self._tables[state.shape[1]]
         if generator and (faulty := first.outputs[1][0].max()):
             raise self._sorted.make_negative_flow_error(int(faulty) - 1, time)
-        moved = self._drawn(state, first.outputs[0], generator, time)
+        moved = self._draw_movements(state, first.outputs[0], generator, time)
         carried, *corrections = second(*first.inputs, moved)
         if corrections:
             back, further = corrections
             back = np.fmin(back, 1, order="C")
             may_go_back = back > 0
-            moved[may_go_back] -= _binomial(moved[may_go_back], back[may_go_back], generator)
-            moved += self._drawn(state + self._change @ moved, further, generator, time)
+            moved[may_go_back] -= _draw_binomial(moved[may_go_back], back[may_go_back], generator)
+            moved += self._draw_movements(state + self._change @ moved, further, generator, time)
         state += self._change @ moved
         state[~self.people.counted] = carried
         return moved
 
-    def _drawn(self, state: Array, means: Array, generator: np.random.Generator | None, time: float) -> Array:
+    def _draw_movements(
+        self, state: Array, means: Array, generator: np.random.Generator | None, time: float
+    ) -> Array:
         """Draw the number of people in each flow, with these means.
 
         The flows out of one state are drawn as a multinomial, so that no more leave than it holds.
@@ -366,18 +375,18 @@ class StochasticSimulator:
                 moved[layer] = generator.poisson(means[layer]) if generator else means[layer]
                 continue
             chances = np.minimum(means[layer] / np.maximum(room[rows], 1e-200), 1)
-            moved[layer] = _binomial(left[rows], chances, generator)
+            moved[layer] = _draw_binomial(left[rows], chances, generator)
             left[rows] -= moved[layer]
             room[rows] -= means[layer]
         return moved
 
 
-def _binomial(counts: Array, chances: Array, generator: np.random.Generator | None) -> Any:
+def _draw_binomial(counts: Array, chances: Array, generator: np.random.Generator | None) -> Any:
     """Draw binomial counts, or give their means if there is no generator."""
     return generator.binomial(counts.astype(np.int64), chances) if generator else counts * chances
 
 
-def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
+def _group_flows_into_layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
     """Sort the flows into layers that can each be drawn at once, as no two in a layer leave the same state.
 
     The flows from outside come first, then each state's first flow out, its second, and so on. Gives each
@@ -393,15 +402,15 @@ def _layers(sources: Indices) -> tuple[list[tuple[slice, Indices]], Indices]:
     return [(each, sources[order][each]) for each in slices], order
 
 
-def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
+def choose_step_size(people: PeopleFlows, run: Trajectory, theta: Array) -> StepSize:
     """Choose a stochastic step that is short enough for the model's fastest events.
 
     They are sought near the deterministic `run`, and for each column of parameter values in `theta`.
     """
     system = people.system
     if system.step:
-        return Pace(system.step, 1)
-    rates, drift = system.unsmoothed([people.rates, system.dynamics])
+        return StepSize(system.step, 1)
+    rates, drift = system.with_exact_kinks([people.rates, system.dynamics])
     counted, carried = (np.flatnonzero(each).tolist() for each in (people.counted, ~people.counted))
     per_person = 1 / ca.DM(people.sizes)
     caused = (ca.fabs(ca.gradient(ca.sum1(rates), system.x)) * per_person)[counted]
@@ -413,22 +422,24 @@ def pace_for(people: People, run: Trajectory, theta: Array) -> Pace:
     function = ca.Function("pace", system.symbols, [ca.densify(pace)])
 
     spread = np.linspace(0, len(run.times) - 1, _SAMPLED_STATES).astype(int)
-    columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
+    columns = np.unique([*spread, *run.find_columns(run.simulator.landmarks)])
     x, u, statics, w, own_theta = run.list_arguments(columns)
     # Also try idle controls, and the initial state at every time, because chance may delay an epidemic while
     # everyone is still susceptible.
-    idle = idle_policy(system)
-    idle_values = idle.values[:, mesh.containing(idle.edges, run.times[columns])]
+    idle = make_idle_policy(system)
+    idle_values = idle.values[:, mesh.find_intervals(idle.edges, run.times[columns])]
     early = np.broadcast_to(x[:, :1], x.shape)
     x, u, w = np.hstack([x, x, early, early]), np.hstack([u, idle_values] * 2), np.tile(w, 4)
-    paces = np.nan_to_num(over_columns(function, x, u, statics, w, own_theta)[0][0], posinf=0)
+    paces = np.nan_to_num(evaluate_columns(function, x, u, statics, w, own_theta)[0][0], posinf=0)
     worst = paces.argmax()
-    varied = over_columns(function, x[:, worst], u[:, worst], statics, w[:, worst], theta)[0]
+    varied = evaluate_columns(function, x[:, worst], u[:, worst], statics, w[:, worst], theta)[0]
     fastest = max(paces[worst], np.nan_to_num(varied, posinf=0).max())
     if carried:
         arguments = [system.x[carried], system.x[counted], *system.symbols[1:]]
         own_drift = ca.Function("drift", arguments, [ca.densify(drift[carried])])
-        fastest = max(fastest, fastest_rate(own_drift, [x[carried], x[counted], u, statics, w, own_theta]))
-    interval = mesh.default_interval(system)
+        fastest = max(
+            fastest, find_fastest_rate(own_drift, [x[carried], x[counted], u, statics, w, own_theta])
+        )
+    interval = mesh.choose_default_interval(system)
     step = interval / max(ceil(interval * fastest - 1e-9), 1)
-    return Pace(step, max(ceil(step * fastest * _EVENTS_PER_STEP / _EVENTS_AMONG_FEW - 1e-9), 1))
+    return StepSize(step, max(ceil(step * fastest * _EVENTS_PER_STEP / _EVENTS_AMONG_FEW - 1e-9), 1))

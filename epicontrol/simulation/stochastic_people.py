@@ -6,13 +6,13 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
-from epicontrol.declare.population import size_of
-from epicontrol.declare.system import SX, Array, Flow, Indices, Mask, System, column
+from epicontrol.declare.population import find_region_population
+from epicontrol.declare.system import SX, Array, Flow, Indices, Mask, System, stack_column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.checks import find_states_with_role
-from epicontrol.simulation.policy import stretch
+from epicontrol.simulation.policy import find_time_stretch
 from epicontrol.simulation.replay import Trajectory
 
 OUTSIDE = -1
@@ -24,7 +24,7 @@ _MOST_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
-class People:
+class PeopleFlows:
     """A model read as whole people: the states that hold them, `counted`, and the flows that move them."""
 
     system: System
@@ -37,7 +37,7 @@ class People:
     rates: SX
     """The people in each flow per unit of the model's declared time."""
 
-    def having(self, role: str) -> Mask:
+    def find_states(self, role: str) -> Mask:
         """Mark the states that have this role, such as "infected"."""
         return find_states_with_role(self.system, role)
 
@@ -53,15 +53,15 @@ class People:
             "Write a movement in each direction as a flow of its own, and never below zero."
         )
 
-    def rounded(self, start: Array, generator: np.random.Generator) -> Array:
+    def round_to_whole_people(self, start: Array, generator: np.random.Generator) -> Array:
         """Round each column of initial states, which are in people, to whole numbers.
 
         The infected are rounded as a total, to at least one if there are any, and so is the population. The
         people that the fractions add up to are placed at random, in proportion to those fractions.
         """
-        exact, infected = np.maximum(np.round(start, 6), 0), self.having("infected")
+        exact, infected = np.maximum(np.round(start, 6), 0), self.find_states("infected")
         whole = np.where(self.counted[:, None], np.floor(exact), start)
-        totals = whole_infected(start[infected].sum(axis=0)), np.round(exact[self.counted].sum(axis=0))
+        totals = round_infected(start[infected].sum(axis=0)), np.round(exact[self.counted].sum(axis=0))
         for rows, among, total in zip(
             (infected, self.counted & ~infected), (infected, self.counted), totals, strict=True
         ):
@@ -74,7 +74,7 @@ class People:
         return whole
 
 
-def whole_infected(exact: Array) -> Array:
+def round_infected(exact: Array) -> Array:
     """Round numbers of infected people to the nearest whole, but any fraction of one person up to one."""
     return np.maximum(np.floor(exact + 0.5), exact > 0)
 
@@ -93,41 +93,43 @@ def require_flows(system: System) -> None:
         )
 
 
-def people_of(run: Trajectory) -> People:
+def read_people_flows(run: Trajectory) -> PeopleFlows:
     """Read a model's flows as movements of whole people, or raise `InputError` if they cannot be.
 
     The flows are checked along `run`, a deterministic simulation of the model.
     """
     system = run.system
     require_flows(system)
-    sizes = _sizes(system)
+    sizes = _find_state_sizes(system)
     flows = tuple(each for each in system.flows if each.source in sizes or each.target in sizes)
     if not flows:
         raise InputError(f"{_CANNOT}: none of its flows touches a state that ec.people() names.")
     rows = range(len(system.states))
     sources = np.array([OUTSIDE if each.source is None else each.source for each in flows])
     targets = np.array([OUTSIDE if each.target is None else each.target for each in flows])
-    scales = [sizes[row] * stretch(system, run.policy.statics) for row in np.maximum(sources, targets)]
-    people = People(
+    scales = [
+        sizes[row] * find_time_stretch(system, run.policy.statics) for row in np.maximum(sources, targets)
+    ]
+    people = PeopleFlows(
         system,
         np.array([row in sizes for row in rows]),
         np.array([sizes.get(row, 1.0) for row in rows]),
         flows,
         sources,
         targets,
-        column([each.value for each in flows]) * ca.DM(scales),
+        stack_column([each.value for each in flows]) * ca.DM(scales),
     )
-    _check_along(people, run)
+    _check_flows_along_run(people, run)
     return people
 
 
-def _sizes(system: System) -> dict[int, float]:
+def _find_state_sizes(system: System) -> dict[int, float]:
     """The number of people in one unit of each state that holds people, by the state's row.
 
     Whatever a flow joins to a state of people holds people too.
     """
     sizes = {
-        row: system.persons or size_of(system.states[row].group, system.group_sizes) or 0.0
+        row: system.persons or find_region_population(system.states[row].group, system.group_sizes) or 0.0
         for row in np.flatnonzero(find_states_with_role(system, *PEOPLE_ROLES)).tolist()
     }
     if not all(size > 0 for size in sizes.values()):
@@ -147,7 +149,7 @@ def _sizes(system: System) -> dict[int, float]:
     return sizes
 
 
-def _check_along(people: People, run: Trajectory) -> None:
+def _check_flows_along_run(people: PeopleFlows, run: Trajectory) -> None:
     """Raise `InputError` unless the flows alone move the people, and stay possible throughout this run."""
     system, sizes, counted = people.system, people.sizes[:, None], people.counted
     counts = (run.x * sizes)[counted]
@@ -160,14 +162,14 @@ def _check_along(people: People, run: Trajectory) -> None:
         people.make_incidence_matrix(people.targets),
     )
     spread = np.linspace(0, len(run.times) - 1, _MOST_SAMPLES).astype(int)
-    columns = np.unique([*spread, *run.columns_at(run.simulator.landmarks)])
+    columns = np.unique([*spread, *run.find_columns(run.simulator.landmarks)])
     x, u, *others = run.list_arguments(columns)
     # Test at random nearby points too. A term may vanish along this run, as that of an idle control does, and
     # yet act in a stochastic replay.
     generator = np.random.default_rng(0)
     elsewhere = x + generator.random(x.shape) * np.abs(x[counted]).mean(), u + generator.random(u.shape)
     for point in (elsewhere, (x, u)):
-        rates, changes = over_columns(function, *point, *others)
+        rates, changes = evaluate_columns(function, *point, *others)
         with np.errstate(invalid="ignore"):
             gaps = np.abs(changes * sizes - (arriving - leaving) @ rates)
             rounding = 1e-12 * np.abs(point[0]) * sizes / system.step if system.step else 0.0

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import Array
-from epicontrol.transcription.interface import Answer, Transcription
+from epicontrol.transcription.interface import SolverAnswer, Transcription
 from epicontrol.transcription.solution import SolverRun
 
 _TYPICAL_ITERATIONS = 100
@@ -18,7 +18,7 @@ _TYPICAL_ITERATIONS = 100
 """
 
 
-class Evaluator:
+class ScaledEvaluator:
     """Evaluates a nonlinear program and its derivatives for CasADi's Ipopt or Fatrop, in scaled units.
 
     Unknowns and constraints are divided by their typical sizes, in `arguments` too. CasADi fixes the names of
@@ -50,13 +50,15 @@ class Evaluator:
         self.arguments = {name: arguments[name] / sizes for name in ("x0", "lbx", "ubx")}
         self.arguments |= {name: arguments[name] / row_sizes for name in ("lbg", "ubg")}
 
-    def unscale_answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> Answer:
+    def unscale_answer(self, unknowns: Array, multipliers: Array, run: SolverRun) -> SolverAnswer:
         """The solver's result, converted from scaled units back to those of the program."""
         # Solvers relax the bounds a little, so the unknowns are clipped to match the policy that is exported.
         unknowns = np.clip(unknowns, self.arguments["lbx"], self.arguments["ubx"])
-        return Answer(unknowns * self._sizes, multipliers / self._row_sizes, self.nlp_f(unknowns)[0], run)
+        return SolverAnswer(
+            unknowns * self._sizes, multipliers / self._row_sizes, self.nlp_f(unknowns)[0], run
+        )
 
-    def _at(self, unknowns: Array, evaluate: Callable[[Array], Any]) -> Any:
+    def _evaluate_cached(self, unknowns: Array, evaluate: Callable[[Array], Any]) -> Any:
         """Call `evaluate` at these scaled unknowns, reusing its result while the point stays the same."""
         if not np.array_equal(unknowns, self._point):
             self._point, self._known = unknowns.copy(), {}
@@ -66,35 +68,36 @@ class Evaluator:
 
     def nlp_f(self, unknowns: Array) -> list[Any]:
         """The objective at these unknowns."""
-        return [self._at(unknowns, self.program.evaluate)[0]]
+        return [self._evaluate_cached(unknowns, self.program.evaluate)[0]]
 
     def nlp_g(self, unknowns: Array) -> list[Any]:
         """The constraints' values at these unknowns."""
-        return [self._at(unknowns, self.program.evaluate)[1] / self._row_sizes]
+        return [self._evaluate_cached(unknowns, self.program.evaluate)[1] / self._row_sizes]
 
     def nlp_grad_f(self, unknowns: Array) -> list[Any]:
         """The objective's gradient. Ipopt expects the objective itself before it."""
-        gradient = self._at(unknowns, self.program.evaluate_first_derivatives)[0] * self._sizes
+        gradient = self._evaluate_cached(unknowns, self.program.evaluate_first_derivatives)[0] * self._sizes
         return [gradient] if self._fatrop else [*self.nlp_f(unknowns), gradient]
 
     def nlp_jac_g(self, unknowns: Array) -> list[Any]:
         """The constraints' values, and the nonzeros of their Jacobian."""
         return [
             *self.nlp_g(unknowns),
-            self._at(unknowns, self.program.evaluate_first_derivatives)[1] * self._jacobian_factors,
+            self._evaluate_cached(unknowns, self.program.evaluate_first_derivatives)[1]
+            * self._jacobian_factors,
         ]
 
     def nlp_hess_l(self, unknowns: Array, weight: Array, multipliers: Array) -> list[Any]:
         """The nonzeros of the Lagrangian's Hessian. Fatrop expects the Lagrangian's gradient before them."""
         self.each_iteration()
-        gradient, terms = self.program.curvature(
+        gradient, terms = self.program.evaluate_second_derivatives(
             unknowns * self._sizes, weight[0], multipliers / self._row_sizes
         )
         hessian = self._hessian(terms) * self._hessian_factors
         return [gradient * self._sizes, hessian] if self._fatrop else [hessian]
 
 
-class _Function(ca.Callback):
+class _PythonCallback(ca.Callback):
     """A CasADi function that hands its inputs to the Python function `target`, without copying them."""
 
     def __init__(self, name: str, input_sizes: list[int], output_patterns: list[Any]) -> None:
@@ -132,23 +135,23 @@ class _Function(ca.Callback):
         return 0
 
 
-class Callbacks:
+class SolverCallbacks:
     """The CasADi functions through which a solver asks for our objective, constraints and derivatives.
 
     `functions` goes in the option `cache` of `casadi.nlpsol`, and `outline` is an empty problem of the right
     shape to pass with it.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: ScaledEvaluator) -> None:
         size, height = evaluator.program.size, evaluator.program.height
         self.outline = {"x": ca.MX.sym("unknowns", size), "f": ca.MX(0), "g": ca.MX.zeros(height)}
         self.functions = {
-            name: _Function(name, [size, 0, 1, height] if name == "nlp_hess_l" else [size, 0], outputs)
+            name: _PythonCallback(name, [size, 0, 1, height] if name == "nlp_hess_l" else [size, 0], outputs)
             for name, outputs in evaluator.patterns.items()
         }
-        self.point_at(evaluator)
+        self.use_evaluator(evaluator)
 
-    def point_at(self, evaluator: Evaluator | None) -> None:
+    def use_evaluator(self, evaluator: ScaledEvaluator | None) -> None:
         """Send the solver's calls to another evaluator with the same sparsity, or to none."""
         for name, function in self.functions.items():
             function.target = getattr(evaluator, name, None)

@@ -18,22 +18,22 @@ import numpy as np
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
-from epicontrol.solvers.callbacks import Callbacks, Evaluator
+from epicontrol.solvers.callbacks import ScaledEvaluator, SolverCallbacks
 from epicontrol.solvers.common import (
     LINEAR_SOLVER_FAULT,
     NotConvergedError,
-    Request,
-    deferred_interrupt,
+    SolveRequest,
+    defer_interrupt,
     load_casadi_solvers,
     refuse_linear_solver,
 )
-from epicontrol.solvers.installed import casadi_version
-from epicontrol.transcription.interface import Answer, Transcription
+from epicontrol.solvers.installed import find_version_in_casadi
+from epicontrol.transcription.interface import SolverAnswer, Transcription
 from epicontrol.transcription.multiple_shooting import MultipleShooting
 from epicontrol.transcription.solution import SolverRun
-from epicontrol.workers import CAN_FORK, Child
+from epicontrol.workers import CAN_FORK, ForkedChild
 
-Options = Mapping[str, Any]
+_Options = Mapping[str, Any]
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 EVERY_IPOPT = {
@@ -49,14 +49,14 @@ EVERY_IPOPT = {
 _IPOPT = {"print_level": 0, "sb": "yes", "min_refinement_steps": 0, **EVERY_IPOPT}
 CAN_STOP_FATROP = CAN_FORK
 _MOST_SPARE = 3
-_SPARE: dict[Any, tuple[Any, Callbacks]] = {}
+_SPARE: dict[Any, tuple[Any, SolverCallbacks]] = {}
 """The Fatrop solvers that were set up most recently, by the structure of their problem."""
 
 
-class _Watcher(ca.Callback):
+class _IpoptProgressCallback(ca.Callback):
     """Ipopt's iteration callback: it reports progress, and stops the run after Ctrl-C."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: SolveRequest) -> None:
         ca.Callback.__init__(self)
         self.progress, self.pressed = request.progress, threading.Event()
         self.history: list[float] = []
@@ -83,7 +83,7 @@ class _Watcher(ca.Callback):
         return [int(self.pressed.is_set())]
 
 
-class _MutedHere:
+class _ThreadMutedStdout:
     """A stand-in for standard output that drops what the creating thread prints, and passes on the rest."""
 
     def __init__(self) -> None:
@@ -96,31 +96,38 @@ class _MutedHere:
         return getattr(self._stream, name)
 
 
-def ipopt(problem: Transcription, request: Request) -> Answer:
+def solve_with_ipopt(problem: Transcription, request: SolveRequest) -> SolverAnswer:
     """Solve a collocation or multiple-shooting problem with CasADi's Ipopt, using exact derivatives."""
-    evaluator = Evaluator(problem, fatrop=False)
-    callbacks = Callbacks(evaluator)
+    evaluator = ScaledEvaluator(problem, fatrop=False)
+    callbacks = SolverCallbacks(evaluator)
     found = run_ipopt(callbacks.outline, {"cache": callbacks.functions}, evaluator.arguments, request, {})
     return evaluator.unscale_answer(found.unknowns, found.multipliers, found.run)
 
 
 def run_ipopt(
-    program: Any, structure: Options, arguments: Mapping[str, Array], request: Request, our_options: Options
-) -> Answer:
+    program: Any,
+    structure: _Options,
+    arguments: Mapping[str, Array],
+    request: SolveRequest,
+    our_options: _Options,
+) -> SolverAnswer:
     """Run CasADi's Ipopt once, and turn its failures into our errors.
 
     `program` and `structure` are the problem and the extra settings as `casadi.nlpsol` takes them, and
     `arguments` holds the start and the bounds. The user's options win over `our_options`.
     """
     load_casadi_solvers()
-    watcher, options = _Watcher(request), {**_IPOPT, **request.interior_point_options(), **our_options}
+    watcher, options = (
+        _IpoptProgressCallback(request),
+        {**_IPOPT, **request.choose_interior_point_options(), **our_options},
+    )
     settings = {**_QUIET, **structure, "no_nlp_grad": True, "iteration_callback": watcher}
     user_options = {name.removeprefix("OF_"): value for name, value in request.options.items()}
-    with deferred_interrupt() as watcher.pressed:
-        with _checking_options("ipopt", request):
+    with defer_interrupt() as watcher.pressed:
+        with _explain_refused_options("ipopt", request):
             solver = ca.nlpsol("ipopt", "ipopt", program, {**settings, "ipopt": {**options, **user_options}})
         began = time.perf_counter()
-        found, stats = _solved(solver, arguments)
+        found, stats = _call_solver(solver, arguments)
     if watcher.error is not None:
         raise watcher.error
     status, seconds = stats["return_status"], time.perf_counter() - began
@@ -130,18 +137,22 @@ def run_ipopt(
     if not stats["success"]:
         reason = status.replace("_", " ").lower()
         raise NotConvergedError(f"ipopt did not converge ({reason})", status.startswith("Maximum"))
-    version, loose = casadi_version("ipopt"), "Acceptable" in status
-    return Answer(*found, SolverRun("ipopt", version, stats["iter_count"], seconds, watcher.history, loose))
+    version, loose = find_version_in_casadi("ipopt"), "Acceptable" in status
+    return SolverAnswer(
+        *found, SolverRun("ipopt", version, stats["iter_count"], seconds, watcher.history, loose)
+    )
 
 
-def fatrop(problem: MultipleShooting, request: Request, our_options: Options) -> Answer:
+def solve_with_fatrop(
+    problem: MultipleShooting, request: SolveRequest, our_options: _Options
+) -> SolverAnswer:
     """Solve a multiple-shooting problem with Fatrop. The user's options win over `our_options`."""
     request.progress("Fatrop")
-    chain, evaluator = problem.program, Evaluator(problem, fatrop=True)
+    chain, evaluator = problem.program, ScaledEvaluator(problem, fatrop=True)
     # Fatrop counts as hung after this many seconds in one iteration. That is far longer than a sound
     # iteration, whose work is cubic in the size of each time block.
     patience = 0.5 + 2e-8 * float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
-    evaluator.each_iteration = partial(heartbeat, patience)
+    evaluator.each_iteration = partial(_extend_timer, patience)
     links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
     settings = {
         "structure_detection": "manual",
@@ -150,19 +161,26 @@ def fatrop(problem: MultipleShooting, request: Request, our_options: Options) ->
         "nu": (chain.widths - chain.state_size).tolist(),
         "ng": (chain.heights - links).tolist(),
         "equality": problem.equality,
-        "fatrop": {"print_level": 0, **request.interior_point_options(), **our_options, **request.options},
+        "fatrop": {
+            "print_level": 0,
+            **request.choose_interior_point_options(),
+            **our_options,
+            **request.options,
+        },
     }
 
     def run_solver_catching_refusal() -> Any:
         try:
-            with _checking_options("fatrop", request):
-                return _solved(solver, evaluator.arguments)
+            with _explain_refused_options("fatrop", request):
+                return _call_solver(solver, evaluator.arguments)
         except InputError as error:
             return error
 
-    with _set_up(evaluator, settings, request) as solver:
+    with _borrow_fatrop_solver(evaluator, settings, request) as solver:
         began = time.perf_counter()
-        answer = watched(run_solver_catching_refusal, 2 * patience, partial(request.progress, "Fatrop"))
+        answer = _run_in_timed_child(
+            run_solver_catching_refusal, 2 * patience, partial(request.progress, "Fatrop")
+        )
     if isinstance(answer, InputError):
         raise answer
     if answer is None:
@@ -173,32 +191,36 @@ def fatrop(problem: MultipleShooting, request: Request, our_options: Options) ->
         exhausted = iterations >= request.options.get("max_iter", np.inf)
         reason = "maximum iterations exceeded" if exhausted else f"stopped after {iterations} iterations"
         raise NotConvergedError(f"fatrop did not converge ({reason})", exhausted)
-    run = SolverRun("fatrop", casadi_version("fatrop"), iterations, time.perf_counter() - began)
+    run = SolverRun("fatrop", find_version_in_casadi("fatrop"), iterations, time.perf_counter() - began)
     return evaluator.unscale_answer(unknowns, multipliers, run)
 
 
 @contextlib.contextmanager
-def _set_up(evaluator: Evaluator, settings: Options, request: Request) -> Iterator[Any]:
+def _borrow_fatrop_solver(
+    evaluator: ScaledEvaluator, settings: _Options, request: SolveRequest
+) -> Iterator[Any]:
     """Lend a Fatrop solver for this problem, reusing one that was made for the same structure.
 
     Setting Fatrop up can take longer than a solve.
     """
     key = repr(settings), tuple(each[-1].hash() for each in evaluator.patterns.values())
     if (spare := _SPARE.pop(key, None)) is None:
-        callbacks = Callbacks(evaluator)
+        callbacks = SolverCallbacks(evaluator)
         settings = {**_QUIET, **settings, "cache": callbacks.functions}
-        with _checking_options("fatrop", request):
+        with _explain_refused_options("fatrop", request):
             spare = ca.nlpsol("fatrop", "fatrop", callbacks.outline, settings), callbacks
     solver, callbacks = spare
-    callbacks.point_at(evaluator)
+    callbacks.use_evaluator(evaluator)
     yield solver
-    callbacks.point_at(None)
+    callbacks.use_evaluator(None)
     _SPARE[key] = spare
     for oldest in list(_SPARE)[:-_MOST_SPARE]:
         _SPARE.pop(oldest, None)
 
 
-def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Array, float], dict[str, Any]]:
+def _call_solver(
+    solver: Any, arguments: Mapping[str, Any]
+) -> tuple[tuple[Array, Array, float], dict[str, Any]]:
     """Call a CasADi solver, and return (unknowns, multipliers, objective) and its statistics."""
     found = solver(**arguments)
     unknowns, multipliers = (np.array(found[name].nonzeros()) for name in ("x", "lam_g"))
@@ -206,7 +228,7 @@ def _solved(solver: Any, arguments: Mapping[str, Any]) -> tuple[tuple[Array, Arr
 
 
 @contextlib.contextmanager
-def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
+def _explain_refused_options(solver_name: str, request: SolveRequest) -> Iterator[None]:
     """Within the block, turn CasADi's refusal of the user's solver options into an `InputError`."""
     if not request.options:
         yield
@@ -214,7 +236,7 @@ def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
     # Output is muted unless the user asks for it, as Ipopt prints its whole manual entry for a bad option.
     quiet = "print_level" not in request.options
     try:
-        with contextlib.redirect_stdout(_MutedHere()) if quiet else contextlib.nullcontext():
+        with contextlib.redirect_stdout(_ThreadMutedStdout()) if quiet else contextlib.nullcontext():
             yield
     except RuntimeError as error:
         reason = re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1])
@@ -223,13 +245,13 @@ def _checking_options(solver_name: str, request: Request) -> Iterator[None]:
         raise InputError(f"solver.options is refused by {solver_name}: {reason}") from None
 
 
-def heartbeat(seconds: float) -> None:
+def _extend_timer(seconds: float) -> None:
     """Let this child process use another `seconds` of processor time before its timer kills it."""
     if CAN_STOP_FATROP:
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
 
 
-def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
+def _run_in_timed_child(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
     """Return `work()` from a child process, or None if the child fails or hangs.
 
     The child is killed after `seconds` of processor time, unless it calls `_extend_timer`. `while_waiting` is
@@ -241,9 +263,9 @@ def watched(work: Callable[[], Any], seconds: float, while_waiting: Callable[[],
     def work_under_timer() -> Any:
         for signal_number in (signal.SIGTERM, signal.SIGVTALRM):
             signal.signal(signal_number, signal.SIG_DFL)
-        heartbeat(seconds)
+        _extend_timer(seconds)
         return work()
 
-    with Child(work_under_timer) as child:
+    with ForkedChild(work_under_timer) as child:
         child.start_task()
         return child.wait_for_answer(while_waiting)

@@ -61,7 +61,7 @@ class Deadline:
         self.progress(message)
 
 
-def within(limit: float | None, progress: Progress) -> Deadline:
+def with_deadline(limit: float | None, progress: Progress) -> Deadline:
     """Add a time limit, in seconds, to a progress callback.
 
     A callback that already has a deadline is returned as it is, so a solve within another shares its limit.
@@ -69,13 +69,13 @@ def within(limit: float | None, progress: Progress) -> Deadline:
     return progress if isinstance(progress, Deadline) else Deadline(progress, limit)
 
 
-def prefixed(progress: Progress, heading: str) -> Deadline:
+def with_heading(progress: Progress, heading: str) -> Deadline:
     """A progress callback that puts `heading` before each message, and keeps any deadline."""
-    return replace(within(None, progress), progress=lambda words: progress(f"{heading}: {words}"))
+    return replace(with_deadline(None, progress), progress=lambda words: progress(f"{heading}: {words}"))
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveRequest:
     """The settings for one run of a solver: how precise it must be, the user's options and the deadline."""
 
     near: bool
@@ -86,7 +86,7 @@ class Request:
     """The user's options, which win over ours."""
     progress: Deadline = field(default_factory=lambda: Deadline(lambda _: None, None))
 
-    def interior_point_options(self) -> dict[str, Any]:
+    def choose_interior_point_options(self) -> dict[str, Any]:
         """Our default tolerance, iteration limit and barrier settings for Ipopt, Fatrop and POUNCE.
 
         A start near the optimum gets a small first barrier, so that the solver does not move far from it.
@@ -102,7 +102,7 @@ class Request:
         return {"mu_init": 0.01 if self.rough else 0.1, **options}
 
 
-def refuse_linear_solver(solver: str, request: Request) -> None:
+def refuse_linear_solver(solver: str, request: SolveRequest) -> None:
     """Raise `InputError` that blames the user's `linear_solver` option, unless that is unset or MUMPS.
 
     Call it only when the failure of `solver` points to its linear solver.
@@ -132,7 +132,7 @@ def load_casadi_solvers() -> None:
 
 
 @contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
+def defer_interrupt() -> Iterator[threading.Event]:
     """Hold back Ctrl-C until the block ends, because compiled code would swallow it.
 
     Yields an event that is set once Ctrl-C has been pressed.

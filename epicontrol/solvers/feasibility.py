@@ -8,21 +8,21 @@ import numpy as np
 from epicontrol.errors import InfeasibleError
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
-from epicontrol.simulation.policy import real_time
+from epicontrol.simulation.policy import convert_to_real_time
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.solvers.common import NotConvergedError
-from epicontrol.solvers.job import Job, start_from
-from epicontrol.transcription.form import Form
-from epicontrol.transcription.solution import Start
+from epicontrol.solvers.job import Job, make_start_from
+from epicontrol.transcription.form import FormulationOptions
+from epicontrol.transcription.solution import StartingPoint
 
 
-def cap_excess(run: Trajectory) -> float:
+def measure_cap_excess(run: Trajectory) -> float:
     """The largest relative excess over any hard capacity in a simulation; negative if all have room."""
     caps = {cap.key for cap in run.system.caps}
     return float(run.excess[[limit.name in caps for limit in run.system.limits]].max(initial=-np.inf))
 
 
-def feasible_start(job: Job) -> Start | None:
+def find_feasible_start(job: Job) -> StartingPoint | None:
     """Find a starting point that keeps within the limits, by minimising the excess over them.
 
     Returns None if the solver never converges, and raises `InfeasibleError` if the limits cannot be met.
@@ -42,15 +42,17 @@ def feasible_start(job: Job) -> Start | None:
         # iterations than a rough solve allows.
         for rough in (True, False):
             for first_run in first_runs:
-                start = start_from(first_run)
+                start = make_start_from(first_run)
                 try:
-                    solution = job.rough_solver(job.plan, Form(relax=relax), start, rough)(start)
+                    solution = job.make_rough_solver(job.plan, FormulationOptions(relax=relax), start, rough)(
+                        start
+                    )
                 except NotConvergedError:
                     continue
                 run = job.simulate(solution.policy)
                 keeps_limits = run is not None and run.worst_excess <= LIMIT_TOLERANCE
                 if solution.objective <= LIMIT_TOLERANCE / 2 or keeps_limits:
-                    return Start(solution.policy, solution.plan.edges, solution.as_start().x)
+                    return StartingPoint(solution.policy, solution.plan.edges, solution.as_start().x)
                 if run is not None:
                     closest.append(run)
                 if closest and not job.system.aftermath:
@@ -60,13 +62,13 @@ def feasible_start(job: Job) -> Start | None:
                     if run.worst_excess <= LIMIT_TOLERANCE:
                         # A constant policy keeps the limits, so they can be met, though the local search
                         # missed it.
-                        return start_from(run, near=True)
+                        return make_start_from(run, near=True)
                 closest.sort(key=lambda run: run.worst_excess)
-                raise infeasible([*closest, *runs] if relax == "caps" else closest)
+                raise make_infeasible_error([*closest, *runs] if relax == "caps" else closest)
     return None
 
 
-def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
+def _simulate_with_caps_lifted(runs: list[Trajectory]) -> list[Trajectory]:
     """Simulate the same policies again with the hard capacities lifted, where those affect the dynamics.
 
     Extra deaths from overload would otherwise hide how much capacity is needed.
@@ -80,15 +82,15 @@ def _without_overflow(runs: list[Trajectory]) -> list[Trajectory]:
     return [simulator(run.policy) for run in runs]
 
 
-def infeasible(runs: list[Trajectory]) -> InfeasibleError:
+def make_infeasible_error(runs: list[Trajectory]) -> InfeasibleError:
     """Build the error that says which limits cannot be met, and the smallest capacities that could be.
 
     `runs` are simulations of the policies that come closest, with the optimiser's first.
     """
-    system, runs = runs[0].system, _without_overflow(runs)
+    system, runs = runs[0].system, _simulate_with_caps_lifted(runs)
     is_cap = np.array([limit.name in {cap.key for cap in system.caps} for limit in system.limits])
     allowed = [run for run in runs if run.excess[~is_cap].max(initial=0.0) <= 10 * LIMIT_TOLERANCE]
-    run = min(allowed, key=cap_excess, default=runs[0])
+    run = min(allowed, key=measure_cap_excess, default=runs[0])
     prices = {price.key: price for price in system.prices}
     sentences, smallest = [], {}
     for limit, excess, cap in zip(system.limits, run.excess, is_cap, strict=True):
@@ -104,7 +106,7 @@ def infeasible(runs: list[Trajectory]) -> InfeasibleError:
                 f"{value:.6g} ({price.unit or 'in its own unit'}{people})."
             )
         elif len(sentences) < 3:
-            time = real_time(system, run.policy.statics, run.times[excess.argmax()])
+            time = convert_to_real_time(system, run.policy.statics, run.times[excess.argmax()])
             sentences.append(
                 f"{limit.name} cannot be met: the closest policy found misses it "
                 f"by {excess.max():.2%} at time {time:g}."

@@ -17,17 +17,17 @@ from scipy.optimize import Bounds, minimize
 
 from epicontrol._version import VERSION
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.solvers.casadi_nlp import run_ipopt
-from epicontrol.solvers.common import NotConvergedError, Request
-from epicontrol.transcription.interface import Answer
+from epicontrol.solvers.common import NotConvergedError, SolveRequest
+from epicontrol.transcription.interface import SolverAnswer
 from epicontrol.transcription.single_shooting import MARGIN, MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, SolverRun
-from epicontrol.workers import one_thread
+from epicontrol.workers import limit_to_one_thread
 
-Objective = Callable[[Array], tuple[float, Array]]
+_Objective = Callable[[Array], tuple[float, Array]]
 
 
 _MOST_ROUNDS = 40
@@ -50,7 +50,7 @@ _TOLERANCE = 1e-7
 _NEGLIGIBLE_MOVE = 1e-6
 
 
-def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Request) -> Solution:
+def solve_by_gradient(solver_name: str, problem: SingleShooting, request: SolveRequest) -> Solution:
     """Solve a single-shooting problem with L-BFGS-B, Ipopt or projected gradient.
 
     Limits are met by an augmented Lagrangian: the problem is minimised again after each update of their
@@ -60,7 +60,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
         for option, value in request.options.items():
             if option not in known:
                 raise InputError(
-                    f"solver.options.{option} is unknown to {solver_name}. {suggestion(option, known)}"
+                    f"solver.options.{option} is unknown to {solver_name}. {suggest_word(option, known)}"
                 )
             if not is_number(value) or value < 0:
                 raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
@@ -72,21 +72,21 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
                 "solver.name projected_gradient takes only bounds on the controls, and this problem "
                 "has a cap, budget, peak or other limit. Use ipopt or fatrop."
             )
-        unknowns, run = projected_gradient(problem, unknowns, lower, upper, request)
-        return problem.make_solution(Answer(unknowns, np.zeros(0), np.nan, run))
-    minimise = _lbfgsb if solver_name == "lbfgsb" else _ipopt
+        unknowns, run = _minimise_by_projected_gradient(problem, unknowns, lower, upper, request)
+        return problem.make_solution(SolverAnswer(unknowns, np.zeros(0), np.nan, run))
+    minimise = _minimise_by_lbfgsb if solver_name == "lbfgsb" else _minimise_by_ipopt
     gap = np.inf
     from_afar = solver_name == "lbfgsb" and not (request.near or request.rough or request.options)
     # Stiffening the penalty step by step (continuation) is quicker but a little less precise, so only large
     # models use it.
     large = problem.plan.system.step and problem.formulation.ny > MOST_STATES_AS_UNKNOWNS
-    suits = from_afar and large and problem.only_caps_states
-    if suits and (answer := by_continuation(problem, unknowns, lower, upper, request)):
+    suits = from_afar and large and problem.has_only_state_caps
+    if suits and (answer := _solve_by_stiffening_penalty(problem, unknowns, lower, upper, request)):
         if problem.multipliers[0].any():
             return problem.make_solution(answer)
         # No capacity limit binds after all, so an ordinary long run can finish the work more precisely.
         unknowns, history = answer.unknowns, answer.run.history
-    if _in_short_rounds(problem):
+    if _prefers_short_penalty_rounds(problem):
         problem.stiffness *= _SOFTER
     for _ in range(_MOST_ROUNDS):
         # A precise minimum would be wasted while the limits' multipliers are still far from their values.
@@ -101,8 +101,8 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
         # that of a state still at zero, never gets closer.
         if gap <= MARGIN * (30 if request.rough else 1 + 1e-6) and rough == request.rough:
             problem.multipliers = multipliers
-            return problem.make_solution(Answer(unknowns, np.zeros(0), np.nan, run))
-        if _in_short_rounds(problem):
+            return problem.make_solution(SolverAnswer(unknowns, np.zeros(0), np.nan, run))
+        if _prefers_short_penalty_rounds(problem):
             if not gap < previous_gap / 2:
                 problem.stiffness *= 2 if gap < 0.9 * previous_gap else 3
         elif gap > previous_gap / 4:
@@ -110,7 +110,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: Reques
     raise NotConvergedError(f"{solver_name} did not bring the policy within its limits")
 
 
-def _in_short_rounds(problem: SingleShooting) -> bool:
+def _prefers_short_penalty_rounds(problem: SingleShooting) -> bool:
     """Whether to meet the limits in many short minimisations, under a penalty that stiffens gently.
 
     That suits continuous-time models, where a limit's constraints at successive Runge-Kutta steps are nearly
@@ -119,13 +119,13 @@ def _in_short_rounds(problem: SingleShooting) -> bool:
     return problem.has_limits and not problem.formulation.system.step
 
 
-def _lbfgsb(
-    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
+def _minimise_by_lbfgsb(
+    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: SolveRequest
 ) -> tuple[Array, SolverRun]:
     """Minimise the penalised objective within the bounds by L-BFGS-B, restarting it if it stops too soon."""
     options = {"maxiter": 5000, "ftol": 1e-5 if request.rough else 1e-7}
     brief = False
-    if _in_short_rounds(problem):
+    if _prefers_short_penalty_rounds(problem):
         brief = request.rough and not {"max_iter", "maxiter"} & set(request.options)
         options |= {"ftol": 1e-8, "maxcor": 20, "maxiter": _ITERATIONS_A_ROUND if brief else 5000}
     scipy_names = {"max_iter": "maxiter", "tol": "ftol"}
@@ -137,7 +137,7 @@ def _lbfgsb(
     before = np.inf
     while True:
         remaining = options | {"maxiter": options["maxiter"] - len(history)}
-        found = minimised(problem, start, lower, upper, remaining, history, request)
+        found = _run_scipy_lbfgsb(problem, start, lower, upper, remaining, history, request)
         step = found.x - np.clip(found.x - found.jac, lower, upper)
         small = max(options["ftol"], 1e-12) * max(abs(found.fun), 1)
         if brief or found.status == 1 or step @ found.jac < 100 * small or before - found.fun < 10 * small:
@@ -148,13 +148,13 @@ def _lbfgsb(
     stalled = found.status == 2 and np.abs(step).max() < 1e-3
     if not (found.success or stalled or brief) or found.fun >= 1e30:
         raise NotConvergedError(f"lbfgsb did not converge ({found.message.lower()})", found.status == 1)
-    return found.x, scipy_run(history, 0.0)
+    return found.x, _record_lbfgsb_run(history, 0.0)
 
 
-class _Evaluation(ca.Callback):
+class _ObjectiveCallback(ca.Callback):
     """Wraps a Python objective and its gradient as a CasADi function, and remembers the last point."""
 
-    def __init__(self, objective: Objective, size: int) -> None:
+    def __init__(self, objective: _Objective, size: int) -> None:
         ca.Callback.__init__(self)
         self._objective, self._size = objective, size
         self._last: tuple[bytes, Any] = (b"", None)
@@ -176,11 +176,11 @@ class _Evaluation(ca.Callback):
         return self._last[1]
 
 
-def _ipopt(
-    objective: Objective, start: Array, lower: Array, upper: Array, request: Request
+def _minimise_by_ipopt(
+    objective: _Objective, start: Array, lower: Array, upper: Array, request: SolveRequest
 ) -> tuple[Array, SolverRun]:
     """Minimise the objective within the bounds by Ipopt, in its limited-memory quasi-Newton mode."""
-    evaluation, unknowns = _Evaluation(objective, len(start)), ca.MX.sym("unknowns", len(start))
+    evaluation, unknowns = _ObjectiveCallback(objective, len(start)), ca.MX.sym("unknowns", len(start))
     value, gradient = evaluation(unknowns)
     structure = {"grad_f": ca.Function("grad_f", [unknowns, ca.MX.sym("p", 0)], [value, gradient])}
     our_options = {
@@ -195,14 +195,14 @@ def _ipopt(
     return answer.unknowns, answer.run
 
 
-def minimised(
-    objective: Objective,
+def _run_scipy_lbfgsb(
+    objective: _Objective,
     start: Array,
     lower: Array,
     upper: Array,
     options: dict[str, Any],
     history: list[float],
-    request: Request,
+    request: SolveRequest,
     units: Array | float = 1.0,
 ) -> Any:
     """Run SciPy's L-BFGS-B once and return its result, adding each iteration's objective to `history`.
@@ -221,7 +221,7 @@ def minimised(
         return 1e30, np.zeros_like(unknowns)
 
     bounds, options = Bounds(lower / units, upper / units), {"gtol": 1e-9, "maxfun": 10**6, **options}
-    with one_thread(), np.errstate(all="ignore"):
+    with limit_to_one_thread(), np.errstate(all="ignore"):
         found = minimize(
             evaluate_finitely,
             start / units,
@@ -237,14 +237,14 @@ def minimised(
     return found
 
 
-def scipy_run(history: list[float], seconds: float) -> SolverRun:
+def _record_lbfgsb_run(history: list[float], seconds: float) -> SolverRun:
     """The record of an L-BFGS-B run, from its objective at each iteration and its duration."""
     return SolverRun("lbfgsb", f"SciPy {metadata.version('scipy')}", len(history), seconds, history)
 
 
-def by_continuation(
-    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: Request
-) -> Answer | None:
+def _solve_by_stiffening_penalty(
+    problem: SingleShooting, start: Array, lower: Array, upper: Array, request: SolveRequest
+) -> SolverAnswer | None:
     """Meet caps on the states by starting with a very soft penalty and stiffening it step by step.
 
     Returns None, with the problem's penalty as it was, if no wave presses on a cap before the horizon, or if
@@ -256,8 +256,8 @@ def by_continuation(
     def run_lbfgsb_round(point: Array, rescale: bool = True) -> tuple[Array, float, bool]:
         """Run L-BFGS-B briefly. Returns the new point, the relative gain, and whether it ended early."""
         before, gradient = problem(point)
-        units = _curvature_units(problem, point, gradient, lower, upper) if rescale else 1.0
-        found = minimised(problem, point, lower, upper, _ROUND, history, request, units)
+        units = _scale_by_curvature(problem, point, gradient, lower, upper) if rescale else 1.0
+        found = _run_scipy_lbfgsb(problem, point, lower, upper, _ROUND, history, request, units)
         return found.x, (before - problem(found.x)[0]) / (abs(before) or 1.0), found.status != 1
 
     # A soft penalty steers towards an early epidemic wave. So a trial round comes first, and continuation is
@@ -268,7 +268,7 @@ def by_continuation(
         for power in (3, 2, 1):
             problem.stiffness = usual_stiffness / _STIFFER**power
             point, _, _ = run_lbfgsb_round(point)
-        problem.stiffness, point = usual_stiffness, _shaken(problem, point, lower, upper)
+        problem.stiffness, point = usual_stiffness, _perturb_policy(problem, point, lower, upper)
         for _ in range(_MOST_TIGHTENINGS):
             point, gain, ended = run_lbfgsb_round(point)
             if gain > _SETTLED:
@@ -276,15 +276,17 @@ def by_continuation(
             multipliers, gap = problem.multipliers, problem.update_multipliers()
             if gap <= MARGIN and ended:
                 problem.multipliers = multipliers
-                return Answer(point, np.zeros(0), np.nan, scipy_run(history, time.perf_counter() - began))
+                return SolverAnswer(
+                    point, np.zeros(0), np.nan, _record_lbfgsb_run(history, time.perf_counter() - began)
+                )
             if gap > MARGIN:
                 problem.stiffness *= _STIFFER
     problem.stiffness, problem.multipliers = usual_stiffness, first_multipliers
     return None
 
 
-def _curvature_units(
-    objective: Objective, point: Array, gradient: Array, lower: Array, upper: Array
+def _scale_by_curvature(
+    objective: _Objective, point: Array, gradient: Array, lower: Array, upper: Array
 ) -> Array:
     """A scale for each unknown that shortens its steps where the objective curves most steeply.
 
@@ -295,7 +297,7 @@ def _curvature_units(
     return np.maximum(np.nan_to_num(np.abs(change) / nudge, posinf=1.0), 1) ** -0.5
 
 
-def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -> Array:
+def _perturb_policy(problem: SingleShooting, point: Array, lower: Array, upper: Array) -> Array:
     """The policy with a random change on each interval, from a fixed seed and within the bounds.
 
     Where pulses cost less than a steady lockdown, the steady one is a saddle that descent is slow to leave.
@@ -304,8 +306,8 @@ def _shaken(problem: SingleShooting, point: Array, lower: Array, upper: Array) -
     return point + room * np.random.default_rng(0).uniform(-1, 1, len(problem.plan.edges))[problem.openings]
 
 
-def projected_gradient(
-    problem: SingleShooting, point: Array, lower: Array, upper: Array, request: Request
+def _minimise_by_projected_gradient(
+    problem: SingleShooting, point: Array, lower: Array, upper: Array, request: SolveRequest
 ) -> tuple[Array, SolverRun]:
     """Minimise by steepest descent, projected onto the bounds, as taught in the study `sir_practical`.
 
@@ -318,7 +320,7 @@ def projected_gradient(
     history = [value]
     # The textbook method steps along the gradient per unit of time, with nothing scaled, so `metric` converts
     # our scaled gradient to that.
-    metric = problem.density_metric()
+    metric = problem.compute_gradient_rescaling()
     spans = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
     blocked = np.where(gradient > 0, point <= lower, point >= upper)
     # If the user gives no step, the first trial moves the steepest control across its whole range.
@@ -341,7 +343,9 @@ def projected_gradient(
                 )
         converged = not value - new_value > options.get("tol", _TOLERANCE) * abs(value)
         if not options.get("step"):
-            step = _next_step(step / _SHRINK**cuts, candidate - point, new_gradient - gradient, metric)
+            step = _choose_next_step_length(
+                step / _SHRINK**cuts, candidate - point, new_gradient - gradient, metric
+            )
         if new_value < value:
             point, value, gradient = candidate, new_value, new_gradient
             history.append(value)
@@ -354,7 +358,7 @@ def projected_gradient(
     )
 
 
-def _next_step(last_step: float, move: Array, gradient_change: Array, metric: Array) -> float:
+def _choose_next_step_length(last_step: float, move: Array, gradient_change: Array, metric: Array) -> float:
     """The next step length: the inverse of the curvature along the last move (Barzilai and Borwein)."""
     curvature = float(move @ gradient_change)
     return float(move @ (move / metric)) / curvature if curvature > 0 else _SHRINK**2 * last_step

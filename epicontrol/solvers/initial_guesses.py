@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import Array
-from epicontrol.evaluate.numeric import Repeated
+from epicontrol.evaluate.numeric import RepeatedFunction
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.stepping import FixedStep, fastest_rate
+from epicontrol.simulation.stepping import FixedStep, find_fastest_rate
 from epicontrol.solvers.job import Job
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 _INTENSITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _BEGINNINGS = (0.0, 0.03, 0.06, 0.12, 0.2, 0.35)
@@ -20,7 +20,7 @@ _PRICE_OF_EXCESS = 2.0
 
 
 @dataclass(frozen=True)
-class Shape:
+class PolicyShape:
     """A simple policy: each control acts at its own intensity for one period, flat or fading to nothing.
 
     `begin` and `end` are shares of the horizon.
@@ -31,7 +31,7 @@ class Shape:
     end: float = 1.0
     fading: bool = False
 
-    def profile(self, horizon_shares: Array) -> Array:
+    def compute_intensities(self, horizon_shares: Array) -> Array:
         """The intensity of each control (rows) at each of these shares of the horizon (columns)."""
         active = (horizon_shares >= self.begin) & (horizon_shares < self.end)
         left = (self.end - horizon_shares) / (self.end - self.begin) if self.fading else 1.0
@@ -62,32 +62,38 @@ class InitialGuesses:
         self._edges = plan.edges
         if not system.step:
             landmarks, span = job.simulator.landmarks, system.horizon - system.start
-            self._edges = mesh.split(landmarks, np.diff(landmarks) / span * self._step_count())
-        middles = mesh.middles(self._edges)
-        self._column = mesh.containing(plan.edges, middles)
-        self._shares = (mesh.middles(plan.edges) - system.start) / (system.until - system.start)
+            self._edges = mesh.split_intervals(
+                landmarks, np.diff(landmarks) / span * self._count_integration_steps()
+            )
+        middles = mesh.find_midpoints(self._edges)
+        self._column = mesh.find_intervals(plan.edges, middles)
+        self._shares = (mesh.find_midpoints(plan.edges) - system.start) / (system.until - system.start)
 
         fixed = FixedStep(system)
-        following = fixed.following(system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:]))
+        following = fixed.express_next_state(
+            system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:])
+        )
         costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
         step = ca.Function("sketch", [*system.symbols, fixed.length], [following, costs, loads - bounds])
-        self._run = Repeated(step, len(middles), carry=True)
-        self._origin = job.simulator.initial_state(plan.statics)
-        self._signals = system.roughly.signal_values(self._edges[:-1] if system.step else middles, middles)
+        self._run = RepeatedFunction(step, len(middles), carry=True)
+        self._origin = job.simulator.evaluate_initial_state(plan.statics)
+        self._signals = system.approximation.evaluate_signals(
+            self._edges[:-1] if system.step else middles, middles
+        )
 
-    def _step_count(self) -> int:
+    def _count_integration_steps(self) -> int:
         """The number of Runge-Kutta steps, from 200 to 5,000, that the model's fastest rate calls for."""
         system, fastest = self._job.system, 0.0
-        for run in self._job.references:
+        for run in self._job.reference_runs:
             columns = np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int))
-            fastest = max(fastest, fastest_rate(run.simulator.dynamics, run.list_arguments(columns)))
+            fastest = max(fastest, find_fastest_rate(run.simulator.dynamics, run.list_arguments(columns)))
         return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
 
-    def make_policy(self, shape: Shape) -> Policy:
+    def make_policy(self, shape: PolicyShape) -> Policy:
         """The policy that has this shape, on the plan's intervals and within its bounds."""
-        return self._job.blend(shape.profile(self._shares)[self._control_of])
+        return self._job.make_policy_at_intensity(shape.compute_intensities(self._shares)[self._control_of])
 
-    def merit(self, shape: Shape) -> float:
+    def estimate_penalised_cost(self, shape: PolicyShape) -> float:
         """A shape's rough cost plus a charge for exceeding limits; infinite if the simulation breaks down."""
         job, system = self._job, self._job.system
         u = self.make_policy(shape).values[:, self._column]
@@ -99,43 +105,46 @@ class InitialGuesses:
             for cost, row in zip(system.costs, costs, strict=True)
         )
         worst = 0.0
-        for limit, row, size in zip(system.limits, excess, job.references[0].limit_sizes, strict=True):
-            applies = row if limit.at is None else row[mesh.containing(self._edges, limit.at - 1e-9)]
+        for limit, row, size in zip(system.limits, excess, job.reference_runs[0].limit_sizes, strict=True):
+            applies = row if limit.at is None else row[mesh.find_intervals(self._edges, limit.at - 1e-9)]
             worst = max(worst, np.max(np.abs(applies) if limit.equality else applies) / size)
         merit = system.sign * total + _PRICE_OF_EXCESS * job.typical_cost * worst
         return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
 
-    def make_start(self, shape: Shape) -> Start | None:
+    def make_start(self, shape: PolicyShape) -> StartingPoint | None:
         """A starting point from the rough simulation of a shape, or None if that breaks down."""
-        if np.isinf(self.merit(shape)):
+        if np.isinf(self.estimate_penalised_cost(shape)):
             return None
-        return Start(
+        return StartingPoint(
             self.make_policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]])
         )
 
     def make_uniform_shape(
         self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False
-    ) -> Shape:
+    ) -> PolicyShape:
         """The shape in which every control has the same intensity."""
-        return Shape((intensity,) * max(len(self.controls), 1), begin, end, fading)
+        return PolicyShape((intensity,) * max(len(self.controls), 1), begin, end, fading)
 
-    def sustained(self) -> Shape:
+    def find_suppression_shape(self) -> PolicyShape:
         """The best simple policy that lasts to the horizon, which stands for suppression."""
-        return self._tuned([self.make_uniform_shape(each) for each in _INTENSITIES])
+        return self._tune_best_shape([self.make_uniform_shape(each) for each in _INTENSITIES])
 
-    def released(self) -> Shape:
+    def find_mitigation_shape(self) -> PolicyShape:
         """The best simple policy that fades out before the horizon, which stands for mitigation."""
         shapes = [
             self.make_uniform_shape(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS
         ]
-        return self._tuned(shapes)
+        return self._tune_best_shape(shapes)
 
-    def _tuned(self, shapes: list[Shape]) -> Shape:
+    def _tune_best_shape(self, shapes: list[PolicyShape]) -> PolicyShape:
         """Take the best of these shapes, and improve each control's intensity and then the time it begins."""
-        best = min(shapes, key=self.merit)
+        best = min(shapes, key=self.estimate_penalised_cost)
         if len(self.controls) > 1:
             for place in range(len(self.controls)):
                 before, after = best.intensities[:place], best.intensities[place + 1 :]
                 varied = (replace(best, intensities=(*before, each, *after)) for each in _INTENSITIES)
-                best = min(varied, key=self.merit)
-        return min((replace(best, begin=each) for each in _BEGINNINGS if each < best.end), key=self.merit)
+                best = min(varied, key=self.estimate_penalised_cost)
+        return min(
+            (replace(best, begin=each) for each in _BEGINNINGS if each < best.end),
+            key=self.estimate_penalised_cost,
+        )

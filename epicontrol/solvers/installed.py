@@ -21,7 +21,7 @@ _SECONDS_TO_ANSWER = 20
 
 
 @dataclass(frozen=True)
-class Executable:
+class SolverExecutable:
     """A solver's program on disk, with the first line that it prints when asked for its version."""
 
     path: str
@@ -29,7 +29,7 @@ class Executable:
 
 
 @cache
-def casadi_version(solver: str) -> str:
+def find_version_in_casadi(solver: str) -> str:
     """The version of a solver inside CasADi's wheel."""
     spec, release = util.find_spec("casadi"), metadata.version("casadi")
     description = Path(spec.origin if spec and spec.origin else "").parent / "pkgconfig" / f"{solver}.pc"
@@ -49,7 +49,7 @@ def locate_idaes() -> Path:
 
 
 @contextmanager
-def libraries_for(path: str) -> Iterator[None]:
+def expose_idaes_libraries(path: str) -> Iterator[None]:
     """Put IDAES's folder on the library path within the block, if the executable at `path` is from there.
 
     `import idaes` does the same. Pyomo gives a solver a copy of this process's environment, so that is the
@@ -74,9 +74,9 @@ def libraries_for(path: str) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess[str]:
+def _run_with_flag(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess[str]:
     """Run an executable with one flag, in a temporary folder whose `ipopt.opt` holds `options`."""
-    with tempfile.TemporaryDirectory() as folder, libraries_for(path):
+    with tempfile.TemporaryDirectory() as folder, expose_idaes_libraries(path):
         Path(folder, "ipopt.opt").write_text(options)
         return subprocess.run(
             [path, flag],
@@ -89,60 +89,60 @@ def _ask(path: str, flag: str, options: str = "") -> subprocess.CompletedProcess
         )
 
 
-def probe(path: str) -> Executable:
+def _probe_executable(path: str) -> SolverExecutable:
     """Ask an executable for its version, to see that it can start. Raises `SolveError` if it cannot."""
     try:
-        answer = _ask(path, "-v")
+        answer = _run_with_flag(path, "-v")
     except (OSError, subprocess.TimeoutExpired) as error:
         raise SolveError(f"the solver executable {path} cannot be run: {error}.") from None
     output = (answer.stdout + answer.stderr).strip()
     if answer.returncode:
         raise SolveError(
-            f"the solver executable {path} cannot start: {exit_reason(answer.returncode, output)}"
+            f"the solver executable {path} cannot start: {explain_exit_status(answer.returncode, output)}"
         )
-    return Executable(path, output.splitlines()[0] if output else "unknown")
+    return SolverExecutable(path, output.splitlines()[0] if output else "unknown")
 
 
 @cache
-def list_keywords(path: str) -> frozenset[str]:
+def list_command_line_options(path: str) -> frozenset[str]:
     """The options that an executable takes on its command line."""
-    return _list_names(path, "-=")
+    return _list_printed_options(path, "-=")
 
 
 @cache
-def list_options(path: str) -> frozenset[str]:
+def list_ipopt_options(path: str) -> frozenset[str]:
     """The names of all the options that an Ipopt executable knows.
 
     `ipopt_sens` lacks the flag `--print-options`, so the list is also asked for through the option file.
     """
-    return _list_names(path, "--print-options", "print_options_documentation yes\n")
+    return _list_printed_options(path, "--print-options", "print_options_documentation yes\n")
 
 
-def _list_names(path: str, flag: str, options: str = "") -> frozenset[str]:
+def _list_printed_options(path: str, flag: str, options: str = "") -> frozenset[str]:
     """The option names that an executable prints when given `flag`; none if it will not run."""
     try:
-        listed = _ask(path, flag, options).stdout
+        listed = _run_with_flag(path, flag, options).stdout
     except (OSError, subprocess.TimeoutExpired):
         return frozenset()
     return frozenset(re.findall(r"^([a-z]\w+)\s", listed, re.MULTILINE))
 
 
-def exit_reason(status: int, output: str) -> str:
+def explain_exit_status(status: int, output: str) -> str:
     """Describe a program's failure for an error message, from its exit status and last line of output."""
     hint = " That status usually means that a shared library is missing." if status == 127 else ""
     last = f" ({output.strip().splitlines()[-1]})" if output.strip() else ""
     return f"it exited with status {status}{last}.{hint}"
 
 
-def configured(path: str) -> Executable:
+def find_configured_executable(path: str) -> SolverExecutable:
     """Find and test the program that `solver.executable` names. Raises `InputError` if there is none."""
     found = shutil.which(os.path.expanduser(path))
     if found is None:
         raise InputError(f"solver.executable is {path}, which is not an executable file.")
-    return probe(os.path.abspath(found))
+    return _probe_executable(os.path.abspath(found))
 
 
-def _list_candidates(program: str) -> dict[str, str | None]:
+def _list_program_paths(program: str) -> dict[str, str | None]:
     """A program's path in IDAES's folder and on the PATH, with None where it is absent.
 
     A file in IDAES's folder is listed even if it is not executable, so that the fault gets reported.
@@ -155,13 +155,13 @@ def _list_candidates(program: str) -> dict[str, str | None]:
     }
 
 
-def find_program(program: str) -> tuple[Executable | None, dict[str, str]]:
+def find_program(program: str) -> tuple[SolverExecutable | None, dict[str, str]]:
     """The first executable of this name that runs, and why each place before it was passed over."""
     faults: dict[str, str] = {}
-    for place, path in _list_candidates(program).items():
+    for place, path in _list_program_paths(program).items():
         if path is not None:
             try:
-                return probe(path), faults
+                return _probe_executable(path), faults
             except SolveError as error:
                 faults[place] = str(error)
     return None, faults
@@ -174,11 +174,15 @@ def _describe_program(program: str) -> list[tuple[str, str, str]]:
     """
     advice = {"IDAES": GET_IDAES, "PATH": "install Ipopt, or set solver.executable"}
     rows = []
-    for place, path in _list_candidates(program).items():
+    for place, path in _list_program_paths(program).items():
         if path is None and program != "ipopt":
             continue
         try:
-            state = f"not installed: {advice[place]}" if path is None else f"{probe(path).version} at {path}"
+            state = (
+                f"not installed: {advice[place]}"
+                if path is None
+                else f"{_probe_executable(path).version} at {path}"
+            )
         except SolveError as error:
             state = f"skipped, as {error}"
         rows.append((f"{program} ({place})", "collocation", state))
@@ -188,13 +192,13 @@ def _describe_program(program: str) -> list[tuple[str, str, str]]:
 def _describe_packaged_solver(name: str, package: str) -> str:
     """The version of a solver that comes in a Python package, or how to get it."""
     if package == "CasADi":
-        return casadi_version(name)
+        return find_version_in_casadi(name)
     if remedy := SOLVERS[name].how_to_install:
         return metadata.version(package) if util.find_spec(package) else f"not installed: {remedy}"
     return f"{package} {VERSION if package == 'epicontrol' else metadata.version(package)}"
 
 
-def inventory() -> list[tuple[str, str, str]]:
+def list_solvers() -> list[tuple[str, str, str]]:
     """The rows of `epicontrol solvers`: each solver's name, its methods, and its version or how to get it."""
     ipopt = find_program("ipopt")[0]
     ipopt_version = (

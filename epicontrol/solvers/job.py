@@ -13,8 +13,8 @@ import numpy as np
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.problem.export import exported
+from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.problem.export import round_trip_policy
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
@@ -23,26 +23,26 @@ from epicontrol.simulation.checks import (
     Check,
     check_objective,
     check_trajectory,
-    never_negative,
-    running_out,
+    find_first_negative_state,
+    find_nonnegative_states,
 )
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.size import MAX_INTERVALS, check_intervals, check_unknowns
-from epicontrol.solvers.common import NotConvergedError, Progress, Request, prefixed, within
-from epicontrol.solvers.routes import Route, ShootingRoute, by_gradient, routes_for
-from epicontrol.transcription.form import Form
+from epicontrol.size import MAX_INTERVALS, check_interval_count, check_unknown_count
+from epicontrol.solvers.common import NotConvergedError, Progress, SolveRequest, with_deadline, with_heading
+from epicontrol.solvers.routes import Route, ShootingRoute, choose_routes, prefers_single_shooting
+from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
-from epicontrol.transcription.refinement import around_switches, refined_edges
-from epicontrol.transcription.solution import Solution, Start
-from epicontrol.transcription.stages import stable_edges
+from epicontrol.transcription.refinement import refine_around_switches, refine_mesh
+from epicontrol.transcription.solution import Solution, StartingPoint
+from epicontrol.transcription.stages import refine_mesh_for_stability
 
 _MOST_REFINEMENTS = 7
 _FEWEST_INTERVALS = 40
 _INEXACT_SLACK = 1e-4
 
 
-class NotVerifiedError(NotConvergedError):
+class _NotVerifiedError(NotConvergedError):
     """The solver converged, but its answer does not hold up in simulation."""
 
 
@@ -67,18 +67,18 @@ class Job:
     def __init__(
         self, plan: Plan, settings: SolverSettings, progress: Progress, simulator: Simulator | None = None
     ) -> None:
-        self.plan, self.settings, self.progress = plan, settings, within(settings.time_limit, progress)
+        self.plan, self.settings, self.progress = plan, settings, with_deadline(settings.time_limit, progress)
         self.system = plan.system
-        self.routes = routes_for(settings, self.system)
+        self.routes = choose_routes(settings, self.system)
         self.route = self.routes[0]
-        self._integrates_often = by_gradient(self.system) and not self.system.step
+        self._integrates_often = prefers_single_shooting(self.system) and not self.system.step
         self.simulator = simulator or Simulator(plan.system)
         self._constants: dict[float, Trajectory | None] = {}
-        self._formulations: dict[Form, Formulation] = {}
+        self._formulations: dict[FormulationOptions, Formulation] = {}
         points = 1 if self.system.step or self.route.method == "shooting" else settings.points
         times = max(len(plan.edges), np.ptp(plan.edges) / (self.system.step or settings.step or np.inf))
-        check_intervals(times - 1)
-        check_unknowns(len(self.system.states) * times * points, self.route.method)
+        check_interval_count(times - 1)
+        check_unknown_count(len(self.system.states) * times * points, self.route.method)
 
     @cached_property
     def strongest_controls(self) -> Array:
@@ -87,29 +87,33 @@ class Job:
         lower, upper = (np.where(np.isfinite(bound), bound, plan.idle) for bound in (plan.lower, plan.upper))
         return np.where(upper - plan.idle >= plan.idle - lower, upper, lower)
 
-    def blend(self, intensity: float | Array) -> Policy:
+    def make_policy_at_intensity(self, intensity: float | Array) -> Policy:
         """The policy that goes the share `intensity` of the way from no intervention to the strongest."""
         plan = self.plan
         values = plan.idle + intensity * (self.strongest_controls - plan.idle)
         # Hundreds of controls at half strength would ask for many times a supply that they share, so a large
         # model's are cut back to it.
         return plan.make_policy(
-            plan.admissible(within_supply(plan, values) if self._integrates_often else values)
+            plan.make_admissible(limit_to_supply(plan, values) if self._integrates_often else values)
         )
 
     def simulate_constant_policy(self, intensity: float) -> Trajectory | None:
         """Simulate roughly with every control at one intensity from 0 to 1; None if the model diverges."""
         if intensity not in self._constants:
-            self._constants[intensity] = self.simulate(self.blend(intensity), rough=True)
+            self._constants[intensity] = self.simulate(self.make_policy_at_intensity(intensity), rough=True)
         return self._constants[intensity]
 
-    def shortage(self) -> str | None:
+    def describe_negative_state(self) -> str | None:
         """A sentence for an error message about a state that falls below zero, or None if none does.
 
         It looks at the constant policies that have been simulated so far.
         """
         runs = [run for run in self._constants.values() if run is not None]
-        lacks = [lack for run in runs if (lack := running_out(run, never_negative(self.system)))]
+        lacks = [
+            lack
+            for run in runs
+            if (lack := find_first_negative_state(run, find_nonnegative_states(self.system)))
+        ]
         if not lacks:
             return None
         name, time = max(lacks, key=lambda lack: lack[1])
@@ -128,7 +132,7 @@ class Job:
         return run if np.isfinite(run.objective) else None
 
     @cached_property
-    def references(self) -> list[Trajectory]:
+    def reference_runs(self) -> list[Trajectory]:
         """Simulations of simple policies, from which the scales of the states and the cost are taken."""
         runs = [
             run for intensity in (0.5, 0.0) if (run := self.simulate_constant_policy(intensity)) is not None
@@ -144,46 +148,59 @@ class Job:
     def complete_guess(self, intensity: float) -> Array:
         """The control values that the scenario guesses, filled in at this intensity where it gives none."""
         plan = self.plan
-        return plan.admissible(
-            np.where(np.isnan(plan.guess), plan.values_of(self.blend(intensity)), plan.guess)
+        return plan.make_admissible(
+            np.where(
+                np.isnan(plan.guess),
+                plan.project_policy(self.make_policy_at_intensity(intensity)),
+                plan.guess,
+            )
         )
 
     @cached_property
     def typical_cost(self) -> float:
         """A scale for the objective: the smallest cost of a reference simulation, unless negligible."""
-        sizes = [float(np.abs(run.weighted_costs).sum()) for run in self.references]
+        sizes = [float(np.abs(run.weighted_costs).sum()) for run in self.reference_runs]
         return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
 
-    def formulate(self, form: Form, route: Route) -> Formulation:
+    def formulate(self, form: FormulationOptions, route: Route) -> Formulation:
         """The scaled, smoothed problem for these options, as the route adapts them. It is cached."""
         form = route.adapt_options(self.system, form)
         if form not in self._formulations:
-            self._formulations[form] = Formulation(self.plan, self.references, self.typical_cost, form)
+            self._formulations[form] = Formulation(self.plan, self.reference_runs, self.typical_cost, form)
         return self._formulations[form]
 
-    def meshed(
-        self, plan: Plan, formulation: Formulation, route: Route, start: Start, rough: bool = False
+    def choose_first_mesh(
+        self, plan: Plan, formulation: Formulation, route: Route, start: StartingPoint, rough: bool = False
     ) -> Plan:
         """The plan on the first mesh to try: cut at the model's events, and into short enough steps."""
         if self.system.step:
             return plan
         span = self.system.horizon - self.system.start
         longest = self.settings.step if self.settings.step and not rough else span / _FEWEST_INTERVALS
-        check_intervals(span / longest)
-        edges = mesh.merged(self.system, plan.edges, self.simulator.landmarks, formulation.system.breakpoints)
-        plan = plan.refined(mesh.split(edges, np.diff(edges) / longest))
+        check_interval_count(span / longest)
+        edges = mesh.merge_times(
+            self.system, plan.edges, self.simulator.landmarks, formulation.system.breakpoints
+        )
+        plan = plan.with_finer_mesh(mesh.split_intervals(edges, np.diff(edges) / longest))
         if route.method == "shooting":
-            y = start.states_at(formulation, mesh.middles(plan.edges))
-            u = plan.values_of(start.policy)[formulation.levers] / formulation.control_scale
+            y = start.interpolate_scaled_states(formulation, mesh.find_midpoints(plan.edges))
+            u = plan.project_policy(start.policy)[formulation.levers] / formulation.control_scale
             # Rough solves and large models take longer Runge-Kutta steps. Those are still stable, and a final
             # answer's mesh is refined if it proves inaccurate.
             reach = 1.6 if rough or self._integrates_often else 0.8
-            plan = plan.refined(stable_edges(formulation, plan, y, u, start.policy.statics, reach))
+            plan = plan.with_finer_mesh(
+                refine_mesh_for_stability(formulation, plan, y, u, start.policy.statics, reach)
+            )
         return plan
 
-    def rough_solver(
-        self, plan: Plan, form: Form, start: Start, rough: bool = True, route: Route | None = None
-    ) -> Callable[[Start], Solution]:
+    def make_rough_solver(
+        self,
+        plan: Plan,
+        form: FormulationOptions,
+        start: StartingPoint,
+        rough: bool = True,
+        route: Route | None = None,
+    ) -> Callable[[StartingPoint], Solution]:
         """Make a function that solves quickly from a given start, to find starts for the real solve.
 
         It uses shooting, and ignores the user's solver and options. `start` serves here only to choose the
@@ -191,34 +208,40 @@ class Job:
         """
         route = route or ShootingRoute()
         formulation = self.formulate(form, route)
-        request = Request(start.near, rough=rough, progress=prefixed(self.progress, "finding a start"))
-        return partial(route.solve, formulation, self.meshed(plan, formulation, route, start, rough), request)
+        request = SolveRequest(
+            start.near, rough=rough, progress=with_heading(self.progress, "finding a start")
+        )
+        return partial(
+            route.solve, formulation, self.choose_first_mesh(plan, formulation, route, start, rough), request
+        )
 
-    def verified(self, start: Start, form: Form, route: Route | None = None) -> Optimum:
+    def solve_and_verify(
+        self, start: StartingPoint, form: FormulationOptions, route: Route | None = None
+    ) -> Optimum:
         """Solve from one start, and refine the mesh until a simulation of the policy agrees with the solver.
 
         Raises `NotConvergedError` if the solver fails, or the two never agree.
         """
         route = route or self.route
-        plan = self.meshed(self.plan, self.formulate(form, route), route, start)
+        plan = self.choose_first_mesh(self.plan, self.formulate(form, route), route, start)
         history: list[float] = []
         errors: list[float] = []
         for _ in range(_MOST_REFINEMENTS):
             formulation = self.formulate(form, route)
-            request = Request(start.near, options=self.settings.options, progress=self.progress)
+            request = SolveRequest(start.near, options=self.settings.options, progress=self.progress)
             solution = route.solve(formulation, plan, request, start)
             history += solution.run.history
             solution = replace(solution, run=replace(solution.run, history=history))
             self.progress("checking by simulation")
             try:
-                run = self.simulator(exported(self.plan, solution.policy))
+                run = self.simulator(round_trip_policy(self.plan, solution.policy))
             except SolveError as error:
-                raise NotVerifiedError(f"the solver's answer fails the check: {error}".rstrip(".")) from None
+                raise _NotVerifiedError(f"the solver's answer fails the check: {error}".rstrip(".")) from None
             checks = [check_objective(run, solution.objective, self.typical_cost), *check_trajectory(run)]
             failed = [check for check in checks if not check.passed]
             if not failed:
                 return Optimum(solution, run, checks, route.method)
-            remedy = self._remedy(solution, run, form, failed)
+            remedy = self._choose_refinement(solution, run, form, failed)
             errors.append(max(check.value / (check.tolerance or 1.0) for check in failed))
             # If three refinements have not halved the error, the mesh is not its cause, so refining stops.
             if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
@@ -226,14 +249,14 @@ class Job:
             # The next solve starts from the simulation, which has the states between the old mesh points,
             # where the solver's answer has none.
             plan, form = remedy
-            start = start_from(run, near=True)
-        raise NotVerifiedError(
+            start = make_start_from(run, near=True)
+        raise _NotVerifiedError(
             f"the solver's answer fails the check by simulation ({'; '.join(map(str, failed))})"
         )
 
-    def _remedy(
-        self, solution: Solution, run: Trajectory, form: Form, failed_checks: list[Check]
-    ) -> tuple[Plan, Form] | None:
+    def _choose_refinement(
+        self, solution: Solution, run: Trajectory, form: FormulationOptions, failed_checks: list[Check]
+    ) -> tuple[Plan, FormulationOptions] | None:
         """The mesh and formulation options to try after an answer fails its check; None to give up."""
         plan = solution.plan
         if solution.slack_gap > _INEXACT_SLACK:
@@ -244,34 +267,36 @@ class Job:
             return (plan, form) if solution.formulation.smoothed else None
         inaccurate = any(check.kind == "objective" for check in failed_checks)
         excess = max(check.value for check in failed_checks)
-        edges = refined_edges(solution, LIMIT_TOLERANCE / 2, inaccurate, excess)
-        edges = mesh.merged(
-            self.system, edges, around_switches(run, plan.edges, solution.formulation.switch_widths)
+        edges = refine_mesh(solution, LIMIT_TOLERANCE / 2, inaccurate, excess)
+        edges = mesh.merge_times(
+            self.system, edges, refine_around_switches(run, plan.edges, solution.formulation.switch_widths)
         )
-        return (plan.refined(edges), form) if len(edges) < MAX_INTERVALS / 5 else None
+        return (plan.with_finer_mesh(edges), form) if len(edges) < MAX_INTERVALS / 5 else None
 
 
-def start_from(run: Trajectory, near: bool = False) -> Start:
+def make_start_from(run: Trajectory, near: bool = False) -> StartingPoint:
     """A solver's starting point, made of a simulation's policy and states."""
-    return Start(run.policy, run.times, run.x, near)
+    return StartingPoint(run.policy, run.times, run.x, near)
 
 
-def within_supply(plan: Plan, values: Array) -> Array:
+def limit_to_supply(plan: Plan, values: Array) -> Array:
     """Move control values towards idle just enough to meet each limit that is linear in the controls alone.
 
     A daily supply of doses is such a limit.
     """
     system = plan.system
-    others, middles = ca.vertcat(system.x, system.s, system.k), mesh.middles(plan.edges)
+    others, middles = ca.vertcat(system.x, system.s, system.k), mesh.find_midpoints(plan.edges)
     for limit in system.limits:
         excess = limit.load - limit.bound
         if limit.equality or limit.at is not None or ca.depends_on(excess, others):
             continue
         if not ca.is_linear(excess, system.u):
             continue
-        function, signals = system.make_exact_function(excess), system.signal_values(middles, middles)
+        function, signals = system.make_exact_function(excess), system.evaluate_signals(middles, middles)
         at_rest, asked = (
-            over_columns(function, 0, plan.make_policy(each).values, 0, signals, system.theta_values)[0][0]
+            evaluate_columns(function, 0, plan.make_policy(each).values, 0, signals, system.theta_values)[0][
+                0
+            ]
             for each in (plan.idle, values)
         )
         share = np.divide(

@@ -22,7 +22,7 @@ from pyomo.opt import SolverFactory, TerminationCondition, UnknownSolver
 
 from epicontrol.declare.pyomo_internals import AppsiIpoptRepairs, get_solver_log
 from epicontrol.errors import InputError
-from epicontrol.imports import pyomo_plugins
+from epicontrol.imports import load_pyomo_plugins
 from epicontrol.solvers import installed
 
 _OPTIMAL = (
@@ -33,7 +33,7 @@ _OPTIMAL = (
 
 
 @dataclass
-class Report:
+class PluginReport:
     """What a Pyomo solver plug-in said about one run.
 
     It is filled as the run goes, so that it can explain an exception too.
@@ -66,7 +66,7 @@ class AppsiIpopt(AppsiIpoptRepairs, LegacySolverInterface, PyomoAppsiIpopt):
 
 
 @contextmanager
-def capturing_pyomo() -> Iterator[StringIO]:
+def capture_pyomo_log() -> Iterator[StringIO]:
     """Collect Pyomo's warnings and errors in a buffer, so that the user sees only our own messages."""
     log = StringIO()
     with LoggingIntercept(log, "pyomo", logging.WARNING):
@@ -75,15 +75,18 @@ def capturing_pyomo() -> Iterator[StringIO]:
 
 def make_plugin(name: str, path: str | None) -> Any:
     """Make Pyomo's plug-in for the named solver, set to run the executable at `path` if one is given."""
-    pyomo_plugins()
+    load_pyomo_plugins()
     if name.startswith("pounce") and util.find_spec("pyomo_pounce"):
         import_module("pyomo_pounce")
-    with capturing_pyomo():
+    with capture_pyomo_log():
         if path is None:
             return AppsiIpopt() if name == "appsi_ipopt" else SolverFactory(name)
         if name == "appsi_ipopt":
             plugin = AppsiIpopt()
-            plugin.config.executable, plugin.keywords = Executable(path), installed.list_keywords(path)
+            plugin.config.executable, plugin.keywords = (
+                Executable(path),
+                installed.list_command_line_options(path),
+            )
             return plugin
         if name.startswith("ipopt") and name not in SolverFactory:
             # Pyomo's generic plug-in cannot write a file of options, so any variant of Ipopt uses the `ipopt`
@@ -98,7 +101,7 @@ def make_plugin(name: str, path: str | None) -> Any:
 def is_available(name: str) -> bool:
     """Whether Pyomo can run the solver of this name by itself."""
     try:
-        with capturing_pyomo():
+        with capture_pyomo_log():
             return bool(make_plugin(name, None).available(exception_flag=False))
     # Some plug-ins raise an error when their solver is missing, where others return False.
     except Exception:
@@ -124,7 +127,7 @@ def explain_refusal(plugin: Any, model: Any) -> str | None:
 
 
 def run_plugin(
-    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: PluginReport
 ) -> None:
     """Solve the model with a Pyomo plug-in, and fill the report.
 
@@ -135,15 +138,15 @@ def run_plugin(
     elif isinstance(plugin, AppsiIpopt):
         _run_appsi_ipopt(plugin, model, options, seconds, report)
     else:
-        _run_classic(plugin, model, options, seconds, report)
+        _run_classic_plugin(plugin, model, options, seconds, report)
 
 
-def _run_classic(
-    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+def _run_classic_plugin(
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: PluginReport
 ) -> None:
     """Solve through Pyomo's classic solver interface, and fill the report even if the plug-in raises."""
     limit = {} if seconds is None else {"timelimit": seconds}
-    with capturing_pyomo() as complaints:
+    with capture_pyomo_log() as complaints:
         try:
             results = plugin.solve(model, options=dict(options), load_solutions=False, **limit)
         finally:
@@ -156,7 +159,7 @@ def _run_classic(
 
 
 def _run_new_interface(
-    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+    plugin: Any, model: Any, options: Mapping[str, Any], seconds: int | None, report: PluginReport
 ) -> None:
     """Solve through Pyomo's newer solver interface, and fill the report.
 
@@ -166,7 +169,7 @@ def _run_new_interface(
         # Pyomo's presolve is switched off, because the constraints that it removes have no duals, and so no
         # shadow prices.
         plugin.config.writer_config.linear_presolve = False
-    with capturing_pyomo():
+    with capture_pyomo_log():
         results = super(LegacySolverWrapper, plugin).solve(
             model,
             solver_options=dict(options),
@@ -183,7 +186,7 @@ def _run_new_interface(
 
 
 def _run_appsi_ipopt(
-    plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: Report
+    plugin: AppsiIpopt, model: Any, options: Mapping[str, Any], seconds: int | None, report: PluginReport
 ) -> None:
     """Solve through the `appsi_ipopt` plug-in in a temporary folder, and put Ipopt's log in the report."""
     output, log = logging.Logger("ipopt"), StringIO()
@@ -193,7 +196,7 @@ def _run_appsi_ipopt(
         # in a folder's name.
         plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
         try:
-            _run_classic(plugin, model, options, seconds, report)
+            _run_classic_plugin(plugin, model, options, seconds, report)
         finally:
             report.log, report.message = log.getvalue(), plugin.message
     if not report.message:

@@ -18,14 +18,19 @@ import pyomo.core as pyo
 from pyomo.solvers.plugins.solvers.ASL import ASL
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-from epicontrol.errors import InputError, SolveError, suggestion
+from epicontrol.errors import InputError, SolveError, suggest_word
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.scenario.solver_table import IPOPT_FAMILY, SOLVERS, look_up_solver
 from epicontrol.solvers import installed
-from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, ipopt
-from epicontrol.solvers.common import LINEAR_SOLVER_FAULT, NotConvergedError, Request, refuse_linear_solver
+from epicontrol.solvers.casadi_nlp import EVERY_IPOPT, solve_with_ipopt
+from epicontrol.solvers.common import (
+    LINEAR_SOLVER_FAULT,
+    NotConvergedError,
+    SolveRequest,
+    refuse_linear_solver,
+)
 from epicontrol.transcription.collocation import Collocation
-from epicontrol.transcription.interface import Answer
+from epicontrol.transcription.interface import SolverAnswer
 from epicontrol.transcription.pyomo_model import PyomoModel
 from epicontrol.transcription.solution import SolverRun
 
@@ -41,7 +46,7 @@ class PyomoSolver:
     """
 
     name: str
-    executable: installed.Executable | None
+    executable: installed.SolverExecutable | None
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -49,7 +54,7 @@ class PyomoSolver:
         """The solver that the settings name, with a warning for each copy of it that would not run."""
         name = settings.name or "ipopt"
         if settings.executable:
-            return cls(name, installed.configured(settings.executable))
+            return cls(name, installed.find_configured_executable(settings.executable))
         if name.startswith("pounce"):
             _require_pounce()
         program = look_up_solver(name).program
@@ -62,17 +67,17 @@ class PyomoSolver:
         warnings = (f"{name} ({place}) was skipped for {used}, as {why}" for place, why in faults.items())
         return cls(name, executable, tuple(warnings))
 
-    def __call__(self, problem: Collocation, request: Request) -> Answer:
+    def __call__(self, problem: Collocation, request: SolveRequest) -> SolverAnswer:
         if self.name == "ipopt" and self.executable is None:
             # CasADi's Ipopt runs in this process, so no Pyomo model or file need be written, and one set of
             # derivatives serves every time point.
-            answer = ipopt(problem, request)
+            answer = solve_with_ipopt(problem, request)
         else:
-            with installed.libraries_for(self.executable.path) if self.executable else nullcontext():
+            with installed.expose_idaes_libraries(self.executable.path) if self.executable else nullcontext():
                 answer = self._solve_by_plugin(problem, request)
         return answer._replace(run=replace(answer.run, warnings=self.warnings + answer.run.warnings))
 
-    def _solve_by_plugin(self, problem: Collocation, request: Request) -> Answer:
+    def _solve_by_plugin(self, problem: Collocation, request: SolveRequest) -> SolverAnswer:
         """Write the problem as a Pyomo model, solve it through a plug-in, and explain any failure."""
         from epicontrol.solvers import plugins
 
@@ -84,9 +89,13 @@ class PyomoSolver:
         if refusal := plugins.explain_refusal(plugin, model):
             plugin = plugins.make_plugin("ipopt", path)
             warnings = (f"{self.name} ran the same Ipopt through Pyomo's plug-in `ipopt`, as {refusal}.",)
-        options = choose_options(self.name, plugin, path, request)
+        options = _choose_plugin_options(self.name, plugin, path, request)
         request.progress(self.name)
-        seconds_left, report, began = request.progress.seconds_left, plugins.Report(), time.perf_counter()
+        seconds_left, report, began = (
+            request.progress.seconds_left,
+            plugins.PluginReport(),
+            time.perf_counter(),
+        )
         try:
             plugins.run_plugin(
                 plugin, model, options, max(ceil(seconds_left), 1) if isfinite(seconds_left) else None, report
@@ -96,17 +105,19 @@ class PyomoSolver:
             failure = f"{type(error).__name__}: {error}"
         if failure or report.exit_status:
             solver_output = report.log or failure or ""
-            self._blame_settings(request, solver_output, crashed=True)
+            self._raise_if_settings_at_fault(request, solver_output, crashed=True)
             reason = (
-                installed.exit_reason(report.exit_status, solver_output) if report.exit_status else failure
+                installed.explain_exit_status(report.exit_status, solver_output)
+                if report.exit_status
+                else failure
             )
             raise SolveError(f"the solver {path or self.name} failed: {reason}")
         if not report.is_optimal:
-            self._blame_settings(request, f"{report.log}\n{report.message}", crashed=False)
+            self._raise_if_settings_at_fault(request, f"{report.log}\n{report.message}", crashed=False)
             raise NotConvergedError(f"{self.name} did not converge ({report.condition})", report.is_exhausted)
         seconds, loose = time.perf_counter() - began, "cceptable" in report.message
         run = SolverRun(self.name, self._ask_version(plugin), report.iterations, seconds, [], loose, warnings)
-        return Answer(*written.read_answer(model.dual), run)
+        return SolverAnswer(*written.read_answer(model.dual), run)
 
     def _ask_version(self, plugin: Any) -> str:
         if self.executable:
@@ -115,7 +126,7 @@ class PyomoSolver:
             return ".".join(map(str, plugin.version()))
         return "unknown"
 
-    def _blame_settings(self, request: Request, solver_output: str, crashed: bool) -> None:
+    def _raise_if_settings_at_fault(self, request: SolveRequest, solver_output: str, crashed: bool) -> None:
         """Raise an error that names the user's time limit or options, if they made the solver fail."""
         request.progress.check()
         if LINEAR_SOLVER_FAULT.search(solver_output):
@@ -160,27 +171,29 @@ def _require_plugin(solver_name: str) -> None:
     elif plugins.is_registered(solver_name):
         problem = "is not installed."
     else:
-        problem = f"is unknown. {suggestion(solver_name, SOLVERS)}"
+        problem = f"is unknown. {suggest_word(solver_name, SOLVERS)}"
     raise InputError(f"solver.name {solver_name} {problem} `epicontrol solvers` lists what is installed.")
 
 
-def choose_options(solver_name: str, plugin: Any, path: str | None, request: Request) -> dict[str, Any]:
+def _choose_plugin_options(
+    solver_name: str, plugin: Any, path: str | None, request: SolveRequest
+) -> dict[str, Any]:
     """Merge the user's solver options with our defaults, in the form that this Pyomo plug-in needs.
 
     Only a solver that takes Ipopt's options gets our defaults.
     """
     if not solver_name.startswith(IPOPT_FAMILY):
         return dict(request.options)
-    ours = request.interior_point_options()
+    ours = request.choose_interior_point_options()
     users = {option.removeprefix("OF_"): value for option, value in request.options.items()}
     # If the executable cannot list its command-line options, the user's `OF_` prefixes (which send an option
     # to a file) are kept for the one plug-in that understands them.
     unsorted = dict(request.options) if isinstance(plugin, IPOPT) else users
     if path is None:
         return ours | unsorted
-    known, keywords = installed.list_options(path), installed.list_keywords(path)
+    known, keywords = installed.list_ipopt_options(path), installed.list_command_line_options(path)
     if "max_iter" in known and not solver_name.startswith("pounce"):
-        _check_names(list(users), known | keywords)
+        _refuse_unknown_options(list(users), known | keywords)
     ours |= {option: value for option, value in EVERY_IPOPT.items() if option in known}
     if not isinstance(plugin, IPOPT | ASL):
         # Pyomo's newer plug-ins write their own option file, so the contents of the user's file are merged
@@ -202,13 +215,13 @@ def choose_options(solver_name: str, plugin: Any, path: str | None, request: Req
     }
 
 
-def _check_names(options: list[str], known: frozenset[str]) -> None:
+def _refuse_unknown_options(options: list[str], known: frozenset[str]) -> None:
     """Refuse the options that this Ipopt does not list. A name may follow a prefix such as `resto.`."""
     unknown = [option for option in options if option.rpartition(".")[2] not in known]
     if unknown:
         raise InputError(
             *(
-                f"solver.options.{each} is unknown to this Ipopt. {suggestion(each, known)}"
+                f"solver.options.{each} is unknown to this Ipopt. {suggest_word(each, known)}"
                 for each in unknown
             )
         )

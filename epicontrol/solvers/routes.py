@@ -10,17 +10,17 @@ from epicontrol.errors import InputError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.scenario.solver_table import look_up_solver
-from epicontrol.size import check_unknowns
+from epicontrol.size import check_unknown_count
 from epicontrol.solvers import casadi_nlp
-from epicontrol.solvers.casadi_nlp import fatrop, ipopt
-from epicontrol.solvers.common import NotConvergedError, Request
+from epicontrol.solvers.casadi_nlp import solve_with_fatrop, solve_with_ipopt
+from epicontrol.solvers.common import NotConvergedError, SolveRequest
 from epicontrol.solvers.gradient import solve_by_gradient
-from epicontrol.transcription.form import Form
+from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
 from epicontrol.transcription.reduction import list_peak_costs
 from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS, SingleShooting
-from epicontrol.transcription.solution import Solution, Start
+from epicontrol.transcription.solution import Solution, StartingPoint
 
 _MOST_BLOCKS_PER_STATE = 50
 """Beyond this many time blocks for each state, Ipopt is used rather than Fatrop.
@@ -50,19 +50,23 @@ class CollocationRoute:
         self._scheme, self._points = settings.scheme, settings.points
         self._solver = PyomoSolver.find(settings)
 
-    def adapt_options(self, system: System, wanted: Form) -> Form:
+    def adapt_options(self, system: System, wanted: FormulationOptions) -> FormulationOptions:
         """The formulation options that this route will use. Collocation takes any, so they are unchanged."""
         return wanted
 
-    def solve(self, formulation: Formulation, plan: Plan, request: Request, start: Start) -> Solution:
+    def solve(
+        self, formulation: Formulation, plan: Plan, request: SolveRequest, start: StartingPoint
+    ) -> Solution:
         """Discretise the problem on the plan's mesh, and run the solver once from `start`."""
         from epicontrol.transcription.collocation import Collocation
-        from epicontrol.transcription.dae import FORWARD, Scheme
+        from epicontrol.transcription.dae import FORWARD, DiscretisationScheme
 
         name, points = (FORWARD, 1) if plan.system.step else (self._scheme, self._points)
-        check_unknowns(len(plan.system.states) * len(plan.edges) * points, self.method)
+        check_unknown_count(len(plan.system.states) * len(plan.edges) * points, self.method)
         request.progress("discretising")
-        problem = Collocation(formulation, plan, start, Scheme(name, points, len(plan.edges) - 1))
+        problem = Collocation(
+            formulation, plan, start, DiscretisationScheme(name, points, len(plan.edges) - 1)
+        )
         return problem.make_solution(self._solver(problem, request))
 
 
@@ -73,44 +77,46 @@ class ShootingRoute:
     name: str | None = None
     method = "shooting"
 
-    def adapt_options(self, system: System, wanted: Form) -> Form:
+    def adapt_options(self, system: System, wanted: FormulationOptions) -> FormulationOptions:
         """The `wanted` formulation options, without those that do not suit a gradient-only solver.
 
         When only the controls are unknowns there can be no slack variables, and rescaling the states gains
         less.
         """
-        if look_up_solver(self.name).gradient_only or by_gradient(system):
+        if look_up_solver(self.name).gradient_only or prefers_single_shooting(system):
             wanted = replace(wanted, slacks=False, scale_states=not system.step, dormancy=False)
-        return replace(wanted, logarithms=False) if by_gradient(system) else wanted
+        return replace(wanted, logarithms=False) if prefers_single_shooting(system) else wanted
 
-    def solve(self, formulation: Formulation, plan: Plan, request: Request, start: Start) -> Solution:
+    def solve(
+        self, formulation: Formulation, plan: Plan, request: SolveRequest, start: StartingPoint
+    ) -> Solution:
         """Choose single or multiple shooting and a solver, and solve from `start` on the plan's mesh."""
-        check_unknowns(len(plan.system.states) * len(plan.edges), self.method)
-        large = formulation.ny > MOST_STATES_AS_UNKNOWNS and _is_large(plan.system)
+        check_unknown_count(len(plan.system.states) * len(plan.edges), self.method)
+        large = formulation.ny > MOST_STATES_AS_UNKNOWNS and _has_too_many_states(plan.system)
         if large and self.name == "fatrop":
             raise InputError(
                 f"solver.name fatrop takes at most {MOST_STATES_AS_UNKNOWNS} states, and this model has "
                 f"{formulation.ny:,}. Use lbfgsb or ipopt."
             )
-        name = self.name or ("lbfgsb" if large or not _by_newton(formulation, plan, request) else "")
+        name = self.name or ("lbfgsb" if large or not _is_newton_quicker(formulation, plan, request) else "")
         if large or look_up_solver(name).gradient_only:
             return solve_by_gradient(name, SingleShooting(formulation, plan, start), request)
         problem = MultipleShooting(formulation, plan, start)
         if name == "fatrop":
-            return problem.make_solution(fatrop(problem, request, {}))
+            return problem.make_solution(solve_with_fatrop(problem, request, {}))
         if not name:
-            for options in _fatrop_tries(problem, request):
+            for options in _list_fatrop_attempts(problem, request):
                 with suppress(NotConvergedError):
-                    return problem.make_solution(fatrop(problem, request, options))
-        return problem.make_solution(ipopt(problem, request))
+                    return problem.make_solution(solve_with_fatrop(problem, request, options))
+        return problem.make_solution(solve_with_ipopt(problem, request))
 
 
 Route = CollocationRoute | ShootingRoute
 
-GRADIENT = ShootingRoute("lbfgsb")
+GRADIENT_ROUTE = ShootingRoute("lbfgsb")
 
 
-def routes_for(settings: SolverSettings, system: System) -> list[Route]:
+def choose_routes(settings: SolverSettings, system: System) -> list[Route]:
     """The combinations of method and solver to try, in order. A choice that the user names is kept."""
     if settings.chosen_method == "shooting":
         if settings.executable:
@@ -119,20 +125,22 @@ def routes_for(settings: SolverSettings, system: System) -> list[Route]:
             )
         if settings.name or settings.options:
             return [ShootingRoute(settings.name)]
-        return [ShootingRoute(), GRADIENT]
-    if settings.names_a_route:
+        return [ShootingRoute(), GRADIENT_ROUTE]
+    if settings.is_solver_specific:
         return [CollocationRoute(settings)]
-    if system.step or not by_gradient(system):
-        return [CollocationRoute(settings), GRADIENT]
-    return [ShootingRoute()] if _is_large(system) else [ShootingRoute(), CollocationRoute(settings)]
+    if system.step or not prefers_single_shooting(system):
+        return [CollocationRoute(settings), GRADIENT_ROUTE]
+    return (
+        [ShootingRoute()] if _has_too_many_states(system) else [ShootingRoute(), CollocationRoute(settings)]
+    )
 
 
-def by_gradient(system: System) -> bool:
+def prefers_single_shooting(system: System) -> bool:
     """Whether shooting should keep only the controls as unknowns, and meet any limits by penalties."""
-    return _is_large(system) or _penalties_are_quicker(system)
+    return _has_too_many_states(system) or _is_penalty_method_quicker(system)
 
 
-def _is_large(system: System) -> bool:
+def _has_too_many_states(system: System) -> bool:
     """Whether the model has too many states to keep them as unknowns.
 
     An ensemble of continuous-time models may have up to four times as many, because its copies of the model
@@ -141,7 +149,7 @@ def _is_large(system: System) -> bool:
     return len(system.states) > MOST_STATES_AS_UNKNOWNS * (1 if system.step else min(system.members, 4))
 
 
-def _penalties_are_quicker(system: System) -> bool:
+def _is_penalty_method_quicker(system: System) -> bool:
     """Whether L-BFGS-B with penalties for the limits is likely to beat Newton's method on this model."""
     if list_peak_costs(system):
         return False
@@ -160,14 +168,14 @@ def _penalties_are_quicker(system: System) -> bool:
     return suits and len(system.states) > _MOST_STATES_FOR_NEWTON
 
 
-def _by_newton(formulation: Formulation, plan: Plan, request: Request) -> bool:
+def _is_newton_quicker(formulation: Formulation, plan: Plan, request: SolveRequest) -> bool:
     """Whether Newton's method, with the states as unknowns, is likely to be quicker than L-BFGS-B.
 
     Ask only of a problem that is small enough for either.
     """
-    if _penalties_are_quicker(plan.system):
+    if _is_penalty_method_quicker(plan.system):
         return False
-    if not formulation.only_bounds or any(lever.settings.max_change for lever in plan.levers):
+    if not formulation.has_only_bounds or any(lever.settings.max_change for lever in plan.levers):
         return True
     # Fast rates cut each control interval into many steps, which slows a solver that keeps every step's
     # states as unknowns.
@@ -177,7 +185,7 @@ def _by_newton(formulation: Formulation, plan: Plan, request: Request) -> bool:
     return (request.rough or request.near) and not (plan.system.step or stiff)
 
 
-def _fatrop_tries(problem: MultipleShooting, request: Request) -> list[dict[str, float]]:
+def _list_fatrop_attempts(problem: MultipleShooting, request: SolveRequest) -> list[dict[str, float]]:
     """The options for each attempt with Fatrop before the slower but sturdier Ipopt takes over.
 
     The list is empty if Fatrop does not suit the problem.

@@ -12,11 +12,11 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.solvers.common import OutOfTimeError
 from epicontrol.solvers.initial_guesses import InitialGuesses
-from epicontrol.solvers.job import Job, Optimum, start_from
-from epicontrol.solvers.optimise import improved_start, optimise
-from epicontrol.transcription.form import Form
-from epicontrol.transcription.solution import Start
-from epicontrol.workers import Pool, cores
+from epicontrol.solvers.job import Job, Optimum, make_start_from
+from epicontrol.solvers.optimise import improve_best_start, optimise
+from epicontrol.transcription.form import FormulationOptions
+from epicontrol.transcription.solution import StartingPoint
+from epicontrol.workers import WorkerPool, count_cores
 
 _SAME = 2e-5
 """Objectives this close, relatively, are counted as one optimum."""
@@ -25,7 +25,7 @@ _MOVES_A_ROUND = 4
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _TrialStart:
     """A labelled policy to start a local solve from. With no policy, the solve chooses its usual start."""
 
     label: str
@@ -34,18 +34,20 @@ class _Candidate:
 
 
 @dataclass(frozen=True)
-class _Found:
+class _LocalOptimum:
     """A local optimum: the label of the start that led to it, its cost, and itself as a new start."""
 
     label: str
     cost: float
-    start: Start
+    start: StartingPoint
 
 
-Evaluate = Callable[[list[_Candidate]], list[_Found]]
+Evaluate = Callable[[list[_TrialStart]], list[_LocalOptimum]]
 
 
-def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tuple[float, int, str]]]:
+def search_local_optima(
+    job: Job, warm_start: StartingPoint | None = None
+) -> tuple[Optimum, list[tuple[float, int, str]]]:
     """Solve from many starts in parallel, and return the best optimum and a list of the distinct ones.
 
     Each entry holds an objective, how many starts reached it, and the label of the first that did.
@@ -57,33 +59,35 @@ def search(job: Job, warm_start: Start | None = None) -> tuple[Optimum, list[tup
         settings if job.route.method == "shooting" else SolverSettings(method="shooting", step=settings.step)
     )
     explorer = Job(job.plan, quick, replace(job.progress, progress=lambda _: None), job.simulator)
-    trials = [_Candidate("the default start")]
+    trials = [_TrialStart("the default start")]
     if warm_start is not None:
-        trials.append(_Candidate("the earlier result", warm_start.policy, near=True))
-    trials += _unlike(explorer, settings.starts - len(trials), settings.seed)
+        trials.append(_TrialStart("the earlier result", warm_start.policy, near=True))
+    trials += _make_varied_starts(explorer, settings.starts - len(trials), settings.seed)
     job.progress("searching")
     # The compiled model cannot be pickled, so the workers are forked and inherit it.
-    with Pool(min(cores(), len(trials)), fork=True, shared=(explorer,)) as pool:
-        evaluate = partial(_evaluated, pool, job.progress)
+    with WorkerPool(min(count_cores(), len(trials)), fork=True, shared=(explorer,)) as pool:
+        evaluate = partial(_solve_trials, pool, job.progress)
         found = evaluate(trials)
         if not found:
             return optimise(job, warm_start), []
-        found += _climb(explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts)
+        found += _search_around_best(
+            explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts
+        )
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
-    return optimum, _distinct(found, job.system.sign)
+    return optimum, _list_distinct_optima(found, job.system.sign)
 
 
-def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
+def _make_varied_starts(job: Job, count: int, seed: int) -> list[_TrialStart]:
     """Up to `count` varied starting policies: standard strategies first, then random periods of action."""
     guesses = InitialGuesses(job)
     named = {
-        "mitigation": guesses.released(),
+        "mitigation": guesses.find_mitigation_shape(),
         "suppression": guesses.make_uniform_shape(0.9),
         "no intervention": guesses.make_uniform_shape(0.0),
-        "the best constant policy": guesses.sustained(),
+        "the best constant policy": guesses.find_suppression_shape(),
     }
-    trials = [_Candidate(label, guesses.make_policy(shape)) for label, shape in named.items()]
-    trials.insert(2, _Candidate("the strongest policy", job.blend(1.0), near=True))
+    trials = [_TrialStart(label, guesses.make_policy(shape)) for label, shape in named.items()]
+    trials.insert(2, _TrialStart("the strongest policy", job.make_policy_at_intensity(1.0), near=True))
     generator = np.random.default_rng(seed)
     while len(trials) < count:
         # Each random start is the most promising of six draws, so that starts are varied but not absurd.
@@ -96,18 +100,20 @@ def _unlike(job: Job, count: int, seed: int) -> list[_Candidate]:
             )
             for begin in 0.5 * generator.random(6) ** 2
         ]
-        shape = min(shapes, key=guesses.merit)
-        trials.append(_Candidate(str(shape), guesses.make_policy(shape), near=bool(job.system.step)))
+        shape = min(shapes, key=guesses.estimate_penalised_cost)
+        trials.append(_TrialStart(str(shape), guesses.make_policy(shape), near=bool(job.system.step)))
     return trials[: max(count, 0)]
 
 
-def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Found]:
+def _search_around_best(
+    job: Job, best: _LocalOptimum, evaluate: Evaluate, budget: int
+) -> list[_LocalOptimum]:
     """Solve from shifted and stretched copies of the best policy, and return every optimum found.
 
     The climb begins again from each improvement, and stops after about `budget` solves.
     """
-    found: list[_Found] = []
-    moves = _moves(job, best.start.policy)
+    found: list[_LocalOptimum] = []
+    moves = _shift_and_stretch_policy(job, best.start.policy)
     while moves and budget > 0:
         batch, moves = moves[:_MOVES_A_ROUND], moves[_MOVES_A_ROUND:]
         latest = evaluate(batch)
@@ -115,21 +121,21 @@ def _climb(job: Job, best: _Found, evaluate: Evaluate, budget: int) -> list[_Fou
         budget -= len(batch)
         leader = min(latest, key=lambda each: each.cost, default=best)
         if leader.cost < best.cost - _SAME * abs(best.cost):
-            best, moves = leader, _moves(job, leader.start.policy)
+            best, moves = leader, _shift_and_stretch_policy(job, leader.start.policy)
     return found
 
 
-def _moves(job: Job, policy: Policy) -> list[_Candidate]:
+def _shift_and_stretch_policy(job: Job, policy: Policy) -> list[_TrialStart]:
     """Copies of a policy that are shifted or stretched in time, in the order in which to try them."""
     system, edges = job.system, job.plan.edges
-    span, middles = system.horizon - system.start, mesh.middles(edges)
+    span, middles = system.horizon - system.start, mesh.find_midpoints(edges)
     interval = max(min((lever.interval for lever in job.plan.levers), default=span), span / 200)
 
-    def resample_policy(label: str, source_times: np.ndarray) -> _Candidate:
-        values = policy.values[:, mesh.containing(policy.edges, source_times)]
-        return _Candidate(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
+    def resample_policy(label: str, source_times: np.ndarray) -> _TrialStart:
+        values = policy.values[:, mesh.find_intervals(policy.edges, source_times)]
+        return _TrialStart(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
 
-    def shift_both_ways(intervals: int) -> list[_Candidate]:
+    def shift_both_ways(intervals: int) -> list[_TrialStart]:
         return [
             resample_policy(
                 f"shifted by {sign * intervals * interval:+g}", middles - sign * intervals * interval
@@ -137,7 +143,7 @@ def _moves(job: Job, policy: Policy) -> list[_Candidate]:
             for sign in (1, -1)
         ]
 
-    def stretch_both_ways(share: float) -> list[_Candidate]:
+    def stretch_both_ways(share: float) -> list[_TrialStart]:
         since = middles - system.start
         return [
             resample_policy(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
@@ -154,7 +160,7 @@ def _moves(job: Job, policy: Policy) -> list[_Candidate]:
     ]
 
 
-def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]:
+def _list_distinct_optima(optima: list[_LocalOptimum], sign: float) -> list[tuple[float, int, str]]:
     """Group optima of nearly equal cost, best first, as (objective, count, label of the earliest start)."""
     groups: list[list[int]] = []
     costs = [each.cost for each in optima]
@@ -165,30 +171,34 @@ def _distinct(optima: list[_Found], sign: float) -> list[tuple[float, int, str]]
     return [(sign * costs[group[0]], len(group), optima[min(group)].label) for group in groups]
 
 
-def _solve(job: Job, trial: _Candidate) -> _Found | None:
+def _solve_from_trial(job: Job, trial: _TrialStart) -> _LocalOptimum | None:
     """Find the local optimum that one starting policy leads to, or None if the solve fails."""
     try:
         if trial.policy is None:
             optimum = optimise(job)
         else:
-            policy = job.plan.make_policy(job.plan.values_of(trial.policy), trial.policy.statics)
+            policy = job.plan.make_policy(job.plan.project_policy(trial.policy), trial.policy.statics)
             if (run := job.simulate(policy, rough=True)) is None:
                 return None
             # Unless the model has fixed time steps, even a start near an optimum is first improved on a
             # coarse mesh, since that is cheap.
-            start = start_from(run, trial.near and bool(job.system.step))
-            optimum = job.verified(improved_start(job, [start]), Form())
+            start = make_start_from(run, trial.near and bool(job.system.step))
+            optimum = job.solve_and_verify(improve_best_start(job, [start]), FormulationOptions())
     except (InfeasibleError, OutOfTimeError):
         raise
     except SolveError:
         return None
-    return _Found(trial.label, optimum.cost, optimum.solution.as_start())
+    return _LocalOptimum(trial.label, optimum.cost, optimum.solution.as_start())
 
 
-def _evaluated(pool: Pool, progress: Callable[[str], None], trials: list[_Candidate]) -> list[_Found]:
+def _solve_trials(
+    pool: WorkerPool, progress: Callable[[str], None], trials: list[_TrialStart]
+) -> list[_LocalOptimum]:
     """Solve from each trial start in the pool, and return the optima found, in the order of the trials."""
     found = {}
-    for place, answer in pool.run({place: partial(_solve, trial=each) for place, each in enumerate(trials)}):
+    for place, answer in pool.run(
+        {place: partial(_solve_from_trial, trial=each) for place, each in enumerate(trials)}
+    ):
         found[place] = answer
         progress(f"searching: {len(found)} of {len(trials)} starts tried")
     return [found[place] for place in sorted(found) if found[place] is not None]

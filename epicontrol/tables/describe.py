@@ -6,44 +6,57 @@ from dataclasses import replace
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.across import ages_across
-from epicontrol.tables.ages.age_table import AGES, bands_of, read_age_table, value_columns, years_of
-from epicontrol.tables.ages.labels import is_age_label, parse_band
-from epicontrol.tables.ages.matrix import is_pair_list, read_matrix
-from epicontrol.tables.ages.pyramid import counts_people, pyramid_in, pyramid_table
-from epicontrol.tables.cells.grid import SEPARATORS, Grid, Row, SkippedRowsNote, no_collection, read_grid
-from epicontrol.tables.cells.text import bare, is_number
+from epicontrol.tables.ages.across import find_age_header
+from epicontrol.tables.ages.age_table import (
+    AGES,
+    list_years,
+    read_age_table,
+    read_row_bands,
+    select_year_columns,
+)
+from epicontrol.tables.ages.labels import is_age_label, parse_age_band
+from epicontrol.tables.ages.matrix import is_age_pair_list, read_contact_matrix
+from epicontrol.tables.ages.pyramid import build_pyramid, find_pyramid_table, is_population_table
+from epicontrol.tables.cells.grid import (
+    SEPARATORS,
+    CellGrid,
+    FileRow,
+    SkippedRowsNote,
+    pause_garbage_collection,
+    read_grid,
+)
+from epicontrol.tables.cells.text import is_number, simplify_title
 from epicontrol.tables.parameters import NAMES, read_parameters
 from epicontrol.tables.series.dates import looks_like_date
-from epicontrol.tables.series.observations import DATES, dates_across, observations_of
+from epicontrol.tables.series.observations import DATES, find_date_header, read_grid_observations
 from epicontrol.tables.series.policy import read_policy
-from epicontrol.tables.series.times import ModelTime, find_role
-from epicontrol.tables.source import DataFile, Source, as_file, choice, spell_option
+from epicontrol.tables.series.times import ModelTime, find_time_column
+from epicontrol.tables.source import DataFile, Source, open_data_file, read_choice_option, spell_option
 
 Facts = Iterator[tuple[str, str]]
 
 
-@no_collection()
-def describe(file: Source) -> str:
+@pause_garbage_collection()
+def describe_file(file: Source) -> str:
     """Describe in text a data file's format, what kind of table it seems to be, and what was read from it.
 
     A file that cannot be read as that kind raises InputError, whose last lines say how far we got.
     """
-    grid = read_grid(as_file(file).unread())
-    kind, list_facts = _kind(grid)
+    grid = read_grid(open_data_file(file).without_messages())
+    kind, list_facts = _guess_table_kind(grid)
     try:
         facts = list(list_facts(grid))
     except InputError as error:
-        raise InputError(*error.args, "", _page(grid, kind, [])) from None
-    return _page(grid, kind, facts)
+        raise InputError(*error.args, "", _format_description(grid, kind, [])) from None
+    return _format_description(grid, kind, facts)
 
 
-def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
+def _format_description(grid: CellGrid, kind: str, facts: list[tuple[str, str]]) -> str:
     """Lay out a file's description: its format, skipped rows, kind of table, contents, notes and warnings."""
     file = grid.file
     notes = [note for note in file.notes if not isinstance(note, SkippedRowsNote)]
     lines = [
-        *_format(grid),
+        *_describe_format(grid),
         *(("Skipped", f"row {line}: {why}") for line, why in sorted(grid.skipped.items())),
         ("Seems to be", kind),
         *facts,
@@ -55,57 +68,65 @@ def _page(grid: Grid, kind: str, facts: list[tuple[str, str]]) -> str:
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in text)
 
 
-def _format(grid: Grid) -> Facts:
+def _describe_format(grid: CellGrid) -> Facts:
     """The labelled lines that give a file's sheet, or its encoding and separator, and its decimal mark."""
     if grid.sheet:
         yield "Format", f"xlsx workbook, sheet {grid.sheet}"
     else:
         yield "Encoding", grid.encoding
         yield "Separator", SEPARATORS[grid.separator]
-    marks = choice(grid.file, "decimal", (".", ",")) or grid.decimal_marks
+    marks = read_choice_option(grid.file, "decimal", (".", ",")) or grid.decimal_marks
     names = [name for mark, name in {".": "point", ",": "comma"}.items() if mark in marks]
     yield "Decimal mark", " and ".join(names) or "none seen"
 
 
-def _kind(grid: Grid) -> tuple[str, Callable[[Grid], Facts]]:
+def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]:
     """Guess what kind of table a file holds. Return the kind's name, and the function that describes it."""
-    headers = [[bare(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled) > 1]
+    headers = [
+        [simplify_title(cell) for cell in row.cells] for row in grid.rows[:30] if len(row.filled_cells) > 1
+    ]
     if any(NAMES.find(header) is not None for header in headers):
-        return "a parameter table", _parameters
-    if any(find_role(header, "start") is not None for header in headers) and not is_pair_list(grid):
-        return "a policy, or a value that changes in steps", _policy
-    if dates_across(grid) is not None and ages_across(grid) is None and not _has_ages(grid):
-        return "series over time", _observations
+        return "a parameter table", _describe_parameters
+    if any(find_time_column(header, "start") is not None for header in headers) and not is_age_pair_list(
+        grid
+    ):
+        return "a policy, or a value that changes in steps", _describe_policy
+    if find_date_header(grid) is not None and find_age_header(grid) is None and not _has_ages(grid):
+        return "series over time", _describe_observations
     dated = sum(any(map(looks_like_date, row.cells)) for row in grid.rows[:30]) > min(len(headers), 30) / 2
-    if not dated and (_looks_square(grid) or is_pair_list(grid)):
-        return "a contact matrix", _matrix
+    if not dated and (_looks_square(grid) or is_age_pair_list(grid)):
+        return "a contact matrix", _describe_matrix
     if dated:
         sample = grid.rows[:: len(grid.rows) // 200 + 1]
         dates = {cell for row in sample for cell in row.cells[:30] if looks_like_date(cell)}
         # A single date beside many ages only says when a population was counted, so it is no time series.
         if not (len(dates) == 1 and _has_ages(grid)):
-            return "series over time", _observations
+            return "series over time", _describe_observations
     # The trial reading as a table by age works on a copy, because it rewrites cells and adds notes.
-    rows = [Row(row.line, [*row.cells]) for row in grid.rows[:5000]]
+    rows = [FileRow(row.line, [*row.cells]) for row in grid.rows[:5000]]
     options = {name: value for name, value in grid.file.options.items() if name not in ("where", "column")}
     file = DataFile(grid.file.name, b"", options)
     try:
-        table = pyramid_table(replace(grid, file=file, rows=rows, skipped={}, numbered=set()))
+        table = find_pyramid_table(replace(grid, file=file, rows=rows, skipped={}, numbered=set()))
     except InputError:
         table = None
-    timed = any(map(_is_timed, headers))
+    timed = any(map(_has_time_column, headers))
     aged = table is not None and AGES.find(table.bare_header) is not None
     if timed and not aged:
-        return "series over time", _observations
-    if table is None and ages_across(grid) is not None:
-        return "a population by age", _pyramid
+        return "series over time", _describe_observations
+    if table is None and find_age_header(grid) is not None:
+        return "a population by age", _describe_pyramid
     if table is None:
         # Trying to read the file as a table by age raises an error that says what the file lacks.
-        return "none of the tables that epicontrol reads", _by_age
-    return ("a population by age", _pyramid) if counts_people(table) else ("a table by age", _by_age)
+        return "none of the tables that epicontrol reads", _describe_age_table
+    return (
+        ("a population by age", _describe_pyramid)
+        if is_population_table(table)
+        else ("a table by age", _describe_age_table)
+    )
 
 
-def _is_timed(header: list[str]) -> bool:
+def _has_time_column(header: list[str]) -> bool:
     """Whether a header has a column of dates, times or weeks.
 
     A column of years does not count, as it more often says when people were counted.
@@ -113,12 +134,12 @@ def _is_timed(header: list[str]) -> bool:
     return DATES.find(header) is not None or bool({"week", "weeks"} & set(header))
 
 
-def _has_ages(grid: Grid) -> bool:
+def _has_ages(grid: CellGrid) -> bool:
     """Whether the top of a file holds more than ten different age labels, such as 0-4."""
     return len({cell for row in grid.rows[:200] for cell in row.cells[:30] if is_age_label(cell)}) > 10
 
 
-def _looks_square(grid: Grid) -> bool:
+def _looks_square(grid: CellGrid) -> bool:
     """Whether a file looks like a contact matrix: about as many columns of numbers as rows.
 
     A header that names a column of ages or times, and has no ages across it, rules that out.
@@ -130,24 +151,24 @@ def _looks_square(grid: Grid) -> bool:
     if height < 2 or abs(height - max(widths)) > 2:
         return False
     for row in grid.rows[:10]:
-        header = [bare(cell) for cell in row.cells]
-        keyed = AGES.find(header) is not None or _is_timed(header)
+        header = [simplify_title(cell) for cell in row.cells]
+        keyed = AGES.find(header) is not None or _has_time_column(header)
         if (
             keyed
-            and len(row.filled) >= max(widths)
-            and sum(bool(parse_band(cell)) for cell in row.filled) < 2
+            and len(row.filled_cells) >= max(widths)
+            and sum(bool(parse_age_band(cell)) for cell in row.filled_cells) < 2
         ):
             return False
     return True
 
 
-def _listed(items: Sequence[Any]) -> str:
+def _join_abridged(items: Sequence[Any]) -> str:
     """Join items with commas. Of a long list, only the first three and the last two are shown."""
     shown = items if len(items) <= 24 else [*items[:3], "...", *items[-2:]]
     return ", ".join(map(str, shown))
 
 
-def _parameters(grid: Grid) -> Facts:
+def _describe_parameters(grid: CellGrid) -> Facts:
     for parameter in read_parameters(grid):
         value = parameter.value
         if value is None:
@@ -159,27 +180,27 @@ def _parameters(grid: Grid) -> Facts:
         yield "Parameter", f"{parameter.name} = {shown} {parameter.unit}".rstrip()
 
 
-def _policy(grid: Grid) -> Facts:
+def _describe_policy(grid: CellGrid) -> Facts:
     rows = read_policy(grid, ModelTime(starts_at_first_date=True))
     end = max(row.end for row in rows)
     yield "Time", f"from {min(row.start for row in rows):g}" + (f" to {end:g}" if math.isfinite(end) else "")
     if groups := list(dict.fromkeys(row.group for row in rows if row.group)):
-        yield "Groups", _listed(groups)
+        yield "Groups", _join_abridged(groups)
     for control in dict.fromkeys(row.control for row in rows):
         values = [row.value for row in rows if row.control == control]
         yield "Values", f"{control or 'value'}: {len(values)} rows, from {min(values):g} to {max(values):g}"
 
 
-def _matrix(grid: Grid) -> Facts:
-    matrix = read_matrix(grid)
+def _describe_matrix(grid: CellGrid) -> Facts:
+    matrix = read_contact_matrix(grid)
     daily = matrix.values.sum(axis=1)
-    yield "Bands", f"{len(matrix.bands)}: {_listed(matrix.bands)}"
+    yield "Bands", f"{len(matrix.bands)}: {_join_abridged(matrix.bands)}"
     yield "Total", f"{matrix.values.sum():,.5g} over all entries"
     yield "Contacts", f"{daily.min():.3g} to {daily.max():.3g} a day per participant (a row)"
 
 
-def _observations(grid: Grid) -> Facts:
-    frame = observations_of(grid)
+def _describe_observations(grid: CellGrid) -> Facts:
+    frame = read_grid_observations(grid)
     when = frame.iloc[:, 0]
     spelling = "%Y-%m-%d" if when.name == "date" else "g"
     yield when.name.capitalize() + "s", f"{len(when)}, {when.min():{spelling}} to {when.max():{spelling}}"
@@ -188,15 +209,15 @@ def _observations(grid: Grid) -> Facts:
         yield "Series", f"{name}: from {values.min():,.10g} to {values.max():,.10g}{gaps}"
 
 
-def _pyramid(grid: Grid) -> Facts:
+def _describe_pyramid(grid: CellGrid) -> Facts:
     """The labelled lines that describe a population by age, year by year if the file leaves the year open."""
-    table, file = pyramid_table(grid), grid.file
-    years = years_of(table)
+    table, file = find_pyramid_table(grid), grid.file
+    years = list_years(table)
     if len(years) > 1 and not {"year", "column"} & set(file.options):
         for year in years:
             dated = DataFile(file.name, file.content, {**file.options, "year": year})
             try:
-                pyramid = pyramid_in(replace(table, grid=replace(table.grid, file=dated)))
+                pyramid = build_pyramid(replace(table, grid=replace(table.grid, file=dated)))
             except InputError as error:
                 if year == years[-1]:
                     raise
@@ -208,18 +229,18 @@ def _pyramid(grid: Grid) -> Facts:
             )
         yield "Which year?", f"Write {spell_option(file, 'year', int(years[-1]))}."
         return
-    pyramid = pyramid_in(table)
-    yield "Bands", f"{len(pyramid.bands)}: {_listed(pyramid.bands)}"
+    pyramid = build_pyramid(table)
+    yield "Bands", f"{len(pyramid.bands)}: {_join_abridged(pyramid.bands)}"
     for sex in ("total", "men", "women"):
         if sex in pyramid.people:
             yield sex.capitalize(), f"{pyramid.people[sex].sum():,.0f}"
 
 
-def _by_age(grid: Grid) -> Facts:
+def _describe_age_table(grid: CellGrid) -> Facts:
     table = read_age_table(grid)
-    columns = value_columns(table)
-    bands = sorted(bands_of(table))
-    yield "Bands", f"{len(bands)}: {_listed(bands)}"
+    columns = select_year_columns(table)
+    bands = sorted(read_row_bands(table))
+    yield "Bands", f"{len(bands)}: {_join_abridged(bands)}"
     for column in columns:
         values = table.read_numbers(column)
         spread = f"from {values.min():,.10g} to {values.max():,.10g}, total {values.sum():,.10g}"

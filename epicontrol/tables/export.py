@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def protect(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Put an apostrophe before text such as `=1+1`, which a spreadsheet would run as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
-def unprotect(text: str) -> str:
+def unescape_formula(text: str) -> str:
     """Take off the apostrophe that `escape_formula` puts before text such as `=1+1`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
@@ -33,7 +33,7 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
 
     def spell_cell(value: object) -> str:
         if isinstance(value, str):
-            text = protect(value)
+            text = escape_formula(value)
         elif pd.isna(value):
             text = ""
         else:
@@ -77,16 +77,16 @@ def read_csv(path: str | PathLike[str], text_columns: Collection[str] = ()) -> "
             raise InputError(f"{path}, row {line}: has {len(row)} cells, but the header has {len(rows[0])}.")
     columns = {}
     for title, *cells in zip(*rows, strict=True):
-        name = unprotect(title)
-        values = None if name in text_columns else _typed(cells)
-        columns[name] = pd.Series(list(map(unprotect, cells)), dtype=str) if values is None else values
+        name = unescape_formula(title)
+        values = None if name in text_columns else _parse_column(cells)
+        columns[name] = pd.Series(list(map(unescape_formula, cells)), dtype=str) if values is None else values
     return pd.DataFrame(columns)
 
 
 _WRITTEN_FLOAT = re.compile(r"(-?(inf|(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+)?))?")
 
 
-def _typed(cells: list[str]) -> list[bool] | list[int] | list[float] | None:
+def _parse_column(cells: list[str]) -> list[bool] | list[int] | list[float] | None:
     """A column's cells as truth values, integers or floats, or None if the column is text."""
     if cells and set(cells) <= {"True", "False"}:
         return [cell == "True" for cell in cells]

@@ -6,12 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.grid import Grid, Row
-from epicontrol.tables.cells.numbers import decimal_mark
-from epicontrol.tables.cells.table import Key, Table, first_of, read_table
-from epicontrol.tables.cells.text import explain_error, is_error, is_number, plain, to_number, words
-from epicontrol.tables.export import unprotect
-from epicontrol.tables.source import Source, refuse
+from epicontrol.tables.cells.grid import CellGrid, FileRow
+from epicontrol.tables.cells.numbers import choose_decimal_mark
+from epicontrol.tables.cells.table import DataTable, KeyColumn, make_column_finder, read_table
+from epicontrol.tables.cells.text import (
+    explain_cell_error,
+    is_number,
+    is_spreadsheet_error,
+    normalise_text,
+    parse_number,
+    reduce_to_words,
+)
+from epicontrol.tables.export import unescape_formula
+from epicontrol.tables.source import Source, raise_mistakes
 
 Value = float | bool | str | tuple[Any, ...] | None
 
@@ -44,14 +51,14 @@ _DETAILS = {
 }
 _TRUTH = {"true": True, "vrai": True, "false": False, "faux": False}
 
-NAMES = Key(
+NAMES = KeyColumn(
     "a header with the columns name and value",
-    lambda header: None if first_of(_VALUE)(header) is None else first_of(_NAME)(header),
-    lambda cell: bool(re.fullmatch(r"[^\W\d][\w.-]*", cell)) and words(cell) != "total",
+    lambda header: None if make_column_finder(_VALUE)(header) is None else make_column_finder(_NAME)(header),
+    lambda cell: bool(re.fullmatch(r"[^\W\d][\w.-]*", cell)) and reduce_to_words(cell) != "total",
 )
 
 
-def read_parameters(file: Source | Grid) -> list[Parameter]:
+def read_parameters(file: Source | CellGrid) -> list[Parameter]:
     """Read a table with a row for each parameter. The mistakes in its rows are raised together."""
     table = read_table(file, NAMES)
     column = table.find_column(_VALUE)
@@ -60,7 +67,7 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
     details = {
         field: index for field, names in _DETAILS.items() if (index := table.find_column(names)) is not None
     }
-    decimal = decimal_mark(
+    decimal = choose_decimal_mark(
         table.grid, table.list_cells(column), lambda i: table.locate_cell(table.rows[i], column)
     )
     parameters, mistakes = [], []
@@ -69,25 +76,25 @@ def read_parameters(file: Source | Grid) -> list[Parameter]:
         name = row.cells[table.key]
         if not name:
             mistakes.append(f"{table.locate_cell(row, table.key)}: is empty.")
-        elif len(row.filled) == 1 and not NAMES.holds(name):
+        elif len(row.filled_cells) == 1 and not NAMES.holds(name):
             mistakes.append(
                 f'{table.locate_cell(row, table.key)}: "{name}" must be two cells, a name and a value.'
             )
         elif lines.setdefault(name, row.line) != row.line:
             mistakes.append(f"{table.locate_cell(row, table.key)}: {name} is already on row {lines[name]}.")
         try:
-            _check_not_split(table, row, column)
-            value = _value(row.cells[column], decimal)
+            _refuse_split_number(table, row, column)
+            value = _parse_value(row.cells[column], decimal)
         except ValueError as error:
             mistakes.append(f"{table.locate_cell(row, column)}: {error}")
         else:
-            texts = {field: unprotect(row.cells[index]) for field, index in details.items()}
+            texts = {field: unescape_formula(row.cells[index]) for field, index in details.items()}
             parameters.append(Parameter(name, value, **texts))
-    refuse(mistakes)
+    raise_mistakes(mistakes)
     return parameters
 
 
-def _check_not_split(table: Table, row: Row, column: int) -> None:
+def _refuse_split_number(table: DataTable, row: FileRow, column: int) -> None:
     """Raise `ValueError` if an unquoted decimal comma has cut a value in two.
 
     In a CSV file, `3,3` leaves 3 as the value and 3 as the unit. A unit of 1 is a real one, though.
@@ -98,29 +105,29 @@ def _check_not_split(table: Table, row: Row, column: int) -> None:
         raise ValueError(f"{value},{after} is cut in two by its comma. Write it without one.")
 
 
-def _value(cell: str, decimal: str | None) -> Value:
+def _parse_value(cell: str, decimal: str | None) -> Value:
     """A parameter's cell as a number, truth value, tuple or text, or None if empty. 1/4 is read as 0.25."""
-    text = plain(cell)
+    text = normalise_text(cell)
     if not text:
         return None
-    if (number := to_number(cell, decimal)) is not None:
+    if (number := parse_number(cell, decimal)) is not None:
         return number
     if text.lower() in _TRUTH:
         return _TRUTH[text.lower()]
     if text.startswith("["):
-        return _array(text)
+        return _parse_list(text)
     top, _, bottom = (part.strip() for part in text.partition("/"))
     if is_number(top) and is_number(bottom):
-        numerator, denominator = to_number(top, decimal), to_number(bottom, decimal)
+        numerator, denominator = parse_number(top, decimal), parse_number(bottom, decimal)
         if numerator is None or not denominator:
             raise ValueError(f"{cell} divides by zero.")
         return numerator / denominator
-    if is_error(cell) or re.fullmatch(r"#[A-Z/0]+[!?]?", text):
-        raise ValueError(explain_error(cell))
-    return float(text) if text.lower() in ("inf", "+inf", "-inf") else unprotect(cell)
+    if is_spreadsheet_error(cell) or re.fullmatch(r"#[A-Z/0]+[!?]?", text):
+        raise ValueError(explain_cell_error(cell))
+    return float(text) if text.lower() in ("inf", "+inf", "-inf") else unescape_formula(cell)
 
 
-def _array(text: str) -> Value:
+def _parse_list(text: str) -> Value:
     """Parse a list such as [0.7, 0.3] or ["0-59", "60+"] into a tuple, which may be nested."""
 
     def convert_to_value(item: Any) -> Value:

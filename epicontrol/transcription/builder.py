@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import coo_array
 
-from epicontrol.declare.system import SX, Array, Indices, Mask, column
-from epicontrol.evaluate.instructions import Instruction, instructions, replayed
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.transcription.program import UNUSED, Part, Program
+from epicontrol.declare.system import SX, Array, Indices, Mask, stack_column
+from epicontrol.evaluate.instructions import Instruction, list_instructions, rebuild_expressions
+from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.transcription.program import UNUSED, NonlinearProgram, ProgramPart
 
 Unknowns = list[tuple[SX, Indices]]
 """Symbols, each with the numbers of the unknowns that it stands for: a column for each copy."""
@@ -37,24 +37,26 @@ class NlpBuilder:
         self.arguments: dict[str, Array] = dict.fromkeys(
             ("x0", "lbx", "ubx", "sizes", "lbg", "ubg", "row_sizes"), np.zeros(0)
         )
-        self._parts: list[Part] = []
+        self._parts: list[ProgramPart] = []
         self._linear: list[list[Any]] = []
 
     def add_unknowns(
         self, guess: Array, lower: Any = -np.inf, upper: Any = np.inf, sizes: Any = 1.0
     ) -> Indices:
         """Add an unknown for each entry of `guess`, and return their indices in the same shape."""
-        return self._numbers(np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper, sizes=sizes)
+        return self._assign_indices(
+            np.ones(guess.shape, dtype=bool), x0=guess, lbx=lower, ubx=upper, sizes=sizes
+        )
 
     def add_constraints(self, imposed: Mask, lower: Any = 0.0, upper: Any = 0.0, sizes: Any = 1.0) -> Indices:
         """Add a constraint wherever `imposed` is true, and return their indices, with `UNUSED` elsewhere."""
-        return self._numbers(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
+        return self._assign_indices(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
 
     def add_equations(self, sizes: Array) -> Indices:
         """Add an equality constraint for each of these typical sizes, and return their indices."""
         return self.add_constraints(np.ones(sizes.shape, dtype=bool), sizes=sizes)
 
-    def _numbers(self, wanted: Mask, **entries: Any) -> Indices:
+    def _assign_indices(self, wanted: Mask, **entries: Any) -> Indices:
         """Give the next indices to new unknowns or constraints, and append their `entries` to `arguments`.
 
         They are numbered in order of time, which keeps the Jacobian banded.
@@ -70,10 +72,10 @@ class NlpBuilder:
         """Add `weights` times the unknowns at `columns` to the constraints at `rows`."""
         self._linear.append([each.ravel() for each in np.broadcast_arrays(weights, rows, columns)])
 
-    def movable(self, expressions: SX, unknowns: Unknowns) -> Mask:
+    def depends_on_free_unknowns(self, expressions: SX, unknowns: Unknowns) -> Mask:
         """For each expression (rows) and time point (columns), whether it depends on a free unknown."""
         free = self.arguments["lbx"] < self.arguments["ubx"]
-        symbols, columns = _stacked(unknowns)
+        symbols, columns = _stack_unknowns(unknowns)
         pattern = ca.DM(ca.jacobian_sparsity(expressions, symbols), 1.0).full()
         return pattern.reshape(expressions.numel(), len(columns)) @ free[columns] > 0
 
@@ -85,41 +87,41 @@ class NlpBuilder:
         `data` pairs a symbol with its values for each copy. The terms `rows` go to the constraints at
         `row_numbers`.
         """
-        symbols, columns = _stacked(unknowns)
+        symbols, columns = _stack_unknowns(unknowns)
         if not columns.shape[1]:
             return
         inputs, outputs = [symbols, data[0], self._theta], [ca.densify(ca.SX(cost)), ca.densify(rows)]
         guess = [self.arguments["x0"][columns], data[1], self._theta_values]
-        function, extra = lifted(ca.Function("part", inputs, outputs), guess)
+        function, extra = _lift_large_terms(ca.Function("part", inputs, outputs), guess)
         sizes = self._sizes_along(extra)
         columns = np.vstack([columns, self.add_unknowns(extra, sizes=sizes)])
         row_numbers = np.vstack([row_numbers, self.add_equations(sizes)])
-        self._parts.append(Part(function, columns, row_numbers, data[1]))
+        self._parts.append(ProgramPart(function, columns, row_numbers, data[1]))
 
-    def build_program(self) -> Program:
+    def build_program(self) -> NonlinearProgram:
         weights, rows, columns = (np.concatenate(each) for each in zip(*self._linear, strict=True))
         shape = (len(self.arguments["lbg"]), len(self.arguments["x0"]))
-        return Program(self._parts, coo_array((weights, (rows, columns)), shape), self._theta_values)
+        return NonlinearProgram(self._parts, coo_array((weights, (rows, columns)), shape), self._theta_values)
 
 
-def _stacked(unknowns: Unknowns) -> tuple[SX, Indices]:
+def _stack_unknowns(unknowns: Unknowns) -> tuple[SX, Indices]:
     """Join groups of unknowns into one column of symbols and one table of their indices."""
-    return column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
+    return stack_column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
 
 
-def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
+def _lift_large_terms(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
     """Give each large term inside a nonlinear expression an unknown of its own, and an equation to define it.
 
     `function(z, ...)` gives a cost and constraints. Returns it with the new unknowns appended to z and their
     equations to the constraints, and the new unknowns' scaled values at each column of `arguments`.
     """
-    steps, inputs = instructions(function), function.sx_in()
-    places = _worth_lifting(steps)
+    steps, inputs = list_instructions(function), function.sx_in()
+    places = _find_terms_to_lift(steps)
     if not places:
         return function, np.zeros((0, arguments[0].shape[1]))
-    values, _ = replayed(steps, inputs)
-    (first,) = over_columns(
-        ca.Function("terms", inputs, [column([values[each] for each in places])]), *arguments
+    values, _ = rebuild_expressions(steps, inputs)
+    (first,) = evaluate_columns(
+        ca.Function("terms", inputs, [stack_column([values[each] for each in places])]), *arguments
     )
     sizes = np.abs(np.nan_to_num(first)).max(axis=1)
     sizes[sizes == 0] = 1.0
@@ -132,13 +134,13 @@ def lifted(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
         definitions.append(extra[order[place]] - value / sizes[order[place]])
         return sizes[order[place]] * extra[order[place]]
 
-    _, outputs = replayed(steps, inputs, replace_term_by_unknown)
+    _, outputs = rebuild_expressions(steps, inputs, replace_term_by_unknown)
     cost, *rows = (outputs[key] for key in sorted(outputs))
     widened = [ca.vertcat(inputs[0], extra), *inputs[1:]]
-    return ca.Function("lifted", widened, [cost, column(rows + definitions)]), first / sizes[:, None]
+    return ca.Function("lifted", widened, [cost, stack_column(rows + definitions)]), first / sizes[:, None]
 
 
-def _worth_lifting(operations: list[Instruction]) -> list[int]:
+def _find_terms_to_lift(operations: list[Instruction]) -> list[int]:
     """The indices of the operations whose results are large enough to deserve an unknown of their own.
 
     They enter a nonlinear operation, and depend on many unknowns or have many nodes.

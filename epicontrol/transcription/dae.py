@@ -19,7 +19,7 @@ FORWARD = "forward"
 
 
 @dataclass(frozen=True)
-class Scheme:
+class DiscretisationScheme:
     """A `pyomo.dae` discretisation: its `name`, the `points` in each interval, and the number of `intervals`.
 
     `name` is "radau", "legendre" or "forward".
@@ -48,7 +48,7 @@ class Scheme:
         pyo.TransformationFactory(transformation).apply_to(model, nfe=self.intervals, **options, **points)
 
 
-def quadrature_weights(nodes: Array) -> Array:
+def compute_quadrature_weights(nodes: Array) -> Array:
     """The weights that integrate over an interval of length 1 from the values at these nodes.
 
     Pyomo's own `Integral` uses the trapezoid rule under every scheme, which is less accurate.
@@ -57,30 +57,30 @@ def quadrature_weights(nodes: Array) -> Array:
     return np.linalg.solve(np.vander(nodes, increasing=True).T, moments).astype(float)
 
 
-class Differences:
+class DifferenceMatrices:
     """A scheme's linear equations for one state, as sparse matrices with a column for each time point.
 
     `derivative` gives the state's derivative at `points`, and `continuity` joins the intervals. Every state
     has the same equations.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: DiscretisationScheme) -> None:
         model = scheme.build_state_model(1)
         self._place = {id(entry): place for place, entry in enumerate(model.y[0, time] for time in model.t)}
         keys = sorted(model.dy_disc_eq)
         self.count = len(self._place)
         self.points = np.array([self._place[id(model.y[key])] for key in keys])
         """The indices of the time points at which the scheme gives the derivative."""
-        self.derivative = self._matrix([model.dy_disc_eq[key].expr.args[1] for key in keys])
+        self.derivative = self._extract_coefficients([model.dy_disc_eq[key].expr.args[1] for key in keys])
         joints = model.component("y_t_cont_eq") or {}
-        self.continuity = self._matrix([joints[key].body for key in sorted(joints)])
+        self.continuity = self._extract_coefficients([joints[key].body for key in sorted(joints)])
         self.nodes: Array = np.zeros(1)
         """Where the points lie in an interval."""
         if scheme.name != FORWARD:
             self.nodes = np.array(model.t.get_discretization_info()["tau_points"][1:], dtype=float)
-        self.weights = quadrature_weights(self.nodes)
+        self.weights = compute_quadrature_weights(self.nodes)
 
-    def _matrix(self, expressions: list[Any]) -> Any:
+    def _extract_coefficients(self, expressions: list[Any]) -> Any:
         """The coefficients of linear Pyomo expressions (rows) on the state at each time point (columns)."""
         values, rows, columns = [], [], []
         for row, expression in enumerate(expressions):

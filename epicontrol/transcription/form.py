@@ -5,7 +5,7 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Form:
+class FormulationOptions:
     """Options for how a problem is put to the solver, which a retry may change without changing the problem.
 
     The exceptions are `chord` and `relax`, which serve only to find starts.

@@ -10,17 +10,21 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Limit, column
+from epicontrol.declare.system import SX, Array, Limit, stack_column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.instructions import needed_states
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.evaluate.instructions import find_needed_states
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.transcription import reduction
-from epicontrol.transcription.form import Form
-from epicontrol.transcription.reduction import Kinks, with_dormancy
-from epicontrol.transcription.scaling import StateScaling, control_sizes, must_stay_positive
+from epicontrol.transcription.form import FormulationOptions
+from epicontrol.transcription.reduction import KinkTreatment, with_infection_off_until_onset
+from epicontrol.transcription.scaling import (
+    StateScaling,
+    choose_control_scales,
+    find_states_needing_zero_bound,
+)
 
 SCALED_OBJECTIVE = 200.0
 """The size of a typical objective as the solver sees it, set against its barrier terms."""
@@ -51,16 +55,20 @@ class Formulation:
     relaxed. w holds the known functions of time, and theta the parameters that are kept as symbols.
     """
 
-    def __init__(self, plan: Plan, references: Sequence[Trajectory], typical_cost: float, form: Form) -> None:
-        system = self.system = with_dormancy(plan.system, references) if form.dormancy else plan.system
+    def __init__(
+        self, plan: Plan, references: Sequence[Trajectory], typical_cost: float, form: FormulationOptions
+    ) -> None:
+        system = self.system = (
+            with_infection_off_until_onset(plan.system, references) if form.dormancy else plan.system
+        )
         self.form, self.theta = form, system.theta_values
         self._references, self._typical_cost = references, typical_cost
         self.cost_scale = SCALED_OBJECTIVE * (1.0 if form.relax else system.sign / typical_cost)
-        u, channels = self._controls(plan)
-        s, statics = self._statics(references)
-        kinks = Kinks(system, references, form)
+        u, channels = self._declare_controls(plan)
+        s, statics = self._declare_static_unknowns(references)
+        kinks = KinkTreatment(system, references, form)
         self.smoothed, self.switch_widths = kinks.smoothed, kinks.switch_widths
-        cost, limits, sizes = self._cost_and_limits(plan, references, statics)
+        cost, limits, sizes = self._build_cost_and_limits(plan, references, statics)
         limits, sizes = limits + kinks.limits, sizes + kinks.sizes
         path_limits, end_limits, path_excess, end_excess = [], [], [], []
         for limit, size in zip(limits, sizes, strict=True):
@@ -71,33 +79,37 @@ class Formulation:
             else:
                 path_limits.append(limit)
                 path_excess.append(excess)
-        pieces = kinks.replace_kinks_over_time([system.dynamics, column(path_excess)])
-        pieces += kinks.at_end([cost, column(end_excess)])
+        pieces = kinks.replace_kinks_over_time([system.dynamics, stack_column(path_excess)])
+        pieces += kinks.replace_kinks_at_horizon([cost, stack_column(end_excess)])
         dynamics, path, cost, terminal = ca.substitute(pieces, [system.u], [channels])
 
         seen_zero = np.all([~run.x.any(axis=1) for run in references], axis=0)
-        self.zero = np.flatnonzero(reduction.always_zero(system, dynamics, seen_zero)).tolist()
+        self.zero = np.flatnonzero(reduction.find_always_zero_states(system, dynamics, seen_zero)).tolist()
         if self.zero:
             dynamics, path, cost, terminal = ca.substitute(
                 [dynamics, path, cost, terminal], [system.x[self.zero]], [ca.SX.zeros(len(self.zero))]
             )
-        totals = reduction.as_totals(system, dynamics, cost)
+        totals = reduction.split_off_running_cost(system, dynamics, cost)
         self.total_slopes = totals.slopes
-        kept = needed_states(system.x, dynamics, column([totals.final, totals.running, path, terminal]))
+        kept = find_needed_states(
+            system.x, dynamics, stack_column([totals.final, totals.running, path, terminal])
+        )
         # The solvers need at least one state, so the first is kept even if no cost or limit depends on any.
         kept = kept or list(range(system.x.numel()))[:1]
-        running = self._with_chords(plan, u, totals.running, dynamics[kept, 0])
+        running = self._replace_concave_costs(plan, u, totals.running, dynamics[kept, 0])
         self.states = StateScaling(system, kept, dynamics, references, form)
         scaled = self.states.rewrite_in_scaled_states(dynamics, running, path, totals.final, terminal)
         dynamics, running, path, cost, terminal, initial = ca.substitute(
-            [*scaled, self.states.symbolic(system.initial)], [system.s], [statics[: len(system.statics), 0]]
+            [*scaled, self.states.scale_symbolic_states(system.initial)],
+            [system.s],
+            [statics[: len(system.statics), 0]],
         )
         if ca.depends_on(ca.vertcat(cost, terminal), u):
             raise InputError("a final cost or condition uses a control, which has no value at the horizon.")
 
         y, k, w, theta = self.states.y, kinks.k, system.w, system.theta
-        path, self.rows = self._rows(path_limits, path, u, k, s)
-        terminal, self.end_rows = self._rows(end_limits, terminal, u, k, s)
+        path, self.rows = self._select_constraints(path_limits, path, u, k, s)
+        terminal, self.end_rows = self._select_constraints(end_limits, terminal, u, k, s)
         outputs = [dynamics, self.cost_scale * running, path]
         self.point = ca.Function("point", [y, u, k, s, w, theta], [ca.densify(each) for each in outputs])
         self.end = ca.Function("end", [y, s, w, theta], [ca.densify(self.cost_scale * cost), terminal])
@@ -115,7 +127,7 @@ class Formulation:
             return None
         simulator = Simulator(system).rough
         references = [
-            replace(run, simulator=simulator, w=simulator.system.signal_values(run.times, run.times))
+            replace(run, simulator=simulator, w=simulator.system.evaluate_signals(run.times, run.times))
             for run in self._references
         ]
         other = Formulation(plan, references, self._typical_cost, self.form)
@@ -127,25 +139,25 @@ class Formulation:
         return states.kept, states.logarithmic.tolist(), self.levers.tolist(), self.nk, self.ns, times
 
     @property
-    def only_bounds(self) -> bool:
+    def has_only_bounds(self) -> bool:
         """Whether the model has no constraints other than bounds on its decisions."""
         return not self.rows and not self.end_rows
 
-    def _controls(self, plan: Plan) -> tuple[SX, SX]:
+    def _declare_controls(self, plan: Plan) -> tuple[SX, SX]:
         """Make symbols for the scaled controls, and return them and the model's controls in terms of them.
 
         A control that is fixed at one value throughout becomes a number, which may let states be dropped.
         """
-        sizes = control_sizes(plan)
+        sizes = choose_control_scales(plan)
         self.levers = np.flatnonzero(((plan.lower != plan.upper[:, :1]) | plan.free).any(axis=1))
         self.control_scale = sizes[self.levers, None]
         u = ca.SX.sym("u", len(self.levers))
         values = [ca.SX(value) for value in plan.lower[:, 0]]
         for place, row in enumerate(self.levers):
             values[row] = u[place] * sizes[row]
-        return u, column([values[owner] for owner in plan.owners])
+        return u, stack_column([values[owner] for owner in plan.owners])
 
-    def _statics(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
+    def _declare_static_unknowns(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
         """Make the time-independent unknowns and their bounds. Returns them scaled, and in the model's units.
 
         They are the model's own, then the height of each peak in the cost, or the amount by which limits are
@@ -165,9 +177,9 @@ class Formulation:
         self.static_scale, lower, upper = np.array(rows, dtype=float).reshape(-1, 3).T
         self.static_lower, self.static_upper = lower / self.static_scale, upper / self.static_scale
         s = ca.SX.sym("s", len(rows))
-        return s, column([s[place] * size for place, size in enumerate(self.static_scale)])
+        return s, stack_column([s[place] * size for place, size in enumerate(self.static_scale)])
 
-    def _cost_and_limits(
+    def _build_cost_and_limits(
         self, plan: Plan, references: Sequence[Trajectory], statics: SX
     ) -> tuple[SX, list[Limit], list[float]]:
         """The cost to optimise, the limits to impose, and a typical size for each limit.
@@ -179,20 +191,20 @@ class Formulation:
         sizes = np.max([run.limit_sizes for run in references], axis=0).tolist()
         if self.form.relax:
             cost = statics[-1]
-            limits, sizes = self._relaxed(limits, sizes, cost)
+            limits, sizes = self._relax_limits(limits, sizes, cost)
         else:
             cost = ca.SX(sum(each.weight * each.value for each in system.costs if not each.peak))
         for place, peak in enumerate(self._peaks, len(system.statics)):
             cost += peak.weight * statics[place]
-            for value in _rivals(peak.value):
+            for value in _list_max_arguments(peak.value):
                 limits.append(Limit(peak.name, value, statics[place]))
                 sizes.append(self.static_scale[place])
-        for row, size in must_stay_positive(plan, references):
+        for row, size in find_states_needing_zero_bound(plan, references):
             limits.append(Limit("positive", -system.x[row], ca.SX(0)))
             sizes.append(size)
         return cost, limits, sizes
 
-    def _relaxed(
+    def _relax_limits(
         self, limits: list[Limit], sizes: list[float], amount: SX
     ) -> tuple[list[Limit], list[float]]:
         """Loosen the capacities, or all limits, by the relative `amount`. Returns the limits and sizes."""
@@ -211,7 +223,7 @@ class Formulation:
                 pairs.append((limit, size))
         return [limit for limit, _ in pairs], [size for _, size in pairs]
 
-    def _with_chords(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
+    def _replace_concave_costs(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
         """The running cost, with terms that are concave in a control replaced by chords if so asked.
 
         It also records in `concave` which controls have such a term.
@@ -219,14 +231,16 @@ class Formulation:
         sign = self.system.sign
         lower, upper = (bound[self.levers] / self.control_scale for bound in (plan.lower, plan.upper))
         chords = [
-            reduction.chord(sign * running, dynamics, u[place], lower[place].min(), upper[place].max())
+            reduction.build_chord_correction(
+                sign * running, dynamics, u[place], lower[place].min(), upper[place].max()
+            )
             for place in range(0 if self.system.step else u.numel())
         ]
         self.concave = [row for row, chord in zip(self.levers, chords, strict=False) if not chord.is_zero()]
         """The plan's rows in which the cost is concave."""
         return running + sign * sum(chords) if self.form.chord else running
 
-    def _rows(
+    def _select_constraints(
         self, limits: list[Limit], excess: SX, u: SX, slacks: SX, statics: SX
     ) -> tuple[SX, list[ConstraintRow]]:
         """Select the constraints that a decision can affect, and return their expressions and descriptions.
@@ -238,7 +252,7 @@ class Formulation:
             signal.steps if isinstance(signal, TimeTable) else len(signal.times) > 1
             for signal in system.signals
         ]
-        step_signals = column([system.w[row] for row in np.flatnonzero(steps).tolist()])
+        step_signals = stack_column([system.w[row] for row in np.flatnonzero(steps).tolist()])
         kept, rows = [], []
         for limit, row in zip(limits, ca.vertsplit(excess), strict=False):
             on_controls, on_states = (
@@ -250,9 +264,11 @@ class Formulation:
                 jumps = on_controls or (not system.step and ca.depends_on(row, step_signals))
                 kept.append(row)
                 rows.append(ConstraintRow(limit.equality, ca.depends_on(row, slacks), jumps, limit.at))
-        return ca.densify(column(kept)), rows
+        return ca.densify(stack_column(kept)), rows
 
-    def start_values(self, y: Array, u: Array, w: Array, statics: Array) -> tuple[Array, Array]:
+    def initialise_slacks_and_statics(
+        self, y: Array, u: Array, w: Array, statics: Array
+    ) -> tuple[Array, Array]:
         """First values for the slack variables at each time, and for the time-independent unknowns.
 
         Slacks and peak heights are set just high enough to meet their constraints along the states `y` and
@@ -262,7 +278,7 @@ class Formulation:
         s[: len(statics)] = statics / self.static_scale[: len(statics)]
 
         def evaluate_constraints(k: Array, s: Array) -> Array:
-            return over_columns(self.point, y, u, k, s, w, self.theta)[2]
+            return evaluate_columns(self.point, y, u, k, s, w, self.theta)[2]
 
         k = np.zeros((self.nk, y.shape[1]))
         if self.nk:
@@ -274,9 +290,13 @@ class Formulation:
         return k, np.clip(s, self.static_lower, self.static_upper)
 
 
-def _rivals(value: SX) -> list[SX]:
+def _list_max_arguments(value: SX) -> list[SX]:
     """The arguments of a nested `max`, or the value alone if it is not one.
 
     Holding a peak above each argument separately avoids the kink of the `max`.
     """
-    return [*_rivals(value.dep(0)), *_rivals(value.dep(1))] if value.is_op(ca.OP_FMAX) else [value]
+    return (
+        [*_list_max_arguments(value.dep(0)), *_list_max_arguments(value.dep(1))]
+        if value.is_op(ca.OP_FMAX)
+        else [value]
+    )

@@ -10,11 +10,11 @@ import numpy as np
 from epicontrol.declare.system import Array
 from epicontrol.problem.plan import Plan
 from epicontrol.transcription.formulation import Formulation
-from epicontrol.transcription.program import Program
-from epicontrol.transcription.solution import Lagrangian, Solution, SolverRun, Start
+from epicontrol.transcription.program import NonlinearProgram
+from epicontrol.transcription.solution import Lagrangian, Solution, SolverRun, StartingPoint
 
 
-class Answer(NamedTuple):
+class SolverAnswer(NamedTuple):
     """A solver's raw result: the unknowns, the multipliers, the objective and a record of the run.
 
     The multipliers are the λ of objective + λ · constraint, and NaN if the solver gives none.
@@ -34,21 +34,21 @@ class Transcription(ABC):
 
     arguments: dict[str, Array]
     """The first unknowns and their bounds, under CasADi's names, and the `sizes` to measure them in."""
-    program: Program
+    program: NonlinearProgram
     """The objective, the rows and their derivatives, where the states are unknowns."""
 
-    def __init__(self, formulation: Formulation, plan: Plan, start: Start) -> None:
+    def __init__(self, formulation: Formulation, plan: Plan, start: StartingPoint) -> None:
         self.formulation, self.plan, self.start = formulation, plan, start
         self._like: Callable[[Formulation, Plan], Any] = partial(type(self), start=start)
         self._first_u, self._lower_u, self._upper_u = (
             each[formulation.levers] / formulation.control_scale
-            for each in (plan.values_of(start.policy), plan.lower, plan.upper)
+            for each in (plan.project_policy(start.policy), plan.lower, plan.upper)
         )
 
     @abstractmethod
-    def make_solution(self, answer: Answer) -> Solution: ...
+    def make_solution(self, answer: SolverAnswer) -> Solution: ...
 
-    def _value(self, unknowns: Array, multipliers: Any) -> float:
+    def _evaluate_lagrangian(self, unknowns: Array, multipliers: Any) -> float:
         """The Lagrangian at these unknowns, or NaN if the multipliers do not fit this problem."""
         if len(multipliers) != self.program.height:
             return np.nan
@@ -67,12 +67,14 @@ class Transcription(ABC):
             similar = transcribe(formulation, plan)
             if len(similar.arguments["x0"]) != len(unknowns):
                 return np.nan
-            return similar._value(_carried(unknowns, arguments, similar.arguments), multipliers)
+            return similar._evaluate_lagrangian(
+                _move_with_bounds(unknowns, arguments, similar.arguments), multipliers
+            )
 
         return evaluate_lagrangian
 
 
-def _carried(unknowns: Array, old_bounds: dict[str, Array], new_bounds: dict[str, Array]) -> Array:
+def _move_with_bounds(unknowns: Array, old_bounds: dict[str, Array], new_bounds: dict[str, Array]) -> Array:
     """Move the unknowns along with their bounds, so that each keeps its relative place between them."""
     lower, upper = old_bounds["lbx"], old_bounds["ubx"]
     with np.errstate(all="ignore"):

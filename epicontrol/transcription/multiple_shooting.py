@@ -7,15 +7,15 @@ building and evaluating the problem grow only in proportion to the horizon.
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Mask, column
-from epicontrol.evaluate.numeric import Bound, Repeated
+from epicontrol.declare.system import SX, Array, Mask, stack_column
+from epicontrol.evaluate.numeric import BufferedFunction, RepeatedFunction
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.transcription.formulation import Formulation
-from epicontrol.transcription.interface import Answer, Transcription
-from epicontrol.transcription.program import Blocks, Chain
-from epicontrol.transcription.solution import Solution, Start
-from epicontrol.transcription.stages import Stages
+from epicontrol.transcription.interface import SolverAnswer, Transcription
+from epicontrol.transcription.program import ChainedProgram, ShootingBlocks
+from epicontrol.transcription.solution import Solution, StartingPoint
+from epicontrol.transcription.stages import ShootingInterval
 
 _STATES_PER_JOINED_INTERVAL = 10
 _MOST_JOINED = 4
@@ -28,11 +28,11 @@ class MultipleShooting(Transcription):
     control that is held or has a `max_change`. Its input holds the free controls and the slacks.
     """
 
-    program: Chain
+    program: ChainedProgram
 
-    def __init__(self, formulation: Formulation, plan: Plan, start: Start) -> None:
+    def __init__(self, formulation: Formulation, plan: Plan, start: StartingPoint) -> None:
         super().__init__(formulation, plan, start)
-        stages = self._stages = Stages(formulation, plan)
+        stages = self._stages = ShootingInterval(formulation, plan)
         self.count = stages.count
         levers = formulation.levers
         self._chosen = plan.free[levers] & plan.changes[levers]
@@ -45,15 +45,17 @@ class MultipleShooting(Transcription):
 
         y, u, slacks, s = stages.inputs
         previous, chosen = ca.SX.sym("previous", len(self._remembered)), ca.SX.sym("chosen", len(self._free))
-        controls = self._controls(previous, chosen)
+        controls = self._express_controls(previous, chosen)
         origin = y
         if formulation.initial_is_free:
-            first = stages.datum(np.arange(self.count)[None] == 0)
+            first = stages.add_interval_data(np.arange(self.count)[None] == 0)
             origin = first * formulation.initial(s, stages.signals_at_start) + (1 - first) * y
         following, cost, rows = ca.substitute(stages.outputs, [y, u], [origin, controls])
-        rows = column([rows, *self._rate_rows(rates, controls, previous)])
+        rows = stack_column([rows, *self._build_max_change_constraints(rates, controls, previous)])
         state, inputs = ca.vertcat(y, s, previous), ca.vertcat(chosen, slacks)
-        following = ca.vertcat(following, s, column([controls[place] for place in self._remembered.tolist()]))
+        following = ca.vertcat(
+            following, s, stack_column([controls[place] for place in self._remembered.tolist()])
+        )
         data, self._data = stages.stack_interval_data()
         self.nx, self.nv = state.numel(), inputs.numel()
         theta = formulation.system.theta
@@ -71,18 +73,18 @@ class MultipleShooting(Transcription):
         end = ca.Function(
             "end", [state, ca.SX(0, 1), theta], formulation.end(y, s, stages.signals_at_end, theta)
         )
-        kinds = [self._blocks(length, data) for length, data in spans if length]
-        kinds.append(Blocks(end, np.zeros((0, 1))))
-        self.program = Chain(kinds, self.nx, formulation.theta)
+        kinds = [self._join_intervals(length, data) for length, data in spans if length]
+        kinds.append(ShootingBlocks(end, np.zeros((0, 1))))
+        self.program = ChainedProgram(kinds, self.nx, formulation.theta)
         self._firsts = np.append(np.arange(0, self.count, self._joined), self.count)
         per_interval = stages.equality + [False] * (rows.numel() - len(stages.equality))
         self.equality: list[bool] = []
         for length in np.diff(self._firsts):
             self.equality += [True] * self.nx + per_interval * length
         self.equality += [row.equality for row in formulation.end_rows]
-        self.arguments = self._arguments(start)
+        self.arguments = self._build_start_and_bounds(start)
 
-    def _blocks(self, length: int, data: Array) -> Blocks:
+    def _join_intervals(self, length: int, data: Array) -> ShootingBlocks:
         """Join `length` consecutive mesh intervals into one function, to be repeated along the horizon."""
         state, theta = ca.SX.sym("state", self.nx), self.formulation.system.theta
         inputs, block_data = ca.SX.sym("inputs", self.nv, length), ca.SX.sym("data", len(data), length)
@@ -97,11 +99,11 @@ class MultipleShooting(Transcription):
             [ca.veccat(state, inputs), ca.vec(block_data), theta],
             [total, ca.vertcat(-following, *rows)],
         )
-        return Blocks(function, data.reshape(len(data) * length, -1, order="F"))
+        return ShootingBlocks(function, data.reshape(len(data) * length, -1, order="F"))
 
-    def _controls(self, previous: SX, chosen: SX) -> SX:
+    def _express_controls(self, previous: SX, chosen: SX) -> SX:
         """Each control's value on an interval, in symbols: newly chosen, held from before, or fixed."""
-        formulation, datum = self.formulation, self._stages.datum
+        formulation, datum = self.formulation, self._stages.add_interval_data
         controls = ca.SX.zeros(formulation.nu)
         for place, row in enumerate(self._free.tolist()):
             controls[row] = chosen[place] * (1 if self._chosen[row].all() else datum(self._chosen[[row]]))
@@ -113,14 +115,16 @@ class MultipleShooting(Transcription):
                 controls[row] += datum(np.where(fixed, self._lower_u[row], 0.0)[None])
         return controls
 
-    def _rate_rows(self, max_changes: list[float | None], controls: SX, previous: SX) -> list[SX]:
+    def _build_max_change_constraints(
+        self, max_changes: list[float | None], controls: SX, previous: SX
+    ) -> list[SX]:
         """The constraints that keep each control's change from its previous value within its `max_change`."""
         rows = []
         for place, row in enumerate(self._remembered.tolist()):
             if (rate := max_changes[row]) is not None:
                 lever = self.plan.levers[self.formulation.levers[row]]
                 allowed = rate * lever.interval / self.formulation.control_scale[row, 0]
-                applies = self.plan.limited_changes(self.formulation.levers[row])[None]
+                applies = self.plan.find_limited_changes(self.formulation.levers[row])[None]
                 change = controls[row] - previous[place]
                 rows += [
                     self._stages.restrict_to_intervals(applies, sign * change / allowed - 1)
@@ -128,15 +132,15 @@ class MultipleShooting(Transcription):
                 ]
         return rows
 
-    def _arguments(self, start: Start) -> dict[str, Array]:
+    def _build_start_and_bounds(self, start: StartingPoint) -> dict[str, Array]:
         """The first values, bounds and typical sizes of the unknowns and constraints, by CasADi's names."""
         formulation, edges, u = self.formulation, self.plan.edges, self._first_u
         ny, ns = formulation.ny, formulation.ns
-        y = start.states_at(formulation, edges)
-        signals = formulation.system.signal_values(edges, np.append(mesh.middles(edges), edges[-1]))
+        y = start.interpolate_scaled_states(formulation, edges)
+        signals = formulation.system.evaluate_signals(edges, np.append(mesh.find_midpoints(edges), edges[-1]))
         padded = np.hstack([u, u[:, -1:]])
-        k, s = formulation.start_values(y, padded, signals, start.policy.statics)
-        y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
+        k, s = formulation.initialise_slacks_and_statics(y, padded, signals, start.policy.statics)
+        y[:, :1] = BufferedFunction(formulation.initial)(s, self._stages.signals_at_start)[0]
         slacks = k if formulation.system.step else np.vstack([k, np.roll(k, -1, axis=1)])
         statics = np.repeat(s[:, None], len(edges), axis=1)
         guess = np.vstack(
@@ -157,23 +161,23 @@ class MultipleShooting(Transcription):
         sizes = np.ones(guess.shape)
         sizes[:ny] = formulation.states.measure_typical_sizes(y)
         tables = {"x0": guess, "lbx": lower, "ubx": upper, "sizes": sizes}
-        flat = {name: table.T[self._kept().T] for name, table in tables.items()}
+        flat = {name: table.T[self._mark_unknown_entries().T] for name, table in tables.items()}
         flat["row_sizes"] = np.ones(len(self.equality))
         flat["row_sizes"][self.program.link_rows] = flat["sizes"][self.program.link_columns]
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
-    def _kept(self) -> Mask:
+    def _mark_unknown_entries(self) -> Mask:
         """A mask of the states and inputs (rows) at each mesh point (columns) that are unknowns."""
         kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
         return kept
 
-    def make_solution(self, answer: Answer) -> Solution:
+    def make_solution(self, answer: SolverAnswer) -> Solution:
         unknowns, multipliers, objective, run = answer
         formulation, chain, ny = self.formulation, self.program, self.formulation.ny
         table = np.zeros((self.nx + self.nv, self.count + 1))
-        table.T[self._kept().T] = unknowns
-        interval, states = Repeated(self._interval, self.count), table[: self.nx]
+        table.T[self._mark_unknown_entries().T] = unknowns
+        interval, states = RepeatedFunction(self._interval, self.count), table[: self.nx]
         between = np.setdiff1d(np.arange(self.count), self._firsts)
         for _ in range(self._joined):
             following, _, rows, u = interval(
@@ -181,7 +185,7 @@ class MultipleShooting(Transcription):
             )
             states[:, between] = following[:, between - 1]
         s, y = table[ny : ny + formulation.ns, 0], table[:ny]
-        y[:, :1] = Bound(formulation.initial)(s, self._stages.signals_at_start)[0]
+        y[:, :1] = BufferedFunction(formulation.initial)(s, self._stages.signals_at_start)[0]
         links = multipliers[chain.link_rows].reshape(-1, self.nx).T
         slacks = table[self.nx + len(self._free) :, :-1][: formulation.nk]
         return Solution.from_scaled_values(

@@ -13,9 +13,9 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import coo_array
 
-from epicontrol.declare.system import SX, Array, Indices, column
-from epicontrol.evaluate.instructions import Instruction, instructions, replayed
-from epicontrol.evaluate.numeric import Repeated
+from epicontrol.declare.system import SX, Array, Indices, stack_column
+from epicontrol.evaluate.instructions import Instruction, list_instructions, rebuild_expressions
+from epicontrol.evaluate.numeric import RepeatedFunction
 
 UNUSED = -1
 """Stands for the index of a constraint that is not imposed."""
@@ -24,13 +24,13 @@ _SIMPLIFYING = (0.0, 1.0, -1.0, 2.0)
 """These constants are not turned into inputs, as they shorten the derivatives."""
 
 
-class Mapped:
+class _RepeatableFunction:
     """A CasADi function that can be evaluated at many points at once. `at(count)` gives the evaluator."""
 
     def __init__(self, inputs: list[SX], parameters: list[SX], outputs: list[SX]) -> None:
         function = ca.Function("part", inputs + parameters, [ca.densify(each) for each in outputs])
         # Two evaluators are cached, because a solve uses a coarse mesh and a fine one.
-        self.at = lru_cache(2)(partial(Repeated, function))
+        self.at = lru_cache(2)(partial(RepeatedFunction, function))
 
 
 class Derivatives:
@@ -43,39 +43,41 @@ class Derivatives:
     def __init__(self, steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int) -> None:
         count = sum(code == ca.OP_INPUT and operands[0] == len(sizes) for code, operands in steps)
         inputs = [ca.SX.sym("input", size) for size in (*sizes, count)]
-        _, outputs = replayed(list(steps), [ca.vertsplit(each) for each in inputs])
+        _, outputs = rebuild_expressions(list(steps), [ca.vertsplit(each) for each in inputs])
         self._z, *self._parameters = inputs
         self._cost = outputs.get((0, 0), ca.SX(0))
-        self._rows = column([outputs.get((1, row), 0.0) for row in range(height)])
+        self._rows = stack_column([outputs.get((1, row), 0.0) for row in range(height)])
         z, self._weight, self._multipliers = self._z, ca.SX.sym("weight"), ca.SX.sym("multipliers", height)
         self._lagrangian = self._weight * self._cost + ca.dot(self._multipliers, self._rows)
-        self.values = Mapped([z], self._parameters, [self._cost, self._rows])
+        self.values = _RepeatableFunction([z], self._parameters, [self._cost, self._rows])
 
     @cached_property
-    def first_derivatives(self) -> tuple[Mapped, Indices]:
+    def first_derivatives(self) -> tuple[_RepeatableFunction, Indices]:
         """A function for the cost's gradient and the Jacobian's nonzeros, and their rows and columns."""
         jacobian = ca.jacobian(self._rows, self._z)
-        outputs = [ca.gradient(self._cost, self._z), _nonzeros(jacobian)]
-        return Mapped([self._z], self._parameters, outputs), _places(jacobian)
+        outputs = [ca.gradient(self._cost, self._z), _extract_nonzeros(jacobian)]
+        return _RepeatableFunction([self._z], self._parameters, outputs), _locate_nonzeros(jacobian)
 
     @cached_property
-    def second_derivatives(self) -> tuple[Mapped, Indices]:
+    def second_derivatives(self) -> tuple[_RepeatableFunction, Indices]:
         """A function for the Lagrangian's gradient and upper Hessian nonzeros, and their rows and columns."""
         hessian, gradient = ca.hessian(self._lagrangian, self._z)
         hessian, inputs = ca.triu(hessian), [self._z, self._weight, self._multipliers]
-        return Mapped(inputs, self._parameters, [gradient, _nonzeros(hessian)]), _places(hessian)
+        return _RepeatableFunction(
+            inputs, self._parameters, [gradient, _extract_nonzeros(hessian)]
+        ), _locate_nonzeros(hessian)
 
     @cached_property
-    def parameter_gradient(self) -> Mapped:
+    def parameter_gradient(self) -> _RepeatableFunction:
         """A function for the Lagrangian's derivative in the symbolic parameters, such as capacities.
 
         At an optimum, that is the derivative of the optimal objective (envelope theorem).
         """
         slope = ca.gradient(self._lagrangian, self._parameters[1])
-        return Mapped([self._z, self._weight, self._multipliers], self._parameters, [slope])
+        return _RepeatableFunction([self._z, self._weight, self._multipliers], self._parameters, [slope])
 
 
-def differentiated(function: Any) -> tuple[Derivatives, Array]:
+def differentiate_function(function: Any) -> tuple[Derivatives, Array]:
     """Return a function's derivatives, and the constants to call them with.
 
     Functions that differ only in their constants share one cached set of derivatives.
@@ -85,34 +87,36 @@ def differentiated(function: Any) -> tuple[Derivatives, Array]:
         function = ca.Function("dense", inputs, [ca.densify(each) for each in function.call(inputs)])
     steps: list[Instruction] = []
     constants: list[float] = []
-    for code, operands in instructions(function):
+    for code, operands in list_instructions(function):
         if code != ca.OP_CONST or operands in _SIMPLIFYING:
             steps.append((code, operands))
         else:
             steps.append((ca.OP_INPUT, (len(inputs), len(constants))))
             constants.append(operands)
     sizes = tuple(each.numel() for each in inputs)
-    return _kept(tuple(steps), sizes, function.numel_out(1)), np.array(constants)
+    return _build_cached_derivatives(tuple(steps), sizes, function.numel_out(1)), np.array(constants)
 
 
 @lru_cache(_MOST_KEPT)
-def _kept(steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int) -> Derivatives:
+def _build_cached_derivatives(
+    steps: tuple[Instruction, ...], sizes: tuple[int, ...], height: int
+) -> Derivatives:
     """The derivatives of the function with this sequence of operations, from a cache of the latest few."""
     return Derivatives(steps, sizes, height)
 
 
-def _nonzeros(matrix: SX) -> SX:
+def _extract_nonzeros(matrix: SX) -> SX:
     """A sparse matrix's nonzero entries, as a dense column."""
-    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz())) if matrix.nnz() else column([])
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz())) if matrix.nnz() else stack_column([])
 
 
-def _places(matrix: SX) -> Indices:
+def _locate_nonzeros(matrix: SX) -> Indices:
     """The row indices and the column indices of a sparse matrix's nonzero entries."""
     return np.array(matrix.sparsity().get_triplet(), dtype=np.intp)
 
 
 @dataclass(frozen=True)
-class Part:
+class ProgramPart:
     """One small function that a nonlinear program repeats, usually once for each time step.
 
     `function(z, data, theta)` gives a cost and constraint terms. Each table has a column for each copy:
@@ -126,103 +130,112 @@ class Part:
     data: Array
 
 
-class _Copies:
+class _PartEvaluator:
     """Evaluates all the copies of one part of a program, and their derivatives.
 
     Other programs may share the underlying functions, so each call passes in this part's own numbers.
     """
 
-    def __init__(self, part: Part, theta: Array) -> None:
+    def __init__(self, part: ProgramPart, theta: Array) -> None:
         self.part, self.count = part, part.data.shape[1]
-        self.derivatives, constants = differentiated(part.function)
+        self.derivatives, constants = differentiate_function(part.function)
         self._parameters = np.asfortranarray(part.data), theta, constants
         self.values = self.derivatives.values.at(self.count)
 
     @cached_property
-    def first_derivatives(self) -> Repeated:
+    def first_derivatives(self) -> RepeatedFunction:
         return self.derivatives.first_derivatives[0].at(self.count)
 
     @cached_property
-    def second_derivatives(self) -> Repeated:
+    def second_derivatives(self) -> RepeatedFunction:
         return self.derivatives.second_derivatives[0].at(self.count)
 
-    def __call__(self, function: Repeated, unknowns: Array, *others: Any) -> list[Array]:
+    def __call__(self, function: RepeatedFunction, unknowns: Array, *others: Any) -> list[Array]:
         found = function(unknowns[self.part.columns], *others, *self._parameters)
         return [each.copy(order="F") for each in found]
 
 
-class Program:
+class NonlinearProgram:
     """A nonlinear program assembled from repeated small functions (parts), with exact sparse derivatives.
 
     The objective is the parts' total cost. The constraints are `linear @ unknowns` plus the parts' terms.
     """
 
-    def __init__(self, parts: list[Part], linear: Any, theta: Array) -> None:
+    def __init__(self, parts: list[ProgramPart], linear: Any, theta: Array) -> None:
         self.parts, self.theta = [part for part in parts if part.data.shape[1]], theta
         self.linear = coo_array(linear)
         self._transposed = self.linear.T
         self.height, self.size = self.linear.shape
-        self._rows = _joined([part.rows for part in self.parts])
-        self._columns = _joined([part.columns for part in self.parts])
+        self._rows = _flatten_and_join([part.rows for part in self.parts])
+        self._columns = _flatten_and_join([part.columns for part in self.parts])
 
     @cached_property
-    def _copies(self) -> list[_Copies]:
-        return [_Copies(part, self.theta) for part in self.parts]
+    def _part_evaluators(self) -> list[_PartEvaluator]:
+        return [_PartEvaluator(part, self.theta) for part in self.parts]
 
     @cached_property
-    def jacobian(self) -> "Assembly":
+    def jacobian(self) -> "_SparseAssembler":
         """The sparsity of the constraints' Jacobian, and the means to fill it from the parts' terms."""
-        places = [(each.part, each.derivatives.first_derivatives[1]) for each in self._copies]
-        rows = _joined([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
-        columns = _joined([*(part.columns[entries[1]] for part, entries in places), self.linear.col])
-        return _assembly((self.height, self.size), rows.tobytes(), columns.tobytes(), False)
+        places = [(each.part, each.derivatives.first_derivatives[1]) for each in self._part_evaluators]
+        rows = _flatten_and_join([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
+        columns = _flatten_and_join(
+            [*(part.columns[entries[1]] for part, entries in places), self.linear.col]
+        )
+        return _build_cached_assembler((self.height, self.size), rows.tobytes(), columns.tobytes(), False)
 
-    def make_hessian_assembler(self, symmetric: bool) -> "Assembly":
+    def make_hessian_assembler(self, symmetric: bool) -> "_SparseAssembler":
         """The assembler of the Lagrangian's Hessian: all of it if `symmetric`, or else its upper triangle."""
-        places = [each.part.columns[each.derivatives.second_derivatives[1]] for each in self._copies]
-        first, second = (_joined([each[side] for each in places]) for side in (0, 1))
+        places = [each.part.columns[each.derivatives.second_derivatives[1]] for each in self._part_evaluators]
+        first, second = (_flatten_and_join([each[side] for each in places]) for side in (0, 1))
         rows, columns = np.minimum(first, second), np.maximum(first, second)
-        return _assembly((self.size, self.size), rows.tobytes(), columns.tobytes(), symmetric)
+        return _build_cached_assembler((self.size, self.size), rows.tobytes(), columns.tobytes(), symmetric)
 
     def expect_iterations(self, iterations: int) -> None:
         """Say about how many iterations are coming, so that the functions are compiled if that will pay."""
-        for each in self._copies:
+        for each in self._part_evaluators:
             for function in (each.values, each.first_derivatives, each.second_derivatives):
                 function.expect_calls(iterations)
 
     def evaluate(self, unknowns: Array) -> tuple[float, Array]:
         """The objective and the constraints' values at these unknowns."""
-        costs, rows = _gathered(each(each.values, unknowns) for each in self._copies)
-        return float(costs.sum()), self.linear @ unknowns + _totals(self._rows, rows, self.height)
+        costs, rows = _join_part_outputs(each(each.values, unknowns) for each in self._part_evaluators)
+        return float(costs.sum()), self.linear @ unknowns + _sum_by_index(self._rows, rows, self.height)
 
     def evaluate_first_derivatives(self, unknowns: Array) -> tuple[Array, Array]:
         """The objective's gradient, and the Jacobian's nonzeros."""
-        gradient, terms = _gathered(each(each.first_derivatives, unknowns) for each in self._copies)
-        return _totals(self._columns, gradient, self.size), self.jacobian(np.append(terms, self.linear.data))
+        gradient, terms = _join_part_outputs(
+            each(each.first_derivatives, unknowns) for each in self._part_evaluators
+        )
+        return _sum_by_index(self._columns, gradient, self.size), self.jacobian(
+            np.append(terms, self.linear.data)
+        )
 
-    def curvature(self, unknowns: Array, weight: float, multipliers: Array) -> tuple[Array, Array]:
+    def evaluate_second_derivatives(
+        self, unknowns: Array, weight: float, multipliers: Array
+    ) -> tuple[Array, Array]:
         """The Lagrangian's gradient, and the terms of its Hessian before they are assembled.
 
         `weight` multiplies the objective in the Lagrangian.
         """
         padded = np.append(multipliers, 0.0)
-        gradient, terms = _gathered(
-            each(each.second_derivatives, unknowns, weight, padded[each.part.rows]) for each in self._copies
+        gradient, terms = _join_part_outputs(
+            each(each.second_derivatives, unknowns, weight, padded[each.part.rows])
+            for each in self._part_evaluators
         )
-        return self._transposed @ multipliers + _totals(self._columns, gradient, self.size), terms
+        return self._transposed @ multipliers + _sum_by_index(self._columns, gradient, self.size), terms
 
     def compute_shadow_prices(self, unknowns: Array, multipliers: Array) -> Array:
         """The derivative of the optimal objective in each symbolic parameter, such as a capacity."""
         padded, prices = np.append(multipliers, 0.0), np.zeros(len(self.theta))
         if not len(prices):
             return prices
-        for each in self._copies:
+        for each in self._part_evaluators:
             function = each.derivatives.parameter_gradient.at(each.count)
             prices += each(function, unknowns, 1.0, padded[each.part.rows])[0].sum(axis=1)
         return prices
 
 
-class Assembly:
+class _SparseAssembler:
     """Sums terms with fixed rows and columns into the nonzeros of a sparse matrix. Call it with the terms.
 
     If `mirrored`, each term off the diagonal also goes to the transposed place.
@@ -242,35 +255,37 @@ class Assembly:
         self.pattern = ca.Sparsity(*shape, starts.tolist(), self.rows.tolist())
 
     def __call__(self, terms: Array) -> Array:
-        return _totals(self._slots, terms[self._terms], self._count)
+        return _sum_by_index(self._slots, terms[self._terms], self._count)
 
 
 @lru_cache(2)
-def _assembly(shape: tuple[int, int], rows: bytes, columns: bytes, mirrored: bool) -> Assembly:
+def _build_cached_assembler(
+    shape: tuple[int, int], rows: bytes, columns: bytes, mirrored: bool
+) -> _SparseAssembler:
     """A cached sparse-matrix assembler, as the next program often has the same sparsity as the last.
 
     The indices come as bytes so that they can be hashed.
     """
-    return Assembly(shape, np.frombuffer(rows, np.intp), np.frombuffer(columns, np.intp), mirrored)
+    return _SparseAssembler(shape, np.frombuffer(rows, np.intp), np.frombuffer(columns, np.intp), mirrored)
 
 
-def _gathered(outputs: Iterable[list[Array]]) -> list[Array]:
+def _join_part_outputs(outputs: Iterable[list[Array]]) -> list[Array]:
     """Join the outputs of all the parts, into one flat vector for each kind of output."""
-    return [_joined(each) for each in zip(*outputs, strict=True)]
+    return [_flatten_and_join(each) for each in zip(*outputs, strict=True)]
 
 
-def _joined(tables: Any) -> Any:
+def _flatten_and_join(tables: Any) -> Any:
     """Flatten each table column by column, and join them into one vector."""
     return np.concatenate([table.ravel(order="F") for table in tables])
 
 
-def _totals(places: Indices, terms: Array, size: int) -> Array:
+def _sum_by_index(places: Indices, terms: Array, size: int) -> Array:
     """Sum the terms into a vector of length `size`, each at its index. Those at `UNUSED` are left out."""
     return np.bincount(places - UNUSED, terms, size + 1)[1:].astype(float, copy=False)
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ShootingBlocks:
     """Consecutive time blocks of a multiple-shooting problem that share one function.
 
     `function(z, data, theta)` gives a block's cost and constraints, and `data` has a column for each block.
@@ -280,21 +295,23 @@ class Blocks:
     data: Array
 
 
-class Chain(Program):
+class ChainedProgram(NonlinearProgram):
     """A nonlinear program of consecutive time blocks, each linked to the next by its state, as Fatrop needs.
 
     Each block's unknowns begin with a state. Its first constraints, plus the next block's state, must be
     zero.
     """
 
-    def __init__(self, kinds: list[Blocks], state_size: int, theta: Array) -> None:
+    def __init__(self, kinds: list[ShootingBlocks], state_size: int, theta: Array) -> None:
         self.state_size = state_size
         counts = [kind.data.shape[1] for kind in kinds]
         widths = [kind.function.numel_in(0) for kind in kinds]
         heights = [kind.function.numel_out(1) for kind in kinds]
         self.widths, self.heights = np.repeat(widths, counts), np.repeat(heights, counts)
-        tables = zip(kinds, _numbered(widths, counts), _numbered(heights, counts), strict=True)
-        parts = [Part(kind.function, columns, rows, kind.data) for kind, columns, rows in tables]
+        tables = zip(
+            kinds, _number_block_entries(widths, counts), _number_block_entries(heights, counts), strict=True
+        )
+        parts = [ProgramPart(kind.function, columns, rows, kind.data) for kind, columns, rows in tables]
         within = np.arange(state_size)
         self.link_rows = ((np.cumsum(self.heights) - self.heights)[:-1, None] + within).ravel()
         self.link_columns = states = (np.cumsum(self.widths)[:-1, None] + within).ravel()
@@ -302,7 +319,7 @@ class Chain(Program):
         super().__init__(parts, coo_array((np.ones(len(states)), (self.link_rows, states)), shape), theta)
 
 
-def _numbered(sizes: list[int], counts: list[int]) -> list[Indices]:
+def _number_block_entries(sizes: list[int], counts: list[int]) -> list[Indices]:
     """Number the entries of consecutive time blocks: a table for each kind, with a column for each block."""
     ends = np.cumsum(np.multiply(sizes, counts))
     return [

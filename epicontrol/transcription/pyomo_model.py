@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from epicontrol.declare.system import Array
-from epicontrol.evaluate.instructions import instructions
+from epicontrol.evaluate.instructions import list_instructions
 from epicontrol.transcription.collocation import Collocation
 from epicontrol.transcription.program import UNUSED
 
@@ -20,7 +20,7 @@ _FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil"]
 
 
-def _choose(condition: Any, value: Any) -> Any:
+def _take_value_if(condition: Any, value: Any) -> Any:
     """`value` where the condition holds and zero elsewhere, for a plain number or a Pyomo condition."""
     if isinstance(condition, bool | float):
         return value if condition else 0.0
@@ -45,9 +45,9 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_INV: lambda a: 1 / a,
     ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
     ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
-    ca.OP_IF_ELSE_ZERO: _choose,
-    ca.OP_NOT: lambda a: _choose(a, 1.0) <= 0.5,
-    ca.OP_AND: lambda a, b: _choose(a, _choose(b, 1.0)) >= 0.5,
+    ca.OP_IF_ELSE_ZERO: _take_value_if,
+    ca.OP_NOT: lambda a: _take_value_if(a, 1.0) <= 0.5,
+    ca.OP_AND: lambda a, b: _take_value_if(a, _take_value_if(b, 1.0)) >= 0.5,
 }
 
 
@@ -68,9 +68,9 @@ class PyomoModel:
             self._unknowns, arguments["x0"], arguments["lbx"], arguments["ubx"], strict=True
         ):
             entry.set_value(low if low == high else value, skip_validation=True)
-            entry.bounds, entry.fixed = (_finite(low), _finite(high)), low == high
+            entry.bounds, entry.fixed = (_convert_bound(low), _convert_bound(high)), low == high
 
-        terms, costs = self._terms(problem)
+        terms, costs = self._translate_constraints_and_costs(problem)
         by_time = sorted(model.dy_disc_eq, key=lambda key: key[::-1])
         self._rows: list[Any] = [model.dy_disc_eq[key] for key in by_time]
         for equation, term in zip(self._rows, terms, strict=False):
@@ -80,18 +80,18 @@ class PyomoModel:
         for term, low, high in zip(
             terms[first:], arguments["lbg"][first:], arguments["ubg"][first:], strict=True
         ):
-            relation = (term, low) if low == high else (_finite(low), term, high)
+            relation = (term, low) if low == high else (_convert_bound(low), term, high)
             self._rows.append(None if pyo.is_fixed(term) else model.rows.add(relation))
         model.objective = pyo.Objective(expr=pyo.quicksum(costs))
 
-    def _terms(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
+    def _translate_constraints_and_costs(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
         """Pyomo expressions for each constraint, without `pyomo.dae`'s own terms, and for the costs."""
         program, theta = problem.program, problem.program.theta.tolist()
         unknowns = [entry.value if entry.fixed else entry for entry in self._unknowns]
         terms: list[Any] = [0.0] * program.height
         costs = []
         for part in program.parts:
-            tape = Tape(part.function)
+            tape = _PyomoTranslator(part.function)
             tables = (each.T.tolist() for each in (part.columns, part.rows, part.data))
             for columns, rows, data in zip(*tables, strict=True):
                 (cost,), values = tape.translate_outputs([[unknowns[each] for each in columns], data, theta])
@@ -124,17 +124,17 @@ class PyomoModel:
         )
 
 
-def _finite(bound: float) -> float | None:
+def _convert_bound(bound: float) -> float | None:
     """The bound as Pyomo takes it, with None for an infinite one."""
     return bound if np.isfinite(bound) else None
 
 
-class Tape:
+class _PyomoTranslator:
     """Translates a CasADi function into Pyomo expressions, by replaying its operations one at a time."""
 
     def __init__(self, function: Any) -> None:
         self._sizes = [function.numel_out(place) for place in range(function.n_out())]
-        self._steps = instructions(function)
+        self._steps = list_instructions(function)
 
     def translate_outputs(self, inputs: Sequence[Sequence[Any]]) -> list[list[Any]]:
         """The function's outputs as Pyomo expressions, for inputs that are Pyomo variables or numbers."""

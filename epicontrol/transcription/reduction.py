@@ -12,11 +12,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Corner, Limit, Mask, Quantity, System, column
-from epicontrol.evaluate.instructions import needed_states
+from epicontrol.declare.system import SX, Array, CornerKind, Limit, Mask, Quantity, System, stack_column
+from epicontrol.evaluate.instructions import find_needed_states
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.tables.series.timetable import TimeTable
-from epicontrol.transcription.form import Form
+from epicontrol.transcription.form import FormulationOptions
 
 _ABSENT = 1e-12
 """A state is absent while it stays below this share of its peak."""
@@ -28,7 +28,7 @@ _FAR = 1000
 
 
 @dataclass(frozen=True)
-class Totals:
+class _SplitObjective:
     """The objective split into `final`, at the horizon, and the integral (or sum over steps) of `running`."""
 
     final: SX
@@ -42,7 +42,7 @@ def list_peak_costs(system: System) -> list[Quantity]:
     return [cost for cost in system.costs if cost.peak and cost.weight]
 
 
-def always_zero(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
+def find_always_zero_states(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
     """A mask of the states that no policy can move from zero, among those that were zero in simulations."""
     zero = seen_zero & [value.is_zero() for value in ca.vertsplit(system.initial)]
     while zero.any():
@@ -55,7 +55,7 @@ def always_zero(system: System, dynamics: SX, seen_zero: Mask) -> Mask:
     return zero
 
 
-def as_totals(system: System, dynamics: SX, final_cost: SX) -> Totals:
+def split_off_running_cost(system: System, dynamics: SX, final_cost: SX) -> _SplitObjective:
     """Split the objective into a final cost and a running cost.
 
     A state that only accumulates, and enters the objective linearly, becomes a running cost, so the solver
@@ -74,10 +74,10 @@ def as_totals(system: System, dynamics: SX, final_cost: SX) -> Totals:
     rows = np.flatnonzero(slopes).tolist()
     if rows:
         final_cost = ca.substitute(final_cost, system.x[rows], ca.SX.zeros(len(rows))) + constant
-    return Totals(final_cost, running, slopes)
+    return _SplitObjective(final_cost, running, slopes)
 
 
-def same_function(first: SX, second: SX, symbols: list[SX]) -> bool:
+def _agree_at_random_points(first: SX, second: SX, symbols: list[SX]) -> bool:
     """Whether two expressions agree at random points."""
     function = ca.Function("difference", symbols, [first, second], {"allow_free": True})
     if function.has_free():
@@ -87,7 +87,7 @@ def same_function(first: SX, second: SX, symbols: list[SX]) -> bool:
     return all(abs(float(one - other)) <= 1e-12 * abs(float(one)) for one, other in trials)
 
 
-def chord(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX:
+def build_chord_correction(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX:
     """What to add to a cost that is concave in a control to make it the chord between the bounds, or zero.
 
     If the dynamics are affine in that control, switching fast between the bounds attains the chord, so the
@@ -100,7 +100,7 @@ def chord(cost: SX, dynamics: SX, control: SX, lower: float, upper: float) -> SX
     return -float(curvature) / 2 * (control - lower) * (control - upper)
 
 
-def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
+def with_infection_off_until_onset(system: System, references: Sequence[Trajectory]) -> System:
     """The system in which an infected state has no effect until the time when a simulation first shows it.
 
     Otherwise an epidemic could grow from the solver's rounding errors before its first case.
@@ -130,14 +130,14 @@ def with_dormancy(system: System, references: Sequence[Trajectory]) -> System:
     )
 
 
-class Kinks:
+class KinkTreatment:
     """Decides how each kink, max(x, 0), and each on-off switch in a model is put to a smooth solver.
 
     Each is smoothed, or becomes a slack variable held above its argument, or is taken to be zero. `k` holds
     the slacks, `limits` their constraints, and `sizes` the scales of those.
     """
 
-    def __init__(self, system: System, references: Sequence[Trajectory], form: Form) -> None:
+    def __init__(self, system: System, references: Sequence[Trajectory], form: FormulationOptions) -> None:
         self._system, self._sharpness = system, form.sharpness
         count = len(system.corner_kinds)
         sizes = (
@@ -160,12 +160,12 @@ class Kinks:
             for cap in system.caps
             if cap.hard
             and not system.corner_kinds[index].switch
-            and same_function(system.corners[index], cap.load - cap.bound, system.symbols)
+            and _agree_at_random_points(system.corners[index], cap.load - cap.bound, system.symbols)
         }
-        wanted = [i for i in range(count) if system.corner_kinds[i] == Corner() and i not in self._zero]
-        slacks = self._in_use(wanted) if wanted and form.slacks and not form.relax else []
+        wanted = [i for i in range(count) if system.corner_kinds[i] == CornerKind() and i not in self._zero]
+        slacks = self._select_kinks_in_use(wanted) if wanted and form.slacks and not form.relax else []
         self.smoothed = len(slacks) + len(self._zero) < count
-        if count and form == Form():
+        if count and form == FormulationOptions():
             # A smoothed kink that no simulation comes near is left out of the first attempt. If it does
             # matter, the answer fails its check and the kink is put back.
             tops = np.max(
@@ -179,7 +179,7 @@ class Kinks:
         self.limits = [Limit("kink", system.corners[index], slack) for index, slack in self._slack.items()]
         self.sizes = [self._sizes[index] for index in slacks]
 
-    def _in_use(self, indices: list[int]) -> list[int]:
+    def _select_kinks_in_use(self, indices: list[int]) -> list[int]:
         """Select the kinks that affect a needed state, a limit before the horizon, or a peak in the cost.
 
         Only they may become slack variables, since a slack that nothing depends on would drift without bound.
@@ -187,24 +187,24 @@ class Kinks:
         system = self._system
         limits = [limit.load - limit.bound for limit in system.limits]
         costs = [cost.value for cost in system.costs if cost.weight]
-        dynamics, targets = system.unsmoothed([system.dynamics, column(limits + costs)])
-        kept = needed_states(system.x, dynamics, targets)
+        dynamics, targets = system.with_exact_kinks([system.dynamics, stack_column(limits + costs)])
+        kept = find_needed_states(system.x, dynamics, targets)
         along_the_way = [limit.load - limit.bound for limit in system.limits if limit.at != system.horizon]
         peaks = [cost.value for cost in list_peak_costs(system)]
-        users = column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
+        users = stack_column([*(system.dynamics[row] for row in kept), *along_the_way, *peaks])
         return [index for index in indices if ca.depends_on(users, system.k[index])]
 
     def replace_kinks_over_time(self, expressions: Sequence[SX]) -> list[SX]:
         """Replace each kink in expressions that hold over time by its slack variable or its smoothed form."""
         return self._system.with_kinks(
-            expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth(i, x)
+            expressions, lambda i, x: self._slack[i] if i in self._slack else self._smooth_kink(i, x)
         )
 
-    def at_end(self, expressions: Sequence[SX]) -> list[SX]:
+    def replace_kinks_at_horizon(self, expressions: Sequence[SX]) -> list[SX]:
         """Replace each kink in expressions at the horizon by its smoothed form, as no slack exists there."""
-        return self._system.with_kinks(expressions, self._smooth)
+        return self._system.with_kinks(expressions, self._smooth_kink)
 
-    def _smooth(self, index: int, corner: SX) -> SX:
+    def _smooth_kink(self, index: int, corner: SX) -> SX:
         """The smooth stand-in for the kink or switch at `index`, as a function of its argument `corner`."""
         if index in self._zero:
             return ca.SX(0)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Mask, System, column
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.declare.system import SX, Array, Mask, System, stack_column
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.transcription.form import Form
+from epicontrol.transcription.form import FormulationOptions
 
 _SMALLEST_SIZE = 1e-9
 _FASTEST_LOG_RATE = 4.0
@@ -26,7 +26,12 @@ class StateScaling:
     """
 
     def __init__(
-        self, system: System, kept: list[int], dynamics: SX, references: Sequence[Trajectory], form: Form
+        self,
+        system: System,
+        kept: list[int],
+        dynamics: SX,
+        references: Sequence[Trajectory],
+        form: FormulationOptions,
     ) -> None:
         self.system, self.kept = system, kept
         sizes = np.max([np.abs(run.x[kept]).max(axis=1) for run in references], axis=0)
@@ -38,8 +43,8 @@ class StateScaling:
         if form.logarithms and not system.step:
             names = {each.name for each in system.series if each.role == "infected"}
             infected = np.array([system.states[row].name in names for row in kept], dtype=bool)
-            self.logarithmic = self._proportional(dynamics, references[0], infected)
-            self.shift = self._shifts(dynamics, references[0], infected)
+            self.logarithmic = self._find_logarithmic_states(dynamics, references[0], infected)
+            self.shift = self._choose_logarithm_shifts(dynamics, references[0], infected)
             self.logarithmic |= self.shift > 0
         positive = np.all([(run.x[kept] >= 0).all(axis=1) for run in references], axis=0)
         self._dwindles = references[0].simulator.infected[kept] & positive & ~self.logarithmic
@@ -48,13 +53,13 @@ class StateScaling:
         self.lower = np.where(np.logical_and(bounded, ~self.logarithmic) & form.bound_states, 0.0, -np.inf)
 
     @property
-    def proportional(self) -> list[int]:
+    def strictly_positive_states(self) -> list[int]:
         """The system's indices of the states that are kept as plain logarithms, and so cannot reach zero."""
         return [
             row for row, plain in zip(self.kept, self.logarithmic & (self.shift == 0), strict=True) if plain
         ]
 
-    def _proportional(self, dynamics: SX, run: Trajectory, infected: Mask) -> Mask:
+    def _find_logarithmic_states(self, dynamics: SX, run: Trajectory, infected: Mask) -> Mask:
         """A mask of the kept states that suit a logarithm: they start above zero and change in proportion."""
         system, kept = self.system, self.kept
         values = run.x[kept]
@@ -68,10 +73,10 @@ class StateScaling:
         rates = np.abs(
             run.evaluate(run.simulator.dynamics)[0][kept] / np.where(values > 1e-100, values, np.inf)
         ).max(axis=1)
-        gentle = positive & (rates * mesh.default_interval(system) < _FASTEST_LOG_RATE)
+        gentle = positive & (rates * mesh.choose_default_interval(system) < _FASTEST_LOG_RATE)
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 
-    def _shifts(self, dynamics: SX, run: Trajectory, infected: Mask) -> Array:
+    def _choose_logarithm_shifts(self, dynamics: SX, run: Trajectory, infected: Mask) -> Array:
         """The amount to add to each kept state before taking its logarithm; zero for most.
 
         Infected states that feed one another, as in SEIR, must all be logarithms or none. One that starts at
@@ -103,22 +108,22 @@ class StateScaling:
                 continue
             proportional = ca.is_linear(rate, state) and ca.substitute(rate, state, ca.SX(0)).is_zero()
             rates[place] = ca.jacobian(rate, state) if proportional else rate / state
-        return list(ca.substitute([ca.densify(column(rates)), *others], [system.x], [raw]))
+        return list(ca.substitute([ca.densify(stack_column(rates)), *others], [system.x], [raw]))
 
-    def symbolic(self, x: SX) -> SX:
+    def scale_symbolic_states(self, x: SX) -> SX:
         """Convert a symbolic vector of the model's states to the solver's scaled states."""
-        ratios = (column([x[row] for row in self.kept]) + self.shift) / self.scale
+        ratios = (stack_column([x[row] for row in self.kept]) + self.shift) / self.scale
         for place in np.flatnonzero(self.logarithmic).tolist():
             ratios[place] = ca.log(ratios[place])
         return ratios
 
-    def numeric(self, x: Array) -> Array:
+    def scale_state_values(self, x: Array) -> Array:
         """Convert the model's states to the solver's scaled states, with a column for each time."""
         y = (x[self.kept] + self.shift[:, None]) / self.scale[:, None]
         y[self.logarithmic] = np.log(np.maximum(y[self.logarithmic], 1e-200))
         return y
 
-    def raw(self, y: Array) -> Array:
+    def unscale_state_values(self, y: Array) -> Array:
         """Convert scaled states back to all the model's states. Those that the solver dropped are zero."""
         x = np.zeros((self.system.x.numel(), y.shape[1]))
         x[self.kept] = np.where(self.logarithmic[:, None], np.exp(np.minimum(y, 50)), y) * self.scale[:, None]
@@ -140,18 +145,18 @@ class StateScaling:
 
     def differentiate_unscaling(self, y: Array) -> Array:
         """The derivative of each kept state with respect to its scaled form, at these scaled states."""
-        shifted = self.raw(y)[self.kept] + self.shift[:, None]
+        shifted = self.unscale_state_values(y)[self.kept] + self.shift[:, None]
         return np.where(self.logarithmic[:, None], shifted, self.scale[:, None])
 
 
-def control_sizes(plan: Plan) -> Array:
+def choose_control_scales(plan: Plan) -> Array:
     """A scale for each control: the largest magnitude among its finite bounds and its guess, or else 1."""
     bounds = np.abs(np.hstack([plan.lower, plan.upper, plan.guess]))
     sizes = np.where(np.isfinite(bounds), bounds, 0).max(axis=1, initial=0)
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tuple[int, float]]:
+def find_states_needing_zero_bound(plan: Plan, references: Sequence[Trajectory]) -> list[tuple[int, float]]:
     """The index and size of each non-negative state that some allowed control could push below zero.
 
     They are found by random trials. The others keep their sign by themselves, and bounding them only stalls
@@ -167,7 +172,7 @@ def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tup
     columns = generator.integers(len(run.times), size=trials)
     sizes = np.max([np.abs(each.x).max(axis=1) for each in references], axis=0)
     emptied = bounded[:, None] & (generator.random((len(bounded), trials)) < 0.4)
-    intervals = mesh.containing(plan.edges, run.times[columns])
+    intervals = mesh.find_intervals(plan.edges, run.times[columns])
     extremes = np.where(
         generator.random(plan.lower[:, intervals].shape) < 0.5,
         plan.lower[:, intervals],
@@ -175,7 +180,7 @@ def must_stay_positive(plan: Plan, references: Sequence[Trajectory]) -> list[tup
     )
     controls = plan.make_policy(np.clip(extremes, -1e6, 1e6)).values
     states = np.where(emptied, 0.0, np.where(bounded[:, None], np.abs(run.x[:, columns]), run.x[:, columns]))
-    (change,) = over_columns(
+    (change,) = evaluate_columns(
         run.simulator.dynamics, states, controls, plan.statics, run.w[:, columns], system.theta_values
     )
     pushed = (emptied & (change < -1e-12 * sizes[:, None])).any(axis=1)

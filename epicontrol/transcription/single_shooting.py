@@ -9,13 +9,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Indices, column
-from epicontrol.evaluate.numeric import Bound, Repeated, over_columns
+from epicontrol.declare.system import SX, Array, Indices, stack_column
+from epicontrol.evaluate.numeric import BufferedFunction, RepeatedFunction, evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.transcription.formulation import SCALED_OBJECTIVE, Formulation
-from epicontrol.transcription.interface import Answer, Transcription
-from epicontrol.transcription.solution import Solution, Start
-from epicontrol.transcription.stages import Stages
+from epicontrol.transcription.interface import SolverAnswer, Transcription
+from epicontrol.transcription.solution import Solution, StartingPoint
+from epicontrol.transcription.stages import ShootingInterval
 
 MARGIN = 1e-4
 """Penalised inequalities are tightened by this, so that a penalty that has nearly converged meets them."""
@@ -31,16 +31,16 @@ class SingleShooting(Transcription):
     and `stiffness` weighs their penalty.
     """
 
-    def __init__(self, formulation: Formulation, plan: Plan, start: Start) -> None:
+    def __init__(self, formulation: Formulation, plan: Plan, start: StartingPoint) -> None:
         super().__init__(formulation, plan, start)
-        stages = self._stages = Stages(formulation, plan)
-        self._blocks = plan.blocks(formulation.levers)
+        stages = self._stages = ShootingInterval(formulation, plan)
+        self._blocks = plan.number_decisions(formulation.levers)
         self._is_free = self._blocks >= 0
         self._opens = self._is_free & plan.changes[formulation.levers]
         self.openings = np.nonzero(self._opens)[1]
         """The first interval of each of the levers' unknowns."""
         self._size = len(self.openings)
-        self._pairs, self._allowed = self._rate_pairs()
+        self._pairs, self._allowed = self._list_max_change_limits()
 
         y, u, _, s = stages.inputs
         following, cost, rows = stages.outputs
@@ -65,85 +65,91 @@ class SingleShooting(Transcription):
             "step", inputs, [ca.densify(each) for each in (following, cost, rows)], {"cse": True}
         )
         self._end = ca.Function("end", [y, s, theta], [final_cost, final_rows])
-        total = cost + ca.dot(costate, following) + _penalty(rows, shifts, stiffness, stages.equality)
+        total = (
+            cost
+            + ca.dot(costate, following)
+            + _build_quadratic_penalty(rows, shifts, stiffness, stages.equality)
+        )
         slopes = ca.vertsplit(
             ca.densify(ca.gradient(total, ca.vertcat(y, u, s))),
             [0, y.numel(), y.numel() + u.numel() + s.numel()],
         )
         back = ca.Function("back", [costate, *inputs, shifts, stiffness], slopes, {"cse": True})
-        total = final_cost + _penalty(final_rows, final_shifts, stiffness, equality[1])
+        total = final_cost + _build_quadratic_penalty(final_rows, final_shifts, stiffness, equality[1])
         slopes = [final_cost, final_rows, *(ca.densify(ca.gradient(total, each)) for each in (y, s))]
-        self._finish = Bound(ca.Function("finish", [y, s, theta, final_shifts, stiffness], slopes))
+        self._finish = BufferedFunction(ca.Function("finish", [y, s, theta, final_shifts, stiffness], slopes))
         origin = formulation.initial(s, stages.signals_at_start)
-        self._origin = Bound(
+        self._origin = BufferedFunction(
             ca.Function("origin", [s, costate], [origin, ca.densify(ca.gradient(ca.dot(costate, origin), s))])
         )
-        self._forward = Repeated(self._step, count, carry=True)
-        self._backward = Repeated(back, count, carry=True)
+        self._forward = RepeatedFunction(self._step, count, carry=True)
+        self._backward = RepeatedFunction(back, count, carry=True)
         if not start.near:
             # A solve from a distant start takes at least 30 evaluations, which may repay compiling at once.
             for sweep in (self._forward, self._backward):
                 sweep.expect_calls(30)
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
-        self.arguments = self._arguments(start)
+        self.arguments = self._build_start_and_bounds(start)
         self.scale = self.arguments["sizes"]
 
-    def _rate_pairs(self) -> tuple[Indices, Array]:
+    def _list_max_change_limits(self) -> tuple[Indices, Array]:
         """The control values that `max_change` limits, as flat indices, and the change allowed to each."""
         places, allowed = [], []
         for place, row in enumerate(self.formulation.levers):
             lever = self.plan.levers[row]
             if lever.settings.max_change is not None:
-                later = np.flatnonzero(self.plan.limited_changes(row))
+                later = np.flatnonzero(self.plan.find_limited_changes(row))
                 places += (place * self._stages.count + later).tolist()
                 scale = self.formulation.control_scale[place, 0]
                 allowed += [lever.settings.max_change * lever.interval / scale] * len(later)
         return np.array(places, dtype=int), np.array(allowed)
 
-    def _arguments(self, start: Start) -> dict[str, Array]:
+    def _build_start_and_bounds(self, start: StartingPoint) -> dict[str, Array]:
         """The first values, bounds and typical sizes of the unknowns, under CasADi's names."""
         formulation, times, u = self.formulation, self.plan.edges[:-1], self._first_u
-        y = start.states_at(formulation, times)
-        signals = formulation.system.signal_values(times, times)
-        _, s = formulation.start_values(y, u, signals, start.policy.statics)
+        y = start.interpolate_scaled_states(formulation, times)
+        signals = formulation.system.evaluate_signals(times, times)
+        _, s = formulation.initialise_slacks_and_statics(y, u, signals, start.policy.statics)
         return {
             "x0": np.append(u[self._opens], s),
             "lbx": np.append(self._lower_u[self._opens], formulation.static_lower),
             "ubx": np.append(self._upper_u[self._opens], formulation.static_upper),
-            "sizes": np.append(self._natural_scale(y, u, s), np.ones(len(s))),
+            "sizes": np.append(self._choose_control_scales(y, u, s), np.ones(len(s))),
         }
 
-    def _natural_scale(self, y: Array, u: Array, s: Array) -> Array:
+    def _choose_control_scales(self, y: Array, u: Array, s: Array) -> Array:
         """A unit for each control value that gives its cost a curvature of one, as L-BFGS-B assumes."""
-        slope, nudge = Repeated(self._cost_slope, self._stages.count), 1e-3
+        slope, nudge = RepeatedFunction(self._cost_slope, self._stages.count), 1e-3
         before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
-        curvature = self._by_block(
+        curvature = self._sum_for_each_unknown(
             (slope(y, u + nudge, s, self._data, self.formulation.theta)[0] - before) / nudge
         )
         convex = curvature > 1e-9
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
-        use = self._use_of_limits(y, u, s) if self.has_limits else np.zeros(len(convex))
+        use = self._measure_direct_effect_on_limits(y, u, s) if self.has_limits else np.zeros(len(convex))
         if (sharing := ~convex & (use > 0)).any():
             # A control with no convex cost that draws on a shared supply takes its curvature from the
             # supply's penalty. That is scaled by its use of the supply, since larger groups use more and
             # curve the objective more.
-            mean, steps = use[sharing].mean(), self._by_block(np.ones(u.shape))[sharing].mean()
+            mean, steps = use[sharing].mean(), self._sum_for_each_unknown(np.ones(u.shape))[sharing].mean()
             usual[sharing] = self.stiffness * mean / steps * np.maximum(use[sharing], 0.01 * mean)
         return np.where(convex, curvature, usual) ** -0.5
 
-    def _use_of_limits(self, y: Array, u: Array, s: Array) -> Array:
+    def _measure_direct_effect_on_limits(self, y: Array, u: Array, s: Array) -> Array:
         """How strongly each control value enters the constraints directly, rather than through the states."""
         formulation, times = self.formulation, self.plan.edges[:-1]
         inputs = formulation.point.sx_in()
         slope = ca.gradient(ca.sum1(formulation.point.call(inputs)[2]), inputs[1])
         function = ca.Function("use", inputs, [ca.densify(slope)])
-        signals = formulation.system.signal_values(times, times)
-        return self._by_block(np.abs(over_columns(function, y, u, 0, s, signals, formulation.theta)[0]))
+        signals = formulation.system.evaluate_signals(times, times)
+        return self._sum_for_each_unknown(
+            np.abs(evaluate_columns(function, y, u, 0, s, signals, formulation.theta)[0])
+        )
 
-    def density_metric(self) -> Array:
+    def compute_gradient_rescaling(self) -> Array:
         """Factors that turn the scaled gradient into a step along the unscaled gradient per unit of time."""
         formulation, shape = self.formulation, self._blocks.shape
-        lengths = self._by_block(np.broadcast_to(np.diff(self.plan.edges), shape))
+        lengths = self._sum_for_each_unknown(np.broadcast_to(np.diff(self.plan.edges), shape))
         sizes = np.append(
             np.broadcast_to(formulation.control_scale, shape)[self._opens], formulation.static_scale
         )
@@ -153,18 +159,18 @@ class SingleShooting(Transcription):
             * abs(formulation.cost_scale)
         )
 
-    def _by_block(self, values: Array) -> Array:
+    def _sum_for_each_unknown(self, values: Array) -> Array:
         """Sum a table by control and interval into a total for each unknown, over the intervals it covers."""
         return np.bincount(self._blocks[self._is_free], values[self._is_free], self._size).astype(float)
 
-    def _unpacked(self, unknowns: Array) -> tuple[Array, Array]:
+    def _unpack_unknowns(self, unknowns: Array) -> tuple[Array, Array]:
         """Split the unknowns into a table of controls by interval, and the time-independent values."""
         values = unknowns * self.scale
         return np.where(self._is_free, values[self._blocks], self._lower_u), values[self._size :]
 
     def __call__(self, unknowns: Array) -> tuple[float, Array]:
         """The penalised objective and its gradient, from a simulation forwards and its adjoint backwards."""
-        u, s = self._unpacked(unknowns)
+        u, s = self._unpack_unknowns(unknowns)
         theta, shifts = self.formulation.theta, [each / self.stiffness for each in self.multipliers]
         origin = self._origin(s, 0)[0].copy()
         later, costs, rows = self._forward(origin, u, s, self._data, theta)
@@ -174,7 +180,7 @@ class SingleShooting(Transcription):
         change = (u.ravel()[self._pairs] - u.ravel()[self._pairs - 1]) / self._allowed
         self._rows = [rows, final_rows, np.concatenate([change - 1, -change - 1])[:, None]]
         self.objective = float(costs.sum() + final_cost[0, 0])
-        pressure = self._pressure()
+        pressure = self._estimate_multipliers()
 
         earlier = self._backward.inputs[1]
         earlier[:, :-1], earlier[:, -1:] = later[:, -2::-1], origin
@@ -189,9 +195,9 @@ class SingleShooting(Transcription):
             by_statics[:, 0] + slopes[len(u) :].sum(axis=1) + self._origin(s, costates[:, -1])[1][:, 0]
         )
         value = self.objective + sum((each**2).sum() for each in pressure) / (2 * self.stiffness)
-        return value, np.append(self._by_block(by_lever), by_statics) * self.scale
+        return value, np.append(self._sum_for_each_unknown(by_lever), by_statics) * self.scale
 
-    def _pressure(self) -> list[Array]:
+    def _estimate_multipliers(self) -> list[Array]:
         """The penalty's slope in each constraint at the last evaluation, which estimates its multiplier."""
         return [
             np.where(
@@ -205,7 +211,7 @@ class SingleShooting(Transcription):
         return any(each.size for each in self.multipliers)
 
     @property
-    def only_caps_states(self) -> bool:
+    def has_only_state_caps(self) -> bool:
         """Whether there are limits, and each is an inequality on the states alone that holds at all times."""
         formulation = self.formulation
         plain = all(row.at is None and not (row.jumps or row.equality) for row in formulation.rows)
@@ -218,11 +224,11 @@ class SingleShooting(Transcription):
         That gap is the largest change in a multiplier over the stiffness. It is zero when every constraint is
         met, and those with room to spare have no multiplier.
         """
-        old, self.multipliers = self.multipliers, self._pressure()
+        old, self.multipliers = self.multipliers, self._estimate_multipliers()
         changes = (np.abs(new - was).max(initial=0.0) for new, was in zip(self.multipliers, old, strict=True))
         return max(changes) / self.stiffness
 
-    def _value(self, unknowns: Array, multipliers: Any) -> float:
+    def _evaluate_lagrangian(self, unknowns: Array, multipliers: Any) -> float:
         """The penalised objective under these (multipliers, stiffness), or NaN if they do not fit."""
         shifts, self.stiffness = multipliers
         if [each.shape for each in shifts] != [each.shape for each in self.multipliers]:
@@ -230,21 +236,21 @@ class SingleShooting(Transcription):
         self.multipliers = shifts
         return self(unknowns / self.scale)[0]
 
-    def make_solution(self, answer: Answer) -> Solution:
+    def make_solution(self, answer: SolverAnswer) -> Solution:
         """Turn a solver's answer into a solution in the model's units.
 
         The multipliers and the objective come from this object, since the solver saw only the penalised sum.
         """
         formulation, theta, unknowns = self.formulation, self.formulation.theta, answer.unknowns
         self(unknowns)
-        u, s = self._unpacked(unknowns)
+        u, s = self._unpack_unknowns(unknowns)
         y = np.hstack([self._origin(s, 0)[0], self._forward.outputs[0]])
         costates = np.hstack([self._backward.outputs[0][:, ::-1], self._finish.outputs[2]])
-        along, at_end, _ = self._pressure()
-        prices = _price_gradient(
+        along, at_end, _ = self._estimate_multipliers()
+        prices = _compute_shadow_prices(
             self._step, [y[:, :-1], u, s, self._data, theta], [costates[:, 1:], 1.0, along]
         )
-        prices += _price_gradient(self._end, [y[:, -1], s, theta], [1.0, at_end])
+        prices += _compute_shadow_prices(self._end, [y[:, -1], s, theta], [1.0, at_end])
         return Solution.from_scaled_values(
             formulation,
             self.plan,
@@ -259,16 +265,16 @@ class SingleShooting(Transcription):
         )
 
 
-def _penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
+def _build_quadratic_penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
     """The augmented Lagrangian's quadratic penalty on constraints, each shifted by its scaled multiplier."""
     terms = [
         rows[place] + shifts[place] if equal else ca.fmax(rows[place] + shifts[place] + MARGIN, 0)
         for place, equal in enumerate(equality)
     ]
-    return stiffness / 2 * ca.sumsqr(column(terms))
+    return stiffness / 2 * ca.sumsqr(stack_column(terms))
 
 
-def _price_gradient(function: Any, arguments: list[Any], weights: list[Any]) -> Array:
+def _compute_shadow_prices(function: Any, arguments: list[Any], weights: list[Any]) -> Array:
     """Differentiate the weighted outputs of `function` in its last input, and sum over the time steps.
 
     With multipliers as weights this is the Lagrangian's derivative, and so that of the optimal objective
@@ -281,4 +287,4 @@ def _price_gradient(function: Any, arguments: list[Any], weights: list[Any]) -> 
     seeds = [ca.SX.sym("seed", each.numel()) for each in outputs]
     total = sum(ca.dot(seed, output) for seed, output in zip(seeds, outputs, strict=True))
     gradient = ca.Function("prices", inputs + seeds, [ca.densify(ca.gradient(total, inputs[-1]))])
-    return over_columns(gradient, *arguments, *weights)[0].sum(axis=1)
+    return evaluate_columns(gradient, *arguments, *weights)[0].sum(axis=1)

@@ -19,7 +19,7 @@ Lagrangian = Callable[[Formulation, Plan], float]
 
 
 @dataclass(frozen=True)
-class Start:
+class StartingPoint:
     """Where a solver starts: a policy, with the states `x` that it is believed to lead to at `times`."""
 
     policy: Policy
@@ -28,10 +28,10 @@ class Start:
     near: bool = False
     """Whether it is close to the wanted optimum, so that the solver should not wander."""
 
-    def states_at(self, formulation: Formulation, times: Array) -> Array:
+    def interpolate_scaled_states(self, formulation: Formulation, times: Array) -> Array:
         """The start's states in the formulation's scaled units, interpolated at these times."""
         distinct = np.diff(self.times, prepend=-np.inf) > 0
-        y = formulation.states.numeric(self.x[:, distinct])
+        y = formulation.states.scale_state_values(self.x[:, distinct])
         if not len(y):
             return np.zeros((0, len(times)))
         # Overflow is harmless here: where a state has died out, the interpolator's inverse slope overflows,
@@ -138,7 +138,7 @@ class Solution:
     def policy(self) -> Policy:
         return self.plan.make_policy(self.values, self.statics)
 
-    def change_under(self, plan: Plan) -> float:
+    def estimate_objective_change(self, plan: Plan) -> float:
         """Estimate to first order how the optimal objective changes for a plan with slightly other numbers.
 
         It is NaN if that plan leads to a problem with other unknowns or constraints.
@@ -148,19 +148,19 @@ class Solution:
             return np.nan
         # The changed parameter may be the date of an event, so the mesh point at that date moves with it.
         edges = self.plan.edges.copy()
-        places, shifted = self._shifted_edges(plan)
+        places, shifted = self._find_shifted_edges(plan)
         edges[places] = shifted
-        moved = self.lagrangian(formulation, plan.refined(edges))
-        return (moved - self._own_lagrangian) / formulation.cost_scale
+        moved = self.lagrangian(formulation, plan.with_finer_mesh(edges))
+        return (moved - self._lagrangian_at_optimum) / formulation.cost_scale
 
-    def is_parted_by(self, plan: Plan) -> bool:
+    def would_split_mesh_point(self, plan: Plan) -> bool:
         """Whether `plan` moves an event's date off a mesh point that must stay, as where a control changes.
 
         This mesh has one point for the two, so `estimate_objective_change` would wrongly move both.
         """
-        return bool(np.isin(self.plan.edges[self._shifted_edges(plan)[0]], plan.edges).any())
+        return bool(np.isin(self.plan.edges[self._find_shifted_edges(plan)[0]], plan.edges).any())
 
-    def _shifted_edges(self, plan: Plan) -> tuple[Indices, Array]:
+    def _find_shifted_edges(self, plan: Plan) -> tuple[Indices, Array]:
         """The indices of the mesh points that `plan` moves very slightly, and their new times."""
         edges = self.plan.edges
         shifted = np.setdiff1d(plan.edges, edges)
@@ -169,7 +169,7 @@ class Solution:
         return nearest[close], shifted[close]
 
     @cached_property
-    def _own_lagrangian(self) -> float:
+    def _lagrangian_at_optimum(self) -> float:
         return self.lagrangian(self.formulation, self.plan)
 
     @property
@@ -177,6 +177,8 @@ class Solution:
         """Whether the solver gave the multipliers from which prices and costates are computed."""
         return not (np.isnan(self.prices).any() or np.isnan(self.costates).all())
 
-    def as_start(self) -> Start:
+    def as_start(self) -> StartingPoint:
         """This solution as the starting point of another solve, marked as near the optimum."""
-        return Start(self.policy, self.plan.edges, self.formulation.states.raw(self.y), near=True)
+        return StartingPoint(
+            self.policy, self.plan.edges, self.formulation.states.unscale_state_values(self.y), near=True
+        )

@@ -3,14 +3,14 @@
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Mask, column
+from epicontrol.declare.system import SX, Array, Mask, stack_column
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
-from epicontrol.simulation.stepping import MIDDLE, fastest_rate, runge_kutta
+from epicontrol.simulation.stepping import MIDDLE, find_fastest_rate, take_runge_kutta_step
 from epicontrol.transcription.formulation import Formulation
 
 
-class Stages:
+class ShootingInterval:
     """One mesh interval in symbols, which shooting repeats over time: a Runge-Kutta step or the model's own.
 
     `inputs` are the states, controls, slacks and time-independent unknowns. `outputs` are the next states,
@@ -20,17 +20,17 @@ class Stages:
 
     def __init__(self, formulation: Formulation, plan: Plan) -> None:
         system, edges = formulation.system, plan.edges
-        middles = mesh.middles(edges)
+        middles = mesh.find_midpoints(edges)
         self.count = len(middles)
-        self.signals_at_end = system.signal_values(edges[-1:], edges[-1:])[:, 0]
-        self.signals_at_start = system.signal_values(edges[:1], middles[:1])[:, 0]
+        self.signals_at_end = system.evaluate_signals(edges[-1:], edges[-1:])[:, 0]
+        self.signals_at_start = system.evaluate_signals(edges[:1], middles[:1])[:, 0]
         after = np.append(middles[1:], edges[-1]) if system.step else middles
         self._data: list[tuple[SX, Array]] = []
         early, middle, late = (
-            self.datum(system.signal_values(times, within))
+            self.add_interval_data(system.evaluate_signals(times, within))
             for times, within in ((edges[:-1], middles), (middles, middles), (edges[1:], after))
         )
-        length = self.datum(np.diff(edges)[None])
+        length = self.add_interval_data(np.diff(edges)[None])
         y, u, s = (
             ca.SX.sym("y", formulation.ny),
             ca.SX.sym("u", formulation.nu),
@@ -49,7 +49,7 @@ class Stages:
 
         following, cost, rows_before = evaluate_model(y, first, early)
         if not system.step:
-            state_and_cost = runge_kutta(
+            state_and_cost = take_runge_kutta_step(
                 ca.vertcat(y, 0), ca.vertcat(following, cost), length, evaluate_rates
             )
             following, cost = state_and_cost[:-1, 0], state_and_cost[-1]
@@ -74,24 +74,26 @@ class Stages:
                 chosen = [rows_before[place], rows_after[place]]
             rows += chosen
             self.equality += [row.equality and row.at is None] * len(chosen)
-        self.inputs, self.outputs = [y, u, slacks, s], [following, cost, column(rows)]
+        self.inputs, self.outputs = [y, u, slacks, s], [following, cost, stack_column(rows)]
 
-    def datum(self, values: Array | Mask) -> SX:
+    def add_interval_data(self, values: Array | Mask) -> SX:
         """Register numbers that differ by interval, one column for each, and return the symbol for them."""
         self._data.append((ca.SX.sym("data", len(values)), np.asarray(values, dtype=float)))
         return self._data[-1][0]
 
     def restrict_to_intervals(self, applies: Mask, row: SX) -> SX:
         """A constraint that equals `row` on the intervals where it `applies`, and is always met elsewhere."""
-        switch = self.datum(applies)
+        switch = self.add_interval_data(applies)
         return switch * row - (1 - switch)
 
     def stack_interval_data(self) -> tuple[SX, Array]:
         """The symbols of all the numbers that differ by interval, and their values on each interval."""
-        return column([symbol for symbol, _ in self._data]), np.vstack([values for _, values in self._data])
+        return stack_column([symbol for symbol, _ in self._data]), np.vstack(
+            [values for _, values in self._data]
+        )
 
 
-def stable_edges(
+def refine_mesh_for_stability(
     formulation: Formulation, plan: Plan, y: Array, u: Array, statics: Array, reach: float
 ) -> Array:
     """Cut the plan's mesh so that Runge-Kutta is stable: a step times the fastest rate is at most `reach`.
@@ -100,11 +102,11 @@ def stable_edges(
     """
     if not formulation.ny:
         return plan.edges
-    middles = mesh.middles(plan.edges)
-    w = formulation.system.signal_values(middles, middles)
-    k, s = formulation.start_values(y, u, w, statics)
+    middles = mesh.find_midpoints(plan.edges)
+    w = formulation.system.evaluate_signals(middles, middles)
+    k, s = formulation.initialise_slacks_and_statics(y, u, w, statics)
     columns = np.unique(np.linspace(0, len(middles) - 1, 30).astype(int))
-    fastest = fastest_rate(
+    fastest = find_fastest_rate(
         formulation.point, [y[:, columns], u[:, columns], k[:, columns], s, w[:, columns], formulation.theta]
     )
-    return mesh.split(plan.edges, np.minimum(np.diff(plan.edges) * fastest / reach, 64))
+    return mesh.split_intervals(plan.edges, np.minimum(np.diff(plan.edges) * fastest / reach, 64))

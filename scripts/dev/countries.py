@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 import epicontrol as ec
-from epicontrol.scenario.countries import countries
+from epicontrol.scenario.countries import read_countries
 
 TARGET_SECONDS = 10
 COLUMNS = (
@@ -69,8 +69,8 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("countries.csv"))
     parser.add_argument("--limit", type=float, default=180, help="seconds allowed for one country")
     options = parser.parse_args()
-    codes = list(dict.fromkeys(options.codes or countries()))
-    if unknown := [code for code in codes if code not in countries()]:
+    codes = list(dict.fromkeys(options.codes or read_countries()))
+    if unknown := [code for code in codes if code not in read_countries()]:
         parser.error(f"unknown codes: {', '.join(unknown)}")
     if not options.out.exists():
         options.out.write_text(",".join(COLUMNS) + "\n", encoding="utf-8")

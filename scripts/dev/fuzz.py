@@ -30,14 +30,14 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from pydantic import BaseModel
 
 from epicontrol.errors import InputError
-from epicontrol.scenario.catalogue import scenario_paths
-from epicontrol.scenario.scenario import _section_in, load_scenario
+from epicontrol.scenario.catalogue import find_scenario_paths
+from epicontrol.scenario.scenario import _find_settings_class, load_scenario
 from epicontrol.scenario.settings import Settings
 from epicontrol.tables.ages.by_age import read_by_age
 from epicontrol.tables.ages.contacts import read_contacts
 from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.cells.grid import read_grid
-from epicontrol.tables.describe import describe
+from epicontrol.tables.describe import describe_file
 from epicontrol.tables.draws import read_draws
 from epicontrol.tables.parameters import read_parameters
 from epicontrol.tables.regions.regions import read_regions
@@ -66,7 +66,7 @@ READERS: dict[str, Callable[[DataFile], object]] = {
     "rule": lambda file: read_rule(read_grid(file)),
     "regions": lambda file: read_regions(file, DataFile("links.csv", LINKS.encode())),
     "coupling": lambda file: read_regions(DataFile("people.csv", PEOPLE.encode()), file),
-    "inspect": describe,
+    "inspect": describe_file,
 }
 
 TABLES = [
@@ -202,7 +202,7 @@ def files(draw: st.DrawFn) -> DataFile:
 def _keys(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in section.model_fields.items():
         yield prefix + name
-        if inner := _section_in(field.annotation):
+        if inner := _find_settings_class(field.annotation):
             keyed = str(field.annotation).startswith(("dict", "collections"))
             yield from _keys(inner, f"{prefix}{name}.lockdown." if keyed else f"{prefix}{name}.")
 
@@ -213,7 +213,7 @@ KEYS = [*_keys(Settings), "model", "extends", "data.parameters", "data.populatio
 @st.composite
 def scenarios(draw: st.DrawFn) -> tuple[bytes, bytes]:
     """A scenario file that changes a bundled one, and a table beside it."""
-    base = draw(st.sampled_from(sorted(scenario_paths())))
+    base = draw(st.sampled_from(sorted(find_scenario_paths())))
     document: dict[str, Any] = {"extends": base}
     names = st.sampled_from(sorted(load_scenario(base).parameters) or ["none"])
     named = st.tuples(st.sampled_from(["parameters", "uncertainty"]), names).map(".".join)

@@ -11,7 +11,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.analysis.sweep import point, store
-from epicontrol.present.thumbnail import thinned
+from epicontrol.present.thumbnail import downsample_panel
 
 BEDS = {"parameters.beds": [0.1, 0.12]}
 
@@ -63,7 +63,7 @@ def test_a_folder_from_before_policies_were_kept_resumes(town, monkeypatch):
         # The second point stands for one whose policy was no use as a warm start.
         database.executescript("DROP TABLE policies; UPDATE solves SET start = NULL WHERE task = '[1]';")
     shutil.rmtree("out/policies")
-    solved, solve = [], point._solved
+    solved, solve = [], point._solve_warm_or_cold
     monkeypatch.setattr(point, "_solved", lambda *given: solved.append(given[0].scenario) or solve(*given))
     for _ in range(2):
         after = ec.sweep(town, BEDS, out="out", workers=1)
@@ -77,12 +77,12 @@ def test_thinning_keeps_a_controls_total_and_a_loads_excess():
     generator = np.random.default_rng(0)
     times = np.append(0, 300 + np.cumsum(generator.random(900)))
     rows = generator.random((2, 900))
-    thin = thinned({"kind": "control", "times": times, "rows": rows}, 30)
+    thin = downsample_panel({"kind": "control", "times": times, "rows": rows}, 30)
     assert len(thin["times"]) <= 32 and thin["times"][1] == times[1]
     assert thin["rows"] @ np.diff(thin["times"]) == pytest.approx(rows @ np.diff(times), rel=1e-6)
 
     rows[1] = 2
     rows[:, 400] = 0.5, 0.4
-    thin = thinned({"kind": "load", "times": times[1:], "rows": rows}, 30)
+    thin = downsample_panel({"kind": "load", "times": times[1:], "rows": rows}, 30)
     assert len(thin["times"]) <= 30 and times[401] in thin["times"]
     assert max(thin["rows"][0]) == pytest.approx(rows[0].max())

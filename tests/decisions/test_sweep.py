@@ -11,9 +11,9 @@ import pytest
 import epicontrol as ec
 from epicontrol.analysis.sweep import order, run
 from epicontrol.analysis.sweep.point import PointResult
-from epicontrol.cli.sweep import varied
+from epicontrol.cli.sweep import parse_vary_options
 from epicontrol.simulation.policy import Policy
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 BEDS = {"parameters.beds": [0.1, 0.11, 0.12, 0.13, 0.14, 0.15]}
 
@@ -29,7 +29,7 @@ def solves(monkeypatch):
 
 
 def test_values_are_lists_ranges_and_toml():
-    assert varied(["a=1:2:3,5", "b=1:100:3:log", "c=[1,2],[3,4]", 'd==1+1,"x,y"']) == {
+    assert parse_vary_options(["a=1:2:3,5", "b=1:100:3:log", "c=[1,2],[3,4]", 'd==1+1,"x,y"']) == {
         "a": [1, 1.5, 2, 5],
         "b": [1, 10, 100],
         "c": [[1, 2], [3, 4]],
@@ -119,7 +119,9 @@ def test_each_point_gets_the_better_of_two_optima(crossing):
 
     def outcome(task):
         side = float(task[0] > crossing)
-        start = Start(Policy(np.arange(2.0), np.array([[side]]), np.zeros(0)), np.zeros(0), np.zeros(0))
+        start = StartingPoint(
+            Policy(np.arange(2.0), np.array([[side]]), np.zeros(0)), np.zeros(0), np.zeros(0)
+        )
         return PointResult("verified", cost=100 + side * (crossing - task[-1]), start=start)
 
     def solve(tasks):
@@ -127,6 +129,6 @@ def test_each_point_gets_the_better_of_two_optima(crossing):
         known.update(found)
         return found
 
-    order.explore(order.lines({"key": range(100, 140)}, [True] * 40), solve)
-    costs = [known[task].cost for _, task in sorted(order.best_of(known).items())]
+    order.solve_in_rounds(order.split_into_lines({"key": range(100, 140)}, [True] * 40), solve)
+    costs = [known[task].cost for _, task in sorted(order.pick_best_solves(known).items())]
     assert costs == [100 + min(0, crossing - at) for at in range(40)]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import epicontrol as ec
-from epicontrol.present.sweep_report import ShownPoint, sweep_page
+from epicontrol.present.sweep_report import SweepReportPoint, render_sweep_report
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -128,9 +128,9 @@ def test_many_points_and_groups_stay_small_and_readable(browser, tmp_path):
         panel = {"kind": "control", "title": MARKUP, "names": groups, "times": times, "rows": rows}
         outcome = {"name": "objective", "label": "Objective", "unit": "", "baseline": None}
         brief = {"time": "Time", "panels": [panel], "outcomes": [outcome]}
-        return ShownPoint("verified", "", {"objective": at**2}, lambda: brief, "")
+        return SweepReportPoint("verified", "", {"objective": at**2}, lambda: brief, "")
 
-    text = sweep_page("many", "", {"key": range(500)}, [shown(at) for at in range(500)])
+    text = render_sweep_report("many", "", {"key": range(500)}, [shown(at) for at in range(500)])
     assert len(text) < 2e6
     (tmp_path / "report.html").write_text(text, encoding="utf-8")
     page = Page(browser, tmp_path / "report.html")

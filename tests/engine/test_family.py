@@ -3,7 +3,7 @@
 import pytest
 
 import epicontrol as ec
-from epicontrol.problem.family import Family
+from epicontrol.problem.family import ModelFamily
 
 MODEL = """
 import math
@@ -46,7 +46,7 @@ def test_other_values_give_the_right_answer(tmp_path, rate, symbolic, expected):
     (tmp_path / "model.py").write_text(MODEL.replace("RATE", f"({rate})"))
     (tmp_path / "scenario.toml").write_text('model = "model.py"')
     values = {"a": 2.0, "first": 4.0, "shares": [0.4, 0.6]}
-    family = Family(ec.load(tmp_path), values)
+    family = ModelFamily(ec.load(tmp_path), values)
     member = family(values)
     assert (family._compiled is not None) == symbolic
     assert member.simulator(member.resting).objective == pytest.approx(12 + 2 * expected, rel=1e-8)
@@ -58,7 +58,7 @@ def test_a_study_is_built_no_more_once_it_is_compiled(monkeypatch):
         {"r0": 3.6, "initial_infected": 1e-3},
     )
     expected = ec.simulate(scenario, {"parameters": values}).objective
-    family = Family(scenario, values)
+    family = ModelFamily(scenario, values)
     monkeypatch.setattr("epicontrol.problem.family.prepare", lambda *_: pytest.fail("it was built again"))
     member = family(values)
     assert member.simulator(member.resting).objective == pytest.approx(expected, rel=1e-7)

@@ -9,7 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec
 from epicontrol.futures import outcomes
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.common import NotConvergedError
@@ -48,7 +48,7 @@ def test_each_region_may_have_its_own_population():
 
 
 def test_the_futures_of_such_a_model_count_its_deaths_in_people_too():
-    problem = prepare(regions({"north": 1000, "south": 100}))
+    problem = prepare_problem(regions({"north": 1000, "south": 100}))
     course = EpidemicSeries(Simulator(problem.system)(problem.plan.make_resting_policy()))
     assert outcomes.measure_outcome(course).figures["deaths"] == pytest.approx(130)
     assert outcomes.read_curves(course)["dead", "people"][-1] == pytest.approx(130)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.problem.family import Family
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.family import ModelFamily
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.simulation.replay import Simulator
 
 DAYS = 84
@@ -53,11 +53,11 @@ def test_the_stored_plan_starts_from_the_present_state(fitted, truth, series):
 
 def test_each_draw_fits_the_past_and_they_part_as_the_forecast_does(fitted, truth):
     result, draws = fitted[0], fitted[0].tables["draws"]
-    family, loads = Family(result.scenario, ["r0", "initial_infected"]), []
+    family, loads = ModelFamily(result.scenario, ["r0", "initial_infected"]), []
     for row in draws.iloc[2::5].itertuples():
         member = family({"r0": json.loads(row.r0), "initial_infected": row.initial_infected})
         run = member.simulator(member.resting)
-        loads.append(4e4 * run.x[2, run.columns_at([40, DAYS, DAYS + 28])])
+        loads.append(4e4 * run.x[2, run.find_columns([40, DAYS, DAYS + 28])])
     loads, ahead = np.array(loads), result.tables["fit_forecast"].iloc[-1]
     assert np.abs(loads[:, :2] / truth.loc[[40, DAYS], "hospital_load"].to_numpy() - 1).max() < 0.1
     width = np.log(np.divide(*np.quantile(loads[:, 2], [0.95, 0.05])))
@@ -67,10 +67,10 @@ def test_each_draw_fits_the_past_and_they_part_as_the_forecast_does(fitted, trut
 
 def test_one_compiled_model_serves_for_every_path(fitted):
     scenario, rows = fitted[0].scenario, fitted[0].tables["draws"]["r0"]
-    family = Family(scenario, ["r0"])
+    family = ModelFamily(scenario, ["r0"])
     one, other = (family({"r0": json.loads(rows[at])}) for at in (0, 199))
     assert one.simulator.dynamics is other.simulator.dynamics
-    plain = prepare(scenario, {"parameters.r0": json.loads(rows[199])}).plan
+    plain = prepare_problem(scenario, {"parameters.r0": json.loads(rows[199])}).plan
     expected = Simulator(plain.system)(plain.make_resting_policy()).x[:, -1]
     assert other.simulator(other.resting).x[:, -1] == pytest.approx(expected, rel=1e-5)
 

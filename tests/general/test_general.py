@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import epicontrol as ec
 from epicontrol.models.general import model
-from epicontrol.problem.family import Family
+from epicontrol.problem.family import ModelFamily
 from epicontrol.scenario.catalogue import DATA
 
 LOCKDOWN, AGES = "general/lockdown", ["0-39", "40+"]
@@ -190,7 +190,7 @@ def test_r0_and_the_durations_may_vary_in_time_or_be_symbols(town):
     assert changed[50] == pytest.approx(steady[50], rel=1e-5)
     assert changed[90] < steady[90] / 2
     names = [*usual, "days_to_admission", "initial_infected", "severity_factor"]
-    assert Family(ec.load(LOCKDOWN, town), names)._compiled is not None
+    assert ModelFamily(ec.load(LOCKDOWN, town), names)._compiled is not None
 
 
 def test_the_equations_take_a_region(town, tmp_path):

@@ -80,6 +80,12 @@ def table():
 @pytest.fixture(autouse=True)
 def small_search(monkeypatch):
     monkeypatch.setattr(
-        design, "_STAGES", (design.Stage(8, 20, 15), design.Stage(32, 16, 8), design.Stage(64, 10, 4))
+        design,
+        "_STAGES",
+        (
+            design.RuleSearchStage(8, 20, 15),
+            design.RuleSearchStage(32, 16, 8),
+            design.RuleSearchStage(64, 10, 4),
+        ),
     )
     monkeypatch.setattr(design, "_SCANNED", 128)

@@ -7,11 +7,11 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.analysis.rule import design
-from epicontrol.analysis.rule.sampler import Sampler
+from epicontrol.analysis.rule.sampler import FutureSampler
 from epicontrol.cli import make_app
-from epicontrol.futures.outcomes import allowed_breaches
-from epicontrol.present.analyses.rule import announce_rule
-from epicontrol.problem.problem import prepare
+from epicontrol.futures.outcomes import count_allowed_breaches
+from epicontrol.present.analyses.rule import describe_alert_rule
+from epicontrol.problem.problem import prepare_problem
 
 UNCERTAIN = {"uncertainty.growth": {"uniform": [0.05, 0.15]}, "uncertainty.samples": 40}
 
@@ -50,17 +50,17 @@ def test_a_design_uses_its_risk_and_does_not_pass_it(towns, tmp_path):
 
     folder = result.save(tmp_path / "rule", "none")
     assert ec.simulate(folder, policy=folder / "rule.csv").objective == pytest.approx(result.objective)
-    said = announce_rule(ec.read(folder))
-    assert said == announce_rule(result) and "under the fixed plan, in 50%." in " ".join(said)
+    said = describe_alert_rule(ec.read(folder))
+    assert said == describe_alert_rule(result) and "under the fixed plan, in 50%." in " ".join(said)
 
 
 def test_no_future_of_the_design_is_a_fresh_one(towns):
     draws = pd.DataFrame({"growth": np.linspace(0.05, 0.15, 30)})
     for uncertainty in (UNCERTAIN, {"uncertainty.draws": draws}):
-        sampler = Sampler(prepare(towns, uncertainty), 0.1, 3)
-        fresh = sampler.draw_fresh()
+        sampler = FutureSampler(prepare_problem(towns, uncertainty), 0.1, 3)
+        fresh = sampler.draw_test_futures()
         for stage in (0, 1, 99, 100):
-            used = sampler.draw_for_design(len(fresh), stage)
+            used = sampler.draw_design_futures(len(fresh), stage)
             assert not {each["growth"] for each in used.values} & {each["growth"] for each in fresh.values}
             assert not np.isin(used.errors, fresh.errors).any()
 
@@ -68,8 +68,8 @@ def test_no_future_of_the_design_is_a_fresh_one(towns):
 def test_the_margin_for_sampling_error():
     # With no breach in n futures, a risk of 5% is ruled out at 99.9% once 0.95ⁿ < 0.001.
     error = 1 - design.CONFIDENCE
-    assert [allowed_breaches(count, 0.05, error) for count in (134, 135)] == [-1, 0]
-    assert allowed_breaches(10**5, 0.05, error) == pytest.approx(5000 - 3.09 * 4750**0.5, abs=3)
+    assert [count_allowed_breaches(count, 0.05, error) for count in (134, 135)] == [-1, 0]
+    assert count_allowed_breaches(10**5, 0.05, error) == pytest.approx(5000 - 3.09 * 4750**0.5, abs=3)
 
 
 def test_given_levels_their_duration_and_the_aftermath_are_kept(towns):
@@ -101,7 +101,7 @@ def test_a_design_that_fails_in_the_accurate_simulator_is_no_result(towns, monke
     def careless(search):
         vector = search._candidates.bounds[:, 1].copy()
         vector[-4:] = 0
-        return design.Design(search._candidates.announced(vector), 1, 0)
+        return design.DesignedRule(search._candidates.decode_final_rule(vector), 1, 0)
 
     monkeypatch.setattr(design.RuleSearch, "find_best", careless)
     with pytest.raises(ec.SolveError, match="fails its test"):

@@ -7,10 +7,10 @@ import pytest
 import epicontrol as ec
 from epicontrol.analysis.rule import setup
 from epicontrol.analysis.rule.quick import pick_rules
-from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.api.alert import read_rule_in
+from epicontrol.analysis.rule.sampler import FutureSampler
+from epicontrol.api.alert import read_rule_from_policy
 from epicontrol.problem.alert import ReviewTimes, play_rule
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 
 
 def by_hand(stepped=False, delay=2, hold=0, first=1.0):
@@ -99,13 +99,15 @@ def test_a_model_in_shares_is_observed_in_people(tmp_path, table):
     ],
 )
 def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
-    problem = prepare(towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes})
-    rule = read_rule_in(table, problem.plan)
+    problem = prepare_problem(
+        towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes}
+    )
+    rule = read_rule_from_policy(table, problem.plan)
     calendar = ReviewTimes.from_plan(problem.plan, rule)
-    sampler = Sampler(problem, 0.3, len(calendar.observed))
+    sampler = FutureSampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)
-    fresh, rules = sampler.draw_fresh(), pick_rules(rule, None)
-    quick = setup.choose_player(rules, calendar, sampler)(rules, fresh)
+    fresh, rules = sampler.draw_test_futures(), pick_rules(rule, None)
+    quick = setup.choose_quick_simulator(rules, calendar, sampler)(rules, fresh)
     for at, member in enumerate(fresh.members):
         course = play_rule(rule, calendar, member, fresh.errors[:, at])
         assert course.levels.tolist() == quick.levels[:, 0, at].tolist()

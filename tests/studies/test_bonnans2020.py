@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.analysis.reproduce import judged
+from epicontrol.analysis.reproduce import judge_study
 from epicontrol.models.bonnans2020 import reproduce
 from epicontrol.models.bonnans2020.calibration import calibrate
 from epicontrol.scenario.catalogue import MODELS
@@ -30,7 +30,7 @@ def population(shares, infected):
 
 def assert_as_published(case, result):
     table = read_csv(MODELS / "bonnans2020/published.csv", ("case", "quantity", "source", "rule", "note"))
-    rows = judged("", table[table["case"] == case], iter([(case, reproduce.measured(result))]), print)
+    rows = judge_study("", table[table["case"] == case], iter([(case, reproduce.measured(result))]), print)
     assert rows
     assert [row for row in rows if not row["passed"]] == []
 

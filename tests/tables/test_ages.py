@@ -3,7 +3,7 @@ from math import inf
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import AgeBand, parse_band, parse_bands
+from epicontrol.tables.ages.labels import AgeBand, parse_age_band, parse_age_bands
 
 SPELLINGS = {
     (0, 5): [
@@ -21,12 +21,12 @@ SPELLINGS = {
 
 @pytest.mark.parametrize(("edges", "label"), [(e, s) for e, labels in SPELLINGS.items() for s in labels])
 def test_spellings(edges, label):
-    assert parse_band(label) == AgeBand(*edges)
+    assert parse_age_band(label) == AgeBand(*edges)
 
 
 @pytest.mark.parametrize("label", ["", "all", "Total", "9-5", "2020", "2020-05-09", "0.5", "-3", "6 months"])
 def test_not_ages(label):
-    assert parse_band(label) is None
+    assert parse_age_band(label) is None
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_not_ages(label):
     ],
 )
 def test_conventions_of_a_whole_list(labels, expected):
-    assert " ".join(map(str, parse_bands(labels.split(), "here"))) == expected
+    assert " ".join(map(str, parse_age_bands(labels.split(), "here"))) == expected
 
 
 @pytest.mark.parametrize(
@@ -57,4 +57,4 @@ def test_conventions_of_a_whole_list(labels, expected):
 )
 def test_refusals(labels, message):
     with pytest.raises(InputError, match=f"here: .*{message}"):
-        parse_bands(labels.split(), "here")
+        parse_age_bands(labels.split(), "here")

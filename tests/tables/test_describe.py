@@ -3,7 +3,7 @@ from importlib.resources import files
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.describe import describe
+from epicontrol.tables.describe import describe_file
 from epicontrol.tables.source import DataFile
 
 
@@ -17,7 +17,7 @@ from epicontrol.tables.source import DataFile
     ],
 )
 def test_bundled_files(name, facts):
-    text = describe(files("epicontrol.data") / f"{name}.csv")
+    text = describe_file(files("epicontrol.data") / f"{name}.csv")
     assert [fact for fact in facts if fact not in text] == []
 
 
@@ -40,10 +40,10 @@ def test_bundled_files(name, facts):
     ],
 )
 def test_small_files(content, facts):
-    text = describe(DataFile("f.csv", content))
+    text = describe_file(DataFile("f.csv", content))
     assert [fact for fact in facts if fact not in text] == []
 
 
 def test_a_mistake_comes_with_what_was_understood():
     with pytest.raises(InputError, match=r"(?s)row 3, column n: -1 is negative.*Separator: +comma"):
-        describe(DataFile("f.csv", b"age,n\n0-59,300\n60+,-1"))
+        describe_file(DataFile("f.csv", b"age,n\n0-59,300\n60+,-1"))

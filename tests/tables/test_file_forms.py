@@ -7,7 +7,7 @@ import pytest
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.pyramid import read_pyramid
-from epicontrol.tables.cells.text import to_number
+from epicontrol.tables.cells.text import parse_number
 from epicontrol.tables.source import DataFile
 
 BANDS, PEOPLE = ["0-19", "20-64", "65+"], [1200300, 45600, 789]
@@ -120,4 +120,4 @@ def test_refusals(content, options, message):
     ],
 )
 def test_numbers(cell, value):
-    assert to_number(cell) == value
+    assert parse_number(cell) == value

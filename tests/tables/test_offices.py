@@ -10,10 +10,10 @@ import openpyxl
 import pytest
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.matrix import read_matrix
+from epicontrol.tables.ages.matrix import read_contact_matrix
 from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.cells.grid import read_grid
-from epicontrol.tables.describe import describe
+from epicontrol.tables.describe import describe_file
 from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.series.policy import read_policy, read_time_table
 from epicontrol.tables.source import DataFile
@@ -32,7 +32,7 @@ def contents(kind, file):
         pyramid = read_pyramid(file)
         return {"bands": pyramid.bands, "people": pytest.approx(pyramid.people["total"].tolist(), rel=1e-12)}
     if kind == "contacts":
-        matrix = read_matrix(read_grid(file))
+        matrix = read_contact_matrix(read_grid(file))
         return {"bands": matrix.bands, "values": matrix.values.tolist()}
     if kind == "observations":
         return read_observations(file).to_dict("list")
@@ -78,7 +78,7 @@ def test_case(name, form):
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case["right"] == "same"])
 def test_inspect_knows_the_kind(name):
     file = DataFile.open(FOLDER / f"{name}.csv", **json.loads(CASES[name]["options"] or "{}"))
-    assert KINDS[CASES[name]["kind"]] in describe(file)
+    assert KINDS[CASES[name]["kind"]] in describe_file(file)
 
 
 def test_blocks_give_the_sexes():

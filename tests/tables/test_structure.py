@@ -5,8 +5,8 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import parse_band
-from epicontrol.tables.ages.matrix import read_matrix
+from epicontrol.tables.ages.labels import parse_age_band
+from epicontrol.tables.ages.matrix import read_contact_matrix
 from epicontrol.tables.ages.pyramid import read_pyramid
 from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.parameters import read_parameters
@@ -162,7 +162,7 @@ def test_a_small_population_is_questioned():
     }.items(),
 )
 def test_european_labels(band, labels):
-    assert {label: str(parse_band(label)) for label in labels} == dict.fromkeys(labels, band)
+    assert {label: str(parse_age_band(label)) for label in labels} == dict.fromkeys(labels, band)
 
 
 def long(titles, places):
@@ -242,7 +242,7 @@ def test_series_in_rows_under_dates():
 
 
 def test_a_matrix_loses_its_margins():
-    matrix = read_matrix(read_grid(file("1.5,2,3.5\n4,8,12\n5.5,10,15.5")))
+    matrix = read_contact_matrix(read_grid(file("1.5,2,3.5\n4,8,12\n5.5,10,15.5")))
     assert matrix.values.tolist() == [[1.5, 2], [4, 8]]
 
 

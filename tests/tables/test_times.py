@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 
 import epicontrol as ec
 from epicontrol.errors import InputError
-from epicontrol.problem.family import Family
+from epicontrol.problem.family import ModelFamily
 from epicontrol.tables.cells.grid import read_grid
-from epicontrol.tables.describe import describe
+from epicontrol.tables.describe import describe_file
 from epicontrol.tables.rule import read_rule
 from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.series.policy import read_policy
@@ -195,14 +195,14 @@ def test_a_workbook_gives_dates(tank, tmp_path):
 def test_a_family_of_models_keeps_the_unit_of_a_table(tank):
     table = {"time": [0, 14], "value": [0.5, 1.0], "time_unit": "day"}
     scenario = ec.load(tank, {"parameters.inflow": table, "parameters.clock": "week", "horizon": 4})
-    family = Family(scenario, ["inflow"])
+    family = ModelFamily(scenario, ["inflow"])
     member = family({"inflow": table | {"value": [1.0, 3.0]}})
     assert family.shared_plan is not None
     assert member.simulator(member.resting).x[0, -1] == pytest.approx(2 * 2 + 2 * 3)
 
 
 def test_a_dated_policy_can_be_inspected_without_a_scenario():
-    page = describe(file("start date,end date,value\n2026-02-01,2026-03-01,1"))
+    page = describe_file(file("start date,end date,value\n2026-02-01,2026-03-01,1"))
     assert "from 0 to 28" in page
     assert "counted from 2026-02-01" in page
 

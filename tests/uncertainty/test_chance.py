@@ -10,11 +10,11 @@ import epicontrol as ec
 from epicontrol import workers
 from epicontrol.analysis.stress import whole_people
 from epicontrol.cli import make_app
-from epicontrol.futures.members import stack_theta
-from epicontrol.problem.family import Member
-from epicontrol.problem.problem import prepare
+from epicontrol.futures.members import stack_parameter_values
+from epicontrol.problem.family import ModelInstance
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.simulation.replay import Simulator
-from epicontrol.simulation.stochastic import Pace
+from epicontrol.simulation.stochastic import StepSize
 
 MODEL = """
 import math
@@ -183,7 +183,7 @@ def test_the_spread_of_a_growing_epidemic(replay):
 
 
 def test_a_step_that_stays_wrong_is_refused(replay, monkeypatch):
-    monkeypatch.setattr(whole_people, "pace_for", lambda *_: Pace(1.0, 1))
+    monkeypatch.setattr(whole_people, "pace_for", lambda *_: StepSize(1.0, 1))
     assert replay(1, r0=12, cases=1e3).run["stress"]["step"] < 1
     monkeypatch.setattr(whole_people, "_MOST_HALVINGS", 0)
     with pytest.raises(ec.SolveError, match="fails its check"):
@@ -193,10 +193,10 @@ def test_a_step_that_stays_wrong_is_refused(replay, monkeypatch):
 def test_people_are_whole_conserved_and_never_negative(folder):
     # The doses outlast the susceptibles in many replays.
     given = {"extra": "doses", "people": 30.0, "cases": 1.4, "stages": 3, "r0": 0.0}
-    plan = prepare(folder / "sir.toml", {"parameters": given, "horizon": 28}).plan
-    member = Member(plan, Simulator(plan.system), plan.make_resting_policy())
-    theta = stack_theta([member] * 100)
-    simulator = whole_people.Replayer(member, theta, member.resting, None, 0).simulator
+    plan = prepare_problem(folder / "sir.toml", {"parameters": given, "horizon": 28}).plan
+    member = ModelInstance(plan, Simulator(plan.system), plan.make_resting_policy())
+    theta = stack_parameter_values([member] * 100)
+    simulator = whole_people.StochasticReplayer(member, theta, member.resting, None, 0).simulator
     moments = simulator.replay(
         theta, whole_people.steer_by_plan(simulator, member.resting), np.random.default_rng(0)
     )

@@ -11,7 +11,9 @@ from epicontrol.scenario.scenario import load_scenario
 def drawn(uncertainty, name="charpentier2020/lockdown"):
     scenario = load_scenario(name, {"uncertainty": uncertainty})
     resolved = scenario.uncertainty
-    return pd.DataFrame(draws.choose_members(resolved)), pd.DataFrame(draws.draw_samples(scenario, resolved))
+    return pd.DataFrame(draws.choose_ensemble_members(resolved)), pd.DataFrame(
+        draws.draw_samples(scenario, resolved)
+    )
 
 
 def test_lists_give_every_combination_and_samples_from_their_range():

@@ -5,7 +5,7 @@ from scipy.stats import norm
 from typer.testing import CliRunner
 
 import epicontrol as ec
-from epicontrol.analysis.replan.prior import prior_of
+from epicontrol.analysis.replan.prior import build_prior
 from epicontrol.cli import make_app
 from epicontrol.present.sections import find_section
 from epicontrol.scenario.scenario import load_scenario
@@ -208,7 +208,7 @@ def test_a_prior_keeps_the_correlation_of_draws_and_the_allowed_range():
     draws = pd.DataFrame(np.exp(logarithms), columns=["r0", "days_to_hospital"])
     keys = {"uncertainty.draws": draws, "uncertainty.icu_share": [0.1, 0.3]}
     scenario = load_scenario("charpentier2020/lockdown", keys)
-    prior = prior_of(scenario, scenario.uncertainty)
+    prior = build_prior(scenario, scenario.uncertainty)
     assert (prior.loadings @ prior.loadings.T)[1:, 1:] == pytest.approx(np.cov(logarithms.T, ddof=0))
     ends = sorted(
         prior.convert_scores_to_parameters(np.array([score, 0, 0]))["icu_share"] for score in (-20, 0, 20)

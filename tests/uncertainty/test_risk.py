@@ -6,7 +6,7 @@ from scipy import stats
 import epicontrol as ec
 from epicontrol.api import risk
 from epicontrol.futures import draws
-from epicontrol.futures.outcomes import allowed_breaches
+from epicontrol.futures.outcomes import count_allowed_breaches
 
 WIDE = {"uncertainty.inflow": {"uniform": [1, 3]}, "uncertainty.members": 2}
 QUICK = {**WIDE, "uncertainty.risk": 0.2, "parameters.stepped": True}
@@ -40,7 +40,7 @@ def test_samples_that_join_have_no_weight(held):
 
 def test_the_reported_samples_chose_no_member(held):
     uncertainty = held._loaded.uncertainty
-    tested = [each["inflow"] for each in draws.draw_independent(held._loaded, uncertainty, 50, 0)]
+    tested = [each["inflow"] for each in draws.draw_independent_samples(held._loaded, uncertainty, 50, 0)]
     assert held.tables["risk"]["worst_use_of_beds"][0] == pytest.approx(
         10 * (max(tested) - held.controls["value"].mean()) / 5, rel=1e-4
     )
@@ -48,24 +48,25 @@ def test_the_reported_samples_chose_no_member(held):
 
 
 def test_a_plan_that_fails_its_test_is_tightened_or_refused(ward, monkeypatch):
-    guides = draws.draw_guides
+    guides = draws.draw_search_samples
 
     def mild_at_first(scenario, uncertainty, count, attempt):
         return guides(scenario, uncertainty, count, attempt) if attempt else [{"inflow": 1.0}] * count
 
-    monkeypatch.setattr(risk, "draw_guides", mild_at_first)
+    monkeypatch.setattr(risk, "draw_search_samples", mild_at_first)
     few = {**QUICK, "uncertainty.samples": 20}
     result = ec.solve(ward, few)
     assert result.run["risk"]["samples"] == 40
     assert true_chance(result) < 0.2
-    monkeypatch.setattr(risk, "draw_guides", lambda *given: [])
+    monkeypatch.setattr(risk, "draw_search_samples", lambda *given: [])
     with pytest.raises(ec.SolveError, match=r"could not be shown to be met: .* of 80 fresh samples"):
         ec.solve(ward, few)
 
 
 def test_a_plan_at_the_risk_passes_one_time_in_twenty_at_most():
     chances = [
-        stats.binom.cdf(allowed_breaches(200 * n, 0.05, error), 200 * n, 0.05) for n, error in risk._TESTS
+        stats.binom.cdf(count_allowed_breaches(200 * n, 0.05, error), 200 * n, 0.05)
+        for n, error in risk._TESTS
     ]
     assert 0.03 < sum(chances) <= 0.05
 

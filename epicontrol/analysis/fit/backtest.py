@@ -15,24 +15,24 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.fit.observed import Calendar
-from epicontrol.analysis.fit.rows import Rows, read_rows, settings_of
-from epicontrol.analysis.fit.run import fitted, fitted_period, placing
-from epicontrol.analysis.fit.tables import BAND, Fitted, Forecast
+from epicontrol.analysis.fit.rows import ObservationTable, read_fit_data, require_fit_settings
+from epicontrol.analysis.fit.run import name_files_in_errors, run_fit, simulate_fitted_period
+from epicontrol.analysis.fit.tables import BAND, FinishedFit, Forecast
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario import countries
-from epicontrol.scenario.bundle import to_files
+from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
-from epicontrol.workers import Pool, cores, one_thread
+from epicontrol.workers import WorkerPool, count_cores, limit_to_one_thread
 
 _FIRST_ORIGIN = 28
 """By default, the first forecast is made this many days after the first row of data."""
-AHEAD = (7, 14, 28)
+_DAYS_AHEAD = (7, 14, 28)
 """The numbers of days ahead at which forecasts are scored."""
-LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+_QUANTILE_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 """The quantiles that public epidemic forecast hubs ask for."""
 _COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
 _BASELINES = {"trend": "last week's trend", "flat": "the last value"}
@@ -58,19 +58,21 @@ def backtest(
         if not is_number(value) or not 1 <= value < 1e6 or value != int(value):
             raise InputError(f"{name} must be a whole number of days, 1 or more, not {value!r}.")
     loaded, report = load_scenario(scenario, overrides), progress or (lambda _: None)
-    with placing(loaded):
+    with name_files_in_errors(loaded):
         # `fit.start` is dropped because the earlier fit that it names may have seen data that a forecast must
         # not know.
-        past = _Past(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)
+        past = _Backtester(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)
         origins = past.list_forecast_origins(int(every), int(first))
-    tasks = {origin: partial(_at_origin, origin=origin) for origin in reversed(origins[:-1])}
+    tasks = {origin: partial(_forecast_from_origin, origin=origin) for origin in reversed(origins[:-1])}
     outcomes: dict[float, Any] = {}
-    with Pool(min(cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)) as pool:
+    with WorkerPool(
+        min(count_cores(), len(origins)) if len(origins) > 2 else 1, fork=True, shared=(past,)
+    ) as pool:
         running = pool.run(tasks)
         # This process fits on one thread, as the workers do, so that no digit depends on which process makes
         # a forecast.
-        with one_thread():
-            outcomes[origins[-1]] = _at_origin(past, origins[-1])
+        with limit_to_one_thread():
+            outcomes[origins[-1]] = _forecast_from_origin(past, origins[-1])
         for origin, outcome in running:
             outcomes[origin] = outcome
             report(f"origin {len(outcomes)} of {len(origins)}")
@@ -79,13 +81,13 @@ def backtest(
     if not made:
         raise failed[origins[-1]]
     days = pd.concat([outcomes[origin] for origin in made], ignore_index=True)
-    if not (days["ahead"].isin(AHEAD) & days["observed"].notna()).any():
+    if not (days["ahead"].isin(_DAYS_AHEAD) & days["observed"].notna()).any():
         raise InputError(f"{loaded.locate_key('fit.data')} has no value 7, 14 or 28 days after an origin.")
-    result = fitted_period(past.fit_until(made[-1]))[0]
+    result = simulate_fitted_period(past.fit_until(made[-1]))[0]
     country = loaded.settings.country
-    tables = tabulate_backtest(days, countries.find(country).code if country else "all")
+    tables = _tabulate_backtest(days, countries.find_country(country).code if country else "all")
     notes, losses = describe_scores(tables["backtest_scores"])
-    file = Path(settings_of(loaded).data.name).name
+    file = Path(require_fit_settings(loaded).data.name).name
     span = f"{past.label_day(made[0])} to {past.label_day(made[-1])}"
     record = {
         **result.run,
@@ -105,20 +107,24 @@ def backtest(
         ],
     }
     return replace(
-        result, run=record, tables=tables | dict(result.tables), _inputs=to_files(loaded), _scenario=loaded
+        result,
+        run=record,
+        tables=tables | dict(result.tables),
+        _inputs=pack_scenario(loaded),
+        _scenario=loaded,
     )
 
 
-class _Past:
+class _Backtester:
     """Fits the data as they stood on any past day, the origin, and sets the forecasts beside what followed.
 
     Days are counted from the first row.
     """
 
     def __init__(self, scenario: LoadedScenario) -> None:
-        self._scenario, settings = scenario, settings_of(scenario)
-        unit = prepare(scenario, {"uncertainty": None}).system.time_unit
-        self._rows = read_rows(scenario, unit)
+        self._scenario, settings = scenario, require_fit_settings(scenario)
+        unit = prepare_problem(scenario, {"uncertainty": None}).system.time_unit
+        self._rows = read_fit_data(scenario, unit)
         day = Calendar(None, unit).day_length
         if day is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
@@ -135,7 +141,7 @@ class _Past:
         last = np.inf if settings.until is None else calendar.to_model_time(settings.until, "fit.until")
         kept = times <= last + 1e-9
         self._table, self._days = table[kept], np.round((times[kept] - times[0]) / day, 6)
-        self._latest_fit: tuple[float, Fitted] | None = None
+        self._latest_fit: tuple[float, FinishedFit] | None = None
 
     def list_forecast_origins(self, every: int, first: int) -> list[float]:
         """List the days to forecast from: the latest row at `first` days, and then `every` so many days.
@@ -143,13 +149,13 @@ class _Past:
         Each has four weeks of data after it, unless the series is too short for that.
         """
         span = self._days.max(initial=0.0)
-        for ahead in reversed(AHEAD):
+        for ahead in reversed(_DAYS_AHEAD):
             wanted = np.arange(first, span - ahead + 1e-6, every)
             if len(wanted):
                 return sorted(set(self._days[np.searchsorted(self._days, wanted + 1e-6) - 1].tolist()))
         raise InputError(
             f"fit.data spans {span:g} days, too few for a backtest: the first origin comes after {first}, "
-            f"and needs {AHEAD[0]} more to be scored."
+            f"and needs {_DAYS_AHEAD[0]} more to be scored."
         )
 
     def label_day(self, day: float) -> str | float:
@@ -158,17 +164,17 @@ class _Past:
             return str(date.fromordinal(self._first_moment.toordinal() + round(day)))
         return float(self._first_moment + day * self._day)
 
-    def fit_until(self, origin: float) -> Fitted:
+    def fit_until(self, origin: float) -> FinishedFit:
         """Fit the rows up to the day `origin`. The fit at the latest origin so far is cached."""
         if self._latest_fit is not None and self._latest_fit[0] == origin:
             return self._latest_fit[1]
-        rows = Rows(self._table[self._days <= origin], self._rows.notes, self._rows.warnings)
-        finished = fitted(self._scenario, lambda _: None, rows)
+        rows = ObservationTable(self._table[self._days <= origin], self._rows.notes, self._rows.warnings)
+        finished = run_fit(self._scenario, lambda _: None, rows)
         if self._latest_fit is None or origin > self._latest_fit[0]:
             self._latest_fit = origin, finished
         return finished
 
-    def scored(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
+    def tabulate_forecast(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
         """Tabulate one series' forecast by day ahead, with the naive baselines and what followed."""
         values, label = self._table[forecast.series.name].to_numpy(float), self.label_day(origin)
         now = (
@@ -176,26 +182,31 @@ class _Past:
         )
         ahead = np.round((forecast.times - now) / self._day, 6)
         known = (self._days <= origin) & (values >= 0)
-        trend, flat = _baselines(self._days[known] - origin, values[known], ahead)
+        trend, flat = _make_naive_forecasts(self._days[known] - origin, values[known], ahead)
         later = pd.Series(np.where(values >= 0, values, np.nan), np.round(self._days - origin, 6))
         columns = {"origin": label, "series": forecast.series.name, "ahead": ahead}
         columns |= {"observed": later.reindex(ahead).to_numpy(), "trend": trend, "flat": flat}
-        table = pd.DataFrame(columns | {level: forecast.compute_quantile(level) for level in LEVELS})
+        table = pd.DataFrame(
+            columns | {level: forecast.compute_quantile(level) for level in _QUANTILE_LEVELS}
+        )
         return table[(ahead > 0) & (ahead % 1 == 0)].astype({"ahead": int})
 
 
-def _at_origin(past: _Past, origin: float) -> pd.DataFrame | EpicontrolError:
+def _forecast_from_origin(past: _Backtester, origin: float) -> pd.DataFrame | EpicontrolError:
     """Fit up to `origin` and tabulate every series' forecast. An error is returned, and not raised."""
     try:
         finished = past.fit_until(origin)
         return pd.concat(
-            [past.scored(origin, each, finished.setup.calendar) for each in finished.forecasts()]
+            [
+                past.tabulate_forecast(origin, each, finished.setup.calendar)
+                for each in finished.forecast_series()
+            ]
         )
     except EpicontrolError as error:
         return error
 
 
-def _baselines(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Array]:
+def _make_naive_forecasts(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Array]:
     """Make two naive forecasts: last week's growth carried on, and the last value held flat.
 
     Across a gap, the value of a week before is interpolated. If it is zero, the trend is flat too.
@@ -205,35 +216,35 @@ def _baselines(days: Array, values: Array, days_ahead: Array) -> tuple[Array, Ar
     return values[-1] * ratio ** ((days_ahead - days[-1]) / 7), np.full(len(days_ahead), values[-1])
 
 
-def tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
+def _tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
     """Make the tables of a backtest's result, by name.
 
     `days` has a row for each origin, series and day ahead, and a column for each of `_QUANTILE_LEVELS`.
     """
     days = days.assign(**{name: days[level] for name, level in BAND.items()})
-    chosen = days[days["ahead"].isin(AHEAD)]
+    chosen = days[days["ahead"].isin(_DAYS_AHEAD)]
     scored = chosen[chosen["observed"].notna()].reset_index(drop=True)
     tables = {
-        "backtest_scores": _scores(scored),
+        "backtest_scores": _tabulate_scores(scored),
         "backtest_days": days[_COLUMNS],
         "backtest": scored[_COLUMNS],
-        "backtest_quantiles": _hubverse(chosen, location),
+        "backtest_quantiles": _tabulate_for_forecast_hubs(chosen, location),
     }
     # The column labels are set afresh so that pandas types them as text, now that the quantiles' numeric
     # labels are gone.
     return {name: table.set_axis(list(table), axis=1) for name, table in tables.items()}
 
 
-def weighted_interval_score(observed: Array, quantiles: Array) -> Array:
+def _compute_weighted_interval_score(observed: Array, quantiles: Array) -> Array:
     """Score each forecast's quantiles as in Bracher et al. (2021): twice the mean quantile loss.
 
     Lower is better, and a point forecast scores its absolute error.
     """
     gaps = observed[:, None] - quantiles
-    return np.asarray(2 * np.mean(gaps * (np.array(LEVELS) - (gaps < 0)), axis=1))
+    return np.asarray(2 * np.mean(gaps * (np.array(_QUANTILE_LEVELS) - (gaps < 0)), axis=1))
 
 
-def _scores(scored: pd.DataFrame) -> pd.DataFrame:
+def _tabulate_scores(scored: pd.DataFrame) -> pd.DataFrame:
     """Tabulate the errors of the model and the baselines, and the coverage, by series and days ahead."""
     rows = []
     for series, of_series in scored.groupby("series", sort=False):
@@ -252,8 +263,8 @@ def _scores(scored: pd.DataFrame) -> pd.DataFrame:
                     "error": errors["forecast"],
                     **{f"{name}_error": errors[name] for name in _BASELINES},
                     "coverage": observed.between(forecasts["lower"], forecasts["upper"]).mean(),
-                    "wis": weighted_interval_score(
-                        observed.to_numpy(), forecasts[list(LEVELS)].to_numpy()
+                    "wis": _compute_weighted_interval_score(
+                        observed.to_numpy(), forecasts[list(_QUANTILE_LEVELS)].to_numpy()
                     ).mean(),
                     **{f"{name}_wis": gaps[name].mean() for name in _BASELINES},
                     "verdict": f"loses to {' and '.join(beaten)}" if beaten else "beats both",
@@ -262,12 +273,14 @@ def _scores(scored: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _hubverse(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
+def _tabulate_for_forecast_hubs(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
     """Lay out forecasts' quantiles in the hubverse model-output format, which forecast hubs use.
 
     The horizon is in weeks. Without dates, the model's times stand in for them.
     """
-    long = forecasts.melt(["origin", "series", "ahead"], list(LEVELS), "level", "value", ignore_index=False)
+    long = forecasts.melt(
+        ["origin", "series", "ahead"], list(_QUANTILE_LEVELS), "level", "value", ignore_index=False
+    )
     long = long.sort_index(kind="stable").reset_index(drop=True)
     ends = pd.Series("", long.index)
     if not pd.api.types.is_numeric_dtype(long["origin"]):

@@ -10,9 +10,9 @@ import pandas as pd
 from epicontrol.analysis.fit import identifiability, noise, tables
 from epicontrol.analysis.fit.estimator import Estimate, Estimator, Predict
 from epicontrol.analysis.fit.grid import GridPrediction
-from epicontrol.analysis.fit.prediction import Prediction, ending_at
-from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup, on_a_step
-from epicontrol.analysis.fit.surrogate import Surrogate
+from epicontrol.analysis.fit.prediction import SimulatedPrediction, with_end_time
+from epicontrol.analysis.fit.setup import WEEKS_AHEAD, FitSetup, round_up_to_step
+from epicontrol.analysis.fit.surrogate import SurrogateBuilder
 from epicontrol.analysis.fit.tables import Forecast
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError, SolveError
@@ -25,24 +25,26 @@ _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
 class ConstantFit:
     """A fit of parameters that hold for all time, run when it is made. `FinishedFit` explains its methods."""
 
-    def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
+    def __init__(self, setup: FitSetup, progress: Callable[[str], None]) -> None:
         self.setup = setup
         large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
-        estimate = self._through_surrogate(progress) if large else None
-        self.estimate = estimate or self._estimator(setup.prediction, self._on_grid())(progress)
+        estimate = self._estimate_with_surrogate(progress) if large else None
+        self.estimate = estimate or self._make_estimator(setup.prediction, self._make_grid_prediction())(
+            progress
+        )
         self.curves = setup.prediction(setup.to_model_units(self.estimate.z))
 
-    def _predicted(self, prediction: Prediction, z: Array) -> Array | None:
+    def _predict_series(self, prediction: SimulatedPrediction, z: Array) -> Array | None:
         """Predict all the series end to end, with totals as increments, or None if simulation fails."""
         try:
             curves = prediction(self.setup.to_model_units(z))
         except (EpicontrolError, ArithmeticError):
             return None
         pairs = zip(prediction.observed, curves, strict=True)
-        predicted = np.concatenate([each.independent(curve) for each, curve in pairs])
+        predicted = np.concatenate([each.difference_if_cumulative(curve) for each, curve in pairs])
         return predicted if np.isfinite(predicted).all() else None
 
-    def _on_grid(self) -> Predict | None:
+    def _make_grid_prediction(self) -> Predict | None:
         """Make a quick prediction in steps of half a day, if one compiled model serves all trial values."""
         setup = self.setup
         # With one unknown, the search needs too few derivatives to repay compiling a fixed-step model.
@@ -58,77 +60,85 @@ class ConstantFit:
 
         return predict_on_grid
 
-    def _estimator(self, prediction: Prediction, predict_roughly: Predict | None = None) -> Estimator:
-        series = [each.independent(each.values) for each in prediction.observed]
+    def _make_estimator(
+        self, prediction: SimulatedPrediction, predict_roughly: Predict | None = None
+    ) -> Estimator:
+        series = [each.difference_if_cumulative(each.values) for each in prediction.observed]
         return Estimator(
-            lambda z: self._predicted(prediction, z),
+            lambda z: self._predict_series(prediction, z),
             series,
             self.setup.first_guess,
-            *self.setup.box,
+            *self.setup.search_bounds,
             predict_roughly,
         )
 
-    def _through_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
+    def _estimate_with_surrogate(self, progress: Callable[[str], None]) -> Estimate | None:
         """Estimate with a model that is linearised in the parameters, rebuilding it at each new estimate.
 
         Return None unless it comes to agree with a plain build of the model.
         """
         prediction, z = self.setup.prediction, self.setup.first_guess
-        surrogate = Surrogate(prediction.scenario, prediction)
+        surrogate = SurrogateBuilder(prediction.scenario, prediction)
         for done in range(_MOST_REBUILDS):
             try:
                 quick = prediction.with_surrogate(
-                    surrogate.around(prediction.overrides(self.setup.to_model_units(z)))
+                    surrogate.linearise_around(prediction.make_overrides(self.setup.to_model_units(z)))
                 )
             except InputError:
                 return None
-            estimate = self._estimator(quick)(progress, z if done else None)
+            estimate = self._make_estimator(quick)(progress, z if done else None)
             z = estimate.z
-            rough, exact = self._predicted(quick, z), self._predicted(prediction, z)
+            rough, exact = self._predict_series(quick, z), self._predict_series(prediction, z)
             if rough is None or exact is None:
                 return None
             if np.allclose(rough, exact, _AGREEMENT, 1e-3 * _AGREEMENT * np.abs(exact).max()):
                 return estimate
         return None
 
-    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
+    def prepare_simulation(self) -> tuple[SimulatedPrediction, list[float], dict[str, Any]]:
         return self.setup.prediction, self.setup.to_model_units(self.estimate.z), {}
 
     def tabulate_estimates(self) -> pd.DataFrame:
-        return tables.intervals(self.setup, self.estimate)
+        return tables.tabulate_intervals(self.setup, self.estimate)
 
     def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        return {"draws": tables.draws(self.setup, self.estimate)} if self.setup.prediction.parameters else {}
+        return (
+            {"draws": tables.draw_parameters(self.setup, self.estimate)}
+            if self.setup.prediction.parameters
+            else {}
+        )
 
-    def remarks(self) -> tuple[list[str], list[str]]:
+    def list_notes_and_warnings(self) -> tuple[list[str], list[str]]:
         return [], [
-            *identifiability.about_unknowns(self.setup.unknowns, self.estimate),
-            *identifiability.about_series(
+            *identifiability.warn_of_unidentified_unknowns(self.setup.unknowns, self.estimate),
+            *identifiability.warn_of_poorly_fitted_series(
                 self.setup.prediction.observed, self.curves, self.estimate.autocorrelations
             ),
         ]
 
-    def forecasts(self) -> list[Forecast]:
+    def forecast_series(self) -> list[Forecast]:
         """Forecast each series for the weeks ahead, with the controls at today's levels.
 
         The spread adds the estimate's uncertainty, by the delta method, to the noise seen in the residuals.
         """
         setup, z, scenario = self.setup, self.estimate.z, self.setup.prediction.scenario
-        end = on_a_step(setup.system, setup.today + WEEKS_AHEAD * setup.week)
+        end = round_up_to_step(setup.system, setup.today + WEEKS_AHEAD * setup.week)
         if scenario.horizon is not None and end > scenario.horizon:
-            scenario = ending_at(
-                scenario, setup.prediction.model_for(setup.to_model_units(z)).simulator.system, end
+            scenario = with_end_time(
+                scenario, setup.prediction.get_model(setup.to_model_units(z)).simulator.system, end
             )
-        series = [each.extended_to(setup.list_forecast_times(each)) for each in setup.prediction.observed]
+        series = [
+            each.with_forecast_times(setup.list_forecast_times(each)) for each in setup.prediction.observed
+        ]
         spells = [replace(each, end=end) if each.ongoing else each for each in setup.prediction.spells]
-        prediction = Prediction(scenario, setup.prediction.parameters, spells, series)
-        if prediction.model_for(setup.to_model_units(z)).simulator.system.until < end - 1e-9:
+        prediction = SimulatedPrediction(scenario, setup.prediction.parameters, spells, series)
+        if prediction.get_model(setup.to_model_units(z)).simulator.system.until < end - 1e-9:
             raise SolveError("the model's time ends within four weeks. Use p.horizon in its build().")
-        if (mean := self._predicted(prediction, z)) is None:
+        if (mean := self._predict_series(prediction, z)) is None:
             raise SolveError("the model cannot be simulated in the weeks ahead.")
         slopes = np.zeros((len(mean), len(z)))
-        for index, step in enumerate(np.diag(np.where(z + 1e-4 > setup.box[1], -1e-4, 1e-4))):
-            if (moved := self._predicted(prediction, z + step)) is not None:
+        for index, step in enumerate(np.diag(np.where(z + 1e-4 > setup.search_bounds[1], -1e-4, 1e-4))):
+            if (moved := self._predict_series(prediction, z + step)) is not None:
                 slopes[:, index] = (moved - mean) / step[index]
         variances = np.sum(slopes @ self.estimate.covariance * slopes, axis=1)
         forecasts, ends = [], np.cumsum([len(each.times) for each in series])[:-1]
@@ -136,10 +146,10 @@ class ConstantFit:
             setup.prediction.observed, series, np.split(mean, ends), np.split(variances, ends), strict=True
         )
         for observed, longer, means, mean_variances in parts:
-            data, count = observed.independent(observed.values), len(observed.times)
-            floor = noise.resolution(data) if data.any() else 0.5
+            data, count = observed.difference_if_cumulative(observed.values), len(observed.times)
+            floor = noise.find_count_resolution(data) if data.any() else 0.5
             sizes = np.abs(means) + floor
-            errors = noise.variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
+            errors = noise.estimate_variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
             spread = np.sqrt(mean_variances[count:] + errors) / sizes[count:]
             forecasts.append(Forecast(observed, longer.times[count:], np.log(sizes[count:]), spread, floor))
         return forecasts

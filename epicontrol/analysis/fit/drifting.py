@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from epicontrol.analysis.fit.grid import GridPrediction
-from epicontrol.analysis.fit.observed import by_column
-from epicontrol.analysis.fit.prediction import Prediction
-from epicontrol.analysis.fit.setup import WEEKS_AHEAD, Setup
-from epicontrol.analysis.fit.surrogate import FitKeyError, Surrogate
-from epicontrol.analysis.fit.unknowns import Unknown
+from epicontrol.analysis.fit.observed import look_up_column
+from epicontrol.analysis.fit.prediction import SimulatedPrediction
+from epicontrol.analysis.fit.setup import WEEKS_AHEAD, FitSetup
+from epicontrol.analysis.fit.surrogate import FitKeyError, SurrogateBuilder
+from epicontrol.analysis.fit.unknowns import FitUnknown
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
-from epicontrol.problem.family import signal_of
+from epicontrol.problem.family import find_signal_row
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.tables.series.timetable import TimeTable
 
@@ -21,7 +21,7 @@ _MOST_KNOTS = 80
 """A fit of more weeks than this gives a drifting parameter a value only every two weeks or more."""
 
 
-class Drifting:
+class DriftingPrediction:
     """Predicts the observed series quickly from the unknowns of a fit in which parameters may drift.
 
     The unknowns z are the constants (parameters, past levels of controls, shares reported), then each
@@ -31,17 +31,17 @@ class Drifting:
     has them end to end, with running totals as increments.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: FitSetup) -> None:
         self.setup, start, today, week = setup, setup.system.start, setup.today, setup.week
         spacing = week * ceil((today - start) / week / _MOST_KNOTS)
         before = today - spacing * np.arange(ceil((today - start) / spacing - 1e-9), 0, -1)
         self.knots = np.append(np.maximum(before, start), today + week * np.arange(WEEKS_AHEAD + 1))
         self.series = [
-            each.extended_to(setup.list_forecast_times(each)) for each in setup.prediction.observed
+            each.with_forecast_times(setup.list_forecast_times(each)) for each in setup.prediction.observed
         ]
-        self._shares = [by_column(setup.settings.reported, each.name, 1.0) for each in self.series]
+        self._shares = [look_up_column(setup.settings.reported, each.name, 1.0) for each in self.series]
         unknown_shares = [
-            Unknown(f"share of {each.name} reported", each.name, float(np.mean(share)), share[0], share[1])
+            FitUnknown(f"share of {each.name} reported", each.name, float(np.mean(share)), share[0], share[1])
             for each, share in zip(self.series, self._shares, strict=True)
             if isinstance(share, tuple)
         ]
@@ -64,24 +64,24 @@ class Drifting:
         tabled = load_scenario(
             setup.prediction.scenario, {f"parameters.{each.key}": table for each, table in pairs}
         )
-        self._surrogate = Surrogate(tabled, setup.prediction)
+        self._surrogate = SurrogateBuilder(tabled, setup.prediction)
         self._step = 2 * week / 7
         try:
-            self.rebuild(self.first)
+            self.rebuild_with_finer_step(self.first)
         except FitKeyError:
             raise
         except InputError as error:
             raise InputError(f"fit.drift: {error}") from None
 
-    def rebuild(self, z: Array) -> None:
+    def rebuild_with_finer_step(self, z: Array) -> None:
         """Build the fixed-step model again around the unknowns z, with half the time step."""
         prediction, self._step = self.setup.prediction, self._step / 2
-        plan = self._surrogate.around(
-            prediction.overrides(self.split_constants_from_paths(self.to_model_units(z))[0].tolist())
+        plan = self._surrogate.linearise_around(
+            prediction.make_overrides(self.split_constants_from_paths(self.to_model_units(z))[0].tolist())
         )
         rows = []
         for path, table in zip(self.paths, self._tables, strict=True):
-            if (row := signal_of(plan.system, table)) is None:
+            if (row := find_signal_row(plan.system, table)) is None:
                 raise FitKeyError(f"fit.drift: {path.key} is in none of the equations.")
             rows.append(row)
         self._grid = GridPrediction(self.setup, plan, self.series, self._step, self.knots, rows)
@@ -102,28 +102,32 @@ class Drifting:
             ]
         )
 
-    def shares(self, values: Array) -> list[float]:
+    def list_reported_shares(self, values: Array) -> list[float]:
         """List the share of each observed series that is reported, as given or as estimated in `values`."""
         estimated = iter(values[len(self.setup.unknowns) :])
         return [next(estimated) if isinstance(share, tuple) else share for share in self._shares]
 
-    def _of_the_model(self, rows: Array) -> Array:
+    def _without_reported_shares(self, rows: Array) -> Array:
         """Drop the rows of the estimated shares reported, which only scale the model's output."""
         return np.delete(rows, slice(len(self.setup.unknowns), len(self.constants)), axis=0)
 
     def __call__(self, z: Array, until: float = np.inf) -> Array:
         """Predict all the series. Times after `until` are not simulated, and their values mean nothing."""
         values = self.to_model_units(z)
-        pairs = zip(self.shares(values), self._grid(self._of_the_model(values), until), strict=True)
+        pairs = zip(
+            self.list_reported_shares(values),
+            self._grid(self._without_reported_shares(values), until),
+            strict=True,
+        )
         return np.concatenate([share * series for share, series in pairs])
 
     def differentiate_series(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """Differentiate the predicted series as the unknowns z move along each column of `directions`."""
         values, changes = self.to_model_units(z), self.to_model_units(z, slopes=True)[:, None] * directions
-        series, slopes = self._grid.with_slopes(
-            self._of_the_model(values), self._of_the_model(changes), until
+        series, slopes = self._grid.predict_with_slopes(
+            self._without_reported_shares(values), self._without_reported_shares(changes), until
         )
-        blocks = [share * each for share, each in zip(self.shares(values), slopes, strict=True)]
+        blocks = [share * each for share, each in zip(self.list_reported_shares(values), slopes, strict=True)]
         estimated = [number for number, share in enumerate(self._shares) if isinstance(share, tuple)]
         for place, number in enumerate(estimated, len(self.setup.unknowns)):
             blocks[number] += np.outer(series[number], changes[place])
@@ -131,7 +135,9 @@ class Drifting:
 
     def compute_state_today(self, z: Array) -> dict[str, float]:
         """Compute today's states by name, summed over groups, as far as the observed series need them."""
-        today = self._grid.compute_state(self._of_the_model(self.to_model_units(z)), self.setup.today)
+        today = self._grid.compute_state(
+            self._without_reported_shares(self.to_model_units(z)), self.setup.today
+        )
         totals: dict[str, float] = {}
         states = self.setup.system.states
         for row, value in zip(self._grid.state_rows, today.tolist(), strict=True):
@@ -143,20 +149,20 @@ class Drifting:
             if name and name[0] != "_" and name not in incomplete
         }
 
-    def overrides(self, z: Array) -> dict[str, Any]:
+    def make_overrides(self, z: Array) -> dict[str, Any]:
         """Make the scenario overrides that set the constant and drifting parameters to the unknowns z."""
         constants, paths = self.split_constants_from_paths(self.to_model_units(z))
-        return self.setup.prediction.overrides(constants.tolist()) | {
+        return self.setup.prediction.make_overrides(constants.tolist()) | {
             f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
             for each, path in zip(self.paths, paths, strict=True)
         }
 
-    def for_simulator(self, z: Array) -> tuple[Prediction, list[float]]:
+    def prepare_simulation(self, z: Array) -> tuple[SimulatedPrediction, list[float]]:
         """Build the model with the estimates z for accurate simulation, and list the controls' past levels.
 
         The prediction is to be called with those levels.
         """
         prediction = self.setup.prediction
         levels = self.to_model_units(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()
-        scenario = load_scenario(prediction.scenario, self.overrides(z))
-        return Prediction(scenario, [], prediction.spells, prediction.observed), levels
+        scenario = load_scenario(prediction.scenario, self.make_overrides(z))
+        return SimulatedPrediction(scenario, [], prediction.spells, prediction.observed), levels

@@ -69,7 +69,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class _Descent:
+class _LeastSquaresRun:
     """Where one run of least squares ended."""
 
     z: Array
@@ -97,7 +97,9 @@ class Estimator:
         self.first, self.low, self.high, self._rough = first_guess, low, high, predict_roughly
         self.data = np.concatenate(series)
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
-        self.floor = np.concatenate([np.full(len(each), noise.resolution(each)) for each in series])
+        self.floor = np.concatenate(
+            [np.full(len(each), noise.find_count_resolution(each)) for each in series]
+        )
         self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
     def predict(self, z: Array) -> Array | None:
@@ -108,39 +110,43 @@ class Estimator:
         """Estimate the unknowns and their intervals. A point known to be `near` spares the wider search."""
         if self._rough is not None:
             with suppress(SolveError):
-                z, errors, residuals = self._settled(progress, near)
+                z, errors, residuals = self._reweight_until_settled(progress, near)
                 # The estimate is checked with accurate derivatives, as the rough prediction can have the
                 # right values and wrong slopes: its fixed time grid misses a small move of a switching time.
-                if self._next_move(z, errors, residuals) < _SETTLED:
+                if self._measure_remaining_step(z, errors, residuals) < _SETTLED:
                     return self._with_intervals(z, errors, residuals)
             self._rough = None
-        return self._with_intervals(*self._settled(progress, near))
+        return self._with_intervals(*self._reweight_until_settled(progress, near))
 
-    def _cheapest(self, z: Array) -> Predict:
+    def _choose_cheapest_prediction(self, z: Array) -> Predict:
         """Choose the rough prediction if it is close to the accurate one at z, or else the accurate one."""
         if self._rough is None or (rough := self._rough(z)) is None or (mean := self.predict(z)) is None:
             return self.predict
         close = np.abs(rough - mean) <= _CLOSE * (np.abs(mean) + self.floor)
         return self._rough if close.all() else self.predict
 
-    def _next_move(self, z: Array, errors: Array, residuals: Residuals) -> float:
+    def _measure_remaining_step(self, z: Array, errors: Array, residuals: Residuals) -> float:
         """How far a Gauss-Newton step with accurate slopes would still move z, in standard errors."""
-        slopes = np.vstack([self._slopes(z, errors), np.eye(len(z)) / _VAGUE])
+        slopes = np.vstack([self._compute_weighted_jacobian(z, errors), np.eye(len(z)) / _VAGUE])
         step = lsq_linear(slopes, -residuals(z), (self.low - z, self.high - z)).x
         return float(np.linalg.norm(slopes @ step))
 
-    def _settled(self, progress: Callable[[str], None], near: Array | None) -> tuple[Array, Array, Residuals]:
+    def _reweight_until_settled(
+        self, progress: Callable[[str], None], near: Array | None
+    ) -> tuple[Array, Array, Residuals]:
         """Alternate between estimating the noise and weighted least squares, until the estimate settles.
 
         Return the estimate, each observation's standard deviation, and the function that gives the residuals
         weighted by those.
         """
-        z = self._search(progress) if near is None else near
+        z = self._search_from_many_starts(progress) if near is None else near
         progress("weighing the observations")
         for rounds in range(1, _MOST_ROUNDS + 1):
-            errors = self._errors(z)
-            residuals = self._residuals(lambda mean, errors=errors: (mean - self.data) / errors, 1 / _VAGUE)
-            before, descent = residuals(z), self._descend(residuals, z, 1e-5)
+            errors = self._estimate_noise(z)
+            residuals = self._make_residual_function(
+                lambda mean, errors=errors: (mean - self.data) / errors, 1 / _VAGUE
+            )
+            before, descent = residuals(z), self._run_least_squares(residuals, z, 1e-5)
             z, move = descent.z, np.linalg.norm(descent.residuals - before)
             # Reweighting stops early, because each round's estimate is valid, and many rounds would put all
             # the weight on the series that fits best.
@@ -150,7 +156,7 @@ class Estimator:
                 return z, errors, residuals
         raise SolveError("the fit does not settle. Fit fewer parameters, or narrow them with fit.bounds.")
 
-    def _residuals(self, misfit: Callable[..., Array], prior_weight: float) -> Residuals:
+    def _make_residual_function(self, misfit: Callable[..., Array], prior_weight: float) -> Residuals:
         """Make the function for least squares: the `misfit`, then a weak pull towards the first guess."""
 
         def compute_residuals(z: Array, predict: Predict = self.predict) -> Array:
@@ -160,9 +166,9 @@ class Estimator:
 
         return compute_residuals
 
-    def _descend(
+    def _run_least_squares(
         self, residuals: Residuals, start: Array, tolerance: float, free: NDArray[np.bool_] | None = None
-    ) -> _Descent:
+    ) -> _LeastSquaresRun:
         """Run least squares from `start`, moving all the unknowns or only the `free` ones.
 
         The solver is given moves from `start`, so that its first trust radius is 1.
@@ -174,7 +180,7 @@ class Estimator:
             return residuals(start + move @ axes, predict)
 
         def compute_slopes(move: Array) -> Array:
-            nearby = partial(compute_residuals, predict=self._cheapest(start + move @ axes))
+            nearby = partial(compute_residuals, predict=self._choose_cheapest_prediction(start + move @ axes))
             steps = np.where(move + _STEP > most, -_STEP, _STEP)
             slopes = approx_fprime(move, nearby, steps).reshape(-1, len(move))
             # A slope is set to zero where the finite-difference step could not be simulated.
@@ -185,9 +191,9 @@ class Estimator:
             compute_residuals, np.zeros(len(axes)), compute_slopes, (least, most), **stopping
         )
         z = np.clip(start + found.x @ axes, self.low, self.high)
-        return _Descent(z, found.fun, found.cost, found.status > 0)
+        return _LeastSquaresRun(z, found.fun, found.cost, found.status > 0)
 
-    def _search(self, progress: Callable[[str], None]) -> Array:
+    def _search_from_many_starts(self, progress: Callable[[str], None]) -> Array:
         """Find a first estimate, as the best fit to the logarithms of the data from several starts.
 
         On that scale, even a guess that is far out has a slope to follow.
@@ -199,11 +205,15 @@ class Estimator:
         def to_log_scale(values: Array) -> Array:
             return np.log(np.maximum(values, 0) + np.abs(offset))
 
-        residuals = self._residuals(lambda mean: to_log_scale(mean) - to_log_scale(self.data), 1e-3)
-        descents: list[_Descent] = []
-        for number, start in enumerate(islice(self._starts(residuals), _MOST_STARTS), 1):
+        residuals = self._make_residual_function(
+            lambda mean: to_log_scale(mean) - to_log_scale(self.data), 1e-3
+        )
+        descents: list[_LeastSquaresRun] = []
+        for number, start in enumerate(islice(self._generate_starts(residuals), _MOST_STARTS), 1):
             progress(f"searching from start {number}")
-            descents = sorted([*descents, self._descend(residuals, start, 1e-3)], key=lambda each: each.cost)
+            descents = sorted(
+                [*descents, self._run_least_squares(residuals, start, 1e-3)], key=lambda each: each.cost
+            )
             if all(noise.is_only_noise(descents[0].residuals[part]) for part in self.series_rows):
                 break
             agree = len(descents) > 1 and descents[1].cost <= 1.02 * descents[0].cost + 1e-4
@@ -213,7 +223,7 @@ class Estimator:
                 break
         return descents[0].z
 
-    def _starts(self, residuals: Residuals) -> Iterator[Array]:
+    def _generate_starts(self, residuals: Residuals) -> Iterator[Array]:
         """Yield starts for the search: the first guess, then points around it, the most promising first."""
         yield self.first
         count = 4 * len(self.first) + 4
@@ -223,52 +233,56 @@ class Estimator:
         # whole search.
         slices = np.random.default_rng(0).permuted(np.indices((count, len(low)))[0], axis=0)
         spread = low + (high - low) * (slices + 0.5) / count
-        cheapest = self._cheapest(self.first)
+        cheapest = self._choose_cheapest_prediction(self.first)
         ranked = sorted(spread, key=lambda z: np.sum(residuals(z, cheapest) ** 2))
         yield from (z for z in ranked if self.predict(z) is not None)
 
-    def _mean(self, z: Array) -> Array:
+    def _predict_or_raise(self, z: Array) -> Array:
         """Predict all the series for the unknowns z, or raise `SolveError` if simulation fails."""
         mean = self.predict(z)
         if mean is None:
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
         return mean
 
-    def _errors(self, z: Array) -> Array:
+    def _estimate_noise(self, z: Array) -> Array:
         """Estimate each observation's standard deviation from the residuals at z.
 
         If any series is short, they all share one noise model.
         """
-        mean = self._mean(z)
+        mean = self._predict_or_raise(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
         enough = min(part.size for part in self.series_rows) >= _POINTS_FOR_OWN_NOISE + len(z)
         variances = np.empty(len(mean))
         for part in self.series_rows if enough else [np.arange(len(mean))]:
-            variances[part] = noise.variances(sizes[part], squares[part])
+            variances[part] = noise.estimate_variances(sizes[part], squares[part])
         return np.maximum(np.sqrt(variances), _SMALLEST_ERROR * sizes)
 
-    def _slopes(self, z: Array, errors: Array) -> Array:
+    def _compute_weighted_jacobian(self, z: Array, errors: Array) -> Array:
         """The derivative of each prediction in each unknown, in units of its standard deviation."""
-        return np.column_stack([self._slope(z, step) / errors for step in 100 * _STEP * np.eye(len(z))])
+        return np.column_stack(
+            [self._differentiate_prediction(z, step) / errors for step in 100 * _STEP * np.eye(len(z))]
+        )
 
-    def _slope(self, z: Array, step: Array) -> Array:
+    def _differentiate_prediction(self, z: Array, step: Array) -> Array:
         """Differentiate the prediction along `step`, centrally, or on one side if only that is allowed."""
         near = [np.minimum(z + step, self.high), np.maximum(z - step, self.low)]
         above, below = (z if self.predict(each) is None else each for each in near)
-        return (self._mean(above) - self._mean(below)) / ((above - below).sum() or 1.0)
+        return (self._predict_or_raise(above) - self._predict_or_raise(below)) / (
+            (above - below).sum() or 1.0
+        )
 
     def _with_intervals(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
         """Add a covariance and 95% intervals to the estimate z, allowing for errors that persist in time."""
-        slopes = self._slopes(z, errors)
+        slopes = self._compute_weighted_jacobian(z, errors)
         pull = np.eye(len(z)) / _VAGUE**2
         information = slopes.T @ slopes + pull
         inverse = np.linalg.inv(information)
         # The covariance is widened for errors that persist from day to day, as those observations hold less
         # information than their number suggests.
-        correlations = [noise.autocorrelation(residuals(z)[part]) for part in self.series_rows]
+        correlations = [noise.estimate_autocorrelation(residuals(z)[part]) for part in self.series_rows]
         middle = pull + sum(
-            map(noise.score_variance, (slopes[part] for part in self.series_rows), correlations)
+            map(noise.compute_score_variance, (slopes[part] for part in self.series_rows), correlations)
         )
         covariance = inverse @ middle @ inverse
         quantile = float(stdtrit(len(self.data) - len(z), 0.975))
@@ -277,11 +291,15 @@ class Estimator:
         for index in np.flatnonzero((widths > _WIDE) & (widths < _VAGUE)):
             ridge = inverse[index] / inverse[index, index] * widths[index]
             rise = widths[index] ** 2 / inverse[index, index]
-            ends[:, index] = [self._profiled(residuals, z, index, way, rise) for way in (-ridge, ridge)]
+            ends[:, index] = [
+                self._profile_interval_end(residuals, z, index, way, rise) for way in (-ridge, ridge)
+            ]
         alone = np.sqrt(np.diag(middle)) / np.diag(information)
         return Estimate(z, ends[0], ends[1], (covariance + covariance.T) / 2, alone, quantile, correlations)
 
-    def _profiled(self, residuals: Residuals, z: Array, index: np.intp, move: Array, rise: float) -> float:
+    def _profile_interval_end(
+        self, residuals: Residuals, z: Array, index: np.intp, move: Array, rise: float
+    ) -> float:
         """Find one end of a wide confidence interval for the unknown `index`, by profile likelihood.
 
         A quadratic misfit would `rise` so much after `move`. The real one often flattens, so the trial point
@@ -291,7 +309,7 @@ class Estimator:
         for _ in range(_MOST_PROBES):
             trial = np.clip(z + move, self.low, self.high)
             if others.any() and self.low[index] < trial[index] < self.high[index]:
-                trial = self._descend(residuals, trial, 1e-3, others).z
+                trial = self._run_least_squares(residuals, trial, 1e-3, others).z
             if np.sum(residuals(trial) ** 2) - least > 0.75 * rise:
                 return float(trial[index])
             move = 1.6 * (trial - z)

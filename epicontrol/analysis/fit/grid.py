@@ -15,11 +15,11 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
-from epicontrol.analysis.fit.observed import Observed
-from epicontrol.analysis.fit.setup import Setup
-from epicontrol.declare.system import SX, Array, System, column
-from epicontrol.evaluate.instructions import needed_states
-from epicontrol.evaluate.numeric import Repeated, over_columns
+from epicontrol.analysis.fit.observed import ObservedSeries
+from epicontrol.analysis.fit.setup import FitSetup
+from epicontrol.declare.system import SX, Array, System, stack_column
+from epicontrol.evaluate.instructions import find_needed_states
+from epicontrol.evaluate.numeric import RepeatedFunction, evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.stepping import START, FixedStep
@@ -29,7 +29,7 @@ _MOST_DENSE = 60
 _STEPS_AT_ONCE, _USUAL_CALLS = 32, 200
 
 
-class Stepper:
+class _GridStepper:
     """Integrates a model in fixed steps between the times `edges`, and differentiates the given `series`.
 
     The inputs are the controls, the fitted parameters, and the time-varying signals in the rows `path_rows`.
@@ -38,16 +38,16 @@ class Stepper:
 
     def __init__(self, system: System, path_rows: Sequence[int], series: Sequence[SX], edges: Array) -> None:
         self.edges, self._step_count = edges, len(edges) - 1
-        system = system.roughly
+        system = system.approximation
         step = FixedStep(system)
-        self._clock = step.clocks(edges)
+        self._clock = step.tabulate_clocks(edges)
         inside = edges[-2:-1] + (1e-6 if system.step else 0.5) * (edges[-1] - edges[-2])
-        self._last_clock = np.append(0.0, np.tile(system.signal_values(edges[-1:], inside)[:, 0], 3))
+        self._last_clock = np.append(0.0, np.tile(system.evaluate_signals(edges[-1:], inside)[:, 0], 3))
 
         parameter_rows = system.parameter_rows
         self.width = len(system.channels) + len(parameter_rows) + len(path_rows)
-        parts = system.unsmoothed([system.initial, system.dynamics, column(series)])
-        self.state_rows = kept = needed_states(system.x, parts[1], parts[2]) or [0]
+        parts = system.with_exact_kinks([system.initial, system.dynamics, stack_column(series)])
+        self.state_rows = kept = find_needed_states(system.x, parts[1], parts[2]) or [0]
         x, first, last = system.x[kept], ca.SX.sym("first", self.width), ca.SX.sym("last", self.width)
         model = ca.Function("model", [x, *system.symbols[1:]], [parts[0][kept], parts[1][kept], parts[2]])
 
@@ -62,18 +62,20 @@ class Stepper:
             return model(state, inputs[:channels, 0], ca.DM(statics), w, theta)
 
         initial, _, seen = evaluate_model(x, START)
-        following = step.following(x, lambda state, stage: evaluate_model(state, stage)[1])
-        self._x, self._inputs, self._time = x, ca.vertcat(first, last), step.clock
+        following = step.express_next_state(x, lambda state, stage: evaluate_model(state, stage)[1])
+        self._x, self._compute_inputs, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
-        arguments = [x, self._inputs, step.clock]
+        arguments = [x, self._compute_inputs, step.clock]
         self._function = ca.Function("step", arguments, self._results)
         self._initial = ca.Function(
-            "initial", arguments[1:], [ca.densify(initial), ca.densify(ca.jacobian(initial, self._inputs))]
+            "initial",
+            arguments[1:],
+            [ca.densify(initial), ca.densify(ca.jacobian(initial, self._compute_inputs))],
         )
-        self._runs: dict[int, Repeated] = {}
-        self._slopes: dict[int, Repeated] = {}
+        self._runs: dict[int, RepeatedFunction] = {}
+        self._slopes: dict[int, RepeatedFunction] = {}
 
-    def _columns(self, inputs: Array) -> tuple[Array, Array]:
+    def _arrange_inputs_by_step(self, inputs: Array) -> tuple[Array, Array]:
         """Arrange the inputs and the time data with a column for each step, as the compiled step takes them.
 
         One more column gives the series at the end of the last step.
@@ -86,11 +88,11 @@ class Stepper:
 
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
         """Integrate as many steps as `inputs` has, and return the states and series at each grid time."""
-        table, clock = self._columns(inputs)
-        first = over_columns(self._initial, table[:, 0], clock[:, 0])[0]
+        table, clock = self._arrange_inputs_by_step(inputs)
+        first = evaluate_columns(self._initial, table[:, 0], clock[:, 0])[0]
         count = table.shape[1]
         if count not in self._runs:
-            self._runs[count] = Repeated(self._function, count, carry=True)
+            self._runs[count] = RepeatedFunction(self._function, count, carry=True)
         later, series = self._runs[count](first, table, clock)
         return np.hstack([first, later[:, :-1]]), series.copy()
 
@@ -99,14 +101,14 @@ class Stepper:
 
         `moves` are the inputs' derivatives, by time, input (at the step's start, then its end) and direction.
         """
-        table, clock = self._columns(inputs)
+        table, clock = self._arrange_inputs_by_step(inputs)
         size, count, directions = len(states), table.shape[1], moves.shape[2]
-        state_slopes = over_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
+        state_slopes = evaluate_columns(self._initial, table[:, 0], clock[:, 0])[1] @ moves[0]
         slopes = np.empty((count, self._results[1].numel(), directions))
         dense = size <= _MOST_DENSE
         columns = _STEPS_AT_ONCE if dense else directions
         if columns not in self._slopes:
-            self._slopes[columns] = Repeated(self._derivative, columns)
+            self._slopes[columns] = RepeatedFunction(self._step_derivative, columns)
             self._slopes[columns].expect_calls(_USUAL_CALLS)
         evaluate = self._slopes[columns]
         if dense:
@@ -127,10 +129,10 @@ class Stepper:
         return slopes
 
     @cached_property
-    def _derivative(self) -> Any:
+    def _step_derivative(self) -> Any:
         """The CasADi function for one step's Jacobian or, in a large model, its directional derivative."""
-        arguments, results = [self._x, self._inputs, self._time], ca.vertcat(*self._results)
-        varying = ca.vertcat(self._x, self._inputs)
+        arguments, results = [self._x, self._compute_inputs, self._time], ca.vertcat(*self._results)
+        varying = ca.vertcat(self._x, self._compute_inputs)
         if self._x.numel() <= _MOST_DENSE:
             return ca.Function("slopes", arguments, [ca.vec(ca.densify(ca.jacobian(results, varying)))])
         seeds = [ca.SX.sym("seed", each.numel()) for each in arguments[:2]]
@@ -148,9 +150,9 @@ class GridPrediction:
 
     def __init__(
         self,
-        setup: Setup,
+        setup: FitSetup,
         plan: Plan,
-        series: Sequence[Observed],
+        series: Sequence[ObservedSeries],
         step: float,
         knots: Array,
         path_rows: Sequence[int] = (),
@@ -163,27 +165,29 @@ class GridPrediction:
             span = replace(system, horizon=float(knots[-1]), aftermath=0.0)
             switches = resting.edges[1:-1][np.diff(resting.values).any(axis=0)]
             times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in prediction.spells]]
-            edges = mesh.merged(span, *times, mesh.regular(span, step), *(each.moments for each in series))
+            edges = mesh.merge_times(
+                span, *times, mesh.make_regular_grid(span, step), *(each.undelayed_times for each in series)
+            )
         sums = [sum(system.series[row].value for row in each.rows) for each in series]
-        self._stepper = Stepper(system, path_rows, sums, edges)
+        self._stepper = _GridStepper(system, path_rows, sums, edges)
         self.state_rows = self._stepper.state_rows
         """The indices of the states that the observed series depend on. No others are integrated."""
-        self._lay_inputs(setup, resting.on(edges).values, knots, len(path_rows))
-        self._factors = prediction.unit_factors(
+        self._map_values_to_inputs(setup, resting.with_edges(edges).values, knots, len(path_rows))
+        self._factors = prediction.list_unit_factors(
             prediction.simulate_epidemic(setup.to_model_units(setup.first_guess))
         )
         self._series_weights = []
         for each in series:
-            weights = _interpolation(edges, each.moments)
+            weights = _make_interpolation_matrix(edges, each.undelayed_times)
             self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
 
-    def _lay_inputs(self, setup: Setup, resting: Array, knots: Array, path_count: int) -> None:
+    def _map_values_to_inputs(self, setup: FitSetup, resting: Array, knots: Array, path_count: int) -> None:
         """Set up the linear map from a fit's trial values to the model's inputs at each step.
 
         The inputs are `_fixed_inputs` plus `_layout` times the values.
         """
         edges, channels, constants = self._stepper.edges, len(resting), len(setup.unknowns)
-        inside, count = mesh.middles(edges), len(setup.prediction.parameters)
+        inside, count = mesh.find_midpoints(edges), len(setup.prediction.parameters)
         fixed = np.zeros((self._stepper.width, len(inside), 2))
         layout = np.zeros((*fixed.shape, constants + path_count * len(knots)))
         fixed[:channels] = resting[..., None]
@@ -195,19 +199,19 @@ class GridPrediction:
             if spell.value is None:
                 layout[..., next(levels)][cells] = 1
         layout[channels + np.arange(count), :, :, np.arange(count)] = 1
-        weights = _interpolation(knots, edges)
+        weights = _make_interpolation_matrix(knots, edges)
         knot_columns = np.arange(constants, layout.shape[-1]).reshape(path_count, len(knots))
         for path, columns in enumerate(knot_columns):
             layout[channels + count + path][..., columns] = np.stack([weights[:-1], weights[1:]], axis=1)
         self._fixed_inputs, self._layout = fixed, csr_array(layout.reshape(-1, layout.shape[-1]))
 
-    def _inputs(self, values: Array, until: float) -> Array:
+    def _compute_inputs(self, values: Array, until: float) -> Array:
         """Compute the model's inputs for these trial values, at each step up to `until`."""
         steps = max(int(np.searchsorted(self._stepper.edges, until - 1e-9)), 1)
         varied = (self._layout @ values).reshape(self._fixed_inputs.shape)
         return np.asarray(self._fixed_inputs + varied)[:, :steps]
 
-    def _read(self, series: Array) -> list[Array]:
+    def _sample_at_data_times(self, series: Array) -> list[Array]:
         """Convert an array by grid time and series to each observed series' own times and unit."""
         parts = enumerate(zip(self._series_weights, self._factors, strict=True))
         return [
@@ -216,25 +220,27 @@ class GridPrediction:
 
     def __call__(self, values: Array, until: float = np.inf) -> list[Array]:
         """Predict each series. Times after `until` are not simulated, and their values mean nothing."""
-        return self._read(self._stepper(self._inputs(values, until))[1].T)
+        return self._sample_at_data_times(self._stepper(self._compute_inputs(values, until))[1].T)
 
-    def with_slopes(self, values: Array, changes: Array, until: float) -> tuple[list[Array], list[Array]]:
+    def predict_with_slopes(
+        self, values: Array, changes: Array, until: float
+    ) -> tuple[list[Array], list[Array]]:
         """Predict the series, and their derivatives as the values move along each column of `changes`."""
-        inputs = self._inputs(values, until)
+        inputs = self._compute_inputs(values, until)
         states, series = self._stepper(inputs)
         moves = (self._layout @ changes).reshape(*self._fixed_inputs.shape, -1)[:, : inputs.shape[1]]
         moves = np.concatenate([moves, moves[:, -1:, [1, 1]]], axis=1).transpose(1, 2, 0, 3)
         slopes = self._stepper.differentiate_series(
             inputs, states, moves.reshape(len(moves), -1, moves.shape[3])
         )
-        return self._read(series.T), self._read(slopes)
+        return self._sample_at_data_times(series.T), self._sample_at_data_times(slopes)
 
     def compute_state(self, values: Array, time: float) -> Array:
         """Integrate up to `time`, and return the states that the observed series depend on."""
-        return self._stepper(self._inputs(values, time))[0][:, -1]
+        return self._stepper(self._compute_inputs(values, time))[0][:, -1]
 
 
-def _interpolation(known_times: Array, wanted_times: Array) -> Array:
+def _make_interpolation_matrix(known_times: Array, wanted_times: Array) -> Array:
     """Make the matrix that interpolates linearly from values at `known_times` to `wanted_times`."""
     place = np.interp(wanted_times, known_times, np.arange(len(known_times)))
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(known_times))), 0)

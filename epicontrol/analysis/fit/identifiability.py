@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.analysis.fit.estimator import Estimate
-from epicontrol.analysis.fit.observed import Observed
-from epicontrol.analysis.fit.unknowns import Unknown
+from epicontrol.analysis.fit.observed import ObservedSeries
+from epicontrol.analysis.fit.unknowns import FitUnknown
 from epicontrol.declare.system import Array
 
 _NO_INFORMATION = 3.0
@@ -21,15 +21,17 @@ _POOR_FIT = 0.3
 """The user is warned of a series whose mean relative error is larger than this."""
 
 
-def uninformed(estimate: Estimate) -> NDArray[np.bool_]:
+def mark_uninformed_unknowns(estimate: Estimate) -> NDArray[np.bool_]:
     """Mark the unknowns that the data would say nothing about, even if all the others were known."""
     return estimate.errors_alone > _NO_INFORMATION
 
 
-def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]:
+def warn_of_unidentified_unknowns(unknowns: Sequence[FitUnknown], estimate: Estimate) -> list[str]:
     """Warn of estimates that run to a bound, that the data say nothing of, or that cannot be told apart."""
     warnings = []
-    for unknown, z, is_uninformed in zip(unknowns, estimate.z, uninformed(estimate), strict=True):
+    for unknown, z, is_uninformed in zip(
+        unknowns, estimate.z, mark_uninformed_unknowns(estimate), strict=True
+    ):
         low, high, moved = (
             unknown.to_search_scale(unknown.lowest),
             unknown.to_search_scale(unknown.highest),
@@ -44,7 +46,7 @@ def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]
             warnings.append(
                 f"The data say nothing about {unknown.name}. Its estimate is only the first guess."
             )
-    for group in _confounded(estimate):
+    for group in _find_confounded_groups(estimate):
         *names, last = (unknowns[index].name for index in group)
         warnings.append(
             f"The data cannot tell {', '.join(names)} and {last} apart: a change in one is offset by the "
@@ -53,14 +55,16 @@ def about_unknowns(unknowns: Sequence[Unknown], estimate: Estimate) -> list[str]
     return warnings
 
 
-def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
+def _find_confounded_groups(estimate: Estimate) -> list[NDArray[np.intp]]:
     """Find the groups of unknowns that the data cannot tell apart, as arrays of their indices.
 
     Estimates are nearly always correlated, so a group counts only if that is what makes its intervals wide.
     """
     errors = estimate.standard_errors
     widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
-    vague = ~uninformed(estimate) & (((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10)))
+    vague = ~mark_uninformed_unknowns(estimate) & (
+        ((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10))
+    )
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))
     strongest = correlations == correlations.max(axis=1, keepdims=True)
     partners = (strongest | (correlations > 0.9) | (vague & (correlations > 0.3))) & (widths > _WELL_KNOWN)
@@ -69,19 +73,19 @@ def _confounded(estimate: Estimate) -> list[NDArray[np.intp]]:
     return [group for group in groups if len(group) > 1]
 
 
-def relative_error(observed: Observed, fitted: Array) -> float:
+def measure_relative_error(observed: ObservedSeries, fitted: Array) -> float:
     """The mean absolute error of the fitted values, divided by the mean size of the observed ones."""
     return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
 
 
-def about_series(
-    observed: Sequence[Observed], curves: Sequence[Array], autocorrelations: Sequence[float]
+def warn_of_poorly_fitted_series(
+    observed: Sequence[ObservedSeries], curves: Sequence[Array], autocorrelations: Sequence[float]
 ) -> list[str]:
     """Warn of series that the fit misses widely, or stays on one side of for long stretches.
 
     `autocorrelations` are those of each series' residuals.
     """
-    errors = [relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
+    errors = [measure_relative_error(each, curve) for each, curve in zip(observed, curves, strict=True)]
     rows = list(zip(observed, errors, autocorrelations, strict=True))
     warnings = [
         f"The fit misses {each.name} by {error:.0%} on average. Look at its unit, fit.periods and the model."

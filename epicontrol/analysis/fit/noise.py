@@ -10,7 +10,7 @@ from scipy.linalg import solve_banded
 from epicontrol.declare.system import Array
 
 
-def resolution(values: Array) -> float:
+def find_count_resolution(values: Array) -> float:
     """The least amount that a series can show: half a person in counts, or else half its smallest value.
 
     Adding it to a mean keeps the variance of a zero mean above zero.
@@ -24,7 +24,7 @@ def from_log_scale(scaled: Array, offset: float) -> Array:
     return np.maximum(np.exp(np.minimum(scaled, 200)) - offset, 0)
 
 
-def variances(means: Array, squared_residuals: Array, other_means: Array | None = None) -> Array:
+def estimate_variances(means: Array, squared_residuals: Array, other_means: Array | None = None) -> Array:
     """Estimate each observation's variance, as dispersion * (mean + mean² / k), from the residuals.
 
     k and the dispersion are fitted by pseudo-likelihood. The variances are those at `other_means`, if given.
@@ -37,7 +37,7 @@ def variances(means: Array, squared_residuals: Array, other_means: Array | None 
     return np.asarray((wanted + wanted**2 / k_values[best]) * dispersions[best])
 
 
-def autocorrelation(residuals: Array) -> float:
+def estimate_autocorrelation(residuals: Array) -> float:
     """Estimate the correlation of standardised residuals from one observation to the next, from 0 to 0.98.
 
     Tiny residuals count as uncorrelated.
@@ -46,7 +46,7 @@ def autocorrelation(residuals: Array) -> float:
     return float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.98))
 
 
-def score_variance(slopes: Array, correlation: float) -> Array:
+def compute_score_variance(slopes: Array, correlation: float) -> Array:
     """Compute slopesᵀ C slopes, where C holds the correlations of first-order autoregressive errors.
 
     This is the middle factor of the sandwich estimate of a covariance.

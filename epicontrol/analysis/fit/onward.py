@@ -6,30 +6,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.prediction import Prediction
+from epicontrol.analysis.fit.prediction import SimulatedPrediction
 from epicontrol.declare.system import System
 from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
-from epicontrol.simulation.policy import Policy, bounds
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds
 from epicontrol.solvers.job import Job
 from epicontrol.tables.source import DataFile
 
 
-def history(prediction: Prediction, values: Sequence[float], today: float) -> dict[str, Any]:
+def make_history_overrides(
+    prediction: SimulatedPrediction, values: Sequence[float], today: float
+) -> dict[str, Any]:
     """Make the scenario overrides that set the estimates, and each control's `past` up to today.
 
     A control that is fixed gets a `past` too.
     """
-    system = prediction.model_for(values).simulator.system
-    return {**prediction.overrides(values), **_pasts(system, prediction.make_past_policy(values), today)}
+    system = prediction.get_model(values).simulator.system
+    return {
+        **prediction.make_overrides(values),
+        **_make_past_overrides(system, prediction.make_past_policy(values), today),
+    }
 
 
-def onward_scenario(
+def make_onward_scenario(
     scenario: LoadedScenario, overrides: Mapping[str, Any], today: float
 ) -> tuple[LoadedScenario, list[str]]:
     """Make the scenario for planning after a fit, with warnings of hard caps that it is too late to keep.
@@ -37,34 +42,34 @@ def onward_scenario(
     Where it is too late, the past is extended with the strongest measures until the caps are met again.
     """
     onward = load_scenario(scenario, overrides)
-    plan = prepare(onward, {"uncertainty": None}).plan
+    plan = prepare_problem(onward, {"uncertainty": None}).plan
     if any(each.past for each in scenario.settings.controls.values()):
-        unfitted = prepare(scenario, {"uncertainty": None}).plan
+        unfitted = prepare_problem(scenario, {"uncertainty": None}).plan
         if unfitted.today > today:
             # The scenario's own past goes on after the last observation, so those later measures are kept.
             policy = with_past(plan, unfitted.make_resting_policy())
-            onward = load_scenario(onward, _pasts(plan.system, policy, unfitted.today))
-            plan, today = prepare(onward, {"uncertainty": None}).plan, unfitted.today
-    caps, relief, strongest = _unavoidable_excess(plan, today)
+            onward = load_scenario(onward, _make_past_overrides(plan.system, policy, unfitted.today))
+            plan, today = prepare_problem(onward, {"uncertainty": None}).plan, unfitted.today
+    caps, relief, strongest = _find_unavoidable_excess(plan, today)
     if not caps:
         return onward, []
     too_late = f"From the last observation, even the strongest measures exceed {' and '.join(caps)}"
     if relief is None:
         return onward, [f"{too_late}. The onward scenario may be infeasible until you loosen a limit."]
-    return load_scenario(onward, _pasts(plan.system, strongest, relief)), [
+    return load_scenario(onward, _make_past_overrides(plan.system, strongest, relief)), [
         f"{too_late}. The onward scenario therefore holds them until {plan.system.time_unit} {relief:g}, "
         "as the last rows of inputs/past.csv, and optimises from there."
     ]
 
 
-def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
+def _find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
     """Find the hard caps that even the strongest measures break from today on.
 
     Return their names, the first time after the excess at which a control may change (or None), and the
     strongest policy.
     """
     job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
-    strongest, hard = job.blend(1.0), {cap.key for cap in plan.system.caps if cap.hard}
+    strongest, hard = job.make_policy_at_intensity(1.0), {cap.key for cap in plan.system.caps if cap.hard}
     run = job.simulate(strongest) if hard and plan.has_choices else None
     if run is None:
         return [], None, strongest
@@ -80,11 +85,11 @@ def _unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | No
     return [key.removeprefix("parameters.") for key in broken], relief, strongest
 
 
-def _pasts(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
+def _make_past_overrides(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
     """Make the scenario overrides that give each control this policy as its `past`, up to `until`."""
-    edges = mesh.merged(system, policy.edges, [until])
+    edges = mesh.merge_times(system, policy.edges, [until])
     edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
-    levels, idle, rows = policy.on(edges).values, bounds(system, edges)[2], []
+    levels, idle, rows = policy.with_edges(edges).values, evaluate_control_bounds(system, edges)[2], []
     for name in system.control_labels:
         channels = [index for index, channel in enumerate(system.channels) if channel.name == name]
         shared = (levels[channels] == levels[channels[0]]).all()

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.fit.observed import Observed, people_unit
-from epicontrol.analysis.fit.unknowns import Spell, Unknown
+from epicontrol.analysis.fit.observed import ObservedSeries, find_people_unit
+from epicontrol.analysis.fit.unknowns import FitUnknown, PastLevelPeriod
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import EpicontrolError
-from epicontrol.problem.family import Family, Member
+from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, bounds, from_rows
+from epicontrol.simulation.policy import Policy, apply_policy_rows, evaluate_control_bounds
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.tables.series.policy import PolicyRow
 
 
-def ending_at(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
+def with_end_time(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
     """Return the scenario with its horizon set so that the model ends at `time`.
 
     A model may read its horizon as its last time or as its span, and both are allowed for.
@@ -33,7 +33,7 @@ def ending_at(scenario: LoadedScenario, system: System, time: float) -> LoadedSc
     )
 
 
-class Prediction:
+class SimulatedPrediction:
     """Predicts the observed series with the accurate simulator, when called with a fit's trial values.
 
     Trial values are those of `parameters`, then the control's level in each past period (`spells`) that gives
@@ -43,30 +43,30 @@ class Prediction:
     def __init__(
         self,
         scenario: LoadedScenario,
-        parameters: Sequence[Unknown],
-        spells: Sequence[Spell],
-        observed: Sequence[Observed],
+        parameters: Sequence[FitUnknown],
+        spells: Sequence[PastLevelPeriod],
+        observed: Sequence[ObservedSeries],
     ) -> None:
         self.scenario, self.parameters, self.spells, self.observed = scenario, parameters, spells, observed
-        self._family = Family(scenario, dict.fromkeys(each.key for each in parameters))
-        self._surrogate: Member | None = None
+        self._family = ModelFamily(scenario, dict.fromkeys(each.key for each in parameters))
+        self._surrogate: ModelInstance | None = None
         # Models are cached by their parameters, since a trial that changes only a control's level needs no
         # new model.
-        self._build_cached = lru_cache(maxsize=len(parameters) + 2)(self._build)
+        self._build_cached = lru_cache(maxsize=len(parameters) + 2)(self._build_model)
 
     @property
     def shared_plan(self) -> Plan | None:
         """The one compiled model that serves all trial values, or None if each needs a build of its own."""
-        return self._family.shared_plan if self.parameters else self.model_for([]).plan
+        return self._family.shared_plan if self.parameters else self.get_model([]).plan
 
-    def with_surrogate(self, plan: Plan) -> "Prediction":
+    def with_surrogate(self, plan: Plan) -> "SimulatedPrediction":
         """Return a copy that simulates the approximate model `plan`, and builds no model for trial values."""
         other = copy(self)
-        other._surrogate = Member.from_plan(plan)
-        other._build_cached = lru_cache(len(self.parameters) + 2)(other._build)
+        other._surrogate = ModelInstance.from_plan(plan)
+        other._build_cached = lru_cache(len(self.parameters) + 2)(other._build_model)
         return other
 
-    def overrides(self, values: Sequence[float]) -> dict[str, Any]:
+    def make_overrides(self, values: Sequence[float]) -> dict[str, Any]:
         """Make the scenario overrides that set the fitted parameters to these trial values."""
         entries: dict[str, list[float]] = {}
         for unknown, value in zip(self.parameters, values, strict=False):
@@ -77,27 +77,31 @@ class Prediction:
             for name, each in entries.items()
         }
 
-    def _build(self, values: tuple[float, ...]) -> Member:
+    def _build_model(self, values: tuple[float, ...]) -> ModelInstance:
         """Make the model and simulator for these parameter values, reporting at the observed times."""
-        parameters = {key.removeprefix("parameters."): each for key, each in self.overrides(values).items()}
+        parameters = {
+            key.removeprefix("parameters."): each for key, each in self.make_overrides(values).items()
+        }
         if self._surrogate is None:
             member = self._family(parameters)
         else:
             # The scenario is loaded only to refuse parameter values that are not allowed.
-            load_scenario(self.scenario, self.overrides(values))
+            load_scenario(self.scenario, self.make_overrides(values))
             member = self._surrogate.with_parameters(np.array(values))
         system = member.plan.system
         if not system.step:
-            member.simulator.report_times = mesh.merged(system, *(each.moments for each in self.observed))
+            member.simulator.report_times = mesh.merge_times(
+                system, *(each.undelayed_times for each in self.observed)
+            )
         return member
 
-    def model_for(self, values: Sequence[float]) -> Member:
+    def get_model(self, values: Sequence[float]) -> ModelInstance:
         """Get the model and simulator for these trial values, reusing a recent one if it can."""
         return self._build_cached(tuple(values[: len(self.parameters)]))
 
     def make_past_policy(self, values: Sequence[float]) -> Policy:
         """Make the policy of the past: each period's given or trial level, and the default elsewhere."""
-        built, levels = self.model_for(values), iter(values[len(self.parameters) :])
+        built, levels = self.get_model(values), iter(values[len(self.parameters) :])
         system = built.simulator.system
         rows = [
             PolicyRow(s.start, s.end, s.control, s.group, next(levels) if s.value is None else s.value, 0)
@@ -105,30 +109,32 @@ class Prediction:
         ]
         if not rows:
             return built.resting
-        policy = from_rows(system, rows, "fit.periods", built.resting)
+        policy = apply_policy_rows(system, rows, "fit.periods", built.resting)
         if system.declaration is None:
             return policy
         # The levels are clipped because a control's bounds may have moved with the trial parameters.
-        return replace(policy, values=np.clip(policy.values, *bounds(system, policy.edges)[:2]))
+        return replace(
+            policy, values=np.clip(policy.values, *evaluate_control_bounds(system, policy.edges)[:2])
+        )
 
     def __call__(self, values: Sequence[float]) -> list[Array]:
         """Simulate with these trial values, and give each observed series at its times and in its unit."""
         course, curves = self.simulate_epidemic(values), []
         run = course.run
-        for each, factor in zip(self.observed, self.unit_factors(course), strict=True):
-            curve, times = factor * course.series[list(each.rows)].sum(axis=0), each.moments
+        for each, factor in zip(self.observed, self.list_unit_factors(course), strict=True):
+            curve, times = factor * course.series[list(each.rows)].sum(axis=0), each.undelayed_times
             curves.append(
-                np.interp(times, run.times, curve) if run.system.step else curve[run.columns_at(times)]
+                np.interp(times, run.times, curve) if run.system.step else curve[run.find_columns(times)]
             )
         return curves
 
     def simulate_epidemic(self, values: Sequence[float]) -> EpidemicSeries:
         """Simulate the epidemic with these trial values, and return all the model's series."""
-        return EpidemicSeries(self.model_for(values).simulator(self.make_past_policy(values)))
+        return EpidemicSeries(self.get_model(values).simulator(self.make_past_policy(values)))
 
-    def unit_factors(self, course: EpidemicSeries) -> list[float]:
+    def list_unit_factors(self, course: EpidemicSeries) -> list[float]:
         """List the factors that convert each observed series from the model's unit to that of the data."""
-        model_unit = people_unit(course.system)
+        model_unit = find_people_unit(course.system)
 
         def find_factor(data_unit: str) -> float:
             if model_unit == "people" and data_unit == "share":
@@ -137,12 +143,12 @@ class Prediction:
 
         return [find_factor(each.unit) for each in self.observed]
 
-    def shortened(self, today: float, values: Sequence[float]) -> "Prediction":
+    def with_end_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":
         """Return a prediction that stops simulating at `today`, unless that would change its values."""
         curves = self(values)
         with suppress(EpicontrolError):
-            scenario = ending_at(self.scenario, self.model_for(values).simulator.system, today)
-            short = Prediction(
+            scenario = with_end_time(self.scenario, self.get_model(values).simulator.system, today)
+            short = SimulatedPrediction(
                 load_scenario(scenario, {"aftermath": 0}), self.parameters, self.spells, self.observed
             )
             pairs = zip(curves, short(values), strict=True)

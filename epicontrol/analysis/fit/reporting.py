@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from epicontrol.analysis.fit.noise import from_log_scale
-from epicontrol.analysis.fit.observed import Observed
+from epicontrol.analysis.fit.observed import ObservedSeries
 from epicontrol.declare.system import Array
 
 _OFFSET = 3.0
@@ -33,15 +33,15 @@ class ErrorSource:
     usual_size: float
 
 
-class Reporting:
+class ReportingErrors:
     """The model of one series' reporting errors, at its observed times and those to be forecast.
 
     `data` holds its figures on the log scale, and `known` marks those that were observed.
     """
 
-    def __init__(self, series: Observed, week: float, weekday: bool) -> None:
+    def __init__(self, series: ObservedSeries, week: float, weekday: bool) -> None:
         self.known = ~np.isnan(series.values)
-        values = series.independent(series.values)
+        values = series.difference_if_cumulative(series.values)
         whole = not (series.values[self.known] % 1).any() and np.nanmax(series.values) > 1
         self._one_person = (
             1.0 if series.unit == "people" or whole else 1e-4 * float(np.nanmax(np.abs(values)))
@@ -57,7 +57,7 @@ class Reporting:
         """Take the logarithm of values, after adding a few people so that zero counts stay finite."""
         return np.log(np.maximum(values, 0) + self.offset)
 
-    def counting(self, scaled: Array) -> Array:
+    def compute_poisson_spread(self, scaled: Array) -> Array:
         """The standard deviation of a Poisson count whose mean is `scaled`. Both are on the log scale."""
         values = from_log_scale(scaled, self.offset)
         return np.sqrt(self._one_person * (values + 0.1 * self._one_person)) / np.exp(scaled)
@@ -65,7 +65,7 @@ class Reporting:
     def list_error_sources(self, scaled: Array) -> list[ErrorSource]:
         """List the sources of reporting error for a series whose mean, on the log scale, is `scaled`."""
         fresh, lasting = np.eye(len(scaled)), np.exp(-self._weeks_apart / _LASTING_WEEKS)
-        deviations = self.counting(scaled)
+        deviations = self.compute_poisson_spread(scaled)
         counts = np.outer(deviations, deviations)
         sources = [
             ErrorSource(fresh, 0.01),
@@ -77,7 +77,7 @@ class Reporting:
             sources.append(ErrorSource(self._same_day * np.exp(-self._weeks_apart / _PATTERN_WEEKS), 0.01))
         return sources
 
-    def suspects(self) -> Array:
+    def guess_outlier_variances(self) -> Array:
         """Guess the outliers before any fit: give extra variance to figures far from their neighbours."""
         data, variances = self.data[self.known], np.zeros(len(self.data))
         gaps = data - median_filter(data, 7, mode="mirror" if self._same_day is not None else "nearest")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.observed import Calendar, Observed
+from epicontrol.analysis.fit.observed import Calendar, ObservedSeries
 from epicontrol.errors import InputError
 from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.scenario import LoadedScenario
@@ -19,7 +19,7 @@ _STALE_DAYS = 14
 
 
 @dataclass(frozen=True)
-class Rows:
+class ObservationTable:
     """The table of observations in `fit.data`, with the notes and warnings from reading it."""
 
     table: pd.DataFrame
@@ -27,20 +27,22 @@ class Rows:
     warnings: Sequence[str] = ()
 
 
-def settings_of(scenario: LoadedScenario) -> FitSettings:
+def require_fit_settings(scenario: LoadedScenario) -> FitSettings:
     """The scenario's `[fit]` table. Raise `InputError` if it has none."""
     if scenario.settings.fit is None:
         raise InputError('fit is missing. Add a [fit] table with data = "a CSV file" and parameters = [...].')
     return scenario.settings.fit
 
 
-def read_rows(scenario: LoadedScenario, time_unit: str) -> Rows:
+def read_fit_data(scenario: LoadedScenario, time_unit: str) -> ObservationTable:
     """Read the observations in `fit.data`, with their times in the model's unit."""
-    file = settings_of(scenario).data.unread()
-    return Rows(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)
+    file = require_fit_settings(scenario).data.without_messages()
+    return ObservationTable(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)
 
 
-def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]) -> list[Observed]:
+def keep_usable_values(
+    observed: Sequence[ObservedSeries], calendar: Calendar, warnings: list[str]
+) -> list[ObservedSeries]:
     """Drop negative values and series that are never above zero. Refuse data too short to show a trend."""
     kept, day = [], calendar.day_length or 0.0
     for each in observed:
@@ -56,11 +58,11 @@ def usable(observed: Sequence[Observed], calendar: Calendar, warnings: list[str]
     if len(times) < _FEWEST_VALUES or np.ptp(times) < _FEWEST_DAYS * day - 1e-9:
         span = f", over {_FEWEST_DAYS} days or more" if day else ""
         raise InputError(
-            f"fit.data has too few rows: {len(times)}, from {calendar.spelled(times[0])} to "
-            f"{calendar.spelled(times[-1])}. This fit needs at least {_FEWEST_VALUES}{span}."
+            f"fit.data has too few rows: {len(times)}, from {calendar.format_time(times[0])} to "
+            f"{calendar.format_time(times[-1])}. This fit needs at least {_FEWEST_VALUES}{span}."
         )
     for each in kept:
         if day and times[-1] - each.times[-1] > _STALE_DAYS * day:
-            last = calendar.spelled(each.times[-1])
+            last = calendar.format_time(each.times[-1])
             warnings.append(f"{each.name} has no value after {last}, so its present level is a guess.")
     return kept

@@ -8,18 +8,18 @@ from typing import Any
 
 from epicontrol.analysis.fit import identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
-from epicontrol.analysis.fit.observed import Observed
-from epicontrol.analysis.fit.onward import history, onward_scenario
-from epicontrol.analysis.fit.rows import Rows
-from epicontrol.analysis.fit.setup import set_up
-from epicontrol.analysis.fit.tables import Fitted
+from epicontrol.analysis.fit.observed import ObservedSeries
+from epicontrol.analysis.fit.onward import make_history_overrides, make_onward_scenario
+from epicontrol.analysis.fit.rows import ObservationTable
+from epicontrol.analysis.fit.setup import set_up_fit
+from epicontrol.analysis.fit.tables import FinishedFit
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, Kind
-from epicontrol.problem.problem import prepare
+from epicontrol.errors import InputError, MessageKind
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.data import without_messages
-from epicontrol.scenario.bundle import to_files
+from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.replay import Simulator
@@ -37,69 +37,73 @@ def fit(
     data) and "draws" (samples of the parameters). With `fit.drift` there are "fit_paths", "fit_state" and
     "fit_forecast" too. Its `scenario` plans onward from the last observation.
     """
-    finished = fitted(load_scenario(scenario, overrides), progress or (lambda _: None))
-    result, past = fitted_period(finished)
+    finished = run_fit(load_scenario(scenario, overrides), progress or (lambda _: None))
+    result, past = simulate_fitted_period(finished)
     setup = finished.setup
-    notes, warnings = finished.remarks()
-    all_tables = {**result.tables, "fit_series": tables.against_data(setup, finished.curves)}
+    notes, warnings = finished.list_notes_and_warnings()
+    all_tables = {**result.tables, "fit_series": tables.tabulate_fit_against_data(setup, finished.curves)}
     all_tables |= finished.make_further_tables(warnings)
-    file, today = Path(setup.settings.data.name).name, setup.calendar.spelled(setup.today)
+    file, today = Path(setup.settings.data.name).name, setup.calendar.format_time(setup.today)
     changes = {"description": f"A plan from {today}, after a fit to {file}", "fit.start": None}
-    onward, too_late = onward_scenario(setup.scenario, past | changes, setup.today)
+    onward, too_late = make_onward_scenario(setup.scenario, past | changes, setup.today)
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
         "notes": [
-            *map(_comparison, setup.prediction.observed, finished.curves),
+            *map(_describe_series_fit, setup.prediction.observed, finished.curves),
             *notes,
             *result.run["notes"],
         ],
         "warnings": [*warnings, *result.warnings, *too_late],
     }
-    return replace(result, run=record, tables=all_tables, _inputs=to_files(onward), _scenario=onward)
+    return replace(result, run=record, tables=all_tables, _inputs=pack_scenario(onward), _scenario=onward)
 
 
-def fitted(scenario: LoadedScenario, progress: Callable[[str], None], rows: Rows | None = None) -> Fitted:
+def run_fit(
+    scenario: LoadedScenario, progress: Callable[[str], None], rows: ObservationTable | None = None
+) -> FinishedFit:
     """Set up and run the kind of fit that the scenario asks for. `rows` replace the data in its file."""
-    with placing(scenario):
-        setup = set_up(scenario, rows)
+    with name_files_in_errors(scenario):
+        setup = set_up_fit(scenario, rows)
         # A scenario is built from the first guesses now, so that any mistake in the controls' past is
         # reported before the slow search.
-        past = history(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
-        prepare(setup.scenario, past | {"uncertainty": None})
-        if not setup.settings.tracks:
+        past = make_history_overrides(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
+        prepare_problem(setup.scenario, past | {"uncertainty": None})
+        if not setup.settings.needs_tracked_fit:
             return ConstantFit(setup, progress)
-        # `TrackedFit` is imported late because it needs parts of SciPy that are slow to load.
-        from epicontrol.analysis.fit.tracked import TrackedFit
+        # `DriftingFit` is imported late because it needs parts of SciPy that are slow to load.
+        from epicontrol.analysis.fit.tracked import DriftingFit
 
-        return TrackedFit(setup, progress)
+        return DriftingFit(setup, progress)
 
 
 @contextmanager
-def placing(scenario: LoadedScenario) -> Iterator[None]:
+def name_files_in_errors(scenario: LoadedScenario) -> Iterator[None]:
     """Put the scenario file's name before each mistake in the `[fit]` table that is raised in this block."""
     try:
         yield
     except InputError as error:
-        scenario.name_files(error, ("fit", "fit."))
+        scenario.add_file_names(error, ("fit", "fit."))
         raise
 
 
-def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
+def simulate_fitted_period(finished_fit: FinishedFit) -> tuple[Result, dict[str, Any]]:
     """Simulate the period of the data with the fitted values, and check the simulation.
 
     Return that result, and the scenario overrides that set the estimates and the controls' past levels.
     """
     setup = finished_fit.setup
-    prediction, values, keys = finished_fit.for_simulator()
-    past = keys | history(prediction, values, setup.today)
-    problem = prepare(prediction.scenario, past)
+    prediction, values, keys = finished_fit.prepare_simulation()
+    past = keys | make_history_overrides(prediction, values, setup.today)
+    problem = prepare_problem(prediction.scenario, past)
     run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.make_resting_policy())
     # The result covers the past and is no plan, so it reports no broken limits. The model's declaration is
     # dropped so that the result says nothing of what follows its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))
-    result = assemble.simulated(problem, problem.plan, run, [each for each in checks if each.kind == "model"])
-    warnings = [*setup.warnings, *without_messages(result, Kind.HORIZON).warnings]
+    result = assemble.assemble_simulated_result(
+        problem, problem.plan, run, [each for each in checks if each.kind == "model"]
+    )
+    warnings = [*setup.warnings, *without_messages(result, MessageKind.HORIZON).warnings]
     record = {
         **result.run,
         "notes": [*setup.notes, *problem.notes],
@@ -113,14 +117,14 @@ def fitted_period(finished_fit: Fitted) -> tuple[Result, dict[str, Any]]:
     ), past
 
 
-def _comparison(observed: Observed, curve: Array) -> str:
+def _describe_series_fit(observed: ObservedSeries, curve: Array) -> str:
     """Write the note that says what an observed series was compared with, and how closely it was fitted."""
     how = f", as {observed.unit}" if observed.unit else ""
     if observed.cumulative:
         how += ", by its increments"
     if observed.delay:
         how += f", with a delay of {observed.delay:g}"
-    error = identifiability.relative_error(observed, curve)
+    error = identifiability.measure_relative_error(observed, curve)
     return (
         f"{observed.name} was compared with {' + '.join(observed.states)}{how}: "
         f"{len(curve)} values, with a mean error of {error:.1%}."

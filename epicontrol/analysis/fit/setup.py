@@ -9,26 +9,36 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.observed import Calendar, Observed, is_cumulative, match
-from epicontrol.analysis.fit.prediction import Prediction, ending_at
-from epicontrol.analysis.fit.rows import Rows, read_rows, settings_of, usable
-from epicontrol.analysis.fit.unknowns import Unknown, level_unknown, parameter_unknowns, read_spells
+from epicontrol.analysis.fit.observed import Calendar, ObservedSeries, is_cumulative, match_columns_to_model
+from epicontrol.analysis.fit.prediction import SimulatedPrediction, with_end_time
+from epicontrol.analysis.fit.rows import (
+    ObservationTable,
+    keep_usable_values,
+    read_fit_data,
+    require_fit_settings,
+)
+from epicontrol.analysis.fit.unknowns import (
+    FitUnknown,
+    list_parameter_unknowns,
+    make_level_unknown,
+    read_control_periods,
+)
 from epicontrol.declare.system import Array, System
-from epicontrol.errors import EpicontrolError, InputError, suggestion
-from epicontrol.problem.problem import prepare
+from epicontrol.errors import EpicontrolError, InputError, suggest_word
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import bounds
-from epicontrol.tables.source import refuse
+from epicontrol.simulation.policy import evaluate_control_bounds
+from epicontrol.tables.source import raise_mistakes
 
 WEEKS_AHEAD = 4
 """How many weeks past the last observation a fit forecasts."""
 
 
 @dataclass(frozen=True)
-class Setup:
+class FitSetup:
     """All that a fit needs before its search: the model, the observed series and the numbers to estimate.
 
     `today` is the last observed time. `scenario` reaches beyond it, but `prediction` need not.
@@ -36,10 +46,10 @@ class Setup:
 
     scenario: LoadedScenario
     settings: FitSettings
-    prediction: Prediction
-    unknowns: list[Unknown]
+    prediction: SimulatedPrediction
+    unknowns: list[FitUnknown]
     """The constants to estimate: the parameters, and then the past levels of controls."""
-    drifting: list[Unknown]
+    drifting: list[FitUnknown]
     """The parameters that may change from week to week."""
     system: System
     calendar: Calendar
@@ -53,7 +63,7 @@ class Setup:
         return np.array([unknown.first_guess for unknown in self.unknowns])
 
     @property
-    def box(self) -> tuple[Array, Array]:
+    def search_bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of the constants to estimate, on the search's scale."""
         low, high = np.array(
             [
@@ -72,7 +82,7 @@ class Setup:
             else (self.today - self.system.start) / 20
         )
 
-    def list_forecast_times(self, observed: Observed) -> Array:
+    def list_forecast_times(self, observed: ObservedSeries) -> Array:
         """List the times at which to forecast a series: weekly if it is reported no oftener, else daily."""
         weekly = len(observed.times) > 1 and np.median(np.diff(observed.times)) > 0.9 * self.week
         return self.today + self.week / 7 * np.arange(0, 7 * WEEKS_AHEAD + 1, 7 if weekly else 1)[1:]
@@ -82,50 +92,50 @@ class Setup:
         return [float(unknown.to_model_units(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
-def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
+def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -> FitSetup:
     """Check the `[fit]` table, match the data with the model, and list what to estimate.
 
     `rows`, if given, replace the data in the scenario's file.
     """
-    settings = settings_of(scenario)
-    parameters = parameter_unknowns(scenario, settings)
-    drifting = parameter_unknowns(scenario, settings, "drift")
+    settings = require_fit_settings(scenario)
+    parameters = list_parameter_unknowns(scenario, settings)
+    drifting = list_parameter_unknowns(scenario, settings, "drift")
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
     # The fit ignores [uncertainty], as the data come from one epidemic however many a plan must cover.
     no_uncertainty = {"uncertainty": None}
-    problem = prepare(scenario, no_uncertainty)
+    problem = prepare_problem(scenario, no_uncertainty)
     system = problem.system
-    rows = rows or read_rows(scenario, system.time_unit)
+    rows = rows or read_fit_data(scenario, system.time_unit)
     notes, warnings = list(rows.notes), list(rows.warnings)
     if system.free_horizon is not None:
         raise InputError("fit needs a fixed horizon, as a free final time would stretch the past.")
-    scenario, table = _dated(scenario, system, rows.table, notes, warnings)
+    scenario, table = _infer_start_date(scenario, system, rows.table, notes, warnings)
     calendar = Calendar(scenario.start_date, system.time_unit)
-    observed = match(table, settings, system, calendar, warnings)
+    observed = match_columns_to_model(table, settings, system, calendar, warnings)
     if unused := [name for name in table.columns[1:] if name not in {each.name for each in observed}]:
         notes.append(f"The fit does not use {', '.join(unused)}.")
-    if settings.tracks:
-        observed = usable(observed, calendar, warnings)
-    today = on_a_step(system, max(each.times[-1] for each in observed))
+    if settings.needs_tracked_fit:
+        observed = keep_usable_values(observed, calendar, warnings)
+    today = round_up_to_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
-        scenario = _counted_from(scenario, settings.from_today, today - system.start)
-        problem = prepare(scenario, no_uncertainty)
+        scenario = _with_times_from_today(scenario, settings.from_today, today - system.start)
+        problem = prepare_problem(scenario, no_uncertainty)
         system = problem.system
     if today >= system.until:
-        scenario = _extended(scenario, system, today, notes)
-        problem = prepare(scenario, no_uncertainty)
+        scenario = _with_horizon_extended(scenario, system, today, notes)
+        problem = prepare_problem(scenario, no_uncertainty)
         system = problem.system
     warnings += problem.warnings
-    spells = read_spells(settings, system, calendar, today, warnings)
+    spells = read_control_periods(settings, system, calendar, today, warnings)
 
-    prediction = Prediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
-    unknowns = [*parameters, *_levels(prediction, settings)]
+    prediction = SimulatedPrediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
+    unknowns = [*parameters, *_list_level_unknowns(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
-    refuse(
+    raise_mistakes(
         [
-            f"fit.bounds.{key} is not being fitted. {suggestion(key, keys)}"
+            f"fit.bounds.{key} is not being fitted. {suggest_word(key, keys)}"
             for key in settings.bounds
             if key not in keys
         ]
@@ -133,22 +143,24 @@ def set_up(scenario: LoadedScenario, rows: Rows | None = None) -> Setup:
     if not unknowns and not drifting:
         raise InputError("fit has nothing to estimate. Give fit.parameters, or fit.periods without a value.")
     guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
-    if not settings.tracks:
-        prediction = prediction.shortened(today, guesses)
-    _choose_comparisons(prediction, guesses, system, settings, warnings)
+    if not settings.needs_tracked_fit:
+        prediction = prediction.with_end_today(today, guesses)
+    _mark_running_totals(prediction, guesses, system, settings, warnings)
     if (count := sum(len(each.times) for each in prediction.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
-    return Setup(scenario, settings, prediction, unknowns, drifting, system, calendar, today, notes, warnings)
+    return FitSetup(
+        scenario, settings, prediction, unknowns, drifting, system, calendar, today, notes, warnings
+    )
 
 
-def _dated(
+def _infer_start_date(
     scenario: LoadedScenario, system: System, table: pd.DataFrame, notes: list[str], warnings: list[str]
 ) -> tuple[LoadedScenario, pd.DataFrame]:
     """Give a scenario with no start_date one from its dated data, and return it with the rows to use.
 
     Rows outside `fit.window` are dropped, and the model starts `fit.run_in` before the first that is left.
     """
-    settings = settings_of(scenario)
+    settings = require_fit_settings(scenario)
     if table.columns[0] != "date" or scenario.start_date is not None:
         if settings.run_in and table.columns[0] != "date":
             raise InputError("fit.run_in counts back from the first date, so fit.data needs a column date.")
@@ -171,10 +183,10 @@ def _dated(
     return load_scenario(scenario, {"start_date": start}), table
 
 
-def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
+def _with_times_from_today(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
     """Add the length of the fitted period, `elapsed`, to the horizon or parameters in `fit.from_today`."""
     values = {**scenario.settings.parameters, "horizon": scenario.horizon}
-    refuse(
+    raise_mistakes(
         [
             f"fit.from_today: {name} is neither the horizon nor a parameter with one number."
             for name in names
@@ -185,14 +197,16 @@ def _counted_from(scenario: LoadedScenario, names: Sequence[str], elapsed: float
     return load_scenario(scenario, {**later, "fit.from_today": None})
 
 
-def on_a_step(system: System, time: float) -> float:
+def round_up_to_step(system: System, time: float) -> float:
     """Round a time up to the next step of a discrete-time model. In continuous time it stays as it is."""
     if not system.step:
         return float(time)
     return system.start + system.step * ceil((time - system.start) / system.step - 1e-9)
 
 
-def _extended(scenario: LoadedScenario, system: System, today: float, notes: list[str]) -> LoadedScenario:
+def _with_horizon_extended(
+    scenario: LoadedScenario, system: System, today: float, notes: list[str]
+) -> LoadedScenario:
     """Move the horizon later when the data reach it, so that its original span lies ahead of today."""
     if scenario.horizon is None:
         raise InputError(
@@ -201,10 +215,10 @@ def _extended(scenario: LoadedScenario, system: System, today: float, notes: lis
         )
     end = today + system.horizon - system.start
     notes.append(f"The data reach the horizon, so the onward scenario ends at {system.time_unit} {end:g}.")
-    return ending_at(scenario, system, end)
+    return with_end_time(scenario, system, end)
 
 
-def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
+def _list_level_unknowns(prediction: SimulatedPrediction, settings: FitSettings) -> list[FitUnknown]:
     """Make an unknown for each past level of a control to estimate, and check the levels that are given.
 
     A level keeps to the control's bounds, other than a bound that moves with a fitted parameter.
@@ -214,20 +228,22 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
 
     def build_system(shift: float) -> System:
         values = [each.to_model_units(each.first_guess + shift) for each in prediction.parameters]
-        return prediction.model_for(values).simulator.system
+        return prediction.get_model(values).simulator.system
 
     systems = [build_system(0.0)]
     with suppress(EpicontrolError):
         systems.append(build_system(0.1))
     unknowns = []
     for spell in prediction.spells:
-        edges = mesh.split(np.array([spell.start, spell.end]), 20)
-        ranges = np.array([bounds(system, edges)[:2] for system in systems])[:, :, list(spell.channels)]
+        edges = mesh.split_intervals(np.array([spell.start, spell.end]), 20)
+        ranges = np.array([evaluate_control_bounds(system, edges)[:2] for system in systems])[
+            :, :, list(spell.channels)
+        ]
         lows, highs = ranges[:, 0].min(axis=(1, 2)), ranges[:, 1].max(axis=(1, 2))
         lowest = float(lows[0]) if lows[0] == lows[-1] else -np.inf
         highest = float(highs[0]) if highs[0] == highs[-1] else np.inf
         if spell.value is None:
-            unknowns.append(level_unknown(spell, lowest, highest, float(highs[0]), settings))
+            unknowns.append(make_level_unknown(spell, lowest, highest, float(highs[0]), settings))
         elif not lowest <= spell.value <= highest:
             raise InputError(
                 f"fit.periods: {spell.name} is {spell.value:g}, outside the model's range of "
@@ -236,8 +252,12 @@ def _levels(prediction: Prediction, settings: FitSettings) -> list[Unknown]:
     return unknowns
 
 
-def _choose_comparisons(
-    prediction: Prediction, guesses: list[float], system: System, settings: FitSettings, warnings: list[str]
+def _mark_running_totals(
+    prediction: SimulatedPrediction,
+    guesses: list[float],
+    system: System,
+    settings: FitSettings,
+    warnings: list[str],
 ) -> None:
     """Mark which observed series are running totals, and drop a first value where the model starts at zero.
 
@@ -246,12 +266,12 @@ def _choose_comparisons(
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
         each = replace(each, cumulative=is_cumulative(each, curve, system, settings))
-        if each.moments[0] == system.start and curve[0] == 0:
+        if each.undelayed_times[0] == system.start and curve[0] == 0:
             if each.values[0]:
                 warnings.append(
                     f"{each.name} is {each.values[0]:g} at the start, where the model has none, so that "
                     "value was left out. Start the model earlier."
                 )
-            each = each.keep_only(each.moments > system.start)
+            each = each.keep_only(each.undelayed_times > system.start)
         chosen.append(each)
     prediction.observed = [each for each in chosen if len(each.times)]

@@ -7,13 +7,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.fit.prediction import Prediction
-from epicontrol.declare.combine import mismatch
-from epicontrol.declare.system import System, column
+from epicontrol.analysis.fit.prediction import SimulatedPrediction
+from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.system import System, stack_column
 from epicontrol.errors import InputError
-from epicontrol.problem.family import Family, list_numbers, with_symbols
+from epicontrol.problem.family import ModelFamily, build_with_symbols, list_parameter_numbers
 from epicontrol.problem.plan import Plan
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 
 _NUDGE = 1e-3
@@ -24,7 +24,7 @@ class FitKeyError(InputError):
     """A mistake whose message already names the key of `[fit]` that is at fault."""
 
 
-class Surrogate:
+class SurrogateBuilder:
     """Makes approximate models in which every fitted parameter can be changed with no new build.
 
     A parameter that `build` turns into a plain number, so that no symbol can follow it, enters linearly, from
@@ -32,43 +32,45 @@ class Surrogate:
     with a plain build, and build again.
     """
 
-    def __init__(self, scenario: LoadedScenario, prediction: Prediction) -> None:
+    def __init__(self, scenario: LoadedScenario, prediction: SimulatedPrediction) -> None:
         self._scenario = scenario
         self._names = list(dict.fromkeys(each.key for each in prediction.parameters))
         self._traced = [
-            name for name in self._names if prediction.shared_plan or Family(scenario, [name]).shared_plan
+            name
+            for name in self._names
+            if prediction.shared_plan or ModelFamily(scenario, [name]).shared_plan
         ]
 
-    def around(self, overrides: Mapping[str, Any]) -> Plan:
+    def linearise_around(self, overrides: Mapping[str, Any]) -> Plan:
         """Build the approximate model so that it is exact at the parameter values in `overrides`."""
         scenario = load_scenario(self._scenario, overrides)
         values = {name: scenario.settings.parameters[name] for name in self._names}
-        plan = self._built(values)
+        plan = self._build_plan(values)
         system = plan.system
         parameter_rows = system.parameter_rows
         traced, symbols = iter(parameter_rows), []
-        blend = base = _equations(system)
+        blend = base = _stack_equations(system)
         for name, value in values.items():
             for entry, number in enumerate(np.ravel(value).tolist()):
                 if name in self._traced:
                     symbols.append(system.theta[next(traced)])
                     continue
                 symbols.append(ca.SX.sym(name))
-                step, other = self._neighbour(values, name, entry)
-                if mismatch(system, other, states=True) or not _same_signals(system, other):
+                step, other = self._build_nudged_system(values, name, entry)
+                if find_mismatch(system, other, states=True) or not _have_same_signals(system, other):
                     raise FitKeyError(
                         f"fit.parameters: {name} changes the form of the model, not its numbers."
                     )
                 theta = ca.SX(ca.DM(other.theta_values))
                 for row in parameter_rows:
                     theta[row] = system.theta[row]
-                moved = other.make_exact_function(_equations(other))(*system.symbols[:4], theta)
+                moved = other.make_exact_function(_stack_equations(other))(*system.symbols[:4], theta)
                 blend = blend + (symbols[-1] - number) / step * (moved - base)
         size, blend = len(system.states), ca.cse(blend)
         system = replace(
             system,
-            theta=column([*(system.theta[row] for row in range(len(system.prices))), *symbols]),
-            parameters=list_numbers(scenario, self._names),
+            theta=stack_column([*(system.theta[row] for row in range(len(system.prices))), *symbols]),
+            parameters=list_parameter_numbers(scenario, self._names),
             initial=blend[:size],
             dynamics=blend[size : 2 * size],
             series=tuple(
@@ -78,17 +80,17 @@ class Surrogate:
         )
         return replace(plan, system=system)
 
-    def _built(self, values: Mapping[str, Any]) -> Plan:
+    def _build_plan(self, values: Mapping[str, Any]) -> Plan:
         """Build the model at these values, with symbols for the parameters that can stay symbolic."""
         scenario = self._scenario.with_parameters(values)
         if not self._traced:
-            return prepare(scenario).plan
-        plan = with_symbols(scenario, self._traced)[0]
+            return prepare_problem(scenario).plan
+        plan = build_with_symbols(scenario, self._traced)[0]
         if plan is None:
             raise FitKeyError(f"fit.parameters: {', '.join(self._traced)} cannot be fitted together.")
         return plan
 
-    def _neighbour(self, values: Mapping[str, Any], name: str, entry: int) -> tuple[float, System]:
+    def _build_nudged_system(self, values: Mapping[str, Any], name: str, entry: int) -> tuple[float, System]:
         """Build the model with one number of a parameter moved slightly, and return the step and the model.
 
         The step is towards zero if the parameter's range allows.
@@ -99,7 +101,7 @@ class Surrogate:
         def build_after_step(step: float) -> tuple[float, System]:
             moved = numbers.copy()
             moved.flat[entry] += step
-            return step, self._built({**values, name: moved.tolist()}).system
+            return step, self._build_plan({**values, name: moved.tolist()}).system
 
         try:
             return build_after_step(step)
@@ -107,13 +109,13 @@ class Surrogate:
             return build_after_step(-step)
 
 
-def _equations(system: System) -> Any:
+def _stack_equations(system: System) -> Any:
     """Stack a model's initial state, dynamics and reported series into one column of expressions."""
-    return column([system.initial, system.dynamics, *(each.value for each in system.series)])
+    return stack_column([system.initial, system.dynamics, *(each.value for each in system.series)])
 
 
-def _same_signals(system: System, other: System) -> bool:
+def _have_same_signals(system: System, other: System) -> bool:
     """Whether two models have the same time-varying inputs, at 101 times up to the horizon."""
     times = np.linspace(system.start, system.horizon, 101)
-    first, second = (each.signal_values(times, times) for each in (system, other))
+    first, second = (each.evaluate_signals(times, times) for each in (system, other))
     return first.shape == second.shape and np.allclose(first, second, 1e-9, 0)

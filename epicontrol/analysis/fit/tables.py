@@ -12,9 +12,9 @@ from scipy.special import ndtri
 from epicontrol.analysis.fit import identifiability
 from epicontrol.analysis.fit.estimator import Estimate
 from epicontrol.analysis.fit.noise import from_log_scale
-from epicontrol.analysis.fit.observed import Observed
-from epicontrol.analysis.fit.prediction import Prediction
-from epicontrol.analysis.fit.setup import Setup
+from epicontrol.analysis.fit.observed import ObservedSeries
+from epicontrol.analysis.fit.prediction import SimulatedPrediction
+from epicontrol.analysis.fit.setup import FitSetup
 from epicontrol.declare.system import Array
 
 DRAWS = 200
@@ -30,7 +30,7 @@ class Forecast:
     At each time, log(value + `offset`) is normal, with the mean `centre` and standard deviation `spread`.
     """
 
-    series: Observed
+    series: ObservedSeries
     times: Array
     centre: Array
     spread: Array
@@ -44,14 +44,14 @@ class Forecast:
         return self.series.values[-1] + np.cumsum(values) if self.series.cumulative else values
 
 
-class Fitted(Protocol):
+class FinishedFit(Protocol):
     """What a fit of either kind, constant or drifting, offers once its search has ended."""
 
-    setup: Setup
+    setup: FitSetup
     curves: list[Array]
     """The fitted values of each observed series, from the accurate simulator."""
 
-    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
+    def prepare_simulation(self) -> tuple[SimulatedPrediction, list[float], dict[str, Any]]:
         """Give what is needed to simulate the fitted model accurately.
 
         That is a prediction, the estimates to call it with, and the overrides for any estimates that its
@@ -64,16 +64,16 @@ class Fitted(Protocol):
     def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
         """Make the table of parameter draws and any further tables, by name. This may add to `warnings`."""
 
-    def remarks(self) -> tuple[list[str], list[str]]:
+    def list_notes_and_warnings(self) -> tuple[list[str], list[str]]:
         """List the notes and the warnings for the user about how far the fit can be trusted."""
 
-    def forecasts(self) -> list[Forecast]:
+    def forecast_series(self) -> list[Forecast]:
         """Forecast each series for the weeks ahead, with the controls at today's levels."""
 
 
-def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
+def tabulate_intervals(setup: FitSetup, estimate: Estimate) -> pd.DataFrame:
     """Tabulate each estimate with its 95% interval, or its whole range if the data say nothing of it."""
-    silent = identifiability.uninformed(estimate)
+    silent = identifiability.mark_uninformed_unknowns(estimate)
     lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.to_model_units(estimate.lower))
     upper = np.where(silent, [each.highest for each in setup.unknowns], setup.to_model_units(estimate.upper))
     names = [each.name for each in setup.unknowns]
@@ -82,7 +82,7 @@ def intervals(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     )
 
 
-def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
+def tabulate_fit_against_data(setup: FitSetup, curves: Sequence[Array]) -> pd.DataFrame:
     """Tabulate each observed value beside its fitted one."""
     frames = [
         pd.DataFrame(
@@ -99,7 +99,7 @@ def against_data(setup: Setup, curves: Sequence[Array]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def timed(setup: Setup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
+def with_time_columns(setup: FitSetup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
     """Put a column of times in front of a table, and a column of dates if the model's times have dates."""
     dates = (
         {"date": [str(setup.calendar.to_date(time)) for time in times]} if setup.calendar.to_date(0) else {}
@@ -107,7 +107,7 @@ def timed(setup: Setup, times: Array, table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([pd.DataFrame({"time": times, **dates}), table], axis=1)
 
 
-def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
+def tabulate_forecasts(setup: FitSetup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
     """Tabulate the median and 90% interval of each series' forecast, by time."""
     frames = [
         pd.DataFrame(
@@ -116,12 +116,12 @@ def ahead(setup: Setup, forecasts: Sequence[Forecast]) -> pd.DataFrame:
         )
         for each in forecasts
     ]
-    return timed(
+    return with_time_columns(
         setup, np.concatenate([each.times for each in forecasts]), pd.concat(frames, ignore_index=True)
     )
 
 
-def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
+def draw_parameters(setup: FitSetup, estimate: Estimate) -> pd.DataFrame:
     """Draw sets of parameter values from a constant fit's uncertainty, with a row for each.
 
     They are conditional on the controls' estimated past levels, which the scenario for planning holds fixed.
@@ -131,12 +131,12 @@ def draws(setup: Setup, estimate: Estimate) -> pd.DataFrame:
     conditional = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
     generator = np.random.default_rng(setup.scenario.settings.solver.seed)
     z = generator.multivariate_normal(estimate.z[:count], conditional, 50 * DRAWS, "ignore", method="eigh")
-    z = np.where(identifiability.uninformed(estimate)[:count], estimate.z[:count], z)
-    low, high = (ends[:count] for ends in setup.box)
+    z = np.where(identifiability.mark_uninformed_unknowns(estimate)[:count], estimate.z[:count], z)
+    low, high = (ends[:count] for ends in setup.search_bounds)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
     chosen = np.clip(z[inside_first[:DRAWS]], low, high)
     return pd.DataFrame(
-        [format_draw(setup.prediction.overrides(setup.to_model_units(each))) for each in chosen]
+        [format_draw(setup.prediction.make_overrides(setup.to_model_units(each))) for each in chosen]
     )
 
 

@@ -13,12 +13,12 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from epicontrol.analysis.fit import identifiability, tables
-from epicontrol.analysis.fit.drifting import Drifting
-from epicontrol.analysis.fit.prediction import Prediction
-from epicontrol.analysis.fit.setup import Setup
+from epicontrol.analysis.fit.drifting import DriftingPrediction
+from epicontrol.analysis.fit.prediction import SimulatedPrediction
+from epicontrol.analysis.fit.setup import FitSetup
 from epicontrol.analysis.fit.tables import Forecast
-from epicontrol.analysis.fit.tracker import Tracker
-from epicontrol.analysis.fit.unknowns import Unknown
+from epicontrol.analysis.fit.tracker import DriftEstimator
+from epicontrol.analysis.fit.unknowns import FitUnknown
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 
@@ -36,21 +36,25 @@ _ASTRAY = 0.1
 """The user is warned if the fit misses a series' last week by more than this share, beyond chance."""
 
 
-class TrackedFit:
+class DriftingFit:
     """A fit with drift or errors of reporting, run when it is made. `FinishedFit` explains its methods."""
 
-    def __init__(self, setup: Setup, progress: Callable[[str], None]) -> None:
+    def __init__(self, setup: FitSetup, progress: Callable[[str], None]) -> None:
         self.setup, self._progress = setup, progress
-        self._model = model = Drifting(setup)
-        self._tracker = Tracker(model)
-        self._track = self._tracker(progress, earlier_paths(model))
+        self._model = model = DriftingPrediction(setup)
+        self._tracker = DriftEstimator(model)
+        self._track = self._tracker(progress, _start_from_earlier_fit(model))
         self.curves = self._track.curves
 
-    def for_simulator(self) -> tuple[Prediction, list[float], dict[str, Any]]:
-        prediction, levels = self._model.for_simulator(self._track.z)
-        return prediction.shortened(self.setup.today, levels), levels, self._model.overrides(self._track.z)
+    def prepare_simulation(self) -> tuple[SimulatedPrediction, list[float], dict[str, Any]]:
+        prediction, levels = self._model.prepare_simulation(self._track.z)
+        return (
+            prediction.with_end_today(self.setup.today, levels),
+            levels,
+            self._model.make_overrides(self._track.z),
+        )
 
-    def _ranges(self) -> pd.DataFrame:
+    def _tabulate_all_unknowns(self) -> pd.DataFrame:
         """Tabulate the estimates and 95% intervals: constants first, then drifting parameters over time."""
         z, width = self._track.z, _HALF_WIDTH * np.linalg.norm(self._track.root, axis=1)
         ends = {"estimate": z, "lower": z - width, "upper": z + width}
@@ -59,33 +63,35 @@ class TrackedFit:
             {"parameter": names} | {name: self._model.to_model_units(end) for name, end in ends.items()}
         )
 
-    def _paths(self) -> pd.DataFrame:
+    def _tabulate_drifting_parameters(self) -> pd.DataFrame:
         """Tabulate each drifting parameter's estimate and 95% interval, by time."""
-        paths = self._ranges().iloc[len(self._model.constants) :].reset_index(drop=True)
-        return tables.timed(self.setup, np.tile(self._model.knots, len(self._model.paths)), paths)
+        paths = self._tabulate_all_unknowns().iloc[len(self._model.constants) :].reset_index(drop=True)
+        return tables.with_time_columns(self.setup, np.tile(self._model.knots, len(self._model.paths)), paths)
 
     def tabulate_estimates(self) -> pd.DataFrame:
         """Tabulate each estimate with its 95% interval. A drifting parameter is listed by its value today."""
-        paths = self._paths()
+        paths = self._tabulate_drifting_parameters()
         now = paths[paths["time"] == self.setup.today].loc[:, "parameter":]
-        return pd.concat([now, self._ranges().iloc[: len(self._model.constants)]], ignore_index=True)
+        return pd.concat(
+            [now, self._tabulate_all_unknowns().iloc[: len(self._model.constants)]], ignore_index=True
+        )
 
     def make_further_tables(self, warnings: list[str]) -> dict[str, pd.DataFrame]:
-        frames = {"fit_paths": self._paths()} if self._model.paths else {}
-        frames["fit_forecast"] = tables.ahead(self.setup, self.forecasts())
-        draws = self._draws()
+        frames = {"fit_paths": self._tabulate_drifting_parameters()} if self._model.paths else {}
+        frames["fit_forecast"] = tables.tabulate_forecasts(self.setup, self.forecast_series())
+        draws = self._draw_from_posterior()
         if len(draws) < tables.DRAWS:
             warnings.append(
                 f"Only {len(draws)} draws fit the data, as the model is far from linear over what they leave "
                 "open. The intervals are a rough guide."
             )
         if draws:
-            frames["fit_state"] = self._state(draws)
+            frames["fit_state"] = self._tabulate_state_today(draws)
         if draws and (self._model.paths or self.setup.prediction.parameters):
-            frames["draws"] = pd.DataFrame([tables.format_draw(self._model.overrides(z)) for z in draws])
+            frames["draws"] = pd.DataFrame([tables.format_draw(self._model.make_overrides(z)) for z in draws])
         return frames
 
-    def _state(self, draws: list[Array]) -> pd.DataFrame:
+    def _tabulate_state_today(self, draws: list[Array]) -> pd.DataFrame:
         """Tabulate the epidemic's estimated state today, with 95% intervals from the draws."""
         ends = pd.DataFrame(map(self._model.compute_state_today, draws)).quantile([0.025, 0.975])
         units = {each.name: each.unit for each in self.setup.system.series}
@@ -95,7 +101,7 @@ class TrackedFit:
         ]
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
-    def _draws(self) -> list[Array]:
+    def _draw_from_posterior(self) -> list[Array]:
         """Draw sets of unknowns from the posterior, in order of their forecasts, lowest first.
 
         They are conditional on the controls' estimated past levels. Small errors in a drifting parameter
@@ -136,7 +142,7 @@ class TrackedFit:
             z = z + gain @ gap
         return best
 
-    def remarks(self) -> tuple[list[str], list[str]]:
+    def list_notes_and_warnings(self) -> tuple[list[str], list[str]]:
         model, track, setup = self._model, self._track, self.setup
         notes = [
             f"{path.name} drifts by about {abs(step * path.differentiate_value(z) / (path.to_model_units(z) or 1.0)):.1%} a week."
@@ -151,7 +157,7 @@ class TrackedFit:
             )
         constants, paths = model.split_constants_from_paths(track.informed)
 
-        def describe_uninformed(unknowns: list[Unknown], informed: Array) -> list[str]:
+        def describe_uninformed(unknowns: list[FitUnknown], informed: Array) -> list[str]:
             return [
                 f"The data say next to nothing about {each.name}, so its estimate is about the first guess."
                 for each, share in zip(unknowns, informed, strict=True)
@@ -162,7 +168,7 @@ class TrackedFit:
         # to let the fit follow the data.
         notes += describe_uninformed(model.paths, paths.max(axis=1, initial=0))
         warnings = describe_uninformed(model.constants, constants)
-        warnings += identifiability.about_series(
+        warnings += identifiability.warn_of_poorly_fitted_series(
             setup.prediction.observed, self.curves, [0.0] * len(self.curves)
         )
         for each, rows, curve in zip(
@@ -170,7 +176,7 @@ class TrackedFit:
         ):
             is_outlier = track.outliers[rows][: len(curve)]
             if is_outlier.any():
-                when = [setup.calendar.spelled(time) for time in each.times[is_outlier]]
+                when = [setup.calendar.format_time(time) for time in each.times[is_outlier]]
                 earlier = f" and {len(when) - 3} earlier rows" if len(when) > 3 else ""
                 (warnings if is_outlier[-1] else notes).append(
                     f"{each.name} is far from its neighbours on {', '.join(when[-3:])}{earlier}, "
@@ -187,7 +193,7 @@ class TrackedFit:
                 )
         return notes, warnings
 
-    def forecasts(self) -> list[Forecast]:
+    def forecast_series(self) -> list[Forecast]:
         forecasts, tracker = [], self._tracker
         parts = zip(
             self.setup.prediction.observed,
@@ -210,7 +216,7 @@ class TrackedFit:
         return forecasts
 
 
-def earlier_paths(model: Drifting) -> Array | None:
+def _start_from_earlier_fit(model: DriftingPrediction) -> Array | None:
     """Make a start for the search from the drifting parameters of the earlier fit in `fit.start`, if any.
 
     Values are matched by date where there is one, as the model's day 0 may have moved.

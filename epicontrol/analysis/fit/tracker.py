@@ -16,8 +16,8 @@ from scipy.linalg import block_diag, cho_factor, cholesky, solve_triangular
 from scipy.linalg.lapack import dpotri
 from scipy.optimize import least_squares, minimize
 
-from epicontrol.analysis.fit.drifting import Drifting
-from epicontrol.analysis.fit.reporting import Reporting
+from epicontrol.analysis.fit.drifting import DriftingPrediction
+from epicontrol.analysis.fit.reporting import ReportingErrors
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 
@@ -53,7 +53,7 @@ _FUTURE_VARIANCE = 2.0
 
 
 @dataclass(frozen=True)
-class Track:
+class DriftPosterior:
     """The result of a fit with drift: a normal posterior of the unknowns, and its forecasts.
 
     The mean is `z`, and the covariance is `root` times its transpose.
@@ -78,24 +78,24 @@ class Track:
     """For each unknown, the share of its prior standard deviation that the data have removed."""
 
 
-class Tracker:
+class DriftEstimator:
     """Estimates drifting parameters and constants from the data, with their posterior and forecasts.
 
     The search moves a vector e that is standard normal a priori. The unknowns z are the first guess plus
     `_factor_prior()` times e.
     """
 
-    def __init__(self, model: Drifting) -> None:
+    def __init__(self, model: DriftingPrediction) -> None:
         self.model, setup = model, model.setup
         weekday = bool(setup.settings.weekday and setup.calendar.day_length)
-        self.reporting = [Reporting(each, setup.week, weekday) for each in model.series]
+        self.reporting = [ReportingErrors(each, setup.week, weekday) for each in model.series]
         self.data = np.concatenate([each.data for each in self.reporting])
         self.known = np.concatenate([each.known for each in self.reporting])
         lengths = [len(each.data) for each in self.reporting]
         self.offset = np.repeat([each.offset for each in self.reporting], lengths)
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum(lengths)[:-1])
         self._times = np.concatenate([each.times for each in model.series])
-        self._outlier_variances = np.concatenate([each.suspects() for each in self.reporting])
+        self._outlier_variances = np.concatenate([each.guess_outlier_variances() for each in self.reporting])
         self._weeks = np.diff(model.knots) / setup.week
         self._step_sizes = np.full(len(model.paths), 2 * _USUAL_STEP)
         self._step_weights = np.ones((len(model.paths), len(self._weeks)))
@@ -107,27 +107,27 @@ class Tracker:
         self._onsets = np.append(np.full(len(model.constants), -np.inf), np.tile(of_a_path, len(model.paths)))
         self._is_step = np.isfinite(self._onsets)
 
-    def __call__(self, progress: Callable[[str], None], start: Array | None = None) -> Track:
+    def __call__(self, progress: Callable[[str], None], start: Array | None = None) -> DriftPosterior:
         """Run the fit from `start` or the first guess, refining it until the accurate simulator agrees."""
         model, today = self.model, self.model.setup.today
-        z = self._fitted_in_stages(model.first if start is None else start, progress)
+        z = self._fit_in_stages(model.first if start is None else start, progress)
         for done in range(_ROUNDS):
             progress(f"choosing the smoothness, round {done + 1}")
             noise = self._fit_variances(z)
-            z = self._mode(z, noise, self._onsets < today, today, 1e-4, 25)
+            z = self._find_posterior_mode(z, noise, self._onsets < today, today, 1e-4, 25)
         for _ in range(_MOST_REBUILDS):
-            plain, levels = model.for_simulator(z)
-            shares = model.shares(model.to_model_units(z))
+            plain, levels = model.prepare_simulation(z)
+            shares = model.list_reported_shares(model.to_model_units(z))
             curves = [share * curve for share, curve in zip(shares, plain(levels), strict=True)]
             accurate = [
-                reporting.to_log_scale(series.independent(curve))
+                reporting.to_log_scale(series.difference_if_cumulative(curve))
                 for reporting, series, curve in zip(self.reporting, model.series, curves, strict=True)
             ]
             if np.abs(np.concatenate(accurate) - self.predict(z)[self.known]).max() < _AGREEMENT:
-                return self._posterior(z, noise, curves)
+                return self._approximate_posterior(z, noise, curves)
             progress("refining the model")
-            model.rebuild(z)
-            z = self._mode(z, noise, self._onsets < today, today, 1e-4, 25)
+            model.rebuild_with_finer_step(z)
+            z = self._find_posterior_mode(z, noise, self._onsets < today, today, 1e-4, 25)
         raise SolveError("the fit does not agree with an accurate simulation. Narrow it with fit.bounds.")
 
     def predict(self, z: Array, until: float = np.inf) -> Array:
@@ -135,7 +135,7 @@ class Tracker:
         with np.errstate(all="ignore"):
             return np.log(np.maximum(self.model(z, until), -self.offset / 2) + self.offset)
 
-    def _slopes(self, z: Array, directions: Array, until: float = np.inf) -> Array:
+    def _differentiate_prediction(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """Differentiate the logarithms of the predicted figures along each column of `directions`."""
         with np.errstate(all="ignore"):
             slopes = (
@@ -144,7 +144,7 @@ class Tracker:
             )
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
-    def _prior(self, weights: Array | None = None) -> Array:
+    def _factor_prior(self, weights: Array | None = None) -> Array:
         """Make a square root of the unknowns' prior covariance, to multiply standard normal numbers by.
 
         `weights` replace the relative variances of the drifting parameters' steps.
@@ -164,7 +164,7 @@ class Tracker:
             blocks.append(np.column_stack([_PATH_LEVEL * (1 - left[:, 0]), left * spreads]))
         return np.asarray(block_diag(*blocks))
 
-    def _standardised(self, z: Array, prior: Array) -> Array:
+    def _standardise_unknowns(self, z: Array, prior: Array) -> Array:
         """Find the likeliest standard normal numbers that `prior` turns into the unknowns z, up to today.
 
         Drifting parameters take no random step after today.
@@ -175,35 +175,35 @@ class Tracker:
         rows = prior[past]
         return np.asarray(rows.T @ np.linalg.solve(rows @ rows.T, (z - model.first)[past]))
 
-    def _fitted_in_stages(self, z: Array, progress: Callable[[str], None]) -> Array:
+    def _fit_in_stages(self, z: Array, progress: Callable[[str], None]) -> Array:
         """Fit a few more weeks at a time, since an early error would compound over the whole series."""
         setup, earliest = self.model.setup, self._times.min()
-        counting = [each.counting(np.nan_to_num(each.data)) for each in self.reporting]
+        counting = [each.compute_poisson_spread(np.nan_to_num(each.data)) for each in self.reporting]
         noise = np.diag(0.03**2 + np.concatenate(counting) ** 2 + self._outlier_variances)
         if not np.isfinite(self.predict(z, earliest)[self._times == earliest]).all():
             raise SolveError("the model cannot be simulated with the scenario's own values, its first guess.")
         until, is_first = earliest + 2 * setup.week, True
         while is_first or until < setup.today + _WEEKS_ADDED * setup.week:
             now = min(until, setup.today)
-            progress(f"following the data to {setup.calendar.spelled(now)}")
+            progress(f"following the data to {setup.calendar.format_time(now)}")
             recent = (self._onsets >= now - _WEEKS_REVISED * setup.week) | is_first
             # The constants are refitted at every stage, as a control's level or a share reported may affect
             # only later data.
             free = (self._onsets < now) & (recent | (np.arange(len(recent)) < len(self.model.constants)))
-            z = self._mode(z, noise, free, now, 1e-2, 40 if is_first else 12)
+            z = self._find_posterior_mode(z, noise, free, now, 1e-2, 40 if is_first else 12)
             until, is_first = until + _WEEKS_ADDED * setup.week, False
-        return self._mode(z, noise, self._onsets < setup.today, setup.today, 1e-2, 15)
+        return self._find_posterior_mode(z, noise, self._onsets < setup.today, setup.today, 1e-2, 15)
 
-    def _mode(
+    def _find_posterior_mode(
         self, z: Array, noise: Array, free: Any, until: float, tolerance: float, most_evaluations: int
     ) -> Array:
         """Find the posterior mode from the data up to `until`, given the covariance `noise` of their errors.
 
         Only the standard normal numbers that `free` marks may move.
         """
-        used, prior = self.known & (self._times <= until + 1e-9), self._prior()
+        used, prior = self.known & (self._times <= until + 1e-9), self._factor_prior()
         factor = cholesky(noise[np.ix_(used, used)], lower=True)
-        e = self._standardised(z, prior)
+        e = self._standardise_unknowns(z, prior)
         z, start, directions = self.model.first + prior @ e, e[free], prior[:, free]
 
         def whiten_errors(values: Array) -> Array:
@@ -216,7 +216,7 @@ class Tracker:
             )
 
         def compute_slopes(move: Array) -> Array:
-            slopes = whiten_errors(self._slopes(z + directions @ move, directions, until))
+            slopes = whiten_errors(self._differentiate_prediction(z + directions @ move, directions, until))
             return np.vstack([slopes, np.eye(len(move))])
 
         stopping = {"ftol": tolerance, "xtol": 1e-8, "gtol": None, "max_nfev": most_evaluations}
@@ -233,7 +233,7 @@ class Tracker:
         known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
-        slopes = self._slopes(z, np.eye(len(z)))[known]
+        slopes = self._differentiate_prediction(z, np.eye(len(z)))[known]
         target = (self.data - mean)[known] + slopes @ (z - self.model.first)
         sources = [
             (rows, source)
@@ -251,7 +251,7 @@ class Tracker:
 
         def list_covariances() -> tuple[Array, list[tuple[slice, Array]]]:
             """Split the figures' covariance into a fixed part, and parts whose sizes are to be fitted."""
-            effects = slopes @ self._prior()
+            effects = slopes @ self._factor_prior()
             moved = [
                 effects[:, indices] / step for indices, step in zip(steps, self._step_sizes, strict=True)
             ]
@@ -259,13 +259,13 @@ class Tracker:
             fixed += np.diag((_LEAST_VARIANCE + self._outlier_variances)[known])
             return fixed, [*((slice(None), each @ each.T) for each in moved), *blocks]
 
-        self._log_sizes = _likeliest_sizes(
+        self._log_sizes = _find_likeliest_sizes(
             *list_covariances(), target, usual, spreads, usual if self._log_sizes is None else self._log_sizes
         )
         for _ in range(3):
             self._step_sizes = np.exp(self._log_sizes[:path_count])
-            inverse = _inverse(_total(*list_covariances(), self._log_sizes))[0]
-            pulls, effects = inverse @ target, slopes @ self._prior()
+            inverse = _invert_covariance(_sum_covariances(*list_covariances(), self._log_sizes))[0]
+            pulls, effects = inverse @ target, slopes @ self._factor_prior()
             squares = (effects.T @ pulls) ** 2 + 1 - np.sum(effects * (inverse @ effects), axis=0)
             self._step_weights = (_DEGREES_OF_FREEDOM + self._step_weights * squares[steps]) / (
                 _DEGREES_OF_FREEDOM + 1
@@ -281,11 +281,11 @@ class Tracker:
             noise[np.ix_(rows, rows)] += np.exp(2 * size) * source.covariance
         return noise
 
-    def _posterior(self, z: Array, noise: Array, curves: list[Array]) -> Track:
+    def _approximate_posterior(self, z: Array, noise: Array, curves: list[Array]) -> DriftPosterior:
         """Approximate the posterior as a normal about its mode z, and forecast the figures still to come."""
         known, mean = self.known, self.predict(z)
-        slopes = self._slopes(z, np.eye(len(z)))
-        precision = _inverse(noise[np.ix_(known, known)])[0]
+        slopes = self._differentiate_prediction(z, np.eye(len(z)))
+        precision = _invert_covariance(noise[np.ix_(known, known)])[0]
         information = slopes[known].T @ precision @ slopes[known]
 
         def factor_posterior(prior: Array) -> Array:
@@ -295,9 +295,9 @@ class Tracker:
 
         # A drifting parameter's steps get a wider prior where the data say little about them, as any of those
         # may be a rare large change.
-        remaining = (factor_posterior(self._prior()) ** 2).sum(axis=1)
+        remaining = (factor_posterior(self._factor_prior()) ** 2).sum(axis=1)
         unseen = remaining[self._is_step].reshape(self._step_weights.shape)
-        prior = self._prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
+        prior = self._factor_prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
         root = prior @ factor_posterior(prior)
         carried = noise[np.ix_(~known, known)] @ precision
         variances = (((slopes[~known] - carried @ slopes[known]) @ root) ** 2).sum(axis=1)
@@ -307,7 +307,7 @@ class Tracker:
         spread[~known] = np.sqrt(variances)
         if not np.isfinite([forecast[~known], spread[~known]]).all():
             raise SolveError("the model cannot be simulated in the weeks ahead. Narrow it with fit.bounds.")
-        return Track(
+        return DriftPosterior(
             z,
             root,
             self._step_sizes * np.sqrt(self._step_weights.mean(axis=1)),
@@ -321,7 +321,7 @@ class Tracker:
         )
 
 
-def _total(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Array) -> Array:
+def _sum_covariances(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Array) -> Array:
     """Add to `fixed` each of the `covariances`, on its own rows and multiplied by the square of its size."""
     total = fixed.copy()
     for (rows, covariance), size in zip(covariances, log_sizes, strict=True):
@@ -329,7 +329,7 @@ def _total(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Arra
     return total
 
 
-def _inverse(covariance: Array) -> tuple[Array, float]:
+def _invert_covariance(covariance: Array) -> tuple[Array, float]:
     """Return the inverse of a covariance matrix, and half the logarithm of its determinant."""
     try:
         factor = cho_factor(covariance, lower=True, check_finite=False)[0]
@@ -339,7 +339,7 @@ def _inverse(covariance: Array) -> tuple[Array, float]:
     return lower + np.tril(lower, -1).T, float(np.log(factor.diagonal()).sum())
 
 
-def _likeliest_sizes(
+def _find_likeliest_sizes(
     fixed: Array,
     covariances: list[tuple[slice, Array]],
     target: Array,
@@ -353,7 +353,7 @@ def _likeliest_sizes(
     """
 
     def compute_cost(sizes: Array) -> tuple[Any, Array]:
-        inverse, half_determinant = _inverse(_total(fixed, covariances, sizes))
+        inverse, half_determinant = _invert_covariance(_sum_covariances(fixed, covariances, sizes))
         pulls, away = inverse @ target, (sizes - usual) / spreads
         inverse -= np.outer(pulls, pulls)
         traces = np.array(

@@ -8,15 +8,15 @@ import numpy as np
 
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
-from epicontrol.errors import InputError, suggestion
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.futures import ranges
 from epicontrol.scenario.analysis_settings import FitSettings
-from epicontrol.scenario.parameters import numeric_range
+from epicontrol.scenario.parameters import parse_numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.settings import is_number
-from epicontrol.simulation.policy import channels_of
+from epicontrol.simulation.policy import find_group_channels
 from epicontrol.tables.series.timetable import TimeTable
-from epicontrol.tables.source import refuse
+from epicontrol.tables.source import raise_mistakes
 
 _REACH = 25.0
 """How far a logarithm or logit may go, so that a value never rounds to the end of an open range."""
@@ -25,7 +25,7 @@ _INSIDE = 1e-3
 
 
 @dataclass(frozen=True)
-class Unknown:
+class FitUnknown:
     """One number to estimate, with its range and the scale, z, on which the search moves it.
 
     A step of 1 in z is a large change wherever it starts. z is a logit between two finite `ends`, the
@@ -43,7 +43,7 @@ class Unknown:
 
     def to_model_units(self, z: Any) -> Any:
         """Convert from the search's scale, z, to the model's own units, within the allowed range."""
-        value = z * self.size if self._has_no_end else ranges.bounded(z, *self.ends)
+        value = z * self.size if self._has_no_end else ranges.map_to_bounded(z, *self.ends)
         return np.clip(value, self.lowest, self.highest)
 
     @property
@@ -55,13 +55,13 @@ class Unknown:
         if self._has_no_end:
             return value / self.size
         with np.errstate(divide="ignore"):
-            return float(np.clip(ranges.unbounded(value, *self.ends), -_REACH, _REACH))
+            return float(np.clip(ranges.map_to_unbounded(value, *self.ends), -_REACH, _REACH))
 
     def differentiate_value(self, z: Any) -> Any:
         """The derivative of the value, in the model's units, with respect to its search coordinate z."""
         return (self.to_model_units(z + 1e-6) - self.to_model_units(z - 1e-6)) / 2e-6
 
-    def with_unbounded_scale(self) -> "Unknown":
+    def with_unbounded_scale(self) -> "FitUnknown":
         """Return a copy on a scale that maps every z into the allowed range, so a search needs no bounds."""
         return replace(self, ends=(self.lowest, self.highest))
 
@@ -78,7 +78,7 @@ class Unknown:
 
 
 @dataclass(frozen=True)
-class Spell:
+class PastLevelPeriod:
     """A past period in which a control held one level, from `fit.periods`, in the model's time.
 
     The level is to be estimated if `value` is None.
@@ -95,9 +95,9 @@ class Spell:
     """Whether the measure is still in force at the last observation."""
 
 
-def parameter_unknowns(
+def list_parameter_unknowns(
     scenario: LoadedScenario, settings: FitSettings, key: str = "parameters"
-) -> list[Unknown]:
+) -> list[FitUnknown]:
     """Make an unknown for each parameter that `fit.parameters` or `fit.drift` names, as `key` chooses.
 
     A parameter with a list of values gets an unknown for each entry.
@@ -108,7 +108,7 @@ def parameter_unknowns(
     names = drifting if key == "drift" else [name for name in settings.parameters if name not in drifting]
     for name in names:
         if name not in values:
-            advice = suggestion(name, values)
+            advice = suggest_word(name, values)
             if name in scenario.settings.controls or not values:
                 advice = "The level of a control goes in fit.periods."
             mistakes.append(f"fit.{key}: {name} is unknown. {advice}")
@@ -120,7 +120,7 @@ def parameter_unknowns(
         if key == "drift" and isinstance(value, TimeTable):
             value = value.values[0]
         entries = value if isinstance(value, tuple) else (value,)
-        allowed = numeric_range(row.allowed) if row else None
+        allowed = parse_numeric_range(row.allowed) if row else None
         if not all(is_number(each) and np.isfinite(each) for each in entries):
             mistakes.append(f"fit.{key}: {name} needs a number in [parameters], as a first guess.")
             continue
@@ -133,27 +133,27 @@ def parameter_unknowns(
             positive = guess > 0 and settings.bounds.get(name, (0.0,))[0] >= 0
             ends = allowed or (0.0 if positive else -np.inf, np.inf)
             shown = f"{name}[{label}]" if isinstance(value, tuple) else name
-            lowest, highest = _within(name, ends, settings)
-            unknowns.append(Unknown(shown, name, float(guess), lowest, highest, ends, abs(guess) or 1.0))
-    refuse(mistakes)
+            lowest, highest = _narrow_to_fit_bounds(name, ends, settings)
+            unknowns.append(FitUnknown(shown, name, float(guess), lowest, highest, ends, abs(guess) or 1.0))
+    raise_mistakes(mistakes)
     return unknowns
 
 
-def level_unknown(
-    period: Spell, lowest: float, highest: float, highest_at_guess: float, settings: FitSettings
-) -> Unknown:
+def make_level_unknown(
+    period: PastLevelPeriod, lowest: float, highest: float, highest_at_guess: float, settings: FitSettings
+) -> FitUnknown:
     """Make the unknown for a control's level in one past period, starting from the middle of its range.
 
     The scale is linear, as the truth may well lie on a bound. `highest_at_guess` is the control's upper bound
     with the parameters at their first guesses.
     """
-    lowest, highest = _within(period.control, (lowest, highest), settings)
+    lowest, highest = _narrow_to_fit_bounds(period.control, (lowest, highest), settings)
     ends = [end for end in (lowest, min(highest, max(highest_at_guess, lowest))) if np.isfinite(end)] or [0.0]
     size = (max(ends) - min(ends)) / 4 or 1.0
-    return Unknown(period.name, period.control, float(np.mean(ends)), lowest, highest, size=size)
+    return FitUnknown(period.name, period.control, float(np.mean(ends)), lowest, highest, size=size)
 
 
-def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple[float, float]:
+def _narrow_to_fit_bounds(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple[float, float]:
     """Narrow the range `ends` of a parameter or control by any `fit.bounds` that are given for it."""
     low, high = settings.bounds.get(key, ends)
     if max(low, ends[0]) >= min(high, ends[1]):
@@ -161,14 +161,14 @@ def _within(key: str, ends: tuple[float, float], settings: FitSettings) -> tuple
     return max(low, ends[0]), min(high, ends[1])
 
 
-def read_spells(
+def read_control_periods(
     settings: FitSettings, system: System, calendar: Calendar, today: float, warnings: list[str]
-) -> list[Spell]:
+) -> list[PastLevelPeriod]:
     """Check `fit.periods`, convert their dates to the model's time, and cut them to the fitted period."""
     controls, periods = list(system.control_labels), []
-    refuse(
+    raise_mistakes(
         [
-            f"fit.periods: control {period.control} is unknown. {suggestion(period.control, controls)}"
+            f"fit.periods: control {period.control} is unknown. {suggest_word(period.control, controls)}"
             for period in settings.periods
             if period.control not in controls
         ]
@@ -185,13 +185,15 @@ def read_spells(
         name = f"{period.control}{group} from {since}"
         if end <= start:
             raise InputError(f"fit.periods: {name} must end after it starts.")
-        channels = tuple(channels_of(system, period.control, period.group, "fit.periods"))
+        channels = tuple(find_group_channels(system, period.control, period.group, "fit.periods"))
         if start >= today or end <= system.start:
             warnings.append(f"The period of {name} lies outside the fitted period, and was left out.")
             continue
         span = max(start, system.start), min(end, today)
-        periods.append(Spell(name, period.control, period.group, channels, *span, period.value, end >= today))
-    refuse(
+        periods.append(
+            PastLevelPeriod(name, period.control, period.group, channels, *span, period.value, end >= today)
+        )
+    raise_mistakes(
         [
             f"fit.periods: {one.name} overlaps {other.name}. Give the earlier an end."
             for one, other in combinations(periods, 2)

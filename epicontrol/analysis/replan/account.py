@@ -8,10 +8,10 @@ from epicontrol.analysis.replan.learner import MARGIN, PARAMETER
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import System
-from epicontrol.evaluate.numeric import over_columns
-from epicontrol.futures.draws import as_numbers
+from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.futures.draws import convert_to_numbers
 from epicontrol.futures.outcomes import PEAK_USE, measure_outcome
-from epicontrol.present.view import in_words, listed, number, plural
+from epicontrol.present.view import format_name, format_number, join_with_and, pluralise_unit
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.replay import Trajectory
@@ -22,14 +22,14 @@ _NARROWED = 0.5
 _MOST_NAMED = 6
 
 
-def with_truth(
+def with_true_values(
     estimates: pd.DataFrame, prior: Prior, true_scenario: LoadedScenario, run: Trajectory
 ) -> pd.DataFrame:
     """Return the table of estimates with a column for the true value of each parameter and series."""
     truth = pd.Series(np.nan, estimates.index)
     values = []
     for name, shape in prior.shapes.items():
-        numbers = as_numbers(true_scenario.settings.parameters.get(name))
+        numbers = convert_to_numbers(true_scenario.settings.parameters.get(name))
         usable = numbers if numbers is not None and numbers.shape in (shape, ()) else np.nan
         values.append(np.broadcast_to(usable, shape).ravel())
     parameters = dict(zip(prior.labels, np.concatenate(values), strict=True))
@@ -41,18 +41,18 @@ def with_truth(
             columns = np.searchsorted(run.times, rows["time"] - 1e-9 * np.ptp(run.times))
             x, _, *others = run.list_arguments(columns)
             function = run.system.make_exact_function(express_series(run.system, name))
-            truth[rows.index] = over_columns(function, x, run.u[:, (columns - 1).clip(0)], *others)[0][0]
+            truth[rows.index] = evaluate_columns(function, x, run.u[:, (columns - 1).clip(0)], *others)[0][0]
     return estimates.assign(truth=truth)[[*estimates.columns[:-1], "truth", "unit"]]
 
 
 def describe_signals(signals: Surveillance, system: System) -> str:
     """Describe the observed series, as in "admissions (3 days late, with 10% noise), counted every day"."""
     phrases = [
-        f"{in_words(name)} ({_format_duration(delay, system) + ' late' if delay else 'at once'}, "
+        f"{format_name(name)} ({_format_duration(delay, system) + ' late' if delay else 'at once'}, "
         f"{f'with {100 * noise:.3g}% noise' if noise else 'exact'})"
         for name, delay, noise in zip(signals.names, signals.delays, signals.noises, strict=True)
     ]
-    return f"{listed(phrases)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
+    return f"{join_with_and(phrases)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
 
 
 def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
@@ -67,7 +67,7 @@ def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
         note = f"The planner first put {name} at {_format_estimate(first)}, "
         note += f"and in the end at {_format_estimate(last)}."
         if np.isfinite(last["truth"]):
-            note += f" The truth is {number(last['truth'])}."
+            note += f" The truth is {format_number(last['truth'])}."
         if narrow.any():
             note += f" The interval had halved by {system.time_unit} {rows['time'][narrow].min():g}."
         learnt.append(note)
@@ -76,7 +76,7 @@ def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
         unknown[_MOST_NAMED:] = [f"{len(unknown) - _MOST_NAMED} more"]
     if unknown:
         notes.append(
-            f"The figures said little about {listed(unknown)}: the {COVERAGE:.0%} "
+            f"The figures said little about {join_with_and(unknown)}: the {COVERAGE:.0%} "
             "interval is still over half as wide as at first."
         )
     return notes
@@ -112,7 +112,7 @@ def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: Syst
     width = last["upper"] - last["lower"]
     wrong = last[(last["truth"] < last["lower"] - width) | (last["truth"] > last["upper"] + width)]
     if len(wrong):
-        warnings.append(f"The last estimate of {listed(list(wrong['name']))} is far from the truth.")
+        warnings.append(f"The last estimate of {join_with_and(list(wrong['name']))} is far from the truth.")
     return warnings
 
 
@@ -129,9 +129,9 @@ def warn_of_overruns(course: EpidemicSeries) -> list[str]:
 
 
 def _format_duration(time: float, system: System) -> str:
-    return f"{time:g} {system.time_unit if time == 1 else plural(system.time_unit)}"
+    return f"{time:g} {system.time_unit if time == 1 else pluralise_unit(system.time_unit)}"
 
 
 def _format_estimate(row: pd.Series) -> str:
-    middle, lower, upper = (number(row[key]) for key in ("estimate", "lower", "upper"))
+    middle, lower, upper = (format_number(row[key]) for key in ("estimate", "lower", "upper"))
     return f"{middle} ({COVERAGE:.0%} interval {lower} to {upper})"

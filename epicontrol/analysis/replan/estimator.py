@@ -17,14 +17,14 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtri, ndtri
 
-from epicontrol.analysis.replan.planner import Situation
+from epicontrol.analysis.replan.planner import EpidemicSnapshot
 from epicontrol.analysis.replan.prior import Prior
-from epicontrol.analysis.replan.stepper import SteppedRun, accurate_model
+from epicontrol.analysis.replan.stepper import SteppedRun, build_accurate_stepper
 from epicontrol.analysis.replan.world import Surveillance
-from epicontrol.declare.combine import mismatch
-from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.system import SX, Array, System, stack_column
 from epicontrol.errors import InputError, SolveError
-from epicontrol.problem.family import Family, Member
+from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
@@ -48,7 +48,7 @@ _FALSE_ALARM = 1e-4
 _MOST_EVALUATIONS = 200
 
 
-class Interval(NamedTuple):
+class EstimateInterval(NamedTuple):
     """Estimates of several quantities, with the ends of their 90% intervals."""
 
     estimate: Array
@@ -70,11 +70,11 @@ class _OutputBlocks(NamedTuple):
 class StateEstimate:
     """What the planner infers from the data at one review: the model, its state, and their uncertainty."""
 
-    member: Member
-    moment: Situation
-    parameters: Interval
+    member: ModelInstance
+    moment: EpidemicSnapshot
+    parameters: EstimateInterval
     """The estimate and interval of each number in the uncertain parameters."""
-    series: Interval
+    series: EstimateInterval
     """The estimate and interval of each reported series, at the time of the review."""
     load_errors: Array
     """For each cap, the standard error of its load in the near future, as a share of the load's peak."""
@@ -100,17 +100,20 @@ class StateEstimator:
     ) -> None:
         self._system = system = belief.plan.system
         self._prior, self._signals, self._reported = prior, signals, reported_series
-        self._family = Family(belief.scenario, list(prior.shapes))
-        self._get_member: Callable[[tuple[float, ...]], Member] = lru_cache(prior.size + 2)(self._built)
-        own = Member(belief.plan, self._family({}).simulator, belief.plan.make_resting_policy())
-        times = np.concatenate([belief.plan.edges, reviews, signals.times])
-        self._stepper = accurate_model(own, times, self._outputs, [first_policy, own.resting])
-        edges = self._stepper.edges
-        self._observed = self._columns(signals.times)
-        runs = (
-            self._stepper(own, each.on(edges).values, each.statics) for each in (first_policy, own.resting)
+        self._family = ModelFamily(belief.scenario, list(prior.shapes))
+        self._get_member: Callable[[tuple[float, ...]], ModelInstance] = lru_cache(prior.size + 2)(
+            self._build_model
         )
-        planned, idle = (np.abs(self._parts(run.outputs).signals).max(axis=1) for run in runs)
+        own = ModelInstance(belief.plan, self._family({}).simulator, belief.plan.make_resting_policy())
+        times = np.concatenate([belief.plan.edges, reviews, signals.times])
+        self._stepper = build_accurate_stepper(own, times, self._express_outputs, [first_policy, own.resting])
+        edges = self._stepper.edges
+        self._observed = self._find_time_columns(signals.times)
+        runs = (
+            self._stepper(own, each.with_edges(edges).values, each.statics)
+            for each in (first_policy, own.resting)
+        )
+        planned, idle = (np.abs(self._split_outputs(run.outputs).signals).max(axis=1) for run in runs)
         silent = np.array(signals.names)[(planned == 0) & (idle == 0)]
         if len(silent):
             raise InputError(
@@ -121,7 +124,9 @@ class StateEstimator:
         length = max(float(np.median(np.diff(reviews))), (system.until - system.start) / _MOST_PERIODS)
         # The first time step gets a random shock of its own, which stands for an error in the epidemic's
         # initial size.
-        self._periods = np.append(0, 1 + (mesh.middles(edges)[1:] - system.start) // length).astype(int)
+        self._periods = np.append(0, 1 + (mesh.find_midpoints(edges)[1:] - system.start) // length).astype(
+            int
+        )
         self._growth = np.where(self._periods, 1 / length, _FIRST_SHOCK / (edges[1] - edges[0]))
         # Keep the last fit's unknowns (the parameters, then the random shocks) as the next fit's start.
         self._scores, self._level = np.zeros(prior.size + self._periods[-1] + 1), 0
@@ -132,8 +137,8 @@ class StateEstimator:
         `policy` is what was applied until `time`, and what is planned after it. The errors of the loads are
         forecast until `near_end`.
         """
-        controls, known = policy.on(self._stepper.edges).values, ~np.isnan(figures)
-        now, ahead = self._columns(np.array([time, near_end]))
+        controls, known = policy.with_edges(self._stepper.edges).values, ~np.isnan(figures)
+        now, ahead = self._find_time_columns(np.array([time, near_end]))
 
         def run_model(scores: Array, shock: float) -> SteppedRun:
             shocks = np.pad(scores, (0, len(self._scores) - len(scores)))[self._prior.size :]
@@ -149,8 +154,8 @@ class StateEstimator:
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
             count = count_unknowns(now, shock)
-            start = self._scores[:count] * self._rescaling(count, level)
-            scores, precision, misfit = self._fitted(partial(run_model, shock=shock), start, figures)
+            start = self._scores[:count] * self._compute_rescaling_factors(count, level)
+            scores, precision, misfit = self._fit_scores(partial(run_model, shock=shock), start, figures)
             fits = not known.any() or misfit <= chdtri(known.sum(), _FALSE_ALARM)
             if fits:
                 break
@@ -162,16 +167,18 @@ class StateEstimator:
         covariance[: len(scores), : len(scores)] = np.linalg.inv(precision)
         scores = np.pad(scores, (0, count - len(scores)))
         central = run_model(scores, shock)
-        below, above = self._deviations(partial(run_model, shock=shock), scores, covariance, central)
-        _, series, loads, _, costs = self._parts(central.outputs)
+        below, above = self._measure_output_spread(
+            partial(run_model, shock=shock), scores, covariance, central
+        )
+        _, series, loads, _, costs = self._split_outputs(central.outputs)
         errors = np.maximum(below.excesses, above.excesses)[:, now : ahead + 1].max(axis=1)
         peaks = np.abs(loads[:, now : ahead + 1]).max(axis=1)
         lower = series[:, now] - below.series[:, now]
         return StateEstimate(
             self._get_member(tuple(scores[: self._prior.size])),
-            Situation(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
-            self._parameters(scores, covariance),
-            Interval(
+            EpidemicSnapshot(time, central.x[:, now], costs[:, : now + 1].max(axis=1), policy),
+            self._compute_parameter_intervals(scores, covariance),
+            EstimateInterval(
                 series[:, now],
                 np.where(series.min(axis=1) >= 0, np.maximum(lower, 0), lower),
                 series[:, now] + above.series[:, now],
@@ -181,19 +188,19 @@ class StateEstimator:
             bool(fits),
         )
 
-    def _built(self, scores: tuple[float, ...]) -> Member:
+    def _build_model(self, scores: tuple[float, ...]) -> ModelInstance:
         """Build the model with the parameters that these standardised scores stand for."""
         try:
             member = self._family(self._prior.convert_scores_to_parameters(np.array(scores)))
         except InputError as error:
             raise SolveError(f"the model refuses the estimated parameters: {error}") from None
-        if difference := mismatch(self._system, member.plan.system, states=True):
+        if difference := find_mismatch(self._system, member.plan.system, states=True):
             raise SolveError(f"the estimated parameters change the model's {difference}.")
         return member
 
-    def _outputs(self, system: System) -> SX:
+    def _express_outputs(self, system: System) -> SX:
         """Stack the expressions to record: observed and reported series, loads, their excesses, and costs."""
-        return column(
+        return stack_column(
             [
                 self._signals.express_signals(system),
                 *(express_series(system, name) for name in self._reported),
@@ -203,22 +210,22 @@ class StateEstimator:
             ]
         )
 
-    def _parts(self, outputs: Array) -> _OutputBlocks:
+    def _split_outputs(self, outputs: Array) -> _OutputBlocks:
         """Split the recorded rows into observed series, reported series, loads, excesses and costs."""
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
         return _OutputBlocks(*np.split(outputs, np.cumsum(counts)))
 
-    def _columns(self, times: Array) -> list[int]:
+    def _find_time_columns(self, times: Array) -> list[int]:
         """Find the column of each time in a run of the fixed-step model."""
         edges = self._stepper.edges
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
-    def _rescaling(self, count: int, shock_level: int) -> Array:
+    def _compute_rescaling_factors(self, count: int, shock_level: int) -> Array:
         """Compute factors that convert the last fit's unknowns to a new shock size, with equal shocks."""
         ratio = _SHOCKS[self._level] / _SHOCKS[shock_level] if shock_level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
-    def _fitted(
+    def _fit_scores(
         self, run_model: Callable[[Array], SteppedRun], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
         """Fit the standardised parameters and shocks (the scores) to the observations, by least squares.
@@ -233,7 +240,7 @@ class StateEstimator:
         def compute_residuals(move: Array) -> Array:
             scores = start + move
             try:
-                expected = self._parts(run_model(scores).outputs).signals[:, self._observed]
+                expected = self._split_outputs(run_model(scores).outputs).signals[:, self._observed]
             except SolveError:
                 if not move.any():
                     raise
@@ -255,7 +262,7 @@ class StateEstimator:
             raise SolveError(f"the search for the parameters did not converge in {_MOST_EVALUATIONS} trials.")
         return start + found.x, found.jac.T @ found.jac, float(np.sum(found.fun[len(start) :] ** 2))
 
-    def _deviations(
+    def _measure_output_spread(
         self, run_model: Callable[[Array], SteppedRun], scores: Array, covariance: Array, central: SteppedRun
     ) -> tuple[_OutputBlocks, _OutputBlocks]:
         """Measure how far each output's 90% interval reaches below and above the best-fitting run.
@@ -275,11 +282,11 @@ class StateEstimator:
             # If the model runs on only one side of the estimate, mirror that change for the other side.
             ends = np.array([changes[0], changes[1] if len(changes) > 1 else -changes[0]])
             squares += np.array([np.fmin.reduce(ends).clip(max=0), np.fmax.reduce(ends).clip(min=0)]) ** 2
-        return self._parts(np.sqrt(squares[0])), self._parts(np.sqrt(squares[1]))
+        return self._split_outputs(np.sqrt(squares[0])), self._split_outputs(np.sqrt(squares[1]))
 
-    def _parameters(self, scores: Array, covariance: Array) -> Interval:
+    def _compute_parameter_intervals(self, scores: Array, covariance: Array) -> EstimateInterval:
         """Convert the fitted scores and their covariance to each parameter's estimate and interval."""
         prior, size = self._prior, self._prior.size
         middle = prior.centre + prior.loadings @ scores[:size]
         reach = _REACH * np.sqrt(np.diag(prior.loadings @ covariance[:size, :size] @ prior.loadings.T))
-        return Interval(*map(prior.map_to_parameter_ranges, (middle, middle - reach, middle + reach)))
+        return EstimateInterval(*map(prior.map_to_parameter_ranges, (middle, middle - reach, middle + reach)))

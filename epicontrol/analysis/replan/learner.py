@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from epicontrol.analysis.replan.estimator import StateEstimate, StateEstimator
-from epicontrol.analysis.replan.planner import FAILED, Planner, Review
+from epicontrol.analysis.replan.planner import FAILED, Planner, PlanReview
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.world import Surveillance
 from epicontrol.declare.system import Array, System
@@ -22,7 +22,7 @@ PARAMETER, SERIES = "parameter", "series"
 MARGIN = "margin_under_"
 
 
-class Learner:
+class LearningPlanner:
     """A planner that estimates the epidemic from published figures at each review, and then plans again.
 
     Nothing else of the true epidemic reaches it.
@@ -39,12 +39,12 @@ class Learner:
     ) -> None:
         self.planner = Planner(belief, first_policy, reviews)
         self._belief, self._prior, self._safety_factor = belief, prior, float(-ndtri(risk))
-        self._reported = _list_reported(belief.plan.system, signals)
+        self._reported = _list_reported_series(belief.plan.system, signals)
         self._estimator = StateEstimator(belief, prior, signals, reviews, first_policy, self._reported)
         self._history: list[tuple[StateEstimate, int, dict[str, float]]] = []
         self._signals, self._figures = signals, np.full((len(signals.names), len(signals.times)), np.nan)
 
-    def review_plan(self, time: float, figures: Array, until: float) -> Review:
+    def review_plan(self, time: float, figures: Array, until: float) -> PlanReview:
         """Estimate the epidemic from the figures, and update the plan until the next review, at `until`."""
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.find_near_future_end(time, until)
@@ -55,14 +55,14 @@ class Learner:
         try:
             estimate = self._estimator(time, figures, self.planner.policy, near)
         except SolveError as error:
-            return Review(time, FAILED, message=f"no estimate: {error}")
+            return PlanReview(time, FAILED, message=f"no estimate: {error}")
         margins: dict[str, float] = {}
         for cap, spread in zip(system.caps, estimate.load_errors, strict=True):
             if cap.hard:
                 margin = 1 - 1 / (1 + self._safety_factor * spread)
                 margins[cap.key] = max(margin, margins.get(cap.key, 0.0))
         self._history.append((estimate, int(np.isfinite(figures).sum()), margins))
-        self.planner.believe(estimate.member.plan, margins)
+        self.planner.adopt_model(estimate.member.plan, margins)
         return self.planner.update_plan(estimate.moment, until)
 
     def tabulate_estimates(self) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class Learner:
         return pd.DataFrame(rows)
 
 
-def _list_reported(system: System, signals: Surveillance) -> list[str]:
+def _list_reported_series(system: System, signals: Surveillance) -> list[str]:
     """List the names of the series to estimate: the observed ones, the capped loads and the states."""
     states = [each.name for each in system.series if each.role in (*PEOPLE_ROLES, "state")]
     return list(dict.fromkeys([*signals.names, *(cap.series for cap in system.caps), *states]))

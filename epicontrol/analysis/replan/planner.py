@@ -8,9 +8,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.api.core import read_policy_of
+from epicontrol.api.core import read_result_policy
 from epicontrol.api.solve import solve_problem
-from epicontrol.declare.combine import restarted, with_priced_excess
+from epicontrol.declare.combine import restart_system, with_priced_excess
 from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
@@ -19,10 +19,10 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory, replay_checked
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.solvers.common import NotConvergedError, Request
-from epicontrol.solvers.job import Job, start_from
-from epicontrol.transcription.form import Form
-from epicontrol.transcription.solution import Start
+from epicontrol.solvers.common import NotConvergedError, SolveRequest
+from epicontrol.solvers.job import Job, make_start_from
+from epicontrol.transcription.form import FormulationOptions
+from epicontrol.transcription.solution import StartingPoint
 
 KEPT, REPLANNED, LEAST_EXCESS, FAILED = "kept", "replanned", "least excess", "failed"
 
@@ -37,7 +37,7 @@ _ROOM = 5e-5
 
 
 @dataclass(frozen=True)
-class Situation:
+class EpidemicSnapshot:
     """The epidemic at one time, true or estimated, with its costs so far and the policy in force."""
 
     time: float
@@ -45,12 +45,12 @@ class Situation:
     costs: Array
     policy: Policy
 
-    def restart(self, system: System) -> System:
+    def restart_system(self, system: System) -> System:
         """Return the model that starts from this time and state, with the costs so far carried over."""
-        return restarted(system, self.time, self.state, self.policy.statics, self.costs)
+        return restart_system(system, self.time, self.state, self.policy.statics, self.costs)
 
 
-class Review(NamedTuple):
+class PlanReview(NamedTuple):
     """What the planner did at one review, and the objective and overload that its new plan foresees."""
 
     time: float
@@ -69,54 +69,54 @@ class Planner:
 
     def __init__(self, problem: Problem, first_policy: Policy, review_times: Array) -> None:
         self._problem, system = problem, problem.plan.system
-        self._plan = problem.plan.refined(mesh.merged(system, problem.plan.edges, review_times))
+        self._plan = problem.plan.with_finer_mesh(mesh.merge_times(system, problem.plan.edges, review_times))
         self._span = system.horizon - system.start
-        self.policy = first_policy.on(self._plan.edges)
+        self.policy = first_policy.with_edges(self._plan.edges)
         self._foreseen = Simulator(system)(first_policy)
         self._weight = _EXCESS_WEIGHT * (np.abs(self._foreseen.weighted_costs).sum() or 1.0) / self._span
         self._margins: Mapping[str, float] = {}
         self._revised = False
 
-    def believe(self, plan: Plan, margins: Mapping[str, float]) -> None:
+    def adopt_model(self, plan: Plan, margins: Mapping[str, float]) -> None:
         """Plan with this model from now on, and stay below each cap in `margins` by that share of it."""
-        self._plan, self._margins, self._revised = plan.refined(self._plan.edges), margins, True
+        self._plan, self._margins, self._revised = plan.with_finer_mesh(self._plan.edges), margins, True
 
     def find_near_future_end(self, time: float, until: float) -> float:
         """Find the end of the near future, which a plan made at `time` for use to `until` must get right."""
         return until + max(until - time, _NEAR_SHARE * self._span)
 
-    def update_plan(self, now: Situation, until: float) -> Review:
+    def update_plan(self, now: EpidemicSnapshot, until: float) -> PlanReview:
         """Plan the remaining time again, unless all is as foreseen or nothing can change before `until`.
 
         After a failure the last good plan stays in force.
         """
-        rest = remaining(self._plan, now)
-        unsurprised = not self._revised and self._as_foreseen(now)
-        if unsurprised or not rest.free[:, mesh.middles(rest.edges) < until].any():
-            return Review(now.time, KEPT)
+        rest = build_remaining_plan(self._plan, now)
+        unsurprised = not self._revised and self._is_as_foreseen(now)
+        if unsurprised or not rest.free[:, mesh.find_midpoints(rest.edges) < until].any():
+            return PlanReview(now.time, KEPT)
         near = self.find_near_future_end(now.time, until)
         try:
-            policy = self._best(tightened(rest, self._margins), near)
+            policy = self._find_best_policy(with_lowered_caps(rest, self._margins), near)
             run = replay_checked(Simulator(rest.system), policy)[0]
         except SolveError as error:
-            return Review(now.time, FAILED, message=str(error))
+            return PlanReview(now.time, FAILED, message=str(error))
         values = np.hstack([self.policy.values[:, : -policy.values.shape[1]], policy.values])
         self.policy, self._foreseen = replace(self.policy, values=values), run
         caps = {cap.key for cap in run.system.caps}
         excess = run.excess[[limit.name in caps for limit in run.system.limits]][:, run.times <= near]
         worst = float(excess.max(initial=0.0))
-        return Review(
+        return PlanReview(
             now.time, LEAST_EXCESS if worst > 2 * LIMIT_TOLERANCE else REPLANNED, run.objective, worst
         )
 
-    def _as_foreseen(self, now: Situation) -> bool:
+    def _is_as_foreseen(self, now: EpidemicSnapshot) -> bool:
         """Whether the epidemic's state is the one that the current plan predicted for this time."""
         run = self._foreseen
-        column = run.columns_at(now.time)
+        column = run.find_columns(now.time)
         same_time = abs(run.times[column] - now.time) < 1e-9 * self._span
         return bool(same_time) and np.allclose(run.x[:, column], now.state, rtol=_AS_FORESEEN, atol=0)
 
-    def _best(self, plan: Plan, near_end: float) -> Policy:
+    def _find_best_policy(self, plan: Plan, near_end: float) -> Policy:
         """Optimise the remaining policy, paying for any excess over the caps if they cannot be met.
 
         A quick solve with a coarse far future comes first, unless a control has discrete levels.
@@ -124,44 +124,50 @@ class Planner:
         soft = replace(plan, system=with_priced_excess(plan.system, self._weight))
         if not any(lever.settings.levels for lever in plan.levers):
             with suppress(NotConvergedError):
-                policy, excess = self._looking_ahead(soft, near_end)
+                policy, excess = self._solve_with_coarse_future(soft, near_end)
                 # A small excess over a cap may be only the coarse mesh's error, so try a full solve with hard
                 # caps.
                 if 2 * LIMIT_TOLERANCE < excess <= _LOOK_AHEAD_TOLERANCE:
                     with suppress(SolveError):
-                        return self._in_full(plan)
+                        return self._solve_in_full(plan)
                 return policy
         try:
-            return self._in_full(plan)
+            return self._solve_in_full(plan)
         except SolveError:
             if soft.system is plan.system:
                 raise
-        return self._in_full(soft)
+        return self._solve_in_full(soft)
 
-    def _start(self, plan: Plan) -> Start:
+    def _make_warm_start(self, plan: Plan) -> StartingPoint:
         """Make the solver's starting point from the current policy and the epidemic that it foresaw.
 
         Simulating that policy from the new state would be a worse start, as it may break the limits.
         """
-        start = start_from(self._foreseen, near=True)
+        start = make_start_from(self._foreseen, near=True)
         x = np.pad(start.x, ((0, len(plan.system.states) - len(start.x)), (0, 0)))
-        return replace(start, policy=plan.make_policy(plan.values_of(self.policy)), x=x)
+        return replace(start, policy=plan.make_policy(plan.project_policy(self.policy)), x=x)
 
-    def _looking_ahead(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
+    def _solve_with_coarse_future(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
         """Solve once on a mesh that is coarse in the far future, which will be planned again before it comes.
 
         Returns the policy, and its largest relative excess over a hard cap in the near future.
         """
-        settings, start = self._problem.scenario.settings.solver, self._start(plan)
-        fine = settings.step or mesh.default_interval(self._plan.system)
-        job = Job(graded(plan, near_end, fine, self._span / _BLOCKS), settings, lambda _: None)
-        formulation = job.formulate(Form(), job.route)
-        request = Request(near=True, options=settings.options, progress=job.progress)
-        meshed = job.meshed(job.plan, formulation, job.route, start)
+        settings, start = self._problem.scenario.settings.solver, self._make_warm_start(plan)
+        fine = settings.step or mesh.choose_default_interval(self._plan.system)
+        job = Job(
+            with_coarse_far_future(plan, near_end, fine, self._span / _BLOCKS), settings, lambda _: None
+        )
+        formulation = job.formulate(FormulationOptions(), job.route)
+        request = SolveRequest(near=True, options=settings.options, progress=job.progress)
+        meshed = job.choose_first_mesh(job.plan, formulation, job.route, start)
         solution = job.route.solve(formulation, meshed, request, start)
-        policy = plan.make_policy(plan.values_of(solution.policy))
+        policy = plan.make_policy(plan.project_policy(solution.policy))
         run = job.simulate(policy)
-        if run is None or solution.slack_gap > _LOOK_AHEAD_TOLERANCE or not _sound(run, solution.objective):
+        if (
+            run is None
+            or solution.slack_gap > _LOOK_AHEAD_TOLERANCE
+            or not _is_replay_sound(run, solution.objective)
+        ):
             raise NotConvergedError("the plan does not hold up in simulation")
         hard = {cap.key for cap in self._plan.system.caps if cap.hard}
         caps = [cap for cap in plan.system.caps if cap.key in hard]
@@ -170,14 +176,14 @@ class Planner:
         )
         return policy, float(np.nan_to_num(excess).max(initial=0.0))
 
-    def _in_full(self, plan: Plan) -> Policy:
+    def _solve_in_full(self, plan: Plan) -> Policy:
         """Optimise the remaining time with the ordinary verified solve, on the full mesh."""
         problem = replace(self._problem, system=plan.system, plan=plan)
-        result = solve_problem(problem, self._start(plan))
-        return read_policy_of(problem, result).on(plan.edges)
+        result = solve_problem(problem, self._make_warm_start(plan))
+        return read_result_policy(problem, result).with_edges(plan.edges)
 
 
-def _sound(run: Trajectory, claimed_objective: float) -> bool:
+def _is_replay_sound(run: Trajectory, claimed_objective: float) -> bool:
     """Whether a simulation passes its checks and agrees with the objective that the solver claimed.
 
     The penalty for overload is allowed to differ, as it magnifies any error.
@@ -188,7 +194,7 @@ def _sound(run: Trajectory, claimed_objective: float) -> bool:
     return bool(agrees) and all(check.passed for check in check_trajectory(run))
 
 
-def remaining(plan: Plan, now: Situation) -> Plan:
+def build_remaining_plan(plan: Plan, now: EpidemicSnapshot) -> Plan:
     """Build the plan of the choices that are still open, starting from the epidemic as it is now.
 
     The limits on how soon and how far a control may change carry over from what was applied. `now.time` must
@@ -196,7 +202,7 @@ def remaining(plan: Plan, now: Situation) -> Plan:
     """
     first = int(np.abs(plan.edges - now.time).argmin())
     lower, upper, changes = plan.lower.copy(), plan.upper.copy(), plan.changes.copy()
-    applied, inside = plan.values_of(now.policy), mesh.middles(plan.edges)
+    applied, inside = plan.project_policy(now.policy), mesh.find_midpoints(plan.edges)
     for row, lever in enumerate(plan.levers if first else ()):
         last, settings = applied[row, first - 1], lever.settings
         opens = np.flatnonzero(plan.changes[row])
@@ -210,14 +216,14 @@ def remaining(plan: Plan, now: Situation) -> Plan:
         following, after = np.append(opens[opens >= first], [len(inside)] * 2)[:2]
         lower[row, first:following] = upper[row, first:following] = last
         changes[row, first:following] = True
-        if settings.max_change and following == first and plan.limited_changes(row)[first]:
+        if settings.max_change and following == first and plan.find_limited_changes(row)[first]:
             reach, block = settings.max_change * lever.interval, (row, slice(first, after))
             lower[block], upper[block] = np.clip(
                 [[last - reach], [last + reach]], plan.lower[block], plan.upper[block]
             )
     return replace(
         plan,
-        system=_with_room_in_budgets(now.restart(plan.system), first / len(inside)),
+        system=_with_room_in_budgets(now.restart_system(plan.system), first / len(inside)),
         edges=plan.edges[first:],
         statics=np.zeros(0),
         scheduled_guess=False,
@@ -229,7 +235,7 @@ def remaining(plan: Plan, now: Situation) -> Plan:
     )
 
 
-def tightened(plan: Plan, margins: Mapping[str, float]) -> Plan:
+def with_lowered_caps(plan: Plan, margins: Mapping[str, float]) -> Plan:
     """Return the plan with each hard cap in `margins` lowered by that share of itself."""
     if not any(margins.values()):
         return plan
@@ -245,7 +251,7 @@ def tightened(plan: Plan, margins: Mapping[str, float]) -> Plan:
     return replace(plan, system=replace(system, caps=caps, limits=limits))
 
 
-def graded(plan: Plan, near_end: float, fine_step: float, coarse_step: float) -> Plan:
+def with_coarse_far_future(plan: Plan, near_end: float, fine_step: float, coarse_step: float) -> Plan:
     """Return the plan with fine time steps until `near_end`, and with long control intervals after that."""
     system, edges = plan.system, plan.edges
     if system.step:
@@ -260,7 +266,7 @@ def graded(plan: Plan, near_end: float, fine_step: float, coarse_step: float) ->
         changes = np.logical_or.reduceat(plan.changes, kept, axis=1)
         plan = replace(plan, edges=np.append(edges[kept], edges[-1]), changes=changes, **arrays)
     pieces = np.where(plan.edges[:-1] < near_end, np.diff(plan.edges) / fine_step, 1)
-    return plan.refined(mesh.split(plan.edges, pieces))
+    return plan.with_finer_mesh(mesh.split_intervals(plan.edges, pieces))
 
 
 def _with_room_in_budgets(system: System, elapsed_share: float) -> System:

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.futures import ranges
-from epicontrol.futures.draws import Future, as_numbers, draw_samples
-from epicontrol.scenario.parameters import numeric_range
+from epicontrol.futures.draws import Future, convert_to_numbers, draw_samples
+from epicontrol.scenario.parameters import parse_numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 
@@ -56,7 +56,9 @@ class Prior:
 
     def map_to_parameter_ranges(self, unbounded: Array) -> Array:
         """Map numbers from the unbounded scale into their parameters' ranges. Known ones stay fixed."""
-        numbers = [ranges.bounded(*each) for each in zip(unbounded, self.lowest, self.highest, strict=True)]
+        numbers = [
+            ranges.map_to_bounded(*each) for each in zip(unbounded, self.lowest, self.highest, strict=True)
+        ]
         return np.where(self.varies, numbers, self.typical)
 
     def convert_scores_to_parameters(self, scores: Array) -> Future:
@@ -78,7 +80,7 @@ class Prior:
         return np.asarray(np.sign(scores) * np.sqrt(degrees * np.log1p(scores**2 / degrees)))
 
 
-def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
+def build_prior(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     """Build a prior with the median and spread of each parameter in [uncertainty].
 
     Parameters that come from one table of draws keep their correlation.
@@ -96,13 +98,13 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     for block in blocks:
         scaled = []
         for name, values in block.items():
-            samples = _continuous(scenario, name, values)
+            samples = _require_continuous_values(scenario, name, values)
             shapes[name] = samples.shape[1:]
             for each in samples.reshape(len(samples), -1).T:
-                low, high = _range(scenario, name, each)
-                scaled.append(_unbounded(each, low, high))
+                low, high = _find_parameter_range(scenario, name, each)
+                scaled.append(_map_samples_to_unbounded(each, low, high))
                 numbers.append((low, high, np.median(each), np.median(scaled[-1])))
-        loadings.append(_loadings(np.array(scaled)))
+        loadings.append(_compute_loadings(np.array(scaled)))
     lowest, highest, typical, centre = np.array(numbers).T
     prior = Prior(shapes, lowest, highest, typical, centre, block_diag(*loadings))
     if not prior.size:
@@ -113,9 +115,9 @@ def prior_of(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     return prior
 
 
-def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Array:
+def _require_continuous_values(scenario: LoadedScenario, name: str, values: list[object]) -> Array:
     """Return a parameter's samples as an array, and refuse a parameter that does not vary continuously."""
-    numbers = as_numbers(values)
+    numbers = convert_to_numbers(values)
     if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
             f"{scenario.locate_key(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
@@ -124,13 +126,13 @@ def _continuous(scenario: LoadedScenario, name: str, values: list[object]) -> Ar
     return numbers
 
 
-def _range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, float]:
+def _find_parameter_range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, float]:
     """Find a parameter's allowed range. If the model states none, one with only positive samples stays so."""
-    stated = numeric_range(scenario.describe_parameter(name).allowed)
+    stated = parse_numeric_range(scenario.describe_parameter(name).allowed)
     return stated or (0.0 if samples.min() > 0 else -np.inf, np.inf)
 
 
-def _unbounded(samples: Array, low: float, high: float) -> Array:
+def _map_samples_to_unbounded(samples: Array, low: float, high: float) -> Array:
     """Map samples from their range to the whole real line, first moving any on a bound just inside it.
 
     Samples that do not vary give zeros.
@@ -139,10 +141,10 @@ def _unbounded(samples: Array, low: float, high: float) -> Array:
     if not room > 1e-15 * np.abs(samples).max():
         return np.zeros(len(samples))
     samples = np.where(samples <= low, low + room, np.where(samples >= high, high - room, samples))
-    return np.asarray(ranges.unbounded(samples, low, high))
+    return np.asarray(ranges.map_to_unbounded(samples, low, high))
 
 
-def _loadings(samples: Array) -> Array:
+def _compute_loadings(samples: Array) -> Array:
     """Compute a square root of the rows' covariance, with a column for each direction in which they vary."""
     spread = samples.std(axis=1, keepdims=True)
     scores = (samples - samples.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1.0)

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.replan import account
-from epicontrol.analysis.replan.learner import Learner
-from epicontrol.analysis.replan.planner import FAILED, KEPT, LEAST_EXCESS, Planner, Review
-from epicontrol.analysis.replan.prior import Prior, prior_of
-from epicontrol.analysis.replan.world import ObservedWorld, World, signals_of
+from epicontrol.analysis.replan.learner import LearningPlanner
+from epicontrol.analysis.replan.planner import FAILED, KEPT, LEAST_EXCESS, Planner, PlanReview
+from epicontrol.analysis.replan.prior import Prior, build_prior
+from epicontrol.analysis.replan.world import ObservedEpidemic, TrueEpidemic, build_surveillance
 from epicontrol.api import assemble, core
-from epicontrol.api.core import read_policy_of
+from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.api.solve import solve_problem
-from epicontrol.declare.combine import mismatch
+from epicontrol.declare.combine import find_mismatch
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, SolveError, suggestion
-from epicontrol.futures.draws import SPREAD, Future, choose_members, describe_future, format_value
-from epicontrol.futures.members import FutureModels, find_drivers, simulate_clipped
+from epicontrol.errors import InputError, SolveError, suggest_word
+from epicontrol.futures.draws import SPREAD, Future, choose_ensemble_members, describe_future, format_value
+from epicontrol.futures.members import FutureModels, find_influential_parameters, simulate_within_bounds
 from epicontrol.futures.outcomes import measure_outcome, replay_policies, tabulate_paths
-from epicontrol.present.view import plural
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.present.view import pluralise_unit
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import extend_result
 from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
@@ -33,7 +33,7 @@ from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import replay_checked
 from epicontrol.simulation.mesh import choose_week
-from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 
@@ -62,17 +62,17 @@ def replan(
     settings = given.settings.replan or ReplanSettings()
     if every is not None and given.settings.replan and is_number(every) and 0 < every < np.inf:
         given = load_scenario(given, {"replan.every": every})
-    belief = prepare(_with_planning_solver(given))
+    belief = prepare_problem(_with_planning_solver(given))
     every = (settings.every or choose_week(belief.system)) if every is None else every
-    times, uncertainty = _list_reviews(belief, every), given.uncertainty
-    signals = signals_of(belief, settings, times, every)
-    prior = prior_of(given, uncertainty) if signals and uncertainty.names else None
-    real = _prepare_truth(belief, truth) if truth else None
+    times, uncertainty = _list_review_times(belief, every), given.uncertainty
+    signals = build_surveillance(belief, settings, times, every)
+    prior = build_prior(given, uncertainty) if signals and uncertainty.names else None
+    real = _prepare_true_problem(belief, truth) if truth else None
     first = solve_problem(belief, None, lambda text: report(f"the first plan: {text}"))
-    fixed, notes = read_policy_of(belief, first), []
+    fixed, notes = read_result_policy(belief, first), []
     if real is None:
         worst, reason = _find_worst_future(belief, uncertainty, fixed, report)
-        real = _prepare_truth(belief, worst)
+        real = _prepare_true_problem(belief, worst)
         notes.append(f"No truth was given, so it is {reason} that strains the fixed plan most.")
     elif uncertainty.names and not signals:
         notes.append("[uncertainty] is not used: the planner believes the scenario's own parameters.")
@@ -84,13 +84,13 @@ def replan(
                 "With no [uncertainty], the planner doubts each parameter that moves the states by about "
                 f"{SPREAD:.0%}."
             )
-        learner = Learner(belief, fixed, times, signals, prior, risk)
-        world = ObservedWorld(system, fixed.statics, signals, settings.seed or 0)
+        learner = LearningPlanner(belief, fixed, times, signals, prior, risk)
+        world = ObservedEpidemic(system, fixed.statics, signals, settings.seed or 0)
         applied, steps = _run_closed_loop(
             learner.planner,
             world,
             times,
-            lambda ends: learner.review_plan(world.time, world.published(), ends),
+            lambda ends: learner.review_plan(world.time, world.get_published_figures(), ends),
             report,
         )
     else:
@@ -100,16 +100,18 @@ def replan(
     if signals:
         # Make the simulation stop at each review time, so that the estimates can be compared with the true
         # values there.
-        simulator.landmarks = mesh.merged(system, simulator.landmarks, times)
-    run, checks = replay_checked(simulator, within_bounds(simulator.system, applied))
-    result = assemble.simulated(real, core.layout_for(real, run.policy), run, checks)
-    courses = {_FIXED: simulate_clipped(simulator, fixed), "replanned": EpidemicSeries(run)}
-    warnings, tables, source = _warn_of_steps(steps), {}, "the true state"
+        simulator.landmarks = mesh.merge_times(system, simulator.landmarks, times)
+    run, checks = replay_checked(simulator, clip_to_bounds(simulator.system, applied))
+    result = assemble.assemble_simulated_result(
+        real, core.adapt_plan_to_policy(real, run.policy), run, checks
+    )
+    courses = {_FIXED: simulate_within_bounds(simulator, fixed), "replanned": EpidemicSeries(run)}
+    warnings, tables, source = _warn_of_troubled_reviews(steps), {}, "the true state"
     record: dict[str, Any] = {"every": every, "method": first.run["method"]}
     if signals and prior:
         source = f"estimates that rest only on {account.describe_signals(signals, system)}"
         steps = steps.merge(learner.tabulate_reviews(), "left", "time")
-        estimates = tables["replan_estimates"] = account.with_truth(
+        estimates = tables["replan_estimates"] = account.with_true_values(
             learner.tabulate_estimates(), prior, real.scenario, run
         )
         tables["replan_observations"] = learner.tabulate_observations()
@@ -121,7 +123,7 @@ def replan(
             seeing, _ = _replan_from_true_state(
                 belief, fixed, real, times, lambda text: report(f"best case: {text}")
             )
-            courses[_BEST_CASE] = simulate_clipped(simulator, seeing)
+            courses[_BEST_CASE] = simulate_within_bounds(simulator, seeing)
             notes.append(
                 "The best case sees the whole true state at once, but keeps the scenario's parameters, so a "
                 "planner who learns them can beat it."
@@ -129,14 +131,16 @@ def replan(
         except SolveError as error:
             warnings.append(f"There is no best case to compare with: {error}")
     try:
-        courses["perfect foresight"] = simulate_clipped(
+        courses["perfect foresight"] = simulate_within_bounds(
             simulator, _solve_with_foresight(real, result, report)
         )
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
-    tables = {**_compare_courses(courses), **tables, "replan_steps": steps}
-    believed, true = _list_differences(belief, real), _list_differences(real, belief)
-    notes.insert(0, f"The policy was planned again every {every:g} {plural(system.time_unit)} from {source}.")
+    tables = {**_tabulate_plan_comparison(courses), **tables, "replan_steps": steps}
+    believed, true = _list_differing_inputs(belief, real), _list_differing_inputs(real, belief)
+    notes.insert(
+        0, f"The policy was planned again every {every:g} {pluralise_unit(system.time_unit)} from {source}."
+    )
     if true:
         notes[0] += (
             f" The {'fixed plan' if signals else 'planner'} believed {describe_future(believed)}. The truth, "
@@ -147,7 +151,7 @@ def replan(
     return assemble.with_total_time(result, belief)
 
 
-def _compare_courses(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.DataFrame]:
+def _tabulate_plan_comparison(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.DataFrame]:
     """Tabulate the outcomes and the curves of each way of planning, for comparison."""
     rows = [{"plan": name, **measure_outcome(each).figures} for name, each in courses.items()]
     paths = [tabulate_paths(each, plan=name) for name, each in courses.items()]
@@ -156,11 +160,11 @@ def _compare_courses(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.Data
 
 def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str], None]) -> Prior:
     """Build a prior for a scenario with no [uncertainty], by varying each influential parameter up to 10%."""
-    if not (ranges := find_drivers(belief, fixed_policy, progress)):
+    if not (ranges := find_influential_parameters(belief, fixed_policy, progress)):
         raise InputError(
             f"{belief.scenario.name}: we found no parameter to learn. Name one in [uncertainty]."
         )
-    return prior_of(belief.scenario, Uncertainty(lists=ranges))
+    return build_prior(belief.scenario, Uncertainty(lists=ranges))
 
 
 def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
@@ -173,7 +177,7 @@ def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
     return load_scenario(scenario, {"uncertainty": None, "solver.method": method})
 
 
-def _list_reviews(belief: Problem, every: Any) -> Array:
+def _list_review_times(belief: Problem, every: Any) -> Array:
     """List the times that bound the planning periods, and refuse a problem that cannot be planned again.
 
     They are the start, then one `every` so often from the first time that there is a choice, and the end.
@@ -189,10 +193,10 @@ def _list_reviews(belief: Problem, every: Any) -> Array:
         raise InputError(f"every must be a multiple of the model's time step, {system.step:g}.")
     if (system.until - system.start) / every > _MOST_STEPS:
         raise InputError(f"every is {every:g}, which makes more than {_MOST_STEPS:,} plans.")
-    return mesh.merged(system, np.arange(plan.first_choice, system.until, every))
+    return mesh.merge_times(system, np.arange(plan.first_choice, system.until, every))
 
 
-def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
+def _prepare_true_problem(belief: Problem, truth: Mapping[str, Any]) -> Problem:
     """Build the problem with the true values in place of those that the planner believes.
 
     A key of `truth` with no dot names a parameter.
@@ -205,11 +209,11 @@ def _prepare_truth(belief: Problem, truth: Mapping[str, Any]) -> Problem:
         known = belief.scenario.parameters
         for name in (key.split(".")[1] for key in keys if key.startswith("parameters.")):
             if name not in known:
-                raise InputError(f"parameters.{name} is unknown. {suggestion(name, known)}")
-        real = prepare(belief.scenario, keys)
+                raise InputError(f"parameters.{name} is unknown. {suggest_word(name, known)}")
+        real = prepare_problem(belief.scenario, keys)
     except InputError as error:
         raise InputError(*(f"truth: {each}" for each in error.args)) from None
-    if difference := mismatch(belief.plan.system, real.plan.system, states=True):
+    if difference := find_mismatch(belief.plan.system, real.plan.system, states=True):
         raise InputError(f"truth changes the model's {difference}, so the planner could not read its state.")
     return real
 
@@ -222,9 +226,9 @@ def _find_worst_future(
     Also returns a phrase that says where they came from.
     """
     if uncertainty.names:
-        futures, called = choose_members(uncertainty), "the member of [uncertainty]"
+        futures, called = choose_ensemble_members(uncertainty), "the member of [uncertainty]"
     else:
-        drivers = find_drivers(belief, fixed_policy, progress)
+        drivers = find_influential_parameters(belief, fixed_policy, progress)
         futures = [{name: value} for name, ends in drivers.items() for value in ends]
         called = f"the {SPREAD:.0%} error in one parameter"
     models = FutureModels(belief, dict.fromkeys(name for future in futures for name in future), keep=True)
@@ -245,7 +249,7 @@ def _find_worst_future(
     return futures[max(strains, key=strains.__getitem__)], called
 
 
-def _list_differences(problem: Problem, other: Problem) -> dict[str, str]:
+def _list_differing_inputs(problem: Problem, other: Problem) -> dict[str, str]:
     """List the parameters and data tables in which two problems differ, with the first one's values."""
     own, others = (
         {
@@ -267,10 +271,10 @@ def _replan_from_true_state(
     """Run the replanning loop with a planner that sees the true state but keeps its own parameters."""
     planner, world = (
         Planner(belief, first_policy, review_times),
-        World(true_problem.plan.system, first_policy.statics),
+        TrueEpidemic(true_problem.plan.system, first_policy.statics),
     )
 
-    def hold_review(next_review: float) -> Review:
+    def hold_review(next_review: float) -> PlanReview:
         return planner.update_plan(world.take_snapshot(planner.policy), next_review)
 
     return _run_closed_loop(planner, world, review_times, hold_review, progress)
@@ -278,9 +282,9 @@ def _replan_from_true_state(
 
 def _run_closed_loop(
     planner: Planner,
-    world: World,
+    world: TrueEpidemic,
     review_times: Array,
-    hold_review: Callable[[float], Review],
+    hold_review: Callable[[float], PlanReview],
     progress: Callable[[str], None],
 ) -> tuple[Policy, pd.DataFrame]:
     """Alternate between reviewing the plan and advancing the true epidemic to the next review.
@@ -314,10 +318,10 @@ def _solve_with_foresight(
     if sign * results[0].objective > sign * replanned.objective:
         with suppress(SolveError):
             results.append(solve_problem(true_problem, replanned, report_progress))
-    return read_policy_of(true_problem, min(results, key=lambda result: sign * result.objective))
+    return read_result_policy(true_problem, min(results, key=lambda result: sign * result.objective))
 
 
-def _warn_of_steps(steps: pd.DataFrame) -> list[str]:
+def _warn_of_troubled_reviews(steps: pd.DataFrame) -> list[str]:
     """Warn of the reviews that found no plan, and of those that could no longer meet a hard cap."""
     warnings = []
     if len(failed := steps[steps["status"] == FAILED]):

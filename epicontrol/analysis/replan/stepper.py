@@ -8,8 +8,8 @@ import numpy as np
 
 from epicontrol.declare.system import SX, Array, System
 from epicontrol.errors import SolveError
-from epicontrol.evaluate.numeric import Repeated
-from epicontrol.problem.family import Member
+from epicontrol.evaluate.numeric import RepeatedFunction
+from epicontrol.problem.family import ModelInstance
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
@@ -33,7 +33,7 @@ class SteppedRun(NamedTuple):
     outputs: Array
 
 
-class ShockedModel:
+class FixedStepModel:
     """Simulates a model with fixed steps between `edges`, and can add extra growth to the infected.
 
     The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` picks what to record.
@@ -41,10 +41,10 @@ class ShockedModel:
 
     def __init__(self, edges: Array, outputs: Callable[[System], SX]) -> None:
         self.edges, self._outputs = edges, outputs
-        self._compiled: tuple[Any, Repeated, Any, Array] | None = None
+        self._compiled: tuple[Any, RepeatedFunction, Any, Array] | None = None
 
     def __call__(
-        self, member: Member, controls: Array, statics: Array, growth: Array | float = 0.0
+        self, member: ModelInstance, controls: Array, statics: Array, growth: Array | float = 0.0
     ) -> SteppedRun:
         """Simulate the model from its start.
 
@@ -55,65 +55,69 @@ class ShockedModel:
         # Models that differ only in parameter values share their dynamics, so compile again only if the
         # dynamics change.
         if self._compiled is None or self._compiled[0] is not simulator.dynamics:
-            self._compiled = simulator.dynamics, *self._compile(simulator)
+            self._compiled = simulator.dynamics, *self._compile_step(simulator)
         _, steps, look, clock = self._compiled
-        theta, first = simulator.system.theta_values, simulator.initial_state(statics)
+        theta, first = simulator.system.theta_values, simulator.evaluate_initial_state(statics)
         x, outputs = steps(first, controls, statics, clock, theta, np.atleast_2d(growth))
         signals = clock[1 : 1 + simulator.system.w.numel(), 0]
         at_start = look(first, controls[:, 0], statics, signals, theta).full()
         return SteppedRun(np.column_stack([first, x]), np.hstack([at_start, outputs]))
 
-    def _compile(self, simulator: Simulator) -> tuple[Repeated, Any, Array]:
+    def _compile_step(self, simulator: Simulator) -> tuple[RepeatedFunction, Any, Array]:
         """Build the repeated time step, the function that reads the outputs, and each step's time inputs."""
         system, step, growth = simulator.system, FixedStep(simulator.system), ca.SX.sym("growth")
         x, u, s, _, theta = system.symbols
-        following = step.following(
+        following = step.express_next_state(
             x, lambda at, stage: simulator.dynamics(at, u, s, step.signals[stage], theta)
         )
-        rows = np.flatnonzero(_adjustable(simulator)).tolist()
+        rows = np.flatnonzero(_select_adjustable_states(simulator)).tolist()
         following[rows] = following[rows] * ca.exp(step.length * growth)
         look = system.make_exact_function(self._outputs(system))
         results = [ca.densify(following), look(following, u, s, step.signals[END], theta)]
         function = ca.Function("step", [x, u, s, step.clock, theta, growth], results)
-        return Repeated(function, len(self.edges) - 1, carry=True), look, step.clocks(self.edges)
+        return (
+            RepeatedFunction(function, len(self.edges) - 1, carry=True),
+            look,
+            step.tabulate_clocks(self.edges),
+        )
 
 
-def _adjustable(simulator: Simulator) -> Any:
+def _select_adjustable_states(simulator: Simulator) -> Any:
     """Select the states that random shocks may scale: the infected, or else all but the running totals."""
     named = np.array([bool(state.name) for state in simulator.system.states])
     return named & simulator.infected if (named & simulator.infected).any() else named
 
 
-def accurate_model(
-    member: Member, times: Array, express_outputs: Callable[[System], SX], policies: list[Policy]
-) -> ShockedModel:
+def build_accurate_stepper(
+    member: ModelInstance, times: Array, express_outputs: Callable[[System], SX], policies: list[Policy]
+) -> FixedStepModel:
     """Build a fixed-step model, halving its steps until it matches the accurate simulator under `policies`.
 
     Its steps include each of `times`.
     """
     simulator, system = member.simulator, member.plan.system
     if system.step:
-        return ShockedModel(mesh.regular(system, system.step), express_outputs)
+        return FixedStepModel(mesh.make_regular_grid(system, system.step), express_outputs)
     checked = simulator.report_times
-    edges = mesh.merged(system, times, checked, simulator.landmarks, *(each.edges for each in policies))
+    edges = mesh.merge_times(system, times, checked, simulator.landmarks, *(each.edges for each in policies))
     runs = [simulator(policy) for policy in policies]
     named = [bool(state.name) for state in system.states]
 
-    def measure_error(stepper: ShockedModel) -> float:
+    def measure_error(stepper: FixedStepModel) -> float:
         gaps = []
         columns = np.searchsorted(stepper.edges, checked - 1e-9 * np.ptp(checked))
         for run in runs:
-            quick = stepper(member, run.policy.on(stepper.edges).values, run.policy.statics).x[named]
-            exact = run.x[named][:, run.columns_at(checked)]
+            quick = stepper(member, run.policy.with_edges(stepper.edges).values, run.policy.statics).x[named]
+            exact = run.x[named][:, run.find_columns(checked)]
             sizes = np.abs(exact).max(axis=1, keepdims=True)
             gaps.append(np.abs(quick[:, columns] - exact) / np.maximum(sizes, 1e-9 * sizes.max() or 1.0))
         return float(np.max(gaps))
 
     while len(edges) <= _MOST_STEPS:
-        stepper = ShockedModel(edges, express_outputs)
+        stepper = FixedStepModel(edges, express_outputs)
         if measure_error(stepper) <= _TOLERANCE:
             return stepper
-        edges = mesh.split(edges, 2)
+        edges = mesh.split_intervals(edges, 2)
     raise SolveError(
         f"the planner cannot estimate this model's state: {_MOST_STEPS:,} fixed steps do not follow it "
         "closely enough. Look for very fast rates, or switches that flicker."

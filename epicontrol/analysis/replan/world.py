@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epicontrol.analysis.replan.planner import Situation
-from epicontrol.declare.system import SX, Array, System, column
+from epicontrol.analysis.replan.planner import EpidemicSnapshot
+from epicontrol.declare.system import SX, Array, System, stack_column
 from epicontrol.errors import InputError
-from epicontrol.evaluate.numeric import over_columns
+from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.simulation import mesh
-from epicontrol.simulation.policy import Policy, within_bounds
+from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
-from epicontrol.tables.cells.time_units import days_in
+from epicontrol.tables.cells.time_units import estimate_days_in
 
 _MOST_TIMES = 10_000
 
@@ -31,36 +31,39 @@ class Surveillance:
     times: Array
 
     def express_signals(self, system: System) -> SX:
-        return column([express_series(system, name) for name in self.names])
+        return stack_column([express_series(system, name) for name in self.names])
 
 
-class World:
+class TrueEpidemic:
     """The true epidemic, which is simulated one period at a time as the planner's decisions are made."""
 
     def __init__(self, system: System, statics: Array) -> None:
         self.system, self.time = system, system.start
-        self._state = Simulator(system).initial_state(statics)
+        self._state = Simulator(system).evaluate_initial_state(statics)
         self._costs = np.full(len(system.costs), -np.inf)
 
-    def take_snapshot(self, policy: Policy) -> Situation:
+    def take_snapshot(self, policy: Policy) -> EpidemicSnapshot:
         """Return the epidemic's current time, state and costs, together with the policy in force."""
-        return Situation(self.time, self._state, self._costs, policy)
+        return EpidemicSnapshot(self.time, self._state, self._costs, policy)
 
     def advance(self, policy: Policy, end_time: float) -> None:
         """Simulate the true epidemic under the policy, from its current time to `end_time`."""
         aftermath = max(end_time - self.system.until, 0.0)
         stretch = replace(
-            self.take_snapshot(policy).restart(self.system), horizon=end_time, aftermath=aftermath, limits=()
+            self.take_snapshot(policy).restart_system(self.system),
+            horizon=end_time,
+            aftermath=aftermath,
+            limits=(),
         )
-        policy = replace(policy.on(mesh.merged(stretch, policy.edges)), statics=np.zeros(0))
-        run = self._simulated(Simulator(stretch), policy)
+        policy = replace(policy.with_edges(mesh.merge_times(stretch, policy.edges)), statics=np.zeros(0))
+        run = self._simulate_period(Simulator(stretch), policy)
         self.time, self._state, self._costs = end_time, run.x[:, -1], run.costs
 
-    def _simulated(self, simulator: Simulator, policy: Policy) -> Trajectory:
-        return simulator(within_bounds(simulator.system, policy))
+    def _simulate_period(self, simulator: Simulator, policy: Policy) -> Trajectory:
+        return simulator(clip_to_bounds(simulator.system, policy))
 
 
-class ObservedWorld(World):
+class ObservedEpidemic(TrueEpidemic):
     """A true epidemic that also records noisy observations, and publishes each once its delay has passed."""
 
     def __init__(self, system: System, statics: Array, signals: Surveillance, seed: int) -> None:
@@ -73,29 +76,29 @@ class ObservedWorld(World):
         self._errors = np.exp(signals.noises[:, None] * normal)
         self._record = np.full(normal.shape, np.nan)
 
-    def published(self) -> Array:
+    def get_published_figures(self) -> Array:
         """Return the observations known by now: a row per series, a column per time, NaN if unknown."""
         due = self._signals.times + self._signals.delays[:, None] <= self.time + self._margin
         return np.where(due, self._record, np.nan)
 
-    def _simulated(self, simulator: Simulator, policy: Policy) -> Trajectory:
+    def _simulate_period(self, simulator: Simulator, policy: Policy) -> Trajectory:
         """Simulate one period, and record the noisy observations that fall within it."""
         system, times = simulator.system, self._signals.times
         new = (times > system.start + self._margin) & (times <= system.horizon + self._margin)
-        simulator.report_times = mesh.merged(system, simulator.report_times, times[new])
-        run = super()._simulated(simulator, policy)
+        simulator.report_times = mesh.merge_times(system, simulator.report_times, times[new])
+        run = super()._simulate_period(simulator, policy)
         if new.any():
             # Take each observation under the controls that led up to it, as the next controls may depend on
             # it.
             columns = np.searchsorted(run.times, times[new] - self._margin)
             x, _, *others = run.list_arguments(columns)
             function = system.make_exact_function(self._signals.express_signals(system))
-            (exact,) = over_columns(function, x, run.u[:, columns - 1], *others)
+            (exact,) = evaluate_columns(function, x, run.u[:, columns - 1], *others)
             self._record[:, new] = exact * self._errors[:, new]
         return run
 
 
-def signals_of(
+def build_surveillance(
     problem: Problem, settings: ReplanSettings, reviews: Array, every: float
 ) -> Surveillance | None:
     """Read and validate what the planner observes from the scenario's [replan] table.
@@ -116,11 +119,15 @@ def signals_of(
             )
         return None
     names = settings.signal
-    mistakes = [f"{locate_key('signal')} {name} {fault}" for name in names if (fault := _fault(system, name))]
+    mistakes = [
+        f"{locate_key('signal')} {name} {fault}"
+        for name in names
+        if (fault := _explain_unusable_signal(system, name))
+    ]
     for key, value in (("delay", settings.delay), ("noise", settings.noise)):
         if isinstance(value, tuple) and len(value) != len(names):
             mistakes.append(f"{locate_key(key)} lists {len(value)}, but replan.signal lists {len(names)}.")
-    interval = settings.interval or _usual_interval(system, every)
+    interval = settings.interval or _choose_reporting_interval(system, every)
     for key, lengths in (("delay", np.ravel(settings.delay or 0.0)), ("interval", np.array([interval]))):
         if system.step and np.abs(lengths - system.step * np.round(lengths / system.step)).max() > 1e-6:
             mistakes.append(
@@ -141,23 +148,23 @@ def signals_of(
             f"figure of {names[delays.argmax()]} would come at time {first:g}, and the last review is at "
             f"{reviews[-2]:g}."
         )
-    times = mesh.regular(system, interval)[1:]
+    times = mesh.make_regular_grid(system, interval)[1:]
     return Surveillance(names, delays, noises, interval, times[times <= last])
 
 
-def _fault(system: System, signal: str) -> str | None:
+def _explain_unusable_signal(system: System, signal: str) -> str | None:
     """Say why a series cannot serve as the planner's observations, or return None if it can."""
     if not find_series(system, signal).rows:
         return explain_unknown_series(system, signal)
-    if not ca.depends_on(system.unsmoothed([express_series(system, signal)])[0], system.x):
+    if not ca.depends_on(system.with_exact_kinks([express_series(system, signal)])[0], system.x):
         return "does not depend on the epidemic, so nothing can be learnt from it."
     return None
 
 
-def _usual_interval(system: System, every: float) -> float:
+def _choose_reporting_interval(system: System, every: float) -> float:
     """Choose the default time between observations: a day, or one unit of time if longer or unknown.
 
     It is no longer than the time between reviews, so that every review has a new observation.
     """
-    length = min(max(1 / days_in(system.time_unit), 1.0), every)
+    length = min(max(1 / estimate_days_in(system.time_unit), 1.0), every)
     return system.step * max(round(length / system.step), 1) if system.step else length

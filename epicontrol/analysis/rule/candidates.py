@@ -13,7 +13,7 @@ _REVIEWS_AHEAD = 5
 
 
 @dataclass(frozen=True)
-class Candidates:
+class RuleSearchSpace:
     """The alert rules that the search may choose from, each encoded as a vector of numbers.
 
     A vector holds the logarithm of the top threshold, those of the gaps below it, the look-ahead and the
@@ -40,7 +40,7 @@ class Candidates:
         return np.array([np.log(self.signal_range), *[np.log(_GAPS)] * (count - 2), *timing, *shares])
 
     @property
-    def nudges(self) -> Array:
+    def perturbation_sizes(self) -> Array:
         """The size of a small random change to each entry of a rule's vector."""
         shares = [] if self.given else [0.02] * self.count
         return np.array([0.08, *[0.2] * (self.count - 2), 0.2 * self.template.every, 0.5, *shares])
@@ -50,16 +50,16 @@ class Candidates:
         count, rule = self.count, self.template
         below = np.cumsum(np.exp(vectors[1 : count - 1]), axis=0)[::-1]
         thresholds = np.exp(np.vstack([vectors[0] - below, vectors[0]]))
-        threshold_unit, time_unit = _last_digit(thresholds, 3), _last_digit(rule.every, 1)
+        threshold_unit, time_unit = _find_rounding_unit(thresholds, 3), _find_rounding_unit(rule.every, 1)
         return replace(
             rule,
-            values=self._values(vectors[count + 1 :]),
+            values=self._decode_level_values(vectors[count + 1 :]),
             thresholds=np.round(thresholds / threshold_unit) * threshold_unit,
             look_ahead=np.round(vectors[count - 1] / time_unit) * time_unit,
             first=vectors[count].astype(int),
         )
 
-    def announced(self, vector: Array) -> AlertRule:
+    def decode_final_rule(self, vector: Array) -> AlertRule:
         """Decode one vector into the alert rule to publish, free of floating-point noise."""
         rules = self.decode_rules(vector[:, None])
         values, thresholds, (ahead,) = (
@@ -70,17 +70,17 @@ class Candidates:
             rules, values=values, thresholds=thresholds, look_ahead=ahead, first=int(rules.first[0])
         )
 
-    def lifting(self, vectors: Array) -> Array:
+    def with_mildest_lowest_level(self, vectors: Array) -> Array:
         """Return the encoded rules with the mildest value as their lowest level, unless levels are given."""
         timing, shares = np.split(vectors, [self.count + 1])
         return np.vstack([timing, np.where(shares == shares.min(axis=0, initial=1), 0, shares)])
 
-    def _values(self, shares: Array) -> Array:
+    def _decode_level_values(self, shares: Array) -> Array:
         """Convert shares of the way from mildest to strongest into each level's rounded control value."""
         if self.given:
             return self.template.values[:, None].repeat(shares.shape[1], axis=1)
         span = self.strongest - self.mildest
-        unit = _last_digit(0.999 * abs(span) / 2, 2)
+        unit = _find_rounding_unit(0.999 * abs(span) / 2, 2)
         # Keep each alert level at least one rounding unit beyond the last, so that no two are equal.
         room = np.ceil(abs(span) / unit - 1e-9) - self.count + 1
         units = np.round(np.sort(shares, axis=0) * room) + np.arange(self.count)[:, None]
@@ -96,6 +96,6 @@ class Candidates:
         return self.bounds[:, :1] + np.ptp(self.bounds, axis=1)[:, None] * unit
 
 
-def _last_digit(values: Array | float, digits: int) -> Array:
+def _find_rounding_unit(values: Array | float, digits: int) -> Array:
     """Find the place value of the last significant digit: 10 for 1234 with three digits."""
     return np.asarray(10.0 ** (np.floor(np.log10(values)) + 1 - digits))

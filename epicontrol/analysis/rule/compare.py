@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.rule.quick import QuickPlayer, pick_rules
+from epicontrol.analysis.rule.quick import QuickRuleSimulator, pick_rules
 from epicontrol.analysis.rule.sampler import NoisyFutures
-from epicontrol.api.core import read_policy_of, solve_single
+from epicontrol.api.core import read_result_policy, solve_single
 from epicontrol.api.result import Result
 from epicontrol.errors import SolveError
 from epicontrol.futures.draws import describe_future
-from epicontrol.futures.members import build_variant, simulate_clipped, without_uncertainty
+from epicontrol.futures.members import build_problem_for_future, simulate_within_bounds, without_uncertainty
 from epicontrol.futures.outcomes import (
     Outcome,
     Outcomes,
     collect_outcomes,
     measure_outcome,
-    read_control,
-    tabulate_fan,
+    read_control_curve,
+    tabulate_quantile_bands,
     tabulate_risk,
 )
 from epicontrol.problem.alert import ReviewTimes, play_rule
@@ -30,8 +30,8 @@ from epicontrol.result.data import Findings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.common import within
-from epicontrol.workers import Pool, cores
+from epicontrol.solvers.common import with_deadline
+from epicontrol.workers import WorkerPool, count_cores
 
 RULE, FIXED, FORESIGHT, ALIKE = "rule", "fixed plan", "perfect foresight", "rule, in the same futures"
 BREACH = "chance_of_breach"
@@ -47,7 +47,7 @@ def replay_rule(
     rule: AlertRule,
     calendar: ReviewTimes,
     fresh: NoisyFutures,
-    player: QuickPlayer,
+    player: QuickRuleSimulator,
     progress: Callable[[str], None],
 ) -> Outcomes:
     """Simulate an alert rule accurately in each future. The quick simulator only supplies first guesses."""
@@ -74,7 +74,7 @@ def compare_policies(
     rule_outcomes = replace(rule_outcomes, failures=failures).keep_only(
         rule_outcomes.found.keys() - failures.keys()
     )
-    rule_outcomes.require_any("fresh futures")
+    rule_outcomes.require_any_success("fresh futures")
     notes, warnings = [], rule_outcomes.warn_of_failures()
     warnings += [f"Perfect foresight leaves out the future {why}" for why in foreseen.failures.values()]
 
@@ -94,7 +94,9 @@ def compare_policies(
         notes.append("No parameter is uncertain, so the fixed plan has perfect foresight.")
         cases[FORESIGHT] = cases[FIXED]
     times = np.round(fresh.members[0].simulator.report_times, 10)
-    fans = {name: tabulate_fan(times, cases[name].stack_curves(), _QUANTILES) for name in (RULE, FIXED)}
+    fans = {
+        name: tabulate_quantile_bands(times, cases[name].stack_curves(), _QUANTILES) for name in (RULE, FIXED)
+    }
     tables = {
         "rule_comparison": tabulate_risk(cases).rename(
             columns={"case": "policy", "samples": "futures", "mean_breach": BREACH}
@@ -119,12 +121,12 @@ class RivalPlans:
         self._nominal = self.policy = None
         try:
             self._nominal = self._solve_for_control(without_uncertainty(problem), progress)
-            self.policy = read_policy_of(problem, self._nominal)
+            self.policy = read_result_policy(problem, self._nominal)
         except SolveError as error:
             self.warnings.append(f"There is no fixed plan to compare with: {error}")
 
     @contextmanager
-    def replay_meanwhile(self) -> Iterator[Iterator[tuple[str, Outcomes]]]:
+    def replay_in_background(self) -> Iterator[Iterator[tuple[str, Outcomes]]]:
         """Start evaluating the rival plans, and yield an iterator of their names and outcomes.
 
         Read it within the block. Neither rival depends on the alert rule, so other processes can work on them
@@ -132,11 +134,11 @@ class RivalPlans:
         """
         tasks = {}
         if self._fresh.values[0]:
-            tasks[FORESIGHT] = RivalPlans._foresee
+            tasks[FORESIGHT] = RivalPlans._solve_with_foresight
         if self.policy is not None:
-            tasks[FIXED] = RivalPlans._replay_fixed
+            tasks[FIXED] = RivalPlans._replay_fixed_plan
         is_long = len(set(map(id, self._fresh.members))) >= _WORTH_WORKERS
-        with Pool(min(cores(), 2) if is_long else 1, fork=True, shared=(self,)) as pool:
+        with WorkerPool(min(count_cores(), 2) if is_long else 1, fork=True, shared=(self,)) as pool:
             yield pool.run(tasks)
 
     def _solve_for_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
@@ -144,15 +146,15 @@ class RivalPlans:
         plan = problem.plan
         others = np.array([[lever.name != self._control] for lever in plan.levers])
         if (plan.free & others).any():
-            rest = plan.values_of(plan.make_resting_policy())
+            rest = plan.project_policy(plan.make_resting_policy())
             pinned: dict[str, Any] = {
                 name: np.where(others, rest, getattr(plan, name)) for name in ("lower", "upper", "idle")
             }
             problem = replace(problem, plan=replace(plan, changes=plan.changes | others, **pinned))
-        deadline = within(problem.scenario.settings.solver.time_limit, progress)
+        deadline = with_deadline(problem.scenario.settings.solver.time_limit, progress)
         return solve_single(problem, self._nominal, deadline)
 
-    def _replay_fixed(self) -> Outcomes:
+    def _replay_fixed_plan(self) -> Outcomes:
         """Simulate the fixed plan in each future. Futures with the same parameters share one simulation."""
         known: dict[int, Outcome] = {}
 
@@ -160,13 +162,13 @@ class RivalPlans:
             assert self.policy is not None
             member = self._fresh.members[place]
             if id(member) not in known:
-                course = simulate_clipped(member.simulator, self.policy)
+                course = simulate_within_bounds(member.simulator, self.policy)
                 known[id(member)] = _measure_policy(course, self._control, place < _MOST_IN_A_FAN)
             return {FIXED: known[id(member)]}
 
         return collect_outcomes(self._fresh.values, [FIXED], replay_future)[FIXED]
 
-    def _foresee(self) -> Outcomes:
+    def _solve_with_foresight(self) -> Outcomes:
         """Optimise with known parameters in only a few futures, spread evenly by their severity."""
         order = sorted(range(len(self._fresh)), key=self._measure_severity)
         is_large = len(self._problem.system.states) > _MANY_STATES
@@ -175,9 +177,9 @@ class RivalPlans:
         for place in sorted(order[int((number + 0.5) / count * len(order))] for number in range(count)):
             future = self._fresh.values[place]
             try:
-                known = without_uncertainty(build_variant(self._problem, future))
-                policy = read_policy_of(known, self._solve_for_control(known, lambda _: None))
-                course = simulate_clipped(self._fresh.members[place].simulator, policy)
+                known = without_uncertainty(build_problem_for_future(self._problem, future))
+                policy = read_result_policy(known, self._solve_for_control(known, lambda _: None))
+                course = simulate_within_bounds(self._fresh.members[place].simulator, policy)
                 outcomes.found[place] = _measure_policy(course, self._control)
             except SolveError as error:
                 outcomes.failures[place] = f"with {describe_future(future)}: {error}"
@@ -196,10 +198,14 @@ class RivalPlans:
 def _measure_policy(course: EpidemicSeries, control: str, with_curves: bool = False) -> Outcome:
     """Measure a simulation's outcome, adding how often the control changes and whether a limit is broken."""
     policy, system = course.run.policy, course.system
-    values = policy.values[system.find_channels(control)][:, mesh.middles(policy.edges) < system.until]
+    values = policy.values[system.find_channels(control)][:, mesh.find_midpoints(policy.edges) < system.until]
     outcome = measure_outcome(course, with_curves=with_curves)
     changed = np.abs(np.diff(values)) > _RESIDUE * np.abs(values).max()
     outcome.figures["changes"] = float(changed.any(axis=0).sum())
     if system.limits:
         outcome.figures["breach"] = float(outcome.breach is not None)
-    return replace(outcome, curves=read_control(course, control) | outcome.curves) if with_curves else outcome
+    return (
+        replace(outcome, curves=read_control_curve(course, control) | outcome.curves)
+        if with_curves
+        else outcome
+    )

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
-from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.quick import QuickPlayer, pick_rules
-from epicontrol.analysis.rule.sampler import NoisyFutures, Sampler
+from epicontrol.analysis.rule.candidates import RuleSearchSpace
+from epicontrol.analysis.rule.quick import QuickRuleSimulator, pick_rules
+from epicontrol.analysis.rule.sampler import FutureSampler, NoisyFutures
 from epicontrol.declare.system import Array
 from epicontrol.errors import InfeasibleError, SolveError
-from epicontrol.futures.outcomes import allowed_breaches
+from epicontrol.futures.outcomes import count_allowed_breaches
 from epicontrol.simulation.alert import AlertRule
 
 CONFIDENCE = 0.999
@@ -27,7 +27,7 @@ It is this strict because several rules are tried there, and because a test on f
 """
 
 
-class Stage(NamedTuple):
+class RuleSearchStage(NamedTuple):
     """The size of one round of differential evolution: its futures, its rules and its generations."""
 
     futures: int
@@ -35,7 +35,7 @@ class Stage(NamedTuple):
     generations: int
 
 
-_STAGES = (Stage(16, 40, 70), Stage(64, 32, 50), Stage(256, 20, 16))
+_STAGES = (RuleSearchStage(16, 40, 70), RuleSearchStage(64, 32, 50), RuleSearchStage(256, 20, 16))
 _RESTARTS = 3
 _SCANNED = 1024
 _FINALISTS = 3
@@ -53,7 +53,7 @@ _COLUMNS = 2048
 """The number of simulations to run side by side. More would outgrow the processor's cache."""
 
 
-class Design(NamedTuple):
+class DesignedRule(NamedTuple):
     """The alert rule that the search chose, with how it fared in the final set of futures."""
 
     rule: AlertRule
@@ -68,9 +68,9 @@ class RuleSearch:
 
     def __init__(
         self,
-        candidates: Candidates,
-        player: QuickPlayer,
-        sampler: Sampler,
+        candidates: RuleSearchSpace,
+        player: QuickRuleSimulator,
+        sampler: FutureSampler,
         risk: float,
         progress: Callable[[str], None],
     ) -> None:
@@ -85,57 +85,59 @@ class RuleSearch:
             for stage in (*[_STAGES[0]] * _RESTARTS, *_STAGES[1:])
         )
         self._effort = min(
-            1.0, _WORK / (plays * player.get_compiled_model(sampler.own).work(sampler.rebuilds))
+            1.0, _WORK / (plays * player.get_compiled_model(sampler.own).count_instructions(sampler.rebuilds))
         )
 
-    def find_best(self) -> Design:
+    def find_best(self) -> DesignedRule:
         """Scan simple rules, evolve the best on ever more futures, and return the cheapest that is safe.
 
         Raises `InfeasibleError` if none is safe enough.
         """
-        first, *later = map(self._scaled_down, _STAGES)
-        count = self._last_count()
-        allowed = max(allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
+        first, *later = map(self._scale_stage_to_budget, _STAGES)
+        count = self._count_final_futures()
+        allowed = max(count_allowed_breaches(count, self._risk, 1 - CONFIDENCE), 0)
         # Aim a little below the allowed risk, so that the final check seldom has to lower the thresholds.
         self._target = 0.8 * allowed / count
         self._progress("drawing futures")
-        pool = self._sampler.draw_for_design(max(count // 2, later[-1].futures), 0)
-        scanned = self._scan(first)
-        hardest = self._hardest(scanned[:, :1], pool)
+        pool = self._sampler.draw_design_futures(max(count // 2, later[-1].futures), 0)
+        scanned = self._scan_simple_rules(first)
+        hardest = self._find_hard_future(scanned[:, :1], pool)
         found = []
         restarts = _RESTARTS if self._effort > 0.3 else 1
         for restart in range(restarts):
             start = scanned[:, restart::restarts][:, : first.population]
-            found.append(self._evolve(start, first, 1 + restart, pool.keep_only(hardest)))
-            hardest = sorted({*hardest, *self._hardest(found[-1][:, :1], pool)})
+            found.append(self._evolve_population(start, first, 1 + restart, pool.keep_only(hardest)))
+            hardest = sorted({*hardest, *self._find_hard_future(found[-1][:, :1], pool)})
         population = np.stack(found, axis=2).reshape(len(scanned), -1)
         for number, stage in enumerate(later, 1 + restarts):
-            population = self._evolve(
-                self._perturbed(population, stage), stage, number, pool.keep_only(hardest)
+            population = self._evolve_population(
+                self._perturb_population(population, stage), stage, number, pool.keep_only(hardest)
             )
-            hardest = sorted({*hardest, *self._hardest(population[:, :1], pool)})
+            hardest = sorted({*hardest, *self._find_hard_future(population[:, :1], pool)})
 
-        last = self._sampler.draw_for_design(count, 100)
-        design, least = self._accepted(population, last, allowed)
+        last = self._sampler.draw_design_futures(count, 100)
+        design, least = self._choose_safe_rule(population, last, allowed)
         if design is None:
             # No rule was safe enough, so search again with a penalty that outweighs any cost, starting also
             # from the safest simple rules.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
-            start = self._perturbed(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
-            hardest += self._hardest(population[:, :1], pool)
-            population = self._evolve(start, later[0], 50, pool.keep_only(hardest))
-            design, again = self._accepted(np.hstack([population[:, :1], scanned[:, :1]]), last, allowed)
+            start = self._perturb_population(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
+            hardest += self._find_hard_future(population[:, :1], pool)
+            population = self._evolve_population(start, later[0], 50, pool.keep_only(hardest))
+            design, again = self._choose_safe_rule(
+                np.hstack([population[:, :1], scanned[:, :1]]), last, allowed
+            )
             least = min(least, again)
         if design is None:
             where = f" in {least / count:.1%} of {count} futures" if count > 1 else ""
             raise InfeasibleError(
                 "infeasible: no rule was found that keeps the chance of breaking a limit under "
                 f"{100 * self._risk:.3g}%. The safest breaks one{where}. Try a stronger top level, fresher "
-                f"data, more frequent reviews or a higher rule.risk.{self._about_budgets()}"
+                f"data, more frequent reviews or a higher rule.risk.{self._advise_on_budgets()}"
             )
         return design
 
-    def _about_budgets(self) -> str:
+    def _advise_on_budgets(self) -> str:
         """Write a sentence that suggests loosening the controls' budgets, or nothing if there are none."""
         prices = self._sampler.own.plan.system.prices
         keys = dict.fromkeys(each.key for each in prices if each.key.endswith(".budget"))
@@ -143,22 +145,22 @@ class RuleSearch:
             return ""
         return f" Or loosen {' and '.join(keys)}: a rule does not see what is left of a budget."
 
-    def _accepted(
+    def _choose_safe_rule(
         self, population: Array, last_futures: NoisyFutures, most_breaches: int
-    ) -> tuple[Design | None, int]:
+    ) -> tuple[DesignedRule | None, int]:
         """Try the best rules with shifted thresholds on the final futures, and choose the cheapest safe one.
 
         Returns it, or None if none is safe, and the fewest breaches that any rule had.
         """
         self._progress(f"setting the margin on {len(last_futures)} further futures")
         vectors = population[:, : max(2, round(_FINALISTS * self._effort**0.3))]
-        vectors = np.hstack([self._candidates.lifting(vectors[:, :1]), vectors])
+        vectors = np.hstack([self._candidates.with_mildest_lowest_level(vectors[:, :1]), vectors])
         lifts = np.arange(vectors.shape[1]) == 0
         if self._limited:
             lowerings = np.tile(_LOWERINGS, vectors.shape[1])
             vectors, lifts = vectors.repeat(len(_LOWERINGS), axis=1), lifts.repeat(len(_LOWERINGS))
             vectors[0] -= lowerings
-        cost, excess = self._outcomes(vectors, last_futures, self._finer)
+        cost, excess = self._simulate_rules(vectors, last_futures, self._finer)
         broken, means = (excess > 0).sum(axis=1), cost.mean(axis=1)
         if not np.isfinite(means).any():
             raise SolveError("every rule that was tried makes the simulation diverge in some future.")
@@ -168,32 +170,32 @@ class RuleSearch:
         best = means.argmin()
         if np.isinf(means[best]):
             return None, broken.min()
-        return Design(
-            self._candidates.announced(vectors[:, best]), len(last_futures), int(broken[best])
+        return DesignedRule(
+            self._candidates.decode_final_rule(vectors[:, best]), len(last_futures), int(broken[best])
         ), broken.min()
 
-    def _scaled_down(self, stage: Stage) -> Stage:
+    def _scale_stage_to_budget(self, stage: RuleSearchStage) -> RuleSearchStage:
         """Resize a stage of the search so that the whole search fits its budget of work."""
         if not self._sampler.varies:
             # With only one future to simulate, a larger population of rules takes hardly longer.
             sizes = (4 * stage.population, stage.generations)
-            return Stage(1, *(max(8, round(each * self._effort**0.5)) for each in sizes))
+            return RuleSearchStage(1, *(max(8, round(each * self._effort**0.5)) for each in sizes))
         futures = max(3, round(stage.futures * self._effort**0.6))
-        return Stage(futures, *(max(8, round(each * self._effort**0.2)) for each in stage[1:]))
+        return RuleSearchStage(futures, *(max(8, round(each * self._effort**0.2)) for each in stage[1:]))
 
-    def _last_count(self) -> int:
+    def _count_final_futures(self) -> int:
         """Choose how many futures the final check of the rule's risk uses."""
         if not self._sampler.varies:
             return 1
         if not self._limited:
-            return self._scaled_down(_STAGES[-1]).futures
+            return self._scale_stage_to_budget(_STAGES[-1]).futures
         needed = ceil(log(1 - CONFIDENCE) / log(1 - self._risk)) if self._risk else _FEWEST
         if self._sampler.rebuilds:
             return min(needed, _MOST_REBUILT)
         return min(max(needed, round(max(_FEWEST, 2 * needed) * self._effort**0.4)), _MOST)
 
-    def _outcomes(
-        self, vectors: Array, futures: NoisyFutures, player: QuickPlayer | None = None
+    def _simulate_rules(
+        self, vectors: Array, futures: NoisyFutures, player: QuickRuleSimulator | None = None
     ) -> tuple[Array, Array]:
         """Simulate each encoded rule in each future, and return the costs and the excesses over limits.
 
@@ -211,12 +213,12 @@ class RuleSearch:
         excess = np.vstack([part.excess for part in parts])[:count]
         return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), np.nan_to_num(excess, nan=np.inf)
 
-    def _scores(self, vectors: Array, futures: NoisyFutures, typical_count: int) -> Array:
+    def _score_rules(self, vectors: Array, futures: NoisyFutures, typical_count: int) -> Array:
         """Score each encoded rule by its mean cost plus a penalty for breaking limits. Lower is better.
 
         The first `typical_count` futures are a fair sample. The others are hard ones, for the limits alone.
         """
-        cost, excess = self._outcomes(vectors, futures)
+        cost, excess = self._simulate_rules(vectors, futures)
         excess = np.log1p(np.clip(excess, -0.99, 1e9))
         if typical_count * self._target >= 2:
             tail = np.quantile(excess[:, :typical_count], 1 - self._target, axis=1)
@@ -225,7 +227,7 @@ class RuleSearch:
         scores = cost[:, :typical_count].mean(axis=1) / self._cost_scale + self._penalty * np.maximum(tail, 0)
         return np.minimum(scores, 1e100)
 
-    def _scan(self, stage: Stage) -> Array:
+    def _scan_simple_rules(self, stage: RuleSearchStage) -> Array:
         """Try simple rules across the whole search space, and return them with the safest and cheapest first.
 
         The best also sets the scale of the costs.
@@ -233,24 +235,26 @@ class RuleSearch:
         self._progress("trying plain rules")
         power = round(np.log2(max(_SCANNED * self._effort**0.3, 1.5 * _RESTARTS * stage.population, 128)))
         vectors = self._candidates.encode_simple_rules(qmc.Sobol(5, rng=self._random).random_base2(power))
-        cost, excess = self._outcomes(vectors, self._sampler.draw_for_design(max(stage.futures // 2, 3), 99))
+        cost, excess = self._simulate_rules(
+            vectors, self._sampler.draw_design_futures(max(stage.futures // 2, 3), 99)
+        )
         means = cost.mean(axis=1)
         order = np.lexsort([means, np.maximum(excess.max(axis=1), 0)])
         sizes = np.abs(means[order])
         self._cost_scale = next(iter(sizes[np.isfinite(sizes) & (sizes > 0)]), 1.0)
         return vectors[:, order]
 
-    def _hardest(self, vector: Array, pool: NoisyFutures) -> list[int]:
+    def _find_hard_future(self, vector: Array, pool: NoisyFutures) -> list[int]:
         """Find the future that a rule must just cope with: the one at the target quantile of its excesses.
 
         Returns a list of that future's index, which is empty if there are no limits or nothing varies.
         """
         if not self._limited or not self._sampler.varies:
             return []
-        order = np.argsort(-self._outcomes(vector, pool)[1][0], kind="stable")
+        order = np.argsort(-self._simulate_rules(vector, pool)[1][0], kind="stable")
         return [int(order[int(self._target * len(pool))])]
 
-    def _perturbed(self, population: Array, stage: Stage) -> Array:
+    def _perturb_population(self, population: Array, stage: RuleSearchStage) -> Array:
         """Make a stage's starting population from the best rules and a noisy copy of each.
 
         The noise is needed because a converged population cannot adapt to new futures.
@@ -258,15 +262,17 @@ class RuleSearch:
         population = population.reshape(len(population), -1)
         kept = population[:, np.arange(stage.population) // 2 % population.shape[1]]
         lowest, highest = self._candidates.bounds.T[..., None]
-        moves = self._random.normal(size=kept.shape) * self._candidates.nudges[:, None]
+        moves = self._random.normal(size=kept.shape) * self._candidates.perturbation_sizes[:, None]
         return np.clip(kept + moves * (np.arange(stage.population) % 2), lowest, highest)
 
-    def _evolve(self, population: Array, stage: Stage, set_number: int, hard_futures: NoisyFutures) -> Array:
+    def _evolve_population(
+        self, population: Array, stage: RuleSearchStage, set_number: int, hard_futures: NoisyFutures
+    ) -> Array:
         """Evolve the rules on newly drawn futures and the hard ones, and return them with the best first."""
-        futures = self._sampler.draw_for_design(stage.futures, set_number)
+        futures = self._sampler.draw_design_futures(stage.futures, set_number)
         self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")
         found = differential_evolution(
-            self._scores,
+            self._score_rules,
             self._candidates.bounds,
             args=(futures + hard_futures, len(futures)),
             strategy="randtobest1bin",

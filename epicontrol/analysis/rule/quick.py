@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.rule.sampler import NoisyFutures
-from epicontrol.declare.system import Array, column
-from epicontrol.evaluate.instructions import needed_states
-from epicontrol.evaluate.numeric import Repeated, over_columns
-from epicontrol.futures.members import group_by_model, stack_theta
-from epicontrol.problem.alert import ReviewTimes, RuleSchedule, find_places, steer_by_rule
-from epicontrol.problem.family import Member
+from epicontrol.declare.system import Array, stack_column
+from epicontrol.evaluate.instructions import find_needed_states
+from epicontrol.evaluate.numeric import RepeatedFunction, evaluate_columns
+from epicontrol.futures.members import group_by_model, stack_parameter_values
+from epicontrol.problem.alert import ReviewTimes, RuleSchedule, find_edge_indices, steer_by_rule
+from epicontrol.problem.family import ModelInstance
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.series import express_series
@@ -21,7 +21,7 @@ from epicontrol.simulation.stepping import END, START, FixedStep
 _PYTHON_PER_STEP = 3000
 
 
-class Played(NamedTuple):
+class QuickRuleOutcomes(NamedTuple):
     """The cost, excess over limits and alert levels of simulated rules. The last axes are rule and future."""
 
     cost: Array
@@ -31,7 +31,7 @@ class Played(NamedTuple):
     levels: Any
 
 
-class QuickPlayer:
+class QuickRuleSimulator:
     """Simulates many alert rules in many futures at once, quickly and roughly, with a fixed time step.
 
     `rule` gives the control, the signal and the timing that they share. Excesses are relative to `scales`.
@@ -39,30 +39,34 @@ class QuickPlayer:
 
     def __init__(self, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None) -> None:
         self._rule, self._calendar, self._scales, self.step = rule, calendar, scales, step
-        self._compiled: dict[Any, _CompiledPlay] = {}
+        self._compiled: dict[Any, _CompiledRuleModel] = {}
 
-    def with_finer_step(self, factor: int) -> "QuickPlayer":
+    def with_finer_step(self, factor: int) -> "QuickRuleSimulator":
         """Return a simulator whose step is `factor` times shorter. A discrete-time model keeps its own."""
         if self.step is None:
             return self
-        return QuickPlayer(self._rule, self._calendar, self._scales, self.step / factor)
+        return QuickRuleSimulator(self._rule, self._calendar, self._scales, self.step / factor)
 
-    def get_compiled_model(self, member: Member) -> "_CompiledPlay":
+    def get_compiled_model(self, member: ModelInstance) -> "_CompiledRuleModel":
         """Get a model's compiled form, which is shared by all models that differ only in parameter values."""
         key = member.simulator.dynamics
         if key not in self._compiled:
-            self._compiled[key] = _CompiledPlay(member, self._rule, self._calendar, self._scales, self.step)
+            self._compiled[key] = _CompiledRuleModel(
+                member, self._rule, self._calendar, self._scales, self.step
+            )
         return self._compiled[key]
 
-    def __call__(self, rules: AlertRule, futures: NoisyFutures) -> Played:
+    def __call__(self, rules: AlertRule, futures: NoisyFutures) -> QuickRuleOutcomes:
         """Simulate every rule in every future. The last axis of the arrays in `rules` lists the rules."""
         shape = (rules.values.shape[-1], len(futures))
-        found = Played(np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int))
+        found = QuickRuleOutcomes(
+            np.zeros(shape), np.zeros(shape), np.zeros((len(self._calendar.reviews), *shape), int)
+        )
         for chosen in group_by_model(futures.members):
             compiled = self.get_compiled_model(futures.members[chosen[0]])
-            theta = stack_theta([futures.members[at] for at in chosen])
+            theta = stack_parameter_values([futures.members[at] for at in chosen])
             with np.errstate(all="ignore"):
-                played = compiled.play(
+                played = compiled.simulate_rules(
                     pick_rules(rules, np.arange(shape[0]).repeat(len(chosen))),
                     np.tile(theta, shape[0]),
                     np.tile(futures.errors[:, chosen], shape[0]),
@@ -79,32 +83,39 @@ def pick_rules(rules: AlertRule, index: Any) -> AlertRule:
     return replace(rules, **parts)
 
 
-class _CompiledPlay:
+class _CompiledRuleModel:
     """A model compiled for simulating alert rules, cut to the states that costs, limits and signal need."""
 
     def __init__(
-        self, member: Member, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None
+        self, member: ModelInstance, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None
     ) -> None:
         self._system = system = member.plan.system
         self._schedule = schedule = RuleSchedule(member, rule.control, calendar.reviews)
-        edges = mesh.merged(system, schedule.edges, calendar.observed, member.simulator.landmarks)
-        edges = mesh.split(edges, np.diff(edges) / step) if step else mesh.regular(system, system.step or 1)
-        self._edges, self._calendar, stepping = edges, calendar, FixedStep(system.roughly)
-        self._clocks, inside = stepping.clocks(edges), edges if system.step else mesh.middles(edges)
-        self._last_signals = system.roughly.signal_values(edges[-1:], inside[-1:])
+        edges = mesh.merge_times(system, schedule.edges, calendar.observed, member.simulator.landmarks)
+        edges = (
+            mesh.split_intervals(edges, np.diff(edges) / step)
+            if step
+            else mesh.make_regular_grid(system, system.step or 1)
+        )
+        self._edges, self._calendar, stepping = edges, calendar, FixedStep(system.approximation)
+        self._clocks, inside = (
+            stepping.tabulate_clocks(edges),
+            edges if system.step else mesh.find_midpoints(edges),
+        )
+        self._last_signals = system.approximation.evaluate_signals(edges[-1:], inside[-1:])
         self._timed: dict[int, list[int]] = {}
         for row, limit in enumerate(system.limits):
             if limit.at is not None:
-                (place,) = find_places(edges, [limit.at])
+                (place,) = find_edge_indices(edges, [limit.at])
                 self._timed.setdefault(place, []).append(row)
-        self._compile(stepping, rule.signal, scales)
-        self._tables: tuple[int, Repeated, Repeated] | None = None
+        self._compile_functions(stepping, rule.signal, scales)
+        self._tables: tuple[int, RepeatedFunction, RepeatedFunction] | None = None
 
-    def work(self, alone: bool = False) -> int:
+    def count_instructions(self, alone: bool = False) -> int:
         """Count the instructions in one simulation. One that runs `alone` also pays for Python's loop."""
         return (len(self._edges) - 1) * (self._step.n_instructions() + (_PYTHON_PER_STEP if alone else 0))
 
-    def _compile(self, step: FixedStep, signal: str, scales: Array) -> None:
+    def _compile_functions(self, step: FixedStep, signal: str, scales: Array) -> None:
         """Build the CasADi functions that give the initial state, take one step, and read the outputs.
 
         The state also carries the worst excess and the peak costs so far. The outputs are the signal, the
@@ -119,25 +130,27 @@ class _CompiledPlay:
             system.dynamics,
             system.initial,
             express_series(system, signal),
-            column([sum(system.sign * each.weight * each.value for each in system.costs if not each.peak)]),
-            column([each.value for each in system.costs if each.peak]),
-            column([(limit.load - limit.bound) / scale for limit, scale in limits]),
+            stack_column(
+                [sum(system.sign * each.weight * each.value for each in system.costs if not each.peak)]
+            ),
+            stack_column([each.value for each in system.costs if each.peak]),
+            stack_column([(limit.load - limit.bound) / scale for limit, scale in limits]),
         ]
         rates, initial, seen, cost, peaks, excess = ca.substitute(
-            system.unsmoothed(parts), [system.u, system.s], [controls, ca.SX(ca.DM(schedule.statics))]
+            system.with_exact_kinks(parts), [system.u, system.s], [controls, ca.SX(ca.DM(schedule.statics))]
         )
-        kept = needed_states(system.x, rates, ca.vertcat(seen, cost, peaks, excess)) or [0]
+        kept = find_needed_states(system.x, rates, ca.vertcat(seen, cost, peaks, excess)) or [0]
         x, w, theta = system.x[kept], system.w, system.theta
         always = [row for row, limit in enumerate(system.limits) if limit.at is None]
         # A discrete-time model has no control at the horizon, so limits that depend on a control are not
         # checked there.
         at_end = [row for row in always if not (system.step and ca.depends_on(excess[row], u))]
         self._timed.setdefault(len(self._edges) - 1, []).extend(at_end)
-        watched = ca.vertcat(ca.mmax(column([-1, *(excess[row] for row in always)])), peaks)
+        watched = ca.vertcat(ca.mmax(stack_column([-1, *(excess[row] for row in always)])), peaks)
         slope, watch = (ca.Function("f", [x, u, w, theta], [each]) for each in (rates[kept], watched))
 
         highest = ca.SX.sym("highest", watched.numel())
-        following = step.following(x, lambda at, stage: slope(at, u, step.signals[stage], theta))
+        following = step.express_next_state(x, lambda at, stage: slope(at, u, step.signals[stage], theta))
         higher = ca.fmax(highest, watch(x, u, step.signals[START], theta))
         if not system.step and ca.depends_on(watched, ca.vertcat(u, w)):
             higher = ca.fmax(higher, watch(following, u, step.signals[END], theta))
@@ -151,16 +164,16 @@ class _CompiledPlay:
         first = ca.vertcat(initial[kept], -1, *(each.floor for each in system.costs if each.peak))
         self._initial = ca.Function("initial", [w, theta], [ca.densify(first)])
 
-    def play(self, rules: AlertRule, theta: Array, errors: Array) -> Played:
+    def simulate_rules(self, rules: AlertRule, theta: Array, errors: Array) -> QuickRuleOutcomes:
         """Simulate rules side by side, each with its own column of parameters and of observation errors."""
         count, steps = errors.shape[1], len(self._edges) - 1
         if self._tables is None or self._tables[0] != count:
-            self._tables = count, Repeated(self._step, count), Repeated(self._look, count)
+            self._tables = count, RepeatedFunction(self._step, count), RepeatedFunction(self._look, count)
         _, step, look = self._tables
         step.expect_calls(steps)
         state, controls, clock, numbers = step.inputs
         numbers[...], signals = theta, self._clocks[1 : 1 + self._system.w.numel()]
-        (state[...],) = over_columns(self._initial, signals[:, 0], numbers)
+        (state[...],) = evaluate_columns(self._initial, signals[:, 0], numbers)
         levels: list[Any] = []
         steer = steer_by_rule(
             self._edges, rules, self._calendar, self._schedule, errors, self._moving, levels.append
@@ -180,4 +193,6 @@ class _CompiledPlay:
         (seen,) = look(state, controls, self._last_signals[:, 0], numbers)
         excess = np.vstack([excess, seen[2], seen[3:][self._timed[steps]]]).max(axis=0)
         sound = np.isfinite(state).all(axis=0)
-        return Played(np.where(sound, seen[1], np.nan), np.where(sound, excess, np.nan), np.array(levels))
+        return QuickRuleOutcomes(
+            np.where(sound, seen[1], np.nan), np.where(sound, excess, np.nan), np.array(levels)
+        )

@@ -11,20 +11,20 @@ from scipy.stats import binom
 
 from epicontrol.analysis.rule import compare, design, setup
 from epicontrol.analysis.rule.quick import pick_rules
-from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.analysis.rule.today import Observations
-from epicontrol.api.alert import read_rule_in, simulate_rule
+from epicontrol.analysis.rule.sampler import FutureSampler
+from epicontrol.analysis.rule.today import ObservedSignal
+from epicontrol.api.alert import read_rule_from_policy, simulate_rule
 from epicontrol.api.assemble import with_total_time
 from epicontrol.api.core import PolicyLike, open_policy
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.outcomes import allowed_breaches, list_chances
+from epicontrol.futures.outcomes import count_allowed_breaches, list_overload_chances
 from epicontrol.problem.alert import ReviewTimes
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import extend_result
 from epicontrol.scenario.analysis_settings import RuleSettings
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.solvers.common import prefixed
+from epicontrol.solvers.common import with_heading
 
 _SEARCHED = "The rule is the best that a search by differential evolution found. A better one may exist."
 _ONE_FUTURE = "With no [uncertainty] and no rule.noise, the rule is tuned to one future, and has no margin."
@@ -46,22 +46,22 @@ def rule(
     """
     report = progress or (lambda _: None)
     named = {} if observations is None else {"rule.observations": observations}
-    problem = prepare(scenario, {**named, **(overrides or {})})
+    problem = prepare_problem(scenario, {**named, **(overrides or {})})
     settings = problem.scenario.settings.rule or RuleSettings()
     opened = open_policy(policy)
-    given = read_rule_in(opened, problem.plan)
-    problem = problem.with_remarks(opened)
+    given = read_rule_from_policy(opened, problem.plan)
+    problem = problem.with_file_remarks(opened)
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
         raise InputError(f"{name}: is not a rule, which has columns such as level, enter_at and signal.")
     outline = given or setup.outline_rule(problem, settings)
     # Read the observations first, so that a mistake in them is reported before the long search.
     source = settings.observations
-    observed = source and Observations(source, problem, outline)
+    observed = source and ObservedSignal(source, problem, outline)
     if given and observed:
         result, chosen = simulate_rule(problem, given), given
     else:
-        result, chosen = _design_and_test(problem, settings, outline, given is not None, report)
+        result, chosen = _design_and_test_rule(problem, settings, outline, given is not None, report)
     if observed and source:
         today = observed.find_level_today(chosen, ReviewTimes.from_plan(problem.plan, chosen).reviews[0])
         result = extend_result(result, notes=source.notes, warnings=source.warnings)
@@ -69,7 +69,7 @@ def rule(
     return with_total_time(result, problem)
 
 
-def _design_and_test(
+def _design_and_test_rule(
     problem: Problem,
     settings: RuleSettings,
     outline: AlertRule,
@@ -78,30 +78,33 @@ def _design_and_test(
 ) -> tuple[Result, AlertRule]:
     """Design an alert rule, unless it `is_given`, and compare it with other plans on fresh futures."""
     calendar = ReviewTimes.from_plan(problem.plan, outline)
-    sampler = Sampler(problem, settings.noise, len(calendar.observed))
+    sampler = FutureSampler(problem, settings.noise, len(calendar.observed))
     if sampler.varies and not sampler.uncertainty.samples:
         raise InputError(
             f"{problem.scenario.locate_key('uncertainty.samples')} must be at least 1 for a rule."
         )
-    fresh = sampler.draw_fresh()
-    plans = compare.RivalPlans(problem, outline.control, fresh, prefixed(progress, "fixed plan"))
+    fresh = sampler.draw_test_futures()
+    plans = compare.RivalPlans(problem, outline.control, fresh, with_heading(progress, "fixed plan"))
     record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not is_given}
     record["maximised"] = problem.system.sign < 0
     notes, warnings = [], plans.warnings
-    with plans.replay_meanwhile() as replays:
+    with plans.replay_in_background() as replays:
         if is_given:
-            chosen, player = outline, setup.choose_player(pick_rules(outline, None), calendar, sampler)
+            chosen, player = (
+                outline,
+                setup.choose_quick_simulator(pick_rules(outline, None), calendar, sampler),
+            )
         else:
             began = time.perf_counter()
-            candidates = setup.list_candidates(problem, outline, calendar, sampler, plans.policy)
-            player = setup.choose_player(setup.pick_probes(candidates), calendar, sampler)
+            candidates = setup.build_search_space(problem, outline, calendar, sampler, plans.policy)
+            player = setup.choose_quick_simulator(setup.pick_trial_rules(candidates), calendar, sampler)
             found = design.RuleSearch(candidates, player, sampler, settings.risk, progress).find_best()
             chosen, record["design_seconds"] = found.rule, time.perf_counter() - began
             notes.append(_SEARCHED)
             if not sampler.varies:
                 notes.append(_ONE_FUTURE)
             elif problem.plan.system.limits:
-                is_sure = found.broken <= allowed_breaches(
+                is_sure = found.broken <= count_allowed_breaches(
                     found.futures, settings.risk, 1 - design.CONFIDENCE
                 )
                 messages = notes if is_sure else warnings
@@ -118,7 +121,7 @@ def _design_and_test(
         fresh, compare.replay_rule(chosen, calendar, fresh, player, progress), rivals
     )
     if not is_given:
-        _require_risk(comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
+        _require_within_risk(comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
     result = simulate_rule(problem, chosen, player(pick_rules(chosen, None), sampler.exact).levels[:, 0, 0])
     result = _with_comparison(result, comparison.tables["rule_comparison"], settings.risk)
     notes, warnings = notes + comparison.notes, warnings + comparison.warnings
@@ -126,7 +129,7 @@ def _design_and_test(
     return result, chosen
 
 
-def _require_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
+def _require_within_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
     """Refuse a designed rule that breaks limits in more fresh futures than `risk` and chance can explain."""
     broken = round(rule_row.get(compare.BREACH, 0) * rule_row["futures"])
     if not broken:
@@ -147,5 +150,5 @@ def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> R
             f"futures, which is more than the risk of {100 * risk:.3g}%."
         )
     tables = {"rule": result.tables["rule"], "rule_comparison": comparison, **result.tables}
-    rows = [("mean_objective", rule_row["mean_objective"], ""), *list_chances(comparison)]
+    rows = [("mean_objective", rule_row["mean_objective"], ""), *list_overload_chances(comparison)]
     return extend_result(replace(result, tables=tables), summary=rows, warnings=warnings)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicontrol.declare.system import Array
-from epicontrol.futures.draws import Future, Stream, draw_samples
-from epicontrol.futures.members import FutureModels, group_by_model, require_unmodified
-from epicontrol.problem.family import Member
+from epicontrol.futures.draws import Future, RandomStream, draw_samples
+from epicontrol.futures.members import FutureModels, group_by_model, require_unmodified_model
+from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.problem import Problem
 
 _PROBES = 6
@@ -18,7 +18,7 @@ class NoisyFutures:
     """Futures, each with its parameter values, its model, and its errors of observation."""
 
     values: list[Future]
-    members: list[Member]
+    members: list[ModelInstance]
     errors: Array
     """What each observation is multiplied by: a row for each observation, and a column for each future."""
 
@@ -34,32 +34,32 @@ class NoisyFutures:
         return NoisyFutures(values, members, self.errors[:, places])
 
 
-class Sampler:
+class FutureSampler:
     """Draws the parameter values and observation errors with which alert rules are designed and tested."""
 
     def __init__(self, problem: Problem, noise: float, observation_count: int) -> None:
         self._problem, self._noise, self._observations = problem, noise, observation_count
         self.uncertainty = problem.scenario.uncertainty
         if names := self.uncertainty.names:
-            require_unmodified(problem)
+            require_unmodified_model(problem)
         self._models = FutureModels(problem, names, keep=True)
         self.own = self._models.own
         self.exact = NoisyFutures([{}], [self.own], np.ones((observation_count, 1)))
         """The scenario's own parameters, observed without error."""
         self.varies = bool(names or noise)
-        self.rebuilds = len(group_by_model(self.draw_for_design(_PROBES, 0).members)) > _PROBES // 2
+        self.rebuilds = len(group_by_model(self.draw_design_futures(_PROBES, 0).members)) > _PROBES // 2
         """Whether most futures need their model built afresh, and so cannot be simulated side by side."""
 
-    def draw_fresh(self) -> NoisyFutures:
+    def draw_test_futures(self) -> NoisyFutures:
         """Draw the futures on which the finished rule is tested. The search must not see them."""
-        return self._draw(self.uncertainty.samples, self.uncertainty.seed, 0)
+        return self._draw_futures(self.uncertainty.samples, self.uncertainty.seed, 0)
 
-    def draw_for_design(self, count: int, stage: int) -> NoisyFutures:
+    def draw_design_futures(self, count: int, stage: int) -> NoisyFutures:
         """Draw futures for one stage of the search for a rule. Each `stage` number gives different ones."""
-        generator = np.random.default_rng([self.uncertainty.seed, Stream.ALERT_RULES, stage])
-        return self._draw(count, int(generator.integers(2**32, 2**63)), 1)
+        generator = np.random.default_rng([self.uncertainty.seed, RandomStream.ALERT_RULES, stage])
+        return self._draw_futures(count, int(generator.integers(2**32, 2**63)), 1)
 
-    def _draw(self, count: int, seed: int, stream: int) -> NoisyFutures:
+    def _draw_futures(self, count: int, seed: int, stream: int) -> NoisyFutures:
         """Draw parameter values and observation errors. `stream` is 0 for the test and 1 for the design."""
         if not self.varies:
             return self.exact
@@ -68,6 +68,6 @@ class Sampler:
         draws = {name: column[stream::2] or column for name, column in self.uncertainty.draws.items()}
         uncertainty = replace(self.uncertainty, samples=count, seed=seed, draws=draws)
         values = draw_samples(self._problem.scenario, uncertainty)
-        generator = np.random.default_rng([seed, Stream.ALERT_RULES, 0, stream + 1])
+        generator = np.random.default_rng([seed, RandomStream.ALERT_RULES, 0, stream + 1])
         normal = generator.normal(size=(self._observations, count))
         return NoisyFutures(values, list(map(self._models, values)), np.exp(self._noise * normal))

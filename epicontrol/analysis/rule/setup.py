@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 from scipy.stats import qmc
 
-from epicontrol.analysis.rule.candidates import Candidates
-from epicontrol.analysis.rule.quick import QuickPlayer
-from epicontrol.analysis.rule.sampler import Sampler
-from epicontrol.declare.system import column
+from epicontrol.analysis.rule.candidates import RuleSearchSpace
+from epicontrol.analysis.rule.quick import QuickRuleSimulator
+from epicontrol.analysis.rule.sampler import FutureSampler
+from epicontrol.declare.system import stack_column
 from epicontrol.errors import InputError
 from epicontrol.problem.alert import (
     ReviewTimes,
@@ -19,7 +19,7 @@ from epicontrol.problem.alert import (
     find_shortest_interval,
     play_rule,
     refuse_levels_outside,
-    refuse_misfit,
+    refuse_unusable_rule,
 )
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.analysis_settings import RuleSettings
@@ -60,7 +60,7 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
         )
     every = settings.every or max(choose_week(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
-    refuse_misfit(plan, control, settings.signal, times, locate_key)
+    refuse_unusable_rule(plan, control, settings.signal, times, locate_key)
     if equalities := [each.name for each in plan.system.limits if each.equality]:
         raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {equalities[0]}.")
     if not system.costs:
@@ -84,9 +84,13 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
     return AlertRule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
 
 
-def list_candidates(
-    problem: Problem, rule: AlertRule, calendar: ReviewTimes, sampler: Sampler, fixed_policy: Policy | None
-) -> Candidates:
+def build_search_space(
+    problem: Problem,
+    rule: AlertRule,
+    calendar: ReviewTimes,
+    sampler: FutureSampler,
+    fixed_policy: Policy | None,
+) -> RuleSearchSpace:
     """Work out the ranges of levels and thresholds in which to search for an alert rule.
 
     Levels lie between the control's idle value and the bound that the fixed plan, if any, moves towards.
@@ -117,19 +121,21 @@ def list_candidates(
             "nothing is done, so no threshold could be reached."
         )
     least = max(min(seen[0], 1e-3 * seen.max()), 1e-9 * seen.max())
-    return Candidates(rule, given, idle, float(strongest), (least, 2 * seen.max()))
+    return RuleSearchSpace(rule, given, idle, float(strongest), (least, 2 * seen.max()))
 
 
-def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sampler) -> QuickPlayer:
+def choose_quick_simulator(
+    trial_rules: AlertRule, calendar: ReviewTimes, sampler: FutureSampler
+) -> QuickRuleSimulator:
     """Make a quick simulator, halving its step until it matches the accurate one on the trial rules."""
     member, system = sampler.own, sampler.own.plan.system
     schedule = RuleSchedule(member, trial_rules.control, calendar.reviews)
     scales = member.simulator(member.resting).limit_sizes
-    player = QuickPlayer(
-        trial_rules, calendar, scales, None if system.step else 2 * mesh.default_interval(system)
+    player = QuickRuleSimulator(
+        trial_rules, calendar, scales, None if system.step else 2 * mesh.choose_default_interval(system)
     )
     steady = not ca.depends_on(
-        column([each.bound for each in system.limits]), ca.vertcat(system.x, system.u, system.w)
+        stack_column([each.bound for each in system.limits]), ca.vertcat(system.x, system.u, system.w)
     )
     while player.step and (system.horizon - system.start) / player.step < _MOST_STEPS / 2:
         quick, errors, errors_of_safe = player(trial_rules, sampler.exact), [], []
@@ -153,6 +159,6 @@ def choose_player(trial_rules: AlertRule, calendar: ReviewTimes, sampler: Sample
     return player
 
 
-def pick_probes(candidates: Candidates) -> AlertRule:
+def pick_trial_rules(candidates: RuleSearchSpace) -> AlertRule:
     """Pick a few simple rules from across the search space, on which to test the quick simulator's step."""
     return candidates.decode_rules(candidates.encode_simple_rules(qmc.Sobol(5, rng=0).random(_PROBES)))

@@ -10,14 +10,14 @@ from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.tables.cells.table import VALUE
-from epicontrol.tables.cells.text import bare, words
-from epicontrol.tables.cells.time_units import calendar_days
+from epicontrol.tables.cells.text import reduce_to_words, simplify_title
+from epicontrol.tables.cells.time_units import count_calendar_days
 from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.series.times import ModelTime
-from epicontrol.tables.source import DataFile, spell_option, tell
+from epicontrol.tables.source import DataFile, add_message_once, spell_option
 
 
-class Observations:
+class ObservedSignal:
     """The real observations of an alert rule's signal, read from a file and checked.
 
     Today is taken to be the rule's `delay` after the newest observation.
@@ -25,9 +25,12 @@ class Observations:
 
     def __init__(self, file: DataFile, problem: Problem, rule: AlertRule) -> None:
         self._file, table = file, read_observations(file, ModelTime(problem.system.time_unit))
-        column, unit = _column(file, list(table.columns[1:]), rule.signal), problem.system.time_unit
+        column, unit = (
+            _find_signal_column(file, list(table.columns[1:]), rule.signal),
+            problem.system.time_unit,
+        )
         self._origin: date | None = None
-        self._unit, self._days = unit, calendar_days(unit) or 0
+        self._unit, self._days = unit, count_calendar_days(unit) or 0
         self._on_the_clock = table.columns[0] == "time" or problem.scenario.start_date is not None
         if table.columns[0] == "time":
             times = table["time"].to_numpy(float)
@@ -43,22 +46,24 @@ class Observations:
         self._times, self._values = times[known], table[column].to_numpy(float)[known]
         newest, before = self._times[-1], self._times[-1] - rule.every
         if self._on_the_clock and not problem.system.start <= newest <= problem.system.until:
-            tell(
+            add_message_once(
                 file.warnings,
-                f"{file.name}: its newest figure, at {self._spelled(newest)}, is outside the horizon, "
-                f"which runs from {self._spelled(problem.system.start)} "
-                f"to {self._spelled(problem.system.until)}.",
+                f"{file.name}: its newest figure, at {self._format_time(newest)}, is outside the horizon, "
+                f"which runs from {self._format_time(problem.system.start)} "
+                f"to {self._format_time(problem.system.until)}.",
             )
         if not known[-1]:
-            tell(file.warnings, f"{file.name}: {column} is empty after {self._spelled(newest)}.")
+            add_message_once(
+                file.warnings, f"{file.name}: {column} is empty after {self._format_time(newest)}."
+            )
         for time in (before, newest):
-            if self._at(time) < 0:
-                raise InputError(f"{file.name}: {column} is negative at {self._spelled(time)}.")
+            if self._get_value_at(time) < 0:
+                raise InputError(f"{file.name}: {column} is negative at {self._format_time(time)}.")
         at_the_start = self._on_the_clock and before < problem.system.start <= newest
-        if np.isnan(self._at(before)) and not at_the_start:
+        if np.isnan(self._get_value_at(before)) and not at_the_start:
             raise InputError(
-                f"{file.name}: {column} has no value at {self._spelled(before)}. The rule takes its "
-                f"trend from that one and the newest, at {self._spelled(newest)}."
+                f"{file.name}: {column} has no value at {self._format_time(before)}. The rule takes its "
+                f"trend from that one and the newest, at {self._format_time(newest)}."
             )
 
     def find_level_today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
@@ -70,38 +75,43 @@ class Observations:
         from_the_start = self._on_the_clock and newest + rule.delay >= first_review
         span = newest + rule.delay - first_review if from_the_start else newest - self._times[0]
         times = newest - rule.every * np.arange(int(span / rule.every + 1e-9) + 1, -1, -1)
-        observed = np.array([self._at(time) for time in times])
-        levels, adjusted = rule.choose_levels(observed), float(rule.adjusted(observed[-1], observed[-2]))
+        observed = np.array([self._get_value_at(time) for time in times])
+        levels, adjusted = (
+            rule.choose_levels(observed),
+            float(rule.extrapolate_signal(observed[-1], observed[-2])),
+        )
         if rule.unit.startswith("people") and 0 < self._values.max() < min(1, 1e-3 * rule.thresholds[0]):
-            tell(self._file.warnings, f"{self._file.name}: holds only fractions, but the rule counts people.")
+            add_message_once(
+                self._file.warnings, f"{self._file.name}: holds only fractions, but the rule counts people."
+            )
         today = newest + rule.delay
-        row: dict[str, Any] = {"time": today, "date": self._spelled(today) if self._origin else ""}
+        row: dict[str, Any] = {"time": today, "date": self._format_time(today) if self._origin else ""}
         row |= {"observed": observed[-1], "earlier": observed[-2], "adjusted": adjusted}
         row |= {"called_for": rule.choose_level(adjusted) + 1, "level": levels[-1] + 1}
         return pd.DataFrame([row | {"value": rule.values[levels[-1]]}])
 
-    def _at(self, time: float) -> float:
+    def _get_value_at(self, time: float) -> float:
         """Get the observation at this time, or NaN if there is none."""
         nearest = np.abs(self._times - time).argmin()
         return self._values[nearest] if abs(self._times[nearest] - time) < 1e-6 else np.nan
 
-    def _spelled(self, time: float) -> str:
+    def _format_time(self, time: float) -> str:
         """Format a model time as a date if the calendar is known, and otherwise as in "day 12"."""
         if self._origin is None:
             return f"{self._unit} {time:g}"
         return str(date.fromordinal(self._origin.toordinal() + int(np.floor(time * self._days + 1e-6))))
 
 
-def _column(file: DataFile, columns: list[str], signal: str) -> str:
+def _find_signal_column(file: DataFile, columns: list[str], signal: str) -> str:
     """Find the column that holds the rule's signal: by exact name, by a looser match, or as the only one."""
     wanted = str(file.options.get("column", signal))
     if wanted in columns:
         return wanted
-    for simplify in (words, bare):
+    for simplify in (reduce_to_words, simplify_title):
         for column in columns:
-            if simplify(column) == words(wanted):
+            if simplify(column) == reduce_to_words(wanted):
                 return column
-    if "column" not in file.options and len(columns) == 1 and bare(columns[0]) in VALUE:
+    if "column" not in file.options and len(columns) == 1 and simplify_title(columns[0]) in VALUE:
         return columns[0]
     raise InputError(
         f"{file.name}: has no column {wanted}; it has {', '.join(columns)}. Rename one, or choose it as in "

@@ -7,22 +7,27 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.analysis.stress.mistakes import QUANTILES
-from epicontrol.analysis.stress.whole_people import MOST_IN_A_FAN, STEP_TOLERANCE, Replayer, replay_members
-from epicontrol.api.alert import read_rule_in
-from epicontrol.api.core import read_policy_of
+from epicontrol.analysis.stress.whole_people import (
+    MOST_IN_A_FAN,
+    STEP_TOLERANCE,
+    StochasticReplayer,
+    run_stochastic_replays,
+)
+from epicontrol.api.alert import read_rule_from_policy
+from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.draws import draw_independent
-from epicontrol.futures.members import FutureModels, stack_theta
-from epicontrol.futures.outcomes import PEAK_USE, label_future, measure_outcome, tabulate_fan
-from epicontrol.present.view import listed, number, plural
-from epicontrol.problem.family import Member
+from epicontrol.futures.draws import draw_independent_samples
+from epicontrol.futures.members import FutureModels, stack_parameter_values
+from epicontrol.futures.outcomes import PEAK_USE, label_future, measure_outcome, tabulate_quantile_bands
+from epicontrol.present.view import format_number, join_with_and, pluralise_unit
+from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import Findings
 from epicontrol.simulation.checks import FULL
-from epicontrol.simulation.policy import stretch
-from epicontrol.simulation.stochastic_people import require_flows, whole_infected
+from epicontrol.simulation.policy import find_time_stretch
+from epicontrol.simulation.stochastic_people import require_flows, round_infected
 
 DEFAULT_REPLAYS = 500
 _UNTESTED = 100
@@ -32,19 +37,19 @@ _NOTICEABLE_ROUNDING = 0.05
 _EXTINCTION = ("extinct_at", "infections_by_then", "infected_at_end")
 
 
-def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
+def run_stochastic_stress_test(problem: Problem, result: Result, progress: Callable[[str], None]) -> Findings:
     """Replay a result's plan or alert rule many times with whole people, and tabulate the chances."""
     require_flows(problem.plan.system)
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
     count = uncertainty.samples if "samples" in scenario.settings.uncertainty else DEFAULT_REPLAYS
-    policy, rule = read_policy_of(problem, result), read_rule_in(result, plan)
+    policy, rule = read_result_policy(problem, result), read_rule_from_policy(result, plan)
     noise = scenario.settings.rule.noise if rule and scenario.settings.rule else 0.0
 
     progress("choosing the time step")
     models = FutureModels(problem, uncertainty.names, keep=True)
-    own_theta = stack_theta([models.own])
-    nominal = Replayer(models.own, own_theta, policy, rule, noise)
+    own_theta = stack_parameter_values([models.own])
+    nominal = StochasticReplayer(models.own, own_theta, policy, rule, noise)
     large_population, error = nominal.refine_step()
     if not error <= _WORST_STEP_ERROR:
         raise SolveError(
@@ -52,25 +57,31 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
             f"{nominal.step:.3g}, it lies {error:.1%} from the deterministic course."
         )
 
-    def build_replayer(same_model: list[Member]) -> Replayer:
+    def build_replayer(same_model: list[ModelInstance]) -> StochasticReplayer:
         if same_model[0] is models.own:
             return nominal
-        other = Replayer(same_model[0], stack_theta(same_model), policy, rule, noise, nominal.halvings)
+        other = StochasticReplayer(
+            same_model[0], stack_parameter_values(same_model), policy, rule, noise, nominal.halvings
+        )
         if list(other.watch.curves) != list(nominal.watch.curves):
             raise InputError(f"{scenario.locate_key('uncertainty')} changes the model's caps or its people.")
         return other
 
-    futures = draw_independent(scenario, uncertainty, count, _UNTESTED) if uncertainty.names else [{}] * count
+    futures = (
+        draw_independent_samples(scenario, uncertainty, count, _UNTESTED)
+        if uncertainty.names
+        else [{}] * count
+    )
     members = []
     for future in futures:
         members.append(models(future))
         if future:
             progress(f"future {len(members):,} of {count:,}")
     flows, steps = len(nominal.people.flows), len(nominal.simulator.times)
-    tally = replay_members(members, build_replayer, uncertainty.seed, flows, steps, progress)
+    tally = run_stochastic_replays(members, build_replayer, uncertainty.seed, flows, steps, progress)
 
     start = nominal.simulator.evaluate_start(own_theta)[:, 0]
-    early = find_early_limit(start[nominal.people.counted].sum())
+    early = find_minor_outbreak_limit(start[nominal.people.counted].sum())
     labels = pd.DataFrame([{"sample": at, **label_future(each)} for at, each in enumerate(futures, 1)])
     samples = labels.assign(**tally.figures)
     planned = {
@@ -80,19 +91,19 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
         name: value for name, value in measure_outcome(nominal.course).figures.items() if name != "deaths"
     }
     drawn = dict(zip(nominal.watch.curves, tally.curves, strict=True))
-    expected = dict(zip(nominal.watch.curves, nominal.watch.planned(), strict=True))
+    expected = dict(zip(nominal.watch.curves, nominal.watch.compute_planned_curves(), strict=True))
     tables = {
         "stress_chances": _tabulate_chances(samples, early),
         "stress_outcomes": _tabulate_spread(samples, planned),
-        "stress_fan": tabulate_fan(nominal.course.report_times, drawn, QUANTILES, expected),
+        "stress_fan": tabulate_quantile_bands(nominal.course.report_times, drawn, QUANTILES, expected),
         "stress_samples": samples,
     }
 
-    step, unit = nominal.step * stretch(plan.system, policy.statics), plan.system.time_unit
+    step, unit = nominal.step * find_time_stretch(plan.system, policy.statics), plan.system.time_unit
     notes = [
         f"{count:,} replays of the {'alert rule' if rule else 'plan'} with whole people, from seed "
         f"{uncertainty.seed}. What varies is {_name_what_varies(uncertainty.names, noise)}. Caps and "
-        f"extinction are checked at each step, of up to {step:.3g} {unit if step == 1 else plural(unit)}."
+        f"extinction are checked at each step, of up to {step:.3g} {unit if step == 1 else pluralise_unit(unit)}."
     ]
     if count > MOST_IN_A_FAN:
         notes.append(f"the fans show the first {MOST_IN_A_FAN:,} replays.")
@@ -102,7 +113,9 @@ def stress_by_chance(problem: Problem, result: Result, progress: Callable[[str],
         for name, use in planned.items()
         if name.startswith(PEAK_USE) and abs(use - 1) <= FULL - 1
     ]
-    said, warnings = _describe_start(start[nominal.people.having("infected")], start[nominal.people.counted])
+    said, warnings = _describe_initial_rounding(
+        start[nominal.people.find_states("infected")], start[nominal.people.counted]
+    )
     if error > STEP_TOLERANCE:
         warnings.append(f"the time step alone moves the replays by up to {error:.2%} of a curve's peak.")
     record = {
@@ -125,10 +138,10 @@ def _name_what_varies(uncertain: list[str], noise: float) -> str:
         others.append(f"{', '.join(uncertain)} as [uncertainty] says")
     if noise:
         others.append("the errors of observation that rule.noise gives")
-    return listed(["chance", *others]) if others else "chance alone"
+    return join_with_and(["chance", *others]) if others else "chance alone"
 
 
-def find_early_limit(population: float) -> int:
+def find_minor_outbreak_limit(population: float) -> int:
     """Find the number of new infections below which an outbreak that dies out counts as a minor one.
 
     A minor outbreak's size does not grow with the population, and an epidemic's is a share of it, so the
@@ -137,15 +150,15 @@ def find_early_limit(population: float) -> int:
     return max(round(min(max(population**0.5, 100), population / 10)), 1)
 
 
-def _describe_start(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
+def _describe_initial_rounding(infected: Array, everyone: Array) -> tuple[list[str], list[str]]:
     """Write notes and warnings on how the initial state is rounded to whole people."""
     notes, warnings = [], []
     if not len(infected):
         notes.append("extinction is not counted, as ec.people() names no infected states.")
-    exact, whole = infected.sum(), float(whole_infected(infected.sum()))
+    exact, whole = infected.sum(), float(round_infected(infected.sum()))
     if abs(whole - exact) > _NOTICEABLE_ROUNDING * exact:
         warnings.append(
-            f"the scenario starts with {number(exact, 3)} infected, and each replay with {whole:,.0f}. "
+            f"the scenario starts with {format_number(exact, 3)} infected, and each replay with {whole:,.0f}. "
             "The replays therefore differ from the plan by more than chance."
         )
     if ((infected > 0) & (infected < 1 - 1e-6)).any() and np.count_nonzero(infected) > 1:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.api.core import read_policy_of
+from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.futures.draws import (
     SPREAD,
@@ -16,20 +16,20 @@ from epicontrol.futures.draws import (
     draw_lateness_and_laxity,
     draw_samples,
     format_value,
-    list_extremes,
+    list_extreme_values,
 )
-from epicontrol.futures.members import FutureModels, find_drivers, simulate_clipped
+from epicontrol.futures.members import FutureModels, find_influential_parameters, simulate_within_bounds
 from epicontrol.futures.outcomes import (
     Outcome,
     Outcomes,
     collect_outcomes,
     label_future,
     measure_outcome,
-    tabulate_fan,
+    tabulate_quantile_bands,
     tabulate_risk,
 )
-from epicontrol.present.view import plural
-from epicontrol.problem.family import Member
+from epicontrol.present.view import pluralise_unit
+from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
@@ -37,7 +37,7 @@ from epicontrol.result.data import Findings
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
 from epicontrol.simulation.mesh import choose_week
-from epicontrol.simulation.policy import Policy, bounds, stretch
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds, find_time_stretch
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 _PARAMETERS, _LATE, _LAX, _ALL = "wrong parameters", "late start", "partial compliance", "all together"
@@ -48,24 +48,24 @@ _RULE_AS_CALENDAR = (
 )
 
 
-def stress_by_mistakes(
+def run_mistake_stress_test(
     problem: Problem, result: Result, delay: float | None, compliance: float, progress: Callable[[str], None]
 ) -> Findings:
     """Stress a policy with wrong parameters, a late start and partial compliance.
 
     Each mistake is tried alone at its worst, and then all of them together at random.
     """
-    uncertainty, policy = problem.scenario.uncertainty, read_policy_of(problem, result)
+    uncertainty, policy = problem.scenario.uncertainty, read_result_policy(problem, result)
     delay = choose_week(problem.system) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
     if not uncertainty.names:
-        uncertainty = replace(uncertainty, lists=find_drivers(problem, policy, progress))
+        uncertainty = replace(uncertainty, lists=find_influential_parameters(problem, policy, progress))
         varied = (
             f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
         )
 
-    extremes = list_extremes(uncertainty)
-    mistakes = _Mistakes(FutureModels(problem, extremes), policy, delay, compliance)
+    extremes = list_extreme_values(uncertainty)
+    mistakes = _MistakeTrials(FutureModels(problem, extremes), policy, delay, compliance)
     ranking, warnings = mistakes.rank_mistakes(extremes, progress)
     (risk, fan, samples), failures = mistakes.sample_mistakes(uncertainty, progress)
     warnings += failures
@@ -73,7 +73,7 @@ def stress_by_mistakes(
         warnings.append(_RULE_AS_CALENDAR)
     note = (
         f"{uncertainty.samples} samples vary {varied if extremes else 'no parameter'}; the start by up "
-        f"to {delay:g} {plural(problem.system.time_unit)}; and compliance from {compliance:.0%} to 100%."
+        f"to {delay:g} {pluralise_unit(problem.system.time_unit)}; and compliance from {compliance:.0%} to 100%."
     )
     record = {
         "delay": delay,
@@ -86,7 +86,7 @@ def stress_by_mistakes(
     return Findings(named, [note], warnings, record)
 
 
-class _Mistakes:
+class _MistakeTrials:
     """Replays one policy with wrong parameters, up to `delay` late, and at down to `compliance` strength."""
 
     def __init__(self, models: FutureModels, policy: Policy, delay: float, compliance: float) -> None:
@@ -94,11 +94,11 @@ class _Mistakes:
         self._course = models.simulate({}, policy)
         self._planned = measure_outcome(self._course, with_curves=True)
 
-    def _replay(
-        self, member: Member, delay: float = 0.0, compliance: float = 1.0, *, with_curves: bool = False
+    def _replay_policy(
+        self, member: ModelInstance, delay: float = 0.0, compliance: float = 1.0, *, with_curves: bool = False
     ) -> Outcome:
-        policy = carry_out(self._models.problem.plan, self._policy, delay, compliance)
-        return measure_outcome(simulate_clipped(member.simulator, policy), with_curves=with_curves)
+        policy = with_delay_and_compliance(self._models.problem.plan, self._policy, delay, compliance)
+        return measure_outcome(simulate_within_bounds(member.simulator, policy), with_curves=with_curves)
 
     def rank_mistakes(
         self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
@@ -111,14 +111,16 @@ class _Mistakes:
         # Build the models before the replays, so that a parameter value which the model refuses is an error
         # and not a warning.
         trials = [
-            (name, value, partial(self._replay, self._models({name: value})))
+            (name, value, partial(self._replay_policy, self._models({name: value})))
             for name, listed in extremes.items()
             for value in listed
         ]
         if self._delay:
-            trials.append((_LATE, self._delay, partial(self._replay, own, delay=self._delay)))
+            trials.append((_LATE, self._delay, partial(self._replay_policy, own, delay=self._delay)))
         if self._compliance < 1:
-            trials.append((_LAX, self._compliance, partial(self._replay, own, compliance=self._compliance)))
+            trials.append(
+                (_LAX, self._compliance, partial(self._replay_policy, own, compliance=self._compliance))
+            )
         factors, values, replays = zip(*trials, strict=True) if trials else ((), (), ())
         outcomes = collect_outcomes(
             [{factor: value} for factor, value in zip(factors, values, strict=True)],
@@ -168,13 +170,13 @@ class _Mistakes:
                 _LAX: (own, 0.0, share),
                 _ALL: (member, delay, share),
             }
-            return {case: self._replay(*mistakes[case], with_curves=case == _ALL) for case in cases}
+            return {case: self._replay_policy(*mistakes[case], with_curves=case == _ALL) for case in cases}
 
         found = collect_outcomes(
             futures, cases, replay_sample, lambda done: progress(f"sample {done} of {len(futures)}")
         )
         together = found[_ALL]
-        together.require_any("samples")
+        together.require_any_success("samples")
         rows = [
             {
                 "sample": place + 1,
@@ -186,27 +188,27 @@ class _Mistakes:
             for place, each in together.found.items()
         ]
         risk = tabulate_risk({"as planned": Outcomes([{}], {0: self._planned}), **found})
-        fan = tabulate_fan(
+        fan = tabulate_quantile_bands(
             self._course.report_times, together.stack_curves(), QUANTILES, self._planned.curves
         )
         return [risk, fan, pd.DataFrame(rows)], together.warn_of_failures()
 
 
-def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:
+def with_delay_and_compliance(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:
     """Return the policy as carried out `delay` late and at `compliance` times its strength.
 
     The past stays as it was. So do spells with fixed values, unless every spell is fixed.
     """
     if not delay and compliance == 1:
         return policy
-    system, lag = plan.system, delay / stretch(plan.system, policy.statics)
-    edges = mesh.merged(system, plan.edges, policy.edges, policy.edges + lag)
-    inside, intended = mesh.middles(edges), policy.on(edges).values
-    effort = policy.values - bounds(system, policy.edges)[2]
+    system, lag = plan.system, delay / find_time_stretch(plan.system, policy.statics)
+    edges = mesh.merge_times(system, plan.edges, policy.edges, policy.edges + lag)
+    inside, intended = mesh.find_midpoints(edges), policy.with_edges(edges).values
+    effort = policy.values - evaluate_control_bounds(system, policy.edges)[2]
     # Until the delayed policy starts, the measures that were in force today go on.
     followed = np.maximum(inside - lag, plan.today - 1e-9 * (system.horizon - system.start))
-    earlier = effort[:, mesh.containing(policy.edges, followed)] * (followed > system.start)
-    values = bounds(system, edges)[2] + compliance * earlier
+    earlier = effort[:, mesh.find_intervals(policy.edges, followed)] * (followed > system.start)
+    values = evaluate_control_bounds(system, edges)[2] + compliance * earlier
     if plan.free.any():
         pinned = plan.make_policy(np.where(plan.free, np.nan, plan.lower)).values
         # A level that min_duration holds over from the past looks fixed, but people have still to follow it,
@@ -214,6 +216,6 @@ def carry_out(plan: Plan, policy: Policy, delay: float, compliance: float) -> Po
         holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
         pinned[np.array(holds)[:, None] & (pinned != plan.make_resting_policy().values)] = np.nan
         values = np.where(
-            np.isclose(pinned[:, mesh.containing(plan.edges, inside)], intended), intended, values
+            np.isclose(pinned[:, mesh.find_intervals(plan.edges, inside)], intended), intended, values
         )
     return with_past(plan, Policy(edges, values, policy.statics))

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.stress.chance import stress_by_chance
-from epicontrol.analysis.stress.mistakes import stress_by_mistakes
+from epicontrol.analysis.stress.chance import run_stochastic_stress_test
+from epicontrol.analysis.stress.mistakes import run_mistake_stress_test
 from epicontrol.api.result import Result, read
 from epicontrol.api.solve import solve
-from epicontrol.errors import InputError, Kind, mark
-from epicontrol.problem.problem import prepare
+from epicontrol.errors import InputError, MessageKind, mark_message
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.data import extend_result, without_messages
 from epicontrol.result.destination import RECORD
-from epicontrol.scenario.catalogue import scenario_paths
+from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.scenario.scenario import LoadedScenario, Scenario, ScenarioLike, load
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation.stochastic_people import require_flows
@@ -49,16 +49,16 @@ def stress(
     report = progress or (lambda _: None)
     _check_arguments(overrides or {}, delay, compliance, stochastic)
     result = _read_or_solve(result, overrides, stochastic, report)
-    problem = prepare(result._loaded, overrides)
+    problem = prepare_problem(result._loaded, overrides)
     uncertainty = problem.scenario.uncertainty
     if not uncertainty.samples:
         raise InputError(
             f"{problem.scenario.locate_key('uncertainty.samples')} must be at least 1 for stress."
         )
     if stochastic:
-        found = stress_by_chance(problem, result, report)
+        found = run_stochastic_stress_test(problem, result, report)
     else:
-        found = stress_by_mistakes(
+        found = run_mistake_stress_test(
             problem, result, delay, _COMPLIANCE if compliance is None else compliance, report
         )
     has_past = problem.plan.has_past
@@ -66,10 +66,14 @@ def stress(
         found.warnings.append(_PAST_VARIES)
     elif has_past and stochastic:
         found.warnings.append("chance also acts in the past, so a replay need not agree with the data.")
-    notes = [mark(Kind.STRESS, f"Stress test: {text}") for text in found.notes]
-    warnings = [mark(Kind.STRESS, f"Stress test: {text}") for text in found.warnings]
+    notes = [mark_message(MessageKind.STRESS, f"Stress test: {text}") for text in found.notes]
+    warnings = [mark_message(MessageKind.STRESS, f"Stress test: {text}") for text in found.warnings]
     return extend_result(
-        _without_stress(result), tables=found.tables, notes=notes, warnings=warnings, stress=found.record
+        _without_earlier_stress_test(result),
+        tables=found.tables,
+        notes=notes,
+        warnings=warnings,
+        stress=found.record,
     )
 
 
@@ -107,7 +111,7 @@ def _read_or_solve(
         # Load the overrides now, so that a mistake in them is reported before the long solve.
         load(source, overrides)
         if stochastic:
-            require_flows(prepare(source).system)
+            require_flows(prepare_problem(source).system)
         return solve(source, progress=progress)
     result = source if isinstance(source, Result) else read(source)
     if result.run.get("modified_in_python"):
@@ -122,10 +126,10 @@ def _is_scenario_name(name: str) -> bool:
     """Whether this is the name or path of a scenario, and not that of a result's folder."""
     path = Path(name)
     unsolved = (path / "scenario.toml").is_file() and not (path / RECORD).exists()
-    return name in scenario_paths() or path.suffix == ".toml" or unsolved
+    return name in find_scenario_paths() or path.suffix == ".toml" or unsolved
 
 
-def _without_stress(result: Result) -> Result:
+def _without_earlier_stress_test(result: Result) -> Result:
     """Return the result without the tables and messages that an earlier stress test added."""
     tables = {name: table for name, table in result.tables.items() if name.partition("_")[0] != "stress"}
-    return replace(without_messages(result, Kind.STRESS), tables=tables)
+    return replace(without_messages(result, MessageKind.STRESS), tables=tables)

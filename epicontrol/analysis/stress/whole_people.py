@@ -7,20 +7,20 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Mask, column
-from epicontrol.futures.draws import Stream
-from epicontrol.futures.members import group_by_model, simulate_clipped, stack_theta
-from epicontrol.futures.outcomes import PEAK_USE, measure_cap_size, measure_use
+from epicontrol.declare.system import SX, Array, Mask, stack_column
+from epicontrol.futures.draws import RandomStream
+from epicontrol.futures.members import group_by_model, simulate_within_bounds, stack_parameter_values
+from epicontrol.futures.outcomes import PEAK_USE, measure_cap_size, measure_capacity_use
 from epicontrol.problem.alert import ReviewTimes, RuleSchedule, steer_by_rule
-from epicontrol.problem.family import Member
+from epicontrol.problem.family import ModelInstance
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.policy import Policy, real_time
+from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import express_series
-from epicontrol.simulation.stochastic import Moment, Steering, StochasticSimulator, pace_for
-from epicontrol.simulation.stochastic_people import People, people_of
-from epicontrol.workers import mapped
+from epicontrol.simulation.stochastic import ReplaySnapshot, Steering, StochasticSimulator, choose_step_size
+from epicontrol.simulation.stochastic_people import PeopleFlows, read_people_flows
+from epicontrol.workers import map_in_workers
 
 STEP_TOLERANCE = 1e-3
 """How far a replay without randomness may lie from the accurate simulation, as a share of a curve's peak."""
@@ -31,7 +31,7 @@ _FEWEST_AT_ONCE = 24
 _DRAWS_WORTH_WORKERS = 3e6
 
 
-class Tally(NamedTuple):
+class ReplayTally(NamedTuple):
     """The outcomes and curves of many stochastic replays."""
 
     figures: dict[str, Array]
@@ -40,7 +40,7 @@ class Tally(NamedTuple):
     """The curves' values, in an array whose axes are the curve, the report time and the replay."""
 
 
-class Replayer:
+class StochasticReplayer:
     """Replays a plan or an alert rule in one compiled model, with whole people and random events.
 
     `theta` has a column of parameter values for each future that it serves. `policy` is the plan or, with a
@@ -49,7 +49,7 @@ class Replayer:
 
     def __init__(
         self,
-        member: Member,
+        member: ModelInstance,
         theta: Array,
         policy: Policy,
         rule: AlertRule | None,
@@ -57,8 +57,8 @@ class Replayer:
         halvings: int = 0,
     ) -> None:
         self._rule, self._noise, self.halvings = rule, noise, halvings
-        self.course = simulate_clipped(member.simulator, policy)
-        run, self.people = self.course.run, people_of(self.course.run)
+        self.course = simulate_within_bounds(member.simulator, policy)
+        run, self.people = self.course.run, read_people_flows(self.course.run)
         self._times = run.policy.edges[1:-1][np.diff(run.policy.values).any(axis=0)]
         signal = 0
         if rule:
@@ -66,13 +66,13 @@ class Replayer:
             self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
             self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
             signal = express_series(run.system, rule.signal)
-        self.watch = Watch(self.people, run, signal)
-        self._pace = pace_for(self.people, run, theta)
+        self.watch = ReplayRecorder(self.people, run, signal)
+        self._pace = choose_step_size(self.people, run, theta)
         self.simulator = self._build_simulator()
 
     @property
     def step(self) -> float:
-        return self._pace.halved(self.halvings).step
+        return self._pace.with_halved_step(self.halvings).step
 
     def _build_simulator(self) -> StochasticSimulator:
         return StochasticSimulator(
@@ -80,28 +80,28 @@ class Replayer:
             self.course.run,
             self.watch.expressions,
             self._times,
-            self._pace.halved(self.halvings),
+            self._pace.with_halved_step(self.halvings),
         )
 
-    def refine_step(self) -> tuple[Tally, float]:
+    def refine_step(self) -> tuple[ReplayTally, float]:
         """Halve the time step, up to a limit, until a replay without randomness matches the accurate run.
 
         Returns that replay, which is the limit of a large population, and its error.
         """
-        run, planned = self.course.run, self.watch.planned()
+        run, planned = self.course.run, self.watch.compute_planned_curves()
         peaks = np.abs(planned).max(axis=1, keepdims=True)
         while True:
             steer = steer_by_plan(self.simulator, run.policy)
             with np.errstate(all="ignore"):
                 moments = self.simulator.replay(run.system.theta_values[:, None], steer, None)
-                limit = self.watch.tally(self.simulator, moments, 1)
+                limit = self.watch.tally_replays(self.simulator, moments, 1)
             error = float((np.abs(limit.curves[..., 0] - planned) / np.where(peaks > 0, peaks, 1)).max())
             if error <= STEP_TOLERANCE or self.halvings == _MOST_HALVINGS or run.system.step:
                 return limit, error
             self.halvings += 1
             self.simulator = self._build_simulator()
 
-    def __call__(self, theta: Array, generator: np.random.Generator, fan_size: int) -> Tally:
+    def __call__(self, theta: Array, generator: np.random.Generator, fan_size: int) -> ReplayTally:
         """Run a random replay for each column of parameters in `theta`. The first `fan_size` keep curves."""
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
@@ -109,12 +109,14 @@ class Replayer:
             steer = steer_by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
         else:
             steer = steer_by_plan(self.simulator, self.course.run.policy)
-        return self.watch.tally(self.simulator, self.simulator.replay(theta, steer, generator), fan_size)
+        return self.watch.tally_replays(
+            self.simulator, self.simulator.replay(theta, steer, generator), fan_size
+        )
 
 
 def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
     """Make the callback that sets the controls at each step of a stochastic replay from a fixed policy."""
-    values = policy.values[:, mesh.containing(policy.edges, mesh.middles(simulator.times))]
+    values = policy.values[:, mesh.find_intervals(policy.edges, mesh.find_midpoints(simulator.times))]
 
     def set_controls(step: int, read_outputs: Callable[[], Array], controls: Array) -> None:
         if step < values.shape[1]:
@@ -123,14 +125,14 @@ def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
     return set_controls
 
 
-def replay_members(
-    members: list[Member],
-    build_replayer: Callable[[list[Member]], Replayer],
+def run_stochastic_replays(
+    members: list[ModelInstance],
+    build_replayer: Callable[[list[ModelInstance]], StochasticReplayer],
     seed: int,
     flow_count: int,
     step_count: int,
     progress: Callable[[str], None],
-) -> Tally:
+) -> ReplayTally:
     """Run one stochastic replay in each of these models, in blocks, on every core if that takes long.
 
     Each block has its own random numbers, so the result does not depend on the number of cores.
@@ -141,20 +143,20 @@ def replay_members(
         for number, group in enumerate(groups)
         for block in np.array_split(group, ceil(len(group) / width))
     ]
-    latest: dict[int, Replayer] = {}
+    latest: dict[int, StochasticReplayer] = {}
 
-    def replay_block(place: int) -> Tally:
+    def replay_block(place: int) -> ReplayTally:
         number, block = blocks[place]
         if number not in latest:
             latest.clear()
             latest[number] = build_replayer([members[each] for each in groups[number]])
-        generator = np.random.default_rng([seed, Stream.WHOLE_PEOPLE, place])
-        theta = stack_theta([members[each] for each in block])
+        generator = np.random.default_rng([seed, RandomStream.WHOLE_PEOPLE, place])
+        theta = stack_parameter_values([members[each] for each in block])
         return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
 
     is_slow = len(members) * flow_count * step_count > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
     progress(f"replaying {len(members):,} times")
-    tallies = mapped(
+    tallies = map_in_workers(
         replay_block,
         range(len(blocks)),
         is_slow,
@@ -164,16 +166,16 @@ def replay_members(
     figures = {
         name: np.concatenate([each.figures[name] for each in tallies])[order] for name in tallies[0].figures
     }
-    return Tally(figures, np.concatenate([each.curves for each in tallies], axis=2))
+    return ReplayTally(figures, np.concatenate([each.curves for each in tallies], axis=2))
 
 
-class Watch:
+class ReplayRecorder:
     """Says what to read at each step of a stochastic replay, and sums the readings up into outcomes.
 
     The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`.
     """
 
-    def __init__(self, people: People, run: Trajectory, signal: SX = 0) -> None:
+    def __init__(self, people: PeopleFlows, run: Trajectory, signal: SX = 0) -> None:
         self._people, self._run, system = people, run, people.system
         self.curves = self._express_curves()
         """The symbolic expression of each curve to record, by its name and unit."""
@@ -185,7 +187,7 @@ class Watch:
             [each.bound for each in caps],
         ]
         self._ends = np.cumsum([len(part) for part in parts])
-        self.expressions = column([*(each for part in parts for each in part), signal])
+        self.expressions = stack_column([*(each for part in parts for each in part), signal])
         _, _, loads, limits, _ = np.split(run.evaluate_expressions([self.expressions]), self._ends)
         self._cap_sizes = np.array(list(map(measure_cap_size, loads, limits)))[:, None]
 
@@ -200,9 +202,9 @@ class Watch:
         def express_total(rows: Mask) -> SX:
             return ca.dot(ca.DM(people.sizes * rows), system.x)
 
-        for role in (each for each in ("infected", "dead") if people.having(each).any()):
+        for role in (each for each in ("infected", "dead") if people.find_states(each).any()):
             taken = [each for (name, _), each in curves.items() if name == role]
-            value = express_total(people.having(role))
+            value = express_total(people.find_states(role))
             if not taken or not np.allclose(*self._run.evaluate_expressions([taken[0], value])):
                 curves[f"all_{role}" if taken else role, "people"] = value
         names = np.array([state.name for state in system.states])
@@ -210,25 +212,27 @@ class Watch:
             (name, "people"): express_total(names == name) for name in names[people.counted].tolist()
         }
 
-    def planned(self) -> Array:
+    def compute_planned_curves(self) -> Array:
         """Evaluate the recorded curves along the deterministic simulation, at the report's times."""
         run = self._run
         return run.evaluate_expressions(
-            list(self.curves.values()), run.columns_at(run.simulator.report_times)
+            list(self.curves.values()), run.find_columns(run.simulator.report_times)
         )
 
-    def tally(self, simulator: StochasticSimulator, moments: Iterable[Moment], fan_size: int) -> Tally:
+    def tally_replays(
+        self, simulator: StochasticSimulator, moments: Iterable[ReplaySnapshot], fan_size: int
+    ) -> ReplayTally:
         """Step through replays that run side by side, and collect each one's costs, peaks and extinction.
 
         Curves are kept for the first `fan_size` replays.
         """
         people, system = self._people, self._people.system
-        infected, dead = people.having("infected"), people.having("dead")
+        infected, dead = people.find_states("infected"), people.find_states("dead")
         rows = np.flatnonzero(infected)
         infecting = np.isin(people.targets, rows) & ~np.isin(people.sources, rows)
         reported = set(simulator.find_time_indices(self._run.simulator.report_times).tolist())
-        today, kept = simulator.find_time_indices(system.limits_from), []
-        times = real_time(system, self._run.policy.statics, simulator.times)
+        today, kept = simulator.find_time_indices(system.first_limited_time), []
+        times = convert_to_real_time(system, self._run.policy.statics, simulator.times)
         for place, (state, moved, watched) in enumerate(moments):
             curves, costs, loads, limits, _ = np.split(watched, self._ends)
             cases = state[infected].sum(axis=0)
@@ -242,7 +246,7 @@ class Watch:
                 extinct_at[ended], by_then[ended] = times[place], infections[ended]
             peaks = np.maximum(peaks, costs)
             if place >= today:
-                uses = np.maximum(uses, measure_use(loads, limits, self._cap_sizes))
+                uses = np.maximum(uses, measure_capacity_use(loads, limits, self._cap_sizes))
             if place in reported:
                 kept.append(curves[:, :fan_size].copy())
         parts = zip(system.costs, peaks, costs, strict=True)
@@ -257,4 +261,4 @@ class Watch:
         figures |= {PEAK_USE + cap.name: use for cap, use in zip(system.caps, uses, strict=True)}
         if infected.any():
             figures |= {"extinct_at": extinct_at, "infections_by_then": by_then, "infected_at_end": cases}
-        return Tally(figures, np.stack(kept, axis=1))
+        return ReplayTally(figures, np.stack(kept, axis=1))

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.analysis.sweep.grid import first_problem, grid_over, loaded
+from epicontrol.analysis.sweep.grid import load_base_scenario, make_sweep_grid, prepare_first_valid_point
 from epicontrol.analysis.sweep.run import SweepRun
-from epicontrol.analysis.sweep.store import opened
+from epicontrol.analysis.sweep.store import open_store
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import ScenarioLike
-from epicontrol.workers import check_workers, runner
+from epicontrol.workers import check_workers, open_task_runner
 
 TABLE = "sweep.csv"
 
@@ -35,11 +35,11 @@ def sweep(
     `scheduler`.
     """
     check_workers(workers, scheduler)
-    grid = grid_over(loaded(scenario, overrides), vary)
-    first_problem(grid)
+    grid = make_sweep_grid(load_base_scenario(scenario, overrides), vary)
+    prepare_first_valid_point(grid)
     with (
-        runner(workers, scheduler, len(grid.points)) as run,
-        opened(out, "sweep", grid, [TABLE, REPORT]) as store,
+        open_task_runner(workers, scheduler, len(grid.points)) as run,
+        open_store(out, "sweep", grid, [TABLE, REPORT]) as store,
     ):
         solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress)
         table = solving.solve_all_points()

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.analysis.sweep.point import Point
+from epicontrol.analysis.sweep.point import SweepPoint
 from epicontrol.errors import InputError, UnknownControlError
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, is_scenario, load_scenario
-from epicontrol.solvers.routes import routes_for
+from epicontrol.solvers.routes import choose_routes
 
 MOST_POINTS = 10_000
 
@@ -27,10 +27,10 @@ class SweepGrid:
 
     base: LoadedScenario
     axes: Mapping[str, Sequence[Any]]
-    points: Sequence[Point]
+    points: Sequence[SweepPoint]
 
 
-def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> LoadedScenario:
+def load_base_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> LoadedScenario:
     """Load the scenario that a sweep varies. A model that is already built is refused."""
     if not is_scenario(scenario):
         raise InputError(
@@ -40,11 +40,11 @@ def loaded(scenario: ScenarioLike, overrides: Mapping[str, Any] | None) -> Loade
     return load_scenario(scenario, overrides)
 
 
-def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
+def make_sweep_grid(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepGrid:
     """Make a point for each combination of the values in `vary`. An invalid point holds its error."""
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
         raise InputError('vary must give each key its values, such as {"horizon": [100, 200]}.')
-    axes = {key: _listed(values) for key, values in vary.items()}
+    axes = {key: _list_varied_values(values) for key, values in vary.items()}
     if mistakes := [f"{key}: give a list of values to vary it over." for key in axes if not axes[key]]:
         raise InputError(*mistakes)
     if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
@@ -52,17 +52,19 @@ def grid_over(base: LoadedScenario, vary: Mapping[str, Iterable[Any]]) -> SweepG
     points = []
     for places in itertools.product(*(range(len(values)) for values in axes.values())):
         chosen = dict(zip(axes, places, strict=True))
-        labels = {key: _label(axes[key][place], place) for key, place in chosen.items()}
+        labels = {key: _label_varied_value(axes[key][place], place) for key, place in chosen.items()}
         try:
             points.append(
-                Point(labels, load_scenario(base, {key: axes[key][place] for key, place in chosen.items()}))
+                SweepPoint(
+                    labels, load_scenario(base, {key: axes[key][place] for key, place in chosen.items()})
+                )
             )
         except InputError as error:
-            points.append(Point(labels, error))
+            points.append(SweepPoint(labels, error))
     return SweepGrid(base, axes, points)
 
 
-def first_problem(grid: SweepGrid) -> Problem:
+def prepare_first_valid_point(grid: SweepGrid) -> Problem:
     """Build the problem of the first valid point of a sweep, or raise the first error if none is valid.
 
     A mistake that spoils every point, such as a misspelt key, is thus reported before anything is solved.
@@ -72,8 +74,8 @@ def first_problem(grid: SweepGrid) -> Problem:
         try:
             if isinstance(point.scenario, InputError):
                 raise point.scenario
-            problem = prepare(point.scenario)
-            routes_for(point.scenario.settings.solver, problem.system)
+            problem = prepare_problem(point.scenario)
+            choose_routes(point.scenario.settings.solver, problem.system)
             return problem
         except UnknownControlError as error:
             errors.append(error)
@@ -84,7 +86,7 @@ def first_problem(grid: SweepGrid) -> Problem:
     raise errors[0]
 
 
-def _listed(values: Any) -> list[Any]:
+def _list_varied_values(values: Any) -> list[Any]:
     """List the values given for one varied key, as plain Python, or nothing if they are no sequence."""
     if isinstance(values, str | bytes | Mapping | pd.DataFrame) or not isinstance(values, Iterable):
         return []
@@ -92,7 +94,7 @@ def _listed(values: Any) -> list[Any]:
     return [value.tolist() if hasattr(value, "tolist") else value for value in first_values]
 
 
-def _label(value: Any, place: int) -> Any:
+def _label_varied_value(value: Any, place: int) -> Any:
     """Write one varied value as a cell of the sweep's table. A data frame is named by its `place`."""
     if isinstance(value, pd.DataFrame):
         return f"table {place + 1}"

@@ -15,7 +15,7 @@ import numpy as np
 
 from epicontrol.analysis.sweep.point import PointResult
 from epicontrol.scenario.settings import is_number
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 Task = tuple[int, ...]
 """One solve of a sweep, as a chain of point numbers that ends with the point to solve.
@@ -35,7 +35,7 @@ _JUMP = 0.3
 """A policy has jumped to another optimum if it changes by more than this share of its size."""
 
 
-def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
+def split_into_lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
     """Split a sweep's usable points into lines along the numeric key that has the most values.
 
     Points are numbered with the last key changing fastest. With no such key, each point is a line of its own.
@@ -52,10 +52,10 @@ def lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Lin
     values = axes[key]
     rows = np.moveaxis(numbers, list(axes).index(key), -1).reshape(-1, len(values)).tolist()
     ordered = (sorted(pair for pair in zip(values, row, strict=True) if usable[pair[1]]) for row in rows)
-    return [_anchored(pairs) for pairs in ordered if pairs]
+    return [_mark_cold_starts(pairs) for pairs in ordered if pairs]
 
 
-def _anchored(values_and_points: list[tuple[float, int]]) -> Line:
+def _mark_cold_starts(values_and_points: list[tuple[float, int]]) -> Line:
     """Mark the points of a line to solve from scratch: both ends, and wherever the value has moved far."""
     anchors = [0]
     for place in range(1, len(values_and_points) - 1):
@@ -69,16 +69,16 @@ def _anchored(values_and_points: list[tuple[float, int]]) -> Line:
     ]
 
 
-def best_of(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
+def pick_best_solves(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
     """Pick the best solve of each point. Of equally good ones, that with the fewest warm starts wins."""
     best: dict[int, Task] = {}
     for task in sorted(outcomes, key=lambda task: (len(task), task)):
-        if task[-1] not in best or _better(outcomes[task], outcomes[best[task[-1]]]):
+        if task[-1] not in best or _is_better(outcomes[task], outcomes[best[task[-1]]]):
             best[task[-1]] = task
     return best
 
 
-def explore(grid_lines: list[Line], solve: SolveTasks) -> None:
+def solve_in_rounds(grid_lines: list[Line], solve: SolveTasks) -> None:
     """Solve every point of a sweep, by calling `solve` with one round of independent tasks after another."""
     _spread_better_optima(grid_lines, solve, _solve_along_chains(grid_lines, solve))
 
@@ -86,7 +86,7 @@ def explore(grid_lines: list[Line], solve: SolveTasks) -> None:
 def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task, PointResult]:
     """Solve some points of each line from scratch, and each of the others from its neighbour's answer."""
     done = dict(solve((point,) for line in grid_lines for point, anchor in line if anchor))
-    chains = [chain for line in grid_lines for chain in _chains(line)]
+    chains = [chain for line in grid_lines for chain in _list_warm_start_chains(line)]
     heads: list[Task] = [(chain[0],) for chain in chains]
     for step in range(1, max(map(len, chains), default=0)):
         tasks = {
@@ -111,10 +111,14 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
             neighbours[right].append(left)
     # Where a warm start led to a very different policy, that policy may be a worse local optimum, so the
     # point is also solved from scratch.
-    jumps = {task[-1] for task in done if len(task) > 1 and _jumped(done[task[:-1]].start, done[task].start)}
+    jumps = {
+        task[-1]
+        for task in done
+        if len(task) > 1 and _has_policy_jumped(done[task[:-1]].start, done[task].start)
+    }
     done |= solve((point,) for point in sorted(jumps))
-    best = best_of(done)
-    sources = jumps | {task[-1] for task in done if _better(done[best[task[-1]]], done[task])}
+    best = pick_best_solves(done)
+    sources = jumps | {task[-1] for task in done if _is_better(done[best[task[-1]]], done[task])}
     while sources:
         spread = [
             (*best[point], other)
@@ -123,11 +127,11 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
             if done[best[point]].start and (other not in best[point] or point in jumps)
         ]
         done |= solve(spread)
-        before, best, jumps = best, best_of(done), set()
-        sources = {point for point in best if _better(done[best[point]], done[before[point]])}
+        before, best, jumps = best, pick_best_solves(done), set()
+        sources = {point for point in best if _is_better(done[best[point]], done[before[point]])}
 
 
-def _chains(line: Line) -> list[list[int]]:
+def _list_warm_start_chains(line: Line) -> list[list[int]]:
     """List the runs of points in which each solve starts from the answer at the point before.
 
     Two runs lead from neighbouring anchors towards each other. Both reach the middle, where two different
@@ -140,14 +144,14 @@ def _chains(line: Line) -> list[list[int]]:
     return chains
 
 
-def _better(outcome: PointResult, other: PointResult) -> bool:
+def _is_better(outcome: PointResult, other: PointResult) -> bool:
     """Whether `outcome` has a clearly lower cost than `other`. Any success is better than a failure."""
     return outcome.cost is not None and (
         other.cost is None or outcome.cost < other.cost - _SAME_COST * abs(other.cost)
     )
 
 
-def _jumped(before: Start | None, after: Start | None) -> bool:
+def _has_policy_jumped(before: StartingPoint | None, after: StartingPoint | None) -> bool:
     """Whether a policy changed so much from one point to the next that it may be a different local optimum.
 
     The test is whether the area between the two policies is a large share of the area under them.
@@ -155,7 +159,7 @@ def _jumped(before: Start | None, after: Start | None) -> bool:
     if before is None or after is None or len(before.policy.values) != len(after.policy.values):
         return False
     shorter, longer = sorted((before.policy, after.policy), key=lambda policy: policy.edges[-1])
-    both = np.array([shorter.values, longer.on(shorter.edges).values])
+    both = np.array([shorter.values, longer.with_edges(shorter.edges).values])
     change = np.average(np.abs(both[0] - both[1]), axis=1, weights=np.diff(shorter.edges))
     effort = np.abs(both - both.min(axis=(0, 2))[:, None]).max(axis=0)
     size = np.average(effort, axis=1, weights=np.diff(shorter.edges))

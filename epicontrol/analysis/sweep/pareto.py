@@ -10,23 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.sweep.grid import MOST_POINTS, SweepGrid, first_problem, grid_over, loaded
-from epicontrol.analysis.sweep.point import VERIFIED, Point
-from epicontrol.analysis.sweep.policies import Policies
+from epicontrol.analysis.sweep.grid import (
+    MOST_POINTS,
+    SweepGrid,
+    load_base_scenario,
+    make_sweep_grid,
+    prepare_first_valid_point,
+)
+from epicontrol.analysis.sweep.point import VERIFIED, SweepPoint
+from epicontrol.analysis.sweep.policies import SweepPolicies
 from epicontrol.analysis.sweep.run import SweepRun
-from epicontrol.analysis.sweep.store import opened
-from epicontrol.errors import InputError, suggestion
-from epicontrol.present.front import Axis, front_figure
-from epicontrol.present.images import formats_for
-from epicontrol.present.rendering import rendered
-from epicontrol.present.view import in_words, plural, sentence
+from epicontrol.analysis.sweep.store import open_store
+from epicontrol.errors import InputError, suggest_word
+from epicontrol.present.front import FrontAxis, draw_pareto_front
+from epicontrol.present.images import list_image_formats
+from epicontrol.present.rendering import render_figure
+from epicontrol.present.view import capitalise, format_name, pluralise_unit
 from epicontrol.problem.plan import Plan
-from epicontrol.problem.problem import prepare
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike
 from epicontrol.shares import scale_to_people
-from epicontrol.turns import in_turn
-from epicontrol.workers import check_workers, runner
+from epicontrol.turns import run_in_turn
+from epicontrol.workers import check_workers, open_task_runner
 
 TABLE = "pareto.csv"
 _POINTS = 13
@@ -38,14 +44,14 @@ _NOISE = 1e-4
 
 
 @dataclass(frozen=True)
-class _Part:
+class _TradedQuantity:
     """A quantity that a Pareto front can trade against another.
 
     It is a part of the cost, with its `weight`; or the peak of a load, with its hard cap's key and value.
     """
 
     name: str
-    axis: Axis
+    axis: FrontAxis
     sign: float = 1.0
     """1 if less of the quantity is better, and -1 if more is."""
     weight: float = 0.0
@@ -57,7 +63,7 @@ class Front:
     """A Pareto front. `table` is that of a sweep, with a `dominated` column."""
 
     table: pd.DataFrame
-    _axes: tuple[Axis, Axis]
+    _axes: tuple[FrontAxis, FrontAxis]
     _keys: tuple[str, ...]
 
     @property
@@ -66,24 +72,26 @@ class Front:
         return self._axes[0].column, self._axes[1].column
 
     @property
-    def policies(self) -> Policies:
+    def policies(self) -> SweepPolicies:
         """The policy of each verified point, by the index of its row."""
         return self.table.policies
 
-    @in_turn
+    @run_in_turn
     def plot(self) -> dict[str, Any]:
         """Draw the front, and return the matplotlib figure under the name "pareto"."""
-        return {"pareto": front_figure(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)}
+        return {
+            "pareto": draw_pareto_front(self.table[self.table["status"] == VERIFIED], *self._axes, self._keys)
+        }
 
-    def _brief(self) -> pd.DataFrame:
+    def _select_main_columns(self) -> pd.DataFrame:
         """The columns worth printing: the varied keys, status, `dominated` and the two quantities."""
         return self.table[[*self._keys, "status", "dominated", *self.columns]]
 
     def __repr__(self) -> str:
-        return self._brief().to_string(index=False)
+        return self._select_main_columns().to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self._brief().to_html(index=False)
+        return self._select_main_columns().to_html(index=False)
 
 
 def pareto(
@@ -105,25 +113,25 @@ def pareto(
     and values instead. The other arguments are those of `sweep`.
     """
     check_workers(workers, scheduler)
-    formats = formats_for(figure_format)
+    formats = list_image_formats(figure_format)
     if vary is not None and points is not None:
         raise InputError("give points or vary, not both: the values to vary are the points.")
     if points is not None and not (isinstance(points, int) and 2 <= points <= MOST_POINTS):
         raise InputError(f"points must be a whole number from 2 to {MOST_POINTS:,}, not {points!r}.")
-    base = loaded(scenario, overrides)
-    grid = None if vary is None else grid_over(base, vary)
-    problem = prepare(base) if grid is None else first_problem(grid)
-    pair = _chosen(_parts(problem.plan), parts, base.name)
+    base = load_base_scenario(scenario, overrides)
+    grid = None if vary is None else make_sweep_grid(base, vary)
+    problem = prepare_problem(base) if grid is None else prepare_first_valid_point(grid)
+    pair = _choose_traded_pair(_list_traded_quantities(problem.plan), parts, base.name)
     if grid is None:
-        grid = _own_grid(base, pair, points or _POINTS)
-        first_problem(grid)
-    mark_dominated = partial(_marked, {part.axis.column: part.sign for part in pair})
+        grid = _make_default_grid(base, pair, points or _POINTS)
+        prepare_first_valid_point(grid)
+    mark_dominated = partial(_mark_dominated_points, {part.axis.column: part.sign for part in pair})
     names = [TABLE, *(f"pareto.{each}" for each in formats)]
     if formats:
         names.append(REPORT)
     with (
-        runner(workers, scheduler, len(grid.points)) as run,
-        opened(out, "Pareto front", grid, names) as store,
+        open_task_runner(workers, scheduler, len(grid.points)) as run,
+        open_store(out, "Pareto front", grid, names) as store,
     ):
         solving = SweepRun(grid, store, run, scheduler is not None, TABLE, progress, mark_dominated)
         table = solving.solve_all_points()
@@ -132,24 +140,26 @@ def pareto(
         front = Front(table, (pair[0].axis, pair[1].axis), tuple(grid.axes))
         if out is not None:
             for each in formats:
-                image = rendered(front.plot()["pareto"], each)
-                store.publish(f"pareto.{each}", partial(Path.write_bytes, data=image))
+                image = render_figure(front.plot()["pareto"], each)
+                store.publish_file(f"pareto.{each}", partial(Path.write_bytes, data=image))
     return front
 
 
-def _parts(plan: Plan) -> list[_Part]:
+def _list_traded_quantities(plan: Plan) -> list[_TradedQuantity]:
     """List what a Pareto front can trade off: each part of the cost, and the peak under each hard cap."""
     system = plan.system
 
     def label_axis(words: str, unit: str) -> str:
-        return sentence(in_words(words)) + (f" ({plural(unit)})" if unit else "")
+        return capitalise(format_name(words)) + (f" ({pluralise_unit(unit)})" if unit else "")
 
     parts = []
     for cost in system.costs:
         scale, unit = scale_to_people(cost.unit, system.persons)
-        axis = Axis(f"unweighted_{cost.name}", label_axis(f"{cost.name}, unweighted", unit), scale)
+        axis = FrontAxis(f"unweighted_{cost.name}", label_axis(f"{cost.name}, unweighted", unit), scale)
         # A part that the objective rewards is better when it is larger.
-        parts.append(_Part(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight))
+        parts.append(
+            _TradedQuantity(cost.name, axis, system.sign * (np.sign(cost.weight) or 1.0), cost.weight)
+        )
     values = {price.key: price.value for price in system.prices}
     for cap in system.caps:
         if not cap.hard:
@@ -157,11 +167,15 @@ def _parts(plan: Plan) -> list[_Part]:
         name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
         # If the scenario has a past, the peak counts from today, as no policy can change an earlier one.
         column = f"{name}_from_today" if system.has_time_ahead else name
-        parts.append(_Part(name, Axis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key])))
+        parts.append(
+            _TradedQuantity(name, FrontAxis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key]))
+        )
     return parts
 
 
-def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str) -> tuple[_Part, _Part]:
+def _choose_traded_pair(
+    parts: list[_TradedQuantity], names: Sequence[str] | None, scenario_name: str
+) -> tuple[_TradedQuantity, _TradedQuantity]:
     """Pick the two named quantities to trade off, or by default a harm and the cost of intervening."""
     known = {part.name: part for part in parts}
     listed = ", ".join(known) or "none"
@@ -179,12 +193,14 @@ def _chosen(parts: list[_Part], names: Sequence[str] | None, scenario_name: str)
         raise InputError(f"{scenario_name}: name two different parts, from: {listed}.")
     if unknown := [name for name in names if name not in known]:
         raise InputError(
-            *(f"{scenario_name}: part {name} is unknown. {suggestion(name, known)}" for name in unknown)
+            *(f"{scenario_name}: part {name} is unknown. {suggest_word(name, known)}" for name in unknown)
         )
     return known[names[0]], known[names[1]]
 
 
-def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> SweepGrid:
+def _make_default_grid(
+    base: LoadedScenario, pair: tuple[_TradedQuantity, _TradedQuantity], count: int
+) -> SweepGrid:
     """Make the points of a Pareto front when the user names no key to vary.
 
     They vary a cap if one is in the pair, else the model's `PARETO` range, else the first part's weight.
@@ -198,11 +214,13 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
         key, value = cap
         if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
-        return grid_over(base, {key: spread_around(value, _CAP_FACTORS)})
+        return make_sweep_grid(base, {key: spread_around(value, _CAP_FACTORS)})
     if (declared := getattr(base.study.load_module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
-            return grid_over(base, {key: [float(f"{each:.6g}") for each in np.linspace(first, last, count)]})
+            return make_sweep_grid(
+                base, {key: [float(f"{each:.6g}") for each in np.linspace(first, last, count)]}
+            )
         except (TypeError, ValueError):
             raise InputError(f"{base.name}: the model's PARETO must be (key, first, last).") from None
     if weightless := [part.name for part in pair if not part.weight]:
@@ -212,11 +230,11 @@ def _own_grid(base: LoadedScenario, pair: tuple[_Part, _Part], count: int) -> Sw
         )
     key, weights = f"weight_{pair[0].name}", spread_around(pair[0].weight, _WEIGHT_FACTORS)
     return SweepGrid(
-        base, {key: weights}, [Point({key: each}, base, {pair[0].name: each}) for each in weights]
+        base, {key: weights}, [SweepPoint({key: each}, base, {pair[0].name: each}) for each in weights]
     )
 
 
-def _marked(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
+def _mark_dominated_points(signs: Mapping[str, float], table: pd.DataFrame) -> pd.DataFrame:
     """Add the column `dominated`: whether another point is as good in both quantities, and better in one.
 
     A failed point has no mark.

@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from epicontrol.analysis.sweep.policies import Kept
+from epicontrol.analysis.sweep.policies import PackedPolicy
 from epicontrol.api.result import Result
 from epicontrol.api.solve import solve_problem
 from epicontrol.errors import InfeasibleError, InputError, SolveError
-from epicontrol.problem.problem import Problem, prepare
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 
 VERIFIED = "verified"
 _LEAST_INSIDE = 0.03
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     """One scenario of a sweep, or the error that makes it invalid.
 
     `labels` are its cells in the table. `weights` replace those of the cost parts that they name.
@@ -48,26 +48,26 @@ class PointResult:
     summary: Mapping[str, float] = field(default_factory=dict)
     cost: float | None = None
     """The objective, as a quantity to minimise."""
-    start: Start | None = None
+    start: StartingPoint | None = None
     """The answer as a starting guess for neighbouring points, if it makes a good one."""
-    kept: Kept | None = None
+    kept: PackedPolicy | None = None
     """The compressed policy. A failed solve has none, nor has one from the folder of an early version."""
 
 
-def solve_point(point: Point, start: Start | None) -> PointResult:
+def solve_point(point: SweepPoint, start: StartingPoint | None) -> PointResult:
     """Solve one point of a sweep, from `start` if given. A failure is returned as a status, not raised."""
     try:
         if isinstance(point.scenario, InputError):
             raise point.scenario
-        problem = prepare(point.scenario).reweighted(point.weights)
-        result = _solved(problem, start)
+        problem = prepare_problem(point.scenario).with_cost_weights(point.weights)
+        result = _solve_warm_or_cold(problem, start)
     except SolveError as error:
         return PointResult("infeasible" if isinstance(error, InfeasibleError) else "failed", str(error))
     except InputError as error:
         return PointResult("invalid", " ".join(map(str, error.args)))
     except Exception as error:  # No error in one point may stop the rest of the sweep.
         return PointResult("failed", f"{type(error).__name__}: {error}")
-    next_start = result._start if _good_start(problem, result._start) else None
+    next_start = result._start if _is_good_warm_start(problem, result._start) else None
     if next_start is not None and len(next_start.x) > MOST_STATES_AS_UNKNOWNS:
         # A large model's states are dropped, as simulating them again is cheaper than storing them for every
         # point.
@@ -79,11 +79,11 @@ def solve_point(point: Point, start: Start | None) -> PointResult:
         summary=dict(zip(result.summary["quantity"], result.summary["value"].tolist(), strict=True)),
         cost=problem.system.sign * result.objective,
         start=next_start,
-        kept=Kept.from_result(result),
+        kept=PackedPolicy.from_result(result),
     )
 
 
-def _good_start(problem: Problem, start: Start | None) -> bool:
+def _is_good_warm_start(problem: Problem, start: StartingPoint | None) -> bool:
     """Whether a solution is worth using as the starting guess for neighbouring points of a sweep.
 
     A policy that only switches between its bounds traps the solver, and one with set levels is rounded afresh
@@ -92,20 +92,20 @@ def _good_start(problem: Problem, start: Start | None) -> bool:
     plan = problem.plan
     if start is None or any(lever.settings.levels for lever in plan.levers):
         return False
-    values = plan.values_of(start.policy)
+    values = plan.project_policy(start.policy)
     room = np.minimum(values - plan.lower, plan.upper - values)
     inside = room > 1e-4 * np.abs(values).max(axis=1, keepdims=True, initial=0)
     return bool(inside.sum() >= _LEAST_INSIDE * plan.free.sum())
 
 
-def _solved(problem: Problem, start: Start | None) -> Result:
+def _solve_warm_or_cold(problem: Problem, start: StartingPoint | None) -> Result:
     """Solve a problem from a neighbouring point's answer or, with no `start`, as a single run would.
 
     Shooting gains most from a warm start, so it is tried first unless the scenario chooses a method or
     solver. If it fails, the problem is solved from scratch.
     """
     solver = problem.scenario.settings.solver
-    if start is not None and not solver.names_a_route:
+    if start is not None and not solver.is_solver_specific:
         shooting = load_scenario(problem.scenario, {"solver.method": "shooting"})
         try:
             return solve_problem(replace(problem, scenario=shooting), start)
@@ -116,7 +116,7 @@ def _solved(problem: Problem, start: Start | None) -> Result:
     return solve_problem(problem, start)
 
 
-def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
+def read_imported_files(scenario: LoadedScenario) -> dict[str, bytes]:
     """Read the user's own Python modules that were imported from the model file's folder, by relative path.
 
     The model must have been built, so that it has imported them.
@@ -136,7 +136,7 @@ def neighbours_of(scenario: LoadedScenario) -> dict[str, bytes]:
     return files
 
 
-def with_neighbours(files: Mapping[str, bytes], task: Callable[[], Value]) -> Value:
+def run_with_imported_files(files: Mapping[str, bytes], task: Callable[[], Value]) -> Value:
     """Run a task with these Python files importable, on a worker that may not share our disk.
 
     The modules are forgotten afterwards, as the worker may serve another model next.

@@ -8,19 +8,19 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.present.thumbnail import thumbnail
+from epicontrol.present.thumbnail import make_thumbnail
 from epicontrol.result.data import ResultData
 
 FOLDER, INDEX = "policies", "policies.csv"
 
 
-def file_of(row: int) -> str:
+def name_policy_file(row: int) -> str:
     """The path, within a sweep's folder, of the file that holds the policy of this row of the table."""
     return f"{FOLDER}/{row}.csv"
 
 
 @dataclass(frozen=True)
-class Kept:
+class PackedPolicy:
     """What a sweep stores of one point's result: its policy, and the small curves that the report draws.
 
     Both are compressed JSON and not pickles, as a folder may come from someone else.
@@ -30,9 +30,9 @@ class Kept:
     packed_thumbnail: bytes
 
     @classmethod
-    def from_result(cls, result: ResultData) -> "Kept":
+    def from_result(cls, result: ResultData) -> "PackedPolicy":
         """Compress a result's policy, and the small curves that a sweep's report draws of it."""
-        parts = result.controls.to_dict("list"), thumbnail(result)
+        parts = result.controls.to_dict("list"), make_thumbnail(result)
         return cls(*(zlib.compress(json.dumps(each).encode()) for each in parts))
 
     def unpack_controls(self) -> pd.DataFrame:
@@ -44,10 +44,10 @@ class Kept:
         return json.loads(zlib.decompress(self.packed_thumbnail))
 
 
-class Policies(Mapping[int, pd.DataFrame]):
+class SweepPolicies(Mapping[int, pd.DataFrame]):
     """The policy of each verified point, as in `Result.controls`, by the index of its row."""
 
-    def __init__(self, kept: Mapping[int, Kept]) -> None:
+    def __init__(self, kept: Mapping[int, PackedPolicy]) -> None:
         self._kept = kept
 
     def __getitem__(self, row: int) -> pd.DataFrame:
@@ -65,7 +65,7 @@ class Policies(Mapping[int, pd.DataFrame]):
         return f"<The policies of {len(self)} points, by row>"
 
 
-def attach(table: pd.DataFrame, policies: Policies) -> None:
+def attach_policies(table: pd.DataFrame, policies: SweepPolicies) -> None:
     """Make a sweep's policies available as the attribute `table.policies`.
 
     A column or `attrs` would be written out with the table, and a subclass is not equal to the same table

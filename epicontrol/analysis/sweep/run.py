@@ -12,24 +12,36 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epicontrol.analysis.sweep.grid import SweepGrid
-from epicontrol.analysis.sweep.order import Task, best_of, explore, lines
-from epicontrol.analysis.sweep.point import VERIFIED, Point, PointResult, solve_point, with_neighbours
-from epicontrol.analysis.sweep.policies import INDEX, Kept, Policies, attach, file_of
-from epicontrol.analysis.sweep.store import Store
+from epicontrol.analysis.sweep.order import Task, pick_best_solves, solve_in_rounds, split_into_lines
+from epicontrol.analysis.sweep.point import (
+    VERIFIED,
+    PointResult,
+    SweepPoint,
+    run_with_imported_files,
+    solve_point,
+)
+from epicontrol.analysis.sweep.policies import (
+    INDEX,
+    PackedPolicy,
+    SweepPolicies,
+    attach_policies,
+    name_policy_file,
+)
+from epicontrol.analysis.sweep.store import SweepStore
 from epicontrol.api.solve import simulate_problem
 from epicontrol.errors import EpicontrolError
-from epicontrol.present.sweep_report import ShownPoint, sweep_page
-from epicontrol.problem.problem import prepare
+from epicontrol.present.sweep_report import SweepReportPoint, render_sweep_report
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.result import frames
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.tables.export import write_csv
-from epicontrol.transcription.solution import Start
+from epicontrol.transcription.solution import StartingPoint
 from epicontrol.workers import Runner
 
 if TYPE_CHECKING:
-    from epicontrol.present.front import Axis
+    from epicontrol.present.front import FrontAxis
 
 _CRASHED = PointResult("failed", "the worker's process died, perhaps for lack of memory.")
 _SHORT_TABLE = 200
@@ -48,7 +60,7 @@ class SweepRun:
     def __init__(
         self,
         grid: SweepGrid,
-        store: Store,
+        store: SweepStore,
         run: Runner[Task],
         remote: bool,
         file_name: str,
@@ -65,30 +77,37 @@ class SweepRun:
                 self._outcomes[(number,)] = solve_point(point, None)
         self._reached = {task[-1] for task in self._outcomes}
         self._next_writing = 0.0
-        self._written: dict[int, Kept] = {}
+        self._written: dict[int, PackedPolicy] = {}
 
     def solve_all_points(self) -> pd.DataFrame:
         """Solve all the points, and return the table with its policies. It is saved even on an error."""
         try:
-            self._report()
-            explore(lines(self._grid.axes, self._usable), self._solved)
-            self._upgrade()
+            self._report_progress()
+            solve_in_rounds(split_into_lines(self._grid.axes, self._usable), self._solve_tasks)
+            self._recover_missing_policies()
         finally:
-            table = self._published()
-        attach(table, Policies({number: each.kept for number, each in self._best().items() if each.kept}))
+            table = self._publish_table()
+        attach_policies(
+            table,
+            SweepPolicies(
+                {number: each.kept for number, each in self._pick_best_outcomes().items() if each.kept}
+            ),
+        )
         return table
 
-    def publish_report(self, table: pd.DataFrame, front: Sequence["Axis"] = ()) -> None:
+    def publish_report(self, table: pd.DataFrame, front: Sequence["FrontAxis"] = ()) -> None:
         """Write the HTML report, if the sweep has a folder. `front` has a Pareto front's x and y axes."""
         if self._store.has_folder:
-            page = page_for(self._grid, self._best(), table, front)
-            self._store.publish(REPORT, partial(Path.write_bytes, data=page.encode(errors="replace")))
+            page = _render_report(self._grid, self._pick_best_outcomes(), table, front)
+            self._store.publish_file(REPORT, partial(Path.write_bytes, data=page.encode(errors="replace")))
 
-    def _best(self) -> dict[int, PointResult]:
+    def _pick_best_outcomes(self) -> dict[int, PointResult]:
         """The best outcome so far of each point, by the point's number."""
-        return {number: self._outcomes[task] for number, task in sorted(best_of(self._outcomes).items())}
+        return {
+            number: self._outcomes[task] for number, task in sorted(pick_best_solves(self._outcomes).items())
+        }
 
-    def _upgrade(self) -> None:
+    def _recover_missing_policies(self) -> None:
         """Recover the policies of solves from the folder of an early version, which stored none.
 
         Solving a point again can leave another of its old solves the best, so this repeats.
@@ -96,66 +115,72 @@ class SweepRun:
         tried: set[Task] = set()
         while lacking := [
             task
-            for task in best_of(self._outcomes).values()
+            for task in pick_best_solves(self._outcomes).values()
             if self._outcomes[task].status == VERIFIED and not self._outcomes[task].kept and task not in tried
         ]:
             tried.update(lacking)
             work = {
                 task: partial(
-                    with_policy, self._grid.points[task[-1]], self._outcomes[task], self._start(task)
+                    _with_recovered_policy,
+                    self._grid.points[task[-1]],
+                    self._outcomes[task],
+                    self._find_warm_start(task),
                 )
                 for task in lacking
             }
-            for task, outcome in self._ran(work):
-                self._add(task, outcome or self._outcomes[task])
+            for task, outcome in self._run_on_workers(work):
+                self._record_outcome(task, outcome or self._outcomes[task])
 
-    def _start(self, task: Task) -> Start | None:
+    def _find_warm_start(self, task: Task) -> StartingPoint | None:
         """The neighbouring point's answer from which this solve starts, or None to solve from scratch."""
         return self._outcomes[task[:-1]].start if task[:-1] in self._outcomes else None
 
-    def _ran(
+    def _run_on_workers(
         self, work: Mapping[Task, Callable[[], PointResult]]
     ) -> Iterator[tuple[Task, PointResult | None]]:
         """Run tasks on the workers, and give each outcome as it comes. It is None if the worker died."""
         if self._remote and self._store.imported_files:
-            work = {task: partial(with_neighbours, self._store.imported_files, work[task]) for task in work}
+            work = {
+                task: partial(run_with_imported_files, self._store.imported_files, work[task])
+                for task in work
+            }
         return self._run(work) if work else iter(())
 
-    def _solved(self, tasks: Iterable[Task]) -> dict[Task, PointResult]:
+    def _solve_tasks(self, tasks: Iterable[Task]) -> dict[Task, PointResult]:
         """Give the outcome of each task, solving only those that are not already stored."""
         wanted, work = list(tasks), {}
         for task in wanted:
             if task in self._outcomes:
                 continue
-            if earlier := self._store.from_another_sweep(task[-1]):
-                self._add(task, earlier)
+            if earlier := self._store.find_in_earlier_sweeps(task[-1]):
+                self._record_outcome(task, earlier)
             else:
-                work[task] = partial(solve_point, self._grid.points[task[-1]], self._start(task))
-        for task, outcome in self._ran(work):
-            self._add(task, outcome or _CRASHED)
+                work[task] = partial(solve_point, self._grid.points[task[-1]], self._find_warm_start(task))
+        for task, outcome in self._run_on_workers(work):
+            self._record_outcome(task, outcome or _CRASHED)
         return {task: self._outcomes[task] for task in wanted}
 
-    def _add(self, task: Task, outcome: PointResult) -> None:
+    def _record_outcome(self, task: Task, outcome: PointResult) -> None:
         """Store the outcome of one solve, and report the progress."""
         self._store.save_outcome(task, outcome)
         self._outcomes[task] = outcome
         self._reached.add(task[-1])
-        self._report()
+        self._report_progress()
 
-    def _report(self) -> None:
+    def _report_progress(self) -> None:
         """Say how many points are done, and write the table again if that is due."""
         if (began := time.monotonic()) >= self._next_writing or len(self._reached) <= _SHORT_TABLE:
-            self._published()
+            self._publish_table()
             self._next_writing = began + _SOLVING_PER_WRITING * (time.monotonic() - began)
         self._progress(f"{len(self._reached)} of {len(self._grid.points)} points")
 
-    def _published(self) -> pd.DataFrame:
+    def _publish_table(self) -> pd.DataFrame:
         """Make the table of the points solved so far, and write it and their policies to any folder."""
-        best = self._best()
-        table = self._finish(self._rows(best))
+        best = self._pick_best_outcomes()
+        table = self._finish(self._tabulate_outcomes(best))
         if self._store.has_folder:
             self._publish_policies(best)
-            self._store.publish(self._file_name, partial(write_csv, table))
+            self._store.publish_file(self._file_name, partial(write_csv, table))
         return table
 
     def _publish_policies(self, best: Mapping[int, PointResult]) -> None:
@@ -163,14 +188,16 @@ class SweepRun:
         rows = []
         for number, outcome in best.items():
             if outcome.kept and self._written.get(number) is not outcome.kept:
-                self._store.publish(file_of(number), partial(write_csv, outcome.kept.unpack_controls()))
+                self._store.publish_file(
+                    name_policy_file(number), partial(write_csv, outcome.kept.unpack_controls())
+                )
                 self._written[number] = outcome.kept
-            file = file_of(number) if outcome.kept else ""
+            file = name_policy_file(number) if outcome.kept else ""
             rows.append({**self._grid.points[number].labels, "status": outcome.status, "policy": file})
         index = pd.DataFrame(rows, columns=[*self._grid.axes, "status", "policy"])
-        self._store.publish(INDEX, partial(write_csv, index))
+        self._store.publish_file(INDEX, partial(write_csv, index))
 
-    def _rows(self, best: Mapping[int, PointResult]) -> pd.DataFrame:
+    def _tabulate_outcomes(self, best: Mapping[int, PointResult]) -> pd.DataFrame:
         """Make a sweep's table: a row for each point, with its values, status, figures and messages."""
         first = [*self._grid.points[0].labels, "status", "objective"]
         last, rows = ["method", "reason", "warnings"], []
@@ -185,7 +212,9 @@ class SweepRun:
         return pd.DataFrame(rows, columns=[*first, *middle, *last])
 
 
-def with_policy(point: Point, stored: PointResult, start: Start | None) -> PointResult:
+def _with_recovered_policy(
+    point: SweepPoint, stored: PointResult, start: StartingPoint | None
+) -> PointResult:
     """Add the missing policy to an outcome that an early version stored.
 
     The warm start that the point left is its policy, if a simulation of it gives the same objective.
@@ -193,8 +222,8 @@ def with_policy(point: Point, stored: PointResult, start: Start | None) -> Point
     """
     if stored.start is not None:
         with suppress(EpicontrolError):
-            problem = prepare(point.scenario).reweighted(point.weights)
-            controls = frames.controls(problem.plan, stored.start.policy)
+            problem = prepare_problem(point.scenario).with_cost_weights(point.weights)
+            controls = frames.tabulate_controls(problem.plan, stored.start.policy)
             result = simulate_problem(problem, controls)
             if math.isclose(result.objective, stored.summary["objective"], rel_tol=OBJECTIVE_TOLERANCE):
                 # The new simulation may report figures that the stored outcome lacks, such as the costs after
@@ -206,13 +235,15 @@ def with_policy(point: Point, stored: PointResult, start: Start | None) -> Point
                 }
                 new = [each for each in result.warnings if each not in stored.warnings]
                 warnings = " ".join([stored.warnings, *new]).strip()
-                return replace(stored, summary=summary, warnings=warnings, kept=Kept.from_result(result))
+                return replace(
+                    stored, summary=summary, warnings=warnings, kept=PackedPolicy.from_result(result)
+                )
     again = solve_point(point, start)
     return again if again.kept else stored
 
 
-def page_for(
-    grid: SweepGrid, best: Mapping[int, PointResult], table: pd.DataFrame, front: Sequence["Axis"] = ()
+def _render_report(
+    grid: SweepGrid, best: Mapping[int, PointResult], table: pd.DataFrame, front: Sequence["FrontAxis"] = ()
 ) -> str:
     """Render the HTML report of a sweep, from the best outcome of each point.
 
@@ -228,15 +259,15 @@ def page_for(
     for number, outcome in sorted(best.items()):
         place = [outcome.summary.get(axis.column, math.nan) * axis.scale for axis in front]
         points.append(
-            ShownPoint(
+            SweepReportPoint(
                 outcome.status,
                 outcome.reason or outcome.warnings,
                 outcome.summary,
                 outcome.kept.unpack_thumbnail if outcome.kept else None,
-                file_of(number) if outcome.kept else "",
+                name_policy_file(number) if outcome.kept else "",
                 (place[0], place[1]) if front else None,
                 dominated[number],
             )
         )
     labels = (front[0].label, front[1].label) if front else None
-    return sweep_page(grid.base.name, grid.base.settings.description, keys, points, labels)
+    return render_sweep_report(grid.base.name, grid.base.settings.description, keys, points, labels)

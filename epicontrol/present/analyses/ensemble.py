@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epicontrol.present.futures import label_panel, pick_series, word_headings
-from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, panels, with_legend
-from epicontrol.present.view import View, number, sentence
+from epicontrol.present.futures import label_panel, pick_series_to_draw, reword_headings
+from epicontrol.present.sections import ReportSection
+from epicontrol.present.style import COLOURS, finish_figure, make_panels
+from epicontrol.present.view import ResultView, capitalise, format_number
 from epicontrol.result.data import ResultData
 
 if TYPE_CHECKING:
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 _MOST_NAMED = 6
 
 
-def draw_members(result: ResultData) -> Figure:
+def _draw_member_paths(result: ResultData) -> Figure:
     """Plot an ensemble: a row of panels per series, a column per plan, and a line per set of parameters."""
-    view, table = View(result), result.tables["member_paths"]
-    names, plans = pick_series(view, table), list(table["plan"].unique())
-    labels = _member_labels(result.tables["members"])
-    figure, all_axes = panels(len(names) * len(plans), len(plans), height=1.9)
+    view, table = ResultView(result), result.tables["member_paths"]
+    names, plans = pick_series_to_draw(view, table), list(table["plan"].unique())
+    labels = _label_members(result.tables["members"])
+    figure, all_axes = make_panels(len(names) * len(plans), len(plans), height=1.9)
     for place, axes in enumerate(all_axes):
         row, column = divmod(place, len(plans))
         name, plan_rows = names[row], table[table["plan"] == plans[column]]
@@ -40,11 +40,11 @@ def draw_members(result: ResultData) -> Figure:
             axes.sharey(all_axes[place - 1])
             axes.autoscale(axis="y")
         label_panel(axes, view, name, plan_rows, ticks=4)
-        axes.set_title(fill(f"{sentence(plans[column])}: {view.get_label(name)}", 44))
-    return with_legend(figure, all_axes, len(plans))
+        axes.set_title(fill(f"{capitalise(plans[column])}: {view.get_label(name)}", 44))
+    return finish_figure(figure, all_axes, len(plans))
 
 
-def _member_labels(members: pd.DataFrame) -> dict[int, str]:
+def _label_members(members: pd.DataFrame) -> dict[int, str]:
     """Label each ensemble member by its parameter values, or by its number if those are too long.
 
     Return no labels if there are too many members to tell apart.
@@ -54,7 +54,7 @@ def _member_labels(members: pd.DataFrame) -> dict[int, str]:
     for member, row in rows.iterrows():
         settings = []
         for name, value in row.items():
-            text = value if isinstance(value, str) else number(value)
+            text = value if isinstance(value, str) else format_number(value)
             settings.append(f"{name.removeprefix('parameters.')} = {text}")
         labels[member] = ", ".join(settings)
     if max(map(len, labels.values())) > 36:
@@ -63,16 +63,16 @@ def _member_labels(members: pd.DataFrame) -> dict[int, str]:
 
 
 SECTIONS = {
-    "members": Section(
+    "members": ReportSection(
         "One plan for many futures",
         "The outcome in each member of [uncertainty]. A nominal plan is the best for the scenario's own "
         "parameters alone.",
-        wording=word_headings,
+        wording=reword_headings,
     ),
-    "member_paths": Section("Each member's course", draw=draw_members, show_table=False),
-    "risk": Section(
+    "member_paths": ReportSection("Each member's course", draw=_draw_member_paths, show_table=False),
+    "risk": ReportSection(
         "Risk on fresh samples",
         "Futures drawn from [uncertainty] that the plan was not made for.",
-        wording=word_headings,
+        wording=reword_headings,
     ),
 }

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, panels
-from epicontrol.present.view import in_words, sentence
+from epicontrol.present.sections import ReportSection
+from epicontrol.present.style import COLOURS, make_panels
+from epicontrol.present.view import capitalise, format_name
 from epicontrol.result.data import ResultData
 
 if TYPE_CHECKING:
@@ -16,18 +16,18 @@ if TYPE_CHECKING:
 _MOST_BARS = 15
 
 
-def draw_elasticities(result: ResultData) -> Figure | None:
+def _draw_elasticities(result: ResultData) -> Figure | None:
     """Draw a bar chart of the percentage change in the optimal objective for a 1% rise in each parameter."""
     table = result.tables["sensitivities"]
     rows = table[table["elasticity"].abs() > 1e-6].head(_MOST_BARS)
     if rows.empty:
         return None
-    figure, (axes,) = panels(1, height=0.7 + 0.26 * len(rows))
+    figure, (axes,) = make_panels(1, height=0.7 + 0.26 * len(rows))
     colours = [COLOURS[1] if each > 0 else COLOURS[0] for each in rows["elasticity"]]
     bars = axes.barh(range(len(rows)), rows["elasticity"], color=colours)
     axes.bar_label(bars, [f"{each:+.2g}" for each in rows["elasticity"]], padding=3, fontsize=7.5)
     labels = [
-        sentence(in_words(name)) + ("" if group == "all" else f", {group}")
+        capitalise(format_name(name)) + ("" if group == "all" else f", {group}")
         for name, group in zip(rows["parameter"], rows["group"], strict=True)
     ]
     axes.set_yticks(range(len(rows)), labels)
@@ -40,11 +40,11 @@ def draw_elasticities(result: ResultData) -> Figure | None:
 
 
 SECTIONS = {
-    "sensitivities": Section(
+    "sensitivities": ReportSection(
         "Which assumptions matter",
         "The derivative of the optimal objective in each parameter, with the policy adapting to it. The "
         "elasticity is the change in per cent for a rise of 1%.",
-        draw_elasticities,
+        _draw_elasticities,
         leads=True,
     ),
 }

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.present.futures import label_panel, pick_series, word_headings
-from epicontrol.present.sections import Section
-from epicontrol.present.style import COLOURS, LIMIT, amounts, legend, panels, with_legend
-from epicontrol.present.view import View, in_words, number, sentence
+from epicontrol.present.futures import label_panel, pick_series_to_draw, reword_headings
+from epicontrol.present.sections import ReportSection
+from epicontrol.present.style import COLOURS, LIMIT, add_legend, finish_figure, format_value_axis, make_panels
+from epicontrol.present.view import ResultView, capitalise, format_name, format_number
 from epicontrol.result.data import ResultData
 
 if TYPE_CHECKING:
@@ -32,9 +32,9 @@ _SPREAD = {
 }
 
 
-def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+def _tabulate_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     """Make the readable table of how likely the outbreak is to die out, and each cap to be exceeded."""
-    view, early = View(result), result.run["stress"]["early_limit"]
+    view, early = ResultView(result), result.run["stress"]["early_limit"]
     wordings = {
         "extinction": "The outbreak dies out: at some time nobody is infected",
         "early_extinction": f"It dies out early, with under {early:,} new infections",
@@ -54,37 +54,44 @@ def word_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "What happens": [
-                wordings.get(event) or f"{sentence(view.get_label(event.removeprefix('over_')))} is exceeded"
+                wordings.get(event)
+                or f"{capitalise(view.get_label(event.removeprefix('over_')))} is exceeded"
                 for event in table["event"]
             ],
-            "Chance": [_percent(each) for each in table["chance"]],
-            "95% interval": [f"{_percent(row.lower)} to {_percent(row.upper)}" for row in table.itertuples()],
+            "Chance": [_format_chance(each) for each in table["chance"]],
+            "95% interval": [
+                f"{_format_chance(row.lower)} to {_format_chance(row.upper)}" for row in table.itertuples()
+            ],
             "Replays": [f"{count:,} of {total:,}" for count, total in table[["count", "samples"]].values],
         }
     )
 
 
-def word_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+def _tabulate_outcomes(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     """Make the readable table of each outcome's planned value and its spread over the random replays."""
-    view, uses = View(result), table["quantity"].str.startswith(_USE)
+    view, uses = ResultView(result), table["quantity"].str.startswith(_USE)
     names = [
-        f"Peak use of {view.get_label(name.removeprefix(_USE))} (%)" if use else sentence(in_words(name))
+        f"Peak use of {view.get_label(name.removeprefix(_USE))} (%)" if use else capitalise(format_name(name))
         for name, use in zip(table["quantity"], uses, strict=True)
     ]
     columns = {title: table[name].mask(uses, (100 * table[name]).round(1)) for name, title in _SPREAD.items()}
     return pd.DataFrame({"Outcome": names, **columns})
 
 
-def _percent(share: float) -> str:
+def _format_chance(share: float) -> str:
     """Write a chance as a percentage, with enough digits that it is not rounded to 0% or 100%."""
-    return f"{share:.1%}" if 0.001 <= share <= 0.999 else f"{number(100 * share, 2 if share < 0.5 else 6)}%"
+    return (
+        f"{share:.1%}"
+        if 0.001 <= share <= 0.999
+        else f"{format_number(100 * share, 2 if share < 0.5 else 6)}%"
+    )
 
 
-def draw_histograms(result: ResultData) -> Figure | None:
+def _draw_histograms(result: ResultData) -> Figure | None:
     """Draw histograms, over the random replays, of the outbreak's size and each capacity's peak use."""
     from matplotlib.ticker import FuncFormatter, PercentFormatter
 
-    view, samples = View(result), result.tables["stress_samples"]
+    view, samples = ResultView(result), result.tables["stress_samples"]
     planned = result.tables["stress_outcomes"].set_index("quantity")["planned"]
     names = [name for name in planned.index if name == "infections" or name.startswith(_USE)][:_MOST_PANELS]
     if not names:
@@ -95,18 +102,18 @@ def draw_histograms(result: ResultData) -> Figure | None:
     masks, labels = [~early], ["Replays"]
     if early.any():
         masks, labels = [~early, early], ["Other replays", "Died out early"]
-    figure, all_axes = panels(len(names), 2, height=2.4)
+    figure, all_axes = make_panels(len(names), 2, height=2.4)
     for axes, name in zip(all_axes, names, strict=True):
         values = samples[name].to_numpy(dtype=float)
         if name == "infections":
-            bins = _sizes(axes, values)
+            bins = _set_up_outbreak_bins(axes, values)
             axes.set_title("Size of the outbreak")
         else:
             bins = np.histogram_bin_edges(values, _BARS)
             axes.axvline(1, **LIMIT, label="Full")
             axes.xaxis.set_major_formatter(PercentFormatter(1))
             axes.locator_params(axis="x", nbins=5)
-            axes.set_title(sentence(view.get_label(name.removeprefix(_USE))))
+            axes.set_title(capitalise(view.get_label(name.removeprefix(_USE))))
             axes.set_xlabel("Peak use")
         parts = [values[mask] for mask in masks]
         weights = [np.full(len(each), 1 / len(values)) for each in parts]
@@ -114,18 +121,18 @@ def draw_histograms(result: ResultData) -> Figure | None:
         axes.axvline(planned[name], color="black", linestyle="--", linewidth=1.2, label="As planned")
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
         axes.set_ylabel("Share of replays")
-    legend(figure, all_axes)
+    add_legend(figure, all_axes)
     return figure
 
 
-def _sizes(axes: Any, infections: Any) -> Any:
+def _set_up_outbreak_bins(axes: Any, infections: Any) -> Any:
     """Set up the x axis for a histogram of outbreak sizes, and return the edges of its bins.
 
     Sizes that range widely get a logarithmic scale, so that minor outbreaks can be seen beside epidemics.
     """
     from matplotlib.ticker import FuncFormatter, NullFormatter
 
-    amounts(axes.xaxis, "New infections")
+    format_value_axis(axes.xaxis, "New infections")
     if infections.max() < _WIDE_RANGE * (infections.min() + 1):
         axes.locator_params(axis="x", nbins=4)
         width = max(np.ceil(np.ptp(infections) / _BARS), 1)
@@ -133,16 +140,19 @@ def _sizes(axes: Any, infections: Any) -> Any:
     axes.set_xscale("symlog", linthresh=1, linscale=0.4)
     powers = 10.0 ** np.arange(int(np.log10(infections.max())) + 1)
     axes.set_xticks([0, *powers[1 :: 1 + len(powers) // 6]])
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: format_number(value)))
     axes.xaxis.set_minor_formatter(NullFormatter())
     return np.append(0, np.unique(np.ceil(np.geomspace(1, infections.max() + 1, _BARS)))) - 0.5
 
 
-def draw_fan(result: ResultData) -> Figure:
+def _draw_fan_chart(result: ResultData) -> Figure:
     """Plot each series' median, and its 50% and 90% bands over the samples, against its planned course."""
-    view, table = View(result), result.tables["stress_fan"]
-    names, noun = pick_series(view, table), "replays" if "stress_chances" in result.tables else "samples"
-    figure, all_axes = panels(len(names), height=2.3)
+    view, table = ResultView(result), result.tables["stress_fan"]
+    names, noun = (
+        pick_series_to_draw(view, table),
+        "replays" if "stress_chances" in result.tables else "samples",
+    )
+    figure, all_axes = make_panels(len(names), height=2.3)
     for axes, name in zip(all_axes, names, strict=True):
         rows = table[table["series"] == name].set_index("time")
         for low, high, shade, label in (("p05", "p95", 0.18, "90%"), ("p25", "p75", 0.35, "50%")):
@@ -151,21 +161,21 @@ def draw_fan(result: ResultData) -> Figure:
         axes.plot(rows["median"], color=COLOURS[0], label="Median")
         axes.plot(rows["planned"], color="black", linestyle="--", linewidth=1.2, label="As planned")
         label_panel(axes, view, name, table.rename(columns={"median": "value"}))
-    return with_legend(figure, all_axes, 1)
+    return finish_figure(figure, all_axes, 1)
 
 
-def keep_leading(ranking: pd.DataFrame) -> pd.DataFrame:
+def _keep_top_factors(ranking: pd.DataFrame) -> pd.DataFrame:
     """Keep only the rows of the factors whose errors change the outcome most."""
     return ranking[ranking["rank"] <= _MOST_FACTORS]
 
 
-def draw_ranking(result: ResultData) -> Figure:
+def _draw_factor_ranking(result: ResultData) -> Figure:
     """Draw a bar chart of how much the outcome changes when each factor alone is wrong."""
     from matplotlib.ticker import PercentFormatter
 
-    table = keep_leading(result.tables["stress_ranking"])
+    table = _keep_top_factors(result.tables["stress_ranking"])
     changes = table.iloc[:, -1]
-    figure, (axes,) = panels(1, height=0.7 + 0.22 * len(table))
+    figure, (axes,) = make_panels(1, height=0.7 + 0.22 * len(table))
     places = np.arange(len(table)) + 0.5 * table["rank"]
     bars = axes.barh(places, changes, 0.9, color=[COLOURS[5 if each > 0 else 0] for each in changes])
     axes.bar_label(
@@ -178,49 +188,49 @@ def draw_ranking(result: ResultData) -> Figure:
     axes.use_sticky_edges = False
     axes.margins(x=0.14, y=0.02)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_xlabel(f"{sentence(in_words(changes.name))}, from the plan")
+    axes.set_xlabel(f"{capitalise(format_name(changes.name))}, from the plan")
     return figure
 
 
-def word_ranking(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
+def _tabulate_factor_ranking(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     """Make the readable table of the factors whose errors change the outcome most."""
-    return word_headings(result, keep_leading(table))
+    return reword_headings(result, _keep_top_factors(table))
 
 
 SECTIONS = {
-    "stress": Section(
+    "stress": ReportSection(
         "Stress test",
         "The policy replayed with each kind of error alone, and with all. The notes say what varies.",
         leads=True,
-        wording=word_headings,
+        wording=reword_headings,
     ),
-    "stress_chances": Section(
+    "stress_chances": ReportSection(
         "What chance can do",
         "The policy replayed with whole people, who are infected and recover at random. Each interval is the "
         "error from having only so many replays. The notes say what varies.",
         leads=True,
-        wording=word_chances,
+        wording=_tabulate_chances,
     ),
-    "stress_outcomes": Section(
+    "stress_outcomes": ReportSection(
         "Outcomes of the replays",
         "As planned is the course without chance.",
-        draw_histograms,
+        _draw_histograms,
         leads=True,
-        wording=word_outcomes,
+        wording=_tabulate_outcomes,
     ),
-    "stress_fan": Section(
+    "stress_fan": ReportSection(
         "The range of outcomes",
         "With all that varies together. The bands hold the samples at each time, and are no single course.",
-        draw_fan,
+        _draw_fan_chart,
         show_table=False,
         leads=True,
     ),
-    "stress_ranking": Section(
+    "stress_ranking": ReportSection(
         "What matters most",
         "One thing wrong at a time, at the ends of its range. All factors are in stress_ranking.csv.",
-        draw_ranking,
+        _draw_factor_ranking,
         leads=True,
-        wording=word_ranking,
+        wording=_tabulate_factor_ranking,
     ),
-    "stress_samples": Section("Samples of the stress test", show_table=False),
+    "stress_samples": ReportSection("Samples of the stress test", show_table=False),
 }

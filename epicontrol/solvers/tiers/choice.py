@@ -14,9 +14,9 @@ from scipy import sparse
 
 from epicontrol.declare.system import Array, Indices
 from epicontrol.problem.plan import Plan
-from epicontrol.simulation.policy import Policy, real_time
-from epicontrol.solvers.common import deferred_interrupt
-from epicontrol.solvers.tiers.response import Response, Tiered, WatchedCurve
+from epicontrol.simulation.policy import Policy, convert_to_real_time
+from epicontrol.solvers.common import defer_interrupt
+from epicontrol.solvers.tiers.response import ControlWithLevels, LinearResponse, PenalisedCurve
 
 _COST_SCALE = 100.0
 _HIGHS = {
@@ -41,7 +41,7 @@ _THINNING = 3
 """Well after the window, only one in this many of a curve's constraints is kept."""
 
 
-class MixedIntegerProgram:
+class _MixedIntegerProgram:
     """A mixed-integer linear program that is built up from arrays and solved by HiGHS."""
 
     def __init__(self) -> None:
@@ -79,14 +79,14 @@ class MixedIntegerProgram:
         matrix = ca.DM(sparse.csc_matrix((factors, places), (self._height, self._width)))
         least, most = np.hstack(self._ranges)
         options = {"discrete": whole.astype(bool).tolist(), "error_on_fail": False, "highs": _HIGHS}
-        with deferred_interrupt():
+        with defer_interrupt():
             highs = ca.conic("levels", "highs", {"a": matrix.sparsity()}, options)
             found = highs(g=_COST_SCALE * cost, a=matrix, lba=least, uba=most, lbx=lower, ubx=upper)
         return found["x"].full().ravel() if highs.stats()["primal_solution_status"] == "Feasible" else None
 
 
 @dataclass(frozen=True)
-class Window:
+class RoundingWindow:
     """The period of time in which one step of the rounding chooses the controls' levels.
 
     Earlier values stay as they are. Later ones stay too or, if `mixed_after`, may lie between levels.
@@ -97,7 +97,7 @@ class Window:
     mixed_after: bool
 
     @property
-    def sequel_end(self) -> float:
+    def lookahead_end(self) -> float:
         """The time, a little after the window, until which its choices answer for the limits.
 
         A load such as hospital beds lags behind its cause.
@@ -105,12 +105,12 @@ class Window:
         return self.end + (self.end - self.start) / 3
 
 
-def choose(
+def choose_levels(
     plan: Plan,
-    levers: Sequence[Tiered],
+    levers: Sequence[ControlWithLevels],
     policy: Policy,
-    response: Response,
-    window: Window,
+    response: LinearResponse,
+    window: RoundingWindow,
     margin: float,
     caution: float = 1.0,
 ) -> Array | None:
@@ -119,13 +119,13 @@ def choose(
     Limits that hold at every time are kept `margin` inside their bounds, if they can be. More `caution` keeps
     the choice closer to `policy`.
     """
-    values, times = plan.values_of(policy), real_time(plan.system, policy.statics, plan.edges)
-    program, picks, changes, units = MixedIntegerProgram(), [], [], []
+    values, times = plan.project_policy(policy), convert_to_real_time(plan.system, policy.statics, plan.edges)
+    program, picks, changes, units = _MixedIntegerProgram(), [], [], []
     # A variable fixed at 1 adds the present cost to the objective, so that HiGHS's relative gap is a share of
     # the whole cost.
     program.add_variables(1.0, 1.0, 1.0)
     for lever, costs in zip(levers, response.level_costs, strict=True):
-        now, begins = values[lever.row, lever.firsts], plan.edges[lever.firsts]
+        now, begins = values[lever.row, lever.block_starts], plan.edges[lever.block_starts]
         unit = np.ptp(lever.levels) / max(len(lever.levels) - 1, 1) or 1.0
         steps, whole = (lever.levels - now[:, None]) / unit, begins < window.end
         kept = (begins < window.start) | (~whole & (not window.mixed_after))
@@ -134,14 +134,14 @@ def choose(
         change = program.add_variables(np.zeros(len(now)), lower=-np.inf)
         program.add_constraints((1, pick), lower=1, upper=1)
         program.add_constraints((steps, pick), (-1, change), lower=0, upper=0)
-        _keep_close(program, plan, lever, change, _DAMPING * caution / len(levers))
-        _limit_changes(program, plan, lever, pick)
-        _hold_levels(program, plan, lever, pick, times)
+        _penalise_departure_from_policy(program, plan, lever, change, _DAMPING * caution / len(levers))
+        _impose_max_change(program, plan, lever, pick)
+        _impose_min_duration(program, plan, lever, pick, times)
         picks.append((pick, whole | kept))
         changes.append(change)
         units.append(np.full(len(now), unit))
     for curve in response.curves:
-        _charge(program, curve, np.concatenate(changes), np.concatenate(units), window, margin)
+        _add_excess_penalty(program, curve, np.concatenate(changes), np.concatenate(units), window, margin)
     if (found := program.solve()) is None:
         return None
     for lever, (pick, whole) in zip(levers, picks, strict=True):
@@ -151,19 +151,19 @@ def choose(
     return np.clip(values, plan.lower, plan.upper)
 
 
-def _charge(
-    program: MixedIntegerProgram,
-    curve: WatchedCurve,
+def _add_excess_penalty(
+    program: _MixedIntegerProgram,
+    curve: PenalisedCurve,
     change: Indices,
     units: Array,
-    window: Window,
+    window: RoundingWindow,
     margin: float,
 ) -> None:
     """Add to the program a charge for the amount by which a linearised curve rises above zero.
 
     Times well after the window get fewer constraints if their levels will be chosen again.
     """
-    far = (curve.times > window.sequel_end) & window.mixed_after
+    far = (curve.times > window.lookahead_end) & window.mixed_after
     skipped = far & (np.arange(len(far))[::-1] % _THINNING > 0)
     if curve.price is None:
         prices = _PRICE_OF_EXCESS * np.where(far, 0.1, 1)
@@ -181,8 +181,8 @@ def _charge(
     )
 
 
-def _keep_close(
-    program: MixedIntegerProgram, plan: Plan, lever: Tiered, change: Indices, charge: float
+def _penalise_departure_from_policy(
+    program: _MixedIntegerProgram, plan: Plan, lever: ControlWithLevels, change: Indices, charge: float
 ) -> None:
     """Add a charge for straying from the policy about which the problem was linearised.
 
@@ -203,13 +203,15 @@ def _keep_close(
     program.add_constraints((1, total[1:]), (-1, above), (1, below), lower=0, upper=0)
 
 
-def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices) -> None:
+def _impose_max_change(
+    program: _MixedIntegerProgram, plan: Plan, lever: ControlWithLevels, pick: Indices
+) -> None:
     """Add constraints that forbid a jump between levels larger than the control's `max_change` allows."""
     planned = plan.levers[lever.row]
     if planned.settings.max_change is None:
         return
     allowed = planned.settings.max_change * planned.interval * (1 + 1e-9)
-    for interval in np.flatnonzero(plan.limited_changes(lever.row)):
+    for interval in np.flatnonzero(plan.find_limited_changes(lever.row)):
         block, earlier = lever.block_of[interval], lever.block_of[interval - 1]
         if earlier < 0:
             too_far = np.abs(lever.levels - plan.lower[lever.row, interval - 1]) > allowed
@@ -219,14 +221,14 @@ def _limit_changes(program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick
             program.add_constraints((1, pick[block]), (-1.0 * within, pick[earlier][None]), upper=0)
 
 
-def _hold_levels(
-    program: MixedIntegerProgram, plan: Plan, lever: Tiered, pick: Indices, times: Array
+def _impose_min_duration(
+    program: _MixedIntegerProgram, plan: Plan, lever: ControlWithLevels, pick: Indices, times: Array
 ) -> None:
     """Add constraints that keep each new level for `min_duration`, and enter none too close to the end."""
     least = plan.levers[lever.row].settings.min_duration
     if least is None:
         return
-    least, firsts = least * (1 - 1e-9), lever.firsts
+    least, firsts = least * (1 - 1e-9), lever.block_starts
     closes = np.append(np.flatnonzero(lever.block_of < 0), len(lever.block_of))
     begins, ends = times[firsts], times[closes[np.searchsorted(closes, firsts)]]
     follows = (firsts > 0) & (lever.block_of[firsts - 1] >= 0)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Indices, Mask, System, column
+from epicontrol.declare.system import SX, Array, Indices, Mask, System, stack_column
 from epicontrol.errors import SolveError
-from epicontrol.evaluate.numeric import Repeated
+from epicontrol.evaluate.numeric import RepeatedFunction
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.replay import Simulator, Trajectory
@@ -32,7 +32,7 @@ _DIRECTIONS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
-class Tiered:
+class ControlWithLevels:
     """A control that may take only given levels, with the stretches of time (blocks) that each get one."""
 
     row: int
@@ -44,25 +44,25 @@ class Tiered:
     """Its blocks among those of all the levers."""
 
     @property
-    def firsts(self) -> Indices:
+    def block_starts(self) -> Indices:
         """The index of the mesh interval at which each stretch of constant level (block) begins."""
         return np.flatnonzero((np.diff(self.block_of, prepend=-1) != 0) & (self.block_of >= 0))
 
 
-def tiered_levers(plan: Plan) -> list[Tiered]:
+def find_controls_with_levels(plan: Plan) -> list[ControlWithLevels]:
     """The plan's controls that have levels and are free at some time."""
     found, count = [], 0
     for row, lever in enumerate(plan.levers):
         if lever.settings.levels and plan.free[row].any():
-            (blocks,) = plan.blocks(np.array([row]))
+            (blocks,) = plan.number_decisions(np.array([row]))
             columns = slice(count, count + int(blocks.max()) + 1)
             count = columns.stop
-            found.append(Tiered(row, np.unique(lever.settings.levels), blocks, columns))
+            found.append(ControlWithLevels(row, np.unique(lever.settings.levels), blocks, columns))
     return found
 
 
 @dataclass(frozen=True)
-class WatchedCurve:
+class PenalisedCurve:
     """A linearised quantity over time, `values + slopes @ change`, that is charged where it is above zero.
 
     A single `price` is charged on the highest point, and an array of prices point by point. None marks a hard
@@ -77,7 +77,7 @@ class WatchedCurve:
 
 
 @dataclass(frozen=True)
-class Response:
+class LinearResponse:
     """How the cost and the limits change when the controls' levels change, to first order about one policy.
 
     Costs and prices are shares of the whole cost.
@@ -85,11 +85,11 @@ class Response:
 
     level_costs: list[Array]
     """For each lever, the change in cost from giving one block one level."""
-    curves: list[WatchedCurve]
+    curves: list[PenalisedCurve]
     about: Array
     """Each block's value in the policy."""
 
-    def knowing(self, other: "Response", until: float) -> "Response":
+    def with_tangents_from(self, other: "LinearResponse", until: float) -> "LinearResponse":
         """Add the nearly binding constraints of a linearisation about another policy, up to the time `until`.
 
         They hold here too, because a load is convex or nearly so, and so lies above each of its tangents.
@@ -100,7 +100,7 @@ class Response:
             if curve.convex and rows.any():
                 values = curve.values + curve.slopes @ (self.about - other.about)
                 price = curve.price[rows] if isinstance(curve.price, np.ndarray) else curve.price
-                added.append(WatchedCurve(curve.times[rows], values[rows], curve.slopes[rows], price, True))
+                added.append(PenalisedCurve(curve.times[rows], values[rows], curve.slopes[rows], price, True))
         return replace(self, curves=[*self.curves, *added])
 
 
@@ -110,7 +110,9 @@ class Lineariser:
     `reference` is the continuous optimum. Kinks that it stays below are treated as limits to stay below.
     """
 
-    def __init__(self, plan: Plan, levers: Sequence[Tiered], reference: Trajectory, cost_size: float) -> None:
+    def __init__(
+        self, plan: Plan, levers: Sequence[ControlWithLevels], reference: Trajectory, cost_size: float
+    ) -> None:
         system, self._size = plan.system, cost_size
         self._corners = system.make_exact_function(system.corners)
         corners = reference.evaluate(self._corners)[0]
@@ -118,17 +120,19 @@ class Lineariser:
         self._avoided = corners.max(axis=1) <= _AT_KINK * self._corner_sizes
         self._thresholds = np.where(self._avoided, np.inf, _AT_KINK * self._corner_sizes)
         self._without_kinks = Simulator(
-            system.substituted([system.k], [system.k * ca.DM(1.0 * ~self._avoided)])
+            system.with_substitutions([system.k], [system.k * ca.DM(1.0 * ~self._avoided)])
         )
         self._plan, self._levers, self._system = plan, levers, system
         self._peaks = list_peak_costs(system)
         final = system.sign * sum(cost.weight * cost.value for cost in system.costs if not cost.peak)
         gaps = [limit.load - limit.bound for limit in system.limits]
-        watched = column([*gaps, *(peak.value for peak in self._peaks), system.corners])
-        self._values = system.make_exact_function(watched, column([limit.load for limit in system.limits]))
+        watched = stack_column([*gaps, *(peak.value for peak in self._peaks), system.corners])
+        self._values = system.make_exact_function(
+            watched, stack_column([limit.load for limit in system.limits])
+        )
         # Only the states on which the objective depends are needed to work out what a level costs directly.
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
-        earning = column([system.dynamics[row] for row in self._priced.tolist()])
+        earning = stack_column([system.dynamics[row] for row in self._priced.tolist()])
         self._earning = system.make_exact_function(earning)
         # In the derivatives a kink counts as flat until a little past its corner, because an optimum often
         # sits right on the corner.
@@ -136,19 +140,19 @@ class Lineariser:
             [system.dynamics, watched, ca.SX(final), earning],
             lambda kink, corner: (corner > self._thresholds[kink]) * corner,
         )
-        self._dynamics = (Tangent if system.step else Jacobian)(system, dynamics)
-        self._watched, self._final = Jacobian(system, watched), Jacobian(system, final)
+        self._dynamics = (_JacobianMultiplier if system.step else _JacobianEvaluator)(system, dynamics)
+        self._watched, self._final = _JacobianEvaluator(system, watched), _JacobianEvaluator(system, final)
         self._by_control = system.make_exact_function(ca.vec(ca.jacobian(earning, system.u)))
         self._by_kink = system.make_exact_function(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
-    def crossing(self, run: Trajectory) -> Array:
+    def measure_kink_overshoot(self, run: Trajectory) -> Array:
         """At each simulated time, how far the run is past the kinks that the continuous optimum avoids."""
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
-    def __call__(self, run: Trajectory, since: float) -> Response:
+    def __call__(self, run: Trajectory, since: float) -> LinearResponse:
         """Linearise about this simulation. Control values that begin before `since` are taken as fixed."""
-        if self.crossing(run).any():
+        if self.measure_kink_overshoot(run).any():
             # A policy that crosses a kink which the optimum avoids is simulated again without that kink.
             # Beyond it a load may be clipped, as when patients without a bed die at once, which hides how
             # much must be done to get back below it.
@@ -157,24 +161,28 @@ class Lineariser:
         system, times = self._system, run.times
         kept = np.diff(times, prepend=-np.inf) == 0
         kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
-        kept[[-1, *run.columns_at([each.at for each in system.limits if each.at is not None])]] = True
+        kept[[-1, *run.find_columns([each.at for each in system.limits if each.at is not None])]] = True
         # Every mesh edge is kept as a sample, because a level may change where the present policy does not
         # jump.
-        kept[run.columns_at(self._plan.edges)] = True
+        kept[run.find_columns(self._plan.edges)] = True
         samples = np.flatnonzero(kept)
         lengths = np.diff(times[samples], append=times[-1])
         after = times[samples] + lengths / 2
         # A jump's time is sampled twice, and the first of the two samples belongs to the earlier interval.
-        intervals = mesh.containing(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
-        states, slopes = self._propagated(run, samples, lengths, intervals, since)
+        intervals = mesh.find_intervals(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
+        states, slopes = self._propagate_sensitivities(run, samples, lengths, intervals, since)
         gradient = next(self._final.evaluate_along(run, samples[-1:]))[0, : len(states)] / self._size
         spans = np.sign(lengths) if system.step else lengths
-        values = self._plan.values_of(run.policy)
-        about = np.concatenate([values[lever.row, lever.firsts] for lever in self._levers])
-        costs = list(self._level_costs(run, samples, intervals, gradient, spans, gradient @ states, about))
-        return Response(costs, list(self._curves(run, samples, slopes, gradient, spans)), about)
+        values = self._plan.project_policy(run.policy)
+        about = np.concatenate([values[lever.row, lever.block_starts] for lever in self._levers])
+        costs = list(
+            self._compute_level_costs(run, samples, intervals, gradient, spans, gradient @ states, about)
+        )
+        return LinearResponse(
+            costs, list(self._linearise_limits_and_kinks(run, samples, slopes, gradient, spans)), about
+        )
 
-    def _propagated(
+    def _propagate_sensitivities(
         self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices, since: float
     ) -> tuple[Array, Array]:
         """Carry forwards the derivatives with respect to each value of the controls with levels.
@@ -183,14 +191,16 @@ class Lineariser:
         """
         size = len(self._system.states)
         derivatives = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
-        firsts = np.concatenate([lever.firsts for lever in self._levers])
+        firsts = np.concatenate([lever.block_starts for lever in self._levers])
         wanted, slopes = self._plan.edges[firsts] >= since, []
         # The trapezoidal rule here uses one Jacobian for each step, so it is taken at the step's middle.
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
         # A model in discrete time uses Jacobian-vector products, so it needs each step's sample, not a
         # matrix.
         steps = (
-            self._dynamics.evaluate_along(run, middles) if isinstance(self._dynamics, Jacobian) else samples
+            self._dynamics.evaluate_along(run, middles)
+            if isinstance(self._dynamics, _JacobianEvaluator)
+            else samples
         )
         watching = self._watched.evaluate_along(run, samples)
         for length, interval, watched, step in zip(lengths, intervals, watching, steps, strict=True):
@@ -200,7 +210,7 @@ class Lineariser:
                     channels = np.array(self._plan.levers[lever.row].channels)
                     derivatives[size + channels, lever.columns.start + block] = 1
             slopes.append(watched @ derivatives)
-            if length and isinstance(self._dynamics, Tangent):
+            if length and isinstance(self._dynamics, _JacobianMultiplier):
                 begun = np.flatnonzero(wanted & (firsts <= interval))
                 self._dynamics.propagate_one_step(run, int(step), derivatives, begun)
             elif length:
@@ -208,7 +218,7 @@ class Lineariser:
                 derivatives[:size] += np.linalg.solve(implicit, length * (step @ derivatives))
         return derivatives[:size], np.array(slopes).transpose(1, 0, 2)
 
-    def _level_costs(
+    def _compute_level_costs(
         self,
         run: Trajectory,
         samples: Indices,
@@ -224,7 +234,7 @@ class Lineariser:
         """
         prices = gradient[self._priced]
         base = prices @ run.evaluate(self._earning, samples)[0]
-        by_control = finite(run.evaluate(self._by_control, samples)[0])
+        by_control = _replace_non_finite(run.evaluate(self._by_control, samples)[0])
         by_control = prices @ by_control.reshape(len(run.u), len(prices), len(samples))
         for lever in self._levers:
             channels = list(self._plan.levers[lever.row].channels)
@@ -240,9 +250,9 @@ class Lineariser:
                 costs.append(slopes[lever.columns] * (level - current) + summed)
             yield np.array(costs).T
 
-    def _curves(
+    def _linearise_limits_and_kinks(
         self, run: Trajectory, samples: Indices, slopes: Array, gradient: Array, spans: Array
-    ) -> Iterator[WatchedCurve]:
+    ) -> Iterator[PenalisedCurve]:
         """Yield the linearised curve over time of each limit, each peak in the cost, and each kink."""
         system, caps = self._system, {cap.key for cap in self._system.caps}
         times, (values, loads) = run.times[samples], run.evaluate(self._values, samples)
@@ -257,13 +267,17 @@ class Lineariser:
             applies = np.isfinite(run.excess[row, samples]) & slope.any(axis=1)
             near = applies & ((run.excess[row, samples] > -_FAR_INSIDE) | (limit.at is not None))
             for sign in (1, -1) if limit.equality else (1,):
-                rows = _highest(sign * gap, near)[0]
-                yield WatchedCurve(times[rows], sign * gap[rows], sign * slope[rows], convex=limit.at is None)
+                rows = _pick_highest_samples(sign * gap, near)[0]
+                yield PenalisedCurve(
+                    times[rows], sign * gap[rows], sign * slope[rows], convex=limit.at is None
+                )
         for row, peak in enumerate(self._peaks, len(system.limits)):
             top = np.abs(values[row]).max() or 1.0
             gap, weight = (values[row] - values[row].max()) / top, system.sign * peak.weight * top
-            rows = _highest(gap, gap > -_FAR_INSIDE)[0] if weight > 0 else gap.argmax(keepdims=True)
-            yield WatchedCurve(
+            rows = (
+                _pick_highest_samples(gap, gap > -_FAR_INSIDE)[0] if weight > 0 else gap.argmax(keepdims=True)
+            )
+            yield PenalisedCurve(
                 times[rows],
                 gap[rows] + 1,
                 np.sign(weight) * slopes[row, rows] / top,
@@ -280,25 +294,25 @@ class Lineariser:
             # The linearisation holds only on the present side of a kink, so crossing it either way is charged
             # extra.
             size, prices = self._corner_sizes[kink], np.maximum(gradient @ by_kink[kink], 0) * spans
-            rows, bins = _highest(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
+            rows, bins = _pick_highest_samples(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
             gap, slope = corner[rows] / size, slope[rows] / size
             if self._avoided[kink]:
                 gap, slope = np.log1p(gap), slope / (1 + gap[:, None])
             side = np.where(corner[rows] > self._thresholds[kink], -1, 1)
             totals = size * np.array([prices[each].sum() for each in bins])
-            yield WatchedCurve(
+            yield PenalisedCurve(
                 times[rows], side * gap, side[:, None] * slope, totals, bool(self._avoided[kink])
             )
 
 
-def _highest(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
+def _pick_highest_samples(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
     """Thin out a curve: group the wanted samples by time, and return each group's highest, and the groups."""
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]
     return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins
 
 
-class Jacobian:
+class _JacobianEvaluator:
     """Evaluates the Jacobian of some expressions, in the states and controls, along a simulation."""
 
     def __init__(self, system: System, expressions: SX) -> None:
@@ -309,10 +323,12 @@ class Jacobian:
     def evaluate_along(self, run: Trajectory, samples: Indices) -> Iterator[Array]:
         """Yield the Jacobian matrix at each of these samples of the simulation."""
         for batch in np.array_split(samples, -(-len(samples) // _SAMPLES_AT_ONCE)):
-            yield from finite(run.evaluate(self._function, batch)[0].T).reshape(len(batch), *self._shape)
+            yield from _replace_non_finite(run.evaluate(self._function, batch)[0].T).reshape(
+                len(batch), *self._shape
+            )
 
 
-class Tangent:
+class _JacobianMultiplier:
     """Multiplies vectors by the Jacobian of a model's time step, without forming the matrix.
 
     The matrix is far too large where cohorts all infect each other.
@@ -323,7 +339,7 @@ class Tangent:
         direction = ca.SX.sym("direction", variables.numel())
         product = ca.densify(ca.jtimes(expressions, variables, direction))
         function = ca.Function("tangent", [*system.symbols, direction], [product], {"cse": True})
-        self._product = Repeated(function, _DIRECTIONS_AT_ONCE)
+        self._product = RepeatedFunction(function, _DIRECTIONS_AT_ONCE)
 
     def propagate_one_step(self, run: Trajectory, sample: int, directions: Array, columns: Indices) -> None:
         """Carry these columns of `directions` through one time step, in place.
@@ -339,9 +355,9 @@ class Tangent:
             batch = columns[first : first + _DIRECTIONS_AT_ONCE]
             inputs[:, : len(batch)] = directions[:, batch]
             self._product.run()
-            directions[: len(product), batch] = finite(product[:, : len(batch)])
+            directions[: len(product), batch] = _replace_non_finite(product[:, : len(batch)])
 
 
-def finite(values: Array) -> Array:
+def _replace_non_finite(values: Array) -> Array:
     """The values, with zero in place of any NaN or infinity."""
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

@@ -4,21 +4,21 @@ import numpy as np
 
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.checks import Check, check_trajectory
-from epicontrol.simulation.policy import real_time
+from epicontrol.simulation.policy import convert_to_real_time
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.solvers.tiers.response import Tiered
+from epicontrol.solvers.tiers.response import ControlWithLevels
 
 
-def checks_of(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
+def check_run_with_levels(plan: Plan, levers: list[ControlWithLevels], run: Trajectory) -> list[Check]:
     """The usual checks of a simulation, and the checks that its policy obeys the rules of the levels."""
-    return [*check_trajectory(run), *checks_of_levels(plan, levers, run)]
+    return [*check_trajectory(run), *check_level_rules(plan, levers, run)]
 
 
-def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[Check]:
+def check_level_rules(plan: Plan, levers: list[ControlWithLevels], run: Trajectory) -> list[Check]:
     """Check that a simulated policy keeps to each control's `levels`, `min_duration` and `max_change`."""
-    values = run.policy.on(plan.edges).values
+    values = run.policy.with_edges(plan.edges).values
     worst: dict[str, float] = {}
-    times = real_time(plan.system, run.policy.statics, plan.edges)
+    times = convert_to_real_time(plan.system, run.policy.statics, plan.edges)
     for lever in levers:
         planned, free = plan.levers[lever.row], lever.block_of >= 0
         row, settings, key = values[planned.channels[0]], planned.settings, f"controls.{planned.name}"
@@ -38,7 +38,7 @@ def checks_of_levels(plan: Plan, levers: list[Tiered], run: Trajectory) -> list[
             shortest = np.diff(times[cuts])[chosen].min(initial=settings.min_duration)
             errors[f"shortfall of {key}.min_duration"] = 1 - shortest / settings.min_duration
         if settings.max_change:
-            steps = np.abs(np.diff(row, prepend=row[0]))[plan.limited_changes(lever.row)]
+            steps = np.abs(np.diff(row, prepend=row[0]))[plan.find_limited_changes(lever.row)]
             errors[f"excess over {key}.max_change"] = (
                 steps.max(initial=0) / (settings.max_change * planned.interval) - 1
             )

@@ -13,15 +13,15 @@ import numpy as np
 
 from epicontrol.declare.system import Array, Mask
 from epicontrol.errors import InfeasibleError, SolveError
-from epicontrol.problem.export import exported
+from epicontrol.problem.export import round_trip_policy
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.solvers.job import Job, start_from
-from epicontrol.solvers.tiers.choice import Window, choose
-from epicontrol.solvers.tiers.response import Lineariser, Response, Tiered
-from epicontrol.solvers.tiers.rules import checks_of
-from epicontrol.transcription.form import Form
+from epicontrol.solvers.job import Job, make_start_from
+from epicontrol.solvers.tiers.choice import RoundingWindow, choose_levels
+from epicontrol.solvers.tiers.response import ControlWithLevels, Lineariser, LinearResponse
+from epicontrol.solvers.tiers.rules import check_run_with_levels
+from epicontrol.transcription.form import FormulationOptions
 
 _MARGINS = (0.001, 0.03, 0.15)
 _MOST_TRIES = 4
@@ -34,25 +34,25 @@ _SMALL_GAIN = 1e-3
 _ADVICE = "Try more levels, a shorter interval or min_duration, or a larger max_change."
 
 
-def cost_of(run: Trajectory) -> float:
+def get_cost_to_minimise(run: Trajectory) -> float:
     """A simulation's objective, as a quantity to minimise."""
     return run.system.sign * run.objective
 
 
-def bounded(job: Job, lower: Array, upper: Array) -> Job:
+def with_control_bounds(job: Job, lower: Array, upper: Array) -> Job:
     """A copy of the job in which the controls have these bounds."""
     plan = replace(job.plan, lower=lower, upper=upper, idle=np.clip(job.plan.idle, lower, upper))
     return Job(plan, job.settings, job.progress, job.simulator)
 
 
-class Search:
+class LevelSearch:
     """Searches for a cheap policy that takes only the allowed levels, from the continuous optimum."""
 
-    def __init__(self, job: Job, levers: list[Tiered], continuous_run: Trajectory) -> None:
+    def __init__(self, job: Job, levers: list[ControlWithLevels], continuous_run: Trajectory) -> None:
         self._job, self._plan, self._levers, self._continuous_run = job, job.plan, levers, continuous_run
         self._size = max(float(np.abs(continuous_run.weighted_costs).sum()), 1e-3 * job.typical_cost)
         self._lineariser = Lineariser(job.plan, levers, continuous_run, self._size)
-        self._last: tuple[Trajectory, float, Response] | None = None
+        self._last: tuple[Trajectory, float, LinearResponse] | None = None
 
     def find_best_policy(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
         """Simulate the cheapest policy found that keeps to the levels and limits, or raise `SolveError`.
@@ -62,77 +62,98 @@ class Search:
         """
         found: list[Trajectory] = []
         for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
-            if (rounded := self._rounded(margin)) is not None:
-                found += self._improvements(rounded)
-            if any(map(self._passes, found)):
+            if (rounded := self._round_to_levels(margin)) is not None:
+                found += self._improve_repeatedly(rounded)
+            if any(map(self._passes_checks, found)):
                 break
         # Holding one level throughout is tried too, because very coarse levels can defeat the linearisation
         # on which rounding relies.
-        constant = min(self._constants(), key=self._merit, default=None)
-        if constant is not None and all(self._merit(constant) < self._merit(run) for run in found):
-            found += self._improvements(constant)
-        if not any(map(self._passes, found)):
+        constant = min(self._simulate_constant_levels(), key=self._compute_penalised_cost, default=None)
+        if constant is not None and all(
+            self._compute_penalised_cost(constant) < self._compute_penalised_cost(run) for run in found
+        ):
+            found += self._improve_repeatedly(constant)
+        if not any(map(self._passes_checks, found)):
             for policy in last_resorts:
-                if (run := self._job.simulate(exported(self._plan, policy))) is not None:
-                    found += self._improvements(run)
-        if passed := list(filter(self._passes, found)):
-            return min(passed, key=cost_of)
-        raise self._failure(min(found, key=lambda run: run.worst_excess, default=None))
+                if (run := self._job.simulate(round_trip_policy(self._plan, policy))) is not None:
+                    found += self._improve_repeatedly(run)
+        if passed := list(filter(self._passes_checks, found)):
+            return min(passed, key=get_cost_to_minimise)
+        raise self._make_failure_error(min(found, key=lambda run: run.worst_excess, default=None))
 
-    def _rounded(self, margin: float) -> Trajectory | None:
+    def _round_to_levels(self, margin: float) -> Trajectory | None:
         """Round the continuous policy to levels, one window of time after another; None if a window fails."""
         run = self._continuous_run
-        for window in self._windows(mixed_after=True):
+        for window in self._list_time_windows(mixed_after=True):
             self._job.progress(f"choosing levels from time {window.start:g}")
-            if (following := self._settled(run, window, margin)) is None:
+            if (following := self._settle_levels_in_window(run, window, margin)) is None:
                 return None
             run = following
         return run
 
-    def _settled(self, run: Trajectory, window: Window, margin: float) -> Trajectory | None:
+    def _settle_levels_in_window(
+        self, run: Trajectory, window: RoundingWindow, margin: float
+    ) -> Trajectory | None:
         """Simulate choices of levels for one window, and return the first that keeps the limits within it.
 
         If none does, the closest is returned, or None if there was no choice at all.
         """
         tried = []
-        for moved in self._choices(run, window, margin):
+        for moved in self._generate_level_choices(run, window, margin):
             inside = (window.start <= moved.times) & (moved.times <= window.end)
-            if not self._oversteps(moved)[inside].any():
+            if not self._find_times_over_limits(moved)[inside].any():
                 return moved
-            tried.append((moved.excess[:, inside].max(initial=LIMIT_TOLERANCE), self._merit(moved), moved))
+            tried.append(
+                (
+                    moved.excess[:, inside].max(initial=LIMIT_TOLERANCE),
+                    self._compute_penalised_cost(moved),
+                    moved,
+                )
+            )
         return min(tried, key=lambda each: each[:2])[2] if tried else None
 
-    def _oversteps(self, run: Trajectory) -> Mask:
+    def _find_times_over_limits(self, run: Trajectory) -> Mask:
         """At each simulated time, whether the run is over a limit or past a kink that the optimum avoids."""
         excess = run.excess.max(axis=0, initial=0.0)
-        return np.maximum(excess, self._lineariser.crossing(run)) > LIMIT_TOLERANCE
+        return np.maximum(excess, self._lineariser.measure_kink_overshoot(run)) > LIMIT_TOLERANCE
 
-    def _improvements(self, run: Trajectory) -> list[Trajectory]:
+    def _improve_repeatedly(self, run: Trajectory) -> list[Trajectory]:
         """A rounded policy's simulation, followed by the result of each further pass that improves on it."""
-        found = [self._completed(run)]
+        found = [self._reoptimise_other_controls(run)]
         for _ in range(_MOST_REPAIRS):
-            if (repaired := self._repaired(found[-1])) is found[-1]:
+            if (repaired := self._rechoose_levels(found[-1])) is found[-1]:
                 break
-            found.append(self._completed(repaired))
-            if self._passes(found[-1]) and self._merit(found[-1]) > self._merit(found[-2]) - _SMALL_GAIN:
+            found.append(self._reoptimise_other_controls(repaired))
+            if (
+                self._passes_checks(found[-1])
+                and self._compute_penalised_cost(found[-1])
+                > self._compute_penalised_cost(found[-2]) - _SMALL_GAIN
+            ):
                 break
         return found
 
-    def _repaired(self, run: Trajectory) -> Trajectory:
+    def _rechoose_levels(self, run: Trajectory) -> Trajectory:
         """Choose the levels again in each window, keeping what helps. Returns `run` if nothing does."""
-        for window in self._windows(mixed_after=False):
+        for window in self._list_time_windows(mixed_after=False):
             self._job.progress(f"improving the levels from time {window.start:g}")
-            target = self._merit(run) - 1e-6
-            run = next((each for each in self._choices(run, window, 0.0) if self._merit(each) < target), run)
+            target = self._compute_penalised_cost(run) - 1e-6
+            run = next(
+                (
+                    each
+                    for each in self._generate_level_choices(run, window, 0.0)
+                    if self._compute_penalised_cost(each) < target
+                ),
+                run,
+            )
         return run
 
-    def _windows(self, mixed_after: bool) -> list[Window]:
+    def _list_time_windows(self, mixed_after: bool) -> list[RoundingWindow]:
         """The periods in which levels are chosen in turn.
 
         Each overlaps the next, so that a level is settled with what follows it in view.
         """
         system, planned = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
-        first = min(self._plan.edges[lever.firsts[0]] for lever in self._levers)
+        first = min(self._plan.edges[lever.block_starts[0]] for lever in self._levers)
         length = max(
             (system.horizon - first) / _MOST_WINDOWS,
             *(
@@ -141,10 +162,12 @@ class Search:
             ),
         )
         starts = np.arange(first, system.horizon, length).tolist()
-        windows = [Window(start, start + _OVERLAP * length, mixed_after) for start in starts]
+        windows = [RoundingWindow(start, start + _OVERLAP * length, mixed_after) for start in starts]
         return windows[: 1 + sum(window.end < system.horizon for window in windows)]
 
-    def _choices(self, run: Trajectory, window: Window, margin: float) -> Iterator[Trajectory]:
+    def _generate_level_choices(
+        self, run: Trajectory, window: RoundingWindow, margin: float
+    ) -> Iterator[Trajectory]:
         """Yield simulations of up to four choices of levels for the window.
 
         Each choice is more cautious than the last, and takes account of how the earlier ones fared against
@@ -152,14 +175,18 @@ class Search:
         """
         if self._last is None or self._last[0] is not run or self._last[1] > window.start:
             self._last = run, window.start, self._lineariser(run, window.start)
-        response, seen, moved = self._last[2], [self._plan.values_of(run.policy)], None
+        response, seen, moved = self._last[2], [self._plan.project_policy(run.policy)], None
         for attempt in range(_MOST_TRIES):
             if moved is not None:
-                response = response.knowing(self._lineariser(moved, window.start), window.sequel_end)
+                response = response.with_tangents_from(
+                    self._lineariser(moved, window.start), window.lookahead_end
+                )
             # If the last choice broke no limit, its fault was the linearised cost, which only a much smaller
             # move makes more accurate.
-            caution = (2.0 if moved is not None and self._oversteps(moved).any() else 8.0) ** attempt
-            values = choose(self._plan, self._levers, run.policy, response, window, margin, caution)
+            caution = (
+                2.0 if moved is not None and self._find_times_over_limits(moved).any() else 8.0
+            ) ** attempt
+            values = choose_levels(self._plan, self._levers, run.policy, response, window, margin, caution)
             if values is None:
                 return
             if any(np.array_equal(values, each) for each in seen):
@@ -167,50 +194,56 @@ class Search:
                     yield run
                 return
             seen.append(values)
-            if (moved := self._replayed(values, run)) is not None:
+            if (moved := self._simulate_control_values(values, run)) is not None:
                 yield moved
 
-    def _replayed(self, values: Array, earlier_run: Trajectory) -> Trajectory | None:
+    def _simulate_control_values(self, values: Array, earlier_run: Trajectory) -> Trajectory | None:
         """Simulate these control values with `earlier_run`'s time-independent decisions; None on failure."""
         return self._job.simulate(
-            exported(self._plan, self._plan.make_policy(values, earlier_run.policy.statics))
+            round_trip_policy(self._plan, self._plan.make_policy(values, earlier_run.policy.statics))
         )
 
-    def _constants(self) -> list[Trajectory]:
+    def _simulate_constant_levels(self) -> list[Trajectory]:
         """Simulate every control that has levels at its lowest level throughout, and then at its highest."""
         plan, runs = self._plan, []
         for place in (0, -1):
-            values = plan.values_of(self._continuous_run.policy)
+            values = plan.project_policy(self._continuous_run.policy)
             for lever in self._levers:
                 values[lever.row, lever.block_of >= 0] = lever.levels[place]
-            runs.append(self._replayed(values, self._continuous_run))
+            runs.append(self._simulate_control_values(values, self._continuous_run))
         return [run for run in runs if run is not None]
 
-    def _completed(self, run: Trajectory) -> Trajectory:
+    def _reoptimise_other_controls(self, run: Trajectory) -> Trajectory:
         """Keep the chosen levels, optimise all other decisions again, and return the better simulation."""
         plan, rows = self._plan, [lever.row for lever in self._levers]
         lower, upper = plan.lower.copy(), plan.upper.copy()
-        lower[rows] = upper[rows] = plan.values_of(run.policy)[rows]
+        lower[rows] = upper[rows] = plan.project_policy(run.policy)[rows]
         if replace(plan, lower=lower, upper=upper).has_choices:
             with suppress(SolveError):
-                again = bounded(self._job, lower, upper).verified(start_from(run, near=True), Form()).run
-                return min(again, run, key=self._merit)
+                again = (
+                    with_control_bounds(self._job, lower, upper)
+                    .solve_and_verify(make_start_from(run, near=True), FormulationOptions())
+                    .run
+                )
+                return min(again, run, key=self._compute_penalised_cost)
         return run
 
-    def _merit(self, run: Trajectory) -> float:
+    def _compute_penalised_cost(self, run: Trajectory) -> float:
         """The score by which policies are ranked: the scaled cost plus a steep charge for broken limits."""
         over = np.maximum(run.excess - LIMIT_TOLERANCE / 2, 0)
-        return cost_of(run) / self._size + _PRICE_OF_EXCESS * float(np.linalg.norm(over, axis=1).sum())
+        return get_cost_to_minimise(run) / self._size + _PRICE_OF_EXCESS * float(
+            np.linalg.norm(over, axis=1).sum()
+        )
 
-    def _passes(self, run: Trajectory) -> bool:
+    def _passes_checks(self, run: Trajectory) -> bool:
         """Whether a simulation passes the usual checks and the rules of the levels."""
-        return all(check.passed for check in checks_of(self._plan, self._levers, run))
+        return all(check.passed for check in check_run_with_levels(self._plan, self._levers, run))
 
-    def _failure(self, closest: Trajectory | None) -> SolveError:
+    def _make_failure_error(self, closest: Trajectory | None) -> SolveError:
         """The error for a search that found no valid levels, with the checks that its best policy fails."""
         if closest is None:
             return SolveError(f"we found no choice of levels that can be simulated. {_ADVICE}")
-        checks = checks_of(self._plan, self._levers, closest)
+        checks = check_run_with_levels(self._plan, self._levers, closest)
         failed = "; ".join(str(check) for check in checks if not check.passed)
         kind = InfeasibleError if closest.worst_excess > LIMIT_TOLERANCE else SolveError
         return kind(

@@ -3,23 +3,23 @@
 from itertools import pairwise
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import parse_band
-from epicontrol.tables.ages.sexes import sex_in
-from epicontrol.tables.cells.grid import Row
-from epicontrol.tables.cells.table import Table
-from epicontrol.tables.cells.text import is_number, is_total, year_within
+from epicontrol.tables.ages.labels import parse_age_band
+from epicontrol.tables.ages.sexes import parse_sex
+from epicontrol.tables.cells.grid import FileRow
+from epicontrol.tables.cells.table import DataTable
+from epicontrol.tables.cells.text import find_year_in_cell, is_number, is_total_label
 
 
-def label_blocks(table: Table) -> None:
+def label_rows_by_block(table: DataTable) -> None:
     """Where ages repeat in blocks under headings such as Men and Women, give each row its block's labels."""
-    first = next((row.cells[table.key] for row in table.rows if parse_band(row.cells[table.key])), None)
+    first = next((row.cells[table.key] for row in table.rows if parse_age_band(row.cells[table.key])), None)
     starts = [row.line for row in table.rows if row.cells[table.key] == first]
     if len(starts) > 1:
-        _fill_down(table)
-        _add_headings(table, set(starts))
+        _fill_labels_down(table)
+        _add_heading_columns(table, set(starts))
 
 
-def _fill_down(table: Table) -> None:
+def _fill_labels_down(table: DataTable) -> None:
     """Copy a label that stands only on the first row of each block of ages to the block's other rows."""
     rows = sorted(table.rows + table.totals, key=lambda row: row.line) if table.totals else table.rows
     opening = rows[0].cells[table.key]
@@ -29,7 +29,7 @@ def _fill_down(table: Table) -> None:
                 row.cells[column] = row.cells[column] or above.cells[column]
 
 
-def _add_headings(table: Table, start_lines: set[int]) -> None:
+def _add_heading_columns(table: DataTable, start_lines: set[int]) -> None:
     """Turn the headings above blocks of ages, such as Men and Women, into new columns of the table.
 
     `start_lines` are the lines of each block's first age. Nothing changes unless headings tell all the blocks
@@ -37,10 +37,10 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
     """
     key, grid = table.key, table.grid
     totals = {row.line for row in table.totals if any(map(is_number, row.cells[key + 1 :]))}
-    headings: list[list[Row]] = []
-    members: list[list[Row]] = []
-    pending: list[Row] = []
-    early: list[Row] = []
+    headings: list[list[FileRow]] = []
+    members: list[list[FileRow]] = []
+    pending: list[FileRow] = []
+    early: list[FileRow] = []
     for row in grid.rows:
         label = row.cells[key]
         if row.line in start_lines:
@@ -55,19 +55,19 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
                     f"{table.file.name}, row {row.line}: starts a table with other columns. "
                     "Save each table in a file of its own."
                 )
-        elif parse_band(label) or row.line in totals or _counts(row, key):
+        elif parse_age_band(label) or row.line in totals or _has_counts(row, key):
             (early if pending or not members else members[-1]).append(row)
-        elif members or len(row.filled) <= 2:
+        elif members or len(row.filled_cells) <= 2:
             pending.append(row)
     members[-1] += early
-    columns = _distinguishing(headings)
+    columns = _make_heading_columns(headings)
     if not columns:
         return
     data = {row.line for row in table.rows}
     for row in (row for block in headings for row in block if row.line in data):
         grid.skip_row(row, "heading")
     labelled = [
-        Row(row.line, [*row.cells, *(values[block] for values in columns.values())])
+        FileRow(row.line, [*row.cells, *(values[block] for values in columns.values())])
         for block, rows in enumerate(members)
         for row in rows
     ]
@@ -79,13 +79,15 @@ def _add_headings(table: Table, start_lines: set[int]) -> None:
     table.totals = [row for row in labelled if row.line in totals]
 
 
-def _counts(row: Row, age_column: int) -> bool:
+def _has_counts(row: FileRow, age_column: int) -> bool:
     """Whether a row has counts after its age column, and is not a heading such as `Date:, 2020`."""
-    named = len(row.filled) == 2 and (row.filled[0].endswith(":") or year_within(row.filled[1]))
+    named = len(row.filled_cells) == 2 and (
+        row.filled_cells[0].endswith(":") or find_year_in_cell(row.filled_cells[1])
+    )
     return any(map(is_number, row.cells[age_column + 1 :])) and not named
 
 
-def _distinguishing(headings: list[list[Row]]) -> dict[str, list[str]]:
+def _make_heading_columns(headings: list[list[FileRow]]) -> dict[str, list[str]]:
     """Make columns from the headings above blocks of ages, nearest first, until the blocks are told apart.
 
     Each column has a title and a value for each block. There are none if the blocks cannot be told apart.
@@ -96,13 +98,13 @@ def _distinguishing(headings: list[list[Row]]) -> dict[str, list[str]]:
         for block in headings:
             # An outer heading, such as a year above Men and Women, is written only when it changes, so it
             # carries on.
-            values.append(block[-depth].filled[-1] if len(block) >= depth else values[-1])
+            values.append(block[-depth].filled_cells[-1] if len(block) >= depth else values[-1])
         if len(set(values)) > 1:
-            *name, _ = headings[0][-depth].filled
+            *name, _ = headings[0][-depth].filled_cells
             title = " ".join(name).strip(" :") or "block"
-            if all(sex_in(value) or is_total(value) for value in values):
+            if all(parse_sex(value) or is_total_label(value) for value in values):
                 title = title if name else "sex"
-            elif all(map(year_within, values)) and not name:
+            elif all(map(find_year_in_cell, values)) and not name:
                 title = "year"
             columns[title if title not in columns else f"{title} {depth}"] = values
             if len(set(zip(*columns.values(), strict=True))) == len(headings):

@@ -7,21 +7,21 @@ from typing import Any, Literal
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.age_table import bands_of, read_age_table, value_columns
-from epicontrol.tables.ages.labels import AgeBand, open_ended, parse_bands
-from epicontrol.tables.ages.pyramid import Pyramid
-from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
+from epicontrol.tables.ages.age_table import read_age_table, read_row_bands, select_year_columns
+from epicontrol.tables.ages.labels import AgeBand, parse_age_bands, with_open_last_band
+from epicontrol.tables.ages.pyramid import AgePyramid
+from epicontrol.tables.ages.totals import drop_total_rows, resolve_open_age_row, resolve_repeated_ages
 from epicontrol.tables.cells.sums import Array
-from epicontrol.tables.cells.table import Table
-from epicontrol.tables.cells.text import words
-from epicontrol.tables.source import Source, refuse, spell_option, tell
+from epicontrol.tables.cells.table import DataTable
+from epicontrol.tables.cells.text import reduce_to_words
+from epicontrol.tables.source import Source, add_message_once, raise_mistakes, spell_option
 
 
 def read_by_age(
     file: Source,
     column: str | Sequence[str] | None,
     labels: Sequence[str],
-    pyramid: Pyramid,
+    pyramid: AgePyramid,
     *,
     kind: Literal["rate", "count"],
     transform: Callable[[Array], Any] | None = None,
@@ -37,19 +37,19 @@ def read_by_age(
     chosen = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
     if chosen is None:
         return None
-    close_ages(table, chosen)
+    resolve_open_age_row(table, chosen)
     if kind == "count":
-        choose_rows(table, [])
-        drop_totals(table, chosen)
-    file_bands = bands_of(table)
+        resolve_repeated_ages(table, [])
+        drop_total_rows(table, chosen)
+    file_bands = read_row_bands(table)
     values = table.read_numbers(chosen, counts=kind == "count", negative=False)
     if transform:
-        values = _transformed(table, chosen, file_bands, values, transform)
-    bands, oldest = parse_bands(labels, "age bands"), max(file_bands)
+        values = _transform_column(table, chosen, file_bands, values, transform)
+    bands, oldest = parse_age_bands(labels, "age bands"), max(file_bands)
     if max(bands).upper > oldest.upper:
         messages = table.file.notes if oldest.lower >= 60 else table.file.warnings
-        tell(messages, f"{name}: its last age, {oldest}, was read as {oldest.lower:g}+.")
-    file_bands = open_ended(file_bands)
+        add_message_once(messages, f"{name}: its last age, {oldest}, was read as {oldest.lower:g}+.")
+    file_bands = with_open_last_band(file_bands)
     if kind == "rate":
         return pyramid.find_band_shares(bands, file_bands) @ values
     counts = values @ pyramid.find_band_shares(file_bands, bands)
@@ -59,12 +59,12 @@ def read_by_age(
     return counts
 
 
-def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
+def _find_column(table: DataTable, names: list[str], optional: bool) -> int | None:
     """The column to read from a table by age: by the option `column`, by these names, or as its only one.
 
     If it is `optional`, a column that is not named gives None.
     """
-    file, columns = table.file, value_columns(table)
+    file, columns = table.file, select_year_columns(table)
     chosen = file.options.get("column")
     if isinstance(chosen, Mapping):
         chosen = next((chosen[name] for name in names if name in chosen), None)
@@ -74,7 +74,11 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
         return named
     for name in names:
         # A column matches with or without a final "pct", since its own title decides whether it is per cent.
-        alike = [c for c, title in enumerate(table.header) if _stem(title) == _stem(name)]
+        alike = [
+            c
+            for c, title in enumerate(table.header)
+            if _without_percent_suffix(title) == _without_percent_suffix(name)
+        ]
         if len(alike) == 1:
             return alike[0]
     if optional:
@@ -92,13 +96,13 @@ def _find_column(table: Table, names: list[str], optional: bool) -> int | None:
     )
 
 
-def _stem(title: str) -> str:
+def _without_percent_suffix(title: str) -> str:
     """A column's title as lower-case words, without a final "pct" or "per cent"."""
-    return re.sub(r" (pct|percent|per cent)$", "", words(title))
+    return re.sub(r" (pct|percent|per cent)$", "", reduce_to_words(title))
 
 
-def _transformed(
-    table: Table, column: int, bands: list[AgeBand], values: Array, transform: Callable[[Array], Any]
+def _transform_column(
+    table: DataTable, column: int, bands: list[AgeBand], values: Array, transform: Callable[[Array], Any]
 ) -> Array:
     """Apply a model's `transform` to a column by age, and refuse the values that it makes infinite or NaN."""
     with np.errstate(all="ignore"):
@@ -108,7 +112,7 @@ def _transformed(
     if len(order) > 1 and values[order[-1]] == 1 and np.isinf(result[order[-1]]):
         result[order[-1]] = result[order[-2]]
         table.file.add_note("the closing value of 1 was replaced by the one before.")
-    refuse(
+    raise_mistakes(
         [
             f"{table.locate_cell(row, column)}: {row.cells[column]} is out of range. If the column is not a "
             "fraction, convert it; for per cent, add % to its header."
@@ -116,7 +120,9 @@ def _transformed(
             if not np.isfinite(value)
         ]
     )
-    if words(table.header[column]) in ("qx", "nqx", "q x") and any(b.upper - b.lower == 5 for b in bands):
+    if reduce_to_words(table.header[column]) in ("qx", "nqx", "q x") and any(
+        b.upper - b.lower == 5 for b in bands
+    ):
         table.file.add_warning(
             f"{table.name_column(column)} was used as it is, but in a table with five-year "
             "bands it is usually the probability over five years, not one."

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import parse_bands
-from epicontrol.tables.ages.matrix import Matrix, read_matrix
-from epicontrol.tables.ages.pyramid import Pyramid
+from epicontrol.tables.ages.labels import parse_age_bands
+from epicontrol.tables.ages.matrix import ContactMatrix, read_contact_matrix
+from epicontrol.tables.ages.pyramid import AgePyramid
 from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.source import DataFile, Source, spell_option
 
 
-def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Array:
+def read_contacts(file: Source, labels: Sequence[str], pyramid: AgePyramid) -> Array:
     """Read a contact matrix as a symmetric rate of contact K per pair of people, on these age bands.
 
     A person in band a meets K[a, b] × N[b] people of band b a day, where N is the population. On the file's
@@ -21,7 +21,7 @@ def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Arra
     pairs of bands takes the mean of K over its pairs of people.
     """
     grid = read_grid(file)
-    matrix = read_matrix(grid)
+    matrix = read_contact_matrix(grid)
     people = pyramid.counts([str(band) for band in matrix.bands])
     if empty := [str(band) for band, count in zip(matrix.bands, people, strict=True) if count <= 0]:
         raise InputError(
@@ -31,16 +31,16 @@ def read_contacts(file: Source, labels: Sequence[str], pyramid: Pyramid) -> Arra
         grid.file.add_warning("its entries are tiny. They must be contacts per person, not per pair.")
     reported = matrix.values / people
     rates = (reported + reported.T) / 2
-    _note_correction(grid.file, matrix, rates * people)
+    _note_reciprocity_correction(grid.file, matrix, rates * people)
     if grid.file.options.get("transpose") is not False:
         _warn_if_transposed(grid.file, matrix.values, people)
-    weights = pyramid.find_band_shares(parse_bands(labels, "age bands"), matrix.bands)
+    weights = pyramid.find_band_shares(parse_age_bands(labels, "age bands"), matrix.bands)
     rebinned = weights @ rates @ weights.T
     # Averaging with the transpose removes rounding errors, so that the contact rates are exactly symmetric.
     return (rebinned + rebinned.T) / 2
 
 
-def _note_correction(file: DataFile, matrix: Matrix, corrected: Array) -> None:
+def _note_reciprocity_correction(file: DataFile, matrix: ContactMatrix, corrected: Array) -> None:
     """Note the largest change that was needed for each two age bands to agree on their total contacts."""
     change = abs(corrected - matrix.values)
     a, b = np.unravel_index(np.argmax(change), change.shape)

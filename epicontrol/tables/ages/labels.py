@@ -8,9 +8,14 @@ from functools import lru_cache
 from itertools import pairwise
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.text import explain_error, is_error, to_number, unaccented
+from epicontrol.tables.cells.text import (
+    explain_cell_error,
+    is_spreadsheet_error,
+    parse_number,
+    without_accents,
+)
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import refuse
+from epicontrol.tables.source import raise_mistakes
 
 OLDEST = 130
 
@@ -59,22 +64,22 @@ _UNDER = re.compile(r"(?:<|lt|under|below|moins) ?(\d+)")
 _UP_TO = re.compile(r"(?:<=|≤|le|up to) ?(\d+)|(\d+) (?:and|or|et|ou) (?:under|less|younger|moins)")
 
 
-def parse_band(label: str) -> AgeBand | None:
+def parse_age_band(label: str) -> AgeBand | None:
     """The age band that a label such as `0-4`, `[0,5)`, `0 à 4 ans`, `7` or `85+` means, or None."""
-    return _parse(str(label)) if len(str(label)) <= LONGEST_VALUE else None
+    return _parse_age_label(str(label)) if len(str(label)) <= LONGEST_VALUE else None
 
 
 def is_age_label(cell: str) -> bool:
     """Whether a cell is an age that cannot be mistaken for a number, such as 0-4 or 7 years."""
-    return to_number(cell) is None and parse_band(cell) is not None
+    return parse_number(cell) is None and parse_age_band(cell) is not None
 
 
 @lru_cache(maxsize=4096)
-def _parse(label: str) -> AgeBand | None:
+def _parse_age_label(label: str) -> AgeBand | None:
     """Parse one age label into a band, or None, after translating its words into English."""
-    if (age := to_number(label)) is not None and not label.startswith("+"):
+    if (age := parse_number(label)) is not None and not label.startswith("+"):
         return AgeBand(age, age + 1) if age.is_integer() and 0 <= age < OLDEST else None
-    text = re.sub(r"^(y_?|x|age_?)(?=\d|ge|l[te])|(?<=\d)\.0+\b", "", unaccented(label).lstrip("'"))
+    text = re.sub(r"^(y_?|x|age_?)(?=\d|ge|l[te])|(?<=\d)\.0+\b", "", without_accents(label).lstrip("'"))
     text = re.sub(r"(?<=\d)(?=[a-z])", " ", re.sub(r"(?<=\d-)y(?=\d)", "", text))
     for english, pattern in _TRANSLATIONS.items():
         text = re.sub(pattern, english, text)
@@ -110,7 +115,7 @@ def _parse(label: str) -> AgeBand | None:
     return AgeBand(lower, upper if upper < OLDEST else math.inf)
 
 
-def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()) -> list[AgeBand]:
+def parse_age_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()) -> list[AgeBand]:
     """Parse age labels into bands, in the order given, and refuse any gap or overlap between them.
 
     Messages start with `where`, or with the label's own entry in `places`.
@@ -119,17 +124,17 @@ def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()
     places = places or [where] * len(labels)
     if not labels:
         raise InputError(f"{where}: has no age bands.")
-    parsed = [parse_band(label) for label in labels]
-    refuse(
+    parsed = [parse_age_band(label) for label in labels]
+    raise_mistakes(
         [
-            f"{place}: {_unreadable(text)}"
+            f"{place}: {_explain_bad_age(text)}"
             for place, text, band in zip(places, labels, parsed, strict=True)
             if band is None
         ]
     )
     bands = [band for band in parsed if band]
     order = sorted(range(len(bands)), key=bands.__getitem__)
-    ordered = _apply_convention([bands[i] for i in order], [labels[i] for i in order])
+    ordered = _apply_band_conventions([bands[i] for i in order], [labels[i] for i in order])
     for index, band in zip(order, ordered, strict=True):
         bands[index] = band
     mistakes = []
@@ -144,11 +149,11 @@ def parse_bands(labels: Sequence[str], where: str, *, places: Sequence[str] = ()
             mistakes.append(
                 OverlapMistake(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
             )
-    refuse(mistakes)
+    raise_mistakes(mistakes)
     return bands
 
 
-def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
+def _apply_band_conventions(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
     """Correct sorted age bands for the conventions that only a whole list of labels reveals.
 
     `0, 5, 10` gives only each band's start, `0-5, 5-10` shares its edges, and in `70-79, >80` the last band
@@ -170,23 +175,23 @@ def _apply_convention(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
         ]
         return [*trimmed, AgeBand(last.lower, end)]
     loosely_open = re.match(
-        r">(?!=)|over|plus de|uber|ma[is]+ |piu|oltre|more|above|meer|ouder", unaccented(labels[-1])
+        r">(?!=)|over|plus de|uber|ma[is]+ |piu|oltre|more|above|meer|ouder", without_accents(labels[-1])
     )
     if closed and loosely_open and abs(last.lower - closed[-1].upper) == 1:
         return [*closed, AgeBand(closed[-1].upper, math.inf)]
     return bands
 
 
-def _unreadable(label: str) -> str:
+def _explain_bad_age(label: str) -> str:
     """Say why a label is not an age, with a hint if a spreadsheet seems to have turned it into a date."""
-    if is_error(label):
-        return explain_error(label)
+    if is_spreadsheet_error(label):
+        return explain_cell_error(label)
     if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-/][^\W\d]{3,5}\.?|[^\W\d]{3,5}\.?-\d\d", label):
         return f'"{label}" is not an age. A spreadsheet turns 5-9 into a date unless the column is text.'
     return f'"{label}" is not an age or an age band such as 7, 0-4 or 85+.'
 
 
-def finest_cover(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
+def find_finest_bands(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
     """Of age bands that may overlap, the longest chain that covers every age once, or None."""
     oldest = max(bands).lower
     chains: dict[float, list[AgeBand]] = {min(bands).lower: []}
@@ -197,7 +202,7 @@ def finest_cover(bands: Sequence[AgeBand]) -> list[AgeBand] | None:
     return max(complete, key=lambda chain: (len(chain), chain[-1]), default=None)
 
 
-def open_ended(bands: Sequence[AgeBand]) -> list[AgeBand]:
+def with_open_last_band(bands: Sequence[AgeBand]) -> list[AgeBand]:
     """The same age bands, with the oldest one taking in everyone older."""
     oldest = max(bands)
     return [AgeBand(band.lower, math.inf) if band == oldest else band for band in bands]

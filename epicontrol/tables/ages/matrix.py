@@ -8,13 +8,20 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import read_age_table
-from epicontrol.tables.ages.labels import OLDEST, AgeBand, is_age_label, open_ended, parse_band, parse_bands
-from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.tables.ages.labels import (
+    OLDEST,
+    AgeBand,
+    is_age_label,
+    parse_age_band,
+    parse_age_bands,
+    with_open_last_band,
+)
+from epicontrol.tables.cells.grid import CellGrid, FileRow
 from epicontrol.tables.cells.numbers import read_numbers
 from epicontrol.tables.cells.sums import Array
-from epicontrol.tables.cells.table import is_remark, value_column
-from epicontrol.tables.cells.text import is_missing, is_number, is_total, to_number, words
-from epicontrol.tables.source import choice, refuse, spell_option, tell
+from epicontrol.tables.cells.table import choose_value_column, is_remark
+from epicontrol.tables.cells.text import is_missing, is_number, is_total_label, parse_number, reduce_to_words
+from epicontrol.tables.source import add_message_once, raise_mistakes, read_choice_option, spell_option
 
 # A contact matrix in five-year bands reaches 100+ with this many rows, so a larger one must have finer bands.
 _MOST_FIVE_YEAR_BANDS = 21
@@ -24,24 +31,30 @@ _FEWEST_SINGLE_YEARS = OLDEST // 2 + 1
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
+class ContactMatrix:
     """The daily contacts of one person in each row's age band with people in each column's. Ages increase."""
 
     bands: list[AgeBand]
     values: Array
 
 
-def read_matrix(grid: Grid) -> Matrix:
+def read_contact_matrix(grid: CellGrid) -> ContactMatrix:
     """Read a contact matrix on the file's own age bands, from a square table or a row per pair of ages."""
     file = grid.file
-    values, row_bands, column_bands = _read_pairs(grid) if is_pair_list(grid) else _read_square(grid)
+    values, row_bands, column_bands = (
+        _read_age_pairs(grid) if is_age_pair_list(grid) else _read_square_matrix(grid)
+    )
     if row_bands and column_bands and sorted(row_bands) != sorted(column_bands):
         down = ", ".join(map(str, sorted(set(row_bands) - set(column_bands))))
         across = ", ".join(map(str, sorted(set(column_bands) - set(row_bands))))
         raise InputError(f"{file.name}: the rows have ages {down} where the columns have {across}.")
     labelled = row_bands or column_bands
-    bands = labelled or _unlabelled_bands(grid, len(values))
-    if labelled and "bands" in file.options and sorted(_option_bands(grid, len(values))) != sorted(bands):
+    bands = labelled or _assume_age_bands(grid, len(values))
+    if (
+        labelled
+        and "bands" in file.options
+        and sorted(_read_bands_option(grid, len(values))) != sorted(bands)
+    ):
         raise InputError(f"{file.name}: its own age labels differ from the option bands. Leave one out.")
     if min(bands).lower > 0:
         raise InputError(f"{file.name}: there is a gap: age {AgeBand(0, min(bands).lower)} is missing.")
@@ -49,33 +62,35 @@ def read_matrix(grid: Grid) -> Matrix:
         raise InputError(f"{file.name}: has no contacts at all.")
     rows, columns = (np.argsort([band.lower for band in side or bands]) for side in (row_bands, column_bands))
     values = values[np.ix_(rows, columns)]
-    return Matrix(sorted(bands), values.T if choice(file, "transpose", (True, False)) else values)
+    return ContactMatrix(
+        sorted(bands), values.T if read_choice_option(file, "transpose", (True, False)) else values
+    )
 
 
-def _option_bands(grid: Grid, size: int) -> list[AgeBand]:
+def _read_bands_option(grid: CellGrid, size: int) -> list[AgeBand]:
     """The age bands that the file's option `bands` lists, one for each of the matrix's `size` rows."""
     labels = grid.file.options["bands"]
     if not isinstance(labels, list | tuple) or len(labels) != size:
         raise InputError(f"{grid.file.name}: option bands must list {size} age bands, one for each row.")
-    return open_ended(parse_bands(labels, f"{grid.file.name}, option bands"))
+    return with_open_last_band(parse_age_bands(labels, f"{grid.file.name}, option bands"))
 
 
-def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
+def _assume_age_bands(grid: CellGrid, size: int) -> list[AgeBand]:
     """The age bands of a contact matrix with no labels: the option `bands`, or else a guess from its size.
 
     A small matrix is taken to have five-year bands, and a large one single years.
     """
     file = grid.file
     if "bands" in file.options:
-        return _option_bands(grid, size)
+        return _read_bands_option(grid, size)
     example = spell_option(file, "bands", ["0-17", "18-64", "65+"])
     if _FEWEST_SINGLE_YEARS <= size <= OLDEST:
         file.add_note(f"has no age labels, so it was read as single years, 0 to {size - 1}+.")
-        return open_ended([AgeBand(age, age + 1) for age in range(size)])
+        return with_open_last_band([AgeBand(age, age + 1) for age in range(size)])
     if size > _MOST_FIVE_YEAR_BANDS:
         raise InputError(f"{file.name}: has {size} rows and no age labels. List them, as in {example}.")
-    bands = open_ended([AgeBand(5 * index, 5 * index + 5) for index in range(size)])
-    tell(
+    bands = with_open_last_band([AgeBand(5 * index, 5 * index + 5) for index in range(size)])
+    add_message_once(
         file.notes if bands[-1].lower >= 60 else file.warnings,
         f"{file.name}: has no age labels, so it was read as five-year bands, {bands[0]} to {bands[-1]}. "
         f"Other bands can be listed, as in {example}.",
@@ -83,14 +98,14 @@ def _unlabelled_bands(grid: Grid, size: int) -> list[AgeBand]:
     return bands
 
 
-def _counts_up(cells: list[str]) -> bool:
+def _is_counting_up(cells: list[str]) -> bool:
     """Whether cells run like 0, 5, 10 or 1, 2, 3 or V1, V2, V3, as labels do and contact rates do not."""
-    bands = [parse_band(cell.removeprefix("V")) for cell in cells]
+    bands = [parse_age_band(cell.removeprefix("V")) for cell in cells]
     ages = [band.lower for band in bands if band]
     return len(ages) == len(cells) > 1 and ages[0] <= 1 and all(a < b for a, b in pairwise(ages))
 
 
-def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
+def _parse_side_labels(grid: CellGrid, labels: list[str], places: list[str]) -> list[AgeBand] | None:
     """The age bands along one side of a matrix, or None if its labels only number the rows or columns."""
     numbered = [re.fullmatch(r"(?:[^\W\d]+[ _.]?|\[,?)?(\d+)(?:\.0|,?\])?", label) for label in labels]
     positions = [int(match[1]) for match in numbered if match]
@@ -98,24 +113,24 @@ def _side_bands(grid: Grid, labels: list[str], places: list[str]) -> list[AgeBan
     single_years = size > _MOST_FIVE_YEAR_BANDS and positions == list(range(size))
     if not any(labels) or (positions in (list(range(size)), list(range(1, size + 1))) and not single_years):
         return None
-    if not any(map(parse_band, labels)):
+    if not any(map(parse_age_band, labels)):
         if "bands" in grid.file.options:
             return None
         example = spell_option(grid.file, "bands", ["0-17", "18-64", "65+"])
         raise InputError(f'{places[0]}: "{labels[0]}" is not an age band. List the bands, as in {example}.')
-    return open_ended(parse_bands(labels, places[0], places=places))
+    return with_open_last_band(parse_age_bands(labels, places[0], places=places))
 
 
-def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand] | None]:
+def _read_square_matrix(grid: CellGrid) -> tuple[Array, list[AgeBand] | None, list[AgeBand] | None]:
     """Read a square table of contacts. Return its values, and the age bands of its rows and of its columns.
 
     A side with no age labels gives None. Rows and columns of totals are left out.
     """
     name = grid.file.name
-    header, body = _split_header(grid)
+    header, body = _split_header_from_body(grid)
     used = [c for c in range(len(body[0].cells)) if any(row.cells[c] for row in body)]
     titles = header.cells if header else [""] * len(body[0].cells)
-    side = _label_column(body, used, titles)
+    side = _find_label_column(body, used, titles)
     columns = [c for c in used if c != side]
     if (
         side == 0
@@ -125,9 +140,11 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
     ):
         # R's write.table leaves out a matrix's corner cell, which shifts the header one column to the left.
         titles = ["", *titles]
-    extra = [c for c in columns if titles[c] and not parse_band(titles[c])]
-    if len(columns) - len(extra) != len(body) or not any(map(parse_band, titles)):
-        extra = [c for c in columns if is_total(titles[c]) or not any(is_number(r.cells[c]) for r in body)]
+    extra = [c for c in columns if titles[c] and not parse_age_band(titles[c])]
+    if len(columns) - len(extra) != len(body) or not any(map(parse_age_band, titles)):
+        extra = [
+            c for c in columns if is_total_label(titles[c]) or not any(is_number(r.cells[c]) for r in body)
+        ]
     if extra:
         ignored = ", ".join(titles[c] or str(c + 1) for c in extra)
         grid.file.add_note(f"ignored column {ignored}, which is not an age band.")
@@ -147,22 +164,22 @@ def _read_square(grid: Grid) -> tuple[Array, list[AgeBand] | None, list[AgeBand]
 
     values = read_numbers(grid, [row.cells[c] for row in body for c in columns], locate_value, negative=False)
     values = values.reshape(len(body), -1)
-    if _has_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
+    if _has_total_margins(values) and not (side is not None and is_age_label(body[-1].cells[side])):
         grid.skip_row(body.pop(), "total")
-        grid.note_skipped()
+        grid.note_skipped_rows()
         grid.file.add_note(f"ignored column {columns.pop() + 1}, which is the total of the others.")
         values = values[:-1, :-1]
     row_bands = column_bands = None
     if side is not None:
         places = [f"{name}, row {row.line}, column {side + 1}" for row in body]
-        row_bands = _side_bands(grid, [row.cells[side] for row in body], places)
-    if header and (row_bands is None or any(parse_band(titles[c]) for c in columns)):
+        row_bands = _parse_side_labels(grid, [row.cells[side] for row in body], places)
+    if header and (row_bands is None or any(parse_age_band(titles[c]) for c in columns)):
         places = [f"{name}, row {header.line}, column {c + 1}" for c in columns]
-        column_bands = _side_bands(grid, [titles[c] for c in columns], places)
+        column_bands = _parse_side_labels(grid, [titles[c] for c in columns], places)
     return values, row_bands, column_bands
 
 
-def _has_margins(values: Array) -> bool:
+def _has_total_margins(values: Array) -> bool:
     """Whether a matrix's last row and last column are the totals of the others."""
     inner = values[:-1, :-1]
     margins = np.concatenate([values[-1, :-1], values[:-1, -1]])
@@ -170,24 +187,24 @@ def _has_margins(values: Array) -> bool:
     return len(inner) > 1 and bool(inner.any()) and np.allclose(margins, sums, rtol=0.01)
 
 
-def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
+def _split_header_from_body(grid: CellGrid) -> tuple[FileRow | None, list[FileRow]]:
     """Find a matrix's row of column labels, if any, and its rows of numbers, skipping titles and notes."""
 
-    def is_row_of_numbers(row: Row) -> bool:
-        values = sum(is_number(cell) or is_missing(cell) for cell in row.filled)
-        return any(map(is_number, row.filled)) and values >= max(2, len(row.filled) / 2)
+    def is_row_of_numbers(row: FileRow) -> bool:
+        values = sum(is_number(cell) or is_missing(cell) for cell in row.filled_cells)
+        return any(map(is_number, row.filled_cells)) and values >= max(2, len(row.filled_cells) / 2)
 
     rows = grid.rows
     start = next((i for i, row in enumerate(rows) if is_row_of_numbers(row)), None)
     if start is None:
         raise InputError(f"{grid.file.name}: has no rows of numbers, so it is not a contact matrix.")
-    first = rows[start].filled
+    first = rows[start].filled_cells
     last = max(i for i, row in enumerate(rows) if is_row_of_numbers(row))
     width = sum(map(is_number, rows[last].cells))
-    above = [row for row in rows[:start] if len(row.filled) >= width - 1 and len(row.filled) > 1]
+    above = [row for row in rows[:start] if len(row.filled_cells) >= width - 1 and len(row.filled_cells) > 1]
     labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
     header = (labelled or above)[-1] if above else None
-    ages = first if parse_band(first[0]) else first[1:]
+    ages = first if parse_age_band(first[0]) else first[1:]
     # A short first row such as 1, 2 may be contacts rather than column labels, unless a corner cell or a
     # spare row says otherwise.
     sure = (
@@ -196,19 +213,19 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
         or (first[0] == "0" and last - start == len(ages))
     )
     fewest_rows = len(ages) if len(ages) < 4 else len(ages) - 1
-    if not labelled and _counts_up(ages) and sure and last - start >= fewest_rows:
+    if not labelled and _is_counting_up(ages) and sure and last - start >= fewest_rows:
         header, start = rows[start], start + 1
-    elif header and not labelled and len(header.filled) < min(width, last - start + 1):
+    elif header and not labelled and len(header.filled_cells) < min(width, last - start + 1):
         header = None
     body = []
     for index, row in enumerate(rows):
         if row is header:
             continue
-        if index < start and not (header and row.line > header.line and is_age_label(row.filled[0])):
+        if index < start and not (header and row.line > header.line and is_age_label(row.filled_cells[0])):
             grid.skip_row(row, "title")
-        elif any(map(is_total, row.filled[:1] + row.filled[-1:])):
+        elif any(map(is_total_label, row.filled_cells[:1] + row.filled_cells[-1:])):
             grid.skip_row(row, "total")
-        elif not is_age_label(row.filled[0]) and is_remark(row, below=index > last):
+        elif not is_age_label(row.filled_cells[0]) and is_remark(row, below=index > last):
             grid.skip_row(row, "footnote")
         else:
             body.append(row)
@@ -218,57 +235,57 @@ def _split_header(grid: Grid) -> tuple[Row | None, list[Row]]:
         grid.refuse_errors(header)
     for row in body:
         grid.refuse_errors(row)
-    grid.note_skipped()
+    grid.note_skipped_rows()
     return header, body
 
 
-def _label_column(body: list[Row], used_columns: list[int], titles: list[str]) -> int | None:
+def _find_label_column(body: list[FileRow], used_columns: list[int], titles: list[str]) -> int | None:
     """The column that labels a matrix's rows with ages, names or row numbers, or None if there is none."""
     for column in used_columns:
         if 2 * sum(is_age_label(row.cells[column]) for row in body) >= len(body):
             return column
     first = [row.cells[used_columns[0]] for row in body]
-    if all(to_number(cell) is None for cell in first):
+    if all(parse_number(cell) is None for cell in first):
         return used_columns[0]
     spare = len(used_columns) > len(body) or (
-        any(titles) and not parse_band(titles[used_columns[0]].removeprefix("V"))
+        any(titles) and not parse_age_band(titles[used_columns[0]].removeprefix("V"))
     )
-    return used_columns[0] if spare and _counts_up(first) else None
+    return used_columns[0] if spare and _is_counting_up(first) else None
 
 
-def _pair_columns(rows: list[Row]) -> list[int]:
+def _find_age_pair_columns(rows: list[FileRow]) -> list[int]:
     """The columns that repeat the same few ages as one other, as in a contact matrix with a row per pair."""
     candidates = []
     for column in range(len(rows[0].cells)):
-        if not any(parse_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
+        if not any(parse_age_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):
             continue
         cells = [row.cells[column] for row in rows]
         if len(distinct := set(cells)) > OLDEST + 1000:
             continue
-        labels = set(filter(parse_band, distinct))
+        labels = set(filter(parse_age_band, distinct))
         ages = [cell for cell in cells if cell in labels]
         if len(ages) >= max(4, 0.6 * len(rows)) and 1 < len(set(ages)) < len(ages) ** 0.5 + 0.5:
             candidates.append((column, set(ages)))
     return [column for column, ages in candidates if sum(ages == other for _, other in candidates) == 2]
 
 
-def is_pair_list(grid: Grid) -> bool:
+def is_age_pair_list(grid: CellGrid) -> bool:
     """Whether a file holds a contact matrix as a list, with a row for each pair of ages."""
-    return len(grid.rows) > len(grid.rows[0].cells) + 1 and len(_pair_columns(grid.rows)) == 2
+    return len(grid.rows) > len(grid.rows[0].cells) + 1 and len(_find_age_pair_columns(grid.rows)) == 2
 
 
-def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
+def _read_age_pairs(grid: CellGrid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
     """Read a contact matrix with a row per pair of ages. Return its values and the bands of both sides."""
     table, name = read_age_table(grid), grid.file.name
-    person, contact = _pair_columns(grid.rows)
-    if re.search(r"\b(contacts?|contactee|cnt|to)\b", words(table.header[person])) or re.search(
-        r"\b(participants?|part|contactor|respondent|from)\b", words(table.header[contact])
+    person, contact = _find_age_pair_columns(grid.rows)
+    if re.search(r"\b(contacts?|contactee|cnt|to)\b", reduce_to_words(table.header[person])) or re.search(
+        r"\b(participants?|part|contactor|respondent|from)\b", reduce_to_words(table.header[contact])
     ):
         person, contact = contact, person
     grid.file.add_note(f"column {table.name_column(person)} was read as the participant's age.")
-    numbers = table.read_numbers(value_column(table, besides=(person, contact)), negative=False)
+    numbers = table.read_numbers(choose_value_column(table, besides=(person, contact)), negative=False)
     labels = list(dict.fromkeys(table.list_cells(person) + table.list_cells(contact)))
-    bands = open_ended(parse_bands(labels, name))
+    bands = with_open_last_band(parse_age_bands(labels, name))
     values = np.full((len(labels), len(labels)), np.nan)
     for row, number in zip(table.rows, numbers, strict=True):
         pair = labels.index(row.cells[person]), labels.index(row.cells[contact])
@@ -278,5 +295,7 @@ def _read_pairs(grid: Grid) -> tuple[Array, list[AgeBand], list[AgeBand]]:
                 f"matrix, as in {spell_option(grid.file, 'where', {'setting': 'all'})}."
             )
         values[pair] = number
-    refuse([f"{name}: has no row for {labels[a]}, {labels[b]}." for a, b in np.argwhere(np.isnan(values))])
+    raise_mistakes(
+        [f"{name}: has no row for {labels[a]}, {labels[b]}." for a, b in np.argwhere(np.isnan(values))]
+    )
     return values, bands, bands

@@ -10,19 +10,43 @@ from typing import Literal
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.across import ages_across, turn_ages
-from epicontrol.tables.ages.age_table import bands_of, read_age_table, sex_column, value_columns
-from epicontrol.tables.ages.labels import OLDEST, AgeBand, open_ended, parse_band, parse_bands
-from epicontrol.tables.ages.scale import advise_on_scale, stated_scale
-from epicontrol.tables.ages.sequence import spell_ages
-from epicontrol.tables.ages.sexes import sex_in
-from epicontrol.tables.ages.totals import choose_rows, close_ages, drop_totals
-from epicontrol.tables.cells.grid import Grid, no_collection, read_grid
+from epicontrol.tables.ages.across import find_age_header, unpivot_age_columns
+from epicontrol.tables.ages.age_table import (
+    find_sex_column,
+    read_age_table,
+    read_row_bands,
+    select_year_columns,
+)
+from epicontrol.tables.ages.labels import (
+    OLDEST,
+    AgeBand,
+    parse_age_band,
+    parse_age_bands,
+    with_open_last_band,
+)
+from epicontrol.tables.ages.scale import advise_on_thousands, find_stated_scale
+from epicontrol.tables.ages.sequence import rewrite_age_labels
+from epicontrol.tables.ages.sexes import parse_sex
+from epicontrol.tables.ages.totals import drop_total_rows, resolve_open_age_row, resolve_repeated_ages
+from epicontrol.tables.cells.grid import CellGrid, pause_garbage_collection, read_grid
 from epicontrol.tables.cells.numbers import guess_numbers
-from epicontrol.tables.cells.sums import Array, is_proven, misfit
-from epicontrol.tables.cells.table import Table
-from epicontrol.tables.cells.text import also_names_place, bare, is_total, to_number, words
-from epicontrol.tables.source import DataFile, Source, some, spell_option, spell_where, tell
+from epicontrol.tables.cells.sums import Array, is_proven_total, measure_sum_error
+from epicontrol.tables.cells.table import DataTable
+from epicontrol.tables.cells.text import (
+    also_names_place,
+    is_total_label,
+    parse_number,
+    reduce_to_words,
+    simplify_title,
+)
+from epicontrol.tables.source import (
+    DataFile,
+    Source,
+    add_message_once,
+    join_first_few,
+    spell_option,
+    spell_where_option,
+)
 
 # An open age band, such as 50+, is not split if it starts below this age, where past births shape a
 # population more than mortality does.
@@ -41,7 +65,7 @@ _SEX_CODES = {"0": "total", "t": "total", "b": "total", "1": "men", "2": "women"
 
 
 @dataclass(frozen=True, eq=False)
-class Pyramid:
+class AgePyramid:
     """A population in increasing age bands, counted in `total` and perhaps as `men` and `women`."""
 
     bands: tuple[AgeBand, ...]
@@ -54,7 +78,7 @@ class Pyramid:
 
     def counts(self, labels: Sequence[str], sex: Literal["men", "women"] | None = None) -> Array:
         """The number of people in each of these age bands, which need not be the file's own."""
-        bands = parse_bands(labels, "age bands")
+        bands = parse_age_bands(labels, "age bands")
         name, last, oldest = self.file.name, self.bands[-1], max(bands)
         if oldest.lower >= last.upper:
             raise InputError(f"{name}: ends at {last}, so it has nobody aged {oldest}.")
@@ -85,7 +109,7 @@ class Pyramid:
         """A matrix of how many people have an age both in a band of `rows` and in a band of `columns`."""
         lower = np.maximum.outer([band.lower for band in rows], [band.lower for band in columns])
         upper = np.minimum.outer([band.upper for band in rows], [band.upper for band in columns])
-        return np.maximum(self._younger(upper, sex) - self._younger(lower, sex), 0.0)
+        return np.maximum(self._count_younger_than(upper, sex) - self._count_younger_than(lower, sex), 0.0)
 
     def find_band_shares(self, rows: Sequence[AgeBand], columns: Sequence[AgeBand]) -> Array:
         """A matrix of the share of people in each age band of `rows` who are in each band of `columns`."""
@@ -97,7 +121,7 @@ class Pyramid:
             people[empty] = 1
         return weights / people
 
-    def _younger(self, ages: Array, sex: str) -> Array:
+    def _count_younger_than(self, ages: Array, sex: str) -> Array:
         """The number of people younger than each of these ages.
 
         People are spread evenly within a band, and by a survival curve within an open last band.
@@ -115,43 +139,45 @@ class Pyramid:
         return np.interp(ages, [*edges, *(years + 1)], [*below[:-1], *tail])
 
 
-@no_collection()
-def read_pyramid(file: Source) -> Pyramid:
+@pause_garbage_collection()
+def read_pyramid(file: Source) -> AgePyramid:
     """Read a population by age: by single year or band, wide or long, by sex or in total."""
-    table = pyramid_table(read_grid(file))
-    pyramid = pyramid_in(table)
-    said = any(re.search(r"\b(persons|people)\b", words(title)) for title in table.header)
+    table = find_pyramid_table(read_grid(file))
+    pyramid = build_pyramid(table)
+    said = any(re.search(r"\b(persons|people)\b", reduce_to_words(title)) for title in table.header)
     said = said or "population_unit" in pyramid.file.options
     if pyramid.total < _FEWEST_PEOPLE and len(pyramid.bands) > 10 and not (said or pyramid.file.warnings):
         pyramid.file.add_warning(
-            f"counts only {pyramid.total:,.0f} people. {advise_on_scale(pyramid.file)} "
+            f"counts only {pyramid.total:,.0f} people. {advise_on_thousands(pyramid.file)} "
             'If not, say "persons" in either way.'
         )
     return pyramid
 
 
-def pyramid_table(grid: Grid) -> Table:
+def find_pyramid_table(grid: CellGrid) -> DataTable:
     """Find a population's table, with a row per age whether the file's ages run down or across."""
-    spell_ages(grid)
-    top = ages_across(grid)
-    return read_age_table(grid) if top is None else turn_ages(grid, top)
+    rewrite_age_labels(grid)
+    top = find_age_header(grid)
+    return read_age_table(grid) if top is None else unpivot_age_columns(grid, top)
 
 
-def pyramid_in(table: Table) -> Pyramid:
+def build_pyramid(table: DataTable) -> AgePyramid:
     """Build the population by age and sex from a table with a row per age, leaving out its totals."""
-    columns = value_columns(table)
-    sex = sex_column(table)
-    choose_rows(table, [sex])
+    columns = select_year_columns(table)
+    sex = find_sex_column(table)
+    resolve_repeated_ages(table, [sex])
     if sex is None:
-        parts = {name: (replace(table), column) for name, column in _columns_by_sex(table, columns).items()}
+        parts = {
+            name: (replace(table), column) for name, column in _choose_columns_by_sex(table, columns).items()
+        }
     else:
-        column = _count_column(table, columns)
-        parts = {name: (part, column) for name, part in _rows_by_sex(table, sex, column).items()}
+        column = _choose_count_column(table, columns)
+        parts = {name: (part, column) for name, part in _split_rows_by_sex(table, sex, column).items()}
     people, bands = {}, None
     for name, (part, column) in parts.items():
-        close_ages(part, column)
-        drop_totals(part, column)
-        row_bands = bands_of(part)
+        resolve_open_age_row(part, column)
+        drop_total_rows(part, column)
+        row_bands = read_row_bands(part)
         if bands and sorted(row_bands) != bands:
             odd = ", ".join(map(str, sorted(set(row_bands) ^ set(bands))))
             raise InputError(f"{table.file.name}: age {odd} is not given for every sex.")
@@ -160,36 +186,38 @@ def pyramid_in(table: Table) -> Pyramid:
     assert bands
     _reconcile_sexes(table.file, people, bands)
     if bands[-1].upper == bands[-1].lower + 1:
-        bands = open_ended(bands)
+        bands = with_open_last_band(bands)
         messages = table.file.notes if bands[-1].lower >= 80 else table.file.warnings
-        tell(messages, f"{table.file.name}: its last age was read as {bands[-1]}.")
-    return Pyramid(tuple(bands), people, table.file)
+        add_message_once(messages, f"{table.file.name}: its last age was read as {bands[-1]}.")
+    return AgePyramid(tuple(bands), people, table.file)
 
 
-def counts_people(table: Table) -> bool:
+def is_population_table(table: DataTable) -> bool:
     """Whether a table by age looks like a population, rather than risks or cases."""
-    titles = [table.header[column] for column in table.numeric_columns()]
+    titles = [table.header[column] for column in table.find_numeric_columns()]
     return (
         any(
-            not title or _POPULATION.fullmatch(bare(title)) or _POPULATION_PART.fullmatch(bare(title))
+            not title
+            or _POPULATION.fullmatch(simplify_title(title))
+            or _POPULATION_PART.fullmatch(simplify_title(title))
             for title in titles
         )
-        or any(sex_in(title) in ("men", "women") for title in titles)
-        or sex_column(table) is not None
+        or any(parse_sex(title) in ("men", "women") for title in titles)
+        or find_sex_column(table) is not None
     )
 
 
-def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
+def _choose_columns_by_sex(table: DataTable, columns: list[int]) -> dict[str, int]:
     """Choose the columns that count `men`, `women` and the `total`, or the total alone, by their titles."""
     if "column" in table.file.options:
-        return {"total": _count_column(table, columns)}
-    columns = [c for c in columns if not _names_share(table.header[c])] or columns
+        return {"total": _choose_count_column(table, columns)}
+    columns = [c for c in columns if not _is_share_title(table.header[c])] or columns
     men, women = _find_columns_of_sex(table, columns, "men"), _find_columns_of_sex(table, columns, "women")
-    rest = [c for c in columns if sex_in(table.header[c]) in ("total", None)]
+    rest = [c for c in columns if parse_sex(table.header[c]) in ("total", None)]
     if len(men) == len(women) == 1:
-        totals = [c for c in rest if _names_total(table.header[c])]
+        totals = [c for c in rest if _is_population_title(table.header[c])]
         return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
-    if len(rest) == 1 and men + women and not _names_total(table.header[rest[0]]):
+    if len(rest) == 1 and men + women and not _is_population_title(table.header[rest[0]]):
         # Beside a column for one sex, a column with an unknown title may be the other sex and not the total.
         rest = columns
     if len(men) + len(women) == 1 and not rest:
@@ -197,43 +225,47 @@ def _columns_by_sex(table: Table, columns: list[int]) -> dict[str, int]:
             f"{table.file.name}: counts only one sex. If that is meant, write "
             f"{spell_option(table.file, 'column', table.name_column(columns[0]))}."
         )
-    return {"total": _count_column(table, rest or columns)}
+    return {"total": _choose_count_column(table, rest or columns)}
 
 
-def _find_columns_of_sex(table: Table, columns: list[int], sex: str) -> list[int]:
+def _find_columns_of_sex(table: DataTable, columns: list[int], sex: str) -> list[int]:
     """The columns whose titles name this sex.
 
     If one of them adds up others, as when a sex is broken down by marital status, only that one is given.
     """
-    of_sex = [c for c in columns if sex_in(table.header[c]) == sex]
-    whole = _sum_column(table, of_sex)
+    of_sex = [c for c in columns if parse_sex(table.header[c]) == sex]
+    whole = _find_sum_column(table, of_sex)
     return of_sex if whole is None else [whole[0]]
 
 
-def _names_share(title: str) -> bool:
+def _is_share_title(title: str) -> bool:
     """Whether a column's title says that it holds percentages or ratios rather than counts."""
     return bool(re.search(r"%|pct|percent|ratio", title.lower()))
 
 
-def _names_total(title: str) -> bool:
+def _is_population_title(title: str) -> bool:
     """Whether a column's title names the whole population, as `Total`, `Both sexes` and `Population` do."""
-    return sex_in(title) == "total" or bool(_POPULATION.fullmatch(bare(title)))
+    return parse_sex(title) == "total" or bool(_POPULATION.fullmatch(simplify_title(title)))
 
 
-def _count_column(table: Table, columns: list[int]) -> int:
+def _choose_count_column(table: DataTable, columns: list[int]) -> int:
     """Choose the column that holds the population, or ask the user to if several could.
 
     The option `column` comes first, then a title such as Population, then a column that adds up others.
     """
     if "column" in table.file.options:
         return table.require_column(str(table.file.options["column"]))
-    named = [c for c in columns if _names_total(table.header[c])]
+    named = [c for c in columns if _is_population_title(table.header[c])]
     # A column that is the same at every age holds a code or a year, and not the population.
     changing = [c for c in columns if len(table.rows) < 10 or len(set(table.list_cells(c))) > 1]
-    if len(named) == 1 and is_total(table.header[named[0]]) and not _bears_out(table, named[0], changing):
+    if (
+        len(named) == 1
+        and is_total_label(table.header[named[0]])
+        and not _accept_total_column(table, named[0], changing)
+    ):
         named = []
-    if len(named) != 1 and (whole := _sum_column(table, columns)) is not None:
-        _report_sum(table, *whole)
+    if len(named) != 1 and (whole := _find_sum_column(table, columns)) is not None:
+        _report_sum_column(table, *whole)
         return whole[0]
     columns = named or changing or columns
     if not columns:
@@ -246,7 +278,7 @@ def _count_column(table: Table, columns: list[int]) -> int:
     return columns[0]
 
 
-def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
+def _accept_total_column(table: DataTable, total_column: int, columns: list[int]) -> bool:
     """Whether a column titled like a total may be read as the population, with a warning if it is no sum.
 
     Beside other columns of counts, a title such as Somme may be a place, and is not accepted.
@@ -254,32 +286,32 @@ def _bears_out(table: Table, total_column: int, columns: list[int]) -> bool:
     counts = {c: guess_numbers(table.grid, table.list_cells(c)) for c in (total_column, *columns)}
     # Columns of fractions or of one constant cannot be counts of people, so they cast no doubt on the total.
     rivals = [c for c in columns if c != total_column and not (counts[c] % 1).any() and np.ptp(counts[c])]
-    rivals = [c for c in rivals if not _names_share(table.header[c])]
-    if not rivals or all(sex_in(table.header[c]) in ("men", "women") for c in rivals):
+    rivals = [c for c in rivals if not _is_share_title(table.header[c])]
+    if not rivals or all(parse_sex(table.header[c]) in ("men", "women") for c in rivals):
         return True
     if also_names_place(table.header[total_column]):
         return False
-    whole = _sum_column(table, [total_column, *rivals])
+    whole = _find_sum_column(table, [total_column, *rivals])
     if whole is None or whole[0] != total_column:
         parts = np.array([counts[c] for c in rivals])
-        if len(rivals) < 2 or misfit(counts[total_column], parts) > 0.01:
-            _warn_of_column(
+        if len(rivals) < 2 or measure_sum_error(counts[total_column], parts) > 0.01:
+            _warn_of_column_choice(
                 table,
                 total_column,
-                f"for its name, though it is not the sum of {some(map(table.name_column, rivals))}",
+                f"for its name, though it is not the sum of {join_first_few(map(table.name_column, rivals))}",
             )
     return True
 
 
-def _report_sum(table: Table, column: int, proven: bool) -> None:
+def _report_sum_column(table: DataTable, column: int, proven: bool) -> None:
     """Tell the user that a column was read because it adds up others: in a warning unless `proven`."""
     if proven:
         table.file.add_note(f"read column {table.name_column(column)}, the sum of others.")
     else:
-        _warn_of_column(table, column, "as the sum of others, but the figures could agree by chance")
+        _warn_of_column_choice(table, column, "as the sum of others, but the figures could agree by chance")
 
 
-def _warn_of_column(table: Table, column: int, why: str) -> None:
+def _warn_of_column_choice(table: DataTable, column: int, why: str) -> None:
     """Warn that a column was taken for the population on weak evidence, and say how to name one."""
     table.file.add_warning(
         f"column {table.name_column(column)} was taken for the population {why}. To settle it, "
@@ -287,12 +319,12 @@ def _warn_of_column(table: Table, column: int, why: str) -> None:
     )
 
 
-def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
+def _find_sum_column(table: DataTable, columns: list[int]) -> tuple[int, bool] | None:
     """Find the column that at every age is the sum of two others or of all the others, or return None.
 
     Only the largest column is tried. With it comes whether the agreement is too good for chance.
     """
-    rows = [row for row in table.rows[:200] if parse_band(row.cells[table.key])]
+    rows = [row for row in table.rows[:200] if parse_age_band(row.cells[table.key])]
     if not 2 < len(columns) <= 40 or len(rows) < 3:
         return None
     try:
@@ -305,33 +337,33 @@ def _sum_column(table: Table, columns: list[int]) -> tuple[int, bool] | None:
     top = int(values.sum(axis=1).argmax())
     others = np.delete(values, top, axis=0)
     for parts in (others, *map(np.array, combinations(others, 2))):
-        if parts.any(axis=1).sum() > 1 and misfit(values[top], parts) < 1e-3:
-            return columns[top], is_proven(values[top], parts, len(columns) ** 2)
+        if parts.any(axis=1).sum() > 1 and measure_sum_error(values[top], parts) < 1e-3:
+            return columns[top], is_proven_total(values[top], parts, len(columns) ** 2)
     return None
 
 
-def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Table]:
+def _split_rows_by_sex(table: DataTable, column: int, count_column: int) -> dict[str, DataTable]:
     """Split a table by its column of sexes into one table each for any `men`, `women` and `total`."""
-    codes = {cell: words(cell).removesuffix(" 0") for cell in table.list_cells(column)}
+    codes = {cell: reduce_to_words(cell).removesuffix(" 0") for cell in table.list_cells(column)}
     if set(codes.values()) == {"0", "1"}:
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
-    sexes = {cell: sex_in(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
+    sexes = {cell: parse_sex(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
     if "m" in codes.values() and "h" in codes.values():
         # Beside H for hombres or homens, the sex code M means mujeres or mulheres, and so women.
         sexes |= {cell: "women" for cell, code in codes.items() if code == "m"}
     if list(sexes.values()).count(None) == 1 and {"men", "women"} <= set(sexes.values()):
-        _name_the_total(table, column, count_column, sexes)
+        _recognise_total_of_sexes(table, column, count_column, sexes)
     if len(sexes) == 1 and table.file.options.get("where"):
         sexes = {cell: sex or "total" for cell, sex in sexes.items()}
-    parts: dict[str, Table] = {}
+    parts: dict[str, DataTable] = {}
     for row in table.rows:
         sex = sexes[row.cells[column]]
         if sex is None:
             table.refuse_errors(column)
-            where = spell_where(table.file, table.name_column(column), table.list_cells(column)[0])
+            where = spell_where_option(table.file, table.name_column(column), table.list_cells(column)[0])
             raise InputError(
                 f'{table.locate_cell(row, column)}: "{row.cells[column]}" is not M, F or total. '
-                f"Rename it, or choose among {some(codes)}, as in {where}."
+                f"Rename it, or choose among {join_first_few(codes)}, as in {where}."
             )
         if sex not in parts:
             totals = [total for total in table.totals if total.cells[column] == row.cells[column]]
@@ -340,7 +372,9 @@ def _rows_by_sex(table: Table, column: int, count_column: int) -> dict[str, Tabl
     return parts
 
 
-def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[str, str | None]) -> None:
+def _recognise_total_of_sexes(
+    table: DataTable, column: int, count_column: int, sexes: dict[str, str | None]
+) -> None:
     """Mark a third label of sex, such as Persons or 9, as the total if it equals men plus women."""
     values = np.nan_to_num(table.read_numbers(count_column, counts=True, gaps=True))
     other = np.array([sexes[cell] is None for cell in table.list_cells(column)])
@@ -350,7 +384,7 @@ def _name_the_total(table: Table, column: int, count_column: int, sexes: dict[st
         sexes |= {cell: "total" for cell, sex in sexes.items() if sex is None}
 
 
-def _read_counts(table: Table, column: int) -> Array:
+def _read_counts(table: DataTable, column: int) -> Array:
     """Read a column as numbers of people, multiplied up if the file says thousands or millions.
 
     A row of totals that the ages do not add up to is warned of.
@@ -361,23 +395,23 @@ def _read_counts(table: Table, column: int) -> Array:
         raise InputError(f"{table.locate_cell(table.rows[counts.argmax()], column)}: is too many people.")
     if not counts.any():
         raise InputError(f"{name}, column {table.name_column(column)}: counts nobody.")
-    totals = [row for row in table.totals if to_number(row.cells[column])]
+    totals = [row for row in table.totals if parse_number(row.cells[column])]
     if totals:
-        row = sorted(totals, key=lambda row: to_number(row.cells[column]) or 0)[-1]
-        stated = [to_number(total.cells[column], mark) or 0 for total in totals for mark in ".,"]
+        row = sorted(totals, key=lambda row: parse_number(row.cells[column]) or 0)[-1]
+        stated = [parse_number(total.cells[column], mark) or 0 for total in totals for mark in ".,"]
         subtotals = len(totals) > 1 and max(stated) < counts.sum()
         if not subtotals and not any(math.isclose(value, counts.sum(), rel_tol=1e-3) for value in stated):
-            tell(
+            add_message_once(
                 table.file.warnings,
                 f"{table.locate_cell(row, column)}: the total is {row.cells[column]}, "
                 f"but the ages add up to {counts.sum():,.0f}.",
             )
-    if factor := stated_scale(table, column):
+    if factor := find_stated_scale(table, column):
         return counts * factor
     if (abs(counts - counts.round()) > 1e-6).any():
         table.file.add_warning(
             "has fractions of people, read as they are. If they are shares, convert them. "
-            f"{advise_on_scale(table.file)}"
+            f"{advise_on_thousands(table.file)}"
         )
     return counts
 

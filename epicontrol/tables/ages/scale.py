@@ -3,11 +3,11 @@
 import re
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.grid import Grid
-from epicontrol.tables.cells.table import Table
-from epicontrol.tables.cells.text import is_number, unaccented, words
+from epicontrol.tables.cells.grid import CellGrid
+from epicontrol.tables.cells.table import DataTable
+from epicontrol.tables.cells.text import is_number, reduce_to_words, without_accents
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, some, spell_option
+from epicontrol.tables.source import DataFile, join_first_few, read_choice_option, spell_option
 
 _MILLION = r"millions?|millionen|mio|millones|milioni|milhoes|miljoen|mln"
 _WORD = (
@@ -32,37 +32,37 @@ _UNIT_COLUMN = re.compile(r"\b(units?|unite|einheit|unidad|unita|scalar|scale|mu
 _FACTORS = {"persons": 1.0, "thousands": 1e3, "millions": 1e6}
 
 
-def advise_on_scale(file: DataFile) -> str:
+def advise_on_thousands(file: DataFile) -> str:
     """The sentence that tells a user how to declare that a file counts people in thousands."""
     option = spell_option(file, "population_unit", "thousands")
     return f'If they are thousands, add "(thousands)" to the header, or write {option}.'
 
 
-def stated_scale(table: Table, column: int) -> float | None:
+def find_stated_scale(table: DataTable, column: int) -> float | None:
     """The factor, such as 1000, by which a file says to multiply its counts of people, or None.
 
     It comes from the option `population_unit`, or else from the column's heading, a column of units, a title
     or a footnote.
     """
     file = table.file
-    if option := choice(file, "population_unit", list(_FACTORS)):
+    if option := read_choice_option(file, "population_unit", list(_FACTORS)):
         file.add_note(f"its counts were read as {option}, as the option population_unit says.")
         return _FACTORS[option]
-    heading = _text(table.header[column])
+    heading = _normalise_scale_text(table.header[column])
     _refuse_other_multiple(table, column, heading)
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
-        first_cell = words(table.rows[0].cells[other])
-        named = _UNIT_COLUMN.search(words(title)) or first_cell in ("thousands", "millions")
+        first_cell = reduce_to_words(table.rows[0].cells[other])
+        named = _UNIT_COLUMN.search(reduce_to_words(title)) or first_cell in ("thousands", "millions")
         if other != column and not said and named:
             units = set(table.list_cells(other))
-            if words(title) == "unit mult":
+            if reduce_to_words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
-            _refuse_other_multiple(table, other, _text(" ".join(units)))
-            said = [phrase for unit in units for phrase in _SAID.findall(_text(unit))]
+            _refuse_other_multiple(table, other, _normalise_scale_text(" ".join(units)))
+            said = [phrase for unit in units for phrase in _SAID.findall(_normalise_scale_text(unit))]
             if said and len(units) > 1:
                 raise InputError(
-                    f"{file.name}: column {table.name_column(other)} mixes units: {some(units)}."
+                    f"{file.name}: column {table.name_column(other)} mixes units: {join_first_few(units)}."
                 )
     around = _list_text_around_table(table.grid)
     said = said or [phrase for text in around for phrase in _SAID.findall(text)]
@@ -76,25 +76,25 @@ def stated_scale(table: Table, column: int) -> float | None:
         return factor
     if mention := next(filter(None, map(_MENTIONED.search, around)), None):
         file.add_warning(
-            f'mentions "{mention[0]}", but its counts were read as they are. {advise_on_scale(file)}'
+            f'mentions "{mention[0]}", but its counts were read as they are. {advise_on_thousands(file)}'
         )
     return None
 
 
-def _list_text_around_table(grid: Grid) -> list[str]:
+def _list_text_around_table(grid: CellGrid) -> list[str]:
     """The normalised text of a file's titles, footnotes and comments, which may say "in thousands"."""
     remarks = [
         cell
         for row in grid.rows[:100] + grid.rows[100:][-100:]
         if row.line in grid.skipped and grid.skipped[row.line].reason not in ("total", "units")
-        for cell in row.filled
+        for cell in row.filled_cells
         if not is_number(cell)
     ]
     comments = [skipped.excerpt for skipped in grid.skipped.values() if skipped.reason == "not data"]
-    return list(map(_text, remarks + comments))
+    return list(map(_normalise_scale_text, remarks + comments))
 
 
-def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
+def _refuse_other_multiple(table: DataTable, column: int, text: str) -> None:
     """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
     if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(
@@ -103,10 +103,10 @@ def _refuse_other_multiple(table: Table, column: int, text: str) -> None:
         )
 
 
-def _text(cell: str) -> str:
+def _normalise_scale_text(cell: str) -> str:
     """Prepare text for the search for "thousands" or "millions".
 
     Accents and rates such as "per thousand" are removed, and k and mn are spelt out.
     """
-    text = _RATE.sub("", unaccented(cell[:LONGEST_VALUE]))
+    text = _RATE.sub("", without_accents(cell[:LONGEST_VALUE]))
     return _SYMBOL.sub(lambda match: "thousands" if match[0].endswith("k") else "millions", text)

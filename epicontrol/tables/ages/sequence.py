@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import pairwise
 
-from epicontrol.tables.ages.labels import OLDEST, AgeBand, parse_band
-from epicontrol.tables.cells.grid import Grid, Row
-from epicontrol.tables.cells.text import is_number, unaccented
+from epicontrol.tables.ages.labels import OLDEST, AgeBand, parse_age_band
+from epicontrol.tables.cells.grid import CellGrid, FileRow
+from epicontrol.tables.cells.text import is_number, without_accents
 
 _OTHER_UNITS = re.compile(
     r"\b(months?|mois|monat|mes|maand|weeks?|semain|woche|seman|days?|jours?|tage?\b|dias)"
@@ -17,44 +17,46 @@ _OTHER_UNITS = re.compile(
 _YOUNGEST_END = 60
 
 
-def spell_ages(grid: Grid) -> None:
+def rewrite_age_labels(grid: CellGrid) -> None:
     """Rewrite age labels in an unknown language as 0-4 or 85+, going by the sequence of their numbers.
 
     The labels may run down a column or across a row. Dots that indent ages are taken off too.
     """
     sample = grid.rows[:2000]
     for row in sample[:30]:
-        if spelt := _spelling(grid, row.cells):
+        if spelt := _infer_ages_from_sequence(grid, row.cells):
             row.cells[:] = [spelt.get(cell, cell) for cell in row.cells]
     for column in range(min(len(sample[0].cells), 30)):
         distinct = {row.cells[column] for row in sample}
-        if _indented(distinct):
+        if _has_dot_indented_ages(distinct):
             for row in grid.rows:
-                if parse_band(row.cells[column].lstrip(".")):
+                if parse_age_band(row.cells[column].lstrip(".")):
                     row.cells[column] = row.cells[column].lstrip(".")
-        elif len(distinct) < 4 * OLDEST and _spelling(None, _beside_numbers(sample, column)):
-            spelt = _spelling(grid, _beside_numbers(grid.rows, column))
+        elif len(distinct) < 4 * OLDEST and _infer_ages_from_sequence(
+            None, _list_cells_beside_numbers(sample, column)
+        ):
+            spelt = _infer_ages_from_sequence(grid, _list_cells_beside_numbers(grid.rows, column))
             for row in grid.rows:
                 row.cells[column] = spelt.get(row.cells[column], row.cells[column])
 
 
-def _indented(cells: set[str]) -> bool:
+def _has_dot_indented_ages(cells: set[str]) -> bool:
     """Whether a column holds ages indented with dots, as in .0, .1 and .85+, rather than fractions."""
-    labels = [cell for cell in cells if cell.startswith(".") and parse_band(cell.lstrip("."))]
+    labels = [cell for cell in cells if cell.startswith(".") and parse_age_band(cell.lstrip("."))]
     return len(labels) > 5 and not all(map(is_number, labels))
 
 
-def _beside_numbers(rows: list[Row], column: int) -> list[str]:
+def _list_cells_beside_numbers(rows: list[FileRow], column: int) -> list[str]:
     """A column's cells in the rows that have numbers to its right, which leaves out titles and footnotes."""
     return [row.cells[column] for row in rows if any(map(is_number, row.cells[column + 1 : column + 30]))]
 
 
-def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
+def _infer_ages_from_sequence(grid: CellGrid | None, cells: Iterable[str]) -> dict[str, str]:
     """Map labels that cannot be parsed to age bands such as 0-4, if their numbers form an unbroken run.
 
     Otherwise the mapping is empty. If a `grid` is given, its file gets a note of what was inferred.
     """
-    texts = {cell: unaccented(cell) for cell in dict.fromkeys(cells) if len(cell) < 40}
+    texts = {cell: without_accents(cell) for cell in dict.fromkeys(cells) if len(cell) < 40}
     numbers = {cell: list(map(int, re.findall(r"\d+", text))) for cell, text in texts.items()}
     shapes = {
         cell: re.sub(r"\d+", "#", texts[cell])
@@ -62,10 +64,10 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
         if 0 < len(figures) < 3 and max(figures) < OLDEST and (cell.isdigit() or not is_number(cell))
         if not _OTHER_UNITS.search(texts[cell])
     }
-    if len(shapes) < 6 or all(map(parse_band, shapes)):
+    if len(shapes) < 6 or all(map(parse_age_band, shapes)):
         return {}
     usual = Counter(shapes.values()).most_common(1)[0][0]
-    bands = {cell: band for cell in shapes if (band := parse_band(cell))}
+    bands = {cell: band for cell in shapes if (band := parse_age_band(cell))}
     odd = [cell for cell in shapes if cell not in bands]
     # Words may change with the age, as in the Czech 1 rok, 2 roky and 5 let. A label with unusual words is
     # trusted only in the middle of the run, and with as many numbers as the usual label.
@@ -91,7 +93,7 @@ def _spelling(grid: Grid | None, cells: Iterable[str]) -> dict[str, str]:
         return {}
     if len(old) == 1:
         bands[old[0]] = AgeBand(end, math.inf)
-    spelt = {cell: str(band) for cell, band in bands.items() if not parse_band(cell)}
+    spelt = {cell: str(band) for cell, band in bands.items() if not parse_age_band(cell)}
     if max(bands.values()).lower < _YOUNGEST_END or not spelt:
         return {}
     if grid:

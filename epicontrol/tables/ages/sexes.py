@@ -1,6 +1,6 @@
 """The words for men and women in the main European languages."""
 
-from epicontrol.tables.cells.text import is_total, words
+from epicontrol.tables.cells.text import is_total_label, reduce_to_words
 
 SEX = (
     *("sex", "sexe", "gender", "genre", "geschlecht", "sexo", "sesso", "geslacht"),
@@ -15,11 +15,11 @@ _WORDS = {
 _SETS = {sex: set(names.split()) for sex, names in _WORDS.items()}
 
 
-def sex_in(text: str) -> str | None:
+def parse_sex(text: str) -> str | None:
     """Which of `men`, `women` or `total` (both sexes) a header or a cell names, or None."""
-    parts = set(words(text).split())
+    parts = set(reduce_to_words(text).split())
     sexes = [sex for sex, names in _SETS.items() if names & parts]
     if len(sexes) == 1:
         return sexes[0]
     named = parts & {"total", "poptotal", "ensemble", "both", "insgesamt", "totale", "totaal"}
-    return "total" if sexes or named or is_total(text) else None
+    return "total" if sexes or named or is_total_label(text) else None

@@ -7,23 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import AgeBand, finest_cover, parse_band, parse_bands
-from epicontrol.tables.cells.grid import Row, SkipReason
+from epicontrol.tables.ages.labels import AgeBand, find_finest_bands, parse_age_band, parse_age_bands
+from epicontrol.tables.cells.grid import FileRow, SkipReason
 from epicontrol.tables.cells.numbers import guess_numbers
-from epicontrol.tables.cells.sums import Array, misfit
-from epicontrol.tables.cells.table import Table
-from epicontrol.tables.cells.text import also_names_place, is_missing, is_number, is_total, words
-from epicontrol.tables.source import some, spell_where
+from epicontrol.tables.cells.sums import Array, measure_sum_error
+from epicontrol.tables.cells.table import DataTable
+from epicontrol.tables.cells.text import (
+    also_names_place,
+    is_missing,
+    is_number,
+    is_total_label,
+    reduce_to_words,
+)
+from epicontrol.tables.source import join_first_few, spell_where_option
 
 _OPEN = ("y open", "open ended age class")
 
 
-def choose_rows(table: Table, besides: list[int | None]) -> None:
+def resolve_repeated_ages(table: DataTable, besides: list[int | None]) -> None:
     """Where each age has several rows, as by region, keep those of the total or ask which rows are meant.
 
     Ages may go on repeating across the columns in `besides`, such as sex.
     """
-    while _repeats(table, besides):
+    while _has_repeated_ages(table, besides):
         levels = {
             c: list(dict.fromkeys(table.list_cells(c))) for c in range(len(table.header)) if c != table.key
         }
@@ -34,30 +40,35 @@ def choose_rows(table: Table, besides: list[int | None]) -> None:
             if column not in besides and 1 < len(values) <= len(ages) / 2
             if len(set(zip(ages, table.list_cells(column), strict=True))) > len(set(ages))
         ]
-        named = {c: [name for name in levels[c] if is_total(name) or name == "T"] for c in varying}
+        named = {c: [name for name in levels[c] if is_total_label(name) or name == "T"] for c in varying}
         column = next(
-            (c for c in varying if len(named[c]) == 1 and _whole(table, c, varying) == named[c][0]), None
+            (
+                c
+                for c in varying
+                if len(named[c]) == 1 and _find_total_label(table, c, varying) == named[c][0]
+            ),
+            None,
         )
         if column is None:
             if varying:
-                _ask(table, varying, levels)
+                _ask_which_rows(table, varying, levels)
             return
         if also_names_place(total := named[column][0]):
             title = table.name_column(column)
             table.file.add_warning(
                 f"{title} = {total} adds up the other rows, so only its rows were used, "
-                f"but it may be a place. Choose, as in {spell_where(table.file, title, total)}."
+                f"but it may be a place. Choose, as in {spell_where_option(table.file, title, total)}."
             )
         table.keep_rows(column, named[column])
 
 
-def _repeats(table: Table, besides: list[int | None]) -> bool:
+def _has_repeated_ages(table: DataTable, besides: list[int | None]) -> bool:
     """Whether ages have two or more rows each on average, even within each value of the columns `besides`."""
     keys = set(zip(*(table.list_cells(c) for c in (table.key, *besides) if c is not None), strict=True))
     return len(table.rows) > 3 and len(keys) <= len(table.rows) / 2
 
 
-def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None:
+def _ask_which_rows(table: DataTable, varying: list[int], levels: dict[int, list[str]]) -> None:
     """Raise an `InputError` that says by which column the ages repeat, and asks the user to choose rows."""
 
     def rank_column_by_clarity(column: int) -> tuple[bool, int, int]:
@@ -69,22 +80,22 @@ def _ask(table: Table, varying: list[int], levels: dict[int, list[str]]) -> None
 
     column = max(varying, key=rank_column_by_clarity)
     table.refuse_errors(column)
-    whole = _whole(table, column, varying)
-    where = spell_where(table.file, table.name_column(column), whole or levels[column][0])
+    whole = _find_total_label(table, column, varying)
+    where = spell_where_option(table.file, table.name_column(column), whole or levels[column][0])
     hint = f"{whole} is the sum of the others. " if whole else ""
     raise InputError(
         f"{table.file.name}: each age has several rows, by {table.name_column(column)} "
-        f"({some(levels[column])}). {hint}Choose, as in {where}."
+        f"({join_first_few(levels[column])}). {hint}Choose, as in {where}."
     )
 
 
-def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
+def _find_total_label(table: DataTable, column: int, label_columns: list[int]) -> str | None:
     """The label in a column whose rows add up all the other labels' rows at every age, or None."""
     names, level = np.unique(table.list_cells(column), return_inverse=True)
     ages, age = np.unique(table.list_cells(table.key), return_inverse=True)
     if len(names) < 3:
         return None
-    for count in table.numeric_columns(besides=label_columns)[-3:]:
+    for count in table.find_numeric_columns(besides=label_columns)[-3:]:
         values = guess_numbers(table.grid, table.list_cells(count))
         sizes = np.bincount(level, values)
         top = level == sizes.argmax()
@@ -93,30 +104,30 @@ def _whole(table: Table, column: int, label_columns: list[int]) -> str | None:
         )
         if (
             math.isclose(2 * sizes.max(), sizes.sum() or 1, rel_tol=1e-3)
-            and misfit(largest, others[None]) < 0.01
+            and measure_sum_error(largest, others[None]) < 0.01
         ):
             return str(names[sizes.argmax()])
     return None
 
 
-def close_ages(table: Table, column: int) -> None:
+def resolve_open_age_row(table: DataTable, column: int) -> None:
     """Give Eurostat's row Y_OPEN a band such as 100+, which starts after the last age that has a value.
 
     The empty rows of older ages are dropped.
     """
-    opened = [row for row in table.rows if words(row.cells[table.key]) in _OPEN]
+    opened = [row for row in table.rows if reduce_to_words(row.cells[table.key]) in _OPEN]
     with_values = [
-        parse_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])
+        parse_age_band(row.cells[table.key]) for row in table.rows if not is_missing(row.cells[column])
     ]
     if len(opened) != 1 or not any(with_values):
         return
     end = max(band.upper for band in with_values if band)
     kept = []
     for row in table.rows:
-        band = parse_band(row.cells[table.key])
+        band = parse_age_band(row.cells[table.key])
         if row is opened[0] and math.isfinite(end):
             cells = [*row.cells[: table.key], f"{end:g}+", *row.cells[table.key + 1 :]]
-            kept.append(Row(row.line, cells))
+            kept.append(FileRow(row.line, cells))
         elif (band and band.lower >= end) or (row is opened[0] and is_missing(row.cells[column])):
             continue
         else:
@@ -124,30 +135,30 @@ def close_ages(table: Table, column: int) -> None:
     table.rows = kept
 
 
-def drop_totals(table: Table, column: int) -> None:
+def drop_total_rows(table: DataTable, column: int) -> None:
     """Drop the rows of a table by age that are totals or subtotals of other rows.
 
     A row that stays in doubt is kept, so that the check of the age bands refuses it later.
     """
     labels = table.list_cells(table.key)
     with suppress(InputError):
-        parse_bands(labels, "")
+        parse_age_bands(labels, "")
         return
-    parsed = [parse_band(label) for label in labels]
+    parsed = [parse_age_band(label) for label in labels]
     bands = [band for band in parsed if band]
     if not bands or len(set(bands)) < len(bands):
         return
     try:
-        parse_bands([label for label in labels if parse_band(label)], "")
+        parse_age_bands([label for label in labels if parse_age_band(label)], "")
         cover = bands
     except InputError:
-        cover = finest_cover(bands) or []
+        cover = find_finest_bands(bands) or []
     if len(cover) < 2:
         return
     values = table.read_numbers(column, counts=True, gaps=True)
     counts = {band: value for band, value in zip(parsed, values, strict=True) if band and band in cover}
     everyone = sum(counts.values())
-    slack = _rounding(values) * (len(cover) + 1) / 2
+    slack = _find_rounding_unit(values) * (len(cover) + 1) / 2
 
     def agrees_with_total(value: float, total: float) -> bool:
         """Whether a value equals a total, allowing for the rounding of the counts that were added up."""
@@ -180,10 +191,10 @@ def drop_totals(table: Table, column: int) -> None:
             del table.grid.skipped[row.line]
             table.file.add_note(f"ignored column {row.cells[table.key]}: {reason}.")
     table.rows = kept
-    table.grid.note_skipped()
+    table.grid.note_skipped_rows()
 
 
-def _rounding(values: Array) -> float:
+def _find_rounding_unit(values: Array) -> float:
     """The unit, such as 1000 or 0.1, to which all the values seem to be rounded, or 0 if there is none."""
     known = values[np.isfinite(values) & (np.abs(values) < 1e15)]
     units = (1000, 100, 10, 5, 1, 0.1, 0.01, 0.001)

@@ -10,7 +10,7 @@ _HAS_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
-class Formula(NamedTuple):
+class FormulaCell(NamedTuple):
     """A workbook cell that holds a formula: its position, and the result stored with it."""
 
     line: int
@@ -20,7 +20,7 @@ class Formula(NamedTuple):
     """What the file stores as its result, if anything."""
 
 
-def asks_for_calculation(archive: zipfile.ZipFile) -> bool:
+def asks_for_recalculation(archive: zipfile.ZipFile) -> bool:
     """Whether a workbook asks to be recalculated when it is opened.
 
     Libraries that write formulas without computing them set this flag.
@@ -29,7 +29,9 @@ def asks_for_calculation(archive: zipfile.ZipFile) -> bool:
     return any(_RECALCULATE.search(archive.read(name)) for name in parts)
 
 
-def find_uncomputed(sheet: IO[bytes], recalculates: bool) -> tuple[list[Formula], list[Formula]]:
+def find_uncomputed_formulas(
+    sheet: IO[bytes], recalculates: bool
+) -> tuple[list[FormulaCell], list[FormulaCell]]:
     """The formulas in a sheet's XML that have no computed value, and those that may have none.
 
     openpyxl stores no value. XlsxWriter stores 0 unless its caller gives a value, so beside formulas that
@@ -47,7 +49,7 @@ def find_uncomputed(sheet: IO[bytes], recalculates: bool) -> tuple[list[Formula]
     return empty, zeros
 
 
-def _list_formulas(sheet: IO[bytes]) -> Iterator[Formula]:
+def _list_formulas(sheet: IO[bytes]) -> Iterator[FormulaCell]:
     """Each cell in a sheet's XML that holds a formula, with its stored result."""
     from openpyxl.utils.cell import coordinate_to_tuple
 
@@ -62,5 +64,5 @@ def _list_formulas(sheet: IO[bytes]) -> Iterator[Formula]:
             if cell.find("{*}f") is not None:
                 value = cell.findtext("{*}v")
                 # An empty stored value counts as a computed result only if the formula gives text.
-                yield Formula(line, column, value if value or cell.get("t") == "str" else None)
+                yield FormulaCell(line, column, value if value or cell.get("t") == "str" else None)
         row.clear()

@@ -18,19 +18,27 @@ from functools import cached_property
 from itertools import chain, islice, repeat
 from typing import Any, Literal, NamedTuple
 
-from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells.formulas import Formula, asks_for_calculation, find_uncomputed
+from epicontrol.errors import InputError, suggest_word
+from epicontrol.tables.cells.formulas import FormulaCell, asks_for_recalculation, find_uncomputed_formulas
 from epicontrol.tables.cells.text import (
     UNCOMPUTED,
-    Stored,
-    decimal_marks,
-    explain_error,
-    is_error,
+    WorkbookNumber,
+    explain_cell_error,
+    find_decimal_marks,
     is_number,
-    words,
+    is_spreadsheet_error,
+    reduce_to_words,
 )
 from epicontrol.tables.limits import LIMITS, check_size
-from epicontrol.tables.source import DataFile, Source, as_file, choice, some, spell_option, tell
+from epicontrol.tables.source import (
+    DataFile,
+    Source,
+    add_message_once,
+    join_first_few,
+    open_data_file,
+    read_choice_option,
+    spell_option,
+)
 
 # A tie between CSV separators goes to the earlier one here. Commas and spaces come last because they also
 # occur inside numbers.
@@ -51,14 +59,14 @@ SkipReason = Literal[
 ]
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     """One row of a CSV file or a sheet: its line number, from 1, and its cells as text."""
 
     line: int
     cells: list[str]
 
     @property
-    def filled(self) -> list[str]:
+    def filled_cells(self) -> list[str]:
         """The row's cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
@@ -78,14 +86,14 @@ class SkippedRowsNote(str):
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """A CSV file or a sheet as rows of text, padded to one length and without the empty rows.
 
     It also records the file's format, and the rows that readers have skipped, by line number.
     """
 
     file: DataFile
-    rows: list[Row]
+    rows: list[FileRow]
     encoding: str = ""
     separator: str = ""
     sheet: str = ""
@@ -100,11 +108,11 @@ class Grid:
         The answer is cached, so ask only once the titles and footnotes have been skipped.
         """
         cells = chain.from_iterable(row.cells for row in self.rows if row.line not in self.skipped)
-        return decimal_marks(cells if self.sheet else set(cells))
+        return find_decimal_marks(cells if self.sheet else set(cells))
 
-    def skip_row(self, row: Row, reason: SkipReason) -> None:
+    def skip_row(self, row: FileRow, reason: SkipReason) -> None:
         """Record that a row is not data, and why, so that the user can be told."""
-        filled = row.filled
+        filled = row.filled_cells
         if any(map(is_number, filled)):
             self.numbered.add(row.line)
             if reason != "total":
@@ -112,13 +120,15 @@ class Grid:
                 self.refuse_errors(row)
         self.skipped[row.line] = SkippedRow(reason, " ".join(" ".join(filled).split())[:60])
 
-    def refuse_errors(self, row: Row) -> None:
+    def refuse_errors(self, row: FileRow) -> None:
         """Refuse a row that holds a spreadsheet error, such as #REF!."""
         for column, cell in enumerate(row.cells, 1):
-            if is_error(cell):
-                raise InputError(f"{self.file.name}, row {row.line}, column {column}: {explain_error(cell)}")
+            if is_spreadsheet_error(cell):
+                raise InputError(
+                    f"{self.file.name}, row {row.line}, column {column}: {explain_cell_error(cell)}"
+                )
 
-    def note_skipped(self) -> None:
+    def note_skipped_rows(self) -> None:
         """Add a note that lists the skipped rows and quotes some with numbers, replacing any earlier one."""
         if not self.skipped:
             return
@@ -134,7 +144,7 @@ class Grid:
 
 
 @contextmanager
-def no_collection() -> Iterator[None]:
+def pause_garbage_collection() -> Iterator[None]:
     """Pause Python's garbage collector while a file is read.
 
     Rows hold no reference cycles, and searching millions of them for cycles takes longer than reading them.
@@ -148,18 +158,18 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-@no_collection()
-def read_grid(source: Source) -> Grid:
+@pause_garbage_collection()
+def read_grid(source: Source) -> CellGrid:
     """Read a CSV file or an .xlsx workbook into rows of text, all of one length."""
-    file = as_file(source)
+    file = open_data_file(source)
     check_size(file.name, len(file.content), "bytes")
     if file.content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{file.name}: is an old or protected Excel workbook. Save it as .xlsx or CSV.")
-    grid = _read_workbook(file) if file.content.startswith(b"PK\x03\x04") else _read_text(file)
+    grid = _read_workbook(file) if file.content.startswith(b"PK\x03\x04") else _read_csv_grid(file)
     grid.rows = rows = [row for row in grid.rows if any(row.cells)]
     if not rows:
         raise InputError(f"{file.name}: is empty.")
-    _unpack_labels(grid)
+    _unpack_eurostat_labels(grid)
     widths = {len(row.cells) for row in rows}
     width = max(widths)
     check_size(file.name, width, "columns")
@@ -170,13 +180,13 @@ def read_grid(source: Source) -> Grid:
     return grid
 
 
-def _unpack_labels(grid: Grid) -> None:
+def _unpack_eurostat_labels(grid: CellGrid) -> None:
     """Split Eurostat's packed first cell, such as `NR,Y5,FR`, into columns, and take flags off numbers."""
-    top = next((i for i, row in enumerate(grid.rows[:30]) if _PACKED.fullmatch(row.filled[0])), None)
+    top = next((i for i, row in enumerate(grid.rows[:30]) if _PACKED.fullmatch(row.filled_cells[0])), None)
     if top is None:
         return
     header = grid.rows[top]
-    packed = header.cells.index(header.filled[0])
+    packed = header.cells.index(header.filled_cells[0])
     header.cells[packed] = header.cells[packed].partition("\\")[0]
     commas = header.cells[packed].count(",")
     for _, cells in grid.rows[top:]:
@@ -190,15 +200,15 @@ def _unpack_labels(grid: Grid) -> None:
             cells[packed:] = [*cells[packed].split(","), *values]
 
 
-def _read_text(file: DataFile) -> Grid:
+def _read_csv_grid(file: DataFile) -> CellGrid:
     """Read a CSV file into rows, working out its encoding and its separator."""
     # Rows are counted before the text is decoded, so that too many are refused at once.
     check_size(file.name, max(file.content.count(b"\n"), file.content.count(b"\r")), "rows")
-    text, encoding = _decode(file)
+    text, encoding = _decode_file(file)
     if "\0" in text:
         raise InputError(f"{file.name}: is not a CSV file or an .xlsx workbook.")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
-    grid = Grid(file, [], encoding, choice(file, "separator", list(SEPARATORS)) or "")
+    grid = CellGrid(file, [], encoding, read_choice_option(file, "separator", list(SEPARATORS)) or "")
     try:
         text = _without_comments(grid, text)
         sample = [match[0][:20_000] for match in islice(re.finditer(r"(?m)^[^\S\n]*\S.*", text), 60)]
@@ -208,7 +218,7 @@ def _read_text(file: DataFile) -> Grid:
         content = io.BytesIO(unicodedata.normalize("NFC", text).encode("utf-8", "replace"))
         lines = io.TextIOWrapper(content, "utf-8", newline="\n")
         brackets = "[" in text or "(" in text
-        grid.rows = _split(lines, grid.separator, quotes='"' in text, brackets=brackets)
+        grid.rows = _split_lines(lines, grid.separator, quotes='"' in text, brackets=brackets)
     except csv.Error as error:
         raise InputError(f"{file.name}: is not a readable CSV file: {error}.") from None
     spanned = text.count("\n") - grid.rows[-1].line + 1
@@ -217,7 +227,7 @@ def _read_text(file: DataFile) -> Grid:
     return grid
 
 
-def _without_comments(grid: Grid, text: str) -> str:
+def _without_comments(grid: CellGrid, text: str) -> str:
     """The CSV text with comments, `sep=` lines and Markdown rules blanked, and with a final newline.
 
     The blanked lines are recorded as skipped, and a `sep=` line sets the grid's separator if it has none.
@@ -238,7 +248,7 @@ def _without_comments(grid: Grid, text: str) -> str:
     return _NOT_DATA.sub(blank_out_line, f"\n{text}\n")[1:]
 
 
-def _check_width(grid: Grid, text: str) -> None:
+def _check_width(grid: CellGrid, text: str) -> None:
     """Refuse CSV text with too many cells or columns, by counting separators, as splitting would be slow."""
     if grid.separator == " ":
         text = re.sub("  +", " ", text)
@@ -254,7 +264,7 @@ def _check_width(grid: Grid, text: str) -> None:
             check_size(grid.file.name, count // 10 if quoted else count, "columns")
 
 
-def _decode(file: DataFile) -> tuple[str, str]:
+def _decode_file(file: DataFile) -> tuple[str, str]:
     """A file's text and the name of its encoding, which is guessed unless the option `encoding` gives it."""
     content = file.content
     encoding = file.options.get("encoding") or next(
@@ -287,7 +297,7 @@ def _decode(file: DataFile) -> tuple[str, str]:
     encoding = max(("cp1252", "mac-roman", "cp850"), key=count_western_letters)
     # Three non-ASCII bytes in a row suggest another alphabet, such as Cyrillic, which the guess cannot read.
     western = b"111" not in content.translate(b"0" * 128 + b"1" * 128)
-    tell(
+    add_message_once(
         file.notes if western else file.warnings,
         f"{file.name}: is not UTF-8 and was read as {encoding}. If its words look wrong, name the "
         f"encoding, as in {spell_option(file, 'encoding', 'cp1251')}.",
@@ -295,7 +305,7 @@ def _decode(file: DataFile) -> tuple[str, str]:
     return content.decode(encoding, "replace"), encoding
 
 
-class _Cells(dict[str, str]):
+class _StrippedCellCache(dict[str, str]):
     """Maps a cell's raw text to its stripped text, so that a label on many rows is stored only once."""
 
     def __missing__(self, cell: str) -> str:
@@ -305,7 +315,9 @@ class _Cells(dict[str, str]):
         return stripped
 
 
-def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, brackets: bool = True) -> list[Row]:
+def _split_lines(
+    lines: Iterable[str], separator: str, *, quotes: bool = True, brackets: bool = True
+) -> list[FileRow]:
     """Split CSV lines into rows of stripped cells.
 
     Pass `quotes` or `brackets` as false if the text has none, which is faster.
@@ -314,7 +326,7 @@ def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, bracket
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     is_simple = not quotes and separator != " "
-    known, rows, line = _Cells(), [], 1
+    known, rows, line = _StrippedCellCache(), [], 1
     look_up = known.__getitem__
     for cells in map(str.split, lines, repeat(separator)) if is_simple else reader:
         # The cache of cells is given up once it is large: cells that seldom repeat cost more to look up than
@@ -323,19 +335,19 @@ def _split(lines: Iterable[str], separator: str, *, quotes: bool = True, bracket
         if brackets:
             joined = "\0" + "\0".join(cells)
             if "\0[" in joined or "\0(" in joined:
-                cells = _mend_brackets(cells, separator)
+                cells = _rejoin_bracketed_cells(cells, separator)
         # Making each row with tuple.__new__ is twice as fast as calling the named tuple's class.
-        rows.append(tuple.__new__(Row, (line, cells)))
+        rows.append(tuple.__new__(FileRow, (line, cells)))
         line = (line if is_simple else reader.line_num) + 1
     return rows
 
 
-def _depth(cell: str) -> int:
+def _count_open_brackets(cell: str) -> int:
     """How many more brackets a cell opens than it closes."""
     return cell.count("[") + cell.count("(") - cell.count("]") - cell.count(")")
 
 
-def _mend_brackets(cells: list[str], separator: str) -> list[str]:
+def _rejoin_bracketed_cells(cells: list[str], separator: str) -> list[str]:
     """Rejoin the cells into which a comma has cut `[0,5)` or `[0.7, 0.3]`, typed without quotes."""
     closing = max((index for index, cell in enumerate(cells) if cell.endswith(("]", ")", "["))), default=-1)
     groups: list[list[str]] = []
@@ -343,10 +355,10 @@ def _mend_brackets(cells: list[str], separator: str) -> list[str]:
     for index, cell in enumerate(cells):
         if depth > 0 and index <= closing and not cells[index - 1].endswith("["):
             groups[-1].append(cell)
-            depth += _depth(cell)
+            depth += _count_open_brackets(cell)
         else:
             groups.append([cell])
-            depth = _depth(cell) if cell.startswith(("[", "(")) else 0
+            depth = _count_open_brackets(cell) if cell.startswith(("[", "(")) else 0
     return [separator.join(group) for group in groups]
 
 
@@ -357,7 +369,7 @@ def _find_separator(sample: list[str]) -> str:
         return present[0] if present else ","
 
     def score_separator(separator: str) -> float:
-        rows = [row.cells for row in _split(sample, separator) if len(row.filled) > 1]
+        rows = [row.cells for row in _split_lines(sample, separator) if len(row.filled_cells) > 1]
         regular = max(Counter(map(len, rows)).values(), default=0)
         numeric = sum(any(map(is_number, cells)) for cells in rows)
         return (regular + numeric) * {" ": 0.4, ",": 0.8}.get(separator, 1)
@@ -365,25 +377,25 @@ def _find_separator(sample: list[str]) -> str:
     return max(present, key=score_separator)
 
 
-def _read_workbook(file: DataFile) -> Grid:
+def _read_workbook(file: DataFile) -> CellGrid:
     """Read the sheet that the option `sheet` names, or else an .xlsx workbook's only sheet of data."""
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
             check_size(file.name, sum(part.file_size for part in archive.infolist()), "bytes when unpacked")
-            recalculates = asks_for_calculation(archive)
+            recalculates = asks_for_recalculation(archive)
         with warnings.catch_warnings():
             # openpyxl warns about a workbook's styles and extensions, which we do not read.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(file.content), data_only=True, read_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if "sheet" in file.options:
-                names = [_named_sheet(file, list(sheets))]
+                names = [_find_named_sheet(file, list(sheets))]
             else:
                 names = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-            rows = {name: _sheet_rows(file, sheets[name]) for name in names}
-            formulas = {name: _sheet_formulas(sheets[name], recalculates) for name in names}
+            rows = {name: _read_sheet_rows(file, sheets[name]) for name in names}
+            formulas = {name: _find_sheet_formulas(sheets[name], recalculates) for name in names}
     except InputError:
         raise
     except Exception:  # A damaged archive fails in zipfile, the XML parser or openpyxl, in many ways.
@@ -396,20 +408,22 @@ def _read_workbook(file: DataFile) -> Grid:
         )
     if len(names) > 1:
         file.add_note(f"read sheet {tables[0]}, the only one with a table of numbers.")
-    grid = Grid(file, rows[tables[0]], sheet=tables[0])
-    _mark_formulas(grid, *formulas[tables[0]])
+    grid = CellGrid(file, rows[tables[0]], sheet=tables[0])
+    _mark_uncomputed_formulas(grid, *formulas[tables[0]])
     return grid
 
 
-def _sheet_formulas(sheet: Any, recalculates: bool) -> tuple[list[Formula], list[Formula]]:
+def _find_sheet_formulas(sheet: Any, recalculates: bool) -> tuple[list[FormulaCell], list[FormulaCell]]:
     """A sheet's formulas that have no computed value, and those that may have none."""
     # The sheet's XML is read directly, because openpyxl gives either a cell's formula or its value, and
     # cannot tell an empty value from none.
     with sheet._get_source() as source:
-        return find_uncomputed(source, recalculates)
+        return find_uncomputed_formulas(source, recalculates)
 
 
-def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula]) -> None:
+def _mark_uncomputed_formulas(
+    grid: CellGrid, uncomputed: list[FormulaCell], doubtful: list[FormulaCell]
+) -> None:
     """Warn of formulas that have, or may have, no computed value.
 
     The cells that surely have none get an error value, so that a reader that uses one refuses it.
@@ -425,29 +439,31 @@ def _mark_formulas(grid: Grid, uncomputed: list[Formula], doubtful: list[Formula
         (doubtful, "may never have been computed"),
     ):
         if formulas:
-            cells = some(f"{get_column_letter(formula.column)}{formula.line}" for formula in formulas)
+            cells = join_first_few(
+                f"{get_column_letter(formula.column)}{formula.line}" for formula in formulas
+            )
             grid.file.add_warning(
                 f"the formula in {cells} {fault}. Recalculate the workbook in a spreadsheet, and save it."
             )
 
 
-def _named_sheet(file: DataFile, names: list[str]) -> str:
+def _find_named_sheet(file: DataFile, names: list[str]) -> str:
     """The sheet that the option `sheet` names, matched exactly or else without case and accents."""
     wanted = str(file.options["sheet"])
     matches = [name for name in names if name == wanted] or [
-        name for name in names if words(name) == words(wanted)
+        name for name in names if reduce_to_words(name) == reduce_to_words(wanted)
     ]
     if not matches:
-        raise InputError(f"{file.name}: has no sheet {wanted}. {suggestion(wanted, names)}")
+        raise InputError(f"{file.name}: has no sheet {wanted}. {suggest_word(wanted, names)}")
     return matches[0]
 
 
-def _holds_table(rows: list[Row]) -> bool:
+def _holds_table(rows: list[FileRow]) -> bool:
     """Whether a sheet looks like data: two or more of its rows have several cells, including a number."""
-    return sum(len(row.filled) > 1 and any(map(is_number, row.filled)) for row in rows) > 1
+    return sum(len(row.filled_cells) > 1 and any(map(is_number, row.filled_cells)) for row in rows) > 1
 
 
-def _sheet_rows(file: DataFile, sheet: Any) -> list[Row]:
+def _read_sheet_rows(file: DataFile, sheet: Any) -> list[FileRow]:
     sheet.reset_dimensions()  # Some programs record a wrong size for a sheet, which would cut it short.
     rows, cells = [], 0
     for line, row in enumerate(sheet.iter_rows(), 1):
@@ -455,11 +471,11 @@ def _sheet_rows(file: DataFile, sheet: Any) -> list[Row]:
         check_size(file.name, line, "rows")
         check_size(file.name, cells, "cells")
         if row:
-            rows.append(Row(line, [_cell_text(cell) for cell in row]))
+            rows.append(FileRow(line, [_spell_workbook_cell(cell) for cell in row]))
     return rows
 
 
-def _cell_text(cell: Any) -> str:
+def _spell_workbook_cell(cell: Any) -> str:
     """A workbook cell's value as the text that a CSV file would hold."""
     value = cell.value
     if isinstance(value, bool):
@@ -468,8 +484,8 @@ def _cell_text(cell: Any) -> str:
         # A cell formatted as a percentage keeps its % sign, or a column headed "%" would be divided by 100
         # twice.
         if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
-            return Stored(f"{Decimal(repr(value)).scaleb(2):f}%")
-        return Stored(repr(value).removesuffix(".0"))
+            return WorkbookNumber(f"{Decimal(repr(value)).scaleb(2):f}%")
+        return WorkbookNumber(repr(value).removesuffix(".0"))
     if isinstance(value, datetime) and value.time() == time():
         return value.date().isoformat()
     return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()

@@ -8,25 +8,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.grid import Grid
+from epicontrol.tables.cells.grid import CellGrid
 from epicontrol.tables.cells.text import (
-    decimal_marks,
-    doubtful_mark,
-    explain_error,
-    is_error,
+    explain_cell_error,
+    find_ambiguous_mark,
+    find_decimal_marks,
     is_missing,
-    to_number,
+    is_spreadsheet_error,
+    parse_number,
 )
-from epicontrol.tables.source import choice, refuse, spell_option
+from epicontrol.tables.source import raise_mistakes, read_choice_option, spell_option
 
-Place = Callable[[int], str]
+CellLocator = Callable[[int], str]
 """Gives the file, row and column of the cell with this index, for a message."""
 
 _THREE_DECIMALS = re.compile(r"\.\d{3}$", re.MULTILINE)
 
 
-def decimal_mark(
-    grid: Grid, cells: Sequence[str], locate_cell: Place, *, counts: bool = False, totals: Sequence[str] = ()
+def choose_decimal_mark(
+    grid: CellGrid,
+    cells: Sequence[str],
+    locate_cell: CellLocator,
+    *,
+    counts: bool = False,
+    totals: Sequence[str] = (),
 ) -> str | None:
     """Decide whether a point or a comma is the decimal mark, where a cell such as 1.234 leaves doubt.
 
@@ -34,16 +39,16 @@ def decimal_mark(
     separator. The separator is weak evidence, so it may not turn `counts` of people into fractions. Return
     None if there is no option and no doubt, and raise `InputError` if nothing settles the doubt.
     """
-    if option := choice(grid.file, "decimal", (".", ",")):
+    if option := read_choice_option(grid.file, "decimal", (".", ",")):
         return option
     text = "\n".join(cells)
-    if _is_plain(text) and not _THREE_DECIMALS.search(text):
+    if _has_only_plain_numbers(text) and not _THREE_DECIMALS.search(text):
         return None
-    index = next((i for i, cell in enumerate(cells) if doubtful_mark(cell)), None)
+    index = next((i for i, cell in enumerate(cells) if find_ambiguous_mark(cell)), None)
     if index is None:
         return None
-    mark = doubtful_mark(cells[index])
-    proven = decimal_marks(cells) or decimal_marks(totals) or grid.decimal_marks
+    mark = find_ambiguous_mark(cells[index])
+    proven = find_decimal_marks(cells) or find_decimal_marks(totals) or grid.decimal_marks
     usual = _guess_mark_from_separator(grid)
     trusts_separator = (mark == "," and usual == ".") if counts else mark == usual
     if not proven and trusts_separator:
@@ -60,9 +65,9 @@ def decimal_mark(
 
 
 def read_numbers(
-    grid: Grid,
+    grid: CellGrid,
     cells: Sequence[str],
-    locate_cell: Place,
+    locate_cell: CellLocator,
     *,
     counts: bool = False,
     gaps: bool = False,
@@ -77,10 +82,10 @@ def read_numbers(
     # Repeated cells are parsed once, for speed. A workbook's are not, because the same text may be a stored
     # number in one cell and typed text in another.
     distinct = cells if grid.sheet or len(set(cells[:10_000])) > 9000 else list(dict.fromkeys(cells))
-    decimal = decimal_mark(
+    decimal = choose_decimal_mark(
         grid, distinct, lambda i: locate_cell(cells.index(distinct[i])), counts=counts, totals=totals
     )
-    values = _converted(distinct, decimal)
+    values = _parse_numbers(distinct, decimal)
     if len(distinct) < len(cells):
         numbers = dict(zip(distinct, values.tolist(), strict=True))
         values = np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
@@ -89,47 +94,47 @@ def read_numbers(
     wrong = [index for index in unread if cells[index] not in allowed]
     if not negative:
         wrong = sorted(wrong + np.flatnonzero(values < 0).tolist())
-    mistakes = [f"{locate_cell(index)}: {_fault(cells[index])}" for index in wrong[:10]]
+    mistakes = [f"{locate_cell(index)}: {_explain_bad_number(cells[index])}" for index in wrong[:10]]
     # Only ten mistakes are shown, so the others are blanks that are there to be counted.
-    refuse(mistakes + [""] * (len(wrong) - len(mistakes)))
+    raise_mistakes(mistakes + [""] * (len(wrong) - len(mistakes)))
     return values
 
 
-def guess_numbers(grid: Grid, cells: Sequence[str]) -> NDArray[np.float64]:
+def guess_numbers(grid: CellGrid, cells: Sequence[str]) -> NDArray[np.float64]:
     """Read cells roughly as counts, to look for totals: nothing is refused, and an unreadable cell is 0.
 
     The values are only evidence, and never go into a result.
     """
-    mark = choice(grid.file, "decimal", (".", ","))
+    mark = read_choice_option(grid.file, "decimal", (".", ","))
     if mark is None:
-        marks = decimal_marks(cells) or grid.decimal_marks
+        marks = find_decimal_marks(cells) or grid.decimal_marks
         mark = next(iter(marks)) if len(marks) == 1 else _guess_mark_from_separator(grid)
-    return np.nan_to_num(_converted(cells, mark)).clip(0, 1e15)
+    return np.nan_to_num(_parse_numbers(cells, mark)).clip(0, 1e15)
 
 
-def _guess_mark_from_separator(grid: Grid) -> str:
+def _guess_mark_from_separator(grid: CellGrid) -> str:
     """The decimal mark that usually goes with a file's separator: a comma with semicolons, else a point."""
     return "," if grid.separator == ";" else "."
 
 
-def _is_plain(text: str) -> bool:
+def _has_only_plain_numbers(text: str) -> bool:
     """Whether a whole column's text has only the characters of numbers as Python writes them."""
     return text.isascii() and not text.encode().translate(None, b"0123456789.eE+-\n")
 
 
-def _converted(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
+def _parse_numbers(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
     """Each cell's number, or NaN where a cell holds none."""
-    if decimal != "," and _is_plain("".join(cells)):
+    if decimal != "," and _has_only_plain_numbers("".join(cells)):
         with suppress(ValueError):
             values = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
             return np.where(np.isinf(values), np.nan, values)
-    return np.array([to_number(cell, decimal) for cell in cells], dtype=float)
+    return np.array([parse_number(cell, decimal) for cell in cells], dtype=float)
 
 
-def _fault(cell: str) -> str:
+def _explain_bad_number(cell: str) -> str:
     """Say why a cell was refused as a number: it is a spreadsheet error, negative, not a number or empty."""
-    if is_error(cell):
-        return explain_error(cell)
-    if to_number(cell) is not None:
+    if is_spreadsheet_error(cell):
+        return explain_cell_error(cell)
+    if parse_number(cell) is not None:
         return f"{cell} is negative."
     return f'"{cell}" is not a number.' if cell else "is empty."

@@ -19,17 +19,17 @@ _MOST_PARTS = 400
 _FEW_PARTS = 14
 
 
-def misfit(total: Array, parts: Array) -> float:
+def measure_sum_error(total: Array, parts: Array) -> float:
     """How far the sum of the rows `parts` is from `total`, as a share of that total."""
     return float(np.abs(total - parts.sum(axis=0)).sum() / max(total.sum(), 1e-300))
 
 
-def is_sum(total: Array, parts: Array, choices: float = 1) -> bool:
+def is_sum_of_parts(total: Array, parts: Array, choices: float = 1) -> bool:
     """Whether the rows `parts` add up to `total` too closely to be chance.
 
     `choices` is the number of sets of rows that the parts were picked from: more need stronger evidence.
     """
-    error = misfit(total, parts)
+    error = measure_sum_error(total, parts)
     if error > 1e-3 or len(parts) < 2:
         return False
     # Rows that are proportional to one another can add up by their sizes alone, which proves nothing, so the
@@ -42,20 +42,20 @@ def is_sum(total: Array, parts: Array, choices: float = 1) -> bool:
     return bool(spread > (10 * error + 1e-9) * total.sum() and evidence > math.log(choices) + 7)
 
 
-def is_proven(total: Array, parts: Array, choices: float = 1) -> bool:
+def is_proven_total(total: Array, parts: Array, choices: float = 1) -> bool:
     """Whether the numbers alone prove that a row is the total of `parts`.
 
     That takes at least three different figures that agree, however large they are.
     """
-    return has_variety(total) and is_sum(total, parts, choices)
+    return has_varied_figures(total) and is_sum_of_parts(total, parts, choices)
 
 
-def has_variety(total: Array) -> bool:
+def has_varied_figures(total: Array) -> bool:
     """Whether a row has three or more different positive figures, so that matching a sum is no accident."""
     return len(np.unique(total[total > 0])) > 2
 
 
-def find_sums(rows: Array) -> dict[int, Indices]:
+def find_sum_rows(rows: Array) -> dict[int, Indices]:
     """Map each row that is a sum of other rows to the indices of those rows. No number may be negative."""
     sizes = rows.sum(axis=1)
     sums: dict[int, Indices] = {}
@@ -64,14 +64,14 @@ def find_sums(rows: Array) -> dict[int, Indices]:
         if misses == _PATIENCE or not sizes[row]:
             break
         misses += 1
-        for parts, choices in _candidates(rows, sizes, row):
-            if is_sum(rows[row], rows[parts], choices):
+        for parts, choices in _propose_parts(rows, sizes, row):
+            if is_sum_of_parts(rows[row], rows[parts], choices):
                 sums[row], misses = parts, 0
                 break
     return sums
 
 
-def _candidates(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
+def _propose_parts(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
     """Propose sets of rows that may add up to `row`, each with the number of sets that it was picked from.
 
     First come the runs of rows just below and just above it, then the subset of smaller rows that fits best.

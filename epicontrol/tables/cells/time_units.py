@@ -2,7 +2,7 @@
 
 from fractions import Fraction
 
-from epicontrol.tables.cells.text import words
+from epicontrol.tables.cells.text import reduce_to_words
 
 _DAYS_IN = {
     "second": 1 / 86400,
@@ -36,24 +36,26 @@ _SYMBOLS = {
 }
 
 
-def days_in(unit: str, otherwise: float = 1.0) -> float:
+def estimate_days_in(unit: str, otherwise: float = 1.0) -> float:
     """Roughly how many days one unit of time lasts, for choosing steps. An unknown unit gives `otherwise`."""
     return _DAYS_IN.get(unit.removesuffix("s"), otherwise)
 
 
-def calendar_days(unit: str) -> int | None:
+def count_calendar_days(unit: str) -> int | None:
     """The days in a unit of time if it is a day or a week, the units in which times have dates, or None."""
     return {"day": 1, "week": 7}.get(unit.removesuffix("s"))
 
 
-def name_unit(text: str) -> str | None:
+def parse_time_unit(text: str) -> str | None:
     """The unit of time that a word or a symbol stands for, such as week for `Wks`, or None."""
-    return UNIT_WORDS.get(words(text)) or _SYMBOLS.get(words(text))
+    return UNIT_WORDS.get(reduce_to_words(text)) or _SYMBOLS.get(reduce_to_words(text))
 
 
-def find_ratio(unit: str, wanted: str) -> Fraction | None:
+def find_unit_ratio(unit: str, wanted: str) -> Fraction | None:
     """How many of the `wanted` unit of time make one `unit`, or None if no number is exact."""
-    unit, wanted = (name_unit(name) or words(name).removesuffix("s") for name in (unit, wanted))
+    unit, wanted = (
+        parse_time_unit(name) or reduce_to_words(name).removesuffix("s") for name in (unit, wanted)
+    )
     if unit == wanted:
         return Fraction(1)
     for lengths in _FAMILIES:
@@ -62,7 +64,7 @@ def find_ratio(unit: str, wanted: str) -> Fraction | None:
     return None
 
 
-def explain_mismatch(unit: str, wanted: str) -> str:
+def explain_unit_mismatch(unit: str, wanted: str) -> str:
     """The message that refuses times in `unit` because they do not convert exactly to the model's unit."""
     return (
         f'counts time in {unit}s, which have no exact length in the model\'s unit, "{wanted}". Give the '

@@ -4,13 +4,19 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from epicontrol.errors import InputError, suggestion
-from epicontrol.tables.cells.grid import Grid, Row
+from epicontrol.errors import InputError, suggest_word
+from epicontrol.tables.cells.grid import CellGrid, FileRow
 from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.sums import Array
-from epicontrol.tables.cells.table import Key, Table, first_of, read_table, value_column
-from epicontrol.tables.cells.text import bare, is_total, words
-from epicontrol.tables.source import choice, refuse, spell_option
+from epicontrol.tables.cells.table import (
+    DataTable,
+    KeyColumn,
+    choose_value_column,
+    make_column_finder,
+    read_table,
+)
+from epicontrol.tables.cells.text import is_total_label, reduce_to_words, simplify_title
+from epicontrol.tables.source import raise_mistakes, read_choice_option, spell_option
 
 _ORIGINS = ("from", "origin", "origine", "residence", "home", "source", "de")
 _DESTINATIONS = ("to", "destination", "presence", "target", "work", "workplace", "vers")
@@ -20,13 +26,13 @@ _MOST_RESIDENTS = 1.2
 """Counts from another year or source may exceed a region's people by up to this factor."""
 
 
-def region_key(cell: str) -> bool:
+def could_name_region(cell: str) -> bool:
     """Whether a cell could be a region's code or name, or a total's, rather than a remark."""
     remark = cell.startswith(("#", "*", "(")) or ": " in cell or len(cell.split()) > 6
     return bool(cell) and not remark
 
 
-class Index:
+class RegionIndex:
     """Finds a region's position by its code, or else by its name or a code without leading zeros."""
 
     def __init__(self, codes: Sequence[str], names: Sequence[str], source: str) -> None:
@@ -35,11 +41,13 @@ class Index:
         self._loose: dict[str, set[int]] = {}
         for place, spellings in enumerate(zip(codes, names, strict=True)):
             for spelling in filter(None, spellings):
-                self._loose.setdefault(_loosely(spelling), set()).add(place)
+                self._loose.setdefault(_normalise_region(spelling), set()).add(place)
 
     def find_region(self, cell: str) -> int | None:
         """The position of the region that a cell names, or None if it names none or several."""
-        matches = {self._exact[cell]} if cell in self._exact else self._loose.get(_loosely(cell), set())
+        matches = (
+            {self._exact[cell]} if cell in self._exact else self._loose.get(_normalise_region(cell), set())
+        )
         return min(matches) if len(matches) == 1 else None
 
     def require_regions(self, cells: Sequence[tuple[str, str]]) -> list[int]:
@@ -51,32 +59,32 @@ class Index:
         unknown: dict[str, str] = {}
         for cell, place in cells:
             if positions[cell] is None and cell not in unknown:
-                problem = f"region {cell} is not in {self.source}. {suggestion(cell, self.codes)}"
+                problem = f"region {cell} is not in {self.source}. {suggest_word(cell, self.codes)}"
                 unknown[cell] = f"{place}: {problem if cell else 'is empty.'}"
-        refuse(list(unknown.values()), limit=5)
+        raise_mistakes(list(unknown.values()), limit=5)
         return [positions[cell] or 0 for cell, _ in cells]
 
 
-def _loosely(cell: str) -> str:
+def _normalise_region(cell: str) -> str:
     """A region's code or name as lower-case words, without leading zeros or a final .0: 01 matches 1."""
-    return words(cell.removesuffix(".0")).lstrip("0")
+    return reduce_to_words(cell.removesuffix(".0")).lstrip("0")
 
 
-class Links:
+class CouplingTable:
     """The table in a file of travel between regions: a list of pairs or a square, with any totals."""
 
-    def __init__(self, grid: Grid, index: Index) -> None:
-        top = next((row for row in grid.rows[:100] if _heads_pairs(row, index)), None)
+    def __init__(self, grid: CellGrid, index: RegionIndex) -> None:
+        top = next((row for row in grid.rows[:100] if _is_pair_list_header(row, index)), None)
         self._square = top is None
-        self.table = _square_table(grid, index) if top is None else _pair_table(grid, top, index)
+        self.table = _find_square_table(grid, index) if top is None else _find_pair_table(grid, top, index)
         table = self.table
         if self._square:
             self._columns = [c for c, title in enumerate(table.header) if c > table.key and title]
         else:
             self._target = table.find_column(_DESTINATIONS) or 0
-            self._columns = [value_column(table, besides=[self._target])]
+            self._columns = [choose_value_column(table, besides=[self._target])]
 
-    def _ends(self, row: Row, column: int) -> tuple[str, str]:
+    def _read_origin_and_destination(self, row: FileRow, column: int) -> tuple[str, str]:
         """The labels of the origin and the destination of the figure in this row and column."""
         destination = self.table.header[column] if self._square else row.cells[self._target]
         return row.cells[self.table.key], destination
@@ -84,38 +92,44 @@ class Links:
     @property
     def labels(self) -> list[str]:
         """The distinct labels of every origin and destination in the table."""
-        ends = (self._ends(row, column) for row in self.table.rows for column in self._columns)
+        ends = (
+            self._read_origin_and_destination(row, column)
+            for row in self.table.rows
+            for column in self._columns
+        )
         return list(dict.fromkeys(label for pair in ends for label in pair))
 
-    def survey(self, index: Index) -> Array:
+    def read_rough_flows(self, index: RegionIndex) -> Array:
         """The travel between the places of `index`, read without refusing anything, as evidence of totals."""
         positions = {label: index.find_region(label) for label in self.labels}
         values = np.zeros((len(index.codes),) * 2)
         for column in self._columns:
             amounts = guess_numbers(self.table.grid, self.table.list_cells(column))
             for row, amount in zip(self.table.rows, amounts.tolist(), strict=True):
-                origin, target = (positions[label] for label in self._ends(row, column))
+                origin, target = (
+                    positions[label] for label in self._read_origin_and_destination(row, column)
+                )
                 if origin is not None and target is not None:
                     values[origin, target] = amount
-        return self._turned(values)
+        return self._apply_transpose_option(values)
 
-    def read_flows(self, index: Index, totals: Collection[str]) -> Array:
+    def read_flows(self, index: RegionIndex, totals: Collection[str]) -> Array:
         """The matrix of travel between the regions of `index`, without the rows and columns of `totals`."""
         table = self.table
         keys = [table.key] if self._square else [table.key, self._target]
         table.totals += [row for row in table.rows if any(row.cells[c] in totals for c in keys)]
         table.rows = [row for row in table.rows if not any(row.cells[c] in totals for c in keys)]
         if self._square:
-            return self._turned(
-                _square(table, [c for c in self._columns if table.header[c] not in totals], index)
+            return self._apply_transpose_option(
+                _read_square_flows(table, [c for c in self._columns if table.header[c] not in totals], index)
             )
-        return self._turned(_pairs(table, self._target, self._columns[0], index))
+        return self._apply_transpose_option(_read_pair_flows(table, self._target, self._columns[0], index))
 
-    def _turned(self, values: Array) -> Array:
-        return values.T if choice(self.table.file, "transpose", (True, False)) else values
+    def _apply_transpose_option(self, values: Array) -> Array:
+        return values.T if read_choice_option(self.table.file, "transpose", (True, False)) else values
 
 
-def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
+def convert_to_time_shares(grid: CellGrid, values: Array, index: RegionIndex, people: Array) -> Array:
     """Turn travel between regions into the share of its time that each origin (row) spends in each region.
 
     Figures that look incomplete or swapped are refused.
@@ -123,10 +137,12 @@ def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
     name, codes, source = grid.file.name, index.codes, index.source
     totals = values.sum(axis=1)
     if missing := [code for code, total in zip(codes, totals, strict=True) if not total]:
-        raise InputError(f"{name}: has nothing for the residents of {_listed(missing)}, which {source} has.")
+        raise InputError(
+            f"{name}: has nothing for the residents of {_join_codes(missing)}, which {source} has."
+        )
     if absent := [code for code, home in zip(codes, values.diagonal(), strict=True) if not home]:
         raise InputError(
-            f"{name}: nobody stays in {_listed(absent)}. Give each region's own residents too, as from "
+            f"{name}: nobody stays in {_join_codes(absent)}. Give each region's own residents too, as from "
             f"{absent[0]} to {absent[0]}, since each origin's figures are divided by their sum."
         )
     _check_direction(grid, values, people, codes)
@@ -137,40 +153,42 @@ def to_shares(grid: Grid, values: Array, index: Index, people: Array) -> Array:
     return shares
 
 
-def _listed(codes: Sequence[str]) -> str:
+def _join_codes(codes: Sequence[str]) -> str:
     """Join up to ten regions' codes for a message, and say how many more there are."""
     more = f" and {len(codes) - 10} more" if len(codes) > 10 else ""
     return ", ".join(codes[:10]) + more
 
 
-def _heads_square(row: Row, index: Index) -> bool:
+def _is_square_header(row: FileRow, index: RegionIndex) -> bool:
     """Whether a row is the header of a square travel table: most of its cells after the first are regions."""
     cells = [
-        cell for cell in row.cells[1:] if cell and (index.find_region(cell) is not None or not is_total(cell))
+        cell
+        for cell in row.cells[1:]
+        if cell and (index.find_region(cell) is not None or not is_total_label(cell))
     ]
     return 2 * sum(index.find_region(cell) is not None for cell in cells) > len(cells)
 
 
-def _heads_pairs(row: Row, index: Index) -> bool:
+def _is_pair_list_header(row: FileRow, index: RegionIndex) -> bool:
     """Whether a row is the header of a list of origins and destinations, such as `from,to,people`.
 
     `from,AL,AT,TO` is not, as there TO is the region of Torino.
     """
-    header = [bare(cell) for cell in row.cells]
-    named = None not in (first_of(_ORIGINS)(header), first_of(_DESTINATIONS)(header))
-    return named and len(row.filled) > 2 and not _heads_square(row, index)
+    header = [simplify_title(cell) for cell in row.cells]
+    named = None not in (make_column_finder(_ORIGINS)(header), make_column_finder(_DESTINATIONS)(header))
+    return named and len(row.filled_cells) > 2 and not _is_square_header(row, index)
 
 
-def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
+def _find_pair_table(grid: CellGrid, header_row: FileRow, index: RegionIndex) -> DataTable:
     """Find the table of travel that has a row for each origin and destination, under this header."""
-    header = [bare(cell) for cell in header_row.cells]
+    header = [simplify_title(cell) for cell in header_row.cells]
 
     def find_origin(titles: list[str]) -> int | None:
         """The column of origins in a header. A row that names a region, even DE or Home, is no header."""
         is_data = titles != header and any(index.find_region(title) is not None for title in titles if title)
-        return None if is_data else first_of(_ORIGINS)(titles)
+        return None if is_data else make_column_finder(_ORIGINS)(titles)
 
-    table = read_table(grid, Key("a column from", find_origin, region_key))
+    table = read_table(grid, KeyColumn("a column from", find_origin, could_name_region))
     if table.find_column(_DESTINATIONS) is None:
         raise InputError(
             f"{table.file.name}: needs one header, with the columns from and to, above its rows."
@@ -178,20 +196,24 @@ def _pair_table(grid: Grid, header_row: Row, index: Index) -> Table:
     return table
 
 
-def _square_table(grid: Grid, index: Index) -> Table:
+def _find_square_table(grid: CellGrid, index: RegionIndex) -> DataTable:
     """Find the square table of travel that has regions across the top and down the side."""
-    top = next((row for row in grid.rows[:100] if _heads_square(row, index)), None)
+    top = next((row for row in grid.rows[:100] if _is_square_header(row, index)), None)
     if top is None or top is grid.rows[-1]:
         raise InputError(
             f"{grid.file.name}: needs the columns from, to and people, or a square table with the regions "
             f"of {index.source} across the top and down the side."
         )
     first = next(column for column in range(len(top.cells)) if any(row.cells[column] for row in grid.rows))
-    header = [bare(cell) for cell in top.cells]
-    return read_table(grid, Key("regions", lambda row: first if row == header else None, region_key))
+    header = [simplify_title(cell) for cell in top.cells]
+    return read_table(
+        grid, KeyColumn("regions", lambda row: first if row == header else None, could_name_region)
+    )
 
 
-def _pairs(table: Table, destination_column: int, amount_column: int, index: Index) -> Array:
+def _read_pair_flows(
+    table: DataTable, destination_column: int, amount_column: int, index: RegionIndex
+) -> Array:
     """Read a list of origins and destinations into a matrix of travel. A pair that is not listed is 0."""
     cells = [
         (row.cells[c], table.locate_cell(row, c))
@@ -201,11 +223,11 @@ def _pairs(table: Table, destination_column: int, amount_column: int, index: Ind
     ends = np.array(index.require_regions(cells), dtype=int).reshape(-1, 2)
     _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
     values = np.zeros((len(index.codes),) * 2)
-    values[ends[:, 0], ends[:, 1]] = _amounts(table, amount_column)
+    values[ends[:, 0], ends[:, 1]] = _read_amounts(table, amount_column)
     return values
 
 
-def _square(table: Table, columns: list[int], index: Index) -> Array:
+def _read_square_flows(table: DataTable, columns: list[int], index: RegionIndex) -> Array:
     """Read a square table of travel into a matrix, with its regions in the order of `index`."""
     name = table.file.name
     across = index.require_regions([(table.header[c], f"{name}, column {c + 1}") for c in columns])
@@ -213,21 +235,21 @@ def _square(table: Table, columns: list[int], index: Index) -> Array:
     _refuse_repeats(across, [f"column {table.name_column(column)}" for column in columns], table, "region")
     _refuse_repeats(down, [f"row {row.line}" for row in table.rows], table, "region")
     if missing := [code for place, code in enumerate(index.codes) if place not in across]:
-        raise InputError(f"{name}: has no column for {_listed(missing)}, which {index.source} has.")
+        raise InputError(f"{name}: has no column for {_join_codes(missing)}, which {index.source} has.")
     values = np.zeros((len(index.codes),) * 2)
-    values[np.ix_(down, across)] = np.array([_amounts(table, column) for column in columns]).T
+    values[np.ix_(down, across)] = np.array([_read_amounts(table, column) for column in columns]).T
     return values
 
 
-def _amounts(table: Table, column: int) -> Array:
+def _read_amounts(table: DataTable, column: int) -> Array:
     """Read a column of travel figures, which may not be negative."""
     return table.read_numbers(column, counts=True, negative=False)
 
 
-def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table, noun: str) -> None:
+def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: DataTable, noun: str) -> None:
     """Refuse each region, or pair of regions, that a table gives twice. `places` locates the `keys`."""
     first: dict[object, int] = {}
-    refuse(
+    raise_mistakes(
         [
             f"{table.file.name}, {places[position]}: repeats the {noun} of {places[first[key]]}."
             for position, key in enumerate(keys)
@@ -236,7 +258,7 @@ def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: Table,
     )
 
 
-def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) -> None:
+def _check_travellers(grid: CellGrid, values: Array, people: Array, index: RegionIndex) -> None:
     """Warn if the travel file counts more residents of a region than it has people, as after a mix-up."""
     totals = values.sum(axis=1)
     if any(totals.max() < whole * (1 + _ROUNDING) and totals.min() > whole / 2 for whole in (1, 100)):
@@ -246,14 +268,14 @@ def _check_travellers(grid: Grid, values: Array, people: Array, index: Index) ->
     if over:
         worst = max(over, key=lambda region: totals[region] / people[region])
         grid.file.add_warning(
-            f"counts more residents of {_listed([index.codes[region] for region in over])} than "
+            f"counts more residents of {_join_codes([index.codes[region] for region in over])} than "
             f"{index.source} has people. {index.codes[worst]} has {people[worst]:,.0f}, but "
             f"{away[worst]:,.0f} go elsewhere and {values[worst, worst]:,.0f} stay. Only the proportions "
             "were used. Check the order of the regions and the units; give trips or hours as shares."
         )
 
 
-def _check_direction(grid: Grid, values: Array, people: Array, codes: Sequence[str]) -> None:
+def _check_direction(grid: CellGrid, values: Array, people: Array, codes: Sequence[str]) -> None:
     """Refuse travel whose origins and destinations look swapped, and warn of shares that sum to under 1.
 
     An origin's figures should add up to 1, to 100 or to its people, unless they cover only some of them.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.numbers import Place
-from epicontrol.tables.cells.text import unaccented
+from epicontrol.tables.cells.numbers import CellLocator
+from epicontrol.tables.cells.text import without_accents
 from epicontrol.tables.limits import LONGEST_VALUE
-from epicontrol.tables.source import DataFile, choice, refuse, spell_option
+from epicontrol.tables.source import DataFile, raise_mistakes, read_choice_option, spell_option
 
 _MONTHS = (
     "january janvier januar janner enero gennaio janeiro januari",
@@ -31,13 +31,13 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|\d\d)")
 _SERIAL = re.compile(r"([2-7]\d{4})([.,]0+)?")
 
 
-def _trim(cell: str) -> str:
+def _trim_to_date(cell: str) -> str:
     """A date cell in lower case, without its accents, weekday and time of day."""
     # The R language puts an X before a heading that starts with a digit, as in X2020.03.18, so it is dropped.
-    return re.sub(rf"{_WEEKDAY}|{_CLOCK}|^x(?=\d)", "", unaccented(cell[:LONGEST_VALUE])).strip(" ,.")
+    return re.sub(rf"{_WEEKDAY}|{_CLOCK}|^x(?=\d)", "", without_accents(cell[:LONGEST_VALUE])).strip(" ,.")
 
 
-def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
+def _parse_date_parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
     """The year, month and day in a text such as 2020-03-18, 18/03/20 or 18 mars 2020, or None."""
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(part) for part in match.groups() if part)
@@ -59,52 +59,54 @@ def _parts(text: str, day_first: bool) -> tuple[int, int, int] | None:
 
 def looks_like_date(cell: str) -> bool:
     """Whether a cell has the form of a date. The day and the month are not checked against the calendar."""
-    return len(cell) > 5 and _parts(_trim(cell), True) is not None
+    return len(cell) > 5 and _parse_date_parts(_trim_to_date(cell), True) is not None
 
 
 def has_time_of_day(cell: str) -> bool:
     """Whether a date is followed by a time other than midnight."""
-    clock = re.search(_CLOCK, unaccented(cell[:LONGEST_VALUE]))
+    clock = re.search(_CLOCK, without_accents(cell[:LONGEST_VALUE]))
     return clock is not None and not re.match(r".(0?0:00(?![:.0]*[1-9])|12:00(:00)? ?am)", clock[0])
 
 
-def is_serial(cell: str) -> bool:
+def is_serial_date(cell: str) -> bool:
     """Whether a number could be a date as spreadsheets store it: a count of days, for 1954 to 2119."""
     return bool(_SERIAL.fullmatch(cell))
 
 
-def read_dates(file: DataFile, cells: Sequence[str], locate_cell: Place) -> list[date]:
+def read_dates(file: DataFile, cells: Sequence[str], locate_cell: CellLocator) -> list[date]:
     """Read cells as dates, all with the same order of day and month, and refuse any that is no date."""
-    texts = {cell: _trim(cell) for cell in dict.fromkeys(cells)}
-    day_first = _day_comes_first(file, texts, cells, locate_cell)
-    dates = {cell: _date(text, day_first) for cell, text in texts.items()}
+    texts = {cell: _trim_to_date(cell) for cell in dict.fromkeys(cells)}
+    day_first = _is_day_first(file, texts, cells, locate_cell)
+    dates = {cell: _parse_date(text, day_first) for cell, text in texts.items()}
     if not all(dates.values()):
         wrong = [index for index, cell in enumerate(cells) if dates[cell] is None]
-        refuse(
+        raise_mistakes(
             [f'{locate_cell(index)}: "{cells[index]}" is not a date such as 2020-03-18.' for index in wrong]
         )
-    if any(map(is_serial, texts.values())):
+    if any(map(is_serial_date, texts.values())):
         file.add_note("numbers were read as spreadsheet dates, in days since 1899-12-30.")
     return [day for cell in cells if (day := dates[cell])]
 
 
-def _date(text: str, day_first: bool) -> date | None:
+def _parse_date(text: str, day_first: bool) -> date | None:
     """The date in a trimmed cell, which may be a spreadsheet's count of days, or None if there is none."""
     if match := _SERIAL.fullmatch(text):
         return date(1899, 12, 30) + timedelta(int(match[1]))
-    parts = _parts(text, day_first)
+    parts = _parse_date_parts(text, day_first)
     try:
         return date(*parts) if parts and 1700 < parts[0] < 2200 else None
     except (ValueError, OverflowError):
         return None
 
 
-def _day_comes_first(file: DataFile, texts: dict[str, str], cells: Sequence[str], locate_cell: Place) -> bool:
+def _is_day_first(
+    file: DataFile, texts: dict[str, str], cells: Sequence[str], locate_cell: CellLocator
+) -> bool:
     """Whether dates such as 03/04/2020 have the day first, by the option `dates` or a date like 18/03/2020.
 
     Dates that contradict one another, or that leave the order in doubt, are refused.
     """
-    if order := choice(file, "dates", ("day-first", "month-first")):
+    if order := read_choice_option(file, "dates", ("day-first", "month-first")):
         return order == "day-first"
     matches = {cell: _YEAR_LAST.fullmatch(text) for cell, text in texts.items()}
     pairs = {cell: (int(match[1]), int(match[2])) for cell, match in matches.items() if match}

@@ -6,25 +6,33 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from epicontrol.errors import InputError, Kind, mark
-from epicontrol.tables.ages.labels import parse_band
-from epicontrol.tables.cells.grid import Grid
-from epicontrol.tables.cells.table import VALUE, Key, Table, read_table, value_column
-from epicontrol.tables.cells.text import bare, is_number, plain, words
-from epicontrol.tables.export import unprotect
+from epicontrol.errors import InputError, MessageKind, mark_message
+from epicontrol.tables.ages.labels import parse_age_band
+from epicontrol.tables.cells.grid import CellGrid
+from epicontrol.tables.cells.table import VALUE, DataTable, KeyColumn, choose_value_column, read_table
+from epicontrol.tables.cells.text import is_number, normalise_text, reduce_to_words, simplify_title
+from epicontrol.tables.export import unescape_formula
 from epicontrol.tables.series.dates import looks_like_date
 from epicontrol.tables.series.times import (
     NO_MODEL,
     UNIT_COLUMN,
     ModelTime,
-    Periods,
-    find_end,
-    find_start,
+    RowPeriods,
+    classify_time_title,
+    find_end_column,
+    find_start_column,
     read_periods,
-    role_of,
 )
 from epicontrol.tables.series.timetable import TimeTable
-from epicontrol.tables.source import DataFile, Source, choice, refuse, some, spell_option, tell
+from epicontrol.tables.source import (
+    DataFile,
+    Source,
+    add_message_once,
+    join_first_few,
+    raise_mistakes,
+    read_choice_option,
+    spell_option,
+)
 
 _CONTROL = ("control", "controle", "commande", "intervention")
 _GROUP = ("group", "age group", "age", "groupe", "groupe d age", "classe d age", "tranche d age")
@@ -33,8 +41,10 @@ _LAST_DAY_ADVICE = (
     'A row stops as its end begins. If the end is its last day, head the column "end (included)".'
 )
 
-TIMES = Key(
-    "a column start or time, or date", find_start, lambda cell: is_number(cell) or looks_like_date(cell)
+TIMES = KeyColumn(
+    "a column start or time, or date",
+    find_start_column,
+    lambda cell: is_number(cell) or looks_like_date(cell),
 )
 
 
@@ -50,9 +60,9 @@ class PolicyRow:
     line: int
 
 
-def read_policy(file: Source | Grid, model: ModelTime = NO_MODEL) -> list[PolicyRow]:
+def read_policy(file: Source | CellGrid, model: ModelTime = NO_MODEL) -> list[PolicyRow]:
     """Read a policy file's rows, in its order. With a column per control, they come column by column."""
-    return _policy_rows(_read_timed(file), model, gaps=False)
+    return _read_policy_rows(_read_table_with_times(file), model, gaps=False)
 
 
 def read_schedule(
@@ -63,8 +73,11 @@ def read_schedule(
     One series of `time,value` could mean either. The option `interpolation` settles it, or else
     `joins_points`, with a warning. With `gaps`, an empty value is NaN and no mistake.
     """
-    table, interpolation = _read_timed(file), choice(file, "interpolation", ("steps", "linear"))
-    rows = _policy_rows(table, model, gaps=gaps and interpolation != "linear")
+    table, interpolation = (
+        _read_table_with_times(file),
+        read_choice_option(file, "interpolation", ("steps", "linear")),
+    )
+    rows = _read_policy_rows(table, model, gaps=gaps and interpolation != "linear")
     if interpolation == "linear":
         _refuse_gaps(file, rows)
     if interpolation:
@@ -72,11 +85,11 @@ def read_schedule(
     if _has_periods(table) or any(row.group for row in rows) or len({row.control for row in rows}) > 1:
         return rows, False
     if len({row.value for row in rows}) > 1:
-        _warn_of_two_meanings(table, joins_points)
+        _warn_of_steps_or_lines(table, joins_points)
     return rows, joins_points
 
 
-def _warn_of_two_meanings(table: Table, joined: bool) -> None:
+def _warn_of_steps_or_lines(table: DataTable, joined: bool) -> None:
     """Warn that a `time,value` file could mean steps or straight lines, and say which was assumed."""
     lines, steps = "joined by straight lines", "each held until the next, as steps"
     here, there = (lines, steps) if joined else (steps, lines)
@@ -88,32 +101,34 @@ def _warn_of_two_meanings(table: Table, joined: bool) -> None:
     )
 
 
-def _policy_rows(table: Table, model: ModelTime, *, gaps: bool) -> list[PolicyRow]:
+def _read_policy_rows(table: DataTable, model: ModelTime, *, gaps: bool) -> list[PolicyRow]:
     """Read a policy's rows from a table that has either one column of values or a column per control."""
     control, group = table.find_column(_CONTROL), table.find_column(_GROUP)
     value = table.find_column(VALUE)
-    if value is None and control is not None and control in table.numeric_columns():
+    if value is None and control is not None and control in table.find_numeric_columns():
         # A column of numbers titled "intervention", say, holds one control's values and not controls' names.
         control = None
     periods = read_periods(table, model)
     if value is not None or control is not None or "column" in table.file.options:
-        rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group, gaps)
+        rows = _build_policy_rows(
+            table, periods, {_choose_policy_column(table, control, group): None}, control, group, gaps
+        )
     else:
-        rows = _rows(table, periods, _control_columns(table, group), None, group, gaps)
-    _warn_of_last_days(table.file, rows, periods.ticks)
+        rows = _build_policy_rows(table, periods, _find_control_columns(table, group), None, group, gaps)
+    _warn_of_one_day_gaps(table.file, rows, periods.ticks)
     return rows
 
 
-def _control_columns(table: Table, group: int | None) -> dict[int, str]:
+def _find_control_columns(table: DataTable, group: int | None) -> dict[int, str]:
     """The name of the control in each column of numbers, for a policy with a column per control."""
-    others = (table.key, group, find_end(table), table.find_column(UNIT_COLUMN))
+    others = (table.key, group, find_end_column(table), table.find_column(UNIT_COLUMN))
     named = [c for c, title in enumerate(table.header) if title and c not in others]
-    numeric = [c for c in table.numeric_columns(besides=others) if c in named]
+    numeric = [c for c in table.find_numeric_columns(besides=others) if c in named]
     if not numeric:
         raise InputError(f"{table.file.name}: needs a column value, or a column of numbers per control.")
     if ignored := [table.name_column(c) for c in named if c not in numeric]:
         table.file.add_warning(f"ignored {', '.join(ignored)}: not numbers.")
-    return {c: unprotect(table.header[c]) for c in numeric}
+    return {c: unescape_formula(table.header[c]) for c in numeric}
 
 
 def read_time_table(
@@ -123,10 +138,12 @@ def read_time_table(
 
     Rows outside `span`, the model's first and last time, are warned of.
     """
-    table = _read_timed(file)
+    table = _read_table_with_times(file)
     control, group = table.find_column(_CONTROL), table.find_column(_GROUP)
     periods = read_periods(table, model)
-    rows = _rows(table, periods, {_value_column(table, control, group): None}, control, group)
+    rows = _build_policy_rows(
+        table, periods, {_choose_policy_column(table, control, group): None}, control, group
+    )
     if len({(row.control, row.group) for row in rows}) > 1:
         column = control if control is not None and len({row.control for row in rows}) > 1 else group
         example = {table.name_column(column or 0): table.list_cells(column or 0)[0]}
@@ -136,8 +153,8 @@ def read_time_table(
         )
     rows.sort(key=lambda row: row.start)
     _refuse_gaps(table.file, rows)
-    warn_of_rows_outside(table.file, rows, *span)
-    interpolation = choice(table.file, "interpolation", ("steps", "linear"))
+    warn_of_rows_outside_horizon(table.file, rows, *span)
+    interpolation = read_choice_option(table.file, "interpolation", ("steps", "linear"))
     steps = interpolation == "steps" if interpolation else _has_periods(table)
     if math.isfinite(rows[-1].end):
         table.file.add_note(f"the last value also holds after {rows[-1].end:g}.")
@@ -152,7 +169,9 @@ def split_series(rows: Iterable[PolicyRow]) -> list[list[PolicyRow]]:
     return list(series.values())
 
 
-def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float, last: float) -> None:
+def warn_of_rows_outside_horizon(
+    file: DataFile, rows: Sequence[PolicyRow], first: float, last: float
+) -> None:
     """Warn of a policy's rows that lie wholly or partly outside the times from `first` to `last`."""
     slack = 1e-6 * (last - first) if math.isfinite(last - first) else 0.0
     wholly, partly = [], []
@@ -169,7 +188,7 @@ def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float
     if not wholly and not partly:
         return
     listed = [
-        f"{_spell_rows(row.line for row in outside)} {how}"
+        f"{_spell_row_numbers(row.line for row in outside)} {how}"
         for how, outside in (("wholly", wholly), ("partly", partly))
         if outside
     ]
@@ -179,13 +198,13 @@ def warn_of_rows_outside(file: DataFile, rows: Sequence[PolicyRow], first: float
         f"{last:g}. Its times run from {min(times):g} to {max(times):g}. If that is not meant, look at "
         "their unit, and at horizon and start_date."
     )
-    tell(file.warnings, mark(Kind.HORIZON, text))
+    add_message_once(file.warnings, mark_message(MessageKind.HORIZON, text))
 
 
-def _spell_rows(lines: Iterable[int]) -> str:
+def _spell_row_numbers(lines: Iterable[int]) -> str:
     """Row numbers as a message gives them, such as "row 4" or "rows 4, 7"."""
     distinct = sorted(set(lines))
-    return f"{'row' if len(distinct) == 1 else 'rows'} {some(distinct, 3)}"
+    return f"{'row' if len(distinct) == 1 else 'rows'} {join_first_few(distinct, 3)}"
 
 
 def _find_gaps(rows: Iterable[PolicyRow]) -> list[tuple[PolicyRow, PolicyRow]]:
@@ -205,10 +224,10 @@ def _refuse_gaps(file: DataFile, rows: Iterable[PolicyRow]) -> None:
         for before, after in _find_gaps(rows)
     ]
     if mistakes:
-        refuse([f"{mistakes[0]} This gap needs a row. {_LAST_DAY_ADVICE}", *mistakes[1:]])
+        raise_mistakes([f"{mistakes[0]} This gap needs a row. {_LAST_DAY_ADVICE}", *mistakes[1:]])
 
 
-def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequence[float]) -> None:
+def _warn_of_one_day_gaps(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequence[float]) -> None:
     """Warn of gaps of one day, or one unit of time, between a policy's rows.
 
     A row stops as its end begins, but days 0 to 6, then 7 to 13, are probably meant to leave no day out.
@@ -221,42 +240,49 @@ def _warn_of_last_days(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequenc
     if gaps:
         before, after = gaps[0]
         file.add_warning(
-            f"a gap follows {_spell_rows(row.line for row, _ in gaps)}: no row covers "
+            f"a gap follows {_spell_row_numbers(row.line for row, _ in gaps)}: no row covers "
             f"{before.end:g} to {after.start:g}. {_LAST_DAY_ADVICE} If the gap is meant, give it a row."
         )
 
 
-def _read_timed(source: Source | Grid) -> Table:
+def _read_table_with_times(source: Source | CellGrid) -> DataTable:
     """Find a table whose rows each begin at a time or a date, and refuse one whose times could be misread."""
     table = read_table(source, TIMES)
     # A first column with an unknown title could be row numbers, which must not pass for times.
-    if role_of(bare(table.header[table.key])) not in ("start", "time"):
+    if classify_time_title(simplify_title(table.header[table.key])) not in ("start", "time"):
         raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
-    lengths = [title for title in table.header if _LENGTH.match(bare(title))]
-    if lengths and find_end(table) is None:
+    lengths = [title for title in table.header if _LENGTH.match(simplify_title(title))]
+    if lengths and find_end_column(table) is None:
         raise InputError(
             f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
         )
     # A policy row for the group `all` that lacks its start time looks like a total, but is a mistake.
     if (group := table.find_column(_GROUP)) is not None:
-        lost = [row for row in table.totals if not row.cells[table.key] and words(row.cells[group]) == "all"]
-        refuse([f"{table.locate_cell(row, table.key)}: is empty." for row in lost])
+        lost = [
+            row
+            for row in table.totals
+            if not row.cells[table.key] and reduce_to_words(row.cells[group]) == "all"
+        ]
+        raise_mistakes([f"{table.locate_cell(row, table.key)}: is empty." for row in lost])
     return table
 
 
-def _has_periods(table: Table) -> bool:
+def _has_periods(table: DataTable) -> bool:
     """Whether a table's rows are periods, with a column start or end, rather than points in time."""
-    return role_of(bare(table.header[table.key])) == "start" or find_end(table) is not None
+    return (
+        classify_time_title(simplify_title(table.header[table.key])) == "start"
+        or find_end_column(table) is not None
+    )
 
 
-def _value_column(table: Table, *label_columns: int | None) -> int:
+def _choose_policy_column(table: DataTable, *label_columns: int | None) -> int:
     """The one column of values in a table over time, leaving aside its end times and its labels."""
-    return value_column(table, besides=(find_end(table), *label_columns))
+    return choose_value_column(table, besides=(find_end_column(table), *label_columns))
 
 
-def _rows(
-    table: Table,
-    periods: Periods,
+def _build_policy_rows(
+    table: DataTable,
+    periods: RowPeriods,
     columns: dict[int, None] | dict[int, str],
     control: int | None,
     group: int | None,
@@ -269,15 +295,18 @@ def _rows(
     """
     starts, ends = periods.starts, periods.ends
     _warn_of_unread_ends(table, [*columns, control, group])
-    controls = _labels(table, control)
-    groups = [plain(label) if label and parse_band(label) else label for label in _labels(table, group)]
+    controls = _read_label_column(table, control)
+    groups = [
+        normalise_text(label) if label and parse_age_band(label) else label
+        for label in _read_label_column(table, group)
+    ]
     rows, mistakes = [], []
     if control is not None and any(controls):
-        refuse(
+        raise_mistakes(
             [f"{table.locate_cell(row, control)}: is empty." for row in table.rows if not row.cells[control]]
         )
         names = list(dict.fromkeys(filter(None, controls)))
-        if len(set(map(words, names))) < len(names):
+        if len(set(map(reduce_to_words, names))) < len(names):
             table.file.add_warning(f"{', '.join(names)} are read as different controls.")
     for column, name in columns.items():
         values = table.read_numbers(column, gaps=gaps).tolist()
@@ -300,13 +329,13 @@ def _rows(
             rows.append(
                 PolicyRow(start, end, name or controls[index], groups[index], values[index], row.line)
             )
-    refuse(list(dict.fromkeys(mistakes)))
+    raise_mistakes(list(dict.fromkeys(mistakes)))
     return rows
 
 
-def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
+def _warn_of_unread_ends(table: DataTable, read_columns: list[int | None]) -> None:
     """Warn of an ignored column that may hold end times, as without ends each row lasts until the next."""
-    if find_end(table) is not None or not _has_periods(table) or "column" in table.file.options:
+    if find_end_column(table) is not None or not _has_periods(table) or "column" in table.file.options:
         return
     unread = [
         table.name_column(column)
@@ -320,8 +349,10 @@ def _warn_of_unread_ends(table: Table, read_columns: list[int | None]) -> None:
         )
 
 
-def _labels(table: Table, column: int | None) -> list[str | None]:
+def _read_label_column(table: DataTable, column: int | None) -> list[str | None]:
     """Each row's label in a column, with None for an empty cell, or for all if there is no such column."""
     if column is not None:
         table.refuse_errors(column)
-    return [None if column is None else unprotect(str(row.cells[column])) or None for row in table.rows]
+    return [
+        None if column is None else unescape_formula(str(row.cells[column])) or None for row in table.rows
+    ]

@@ -13,11 +13,16 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.numbers import read_numbers
 from epicontrol.tables.cells.sums import Array
-from epicontrol.tables.cells.table import Table, first_of
-from epicontrol.tables.cells.text import bare, is_missing, is_number, words
-from epicontrol.tables.cells.time_units import UNIT_WORDS, explain_mismatch, find_ratio, name_unit
-from epicontrol.tables.series.dates import has_time_of_day, is_serial, looks_like_date, read_dates
-from epicontrol.tables.source import refuse, tell
+from epicontrol.tables.cells.table import DataTable, make_column_finder
+from epicontrol.tables.cells.text import is_missing, is_number, reduce_to_words, simplify_title
+from epicontrol.tables.cells.time_units import (
+    UNIT_WORDS,
+    explain_unit_mismatch,
+    find_unit_ratio,
+    parse_time_unit,
+)
+from epicontrol.tables.series.dates import has_time_of_day, is_serial_date, looks_like_date, read_dates
+from epicontrol.tables.source import add_message_once, raise_mistakes
 
 START = ("start", "start day", "start time", "from", "begin", "debut", "jour de debut")
 TIME = ("time", "day", "days", "t", "temps", "jour", "jours")
@@ -54,7 +59,7 @@ NO_MODEL = ModelTime()
 
 
 @dataclass(frozen=True)
-class Periods:
+class RowPeriods:
     """The start and end time of each row of a table. An end is NaN where the file gives none."""
 
     starts: list[float]
@@ -65,7 +70,7 @@ class Periods:
     """The lengths of the gaps between rows that arise if each end names the last day, or week, included."""
 
 
-def role_of(title: str) -> str | None:
+def classify_time_title(title: str) -> str | None:
     """Whether a simplified column title means a `start`, an `end` or a `time`, or None if it means none.
 
     Examples of each are `start week`, `date de fin` and `weeks`.
@@ -77,38 +82,42 @@ def role_of(title: str) -> str | None:
     return _ROLES.get(" ".join(rest))
 
 
-def find_role(header: list[str], role: str) -> int | None:
+def find_time_column(header: list[str], role: str) -> int | None:
     """The column whose title means this role (`start`, `end` or `time`), or None. Dates are preferred."""
-    found = [column for column, title in enumerate(header) if role_of(title) == role]
+    found = [column for column, title in enumerate(header) if classify_time_title(title) == role]
     return min(found, key=lambda column: "date" not in header[column], default=None)
 
 
-def find_start(header: list[str]) -> int | None:
+def find_start_column(header: list[str]) -> int | None:
     """The column of the times at which rows begin, or None.
 
     A plain title such as `start` or `time` is preferred to one such as `start week`.
     """
-    found = [first_of(START + TIME)(header), find_role(header, "start"), find_role(header, "time")]
+    found = [
+        make_column_finder(START + TIME)(header),
+        find_time_column(header, "start"),
+        find_time_column(header, "time"),
+    ]
     return next((column for column in found if column is not None), None)
 
 
-def find_end(table: Table) -> int | None:
+def find_end_column(table: DataTable) -> int | None:
     """The column of the times at which rows end, or None."""
     column = table.find_column(END)
-    return find_role(table.bare_header, "end") if column is None else column
+    return find_time_column(table.bare_header, "end") if column is None else column
 
 
-def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
+def find_stated_time_unit(table: DataTable, column: int, model: ModelTime) -> str | None:
     """The unit of time that a file states for a column, or None.
 
     It may be in the column's title, in the row of units under the header, or in a column `time_unit`.
     """
     title = table.header[column]
-    bracket = words(title).removeprefix(bare(title)).strip()
-    remarks = [bracket, words(table.units[column]) if table.units else ""]
+    bracket = reduce_to_words(title).removeprefix(simplify_title(title)).strip()
+    remarks = [bracket, reduce_to_words(table.units[column]) if table.units else ""]
     # A unit in brackets overrules the rest of a title. In "days since week 10", what follows "since" is the
     # origin of time and not its unit.
-    for text in (*remarks, bare(title)):
+    for text in (*remarks, simplify_title(title)):
         parts = re.split(r"\b(?:since|after|from|depuis|apres)\b(?=.* \S)", text)[0].split() or text.split()
         units = {UNIT_WORDS[word] for word in parts if word in UNIT_WORDS}
         multiple = re.search(rf"\b(?![01]\b)\d+ ?({'|'.join(UNIT_WORDS)})\b", " ".join(parts))
@@ -117,16 +126,16 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
                 f"{table.file.name}, column {table.name_column(column)}: does not name one unit of time. "
                 "Give the times in one, as in time (days)."
             )
-        if unit := next(iter(units), None) or name_unit(text):
+        if unit := next(iter(units), None) or parse_time_unit(text):
             return unit
-    if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_ratio(bracket, model.unit)):
-        tell(
+    if not _NO_UNIT.fullmatch(bracket) and not (model.unit and find_unit_ratio(bracket, model.unit)):
+        add_message_once(
             table.file.warnings,
             f'{table.file.name}, column {table.name_column(column)}: "{bracket}" is no unit of time that '
             "is known, so the times were taken to be in the model's own unit.",
         )
     if (unit_column := table.find_column(UNIT_COLUMN)) is not None:
-        named = {name_unit(cell) for cell in table.list_cells(unit_column)}
+        named = {parse_time_unit(cell) for cell in table.list_cells(unit_column)}
         if len(named) > 1 or None in named:
             raise InputError(
                 f"{table.file.name}, column {table.name_column(unit_column)}: "
@@ -137,46 +146,52 @@ def stated_unit(table: Table, column: int, model: ModelTime) -> str | None:
     return None
 
 
-def _warn_of_other_units(table: Table, model: ModelTime) -> None:
+def _warn_of_other_units(table: DataTable, model: ModelTime) -> None:
     """Warn if a line around the table, or a column called unit, names a unit of time that is not the model's.
 
     It could describe either the times or the values, so it is not obeyed.
     """
     columns = [
-        column for column, title in enumerate(table.header) if bare(title) in ("unit", "units", "unite")
+        column
+        for column, title in enumerate(table.header)
+        if simplify_title(title) in ("unit", "units", "unite")
     ]
     said = [cell for column in columns for cell in table.list_cells(column)]
-    said += re.findall(r"\b(?:in|en|units?) (\w+)", words(" ".join(map(str, table.grid.skipped.values()))))
-    units = {UNIT_WORDS[words(text)] for text in said if words(text) in UNIT_WORDS}
-    if model.unit and (others := sorted(unit for unit in units if find_ratio(unit, model.unit) != 1)):
+    said += re.findall(
+        r"\b(?:in|en|units?) (\w+)", reduce_to_words(" ".join(map(str, table.grid.skipped.values())))
+    )
+    units = {UNIT_WORDS[reduce_to_words(text)] for text in said if reduce_to_words(text) in UNIT_WORDS}
+    if model.unit and (others := sorted(unit for unit in units if find_unit_ratio(unit, model.unit) != 1)):
         table.file.add_warning(
             f"speaks of {others[0]}s, but its times were taken to be in the model's unit. "
             f"Say which they are in the header, as in {table.name_column(table.key)} ({others[0]}s)."
         )
 
 
-def convert_times(table: Table, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:
+def convert_times(table: DataTable, column: int, times: Array, unit: str | None, wanted: str | None) -> Array:
     """Convert a column's times from `unit` to the `wanted` unit, unless either is not known."""
     if unit is None or wanted is None:
         return times
-    place, ratio = f"{table.file.name}, column {table.name_column(column)}", find_ratio(unit, wanted)
+    place, ratio = f"{table.file.name}, column {table.name_column(column)}", find_unit_ratio(unit, wanted)
     if ratio is None:
-        raise InputError(f"{place}: {explain_mismatch(unit, wanted)}")
+        raise InputError(f"{place}: {explain_unit_mismatch(unit, wanted)}")
     if ratio != 1:
-        tell(table.file.notes, f"{place}: {unit}s were converted to {wanted.removesuffix('s')}s.")
+        add_message_once(table.file.notes, f"{place}: {unit}s were converted to {wanted.removesuffix('s')}s.")
     with np.errstate(over="ignore"):
         converted = times * ratio.numerator / ratio.denominator
     too_large = np.flatnonzero(np.isinf(converted) & np.isfinite(times))
-    refuse([f"{table.locate_cell(table.rows[index], column)}: is too large a time." for index in too_large])
+    raise_mistakes(
+        [f"{table.locate_cell(table.rows[index], column)}: is too large a time." for index in too_large]
+    )
     return converted
 
 
-def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> None:
+def refuse_calendar_numbers(table: DataTable, times: Array, unit: str | None) -> None:
     """Refuse weeks or months that seem to be numbered within each year, rather than counted from time 0."""
-    if unit not in ("week", "month") or bare(table.header[table.key]) in START + TIME:
+    if unit not in ("week", "month") or simplify_title(table.header[table.key]) in START + TIME:
         return
     last = 52 if unit == "week" else 12
-    has_years = any(UNIT_WORDS.get(bare(title)) == "year" for title in table.header)
+    has_years = any(UNIT_WORDS.get(simplify_title(title)) == "year" for title in table.header)
     starts_again = any(
         before in (last, last + 1) and after == 1 and times[0] > 1
         for before, after in pairwise(times.tolist())
@@ -188,15 +203,15 @@ def refuse_calendar_numbers(table: Table, times: Array, unit: str | None) -> Non
         )
 
 
-def read_periods(table: Table, model: ModelTime) -> Periods:
+def read_periods(table: DataTable, model: ModelTime) -> RowPeriods:
     """Read each row's start and end, as numbers or as dates, into times in the model's unit."""
-    end = find_end(table)
+    end = find_end_column(table)
     cells = [""] * len(table.rows) if end is None else table.list_cells(end)
     endless = [cell.lower() in ("inf", "infinity", "∞") for cell in cells]
     cells = ["" if skip or is_missing(cell) else cell for skip, cell in zip(endless, cells, strict=True)]
     end_column = table.key if end is None else end
     if _holds_dates(table, [*table.list_cells(table.key), *filter(None, cells)], model):
-        starts, ends = _count_days(table, end_column, cells, model)
+        starts, ends = _convert_dates_to_days(table, end_column, cells, model)
         start_unit: str | None = "day"
         end_unit = start_unit
     else:
@@ -204,11 +219,13 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
         ends = read_numbers(
             table.grid, cells, lambda i: table.locate_cell(table.rows[i], end_column), gaps=True
         )
-        start_unit, end_unit = (stated_unit(table, column, model) for column in (table.key, end_column))
+        start_unit, end_unit = (
+            find_stated_time_unit(table, column, model) for column in (table.key, end_column)
+        )
         start_unit, end_unit = start_unit or end_unit, end_unit or start_unit
         refuse_calendar_numbers(table, starts, start_unit)
     ends[endless] = math.inf
-    if end is not None and _INCLUDED.search(words(table.header[end])):
+    if end is not None and _INCLUDED.search(reduce_to_words(table.header[end])):
         ends += 1
         period = end_unit or "unit of time"
         table.file.add_note(
@@ -216,11 +233,11 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
         )
     wanted = model.unit
     if wanted is None and start_unit:
-        wanted = "day" if find_ratio(start_unit, "day") else start_unit
+        wanted = "day" if find_unit_ratio(start_unit, "day") else start_unit
     starts = convert_times(table, table.key, starts, start_unit, wanted)
     ends = convert_times(table, end_column, ends, end_unit, wanted)
-    ticks = [find_ratio(unit, wanted) for unit in (end_unit or wanted, "day") if unit and wanted]
-    return Periods(
+    ticks = [find_unit_ratio(unit, wanted) for unit in (end_unit or wanted, "day") if unit and wanted]
+    return RowPeriods(
         starts.tolist(),
         ends.tolist(),
         (wanted or "") if start_unit else "",
@@ -228,7 +245,7 @@ def read_periods(table: Table, model: ModelTime) -> Periods:
     )
 
 
-def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool:
+def _holds_dates(table: DataTable, cells: Collection[str], model: ModelTime) -> bool:
     """Whether a table's start and end cells are dates rather than times.
 
     Numbers such as 46054 or 20260201 are dates under a title that says so, or if they fall within ten years
@@ -236,35 +253,35 @@ def _holds_dates(table: Table, cells: Collection[str], model: ModelTime) -> bool
     """
     if any(looks_like_date(cell) and not is_number(cell) for cell in cells):
         return True
-    if not all(is_serial(cell) or looks_like_date(cell) for cell in cells):
+    if not all(is_serial_date(cell) or looks_like_date(cell) for cell in cells):
         return False
-    if "date" in words(table.header[table.key]).split():
+    if "date" in reduce_to_words(table.header[table.key]).split():
         return True
     if model.start_date is None:
         return False
     first = min(cells)
     if not first[:5].isdecimal():
         return False
-    year = 1900 + int(first[:5]) / 365.25 if is_serial(first) else int(first[:4])
+    year = 1900 + int(first[:5]) / 365.25 if is_serial_date(first) else int(first[:4])
     return abs(year - model.start_date.year) < _YEARS_NEAR
 
 
-def _count_days(
-    table: Table, end_column: int, end_cells: Sequence[str], model: ModelTime
+def _convert_dates_to_days(
+    table: DataTable, end_column: int, end_cells: Sequence[str], model: ModelTime
 ) -> tuple[Array, Array]:
     """Convert each row's start and end date to days since time 0. A missing end is NaN.
 
     The two columns are read together, so that both help to settle whether the day or the month comes first.
     """
     name = table.file.name
-    if model.unit is not None and not find_ratio("day", model.unit):
+    if model.unit is not None and not find_unit_ratio("day", model.unit):
         raise InputError(f"{name}: holds dates, but the model's time unit is {model.unit}. Give times.")
     ended = [index for index, cell in enumerate(end_cells) if cell]
     entries = [(row, table.key) for row in table.rows] + [(table.rows[index], end_column) for index in ended]
     cells = [row.cells[column] for row, column in entries]
     dates = read_dates(table.file, cells, lambda index: table.locate_cell(*entries[index]))
     advice = "Give a date alone, or times as numbers."
-    refuse(
+    raise_mistakes(
         [
             f'{table.locate_cell(*entry)}: "{cell}" has a time of day. {advice}'
             for entry, cell in zip(entries, cells, strict=True)
@@ -277,9 +294,9 @@ def _count_days(
             f"{name}: holds dates, so the scenario needs the date of time 0, as in start_date = {min(dates)}."
         )
     note = f"{name}: dates were counted from {origin}, which is time 0."
-    if ended and not _INCLUDED.search(words(table.header[end_column])):
+    if ended and not _INCLUDED.search(reduce_to_words(table.header[end_column])):
         note += " A row stops as its end date begins."
-    tell(table.file.notes, note)
+    add_message_once(table.file.notes, note)
     days = np.array([(day - origin).days for day in dates], dtype=float)
     last = np.full(len(table.rows), np.nan)
     last[ended] = days[len(table.rows) :]

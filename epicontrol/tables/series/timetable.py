@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.cells.time_units import explain_mismatch, find_ratio
+from epicontrol.tables.cells.time_units import explain_unit_mismatch, find_unit_ratio
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,12 @@ class TimeTable:
     time_unit: str = ""
     """The unit of `times`, if their source states one. Otherwise they are in the model's."""
 
-    def in_unit(self, unit: str) -> "TimeTable":
+    def with_time_unit(self, unit: str) -> "TimeTable":
         """The table with its times converted to a model's unit of time, if it states a unit of its own."""
         if not self.time_unit:
             return self
-        if (ratio := find_ratio(self.time_unit, unit)) is None:
-            raise InputError(explain_mismatch(self.time_unit, unit))
+        if (ratio := find_unit_ratio(self.time_unit, unit)) is None:
+            raise InputError(explain_unit_mismatch(self.time_unit, unit))
         times = tuple(time * ratio.numerator / ratio.denominator for time in self.times)
         return replace(self, times=times, time_unit="")
 

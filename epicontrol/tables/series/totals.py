@@ -15,12 +15,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import OverlapMistake, finest_cover, is_age_label, parse_band, parse_bands
-from epicontrol.tables.ages.sexes import SEX, sex_in
-from epicontrol.tables.cells.sums import Array, Indices, find_sums, has_variety, is_proven, is_sum, misfit
-from epicontrol.tables.cells.table import declared_totals
-from epicontrol.tables.cells.text import also_names_place, bare, is_total, words
-from epicontrol.tables.source import DataFile, some, spell_option, spell_where, tell
+from epicontrol.tables.ages.labels import (
+    OverlapMistake,
+    find_finest_bands,
+    is_age_label,
+    parse_age_band,
+    parse_age_bands,
+)
+from epicontrol.tables.ages.sexes import SEX, parse_sex
+from epicontrol.tables.cells.sums import (
+    Array,
+    Indices,
+    find_sum_rows,
+    has_varied_figures,
+    is_proven_total,
+    is_sum_of_parts,
+    measure_sum_error,
+)
+from epicontrol.tables.cells.table import read_totals_option
+from epicontrol.tables.cells.text import also_names_place, is_total_label, reduce_to_words, simplify_title
+from epicontrol.tables.source import (
+    DataFile,
+    add_message_once,
+    join_first_few,
+    spell_option,
+    spell_where_option,
+)
 
 Mask = NDArray[np.bool_]
 
@@ -33,7 +53,7 @@ _BY_CHANCE = "they add up to it, or nearly, but these figures could agree by cha
 
 
 @dataclass(frozen=True)
-class Label:
+class LabelColumn:
     """A column of observations that says whom each row counts, such as its region or sex.
 
     `level` gives an index into `names` for each stratum, that is, for each combination of all the labels.
@@ -53,14 +73,14 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Breakdown:
+class StratifiedRows:
     """Observations that are broken down by labels such as place, sex or age.
 
     Each row of `values` has its date's number in `when`, and that of its combination of labels in `stratum`.
     """
 
     file: DataFile
-    labels: list[Label]
+    labels: list[LabelColumn]
     stratum: Indices
     when: Indices
     values: Array
@@ -70,28 +90,30 @@ class Breakdown:
         """The numbers of the strata (combinations of labels) that still have rows."""
         return np.flatnonzero(np.bincount(self.stratum))
 
-    def keep_strata(self, strata: Indices) -> "Breakdown":
+    def keep_strata(self, strata: Indices) -> "StratifiedRows":
         """A copy with only the rows of these strata (combinations of labels)."""
         if len(strata) == len(self.strata):
             return self
         rows = np.isin(self.stratum, strata)
         return replace(self, stratum=self.stratum[rows], when=self.when[rows], values=self.values[rows])
 
-    def group_strata(self, labels: list[Label]) -> Indices:
+    def group_strata(self, labels: list[LabelColumn]) -> Indices:
         """Number the strata (combinations of labels) so that those that agree in these columns match."""
-        return combined([label.level for label in labels], len(self.labels[0].level))
+        return number_combinations([label.level for label in labels], len(self.labels[0].level))
 
-    def ask_which_rows(self, label: Label, cause: str, stratum: int, further_advice: str = "") -> NoReturn:
+    def ask_which_rows(
+        self, label: LabelColumn, cause: str, stratum: int, further_advice: str = ""
+    ) -> NoReturn:
         """Raise an `InputError` that asks the user to choose rows by this label column, with an example."""
-        names = some(label.list_names(self.strata))
-        option = spell_where(self.file, label.title, label.name_stratum(stratum))
+        names = join_first_few(label.list_names(self.strata))
+        option = spell_where_option(self.file, label.title, label.name_stratum(stratum))
         raise InputError(
             f"{self.file.name}: column {label.title} has {names}. {cause} "
             f"Choose the rows to use, as in {option}.{further_advice}"
         )
 
 
-def combined(codes: list[Indices], size: int) -> Indices:
+def number_combinations(codes: list[Indices], size: int) -> Indices:
     """Number the distinct combinations of these arrays of codes, in the order of their first appearance."""
     import pandas as pd
 
@@ -101,33 +123,36 @@ def combined(codes: list[Indices], size: int) -> Indices:
     return numbers
 
 
-def without_double_counts(data: Breakdown) -> tuple[Breakdown, list[Label]]:
+def without_double_counts(data: StratifiedRows) -> tuple[StratifiedRows, list[LabelColumn]]:
     """Keep rows that count everyone once, so that no total is added to its own parts.
 
     Also return the label columns, such as region or sex, over which the rows are still to be added up.
     """
     if len(data.strata) > 1:
         for label in data.labels:
-            if bare(label.title) in ("granularite", "granularity") and len(label.list_names(data.strata)) > 1:
+            if (
+                simplify_title(label.title) in ("granularite", "granularity")
+                and len(label.list_names(data.strata)) > 1
+            ):
                 data.ask_which_rows(label, "These count the same people at several levels.", data.strata[0])
-        data = _without_declared(data)
-        data = _by_name(data, _identifying(data))
-        for label in _identifying(data):
-            data = _by_age(data, label)
-        if _is_open(data):
-            data = _by_tier(data)
-        labels = _identifying(data)
+        data = _without_declared_totals(data)
+        data = _keep_named_totals(data, _find_identifying_labels(data))
+        for label in _find_identifying_labels(data):
+            data = _without_overlapping_ages(data, label)
+        if _should_seek_totals(data):
+            data = _keep_coarsest_tier(data)
+        labels = _find_identifying_labels(data)
         for label in labels:
-            if len(labels) > 1 and _is_crossed(data, label, labels):
-                data = _by_numbers(data, [label])
-        left = _identifying(data)
-        if left and (len(labels) == 1 or not _all_crossed(data, left)):
-            data = _by_numbers(data, left)
+            if len(labels) > 1 and _is_crossed_with_other_labels(data, label, labels):
+                data = _resolve_totals_by_sums(data, [label])
+        left = _find_identifying_labels(data)
+        if left and (len(labels) == 1 or not _are_all_labels_crossed(data, left)):
+            data = _resolve_totals_by_sums(data, left)
         _warn_of_added_totals(data)
-    return data, _identifying(data)
+    return data, _find_identifying_labels(data)
 
 
-def _is_open(data: Breakdown, *labels: Label) -> bool:
+def _should_seek_totals(data: StratifiedRows, *labels: LabelColumn) -> bool:
     """Whether rows of totals are still to be looked for under these label columns.
 
     A file's option `totals` ends the search, except among sexes and ages.
@@ -137,17 +162,17 @@ def _is_open(data: Breakdown, *labels: Label) -> bool:
     return bool(labels) and all(_is_sex_or_age(label) for label in labels)
 
 
-def _is_sex_or_age(label: Label) -> bool:
+def _is_sex_or_age(label: LabelColumn) -> bool:
     """Whether a label column holds sexes or ages, among which a name such as All can only be a total."""
-    title = set(bare(label.title).split())
-    sexes = {"men", "women"} <= set(map(sex_in, label.names[:10]))
+    title = set(simplify_title(label.title).split())
+    sexes = {"men", "women"} <= set(map(parse_sex, label.names[:10]))
     ages = 2 * sum(map(is_age_label, label.names)) >= len(label.names)
     return sexes or ages or any(word in SEX or re.fullmatch(r"ages?\d*", word) for word in title)
 
 
-def _without_declared(data: Breakdown) -> Breakdown:
+def _without_declared_totals(data: StratifiedRows) -> StratifiedRows:
     """Leave out the rows whose labels the file's option `totals` lists."""
-    totals = declared_totals(data.file, [name for label in data.labels for name in label.names])
+    totals = read_totals_option(data.file, [name for label in data.labels for name in label.names])
     if not totals:
         return data
     kept = [
@@ -157,27 +182,27 @@ def _without_declared(data: Breakdown) -> Breakdown:
     ]
     if not kept:
         raise InputError(f"{data.file.name}: option totals leaves no rows to add up.")
-    data.file.add_note(f"left out {some(sorted(totals))}, as the option totals says.")
+    data.file.add_note(f"left out {join_first_few(sorted(totals))}, as the option totals says.")
     return data.keep_strata(np.array(kept))
 
 
-def _warn_of_added_totals(data: Breakdown) -> None:
+def _warn_of_added_totals(data: StratifiedRows) -> None:
     """Warn of each label that is called a total but is about to be added to the other rows."""
-    for label in _identifying(data):
+    for label in _find_identifying_labels(data):
         for name in label.list_names(data.strata):
-            if is_total(name) and not also_names_place(name) and _is_open(data):
+            if is_total_label(name) and not also_names_place(name) and _should_seek_totals(data):
                 data.file.add_warning(
                     f"{label.title} = {name} is called a total, but the other rows do not "
-                    f"add up to it, so it was added to them. {_advise(data, label, name)}"
+                    f"add up to it, so it was added to them. {_advise_on_total(data, label, name)}"
                 )
 
 
-def _identifying(data: Breakdown) -> list[Label]:
+def _find_identifying_labels(data: StratifiedRows) -> list[LabelColumn]:
     """The fewest label columns that tell a date's rows apart. Names are preferred to codes and remarks."""
     strata = data.strata
     rows = np.bincount(data.stratum)[strata]
 
-    def rank_label(label: Label) -> tuple[bool, int, float]:
+    def rank_label(label: LabelColumn) -> tuple[bool, int, float]:
         """A sort key that puts first the label columns to drop first: remarks, coarse labels and codes."""
         names = label.list_names(strata)
         repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
@@ -190,13 +215,16 @@ def _identifying(data: Breakdown) -> list[Label]:
         count = len(np.unique(groups[strata]))
         if count == len(strata) or (
             count * (data.when.max() + 1) >= len(data.stratum)
-            and combined([groups[data.stratum], data.when], len(data.stratum)).max() + 1 == len(data.stratum)
+            and number_combinations([groups[data.stratum], data.when], len(data.stratum)).max() + 1
+            == len(data.stratum)
         ):
             kept = others
     return [label for label in data.labels if any(label is other for other in kept)]
 
 
-def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
+def _is_crossed_with_other_labels(
+    data: StratifiedRows, label: LabelColumn, labels: list[LabelColumn]
+) -> bool:
     """Whether a column's largest label occurs with every combination of the other columns' labels.
 
     A sex occurs with every place, but a region does not occur with every district.
@@ -206,32 +234,32 @@ def _is_crossed(data: Breakdown, label: Label, labels: list[Label]) -> bool:
     return set(others[strata[label.level[strata] == sizes.argmax()]]) == set(others[strata])
 
 
-def _all_crossed(data: Breakdown, labels: list[Label]) -> bool:
+def _are_all_labels_crossed(data: StratifiedRows, labels: list[LabelColumn]) -> bool:
     """Whether there are several label columns that all vary independently, as sex and place do."""
-    return len(labels) > 1 and all(_is_crossed(data, label, labels) for label in labels)
+    return len(labels) > 1 and all(_is_crossed_with_other_labels(data, label, labels) for label in labels)
 
 
-def _note_total(data: Breakdown, label: Label, name: str, doubt: str = "") -> None:
+def _note_total(data: StratifiedRows, label: LabelColumn, name: str, doubt: str = "") -> None:
     """Tell the user that only the rows of the total `name` were used: in a warning if there is a `doubt`."""
     file = data.file
     if doubt:
         file.add_warning(
             f"{label.title} = {name} was taken for the total of the other rows, and only its "
-            f"rows were used: {doubt}. {_advise(data, label, name)}"
+            f"rows were used: {doubt}. {_advise_on_total(data, label, name)}"
         )
     else:
         file.add_note(f"{label.title} = {name} is the total of the other rows, so only its rows were used.")
 
 
-def _advise(data: Breakdown, label: Label, name: str) -> str:
+def _advise_on_total(data: StratifiedRows, label: LabelColumn, name: str) -> str:
     """The sentence that tells a user which option settles whether the label `name` is a total."""
     return (
-        f"If it is the total, write {spell_where(data.file, label.title, name)}; to add up every row, "
+        f"If it is the total, write {spell_where_option(data.file, label.title, name)}; to add up every row, "
         f"{spell_option(data.file, 'totals', [])}."
     )
 
 
-def _named_total(data: Breakdown, label: Label) -> Mask:
+def _mark_named_total(data: StratifiedRows, label: LabelColumn) -> Mask:
     """Mark the strata (combinations of labels) that are called the total over this label column.
 
     The name, such as Total, may be in that column or in one that goes with it, as names go with codes.
@@ -239,9 +267,9 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
     strata = data.strata
     for column in [label, *data.labels]:
         names = column.list_names(strata)
-        totals = [name for name in names if is_total(name) or str(parse_band(name)) == "0+"]
+        totals = [name for name in names if is_total_label(name) or str(parse_age_band(name)) == "0+"]
         totals = [name for name in totals if not also_names_place(name)]
-        if bare(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
+        if simplify_title(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
             totals = ["0"]
         if len(totals) == 1:
             marked = column.level == column.names.index(totals[0])
@@ -251,24 +279,26 @@ def _named_total(data: Breakdown, label: Label) -> Mask:
     return np.zeros(len(label.level), dtype=bool)
 
 
-def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mask, str]:
+def _check_named_total(
+    data: StratifiedRows, label: LabelColumn, labels: list[LabelColumn]
+) -> tuple[Mask, str]:
     """Check the rows that are called the total over a label column against the sum of the other rows.
 
     Return a mark for each stratum that is accepted as the total, and any doubt as text. None is marked if
     those rows count fewer people than the others, which leaves the matter to the numbers alone.
     """
-    marked, strata = _named_total(data, label), data.strata
+    marked, strata = _mark_named_total(data, label), data.strata
     if not marked[strata].any() or _is_sex_or_age(label):
         return marked, ""
-    if not _is_open(data):
+    if not _should_seek_totals(data):
         return np.zeros_like(marked), ""
     groups = data.group_strata([other for other in labels if other is not label])
-    groups = _scope(data, strata, marked[strata], groups)
+    groups = _narrow_groups_to_totals(data, strata, marked[strata], groups)
     shared = np.intersect1d(groups[strata[marked[strata]]], groups[strata[~marked[strata]]])
     compared = data.keep_strata(strata[np.isin(groups[strata], shared)]) if len(shared) else data
-    series = _profiles(compared, marked[compared.stratum].astype(np.intp))
+    series = _sample_group_counts(compared, marked[compared.stratum].astype(np.intp))
     pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
-    if not series.any() or any(misfit(total, others[None]) <= _NEAR for total, others in pairs):
+    if not series.any() or any(measure_sum_error(total, others[None]) <= _NEAR for total, others in pairs):
         return marked, ""
     # Fractional values may be rates, which do not add up, so they neither confirm nor refute a Total row.
     if (series % 1).any() or any(total.sum() > others.sum() for total, others in pairs):
@@ -276,11 +306,11 @@ def _weigh_name(data: Breakdown, label: Label, labels: list[Label]) -> tuple[Mas
     return np.zeros_like(marked), ""
 
 
-def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
+def _keep_named_totals(data: StratifiedRows, labels: list[LabelColumn]) -> StratifiedRows:
     """Keep the rows that are called a total, such as All, and leave out the rows that they include."""
     if not labels:
         return data
-    weighed = [_weigh_name(data, label, labels) for label in labels]
+    weighed = [_check_named_total(data, label, labels) for label in labels]
     marks = np.array([marked for marked, _ in weighed]).T
     strata = data.strata
     for pattern in np.unique(marks[strata], axis=0):
@@ -289,7 +319,7 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
                 [label for label, mark in zip(labels, pattern, strict=True) if not mark]
             )
             totals = (marks[strata] == pattern).all(axis=1)
-            groups = _scope(data, strata, totals, groups)
+            groups = _narrow_groups_to_totals(data, strata, totals, groups)
             strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
     # Totals by sex and totals by place count the same people, though neither includes the other, so only one
     # kind is kept.
@@ -302,7 +332,7 @@ def _by_name(data: Breakdown, labels: list[Label]) -> Breakdown:
     return data.keep_strata(strata)
 
 
-def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> Indices:
+def _narrow_groups_to_totals(data: StratifiedRows, strata: Indices, totals: Mask, groups: Indices) -> Indices:
     """Split groups of rows by one more label if that makes their totals add up, as one country's total would.
 
     `totals` marks which of `strata` are totals, and `groups` says which strata each is taken to include.
@@ -314,7 +344,7 @@ def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> I
         covered = ~totals & np.isin(groups[strata], groups[strata[totals]])
         return abs(sizes[totals].sum() - sizes[covered].sum())
 
-    narrower = [combined([groups, label.level], len(groups)) for label in data.labels]
+    narrower = [number_combinations([groups, label.level], len(groups)) for label in data.labels]
     fitting = [
         grouping
         for grouping in narrower
@@ -323,29 +353,29 @@ def _scope(data: Breakdown, strata: Indices, totals: Mask, groups: Indices) -> I
     return next(iter(fitting), groups)
 
 
-def _by_age(data: Breakdown, label: Label) -> Breakdown:
+def _without_overlapping_ages(data: StratifiedRows, label: LabelColumn) -> StratifiedRows:
     """Where a label column's age bands overlap, keep the rows of bands that cover each age once."""
     strata = data.strata
     names = label.list_names(strata)
-    bands = {name: band for name in names if (band := parse_band(name))}
+    bands = {name: band for name in names if (band := parse_age_band(name))}
     if 2 * sum(map(is_age_label, names)) <= len(names):
         return data
     try:
-        parse_bands(list(bands), "")
+        parse_age_bands(list(bands), "")
     except InputError as error:
         overlap = any(isinstance(mistake, OverlapMistake) for mistake in error.args)
         if not overlap or len(set(bands.values())) < len(bands):
             return data
-        cover = finest_cover(list(bands.values()))
+        cover = find_finest_bands(list(bands.values()))
         if cover is None:
             data.ask_which_rows(label, "These ages overlap, so they cannot be added up.", strata[0])
         spare = [name for name, band in bands.items() if band not in cover]
-        data.file.add_note(f"left out {label.title} = {some(spare)}: other ages cover it.")
+        data.file.add_note(f"left out {label.title} = {join_first_few(spare)}: other ages cover it.")
         return data.keep_strata(strata[[label.name_stratum(stratum) not in spare for stratum in strata]])
     return data
 
 
-def _profiles(data: Breakdown, groups: Indices) -> Array:
+def _sample_group_counts(data: StratifiedRows, groups: Indices) -> Array:
     """Sum the rows of each group on a sample of dates, as evidence of which groups are totals.
 
     `groups` gives each row's group, from 0. The result is indexed by series, group and date.
@@ -376,49 +406,53 @@ def _profiles(data: Breakdown, groups: Indices) -> Array:
     return np.array((integers or changing)[:8])
 
 
-def _by_tier(data: Breakdown) -> Breakdown:
+def _keep_coarsest_tier(data: StratifiedRows) -> StratifiedRows:
     """Where a column names tiers that each count everyone, such as country and region, keep the coarsest."""
     for label in data.labels:
         strata = data.strata
         levels, sizes = np.unique(label.level[strata], return_counts=True)
         if not 1 < len(levels) <= 10 or len(set(sizes)) < len(sizes):
             continue
-        totals = _profiles(data, np.searchsorted(levels, label.level[data.stratum]))
+        totals = _sample_group_counts(data, np.searchsorted(levels, label.level[data.stratum]))
         for one, other in combinations(np.argsort(sizes), 2):
             same = [
-                misfit(counts[one], counts[[other]]) < 1e-3 for counts in totals if counts[one].sum() > 100
+                measure_sum_error(counts[one], counts[[other]]) < 1e-3
+                for counts in totals
+                if counts[one].sum() > 100
             ]
             if same and all(same):
                 coarsest = strata[label.level[strata] == levels[one]]
-                errors = (misfit(counts[one], counts[[counts.sum(axis=1).argmax()]]) for counts in totals)
+                errors = (
+                    measure_sum_error(counts[one], counts[[counts.sum(axis=1).argmax()]]) for counts in totals
+                )
                 if any(error > 0.01 for error in errors):
                     data.ask_which_rows(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
-                proven = any(has_variety(counts[one]) for counts in totals)
+                proven = any(has_varied_figures(counts[one]) for counts in totals)
                 _note_total(data, label, label.name_stratum(coarsest[0]), "" if proven else _BY_CHANCE)
                 return data.keep_strata(coarsest)
     return data
 
 
-def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
+def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> StratifiedRows:
     """Find totals over these label columns by their being sums of other rows, and avoid counting them twice.
 
     A grand total is kept alone, and subtotals are left out. A doubtful case gives a warning or an error.
     """
     strata = data.strata
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
-    groups[strata] = combined([label.level[strata] for label in labels], len(strata))
+    groups[strata] = number_combinations([label.level[strata] for label in labels], len(strata))
     first = strata[np.unique(groups[strata], return_index=True)[1]]
-    if len(first) < 3 or not _is_open(data, *labels):
+    if len(first) < 3 or not _should_seek_totals(data, *labels):
         return data
     label = max(labels, key=lambda column: len(column.list_names(strata)))
-    series = _profiles(data, groups[data.stratum])
+    series = _sample_group_counts(data, groups[data.stratum])
     rows = np.hstack(list(series))
     top = int(rows.sum(axis=1).argmax())
     if not rows.any():
         return data
     name, rest = label.name_stratum(first[top]), np.delete(rows, top, axis=0)
 
-    def keep_only_total(proven: bool) -> Breakdown:
+    def keep_only_total(proven: bool) -> StratifiedRows:
         """Keep only the grand total's rows and say so, in a warning if the match could be chance."""
         _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
         return data.keep_strata(strata[groups[strata] == top])
@@ -426,33 +460,35 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     # A total may exceed its parts by the people of unknown sex or age, so a row that is labelled like a total
     # (Total, T, 0 or blank) may differ from their sum by more.
     may_be_place = also_names_place(name) and not _is_sex_or_age(label)
-    called_so = words(name) in ("0", "", "t") or (is_total(name) and not may_be_place)
+    called_so = reduce_to_words(name) in ("0", "", "t") or (is_total_label(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
-    errors = np.array([misfit(counts[top], np.delete(counts, top, axis=0)) for counts in series])
+    errors = np.array([measure_sum_error(counts[top], np.delete(counts, top, axis=0)) for counts in series])
     tiers = round(rest.sum() / rows[top].sum())
-    if (errors <= allowance).all() or any(_is_exact_total(series, top, tiers, is_sum)):
+    if (errors <= allowance).all() or any(_test_total_by_series(series, top, tiers, is_sum_of_parts)):
         borne_out = called_so and bool((errors <= _NEAR).any())
-        return keep_only_total(borne_out or any(_is_exact_total(series, top, tiers, is_proven)))
-    if sums := find_sums(rows):
-        leaves = _leaves(rows, sums)
-        if misfit(rows[top], rows[leaves]) <= allowance:
-            return keep_only_total(has_variety(rows[top]) and misfit(rows[top], rows[leaves]) <= _NEAR)
+        return keep_only_total(borne_out or any(_test_total_by_series(series, top, tiers, is_proven_total)))
+    if sums := find_sum_rows(rows):
+        leaves = _find_leaf_rows(rows, sums)
+        if measure_sum_error(rows[top], rows[leaves]) <= allowance:
+            return keep_only_total(
+                has_varied_figures(rows[top]) and measure_sum_error(rows[top], rows[leaves]) <= _NEAR
+            )
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
-        if misfit(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
+        if measure_sum_error(rows[leaves].sum(axis=0), rows[widest]) > 1e-3:
             data.ask_which_rows(
                 label,
                 f"{label.name_stratum(first[next(iter(sums))])} is the sum of some others.",
                 first[top],
                 _OR_LIST,
             )
-        subtotals = some(label.name_stratum(first[row]) for row in sums)
+        subtotals = join_first_few(label.name_stratum(first[row]) for row in sums)
         said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
-        if all(has_variety(rows[row]) for row in sums):
-            tell(data.file.notes, said)
+        if all(has_varied_figures(rows[row]) for row in sums):
+            add_message_once(data.file.notes, said)
         else:
             option = spell_option(data.file, "totals", [])
-            tell(
+            add_message_once(
                 data.file.warnings,
                 f"{said} So few figures could agree by chance. To keep them, write {option}.",
             )
@@ -460,11 +496,17 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     above = (rows[top] >= rest.sum(axis=0)).all()
     # Small counts that add up exactly at several tiers, such as regions and districts, do not prove a total
     # but cannot be ignored, so the user is asked.
-    exact = tiers > 1 and misfit(rows[top], rest / tiers) < 1e-9 and is_sum(rows[top], rest / tiers, 0.01)
+    exact = (
+        tiers > 1
+        and measure_sum_error(rows[top], rest / tiers) < 1e-9
+        and is_sum_of_parts(rows[top], rest / tiers, 0.01)
+    )
     if len(rest) > 2 and (exact or (above and (errors <= 0.1).all())):
         data.ask_which_rows(label, f"{name} may be the total of the others.", first[top], _OR_LIST)
     named = [
-        stratum for stratum in first if re.search(r"\b(sub ?)?total", words(label.name_stratum(stratum)))
+        stratum
+        for stratum in first
+        if re.search(r"\b(sub ?)?total", reduce_to_words(label.name_stratum(stratum)))
     ]
     if named and len(labels) == 1:
         data.ask_which_rows(
@@ -476,12 +518,12 @@ def _by_numbers(data: Breakdown, labels: list[Label]) -> Breakdown:
     if above and (len(rest) > 2 or may_be_place):
         data.file.add_warning(
             f"{label.title} = {name} exceeds all the others together, and was added "
-            f"to them. {_advise(data, label, name)}"
+            f"to them. {_advise_on_total(data, label, name)}"
         )
     return data
 
 
-def _is_exact_total(
+def _test_total_by_series(
     series: Array, total_row: int, tiers: int, test: Callable[[Array, Array, float], bool]
 ) -> Iterator[bool]:
     """For each series, whether `test` finds that the other rows add up to `tiers` times the total's row.
@@ -492,7 +534,7 @@ def _is_exact_total(
         yield tiers > 0 and test(counts[total_row], np.delete(counts, total_row, axis=0) / tiers, 10 * tiers)
 
 
-def _leaves(rows: Array, sums: dict[int, Indices]) -> Indices:
+def _find_leaf_rows(rows: Array, sums: dict[int, Indices]) -> Indices:
     """The indices of the rows that are not sums of others.
 
     A region with one district repeats that district's numbers, so identical rows count once unless tiny.
