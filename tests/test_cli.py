@@ -141,7 +141,7 @@ def test_ctrl_c_while_saving_exits_with_130_and_leaves_nothing(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("epicontrol.present.figures.draw", interrupt)
+    monkeypatch.setattr("epicontrol.present.figures.draw_figures", interrupt)
     assert epicontrol("simulate", "city", *SHORT).exit_code == 130
     assert [path.name for path in Path().iterdir()] == ["city"]
 

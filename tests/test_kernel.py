@@ -70,7 +70,7 @@ def test_without_the_kernel_the_interpreter_goes_on(case, obstacle, monkeypatch)
     carry, x, u = case
     function = every_operation(*[ca.erf] * (obstacle == "an unknown operation"))
     if obstacle == "not built":
-        monkeypatch.setattr(kernel, "_library", lambda: None)
+        monkeypatch.setattr(kernel, "_load_library", lambda: None)
     repeated = RepeatedFunction(function, u.shape[1], carry)
     repeated.expect_calls(10**6)
     for found, expected in zip(repeated(x, u), reference(function, *case), strict=True):

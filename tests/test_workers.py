@@ -146,7 +146,7 @@ def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monke
             os.kill(killed[0], signal.SIGKILL)
         return futures
 
-    monkeypatch.setattr(WorkerPool, "_submitted", killing)
+    monkeypatch.setattr(WorkerPool, "_submit_tasks", killing)
     pd.testing.assert_frame_equal(WORK[kind](starter, None), undisturbed, rtol=1e-6)
     assert killed
     assert children() <= before

@@ -79,6 +79,7 @@ def write_starter_files(
 
     scenario = catalogue.new(folder.expanduser())
     print_line(
-        f"Wrote {', '.join(catalogue.STARTER_FILES)} in {folder}. The values are illustrative: put in your own."
+        f"Wrote {', '.join(catalogue.STARTER_FILES)} in {folder}. The values are illustrative: put "
+        "in your own."
     )
     print_line(f"Solve it with: epicontrol run {shlex.quote(scenario.as_posix())}")

@@ -162,7 +162,8 @@ def explain_scenario_errors(scenario: LoadedScenario) -> Iterator[None]:
         yield
     except TooLargeError as error:
         raise InputError(
-            f"{scenario.locate_key(_find_key_to_blame_for_size(scenario))} makes the problem too large: {error}"
+            f"{scenario.locate_key(_find_key_to_blame_for_size(scenario))} makes the problem too "
+            f"large: {error}"
         ) from None
     except InputError as error:
         scenario.add_file_names(

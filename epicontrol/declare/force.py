@@ -170,7 +170,8 @@ def _read_cuts(
     cuts = cut if by_setting and isinstance(cut, Mapping) else dict.fromkeys(settings, cut)
     if unknown := [name for name in cuts if name not in settings]:
         raise InputError(
-            f"{_PLACE}: cut names {unknown[0]}, which is no setting. {suggest_word(str(unknown[0]), settings)}"
+            f"{_PLACE}: cut names {unknown[0]}, which is no setting. "
+            f"{suggest_word(str(unknown[0]), settings)}"
         )
     return {setting: _read_cut_share(each, sets) for setting, each in cuts.items()}
 

@@ -38,7 +38,7 @@ class Continuation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._system, self._settings = problem.system, problem.scenario.settings
+        self._system, self._scenario = problem.system, problem.scenario
         self._later: dict[tuple[float, float], Simulator] = {}
 
     def __call__(self, course: EpidemicSeries) -> EpidemicSeries:
@@ -91,7 +91,7 @@ class Continuation:
     @cached_property
     def _longer_simulator(self) -> Simulator | str:
         """A simulator of the model over the longer time, or the reason why there can be none."""
-        system, settings = self._system, self._settings
+        system, settings = self._system, self._scenario.settings
         if system.free_horizon is not None or system.declaration is None:
             return "its rules use time, and its final time is free."
         try:

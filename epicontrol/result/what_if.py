@@ -121,7 +121,9 @@ def read_policy_and_outcomes(result: ResultData) -> tuple[list[PolicyRow], dict[
     summary = dict(zip(result.summary["quantity"], result.summary["value"], strict=True))
     loads = (cap["load"] for cap in result.run["layout"]["caps"] if not cap.get("on_controls"))
     wanted = ["deaths", *(f"peak_{load}" for load in loads), "infections", "peak_infected"]
-    return frames.convert_controls_to_rows(result.controls), {name: summary[name] for name in wanted if summary.get(name)}
+    return frames.convert_controls_to_rows(result.controls), {
+        name: summary[name] for name in wanted if summary.get(name)
+    }
 
 
 def _simulate_outcomes(member: ModelInstance, rows: list[PolicyRow]) -> dict[str, float]:

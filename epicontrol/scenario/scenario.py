@@ -304,6 +304,8 @@ def _add_layer(stack: LayerStack, layer: ScenarioLayer, study: Study) -> None:
     stack.add(ScenarioLayer(layer.name, document, layer.opener))
     merged = _get_section(stack.document, "solver")
     name, method = merged.get("name"), solver.get("method")
+    if not isinstance(name, str):
+        return  # Validation reports a name of the wrong type.
     implied = SolverSettings.model_construct(name=name, method=method).chosen_method
     if method in ("collocation", "shooting") and implied != method:
         if "name" in solver:

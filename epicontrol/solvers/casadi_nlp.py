@@ -1,6 +1,7 @@
 """Run the Ipopt and Fatrop that come inside CasADi.
 
-Fatrop can hang in its linear algebra, so where the system can fork, it runs in a child process with a timer.
+Fatrop 1.1 loops for ever when its linear algebra overflows, and has no callback through which to leave. So
+where the system can fork, it runs in a child process with a timer.
 """
 
 import contextlib

@@ -102,7 +102,7 @@ def make_infeasible_error(runs: list[Trajectory]) -> InfeasibleError:
             factor, unit = scale_to_people(price.unit, system.persons)
             people = "" if unit == price.unit else f", or {value * factor:,.0f} people"
             sentences.append(
-                f"{limit.name} = {price.value:g} cannot be met. The smallest value that we found can be is "
+                f"{limit.name} = {price.value:g} cannot be met. The smallest that we found can be met is "
                 f"{value:.6g} ({price.unit or 'in its own unit'}{people})."
             )
         elif len(sentences) < 3:

@@ -63,7 +63,7 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: SolveR
                     f"solver.options.{option} is unknown to {solver_name}. {suggest_word(option, known)}"
                 )
             if not is_number(value) or value < 0:
-                raise InputError(f"solver.options.{option} must be a positive number, not {value!r}.")
+                raise InputError(f"solver.options.{option} must be a number of 0 or more, not {value!r}.")
     began, history = time.perf_counter(), []
     unknowns, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
     if solver_name == "projected_gradient":
@@ -247,6 +247,8 @@ def _solve_by_stiffening_penalty(
 ) -> SolverAnswer | None:
     """Meet caps on the states by starting with a very soft penalty and stiffening it step by step.
 
+    An epidemic that presses on a stiff penalty moves in time very slowly, while under a soft one it finds its
+    timing at once. The multipliers stay at zero until then, since they would tie it to particular days.
     Returns None, with the problem's penalty as it was, if no wave presses on a cap before the horizon, or if
     the caps are still not met at the end.
     """

@@ -13,6 +13,7 @@ from pyomo.dae.plugins import colloc, finitedifference  # noqa: F401  (Importing
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array
 
+from epicontrol.declare.pyomo_internals import name_continuity_equations, name_discretisation_equations
 from epicontrol.declare.system import Array
 
 FORWARD = "forward"
@@ -67,12 +68,13 @@ class DifferenceMatrices:
     def __init__(self, scheme: DiscretisationScheme) -> None:
         model = scheme.build_state_model(1)
         self._place = {id(entry): place for place, entry in enumerate(model.y[0, time] for time in model.t)}
-        keys = sorted(model.dy_disc_eq)
+        equations = model.component(name_discretisation_equations(model.dy))
+        keys = sorted(equations)
         self.count = len(self._place)
         self.points = np.array([self._place[id(model.y[key])] for key in keys])
         """The indices of the time points at which the scheme gives the derivative."""
-        self.derivative = self._extract_coefficients([model.dy_disc_eq[key].expr.args[1] for key in keys])
-        joints = model.component("y_t_cont_eq") or {}
+        self.derivative = self._extract_coefficients([equations[key].expr.args[1] for key in keys])
+        joints = model.component(name_continuity_equations(model.y, model.t)) or {}
         self.continuity = self._extract_coefficients([joints[key].body for key in sorted(joints)])
         self.nodes: Array = np.zeros(1)
         """Where the points lie in an interval."""

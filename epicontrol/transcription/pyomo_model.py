@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 import pyomo.core as pyo
 
+from epicontrol.declare.pyomo_internals import name_discretisation_equations
 from epicontrol.declare.system import Array
 from epicontrol.evaluate.instructions import list_instructions
 from epicontrol.transcription.collocation import Collocation
@@ -71,8 +72,9 @@ class PyomoModel:
             entry.bounds, entry.fixed = (_convert_bound(low), _convert_bound(high)), low == high
 
         terms, costs = self._translate_constraints_and_costs(problem)
-        by_time = sorted(model.dy_disc_eq, key=lambda key: key[::-1])
-        self._rows: list[Any] = [model.dy_disc_eq[key] for key in by_time]
+        equations = model.component(name_discretisation_equations(model.dy))
+        by_time = sorted(equations, key=lambda key: key[::-1])
+        self._rows: list[Any] = [equations[key] for key in by_time]
         for equation, term in zip(self._rows, terms, strict=False):
             equation.set_value(equation.expr.args[1] + term == 0)
         self._rows += [None] * problem.joints.size

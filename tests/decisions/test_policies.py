@@ -64,7 +64,9 @@ def test_a_folder_from_before_policies_were_kept_resumes(town, monkeypatch):
         database.executescript("DROP TABLE policies; UPDATE solves SET start = NULL WHERE task = '[1]';")
     shutil.rmtree("out/policies")
     solved, solve = [], point._solve_warm_or_cold
-    monkeypatch.setattr(point, "_solved", lambda *given: solved.append(given[0].scenario) or solve(*given))
+    monkeypatch.setattr(
+        point, "_solve_warm_or_cold", lambda *given: solved.append(given[0].scenario) or solve(*given)
+    )
     for _ in range(2):
         after = ec.sweep(town, BEDS, out="out", workers=1)
         assert [each.parameters.beds for each in solved] == [0.12]

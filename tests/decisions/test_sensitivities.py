@@ -55,7 +55,9 @@ def test_a_date_on_which_the_controls_may_change_has_its_true_derivative():
 
 def test_a_result_in_hand_is_not_solved_again(monkeypatch):
     result = ec.solve(*QUICK)
-    monkeypatch.setattr("epicontrol.solvers.job.Job.verified", lambda *_: pytest.fail("it solved again"))
+    monkeypatch.setattr(
+        "epicontrol.solvers.job.Job.solve_and_verify", lambda *_: pytest.fail("it solved again")
+    )
     cap = ec.sensitivities(result).set_index("parameter")["derivative"]["infected_cap"]
     assert cap == pytest.approx(result.prices["price"].item(), rel=1e-4)
     assert pickle.loads(pickle.dumps(result)).objective == result.objective

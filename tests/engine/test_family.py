@@ -59,7 +59,9 @@ def test_a_study_is_built_no_more_once_it_is_compiled(monkeypatch):
     )
     expected = ec.simulate(scenario, {"parameters": values}).objective
     family = ModelFamily(scenario, values)
-    monkeypatch.setattr("epicontrol.problem.family.prepare", lambda *_: pytest.fail("it was built again"))
+    monkeypatch.setattr(
+        "epicontrol.problem.family.prepare_problem", lambda *_: pytest.fail("it was built again")
+    )
     member = family(values)
     assert member.simulator(member.resting).objective == pytest.approx(expected, rel=1e-7)
     with pytest.raises(ec.InputError, match="r0"):

@@ -30,8 +30,6 @@ OTHER_PRIVATE_NAMES = re.compile(
     r"\w*(_disc_eq|_cont_eq|_interpolation_constraints)|\w*Initializer|contains_indices|__globals__"
     r"|pyomo\.core\.base\.(initializer|indexed_component)"
 )
-OWN_MODEL_NAMES = {"dy_disc_eq", "y_t_cont_eq"}
-"""`transcription/` discretises a small model of its own, and reads these two constraints by name."""
 
 in_both_files = pytest.mark.parametrize("internals", [for_declare, for_audit], ids=["declare", "audit"])
 
@@ -294,7 +292,6 @@ def test_no_other_file_touches_a_private_part():
         f"{path}:{line}: {name}"
         for path in sorted(files.keys() - HOMES)
         for line, name in find_private_uses(files[path].read_text(encoding="utf-8"))
-        if not (path.startswith("transcription/") and name in OWN_MODEL_NAMES)
     ]
     assert uses == []
 

@@ -24,8 +24,8 @@ def test_parts_that_share_derivatives_keep_their_own_numbers():
     cases = [np.array([[3, 5], [2.5, 3.5]]), np.array([[7, 0.1], [0.3, -1.5]])]
     parts = [[power(*map(float, case[:, place]), place) for place in (0, 1)] for case in cases]
     assert len({programs.differentiate_function(part.function)[0] for pair in parts for part in pair}) == 1
-    programs = [NonlinearProgram(pair, coo_array((0, 2)), np.zeros(0)) for pair in parts]
-    for program, (a, n) in 2 * list(zip(programs, cases, strict=True)):
+    built = [NonlinearProgram(pair, coo_array((0, 2)), np.zeros(0)) for pair in parts]
+    for program, (a, n) in 2 * list(zip(built, cases, strict=True)):
         assert program.evaluate(z)[0] == pytest.approx(np.sum(a * z**n + 10 * a * z))
         assert program.evaluate_first_derivatives(z)[0] == pytest.approx(a * n * z ** (n - 1) + 10 * a)
         assert program.evaluate_second_derivatives(z, 1.0, np.zeros(0))[1] == pytest.approx(

@@ -114,7 +114,9 @@ def test_continuation_reaches_the_capped_optimum_of_newtons_method(monkeypatch):
     }
     newton = ec.solve(REDUCED, overrides | {"solver.method": "collocation"})
     monkeypatch.setattr("epicontrol.solvers.gradient.MOST_STATES_AS_UNKNOWNS", 0)
-    monkeypatch.setattr("epicontrol.solvers.gradient._lbfgsb", lambda *_: pytest.fail("it fell back"))
+    monkeypatch.setattr(
+        "epicontrol.solvers.gradient._minimise_by_lbfgsb", lambda *_: pytest.fail("it fell back")
+    )
     capped = ec.solve(REDUCED, overrides | {"solver.name": "lbfgsb"})
     assert capped["peak_hospital_load"] == pytest.approx(350_000, rel=1e-3)
     assert capped.objective == pytest.approx(newton.objective, rel=1e-3)

@@ -282,3 +282,10 @@ def test_a_total_is_found_though_one_of_its_parts_has_a_gap():
         rows += [f"{day},Kenya,{ill}", f"{day},a,{0.35 * ill}", f"{day},b,{'' if day == 10 else 0.65 * ill}"]
     found = read_observations(DataFile("ill.csv", "\n".join(rows).encode()))
     assert list(found["ill"]) == pytest.approx([100.123 * 1.4**day for day in range(12)])
+
+
+def test_ages_that_overlap_are_not_added_up_behind_many_gaps():
+    ages = [f"{start}-{start + 2}" for start in range(0, 60, 5)] + ["60-79", "70-89"]
+    rows = [[f"2020-03-0{day}", age, day + place] for day in (1, 2, 3) for place, age in enumerate(ages)]
+    with pytest.raises(InputError, match="These ages overlap"):
+        read_observations(file([["date", "age", "cases"], *rows]))

@@ -183,7 +183,7 @@ def test_the_spread_of_a_growing_epidemic(replay):
 
 
 def test_a_step_that_stays_wrong_is_refused(replay, monkeypatch):
-    monkeypatch.setattr(whole_people, "pace_for", lambda *_: StepSize(1.0, 1))
+    monkeypatch.setattr(whole_people, "choose_step_size", lambda *_: StepSize(1.0, 1))
     assert replay(1, r0=12, cases=1e3).run["stress"]["step"] < 1
     monkeypatch.setattr(whole_people, "_MOST_HALVINGS", 0)
     with pytest.raises(ec.SolveError, match="fails its check"):
@@ -270,7 +270,7 @@ def test_the_seed_alone_decides(replay, monkeypatch):
     monkeypatch.setattr(whole_people, "_DRAWS_WORTH_WORKERS", 0)
     found = []
     for cores, seed in ((1, 0), (2, 0), (1, 1)):
-        monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(workers, "count_cores", lambda cores=cores: cores)
         found.append(replay(48, cases=1e3, r0=1.2, uncertain={"seed": seed}).tables["stress_samples"])
     assert found[0].equals(found[1]) and not found[0].equals(found[2])
     assert found[0]["infections"].nunique() > 40

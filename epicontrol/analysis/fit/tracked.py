@@ -145,7 +145,8 @@ class DriftingFit:
     def list_notes_and_warnings(self) -> tuple[list[str], list[str]]:
         model, track, setup = self._model, self._track, self.setup
         notes = [
-            f"{path.name} drifts by about {abs(step * path.differentiate_value(z) / (path.to_model_units(z) or 1.0)):.1%} a week."
+            f"{path.name} drifts by about "
+            f"{abs(step * path.differentiate_value(z) / (path.to_model_units(z) or 1.0)):.1%} a week."
             for path, step, z in zip(
                 model.paths, track.steps, model.split_constants_from_paths(track.z)[1][:, -1], strict=True
             )

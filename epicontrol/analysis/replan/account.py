@@ -52,7 +52,8 @@ def describe_signals(signals: Surveillance, system: System) -> str:
         f"{f'with {100 * noise:.3g}% noise' if noise else 'exact'})"
         for name, delay, noise in zip(signals.names, signals.delays, signals.noises, strict=True)
     ]
-    return f"{join_with_and(phrases)}, counted every {_format_duration(signals.interval, system).removeprefix('1 ')}"
+    interval = _format_duration(signals.interval, system).removeprefix("1 ")
+    return f"{join_with_and(phrases)}, counted every {interval}"
 
 
 def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:

@@ -117,7 +117,8 @@ class StateEstimator:
         silent = np.array(signals.names)[(planned == 0) & (idle == 0)]
         if len(silent):
             raise InputError(
-                f"{belief.scenario.locate_key('replan.signal')} {silent[0]} is always zero, with the first plan "
+                f"{belief.scenario.locate_key('replan.signal')} {silent[0]} is always zero, with "
+                "the first plan "
                 "and with none, so nothing can be learnt from it."
             )
         self._floors = _DETECTION_LIMIT * np.where(planned > 0, planned, idle)[:, None]

@@ -109,7 +109,8 @@ def build_prior(scenario: LoadedScenario, uncertainty: Uncertainty) -> Prior:
     prior = Prior(shapes, lowest, highest, typical, centre, block_diag(*loadings))
     if not prior.size:
         raise InputError(
-            f"{scenario.locate_key(f'uncertainty.{uncertainty.names[0]}')} has only one value, so the planner "
+            f"{scenario.locate_key(f'uncertainty.{uncertainty.names[0]}')} has only one value, so "
+            "the planner "
             "has nothing to learn. Give it a range."
         )
     return prior
@@ -120,7 +121,8 @@ def _require_continuous_values(scenario: LoadedScenario, name: str, values: list
     numbers = convert_to_numbers(values)
     if numbers is None or scenario.describe_parameter(name).allowed.startswith("whole"):
         raise InputError(
-            f"{scenario.locate_key(f'uncertainty.{name}')} cannot be estimated from replan.signal, as it does "
+            f"{scenario.locate_key(f'uncertainty.{name}')} cannot be estimated from replan.signal, "
+            "as it does "
             "not vary continuously. Take it out of [uncertainty]."
         )
     return numbers

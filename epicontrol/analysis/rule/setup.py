@@ -107,7 +107,8 @@ def build_search_space(
     if np.isinf(strongest):
         if not furthest:
             raise InputError(
-                f"{problem.scenario.locate_key('rule.levels')} must list the levels, as {rule.control} has no "
+                f"{problem.scenario.locate_key('rule.levels')} must list the levels, as "
+                f"{rule.control} has no "
                 f"bound. Or give controls.{rule.control}.{'upper' if rising else 'lower'}."
             )
         strongest = idle + 3 * float(f"{furthest:.1g}")
@@ -117,7 +118,8 @@ def build_search_space(
     seen = seen[seen > 0]
     if not len(seen):
         raise InputError(
-            f"{problem.scenario.locate_key('rule.signal')} {rule.signal} is never above zero at a review when "
+            f"{problem.scenario.locate_key('rule.signal')} {rule.signal} is never above zero at a "
+            "review when "
             "nothing is done, so no threshold could be reached."
         )
     least = max(min(seen[0], 1e-3 * seen.max()), 1e-9 * seen.max())

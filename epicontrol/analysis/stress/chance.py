@@ -103,7 +103,8 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     notes = [
         f"{count:,} replays of the {'alert rule' if rule else 'plan'} with whole people, from seed "
         f"{uncertainty.seed}. What varies is {_name_what_varies(uncertainty.names, noise)}. Caps and "
-        f"extinction are checked at each step, of up to {step:.3g} {unit if step == 1 else pluralise_unit(unit)}."
+        f"extinction are checked at each step, of up to {step:.3g} "
+        f"{unit if step == 1 else pluralise_unit(unit)}."
     ]
     if count > MOST_IN_A_FAN:
         notes.append(f"the fans show the first {MOST_IN_A_FAN:,} replays.")
@@ -158,7 +159,8 @@ def _describe_initial_rounding(infected: Array, everyone: Array) -> tuple[list[s
     exact, whole = infected.sum(), float(round_infected(infected.sum()))
     if abs(whole - exact) > _NOTICEABLE_ROUNDING * exact:
         warnings.append(
-            f"the scenario starts with {format_number(exact, 3)} infected, and each replay with {whole:,.0f}. "
+            f"the scenario starts with {format_number(exact, 3)} infected, and each replay with "
+            f"{whole:,.0f}. "
             "The replays therefore differ from the plan by more than chance."
         )
     if ((infected > 0) & (infected < 1 - 1e-6)).any() and np.count_nonzero(infected) > 1:

@@ -73,7 +73,8 @@ def run_mistake_stress_test(
         warnings.append(_RULE_AS_CALENDAR)
     note = (
         f"{uncertainty.samples} samples vary {varied if extremes else 'no parameter'}; the start by up "
-        f"to {delay:g} {pluralise_unit(problem.system.time_unit)}; and compliance from {compliance:.0%} to 100%."
+        f"to {delay:g} {pluralise_unit(problem.system.time_unit)}; and compliance from "
+        f"{compliance:.0%} to 100%."
     )
     record = {
         "delay": delay,

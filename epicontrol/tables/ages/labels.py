@@ -149,7 +149,8 @@ def parse_age_bands(labels: Sequence[str], where: str, *, places: Sequence[str] 
             mistakes.append(
                 OverlapMistake(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
             )
-    raise_mistakes(mistakes)
+    # Overlaps come first, as a long list is cut short and callers that allow gaps must still see them.
+    raise_mistakes(sorted(mistakes, key=lambda mistake: not isinstance(mistake, OverlapMistake)))
     return bands
 
 
