@@ -12,10 +12,11 @@ import pandas as pd
 
 import epicontrol as ec
 from epicontrol.analysis.fit.rows import read_fit_data
+from epicontrol.scenario.scenario import load_scenario
 
 
 def rows_of(scenario: str, file: Path | None) -> pd.DataFrame:
-    table = read_fit_data(ec.load(scenario, {"fit.data": file} if file else None), "day").table
+    table = read_fit_data(load_scenario(scenario, {"fit.data": file} if file else None), "day").table
     if "date" not in table:
         raise ec.InputError(f"{file or scenario}: the weekly routine needs a column date.")
     return table.set_index("date")

@@ -159,7 +159,9 @@ def _adopt_as_rule(
         own_key, now = timed.split_index(whole)
         if own_key != key:
             return earlier(block, whole)
-        moved = {leaf: owner.component[owner.index(group, now)] for leaf, (owner, group) in places.items()}
+        moved = {
+            leaf: owner.component[owner.make_index(group, now)] for leaf, (owner, group) in places.items()
+        }
         return replace_expressions(expression, moved, False, remove_named_expressions=False)
 
     set_rule(timed.component, make_edited_expression)

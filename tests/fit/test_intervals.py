@@ -31,11 +31,11 @@ def test_intervals_cover_the_truth(noise):
     assert np.mean(covered, axis=0).min() >= 0.85
     # Nor are they needlessly wide.
     spread = np.std([each.z for each in found], axis=0)
-    assert np.mean([each.errors for each in found], axis=0) == pytest.approx(spread, rel=0.3)
+    assert np.mean([each.standard_errors for each in found], axis=0) == pytest.approx(spread, rel=0.3)
 
 
 def test_poisson_errors_equal_the_inverse_information():
-    errors = [estimated(NOISES["poisson"](np.random.default_rng(seed))).errors for seed in range(20)]
+    errors = [estimated(NOISES["poisson"](np.random.default_rng(seed))).standard_errors for seed in range(20)]
     exact = np.sqrt(np.diag(np.linalg.inv(DESIGN.T * MEANS @ DESIGN)))
     assert np.median(errors, axis=0) == pytest.approx(exact, rel=0.15)
 
@@ -53,8 +53,8 @@ def test_poisson_errors_equal_the_inverse_information():
 def test_a_rough_prediction_does_not_change_the_estimate(rough):
     counts = NOISES["poisson"](np.random.default_rng(0))
     plain, found = estimated(counts), estimated(counts, rough=rough)
-    assert np.abs(found.z - plain.z).max() < 0.02 * plain.errors.min()
-    assert found.errors == pytest.approx(plain.errors, rel=1e-2)
+    assert np.abs(found.z - plain.z).max() < 0.02 * plain.standard_errors.min()
+    assert found.standard_errors == pytest.approx(plain.errors, rel=1e-2)
 
 
 def test_values_that_cannot_be_simulated_are_avoided():
@@ -66,7 +66,7 @@ def test_values_that_cannot_be_simulated_are_avoided():
 
 def test_an_estimate_next_to_values_that_cannot_be_simulated_has_an_interval():
     found = estimated(MEANS, lambda z: None if z[1] > 2.0005 else np.exp(DESIGN @ z))
-    assert found.errors == pytest.approx(estimated(MEANS).errors, rel=0.05)
+    assert found.standard_errors == pytest.approx(estimated(MEANS).errors, rel=0.05)
 
 
 @pytest.fixture(scope="module")
