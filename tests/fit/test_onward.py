@@ -1,7 +1,10 @@
 """The command, its folder, and the plan that follows a fit."""
 
+import runpy
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -111,3 +114,23 @@ def test_changing_a_fixed_control_afterwards_leaves_its_past_alone(fit_city, epi
     result = fit_city(frame, {"horizon": 40, "controls.lockdown.fixed": 0.2})
     later = ec.simulate(result.scenario, {"controls.lockdown.fixed": 0.7})
     assert later["lockdown_time"] == pytest.approx(30 * 0.2 + 10 * 0.7)
+
+
+def test_the_weekly_script_keeps_its_rows_and_says_what_changed(tmp_path):
+    root = Path(__file__).parents[2]
+    run_week = runpy.run_path(str(root / "scripts" / "weekly.py"))["main"]
+    shutil.copy(root / "tests" / "analyses" / "model.py", tmp_path)
+    (scenario := tmp_path / "ours.toml").write_text(
+        'model = "model.py"\nhorizon = 70\nstart_date = 2026-01-05\nparameters.beds = 0.3\n'
+        'fit = { data = "first.csv", drift = ["r0"] }\n'
+    )
+    days = pd.date_range("2026-01-06", periods=28)
+    rows = pd.DataFrame({"date": days, "ill": np.round(100 * np.exp(0.15 * np.arange(1, 29)))})
+    rows[:21].to_csv(tmp_path / "first.csv", index=False)
+    rows[21:].to_csv(tmp_path / "second.csv", index=False)
+    run_week(str(scenario), tmp_path / "weeks", None)
+    run_week(str(scenario), tmp_path / "weeks", tmp_path / "second.csv")
+    assert pd.read_csv(tmp_path / "weeks" / "rows.csv")["ill"].tolist() == rows["ill"].tolist()
+    changes = pd.read_csv(tmp_path / "weeks" / "2026-02-02" / "changes.csv", index_col=0)
+    # Growth of 0.15 a day, with an illness of four days, means an R0 of 1.6.
+    assert changes.loc["r0"].tolist() == pytest.approx([1.6, 1.6], rel=0.1)
