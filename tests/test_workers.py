@@ -66,17 +66,17 @@ from functools import partial
 sys.modules["psutil"] = None
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from epicontrol.errors import SolveError
-from epicontrol.workers import Pool
+from epicontrol.workers import WorkerPool
 
 for fork in (True, False):
-    with suppress(KeyboardInterrupt), Pool(2, fork) as pool:
+    with suppress(KeyboardInterrupt), WorkerPool(2, fork) as pool:
         waiting = pool.run({"endless": signal.pause})
         time.sleep(0.1)  # Spawned workers are now importing.
         os.killpg(0, signal.SIGINT)
         dict(waiting)
-    with Pool(2, fork) as pool:
+    with WorkerPool(2, fork) as pool:
         print(dict(pool.run({"good": partial(abs, -1)})))
-    with suppress(SolveError), Pool(2, fork) as pool:
+    with suppress(SolveError), WorkerPool(2, fork) as pool:
         dict(pool.run({"fatal": partial(os._exit, 1)}))
 """
 
@@ -136,7 +136,7 @@ WORK = {
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs /proc")
 @pytest.mark.parametrize("kind", WORK)
 def test_a_killed_worker_changes_no_answer_and_no_process_is_left(starter, monkeypatch, kind):
-    before, killed, submitted = children(), [], WorkerPool._submitted
+    before, killed, submitted = children(), [], WorkerPool._submit_tasks
     undisturbed = WORK[kind](starter, None)
 
     def killing(pool, tasks):

@@ -54,7 +54,7 @@ def test_a_rough_prediction_does_not_change_the_estimate(rough):
     counts = NOISES["poisson"](np.random.default_rng(0))
     plain, found = estimated(counts), estimated(counts, rough=rough)
     assert np.abs(found.z - plain.z).max() < 0.02 * plain.standard_errors.min()
-    assert found.standard_errors == pytest.approx(plain.errors, rel=1e-2)
+    assert found.standard_errors == pytest.approx(plain.standard_errors, rel=1e-2)
 
 
 def test_values_that_cannot_be_simulated_are_avoided():
@@ -66,7 +66,7 @@ def test_values_that_cannot_be_simulated_are_avoided():
 
 def test_an_estimate_next_to_values_that_cannot_be_simulated_has_an_interval():
     found = estimated(MEANS, lambda z: None if z[1] > 2.0005 else np.exp(DESIGN @ z))
-    assert found.standard_errors == pytest.approx(estimated(MEANS).errors, rel=0.05)
+    assert found.standard_errors == pytest.approx(estimated(MEANS).standard_errors, rel=0.05)
 
 
 @pytest.fixture(scope="module")

@@ -132,5 +132,6 @@ def test_the_weekly_script_keeps_its_rows_and_says_what_changed(tmp_path):
     run_week(str(scenario), tmp_path / "weeks", tmp_path / "second.csv")
     assert pd.read_csv(tmp_path / "weeks" / "rows.csv")["ill"].tolist() == rows["ill"].tolist()
     changes = pd.read_csv(tmp_path / "weeks" / "2026-02-02" / "changes.csv", index_col=0)
-    # Growth of 0.15 a day, with an illness of four days, means an R0 of 1.6.
-    assert changes.loc["r0"].tolist() == pytest.approx([1.6, 1.6], rel=0.1)
+    # Growth of 0.15 a day, with an illness of four days, means that R0 times the susceptible share is 1.6.
+    susceptible = 0.999 - (rows["ill"].iloc[[20, 27]].to_numpy() - 100) * (0.4 / 0.15) / 100_000
+    assert changes.loc["r0"].tolist() == pytest.approx(1.6 / susceptible, rel=0.03)
