@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import fields
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -19,19 +19,12 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import REPORT, read_result_folder, write_result_folder
-from epicontrol.scenario.scenario import Scenario
 from epicontrol.turns import run_in_turn
 from epicontrol.workers import ForkedChild
 
 
 class Result(ResultData):
     __doc__ = ResultData.__doc__
-
-    @property
-    @run_in_turn
-    def scenario(self) -> Scenario:
-        """The scenario. For a result read from a folder, asking for it runs the user's model file."""
-        return self._loaded.public
 
     @run_in_turn
     def plot(self) -> dict[str, Any]:
@@ -90,10 +83,11 @@ class ResultWriter:
         if not self._formats:
             with write_result_folder(result, folder):
                 return folder
-        # Drop the solver's trajectory, as the process that draws the figures needs only the tables.
-        paint = _start_task(
-            self._painter, partial(render_result_figures, formats=self._formats), replace(result, _start=None)
+        # The process that draws gets plain data, so that it need not import the solvers.
+        shown = ResultData(
+            **{each.name: getattr(result, each.name) for each in fields(result)} | {"_start": None}
         )
+        paint = _start_task(self._painter, partial(render_result_figures, formats=self._formats), shown)
         get_tables = self._start_what_if_table(result)
         # Prepare the report's template now, while the child processes are busy.
         preload_report_template()

@@ -9,7 +9,8 @@ import pandas as pd
 
 from epicontrol.errors import Message, MessageKind, mark_message
 from epicontrol.scenario.bundle import unpack_scenario
-from epicontrol.scenario.scenario import LoadedScenario
+from epicontrol.scenario.scenario import LoadedScenario, Scenario
+from epicontrol.turns import run_in_turn
 
 FORMAT_VERSION = 1
 KINDS = "message_kinds"
@@ -83,6 +84,12 @@ class ResultData:
     @property
     def warnings(self) -> list[str]:
         return list(self.run["warnings"])
+
+    @property
+    @run_in_turn
+    def scenario(self) -> Scenario:
+        """The scenario. For a result read from a folder, asking for it runs the user's model file."""
+        return self._loaded.public
 
     @cached_property
     def _loaded(self) -> LoadedScenario:
