@@ -84,10 +84,10 @@ class ResultWriter:
             with write_result_folder(result, folder):
                 return folder
         # The process that draws gets plain data, so that it need not import the solvers.
-        shown = ResultData(
-            **{each.name: getattr(result, each.name) for each in fields(result)} | {"_start": None}
+        shown = {each.name: getattr(result, each.name) for each in fields(result) if each.name != "_start"}
+        paint = _start_task(
+            self._painter, partial(render_result_figures, formats=self._formats), ResultData(**shown)
         )
-        paint = _start_task(self._painter, partial(render_result_figures, formats=self._formats), shown)
         get_tables = self._start_what_if_table(result)
         # Prepare the report's template now, while the child processes are busy.
         preload_report_template()
