@@ -32,8 +32,9 @@ Finding = tuple[str, float, float]
 def audit_trajectory(run: Trajectory, since: float | None = None) -> list[Check]:
     """Check a trajectory against the model's own Pyomo expressions, and raise `SolveError` if they disagree.
 
-    Returns the check that has passed, or none for a system that was put together from others. With `since`,
-    it covers only what holds at every time, from then on.
+    Returns a list of the one passed check. The list is empty if the system has no Pyomo model to check
+    against, as for a stacked ensemble. With `since`, only times from then on are compared, and initial
+    values, final costs and constraints on particular times are left out.
     """
     if run.system.declaration is None:
         return []
@@ -135,7 +136,11 @@ class _TrajectoryAudit:
             )
 
     def _is_in_force(self, expression: Any, stored: dict[float, Any], times: Array) -> Any:
-        """Whether a constraint is in force at each time: not deactivated, and no inequality in the past."""
+        """Whether a constraint applies at each of `times`; a plain True if nothing limits when it applies.
+
+        It does not apply where the user deactivated it. If the scenario has a past and time left after it, an
+        inequality applies only after today.
+        """
         applies: Any = True
         if not all(each.active for each in stored.values()):
             applies = np.array([not is_switched_off(stored, each) for each in times])
@@ -164,15 +169,20 @@ class _TrajectoryAudit:
                 self.values.known[id(component[timed.make_index(key, time)])] = value
 
     def _pair_with_samples(self, rule: AuditedRule) -> list[tuple[Any, Sample]]:
-        """A rule's expressions, each with the sample that it is for, or with all if time is not used."""
+        """List (expression, sample) pairs that say at which sample times to evaluate a rule's expressions.
+
+        A rule that uses time has one pair for each sample. Any other has one pair, with a slice of all
+        samples.
+        """
         return list(zip(rule.by_sample, count())) if rule.uses_time else [(rule.fixed, slice(None))]
 
     def _compare_rule(
         self, name: str, rule: AuditedRule, simulated: Array, total: Array | None = None
     ) -> Iterator[Finding]:
-        """Compare what a rule gives with the simulated values at the sample times.
+        """Yield relative differences between a rule's values and the `simulated` ones at the sample times.
 
-        If `simulated` is the rate of a state, `total` is that state, whose rounding is allowed for.
+        If `simulated` is a state's rate of change, `total` has that state's values. A model with fixed steps
+        gets the rate by subtracting states, so a larger state is allowed a larger rounding error.
         """
         for expression, sample in self._pair_with_samples(rule):
             rounding = 0.0 if total is None else self._estimate_rate_rounding(total[sample])
@@ -206,10 +216,10 @@ class _TrajectoryAudit:
     def _compare_constraint(
         self, name: str, expression: Any, samples: TrajectorySamples, sample: Sample, applies: Any = True
     ) -> Iterator[Finding]:
-        """Compare one of the model's constraints with the simulation.
+        """Yield how far one Pyomo constraint, evaluated along the trajectory, differs from the simulation.
 
-        One that the simulation treats as a limit must have the excess that was simulated. Any other must
-        hold.
+        The simulation may break a constraint that it holds as a `Limit`, so Pyomo's left side minus right
+        side need only equal the simulated load minus bound. Any other constraint must be satisfied.
         """
         equality, pairs = _split_constraint(expression)
         if not pairs or not np.any(applies):
@@ -249,7 +259,11 @@ class _TrajectoryAudit:
         return sum(np.abs(self.values(each, sample)) for each in states)
 
     def _compare_at_declared_times(self) -> Iterator[Finding]:
-        """Compare initial values, constraints on given times, final costs, the objective and weights."""
+        """Yield the differences between Pyomo and the simulation in what is not evaluated at every time.
+
+        That is the fixed initial values, constraints with no time index (such as I[30] <= 0.1), final costs,
+        the Pyomo Objective and the weights of the costs.
+        """
         rules, marks, horizon = self.rules, self.marks, self.system.horizon
         self.values = ExpressionEvaluator()
         samples = TrajectorySamples(self.run, np.array(rules.declared, dtype=float))
@@ -267,8 +281,9 @@ class _TrajectoryAudit:
             for entry in (each for each in constraint.values() if each.active):
                 used = [each.parent_component() for each in nodes.identify_variables(entry.expr)]
                 at = samples.find_sample_of_limit(entry.name)
-                # A constraint on the first value of a control or a rate only keeps a solver from choosing
-                # one, so it is not checked.
+                # A constraint such as u[0] == 0, on a control or a derivative, is ignored by the simulation,
+                # because a value at one instant has no effect. So only limits, and constraints whose
+                # time-indexed variables are all states, are checked.
                 if at is not None or all(id(each) in states or id(each) not in rules.timed for each in used):
                     self._set_varying_parameters(samples.times[at or 0])
                     yield from self._compare_constraint(entry.name, entry.expr, samples, at or 0)

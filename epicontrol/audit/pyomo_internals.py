@@ -44,7 +44,7 @@ def apply_operation(node: Any, arguments: Any) -> Any:
 
 
 def is_called_by_indexing() -> bool:
-    """Whether the function that asks was itself called by Pyomo, in looking up a component's entry."""
+    """Whether Pyomo called the caller of this function while it was looking up an entry, such as S[t]."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None and (module := frame.f_globals.get("__name__", "")).startswith("pyomo."):
         if module.startswith("pyomo.core.base.indexed_component"):

@@ -61,9 +61,10 @@ class _UnreadableEntries(dict[Any, Any]):
 
 @dataclass
 class AuditedRule:
-    """One of the user's rules, with the Pyomo expressions that it gave the audit.
+    """One of the user's rules, with the Pyomo expressions that it returned when the audit called it.
 
-    A rule that does not use time gives one, `fixed`. Any other gives one for each sample time, `by_sample`.
+    If the rule uses time only as an index, `fixed` is its one expression for all times. Otherwise `by_sample`
+    has an expression for each sample time.
     """
 
     call: Callable[[Any], Any]
@@ -75,9 +76,11 @@ class AuditedRule:
 
 
 class AuditedRules:
-    """Calls the user's rules at real times for the audit, and leaves the model as it was.
+    """Calls the user's rules with numeric times to get Pyomo expressions that the audit can evaluate.
 
-    One set of entries, at a new time called the anchor, stands for the variables at every sample time.
+    To avoid adding entries to the model for every sample time, one temporary time, the `anchor`, is added.
+    Its entries, such as S[anchor], are placeholders for S[t] at any sample time. The model is restored
+    afterwards.
     """
 
     def __init__(self, model: Any) -> None:
@@ -99,12 +102,15 @@ class AuditedRules:
         return [each for each in self.timed.values() if each.kind in kinds]
 
     def get_anchor_entry(self, component: Any, key: Key) -> Any:
-        """The component's entry that stands for every sample time, for this index without time."""
+        """The component's placeholder entry, such as I[anchor, "old"], for `key`, an index without time."""
         return self._entries[id(component)][key]
 
     @contextmanager
     def add_anchor_entries(self) -> Iterator[None]:
-        """For a while, give every variable and named expression an entry that stands for all sample times."""
+        """Inside the `with` block, add the time `anchor` to the model, with placeholder entries at that time.
+
+        Each time-indexed Var and Expression gets them. They are removed on leaving.
+        """
         self.time.add(self.anchor)
         try:
             for timed in self.list_components(pyo.Var, DerivativeVar, pyo.Expression):
@@ -122,7 +128,11 @@ class AuditedRules:
             self.time.remove(self.anchor)
 
     def add_rule(self, call: Callable[[Any], Any], entry: Any = None) -> AuditedRule:
-        """Register a function of time to be called at the sample times. `entry` is set to what it gives."""
+        """Register `call`, a function of time that returns a Pyomo expression, as a rule to audit.
+
+        If it is a named Expression's rule, `entry` is that Expression's placeholder entry. It is set to the
+        result of each call, so that other rules which use the Expression see that result.
+        """
         self.all.append(AuditedRule(call, entry))
         return self.all[-1]
 
@@ -139,9 +149,10 @@ class AuditedRules:
                     self.add_component_rule(timed, key, entry)
 
     def detect_time_use(self) -> bool:
-        """Find which rules use time, and keep the one expression of each that does not.
+        """Set each rule's `uses_time`: whether it uses time other than to index variables, as in S[t].
 
-        Returns whether anything in the model depends on time.
+        A rule that does not has the same expression at all times, which is stored in its `fixed`. Returns
+        whether any rule uses time, or any parameter is a table over time.
         """
         unreadable, parameters = (
             _UnreadableParam(initialize=0.0, mutable=True),
@@ -184,9 +195,9 @@ class AuditedRules:
 
     @contextmanager
     def _place_entries_at(self, time: float) -> Iterator[None]:
-        """For a while, let the entries that stand for every sample time answer for this time.
+        """Inside the `with` block, make a look-up such as S[time] return the placeholder entry S[anchor].
 
-        Each time-indexed Param gets its own value for that time.
+        Each time-indexed Param gives its value at `time`.
         """
         entries = {
             id(timed.component): dict(self._entries[id(timed.component)]) for timed in self.timed.values()
@@ -199,8 +210,8 @@ class AuditedRules:
             for timed, key, known in self._parameters:
                 entries[id(timed.component)][key] = known(time)
             if is_new:
-                # The time may lie after the horizon, in the aftermath, which is beyond the time set's own
-                # bounds.
+                # The simulation may run on past the end of the model's time set, and Pyomo's usual `add`
+                # would refuse such a time.
                 add_time_unchecked(self.time, time)
             for timed, data in kept:
                 own = {

@@ -30,8 +30,9 @@ def choose_sample_times(run: Trajectory, uses_time: bool) -> Array:
     if system.step:
         edges = run.times
     elif uses_time:
-        # Samples are at least four times as far apart as the scan that read the model. In a unit as short as
-        # the hour, one in each unit would show nothing more.
+        # Take about one sample per unit of time, and more in a short horizon. The gap is at least four times
+        # that at which the rules were scanned for jumps (`resolution`), which avoids needlessly many samples
+        # if the unit is short, such as an hour.
         units = mesh.make_regular_grid(system, max(min(1.0, span / _FEWEST_IN_TIME), 4 * system.resolution))
         edges = mesh.merge_times(system, units, run.simulator.landmarks)
     else:
@@ -44,8 +45,8 @@ def choose_sample_times(run: Trajectory, uses_time: bool) -> Array:
         ]
         chosen = mesh.find_intervals(edges, run.times[np.concatenate(peaks)])
         times = times[np.unique([*np.linspace(0, len(times) - 1, _SPREAD).astype(int), *chosen])]
-    # A free final time may lie beyond the declared horizon, where Pyomo takes no time, so later samples are
-    # dropped.
+    # If the optimiser chose the final time, the run may end after the model's time set does. Samples at or
+    # after the end of the time set are dropped.
     return times[convert_to_real_time(system, run.policy.statics, times) < system.horizon]
 
 

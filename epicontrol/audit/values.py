@@ -75,6 +75,6 @@ def _apply_or_nan(node: Any, arguments: Any) -> np.float64:
     try:
         return np.float64(apply_operation(node, arguments))
     except (ArithmeticError, ValueError):
-        # An operation may be undefined where its value is not used, as in the branch of an Expr_if that is
-        # not taken.
+        # This need not be a fault: both branches of an Expr_if are evaluated, and the one that is not taken
+        # may be undefined, such as log(0).
         return np.float64(np.nan)
