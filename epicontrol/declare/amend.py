@@ -26,9 +26,10 @@ def amend(component: Component, rule: Callable[..., Any]) -> None:
 
 
 def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
-    """Wrap a component's rule in a new one, and make its entries again.
+    """Wrap a component's rule in a new one, and recompute its existing entries.
 
-    Each entry becomes `rule(old, model, *index)`, where `old` is all that the earlier rule gives.
+    Each entry becomes `rule(old, model, *index)`. `old` is the earlier rule's result, which for a Constraint
+    is the whole relation and not just one side. An index that the earlier rule skips stays skipped.
     """
     kind = getattr(component, "ctype", None)
     if (

@@ -40,7 +40,8 @@ def build(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) ->
 def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> Component:
     """Build the scenario's Pyomo model, with `symbols` in place of the parameters that they name."""
     study, settings = scenario.study, scenario.settings
-    # Each build gets its own copies of the data files, because readers write their notes on the file.
+    # Readers append notes and warnings to the `DataFile` that they read. Each build gets fresh copies, so
+    # that it reports only its own messages.
     files = {
         key: DataFile(_shorten_bundled_path(file.name), file.content, file.options)
         for key, file in settings.data.items()
@@ -73,8 +74,8 @@ def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -
                 )
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
-        # If the model lists no parameters, a parameter that it never reads is the only sign of a misspelt
-        # name.
+        # If the model does not declare its parameters, the scenario's names cannot be checked against a list.
+        # A parameter that the build never read is then taken to be misspelt.
         unread = (parameters._unread & set(settings.parameters)) - {"population"}
         if study.parameters is None and unread:
             raise InputError(
@@ -194,7 +195,8 @@ def _find_key_to_blame_for_size(scenario: LoadedScenario) -> str:
         if step:
             growth[key] = -log(step)
     if study.defaults.get("solver", {}).get("method") == "shooting" != settings.solver.chosen_method:
-        # The method gets a small score, so that it is blamed only when no other key has grown.
+        # The scenario overrides the model's default method, shooting. This small score blames that choice
+        # only if no other key is noticeably above its usual value.
         growth["solver.method"] = 0.01
     if members := settings.uncertainty.get("members"):
         growth["uncertainty.members"] = log(members)

@@ -16,7 +16,7 @@ _NUMBER = (int, float, np.number)
 
 @dataclass
 class TimeUsage:
-    """What one call of a rule did with its time argument."""
+    """A record of how a rule used its time argument: in comparisons, as a plain number or as a dict key."""
 
     thresholds: set[float] = field(default_factory=set)
     """Times at which the rule's answer may change: by a comparison, or by rounding, as in `table[int(t)]`."""
@@ -30,10 +30,10 @@ class TimeUsage:
 
 @dataclass(frozen=True)
 class RuleCall:
-    """One call of a model's rule with a symbolic time, and the record of how the rule used that time.
+    """The settings for one call of a rule with a `SymbolicTime`, and the record of how the rule used it.
 
-    Comparisons are answered for the time `now`, and indices for the time `probe`, whose entries stand for any
-    time. `symbol` is the Pyomo object that stands for time in expressions.
+    A comparison such as `t < 30` is answered as if t were `now`. An index such as S[t] gives the placeholder
+    entry at the time `probe` (see `TimeProbe`). In arithmetic, t becomes the Pyomo object `symbol`.
     """
 
     probe: float
@@ -47,8 +47,9 @@ class RuleCall:
 class SymbolicTime:
     """A stand-in for `slope * t + offset` that is passed to a rule as its time, and records how it is used.
 
-    As an index it picks the entries that stand for any time, and in arithmetic it is a symbol. Comparisons
-    and rounding answer for t = `now`, and record the times between which that answer holds.
+    As an index, as in S[t], it gives a placeholder entry (see `TimeProbe`). In arithmetic it stays symbolic.
+    A comparison such as `t < 30`, or rounding, is answered as if t were `call.now`, and the time at which the
+    answer would change (here 30) is recorded.
     """
 
     __array_priority__ = 1000
@@ -80,14 +81,18 @@ class SymbolicTime:
         return False
 
     def _make_linear_in_time(self, slope: float, offset: float) -> Any:
-        """`slope * t + offset` within the same call of a rule; a plain number if the slope is 0."""
+        """Make a `SymbolicTime` for `slope * t + offset` that shares this one's `call`.
+
+        If the slope is 0, the plain number `offset` is returned instead.
+        """
         if slope == 0:
             return offset
         return SymbolicTime(self.call, float(slope), float(offset))
 
     def __hash__(self) -> int:
-        # A look-up of time in the user's own dict leaves no trace if it misses, so we check who asked for the
-        # hash.
+        # Detect a rule that looks t up in its own dict or set, as in `t in holidays`. A look-up that misses
+        # calls only __hash__, so this is the one place to notice it. Pyomo also hashes t, to index
+        # components. That is not counted, except in a `get` on anything other than the time set.
         caller = sys._getframe(1)
         if not caller.f_globals.get("__name__", "").startswith("pyomo."):
             self.call.usage.as_key = True

@@ -66,8 +66,8 @@ def stack_systems(members: Sequence[System], weights: Sequence[float]) -> System
     for part in parts:
         own_symbols = ca.vertcat(part.x, part.w, part.theta, part.k)
         for limit in part.limits:
-            # A limit that all members share is kept once, because a repeated equality on the controls alone
-            # would make the constraints singular.
+            # A limit on the shared controls and decisions alone may be identical in every member. It is kept
+            # only once, because duplicate equalities would make the constraint Jacobian singular.
             gap = limit.load - limit.bound
             key = (
                 len(limits)
@@ -102,7 +102,11 @@ def _with_latest_start(channels: Sequence[ControlChannel]) -> ControlChannel:
 
 
 def _as_ensemble_member(system: System, number: int, weight: float, total_weight: float) -> System:
-    """The system with its member's number added to its limits' names, and its costs scaled by its weight."""
+    """Prepare one member's system to be joined with the others of an ensemble.
+
+    Its limits, caps and prices get a suffix such as "[member 2]", and the weights of its costs are multiplied
+    by `weight / total_weight`.
+    """
     tag = format_member_tag(number)
     return replace(
         system,
@@ -117,11 +121,11 @@ def _as_ensemble_member(system: System, number: int, weight: float, total_weight
 
 
 def restart_system(system: System, time: float, state: Array, statics: Array, costs: Array) -> System:
-    """The system taken up again at `time` from `state`, with its one-off decisions fixed at `statics`.
+    """A copy of the system that starts at `time` from `state`, with its one-off decisions fixed at `statics`.
 
-    `costs` holds each part of the cost so far. Running costs and spent budgets are states, and functions of
-    time keep the original clock, so they and the discount carry over by themselves. A peak cannot fall below
-    what it has reached.
+    `costs` has the value so far of each part of the cost, and is used only as the floor of each peak cost.
+    Running costs and spent budgets are already part of `state`. Time is not reset to zero, so discounting and
+    other functions of time carry on unchanged.
     """
     if system.statics:
         system = replace(

@@ -36,11 +36,13 @@ def compile_model(
 ) -> System:
     """Read a Pyomo model into a `System` of CasADi expressions.
 
-    `controls` names controls beyond those that the model marks, and `parameters` lets each cap find the
-    scenario key that sets it. A model that is too large for `method` is refused before the work of reading
-    it. `unedited` spares the search for entries that were changed after their rule made them. `symbols` are
-    those of the parameters that the model was built with, and their values. `further` carries the rules on
-    past the end of the time set.
+    `controls` names variables to treat as controls, besides those passed to `control()`. `parameters` has the
+    scenario's parameters, so that a cap can be named after the one that sets its limit. A model that is too
+    large for `method` is refused before it is read.
+
+    `unedited=True` skips the search for entries that were changed with `set_value`. If the model was built
+    with symbolic parameters, `symbols` is the pair (their CasADi symbols, their values). `further` is a
+    length of time by which to extend the horizon past the end of the time set.
     """
     time = find_time_set(model)
     timed = find_timed_components(model, time)
@@ -117,7 +119,8 @@ def _read_system(
         # Pyomo allows a variable that is declared and never used, so its series and bounds are dropped.
         series = [each for each in series if not ca.depends_on(each.value, stack_column(loose))]
         bounds = [each for each in bounds if not ca.depends_on(each.load, stack_column(loose))]
-    # Costs and measures may have used more variables at the first time, which need initial values too.
+    # Reading the costs and measures may have met first values of variables that are not states, such as
+    # incidence[0]. The initial values are then read again to include them.
     if initial.values.numel() < len(variables.x) + len(context.others_at_start):
         initial = read_initial_values(context, variables, constraints, defined, definitions)
     uses = [*limit_gaps, *(cost.value for cost in costs), *integrands, definitions]
@@ -205,8 +208,8 @@ def _require_defined(undefined: list[SX], uses: list[SX], equations: list[Equati
     used = [symbol for symbol in undefined if symbol.element_hash() in present]
     if not used:
         return
-    # A variable alone on the left of an equation is undefined only because others are, so the message names
-    # those others.
+    # Given `y == 2 * z` and no equation for z, both are undefined, but z is the cause. So the message leaves
+    # out variables that stand alone on the left of an equation, unless there are no others.
     waiting = {each.left.element_hash() for each in equations if each.left.is_symbolic()}
     free = [symbol for symbol in used if symbol.element_hash() not in waiting] or used
     raise InputError(

@@ -67,7 +67,11 @@ def _read_timed_constraint(
     key: Key,
     stored: dict[float, Any],
 ) -> None:
-    """Read one time-indexed constraint: its general form, and any times that its rule singles out."""
+    """Add one time-indexed constraint, for the index `key`, to `constraints`.
+
+    First comes the equation or inequality that holds over time. Then come the cases that its rule gives only
+    at particular times, such as an initial condition under `if t == 0`.
+    """
     with blame_component(timed.format_name(key)):
         usage, kinds = _read_path_constraint(context, variables, constraints, timed, key, stored)
         special = _find_special_times(context, usage, set(stored), always_skips=kinds == {""})
@@ -75,8 +79,9 @@ def _read_timed_constraint(
     edited = {context.start} if id(first) in context.marks.edited else set()
     if "==" in kinds and (first is None or not first.active or context.start in usage.points | edited):
         constraints.lifted_at_start.append(constraints.equations[-1])
-    # In a model with fixed steps, an inequality has already been read at each step, so no time needs a limit
-    # of its own.
+    # `compared` has the times that an inequality's rule compares t with, such as the 30 of `t <= 30`. The
+    # inequality is also imposed at exactly those times, if they are declared. A model with fixed steps does
+    # not need this, as its rule has already been read at each step.
     compared = set() if "==" in kinds or context.marks.step else usage.points | usage.thresholds
     for time in sorted(special | edited):
         stands_alone = kinds == {""} or time in edited | compared
@@ -112,9 +117,10 @@ def _read_path_constraint(
     key: Key,
     stored: dict[float, Any],
 ) -> tuple[TimeUsage, set[str]]:
-    """Add a constraint's general form, which holds at every time, to the equations or the limits.
+    """Add the equation or inequality that a constraint's rule gives over time to `constraints`.
 
-    Returns how its rule used time, and the kinds of relation that the rule gave.
+    Cases for single times, such as `if t == 0`, are left to the caller. Returns how the rule used time, and
+    the set of relations that it gave: "==", "<=", or "" where it skips.
     """
     rule, block, name = timed.component.rule, timed.component.parent_block(), timed.format_name(key)
     kinds, advanced = set(), set()
@@ -133,8 +139,8 @@ def _read_path_constraint(
                 id(each) in variables.state_of_rate for side in sides or () for each in _list_variables(side)
             )
             if kind != "<=" and not on_rate:
-                # The rule may give an initial or final condition here, which is not the equation for the
-                # times beside it, so the rule is read just inside the horizon instead.
+                # At the first or last time, the rule may skip, or return a condition such as S[0] == 1 in
+                # place of its usual equation. To get the usual one, call it just inside the horizon.
                 nudge = 1e-9 * (context.horizon - context.start) * (1 if time == context.start else -1)
                 return context.walker.probe.call_rule_at(read_sides_at, time + nudge)
         kinds.add(kind)
@@ -170,7 +176,10 @@ def _read_path_constraint(
 
 
 def _defines_algebraic_variable(variables: ModelVariables, entry: Any) -> bool:
-    """Whether a constraint is an equation in an algebraic variable, and so no initial or final condition."""
+    """Whether a constraint is an equality that contains an algebraic variable.
+
+    Such a constraint is taken to define that variable, and not to be an initial or final condition.
+    """
     algebraic = {id(component) for component, _ in variables.entries["algebraic"]}
     return entry.equality and any(
         id(each.parent_component()) in algebraic for each in _list_variables(entry.expr)
@@ -180,7 +189,11 @@ def _defines_algebraic_variable(variables: ModelVariables, entry: Any) -> bool:
 def _find_special_times(
     context: ReadingContext, usage: TimeUsage, stored: set[float], always_skips: bool
 ) -> set[float]:
-    """The declared times at which a constraint's rule may give something other than its general form."""
+    """The declared times at which a constraint's entry must be read separately, as it may be a special case.
+
+    These are the times that its rule tests with ==, and the first and last times if the rule may treat them
+    differently. If the rule skips at all other times (`always_skips`), they are all the `stored` times.
+    """
     if context.find_inner_instants(usage) - set(context.times) or (usage.as_key and not stored):
         raise UnsupportedError(
             f"it singles out a time that is not in {context.time.name}. "
@@ -218,9 +231,10 @@ def _read_point_constraint(
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> None:
-    """Add a constraint on particular times to the initial conditions or the limits.
+    """Add a constraint on particular times, such as I[30] <= 0.1, to the initial conditions or the limits.
 
-    `stands_alone` says that it is not merely one time's case of a constraint that holds throughout.
+    `stands_alone` is False if the entry may be just the value at one time of a constraint that holds over
+    time, and that has already been read. It is True if the entry is a condition in its own right.
     """
     if not entry.active:
         return
@@ -250,7 +264,12 @@ def _has_no_effect(
     indexed_by_time: bool,
     stands_alone: bool,
 ) -> bool:
-    """Whether a constraint only sets a control or a rate at the first or last instant, to no effect."""
+    """Whether a constraint can be ignored, as it sets a control or a derivative at the first or last instant.
+
+    An example is u[0] == 0: a value at one instant does not change the trajectory. If the constraint is a
+    condition in its own right (`stands_alone`), it is ignored only if it is on a control, and the user is
+    told.
+    """
     times, on_control, on_rate = set(), False, False
     for variable in (each for side in sides for each in _list_variables(side)):
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
@@ -262,8 +281,8 @@ def _has_no_effect(
     if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False
     if stands_alone and context.marks.step and times == {context.start}:
-        # With fixed steps, a control's first value acts for a whole step, so the constraint cannot be left
-        # out.
+        # With fixed steps, u[0] acts for the whole first step, so ignoring a constraint on it would change
+        # the result. The constraint is refused instead.
         raise UnsupportedError(INSTANT_ADVICE)
     if stands_alone:
         context.report_ignored_instant(entry.name)
@@ -295,7 +314,8 @@ def translate_point_expressions(
 ) -> tuple[list[SX], float]:
     """Translate Pyomo expressions that use the states at particular times, such as S[0] - S[T], into CasADi.
 
-    Also returns the time at which to evaluate them: `last`, or by default the latest that they use.
+    Also returns the time at which to evaluate the results. This is `last` if it is given, or else the latest
+    time that they refer to. It is the horizon if they contain an integral or refer to no time.
     """
     if last is None:
         used = [each for expression in expressions for each in _list_variables(expression)]

@@ -85,13 +85,16 @@ class ReadingContext:
         return [each for each in self.timed.values() if each.kind in ctypes]
 
     def get_general_entry(self, timed: TimedComponent, key: Key) -> Any:
-        """Get or make the component's entry that stands for any time, for the index `key`."""
+        """Get or make the placeholder entry that represents `component[t, key]` for an arbitrary time t.
+
+        It is the component's entry at the probe point (see `TimeProbe`).
+        """
         index = timed.make_index(key, self.probe)
         made = get_entries(timed.component).get(index)
         return timed.component[index] if made is None else made
 
     def translate_entry(self, timed: TimedComponent, key: Key) -> Any:
-        """The CasADi expression of a time-indexed component at a general time, for the index `key`."""
+        """The CasADi expression for `component[t, key]`, valid at every time t."""
         return self.walker.translate(self.get_general_entry(timed, key))
 
     def translate_rule(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
@@ -117,7 +120,7 @@ class ReadingContext:
         ]
 
     def find_inner_instants(self, usage: TimeUsage) -> set[float]:
-        """The times that a rule singled out with ==, other than the first and the last."""
+        """The times that a rule tested for, as in `t == 30`, strictly inside the time set's range."""
         return {time for time in usage.points if self.start < time < self.times[-1]}
 
     def add_note(self, text: str) -> None:
@@ -131,10 +134,10 @@ class ReadingContext:
             self.marks.warnings.append(text)
 
     def report_ignored_instant(self, name: str) -> None:
-        """Tell the user that a condition on a control at a single instant is ignored.
+        """Tell the user that a condition on a control at a single instant, such as u[0] == 0, is ignored.
 
-        A plain pyomo.dae model pins that value only because collocation leaves it free, so it gets a note and
-        not a warning.
+        This is a warning if the model calls `control()`. Otherwise it is only a note, because models written
+        for plain pyomo.dae often add such a condition, as collocation leaves u[0] undetermined.
         """
         tell = self.add_warning if self.marks.controls else self.add_note
         tell(
@@ -161,7 +164,11 @@ class ReadingContext:
         return ca.SX(self.translate_rule(component_name, lambda time: evaluate_term(self.model, term, time)))
 
     def translate_final_term(self, component_name: str, term: Any) -> SX:
-        """Translate a cost's or a measure's term at the horizon, where a table may have its next value."""
+        """Translate a final cost's or measure's term into a CasADi expression for its value at the horizon.
+
+        A parameter that is a table over time takes its value at exactly the horizon, so a jump there counts.
+        With a free final time, the term is translated for every time instead.
+        """
         if self.marks.horizon is not None:
             return self.translate_term(component_name, term)
         last = self.times[-1]
@@ -176,9 +183,10 @@ class ReadingContext:
             self._controls_allowed = False
 
     def translate_at_times(self, expressions: list[Any], last: float) -> tuple[list[SX], set[float]]:
-        """Translate expressions that name particular times, such as S[0] - S[T], for evaluation at `last`.
+        """Translate Pyomo expressions with entries for particular times, such as S[0] - S[T], into CasADi.
 
-        Also returns the times that they name.
+        The results are to be evaluated at the time `last`. Also returns the set of times that the entries are
+        for.
         """
         seen: set[float] = set()
         usual, self._seen, self._last = self.walker.varying, seen, last
@@ -208,7 +216,11 @@ class ReadingContext:
         return symbol
 
     def prepare_expressions(self) -> None:
-        """Give each time-indexed Expression a stand-in entry, so that its rule is translated only once."""
+        """Put a `_PendingExpression` in each time-indexed Expression's entry at the probe point.
+
+        Other rules that use the Expression then all get this one entry, so its own rule is translated only
+        once.
+        """
         for timed in self.list_components(pyo.Expression):
             for key in timed.keys:
                 if timed.get_stored_entries(key, self.times):
@@ -217,7 +229,10 @@ class ReadingContext:
                     )
 
     def prepare_parameters(self) -> None:
-        """Translate each time-indexed Param, and give it a stand-in entry that rules can use at any time."""
+        """Translate each time-indexed Param into CasADi, and store a `TimedValue` at its probe point.
+
+        A rule that reads `param[t]` then gets that placeholder, whatever time it is called for.
+        """
         for timed in self.list_components(pyo.Param):
             for key in timed.keys:
                 with blame_component(timed.format_name(key)):
@@ -234,8 +249,8 @@ class ReadingContext:
         parameter = timed.component
         stored, default = timed.get_stored_entries(key, self.times), parameter.default()
         if parameter.mutable:
-            # Pyomo makes a mutable Param's entry as soon as it is used, even with no value, so such entries
-            # are skipped.
+            # Merely referring to a mutable Param at some time makes Pyomo store an entry with no value. Drop
+            # those entries.
             stored = {time: each for time, each in stored.items() if each(exception=False) is not None}
         block, has_default = parameter.parent_block(), default is not pyo.Param.NoValue
 
@@ -252,8 +267,9 @@ class ReadingContext:
                 if not changed:
                     return self.translate_rule(timed.format_name(key), compute_value), compute_value
             except (UnsupportedError, LookupError, TypeError, ValueError):
-                # The Param's rule may read a table that covers only the declared times, whose values are then
-                # used below. Two declared times are too few for that.
+                # The Param's rule may work only at the declared times, as `data[t]` does. Fall back on its
+                # stored values, each held until the next. If only the start and the end are declared, that
+                # would make the Param constant, so the error is raised instead.
                 if len(self.times) == 2:
                     raise
         if self.start not in stored and not has_default:
@@ -294,7 +310,10 @@ class ReadingContext:
         return self._translate_entry_at_time(node, timed, key, time)
 
     def _translate_named_expression(self, node: Any, timed: TimedComponent, key: Key) -> Any:
-        """Translate a time-indexed Expression for every time, by its rule, and remember the result."""
+        """Translate a time-indexed Expression's rule into one CasADi expression that is valid at every time.
+
+        The result is cached under the id of `node`.
+        """
         rule, block = get_rule(timed.component), timed.component.parent_block()
         with blame_component(timed.format_name(key)):
             if not has_rule(timed.component):
@@ -351,9 +370,10 @@ class ReadingContext:
 
 
 class _PendingExpression(NumericValue):
-    """A stand-in for a named Expression that is not yet translated.
+    """A placeholder for a time-indexed Expression's entry, used while other rules are being read.
 
-    If a rule asks for its value, the Expression's own rule is called for that rule's time.
+    If one of those rules takes its `value()`, the Expression's own rule is evaluated at the time for which
+    that rule is being called.
     """
 
     __slots__ = ("_key", "_probe", "_timed")

@@ -23,10 +23,11 @@ from epicontrol.declare.refusals import UnsupportedError, blame_component, expla
 
 
 def adopt_edits(model: Component, components: Iterable[TimedComponent], times: list[float]) -> None:
-    """Find the Expressions and Constraints whose entries were changed by `set_value`, and update their rules.
+    """Make the rules of Expressions and Constraints reflect entries that the user changed with `set_value`.
 
-    If every entry was given the same new form, that form becomes the rule. An edit at the first time alone is
-    recorded. Any other edit is refused.
+    The model is read from its rules, so such edits would otherwise be lost. If the entries at all times were
+    changed to the same formula, that formula becomes the rule. If only the first time's entry was changed,
+    its id is added to `marks.edited`, to be read separately. Any other edit raises `InputError`.
     """
     by_id, marks = {id(each.component): each for each in components}, get_marks(model)
     for timed in by_id.values():
@@ -90,9 +91,10 @@ def _differs_from_rule(model: Component, timed: TimedComponent, key: Key, time: 
 
 
 def _reads_mutable_parameter(model: Component, timed: TimedComponent, key: Key, time: float) -> bool:
-    """Whether a component's rule takes the value of a mutable Param.
+    """Whether a component's rule uses the number in a mutable Param, as `value(m.beta)` does.
 
-    If so, an entry that differs from the rule means that the Param was changed, and not the entry.
+    If so, a stored entry that differs from what the rule now gives is put down to a later change of the
+    Param, and not to an edit of the entry.
     """
     mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
     entries = [entry for each in mutable for entry in get_entries(each).values()]
@@ -115,7 +117,7 @@ def _reads_mutable_parameter(model: Component, timed: TimedComponent, key: Key, 
 
 
 def _rule_uses_time(timed: TimedComponent, key: Key, time: float) -> bool:
-    """Whether a component's rule uses time for anything other than an index."""
+    """Whether a component's rule uses time other than to index components, as in `t < 30` or `exp(-t)`."""
     symbol = pyo.Param(initialize=time, mutable=True)
     symbol.construct()
     call = RuleCall(time, symbol, time, 0.0)
@@ -139,14 +141,21 @@ def _locate_entry(
 
 
 def _outline_without_time(expression: Any, components: dict[int, TimedComponent], time: float) -> Any:
-    """An expression's structure and numbers, which are equal for the same equation at another time."""
+    """An expression's structure and numbers, with `time` left out of the indices of the entries in it.
+
+    So `2 * S[0]` at time 0 and `2 * S[10]` at time 10 give equal results.
+    """
     return _outline_expression(expression, lambda leaf: _locate_entry(leaf, components, time) or id(leaf))
 
 
 def _adopt_as_rule(
     timed: TimedComponent, key: Key, expression: Any, time: float, components: dict[int, TimedComponent]
 ) -> None:
-    """Make an edited expression, written for one time, the component's rule at every time for this key."""
+    """Change a component's rule, for this key, to give the edited `expression` at every time.
+
+    The expression was written for `time`. The new rule swaps each of its entries for that time, such as
+    S[10], for the entry at the time for which the rule is called.
+    """
     places: dict[int, Any] = {}
     _outline_expression(
         expression, lambda leaf: places.setdefault(id(leaf), _locate_entry(leaf, components, time))

@@ -206,7 +206,11 @@ def _find_source_stages(model: Any, sources: Iterable[Cell | None], place: str) 
 def _index_flow_by_stage(
     model: Any, source: Any, target: Any, amount: Any, sets: list[Component], place: str
 ) -> tuple[Any, Any, Any, list[Component]]:
-    """A flow's source, target, amount and sets, changed to take the source's stage as a last index."""
+    """Adapt a flow's source, target, amount and sets for `stage="each"`, so that it acts in every stage.
+
+    The source's set of stages is appended to `sets`, and rules that take no stage argument are wrapped to
+    accept one. Nothing changes if `sets` already has a set of stages, or if the source has no stages.
+    """
     if any(each.name in get_marks(model).stages for each in sets):
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
@@ -245,9 +249,10 @@ def _as_exit_from_last_stage(mark: FlowMark, moves: Moves) -> FlowMark:
 
 
 def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
-    """Whether a flow whose rule names a state's first or last stage may mean the state as a whole.
+    """Whether a flow whose source rule returns a first or last stage is read as leaving the whole state.
 
-    A rule has to name some stage, and this is its only sense while nothing else moves people through them.
+    A rule has to return one entry, such as I[t, 1], even if the user means all of I. That reading is taken if
+    neither this flow nor anything else moves people from one stage to the next.
     """
     pairs = [(source, target) for source, target in mark.moves.values() if source]
     if {get_stage(source) for source, _ in pairs} not in ({1}, {mark.stages}):
@@ -255,16 +260,17 @@ def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
     if any(target == with_stage(source, get_stage(source) + 1) for source, target in pairs):
         return False
     for state in {source[0] for source, _ in pairs}:
-        # Finding or adding the state's derivative records whether the user wrote its equation, which is asked
-        # below.
+        # Called for its side effect: a state that has no derivative yet is added to `marks.balanced`, which
+        # `sources_advance_through_stages` reads below.
         find_or_add_derivative(_find_timed_state(model, state))
     return not sources_advance_through_stages(get_marks(model), mark)
 
 
 def _honour_named_stages(model: Any) -> None:
-    """Narrow each earlier flow that named one stage to that stage, once other flows move people through them.
+    """Revisit flows whose source rule returned one stage, such as I[t, 1], but was read as the whole state.
 
-    Until then, such a flow was taken to mean the whole state.
+    That reading holds only while nothing else moves people from stage to stage. Once something does, the flow
+    is changed to leave only the stage that it named, and its hidden flow between stages is emptied.
     """
     marks = get_marks(model)
     for mark in list(marks.flows.values()):
@@ -276,7 +282,8 @@ def _honour_named_stages(model: Any) -> None:
                 equation for state, keys in states for equation in find_balance_equations(state, keys)
             ]
             for component in (model.component(mark.name), model.component(advancing.name), *balances):
-                # Wrapping the rule unchanged makes Pyomo's entries again, from the flow's new record.
+                # The rule is left as it is. The call only recomputes the component's entries, which picks up
+                # the `FlowMark`s that were replaced above.
                 replace_rule(component, lambda same, *_: same)
 
 

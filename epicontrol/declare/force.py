@@ -233,7 +233,8 @@ def _calibrate_rate_to_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets:
     members, width, kept = groups.list_group_keys(sets[:1]), sets[0].dimen, sets[1:]
     wanted = _make_lookup_by_strain(r0, kept, "r0", sets[0])
     duration = weights["duration"]
-    # A duration that is the same for everyone only divides the transmission rate, so it may change in time.
+    # One duration for all groups can be factored out of the next-generation matrix. It then just divides the
+    # rate, so it need not be a plain number and may change in time.
     is_shared = not (
         is_rule(duration) or groups.is_indexed_component(duration) or isinstance(duration, Mapping)
     )
@@ -254,9 +255,10 @@ def _calibrate_rate_to_r0(r0: Any, weights: dict[str, Any], mixing: Array, sets:
 
 
 def _make_lookup_by_strain(value: Any, other_sets: list[Component], name: str, mixing: Component) -> Lookup:
-    """Make a look-up of a value, such as R0, that is the same for all the groups that mix.
+    """Make a function `(model, time, key)` that gives a value, such as R0, which may differ by strain.
 
-    It may differ by the `other_sets`, such as strains, and a rule for it takes only those.
+    `key` has members of `other_sets`, such as strains or regions. The value cannot differ across `mixing`,
+    the set of the contact matrix (such as ages), so a rule that needs that index too is refused.
     """
     width = sum(each.dimen for each in other_sets)
     if is_rule(value) and groups.needs_more_arguments(value, width):
@@ -268,7 +270,11 @@ def _make_lookup_by_strain(value: Any, other_sets: list[Component], name: str, m
 
 
 def _make_constant_lookup(weight: Any, sets: list[Component], name: str) -> Callable[[Key], float]:
-    """Make a look-up by group of a weight that must be plain numbers, as R0 is worked out only once."""
+    """Make a function that gives a group's susceptibility, infectiousness or duration as a float.
+
+    Raise `InputError` unless `weight` is plain numbers, because the spectral radius that calibrates the rate
+    to R0 is computed only once, as the model is built.
+    """
     if getattr(weight, "ctype", None) is pyo.Param and weight.is_indexed() and not weight.mutable:
         weight = weight.extract_values()
     if not all(map(shapes.is_number, weight.values() if isinstance(weight, Mapping) else [weight])):

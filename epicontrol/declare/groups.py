@@ -51,7 +51,12 @@ def select_key_parts(key: Key, sets: Sequence[Component], wanted: Sequence[Compo
 
 
 def make_indexer(component: Component, sets: Sequence[Component], place: str) -> Callable[..., Key]:
-    """Make the function that builds a component's index from a time, a group of `sets` and any stage."""
+    """Make a function `(time, key, stage)` that returns the matching index of `component`.
+
+    `key` has a member of each of `sets`. The function drops those that the component is not indexed by, and
+    puts the rest in the component's order. `stage` is used if the component has stages that are not in
+    `sets`.
+    """
     time, stages = find_time_set(component.model()), find_stage_set(component)
     starts = np.cumsum([1, *(each.dimen for each in sets)])
     positions: list[int] = []

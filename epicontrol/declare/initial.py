@@ -16,7 +16,8 @@ from epicontrol.errors import InputError
 class InitialValues:
     """The values of a model's variables at the first time.
 
-    `symbols` stand for those variables, with the states first, and `values` has an expression for each.
+    `symbols` has a CasADi symbol for each initial value: the states, then any other variable that the model
+    uses at the first time. `values` has the number or expression to substitute for each symbol.
     """
 
     symbols: SX
@@ -25,7 +26,11 @@ class InitialValues:
     """The conditions that are left over, and bind decisions."""
 
     def require_independent_of_controls(self, uses: list[SX], controls: SX) -> None:
-        """Raise `InputError` if the expressions in `uses` hold an initial value that depends on a control."""
+        """Raise `InputError` if an expression in `uses` needs an initial value that depends on a control.
+
+        An example is incidence[0] under a lockdown control: a control has no defined value at a single
+        instant.
+        """
         if not ca.depends_on(self.values, controls):
             return
         for symbol, value in zip(ca.vertsplit(self.symbols), ca.vertsplit(self.values), strict=True):
@@ -83,8 +88,9 @@ def read_initial_values(
         raise InputError(f"{names}: no initial value. Fix it at the first time, as in model.S[0].fix(1).")
     state = stack_column([values[position] for position in range(len(variables.x0))])
 
-    # A left-over initial condition on a decision is the same at any time, so it becomes a limit at the
-    # horizon.
+    # Conditions that were not needed to solve for the initial state are checked here. One that depends on a
+    # decision, such as an initial value that the optimiser chooses, becomes a `Limit`. Its value does not
+    # change over time, so it is imposed just once, at the horizon.
     limits = []
     for each in left_over:
         left, right = ca.substitute([each.left, each.right], [x0], [state])
@@ -105,9 +111,10 @@ def read_initial_values(
 
 
 def _is_placeholder(context: ReadingContext, constraints: ModelConstraints, condition: SX) -> bool:
-    """Whether an initial condition sets a variable whose own equation is skipped at the first time.
+    """Whether an initial condition is on a variable whose defining equation is skipped at the first time.
 
-    Plain models give such a variable any first value, just to keep the solver from choosing one.
+    Models written for plain pyomo.dae give such a variable an arbitrary first value, as in `force[0] == 0`,
+    only so that it is not left undetermined. The value need not agree with the initial state.
     """
     lifted = stack_column([each.left - each.right for each in constraints.lifted_at_start])
     return any(
@@ -127,7 +134,8 @@ def _holds_initially(equation: Equation, x0: SX, state: SX) -> bool:
 def _refuse_contradiction(context: ReadingContext, condition: Equation, is_placeholder: bool) -> None:
     """Raise `InputError` for an initial condition that contradicts the others.
 
-    One that only gives a variable a first value of no consequence gets a note instead.
+    With `is_placeholder`, the condition only gives an arbitrary first value to a variable that is not a
+    state. It is then ignored, and a note tells the user so.
     """
     if is_placeholder:
         context.add_note(f"{condition.name} has no effect, as it sets a value that holds for one instant.")

@@ -43,8 +43,8 @@ class KnownTimeFunction:
             if self._rule is not None:
                 return self._evaluate_rule(time)
         except (LookupError, TypeError, ValueError):
-            # The Param's rule may read a table that has only the declared times, so the stored values are
-            # used.
+            # The Param's rule may work only at the declared times, as `data[t]` does. Fall back on the value
+            # at the latest declared time that is not after this one.
             pass
         return self._values[self._times[max(bisect_right(self._times, time) - 1, 0)]]
 
@@ -56,7 +56,10 @@ def is_fixed_throughout(timed: TimedComponent, key: Key, times: list[float]) -> 
 
 
 def is_switched_off(stored: dict[float, Any], time: float) -> bool:
-    """Whether a constraint was deactivated at the declared times on both sides of this one."""
+    """Whether a constraint counts as deactivated at `time`, given its `stored` entries by declared time.
+
+    It does if the entries just before and just after `time` are both deactivated.
+    """
     times = list(stored)
     after = min(max(bisect_right(times, time), 1), len(times) - 1)
     return bool(stored) and not stored[times[after]].active and not stored[times[after - 1]].active

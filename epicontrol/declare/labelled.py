@@ -48,7 +48,10 @@ def _split_label(label: Any) -> tuple[Any, ...]:
 
 
 def order_by_members(table: Any, members: list[Any], place: str, warnings: list[str]) -> Any:
-    """Put a mapping's, a series' or a square frame's entries in the order of `members`. A list is kept."""
+    """Return the values of a mapping, a Series or a square DataFrame in the order of `members`.
+
+    A frame has both its rows and its columns reordered. A list or an array is returned unchanged.
+    """
     if isinstance(table, Mapping) or hasattr(table, "extract_values"):
         if missing := [each for each in members if each not in table]:
             raise InputError(f"{place} has no value for {missing[0]}.")

@@ -82,7 +82,11 @@ class FlowMark:
 
     @cached_property
     def terms(self) -> dict[str, dict[tuple[Any, ...], list[tuple[int, tuple[Any, ...]]]]]:
-        """The flow's terms in each state's equation, by state and index, as pairs of sign and group."""
+        """The terms that this flow adds to the states' differential equations.
+
+        The result is `{state name: {state index: [(sign, flow index), ...]}}`, with time left out of the
+        indices. The sign is -1 where people leave the state and 1 where they enter it.
+        """
         found: dict[str, Any] = {}
         for key, ends in self.moves.items():
             for sign, cell in zip((-1, 1), ends, strict=True):
@@ -239,7 +243,7 @@ def is_rule(term: Term) -> bool:
 
 
 def evaluate_term(model: Component, term: Term, time: Any) -> Any:
-    """A term's Pyomo expression at this time. A rule is called, and anything else is the same throughout."""
+    """The Pyomo expression of a cost, measure or cap term: `term(model, time)` for a rule, else `term`."""
     return term(model, time) if is_rule(term) else term
 
 

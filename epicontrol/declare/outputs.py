@@ -78,7 +78,8 @@ def _name_cap(context: ReadingContext, mark: CapMark, parameters: Mapping[str, A
         return mark.name
     if getattr(mark.limit, "ctype", None) is pyo.Param and mark.limit.parent_block() is not None:
         return mark.limit.name
-    # The parameter that set the limit is found by identity, since another may have an equal value.
+    # Find the scenario parameter that was passed as the limit. Compare with `is` and not ==, because an
+    # unrelated parameter may have the same value.
     matches = [name for name, value in parameters.items() if value is mark.limit]
     return matches[0] if len(matches) == 1 else f"{name_load_series(context, mark)}_cap"
 
@@ -105,10 +106,11 @@ def make_cap_parameter_symbols(context: ReadingContext, cap_names: list[str]) ->
 def read_cap(
     context: ReadingContext, mark: CapMark, name: str, key: str, parameter: tuple[SX, float] | None, unit: str
 ) -> tuple[Cap, PricedLimit, SX]:
-    """Read one cap. Returns it, its entry among the shadow prices, and the symbol whose price that is.
+    """Translate one cap. Returns the `Cap`, its `PricedLimit`, and the symbol for its shadow price.
 
-    `parameter` is the symbol and value of a Param with the cap's name, and is priced only if it sets the
-    limit.
+    The price is the objective's sensitivity to that symbol. `parameter` is the symbol and value of the
+    mutable Param that has the cap's name, if any. Its symbol is used if the limit depends on it or equals it.
+    Otherwise a new symbol stands for a constant limit, or multiplies a limit that varies.
     """
     with blame_component(f"cap {name}"):
         if not is_rule(mark.load) and id(mark.load) not in context.timed:
@@ -229,9 +231,10 @@ def make_label(component: Any) -> str:
 
 
 def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Sequence[float]) -> System:
-    """The system with extra states that remember values at given times, for terms such as I[30].
+    """The system with extra states that keep values from given times, for terms such as I[30].
 
-    Each of `symbols` stands for its row of `general` at its entry of `times`.
+    Each extra state copies a state until the given time, and is constant afterwards. `symbols[i]` stands for
+    the expression `general[i]` at `times[i]`, and is replaced by that expression in the extra states.
     """
     if system.free_horizon is not None:
         raise InputError("horizon: a free final time cannot be combined with states at given times.")

@@ -18,9 +18,11 @@ _LARGEST_TOTAL_OF_SHARES = 1.5
 
 @dataclass(frozen=True)
 class Population:
-    """How a model counts people: the `unit` of its compartments, and how many people one unit stands for.
+    """How a model counts people.
 
-    `unit` is that of the compartments. `persons` and `group_sizes` are as in `System`.
+    `unit` is the unit of its compartments, and `persons` is the number of people that one such unit stands
+    for, if known. If each region's states are shares of its own population, `group_sizes` has those
+    populations.
     """
 
     unit: str = ""
@@ -100,9 +102,10 @@ def read_population(
 
 
 def _warn_of_unit_mismatch(context: ReadingContext, total: float) -> None:
-    """Warn if a force of infection is scaled for a population far from what the states sum to.
+    """Warn if the `people` given to `force_of_infection` is far from `total`, the sum of the states.
 
-    A force that is scaled for persons is next to none among shares, and no check of the equations sees that.
+    For example, `people` in millions with states that sum to 1 makes the force millions of times too small.
+    The equations are still consistent, so no other check would notice.
     """
     for mixing in context.marks.mixings:
         if not mixing.says_living and not mixing.people / 2 <= total <= 2 * mixing.people * mixing.copies:

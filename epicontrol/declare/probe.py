@@ -22,15 +22,17 @@ Rule = Callable[[Any], Any]
 class TimeProbe:
     """Calls a model's rules at any time, without adding entries for that time to the model.
 
-    One extra point of the time set, the probe point, holds entries that stand for the variables at whatever
-    time a rule is called for. It is in the model only inside `with probe:`, which may be nested.
+    One extra time, the probe `point`, is added to the time set. While a rule is called for a time t, a
+    look-up such as S[t] returns S[point], which serves as a placeholder for S at any time. The point is in
+    the model only inside `with probe:`, which may be nested.
     """
 
     def __init__(self, time: Component, components: list[TimedComponent], varying: list[Any]) -> None:
         self._time, self._components, self._varying = time, components, varying
         self._declared = {each: each for each in time}
-        # A second point is added just before the probe point, so that a rule that asks for the previous time
-        # never gets the first time, which it would be allowed to use.
+        # `_before` is an extra time just before the probe point, to expose rules that use `time.prev(t)`.
+        # Without it, the previous time could be the first time, and S[prev(t)] would pass for the initial
+        # value S[0] instead of being refused as a delay.
         self._before, self.point = (
             time.first() + share * (time.last() - time.first()) for share in (0.38196601, 0.38196602)
         )
@@ -66,9 +68,10 @@ class TimeProbe:
         self._time.remove(self.point)
 
     def _redirect_index(self, timed: TimedComponent, usual: Callable[[Any], Any], index: Any) -> Any:
-        """Change a rule's own time in an index to the probe point, whose entries stand for any time.
+        """Resolve an index that a component lacks, so that S[t] in a rule called for t gives S[probe point].
 
-        A declared time is left alone. Any other time would be a delay, and is refused.
+        A declared time, as in S[0], is left to Pyomo's `usual` look-up. Any other time, as in S[t - 5], is a
+        delay and raises `UnsupportedError`.
         """
         parts = as_tuple(index)
         if any(type(part) is tuple for part in parts):
@@ -98,8 +101,8 @@ class TimeProbe:
         try:
             if isinstance(time, SymbolicTime):
                 return rule(time)
-            # Pyomo is told to keep factors of 1, so that a number that happens to be 1 at this time does not
-            # change the shape of the expression.
+            # Stop Pyomo from simplifying 1 * x to x. Otherwise a coefficient that happens to be 1 at this
+            # time would make the expression's structure differ from that at other times.
             enable_expression_optimizations(one=False)
             if time not in self._declared:
                 return rule(time)
@@ -111,7 +114,10 @@ class TimeProbe:
 
     @contextmanager
     def _replace_entries_at(self, time: float) -> Iterator[None]:
-        """For a while, replace a declared time's own entries by those that stand for any time."""
+        """Inside the `with` block, make a look-up at this declared time, such as S[10], give S[probe point].
+
+        The model already has entries for a declared time, so `_redirect_index` is not called for them.
+        """
         hidden = []
         for timed, indices in zip(self._components, self._indices, strict=True):
             data = get_entries(timed.component)
@@ -127,9 +133,10 @@ class TimeProbe:
 
 
 class TimedValue(ScalarParam):
-    """A Pyomo Param that stands for a known function of time while a model's rules are read.
+    """The placeholder that a rule gets for `param[t]`, a time-indexed Param, while the model is being read.
 
-    It stays a symbol if the rule's time is symbolic, and is a constant if that time is a number.
+    If the rule is called with a `SymbolicTime`, this stays in the expression as a symbol. If it is called
+    with a float, Pyomo treats this as a constant, with the Param's value at that time.
     """
 
     def __init__(self, probe: TimeProbe, rule: Rule) -> None:

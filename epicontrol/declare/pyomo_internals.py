@@ -75,9 +75,9 @@ def set_raw_value(entry: Any, value: Any) -> None:
 
 
 def redirect_lookups(component: Any, redirect: Callable[..., Any]) -> None:
-    """Call `redirect(usual, index)` whenever the component is given a slice, or an index that it lacks.
+    """Intercept look-ups `component[index]` whose index is a slice, or is not among the stored entries.
 
-    `usual` is Pyomo's own method for that case, which returns the index to use.
+    Pyomo then calls `redirect(usual, index)`, in place of its own method `usual`, to get the index to use.
     """
     for name in ("_validate_index", "_processUnhashableIndex"):
         setattr(component, name, partial(redirect, getattr(component, name)))
@@ -119,7 +119,10 @@ def name_continuity_equations(state: Any, time: Any) -> str:
 
 
 def find_components_at_work(frames: list[FrameType]) -> list[Any]:
-    """The Pyomo components that the calls in these stack frames are working on."""
+    """The Pyomo components that these stack frames hold in a local variable named `self` or `component`.
+
+    This shows, for example, which component Pyomo is constructing. An entry counts as its parent component.
+    """
     held = (frame.f_locals.get(name) for frame in frames for name in ("self", "component"))
     return [each.parent_component() for each in held if isinstance(each, ComponentData | Component)]
 
@@ -155,7 +158,8 @@ class AppsiIpoptRepairs:
 
     def _write_options_file(self) -> None:
         """Write Ipopt's file of options, and keep for the command line only those that it takes there."""
-        # Pyomo would repeat the file's options on the command line, where Ipopt 3.13 refuses most.
+        # Pyomo also passes every option on the command line, where Ipopt 3.13 refuses most of them. So once
+        # the file is written, only the options in `keywords` are kept.
         super()._write_options_file()  # type: ignore[misc]
         self.options = {name: value for name, value in self.options.items() if name in self.keywords}
 

@@ -43,8 +43,9 @@ class VaryingParam(ScalarParam):
 def _guard_against_single_value(name: str) -> None:
     """Keep a model from taking a time-varying parameter's first value and using it for all times.
 
-    The call stack shows who asks for the value. A rule of time may ask. Any other Param or Var raises
-    `TypeError`, and code outside any component gets a warning.
+    The call stack shows which component is asking for the value. The rule of a time-indexed component may do
+    so, as it is called again for each time. If any other Param or Var asks, `TypeError` is raised. If code
+    outside any component asks, a warning is issued.
     """
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
     components = find_components_at_work(frames)
@@ -116,7 +117,11 @@ class SignalRegistry:
         )
 
     def _find_or_add_symbol(self, signal: Signal, kind: Hashable, values: Array) -> SX:
-        """The symbol of a function of time, or a multiple of an earlier one with values in proportion."""
+        """The CasADi expression for a function of time: a new symbol, or a multiple of an existing one.
+
+        An existing symbol is reused if its function has the same `kind` (its times and type) and proportional
+        `values`. So a table that is twice an earlier one, `w0`, becomes `2 * w0`.
+        """
         size = float(values[np.abs(values).argmax()]) if np.isfinite(values).all() and values.any() else 1.0
         fractions, exponents = np.frexp(values / size * 0.7)
         key = kind, np.round(fractions, 11).tobytes(), exponents.tobytes()

@@ -45,7 +45,10 @@ def name_advancing_flow(name: str) -> str:
 
 
 def sources_advance_through_stages(marks: ModelMarks, mark: FlowMark) -> bool:
-    """Whether something moves people through the stages, in every group that this flow takes from."""
+    """Whether people already move from stage to stage in every state and group that this flow leaves.
+
+    Hidden flows that were added only because a rule's one stage was read as the whole state do not count.
+    """
     tentative = {name_advancing_flow(other.name) for other in marks.flows.values() if other.as_named}
     moving = {
         with_stage(source, 1)
@@ -55,8 +58,8 @@ def sources_advance_through_stages(marks: ModelMarks, mark: FlowMark) -> bool:
         if source and target and target == with_stage(source, get_stage(source) + 1)
     }
     sources = (source for source, _ in mark.moves.values() if source)
-    # A state whose equation the user wrote gets the benefit of the doubt, as that equation may move people
-    # through the stages.
+    # A state that is not in `marks.balanced` has an equation that the user wrote. That equation is assumed to
+    # move people through the stages.
     return all(with_stage(source, 1) in moving or source[0] not in marks.balanced for source in sources)
 
 

@@ -15,7 +15,7 @@ from epicontrol.declare.system import SX
 
 @dataclass
 class SymbolTrace:
-    """A record of how one build of a model used its symbolic parameters."""
+    """A record of whether a model built with `SymbolicNumber`s also holds for other values of them."""
 
     conditions: list[SX] = field(default_factory=list)
     """The comparisons that the build made. The model is the same for any values that meet them all."""
@@ -24,7 +24,7 @@ class SymbolTrace:
 
 
 def _split_value_and_expression(number: Any) -> tuple[float, Any]:
-    """A number's plain value, and its CasADi expression in the parameters (or the value again)."""
+    """Return (value, CasADi expression) for a `SymbolicNumber`, and (value, value) for a plain number."""
     return (
         (number.number, number.expression)
         if type(number) is SymbolicNumber
@@ -67,7 +67,11 @@ def _make_comparison_method(operation: Callable[[Any, Any], Any]) -> Any:
 
 
 def _make_plain_number_method(method_name: str) -> Any:
-    """Make a method for `SymbolicNumber` that acts on its plain value, and records the symbol as lost."""
+    """Make a method for `SymbolicNumber`, such as `__int__`, that applies the float method to its value.
+
+    The result has no CasADi expression and so does not follow the parameters. The method sets `trace.lost` to
+    record that.
+    """
 
     def call_on_plain_number(self: "SymbolicNumber", *others: Any) -> Any:
         self.trace.lost = True
@@ -78,10 +82,11 @@ def _make_plain_number_method(method_name: str) -> Any:
 
 
 class SymbolicNumber:
-    """A number that also carries its CasADi expression in the model's parameters.
+    """A number that also carries the CasADi expression that computes it from the model's parameters.
 
-    It passes for a float with `isinstance` and with Pyomo, but is not one. Code in C, such as `math.exp`,
-    would take a true float's value unseen, but has to ask this class for it.
+    `isinstance` and Pyomo take it for a float, but it is deliberately not a subclass. C code such as
+    `math.exp` would read a subclass's value directly, and drop the expression unnoticed. With this class it
+    has to call `__float__`, which records the loss.
     """
 
     __array_ufunc__ = None
@@ -125,8 +130,9 @@ class SymbolicNumber:
         return getattr(float(self), name)
 
     def __hash__(self) -> int:
-        # A look-up of this number in the user's dict or set could hide a branch, since a miss makes no
-        # comparison, so the symbol counts as lost.
+        # User code such as `if beta in {1, 2}` branches on this number's value, but a look-up that misses
+        # calls only __hash__, so no comparison is recorded. Setting `lost` says that the model may not hold
+        # for other values. Hashing by Pyomo or by this package is not counted.
         if not sys._getframe(1).f_globals.get("__name__", "").startswith(("pyomo.", "epicontrol.declare.")):
             self.trace.lost = True
         return hash(self.number)

@@ -26,8 +26,9 @@ _OUT_OF_REACH = 1e4
 class CalledSignal:
     """A function of time that can only be evaluated by calling one of the model's rules.
 
-    `value(times, inside)` calls it. It may jump at `times`. Each of `inside` lies between the same two jumps
-    as its time, and picks the side.
+    The field `times` has the times at which it may jump. `value(at, inside)` evaluates it at the times `at`.
+    For each of those, `inside` has a time in the same interval between jumps, which decides whether a time
+    exactly on a jump gets the value before or after it.
     """
 
     times: tuple[float, ...]
@@ -119,9 +120,10 @@ class Limit:
 
 @dataclass(frozen=True)
 class Cap:
-    """A capacity, such as intensive-care beds, whose load results draw, measure and price.
+    """A capacity, such as intensive-care beds: `load` is the demand on it, and `bound` is what is available.
 
-    A hard one also has a `Limit` of the same name.
+    Results plot the load against the bound, and can give a shadow price. A `hard` cap is also enforced, by a
+    `Limit` whose name is the cap's `key`.
     """
 
     key: str
@@ -293,17 +295,17 @@ class System:
 
     @property
     def has_time_ahead(self) -> bool:
-        """Whether the scenario has a past, and time left after it.
+        """Whether `today`, the end of the scenario's past, lies strictly between the start and the horizon.
 
-        Limits then bind, and peaks count, only from today.
+        If so, limits apply, and peak costs are measured, only from `today` on.
         """
         return self.start < self.today < self.horizon
 
     @property
     def first_limited_time(self) -> float:
-        """The time from which limits bind: the end of the scenario's past, or else the start.
+        """The time from which limits apply: `today` if that lies inside the time span, or else the start.
 
-        A past that fills all the time is judged as a whole.
+        So if the scenario's past covers the whole span, limits are checked over all of it.
         """
         return self.today if self.has_time_ahead else self.start
 
@@ -312,7 +314,10 @@ class System:
         return [row for row, channel in enumerate(self.channels) if channel.name == control]
 
     def scale_series(self, name: str) -> UnitScale:
-        """The scale from this series' own unit to people, where the whole population is known."""
+        """The factor and unit in which to show the named series.
+
+        A share of a known population is shown in people. Any other series keeps its unit, with a factor of 1.
+        """
         return scale_to_people(next(each.unit for each in self.series if each.name == name), self.persons)
 
     def lift_caps(self, keys: Collection[str]) -> "System":
@@ -362,14 +367,20 @@ class System:
         )
 
     def with_kinks(self, expressions: Sequence[SX], form: Callable[[int, SX], SX]) -> list[SX]:
-        """The expressions with each non-smooth term replaced by `form(its number, its argument)`."""
+        """The expressions with the symbol `k[i]` of each non-smooth term replaced by `form(i, corners[i])`.
+
+        `corners[i]` is the term's argument: the x of max(x, 0). `form` gives an exact or a smoothed formula.
+        """
         return self._substitute_kinks(expressions, self._express_kinks(form))
 
     def _substitute_kinks(self, expressions: Sequence[SX], kinks: SX) -> list[SX]:
         return list(ca.substitute(list(expressions), [self.k], [kinks]) if self.corner_kinds else expressions)
 
     def _express_kinks(self, form: Callable[[int, SX], SX]) -> SX:
-        """The value of each non-smooth term as `form(its number, its argument)`, nested ones included."""
+        """A column with the formula `form(i, corners[i])` for each non-smooth term `k[i]`.
+
+        If one term's argument contains another term, that one is replaced by its formula too.
+        """
         values = ca.SX(self.k)
         for index in range(len(self.corner_kinds)):
             # The argument of one non-smooth term may hold others, which the next loop substitutes.

@@ -44,9 +44,11 @@ class RulePiece:
 
 
 class RuleTimeline:
-    """Cuts the horizon into the stretches in which a rule's expression keeps one structure.
+    """Splits the horizon into intervals, in each of which a rule's expression keeps the same structure.
 
-    `resolution` is the longest gap between scanned times. With a `step`, only the steps matter.
+    For example, `beta * S[t] if t < 30 else 0` has two. A rule that needs time as a plain number is called at
+    times at most `resolution` apart to find the changes. In a model with a fixed `step`, it is called at the
+    start of each step instead.
     """
 
     def __init__(
@@ -90,10 +92,11 @@ class RuleTimeline:
     def _find_stretches(
         self, reader: Reader, usage: TimeUsage
     ) -> list[tuple[float, float, RuleReading | None]]:
-        """Read a rule with a symbolic time, once for each stretch between the times that it compares with.
+        """Split the horizon at the times that a rule compares t with, such as the 30 of `t < 30`.
 
-        Gives each stretch's start, end and reading. The reading is None if the rule needs a true number
-        there.
+        The rule is called with a `SymbolicTime` once in each interval. Returns (start, end, `RuleReading`)
+        for each, in order. The reading is None if it may not hold for the whole interval, as when the rule
+        needs t as a plain number.
         """
         stretches: list[tuple[float, float, RuleReading | None]] = []
         waiting = [(self.start, self.horizon)]
@@ -107,8 +110,8 @@ class RuleTimeline:
             except UnsupportedError:
                 raise
             except Exception:
-                # The rule may need a true float, and is called with one later. If that fails too, the user is
-                # told.
+                # The rule may have failed only because t is symbolic. It is called with floats later, and a
+                # real error in it is reported then.
                 pass
             exact = reading is not None and not (call_usage.as_number or call_usage.as_key or reading.jumps)
             first = max(
@@ -131,9 +134,11 @@ class RuleTimeline:
     def _cut_into_steps(
         self, reader: Reader, start: float, end: float, reading: RuleReading | None, usage: TimeUsage
     ) -> list[RulePiece]:
-        """Cut one stretch of a model with fixed steps into pieces of whole steps.
+        """Split the interval from `start` to `end` into pieces of whole steps, for a model with fixed steps.
 
-        A step that begins on a threshold, or that the rule singles out, is read at its own time.
+        Steps share `reading` where they can. The rule is called again, with the step's own time, for a step
+        that begins exactly at `start` or at a time that the rule tests with ==, and for every step if
+        `reading` is None.
         """
         assert self._step
         if reading is not None and not usage.thresholds and not usage.points:
@@ -152,7 +157,10 @@ class RuleTimeline:
         return pieces
 
     def find_inner_ends(self, start: float, end: float) -> tuple[float, float]:
-        """The times just inside a stretch's two ends, the first and last at which a rule is called."""
+        """The times just after `start` and just before `end`.
+
+        A rule is called at these and not at the ends themselves, where it may jump.
+        """
         gap = min(10 * _PRECISION * self.span, (end - start) / 4)
         return start + gap, end - gap
 
@@ -260,7 +268,12 @@ class RuleTimeline:
         return next((time for time in roundings if low - room <= time <= high + room), low)
 
     def _find_singled_out_times(self, reader: Reader, looked_up: bool) -> Iterator[float]:
-        """Find the declared and whole-number times at which a rule differs from just before and after."""
+        """Yield the times at which a rule gives something different from just before and just after.
+
+        This finds tests such as `float(t) == 30`. The declared times are tried, and whole-number times too if
+        the horizon is short enough and either the rule uses t as a key (`looked_up`) or `resolution` is below
+        1.
+        """
         few = self.span <= MAX_INTERVALS and (looked_up or self.resolution < 1)
         whole = np.arange(np.ceil(self.start), self.horizon if few else self.start)
         for time in np.unique([*self._declared, *whole]).tolist():
@@ -271,9 +284,10 @@ class RuleTimeline:
                 yield time
 
     def read_numbers_near(self, reader: Reader, piece: RulePiece, time: float) -> Array:
-        """The numbers in a rule's expression at a time within a piece.
+        """The numeric constants in the expression that a rule gives at `time`, which lies within `piece`.
 
-        If one vanishes at that very time, which changes the structure, they are read just beside it.
+        If a coefficient is exactly zero at that time, Pyomo may drop its term, and the numbers would not line
+        up with the piece's. The rule is then called at a slightly different time.
         """
         assert piece.samples is not None
         first, last = self.find_inner_ends(piece.start, piece.end)
@@ -292,7 +306,7 @@ def _are_alike(reading: RuleReading, beside: RuleReading) -> bool:
     """Whether a rule gave nearly the same expression at two neighbouring times."""
     if reading.shape == beside.shape:
         return np.allclose(reading.numbers, beside.numbers, 1e-3, 1e-9)
-    # Pyomo drops a term that is exactly zero, so a shorter expression with the same total of numbers is alike
-    # too.
+    # Pyomo drops a term whose coefficient is exactly zero, which changes the structure. So `reading` also
+    # counts as alike if it has fewer numbers, but their absolute values add up to nearly the same.
     shorter = reading.sides is not None and len(reading.numbers) < len(beside.numbers)
     return shorter and np.isclose(np.abs(reading.numbers).sum(), np.abs(beside.numbers).sum(), 1e-6, 1e-6)

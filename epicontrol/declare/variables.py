@@ -55,8 +55,8 @@ def read_variables(context: ReadingContext, named_controls: Iterable[str]) -> Mo
         for key in timed.keys:
             entry = context.get_general_entry(timed, key)
             require_continuous(entry)
-            # The entry's value is cleared, so that a rule cannot mistake a first guess for the variable's
-            # value.
+            # Clear the placeholder entry's initial guess. A rule that takes value(m.S[t]) then fails, instead
+            # of silently using the guess as a constant.
             entry.set_value(None)
             context.walker.known[id(entry)] = ca.SX.sym(timed.format_name(key))
     for timed in everything:
@@ -284,7 +284,11 @@ def _read_variable_bounds(
 def _read_edited_bounds(
     context: ReadingContext, timed: TimedComponent, key: Key, domain: list[float]
 ) -> list[float]:
-    """A variable's domain bounds, tightened by any bound that the user set on every entry over the rule's."""
+    """The [lower, upper] bounds of a Var's `domain`, tightened by any that the user set after declaring it.
+
+    An example is `setub` on a Var that has a bounds rule. Such a bound must be the same at every declared
+    time, and at least as tight as the rule's. Otherwise `UnsupportedError` is raised.
+    """
     variable, stored = timed.component, timed.get_stored_entries(key, context.times)
     ruled = [
         get_bounds_rule(variable)(variable.parent_block(), timed.make_index(key, time)) for time in stored
@@ -312,7 +316,10 @@ def _read_edited_bounds(
 def _with_tighter_point_bounds(
     context: ReadingContext, timed: TimedComponent, key: Key, low: float, high: float
 ) -> tuple[float, float, dict[float | None, tuple[float, float]]]:
-    """The bounds `low` and `high`, and by time any tighter ones that a variable has at single times."""
+    """Return `low`, `high` and a dict `{time: (lower, upper)}` of the entries that have tighter bounds.
+
+    An example is `I[30].setub(0.1)`. A side that is no tighter than `low` or `high` is given as infinite.
+    """
     tighter: dict[float | None, tuple[float, float]] = {}
     for time, entry in timed.get_stored_entries(key, context.times).items():
         least = float(entry.lb) if entry.lb is not None and entry.lb > low else -np.inf

@@ -34,9 +34,10 @@ _MOST_SHAPES = 200
 
 
 class _SharedKinks:
-    """Lets the forms that one rule takes at different times share their symbols for non-smooth terms.
+    """Shares the symbols of non-smooth terms, such as max(x, 0), between the branches of one rule.
 
-    The n-th term of a kind has the same symbol in every form, which keeps the number of such terms small.
+    A rule with `if t < 30` gives one expression before that time and another after it. Only one applies at a
+    time, so the n-th term of each kind can use the same symbol in both, which leaves fewer terms to smooth.
     """
 
     def __init__(self) -> None:
@@ -44,7 +45,7 @@ class _SharedKinks:
         self.arguments: list[dict[tuple[CornerKind, int], SX]] = []
 
     def add_kink(self, argument: SX, corner: CornerKind) -> SX:
-        """Record the next non-smooth term of the expression in hand, and return its shared symbol."""
+        """Record a non-smooth term of the branch being translated, and return its shared symbol."""
         place = corner, sum(each == corner for each, _ in self.arguments[-1])
         self.arguments[-1][place] = argument
         return self.symbols.setdefault(place, ca.SX.sym("k"))
@@ -160,9 +161,11 @@ class ExpressionTranslator:
         return ca.if_else(holds, holds * yes, 0) + ca.if_else(1 - holds, (1 - holds) * no, 0)
 
     def _make_kink(self, argument: Any, corner: CornerKind) -> Any:
-        """The symbol that stands for max(argument, 0) or a switch, so that an optimiser can smooth it.
+        """Return a symbol for max(argument, 0), or for a 0-or-1 step at argument = 0, as `corner` says.
 
-        Equal terms share a symbol. One that depends on time alone needs no smoothing, and is written exactly.
+        The term is kept as a symbol so that an optimiser can later put a smooth formula in its place. Equal
+        terms share a symbol. A term that depends only on time needs no smoothing, so its exact formula is
+        returned instead.
         """
         argument = as_sx(argument)
         known = {symbol.element_hash() for symbol, _ in self.signals.all}
@@ -186,9 +189,11 @@ class ExpressionTranslator:
     def translate_over_time(
         self, name: str, rule: Callable[[Any], Sides], skipped: Sides = None
     ) -> tuple[Sides, TimeUsage]:
-        """Translate a rule into CasADi expressions that hold at every time, and tell how it used time.
+        """Translate a rule into CasADi expressions valid at every time, and return its `TimeUsage` too.
 
-        While the rule skips, the sides in `skipped` stand in. The expressions are None if it always skips.
+        `rule(time)` returns a list of Pyomo expressions, or None at times where it does not apply. The values
+        in `skipped` are used at those times. If it never applies, None is returned in place of the
+        expressions.
         """
 
         def read_rule_at(time: float | SymbolicTime) -> RuleReading:
@@ -200,8 +205,8 @@ class ExpressionTranslator:
             return None if sides is None else [self.translate(side) for side in sides], usage
         numbers: list[Any] = [each for piece in pieces for each in piece.reading.numbers]
         for symbol in (each for each in numbers if type(each) is SymbolicNumber):
-            # Numbers that vary in time are stored in plain tables, which no longer follow a symbolic
-            # parameter.
+            # The numbers of a rule that changes over time are stored below as plain floats. One that came
+            # from a symbolic parameter loses its link to that parameter, which is recorded here.
             symbol.trace.lost = True
         by_shape: dict[Hashable, list[RulePiece]] = {}
         for piece in pieces:
@@ -246,9 +251,11 @@ class ExpressionTranslator:
         return joined, usage
 
     def _express_numbers(self, name: str, reader: Reader, pieces: list[RulePiece]) -> list[Any]:
-        """Express each number in a rule's expression over these pieces of time, which share one structure.
+        """Turn each numeric constant in a rule's expression into a function of time, over these `pieces`.
 
-        Each becomes a constant, a step function, or a function that calls the rule.
+        The expression has the same structure in all of them, and only its numbers differ. A number that never
+        changes stays a float. One that changes only between pieces becomes a step function, and one that
+        changes within a piece becomes a `CalledSignal`.
         """
         starts = [self.timeline.start, *(piece.start for piece in pieces[1:])]
         table = np.array([piece.reading.numbers for piece in pieces])
