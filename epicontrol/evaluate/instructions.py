@@ -52,13 +52,14 @@ def read_instruction_arrays(function: Any) -> InstructionArrays:
 
 
 def _parse_printed_algorithm(function: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
-    """Read a CasADi function's instructions from its printed algorithm, as far as that can be trusted.
+    """Read a CasADi function's instructions by parsing its printed algorithm.
 
-    Returns each instruction's code, its number of operands (-1 if not known), and the work slots of its
-    result and of its first and last operands.
+    Returns each instruction's code, its number of operands, and the work slots of its result and of its first
+    and last operands. The number of operands is -1 for an instruction that could not be read.
 
-    Asking CasADi for these one by one takes several times longer than reading them from its printed
-    algorithm. It is asked about one line of each form, and a form that we misread is left unknown.
+    Parsing is several times faster than asking CasADi about each instruction. Lines that differ only in their
+    slot numbers are grouped, and CasADi is asked about one line of each group. If its answer differs from
+    what was parsed, the whole group is left unread.
     """
     count = function.n_instructions()
     codes, counts, slots = np.zeros(count, np.intp), np.full(count, -1), np.zeros((3, count), np.intp)
@@ -70,7 +71,8 @@ def _parse_printed_algorithm(function: Any) -> tuple[NDArray[np.intp], NDArray[n
     numbering = {line: form for form, line in enumerate(dict.fromkeys(lines))}
     forms = np.fromiter(map(numbering.__getitem__, lines), np.intp, count)
     for line, form in numbering.items():
-        # CasADi prints two different operations as pow, so such lines are left unknown.
+        # CasADi prints two different operations as "pow", so the text does not show which is meant. Such
+        # lines keep an operand count of -1, which marks them as unread.
         if (operands := line.count(b"@") - 1) in (1, 2) and b"pow(" not in line:
             places = np.flatnonzero(forms == form)
             line_slots, example = numbers[first[places] + np.array([[0], [1], [operands]])], int(places[0])

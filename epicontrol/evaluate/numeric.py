@@ -76,9 +76,10 @@ class RepeatedFunction(_ArrayFunction):
         self._compiled: Callable[[], None] | None = None
 
     def expect_calls(self, calls: int) -> None:
-        """Count calls that are about to be made, and move to the C interpreter once they make it worth while.
+        """Announce that this function is about to be run `calls` times, here or in a child process.
 
-        The calls may be made here or in a child process.
+        Once the total of columns to evaluate is large enough to repay the cost of setting up the faster C
+        interpreter, it is set up for the runs that follow.
         """
         self._columns_left -= calls * self._count
         if self._columns_left < 0:

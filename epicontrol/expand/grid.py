@@ -54,7 +54,8 @@ class DiscretisedTime:
 
         self.times = list(time)
         at, lengths = np.array(self.times, dtype=float), np.diff(self.edges)
-        # A Radau point lies at the end of its interval. Any other edge goes with the interval that it starts.
+        # Find the mesh interval of each time point. A point on an edge is a collocation point of the earlier
+        # interval under Radau, hence the small shift. In other schemes it belongs to the later interval.
         self.intervals = mesh.find_intervals(self.edges, at - (1e-7 if scheme == "radau" else 0.0))
         taus = [0.0] if scheme == "forward" else time.get_discretization_info()["tau_points"][1:]
         nodes = np.array(taus, dtype=float)
@@ -102,7 +103,8 @@ class DiscretisedTime:
         slope = timed.component
         state, block = slope.get_state_var(), slope.parent_block()
         if len(slope.get_continuousset_list()) > 1:
-            # Pyomo ties a second derivative to the state alone, which lets the first jump at every edge.
+            # This is a second derivative. Pyomo relates it directly to the state, which would let the first
+            # derivative jump between intervals. So integrate it to give the first derivative instead.
             state = next(
                 each.component
                 for each in self.list_components(DerivativeVar)

@@ -18,10 +18,11 @@ from epicontrol.tables.series.policy import PolicyRow
 
 @dataclass(frozen=True)
 class DiscretisedControls:
-    """Where the policy is found among the variables of a model that `discretise` made.
+    """Which Pyomo variables hold the policy in a model that `discretise` made.
 
-    `channels` has, for each control and group, its name, its group, its entry at each time point, and the
-    entry that each is held equal to. `statics` are the decisions that hold for all time.
+    `channels` has a tuple (name, group, entries, leaders) for each control and group. `entries[i]` is the
+    control's variable at time point i, and `leaders[i]` is the variable that it is constrained to equal, so
+    that the control is piecewise constant. `statics` are the decision variables that have no time index.
     """
 
     edges: Array
@@ -34,10 +35,11 @@ class DiscretisedControls:
 def add_control_constraints(
     block: Any, grid: DiscretisedTime, plan: Plan, values: Array
 ) -> DiscretisedControls:
-    """Add the constraints that hold each control constant on its intervals, and limit its changes and budget.
+    """Add the constraints that make each control piecewise constant, and limit its changes and its budget.
 
-    In each interval one entry leads, and the rest are held equal to it. `plan` is on the grid's edges, and
-    `values` are the controls' first guesses.
+    In each period over which a control is constant, one of its Pyomo entries (the leader) gets the bounds,
+    and the others are constrained to equal it. `plan` must use the same mesh as `grid`. `values` has the
+    controls' initial guesses.
     """
     system, declaration = plan.system, plan.system.declaration
     assert declaration is not None
@@ -80,9 +82,10 @@ def add_control_constraints(
 
 
 def _find_pinned_variables(grid: DiscretisedTime, model: Any) -> set[int]:
-    """The ids of the variables in the model's own constraints that have no time index.
+    """The ids of the variables that appear in those of the user's constraints that have no time index.
 
-    Plain models give a control a first value in this way, which holds for an instant and must not spread.
+    Models written for plain pyomo.dae often have one such as `u[0] == 0`. Tying that u[0] to the control's
+    later entries would wrongly force the same value on the whole first period.
     """
     return {
         id(variable)
@@ -107,8 +110,8 @@ def read_policy_rows(model: Any) -> list[PolicyRow]:
         values, leading = (
             np.array([each.value for each in side], dtype=float) for side in (entries, leaders)
         )
-        # A solver meets equations and bounds only to its tolerance, so each value is moved onto the one that
-        # it should equal, and within its bounds.
+        # A solver satisfies equalities and bounds only to its tolerance. So a value that is very close to the
+        # one that it was constrained to equal (its leader) is set to it, and all are clipped to the bounds.
         values = np.where(np.isclose(values, leading, 1e-6, 1e-7), leading, values)
         lower, upper = np.array([each.bounds for each in leaders], dtype=float).T
         values, counted = np.fmin(np.fmax(values, lower), upper), discretised.weights > 0
@@ -124,7 +127,7 @@ def read_policy_rows(model: Any) -> list[PolicyRow]:
         )
         rows += [PolicyRow(start, end, name, group, value, 0) for start, end, value in cells]
     ends = float(discretised.edges[0]), float(discretised.edges[-1])
-    # The controls are idle in an aftermath, which is no part of a policy.
+    # Drop the rows in the aftermath, the extra time that is simulated after the controls have stopped.
     until = ends[1] - get_marks(model).aftermath
     rows = [row for row in rows if (row.start + row.end) / 2 < until]
     return rows + [PolicyRow(*ends, each.name, "all", pyo.value(each), 0) for each in discretised.statics]

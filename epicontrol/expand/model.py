@@ -111,7 +111,10 @@ def discretise_in_place(
 
 
 def _lift_limits_before(grid: DiscretisedTime, today: float) -> None:
-    """Deactivate the model's own inequalities before today, as they bind only from then on, like caps."""
+    """Deactivate the model's time-indexed inequalities at the times before `today`.
+
+    The past cannot be changed, so they apply only from `today` on, as caps do.
+    """
     over = [time for time in grid.times if time < today]
     if not over:
         return
