@@ -87,9 +87,10 @@ class _MixedIntegerProgram:
 
 @dataclass(frozen=True)
 class RoundingWindow:
-    """The period of time in which one step of the rounding chooses the controls' levels.
+    """The period from `start` to `end` in which one step of the rounding picks an allowed level for controls.
 
-    Earlier values stay as they are. Later ones stay too or, if `mixed_after`, may lie between levels.
+    Control values before it stay as they are. Those after it stay too, unless `mixed_after` is true: then
+    they are optimised as continuous values, to be rounded in a later step.
     """
 
     start: float
@@ -98,9 +99,9 @@ class RoundingWindow:
 
     @property
     def lookahead_end(self) -> float:
-        """The time, a little after the window, until which its choices answer for the limits.
+        """The window's end plus a third of its length: how far ahead the limits are enforced in full.
 
-        A load such as hospital beds lags behind its cause.
+        It is later than the end because a load, such as hospital beds, responds to a control with a delay.
         """
         return self.end + (self.end - self.start) / 3
 
@@ -114,10 +115,11 @@ def choose_levels(
     margin: float,
     caution: float = 1.0,
 ) -> Array | None:
-    """Choose levels within the window, and return all the control values, or None if HiGHS finds no choice.
+    """Pick an allowed level for each control value in the window, by a mixed-integer linear program.
 
-    Limits that hold at every time are kept `margin` inside their bounds, if they can be. More `caution` keeps
-    the choice closer to `policy`.
+    `response` is the problem linearised about `policy`. Limits that apply at all times are tightened by
+    `margin`, and exceeding one is penalised. A larger `caution` penalises changes from `policy` more. Returns
+    the control values for the whole horizon, or None if HiGHS finds no solution.
     """
     values, times = plan.project_policy(policy), convert_to_real_time(plan.system, policy.statics, plan.edges)
     program, picks, changes, units = _MixedIntegerProgram(), [], [], []
@@ -159,9 +161,10 @@ def _add_excess_penalty(
     window: RoundingWindow,
     margin: float,
 ) -> None:
-    """Add to the program a charge for the amount by which a linearised curve rises above zero.
+    """Add to the program's objective a penalty on the amount by which a linearised curve exceeds zero.
 
-    Times well after the window get fewer constraints if their levels will be chosen again.
+    If the levels after the window are only provisional, the curve is checked at only every third time beyond
+    `window.lookahead_end`, to keep the program small.
     """
     far = (curve.times > window.lookahead_end) & window.mixed_after
     skipped = far & (np.arange(len(far))[::-1] % _THINNING > 0)
@@ -184,9 +187,10 @@ def _add_excess_penalty(
 def _penalise_departure_from_policy(
     program: _MixedIntegerProgram, plan: Plan, lever: ControlWithLevels, change: Indices, charge: float
 ) -> None:
-    """Add a charge for straying from the policy about which the problem was linearised.
+    """Penalise changes to one control from the policy about which the problem was linearised.
 
-    It is on the square of the running total of the change, as that total is what moves an epidemic.
+    The penalty approximates the square of the change integrated up to each time, because an epidemic responds
+    to that integral: a stricter week followed by a laxer one costs little.
     """
     planned, free = plan.levers[lever.row], lever.block_of >= 0
     stay = max(planned.interval, planned.settings.min_duration or 0)
@@ -224,7 +228,11 @@ def _impose_max_change(
 def _impose_min_duration(
     program: _MixedIntegerProgram, plan: Plan, lever: ControlWithLevels, pick: Indices, times: Array
 ) -> None:
-    """Add constraints that keep each new level for `min_duration`, and enter none too close to the end."""
+    """Add constraints that make a control stay at each new level for at least `min_duration`.
+
+    They also forbid a change of level when less than `min_duration` is left before the control is next fixed,
+    or the horizon ends.
+    """
     least = plan.levers[lever.row].settings.min_duration
     if least is None:
         return
@@ -239,7 +247,8 @@ def _impose_min_duration(
         if follows[block]:
             program.add_constraints((1, pick[block]), (-1, pick[block - 1]), (-1, enters[block]), upper=0)
         else:
-            # Keeping the value at which the control was fixed just before does not count as entering a level.
+            # This block has no free block just before it, so its level counts as newly entered and must last
+            # `min_duration`, unless the control was fixed at that same level just before.
             held = (first > 0) & (lever.levels == plan.lower[lever.row, first - 1])
             program.add_constraints((1, pick[block]), (-1, enters[block]), upper=1.0 * held)
         recent = (begins <= begins[block]) & (begins[block] - begins < least) & (ends == ends[block])

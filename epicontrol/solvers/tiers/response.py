@@ -90,9 +90,10 @@ class LinearResponse:
     """Each block's value in the policy."""
 
     def with_tangents_from(self, other: "LinearResponse", until: float) -> "LinearResponse":
-        """Add the nearly binding constraints of a linearisation about another policy, up to the time `until`.
+        """A copy with extra constraints from `other`, the same problem linearised about another policy.
 
-        They hold here too, because a load is convex or nearly so, and so lies above each of its tangents.
+        The constraints added are those that are broken or nearly so in `other`, up to the time `until`. They
+        are valid cutting planes because a load such as hospital beds is convex in the controls, or nearly so.
         """
         added = []
         for curve in other.curves:
@@ -107,7 +108,9 @@ class LinearResponse:
 class Lineariser:
     """Linearises the cost and the limits about a simulated policy. Call it with the simulation.
 
-    `reference` is the continuous optimum. Kinks that it stays below are treated as limits to stay below.
+    `reference` is the simulated optimum before rounding to levels. If it keeps the argument x of a kink
+    max(x, 0) below zero, or nearly so, that kink is left out of the derivatives and x > 0 is penalised
+    instead, like a broken limit.
     """
 
     def __init__(
@@ -130,12 +133,13 @@ class Lineariser:
         self._values = system.make_exact_function(
             watched, stack_column([limit.load for limit in system.limits])
         )
-        # Only the states on which the objective depends are needed to work out what a level costs directly.
+        # `_earning` gives the rates of the states that appear in the objective, such as accumulated cost.
+        # They show what a level costs in itself, apart from its effect on the epidemic.
         self._priced = np.flatnonzero(ca.which_depends(ca.SX(final), system.x, 1, False))
         earning = stack_column([system.dynamics[row] for row in self._priced.tolist()])
         self._earning = system.make_exact_function(earning)
-        # In the derivatives a kink counts as flat until a little past its corner, because an optimum often
-        # sits right on the corner.
+        # For derivatives, a kink max(x, 0) has slope zero until x passes a small positive threshold. An
+        # optimum often has x almost exactly zero, where a tiny error would otherwise decide the slope.
         dynamics, watched, final, earning = system.with_kinks(
             [system.dynamics, watched, ca.SX(final), earning],
             lambda kink, corner: (corner > self._thresholds[kink]) * corner,
@@ -146,29 +150,33 @@ class Lineariser:
         self._by_kink = system.make_exact_function(ca.vec(ca.jacobian(system.dynamics, system.k)))
 
     def measure_kink_overshoot(self, run: Trajectory) -> Array:
-        """At each simulated time, how far the run is past the kinks that the continuous optimum avoids."""
+        """At each simulated time, the largest scaled max(x, 0) among the kinks that should stay at zero.
+
+        Those are the kinks that the optimum before rounding keeps at zero, or nearly so.
+        """
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
     def __call__(self, run: Trajectory, since: float) -> LinearResponse:
         """Linearise about this simulation. Control values that begin before `since` are taken as fixed."""
         if self.measure_kink_overshoot(run).any():
-            # A policy that crosses a kink which the optimum avoids is simulated again without that kink.
-            # Beyond it a load may be clipped, as when patients without a bed die at once, which hides how
-            # much must be done to get back below it.
+            # This policy makes a kink max(x, 0) positive that the unrounded optimum keeps at zero, so we
+            # linearise a simulation with such kinks switched off. A kink can hide the size of an overload: if
+            # patients without a bed die at once, occupancy barely exceeds the number of beds.
             with suppress(SolveError):
                 run = self._without_kinks(run.policy)
         system, times = self._system, run.times
         kept = np.diff(times, prepend=-np.inf) == 0
         kept |= np.roll(kept, -1) | (np.arange(len(times)) % (1 if system.step else _SAMPLES_PER_STEP) == 0)
         kept[[-1, *run.find_columns([each.at for each in system.limits if each.at is not None])]] = True
-        # Every mesh edge is kept as a sample, because a level may change where the present policy does not
-        # jump.
+        # The simulation is thinned to fewer samples, but every mesh point is kept: the control may change
+        # level there, even if the present policy does not.
         kept[run.find_columns(self._plan.edges)] = True
         samples = np.flatnonzero(kept)
         lengths = np.diff(times[samples], append=times[-1])
         after = times[samples] + lengths / 2
-        # A jump's time is sampled twice, and the first of the two samples belongs to the earlier interval.
+        # Find the mesh interval of each sample. Where the simulation has two samples at one time, just before
+        # and just after a jump, the first is given to the interval that ends there.
         intervals = mesh.find_intervals(self._plan.edges, np.where(lengths > 0, after, np.roll(after, 1)))
         states, slopes = self._propagate_sensitivities(run, samples, lengths, intervals, since)
         gradient = next(self._final.evaluate_along(run, samples[-1:]))[0, : len(states)] / self._size
@@ -185,18 +193,20 @@ class Lineariser:
     def _propagate_sensitivities(
         self, run: Trajectory, samples: Indices, lengths: Array, intervals: Indices, since: float
     ) -> tuple[Array, Array]:
-        """Carry forwards the derivatives with respect to each value of the controls with levels.
+        """Integrate the forward sensitivities along the simulation, for the controls that have levels.
 
-        Returns those of the final states, and those of the limits, peaks and kinks at each sample.
+        There is one for each stretch of time over which such a control is constant. Returns the derivatives
+        of the final states, and those of the limits, peak costs and kinks' arguments at each sample.
         """
         size = len(self._system.states)
         derivatives = np.zeros((size + len(self._system.channels), self._levers[-1].columns.stop), order="F")
         firsts = np.concatenate([lever.block_starts for lever in self._levers])
         wanted, slopes = self._plan.edges[firsts] >= since, []
-        # The trapezoidal rule here uses one Jacobian for each step, so it is taken at the step's middle.
+        # The sensitivities are integrated by the trapezoidal rule with a single Jacobian for each step, which
+        # is evaluated at the middle of the step.
         middles = (samples + np.append(samples[1:], samples[-1]) + 1) // 2
-        # A model in discrete time uses Jacobian-vector products, so it needs each step's sample, not a
-        # matrix.
+        # `steps` holds each step's Jacobian matrix for a continuous-time model. For a discrete-time model it
+        # holds the sample's index instead, at which Jacobian-vector products are evaluated below.
         steps = (
             self._dynamics.evaluate_along(run, middles)
             if isinstance(self._dynamics, _JacobianEvaluator)
@@ -228,9 +238,10 @@ class Lineariser:
         slopes: Array,
         about: Array,
     ) -> Iterator[Array]:
-        """Yield each control's change in cost from giving each stretch of time (rows) each level (columns).
+        """For each control, yield a table of how the cost changes if one stretch of time is set to one level.
 
-        It is the linear change, plus the nonlinear part of what the level costs directly.
+        Rows are the stretches and columns the levels. An entry is the first-order change, plus a correction
+        where the running cost is nonlinear in the control, as a quadratic cost of lockdown is.
         """
         prices = gradient[self._priced]
         base = prices @ run.evaluate(self._earning, samples)[0]
@@ -259,7 +270,8 @@ class Lineariser:
         for row, (limit, size) in enumerate(zip(system.limits, run.limit_sizes, strict=True)):
             gap, slope, load = values[row] / size, slopes[row] / size, loads[row] / size
             if limit.name in caps:
-                # A capacity's load is linearised in its logarithm, because an epidemic grows exponentially.
+                # The limit load <= capacity is linearised as log(load / capacity) <= 0. An epidemic grows
+                # exponentially, so the logarithm is closer to linear in the controls.
                 positive = (load > 1e-6) & (load > gap)
                 load = np.where(positive, load, 1.0)
                 gap = np.where(positive, np.log(load / np.where(positive, load - gap, 1.0)), gap)
@@ -289,10 +301,11 @@ class Lineariser:
         )
         for kink, (corner, slope) in enumerate(zip(values[first:], slopes[first:], strict=True)):
             if any(np.allclose(corner, gap, atol=0) for gap in values[: len(system.limits)]):
-                # A kink that matches a hard limit needs no charge, as the limit keeps it from being crossed.
+                # This kink is max(load - bound, 0) for one of the hard limits. The limit already keeps it at
+                # zero, so it needs no penalty of its own.
                 continue
-            # The linearisation holds only on the present side of a kink, so crossing it either way is charged
-            # extra.
+            # The linearised cost is valid only while the argument x of a kink max(x, 0) keeps its sign. So a
+            # penalty is added for x moving to the other side of zero, in either direction.
             size, prices = self._corner_sizes[kink], np.maximum(gradient @ by_kink[kink], 0) * spans
             rows, bins = _pick_highest_samples(corner, (prices > 0) & (corner > -_FAR_INSIDE * size))
             gap, slope = corner[rows] / size, slope[rows] / size
@@ -306,7 +319,11 @@ class Lineariser:
 
 
 def _pick_highest_samples(values: Array, wanted: Mask) -> tuple[Indices, list[Indices]]:
-    """Thin out a curve: group the wanted samples by time, and return each group's highest, and the groups."""
+    """Thin a curve to a few hundred points, keeping its peaks.
+
+    The samples are split into consecutive groups, and those not `wanted` are dropped. Returns the index of
+    the highest sample in each group, and the indices in each group.
+    """
     runs = np.array_split(np.arange(len(values)), min(len(values), _ROWS_PER_CURVE))
     bins = [each[wanted[each]] for each in runs if wanted[each].any()]
     return np.array([each[values[each].argmax()] for each in bins], dtype=np.intp), bins

@@ -10,7 +10,10 @@ from epicontrol.solvers.tiers.response import ControlWithLevels
 
 
 def check_run_with_levels(plan: Plan, levers: list[ControlWithLevels], run: Trajectory) -> list[Check]:
-    """The usual checks of a simulation, and the checks that its policy obeys the rules of the levels."""
+    """Check a simulation as any answer is checked, and also against the rules for controls with levels.
+
+    Those rules are each control's `levels`, `min_duration` and `max_change`.
+    """
     return [*check_trajectory(run), *check_level_rules(plan, levers, run)]
 
 
@@ -26,12 +29,12 @@ def check_level_rules(plan: Plan, levers: list[ControlWithLevels], run: Trajecto
         errors = {f"distance from {key}.levels": distance / (np.abs(lever.levels).max() or 1.0)}
         if settings.min_duration:
             cuts = np.flatnonzero(np.diff(row, prepend=np.inf, append=np.inf))
-            # A stay at one level is exempt from `min_duration` if it fills all the time in which the control
-            # is free, since it cannot be longer.
+            # `chosen` marks the stays at one level to which `min_duration` applies. A stay that fills a whole
+            # period in which the control is free is exempt, since it could not be made longer.
             open_at = np.concatenate([[False], free, [False]])
             chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
-            # A level entered before today must also last for `min_duration`, if the optimiser has a choice
-            # after it.
+            # `min_duration` also applies to a level that was already in force before `plan.today`, where the
+            # recorded past ends, provided that the control is free at some time after that stay.
             ends_ahead = (times[cuts[1:]] >= plan.today) & (times[cuts[:-1]] < plan.today)
             followed = np.append(np.logical_or.accumulate(free[::-1])[::-1], False)[cuts[1:]]
             chosen |= ends_ahead & followed & np.isin(row[cuts[:-1]], lever.levels)

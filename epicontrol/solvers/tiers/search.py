@@ -55,10 +55,10 @@ class LevelSearch:
         self._last: tuple[Trajectory, float, LinearResponse] | None = None
 
     def find_best_policy(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
-        """Simulate the cheapest policy found that keeps to the levels and limits, or raise `SolveError`.
+        """Find a cheap policy that uses only allowed levels and passes the checks; return its simulation.
 
-        Rounding is repeated with ever more room under the limits until an answer passes. The policies in
-        `last_resorts` are tried only if none does.
+        If rounding gives no such policy, it is repeated with the limits tightened by a larger margin. If that
+        fails too, the search starts from the policies in `last_resorts`, and finally raises `SolveError`.
         """
         found: list[Trajectory] = []
         for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
@@ -113,12 +113,19 @@ class LevelSearch:
         return min(tried, key=lambda each: each[:2])[2] if tried else None
 
     def _find_times_over_limits(self, run: Trajectory) -> Mask:
-        """At each simulated time, whether the run is over a limit or past a kink that the optimum avoids."""
+        """A mask of the simulated times at which the run exceeds a limit.
+
+        A kink max(x, 0) that the unrounded optimum keeps at zero counts as the limit x <= 0.
+        """
         excess = run.excess.max(axis=0, initial=0.0)
         return np.maximum(excess, self._lineariser.measure_kink_overshoot(run)) > LIMIT_TOLERANCE
 
     def _improve_repeatedly(self, run: Trajectory) -> list[Trajectory]:
-        """A rounded policy's simulation, followed by the result of each further pass that improves on it."""
+        """Improve a rounded policy by turns: optimise the other decisions, then choose the levels again.
+
+        Returns the simulation after each round. It stops when a round gains little or nothing, or after
+        `_MOST_REPAIRS` rounds.
+        """
         found = [self._reoptimise_other_controls(run)]
         for _ in range(_MOST_REPAIRS):
             if (repaired := self._rechoose_levels(found[-1])) is found[-1]:
@@ -133,7 +140,10 @@ class LevelSearch:
         return found
 
     def _rechoose_levels(self, run: Trajectory) -> Trajectory:
-        """Choose the levels again in each window, keeping what helps. Returns `run` if nothing does."""
+        """Choose the levels again, window by window, keeping each change that lowers the cost.
+
+        The cost includes the penalty for broken limits. Returns `run` itself if no change lowers it.
+        """
         for window in self._list_time_windows(mixed_after=False):
             self._job.progress(f"improving the levels from time {window.start:g}")
             target = self._compute_penalised_cost(run) - 1e-6
@@ -148,9 +158,10 @@ class LevelSearch:
         return run
 
     def _list_time_windows(self, mixed_after: bool) -> list[RoundingWindow]:
-        """The periods in which levels are chosen in turn.
+        """Split the horizon into overlapping windows in which levels are chosen, one after another.
 
-        Each overlaps the next, so that a level is settled with what follows it in view.
+        The last third of each window is chosen again in the next, so the levels that are kept were chosen
+        with some knowledge of those that follow.
         """
         system, planned = self._plan.system, [self._plan.levers[lever.row] for lever in self._levers]
         first = min(self._plan.edges[lever.block_starts[0]] for lever in self._levers)
@@ -168,10 +179,10 @@ class LevelSearch:
     def _generate_level_choices(
         self, run: Trajectory, window: RoundingWindow, margin: float
     ) -> Iterator[Trajectory]:
-        """Yield simulations of up to four choices of levels for the window.
+        """Yield simulations of up to four candidate choices of levels for the window.
 
-        Each choice is more cautious than the last, and takes account of how the earlier ones fared against
-        the limits.
+        Each later candidate is penalised more for differing from `run`'s policy, and must respect the limits
+        as linearised about the earlier candidates too.
         """
         if self._last is None or self._last[0] is not run or self._last[1] > window.start:
             self._last = run, window.start, self._lineariser(run, window.start)
@@ -181,8 +192,9 @@ class LevelSearch:
                 response = response.with_tangents_from(
                     self._lineariser(moved, window.start), window.lookahead_end
                 )
-            # If the last choice broke no limit, its fault was the linearised cost, which only a much smaller
-            # move makes more accurate.
+            # `caution` weighs the penalty on changing the policy, and grows with each attempt. It grows
+            # faster if the last candidate broke no limit: it was then rejected because the linearised cost
+            # was wrong, and only a much smaller change makes that accurate.
             caution = (
                 2.0 if moved is not None and self._find_times_over_limits(moved).any() else 8.0
             ) ** attempt
@@ -236,7 +248,7 @@ class LevelSearch:
         )
 
     def _passes_checks(self, run: Trajectory) -> bool:
-        """Whether a simulation passes the usual checks and the rules of the levels."""
+        """Whether a simulation keeps within the limits, and passes the rest of `check_run_with_levels`."""
         return all(check.passed for check in check_run_with_levels(self._plan, self._levers, run))
 
     def _make_failure_error(self, closest: Trajectory | None) -> SolveError:
