@@ -33,8 +33,9 @@ def find_feasible_start(job: Job) -> StartingPoint | None:
         if (run := job.simulate_constant_policy(intensity)) is not None
     ]
     has_hard_caps = any(cap.hard for cap in job.system.caps)
-    # With an aftermath (time simulated after the controls end), weak policies are tried first, because strong
-    # ones push the peak into it and a failure from them proves nothing.
+    # The aftermath is time that is simulated after the controls end. If there is one, the search starts from
+    # the weakest policies: a strong one delays the epidemic's peak until no control can lower it, so a
+    # failure from that start would not show that the limits cannot be met.
     first_runs = runs[::-1] if job.system.aftermath else runs[:3:2]
     for relax in ("caps", "all") if has_hard_caps else ("all",):
         closest: list[Trajectory] = []
@@ -60,8 +61,8 @@ def find_feasible_start(job: Job) -> StartingPoint | None:
             if closest:
                 for run in runs:
                     if run.worst_excess <= LIMIT_TOLERANCE:
-                        # A constant policy keeps the limits, so they can be met, though the local search
-                        # missed it.
+                        # The solver found no policy within the limits, but this constant policy is within
+                        # them. So the problem is feasible, and we start from that policy.
                         return make_start_from(run, near=True)
                 closest.sort(key=lambda run: run.worst_excess)
                 raise make_infeasible_error([*closest, *runs] if relax == "caps" else closest)

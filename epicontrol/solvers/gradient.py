@@ -84,7 +84,8 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: SolveR
     if suits and (answer := _solve_by_stiffening_penalty(problem, unknowns, lower, upper, request)):
         if problem.multipliers[0].any():
             return problem.make_solution(answer)
-        # No capacity limit binds after all, so an ordinary long run can finish the work more precisely.
+        # Every multiplier is zero, so no capacity limit binds. The answer becomes the start of the ordinary
+        # minimisation below, which is more precise.
         unknowns, history = answer.unknowns, answer.run.history
     if _prefers_short_penalty_rounds(problem):
         problem.stiffness *= _SOFTER
@@ -97,8 +98,9 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: SolveR
         problem(unknowns)
         previous_gap, multipliers = gap, problem.multipliers
         gap = problem.update_multipliers()
-        # Convergence allows a gap of one margin, because a limit that is exactly met and cannot move, such as
-        # that of a state still at zero, never gets closer.
+        # The penalty tightens each inequality by `MARGIN`, so a gap of that size counts as converged. A
+        # constraint that sits exactly at its bound and cannot move, such as `x >= 0` for a state that is
+        # still zero, keeps that gap for ever.
         if gap <= MARGIN * (30 if request.rough else 1 + 1e-6) and rough == request.rough:
             problem.multipliers = multipliers
             return problem.make_solution(SolverAnswer(unknowns, np.zeros(0), np.nan, run))
@@ -245,12 +247,14 @@ def _record_lbfgsb_run(history: list[float], seconds: float) -> SolverRun:
 def _solve_by_stiffening_penalty(
     problem: SingleShooting, start: Array, lower: Array, upper: Array, request: SolveRequest
 ) -> SolverAnswer | None:
-    """Meet caps on the states by starting with a very soft penalty and stiffening it step by step.
+    """Meet caps on the states by running L-BFGS-B with a very small penalty weight, raised step by step.
 
-    An epidemic that presses on a stiff penalty moves in time very slowly, while under a soft one it finds its
-    timing at once. The multipliers stay at zero until then, since they would tie it to particular days.
-    Returns None, with the problem's penalty as it was, if no wave presses on a cap before the horizon, or if
-    the caps are still not met at the end.
+    Under a large weight the solver moves an epidemic wave that touches a cap only very slowly to its best
+    date; under a small one it does so at once. The multipliers stay at zero until the usual weight is
+    reached, since they would hold the wave at particular dates.
+
+    Returns None, and restores the problem's weight and multipliers, if a short trial run reaches no cap or is
+    at one in the last interval, or if the method does not converge.
     """
     began, usual_stiffness, first_multipliers = time.perf_counter(), problem.stiffness, problem.multipliers
     history: list[float] = []
@@ -262,8 +266,9 @@ def _solve_by_stiffening_penalty(
         found = _run_scipy_lbfgsb(problem, point, lower, upper, _ROUND, history, request, units)
         return found.x, (before - problem(found.x)[0]) / (abs(before) or 1.0), found.status != 1
 
-    # A soft penalty steers towards an early epidemic wave. So a trial round comes first, and continuation is
-    # skipped if that heads for no wave, or for one at the horizon.
+    # A small penalty weight favours policies with an early epidemic wave, which may not be the best. So a
+    # short trial at the usual weight comes first, and we go on only if it reaches a cap somewhere but not in
+    # the last interval.
     run_lbfgsb_round(start, rescale=False)
     if problem.update_multipliers() > 0 and not problem.multipliers[0][:, -1].any():
         problem.multipliers, point = first_multipliers, start
@@ -311,11 +316,12 @@ def _perturb_policy(problem: SingleShooting, point: Array, lower: Array, upper: 
 def _minimise_by_projected_gradient(
     problem: SingleShooting, point: Array, lower: Array, upper: Array, request: SolveRequest
 ) -> tuple[Array, SolverRun]:
-    """Minimise by steepest descent, projected onto the bounds, as taught in the study `sir_practical`.
+    """Minimise by steepest descent, clipping each step to the bounds.
 
-    It stops when the objective changes by less than the option `tol`, relatively. The option `step` is the
-    first trial step of each iteration, ρ⁰ on the practical's sheet. Unlike the sheet, it projects each trial
-    too, so the model is never run outside its bounds.
+    It stops when the objective's relative change is below the option `tol`. The option `step` is the first
+    step length that each iteration tries. This is the classroom method of the bundled study `sir_practical`,
+    where that length is called ρ⁰, except that trial steps are clipped too, so the model is never run with
+    controls outside their bounds.
     """
     began, options = time.perf_counter(), request.options
     value, gradient = problem(point)

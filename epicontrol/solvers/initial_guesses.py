@@ -126,11 +126,11 @@ class InitialGuesses:
         return PolicyShape((intensity,) * max(len(self.controls), 1), begin, end, fading)
 
     def find_suppression_shape(self) -> PolicyShape:
-        """The best simple policy that lasts to the horizon, which stands for suppression."""
+        """The best simple policy that stays on until the horizon, as a start for suppressing the epidemic."""
         return self._tune_best_shape([self.make_uniform_shape(each) for each in _INTENSITIES])
 
     def find_mitigation_shape(self) -> PolicyShape:
-        """The best simple policy that fades out before the horizon, which stands for mitigation."""
+        """The best simple policy that fades out early, as a start that only slows the epidemic."""
         shapes = [
             self.make_uniform_shape(each, end=end, fading=True) for each in _INTENSITIES[3:] for end in _ENDS
         ]

@@ -168,9 +168,10 @@ def find_program(program: str) -> tuple[SolverExecutable | None, dict[str, str]]
 
 
 def _describe_program(program: str) -> list[tuple[str, str, str]]:
-    """The rows of `epicontrol solvers` for one program: one for each copy, or one on how to get it.
+    """The rows that the command `epicontrol solvers` prints for one solver executable.
 
-    Ipopt, as the default, also gets a row for each place where it is missing.
+    There is a row for each place where it is installed (IDAES's folder, the PATH), or else one row on how to
+    install it. Ipopt, the default solver, always gets a row for both places.
     """
     advice = {"IDAES": GET_IDAES, "PATH": "install Ipopt, or set solver.executable"}
     rows = []

@@ -91,14 +91,17 @@ class Job:
         """The policy that goes the share `intensity` of the way from no intervention to the strongest."""
         plan = self.plan
         values = plan.idle + intensity * (self.strongest_controls - plan.idle)
-        # Hundreds of controls at half strength would ask for many times a supply that they share, so a large
-        # model's are cut back to it.
+        # Controls may share a supply, such as daily doses, and hundreds of them at half strength would use
+        # many times that supply. So in a large continuous-time model they are scaled down to fit it.
         return plan.make_policy(
             plan.make_admissible(limit_to_supply(plan, values) if self._integrates_often else values)
         )
 
     def simulate_constant_policy(self, intensity: float) -> Trajectory | None:
-        """Simulate roughly with every control at one intensity from 0 to 1; None if the model diverges."""
+        """Simulate, at low accuracy, a policy that holds every control at the same `intensity` throughout.
+
+        An intensity of 0 is no intervention and 1 is the strongest. Returns None if the model diverges.
+        """
         if intensity not in self._constants:
             self._constants[intensity] = self.simulate(self.make_policy_at_intensity(intensity), rough=True)
         return self._constants[intensity]
@@ -163,7 +166,10 @@ class Job:
         return min((size for size in sizes if size > 1e-6 * max(sizes)), default=1.0)
 
     def formulate(self, form: FormulationOptions, route: Route) -> Formulation:
-        """The scaled, smoothed problem for these options, as the route adapts them. It is cached."""
+        """Build the scaled, smoothed problem that a solver is given, or return it from the cache.
+
+        `route`, the solution method, first switches off any of the options in `form` that do not suit it.
+        """
         form = route.adapt_options(self.system, form)
         if form not in self._formulations:
             self._formulations[form] = Formulation(self.plan, self.reference_runs, self.typical_cost, form)
@@ -185,8 +191,9 @@ class Job:
         if route.method == "shooting":
             y = start.interpolate_scaled_states(formulation, mesh.find_midpoints(plan.edges))
             u = plan.project_policy(start.policy)[formulation.levers] / formulation.control_scale
-            # Rough solves and large models take longer Runge-Kutta steps. Those are still stable, and a final
-            # answer's mesh is refined if it proves inaccurate.
+            # `reach` limits the Runge-Kutta step times the model's fastest rate. It is doubled, for speed, in
+            # low-accuracy solves and large models. That is still stable, and a final answer that proves
+            # inaccurate is solved again on a finer mesh.
             reach = 1.6 if rough or self._integrates_often else 0.8
             plan = plan.with_finer_mesh(
                 refine_mesh_for_stability(formulation, plan, y, u, start.policy.statics, reach)
@@ -246,8 +253,8 @@ class Job:
             # If three refinements have not halved the error, the mesh is not its cause, so refining stops.
             if remedy is None or (len(errors) > 3 and errors[-1] > errors[-4] / 2):
                 break
-            # The next solve starts from the simulation, which has the states between the old mesh points,
-            # where the solver's answer has none.
+            # The next solve starts from the simulation, not the solver's answer, because only the simulation
+            # has values of the states at the new mesh points.
             plan, form = remedy
             start = make_start_from(run, near=True)
         raise _NotVerifiedError(

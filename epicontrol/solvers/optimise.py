@@ -32,8 +32,8 @@ Attempt = tuple[StartingPoint, FormulationOptions] | tuple[StartingPoint, Formul
 class _FirstStarts:
     """The starting points to try first.
 
-    If a quick rough simulation chose between two, `sketched_cost` is its estimate for the winner, and `rival`
-    is the start that lost.
+    If two candidates were ranked by a quick simulation, `starts` holds the cheaper one, `sketched_cost` is
+    its estimated cost, and `rival` is the other.
     """
 
     starts: list[StartingPoint]
@@ -140,7 +140,8 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
     if has_guess and (run := job.simulate(plan.make_policy(job.complete_guess(_FIRST_INTENSITY)))):
         return _FirstStarts([make_start_from(run, plan.scheduled_guess)])
     if _coarsen_plan(job) is not None and plan.free.any():
-        # Mitigation and suppression are separate optima, so the coarse mesh tries a start for each.
+        # Slowing the epidemic (mitigation) and stopping it (suppression) are separate local optima. So we
+        # return a start for each, and both are then solved on the coarse mesh.
         guesses = InitialGuesses(job)
         starts = [
             guesses.make_start(shape)
@@ -149,8 +150,8 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
         if any(starts):
             return _FirstStarts([start for start in starts if start is not None])
     elif job.system.step and list_peak_costs(job.system) and plan.free.any():
-        # When the cost counts a peak, the start decides when that peak falls, and so which of many local
-        # optima is found.
+        # If the cost includes a peak, such as the highest hospital load, there are many local optima that
+        # differ in the peak's date. The start decides which is found, so it is chosen with care.
         guesses = InitialGuesses(job)
         best, other = sorted(
             (guesses.find_mitigation_shape(), guesses.find_suppression_shape()),
@@ -176,7 +177,8 @@ def improve_best_start(job: Job, starts: list[StartingPoint]) -> StartingPoint:
     """
     coarse = None if starts[0].near else _coarsen_plan(job)
     if job.system.step and job.route.method == "collocation":
-        # A model's fixed steps cannot be coarsened, but shooting solves it much sooner than collocation.
+        # A discrete-time model has no coarser mesh. A first solve by shooting on its own mesh still pays,
+        # because shooting is much quicker than the collocation that follows.
         coarse = job.plan
     if coarse is None:
         return starts[0]
@@ -196,9 +198,10 @@ def improve_best_start(job: Job, starts: list[StartingPoint]) -> StartingPoint:
 
 
 def _make_bang_bang_start(job: Job, solution: Solution) -> StartingPoint:
-    """Turn an optimum found with a concave cost replaced by its chord into a bang-bang start.
+    """Make a start in which each control with a concave cost is always at one of its bounds (bang-bang).
 
-    Each control with a concave cost switches between its bounds, so as to keep nearly the same running total.
+    `solution` was found with that cost replaced by a straight line between the bounds. Its values are rounded
+    so as to keep their running total: a steady 25% becomes the upper bound one time in four.
     """
     with suppress(NotConvergedError):
         solve = job.make_rough_solver(

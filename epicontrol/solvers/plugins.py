@@ -192,8 +192,8 @@ def _run_appsi_ipopt(
     output, log = logging.Logger("ipopt"), StringIO()
     output.addHandler(logging.StreamHandler(log))
     with TemporaryDirectory() as folder:
-        # We name the problem's file, because Pyomo would cut the path of its own at the first dot, even one
-        # in a folder's name.
+        # We choose the name of the temporary problem file. Left to choose, Pyomo removes the extension by
+        # cutting the path at its first dot, which goes wrong if a folder's name has a dot.
         plugin.config.filename, plugin.config.solver_output_logger = str(Path(folder, "problem")), output
         try:
             _run_classic_plugin(plugin, model, options, seconds, report)

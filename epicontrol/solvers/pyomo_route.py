@@ -186,8 +186,9 @@ def _choose_plugin_options(
         return dict(request.options)
     ours = request.choose_interior_point_options()
     users = {option.removeprefix("OF_"): value for option, value in request.options.items()}
-    # If the executable cannot list its command-line options, the user's `OF_` prefixes (which send an option
-    # to a file) are kept for the one plug-in that understands them.
+    # The prefix `OF_` tells Pyomo's classic `ipopt` plug-in to pass an option in a file, not on the command
+    # line. If we cannot find out which options need that, we keep the prefixes that the user gave. Other
+    # plug-ins do not understand the prefix, so for them it is removed.
     unsorted = dict(request.options) if isinstance(plugin, IPOPT) else users
     if path is None:
         return ours | unsorted
@@ -203,8 +204,9 @@ def _choose_plugin_options(
     if "max_iter" not in keywords:
         return ours | unsorted
     if isinstance(plugin, ASL) or "option_file_name" in users or Path(_DEFAULT_FILE).exists():
-        # Our defaults that need an option file are dropped, because Pyomo's generic plug-in writes no such
-        # file, and Ipopt reads only one, so a user's own file must take its place.
+        # We cannot have an option file of our own here: Pyomo's generic (ASL) plug-in writes none, and Ipopt
+        # reads only one, so the user's file comes first. We therefore keep only those of our defaults that
+        # Ipopt takes on its command line.
         ours = {option: value for option, value in ours.items() if option in keywords}
     if isinstance(plugin, ASL):
         return ours | users

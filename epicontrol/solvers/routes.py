@@ -78,10 +78,10 @@ class ShootingRoute:
     method = "shooting"
 
     def adapt_options(self, system: System, wanted: FormulationOptions) -> FormulationOptions:
-        """The `wanted` formulation options, without those that do not suit a gradient-only solver.
+        """A copy of the `wanted` formulation options, with those that do not suit single shooting turned off.
 
-        When only the controls are unknowns there can be no slack variables, and rescaling the states gains
-        less.
+        Single shooting has only the controls as unknowns, so it cannot use slack variables, and gains less
+        from rescaling the states. For multiple shooting the options are unchanged.
         """
         if look_up_solver(self.name).gradient_only or prefers_single_shooting(system):
             wanted = replace(wanted, slacks=False, scale_states=not system.step, dormancy=False)
@@ -155,15 +155,16 @@ def _is_penalty_method_quicker(system: System) -> bool:
         return False
     if system.step:
         return len(system.states) > _MOST_COHORTS_AS_UNKNOWNS
-    # A penalty method meets a limit on what the controls use, such as doses, far sooner than a limit on a
-    # state.
+    # A penalty method converges much faster for a limit that involves the controls, such as a daily supply of
+    # doses, than for a limit on the states alone, such as hospital beds.
     on_controls = [
         ca.depends_on(each.load - each.bound, system.u) for each in system.limits if each.at is None
     ]
     many_controls = len(system.channels) >= _FEWEST_SHARING
     if any(on_controls) and many_controls:
         return True
-    # Kinks count against a penalty method, which has to smooth what Newton's method takes exactly.
+    # A model with kinks, such as max(x, 0), is left to Newton's method, which represents them exactly by
+    # slack variables. The penalty method would have to smooth them.
     suits = system.members == 1 and not system.corner_kinds and (many_controls or all(on_controls))
     return suits and len(system.states) > _MOST_STATES_FOR_NEWTON
 
@@ -171,17 +172,17 @@ def _is_penalty_method_quicker(system: System) -> bool:
 def _is_newton_quicker(formulation: Formulation, plan: Plan, request: SolveRequest) -> bool:
     """Whether Newton's method, with the states as unknowns, is likely to be quicker than L-BFGS-B.
 
-    Ask only of a problem that is small enough for either.
+    It assumes that the model has few enough states for Newton's method; the caller must check that.
     """
     if _is_penalty_method_quicker(plan.system):
         return False
     if not formulation.has_only_bounds or any(lever.settings.max_change for lever in plan.levers):
         return True
-    # Fast rates cut each control interval into many steps, which slows a solver that keeps every step's
-    # states as unknowns.
+    # A model with fast rates needs many integration steps for each change of the controls. That slows
+    # Newton's method, which has the states at every step as unknowns.
     stiff = len(plan.edges) > max(4 * plan.changes[formulation.levers].any(axis=0).sum(), _MANY_STEPS)
-    # Newton's method is cheap in a rough solve, whose mesh is coarse, and from a start near the optimum,
-    # where it needs few iterations.
+    # Newton's method wins only where it is cheap: in a low-accuracy solve, whose mesh is coarse, or from a
+    # start near the optimum, where it needs few iterations.
     return (request.rough or request.near) and not (plan.system.step or stiff)
 
 
@@ -195,5 +196,6 @@ def _list_fatrop_attempts(problem: MultipleShooting, request: SolveRequest) -> l
     sparse = problem.formulation.system.members > 1 and problem.nx > _LARGE_BLOCK / 2 and not request.rough
     if request.options or too_long or sparse or not problem.nv or not casadi_nlp.CAN_STOP_FATROP:
         return []
-    # With many states Ipopt is so much slower that Fatrop gets a second try, from a larger barrier.
+    # With many states, falling back to Ipopt is very slow. So Fatrop first gets a second attempt, with a
+    # larger initial barrier parameter.
     return [{"max_iter": 200}, {"mu_init": 1.0}] if problem.nx > _LARGE_BLOCK else [{"max_iter": 200}]

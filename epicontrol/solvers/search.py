@@ -53,8 +53,8 @@ def search_local_optima(
     Each entry holds an objective, how many starts reached it, and the label of the first that did.
     """
     settings = job.settings
-    # The many starts are solved by shooting, which is quick. The solver that the user asked for then solves
-    # from the best of them.
+    # The trial starts are always solved by shooting, which is quick. Only the final solve, from the best
+    # optimum found, uses the method and solver that the user chose.
     quick = (
         settings if job.route.method == "shooting" else SolverSettings(method="shooting", step=settings.step)
     )
@@ -108,9 +108,10 @@ def _make_varied_starts(job: Job, count: int, seed: int) -> list[_TrialStart]:
 def _search_around_best(
     job: Job, best: _LocalOptimum, evaluate: Evaluate, budget: int
 ) -> list[_LocalOptimum]:
-    """Solve from shifted and stretched copies of the best policy, and return every optimum found.
+    """Solve from copies of the best policy that are shifted or stretched in time; return all optima found.
 
-    The climb begins again from each improvement, and stops after about `budget` solves.
+    Whenever a better optimum turns up, the copies are made from that one instead. The search stops when no
+    copy improves on the best, or after about `budget` solves.
     """
     found: list[_LocalOptimum] = []
     moves = _shift_and_stretch_policy(job, best.start.policy)
@@ -180,8 +181,8 @@ def _solve_from_trial(job: Job, trial: _TrialStart) -> _LocalOptimum | None:
             policy = job.plan.make_policy(job.plan.project_policy(trial.policy), trial.policy.statics)
             if (run := job.simulate(policy, rough=True)) is None:
                 return None
-            # Unless the model has fixed time steps, even a start near an optimum is first improved on a
-            # coarse mesh, since that is cheap.
+            # A start that is marked as near an optimum skips the first solve on a coarse mesh. That solve is
+            # cheap for a continuous-time model, so the mark is kept only in discrete time.
             start = make_start_from(run, trial.near and bool(job.system.step))
             optimum = job.solve_and_verify(improve_best_start(job, [start]), FormulationOptions())
     except (InfeasibleError, OutOfTimeError):
