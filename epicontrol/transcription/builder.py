@@ -53,13 +53,17 @@ class NlpBuilder:
         return self._assign_indices(imposed, lbg=lower, ubg=upper, row_sizes=sizes)
 
     def add_equations(self, sizes: Array) -> Indices:
-        """Add an equality constraint for each of these typical sizes, and return their indices."""
+        """Add one equality constraint for each entry of `sizes`, and return their indices in the same shape.
+
+        The entry is the constraint's typical magnitude, by which it is scaled. Its terms are added later.
+        """
         return self.add_constraints(np.ones(sizes.shape, dtype=bool), sizes=sizes)
 
     def _assign_indices(self, wanted: Mask, **entries: Any) -> Indices:
-        """Give the next indices to new unknowns or constraints, and append their `entries` to `arguments`.
+        """Number a new unknown or constraint at each true entry of `wanted`, and return the table of indices.
 
-        They are numbered in order of time, which keeps the Jacobian banded.
+        Each keyword, such as `lbx`, gives their values to append to that array in `arguments`. Numbering goes
+        column by column, which is in order of time and keeps the Jacobian banded.
         """
         numbers = np.full(wanted.shape, UNUSED, dtype=np.intp)
         numbers.T[wanted.T] = len(self.arguments[next(iter(entries))]) + np.arange(wanted.sum())
@@ -105,7 +109,7 @@ class NlpBuilder:
 
 
 def _stack_unknowns(unknowns: Unknowns) -> tuple[SX, Indices]:
-    """Join groups of unknowns into one column of symbols and one table of their indices."""
+    """Stack (symbols, indices) pairs into one vector of symbols and one table with their indices."""
     return stack_column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
 
 
@@ -141,9 +145,10 @@ def _lift_large_terms(function: Any, arguments: list[Array]) -> tuple[Any, Array
 
 
 def _find_terms_to_lift(operations: list[Instruction]) -> list[int]:
-    """The indices of the operations whose results are large enough to deserve an unknown of their own.
+    """The indices of the operations whose results should each be replaced by a new unknown.
 
-    They enter a nonlinear operation, and depend on many unknowns or have many nodes.
+    Those are the results that feed a nonlinear operation, and either depend on more than `_MOST_IN_A_PRODUCT`
+    unknowns or have an expression tree of more than `_MOST_NODES` nodes.
     """
     chosen: set[int] = set()
     depends: list[frozenset[Any]] = []

@@ -59,7 +59,10 @@ class Collocation(Transcription):
         self.program, self.arguments = builder.build_program(), builder.arguments
 
     def _evaluate_time_signals(self, points: Indices, intervals: Indices) -> Array:
-        """The model's known functions of time at these points, with any jump read in the given intervals."""
+        """The values of the model's time-dependent inputs at these time points.
+
+        If an input jumps at a point, it takes its value from inside that point's entry of `intervals`.
+        """
         system, times = self.formulation.system, self._times[points]
         inside = (
             times + 1e-6 * system.step if system.step else mesh.find_midpoints(self.plan.edges)[intervals]
@@ -131,7 +134,11 @@ class Collocation(Transcription):
         )
 
     def _add_limits_at_interval_ends(self) -> None:
-        """Add constraints at the intervals' ends: limits at one time, and those that collocation misses."""
+        """Impose the limits that must be evaluated at the start or end of a mesh interval.
+
+        These are limits that apply at a single time, and inequalities that apply at all times, since the
+        collocation points need not include an interval's ends.
+        """
         formulation, count = self.formulation, self.scheme.intervals
         wanted = np.zeros((len(formulation.rows), 2 * count), dtype=bool)
         for first, last, row in zip(wanted[:, :count], wanted[:, count:], formulation.rows, strict=True):
@@ -161,7 +168,10 @@ class Collocation(Transcription):
         )
 
     def _add_boundary_conditions(self) -> None:
-        """Add the final cost and constraints, and the initial condition if a decision affects it."""
+        """Add the cost and constraints at the horizon.
+
+        If the initial state depends on a decision, also add the equations that define it.
+        """
         formulation, builder, horizon = self.formulation, self._builder, self.plan.edges[-1:]
         y, s, w, _ = formulation.end.sx_in()
         if formulation.initial_is_free:

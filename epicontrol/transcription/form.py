@@ -6,9 +6,10 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class FormulationOptions:
-    """Options for how a problem is put to the solver, which a retry may change without changing the problem.
+    """Options for how a problem is written for the solver, such as its scaling and smoothing.
 
-    The exceptions are `chord` and `relax`, which serve only to find starts.
+    Most leave the true optimum unchanged, so a failed solve can be retried with others. `chord` and `relax`
+    do change the problem, and are used only to find starting points.
     """
 
     slacks: bool = True

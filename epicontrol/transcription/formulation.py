@@ -118,9 +118,9 @@ class Formulation:
         self.ny, self.nu, self.nk, self.ns = (each.numel() for each in (y, u, k, s))
 
     def rebuild_for(self, plan: Plan) -> "Formulation | None":
-        """The same formulation, in the same scales, for a plan whose model has other parameter values.
+        """Build this formulation again, with the same scaling, for a plan with other parameter values.
 
-        Returns None if it would have other unknowns or constraints.
+        Returns None if the new one has different unknowns or constraints.
         """
         system, own = plan.system, self.system
         if (system.states, system.u.shape, system.s.shape) != (own.states, own.u.shape, own.s.shape):
@@ -144,9 +144,10 @@ class Formulation:
         return not self.rows and not self.end_rows
 
     def _declare_controls(self, plan: Plan) -> tuple[SX, SX]:
-        """Make symbols for the scaled controls, and return them and the model's controls in terms of them.
+        """Return new symbols `u` for the scaled controls, and the model's controls in terms of `u`.
 
-        A control that is fixed at one value throughout becomes a number, which may let states be dropped.
+        A control that is fixed at one value throughout gets no symbol and is replaced by that number. States
+        that then stay at zero or affect nothing, as with vaccination switched off, can be dropped later.
         """
         sizes = choose_control_scales(plan)
         self.levers = np.flatnonzero(((plan.lower != plan.upper[:, :1]) | plan.free).any(axis=1))
@@ -224,9 +225,10 @@ class Formulation:
         return [limit for limit, _ in pairs], [size for _, size in pairs]
 
     def _replace_concave_costs(self, plan: Plan, u: SX, running: SX, dynamics: SX) -> SX:
-        """The running cost, with terms that are concave in a control replaced by chords if so asked.
+        """Return the running cost, made linear in each control in which it is concave if `form.chord` is set.
 
-        It also records in `concave` which controls have such a term.
+        The concave term is replaced by the straight line between its values at the control's bounds. Whether
+        or not `form.chord` is set, those controls are recorded in `self.concave`.
         """
         sign = self.system.sign
         lower, upper = (bound[self.levers] / self.control_scale for bound in (plan.lower, plan.upper))

@@ -57,9 +57,10 @@ class Transcription(ABC):
         return float(cost + multipliers @ (rows - np.nan_to_num(sides, posinf=0, neginf=0)))
 
     def _make_lagrangian(self, unknowns: Array, multipliers: Any) -> Lagrangian:
-        """Make a function that gives a slightly changed problem's Lagrangian, at this answer and multipliers.
+        """Make a function of (formulation, plan) that evaluates that problem's Lagrangian at this answer.
 
-        Sensitivities come from it. A result keeps it, so it holds none of this problem's large functions.
+        Calling it with slightly changed parameters gives the optimal objective's sensitivity to them. It
+        stays alive as long as the result does, so to save memory it holds no reference to this transcription.
         """
         transcribe, arguments = self._like, self.arguments
 

@@ -153,8 +153,8 @@ class MultipleShooting(Transcription):
         lower[ny : ny + ns, 0], upper[ny : ny + ns, 0] = formulation.static_lower, formulation.static_upper
         rows, active = slice(self.nx, self.nx + len(self._free)), self._chosen[self._free]
         for target, bound, unused in ((lower, self._lower_u, -1.0), (upper, self._upper_u, 1.0)):
-            # Where a control is held or fixed, its unknown has no effect, so it gets the harmless bounds -1
-            # and 1.
+            # Each interval has an unknown for every control, even where the control is fixed or keeps its
+            # previous value. There the unknown is unused, and gets the arbitrary bounds -1 and 1.
             target[rows, :-1] = np.where(active, bound[self._free], unused)
         guess[rows, :-1] *= active
         lower[rows.stop :] = 0
@@ -167,7 +167,11 @@ class MultipleShooting(Transcription):
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
     def _mark_unknown_entries(self) -> Mask:
-        """A mask of the states and inputs (rows) at each mesh point (columns) that are unknowns."""
+        """A mask of which states and inputs (rows) at which mesh points (columns) are the solver's unknowns.
+
+        States are unknowns only at the ends of each block of joined intervals. Inputs are unknowns at every
+        point but the last.
+        """
         kept = np.zeros((self.nx + self.nv, self.count + 1), dtype=bool)
         kept[: self.nx, self._firsts] = kept[self.nx :, :-1] = True
         return kept

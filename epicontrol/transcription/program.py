@@ -131,9 +131,10 @@ class ProgramPart:
 
 
 class _PartEvaluator:
-    """Evaluates all the copies of one part of a program, and their derivatives.
+    """Evaluates one `ProgramPart`, or its derivatives, at all the time steps where it is repeated.
 
-    Other programs may share the underlying functions, so each call passes in this part's own numbers.
+    The CasADi functions are cached and may be shared with other programs, so this part's data, parameters and
+    constants are passed in at every call.
     """
 
     def __init__(self, part: ProgramPart, theta: Array) -> None:
@@ -175,7 +176,10 @@ class NonlinearProgram:
 
     @cached_property
     def jacobian(self) -> "_SparseAssembler":
-        """The sparsity of the constraints' Jacobian, and the means to fill it from the parts' terms."""
+        """The assembler of the constraints' sparse Jacobian.
+
+        It holds the sparsity pattern, and calling it sums the parts' derivatives into the matrix's nonzeros.
+        """
         places = [(each.part, each.derivatives.first_derivatives[1]) for each in self._part_evaluators]
         rows = _flatten_and_join([*(part.rows[entries[0]] for part, entries in places), self.linear.row])
         columns = _flatten_and_join(
@@ -320,7 +324,11 @@ class ChainedProgram(NonlinearProgram):
 
 
 def _number_block_entries(sizes: list[int], counts: list[int]) -> list[Indices]:
-    """Number the entries of consecutive time blocks: a table for each kind, with a column for each block."""
+    """Assign consecutive indices to `counts[i]` blocks of `sizes[i]` entries each, for each i in turn.
+
+    Returns a table for each i, with a column for each block. Sizes [2, 1] and counts [2, 1] give [[0, 2], [1,
+    3]] and [[4]].
+    """
     ends = np.cumsum(np.multiply(sizes, counts))
     return [
         np.arange(end - size * count, end).reshape(count, size).T

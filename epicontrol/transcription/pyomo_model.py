@@ -22,7 +22,7 @@ _FUNCTIONS += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil
 
 
 def _take_value_if(condition: Any, value: Any) -> Any:
-    """`value` where the condition holds and zero elsewhere, for a plain number or a Pyomo condition."""
+    """Return `value` if `condition` holds and zero if not. A symbolic condition gives an `Expr_if`."""
     if isinstance(condition, bool | float):
         return value if condition else 0.0
     return pyo.Expr_if(condition, value, 0.0)
@@ -87,7 +87,11 @@ class PyomoModel:
         model.objective = pyo.Objective(expr=pyo.quicksum(costs))
 
     def _translate_constraints_and_costs(self, problem: Collocation) -> tuple[list[Any], list[Any]]:
-        """Pyomo expressions for each constraint, without `pyomo.dae`'s own terms, and for the costs."""
+        """Translate the program into two lists of Pyomo expressions: the constraints' bodies, and the costs.
+
+        The linear terms of the discretisation equations are left out, as `pyomo.dae` has already written
+        them.
+        """
         program, theta = problem.program, problem.program.theta.tolist()
         unknowns = [entry.value if entry.fixed else entry for entry in self._unknowns]
         terms: list[Any] = [0.0] * program.height

@@ -101,9 +101,10 @@ def build_chord_correction(cost: SX, dynamics: SX, control: SX, lower: float, up
 
 
 def with_infection_off_until_onset(system: System, references: Sequence[Trajectory]) -> System:
-    """The system in which an infected state has no effect until the time when a simulation first shows it.
+    """A copy of the system in which each infected state counts as zero in the dynamics until its first case.
 
-    Otherwise an epidemic could grow from the solver's rounding errors before its first case.
+    That time is the earliest at which any of the `references` simulations shows one. Otherwise an epidemic
+    that is seeded late could grow from the solver's rounding errors before then.
     """
     if system.step:
         return system
@@ -146,14 +147,15 @@ class KinkTreatment:
             else [[]]
         )
         self._sizes = [size or 1.0 for size in np.min(sizes, axis=0)]
-        # A smoothed switch's error falls with the square of its width, so the width follows the square root
-        # of the sharpness.
+        # An on-off switch is smoothed by a tanh, whose error is proportional to its width squared. Dividing
+        # the width by the square root of `sharpness` therefore divides the error by `sharpness`.
         self.switch_widths = {
             index: _SWITCH_WIDTH * self._sizes[index] / form.sharpness**0.5
             for index, kind in enumerate(system.corner_kinds)
             if kind.switch
         }
-        # A kink that measures the excess over a hard capacity is always zero, so it is dropped.
+        # `_zero` lists the kinks that are replaced by zero. A kink max(load - capacity, 0) is one if that
+        # capacity is a hard limit, since no feasible policy makes it positive.
         self._zero = {
             index
             for index in range(count)
@@ -166,8 +168,9 @@ class KinkTreatment:
         slacks = self._select_kinks_in_use(wanted) if wanted and form.slacks and not form.relax else []
         self.smoothed = len(slacks) + len(self._zero) < count
         if count and form == FormulationOptions():
-            # A smoothed kink that no simulation comes near is left out of the first attempt. If it does
-            # matter, the answer fails its check and the kink is put back.
+            # With the default options, a smoothed kink max(x, 0) is also replaced by zero if x stays far
+            # below zero in every reference simulation. If that was wrong, the answer fails the check by
+            # simulation, and the retry, whose options differ, includes the kink.
             tops = np.max(
                 [run.evaluate_expressions([system.corners]).max(axis=1) for run in references], axis=0
             )
@@ -180,9 +183,10 @@ class KinkTreatment:
         self.sizes = [self._sizes[index] for index in slacks]
 
     def _select_kinks_in_use(self, indices: list[int]) -> list[int]:
-        """Select the kinks that affect a needed state, a limit before the horizon, or a peak in the cost.
+        """Of the kinks at `indices`, return those that affect the cost or a limit before the horizon.
 
-        Only they may become slack variables, since a slack that nothing depends on would drift without bound.
+        A kink may do so through the dynamics, or by appearing in a limit or a peak cost. Only these may
+        become slack variables, since a slack that nothing depends on would drift without bound.
         """
         system = self._system
         limits = [limit.load - limit.bound for limit in system.limits]

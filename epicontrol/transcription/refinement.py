@@ -17,16 +17,16 @@ _SHARE_OF_WORST = 0.03
 
 
 def refine_mesh(solution: Solution, overshoot_allowed: float, inaccurate: bool, excess: float) -> Array:
-    """A finer mesh, which cuts the intervals inside which a limit is broken.
+    """Return a finer mesh, made by splitting the intervals inside which the solution exceeds a limit.
 
-    Those with the most integration error are cut too if the objective was `inaccurate`, or if no interval
-    explains `excess`, the size of the worst failed check.
+    The intervals with the largest integration error are split too if the objective was `inaccurate`, or if no
+    interval exceeds a limit by as much as `excess`, the size of the worst failed check.
     """
     errors, overshoot = _estimate_interval_errors(solution)
     parts = np.clip(np.sqrt(np.maximum(overshoot, 0) / overshoot_allowed), 1, 4)
     parts[parts > 1] = np.maximum(parts[parts > 1], 2)
-    # An excess over a limit that no single interval explains has built up from earlier integration errors, so
-    # the intervals with most error are cut.
+    # If the simulation exceeded a limit by more than any single interval does when integrated from the
+    # solver's own state, integration errors have accumulated. So we split where they are largest.
     if inaccurate or (parts == 1).all() or excess > overshoot.max() + overshoot_allowed:
         relative = errors / (errors.max() or 1.0)
         parts = np.maximum(parts, np.select([relative > 0.3, relative > _SHARE_OF_WORST], [4, 2], 1))

@@ -54,13 +54,17 @@ class StateScaling:
 
     @property
     def strictly_positive_states(self) -> list[int]:
-        """The system's indices of the states that are kept as plain logarithms, and so cannot reach zero."""
+        """The indices, in the full model, of the states that the solver sees as log(x), which keeps x > 0."""
         return [
             row for row, plain in zip(self.kept, self.logarithmic & (self.shift == 0), strict=True) if plain
         ]
 
     def _find_logarithmic_states(self, dynamics: SX, run: Trajectory, infected: Mask) -> Mask:
-        """A mask of the kept states that suit a logarithm: they start above zero and change in proportion."""
+        """A mask of the solver's states that can be replaced by their logarithms.
+
+        Such a state starts above zero. Either its rate vanishes when it is zero, as in dI/dt = r I, or it is
+        an infected state whose relative rate of change stays moderate.
+        """
         system, kept = self.system, self.kept
         values = run.x[kept]
         positive = (values[:, 0] > 0) & [system.initial[row].is_constant() for row in kept]
@@ -68,8 +72,9 @@ class StateScaling:
             bool(fits) and ca.substitute(dynamics[row], system.x[row], ca.SX(0)).is_zero()
             for row, fits in zip(kept, positive, strict=True)
         ]
-        # Infected states that feed one another grow in proportion together, so those that start above zero
-        # and change gently become logarithms too.
+        # In a model such as SEIR, the rate of E does not vanish when E is zero, yet E and I grow
+        # exponentially together. So an infected state also qualifies if it starts above zero and its relative
+        # rate of change is never large.
         rates = np.abs(
             run.evaluate(run.simulator.dynamics)[0][kept] / np.where(values > 1e-100, values, np.inf)
         ).max(axis=1)
@@ -77,10 +82,10 @@ class StateScaling:
         return np.array(vanishes, dtype=bool) | (infected & gentle)
 
     def _choose_logarithm_shifts(self, dynamics: SX, run: Trajectory, infected: Mask) -> Array:
-        """The amount to add to each kept state before taking its logarithm; zero for most.
+        """The shift c for each state that the solver is to see as log(x + c); zero for most states.
 
-        Infected states that feed one another, as in SEIR, must all be logarithms or none. One that starts at
-        zero has no logarithm, so they are all shifted by the initial infections.
+        Infected states that feed one another, as E and I do in SEIR, must all be logarithms or none. If one
+        cannot be, as when it starts at zero, each of them is shifted by the sum of their initial values.
         """
         system, kept = self.system, self.kept
         places = np.flatnonzero(infected)
@@ -131,11 +136,12 @@ class StateScaling:
         return x
 
     def measure_typical_sizes(self, y: Array, optimal: bool = False) -> Array:
-        """The typical size of each scaled state at each time, taken from a starting trajectory `y`.
+        """The magnitude of each scaled state along the starting trajectory `y`, to scale the unknowns by.
 
-        Cohorts cannot be logarithms, as some are empty. Measured against their peak, the first cases would
-        look like rounding error to a solver, though all the later ones grow from them. Only a start that is
-        nearly `optimal` is trusted on how far the epidemic falls again.
+        It matters for states that are not logarithms, such as a discrete-time model's cohorts. Scaled only by
+        their peak, the first cases would look like rounding error to a solver, though all later ones grow
+        from them. Sizes follow a state down again after its peak only if `optimal` says that `y` is near the
+        optimum. Otherwise they are its running maximum in discrete time, and 1 in continuous time.
         """
         if not self.system.step and (not optimal or len(y) != len(self.kept)):
             return np.ones(y.shape)

@@ -85,7 +85,8 @@ class SingleShooting(Transcription):
         self._forward = RepeatedFunction(self._step, count, carry=True)
         self._backward = RepeatedFunction(back, count, carry=True)
         if not start.near:
-            # A solve from a distant start takes at least 30 evaluations, which may repay compiling at once.
+            # A solve that starts far from the optimum evaluates these functions at least 30 times. Saying so
+            # lets them be compiled straight away, if that would save time.
             for sweep in (self._forward, self._backward):
                 sweep.expect_calls(30)
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
@@ -118,7 +119,10 @@ class SingleShooting(Transcription):
         }
 
     def _choose_control_scales(self, y: Array, u: Array, s: Array) -> Array:
-        """A unit for each control value that gives its cost a curvature of one, as L-BFGS-B assumes."""
+        """A scale for each control unknown, chosen so that the cost's second derivative in it is about one.
+
+        L-BFGS-B's first steps assume that curvature.
+        """
         slope, nudge = RepeatedFunction(self._cost_slope, self._stages.count), 1e-3
         before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
         curvature = self._sum_for_each_unknown(
@@ -128,15 +132,18 @@ class SingleShooting(Transcription):
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
         use = self._measure_direct_effect_on_limits(y, u, s) if self.has_limits else np.zeros(len(convex))
         if (sharing := ~convex & (use > 0)).any():
-            # A control with no convex cost that draws on a shared supply takes its curvature from the
-            # supply's penalty. That is scaled by its use of the supply, since larger groups use more and
-            # curve the objective more.
+            # These controls have no convex cost to take a curvature from, but appear in a limit, such as a
+            # shared supply of doses. So the curvature of that limit's penalty is estimated instead, in
+            # proportion to how much of the supply each uses: vaccinating a larger group uses more.
             mean, steps = use[sharing].mean(), self._sum_for_each_unknown(np.ones(u.shape))[sharing].mean()
             usual[sharing] = self.stiffness * mean / steps * np.maximum(use[sharing], 0.01 * mean)
         return np.where(convex, curvature, usual) ** -0.5
 
     def _measure_direct_effect_on_limits(self, y: Array, u: Array, s: Array) -> Array:
-        """How strongly each control value enters the constraints directly, rather than through the states."""
+        """The absolute derivative of the limits' sum in each control unknown, with the states held fixed.
+
+        For a limit on daily doses, it measures how many doses a unit of that control uses.
+        """
         formulation, times = self.formulation, self.plan.edges[:-1]
         inputs = formulation.point.sx_in()
         slope = ca.gradient(ca.sum1(formulation.point.call(inputs)[2]), inputs[1])
@@ -147,7 +154,11 @@ class SingleShooting(Transcription):
         )
 
     def compute_gradient_rescaling(self) -> Array:
-        """Factors that turn the scaled gradient into a step along the unscaled gradient per unit of time."""
+        """A factor for each unknown that turns our gradient into the textbook steepest-descent direction.
+
+        That direction is the gradient in the model's own units, divided by the length of time for which each
+        control value holds. The factors also convert it back to scaled unknowns.
+        """
         formulation, shape = self.formulation, self._blocks.shape
         lengths = self._sum_for_each_unknown(np.broadcast_to(np.diff(self.plan.edges), shape))
         sizes = np.append(
@@ -229,7 +240,11 @@ class SingleShooting(Transcription):
         return max(changes) / self.stiffness
 
     def _evaluate_lagrangian(self, unknowns: Array, multipliers: Any) -> float:
-        """The penalised objective under these (multipliers, stiffness), or NaN if they do not fit."""
+        """The augmented Lagrangian at these unknowns, or NaN if the multipliers have the wrong shapes.
+
+        Here `multipliers` is a pair: the multipliers and the penalty's weight. Both replace this object's
+        own.
+        """
         shifts, self.stiffness = multipliers
         if [each.shape for each in shifts] != [each.shape for each in self.multipliers]:
             return np.nan

@@ -97,8 +97,8 @@ class Solution:
     ) -> "Solution":
         """Make a solution in the model's own units from a solver's scaled values.
 
-        `u` holds the controls, `y` the states, and `s` the time-independent unknowns. `costates` holds times,
-        the scaled states at those times, and their scaled costates.
+        `u` holds the controls, `y` the states, and `s` the time-independent unknowns. `costates` is a tuple
+        of three arrays: some times, the scaled states at those times, and the scaled costates at those times.
         """
         values = plan.lower.copy()
         values[formulation.levers] = u * formulation.control_scale
@@ -146,7 +146,8 @@ class Solution:
         formulation = self.formulation.rebuild_for(plan)
         if formulation is None:
             return np.nan
-        # The changed parameter may be the date of an event, so the mesh point at that date moves with it.
+        # If the changed parameter is the date of an event, such as a vaccine's arrival, the mesh point at
+        # that date is moved to the new date.
         edges = self.plan.edges.copy()
         places, shifted = self._find_shifted_edges(plan)
         edges[places] = shifted
@@ -154,14 +155,18 @@ class Solution:
         return (moved - self._lagrangian_at_optimum) / formulation.cost_scale
 
     def would_split_mesh_point(self, plan: Plan) -> bool:
-        """Whether `plan` moves an event's date off a mesh point that must stay, as where a control changes.
+        """Whether `plan` changes the date of an event that shares its mesh point with something fixed.
 
-        This mesh has one point for the two, so `estimate_objective_change` would wrongly move both.
+        An example is a vaccine that arrives on a day when a control changes value. Moving that mesh point, as
+        `estimate_objective_change` does, would move both and give a wrong estimate.
         """
         return bool(np.isin(self.plan.edges[self._find_shifted_edges(plan)[0]], plan.edges).any())
 
     def _find_shifted_edges(self, plan: Plan) -> tuple[Indices, Array]:
-        """The indices of the mesh points that `plan` moves very slightly, and their new times."""
+        """Find the points of this mesh that lie at a very slightly different time in `plan`'s mesh.
+
+        That happens when an event's date is perturbed. Returns their indices, and their times in `plan`.
+        """
         edges = self.plan.edges
         shifted = np.setdiff1d(plan.edges, edges)
         nearest = np.abs(edges[:, None] - shifted).argmin(axis=0)
