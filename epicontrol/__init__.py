@@ -110,13 +110,15 @@ else:
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'epicontrol' has no attribute {name!r}")
         home = f"epicontrol.{_MODULE_OF[name]}"
-        # Only a module's first import takes the package's lock. Waiting for the lock at other times could
-        # block an import in a user's model for ever.
+        # The lock that lets one thread at a time use the package is taken only if the module is not yet
+        # imported. Taking it otherwise could deadlock: a user's model that imports a name from here may be
+        # running in one thread while another, which holds the lock, waits for that import.
         load = import_module if home in sys.modules else run_in_turn(import_module)
         public = getattr(load(home), name)
         if not isinstance(public, type):
             public = run_in_turn(public)
-            # Pickle finds a function by its module, and the wrapped one exists only here.
+            # Pickle looks a function up by `__module__` and name, and must find the same object. The
+            # function's own module holds the unwrapped one, so the wrapper names this module instead.
             public.__module__ = __name__
         return globals().setdefault(name, public)
 

@@ -70,7 +70,8 @@ class IncompletePastError(InfeasibleError, InputError):
 def read_mistake_key(mistake: str) -> str:
     """The scenario key that an error message is about, such as `parameters.r0`.
 
-    By convention the key is the message's first word, in the errors that users' own models raise too.
+    By convention a message begins with its key, as in "parameters.r0 must be positive", so this returns the
+    first word. Errors raised by users' own models follow the convention too.
     """
     return mistake.split(" ", 1)[0].rstrip(":")
 

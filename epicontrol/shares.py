@@ -24,10 +24,10 @@ def counts_people(unit: str) -> bool:
 
 
 def scale_to_people(unit: str, persons: float | None, *, rates: bool = False) -> UnitScale:
-    """The conversion from a share of the population to people, if the population `persons` is known.
+    """The factor and new unit that convert a share of the population to a number of people.
 
-    Other units stay as they are. A rate such as "share per day" is converted only with `rates`: a result's
-    tables keep it in shares, while signals and reports show it in people.
+    The factor is 1 and the unit is unchanged if it is not a share, or the population `persons` is unknown. A
+    rate such as "share per day" is converted only if `rates` is true.
     """
     if persons and (unit == "share" or (rates and is_share(unit))):
         return UnitScale(persons, unit.replace("share", "people", 1))

@@ -22,7 +22,7 @@ _turn = threading.Condition()
 
 
 def run_in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Make a function wait until no other thread is inside the package."""
+    """Wrap a function to run holding a global lock, so that one thread at a time uses the package."""
 
     @wraps(function)
     def call_in_turn(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
@@ -57,9 +57,10 @@ def _unlock_after_fork() -> bool:
 
 
 def _free_locks_in_child() -> None:
-    """In a forked child, free the package's lock, or replace the locks that another thread held.
+    """In a newly forked child, make sure that no lock is left held, which would block the child for ever.
 
-    Only the forking thread exists in the child, so no other could ever release them.
+    If the forking thread held the package's lock, it releases it. Otherwise another thread held it, which
+    does not exist in the child, so the lock is replaced by a new one.
     """
     global _turn
     if _unlock_after_fork():

@@ -156,8 +156,9 @@ class WorkerPool:
     def __enter__(self) -> "WorkerPool":
         self._exits.enter_context(_enable_child_signals())
         self._exits.enter_context(warnings.catch_warnings())
-        # Without psutil and pgrep, loky cannot list a worker's children. It warns with a traceback, and
-        # kills the worker alone. Our own children follow it, and a solver loses its pipe.
+        # Without psutil and pgrep, loky cannot find a worker's child processes, so it kills only the worker
+        # and warns with a traceback. The warning is hidden because the children end anyway: those that we
+        # fork exit with their parent, and a solver executable loses the pipe that it writes to.
         warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
         self._exits.callback(self._stop_workers)
         return self
@@ -373,7 +374,8 @@ def _run_on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iter
     keys = {client.submit(_run_task_here, task, pure=False): key for key, task in tasks.items()}
     finished = distributed.as_completed(keys, loop=client.loop)
     for _ in keys:
-        # The cluster's workers may be threads of this process, so they need the package's lock meanwhile.
+        # We release the package's lock while waiting. The cluster's workers may be threads of this process,
+        # and could not run a task while we held it.
         release_lock_until(finished.has_ready)
         future = next(finished)
         try:
