@@ -73,7 +73,10 @@ def _parse_signal_names(value: Any) -> tuple[str, ...]:
 
 
 def _make_per_signal_parser(highest: float) -> Callable[[Any], float | tuple[float, ...]]:
-    """Make a validator for one number from 0 to `highest`, or a list with one for each observed series."""
+    """Make a validator for a setting that is one number, or a list with one for each observed series.
+
+    Every number must be from 0 to `highest`.
+    """
 
     def is_in_range(value: Any) -> bool:
         return _is_finite(value) and 0 <= value <= highest
@@ -146,7 +149,10 @@ class FitSettings(_AnalysisTable):
 
     @property
     def needs_tracked_fit(self) -> bool:
-        """Whether the fit must let parameters drift, or model weekday effects, delays or undercounts."""
+        """Whether the settings need `DriftingFit` rather than the simpler `ConstantFit`.
+
+        They do if parameters drift over time, or if reporting has weekday effects, delays or undercounts.
+        """
         return bool(self.drift or self.weekday or self.delay or self.reported)
 
 

@@ -28,8 +28,8 @@ def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
     files: dict[str, bytes] = {}
     model = study.name
     if study.code is not None:
-        # A model may name its data files by paths with "..", so nest it deep enough for those to stay inside
-        # the bundle.
+        # The bundle keeps a model's data files at their paths relative to the model. Put the model one folder
+        # deeper for each "..", so that a path such as ../data.csv stays inside the bundle's inputs/.
         depth = max((PurePath(name).parts.count("..") for name in study.companions), default=0)
         folder = "/".join([_INPUTS, *["model"] * depth])
         model = f"{folder}/{Path(study.name).name}"
@@ -39,7 +39,11 @@ def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
                 files[_normalise_path(f"{folder}/{name}")] = file.content
 
     def store_file(file: DataFile) -> str:
-        """Add a data file to the bundle under a free name, and give its path for the scenario."""
+        """Add a data file to the bundle, and return the path by which scenario.toml refers to it.
+
+        A name that a different file has taken gets a number, as in cases-2.csv. A file that comes with the
+        package is not copied.
+        """
         path = Path(file.name)
         if path.parent == DATA:
             return path.name
@@ -59,8 +63,8 @@ def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
             return {key: convert_to_toml(item) for key, item in dict(value).items() if item is not None}
         return [convert_to_toml(item) for item in value] if isinstance(value, list | tuple) else value
 
-    # Values that came from the key `country` are not written, so that the stored scenario can be run for
-    # another country.
+    # Leave out the values that the key `country` filled in. Written out, they would count as the user's own,
+    # and would stay the same if the stored scenario were run with another country.
     not_from_country = {
         section: {
             name: value
@@ -72,7 +76,8 @@ def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
     document = {"model": model, **convert_to_toml(scenario.settings.model_copy(update=not_from_country))}
     document["solver"]["method"] = scenario.settings.solver.chosen_method
     for name, control in document["controls"].items():
-        # Mark a freed control as "free", or the model's default would fix it again when the bundle is loaded.
+        # If the model fixes a control by default and the scenario does not, write fixed = "free". With the
+        # key left out, the default would apply again when the bundle is loaded.
         if "fixed" in study.defaults.get("controls", {}).get(name, {}):
             control.setdefault("fixed", "free")
     document = {key: value for key, value in document.items() if value not in ("", {})}

@@ -103,8 +103,8 @@ def find_country(name: Any) -> Country:
 
 def make_country_table(country: Country, key: str) -> DataFile:
     """A country's population, contacts or life table, as a CSV file like those that users give."""
-    # State the contact matrix's orientation. Some synthetic matrices are so far from reciprocal that the
-    # reader would suspect them of being transposed.
+    # Setting `transpose` turns off the check for swapped rows and columns. Some of the bundled synthetic
+    # matrices are so far from reciprocal that they would get a false warning.
     options = {"transpose": False} if key.endswith("contacts") else {}
     return DataFile(f"{country.code}_{key}.csv", _make_country_csv(country.code, key), options)
 
@@ -143,7 +143,8 @@ def _format_csv(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
 def add_country(stack: LayerStack, study: Study) -> None:
     """Fill the scenario's parameters and data tables from its `country`, if it names one.
 
-    The country's values replace the model's defaults, and those of an earlier country, but no others.
+    A value that the user set is kept. Only the model's defaults, and values that came from a previous setting
+    of `country`, are replaced.
     """
     country = stack.document.get("country")
     supplied = {} if country is None else _collect_country_values(find_country(country), study)
@@ -181,7 +182,11 @@ def _collect_country_values(country: Country, study: Study) -> dict[str, Any]:
 def describe_country_inputs(
     study: Study, settings: Settings, origins: Mapping[str, str]
 ) -> tuple[list[str], list[str]]:
-    """Notes on which inputs are the country's own, and warnings about inputs that do not suit it."""
+    """Return notes and warnings about the inputs of a scenario that sets `country`.
+
+    The notes say which inputs came from that country's data. The warnings name those that did not and may be
+    wrong for it, such as French tables, or default counts of people that were not rescaled.
+    """
     if settings.country is None:
         return [], []
     country, rows = find_country(settings.country), study.parameters or {}

@@ -169,7 +169,7 @@ def _open_if_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> A
     """
     if isinstance(value, str):
         if key == "uncertainty.draws" and not value.lower().endswith(_TABLE_SUFFIXES):
-            value = f"{value}/draws.csv"  # The path is that of a fit's folder, which holds this file.
+            value = f"{value}/draws.csv"  # Not a table's name, so it is a fit's output folder.
         if key == "fit.start" and not value.lower().endswith(_TABLE_SUFFIXES):
             value = f"{value}/fit_paths.csv"
         names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(

@@ -24,7 +24,10 @@ _RANGE = re.compile(r"(whole)?\s*(?:([\[(])\s*([^,]+),\s*([^\])]+)([\])]))?")
 
 
 class _ParameterError(Exception):
-    """What is wrong with one parameter's value, worded to follow the parameter's name."""
+    """A mistake in one parameter's value.
+
+    The message leaves out the parameter's name, which is put in front of it when it is reported.
+    """
 
     pass
 

@@ -68,11 +68,11 @@ class LoadedScenario:
 
     @cached_property
     def public(self) -> "Scenario":
-        """This scenario in the wrapper that users hold."""
+        """This scenario wrapped in a `Scenario`, the class of the public API."""
         return Scenario(self.name, self)
 
     def describe_parameter(self, name: str) -> Parameter:
-        """The parameter's row in the model's table, or an empty one if the model has no table."""
+        """The named `Parameter` from the model's parameter table, or a blank one if it is not listed."""
         return (self.study.parameters or {}).get(name, Parameter(name, None))
 
     def with_parameters(self, values: Mapping[str, Any]) -> "LoadedScenario":
@@ -83,10 +83,10 @@ class LoadedScenario:
         return _locate_key(self.origins, key, self.name)
 
     def add_file_names(self, error: InputError, sections: Collection[str]) -> None:
-        """Put the scenario file's name before each of the error's mistakes that is about one of these keys.
+        """Prefix each message in `error` with the file that set its key, if `sections` lists that key.
 
-        A key is given whole, such as `horizon`. With a final dot, as in `solver.`, it stands for every key of
-        that table.
+        An entry of `sections` is a top-level key, such as `horizon`, or a table's name and a dot, such as
+        `solver.`, which covers every key of that table.
         """
 
         def prefix_file_name(mistake: str) -> str:
@@ -263,8 +263,8 @@ def _merge_and_validate(
         raise InputError(*mistakes)
     solver = settings.solver
     if uncertain.names and not (solver.name or solver.method or solver.executable):
-        # Planning for several futures at once multiplies the states, which shooting bears far better than
-        # collocation.
+        # With uncertain parameters, the problem has a copy of the states for each sampled future. Shooting
+        # copes with that size far better than collocation, so it becomes the default.
         settings = settings.model_copy(update={"solver": solver.model_copy(update={"method": "shooting"})})
     files = [*study.companions.values(), *stack.read_files, settings.uncertainty.get("draws")]
     warned_of = {file.name: file for file in files if isinstance(file, DataFile) and file.warnings}
@@ -273,9 +273,10 @@ def _merge_and_validate(
 
 
 def _read_start_date(document: Document) -> date | None:
-    """The scenario's start date, or None if it is missing or bad.
+    """The scenario's `start_date`, or None if it is missing or invalid.
 
-    Dated files need it before the settings are validated, which is when a bad one is reported.
+    It is read early because parameter files with dates need it. An invalid one is reported later, when all
+    the settings are validated.
     """
     try:
         return Settings.model_validate({"start_date": document.get("start_date")}).start_date
@@ -284,10 +285,11 @@ def _read_start_date(document: Document) -> date | None:
 
 
 def _add_layer(stack: LayerStack, layer: ScenarioLayer, study: Study) -> None:
-    """Merge one layer onto the stack, together with what its keys imply.
+    """Merge one layer of scenario keys onto the stack, and apply the side effects of its keys.
 
-    A data table replaces the parameters that are computed from it, `data.parameters` loads a file of values,
-    and a `solver.method` drops an earlier solver that lacks that method.
+    Giving a data table resets the parameters that can be computed from it, so that they are.
+    `data.parameters` loads a file of parameter values. Setting `solver.method` removes an earlier
+    `solver.name` if that solver does not support the method.
     """
     document = {key: value for key, value in layer.document.items() if key != "model"}
     data, solver = (_get_section(document, section) for section in ("data", "solver"))
@@ -305,7 +307,7 @@ def _add_layer(stack: LayerStack, layer: ScenarioLayer, study: Study) -> None:
     merged = _get_section(stack.document, "solver")
     name, method = merged.get("name"), solver.get("method")
     if not isinstance(name, str):
-        return  # Validation reports a name of the wrong type.
+        return  # No solver is named, or its name is not a string, which validation reports later.
     implied = SolverSettings.model_construct(name=name, method=method).chosen_method
     if method in ("collocation", "shooting") and implied != method:
         if "name" in solver:

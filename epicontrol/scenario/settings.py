@@ -119,7 +119,7 @@ class SolverSettings(SettingsTable):
 
     @property
     def chosen_method(self) -> str:
-        """The method, "collocation" or "shooting": as asked if the solver has it, else its default."""
+        """The method to use: `method` if the solver supports it, and otherwise the solver's default."""
         methods = look_up_solver(self.name).methods
         return self.method if self.method in methods else methods[0]
 
@@ -142,7 +142,11 @@ class Settings(SettingsTable):
     replan: ReplanSettings | None = None
 
     def with_rule_duration(self) -> "Settings":
-        """Move `min_duration` from the alert rule's control to the rule, if that control has no `levels`."""
+        """A copy in which the alert rule takes over the `min_duration` of the control that it sets.
+
+        The control's value is cleared, and becomes the rule's unless the rule has its own. Nothing changes if
+        the control has `levels` of its own.
+        """
         name = (self.rule.control if self.rule else None) or ""
         control = self.controls.get(name)
         if self.rule is None or control is None or control.levels or not control.min_duration:

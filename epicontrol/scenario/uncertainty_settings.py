@@ -80,9 +80,10 @@ def resolve_uncertainty(
     section: Mapping[str, Any],
     start_date: date | None,
 ) -> tuple[Uncertainty, dict[str, str]]:
-    """Validate the `[uncertainty]` table `section`, and give it with the mistake in each bad key.
+    """Validate `section`, the scenario's `[uncertainty]` table.
 
-    `table` is the model's parameter table, if it has one.
+    Return the `Uncertainty`, and a dict with an error message for each invalid key. `table` is the model's
+    parameter table, if it has one.
     """
     if not section:
         return Uncertainty(), {}
@@ -176,7 +177,8 @@ def _find_sampling_range(row: Parameter) -> tuple[float, float, bool]:
     low, high = parameters.parse_numeric_range(row.allowed) or (-math.inf, math.inf)
     whole = row.allowed.startswith("whole")
     if whole:
-        # Draws are rounded, so the range takes in every value that rounds to an allowed whole number.
+        # Draws are rounded to whole numbers later, so widen the range by almost 0.5 at each end. The lowest
+        # and highest allowed values then get a full rounding interval, like the others.
         low, high = low + ("(" in row.allowed) - 0.499, high - (")" in row.allowed) + 0.499
     return low, high, whole
 

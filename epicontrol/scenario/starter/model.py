@@ -21,16 +21,16 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     m.exposed = pyo.Var(m.t)
     m.infectious = pyo.Var(m.t)
     m.recovered = pyo.Var(m.t)
-    m.lockdown = pyo.Var(m.t, bounds=(0, 1))  # The share of contacts that is prevented.
+    m.lockdown = pyo.Var(m.t, bounds=(0, 1))  # The fraction by which contacts are reduced.
 
-    # The other states start empty.
+    # States whose initial value is not fixed here start at 0.
     m.susceptible[0].fix(1 - p.initial_infected)
     m.exposed[0].fix(p.initial_infected)
 
     def force_of_infection(m: Any, t: float) -> Any:
         return p.r0 / p.infectious_days * (1 - m.lockdown[t]) * m.infectious[t]
 
-    # Each flow has a source, a target, and a rate for each person in the source.
+    # ec.flow takes a name, the state that people leave, the state that they enter, and a rate per person.
     ec.flow("new_infections", m.susceptible, m.exposed, force_of_infection)
     ec.flow("onset", m.exposed, m.infectious, 1 / p.latent_days)
     ec.flow("recovery", m.infectious, m.recovered, 1 / p.infectious_days)
