@@ -49,8 +49,8 @@ def unpivot_age_columns(grid: CellGrid, header_index: int) -> DataTable:
         groups = [sexes[c][0] if c in sexes else "total" for c in range(len(header))]
     else:
         groups = _read_headings_above(grid, header_index, ages)
-    # A heading with a number just after the last age may be an age that we cannot parse, so its column is
-    # kept, to be refused rather than silently lost.
+    # If the last age band is closed and the next heading has a number in it, that may be an open band in
+    # wording that we cannot parse. Keep its column, so that it raises an error and its people are not lost.
     last_band = parse_age_band(header[ages[-1]])
     closed = last_band and math.isfinite(last_band.upper)
     counted = [
@@ -112,7 +112,7 @@ def _read_headings_above(grid: CellGrid, header_index: int, age_columns: list[in
 
 
 def _name_label_column(title: str, cells: list[str]) -> str:
-    """A title for a column of labels: `sex` or `year` if its cells show that it is one, or else its own."""
+    """Choose a label column's title: `sex` or `year` if its cells hold those, and otherwise `title`."""
     distinct = set(cells)
     if (
         all(map(parse_sex, distinct))

@@ -160,7 +160,7 @@ def find_year_column(table: DataTable) -> int | None:
 
 
 def _is_crossed_with_ages(table: DataTable, column: int) -> bool:
-    """Whether every value in a column occurs with every age."""
+    """Whether the table has a row for every combination of an age and a value in this column."""
     ages, cells = table.list_cells(table.key), table.list_cells(column)
     return len(set(zip(ages, cells, strict=True))) == len(set(ages)) * len(set(cells))
 
@@ -199,7 +199,8 @@ def select_year_columns(table: DataTable) -> list[int]:
     if not years and any(
         year in reduce_to_words(str(skipped)).split() for skipped in table.grid.skipped.values()
     ):
-        # The year asked for is named in the file's title or notes, so the whole table is for that year.
+        # The table has no years of its own. The option `year` is accepted, with nothing to select, if a
+        # skipped line such as the title mentions that year.
         year = ""
     if year and year not in years:
         raise InputError(

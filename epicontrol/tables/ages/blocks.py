@@ -88,16 +88,17 @@ def _has_counts(row: FileRow, age_column: int) -> bool:
 
 
 def _make_heading_columns(headings: list[list[FileRow]]) -> dict[str, list[str]]:
-    """Make columns from the headings above blocks of ages, nearest first, until the blocks are told apart.
+    """Turn the headings above blocks of ages into label columns, as {title: [one value per block]}.
 
-    Each column has a title and a value for each block. There are none if the blocks cannot be told apart.
+    `headings` has the heading rows above each block. They are used from the nearest upwards (Men or Women,
+    then a year above that, say) until each block has its own combination. If that never happens, return {}.
     """
     columns: dict[str, list[str]] = {}
     for depth in range(1, min(len(headings[0]), 12) + 1):
         values: list[str] = []
         for block in headings:
-            # An outer heading, such as a year above Men and Women, is written only when it changes, so it
-            # carries on.
+            # A block with no heading at this depth takes the previous block's. For example, a year is written
+            # once, above Men, and also applies to the block Women that follows.
             values.append(block[-depth].filled_cells[-1] if len(block) >= depth else values[-1])
         if len(set(values)) > 1:
             *name, _ = headings[0][-depth].filled_cells

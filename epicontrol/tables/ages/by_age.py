@@ -60,9 +60,10 @@ def read_by_age(
 
 
 def _find_column(table: DataTable, names: list[str], optional: bool) -> int | None:
-    """The column to read from a table by age: by the option `column`, by these names, or as its only one.
+    """Choose the column of values to read from a table by age, and return its index.
 
-    If it is `optional`, a column that is not named gives None.
+    The file's option `column` comes first, then a title among `names`. Failing those, return None if
+    `optional`, and otherwise the table's only column of numbers.
     """
     file, columns = table.file, select_year_columns(table)
     chosen = file.options.get("column")
@@ -73,7 +74,8 @@ def _find_column(table: DataTable, names: list[str], optional: bool) -> int | No
     if (named := table.find_column(names)) is not None:
         return named
     for name in names:
-        # A column matches with or without a final "pct", since its own title decides whether it is per cent.
+        # Let "ifr" match "ifr pct", and the reverse. This is safe because the title in the file, and not the
+        # name asked for, decides whether the values are divided by 100.
         alike = [
             c
             for c, title in enumerate(table.header)

@@ -60,13 +60,15 @@ def _warn_if_transposed(file: DataFile, contacts: Array, people: Array) -> None:
     Of two age bands, a person in the smaller should report more contacts with the larger than the reverse.
     """
     if len(people) > 5:
-        # The last age band is left out: one labelled 75-79 may or may not stand for everyone older.
+        # Leave out the last age band, whose population is uncertain: a band labelled 75-79 may or may not
+        # include everyone older.
         contacts, people = contacts[:-1, :-1], people[:-1]
     met = contacts + contacts.T > 0
     expected = (people - people[:, None])[met] / (people + people[:, None])[met]
     observed = (contacts - contacts.T)[met] / (contacts + contacts.T)[met]
-    # The slope of the contacts' observed asymmetry against the asymmetry that the bands' sizes predict is 1
-    # for a reciprocal matrix, and -1 for its transpose.
+    # If every contact is reported by both people, contacts[a, b] * people[a] is symmetric, and `observed`
+    # equals `expected`. Transposing the matrix flips the sign of `observed`, so warn if its least-squares
+    # slope against `expected` is clearly negative.
     sizes_differ = (abs(expected) > 0.02).any()
     if sizes_differ and observed @ expected < -0.3 * (expected @ expected):
         flipped = not file.options.get("transpose")

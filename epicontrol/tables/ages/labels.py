@@ -149,20 +149,22 @@ def parse_age_bands(labels: Sequence[str], where: str, *, places: Sequence[str] 
             mistakes.append(
                 OverlapMistake(f"{places[after]}: age {labels[after]} overlaps {labels[before]}.")
             )
-    # Overlaps come first, as a long list is cut short and callers that allow gaps must still see them.
+    # List overlaps before gaps. Only the first ten mistakes are kept, and a caller that tolerates gaps looks
+    # among them for an `OverlapMistake`.
     raise_mistakes(sorted(mistakes, key=lambda mistake: not isinstance(mistake, OverlapMistake)))
     return bands
 
 
 def _apply_band_conventions(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
-    """Correct sorted age bands for the conventions that only a whole list of labels reveals.
+    """Correct sorted age bands whose labels mean something else when they are read together.
 
-    `0, 5, 10` gives only each band's start, `0-5, 5-10` shares its edges, and in `70-79, >80` the last band
-    includes 80.
+    `0, 5, 10` becomes 0-4, 5-9, 10+. In `0-5, 5-10, 10-15` the upper ages are excluded, giving 0-4, 5-9,
+    10-14. In `70-79, >80` the last band becomes 80+.
     """
     last = bands[-1]
     steps = [after.lower - before.lower for before, after in pairwise(bands)]
-    # Abridged life tables start 0, 1, 5, 10, so their first two steps are not held against five-year bands.
+    # Abridged life tables list the ages 0, 1, 5, 10, ... Ignore their first two steps, of 1 and 4 years, when
+    # testing whether the ages are evenly spaced.
     steps = steps[2:] if steps[:2] == [1, 4] else steps
     closed = bands[:-1]
     starts_only = all(b.upper == b.lower + 1 for b in closed) and len(steps) > 1 and set(steps) in ({5}, {10})

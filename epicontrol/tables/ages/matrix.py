@@ -23,10 +23,10 @@ from epicontrol.tables.cells.table import choose_value_column, is_remark
 from epicontrol.tables.cells.text import is_missing, is_number, is_total_label, parse_number, reduce_to_words
 from epicontrol.tables.source import add_message_once, raise_mistakes, read_choice_option, spell_option
 
-# A contact matrix in five-year bands reaches 100+ with this many rows, so a larger one must have finer bands.
+# 21 five-year bands (0-4 to 100+) cover every age, so a contact matrix with more rows must have finer bands.
 _MOST_FIVE_YEAR_BANDS = 21
-# An unlabelled contact matrix with this many rows must be by single years, as even two-year bands would pass
-# the oldest age.
+# A contact matrix with no labels and at least this many rows is taken to have one row per year of age,
+# because that many two-year bands would go beyond the age `OLDEST`.
 _FEWEST_SINGLE_YEARS = OLDEST // 2 + 1
 
 
@@ -205,8 +205,9 @@ def _split_header_from_body(grid: CellGrid) -> tuple[FileRow | None, list[FileRo
     labelled = [row for row in above if sum(map(is_age_label, row.cells)) > 1]
     header = (labelled or above)[-1] if above else None
     ages = first if parse_age_band(first[0]) else first[1:]
-    # A short first row such as 1, 2 may be contacts rather than column labels, unless a corner cell or a
-    # spare row says otherwise.
+    # A first row of up to three numbers that count up, such as 1, 2, could be contact rates rather than
+    # column labels. Take it for labels only if its first cell is not a number (an empty corner, say), or if
+    # it starts at 0 and the rows below it already make a square.
     sure = (
         len(ages) > 3
         or not is_number(rows[start].cells[0])
@@ -254,7 +255,10 @@ def _find_label_column(body: list[FileRow], used_columns: list[int], titles: lis
 
 
 def _find_age_pair_columns(rows: list[FileRow]) -> list[int]:
-    """The columns that repeat the same few ages as one other, as in a contact matrix with a row per pair."""
+    """Find the two age columns (participant and contact) of a contact matrix with a row per pair of ages.
+
+    A column qualifies if it repeats a few age labels many times, and exactly one other has the same labels.
+    """
     candidates = []
     for column in range(len(rows[0].cells)):
         if not any(parse_age_band(row.cells[column]) for row in rows[len(rows) // 3 :: len(rows) // 50 + 1]):

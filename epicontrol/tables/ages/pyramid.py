@@ -48,8 +48,8 @@ from epicontrol.tables.source import (
     spell_where_option,
 )
 
-# An open age band, such as 50+, is not split if it starts below this age, where past births shape a
-# population more than mortality does.
+# Splitting an open age band, such as 85+, into finer ones assumes that mortality shapes it. That is not done
+# if it starts below this age, as 50+ does, since past birth rates then matter more.
 _YOUNGEST_OPEN_SPLIT = 65
 # A population below this may be a country's count in thousands, so it is warned of: few places that are
 # modelled by age are so small.
@@ -116,7 +116,8 @@ class AgePyramid:
         weights = self.count_in_both_bands(rows, columns)
         people = self.count_in_both_bands(rows, [AgeBand(0, math.inf)])
         for empty in np.flatnonzero(people == 0).tolist():
-            # An age band with no people has no shares, so it is given wholly to the band of its youngest age.
+            # Avoid 0 / 0 for a band with no people: give a share of 1 to the band of `columns` that contains
+            # its lowest age.
             weights[empty] = [band.lower <= rows[empty].lower < band.upper for band in columns]
             people[empty] = 1
         return weights / people
@@ -218,7 +219,8 @@ def _choose_columns_by_sex(table: DataTable, columns: list[int]) -> dict[str, in
         totals = [c for c in rest if _is_population_title(table.header[c])]
         return {"men": men[0], "women": women[0]} | ({"total": totals[0]} if len(totals) == 1 else {})
     if len(rest) == 1 and men + women and not _is_population_title(table.header[rest[0]]):
-        # Beside a column for one sex, a column with an unknown title may be the other sex and not the total.
+        # The one column with an unrecognised title may be the other sex rather than the total, so do not pick
+        # it by default: choose among all the columns.
         rest = columns
     if len(men) + len(women) == 1 and not rest:
         raise InputError(
@@ -256,7 +258,7 @@ def _choose_count_column(table: DataTable, columns: list[int]) -> int:
     if "column" in table.file.options:
         return table.require_column(str(table.file.options["column"]))
     named = [c for c in columns if _is_population_title(table.header[c])]
-    # A column that is the same at every age holds a code or a year, and not the population.
+    # In a table of ten or more rows, a constant column holds a code or a year rather than the population.
     changing = [c for c in columns if len(table.rows) < 10 or len(set(table.list_cells(c))) > 1]
     if (
         len(named) == 1
@@ -279,12 +281,13 @@ def _choose_count_column(table: DataTable, columns: list[int]) -> int:
 
 
 def _accept_total_column(table: DataTable, total_column: int, columns: list[int]) -> bool:
-    """Whether a column titled like a total may be read as the population, with a warning if it is no sum.
+    """Whether to read a column with a title such as Total as the population.
 
-    Beside other columns of counts, a title such as Somme may be a place, and is not accepted.
+    It is rejected only if its title is also a place's name (Somme) and other columns could be places too. If
+    it is accepted but is not the sum of the other columns of counts, the user may get a warning.
     """
     counts = {c: guess_numbers(table.grid, table.list_cells(c)) for c in (total_column, *columns)}
-    # Columns of fractions or of one constant cannot be counts of people, so they cast no doubt on the total.
+    # `rivals` are the other columns that could count people: whole numbers that vary with age.
     rivals = [c for c in columns if c != total_column and not (counts[c] % 1).any() and np.ptp(counts[c])]
     rivals = [c for c in rivals if not _is_share_title(table.header[c])]
     if not rivals or all(parse_sex(table.header[c]) in ("men", "women") for c in rivals):
@@ -322,7 +325,8 @@ def _warn_of_column_choice(table: DataTable, column: int, why: str) -> None:
 def _find_sum_column(table: DataTable, columns: list[int]) -> tuple[int, bool] | None:
     """Find the column that at every age is the sum of two others or of all the others, or return None.
 
-    Only the largest column is tried. With it comes whether the agreement is too good for chance.
+    Only the column with the largest sum is tried. Return its index, and whether the match is too good to be
+    chance.
     """
     rows = [row for row in table.rows[:200] if parse_age_band(row.cells[table.key])]
     if not 2 < len(columns) <= 40 or len(rows) < 3:
@@ -349,7 +353,7 @@ def _split_rows_by_sex(table: DataTable, column: int, count_column: int) -> dict
         raise InputError(f"{table.file.name}: sexes coded 0 and 1 are ambiguous. Write them as M and F.")
     sexes = {cell: parse_sex(cell) or _SEX_CODES.get(code) for cell, code in codes.items()}
     if "m" in codes.values() and "h" in codes.values():
-        # Beside H for hombres or homens, the sex code M means mujeres or mulheres, and so women.
+        # M usually means male. But if H (hombres, homens) is also a code, M means women (mujeres, mulheres).
         sexes |= {cell: "women" for cell, code in codes.items() if code == "m"}
     if list(sexes.values()).count(None) == 1 and {"men", "women"} <= set(sexes.values()):
         _recognise_total_of_sexes(table, column, count_column, sexes)

@@ -69,8 +69,9 @@ def _infer_ages_from_sequence(grid: CellGrid | None, cells: Iterable[str]) -> di
     usual = Counter(shapes.values()).most_common(1)[0][0]
     bands = {cell: band for cell in shapes if (band := parse_age_band(cell))}
     odd = [cell for cell in shapes if cell not in bands]
-    # Words may change with the age, as in the Czech 1 rok, 2 roky and 5 let. A label with unusual words is
-    # trusted only in the middle of the run, and with as many numbers as the usual label.
+    # Most labels share one wording, but it can vary with the number, as in Czech: 1 rok, 2 roky, 5 let.
+    # Accept a label with other wording only if it has as many numbers as the usual one, and its age is above
+    # 1 and below the oldest. The first and last labels may mean "under" or "over", and are handled below.
     oldest = max(figures[0] for cell, figures in numbers.items() if cell in shapes)
     for cell in odd:
         inner = usual.count("#") == len(numbers[cell]) and 1 < numbers[cell][0] < oldest
@@ -84,7 +85,8 @@ def _infer_ages_from_sequence(grid: CellGrid | None, cells: Iterable[str]) -> di
     young = [cell for cell in odd if numbers[cell][-1] <= start]
     old = [cell for cell in odd if numbers[cell] in ([end], [end - 1])]
     young_numbers = [numbers[cell] for cell in young]
-    # The youngest ages often have their own wording, such as under 1 and 1 year, or under 5, or up to 4.
+    # Labels for the youngest ages are often worded unlike the rest, so give them the ages below the run:
+    # either two labels ("under 1" and "1 year") or one ("under 5" or "up to 4").
     if start == 2 and young_numbers in ([[0], [1]], [[1], [1]]):
         bands |= {young[0]: AgeBand(0, 1), young[1]: AgeBand(1, 2)}
     elif len(young) == 1 and start > 0 and (young_numbers[0] == [start] or young_numbers[0][-1] + 1 == start):

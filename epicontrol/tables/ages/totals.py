@@ -27,7 +27,7 @@ _OPEN = ("y open", "open ended age class")
 def resolve_repeated_ages(table: DataTable, besides: list[int | None]) -> None:
     """Where each age has several rows, as by region, keep those of the total or ask which rows are meant.
 
-    Ages may go on repeating across the columns in `besides`, such as sex.
+    `besides` lists columns, such as sex, that may keep several rows per age: one for men and one for women.
     """
     while _has_repeated_ages(table, besides):
         levels = {
@@ -72,7 +72,7 @@ def _ask_which_rows(table: DataTable, varying: list[int], levels: dict[int, list
     """Raise an `InputError` that says by which column the ages repeat, and asks the user to choose rows."""
 
     def rank_column_by_clarity(column: int) -> tuple[bool, int, int]:
-        """A sort key that is highest for the column best quoted to the user: names rather than codes."""
+        """A sort key for choosing the column to quote in the error. Columns of names rank above codes."""
         names = levels[column]
         if is_number(names[0]):
             return False, -len(names), 0
@@ -169,7 +169,8 @@ def drop_total_rows(table: DataTable, column: int) -> None:
         *totals.read_numbers(column, counts=True),
         *(v for b, v in zip(parsed, values, strict=True) if not b),
     ]
-    # If the ages alone make up the file's stated total, any other row, such as a median age, counts nobody.
+    # If the age bands already add up to a total that the file states, nobody is missing. A row whose label is
+    # not an age, such as "Median age", is then not a count of people and can be dropped.
     complete = math.isinf(max(cover).upper) and any(agrees_with_total(value, everyone) for value in stated)
     kept = []
     for row, band, value in zip(table.rows, parsed, values, strict=True):
@@ -186,8 +187,8 @@ def drop_total_rows(table: DataTable, column: int) -> None:
         if agrees_with_total(value, everyone):
             table.totals = [*table.totals, row]
         if any(other.line == row.line and other is not row for other in table.rows):
-            # In a file with ages across the header, this total was one cell of a line whose other cells are
-            # still in use, so the line is not reported as skipped.
+            # In a file with ages across the header, several table rows come from one line of the file. Only
+            # one cell of that line was dropped, so report an ignored column instead of a skipped line.
             del table.grid.skipped[row.line]
             table.file.add_note(f"ignored column {row.cells[table.key]}: {reason}.")
     table.rows = kept
@@ -202,9 +203,10 @@ def _find_rounding_unit(values: Array) -> float:
 
 
 def _is_subtotal(band: AgeBand, value: float, counts: dict[AgeBand, float], slack: float) -> bool:
-    """Whether a wide age band's count is a subtotal of finer bands.
+    """Whether `value`, the count for the wide age band `band`, could be a subtotal of the finer `counts`.
 
-    It must be at least the sum of the bands within it, and at most the sum of those that it overlaps.
+    It must be at least the sum of the bands wholly within it, and at most the sum of all that it overlaps,
+    give or take `slack` for rounding.
     """
     oldest = max(counts)
     upper = math.inf if band.upper >= oldest.upper else band.upper

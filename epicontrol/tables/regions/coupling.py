@@ -100,7 +100,10 @@ class CouplingTable:
         return list(dict.fromkeys(label for pair in ends for label in pair))
 
     def read_rough_flows(self, index: RegionIndex) -> Array:
-        """The travel between the places of `index`, read without refusing anything, as evidence of totals."""
+        """The matrix of travel between the places of `index`, read leniently, for finding which are totals.
+
+        Unknown places are ignored, and an unreadable number counts as 0.
+        """
         positions = {label: index.find_region(label) for label in self.labels}
         values = np.zeros((len(index.codes),) * 2)
         for column in self._columns:
@@ -130,9 +133,10 @@ class CouplingTable:
 
 
 def convert_to_time_shares(grid: CellGrid, values: Array, index: RegionIndex, people: Array) -> Array:
-    """Turn travel between regions into the share of its time that each origin (row) spends in each region.
+    """Convert a travel matrix to shares of time: entry [r, q] is the share that r's residents spend in q.
 
-    Figures that look incomplete or swapped are refused.
+    Each row is divided by its sum. The matrix is refused if a row or a diagonal entry is 0, or if it looks
+    transposed.
     """
     name, codes, source = grid.file.name, index.codes, index.source
     totals = values.sum(axis=1)
@@ -180,11 +184,14 @@ def _is_pair_list_header(row: FileRow, index: RegionIndex) -> bool:
 
 
 def _find_pair_table(grid: CellGrid, header_row: FileRow, index: RegionIndex) -> DataTable:
-    """Find the table of travel that has a row for each origin and destination, under this header."""
+    """Read a travel table in list form: one row per pair of origin and destination, below `header_row`."""
     header = [simplify_title(cell) for cell in header_row.cells]
 
     def find_origin(titles: list[str]) -> int | None:
-        """The column of origins in a header. A row that names a region, even DE or Home, is no header."""
+        """The index of the column of origins if this row is a header, or else None.
+
+        A row that names a region is data, even if the name (DE, Home) is also a title for that column.
+        """
         is_data = titles != header and any(index.find_region(title) is not None for title in titles if title)
         return None if is_data else make_column_finder(_ORIGINS)(titles)
 
@@ -276,13 +283,17 @@ def _check_travellers(grid: CellGrid, values: Array, people: Array, index: Regio
 
 
 def _check_direction(grid: CellGrid, values: Array, people: Array, codes: Sequence[str]) -> None:
-    """Refuse travel whose origins and destinations look swapped, and warn of shares that sum to under 1.
+    """Refuse a travel matrix that looks transposed, and warn of an origin whose shares sum to less than 1.
 
-    An origin's figures should add up to 1, to 100 or to its people, unless they cover only some of them.
+    Each row (origin) normally adds up to 1, to 100 or to the region's population. The matrix looks transposed
+    if its columns do so, and clearly better than its rows.
     """
 
     def measure_distance_from_whole(sums: Array) -> float:
-        """The worst relative gap between these sums and the best fit of 1, 100 or each region's people."""
+        """How far these sums are from all being 1, all being 100, or being the regions' populations.
+
+        Each of the three is scored by its largest relative error, and the lowest score is returned.
+        """
         return min(float(np.abs(sums / whole - 1).max()) for whole in (1, 100, people))
 
     totals = values.sum(axis=1)

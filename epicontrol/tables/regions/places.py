@@ -29,7 +29,7 @@ class RegionOrTotal:
 
     @property
     def is_named_only_as_total(self) -> bool:
-        """Whether the place is called by a word for a total that, unlike Somme, is not also a known place."""
+        """Whether the place's code or name can only mean a total, unlike Somme, which is also a place."""
         return any(is_total_label(text) and not also_names_place(text) for text in (self.label, self.name))
 
 
@@ -40,12 +40,12 @@ def find_total_places(
     people_file: DataFile,
     links_file: DataFile,
 ) -> set[int]:
-    """The positions of the places that are totals of others rather than regions.
+    """The indices of the places that are totals of others, such as a whole country, rather than regions.
 
-    There are three kinds of evidence: a place's name, whether its people are the sum of the others' at every
-    age, and whether `links`, the travel between each two places, gives it residents of its own or only sums.
-    Where they disagree, a warning or an error names the option `totals`. `settled` holds what that option has
-    said.
+    The evidence is a place's name, whether its population is the sum of the others' at every age, and whether
+    its figures in the travel matrix `links` are sums of theirs. If these conflict, a warning or an error asks
+    the user to set the option `totals`. `settled` maps a place's index to whether it is a total, for the
+    places that this option already decides.
     """
     counted = {position: place.people for position, place in enumerate(places) if place.people is not None}
     by_size = sorted(counted, key=lambda position: counted[position].sum())
@@ -89,9 +89,11 @@ def find_total_places(
 def _judge_if_total(
     place: RegionOrTotal, adds_up: bool, links: Array, position: int, parts: list[int], file: DataFile
 ) -> bool:
-    """Decide whether a place is a total from its name, its people and its travel, warning if they disagree.
+    """Decide whether a place is a total of other places, rather than a region in its own right.
 
-    `adds_up` says whether its people are the sum of those of the places `parts`.
+    The evidence is its name (such as Total), `adds_up` (whether its population is the sum of those of the
+    places `parts`), and whether its figures in the travel matrix `links` are sums of theirs. Conflicting
+    evidence gives a warning or an `InputError`.
     """
     label, listed, several = place.label, links[position].any(), len(parts) > 1
     margin = _is_coupling_margin(links, position, parts)
@@ -138,7 +140,11 @@ def _is_sum_of_places(people: Mapping[int, Array], position: int, parts: list[in
 
 
 def _is_coupling_margin(links: Array, position: int, parts: list[int]) -> bool:
-    """Whether a place's row, column or corner in the travel matrix adds up the figures among `parts`."""
+    """Whether the place at `position` is a row or column of totals in the travel matrix `links`.
+
+    It is if its row or its column is the sum of those of the places `parts`. If it has no travel to or from
+    them, its diagonal cell is compared with the sum of all their travel instead.
+    """
     inner = links[np.ix_(parts, parts)]
     if not links[position, parts].any() and not links[parts, position].any():
         return len(parts) > 1 and _is_rounded_sum(links[position, [position]], inner.reshape(-1, 1))

@@ -84,9 +84,10 @@ def read_regions(people: Source, coupling: Source) -> Regions:
 
 
 def _find_people_table(grid: CellGrid) -> DataTable:
-    """Find the table of people by region.
+    """Find the table of populations by region.
 
-    A row that names both regions and ages is the header, even if a later row begins with ID, for Idaho.
+    The header is the first row with titles for both a region column and ages, if there is one. This stops a
+    row of data that begins with ID (Idaho) from being taken for a header with the column "id".
     """
 
     def is_header(row: FileRow) -> bool:
@@ -134,7 +135,10 @@ def _find_age_columns(table: DataTable) -> list[int]:
 
 
 def _leave_out_totals(table: DataTable, links: CouplingTable) -> set[str]:
-    """Remove totals, such as a whole country, from the regions. Return the travel file's labels of totals."""
+    """Move rows of totals, such as a whole country's, from `table.rows` to `table.totals`.
+
+    Return the labels that stand for totals in the travel file `links`, so that they can be left out too.
+    """
     index, names, labels = _build_region_index(table), _list_region_names(table), links.labels
     declared = read_totals_option(table.file, [*index.codes, *filter(None, names)])
     margins = read_totals_option(links.table.file, labels)
@@ -177,7 +181,8 @@ def _count_people_roughly(table: DataTable) -> Array:
         counts[:, position] = np.bincount(
             cells, guess_numbers(table.grid, table.list_cells(column)), len(counts)
         )
-    # Rows for all ages together are left out, since a country may lack such a row where its regions have one.
+    # Drop the "all ages" rows before places are compared. If the regions have such a row and their country
+    # does not, the country would not match the sum of its regions.
     kept = [not is_total_label(label) for label in bands.tolist()]
     by_age = counts.reshape(len(places), len(bands), len(columns))[:, kept]
     return by_age.reshape(len(places), by_age[0].size)
@@ -266,9 +271,10 @@ def _read_long_pyramids(
 
 
 def _read_cases_by_region(table: DataTable, rows: dict[str, list[FileRow]], column: int) -> Array:
-    """Each region's cases, added up over its rows.
+    """Each region's number of cases: the sum of this column over the region's rows.
 
-    One figure repeated on all of each region's rows is refused, as it could be the total or each age's.
+    If every region repeats one number on all its rows, the file is refused, because that number could be
+    either the region's total or its count in each age band.
     """
     totals = []
     for code, region_rows in rows.items():
