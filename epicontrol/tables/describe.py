@@ -102,7 +102,7 @@ def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]
         # A single date beside many ages only says when a population was counted, so it is no time series.
         if not (len(dates) == 1 and _has_ages(grid)):
             return "series over time", _describe_observations
-    # The trial reading as a table by age works on a copy, because it rewrites cells and adds notes.
+    # Try reading the file as a table by age. Use a copy, because that reader rewrites cells and adds notes.
     rows = [FileRow(row.line, [*row.cells]) for row in grid.rows[:5000]]
     options = {name: value for name, value in grid.file.options.items() if name not in ("where", "column")}
     file = DataFile(grid.file.name, b"", options)
@@ -117,7 +117,8 @@ def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]
     if table is None and find_age_header(grid) is not None:
         return "a population by age", _describe_pyramid
     if table is None:
-        # Trying to read the file as a table by age raises an error that says what the file lacks.
+        # Nothing matched. `_describe_age_table` is returned because it raises an error that tells the user
+        # what the file lacks.
         return "none of the tables that epicontrol reads", _describe_age_table
     return (
         ("a population by age", _describe_pyramid)
@@ -210,7 +211,10 @@ def _describe_observations(grid: CellGrid) -> Facts:
 
 
 def _describe_pyramid(grid: CellGrid) -> Facts:
-    """The labelled lines that describe a population by age, year by year if the file leaves the year open."""
+    """Yield (label, text) pairs that summarise a population by age.
+
+    If the file holds several years and its options choose none, each year is summarised in turn.
+    """
     table, file = find_pyramid_table(grid), grid.file
     years = list_years(table)
     if len(years) > 1 and not {"year", "column"} & set(file.options):

@@ -131,7 +131,10 @@ def _read_first_level(table: DataTable) -> int:
 
 
 def _read_duration(table: DataTable, name: str, model: ModelTime) -> float:
-    """The one length of time that a rule's column gives, in the model's unit, or 0 if it gives none."""
+    """Read a duration of the whole alert rule, such as its delay, from the column `name`.
+
+    It is converted to the model's unit of time, and is 0 if absent. Rows that disagree are refused.
+    """
     if (column := table.find_column([name])) is None:
         return 0.0
     written = table.read_numbers(column, gaps=True, negative=False)
@@ -144,7 +147,10 @@ def _read_duration(table: DataTable, name: str, model: ModelTime) -> float:
 
 
 def _read_shared_text(table: DataTable, name: str) -> str:
-    """The one text that a rule's column gives for all its levels, or "" if it gives none."""
+    """Read a text setting of the whole alert rule from the column `name`, or "" if it is absent or empty.
+
+    It may be written on one row or repeated on several. Rows that disagree are refused.
+    """
     if (column := table.find_column([name])) is None:
         return ""
     by_row = {

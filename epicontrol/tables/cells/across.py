@@ -49,7 +49,8 @@ def read_wide_table(grid: CellGrid, header_index: int, columns: list[int], headi
 def filter_wide_rows(table: DataTable, exists_later: Callable[[str], bool] = lambda name: False) -> None:
     """Keep the rows of a wide table that the file's option `where` selects.
 
-    A condition is passed over if its column `exists_later` only, once the table has a row for each age.
+    A condition on a column that the table lacks is skipped if `exists_later(name)` is true. That is for
+    columns such as age, which appear only once the caller has reshaped the table to one row per age.
     """
     for name, wanted in read_where_option(table.file).items():
         if table.find_column([name]) is not None or not exists_later(name):
@@ -72,7 +73,10 @@ def find_label_columns(table: DataTable, value_columns: list[int]) -> list[int]:
 
 
 def note_ignored_columns(table: DataTable, columns: list[int], expected: str) -> None:
-    """Note which of these unread columns hold numbers, and that they are totals or not what is `expected`."""
+    """Add a note that names the ignored `columns` that hold numbers, and says why they were ignored.
+
+    The reason is "a total" if all are titled so, and otherwise "not" and `expected`, as in "not an age".
+    """
     ignored = [
         table.name_column(c) for c in columns if any(is_number(row.cells[c]) for row in table.rows[:100])
     ]

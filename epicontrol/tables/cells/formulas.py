@@ -63,6 +63,7 @@ def _list_formulas(sheet: IO[bytes]) -> Iterator[FormulaCell]:
             column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
             if cell.find("{*}f") is not None:
                 value = cell.findtext("{*}v")
-                # An empty stored value counts as a computed result only if the formula gives text.
+                # An empty stored result is valid for a text formula (type "str"). For any other, it means
+                # that the formula was never computed.
                 yield FormulaCell(line, column, value if value or cell.get("t") == "str" else None)
         row.clear()

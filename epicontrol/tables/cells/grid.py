@@ -40,8 +40,8 @@ from epicontrol.tables.source import (
     spell_option,
 )
 
-# A tie between CSV separators goes to the earlier one here. Commas and spaces come last because they also
-# occur inside numbers.
+# If two separators fit a CSV file equally well, the earlier one in this dict is chosen. Commas and spaces
+# come last because they also occur inside numbers.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -254,12 +254,14 @@ def _check_width(grid: CellGrid, text: str) -> None:
         text = re.sub("  +", " ", text)
     check_size(grid.file.name, text.count(grid.separator), "cells")
     end = 0
-    # A line with too many columns is longer than this step, so looking once per step finds every such line.
+    # For speed, check only the line at every Nth character, where N is the limit on columns. A line with more
+    # than N columns has at least N characters, so it cannot be missed.
     for position in range(0, len(text), LIMITS["columns"]):
         if position >= end:
             start, end = text.rfind("\n", 0, position) + 1, text.find("\n", position)
             count = text.count(grid.separator, start, end) + 1
-            # A separator inside quotes starts no column, so a line with quotes may have ten times as many.
+            # A separator inside quotes does not start a column, so the count may be too high. Allow a line
+            # with quotes ten times the limit.
             quoted = text.find('"', start, end) >= 0
             check_size(grid.file.name, count // 10 if quoted else count, "columns")
 
@@ -295,7 +297,8 @@ def _decode_file(file: DataFile) -> tuple[str, str]:
         return len(re.findall("[àâçèéêîôùûüöäñåøæáíóßÂÉ\xa0–]", sample.decode(name, "replace")))
 
     encoding = max(("cp1252", "mac-roman", "cp850"), key=count_western_letters)
-    # Three non-ASCII bytes in a row suggest another alphabet, such as Cyrillic, which the guess cannot read.
+    # Three non-ASCII bytes in a row suggest a non-Latin alphabet, such as Cyrillic. Only western encodings
+    # were tried, so in that case the user gets a warning rather than a note.
     western = b"111" not in content.translate(b"0" * 128 + b"1" * 128)
     add_message_once(
         file.notes if western else file.warnings,
@@ -329,8 +332,8 @@ def _split_lines(
     known, rows, line = _StrippedCellCache(), [], 1
     look_up = known.__getitem__
     for cells in map(str.split, lines, repeat(separator)) if is_simple else reader:
-        # The cache of cells is given up once it is large: cells that seldom repeat cost more to look up than
-        # to strip.
+        # Stop using the cache once it holds 100,000 cells. So many distinct cells seldom repeat, and
+        # stripping them is then faster than looking them up.
         cells = [*map(look_up if len(known) < 100_000 else str.strip, cells)]
         if brackets:
             joined = "\0" + "\0".join(cells)
@@ -348,7 +351,7 @@ def _count_open_brackets(cell: str) -> int:
 
 
 def _rejoin_bracketed_cells(cells: list[str], separator: str) -> list[str]:
-    """Rejoin the cells into which a comma has cut `[0,5)` or `[0.7, 0.3]`, typed without quotes."""
+    """Rejoin an unquoted value in brackets, such as `[0,5)` or `[0.7, 0.3]`, that was split at its comma."""
     closing = max((index for index, cell in enumerate(cells) if cell.endswith(("]", ")", "["))), default=-1)
     groups: list[list[str]] = []
     depth = 0
@@ -398,7 +401,7 @@ def _read_workbook(file: DataFile) -> CellGrid:
             formulas = {name: _find_sheet_formulas(sheets[name], recalculates) for name in names}
     except InputError:
         raise
-    except Exception:  # A damaged archive fails in zipfile, the XML parser or openpyxl, in many ways.
+    except Exception:  # zipfile, the XML parser and openpyxl raise many kinds of error on a damaged file.
         raise InputError(f"{file.name}: is not a readable .xlsx workbook. Save it as .xlsx or CSV.") from None
     tables = [name for name in names if _holds_table(rows[name])] or names[:1]
     if len(tables) != 1:

@@ -76,8 +76,9 @@ def read_numbers(
 ) -> NDArray[np.float64]:
     """Read cells as finite numbers, and refuse any that is not one.
 
-    With `gaps`, a missing value is NaN. Without `negative`, negative numbers are refused. `counts` and
-    `totals` help to choose the decimal mark. `locate_cell(i)` gives cell i's position, for messages.
+    With `gaps`, a missing value becomes NaN. Negative numbers are refused if `negative` is false. `counts`
+    says that the cells count people, and `totals` gives the cells of any rows of totals: both help to tell
+    whether 1.234 has a decimal point. `locate_cell(i)` gives cell i's position, for messages.
     """
     # Repeated cells are parsed once, for speed. A workbook's are not, because the same text may be a stored
     # number in one cell and typed text in another.
@@ -95,7 +96,7 @@ def read_numbers(
     if not negative:
         wrong = sorted(wrong + np.flatnonzero(values < 0).tolist())
     mistakes = [f"{locate_cell(index)}: {_explain_bad_number(cells[index])}" for index in wrong[:10]]
-    # Only ten mistakes are shown, so the others are blanks that are there to be counted.
+    # `raise_mistakes` shows ten messages and only counts the rest, so empty strings stand in for those.
     raise_mistakes(mistakes + [""] * (len(wrong) - len(mistakes)))
     return values
 

@@ -27,25 +27,28 @@ def measure_sum_error(total: Array, parts: Array) -> float:
 def is_sum_of_parts(total: Array, parts: Array, choices: float = 1) -> bool:
     """Whether the rows `parts` add up to `total` too closely to be chance.
 
-    `choices` is the number of sets of rows that the parts were picked from: more need stronger evidence.
+    `choices` is how many candidate sets of rows the parts were picked from. The more there were, the likelier
+    a chance match is, so the more evidence is required.
     """
     error = measure_sum_error(total, parts)
     if error > 1e-3 or len(parts) < 2:
         return False
-    # Rows that are proportional to one another can add up by their sizes alone, which proves nothing, so the
-    # parts must differ in shape from their total.
+    # If the rows are all multiples of one curve, they match the total in every column as soon as they match
+    # in one, which may be chance. So `spread` measures how much the parts differ in shape from the total, and
+    # must be well above the error.
     shapes = parts[parts.any(axis=1)]
     shapes = shapes / shapes.sum(axis=1, keepdims=True)
     spread = np.abs(shapes - total / total.sum()).sum(axis=1) @ parts.sum(axis=1)[parts.any(axis=1)]
-    # A count of n equals a sum by chance about once in sqrt(n) times, so large counts are stronger evidence.
+    # A count of n matches an unrelated sum by chance with a probability of roughly 1 / sqrt(n). `evidence` is
+    # minus the logarithm of the probability that all the total's distinct counts do so.
     evidence = np.log1p(np.sqrt(np.unique(total))).sum()
     return bool(spread > (10 * error + 1e-9) * total.sum() and evidence > math.log(choices) + 7)
 
 
 def is_proven_total(total: Array, parts: Array, choices: float = 1) -> bool:
-    """Whether the numbers alone prove that a row is the total of `parts`.
+    """Whether `total` is the sum of the rows `parts`, on stricter evidence than `is_sum_of_parts` needs.
 
-    That takes at least three different figures that agree, however large they are.
+    The total must also hold at least three different positive values: one or two could match by chance.
     """
     return has_varied_figures(total) and is_sum_of_parts(total, parts, choices)
 
@@ -72,9 +75,10 @@ def find_sum_rows(rows: Array) -> dict[int, Indices]:
 
 
 def _propose_parts(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
-    """Propose sets of rows that may add up to `row`, each with the number of sets that it was picked from.
+    """Yield sets of rows that may add up to `row`, each with the number of sets that it was chosen from.
 
-    First come the runs of rows just below and just above it, then the subset of smaller rows that fits best.
+    The first two are the consecutive rows just below `row`, and those just above it, whose sum is nearest to
+    its own. The last is the best-fitting subset of all the smaller rows.
     """
     for run in (np.arange(row + 1, len(rows)), np.arange(row)[::-1]):
         if len(run):
@@ -84,7 +88,7 @@ def _propose_parts(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indice
         return
     smaller = smaller[(rows[smaller] <= rows[row] * 1.01).all(axis=1)]
     if 2 <= len(smaller) <= _FEW_PARTS:
-        # The binary digits of 0, 1, 2 and so on list every subset of the smaller rows.
+        # Row k of `members` is k in binary, used as a mask, so its rows are all the subsets of `smaller`.
         members = (np.arange(2 ** len(smaller))[:, None] >> np.arange(len(smaller)) & 1).astype(bool)
         gaps = np.abs(members @ sizes[smaller] - sizes[row])
         near = members[np.argsort(gaps)[:200]]

@@ -307,17 +307,17 @@ def is_remark(row: FileRow, *, below: bool) -> bool:
 
 
 def _find_header(grid: CellGrid, key: KeyColumn) -> tuple[int, list[str], int]:
-    """Find a table's header. Return the index of the first row after it, its titles and the key's column.
+    """Find a table's header, and return the index of the row after it, its titles and the key column's index.
 
-    The rows above it are skipped as titles. A second row of headings is merged into it, and so is a scale
-    such as "thousands" from a row of units.
+    Rows above the header are recorded as skipped. A header on two rows is merged into one title per column.
+    If a row of units under it gives a scale such as "thousands", that is appended to the column's title.
     """
     rows = grid.rows
     top = column = None
     for index, row in enumerate(rows[:100]):
         found = key.find([simplify_title(cell) for cell in row.cells]) if len(row.filled_cells) > 1 else None
-        # The search for the header stops at the first row of data, whose label may look like a column's
-        # title: a group named T, say, or a place named TO.
+        # Stop looking for the header at the first row of data. Otherwise a later row could be mistaken for
+        # it: a group named T looks like the title of a time column, and a place named TO like "to".
         is_data = column is not None and len(row.filled_cells) > 1 and key.holds(row.cells[column])
         if is_data and (found is None or row.cells[column or 0][:1].isdigit()):
             break
@@ -334,8 +334,8 @@ def _find_header(grid: CellGrid, key: KeyColumn) -> tuple[int, list[str], int]:
         elif start > 0 and any(rows[start - 1].cells[column + 1 :]):
             top = start - 1
         if top is None and key.proves:
-            # In a table with no header, totals and damaged rows may come before the first recognised row of
-            # data.
+            # The table has no header, so move its start up over any earlier rows of numbers whose label was
+            # not recognised, such as a total or a mistyped age. They would otherwise be skipped as titles.
             while start and rows[start - 1].cells[column] and _has_values_after_key(rows[start - 1], column):
                 start -= 1
     if top is not None:
@@ -363,7 +363,9 @@ def _find_header(grid: CellGrid, key: KeyColumn) -> tuple[int, list[str], int]:
             ]
             grid.skip_row(row, "units")
         elif not any(row.cells[column:]):
-            break  # Text only before the key column heads a block of rows, so the header is over.
+            # A row with text only to the left of the key column is a subheading among the data, such as
+            # "Men", so the header has ended.
+            break
         elif not row.cells[column] and all(is_year(cell) or not is_number(cell) for cell in row.filled_cells):
             grid.refuse_errors(row)
             header = _join_headers(header, row.cells)
@@ -419,7 +421,7 @@ def _find_first_data_row(grid: CellGrid, key: KeyColumn) -> tuple[int, int]:
                     return index, column
     for index, row in enumerate(grid.rows):
         if len(row.filled_cells) > 1 and key.holds(row.filled_cells[0]):
-            # A label such as 0-4 marks the key column more surely than a row number that may stand before it.
+            # In a row such as "1, 0-4, 120", the 1 is a row number, so prefer the label 0-4 as the key.
             labels = [cell for cell in row.filled_cells[:2] if key.holds(cell) and not is_number(cell)]
             return index, row.cells.index((labels or row.filled_cells)[0])
     first = max(grid.rows[:5], key=lambda row: len(row.filled_cells))

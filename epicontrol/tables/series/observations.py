@@ -131,9 +131,10 @@ def find_date_header(grid: CellGrid) -> int | None:
 
 
 def _find_date_headings(cells: list[str]) -> list[int]:
-    """The columns of a header row whose titles are dates.
+    """The indices of a header row's cells that are dates.
 
-    Numbers such as 43908 count only if all the row's numbers are such dates, and rise by days or by weeks.
+    Plain numbers, such as the spreadsheet date 43908, count only if every number in the row could be a date
+    and they increase, typically by 1 or by 7.
     """
     if dates := [column for column, cell in enumerate(cells) if _is_date(cell)]:
         return dates
@@ -256,8 +257,8 @@ def _read_dates_across(grid: CellGrid, header_index: int) -> "pd.DataFrame":
     if named is not None and named in labels:
         return _split_into_series(data, described[labels.index(named)], times)
     data, left = without_double_counts(data)
-    # Rows under an unfamiliar label may be different quantities or countries rather than parts of one whole,
-    # so the user must choose which to add up.
+    # Adding rows up is safe if they differ by a known breakdown, such as sex, age or region. If they differ
+    # in any other column, they may be different quantities or countries, so ask the user to choose rows.
     unclear = [label for label in left if not _BREAKDOWN.fullmatch(simplify_title(label.title))]
     if unclear and "where" not in file.options:
         label = max(unclear, key=lambda column: sum(map(bool, map(column.name_stratum, data.strata))))
@@ -276,7 +277,7 @@ def _read_times(table: DataTable, model: ModelTime) -> "pd.Series":
     import pandas as pd
 
     cells, title = table.list_cells(table.key), simplify_title(table.header[table.key])
-    # If a sample of the time column holds only plain numbers, the slow test of each cell as a date is spared.
+    # Testing every cell for a date is slow, so skip it if a sample of the column holds only plain numbers.
     days = _DAYS.fullmatch("\n".join(cells[:: len(cells) // 1000 + 1])) and not is_serial_date(cells[0])
     codes, texts = _number_distinct_cells([] if days else cells)
     if texts and (any(map(looks_like_date, texts)) or all(map(is_serial_date, texts))):

@@ -68,10 +68,11 @@ def read_policy(file: Source | CellGrid, model: ModelTime = NO_MODEL) -> list[Po
 def read_schedule(
     file: DataFile, model: ModelTime, *, joins_points: bool, gaps: bool = False
 ) -> tuple[list[PolicyRow], bool]:
-    """Read a policy's rows, and decide whether their values are joined by lines (True) or held as steps.
+    """Read a policy's rows, and return them with True for linear interpolation or False for steps.
 
-    One series of `time,value` could mean either. The option `interpolation` settles it, or else
-    `joins_points`, with a warning. With `gaps`, an empty value is NaN and no mistake.
+    The file's option `interpolation` decides, if it is given. Otherwise a plain `time,value` table could mean
+    either, so `joins_points` decides, with a warning. Other tables are steps. With `gaps`, an empty value is
+    read as NaN rather than refused.
     """
     table, interpolation = (
         _read_table_with_times(file),
@@ -177,8 +178,8 @@ def warn_of_rows_outside_horizon(
     wholly, partly = [], []
     for series in split_series(rows):
         for row in series:
-            # A last row that starts at the horizon's end, as `140,0` may, only closes the list, so needs no
-            # warning.
+            # A final row that starts exactly at the horizon, such as `140,0` when the horizon is 140, only
+            # marks where the previous row stops, so it needs no warning.
             if row is not series[0] and math.isinf(row.end) and abs(row.start - last) <= slack:
                 continue
             if row.start >= last - slack or row.end <= first + slack:
@@ -230,7 +231,8 @@ def _refuse_gaps(file: DataFile, rows: Iterable[PolicyRow]) -> None:
 def _warn_of_one_day_gaps(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequence[float]) -> None:
     """Warn of gaps of one day, or one unit of time, between a policy's rows.
 
-    A row stops as its end begins, but days 0 to 6, then 7 to 13, are probably meant to leave no day out.
+    End times are exclusive. A user who writes days 0 to 6, then 7 to 13, probably meant them as inclusive,
+    and has left day 6 uncovered by mistake.
     """
     gaps = [
         (before, after)
@@ -248,7 +250,8 @@ def _warn_of_one_day_gaps(file: DataFile, rows: Iterable[PolicyRow], ticks: Sequ
 def _read_table_with_times(source: Source | CellGrid) -> DataTable:
     """Find a table whose rows each begin at a time or a date, and refuse one whose times could be misread."""
     table = read_table(source, TIMES)
-    # A first column with an unknown title could be row numbers, which must not pass for times.
+    # Require a title such as start or time. Without one, the first column of numbers was taken as the key
+    # column, and it might hold row numbers rather than times.
     if classify_time_title(simplify_title(table.header[table.key])) not in ("start", "time"):
         raise InputError(f"{table.file.name}: needs a header with {TIMES.expected}.")
     lengths = [title for title in table.header if _LENGTH.match(simplify_title(title))]
@@ -256,7 +259,8 @@ def _read_table_with_times(source: Source | CellGrid) -> DataTable:
         raise InputError(
             f"{table.file.name}, column {lengths[0]}: a row's length is not read. Give a column end."
         )
-    # A policy row for the group `all` that lacks its start time looks like a total, but is a mistake.
+    # A row with the group `all` and no start time was set aside as a row of totals. In a policy it is a real
+    # row whose start is missing, so refuse it.
     if (group := table.find_column(_GROUP)) is not None:
         lost = [
             row
@@ -290,8 +294,9 @@ def _build_policy_rows(
 ) -> list[PolicyRow]:
     """Make a `PolicyRow` from each row of each column of values, refusing periods that are empty or overlap.
 
-    `columns` maps a column of values to its control's name, or to None if its title names none. `control` and
-    `group` are the columns of labels, if any. A row with no end lasts until the next of its series.
+    `columns` maps each column of values to its control's name, or to None if its title names no control.
+    `control` and `group` are the indices of the columns that name each row's control and group, if any. A row
+    with no end time lasts until the next row for the same control and group.
     """
     starts, ends = periods.starts, periods.ends
     _warn_of_unread_ends(table, [*columns, control, group])

@@ -44,9 +44,10 @@ _YEARS_NEAR = 10
 
 @dataclass(frozen=True)
 class ModelTime:
-    """What a reader needs to put times on a model's clock: its unit, and the date of time 0.
+    """The model's unit of time and the date of its time 0, for converting a file's times and dates.
 
-    With no `unit`, the model is not known yet. Times are then given in days, or else in their own unit.
+    `unit` is None if a file is read without a model. A policy's times are then converted to days where that
+    is exact, and otherwise stay in the file's unit.
     """
 
     unit: str | None = None
@@ -115,8 +116,8 @@ def find_stated_time_unit(table: DataTable, column: int, model: ModelTime) -> st
     title = table.header[column]
     bracket = reduce_to_words(title).removeprefix(simplify_title(title)).strip()
     remarks = [bracket, reduce_to_words(table.units[column]) if table.units else ""]
-    # A unit in brackets overrules the rest of a title. In "days since week 10", what follows "since" is the
-    # origin of time and not its unit.
+    # Look for the unit in the title's brackets first, then in the row of units, then in the rest of the
+    # title. Ignore what follows a word such as "since": the unit of "days since week 10" is days.
     for text in (*remarks, simplify_title(title)):
         parts = re.split(r"\b(?:since|after|from|depuis|apres)\b(?=.* \S)", text)[0].split() or text.split()
         units = {UNIT_WORDS[word] for word in parts if word in UNIT_WORDS}
@@ -147,9 +148,9 @@ def find_stated_time_unit(table: DataTable, column: int, model: ModelTime) -> st
 
 
 def _warn_of_other_units(table: DataTable, model: ModelTime) -> None:
-    """Warn if a line around the table, or a column called unit, names a unit of time that is not the model's.
+    """Warn if a title, a footnote or a column called unit names a unit of time other than the model's.
 
-    It could describe either the times or the values, so it is not obeyed.
+    The times are not converted, because text such as "in weeks" could describe the values instead.
     """
     columns = [
         column
@@ -246,10 +247,10 @@ def read_periods(table: DataTable, model: ModelTime) -> RowPeriods:
 
 
 def _holds_dates(table: DataTable, cells: Collection[str], model: ModelTime) -> bool:
-    """Whether a table's start and end cells are dates rather than times.
+    """Whether a table's columns of starts and ends hold calendar dates rather than elapsed times.
 
-    Numbers such as 46054 or 20260201 are dates under a title that says so, or if they fall within ten years
-    of the scenario's `start_date`.
+    A number can be a date too: 46054 (a spreadsheet's count of days) or 20260201. It is read as one if the
+    start column's title has the word "date", or if it falls within ten years of the scenario's `start_date`.
     """
     if any(looks_like_date(cell) and not is_number(cell) for cell in cells):
         return True

@@ -76,7 +76,8 @@ class LabelColumn:
 class StratifiedRows:
     """Observations that are broken down by labels such as place, sex or age.
 
-    Each row of `values` has its date's number in `when`, and that of its combination of labels in `stratum`.
+    `values` has a row for each observation and a column for each series. For row i, `when[i]` is the index of
+    its date, and `stratum[i]` is the index of its combination of labels, such as women in Ain.
     """
 
     file: DataFile
@@ -98,7 +99,10 @@ class StratifiedRows:
         return replace(self, stratum=self.stratum[rows], when=self.when[rows], values=self.values[rows])
 
     def group_strata(self, labels: list[LabelColumn]) -> Indices:
-        """Number the strata (combinations of labels) so that those that agree in these columns match."""
+        """Give each stratum a group number, shared by the strata that have the same labels in these columns.
+
+        For example, grouping by region puts men in Ain and women in Ain in one group.
+        """
         return number_combinations([label.level for label in labels], len(self.labels[0].level))
 
     def ask_which_rows(
@@ -124,9 +128,9 @@ def number_combinations(codes: list[Indices], size: int) -> Indices:
 
 
 def without_double_counts(data: StratifiedRows) -> tuple[StratifiedRows, list[LabelColumn]]:
-    """Keep rows that count everyone once, so that no total is added to its own parts.
+    """Drop rows so that everyone is counted once: either a total or its parts is kept, but never both.
 
-    Also return the label columns, such as region or sex, over which the rows are still to be added up.
+    Return the remaining rows, and the label columns (such as region or sex) that the caller must sum over.
     """
     if len(data.strata) > 1:
         for label in data.labels:
@@ -153,9 +157,10 @@ def without_double_counts(data: StratifiedRows) -> tuple[StratifiedRows, list[La
 
 
 def _should_seek_totals(data: StratifiedRows, *labels: LabelColumn) -> bool:
-    """Whether rows of totals are still to be looked for under these label columns.
+    """Whether to detect rows of totals automatically in these label columns.
 
-    A file's option `totals` ends the search, except among sexes and ages.
+    Not if the user has listed the totals in the file's option `totals`, unless the columns given all hold
+    sexes or ages.
     """
     if "totals" not in data.file.options:
         return True
@@ -163,7 +168,7 @@ def _should_seek_totals(data: StratifiedRows, *labels: LabelColumn) -> bool:
 
 
 def _is_sex_or_age(label: LabelColumn) -> bool:
-    """Whether a label column holds sexes or ages, among which a name such as All can only be a total."""
+    """Whether a label column holds sexes or ages. In such a column, a label such as All is surely a total."""
     title = set(simplify_title(label.title).split())
     sexes = {"men", "women"} <= set(map(parse_sex, label.names[:10]))
     ages = 2 * sum(map(is_age_label, label.names)) >= len(label.names)
@@ -198,12 +203,19 @@ def _warn_of_added_totals(data: StratifiedRows) -> None:
 
 
 def _find_identifying_labels(data: StratifiedRows) -> list[LabelColumn]:
-    """The fewest label columns that tell a date's rows apart. Names are preferred to codes and remarks."""
+    """Find the label columns that are needed to tell apart the rows of one date, dropping redundant ones.
+
+    Of two columns that say the same, such as a region's code and its name, the name is kept.
+    """
     strata = data.strata
     rows = np.bincount(data.stratum)[strata]
 
     def rank_label(label: LabelColumn) -> tuple[bool, int, float]:
-        """A sort key that puts first the label columns to drop first: remarks, coarse labels and codes."""
+        """A sort key for the order in which to try dropping label columns.
+
+        First come those whose labels are mostly on one row each (free-text remarks), then those with fewer
+        distinct labels, then those with fewer lower-case letters (codes rather than names).
+        """
         names = label.list_names(strata)
         repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
         return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
@@ -225,9 +237,10 @@ def _find_identifying_labels(data: StratifiedRows) -> list[LabelColumn]:
 def _is_crossed_with_other_labels(
     data: StratifiedRows, label: LabelColumn, labels: list[LabelColumn]
 ) -> bool:
-    """Whether a column's largest label occurs with every combination of the other columns' labels.
+    """Whether the column `label` is crossed with the other label columns, rather than nested with them.
 
-    A sex occurs with every place, but a region does not occur with every district.
+    Sex is crossed with place, as each sex has rows for every place. Region is not crossed with district, as a
+    region has only its own districts. Only the label with the largest sum of values is tested.
     """
     strata, others = data.strata, data.group_strata([other for other in labels if other is not label])
     sizes = np.bincount(label.level[data.stratum], np.nansum(np.abs(data.values), axis=1))
@@ -235,7 +248,10 @@ def _is_crossed_with_other_labels(
 
 
 def _are_all_labels_crossed(data: StratifiedRows, labels: list[LabelColumn]) -> bool:
-    """Whether there are several label columns that all vary independently, as sex and place do."""
+    """Whether there are several label columns, and each is crossed with the others.
+
+    Sex and place are crossed, as each sex has rows for every place. Region and district are not.
+    """
     return len(labels) > 1 and all(_is_crossed_with_other_labels(data, label, labels) for label in labels)
 
 
@@ -252,7 +268,7 @@ def _note_total(data: StratifiedRows, label: LabelColumn, name: str, doubt: str 
 
 
 def _advise_on_total(data: StratifiedRows, label: LabelColumn, name: str) -> str:
-    """The sentence that tells a user which option settles whether the label `name` is a total."""
+    """The advice that ends a warning: how to use only the rows labelled `name`, or how to add up all rows."""
     return (
         f"If it is the total, write {spell_where_option(data.file, label.title, name)}; to add up every row, "
         f"{spell_option(data.file, 'totals', [])}."
@@ -260,9 +276,9 @@ def _advise_on_total(data: StratifiedRows, label: LabelColumn, name: str) -> str
 
 
 def _mark_named_total(data: StratifiedRows, label: LabelColumn) -> Mask:
-    """Mark the strata (combinations of labels) that are called the total over this label column.
+    """A mask of the strata (combinations of labels) whose label in this column means a total, such as All.
 
-    The name, such as Total, may be in that column or in one that goes with it, as names go with codes.
+    The word may instead be in a matching column, as when the region code 00 has the region name Total.
     """
     strata = data.strata
     for column in [label, *data.labels]:
@@ -282,10 +298,11 @@ def _mark_named_total(data: StratifiedRows, label: LabelColumn) -> Mask:
 def _check_named_total(
     data: StratifiedRows, label: LabelColumn, labels: list[LabelColumn]
 ) -> tuple[Mask, str]:
-    """Check the rows that are called the total over a label column against the sum of the other rows.
+    """Check whether the rows labelled as a total in the column `label` match the sum of the other rows.
 
-    Return a mark for each stratum that is accepted as the total, and any doubt as text. None is marked if
-    those rows count fewer people than the others, which leaves the matter to the numbers alone.
+    Return a mask of the strata accepted as totals, and the reason for any doubt, or "". If the labelled rows
+    hold whole numbers and fall short of the others' sum, the mask is all false: the label is then ignored,
+    and totals are looked for later from the numbers.
     """
     marked, strata = _mark_named_total(data, label), data.strata
     if not marked[strata].any() or _is_sex_or_age(label):
@@ -321,8 +338,8 @@ def _keep_named_totals(data: StratifiedRows, labels: list[LabelColumn]) -> Strat
             totals = (marks[strata] == pattern).all(axis=1)
             groups = _narrow_groups_to_totals(data, strata, totals, groups)
             strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
-    # Totals by sex and totals by place count the same people, though neither includes the other, so only one
-    # kind is kept.
+    # A file may have both "all sexes" rows for each place and "all places" rows for each sex. Each set counts
+    # everyone, so keep only one of them.
     for one, other in combinations(marks.T, 2):
         if (one & ~other)[strata].any() and (other & ~one)[strata].any():
             strata = strata[one[strata]]
@@ -333,9 +350,12 @@ def _keep_named_totals(data: StratifiedRows, labels: list[LabelColumn]) -> Strat
 
 
 def _narrow_groups_to_totals(data: StratifiedRows, strata: Indices, totals: Mask, groups: Indices) -> Indices:
-    """Split groups of rows by one more label if that makes their totals add up, as one country's total would.
+    """Work out which rows each total covers, by splitting `groups` on one more label column if need be.
 
-    `totals` marks which of `strata` are totals, and `groups` says which strata each is taken to include.
+    For example, a row Total may cover only the regions of its own country, and not every region in the file.
+    `groups` gives each stratum's group number, and the mask `totals` marks which of `strata` are totals.
+    Return the first split that makes the totals match their groups' sums, or `groups` unchanged if they
+    already match or no split helps.
     """
     sizes = np.bincount(data.stratum, np.nansum(np.abs(data.values), axis=1))[strata]
 
@@ -376,9 +396,9 @@ def _without_overlapping_ages(data: StratifiedRows, label: LabelColumn) -> Strat
 
 
 def _sample_group_counts(data: StratifiedRows, groups: Indices) -> Array:
-    """Sum the rows of each group on a sample of dates, as evidence of which groups are totals.
+    """Sum the observations by group on a sample of dates, for testing whether one group is a total of others.
 
-    `groups` gives each row's group, from 0. The result is indexed by series, group and date.
+    `groups` gives each row's group number, from 0. The result is indexed by series, group and date.
     """
     count, values = groups.max() + 1, np.abs(np.nan_to_num(data.values))
     dates = np.flatnonzero(np.bincount(data.when))
@@ -388,8 +408,8 @@ def _sample_group_counts(data: StratifiedRows, groups: Indices) -> Array:
     rows = position[data.when] >= 0
     cells = groups[rows] * size + position[data.when[rows]]
     series = [np.bincount(cells, counts, count * size).reshape(count, size) for counts in values[rows].T[:40]]
-    # Dates on which some row has a missing value are left out, since a total is not the sum of what remains.
-    # They are kept if that would lose most dates.
+    # On a date when some row's value is missing, the other rows cannot add up to the total. So zero that date
+    # in the series, unless more than half of its dates would be lost.
     whole = [np.bincount(cells % size, gaps, size) == 0 for gaps in np.isnan(data.values[rows]).T[:40]]
     series = [
         counts * kept if kept.mean() >= 0.5 else counts for counts, kept in zip(series, whole, strict=True)
@@ -407,7 +427,10 @@ def _sample_group_counts(data: StratifiedRows, groups: Indices) -> Array:
 
 
 def _keep_coarsest_tier(data: StratifiedRows) -> StratifiedRows:
-    """Where a column names tiers that each count everyone, such as country and region, keep the coarsest."""
+    """If the file counts everyone at several levels, such as country and region, keep only the coarsest.
+
+    This needs a label column that names each row's level, and two levels whose rows have the same sum.
+    """
     for label in data.labels:
         strata = data.strata
         levels, sizes = np.unique(label.level[strata], return_counts=True)
@@ -434,9 +457,10 @@ def _keep_coarsest_tier(data: StratifiedRows) -> StratifiedRows:
 
 
 def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> StratifiedRows:
-    """Find totals over these label columns by their being sums of other rows, and avoid counting them twice.
+    """Detect totals from the numbers, as rows that are sums of others, and drop rows that count people twice.
 
-    A grand total is kept alone, and subtotals are left out. A doubtful case gives a warning or an error.
+    Rows are compared after grouping by the columns `labels`. If there is a grand total, only it is kept.
+    Otherwise any subtotals are dropped. A doubtful case gives a warning or an error.
     """
     strata = data.strata
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
@@ -453,12 +477,12 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
     name, rest = label.name_stratum(first[top]), np.delete(rows, top, axis=0)
 
     def keep_only_total(proven: bool) -> StratifiedRows:
-        """Keep only the grand total's rows and say so, in a warning if the match could be chance."""
+        """Keep only the grand total's rows, and add a note, or a warning if the match may be chance."""
         _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
         return data.keep_strata(strata[groups[strata] == top])
 
-    # A total may exceed its parts by the people of unknown sex or age, so a row that is labelled like a total
-    # (Total, T, 0 or blank) may differ from their sum by more.
+    # A total may include people of unknown sex or age who are in no other row. So a row labelled like a total
+    # (Total, T, 0 or blank) may differ from the others' sum by 10%, and any other by only 1%.
     may_be_place = also_names_place(name) and not _is_sex_or_age(label)
     called_so = reduce_to_words(name) in ("0", "", "t") or (is_total_label(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
@@ -494,8 +518,8 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
             )
         return data.keep_strata(strata[np.isin(groups[strata], leaves)])
     above = (rows[top] >= rest.sum(axis=0)).all()
-    # Small counts that add up exactly at several tiers, such as regions and districts, do not prove a total
-    # but cannot be ignored, so the user is asked.
+    # The largest row may be an exact total of rows that count everyone more than once (by region and again by
+    # district), with counts too small to rule out chance. The user is then asked to choose.
     exact = (
         tiers > 1
         and measure_sum_error(rows[top], rest / tiers) < 1e-9
@@ -526,18 +550,19 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
 def _test_total_by_series(
     series: Array, total_row: int, tiers: int, test: Callable[[Array, Array, float], bool]
 ) -> Iterator[bool]:
-    """For each series, whether `test` finds that the other rows add up to `tiers` times the total's row.
+    """For each series, whether the other rows add up to `tiers` times the row `total_row`, judged by `test`.
 
-    A file with both regions and districts has two tiers, so its other rows count everyone twice.
+    `tiers` is how many times the other rows count everyone: 2 if they list both regions and districts.
     """
     for counts in series:
         yield tiers > 0 and test(counts[total_row], np.delete(counts, total_row, axis=0) / tiers, 10 * tiers)
 
 
 def _find_leaf_rows(rows: Array, sums: dict[int, Indices]) -> Indices:
-    """The indices of the rows that are not sums of others.
+    """The indices of the rows that are not sums of others, without duplicates.
 
-    A region with one district repeats that district's numbers, so identical rows count once unless tiny.
+    A region with a single district has the same numbers as that district, so only the first of identical rows
+    is kept. Rows that sum to under 100 are all kept, as they could be identical by chance.
     """
     leaves = np.setdiff1d(np.arange(len(rows)), list(sums))
     repeats = np.ones(len(leaves), dtype=bool)
