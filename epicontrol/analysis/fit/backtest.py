@@ -144,9 +144,10 @@ class _Backtester:
         self._latest_fit: tuple[float, FinishedFit] | None = None
 
     def list_forecast_origins(self, every: int, first: int) -> list[float]:
-        """List the days to forecast from: the latest row at `first` days, and then `every` so many days.
+        """List the days on which the backtest makes a forecast, counted from the first row of data.
 
-        Each has four weeks of data after it, unless the series is too short for that.
+        They are day `first` and then one in `every` days, each moved back to the latest day that has a row.
+        They stop four weeks before the data end, or fewer weeks if that would leave no day.
         """
         span = self._days.max(initial=0.0)
         for ahead in reversed(_DAYS_AHEAD):

@@ -24,11 +24,11 @@ _MOST_KNOTS = 80
 class DriftingPrediction:
     """Predicts the observed series quickly from the unknowns of a fit in which parameters may drift.
 
-    The unknowns z are the constants (parameters, past levels of controls, shares reported), then each
-    drifting parameter's path: its value at each of the times `knots`.
+    The vector of unknowns, z, starts with the constants: parameters, past levels of controls, and the share
+    of each series that is reported. Each drifting parameter's values at the times `knots` follow.
 
-    `series` are the observed ones, carried on into the weeks ahead with NaN for their values. A prediction
-    has them end to end, with running totals as increments.
+    `series` are the observed series, extended with NaN over the weeks to forecast. A prediction joins them
+    into one array, in which running totals are turned into increments.
     """
 
     def __init__(self, setup: FitSetup) -> None:
@@ -108,7 +108,10 @@ class DriftingPrediction:
         return [next(estimated) if isinstance(share, tuple) else share for share in self._shares]
 
     def _without_reported_shares(self, rows: Array) -> Array:
-        """Drop the rows of the estimated shares reported, which only scale the model's output."""
+        """Drop the rows of the unknowns that are reporting rates, such as the share of cases reported.
+
+        Those multiply the model's output, and are not inputs to the model.
+        """
         return np.delete(rows, slice(len(self.setup.unknowns), len(self.constants)), axis=0)
 
     def __call__(self, z: Array, until: float = np.inf) -> Array:
@@ -158,9 +161,9 @@ class DriftingPrediction:
         }
 
     def prepare_simulation(self, z: Array) -> tuple[SimulatedPrediction, list[float]]:
-        """Build the model with the estimates z for accurate simulation, and list the controls' past levels.
+        """Build an accurate simulator of the observed series, with the parameters fixed at the estimates z.
 
-        The prediction is to be called with those levels.
+        Return it with the estimated past levels of the controls, which are the argument to call it with.
         """
         prediction = self.setup.prediction
         levels = self.to_model_units(z)[len(prediction.parameters) : len(self.setup.unknowns)].tolist()

@@ -148,8 +148,8 @@ class Estimator:
             )
             before, descent = residuals(z), self._run_least_squares(residuals, z, 1e-5)
             z, move = descent.z, np.linalg.norm(descent.residuals - before)
-            # Reweighting stops early, because each round's estimate is valid, and many rounds would put all
-            # the weight on the series that fits best.
+            # After a few rounds, a looser test of convergence is used. Every round's estimate is valid, and
+            # many rounds would put all the weight on the series that fits best.
             if descent.converged and (
                 move < _SETTLED or (rounds >= _ENOUGH_ROUNDS and move < _NEARLY_SETTLED)
             ):
@@ -302,8 +302,9 @@ class Estimator:
     ) -> float:
         """Find one end of a wide confidence interval for the unknown `index`, by profile likelihood.
 
-        A quadratic misfit would `rise` so much after `move`. The real one often flattens, so the trial point
-        goes further, with the other unknowns refitted, until it has nearly risen that much.
+        The end is where the sum of squared residuals has grown by `rise`, which is at `z + move` if the model
+        is linear. The sum often grows more slowly, so the move is lengthened, with the other unknowns
+        refitted, until three quarters of `rise` is reached. If it never is, the unknown's bound is returned.
         """
         others, least = np.arange(len(z)) != index, np.sum(residuals(z) ** 2)
         for _ in range(_MOST_PROBES):

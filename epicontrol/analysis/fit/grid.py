@@ -76,9 +76,9 @@ class _GridStepper:
         self._slopes: dict[int, RepeatedFunction] = {}
 
     def _arrange_inputs_by_step(self, inputs: Array) -> tuple[Array, Array]:
-        """Arrange the inputs and the time data with a column for each step, as the compiled step takes them.
+        """Make the two matrices that the compiled step takes: the inputs, and the data that depend on time.
 
-        One more column gives the series at the end of the last step.
+        Each has a column per step, and an extra column that serves to evaluate the series at the final time.
         """
         count = inputs.shape[1]
         table = np.vstack([inputs[..., 0], inputs[..., 1]])
@@ -141,11 +141,13 @@ class _GridStepper:
 
 
 class GridPrediction:
-    """Predicts the observed series in fixed time steps, each in its data's unit, with totals as increments.
+    """Predicts the observed series quickly, by integrating in fixed time steps up to the last of `knots`.
 
-    Trial values are those of the setup's unknowns, then each drifting parameter's value at each of the times
-    `knots`. The grid ends at the last knot. `plan` has the fitted constants as symbols, and `path_rows` are
-    the rows of its signals that hold the drifting parameters.
+    It is called with the values of `setup.unknowns`, followed by each drifting parameter's values at the
+    times `knots`. Each series comes in its data's unit, with running totals turned into increments.
+
+    In the model `plan`, the constant parameters to fit must be symbols, and the drifting ones must be
+    time-varying inputs. `path_rows` are their indices among those inputs.
     """
 
     def __init__(

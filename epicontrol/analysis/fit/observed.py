@@ -78,7 +78,10 @@ class ObservedSeries:
     """The reporting delay: each figure describes the epidemic this long before its own time."""
 
     def difference_if_cumulative(self, values: Array) -> Array:
-        """Turn a running total into increments, as its errors pile up. Other series stay as they are."""
+        """Take the differences of `values` if this series is a running total, or else return them as is.
+
+        A fit uses the differences because each error in a running total carries over to all later values.
+        """
         return np.diff(values, prepend=0.0) if self.cumulative else values
 
     @property

@@ -37,16 +37,18 @@ def make_history_overrides(
 def make_onward_scenario(
     scenario: LoadedScenario, overrides: Mapping[str, Any], today: float
 ) -> tuple[LoadedScenario, list[str]]:
-    """Make the scenario for planning after a fit, with warnings of hard caps that it is too late to keep.
+    """Make the scenario that plans from the end of the fitted data, and return it with any warnings.
 
-    Where it is too late, the past is extended with the strongest measures until the caps are met again.
+    If even the strongest measures would exceed a hard cap, that scenario would be infeasible. Where possible,
+    its `past` is then extended with those measures until the excess is over, and planning starts from there.
     """
     onward = load_scenario(scenario, overrides)
     plan = prepare_problem(onward, {"uncertainty": None}).plan
     if any(each.past for each in scenario.settings.controls.values()):
         unfitted = prepare_problem(scenario, {"uncertainty": None}).plan
         if unfitted.today > today:
-            # The scenario's own past goes on after the last observation, so those later measures are kept.
+            # The user's scenario gives the controls' `past` beyond the last observation. Keep that later
+            # part, and start planning where it ends.
             policy = with_past(plan, unfitted.make_resting_policy())
             onward = load_scenario(onward, _make_past_overrides(plan.system, policy, unfitted.today))
             plan, today = prepare_problem(onward, {"uncertainty": None}).plan, unfitted.today
@@ -63,10 +65,10 @@ def make_onward_scenario(
 
 
 def _find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
-    """Find the hard caps that even the strongest measures break from today on.
+    """Find the hard caps that are exceeded from today on even with every control at its strongest.
 
-    Return their names, the first time after the excess at which a control may change (or None), and the
-    strongest policy.
+    Return the caps' names, the first time after the last excess at which a control may change (or None), and
+    the policy with the strongest controls.
     """
     job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
     strongest, hard = job.make_policy_at_intensity(1.0), {cap.key for cap in plan.system.caps if cap.hard}
@@ -94,8 +96,9 @@ def _make_past_overrides(system: System, policy: Policy, until: float) -> dict[s
         channels = [index for index, channel in enumerate(system.channels) if channel.name == name]
         shared = (levels[channels] == levels[channels[0]]).all()
         for index in channels[:1] if shared else channels:
-            # A control that rests at a level other than zero gets an empty cell, so that its past follows any
-            # parameter that sets that level. Infinity marks those cells for now.
+            # Where a control is at its no-intervention level and that is not zero, its cell is left empty, so
+            # that it still follows any parameter that sets that level. Until the rows are made, infinity
+            # stands for an empty cell.
             cells = np.where((levels[index] == idle[index]) & (idle[index] != 0), np.inf, levels[index])
             firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
             group = "all" if shared else system.channels[index].group

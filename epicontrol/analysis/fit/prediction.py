@@ -26,7 +26,8 @@ from epicontrol.tables.series.policy import PolicyRow
 def with_end_time(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
     """Return the scenario with its horizon set so that the model ends at `time`.
 
-    A model may read its horizon as its last time or as its span, and both are allowed for.
+    Some models take `horizon` as their end time, and others as their duration. To end at 100 after a start at
+    10, the first kind is given 100 and the second 90.
     """
     return load_scenario(
         scenario, {"horizon": time if scenario.horizon == system.until else time - system.start}
@@ -36,8 +37,8 @@ def with_end_time(scenario: LoadedScenario, system: System, time: float) -> Load
 class SimulatedPrediction:
     """Predicts the observed series with the accurate simulator, when called with a fit's trial values.
 
-    Trial values are those of `parameters`, then the control's level in each past period (`spells`) that gives
-    none.
+    The values are one for each of `parameters`, and then a control level for each of the past periods
+    `spells` whose level is to be estimated.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class SimulatedPrediction:
 
     @property
     def shared_plan(self) -> Plan | None:
-        """The one compiled model that serves all trial values, or None if each needs a build of its own."""
+        """The model with the fitted parameters as symbols, or None if it must be rebuilt for each value."""
         return self._family.shared_plan if self.parameters else self.get_model([]).plan
 
     def with_surrogate(self, plan: Plan) -> "SimulatedPrediction":
@@ -144,7 +145,10 @@ class SimulatedPrediction:
         return [find_factor(each.unit) for each in self.observed]
 
     def with_end_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":
-        """Return a prediction that stops simulating at `today`, unless that would change its values."""
+        """Return a copy that saves time by simulating only up to `today`.
+
+        If the copy fails, or predicts different series for the trial `values`, this object is returned.
+        """
         curves = self(values)
         with suppress(EpicontrolError):
             scenario = with_end_time(self.scenario, self.get_model(values).simulator.system, today)

@@ -97,8 +97,8 @@ def simulate_fitted_period(finished_fit: FinishedFit) -> tuple[Result, dict[str,
     past = keys | make_history_overrides(prediction, values, setup.today)
     problem = prepare_problem(prediction.scenario, past)
     run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.make_resting_policy())
-    # The result covers the past and is no plan, so it reports no broken limits. The model's declaration is
-    # dropped so that the result says nothing of what follows its last day.
+    # This result describes the past and proposes no policy, so the checks of limits are left out below.
+    # `declaration` is removed so that the result says nothing of the epidemic after its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))
     result = assemble.assemble_simulated_result(
         problem, problem.plan, run, [each for each in checks if each.kind == "model"]

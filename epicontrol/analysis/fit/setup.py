@@ -41,7 +41,8 @@ WEEKS_AHEAD = 4
 class FitSetup:
     """All that a fit needs before its search: the model, the observed series and the numbers to estimate.
 
-    `today` is the last observed time. `scenario` reaches beyond it, but `prediction` need not.
+    `today` is the time of the last observation. The horizon of `scenario` is later than that, while
+    `prediction` may stop simulating at `today`.
     """
 
     scenario: LoadedScenario
@@ -59,12 +60,12 @@ class FitSetup:
 
     @property
     def first_guess(self) -> Array:
-        """The first guess of each constant to estimate, on the search's scale."""
+        """The first guess of each of `unknowns`, in the optimiser's coordinates z (see `FitUnknown`)."""
         return np.array([unknown.first_guess for unknown in self.unknowns])
 
     @property
     def search_bounds(self) -> tuple[Array, Array]:
-        """The lower and upper bounds of the constants to estimate, on the search's scale."""
+        """The lower and upper bounds of `unknowns`, in the optimiser's coordinates z (see `FitUnknown`)."""
         low, high = np.array(
             [
                 (each.to_search_scale(each.lowest), each.to_search_scale(each.highest))
@@ -88,7 +89,7 @@ class FitSetup:
         return self.today + self.week / 7 * np.arange(0, 7 * WEEKS_AHEAD + 1, 7 if weekly else 1)[1:]
 
     def to_model_units(self, z: Array) -> list[float]:
-        """Convert the constants to estimate from the search's scale, z, to the model's own units."""
+        """Convert the values of `unknowns` from the optimiser's coordinates z to the model's own units."""
         return [float(unknown.to_model_units(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
@@ -184,7 +185,11 @@ def _infer_start_date(
 
 
 def _with_times_from_today(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
-    """Add the length of the fitted period, `elapsed`, to the horizon or parameters in `fit.from_today`."""
+    """Convert times that the user counted from the last observation into times from the model's start.
+
+    `names`, from `fit.from_today`, are parameters or "horizon". Each is increased by `elapsed`, the length of
+    the fitted period: after 60 days of data, a horizon of 100 becomes 160.
+    """
     values = {**scenario.settings.parameters, "horizon": scenario.horizon}
     raise_mistakes(
         [
@@ -221,7 +226,8 @@ def _with_horizon_extended(
 def _list_level_unknowns(prediction: SimulatedPrediction, settings: FitSettings) -> list[FitUnknown]:
     """Make an unknown for each past level of a control to estimate, and check the levels that are given.
 
-    A level keeps to the control's bounds, other than a bound that moves with a fitted parameter.
+    A level must lie within its control's bounds. A bound that depends on a fitted parameter is ignored here,
+    as its value is not yet known.
     """
     if not prediction.spells:
         return []
@@ -259,9 +265,10 @@ def _mark_running_totals(
     settings: FitSettings,
     warnings: list[str],
 ) -> None:
-    """Mark which observed series are running totals, and drop a first value where the model starts at zero.
+    """Mark which series in `prediction.observed` are running totals, changing that attribute in place.
 
-    No trial values could fit such a first value. `prediction.observed` is changed in place.
+    An observation at the model's start time is also dropped if the model's series is zero there, since no
+    parameter values could fit it.
     """
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):

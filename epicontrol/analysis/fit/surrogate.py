@@ -25,11 +25,12 @@ class FitKeyError(InputError):
 
 
 class SurrogateBuilder:
-    """Makes approximate models in which every fitted parameter can be changed with no new build.
+    """Makes approximate models in which the fitted parameters are symbols, to avoid a build per trial.
 
-    A parameter that `build` turns into a plain number, so that no symbol can follow it, enters linearly, from
-    a second build at a nearby value. That is exact only where it was built, so callers compare their answer
-    with a plain build, and build again.
+    Some parameters cannot be symbols, because the model's `build` function needs them as plain numbers. The
+    equations are linearised in each of those, by a finite difference between two builds. The approximation is
+    exact only at the values that it was built around, so callers must check it at their estimate, and
+    linearise again if need be.
     """
 
     def __init__(self, scenario: LoadedScenario, prediction: SimulatedPrediction) -> None:
@@ -81,7 +82,7 @@ class SurrogateBuilder:
         return replace(plan, system=system)
 
     def _build_plan(self, values: Mapping[str, Any]) -> Plan:
-        """Build the model at these values, with symbols for the parameters that can stay symbolic."""
+        """Build the model at these values, keeping as symbols the parameters that `build` accepts as such."""
         scenario = self._scenario.with_parameters(values)
         if not self._traced:
             return prepare_problem(scenario).plan

@@ -52,10 +52,10 @@ class FinishedFit(Protocol):
     """The fitted values of each observed series, from the accurate simulator."""
 
     def prepare_simulation(self) -> tuple[SimulatedPrediction, list[float], dict[str, Any]]:
-        """Give what is needed to simulate the fitted model accurately.
+        """Return `(prediction, values, overrides)`, with which to simulate the fitted model accurately.
 
-        That is a prediction, the estimates to call it with, and the overrides for any estimates that its
-        scenario already holds.
+        `prediction(values)` gives the fitted series. Estimates that are not among `values` are already set in
+        `prediction.scenario`, and `overrides` has the scenario keys that set them.
         """
 
     def tabulate_estimates(self) -> pd.DataFrame:

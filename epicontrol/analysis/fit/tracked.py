@@ -102,10 +102,10 @@ class DriftingFit:
         return pd.DataFrame(rows, columns=["state", "estimate", "lower", "upper", "unit"])
 
     def _draw_from_posterior(self) -> list[Array]:
-        """Draw sets of unknowns from the posterior, in order of their forecasts, lowest first.
+        """Draw sets of unknowns from the posterior, sorted by their forecasts, lowest first.
 
-        They are conditional on the controls' estimated past levels. Small errors in a drifting parameter
-        compound, so each draw is corrected until it fits as its linearisation does.
+        The controls' past levels are held at their estimates. The posterior comes from a linearised model, so
+        a draw may fit the data badly in the real one. `_correct_draw` adjusts each draw for that.
         """
         track = self._track
         levels = track.root[len(self.setup.prediction.parameters) : len(self.setup.unknowns)]
@@ -124,9 +124,10 @@ class DriftingFit:
         return [z for _, z in sorted(draws, key=lambda each: each[0])]
 
     def _correct_draw(self, z: Array, aim: Array, gain: Array) -> tuple[float, Array] | None:
-        """Move a draw z by Gauss-Newton steps until its prediction is near `aim`, the linearised model's.
+        """Adjust a posterior draw z until the model predicts for it what the linearised model did, `aim`.
 
-        Return the sum of its log forecasts and the corrected draw, or None if no step comes near enough.
+        Each Gauss-Newton step is `gain` times the remaining difference. Return the sum of the adjusted draw's
+        log forecasts and that draw, or None if no step comes near enough.
         """
         known, least, best = self._tracker.known, _ACCEPTABLE, None
         for _ in range(_MOST_CORRECTIONS):

@@ -101,8 +101,9 @@ class DriftEstimator:
         self._step_weights = np.ones((len(model.paths), len(self._weeks)))
         """The variance of each step of a drifting parameter, relative to that parameter's usual step."""
         self._log_sizes: Array | None = None
-        # `_onsets` holds the time from which each random term of the prior affects the model. A drifting
-        # parameter has a term for its long-run level, one for its first value, and one for each step.
+        # The prior is made from independent normal terms: one for each constant and, for each drifting
+        # parameter, one for its long-run level, one for its first value and one for each random step.
+        # `_onsets` holds the time at which each step starts to affect the model, and -inf for other terms.
         of_a_path = np.append([-np.inf, -np.inf], model.knots[:-1])
         self._onsets = np.append(np.full(len(model.constants), -np.inf), np.tile(of_a_path, len(model.paths)))
         self._is_step = np.isfinite(self._onsets)
@@ -145,9 +146,10 @@ class DriftEstimator:
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def _factor_prior(self, weights: Array | None = None) -> Array:
-        """Make a square root of the unknowns' prior covariance, to multiply standard normal numbers by.
+        """Make a matrix L such that L Lᵀ is the prior covariance of the unknowns.
 
-        `weights` replace the relative variances of the drifting parameters' steps.
+        `weights`, if given, are used in place of `_step_weights`, the relative variance of each random step
+        that a drifting parameter takes.
         """
         setup = self.model.setup
         blocks: list[Any] = []
@@ -165,9 +167,9 @@ class DriftEstimator:
         return np.asarray(block_diag(*blocks))
 
     def _standardise_unknowns(self, z: Array, prior: Array) -> Array:
-        """Find the likeliest standard normal numbers that `prior` turns into the unknowns z, up to today.
+        """Find the shortest vector e for which `model.first + prior @ e` equals the unknowns z up to today.
 
-        Drifting parameters take no random step after today.
+        The drifting parameters' values after today are not matched, so their later random steps are zero.
         """
         model = self.model
         past_knots = np.tile(model.knots <= model.setup.today, len(model.paths))
@@ -199,7 +201,8 @@ class DriftEstimator:
     ) -> Array:
         """Find the posterior mode from the data up to `until`, given the covariance `noise` of their errors.
 
-        Only the standard normal numbers that `free` marks may move.
+        The unknowns are written as `model.first + _factor_prior() @ e`, and the search changes only the
+        entries of e where the mask `free` is true.
         """
         used, prior = self.known & (self._times <= until + 1e-9), self._factor_prior()
         factor = cholesky(noise[np.ix_(used, used)], lower=True)
@@ -226,9 +229,10 @@ class DriftEstimator:
         return np.asarray(z + directions @ found.x)
 
     def _fit_variances(self, z: Array) -> Array:
-        """Fit the sizes of the parameters' steps and reporting errors, and return the errors' covariance.
+        """Estimate how fast the parameters drift and how large the reporting errors are, linearising at z.
 
-        The model is linearised at z. Outliers are found here too.
+        The drift's step sizes and the outliers' extra variances are stored on this object. The covariance
+        matrix of the reporting errors is returned.
         """
         known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
@@ -293,8 +297,9 @@ class DriftEstimator:
             factor = cholesky(prior.T @ information @ prior + np.eye(prior.shape[1]), lower=True)
             return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True).T)
 
-        # A drifting parameter's steps get a wider prior where the data say little about them, as any of those
-        # may be a rare large change.
+        # The data cannot rule out a rare large change in a drifting parameter at times that they say little
+        # about, such as the future. So the prior variance of each random step is raised in proportion to the
+        # share of it that the data leave unexplained.
         remaining = (factor_posterior(self._factor_prior()) ** 2).sum(axis=1)
         unseen = remaining[self._is_step].reshape(self._step_weights.shape)
         prior = self._factor_prior(self._step_weights + (_FUTURE_VARIANCE - 1) * unseen)
@@ -322,7 +327,10 @@ class DriftEstimator:
 
 
 def _sum_covariances(fixed: Array, covariances: list[tuple[slice, Array]], log_sizes: Array) -> Array:
-    """Add to `fixed` each of the `covariances`, on its own rows and multiplied by the square of its size."""
+    """Return `fixed` plus each covariance block times exp(2 * its entry in `log_sizes`).
+
+    Each of `covariances` is a pair: the slice of rows and columns to add to, and the block.
+    """
     total = fixed.copy()
     for (rows, covariance), size in zip(covariances, log_sizes, strict=True):
         total[rows, rows] += np.exp(2 * size) * covariance
