@@ -109,7 +109,8 @@ def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: Syst
             "than their noise explains. Do not trust those estimates or their intervals."
         )
     last = estimates[(estimates["kind"] == PARAMETER) & (estimates["time"] == estimates["time"].max())]
-    # One 90% interval in ten misses the truth by chance, so warn only of a miss by a further whole width.
+    # One 90% interval in ten misses the truth by chance, so warn only if the truth lies outside the interval
+    # by more than the interval's width.
     width = last["upper"] - last["lower"]
     wrong = last[(last["truth"] < last["lower"] - width) | (last["truth"] > last["upper"] + width)]
     if len(wrong):

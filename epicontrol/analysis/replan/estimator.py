@@ -150,8 +150,9 @@ class StateEstimator:
         def count_unknowns(last_column: int, shock: float) -> int:
             return int(self._prior.size + (self._periods[max(last_column - 1, 0)] + 1 if shock else 0))
 
-        # Try ever larger random shocks until the model fits. Begin one size below the last review's, as
-        # smaller shocks may suffice once there are more data.
+        # If no parameter values explain the data, the fit may also scale the number infected by a random
+        # factor (a shock) in each period. Try ever larger shock sizes until the model fits. Begin one size
+        # below the last review's, as smaller shocks may suffice once there are more data.
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
             count = count_unknowns(now, shock)
@@ -222,7 +223,11 @@ class StateEstimator:
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
     def _compute_rescaling_factors(self, count: int, shock_level: int) -> Array:
-        """Compute factors that convert the last fit's unknowns to a new shock size, with equal shocks."""
+        """Compute the factors that turn the last fit's unknowns into a start for a fit at `shock_level`.
+
+        Shocks are stored in units of their standard deviation, so if that doubles, their factor is 1/2. The
+        parameters' factor is 1.
+        """
         ratio = _SHOCKS[self._level] / _SHOCKS[shock_level] if shock_level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 

@@ -48,8 +48,8 @@ class LearningPlanner:
         """Estimate the epidemic from the figures, and update the plan until the next review, at `until`."""
         self._figures = figures
         system, near = self._belief.plan.system, self.planner.find_near_future_end(time, until)
-        # No control acts after the horizon, so the safety margins of the last reviews must cover all the time
-        # that is counted after it.
+        # Safety margins under the caps allow for forecast errors up to the time `near`. Once that reaches the
+        # end of the controls, extend it over the aftermath, where no new plan can correct an error.
         if near >= system.until:
             near = system.horizon
         try:

@@ -82,13 +82,18 @@ class Planner:
         self._plan, self._margins, self._revised = plan.with_finer_mesh(self._plan.edges), margins, True
 
     def find_near_future_end(self, time: float, until: float) -> float:
-        """Find the end of the near future, which a plan made at `time` for use to `until` must get right."""
+        """Find the time up to which a plan made at `time` needs a fine mesh and is checked against its caps.
+
+        That is the next review, `until`, plus one more review interval or `_NEAR_SHARE` of the whole time
+        span, whichever is longer.
+        """
         return until + max(until - time, _NEAR_SHARE * self._span)
 
     def update_plan(self, now: EpidemicSnapshot, until: float) -> PlanReview:
-        """Plan the remaining time again, unless all is as foreseen or nothing can change before `until`.
+        """Optimise the policy again from the state `now`, and return a record of the review.
 
-        After a failure the last good plan stays in force.
+        The current policy is kept if the model is unchanged and the state is as predicted, if no control may
+        change before the next review at `until`, or if the solve fails.
         """
         rest = build_remaining_plan(self._plan, now)
         unsurprised = not self._revised and self._is_as_foreseen(now)
@@ -117,9 +122,10 @@ class Planner:
         return bool(same_time) and np.allclose(run.x[:, column], now.state, rtol=_AS_FORESEEN, atol=0)
 
     def _find_best_policy(self, plan: Plan, near_end: float) -> Policy:
-        """Optimise the remaining policy, paying for any excess over the caps if they cannot be met.
+        """Optimise the remaining policy, with a penalty in place of the hard caps if they cannot be met.
 
-        A quick solve with a coarse far future comes first, unless a control has discrete levels.
+        Unless a control has discrete levels, a quick solve is tried first, with that penalty and with long
+        time steps after `near_end`.
         """
         soft = replace(plan, system=with_priced_excess(plan.system, self._weight))
         if not any(lever.settings.levels for lever in plan.levers):
@@ -139,7 +145,7 @@ class Planner:
         return self._solve_in_full(soft)
 
     def _make_warm_start(self, plan: Plan) -> StartingPoint:
-        """Make the solver's starting point from the current policy and the epidemic that it foresaw.
+        """Make the solver's starting point from the current policy and the trajectory predicted for it.
 
         Simulating that policy from the new state would be a worse start, as it may break the limits.
         """
@@ -148,9 +154,9 @@ class Planner:
         return replace(start, policy=plan.make_policy(plan.project_policy(self.policy)), x=x)
 
     def _solve_with_coarse_future(self, plan: Plan, near_end: float) -> tuple[Policy, float]:
-        """Solve once on a mesh that is coarse in the far future, which will be planned again before it comes.
+        """Solve once, with long time steps after `near_end`, as later reviews will plan that part again.
 
-        Returns the policy, and its largest relative excess over a hard cap in the near future.
+        Returns the policy, and its largest relative excess over a hard cap up to `near_end`.
         """
         settings, start = self._problem.scenario.settings.solver, self._make_warm_start(plan)
         fine = settings.step or mesh.choose_default_interval(self._plan.system)
@@ -186,7 +192,8 @@ class Planner:
 def _is_replay_sound(run: Trajectory, claimed_objective: float) -> bool:
     """Whether a simulation passes its checks and agrees with the objective that the solver claimed.
 
-    The penalty for overload is allowed to differ, as it magnifies any error.
+    The tolerance is widened by the penalty for exceeding caps, because that penalty's large weight magnifies
+    any small numerical error.
     """
     parts = run.weighted_costs
     priced = sum(abs(part) for cost, part in zip(run.system.costs, parts, strict=True) if not cost.name)
@@ -195,10 +202,10 @@ def _is_replay_sound(run: Trajectory, claimed_objective: float) -> bool:
 
 
 def build_remaining_plan(plan: Plan, now: EpidemicSnapshot) -> Plan:
-    """Build the plan of the choices that are still open, starting from the epidemic as it is now.
+    """Build the optimisation problem for the time from `now.time` on, starting from the state `now`.
 
-    The limits on how soon and how far a control may change carry over from what was applied. `now.time` must
-    be one of the plan's edges.
+    Each control's `min_duration` and `max_change` take account of the values already applied. `now.time` must
+    be one of `plan.edges`.
     """
     first = int(np.abs(plan.edges - now.time).argmin())
     lower, upper, changes = plan.lower.copy(), plan.upper.copy(), plan.changes.copy()
@@ -270,7 +277,10 @@ def with_coarse_far_future(plan: Plan, near_end: float, fine_step: float, coarse
 
 
 def _with_room_in_budgets(system: System, elapsed_share: float) -> System:
-    """Widen each control's budget very slightly as time passes, so that a spent one stays feasible."""
+    """Raise each control's budget by a tiny share, in proportion to the share of the plan that has passed.
+
+    Otherwise a budget that is fully spent would leave an interior-point solver no feasible interior.
+    """
     prices = []
     for price in system.prices:
         room = _ROOM * elapsed_share if price.key.startswith("controls.") else 0.0

@@ -129,7 +129,10 @@ def _require_continuous_values(scenario: LoadedScenario, name: str, values: list
 
 
 def _find_parameter_range(scenario: LoadedScenario, name: str, samples: Array) -> tuple[float, float]:
-    """Find a parameter's allowed range. If the model states none, one with only positive samples stays so."""
+    """Find the lowest and highest value that the model allows for a parameter.
+
+    If it states no range, this is (0, inf) when all the `samples` are positive, and otherwise (-inf, inf).
+    """
     stated = parse_numeric_range(scenario.describe_parameter(name).allowed)
     return stated or (0.0 if samples.min() > 0 else -np.inf, np.inf)
 

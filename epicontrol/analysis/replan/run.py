@@ -168,9 +168,10 @@ def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str]
 
 
 def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
-    """Return the scenario without [uncertainty], set to use shooting unless it names a solver or method.
+    """Return the scenario without [uncertainty], and with shooting as its default solution method.
 
-    Shooting gains most from the warm start that each new plan has.
+    Each new plan is warm-started from the last, and shooting is the method that gains most from that. A
+    solver or method that the user chose is respected.
     """
     solver = scenario.settings.solver
     method = solver.chosen_method if solver.name or solver.method or solver.executable else "shooting"
@@ -178,9 +179,9 @@ def _with_planning_solver(scenario: LoadedScenario) -> LoadedScenario:
 
 
 def _list_review_times(belief: Problem, every: Any) -> Array:
-    """List the times that bound the planning periods, and refuse a problem that cannot be planned again.
+    """List the model's start, the times of the reviews, and its end. Refuse what cannot be replanned.
 
-    They are the start, then one `every` so often from the first time that there is a choice, and the end.
+    The reviews are `every` apart, beginning at the first time at which a control is free to be chosen.
     """
     plan, system, name = belief.plan, belief.system, belief.scenario.name
     if not (is_number(every) and 0 < every < np.inf):

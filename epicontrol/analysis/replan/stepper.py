@@ -34,9 +34,10 @@ class SteppedRun(NamedTuple):
 
 
 class FixedStepModel:
-    """Simulates a model with fixed steps between `edges`, and can add extra growth to the infected.
+    """Simulates a model with fixed steps between the times `edges`.
 
-    The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` picks what to record.
+    The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` gives the expressions to record.
+    A call may add a growth rate to the infected states, which is how the estimator applies random shocks.
     """
 
     def __init__(self, edges: Array, outputs: Callable[[System], SX]) -> None:

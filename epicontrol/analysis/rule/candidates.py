@@ -16,8 +16,10 @@ _REVIEWS_AHEAD = 5
 class RuleSearchSpace:
     """The alert rules that the search may choose from, each encoded as a vector of numbers.
 
-    A vector holds the logarithm of the top threshold, those of the gaps below it, the look-ahead and the
-    first level. Unless the levels are `given`, their shares of the way from `mildest` to `strongest` follow.
+    A vector holds, in order: the logarithm of the top threshold; the logarithm of each gap between successive
+    log thresholds, going down; the look-ahead time; and the index of the alert level to start in. Unless the
+    levels' control values are `given`, one number for each level follows, from 0 for the value `mildest` to 1
+    for `strongest`.
     """
 
     template: AlertRule
@@ -71,7 +73,10 @@ class RuleSearchSpace:
         )
 
     def with_mildest_lowest_level(self, vectors: Array) -> Array:
-        """Return the encoded rules with the mildest value as their lowest level, unless levels are given."""
+        """Return the encoded rules with the control value of each one's lowest alert level set to `mildest`.
+
+        If the user gave the levels' values, the rules are unchanged.
+        """
         timing, shares = np.split(vectors, [self.count + 1])
         return np.vstack([timing, np.where(shares == shares.min(axis=0, initial=1), 0, shares)])
 
@@ -87,7 +92,11 @@ class RuleSearchSpace:
         return self.mildest + np.sign(span) * np.minimum(units * unit, abs(span))
 
     def encode_simple_rules(self, points: Array) -> Array:
-        """Encode a simple rule, with evenly spaced levels, from each row of five numbers between 0 and 1."""
+        """Turn each row of `points` into an encoded rule whose levels and log thresholds are evenly spaced.
+
+        A row has five numbers from 0 to 1. They set the top threshold, the gap between thresholds, the
+        look-ahead, and the control values of the lowest and the highest level.
+        """
         height, gap, ahead, low, high = points.T
         lowest, highest = np.maximum(low - 0.5, 0) * high, 1 - (1 - high) ** 2
         shares: Array = np.linspace(lowest, highest, 0 if self.given else self.count)

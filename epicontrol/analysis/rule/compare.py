@@ -142,7 +142,10 @@ class RivalPlans:
             yield pool.run(tasks)
 
     def _solve_for_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
-        """Optimise only the control that the alert rule sets. The others rest, as they do under the rule."""
+        """Optimise only the control that the alert rule sets.
+
+        As under the rule, the other controls stay at no intervention, or at any values that are fixed.
+        """
         plan = problem.plan
         others = np.array([[lever.name != self._control] for lever in plan.levers])
         if (plan.free & others).any():
@@ -169,7 +172,10 @@ class RivalPlans:
         return collect_outcomes(self._fresh.values, [FIXED], replay_future)[FIXED]
 
     def _solve_with_foresight(self) -> Outcomes:
-        """Optimise with known parameters in only a few futures, spread evenly by their severity."""
+        """Find the outcomes of perfect foresight: in a future, optimise with its true parameter values.
+
+        Each needs a solve, so only a few futures are used, evenly spaced in rank from mildest to most severe.
+        """
         order = sorted(range(len(self._fresh)), key=self._measure_severity)
         is_large = len(self._problem.system.states) > _MANY_STATES
         count = min(_FORESEEN_IF_LARGE if is_large else _FORESEEN, len(order))

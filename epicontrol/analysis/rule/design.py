@@ -118,8 +118,8 @@ class RuleSearch:
         last = self._sampler.draw_design_futures(count, 100)
         design, least = self._choose_safe_rule(population, last, allowed)
         if design is None:
-            # No rule was safe enough, so search again with a penalty that outweighs any cost, starting also
-            # from the safest simple rules.
+            # No rule broke its limits rarely enough. Search again with a far larger penalty for breaking
+            # them, starting from both the best rules so far and the best of the initial scan.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
             start = self._perturb_population(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
             hardest += self._find_hard_future(population[:, :1], pool)
@@ -148,9 +148,11 @@ class RuleSearch:
     def _choose_safe_rule(
         self, population: Array, last_futures: NoisyFutures, most_breaches: int
     ) -> tuple[DesignedRule | None, int]:
-        """Try the best rules with shifted thresholds on the final futures, and choose the cheapest safe one.
+        """Choose the cheapest rule that breaks a limit in at most `most_breaches` of `last_futures`.
 
-        Returns it, or None if none is safe, and the fewest breaches that any rule had.
+        The candidates are the best few of `population`. If there are limits, each is tried with its
+        thresholds scaled by several factors. Returns the chosen rule, or None if none qualifies, and the
+        fewest futures in which any candidate broke a limit.
         """
         self._progress(f"setting the margin on {len(last_futures)} further futures")
         vectors = population[:, : max(2, round(_FINALISTS * self._effort**0.3))]
@@ -175,7 +177,7 @@ class RuleSearch:
         ), broken.min()
 
     def _scale_stage_to_budget(self, stage: RuleSearchStage) -> RuleSearchStage:
-        """Resize a stage of the search so that the whole search fits its budget of work."""
+        """Scale a stage's numbers of futures, rules and generations to the search's computing budget."""
         if not self._sampler.varies:
             # With only one future to simulate, a larger population of rules takes hardly longer.
             sizes = (4 * stage.population, stage.generations)
@@ -216,7 +218,9 @@ class RuleSearch:
     def _score_rules(self, vectors: Array, futures: NoisyFutures, typical_count: int) -> Array:
         """Score each encoded rule by its mean cost plus a penalty for breaking limits. Lower is better.
 
-        The first `typical_count` futures are a fair sample. The others are hard ones, for the limits alone.
+        The mean is over the first `typical_count` futures, which are a random sample. The rest were picked
+        for straining the limits. They count only in the penalty, and only if the sample is too small to
+        estimate the required quantile of the excess.
         """
         cost, excess = self._simulate_rules(vectors, futures)
         excess = np.log1p(np.clip(excess, -0.99, 1e9))
@@ -228,9 +232,10 @@ class RuleSearch:
         return np.minimum(scores, 1e100)
 
     def _scan_simple_rules(self, stage: RuleSearchStage) -> Array:
-        """Try simple rules across the whole search space, and return them with the safest and cheapest first.
+        """Simulate a Sobol sample of evenly spaced rules, and return them sorted as starts for the search.
 
-        The best also sets the scale of the costs.
+        They are sorted by their worst excess over a limit, and then by mean cost. The first finite, non-zero
+        cost in that order is stored as `_cost_scale`, by which later scores divide the costs.
         """
         self._progress("trying plain rules")
         power = round(np.log2(max(_SCANNED * self._effort**0.3, 1.5 * _RESTARTS * stage.population, 128)))
@@ -245,9 +250,10 @@ class RuleSearch:
         return vectors[:, order]
 
     def _find_hard_future(self, vector: Array, pool: NoisyFutures) -> list[int]:
-        """Find the future that a rule must just cope with: the one at the target quantile of its excesses.
+        """Find the most demanding future in `pool` in which the rule should still keep within its limits.
 
-        Returns a list of that future's index, which is empty if there are no limits or nothing varies.
+        If the target risk is 4%, that is the future 4% of the way down from the largest excess over a limit.
+        Returns its index in a list, which is empty if there are no limits or all futures are the same.
         """
         if not self._limited or not self._sampler.varies:
             return []
@@ -268,7 +274,10 @@ class RuleSearch:
     def _evolve_population(
         self, population: Array, stage: RuleSearchStage, set_number: int, hard_futures: NoisyFutures
     ) -> Array:
-        """Evolve the rules on newly drawn futures and the hard ones, and return them with the best first."""
+        """Run one stage of differential evolution on the rules, and return them with the best first.
+
+        Rules are scored on newly drawn futures, together with `hard_futures` from `_find_hard_future`.
+        """
         futures = self._sampler.draw_design_futures(stage.futures, set_number)
         self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")
         found = differential_evolution(

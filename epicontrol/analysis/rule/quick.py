@@ -84,7 +84,10 @@ def pick_rules(rules: AlertRule, index: Any) -> AlertRule:
 
 
 class _CompiledRuleModel:
-    """A model compiled for simulating alert rules, cut to the states that costs, limits and signal need."""
+    """A model compiled for simulating alert rules quickly.
+
+    It keeps only the states on which the costs, the limits or the rule's signal depend.
+    """
 
     def __init__(
         self, member: ModelInstance, rule: AlertRule, calendar: ReviewTimes, scales: Array, step: float | None
@@ -112,7 +115,10 @@ class _CompiledRuleModel:
         self._tables: tuple[int, RepeatedFunction, RepeatedFunction] | None = None
 
     def count_instructions(self, alone: bool = False) -> int:
-        """Count the instructions in one simulation. One that runs `alone` also pays for Python's loop."""
+        """Count the CasADi instructions in one simulation, as a measure of its computing time.
+
+        If it runs `alone`, and not in a batch, an allowance for Python's overhead at each step is added.
+        """
         return (len(self._edges) - 1) * (self._step.n_instructions() + (_PYTHON_PER_STEP if alone else 0))
 
     def _compile_functions(self, step: FixedStep, signal: str, scales: Array) -> None:

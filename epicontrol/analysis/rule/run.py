@@ -142,7 +142,11 @@ def _require_within_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -
 
 
 def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
-    """Return the result with the table that compares the rule with other plans, and its chief figures."""
+    """Return the result with the `comparison` of the rule and other plans added to its tables.
+
+    The rule's mean objective and the chances of overload go into the summary. A warning is added if the rule
+    breaks a limit more often than `risk`.
+    """
     rule_row, warnings = comparison.iloc[0], []
     if rule_row.get(compare.BREACH, 0) > risk:
         warnings.append(

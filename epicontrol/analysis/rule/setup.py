@@ -36,9 +36,10 @@ _MOST_STEPS = 20_000
 
 
 def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
-    """Validate the scenario's [rule], and make an alert rule with all that it settles.
+    """Validate the scenario's [rule] table, and make a template alert rule for the search to fill in.
 
-    Levels that are still to be chosen are NaN, and the thresholds are infinite.
+    The template has the control, the signal and the timing. Its thresholds are infinite, and its levels'
+    values are NaN unless the user gave them.
     """
     plan, system = problem.plan, problem.system
 
@@ -152,8 +153,8 @@ def choose_quick_simulator(
             errors.append(np.max([error, gap]))
             if system.limits and over <= 0:
                 errors_of_safe.append(errors[-1])
-        # The search discards rules that break a limit, so judge the step by the safe rules if there are
-        # several.
+        # The search discards rules that break a limit, so accuracy matters most for those that do not. If
+        # there are at least two of those, use their largest error, and otherwise the median of all.
         typical = max(errors_of_safe) if len(errors_of_safe) > 1 else np.median(errors)
         if np.isfinite(errors).all() and typical <= _STEP_ERROR:
             break
