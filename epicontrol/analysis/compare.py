@@ -151,7 +151,10 @@ def _make_labels_distinct(labels: Sequence[str]) -> list[str]:
 
 
 def _describe_objective(result: Result) -> tuple[Any, ...]:
-    """What two results must share for their objectives to measure the same thing."""
+    """Collect what defines a result's objective: the model, its cost weights, the horizon and so on.
+
+    Two results' objectives can be compared only if these tuples are equal.
+    """
     run = result.run
     weights = tuple((name, cost["weight"]) for name, cost in run["layout"]["costs"].items())
     code = frozenset(text for name, text in result._inputs.items() if name.endswith(".py"))

@@ -63,7 +63,8 @@ def smallest_capacity(
             continue
         with explain_scenario_errors(problem.scenario):
             use = minimise_peak_use(Job(joint.plan, settings, report), cap.key).objective
-        # The check's tolerance is added, so that a solve with the reported value is feasible.
+        # Raise the value by the tolerance with which limits are checked, so that the scenario is feasible if
+        # the user sets the cap to it.
         smallest = price.value * use * (1 + LIMIT_TOLERANCE)
         people = smallest * (count_people_per_unit(price.unit, system.persons) or math.nan)
         rows.append((cap.key, price.value, smallest, price.unit, people))
@@ -73,7 +74,10 @@ def smallest_capacity(
 
 
 def _refuse_risk_or_uncertain_cap(problem: Problem, uncertainty: Uncertainty) -> None:
-    """Refuse an [uncertainty] table that accepts a risk of overflow, or that varies a capacity itself."""
+    """Raise `InputError` if [uncertainty] sets `risk`, or makes the value of a cap uncertain.
+
+    `smallest_capacity` supports neither.
+    """
     place = problem.scenario.locate_key
     if uncertainty.risk:
         raise InputError(

@@ -103,7 +103,10 @@ def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
 
 
 def _list_parameter_entries(scenario: LoadedScenario) -> Iterator[Entry]:
-    """List each number to differentiate in, other than whole numbers, sizes and uncertain parameters."""
+    """List the (parameter name, index) of each number for which to compute a sensitivity.
+
+    Parameters are left out if they take whole numbers only, set the model's size, or are in [uncertainty].
+    """
     fixed = {*scenario.study.size_keys, *scenario.uncertainty.names}
     for name, value in scenario.settings.parameters.items():
         numbers = convert_to_numbers(value)
@@ -136,8 +139,8 @@ def _differentiate_objective(
 ) -> float:
     """Find the optimal objective's derivative in one number of a parameter, or NaN if there is none.
 
-    The number takes a small step up or, at the end of its range, down. A `step` is given for a date that was
-    already moved away from another event.
+    It is a forward difference, or a backward one if that fails, as at the top of the parameter's range. Only
+    `_differentiate_either_side_of_date` passes `step`, which sets the step size and stops further recursion.
     """
     value = _read_parameter_entry(scenario, entry)
     size = step or _STEP * (abs(value) or 1)
@@ -169,8 +172,9 @@ def _estimate_objective_change(optimum: Optimum, plan: Plan) -> float:
     costs, moved = optimum.run.system.costs, plan.system.costs
     if [each.name for each in costs] != [each.name for each in moved]:
         return np.nan
-    # A cost part with zero weight is missing from the solver's problem, so the effect of a changed weight is
-    # taken from the simulated costs.
+    # The solver's problem omits any cost part whose weight is zero, so it cannot show the effect of changing
+    # that weight. For every part, that effect is instead computed here, as the change in its weight times its
+    # simulated cost.
     reweighting = np.subtract([each.weight for each in moved], [each.weight for each in costs])
     usual = tuple(replace(each, weight=before.weight) for each, before in zip(moved, costs, strict=True))
     plan = replace(plan, system=replace(plan.system, costs=usual))

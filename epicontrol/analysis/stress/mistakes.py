@@ -104,9 +104,10 @@ class _MistakeTrials:
     def rank_mistakes(
         self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
     ) -> tuple[pd.DataFrame, list[str]]:
-        """Try each mistake alone at its extremes, and return a table ranked by their effect, and warnings.
+        """Replay the policy with one thing wrong at a time, and return a ranked table and any warnings.
 
-        Mistakes are ranked by their largest relative change in deaths, else in a load, else in the objective.
+        The cases are each parameter at its `extremes`, the longest delay and the lowest compliance. They are
+        ranked by their largest relative change in deaths, else in a load, else in the objective.
         """
         own = self._models.own
         # Build the models before the replays, so that a parameter value which the model refuses is an error
@@ -198,7 +199,8 @@ class _MistakeTrials:
 def with_delay_and_compliance(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:
     """Return the policy as carried out `delay` late and at `compliance` times its strength.
 
-    The past stays as it was. So do spells with fixed values, unless every spell is fixed.
+    The controls' past is unchanged. So is any period in which the scenario fixes a control's value, unless
+    the scenario fixes every control throughout.
     """
     if not delay and compliance == 1:
         return policy
@@ -212,8 +214,9 @@ def with_delay_and_compliance(plan: Plan, policy: Policy, delay: float, complian
     values = evaluate_control_bounds(system, edges)[2] + compliance * earlier
     if plan.free.any():
         pinned = plan.make_policy(np.where(plan.free, np.nan, plan.lower)).values
-        # A level that min_duration holds over from the past looks fixed, but people have still to follow it,
-        # so delay and compliance apply to it.
+        # `min_duration` can force a control to keep its last past level for a while after today, which makes
+        # its bounds equal there. The user did not fix that value, so unmark it (NaN) to let the delay and
+        # compliance apply.
         holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
         pinned[np.array(holds)[:, None] & (pinned != plan.make_resting_policy().values)] = np.nan
         values = np.where(

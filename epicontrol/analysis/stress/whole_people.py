@@ -41,10 +41,11 @@ class ReplayTally(NamedTuple):
 
 
 class StochasticReplayer:
-    """Replays a plan or an alert rule in one compiled model, with whole people and random events.
+    """Simulates a plan or an alert rule stochastically, with whole numbers of people and random events.
 
-    `theta` has a column of parameter values for each future that it serves. `policy` is the plan or, with a
-    `rule`, what the rule does in the deterministic simulation.
+    `theta` has a column of parameter values for each future to simulate with the compiled model `member`.
+    `policy` is the plan to follow or, if there is a `rule`, the controls that the rule gives without
+    randomness.
     """
 
     def __init__(
@@ -86,7 +87,8 @@ class StochasticReplayer:
     def refine_step(self) -> tuple[ReplayTally, float]:
         """Halve the time step, up to a limit, until a replay without randomness matches the accurate run.
 
-        Returns that replay, which is the limit of a large population, and its error.
+        Returns that replay, which is what an infinite population would do, and its largest error as a share
+        of the peak of each curve.
         """
         run, planned = self.course.run, self.watch.compute_planned_curves()
         peaks = np.abs(planned).max(axis=1, keepdims=True)
@@ -170,9 +172,10 @@ def run_stochastic_replays(
 
 
 class ReplayRecorder:
-    """Says what to read at each step of a stochastic replay, and sums the readings up into outcomes.
+    """Defines the quantities to record in stochastic replays, and computes each replay's outcomes.
 
-    The `expressions` are the curves, the costs, each cap's load and limit, and last the `signal`.
+    `expressions` stacks the curves to plot, the costs, the caps' loads, the caps' limits, and last the alert
+    rule's `signal`.
     """
 
     def __init__(self, people: PeopleFlows, run: Trajectory, signal: SX = 0) -> None:

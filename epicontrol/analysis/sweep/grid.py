@@ -80,7 +80,8 @@ def prepare_first_valid_point(grid: SweepGrid) -> Problem:
         except UnknownControlError as error:
             errors.append(error)
             if any(key.startswith(f"controls.{name}.") for key in grid.axes for name in error.names):
-                break  # The unknown control is a varied key, so every other point would fail too.
+                # The sweep's own keys name this unknown control, so every other point would fail too.
+                break
         except InputError as error:
             errors.append(error)
     raise errors[0]

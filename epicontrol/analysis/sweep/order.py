@@ -56,7 +56,11 @@ def split_into_lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) 
 
 
 def _mark_cold_starts(values_and_points: list[tuple[float, int]]) -> Line:
-    """Mark the points of a line to solve from scratch: both ends, and wherever the value has moved far."""
+    """Pair each point with whether to solve it from scratch, and not from a neighbour's solution.
+
+    The points come sorted by the varied value. Both ends are solved from scratch, and enough points between
+    them that no chain of warm starts is very long or spans a large ratio of values.
+    """
     anchors = [0]
     for place in range(1, len(values_and_points) - 1):
         last, following = values_and_points[anchors[-1]][0], values_and_points[place + 1][0]
@@ -84,7 +88,7 @@ def solve_in_rounds(grid_lines: list[Line], solve: SolveTasks) -> None:
 
 
 def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task, PointResult]:
-    """Solve some points of each line from scratch, and each of the others from its neighbour's answer."""
+    """Solve the marked points of each `Line` from scratch, and warm-start the others from a neighbour."""
     done = dict(solve((point,) for line in grid_lines for point, anchor in line if anchor))
     chains = [chain for line in grid_lines for chain in _list_warm_start_chains(line)]
     heads: list[Task] = [(chain[0],) for chain in chains]
@@ -103,7 +107,12 @@ def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task,
 
 
 def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[Task, PointResult]) -> None:
-    """Where a point shows two optima, start its neighbours from the better one, for as long as they gain."""
+    """Improve points that may be stuck at a poor local optimum, by warm starts from their neighbours.
+
+    Where two solves of a point differ in cost, or its policy differs sharply from its warm start, its best
+    solution is tried as a start for its neighbours. This repeats from each point that improves. `done` is
+    updated in place.
+    """
     neighbours: dict[int, list[int]] = {point: [] for line in grid_lines for point, _ in line}
     for line in grid_lines:
         for (left, _), (right, _) in pairwise(line):
@@ -132,10 +141,10 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
 
 
 def _list_warm_start_chains(line: Line) -> list[list[int]]:
-    """List the runs of points in which each solve starts from the answer at the point before.
+    """List the chains of points in which each solve starts from the solution at the point before.
 
-    Two runs lead from neighbouring anchors towards each other. Both reach the middle, where two different
-    optima would show.
+    Between two points that are solved from scratch, say 0 and 4, the chains are [0, 1, 2] and [4, 3, 2]. The
+    middle point is solved twice, which reveals if the two ends lead to different local optima.
     """
     points, chains = [point for point, _ in line], []
     for left, right in pairwise(place for place, (_, anchor) in enumerate(line) if anchor):

@@ -201,9 +201,10 @@ def _choose_traded_pair(
 def _make_default_grid(
     base: LoadedScenario, pair: tuple[_TradedQuantity, _TradedQuantity], count: int
 ) -> SweepGrid:
-    """Make the points of a Pareto front when the user names no key to vary.
+    """Make the sweep that traces a Pareto front when the user names no key to vary.
 
-    They vary a cap if one is in the pair, else the model's `PARETO` range, else the first part's weight.
+    If one of the two traded quantities is a capped peak, the cap is varied. Otherwise the key that the
+    model's `PARETO` constant names is varied or, without one, the cost weight of the first quantity.
     """
 
     def spread_around(value: float, factors: tuple[float, float]) -> list[float]:

@@ -86,8 +86,8 @@ def solve_point(point: SweepPoint, start: StartingPoint | None) -> PointResult:
 def _is_good_warm_start(problem: Problem, start: StartingPoint | None) -> bool:
     """Whether a solution is worth using as the starting guess for neighbouring points of a sweep.
 
-    A policy that only switches between its bounds traps the solver, and one with set levels is rounded afresh
-    anyway.
+    A bang-bang policy is not, because a solver that starts from it tends to stay there. Nor is one with
+    discrete `levels`, which each solve finds again by rounding.
     """
     plan = problem.plan
     if start is None or any(lever.settings.levels for lever in plan.levers):
@@ -128,8 +128,8 @@ def read_imported_files(scenario: LoadedScenario) -> dict[str, bytes]:
         file, stem = getattr(module, "__dict__", {}).get("__file__"), name.replace(".", "/")
         if not isinstance(file, str) or name.partition(".")[0] in ("epicontrol", "__main__"):
             continue
-        # A module counts only if its import name leads to its file from the model's folder, because that
-        # folder may also hold a whole virtual environment.
+        # Take a module only if it was imported relative to the model's folder: `a.b` must be a/b.py or
+        # a/b/__init__.py there. This leaves out the packages of a virtual environment inside that folder.
         for relative in (f"{stem}.py", f"{stem}/__init__.py"):
             if Path(file) == folder / relative and Path(file).is_file():
                 files[relative] = Path(file).read_bytes()

@@ -53,8 +53,8 @@ _SOLVING_PER_WRITING = 10
 class SweepRun:
     """A sweep in progress, which solves its points and keeps the files in its folder up to date.
 
-    `run` hands tasks to the workers, and `remote` says that they may not share this disk. The table is passed
-    through `finish`, and written as `file_name`.
+    `run` hands tasks to the workers, and `remote` is true if those may be on other machines. `finish` makes
+    any last changes to the table of results, which is then written as `file_name`.
     """
 
     def __init__(
@@ -108,9 +108,9 @@ class SweepRun:
         }
 
     def _recover_missing_policies(self) -> None:
-        """Recover the policies of solves from the folder of an early version, which stored none.
+        """Fill in the policies that are missing from a sweep folder written by an early epicontrol version.
 
-        Solving a point again can leave another of its old solves the best, so this repeats.
+        Only each point's best solve needs one. Solving it again can change which is best, hence the loop.
         """
         tried: set[Task] = set()
         while lacking := [
@@ -215,9 +215,9 @@ class SweepRun:
 def _with_recovered_policy(
     point: SweepPoint, stored: PointResult, start: StartingPoint | None
 ) -> PointResult:
-    """Add the missing policy to an outcome that an early version stored.
+    """Add the missing policy to an outcome that an early version of epicontrol stored without one.
 
-    The warm start that the point left is its policy, if a simulation of it gives the same objective.
+    The policy in the outcome's saved warm start is used if simulating it reproduces the stored objective.
     Otherwise the point is solved again.
     """
     if stored.start is not None:

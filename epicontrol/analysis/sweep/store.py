@@ -194,8 +194,8 @@ def _list_point_inputs(point: SweepPoint) -> object:
     """
     if not isinstance(point.scenario, LoadedScenario):
         return None
-    # The hash also covers which solver keys the user set, because the saved scenario names a method even
-    # where the user left the choice to the sweep.
+    # Include the names of the solver settings that the user gave. The packed scenario always names a method,
+    # so it does not show whether the user chose it or left the sweep free to try shooting first.
     chosen = sorted(point.scenario.settings.solver.model_fields_set)
     files = pack_scenario(point.scenario)
     # The line `aftermath = 0.0` is left out of the hash, so that folders written before that key existed can
