@@ -21,10 +21,11 @@ class AlertState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AlertRule:
-    """A rule that sets one control to a level at each review, from an observed series, the `signal`.
+    """A rule that reviews an observed series, `signal`, at regular times, and sets one control from it.
 
-    Level i sets the control to `values[i]`, and applies once the extrapolated signal reaches `thresholds[i -
-    1]`. The numbers and the observations may have a last axis, to play many rules or futures at once.
+    Alert level i sets the control to `values[i]`. It applies once the extrapolated signal reaches
+    `thresholds[i - 1]`. The rule's numbers and the observations may have an extra last axis, so that many
+    rules or many simulations are evaluated at once.
     """
 
     control: str
@@ -50,7 +51,11 @@ class AlertRule:
         return sum(adjusted_signal >= threshold for threshold in self.thresholds)
 
     def make_initial_state(self, earlier: Any = np.nan) -> AlertState:
-        """The rule's state before its first review. `earlier` is the observation of one review before."""
+        """The rule's state before its first review.
+
+        `earlier` is the observation from one period before that review, from which the signal's growth is
+        found.
+        """
         return AlertState(-1, 0, earlier)
 
     def review(self, standing: AlertState, observed: Any) -> AlertState:
@@ -66,7 +71,10 @@ class AlertRule:
         return AlertState(level, np.where(level == standing.level, standing.wait, held) - 1, observed)
 
     def choose_levels(self, observations: Array) -> Indices:
-        """The level at each review, from a series of observations whose first only gives a trend."""
+        """Apply the rule to a series of observations, and return the alert level at each review.
+
+        `observations[0]` comes before the first review, and is used only to find the signal's growth.
+        """
         standing = self.make_initial_state(observations[0])
         levels = []
         for observed in observations[1:]:

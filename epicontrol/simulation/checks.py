@@ -129,6 +129,10 @@ def find_first_negative_state(run: Trajectory, states: Mask) -> tuple[str, float
 
 
 def replay_checked(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
-    """Simulate a policy, and give the run with its checks. It may break limits, but must be sound."""
+    """Simulate a policy, and return the trajectory and its checks.
+
+    Raises `SolveError` for lost people, negative states or an objective that is not finite. A broken limit
+    only gives a failed check.
+    """
     run = simulator(policy)
     return run, require_sound_run(run)

@@ -34,7 +34,11 @@ def find_groups_within(label: str, groups: Sequence[str], where: str) -> list[in
 
 
 def _classify_groups(label_part: str, crossed_groups: list[list[str]], where: str) -> list[int]:
-    """For each group, whether it lies outside, is cut by or lies within a label's part, such as "60+"."""
+    """Classify each group as `_WITHIN`, `_CUT` or `_OUTSIDE` one part of a label, such as "60+".
+
+    For "60+", the group 70-79 is within, 55-64 is cut and 0-9 is outside. `crossed_groups` has each group's
+    name split at "/", as in ["70-79", "men"].
+    """
     named = [label_part.casefold() in map(str.casefold, parts) for parts in crossed_groups]
     band = parse_age_band(label_part)
     # A number that is a group's own name, such as a region's code, is matched by name and not as an age.

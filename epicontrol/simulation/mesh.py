@@ -118,8 +118,8 @@ def find_resolving_times(system: System) -> Array:
     ranges = np.ptp(values, axis=1)
     varies = ranges > 1e-9 * np.abs(values).max(axis=1)
     values = values[varies] / ranges[varies, None]
-    # Bisect stretches of at most eight default intervals, each on its own, so that the times added around a
-    # pulse lie on the model's grid.
+    # Cut time into stretches of at most eight default intervals, and bisect each until the functions are
+    # nearly straight. As eight is a power of two, the added times tend to lie on the model's default grid.
     bounds = np.searchsorted(
         times, merge_times(system, edges, make_regular_grid(system, 8 * choose_default_interval(system)))
     )
@@ -140,9 +140,10 @@ def find_resolving_times(system: System) -> Array:
 
 
 def _extract_time_terms(system: System) -> ca.Function | None:
-    """A CasADi function for the largest parts of the model's equations that depend on time alone.
+    """A CasADi function for the whole subexpressions of the model that depend only on time.
 
-    It takes the signals, which are the known functions of time. None if only step functions are used.
+    In `beta * (1 + cos(t)) * S * I`, with a numeric `beta`, that is `beta * (1 + cos(t))`. The function takes
+    the model's time-varying inputs, `system.w`. Returns None if the model uses none but step functions.
     """
     everything = stack_column(
         [system.dynamics, system.corners, *system.sides, *(cost.value for cost in system.costs)]

@@ -129,10 +129,12 @@ def read_policy_file(
     only: str | None = None,
     interval: float | None = None,
 ) -> Policy:
-    """Read a policy file, taking `base` wherever it has no row. Doubts are added to the file's warnings.
+    """Read a policy file, using the policy `base` wherever the file has no row.
 
-    `only` keeps one control's rows. Lines between the file's points become one step every `interval`. In a
-    past they stop at the first and last points, and an empty value is allowed, which is given as infinite.
+    `only` restricts the reading to one control. If the file's points are to be interpolated, they become a
+    step function with a step every `interval`, and the first and last values extend to all earlier and later
+    times. With `use="past"` they do not extend, and an empty cell is allowed: it is returned as infinity,
+    which stands for the idle value. Any warnings are added to `file`.
     """
     model = ModelTime(system.time_unit, start_date)
     rows, joined = read_schedule(file, model, joins_points=use in ("fixed", "guess"), gaps=use == "past")
@@ -167,7 +169,7 @@ def _convert_lines_to_steps(points: Sequence[PolicyRow], edges: Array, extends: 
 
 
 def warn_of_unused_rows(system: System, policy: Policy, file: DataFile, rows: Sequence[PolicyRow]) -> None:
-    """Warn of the rows that reach outside the time in which this policy's controls act."""
+    """Add a warning to `file` if any control's rows reach before the start or beyond the horizon."""
     statics = {static.name for static in system.statics}
     last = float(convert_to_real_time(system, policy.statics, np.array(system.until)))
     warn_of_rows_outside_horizon(

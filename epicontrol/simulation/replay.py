@@ -56,11 +56,11 @@ class Trajectory:
         return self.simulator.system
 
     def evaluate(self, function: Any, columns: Any = slice(None)) -> list[Array]:
-        """Evaluate a function made by `System.exact` at the samples `columns`, or at all of them."""
+        """Evaluate a function from `System.make_exact_function` at the time indices `columns`, or at all."""
         return evaluate_columns(function, *self.list_arguments(columns))
 
     def list_arguments(self, columns: Any) -> list[Array]:
-        """The inputs that a function made by `System.exact` takes, at the samples `columns`."""
+        """The arguments (x, u, s, w, theta) of a function of the model, at the time indices `columns`."""
         x, u, w = self.x[:, columns], self.u[:, columns], self.w[:, columns]
         return [x, u, self.policy.statics, w, self.system.theta_values]
 
@@ -94,11 +94,14 @@ class Trajectory:
 
     @cached_property
     def limit_sizes(self) -> Array:
-        """What each limit's excess is measured against: its bound or, if that is zero, its load."""
+        """The scale by which each limit's excess is divided to make it relative.
+
+        It is the largest magnitude of the limit's bound or, if the bound is always zero, of its load.
+        """
         loads, bounds = (np.abs(values).max(axis=1) for values in self._costs_and_limits[1:])
         if not bounds.all():
-            # A load such as S + I + R - 1 is nothing but rounding error, so the size of its terms sets a
-            # floor for its scale.
+            # In a constraint such as S + I + R - 1 == 0, the load is only rounding error, which is no use as
+            # a scale. So the scale is at least a thousandth of the size of the load's terms.
             slopes = np.abs(self.evaluate(self.simulator.load_slopes, [-1])[0])
             sizes = np.append(np.abs(self.x).max(axis=1), np.abs(self.u).max(axis=1, initial=1.0))
             loads = np.where(loads > 0, np.fmax(loads, 1e-3 * slopes @ sizes), 1.0)
@@ -162,7 +165,11 @@ class Simulator:
 
     @cached_property
     def rough(self) -> "Simulator":
-        """An approximate simulator for starts and scaling, which is quick as it calls no Python rule."""
+        """A faster, approximate simulator, for making starting guesses and scaling the problem.
+
+        It interpolates the functions of time that would need a call to the user's Python code. If there are
+        none, it is this simulator itself.
+        """
         return (
             self
             if self.system.approximation is self.system
@@ -247,7 +254,10 @@ class Simulator:
         ramp, dynamics = ca.SX.sym("ramp"), self.dynamics(*system.symbols)
 
         def express_corner(index: int, corner: SX) -> SX:
-            """A kink or switch in its exact form, except that a switch is smoothed if `ramp` is set."""
+            """Express one non-smooth operation of the model, such as a `max` or a comparison, for the ODE.
+
+            It is exact, except that a comparison's jump from 0 to 1 becomes a tanh if `ramp` is not zero.
+            """
             if not (kind := system.corner_kinds[index]).switch:
                 return kind.apply_exactly(corner)
             size = ca.dot(ca.fabs(ca.gradient(corner, system.x)), ca.fabs(system.x)) + 1e-300
@@ -296,7 +306,7 @@ class Simulator:
         def integrate_interval(
             index: int, x: Array, floor: Array, ramp: float, band: int | None
         ) -> Array | None:
-            """The states at the samples of one interval, or None if the integrator warns of trouble."""
+            """Integrate over one interval, and return the states at its output times, or None on failure."""
             current[:], current[-1] = constants[:, index], ramp
             times = samples[ends[index] : ends[index + 1] + 1] - samples[ends[index]]
             trouble.clear()
@@ -325,11 +335,12 @@ class Simulator:
         return Trajectory(self, policy, times, np.vstack(pieces).T, u[:, owner], signals)
 
     def _list_absolute_tolerances(self, first_state: Array) -> list[Array]:
-        """The integrator's absolute tolerances for each state, as a list of attempts to make in turn.
+        """List the arrays of absolute tolerances, one value per state, for the integrator to try in turn.
 
-        The tolerance for infected states is next to zero, because a suppressed epidemic regrows from whatever
-        is left of it. If the model does not say which they are, an ordinary tolerance follows, for a state
-        that passes through zero.
+        In the first, the infected states get almost zero, because a suppressed epidemic regrows from tiny
+        values, which must be accurate. If the model does not mark its infected states, they are only guessed
+        and might pass through zero, where that tolerance fails. A second array then has an ordinary tolerance
+        for all.
         """
         smallest = np.abs(first_state[first_state != 0]).min(initial=1.0)
         ordinary = np.full(len(first_state), 1e-3 * smallest * _TOLERANCE)
@@ -341,7 +352,10 @@ class Simulator:
 
     @cached_property
     def infected(self) -> NDArray[np.bool_]:
-        """Which states the model calls infected or, if it names none, which feed back on themselves."""
+        """Mark the model's infected states.
+
+        If the model declares none, mark every state whose rate depends on itself, directly or through others.
+        """
         system = self.system
         if names := {series.name for series in system.series if series.role == "infected"}:
             return np.array([state.name in names for state in system.states])
@@ -353,7 +367,7 @@ class Simulator:
 
 
 def _require_defined_start(system: System, state: Array, statics: Array) -> None:
-    """Refuse a model whose rates are not numbers at the first time, whatever the controls do."""
+    """Raise `InputError` if a state's rate is NaN or infinite at the start, for every control value tried."""
     start = np.array([system.start])
     lower, upper, idle = evaluate_control_bounds(
         system, np.array([system.start, system.start + system.resolution])

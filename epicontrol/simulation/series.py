@@ -31,14 +31,14 @@ class NamedSeries:
     unit: str
 
     def sum_values(self, values: Any) -> Any:
-        """The sum, from a row of values for each series of the system."""
+        """The weighted sum of the selected series. `values` has a row for every series of the system."""
         return sum(weight * values[row] for row, weight in zip(self.rows, self.weights, strict=True))
 
 
 def find_series(system: System, label: str, place: str = "the signal") -> NamedSeries:
-    """Find the series that a label such as `icu[60+]` adds up. The answer has no rows if there are none.
+    """Find the series to add up for a label: `icu[60+]` selects `icu` in each group aged 60 or over.
 
-    `place` begins any error.
+    The answer's `rows` is empty if nothing matches. `place` is put at the start of any error message.
     """
     name, group = split_label(label)
     named_rows = [row for row, each in enumerate(system.series) if each.name == name]
@@ -59,7 +59,7 @@ def find_series(system: System, label: str, place: str = "the signal") -> NamedS
 
 
 def express_series(system: System, label: str) -> SX:
-    """The series that a label names, as one expression in the system's symbols."""
+    """The sum of the series that a label such as `icu[60+]` selects, as a symbolic expression."""
     return find_series(system, label).sum_values([each.value for each in system.series])
 
 
@@ -81,7 +81,7 @@ class Curve(NamedTuple):
 
 
 class EpidemicSeries:
-    """The course of an epidemic: each series, measure, load and capacity at each sample of a run."""
+    """A simulation's outputs over time: its series, its measures, and each cap's load and capacity."""
 
     def __init__(self, run: Trajectory) -> None:
         self.run, self.system = run, run.system
@@ -159,7 +159,7 @@ class EpidemicSeries:
         return curves
 
     def slice_from_today(self) -> "EpidemicSeries":
-        """The part of the epidemic in which limits bind: from the end of the past, with any aftermath."""
+        """The part of the epidemic from today, when limits start to apply, to the end of any aftermath."""
         return self.slice_between(self.system.first_limited_time, self.system.horizon)
 
     def slice_between(self, first: float, last: float) -> "EpidemicSeries":

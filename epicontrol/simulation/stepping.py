@@ -28,10 +28,10 @@ def take_runge_kutta_step(x: Any, first_rates: Any, length: Any, rates: Callable
 
 
 class FixedStep:
-    """One step of a model in symbols: a Runge-Kutta step, or a discrete-time model's own.
+    """Builds the symbolic expression for one time step: of Runge-Kutta, or of a discrete-time model.
 
-    `clock` holds the step's `length`, and then the `signals` (known functions of time) at its start, middle
-    and end.
+    `clock` is the vector of the step's inputs that depend on time. It holds the step's `length`, and then the
+    `signals` (known functions of time) at its start, middle and end.
     """
 
     def __init__(self, system: System) -> None:

@@ -100,15 +100,16 @@ class _StochasticStep:
         of further movements."""
 
     def _make_function(self, extra_inputs: list[SX], *outputs: SX) -> Any:
-        """A CasADi function of the step's usual inputs, and any extra ones, that gives these outputs."""
+        """Make a CasADi function from (state, controls, clock, theta, *extra_inputs) to `outputs`."""
         return ca.Function(
             "step", [*self._inputs, *extra_inputs], ca.cse([ca.densify(each) for each in outputs])
         )
 
     def _pick_source_values(self, values: SX, outside: float = 1.0) -> SX:
-        """For each flow, the entry of `values` for the state that it leaves, or `outside` if it leaves none.
+        """For each flow, the entry of `values` for its source state, or `outside` for an inflow (births).
 
-        The outside counts as one person who never leaves, so that its rate per person is the flow itself.
+        An inflow has no source state. The default treats its source as one person, so that its rate per
+        person equals its total rate.
         """
         return _select_rows(ca.vertcat(ca.densify(values), outside), self._people.sources.tolist())
 
@@ -119,7 +120,10 @@ class _StochasticStep:
         return rates, drift
 
     def _apply_movements(self, moved: SX, carried: SX) -> SX:
-        """The state after `moved` people take each flow, and the other states change by `carried`."""
+        """The state after `moved[i]` people go along each flow i.
+
+        `carried` is added to the states that hold no people, such as running costs.
+        """
         state = ca.densify(self._state + (self._arriving - self._leaving) @ moved)
         if self._uncounted:
             state[self._uncounted] += carried
@@ -137,10 +141,11 @@ class _StochasticStep:
         return moved, carried
 
     def _express_step_end(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
-        """What holds at the end of the step, after these movements of people.
+        """Express the rates at the end of the step, after `moved[i]` people have gone along each flow i.
 
-        Gives each flow's rate per person, the mean number of further movements that the changes call for, and
-        the derivatives of the states that hold no people.
+        Returns each flow's rate per person, the mean number of extra people to move along it, and the
+        derivatives of the states that hold no people. The extra people are those who arrived during the step
+        and move on, and those who stayed but now leave because the rate per person has risen.
         """
         state = self._apply_movements(moved, carried)
         rates, drift = self._express_rates(state, END)
@@ -151,11 +156,19 @@ class _StochasticStep:
         return hazards, further, drift
 
     def _express_undo_chance(self, hazards: SX) -> SX:
-        """The chance that a movement is undone, as its rate per person fell to `hazards` during the step."""
+        """For each flow, the chance that the second draw cancels a movement made in the first.
+
+        The first draw used the rates per person at the step's start. If one has fallen to `hazards` by the
+        end, too many people moved, and the chance is half of the relative fall.
+        """
         return _divide_or_zero(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
 
     def _express_hazards_less_one_move(self, state: SX) -> SX:
-        """Each flow's rate per person with one of its movements undone, as none can prevent itself."""
+        """Each flow's rate per person at the step's end, with one person moved back along that flow.
+
+        This rate decides whether a movement is cancelled. Putting the person back keeps the movement's own
+        effect on the rate from counting as a reason to cancel it.
+        """
         people, shifted_rates = self._people, []
         for flow, ends in enumerate(zip(people.sources.tolist(), people.targets.tolist(), strict=True)):
             shifts = {
@@ -173,7 +186,11 @@ class _StochasticStep:
         return _divide_or_zero(ca.fmax(rates, 0), self._pick_source_values(state + self._one_person))
 
     def _make_second_draw(self) -> Any:
-        """Make the function for the second draw, which corrects the first for changes within the step."""
+        """Make the function for the step's second random draw.
+
+        The first draw holds the rates at their starting values. The second adds or cancels movements, to
+        allow for how the rates and the states changed during the step.
+        """
         drawn = ca.SX.sym("drawn", len(self._people.flows))
         wanted, carried = self._express_runge_kutta_step()
         usual_hazards, usual_further, usual_drift = self._express_step_end(self._first_means, carried)
@@ -182,8 +199,8 @@ class _StochasticStep:
         back = self._express_undo_chance(
             self._express_hazards_less_one_move(self._apply_movements(drawn, carried))
         )
-        # Add the gap between the Runge-Kutta step and the mean of the draws. Scaling the draws to close it
-        # would also scale their response to chance, and bias the spread.
+        # Shift the extra movements so that, in a large population, the two draws add up to the Runge-Kutta
+        # step. Multiplying by a factor instead would also scale the random part, and bias the variance.
         further += wanted - usual_kept - usual_further
         back += _divide_or_zero(ca.fmax(-further, 0), self._first_means)
         carried += _select_rows(self._state, self._uncounted) + self._length / 2 * (drift - usual_drift)
@@ -209,14 +226,14 @@ class ReplaySnapshot(NamedTuple):
 
 
 class StepSize(NamedTuple):
-    """The length of the stochastic simulator's step, and how finely it is divided when few are infected."""
+    """The length of the stochastic simulator's step, and its number of substeps when few are infected."""
 
     step: float
     parts: int
     """How many parts a step is taken in while any replay has few infected."""
 
     def with_halved_step(self, times: int) -> "StepSize":
-        """The step halved this many times, with correspondingly fewer parts."""
+        """Copy with the step and `parts` both halved `times` times, rounding `parts` up."""
         return StepSize(self.step / 2**times, ceil(self.parts / 2**times))
 
 
@@ -298,9 +315,10 @@ class StochasticSimulator:
     def replay(
         self, theta: Array, steer: Steering, generator: np.random.Generator | None
     ) -> Iterator[ReplaySnapshot]:
-        """Simulate an epidemic for each column of parameter values in `theta`, yielding all at each time.
+        """Simulate one epidemic for each column of parameter values in `theta`, all side by side.
 
-        With no `generator`, every draw is its mean, which is the limit of a large population.
+        Yields a snapshot of them all at each of `self.times`. `steer` sets the controls at each step. With no
+        `generator`, each random draw is replaced by its mean, which gives the limit of a large population.
         """
         count, people, infected = theta.shape[1], self._sorted, self.people.find_states("infected")
         if count not in self._tables:
@@ -340,9 +358,9 @@ class StochasticSimulator:
         yield ReplaySnapshot(state, moved[self._order], evaluate_watched())
 
     def _advance_one_step(self, state: Array, generator: np.random.Generator | None, time: float) -> Array:
-        """Draw one step's movements, apply them to `state` in place, and give the people in each flow.
+        """Draw one step's movements, apply them to `state` in place, and return the people in each flow.
 
-        The function for the step's first draw must have been evaluated already.
+        The caller must already have run `_StochasticStep.first` on this state, as its outputs are read here.
         """
         first, second = self._tables[state.shape[1]]
         if generator and (faulty := first.outputs[1][0].max()):
@@ -403,9 +421,10 @@ def _group_flows_into_layers(sources: Indices) -> tuple[list[tuple[slice, Indice
 
 
 def choose_step_size(people: PeopleFlows, run: Trajectory, theta: Array) -> StepSize:
-    """Choose a stochastic step that is short enough for the model's fastest events.
+    """Choose a step for the stochastic simulator that is short enough for the model's fastest rates.
 
-    They are sought near the deterministic `run`, and for each column of parameter values in `theta`.
+    The rates are evaluated at points of the deterministic simulation `run`. At the fastest point, they are
+    evaluated again for each column of parameter values in `theta`.
     """
     system = people.system
     if system.step:
@@ -424,8 +443,8 @@ def choose_step_size(people: PeopleFlows, run: Trajectory, theta: Array) -> Step
     spread = np.linspace(0, len(run.times) - 1, _SAMPLED_STATES).astype(int)
     columns = np.unique([*spread, *run.find_columns(run.simulator.landmarks)])
     x, u, statics, w, own_theta = run.list_arguments(columns)
-    # Also try idle controls, and the initial state at every time, because chance may delay an epidemic while
-    # everyone is still susceptible.
+    # A random epidemic can differ from `run`: it may take off late, with everyone still susceptible. So also
+    # evaluate the rates with the initial state at every time, and with the controls idle.
     idle = make_idle_policy(system)
     idle_values = idle.values[:, mesh.find_intervals(idle.edges, run.times[columns])]
     early = np.broadcast_to(x[:, :1], x.shape)

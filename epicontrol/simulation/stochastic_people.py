@@ -25,7 +25,11 @@ _MOST_SAMPLES = 2000
 
 @dataclass(frozen=True)
 class PeopleFlows:
-    """A model read as whole people: the states that hold them, `counted`, and the flows that move them."""
+    """A model's states and flows in numbers of people, as the stochastic simulator needs them.
+
+    `counted` marks the states that hold people. `sources` and `targets` give each flow's two states by row,
+    or `OUTSIDE` where people enter or leave the model.
+    """
 
     system: System
     counted: Mask
@@ -42,7 +46,11 @@ class PeopleFlows:
         return find_states_with_role(self.system, role)
 
     def make_incidence_matrix(self, rows: Indices) -> csr_array:
-        """The matrix that adds up the flows for each state. `rows` is the flows' `sources` or `targets`."""
+        """A matrix of states by flows, with a 1 where the state is the flow's entry in `rows`.
+
+        Multiplied by the flows' rates, it gives each state's outflow if `rows` is `sources`, or inflow if
+        `targets`.
+        """
         (inside,) = np.nonzero(rows != OUTSIDE)
         return csr_array((np.ones(len(inside)), (rows[inside], inside)), (len(self.sizes), len(rows)))
 
@@ -126,7 +134,7 @@ def read_people_flows(run: Trajectory) -> PeopleFlows:
 def _find_state_sizes(system: System) -> dict[int, float]:
     """The number of people in one unit of each state that holds people, by the state's row.
 
-    Whatever a flow joins to a state of people holds people too.
+    A state holds people if its role says so, or if a chain of flows connects it to such a state.
     """
     sizes = {
         row: system.persons or find_region_population(system.states[row].group, system.group_sizes) or 0.0
@@ -164,8 +172,8 @@ def _check_flows_along_run(people: PeopleFlows, run: Trajectory) -> None:
     spread = np.linspace(0, len(run.times) - 1, _MOST_SAMPLES).astype(int)
     columns = np.unique([*spread, *run.find_columns(run.simulator.landmarks)])
     x, u, *others = run.list_arguments(columns)
-    # Test at random nearby points too. A term may vanish along this run, as that of an idle control does, and
-    # yet act in a stochastic replay.
+    # The flows must explain every change in the states of people. Check that at random nearby points too: a
+    # term may be zero all along this run, as with an idle control, but not in a stochastic simulation.
     generator = np.random.default_rng(0)
     elsewhere = x + generator.random(x.shape) * np.abs(x[counted]).mean(), u + generator.random(u.shape)
     for point in (elsewhere, (x, u)):
