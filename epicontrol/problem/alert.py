@@ -122,9 +122,10 @@ class ReviewTimes:
 
 
 class RuleSchedule:
-    """The bounds of every control on each interval, while an alert rule sets one of them.
+    """Turns the values that an alert rule chooses at its reviews into a policy for all the controls.
 
-    The other controls are held at rest: idle, or as the scenario fixes them.
+    It holds a lower and an upper bound for each control and group on each interval. The rule's own control
+    keeps the plan's bounds. For any other, both bounds are its idle value, or its fixed or past value.
     """
 
     def __init__(self, member: ModelInstance, control: str, reviews: Array) -> None:
@@ -146,7 +147,10 @@ class RuleSchedule:
         self.statics = resting.statics
 
     def make_policy(self, values: Array) -> Policy:
-        """The policy that gives the rule's control one value for each review, cut to each group's bounds."""
+        """Make the policy in which the rule's control takes `values[i]` from review i until the next review.
+
+        Each value is clipped to the bounds of each group.
+        """
         return Policy(self.edges, np.clip(values[self.review], self.lower, self.upper), self.statics)
 
 
@@ -164,11 +168,12 @@ def steer_by_rule(
     channels: list[int] | slice = slice(None),
     reviewed: Callable[[Any], None] = lambda _: None,
 ) -> Steering:
-    """Make the callback by which an alert rule sets the controls of simulations with fixed steps.
+    """Make the callback that applies an alert rule at each step of a batch of fixed-step simulations.
 
-    The steps lie between `edges`, and the table of controls has the rows `channels`. The rule's signal is the
-    last row of what is watched, and `errors` multiply each run's observations of it. The runs may share one
-    rule, or have one each. `reviewed` is given their levels after each review.
+    `edges` are the times of the steps, and `channels` selects the model's controls that the callback fills
+    in. The simulator must give the rule's signal as the last of its watched expressions. `errors` are factors
+    of observation noise, with a row for each observation and a column for each simulation. The simulations
+    may share one rule, or have one each. `reviewed` is called with their alert levels after each review.
     """
     intervals = mesh.find_intervals(schedule.edges, mesh.find_midpoints(edges)).tolist()
     known = np.flatnonzero(calendar.observed >= edges[0]).tolist()
@@ -215,11 +220,12 @@ class PlayedRule:
 def play_rule(
     rule: AlertRule, calendar: ReviewTimes, member: ModelInstance, errors: Array, guess: Indices | None = None
 ) -> PlayedRule:
-    """Simulate the epidemic under an alert rule, with the accurate simulator.
+    """Simulate the epidemic under an alert rule, with the adaptive-step simulator.
 
-    Guessed levels are simulated, the rule is applied to what is observed, and this repeats until the levels
-    stay the same. A level depends on the past alone, so each round settles at least one more, and a good
-    guess needs one round. `errors` multiply the observations.
+    That simulator needs the whole policy in advance, so this iterates. It simulates a guess of the level at
+    each review, applies the rule to the resulting observations, and repeats with those levels until they stop
+    changing. A level depends only on earlier times, so each round gets at least one more right, and a correct
+    `guess` needs one round. `errors` are factors of noise that multiply the observations.
     """
     schedule, simulator = RuleSchedule(member, rule.control, calendar.reviews), copy(member.simulator)
     simulator.landmarks = mesh.merge_times(simulator.system, simulator.landmarks, calendar.observed)

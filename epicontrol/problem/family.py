@@ -138,9 +138,10 @@ def build_with_symbols(
 ) -> tuple[Plan | None, BufferedFunction]:
     """Build the scenario's plan with the named parameters as symbols, so that their values can change.
 
-    Also gives a function of their values, whose outputs are all true where `build` would take the same
-    branches. The plan is None if `build` made a plain number of a symbol. It is not compared with a plain
-    build here.
+    Returns the plan and a function of the parameters' values. The function's outputs are all true for values
+    at which the model's `build` would take the same `if` branches, so that the plan still holds. The plan is
+    None if `build` turned a symbol into a plain number, as `float()` does. The caller must check that the
+    plan agrees with a build from plain numbers.
     """
     parameters = list_parameter_numbers(scenario, names)
     values = np.array([each.value for each in parameters])
@@ -169,9 +170,10 @@ def build_with_symbols(
 
 
 def _make_tables_distinct(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
-    """The scenario with the values of these tables over time changed very slightly, each differently.
+    """Copy the scenario with the named time-series parameters perturbed at random, by up to a millionth.
 
-    Tables that are multiples of each other would otherwise be compiled into one shared signal.
+    The compiler merges time series that are multiples of each other into one input. The perturbation keeps
+    them apart, so that each can later be replaced by its own symbols.
     """
     tables, generator = {}, np.random.default_rng(0)
     for name in names:
@@ -184,14 +186,14 @@ def _make_tables_distinct(scenario: LoadedScenario, names: Sequence[str]) -> Loa
 
 
 def find_signal_row(system: System, table: TimeTable) -> int | None:
-    """The row of a table over time among the system's known functions of time, or None if it is unused."""
+    """The index of a time series among the system's time-varying inputs, `signals`, or None if absent."""
     return next((row for row, signal in enumerate(system.signals) if signal == table), None)
 
 
 def _express_interpolation(table: TimeTable, system: System) -> SX:
-    """The straight lines through a table of symbolic values, as an expression in the model's time.
+    """Express the linear interpolation of a time series with symbolic values, as a function of time.
 
-    The table's own signal stays in the system, to mark the times at which it bends.
+    The caller leaves the numeric series in `system.signals`, so that time grids still include its points.
     """
     values, time = [getattr(value, "expression", value) for value in table.values], system.w[0]
     pieces = zip(pairwise(table.times), pairwise(values), strict=True)
@@ -202,9 +204,10 @@ def _express_interpolation(table: TimeTable, system: System) -> SX:
 
 
 def _describe_shape(value: Any) -> Any:
-    """What must stay the same in a parameter for one compiled model to serve: its shape, or its times.
+    """A key that two values of a parameter must share for the same compiled model to work for both.
 
-    Gives None if no symbol can stand for the value.
+    It is the shape of a float or an array of floats, or the times of an interpolated time series. It is None
+    for a value that cannot be made symbolic, such as an integer or a step function.
     """
     if isinstance(value, TimeTable):
         return None if value.steps else ("lines", value.times, value.time_unit)

@@ -56,10 +56,11 @@ def find_first_gap(past: Policy, today: float, channels: list[int]) -> tuple[flo
 def find_past_values(
     system: System, past: Policy | None, channels: list[int], edges: Array, unlisted: Array
 ) -> Array:
-    """The past value on each interval of a control whose groups, `channels`, share one value.
+    """The value that a control had in the past, on each interval between `edges`.
 
-    `unlisted` is used where the past has no row. Values outside the model's bounds, or that differ between
-    the groups, are refused.
+    `channels` are the control's rows for the groups that must share one value. `unlisted` gives the values
+    wherever `past` has none. Raises `InputError` if a value is outside the model's bounds, or if these groups
+    have different values.
     """
     if past is None:
         return unlisted
@@ -81,7 +82,7 @@ def find_past_values(
 
 
 def find_last_change(values: Array, edges: Array, today: float) -> tuple[float, float]:
-    """The value that a control has as the past ends, and the time at which it took that value."""
+    """A control's last value before `today`, and the time at which it changed to that value."""
     done = values[mesh.find_midpoints(edges) < today]
     changes = np.flatnonzero(np.diff(done, prepend=np.nan) != 0)
     return float(done[-1]), float(edges[changes[-1]])
@@ -90,9 +91,10 @@ def find_last_change(values: Array, edges: Array, today: float) -> tuple[float, 
 def find_committed_intervals(
     values: Array, edges: Array, may_change: Mask, today: float, min_duration: float
 ) -> Mask:
-    """Mark the intervals after today in which a control must keep its level, to complete `min_duration`.
+    """Mark the intervals after today in which a control must keep the level that it was given in the past.
 
-    It is released at the first interval after that at which it `may_change`.
+    With a `min_duration` of 14, a level set 4 days ago is held for 10 more days, and then until the next
+    interval at which the control `may_change`.
     """
     until = find_last_change(values, edges, today)[1] + min_duration * (1 - 1e-9)
     if until <= today:
@@ -108,9 +110,9 @@ def with_switch_at(system: System, time: float) -> tuple[System, SX]:
 
 
 def with_limits_from(system: System, today: float) -> System:
-    """The system with its limits binding only from `today`, as nothing can mend an earlier excess.
+    """Copy the system with its inequality limits applied only from `today`, as the past cannot be changed.
 
-    Results still report a cap's earlier excess.
+    Limits that apply at a single time are left as they are. Results still report a cap exceeded before today.
     """
     system, caps = replace(system, today=today), {cap.key for cap in system.caps}
     if not system.has_time_ahead or not any(each.at is None and not each.equality for each in system.limits):
@@ -120,8 +122,8 @@ def with_limits_from(system: System, today: float) -> System:
     def bind_from_today(limit: Limit) -> Limit:
         if limit.at is not None or limit.equality:
             return limit
-        # Before today the load is replaced by a value well inside its bound, so that the solver never finds
-        # the limit active there.
+        # Before today, replace the load by a value well below its bound, so that the constraint is always
+        # slack there.
         inside = 0 if limit.name in caps else limit.bound - ca.fabs(limit.bound)
         return replace(limit, load=binding * limit.load + (1 - binding) * inside)
 

@@ -77,14 +77,18 @@ class Plan:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
     def find_limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
-        """Mark the intervals at whose start `max_change` limits this row's control.
+        """Mark the intervals at whose start the setting `max_change` applies to the control in this row.
 
-        They are those at which it is free to change, other than the first.
+        They are those in which the optimiser may choose a new value, except the first interval of all.
         """
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
 
     def number_decisions(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Number the separate values to choose in these rows, and give each interval's; -1 where fixed."""
+        """Give each interval of these rows the index of the decision variable that sets it, or -1 if fixed.
+
+        Intervals that must share a value share an index: a weekly control on a daily grid gives seven 0s,
+        then seven 1s. The numbering runs on from one row to the next.
+        """
         opens = self.changes[rows] & self.free[rows]
         return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
 
@@ -140,6 +144,9 @@ class Plan:
         return self._with_mesh(edges, column, np.logical_or.reduceat(self.changes, kept, axis=1))
 
     def _with_mesh(self, edges: Array, old_columns: NDArray[np.intp], changes: NDArray[np.bool_]) -> "Plan":
-        """The plan on another time grid, whose intervals copy their bounds and guesses from `old_columns`."""
+        """Copy the plan onto another time grid, `edges`.
+
+        New interval i takes its bounds, idle values and guesses from the old interval `old_columns[i]`.
+        """
         arrays = {name: getattr(self, name)[:, old_columns] for name in ("lower", "upper", "idle", "guess")}
         return replace(self, edges=edges, changes=changes, **arrays)

@@ -89,8 +89,8 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     ).reshape(lower.shape)
     today = find_end_of_past(system, pasts.values())
     if today > system.start:
-        # Move today onto the grid, as the past of a model with fixed steps ends with the last step that it
-        # covers.
+        # Round today to an edge of the time grid. In a discrete-time model the past may end part-way through
+        # a step, which then counts as past if its midpoint is.
         today = float(edges[np.count_nonzero(mesh.find_midpoints(edges) < today)])
         for row, lever in enumerate(levers):
             unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
@@ -98,7 +98,8 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
             lower[row], upper[row] = _apply_past_to_bounds(
                 done, today, lever, edges, changes[row], lower[row], upper[row]
             )
-    # A control may also change at either end of an interval in which its value is fixed.
+    # Also allow a change at the start and end of any interval in which the bounds fix the value, so that the
+    # fixed value is not forced on the neighbouring intervals.
     pinned = lower == upper
     changes = changes | pinned | np.roll(pinned, 1, axis=1)
     # A value that holds over several intervals must meet the tightest of their bounds.
@@ -157,9 +158,10 @@ def _apply_past_to_bounds(
     lower: Array,
     upper: Array,
 ) -> tuple[Array, Array]:
-    """A control's bounds on each interval, given the values `done` that it had until today.
+    """A control's lower and upper bounds on each interval, given its past values, `done`.
 
-    The past itself is fixed. It may also have used up the budget, or begun a level that must still last.
+    Before today, both bounds are the past value. After today, the control is held at zero (where its lower
+    bound allows) if the past used up its budget, and at its last level until that has lasted `min_duration`.
     """
     settings, over = lever.settings, mesh.find_midpoints(edges) < today
     lower, upper = np.where(over, done, lower), np.where(over, done, upper)
@@ -177,7 +179,8 @@ def _apply_past_to_bounds(
 def _make_control_grid(system: System, interval: float) -> Array:
     """The times at which a control may change: every `interval` up to the scenario's horizon.
 
-    An aftermath has no choices, so its grid is no finer than the default for the whole length of time.
+    The grid goes on through any aftermath, the later time in which costs still count but controls are idle.
+    Nothing is optimised there, so its spacing is the default one if that is longer than `interval`.
     """
     until_horizon = mesh.make_regular_grid(replace(system, horizon=system.until, aftermath=0.0), interval)
     later = mesh.make_regular_grid(
@@ -268,7 +271,10 @@ def _make_lever_rows(
     )
 
     def read_setting(field: str, default: Any) -> Array:
-        """One of the control's settings as a value for each interval, checked against the model's range."""
+        """A control's setting, such as "lower", as a value for each interval, or `default` if not set.
+
+        A value outside the model's range for the control is refused, unless it is a guess read from a file.
+        """
         value = getattr(settings, field)
         if value is None:
             return np.broadcast_to(np.nan if default is None else default, idle.shape).astype(float)
@@ -306,15 +312,16 @@ def _make_lever_rows(
 def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
     """Add each control's budget to the system: a state for its integral over time, with a limit at the end.
 
-    What the past has `spent` counts. If that is too much, nothing can mend it, and nothing is left.
+    The integral includes the past, whose use is `spent` for each lever. If that already exceeds the budget,
+    the limit is raised to it, so that the problem stays feasible but no more can be spent.
     """
     for lever, past in zip(levers, spent, strict=True):
         budget = lever.settings.budget
         if not isinstance(budget, float) or np.isinf(budget):
             continue
         key, used, allowed = f"controls.{lever.name}.budget", ca.SX.sym("used"), ca.SX.sym("budget")
-        # An overspent budget is replaced by the amount spent. A little more budget would then buy nothing, so
-        # its price is zero.
+        # If the past overspent, the bound is the amount spent, and not the budget's symbol. The budget's
+        # shadow price is then zero, which is right, as a little more budget would allow no more spending.
         bound = ca.SX(past) if past and past > budget else allowed
         rate = system.u[lever.channels[0]]
         if system.free_horizon is not None:
@@ -338,10 +345,10 @@ def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> Sy
 
 
 def with_peak_as_cost(plan: Plan, key: str) -> Plan:
-    """The plan whose only cost is the peak ratio of load to capacity for the cap `key`.
+    """Copy the plan with one cost in place of the others: the peak ratio of load to capacity for cap `key`.
 
-    The peak is taken from today, and in the worst member of an ensemble. The cap itself is lifted, or deaths
-    from overload would cut the peak.
+    The peak is taken from today, and in the worst member of an ensemble. The capacity is made unlimited in
+    the model's equations too. Otherwise the extra deaths from overload would lower the load, and so the peak.
     """
     system = plan.system
     caps = [cap for cap in system.caps if strip_member_tag(cap.key) == key]

@@ -62,7 +62,10 @@ class Problem:
         return time.perf_counter() - self.began
 
     def with_file_remarks(self, *inputs: object) -> "Problem":
-        """The problem with the notes and warnings from reading those of the inputs that are files."""
+        """Copy the problem, adding the notes and warnings that arose in reading these input files.
+
+        Any input that is not a `DataFile` is ignored.
+        """
         files = [each for each in inputs if isinstance(each, DataFile)]
         notes = [*self.notes, *(note for file in files for note in file.notes)]
         warnings = [*self.warnings, *(warning for file in files for warning in file.warnings)]

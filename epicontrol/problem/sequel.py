@@ -70,9 +70,10 @@ class Continuation:
         return simulator(replace(make_idle_policy(simulator.system), statics=statics), first)
 
     def _replay_with_longer_model(self, run: Trajectory) -> Trajectory:
-        """Simulate again from the start, on the model as compiled for a longer time.
+        """Simulate the policy again from the start, in a model compiled for a later end time.
 
-        This is for a model whose rules must be read, and checked, again for the later times.
+        This is for a model whose Pyomo rules may act differently after the horizon, such as one that uses `t`
+        as a number. The run's later part is checked against the Pyomo model's own expressions.
         """
         simulator, horizon = self._longer_simulator, self._system.horizon
         if isinstance(simulator, str):
@@ -90,7 +91,7 @@ class Continuation:
 
     @cached_property
     def _longer_simulator(self) -> Simulator | str:
-        """A simulator of the model over the longer time, or the reason why there can be none."""
+        """A simulator of the model compiled for a later end time, or an error message if that fails."""
         system, settings = self._system, self._scenario.settings
         if system.free_horizon is not None or system.declaration is None:
             return "its rules use time, and its final time is free."
