@@ -111,7 +111,8 @@ def assemble_optimised_result(
 ) -> Result:
     """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
 
-    `optima` lists a search's distinct optima: objective, starts that reached it, and the first of them.
+    `optima` has a tuple for each distinct local optimum of a multi-start search: its objective, the number of
+    starts that reached it, and the label of the first such start.
     """
     solution, run = optimum.solution, optimum.solution.run
     about_solver = list(run.warnings)
@@ -153,9 +154,10 @@ def with_total_time(result: Result, problem: Problem) -> Result:
 
 
 def _warn_if_past_changes(plan: Plan, run: Trajectory) -> list[str]:
-    """Warn if the optimised scalar variables change the part of the epidemic that is already past.
+    """Warn if an optimised variable with no time index changes the part of the epidemic that is past.
 
-    A scalar variable has no time, so this is found by simulating again with its initial guess.
+    Unlike a control, such a variable cannot be fixed for the past alone. So we simulate again with its
+    initial guess, and compare the two states at the end of the past.
     """
     chosen = [static.name for static in plan.system.statics if static.lower < static.upper]
     if not chosen or not plan.has_past:
@@ -187,8 +189,8 @@ def _assess_aftermaths(
 ) -> tuple[aftermath.Aftermath, aftermath.Aftermath]:
     """Assess what follows the horizon, under the policy and with no intervention.
 
-    Both are empty for a model with no infected states, and for a derived one, such as a whole ensemble, whose
-    result is only an intermediate step.
+    Both assessments are empty if the model has no infected states. They are also empty for a system that was
+    put together from others, such as an ensemble's joint problem, whose result is only an intermediate step.
     """
     if problem.system.declaration is None or course.sum_series("infected") is None:
         return aftermath.Aftermath(), aftermath.Aftermath()

@@ -194,7 +194,8 @@ def _make_warm_start(job: Job, earlier: Result | StartingPoint) -> StartingPoint
         not look_up_solver(job.settings.name).teaches
         and job.formulate(FormulationOptions(), job.route).concave
     ):
-        # Under a concave cost the earlier policy stays a local minimum, so the solver would never leave it.
+        # With a concave cost, the earlier policy tends to be a local minimum of this problem too, and a
+        # solver that started there would never leave it.
         return None
     start = earlier if isinstance(earlier, StartingPoint) else earlier._start
     sizes = (len(job.system.states), len(job.system.channels), len(job.system.statics))

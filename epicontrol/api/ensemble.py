@@ -122,7 +122,11 @@ def _improve_from_rival_policy(
     replay: Callable[[Policy], list[EpidemicSeries]],
     progress: Callable[[str], None],
 ) -> Result:
-    """Solve again from a rival's policy if that is feasible and beats the `current` local optimum."""
+    """Try to improve the local optimum `current` by solving again from another result's policy, `rival`.
+
+    This is done only if that policy meets the limits and has a better mean objective in the simulations that
+    `replay` gives. Returns the better of the two optima.
+    """
     sign = problem.system.sign
     # Ignore a rival policy that lies outside this problem's bounds, or fails to simulate or solve.
     with suppress(SolveError, InputError):
@@ -136,7 +140,11 @@ def _improve_from_rival_policy(
 
 
 def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, policy: Policy) -> Result:
-    """Check an ensemble's plan in each member, and make its result for the scenario's own parameters."""
+    """Check the shared policy by simulating each ensemble member alone, and assemble its result.
+
+    The result shows the epidemic under the scenario's own parameter values. Its controls, prices and solver
+    details come from `joint`, the solve of all members together.
+    """
     courses = ensemble.simulate_members(policy)
     checks = ensemble.check_members(courses, joint.objective)
     if failed := [str(check) for check in checks if not check.passed]:

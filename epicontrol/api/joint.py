@@ -65,8 +65,8 @@ class Ensemble:
 
     def __init__(self, problem: Problem) -> None:
         require_unmodified_model(problem)
-        # A Pareto front changes cost weights after the model is built, so note the changed weights in order
-        # to give them to every model of the ensemble.
+        # The problem's cost weights may differ from the scenario's, as they do at a point of a Pareto front.
+        # Members are built afresh from the scenario, so record the changed weights to apply to each.
         declared = build_problem_for_future(problem, {}).system.costs
         pairs = zip(problem.system.costs, declared, strict=True)
         self._weights = {cost.name: cost.weight for cost, usual in pairs if cost.weight != usual.weight}

@@ -54,8 +54,9 @@ def read(folder: str | PathLike[str]) -> Result:
 class ResultWriter:
     """Writes a result's folder, with its figures and report.
 
-    A solve uses one core. Given a `painter`, which is a child process that draws the figures, other processes
-    prepare the report during the solve.
+    `painter` is an optional child process that draws the figures. If it is given, `prepare_for_problem`
+    starts a second child that builds the models for the report's what-if table, on a core that the solve
+    leaves free.
     """
 
     def __init__(self, figure_format: str, painter: ForkedChild | None = None) -> None:
@@ -101,10 +102,11 @@ class ResultWriter:
         return folder
 
     def _start_what_if_table(self, result: ResultData) -> Callable[[], dict[str, pd.DataFrame]]:
-        """Start on the table of outcomes with each parameter wrong, and return a function that collects it.
+        """Start computing the report's what-if table, and return a function that waits for it.
 
-        The function gives no table if the result already has one, is of an analysis that leads its own
-        report, or cannot be built again.
+        The table shows the policy's outcomes if each parameter in turn is a little off. The function returns
+        `{name: table}`, or an empty dict if the table has no rows, the result already has one, the report is
+        mainly about another analysis (such as a fit), or the model cannot be built again.
         """
         if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
             return dict

@@ -67,7 +67,8 @@ class RiskSearch:
         """
         scenario, count = ensemble.problem.scenario, self._uncertainty.samples
         allowed = count_allowed_breaches(count, self._risk, _TESTS[0][1])
-        # Each retry searches more samples but allows the same number of breaches, so it is stricter.
+        # The search stops once at most this many of its samples break a limit. Each retry uses more samples
+        # but keeps this number, so it aims at a lower risk.
         most_breaches = int(count * betaincinv(allowed + 1, count - allowed, 1 - _CHANCE_TO_PASS))
         guides: list[Future] = []
         for attempt, (multiple, error) in enumerate(_TESTS):
@@ -115,7 +116,10 @@ class RiskSearch:
         return ensemble, joint
 
     def _solve_again(self, ensemble: Ensemble, start: Result, status: str) -> Result:
-        """Solve the enlarged ensemble. `status` tells an error message how far the search had come."""
+        """Solve the ensemble again after samples were added to it, starting from its last result.
+
+        `status` is quoted in any error, as in "the plan breaks a hard limit in 12 of 200 samples".
+        """
         if (count := len(ensemble.joined_samples)) > _MOST_JOINED:
             raise SolveError(self._explain_failure(f"{status}, with {_MOST_JOINED} held already"))
         try:
@@ -139,9 +143,10 @@ class RiskSearch:
         ]
 
     def _find_breaches(self, guides: list[Future], places: Sequence[int], joint: Result) -> dict[int, Breach]:
-        """Find which of the samples at these indices break a limit under the plan, and how badly.
+        """Simulate the plan with the sample `guides[i]` for each i in `places`, and return breaches by i.
 
-        A sample that cannot be simulated is left out, as it could not join the ensemble.
+        A sample that meets every hard limit has no entry. Nor has one that cannot be simulated, as it could
+        not be added to the ensemble.
         """
         found = self._replay_plan([guides[place] for place in places], joint, "looking for the worst").found
         return {places[place]: each.breach for place, each in found.items() if each.breach}

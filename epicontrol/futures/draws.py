@@ -116,7 +116,11 @@ def _sample_at_quantiles(
 
 
 def draw_lateness_and_laxity(uncertainty: Uncertainty) -> Array:
-    """Draw how late each sample's policy starts and how weakly it is followed, as shares of the worst."""
+    """Draw two numbers from 0 to 1 for each sample of a stress test: for delay and for non-compliance.
+
+    A 0 means that the policy starts on time, or is followed in full. A 1 means the longest delay, or the
+    lowest compliance, that the test allows.
+    """
     generator = np.random.default_rng([uncertainty.seed, RandomStream.COMPLIANCE])
     return _draw_latin_hypercube(2, generator, uncertainty.samples)
 
@@ -205,9 +209,10 @@ def _count_sampling_dimensions(uncertainty: Uncertainty) -> int:
 
 
 def _draw_quantiles(uncertainty: Uncertainty, count: int, stream: RandomStream) -> Array:
-    """Draw a row of stratified quantiles for each of `count` futures.
+    """Draw a Latin hypercube of quantiles, with a row for each of `count` sets of parameter values.
 
-    Those for an ensemble's members lie in the middles of their slices, and the others anywhere in them.
+    Each column has one value in each of `count` equal slices of 0 to 1. For the stream `MEMBERS` it is the
+    middle of the slice, and for other streams a random point in it.
     """
     dimensions = _count_sampling_dimensions(uncertainty)
     if not count:
@@ -234,7 +239,8 @@ def _order_parameter_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
         return np.zeros(0, dtype=np.intp)
     for column in uncertainty.draws.values():
         if isinstance(column[0], Mapping):
-            # Draws that are time series have no single value to sort by, but a fit writes them mildest first.
+            # A time series has no single value to sort by, so keep the order of the rows. A fit has already
+            # sorted the draws that it writes.
             return np.arange(len(column))
     values = np.column_stack(list(uncertainty.draws.values()))
     spread = values.std(axis=0)
@@ -272,8 +278,8 @@ def list_nearby_parameter_values(scenario: LoadedScenario, limits: Collection[st
         is_known = name in (*scenario.study.size_keys, *limits) or name.startswith("population")
         if is_known or numbers is None or allowed.startswith("whole"):
             continue
-        # Vary by a share of the distance to zero or to the nearest bound, so that 0.95 moves no more than
-        # 0.05 does, and no value leaves its allowed range.
+        # Vary the value by `SPREAD` times its distance to zero or to its nearest bound, whichever is less. It
+        # then stays in range, and a share of 0.95 moves by 0.005, just as a share of 0.05 does.
         lowest, highest = parse_numeric_range(allowed) or (-np.inf, np.inf)
         reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
         if reach.any():

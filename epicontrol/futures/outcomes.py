@@ -41,13 +41,16 @@ class Breach:
     """The times at which the limit is first broken, met again, broken again, and so on."""
 
     def is_over_limit_at_peak_of(self, other: "Breach") -> bool:
-        """Whether this simulation also breaks the other's limit at the time of the other's worst excess."""
+        """Whether both breaches are of the same limit, and this one is in progress when `other` peaks."""
         return self.limit == other.limit and bool(np.searchsorted(self.crossings, other.time, "right") % 2)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one policy did in one future: its main figures, its worst breach of a limit, and its curves."""
+    """The outcome of simulating one policy with one set of parameter values.
+
+    It holds the main numbers, the worst breach of a hard limit if there is one, and optional curves to plot.
+    """
 
     figures: dict[str, float]
     """The objective, deaths, and each capacity's peak use from today. All count any aftermath."""
@@ -61,7 +64,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """What one policy did in many `futures`. `found` and `failures` are keyed by a future's index."""
+    """The outcomes of one policy with each of many sets of parameter values, the `futures`.
+
+    `found` holds those that could be simulated. It and `failures` are keyed by the index in `futures`.
+    """
 
     futures: Sequence[Future]
     found: dict[int, Outcome] = field(default_factory=dict)
@@ -73,7 +79,11 @@ class Outcomes:
         return replace(self, found={place: each for place, each in self.found.items() if place in places})
 
     def list_rows(self, number_column: str, **labels: Any) -> list[dict[str, Any]]:
-        """Make a table row for each simulated future: `labels`, its number, its values and its figures."""
+        """Make a table row for each set of parameter values that could be simulated.
+
+        A row holds `labels`, the set's number (from 1) under `number_column`, its parameter values, and the
+        outcome's `figures`, such as the objective and deaths.
+        """
         return [
             {**labels, number_column: place + 1, **label_future(self.futures[place]), **each.figures}
             for place, each in self.found.items()
@@ -108,10 +118,11 @@ def collect_outcomes(
     replay: Callable[[int], Mapping[str, Outcome]],
     report: Callable[[int], None] = lambda _: None,
 ) -> dict[str, Outcomes]:
-    """Replay every case, such as a plan and its rival, in each future, on every core if that takes long.
+    """Run `replay` for each set of parameter values in `futures`, and collect the outcomes by case.
 
-    `replay` takes a future's index and gives each case's outcome. A future that the model refuses or cannot
-    simulate is a failure of every case. `report` is given the number of futures that are done.
+    `cases` names the things compared, such as two policies. `replay` takes an index into `futures` and gives
+    each case's outcome. If it raises `InputError` or `SolveError`, that set is a failure of every case.
+    `report` is given the number of sets done so far. Worker processes are used if the first replay is slow.
     """
 
     def try_replay(place: int) -> Mapping[str, Outcome] | str:
@@ -194,8 +205,8 @@ def read_curves(course: EpidemicSeries) -> Curves:
     curves = {(name, unit): values for name, (values, unit) in course.count_loads().items()}
     for role in ("infected", "dead"):
         if total := course.count_people(role):
-            # A model's load may already be called "infected" or "dead" yet count only some of those people,
-            # so the full total then needs another name.
+            # A capped load may already be named "infected" or "dead" but count only some of those people. The
+            # total is then stored as "all_infected" or "all_dead", so that it does not overwrite the load.
             is_taken = not np.array_equal(curves.get((role, total.unit), total.values), total.values)
             curves[f"all_{role}" if is_taken else role, total.unit] = total.values
     if not curves:
@@ -229,7 +240,10 @@ def tabulate_paths(course: EpidemicSeries, **labels: Any) -> pd.DataFrame:
 
 
 def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
-    """Tabulate each case's mean outcomes, and how often and how far it exceeds each capacity."""
+    """Tabulate each case's mean outcomes, and how often and how far it exceeds each capacity.
+
+    A case is one of the things compared, such as a policy. It gets a row if any of its samples was simulated.
+    """
     rows = []
     for case, outcomes in cases.items():
         row: dict[str, Any] = {"case": case, "samples": len(outcomes.found)}

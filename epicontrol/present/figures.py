@@ -46,10 +46,10 @@ _REPRODUCTION_NUMBER = re.compile(r"r_?(t|e|eff)|.*reproduction.*", re.IGNORECAS
 
 
 def draw_figures(result: ResultData, part: str | None = None) -> dict[str, Figure]:
-    """Draw a result's figures, by name: the standard ones, its study's own, and those of its analyses.
+    """Draw a result's figures, by name: the standard ones, those of its bundled study and of its analyses.
 
-    If `part` is a name, only that standard figure or analysis figure is drawn. If it is "", only the study's
-    own are.
+    `part` selects some of them, so that processes can share the work. A figure's name selects that standard
+    or analysis figure, "" selects those that the bundled study defines, and None selects all.
     """
     view, drawn = ResultView(result), {}
     makers = (
@@ -286,7 +286,7 @@ def _draw_costs(view: ResultView) -> Figure | None:
 
 
 def _draw_convergence(view: ResultView) -> Figure | None:
-    """Plot the objective against the iteration, for a solver that is meant to show how a method converges."""
+    """Plot the objective against the iteration. Returns None unless the solver is one meant for teaching."""
     history = view.result.history
     if history.empty or not look_up_solver(view.run.get("solver")).teaches:
         return None

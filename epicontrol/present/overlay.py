@@ -30,7 +30,10 @@ def draw_overlaid_results(results: Mapping[str, ResultData]) -> dict[str, Figure
 
 
 def _make_policy_collector(views: Mapping[str, ResultView]) -> Callable[[ResultView], _PanelCurves]:
-    """Make a function that collects one result's control curves, in panels that suit all the results."""
+    """Make a function that takes one result and returns its control curves, keyed by panel.
+
+    The panels are chosen from all of `views` together, so that the results can be drawn on the same axes.
+    """
     all_controls = pd.concat([view.result.controls for view in views.values()])
 
     def collect_policy_curves(view: ResultView) -> _PanelCurves:

@@ -96,7 +96,8 @@ class ControlUse:
         amounts = self.effort * np.diff(self.edges)
         totals = pd.Series(amounts.sum(axis=1), self.groups)
         most, spared = totals >= 0.8 * totals.max(), totals < _LITTLE * totals.max()
-        # Where groups take turns, as in a vaccine roll-out, their order says more than their amounts.
+        # If the groups get the control at clearly different times, as in a vaccine roll-out, say which get it
+        # first and last rather than which get most.
         middles = (amounts @ (self.edges[:-1] + self.edges[1:]) / 2 / totals)[~spared]
         begun = pd.Series(
             self.edges[(self.effort > _IN_FORCE * self.effort.max()).argmax(axis=1)], self.groups

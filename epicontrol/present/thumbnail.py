@@ -42,7 +42,8 @@ def downsample_panel(panel: dict[str, Any], most_times: int) -> dict[str, Any]:
             firsts = np.unique(
                 np.searchsorted(times, np.linspace(times[0], times[-1], most_times + 1), "right") - 1
             )
-            # A long interval keeps its end, so that its level is not averaged with the short ones after it.
+            # Also start a new averaging window at the end of each long interval, so that its value is not
+            # averaged with those of the short intervals after it.
             long = np.flatnonzero(np.diff(times) > np.ptp(times) / most_times)
             firsts, lengths = np.union1d(firsts, long + 1)[:-1], np.diff(times)
             rows = np.add.reduceat(rows * lengths, firsts, axis=1) / np.add.reduceat(lengths, firsts)
@@ -139,9 +140,10 @@ def _make_load_panels(view: ResultView) -> list[dict[str, Any]]:
 
 
 def _sum_with_aftermath(view: ResultView, series: str, parts: list[str] | None = None) -> pd.Series:
-    """Sum a series over all groups, continuing past the horizon if the result has those values.
+    """Sum a series over all groups, continuing past the horizon if the table "aftermath" has the series.
 
-    Without such values, `parts` names the series to add up in place of `series`.
+    Otherwise the sum ends with the result's own states. It is then of the series named in `parts`, if given:
+    "infected" may be a total in that table, but the two series E and I among the states.
     """
     table = view.result.tables.get("aftermath")
     if table is not None:

@@ -87,9 +87,10 @@ def tabulate_outcome(view: ResultView) -> tuple[list[OutcomeRow], list[OutcomeRo
 
 
 def _find_minor_quantities(view: ResultView) -> Iterator[str]:
-    """Yield the summary quantities that would only crowd the outcome table.
+    """Yield the names of the summary quantities that are too minor to show in the outcome table.
 
-    They are the totals of fixed controls that are not used, and the details of what follows the horizon.
+    They are the totals of fixed controls that are never used, and secondary figures about the time after the
+    horizon, such as `time_after_horizon`.
     """
     values = view.read_summary()
     for control, described in view.layout["controls"].items():

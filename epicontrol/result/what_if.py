@@ -41,7 +41,7 @@ class WhatIfTrials:
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "WhatIfTrials":
-        """Set up the trials of each parameter for a problem that is still to be solved."""
+        """Choose the low and high parameter values to try, from a problem that is not yet solved."""
         system = problem.system
         limits = [cap.name for cap in system.caps]
         return cls(problem.scenario, limits, len({each.group for each in system.series}))
@@ -62,7 +62,11 @@ class WhatIfTrials:
         return self._scenario is other._scenario and self.values == other.values
 
     def build_models_ahead(self, is_table_wanted: Callable[[], bool]) -> None:
-        """Build the model for each parameter's high value in advance, and stop once the table is wanted."""
+        """Build and keep the model for each parameter's high value, before the policy is known.
+
+        Stops early once `is_table_wanted()` is true, that is, when the caller is waiting for the what-if
+        table.
+        """
         for name in takewhile(lambda _: not is_table_wanted(), self.values):
             with suppress(InputError, SolveError):
                 self._read_ahead[name, _HIGH] = self._get_varied_model(name, _HIGH)
@@ -76,8 +80,8 @@ class WhatIfTrials:
             return pd.DataFrame()
         # Compile the model before the workers start, so that they all inherit it.
         _ = self._family
-        # If every model was built in advance, the replays run while the figures keep two cores busy, so
-        # workers help only on a machine with more cores.
+        # If every model was built in advance, only quick simulations remain, and they run while two cores are
+        # busy drawing the figures. Worker processes then help only if there are more than two cores.
         parallel = count_cores() > 2 or len(self._read_ahead) < len(self.values)
         found = map_in_workers(partial(self._find_worse_case, policy, planned), list(self.values), parallel)
         rows = pd.DataFrame(filter(None, found))
@@ -87,9 +91,10 @@ class WhatIfTrials:
     def _find_worse_case(
         self, policy: list[PolicyRow], planned: dict[str, float], name: str
     ) -> dict[str, Any] | None:
-        """Make the table row for the value of a parameter, high or low, that raises the chief outcome.
+        """Make the table row for whichever value of a parameter, high or low, makes the outcome worse.
 
-        Returns None if neither does.
+        Worse means a rise in the first outcome in `planned`, such as deaths. Returns None if neither value
+        does.
         """
         chief = next(iter(planned))
         for end in (_HIGH, _LOW):

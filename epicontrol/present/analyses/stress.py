@@ -45,7 +45,8 @@ def _tabulate_chances(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
     if view.has_aftermath:
         wordings["none_infected_at_end"] += " of the aftermath"
     counts = dict(zip(table["event"], table["count"], strict=True))
-    # Rows that add nothing to the overall chance of extinction are left out of the table.
+    # Leave out the rows that only repeat the "extinction" row. If no outbreak restarts, ending with nobody
+    # infected is the same event as dying out. If none dies out, none does so early or late.
     if not counts.get("restart") and counts.get("none_infected_at_end") == counts.get("extinction"):
         repeats = ["restart", "none_infected_at_end"]
         if not counts.get("extinction"):
