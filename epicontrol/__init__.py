@@ -6,7 +6,7 @@ from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 from epicontrol._version import VERSION as __version__  # noqa: F401
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 
 __path__ = extend_path(__path__, __name__)
 
@@ -113,10 +113,10 @@ else:
         # The lock that lets one thread at a time use the package is taken only if the module is not yet
         # imported. Taking it otherwise could deadlock: a user's model that imports a name from here may be
         # running in one thread while another, which holds the lock, waits for that import.
-        load = import_module if home in sys.modules else run_in_turn(import_module)
+        load = import_module if home in sys.modules else with_package_lock(import_module)
         public = getattr(load(home), name)
         if not isinstance(public, type):
-            public = run_in_turn(public)
+            public = with_package_lock(public)
             # Pickle looks a function up by `__module__` and name, and must find the same object. The
             # function's own module holds the unwrapped one, so the wrapper names this module instead.
             public.__module__ = __name__

@@ -67,7 +67,7 @@ class IncompletePastError(InfeasibleError, InputError):
     """
 
 
-def read_mistake_key(mistake: str) -> str:
+def read_key_from_error(mistake: str) -> str:
     """The scenario key that an error message is about, such as `parameters.r0`.
 
     By convention a message begins with its key, as in "parameters.r0 must be positive", so this returns the

@@ -21,15 +21,15 @@ _SECONDS_BEFORE_FORK = 5.0
 _turn = threading.Condition()
 
 
-def run_in_turn(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def with_package_lock(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Wrap a function to run holding a global lock, so that one thread at a time uses the package."""
 
     @wraps(function)
-    def call_in_turn(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+    def call_holding_lock(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
         with _turn:
             return function(*arguments, **keywords)
 
-    return call_in_turn
+    return call_holding_lock
 
 
 def release_lock_until(is_ready: Callable[[], bool]) -> None:

@@ -22,7 +22,7 @@ from loky.backend.process import LokyProcess
 from threadpoolctl import ThreadpoolController
 
 from epicontrol.errors import InputError, SolveError
-from epicontrol.turns import release_lock_until, run_in_turn
+from epicontrol.turns import release_lock_until, with_package_lock
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -81,7 +81,7 @@ def _find_thread_pools(module_count: int) -> Any:
 
 
 @contextmanager
-def _enable_child_signals() -> Iterator[None]:
+def _keep_child_exit_statuses() -> Iterator[None]:
     """Within the block, let this process learn how its child processes ended.
 
     A program may be started with SIGCHLD ignored, and the system then discards their exit statuses.
@@ -114,8 +114,8 @@ def _block_interrupts(spawning: bool) -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
-@run_in_turn
-def _run_task_here(task: Callable[[], Any]) -> Any:
+@with_package_lock
+def _run_task_in_this_process(task: Callable[[], Any]) -> Any:
     """Run a task in this process, holding the package's lock, as a Dask worker may have several threads."""
     with limit_to_one_thread():
         return task()
@@ -154,7 +154,7 @@ class WorkerPool:
         self._tolerant, self._exits = tolerant, ExitStack()
 
     def __enter__(self) -> "WorkerPool":
-        self._exits.enter_context(_enable_child_signals())
+        self._exits.enter_context(_keep_child_exit_statuses())
         self._exits.enter_context(warnings.catch_warnings())
         # Without psutil and pgrep, loky cannot find a worker's child processes, so it kills only the worker
         # and warns with a traceback. The warning is hidden because the children end anyway: those that we
@@ -169,7 +169,9 @@ class WorkerPool:
     def run(self, tasks: Mapping[Key, Callable[..., Any]]) -> Iterator[tuple[Key, Any]]:
         """Start the tasks, and give an iterator over each one's key and value in the order that they end."""
         if self.count <= 1:
-            return ((key, _run_task_here(partial(task, *self._shared))) for key, task in tasks.items())
+            return (
+                (key, _run_task_in_this_process(partial(task, *self._shared))) for key, task in tasks.items()
+            )
         return self._collect_results(tasks, self._submit_tasks(tasks))
 
     def _collect_results(
@@ -259,7 +261,7 @@ class ForkedChild:
         self._sender: threading.Thread | None = None
 
     def __enter__(self) -> "ForkedChild":
-        self._exits.enter_context(_enable_child_signals())
+        self._exits.enter_context(_keep_child_exit_statuses())
         self._pipe, child_pipe = multiprocessing.Pipe()
         parent = os.getpid()
         with warnings.catch_warnings():
@@ -269,7 +271,7 @@ class ForkedChild:
         if self._pid == 0:
             try:
                 self._pipe.close()
-                _tie_to_parent(parent)
+                _make_child_exit_with_parent(parent)
                 self._prepare(child_pipe.poll)
                 child_pipe.send(self._task(*child_pipe.recv()))
             finally:
@@ -326,10 +328,10 @@ def _initialise_worker(parent: int, shared: tuple[Any, ...]) -> None:
     # Freeze the existing objects. Loky collects garbage between tasks, which would otherwise touch, and so
     # copy, all the memory that a fork shares with its parent.
     gc.freeze()
-    _tie_to_parent(parent)
+    _make_child_exit_with_parent(parent)
 
 
-def _tie_to_parent(parent: int) -> None:
+def _make_child_exit_with_parent(parent: int) -> None:
     """Make this child process ignore Ctrl-C, which its parent handles, and exit when the parent ends."""
 
     def exit_with_parent() -> None:
@@ -371,7 +373,7 @@ def _run_on_cluster(client: Any, tasks: Mapping[Key, Callable[[], Any]]) -> Iter
     """Run tasks on a Dask cluster, and yield each one's key and value; None if it killed its worker."""
     import distributed
 
-    keys = {client.submit(_run_task_here, task, pure=False): key for key, task in tasks.items()}
+    keys = {client.submit(_run_task_in_this_process, task, pure=False): key for key, task in tasks.items()}
     finished = distributed.as_completed(keys, loop=client.loop)
     for _ in keys:
         # We release the package's lock while waiting. The cluster's workers may be threads of this process,

@@ -87,4 +87,4 @@ def test_the_most_sensitive_assumption_is_that_of_separate_simulations(saved):
 def test_rows_that_no_policy_can_change_are_no_part_of_the_outcome():
     view = ResultView(ec.simulate("richard2020/cost_medium", {"horizon": 20}))
     assert not {"Transmission scale", "Population"} & {row.label for row in words.tabulate_outcome(view)[0]}
-    assert "Population: 67,063,703 people." in words.describe_constants(view)
+    assert "Population: 67,063,703 people." in words.describe_constant_quantities(view)

@@ -28,7 +28,9 @@ def in_a_new_project(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_solving(monkeypatch):
-    monkeypatch.setattr("epicontrol.api.core.solve_single", lambda *_, **__: pytest.fail("it began to solve"))
+    monkeypatch.setattr(
+        "epicontrol.api.core.solve_without_ensemble", lambda *_, **__: pytest.fail("it began to solve")
+    )
 
 
 @pytest.mark.parametrize("argument", ["--help", "list", "--version"])

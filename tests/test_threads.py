@@ -14,7 +14,7 @@ import pytest
 
 import epicontrol as ec
 from epicontrol.solvers.casadi_nlp import _ThreadMutedStdout
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 from epicontrol.workers import CAN_FORK
 
 PATIENCE = 120
@@ -143,7 +143,7 @@ def test_a_child_does_not_wait_for_a_property_that_another_thread_was_computing(
             return os.getpid() != parent or resume.wait(PATIENCE)
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(run_in_turn(lambda: Slow().value))
+        pool.submit(with_package_lock(lambda: Slow().value))
         inside.wait(PATIENCE)
         child = multiprocessing.get_context("fork").Process(target=lambda: Slow().value, daemon=True)
         child.start()
@@ -156,7 +156,7 @@ def test_a_child_does_not_wait_for_a_property_that_another_thread_was_computing(
 def test_a_fork_waits_for_another_threads_call_to_end():
     inside, ended = threading.Event(), []
 
-    @run_in_turn
+    @with_package_lock
     def work():
         inside.set()
         time.sleep(0.1)

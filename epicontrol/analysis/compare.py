@@ -16,7 +16,7 @@ from epicontrol.result.destination import write_folder_atomically
 from epicontrol.result.folder import is_result_folder
 from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
 from epicontrol.tables.export import write_csv
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 
 KIND = "comparison"
 FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
@@ -34,14 +34,14 @@ class Comparison:
     results: Mapping[str, Result]
     warnings: list[str]
 
-    @run_in_turn
+    @with_package_lock
     def plot(self) -> dict[str, Any]:
         """Draw all the results on shared axes, and return the matplotlib figures by name."""
         from epicontrol.present.overlay import draw_overlaid_results
 
         return draw_overlaid_results(self.results)
 
-    @run_in_turn
+    @with_package_lock
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
         """Write `compare.csv` and the figures to a folder. If that fails, no partial folder is left."""
         from epicontrol.present.rendering import save_figures
@@ -69,9 +69,11 @@ def compare(
         raise InputError("compare needs at least two scenarios or results.")
     if labels is not None and len(labels) != len(items):
         raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
-    opened = _open_items(items, overrides)
-    names = _make_labels_distinct(labels or [_label_item(item) for item in items])
-    results = {name: _solve_item(name, each, progress) for name, each in zip(names, opened, strict=True)}
+    opened = _load_results_and_scenarios(items, overrides)
+    names = _make_labels_distinct(labels or [_make_default_heading(item) for item in items])
+    results = {
+        name: _solve_if_scenario(name, each, progress) for name, each in zip(names, opened, strict=True)
+    }
     values: dict[tuple[str, str], dict[str, float]] = {}
     for name, result in results.items():
         for quantity, value, unit in result.summary.values.tolist():
@@ -84,7 +86,7 @@ def compare(
     stored = [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
     if overrides and stored:
         warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
-    if len({_describe_objective(result) for result in results.values()}) > 1:
+    if len({_collect_objective_definition(result) for result in results.values()}) > 1:
         warnings.append(
             "The objectives differ in model, weights or horizon, or only some are means over [uncertainty], "
             "so a lower one need not be better."
@@ -94,7 +96,9 @@ def compare(
     return Comparison(table, results, warnings)
 
 
-def _open_items(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> list[Result | Scenario]:
+def _load_results_and_scenarios(
+    items: Sequence[Item], overrides: Mapping[str, Any] | None
+) -> list[Result | Scenario]:
     """Read every result and scenario before any is solved, so that all mistakes show at once."""
     opened: list[Result | Scenario] = []
     mistakes: list[str] = []
@@ -121,7 +125,7 @@ def _open_items(items: Sequence[Item], overrides: Mapping[str, Any] | None) -> l
     return opened
 
 
-def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
+def _solve_if_scenario(name: str, item: Result | Scenario, progress: Callable[[str], None] | None) -> Result:
     """Solve a scenario, with its name in front of its progress and failure. A result is returned as is."""
     if isinstance(item, Result):
         return item
@@ -133,7 +137,7 @@ def _solve_item(name: str, item: Result | Scenario, progress: Callable[[str], No
         raise
 
 
-def _label_item(item: Item) -> str:
+def _make_default_heading(item: Item) -> str:
     """The default heading of an item's column in the comparison: its path or its scenario's name."""
     if isinstance(item, Result):
         name = item.run["scenario"]
@@ -150,7 +154,7 @@ def _make_labels_distinct(labels: Sequence[str]) -> list[str]:
     return taken[len(_KEYS) :]
 
 
-def _describe_objective(result: Result) -> tuple[Any, ...]:
+def _collect_objective_definition(result: Result) -> tuple[Any, ...]:
     """Collect what defines a result's objective: the model, its cost weights, the horizon and so on.
 
     Two results' objectives can be compared only if these tuples are equal.

@@ -54,7 +54,7 @@ def sensitivities(
 def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
     """Return the optimal result for a scenario, folder or result, with its table of sensitivities added."""
     result = _find_optimum(source, progress)
-    optimum, scenario = result._optimum, result._loaded
+    optimum, scenario = result._optimum, result._loaded_scenario
     if optimum is None:
         raise InputError("sensitivities need a solved optimum of continuous controls, with no `levels`.")
     if not optimum.solution.has_multipliers:
@@ -67,7 +67,12 @@ def with_sensitivities(source: Any, progress: Callable[[str], None]) -> Result:
     )
     # Adding 0.0 turns -0.0 into 0.0, so that the table shows no negative zero.
     rows = [
-        (entry[0], _name_group(scenario, entry), _read_parameter_entry(scenario, entry), derivative + 0.0)
+        (
+            entry[0],
+            _name_population_group(scenario, entry),
+            _read_parameter_entry(scenario, entry),
+            derivative + 0.0,
+        )
         for entry, derivative in zip(entries, derivatives, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["parameter", "group", "value", "derivative"]).astype(
@@ -91,9 +96,11 @@ def _find_optimum(source: Any, progress: Callable[[str], None]) -> Result:
         raise InputError("sensitivities build the model again, which would lose the changes made in Python.")
     if source.run["status"] != "verified":
         raise InputError("sensitivities are those of an optimum, and this policy was only simulated.")
-    if source._optimum is not None or any(each.levels for each in source._loaded.settings.controls.values()):
+    if source._optimum is not None or any(
+        each.levels for each in source._loaded_scenario.settings.controls.values()
+    ):
         return source
-    again = solve(source._loaded, {"solver.starts": 1}, start=source, progress=progress)
+    again = solve(source._loaded_scenario, {"solver.starts": 1}, start=source, progress=progress)
     if abs(again.objective - source.objective) > 10 * OBJECTIVE_TOLERANCE * abs(source.objective):
         raise SolveError(
             f"solving from the stored policy gives {again.objective:.7g}, not {source.objective:.7g}. "
@@ -123,7 +130,7 @@ def _read_parameter_entry(scenario: LoadedScenario, entry: Entry) -> float:
     return float(np.array(scenario.settings.parameters[entry[0]])[entry[1]])
 
 
-def _name_group(scenario: LoadedScenario, entry: Entry) -> str:
+def _name_population_group(scenario: LoadedScenario, entry: Entry) -> str:
     """Name the group that one number of a parameter belongs to: "60+", "young/old" in a matrix, or "all"."""
     dimensions = [each.strip() for each in scenario.describe_parameter(entry[0]).per.split(",")]
     labels = [scenario.settings.parameters.get(each) for each in dimensions] + [None] * len(entry[1])
@@ -146,7 +153,7 @@ def _differentiate_objective(
     size = step or _STEP * (abs(value) or 1)
     for signed in (size, -size):
         with suppress(InputError):
-            problem = prepare_problem(_with_entry_moved(scenario, entry, signed))
+            problem = prepare_problem(_with_parameter_entry_shifted(scenario, entry, signed))
             problem = rebuild_joint_problem(problem, optimum) if scenario.uncertainty.names else problem
             if optimum.solution.would_split_mesh_point(problem.plan):
                 return np.nan if step else _differentiate_either_side_of_date(optimum, scenario, entry, size)
@@ -156,7 +163,7 @@ def _differentiate_objective(
     return np.nan
 
 
-def _with_entry_moved(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
+def _with_parameter_entry_shifted(scenario: LoadedScenario, entry: Entry, step: float) -> LoadedScenario:
     """Return the scenario with `step` added to one number of a parameter."""
     name, index = entry
     numbers = np.array(scenario.settings.parameters[name], dtype=float)
@@ -191,7 +198,9 @@ def _differentiate_either_side_of_date(
     sides = []
     for distance in (_APART * step, -_APART * step):
         try:
-            beside = load_scenario(_with_entry_moved(scenario, entry, distance), {"solver.starts": 1})
+            beside = load_scenario(
+                _with_parameter_entry_shifted(scenario, entry, distance), {"solver.starts": 1}
+            )
             solved = solve_problem(prepare_problem(beside, solving=True), optimum.solution.as_start())
         except InputError:
             continue  # The parameter's allowed range ends on this side, so only the other side counts.

@@ -6,17 +6,22 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.api import assemble, core
-from epicontrol.api.core import open_policy
+from epicontrol.api.core import open_policy_as_data_file
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Indices
 from epicontrol.errors import InputError
-from epicontrol.problem.alert import ReviewTimes, play_rule, refuse_levels_outside, refuse_unusable_rule
+from epicontrol.problem.alert import (
+    ReviewTimes,
+    refuse_levels_outside,
+    refuse_unusable_rule,
+    simulate_under_alert_rule,
+)
 from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.checks import simulate_and_check_policy
 from epicontrol.simulation.series import find_series
 from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.cells.text import reduce_to_words
@@ -37,9 +42,9 @@ def simulate_rule(problem: Problem, rule: AlertRule, guess: Indices | None = Non
     """
     plan, settings = problem.plan, problem.scenario.settings
     calendar, member = ReviewTimes.from_plan(plan, rule), ModelInstance.from_plan(plan)
-    course = play_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
+    course = simulate_under_alert_rule(rule, calendar, member, np.ones(len(calendar.observed)), guess)
     # Replay the rule's decisions as an ordinary policy, so that controls.csv alone gives the same result.
-    run, checks = replay_checked(member.simulator, course.series.run.policy)
+    run, checks = simulate_and_check_policy(member.simulator, course.series.run.policy)
     result = assemble.assemble_simulated_result(
         problem, core.adapt_plan_to_policy(problem, run.policy), run, checks
     )
@@ -78,7 +83,7 @@ def read_rule_from_policy(policy: Any, plan: Plan) -> AlertRule | None:
         policy = policy.tables.get("rule")
         if policy is None or not len(policy.columns):
             return None
-    file = open_policy(policy)
+    file = open_policy_as_data_file(policy)
     if not isinstance(file, DataFile):
         return None
     grid = read_grid(file)

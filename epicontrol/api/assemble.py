@@ -16,12 +16,12 @@ from epicontrol.errors import MessageKind, SolveError, mark_message
 from epicontrol.problem.alert import find_levers
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
-from epicontrol.problem.sequel import Continuation
+from epicontrol.problem.sequel import PostHorizonSimulator
 from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
 from epicontrol.result.warnings import collect_warnings
 from epicontrol.scenario.bundle import pack_scenario
-from epicontrol.simulation.checks import Check, require_sound_run
+from epicontrol.simulation.checks import Check, require_model_checks_pass
 from epicontrol.simulation.policy import convert_to_real_time, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -82,7 +82,7 @@ def assemble_simulated_result(
         "start_date": scenario.start_date and scenario.start_date.isoformat(),
         "time_unit": system.time_unit,
         "people_per_unit": system.persons,
-        "layout": _describe_model_for_figures(plan, course.burdens) | _find_end_times(run),
+        "layout": _describe_model_for_figures(plan, course.caps_on_people) | _find_end_times(run),
     }
     return Result(
         summary=frames.tabulate_summary(course, plan, later.rows),
@@ -178,7 +178,7 @@ def _simulate_no_intervention(run: Trajectory) -> EpidemicSeries | None:
     """Simulate the same epidemic with every control idle, or return None if that fails its checks."""
     try:
         baseline = run.simulator(replace(make_idle_policy(run.system), statics=run.policy.statics))
-        require_sound_run(baseline)
+        require_model_checks_pass(baseline)
     except SolveError:
         return None
     return EpidemicSeries(baseline)
@@ -194,7 +194,7 @@ def _assess_aftermaths(
     """
     if problem.system.declaration is None or course.sum_series("infected") is None:
         return aftermath.Aftermath(), aftermath.Aftermath()
-    sequel = Continuation(problem)
+    sequel = PostHorizonSimulator(problem)
     own = aftermath.assess_aftermath(course, sequel)
     return own, aftermath.assess_aftermath(
         baseline, sequel
@@ -223,7 +223,7 @@ def _describe_model_for_figures(plan: Plan, burdens: list[Cap]) -> dict[str, Any
     """Record what figures need to know about the model, so that a stored result can be drawn without it."""
     system = plan.system
 
-    def drop_infinite(value: float) -> float | None:
+    def convert_nonfinite_to_none(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
     ceilings = evaluate_control_bounds(system, plan.edges)[1].max(axis=1, initial=-np.inf)
@@ -232,8 +232,8 @@ def _describe_model_for_figures(plan: Plan, burdens: list[Cap]) -> dict[str, Any
         rows = find_levers(plan, name)
         levers = [plan.levers[row] for row in rows]
         limits = {
-            "lower": drop_infinite(plan.lower[rows].min()),
-            "upper": drop_infinite(plan.upper[rows].max()),
+            "lower": convert_nonfinite_to_none(plan.lower[rows].min()),
+            "upper": convert_nonfinite_to_none(plan.upper[rows].max()),
         }
         idle = next(channel.idle for channel in system.channels if channel.name == name)
         controls[name] = {

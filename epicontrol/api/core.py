@@ -23,7 +23,7 @@ from epicontrol.result import frames
 from epicontrol.scenario.settings import ControlSettings
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.checks import simulate_and_check_policy
 from epicontrol.simulation.policy import (
     Policy,
     apply_policy_rows,
@@ -52,7 +52,7 @@ _UNNAMED = "the policy"
 
 
 @collect_garbage_rarely()
-def solve_single(
+def solve_without_ensemble(
     problem: Problem,
     start: Result | StartingPoint | None = None,
     progress: Callable[[str], None] | None = None,
@@ -62,7 +62,7 @@ def solve_single(
     with explain_scenario_errors(problem.scenario):
         job = Job(plan, settings, progress or (lambda _: None))
         if not plan.has_choices:
-            run, checks = replay_checked(job.simulator, plan.make_policy(plan.lower))
+            run, checks = simulate_and_check_policy(job.simulator, plan.make_policy(plan.lower))
             if not all(check.passed for check in checks):
                 raise make_infeasible_error([run])
             return assemble.assemble_simulated_result(problem, plan, run, checks, "verified")
@@ -76,21 +76,21 @@ def solve_single(
         return round_result_to_levels(problem, job, optimum, result)
 
 
-def simulate_single(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
+def simulate_without_ensemble(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
     """Simulate a policy for one set of parameter values. With no policy, only past and fixed controls act."""
-    plan, given = problem.plan, open_policy(policy)
+    plan, given = problem.plan, open_policy_as_data_file(policy)
     system, chosen = plan.system, plan.make_resting_policy()
     if isinstance(given, DataFile):
         chosen = read_policy_file(system, given, chosen, problem.scenario.start_date, "policy")
         _require_within_bounds(system, chosen, given.name)
-        problem = problem.with_file_remarks(given)
+        problem = problem.with_messages_from_files(given)
     elif given is not None:
         _require_same_time_unit(system, given)
         chosen = _overlay_result_policy(plan, given, chosen)
         remarks = DataFile(_UNNAMED, b"")
         warn_of_unused_rows(system, chosen, remarks, _read_policy_rows(given))
-        problem = problem.with_file_remarks(remarks)
-    run, checks = replay_checked(Simulator(plan.system), with_past(plan, chosen))
+        problem = problem.with_messages_from_files(remarks)
+    run, checks = simulate_and_check_policy(Simulator(plan.system), with_past(plan, chosen))
     if given is not None:
         problem = replace(
             problem, warnings=(*problem.warnings, *_warn_of_disallowed_policy(plan, chosen, run))
@@ -125,7 +125,7 @@ def _warn_of_disallowed_policy(plan: Plan, policy: Policy, run: Trajectory) -> l
     ]
 
 
-def open_policy(policy: Any) -> Any:
+def open_policy_as_data_file(policy: Any) -> Any:
     """Open a policy's path or frame as a `DataFile`, which collects the reader's notes and warnings.
 
     Anything else is returned as it is.

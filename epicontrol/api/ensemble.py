@@ -21,7 +21,7 @@ from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERA
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.common import with_heading
+from epicontrol.solvers.common import prefix_progress_messages
 from epicontrol.tables.source import DataFile
 from epicontrol.transcription.solution import StartingPoint
 
@@ -43,7 +43,7 @@ def solve_ensemble(
     joint = _solve_in_stages(ensemble, start, progress)
     nominal = None
     try:
-        nominal = core.solve_single(alone, None, with_heading(progress, NOMINAL))
+        nominal = core.solve_without_ensemble(alone, None, prefix_progress_messages(progress, NOMINAL))
     except SolveError as error:
         warnings.append(f"There is no nominal plan to compare with: {error}")
     else:
@@ -69,7 +69,9 @@ def solve_ensemble(
             ("price_of_safety", problem.system.sign * (result["own_objective"] - nominal.objective), "")
         )
     tables, failures = ensemble.tabulate_members(plans)
-    fresh, doubts = _replay_in_fresh_samples(ensemble, plans, tested, with_heading(progress, "fresh samples"))
+    fresh, doubts = _replay_in_fresh_samples(
+        ensemble, plans, tested, prefix_progress_messages(progress, "fresh samples")
+    )
     tables["risk"] = tabulate_risk(fresh)
     if tested:
         result = extend_result(result, notes=[tested.note], risk=tested.record)
@@ -84,7 +86,7 @@ def simulate_ensemble(problem: Problem, policy: core.PolicyLike | DataFile | Non
     Replaying an ensemble's plan therefore gives that plan's objective.
     """
     ensemble = Ensemble(problem)
-    result = core.simulate_single(problem, policy)
+    result = core.simulate_without_ensemble(problem, policy)
     chosen = core.read_result_policy(problem, result)
     courses = ensemble.simulate_members(chosen)
     broken = [
@@ -110,7 +112,9 @@ def _solve_in_stages(
     with suppress(SolveError):
         while 2 * size <= count:
             few = ensemble.build_joint_problem(np.linspace(0, count - 1, size).round().astype(int).tolist())
-            start = core.solve_single(few, start, with_heading(progress, f"{size} members"))
+            start = core.solve_without_ensemble(
+                few, start, prefix_progress_messages(progress, f"{size} members")
+            )
             size *= _GROWTH
     return ensemble.solve(start, progress)
 
@@ -134,7 +138,7 @@ def _improve_from_rival_policy(
         gain = sign * (current.objective - np.mean([run.objective for run in runs]))
         feasible = max(run.worst_excess for run in runs) <= LIMIT_TOLERANCE
         if feasible and gain > OBJECTIVE_TOLERANCE * abs(current.objective):
-            again = core.solve_single(problem, replace(rival, _start=None), progress)
+            again = core.solve_without_ensemble(problem, replace(rival, _start=None), progress)
             return min(current, again, key=lambda result: sign * result.objective)
     return current
 

@@ -108,7 +108,7 @@ class Ensemble:
         return warnings
 
     @property
-    def joined_samples(self) -> list[Future]:
+    def added_samples(self) -> list[Future]:
         return self.futures[self.counted :]
 
     def with_samples(self, samples: Sequence[Future]) -> "Ensemble":
@@ -141,15 +141,15 @@ class Ensemble:
     def solve(self, start: Result | StartingPoint | None, progress: Callable[[str], None]) -> Result:
         """Solve the whole ensemble as one problem. An error of infeasibility names the parameter values."""
         try:
-            result = core.solve_single(self.joint, start, progress)
+            result = core.solve_without_ensemble(self.joint, start, progress)
         except InfeasibleError as error:
             smallest: dict[str, float] = {}
             for key, value in error.smallest.items():
                 smallest[strip_member_tag(key)] = max(value, smallest.get(strip_member_tag(key), value))
             raise InfeasibleError(self._name_members_in_message(str(error)), smallest) from None
-        if result._optimum is None or not self.joined_samples:
+        if result._optimum is None or not self.added_samples:
             return result
-        return replace(result, _optimum=_JointOptimum(**vars(result._optimum), samples=self.joined_samples))
+        return replace(result, _optimum=_JointOptimum(**vars(result._optimum), samples=self.added_samples))
 
     def _name_members_in_message(self, text: str) -> str:
         """Replace each ensemble member's number in a message with its parameter values."""
@@ -234,7 +234,7 @@ class Ensemble:
                 rows.append(labels | label_future(future) | measure_outcome(course).figures)
                 paths.append(tabulate_paths(course, **labels))
         members = pd.DataFrame(rows)
-        if self.joined_samples:
+        if self.added_samples:
             members["weight"] = (members["member"] <= self.counted) / self.counted
         return {"members": members, "member_paths": pd.concat(paths, ignore_index=True)}, warnings
 

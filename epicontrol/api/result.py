@@ -19,21 +19,21 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
 from epicontrol.result.folder import REPORT, read_result_folder, write_result_folder
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 from epicontrol.workers import ForkedChild
 
 
 class Result(ResultData):
     __doc__ = ResultData.__doc__
 
-    @run_in_turn
+    @with_package_lock
     def plot(self) -> dict[str, Any]:
         """The result's matplotlib figures, by name."""
         from epicontrol.present.figures import draw_figures  # Matplotlib is slow to import.
 
         return draw_figures(self)
 
-    @run_in_turn
+    @with_package_lock
     def save(self, folder: str | PathLike[str], figure_format: str = "png") -> Path:
         """Write the result folder, whole or not at all.
 
@@ -41,7 +41,7 @@ class Result(ResultData):
         """
         return ResultWriter(figure_format).write(self, Path(folder))
 
-    @run_in_turn
+    @with_package_lock
     def _repr_html_(self) -> str:
         return render_notebook_summary(self)
 

@@ -17,7 +17,7 @@ from epicontrol.api.result import Result
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.futures.draws import Future, draw_independent_samples, draw_search_samples
 from epicontrol.futures.outcomes import Breach, Outcomes, count_allowed_breaches
-from epicontrol.solvers.common import with_heading
+from epicontrol.solvers.common import prefix_progress_messages
 
 _TESTS = ((1, 0.03), (2, 0.01), (4, 0.01))
 """For each attempt to test a plan: its multiple of `samples`, and its chance of passing too risky a plan."""
@@ -82,7 +82,7 @@ class RiskSearch:
             if over <= count_allowed_breaches(size, self._risk, error):
                 bound = float(betaincinv(over + 1, size - over, 1 - error))
                 record = {"allowed": self._risk, "samples": size, "over": over, "upper_bound": bound}
-                record |= {"confidence": round(CONFIDENCE, 9), "joined": len(ensemble.joined_samples)}
+                record |= {"confidence": round(CONFIDENCE, 9), "joined": len(ensemble.added_samples)}
                 return TestedPlan(ensemble, joint, outcomes, record, self._describe_test(record))
         raise SolveError(
             self._explain_failure(
@@ -120,10 +120,10 @@ class RiskSearch:
 
         `status` is quoted in any error, as in "the plan breaks a hard limit in 12 of 200 samples".
         """
-        if (count := len(ensemble.joined_samples)) > _MOST_JOINED:
+        if (count := len(ensemble.added_samples)) > _MOST_JOINED:
             raise SolveError(self._explain_failure(f"{status}, with {_MOST_JOINED} held already"))
         try:
-            return ensemble.solve(start, with_heading(self._progress, f"holding {count} samples"))
+            return ensemble.solve(start, prefix_progress_messages(self._progress, f"holding {count} samples"))
         except InfeasibleError as error:
             cause = (
                 f"{status}, and none was found that holds enough of them. Allow more risk, or take more "
@@ -138,9 +138,9 @@ class RiskSearch:
     def _replay_plan(self, samples: list[Future], joint: Result, activity: str) -> Outcomes:
         """Simulate the ensemble's plan in these samples. `activity` heads the progress messages."""
         plans = {activity: read_result_policy(self._first_ensemble.problem, joint)}
-        return self._first_ensemble.replay_in_samples(samples, plans, with_heading(self._progress, activity))[
-            activity
-        ]
+        return self._first_ensemble.replay_in_samples(
+            samples, plans, prefix_progress_messages(self._progress, activity)
+        )[activity]
 
     def _find_breaches(self, guides: list[Future], places: Sequence[int], joint: Result) -> dict[int, Breach]:
         """Simulate the plan with the sample `guides[i]` for each i in `places`, and return breaches by i.

@@ -37,7 +37,7 @@ def solve_problem(
 ) -> Result:
     """Solve a scenario whose model is already read, as an ensemble if it has an [uncertainty] table."""
     deadline = with_deadline(problem.scenario.settings.solver.time_limit, progress or (lambda _: None))
-    solver = solve_ensemble if problem.scenario.uncertainty.names else core.solve_single
+    solver = solve_ensemble if problem.scenario.uncertainty.names else core.solve_without_ensemble
     try:
         return solver(problem, start, deadline)
     except InfeasibleError as error:
@@ -60,8 +60,8 @@ def simulate(
 
 def simulate_problem(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
     """Simulate a policy or an alert rule in a scenario whose model is already read."""
-    policy = core.open_policy(policy)
+    policy = core.open_policy_as_data_file(policy)
     if rule := read_rule_from_policy(policy, problem.plan):
-        return simulate_rule(problem.with_file_remarks(policy), rule)
-    simulator = simulate_ensemble if problem.scenario.uncertainty.names else core.simulate_single
+        return simulate_rule(problem.with_messages_from_files(policy), rule)
+    simulator = simulate_ensemble if problem.scenario.uncertainty.names else core.simulate_without_ensemble
     return simulator(problem, policy)

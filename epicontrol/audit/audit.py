@@ -15,7 +15,7 @@ from epicontrol.audit.rules import AuditedRule, AuditedRules
 from epicontrol.audit.samples import TrajectorySamples, choose_sample_times
 from epicontrol.audit.values import ExpressionEvaluator, Sample
 from epicontrol.declare.indexing import is_added_by_discretising, make_integrand
-from epicontrol.declare.known import KnownTimeFunction, is_fixed_throughout, is_switched_off
+from epicontrol.declare.known import KnownTimeFunction, is_constraint_deactivated_at, is_fixed_throughout
 from epicontrol.declare.marks import evaluate_term, get_marks
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
@@ -65,7 +65,7 @@ class _TrajectoryAudit:
 
     def find_differences(self, since: float | None) -> Iterator[Finding]:
         """Yield the largest relative difference for each part of the model, with its name and time."""
-        with self.rules.add_anchor_entries():
+        with self.rules.add_placeholder_entries():
             yield from self._compare_over_time(-np.inf if since is None else since)
         if since is None:
             yield from self._compare_at_declared_times()
@@ -73,7 +73,7 @@ class _TrajectoryAudit:
     def _compare_over_time(self, since: float) -> Iterator[Finding]:
         """Compare the constraints, running and peak costs, caps and integrals at times from `since` on."""
         rules, marks = self.rules, self.marks
-        rules.add_expressions()
+        rules.add_expression_rules()
         constraints = []
         for timed in rules.list_components(pyo.Constraint):
             if not (timed.component.active and timed.component.parent_block().active):
@@ -98,14 +98,14 @@ class _TrajectoryAudit:
         ]
         times = choose_sample_times(self.run, rules.detect_time_use() or bool(given))
         self.samples = samples = TrajectorySamples(self.run, times[times >= since])
-        rules.call_at(samples.real_times.tolist())
+        rules.call_rules_at_times(samples.real_times.tolist())
         known = self.values.known
         for timed, key in given:
             held = KnownTimeFunction(timed, key, rules.declared)
-            known[id(rules.get_anchor_entry(timed.component, key))] = np.array(
+            known[id(rules.get_placeholder_entry(timed.component, key))] = np.array(
                 [held(each) for each in samples.real_times]
             )
-        known |= {id(rules.get_anchor_entry(*place)): row for place, row in samples.iterate_variables()}
+        known |= {id(rules.get_placeholder_entry(*place)): row for place, row in samples.iterate_variables()}
         known |= {id(each): each.table(samples.real_times) for each in marks.varying}
         self._record_simulated_values(
             TrajectorySamples(self.run, np.array([self.system.start], dtype=float)), rules.declared[:1]
@@ -118,7 +118,9 @@ class _TrajectoryAudit:
 
         for name, rule, stored in constraints:
             for expression, sample in self._pair_with_samples(rule):
-                applies = self._is_in_force(expression, stored, np.atleast_1d(samples.real_times[sample]))
+                applies = self._find_when_constraint_applies(
+                    expression, stored, np.atleast_1d(samples.real_times[sample])
+                )
                 yield from self._compare_constraint(name, expression, samples, sample, applies)
         elapsed = samples.real_times - self.system.start
         for mark, rule in costs:
@@ -135,7 +137,7 @@ class _TrajectoryAudit:
                 entry.name, rule, samples.rates[row] * samples.speed, samples.x[row]
             )
 
-    def _is_in_force(self, expression: Any, stored: dict[float, Any], times: Array) -> Any:
+    def _find_when_constraint_applies(self, expression: Any, stored: dict[float, Any], times: Array) -> Any:
         """Whether a constraint applies at each of `times`; a plain True if nothing limits when it applies.
 
         It does not apply where the user deactivated it. If the scenario has a past and time left after it, an
@@ -143,8 +145,8 @@ class _TrajectoryAudit:
         """
         applies: Any = True
         if not all(each.active for each in stored.values()):
-            applies = np.array([not is_switched_off(stored, each) for each in times])
-        if self.system.has_time_ahead and not _split_constraint(expression)[0]:
+            applies = np.array([not is_constraint_deactivated_at(stored, each) for each in times])
+        if self.system.has_past_and_future and not _split_constraint(expression)[0]:
             applies = applies & (times > self.system.today)
         return applies
 

@@ -43,7 +43,7 @@ def apply_operation(node: Any, arguments: Any) -> Any:
     return node._apply_operation(arguments)
 
 
-def is_called_by_indexing() -> bool:
+def is_called_by_pyomo_lookup() -> bool:
     """Whether Pyomo called the caller of this function while it was looking up an entry, such as S[t]."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None and (module := frame.f_globals.get("__name__", "")).startswith("pyomo."):

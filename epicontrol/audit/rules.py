@@ -14,7 +14,7 @@ from epicontrol.audit.pyomo_internals import (
     get_entries,
     get_rule,
     has_rule,
-    is_called_by_indexing,
+    is_called_by_pyomo_lookup,
     set_entries,
 )
 from epicontrol.declare.indexing import Key, TimedComponent, find_time_set, find_timed_components
@@ -39,10 +39,10 @@ class _IndexOnlyTime:
         self._time = time
 
     def __hash__(self) -> int:
-        return hash(self._time) if is_called_by_indexing() else _raise_time_is_used()
+        return hash(self._time) if is_called_by_pyomo_lookup() else _raise_time_is_used()
 
     def __eq__(self, other: object) -> bool:
-        return other == self._time if is_called_by_indexing() else _raise_time_is_used()
+        return other == self._time if is_called_by_pyomo_lookup() else _raise_time_is_used()
 
     __bool__ = __str__ = __repr__ = _raise_time_is_used
 
@@ -101,12 +101,12 @@ class AuditedRules:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in kinds]
 
-    def get_anchor_entry(self, component: Any, key: Key) -> Any:
+    def get_placeholder_entry(self, component: Any, key: Key) -> Any:
         """The component's placeholder entry, such as I[anchor, "old"], for `key`, an index without time."""
         return self._entries[id(component)][key]
 
     @contextmanager
-    def add_anchor_entries(self) -> Iterator[None]:
+    def add_placeholder_entries(self) -> Iterator[None]:
         """Inside the `with` block, add the time `anchor` to the model, with placeholder entries at that time.
 
         Each time-indexed Var and Expression gets them. They are removed on leaving.
@@ -141,7 +141,7 @@ class AuditedRules:
         rule, block = get_rule(timed.component), timed.component.parent_block()
         return self.add_rule(lambda time: rule(block, timed.make_index(key, time)), entry)
 
-    def add_expressions(self) -> None:
+    def add_expression_rules(self) -> None:
         """Register the rule of every time-indexed Expression that has one."""
         for timed in self.list_components(pyo.Expression):
             for key, entry in self._entries[id(timed.component)].items():
@@ -180,21 +180,21 @@ class AuditedRules:
                 parameter.now = None
         return bool(self._varying) or any(rule.uses_time for rule in self.all)
 
-    def call_at(self, times: list[float]) -> None:
+    def call_rules_at_times(self, times: list[float]) -> None:
         """Call each rule that uses time at each of these times, and keep the expressions that it gives."""
         timed_rules = [rule for rule in self.all if rule.uses_time]
         if not timed_rules:
             return
         declared = {each: each for each in self.declared}
         for time in (declared.get(each, each) for each in times):
-            with self._place_entries_at(time):
+            with self._use_placeholders_at_time(time):
                 for rule in timed_rules:
                     rule.by_sample.append(rule.call(time))
                     if rule.entry is not None:
                         rule.entry.set_value(rule.by_sample[-1])
 
     @contextmanager
-    def _place_entries_at(self, time: float) -> Iterator[None]:
+    def _use_placeholders_at_time(self, time: float) -> Iterator[None]:
         """Inside the `with` block, make a look-up such as S[time] return the placeholder entry S[anchor].
 
         Each time-indexed Param gives its value at `time`.

@@ -53,7 +53,7 @@ def design_alert_rule(
     if policy and observations and out is None:
         result = ec.rule(scenario, changes, policy=policy)
         print_line(describe_todays_level(result))
-        settings = result._loaded.settings.rule
+        settings = result._loaded_scenario.settings.rule
         if settings and settings.observations:
             print_remarks(settings.observations.notes, settings.observations.warnings)
         return

@@ -42,10 +42,10 @@ def replace_rule(component: Component, rule: Callable[..., Any]) -> None:
         )
     earlier = get_rule(component)
 
-    def apply_both_rules(block: Any, *index: Any) -> Any:
+    def apply_old_then_new_rule(block: Any, *index: Any) -> Any:
         old = earlier(block, index if len(index) > 1 else index[0])
         return old if old is kind.Skip else rule(old, block, *index)
 
-    set_rule(component, apply_both_rules)
+    set_rule(component, apply_old_then_new_rule)
     for index, entry in component.items():
         entry.set_value(call_rule(component, index))

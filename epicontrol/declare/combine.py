@@ -12,8 +12,8 @@ import numpy as np
 from epicontrol.declare.system import (
     Array,
     ControlChannel,
-    CornerKind,
     Limit,
+    NonSmoothKind,
     Quantity,
     State,
     System,
@@ -21,13 +21,13 @@ from epicontrol.declare.system import (
 )
 
 
-def find_mismatch(one: System, other: System, states: bool = False) -> str | None:
+def find_system_mismatch(one: System, other: System, states: bool = False) -> str | None:
     """Name the first difference that keeps one policy from applying to both systems; None if there is none.
 
     With `states`, the systems must also have the same states.
     """
 
-    def outline_system(system: System) -> dict[str, Any]:
+    def collect_features_to_compare(system: System) -> dict[str, Any]:
         return {
             "time span or step": (system.start, system.horizon, system.step, system.free_horizon),
             "controls or their groups": [(each.name, each.group) for each in system.channels],
@@ -38,7 +38,12 @@ def find_mismatch(one: System, other: System, states: bool = False) -> str | Non
         }
 
     return next(
-        (name for name, value in outline_system(one).items() if value != outline_system(other)[name]), None
+        (
+            name
+            for name, value in collect_features_to_compare(one).items()
+            if value != collect_features_to_compare(other)[name]
+        ),
+        None,
     )
 
 
@@ -84,7 +89,7 @@ def stack_systems(members: Sequence[System], weights: Sequence[float]) -> System
     return replace(
         first,
         **joined,
-        channels=tuple(map(_with_latest_start, zip(*(each.channels for each in members), strict=True))),
+        channels=tuple(map(_merge_member_controls, zip(*(each.channels for each in members), strict=True))),
         lower=reduce(ca.fmax, [part.lower for part in parts]),
         upper=reduce(ca.fmin, [part.upper for part in parts]),
         limits=tuple(limits.values()),
@@ -95,7 +100,7 @@ def stack_systems(members: Sequence[System], weights: Sequence[float]) -> System
     )
 
 
-def _with_latest_start(channels: Sequence[ControlChannel]) -> ControlChannel:
+def _merge_member_controls(channels: Sequence[ControlChannel]) -> ControlChannel:
     """Merge the ensemble members' copies of one control, which starts only once every member can use it."""
     starts = [each.start for each in channels if each.start is not None]
     return replace(channels[0], start=max(starts, default=None))
@@ -166,7 +171,7 @@ def with_priced_excess(system: System, weight: float) -> System:
         k=ca.vertcat(system.k, excess),
         states=(*system.states, State("")),
         corners=stack_column([system.corners, *(cap.load - cap.bound for cap in caps)]),
-        corner_kinds=(*system.corner_kinds, *[CornerKind()] * len(caps)),
+        corner_kinds=(*system.corner_kinds, *[NonSmoothKind()] * len(caps)),
         initial=ca.vertcat(system.initial, 0),
         dynamics=ca.vertcat(system.dynamics, total + system.step * rate if system.step else rate),
         limits=tuple(each for each in system.limits if each.name not in keys),

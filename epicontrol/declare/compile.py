@@ -15,11 +15,11 @@ from epicontrol.declare.explicit import Equation, format_symbol_names, solve_exp
 from epicontrol.declare.indexing import find_time_set, find_timed_components
 from epicontrol.declare.initial import read_initial_values
 from epicontrol.declare.marks import Component, get_marks, is_rule
-from epicontrol.declare.outputs import with_snapshots
+from epicontrol.declare.outputs import with_states_for_past_values
 from epicontrol.declare.population import read_population
 from epicontrol.declare.probe import TimeProbe
 from epicontrol.declare.stages import list_stage_warnings
-from epicontrol.declare.system import SX, Declaration, Limit, OutputSeries, State, System, stack_column
+from epicontrol.declare.system import SX, Limit, OutputSeries, SourceModelMap, State, System, stack_column
 from epicontrol.declare.variables import read_bounds, read_variables
 from epicontrol.errors import InputError
 from epicontrol.size import check_equation_count, check_unknown_count
@@ -164,7 +164,7 @@ def _read_system(
         series=tuple(series),
         resolution=walker.timeline.resolution,
         algebraic=stack_column([variables.algebraic[place] for place in known]),
-        declaration=Declaration(
+        declaration=SourceModelMap(
             context.model,
             tuple(variables.entries["states"]),
             tuple(variables.entries["rates"]),
@@ -192,7 +192,7 @@ def _read_system(
     )
     if context.snapshots:
         symbols, general, times = zip(*context.snapshots.values(), strict=True)
-        system = with_snapshots(
+        system = with_states_for_past_values(
             system, symbols, ca.substitute(stack_column(general), defined, definitions), times
         )
     if unpriced:

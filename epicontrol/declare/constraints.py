@@ -170,7 +170,7 @@ def _read_path_constraint(
         constraints.equations.append(Equation(name, *sides))
     else:
         constraints.limits += _make_limits(name, sides, None)
-    if "==" in kinds and context.find_inner_instants(usage):
+    if "==" in kinds and context.find_interior_tested_times(usage):
         raise UnsupportedError(INSTANT_ADVICE)
     return usage, kinds
 
@@ -194,7 +194,7 @@ def _find_special_times(
     These are the times that its rule tests with ==, and the first and last times if the rule may treat them
     differently. If the rule skips at all other times (`always_skips`), they are all the `stored` times.
     """
-    if context.find_inner_instants(usage) - set(context.times) or (usage.as_key and not stored):
+    if context.find_interior_tested_times(usage) - set(context.times) or (usage.as_key and not stored):
         raise UnsupportedError(
             f"it singles out a time that is not in {context.time.name}. "
             "List that time in the ContinuousSet's `initialize`"
@@ -240,7 +240,9 @@ def _read_point_constraint(
         return
     with blame_component(entry.name):
         kind, sides = _split_relation(entry.expr)
-        if sides is None or _has_no_effect(context, variables, entry, sides, indexed_by_time, stands_alone):
+        if sides is None or _is_ignorable_end_condition(
+            context, variables, entry, sides, indexed_by_time, stands_alone
+        ):
             return
         walked, time = translate_point_expressions(context, variables, entry.name, sides)
         if time != context.start:
@@ -256,7 +258,7 @@ def _read_point_constraint(
             constraints.initial_limits += _make_limits(entry.name, walked, time)
 
 
-def _has_no_effect(
+def _is_ignorable_end_condition(
     context: ReadingContext,
     variables: ModelVariables,
     entry: Any,
@@ -275,8 +277,8 @@ def _has_no_effect(
         if (timed := context.timed.get(id(variable.parent_component()))) is not None:
             key, time = timed.split_index(variable.index())
             times.add(time)
-            on_control |= id(context.get_general_entry(timed, key)) in context.control_ids
-            on_rate |= id(context.get_general_entry(timed, key)) in variables.state_of_rate
+            on_control |= id(context.get_entry_for_any_time(timed, key)) in context.control_ids
+            on_rate |= id(context.get_entry_for_any_time(timed, key)) in variables.state_of_rate
     at_an_end = times == {context.start} or (indexed_by_time and times == {context.times[-1]})
     if not at_an_end or not (on_control or (on_rate and not stands_alone)):
         return False

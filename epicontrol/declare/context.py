@@ -84,7 +84,7 @@ class ReadingContext:
         """The model's time-indexed components of these Pyomo types."""
         return [each for each in self.timed.values() if each.kind in ctypes]
 
-    def get_general_entry(self, timed: TimedComponent, key: Key) -> Any:
+    def get_entry_for_any_time(self, timed: TimedComponent, key: Key) -> Any:
         """Get or make the placeholder entry that represents `component[t, key]` for an arbitrary time t.
 
         It is the component's entry at the probe point (see `TimeProbe`).
@@ -95,7 +95,7 @@ class ReadingContext:
 
     def translate_entry(self, timed: TimedComponent, key: Key) -> Any:
         """The CasADi expression for `component[t, key]`, valid at every time t."""
-        return self.walker.translate(self.get_general_entry(timed, key))
+        return self.walker.translate(self.get_entry_for_any_time(timed, key))
 
     def translate_rule(self, component_name: str, rule: Callable[[Any], Any]) -> Any:
         """Translate a rule of time that gives one expression into a CasADi expression for every time."""
@@ -105,7 +105,7 @@ class ReadingContext:
             sides, usage = self.walker.translate_over_time(component_name, lambda time: [rule(time)])
         finally:
             self._seen, self.walker.varying = outer
-        if self.find_inner_instants(usage):
+        if self.find_interior_tested_times(usage):
             raise UnsupportedError(INSTANT_ADVICE)
         assert sides is not None
         return sides[0]
@@ -119,7 +119,7 @@ class ReadingContext:
             for each in signals
         ]
 
-    def find_inner_instants(self, usage: TimeUsage) -> set[float]:
+    def find_interior_tested_times(self, usage: TimeUsage) -> set[float]:
         """The times that a rule tested for, as in `t == 30`, strictly inside the time set's range."""
         return {time for time in usage.points if self.start < time < self.times[-1]}
 
@@ -147,7 +147,7 @@ class ReadingContext:
 
     def get_initial_symbol(self, timed: TimedComponent, key: Key) -> SX:
         """The symbol of a variable's value at the first time."""
-        entry = self.get_general_entry(timed, key)
+        entry = self.get_entry_for_any_time(timed, key)
         if id(entry) in self.at_start:
             return self.at_start[id(entry)]
         pair = ca.SX.sym(f"{timed.format_name(key)} at the start"), ca.SX(self.walker.translate(entry))
@@ -326,7 +326,7 @@ class ReadingContext:
 
     def _translate_entry_at_time(self, node: Any, timed: TimedComponent, key: Key, time: float) -> Any:
         """Translate a component's entry for one particular time, such as S[0] or I[30]."""
-        generic = self.get_general_entry(timed, key)
+        generic = self.get_entry_for_any_time(timed, key)
         if self._seen is None and time != self.start:
             raise UnsupportedError(explain_delay(timed.component.name))
         if id(generic) in self.control_ids and not (self._controls_allowed and time == self.times[-1]):

@@ -77,7 +77,7 @@ def flow(
     if count > 1 and not by_stage:
         if stage == "last" or not is_rule(source):
             mark = _as_exit_from_last_stage(mark, moves)
-        elif rate is not None and _may_mean_whole_state(model, mark):
+        elif rate is not None and _is_stage_read_as_whole_state(model, mark):
             mark = replace(_as_exit_from_last_stage(mark, moves), as_named=mark)
     if rate is None and count > 1 and (mark.ends_delay or stage == "each"):
         raise InputError(f"{place}: a flow out of a state with stages needs a rate, not a total.")
@@ -86,7 +86,7 @@ def flow(
     if source is None or target is None:
         get_marks(model).conserved = False
     _add_flow(model, mark, sets, lookup, per_person=rate is not None, ends=(sources, targets))
-    _honour_named_stages(model)
+    _narrow_flows_to_named_stage(model)
     return model.component(name)
 
 
@@ -215,12 +215,12 @@ def _index_flow_by_stage(
         return source, target, amount, sets
     width = sum(each.dimen for each in sets)
 
-    def accept_stage(end_or_amount: Any) -> Any:
+    def wrap_to_accept_stage(end_or_amount: Any) -> Any:
         if not is_rule(end_or_amount) or groups.needs_more_arguments(end_or_amount, width):
             return end_or_amount
         return lambda model, now, *key: end_or_amount(model, now, *key[:-1])
 
-    rule = accept_stage(source)
+    rule = wrap_to_accept_stage(source)
     in_first = (lambda model, now, *key: rule(model, now, *key, 1)) if is_rule(source) else source
     firsts = _FlowEnd(model, in_first, sets, place)
     stages = _find_source_stages(model, firsts.cells.values(), place)
@@ -234,8 +234,8 @@ def _index_flow_by_stage(
     names_one_stage = is_rule(source) and rule is not source
     return (
         find_source_in_stage if names_one_stage else source,
-        accept_stage(target),
-        accept_stage(amount),
+        wrap_to_accept_stage(target),
+        wrap_to_accept_stage(amount),
         [*sets, stages],
     )
 
@@ -248,7 +248,7 @@ def _as_exit_from_last_stage(mark: FlowMark, moves: Moves) -> FlowMark:
     return replace(mark, moves=_without_self_loops(last), ends_delay=True)
 
 
-def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
+def _is_stage_read_as_whole_state(model: Any, mark: FlowMark) -> bool:
     """Whether a flow whose source rule returns a first or last stage is read as leaving the whole state.
 
     A rule has to return one entry, such as I[t, 1], even if the user means all of I. That reading is taken if
@@ -266,7 +266,7 @@ def _may_mean_whole_state(model: Any, mark: FlowMark) -> bool:
     return not sources_advance_through_stages(get_marks(model), mark)
 
 
-def _honour_named_stages(model: Any) -> None:
+def _narrow_flows_to_named_stage(model: Any) -> None:
     """Revisit flows whose source rule returned one stage, such as I[t, 1], but was read as the whole state.
 
     That reading holds only while nothing else moves people from stage to stage. Once something does, the flow

@@ -93,18 +93,18 @@ def force_of_infection(
         others = [(*member, *key[width:]) for member in members]
         cases = [cases_of(model, time, other) for other in others]
 
-        def sum_cases_met(matrix: Array, cases: list[Any]) -> Any:
+        def sum_cases_by_contact_rate(matrix: Array, cases: list[Any]) -> Any:
             row = matrix[rows[key[:width]]].tolist()
             return sum(weight * each for weight, each in zip(row, cases, strict=True) if weight)
 
-        force = sum_cases_met(fixed, cases)
+        force = sum_cases_by_contact_rate(fixed, cases)
         for setting, prevented in cuts.items():
             mixing_cases = cases
             if cut_on in ("infectious", "both"):
                 pairs = zip(others, cases, strict=True)
                 mixing_cases = [(1 - prevented(model, time, other)) * each for other, each in pairs]
             share_left = 1 if cut_on == "infectious" else 1 - prevented(model, time, key)
-            force = force + share_left * sum_cases_met(matrices[setting], mixing_cases)
+            force = force + share_left * sum_cases_by_contact_rate(matrices[setting], mixing_cases)
             if cut_on is None:
                 _warn_if_groups_differ(_CUT_BY_GROUP, prevented, model, time, key, others[0])
         if rate is not None:
@@ -316,14 +316,14 @@ def _make_contact_scaler(living: Any, people: float, other_sets: list[Component]
             part = groups.select_key_parts(group, timed.sets, parting)
             entries.setdefault(part, []).append((state.name, timed.position, group))
 
-    def compute_dilution(model: Any, time: Any, key: Key) -> Any:
+    def compute_people_over_living(model: Any, time: Any, key: Key) -> Any:
         counted = entries[groups.select_key_parts(key, other_sets, parting)]
         return people / sum(
             groups.get_entry_by_name(model, name, (*group[:position], time, *group[position:]))
             for name, position, group in counted
         )
 
-    return compute_dilution
+    return compute_people_over_living
 
 
 def _warn_if_groups_differ(

@@ -76,7 +76,7 @@ def read_initial_values(
             direct.append(Equation(each.name, *pair))
         elif (in_states := express_in_states(each.name, pair)) is not None:
             indirect.append(Equation(each.name, *in_states))
-            if _is_placeholder(context, constraints, stack_column(pair)):
+            if _is_dummy_initial_condition(context, constraints, stack_column(pair)):
                 placeholders.append(indirect[-1])
     values, left_over = solve_explicitly(direct, variables.x0)
     if len(values) < len(variables.x0):
@@ -110,7 +110,9 @@ def read_initial_values(
     return InitialValues(ca.vertcat(x0, others), ca.vertcat(state, ca.substitute(derived, x0, state)), limits)
 
 
-def _is_placeholder(context: ReadingContext, constraints: ModelConstraints, condition: SX) -> bool:
+def _is_dummy_initial_condition(
+    context: ReadingContext, constraints: ModelConstraints, condition: SX
+) -> bool:
     """Whether an initial condition is on a variable whose defining equation is skipped at the first time.
 
     Models written for plain pyomo.dae give such a variable an arbitrary first value, as in `force[0] == 0`,

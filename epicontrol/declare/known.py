@@ -55,7 +55,7 @@ def is_fixed_throughout(timed: TimedComponent, key: Key, times: list[float]) -> 
     return len(stored) == len(times) and all(each.fixed for each in stored.values())
 
 
-def is_switched_off(stored: dict[float, Any], time: float) -> bool:
+def is_constraint_deactivated_at(stored: dict[float, Any], time: float) -> bool:
     """Whether a constraint counts as deactivated at `time`, given its `stored` entries by declared time.
 
     It does if the entries just before and just after `time` are both deactivated.

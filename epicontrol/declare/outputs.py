@@ -230,7 +230,9 @@ def make_label(component: Any) -> str:
     return component.doc or component.local_name.replace("_", " ").strip()
 
 
-def with_snapshots(system: System, symbols: Sequence[SX], general: SX, times: Sequence[float]) -> System:
+def with_states_for_past_values(
+    system: System, symbols: Sequence[SX], general: SX, times: Sequence[float]
+) -> System:
     """The system with extra states that keep values from given times, for terms such as I[30].
 
     Each extra state copies a state until the given time, and is constant afterwards. `symbols[i]` stands for

@@ -93,7 +93,7 @@ def has_derivative(variable: Any) -> bool:
     return bool(vars(variable).get("_derivative"))
 
 
-def make_points_finite_elements(time: Any) -> None:
+def set_points_as_element_edges(time: Any) -> None:
     """Have `pyomo.dae` take every point now in the time set as an edge of a finite element."""
     time._fe = list(time)
 
@@ -118,7 +118,7 @@ def name_continuity_equations(state: Any, time: Any) -> str:
     return f"{state.local_name}_{time.local_name}_cont_eq"
 
 
-def find_components_at_work(frames: list[FrameType]) -> list[Any]:
+def find_components_in_frames(frames: list[FrameType]) -> list[Any]:
     """The Pyomo components that these stack frames hold in a local variable named `self` or `component`.
 
     This shows, for example, which component Pyomo is constructing. An entry counts as its parent component.
@@ -127,7 +127,7 @@ def find_components_at_work(frames: list[FrameType]) -> list[Any]:
     return [each.parent_component() for each in held if isinstance(each, ComponentData | Component)]
 
 
-def find_receivers(frames: list[FrameType], method: str) -> list[Any]:
+def find_objects_running_method(frames: list[FrameType], method: str) -> list[Any]:
     """The objects whose method of this name, such as Pyomo's `fix`, is running in these stack frames."""
     return [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == method]
 

@@ -9,7 +9,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.dae import ContinuousSet
 
-from epicontrol.declare.pyomo_internals import find_receivers, find_refused_index
+from epicontrol.declare.pyomo_internals import find_objects_running_method, find_refused_index
 from epicontrol.errors import InputError
 
 SUM_ADVICE = (
@@ -69,7 +69,7 @@ def blame_component(component_name: str) -> Iterator[None]:
 def explain_construction_failure(error: BaseException) -> str | None:
     """Name the component and the cause, if a rule failed in a known way during a build; else None."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    built = [each for each in find_receivers(frames, "construct") if hasattr(each, "ctype")]
+    built = [each for each in find_objects_running_method(frames, "construct") if hasattr(each, "ctype")]
     cause = _explain_known_error(error, in_time=bool(built) and _find_time_index_set(built[-1]) is not None)
     if cause is None:
         return None

@@ -15,8 +15,8 @@ from pyomo.dae import ContinuousSet
 
 from epicontrol.declare.indexing import TimedComponent, find_time_set
 from epicontrol.declare.pyomo_internals import (
-    find_components_at_work,
-    find_receivers,
+    find_components_in_frames,
+    find_objects_running_method,
     get_rule,
     is_constant_rule,
 )
@@ -35,12 +35,12 @@ class VaryingParam(ScalarParam):
 
     def __call__(self, exception: Any = True) -> float:
         if self.building:
-            _guard_against_single_value(self.name)
+            _guard_against_use_as_constant(self.name)
         time = self.now and self.now()
         return float(self.table(0.0 if time is None else float(time)))
 
 
-def _guard_against_single_value(name: str) -> None:
+def _guard_against_use_as_constant(name: str) -> None:
     """Keep a model from taking a time-varying parameter's first value and using it for all times.
 
     The call stack shows which component is asking for the value. The rule of a time-indexed component may do
@@ -48,9 +48,9 @@ def _guard_against_single_value(name: str) -> None:
     outside any component asks, a warning is issued.
     """
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe(2))]
-    components = find_components_at_work(frames)
+    components = find_components_in_frames(frames)
     asking = [each for each in components if each is not None and not isinstance(each, VaryingParam)]
-    fixed = find_receivers(frames, "fix")
+    fixed = find_objects_running_method(frames, "fix")
     if any(map(_is_evaluated_at_each_time, asking)) and all(map(_is_initial_entry, fixed)):
         return
     if any(isinstance(each, pyo.Param | pyo.Var) for each in asking):

@@ -14,7 +14,7 @@ from epicontrol.declare.system import SX
 
 
 @dataclass
-class SymbolTrace:
+class ParameterUseRecord:
     """A record of whether a model built with `SymbolicNumber`s also holds for other values of them."""
 
     conditions: list[SX] = field(default_factory=list)
@@ -91,7 +91,7 @@ class SymbolicNumber:
 
     __array_ufunc__ = None
 
-    def __init__(self, number: float, expression: SX, trace: SymbolTrace) -> None:
+    def __init__(self, number: float, expression: SX, trace: ParameterUseRecord) -> None:
         self.number, self.expression, self.trace = float(number), expression, trace
 
     @property  # type: ignore[misc]

@@ -43,7 +43,7 @@ Signal = TimeTable | CalledSignal
 
 
 @dataclass(frozen=True)
-class CornerKind:
+class NonSmoothKind:
     """The kind of a non-smooth term: max(x, 0) or, as a `switch`, 1 where x > 0 and 0 elsewhere.
 
     `width` is the smoothing that the model asks for.
@@ -58,7 +58,7 @@ class CornerKind:
 
 
 @dataclass(frozen=True)
-class Declaration:
+class SourceModelMap:
     """The Pyomo model that a system was read from, and where the values of its variables are found.
 
     Each tuple lists (component, index without time), in the order of one of the system's vectors.
@@ -225,7 +225,7 @@ class System:
     signals: tuple[Signal, ...]
     prices: tuple[PricedLimit, ...]
     corners: SX
-    corner_kinds: tuple[CornerKind, ...]
+    corner_kinds: tuple[NonSmoothKind, ...]
     initial: SX
     dynamics: SX
     lower: SX
@@ -238,7 +238,7 @@ class System:
     resolution: float
     """The narrowest event that is sure to be seen, and so the longest step over a function of time."""
     algebraic: SX
-    declaration: Declaration | None
+    declaration: SourceModelMap | None
     """None if the system was put together from others."""
     parameters: tuple[VariedParameter, ...] = ()
     flows: tuple[Flow, ...] = ()
@@ -294,7 +294,7 @@ class System:
         return list(range(len(self.prices), self.theta.numel()))
 
     @property
-    def has_time_ahead(self) -> bool:
+    def has_past_and_future(self) -> bool:
         """Whether `today`, the end of the scenario's past, lies strictly between the start and the horizon.
 
         If so, limits apply, and peak costs are measured, only from `today` on.
@@ -302,18 +302,18 @@ class System:
         return self.start < self.today < self.horizon
 
     @property
-    def first_limited_time(self) -> float:
+    def limits_start_time(self) -> float:
         """The time from which limits apply: `today` if that lies inside the time span, or else the start.
 
         So if the scenario's past covers the whole span, limits are checked over all of it.
         """
-        return self.today if self.has_time_ahead else self.start
+        return self.today if self.has_past_and_future else self.start
 
     def find_channels(self, control: str) -> list[int]:
         """The rows of the controls, `u`, that belong to the named control: one for each of its groups."""
         return [row for row, channel in enumerate(self.channels) if channel.name == control]
 
-    def scale_series(self, name: str) -> UnitScale:
+    def get_series_display_scale(self, name: str) -> UnitScale:
         """The factor and unit in which to show the named series.
 
         A share of a known population is shown in people. Any other series keeps its unit, with a factor of 1.
@@ -359,7 +359,7 @@ class System:
         )
 
     @property
-    def curved_signals(self) -> SX:
+    def non_step_signals(self) -> SX:
         """The symbols of the known functions of time that are not step functions."""
         pairs = zip(ca.vertsplit(self.w), self.signals, strict=True)
         return stack_column(
@@ -419,7 +419,7 @@ class System:
     def _map_expressions(self, change: Callable[[SX], SX]) -> "System":
         """A copy of the system with `change` applied to each of its expressions, always in the same order."""
 
-        def change_fields(item: Any) -> Any:
+        def change_expression_fields(item: Any) -> Any:
             names = [each.name for each in fields(item) if each.name in ("load", "bound", "value")]
             return replace(item, **{name: change(getattr(item, name)) for name in names})
 
@@ -428,7 +428,7 @@ class System:
             for name in ("corners", "initial", "dynamics", "lower", "upper", "algebraic")
         }
         for name in ("limits", "caps", "costs", "measures", "series", "flows"):
-            updates[name] = tuple(change_fields(item) for item in getattr(self, name))
+            updates[name] = tuple(change_expression_fields(item) for item in getattr(self, name))
         return replace(self, **updates)
 
 

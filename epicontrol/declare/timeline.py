@@ -279,7 +279,9 @@ class RuleTimeline:
         for time in np.unique([*self._declared, *whole]).tolist():
             reading, beside = reader(time), (time + self._margin, time - self._margin)
             if not any(
-                _are_alike(reading, reader(each)) for each in beside if self.start < each < self.horizon
+                _are_readings_alike(reading, reader(each))
+                for each in beside
+                if self.start < each < self.horizon
             ):
                 yield time
 
@@ -302,7 +304,7 @@ class RuleTimeline:
         )
 
 
-def _are_alike(reading: RuleReading, beside: RuleReading) -> bool:
+def _are_readings_alike(reading: RuleReading, beside: RuleReading) -> bool:
     """Whether a rule gave nearly the same expression at two neighbouring times."""
     if reading.shape == beside.shape:
         return np.allclose(reading.numbers, beside.numbers, 1e-3, 1e-9)

@@ -53,7 +53,7 @@ def read_variables(context: ReadingContext, named_controls: Iterable[str]) -> Mo
     variables, everything = ModelVariables(), context.list_components(pyo.Var, DerivativeVar)
     for timed in everything:
         for key in timed.keys:
-            entry = context.get_general_entry(timed, key)
+            entry = context.get_entry_for_any_time(timed, key)
             require_continuous(entry)
             # Clear the placeholder entry's initial guess. A rule that takes value(m.S[t]) then fails, instead
             # of silently using the guess as a constant.
@@ -70,11 +70,11 @@ def read_variables(context: ReadingContext, named_controls: Iterable[str]) -> Mo
             if identity in derivatives:
                 _add_state(context, variables, timed, key, group, derivatives[identity])
             elif len(fixed) == len(context.times) and timed.kind is pyo.Var:
-                context.walker.known[id(context.get_general_entry(timed, key))] = context.make_step_signal(
-                    fixed
+                context.walker.known[id(context.get_entry_for_any_time(timed, key))] = (
+                    context.make_step_signal(fixed)
                 )
                 if len(set(fixed.values())) == 1:
-                    context.get_general_entry(timed, key).fix(fixed[context.start])
+                    context.get_entry_for_any_time(timed, key).fix(fixed[context.start])
                 continue
             else:
                 _add_unknown(context, variables, timed, key, stored.values())
@@ -151,7 +151,7 @@ def _add_state(
     rate: TimedComponent,
 ) -> None:
     """Record one group of a variable that has a derivative as a state."""
-    entry, position = context.get_general_entry(timed, key), len(variables.x)
+    entry, position = context.get_entry_for_any_time(timed, key), len(variables.x)
     variables.states.append(State(timed.component.name, group))
     variables.x.append(context.translate_entry(timed, key))
     variables.x0.append(ca.SX.sym(timed.format_name(key)))
@@ -160,7 +160,7 @@ def _add_state(
     variables.entries["states"].append((timed.component, key))
     variables.entries["rates"].append((rate.component, key))
     context.at_start[id(entry)] = variables.x0[-1]
-    variables.state_of_rate[id(context.get_general_entry(rate, key))] = (position, entry)
+    variables.state_of_rate[id(context.get_entry_for_any_time(rate, key))] = (position, entry)
 
 
 def _add_unknown(
@@ -198,7 +198,7 @@ def _add_control(
     idle = mark.idle.get(key[0] if len(key) == 1 else key) if isinstance(mark.idle, Mapping) else mark.idle
     with blame_component(timed.format_name(key)):
         idle = None if idle is None else float(idle)
-    entry = context.get_general_entry(timed, key)
+    entry = context.get_entry_for_any_time(timed, key)
     context.control_ids.add(id(entry))
     variables.u.append(context.walker.known[id(entry)])
     variables.controls.append((timed, key))
@@ -255,7 +255,7 @@ def _read_variable_bounds(
     def fill_missing_bounds(low: Any, high: Any) -> list[Any]:
         return [-np.inf if low is None else low, np.inf if high is None else high]
 
-    variable, entry = timed.component, context.get_general_entry(timed, key)
+    variable, entry = timed.component, context.get_entry_for_any_time(timed, key)
     rule = get_bounds_rule(variable)
     if is_function_rule(rule):
         block = variable.parent_block()

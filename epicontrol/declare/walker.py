@@ -19,7 +19,7 @@ from epicontrol.declare.refusals import UnsupportedError, blame_component
 from epicontrol.declare.shapes import RuleReading, Sides
 from epicontrol.declare.signals import SignalRegistry, VaryingParam
 from epicontrol.declare.symbols import SymbolicNumber
-from epicontrol.declare.system import SX, Array, CalledSignal, CornerKind
+from epicontrol.declare.system import SX, Array, CalledSignal, NonSmoothKind
 from epicontrol.declare.timeline import Reader, RulePiece, RuleTimeline
 from epicontrol.evaluate.scalars import apply_arithmetic, as_sx
 from epicontrol.tables.series.timetable import TimeTable
@@ -41,10 +41,10 @@ class _SharedKinks:
     """
 
     def __init__(self) -> None:
-        self.symbols: dict[tuple[CornerKind, int], SX] = {}
-        self.arguments: list[dict[tuple[CornerKind, int], SX]] = []
+        self.symbols: dict[tuple[NonSmoothKind, int], SX] = {}
+        self.arguments: list[dict[tuple[NonSmoothKind, int], SX]] = []
 
-    def add_kink(self, argument: SX, corner: CornerKind) -> SX:
+    def add_kink(self, argument: SX, corner: NonSmoothKind) -> SX:
         """Record a non-smooth term of the branch being translated, and return its shared symbol."""
         place = corner, sum(each == corner for each, _ in self.arguments[-1])
         self.arguments[-1][place] = argument
@@ -68,7 +68,7 @@ class ExpressionTranslator:
         self.probe, self.leaf = probe, leaf
         self.known: dict[int, Any] = {}
         self.signals = SignalRegistry()
-        self.kinks: list[tuple[SX, SX, CornerKind]] = []
+        self.kinks: list[tuple[SX, SX, NonSmoothKind]] = []
         self.time = TimedValue(probe, lambda time: time)
         self.timeline = RuleTimeline(probe, self.time, times, step, resolution)
         ends = self.timeline.start, self.timeline.horizon
@@ -107,7 +107,7 @@ class ExpressionTranslator:
 
     def _translate_operation(self, node: Any) -> Any:
         if isinstance(node, Kink):
-            return self._make_kink(self.translate(node.argument), CornerKind(getattr(node, "width", None)))
+            return self._make_kink(self.translate(node.argument), NonSmoothKind(getattr(node, "width", None)))
         if isinstance(node, nodes.Expr_ifExpression):
             return self._translate_if(*node.args)
         arguments = [self.translate(argument) for argument in node.args]
@@ -124,7 +124,7 @@ class ExpressionTranslator:
                 arguments,
             )
         if isinstance(node, nodes.AbsExpression):
-            return 2 * self._make_kink(arguments[0], CornerKind()) - arguments[0]
+            return 2 * self._make_kink(arguments[0], NonSmoothKind()) - arguments[0]
         if isinstance(node, nodes.UnaryFunctionExpression):
             return getattr(ca, node.getname())(arguments[0])
         if isinstance(node, nodes.InequalityExpression):
@@ -135,10 +135,10 @@ class ExpressionTranslator:
         raise UnsupportedError(f"it uses {node.getname()}, which the engine cannot differentiate")
 
     def _translate_max(self, first: Any, second: Any) -> Any:
-        return second + self._make_kink(first - second, CornerKind())
+        return second + self._make_kink(first - second, NonSmoothKind())
 
     def _translate_min(self, first: Any, second: Any) -> Any:
-        return first - self._make_kink(first - second, CornerKind())
+        return first - self._make_kink(first - second, NonSmoothKind())
 
     def _translate_if(self, condition: Any, then: Any, otherwise: Any) -> Any:
         """Translate Pyomo's `Expr_if`.
@@ -149,18 +149,18 @@ class ExpressionTranslator:
             return ca.if_else(*(as_sx(self.translate(each)) for each in (condition, then, otherwise)))
         *sides, yes, no = (as_sx(self.translate(each)) for each in (*condition.args, then, otherwise))
         if len(sides) == 2 and (slope := _find_constant_ratio(yes - no, sides[1] - sides[0])) is not None:
-            return no + slope * self._make_kink(sides[1] - sides[0], CornerKind())
+            return no + slope * self._make_kink(sides[1] - sides[0], NonSmoothKind())
         holds = ca.SX(1)
         for place, strict in enumerate(np.atleast_1d(condition.strict)):
             gap = sides[place + 1] - sides[place]
             holds *= (
-                self._make_kink(gap, CornerKind(switch=True))
+                self._make_kink(gap, NonSmoothKind(switch=True))
                 if strict
-                else 1 - self._make_kink(-gap, CornerKind(switch=True))
+                else 1 - self._make_kink(-gap, NonSmoothKind(switch=True))
             )
         return ca.if_else(holds, holds * yes, 0) + ca.if_else(1 - holds, (1 - holds) * no, 0)
 
-    def _make_kink(self, argument: Any, corner: CornerKind) -> Any:
+    def _make_kink(self, argument: Any, corner: NonSmoothKind) -> Any:
         """Return a symbol for max(argument, 0), or for a 0-or-1 step at argument = 0, as `corner` says.
 
         The term is kept as a symbol so that an optimiser can later put a smooth formula in its place. Equal
@@ -232,7 +232,7 @@ class ExpressionTranslator:
             for shape in list(by_shape)[1:]
         ]
 
-        def join_versions(values: Sequence[Any]) -> Any:
+        def select_branch_by_time(values: Sequence[Any]) -> Any:
             result = values[0]
             for applies, value in zip(in_force, values[1:], strict=True):
                 if not ca.is_equal(as_sx(value), as_sx(values[0])):
@@ -241,13 +241,19 @@ class ExpressionTranslator:
 
         for place, symbol in kinks.symbols.items():
             self.kinks.append(
-                (symbol, as_sx(join_versions([own.get(place, 0.0) for own in kinks.arguments])), place[0])
+                (
+                    symbol,
+                    as_sx(select_branch_by_time([own.get(place, 0.0) for own in kinks.arguments])),
+                    place[0],
+                )
             )
         # A constraint may have one of its bounds for only part of the time. The sides that are missing become
         # 0 <= 1, which always holds.
         joined = []
         for position, values in enumerate(zip_longest(*(each or () for each in versions))):
-            joined.append(join_versions([float(position % 2) if each is None else each for each in values]))
+            joined.append(
+                select_branch_by_time([float(position % 2) if each is None else each for each in values])
+            )
         return joined, usage
 
     def _express_numbers(self, name: str, reader: Reader, pieces: list[RulePiece]) -> list[Any]:
@@ -267,7 +273,7 @@ class ExpressionTranslator:
             with blame_component(name):
                 return self.timeline.read_numbers_near(reader, pieces[piece_number], time)
 
-        def evaluate_number(place: int, times: Array, inside: Array) -> Array:
+        def evaluate_coefficient_at_times(place: int, times: Array, inside: Array) -> Array:
             owners = np.maximum(np.searchsorted(starts, inside, side="right") - 1, 0)
             values, wanted = table[owners, place], np.flatnonzero(varies[owners, place])
             pairs = zip(owners[wanted].tolist(), times[wanted].tolist(), strict=True)
@@ -283,7 +289,9 @@ class ExpressionTranslator:
 
         def make_called_signal(place: int) -> CalledSignal:
             lines = TimeTable(times, tuple(scanned[:, place].tolist()), steps=False)
-            return CalledSignal(tuple(starts), partial(evaluate_number, place), lines, self.probe)
+            return CalledSignal(
+                tuple(starts), partial(evaluate_coefficient_at_times, place), lines, self.probe
+            )
 
         return [
             self.signals.add_called_signal(make_called_signal(place))

@@ -7,14 +7,14 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from epicontrol.declare.indexing import Key, TimedComponent, find_time_set, find_timed_components
-from epicontrol.declare.known import KnownTimeFunction, is_fixed_throughout, is_switched_off
+from epicontrol.declare.known import KnownTimeFunction, is_constraint_deactivated_at, is_fixed_throughout
 from epicontrol.declare.pyomo_internals import (
     get_bounds_rule,
     has_derivative,
     is_constant_rule,
-    make_points_finite_elements,
     name_continuity_equations,
     name_discretisation_equations,
+    set_points_as_element_edges,
     set_rule,
 )
 from epicontrol.declare.system import Array
@@ -49,7 +49,7 @@ class DiscretisedTime:
         for edge in edges[~near].tolist():
             time.add(edge)
         time.set_changed(True)
-        make_points_finite_elements(time)
+        set_points_as_element_edges(time)
         DiscretisationScheme(scheme, points, len(self.edges) - 1).apply_to(model)
 
         self.times = list(time)
@@ -70,9 +70,9 @@ class DiscretisedTime:
         for timed in self.list_components(pyo.Var, DerivativeVar, pyo.Constraint):
             for key in timed.keys:
                 if timed.kind is pyo.Constraint:
-                    self._carry_deactivation(timed, key)
+                    self._deactivate_at_new_times(timed, key)
                 else:
-                    self._carry_bounds(timed, key)
+                    self._copy_bounds_to_new_times(timed, key)
 
     def list_components(self, *kinds: Any) -> list[TimedComponent]:
         """The model's time-indexed components of these Pyomo types."""
@@ -129,15 +129,15 @@ class DiscretisedTime:
                     rise = sum(length * weight * each for weight, each in zip(row, slopes, strict=True))
                     equation[index] = state[index] == before + rise
 
-    def _carry_deactivation(self, timed: TimedComponent, key: Key) -> None:
+    def _deactivate_at_new_times(self, timed: TimedComponent, key: Key) -> None:
         """Deactivate a constraint at the new time points that lie between two at which it was deactivated."""
         stored = timed.get_stored_entries(key, self.declared)
         if not all(each.active for each in stored.values()):
             for time, entry in timed.get_stored_entries(key, self.new).items():
-                if is_switched_off(stored, time):
+                if is_constraint_deactivated_at(stored, time):
                     entry.deactivate()
 
-    def _carry_bounds(self, timed: TimedComponent, key: Key) -> None:
+    def _copy_bounds_to_new_times(self, timed: TimedComponent, key: Key) -> None:
         """Fix or bound a variable at the new time points, if it was so at every declared time."""
         stored, new = timed.get_stored_entries(key, self.declared), timed.get_stored_entries(key, self.new)
         if is_fixed_throughout(timed, key, self.declared) and not has_derivative(timed.component):

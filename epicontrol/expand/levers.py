@@ -44,7 +44,7 @@ def add_control_constraints(
     system, declaration = plan.system, plan.system.declaration
     assert declaration is not None
     block.held, block.max_change, block.budget = (pyo.ConstraintList() for _ in range(3))
-    pinned, channels = _find_pinned_variables(grid, declaration.model), []
+    pinned, channels = _find_vars_in_untimed_constraints(grid, declaration.model), []
     for row, lever in enumerate(plan.levers):
         members = [grid.list_entries(*declaration.controls[channel]) for channel in lever.channels]
         spells = np.cumsum(plan.changes[row])[grid.intervals] - 1
@@ -81,7 +81,7 @@ def add_control_constraints(
     return DiscretisedControls(grid.edges, grid.intervals, grid.weights, channels, list(declaration.statics))
 
 
-def _find_pinned_variables(grid: DiscretisedTime, model: Any) -> set[int]:
+def _find_vars_in_untimed_constraints(grid: DiscretisedTime, model: Any) -> set[int]:
     """The ids of the variables that appear in those of the user's constraints that have no time index.
 
     Models written for plain pyomo.dae often have one such as `u[0] == 0`. Tying that u[0] to the control's

@@ -83,7 +83,7 @@ def discretise_in_place(
 
     terms = _TermWriter(model, grid, block)
     terms.resolve_tables_and_kinks(has_kinks=bool(plan.system.corner_kinds))
-    _lift_limits_before(grid, plan.system.first_limited_time)
+    _lift_limits_before(grid, plan.system.limits_start_time)
     for entry, _ in declaration.integrals:
         total = terms.integrate(
             terms.add_timed_expression(
@@ -94,7 +94,7 @@ def discretise_in_place(
         entry.parent_component()[entry.index()].set_value(total)
     for mark, cap in zip(marks.caps, plan.system.caps, strict=True):
         if mark.hard:
-            terms.add_cap(cap.name, mark.load, mark.limit, plan.system.first_limited_time)
+            terms.add_cap(cap.name, mark.load, mark.limit, plan.system.limits_start_time)
     block.cost = pyo.Expression(
         [mark.name for mark in marks.costs],
         initialize={mark.name: terms.write_cost(mark) for mark in marks.costs},
@@ -257,7 +257,7 @@ def smooth_kinks(entries: Iterable[Any]) -> None:
             largest = max(largest, width or abs(pyo.value(argument, exception=False) or 0.0), 1e-12)
         return node
 
-    def round_kink(node: Any) -> Any:
+    def smooth_node_if_kink(node: Any) -> Any:
         if (argument := _find_kink_argument(node)) is None:
             return node
         size = pyo.sqrt(argument**2 + (getattr(node, "width", None) or _RELATIVE_WIDTH * largest) ** 2)
@@ -267,7 +267,7 @@ def smooth_kinks(entries: Iterable[Any]) -> None:
         _rewrite_expression(entry.expr, record_largest_argument)
     if largest:
         for entry in entries:
-            entry.set_value(_rewrite_expression(entry.expr, round_kink))
+            entry.set_value(_rewrite_expression(entry.expr, smooth_node_if_kink))
 
 
 def _find_kink_argument(node: Any) -> Any:

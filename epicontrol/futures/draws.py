@@ -115,7 +115,7 @@ def _sample_at_quantiles(
     return _convert_quantiles_to_futures(uncertainty, laws, rows, quantile_rows)
 
 
-def draw_lateness_and_laxity(uncertainty: Uncertainty) -> Array:
+def draw_delay_and_noncompliance(uncertainty: Uncertainty) -> Array:
     """Draw two numbers from 0 to 1 for each sample of a stress test: for delay and for non-compliance.
 
     A 0 means that the policy starts on time, or is followed in full. A 1 means the longest delay, or the
@@ -190,11 +190,11 @@ def _make_range_distribution(values: list[Any], parameter: Parameter) -> _Quanti
             {"uniform": [numbers.min() - reach, numbers.max() + reach]}, parameter
         ).find_quantile
 
-    def blend_neighbours(quantile: float) -> Any:
+    def interpolate_listed_values(quantile: float) -> Any:
         place, share = divmod(quantile * (len(numbers) - 1), 1)
         return ((1 - share) * numbers[int(place)] + share * numbers[int(place) + 1]).tolist()
 
-    return _make_choice_distribution(values) if is_whole else blend_neighbours
+    return _make_choice_distribution(values) if is_whole else interpolate_listed_values
 
 
 def _count_ensemble_members(uncertainty: Uncertainty) -> int:

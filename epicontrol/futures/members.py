@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.combine import find_system_mismatch
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
 from epicontrol.futures.draws import Future, describe_future, list_nearby_parameter_values
 from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.scenario import load_scenario
-from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.checks import simulate_and_check_policy
 from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -53,7 +53,7 @@ class FutureModels:
 
 def simulate_within_bounds(simulator: Simulator, policy: Policy) -> EpidemicSeries:
     """Clip a policy to this model's control bounds, then simulate it and check the simulation."""
-    return EpidemicSeries(replay_checked(simulator, clip_to_bounds(simulator.system, policy))[0])
+    return EpidemicSeries(simulate_and_check_policy(simulator, clip_to_bounds(simulator.system, policy))[0])
 
 
 def without_uncertainty(problem: Problem) -> Problem:
@@ -76,7 +76,7 @@ def _build_compatible_model(problem: Problem, future: Future, build: Callable[[]
         other = build()
     except InputError as error:
         raise InputError(*(f"with {describe_future(future)}: {each}" for each in error.args)) from None
-    if difference := find_mismatch(problem.plan.system, other.plan.system):
+    if difference := find_system_mismatch(problem.plan.system, other.plan.system):
         raise InputError(
             f"{problem.scenario.locate_key('uncertainty')}: {describe_future(future)} changes the model's "
             f"{difference}, so one policy cannot serve for both."

@@ -62,7 +62,7 @@ def _format_quantity(view: ResultView, quantity: str, value: float) -> str:
     return f"{value:,.0f}" if unit == "people" else f"{format_number(value, 3)} {unit}".strip()
 
 
-def _choose_toll_quantity(view: ResultView) -> str | None:
+def _choose_deaths_or_infections(view: ResultView) -> str | None:
     """Choose the quantity that measures the epidemic's harm: "deaths", else "infections", else None."""
     return next((name for name in ("deaths", "infections") if name in view.read_summary()), None)
 
@@ -75,7 +75,7 @@ def _describe_toll(view: ResultView, has_measures: bool) -> str:
     summary, baseline, toll = (
         view.read_summary(),
         view.read_summary(baseline=True),
-        _choose_toll_quantity(view),
+        _choose_deaths_or_infections(view),
     )
     if toll is None:
         if "peak_infected" not in summary:
@@ -171,7 +171,7 @@ def _describe_aftermath(view: ResultView) -> str:
     summary, table, toll = (
         view.read_summary(),
         view.result.tables.get("aftermath"),
-        _choose_toll_quantity(view),
+        _choose_deaths_or_infections(view),
     )
     if not view.list_series("infected"):
         return "What follows the horizon is not shown, as the model names no infected states."

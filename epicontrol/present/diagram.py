@@ -29,7 +29,7 @@ def draw_flow_diagram(view: ResultView) -> Figure | None:
             links[source or _OUTSIDE + name, target or _OUTSIDE + name].append(view.get_label(name))
     if not links:
         return None
-    rows: dict[Any, int] = dict.fromkeys(within, 0) | _assign_rows(list(links))
+    rows: dict[Any, int] = dict.fromkeys(within, 0) | _assign_compartments_to_rows(list(links))
     # An arrow gets a node of its own in each row that it crosses, so that it runs through no box or label.
     routes: dict[_Link, list[Any]] = {}
     for link in links:
@@ -67,7 +67,7 @@ def _draw_box(
     return axes.text(*place, text, ha="center", va="center", fontsize=8.5, bbox=look).get_bbox_patch()
 
 
-def _assign_rows(links: list[_Link]) -> dict[str, int]:
+def _assign_compartments_to_rows(links: list[_Link]) -> dict[str, int]:
     """Give each compartment a row of the diagram, two rows below the lowest compartment that feeds it.
 
     An arrow that would close a loop is ignored here, and so points upwards.
@@ -104,12 +104,12 @@ def _place_nodes(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tup
         members[row].append(node)
     across: dict[Any, float] = {}
 
-    def space_evenly(nodes: list[Any]) -> None:
+    def space_nodes_across_row(nodes: list[Any]) -> None:
         for place, node in enumerate(nodes):
             across[node] = (place + 0.5) / len(nodes)
 
     for nodes in members.values():
-        space_evenly(nodes)
+        space_nodes_across_row(nodes)
     for side in (-1, 1, -1, 1, -1):
         for row in sorted(members, reverse=side > 0):
             pull = {}
@@ -117,5 +117,5 @@ def _place_nodes(rows: dict[Any, int], routes: list[list[Any]]) -> dict[Any, tup
                 beside = [other for other in neighbours[node] if rows[other] == row + side]
                 pull[node] = float(np.mean([across[other] for other in beside or [node]]))
             members[row].sort(key=pull.__getitem__)
-            space_evenly(members[row])
+            space_nodes_across_row(members[row])
     return {node: (across[node], row) for node, row in rows.items()}

@@ -76,7 +76,7 @@ def render_report(result: ResultData, images: Mapping[str, bytes]) -> str:
             optima=_format_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
             checks=_format_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
             assumptions=_format_table(result.assumptions.rename(columns=capitalise), most_rows=None),
-            settings=[*words.describe_constants(view), *_describe_control_settings(result)],
+            settings=[*words.describe_constant_quantities(view), *_describe_control_settings(result)],
         )
     )
 

@@ -59,19 +59,19 @@ def render_sweep_report(
     most_times = min(max(most_times, _FEWEST_TIMES), MOST_TIMES)
     texts: dict[Any, int] = {}
 
-    def index_text(text: Any) -> int:
+    def intern_text(text: Any) -> int:
         """Return a text's index in the page's list of texts, so that a repeated text is stored once."""
         return texts.setdefault(text, len(texts))
 
     def encode_point(point: SweepReportPoint) -> dict[str, Any]:
         """Pack one point's status, curves and outcomes into the JSON that the page's script reads."""
-        entry: dict[str, Any] = {"status": point.status, "message": index_text(point.message)}
+        entry: dict[str, Any] = {"status": point.status, "message": intern_text(point.message)}
         brief = point.thumbnail() if point.thumbnail else _BLANK
-        entry |= {"file": point.file, "time": index_text(brief["time"]), "dominated": point.dominated}
+        entry |= {"file": point.file, "time": intern_text(brief["time"]), "dominated": point.dominated}
         entry["place"] = point.place if point.place and np.isfinite(point.place).all() else None
         entry["panels"] = [
             {
-                "about": index_text((panel["kind"], panel["title"], tuple(panel["names"]))),
+                "about": intern_text((panel["kind"], panel["title"], tuple(panel["names"]))),
                 "times": _pack_values(panel["times"], 2),
                 "rows": _pack_values(panel["rows"], _choose_bytes_per_value(panel)),
             }
@@ -80,7 +80,7 @@ def render_sweep_report(
         entry["outcomes"] = []
         for row in brief["outcomes"]:
             value = point.summary.get(row["name"], math.nan)
-            about = index_text((row["label"], row["unit"], row["name"]))
+            about = intern_text((row["label"], row["unit"], row["name"]))
             rounded = float(f"{value:.7g}") if math.isfinite(value) else None
             entry["outcomes"].append(
                 [about, rounded, _format_outcome(value, row), _format_outcome(row["baseline"], row)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.shares import UnitScale, counts_people, is_share, scale_to_people
-from epicontrol.tables.cells.time_units import count_calendar_days
+from epicontrol.tables.cells.time_units import count_days_if_day_or_week
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +57,7 @@ class ResultView:
         self.layout: dict[str, Any] = self.run["layout"]
         self.time_unit: str = self.run["time_unit"]
         self.persons: float | None = self.run.get("people_per_unit")
-        self.days = count_calendar_days(self.time_unit)
+        self.days = count_days_if_day_or_week(self.time_unit)
         self.dated = bool(self.run.get("start_date") and self.days)
         self._series: dict[tuple[str, bool], pd.DataFrame] = {}
         self._rows: dict[bool, Any] = {}

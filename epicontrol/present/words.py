@@ -105,7 +105,7 @@ def _find_minor_quantities(view: ResultView) -> Iterator[str]:
     yield from (name for name in values if name.endswith("_after_aftermath") and name != kept)
 
 
-def describe_constants(view: ResultView) -> list[str]:
+def describe_constant_quantities(view: ResultView) -> list[str]:
     """Write a line for each summary quantity that no policy can change, such as the population."""
     values = view.read_summary()
     return [

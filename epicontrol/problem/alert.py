@@ -15,7 +15,7 @@ from epicontrol.problem.past import find_committed_intervals
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.checks import simulate_and_check_policy
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.series import EpidemicSeries, explain_unknown_series, find_series
 from epicontrol.simulation.stochastic import Steering
@@ -78,7 +78,7 @@ def refuse_unusable_rule(
     if system.free_horizon is not None:
         mistakes.append(f"{place('every')} needs a calendar, but the model's final time is free.")
     for key, time in times.items():
-        if key != "min_duration" and mesh.is_between_steps(system, time):
+        if key != "min_duration" and mesh.is_fractional_step_count(system, time):
             mistakes.append(f"{place(key)} must be a multiple of the model's time step, {system.step:g}.")
         elif time >= system.until - system.start:
             mistakes.append(f"{place(key)} is {time:g}, but must be shorter than the horizon.")
@@ -132,7 +132,7 @@ class RuleSchedule:
         plan, resting = member.plan, member.resting
         rest = resting.with_edges(plan.edges).values
         ruled = np.array([[channel.name == control] for channel in plan.system.channels])
-        lower, upper = (np.where(ruled, each[plan.owners], rest) for each in (plan.lower, plan.upper))
+        lower, upper = (np.where(ruled, each[plan.row_by_channel], rest) for each in (plan.lower, plan.upper))
         if plan.has_past:
             # Until the first review, the rule's control keeps the last value that it had in the past.
             over, waiting = (mesh.find_midpoints(plan.edges) < time for time in (plan.today, reviews[0]))
@@ -209,7 +209,7 @@ def steer_by_rule(
 
 
 @dataclass(frozen=True)
-class PlayedRule:
+class AlertRuleSimulation:
     """One simulation under an alert rule: the epidemic, the level at each review, and the observations."""
 
     series: EpidemicSeries
@@ -217,9 +217,9 @@ class PlayedRule:
     observed: Array
 
 
-def play_rule(
+def simulate_under_alert_rule(
     rule: AlertRule, calendar: ReviewTimes, member: ModelInstance, errors: Array, guess: Indices | None = None
-) -> PlayedRule:
+) -> AlertRuleSimulation:
     """Simulate the epidemic under an alert rule, with the adaptive-step simulator.
 
     That simulator needs the whole policy in advance, so this iterates. It simulates a guess of the level at
@@ -231,10 +231,12 @@ def play_rule(
     simulator.landmarks = mesh.merge_times(simulator.system, simulator.landmarks, calendar.observed)
     levels = np.full(len(calendar.reviews), rule.first) if guess is None else guess
     for _ in range(len(levels) + 1):
-        series = EpidemicSeries(replay_checked(simulator, schedule.make_policy(rule.values[levels]))[0])
+        series = EpidemicSeries(
+            simulate_and_check_policy(simulator, schedule.make_policy(rule.values[levels]))[0]
+        )
         observed = _observe_signal(series, rule, calendar, schedule.rest[:, 0]) * errors
         if np.array_equal(called_for := rule.choose_levels(observed), levels):
-            return PlayedRule(series, levels, observed)
+            return AlertRuleSimulation(series, levels, observed)
         levels = called_for
     raise SolveError(
         "the rule's levels do not settle when they are replayed: the signal lies on a threshold."

@@ -12,7 +12,7 @@ import numpy as np
 
 from epicontrol.declare.build import build_scenario_model
 from epicontrol.declare.compile import compile_model
-from epicontrol.declare.symbols import SymbolicNumber, SymbolTrace
+from epicontrol.declare.symbols import ParameterUseRecord, SymbolicNumber
 from epicontrol.declare.system import SX, Array, System, VariedParameter, stack_column
 from epicontrol.errors import InputError
 from epicontrol.evaluate.numeric import BufferedFunction, evaluate_columns
@@ -58,7 +58,9 @@ class ModelFamily:
         self._scenario = scenario = load_scenario(scenario, {"uncertainty": None})
         given: dict[str, Any] = {name: scenario.settings.parameters.get(name) for name in names}
         self._shapes = {
-            name: shape for name, value in given.items() if (shape := _describe_shape(value)) is not None
+            name: shape
+            for name, value in given.items()
+            if (shape := _make_parameter_shape_key(value)) is not None
         }
         self._compiled: ModelInstance | None = None
         # Any failure of the symbolic build is ignored, because a plain build then either works or gives the
@@ -96,7 +98,7 @@ class ModelFamily:
         wanted, usual = scenario.settings.parameters, self._scenario.settings.parameters
         for name, value in wanted.items():
             differs = (
-                _describe_shape(value) != self._shapes[name]
+                _make_parameter_shape_key(value) != self._shapes[name]
                 if name in self._shapes
                 else value != usual.get(name)
             )
@@ -114,7 +116,7 @@ class ModelFamily:
             with suppress(InputError):
                 usual = self._scenario.settings.parameters
                 scenario = self._scenario.with_parameters(
-                    {name: _refill_numbers(usual[name], numbers) for name in self._shapes}
+                    {name: _fill_template_with_numbers(usual[name], numbers) for name in self._shapes}
                 )
                 member = self._reuse_compiled_model(compiled, scenario)
                 return member is not None and _are_plans_equivalent(
@@ -145,12 +147,12 @@ def build_with_symbols(
     """
     parameters = list_parameter_numbers(scenario, names)
     values = np.array([each.value for each in parameters])
-    settings, trace, symbols = scenario.settings, SymbolTrace(), ca.SX.sym("parameter", len(values))
+    settings, trace, symbols = scenario.settings, ParameterUseRecord(), ca.SX.sym("parameter", len(values))
     pairs = zip(values, ca.vertsplit(symbols), strict=False)
     numbers = (SymbolicNumber(value, symbol, trace) for value, symbol in pairs)
-    traced = {name: _refill_numbers(settings.parameters[name], numbers) for name in names}
+    traced = {name: _fill_template_with_numbers(settings.parameters[name], numbers) for name in names}
     tables = {name: traced.pop(name) for name in names if isinstance(traced[name], TimeTable)}
-    scenario = _make_tables_distinct(scenario, list(tables))
+    scenario = _perturb_time_series(scenario, list(tables))
     model = build_scenario_model(scenario, traced)
     conditions = [1]
     if not trace.lost:
@@ -169,7 +171,7 @@ def build_with_symbols(
     return make_plan(system, settings.controls, settings.start_date), holding
 
 
-def _make_tables_distinct(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
+def _perturb_time_series(scenario: LoadedScenario, names: Sequence[str]) -> LoadedScenario:
     """Copy the scenario with the named time-series parameters perturbed at random, by up to a millionth.
 
     The compiler merges time series that are multiples of each other into one input. The perturbation keeps
@@ -203,7 +205,7 @@ def _express_interpolation(table: TimeTable, system: System) -> SX:
     )
 
 
-def _describe_shape(value: Any) -> Any:
+def _make_parameter_shape_key(value: Any) -> Any:
     """A key that two values of a parameter must share for the same compiled model to work for both.
 
     It is the shape of a float or an array of floats, or the times of an interpolated time series. It is None
@@ -218,12 +220,12 @@ def _is_all_floats(value: Any) -> bool:
     return all(map(_is_all_floats, value)) if isinstance(value, tuple) else type(value) is float
 
 
-def _refill_numbers(template: Any, numbers: Any) -> Any:
+def _fill_template_with_numbers(template: Any, numbers: Any) -> Any:
     """A number, tuple or table shaped like `template`, with its entries taken in turn from `numbers`."""
     if isinstance(template, TimeTable):
-        return replace(template, values=_refill_numbers(template.values, numbers))
+        return replace(template, values=_fill_template_with_numbers(template.values, numbers))
     return (
-        tuple(_refill_numbers(each, numbers) for each in template)
+        tuple(_fill_template_with_numbers(each, numbers) for each in template)
         if isinstance(template, tuple)
         else next(numbers)
     )
@@ -248,7 +250,7 @@ def _are_plans_equivalent(one: Plan, other: Plan) -> bool:
             people,
         )
 
-    def sample_equations(plan: Plan) -> list[Array]:
+    def evaluate_at_random_points(plan: Plan) -> list[Array]:
         system, generator = plan.system, np.random.default_rng(0)
         times = np.linspace(system.start, system.horizon, 101)
         values = [each.value for each in (*system.costs, *system.measures)]
@@ -267,5 +269,7 @@ def _are_plans_equivalent(one: Plan, other: Plan) -> bool:
 
     return describe_structure(one.system) == describe_structure(other.system) and all(
         first.shape == second.shape and np.allclose(first, second, 1e-9, 0, equal_nan=True)
-        for first, second in zip(sample_equations(one), sample_equations(other), strict=True)
+        for first, second in zip(
+            evaluate_at_random_points(one), evaluate_at_random_points(other), strict=True
+        )
     )

@@ -103,23 +103,25 @@ def find_committed_intervals(
     return (mesh.find_midpoints(edges) > today) & ~released
 
 
-def with_switch_at(system: System, time: float) -> tuple[System, SX]:
+def with_unit_step_at(system: System, time: float) -> tuple[System, SX]:
     """Add to the system a known function of time that steps from 0 to 1 at `time`, and give its symbol."""
     switch, table = ca.SX.sym("switch"), TimeTable((system.start, time), (0.0, 1.0), steps=True)
     return replace(system, w=ca.vertcat(system.w, switch), signals=(*system.signals, table)), switch
 
 
-def with_limits_from(system: System, today: float) -> System:
+def with_limits_starting_at(system: System, today: float) -> System:
     """Copy the system with its inequality limits applied only from `today`, as the past cannot be changed.
 
     Limits that apply at a single time are left as they are. Results still report a cap exceeded before today.
     """
     system, caps = replace(system, today=today), {cap.key for cap in system.caps}
-    if not system.has_time_ahead or not any(each.at is None and not each.equality for each in system.limits):
+    if not system.has_past_and_future or not any(
+        each.at is None and not each.equality for each in system.limits
+    ):
         return system
-    system, binding = with_switch_at(system, today)
+    system, binding = with_unit_step_at(system, today)
 
-    def bind_from_today(limit: Limit) -> Limit:
+    def relax_limit_before_today(limit: Limit) -> Limit:
         if limit.at is not None or limit.equality:
             return limit
         # Before today, replace the load by a value well below its bound, so that the constraint is always
@@ -127,7 +129,7 @@ def with_limits_from(system: System, today: float) -> System:
         inside = 0 if limit.name in caps else limit.bound - ca.fabs(limit.bound)
         return replace(limit, load=binding * limit.load + (1 - binding) * inside)
 
-    return replace(system, limits=tuple(map(bind_from_today, system.limits)))
+    return replace(system, limits=tuple(map(relax_limit_before_today, system.limits)))
 
 
 def with_past(plan: Plan, policy: Policy) -> Policy:

@@ -57,7 +57,7 @@ class Plan:
         return self.today > self.system.start
 
     @property
-    def first_choice(self) -> float:
+    def first_decision_time(self) -> float:
         """The time at which a control is first free, or the start if none ever is."""
         return float(self.edges[self.free.any(axis=0).argmax()])
 
@@ -93,14 +93,14 @@ class Plan:
         return np.where(self.free[rows], np.cumsum(opens).reshape(opens.shape) - 1, -1)
 
     @property
-    def owners(self) -> list[int]:
+    def row_by_channel(self) -> list[int]:
         """For each of the model's channels (one control for one group), the row of the plan that sets it."""
         owner = {channel: row for row, lever in enumerate(self.levers) for channel in lever.channels}
         return [owner[channel] for channel in range(len(owner))]
 
     def make_policy(self, values: Array, statics: Array | None = None) -> Policy:
         """Make a policy from a value for each row and interval of the plan."""
-        return Policy(self.edges, values[self.owners], self.statics if statics is None else statics)
+        return Policy(self.edges, values[self.row_by_channel], self.statics if statics is None else statics)
 
     def make_resting_policy(self) -> Policy:
         """The policy of no intervention, apart from the past and any controls that are fixed."""

@@ -25,8 +25,8 @@ from epicontrol.problem.past import (
     find_past_values,
     integrate_past_use,
     read_past,
-    with_limits_from,
-    with_switch_at,
+    with_limits_starting_at,
+    with_unit_step_at,
 )
 from epicontrol.problem.plan import Lever, Plan
 from epicontrol.scenario.settings import ControlSettings
@@ -80,8 +80,10 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         edges = mesh.merge_times(system, *grids, system.breakpoints, starts, *switches)
 
     model_bounds = evaluate_control_bounds(system, edges)
-    closed = _find_forced_idle(system, edges)
-    rows = [_make_lever_rows(system, lever, edges, model_bounds, closed, schedules) for lever in levers]
+    closed = _mark_forced_idle_intervals(system, edges)
+    rows = [
+        _make_bounds_idle_and_guess(system, lever, edges, model_bounds, closed, schedules) for lever in levers
+    ]
     lower, upper, rest, guess = np.array(rows).reshape(len(levers), 4, len(edges) - 1).transpose(1, 0, 2)
     changes = np.array(
         [np.diff(mesh.find_intervals(grid, mesh.find_midpoints(edges)), prepend=-1) > 0 for grid in grids],
@@ -93,7 +95,7 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         # a step, which then counts as past if its midpoint is.
         today = float(edges[np.count_nonzero(mesh.find_midpoints(edges) < today)])
         for row, lever in enumerate(levers):
-            unlisted = lower[row] if _is_fixed(system, lever) else rest[row]
+            unlisted = lower[row] if _is_control_fixed(system, lever) else rest[row]
             done = find_past_values(system, pasts.get(lever.name), list(lever.channels), edges, unlisted)
             lower[row], upper[row] = _apply_past_to_bounds(
                 done, today, lever, edges, changes[row], lower[row], upper[row]
@@ -111,7 +113,9 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
     statics = guesses[0].statics if guesses else idle.statics
     return Plan(
         _with_budgets(
-            with_limits_from(system, today), levers, [integrate_past_use(row, edges, today) for row in lower]
+            with_limits_starting_at(system, today),
+            levers,
+            [integrate_past_use(row, edges, today) for row in lower],
         ),
         tuple(levers),
         edges,
@@ -122,18 +126,18 @@ def make_plan(system: System, controls: Mapping[str, ControlSettings], start_dat
         guess,
         statics,
         bool(guesses),
-        tuple(dict.fromkeys(_describe_assumed_idle(system, levers, pasts, today))),
+        tuple(dict.fromkeys(_note_controls_assumed_idle(system, levers, pasts, today))),
     )
 
 
-def _describe_assumed_idle(
+def _note_controls_assumed_idle(
     system: System, levers: list[Lever], pasts: Mapping[str, Policy], today: float
 ) -> Iterator[str]:
     """Yield a note for each control that is assumed to have been idle, as its past is missing or has gaps."""
     if today <= system.start:
         return
     for lever in levers:
-        if _is_fixed(system, lever):
+        if _is_control_fixed(system, lever):
             continue
         if lever.settings.past is None:
             yield f"{lever.name} has no past, so it was idle until {system.time_unit} {today:g}."
@@ -144,7 +148,7 @@ def _describe_assumed_idle(
             )
 
 
-def _is_fixed(system: System, lever: Lever) -> bool:
+def _is_control_fixed(system: System, lever: Lever) -> bool:
     """Whether the scenario or the model fixes this control's value."""
     return lever.settings.fixed is not None or system.channels[lever.channels[0]].fixed is not None
 
@@ -196,7 +200,7 @@ def _make_levers(system: System, control: str, settings: ControlSettings) -> lis
     interval = (
         settings.interval or next(iter(channels.values())).interval or mesh.choose_default_interval(system)
     )
-    if system.step and (mesh.is_between_steps(system, interval) or interval < system.step):
+    if system.step and (mesh.is_fractional_step_count(system, interval) or interval < system.step):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
     if settings.groups == "each" or isinstance(settings.fixed, DataFile):
         groups = {channel.group: [index] for index, channel in channels.items()}
@@ -236,7 +240,7 @@ def _pick_group_settings(settings: ControlSettings, group_index: int) -> dict[st
     return {field: setting[group_index] for field, setting in lists.items() if isinstance(setting, tuple)}
 
 
-def _find_forced_idle(system: System, edges: Array) -> NDArray[np.bool_]:
+def _mark_forced_idle_intervals(system: System, edges: Array) -> NDArray[np.bool_]:
     """Mark, for each control and group, the intervals in which it must stay idle.
 
     They lie before its start, in the aftermath, or where a hard cap on it is zero.
@@ -254,7 +258,7 @@ def _find_forced_idle(system: System, edges: Array) -> NDArray[np.bool_]:
     return closed
 
 
-def _make_lever_rows(
+def _make_bounds_idle_and_guess(
     system: System,
     lever: Lever,
     edges: Array,
@@ -270,7 +274,7 @@ def _make_lever_rows(
         model_bounds[2][channels].mean(axis=0),
     )
 
-    def read_setting(field: str, default: Any) -> Array:
+    def read_setting_by_interval(field: str, default: Any) -> Array:
         """A control's setting, such as "lower", as a value for each interval, or `default` if not set.
 
         A value outside the model's range for the control is refused, unless it is a guess read from a file.
@@ -290,7 +294,7 @@ def _make_lever_rows(
             )
         return np.clip(row, lowest, highest)
 
-    lower, upper = read_setting("lower", lowest), read_setting("upper", highest)
+    lower, upper = read_setting_by_interval("lower", lowest), read_setting_by_interval("upper", highest)
     if settings.levels:
         if min(settings.levels) < lower.max() or max(settings.levels) > upper.min():
             raise InputError(
@@ -300,13 +304,18 @@ def _make_lever_rows(
         raise InputError(f"{key}.min_duration needs `levels`.")
     if settings.budget == 0 and not lower.any():
         upper = lower
-    fixed = read_setting("fixed", system.channels[channels[0]].fixed)
+    fixed = read_setting_by_interval("fixed", system.channels[channels[0]].fixed)
     if not np.isnan(fixed).any():
         lower = upper = fixed
     elif np.any(lower > upper):
         raise InputError(f"{key}.lower is above its upper bound, {upper.min():g}.")
     shut = closed[channels].any(axis=0)
-    return [np.where(shut, idle, lower), np.where(shut, idle, upper), idle, read_setting("guess", None)]
+    return [
+        np.where(shut, idle, lower),
+        np.where(shut, idle, upper),
+        idle,
+        read_setting_by_interval("guess", None),
+    ]
 
 
 def _with_budgets(system: System, levers: list[Lever], spent: list[float]) -> System:
@@ -354,8 +363,8 @@ def with_peak_as_cost(plan: Plan, key: str) -> Plan:
     caps = [cap for cap in system.caps if strip_member_tag(cap.key) == key]
     keys = {cap.key for cap in caps}
     lifted, is_counted = system.lift_caps(keys), 1
-    if system.has_time_ahead:
-        lifted, is_counted = with_switch_at(lifted, plan.today)
+    if system.has_past_and_future:
+        lifted, is_counted = with_unit_step_at(lifted, plan.today)
     lifted = replace(
         lifted,
         sign=1.0,

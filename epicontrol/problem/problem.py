@@ -61,7 +61,7 @@ class Problem:
         """The seconds since the preparation of this problem began."""
         return time.perf_counter() - self.began
 
-    def with_file_remarks(self, *inputs: object) -> "Problem":
+    def with_messages_from_files(self, *inputs: object) -> "Problem":
         """Copy the problem, adding the notes and warnings that arose in reading these input files.
 
         Any input that is not a `DataFile` is ignored.
@@ -112,7 +112,9 @@ def prepare_problem(
     with explain_scenario_errors(scenario):
         system = _compile_for_scenario(model, scenario, solving, given_model)
         _require_matching_horizon(scenario, system)
-        controls = {name: _with_unread_files(each) for name, each in scenario.settings.controls.items()}
+        controls = {
+            name: _with_file_messages_cleared(each) for name, each in scenario.settings.controls.items()
+        }
         plan = make_plan(system, controls, scenario.start_date)
     modified = given_model and (
         marks.origin is None
@@ -130,12 +132,12 @@ def prepare_problem(
         began,
         time.perf_counter() - began,
     )
-    return problem.with_file_remarks(
+    return problem.with_messages_from_files(
         *scenario.read_files, *_reread_parameter_files(scenario, system), *schedules
     )
 
 
-def _with_unread_files(control: ControlSettings) -> ControlSettings:
+def _with_file_messages_cleared(control: ControlSettings) -> ControlSettings:
     """A control's settings with fresh copies of its files, which have no notes or warnings yet.
 
     A file's warnings depend on the horizon, so they must not stay on a file that scenarios share.
@@ -171,7 +173,7 @@ def _require_matching_horizon(scenario: LoadedScenario, system: System) -> None:
             f"horizon is {wanted}, but the model's time ends at {system.horizon:g}. "
             "Use p.horizon in its build()."
         )
-    if mesh.is_between_steps(system, aftermath):
+    if mesh.is_fractional_step_count(system, aftermath):
         raise InputError(f"aftermath must be a multiple of the model's time step, {system.step:g}.")
 
 

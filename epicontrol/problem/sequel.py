@@ -12,7 +12,7 @@ from epicontrol.declare.system import System
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import require_sound_run
+from epicontrol.simulation.checks import require_model_checks_pass
 from epicontrol.simulation.policy import Policy, convert_to_real_time, find_time_stretch, make_idle_policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -30,7 +30,7 @@ def _choose_continuation_length(system: System) -> float:
     return float(np.ceil(span / system.step - 1e-9) * system.step if system.step else span)
 
 
-class Continuation:
+class PostHorizonSimulator:
     """Simulates what follows the end of the model's time, with the controls idle.
 
     Call it with the epidemic so far, to get the next stretch. It raises `SolveError` if the model cannot be
@@ -47,7 +47,7 @@ class Continuation:
             if self._system.open_ended
             else self._replay_with_longer_model(course.run)
         )
-        require_sound_run(run)
+        require_model_checks_pass(run)
         later = EpidemicSeries(run).slice_between(self._system.horizon, run.system.horizon)
         later.times = convert_to_real_time(self._system, course.run.policy.statics, later.run.times)
         return later

@@ -75,7 +75,7 @@ def assess_aftermath(
     """
     system, curves = course.system, _read_total_curves(course)
     counted, horizon = course.times[-1], course.times[course.run.find_columns([system.until])[0]]
-    caps = [(cap.series, cap.name) for cap in course.burdens]
+    caps = [(cap.series, cap.name) for cap in course.caps_on_people]
     warnings: list[str] = []
     notes: list[str] = []
     end_name = "aftermath" if system.aftermath else "horizon"
@@ -125,7 +125,7 @@ def tabulate_aftermath(with_policy: Aftermath, baseline: Aftermath) -> dict[str,
         return {}
     times, parts = with_policy.curves.reported, []
 
-    def read_at_times(curves: AftermathCurves | None, name: str) -> Array:
+    def read_curve_at_report_times(curves: AftermathCurves | None, name: str) -> Array:
         if curves is None:
             return np.full(len(times), np.nan)
         places = np.searchsorted(curves.times, times + 1e-9 * np.ptp(times)) - 1
@@ -133,8 +133,8 @@ def tabulate_aftermath(with_policy: Aftermath, baseline: Aftermath) -> dict[str,
 
     for name, unit in with_policy.curves.units.items():
         columns = {
-            "value": read_at_times(with_policy.curves, name),
-            "baseline": read_at_times(baseline.curves, name),
+            "value": read_curve_at_report_times(with_policy.curves, name),
+            "baseline": read_curve_at_report_times(baseline.curves, name),
             "unit": unit,
         }
         parts.append(pd.DataFrame({"time": times, "series": name, **columns}))

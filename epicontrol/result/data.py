@@ -10,7 +10,7 @@ import pandas as pd
 from epicontrol.errors import Message, MessageKind, mark_message
 from epicontrol.scenario.bundle import unpack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, Scenario
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 
 FORMAT_VERSION = 1
 KINDS = "message_kinds"
@@ -86,13 +86,13 @@ class ResultData:
         return list(self.run["warnings"])
 
     @property
-    @run_in_turn
+    @with_package_lock
     def scenario(self) -> Scenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
-        return self._loaded.public
+        return self._loaded_scenario.public
 
     @cached_property
-    def _loaded(self) -> LoadedScenario:
+    def _loaded_scenario(self) -> LoadedScenario:
         """The scenario. For a result read from a folder, asking for it runs the user's model file."""
         return self._scenario or unpack_scenario(self._inputs, self.run["scenario"])
 

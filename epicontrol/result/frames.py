@@ -98,7 +98,7 @@ def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[
 
 def _summarise_peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
     """List each capped load's peak from today on, if part of the scenario's time is already past."""
-    if not course.system.has_time_ahead:
+    if not course.system.has_past_and_future:
         return []
     loads = course.slice_from_today().count_loads()
     names = [cap.series for cap in course.system.caps]

@@ -79,7 +79,7 @@ class WhatIfTrials:
         if not self.values or not planned:
             return pd.DataFrame()
         # Compile the model before the workers start, so that they all inherit it.
-        _ = self._family
+        _ = self._model_family
         # If every model was built in advance, only quick simulations remain, and they run while two cores are
         # busy drawing the figures. Worker processes then help only if there are more than two cores.
         parallel = count_cores() > 2 or len(self._read_ahead) < len(self.values)
@@ -113,12 +113,12 @@ class WhatIfTrials:
         return None
 
     @cached_property
-    def _family(self) -> ModelFamily:
+    def _model_family(self) -> ModelFamily:
         return ModelFamily(self._scenario, self.values)
 
     def _get_varied_model(self, name: str, end: int) -> ModelInstance:
         """Get the model with one parameter at its low or high value, building it if need be."""
-        return self._read_ahead.get((name, end)) or self._family({name: self.values[name][end]})
+        return self._read_ahead.get((name, end)) or self._model_family({name: self.values[name][end]})
 
 
 def read_policy_and_outcomes(result: ResultData) -> tuple[list[PolicyRow], dict[str, float]]:

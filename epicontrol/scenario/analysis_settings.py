@@ -148,7 +148,7 @@ class FitSettings(_AnalysisTable):
     start: Annotated[DataFile, PlainValidator(_require_file)] | None = None
 
     @property
-    def needs_tracked_fit(self) -> bool:
+    def needs_drifting_fit(self) -> bool:
         """Whether the settings need `DriftingFit` rather than the simpler `ConstantFit`.
 
         They do if parameters drift over time, or if reporting has weekday effects, delays or undercounts.

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from epicontrol.errors import InputError, read_mistake_key, suggest_word
+from epicontrol.errors import InputError, read_key_from_error, suggest_word
 from epicontrol.scenario import parameters, uncertainty_settings
 from epicontrol.scenario.catalogue import DATA, find_scenario_paths
 from epicontrol.scenario.countries import add_country
@@ -90,7 +90,7 @@ class LoadedScenario:
         """
 
         def prefix_file_name(mistake: str) -> str:
-            key = read_mistake_key(mistake)
+            key = read_key_from_error(mistake)
             section = "".join(key.partition(".")[:2])
             return self.locate_key(key) + mistake[len(key) :] if section in sections else mistake
 
@@ -248,7 +248,7 @@ def _merge_and_validate(
         elif not isinstance(value, DataFile):
             add_mistake(f"data.{key}", "must name a file.")
     try:
-        settings = Settings.model_validate(document).with_rule_duration()
+        settings = Settings.model_validate(document).with_min_duration_moved_to_rule()
     except ValidationError as error:
         for detail in error.errors():
             key = ".".join(map(str, detail["loc"]))

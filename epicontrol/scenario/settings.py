@@ -141,7 +141,7 @@ class Settings(SettingsTable):
     rule: RuleSettings | None = None
     replan: ReplanSettings | None = None
 
-    def with_rule_duration(self) -> "Settings":
+    def with_min_duration_moved_to_rule(self) -> "Settings":
         """A copy in which the alert rule takes over the `min_duration` of the control that it sets.
 
         The control's value is cleared, and becomes the rule's unless the rule has its own. Nothing changes if

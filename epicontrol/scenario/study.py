@@ -145,7 +145,7 @@ def _read_declarations(study: Study, opener: Opener) -> Study:
     module = study.load_module()
     companions = dict(study.companions)
 
-    def open_companion(name: str) -> DataFile:
+    def open_model_data_file(name: str) -> DataFile:
         try:
             return companions.setdefault(name, opener(name))
         except InputError as error:
@@ -160,9 +160,9 @@ def _read_declarations(study: Study, opener: Opener) -> Study:
         }
     elif declared is not None:
         files = declared if isinstance(declared, list | tuple) else [declared]
-        parameters = {row.name: row for name in files for row in read_parameters(open_companion(name))}
+        parameters = {row.name: row for name in files for row in read_parameters(open_model_data_file(name))}
     tables = _read_module_constant(module, "DATA", study) or {}
-    data = {key: open_companion(name) for key, name in tables.items() if name}
+    data = {key: open_model_data_file(name) for key, name in tables.items() if name}
     return replace(
         study,
         parameters=parameters,

@@ -92,7 +92,7 @@ def resolve_uncertainty(
     fields: dict[str, Any] = {"lists": {}, "distributions": {}}
     mistakes = {}
 
-    def refuse_bad_values(name: str, values: list[Any]) -> None:
+    def refuse_invalid_parameter_values(name: str, values: list[Any]) -> None:
         """Raise `InputError` if any of these values causes a mistake that the scenario did not have."""
         for value in values:
             _, problems = parameters.resolve_parameters(
@@ -112,13 +112,13 @@ def resolve_uncertainty(
             elif key == "draws":
                 fields[key] = _read_joint_draws(value, rows, section)
                 for name, column in fields[key].items():
-                    refuse_bad_values(name, _find_extreme_draws(column))
+                    refuse_invalid_parameter_values(name, _find_extreme_draws(column))
             elif key not in rows:
                 raise InputError(
                     f"is unknown. {suggest_word('draws' if key == 'fit' else key, [*rows, *_RESERVED])}"
                 )
             elif isinstance(value, list | tuple) and value:
-                refuse_bad_values(key, list(value))
+                refuse_invalid_parameter_values(key, list(value))
                 fields["lists"][key] = list(value)
             elif isinstance(value, Mapping):
                 if usual_values.get(key) is not None and not is_number(usual_values[key]):
@@ -126,7 +126,7 @@ def resolve_uncertainty(
                         "takes no distribution, as the parameter is not one number. List values."
                     )
                 fields["distributions"][key] = parsed = parse_distribution(value, rows[key])
-                refuse_bad_values(key, [parsed.find_quantile(0.5)])
+                refuse_invalid_parameter_values(key, [parsed.find_quantile(0.5)])
             else:
                 raise InputError(
                     "must be a list of values, or a distribution such as { normal = [3.3, 0.2] }. "

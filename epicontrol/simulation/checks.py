@@ -51,7 +51,7 @@ def check_objective(run: Trajectory, claimed: float, typical: float) -> Check:
     return Check("objective", name, abs(claimed - run.objective) / size, OBJECTIVE_TOLERANCE)
 
 
-def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
+def _do_equations_change_population(run: Trajectory, holds_people: Mask) -> bool:
     """Whether people enter or leave by the model's own equations, which is no fault of the simulation."""
     system, change = run.system, run.evaluate(run.simulator.dynamics)[0]
     net = (change - run.x if system.step else change)[holds_people].sum(axis=0) / (system.step or 1.0)
@@ -59,7 +59,7 @@ def _equations_change_total(run: Trajectory, holds_people: Mask) -> bool:
     return bool(np.abs(net).max() * (system.horizon - system.start) > CONSERVATION_TOLERANCE * total / 2)
 
 
-def require_sound_run(run: Trajectory) -> list[Check]:
+def require_model_checks_pass(run: Trajectory) -> list[Check]:
     """Check a trajectory and give the checks, raising `SolveError` if the model itself misbehaves.
 
     That means lost people, negative states or an objective that is not finite. Broken limits do not raise.
@@ -87,7 +87,7 @@ def check_trajectory(run: Trajectory) -> list[Check]:
     if holds_people.any():
         total = run.x[holds_people].sum(axis=0)
         drift = float(np.abs(total - total[0]).max() / (abs(total[0]) or 1.0))
-        if drift <= CONSERVATION_TOLERANCE or not _equations_change_total(run, holds_people):
+        if drift <= CONSERVATION_TOLERANCE or not _do_equations_change_population(run, holds_people):
             checks.append(
                 Check("model", "change in the total number of people", drift, CONSERVATION_TOLERANCE)
             )
@@ -128,11 +128,11 @@ def find_first_negative_state(run: Trajectory, states: Mask) -> tuple[str, float
     return name, float(convert_to_real_time(run.system, run.policy.statics, run.times)[sample])
 
 
-def replay_checked(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
+def simulate_and_check_policy(simulator: Simulator, policy: Policy) -> tuple[Trajectory, list[Check]]:
     """Simulate a policy, and return the trajectory and its checks.
 
     Raises `SolveError` for lost people, negative states or an objective that is not finite. A broken limit
     only gives a failed check.
     """
     run = simulator(policy)
-    return run, require_sound_run(run)
+    return run, require_model_checks_pass(run)

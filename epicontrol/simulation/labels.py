@@ -26,14 +26,14 @@ def find_groups_within(label: str, groups: Sequence[str], where: str) -> list[in
     if label in groups:
         return [place for place, group in enumerate(groups) if group == label]
     crossed = [group.split("/") for group in groups]
-    by_part = [_classify_groups(part, crossed, where) for part in label.split("/")]
+    by_part = [_classify_groups_by_overlap(part, crossed, where) for part in label.split("/")]
     positions = [min(each) for each in zip(*by_part, strict=True)]
     if _CUT in positions:
         raise InputError(f"{where}: {label} cuts through the model's group {groups[positions.index(_CUT)]}.")
     return [place for place, position in enumerate(positions) if position == _WITHIN]
 
 
-def _classify_groups(label_part: str, crossed_groups: list[list[str]], where: str) -> list[int]:
+def _classify_groups_by_overlap(label_part: str, crossed_groups: list[list[str]], where: str) -> list[int]:
     """Classify each group as `_WITHIN`, `_CUT` or `_OUTSIDE` one part of a label, such as "60+".
 
     For "60+", the group 70-79 is within, 55-64 is cut and 0-9 is outside. `crossed_groups` has each group's

@@ -33,7 +33,7 @@ def choose_default_interval(system: System) -> float:
     return max(factor * decade for factor in (1, 2, 5) if factor * decade <= longest * (1 + 1e-9))
 
 
-def is_between_steps(system: System, duration: float) -> bool:
+def is_fractional_step_count(system: System, duration: float) -> bool:
     """Whether the model moves in fixed steps, and this duration is no whole number of them."""
     return abs(duration / system.step - round(duration / system.step)) > 1e-6 if system.step else False
 
@@ -95,7 +95,7 @@ def average_onto_grid(edges: Array, values: Array, new_edges: Array) -> Array:
     return np.where(jumps[:, first] == jumps[:, last], values[:, first], means)
 
 
-def choose_week(system: System) -> float:
+def choose_weeklike_interval(system: System) -> float:
     """A week in the model's time. Where that is unknown or long, a twentieth of the horizon."""
     length = {"hour": 168.0, "day": 7.0, "week": 1.0}.get(system.time_unit, np.inf)
     span, unit = system.until - system.start, system.step or choose_default_interval(system)
@@ -104,7 +104,7 @@ def choose_week(system: System) -> float:
     return unit * max(round((length if length <= span / 4 else span / 20) / unit), 1)
 
 
-def find_resolving_times(system: System) -> Array:
+def find_grid_refinement_times(system: System) -> Array:
     """The extra grid times needed for the model's functions of time to be nearly straight between them."""
     terms = None if system.step else _extract_time_terms(system)
     if terms is None:
@@ -148,7 +148,7 @@ def _extract_time_terms(system: System) -> ca.Function | None:
     everything = stack_column(
         [system.dynamics, system.corners, *system.sides, *(cost.value for cost in system.costs)]
     )
-    if not ca.depends_on(everything, system.curved_signals):
+    if not ca.depends_on(everything, system.non_step_signals):
         return None
     unknown = ca.vertcat(system.x, system.u, system.s, system.k, system.theta)
     steps = list_instructions(ca.Function("terms", [system.w, unknown], [ca.densify(everything)]))

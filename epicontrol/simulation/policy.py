@@ -54,7 +54,7 @@ def evaluate_control_bounds(system: System, edges: Array) -> tuple[Array, Array,
             each.repeat(len(edges) - 1, axis=1) for each in evaluate_control_bounds(system, edges[[0, -1]])
         )
         return lower, upper, idle
-    if not system.step and ca.depends_on(both, system.curved_signals):
+    if not system.step and ca.depends_on(both, system.non_step_signals):
         # A bound that varies in time may be tightest inside an interval, so sample it on a fine grid. That
         # grid does not depend on the edges, so that every mesh sees the same bounds.
         usual = mesh.merge_times(
@@ -84,7 +84,7 @@ def clip_to_bounds(system: System, policy: Policy) -> Policy:
     policy = policy.with_edges(mesh.merge_times(system, policy.edges, system.breakpoints, starts))
     lower, upper, idle = evaluate_control_bounds(system, policy.edges)
     too_early = find_unavailable_controls(system, policy.edges) & (
-        mesh.find_midpoints(policy.edges) > system.first_limited_time
+        mesh.find_midpoints(policy.edges) > system.limits_start_time
     )
     return replace(policy, values=np.where(too_early, idle, np.clip(policy.values, lower, upper)))
 

@@ -179,14 +179,18 @@ class Simulator:
     @cached_property
     def landmarks(self) -> Array:
         """The times that any time grid must include, so that it steps over no jump or pulse in the model."""
-        return mesh.merge_times(self.system, self.system.breakpoints, mesh.find_resolving_times(self.system))
+        return mesh.merge_times(
+            self.system, self.system.breakpoints, mesh.find_grid_refinement_times(self.system)
+        )
 
     @cached_property
     def _longest_step(self) -> float:
         """The integrator's largest step, so that it cannot skip a pulse in the model. Zero is no limit."""
         system = self.system
         return (
-            system.resolution if ca.depends_on(self.dynamics(*system.symbols), system.curved_signals) else 0.0
+            system.resolution
+            if ca.depends_on(self.dynamics(*system.symbols), system.non_step_signals)
+            else 0.0
         )
 
     @cached_property
@@ -253,7 +257,7 @@ class Simulator:
         time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
         ramp, dynamics = ca.SX.sym("ramp"), self.dynamics(*system.symbols)
 
-        def express_corner(index: int, corner: SX) -> SX:
+        def express_kink_or_switch(index: int, corner: SX) -> SX:
             """Express one non-smooth operation of the model, such as a `max` or a comparison, for the ODE.
 
             It is exact, except that a comparison's jump from 0 to 1 becomes a tanh if `ramp` is not zero.
@@ -264,7 +268,7 @@ class Simulator:
             return ca.if_else(ramp, (1 + ca.tanh(corner / (ramp * size))) / 2, kind.apply_exactly(corner))
 
         if any(kind.switch for kind in system.corner_kinds):
-            (dynamics,) = system.with_kinks([system.dynamics], express_corner)
+            (dynamics,) = system.with_kinks([system.dynamics], express_kink_or_switch)
         rates = ca.substitute(dynamics, system.w, system.w + slope * time)
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])

@@ -107,7 +107,7 @@ class EpidemicSeries:
         return np.sum(rows, axis=0) if rows else None
 
     @cached_property
-    def burdens(self) -> list[Cap]:
+    def caps_on_people(self) -> list[Cap]:
         """The caps on the epidemic itself, such as hospital beds, unlike those on doses or tests."""
         system, names = self.system, {series.name for series, _ in self.select_series(*PEOPLE_ROLES)}
         people = system.x[
@@ -154,13 +154,13 @@ class EpidemicSeries:
         """Each cap's load and its capacity, by the names of their series, in people where that is known."""
         curves: dict[str, Curve] = {}
         for cap, load, capacity in zip(self.system.caps, self.loads, self.capacities, strict=True):
-            factor, unit = self.system.scale_series(cap.series)
+            factor, unit = self.system.get_series_display_scale(cap.series)
             curves |= {cap.series: Curve(load * factor, unit), cap.name: Curve(capacity * factor, unit)}
         return curves
 
     def slice_from_today(self) -> "EpidemicSeries":
         """The part of the epidemic from today, when limits start to apply, to the end of any aftermath."""
-        return self.slice_between(self.system.first_limited_time, self.system.horizon)
+        return self.slice_between(self.system.limits_start_time, self.system.horizon)
 
     def slice_between(self, first: float, last: float) -> "EpidemicSeries":
         """The part of the epidemic between two times, which are in the model's declared time."""

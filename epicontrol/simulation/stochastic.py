@@ -140,7 +140,7 @@ class _StochasticStep:
         )
         return moved, carried
 
-    def _express_step_end(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
+    def _express_rates_at_step_end(self, moved: SX, carried: SX) -> tuple[SX, SX, SX]:
         """Express the rates at the end of the step, after `moved[i]` people have gone along each flow i.
 
         Returns each flow's rate per person, the mean number of extra people to move along it, and the
@@ -155,7 +155,7 @@ class _StochasticStep:
         further = self._length / 2 * (stayed * ca.fmax(hazards - self._hazards, 0) + arrived * hazards)
         return hazards, further, drift
 
-    def _express_undo_chance(self, hazards: SX) -> SX:
+    def _express_move_cancel_chance(self, hazards: SX) -> SX:
         """For each flow, the chance that the second draw cancels a movement made in the first.
 
         The first draw used the rates per person at the step's start. If one has fallen to `hazards` by the
@@ -163,7 +163,7 @@ class _StochasticStep:
         """
         return _divide_or_zero(ca.fmax(self._hazards - hazards, 0), 2 * self._hazards)
 
-    def _express_hazards_less_one_move(self, state: SX) -> SX:
+    def _express_hazards_with_move_undone(self, state: SX) -> SX:
         """Each flow's rate per person at the step's end, with one person moved back along that flow.
 
         This rate decides whether a movement is cancelled. Putting the person back keeps the movement's own
@@ -193,11 +193,13 @@ class _StochasticStep:
         """
         drawn = ca.SX.sym("drawn", len(self._people.flows))
         wanted, carried = self._express_runge_kutta_step()
-        usual_hazards, usual_further, usual_drift = self._express_step_end(self._first_means, carried)
-        usual_kept = self._first_means * (1 - self._express_undo_chance(usual_hazards))
-        _, further, drift = self._express_step_end(drawn, carried)
-        back = self._express_undo_chance(
-            self._express_hazards_less_one_move(self._apply_movements(drawn, carried))
+        usual_hazards, usual_further, usual_drift = self._express_rates_at_step_end(
+            self._first_means, carried
+        )
+        usual_kept = self._first_means * (1 - self._express_move_cancel_chance(usual_hazards))
+        _, further, drift = self._express_rates_at_step_end(drawn, carried)
+        back = self._express_move_cancel_chance(
+            self._express_hazards_with_move_undone(self._apply_movements(drawn, carried))
         )
         # Shift the extra movements so that, in a large population, the two draws add up to the Runge-Kutta
         # step. Multiplying by a factor instead would also scale the random part, and bias the variance.

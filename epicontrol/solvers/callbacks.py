@@ -27,7 +27,7 @@ class ScaledEvaluator:
 
     def __init__(self, problem: Transcription, fatrop: bool) -> None:
         program, arguments = problem.program, problem.arguments
-        program.expect_iterations(_TYPICAL_ITERATIONS)
+        program.announce_iteration_count(_TYPICAL_ITERATIONS)
         self.program, self._fatrop, self._hessian = (
             program,
             fatrop,

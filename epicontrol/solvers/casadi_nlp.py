@@ -153,7 +153,7 @@ def solve_with_fatrop(
     # Fatrop counts as hung after this many seconds in one iteration. That is far longer than a sound
     # iteration, whose work is cubic in the size of each time block.
     patience = 0.5 + 2e-8 * float(np.sum((chain.widths + chain.heights) ** 3.0 / 8 + 3e4))
-    evaluator.each_iteration = partial(_extend_timer, patience)
+    evaluator.each_iteration = partial(_restart_kill_timer, patience)
     links = np.append(np.full(len(chain.widths) - 1, chain.state_size), 0)
     settings = {
         "structure_detection": "manual",
@@ -170,7 +170,7 @@ def solve_with_fatrop(
         },
     }
 
-    def run_solver_catching_refusal() -> Any:
+    def solve_or_return_option_error() -> Any:
         try:
             with _explain_refused_options("fatrop", request):
                 return _call_solver(solver, evaluator.arguments)
@@ -180,7 +180,7 @@ def solve_with_fatrop(
     with _borrow_fatrop_solver(evaluator, settings, request) as solver:
         began = time.perf_counter()
         answer = _run_in_timed_child(
-            run_solver_catching_refusal, 2 * patience, partial(request.progress, "Fatrop")
+            solve_or_return_option_error, 2 * patience, partial(request.progress, "Fatrop")
         )
     if isinstance(answer, InputError):
         raise answer
@@ -246,7 +246,7 @@ def _explain_refused_options(solver_name: str, request: SolveRequest) -> Iterato
         raise InputError(f"solver.options is refused by {solver_name}: {reason}") from None
 
 
-def _extend_timer(seconds: float) -> None:
+def _restart_kill_timer(seconds: float) -> None:
     """Let this child process use another `seconds` of processor time before its timer kills it."""
     if CAN_STOP_FATROP:
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
@@ -255,18 +255,19 @@ def _extend_timer(seconds: float) -> None:
 def _run_in_timed_child(work: Callable[[], Any], seconds: float, while_waiting: Callable[[], None]) -> Any:
     """Return `work()` from a child process, or None if the child fails or hangs.
 
-    The child is killed after `seconds` of processor time, unless it calls `_extend_timer`. `while_waiting` is
-    called meanwhile, and may raise to stop it. Without `fork`, the work runs here with no timer.
+    The child is killed after `seconds` of processor time, unless it calls `_restart_kill_timer`.
+    `while_waiting` is called meanwhile, and may raise to stop it.
+    Without `fork`, the work runs here with no timer.
     """
     if not CAN_STOP_FATROP:
         return work()
 
-    def work_under_timer() -> Any:
+    def run_with_kill_timer() -> Any:
         for signal_number in (signal.SIGTERM, signal.SIGVTALRM):
             signal.signal(signal_number, signal.SIG_DFL)
-        _extend_timer(seconds)
+        _restart_kill_timer(seconds)
         return work()
 
-    with ForkedChild(work_under_timer) as child:
+    with ForkedChild(run_with_kill_timer) as child:
         child.start_task()
         return child.wait_for_answer(while_waiting)

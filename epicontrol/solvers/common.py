@@ -69,7 +69,7 @@ def with_deadline(limit: float | None, progress: Progress) -> Deadline:
     return progress if isinstance(progress, Deadline) else Deadline(progress, limit)
 
 
-def with_heading(progress: Progress, heading: str) -> Deadline:
+def prefix_progress_messages(progress: Progress, heading: str) -> Deadline:
     """A progress callback that puts `heading` before each message, and keeps any deadline."""
     return replace(with_deadline(None, progress), progress=lambda words: progress(f"{heading}: {words}"))
 

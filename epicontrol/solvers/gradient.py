@@ -216,7 +216,7 @@ def _run_scipy_lbfgsb(
         history.append(intermediate_result.fun)
         request.progress(f"L-BFGS-B, iteration {len(history)}")
 
-    def evaluate_finitely(unknowns: Array) -> tuple[float, Array]:
+    def evaluate_replacing_non_finite(unknowns: Array) -> tuple[float, Array]:
         value, gradient = objective(unknowns * units)
         if np.isfinite(value + gradient.sum()):
             return value, gradient * units
@@ -225,7 +225,7 @@ def _run_scipy_lbfgsb(
     bounds, options = Bounds(lower / units, upper / units), {"gtol": 1e-9, "maxfun": 10**6, **options}
     with limit_to_one_thread(), np.errstate(all="ignore"):
         found = minimize(
-            evaluate_finitely,
+            evaluate_replacing_non_finite,
             start / units,
             jac=True,
             method="L-BFGS-B",

@@ -29,7 +29,13 @@ from epicontrol.simulation.checks import (
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.size import MAX_INTERVALS, check_interval_count, check_unknown_count
-from epicontrol.solvers.common import NotConvergedError, Progress, SolveRequest, with_deadline, with_heading
+from epicontrol.solvers.common import (
+    NotConvergedError,
+    Progress,
+    SolveRequest,
+    prefix_progress_messages,
+    with_deadline,
+)
 from epicontrol.solvers.routes import Route, ShootingRoute, choose_routes, prefers_single_shooting
 from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
@@ -94,7 +100,7 @@ class Job:
         # Controls may share a supply, such as daily doses, and hundreds of them at half strength would use
         # many times that supply. So in a large continuous-time model they are scaled down to fit it.
         return plan.make_policy(
-            plan.make_admissible(limit_to_supply(plan, values) if self._integrates_often else values)
+            plan.make_admissible(scale_controls_to_supply(plan, values) if self._integrates_often else values)
         )
 
     def simulate_constant_policy(self, intensity: float) -> Trajectory | None:
@@ -140,7 +146,10 @@ class Job:
         runs = [
             run for intensity in (0.5, 0.0) if (run := self.simulate_constant_policy(intensity)) is not None
         ]
-        if not runs and (run := self.simulate(self.plan.make_policy(self.complete_guess(0.9)))) is not None:
+        if (
+            not runs
+            and (run := self.simulate(self.plan.make_policy(self.fill_in_guessed_controls(0.9)))) is not None
+        ):
             runs = [run]
         if not runs:
             raise SolveError(
@@ -148,7 +157,7 @@ class Job:
             )
         return runs
 
-    def complete_guess(self, intensity: float) -> Array:
+    def fill_in_guessed_controls(self, intensity: float) -> Array:
         """The control values that the scenario guesses, filled in at this intensity where it gives none."""
         plan = self.plan
         return plan.make_admissible(
@@ -216,7 +225,7 @@ class Job:
         route = route or ShootingRoute()
         formulation = self.formulate(form, route)
         request = SolveRequest(
-            start.near, rough=rough, progress=with_heading(self.progress, "finding a start")
+            start.near, rough=rough, progress=prefix_progress_messages(self.progress, "finding a start")
         )
         return partial(
             route.solve, formulation, self.choose_first_mesh(plan, formulation, route, start, rough), request
@@ -286,7 +295,7 @@ def make_start_from(run: Trajectory, near: bool = False) -> StartingPoint:
     return StartingPoint(run.policy, run.times, run.x, near)
 
 
-def limit_to_supply(plan: Plan, values: Array) -> Array:
+def scale_controls_to_supply(plan: Plan, values: Array) -> Array:
     """Move control values towards idle just enough to meet each limit that is linear in the controls alone.
 
     A daily supply of doses is such a limit.
@@ -309,7 +318,7 @@ def limit_to_supply(plan: Plan, values: Array) -> Array:
         share = np.divide(
             at_rest, at_rest - asked, out=np.ones(len(middles)), where=(asked > 0) & (at_rest <= 0)
         )
-        rows = np.unique(np.asarray(plan.owners)[ca.which_depends(excess, system.u, 1, False)])
+        rows = np.unique(np.asarray(plan.row_by_channel)[ca.which_depends(excess, system.u, 1, False)])
         values = values.copy()
         values[rows] = (plan.idle + share * (values - plan.idle))[rows]
     return values

@@ -57,9 +57,9 @@ def optimise(job: Job, warm_start: StartingPoint | None = None) -> Optimum:
 def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optimum:
     """Solve from the likeliest start, and from the runner-up too if their ranking proves unreliable."""
     if warm_start is not None:
-        return _try_until_verified(job, _generate_warm_attempts(job, warm_start))
+        return _try_until_verified(job, _generate_warm_start_attempts(job, warm_start))
     opening = _choose_first_starts(job)
-    found = [_try_until_verified(job, _generate_attempts(job, opening.starts))]
+    found = [_try_until_verified(job, _generate_solve_attempts(job, opening.starts))]
     if opening.rival and opening.sketched_cost - found[0].cost > _TRUSTED_SKETCH * abs(found[0].cost):
         with suppress(NotConvergedError):
             found.append(job.solve_and_verify(improve_best_start(job, [opening.rival]), FormulationOptions()))
@@ -68,7 +68,7 @@ def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optim
 
 def find_start_near_optimum(job: Job) -> StartingPoint:
     """A starting point near the optimum, for users who run a solver on the discretised model themselves."""
-    start = next(_generate_attempts(job, _choose_first_starts(job).starts))[0]
+    start = next(_generate_solve_attempts(job, _choose_first_starts(job).starts))[0]
     with suppress(NotConvergedError):
         return (
             start
@@ -92,13 +92,13 @@ def _try_until_verified(job: Job, attempts: Iterator[Attempt]) -> Optimum:
     raise SolveError(f"no verified answer after {len(failures)} attempts. At the first, {failures[0]}.")
 
 
-def _generate_warm_attempts(job: Job, warm_start: StartingPoint) -> Iterator[Attempt]:
+def _generate_warm_start_attempts(job: Job, warm_start: StartingPoint) -> Iterator[Attempt]:
     """Yield an attempt from the earlier answer, and then the attempts of an ordinary solve."""
     yield improve_best_start(job, [warm_start]), FormulationOptions()
-    yield from _generate_attempts(job, _choose_first_starts(job).starts)
+    yield from _generate_solve_attempts(job, _choose_first_starts(job).starts)
 
 
-def _generate_attempts(job: Job, starts: list[StartingPoint]) -> Iterator[Attempt]:
+def _generate_solve_attempts(job: Job, starts: list[StartingPoint]) -> Iterator[Attempt]:
     """Yield the starts, formulation options and routes to try, the likeliest to succeed first.
 
     Each is prepared only if the one before has failed.
@@ -137,7 +137,7 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
     """Choose the first starts: the scenario's guess, or else simple policies that suit the model."""
     plan = job.plan
     has_guess = not np.isnan(plan.guess[plan.free]).all()
-    if has_guess and (run := job.simulate(plan.make_policy(job.complete_guess(_FIRST_INTENSITY)))):
+    if has_guess and (run := job.simulate(plan.make_policy(job.fill_in_guessed_controls(_FIRST_INTENSITY)))):
         return _FirstStarts([make_start_from(run, plan.scheduled_guess)])
     if _coarsen_plan(job) is not None and plan.free.any():
         # Slowing the epidemic (mitigation) and stopping it (suppression) are separate local optima. So we

@@ -50,7 +50,7 @@ class PluginReport:
         return self.condition in _OPTIMAL
 
     @property
-    def is_exhausted(self) -> bool:
+    def hit_iteration_or_time_limit(self) -> bool:
         """Whether the solver stopped at its limit on iterations or time."""
         return self.condition in (TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
 
@@ -98,7 +98,7 @@ def make_plugin(name: str, path: str | None) -> Any:
     return plugin
 
 
-def is_available(name: str) -> bool:
+def is_solver_available(name: str) -> bool:
     """Whether Pyomo can run the solver of this name by itself."""
     try:
         with capture_pyomo_log():
@@ -108,12 +108,12 @@ def is_available(name: str) -> bool:
         return False
 
 
-def is_registered(name: str) -> bool:
+def is_plugin_registered(name: str) -> bool:
     """Whether Pyomo has a plug-in of this name, whether or not its solver is installed."""
     return name in SolverFactory
 
 
-def explain_refusal(plugin: Any, model: Any) -> str | None:
+def explain_why_appsi_cannot_run(plugin: Any, model: Any) -> str | None:
     """Say why the `appsi_ipopt` plug-in cannot write this model; None if it can, or for any other plug-in."""
     if not isinstance(plugin, AppsiIpopt):
         return None

@@ -86,7 +86,7 @@ class PyomoSolver:
         model, plugin = written.model, plugins.make_plugin(self.name, path)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         warnings: tuple[str, ...] = ()
-        if refusal := plugins.explain_refusal(plugin, model):
+        if refusal := plugins.explain_why_appsi_cannot_run(plugin, model):
             plugin = plugins.make_plugin("ipopt", path)
             warnings = (f"{self.name} ran the same Ipopt through Pyomo's plug-in `ipopt`, as {refusal}.",)
         options = _choose_plugin_options(self.name, plugin, path, request)
@@ -114,7 +114,9 @@ class PyomoSolver:
             raise SolveError(f"the solver {path or self.name} failed: {reason}")
         if not report.is_optimal:
             self._raise_if_settings_at_fault(request, f"{report.log}\n{report.message}", crashed=False)
-            raise NotConvergedError(f"{self.name} did not converge ({report.condition})", report.is_exhausted)
+            raise NotConvergedError(
+                f"{self.name} did not converge ({report.condition})", report.hit_iteration_or_time_limit
+            )
         seconds, loose = time.perf_counter() - began, "cceptable" in report.message
         run = SolverRun(self.name, self._ask_version(plugin), report.iterations, seconds, [], loose, warnings)
         return SolverAnswer(*written.read_answer(model.dual), run)
@@ -161,14 +163,14 @@ def _require_plugin(solver_name: str) -> None:
     """Raise `InputError` unless Pyomo can find and run a solver of this name by itself."""
     from epicontrol.solvers import plugins
 
-    if plugins.is_available(solver_name):
+    if plugins.is_solver_available(solver_name):
         return
     if program := look_up_solver(solver_name).program:
         problem = (
             f"is not installed: there is no executable {program} in {installed.locate_idaes()} or on the "
             f"PATH. Set solver.executable, or {installed.GET_IDAES}."
         )
-    elif plugins.is_registered(solver_name):
+    elif plugins.is_plugin_registered(solver_name):
         problem = "is not installed."
     else:
         problem = f"is unknown. {suggest_word(solver_name, SOLVERS)}"

@@ -70,7 +70,7 @@ def search_local_optima(
         found = evaluate(trials)
         if not found:
             return optimise(job, warm_start), []
-        found += _search_around_best(
+        found += _search_retimed_best_policies(
             explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts
         )
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
@@ -105,7 +105,7 @@ def _make_varied_starts(job: Job, count: int, seed: int) -> list[_TrialStart]:
     return trials[: max(count, 0)]
 
 
-def _search_around_best(
+def _search_retimed_best_policies(
     job: Job, best: _LocalOptimum, evaluate: Evaluate, budget: int
 ) -> list[_LocalOptimum]:
     """Solve from copies of the best policy that are shifted or stretched in time; return all optima found.
@@ -136,7 +136,7 @@ def _shift_and_stretch_policy(job: Job, policy: Policy) -> list[_TrialStart]:
         values = policy.values[:, mesh.find_intervals(policy.edges, source_times)]
         return _TrialStart(f"the best, {label}", Policy(edges, values, policy.statics), near=True)
 
-    def shift_both_ways(intervals: int) -> list[_TrialStart]:
+    def shift_earlier_and_later(intervals: int) -> list[_TrialStart]:
         return [
             resample_policy(
                 f"shifted by {sign * intervals * interval:+g}", middles - sign * intervals * interval
@@ -144,7 +144,7 @@ def _shift_and_stretch_policy(job: Job, policy: Policy) -> list[_TrialStart]:
             for sign in (1, -1)
         ]
 
-    def stretch_both_ways(share: float) -> list[_TrialStart]:
+    def stretch_and_compress_policy(share: float) -> list[_TrialStart]:
         since = middles - system.start
         return [
             resample_policy(f"stretched by {sign * share:+.0%}", system.start + since / (1 + sign * share))
@@ -152,12 +152,12 @@ def _shift_and_stretch_policy(job: Job, policy: Policy) -> list[_TrialStart]:
         ]
 
     return [
-        *shift_both_ways(1),
-        *shift_both_ways(3),
-        *stretch_both_ways(0.03),
-        *stretch_both_ways(0.12),
-        *shift_both_ways(2),
-        *shift_both_ways(8),
+        *shift_earlier_and_later(1),
+        *shift_earlier_and_later(3),
+        *stretch_and_compress_policy(0.03),
+        *stretch_and_compress_policy(0.12),
+        *shift_earlier_and_later(2),
+        *shift_earlier_and_later(8),
     ]
 
 

@@ -83,7 +83,7 @@ def read_parameters(file: Source | CellGrid) -> list[Parameter]:
         elif lines.setdefault(name, row.line) != row.line:
             mistakes.append(f"{table.locate_cell(row, table.key)}: {name} is already on row {lines[name]}.")
         try:
-            _refuse_split_number(table, row, column)
+            _refuse_unquoted_decimal_comma(table, row, column)
             value = _parse_value(row.cells[column], decimal)
         except ValueError as error:
             mistakes.append(f"{table.locate_cell(row, column)}: {error}")
@@ -94,7 +94,7 @@ def read_parameters(file: Source | CellGrid) -> list[Parameter]:
     return parameters
 
 
-def _refuse_split_number(table: DataTable, row: FileRow, column: int) -> None:
+def _refuse_unquoted_decimal_comma(table: DataTable, row: FileRow, column: int) -> None:
     """Raise `ValueError` if an unquoted decimal comma has cut a value in two.
 
     In a CSV file, `3,3` leaves 3 as the value and 3 as the unit. A unit of 1 is a real one, though.

@@ -77,7 +77,7 @@ def read_rule(grid: CellGrid, model: ModelTime = NO_MODEL) -> RuleTable:
     }
     if not times["every"]:
         raise InputError(f"{name}: every, the time between reviews, must be above 0.")
-    texts = {key: _read_shared_text(table, key) for key in ("control", "signal", "unit")}
+    texts = {key: _read_rule_text_setting(table, key) for key in ("control", "signal", "unit")}
     raise_mistakes([f"{name}: column {key} is empty." for key in ("control", "signal") if not texts[key]])
     return RuleTable(
         control=texts["control"],
@@ -85,7 +85,7 @@ def read_rule(grid: CellGrid, model: ModelTime = NO_MODEL) -> RuleTable:
         unit=texts["unit"],
         values=table.read_numbers(table.require_column("value")).tolist(),
         thresholds=_read_thresholds(table),
-        first=_read_first_level(table),
+        first=_read_initial_alert_level(table),
         **times,
     )
 
@@ -110,7 +110,7 @@ def _read_thresholds(table: DataTable) -> list[float]:
     return others
 
 
-def _read_first_level(table: DataTable) -> int:
+def _read_initial_alert_level(table: DataTable) -> int:
     """The position, from 0, of the alert level that the column `first` marks as the start, or else 0."""
     if (column := table.find_column(["first"])) is None:
         return 0
@@ -142,11 +142,11 @@ def _read_duration(table: DataTable, name: str, model: ModelTime) -> float:
         table, column, written, find_stated_time_unit(table, column, model), model.unit
     ).tolist()
     by_row = {index: time for index, time in enumerate(numbers) if not math.isnan(time)}
-    _refuse_differences(table, column, by_row)
+    _refuse_conflicting_rule_setting(table, column, by_row)
     return next(iter(by_row.values()), 0.0)
 
 
-def _read_shared_text(table: DataTable, name: str) -> str:
+def _read_rule_text_setting(table: DataTable, name: str) -> str:
     """Read a text setting of the whole alert rule from the column `name`, or "" if it is absent or empty.
 
     It may be written on one row or repeated on several. Rows that disagree are refused.
@@ -158,11 +158,11 @@ def _read_shared_text(table: DataTable, name: str) -> str:
         for index, cell in enumerate(table.list_cells(column))
         if not is_missing(cell)
     }
-    _refuse_differences(table, column, by_row)
+    _refuse_conflicting_rule_setting(table, column, by_row)
     return next(iter(by_row.values()), "")
 
 
-def _refuse_differences(
+def _refuse_conflicting_rule_setting(
     table: DataTable, column: int, values_by_row: dict[int, float] | dict[int, str]
 ) -> None:
     """Refuse a setting of the whole alert rule, such as its delay, that differs between rows."""

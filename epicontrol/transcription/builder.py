@@ -96,7 +96,7 @@ class NlpBuilder:
             return
         inputs, outputs = [symbols, data[0], self._theta], [ca.densify(ca.SX(cost)), ca.densify(rows)]
         guess = [self.arguments["x0"][columns], data[1], self._theta_values]
-        function, extra = _lift_large_terms(ca.Function("part", inputs, outputs), guess)
+        function, extra = _replace_large_terms_by_unknowns(ca.Function("part", inputs, outputs), guess)
         sizes = self._sizes_along(extra)
         columns = np.vstack([columns, self.add_unknowns(extra, sizes=sizes)])
         row_numbers = np.vstack([row_numbers, self.add_equations(sizes)])
@@ -113,14 +113,14 @@ def _stack_unknowns(unknowns: Unknowns) -> tuple[SX, Indices]:
     return stack_column([symbol for symbol, _ in unknowns]), np.vstack([numbers for _, numbers in unknowns])
 
 
-def _lift_large_terms(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
+def _replace_large_terms_by_unknowns(function: Any, arguments: list[Array]) -> tuple[Any, Array]:
     """Give each large term inside a nonlinear expression an unknown of its own, and an equation to define it.
 
     `function(z, ...)` gives a cost and constraints. Returns it with the new unknowns appended to z and their
     equations to the constraints, and the new unknowns' scaled values at each column of `arguments`.
     """
     steps, inputs = list_instructions(function), function.sx_in()
-    places = _find_terms_to_lift(steps)
+    places = _find_large_terms(steps)
     if not places:
         return function, np.zeros((0, arguments[0].shape[1]))
     values, _ = rebuild_expressions(steps, inputs)
@@ -144,7 +144,7 @@ def _lift_large_terms(function: Any, arguments: list[Array]) -> tuple[Any, Array
     return ca.Function("lifted", widened, [cost, stack_column(rows + definitions)]), first / sizes[:, None]
 
 
-def _find_terms_to_lift(operations: list[Instruction]) -> list[int]:
+def _find_large_terms(operations: list[Instruction]) -> list[int]:
     """The indices of the operations whose results should each be replaced by a new unknown.
 
     Those are the results that feed a nonlinear operation, and either depend on more than `_MOST_IN_A_PRODUCT`

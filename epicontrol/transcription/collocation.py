@@ -99,7 +99,7 @@ class Collocation(Transcription):
         """The indices of the time-independent unknowns, repeated in `copies` columns."""
         return np.repeat(self._s[:, None], copies, axis=1)
 
-    def _add_movable_constraints(
+    def _add_constraints_on_free_unknowns(
         self, rows: SX, kinds: list[ConstraintRow], wanted: Mask, unknowns: Unknowns
     ) -> Indices:
         """Add constraints where they are `wanted` and a free unknown affects them, and return their indices.
@@ -129,7 +129,10 @@ class Collocation(Transcription):
             weight * cost,
             ca.vertcat(y - rates if self._stepped else -span * rates, rows),
             np.vstack(
-                [self.differences, self._add_movable_constraints(rows, formulation.rows, wanted, unknowns)]
+                [
+                    self.differences,
+                    self._add_constraints_on_free_unknowns(rows, formulation.rows, wanted, unknowns),
+                ]
             ),
         )
 
@@ -160,7 +163,7 @@ class Collocation(Transcription):
             (u, self._u[:, intervals]),
             (s, self._repeat_static_indices(len(points))),
         ]
-        row_numbers = self._add_movable_constraints(
+        row_numbers = self._add_constraints_on_free_unknowns(
             rows, [formulation.rows[each] for each in used], wanted[used][:, needed], unknowns
         )
         self._builder.add_repeated_terms(
@@ -187,7 +190,7 @@ class Collocation(Transcription):
             [(y, self.states[:, -1:]), (s, self._repeat_static_indices(1))],
             stack_column([ca.vec(rows)]),
         )
-        row_numbers = self._add_movable_constraints(
+        row_numbers = self._add_constraints_on_free_unknowns(
             rows, formulation.end_rows, np.ones((rows.numel(), 1), dtype=bool), unknowns
         )
         builder.add_repeated_terms(

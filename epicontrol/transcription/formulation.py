@@ -131,9 +131,9 @@ class Formulation:
             for run in self._references
         ]
         other = Formulation(plan, references, self._typical_cost, self.form)
-        return other if self._outline_structure() == other._outline_structure() else None
+        return other if self._make_structure_signature() == other._make_structure_signature() else None
 
-    def _outline_structure(self) -> tuple[Any, ...]:
+    def _make_structure_signature(self) -> tuple[Any, ...]:
         """What two formulations must share if the unknowns and multipliers of one are to fit the other."""
         states, times = self.states, [row.at for row in self.rows + self.end_rows]
         return states.kept, states.logarithmic.tolist(), self.levers.tolist(), self.nk, self.ns, times
@@ -156,7 +156,7 @@ class Formulation:
         values = [ca.SX(value) for value in plan.lower[:, 0]]
         for place, row in enumerate(self.levers):
             values[row] = u[place] * sizes[row]
-        return u, stack_column([values[owner] for owner in plan.owners])
+        return u, stack_column([values[owner] for owner in plan.row_by_channel])
 
     def _declare_static_unknowns(self, references: Sequence[Trajectory]) -> tuple[SX, SX]:
         """Make the time-independent unknowns and their bounds. Returns them scaled, and in the model's units.

@@ -161,12 +161,12 @@ class MultipleShooting(Transcription):
         sizes = np.ones(guess.shape)
         sizes[:ny] = formulation.states.measure_typical_sizes(y)
         tables = {"x0": guess, "lbx": lower, "ubx": upper, "sizes": sizes}
-        flat = {name: table.T[self._mark_unknown_entries().T] for name, table in tables.items()}
+        flat = {name: table.T[self._make_mask_of_unknowns().T] for name, table in tables.items()}
         flat["row_sizes"] = np.ones(len(self.equality))
         flat["row_sizes"][self.program.link_rows] = flat["sizes"][self.program.link_columns]
         return {**flat, "lbg": np.where(self.equality, 0.0, -np.inf), "ubg": np.zeros(len(self.equality))}
 
-    def _mark_unknown_entries(self) -> Mask:
+    def _make_mask_of_unknowns(self) -> Mask:
         """A mask of which states and inputs (rows) at which mesh points (columns) are the solver's unknowns.
 
         States are unknowns only at the ends of each block of joined intervals. Inputs are unknowns at every
@@ -180,7 +180,7 @@ class MultipleShooting(Transcription):
         unknowns, multipliers, objective, run = answer
         formulation, chain, ny = self.formulation, self.program, self.formulation.ny
         table = np.zeros((self.nx + self.nv, self.count + 1))
-        table.T[self._mark_unknown_entries().T] = unknowns
+        table.T[self._make_mask_of_unknowns().T] = unknowns
         interval, states = RepeatedFunction(self._interval, self.count), table[: self.nx]
         between = np.setdiff1d(np.arange(self.count), self._firsts)
         for _ in range(self._joined):

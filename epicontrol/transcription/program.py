@@ -194,7 +194,7 @@ class NonlinearProgram:
         rows, columns = np.minimum(first, second), np.maximum(first, second)
         return _build_cached_assembler((self.size, self.size), rows.tobytes(), columns.tobytes(), symmetric)
 
-    def expect_iterations(self, iterations: int) -> None:
+    def announce_iteration_count(self, iterations: int) -> None:
         """Say about how many iterations are coming, so that the functions are compiled if that will pay."""
         for each in self._part_evaluators:
             for function in (each.values, each.first_derivatives, each.second_derivatives):
@@ -313,7 +313,10 @@ class ChainedProgram(NonlinearProgram):
         heights = [kind.function.numel_out(1) for kind in kinds]
         self.widths, self.heights = np.repeat(widths, counts), np.repeat(heights, counts)
         tables = zip(
-            kinds, _number_block_entries(widths, counts), _number_block_entries(heights, counts), strict=True
+            kinds,
+            _assign_indices_to_blocks(widths, counts),
+            _assign_indices_to_blocks(heights, counts),
+            strict=True,
         )
         parts = [ProgramPart(kind.function, columns, rows, kind.data) for kind, columns, rows in tables]
         within = np.arange(state_size)
@@ -323,7 +326,7 @@ class ChainedProgram(NonlinearProgram):
         super().__init__(parts, coo_array((np.ones(len(states)), (self.link_rows, states)), shape), theta)
 
 
-def _number_block_entries(sizes: list[int], counts: list[int]) -> list[Indices]:
+def _assign_indices_to_blocks(sizes: list[int], counts: list[int]) -> list[Indices]:
     """Assign consecutive indices to `counts[i]` blocks of `sizes[i]` entries each, for each i in turn.
 
     Returns a table for each i, with a column for each block. Sizes [2, 1] and counts [2, 1] give [[0, 2], [1,

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, CornerKind, Limit, Mask, Quantity, System, stack_column
+from epicontrol.declare.system import SX, Array, Limit, Mask, NonSmoothKind, Quantity, System, stack_column
 from epicontrol.evaluate.instructions import find_needed_states
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.tables.series.timetable import TimeTable
@@ -164,7 +164,9 @@ class KinkTreatment:
             and not system.corner_kinds[index].switch
             and _agree_at_random_points(system.corners[index], cap.load - cap.bound, system.symbols)
         }
-        wanted = [i for i in range(count) if system.corner_kinds[i] == CornerKind() and i not in self._zero]
+        wanted = [
+            i for i in range(count) if system.corner_kinds[i] == NonSmoothKind() and i not in self._zero
+        ]
         slacks = self._select_kinks_in_use(wanted) if wanted and form.slacks and not form.relax else []
         self.smoothed = len(slacks) + len(self._zero) < count
         if count and form == FormulationOptions():

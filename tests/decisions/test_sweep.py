@@ -129,6 +129,6 @@ def test_each_point_gets_the_better_of_two_optima(crossing):
         known.update(found)
         return found
 
-    order.solve_in_rounds(order.split_into_lines({"key": range(100, 140)}, [True] * 40), solve)
+    order.solve_in_rounds(order.split_grid_along_longest_axis({"key": range(100, 140)}, [True] * 40), solve)
     costs = [known[task].cost for _, task in sorted(order.pick_best_solves(known).items())]
     assert costs == [100 + min(0, crossing - at) for at in range(40)]

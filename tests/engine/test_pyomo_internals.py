@@ -135,7 +135,7 @@ def test_derivative_is_recorded_on_its_state(m):
 
 def test_fe_holds_the_edges_of_the_finite_elements(m):
     m.t.add(0.3)
-    for_declare.make_points_finite_elements(m.t)
+    for_declare.set_points_as_element_edges(m.t)
     assert m.t.get_finite_elements() == [0, 0.3, 2]
 
 
@@ -175,7 +175,7 @@ def test_a_look_up_hashes_its_index_in_the_module_indexed_component(m):
 
     class Index(float):
         def __hash__(self):
-            answers.append(for_audit.is_called_by_indexing())
+            answers.append(for_audit.is_called_by_pyomo_lookup())
             return hash(0)
 
     assert m.x[Index(0)] is m.x[0]
@@ -186,8 +186,8 @@ def test_a_look_up_hashes_its_index_in_the_module_indexed_component(m):
 def test_the_stack_shows_the_component_in_construct(m):
     frames = []
     m.watched = pyo.Expression(m.t, rule=lambda m, t: frames.extend(list_frames()) or 0)
-    assert any(each is m.watched for each in for_declare.find_receivers(frames, "construct"))
-    assert any(each is m.watched for each in for_declare.find_components_at_work(frames))
+    assert any(each is m.watched for each in for_declare.find_objects_running_method(frames, "construct"))
+    assert any(each is m.watched for each in for_declare.find_components_in_frames(frames))
 
 
 def test_the_stack_shows_the_entry_in_fix(m):
@@ -195,7 +195,7 @@ def test_the_stack_shows_the_entry_in_fix(m):
 
     class Watched(ScalarParam):
         def __call__(self, exception=True):
-            fixed.extend(for_declare.find_receivers(list_frames(), "fix"))
+            fixed.extend(for_declare.find_objects_running_method(list_frames(), "fix"))
             return 1.0
 
     m.watched = Watched(initialize=1.0, mutable=True)

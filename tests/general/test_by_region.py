@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import epicontrol as ec
 from epicontrol.models.general.figures import figures
 from epicontrol.problem.problem import prepare_problem
-from epicontrol.solvers.job import limit_to_supply
+from epicontrol.solvers.job import scale_controls_to_supply
 
 REGIONS, AGES = "general/french_regions", ["0-39", "40+"]
 NATIONAL, CONTACTS = np.array([6e5, 4e5]), np.array([[3, 1], [1.5, 2]])
@@ -98,7 +98,8 @@ def best(unlike):
 def test_the_optimum_beats_each_simple_allocation(unlike, best, name):
     given = ec.load(f"{REGIONS}_{name}")
     changes = {
-        f"controls.{name}.groups": each.groups for name, each in given._loaded.settings.controls.items()
+        f"controls.{name}.groups": each.groups
+        for name, each in given._loaded_scenario.settings.controls.items()
     }
     changes |= {"controls.vaccination.groups": AGES} if changes else {}
     simple = ec.solve(ec.load(unlike, {**changes, "parameters.allocation": given.parameters.allocation}))
@@ -141,7 +142,7 @@ def test_the_figure_has_a_row_for_each_region(best):
 
 def test_a_start_is_scaled_down_to_the_supply(unlike):
     plan = prepare_problem(unlike).plan
-    values = limit_to_supply(plan, plan.upper)
+    values = scale_controls_to_supply(plan, plan.upper)
     doses = np.array([lever.name == "vaccination" for lever in plan.levers])
     np.testing.assert_allclose(values[doses, 0], unlike.parameters.daily_doses)
     np.testing.assert_array_equal(values[~doses], plan.upper[~doses])

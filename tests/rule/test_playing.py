@@ -9,7 +9,7 @@ from epicontrol.analysis.rule import setup
 from epicontrol.analysis.rule.quick import pick_rules
 from epicontrol.analysis.rule.sampler import FutureSampler
 from epicontrol.api.alert import read_rule_from_policy
-from epicontrol.problem.alert import ReviewTimes, play_rule
+from epicontrol.problem.alert import ReviewTimes, simulate_under_alert_rule
 from epicontrol.problem.problem import prepare_problem
 
 
@@ -109,7 +109,7 @@ def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     fresh, rules = sampler.draw_test_futures(), pick_rules(rule, None)
     quick = setup.choose_quick_simulator(rules, calendar, sampler)(rules, fresh)
     for at, member in enumerate(fresh.members):
-        course = play_rule(rule, calendar, member, fresh.errors[:, at])
+        course = simulate_under_alert_rule(rule, calendar, member, fresh.errors[:, at])
         assert course.levels.tolist() == quick.levels[:, 0, at].tolist()
         assert quick.cost[0, at] == pytest.approx(course.series.run.objective, rel=1e-3)
         assert quick.excess[0, at] == pytest.approx(course.series.run.excess.max(), abs=2e-3)

@@ -233,7 +233,7 @@ def test_the_starter_learns_with_no_uncertainty_given(tmp_path):
     assert shown.exit_code == 0, shown.output
     assert "What the planner learnt" in shown.output
     result = ec.read(tmp_path / "out")
-    stored = result._loaded.settings.replan
+    stored = result._loaded_scenario.settings.replan
     assert (stored.signal, stored.delay, stored.noise, stored.every) == (("hospital_load",), 3, 0.05, 14)
     fixed, learning = result.tables["replan"]["peak_use_of_hospital_capacity"][:2]
     assert learning < 1.05 < fixed

@@ -39,8 +39,10 @@ def test_samples_that_join_have_no_weight(held):
 
 
 def test_the_reported_samples_chose_no_member(held):
-    uncertainty = held._loaded.uncertainty
-    tested = [each["inflow"] for each in draws.draw_independent_samples(held._loaded, uncertainty, 50, 0)]
+    uncertainty = held._loaded_scenario.uncertainty
+    tested = [
+        each["inflow"] for each in draws.draw_independent_samples(held._loaded_scenario, uncertainty, 50, 0)
+    ]
     assert held.tables["risk"]["worst_use_of_beds"][0] == pytest.approx(
         10 * (max(tested) - held.controls["value"].mean()) / 5, rel=1e-4
     )

@@ -16,7 +16,7 @@ import pandas as pd
 
 from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.analysis.fit.rows import ObservationTable, read_fit_data, require_fit_settings
-from epicontrol.analysis.fit.run import name_files_in_errors, run_fit, simulate_fitted_period
+from epicontrol.analysis.fit.run import add_file_name_to_fit_errors, run_fit, simulate_fitted_period
 from epicontrol.analysis.fit.tables import BAND, FinishedFit, Forecast
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
@@ -58,7 +58,7 @@ def backtest(
         if not is_number(value) or not 1 <= value < 1e6 or value != int(value):
             raise InputError(f"{name} must be a whole number of days, 1 or more, not {value!r}.")
     loaded, report = load_scenario(scenario, overrides), progress or (lambda _: None)
-    with name_files_in_errors(loaded):
+    with add_file_name_to_fit_errors(loaded):
         # `fit.start` is dropped because the earlier fit that it names may have seen data that a forecast must
         # not know.
         past = _Backtester(load_scenario(loaded, {"fit.start": None}) if loaded.settings.fit else loaded)

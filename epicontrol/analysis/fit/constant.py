@@ -29,9 +29,9 @@ class ConstantFit:
         self.setup = setup
         large = not setup.prediction.shared_plan and len(setup.system.states) > _MANY_STATES
         estimate = self._estimate_with_surrogate(progress) if large else None
-        self.estimate = estimate or self._make_estimator(setup.prediction, self._make_grid_prediction())(
-            progress
-        )
+        self.estimate = estimate or self._make_estimator(
+            setup.prediction, self._make_fixed_step_prediction()
+        )(progress)
         self.curves = setup.prediction(setup.to_model_units(self.estimate.z))
 
     def _predict_series(self, prediction: SimulatedPrediction, z: Array) -> Array | None:
@@ -44,7 +44,7 @@ class ConstantFit:
         predicted = np.concatenate([each.difference_if_cumulative(curve) for each, curve in pairs])
         return predicted if np.isfinite(predicted).all() else None
 
-    def _make_grid_prediction(self) -> Predict | None:
+    def _make_fixed_step_prediction(self) -> Predict | None:
         """Make a quick prediction in steps of half a day, if one compiled model serves all trial values."""
         setup = self.setup
         # With one unknown, the search needs too few derivatives to repay compiling a fixed-step model.
@@ -147,7 +147,7 @@ class ConstantFit:
         )
         for observed, longer, means, mean_variances in parts:
             data, count = observed.difference_if_cumulative(observed.values), len(observed.times)
-            floor = noise.find_count_resolution(data) if data.any() else 0.5
+            floor = noise.find_measurement_resolution(data) if data.any() else 0.5
             sizes = np.abs(means) + floor
             errors = noise.estimate_variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
             spread = np.sqrt(mean_variances[count:] + errors) / sizes[count:]

@@ -98,7 +98,7 @@ class Estimator:
         self.data = np.concatenate(series)
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
         self.floor = np.concatenate(
-            [np.full(len(each), noise.find_count_resolution(each)) for each in series]
+            [np.full(len(each), noise.find_measurement_resolution(each)) for each in series]
         )
         self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
@@ -114,9 +114,9 @@ class Estimator:
                 # The estimate is checked with accurate derivatives, as the rough prediction can have the
                 # right values and wrong slopes: its fixed time grid misses a small move of a switching time.
                 if self._measure_remaining_step(z, errors, residuals) < _SETTLED:
-                    return self._with_intervals(z, errors, residuals)
+                    return self._with_confidence_intervals(z, errors, residuals)
             self._rough = None
-        return self._with_intervals(*self._reweight_until_settled(progress, near))
+        return self._with_confidence_intervals(*self._reweight_until_settled(progress, near))
 
     def _choose_cheapest_prediction(self, z: Array) -> Predict:
         """Choose the rough prediction if it is close to the accurate one at z, or else the accurate one."""
@@ -272,7 +272,7 @@ class Estimator:
             (above - below).sum() or 1.0
         )
 
-    def _with_intervals(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
+    def _with_confidence_intervals(self, z: Array, errors: Array, residuals: Residuals) -> Estimate:
         """Add a covariance and 95% intervals to the estimate z, allowing for errors that persist in time."""
         slopes = self._compute_weighted_jacobian(z, errors)
         pull = np.eye(len(z)) / _VAGUE**2

@@ -63,14 +63,14 @@ class _GridStepper:
 
         initial, _, seen = evaluate_model(x, START)
         following = step.express_next_state(x, lambda state, stage: evaluate_model(state, stage)[1])
-        self._x, self._compute_inputs, self._time = x, ca.vertcat(first, last), step.clock
+        self._x, self._input_symbols, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
-        arguments = [x, self._compute_inputs, step.clock]
+        arguments = [x, self._input_symbols, step.clock]
         self._function = ca.Function("step", arguments, self._results)
         self._initial = ca.Function(
             "initial",
             arguments[1:],
-            [ca.densify(initial), ca.densify(ca.jacobian(initial, self._compute_inputs))],
+            [ca.densify(initial), ca.densify(ca.jacobian(initial, self._input_symbols))],
         )
         self._runs: dict[int, RepeatedFunction] = {}
         self._slopes: dict[int, RepeatedFunction] = {}
@@ -131,8 +131,8 @@ class _GridStepper:
     @cached_property
     def _step_derivative(self) -> Any:
         """The CasADi function for one step's Jacobian or, in a large model, its directional derivative."""
-        arguments, results = [self._x, self._compute_inputs, self._time], ca.vertcat(*self._results)
-        varying = ca.vertcat(self._x, self._compute_inputs)
+        arguments, results = [self._x, self._input_symbols, self._time], ca.vertcat(*self._results)
+        varying = ca.vertcat(self._x, self._input_symbols)
         if self._x.numel() <= _MOST_DENSE:
             return ca.Function("slopes", arguments, [ca.vec(ca.densify(ca.jacobian(results, varying)))])
         seeds = [ca.SX.sym("seed", each.numel()) for each in arguments[:2]]

@@ -21,7 +21,7 @@ _POOR_FIT = 0.3
 """The user is warned of a series whose mean relative error is larger than this."""
 
 
-def mark_uninformed_unknowns(estimate: Estimate) -> NDArray[np.bool_]:
+def mark_unknowns_without_information(estimate: Estimate) -> NDArray[np.bool_]:
     """Mark the unknowns that the data would say nothing about, even if all the others were known."""
     return estimate.errors_alone > _NO_INFORMATION
 
@@ -30,7 +30,7 @@ def warn_of_unidentified_unknowns(unknowns: Sequence[FitUnknown], estimate: Esti
     """Warn of estimates that run to a bound, that the data say nothing of, or that cannot be told apart."""
     warnings = []
     for unknown, z, is_uninformed in zip(
-        unknowns, estimate.z, mark_uninformed_unknowns(estimate), strict=True
+        unknowns, estimate.z, mark_unknowns_without_information(estimate), strict=True
     ):
         low, high, moved = (
             unknown.to_search_scale(unknown.lowest),
@@ -62,7 +62,7 @@ def _find_confounded_groups(estimate: Estimate) -> list[NDArray[np.intp]]:
     """
     errors = estimate.standard_errors
     widths, inflation = estimate.quantile * errors, errors / estimate.errors_alone
-    vague = ~mark_uninformed_unknowns(estimate) & (
+    vague = ~mark_unknowns_without_information(estimate) & (
         ((widths > 1) & (inflation > 3)) | ((widths > 0.2) & (inflation > 10))
     )
     correlations = np.abs(estimate.covariance / np.outer(errors, errors)) - np.eye(len(errors))

@@ -10,7 +10,7 @@ from scipy.linalg import solve_banded
 from epicontrol.declare.system import Array
 
 
-def find_count_resolution(values: Array) -> float:
+def find_measurement_resolution(values: Array) -> float:
     """The least amount that a series can show: half a person in counts, or else half its smallest value.
 
     Adding it to a mean keeps the variance of a zero mean above zero.

@@ -16,7 +16,7 @@ from epicontrol.shares import PEOPLE_ROLES, counts_people
 from epicontrol.simulation.labels import split_label
 from epicontrol.simulation.series import find_series, list_series
 from epicontrol.tables.cells.text import reduce_to_words, simplify_title
-from epicontrol.tables.cells.time_units import count_calendar_days
+from epicontrol.tables.cells.time_units import count_days_if_day_or_week
 from epicontrol.tables.source import raise_mistakes
 
 _MOST_FALLS = 0.1
@@ -33,7 +33,7 @@ class Calendar:
     @property
     def _days_per_unit(self) -> int | None:
         """The days in one unit of the model's time, or None if that unit is neither days nor weeks."""
-        return count_calendar_days(self.time_unit)
+        return count_days_if_day_or_week(self.time_unit)
 
     def to_model_time(self, moment: date | float, key: str) -> float:
         """Convert a date to the model's time, leaving a number as it is. Errors name the scenario's `key`."""

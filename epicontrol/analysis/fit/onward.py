@@ -34,7 +34,7 @@ def make_history_overrides(
     }
 
 
-def make_onward_scenario(
+def make_scenario_from_today(
     scenario: LoadedScenario, overrides: Mapping[str, Any], today: float
 ) -> tuple[LoadedScenario, list[str]]:
     """Make the scenario that plans from the end of the fitted data, and return it with any warnings.

@@ -137,14 +137,14 @@ class SimulatedPrediction:
         """List the factors that convert each observed series from the model's unit to that of the data."""
         model_unit = find_people_unit(course.system)
 
-        def find_factor(data_unit: str) -> float:
+        def find_unit_conversion(data_unit: str) -> float:
             if model_unit == "people" and data_unit == "share":
                 return 1 / float(sum(row[0] for _, row in course.select_series(*PEOPLE_ROLES)))
             return scale_to_people(model_unit, course.system.persons).factor if data_unit == "people" else 1.0
 
-        return [find_factor(each.unit) for each in self.observed]
+        return [find_unit_conversion(each.unit) for each in self.observed]
 
-    def with_end_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":
+    def with_simulation_ending_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":
         """Return a copy that saves time by simulating only up to `today`.
 
         If the copy fails, or predicts different series for the trial `values`, this object is returned.

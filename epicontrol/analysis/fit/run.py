@@ -9,7 +9,7 @@ from typing import Any
 from epicontrol.analysis.fit import identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
 from epicontrol.analysis.fit.observed import ObservedSeries
-from epicontrol.analysis.fit.onward import make_history_overrides, make_onward_scenario
+from epicontrol.analysis.fit.onward import make_history_overrides, make_scenario_from_today
 from epicontrol.analysis.fit.rows import ObservationTable
 from epicontrol.analysis.fit.setup import set_up_fit
 from epicontrol.analysis.fit.tables import FinishedFit
@@ -21,7 +21,7 @@ from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.data import without_messages
 from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
-from epicontrol.simulation.checks import replay_checked
+from epicontrol.simulation.checks import simulate_and_check_policy
 from epicontrol.simulation.replay import Simulator
 
 
@@ -45,7 +45,7 @@ def fit(
     all_tables |= finished.make_further_tables(warnings)
     file, today = Path(setup.settings.data.name).name, setup.calendar.format_time(setup.today)
     changes = {"description": f"A plan from {today}, after a fit to {file}", "fit.start": None}
-    onward, too_late = make_onward_scenario(setup.scenario, past | changes, setup.today)
+    onward, too_late = make_scenario_from_today(setup.scenario, past | changes, setup.today)
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
@@ -63,13 +63,13 @@ def run_fit(
     scenario: LoadedScenario, progress: Callable[[str], None], rows: ObservationTable | None = None
 ) -> FinishedFit:
     """Set up and run the kind of fit that the scenario asks for. `rows` replace the data in its file."""
-    with name_files_in_errors(scenario):
+    with add_file_name_to_fit_errors(scenario):
         setup = set_up_fit(scenario, rows)
         # A scenario is built from the first guesses now, so that any mistake in the controls' past is
         # reported before the slow search.
         past = make_history_overrides(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
         prepare_problem(setup.scenario, past | {"uncertainty": None})
-        if not setup.settings.needs_tracked_fit:
+        if not setup.settings.needs_drifting_fit:
             return ConstantFit(setup, progress)
         # `DriftingFit` is imported late because it needs parts of SciPy that are slow to load.
         from epicontrol.analysis.fit.tracked import DriftingFit
@@ -78,7 +78,7 @@ def run_fit(
 
 
 @contextmanager
-def name_files_in_errors(scenario: LoadedScenario) -> Iterator[None]:
+def add_file_name_to_fit_errors(scenario: LoadedScenario) -> Iterator[None]:
     """Put the scenario file's name before each mistake in the `[fit]` table that is raised in this block."""
     try:
         yield
@@ -96,7 +96,9 @@ def simulate_fitted_period(finished_fit: FinishedFit) -> tuple[Result, dict[str,
     prediction, values, keys = finished_fit.prepare_simulation()
     past = keys | make_history_overrides(prediction, values, setup.today)
     problem = prepare_problem(prediction.scenario, past)
-    run, checks = replay_checked(Simulator(problem.plan.system), problem.plan.make_resting_policy())
+    run, checks = simulate_and_check_policy(
+        Simulator(problem.plan.system), problem.plan.make_resting_policy()
+    )
     # This result describes the past and proposes no policy, so the checks of limits are left out below.
     # `declaration` is removed so that the result says nothing of the epidemic after its last day.
     problem = replace(problem, system=replace(problem.system, declaration=None))

@@ -20,7 +20,7 @@ from epicontrol.analysis.fit.rows import (
 from epicontrol.analysis.fit.unknowns import (
     FitUnknown,
     list_parameter_unknowns,
-    make_level_unknown,
+    make_control_level_unknown,
     read_control_periods,
 )
 from epicontrol.declare.system import Array, System
@@ -116,11 +116,11 @@ def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -
     observed = match_columns_to_model(table, settings, system, calendar, warnings)
     if unused := [name for name in table.columns[1:] if name not in {each.name for each in observed}]:
         notes.append(f"The fit does not use {', '.join(unused)}.")
-    if settings.needs_tracked_fit:
+    if settings.needs_drifting_fit:
         observed = keep_usable_values(observed, calendar, warnings)
     today = round_up_to_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
-        scenario = _with_times_from_today(scenario, settings.from_today, today - system.start)
+        scenario = _with_times_shifted_by_elapsed(scenario, settings.from_today, today - system.start)
         problem = prepare_problem(scenario, no_uncertainty)
         system = problem.system
     if today >= system.until:
@@ -131,7 +131,7 @@ def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -
     spells = read_control_periods(settings, system, calendar, today, warnings)
 
     prediction = SimulatedPrediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
-    unknowns = [*parameters, *_list_level_unknowns(prediction, settings)]
+    unknowns = [*parameters, *_list_control_level_unknowns(prediction, settings)]
     keys = [*settings.parameters, *(settings.drift or ())]
     keys += [each.control for each in settings.periods if each.value is None]
     raise_mistakes(
@@ -144,8 +144,8 @@ def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -
     if not unknowns and not drifting:
         raise InputError("fit has nothing to estimate. Give fit.parameters, or fit.periods without a value.")
     guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
-    if not settings.needs_tracked_fit:
-        prediction = prediction.with_end_today(today, guesses)
+    if not settings.needs_drifting_fit:
+        prediction = prediction.with_simulation_ending_today(today, guesses)
     _mark_running_totals(prediction, guesses, system, settings, warnings)
     if (count := sum(len(each.times) for each in prediction.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
@@ -184,7 +184,9 @@ def _infer_start_date(
     return load_scenario(scenario, {"start_date": start}), table
 
 
-def _with_times_from_today(scenario: LoadedScenario, names: Sequence[str], elapsed: float) -> LoadedScenario:
+def _with_times_shifted_by_elapsed(
+    scenario: LoadedScenario, names: Sequence[str], elapsed: float
+) -> LoadedScenario:
     """Convert times that the user counted from the last observation into times from the model's start.
 
     `names`, from `fit.from_today`, are parameters or "horizon". Each is increased by `elapsed`, the length of
@@ -223,7 +225,7 @@ def _with_horizon_extended(
     return with_end_time(scenario, system, end)
 
 
-def _list_level_unknowns(prediction: SimulatedPrediction, settings: FitSettings) -> list[FitUnknown]:
+def _list_control_level_unknowns(prediction: SimulatedPrediction, settings: FitSettings) -> list[FitUnknown]:
     """Make an unknown for each past level of a control to estimate, and check the levels that are given.
 
     A level must lie within its control's bounds. A bound that depends on a fitted parameter is ignored here,
@@ -249,7 +251,7 @@ def _list_level_unknowns(prediction: SimulatedPrediction, settings: FitSettings)
         lowest = float(lows[0]) if lows[0] == lows[-1] else -np.inf
         highest = float(highs[0]) if highs[0] == highs[-1] else np.inf
         if spell.value is None:
-            unknowns.append(make_level_unknown(spell, lowest, highest, float(highs[0]), settings))
+            unknowns.append(make_control_level_unknown(spell, lowest, highest, float(highs[0]), settings))
         elif not lowest <= spell.value <= highest:
             raise InputError(
                 f"fit.periods: {spell.name} is {spell.value:g}, outside the model's range of "

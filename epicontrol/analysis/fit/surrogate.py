@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.analysis.fit.prediction import SimulatedPrediction
-from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.combine import find_system_mismatch
 from epicontrol.declare.system import System, stack_column
 from epicontrol.errors import InputError
 from epicontrol.problem.family import ModelFamily, build_with_symbols, list_parameter_numbers
@@ -58,7 +58,9 @@ class SurrogateBuilder:
                     continue
                 symbols.append(ca.SX.sym(name))
                 step, other = self._build_nudged_system(values, name, entry)
-                if find_mismatch(system, other, states=True) or not _have_same_signals(system, other):
+                if find_system_mismatch(system, other, states=True) or not _have_same_time_varying_inputs(
+                    system, other
+                ):
                     raise FitKeyError(
                         f"fit.parameters: {name} changes the form of the model, not its numbers."
                     )
@@ -99,15 +101,15 @@ class SurrogateBuilder:
         numbers = np.array(values[name], dtype=float)
         step = -_NUDGE * (numbers.flat[entry] or -1.0)
 
-        def build_after_step(step: float) -> tuple[float, System]:
+        def build_with_shifted_parameter(step: float) -> tuple[float, System]:
             moved = numbers.copy()
             moved.flat[entry] += step
             return step, self._build_plan({**values, name: moved.tolist()}).system
 
         try:
-            return build_after_step(step)
+            return build_with_shifted_parameter(step)
         except InputError:
-            return build_after_step(-step)
+            return build_with_shifted_parameter(-step)
 
 
 def _stack_equations(system: System) -> Any:
@@ -115,7 +117,7 @@ def _stack_equations(system: System) -> Any:
     return stack_column([system.initial, system.dynamics, *(each.value for each in system.series)])
 
 
-def _have_same_signals(system: System, other: System) -> bool:
+def _have_same_time_varying_inputs(system: System, other: System) -> bool:
     """Whether two models have the same time-varying inputs, at 101 times up to the horizon."""
     times = np.linspace(system.start, system.horizon, 101)
     first, second = (each.evaluate_signals(times, times) for each in (system, other))

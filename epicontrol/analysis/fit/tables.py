@@ -73,7 +73,7 @@ class FinishedFit(Protocol):
 
 def tabulate_intervals(setup: FitSetup, estimate: Estimate) -> pd.DataFrame:
     """Tabulate each estimate with its 95% interval, or its whole range if the data say nothing of it."""
-    silent = identifiability.mark_uninformed_unknowns(estimate)
+    silent = identifiability.mark_unknowns_without_information(estimate)
     lower = np.where(silent, [each.lowest for each in setup.unknowns], setup.to_model_units(estimate.lower))
     upper = np.where(silent, [each.highest for each in setup.unknowns], setup.to_model_units(estimate.upper))
     names = [each.name for each in setup.unknowns]
@@ -131,7 +131,7 @@ def draw_parameters(setup: FitSetup, estimate: Estimate) -> pd.DataFrame:
     conditional = covariance[:count, :count] - cross @ np.linalg.solve(covariance[count:, count:], cross.T)
     generator = np.random.default_rng(setup.scenario.settings.solver.seed)
     z = generator.multivariate_normal(estimate.z[:count], conditional, 50 * DRAWS, "ignore", method="eigh")
-    z = np.where(identifiability.mark_uninformed_unknowns(estimate)[:count], estimate.z[:count], z)
+    z = np.where(identifiability.mark_unknowns_without_information(estimate)[:count], estimate.z[:count], z)
     low, high = (ends[:count] for ends in setup.search_bounds)
     inside_first = np.argsort(((z < low) | (z > high)).any(axis=1), kind="stable")
     chosen = np.clip(z[inside_first[:DRAWS]], low, high)

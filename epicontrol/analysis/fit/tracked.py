@@ -49,7 +49,7 @@ class DriftingFit:
     def prepare_simulation(self) -> tuple[SimulatedPrediction, list[float], dict[str, Any]]:
         prediction, levels = self._model.prepare_simulation(self._track.z)
         return (
-            prediction.with_end_today(self.setup.today, levels),
+            prediction.with_simulation_ending_today(self.setup.today, levels),
             levels,
             self._model.make_overrides(self._track.z),
         )
@@ -159,7 +159,7 @@ class DriftingFit:
             )
         constants, paths = model.split_constants_from_paths(track.informed)
 
-        def describe_uninformed(unknowns: list[FitUnknown], informed: Array) -> list[str]:
+        def describe_undetermined_unknowns(unknowns: list[FitUnknown], informed: Array) -> list[str]:
             return [
                 f"The data say next to nothing about {each.name}, so its estimate is about the first guess."
                 for each, share in zip(unknowns, informed, strict=True)
@@ -168,8 +168,8 @@ class DriftingFit:
 
         # A drifting parameter that the data say little about gets a note and no warning, as it may serve only
         # to let the fit follow the data.
-        notes += describe_uninformed(model.paths, paths.max(axis=1, initial=0))
-        warnings = describe_uninformed(model.constants, constants)
+        notes += describe_undetermined_unknowns(model.paths, paths.max(axis=1, initial=0))
+        warnings = describe_undetermined_unknowns(model.constants, constants)
         warnings += identifiability.warn_of_poorly_fitted_series(
             setup.prediction.observed, self.curves, [0.0] * len(self.curves)
         )

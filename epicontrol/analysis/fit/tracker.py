@@ -263,7 +263,7 @@ class DriftEstimator:
             fixed += np.diag((_LEAST_VARIANCE + self._outlier_variances)[known])
             return fixed, [*((slice(None), each @ each.T) for each in moved), *blocks]
 
-        self._log_sizes = _find_likeliest_sizes(
+        self._log_sizes = _fit_covariance_scales(
             *list_covariances(), target, usual, spreads, usual if self._log_sizes is None else self._log_sizes
         )
         for _ in range(3):
@@ -347,7 +347,7 @@ def _invert_covariance(covariance: Array) -> tuple[Array, float]:
     return lower + np.tril(lower, -1).T, float(np.log(factor.diagonal()).sum())
 
 
-def _find_likeliest_sizes(
+def _fit_covariance_scales(
     fixed: Array,
     covariances: list[tuple[slice, Array]],
     target: Array,

@@ -139,7 +139,7 @@ def list_parameter_unknowns(
     return unknowns
 
 
-def make_level_unknown(
+def make_control_level_unknown(
     period: PastLevelPeriod, lowest: float, highest: float, highest_at_guess: float, settings: FitSettings
 ) -> FitUnknown:
     """Make the unknown for a control's level in one past period, starting from the middle of its range.

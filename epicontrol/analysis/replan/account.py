@@ -83,7 +83,7 @@ def describe_learning(estimates: pd.DataFrame, system: System) -> list[str]:
     return notes
 
 
-def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
+def describe_capacity_margins(steps: pd.DataFrame, risk: float) -> list[str]:
     """Write a note for each capacity on how far below it the planner aimed, to allow for its errors."""
     return [
         f"As its estimates are uncertain, the planner aimed below {name.removeprefix(MARGIN)}: by "
@@ -94,7 +94,7 @@ def describe_margins(steps: pd.DataFrame, risk: float) -> list[str]:
     ]
 
 
-def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
+def warn_of_unreliable_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: System) -> list[str]:
     """Warn where the planner's model could not explain the data, or a last estimate is far from the truth."""
     warnings = []
     if len(shocked := steps[steps["shock"] > 0]):
@@ -118,7 +118,7 @@ def warn_of_estimates(estimates: pd.DataFrame, steps: pd.DataFrame, system: Syst
     return warnings
 
 
-def warn_of_overruns(course: EpidemicSeries) -> list[str]:
+def warn_of_exceeded_capacities(course: EpidemicSeries) -> list[str]:
     """Warn of each hard capacity that the learning planner exceeded in the true epidemic."""
     figures = measure_outcome(course).figures
     uses = {cap.name: figures[PEAK_USE + cap.name] for cap in course.system.caps if cap.hard}

@@ -21,7 +21,7 @@ from epicontrol.analysis.replan.planner import EpidemicSnapshot
 from epicontrol.analysis.replan.prior import Prior
 from epicontrol.analysis.replan.stepper import SteppedRun, build_accurate_stepper
 from epicontrol.analysis.replan.world import Surveillance
-from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.combine import find_system_mismatch
 from epicontrol.declare.system import SX, Array, System, stack_column
 from epicontrol.errors import InputError, SolveError
 from epicontrol.problem.family import ModelFamily, ModelInstance
@@ -156,8 +156,10 @@ class StateEstimator:
         for level in range(max(self._level - 1, 0), len(_SHOCKS)):
             shock = _SHOCKS[level]
             count = count_unknowns(now, shock)
-            start = self._scores[:count] * self._compute_rescaling_factors(count, level)
-            scores, precision, misfit = self._fit_scores(partial(run_model, shock=shock), start, figures)
+            start = self._scores[:count] * self._compute_shock_rescaling(count, level)
+            scores, precision, misfit = self._fit_parameters_and_shocks(
+                partial(run_model, shock=shock), start, figures
+            )
             fits = not known.any() or misfit <= chdtri(known.sum(), _FALSE_ALARM)
             if fits:
                 break
@@ -196,7 +198,7 @@ class StateEstimator:
             member = self._family(self._prior.convert_scores_to_parameters(np.array(scores)))
         except InputError as error:
             raise SolveError(f"the model refuses the estimated parameters: {error}") from None
-        if difference := find_mismatch(self._system, member.plan.system, states=True):
+        if difference := find_system_mismatch(self._system, member.plan.system, states=True):
             raise SolveError(f"the estimated parameters change the model's {difference}.")
         return member
 
@@ -222,7 +224,7 @@ class StateEstimator:
         edges = self._stepper.edges
         return list(np.searchsorted(edges, times - 1e-9 * np.ptp(edges)).clip(max=len(edges) - 1))
 
-    def _compute_rescaling_factors(self, count: int, shock_level: int) -> Array:
+    def _compute_shock_rescaling(self, count: int, shock_level: int) -> Array:
         """Compute the factors that turn the last fit's unknowns into a start for a fit at `shock_level`.
 
         Shocks are stored in units of their standard deviation, so if that doubles, their factor is 1/2. The
@@ -231,7 +233,7 @@ class StateEstimator:
         ratio = _SHOCKS[self._level] / _SHOCKS[shock_level] if shock_level else 1.0
         return np.where(np.arange(count) < self._prior.size, 1.0, ratio)
 
-    def _fit_scores(
+    def _fit_parameters_and_shocks(
         self, run_model: Callable[[Array], SteppedRun], start: Array, figures: Array
     ) -> tuple[Array, Array, float]:
         """Fit the standardised parameters and shocks (the scores) to the observations, by least squares.

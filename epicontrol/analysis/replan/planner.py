@@ -16,7 +16,7 @@ from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory, replay_checked
+from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_trajectory, simulate_and_check_policy
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest
@@ -102,7 +102,7 @@ class Planner:
         near = self.find_near_future_end(now.time, until)
         try:
             policy = self._find_best_policy(with_lowered_caps(rest, self._margins), near)
-            run = replay_checked(Simulator(rest.system), policy)[0]
+            run = simulate_and_check_policy(Simulator(rest.system), policy)[0]
         except SolveError as error:
             return PlanReview(now.time, FAILED, message=str(error))
         values = np.hstack([self.policy.values[:, : -policy.values.shape[1]], policy.values])
@@ -230,7 +230,7 @@ def build_remaining_plan(plan: Plan, now: EpidemicSnapshot) -> Plan:
             )
     return replace(
         plan,
-        system=_with_room_in_budgets(now.restart_system(plan.system), first / len(inside)),
+        system=_with_slightly_raised_budgets(now.restart_system(plan.system), first / len(inside)),
         edges=plan.edges[first:],
         statics=np.zeros(0),
         scheduled_guess=False,
@@ -276,7 +276,7 @@ def with_coarse_far_future(plan: Plan, near_end: float, fine_step: float, coarse
     return plan.with_finer_mesh(mesh.split_intervals(plan.edges, pieces))
 
 
-def _with_room_in_budgets(system: System, elapsed_share: float) -> System:
+def _with_slightly_raised_budgets(system: System, elapsed_share: float) -> System:
     """Raise each control's budget by a tiny share, in proportion to the share of the plan that has passed.
 
     Otherwise a budget that is fully spent would leave an interior-point solver no feasible interior.

@@ -17,7 +17,7 @@ from epicontrol.api import assemble, core
 from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.api.solve import solve_problem
-from epicontrol.declare.combine import find_mismatch
+from epicontrol.declare.combine import find_system_mismatch
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError, suggest_word
 from epicontrol.futures.draws import SPREAD, Future, choose_ensemble_members, describe_future, format_value
@@ -31,8 +31,8 @@ from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scen
 from epicontrol.scenario.settings import is_number
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import replay_checked
-from epicontrol.simulation.mesh import choose_week
+from epicontrol.simulation.checks import simulate_and_check_policy
+from epicontrol.simulation.mesh import choose_weeklike_interval
 from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
@@ -63,7 +63,7 @@ def replan(
     if every is not None and given.settings.replan and is_number(every) and 0 < every < np.inf:
         given = load_scenario(given, {"replan.every": every})
     belief = prepare_problem(_with_planning_solver(given))
-    every = (settings.every or choose_week(belief.system)) if every is None else every
+    every = (settings.every or choose_weeklike_interval(belief.system)) if every is None else every
     times, uncertainty = _list_review_times(belief, every), given.uncertainty
     signals = build_surveillance(belief, settings, times, every)
     prior = build_prior(given, uncertainty) if signals and uncertainty.names else None
@@ -101,7 +101,7 @@ def replan(
         # Make the simulation stop at each review time, so that the estimates can be compared with the true
         # values there.
         simulator.landmarks = mesh.merge_times(system, simulator.landmarks, times)
-    run, checks = replay_checked(simulator, clip_to_bounds(simulator.system, applied))
+    run, checks = simulate_and_check_policy(simulator, clip_to_bounds(simulator.system, applied))
     result = assemble.assemble_simulated_result(
         real, core.adapt_plan_to_policy(real, run.policy), run, checks
     )
@@ -115,9 +115,12 @@ def replan(
             learner.tabulate_estimates(), prior, real.scenario, run
         )
         tables["replan_observations"] = learner.tabulate_observations()
-        notes += [*account.describe_learning(estimates, system), *account.describe_margins(steps, risk)]
-        warnings += account.warn_of_estimates(estimates, steps, system)
-        warnings += account.warn_of_overruns(courses["replanned"])
+        notes += [
+            *account.describe_learning(estimates, system),
+            *account.describe_capacity_margins(steps, risk),
+        ]
+        warnings += account.warn_of_unreliable_estimates(estimates, steps, system)
+        warnings += account.warn_of_exceeded_capacities(courses["replanned"])
         record |= {"signals": list(signals.names), "estimated": list(prior.shapes)}
         try:
             seeing, _ = _replan_from_true_state(
@@ -194,7 +197,7 @@ def _list_review_times(belief: Problem, every: Any) -> Array:
         raise InputError(f"every must be a multiple of the model's time step, {system.step:g}.")
     if (system.until - system.start) / every > _MOST_STEPS:
         raise InputError(f"every is {every:g}, which makes more than {_MOST_STEPS:,} plans.")
-    return mesh.merge_times(system, np.arange(plan.first_choice, system.until, every))
+    return mesh.merge_times(system, np.arange(plan.first_decision_time, system.until, every))
 
 
 def _prepare_true_problem(belief: Problem, truth: Mapping[str, Any]) -> Problem:
@@ -214,7 +217,7 @@ def _prepare_true_problem(belief: Problem, truth: Mapping[str, Any]) -> Problem:
         real = prepare_problem(belief.scenario, keys)
     except InputError as error:
         raise InputError(*(f"truth: {each}" for each in error.args)) from None
-    if difference := find_mismatch(belief.plan.system, real.plan.system, states=True):
+    if difference := find_system_mismatch(belief.plan.system, real.plan.system, states=True):
         raise InputError(f"truth changes the model's {difference}, so the planner could not read its state.")
     return real
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from epicontrol.analysis.rule.quick import QuickRuleSimulator, pick_rules
 from epicontrol.analysis.rule.sampler import NoisyFutures
-from epicontrol.api.core import read_result_policy, solve_single
+from epicontrol.api.core import read_result_policy, solve_without_ensemble
 from epicontrol.api.result import Result
 from epicontrol.errors import SolveError
 from epicontrol.futures.draws import describe_future
@@ -24,7 +24,7 @@ from epicontrol.futures.outcomes import (
     tabulate_quantile_bands,
     tabulate_risk,
 )
-from epicontrol.problem.alert import ReviewTimes, play_rule
+from epicontrol.problem.alert import ReviewTimes, simulate_under_alert_rule
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import Findings
 from epicontrol.simulation import mesh
@@ -54,7 +54,9 @@ def replay_rule(
     guesses = player(pick_rules(rule, None), fresh).levels[:, 0]
 
     def replay_future(place: int) -> dict[str, Outcome]:
-        played = play_rule(rule, calendar, fresh.members[place], fresh.errors[:, place], guesses[:, place])
+        played = simulate_under_alert_rule(
+            rule, calendar, fresh.members[place], fresh.errors[:, place], guesses[:, place]
+        )
         return {RULE: _measure_policy(played.series, rule.control, place < _MOST_IN_A_FAN)}
 
     return collect_outcomes(
@@ -120,7 +122,7 @@ class RivalPlans:
         self.warnings: list[str] = []
         self._nominal = self.policy = None
         try:
-            self._nominal = self._solve_for_control(without_uncertainty(problem), progress)
+            self._nominal = self._optimise_only_rule_control(without_uncertainty(problem), progress)
             self.policy = read_result_policy(problem, self._nominal)
         except SolveError as error:
             self.warnings.append(f"There is no fixed plan to compare with: {error}")
@@ -141,7 +143,7 @@ class RivalPlans:
         with WorkerPool(min(count_cores(), 2) if is_long else 1, fork=True, shared=(self,)) as pool:
             yield pool.run(tasks)
 
-    def _solve_for_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
+    def _optimise_only_rule_control(self, problem: Problem, progress: Callable[[str], None]) -> Result:
         """Optimise only the control that the alert rule sets.
 
         As under the rule, the other controls stay at no intervention, or at any values that are fixed.
@@ -155,7 +157,7 @@ class RivalPlans:
             }
             problem = replace(problem, plan=replace(plan, changes=plan.changes | others, **pinned))
         deadline = with_deadline(problem.scenario.settings.solver.time_limit, progress)
-        return solve_single(problem, self._nominal, deadline)
+        return solve_without_ensemble(problem, self._nominal, deadline)
 
     def _replay_fixed_plan(self) -> Outcomes:
         """Simulate the fixed plan in each future. Futures with the same parameters share one simulation."""
@@ -184,7 +186,7 @@ class RivalPlans:
             future = self._fresh.values[place]
             try:
                 known = without_uncertainty(build_problem_for_future(self._problem, future))
-                policy = read_result_policy(known, self._solve_for_control(known, lambda _: None))
+                policy = read_result_policy(known, self._optimise_only_rule_control(known, lambda _: None))
                 course = simulate_within_bounds(self._fresh.members[place].simulator, policy)
                 outcomes.found[place] = _measure_policy(course, self._control)
             except SolveError as error:

@@ -101,19 +101,19 @@ class RuleSearch:
         self._progress("drawing futures")
         pool = self._sampler.draw_design_futures(max(count // 2, later[-1].futures), 0)
         scanned = self._scan_simple_rules(first)
-        hardest = self._find_hard_future(scanned[:, :1], pool)
+        hardest = self._find_future_at_risk_quantile(scanned[:, :1], pool)
         found = []
         restarts = _RESTARTS if self._effort > 0.3 else 1
         for restart in range(restarts):
             start = scanned[:, restart::restarts][:, : first.population]
             found.append(self._evolve_population(start, first, 1 + restart, pool.keep_only(hardest)))
-            hardest = sorted({*hardest, *self._find_hard_future(found[-1][:, :1], pool)})
+            hardest = sorted({*hardest, *self._find_future_at_risk_quantile(found[-1][:, :1], pool)})
         population = np.stack(found, axis=2).reshape(len(scanned), -1)
         for number, stage in enumerate(later, 1 + restarts):
             population = self._evolve_population(
                 self._perturb_population(population, stage), stage, number, pool.keep_only(hardest)
             )
-            hardest = sorted({*hardest, *self._find_hard_future(population[:, :1], pool)})
+            hardest = sorted({*hardest, *self._find_future_at_risk_quantile(population[:, :1], pool)})
 
         last = self._sampler.draw_design_futures(count, 100)
         design, least = self._choose_safe_rule(population, last, allowed)
@@ -122,7 +122,7 @@ class RuleSearch:
             # them, starting from both the best rules so far and the best of the initial scan.
             self._penalty, self._target = 30 * self._penalty, self._target / 2
             start = self._perturb_population(np.stack([scanned[:, :8], population[:, :8]], axis=2), later[0])
-            hardest += self._find_hard_future(population[:, :1], pool)
+            hardest += self._find_future_at_risk_quantile(population[:, :1], pool)
             population = self._evolve_population(start, later[0], 50, pool.keep_only(hardest))
             design, again = self._choose_safe_rule(
                 np.hstack([population[:, :1], scanned[:, :1]]), last, allowed
@@ -249,7 +249,7 @@ class RuleSearch:
         self._cost_scale = next(iter(sizes[np.isfinite(sizes) & (sizes > 0)]), 1.0)
         return vectors[:, order]
 
-    def _find_hard_future(self, vector: Array, pool: NoisyFutures) -> list[int]:
+    def _find_future_at_risk_quantile(self, vector: Array, pool: NoisyFutures) -> list[int]:
         """Find the most demanding future in `pool` in which the rule should still keep within its limits.
 
         If the target risk is 4%, that is the future 4% of the way down from the largest excess over a limit.
@@ -276,7 +276,7 @@ class RuleSearch:
     ) -> Array:
         """Run one stage of differential evolution on the rules, and return them with the best first.
 
-        Rules are scored on newly drawn futures, together with `hard_futures` from `_find_hard_future`.
+        Rules are scored on newly drawn futures, together with `hard_futures`, which strain the limits.
         """
         futures = self._sampler.draw_design_futures(stage.futures, set_number)
         self._progress(f"searching on {len(futures)} {'futures' if len(futures) > 1 else 'future'}")

@@ -15,7 +15,7 @@ from epicontrol.analysis.rule.sampler import FutureSampler
 from epicontrol.analysis.rule.today import ObservedSignal
 from epicontrol.api.alert import read_rule_from_policy, simulate_rule
 from epicontrol.api.assemble import with_total_time
-from epicontrol.api.core import PolicyLike, open_policy
+from epicontrol.api.core import PolicyLike, open_policy_as_data_file
 from epicontrol.api.result import Result
 from epicontrol.errors import InputError, SolveError
 from epicontrol.futures.outcomes import count_allowed_breaches, list_overload_chances
@@ -24,7 +24,7 @@ from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import extend_result
 from epicontrol.scenario.analysis_settings import RuleSettings
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.solvers.common import with_heading
+from epicontrol.solvers.common import prefix_progress_messages
 
 _SEARCHED = "The rule is the best that a search by differential evolution found. A better one may exist."
 _ONE_FUTURE = "With no [uncertainty] and no rule.noise, the rule is tuned to one future, and has no margin."
@@ -48,13 +48,13 @@ def rule(
     named = {} if observations is None else {"rule.observations": observations}
     problem = prepare_problem(scenario, {**named, **(overrides or {})})
     settings = problem.scenario.settings.rule or RuleSettings()
-    opened = open_policy(policy)
+    opened = open_policy_as_data_file(policy)
     given = read_rule_from_policy(opened, problem.plan)
-    problem = problem.with_file_remarks(opened)
+    problem = problem.with_messages_from_files(opened)
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
         raise InputError(f"{name}: is not a rule, which has columns such as level, enter_at and signal.")
-    outline = given or setup.outline_rule(problem, settings)
+    outline = given or setup.make_rule_template(problem, settings)
     # Read the observations first, so that a mistake in them is reported before the long search.
     source = settings.observations
     observed = source and ObservedSignal(source, problem, outline)
@@ -84,7 +84,9 @@ def _design_and_test_rule(
             f"{problem.scenario.locate_key('uncertainty.samples')} must be at least 1 for a rule."
         )
     fresh = sampler.draw_test_futures()
-    plans = compare.RivalPlans(problem, outline.control, fresh, with_heading(progress, "fixed plan"))
+    plans = compare.RivalPlans(
+        problem, outline.control, fresh, prefix_progress_messages(progress, "fixed plan")
+    )
     record: dict[str, Any] = {"risk": settings.risk, "noise": settings.noise, "designed": not is_given}
     record["maximised"] = problem.system.sign < 0
     notes, warnings = [], plans.warnings
@@ -121,15 +123,17 @@ def _design_and_test_rule(
         fresh, compare.replay_rule(chosen, calendar, fresh, player, progress), rivals
     )
     if not is_given:
-        _require_within_risk(comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies)
+        _refuse_rule_exceeding_risk(
+            comparison.tables["rule_comparison"].iloc[0], settings.risk, sampler.varies
+        )
     result = simulate_rule(problem, chosen, player(pick_rules(chosen, None), sampler.exact).levels[:, 0, 0])
-    result = _with_comparison(result, comparison.tables["rule_comparison"], settings.risk)
+    result = _with_rule_comparison_table(result, comparison.tables["rule_comparison"], settings.risk)
     notes, warnings = notes + comparison.notes, warnings + comparison.warnings
     result = extend_result(result, tables=comparison.tables, notes=notes, warnings=warnings, rule=record)
     return result, chosen
 
 
-def _require_within_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
+def _refuse_rule_exceeding_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -> None:
     """Refuse a designed rule that breaks limits in more fresh futures than `risk` and chance can explain."""
     broken = round(rule_row.get(compare.BREACH, 0) * rule_row["futures"])
     if not broken:
@@ -141,7 +145,7 @@ def _require_within_risk(rule_row: pd.Series, risk: float, futures_vary: bool) -
         )
 
 
-def _with_comparison(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
+def _with_rule_comparison_table(result: Result, comparison: pd.DataFrame, risk: float) -> Result:
     """Return the result with the `comparison` of the rule and other plans added to its tables.
 
     The rule's mean objective and the chances of overload go into the summary. A warning is added if the rule

@@ -17,15 +17,15 @@ from epicontrol.problem.alert import (
     find_control_range,
     find_levers,
     find_shortest_interval,
-    play_rule,
     refuse_levels_outside,
     refuse_unusable_rule,
+    simulate_under_alert_rule,
 )
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.analysis_settings import RuleSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.mesh import choose_week
+from epicontrol.simulation.mesh import choose_weeklike_interval
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.series import find_series, list_series
 
@@ -35,7 +35,7 @@ _STEP_ERROR = 1e-3
 _MOST_STEPS = 20_000
 
 
-def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
+def make_rule_template(problem: Problem, settings: RuleSettings) -> AlertRule:
     """Validate the scenario's [rule] table, and make a template alert rule for the search to fill in.
 
     The template has the control, the signal and the timing. Its thresholds are infinite, and its levels'
@@ -59,7 +59,7 @@ def outline_rule(problem: Problem, settings: RuleSettings) -> AlertRule:
                 if given is None
             )
         )
-    every = settings.every or max(choose_week(system), find_shortest_interval(plan, control))
+    every = settings.every or max(choose_weeklike_interval(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
     refuse_unusable_rule(plan, control, settings.signal, times, locate_key)
     if equalities := [each.name for each in plan.system.limits if each.equality]:
@@ -115,7 +115,7 @@ def build_search_space(
         strongest = idle + 3 * float(f"{furthest:.1g}")
     errors = np.ones(len(calendar.observed))
     unchecked = replace(rule, values=np.full(len(rule.values), idle))
-    seen = play_rule(unchecked, calendar, sampler.own, errors).observed
+    seen = simulate_under_alert_rule(unchecked, calendar, sampler.own, errors).observed
     seen = seen[seen > 0]
     if not len(seen):
         raise InputError(

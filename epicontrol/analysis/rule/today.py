@@ -11,7 +11,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.tables.cells.table import VALUE
 from epicontrol.tables.cells.text import reduce_to_words, simplify_title
-from epicontrol.tables.cells.time_units import count_calendar_days
+from epicontrol.tables.cells.time_units import count_days_if_day_or_week
 from epicontrol.tables.series.observations import read_observations
 from epicontrol.tables.series.times import ModelTime
 from epicontrol.tables.source import DataFile, add_message_once, spell_option
@@ -30,7 +30,7 @@ class ObservedSignal:
             problem.system.time_unit,
         )
         self._origin: date | None = None
-        self._unit, self._days = unit, count_calendar_days(unit) or 0
+        self._unit, self._days = unit, count_days_if_day_or_week(unit) or 0
         self._on_the_clock = table.columns[0] == "time" or problem.scenario.start_date is not None
         if table.columns[0] == "time":
             times = table["time"].to_numpy(float)

@@ -93,8 +93,8 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     drawn = dict(zip(nominal.watch.curves, tally.curves, strict=True))
     expected = dict(zip(nominal.watch.curves, nominal.watch.compute_planned_curves(), strict=True))
     tables = {
-        "stress_chances": _tabulate_chances(samples, early),
-        "stress_outcomes": _tabulate_spread(samples, planned),
+        "stress_chances": _tabulate_event_probabilities(samples, early),
+        "stress_outcomes": _tabulate_outcome_quantiles(samples, planned),
         "stress_fan": tabulate_quantile_bands(nominal.course.report_times, drawn, QUANTILES, expected),
         "stress_samples": samples,
     }
@@ -102,7 +102,8 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     step, unit = nominal.step * find_time_stretch(plan.system, policy.statics), plan.system.time_unit
     notes = [
         f"{count:,} replays of the {'alert rule' if rule else 'plan'} with whole people, from seed "
-        f"{uncertainty.seed}. What varies is {_name_what_varies(uncertainty.names, noise)}. Caps and "
+        f"{uncertainty.seed}. What varies is {_describe_sources_of_variation(uncertainty.names, noise)}. "
+        "Caps and "
         f"extinction are checked at each step, of up to {step:.3g} "
         f"{unit if step == 1 else pluralise_unit(unit)}."
     ]
@@ -132,7 +133,7 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     return Findings(tables, notes + said, warnings, record)
 
 
-def _name_what_varies(uncertain: list[str], noise: float) -> str:
+def _describe_sources_of_variation(uncertain: list[str], noise: float) -> str:
     """Write the phrase that lists what differs between the stochastic replays."""
     others = []
     if uncertain:
@@ -173,7 +174,7 @@ def _describe_initial_rounding(infected: Array, everyone: Array) -> tuple[list[s
     return notes, warnings
 
 
-def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
+def _tabulate_event_probabilities(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
     """Tabulate how often extinction and overloads occur, with exact (Clopper-Pearson) 95% intervals."""
     # scipy.stats is slow to import, so it is loaded only when needed.
     from scipy.stats import binomtest
@@ -194,7 +195,7 @@ def _tabulate_chances(samples: pd.DataFrame, early_limit: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["event", "chance", "lower", "upper", "count", "samples"])
 
 
-def _tabulate_spread(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
+def _tabulate_outcome_quantiles(samples: pd.DataFrame, planned: dict[str, float]) -> pd.DataFrame:
     """Tabulate each outcome's planned value beside its mean and quantiles in the stochastic replays."""
     rows = [
         (name, value, samples[name].mean(), *samples[name].quantile([0.05, 0.5, 0.95, 1]))

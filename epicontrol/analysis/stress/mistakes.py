@@ -13,7 +13,7 @@ from epicontrol.api.result import Result
 from epicontrol.futures.draws import (
     SPREAD,
     describe_future,
-    draw_lateness_and_laxity,
+    draw_delay_and_noncompliance,
     draw_samples,
     format_value,
     list_extreme_values,
@@ -36,7 +36,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result.data import Findings
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
-from epicontrol.simulation.mesh import choose_week
+from epicontrol.simulation.mesh import choose_weeklike_interval
 from epicontrol.simulation.policy import Policy, evaluate_control_bounds, find_time_stretch
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
@@ -56,7 +56,7 @@ def run_mistake_stress_test(
     Each mistake is tried alone at its worst, and then all of them together at random.
     """
     uncertainty, policy = problem.scenario.uncertainty, read_result_policy(problem, result)
-    delay = choose_week(problem.system) if delay is None else delay
+    delay = choose_weeklike_interval(problem.system) if delay is None else delay
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
     if not uncertainty.names:
         uncertainty = replace(uncertainty, lists=find_influential_parameters(problem, policy, progress))
@@ -65,7 +65,7 @@ def run_mistake_stress_test(
         )
 
     extremes = list_extreme_values(uncertainty)
-    mistakes = _MistakeTrials(FutureModels(problem, extremes), policy, delay, compliance)
+    mistakes = _PolicyStressTester(FutureModels(problem, extremes), policy, delay, compliance)
     ranking, warnings = mistakes.rank_mistakes(extremes, progress)
     (risk, fan, samples), failures = mistakes.sample_mistakes(uncertainty, progress)
     warnings += failures
@@ -87,7 +87,7 @@ def run_mistake_stress_test(
     return Findings(named, [note], warnings, record)
 
 
-class _MistakeTrials:
+class _PolicyStressTester:
     """Replays one policy with wrong parameters, up to `delay` late, and at down to `compliance` strength."""
 
     def __init__(self, models: FutureModels, policy: Policy, delay: float, compliance: float) -> None:
@@ -158,7 +158,7 @@ class _MistakeTrials:
         Returns the tables of risk, of quantiles over time and of samples, and then warnings.
         """
         futures, own = draw_samples(self._models.problem.scenario, uncertainty), self._models.own
-        lateness, laxity = draw_lateness_and_laxity(uncertainty).T
+        lateness, laxity = draw_delay_and_noncompliance(uncertainty).T
         delays, shares = self._delay * lateness, 1 - (1 - self._compliance) * laxity
         is_present = {_PARAMETERS: uncertainty.names, _LATE: self._delay > 0, _LAX: self._compliance < 1}
         sources = [name for name, present in is_present.items() if present]
@@ -217,7 +217,7 @@ def with_delay_and_compliance(plan: Plan, policy: Policy, delay: float, complian
         # `min_duration` can force a control to keep its last past level for a while after today, which makes
         # its bounds equal there. The user did not fix that value, so unmark it (NaN) to let the delay and
         # compliance apply.
-        holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.owners]
+        holds = [bool(plan.levers[owner].settings.min_duration) for owner in plan.row_by_channel]
         pinned[np.array(holds)[:, None] & (pinned != plan.make_resting_policy().values)] = np.nan
         values = np.where(
             np.isclose(pinned[:, mesh.find_intervals(plan.edges, inside)], intended), intended, values

@@ -49,7 +49,7 @@ def stress(
     report = progress or (lambda _: None)
     _check_arguments(overrides or {}, delay, compliance, stochastic)
     result = _read_or_solve(result, overrides, stochastic, report)
-    problem = prepare_problem(result._loaded, overrides)
+    problem = prepare_problem(result._loaded_scenario, overrides)
     uncertainty = problem.scenario.uncertainty
     if not uncertainty.samples:
         raise InputError(

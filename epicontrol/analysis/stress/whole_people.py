@@ -199,20 +199,21 @@ class ReplayRecorder:
         people, system = self._people, self._people.system
         curves: dict[tuple[str, str], SX] = {}
         for cap in system.caps:
-            size, unit = system.scale_series(cap.series)
+            size, unit = system.get_series_display_scale(cap.series)
             curves |= {(cap.series, unit): size * cap.load, (cap.name, unit): size * cap.bound}
 
-        def express_total(rows: Mask) -> SX:
+        def express_people_in_states(rows: Mask) -> SX:
             return ca.dot(ca.DM(people.sizes * rows), system.x)
 
         for role in (each for each in ("infected", "dead") if people.find_states(each).any()):
             taken = [each for (name, _), each in curves.items() if name == role]
-            value = express_total(people.find_states(role))
+            value = express_people_in_states(people.find_states(role))
             if not taken or not np.allclose(*self._run.evaluate_expressions([taken[0], value])):
                 curves[f"all_{role}" if taken else role, "people"] = value
         names = np.array([state.name for state in system.states])
         return curves or {
-            (name, "people"): express_total(names == name) for name in names[people.counted].tolist()
+            (name, "people"): express_people_in_states(names == name)
+            for name in names[people.counted].tolist()
         }
 
     def compute_planned_curves(self) -> Array:
@@ -234,7 +235,7 @@ class ReplayRecorder:
         rows = np.flatnonzero(infected)
         infecting = np.isin(people.targets, rows) & ~np.isin(people.sources, rows)
         reported = set(simulator.find_time_indices(self._run.simulator.report_times).tolist())
-        today, kept = simulator.find_time_indices(system.first_limited_time), []
+        today, kept = simulator.find_time_indices(system.limits_start_time), []
         times = convert_to_real_time(system, self._run.policy.statics, simulator.times)
         for place, (state, moved, watched) in enumerate(moments):
             curves, costs, loads, limits, _ = np.split(watched, self._ends)

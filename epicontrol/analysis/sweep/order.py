@@ -35,7 +35,7 @@ _JUMP = 0.3
 """A policy has jumped to another optimum if it changes by more than this share of its size."""
 
 
-def split_into_lines(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
+def split_grid_along_longest_axis(axes: Mapping[str, Sequence[Any]], usable: Sequence[bool]) -> list[Line]:
     """Split a sweep's usable points into lines along the numeric key that has the most values.
 
     Points are numbered with the last key changing fastest. With no such key, each point is a line of its own.
@@ -77,14 +77,14 @@ def pick_best_solves(outcomes: Mapping[Task, PointResult]) -> dict[int, Task]:
     """Pick the best solve of each point. Of equally good ones, that with the fewest warm starts wins."""
     best: dict[int, Task] = {}
     for task in sorted(outcomes, key=lambda task: (len(task), task)):
-        if task[-1] not in best or _is_better(outcomes[task], outcomes[best[task[-1]]]):
+        if task[-1] not in best or _has_clearly_lower_cost(outcomes[task], outcomes[best[task[-1]]]):
             best[task[-1]] = task
     return best
 
 
 def solve_in_rounds(grid_lines: list[Line], solve: SolveTasks) -> None:
     """Solve every point of a sweep, by calling `solve` with one round of independent tasks after another."""
-    _spread_better_optima(grid_lines, solve, _solve_along_chains(grid_lines, solve))
+    _retry_neighbours_from_better_optima(grid_lines, solve, _solve_along_chains(grid_lines, solve))
 
 
 def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task, PointResult]:
@@ -106,7 +106,9 @@ def _solve_along_chains(grid_lines: list[Line], solve: SolveTasks) -> dict[Task,
     return done
 
 
-def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[Task, PointResult]) -> None:
+def _retry_neighbours_from_better_optima(
+    grid_lines: list[Line], solve: SolveTasks, done: dict[Task, PointResult]
+) -> None:
     """Improve points that may be stuck at a poor local optimum, by warm starts from their neighbours.
 
     Where two solves of a point differ in cost, or its policy differs sharply from its warm start, its best
@@ -127,7 +129,7 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
     }
     done |= solve((point,) for point in sorted(jumps))
     best = pick_best_solves(done)
-    sources = jumps | {task[-1] for task in done if _is_better(done[best[task[-1]]], done[task])}
+    sources = jumps | {task[-1] for task in done if _has_clearly_lower_cost(done[best[task[-1]]], done[task])}
     while sources:
         spread = [
             (*best[point], other)
@@ -137,7 +139,7 @@ def _spread_better_optima(grid_lines: list[Line], solve: SolveTasks, done: dict[
         ]
         done |= solve(spread)
         before, best, jumps = best, pick_best_solves(done), set()
-        sources = {point for point in best if _is_better(done[best[point]], done[before[point]])}
+        sources = {point for point in best if _has_clearly_lower_cost(done[best[point]], done[before[point]])}
 
 
 def _list_warm_start_chains(line: Line) -> list[list[int]]:
@@ -153,7 +155,7 @@ def _list_warm_start_chains(line: Line) -> list[list[int]]:
     return chains
 
 
-def _is_better(outcome: PointResult, other: PointResult) -> bool:
+def _has_clearly_lower_cost(outcome: PointResult, other: PointResult) -> bool:
     """Whether `outcome` has a clearly lower cost than `other`. Any success is better than a failure."""
     return outcome.cost is not None and (
         other.cost is None or outcome.cost < other.cost - _SAME_COST * abs(other.cost)

@@ -31,7 +31,7 @@ from epicontrol.problem.problem import prepare_problem
 from epicontrol.result.folder import REPORT
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike
 from epicontrol.shares import scale_to_people
-from epicontrol.turns import run_in_turn
+from epicontrol.turns import with_package_lock
 from epicontrol.workers import check_workers, open_task_runner
 
 TABLE = "pareto.csv"
@@ -76,7 +76,7 @@ class Front:
         """The policy of each verified point, by the index of its row."""
         return self.table.policies
 
-    @run_in_turn
+    @with_package_lock
     def plot(self) -> dict[str, Any]:
         """Draw the front, and return the matplotlib figure under the name "pareto"."""
         return {
@@ -121,7 +121,7 @@ def pareto(
     base = load_base_scenario(scenario, overrides)
     grid = None if vary is None else make_sweep_grid(base, vary)
     problem = prepare_problem(base) if grid is None else prepare_first_valid_point(grid)
-    pair = _choose_traded_pair(_list_traded_quantities(problem.plan), parts, base.name)
+    pair = _choose_traded_pair(_list_pareto_axis_candidates(problem.plan), parts, base.name)
     if grid is None:
         grid = _make_default_grid(base, pair, points or _POINTS)
         prepare_first_valid_point(grid)
@@ -145,7 +145,7 @@ def pareto(
     return front
 
 
-def _list_traded_quantities(plan: Plan) -> list[_TradedQuantity]:
+def _list_pareto_axis_candidates(plan: Plan) -> list[_TradedQuantity]:
     """List what a Pareto front can trade off: each part of the cost, and the peak under each hard cap."""
     system = plan.system
 
@@ -164,9 +164,9 @@ def _list_traded_quantities(plan: Plan) -> list[_TradedQuantity]:
     for cap in system.caps:
         if not cap.hard:
             continue
-        name, unit = f"peak_{cap.series}", system.scale_series(cap.name).unit
+        name, unit = f"peak_{cap.series}", system.get_series_display_scale(cap.name).unit
         # If the scenario has a past, the peak counts from today, as no policy can change an earlier one.
-        column = f"{name}_from_today" if system.has_time_ahead else name
+        column = f"{name}_from_today" if system.has_past_and_future else name
         parts.append(
             _TradedQuantity(name, FrontAxis(column, label_axis(column, unit)), cap=(cap.key, values[cap.key]))
         )
@@ -207,7 +207,7 @@ def _make_default_grid(
     model's `PARETO` constant names is varied or, without one, the cost weight of the first quantity.
     """
 
-    def spread_around(value: float, factors: tuple[float, float]) -> list[float]:
+    def make_log_spaced_values(value: float, factors: tuple[float, float]) -> list[float]:
         rounded = [float(f"{each:.3g}") for each in np.geomspace(*factors, count)]
         return [float(f"{value * each:.12g}") for each in rounded]
 
@@ -215,7 +215,7 @@ def _make_default_grid(
         key, value = cap
         if not value or base.settings.parameters.get(key.removeprefix("parameters.")) != value:
             raise InputError(f"{base.name}: {key} is not one positive number. Give a key to vary.")
-        return make_sweep_grid(base, {key: spread_around(value, _CAP_FACTORS)})
+        return make_sweep_grid(base, {key: make_log_spaced_values(value, _CAP_FACTORS)})
     if (declared := getattr(base.study.load_module(), "PARETO", None)) is not None:
         try:
             key, first, last = declared
@@ -229,7 +229,7 @@ def _make_default_grid(
             f"{base.name}: the weight of {' and of '.join(weightless)} is 0, so there is no range around it. "
             "Set a weight, or vary a key."
         )
-    key, weights = f"weight_{pair[0].name}", spread_around(pair[0].weight, _WEIGHT_FACTORS)
+    key, weights = f"weight_{pair[0].name}", make_log_spaced_values(pair[0].weight, _WEIGHT_FACTORS)
     return SweepGrid(
         base, {key: weights}, [SweepPoint({key: each}, base, {pair[0].name: each}) for each in weights]
     )

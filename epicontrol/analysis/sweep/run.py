@@ -12,7 +12,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epicontrol.analysis.sweep.grid import SweepGrid
-from epicontrol.analysis.sweep.order import Task, pick_best_solves, solve_in_rounds, split_into_lines
+from epicontrol.analysis.sweep.order import (
+    Task,
+    pick_best_solves,
+    solve_in_rounds,
+    split_grid_along_longest_axis,
+)
 from epicontrol.analysis.sweep.point import (
     VERIFIED,
     PointResult,
@@ -83,7 +88,7 @@ class SweepRun:
         """Solve all the points, and return the table with its policies. It is saved even on an error."""
         try:
             self._report_progress()
-            solve_in_rounds(split_into_lines(self._grid.axes, self._usable), self._solve_tasks)
+            solve_in_rounds(split_grid_along_longest_axis(self._grid.axes, self._usable), self._solve_tasks)
             self._recover_missing_policies()
         finally:
             table = self._publish_table()

@@ -16,7 +16,7 @@ from epicontrol.declare.system import Array, Indices
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.solvers.common import defer_interrupt
-from epicontrol.solvers.tiers.response import ControlWithLevels, LinearResponse, PenalisedCurve
+from epicontrol.solvers.tiers.response import ControlWithLevels, LinearisedProblem, PenalisedCurve
 
 _COST_SCALE = 100.0
 _HIGHS = {
@@ -110,7 +110,7 @@ def choose_levels(
     plan: Plan,
     levers: Sequence[ControlWithLevels],
     policy: Policy,
-    response: LinearResponse,
+    response: LinearisedProblem,
     window: RoundingWindow,
     margin: float,
     caution: float = 1.0,

@@ -77,7 +77,7 @@ class PenalisedCurve:
 
 
 @dataclass(frozen=True)
-class LinearResponse:
+class LinearisedProblem:
     """How the cost and the limits change when the controls' levels change, to first order about one policy.
 
     Costs and prices are shares of the whole cost.
@@ -89,7 +89,7 @@ class LinearResponse:
     about: Array
     """Each block's value in the policy."""
 
-    def with_tangents_from(self, other: "LinearResponse", until: float) -> "LinearResponse":
+    def with_tangents_from(self, other: "LinearisedProblem", until: float) -> "LinearisedProblem":
         """A copy with extra constraints from `other`, the same problem linearised about another policy.
 
         The constraints added are those that are broken or nearly so in `other`, up to the time `until`. They
@@ -157,7 +157,7 @@ class Lineariser:
         shares = run.evaluate(self._corners)[0] / self._corner_sizes[:, None]
         return shares[self._avoided].max(axis=0, initial=0.0)
 
-    def __call__(self, run: Trajectory, since: float) -> LinearResponse:
+    def __call__(self, run: Trajectory, since: float) -> LinearisedProblem:
         """Linearise about this simulation. Control values that begin before `since` are taken as fixed."""
         if self.measure_kink_overshoot(run).any():
             # This policy makes a kink max(x, 0) positive that the unrounded optimum keeps at zero, so we
@@ -186,7 +186,7 @@ class Lineariser:
         costs = list(
             self._compute_level_costs(run, samples, intervals, gradient, spans, gradient @ states, about)
         )
-        return LinearResponse(
+        return LinearisedProblem(
             costs, list(self._linearise_limits_and_kinks(run, samples, slopes, gradient, spans)), about
         )
 

@@ -19,7 +19,7 @@ from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.tiers.choice import RoundingWindow, choose_levels
-from epicontrol.solvers.tiers.response import ControlWithLevels, Lineariser, LinearResponse
+from epicontrol.solvers.tiers.response import ControlWithLevels, LinearisedProblem, Lineariser
 from epicontrol.solvers.tiers.rules import check_run_with_levels
 from epicontrol.transcription.form import FormulationOptions
 
@@ -52,7 +52,7 @@ class LevelSearch:
         self._job, self._plan, self._levers, self._continuous_run = job, job.plan, levers, continuous_run
         self._size = max(float(np.abs(continuous_run.weighted_costs).sum()), 1e-3 * job.typical_cost)
         self._lineariser = Lineariser(job.plan, levers, continuous_run, self._size)
-        self._last: tuple[Trajectory, float, LinearResponse] | None = None
+        self._last: tuple[Trajectory, float, LinearisedProblem] | None = None
 
     def find_best_policy(self, last_resorts: Iterable[Policy] = ()) -> Trajectory:
         """Find a cheap policy that uses only allowed levels and passes the checks; return its simulation.
@@ -63,7 +63,7 @@ class LevelSearch:
         found: list[Trajectory] = []
         for margin in _MARGINS if self._plan.system.limits else _MARGINS[:1]:
             if (rounded := self._round_to_levels(margin)) is not None:
-                found += self._improve_repeatedly(rounded)
+                found += self._improve_rounded_policy(rounded)
             if any(map(self._passes_checks, found)):
                 break
         # Holding one level throughout is tried too, because very coarse levels can defeat the linearisation
@@ -72,11 +72,11 @@ class LevelSearch:
         if constant is not None and all(
             self._compute_penalised_cost(constant) < self._compute_penalised_cost(run) for run in found
         ):
-            found += self._improve_repeatedly(constant)
+            found += self._improve_rounded_policy(constant)
         if not any(map(self._passes_checks, found)):
             for policy in last_resorts:
                 if (run := self._job.simulate(round_trip_policy(self._plan, policy))) is not None:
-                    found += self._improve_repeatedly(run)
+                    found += self._improve_rounded_policy(run)
         if passed := list(filter(self._passes_checks, found)):
             return min(passed, key=get_cost_to_minimise)
         raise self._make_failure_error(min(found, key=lambda run: run.worst_excess, default=None))
@@ -86,12 +86,12 @@ class LevelSearch:
         run = self._continuous_run
         for window in self._list_time_windows(mixed_after=True):
             self._job.progress(f"choosing levels from time {window.start:g}")
-            if (following := self._settle_levels_in_window(run, window, margin)) is None:
+            if (following := self._round_to_levels_in_window(run, window, margin)) is None:
                 return None
             run = following
         return run
 
-    def _settle_levels_in_window(
+    def _round_to_levels_in_window(
         self, run: Trajectory, window: RoundingWindow, margin: float
     ) -> Trajectory | None:
         """Simulate choices of levels for one window, and return the first that keeps the limits within it.
@@ -120,7 +120,7 @@ class LevelSearch:
         excess = run.excess.max(axis=0, initial=0.0)
         return np.maximum(excess, self._lineariser.measure_kink_overshoot(run)) > LIMIT_TOLERANCE
 
-    def _improve_repeatedly(self, run: Trajectory) -> list[Trajectory]:
+    def _improve_rounded_policy(self, run: Trajectory) -> list[Trajectory]:
         """Improve a rounded policy by turns: optimise the other decisions, then choose the levels again.
 
         Returns the simulation after each round. It stops when a round gains little or nothing, or after

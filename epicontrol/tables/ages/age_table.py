@@ -148,7 +148,7 @@ def find_year_column(table: DataTable) -> int | None:
                 runs = (
                     len(years) > 1
                     and 3 * len(years) <= len(table.rows)
-                    and _is_crossed_with_ages(table, column)
+                    and _has_each_value_at_every_age(table, column)
                 )
                 if (
                     named is not None
@@ -159,7 +159,7 @@ def find_year_column(table: DataTable) -> int | None:
     return None
 
 
-def _is_crossed_with_ages(table: DataTable, column: int) -> bool:
+def _has_each_value_at_every_age(table: DataTable, column: int) -> bool:
     """Whether the table has a row for every combination of an age and a value in this column."""
     ages, cells = table.list_cells(table.key), table.list_cells(column)
     return len(set(zip(ages, cells, strict=True))) == len(set(ages)) * len(set(cells))

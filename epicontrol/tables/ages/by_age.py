@@ -10,7 +10,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.ages.age_table import read_age_table, read_row_bands, select_year_columns
 from epicontrol.tables.ages.labels import AgeBand, parse_age_bands, with_open_last_band
 from epicontrol.tables.ages.pyramid import AgePyramid
-from epicontrol.tables.ages.totals import drop_total_rows, resolve_open_age_row, resolve_repeated_ages
+from epicontrol.tables.ages.totals import drop_total_rows, relabel_open_ended_age_row, resolve_repeated_ages
 from epicontrol.tables.cells.sums import Array
 from epicontrol.tables.cells.table import DataTable
 from epicontrol.tables.cells.text import reduce_to_words
@@ -37,7 +37,7 @@ def read_by_age(
     chosen = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
     if chosen is None:
         return None
-    resolve_open_age_row(table, chosen)
+    relabel_open_ended_age_row(table, chosen)
     if kind == "count":
         resolve_repeated_ages(table, [])
         drop_total_rows(table, chosen)

@@ -134,7 +134,7 @@ def parse_age_bands(labels: Sequence[str], where: str, *, places: Sequence[str] 
     )
     bands = [band for band in parsed if band]
     order = sorted(range(len(bands)), key=bands.__getitem__)
-    ordered = _apply_band_conventions([bands[i] for i in order], [labels[i] for i in order])
+    ordered = _correct_band_edges_from_context([bands[i] for i in order], [labels[i] for i in order])
     for index, band in zip(order, ordered, strict=True):
         bands[index] = band
     mistakes = []
@@ -155,7 +155,7 @@ def parse_age_bands(labels: Sequence[str], where: str, *, places: Sequence[str] 
     return bands
 
 
-def _apply_band_conventions(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
+def _correct_band_edges_from_context(bands: list[AgeBand], labels: list[str]) -> list[AgeBand]:
     """Correct sorted age bands whose labels mean something else when they are read together.
 
     `0, 5, 10` becomes 0-4, 5-9, 10+. In `0-5, 5-10, 10-15` the upper ages are excluded, giving 0-4, 5-9,

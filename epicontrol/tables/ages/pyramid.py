@@ -27,14 +27,14 @@ from epicontrol.tables.ages.labels import (
 from epicontrol.tables.ages.scale import advise_on_thousands, find_stated_scale
 from epicontrol.tables.ages.sequence import rewrite_age_labels
 from epicontrol.tables.ages.sexes import parse_sex
-from epicontrol.tables.ages.totals import drop_total_rows, resolve_open_age_row, resolve_repeated_ages
+from epicontrol.tables.ages.totals import drop_total_rows, relabel_open_ended_age_row, resolve_repeated_ages
 from epicontrol.tables.cells.grid import CellGrid, pause_garbage_collection, read_grid
 from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.sums import Array, is_proven_total, measure_sum_error
 from epicontrol.tables.cells.table import DataTable
 from epicontrol.tables.cells.text import (
-    also_names_place,
     is_total_label,
+    is_total_word_also_a_place,
     parse_number,
     reduce_to_words,
     simplify_title,
@@ -176,7 +176,7 @@ def build_pyramid(table: DataTable) -> AgePyramid:
         parts = {name: (part, column) for name, part in _split_rows_by_sex(table, sex, column).items()}
     people, bands = {}, None
     for name, (part, column) in parts.items():
-        resolve_open_age_row(part, column)
+        relabel_open_ended_age_row(part, column)
         drop_total_rows(part, column)
         row_bands = read_row_bands(part)
         if bands and sorted(row_bands) != bands:
@@ -185,7 +185,7 @@ def build_pyramid(table: DataTable) -> AgePyramid:
         bands = sorted(row_bands)
         people[name] = _read_counts(part, column)[sorted(range(len(row_bands)), key=row_bands.__getitem__)]
     assert bands
-    _reconcile_sexes(table.file, people, bands)
+    _fill_and_check_total_of_sexes(table.file, people, bands)
     if bands[-1].upper == bands[-1].lower + 1:
         bands = with_open_last_band(bands)
         messages = table.file.notes if bands[-1].lower >= 80 else table.file.warnings
@@ -263,11 +263,11 @@ def _choose_count_column(table: DataTable, columns: list[int]) -> int:
     if (
         len(named) == 1
         and is_total_label(table.header[named[0]])
-        and not _accept_total_column(table, named[0], changing)
+        and not _vet_total_column_as_population(table, named[0], changing)
     ):
         named = []
     if len(named) != 1 and (whole := _find_sum_column(table, columns)) is not None:
-        _report_sum_column(table, *whole)
+        _report_choice_of_sum_column(table, *whole)
         return whole[0]
     columns = named or changing or columns
     if not columns:
@@ -280,7 +280,7 @@ def _choose_count_column(table: DataTable, columns: list[int]) -> int:
     return columns[0]
 
 
-def _accept_total_column(table: DataTable, total_column: int, columns: list[int]) -> bool:
+def _vet_total_column_as_population(table: DataTable, total_column: int, columns: list[int]) -> bool:
     """Whether to read a column with a title such as Total as the population.
 
     It is rejected only if its title is also a place's name (Somme) and other columns could be places too. If
@@ -292,7 +292,7 @@ def _accept_total_column(table: DataTable, total_column: int, columns: list[int]
     rivals = [c for c in rivals if not _is_share_title(table.header[c])]
     if not rivals or all(parse_sex(table.header[c]) in ("men", "women") for c in rivals):
         return True
-    if also_names_place(table.header[total_column]):
+    if is_total_word_also_a_place(table.header[total_column]):
         return False
     whole = _find_sum_column(table, [total_column, *rivals])
     if whole is None or whole[0] != total_column:
@@ -306,7 +306,7 @@ def _accept_total_column(table: DataTable, total_column: int, columns: list[int]
     return True
 
 
-def _report_sum_column(table: DataTable, column: int, proven: bool) -> None:
+def _report_choice_of_sum_column(table: DataTable, column: int, proven: bool) -> None:
     """Tell the user that a column was read because it adds up others: in a warning unless `proven`."""
     if proven:
         table.file.add_note(f"read column {table.name_column(column)}, the sum of others.")
@@ -420,7 +420,7 @@ def _read_counts(table: DataTable, column: int) -> Array:
     return counts
 
 
-def _reconcile_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBand]) -> None:
+def _fill_and_check_total_of_sexes(file: DataFile, people: dict[str, Array], bands: list[AgeBand]) -> None:
     """Add any missing `total` to `people`, and warn if it disagrees with the sexes or is of one sex only."""
     if "men" in people and "women" in people:
         both = people["men"] + people["women"]

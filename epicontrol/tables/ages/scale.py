@@ -49,7 +49,7 @@ def find_stated_scale(table: DataTable, column: int) -> float | None:
         file.add_note(f"its counts were read as {option}, as the option population_unit says.")
         return _FACTORS[option]
     heading = _normalise_scale_text(table.header[column])
-    _refuse_other_multiple(table, column, heading)
+    _refuse_unsupported_count_scale(table, column, heading)
     said = _SAID.findall(heading) or re.findall(rf"\b(?:{_WORD})\b|'000\b", heading.replace("_", " "))
     for other, title in enumerate(table.header):
         first_cell = reduce_to_words(table.rows[0].cells[other])
@@ -58,7 +58,7 @@ def find_stated_scale(table: DataTable, column: int) -> float | None:
             units = set(table.list_cells(other))
             if reduce_to_words(title) == "unit mult":
                 units = {{"3": "thousands", "6": "millions"}.get(unit, "") for unit in units}
-            _refuse_other_multiple(table, other, _normalise_scale_text(" ".join(units)))
+            _refuse_unsupported_count_scale(table, other, _normalise_scale_text(" ".join(units)))
             said = [phrase for unit in units for phrase in _SAID.findall(_normalise_scale_text(unit))]
             if said and len(units) > 1:
                 raise InputError(
@@ -94,7 +94,7 @@ def _list_text_around_table(grid: CellGrid) -> list[str]:
     return list(map(_normalise_scale_text, remarks + comments))
 
 
-def _refuse_other_multiple(table: DataTable, column: int, text: str) -> None:
+def _refuse_unsupported_count_scale(table: DataTable, column: int, text: str) -> None:
     """Refuse a heading or a unit that counts people in an unsupported multiple, such as hundreds."""
     if match := _OTHER_MULTIPLE.search(text.replace("_", " ")):
         raise InputError(

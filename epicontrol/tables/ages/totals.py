@@ -13,10 +13,10 @@ from epicontrol.tables.cells.numbers import guess_numbers
 from epicontrol.tables.cells.sums import Array, measure_sum_error
 from epicontrol.tables.cells.table import DataTable
 from epicontrol.tables.cells.text import (
-    also_names_place,
     is_missing,
     is_number,
     is_total_label,
+    is_total_word_also_a_place,
     reduce_to_words,
 )
 from epicontrol.tables.source import join_first_few, spell_where_option
@@ -51,9 +51,9 @@ def resolve_repeated_ages(table: DataTable, besides: list[int | None]) -> None:
         )
         if column is None:
             if varying:
-                _ask_which_rows(table, varying, levels)
+                _refuse_repeated_ages(table, varying, levels)
             return
-        if also_names_place(total := named[column][0]):
+        if is_total_word_also_a_place(total := named[column][0]):
             title = table.name_column(column)
             table.file.add_warning(
                 f"{title} = {total} adds up the other rows, so only its rows were used, "
@@ -68,7 +68,7 @@ def _has_repeated_ages(table: DataTable, besides: list[int | None]) -> bool:
     return len(table.rows) > 3 and len(keys) <= len(table.rows) / 2
 
 
-def _ask_which_rows(table: DataTable, varying: list[int], levels: dict[int, list[str]]) -> None:
+def _refuse_repeated_ages(table: DataTable, varying: list[int], levels: dict[int, list[str]]) -> None:
     """Raise an `InputError` that says by which column the ages repeat, and asks the user to choose rows."""
 
     def rank_column_by_clarity(column: int) -> tuple[bool, int, int]:
@@ -110,7 +110,7 @@ def _find_total_label(table: DataTable, column: int, label_columns: list[int]) -
     return None
 
 
-def resolve_open_age_row(table: DataTable, column: int) -> None:
+def relabel_open_ended_age_row(table: DataTable, column: int) -> None:
     """Give Eurostat's row Y_OPEN a band such as 100+, which starts after the last age that has a value.
 
     The empty rows of older ages are dropped.

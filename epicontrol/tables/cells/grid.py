@@ -214,7 +214,7 @@ def _read_csv_grid(file: DataFile) -> CellGrid:
         sample = [match[0][:20_000] for match in islice(re.finditer(r"(?m)^[^\S\n]*\S.*", text), 60)]
         packed = (re.match(rf'"?{_PACKED.pattern}"? ?([\t;|])', line) for line in sample)
         grid.separator = grid.separator or next((m[2] for m in packed if m), "") or _find_separator(sample)
-        _check_width(grid, text)
+        _check_cell_and_column_counts(grid, text)
         content = io.BytesIO(unicodedata.normalize("NFC", text).encode("utf-8", "replace"))
         lines = io.TextIOWrapper(content, "utf-8", newline="\n")
         brackets = "[" in text or "(" in text
@@ -248,7 +248,7 @@ def _without_comments(grid: CellGrid, text: str) -> str:
     return _NOT_DATA.sub(blank_out_line, f"\n{text}\n")[1:]
 
 
-def _check_width(grid: CellGrid, text: str) -> None:
+def _check_cell_and_column_counts(grid: CellGrid, text: str) -> None:
     """Refuse CSV text with too many cells or columns, by counting separators, as splitting would be slow."""
     if grid.separator == " ":
         text = re.sub("  +", " ", text)

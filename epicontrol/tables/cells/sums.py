@@ -50,10 +50,10 @@ def is_proven_total(total: Array, parts: Array, choices: float = 1) -> bool:
 
     The total must also hold at least three different positive values: one or two could match by chance.
     """
-    return has_varied_figures(total) and is_sum_of_parts(total, parts, choices)
+    return has_three_distinct_values(total) and is_sum_of_parts(total, parts, choices)
 
 
-def has_varied_figures(total: Array) -> bool:
+def has_three_distinct_values(total: Array) -> bool:
     """Whether a row has three or more different positive figures, so that matching a sum is no accident."""
     return len(np.unique(total[total > 0])) > 2
 
@@ -67,14 +67,14 @@ def find_sum_rows(rows: Array) -> dict[int, Indices]:
         if misses == _PATIENCE or not sizes[row]:
             break
         misses += 1
-        for parts, choices in _propose_parts(rows, sizes, row):
+        for parts, choices in _propose_rows_summing_to(rows, sizes, row):
             if is_sum_of_parts(rows[row], rows[parts], choices):
                 sums[row], misses = parts, 0
                 break
     return sums
 
 
-def _propose_parts(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
+def _propose_rows_summing_to(rows: Array, sizes: Array, row: int) -> Iterator[tuple[Indices, float]]:
     """Yield sets of rows that may add up to `row`, each with the number of sets that it was chosen from.
 
     The first two are the consecutive rows just below `row`, and those just above it, whose sum is nearest to

@@ -81,7 +81,7 @@ def is_total_label(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(reduce_to_words(cell)))
 
 
-def also_names_place(cell: str) -> bool:
+def is_total_word_also_a_place(cell: str) -> bool:
     """Whether a word for a total is also a place's name, as Somme is, and so proves nothing."""
     return reduce_to_words(cell) in ("somme", "alle")
 

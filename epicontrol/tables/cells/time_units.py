@@ -41,7 +41,7 @@ def estimate_days_in(unit: str, otherwise: float = 1.0) -> float:
     return _DAYS_IN.get(unit.removesuffix("s"), otherwise)
 
 
-def count_calendar_days(unit: str) -> int | None:
+def count_days_if_day_or_week(unit: str) -> int | None:
     """The days in a unit of time if it is a day or a week, the units in which times have dates, or None."""
     return {"day": 1, "week": 7}.get(unit.removesuffix("s"))
 

@@ -99,7 +99,7 @@ class CouplingTable:
         )
         return list(dict.fromkeys(label for pair in ends for label in pair))
 
-    def read_rough_flows(self, index: RegionIndex) -> Array:
+    def read_flows_leniently(self, index: RegionIndex) -> Array:
         """The matrix of travel between the places of `index`, read leniently, for finding which are totals.
 
         Unknown places are ignored, and an unreadable number counts as 0.
@@ -149,8 +149,8 @@ def convert_to_time_shares(grid: CellGrid, values: Array, index: RegionIndex, pe
             f"{name}: nobody stays in {_join_codes(absent)}. Give each region's own residents too, as from "
             f"{absent[0]} to {absent[0]}, since each origin's figures are divided by their sum."
         )
-    _check_direction(grid, values, people, codes)
-    _check_travellers(grid, values, people, index)
+    _check_travel_orientation_and_sums(grid, values, people, codes)
+    _warn_if_travel_exceeds_population(grid, values, people, index)
     shares = values / totals[:, None]
     away = 1 - people @ shares.diagonal() / people.sum()
     grid.file.add_note(f"people spend {away:.1%} of their time outside their own region.")
@@ -187,7 +187,7 @@ def _find_pair_table(grid: CellGrid, header_row: FileRow, index: RegionIndex) ->
     """Read a travel table in list form: one row per pair of origin and destination, below `header_row`."""
     header = [simplify_title(cell) for cell in header_row.cells]
 
-    def find_origin(titles: list[str]) -> int | None:
+    def find_origin_column(titles: list[str]) -> int | None:
         """The index of the column of origins if this row is a header, or else None.
 
         A row that names a region is data, even if the name (DE, Home) is also a title for that column.
@@ -195,7 +195,7 @@ def _find_pair_table(grid: CellGrid, header_row: FileRow, index: RegionIndex) ->
         is_data = titles != header and any(index.find_region(title) is not None for title in titles if title)
         return None if is_data else make_column_finder(_ORIGINS)(titles)
 
-    table = read_table(grid, KeyColumn("a column from", find_origin, could_name_region))
+    table = read_table(grid, KeyColumn("a column from", find_origin_column, could_name_region))
     if table.find_column(_DESTINATIONS) is None:
         raise InputError(
             f"{table.file.name}: needs one header, with the columns from and to, above its rows."
@@ -228,9 +228,11 @@ def _read_pair_flows(
         for c in (table.key, destination_column)
     ]
     ends = np.array(index.require_regions(cells), dtype=int).reshape(-1, 2)
-    _refuse_repeats([tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair")
+    _refuse_repeated_regions(
+        [tuple(pair) for pair in ends], [f"row {row.line}" for row in table.rows], table, "pair"
+    )
     values = np.zeros((len(index.codes),) * 2)
-    values[ends[:, 0], ends[:, 1]] = _read_amounts(table, amount_column)
+    values[ends[:, 0], ends[:, 1]] = _read_travel_column(table, amount_column)
     return values
 
 
@@ -239,21 +241,25 @@ def _read_square_flows(table: DataTable, columns: list[int], index: RegionIndex)
     name = table.file.name
     across = index.require_regions([(table.header[c], f"{name}, column {c + 1}") for c in columns])
     down = index.require_regions([(row.cells[table.key], f"{name}, row {row.line}") for row in table.rows])
-    _refuse_repeats(across, [f"column {table.name_column(column)}" for column in columns], table, "region")
-    _refuse_repeats(down, [f"row {row.line}" for row in table.rows], table, "region")
+    _refuse_repeated_regions(
+        across, [f"column {table.name_column(column)}" for column in columns], table, "region"
+    )
+    _refuse_repeated_regions(down, [f"row {row.line}" for row in table.rows], table, "region")
     if missing := [code for place, code in enumerate(index.codes) if place not in across]:
         raise InputError(f"{name}: has no column for {_join_codes(missing)}, which {index.source} has.")
     values = np.zeros((len(index.codes),) * 2)
-    values[np.ix_(down, across)] = np.array([_read_amounts(table, column) for column in columns]).T
+    values[np.ix_(down, across)] = np.array([_read_travel_column(table, column) for column in columns]).T
     return values
 
 
-def _read_amounts(table: DataTable, column: int) -> Array:
+def _read_travel_column(table: DataTable, column: int) -> Array:
     """Read a column of travel figures, which may not be negative."""
     return table.read_numbers(column, counts=True, negative=False)
 
 
-def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: DataTable, noun: str) -> None:
+def _refuse_repeated_regions(
+    keys: Sequence[object], places: Sequence[str], table: DataTable, noun: str
+) -> None:
     """Refuse each region, or pair of regions, that a table gives twice. `places` locates the `keys`."""
     first: dict[object, int] = {}
     raise_mistakes(
@@ -265,7 +271,9 @@ def _refuse_repeats(keys: Sequence[object], places: Sequence[str], table: DataTa
     )
 
 
-def _check_travellers(grid: CellGrid, values: Array, people: Array, index: RegionIndex) -> None:
+def _warn_if_travel_exceeds_population(
+    grid: CellGrid, values: Array, people: Array, index: RegionIndex
+) -> None:
     """Warn if the travel file counts more residents of a region than it has people, as after a mix-up."""
     totals = values.sum(axis=1)
     if any(totals.max() < whole * (1 + _ROUNDING) and totals.min() > whole / 2 for whole in (1, 100)):
@@ -282,14 +290,16 @@ def _check_travellers(grid: CellGrid, values: Array, people: Array, index: Regio
         )
 
 
-def _check_direction(grid: CellGrid, values: Array, people: Array, codes: Sequence[str]) -> None:
+def _check_travel_orientation_and_sums(
+    grid: CellGrid, values: Array, people: Array, codes: Sequence[str]
+) -> None:
     """Refuse a travel matrix that looks transposed, and warn of an origin whose shares sum to less than 1.
 
     Each row (origin) normally adds up to 1, to 100 or to the region's population. The matrix looks transposed
     if its columns do so, and clearly better than its rows.
     """
 
-    def measure_distance_from_whole(sums: Array) -> float:
+    def measure_normalisation_error(sums: Array) -> float:
         """How far these sums are from all being 1, all being 100, or being the regions' populations.
 
         Each of the three is scored by its largest relative error, and the lowest score is returned.
@@ -297,7 +307,7 @@ def _check_direction(grid: CellGrid, values: Array, people: Array, codes: Sequen
         return min(float(np.abs(sums / whole - 1).max()) for whole in (1, 100, people))
 
     totals = values.sum(axis=1)
-    rows, columns = measure_distance_from_whole(totals), measure_distance_from_whole(values.sum(axis=0))
+    rows, columns = measure_normalisation_error(totals), measure_normalisation_error(values.sum(axis=0))
     if columns < _ROUNDING and rows > 2 * columns + 1e-3 and "transpose" not in grid.file.options:
         raise InputError(
             f"{grid.file.name}: its destinations add up as origins should, so the two look swapped. To swap "

@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.sums import Array, find_sum_rows
-from epicontrol.tables.cells.text import also_names_place, is_total_label
+from epicontrol.tables.cells.text import is_total_label, is_total_word_also_a_place
 from epicontrol.tables.source import DataFile, spell_option
 
 _ROUNDING = 0.005
@@ -30,7 +30,9 @@ class RegionOrTotal:
     @property
     def is_named_only_as_total(self) -> bool:
         """Whether the place's code or name can only mean a total, unlike Somme, which is also a place."""
-        return any(is_total_label(text) and not also_names_place(text) for text in (self.label, self.name))
+        return any(
+            is_total_label(text) and not is_total_word_also_a_place(text) for text in (self.label, self.name)
+        )
 
 
 def find_total_places(
@@ -71,11 +73,11 @@ def find_total_places(
         ):
             parts = subtotals[position].tolist()
         adds_up = _is_sum_of_places(counted, position, parts)
-        if _judge_if_total(places[position], adds_up, links, position, parts, people_file):
+        if _decide_if_place_is_total(places[position], adds_up, links, position, parts, people_file):
             totals.add(position)
         regions = [other for other in dict.fromkeys([*regions, position]) if other not in totals]
     for position in sorted(set(range(len(places))) - set(counted) - set(settled)):
-        if _is_coupling_margin(links, position, regions):
+        if _is_total_in_travel_matrix(links, position, regions):
             totals.add(position)
         elif places[position].is_named_only_as_total:
             doubt = f"is not in {people_file.name} and does not add up the others"
@@ -86,7 +88,7 @@ def find_total_places(
     return totals
 
 
-def _judge_if_total(
+def _decide_if_place_is_total(
     place: RegionOrTotal, adds_up: bool, links: Array, position: int, parts: list[int], file: DataFile
 ) -> bool:
     """Decide whether a place is a total of other places, rather than a region in its own right.
@@ -96,7 +98,7 @@ def _judge_if_total(
     evidence gives a warning or an `InputError`.
     """
     label, listed, several = place.label, links[position].any(), len(parts) > 1
-    margin = _is_coupling_margin(links, position, parts)
+    margin = _is_total_in_travel_matrix(links, position, parts)
     if adds_up and (margin or not listed) and (place.is_called_total or several):
         file.add_note(f"left out {label}: it is the total of other regions.")
         return True
@@ -139,7 +141,7 @@ def _is_sum_of_places(people: Mapping[int, Array], position: int, parts: list[in
     return _is_rounded_sum(people[position], np.array([people[part] for part in parts]))
 
 
-def _is_coupling_margin(links: Array, position: int, parts: list[int]) -> bool:
+def _is_total_in_travel_matrix(links: Array, position: int, parts: list[int]) -> bool:
     """Whether the place at `position` is a row or column of totals in the travel matrix `links`.
 
     It is if its row or its column is the sum of those of the places `parts`. If it has no travel to or from

@@ -153,7 +153,7 @@ def _leave_out_totals(table: DataTable, links: CouplingTable) -> set[str]:
     if margins is not None:
         settled = {everywhere.find_region(label): label in margins for label in labels} | settled
     totals = find_total_places(
-        places, links.read_rough_flows(everywhere), settled, table.file, links.table.file
+        places, links.read_flows_leniently(everywhere), settled, table.file, links.table.file
     )
     dropped = {places[position].label for position in totals}
     table.totals += [row for row in table.rows if row.cells[table.key] in dropped]

@@ -33,12 +33,12 @@ from epicontrol.tables.series.times import (
     convert_times,
     find_stated_time_unit,
     find_time_column,
-    refuse_calendar_numbers,
+    refuse_week_or_month_of_year,
 )
 from epicontrol.tables.series.totals import (
     LabelColumn,
     StratifiedRows,
-    number_combinations,
+    factorise_code_combinations,
     without_double_counts,
 )
 from epicontrol.tables.source import (
@@ -288,7 +288,7 @@ def _read_times(table: DataTable, model: ModelTime) -> "pd.Series":
         place = table.locate_cell(table.rows[0], table.key)
         raise InputError(f'{place}: "{cells[0]}" is not a date. Days go in a column time.')
     times, unit = table.read_numbers(table.key), find_stated_time_unit(table, table.key, model)
-    refuse_calendar_numbers(table, times, unit)
+    refuse_week_or_month_of_year(table, times, unit)
     return pd.Series(convert_times(table, table.key, times, unit, model.unit))
 
 
@@ -306,7 +306,7 @@ def _is_code_column(table: DataTable, column: int, date_numbers: Indices) -> boo
     if column > table.key:
         return False
     codes, levels = _number_distinct_cells(table.list_cells(column))
-    pairs = number_combinations([codes, date_numbers], len(date_numbers)).max() + 1
+    pairs = factorise_code_combinations([codes, date_numbers], len(date_numbers)).max() + 1
     return bool(
         len(levels) > 1 and date_numbers.max() > 0 and pairs == len(levels) * (date_numbers.max() + 1)
     )
@@ -333,7 +333,7 @@ def _number_strata(table: DataTable, columns: list[int]) -> tuple[Indices, list[
             )
         levels.append(merged[codes])
         names.append(distinct)
-    stratum = number_combinations(levels, len(table.rows))
+    stratum = factorise_code_combinations(levels, len(table.rows))
     first = np.unique(stratum, return_index=True)[1]
     return stratum, [
         LabelColumn(table.name_column(column), distinct, level[first])

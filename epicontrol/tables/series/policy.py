@@ -86,11 +86,11 @@ def read_schedule(
     if _has_periods(table) or any(row.group for row in rows) or len({row.control for row in rows}) > 1:
         return rows, False
     if len({row.value for row in rows}) > 1:
-        _warn_of_steps_or_lines(table, joins_points)
+        _warn_of_assumed_interpolation(table, joins_points)
     return rows, joins_points
 
 
-def _warn_of_steps_or_lines(table: DataTable, joined: bool) -> None:
+def _warn_of_assumed_interpolation(table: DataTable, joined: bool) -> None:
     """Warn that a `time,value` file could mean steps or straight lines, and say which was assumed."""
     lines, steps = "joined by straight lines", "each held until the next, as steps"
     here, there = (lines, steps) if joined else (steps, lines)
@@ -299,7 +299,7 @@ def _build_policy_rows(
     with no end time lasts until the next row for the same control and group.
     """
     starts, ends = periods.starts, periods.ends
-    _warn_of_unread_ends(table, [*columns, control, group])
+    _warn_of_ignored_end_times(table, [*columns, control, group])
     controls = _read_label_column(table, control)
     groups = [
         normalise_text(label) if label and parse_age_band(label) else label
@@ -338,7 +338,7 @@ def _build_policy_rows(
     return rows
 
 
-def _warn_of_unread_ends(table: DataTable, read_columns: list[int | None]) -> None:
+def _warn_of_ignored_end_times(table: DataTable, read_columns: list[int | None]) -> None:
     """Warn of an ignored column that may hold end times, as without ends each row lasts until the next."""
     if find_end_column(table) is not None or not _has_periods(table) or "column" in table.file.options:
         return

@@ -187,7 +187,7 @@ def convert_times(table: DataTable, column: int, times: Array, unit: str | None,
     return converted
 
 
-def refuse_calendar_numbers(table: DataTable, times: Array, unit: str | None) -> None:
+def refuse_week_or_month_of_year(table: DataTable, times: Array, unit: str | None) -> None:
     """Refuse weeks or months that seem to be numbered within each year, rather than counted from time 0."""
     if unit not in ("week", "month") or simplify_title(table.header[table.key]) in START + TIME:
         return
@@ -224,7 +224,7 @@ def read_periods(table: DataTable, model: ModelTime) -> RowPeriods:
             find_stated_time_unit(table, column, model) for column in (table.key, end_column)
         )
         start_unit, end_unit = start_unit or end_unit, end_unit or start_unit
-        refuse_calendar_numbers(table, starts, start_unit)
+        refuse_week_or_month_of_year(table, starts, start_unit)
     ends[endless] = math.inf
     if end is not None and _INCLUDED.search(reduce_to_words(table.header[end])):
         ends += 1

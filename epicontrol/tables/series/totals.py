@@ -27,13 +27,18 @@ from epicontrol.tables.cells.sums import (
     Array,
     Indices,
     find_sum_rows,
-    has_varied_figures,
+    has_three_distinct_values,
     is_proven_total,
     is_sum_of_parts,
     measure_sum_error,
 )
 from epicontrol.tables.cells.table import read_totals_option
-from epicontrol.tables.cells.text import also_names_place, is_total_label, reduce_to_words, simplify_title
+from epicontrol.tables.cells.text import (
+    is_total_label,
+    is_total_word_also_a_place,
+    reduce_to_words,
+    simplify_title,
+)
 from epicontrol.tables.source import (
     DataFile,
     add_message_once,
@@ -103,7 +108,7 @@ class StratifiedRows:
 
         For example, grouping by region puts men in Ain and women in Ain in one group.
         """
-        return number_combinations([label.level for label in labels], len(self.labels[0].level))
+        return factorise_code_combinations([label.level for label in labels], len(self.labels[0].level))
 
     def ask_which_rows(
         self, label: LabelColumn, cause: str, stratum: int, further_advice: str = ""
@@ -117,7 +122,7 @@ class StratifiedRows:
         )
 
 
-def number_combinations(codes: list[Indices], size: int) -> Indices:
+def factorise_code_combinations(codes: list[Indices], size: int) -> Indices:
     """Number the distinct combinations of these arrays of codes, in the order of their first appearance."""
     import pandas as pd
 
@@ -143,20 +148,20 @@ def without_double_counts(data: StratifiedRows) -> tuple[StratifiedRows, list[La
         data = _keep_named_totals(data, _find_identifying_labels(data))
         for label in _find_identifying_labels(data):
             data = _without_overlapping_ages(data, label)
-        if _should_seek_totals(data):
+        if _should_detect_total_rows(data):
             data = _keep_coarsest_tier(data)
         labels = _find_identifying_labels(data)
         for label in labels:
             if len(labels) > 1 and _is_crossed_with_other_labels(data, label, labels):
-                data = _resolve_totals_by_sums(data, [label])
+                data = _drop_double_counts_by_sums(data, [label])
         left = _find_identifying_labels(data)
         if left and (len(labels) == 1 or not _are_all_labels_crossed(data, left)):
-            data = _resolve_totals_by_sums(data, left)
+            data = _drop_double_counts_by_sums(data, left)
         _warn_of_added_totals(data)
     return data, _find_identifying_labels(data)
 
 
-def _should_seek_totals(data: StratifiedRows, *labels: LabelColumn) -> bool:
+def _should_detect_total_rows(data: StratifiedRows, *labels: LabelColumn) -> bool:
     """Whether to detect rows of totals automatically in these label columns.
 
     Not if the user has listed the totals in the file's option `totals`, unless the columns given all hold
@@ -195,10 +200,14 @@ def _warn_of_added_totals(data: StratifiedRows) -> None:
     """Warn of each label that is called a total but is about to be added to the other rows."""
     for label in _find_identifying_labels(data):
         for name in label.list_names(data.strata):
-            if is_total_label(name) and not also_names_place(name) and _should_seek_totals(data):
+            if (
+                is_total_label(name)
+                and not is_total_word_also_a_place(name)
+                and _should_detect_total_rows(data)
+            ):
                 data.file.add_warning(
                     f"{label.title} = {name} is called a total, but the other rows do not "
-                    f"add up to it, so it was added to them. {_advise_on_total(data, label, name)}"
+                    f"add up to it, so it was added to them. {_explain_total_row_options(data, label, name)}"
                 )
 
 
@@ -210,7 +219,7 @@ def _find_identifying_labels(data: StratifiedRows) -> list[LabelColumn]:
     strata = data.strata
     rows = np.bincount(data.stratum)[strata]
 
-    def rank_label(label: LabelColumn) -> tuple[bool, int, float]:
+    def rank_column_for_dropping(label: LabelColumn) -> tuple[bool, int, float]:
         """A sort key for the order in which to try dropping label columns.
 
         First come those whose labels are mostly on one row each (free-text remarks), then those with fewer
@@ -220,14 +229,16 @@ def _find_identifying_labels(data: StratifiedRows) -> list[LabelColumn]:
         repeated = np.median(np.bincount(label.level[strata], rows)[np.unique(label.level[strata])]) > 1
         return bool(repeated), len(names), float(np.mean([sum(map(str.islower, name)) for name in names]))
 
-    kept = sorted((label for label in data.labels if len(label.list_names(strata)) > 1), key=rank_label)
+    kept = sorted(
+        (label for label in data.labels if len(label.list_names(strata)) > 1), key=rank_column_for_dropping
+    )
     for label in list(kept):
         others = [other for other in kept if other is not label]
         groups = data.group_strata(others)
         count = len(np.unique(groups[strata]))
         if count == len(strata) or (
             count * (data.when.max() + 1) >= len(data.stratum)
-            and number_combinations([groups[data.stratum], data.when], len(data.stratum)).max() + 1
+            and factorise_code_combinations([groups[data.stratum], data.when], len(data.stratum)).max() + 1
             == len(data.stratum)
         ):
             kept = others
@@ -255,19 +266,21 @@ def _are_all_labels_crossed(data: StratifiedRows, labels: list[LabelColumn]) -> 
     return len(labels) > 1 and all(_is_crossed_with_other_labels(data, label, labels) for label in labels)
 
 
-def _note_total(data: StratifiedRows, label: LabelColumn, name: str, doubt: str = "") -> None:
+def _report_using_only_total_rows(
+    data: StratifiedRows, label: LabelColumn, name: str, doubt: str = ""
+) -> None:
     """Tell the user that only the rows of the total `name` were used: in a warning if there is a `doubt`."""
     file = data.file
     if doubt:
         file.add_warning(
             f"{label.title} = {name} was taken for the total of the other rows, and only its "
-            f"rows were used: {doubt}. {_advise_on_total(data, label, name)}"
+            f"rows were used: {doubt}. {_explain_total_row_options(data, label, name)}"
         )
     else:
         file.add_note(f"{label.title} = {name} is the total of the other rows, so only its rows were used.")
 
 
-def _advise_on_total(data: StratifiedRows, label: LabelColumn, name: str) -> str:
+def _explain_total_row_options(data: StratifiedRows, label: LabelColumn, name: str) -> str:
     """The advice that ends a warning: how to use only the rows labelled `name`, or how to add up all rows."""
     return (
         f"If it is the total, write {spell_where_option(data.file, label.title, name)}; to add up every row, "
@@ -275,7 +288,7 @@ def _advise_on_total(data: StratifiedRows, label: LabelColumn, name: str) -> str
     )
 
 
-def _mark_named_total(data: StratifiedRows, label: LabelColumn) -> Mask:
+def _mask_strata_labelled_total(data: StratifiedRows, label: LabelColumn) -> Mask:
     """A mask of the strata (combinations of labels) whose label in this column means a total, such as All.
 
     The word may instead be in a matching column, as when the region code 00 has the region name Total.
@@ -284,7 +297,7 @@ def _mark_named_total(data: StratifiedRows, label: LabelColumn) -> Mask:
     for column in [label, *data.labels]:
         names = column.list_names(strata)
         totals = [name for name in names if is_total_label(name) or str(parse_age_band(name)) == "0+"]
-        totals = [name for name in totals if not also_names_place(name)]
+        totals = [name for name in totals if not is_total_word_also_a_place(name)]
         if simplify_title(column.title) in ("sex", "sexe") and set(names) >= {"0", "1", "2"}:
             totals = ["0"]
         if len(totals) == 1:
@@ -304,16 +317,16 @@ def _check_named_total(
     hold whole numbers and fall short of the others' sum, the mask is all false: the label is then ignored,
     and totals are looked for later from the numbers.
     """
-    marked, strata = _mark_named_total(data, label), data.strata
+    marked, strata = _mask_strata_labelled_total(data, label), data.strata
     if not marked[strata].any() or _is_sex_or_age(label):
         return marked, ""
-    if not _should_seek_totals(data):
+    if not _should_detect_total_rows(data):
         return np.zeros_like(marked), ""
     groups = data.group_strata([other for other in labels if other is not label])
-    groups = _narrow_groups_to_totals(data, strata, marked[strata], groups)
+    groups = _split_groups_to_match_totals(data, strata, marked[strata], groups)
     shared = np.intersect1d(groups[strata[marked[strata]]], groups[strata[~marked[strata]]])
     compared = data.keep_strata(strata[np.isin(groups[strata], shared)]) if len(shared) else data
-    series = _sample_group_counts(compared, marked[compared.stratum].astype(np.intp))
+    series = _sum_groups_on_sample_dates(compared, marked[compared.stratum].astype(np.intp))
     pairs = [(total[total > 0], others[total > 0]) for others, total in series if total.any()]
     if not series.any() or any(measure_sum_error(total, others[None]) <= _NEAR for total, others in pairs):
         return marked, ""
@@ -336,7 +349,7 @@ def _keep_named_totals(data: StratifiedRows, labels: list[LabelColumn]) -> Strat
                 [label for label, mark in zip(labels, pattern, strict=True) if not mark]
             )
             totals = (marks[strata] == pattern).all(axis=1)
-            groups = _narrow_groups_to_totals(data, strata, totals, groups)
+            groups = _split_groups_to_match_totals(data, strata, totals, groups)
             strata = strata[totals | ~np.isin(groups[strata], groups[strata[totals]])]
     # A file may have both "all sexes" rows for each place and "all places" rows for each sex. Each set counts
     # everyone, so keep only one of them.
@@ -345,11 +358,13 @@ def _keep_named_totals(data: StratifiedRows, labels: list[LabelColumn]) -> Strat
             strata = strata[one[strata]]
     for label, (mark, doubt) in zip(labels, weighed, strict=True):
         if mark[strata].any():
-            _note_total(data, label, label.name_stratum(strata[mark[strata]][0]), doubt)
+            _report_using_only_total_rows(data, label, label.name_stratum(strata[mark[strata]][0]), doubt)
     return data.keep_strata(strata)
 
 
-def _narrow_groups_to_totals(data: StratifiedRows, strata: Indices, totals: Mask, groups: Indices) -> Indices:
+def _split_groups_to_match_totals(
+    data: StratifiedRows, strata: Indices, totals: Mask, groups: Indices
+) -> Indices:
     """Work out which rows each total covers, by splitting `groups` on one more label column if need be.
 
     For example, a row Total may cover only the regions of its own country, and not every region in the file.
@@ -359,16 +374,16 @@ def _narrow_groups_to_totals(data: StratifiedRows, strata: Indices, totals: Mask
     """
     sizes = np.bincount(data.stratum, np.nansum(np.abs(data.values), axis=1))[strata]
 
-    def measure_mismatch(groups: Indices) -> float:
+    def measure_gap_from_totals(groups: Indices) -> float:
         """How far the rows of totals are from the sum of the other rows in their groups."""
         covered = ~totals & np.isin(groups[strata], groups[strata[totals]])
         return abs(sizes[totals].sum() - sizes[covered].sum())
 
-    narrower = [number_combinations([groups, label.level], len(groups)) for label in data.labels]
+    narrower = [factorise_code_combinations([groups, label.level], len(groups)) for label in data.labels]
     fitting = [
         grouping
         for grouping in narrower
-        if measure_mismatch(grouping) <= 1e-3 * sizes[totals].sum() < measure_mismatch(groups)
+        if measure_gap_from_totals(grouping) <= 1e-3 * sizes[totals].sum() < measure_gap_from_totals(groups)
     ]
     return next(iter(fitting), groups)
 
@@ -395,7 +410,7 @@ def _without_overlapping_ages(data: StratifiedRows, label: LabelColumn) -> Strat
     return data
 
 
-def _sample_group_counts(data: StratifiedRows, groups: Indices) -> Array:
+def _sum_groups_on_sample_dates(data: StratifiedRows, groups: Indices) -> Array:
     """Sum the observations by group on a sample of dates, for testing whether one group is a total of others.
 
     `groups` gives each row's group number, from 0. The result is indexed by series, group and date.
@@ -436,7 +451,7 @@ def _keep_coarsest_tier(data: StratifiedRows) -> StratifiedRows:
         levels, sizes = np.unique(label.level[strata], return_counts=True)
         if not 1 < len(levels) <= 10 or len(set(sizes)) < len(sizes):
             continue
-        totals = _sample_group_counts(data, np.searchsorted(levels, label.level[data.stratum]))
+        totals = _sum_groups_on_sample_dates(data, np.searchsorted(levels, label.level[data.stratum]))
         for one, other in combinations(np.argsort(sizes), 2):
             same = [
                 measure_sum_error(counts[one], counts[[other]]) < 1e-3
@@ -450,13 +465,15 @@ def _keep_coarsest_tier(data: StratifiedRows) -> StratifiedRows:
                 )
                 if any(error > 0.01 for error in errors):
                     data.ask_which_rows(label, "Some of these count the same people.", coarsest[0], _OR_LIST)
-                proven = any(has_varied_figures(counts[one]) for counts in totals)
-                _note_total(data, label, label.name_stratum(coarsest[0]), "" if proven else _BY_CHANCE)
+                proven = any(has_three_distinct_values(counts[one]) for counts in totals)
+                _report_using_only_total_rows(
+                    data, label, label.name_stratum(coarsest[0]), "" if proven else _BY_CHANCE
+                )
                 return data.keep_strata(coarsest)
     return data
 
 
-def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> StratifiedRows:
+def _drop_double_counts_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> StratifiedRows:
     """Detect totals from the numbers, as rows that are sums of others, and drop rows that count people twice.
 
     Rows are compared after grouping by the columns `labels`. If there is a grand total, only it is kept.
@@ -464,38 +481,42 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
     """
     strata = data.strata
     groups = np.zeros(len(labels[0].level), dtype=np.intp)
-    groups[strata] = number_combinations([label.level[strata] for label in labels], len(strata))
+    groups[strata] = factorise_code_combinations([label.level[strata] for label in labels], len(strata))
     first = strata[np.unique(groups[strata], return_index=True)[1]]
-    if len(first) < 3 or not _should_seek_totals(data, *labels):
+    if len(first) < 3 or not _should_detect_total_rows(data, *labels):
         return data
     label = max(labels, key=lambda column: len(column.list_names(strata)))
-    series = _sample_group_counts(data, groups[data.stratum])
+    series = _sum_groups_on_sample_dates(data, groups[data.stratum])
     rows = np.hstack(list(series))
     top = int(rows.sum(axis=1).argmax())
     if not rows.any():
         return data
     name, rest = label.name_stratum(first[top]), np.delete(rows, top, axis=0)
 
-    def keep_only_total(proven: bool) -> StratifiedRows:
+    def keep_only_grand_total(proven: bool) -> StratifiedRows:
         """Keep only the grand total's rows, and add a note, or a warning if the match may be chance."""
-        _note_total(data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE)
+        _report_using_only_total_rows(
+            data, label, name, "" if proven or _is_sex_or_age(label) else _BY_CHANCE
+        )
         return data.keep_strata(strata[groups[strata] == top])
 
     # A total may include people of unknown sex or age who are in no other row. So a row labelled like a total
     # (Total, T, 0 or blank) may differ from the others' sum by 10%, and any other by only 1%.
-    may_be_place = also_names_place(name) and not _is_sex_or_age(label)
+    may_be_place = is_total_word_also_a_place(name) and not _is_sex_or_age(label)
     called_so = reduce_to_words(name) in ("0", "", "t") or (is_total_label(name) and not may_be_place)
     allowance = 0.1 if called_so else 0.01
     errors = np.array([measure_sum_error(counts[top], np.delete(counts, top, axis=0)) for counts in series])
     tiers = round(rest.sum() / rows[top].sum())
-    if (errors <= allowance).all() or any(_test_total_by_series(series, top, tiers, is_sum_of_parts)):
+    if (errors <= allowance).all() or any(_check_total_in_each_series(series, top, tiers, is_sum_of_parts)):
         borne_out = called_so and bool((errors <= _NEAR).any())
-        return keep_only_total(borne_out or any(_test_total_by_series(series, top, tiers, is_proven_total)))
+        return keep_only_grand_total(
+            borne_out or any(_check_total_in_each_series(series, top, tiers, is_proven_total))
+        )
     if sums := find_sum_rows(rows):
-        leaves = _find_leaf_rows(rows, sums)
+        leaves = _find_non_total_rows(rows, sums)
         if measure_sum_error(rows[top], rows[leaves]) <= allowance:
-            return keep_only_total(
-                has_varied_figures(rows[top]) and measure_sum_error(rows[top], rows[leaves]) <= _NEAR
+            return keep_only_grand_total(
+                has_three_distinct_values(rows[top]) and measure_sum_error(rows[top], rows[leaves]) <= _NEAR
             )
         parts = np.concatenate(list(sums.values()))
         widest = [row for row in sums if row not in parts]
@@ -508,7 +529,7 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
             )
         subtotals = join_first_few(label.name_stratum(first[row]) for row in sums)
         said = f"{data.file.name}: left out {label.title} = {subtotals}: sums of other rows."
-        if all(has_varied_figures(rows[row]) for row in sums):
+        if all(has_three_distinct_values(rows[row]) for row in sums):
             add_message_once(data.file.notes, said)
         else:
             option = spell_option(data.file, "totals", [])
@@ -542,12 +563,12 @@ def _resolve_totals_by_sums(data: StratifiedRows, labels: list[LabelColumn]) -> 
     if above and (len(rest) > 2 or may_be_place):
         data.file.add_warning(
             f"{label.title} = {name} exceeds all the others together, and was added "
-            f"to them. {_advise_on_total(data, label, name)}"
+            f"to them. {_explain_total_row_options(data, label, name)}"
         )
     return data
 
 
-def _test_total_by_series(
+def _check_total_in_each_series(
     series: Array, total_row: int, tiers: int, test: Callable[[Array, Array, float], bool]
 ) -> Iterator[bool]:
     """For each series, whether the other rows add up to `tiers` times the row `total_row`, judged by `test`.
@@ -558,7 +579,7 @@ def _test_total_by_series(
         yield tiers > 0 and test(counts[total_row], np.delete(counts, total_row, axis=0) / tiers, 10 * tiers)
 
 
-def _find_leaf_rows(rows: Array, sums: dict[int, Indices]) -> Indices:
+def _find_non_total_rows(rows: Array, sums: dict[int, Indices]) -> Indices:
     """The indices of the rows that are not sums of others, without duplicates.
 
     A region with a single district has the same numbers as that district, so only the first of identical rows
