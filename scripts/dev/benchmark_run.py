@@ -31,7 +31,7 @@ def peer(name: str, policy_file: str) -> dict[str, Any]:
 def ours(scenario: str, overrides: dict[str, Any], policy_file: str, change: str | None) -> dict[str, Any]:
     import epicontrol as ec
 
-    for name in ("analysis.solve", "tables.pyramid", "tables.contacts", "tables.by_age"):
+    for name in ("api.solve", "tables.ages.pyramid", "tables.ages.contacts", "tables.ages.by_age"):
         import_module(f"epicontrol.{name}")
     import_module("casadi").has_nlpsol("ipopt")
     began = time.perf_counter()
