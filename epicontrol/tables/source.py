@@ -75,6 +75,8 @@ Source = DataFile | str | PathLike[str]
 
 def open_data_file(source: Source) -> DataFile:
     """The source as a `DataFile`, read from disk if it is a path. Unknown reading options are refused."""
+    if not isinstance(source, DataFile | str | PathLike):
+        raise InputError(f"a file is needed, given by its path, and not {type(source).__name__}.")
     file = source if isinstance(source, DataFile) else DataFile.open(source)
     if unknown := [name for name in file.options if name not in OPTIONS]:
         raise InputError(

@@ -80,3 +80,13 @@ def test_choosing_a_column():
         read(text)
     assert read(text, column="B") == pytest.approx([2])
     assert read(text, column={"risk": "a"}) == pytest.approx([1])
+
+
+def test_an_unknown_kind_is_not_taken_for_a_count():
+    with pytest.raises(InputError, match='kind is "rate" or "count"'):
+        read("age,risk\n0-59,0.03\n60+,0.3", kind="rates")
+
+
+def test_what_is_no_file_is_refused():
+    with pytest.raises(InputError, match="a file is needed"):
+        read_pyramid(None)

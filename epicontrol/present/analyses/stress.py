@@ -121,6 +121,8 @@ def _draw_histograms(result: ResultData) -> Figure | None:
         axes.hist(parts, bins, weights=weights, stacked=True, color=COLOURS[: len(parts)], label=labels)
         axes.axvline(planned[name], color="black", linestyle="--", linewidth=1.2, label="As planned")
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        # With a fixed number of ticks, their labels cannot widen once the panel has been laid out.
+        axes.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
         axes.set_ylabel("Share of replays")
     add_legend(figure, all_axes)
     return figure

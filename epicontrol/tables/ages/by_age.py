@@ -32,6 +32,8 @@ def read_by_age(
     `column` lists the accepted names, best first. `transform` is applied before rebinning. A table's only
     column is taken whatever its name, unless the column is `optional`: then a missing name gives None.
     """
+    if kind not in ("rate", "count"):
+        raise InputError(f'read_by_age(): kind is "rate" or "count", not {kind!r}.')
     table = read_age_table(file)
     name = table.file.name
     chosen = _find_column(table, [column] if isinstance(column, str) else list(column or ()), optional)
