@@ -44,7 +44,9 @@ def test_the_kernel_gives_the_same_numbers(case):
     carry, x, u = case
     tables = RepeatedFunction(every_operation(), u.shape[1], carry)
     tables.inputs[0][:], tables.inputs[1][:] = x, u
-    kernel.prepare_kernel_call(every_operation(), tables.inputs, tables.outputs, carry)()
+    kernel.prepare_kernel_call(every_operation(), tables.inputs, tables.outputs, carry)(
+        tables.outputs[0].shape[1]
+    )
     for found, expected in zip(tables.outputs, reference(every_operation(), *case), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-15)
 

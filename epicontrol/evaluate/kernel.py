@@ -7,7 +7,7 @@ code for one step of a large model takes longer to compile than to solve.
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -36,8 +36,10 @@ def _read_operation_numbers(library: Any) -> dict[int, int]:
 
 def prepare_kernel_call(
     function: Any, inputs: Sequence[NDArray[Any]], outputs: Sequence[NDArray[Any]], carry: bool
-) -> Callable[[], None] | None:
+) -> Callable[[int], None] | None:
     """Prepare a call of the C interpreter that fills `outputs` with `function` at each column of `inputs`.
+
+    The call takes the number of columns to evaluate, from the first.
 
     Returns None if the interpreter is missing or cannot run this function. With `carry`, each column's first
     output is the next column's first input.
@@ -76,15 +78,16 @@ def prepare_kernel_call(
     ends = np.flatnonzero(np.diff(codes, append=-1)) + 1
     tables = [np.array([table.ctypes.data for table in each], dtype=np.uintp) for each in (inputs, outputs)]
     program = (codes[ends - 1], ends, slots[left], slots[right], slots[results])
-    return partial(
-        library.in_turn if carry else library.side_by_side,
-        *(outputs[0].shape[1], len(inputs), len(outputs)),
+    evaluate = library.in_turn if carry else library.side_by_side
+    arguments = (
+        *(len(inputs), len(outputs)),
         _make_pointer(np.array(sizes, dtype=np.intc)),
         *map(_make_pointer, tables),
         len(ends),
         *(_make_pointer(np.ascontiguousarray(each, dtype=np.intc)) for each in program),
         *map(_make_pointer, (work, work[(input_size + len(constants)) * lanes :])),
     )
+    return lambda count: evaluate(count, *arguments)
 
 
 def _make_pointer(array: NDArray[Any]) -> Any:

@@ -73,7 +73,7 @@ class RepeatedFunction(_ArrayFunction):
         self._columns_left = _COLUMNS_TO_SORT + _FEWEST_INSTRUCTIONS / max(function.n_instructions(), 1)
         entries = count * sum(len(table) for table in (*self.inputs, *self.outputs))
         self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
-        self._compiled: Callable[[], None] | None = None
+        self._compiled: Callable[[int], None] | None = None
 
     def expect_calls(self, calls: int) -> None:
         """Announce that this function is about to be run `calls` times, here or in a child process.
@@ -89,8 +89,12 @@ class RepeatedFunction(_ArrayFunction):
             self._columns_left = np.inf
 
     def run(self) -> None:
+        self.run_first(self._count)
+
+    def run_first(self, count: int) -> None:
+        """Fill at least the first `count` columns of the outputs."""
         self.expect_calls(1)
-        (self._compiled or self._run_in_casadi)()
+        (self._compiled or self._run_in_casadi)(count)
 
     @cached_property
     def _batch_function(self) -> BufferedFunction:
@@ -98,10 +102,10 @@ class RepeatedFunction(_ArrayFunction):
         function, width = self._function, self._width
         return BufferedFunction(function.mapaccum("steps", width) if self._carry else function.map(width))
 
-    def _run_in_casadi(self) -> None:
+    def _run_in_casadi(self, count: int) -> None:
         """Fill the outputs with CasADi's own interpreter, one batch of columns at a time."""
         part, width = self._batch_function, self._width
-        for first in range(0, self._count, width):
+        for first in range(0, count, width):
             # The last batch of columns overlaps the one before, so that it does not run past the end.
             columns = slice(min(first, self._count - width), first + width)
             arguments = [table[:, columns] for table in self.inputs]

@@ -35,6 +35,7 @@ SOLVERS = {
     "couenne": KnownSolver(program="couenne"),
     "pounce": KnownSolver(package="pyomo_pounce", how_to_install='pip install ".[pounce]" in the checkout'),
     "fatrop": KnownSolver(("shooting",), package="CasADi"),
+    "slsqp": KnownSolver(("shooting",), package="SciPy", options=("max_iter", "tol")),
     "lbfgsb": KnownSolver(
         ("shooting",),
         package="SciPy",

@@ -14,7 +14,9 @@ from typing import Any
 
 import casadi as ca
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError, SolveError, suggest_word
+from epicontrol.scenario.settings import is_number
+from epicontrol.scenario.solver_table import look_up_solver
 
 Progress = Callable[[str], None]
 
@@ -151,3 +153,15 @@ def defer_interrupt() -> Iterator[threading.Event]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if pressed.is_set():
             raise KeyboardInterrupt
+
+
+def require_known_options(solver_name: str, request: SolveRequest) -> None:
+    """Check the user's options for a solver that cannot check them itself. Others' options pass."""
+    if known := look_up_solver(solver_name).options:
+        for option, value in request.options.items():
+            if option not in known:
+                raise InputError(
+                    f"solver.options.{option} is unknown to {solver_name}. {suggest_word(option, known)}"
+                )
+            if not is_number(value) or value < 0:
+                raise InputError(f"solver.options.{option} must be a number of 0 or more, not {value!r}.")

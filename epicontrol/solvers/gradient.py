@@ -17,11 +17,9 @@ from scipy.optimize import Bounds, minimize
 
 from epicontrol._version import VERSION
 from epicontrol.declare.system import Array
-from epicontrol.errors import InputError, suggest_word
-from epicontrol.scenario.settings import is_number
-from epicontrol.scenario.solver_table import look_up_solver
+from epicontrol.errors import InputError
 from epicontrol.solvers.casadi_nlp import run_ipopt
-from epicontrol.solvers.common import NotConvergedError, SolveRequest
+from epicontrol.solvers.common import NotConvergedError, SolveRequest, require_known_options
 from epicontrol.transcription.interface import SolverAnswer
 from epicontrol.transcription.single_shooting import MARGIN, MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, SolverRun
@@ -56,14 +54,9 @@ def solve_by_gradient(solver_name: str, problem: SingleShooting, request: SolveR
     Limits are met by an augmented Lagrangian: the problem is minimised again after each update of their
     multipliers and penalty, until they hold.
     """
-    if known := look_up_solver(solver_name).options:
-        for option, value in request.options.items():
-            if option not in known:
-                raise InputError(
-                    f"solver.options.{option} is unknown to {solver_name}. {suggest_word(option, known)}"
-                )
-            if not is_number(value) or value < 0:
-                raise InputError(f"solver.options.{option} must be a number of 0 or more, not {value!r}.")
+    require_known_options(solver_name, request)
+    if not problem.start.near:
+        problem.expect_evaluations(30)
     began, history = time.perf_counter(), []
     unknowns, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
     if solver_name == "projected_gradient":

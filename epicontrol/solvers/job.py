@@ -36,7 +36,13 @@ from epicontrol.solvers.common import (
     prefix_progress_messages,
     with_deadline,
 )
-from epicontrol.solvers.routes import Route, ShootingRoute, choose_routes, prefers_single_shooting
+from epicontrol.solvers.routes import (
+    ReducedRoute,
+    Route,
+    ShootingRoute,
+    choose_routes,
+    prefers_single_shooting,
+)
 from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.refinement import refine_around_switches, refine_mesh
@@ -75,9 +81,12 @@ class Job:
     ) -> None:
         self.plan, self.settings, self.progress = plan, settings, with_deadline(settings.time_limit, progress)
         self.system = plan.system
-        self.routes = choose_routes(settings, self.system)
+        self.routes = choose_routes(settings, plan)
         self.route = self.routes[0]
-        self._integrates_often = prefers_single_shooting(self.system) and not self.system.step
+        self.is_reduced = isinstance(self.route, ReducedRoute)
+        self._integrates_often = (
+            self.is_reduced or prefers_single_shooting(self.system)
+        ) and not self.system.step
         self.simulator = simulator or Simulator(plan.system)
         self._constants: dict[float, Trajectory | None] = {}
         self._formulations: dict[FormulationOptions, Formulation] = {}
@@ -222,7 +231,7 @@ class Job:
         It uses shooting, and ignores the user's solver and options. `start` serves here only to choose the
         mesh and the solver's settings.
         """
-        route = route or ShootingRoute()
+        route = route or (self.route if self.is_reduced else ShootingRoute())
         formulation = self.formulate(form, route)
         request = SolveRequest(
             start.near, rough=rough, progress=prefix_progress_messages(self.progress, "finding a start")

@@ -164,7 +164,12 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
 
 def _coarsen_plan(job: Job) -> Plan | None:
     """The plan on a coarser mesh for rough solves, or None where the model or solver gains nothing by it."""
-    if job.system.step or look_up_solver(job.settings.name).teaches or prefers_single_shooting(job.system):
+    if (
+        job.system.step
+        or look_up_solver(job.settings.name).teaches
+        or job.is_reduced
+        or prefers_single_shooting(job.system)
+    ):
         return None
     return job.plan.with_coarser_mesh(max(1, (len(job.plan.edges) - 1) // _COARSE_INTERVALS))
 

@@ -15,9 +15,11 @@ from epicontrol.solvers import casadi_nlp
 from epicontrol.solvers.casadi_nlp import solve_with_fatrop, solve_with_ipopt
 from epicontrol.solvers.common import NotConvergedError, SolveRequest
 from epicontrol.solvers.gradient import solve_by_gradient
+from epicontrol.solvers.slsqp import solve_with_slsqp
 from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.multiple_shooting import MultipleShooting
+from epicontrol.transcription.reduced_space import ReducedSpace
 from epicontrol.transcription.reduction import list_peak_costs
 from epicontrol.transcription.single_shooting import MOST_STATES_AS_UNKNOWNS, SingleShooting
 from epicontrol.transcription.solution import Solution, StartingPoint
@@ -32,6 +34,9 @@ _MOST_COHORTS_AS_UNKNOWNS = 100
 _MOST_STATES_FOR_NEWTON = 40
 _FEWEST_SHARING = 5
 """A supply that so many controls share has a nearly linear optimum, on which Newton's method stalls."""
+_MOST_DECISIONS = 250
+"""SLSQP's dense linear algebra grows with the cube of the number of decisions."""
+_MANY_STATES = 25
 _MANY_STEPS = 300
 _LARGE_BLOCK = 20
 
@@ -111,28 +116,61 @@ class ShootingRoute:
         return problem.make_solution(solve_with_ipopt(problem, request))
 
 
-Route = CollocationRoute | ShootingRoute
+class ReducedRoute:
+    """Solves a problem with only its decisions as unknowns and its limits as constraints, by SLSQP."""
+
+    method = "shooting"
+
+    def adapt_options(self, system: System, wanted: FormulationOptions) -> FormulationOptions:
+        """A copy of the `wanted` options, without those that serve only where the states are unknowns."""
+        return replace(wanted, slacks=False, scale_states=False, dormancy=False, logarithms=False)
+
+    def solve(
+        self, formulation: Formulation, plan: Plan, request: SolveRequest, start: StartingPoint
+    ) -> Solution:
+        """Run SLSQP once from `start`, on the plan's mesh."""
+        check_unknown_count(len(plan.system.states) * len(plan.edges), self.method)
+        problem = ReducedSpace(formulation, plan, start)
+        return problem.make_solution(solve_with_slsqp(problem, request))
+
+
+Route = CollocationRoute | ShootingRoute | ReducedRoute
 
 GRADIENT_ROUTE = ShootingRoute("lbfgsb")
 
 
-def choose_routes(settings: SolverSettings, system: System) -> list[Route]:
+def choose_routes(settings: SolverSettings, plan: Plan) -> list[Route]:
     """The combinations of method and solver to try, in order. A choice that the user names is kept."""
+    system = plan.system
+    reduced: list[Route] = [ReducedRoute()] if has_few_decisions_and_many_states(plan) else []
     if settings.chosen_method == "shooting":
         if settings.executable:
             raise InputError(
                 'solver.executable needs solver.method = "collocation"; shooting runs inside Python.'
             )
+        if settings.name == "slsqp":
+            return [ReducedRoute()]
         if settings.name or settings.options:
             return [ShootingRoute(settings.name)]
-        return [ShootingRoute(), GRADIENT_ROUTE]
+        return [*reduced, ShootingRoute(), GRADIENT_ROUTE]
     if settings.is_solver_specific:
         return [CollocationRoute(settings)]
+    if reduced:
+        return [*reduced, ShootingRoute()]
     if system.step or not prefers_single_shooting(system):
         return [CollocationRoute(settings), GRADIENT_ROUTE]
     return (
         [ShootingRoute()] if _has_too_many_states(system) else [ShootingRoute(), CollocationRoute(settings)]
     )
+
+
+def has_few_decisions_and_many_states(plan: Plan) -> bool:
+    """Whether to meet the limits with a copy of the model for each decision, and no states as unknowns."""
+    system = plan.system
+    decisions = int((plan.changes & plan.free).sum()) + len(system.statics)
+    is_smooth = not system.step and not system.corner_kinds
+    has_limits = bool(system.limits or list_peak_costs(system))
+    return is_smooth and has_limits and decisions <= _MOST_DECISIONS and len(system.states) >= _MANY_STATES
 
 
 def prefers_single_shooting(system: System) -> bool:

@@ -4,12 +4,13 @@ This is the form for models too large to keep their states as unknowns. Limits e
 quadratic penalties, whose shifts are the limits' multipliers.
 """
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Indices, stack_column
+from epicontrol.declare.system import Array, Indices
 from epicontrol.evaluate.numeric import BufferedFunction, RepeatedFunction, evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.transcription.formulation import SCALED_OBJECTIVE, Formulation
@@ -30,6 +31,9 @@ class SingleShooting(Transcription):
     of `scale`. `multipliers` has one array each for the path constraints, the final ones and `max_change`,
     and `stiffness` weighs their penalty.
     """
+
+    _is_adjoint_repeated = True
+    """Whether the adjoint is run often enough to repay simplifying it."""
 
     def __init__(self, formulation: Formulation, plan: Plan, start: StartingPoint) -> None:
         super().__init__(formulation, plan, start)
@@ -58,40 +62,42 @@ class SingleShooting(Transcription):
         ]
         self.stiffness = 5 * SCALED_OBJECTIVE / len(plan.edges)
 
-        shifts, stiffness = ca.SX.sym("shifts", rows.numel()), ca.SX.sym("stiffness")
-        final_shifts, costate = ca.SX.sym("shifts", final_rows.numel()), ca.SX.sym("costate", y.numel())
         inputs = [y, u, s, data, theta]
         self._step = ca.Function(
             "step", inputs, [ca.densify(each) for each in (following, cost, rows)], {"cse": True}
         )
         self._end = ca.Function("end", [y, s, theta], [final_cost, final_rows])
-        total = (
-            cost
-            + ca.dot(costate, following)
-            + _build_quadratic_penalty(rows, shifts, stiffness, stages.equality)
-        )
-        slopes = ca.vertsplit(
-            ca.densify(ca.gradient(total, ca.vertcat(y, u, s))),
-            [0, y.numel(), y.numel() + u.numel() + s.numel()],
-        )
-        back = ca.Function("back", [costate, *inputs, shifts, stiffness], slopes, {"cse": True})
-        total = final_cost + _build_quadratic_penalty(final_rows, final_shifts, stiffness, equality[1])
-        slopes = [final_cost, final_rows, *(ca.densify(ca.gradient(total, each)) for each in (y, s))]
-        self._finish = BufferedFunction(ca.Function("finish", [y, s, theta, final_shifts, stiffness], slopes))
+        self._finish = BufferedFunction(self._end)
+        weights, costate = ca.SX.sym("weights", final_rows.numel()), ca.SX.sym("costate", y.numel())
+        slopes = [ca.densify(ca.gradient(final_cost + ca.dot(weights, final_rows), each)) for each in (y, s)]
+        self._final_slopes = BufferedFunction(ca.Function("final_slopes", [y, s, theta, weights], slopes))
         origin = formulation.initial(s, stages.signals_at_start)
         self._origin = BufferedFunction(
             ca.Function("origin", [s, costate], [origin, ca.densify(ca.gradient(ca.dot(costate, origin), s))])
         )
         self._forward = RepeatedFunction(self._step, count, carry=True)
-        self._backward = RepeatedFunction(back, count, carry=True)
-        if not start.near:
-            # A solve that starts far from the optimum evaluates these functions at least 30 times. Saying so
-            # lets them be compiled straight away, if that would save time.
-            for sweep in (self._forward, self._backward):
-                sweep.expect_calls(30)
+        self._inputs = inputs
         self._cost_slope = ca.Function("cost_slope", inputs, [ca.densify(ca.gradient(cost, u))])
         self.arguments = self._build_start_and_bounds(start)
         self.scale = self.arguments["sizes"]
+
+    @cached_property
+    def _backward(self) -> RepeatedFunction:
+        """The adjoint of each step. It takes the costate, the step's inputs and its constraints' weights."""
+        (y, u, s, *_), (following, cost, rows) = self._inputs, self._stages.outputs
+        costate, weights = ca.SX.sym("costate", y.numel()), ca.SX.sym("weights", rows.numel())
+        total = cost + ca.dot(costate, following) + ca.dot(weights, rows)
+        gradient = ca.densify(ca.gradient(total, ca.vertcat(y, u, s)))
+        slopes = ca.vertsplit(gradient, [0, y.numel(), gradient.numel()])
+        back = ca.Function(
+            "back", [costate, *self._inputs, weights], slopes, {"cse": self._is_adjoint_repeated}
+        )
+        return RepeatedFunction(back, self._stages.count, carry=True)
+
+    def expect_evaluations(self, count: int) -> None:
+        """Announce this many calls, so that the functions are compiled at once if that would save time."""
+        for sweep in (self._forward, self._backward):
+            sweep.expect_calls(count)
 
     def _list_max_change_limits(self) -> tuple[Indices, Array]:
         """The control values that `max_change` limits, as flat indices, and the change allowed to each."""
@@ -181,32 +187,39 @@ class SingleShooting(Transcription):
 
     def __call__(self, unknowns: Array) -> tuple[float, Array]:
         """The penalised objective and its gradient, from a simulation forwards and its adjoint backwards."""
+        self._simulate(unknowns)
+        pressure = self._estimate_multipliers()
+        value = self.objective + sum((each**2).sum() for each in pressure) / (2 * self.stiffness)
+        return value, self._run_adjoint(unknowns, pressure)
+
+    def _simulate(self, unknowns: Array) -> None:
+        """Simulate these unknowns, and keep the `objective` and the values of the constraints."""
         u, s = self._unpack_unknowns(unknowns)
-        theta, shifts = self.formulation.theta, [each / self.stiffness for each in self.multipliers]
-        origin = self._origin(s, 0)[0].copy()
-        later, costs, rows = self._forward(origin, u, s, self._data, theta)
-        final_cost, final_rows, costate, by_statics = self._finish(
-            later[:, -1], s, theta, shifts[1], self.stiffness
-        )
+        theta = self.formulation.theta
+        later, costs, rows = self._forward(self._origin(s, 0)[0], u, s, self._data, theta)
+        final_cost, final_rows = self._finish(later[:, -1], s, theta)
         change = (u.ravel()[self._pairs] - u.ravel()[self._pairs - 1]) / self._allowed
         self._rows = [rows, final_rows, np.concatenate([change - 1, -change - 1])[:, None]]
         self.objective = float(costs.sum() + final_cost[0, 0])
-        pressure = self._estimate_multipliers()
 
+    def _run_adjoint(self, unknowns: Array, weights: list[Array]) -> Array:
+        """The gradient of the objective plus the weighted constraints, at the unknowns last simulated."""
+        u, s = self._unpack_unknowns(unknowns)
+        theta, later = self.formulation.theta, self._forward.outputs[0]
+        costate, by_statics = self._final_slopes(later[:, -1], s, theta, weights[1])
         earlier = self._backward.inputs[1]
-        earlier[:, :-1], earlier[:, -1:] = later[:, -2::-1], origin
+        earlier[:, :-1], earlier[:, -1:] = later[:, -2::-1], self._forward.inputs[0]
         costates, slopes = self._backward(
-            costate, earlier, u[:, ::-1], s, self._data[:, ::-1], theta, shifts[0][:, ::-1], self.stiffness
+            costate, earlier, u[:, ::-1], s, self._data[:, ::-1], theta, weights[0][:, ::-1]
         )
         by_lever = np.ascontiguousarray(slopes[: len(u), ::-1])
-        push = np.subtract(*np.split(pressure[2][:, 0], 2)) / self._allowed
+        push = np.subtract(*np.split(weights[2][:, 0], 2)) / self._allowed
         by_lever.ravel()[self._pairs] += push
         by_lever.ravel()[self._pairs - 1] -= push
         by_statics = (
             by_statics[:, 0] + slopes[len(u) :].sum(axis=1) + self._origin(s, costates[:, -1])[1][:, 0]
         )
-        value = self.objective + sum((each**2).sum() for each in pressure) / (2 * self.stiffness)
-        return value, np.append(self._sum_for_each_unknown(by_lever), by_statics) * self.scale
+        return np.append(self._sum_for_each_unknown(by_lever), by_statics) * self.scale
 
     def _estimate_multipliers(self) -> list[Array]:
         """The penalty's slope in each constraint at the last evaluation, which estimates its multiplier."""
@@ -260,7 +273,7 @@ class SingleShooting(Transcription):
         self(unknowns)
         u, s = self._unpack_unknowns(unknowns)
         y = np.hstack([self._origin(s, 0)[0], self._forward.outputs[0]])
-        costates = np.hstack([self._backward.outputs[0][:, ::-1], self._finish.outputs[2]])
+        costates = np.hstack([self._backward.outputs[0][:, ::-1], self._final_slopes.outputs[0]])
         along, at_end, _ = self._estimate_multipliers()
         prices = _compute_shadow_prices(
             self._step, [y[:, :-1], u, s, self._data, theta], [costates[:, 1:], 1.0, along]
@@ -278,15 +291,6 @@ class SingleShooting(Transcription):
             prices=prices,
             lagrangian=self._make_lagrangian(unknowns * self.scale, (self.multipliers, self.stiffness)),
         )
-
-
-def _build_quadratic_penalty(rows: SX, shifts: SX, stiffness: SX, equality: list[bool]) -> SX:
-    """The augmented Lagrangian's quadratic penalty on constraints, each shifted by its scaled multiplier."""
-    terms = [
-        rows[place] + shifts[place] if equal else ca.fmax(rows[place] + shifts[place] + MARGIN, 0)
-        for place, equal in enumerate(equality)
-    ]
-    return stiffness / 2 * ca.sumsqr(stack_column(terms))
 
 
 def _compute_shadow_prices(function: Any, arguments: list[Any], weights: list[Any]) -> Array:

@@ -22,7 +22,7 @@ DEFAULTS = {
     "country": "FRA",
     "horizon": 546,
     "aftermath": 182,
-    "solver": {"method": "shooting", "name": "ipopt"},
+    "solver": {"method": "shooting"},
 }
 PARETO = ("parameters.restriction_cost", 0.05, 2)
 SIZE_KEYS = ("age_groups",)

@@ -75,7 +75,7 @@ def prepare_first_valid_point(grid: SweepGrid) -> Problem:
             if isinstance(point.scenario, InputError):
                 raise point.scenario
             problem = prepare_problem(point.scenario)
-            choose_routes(point.scenario.settings.solver, problem.system)
+            choose_routes(point.scenario.settings.solver, problem.plan)
             return problem
         except UnknownControlError as error:
             errors.append(error)

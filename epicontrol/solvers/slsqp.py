@@ -1,0 +1,74 @@
+"""Solve a problem with few decisions by SciPy's sequential quadratic programming, SLSQP."""
+
+import time
+from functools import lru_cache
+from importlib import metadata
+
+import numpy as np
+
+from epicontrol.declare.system import Array
+from epicontrol.solvers.common import NotConvergedError, SolveRequest, require_known_options
+from epicontrol.transcription.interface import SolverAnswer
+from epicontrol.transcription.reduced_space import ReducedSpace
+from epicontrol.transcription.solution import SolverRun
+from epicontrol.workers import limit_to_one_thread
+
+_DIVERGED = 1e12
+"""The objective and the constraints where the model has no value, from which the line search backs away."""
+_OUT_OF_ITERATIONS = 9
+
+
+def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnswer:
+    """Minimise within the bounds and the limits. The problem is left holding the limits' multipliers."""
+    from scipy.optimize import minimize  # It is slow to import, and other routes do without it.
+
+    require_known_options("slsqp", request)
+    began, history = time.perf_counter(), []
+    start, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
+
+    # SciPy asks for the objective and the constraints apart, and one simulation gives both.
+    @lru_cache(1)
+    def evaluate(point: bytes) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            objective, rows = problem.evaluate(np.frombuffer(point))
+        if np.isfinite(objective + rows.sum()):
+            return objective, rows
+        return _DIVERGED, np.full(len(rows), _DIVERGED)
+
+    @lru_cache(1)
+    def differentiate(point: bytes) -> tuple[Array, Array]:
+        history.append(evaluate(point)[0])
+        request.progress(f"iteration {len(history)}")
+        with np.errstate(all="ignore"):
+            return problem.differentiate(np.frombuffer(point))
+
+    kinds = {"eq": problem.is_equality, "ineq": ~problem.is_equality}
+    constraints = [
+        {
+            "type": kind,
+            "fun": lambda z, rows=rows: -evaluate(z.tobytes())[1][rows],
+            "jac": lambda z, rows=rows: -differentiate(z.tobytes())[1][rows],
+        }
+        for kind, rows in kinds.items()
+        if rows.any()
+    ]
+    options = {"tol": 1e-2 if request.rough else 1e-5, "max_iter": 300, **request.options}
+    with limit_to_one_thread():
+        found = minimize(
+            lambda z: evaluate(z.tobytes())[0],
+            np.clip(start, lower, upper),
+            jac=lambda z: differentiate(z.tobytes())[0].copy(),
+            method="SLSQP",
+            bounds=list(zip(lower, upper, strict=True)),
+            constraints=constraints,
+            options={"ftol": options["tol"], "maxiter": int(options["max_iter"])},
+        )
+    if not found.success or found.fun >= _DIVERGED:
+        raise NotConvergedError(f"slsqp stopped: {found.message}", found.status == _OUT_OF_ITERATIONS)
+    multipliers = np.empty(len(problem.is_equality))
+    multipliers[np.argsort(~problem.is_equality, kind="stable")] = found.multipliers
+    problem.set_multipliers(multipliers)
+    run = SolverRun(
+        "slsqp", f"SciPy {metadata.version('scipy')}", found.nit, time.perf_counter() - began, history
+    )
+    return SolverAnswer(np.clip(found.x, lower, upper), multipliers, found.fun, run)
