@@ -36,7 +36,9 @@ def find_feasible_start(job: Job) -> StartingPoint | None:
     # The aftermath is time that is simulated after the controls end. If there is one, the search starts from
     # the weakest policies: a strong one delays the epidemic's peak until no control can lower it, so a
     # failure from that start would not show that the limits cannot be met.
-    first_runs = runs[::-1] if job.system.aftermath else runs[:3:2]
+    # Other limits than caps, such as a stock or a final state, may as well call for weak policies as strong.
+    tries_all = bool(job.system.aftermath) or not has_hard_caps
+    first_runs = runs[::-1] if tries_all else runs[:3:2]
     for relax in ("caps", "all") if has_hard_caps else ("all",):
         closest: list[Trajectory] = []
         # A precise solve follows if the rough ones fail, because a capacity far out of reach takes more
@@ -56,7 +58,7 @@ def find_feasible_start(job: Job) -> StartingPoint | None:
                     return StartingPoint(solution.policy, solution.plan.edges, solution.as_start().x)
                 if run is not None:
                     closest.append(run)
-                if closest and not job.system.aftermath:
+                if closest and not tries_all:
                     break
             if closest:
                 for run in runs:

@@ -121,6 +121,20 @@ class Job:
             self._constants[intensity] = self.simulate(self.make_policy_at_intensity(intensity), rough=True)
         return self._constants[intensity]
 
+    def find_cheaper_constant_policy(self, cost: float, margin: float) -> Trajectory | None:
+        """The best constant policy simulated so far, if it passes the checks and saves `margin` of `cost`."""
+        sign, most = self.system.sign, cost - margin * abs(cost)
+        runs = [run for run in self._constants.values() if run is not None and sign * run.objective < most]
+        for rough in sorted(runs, key=lambda run: sign * run.objective):
+            run = self.simulate(rough.policy) if rough.worst_excess <= 0 else None
+            if (
+                run is not None
+                and sign * run.objective < most
+                and all(each.passed for each in check_trajectory(run))
+            ):
+                return run
+        return None
+
     def describe_negative_state(self) -> str | None:
         """A sentence for an error message about a state that falls below zero, or None if none does.
 
@@ -213,6 +227,8 @@ class Job:
             # low-accuracy solves and large models. That is still stable, and a final answer that proves
             # inaccurate is solved again on a finer mesh.
             reach = 1.6 if rough or self._integrates_often else 0.8
+            if isinstance(route, ReducedRoute) and not rough:
+                reach = 1.1
             plan = plan.with_finer_mesh(
                 refine_mesh_for_stability(formulation, plan, y, u, start.policy.statics, reach)
             )

@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.solver_table import look_up_solver
-from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.simulation.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import find_feasible_start, measure_cap_excess
 from epicontrol.solvers.initial_guesses import InitialGuesses
@@ -47,11 +47,33 @@ def optimise(job: Job, warm_start: StartingPoint | None = None) -> Optimum:
     `warm_start` is an earlier answer to try first.
     """
     try:
-        return _solve_from_best_starts(job, warm_start)
+        return _improve_on_constant_policies(job, _solve_from_best_starts(job, warm_start))
     except SolveError as error:
         if shortage := job.describe_negative_state():
             error.args = (f"{error} {shortage}",)
         raise
+
+
+def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
+    """Solve again from a constant policy, such as doing nothing, if it is cheaper than this local optimum.
+
+    A solver for teaching is left where it stopped, since that is what its user wants to see.
+    """
+    cheaper = job.find_cheaper_constant_policy(optimum.cost, OBJECTIVE_TOLERANCE / 10)
+    if cheaper is None or look_up_solver(job.settings.name).teaches:
+        return optimum
+    job.progress("solving again, from a constant policy that is cheaper")
+    for route in job.routes:
+        with suppress(NotConvergedError):
+            again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
+            optimum = min(optimum, again, key=lambda each: each.cost)
+        if job.find_cheaper_constant_policy(optimum.cost, OBJECTIVE_TOLERANCE) is None:
+            return optimum
+    raise SolveError(
+        f"the best answer found has the objective {optimum.run.objective:.7g}, but holding the controls "
+        f"constant gives {cheaper.objective:.7g} within the limits, and the solver could not improve on that. "
+        "Try another solver.method or solver.name."
+    )
 
 
 def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optimum:
