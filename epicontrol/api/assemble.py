@@ -29,6 +29,10 @@ from epicontrol.solvers.job import Optimum
 
 _MODIFIED = "The model was changed in Python, so scenario.toml alone cannot repeat this result."
 _LOCAL = "This is a local optimum. Set solver.starts above 1 to search for better ones."
+_SURVEYED = (
+    "This is the best optimum found from the usual start and {} simple policies. Set solver.starts above 1 "
+    "for a slower, more thorough search."
+)
 
 
 def assemble_simulated_result(
@@ -107,12 +111,12 @@ def assemble_simulated_result(
 
 
 def assemble_optimised_result(
-    problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = ()
+    problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = (), surveyed: int = 0
 ) -> Result:
     """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
 
     `optima` has a tuple for each distinct local optimum of a multi-start search: its objective, the number of
-    starts that reached it, and the label of the first such start.
+    starts that reached it, and the label of the first such start. `surveyed` counts the default search's starts.
     """
     solution, run = optimum.solution, optimum.solution.run
     about_solver = list(run.warnings)
@@ -123,10 +127,13 @@ def assemble_optimised_result(
         warnings.append(
             f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them."
         )
+    notes = [] if optima else [_LOCAL]
+    if surveyed:
+        notes = [_SURVEYED.format(surveyed)]
     result = assemble_simulated_result(problem, problem.plan, optimum.run, optimum.checks, "verified")
     result = extend_result(
         result,
-        notes=[] if optima else [_LOCAL],
+        notes=notes,
         warnings=warnings + _warn_if_past_changes(problem.plan, optimum.run),
         method=optimum.method,
         solver=run.solver,

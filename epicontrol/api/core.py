@@ -38,6 +38,7 @@ from epicontrol.solvers.feasibility import make_infeasible_error
 from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search_local_optima
+from epicontrol.solvers.survey import can_survey, survey_optima
 from epicontrol.solvers.tiers.response import find_controls_with_levels
 from epicontrol.solvers.tiers.rules import check_level_rules
 from epicontrol.tables.cells.time_units import find_unit_ratio
@@ -71,8 +72,14 @@ def solve_without_ensemble(
                 "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
             )
         warm = None if start is None else _make_warm_start(job, start)
-        optimum, optima = search_local_optima(job, warm) if settings.starts > 1 else (optimise(job, warm), [])
-        result = assemble.assemble_optimised_result(problem, optimum, optima)
+        if settings.starts and settings.starts > 1:
+            optimum, optima = search_local_optima(job, settings.starts, warm)
+        else:
+            optimum, optima = optimise(job, warm), []
+        surveyed = 0
+        if settings.starts is None and warm is None and can_survey(job):
+            optimum, optima, surveyed = survey_optima(job, optimum)
+        result = assemble.assemble_optimised_result(problem, optimum, optima, surveyed)
         return round_result_to_levels(problem, job, optimum, result)
 
 

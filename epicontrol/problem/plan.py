@@ -83,6 +83,11 @@ class Plan:
         """
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
 
+    @property
+    def decision_count(self) -> int:
+        """How many separate numbers the optimiser chooses."""
+        return int((self.changes & self.free).sum()) + len(self.system.statics)
+
     def number_decisions(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
         """Give each interval of these rows the index of the decision variable that sets it, or -1 if fixed.
 

@@ -99,7 +99,7 @@ class SolverSettings(SettingsTable):
     method: Literal["collocation", "shooting"] | None = None
     executable: str | None = None
     options: dict[str, Any] = {}
-    starts: Annotated[Whole, Field(ge=1, le=10_000)] = 1
+    starts: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
     scheme: Literal["radau", "legendre"] = "radau"
     points: Annotated[Whole, Field(ge=1, le=8)] = 3

@@ -167,10 +167,14 @@ def choose_routes(settings: SolverSettings, plan: Plan) -> list[Route]:
 def has_few_decisions_and_many_states(plan: Plan) -> bool:
     """Whether to meet the limits with a copy of the model for each decision, and no states as unknowns."""
     system = plan.system
-    decisions = int((plan.changes & plan.free).sum()) + len(system.statics)
     is_smooth = not system.step and not system.corner_kinds
     has_limits = bool(system.limits or list_peak_costs(system))
-    return is_smooth and has_limits and decisions <= _MOST_DECISIONS and len(system.states) >= _MANY_STATES
+    return (
+        is_smooth
+        and has_limits
+        and plan.decision_count <= _MOST_DECISIONS
+        and len(system.states) >= _MANY_STATES
+    )
 
 
 def prefers_single_shooting(system: System) -> bool:

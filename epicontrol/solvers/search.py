@@ -46,9 +46,9 @@ Evaluate = Callable[[list[_TrialStart]], list[_LocalOptimum]]
 
 
 def search_local_optima(
-    job: Job, warm_start: StartingPoint | None = None
+    job: Job, count: int, warm_start: StartingPoint | None = None
 ) -> tuple[Optimum, list[tuple[float, int, str]]]:
-    """Solve from many starts in parallel, and return the best optimum and a list of the distinct ones.
+    """Solve from `count` starts in parallel, and return the best optimum and a list of the distinct ones.
 
     Each entry holds an objective, how many starts reached it, and the label of the first that did.
     """
@@ -62,7 +62,7 @@ def search_local_optima(
     trials = [_TrialStart("the default start")]
     if warm_start is not None:
         trials.append(_TrialStart("the earlier result", warm_start.policy, near=True))
-    trials += _make_varied_starts(explorer, settings.starts - len(trials), settings.seed)
+    trials += _make_varied_starts(explorer, count - len(trials), settings.seed)
     job.progress("searching")
     # The compiled model cannot be pickled, so the workers are forked and inherit it.
     with WorkerPool(min(count_cores(), len(trials)), fork=True, shared=(explorer,)) as pool:
@@ -71,7 +71,7 @@ def search_local_optima(
         if not found:
             return optimise(job, warm_start), []
         found += _search_retimed_best_policies(
-            explorer, min(found, key=lambda each: each.cost), evaluate, 2 * settings.starts
+            explorer, min(found, key=lambda each: each.cost), evaluate, 2 * count
         )
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
     return optimum, _list_distinct_optima(found, job.system.sign)

@@ -12,6 +12,7 @@ import numpy as np
 
 from epicontrol.declare.system import Array, Mask
 from epicontrol.evaluate.numeric import RepeatedFunction
+from epicontrol.simulation.policy import Policy
 from epicontrol.transcription.single_shooting import SingleShooting
 
 _NUDGE = 2e-7
@@ -32,6 +33,34 @@ class ReducedSpace(SingleShooting):
         pairs = zip(self._equality, self.multipliers, strict=True)
         return np.concatenate([np.broadcast_to(flags, each.shape).ravel() for flags, each in pairs])
 
+    @property
+    def work(self) -> int:
+        """About how many of the model's instructions one derivative takes."""
+        return (
+            self._step.n_instructions()
+            * self._stages.count
+            * (1 + len(self.scale) // 2 if self.has_limits else 4)
+        )
+
+    def restart_from(self, policy: Policy) -> None:
+        """Make this policy's controls the solver's start. The time-independent decisions keep theirs."""
+        u = self.plan.project_policy(policy)[self.formulation.levers] / self.formulation.control_scale
+        self.arguments["x0"][: self._size] = u[self._opens]
+
+    def is_defined_under(self, policy: Policy) -> bool:
+        """Whether the objective and the constraints are finite under this policy, which becomes the start."""
+        self.restart_from(policy)
+        with np.errstate(all="ignore"):
+            objective, rows = self.evaluate(self.arguments["x0"] / self.scale)
+        return bool(np.isfinite(objective + rows.sum()))
+
+    def read_policy(self, unknowns: Array) -> Policy:
+        """The policy that the unknowns stand for."""
+        formulation, (u, s) = self.formulation, self._unpack_unknowns(unknowns)
+        values = self.plan.lower.copy()
+        values[formulation.levers] = u * formulation.control_scale
+        return self.plan.make_policy(values, (s * formulation.static_scale)[: len(self.plan.statics)])
+
     def evaluate(self, unknowns: Array) -> tuple[float, Array]:
         """The objective and the constraints."""
         self._simulate(unknowns)
@@ -46,6 +75,9 @@ class ReducedSpace(SingleShooting):
 
     def differentiate(self, unknowns: Array) -> tuple[Array, Array]:
         """The objective's gradient and the constraints' Jacobian, by forward differences."""
+        if not self.has_limits:
+            # With no constraints, one run of the adjoint is far cheaper than the copies.
+            return self(unknowns)[1], np.zeros((0, len(unknowns)))
         formulation, steps, size = self.formulation, self._stages.count, self._size
         values = unknowns * self.scale
         # An unknown at its upper bound is moved down, as the model may be undefined beyond it.

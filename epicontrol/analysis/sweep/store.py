@@ -197,7 +197,12 @@ def _list_point_inputs(point: SweepPoint) -> object:
     # Include the names of the solver settings that the user gave. The packed scenario always names a method,
     # so it does not show whether the user chose it or left the sweep free to try shooting first.
     chosen = sorted(point.scenario.settings.solver.model_fields_set)
-    files = pack_scenario(point.scenario)
+    # Released folders were hashed with `starts = 1` wherever the user left that key out.
+    solver = point.scenario.settings.solver
+    solver = solver.model_copy(update={"starts": solver.starts or 1})
+    files = pack_scenario(
+        replace(point.scenario, settings=point.scenario.settings.model_copy(update={"solver": solver}))
+    )
     # The line `aftermath = 0.0` is left out of the hash, so that folders written before that key existed can
     # still be resumed.
     files[SCENARIO_FILE] = files[SCENARIO_FILE].replace(b"\naftermath = 0.0\n", b"\n", 1)
