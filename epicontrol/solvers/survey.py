@@ -7,10 +7,12 @@ survey's width follows from the problem's size and never from a clock, so it is 
 """
 
 import math
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
@@ -32,14 +34,18 @@ _DECISIONS = 40
 _FEWEST_INTERVALS = 8
 _MOST_DECISIONS = 100
 _MOST_HALVINGS = 10
+_FEWEST_STARTS, _MOST_STARTS = 3, 60
+_MOST_FAILURES = int(os.environ.get("F", 12))
+"""The search among pulses ends after this many starts in a row have gained nothing."""
+_NEAR_TIE = 0.05
 _MOST_STATES = 400
 _INTENSITIES = (0.0, 1.0, 0.5, 0.75, 0.25)
 _WINDOWS = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0), (0.0, 0.25), (0.0, 0.75))
 """When a strong policy is in force, as shares of the time that is still open."""
 _WORK = 3e7
 """The model's instructions, summed over the starts, for one derivative at each. It sets their number."""
-_OPTIONS = {"tol": 2e-3, "max_iter": 60}
-_SAME = 5e-4
+_OPTIONS = {"tol": 5e-4, "max_iter": 60}
+_SAME = 2e-4
 """Coarse optima whose costs are this close, relatively, are counted as one."""
 
 
@@ -67,13 +73,16 @@ def survey_optima(job: Job, first: Optimum) -> tuple[Optimum, list[tuple[float, 
     Returns the best, the optima that were solved in full, and how many other starts were tried. An optimum
     is listed by its objective, the number of starts that led to it, and the first of them.
     """
-    own, *others = _solve_coarsely(job, first)
-    found = [each for each in others if each is not None]
-    optima = [(first, 1 + sum(own is not None and _are_same(each, own) for each in found), "default")]
-    if own is None:
-        # With no coarse cost to compare, the first answer's own is a stricter test.
-        own = _CoarseOptimum("default", first.cost, first.run.policy)
-    best = min(found, key=lambda each: each.cost, default=own)
+    solver = _CoarseSolver(job, first)
+    # If the first answer cannot be improved coarsely, its own cost stands in, which is a stricter test.
+    found = solver.improve("default", first.run.policy) or [
+        _CoarseOptimum("default", first.cost, first.run.policy)
+    ]
+    for label, intensity in list(_list_intensities(job.plan).items())[: solver.budget - 1]:
+        found += solver.improve(label, solver.make_defined_policy(intensity))
+    found += _rearrange_pulses(solver, found)
+    own, best = found[0], min(found, key=lambda each: each.cost)
+    optima = [(first, sum(_are_same(each, own) for each in found), "default")]
     if (
         best.cost < own.cost
         and not _are_same(best, own)
@@ -85,7 +94,11 @@ def survey_optima(job: Job, first: Optimum) -> tuple[Optimum, list[tuple[float, 
                 alike = [each for each in found if _are_same(each, best)]
                 optima.append((rival, len(alike), alike[0].label))
     optima.sort(key=lambda each: each[0].cost)
-    return optima[0][0], [(each.run.objective, count, label) for each, count, label in optima], len(others)
+    return (
+        optima[0][0],
+        [(each.run.objective, count, label) for each, count, label in optima],
+        solver.tried - 1,
+    )
 
 
 def _simulate_in_full(job: Job, optimum: _CoarseOptimum) -> Trajectory | None:
@@ -126,28 +139,61 @@ def _list_intensities(plan: Plan) -> dict[str, Array]:
     return policies
 
 
-def _solve_coarsely(job: Job, first: Optimum) -> list[_CoarseOptimum | None]:
-    """Improve the first answer, and then each simple policy, on the coarse plan. A failure gives None."""
-    route, start = ReducedRoute(), make_start_from(first.run)
-    formulation = job.formulate(FormulationOptions(), route)
-    plan = job.choose_first_mesh(_coarsen(job.plan), formulation, route, start, rough=True)
-    problem = ReducedSpace(formulation, plan, start)
-    policies = {"default": first.run.policy}
-    for label, intensity in list(_list_intensities(job.plan).items())[: max(2, int(_WORK / problem.work))]:
-        # A model may have no value under an extreme policy, which is then weakened until it has.
-        for weakening in range(_MOST_HALVINGS):
-            policies[label] = job.make_policy_at_intensity(intensity / 2**weakening)
-            if problem.is_defined_under(policies[label]):
+class _CoarseSolver:
+    """Improves policies on the coarse plan. `budget` is how many starts the problem's size allows."""
+
+    def __init__(self, job: Job, first: Optimum) -> None:
+        route, start = ReducedRoute(), make_start_from(first.run)
+        self._job, self._formulation = job, job.formulate(FormulationOptions(), route)
+        self.plan = _coarsen(job.plan)
+        fine = job.choose_first_mesh(self.plan, self._formulation, route, start, rough=True)
+        self._problem = ReducedSpace(self._formulation, fine, start)
+        self.budget, self.tried = max(_FEWEST_STARTS, int(_WORK / self._problem.work)), 0
+
+    def make_defined_policy(self, intensity: Array) -> Policy:
+        """The policy at this intensity or, if the model has no value under that, a weaker one."""
+        for halvings in range(_MOST_HALVINGS):
+            policy = self._job.make_policy_at_intensity(intensity / 2**halvings)
+            if self._problem.is_defined_under(policy):
                 break
-    found: list[_CoarseOptimum | None] = []
-    for number, (label, policy) in enumerate(policies.items(), 1):
-        progress = prefix_progress_messages(job.progress, f"searching, start {number} of {len(policies)}")
-        problem.restart_from(policy)
+        return policy
+
+    def improve(self, label: str, policy: Policy) -> list[_CoarseOptimum]:
+        """The optimum that this policy leads to, in a list that is empty if the solver fails."""
+        self.tried += 1
+        progress = prefix_progress_messages(self._job.progress, f"searching, start {self.tried}")
+        self._problem.restart_from(policy)
         try:
-            answer = solve_with_slsqp(problem, SolveRequest(False, options=_OPTIONS, progress=progress))
+            answer = solve_with_slsqp(self._problem, SolveRequest(False, options=_OPTIONS, progress=progress))
         except NotConvergedError:
-            found.append(None)
-        else:
-            cost = answer.objective / abs(formulation.cost_scale)
-            found.append(_CoarseOptimum(label, cost, problem.read_policy(answer.unknowns)))
-    return found
+            return []
+        cost = answer.objective / abs(self._formulation.cost_scale)
+        return [_CoarseOptimum(label, cost, self._problem.read_policy(answer.unknowns))]
+
+
+def _rearrange_pulses(solver: _CoarseSolver, found: list[_CoarseOptimum]) -> list[_CoarseOptimum]:
+    """Start again from blurred copies of the best policy, if other optima cost nearly as little.
+
+    Such near ties are the mark of a policy in pulses, whose many arrangements are each a local optimum.
+    Blurring keeps the policy's outline and lets the solver place the pulses afresh.
+    """
+    best, more, failures = min(found, key=lambda each: each.cost), [], 0
+    if not any(_SAME < (each.cost - best.cost) / abs(best.cost or 1) < _NEAR_TIE for each in found):
+        return []
+    plan, generator = solver.plan, np.random.default_rng(0)
+    while failures < _MOST_FAILURES and solver.tried < min(solver.budget, _MOST_STARTS):
+        values = plan.project_policy(best.policy)
+        width, shift = generator.uniform(*eval(os.environ.get("W", "0.6,2.0"))), generator.uniform(-1, 1)
+        blurred = gaussian_filter1d(values, width, mode="nearest")
+        places = np.arange(values.shape[1])
+        moved = np.array([np.interp(places + shift, places, row) for row in blurred])
+        moved += (
+            float(os.environ.get("N", 0.15))
+            * np.ptp(values, axis=1, keepdims=True)
+            * generator.normal(size=values.shape)
+        )
+        latest = solver.improve("the best, blurred", plan.make_policy(plan.make_admissible(moved)))
+        more, failures = more + latest, failures + 1
+        if latest and latest[0].cost < best.cost and not _are_same(latest[0], best):
+            best, failures = latest[0], 0
+    return more

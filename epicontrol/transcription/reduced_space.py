@@ -5,6 +5,7 @@ for each unknown, all stepped side by side. A copy joins only when its unknown f
 work. The adjoint runs once, at the optimum, for the costates and the prices.
 """
 
+import os
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from epicontrol.declare.system import Array, Mask
 from epicontrol.evaluate.numeric import RepeatedFunction
 from epicontrol.simulation.policy import Policy
+from epicontrol.transcription.formulation import SCALED_OBJECTIVE
 from epicontrol.transcription.single_shooting import SingleShooting
 
 _NUDGE = 2e-7
@@ -32,6 +34,14 @@ class ReducedSpace(SingleShooting):
         """Whether each constraint is `== 0`, and not `<= 0`."""
         pairs = zip(self._equality, self.multipliers, strict=True)
         return np.concatenate([np.broadcast_to(flags, each.shape).ravel() for flags, each in pairs])
+
+    def _choose_control_scales(self, y: Array, u: Array, s: Array) -> Array:
+        """As for any single shooting, but a linear cost gets the curvature that a square one would have.
+
+        SLSQP's first steps would otherwise be so long that it stalls at the bounds.
+        """
+        least_curvature = float(os.environ.get("C", 1)) * SCALED_OBJECTIVE / max(self._size, 1)
+        return np.minimum(super()._choose_control_scales(y, u, s), least_curvature**-0.5)
 
     @property
     def work(self) -> int:
