@@ -7,12 +7,10 @@ survey's width follows from the problem's size and never from a clock, so it is 
 """
 
 import math
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
@@ -35,9 +33,12 @@ _FEWEST_INTERVALS = 8
 _MOST_DECISIONS = 100
 _MOST_HALVINGS = 10
 _FEWEST_STARTS, _MOST_STARTS = 3, 60
-_MOST_FAILURES = int(os.environ.get("F", 12))
+_MOST_FAILURES = 25
 """The search among pulses ends after this many starts in a row have gained nothing."""
 _NEAR_TIE = 0.05
+_BLUR_WIDTHS = (0.6, 2.0)
+"""The range of the blur's standard deviation, in intervals."""
+_NOISE = 0.15
 _MOST_STATES = 400
 _INTENSITIES = (0.0, 1.0, 0.5, 0.75, 0.25)
 _WINDOWS = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0), (0.0, 0.25), (0.0, 0.75))
@@ -183,15 +184,11 @@ def _rearrange_pulses(solver: _CoarseSolver, found: list[_CoarseOptimum]) -> lis
     plan, generator = solver.plan, np.random.default_rng(0)
     while failures < _MOST_FAILURES and solver.tried < min(solver.budget, _MOST_STARTS):
         values = plan.project_policy(best.policy)
-        width, shift = generator.uniform(*eval(os.environ.get("W", "0.6,2.0"))), generator.uniform(-1, 1)
-        blurred = gaussian_filter1d(values, width, mode="nearest")
+        width, shift = generator.uniform(*_BLUR_WIDTHS), generator.uniform(-1, 1)
         places = np.arange(values.shape[1])
-        moved = np.array([np.interp(places + shift, places, row) for row in blurred])
-        moved += (
-            float(os.environ.get("N", 0.15))
-            * np.ptp(values, axis=1, keepdims=True)
-            * generator.normal(size=values.shape)
-        )
+        weights = np.exp(-(((places[:, None] - places - shift) / width) ** 2) / 2)
+        noise = _NOISE * np.ptp(values, axis=1, keepdims=True) * generator.normal(size=values.shape)
+        moved = values @ (weights / weights.sum(axis=0)) + noise
         latest = solver.improve("the best, blurred", plan.make_policy(plan.make_admissible(moved)))
         more, failures = more + latest, failures + 1
         if latest and latest[0].cost < best.cost and not _are_same(latest[0], best):

@@ -5,7 +5,6 @@ for each unknown, all stepped side by side. A copy joins only when its unknown f
 work. The adjoint runs once, at the optimum, for the costates and the prices.
 """
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +39,7 @@ class ReducedSpace(SingleShooting):
 
         SLSQP's first steps would otherwise be so long that it stalls at the bounds.
         """
-        least_curvature = float(os.environ.get("C", 1)) * SCALED_OBJECTIVE / max(self._size, 1)
+        least_curvature = SCALED_OBJECTIVE / max(self._size, 1)
         return np.minimum(super()._choose_control_scales(y, u, s), least_curvature**-0.5)
 
     @property
