@@ -116,7 +116,8 @@ def assemble_optimised_result(
     """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
 
     `optima` has a tuple for each distinct local optimum of a multi-start search: its objective, the number of
-    starts that reached it, and the label of the first such start. `surveyed` counts the default search's starts.
+    starts that reached it, and the label of the first such start. `surveyed` counts the default search's
+    starts.
     """
     solution, run = optimum.solution, optimum.solution.run
     about_solver = list(run.warnings)

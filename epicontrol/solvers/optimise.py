@@ -71,8 +71,8 @@ def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
             return optimum
     raise SolveError(
         f"the best answer found has the objective {optimum.run.objective:.7g}, but holding the controls "
-        f"constant gives {cheaper.objective:.7g} within the limits, and the solver could not improve on that. "
-        "Try another solver.method or solver.name."
+        f"constant gives {cheaper.objective:.7g} within the limits, and the solver could not improve on "
+        "that. Try another solver.method or solver.name."
     )
 
 

@@ -178,7 +178,8 @@ def _rearrange_pulses(solver: _CoarseSolver, found: list[_CoarseOptimum]) -> lis
     Such near ties are the mark of a policy in pulses, whose many arrangements are each a local optimum.
     Blurring keeps the policy's outline and lets the solver place the pulses afresh.
     """
-    best, more, failures = min(found, key=lambda each: each.cost), [], 0
+    more: list[_CoarseOptimum] = []
+    best, failures = min(found, key=lambda each: each.cost), 0
     if not any(_SAME < (each.cost - best.cost) / abs(best.cost or 1) < _NEAR_TIE for each in found):
         return []
     plan, generator = solver.plan, np.random.default_rng(0)

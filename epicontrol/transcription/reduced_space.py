@@ -91,7 +91,8 @@ class ReducedSpace(SingleShooting):
         values = unknowns * self.scale
         # An unknown at its upper bound is moved down, as the model may be undefined beyond it.
         nudges = np.where(values + _NUDGE > self.arguments["ubx"], -_NUDGE, _NUDGE)
-        first_steps = np.append(self.openings, np.zeros(formulation.ns, dtype=int))
+        # The time-independent decisions come first, as they may also change the initial state.
+        first_steps = np.append(self.openings, np.full(formulation.ns, -1))
         order = np.argsort(first_steps, kind="stable")
         moved = values[:, None] + np.column_stack([np.zeros(len(values)), np.diag(nudges)[:, order]])
         controls = np.where(self._is_free[:, :, None], moved[self._blocks], self._lower_u[:, :, None])
@@ -106,7 +107,7 @@ class ReducedSpace(SingleShooting):
         cost_changes, row_changes = np.zeros(len(values) + 1), np.zeros((len(rows), steps, len(values) + 1))
         for step, count in enumerate(counts.tolist()):
             y[:, joined:count], joined = y[:, :1], count
-            u[...], data[...] = controls[:, step], self._data[:, step, None]
+            u[...], data[...] = controls[:, step], self._step_data[:, step, None]
             copies.run_first(count)
             y[:, :count] = following[:, :count]
             cost_changes[:count] += costs[0, :count] - costs[0, 0]

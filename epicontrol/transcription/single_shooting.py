@@ -48,7 +48,7 @@ class SingleShooting(Transcription):
 
         y, u, _, s = stages.inputs
         following, cost, rows = stages.outputs
-        data, self._data = stages.stack_interval_data()
+        data, self._step_data = stages.stack_interval_data()
         theta, count = formulation.system.theta, stages.count
         final_cost, final_rows = formulation.end(y, s, stages.signals_at_end, theta)
         equality = [
@@ -130,9 +130,9 @@ class SingleShooting(Transcription):
         L-BFGS-B's first steps assume that curvature.
         """
         slope, nudge = RepeatedFunction(self._cost_slope, self._stages.count), 1e-3
-        before = slope(y, u, s, self._data, self.formulation.theta)[0].copy()
+        before = slope(y, u, s, self._step_data, self.formulation.theta)[0].copy()
         curvature = self._sum_for_each_unknown(
-            (slope(y, u + nudge, s, self._data, self.formulation.theta)[0] - before) / nudge
+            (slope(y, u + nudge, s, self._step_data, self.formulation.theta)[0] - before) / nudge
         )
         convex = curvature > 1e-9
         usual = np.full(len(convex), np.median(curvature[convex]) if convex.any() else 1.0)
@@ -196,7 +196,7 @@ class SingleShooting(Transcription):
         """Simulate these unknowns, and keep the `objective` and the values of the constraints."""
         u, s = self._unpack_unknowns(unknowns)
         theta = self.formulation.theta
-        later, costs, rows = self._forward(self._origin(s, 0)[0], u, s, self._data, theta)
+        later, costs, rows = self._forward(self._origin(s, 0)[0], u, s, self._step_data, theta)
         final_cost, final_rows = self._finish(later[:, -1], s, theta)
         change = (u.ravel()[self._pairs] - u.ravel()[self._pairs - 1]) / self._allowed
         self._rows = [rows, final_rows, np.concatenate([change - 1, -change - 1])[:, None]]
@@ -210,7 +210,7 @@ class SingleShooting(Transcription):
         earlier = self._backward.inputs[1]
         earlier[:, :-1], earlier[:, -1:] = later[:, -2::-1], self._forward.inputs[0]
         costates, slopes = self._backward(
-            costate, earlier, u[:, ::-1], s, self._data[:, ::-1], theta, weights[0][:, ::-1]
+            costate, earlier, u[:, ::-1], s, self._step_data[:, ::-1], theta, weights[0][:, ::-1]
         )
         by_lever = np.ascontiguousarray(slopes[: len(u), ::-1])
         push = np.subtract(*np.split(weights[2][:, 0], 2)) / self._allowed
@@ -276,7 +276,7 @@ class SingleShooting(Transcription):
         costates = np.hstack([self._backward.outputs[0][:, ::-1], self._final_slopes.outputs[0]])
         along, at_end, _ = self._estimate_multipliers()
         prices = _compute_shadow_prices(
-            self._step, [y[:, :-1], u, s, self._data, theta], [costates[:, 1:], 1.0, along]
+            self._step, [y[:, :-1], u, s, self._step_data, theta], [costates[:, 1:], 1.0, along]
         )
         prices += _compute_shadow_prices(self._end, [y[:, -1], s, theta], [1.0, at_end])
         return Solution.from_scaled_values(

@@ -1,8 +1,8 @@
 """Does a solve with default settings find the best of several optima?
 
 Each seeded problem is an SEIRS epidemic with a lockdown, and some of waning, seasons, imports, a linear or
-square cost, deaths from overload and a cap. A separate script, which shares no code with the engine, solves it
-from 16 starts. Those optima are slow to find, so they are kept in tests/several_optima.csv.
+square cost, deaths from overload and a cap. A separate script, which shares no code with the engine, solves
+it from 16 starts. Problems whose starts end over 0.1% apart are kept, in tests/several_optima.csv.
 
 python scripts/dev/several_optima.py [--first 0] [--count 200] [--seed 0] [--store]
 """

@@ -21,7 +21,7 @@ def test_sixteen_age_groups_reach_the_optimum_of_a_separate_script():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"controls.work_restriction.budget": 40, "controls.social_distancing.max_change": 0.01}]
+    "changes", [{}, {"controls.work_restriction.budget": 60, "controls.social_distancing.max_change": 0.01}]
 )
 def test_the_optimum_and_its_prices_are_those_of_ipopt(changes):
     ours = ec.solve("general/lockdown", SHORT | changes)
@@ -62,5 +62,5 @@ def test_an_equality_and_a_chosen_initial_state_match_the_closed_form():
 
 
 def test_an_unknown_option_is_refused():
-    with pytest.raises(ec.InputError, match="solver.options.maxiter is unknown to slsqp"):
+    with pytest.raises(ec.InputError, match=r"solver\.options\.maxiter is unknown to slsqp"):
         ec.solve("miclo2020/example", SLSQP | {"solver.options.maxiter": 5})
