@@ -21,11 +21,11 @@ from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
 from epicontrol.result.warnings import collect_warnings
 from epicontrol.scenario.bundle import pack_scenario
-from epicontrol.simulation.checks import Check, require_model_checks_pass
+from epicontrol.simulation.checks import Check, check_trajectory, require_model_checks_pass
 from epicontrol.simulation.policy import convert_to_real_time, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.job import Optimum
+from epicontrol.solvers.findings import Findings
 
 _MODIFIED = "The model was changed in Python, so scenario.toml alone cannot repeat this result."
 _LOCAL = "This is a local optimum. Set solver.starts above 1 to search for better ones."
@@ -110,15 +110,9 @@ def assemble_simulated_result(
     )
 
 
-def assemble_optimised_result(
-    problem: Problem, optimum: Optimum, optima: Sequence[tuple[float, int, str]] = (), surveyed: int = 0
-) -> Result:
-    """Assemble the `Result` of a verified optimum, with its prices, costates and the solver's details.
-
-    `optima` has a tuple for each distinct local optimum of a multi-start search: its objective, the number of
-    starts that reached it, and the label of the first such start. `surveyed` counts the default search's
-    starts.
-    """
+def assemble_optimised_result(problem: Problem, found: Findings) -> Result:
+    """Assemble the `Result` of a verified optimum, with its prices, costates and what the search found."""
+    optimum = found.best
     solution, run = optimum.solution, optimum.solution.run
     about_solver = list(run.warnings)
     if run.loose:
@@ -128,9 +122,9 @@ def assemble_optimised_result(
         warnings.append(
             f"There are no prices, because {run.solver} returns no multipliers. Ipopt gives them."
         )
-    notes = [] if optima else [_LOCAL]
-    if surveyed:
-        notes = [_SURVEYED.format(surveyed)]
+    notes = [] if found.optima else [_LOCAL]
+    if found.surveyed:
+        notes = [_SURVEYED.format(found.surveyed)]
     result = assemble_simulated_result(problem, problem.plan, optimum.run, optimum.checks, "verified")
     result = extend_result(
         result,
@@ -142,7 +136,9 @@ def assemble_optimised_result(
         iterations=run.iterations,
         timings={**result.run["timings"], "solver": run.seconds},
     )
-    listed = optima or [(optimum.run.objective, 1, "default")]
+    if found.alternative is not None:
+        result = _add_alternative(problem, result, found.alternative)
+    listed = found.optima or [(optimum.run.objective, 1, "default")]
     return replace(
         result,
         prices=frames.tabulate_prices(problem.plan.system, solution.prices),
@@ -154,6 +150,21 @@ def assemble_optimised_result(
         _start=solution.as_start(),
         _optimum=optimum,
     )
+
+
+def _add_alternative(problem: Problem, result: Result, run: Trajectory) -> Result:
+    """Add the controls and the summary of a quite different plan, if it passes every check."""
+    if not all(check.passed for check in (*check_trajectory(run), *audit_trajectory(run))):
+        return result
+    course = EpidemicSeries(run)
+    later, _ = _assess_aftermaths(problem, course, None)
+    tables = {
+        "alternative": frames.tabulate_controls(problem.plan, run.policy),
+        "alternative_summary": frames.tabulate_summary(course, problem.plan, later.rows),
+    }
+    gap = max(abs(run.objective / result.objective - 1) if result.objective else 0.0, 0.001)
+    note = f"A quite different plan, in alternative.csv, is within {gap:.1%} of this one on the objective."
+    return extend_result(result, tables=tables, notes=[note])
 
 
 def with_total_time(result: Result, problem: Problem) -> Result:

@@ -34,7 +34,9 @@ from epicontrol.simulation.policy import (
     warn_of_unused_rows,
 )
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.solvers.dates import scan_dates
 from epicontrol.solvers.feasibility import make_infeasible_error
+from epicontrol.solvers.findings import Findings
 from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search_local_optima
@@ -71,16 +73,27 @@ def solve_without_ensemble(
             raise InputError(
                 "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
             )
-        warm = None if start is None else _make_warm_start(job, start)
-        if settings.starts and settings.starts > 1:
-            optimum, optima = search_local_optima(job, settings.starts, warm)
-        else:
-            optimum, optima = optimise(job, warm), []
-        surveyed = 0
-        if settings.starts is None and warm is None and can_survey(job):
-            optimum, optima, surveyed = survey_optima(job, optimum)
-        result = assemble.assemble_optimised_result(problem, optimum, optima, surveyed)
-        return round_result_to_levels(problem, job, optimum, result)
+        found = _find_best_optimum(job, None if start is None else _make_warm_start(job, start))
+        return round_result_to_levels(
+            problem, job, found.best, assemble.assemble_optimised_result(problem, found)
+        )
+
+
+def _find_best_optimum(job: Job, warm_start: StartingPoint | None) -> Findings:
+    """Solve from as many starts as `solver.starts` asks for or, by default, as the survey finds cheap."""
+    starts = job.settings.starts
+    if starts == 1 or (
+        starts is None and (warm_start is not None or look_up_solver(job.settings.name).teaches)
+    ):
+        return Findings(optimise(job, warm_start))
+    if dated := scan_dates(job):
+        # The model's own guess of the dates remains one of the survey's starts.
+        dated.append(job.make_policy_at_intensity(0.5))
+        job = Job(replace(job.plan, statics=dated[0].statics), job.settings, job.progress, job.simulator)
+    if starts:
+        return search_local_optima(job, starts, warm_start)
+    first = optimise(job)
+    return survey_optima(job, first, dated[1:]) if can_survey(job) else Findings(first)
 
 
 def simulate_without_ensemble(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
@@ -126,7 +139,7 @@ def _warn_of_disallowed_policy(plan: Plan, policy: Policy, run: Trajectory) -> l
     early = np.flatnonzero((acts & ahead & find_unavailable_controls(system, followed.edges)).any(axis=1))
     for name in dict.fromkeys(system.channels[row].name for row in early):
         warnings.append(f"The policy uses {name} before the start that the model gives it.")
-    rules = check_level_rules(plan, find_controls_with_levels(plan), run)
+    rules = check_level_rules(plan, find_controls_with_levels(plan), followed)
     return warnings + [
         f"The policy does not keep to the levels ({each})." for each in rules if not each.passed
     ]

@@ -15,6 +15,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
+from epicontrol.solvers.findings import Findings
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.tiers.response import ControlWithLevels, find_controls_with_levels
@@ -40,15 +41,15 @@ def round_result_to_levels(problem: Problem, job: Job, optimum: Optimum, continu
         with suppress(SolveError):
             better = optimise(job, make_start_from(run, near=True))
             if better.cost < optimum.cost:
-                optimum, continuous = better, assemble.assemble_optimised_result(problem, better)
+                optimum, continuous = better, assemble.assemble_optimised_result(problem, Findings(better))
     result = assemble.assemble_simulated_result(
         problem, job.plan, run, check_run_with_levels(job.plan, levers, run), "verified"
     )
     extra = _measure_extra_cost(run, optimum)
     notes = [
         f"Keeping to the levels costs {abs(extra):.2%} {'less' if extra < -_SAME_COST else 'more'} than the "
-        "best continuous policy found. They were rounded from it with HiGHS and repaired, so a cheaper "
-        "choice may exist."
+        "best continuous policy found. They were rounded from it with HiGHS, and their spells then moved, "
+        "so a cheaper choice may exist."
     ]
     if len(continuous.prices):
         notes.append("The prices are those of the continuous policy.")

@@ -10,6 +10,7 @@ _FULL = 1.001
 """A ratio up to this counts as 1, so that a load at its limit is not called over it by rounding."""
 _LATER_SUFFIXES = ("_after_horizon", "_after_aftermath")
 """The endings of the names of the summary quantities that cover time after the planning horizon."""
+_ALTERNATIVE = "A quite different plan is nearly as good. The two are set side by side below."
 
 
 def compose_advice(view: ResultView) -> list[str]:
@@ -28,6 +29,7 @@ def compose_advice(view: ResultView) -> list[str]:
         _describe_toll(view, bool(uses)),
         _describe_peak_loads(view),
         _describe_costs(view, uses),
+        _ALTERNATIVE if "alternative" in view.result.tables else "",
     ]
     return [*filter(None, sentences), *describe_caveats(view)]
 

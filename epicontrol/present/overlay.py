@@ -22,11 +22,17 @@ def draw_overlaid_results(results: Mapping[str, ResultData]) -> dict[str, Figure
     views = {label: ResultView(result) for label, result in results.items()}
     with use_figure_style():
         figures = {
-            "policy": _draw_overlay(views, _make_policy_collector(views), drawstyle="steps-post"),
+            "policy": draw_overlaid_policies(results),
             "capacity": _draw_overlay(views, _collect_load_curves),
             "epidemic": _draw_overlay(views, _collect_epidemic_curves),
         }
     return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def draw_overlaid_policies(results: Mapping[str, ResultData]) -> Figure | None:
+    """Draw the controls of several results on shared axes."""
+    views = {label: ResultView(result) for label, result in results.items()}
+    return _draw_overlay(views, _make_policy_collector(views), drawstyle="steps-post")
 
 
 def _make_policy_collector(views: Mapping[str, ResultView]) -> Callable[[ResultView], _PanelCurves]:

@@ -12,6 +12,7 @@ from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.size import check_interval_count
 
 _LONGEST_DAILY_SPAN = 2000
+_MOST_STEPS_FOR_DATES = 2000
 _BEND = 0.03
 """Within an interval, a function may depart from a straight line by this share of its whole range."""
 
@@ -137,6 +138,22 @@ def find_grid_refinement_times(system: System) -> Array:
             else:
                 needed += list(fine[first : last + 2])
     return np.array(needed)
+
+
+def count_steps_for_dates(system: System, statics: Array) -> int:
+    """How many equal steps resolve the pulses whose dates are chosen, wherever they may move; 0 if none do.
+
+    A solver would otherwise move a pulse to where the mesh is too coarse to see it.
+    """
+    if len(statics) <= (system.free_horizon is not None):
+        return 0
+    needed = find_grid_refinement_times(system.with_substitutions([system.s], [ca.DM(statics)]))
+    moving = np.setdiff1d(needed, find_grid_refinement_times(system))
+    if not moving.size:
+        return 0
+    # The grid follows a pulse by straight lines, and Runge-Kutta does as well in steps twice as long.
+    step = 2 * np.diff(merge_times(system, moving)).min()
+    return int(min((system.horizon - system.start) / step, _MOST_STEPS_FOR_DATES))
 
 
 def _extract_time_terms(system: System) -> ca.Function | None:

@@ -26,6 +26,7 @@ from epicontrol.simulation.policy import Policy, evaluate_control_bounds
 
 _TOLERANCE = 1e-9
 _SAMPLES_PER_INTERVAL = 6
+_BISECTIONS = 40
 _MOST_STATES_FOR_A_JACOBIAN = 1000
 """Beyond this, one full Jacobian costs more than a whole simulation, so its diagonal is tried first."""
 _RAMP = 1e-5
@@ -154,7 +155,7 @@ class Simulator:
             "reported",
             "infected",
             "landmarks",
-            *(["_stepper"] if self.system.step else ["_rates", "_longest_step"]),
+            *(["_stepper"] if self.system.step else ["_rates", "_longest_step", "_dated_corners"]),
         )
         other = copy(self)
         vars(other).update(
@@ -273,6 +274,42 @@ class Simulator:
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
         return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
 
+    @cached_property
+    def _dated_corners(self) -> Any:
+        """A function for the arguments of the switches and kinks that time and chosen dates alone decide.
+
+        It is None if there are none.
+        """
+        system = self.system
+        if not system.statics or not system.corner_kinds:
+            return None
+        dated = [
+            corner
+            for corner in ca.vertsplit(system.with_exact_kinks([system.corners])[0])
+            if ca.depends_on(corner, system.s) and not ca.depends_on(corner, ca.vertcat(system.x, system.u))
+        ]
+        return system.make_exact_function(stack_column(dated)) if dated else None
+
+    def _find_chosen_switch_times(self, statics: Array) -> Array:
+        """When each switch or kink with a chosen date turns over. A peak may fall exactly there."""
+        if self._dated_corners is None:
+            return np.zeros(0)
+        system = self.system
+
+        def are_positive(times: Array) -> NDArray[np.bool_]:
+            signals = system.evaluate_signals(times, times)
+            return evaluate_columns(self._dated_corners, 0, 0, statics, signals, system.theta_values)[0] > 0
+
+        grid = mesh.merge_times(system, self.report_times, self.landmarks)
+        signs = are_positive(grid)
+        rows, columns = np.nonzero(np.diff(signs))
+        before, after = grid[columns], grid[columns + 1]
+        for _ in range(_BISECTIONS if len(rows) else 0):
+            middle = (before + after) / 2
+            is_early = are_positive(middle)[rows, np.arange(len(rows))] == signs[rows, columns]
+            before, after = np.where(is_early, middle, before), np.where(is_early, after, middle)
+        return after
+
     def _integrate_equations(self, policy: Policy, first_state: Array) -> Trajectory:
         """Integrate the differential equations, restarting wherever a control or a function of time jumps.
 
@@ -280,7 +317,9 @@ class Simulator:
         kept.
         """
         system = self.system
-        edges = mesh.merge_times(system, policy.jump_times, system.breakpoints)
+        edges = mesh.merge_times(
+            system, policy.jump_times, system.breakpoints, self._find_chosen_switch_times(policy.statics)
+        )
         inside, lengths = mesh.find_midpoints(edges), np.diff(edges)
         samples = mesh.split_intervals(
             mesh.merge_times(system, edges, self.report_times, self.landmarks), _SAMPLES_PER_INTERVAL

@@ -1,22 +1,19 @@
-"""Simple policies, and a quick rough simulation to choose the most promising of them as starts."""
+"""Simple policies, and the choice of the most promising of them as starts."""
 
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from epicontrol.declare.system import Array
-from epicontrol.evaluate.numeric import RepeatedFunction
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.stepping import FixedStep, find_fastest_rate
 from epicontrol.solvers.job import Job
+from epicontrol.solvers.sketch import Sketch
 from epicontrol.transcription.solution import StartingPoint
 
 _INTENSITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _BEGINNINGS = (0.0, 0.03, 0.06, 0.12, 0.2, 0.35)
 _ENDS = (0.15, 0.3, 0.5, 0.7, 0.85)
-_PRICE_OF_EXCESS = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,48 +43,16 @@ class PolicyShape:
 
 
 class InitialGuesses:
-    """Ranks simple policies by a quick rough simulation, to choose starting points for the solver.
-
-    It takes fixed Runge-Kutta steps, or the model's own, which is about a hundred times quicker than the
-    accurate simulator.
-    """
+    """Ranks simple policies by a quick rough simulation, to choose starting points for the solver."""
 
     def __init__(self, job: Job) -> None:
-        self._job = job
+        self._job, self._sketch = job, Sketch(job)
         system, plan = job.system, job.plan
         self.controls = plan.free_controls
         self._control_of = [
             self.controls.index(lever.name) if lever.name in self.controls else 0 for lever in plan.levers
         ]
-        self._edges = plan.edges
-        if not system.step:
-            landmarks, span = job.simulator.landmarks, system.horizon - system.start
-            self._edges = mesh.split_intervals(
-                landmarks, np.diff(landmarks) / span * self._count_integration_steps()
-            )
-        middles = mesh.find_midpoints(self._edges)
-        self._column = mesh.find_intervals(plan.edges, middles)
         self._shares = (mesh.find_midpoints(plan.edges) - system.start) / (system.until - system.start)
-
-        fixed = FixedStep(system)
-        following = fixed.express_next_state(
-            system.x, lambda x, _: job.simulator.dynamics(x, *system.symbols[1:])
-        )
-        costs, loads, bounds = job.simulator.checked(following, *system.symbols[1:])
-        step = ca.Function("sketch", [*system.symbols, fixed.length], [following, costs, loads - bounds])
-        self._run = RepeatedFunction(step, len(middles), carry=True)
-        self._origin = job.simulator.evaluate_initial_state(plan.statics)
-        self._signals = system.approximation.evaluate_signals(
-            self._edges[:-1] if system.step else middles, middles
-        )
-
-    def _count_integration_steps(self) -> int:
-        """The number of Runge-Kutta steps, from 200 to 5,000, that the model's fastest rate calls for."""
-        system, fastest = self._job.system, 0.0
-        for run in self._job.reference_runs:
-            columns = np.unique(np.linspace(0, len(run.times) - 1, 40).astype(int))
-            fastest = max(fastest, find_fastest_rate(run.simulator.dynamics, run.list_arguments(columns)))
-        return int(np.clip((system.horizon - system.start) * fastest / 2, 200, 5000))
 
     def make_policy(self, shape: PolicyShape) -> Policy:
         """The policy that has this shape, on the plan's intervals and within its bounds."""
@@ -95,29 +60,11 @@ class InitialGuesses:
 
     def estimate_penalised_cost(self, shape: PolicyShape) -> float:
         """A shape's rough cost plus a charge for exceeding limits; infinite if the simulation breaks down."""
-        job, system = self._job, self._job.system
-        u = self.make_policy(shape).values[:, self._column]
-        x, costs, excess = self._run(
-            self._origin, u, job.plan.statics, self._signals, system.theta_values, np.diff(self._edges)[None]
-        )
-        total = sum(
-            cost.weight * (row.max() if cost.peak else row[-1])
-            for cost, row in zip(system.costs, costs, strict=True)
-        )
-        worst = 0.0
-        for limit, row, size in zip(system.limits, excess, job.reference_runs[0].limit_sizes, strict=True):
-            applies = row if limit.at is None else row[mesh.find_intervals(self._edges, limit.at - 1e-9)]
-            worst = max(worst, np.max(np.abs(applies) if limit.equality else applies) / size)
-        merit = system.sign * total + _PRICE_OF_EXCESS * job.typical_cost * worst
-        return float(merit) if np.isfinite(merit + x[:, -1].sum()) else np.inf
+        return self._sketch.estimate_penalised_cost(self.make_policy(shape))
 
     def make_start(self, shape: PolicyShape) -> StartingPoint | None:
         """A starting point from the rough simulation of a shape, or None if that breaks down."""
-        if np.isinf(self.estimate_penalised_cost(shape)):
-            return None
-        return StartingPoint(
-            self.make_policy(shape), self._edges, np.column_stack([self._origin, self._run.outputs[0]])
-        )
+        return self._sketch.make_start(self.make_policy(shape))
 
     def make_uniform_shape(
         self, intensity: float, begin: float = 0.0, end: float = 1.0, fading: bool = False

@@ -49,7 +49,7 @@ from epicontrol.transcription.refinement import refine_around_switches, refine_m
 from epicontrol.transcription.solution import Solution, StartingPoint
 from epicontrol.transcription.stages import refine_mesh_for_stability
 
-_MOST_REFINEMENTS = 7
+_MOST_REFINEMENTS = 10
 _FEWEST_INTERVALS = 40
 _INEXACT_SLACK = 1e-4
 
@@ -123,7 +123,8 @@ class Job:
 
     def find_cheaper_constant_policy(self, cost: float, margin: float) -> Trajectory | None:
         """The best constant policy simulated so far, if it passes the checks and saves `margin` of `cost`."""
-        sign, most = self.system.sign, cost - margin * abs(cost)
+        # As in the check of the objective, a cost near zero is measured against a typical one.
+        sign, most = self.system.sign, cost - margin * max(abs(cost), 1e-3 * self.typical_cost)
         runs = [run for run in self._constants.values() if run is not None and sign * run.objective < most]
         for rough in sorted(runs, key=lambda run: sign * run.objective):
             run = self.simulate(rough.policy) if rough.worst_excess <= 0 else None
@@ -207,6 +208,11 @@ class Job:
             self._formulations[form] = Formulation(self.plan, self.reference_runs, self.typical_cost, form)
         return self._formulations[form]
 
+    @cached_property
+    def steps_for_dates(self) -> int:
+        """How many equal steps resolve the pulses whose dates are chosen; 0 if there are none."""
+        return mesh.count_steps_for_dates(self.system, self.plan.statics)
+
     def choose_first_mesh(
         self, plan: Plan, formulation: Formulation, route: Route, start: StartingPoint, rough: bool = False
     ) -> Plan:
@@ -214,7 +220,9 @@ class Job:
         if self.system.step:
             return plan
         span = self.system.horizon - self.system.start
-        longest = self.settings.step if self.settings.step and not rough else span / _FEWEST_INTERVALS
+        longest = span / max(_FEWEST_INTERVALS, self.steps_for_dates)
+        if self.settings.step and not rough:
+            longest = self.settings.step
         check_interval_count(span / longest)
         edges = mesh.merge_times(
             self.system, plan.edges, self.simulator.landmarks, formulation.system.breakpoints

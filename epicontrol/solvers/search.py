@@ -7,10 +7,13 @@ from functools import partial
 import numpy as np
 
 from epicontrol.errors import InfeasibleError, SolveError
+from epicontrol.problem.export import round_trip_policy
 from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import OutOfTimeError
+from epicontrol.solvers.findings import Findings, are_quite_different, is_nearly_as_good
 from epicontrol.solvers.initial_guesses import InitialGuesses
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.optimise import improve_best_start, optimise
@@ -45,13 +48,8 @@ class _LocalOptimum:
 Evaluate = Callable[[list[_TrialStart]], list[_LocalOptimum]]
 
 
-def search_local_optima(
-    job: Job, count: int, warm_start: StartingPoint | None = None
-) -> tuple[Optimum, list[tuple[float, int, str]]]:
-    """Solve from `count` starts in parallel, and return the best optimum and a list of the distinct ones.
-
-    Each entry holds an objective, how many starts reached it, and the label of the first that did.
-    """
+def search_local_optima(job: Job, count: int, warm_start: StartingPoint | None = None) -> Findings:
+    """Solve from `count` starts in parallel, and return the best optimum with a list of the distinct ones."""
     settings = job.settings
     # The trial starts are always solved by shooting, which is quick. Only the final solve, from the best
     # optimum found, uses the method and solver that the user chose.
@@ -69,12 +67,22 @@ def search_local_optima(
         evaluate = partial(_solve_trials, pool, job.progress)
         found = evaluate(trials)
         if not found:
-            return optimise(job, warm_start), []
+            return Findings(optimise(job, warm_start))
         found += _search_retimed_best_policies(
             explorer, min(found, key=lambda each: each.cost), evaluate, 2 * count
         )
     optimum = optimise(job, min(found, key=lambda each: each.cost).start)
-    return optimum, _list_distinct_optima(found, job.system.sign)
+    listed = _list_distinct_optima(found, job.system.sign)
+    return Findings(optimum, listed, alternative=_find_alternative(job, optimum, found))
+
+
+def _find_alternative(job: Job, best: Optimum, found: list[_LocalOptimum]) -> Trajectory | None:
+    """Simulate the cheapest optimum that is quite different from the best and nearly as good, if one is."""
+    for each in sorted(found, key=lambda each: each.cost):
+        policy = each.start.policy
+        if is_nearly_as_good(each.cost, best.cost) and are_quite_different(job.plan, policy, best.run.policy):
+            return job.simulate(round_trip_policy(job.plan, policy))
+    return None
 
 
 def _make_varied_starts(job: Job, count: int, seed: int) -> list[_TrialStart]:

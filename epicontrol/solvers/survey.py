@@ -15,12 +15,12 @@ import numpy as np
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
-from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest, prefix_progress_messages
+from epicontrol.solvers.findings import NEARLY_AS_GOOD, Findings, are_quite_different, is_nearly_as_good
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.routes import ReducedRoute
 from epicontrol.solvers.slsqp import solve_with_slsqp
@@ -35,7 +35,6 @@ _MOST_HALVINGS = 10
 _FEWEST_STARTS, _MOST_STARTS = 3, 60
 _MOST_FAILURES = 25
 """The search among pulses ends after this many starts in a row have gained nothing."""
-_NEAR_TIE = 0.05
 _BLUR_WIDTHS = (0.6, 2.0)
 """The range of the blur's standard deviation, in intervals."""
 _NOISE = 0.15
@@ -63,43 +62,57 @@ def can_survey(job: Job) -> bool:
     """Whether the problem suits the survey, and the user has not chosen where to start."""
     plan, system = job.plan, job.system
     has_guess = not np.isnan(plan.guess[plan.free]).all()
-    if has_guess or system.step or look_up_solver(job.settings.name).teaches or not plan.free.any():
+    if has_guess or system.step:
         return False
     return len(system.states) <= _MOST_STATES and _coarsen(plan).decision_count <= _MOST_DECISIONS
 
 
-def survey_optima(job: Job, first: Optimum) -> tuple[Optimum, list[tuple[float, int, str]], int]:
-    """Look for a better optimum than `first`.
+def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
+    """Look for a better optimum than `first`, and for a quite different one that is nearly as good.
 
-    Returns the best, the optima that were solved in full, and how many other starts were tried. An optimum
-    is listed by its objective, the number of starts that led to it, and the first of them.
+    `dated` are further policies to start from, with other dates.
     """
     solver = _CoarseSolver(job, first)
     # If the first answer cannot be improved coarsely, its own cost stands in, which is a stricter test.
     found = solver.improve("default", first.run.policy) or [
         _CoarseOptimum("default", first.cost, first.run.policy)
     ]
-    for label, intensity in list(_list_intensities(job.plan).items())[: solver.budget - 1]:
-        found += solver.improve(label, solver.make_defined_policy(intensity))
-    found += _rearrange_pulses(solver, found)
-    own, best = found[0], min(found, key=lambda each: each.cost)
-    optima = [(first, sum(_are_same(each, own) for each in found), "default")]
-    if (
-        best.cost < own.cost
-        and not _are_same(best, own)
-        and (run := _simulate_in_full(job, best)) is not None
-    ):
+    for policy in dated[: solver.budget - 1]:
+        found += solver.improve("other dates", policy)
+    if job.plan.free.any():
+        for label, intensity in list(_list_intensities(job.plan).items())[: solver.budget - 1]:
+            found += solver.improve(label, solver.make_defined_policy(intensity))
+        found += _rearrange_pulses(solver, found)
+    own, ranked = found[0], sorted(found, key=lambda each: each.cost)
+    optima = [(first, own)]
+
+    def solve_in_full(coarse: _CoarseOptimum) -> None:
+        if _are_same(coarse, own) or (run := _simulate_in_full(job, coarse)) is None:
+            return
         with suppress(SolveError):
             rival = job.solve_and_verify(make_start_from(run, near=True), FormulationOptions())
-            if abs(rival.cost - first.cost) > OBJECTIVE_TOLERANCE * abs(first.cost):
-                alike = [each for each in found if _are_same(each, best)]
-                optima.append((rival, len(alike), alike[0].label))
-    optima.sort(key=lambda each: each[0].cost)
-    return (
-        optima[0][0],
-        [(each.run.objective, count, label) for each, count, label in optima],
-        solver.tried - 1,
-    )
+            if all(abs(rival.cost - each.cost) > OBJECTIVE_TOLERANCE * abs(each.cost) for each, _ in optima):
+                optima.append((rival, coarse))
+                optima.sort(key=lambda each: each[0].cost)
+
+    def find_alternative() -> Trajectory | None:
+        best = optima[0][0]
+        close = (each.run for each, _ in optima[1:] if is_nearly_as_good(each.cost, best.cost))
+        return next(
+            (run for run in close if are_quite_different(job.plan, run.policy, best.run.policy)), None
+        )
+
+    solve_in_full(ranked[0])
+    if find_alternative() is None:
+        close = (each for each in ranked[1:] if is_nearly_as_good(each.cost, ranked[0].cost))
+        unlike = (each for each in close if are_quite_different(job.plan, each.policy, ranked[0].policy))
+        if runner_up := next(unlike, None):
+            solve_in_full(runner_up)
+    listed = []
+    for optimum, coarse in optima:
+        labels = [each.label for each in found if _are_same(each, coarse)]
+        listed.append((optimum.run.objective, len(labels), labels[0]))
+    return Findings(optima[0][0], listed, solver.tried - 1, find_alternative())
 
 
 def _simulate_in_full(job: Job, optimum: _CoarseOptimum) -> Trajectory | None:
@@ -115,7 +128,7 @@ def _coarsen(plan: Plan) -> Plan:
     """The plan with neighbouring intervals joined, until it has a few dozen decisions."""
     open_intervals = int(plan.free.any(axis=0).sum())
     per_interval = int(plan.free.any(axis=1).sum())
-    if plan.decision_count <= _DECISIONS:
+    if plan.decision_count <= _DECISIONS or not open_intervals:
         return plan
     return plan.with_coarser_mesh(
         math.ceil(open_intervals / max(_DECISIONS / per_interval, _FEWEST_INTERVALS))
@@ -180,7 +193,7 @@ def _rearrange_pulses(solver: _CoarseSolver, found: list[_CoarseOptimum]) -> lis
     """
     more: list[_CoarseOptimum] = []
     best, failures = min(found, key=lambda each: each.cost), 0
-    if not any(_SAME < (each.cost - best.cost) / abs(best.cost or 1) < _NEAR_TIE for each in found):
+    if not any(_SAME < (each.cost - best.cost) / abs(best.cost or 1) < NEARLY_AS_GOOD for each in found):
         return []
     plan, generator = solver.plan, np.random.default_rng(0)
     while failures < _MOST_FAILURES and solver.tried < min(solver.budget, _MOST_STARTS):

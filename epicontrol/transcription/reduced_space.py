@@ -52,9 +52,12 @@ class ReducedSpace(SingleShooting):
         )
 
     def restart_from(self, policy: Policy) -> None:
-        """Make this policy's controls the solver's start. The time-independent decisions keep theirs."""
+        """Make this policy the solver's start. The heights of any peaks keep their first values."""
         u = self.plan.project_policy(policy)[self.formulation.levers] / self.formulation.control_scale
-        self.arguments["x0"][: self._size] = u[self._opens]
+        first = np.append(
+            u[self._opens], policy.statics / self.formulation.static_scale[: len(policy.statics)]
+        )
+        self.arguments["x0"][: len(first)] = first
 
     def is_defined_under(self, policy: Policy) -> bool:
         """Whether the objective and the constraints are finite under this policy, which becomes the start."""

@@ -98,8 +98,7 @@ def best(unlike):
 def test_the_optimum_beats_each_simple_allocation(unlike, best, name):
     given = ec.load(f"{REGIONS}_{name}")
     changes = {
-        f"controls.{name}.groups": each.groups
-        for name, each in given._loaded.settings.controls.items()
+        f"controls.{name}.groups": each.groups for name, each in given._loaded.settings.controls.items()
     }
     changes |= {"controls.vaccination.groups": AGES} if changes else {}
     simple = ec.solve(ec.load(unlike, {**changes, "parameters.allocation": given.parameters.allocation}))

@@ -4,7 +4,7 @@ import numpy as np
 
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.checks import Check, check_trajectory
-from epicontrol.simulation.policy import convert_to_real_time
+from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.tiers.response import ControlWithLevels
 
@@ -14,14 +14,14 @@ def check_run_with_levels(plan: Plan, levers: list[ControlWithLevels], run: Traj
 
     Those rules are each control's `levels`, `min_duration` and `max_change`.
     """
-    return [*check_trajectory(run), *check_level_rules(plan, levers, run)]
+    return [*check_trajectory(run), *check_level_rules(plan, levers, run.policy)]
 
 
-def check_level_rules(plan: Plan, levers: list[ControlWithLevels], run: Trajectory) -> list[Check]:
-    """Check that a simulated policy keeps to each control's `levels`, `min_duration` and `max_change`."""
-    values = run.policy.with_edges(plan.edges).values
+def check_level_rules(plan: Plan, levers: list[ControlWithLevels], policy: Policy) -> list[Check]:
+    """Check that a policy keeps to each control's `levels`, `min_duration` and `max_change`."""
+    values = policy.with_edges(plan.edges).values
     worst: dict[str, float] = {}
-    times = convert_to_real_time(plan.system, run.policy.statics, plan.edges)
+    times = convert_to_real_time(plan.system, policy.statics, plan.edges)
     for lever in levers:
         planned, free = plan.levers[lever.row], lever.block_of >= 0
         row, settings, key = values[planned.channels[0]], planned.settings, f"controls.{planned.name}"

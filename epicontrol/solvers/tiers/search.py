@@ -2,7 +2,8 @@
 
 A window moves through time. At each place we linearise about the simulated policy and choose the window's
 levels, while later values may still lie between levels. Further passes then repair and improve the whole, and
-whatever else is free is optimised again. Only an accurate simulation decides what is kept.
+whatever else is free is optimised again. Last, whole spells are moved. Only an accurate simulation decides
+what is kept.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.tiers.choice import RoundingWindow, choose_levels
 from epicontrol.solvers.tiers.response import ControlWithLevels, LinearisedProblem, Lineariser
 from epicontrol.solvers.tiers.rules import check_run_with_levels
+from epicontrol.solvers.tiers.spells import move_spells
 from epicontrol.transcription.form import FormulationOptions
 
 _MARGINS = (0.001, 0.03, 0.15)
@@ -77,9 +79,24 @@ class LevelSearch:
             for policy in last_resorts:
                 if (run := self._job.simulate(round_trip_policy(self._plan, policy))) is not None:
                     found += self._improve_rounded_policy(run)
+        if found:
+            found += self._improve_by_moving_spells(
+                min(found, key=lambda run: (not self._passes_checks(run), self._compute_penalised_cost(run)))
+            )
         if passed := list(filter(self._passes_checks, found)):
             return min(passed, key=get_cost_to_minimise)
         raise self._make_failure_error(min(found, key=lambda run: run.worst_excess, default=None))
+
+    def _improve_by_moving_spells(self, run: Trajectory) -> list[Trajectory]:
+        """Simulations of a better calendar that passes the checks, if moving this one's spells gives one."""
+        room = (get_cost_to_minimise(run) - get_cost_to_minimise(self._continuous_run)) / self._size
+        if self._passes_checks(run) and abs(room) < _SMALL_GAIN:
+            return []
+        for policy in move_spells(self._job, self._levers, run.policy):
+            moved = self._job.simulate(round_trip_policy(self._plan, policy))
+            if moved is not None and self._passes_checks(moved):
+                return self._improve_rounded_policy(moved)
+        return []
 
     def _round_to_levels(self, margin: float) -> Trajectory | None:
         """Round the continuous policy to levels, one window of time after another; None if a window fails."""
