@@ -76,6 +76,11 @@ class Plan:
     def has_choices(self) -> bool:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
+    @property
+    def has_two_way_control(self) -> bool:
+        """Whether a control, such as a rate of change, can move either way from its idle value."""
+        return bool((self.free & (self.lower < self.idle) & (self.idle < self.upper)).any())
+
     def find_limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
         """Mark the intervals at whose start the setting `max_change` applies to the control in this row.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from epicontrol.declare.system import Array
 from epicontrol.simulation import mesh
+from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.solvers.job import Job
 from epicontrol.solvers.sketch import Sketch
@@ -14,6 +15,7 @@ from epicontrol.transcription.solution import StartingPoint
 _INTENSITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _BEGINNINGS = (0.0, 0.03, 0.06, 0.12, 0.2, 0.35)
 _ENDS = (0.15, 0.3, 0.5, 0.7, 0.85)
+_FAR_OUTSIDE = 1.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,18 @@ class InitialGuesses:
         return self._sketch.estimate_penalised_cost(self.make_policy(shape))
 
     def make_start(self, shape: PolicyShape) -> StartingPoint | None:
-        """A starting point from the rough simulation of a shape, or None if that breaks down."""
+        """A starting point from the rough simulation of a shape, or None if that breaks down.
+
+        If doing nothing keeps the limits, a shape that is far outside them is first weakened. Its states
+        would otherwise be absurd, and call for a needlessly fine mesh.
+        """
+
+        def measure_excess(shape: PolicyShape) -> float:
+            return self._sketch.estimate_cost_and_excess(self.make_policy(shape))[1]
+
+        if measure_excess(self.make_uniform_shape(0.0)) <= LIMIT_TOLERANCE:
+            while measure_excess(shape) > _FAR_OUTSIDE:
+                shape = replace(shape, intensities=tuple(each / 2 for each in shape.intensities))
         return self._sketch.make_start(self.make_policy(shape))
 
     def make_uniform_shape(

@@ -121,20 +121,28 @@ class Job:
             self._constants[intensity] = self.simulate(self.make_policy_at_intensity(intensity), rough=True)
         return self._constants[intensity]
 
-    def find_cheaper_constant_policy(self, cost: float, margin: float) -> Trajectory | None:
-        """The best constant policy simulated so far, if it passes the checks and saves `margin` of `cost`."""
-        # As in the check of the objective, a cost near zero is measured against a typical one.
-        sign, most = self.system.sign, cost - margin * max(abs(cost), 1e-3 * self.typical_cost)
-        runs = [run for run in self._constants.values() if run is not None and sign * run.objective < most]
+    def find_cheaper_constant_policy(self, cost: float) -> Trajectory | None:
+        """The best constant policy simulated so far, if it passes the checks and costs less than `cost`."""
+        sign = self.system.sign
+        runs = [run for run in self._constants.values() if run is not None and sign * run.objective < cost]
         for rough in sorted(runs, key=lambda run: sign * run.objective):
-            run = self.simulate(rough.policy) if rough.worst_excess <= 0 else None
-            if (
-                run is not None
-                and sign * run.objective < most
-                and all(each.passed for each in check_trajectory(run))
-            ):
+            if rough.worst_excess > 0 or not self._keeps_max_change(rough.policy):
+                continue
+            if (run := self.simulate(round_trip_policy(self.plan, rough.policy))) is None:
+                continue
+            if sign * run.objective < cost and all(each.passed for each in check_trajectory(run)):
                 return run
         return None
+
+    def _keeps_max_change(self, policy: Policy) -> bool:
+        """Whether a policy keeps to each control's `max_change`, as it may not just after a past."""
+        plan = self.plan
+        steps = np.abs(np.diff(plan.project_policy(policy), prepend=np.nan))
+        return all(
+            (steps[row, plan.find_limited_changes(row)] <= lever.settings.max_change * lever.interval).all()
+            for row, lever in enumerate(plan.levers)
+            if lever.settings.max_change is not None
+        )
 
     def describe_negative_state(self) -> str | None:
         """A sentence for an error message about a state that falls below zero, or None if none does.

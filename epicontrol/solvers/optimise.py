@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.solver_table import look_up_solver
-from epicontrol.simulation.checks import LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE
+from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_objective, check_trajectory
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import find_feasible_start, measure_cap_excess
 from epicontrol.solvers.initial_guesses import InitialGuesses
@@ -55,20 +55,27 @@ def optimise(job: Job, warm_start: StartingPoint | None = None) -> Optimum:
 
 
 def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
-    """Solve again from a constant policy, such as doing nothing, if it is cheaper than this local optimum.
+    """Make sure that no constant policy that was simulated, such as doing nothing, beats this local optimum.
 
-    A solver for teaching is left where it stopped, since that is what its user wants to see.
+    If one does, the solver starts again from it. A solver for teaching is left where it stopped, since that
+    is what its user wants to see.
     """
-    cheaper = job.find_cheaper_constant_policy(optimum.cost, OBJECTIVE_TOLERANCE / 10)
+    cheaper = job.find_cheaper_constant_policy(optimum.cost)
     if cheaper is None or look_up_solver(job.settings.name).teaches:
         return optimum
-    job.progress("solving again, from a constant policy that is cheaper")
-    for route in job.routes:
-        with suppress(NotConvergedError):
-            again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
-            optimum = min(optimum, again, key=lambda each: each.cost)
-        if job.find_cheaper_constant_policy(optimum.cost, OBJECTIVE_TOLERANCE) is None:
-            return optimum
+    for route in (None, *job.routes):
+        if route is not None:
+            job.progress("solving again, from a constant policy that is cheaper")
+            with suppress(NotConvergedError):
+                again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
+                if again.cost <= job.system.sign * cheaper.objective:
+                    return again
+                optimum = min(optimum, again, key=lambda each: each.cost)
+        # A solver stops a little inside its bounds. If that is all the difference, the constant policy is the
+        # exact form of its answer.
+        agreement = check_objective(cheaper, optimum.solution.objective, job.typical_cost)
+        if agreement.passed:
+            return replace(optimum, run=cheaper, checks=[agreement, *check_trajectory(cheaper)])
     raise SolveError(
         f"the best answer found has the objective {optimum.run.objective:.7g}, but holding the controls "
         f"constant gives {cheaper.objective:.7g} within the limits, and the solver could not improve on "
@@ -165,10 +172,10 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
         # Slowing the epidemic (mitigation) and stopping it (suppression) are separate local optima. So we
         # return a start for each, and both are then solved on the coarse mesh.
         guesses = InitialGuesses(job)
-        starts = [
-            guesses.make_start(shape)
-            for shape in (guesses.find_mitigation_shape(), guesses.find_suppression_shape())
-        ]
+        shapes = [guesses.find_mitigation_shape(), guesses.find_suppression_shape()]
+        if plan.has_two_way_control:
+            shapes.append(guesses.make_uniform_shape(-1.0))
+        starts = [guesses.make_start(shape) for shape in shapes]
         if any(starts):
             return _FirstStarts([start for start in starts if start is not None])
     elif job.system.step and list_peak_costs(job.system) and plan.free.any():

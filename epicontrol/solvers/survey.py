@@ -140,8 +140,7 @@ def _list_intensities(plan: Plan) -> dict[str, Array]:
     times = mesh.find_midpoints(plan.edges)
     shares = (times - plan.first_decision_time) / (plan.system.until - plan.first_decision_time)
     policies = {f"{each:.0%} throughout": np.full(len(times), each) for each in _INTENSITIES}
-    if (plan.free & (plan.lower < plan.idle) & (plan.idle < plan.upper)).any():
-        # A control that can move either way, such as a rate of change, may have to start the other way.
+    if plan.has_two_way_control:
         opposite = {
             "the opposite way at first": -1.0 * (shares < 0.03),
             "the opposite way": -np.ones(len(times)),

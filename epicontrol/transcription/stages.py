@@ -3,14 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from epicontrol.declare.system import SX, Array, Indices, Mask, stack_column
-from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.declare.system import SX, Array, Mask, stack_column
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.stepping import MIDDLE, find_fastest_rate, take_runge_kutta_step
 from epicontrol.transcription.formulation import Formulation
-
-_MANY_STEPS = 1000
 
 
 class ShootingInterval:
@@ -101,8 +98,7 @@ def refine_mesh_for_stability(
 ) -> Array:
     """Cut the plan's mesh so that Runge-Kutta is stable: a step times the fastest rate is at most `reach`.
 
-    No interval is cut into more than 64 steps. Rates far outside the limits count only up to twice
-    those within them, because a poor start can be absurdly fast where no answer will lie.
+    No interval is cut into more than 64 steps.
     """
     if not formulation.ny:
         return plan.edges
@@ -110,14 +106,7 @@ def refine_mesh_for_stability(
     w = formulation.system.evaluate_signals(middles, middles)
     k, s = formulation.initialise_slacks_and_statics(y, u, w, statics)
     columns = np.unique(np.linspace(0, len(middles) - 1, 30).astype(int))
-
-    def list_arguments(chosen: Indices) -> list[Array]:
-        return [y[:, chosen], u[:, chosen], k[:, chosen], s, w[:, chosen], formulation.theta]
-
-    fastest = find_fastest_rate(formulation.point, list_arguments(columns))
-    if fastest * np.ptp(plan.edges) / reach > _MANY_STEPS:
-        rows = evaluate_columns(formulation.point, *list_arguments(columns))[2]
-        within = columns[rows.max(axis=0, initial=0.0) < 1]
-        if 0 < len(within) < len(columns):
-            fastest = min(fastest, 2 * find_fastest_rate(formulation.point, list_arguments(within)))
+    fastest = find_fastest_rate(
+        formulation.point, [y[:, columns], u[:, columns], k[:, columns], s, w[:, columns], formulation.theta]
+    )
     return mesh.split_intervals(plan.edges, np.minimum(np.diff(plan.edges) * fastest / reach, 64))
