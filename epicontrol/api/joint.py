@@ -39,7 +39,10 @@ from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.job import Optimum
 from epicontrol.transcription.solution import StartingPoint
+from epicontrol.workers import map_in_workers
 
+_FEW_STATES = 20
+"""A model with more states takes longer to audit than a worker takes to start."""
 _COSTS = r"objective$|cost_|unweighted_"
 
 
@@ -174,8 +177,9 @@ class Ensemble:
         """
         runs = [course.run for course in courses]
         worst: dict[str, Check] = {}
-        for run in runs:
-            for check in (*check_trajectory(run), *audit_trajectory(run)):
+        audits = map_in_workers(audit_trajectory, runs, len(self.problem.system.states) > _FEW_STATES)
+        for run, audit in zip(runs, audits, strict=True):
+            for check in (*check_trajectory(run), *audit):
                 if check.name not in worst or not check.value <= worst[check.name].value:
                     worst[check.name] = check
         runs = runs[: self.counted]

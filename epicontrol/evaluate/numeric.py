@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ Array = NDArray[np.float64]
 _COLUMNS_TO_SORT = 2500
 _FEWEST_INSTRUCTIONS = 2e6
 """The C interpreter takes over after this many instructions plus `_COLUMNS_TO_SORT` columns."""
+_INSTRUCTIONS_PER_CALL = 1000
+"""Below this many, calling the C interpreter costs more than it saves."""
 _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
 
@@ -54,6 +56,18 @@ class BufferedFunction(_ArrayFunction):
 
     def run(self) -> None:
         self._evaluate()
+
+
+class InnerLoopFunction(BufferedFunction):
+    """A function of vectors that is run thousands of times, as by an integrator. Call `run_quickly`."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self.run_quickly: Callable[[], None] = self._evaluate
+        if function.n_instructions() > _INSTRUCTIONS_PER_CALL:
+            # With `carry` the interpreter takes one column at a time, and here there is only one.
+            compiled = kernel.prepare_kernel_call(function, self.inputs, self.outputs, carry=True)
+            self.run_quickly = partial(compiled, 1) if compiled else self._evaluate
 
 
 class RepeatedFunction(_ArrayFunction):

@@ -20,7 +20,12 @@ from scipy.integrate import odeint
 from epicontrol.declare.system import SX, Array, CalledSignal, System, VariedParameter, stack_column
 from epicontrol.errors import InputError, SolveError
 from epicontrol.evaluate.instructions import list_instructions, rebuild_expressions
-from epicontrol.evaluate.numeric import BufferedFunction, RepeatedFunction, evaluate_columns
+from epicontrol.evaluate.numeric import (
+    BufferedFunction,
+    InnerLoopFunction,
+    RepeatedFunction,
+    evaluate_columns,
+)
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, evaluate_control_bounds
 
@@ -252,7 +257,7 @@ class Simulator:
         )
 
     @cached_property
-    def _rates(self) -> Any:
+    def _rates(self) -> InnerLoopFunction:
         """The states' derivative as a function of (x, t, p); p holds what is constant on an interval."""
         system = self.system
         time, slope = ca.SX.sym("t"), ca.SX.sym("slope", system.w.numel())
@@ -272,7 +277,7 @@ class Simulator:
             (dynamics,) = system.with_kinks([system.dynamics], express_kink_or_switch)
         rates = ca.substitute(dynamics, system.w, system.w + slope * time)
         constants = ca.vertcat(system.w, slope, system.u, system.s, system.theta, ramp)
-        return ca.Function("rates", [system.x, time, constants], [ca.densify(rates)])
+        return InnerLoopFunction(ca.Function("rates", [system.x, time, constants], [ca.densify(rates)]))
 
     @cached_property
     def _dated_corners(self) -> Any:
@@ -335,9 +340,9 @@ class Simulator:
         shared = np.concatenate([policy.statics, system.theta_values, [0.0]])
         constants = np.vstack([w, slopes, u, np.repeat(shared[:, None], len(inside), axis=1)])
 
-        function = BufferedFunction(self._rates)
+        function = self._rates
         state, clock, current = (array[:, 0] for array in function.inputs)
-        result, run = function.outputs[0][:, 0], function.run
+        result, run = function.outputs[0][:, 0], function.run_quickly
 
         def evaluate_rates(x: Array, time: float, index: int) -> Array:
             state[:], clock[0] = x, time
