@@ -147,6 +147,33 @@ def growth(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
             ]
 
 
+def ages(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
+    yield ["Age groups", "Solved by", "Seconds", "Peak MB", "Replayed objective"]
+    sixteen, thirty = (
+        {"parameters.age_groups": [*(f"{a}-{b - 1}" for a, b in pairwise(firsts)), f"{firsts[-1]}+"]}
+        for firsts in (range(0, 80, 5), range(0, 90, 3))
+    )
+    rows = [
+        (sixteen, "NumPy and SLSQP", {"name": "general_numpy"}),
+        (sixteen, "**one start**", ours("general/lockdown", sixteen | {"solver.starts": 1})),
+        (sixteen, "**the default search**", ours("general/lockdown", sixteen)),
+        (thirty, "**one start**", ours("general/lockdown", thirty | {"solver.starts": 1})),
+        (thirty, "**the default search**", ours("general/lockdown", thirty)),
+    ]
+    for (groups, label, _), each in zip(rows, measured([task for *_, task in rows], repeats), strict=True):
+        replay = ec.simulate("general/lockdown", groups, policy=each["policy"])
+        count = str(len(groups["parameters.age_groups"]))
+        yield [count, label, f"{each['seconds']:.1f}", f"{each['megabytes']:.0f}", f"{replay.objective:,.0f}"]
+
+
+def draws(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
+    yield ["A plan from `general/fit`", "Whole command, s", "With `--figures none`, s"]
+    command_seconds(["fit", "general/fit", "--figures", "none", "--out", "fitted"], 1)
+    for label, more in (("For its estimate", []), ("For its draws", ["--set", "uncertainty.draws=fitted"])):
+        words = ["run", "fitted/scenario.toml", *more, "--figures"]
+        yield [label, *(f"{command_seconds([*words, each], repeats):.1f}" for each in ("png", "none"))]
+
+
 def bands(count: int) -> list[str]:
     firsts = range(0, 100, 100 // count)
     return [*(f"{first}-{later - 1}" for first, later in pairwise(firsts)), f"{firsts[-1]}+"]
@@ -158,7 +185,7 @@ def commands(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
         yield [f"`epicontrol {' '.join(words)}`", f"{command_seconds(words, repeats):.2f}"]
 
 
-TABLES = {table.__name__: table for table in (peers, again, growth, commands)}
+TABLES = {table.__name__: table for table in (peers, ages, draws, again, growth, commands)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

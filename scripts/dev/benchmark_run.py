@@ -19,9 +19,10 @@ def peer(name: str, policy_file: str) -> dict[str, Any]:
     began = time.perf_counter()
     policy = module.solve()
     seconds = time.perf_counter() - began
+    controls = [policy.control] * len(policy.groups) if isinstance(policy.control, str) else policy.control
     rows = [
-        f"{start!r},{end!r},{policy.control},{group},{value!r}"
-        for group, values in zip(policy.groups, policy.values.tolist(), strict=True)
+        f"{start!r},{end!r},{control},{group},{value!r}"
+        for control, group, values in zip(controls, policy.groups, policy.values.tolist(), strict=True)
         for start, end, value in zip(policy.edges.tolist(), policy.edges[1:].tolist(), values, strict=False)
     ]
     Path(policy_file).write_text("\n".join(["start,end,control,group,value", *rows]), encoding="utf-8")

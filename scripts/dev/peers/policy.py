@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 class Policy:
     """A piecewise constant control: `values[g, k]` holds for group g on [edges[k], edges[k + 1])."""
 
-    control: str
+    control: str | list[str]  # one name, or one for each row of values
     edges: Array
     values: Array
     groups: list[str]
