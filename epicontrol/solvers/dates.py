@@ -36,7 +36,7 @@ def scan_dates(job: Job) -> list[Policy]:
     if not rows:
         return []
     job.progress("scanning the dates")
-    sketch = Sketch(job, fine=True)
+    sketch = Sketch(job, job.plan)
     lower, upper = np.array([(system.statics[row].lower, system.statics[row].upper) for row in rows]).T
     constants = [
         job.make_policy_at_intensity(each) for each in ((1.0, 0.5) if job.plan.free.any() else (0.0,))

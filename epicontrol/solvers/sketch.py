@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.evaluate.numeric import RepeatedFunction
+from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.stepping import FixedStep, find_fastest_rate
@@ -14,22 +15,24 @@ _PRICE_OF_EXCESS = 2.0
 
 
 class Sketch:
-    """Simulates policies on the job's plan by fixed Runge-Kutta steps, or by the model's own.
+    """Simulates policies by fixed Runge-Kutta steps, or by the model's own.
 
-    That is about a hundred times quicker than the accurate simulator. A `fine` sketch can tell neighbouring
-    calendars apart: it takes shorter steps, and stops wherever a control may change.
+    That is about a hundred times quicker than the accurate simulator. The policies are on the job's plan, or
+    on `calendar` if that is given. The sketch can then tell neighbouring calendars apart: it takes shorter
+    steps, and stops wherever a control may change.
     """
 
-    def __init__(self, job: Job, fine: bool = False) -> None:
+    def __init__(self, job: Job, calendar: Plan | None = None) -> None:
         self._job = job
-        system, plan = job.system, job.plan
-        self._edges = plan.edges
+        system, plan = job.system, calendar or job.plan
+        self._edges = job.plan.edges
         if not system.step:
-            stops = job.simulator.landmarks
-            count = self._count_integration_steps()
-            if fine:
-                stops = mesh.merge_times(system, stops, plan.edges)
-                count = max(2 * count, job.steps_for_dates)
+            stops, count = job.simulator.landmarks, self._count_integration_steps()
+            if calendar:
+                stops, count = (
+                    mesh.merge_times(system, stops, plan.edges),
+                    max(1.5 * count, job.steps_for_dates),
+                )
             self._edges = mesh.split_intervals(
                 stops, np.diff(stops) / (system.horizon - system.start) * count
             )

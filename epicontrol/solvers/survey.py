@@ -2,13 +2,15 @@
 
 Mitigation, suppression and doing nothing are separate optima, and so are early and late waves. The survey
 improves simple policies, and the first answer itself, with only a few dozen decisions. Those costs share one
-coarseness, so they can be ranked. Only a policy that beats the first answer there is solved in full. The
-survey's width follows from the problem's size and never from a clock, so it is the same on every machine.
+coarseness, so they can be ranked. Only a policy that beats the first answer there, or is a close and quite
+different runner-up, is solved in full. The survey's width follows from the problem's size and never from a
+clock, so it is the same on every machine.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,10 +22,11 @@ from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest, prefix_progress_messages
-from epicontrol.solvers.findings import NEARLY_AS_GOOD, Findings, are_quite_different, is_nearly_as_good
+from epicontrol.solvers.findings import Findings, are_quite_different, is_nearly_as_good
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.routes import ReducedRoute
 from epicontrol.solvers.slsqp import solve_with_slsqp
+from epicontrol.solvers.spells import SpellSearch
 from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.reduced_space import ReducedSpace
 
@@ -32,12 +35,11 @@ _DECISIONS = 40
 _FEWEST_INTERVALS = 8
 _MOST_DECISIONS = 100
 _MOST_HALVINGS = 10
-_FEWEST_STARTS, _MOST_STARTS = 3, 60
-_MOST_FAILURES = 25
-"""The search among pulses ends after this many starts in a row have gained nothing."""
-_BLUR_WIDTHS = (0.6, 2.0)
-"""The range of the blur's standard deviation, in intervals."""
-_NOISE = 0.15
+_FEWEST_STARTS = 3
+_REARRANGED, _STARTS_FROM_EACH = 5, 3
+"""So many of the best optima have their spells moved, and so many calendars from each are then improved."""
+_PRICE_OF_EXCESS = 0.1
+"""This is low, because the solver can mend a calendar that is a little over a limit."""
 _MOST_STATES = 400
 _INTENSITIES = (0.0, 1.0, 0.5, 0.75, 0.25)
 _WINDOWS = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0), (0.0, 0.25), (0.0, 0.75))
@@ -82,7 +84,7 @@ def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
     if job.plan.free.any():
         for label, intensity in list(_list_intensities(job.plan).items())[: solver.budget - 1]:
             found += solver.improve(label, solver.make_defined_policy(intensity))
-        found += _rearrange_pulses(solver, found)
+        found += _rearrange_pulses(job, solver, found)
     own, ranked = found[0], sorted(found, key=lambda each: each.cost)
     optima = [(first, own)]
 
@@ -184,26 +186,31 @@ class _CoarseSolver:
         return [_CoarseOptimum(label, cost, self._problem.read_policy(answer.unknowns))]
 
 
-def _rearrange_pulses(solver: _CoarseSolver, found: list[_CoarseOptimum]) -> list[_CoarseOptimum]:
-    """Start again from blurred copies of the best policy, if other optima cost nearly as little.
+def _rearrange_pulses(job: Job, solver: _CoarseSolver, found: list[_CoarseOptimum]) -> list[_CoarseOptimum]:
+    """Start again from the best policies with their spells moved, if several optima cost nearly the same.
 
     Such near ties are the mark of a policy in pulses, whose many arrangements are each a local optimum.
-    Blurring keeps the policy's outline and lets the solver place the pulses afresh.
     """
-    more: list[_CoarseOptimum] = []
-    best, failures = min(found, key=lambda each: each.cost), 0
-    if not any(_SAME < (each.cost - best.cost) / abs(best.cost or 1) < NEARLY_AS_GOOD for each in found):
+    plan, ranked = solver.plan, sorted(found, key=lambda each: each.cost)
+    distinct = [ranked[0], *(later for earlier, later in pairwise(ranked) if not _are_same(later, earlier))]
+    close = [each for each in distinct if is_nearly_as_good(each.cost, ranked[0].cost)]
+    count = min(len(close), _REARRANGED, (solver.budget - solver.tried) // _STARTS_FROM_EACH)
+    if len(close) < 2 or count < 1:
         return []
-    plan, generator = solver.plan, np.random.default_rng(0)
-    while failures < _MOST_FAILURES and solver.tried < min(solver.budget, _MOST_STARTS):
-        values = plan.project_policy(best.policy)
-        width, shift = generator.uniform(*_BLUR_WIDTHS), generator.uniform(-1, 1)
-        places = np.arange(values.shape[1])
-        weights = np.exp(-(((places[:, None] - places - shift) / width) ** 2) / 2)
-        noise = _NOISE * np.ptp(values, axis=1, keepdims=True) * generator.normal(size=values.shape)
-        moved = values @ (weights / weights.sum(axis=0)) + noise
-        latest = solver.improve("the best, blurred", plan.make_policy(plan.make_admissible(moved)))
-        more, failures = more + latest, failures + 1
-        if latest and latest[0].cost < best.cost and not _are_same(latest[0], best):
-            best, failures = latest[0], 0
+    rows = np.flatnonzero(plan.free.any(axis=1)).tolist()
+    idle = {row: plan.idle[row, plan.free[row]][0] for row in rows}
+    search, more = SpellSearch(job, plan, idle, _PRICE_OF_EXCESS), []
+    for each in close[:count]:
+        for policy in search.rank_calendars(_snap_to_bounds(plan, each.policy), effort=0.4)[
+            :_STARTS_FROM_EACH
+        ]:
+            more += solver.improve("spells moved", policy)
     return more
+
+
+def _snap_to_bounds(plan: Plan, policy: Policy) -> Policy:
+    """The policy with the values that are nearly at a bound put exactly there, so that they form spells."""
+    values, near = plan.project_policy(policy), 0.02 * np.abs(policy.values).max()
+    for bound in (plan.lower, plan.upper):
+        values = np.where(np.abs(values - bound) < near, bound, values)
+    return plan.make_policy(values, policy.statics)

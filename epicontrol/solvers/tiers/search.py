@@ -19,10 +19,10 @@ from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Job, make_start_from
+from epicontrol.solvers.spells import SpellSearch
 from epicontrol.solvers.tiers.choice import RoundingWindow, choose_levels
 from epicontrol.solvers.tiers.response import ControlWithLevels, LinearisedProblem, Lineariser
-from epicontrol.solvers.tiers.rules import check_run_with_levels
-from epicontrol.solvers.tiers.spells import move_spells
+from epicontrol.solvers.tiers.rules import check_level_rules, check_run_with_levels
 from epicontrol.transcription.form import FormulationOptions
 
 _MARGINS = (0.001, 0.03, 0.15)
@@ -92,10 +92,20 @@ class LevelSearch:
         room = (get_cost_to_minimise(run) - get_cost_to_minimise(self._continuous_run)) / self._size
         if self._passes_checks(run) and abs(room) < _SMALL_GAIN:
             return []
-        for policy in move_spells(self._job, self._levers, run.policy):
+        lowest = {lever.row: lever.levels[0] for lever in self._levers}
+        calendars = SpellSearch(self._job, self._plan, lowest, _PRICE_OF_EXCESS).rank_calendars(
+            run.policy,
+            is_allowed=lambda policy: all(
+                each.passed for each in check_level_rules(self._plan, self._levers, policy)
+            ),
+        )
+        for policy in calendars[:_MOST_TRIES]:
             moved = self._job.simulate(round_trip_policy(self._plan, policy))
             if moved is not None and self._passes_checks(moved):
-                return self._improve_rounded_policy(moved)
+                is_better = get_cost_to_minimise(moved) < get_cost_to_minimise(run)
+                return (
+                    self._improve_rounded_policy(moved) if is_better or not self._passes_checks(run) else []
+                )
         return []
 
     def _round_to_levels(self, margin: float) -> Trajectory | None:
