@@ -1,5 +1,11 @@
 """The stated size limits. A problem beyond one is refused before it can exhaust the machine."""
 
+import os
+import sys
+from contextlib import suppress
+from math import inf
+from pathlib import Path
+
 from epicontrol.errors import InputError
 
 MAX_EQUATIONS = 20_000
@@ -25,6 +31,27 @@ def check_unknown_count(count: float, method: str) -> None:
     """Raise `TooLargeError` if states times time points exceed the size limit of this method."""
     advice = ' (solver.method = "shooting" takes more)' if method == "collocation" else ""
     _refuse_above_limit(count, MAX_UNKNOWNS[method], f"states × time points under {method}", advice)
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    """Raise `TooLargeError` if `what` would need more bytes than this process may have."""
+    if needed > (most := _read_memory_limit()):
+        sizes = f"about {needed / 1e9:,.1f} GB of memory, and {most / 1e9:,.1f} GB is available"
+        raise TooLargeError(f"{what} would need {sizes}. {advice}")
+
+
+def _read_memory_limit() -> float:
+    """The bytes that this process may use: the machine's, or less under a container's or a shell's limit."""
+    if sys.platform == "win32":
+        return inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits += [resource.getrlimit(each)[0] for each in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text(encoding="ascii")))
+    return min(each for each in limits if each > 0)
 
 
 def _refuse_above_limit(count: float, limit: int, what: str, advice: str = "") -> None:

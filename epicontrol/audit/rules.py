@@ -214,10 +214,8 @@ class AuditedRules:
                 # would refuse such a time.
                 add_time_unchecked(self.time, time)
             for timed, data in kept:
-                own = {
-                    timed.make_index(key, time): entry for key, entry in entries[id(timed.component)].items()
-                }
-                set_entries(timed.component, data | own if own else data)
+                if own := entries[id(timed.component)]:
+                    set_entries(timed.component, data | timed.index_at_time(own, time))
             yield
         finally:
             for timed, data in kept:

@@ -19,7 +19,7 @@ from epicontrol.errors import EpicontrolError, InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES = 4
 
 
 class FigureFormat(StrEnum):
@@ -122,7 +122,7 @@ def note_old_files_on_failure(folder: Path) -> Iterator[None]:
 def show_progress(title: str) -> Iterator[Callable[[str], None]]:
     """Show progress while the block runs, and yield a function that sets the current step's text.
 
-    A terminal gets a spinner. Any other stream gets a line every ten seconds.
+    A terminal gets a spinner. Any other stream gets a line every four seconds.
     """
     began, finished, step = time.monotonic(), threading.Event(), ""
 

@@ -166,6 +166,12 @@ def explain_scenario_errors(scenario: LoadedScenario) -> Iterator[None]:
             f"{scenario.locate_key(_find_key_to_blame_for_size(scenario))} makes the problem too "
             f"large: {error}"
         ) from None
+    except (MemoryError, RuntimeError) as error:
+        # CasADi reports a failed allocation as a RuntimeError that names the C++ exception.
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):
+            raise
+        key = scenario.locate_key(_find_key_to_blame_for_size(scenario))
+        raise InputError(f"{key} makes the problem too large: the memory ran out.") from None
     except InputError as error:
         scenario.add_file_names(
             error, ("horizon", "aftermath", "parameters.", "controls.", "solver.", "data.")

@@ -38,6 +38,12 @@ class TimedComponent:
         """The component's full index for this key and time."""
         return (*key[: self.position], time, *key[self.position :]) if key else time
 
+    def index_at_time(self, by_key: dict[Key, Any], time: Any) -> dict[Any, Any]:
+        """The same values under their full indices at this time. It is quick where time comes first."""
+        if self.position == 0 and self.sets:
+            return {(time,) + key: value for key, value in by_key.items()}  # noqa: RUF005
+        return {self.make_index(key, time): value for key, value in by_key.items()}
+
     def split_index(self, index: Any) -> tuple[Key, float]:
         """Split a full index of the component into its key and its time."""
         if not isinstance(index, tuple):

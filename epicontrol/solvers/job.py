@@ -41,6 +41,7 @@ from epicontrol.solvers.routes import (
     Route,
     ShootingRoute,
     choose_routes,
+    has_few_decisions_and_many_states,
     prefers_single_shooting,
 )
 from epicontrol.transcription.form import FormulationOptions
@@ -263,7 +264,11 @@ class Job:
         It uses shooting, and ignores the user's solver and options. `start` serves here only to choose the
         mesh and the solver's settings.
         """
-        route = route or (self.route if self.is_reduced else ShootingRoute())
+        route = route or (
+            ReducedRoute()
+            if self.is_reduced or has_few_decisions_and_many_states(self.plan)
+            else ShootingRoute()
+        )
         formulation = self.formulate(form, route)
         request = SolveRequest(
             start.near, rough=rough, progress=prefix_progress_messages(self.progress, "finding a start")

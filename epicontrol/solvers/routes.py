@@ -32,6 +32,7 @@ Fatrop's set-up grows with the square of the number of blocks, and its lead over
 
 _MOST_COHORTS_AS_UNKNOWNS = 100
 _MOST_STATES_FOR_NEWTON = 40
+_MOST_BYTES_FOR_NEWTON = 4e9
 _FEWEST_SHARING = 5
 """A supply that so many controls share has a nearly linear optimum, on which Newton's method stalls."""
 _MOST_DECISIONS = 250
@@ -110,6 +111,8 @@ class ShootingRoute:
         if name == "fatrop":
             return problem.make_solution(solve_with_fatrop(problem, request, {}))
         if not name:
+            if problem.program.memory > _MOST_BYTES_FOR_NEWTON:
+                return GRADIENT_ROUTE.solve(formulation, plan, request, start)
             for options in _list_fatrop_attempts(problem, request):
                 with suppress(NotConvergedError):
                     return problem.make_solution(solve_with_fatrop(problem, request, options))

@@ -31,7 +31,7 @@ class Sketch:
             if calendar:
                 stops, count = (
                     mesh.merge_times(system, stops, plan.edges),
-                    max(1.5 * count, job.steps_for_dates),
+                    max(3 * count // 2, job.steps_for_dates),
                 )
             self._edges = mesh.split_intervals(
                 stops, np.diff(stops) / (system.horizon - system.start) * count

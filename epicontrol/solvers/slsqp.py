@@ -7,6 +7,7 @@ from importlib import metadata
 import numpy as np
 
 from epicontrol.declare.system import Array
+from epicontrol.size import check_memory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest, require_known_options
 from epicontrol.transcription.interface import SolverAnswer
 from epicontrol.transcription.reduced_space import ReducedSpace
@@ -16,6 +17,8 @@ from epicontrol.workers import limit_to_one_thread
 _DIVERGED = 1e12
 """The objective and the constraints where the model has no value, from which the line search backs away."""
 _OUT_OF_ITERATIONS = 9
+_COPIES = 10
+"""About how many copies of the Jacobian we and SciPy hold at once. It also holds 11 square matrices."""
 
 
 def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnswer:
@@ -23,6 +26,9 @@ def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnsw
     from scipy.optimize import minimize  # It is slow to import, and other routes do without it.
 
     require_known_options("slsqp", request)
+    decisions = len(problem.scale)
+    entries = decisions * (_COPIES * len(problem.is_equality) + 11 * decisions)
+    check_memory(8 * entries, "slsqp's dense matrices", "Longer intervals, or another solver, need less.")
     began, history = time.perf_counter(), []
     start, lower, upper = (problem.arguments[key] / problem.scale for key in ("x0", "lbx", "ubx"))
 

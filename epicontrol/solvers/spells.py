@@ -120,7 +120,7 @@ def _shift_changes(blocks: Array, lowest: float, shortest: int) -> Iterator[Arra
 
 def _transplant_spells(blocks: Array, lowest: float, shortest: int) -> Iterator[Array]:
     """Yield calendars in which a spell, or a piece from either end of it, is dropped or put elsewhere."""
-    edges = np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf))
+    edges = np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf)).tolist()
     for begin, end in pairwise(edges):
         if blocks[begin] == lowest:
             continue

@@ -16,10 +16,13 @@ from scipy.sparse import coo_array
 from epicontrol.declare.system import SX, Array, Indices, stack_column
 from epicontrol.evaluate.instructions import Instruction, list_instructions, rebuild_expressions
 from epicontrol.evaluate.numeric import RepeatedFunction
+from epicontrol.size import check_memory
 
 UNUSED = -1
 """Stands for the index of a constraint that is not imposed."""
 _MOST_KEPT = 8
+_BYTES_PER_INSTRUCTION, _BYTES_PER_NONZERO = 220, 350
+"""Measured under Ipopt, on the general model with 8 and 16 age groups."""
 _SIMPLIFYING = (0.0, 1.0, -1.0, 2.0)
 """These constants are not turned into inputs, as they shorten the derivatives."""
 
@@ -171,7 +174,22 @@ class NonlinearProgram:
         self._columns = _flatten_and_join([part.columns for part in self.parts])
 
     @cached_property
+    def memory(self) -> float:
+        """About how many bytes the exact derivatives and the solver's matrices will take."""
+        total = 0.0
+        for part in self.parts:
+            pattern = part.function.jac_sparsity(1, 0)
+            # The derivatives repeat the function about once for each entry of the Jacobian's fullest row.
+            repeats = np.bincount(pattern.row(), minlength=1).max()
+            total += _BYTES_PER_INSTRUCTION * part.function.n_instructions() * float(repeats)
+            total += _BYTES_PER_NONZERO * pattern.nnz() * part.data.shape[1]
+        return total
+
+    @cached_property
     def _part_evaluators(self) -> list[_PartEvaluator]:
+        check_memory(
+            self.memory, "its exact derivatives", "With no solver or method named, it needs far less."
+        )
         return [_PartEvaluator(part, self.theta) for part in self.parts]
 
     @cached_property

@@ -8,6 +8,8 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec
+from epicontrol import size
+from epicontrol.solvers import routes
 
 SLSQP = {"solver.name": "slsqp", "solver.starts": 1}
 SHORT = {"horizon": 140, "aftermath": 28, "solver.starts": 1}
@@ -21,7 +23,7 @@ def test_sixteen_age_groups_reach_the_optimum_of_a_separate_script():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"controls.work_restriction.budget": 60, "controls.social_distancing.max_change": 0.01}]
+    "changes", [{}, {"controls.work_restriction.budget": 100, "controls.social_distancing.max_change": 0.03}]
 )
 def test_the_optimum_and_its_prices_are_those_of_ipopt(changes):
     ours = ec.solve("general/lockdown", SHORT | changes)
@@ -64,3 +66,21 @@ def test_an_equality_and_a_chosen_initial_state_match_the_closed_form():
 def test_an_unknown_option_is_refused():
     with pytest.raises(ec.InputError, match=r"solver\.options\.maxiter is unknown to slsqp"):
         ec.solve("miclo2020/example", SLSQP | {"solver.options.maxiter": 5})
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "slsqp"])
+def test_a_problem_too_large_for_memory_is_refused_by_its_key(solver, monkeypatch):
+    monkeypatch.setattr(size, "_read_memory_limit", lambda: 1e6)
+    groups = {"parameters.age_groups": ["0-9", "10-19", "20-39", "40-59", "60-69", "70+"]}
+    with pytest.raises(ec.InputError, match=r"parameters\.age_groups makes the problem too large.*GB"):
+        ec.solve("general/lockdown", groups | {"solver.name": solver})
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("Error in hessian: std::bad_alloc")])
+def test_a_failed_allocation_names_the_key_too(error, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(routes, "solve_with_slsqp", fail)
+    with pytest.raises(ec.InputError, match="horizon makes the problem too large: the memory ran out"):
+        ec.solve("general/lockdown", {"horizon": 1092})

@@ -36,6 +36,10 @@ from epicontrol.simulation.mesh import choose_weeklike_interval
 from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator
 from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.solvers.job import make_start_from
+from epicontrol.solvers.tiers.response import find_controls_with_levels
+from epicontrol.solvers.tiers.rules import check_run_with_levels
+from epicontrol.transcription.solution import StartingPoint
 
 _MOST_STEPS = 5000
 _RISK = 0.05
@@ -134,9 +138,7 @@ def replan(
         except SolveError as error:
             warnings.append(f"There is no best case to compare with: {error}")
     try:
-        courses["perfect foresight"] = simulate_within_bounds(
-            simulator, _solve_with_foresight(real, result, report)
-        )
+        courses["perfect foresight"] = _solve_with_foresight(real, simulator, list(courses.values()), report)
     except SolveError as error:
         warnings.append(f"There is no plan with perfect foresight to compare with: {error}")
     tables = {**_tabulate_plan_comparison(courses), **tables, "replan_steps": steps}
@@ -308,21 +310,42 @@ def _run_closed_loop(
 
 
 def _solve_with_foresight(
-    true_problem: Problem, replanned: Result, progress: Callable[[str], None]
-) -> Policy:
-    """Find the best policy for a planner who knows the true parameters from the start.
+    true_problem: Problem, simulator: Simulator, rivals: list[EpidemicSeries], progress: Callable[[str], None]
+) -> EpidemicSeries:
+    """Simulate the best policy for a planner who knows the true parameters from the start.
 
-    Optima are local, so if the replanned policy is better, it is tried as a start too.
+    Optima are local, so the best of the `rivals` that keep the limits is a second start, if it is cheaper.
+    If it stays the cheaper, it is the answer, since foresight could have followed it.
     """
 
     def report_progress(text: str) -> None:
         progress(f"perfect foresight: {text}")
 
-    results, sign = [solve_problem(true_problem, None, report_progress)], true_problem.system.sign
-    if sign * results[0].objective > sign * replanned.objective:
-        with suppress(SolveError):
-            results.append(solve_problem(true_problem, replanned, report_progress))
-    return read_result_policy(true_problem, min(results, key=lambda result: sign * result.objective))
+    def measure_cost(course: EpidemicSeries) -> float:
+        return course.system.sign * course.run.objective
+
+    def solve_from(start: StartingPoint | None) -> EpidemicSeries:
+        result = solve_problem(true_problem, start, report_progress)
+        return simulate_within_bounds(simulator, read_result_policy(true_problem, result))
+
+    levers = find_controls_with_levels(true_problem.plan)
+    feasible = [
+        course
+        for course in rivals
+        if all(check.passed for check in check_run_with_levels(true_problem.plan, levers, course.run))
+    ]
+    if not feasible:
+        return solve_from(None)
+    rival = min(feasible, key=measure_cost)
+    try:
+        first = solve_from(None)
+    except SolveError:
+        return min(solve_from(make_start_from(rival.run, near=True)), rival, key=measure_cost)
+    if measure_cost(first) <= measure_cost(rival):
+        return first
+    with suppress(SolveError):
+        return min(solve_from(make_start_from(rival.run, near=True)), rival, key=measure_cost)
+    return rival
 
 
 def _warn_of_troubled_reviews(steps: pd.DataFrame) -> list[str]:
