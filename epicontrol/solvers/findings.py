@@ -10,7 +10,9 @@ from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.job import Optimum
 
-NEARLY_AS_GOOD = 0.05
+SAME_COST = 2e-4
+"""Optima whose costs are this close, relatively, are counted as one."""
+_NEARLY_AS_GOOD = 0.05
 """A quite different plan is shown if it costs at most this share more than the best."""
 _DIFFERENT_EFFORT = 0.25
 _DIFFERENT_DATE = 0.1
@@ -31,8 +33,12 @@ class Findings:
     """The checked simulation of a quite different optimum that is nearly as good."""
 
 
-def is_nearly_as_good(cost: float, best: float) -> bool:
-    return cost - best <= NEARLY_AS_GOOD * abs(best)
+def is_close_runner_up(cost: float, best: float) -> bool:
+    """Whether an optimum costs a little more than the best.
+
+    One that costs the same is not counted, as it differs only in choices that have no effect.
+    """
+    return SAME_COST * abs(best) < cost - best <= _NEARLY_AS_GOOD * abs(best)
 
 
 def are_quite_different(plan: Plan, one: Policy, other: Policy) -> bool:

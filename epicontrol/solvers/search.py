@@ -13,7 +13,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import OutOfTimeError
-from epicontrol.solvers.findings import Findings, are_quite_different, is_nearly_as_good
+from epicontrol.solvers.findings import Findings, are_quite_different, is_close_runner_up
 from epicontrol.solvers.initial_guesses import InitialGuesses
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.optimise import improve_best_start, optimise
@@ -80,7 +80,9 @@ def _find_alternative(job: Job, best: Optimum, found: list[_LocalOptimum]) -> Tr
     """Simulate the cheapest optimum that is quite different from the best and nearly as good, if one is."""
     for each in sorted(found, key=lambda each: each.cost):
         policy = each.start.policy
-        if is_nearly_as_good(each.cost, best.cost) and are_quite_different(job.plan, policy, best.run.policy):
+        if is_close_runner_up(each.cost, best.cost) and are_quite_different(
+            job.plan, policy, best.run.policy
+        ):
             return job.simulate(round_trip_policy(job.plan, policy))
     return None
 

@@ -8,7 +8,7 @@ the best calendar that it has not yet moved from, so it can pass through a worse
 import heapq
 import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 
@@ -79,16 +79,15 @@ class SpellSearch:
     def _generate_moved_calendars(self, values: Array) -> Iterator[Array]:
         """Yield the control values that are one move of one control away, the small moves first."""
         plan = self._plan
-        for move in (_shift_changes, _transplant_spells):
-            for row, lowest in self._lowest.items():
-                lever, free, opens = plan.levers[row], plan.free[row], plan.free[row] & plan.changes[row]
-                block_of = np.cumsum(opens)[free] - 1
-                shortest = max(math.ceil((lever.settings.min_duration or 0) / lever.interval - 1e-9), 1)
-                for blocks in move(values[row, opens], lowest, shortest):
-                    moved = values.copy()
-                    moved[row, free] = blocks[block_of]
-                    if ((plan.lower[row] <= moved[row]) & (moved[row] <= plan.upper[row])).all():
-                        yield moved
+        for move, (row, lowest) in product((_shift_changes, _transplant_spells), self._lowest.items()):
+            lever, free, opens = plan.levers[row], plan.free[row], plan.free[row] & plan.changes[row]
+            block_of = np.cumsum(opens)[free] - 1
+            shortest = max(math.ceil((lever.settings.min_duration or 0) / lever.interval - 1e-9), 1)
+            for blocks in move(values[row, opens], lowest, shortest):
+                moved = values.copy()
+                moved[row, free] = blocks[block_of]
+                if ((plan.lower[row] <= moved[row]) & (moved[row] <= plan.upper[row])).all():
+                    yield moved
 
 
 def _shift_changes(blocks: Array, lowest: float, shortest: int) -> Iterator[Array]:
@@ -119,7 +118,7 @@ def _shift_changes(blocks: Array, lowest: float, shortest: int) -> Iterator[Arra
 
 
 def _transplant_spells(blocks: Array, lowest: float, shortest: int) -> Iterator[Array]:
-    """Yield calendars in which a spell, or a piece from either end of it, is dropped or put elsewhere."""
+    """Yield calendars in which a spell, or a piece from either end of it, is dropped, moved or copied."""
     edges = np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf)).tolist()
     for begin, end in pairwise(edges):
         if blocks[begin] == lowest:
@@ -127,9 +126,9 @@ def _transplant_spells(blocks: Array, lowest: float, shortest: int) -> Iterator[
         for length in sorted({end - begin, max((end - begin) // 2, shortest), shortest}):
             if length > end - begin:
                 continue
-            for taken in sorted({begin, end - length}):
+            for taken in sorted({begin, end - length, len(blocks)}):
                 rest = blocks.copy()
-                rest[taken : taken + length] = lowest
+                rest[taken : taken + length] = lowest  # Beyond the end nothing is taken, which makes a copy.
                 yield rest
                 for place in range(0, len(blocks) - length + 1, math.ceil(len(blocks) / _MOST_PLACES)):
                     moved = rest.copy()

@@ -22,7 +22,7 @@ from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest, prefix_progress_messages
-from epicontrol.solvers.findings import Findings, are_quite_different, is_nearly_as_good
+from epicontrol.solvers.findings import SAME_COST, Findings, are_quite_different, is_close_runner_up
 from epicontrol.solvers.job import Job, Optimum, make_start_from
 from epicontrol.solvers.routes import ReducedRoute
 from epicontrol.solvers.slsqp import solve_with_slsqp
@@ -47,8 +47,6 @@ _WINDOWS = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0), (0.0, 0.25), (0.0, 0.75))
 _WORK = 3e7
 """The model's instructions, summed over the starts, for one derivative at each. It sets their number."""
 _OPTIONS = {"tol": 5e-4, "max_iter": 60}
-_SAME = 2e-4
-"""Coarse optima whose costs are this close, relatively, are counted as one."""
 
 
 @dataclass(frozen=True)
@@ -99,14 +97,14 @@ def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
 
     def find_alternative() -> Trajectory | None:
         best = optima[0][0]
-        close = (each.run for each, _ in optima[1:] if is_nearly_as_good(each.cost, best.cost))
+        close = (each.run for each, _ in optima[1:] if is_close_runner_up(each.cost, best.cost))
         return next(
             (run for run in close if are_quite_different(job.plan, run.policy, best.run.policy)), None
         )
 
     solve_in_full(ranked[0])
     if find_alternative() is None:
-        close = (each for each in ranked[1:] if is_nearly_as_good(each.cost, ranked[0].cost))
+        close = (each for each in ranked[1:] if is_close_runner_up(each.cost, ranked[0].cost))
         unlike = (each for each in close if are_quite_different(job.plan, each.policy, ranked[0].policy))
         if runner_up := next(unlike, None):
             solve_in_full(runner_up)
@@ -123,7 +121,7 @@ def _simulate_in_full(job: Job, optimum: _CoarseOptimum) -> Trajectory | None:
 
 
 def _are_same(one: _CoarseOptimum, other: _CoarseOptimum) -> bool:
-    return abs(one.cost - other.cost) <= _SAME * abs(other.cost)
+    return abs(one.cost - other.cost) <= SAME_COST * abs(other.cost)
 
 
 def _coarsen(plan: Plan) -> Plan:
@@ -192,8 +190,8 @@ def _rearrange_pulses(job: Job, solver: _CoarseSolver, found: list[_CoarseOptimu
     Such near ties are the mark of a policy in pulses, whose many arrangements are each a local optimum.
     """
     plan, ranked = solver.plan, sorted(found, key=lambda each: each.cost)
-    distinct = [ranked[0], *(later for earlier, later in pairwise(ranked) if not _are_same(later, earlier))]
-    close = [each for each in distinct if is_nearly_as_good(each.cost, ranked[0].cost)]
+    distinct = [later for earlier, later in pairwise(ranked) if not _are_same(later, earlier)]
+    close = [ranked[0], *(each for each in distinct if is_close_runner_up(each.cost, ranked[0].cost))]
     count = min(len(close), _REARRANGED, (solver.budget - solver.tried) // _STARTS_FROM_EACH)
     if len(close) < 2 or count < 1:
         return []

@@ -23,7 +23,7 @@ def test_sixteen_age_groups_reach_the_optimum_of_a_separate_script():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"controls.work_restriction.budget": 100, "controls.social_distancing.max_change": 0.03}]
+    "changes", [{}, {"controls.work_restriction.budget": 80, "controls.social_distancing.max_change": 0.03}]
 )
 def test_the_optimum_and_its_prices_are_those_of_ipopt(changes):
     ours = ec.solve("general/lockdown", SHORT | changes)

@@ -34,7 +34,12 @@ def build_seir(r0, days_per_unit, unit):
 
 def find_lowest_peak(r0):
     """The least peak over every placing of three fortnights of lockdown."""
-    placings = [each for each in combinations(range(WEEKS - 1), 3) if min(np.diff(each)) >= SPELL]
+    placings = [
+        each
+        for each in combinations(range(WEEKS - 1), 3)
+        # Fortnights may not overlap, and a stay out of lockdown must last a fortnight too.
+        if not {-1, 1} & set(np.diff([-SPELL, *each, WEEKS]) - SPELL)
+    ]
     weeks = np.arange(WEEKS)[:, None, None] - np.array(placings)
     beta = r0 / 5 * (1 - 0.6 * ((weeks >= 0) & (weeks < SPELL)).any(axis=2))
     x, peaks, h = np.array([[0.998], [0.001], [0.001]]).repeat(len(placings), axis=1), 0.0, 0.25
