@@ -41,6 +41,8 @@ _REARRANGED, _STARTS_FROM_EACH = 5, 3
 _PRICE_OF_EXCESS = 0.1
 """This is low, because the solver can mend a calendar that is a little over a limit."""
 _MOST_STATES = 400
+_MOST_STEPPED_STATES = 25
+"""A model with fixed steps has no coarser mesh, so the survey is cheap only if it is small."""
 _INTENSITIES = (0.0, 1.0, 0.5, 0.75, 0.25)
 _WINDOWS = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0), (0.0, 0.25), (0.0, 0.75))
 """When a strong policy is in force, as shares of the time that is still open."""
@@ -62,9 +64,9 @@ def can_survey(job: Job) -> bool:
     """Whether the problem suits the survey, and the user has not chosen where to start."""
     plan, system = job.plan, job.system
     has_guess = not np.isnan(plan.guess[plan.free]).all()
-    if has_guess or system.step:
+    if has_guess or len(system.states) > (_MOST_STEPPED_STATES if system.step else _MOST_STATES):
         return False
-    return len(system.states) <= _MOST_STATES and _coarsen(plan).decision_count <= _MOST_DECISIONS
+    return _coarsen(plan).decision_count <= _MOST_DECISIONS
 
 
 def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
@@ -159,7 +161,8 @@ class _CoarseSolver:
         route, start = ReducedRoute(), make_start_from(first.run)
         self._job, self._formulation = job, job.formulate(FormulationOptions(), route)
         self.plan = _coarsen(job.plan)
-        fine = job.choose_first_mesh(self.plan, self._formulation, route, start, rough=True)
+        stepped = self.plan.with_finer_mesh(job.plan.edges) if job.system.step else self.plan
+        fine = job.choose_first_mesh(stepped, self._formulation, route, start, rough=True)
         self._problem = ReducedSpace(self._formulation, fine, start)
         self.budget, self.tried = max(_FEWEST_STARTS, int(_WORK / self._problem.work)), 0
 

@@ -20,6 +20,7 @@ import epicontrol as ec
 HERE = Path(__file__).parent
 SHORT, ROWS_OF_A_LONG_TABLE = 40, 12
 FRAMES = ("summary", "controls", "states", "baseline_summary", "prices", "costates", "assumptions")
+TEXT_WITH_SOLVED_NUMBERS = (".text", ".meaning", "assumptions.value")
 CASES = {}
 
 PAST = {"controls.lockdown.past": pd.DataFrame({"start": [0, 7], "end": [7, 14], "value": [0, 0.4]})}
@@ -226,5 +227,5 @@ def test_an_analysis_gives_its_stored_tables(name, tmp_path):
             size = np.nanmax(np.abs([0, *cells[:-1]]))
             expected = pytest.approx(cells, rel=tolerance, abs=tolerance**2 * size, nan_ok=True)
             assert found[column] == expected, column
-        elif is_exact or not column.endswith((".text", ".meaning")):
+        elif is_exact or not column.endswith(TEXT_WITH_SOLVED_NUMBERS):
             assert found[column] == cells, column

@@ -38,7 +38,7 @@ def test_the_default_search_finds_what_one_start_misses(number):
     assert gap(epidemic, BEST[number]) < 1e-3 < gap(epidemic, BEST[number], {"solver.starts": 1})
 
 
-def build_two_wells(tilt):
+def build_two_wells(tilt, step=None):
     """The cost has a well at a total effort of 1 and one at 8, where it is higher by the share `tilt`."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 10))
@@ -46,7 +46,9 @@ def build_two_wells(tilt):
     m.dx = DerivativeVar(m.x)
     m.x[0].fix(0)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
-    ec.control(m.u, interval=1)
+    ec.control(m.u, interval=step or 1)
+    if step:
+        ec.stepped(m.t, step)
     ec.cost(m, "wells", final=lambda m, t: 1 + ((m.x[t] - 1) * (m.x[t] - 8)) ** 2 / 50 + tilt * rise(m.x[t]))
     return m
 
@@ -70,9 +72,11 @@ def test_a_different_plan_that_is_nearly_as_good_is_shown_and_can_be_replayed(st
     assert "A different plan that is nearly as good" in (folder / "report.html").read_text()
 
 
-def test_a_much_dearer_plan_is_no_alternative():
-    result = ec.solve(build_two_wells(0.2))
-    assert result.objective == pytest.approx(1, rel=1e-5)
+@pytest.mark.parametrize("step", [None, 0.1])
+@pytest.mark.parametrize("tilt", [0.2, -0.2])
+def test_the_deeper_well_is_found_and_a_much_dearer_plan_is_no_alternative(tilt, step):
+    result = ec.solve(build_two_wells(tilt, step))
+    assert result.objective == pytest.approx(min(1, 1 + tilt), rel=1e-5)
     assert "alternative" not in result.tables
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
+from epicontrol.analysis.replan import run
 
 UNCAPPED = {"parameters.weight": 1.0, "parameters.beds": 99.0}
 
@@ -47,6 +48,18 @@ def test_a_cap_out_of_reach_gets_the_strongest_policy(ward):
     assert efforts(result) == pytest.approx([1.5] * 5 + [1.6] * 5, rel=1e-4)
     assert result.tables["replan_steps"]["status"].tolist() == ["kept", "least excess"]
     assert any("no plan with perfect foresight" in warning for warning in result.warnings)
+
+
+def test_foresight_is_no_worse_than_replanning_even_if_its_own_solve_is_poor(ward, monkeypatch):
+    real = run.solve_problem
+
+    def solve_poorly(problem, start, progress):
+        is_truth = problem.scenario.settings.parameters["inflow"] == 3
+        return ec.simulate(problem.scenario) if is_truth else real(problem, start, progress)
+
+    monkeypatch.setattr(run, "solve_problem", solve_poorly)
+    table = ec.replan(ward, UNCAPPED, truth={"inflow": 3.0}, every=2).tables["replan"].set_index("plan")
+    assert table["objective"]["perfect foresight"] == table["objective"]["replanned"] < 30**2
 
 
 @pytest.mark.parametrize(
