@@ -1,6 +1,7 @@
 """Solve a problem with few decisions by SciPy's sequential quadratic programming, SLSQP."""
 
 import time
+from dataclasses import replace
 from functools import lru_cache
 from importlib import metadata
 
@@ -16,13 +17,19 @@ from epicontrol.workers import limit_to_one_thread
 
 _DIVERGED = 1e12
 """The objective and the constraints where the model has no value, from which the line search backs away."""
-_OUT_OF_ITERATIONS = 9
+_OUT_OF_ITERATIONS, _STOPPED_BY_US = 9, 99
+_STALLED, _STALLED_ITERATIONS = 3e-5, 5
+_NEARLY_KEPT = 1e-3
 _COPIES = 10
 """About how many copies of the Jacobian we and SciPy hold at once. It also holds 11 square matrices."""
 
 
-def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnswer:
-    """Minimise within the bounds and the limits. The problem is left holding the limits' multipliers."""
+def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest, is_trial: bool = False) -> SolverAnswer:
+    """Minimise within the bounds and the limits. The problem is left holding the limits' multipliers.
+
+    A trial, which only ranks a start, also ends once the objective has stopped moving. However it ends, its
+    last point is the answer if that nearly keeps the limits, and is marked `loose` if it was still moving.
+    """
     from scipy.optimize import minimize  # It is slow to import, and other routes do without it.
 
     require_known_options("slsqp", request)
@@ -48,6 +55,16 @@ def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnsw
         with np.errstate(all="ignore"):
             return problem.differentiate(np.frombuffer(point))
 
+    def nearly_keeps_limits(unknowns: Array) -> bool:
+        rows = evaluate(unknowns.tobytes())[1]
+        return bool(np.where(problem.is_equality, np.abs(rows), rows).max(initial=0.0) < _NEARLY_KEPT)
+
+    def stop_if_stalled(unknowns: Array) -> None:
+        # While a limit is broken, the objective may rest for some iterations in which that is mended.
+        count = _STALLED_ITERATIONS * (1 if nearly_keeps_limits(unknowns) else 3)
+        if len(history) >= count and np.ptp(history[-count:]) < _STALLED * abs(history[-1]):
+            raise StopIteration
+
     kinds = {"eq": problem.is_equality, "ineq": ~problem.is_equality}
     constraints = [
         {
@@ -67,9 +84,11 @@ def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnsw
             method="SLSQP",
             bounds=list(zip(lower, upper, strict=True)),
             constraints=constraints,
+            callback=stop_if_stalled if is_trial else None,
             options={"ftol": options["tol"], "maxiter": int(options["max_iter"])},
         )
-    if not found.success or found.fun >= _DIVERGED:
+    objective = evaluate(found.x.tobytes())[0]
+    if not (found.success or (is_trial and nearly_keeps_limits(found.x))) or objective >= _DIVERGED:
         raise NotConvergedError(f"slsqp stopped: {found.message}", found.status == _OUT_OF_ITERATIONS)
     multipliers = np.empty(len(problem.is_equality))
     multipliers[np.argsort(~problem.is_equality, kind="stable")] = found.multipliers
@@ -77,4 +96,5 @@ def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest) -> SolverAnsw
     run = SolverRun(
         "slsqp", f"SciPy {metadata.version('scipy')}", found.nit, time.perf_counter() - began, history
     )
-    return SolverAnswer(np.clip(found.x, lower, upper), multipliers, found.fun, run)
+    run = replace(run, loose=not found.success and found.status != _STOPPED_BY_US)
+    return SolverAnswer(np.clip(found.x, lower, upper), multipliers, objective, run)

@@ -165,6 +165,7 @@ class _CoarseSolver:
         fine = job.choose_first_mesh(stepped, self._formulation, route, start, rough=True)
         self._problem = ReducedSpace(self._formulation, fine, start)
         self.budget, self.tried = max(_FEWEST_STARTS, int(_WORK / self._problem.work)), 0
+        self._least = math.inf
 
     def make_defined_policy(self, intensity: Array) -> Policy:
         """The policy at this intensity or, if the model has no value under that, a weaker one."""
@@ -180,10 +181,16 @@ class _CoarseSolver:
         progress = prefix_progress_messages(self._job.progress, f"searching, start {self.tried}")
         self._problem.restart_from(policy)
         try:
-            answer = solve_with_slsqp(self._problem, SolveRequest(False, options=_OPTIONS, progress=progress))
+            answer = solve_with_slsqp(
+                self._problem, SolveRequest(False, options=_OPTIONS, progress=progress), is_trial=True
+            )
         except NotConvergedError:
             return []
         cost = answer.objective / abs(self._formulation.cost_scale)
+        if answer.run.loose and cost >= self._least:
+            # It is no optimum, and would be mistaken for a runner-up.
+            return []
+        self._least = min(self._least, cost)
         return [_CoarseOptimum(label, cost, self._problem.read_policy(answer.unknowns))]
 
 

@@ -48,7 +48,7 @@ class ReducedSpace(SingleShooting):
         return (
             self._step.n_instructions()
             * self._stages.count
-            * (1 + len(self.scale) // 2 if self.has_limits else 4)
+            * (1 + len(self.scale) // 2 if self.has_limits else 6)
         )
 
     def restart_from(self, policy: Policy) -> None:
@@ -86,10 +86,10 @@ class ReducedSpace(SingleShooting):
         return copies
 
     def differentiate(self, unknowns: Array) -> tuple[Array, Array]:
-        """The objective's gradient and the constraints' Jacobian, by forward differences."""
+        """The objective's gradient and the constraints' Jacobian, at the unknowns last evaluated."""
         if not self.has_limits:
             # With no constraints, one run of the adjoint is far cheaper than the copies.
-            return self(unknowns)[1], np.zeros((0, len(unknowns)))
+            return self._run_adjoint(unknowns, self.multipliers), np.zeros((0, len(unknowns)))
         formulation, steps, size = self.formulation, self._stages.count, self._size
         values = unknowns * self.scale
         # An unknown at its upper bound is moved down, as the model may be undefined beyond it.
