@@ -75,7 +75,7 @@ def solve_with_slsqp(problem: ReducedSpace, request: SolveRequest, is_trial: boo
         for kind, rows in kinds.items()
         if rows.any()
     ]
-    options = {"tol": 1e-2 if request.rough else 1e-5, "max_iter": 300, **request.options}
+    options = {"tol": 1e-2 if request.rough else 1e-4, "max_iter": 300, **request.options}
     with limit_to_one_thread():
         found = minimize(
             lambda z: evaluate(z.tobytes())[0],
