@@ -1,6 +1,7 @@
 """Solve or simulate one problem."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
@@ -34,6 +35,7 @@ from epicontrol.simulation.policy import (
     warn_of_unused_rows,
 )
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.solvers.common import OutOfTimeError
 from epicontrol.solvers.dates import scan_dates
 from epicontrol.solvers.feasibility import make_infeasible_error
 from epicontrol.solvers.findings import Findings
@@ -82,9 +84,8 @@ def solve_without_ensemble(
 def _find_best_optimum(job: Job, warm_start: StartingPoint | None) -> Findings:
     """Solve from as many starts as `solver.starts` asks for or, by default, as the survey finds cheap."""
     starts = job.settings.starts
-    if starts == 1 or (
-        starts is None and (warm_start is not None or look_up_solver(job.settings.name).teaches)
-    ):
+    keeps_its_start = warm_start is not None or look_up_solver(job.settings.name).teaches
+    if starts == 1 or (starts is None and keeps_its_start):
         return Findings(optimise(job, warm_start))
     if dated := scan_dates(job):
         # The model's own guess of the dates remains one of the survey's starts.
@@ -93,7 +94,11 @@ def _find_best_optimum(job: Job, warm_start: StartingPoint | None) -> Findings:
     if starts:
         return search_local_optima(job, starts, warm_start)
     first = optimise(job)
-    return survey_optima(job, first, dated[1:]) if can_survey(job) else Findings(first)
+    if can_survey(job):
+        # The time limit is on finding a verified answer, and there is one by now.
+        with suppress(OutOfTimeError):
+            return survey_optima(job, first, dated[1:])
+    return Findings(first)
 
 
 def simulate_without_ensemble(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:

@@ -53,6 +53,7 @@ from epicontrol.transcription.stages import refine_mesh_for_stability
 _MOST_REFINEMENTS = 10
 _FEWEST_INTERVALS = 40
 _INEXACT_SLACK = 1e-4
+_ROUNDING = 1e-9
 
 
 class _NotVerifiedError(NotConvergedError):
@@ -127,13 +128,21 @@ class Job:
         sign = self.system.sign
         runs = [run for run in self._constants.values() if run is not None and sign * run.objective < cost]
         for rough in sorted(runs, key=lambda run: sign * run.objective):
-            if rough.worst_excess > 0 or not self._keeps_max_change(rough.policy):
-                continue
-            if (run := self.simulate(round_trip_policy(self.plan, rough.policy))) is None:
-                continue
-            if sign * run.objective < cost and all(each.passed for each in check_trajectory(run)):
+            run = (
+                self.simulate(round_trip_policy(self.plan, rough.policy)) if rough.worst_excess <= 0 else None
+            )
+            if run is not None and self.is_cheaper_and_allowed(run, cost):
                 return run
         return None
+
+    def is_cheaper_and_allowed(self, run: Trajectory, cost: float) -> bool:
+        """Whether a simulation costs less than `cost`, and passes the checks without using their margins."""
+        return (
+            self.system.sign * run.objective < cost
+            and run.worst_excess <= _ROUNDING
+            and self._keeps_max_change(run.policy)
+            and all(check.passed for check in check_trajectory(run))
+        )
 
     def _keeps_max_change(self, policy: Policy) -> bool:
         """Whether a policy keeps to each control's `max_change`, as it may not just after a past."""

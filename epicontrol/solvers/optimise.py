@@ -10,6 +10,7 @@ from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_objective, check_trajectory
+from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import find_feasible_start, measure_cap_excess
 from epicontrol.solvers.initial_guesses import InitialGuesses
@@ -57,29 +58,33 @@ def optimise(job: Job, warm_start: StartingPoint | None = None) -> Optimum:
 def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
     """Make sure that no constant policy that was simulated, such as doing nothing, beats this local optimum.
 
-    If one does, the solver starts again from it. A solver for teaching is left where it stopped, since that
-    is what its user wants to see.
+    A solver for teaching is left where it stopped, since that is what its user wants to see.
     """
     cheaper = job.find_cheaper_constant_policy(optimum.cost)
     if cheaper is None or look_up_solver(job.settings.name).teaches:
         return optimum
+    return match_cheaper_policy(job, optimum, cheaper)
+
+
+def match_cheaper_policy(job: Job, optimum: Optimum, cheaper: Trajectory) -> Optimum:
+    """Find an optimum as cheap as a feasible policy that beats `optimum`, or raise `SolveError`."""
     for route in (None, *job.routes):
         if route is not None:
-            job.progress("solving again, from a constant policy that is cheaper")
+            job.progress("solving again, from a simple policy that is cheaper")
             with suppress(NotConvergedError):
                 again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
                 if again.cost <= job.system.sign * cheaper.objective:
                     return again
                 optimum = min(optimum, again, key=lambda each: each.cost)
-        # A solver stops a little inside its bounds. If that is all the difference, the constant policy is the
+        # A solver stops a little inside its bounds. If that is all the difference, the cheaper policy is the
         # exact form of its answer.
         agreement = check_objective(cheaper, optimum.solution.objective, job.typical_cost)
         if agreement.passed:
             return replace(optimum, run=cheaper, checks=[agreement, *check_trajectory(cheaper)])
     raise SolveError(
-        f"the best answer found has the objective {optimum.run.objective:.7g}, but holding the controls "
-        f"constant gives {cheaper.objective:.7g} within the limits, and the solver could not improve on "
-        "that. Try another solver.method or solver.name."
+        f"the best answer found has the objective {optimum.run.objective:.7g}, but a simple policy gives "
+        f"{cheaper.objective:.7g} within the limits, and the solver could not match that. Try another "
+        "solver.method or solver.name."
     )
 
 

@@ -11,11 +11,12 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from epicontrol.declare.system import Array
-from epicontrol.errors import SolveError
+from epicontrol.problem.export import round_trip_policy
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE
@@ -24,6 +25,7 @@ from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError, SolveRequest, prefix_progress_messages
 from epicontrol.solvers.findings import SAME_COST, Findings, are_quite_different, is_close_runner_up
 from epicontrol.solvers.job import Job, Optimum, make_start_from
+from epicontrol.solvers.optimise import match_cheaper_policy
 from epicontrol.solvers.routes import ReducedRoute
 from epicontrol.solvers.slsqp import solve_with_slsqp
 from epicontrol.solvers.spells import SpellSearch
@@ -60,6 +62,13 @@ class _CoarseOptimum:
     policy: Policy
 
 
+class _FullOptimum(NamedTuple):
+    """A verified optimum, and the coarse one that stands for it."""
+
+    optimum: Optimum
+    coarse: _CoarseOptimum
+
+
 def can_survey(job: Job) -> bool:
     """Whether the problem suits the survey, and the user has not chosen where to start."""
     plan, system = job.plan, job.system
@@ -75,6 +84,29 @@ def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
     `dated` are further policies to start from, with other dates.
     """
     solver = _CoarseSolver(job, first)
+    found = _improve_simple_policies(job, solver, first, dated)
+    own, ranked = found[0], sorted(found, key=lambda each: each.cost)
+    optima = [_FullOptimum(first, own)]
+    if not _are_same(ranked[0], own):
+        optima = _add_full_optimum(job, optima, ranked[0])
+    if _find_alternative(job, optima) is None:
+        rivals = (each for each in ranked if is_close_runner_up(each.cost, ranked[0].cost))
+        unlike = next(
+            (each for each in rivals if are_quite_different(job.plan, each.policy, ranked[0].policy)), own
+        )
+        if not _are_same(unlike, own):
+            optima = _add_full_optimum(job, optima, unlike)
+    listed = []
+    for optimum, coarse in optima:
+        labels = [each.label for each in found if _are_same(each, coarse)]
+        listed.append((optimum.run.objective, len(labels), labels[0]))
+    return Findings(optima[0].optimum, listed, solver.tried - 1, _find_alternative(job, optima))
+
+
+def _improve_simple_policies(
+    job: Job, solver: "_CoarseSolver", first: Optimum, dated: list[Policy]
+) -> list[_CoarseOptimum]:
+    """The coarse optima that the survey's starts lead to, beginning with that of the first answer."""
     # If the first answer cannot be improved coarsely, its own cost stands in, which is a stricter test.
     found = solver.improve("default", first.run.policy) or [
         _CoarseOptimum("default", first.cost, first.run.policy)
@@ -85,41 +117,39 @@ def survey_optima(job: Job, first: Optimum, dated: list[Policy]) -> Findings:
         for label, intensity in list(_list_intensities(job.plan).items())[: solver.budget - 1]:
             found += solver.improve(label, solver.make_defined_policy(intensity))
         found += _rearrange_pulses(job, solver, found)
-    own, ranked = found[0], sorted(found, key=lambda each: each.cost)
-    optima = [(first, own)]
+    return found
 
-    def solve_in_full(coarse: _CoarseOptimum) -> None:
-        if _are_same(coarse, own) or (run := _simulate_in_full(job, coarse)) is None:
-            return
-        with suppress(SolveError):
-            rival = job.solve_and_verify(make_start_from(run, near=True), FormulationOptions())
-            if all(abs(rival.cost - each.cost) > OBJECTIVE_TOLERANCE * abs(each.cost) for each, _ in optima):
-                optima.append((rival, coarse))
-                optima.sort(key=lambda each: each[0].cost)
 
-    def find_alternative() -> Trajectory | None:
-        best = optima[0][0]
-        close = (each.run for each, _ in optima[1:] if is_close_runner_up(each.cost, best.cost))
-        return next(
-            (run for run in close if are_quite_different(job.plan, run.policy, best.run.policy)), None
-        )
+def _add_full_optimum(job: Job, optima: list[_FullOptimum], coarse: _CoarseOptimum) -> list[_FullOptimum]:
+    """Solve in full from a coarse optimum, and give the optima with the new one, if it is new. Best first."""
+    if (run := _simulate_in_full(job, coarse)) is None:
+        return optima
+    rival = optima[0].optimum
+    with suppress(NotConvergedError):
+        rival = job.solve_and_verify(make_start_from(run, near=True), FormulationOptions())
+    least = min(rival.cost, optima[0].optimum.cost)
+    if job.is_cheaper_and_allowed(run, least - OBJECTIVE_TOLERANCE * abs(least)):
+        rival = match_cheaper_policy(job, rival, run)
+    costs = [each.optimum.cost for each in optima]
+    if any(abs(rival.cost - cost) <= OBJECTIVE_TOLERANCE * abs(cost) for cost in costs):
+        return optima
+    return sorted([*optima, _FullOptimum(rival, coarse)], key=lambda each: each.optimum.cost)
 
-    solve_in_full(ranked[0])
-    if find_alternative() is None:
-        close = (each for each in ranked[1:] if is_close_runner_up(each.cost, ranked[0].cost))
-        unlike = (each for each in close if are_quite_different(job.plan, each.policy, ranked[0].policy))
-        if runner_up := next(unlike, None):
-            solve_in_full(runner_up)
-    listed = []
-    for optimum, coarse in optima:
-        labels = [each.label for each in found if _are_same(each, coarse)]
-        listed.append((optimum.run.objective, len(labels), labels[0]))
-    return Findings(optima[0][0], listed, solver.tried - 1, find_alternative())
+
+def _find_alternative(job: Job, optima: list[_FullOptimum]) -> Trajectory | None:
+    """The simulation of the cheapest optimum that is quite different from the best and nearly as good."""
+    best, *others = (each.optimum for each in optima)
+    for other in others:
+        is_close = is_close_runner_up(other.cost, best.cost)
+        if is_close and are_quite_different(job.plan, other.run.policy, best.run.policy):
+            return other.run
+    return None
 
 
 def _simulate_in_full(job: Job, optimum: _CoarseOptimum) -> Trajectory | None:
     """Simulate a coarse optimum's policy within the full plan's bounds, which also restores any past."""
-    return job.simulate(job.plan.make_policy(job.plan.project_policy(optimum.policy), optimum.policy.statics))
+    policy = job.plan.make_policy(job.plan.project_policy(optimum.policy), optimum.policy.statics)
+    return job.simulate(round_trip_policy(job.plan, policy))
 
 
 def _are_same(one: _CoarseOptimum, other: _CoarseOptimum) -> bool:
@@ -209,9 +239,8 @@ def _rearrange_pulses(job: Job, solver: _CoarseSolver, found: list[_CoarseOptimu
     idle = {row: plan.idle[row, plan.free[row]][0] for row in rows}
     search, more = SpellSearch(job, plan, idle, _PRICE_OF_EXCESS), []
     for each in close[:count]:
-        for policy in search.rank_calendars(_snap_to_bounds(plan, each.policy), effort=0.4)[
-            :_STARTS_FROM_EACH
-        ]:
+        calendars = search.rank_calendars(_snap_to_bounds(plan, each.policy), effort=0.4)
+        for policy in calendars[:_STARTS_FROM_EACH]:
             more += solver.improve("spells moved", policy)
     return more
 

@@ -1,5 +1,6 @@
 """With default settings, problems that have several optima get the best of them."""
 
+import math
 import runpy
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import epicontrol as ec
-from epicontrol.solvers import optimise
+from epicontrol.solvers import common, optimise
 
 HERE = Path(__file__).parent
 SCRIPT = runpy.run_path(str(HERE.parents[1] / "scripts" / "dev" / "several_optima.py"))
@@ -106,5 +107,15 @@ def test_an_answer_that_stays_worse_than_doing_nothing_is_no_result(monkeypatch)
         return first[0]
 
     monkeypatch.setattr(optimise, "_solve_from_best_starts", solve_once)
-    with pytest.raises(ec.SolveError, match="holding the controls constant gives"):
+    with pytest.raises(ec.SolveError, match="a simple policy gives"):
         ec.solve(HERE / "cases" / "worse_than_nothing")
+
+
+def test_a_time_limit_that_passes_during_the_survey_leaves_the_first_answer(monkeypatch):
+    def pass_the_limit(message):
+        if "searching" in message:
+            monkeypatch.setattr(common, "monotonic", lambda: math.inf)
+
+    result = ec.solve(build_two_wells(0.02), {"solver.time_limit": 1000}, progress=pass_the_limit)
+    assert result.run["status"] == "verified"
+    assert any("This is a local optimum" in note for note in result.run["notes"])
