@@ -1,6 +1,7 @@
 """Solve or simulate one problem."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
@@ -34,10 +35,14 @@ from epicontrol.simulation.policy import (
     warn_of_unused_rows,
 )
 from epicontrol.simulation.replay import Simulator, Trajectory
+from epicontrol.solvers.common import OutOfTimeError
+from epicontrol.solvers.dates import scan_dates
 from epicontrol.solvers.feasibility import make_infeasible_error
+from epicontrol.solvers.findings import Findings
 from epicontrol.solvers.job import Job, make_start_from
 from epicontrol.solvers.optimise import optimise
 from epicontrol.solvers.search import search_local_optima
+from epicontrol.solvers.survey import can_survey, survey_optima
 from epicontrol.solvers.tiers.response import find_controls_with_levels
 from epicontrol.solvers.tiers.rules import check_level_rules
 from epicontrol.tables.cells.time_units import find_unit_ratio
@@ -70,10 +75,30 @@ def solve_without_ensemble(
             raise InputError(
                 "the model has nothing to minimise. Add an Objective, or a part with epicontrol.cost()."
             )
-        warm = None if start is None else _make_warm_start(job, start)
-        optimum, optima = search_local_optima(job, warm) if settings.starts > 1 else (optimise(job, warm), [])
-        result = assemble.assemble_optimised_result(problem, optimum, optima)
-        return round_result_to_levels(problem, job, optimum, result)
+        found = _find_best_optimum(job, None if start is None else _make_warm_start(job, start))
+        return round_result_to_levels(
+            problem, job, found.best, assemble.assemble_optimised_result(problem, found)
+        )
+
+
+def _find_best_optimum(job: Job, warm_start: StartingPoint | None) -> Findings:
+    """Solve from as many starts as `solver.starts` asks for or, by default, as the survey finds cheap."""
+    starts = job.settings.starts
+    keeps_its_start = warm_start is not None or look_up_solver(job.settings.name).teaches
+    if starts == 1 or (starts is None and keeps_its_start):
+        return Findings(optimise(job, warm_start))
+    if dated := scan_dates(job):
+        # The model's own guess of the dates remains one of the survey's starts.
+        dated.append(job.make_policy_at_intensity(0.5))
+        job = Job(replace(job.plan, statics=dated[0].statics), job.settings, job.progress, job.simulator)
+    if starts:
+        return search_local_optima(job, starts, warm_start)
+    first = optimise(job)
+    if can_survey(job):
+        # The time limit is on finding a verified answer, and there is one by now.
+        with suppress(OutOfTimeError):
+            return survey_optima(job, first, dated[1:])
+    return Findings(first)
 
 
 def simulate_without_ensemble(problem: Problem, policy: PolicyLike | DataFile | None = None) -> Result:
@@ -119,7 +144,7 @@ def _warn_of_disallowed_policy(plan: Plan, policy: Policy, run: Trajectory) -> l
     early = np.flatnonzero((acts & ahead & find_unavailable_controls(system, followed.edges)).any(axis=1))
     for name in dict.fromkeys(system.channels[row].name for row in early):
         warnings.append(f"The policy uses {name} before the start that the model gives it.")
-    rules = check_level_rules(plan, find_controls_with_levels(plan), run)
+    rules = check_level_rules(plan, find_controls_with_levels(plan), followed)
     return warnings + [
         f"The policy does not keep to the levels ({each})." for each in rules if not each.passed
     ]

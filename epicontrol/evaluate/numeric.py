@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ Array = NDArray[np.float64]
 _COLUMNS_TO_SORT = 2500
 _FEWEST_INSTRUCTIONS = 2e6
 """The C interpreter takes over after this many instructions plus `_COLUMNS_TO_SORT` columns."""
+_INSTRUCTIONS_PER_CALL = 1000
+"""Below this many, calling the C interpreter costs more than it saves."""
 _ENTRIES_AT_ONCE = 10_000
 """CasADi is slow to set up a function of many more numbers than this."""
 
@@ -56,6 +58,18 @@ class BufferedFunction(_ArrayFunction):
         self._evaluate()
 
 
+class InnerLoopFunction(BufferedFunction):
+    """A function of vectors that is run thousands of times, as by an integrator. Call `run_quickly`."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self.run_quickly: Callable[[], None] = self._evaluate
+        if function.n_instructions() > _INSTRUCTIONS_PER_CALL:
+            # With `carry` the interpreter takes one column at a time, and here there is only one.
+            compiled = kernel.prepare_kernel_call(function, self.inputs, self.outputs, carry=True)
+            self.run_quickly = partial(compiled, 1) if compiled else self._evaluate
+
+
 class RepeatedFunction(_ArrayFunction):
     """Evaluates a CasADi function of vectors at each of `count` columns.
 
@@ -73,7 +87,7 @@ class RepeatedFunction(_ArrayFunction):
         self._columns_left = _COLUMNS_TO_SORT + _FEWEST_INSTRUCTIONS / max(function.n_instructions(), 1)
         entries = count * sum(len(table) for table in (*self.inputs, *self.outputs))
         self._width = -(-count // (1 + entries // _ENTRIES_AT_ONCE))
-        self._compiled: Callable[[], None] | None = None
+        self._compiled: Callable[[int], None] | None = None
 
     def expect_calls(self, calls: int) -> None:
         """Announce that this function is about to be run `calls` times, here or in a child process.
@@ -89,8 +103,12 @@ class RepeatedFunction(_ArrayFunction):
             self._columns_left = np.inf
 
     def run(self) -> None:
+        self.run_first(self._count)
+
+    def run_first(self, count: int) -> None:
+        """Fill at least the first `count` columns of the outputs."""
         self.expect_calls(1)
-        (self._compiled or self._run_in_casadi)()
+        (self._compiled or self._run_in_casadi)(count)
 
     @cached_property
     def _batch_function(self) -> BufferedFunction:
@@ -98,10 +116,10 @@ class RepeatedFunction(_ArrayFunction):
         function, width = self._function, self._width
         return BufferedFunction(function.mapaccum("steps", width) if self._carry else function.map(width))
 
-    def _run_in_casadi(self) -> None:
+    def _run_in_casadi(self, count: int) -> None:
         """Fill the outputs with CasADi's own interpreter, one batch of columns at a time."""
         part, width = self._batch_function, self._width
-        for first in range(0, self._count, width):
+        for first in range(0, count, width):
             # The last batch of columns overlaps the one before, so that it does not run past the end.
             columns = slice(min(first, self._count - width), first + width)
             arguments = [table[:, columns] for table in self.inputs]

@@ -76,12 +76,22 @@ class Plan:
     def has_choices(self) -> bool:
         return bool(self.free.any()) or any(static.lower < static.upper for static in self.system.statics)
 
+    @property
+    def has_two_way_control(self) -> bool:
+        """Whether a control, such as a rate of change, can move either way from its idle value."""
+        return bool((self.free & (self.lower < self.idle) & (self.idle < self.upper)).any())
+
     def find_limited_changes(self, row: int | np.intp) -> NDArray[np.bool_]:
         """Mark the intervals at whose start the setting `max_change` applies to the control in this row.
 
         They are those in which the optimiser may choose a new value, except the first interval of all.
         """
         return self.changes[row] & self.free[row] & (np.arange(len(self.edges) - 1) > 0)
+
+    @property
+    def decision_count(self) -> int:
+        """How many separate numbers the optimiser chooses."""
+        return int((self.changes & self.free).sum()) + len(self.system.statics)
 
     def number_decisions(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
         """Give each interval of these rows the index of the decision variable that sets it, or -1 if fixed.

@@ -36,16 +36,24 @@ from epicontrol.solvers.common import (
     prefix_progress_messages,
     with_deadline,
 )
-from epicontrol.solvers.routes import Route, ShootingRoute, choose_routes, prefers_single_shooting
+from epicontrol.solvers.routes import (
+    ReducedRoute,
+    Route,
+    ShootingRoute,
+    choose_routes,
+    has_few_decisions_and_many_states,
+    prefers_single_shooting,
+)
 from epicontrol.transcription.form import FormulationOptions
 from epicontrol.transcription.formulation import Formulation
 from epicontrol.transcription.refinement import refine_around_switches, refine_mesh
 from epicontrol.transcription.solution import Solution, StartingPoint
 from epicontrol.transcription.stages import refine_mesh_for_stability
 
-_MOST_REFINEMENTS = 7
+_MOST_REFINEMENTS = 10
 _FEWEST_INTERVALS = 40
 _INEXACT_SLACK = 1e-4
+_ROUNDING = 1e-9
 
 
 class _NotVerifiedError(NotConvergedError):
@@ -75,9 +83,12 @@ class Job:
     ) -> None:
         self.plan, self.settings, self.progress = plan, settings, with_deadline(settings.time_limit, progress)
         self.system = plan.system
-        self.routes = choose_routes(settings, self.system)
+        self.routes = choose_routes(settings, plan)
         self.route = self.routes[0]
-        self._integrates_often = prefers_single_shooting(self.system) and not self.system.step
+        self.is_reduced = isinstance(self.route, ReducedRoute)
+        self._integrates_often = (
+            self.is_reduced or prefers_single_shooting(self.system)
+        ) and not self.system.step
         self.simulator = simulator or Simulator(plan.system)
         self._constants: dict[float, Trajectory | None] = {}
         self._formulations: dict[FormulationOptions, Formulation] = {}
@@ -111,6 +122,37 @@ class Job:
         if intensity not in self._constants:
             self._constants[intensity] = self.simulate(self.make_policy_at_intensity(intensity), rough=True)
         return self._constants[intensity]
+
+    def find_cheaper_constant_policy(self, cost: float) -> Trajectory | None:
+        """The best constant policy simulated so far, if it passes the checks and costs less than `cost`."""
+        sign = self.system.sign
+        runs = [run for run in self._constants.values() if run is not None and sign * run.objective < cost]
+        for rough in sorted(runs, key=lambda run: sign * run.objective):
+            run = (
+                self.simulate(round_trip_policy(self.plan, rough.policy)) if rough.worst_excess <= 0 else None
+            )
+            if run is not None and self.is_cheaper_and_allowed(run, cost):
+                return run
+        return None
+
+    def is_cheaper_and_allowed(self, run: Trajectory, cost: float) -> bool:
+        """Whether a simulation costs less than `cost`, and passes the checks without using their margins."""
+        return (
+            self.system.sign * run.objective < cost
+            and run.worst_excess <= _ROUNDING
+            and self._keeps_max_change(run.policy)
+            and all(check.passed for check in check_trajectory(run))
+        )
+
+    def _keeps_max_change(self, policy: Policy) -> bool:
+        """Whether a policy keeps to each control's `max_change`, as it may not just after a past."""
+        plan = self.plan
+        steps = np.abs(np.diff(plan.project_policy(policy), prepend=np.nan))
+        return all(
+            (steps[row, plan.find_limited_changes(row)] <= lever.settings.max_change * lever.interval).all()
+            for row, lever in enumerate(plan.levers)
+            if lever.settings.max_change is not None
+        )
 
     def describe_negative_state(self) -> str | None:
         """A sentence for an error message about a state that falls below zero, or None if none does.
@@ -184,6 +226,11 @@ class Job:
             self._formulations[form] = Formulation(self.plan, self.reference_runs, self.typical_cost, form)
         return self._formulations[form]
 
+    @cached_property
+    def steps_for_dates(self) -> int:
+        """How many equal steps resolve the pulses whose dates are chosen; 0 if there are none."""
+        return mesh.count_steps_for_dates(self.system, self.plan.statics)
+
     def choose_first_mesh(
         self, plan: Plan, formulation: Formulation, route: Route, start: StartingPoint, rough: bool = False
     ) -> Plan:
@@ -191,7 +238,9 @@ class Job:
         if self.system.step:
             return plan
         span = self.system.horizon - self.system.start
-        longest = self.settings.step if self.settings.step and not rough else span / _FEWEST_INTERVALS
+        longest = span / max(_FEWEST_INTERVALS, self.steps_for_dates)
+        if self.settings.step and not rough:
+            longest = self.settings.step
         check_interval_count(span / longest)
         edges = mesh.merge_times(
             self.system, plan.edges, self.simulator.landmarks, formulation.system.breakpoints
@@ -204,6 +253,8 @@ class Job:
             # low-accuracy solves and large models. That is still stable, and a final answer that proves
             # inaccurate is solved again on a finer mesh.
             reach = 1.6 if rough or self._integrates_often else 0.8
+            if isinstance(route, ReducedRoute) and not rough:
+                reach = 1.1
             plan = plan.with_finer_mesh(
                 refine_mesh_for_stability(formulation, plan, y, u, start.policy.statics, reach)
             )
@@ -222,7 +273,11 @@ class Job:
         It uses shooting, and ignores the user's solver and options. `start` serves here only to choose the
         mesh and the solver's settings.
         """
-        route = route or ShootingRoute()
+        route = route or (
+            ReducedRoute()
+            if self.is_reduced or has_few_decisions_and_many_states(self.plan)
+            else ShootingRoute()
+        )
         formulation = self.formulate(form, route)
         request = SolveRequest(
             start.near, rough=rough, progress=prefix_progress_messages(self.progress, "finding a start")

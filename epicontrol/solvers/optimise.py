@@ -9,7 +9,8 @@ import numpy as np
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.solver_table import look_up_solver
-from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.simulation.checks import LIMIT_TOLERANCE, check_objective, check_trajectory
+from epicontrol.simulation.replay import Trajectory
 from epicontrol.solvers.common import NotConvergedError
 from epicontrol.solvers.feasibility import find_feasible_start, measure_cap_excess
 from epicontrol.solvers.initial_guesses import InitialGuesses
@@ -47,11 +48,44 @@ def optimise(job: Job, warm_start: StartingPoint | None = None) -> Optimum:
     `warm_start` is an earlier answer to try first.
     """
     try:
-        return _solve_from_best_starts(job, warm_start)
+        return _improve_on_constant_policies(job, _solve_from_best_starts(job, warm_start))
     except SolveError as error:
         if shortage := job.describe_negative_state():
             error.args = (f"{error} {shortage}",)
         raise
+
+
+def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
+    """Make sure that no constant policy that was simulated, such as doing nothing, beats this local optimum.
+
+    A solver for teaching is left where it stopped, since that is what its user wants to see.
+    """
+    cheaper = job.find_cheaper_constant_policy(optimum.cost)
+    if cheaper is None or look_up_solver(job.settings.name).teaches:
+        return optimum
+    return match_cheaper_policy(job, optimum, cheaper)
+
+
+def match_cheaper_policy(job: Job, optimum: Optimum, cheaper: Trajectory) -> Optimum:
+    """Find an optimum as cheap as a feasible policy that beats `optimum`, or raise `SolveError`."""
+    for route in (None, *job.routes):
+        if route is not None:
+            job.progress("solving again, from a simple policy that is cheaper")
+            with suppress(NotConvergedError):
+                again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
+                if again.cost <= job.system.sign * cheaper.objective:
+                    return again
+                optimum = min(optimum, again, key=lambda each: each.cost)
+        # A solver stops a little inside its bounds. If that is all the difference, the cheaper policy is the
+        # exact form of its answer.
+        agreement = check_objective(cheaper, optimum.solution.objective, job.typical_cost)
+        if agreement.passed:
+            return replace(optimum, run=cheaper, checks=[agreement, *check_trajectory(cheaper)])
+    raise SolveError(
+        f"the best answer found has the objective {optimum.run.objective:.7g}, but a simple policy gives "
+        f"{cheaper.objective:.7g} within the limits, and the solver could not match that. Try another "
+        "solver.method or solver.name."
+    )
 
 
 def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optimum:
@@ -143,10 +177,10 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
         # Slowing the epidemic (mitigation) and stopping it (suppression) are separate local optima. So we
         # return a start for each, and both are then solved on the coarse mesh.
         guesses = InitialGuesses(job)
-        starts = [
-            guesses.make_start(shape)
-            for shape in (guesses.find_mitigation_shape(), guesses.find_suppression_shape())
-        ]
+        shapes = [guesses.find_mitigation_shape(), guesses.find_suppression_shape()]
+        if plan.has_two_way_control:
+            shapes.append(guesses.make_uniform_shape(-1.0))
+        starts = [guesses.make_start(shape) for shape in shapes]
         if any(starts):
             return _FirstStarts([start for start in starts if start is not None])
     elif job.system.step and list_peak_costs(job.system) and plan.free.any():
@@ -164,7 +198,12 @@ def _choose_first_starts(job: Job) -> _FirstStarts:
 
 def _coarsen_plan(job: Job) -> Plan | None:
     """The plan on a coarser mesh for rough solves, or None where the model or solver gains nothing by it."""
-    if job.system.step or look_up_solver(job.settings.name).teaches or prefers_single_shooting(job.system):
+    if (
+        job.system.step
+        or look_up_solver(job.settings.name).teaches
+        or job.is_reduced
+        or prefers_single_shooting(job.system)
+    ):
         return None
     return job.plan.with_coarser_mesh(max(1, (len(job.plan.edges) - 1) // _COARSE_INTERVALS))
 
