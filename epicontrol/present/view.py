@@ -168,7 +168,9 @@ class ResultView:
     @property
     def policy_label(self) -> str:
         """What legends and tables call the result's policy."""
-        if self.result.baseline_summary.size and not self.has_intervention:
+        # The baseline keeps a chosen date, so being like the baseline is not then doing nothing.
+        has_dates = not self.result.controls["control"].isin(list(self.layout["controls"])).all()
+        if self.result.baseline_summary.size and not self.has_intervention and not has_dates:
             return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"
 

@@ -1,11 +1,13 @@
 """From a job to one verified optimum: choose a start, go from coarse to fine, and retry on failure."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.solver_table import look_up_solver
@@ -68,11 +70,18 @@ def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
 
 def match_cheaper_policy(job: Job, optimum: Optimum, cheaper: Trajectory) -> Optimum:
     """Find an optimum as cheap as a feasible policy that beats `optimum`, or raise `SolveError`."""
-    for route in (None, *job.routes):
-        if route is not None:
+    retries: list[Callable[..., Optimum]] = [
+        partial(job.solve_and_verify, route=route) for route in job.routes
+    ]
+    if job.system.statics:
+        # Smoothing moves a date a little. A campaign that should begin at once is put off, since half of its
+        # smoothed start would fall before the first day. So the cheaper policy's dates are tried as they are.
+        retries.append(_with_dates_held(job, cheaper.policy.statics).solve_and_verify)
+    for solve in (None, *retries):
+        if solve is not None:
             job.progress("solving again, from a simple policy that is cheaper")
             with suppress(NotConvergedError):
-                again = job.solve_and_verify(make_start_from(cheaper, near=True), FormulationOptions(), route)
+                again = solve(make_start_from(cheaper, near=True), FormulationOptions())
                 if again.cost <= job.system.sign * cheaper.objective:
                     return again
                 optimum = min(optimum, again, key=lambda each: each.cost)
@@ -86,6 +95,13 @@ def match_cheaper_policy(job: Job, optimum: Optimum, cheaper: Trajectory) -> Opt
         f"{cheaper.objective:.7g} within the limits, and the solver could not match that. Try another "
         "solver.method or solver.name."
     )
+
+
+def _with_dates_held(job: Job, values: Array) -> Job:
+    """A copy of the job in which the decisions that are one number for all time have these values."""
+    held = [replace(each, lower=at, upper=at) for each, at in zip(job.system.statics, values, strict=True)]
+    plan = replace(job.plan, system=replace(job.system, statics=tuple(held)), statics=values)
+    return Job(plan, job.settings, job.progress, job.simulator)
 
 
 def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optimum:

@@ -7,7 +7,7 @@ the best calendar that it has not yet moved from, so it can pass through a worse
 
 import heapq
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations, pairwise, product
 
 import numpy as np
@@ -27,17 +27,22 @@ _PATIENCE = 12
 _MOST_PLACES = 60
 """A piece of a spell is tried in at most this many other places."""
 _FEW_CHANGES = 12
+_MOST_ENDS = 21
+"""A new spell may begin or end at this many places."""
 
 
 class SpellSearch:
     """Moves the spells of some of a plan's controls.
 
-    `lowest` has the row of each such control, and the value that a spell leaves behind it. A calendar is
-    charged `price_of_excess` times its cost for each unit of relative excess over a limit.
+    `levels` has the row of each such control, and its levels. The first is the one that a spell leaves behind
+    it, and a new spell may take any of the others. A calendar is charged `price_of_excess` times its cost for
+    each unit of relative excess over a limit.
     """
 
-    def __init__(self, job: Job, plan: Plan, lowest: Mapping[int, float], price_of_excess: float) -> None:
-        self._job, self._plan, self._lowest, self._price = job, plan, lowest, price_of_excess
+    def __init__(
+        self, job: Job, plan: Plan, levels: Mapping[int, Sequence[float]], price_of_excess: float
+    ) -> None:
+        self._job, self._plan, self._levels, self._price = job, plan, levels, price_of_excess
         self._sketch = Sketch(job, plan)
 
     def rank_calendars(
@@ -79,25 +84,26 @@ class SpellSearch:
     def _generate_moved_calendars(self, values: Array) -> Iterator[Array]:
         """Yield the control values that are one move of one control away, the small moves first."""
         plan = self._plan
-        for move, (row, lowest) in product((_shift_changes, _transplant_spells), self._lowest.items()):
+        moves = _shift_changes, _transplant_spells, _insert_spells
+        for move, (row, levels) in product(moves, self._levels.items()):
             lever, free, opens = plan.levers[row], plan.free[row], plan.free[row] & plan.changes[row]
             block_of = np.cumsum(opens)[free] - 1
             shortest = max(math.ceil((lever.settings.min_duration or 0) / lever.interval - 1e-9), 1)
-            for blocks in move(values[row, opens], lowest, shortest):
+            for blocks in move(values[row, opens], levels, shortest):
                 moved = values.copy()
                 moved[row, free] = blocks[block_of]
                 if ((plan.lower[row] <= moved[row]) & (moved[row] <= plan.upper[row])).all():
                     yield moved
 
 
-def _shift_changes(blocks: Array, lowest: float, shortest: int) -> Iterator[Array]:
+def _shift_changes(blocks: Array, levels: Sequence[float], shortest: int) -> Iterator[Array]:
     """Yield calendars in which some changes of level come earlier or later.
 
     `blocks` has the level in each block of time. The changes that move are one, two neighbours, or all before
     or after some point. If there are few, any run of them moves too, and any two move in either direction.
     """
     # A spell at either end can move inwards too, leaving the lowest level behind it.
-    padded = np.concatenate([[lowest], blocks, [lowest]])
+    padded = np.concatenate([levels[:1], blocks, levels[:1]])
     changes = np.flatnonzero(np.diff(padded))
     stays, unit, total = padded[[0, *(changes + 1)]], np.eye(len(changes), dtype=int), len(changes)
     is_few = total <= _FEW_CHANGES
@@ -117,10 +123,10 @@ def _shift_changes(blocks: Array, lowest: float, shortest: int) -> Iterator[Arra
             yield stays.repeat(each)
 
 
-def _transplant_spells(blocks: Array, lowest: float, shortest: int) -> Iterator[Array]:
+def _transplant_spells(blocks: Array, levels: Sequence[float], shortest: int) -> Iterator[Array]:
     """Yield calendars in which a spell, or a piece from either end of it, is dropped, moved or copied."""
-    edges = np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf)).tolist()
-    for begin, end in pairwise(edges):
+    lowest = levels[0]
+    for begin, end in pairwise(_find_ends_of_stays(blocks).tolist()):
         if blocks[begin] == lowest:
             continue
         for length in sorted({end - begin, max((end - begin) // 2, shortest), shortest}):
@@ -134,3 +140,22 @@ def _transplant_spells(blocks: Array, lowest: float, shortest: int) -> Iterator[
                     moved = rest.copy()
                     moved[place : place + length] = blocks[begin]
                     yield moved
+
+
+def _insert_spells(blocks: Array, levels: Sequence[float], shortest: int) -> Iterator[Array]:
+    """Yield calendars with a new spell at any level, and with what is on either side kept or dropped.
+
+    The other moves never bring in a level, so they cannot trade a short, hard spell for a long, mild one.
+    """
+    ends = np.unique(np.linspace(0, len(blocks), _MOST_ENDS).round().astype(int))
+    sides = blocks, np.full_like(blocks, levels[0])
+    for before, after, level, (begin, end) in product(sides, sides, levels[1:], combinations(ends, 2)):
+        moved = np.concatenate([before[:begin], np.full(end - begin, level), after[end:]])
+        # The first stay may be short, as it can go on from the past.
+        if np.diff(_find_ends_of_stays(moved))[1:].min(initial=shortest) >= shortest:
+            yield moved
+
+
+def _find_ends_of_stays(blocks: Array) -> Array:
+    """The places at which the level changes, with the calendar's own two ends."""
+    return np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf))

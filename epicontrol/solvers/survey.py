@@ -236,7 +236,7 @@ def _rearrange_pulses(job: Job, solver: _CoarseSolver, found: list[_CoarseOptimu
     if len(close) < 2 or count < 1:
         return []
     rows = np.flatnonzero(plan.free.any(axis=1)).tolist()
-    idle = {row: plan.idle[row, plan.free[row]][0] for row in rows}
+    idle = {row: [plan.idle[row, plan.free[row]][0]] for row in rows}
     search, more = SpellSearch(job, plan, idle, _PRICE_OF_EXCESS), []
     for each in close[:count]:
         calendars = search.rank_calendars(_snap_to_bounds(plan, each.policy), effort=0.4)

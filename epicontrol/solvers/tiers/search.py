@@ -33,7 +33,6 @@ _BLOCKS_SETTLED = 6
 _OVERLAP = 1.5
 _PRICE_OF_EXCESS = 100.0
 _SMALL_GAIN = 1e-3
-_ADVICE = "Try more levels, a shorter interval or min_duration, or a larger max_change."
 
 
 def get_cost_to_minimise(run: Trajectory) -> float:
@@ -92,8 +91,8 @@ class LevelSearch:
         room = (get_cost_to_minimise(run) - get_cost_to_minimise(self._continuous_run)) / self._size
         if self._passes_checks(run) and abs(room) < _SMALL_GAIN:
             return []
-        lowest = {lever.row: lever.levels[0] for lever in self._levers}
-        calendars = SpellSearch(self._job, self._plan, lowest, _PRICE_OF_EXCESS).rank_calendars(
+        levels = {lever.row: lever.levels.tolist() for lever in self._levers}
+        calendars = SpellSearch(self._job, self._plan, levels, _PRICE_OF_EXCESS).rank_calendars(
             run.policy,
             is_allowed=lambda policy: all(
                 each.passed for each in check_level_rules(self._plan, self._levers, policy)
@@ -281,11 +280,24 @@ class LevelSearch:
     def _make_failure_error(self, closest: Trajectory | None) -> SolveError:
         """The error for a search that found no valid levels, with the checks that its best policy fails."""
         if closest is None:
-            return SolveError(f"we found no choice of levels that can be simulated. {_ADVICE}")
+            return SolveError(f"we found no choice of levels that can be simulated. {self._advise()}")
         checks = check_run_with_levels(self._plan, self._levers, closest)
         failed = "; ".join(str(check) for check in checks if not check.passed)
         kind = InfeasibleError if closest.worst_excess > LIMIT_TOLERANCE else SolveError
         return kind(
             f"a continuous policy passes the checks, but none that we found with these levels does "
-            f"({failed}). {_ADVICE}"
+            f"({failed}). {self._advise()}"
         )
+
+    def _advise(self) -> str:
+        """Say what would widen the choice of levels, naming only the restrictions that this problem has."""
+        settings = [self._plan.levers[lever.row].settings for lever in self._levers]
+        applies = {
+            "more levels": True,
+            "a shorter interval": True,
+            "a shorter min_duration": any(each.min_duration for each in settings),
+            "a larger max_change": any(each.max_change for each in settings),
+            "a looser limit": bool(self._plan.system.limits),
+        }
+        *others, last = (remedy for remedy, is_relevant in applies.items() if is_relevant)
+        return f"Try {', '.join(others)} or {last}."
