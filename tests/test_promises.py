@@ -38,7 +38,10 @@ ROUTES_IN_CI = [
     ("sir_practical/as_written", {"solver.name": "projected_gradient"}, "shooting", "projected_gradient"),
 ]
 RELEASED = dict(pd.read_csv(HERE / "released_optima.csv").values)
-"""The objectives of the first release."""
+"""The objectives of the first release.
+
+On richard2020/by_sex it ends at 82,094.94 or 82,243.97, by the processor's rounding, so the higher is listed.
+"""
 FUNCTIONS = {
     "amend": "component, rule",
     "backtest": "scenario, overrides, *, every, first, progress",

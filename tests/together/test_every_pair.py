@@ -232,6 +232,8 @@ def discretise(case, ipopt, **_):
 def cells():
     pairs, generator = list(combinations(FEATURES, 2)), random.Random(0)
     sample = set(zip(cycle(generator.sample(list(COMMANDS), len(COMMANDS))), pairs))
+    # Here the last stay before the horizon runs on into the aftermath, which must not count towards it.
+    sample.add(("run", ("aftermath", "levels")))
     for pair in pairs:
         for name in COMMANDS:
             marks = () if (name, pair) in sample else pytest.mark.slow

@@ -28,10 +28,12 @@ def check_level_rules(plan: Plan, levers: list[ControlWithLevels], policy: Polic
         distance = np.abs(row[free, None] - lever.levels).min(axis=1).max()
         errors = {f"distance from {key}.levels": distance / (np.abs(lever.levels).max() or 1.0)}
         if settings.min_duration:
-            cuts = np.flatnonzero(np.diff(row, prepend=np.inf, append=np.inf))
+            open_at = np.concatenate([[False], free, [False]])
+            # A stay ends where the control is next fixed, so an aftermath does not lengthen the last one.
+            closes = open_at[:-1] & ~open_at[1:]
+            cuts = np.flatnonzero((np.diff(row, prepend=np.inf, append=np.inf) != 0) | closes)
             # `chosen` marks the stays at one level to which `min_duration` applies. A stay that fills a whole
             # period in which the control is free is exempt, since it could not be made longer.
-            open_at = np.concatenate([[False], free, [False]])
             chosen = free[cuts[:-1]] & (open_at[cuts[:-1]] | open_at[cuts[1:] + 1])
             # `min_duration` also applies to a level that was already in force before `plan.today`, where the
             # recorded past ends, provided that the control is free at some time after that stay.
