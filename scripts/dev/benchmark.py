@@ -40,12 +40,30 @@ CHANGED = {
 }
 
 
+COMMANDS = [
+    "--help",
+    "run general/lockdown",
+    "run general/french_regions --figures none",
+    "run richard2020/hard_cap",
+    "run richard2020/cost_medium --set aftermath=365",
+    "run bonnans2020/test4 --set solver.starts=16",
+    "stress general/lockdown --stochastic --figures none",
+    "tiers charpentier2020/hard_icu_limit --levels 0,0.2,0.4,0.6,0.8 --interval 7",
+    "fit charpentier2020/france_fit",
+    "replan charpentier2020/lockdown --truth r0=3.63",
+]
+
+
 def methods(scenario: str) -> list[str]:
     return ["shooting"] if scenario.startswith("richard") else ["shooting", "collocation"]
 
 
 def ours(scenario: str, overrides: Task, change: str | None = None) -> Task:
     return {"scenario": scenario, "overrides": overrides, "change": change}
+
+
+def ours_from_one_start(scenario: str, overrides: Task, change: str | None = None) -> Task:
+    return ours(scenario, overrides | {"solver.starts": 1}, change)
 
 
 def measured(tasks: list[Task], repeats: int) -> list[Task]:
@@ -91,7 +109,10 @@ def peers(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
         "Replayed objective",
     ]
     for scenario in scenarios:
-        tasks = {f"**{method}**": ours(scenario, {"solver.method": method}) for method in methods(scenario)}
+        tasks = {
+            f"**{each}**": ours_from_one_start(scenario, {"solver.method": each})
+            for each in methods(scenario)
+        }
         tasks |= {label: {"name": name} for label, name in PEERS[scenario].items()}
         found = measured(list(tasks.values()), repeats)
         for (label, task), each in zip(tasks.items(), found, strict=True):
@@ -111,7 +132,10 @@ def peers(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
 def again(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
     yield ["Case", "Raised by 5%", "Method", "First solve, s", "Again, s", "Times sooner"]
     for scenario in scenarios:
-        tasks = [ours(scenario, {"solver.method": each}, CHANGED[scenario]) for each in methods(scenario)]
+        tasks = [
+            ours_from_one_start(scenario, {"solver.method": each}, CHANGED[scenario])
+            for each in methods(scenario)
+        ]
         for method, each in zip(methods(scenario), measured(tasks, repeats), strict=True):
             first, second = each["seconds"], each["again"]
             names = [f"`{scenario}`", f"`{CHANGED[scenario]}`", method]
@@ -132,7 +156,9 @@ def growth(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
     curves.append((richard, [(f"{n} bands", {"parameters.age_groups": bands(n)}) for n in (2, 5, 10, 20)]))
     curves.append((richard, [(f"step {h}", {"parameters.infection_age_step": h}) for h in (1, 0.2)]))
     for scenario, sizes in (curve for curve in curves if curve[0] in scenarios):
-        found = measured([ours(scenario, overrides) for _, overrides in sizes], min(repeats, 1))
+        found = measured(
+            [ours_from_one_start(scenario, overrides) for _, overrides in sizes], min(repeats, 1)
+        )
         paces = [1000 * each["solver_seconds"] / each["iterations"] for each in found]
         for (size, _), each, pace in zip(sizes, found, paces, strict=True):
             yield [
@@ -155,9 +181,9 @@ def ages(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
     )
     rows = [
         (sixteen, "NumPy and SLSQP", {"name": "general_numpy"}),
-        (sixteen, "**one start**", ours("general/lockdown", sixteen | {"solver.starts": 1})),
+        (sixteen, "**one start**", ours_from_one_start("general/lockdown", sixteen)),
         (sixteen, "**the default search**", ours("general/lockdown", sixteen)),
-        (thirty, "**one start**", ours("general/lockdown", thirty | {"solver.starts": 1})),
+        (thirty, "**one start**", ours_from_one_start("general/lockdown", thirty)),
         (thirty, "**the default search**", ours("general/lockdown", thirty)),
     ]
     for (groups, label, _), each in zip(rows, measured([task for *_, task in rows], repeats), strict=True):
@@ -181,8 +207,8 @@ def bands(count: int) -> list[str]:
 
 def commands(scenarios: list[str], repeats: int) -> Iterator[list[str]]:
     yield ["Command", "Seconds"]
-    for words in (["--help"], ["list"]):
-        yield [f"`epicontrol {' '.join(words)}`", f"{command_seconds(words, repeats):.2f}"]
+    for command in COMMANDS:
+        yield [f"`{command}`", f"{command_seconds(command.split(), 1):.1f}"]
 
 
 TABLES = {table.__name__: table for table in (peers, ages, draws, again, growth, commands)}
