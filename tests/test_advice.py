@@ -30,6 +30,10 @@ def said(scenario, rows, overrides=None):
             "in 2 spells between day 0 (15 Mar 2020) and day 100 (23 Jun 2020), at up to 60% of full "
             "strength, strongest from day 0 to 10",
         ),
+        (
+            [(day, day + 1, "lockdown", "all", 0.5) for day in range(10, 20, 2)],
+            "on and off between day 10 (25 Mar 2020) and day 19 (3 Apr 2020), for 5 days in all, at 50%",
+        ),
     ],
 )
 def test_the_first_sentence_says_what_is_done_when_and_for_whom(rows, expected):

@@ -48,12 +48,7 @@ class ControlUse:
         view, label, peak = self.view, self.view.get_label(self.name), self.effort.max()
         highest = self.effort.max(axis=0)
         on = np.flatnonzero(highest > _IN_FORCE * peak)
-        pauses = self.edges[on[1:]] - self.edges[on[:-1] + 1] > _BRIEF * np.ptp(self.edges)
-        first, last = self.edges[on[0]], self.edges[on[-1] + 1]
-        start, end = view.format_time(first), view.format_time(last)
-        when = f"from {start} to {end}"
-        if pauses.any():
-            when = f"in {pauses.sum() + 1} spells between {start} and {end}"
+        first, last, when = self.edges[on[0]], self.edges[on[-1] + 1], self._describe_period(on)
         strong = np.flatnonzero(highest >= peak / 2)
         begins, ends = self.edges[strong[0]], self.edges[strong[-1] + 1]
         steady = highest[on].min() >= 0.99 * peak
@@ -74,6 +69,18 @@ class ControlUse:
                 how += f", strongest from {view.format_time(begins, dated=False)} to {format_number(ends)}"
         given = "" if self._described["free"] else " (as the scenario fixes it)"
         return f"{action}, {how}{self._describe_group_differences()}{given}."
+
+    def _describe_period(self, on: np.ndarray) -> str:
+        """Say when the control is in force, given the numbers of the intervals in which it is."""
+        start, end = self.view.format_time(self.edges[on[0]]), self.view.format_time(self.edges[on[-1] + 1])
+        gaps, in_force = self.edges[on[1:]] - self.edges[on[:-1] + 1], np.diff(self.edges)[on].sum()
+        is_pause = gaps > _BRIEF * np.ptp(self.edges)
+        if gaps[~is_pause].sum() > _LITTLE * in_force:
+            # Each gap is too brief to name, but leaving them all out would overstate the policy.
+            return f"on and off between {start} and {end}, for {self.view.format_duration(in_force)} in all"
+        if is_pause.any():
+            return f"in {is_pause.sum() + 1} spells between {start} and {end}"
+        return f"from {start} to {end}"
 
     def _format_level(self, effort: float) -> str:
         """Write a strength of the control as a percentage, or as an amount in the control's unit."""
