@@ -12,7 +12,7 @@ from itertools import combinations, pairwise, product
 
 import numpy as np
 
-from epicontrol.declare.system import Array
+from epicontrol.declare.system import Array, Indices
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
@@ -156,6 +156,6 @@ def _insert_spells(blocks: Array, levels: Sequence[float], shortest: int) -> Ite
             yield moved
 
 
-def _find_ends_of_stays(blocks: Array) -> Array:
+def _find_ends_of_stays(blocks: Array) -> Indices:
     """The places at which the level changes, with the calendar's own two ends."""
     return np.flatnonzero(np.diff(blocks, prepend=np.inf, append=np.inf))
