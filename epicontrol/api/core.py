@@ -90,7 +90,7 @@ def _find_best_optimum(job: Job, warm_start: StartingPoint | None) -> Findings:
     if dated := scan_dates(job):
         # The model's own guess of the dates remains one of the survey's starts.
         dated.append(job.make_policy_at_intensity(0.5))
-        job = Job(replace(job.plan, statics=dated[0].statics), job.settings, job.progress, job.simulator)
+        job = job.with_plan(replace(job.plan, statics=dated[0].statics))
     if starts:
         return search_local_optima(job, starts, warm_start)
     first = optimise(job)

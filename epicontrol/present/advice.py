@@ -42,8 +42,7 @@ def describe_caveats(view: ResultView) -> list[str]:
 def _describe_measures(view: ResultView, uses: list[ControlUse]) -> str:
     """Say which controls the policy uses, when and how strongly, or that it takes no measures."""
     optimised = bool(view.run.get("solver"))
-    controls = view.result.controls
-    decided_once = controls[~controls["control"].isin(view.layout["controls"])]
+    decided_once = view.select_decisions_made_once(view.result.controls)
     chosen = [
         f"{format_name(row.control)} to {format_number(row.value, 3)}" for row in decided_once.itertuples()
     ]

@@ -17,6 +17,8 @@ _RESIDUE = 1e-4
 """A control that stays below this share of its scale is only the solver's noise, and counts as unused."""
 _BRIEF = 0.02
 """A pause shorter than this share of the horizon does not split a control's use into two periods."""
+_ON_AND_OFF = 0.05
+"""A control is said to go on and off if its brief pauses add up to this share of its time in force."""
 _MOST_NAMED = 4
 
 
@@ -75,7 +77,7 @@ class ControlUse:
         start, end = self.view.format_time(self.edges[on[0]]), self.view.format_time(self.edges[on[-1] + 1])
         gaps, in_force = self.edges[on[1:]] - self.edges[on[:-1] + 1], np.diff(self.edges)[on].sum()
         is_pause = gaps > _BRIEF * np.ptp(self.edges)
-        if gaps[~is_pause].sum() > _LITTLE * in_force:
+        if gaps[~is_pause].sum() > _ON_AND_OFF * in_force:
             # Each gap is too brief to name, but leaving them all out would overstate the policy.
             return f"on and off between {start} and {end}, for {self.view.format_duration(in_force)} in all"
         if is_pause.any():

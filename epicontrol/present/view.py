@@ -165,11 +165,15 @@ class ResultView:
             for name, value in self.read_summary().items()
         )
 
+    def select_decisions_made_once(self, controls: "pd.DataFrame") -> "pd.DataFrame":
+        """Return the rows of a policy's table that are one number for all time, such as a date."""
+        return controls[~controls["control"].isin(self.layout["controls"])]
+
     @property
     def policy_label(self) -> str:
         """What legends and tables call the result's policy."""
         # The baseline keeps a chosen date, so being like the baseline is not then doing nothing.
-        has_dates = not self.result.controls["control"].isin(list(self.layout["controls"])).all()
+        has_dates = not self.select_decisions_made_once(self.result.controls).empty
         if self.result.baseline_summary.size and not self.has_intervention and not has_dates:
             return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
         return "This policy"

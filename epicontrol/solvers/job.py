@@ -97,6 +97,10 @@ class Job:
         check_interval_count(times - 1)
         check_unknown_count(len(self.system.states) * times * points, self.route.method)
 
+    def with_plan(self, plan: Plan) -> "Job":
+        """The job for another plan of the same equations. It shares the deadline and the simulator."""
+        return Job(plan, self.settings, self.progress, self.simulator)
+
     @cached_property
     def strongest_controls(self) -> Array:
         """Each control's strongest value on each interval: the finite bound furthest from its idle value."""

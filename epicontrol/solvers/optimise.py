@@ -1,9 +1,8 @@
 """From a job to one verified optimum: choose a start, go from coarse to fine, and retry on failure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -70,18 +69,18 @@ def _improve_on_constant_policies(job: Job, optimum: Optimum) -> Optimum:
 
 def match_cheaper_policy(job: Job, optimum: Optimum, cheaper: Trajectory) -> Optimum:
     """Find an optimum as cheap as a feasible policy that beats `optimum`, or raise `SolveError`."""
-    retries: list[Callable[..., Optimum]] = [
-        partial(job.solve_and_verify, route=route) for route in job.routes
-    ]
+    retries = [(job, route) for route in job.routes]
     if job.system.statics:
         # Smoothing moves a date a little. A campaign that should begin at once is put off, since half of its
         # smoothed start would fall before the first day. So the cheaper policy's dates are tried as they are.
-        retries.append(_with_dates_held(job, cheaper.policy.statics).solve_and_verify)
-    for solve in (None, *retries):
-        if solve is not None:
+        retries.append((_with_dates_held(job, cheaper.policy.statics), job.route))
+    start = make_start_from(cheaper, near=True)
+    for retry in (None, *retries):
+        if retry is not None:
+            variant, route = retry
             job.progress("solving again, from a simple policy that is cheaper")
             with suppress(NotConvergedError):
-                again = solve(make_start_from(cheaper, near=True), FormulationOptions())
+                again = variant.solve_and_verify(start, FormulationOptions(), route)
                 if again.cost <= job.system.sign * cheaper.objective:
                     return again
                 optimum = min(optimum, again, key=lambda each: each.cost)
@@ -101,7 +100,7 @@ def _with_dates_held(job: Job, values: Array) -> Job:
     """A copy of the job in which the decisions that are one number for all time have these values."""
     held = [replace(each, lower=at, upper=at) for each, at in zip(job.system.statics, values, strict=True)]
     plan = replace(job.plan, system=replace(job.system, statics=tuple(held)), statics=values)
-    return Job(plan, job.settings, job.progress, job.simulator)
+    return job.with_plan(plan)
 
 
 def _solve_from_best_starts(job: Job, warm_start: StartingPoint | None) -> Optimum:

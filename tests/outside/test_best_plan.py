@@ -103,7 +103,7 @@ def test_an_answer_that_stays_worse_than_doing_nothing_is_no_result(monkeypatch)
 
     def solve_once(job, warm_start):
         first.append(real(job, warm_start))
-        monkeypatch.setattr(job, "solve_and_verify", lambda *_, **__: first[0])
+        monkeypatch.setattr(job, "solve_and_verify", lambda *_: first[0])
         return first[0]
 
     monkeypatch.setattr(optimise, "_solve_from_best_starts", solve_once)

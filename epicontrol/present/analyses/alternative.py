@@ -29,10 +29,7 @@ def _draw_both_plans(result: ResultData) -> Figure | None:
 def _set_outcomes_side_by_side(result: ResultData, summary: pd.DataFrame) -> pd.DataFrame:
     """Tabulate both plans' outcomes, after any decisions that they make once, such as dates."""
     view = ResultView(replace(result, baseline_summary=summary))
-    ours, theirs = (
-        each[~each["control"].isin(view.layout["controls"])]
-        for each in (result.controls, result.tables["alternative"])
-    )
+    ours, theirs = map(view.select_decisions_made_once, (result.controls, result.tables["alternative"]))
     rows = [
         (words.label_quantity(view, name), f"{one:.4g}", f"{other:.4g}", "")
         for name, one, other in zip(ours["control"], ours["value"], theirs["value"], strict=True)

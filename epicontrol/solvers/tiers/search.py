@@ -43,7 +43,7 @@ def get_cost_to_minimise(run: Trajectory) -> float:
 def with_control_bounds(job: Job, lower: Array, upper: Array) -> Job:
     """A copy of the job in which the controls have these bounds."""
     plan = replace(job.plan, lower=lower, upper=upper, idle=np.clip(job.plan.idle, lower, upper))
-    return Job(plan, job.settings, job.progress, job.simulator)
+    return job.with_plan(plan)
 
 
 class LevelSearch:
