@@ -35,6 +35,10 @@ _FIXED_BY_BUILDING = (
     "uncertainty",
 )
 _CONTROL_FILES = ("fixed", "guess", "past")
+UNCALIBRATED_DEATHS = (
+    "Deaths are not calibrated: the fit saw none, so they follow from the model's assumed fatality, and may be "
+    "far out. To calibrate them, fit a series of deaths too, and a parameter that scales the fatality."
+)
 _SAMPLES = np.linspace(0, 1, 1001)
 
 
@@ -121,6 +125,8 @@ def prepare_problem(
         or _make_fingerprint(system) != _make_fingerprint(_compile_for_scenario(build(scenario), scenario))
     )
     notes, warnings = describe_past(plan)
+    if scenario.settings.fit and scenario.settings.fit.deaths_fitted is False:
+        warnings = [*warnings, UNCALIBRATED_DEATHS]
     schedules = [getattr(each, key) for each in controls.values() for key in _CONTROL_FILES]
     problem = Problem(
         scenario,

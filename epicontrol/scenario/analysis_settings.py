@@ -1,4 +1,4 @@
-"""The keys of a scenario's `[fit]`, `[replan]` and `[rule]` tables, and the checks on their values."""
+"""The keys of a scenario's `[observations]`, `[fit]`, `[replan]` and `[rule]` tables, and their checks."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
+from epicontrol.tables.cells.time_units import parse_time_unit
+from epicontrol.tables.series.titles import parse_unit
 from epicontrol.tables.source import DataFile
 
 _MOST_LEVELS = 10
@@ -102,6 +104,27 @@ def _parse_alert_levels(value: Any) -> int | tuple[float, ...]:
     raise ValueError(f"must be a count from 2 to {_MOST_LEVELS}, or a list of as many different numbers")
 
 
+def _parse_period(value: Any) -> float | str:
+    if _is_finite(value) and value >= 0:
+        return float(value)
+    if isinstance(value, str) and (unit := parse_time_unit(value)):
+        return unit
+    raise ValueError('must be a length of time, or a unit such as "week" or "month"')
+
+
+def _parse_observation_unit(value: Any) -> str:
+    if isinstance(value, str) and (unit := value if value in ("people", "share") else parse_unit(value)):
+        return unit
+    raise ValueError('must be "people", "thousands", "share", or a rate such as "per 100,000"')
+
+
+def _parse_shares(value: Any) -> tuple[float, ...]:
+    if isinstance(value, list | tuple) and all(_is_number(share) and 0 <= share <= 1 for share in value):
+        return tuple(map(float, value))
+    raise ValueError("must list shares from 0 to 1, newest row first")
+
+
+_Flag = Annotated[bool, Field(strict=True)]
 _NonNegative = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
 _Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
 _DateOrTime = Annotated[date | float, PlainValidator(_parse_date_or_time)]
@@ -114,6 +137,19 @@ class _AnalysisTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
+class ObservationSettings(_AnalysisTable):
+    """An `[observations.NAME]` table: what a published figure is. A key left out is read from its file."""
+
+    series: _Names | None = None
+    unit: Annotated[str, PlainValidator(_parse_observation_unit)] | None = None
+    period: Annotated[float | str, PlainValidator(_parse_period)] | None = None
+    average: _Flag | None = None
+    cumulative: _Flag | None = None
+    delay: _NonNegative | None = None
+    batches: _Flag | None = None
+    incomplete: Annotated[tuple[float, ...], PlainValidator(_parse_shares)] | None = None
+
+
 class ControlPeriod(_AnalysisTable):
     """A past period during which a control held one level. A fit estimates it unless `value` is given."""
 
@@ -122,6 +158,18 @@ class ControlPeriod(_AnalysisTable):
     start: _DateOrTime | None = None
     end: _DateOrTime | None = None
     value: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
+
+
+class PriorSettings(_AnalysisTable):
+    """What is known of a fitted parameter before the data. Its value in the scenario is the prior's median.
+
+    `spread` and `step` are standard deviations on the search's scale, which is the logarithm of a positive
+    parameter. `step`, a week's usual change, and `half_life` are for a parameter that drifts.
+    """
+
+    spread: _Positive | None = None
+    step: _Positive | None = None
+    half_life: _Positive | None = None
 
 
 class FitSettings(_AnalysisTable):
@@ -136,7 +184,7 @@ class FitSettings(_AnalysisTable):
     periods: tuple[ControlPeriod, ...] = ()
     bounds: dict[str, Annotated[tuple[float, float], PlainValidator(_parse_range)]] = {}
     drift: _Names | None = None
-    weekday: Annotated[bool, Field(strict=True)] | None = None
+    weekday: _Flag | None = None
     delay: dict[str, _NonNegative] | None = None
     reported: (
         dict[str, Annotated[float | tuple[float, float], PlainValidator(_parse_reported_share)]] | None
@@ -146,14 +194,21 @@ class FitSettings(_AnalysisTable):
     window: Annotated[_NonNegative, Field(gt=0)] | None = None
     from_today: _Names | None = None
     start: Annotated[DataFile, PlainValidator(_require_file)] | None = None
+    priors: dict[str, PriorSettings] | None = None
+    location: Annotated[str, Field(strict=True, min_length=1)] | None = None
+    deaths_fitted: _Flag | None = None
+    """A fit writes this into the scenario that plans onward, whose results then say if it is false."""
+
+    def get_prior(self, name: str) -> PriorSettings:
+        return (self.priors or {}).get(name, PriorSettings())
 
     @property
     def needs_drifting_fit(self) -> bool:
         """Whether the settings need `DriftingFit` rather than the simpler `ConstantFit`.
 
-        They do if parameters drift over time, or if reporting has weekday effects, delays or undercounts.
+        They do if parameters drift or have priors, or if reports have weekday effects, delays or undercounts.
         """
-        return bool(self.drift or self.weekday or self.delay or self.reported)
+        return bool(self.drift or self.priors or self.weekday or self.delay or self.reported)
 
 
 class ReplanSettings(_AnalysisTable):

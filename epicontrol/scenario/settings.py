@@ -5,7 +5,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
-from epicontrol.scenario.analysis_settings import FitSettings, ReplanSettings, RuleSettings
+from epicontrol.scenario.analysis_settings import (
+    FitSettings,
+    ObservationSettings,
+    ReplanSettings,
+    RuleSettings,
+)
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.tables.source import DataFile
 
@@ -137,6 +142,7 @@ class Settings(SettingsTable):
     controls: dict[str, ControlSettings] = {}
     solver: SolverSettings = SolverSettings()
     uncertainty: dict[str, Any] = {}
+    observations: dict[str, ObservationSettings] | None = None
     fit: FitSettings | None = None
     rule: RuleSettings | None = None
     replan: ReplanSettings | None = None

@@ -51,6 +51,19 @@ class FixedStep:
         first = dynamics(x, START)
         return first if self._system.step else take_runge_kutta_step(x, first, self.length, dynamics)
 
+    def express_step_with_integrals(
+        self, x: SX, dynamics: Callable[[SX, int], SX], integrands: Callable[[SX, int], SX]
+    ) -> tuple[SX, SX]:
+        """The state after the step, and the integrals over it of `integrands`, which is called as `dynamics`."""
+        size, first = x.numel(), integrands(x, START)
+        if self._system.step or not first.numel():
+            return self.express_next_state(x, dynamics), self.length * first
+        both = self.express_next_state(
+            ca.vertcat(x, ca.SX.zeros(first.numel())),
+            lambda at, stage: ca.vertcat(dynamics(at[:size], stage), integrands(at[:size], stage)),
+        )
+        return both[:size], both[size:]
+
 
 def find_fastest_rate(function: Any, arguments: list[Any]) -> float:
     """How fast a system can change: the largest magnitude of an eigenvalue of its Jacobian at these points.

@@ -1,6 +1,7 @@
 """Describe in plain text how a data file is understood, for `epicontrol inspect`."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,9 +29,10 @@ from epicontrol.tables.cells.grid import (
 from epicontrol.tables.cells.text import is_number, simplify_title
 from epicontrol.tables.parameters import NAMES, read_parameters
 from epicontrol.tables.series.dates import looks_like_date
-from epicontrol.tables.series.observations import DATES, find_date_header, read_grid_observations
+from epicontrol.tables.series.observations import DATES, find_date_header, read_observations
 from epicontrol.tables.series.policy import read_policy
 from epicontrol.tables.series.times import ModelTime, find_time_column
+from epicontrol.tables.series.weeks import is_week_label, is_week_title
 from epicontrol.tables.source import DataFile, Source, open_data_file, read_choice_option, spell_option
 
 Facts = Iterator[tuple[str, str]]
@@ -80,6 +82,15 @@ def _describe_format(grid: CellGrid) -> Facts:
     yield "Decimal mark", " and ".join(names) or "none seen"
 
 
+def _names_calendar_weeks(grid: CellGrid, headers: list[list[str]]) -> bool:
+    """Whether a file's rows are weeks of the calendar, unlike the weeks since time 0 that a policy has."""
+    middle = grid.rows[len(grid.rows) // 2].cells[:30]
+    if any(map(is_week_label, middle)):
+        return True
+    has_weeks = any(is_week_title(title) for header in headers for title in header[:30])
+    return has_weeks and any(re.fullmatch(r"(19|20)\d\d([-_/ ]?\d\d)?", cell) for cell in middle[:2])
+
+
 def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]:
     """Guess what kind of table a file holds. Return the kind's name, and the function that describes it."""
     headers = [
@@ -87,6 +98,8 @@ def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]
     ]
     if any(NAMES.find(header) is not None for header in headers):
         return "a parameter table", _describe_parameters
+    if _names_calendar_weeks(grid, headers):
+        return "series over time", _describe_observations
     if any(find_time_column(header, "start") is not None for header in headers) and not is_age_pair_list(
         grid
     ):
@@ -201,7 +214,7 @@ def _describe_matrix(grid: CellGrid) -> Facts:
 
 
 def _describe_observations(grid: CellGrid) -> Facts:
-    frame = read_grid_observations(grid)
+    frame = read_observations(grid)
     when = frame.iloc[:, 0]
     spelling = "%Y-%m-%d" if when.name == "date" else "g"
     yield when.name.capitalize() + "s", f"{len(when)}, {when.min():{spelling}} to {when.max():{spelling}}"

@@ -24,6 +24,13 @@ OPTIONS = (
     "interpolation",
     "totals",
     "population_unit",
+    "series",
+    "weeks",
+    "dated",
+    "withheld",
+    "release",
+    "releases",
+    "as_of",
 )
 
 

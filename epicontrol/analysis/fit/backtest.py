@@ -14,26 +14,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.observed import Calendar
-from epicontrol.analysis.fit.rows import ObservationTable, read_fit_data, require_fit_settings
+from epicontrol.analysis.fit.hubverse import QUANTILE_LEVELS, tabulate_for_hubs, tabulate_quantiles
+from epicontrol.analysis.fit.rows import read_fit_data, require_fit_settings
 from epicontrol.analysis.fit.run import add_file_name_to_fit_errors, run_fit, simulate_fitted_period
 from epicontrol.analysis.fit.tables import BAND, FinishedFit, Forecast
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError
 from epicontrol.problem.problem import prepare_problem
-from epicontrol.scenario import countries
 from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
+from epicontrol.surveillance.calendar import Calendar
+from epicontrol.tables.series.figures import Figures
 from epicontrol.workers import WorkerPool, count_cores, limit_to_one_thread
 
 _FIRST_ORIGIN = 28
 """By default, the first forecast is made this many days after the first row of data."""
 _DAYS_AHEAD = (7, 14, 28)
 """The numbers of days ahead at which forecasts are scored."""
-_QUANTILE_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
-"""The quantiles that public epidemic forecast hubs ask for."""
+_WEEKS_AHEAD = (7, 14, 21, 28)
+"""Totals are scored in every week, as forecast hubs score them."""
 _COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
 _BASELINES = {"trend": "last week's trend", "flat": "the last value"}
 _LEAST_COVERAGE = 0.75
@@ -81,11 +82,10 @@ def backtest(
     if not made:
         raise failed[origins[-1]]
     days = pd.concat([outcomes[origin] for origin in made], ignore_index=True)
-    if not (days["ahead"].isin(_DAYS_AHEAD) & days["observed"].notna()).any():
+    if not (days["is_scored"] & days["observed"].notna()).any():
         raise InputError(f"{loaded.locate_key('fit.data')} has no value 7, 14 or 28 days after an origin.")
     result = simulate_fitted_period(past.fit_until(made[-1]))[0]
-    country = loaded.settings.country
-    tables = _tabulate_backtest(days, countries.find_country(country).code if country else "all")
+    tables = _tabulate_backtest(days, loaded, past.calendar)
     notes, losses = describe_scores(tables["backtest_scores"])
     file = Path(require_fit_settings(loaded).data.name).name
     span = f"{past.label_day(made[0])} to {past.label_day(made[-1])}"
@@ -118,42 +118,63 @@ def backtest(
 class _Backtester:
     """Fits the data as they stood on any past day, the origin, and sets the forecasts beside what followed.
 
-    Days are counted from the first row.
+    Days are counted from the first row. If the file has releases, an origin is the newest date in one of them,
+    and nothing that was released later is known there. What followed is always from the newest release.
     """
 
     def __init__(self, scenario: LoadedScenario) -> None:
         self._scenario, settings = scenario, require_fit_settings(scenario)
-        unit = prepare_problem(scenario, {"uncertainty": None}).system.time_unit
-        self._rows = read_fit_data(scenario, unit)
+        system = prepare_problem(scenario, {"uncertainty": None}).system
+        self._data, unit = read_fit_data(scenario, system), system.time_unit
         day = Calendar(None, unit).day_length
         if day is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
-        table = self._rows.table
-        table = table[table.iloc[:, 1:].notna().any(axis=1)]
+        self._newest = self._data.published.select_release()
+        table = _without_empty_rows(self._newest).table
         if table.empty:
             raise InputError("fit.data has no values.")
         self._day, self._has_dates, self._first_moment = day, table.columns[0] == "date", table.iloc[0, 0]
+        self.calendar = Calendar(scenario.start_date, unit)
         moments = table["date"].dt.date if self._has_dates else table["time"]
         calendar = Calendar(scenario.start_date or (moments.iloc[0] if self._has_dates else None), unit)
         times = np.array([calendar.to_model_time(moment, "fit.data") for moment in moments])
         if self._has_dates and scenario.start_date is None and settings.run_in and is_number(settings.until):
             times = times + settings.run_in
         last = np.inf if settings.until is None else calendar.to_model_time(settings.until, "fit.until")
-        kept = times <= last + 1e-9
-        self._table, self._days = table[kept], np.round((times[kept] - times[0]) / day, 6)
+        self._table = table[times <= last + 1e-9]
+        self._days = self._count_days(self._table.iloc[:, 0])
+        self._releases = self._index_first_releases()
         self._latest_fit: tuple[float, FinishedFit] | None = None
+
+    def _count_days(self, moments: pd.Series) -> Array:
+        elapsed = moments - self._first_moment
+        return np.round((elapsed.dt.days if self._has_dates else elapsed / self._day).to_numpy(float), 6)
+
+    def _index_first_releases(self) -> dict[float, int] | None:
+        """For each day that was once the newest, the first release in which it was. None without releases."""
+        published = self._data.published
+        if published.releases is None:
+            return None
+        newest = pd.Series(map(published.find_newest_time, range(len(published.releases)))).dropna()
+        return dict(reversed(list(zip(self._count_days(newest).tolist(), newest.index, strict=True))))
 
     def list_forecast_origins(self, every: int, first: int) -> list[float]:
         """List the days on which the backtest makes a forecast, counted from the first row of data.
 
-        They are day `first` and then one in `every` days, each moved back to the latest day that has a row.
-        They stop four weeks before the data end, or fewer weeks if that would leave no day.
+        They are day `first` and then one in `every` days, each moved back to the latest day that has a row, or
+        that ends a release. They stop four weeks before the data end, or fewer if that would leave no day.
         """
         span = self._days.max(initial=0.0)
+        possible = self._days if self._releases is None else np.array(sorted(self._releases))
         for ahead in reversed(_DAYS_AHEAD):
             wanted = np.arange(first, span - ahead + 1e-6, every)
-            if len(wanted):
-                return sorted(set(self._days[np.searchsorted(self._days, wanted + 1e-6) - 1].tolist()))
+            if len(wanted := wanted[wanted + 1e-6 > possible.min(initial=np.inf)]):
+                return sorted(set(possible[np.searchsorted(possible, wanted + 1e-6) - 1].tolist()))
+        if self._releases and possible[0] > first:
+            raise InputError(
+                f"fit.data has no release early enough for a backtest: the first ends on "
+                f"{self.label_day(possible[0])}, and an origin needs {_DAYS_AHEAD[0]} more days to be scored."
+            )
         raise InputError(
             f"fit.data spans {span:g} days, too few for a backtest: the first origin comes after {first}, "
             f"and needs {_DAYS_AHEAD[0]} more to be scored."
@@ -165,32 +186,62 @@ class _Backtester:
             return str(date.fromordinal(self._first_moment.toordinal() + round(day)))
         return float(self._first_moment + day * self._day)
 
+    def _select_known_figures(self, origin: float) -> Figures:
+        """The figures up to the day `origin`, as they stood then."""
+        figures = self._newest
+        if self._releases is not None:
+            figures = self._data.published.select_release(self._releases[origin])
+        figures = _without_empty_rows(figures)
+        return figures.keep_rows(self._count_days(figures.table.iloc[:, 0]) <= origin)
+
     def fit_until(self, origin: float) -> FinishedFit:
-        """Fit the rows up to the day `origin`. The fit at the latest origin so far is cached."""
+        """Fit what was known on the day `origin`. The fit at the latest origin so far is cached."""
         if self._latest_fit is not None and self._latest_fit[0] == origin:
             return self._latest_fit[1]
-        rows = ObservationTable(self._table[self._days <= origin], self._rows.notes, self._rows.warnings)
-        finished = run_fit(self._scenario, lambda _: None, rows)
+        known = self._select_known_figures(origin), self._data.columns
+        finished = run_fit(self._scenario, lambda _: None, known)
         if self._latest_fit is None or origin > self._latest_fit[0]:
             self._latest_fit = origin, finished
         return finished
 
     def tabulate_forecast(self, origin: float, forecast: Forecast, calendar: Calendar) -> pd.DataFrame:
         """Tabulate one series' forecast by day ahead, with the naive baselines and what followed."""
-        values, label = self._table[forecast.series.name].to_numpy(float), self.label_day(origin)
+        series, label = forecast.series, self.label_day(origin)
         now = (
             calendar.to_model_time(date.fromisoformat(label), "fit.data") if isinstance(label, str) else label
         )
-        ahead = np.round((forecast.times - now) / self._day, 6)
-        known = (self._days <= origin) & (values >= 0)
-        trend, flat = _make_naive_forecasts(self._days[known] - origin, values[known], ahead)
-        later = pd.Series(np.where(values >= 0, values, np.nan), np.round(self._days - origin, 6))
-        columns = {"origin": label, "series": forecast.series.name, "ahead": ahead}
-        columns |= {"observed": later.reindex(ahead).to_numpy(), "trend": trend, "flat": flat}
-        table = pd.DataFrame(
-            columns | {level: forecast.compute_quantile(level) for level in _QUANTILE_LEVELS}
+        table = tabulate_quantiles(forecast, now, self._day)
+        ahead, known = table["ahead"].to_numpy(float), self._select_known_figures(origin).table
+        days, values = self._count_days(known.iloc[:, 0]), known[series.name].to_numpy(float)
+        later = self._table[series.name].to_numpy(float)
+        if series.is_in_batches:
+            # The forecast is of one day's count, which a batch or a day with no report does not show.
+            days, values = (
+                origin + (series.times - now) / self._day,
+                series.values / series.lengths * self._day,
+            )
+            later = _share_batches_among_days(self._days, later)
+        trend, flat = _make_naive_forecasts(days[values >= 0] - origin, values[values >= 0], ahead)
+        observed = pd.Series(np.where(later >= 0, later, np.nan), np.round(self._days - origin, 6))
+        is_scored = np.isin(ahead, _WEEKS_AHEAD if series.observation.kind == "total" else _DAYS_AHEAD)
+        return table.assign(
+            origin=label,
+            observed=observed.reindex(ahead).to_numpy(),
+            trend=trend,
+            flat=flat,
+            is_scored=is_scored,
         )
-        return table[(ahead > 0) & (ahead % 1 == 0)].astype({"ahead": int})
+
+
+def _without_empty_rows(figures: Figures) -> Figures:
+    return figures.keep_rows(figures.table.iloc[:, 1:].notna().any(axis=1))
+
+
+def _share_batches_among_days(days: Array, counts: Array) -> Array:
+    """Give each day an equal share of the report that covers it. A day after the last report gets NaN."""
+    reported = counts > 0
+    shares = np.append(counts[reported] / np.diff(days[reported], prepend=np.nan), np.nan)
+    return np.asarray(shares[np.searchsorted(days[reported], days)])
 
 
 def _forecast_from_origin(past: _Backtester, origin: float) -> pd.DataFrame | EpicontrolError:
@@ -217,19 +268,21 @@ def _make_naive_forecasts(days: Array, values: Array, days_ahead: Array) -> tupl
     return values[-1] * ratio ** ((days_ahead - days[-1]) / 7), np.full(len(days_ahead), values[-1])
 
 
-def _tabulate_backtest(days: pd.DataFrame, location: str) -> dict[str, pd.DataFrame]:
+def _tabulate_backtest(
+    days: pd.DataFrame, scenario: LoadedScenario, calendar: Calendar
+) -> dict[str, pd.DataFrame]:
     """Make the tables of a backtest's result, by name.
 
-    `days` has a row for each origin, series and day ahead, and a column for each of `_QUANTILE_LEVELS`.
+    `days` has a row for each origin, series and day ahead, and a column for each of `QUANTILE_LEVELS`.
     """
     days = days.assign(**{name: days[level] for name, level in BAND.items()})
-    chosen = days[days["ahead"].isin(_DAYS_AHEAD)]
+    chosen = days[days["is_scored"]]
     scored = chosen[chosen["observed"].notna()].reset_index(drop=True)
     tables = {
         "backtest_scores": _tabulate_scores(scored),
         "backtest_days": days[_COLUMNS],
         "backtest": scored[_COLUMNS],
-        "backtest_quantiles": _tabulate_for_forecast_hubs(chosen, location),
+        "backtest_quantiles": tabulate_for_hubs(chosen, scenario, calendar),
     }
     # The column labels are set afresh so that pandas types them as text, now that the quantiles' numeric
     # labels are gone.
@@ -242,7 +295,7 @@ def _compute_weighted_interval_score(observed: Array, quantiles: Array) -> Array
     Lower is better, and a point forecast scores its absolute error.
     """
     gaps = observed[:, None] - quantiles
-    return np.asarray(2 * np.mean(gaps * (np.array(_QUANTILE_LEVELS) - (gaps < 0)), axis=1))
+    return np.asarray(2 * np.mean(gaps * (np.array(QUANTILE_LEVELS) - (gaps < 0)), axis=1))
 
 
 def _tabulate_scores(scored: pd.DataFrame) -> pd.DataFrame:
@@ -265,39 +318,13 @@ def _tabulate_scores(scored: pd.DataFrame) -> pd.DataFrame:
                     **{f"{name}_error": errors[name] for name in _BASELINES},
                     "coverage": observed.between(forecasts["lower"], forecasts["upper"]).mean(),
                     "wis": _compute_weighted_interval_score(
-                        observed.to_numpy(), forecasts[list(_QUANTILE_LEVELS)].to_numpy()
+                        observed.to_numpy(), forecasts[list(QUANTILE_LEVELS)].to_numpy()
                     ).mean(),
                     **{f"{name}_wis": gaps[name].mean() for name in _BASELINES},
                     "verdict": f"loses to {' and '.join(beaten)}" if beaten else "beats both",
                 }
             )
     return pd.DataFrame(rows)
-
-
-def _tabulate_for_forecast_hubs(forecasts: pd.DataFrame, location: str) -> pd.DataFrame:
-    """Lay out forecasts' quantiles in the hubverse model-output format, which forecast hubs use.
-
-    The horizon is in weeks. Without dates, the model's times stand in for them.
-    """
-    long = forecasts.melt(
-        ["origin", "series", "ahead"], list(_QUANTILE_LEVELS), "level", "value", ignore_index=False
-    )
-    long = long.sort_index(kind="stable").reset_index(drop=True)
-    ends = pd.Series("", long.index)
-    if not pd.api.types.is_numeric_dtype(long["origin"]):
-        ends = (pd.to_datetime(long["origin"]) + pd.to_timedelta(long["ahead"], "D")).dt.strftime("%Y-%m-%d")
-    return pd.DataFrame(
-        {
-            "reference_date": long["origin"],
-            "target": long["series"],
-            "horizon": long["ahead"] // 7,
-            "location": location,
-            "target_end_date": ends,
-            "output_type": "quantile",
-            "output_type_id": long["level"].astype(float),
-            "value": long["value"],
-        }
-    )
 
 
 def describe_scores(scores: pd.DataFrame) -> tuple[list[str], list[str]]:

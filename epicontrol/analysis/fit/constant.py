@@ -1,6 +1,6 @@
 """Fit parameters that hold for all time, by weighted least squares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +16,13 @@ from epicontrol.analysis.fit.surrogate import SurrogateBuilder
 from epicontrol.analysis.fit.tables import Forecast
 from epicontrol.declare.system import Array
 from epicontrol.errors import EpicontrolError, InputError, SolveError
+from epicontrol.surveillance.observed import ObservedSeries
 
 _MANY_STATES = 200
 """A model with more states takes too long to build for each trial value, so an approximation is tried."""
 _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
+_FILLED, _MOST_FILLINGS = 0.03, 8
+"""Withheld counts are filled in again until none moves by this many people, at most so many times."""
 
 
 class ConstantFit:
@@ -33,6 +36,24 @@ class ConstantFit:
             setup.prediction, self._make_fixed_step_prediction()
         )(progress)
         self.curves = setup.prediction(setup.to_model_units(self.estimate.z))
+        self._refit_with_withheld_as_expected(progress)
+
+    def _refit_with_withheld_as_expected(self, progress: Callable[[str], None]) -> None:
+        """Alternate between filling in the withheld counts from the model, and fitting it to them."""
+        for _ in range(_MOST_FILLINGS):
+            before = self.setup.prediction.observed
+            after = [
+                each.with_withheld_as_expected(curve) for each, curve in zip(before, self.curves, strict=True)
+            ]
+            if all(np.abs(a.values - b.values).max() < _FILLED for a, b in zip(before, after, strict=True)):
+                return
+            self.setup = setup = replace(self.setup, prediction=self.setup.prediction.with_observed(after))
+            estimator = self._make_estimator(setup.prediction, self._make_fixed_step_prediction())
+            self.estimate = estimator(progress, self.estimate.z)
+            self.curves = self.predict_series(after)
+
+    def predict_series(self, observed: Sequence[ObservedSeries]) -> list[Array]:
+        return self.setup.prediction.with_observed(observed)(self.setup.to_model_units(self.estimate.z))
 
     def _predict_series(self, prediction: SimulatedPrediction, z: Array) -> Array | None:
         """Predict all the series end to end, with totals as increments, or None if simulation fails."""
@@ -67,6 +88,7 @@ class ConstantFit:
         return Estimator(
             lambda z: self._predict_series(prediction, z),
             series,
+            [noise.find_resolution(each) for each in prediction.observed],
             self.setup.first_guess,
             *self.setup.search_bounds,
             predict_roughly,
@@ -147,7 +169,7 @@ class ConstantFit:
         )
         for observed, longer, means, mean_variances in parts:
             data, count = observed.difference_if_cumulative(observed.values), len(observed.times)
-            floor = noise.find_measurement_resolution(data) if data.any() else 0.5
+            floor = noise.find_resolution(observed)
             sizes = np.abs(means) + floor
             errors = noise.estimate_variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
             spread = np.sqrt(mean_variances[count:] + errors) / sizes[count:]

@@ -1,12 +1,12 @@
 """Predict the observed series and their derivatives, for a fit in which parameters may drift."""
 
+from collections.abc import Sequence
 from math import ceil
 from typing import Any
 
 import numpy as np
 
 from epicontrol.analysis.fit.grid import GridPrediction
-from epicontrol.analysis.fit.observed import look_up_column
 from epicontrol.analysis.fit.prediction import SimulatedPrediction
 from epicontrol.analysis.fit.setup import WEEKS_AHEAD, FitSetup
 from epicontrol.analysis.fit.surrogate import FitKeyError, SurrogateBuilder
@@ -15,6 +15,8 @@ from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
 from epicontrol.problem.family import find_signal_row
 from epicontrol.scenario.scenario import load_scenario
+from epicontrol.surveillance.columns import look_up_column
+from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.timetable import TimeTable
 
 _MOST_KNOTS = 80
@@ -159,6 +161,18 @@ class DriftingPrediction:
             f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
             for each, path in zip(self.paths, paths, strict=True)
         }
+
+    def simulate_series(self, z: Array, observed: Sequence[ObservedSeries]) -> list[Array]:
+        """Predict these figures of the observed series with the accurate simulator, as they are reported."""
+        prediction, levels = self.prepare_simulation(z)
+        shares, curves = (
+            self.list_reported_shares(self.to_model_units(z)),
+            prediction.with_observed(observed)(levels),
+        )
+        return [
+            each.baseline + share * (curve - each.baseline)
+            for each, share, curve in zip(observed, shares, curves, strict=True)
+        ]
 
     def prepare_simulation(self, z: Array) -> tuple[SimulatedPrediction, list[float]]:
         """Build an accurate simulator of the observed series, with the parameters fixed at the estimates z.

@@ -81,7 +81,7 @@ class _LeastSquaresRun:
 class Estimator:
     """Finds the unknowns z, within `low` and `high`, whose prediction is closest to the observed `series`.
 
-    Most predictions only serve for derivatives. The cheaper `predict_roughly` gives those wherever it matches
+    `resolutions` has the least amount that each series can show. Most predictions only serve for derivatives. The cheaper `predict_roughly` gives those wherever it matches
     `predict`.
     """
 
@@ -89,6 +89,7 @@ class Estimator:
         self,
         predict: Predict,
         series: Sequence[Array],
+        resolutions: Sequence[float],
         first_guess: Array,
         low: Array,
         high: Array,
@@ -97,9 +98,7 @@ class Estimator:
         self.first, self.low, self.high, self._rough = first_guess, low, high, predict_roughly
         self.data = np.concatenate(series)
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
-        self.floor = np.concatenate(
-            [np.full(len(each), noise.find_measurement_resolution(each)) for each in series]
-        )
+        self.floor = np.repeat(resolutions, [len(each) for each in series])
         self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
     def predict(self, z: Array) -> Array | None:

@@ -15,7 +15,6 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
-from epicontrol.analysis.fit.observed import ObservedSeries
 from epicontrol.analysis.fit.setup import FitSetup
 from epicontrol.declare.system import SX, Array, System, stack_column
 from epicontrol.evaluate.instructions import find_needed_states
@@ -23,6 +22,7 @@ from epicontrol.evaluate.numeric import RepeatedFunction, evaluate_columns
 from epicontrol.problem.plan import Plan
 from epicontrol.simulation import mesh
 from epicontrol.simulation.stepping import START, FixedStep
+from epicontrol.surveillance.observed import ObservedSeries
 
 _MOST_DENSE = 60
 """With more states, one step's Jacobian costs more than carrying each direction through the step."""
@@ -33,10 +33,18 @@ class _GridStepper:
     """Integrates a model in fixed steps between the times `edges`, and differentiates the given `series`.
 
     The inputs are the controls, the fitted parameters, and the time-varying signals in the rows `path_rows`.
-    They come as an array by input and step, with a last axis for the step's start and end.
+    They come as an array by input and step, with a last axis for the step's start and end. A series whose index
+    is in `integrated` is given as its integral since the start.
     """
 
-    def __init__(self, system: System, path_rows: Sequence[int], series: Sequence[SX], edges: Array) -> None:
+    def __init__(
+        self,
+        system: System,
+        path_rows: Sequence[int],
+        series: Sequence[SX],
+        integrated: list[int],
+        edges: Array,
+    ) -> None:
         self.edges, self._step_count = edges, len(edges) - 1
         system = system.approximation
         step = FixedStep(system)
@@ -62,7 +70,15 @@ class _GridStepper:
             return model(state, inputs[:channels, 0], ca.DM(statics), w, theta)
 
         initial, _, seen = evaluate_model(x, START)
-        following = step.express_next_state(x, lambda state, stage: evaluate_model(state, stage)[1])
+        following, gains = step.express_step_with_integrals(
+            x,
+            lambda state, stage: evaluate_model(state, stage)[1],
+            lambda state, stage: stack_column([evaluate_model(state, stage)[2][row] for row in integrated]),
+        )
+        if integrated:
+            totals = ca.SX.sym("total", len(integrated))
+            x, initial = ca.vertcat(x, totals), ca.vertcat(initial, ca.SX.zeros(len(integrated)))
+            following, seen[integrated] = ca.vertcat(following, totals + gains), totals
         self._x, self._input_symbols, self._time = x, ca.vertcat(first, last), step.clock
         self._results = [ca.densify(each) for each in ca.cse([following, seen])]
         arguments = [x, self._input_symbols, step.clock]
@@ -168,19 +184,19 @@ class GridPrediction:
             switches = resting.edges[1:-1][np.diff(resting.values).any(axis=0)]
             times: Any = [system.breakpoints, knots, switches, [(s.start, s.end) for s in prediction.spells]]
             edges = mesh.merge_times(
-                span, *times, mesh.make_regular_grid(span, step), *(each.undelayed_times for each in series)
+                span, *times, mesh.make_regular_grid(span, step), *(each.period_ends for each in series)
             )
-        sums = [sum(system.series[row].value for row in each.rows) for each in series]
-        self._stepper = _GridStepper(system, path_rows, sums, edges)
+        sums = [each.observation.express(system) for each in series]
+        integrated = [row for row, each in enumerate(series) if each.observation.is_integral]
+        self._stepper = _GridStepper(system, path_rows, sums, integrated, edges)
         self.state_rows = self._stepper.state_rows
         """The indices of the states that the observed series depend on. No others are integrated."""
         self._map_values_to_inputs(setup, resting.with_edges(edges).values, knots, len(path_rows))
-        self._factors = prediction.list_unit_factors(
-            prediction.simulate_epidemic(setup.to_model_units(setup.first_guess))
-        )
         self._series_weights = []
         for each in series:
-            weights = _make_interpolation_matrix(edges, each.undelayed_times)
+            at_end, at_start = np.split(_make_interpolation_matrix(edges, each.period_ends), 2)
+            weights = each.observation.combine_ends(at_start, at_end, each.lengths[:, None])
+            weights *= each.complete[:, None]
             self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
 
     def _map_values_to_inputs(self, setup: FitSetup, resting: Array, knots: Array, path_count: int) -> None:
@@ -214,10 +230,9 @@ class GridPrediction:
         return np.asarray(self._fixed_inputs + varied)[:, :steps]
 
     def _sample_at_data_times(self, series: Array) -> list[Array]:
-        """Convert an array by grid time and series to each observed series' own times and unit."""
-        parts = enumerate(zip(self._series_weights, self._factors, strict=True))
+        """Convert an array by grid time and series to each observed series' own times."""
         return [
-            factor * (weights[:, : len(series)] @ series[:, number]) for number, (weights, factor) in parts
+            weights[:, : len(series)] @ series[:, row] for row, weights in enumerate(self._series_weights)
         ]
 
     def __call__(self, values: Array, until: float = np.inf) -> list[Array]:
@@ -239,7 +254,7 @@ class GridPrediction:
 
     def compute_state(self, values: Array, time: float) -> Array:
         """Integrate up to `time`, and return the states that the observed series depend on."""
-        return self._stepper(self._compute_inputs(values, time))[0][:, -1]
+        return self._stepper(self._compute_inputs(values, time))[0][: len(self.state_rows), -1]
 
 
 def _make_interpolation_matrix(known_times: Array, wanted_times: Array) -> Array:

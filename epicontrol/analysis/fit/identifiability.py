@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.analysis.fit.estimator import Estimate
-from epicontrol.analysis.fit.observed import ObservedSeries
 from epicontrol.analysis.fit.unknowns import FitUnknown
 from epicontrol.declare.system import Array
+from epicontrol.surveillance.observed import ObservedSeries
 
 _NO_INFORMATION = 3.0
 """The data say nothing of an unknown with a larger standard error: a factor of 20 either way."""
@@ -75,7 +75,9 @@ def _find_confounded_groups(estimate: Estimate) -> list[NDArray[np.intp]]:
 
 def measure_relative_error(observed: ObservedSeries, fitted: Array) -> float:
     """The mean absolute error of the fitted values, divided by the mean size of the observed ones."""
-    return float(np.abs(fitted - observed.values).sum() / (np.abs(observed.values).sum() or 1.0))
+    return float(
+        np.abs(fitted - observed.values).sum() / (np.abs(observed.values - observed.baseline).sum() or 1.0)
+    )
 
 
 def warn_of_poorly_fitted_series(

@@ -8,15 +8,19 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from epicontrol.declare.system import Array
+from epicontrol.surveillance.observed import ObservedSeries
 
 
-def find_measurement_resolution(values: Array) -> float:
+def find_resolution(series: ObservedSeries) -> float:
     """The least amount that a series can show: half a person in counts, or else half its smallest value.
 
     Adding it to a mean keeps the variance of a zero mean above zero.
     """
+    values = series.difference_if_cumulative(series.least)
+    if not (values % 1).any():
+        return 0.5 if series.unit in ("", "people", "share") else 0.5 * (series.observation.one_person or 1.0)
     sizes = np.abs(values[values != 0])
-    return 0.5 if not (values % 1).any() else max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
+    return max(float(sizes.min()) / 2, 1e-9 * float(sizes.max()))
 
 
 def from_log_scale(scaled: Array, offset: float) -> Array:

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.fit.observed import ObservedSeries, find_people_unit
 from epicontrol.analysis.fit.unknowns import FitUnknown, PastLevelPeriod
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import EpicontrolError
 from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.scenario import LoadedScenario, load_scenario
-from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import Policy, apply_policy_rows, evaluate_control_bounds
 from epicontrol.simulation.series import EpidemicSeries
+from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.policy import PolicyRow
+
+_PARTS_OF_PERIOD = 7
+"""The simulator samples each of these parts six times, which sums a week's flow to about 1e-4."""
 
 
 def with_end_time(scenario: LoadedScenario, system: System, time: float) -> LoadedScenario:
@@ -32,6 +34,14 @@ def with_end_time(scenario: LoadedScenario, system: System, time: float) -> Load
     return load_scenario(
         scenario, {"horizon": time if scenario.horizon == system.until else time - system.start}
     )
+
+
+def _list_sample_times(observed: ObservedSeries) -> Array:
+    """The times at which the simulator must report, so that an observed series can be read off its run."""
+    ends = np.unique(observed.period_ends)
+    if not observed.observation.is_integral or len(ends) < 2:
+        return ends
+    return mesh.split_intervals(ends, np.diff(ends) / np.median(np.diff(ends)) * _PARTS_OF_PERIOD)
 
 
 class SimulatedPrediction:
@@ -67,6 +77,13 @@ class SimulatedPrediction:
         other._build_cached = lru_cache(len(self.parameters) + 2)(other._build_model)
         return other
 
+    def with_observed(self, observed: Sequence[ObservedSeries]) -> "SimulatedPrediction":
+        """Return a copy that predicts these series instead."""
+        other = copy(self)
+        other.observed = observed
+        other._build_cached = lru_cache(len(self.parameters) + 2)(other._build_model)
+        return other
+
     def make_overrides(self, values: Sequence[float]) -> dict[str, Any]:
         """Make the scenario overrides that set the fitted parameters to these trial values."""
         entries: dict[str, list[float]] = {}
@@ -91,9 +108,7 @@ class SimulatedPrediction:
             member = self._surrogate.with_parameters(np.array(values))
         system = member.plan.system
         if not system.step:
-            member.simulator.report_times = mesh.merge_times(
-                system, *(each.undelayed_times for each in self.observed)
-            )
+            member.simulator.report_times = mesh.merge_times(system, *map(_list_sample_times, self.observed))
         return member
 
     def get_model(self, values: Sequence[float]) -> ModelInstance:
@@ -120,29 +135,17 @@ class SimulatedPrediction:
 
     def __call__(self, values: Sequence[float]) -> list[Array]:
         """Simulate with these trial values, and give each observed series at its times and in its unit."""
-        course, curves = self.simulate_epidemic(values), []
-        run = course.run
-        for each, factor in zip(self.observed, self.list_unit_factors(course), strict=True):
-            curve, times = factor * course.series[list(each.rows)].sum(axis=0), each.undelayed_times
-            curves.append(
-                np.interp(times, run.times, curve) if run.system.step else curve[run.find_columns(times)]
-            )
+        run = self.get_model(values).simulator(self.make_past_policy(values))
+        series, stepped, curves = EpidemicSeries(run).series, bool(run.system.step), []
+        for each in self.observed:
+            observation, times = each.observation, each.undelayed_times
+            curve = observation.find_series(run.system).sum_values(series)
+            if observation.kind == "level" and not stepped:
+                figures = curve[run.find_columns(times)]
+            else:
+                figures = observation.read_figures(run.times, curve, times, each.lengths, stepped)
+            curves.append(each.baseline + each.complete * figures)
         return curves
-
-    def simulate_epidemic(self, values: Sequence[float]) -> EpidemicSeries:
-        """Simulate the epidemic with these trial values, and return all the model's series."""
-        return EpidemicSeries(self.get_model(values).simulator(self.make_past_policy(values)))
-
-    def list_unit_factors(self, course: EpidemicSeries) -> list[float]:
-        """List the factors that convert each observed series from the model's unit to that of the data."""
-        model_unit = find_people_unit(course.system)
-
-        def find_unit_conversion(data_unit: str) -> float:
-            if model_unit == "people" and data_unit == "share":
-                return 1 / float(sum(row[0] for _, row in course.select_series(*PEOPLE_ROLES)))
-            return scale_to_people(model_unit, course.system.persons).factor if data_unit == "people" else 1.0
-
-        return [find_unit_conversion(each.unit) for each in self.observed]
 
     def with_simulation_ending_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":
         """Return a copy that saves time by simulating only up to `today`.

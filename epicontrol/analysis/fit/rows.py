@@ -1,30 +1,41 @@
-"""Read the rows of `fit.data`, and pick the values that a fit with drift or reporting errors can use."""
+"""Read `fit.data`, and make the observed series that a fit compares with the model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from epicontrol.analysis.fit.observed import Calendar, ObservedSeries
-from epicontrol.errors import InputError
+from epicontrol.declare.system import Array, System
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.analysis_settings import FitSettings
+from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.tables.series.observations import read_observations
+from epicontrol.shares import PEOPLE_ROLES, counts_people
+from epicontrol.surveillance import read
+from epicontrol.surveillance.calendar import Calendar
+from epicontrol.surveillance.columns import MatchedColumn, is_series_name, match_columns
+from epicontrol.surveillance.describe import classify_series, find_rows, spell_key, with_unit, without_unit
+from epicontrol.surveillance.observed import ObservedSeries
+from epicontrol.tables.cells.text import reduce_to_words
+from epicontrol.tables.series.figures import Figures, PublishedFigures
+from epicontrol.tables.series.observations import read_published_figures
 from epicontrol.tables.series.times import ModelTime
+from epicontrol.tables.series.titles import parse_column_title
+from epicontrol.tables.source import raise_mistakes
 
 _FEWEST_VALUES, _FEWEST_DAYS = 4, 14
 _STALE_DAYS = 14
 """The user is warned of a series that ends more than this many days before the latest one."""
+_MOST_FALLS = 0.1
+"""A series that falls on more than this share of its rows is not taken for a running total."""
 
 
 @dataclass(frozen=True)
-class ObservationTable:
-    """The table of observations in `fit.data`, with the notes and warnings from reading it."""
+class FitData:
+    """Every release in `fit.data`, and the columns of it that observe the model."""
 
-    table: pd.DataFrame
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    published: PublishedFigures
+    columns: list[MatchedColumn]
 
 
 def require_fit_settings(scenario: LoadedScenario) -> FitSettings:
@@ -34,10 +45,149 @@ def require_fit_settings(scenario: LoadedScenario) -> FitSettings:
     return scenario.settings.fit
 
 
-def read_fit_data(scenario: LoadedScenario, time_unit: str) -> ObservationTable:
-    """Read the observations in `fit.data`, with their times in the model's unit."""
-    file = require_fit_settings(scenario).data.without_messages()
-    return ObservationTable(read_observations(file, ModelTime(time_unit)), file.notes, file.warnings)
+def read_fit_data(scenario: LoadedScenario, system: System) -> FitData:
+    """Read the observations in `fit.data`, with their times in the model's unit, and match its columns."""
+    settings, described = require_fit_settings(scenario), scenario.settings.observations or {}
+    published = read_published_figures(
+        settings.data.without_messages(),
+        ModelTime(system.time_unit),
+        lambda text: is_series_name(text, system, described, list(settings.columns)),
+    )
+    titles = [each.title for each in published.series]
+    columns = match_columns(titles, settings, described, system)
+    _refuse_unused_descriptions(scenario, titles, columns)
+    if any(read.covers_period(each, system) for each in columns):
+        published = published.with_last_days()
+    return FitData(published, columns)
+
+
+def _refuse_unused_descriptions(
+    scenario: LoadedScenario, titles: list[str], columns: list[MatchedColumn]
+) -> None:
+    """Refuse an entry of the user's `[observations]` that neither the file nor another analysis names."""
+    settings, bundled = scenario.settings, find_scenario_paths()
+    used = {each.key for each in columns} | set((settings.replan and settings.replan.signal) or ())
+    used |= {settings.rule.signal or ""} if settings.rule else set()
+    named = {reduce_to_words(text) for title in titles for text in (title, parse_column_title(title).name)}
+    raise_mistakes(
+        [
+            f"{scenario.locate_key(f'observations.{name}')} is no column of fit.data. {suggest_word(name, titles)}"
+            for name in settings.observations or ()
+            if name not in used
+            and reduce_to_words(name) not in named
+            and scenario.origins.get(f"observations.{name}") not in bundled
+        ]
+    )
+
+
+def read_fitted_series(
+    figures: Figures, columns: list[MatchedColumn], settings: FitSettings, system: System, calendar: Calendar
+) -> list[ObservedSeries]:
+    """Make the matched columns' series, without gaps or rows outside the fitted period."""
+    table, warnings = figures.table, figures.file.warnings
+    moments = table["date"].dt.date if table.columns[0] == "date" else table["time"]
+    times = np.array([calendar.to_model_time(moment, "fit.data") for moment in moments], dtype=float)
+    last = np.inf if settings.until is None else calendar.to_model_time(settings.until, "fit.until")
+    if early := int((times < system.start).sum()):
+        warnings.append(f"{early} of the dates or times come before the model starts, and were left out.")
+    observed = []
+    for column in columns:
+        series = read.read_observed_series(figures, column, system, calendar, times)
+        begins = series.undelayed_times - series.lengths
+        if cut := int(
+            ((begins < system.start - 1e-9) & (series.times >= system.start) & (series.lengths > 0)).sum()
+        ):
+            warnings.append(
+                f"{cut} of the periods of {series.name} begin before the model, and were left out."
+            )
+        series = series.keep_only((begins >= system.start - 1e-9) & (series.times <= last + 1e-9))
+        if len(series.times):
+            observed.append(series)
+        else:
+            warnings.append(f"{series.name} has no value in the fitted period, and was left out.")
+    if not observed or max(each.times[-1] for each in observed) <= system.start:
+        raise InputError(
+            f"fit.data has no observation in the fitted period: it runs from time {times[0]:g} to "
+            f"{times[-1]:g}, and the model starts at {system.start:g}. Look at start_date and fit.until."
+        )
+    if not any(each.values.any() for each in observed):
+        raise InputError("fit.data is zero throughout the fitted period, so there is nothing to fit.")
+    by_title = {each.title: each for each in columns}
+    is_stated = [
+        bool(by_title[each.name].settings.unit or parse_column_title(each.name).unit) for each in observed
+    ]
+    return _with_units(observed, is_stated, settings, system, warnings)
+
+
+def _guess_unit(series: ObservedSeries) -> str | None:
+    """Guess from its values whether a column counts "people" or a "share", or return None if unclear.
+
+    Fractions up to 100 could be people, percentages or rates; noughts and ones could be anything.
+    """
+    whole, largest = not (series.least % 1).any(), series.values.max()
+    if largest > 100 or (whole and largest > 1):
+        return "people"
+    return "share" if not whole and largest <= 1 else None
+
+
+def _with_units(
+    observed: list[ObservedSeries],
+    is_stated: list[bool],
+    settings: FitSettings,
+    system: System,
+    warnings: list[str],
+) -> list[ObservedSeries]:
+    """Give a unit to each series of people whose unit is not stated: `fit.unit`, or else by its values."""
+    model_unit = next((each.unit for each in system.series if each.role in PEOPLE_ROLES), "")
+
+    def is_count_of_people(column: ObservedSeries) -> bool:
+        series = [system.series[row] for row in find_rows(system, column.observation.series)]
+        if all(counts_people(one.unit) for one in series):
+            return True
+        # A flow often has no declared unit, so it is taken to count people if the data are large or whole
+        # numbers, which those of a ratio such as Rt are not.
+        undeclared = all(counts_people(one.unit) or not one.unit for one in series)
+        return undeclared and _guess_unit(column) == "people" and settings.unit != "share"
+
+    unstated = [each for each, stated in zip(observed, is_stated, strict=True) if not stated]
+    of_people = [each for each in unstated if model_unit and is_count_of_people(each)]
+    apparent = {_guess_unit(each) for each in of_people} - {None}
+    unit = settings.unit or (apparent.pop() if len(apparent) == 1 else None)
+    if of_people and unit is None:
+        ranges = ", ".join(f"{each.name} reaches {each.values.max():g}" for each in of_people)
+        raise InputError(
+            f'fit.unit is needed, "people" or "share" (of the population, from 0 to 1): {ranges}. For a '
+            f'rate, write {spell_key(of_people[0].name, "unit")} = "per 100,000" or the like.'
+        )
+    if (
+        of_people
+        and unit == "people"
+        and model_unit == "share"
+        and not (system.persons or system.group_sizes)
+    ):
+        raise InputError("fit.data counts people, but the model is in shares and has no population.")
+    for each in of_people:
+        _check_unit(each, unit, warnings)
+    changed = {each.name: without_unit(each.observation, system) for each in unstated}
+    changed |= {each.name: with_unit(each.observation, unit or "", system) for each in of_people}
+    return [replace(each, observation=changed.get(each.name, each.observation)) for each in observed]
+
+
+def _check_unit(series: ObservedSeries, unit: str | None, warnings: list[str]) -> None:
+    """Refuse figures that cannot be in the unit that they were given, and warn of those that look unlike it."""
+    largest, key = series.values.max(), spell_key(series.name, "unit")
+    if unit == "share" and largest > 2:
+        raise InputError(
+            f'fit.unit is "share", but {series.name} reaches {largest:g}. Shares go from 0 to 1.'
+        )
+    title = parse_column_title(series.name)
+    if unit != "people" or not (series.least % 1).any() or title.is_average:
+        return
+    advice = f'Write {key} = "per 100,000" or the like for a rate, or else {key} = "people".'
+    if title.is_rate:
+        raise InputError(f"fit.data: {series.name} is called a rate, but not of how many people. {advice}")
+    if largest <= 100:
+        warnings.append(f"{series.name} holds small fractions, and was taken to count people. {advice}")
 
 
 def keep_usable_values(
@@ -66,3 +216,33 @@ def keep_usable_values(
             last = calendar.format_time(each.times[-1])
             warnings.append(f"{each.name} has no value after {last}, so its present level is a guess.")
     return kept
+
+
+def with_running_total_marked(series: ObservedSeries, modelled: Array, system: System) -> ObservedSeries:
+    """Decide whether a series is a running total, unless that is known: neither it nor the model's falls.
+
+    `modelled` is the model's curve at the first guess.
+    """
+    observation = series.observation
+    is_flow = classify_series(system, observation.series).kind == "flow"
+    cumulative = series.cumulative
+    if cumulative is None:
+        # Infected compartments are left out here, because the number infected may rise throughout the data
+        # without being a running total.
+        roles = {system.series[row].role for row in find_rows(system, observation.series)}
+        called_so = "cumul" in reduce_to_words(" ".join([series.name, *observation.series]))
+        called_so = called_so or parse_column_title(series.name).is_cumulative
+        rises = is_flow or (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()
+        falls = (np.diff(series.values) < 0).sum()
+        could_be = roles <= {"dead", "compartment"} or called_so
+        cumulative = bool(could_be and rises and falls <= _MOST_FALLS * len(modelled))
+    series = replace(series, cumulative=cumulative)
+    if not cumulative:
+        return series
+    # Leaving out a withheld figure loses little, as the next increment then spans it.
+    series = series.keep_only(~series.is_withheld)
+    if not is_flow:
+        return series
+    scale = observation.scale / classify_series(system, observation.series).time
+    total = replace(observation, kind="total", scale=scale)
+    return replace(series, observation=total, lengths=series.undelayed_times - system.start)

@@ -9,13 +9,13 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from epicontrol.analysis.fit.observed import Calendar, ObservedSeries, is_cumulative, match_columns_to_model
 from epicontrol.analysis.fit.prediction import SimulatedPrediction, with_end_time
 from epicontrol.analysis.fit.rows import (
-    ObservationTable,
     keep_usable_values,
     read_fit_data,
+    read_fitted_series,
     require_fit_settings,
+    with_running_total_marked,
 )
 from epicontrol.analysis.fit.unknowns import (
     FitUnknown,
@@ -31,6 +31,11 @@ from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import evaluate_control_bounds
+from epicontrol.surveillance import read
+from epicontrol.surveillance.calendar import Calendar
+from epicontrol.surveillance.columns import MatchedColumn
+from epicontrol.surveillance.observed import ObservedSeries
+from epicontrol.tables.series.figures import Figures
 from epicontrol.tables.source import raise_mistakes
 
 WEEKS_AHEAD = 4
@@ -93,10 +98,12 @@ class FitSetup:
         return [float(unknown.to_model_units(each)) for unknown, each in zip(self.unknowns, z, strict=False)]
 
 
-def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -> FitSetup:
+def set_up_fit(
+    scenario: LoadedScenario, known: tuple[Figures, list[MatchedColumn]] | None = None
+) -> FitSetup:
     """Check the `[fit]` table, match the data with the model, and list what to estimate.
 
-    `rows`, if given, replace the data in the scenario's file.
+    `known`, if given, has the figures to fit and their matched columns, in place of the file's newest.
     """
     settings = require_fit_settings(scenario)
     parameters = list_parameter_unknowns(scenario, settings)
@@ -104,20 +111,28 @@ def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -
     if settings.start and not settings.drift:
         raise InputError("fit.start needs fit.drift, as it holds the paths of an earlier fit.")
     # The fit ignores [uncertainty], as the data come from one epidemic however many a plan must cover.
-    no_uncertainty = {"uncertainty": None}
+    no_uncertainty = {"uncertainty": None, "fit.deaths_fitted": None}
     problem = prepare_problem(scenario, no_uncertainty)
     system = problem.system
-    rows = rows or read_fit_data(scenario, system.time_unit)
-    notes, warnings = list(rows.notes), list(rows.warnings)
+    if known is None:
+        data = read_fit_data(scenario, system)
+        known = data.published.select_release(), data.columns
+    figures, columns = known[0].with_own_messages(), known[1]
+    notes, warnings = figures.file.notes, figures.file.warnings
     if system.free_horizon is not None:
         raise InputError("fit needs a fixed horizon, as a free final time would stretch the past.")
-    scenario, table = _infer_start_date(scenario, system, rows.table, notes, warnings)
+    scenario, table = _infer_start_date(scenario, system, figures.table, notes, warnings)
+    figures = replace(figures, table=table)
     calendar = Calendar(scenario.start_date, system.time_unit)
-    observed = match_columns_to_model(table, settings, system, calendar, warnings)
+    observed = read_fitted_series(figures, columns, settings, system, calendar)
     if unused := [name for name in table.columns[1:] if name not in {each.name for each in observed}]:
         notes.append(f"The fit does not use {', '.join(unused)}.")
     if settings.needs_drifting_fit:
         observed = keep_usable_values(observed, calendar, warnings)
+    by_title = {each.title: each for each in columns}
+    observed = [_allow_for_reporting(each, figures, by_title[each.name], system) for each in observed]
+    if not (observed := [each for each in observed if len(each.times)]):
+        raise InputError("fit.data has too few reports: the first of a series in batches cannot be used.")
     today = round_up_to_step(system, max(each.times[-1] for each in observed))
     if settings.from_today:
         scenario = _with_times_shifted_by_elapsed(scenario, settings.from_today, today - system.start)
@@ -132,26 +147,51 @@ def set_up_fit(scenario: LoadedScenario, rows: ObservationTable | None = None) -
 
     prediction = SimulatedPrediction(load_scenario(scenario, no_uncertainty), parameters, spells, observed)
     unknowns = [*parameters, *_list_control_level_unknowns(prediction, settings)]
-    keys = [*settings.parameters, *(settings.drift or ())]
-    keys += [each.control for each in settings.periods if each.value is None]
-    raise_mistakes(
-        [
-            f"fit.bounds.{key} is not being fitted. {suggest_word(key, keys)}"
-            for key in settings.bounds
-            if key not in keys
-        ]
-    )
+    _refuse_settings_of_unfitted(settings)
     if not unknowns and not drifting:
         raise InputError("fit has nothing to estimate. Give fit.parameters, or fit.periods without a value.")
     guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
     if not settings.needs_drifting_fit:
         prediction = prediction.with_simulation_ending_today(today, guesses)
-    _mark_running_totals(prediction, guesses, system, settings, warnings)
+    prediction = _with_running_totals_marked(prediction, guesses, system, warnings)
+    week = 7 * (calendar.day_length or np.inf)
+    for each in prediction.observed:
+        read.warn_of_sudden_fall(each, figures, by_title[each.name], week)
     if (count := sum(len(each.times) for each in prediction.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
     return FitSetup(
         scenario, settings, prediction, unknowns, drifting, system, calendar, today, notes, warnings
     )
+
+
+def _allow_for_reporting(
+    series: ObservedSeries, figures: Figures, column: MatchedColumn, system: System
+) -> ObservedSeries:
+    """Allow for reports in batches, and ask what the figures of a flow are if their spacing leaves it open."""
+    if question := read.explain_open_period(series, figures, column, system):
+        # Counts so far apart are nearly always totals. Fractions may well be samples of the flow itself.
+        if series.unit not in ("", "people", "share") or not (series.least % 1).any():
+            raise InputError(question)
+        figures.file.warnings.append(f"{question} It was taken for the number at its date.")
+    return read.allow_for_batches(series, figures, column, system)
+
+
+def _refuse_settings_of_unfitted(settings: FitSettings) -> None:
+    """Refuse bounds or a prior for what is not fitted, and a prior's steps for what does not drift."""
+    names = [*settings.parameters, *(settings.drift or ())]
+    levels = [each.control for each in settings.periods if each.value is None]
+    mistakes = [
+        f"fit.{key}.{name} is not being fitted. {suggest_word(name, fitted)}"
+        for key, fitted in (("bounds", [*names, *levels]), ("priors", names))
+        for name in getattr(settings, key) or ()
+        if name not in fitted
+    ]
+    mistakes += [
+        f"fit.priors.{name} has a step or a half_life, so {name} must be in fit.drift."
+        for name, prior in (settings.priors or {}).items()
+        if (prior.step or prior.half_life) and name in names and name not in (settings.drift or ())
+    ]
+    raise_mistakes(mistakes)
 
 
 def _infer_start_date(
@@ -260,27 +300,36 @@ def _list_control_level_unknowns(prediction: SimulatedPrediction, settings: FitS
     return unknowns
 
 
-def _mark_running_totals(
-    prediction: SimulatedPrediction,
-    guesses: list[float],
-    system: System,
-    settings: FitSettings,
-    warnings: list[str],
-) -> None:
-    """Mark which series in `prediction.observed` are running totals, changing that attribute in place.
+def _with_running_totals_marked(
+    prediction: SimulatedPrediction, guesses: list[float], system: System, warnings: list[str]
+) -> SimulatedPrediction:
+    """Decide which of the observed series are running totals.
 
     An observation at the model's start time is also dropped if the model's series is zero there, since no
     parameter values could fit it.
     """
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
-        each = replace(each, cumulative=is_cumulative(each, curve, system, settings))
-        if each.undelayed_times[0] == system.start and curve[0] == 0:
-            if each.values[0]:
+        each = with_running_total_marked(each, curve, system)
+        is_empty = curve[0] == 0 or each.observation.is_integral
+        if len(each.times) and each.undelayed_times[0] == system.start and is_empty:
+            if each.cumulative and each.values[0]:
+                warnings.append(describe_earlier_count(each))
+                each = each.count_from_first_figure()
+            elif each.values[0]:
                 warnings.append(
                     f"{each.name} is {each.values[0]:g} at the start, where the model has none, so that "
                     "value was left out. Start the model earlier."
                 )
             each = each.keep_only(each.undelayed_times > system.start)
         chosen.append(each)
-    prediction.observed = [each for each in chosen if len(each.times)]
+    return prediction.with_observed([each for each in chosen if len(each.times)])
+
+
+def describe_earlier_count(series: ObservedSeries, modelled: float = 0.0) -> str:
+    """The warning that a running total begins with more than the model's epidemic has had."""
+    return (
+        f"{series.name} is {series.values[0]:g} at the start, where the model has {f'{modelled:.3g}' if modelled else 'none'}. "
+        "The rest was taken to come from before the model starts, so only the rise since the first row was "
+        "fitted, and the model's totals leave it out."
+    )

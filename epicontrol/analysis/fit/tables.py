@@ -12,10 +12,10 @@ from scipy.special import ndtri
 from epicontrol.analysis.fit import identifiability
 from epicontrol.analysis.fit.estimator import Estimate
 from epicontrol.analysis.fit.noise import from_log_scale
-from epicontrol.analysis.fit.observed import ObservedSeries
 from epicontrol.analysis.fit.prediction import SimulatedPrediction
 from epicontrol.analysis.fit.setup import FitSetup
 from epicontrol.declare.system import Array
+from epicontrol.surveillance.observed import ObservedSeries
 
 DRAWS = 200
 """How many sets of parameter values a fit draws from its uncertainty."""
@@ -57,6 +57,9 @@ class FinishedFit(Protocol):
         `prediction(values)` gives the fitted series. Estimates that are not among `values` are already set in
         `prediction.scenario`, and `overrides` has the scenario keys that set them.
         """
+
+    def predict_series(self, observed: Sequence[ObservedSeries]) -> list[Array]:
+        """Predict these figures with the fitted model. They are those of the fitted series, at any times."""
 
     def tabulate_estimates(self) -> pd.DataFrame:
         """Tabulate each estimate with its 95% interval."""

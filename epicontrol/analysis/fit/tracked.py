@@ -3,7 +3,7 @@
 The search can start from the paths of an earlier fit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from io import BytesIO
 from typing import Any
@@ -21,6 +21,7 @@ from epicontrol.analysis.fit.tracker import DriftEstimator
 from epicontrol.analysis.fit.unknowns import FitUnknown
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError
+from epicontrol.surveillance.observed import ObservedSeries
 
 _HALF_WIDTH = 1.959964
 """The half-width of a normal 95% interval, in standard deviations."""
@@ -53,6 +54,9 @@ class DriftingFit:
             levels,
             self._model.make_overrides(self._track.z),
         )
+
+    def predict_series(self, observed: Sequence[ObservedSeries]) -> list[Array]:
+        return self._model.simulate_series(self._track.z, observed)
 
     def _tabulate_all_unknowns(self) -> pd.DataFrame:
         """Tabulate the estimates and 95% intervals: constants first, then drifting parameters over time."""
@@ -160,10 +164,11 @@ class DriftingFit:
         constants, paths = model.split_constants_from_paths(track.informed)
 
         def describe_undetermined_unknowns(unknowns: list[FitUnknown], informed: Array) -> list[str]:
+            # A parameter that was given a prior is meant to rest on it where the data are silent.
             return [
                 f"The data say next to nothing about {each.name}, so its estimate is about the first guess."
                 for each, share in zip(unknowns, informed, strict=True)
-                if share < _INFORMED
+                if share < _INFORMED and not setup.settings.get_prior(each.key).spread
             ]
 
         # A drifting parameter that the data say little about gets a note and no warning, as it may serve only
@@ -186,7 +191,8 @@ class DriftingFit:
                 )
             recent = (each.times > each.times[-1] - setup.week) & ~is_outlier
             seen, fitted = float(each.values[recent].sum()), float(curve[recent].sum())
-            by_chance = 3 * (seen * recent.sum()) ** 0.5 if each.unit == "people" else 0.0
+            by_chance = 3 * (seen * recent.sum() * (each.observation.one_person or 0.0)) ** 0.5
+            by_chance += float((each.most - each.least)[recent].sum()) / 2
             if abs(fitted - seen) > _ASTRAY * seen + by_chance:
                 gap = f"{abs(fitted / (seen or fitted) - 1):.0%} {'above' if fitted > seen else 'below'}"
                 warnings.append(

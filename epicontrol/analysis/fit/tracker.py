@@ -25,7 +25,7 @@ _VAGUE, _BETWEEN_ENDS, _PATH_LEVEL = 5.0, 1.7, 0.7
 """Prior standard deviations on the search's scale.
 
 They are those of a constant, of a constant that is about uniform on its range, and of a drifting parameter's
-long-run level.
+long-run level. `fit.priors` replaces them, and `_USUAL_STEP` and `_PERSISTENCE` too.
 """
 _USUAL_STEP = 0.05
 """The prior median size of a drifting parameter's weekly change, on the search's scale."""
@@ -96,8 +96,13 @@ class DriftEstimator:
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum(lengths)[:-1])
         self._times = np.concatenate([each.times for each in model.series])
         self._outlier_variances = np.concatenate([each.guess_outlier_variances() for each in self.reporting])
+        self._least_variances = _LEAST_VARIANCE + np.concatenate(
+            [each.known_variances for each in self.reporting]
+        )
         self._weeks = np.diff(model.knots) / setup.week
-        self._step_sizes = np.full(len(model.paths), 2 * _USUAL_STEP)
+        self._priors = [setup.settings.get_prior(each.key) for each in model.paths]
+        self._usual_steps = np.array([each.step or _USUAL_STEP for each in self._priors])
+        self._step_sizes = 2 * self._usual_steps
         self._step_weights = np.ones((len(model.paths), len(self._weeks)))
         """The variance of each step of a drifting parameter, relative to that parameter's usual step."""
         self._log_sizes: Array | None = None
@@ -117,9 +122,7 @@ class DriftEstimator:
             noise = self._fit_variances(z)
             z = self._find_posterior_mode(z, noise, self._onsets < today, today, 1e-4, 25)
         for _ in range(_MOST_REBUILDS):
-            plain, levels = model.prepare_simulation(z)
-            shares = model.list_reported_shares(model.to_model_units(z))
-            curves = [share * curve for share, curve in zip(shares, plain(levels), strict=True)]
+            curves = model.simulate_series(z, model.setup.prediction.observed)
             accurate = [
                 reporting.to_log_scale(series.difference_if_cumulative(curve))
                 for reporting, series, curve in zip(self.reporting, model.series, curves, strict=True)
@@ -157,13 +160,16 @@ class DriftEstimator:
             has_telling_range = (
                 place >= len(setup.prediction.parameters) or unknown.key in setup.settings.bounds
             )
-            blocks.append(_BETWEEN_ENDS if has_telling_range and np.isfinite(unknown.ends).all() else _VAGUE)
+            usual = _BETWEEN_ENDS if has_telling_range and np.isfinite(unknown.ends).all() else _VAGUE
+            is_parameter = place < len(setup.prediction.parameters)
+            blocks.append((setup.settings.get_prior(unknown.key).spread if is_parameter else None) or usual)
         weeks = np.append(0, np.cumsum(self._weeks))
-        left = np.tril(_PERSISTENCE ** np.abs(weeks[:, None] - weeks))
         weights = self._step_weights if weights is None else weights
-        for step, variances in zip(self._step_sizes, weights, strict=True):
-            spreads = np.append(_PATH_LEVEL, step * np.sqrt(variances * self._weeks))
-            blocks.append(np.column_stack([_PATH_LEVEL * (1 - left[:, 0]), left * spreads]))
+        for prior, step, variances in zip(self._priors, self._step_sizes, weights, strict=True):
+            persistence = 0.5 ** (setup.week / prior.half_life) if prior.half_life else _PERSISTENCE
+            left, level = np.tril(persistence ** np.abs(weeks[:, None] - weeks)), prior.spread or _PATH_LEVEL
+            spreads = np.append(level, step * np.sqrt(variances * self._weeks))
+            blocks.append(np.column_stack([level * (1 - left[:, 0]), left * spreads]))
         return np.asarray(block_diag(*blocks))
 
     def _standardise_unknowns(self, z: Array, prior: Array) -> Array:
@@ -237,6 +243,8 @@ class DriftEstimator:
         known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
+        pairs = zip(self.reporting, self.series_rows, strict=True)
+        self.data = np.concatenate([each.fill_in_withheld(mean[rows]) for each, rows in pairs])
         slopes = self._differentiate_prediction(z, np.eye(len(z)))[known]
         target = (self.data - mean)[known] + slopes @ (z - self.model.first)
         sources = [
@@ -244,7 +252,7 @@ class DriftEstimator:
             for rows, reporting in zip(self.series_rows, self.reporting, strict=True)
             for source in reporting.list_error_sources(mean[rows])
         ]
-        usual = np.log([*np.full(path_count, _USUAL_STEP), *(source.usual_size for _, source in sources)])
+        usual = np.log([*self._usual_steps, *(source.usual_size for _, source in sources)])
         spreads = np.repeat([_STEP_SPREAD, _ERROR_SPREAD], [path_count, len(sources)])
         steps = np.flatnonzero(self._is_step).reshape(path_count, len(self._weeks))
         places, blocks = np.cumsum(known) - 1, []
@@ -260,7 +268,7 @@ class DriftEstimator:
                 effects[:, indices] / step for indices, step in zip(steps, self._step_sizes, strict=True)
             ]
             fixed = effects[:, ~self._is_step] @ effects[:, ~self._is_step].T
-            fixed += np.diag((_LEAST_VARIANCE + self._outlier_variances)[known])
+            fixed += np.diag((self._least_variances + self._outlier_variances)[known])
             return fixed, [*((slice(None), each @ each.T) for each in moved), *blocks]
 
         self._log_sizes = _fit_covariance_scales(
@@ -280,7 +288,7 @@ class DriftEstimator:
                 1 / inverse.diagonal() - self._outlier_variances[known],
             )
             self._outlier_variances[known] = np.maximum(misses**2 - _OUTLIER_DEVIATIONS**2 * variances, 0)
-        noise = np.diag(_LEAST_VARIANCE + self._outlier_variances)
+        noise = np.diag(self._least_variances + self._outlier_variances)
         for (rows, source), size in zip(sources, self._log_sizes[path_count:], strict=True):
             noise[np.ix_(rows, rows)] += np.exp(2 * size) * source.covariance
         return noise

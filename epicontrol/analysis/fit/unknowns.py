@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.analysis.fit.observed import Calendar
 from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggest_word
 from epicontrol.futures import ranges
@@ -15,6 +14,7 @@ from epicontrol.scenario.parameters import parse_numeric_range
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation.policy import find_group_channels
+from epicontrol.surveillance.calendar import Calendar
 from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import raise_mistakes
 

@@ -133,6 +133,9 @@ SECTIONS = {
         wording=_tabulate_forecast,
     ),
     "fit_state": ReportSection("The state today", "Where a plan starts, with 95% intervals.", leads=True),
+    "fit_quantiles": ReportSection(
+        "The forecast's quantiles, in the forecast hubs' layout", show_table=False
+    ),
     "backtest_scores": ReportSection(
         "The forecasts against two baselines",
         "Trend carries last week's ratio on, and flat keeps the last value. An error is the mean of "
@@ -147,7 +150,7 @@ SECTIONS = {
         show_table=False,
         leads=True,
     ),
-    "backtest": ReportSection("Forecasts 7, 14 and 28 days ahead", show_table=False),
+    "backtest": ReportSection("The forecasts that were scored", show_table=False),
     "backtest_quantiles": ReportSection("Quantiles, in the forecast hubs' layout", show_table=False),
     "draws": ReportSection(
         "Draws of the parameters",

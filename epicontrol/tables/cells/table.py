@@ -29,12 +29,13 @@ from epicontrol.tables.source import DataFile, Source, join_first_few, raise_mis
 
 VALUE = ("value", "valeur", "level", "niveau")
 
+_RATE = r"per (10+([,. ]000)* ?k?|million)"
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|-|(en |in )?(%|années|persons?|personnes|people|count|number|nombre|units?|percent"
-    rf"|per cent|thousands|milliers|fraction|share|yyyy-mm-dd|{'|'.join(UNIT_WORDS)})",
+    rf"|per cent|thousands|milliers|fraction|share|yyyy-mm-dd|{_RATE}|{'|'.join(UNIT_WORDS)})",
     re.IGNORECASE,
 )
-_SCALE = re.compile("%|per ?cent|thousands|milliers|millions", re.IGNORECASE)
+_SCALE = re.compile(rf"%|per ?cent|{_RATE}|thousands|milliers|millions", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"[*#†]|\(\w\)|(notes?|sources?|references?|champ|lecture)\b", re.IGNORECASE)
 _PERCENT = re.compile(r"%|(\b|_)(pct|percent|percentage|per cent|pourcent|pourcentage)\b", re.IGNORECASE)
 
@@ -146,6 +147,9 @@ class DataTable:
                 ]
             )
 
+    def is_in_per_cent(self, column: int) -> bool:
+        return bool(_PERCENT.search(self.header[column]))
+
     def read_numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
         """Read a column as numbers, divided by 100 where its header or a cell says per cent."""
         cells = self.list_cells(column)
@@ -153,7 +157,7 @@ class DataTable:
         values = read_numbers(
             self.grid, cells, lambda i: self.locate_cell(self.rows[i], column), totals=totals, **rules
         )
-        if _PERCENT.search(self.header[column]):
+        if self.is_in_per_cent(column):
             values /= [1 if cell.endswith(("%", "％")) else 100 for cell in cells]
         return values
 

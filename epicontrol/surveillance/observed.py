@@ -1,0 +1,105 @@
+"""The figures of one observation, on a model's clock."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from epicontrol.declare.system import Array
+from epicontrol.simulation.observation import Observation
+
+_BY_ROW = ("times", "values", "lengths", "least", "most", "complete", "doubt")
+_WIDEST_RANGE = 2000
+
+
+@dataclass(frozen=True)
+class ObservedSeries:
+    """One column of the data, with an entry in each array for every figure."""
+
+    observation: Observation
+    times: Array
+    values: Array
+    lengths: Array
+    """The length of each figure's period. Reports that come in batches, and months, differ in it."""
+    least: Array
+    most: Array
+    """The range of a figure that is partly withheld. For any other, both ends are its value."""
+    complete: Array
+    """The share of each figure that has been reported so far."""
+    doubt: Array
+    """The standard error of the logarithm of that share."""
+    cumulative: bool | None = None
+    """Whether the figures are a running total. None until that has been decided."""
+    baseline: float = 0.0
+    """What a running total already held when the figures' periods began."""
+
+    @property
+    def name(self) -> str:
+        return self.observation.name
+
+    @property
+    def unit(self) -> str:
+        return self.observation.unit
+
+    @property
+    def is_withheld(self) -> Any:
+        return self.most > self.least
+
+    @property
+    def is_in_batches(self) -> bool:
+        """Whether the figures are totals since the report before, whose periods are not the usual one."""
+        is_total = self.observation.kind == "total" and not self.cumulative
+        return is_total and not np.allclose(self.lengths, self.observation.period, 0.2)
+
+    @property
+    def undelayed_times(self) -> Array:
+        """The model's times that the figures describe: their own times, less the reporting delay."""
+        return self.times - self.observation.delay
+
+    @property
+    def period_ends(self) -> Array:
+        """The model's times at which the figures' periods begin or close."""
+        return np.append(self.undelayed_times, self.undelayed_times - self.lengths)
+
+    def difference_if_cumulative(self, values: Array) -> Array:
+        """Take the differences of `values` if this series is a running total, or else return them as is.
+
+        A fit uses the differences because each error in a running total carries over to all later values.
+        """
+        return np.diff(values, prepend=self.baseline) if self.cumulative else values
+
+    def keep_only(self, kept: Any) -> "ObservedSeries":
+        """Return the series with only the figures that `kept` selects."""
+        return replace(self, **{name: getattr(self, name)[kept] for name in _BY_ROW})
+
+    def with_forecast_times(self, times: Array) -> "ObservedSeries":
+        """Return the series with further times added, whose values are NaN, to be forecast."""
+        counts_on = self.cumulative and self.observation.kind != "level"
+        lengths = self.lengths[-1] + times - self.times[-1] if counts_on else self.observation.period
+        added = {"times": times, "lengths": lengths, "complete": 1.0, "doubt": 0.0}
+        longer: dict[str, Any] = {
+            name: np.append(getattr(self, name), np.broadcast_to(added.get(name, np.nan), times.shape))
+            for name in _BY_ROW
+        }
+        return replace(self, **longer)
+
+    def count_from_first_figure(self) -> "ObservedSeries":
+        """Return a running total that is compared with the model only in what it gains after its first row."""
+        observation = self.observation
+        if observation.kind == "level":
+            observation = replace(observation, kind="rise")
+        later = replace(self, observation=observation, lengths=self.times - self.times[0])
+        return replace(later.keep_only(slice(1, None)), baseline=float(self.values[0]))
+
+    def with_withheld_as_expected(self, means: Array) -> "ObservedSeries":
+        """Put for each withheld figure the mean of a Poisson count that is known to lie in its range.
+
+        `means` are the model's figures. The middle of the range would be too high while counts are tiny.
+        """
+        values = self.values.copy()
+        for row in np.flatnonzero(self.is_withheld) if self.observation.one_person == 1 else ():
+            counts = np.arange(np.ceil(self.least[row]), self.most[row] + 1e-9)
+            if 0 < len(counts) <= _WIDEST_RANGE:
+                values[row] = counts @ softmax(counts * np.log(max(means[row], 1e-9)) - gammaln(counts + 1))
+        return replace(self, values=values)
