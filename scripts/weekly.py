@@ -12,11 +12,13 @@ import pandas as pd
 
 import epicontrol as ec
 from epicontrol.analysis.fit.rows import read_fit_data
+from epicontrol.problem.problem import prepare_problem
 from epicontrol.scenario.scenario import load_scenario
 
 
 def rows_of(scenario: str, file: Path | None) -> pd.DataFrame:
-    table = read_fit_data(load_scenario(scenario, {"fit.data": file} if file else None), "day").table
+    loaded = load_scenario(scenario, {"fit.data": file} if file else None)
+    table = read_fit_data(loaded, prepare_problem(loaded).system).published.select_release().table
     if "date" not in table:
         raise ec.InputError(f"{file or scenario}: the weekly routine needs a column date.")
     return table.set_index("date")

@@ -12,17 +12,15 @@ from epicontrol.declare.system import Indices
 from epicontrol.errors import InputError
 from epicontrol.problem.alert import (
     ReviewTimes,
+    check_rule_and_find_signal,
     refuse_levels_outside,
-    refuse_unusable_rule,
     simulate_under_alert_rule,
 )
 from epicontrol.problem.family import ModelInstance
-from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.checks import simulate_and_check_policy
-from epicontrol.simulation.series import find_series
 from epicontrol.tables.cells.grid import read_grid
 from epicontrol.tables.cells.text import reduce_to_words
 from epicontrol.tables.rule import COLUMNS, is_alert_rule, read_rule
@@ -74,7 +72,7 @@ def tabulate_rule(rule: AlertRule) -> pd.DataFrame:
     return pd.DataFrame(columns | {"first": np.where(levels == rule.first, "yes", "")})
 
 
-def read_rule_from_policy(policy: Any, plan: Plan) -> AlertRule | None:
+def read_rule_from_policy(policy: Any, problem: Problem) -> AlertRule | None:
     """Read the alert rule in a file, frame or result, and check it against the model.
 
     Returns None if the policy is not an alert rule.
@@ -89,16 +87,18 @@ def read_rule_from_policy(policy: Any, plan: Plan) -> AlertRule | None:
     grid = read_grid(file)
     if not is_alert_rule(grid):
         return None
+    plan = problem.plan
     table, name = read_rule(grid, ModelTime(plan.system.time_unit)), grid.file.name
     times = {"every": table.every, "delay": table.delay, "min_duration": table.min_duration}
-    refuse_unusable_rule(plan, table.control, table.signal, times, lambda key: f"{name}: {key}")
+    observation = check_rule_and_find_signal(
+        problem, table.control, table.signal, times, lambda key: f"{name}: {key}"
+    )
     refuse_levels_outside(plan, table.control, table.values, f"{name}: value")
-    unit = find_series(plan.system, table.signal).unit
+    unit = observation.unit
     if table.unit and reduce_to_words(table.unit) != reduce_to_words(unit):
         raise InputError(
             f"{name}: its unit is {table.unit}, but this model gives {table.signal} "
             f"{f'in {unit}' if unit else 'with no unit'}. Convert enter_at, and change the unit."
         )
-    arrays = {"values": np.array(table.values), "thresholds": np.array(table.thresholds), "unit": unit}
-    fields: dict[str, Any] = vars(table) | arrays
-    return AlertRule(**fields)
+    values, thresholds = np.array(table.values), np.array(table.thresholds)
+    return AlertRule(table.control, observation, values, thresholds, table.first, table.look_ahead, **times)

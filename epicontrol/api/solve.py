@@ -61,7 +61,7 @@ def simulate(
 def simulate_problem(problem: Problem, policy: core.PolicyLike | DataFile | None) -> Result:
     """Simulate a policy or an alert rule in a scenario whose model is already read."""
     policy = core.open_policy_as_data_file(policy)
-    if rule := read_rule_from_policy(policy, problem.plan):
+    if rule := read_rule_from_policy(policy, problem):
         return simulate_rule(problem.with_messages_from_files(policy), rule)
     simulator = simulate_ensemble if problem.scenario.uncertainty.names else core.simulate_without_ensemble
     return simulator(problem, policy)

@@ -56,7 +56,7 @@ def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -
     }
     if settings.horizon is not None:
         given["horizon"] = settings.horizon + settings.aftermath
-    parameters = Parameters(given)
+    parameters = Parameters(given, start_date=settings.start_date)
     with explain_scenario_errors(scenario), LoggingIntercept(StringIO(), "pyomo", logging.ERROR):
         module = study.load_module()
         try:

@@ -13,12 +13,15 @@ from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.past import find_committed_intervals
 from epicontrol.problem.plan import Plan
+from epicontrol.problem.problem import Problem
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.checks import simulate_and_check_policy
+from epicontrol.simulation.observation import Observation
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.series import EpidemicSeries, explain_unknown_series, find_series
 from epicontrol.simulation.stochastic import Steering
+from epicontrol.surveillance.describe import describe_signal
 
 
 def find_levers(plan: Plan, control: str) -> list[int]:
@@ -51,15 +54,16 @@ def refuse_levels_outside(plan: Plan, control: str, values: Sequence[float], pla
         )
 
 
-def refuse_unusable_rule(
-    plan: Plan, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
-) -> None:
-    """Raise `InputError` if an alert rule's control, signal or timing does not suit this problem.
+def check_rule_and_find_signal(
+    problem: Problem, control: str, signal: str, times: dict[str, float], place: Callable[[str], str]
+) -> Observation:
+    """Return what an alert rule observes, or raise `InputError` if its control, signal or timing is unusable.
 
     `times` holds the rule's `every`, `delay` and `min_duration`. `place` gives the text that begins an error
     about one of the rule's keys.
     """
-    system, mistakes = plan.system, []
+    plan, system, mistakes = problem.plan, problem.plan.system, []
+    described = problem.scenario.settings.observations or {}
     rows = find_levers(plan, control)
     if not rows:
         mistakes.append(
@@ -73,7 +77,7 @@ def refuse_unusable_rule(
         )
     elif times["every"] < (interval := find_shortest_interval(plan, control)) * (1 - 1e-9):
         mistakes.append(f"{place('every')} is shorter than the interval of {control}, {interval:g}.")
-    if not find_series(system, signal).rows:
+    if signal not in described and not find_series(system, signal).rows:
         mistakes.append(f"{place('signal')} {signal} {explain_unknown_series(system, signal)}")
     if system.free_horizon is not None:
         mistakes.append(f"{place('every')} needs a calendar, but the model's final time is free.")
@@ -84,6 +88,7 @@ def refuse_unusable_rule(
             mistakes.append(f"{place(key)} is {time:g}, but must be shorter than the horizon.")
     if mistakes:
         raise InputError(*mistakes)
+    return describe_signal(problem.scenario, signal, system)
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,8 @@ class ReviewTimes:
     reviews: Array
     observed: Array
     """The time of each observation. An extra one, a review before the first, only gives a trend."""
+    opened: Array
+    """When the period began that each observation covers. For a level, that is its own time."""
 
     @classmethod
     def from_plan(cls, plan: Plan, rule: AlertRule) -> "ReviewTimes":
@@ -117,8 +124,9 @@ class ReviewTimes:
         last = system.until - rule.min_duration + (1e-9 if rule.min_duration else -1e-9) * rule.every
         later = times[(times > first + rule.every / 2) & (times <= last)]
         reviews = np.append(first, later)
-        observed = np.append(first - rule.every, reviews) - rule.delay
-        return cls(reviews, np.where(np.isclose(observed, system.start), system.start, observed))
+        observed = np.append(first - rule.every, reviews) - rule.lag
+        ends = np.array([observed, observed - rule.observation.period])
+        return cls(reviews, *np.where(np.isclose(ends, system.start), system.start, ends))
 
 
 class RuleSchedule:
@@ -161,6 +169,7 @@ def find_edge_indices(edges: Array, times: Any) -> list[int]:
 
 def steer_by_rule(
     edges: Array,
+    stepped: bool,
     rule: AlertRule,
     calendar: ReviewTimes,
     schedule: RuleSchedule,
@@ -170,29 +179,42 @@ def steer_by_rule(
 ) -> Steering:
     """Make the callback that applies an alert rule at each step of a batch of fixed-step simulations.
 
-    `edges` are the times of the steps, and `channels` selects the model's controls that the callback fills
+    `edges` are the times of the steps, which are a discrete-time model's own if `stepped`.
+    `channels` selects the model's controls that the callback fills
     in. The simulator must give the rule's signal as the last of its watched expressions. `errors` are factors
     of observation noise, with a row for each observation and a column for each simulation. The simulations
     may share one rule, or have one each. `reviewed` is called with their alert levels after each review.
     """
     intervals = mesh.find_intervals(schedule.edges, mesh.find_midpoints(edges)).tolist()
-    known = np.flatnonzero(calendar.observed >= edges[0]).tolist()
+    known = np.flatnonzero(calendar.opened >= edges[0]).tolist()
     observations = dict(zip(find_edge_indices(edges, calendar.observed[known]), known, strict=True))
+    openings = dict(zip(find_edge_indices(edges, calendar.opened[known]), known, strict=True))
     reviews = {place: number for number, place in enumerate(find_edge_indices(edges, calendar.reviews))}
     lower, upper, runs = schedule.lower[channels], schedule.upper[channels], np.arange(errors.shape[1])
     values = np.broadcast_to(rule.values.reshape(len(rule.values), -1), (len(rule.values), len(runs)))
     observed, standing, value = np.full(errors.shape, np.nan), rule.make_initial_state(), values[0]
+    observation, at_opening = rule.observation, np.zeros(errors.shape)
+    integral, height = np.zeros((2, len(runs)))
 
     def record_signal(place: int, watched: Callable[[], Array]) -> None:
+        if observation.period and (number := openings.get(place)) is not None:
+            at_opening[number] = integral if observation.is_integral else watched()[-1]
         if (number := observations.get(place)) is not None:
-            observed[number] = watched()[-1] * errors[number]
+            now = integral if observation.is_integral else watched()[-1]
+            observed[number] = errors[number] * observation.combine_ends(
+                at_opening[number], now, observation.period
+            )
 
     def set_controls(place: int, watched: Callable[[], Array], controls: Array) -> None:
         nonlocal standing, value
         if not place:
             controls[...] = schedule.rest[channels, :1]
+        if observation.is_integral and place:
+            integral[:] += (edges[place] - edges[place - 1]) * (
+                height if stepped else (height + watched()[-1]) / 2
+            )
         # A rule with no delay observes its signal before this step's review changes the level.
-        if not rule.delay:
+        if not rule.lag:
             record_signal(place, watched)
         if (number := reviews.get(place)) is not None:
             standing = rule.review(
@@ -202,8 +224,10 @@ def steer_by_rule(
             reviewed(standing.level)
         if place < len(intervals) and (not place or intervals[place] != intervals[place - 1]):
             controls[...] = np.clip(value, lower[:, intervals[place], None], upper[:, intervals[place], None])
-        if rule.delay:
+        if rule.lag:
             record_signal(place, watched)
+        if observation.is_integral:
+            height[:] = watched()[-1]
 
     return set_controls
 
@@ -228,7 +252,9 @@ def simulate_under_alert_rule(
     `guess` needs one round. `errors` are factors of noise that multiply the observations.
     """
     schedule, simulator = RuleSchedule(member, rule.control, calendar.reviews), copy(member.simulator)
-    simulator.landmarks = mesh.merge_times(simulator.system, simulator.landmarks, calendar.observed)
+    simulator.landmarks = mesh.merge_times(
+        simulator.system, simulator.landmarks, calendar.observed, calendar.opened
+    )
     levels = np.full(len(calendar.reviews), rule.first) if guess is None else guess
     for _ in range(len(levels) + 1):
         series = EpidemicSeries(
@@ -249,11 +275,15 @@ def _observe_signal(series: EpidemicSeries, rule: AlertRule, calendar: ReviewTim
     With no delay, the signal is read just before the review changes the level.
     """
     run, system = series.run, series.system
-    columns = run.find_columns(calendar.observed)
-    x, u, *others = run.list_arguments(columns)
-    if not rule.delay:
+    observation = rule.observation
+    signal = observation.find_series(system)
+    if observation.period:
+        curve, stepped = signal.sum_values(series.series), bool(system.step)
+        figures = observation.read_figures(run.times, curve, calendar.observed, observation.period, stepped)
+        return np.where(calendar.opened >= system.start, figures, np.nan)
+    x, u, *others = run.list_arguments(run.find_columns(calendar.observed))
+    if not rule.lag:
         before = run.find_columns(calendar.observed - 1e-6 * rule.every)
         u = np.where(calendar.observed > system.start, run.u[:, before], resting[:, None])
     values = evaluate_columns(run.simulator.reported, x, u, *others)[0]
-    total = find_series(system, rule.signal).sum_values(values)
-    return np.where(calendar.observed >= system.start, total, np.nan)
+    return np.where(calendar.observed >= system.start, signal.sum_values(values), np.nan)

@@ -30,7 +30,7 @@ _COUNTRY_TABLES = (
 """The keys of [data] that a country fills."""
 COUNTRY_ORIGIN = "the country's data"
 """Recorded in place of a file's name as the origin of each scenario key that a country has filled."""
-_BEDS = "beds_per_1000"
+_BEDS, _LATITUDE = "beds_per_1000", "latitude"
 _FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
 """How the names of the bundled French tables begin."""
 
@@ -176,6 +176,8 @@ def _collect_country_values(country: Country, study: Study) -> dict[str, Any]:
         supplied["parameters.population"] = country.population
     if _BEDS in rows:
         supplied[f"parameters.{_BEDS}"] = country.beds_per_1000 or rows[_BEDS].value
+    if _LATITUDE in rows and study.code is None:
+        supplied[f"parameters.{_LATITUDE}"] = float(_read_world_table("latitude", country.code)[0][_LATITUDE])
     return supplied
 
 

@@ -178,10 +178,12 @@ def _parse_time_table(value: Any, start_date: date | None) -> TimeTable:
 
 
 class Parameters(Mapping[str, Any]):
-    """What a model's `build` receives: each parameter as an attribute, with `horizon` and `data`."""
+    """What a model's `build` receives: each parameter as an attribute, with `horizon`, `start_date` and `data`."""
 
-    def __init__(self, values: Mapping[str, Any], what: str = "parameter") -> None:
-        self._values, self._what = dict(values), what
+    def __init__(
+        self, values: Mapping[str, Any], what: str = "parameter", start_date: date | None = None
+    ) -> None:
+        self._values, self._what, self._start_date = dict(values), what, start_date
         self._unread = set(values)
 
     def __getattr__(self, name: str) -> Any:
@@ -189,6 +191,8 @@ class Parameters(Mapping[str, Any]):
             raise AttributeError(name)
         if name == "horizon" and name not in self._values:
             raise InputError("horizon is missing. Give it in the scenario, above the first [table].")
+        if name == "start_date" and name not in self._values:
+            return self._start_date
         if name not in self._values:
             raise AttributeError(f"there is no {self._what} {name}. {suggest_word(name, self._values)}")
         return self[name]

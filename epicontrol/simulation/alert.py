@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicontrol.declare.system import Array, Indices
+from epicontrol.simulation.observation import Observation
 
 
 class AlertState(NamedTuple):
@@ -21,7 +22,7 @@ class AlertState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AlertRule:
-    """A rule that reviews an observed series, `signal`, at regular times, and sets one control from it.
+    """A rule that reviews an `observation`, its signal, at regular times, and sets one control from it.
 
     Alert level i sets the control to `values[i]`. It applies once the extrapolated signal reaches
     `thresholds[i - 1]`. The rule's numbers and the observations may have an extra last axis, so that many
@@ -29,8 +30,7 @@ class AlertRule:
     """
 
     control: str
-    signal: str
-    unit: str
+    observation: Observation
     values: Array
     thresholds: Array
     first: Any
@@ -39,6 +39,19 @@ class AlertRule:
     every: float
     delay: float = 0.0
     min_duration: float = 0.0
+
+    @property
+    def signal(self) -> str:
+        return self.observation.name
+
+    @property
+    def unit(self) -> str:
+        return self.observation.unit
+
+    @property
+    def lag(self) -> float:
+        """How old the epidemic is that a review sees: a figure's own delay, and then the wait for it."""
+        return self.observation.delay + self.delay
 
     def extrapolate_signal(self, latest: Any, earlier: Any) -> Array:
         """Project the latest observation forward by `look_ahead`, at its growth since the review before."""
@@ -61,7 +74,7 @@ class AlertRule:
     def review(self, standing: AlertState, observed: Any) -> AlertState:
         """Hold one review: choose the level from a new observation, and give the rule's new state.
 
-        `observed` is the signal as it was `delay` ago. The level stays if that is NaN, or if it has not yet
+        `observed` is the signal as it was `lag` ago. The level stays if that is NaN, or if it has not yet
         lasted `min_duration`.
         """
         kept = np.where(standing.level < 0, self.first, standing.level)

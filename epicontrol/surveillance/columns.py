@@ -52,7 +52,7 @@ def _spell_label(system: System, label: str) -> str | None:
     return label if find_series(system, label, "fit.columns,").rows else None
 
 
-def _restrict_to_group(system: System, labels: Sequence[str], group: str, place: str) -> tuple[str, ...]:
+def restrict_to_group(system: System, labels: Sequence[str], group: str, place: str) -> tuple[str, ...]:
     """Narrow series to the group that a column's title names. Any other remark in brackets is passed over."""
     if not group or any("[" in label for label in labels):
         return tuple(labels)
@@ -84,7 +84,7 @@ def describe_column(title: str, described: Described, system: System, file: str)
     if labels is None:
         labels = (_spell_label(system, key) or _spell_label(system, parse_column_title(key).stem) or key,)
     if labels and (not whole or settings.series is None):
-        labels = _restrict_to_group(system, labels, parts.group, f"{file}, column {title}")
+        labels = restrict_to_group(system, labels, parts.group, f"{file}, column {title}")
     return MatchedColumn(title, settings.model_copy(update={"series": labels}), key)
 
 
@@ -92,7 +92,7 @@ def match_column_by_name(title: str, name: str, system: System, file: str) -> Ma
     """Match a column with the model's series `name`, in any group that its title names."""
     if (spelled := _spell_label(system, name) if name else None) is None:
         return None
-    labels = _restrict_to_group(system, [spelled], parse_column_title(title).group, f"{file}, column {title}")
+    labels = restrict_to_group(system, [spelled], parse_column_title(title).group, f"{file}, column {title}")
     return MatchedColumn(title, ObservationSettings(series=labels), title)
 
 
@@ -144,8 +144,10 @@ def match_columns(
     if not matched:
         for title in titles:
             stem = match_name_loosely(parse_column_title(title).stem, list(wanted))
-            if look_up_column(fit.columns, title, None) is None and stem:
-                matched[title] = match_column_by_name(title, stem, system, file)  # type: ignore[assignment]
+            if look_up_column(fit.columns, title, None) is None and (
+                column := match_column_by_name(title, stem or "", system, file)
+            ):
+                matched[title] = column
     if not matched:
         raise InputError(
             f"fit.data has no column named after a state. It has {', '.join(titles)}; the model has "

@@ -1,6 +1,6 @@
 """Say what an observation is, from the scenario's `[observations]` and from what its file states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -10,7 +10,9 @@ import numpy as np
 from epicontrol.declare.system import System, stack_column
 from epicontrol.errors import InputError
 from epicontrol.scenario.analysis_settings import ObservationSettings
+from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.shares import PEOPLE_ROLES, counts_people
+from epicontrol.simulation import mesh
 from epicontrol.simulation.labels import split_label
 from epicontrol.simulation.observation import Kind, Observation
 from epicontrol.simulation.replay import Simulator
@@ -162,11 +164,20 @@ def _count_people_at_start(system: System, groups: Sequence[str]) -> float:
     return float(total(state, 0, statics, signals, system.theta_values))
 
 
-def describe_signal(
-    name: str, described: Mapping[str, ObservationSettings] | None, system: System
-) -> Observation:
+def describe_signal(scenario: LoadedScenario, name: str, system: System) -> Observation:
     """The observation that an alert rule or a planner follows: one of `[observations]`, or a plain series."""
-    return describe_observation(name, (described or {}).get(name, ObservationSettings()), system)
+    given = (scenario.settings.observations or {}).get(name, ObservationSettings())
+    try:
+        observation = describe_observation(name, given, system)
+        for key in ("period", "delay"):
+            if mesh.is_fractional_step_count(system, getattr(observation, key)):
+                raise InputError(
+                    f"{spell_key(name, key)} must be a multiple of the model's time step, {system.step:g}."
+                )
+    except InputError as error:
+        scenario.add_file_names(error, ["observations."])
+        raise
+    return observation
 
 
 def put_in_words(observation: Observation, system: System) -> str:

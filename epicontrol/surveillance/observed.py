@@ -85,7 +85,7 @@ class ObservedSeries:
         return replace(self, **longer)
 
     def count_from_first_figure(self) -> "ObservedSeries":
-        """Return a running total that is compared with the model only in what it gains after its first row."""
+        """Return a running total that is compared with the model only in its rise since the first row."""
         observation = self.observation
         if observation.kind == "level":
             observation = replace(observation, kind="rise")

@@ -9,7 +9,7 @@ from epicontrol.declare.system import Array, System
 from epicontrol.errors import InputError
 from epicontrol.scenario.analysis_settings import ObservationSettings
 from epicontrol.simulation.labels import split_label
-from epicontrol.simulation.observation import Observation
+from epicontrol.simulation.observation import Kind, Observation
 from epicontrol.surveillance import reporting
 from epicontrol.surveillance.calendar import Calendar
 from epicontrol.surveillance.columns import MatchedColumn
@@ -55,7 +55,8 @@ def describe_published_column(figures: Figures, column: MatchedColumn, system: S
     if observation.kind != "level" and figures.is_unplaced:
         raise InputError(
             f"{figures.file.name}: {column.title} covers a period, but its dates could be each week's first "
-            f'day or its last. Write {spell_option(figures.file, "dated", "last day")}, or dated = "first day".'
+            f"day or its last. Write {spell_option(figures.file, 'dated', 'last day')}, "
+            'or dated = "first day".'
         )
     return replace(observation, name=column.title)
 
@@ -190,7 +191,7 @@ def allow_for_batches(
     wanted, day = column.settings.batches, Calendar(None, system.time_unit).day_length
     observation, key = series.observation, spell_key(column.key, "batches")
     counts = series.difference_if_cumulative(series.values) / (observation.one_person or np.nan)
-    nature = classify_series(system, observation.series).kind
+    nature = classify_series(system, observation.series)
     if wanted is False or len(counts) < 2 or not (wanted or (day and observation.one_person)):
         return series
     silent = (
@@ -198,7 +199,7 @@ def allow_for_batches(
     )
     if series.cumulative:
         return series.keep_only(counts != 0 if wanted else ~silent)
-    if nature != "flow" and not wanted and observation.kind == "level":
+    if nature.kind != "flow" and not wanted and observation.kind == "level":
         if silent.any():
             figures.file.add_warning(
                 f"{series.name} is zero on {silent.sum()} rows among much larger figures, so they were taken "
@@ -213,15 +214,18 @@ def allow_for_batches(
         ):
             return series
         figures.file.add_warning(
-            f"{series.name} seems to be reported in batches, so each figure was taken for the total since the "
-            f"report before. Write {key} = true to confirm that, or false to deny it."
+            f"{series.name} seems to be reported in batches, so each figure was taken for the total since "
+            f"the report before. Write {key} = true to confirm that, or false to deny it."
         )
     reports = reporting.merge_into_batches(series, silent)
-    settings = column.settings.model_copy(
-        update={"period": observation.period or day or 1.0, "unit": observation.unit or None, "average": None}
-    )
-    total = replace(describe_observation(column.key, settings, system), name=series.name)
-    return replace(reports, observation=total, cumulative=False)
+    if observation.kind == "level":
+        if nature.kind == "level":
+            return series.keep_only(~silent)
+        kind: Kind = "rise" if nature.kind == "running total" else "total"
+        observation = replace(
+            observation, kind=kind, period=day or 1.0, scale=observation.scale / nature.time
+        )
+    return replace(reports, observation=observation, cumulative=False)
 
 
 def warn_of_sudden_fall(series: ObservedSeries, figures: Figures, column: MatchedColumn, week: float) -> None:

@@ -1,4 +1,4 @@
-"""The same epidemic, for fitting: some stays are long, and the odds of intensive care may change in time."""
+"""The same epidemic, for fitting: some stays are long, and the odds of intensive care and death may change."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,11 @@ DATA, DEFAULTS, PARETO, SIZE_KEYS = model.DATA, model.DEFAULTS, model.PARETO, mo
 
 def build(p: ec.Parameters) -> pyo.ConcreteModel:
     groups: model.Groups = {
-        (label,): replace(group, icu=p.icu_odds * group.icu / (1 - group.icu + p.icu_odds * group.icu))
+        (label,): replace(
+            group,
+            icu=with_odds_times(p.icu_odds, group.icu),
+            patient_fatality=with_odds_times(p.fatality_odds, group.patient_fatality),
+        )
         for label, group in inputs.age_groups(p).items()
     }
     people = [group.people for group in groups.values()]
@@ -26,6 +30,10 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
     model.costs(m, p, groups)
     model.steady_rollout(m, p)
     return m
+
+
+def with_odds_times(factor: Any, chance: float) -> Any:
+    return factor * chance / (1 - chance + factor * chance)
 
 
 def long_stays(m: Any, p: ec.Parameters, groups: model.Groups) -> None:

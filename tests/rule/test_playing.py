@@ -102,7 +102,7 @@ def test_the_quick_player_agrees_with_the_accurate_one(towns, table, changes):
     problem = prepare_problem(
         towns, {"uncertainty.growth": [0.05, 0.15], "uncertainty.samples": 4, **changes}
     )
-    rule = read_rule_from_policy(table, problem.plan)
+    rule = read_rule_from_policy(table, problem)
     calendar = ReviewTimes.from_plan(problem.plan, rule)
     sampler = FutureSampler(problem, 0.3, len(calendar.observed))
     assert sampler.rebuilds == ("parameters.rebuilt" in changes)

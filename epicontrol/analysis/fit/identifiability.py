@@ -80,6 +80,12 @@ def measure_relative_error(observed: ObservedSeries, fitted: Array) -> float:
     )
 
 
+def _expect_error_of_counts(observed: ObservedSeries, fitted: Array) -> float:
+    """The relative error that Poisson counts would show even if the model were right."""
+    deviations = np.sqrt(np.abs(fitted) * (observed.observation.one_person or 0.0))
+    return float(np.sqrt(2 / np.pi) * deviations.sum() / (np.abs(fitted).sum() or 1.0))
+
+
 def warn_of_poorly_fitted_series(
     observed: Sequence[ObservedSeries], curves: Sequence[Array], autocorrelations: Sequence[float]
 ) -> list[str]:
@@ -91,8 +97,8 @@ def warn_of_poorly_fitted_series(
     rows = list(zip(observed, errors, autocorrelations, strict=True))
     warnings = [
         f"The fit misses {each.name} by {error:.0%} on average. Look at its unit, fit.periods and the model."
-        for each, error, _ in rows
-        if error > _POOR_FIT
+        for (each, error, _), curve in zip(rows, curves, strict=True)
+        if error > _POOR_FIT + _expect_error_of_counts(each, curve)
     ]
     if one_sided := [each.name for each, error, rho in rows if rho > _PERSISTENT and error > 0.01]:
         warnings.append(

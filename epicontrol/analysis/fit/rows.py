@@ -16,6 +16,7 @@ from epicontrol.surveillance.calendar import Calendar
 from epicontrol.surveillance.columns import MatchedColumn, is_series_name, match_columns
 from epicontrol.surveillance.describe import classify_series, find_rows, spell_key, with_unit, without_unit
 from epicontrol.surveillance.observed import ObservedSeries
+from epicontrol.tables.cells.table import says_per_cent
 from epicontrol.tables.cells.text import reduce_to_words
 from epicontrol.tables.series.figures import Figures, PublishedFigures
 from epicontrol.tables.series.observations import read_published_figures
@@ -71,7 +72,8 @@ def _refuse_unused_descriptions(
     named = {reduce_to_words(text) for title in titles for text in (title, parse_column_title(title).name)}
     raise_mistakes(
         [
-            f"{scenario.locate_key(f'observations.{name}')} is no column of fit.data. {suggest_word(name, titles)}"
+            f"{scenario.locate_key(f'observations.{name}')} is no column of fit.data. "
+            f"{suggest_word(name, titles)}"
             for name in settings.observations or ()
             if name not in used
             and reduce_to_words(name) not in named
@@ -174,7 +176,7 @@ def _with_units(
 
 
 def _check_unit(series: ObservedSeries, unit: str | None, warnings: list[str]) -> None:
-    """Refuse figures that cannot be in the unit that they were given, and warn of those that look unlike it."""
+    """Refuse figures that cannot be in the unit given to them, and warn of those that look unlike it."""
     largest, key = series.values.max(), spell_key(series.name, "unit")
     if unit == "share" and largest > 2:
         raise InputError(
@@ -184,8 +186,10 @@ def _check_unit(series: ObservedSeries, unit: str | None, warnings: list[str]) -
     if unit != "people" or not (series.least % 1).any() or title.is_average:
         return
     advice = f'Write {key} = "per 100,000" or the like for a rate, or else {key} = "people".'
-    if title.is_rate:
-        raise InputError(f"fit.data: {series.name} is called a rate, but not of how many people. {advice}")
+    if title.is_rate or says_per_cent(series.name):
+        raise InputError(
+            f"fit.data: {series.name} is a rate or a percentage, but does not say of whom. {advice}"
+        )
     if largest <= 100:
         warnings.append(f"{series.name} holds small fractions, and was taken to count people. {advice}")
 

@@ -163,7 +163,7 @@ def add_file_name_to_fit_errors(scenario: LoadedScenario) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        scenario.add_file_names(error, ("fit", "fit."))
+        scenario.add_file_names(error, ("fit", "fit.", "observations."))
         raise
 
 

@@ -105,10 +105,14 @@ class StateEstimator:
             self._build_model
         )
         own = ModelInstance(belief.plan, self._family({}).simulator, belief.plan.make_resting_policy())
-        times = np.concatenate([belief.plan.edges, reviews, signals.times])
-        self._stepper = build_accurate_stepper(own, times, self._express_outputs, [first_policy, own.resting])
+        times = np.concatenate([belief.plan.edges, reviews, signals.times, *signals.openings])
+        self._integrated = [row for row, each in enumerate(signals.observations) if each.is_integral]
+        self._stepper = build_accurate_stepper(
+            own, times, self._express_outputs, self._integrated, [first_policy, own.resting]
+        )
         edges = self._stepper.edges
         self._observed = self._find_time_columns(signals.times)
+        self._opened = [self._find_time_columns(each) for each in signals.openings]
         runs = (
             self._stepper(own, each.with_edges(edges).values, each.statics)
             for each in (first_policy, own.resting)
@@ -219,6 +223,18 @@ class StateEstimator:
         counts = [len(self._signals.names), len(self._reported), *[len(self._system.caps)] * 2]
         return _OutputBlocks(*np.split(outputs, np.cumsum(counts)))
 
+    def _predict_figures(self, run: SteppedRun) -> Array:
+        """The figures that a run would give, with a row for each observation and a column for each time."""
+        curves = self._split_outputs(run.outputs).signals.copy()
+        curves[self._integrated] = run.integrals
+        rows = zip(self._signals.observations, curves, self._opened, strict=True)
+        return np.array(
+            [
+                each.combine_ends(curve[opened], curve[self._observed], each.period)
+                for each, curve, opened in rows
+            ]
+        )
+
     def _find_time_columns(self, times: Array) -> list[int]:
         """Find the column of each time in a run of the fixed-step model."""
         edges = self._stepper.edges
@@ -248,7 +264,7 @@ class StateEstimator:
         def compute_residuals(move: Array) -> Array:
             scores = start + move
             try:
-                expected = self._split_outputs(run_model(scores).outputs).signals[:, self._observed]
+                expected = self._predict_figures(run_model(scores))
             except SolveError:
                 if not move.any():
                     raise

@@ -87,12 +87,12 @@ class LearningPlanner:
 
     def tabulate_observations(self) -> pd.DataFrame:
         """Tabulate every observation that had been published by the last review."""
-        signals, system = self._signals, self._belief.plan.system
+        signals = self._signals
         frames = (
-            pd.DataFrame({"time": signals.times, "signal": name, "value": values}).assign(
-                known_at=signals.times + delay, unit=find_series(system, name).unit
+            pd.DataFrame({"time": signals.times, "signal": each.name, "value": values}).assign(
+                known_at=signals.times + delay, unit=each.unit
             )
-            for name, delay, values in zip(signals.names, signals.delays, self._figures, strict=True)
+            for each, delay, values in zip(signals.observations, signals.delays, self._figures, strict=True)
         )
         return pd.concat(frames).dropna(subset="value", ignore_index=True)
 
@@ -110,4 +110,5 @@ class LearningPlanner:
 def _list_reported_series(system: System, signals: Surveillance) -> list[str]:
     """List the names of the series to estimate: the observed ones, the capped loads and the states."""
     states = [each.name for each in system.series if each.role in (*PEOPLE_ROLES, "state")]
-    return list(dict.fromkeys([*signals.names, *(cap.series for cap in system.caps), *states]))
+    observed = [label for each in signals.observations for label in each.series]
+    return list(dict.fromkeys([*observed, *(cap.series for cap in system.caps), *states]))

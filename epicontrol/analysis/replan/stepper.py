@@ -31,17 +31,19 @@ class SteppedRun(NamedTuple):
 
     x: Array
     outputs: Array
+    integrals: Array
+    """The integral since the start of each output that was asked to be integrated."""
 
 
 class FixedStepModel:
     """Simulates a model with fixed steps between the times `edges`.
 
-    The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` gives the expressions to record.
-    A call may add a growth rate to the infected states, which is how the estimator applies random shocks.
+    The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` gives the expressions to record,
+    and `integrated` the rows of those whose integrals are wanted too. A call may add a growth rate to the infected states, which is how the estimator applies random shocks.
     """
 
-    def __init__(self, edges: Array, outputs: Callable[[System], SX]) -> None:
-        self.edges, self._outputs = edges, outputs
+    def __init__(self, edges: Array, outputs: Callable[[System], SX], integrated: list[int]) -> None:
+        self.edges, self._outputs, self._integrated = edges, outputs, integrated
         self._compiled: tuple[Any, RepeatedFunction, Any, Array] | None = None
 
     def __call__(
@@ -62,19 +64,26 @@ class FixedStepModel:
         x, outputs = steps(first, controls, statics, clock, theta, np.atleast_2d(growth))
         signals = clock[1 : 1 + simulator.system.w.numel(), 0]
         at_start = look(first, controls[:, 0], statics, signals, theta).full()
-        return SteppedRun(np.column_stack([first, x]), np.hstack([at_start, outputs]))
+        outputs, gains = np.split(outputs, [len(at_start)])
+        integrals = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0)))
+        return SteppedRun(np.column_stack([first, x]), np.hstack([at_start, outputs]), integrals)
 
     def _compile_step(self, simulator: Simulator) -> tuple[RepeatedFunction, Any, Array]:
         """Build the repeated time step, the function that reads the outputs, and each step's time inputs."""
         system, step, growth = simulator.system, FixedStep(simulator.system), ca.SX.sym("growth")
         x, u, s, _, theta = system.symbols
-        following = step.express_next_state(
-            x, lambda at, stage: simulator.dynamics(at, u, s, step.signals[stage], theta)
+        look = system.make_exact_function(self._outputs(system))
+        following, gains = step.express_step_with_integrals(
+            x,
+            lambda at, stage: simulator.dynamics(at, u, s, step.signals[stage], theta),
+            lambda at, stage: look(at, u, s, step.signals[stage], theta)[self._integrated, 0],
         )
         rows = np.flatnonzero(_select_adjustable_states(simulator)).tolist()
         following[rows] = following[rows] * ca.exp(step.length * growth)
-        look = system.make_exact_function(self._outputs(system))
-        results = [ca.densify(following), look(following, u, s, step.signals[END], theta)]
+        results = [
+            ca.densify(following),
+            ca.vertcat(look(following, u, s, step.signals[END], theta), ca.densify(gains)),
+        ]
         function = ca.Function("step", [x, u, s, step.clock, theta, growth], results)
         return (
             RepeatedFunction(function, len(self.edges) - 1, carry=True),
@@ -90,7 +99,11 @@ def _select_adjustable_states(simulator: Simulator) -> Any:
 
 
 def build_accurate_stepper(
-    member: ModelInstance, times: Array, express_outputs: Callable[[System], SX], policies: list[Policy]
+    member: ModelInstance,
+    times: Array,
+    express_outputs: Callable[[System], SX],
+    integrated: list[int],
+    policies: list[Policy],
 ) -> FixedStepModel:
     """Build a fixed-step model, halving its steps until it matches the accurate simulator under `policies`.
 
@@ -98,7 +111,7 @@ def build_accurate_stepper(
     """
     simulator, system = member.simulator, member.plan.system
     if system.step:
-        return FixedStepModel(mesh.make_regular_grid(system, system.step), express_outputs)
+        return FixedStepModel(mesh.make_regular_grid(system, system.step), express_outputs, integrated)
     checked = simulator.report_times
     edges = mesh.merge_times(system, times, checked, simulator.landmarks, *(each.edges for each in policies))
     runs = [simulator(policy) for policy in policies]
@@ -115,7 +128,7 @@ def build_accurate_stepper(
         return float(np.max(gaps))
 
     while len(edges) <= _MOST_STEPS:
-        stepper = FixedStepModel(edges, express_outputs)
+        stepper = FixedStepModel(edges, express_outputs, integrated)
         if measure_error(stepper) <= _TOLERANCE:
             return stepper
         edges = mesh.split_intervals(edges, 2)

@@ -12,9 +12,11 @@ from epicontrol.evaluate.numeric import evaluate_columns
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.simulation import mesh
+from epicontrol.simulation.observation import Observation
 from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
-from epicontrol.simulation.series import explain_unknown_series, express_series, find_series, list_series
+from epicontrol.simulation.series import explain_unknown_series, find_series, list_series
+from epicontrol.surveillance.describe import describe_signal
 from epicontrol.tables.cells.time_units import estimate_days_in
 
 _MOST_TIMES = 10_000
@@ -24,14 +26,24 @@ _MOST_TIMES = 10_000
 class Surveillance:
     """The series that the planner observes, each with its delay and noise, and the times of measurement."""
 
-    names: tuple[str, ...]
+    observations: tuple[Observation, ...]
     delays: Array
+    """How long after the time that it describes each observation's figure is published."""
     noises: Array
     interval: float
     times: Array
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.observations)
+
+    @property
+    def openings(self) -> Array:
+        """When each figure's period begins, with a row for each observation and a column for each time."""
+        return self.times - np.array([[each.period] for each in self.observations])
+
     def express_signals(self, system: System) -> SX:
-        return stack_column([express_series(system, name) for name in self.names])
+        return stack_column([each.express(system) for each in self.observations])
 
 
 class TrueEpidemic:
@@ -75,6 +87,8 @@ class ObservedEpidemic(TrueEpidemic):
         normal = np.array([stream.normal(size=len(signals.times)) for stream in streams])
         self._errors = np.exp(signals.noises[:, None] * normal)
         self._record = np.full(normal.shape, np.nan)
+        self._history = np.zeros((1 + len(signals.names), 0))
+        """The times so far and the true signals at each, for the figures whose periods span a review."""
 
     def get_published_figures(self) -> Array:
         """Return the observations known by now: a row per series, a column per time, NaN if unknown."""
@@ -85,15 +99,25 @@ class ObservedEpidemic(TrueEpidemic):
         """Simulate one period, and record the noisy observations that fall within it."""
         system, times = simulator.system, self._signals.times
         new = (times > system.start + self._margin) & (times <= system.horizon + self._margin)
-        simulator.report_times = mesh.merge_times(system, simulator.report_times, times[new])
+        simulator.report_times = mesh.merge_times(
+            system, simulator.report_times, times[new], self._signals.openings
+        )
         run = super()._simulate_period(simulator, policy)
+        function = system.make_exact_function(self._signals.express_signals(system))
+        if any(each.period for each in self._signals.observations):
+            self._history = np.hstack([self._history, np.vstack([run.times, run.evaluate(function)[0]])])
         if new.any():
             # Take each observation under the controls that led up to it, as the next controls may depend on
             # it.
             columns = np.searchsorted(run.times, times[new] - self._margin)
             x, _, *others = run.list_arguments(columns)
-            function = system.make_exact_function(self._signals.express_signals(system))
             (exact,) = evaluate_columns(function, x, run.u[:, columns - 1], *others)
+            for row, each in enumerate(self._signals.observations):
+                if each.period:
+                    known = self._history[0], self._history[row + 1]
+                    figures = each.read_figures(*known, times[new], each.period, bool(system.step))
+                    is_whole = times[new] - each.period >= self.system.start - self._margin
+                    exact[row] = np.where(is_whole, figures, np.nan)
             self._record[:, new] = exact * self._errors[:, new]
         return run
 
@@ -105,29 +129,35 @@ def build_surveillance(
 
     Returns None if it names no signal, so that the planner sees the true state.
     """
-    system = problem.system
+    system, described = problem.system, problem.scenario.settings.observations or {}
 
     def locate_key(key: str) -> str:
         return problem.scenario.locate_key(f"replan.{key}")
 
     if settings.signal is None:
         if given := sorted(settings.model_fields_set - {"every"}):
-            choices = list_series(system)
+            choices = [*described, *list_series(system)]
             raise InputError(
                 f"{locate_key(given[0])} needs replan.signal, the series that the planner observes. "
                 f"Choose from: {', '.join(choices)}."
             )
         return None
     names = settings.signal
-    mistakes = [
-        f"{locate_key('signal')} {name} {fault}"
-        for name in names
-        if (fault := _explain_unusable_signal(system, name))
+    unknown = [name for name in names if name not in described and not find_series(system, name).rows]
+    observations = tuple(
+        describe_signal(problem.scenario, name, system) for name in names if name not in unknown
+    )
+    mistakes = [f"{locate_key('signal')} {name} {explain_unknown_series(system, name)}" for name in unknown]
+    mistakes += [
+        f"{locate_key('signal')} {each.name} does not depend on the epidemic, so nothing can be learnt from it."
+        for each in observations
+        if not ca.depends_on(system.with_exact_kinks([each.express(system)])[0], system.x)
     ]
     for key, value in (("delay", settings.delay), ("noise", settings.noise)):
         if isinstance(value, tuple) and len(value) != len(names):
             mistakes.append(f"{locate_key(key)} lists {len(value)}, but replan.signal lists {len(names)}.")
-    interval = settings.interval or _choose_reporting_interval(system, every)
+    longest = max((each.period for each in observations), default=0.0)
+    interval = settings.interval or longest or _choose_reporting_interval(system, every)
     for key, lengths in (("delay", np.ravel(settings.delay or 0.0)), ("interval", np.array([interval]))):
         if system.step and np.abs(lengths - system.step * np.round(lengths / system.step)).max() > 1e-6:
             mistakes.append(
@@ -140,8 +170,9 @@ def build_surveillance(
     if mistakes:
         raise InputError(*mistakes)
     delays, noises = (np.broadcast_to(each or 0.0, len(names)) for each in (settings.delay, settings.noise))
+    delays = delays + [each.delay for each in observations]
     last = reviews[-2] + 1e-9 * (system.horizon - system.start)
-    first = system.start + interval + delays.max()
+    first = system.start + max(interval, longest) + delays.max()
     if first > last:
         raise InputError(
             f"{locate_key('delay' if delays.max() >= interval else 'interval')} is too long: the first "
@@ -149,16 +180,7 @@ def build_surveillance(
             f"{reviews[-2]:g}."
         )
     times = mesh.make_regular_grid(system, interval)[1:]
-    return Surveillance(names, delays, noises, interval, times[times <= last])
-
-
-def _explain_unusable_signal(system: System, signal: str) -> str | None:
-    """Say why a series cannot serve as the planner's observations, or return None if it can."""
-    if not find_series(system, signal).rows:
-        return explain_unknown_series(system, signal)
-    if not ca.depends_on(system.with_exact_kinks([express_series(system, signal)])[0], system.x):
-        return "does not depend on the epidemic, so nothing can be learnt from it."
-    return None
+    return Surveillance(observations, delays, noises, interval, times[times <= last])
 
 
 def _choose_reporting_interval(system: System, every: float) -> float:

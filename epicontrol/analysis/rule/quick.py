@@ -15,7 +15,7 @@ from epicontrol.problem.alert import ReviewTimes, RuleSchedule, find_edge_indice
 from epicontrol.problem.family import ModelInstance
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.simulation.series import express_series
+from epicontrol.simulation.observation import Observation
 from epicontrol.simulation.stepping import END, START, FixedStep
 
 _PYTHON_PER_STEP = 3000
@@ -94,7 +94,9 @@ class _CompiledRuleModel:
     ) -> None:
         self._system = system = member.plan.system
         self._schedule = schedule = RuleSchedule(member, rule.control, calendar.reviews)
-        edges = mesh.merge_times(system, schedule.edges, calendar.observed, member.simulator.landmarks)
+        edges = mesh.merge_times(
+            system, schedule.edges, calendar.observed, calendar.opened, member.simulator.landmarks
+        )
         edges = (
             mesh.split_intervals(edges, np.diff(edges) / step)
             if step
@@ -111,7 +113,7 @@ class _CompiledRuleModel:
             if limit.at is not None:
                 (place,) = find_edge_indices(edges, [limit.at])
                 self._timed.setdefault(place, []).append(row)
-        self._compile_functions(stepping, rule.signal, scales)
+        self._compile_functions(stepping, rule.observation, scales)
         self._tables: tuple[int, RepeatedFunction, RepeatedFunction] | None = None
 
     def count_instructions(self, alone: bool = False) -> int:
@@ -121,7 +123,7 @@ class _CompiledRuleModel:
         """
         return (len(self._edges) - 1) * (self._step.n_instructions() + (_PYTHON_PER_STEP if alone else 0))
 
-    def _compile_functions(self, step: FixedStep, signal: str, scales: Array) -> None:
+    def _compile_functions(self, step: FixedStep, signal: Observation, scales: Array) -> None:
         """Build the CasADi functions that give the initial state, take one step, and read the outputs.
 
         The state also carries the worst excess and the peak costs so far. The outputs are the signal, the
@@ -135,7 +137,7 @@ class _CompiledRuleModel:
         parts = [
             system.dynamics,
             system.initial,
-            express_series(system, signal),
+            signal.express(system),
             stack_column(
                 [sum(system.sign * each.weight * each.value for each in system.costs if not each.peak)]
             ),
@@ -182,7 +184,14 @@ class _CompiledRuleModel:
         (state[...],) = evaluate_columns(self._initial, signals[:, 0], numbers)
         levels: list[Any] = []
         steer = steer_by_rule(
-            self._edges, rules, self._calendar, self._schedule, errors, self._moving, levels.append
+            self._edges,
+            bool(self._system.step),
+            rules,
+            self._calendar,
+            self._schedule,
+            errors,
+            self._moving,
+            levels.append,
         )
         excess = np.full(count, -1.0)
 

@@ -49,7 +49,7 @@ def rule(
     problem = prepare_problem(scenario, {**named, **(overrides or {})})
     settings = problem.scenario.settings.rule or RuleSettings()
     opened = open_policy_as_data_file(policy)
-    given = read_rule_from_policy(opened, problem.plan)
+    given = read_rule_from_policy(opened, problem)
     problem = problem.with_messages_from_files(opened)
     if policy is not None and given is None:
         name = policy if isinstance(policy, str | PathLike) else "the policy"
@@ -62,9 +62,9 @@ def rule(
         result, chosen = simulate_rule(problem, given), given
     else:
         result, chosen = _design_and_test_rule(problem, settings, outline, given is not None, report)
-    if observed and source:
+    if observed:
         today = observed.find_level_today(chosen, ReviewTimes.from_plan(problem.plan, chosen).reviews[0])
-        result = extend_result(result, notes=source.notes, warnings=source.warnings)
+        result = extend_result(result, notes=observed.file.notes, warnings=observed.file.warnings)
         result = replace(result, tables={"rule_today": today, **result.tables})
     return with_total_time(result, problem)
 

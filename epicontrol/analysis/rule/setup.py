@@ -14,11 +14,11 @@ from epicontrol.errors import InputError
 from epicontrol.problem.alert import (
     ReviewTimes,
     RuleSchedule,
+    check_rule_and_find_signal,
     find_control_range,
     find_levers,
     find_shortest_interval,
     refuse_levels_outside,
-    refuse_unusable_rule,
     simulate_under_alert_rule,
 )
 from epicontrol.problem.problem import Problem
@@ -27,7 +27,7 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.mesh import choose_weeklike_interval
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.series import find_series, list_series
+from epicontrol.simulation.series import list_series
 
 _DEFAULT_LEVELS = 5
 _PROBES = 8
@@ -51,7 +51,8 @@ def make_rule_template(problem: Problem, settings: RuleSettings) -> AlertRule:
     if not free:
         raise InputError(f"{problem.scenario.name}: has no free control for a rule to set.")
     if control is None or settings.signal is None:
-        keys = [("control", control, free), ("signal", settings.signal, list_series(system))]
+        described = problem.scenario.settings.observations or {}
+        keys = [("control", control, free), ("signal", settings.signal, [*described, *list_series(system)])]
         raise InputError(
             *(
                 f"{locate_key(key)} is missing. Choose from: {', '.join(choices)}."
@@ -61,7 +62,7 @@ def make_rule_template(problem: Problem, settings: RuleSettings) -> AlertRule:
         )
     every = settings.every or max(choose_weeklike_interval(system), find_shortest_interval(plan, control))
     times = {"every": every, "delay": settings.delay, "min_duration": settings.min_duration or 0.0}
-    refuse_unusable_rule(plan, control, settings.signal, times, locate_key)
+    observation = check_rule_and_find_signal(problem, control, settings.signal, times, locate_key)
     if equalities := [each.name for each in plan.system.limits if each.equality]:
         raise InputError(f"{problem.scenario.name}: a few levels cannot meet the equality {equalities[0]}.")
     if not system.costs:
@@ -77,12 +78,11 @@ def make_rule_template(problem: Problem, settings: RuleSettings) -> AlertRule:
         refuse_levels_outside(plan, control, levels, locate_key("levels"))
         idle = find_control_range(plan, control)[2]
         values = np.array(sorted(set(levels), key=lambda value: abs(value - idle)))
-    unit = find_series(system, settings.signal).unit
     never, duration = (
         np.full(len(values) - 1, np.inf),
         settings.min_duration or control_settings.min_duration or 0.0,
     )
-    return AlertRule(control, settings.signal, unit, values, never, 0, 0.0, every, settings.delay, duration)
+    return AlertRule(control, observation, values, never, 0, 0.0, every, settings.delay, duration)
 
 
 def build_search_space(

@@ -1,19 +1,29 @@
 """Find the alert level that applies today, from a file of observations."""
 
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epicontrol.declare.system import System
 from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
+from epicontrol.scenario.analysis_settings import ObservationSettings
 from epicontrol.simulation.alert import AlertRule
+from epicontrol.surveillance import read
+from epicontrol.surveillance.calendar import Calendar
+from epicontrol.surveillance.columns import MatchedColumn, is_series_name, restrict_to_group
+from epicontrol.surveillance.describe import put_in_words, spell_key
+from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.cells.table import VALUE
 from epicontrol.tables.cells.text import reduce_to_words, simplify_title
 from epicontrol.tables.cells.time_units import count_days_if_day_or_week
-from epicontrol.tables.series.observations import read_observations
+from epicontrol.tables.series.figures import Figures
+from epicontrol.tables.series.observations import read_published_figures
 from epicontrol.tables.series.times import ModelTime
+from epicontrol.tables.series.titles import parse_column_title
 from epicontrol.tables.source import DataFile, add_message_once, spell_option
 
 
@@ -24,11 +34,11 @@ class ObservedSignal:
     """
 
     def __init__(self, file: DataFile, problem: Problem, rule: AlertRule) -> None:
-        self._file, table = file, read_observations(file, ModelTime(problem.system.time_unit))
-        column, unit = (
-            _find_signal_column(file, list(table.columns[1:]), rule.signal),
-            problem.system.time_unit,
-        )
+        system, unit = problem.system, problem.system.time_unit
+        figures, column = _read_signal_column(file.without_messages(), problem, rule)
+        self.file = file = figures.file
+        """The file, with the notes and warnings from reading it."""
+        table = figures.table
         self._origin: date | None = None
         self._unit, self._days = unit, count_days_if_day_or_week(unit) or 0
         self._on_the_clock = table.columns[0] == "time" or problem.scenario.start_date is not None
@@ -40,10 +50,11 @@ class ObservedSignal:
         else:
             self._origin = problem.scenario.start_date or table["date"].iloc[0].date()
             times = (table["date"] - pd.Timestamp(self._origin)).dt.days.to_numpy(float) / self._days
-        known = table[column].notna().to_numpy()
-        if not known.any():
-            raise InputError(f"{file.name}: column {column} has no value.")
-        self._times, self._values = times[known], table[column].to_numpy(float)[known]
+        series = read.read_observed_series(figures, column, system, Calendar(self._origin, unit), times)
+        series = _as_the_rule_counts(series, figures, column, system, rule)
+        if not len(series.times):
+            raise InputError(f"{file.name}: column {column.title} has no value.")
+        self._times, self._values = series.times, series.values
         newest, before = self._times[-1], self._times[-1] - rule.every
         if self._on_the_clock and not problem.system.start <= newest <= problem.system.until:
             add_message_once(
@@ -52,17 +63,18 @@ class ObservedSignal:
                 f"which runs from {self._format_time(problem.system.start)} "
                 f"to {self._format_time(problem.system.until)}.",
             )
-        if not known[-1]:
+        if np.isnan(table[column.title].iloc[-1]):
             add_message_once(
-                file.warnings, f"{file.name}: {column} is empty after {self._format_time(newest)}."
+                file.warnings, f"{file.name}: {column.title} is empty after {self._format_time(newest)}."
             )
         for time in (before, newest):
             if self._get_value_at(time) < 0:
-                raise InputError(f"{file.name}: {column} is negative at {self._format_time(time)}.")
-        at_the_start = self._on_the_clock and before < problem.system.start <= newest
+                raise InputError(f"{file.name}: {column.title} is negative at {self._format_time(time)}.")
+        opened = before - rule.observation.delay - rule.observation.period
+        at_the_start = self._on_the_clock and opened < problem.system.start <= newest
         if np.isnan(self._get_value_at(before)) and not at_the_start:
             raise InputError(
-                f"{file.name}: {column} has no value at {self._format_time(before)}. The rule takes its "
+                f"{file.name}: {column.title} has no value at {self._format_time(before)}. The rule takes its "
                 f"trend from that one and the newest, at {self._format_time(newest)}."
             )
 
@@ -82,7 +94,7 @@ class ObservedSignal:
         )
         if rule.unit.startswith("people") and 0 < self._values.max() < min(1, 1e-3 * rule.thresholds[0]):
             add_message_once(
-                self._file.warnings, f"{self._file.name}: holds only fractions, but the rule counts people."
+                self.file.warnings, f"{self.file.name}: holds only fractions, but the rule counts people."
             )
         today = newest + rule.delay
         row: dict[str, Any] = {"time": today, "date": self._format_time(today) if self._origin else ""}
@@ -102,12 +114,66 @@ class ObservedSignal:
         return str(date.fromordinal(self._origin.toordinal() + int(np.floor(time * self._days + 1e-6))))
 
 
+def _read_signal_column(file: DataFile, problem: Problem, rule: AlertRule) -> tuple[Figures, MatchedColumn]:
+    """Read the newest release in a file, and find the column of it that holds an alert rule's signal."""
+    system, described = problem.system, problem.scenario.settings.observations or {}
+    published = read_published_figures(
+        file, ModelTime(system.time_unit), lambda text: is_series_name(text, system, described)
+    )
+    title = _find_signal_column(file, [each.title for each in published.series], rule.signal)
+    given, labels, parts = (
+        described.get(rule.signal, ObservationSettings()),
+        rule.observation.series,
+        parse_column_title(title),
+    )
+    if restrict_to_group(system, labels, parts.group, f"{file.name}, column {title}") != labels:
+        raise InputError(
+            f"{file.name}: column {title} counts only {parts.group}, unlike the rule's {rule.signal}."
+        )
+    # The rule's unit is that of its thresholds, so a file may state another.
+    settings = given.model_copy(update={"series": labels, "unit": parts.unit or given.unit})
+    column = MatchedColumn(title, settings, rule.signal)
+    return (
+        published.with_last_days() if read.covers_period(column, system) else published
+    ).select_release(), column
+
+
+def _as_the_rule_counts(
+    series: ObservedSeries, figures: Figures, column: MatchedColumn, system: System, rule: AlertRule
+) -> ObservedSeries:
+    """Complete a file's figures and put them in the rule's unit, or refuse them if they cover another period."""
+    file, found, wanted = figures.file, series.observation, rule.observation
+    if (found.kind, found.period) != (wanted.kind, wanted.period):
+        mismatch = (
+            f"{column.title} is {put_in_words(found, system)}, but the rule was made for {wanted.name} at an "
+            f"instant. Design it with {spell_key(wanted.name, 'period')} = {found.period:g}"
+            f"{' and average = true' if found.kind == 'average' else ''}."
+        )
+        if found.kind != "average":
+            raise InputError(f"{file.name}: {mismatch}")
+        file.add_warning(mismatch)
+    if question := read.explain_open_period(series, figures, column, system):
+        add_message_once(file.warnings, f"{question} It was taken for the number at its date.")
+    if found.one_person is None and found.unit.startswith("people"):
+        series = replace(series, observation=replace(found, one_person=1.0))
+    series = read.allow_for_batches(series, figures, column, system)
+    read.warn_of_sudden_fall(
+        series, figures, column, 7 * (Calendar(None, system.time_unit).day_length or np.inf)
+    )
+    values = series.values / series.complete * (wanted.scale / series.observation.scale)
+    if series.observation.kind == "total":
+        values = values * (wanted.period or 1.0) / series.lengths
+    if found.unit != wanted.unit and parse_column_title(column.title).unit:
+        file.add_note(f"{column.title} was converted to the rule's unit, {wanted.unit}.")
+    return replace(series, values=values)
+
+
 def _find_signal_column(file: DataFile, columns: list[str], signal: str) -> str:
     """Find the column that holds the rule's signal: by exact name, by a looser match, or as the only one."""
     wanted = str(file.options.get("column", signal))
     if wanted in columns:
         return wanted
-    for simplify in (reduce_to_words, simplify_title):
+    for simplify in (reduce_to_words, simplify_title, lambda title: parse_column_title(title).name):
         for column in columns:
             if simplify(column) == reduce_to_words(wanted):
                 return column

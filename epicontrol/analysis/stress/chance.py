@@ -43,7 +43,7 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     scenario, plan = problem.scenario, problem.plan
     uncertainty = scenario.uncertainty
     count = uncertainty.samples if "samples" in scenario.settings.uncertainty else DEFAULT_REPLAYS
-    policy, rule = read_result_policy(problem, result), read_rule_from_policy(result, plan)
+    policy, rule = read_result_policy(problem, result), read_rule_from_policy(result, problem)
     noise = scenario.settings.rule.noise if rule and scenario.settings.rule else 0.0
 
     progress("choosing the time step")

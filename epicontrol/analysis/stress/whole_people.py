@@ -17,7 +17,6 @@ from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.policy import Policy, convert_to_real_time
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.series import express_series
 from epicontrol.simulation.stochastic import ReplaySnapshot, Steering, StochasticSimulator, choose_step_size
 from epicontrol.simulation.stochastic_people import PeopleFlows, read_people_flows
 from epicontrol.workers import map_in_workers
@@ -65,8 +64,10 @@ class StochasticReplayer:
         if rule:
             self._calendar = ReviewTimes.from_plan(member.plan, rule)
             self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
-            self._times = np.concatenate([self._times, self._schedule.edges, self._calendar.observed])
-            signal = express_series(run.system, rule.signal)
+            self._times = np.concatenate(
+                [self._times, self._schedule.edges, self._calendar.observed, self._calendar.opened]
+            )
+            signal = rule.observation.express(run.system)
         self.watch = ReplayRecorder(self.people, run, signal)
         self._pace = choose_step_size(self.people, run, theta)
         self.simulator = self._build_simulator()
@@ -107,8 +108,10 @@ class StochasticReplayer:
         """Run a random replay for each column of parameters in `theta`. The first `fan_size` keep curves."""
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
-            errors = np.exp(self._noise * normal)
-            steer = steer_by_rule(self.simulator.times, self._rule, self._calendar, self._schedule, errors)
+            errors, stepped = np.exp(self._noise * normal), bool(self.course.system.step)
+            steer = steer_by_rule(
+                self.simulator.times, stepped, self._rule, self._calendar, self._schedule, errors
+            )
         else:
             steer = steer_by_plan(self.simulator, self.course.run.policy)
         return self.watch.tally_replays(

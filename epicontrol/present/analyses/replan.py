@@ -63,7 +63,12 @@ def _draw_estimates(result: ResultData) -> Figure:
     for axes, (kind, name) in zip(all_axes, shown, strict=True):
         rows = table[(table["kind"] == kind) & (table["name"] == name)].set_index("time")
         seen = observations[observations["signal"] == name]
-        if kind == "series" and len(seen):
+        # Totals over a period, or rates, are not on the scale of the series that they observe.
+        if (
+            kind == "series"
+            and len(seen)
+            and seen["unit"].fillna("").iloc[0] == rows["unit"].fillna("").iloc[0]
+        ):
             axes.plot(seen["time"], seen["value"], ".", color="#AAAAAA", markersize=2.5, label="Observed")
         band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "label": "90% interval"}
         axes.fill_between(rows.index, rows["lower"], rows["upper"], **band)

@@ -148,7 +148,7 @@ class DataTable:
             )
 
     def is_in_per_cent(self, column: int) -> bool:
-        return bool(_PERCENT.search(self.header[column]))
+        return says_per_cent(self.header[column])
 
     def read_numbers(self, column: int, **rules: bool) -> NDArray[np.float64]:
         """Read a column as numbers, divided by 100 where its header or a cell says per cent."""
@@ -178,6 +178,10 @@ class DataTable:
         self.rows = [row for row in self.rows if row.cells[column] in kept]
         self.totals = [row for row in self.totals if row.cells[column] in kept]
         self.file.add_note(f"kept the rows with {self.name_column(column)} = {', '.join(values)}.")
+
+
+def says_per_cent(title: str) -> bool:
+    return bool(_PERCENT.search(title))
 
 
 def _normalise_label(cell: str) -> float | str:

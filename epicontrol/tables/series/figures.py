@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.errors import InputError
+from epicontrol.tables.ages.labels import is_age_label, parse_age_band
 from epicontrol.tables.cells.sums import Array, Indices
 from epicontrol.tables.series.releases import RELEASES_COMPARED, estimate_completeness
 from epicontrol.tables.series.titles import parse_people_per
 from epicontrol.tables.series.totals import LabelColumn, Mask, StratifiedRows, without_double_counts
-from epicontrol.tables.source import DataFile, join_first_few, spell_where_option
+from epicontrol.tables.source import DataFile, join_first_few, spell_option, spell_where_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -206,5 +207,13 @@ def _report_sums(data: StratifiedRows, labels: list[LabelColumn], titles: list[s
         file.add_warning(
             f"the totals add up from {fewest} to {sizes.max()} rows a day, so some may be incomplete."
         )
+    for label in labels:
+        names = label.list_names(strata)
+        bands = [band for name in names if is_age_label(name) and (band := parse_age_band(name))]
+        if len(bands) == len(names) and min(band.lower for band in bands) > 0:
+            file.add_warning(
+                f"{label.title} begins at age {min(band.lower for band in bands):g}, so its sum leaves out the "
+                f"young. To keep each band apart, write {spell_option(file, 'series', label.title)}."
+            )
     if (np.nan_to_num(data.values) % 1).any():
         file.add_warning(f"fractions were added up, which is wrong for rates. {advice}")

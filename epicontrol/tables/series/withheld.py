@@ -9,6 +9,7 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.sums import Array, Indices
 from epicontrol.tables.cells.text import is_number, normalise_text, parse_number
+from epicontrol.tables.series.totals import Mask
 from epicontrol.tables.source import DataFile, add_message_once, spell_option
 
 _LIMIT = r"(\d{1,3}(?:\.\d+)?)"
@@ -31,18 +32,17 @@ class PublishedCounts:
     slack: Array
 
 
-def is_withheld_mark(file: DataFile, cell: str) -> bool:
-    """Whether a cell is a mark such as <5, or one that the file's option `withheld` lists."""
+def _is_withheld_mark(cell: str) -> bool:
+    """Whether a cell is a mark such as <5, 1-4 or *."""
     text = normalise_text(cell).lower()
-    is_usual = text in _UNSTATED or _BELOW.fullmatch(text) or _BETWEEN.fullmatch(text)
-    return bool(is_usual) or cell in (_read_withheld_option(file) or {})
+    return bool(text in _UNSTATED or _BELOW.fullmatch(text) or _BETWEEN.fullmatch(text))
 
 
 def find_withheld_marks(file: DataFile, cells: Sequence[str]) -> set[str]:
     """The marks that stand for withheld counts among these cells, if the rest can be counts."""
     distinct = set(cells)
     listed = distinct & set(_read_withheld_option(file) or {})
-    marks = {cell for cell in distinct if not cell.isdecimal() and is_withheld_mark(file, cell)}
+    marks = {cell for cell in distinct if not cell.isdecimal() and _is_withheld_mark(cell)}
     return marks | listed if len(marks) <= _MOST_MARKS else listed
 
 
@@ -50,15 +50,16 @@ def _read_withheld_option(file: DataFile) -> Mapping[str, Sequence[float]] | Non
     """The file's option `withheld`, which gives the range of counts that each mark stands for, or None."""
     option = file.options.get("withheld")
 
-    def is_range(ends: object) -> bool:
-        is_pair = isinstance(ends, list | tuple) and len(ends) == 2
-        return is_pair and all(type(end) in (int, float) for end in ends) and 0 <= ends[0] <= ends[1] < 1e6  # type: ignore[attr-defined,index]
-
-    if option is not None and not (isinstance(option, Mapping) and all(map(is_range, option.values()))):
-        raise InputError(
-            f'{file.name}: option withheld must give each mark its range, as in withheld = {{ "*" = [1, 4] }}.'
-        )
+    if option is not None and not (isinstance(option, Mapping) and all(map(_is_range, option.values()))):
+        example = 'withheld = { "*" = [1, 4] }'
+        raise InputError(f"{file.name}: option withheld must give each mark its range, as in {example}.")
     return option
+
+
+def _is_range(ends: object) -> bool:
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        return False
+    return all(type(end) in (int, float) for end in ends) and bool(0 <= ends[0] <= ends[1] < 1e6)
 
 
 def read_withheld_counts(
@@ -92,18 +93,17 @@ def read_withheld_counts(
                 file.notes, f"{place}: {mark} ({times}) was read as a count of {ends[0]:g} to {ends[1]:g}."
             )
         else:
-            ends = _infer_range(published)
-            rows = rows & ~(
-                _find_smaller_neighbours(published, *places) > _NEAR * (ends[1] + 1) if ends else rows
-            )
-            what = "a negative code" if is_number(mark) else "a mark"
-            taken = "a gap"
-            if ends and rows.any():
-                taken = f"a withheld count of {ends[0]:g} to {ends[1]:g}, as the file shows no figure of that size"
-                taken += "" if rows.sum() == (texts == mark).sum() else ", or for a gap among large figures"
+            ends, taken = _infer_range(published), "a gap"
+            if ends:
+                is_large = _find_smaller_neighbours(published, *places) > _NEAR * (ends[1] + 1)
+                if (rows & ~is_large).any():
+                    taken = f"a withheld count of {ends[0]} to {ends[1]}, as no figure is of that size"
+                    taken += ", or for a gap among large figures" if (rows & is_large).any() else ""
+                rows &= ~is_large
             add_message_once(
                 file.warnings,
-                f"{place}: {mark} is {what} ({times}), and was taken for {taken}. Give its range, as in "
+                f"{place}: {mark} is {'a negative code' if is_number(mark) else 'a mark'} ({times}), and was "
+                f"taken for {taken}. Give its range, as in "
                 f"{spell_option(file, 'withheld', {mark: list(ends or (1, 4))})}.",
             )
         if ends:
@@ -111,7 +111,7 @@ def read_withheld_counts(
     return PublishedCounts(values, slack)
 
 
-def _find_negative_codes(values: Array) -> "np.ndarray[tuple[int], np.dtype[np.bool_]]":
+def _find_negative_codes(values: Array) -> Mask:
     """Mark the negative numbers that are codes, unlike a correction to earlier counts.
 
     A code is -999 or the like, dwarfs every figure, or is the only negative number and comes again and again.
