@@ -36,9 +36,9 @@ _FIXED_BY_BUILDING = (
 )
 _CONTROL_FILES = ("fixed", "guess", "past")
 UNCALIBRATED_DEATHS = (
-    "Deaths are not calibrated: the fit saw none, so they follow from the model's assumed fatality, and may be "
-    "far out. To calibrate them, fit a series of deaths too, with a parameter that scales the fatality, as "
-    "general/fit_deaths does."
+    "Deaths are not calibrated: the fit saw none, so they follow from the model's assumed fatality, and may "
+    "be far out. To calibrate them, fit a series of deaths too, with a parameter that scales the fatality, "
+    "as general/fit_deaths does."
 )
 _SAMPLES = np.linspace(0, 1, 1001)
 

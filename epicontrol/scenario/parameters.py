@@ -178,7 +178,7 @@ def _parse_time_table(value: Any, start_date: date | None) -> TimeTable:
 
 
 class Parameters(Mapping[str, Any]):
-    """What a model's `build` receives: each parameter as an attribute, with `horizon`, `start_date` and `data`."""
+    """What `build` receives: the parameters as attributes, with `horizon`, `start_date` and `data`."""
 
     def __init__(
         self, values: Mapping[str, Any], what: str = "parameter", start_date: date | None = None

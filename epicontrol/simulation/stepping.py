@@ -54,7 +54,7 @@ class FixedStep:
     def express_step_with_integrals(
         self, x: SX, dynamics: Callable[[SX, int], SX], integrands: Callable[[SX, int], SX]
     ) -> tuple[SX, SX]:
-        """The state after the step, and the integrals over it of `integrands`, which is called as `dynamics`."""
+        """The state after the step, and the integrals over it of `integrands`, called as `dynamics` is."""
         size, first = x.numel(), integrands(x, START)
         if self._system.step or not first.numel():
             return self.express_next_state(x, dynamics), self.length * first

@@ -143,9 +143,9 @@ def match_columns(
             matched[title] = column
     if not matched:
         for title in titles:
-            stem = match_name_loosely(parse_column_title(title).stem, list(wanted))
+            stem = match_name_loosely(parse_column_title(title).stem, list(wanted)) or ""
             if look_up_column(fit.columns, title, None) is None and (
-                column := match_column_by_name(title, stem or "", system, file)
+                column := match_column_by_name(title, stem, system, file)
             ):
                 matched[title] = column
     if not matched:

@@ -152,7 +152,7 @@ def without_unit(observation: Observation, system: System) -> Observation:
 
 
 def _count_people_at_start(system: System, groups: Sequence[str]) -> float:
-    """The size of these groups at the model's start: in people if their number is known, or else in shares."""
+    """The size of these groups at the model's start: in people if that is known, or else in shares."""
     names = dict.fromkeys(each.name for each in system.series if each.role in PEOPLE_ROLES)
     found = [find_series(system, f"{name}[{group}]") for name in names for group in groups]
     weights = {row: weight for each in found for row, weight in zip(each.rows, each.weights, strict=True)}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, logsumexp, xlogy
 
 from epicontrol.declare.system import Array
 from epicontrol.simulation.observation import Observation
@@ -92,14 +92,38 @@ class ObservedSeries:
         later = replace(self, observation=observation, lengths=self.times - self.times[0])
         return replace(later.keep_only(slice(1, None)), baseline=float(self.values[0]))
 
-    def with_withheld_as_expected(self, means: Array) -> "ObservedSeries":
-        """Put for each withheld figure the mean of a Poisson count that is known to lie in its range.
+    def allow_for_withheld(self, means: Array) -> Array:
+        """Change the model's figures so that their distance from `values` is right for withheld ones too.
 
-        `means` are the model's figures. The middle of the range would be too high while counts are tiny.
+        The value of such a figure is only the middle of its range. A mean that explains the range well is
+        moved onto it, and any other to as many standard deviations away as its likelihood says.
         """
-        values = self.values.copy()
-        for row in np.flatnonzero(self.is_withheld) if self.observation.one_person == 1 else ():
-            counts = np.arange(np.ceil(self.least[row]), self.most[row] + 1e-9)
-            if 0 < len(counts) <= _WIDEST_RANGE:
-                values[row] = counts @ softmax(counts * np.log(max(means[row], 1e-9)) - gammaln(counts + 1))
-        return replace(self, values=values)
+        if not len(rows := np.flatnonzero(self.is_withheld)):
+            return means
+        means, least, most = means.copy(), self.least[rows], self.most[rows]
+        if (
+            self.observation.one_person == 1
+            and not (least % 1).any()
+            and (most - least).max() <= _WIDEST_RANGE
+        ):
+            roots = np.sqrt(self.values[rows]) + _measure_surprise(means[rows], least, most) / 2
+            means[rows] = roots.clip(0) ** 2
+        else:
+            means[rows] += self.values[rows] - means[rows].clip(least, most)
+        return means
+
+
+def _measure_surprise(means: Array, least: Array, most: Array) -> Array:
+    """The deviance residuals of Poisson counts known only to lie in ranges. They rise with the means."""
+    counts = least[:, None] + np.arange((most - least).max() + 1)
+    log_factorials = np.where(counts <= most[:, None], gammaln(counts + 1), np.inf)
+
+    def find_log_chances(means: Array) -> Array:
+        return np.asarray(logsumexp(xlogy(counts, means[:, None]) - log_factorials, axis=1) - means)
+
+    # A range is likeliest at the geometric mean of its counts, which is zero if it includes zero.
+    best = np.exp((gammaln(most + 1) - gammaln(least)) / (most - least + 1))
+    means = means.clip(1e-12)
+    return np.asarray(
+        np.sign(means - best) * np.sqrt(2 * (find_log_chances(best) - find_log_chances(means)).clip(0))
+    )

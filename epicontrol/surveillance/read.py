@@ -77,10 +77,11 @@ def _infer_period(
         Calendar(None, system.time_unit).day_length,
     )
     of_rows = None if figures.days is None or not day else float(figures.days.median()) * day
+    stated = None
     if isinstance(title.period, float):
         stated = title.period * convert_period("day", system, column.key)
-    else:
-        stated = title.period and convert_period(title.period, system, column.key)
+    elif title.period:
+        stated = convert_period(title.period, system, column.key)
     is_average = bool(column.settings.average or title.is_average)
     if title.period == "day" and of_rows and nature.kind == "flow":
         return {"period": of_rows, "average": True}
@@ -158,9 +159,9 @@ def _with_completeness(
         # The more of a figure is missing, the less sure a share that was given for it can be.
         return replace(series, complete=shares, doubt=(1 - shares) / 4).keep_only(shares > 0)
     if len(uneven := np.flatnonzero(np.abs(series.complete - 1) > _NOTICEABLE)):
-        shares = ", ".join(f"{share:.0%}" for share in series.complete[uneven[0] :][::-1][:7])
+        listed = ", ".join(f"{share:.0%}" for share in series.complete[uneven[0] :][::-1][:7])
         figures.file.add_note(
-            f"going by past revisions, the figures of {series.name} stand at {shares} of their final values, "
+            f"going by past revisions, the figures of {series.name} stand at {listed} of their final values, "
             "newest first. That is allowed for."
         )
     return series

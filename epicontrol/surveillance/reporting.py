@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.ndimage import uniform_filter1d
 
 from epicontrol.declare.system import Array, Mask
@@ -19,7 +20,7 @@ _LEAST_FALL, _LEAST_SURPRISE = 0.1, 3.0
 def mark_days_without_report(times: Array, counts: Array, day: float) -> Mask:
     """Mark the zeros that stand for a day with no report, if a daily series has the habit of them.
 
-    They are those among counts too large for chance to give a zero, and all on a weekday that seldom has more.
+    They are those among counts too large for chance to give a zero, and all on a weekday that is mostly 0.
     """
     sums = np.convolve(counts.clip(0), np.ones(7)) / 7
     before, after, is_zero = sums[: len(counts)], sums[6:], counts == 0
@@ -66,9 +67,21 @@ def measure_sudden_fall(series: ObservedSeries, week: float) -> float | None:
     logs, rows = np.log(values + 3 * one), 14 if is_daily else 4
     for count in range(1, min(8 if is_daily else 3, len(values) - 3)):
         earlier = slice(max(len(values) - count - rows, 0), -count)
-        line = np.polynomial.Polynomial.fit(series.times[earlier], logs[earlier], 1)
-        scatter = np.std(logs[earlier] - line(series.times[earlier]), ddof=2)
-        shortfall = line(series.times[-1]) - logs[-1]
+        trend, scatter = _fit_trend(series.times[earlier], logs[earlier])
+        shortfall = trend(series.times[-1]) - logs[-1]
         if shortfall > _LEAST_SURPRISE * max(scatter, np.sqrt(one / (newest + 3 * one)), _LEAST_FALL / 2):
             return float(1 - np.exp(-shortfall))
     return None
+
+
+def _fit_trend(times: Array, logs: Array) -> tuple[Polynomial, float]:
+    """Fit a line to log figures, or a parabola if they clearly bend towards a peak. Give its scatter too."""
+    line, parabola = (Polynomial.fit(times, logs, degree) for degree in (1, 2))
+    about_line, about_parabola = (
+        float(np.std(logs - each(times), ddof=len(each.coef))) for each in (line, parabola)
+    )
+    return (
+        (parabola, about_parabola)
+        if parabola.coef[2] < 0 and about_parabola < about_line / 3
+        else (line, about_line)
+    )

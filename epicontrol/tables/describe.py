@@ -32,7 +32,7 @@ from epicontrol.tables.series.dates import looks_like_date
 from epicontrol.tables.series.observations import DATES, find_date_header, read_observations
 from epicontrol.tables.series.policy import read_policy
 from epicontrol.tables.series.times import ModelTime, find_time_column
-from epicontrol.tables.series.weeks import is_week_label, is_week_title
+from epicontrol.tables.series.weeks import find_period_column, is_week_label
 from epicontrol.tables.source import DataFile, Source, open_data_file, read_choice_option, spell_option
 
 Facts = Iterator[tuple[str, str]]
@@ -83,11 +83,11 @@ def _describe_format(grid: CellGrid) -> Facts:
 
 
 def _names_calendar_weeks(grid: CellGrid, headers: list[list[str]]) -> bool:
-    """Whether a file's rows are weeks of the calendar, unlike the weeks since time 0 that a policy has."""
+    """Whether a file's rows are weeks or months of the calendar, unlike a policy's times since time 0."""
     middle = grid.rows[len(grid.rows) // 2].cells[:30]
     if any(map(is_week_label, middle)):
         return True
-    has_weeks = any(is_week_title(title) for header in headers for title in header[:30])
+    has_weeks = any(find_period_column(header[:30]) is not None for header in headers)
     return has_weeks and any(re.fullmatch(r"(19|20)\d\d([-_/ ]?\d\d)?", cell) for cell in middle[:2])
 
 

@@ -53,7 +53,7 @@ def build(p: ec.Parameters) -> pyo.ConcreteModel:
 
 
 def read_day(text: str, parameter: str) -> date:
-    """Read a day of the year, such as "15 January" or "01-15", as a date in a year that is not a leap year."""
+    """Read a day of the year, such as "15 January" or "01-15", as a date in a year with no leap day."""
     for form in ("%d %B", "%d %b", "%m-%d"):
         with suppress(ValueError):
             return datetime.strptime(f"{text.strip()} 2025", f"{form} %Y").date()

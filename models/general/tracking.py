@@ -1,4 +1,4 @@
-"""The same epidemic, for fitting: some stays are long, and the odds of intensive care and death may change."""
+"""The same epidemic, for fitting: some stays are long, and the odds of intensive care and death vary."""
 
 from dataclasses import replace
 from typing import Any

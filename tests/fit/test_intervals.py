@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from epicontrol.analysis.fit.estimator import Estimator
+from epicontrol.analysis.fit.noise import FittedValues
 from epicontrol.errors import SolveError
 
 DAYS = np.linspace(-1, 1, 80)
@@ -21,7 +22,8 @@ NOISES = {
 
 def estimated(values, predict=lambda z: np.exp(DESIGN @ z), rough=None):
     first, limits = np.array([4.0, 1.0]), np.full(2, 25)
-    return Estimator(predict, [values * 1.0], first, -limits, limits, rough)(lambda _: None)
+    series = FittedValues(values * 1.0, 0.5, np.ones(len(values), bool))
+    return Estimator(predict, [series], first, -limits, limits, rough)(lambda _: None)
 
 
 @pytest.mark.parametrize("noise", NOISES)

@@ -118,8 +118,8 @@ def backtest(
 class _Backtester:
     """Fits the data as they stood on any past day, the origin, and sets the forecasts beside what followed.
 
-    Days are counted from the first row. If the file has releases, an origin is the newest date in one of them,
-    and nothing that was released later is known there. What followed is always from the newest release.
+    Days are counted from the first row. If the file has releases, an origin is the newest date in one of
+    them, and nothing that was released later is known there. What followed is from the newest release.
     """
 
     def __init__(self, scenario: LoadedScenario) -> None:
@@ -161,8 +161,8 @@ class _Backtester:
     def list_forecast_origins(self, every: int, first: int) -> list[float]:
         """List the days on which the backtest makes a forecast, counted from the first row of data.
 
-        They are day `first` and then one in `every` days, each moved back to the latest day that has a row, or
-        that ends a release. They stop four weeks before the data end, or fewer if that would leave no day.
+        They are day `first` and then one in `every` days, each moved back to the latest day that has a row,
+        or that ends a release. They stop four weeks before the data end, or fewer if that would leave no day.
         """
         span = self._days.max(initial=0.0)
         possible = self._days if self._releases is None else np.array(sorted(self._releases))

@@ -21,8 +21,6 @@ from epicontrol.surveillance.observed import ObservedSeries
 _MANY_STATES = 200
 """A model with more states takes too long to build for each trial value, so an approximation is tried."""
 _AGREEMENT, _MOST_REBUILDS = 1e-4, 5
-_FILLED, _MOST_FILLINGS = 0.03, 8
-"""Withheld counts are filled in again until none moves by this many people, at most so many times."""
 
 
 class ConstantFit:
@@ -36,21 +34,6 @@ class ConstantFit:
             setup.prediction, self._make_fixed_step_prediction()
         )(progress)
         self.curves = setup.prediction(setup.to_model_units(self.estimate.z))
-        self._refit_with_withheld_as_expected(progress)
-
-    def _refit_with_withheld_as_expected(self, progress: Callable[[str], None]) -> None:
-        """Alternate between filling in the withheld counts from the model, and fitting it to them."""
-        for _ in range(_MOST_FILLINGS):
-            before = self.setup.prediction.observed
-            after = [
-                each.with_withheld_as_expected(curve) for each, curve in zip(before, self.curves, strict=True)
-            ]
-            if all(np.abs(a.values - b.values).max() < _FILLED for a, b in zip(before, after, strict=True)):
-                return
-            self.setup = setup = replace(self.setup, prediction=self.setup.prediction.with_observed(after))
-            estimator = self._make_estimator(setup.prediction, self._make_fixed_step_prediction())
-            self.estimate = estimator(progress, self.estimate.z)
-            self.curves = self.predict_series(after)
 
     def predict_series(self, observed: Sequence[ObservedSeries]) -> list[Array]:
         return self.setup.prediction.with_observed(observed)(self.setup.to_model_units(self.estimate.z))
@@ -62,7 +45,9 @@ class ConstantFit:
         except (EpicontrolError, ArithmeticError):
             return None
         pairs = zip(prediction.observed, curves, strict=True)
-        predicted = np.concatenate([each.difference_if_cumulative(curve) for each, curve in pairs])
+        predicted = np.concatenate(
+            [each.allow_for_withheld(each.difference_if_cumulative(curve)) for each, curve in pairs]
+        )
         return predicted if np.isfinite(predicted).all() else None
 
     def _make_fixed_step_prediction(self) -> Predict | None:
@@ -76,7 +61,14 @@ class ConstantFit:
 
         def predict_on_grid(z: Array) -> Array | None:
             with np.errstate(all="ignore"):
-                predicted_values = np.concatenate(grid(np.array(setup.to_model_units(z))))
+                predicted_values = np.concatenate(
+                    [
+                        each.allow_for_withheld(curve)
+                        for each, curve in zip(
+                            setup.prediction.observed, grid(np.array(setup.to_model_units(z))), strict=True
+                        )
+                    ]
+                )
             return predicted_values if np.isfinite(predicted_values).all() else None
 
         return predict_on_grid
@@ -84,11 +76,9 @@ class ConstantFit:
     def _make_estimator(
         self, prediction: SimulatedPrediction, predict_roughly: Predict | None = None
     ) -> Estimator:
-        series = [each.difference_if_cumulative(each.values) for each in prediction.observed]
         return Estimator(
             lambda z: self._predict_series(prediction, z),
-            series,
-            [noise.find_resolution(each) for each in prediction.observed],
+            [noise.FittedValues.from_series(each) for each in prediction.observed],
             self.setup.first_guess,
             *self.setup.search_bounds,
             predict_roughly,
@@ -171,7 +161,9 @@ class ConstantFit:
             data, count = observed.difference_if_cumulative(observed.values), len(observed.times)
             floor = noise.find_resolution(observed)
             sizes = np.abs(means) + floor
-            errors = noise.estimate_variances(sizes[:count], (means[:count] - data) ** 2, sizes[count:])
+            exact = ~observed.is_withheld if not observed.is_withheld.all() else observed.is_withheld
+            squares = (means[:count] - data)[exact] ** 2
+            errors = noise.estimate_variances(sizes[:count][exact], squares, sizes[count:])
             spread = np.sqrt(mean_variances[count:] + errors) / sizes[count:]
             forecasts.append(Forecast(observed, longer.times[count:], np.log(sizes[count:]), spread, floor))
         return forecasts

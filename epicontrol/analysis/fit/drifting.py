@@ -19,6 +19,7 @@ from epicontrol.surveillance.columns import look_up_column
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.timetable import TimeTable
 
+_NUDGE = 1e-4
 _MOST_KNOTS = 80
 """A fit of more weeks than this gives a drifting parameter a value only every two weeks or more."""
 
@@ -119,12 +120,9 @@ class DriftingPrediction:
     def __call__(self, z: Array, until: float = np.inf) -> Array:
         """Predict all the series. Times after `until` are not simulated, and their values mean nothing."""
         values = self.to_model_units(z)
-        pairs = zip(
-            self.list_reported_shares(values),
-            self._grid(self._without_reported_shares(values), until),
-            strict=True,
-        )
-        return np.concatenate([share * series for share, series in pairs])
+        curves = self._grid(self._without_reported_shares(values), until)
+        parts = zip(self.series, self.list_reported_shares(values), curves, strict=True)
+        return np.concatenate([each.allow_for_withheld(share * curve) for each, share, curve in parts])
 
     def differentiate_series(self, z: Array, directions: Array, until: float = np.inf) -> Array:
         """Differentiate the predicted series as the unknowns z move along each column of `directions`."""
@@ -136,6 +134,14 @@ class DriftingPrediction:
         estimated = [number for number, share in enumerate(self._shares) if isinstance(share, tuple)]
         for place, number in enumerate(estimated, len(self.setup.unknowns)):
             blocks[number] += np.outer(series[number], changes[place])
+        for each, share, curve, block in zip(
+            self.series, self.list_reported_shares(values), series, blocks, strict=True
+        ):
+            if each.is_withheld.any():
+                means, step = share * curve, _NUDGE * (np.abs(share * curve) + _NUDGE)
+                block *= ((each.allow_for_withheld(means + step) - each.allow_for_withheld(means)) / step)[
+                    :, None
+                ]
         return np.vstack(blocks)
 
     def compute_state_today(self, z: Array) -> dict[str, float]:

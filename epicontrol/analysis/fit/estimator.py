@@ -81,24 +81,27 @@ class _LeastSquaresRun:
 class Estimator:
     """Finds the unknowns z, within `low` and `high`, whose prediction is closest to the observed `series`.
 
-    `resolutions` has the least amount that each series can show. Most predictions only serve for derivatives. The cheaper `predict_roughly` gives those wherever it matches
+    Most predictions only serve for derivatives. The cheaper `predict_roughly` gives those wherever it matches
     `predict`.
     """
 
     def __init__(
         self,
         predict: Predict,
-        series: Sequence[Array],
-        resolutions: Sequence[float],
+        series: Sequence[noise.FittedValues],
         first_guess: Array,
         low: Array,
         high: Array,
         predict_roughly: Predict | None = None,
     ) -> None:
         self.first, self.low, self.high, self._rough = first_guess, low, high, predict_roughly
-        self.data = np.concatenate(series)
-        self.series_rows = np.split(np.arange(len(self.data)), np.cumsum([len(each) for each in series])[:-1])
-        self.floor = np.repeat(resolutions, [len(each) for each in series])
+        self.data, lengths = (
+            np.concatenate([each.values for each in series]),
+            [len(each.values) for each in series],
+        )
+        self.series_rows = np.split(np.arange(len(self.data)), np.cumsum(lengths)[:-1])
+        self.floor = np.repeat([each.resolution for each in series], lengths)
+        self._is_exact = np.concatenate([each.is_exact for each in series])
         self._predict = lru_cache(maxsize=4 * len(first_guess) + 4)(lambda z: predict(np.array(z)))
 
     def predict(self, z: Array) -> Array | None:
@@ -246,15 +249,20 @@ class Estimator:
     def _estimate_noise(self, z: Array) -> Array:
         """Estimate each observation's standard deviation from the residuals at z.
 
-        If any series is short, they all share one noise model.
+        If any series is short, they all share one noise model. A withheld count says nothing of the noise,
+        and is given that of the others, or that of a Poisson count if it is more.
         """
         mean = self._predict_or_raise(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
-        enough = min(part.size for part in self.series_rows) >= _POINTS_FOR_OWN_NOISE + len(z)
+        enough = min(self._is_exact[part].sum() for part in self.series_rows) >= _POINTS_FOR_OWN_NOISE + len(
+            z
+        )
         variances = np.empty(len(mean))
         for part in self.series_rows if enough else [np.arange(len(mean))]:
-            variances[part] = noise.estimate_variances(sizes[part], squares[part])
+            exact = part[self._is_exact[part]] if self._is_exact[part].any() else part
+            variances[part] = noise.estimate_variances(sizes[exact], squares[exact], sizes[part])
+        variances = np.where(self._is_exact, variances, np.maximum(variances, 2 * self.floor * sizes))
         return np.maximum(np.sqrt(variances), _SMALLEST_ERROR * sizes)
 
     def _compute_weighted_jacobian(self, z: Array, errors: Array) -> Array:
@@ -279,7 +287,10 @@ class Estimator:
         inverse = np.linalg.inv(information)
         # The covariance is widened for errors that persist from day to day, as those observations hold less
         # information than their number suggests.
-        correlations = [noise.estimate_autocorrelation(residuals(z)[part]) for part in self.series_rows]
+        correlations = [
+            noise.estimate_autocorrelation(residuals(z)[part[self._is_exact[part]]])
+            for part in self.series_rows
+        ]
         middle = pull + sum(
             map(noise.compute_score_variance, (slopes[part] for part in self.series_rows), correlations)
         )

@@ -33,8 +33,8 @@ class _GridStepper:
     """Integrates a model in fixed steps between the times `edges`, and differentiates the given `series`.
 
     The inputs are the controls, the fitted parameters, and the time-varying signals in the rows `path_rows`.
-    They come as an array by input and step, with a last axis for the step's start and end. A series whose index
-    is in `integrated` is given as its integral since the start.
+    They come as an array by input and step, with a last axis for the step's start and end. A series whose
+    index is in `integrated` is given as its integral since the start.
     """
 
     def __init__(

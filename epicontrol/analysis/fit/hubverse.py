@@ -34,7 +34,7 @@ def tabulate_this_week(setup: FitSetup, forecasts: Sequence[Forecast]) -> pd.Dat
 def tabulate_for_hubs(forecasts: pd.DataFrame, scenario: LoadedScenario, calendar: Calendar) -> pd.DataFrame:
     """Lay out forecasts that have the columns `origin`, `series` and `ahead`, and one for each quantile.
 
-    The horizon is in weeks. An origin is a date or one of the model's times, which stays so if it has no date.
+    The horizon is in weeks. An origin is a date or a time of the model, which stays one if it has no date.
     """
     long = forecasts.melt(
         ["origin", "series", "ahead"], list(QUANTILE_LEVELS), "level", "value", ignore_index=False

@@ -76,7 +76,8 @@ def _find_confounded_groups(estimate: Estimate) -> list[NDArray[np.intp]]:
 def measure_relative_error(observed: ObservedSeries, fitted: Array) -> float:
     """The mean absolute error of the fitted values, divided by the mean size of the observed ones."""
     return float(
-        np.abs(fitted - observed.values).sum() / (np.abs(observed.values - observed.baseline).sum() or 1.0)
+        np.abs(observed.allow_for_withheld(fitted) - observed.values).sum()
+        / (np.abs(observed.values - observed.baseline).sum() or 1.0)
     )
 
 

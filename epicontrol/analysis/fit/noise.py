@@ -4,11 +4,29 @@ The variance of an observation with mean m is dispersion * (m + m² / k): over-d
 large, a constant relative error when it is small, and negative binomial between.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_banded
 
 from epicontrol.declare.system import Array
 from epicontrol.surveillance.observed import ObservedSeries
+
+
+class FittedValues(NamedTuple):
+    """The values of one series that a fit must match, with a running total as its increments."""
+
+    values: Array
+    resolution: float
+    """The least amount that the series can show."""
+    is_exact: Any
+    """Whether each value was published, unlike the middle of a withheld count's range."""
+
+    @classmethod
+    def from_series(cls, series: ObservedSeries) -> "FittedValues":
+        return cls(
+            series.difference_if_cumulative(series.values), find_resolution(series), ~series.is_withheld
+        )
 
 
 def find_resolution(series: ObservedSeries) -> float:
@@ -46,7 +64,7 @@ def estimate_autocorrelation(residuals: Array) -> float:
 
     Tiny residuals count as uncorrelated.
     """
-    squares = max(float(residuals @ residuals), 0.01 * len(residuals))
+    squares = max(float(residuals @ residuals), 0.01 * max(len(residuals), 1))
     return float(np.clip(residuals[1:] @ residuals[:-1] / squares, 0, 0.98))
 
 

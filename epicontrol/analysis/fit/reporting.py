@@ -53,8 +53,8 @@ class ReportingErrors:
         )
         self.offset = _OFFSET * self._one_person
         self.data, self._series = self.to_log_scale(values), series
-        slack = np.nan_to_num((series.most - series.least) / 2 / np.exp(self.data))
-        self.known_variances = slack**2 / 3 + series.doubt**2
+        withheld = np.where(series.is_withheld, self.compute_poisson_spread(self.data), 0.0)
+        self.known_variances = withheld**2 + series.doubt**2
         """What withheld counts, and the allowance for incomplete figures, add to each figure's variance."""
         self._weeks_apart = np.abs(series.times[:, None] - series.times) / week
         days = np.round(7 * series.times / week) % 7
@@ -64,11 +64,6 @@ class ReportingErrors:
     def to_log_scale(self, values: Array) -> Array:
         """Take the logarithm of values, after adding a few people so that zero counts stay finite."""
         return np.log(np.maximum(values, 0) + self.offset)
-
-    def fill_in_withheld(self, scaled: Array) -> Array:
-        """The figures, with each withheld count at what the model's means `scaled` lead us to expect."""
-        filled = self._series.with_withheld_as_expected(from_log_scale(scaled, self.offset))
-        return self.to_log_scale(filled.difference_if_cumulative(filled.values))
 
     def compute_poisson_spread(self, scaled: Array) -> Array:
         """The standard deviation of a Poisson count whose mean is `scaled`. Both are on the log scale."""

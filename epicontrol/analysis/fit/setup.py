@@ -167,7 +167,7 @@ def set_up_fit(
 def _allow_for_reporting(
     series: ObservedSeries, figures: Figures, column: MatchedColumn, system: System
 ) -> ObservedSeries:
-    """Allow for reports in batches, and ask what the figures of a flow are if their spacing leaves it open."""
+    """Allow for reports in batches, and ask what a flow's figures are if their spacing leaves it open."""
     if question := read.explain_open_period(series, figures, column, system):
         # Counts so far apart are nearly always totals. Fractions may well be samples of the flow itself.
         if series.unit not in ("", "people", "share") or not (series.least % 1).any():
@@ -328,8 +328,9 @@ def _with_running_totals_marked(
 
 def describe_earlier_count(series: ObservedSeries, modelled: float = 0.0) -> str:
     """The warning that a running total begins with more than the model's epidemic has had."""
+    in_model = f"{float(f'{modelled:.3g}'):g}" if modelled else "none"
     return (
-        f"{series.name} is {series.values[0]:g} at the start, where the model has {f'{modelled:.3g}' if modelled else 'none'}. "
+        f"{series.name} is {series.values[0]:g} in its first row, where the model has {in_model}. "
         "The rest was taken to come from before the model starts, so only the rise since the first row was "
         "fitted, and the model's totals leave it out."
     )

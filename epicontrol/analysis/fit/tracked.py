@@ -190,9 +190,11 @@ class DriftingFit:
                     "which count for little in the fit."
                 )
             recent = (each.times > each.times[-1] - setup.week) & ~is_outlier
-            seen, fitted = float(each.values[recent].sum()), float(curve[recent].sum())
+            seen, fitted = (
+                float(each.values[recent].sum()),
+                float(each.allow_for_withheld(curve)[recent].sum()),
+            )
             by_chance = 3 * (seen * recent.sum() * (each.observation.one_person or 0.0)) ** 0.5
-            by_chance += float((each.most - each.least)[recent].sum()) / 2
             if abs(fitted - seen) > _ASTRAY * seen + by_chance:
                 gap = f"{abs(fitted / (seen or fitted) - 1):.0%} {'above' if fitted > seen else 'below'}"
                 warnings.append(

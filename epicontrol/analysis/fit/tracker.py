@@ -124,7 +124,7 @@ class DriftEstimator:
         for _ in range(_MOST_REBUILDS):
             curves = model.simulate_series(z, model.setup.prediction.observed)
             accurate = [
-                reporting.to_log_scale(series.difference_if_cumulative(curve))
+                reporting.to_log_scale(series.allow_for_withheld(series.difference_if_cumulative(curve)))
                 for reporting, series, curve in zip(self.reporting, model.series, curves, strict=True)
             ]
             if np.abs(np.concatenate(accurate) - self.predict(z)[self.known]).max() < _AGREEMENT:
@@ -243,8 +243,6 @@ class DriftEstimator:
         known, mean, path_count = self.known, self.predict(z), len(self.model.paths)
         if not np.isfinite(mean).all():
             raise SolveError("the model cannot be simulated near the estimate. Narrow it with fit.bounds.")
-        pairs = zip(self.reporting, self.series_rows, strict=True)
-        self.data = np.concatenate([each.fill_in_withheld(mean[rows]) for each, rows in pairs])
         slopes = self._differentiate_prediction(z, np.eye(len(z)))[known]
         target = (self.data - mean)[known] + slopes @ (z - self.model.first)
         sources = [

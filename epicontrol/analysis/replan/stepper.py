@@ -39,7 +39,8 @@ class FixedStepModel:
     """Simulates a model with fixed steps between the times `edges`.
 
     The steps are Runge-Kutta ones, or a discrete-time model's own. `outputs` gives the expressions to record,
-    and `integrated` the rows of those whose integrals are wanted too. A call may add a growth rate to the infected states, which is how the estimator applies random shocks.
+    and `integrated` the rows of those whose integrals are wanted too. A call may add a growth rate to the
+    infected states, which is how the estimator applies random shocks.
     """
 
     def __init__(self, edges: Array, outputs: Callable[[System], SX], integrated: list[int]) -> None:

@@ -149,7 +149,8 @@ def build_surveillance(
     )
     mistakes = [f"{locate_key('signal')} {name} {explain_unknown_series(system, name)}" for name in unknown]
     mistakes += [
-        f"{locate_key('signal')} {each.name} does not depend on the epidemic, so nothing can be learnt from it."
+        f"{locate_key('signal')} {each.name} does not depend on the epidemic, so nothing can be learnt "
+        "from it."
         for each in observations
         if not ca.depends_on(system.with_exact_kinks([each.express(system)])[0], system.x)
     ]

@@ -74,8 +74,8 @@ class ObservedSignal:
         at_the_start = self._on_the_clock and opened < problem.system.start <= newest
         if np.isnan(self._get_value_at(before)) and not at_the_start:
             raise InputError(
-                f"{file.name}: {column.title} has no value at {self._format_time(before)}. The rule takes its "
-                f"trend from that one and the newest, at {self._format_time(newest)}."
+                f"{file.name}: {column.title} has no value at {self._format_time(before)}. The rule takes "
+                f"its trend from that one and the newest, at {self._format_time(newest)}."
             )
 
     def find_level_today(self, rule: AlertRule, first_review: float) -> pd.DataFrame:
@@ -141,7 +141,7 @@ def _read_signal_column(file: DataFile, problem: Problem, rule: AlertRule) -> tu
 def _as_the_rule_counts(
     series: ObservedSeries, figures: Figures, column: MatchedColumn, system: System, rule: AlertRule
 ) -> ObservedSeries:
-    """Complete a file's figures and put them in the rule's unit, or refuse them if they cover another period."""
+    """Complete a file's figures and put them in the rule's unit, or refuse those of another period."""
     file, found, wanted = figures.file, series.observation, rule.observation
     if (found.kind, found.period) != (wanted.kind, wanted.period):
         mismatch = (

@@ -212,8 +212,8 @@ def _report_sums(data: StratifiedRows, labels: list[LabelColumn], titles: list[s
         bands = [band for name in names if is_age_label(name) and (band := parse_age_band(name))]
         if len(bands) == len(names) and min(band.lower for band in bands) > 0:
             file.add_warning(
-                f"{label.title} begins at age {min(band.lower for band in bands):g}, so its sum leaves out the "
-                f"young. To keep each band apart, write {spell_option(file, 'series', label.title)}."
+                f"{label.title} begins at age {min(band.lower for band in bands):g}, so its sum leaves out "
+                f"the young. To keep each band apart, write {spell_option(file, 'series', label.title)}."
             )
     if (np.nan_to_num(data.values) % 1).any():
         file.add_warning(f"fractions were added up, which is wrong for rates. {advice}")

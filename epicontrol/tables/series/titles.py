@@ -9,7 +9,7 @@ from epicontrol.tables.limits import LONGEST_VALUE
 
 _RATE = re.compile(
     r"(?:\b(?:rates? |taux |incidence )?(?:per|pour|por|pro|je)|/) ?"
-    r"(?:(?P<count>10*(?:[,.' ]000)*|1e\d) ?(?P<multiple>k|m|thousand|million)?"
+    r"(?:(?P<count>10*(?:[,.' ]000)*|1e\d)( ?(?P<multiple>k|m|thousand|million))?"
     r"|(?P<word>(?:hundred )?thousand|million|capita))\b"
     r"(?: (?:population|pop|people|persons|inhabitants|residents|habitants|hab|einwohner)\b)?"
 )
@@ -85,10 +85,10 @@ def parse_column_title(title: str) -> ColumnTitle:
     """Take apart the title of a column of observations."""
     title = title[:LONGEST_VALUE]
     rest, group = title, ""
-    for match in re.finditer(r"\[([^\[\]]*)\]|\(([^()]*)\)", title):
-        inside = (match[1] or match[2] or "").strip()
+    for brackets in re.finditer(r"\[([^\[\]]*)\]|\(([^()]*)\)", title):
+        inside = (brackets[1] or brackets[2] or "").strip()
         is_remark = _without_period(_without_unit(inside)) != without_accents(inside).replace("_", " ")
-        rest = rest.replace(match[0], " ")
+        rest = rest.replace(brackets[0], " ")
         group = group or ("" if is_remark else inside)
     rest = rest.strip()
     if not group and (match := _LAST_AGES.search(_without_unit(rest).strip().replace(" ", "_"))):
