@@ -71,6 +71,9 @@ def measure_sudden_fall(series: ObservedSeries, week: float) -> float | None:
         shortfall = trend(series.times[-1]) - logs[-1]
         if shortfall > _LEAST_SURPRISE * max(scatter, np.sqrt(one / (newest + 3 * one)), _LEAST_FALL / 2):
             return float(1 - np.exp(-shortfall))
+        # A fall that a smooth peak has led up to is not sudden.
+        if trend.degree() > 1:
+            return None
     return None
 
 

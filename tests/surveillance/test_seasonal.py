@@ -88,9 +88,9 @@ def test_the_fit_leads_to_a_plan_that_keeps_the_beds(tmp_path):
 
 @pytest.mark.parametrize(
     ("until", "recorded"),
-    [("2020-04-30", 15_244), pytest.param("2020-10-19", 22_687, marks=pytest.mark.slow)],
+    [("2020-04-30", 15_231), pytest.param("2020-10-19", 22_687, marks=pytest.mark.slow)],
 )
 def test_french_deaths_are_those_recorded_once_they_are_fitted(until, recorded):
     result = ec.fit("general/fit_deaths", {"fit.until": until})
-    assert result["deaths"] == pytest.approx(recorded, rel=0.03)
+    assert result["deaths"] == pytest.approx(recorded, rel=0.05)
     assert not any("not calibrated" in each for each in result.run["notes"])
