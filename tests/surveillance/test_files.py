@@ -102,6 +102,17 @@ def test_past_revisions_give_the_share_that_is_in():
     assert list(figures.complete["x"]) == pytest.approx([1] * 27 + shares[::-1])
 
 
+def test_a_series_that_was_restated_once_is_not_taken_for_incomplete():
+    days = pd.date_range("2021-01-02", periods=12, freq="7D")
+    rows = [
+        (days[newest], day, 100 if newest < 9 else 130)
+        for newest in range(5, 12)
+        for day in days[: newest + 1]
+    ]
+    text = pd.DataFrame(rows, columns=["as_of", "date", "x"]).to_csv(index=False)
+    assert (read_published_figures(make_file(text)).select_release().complete["x"] == 1).all()
+
+
 @pytest.mark.parametrize(
     ("header", "options"),
     [("target,observation", {}), ("indicator,count", {}), ("kind,n", {"series": "kind"})],

@@ -17,7 +17,7 @@ OHIO = {"fit.data": CASES / "ohio.csv", "parameters.population": 11_883_304}
 @pytest.mark.parametrize(
     ("keys", "peak", "holidays"),
     [
-        ({}, -259, [(83, 96)]),
+        ({}, -259, [(83, 97)]),
         ({"country": "AUS", "parameters.holidays": "none"}, -78, []),
         (
             {

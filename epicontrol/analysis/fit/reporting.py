@@ -18,7 +18,7 @@ _OFFSET = 3.0
 """This many people are added before taking logarithms, so that small counts are not judged by ratios."""
 _LASTING_WEEKS, _PATTERN_WEEKS = 4.0, 12.0
 """The weeks over which a lasting error, and a weekday pattern, fade by a factor of e."""
-_USUAL_SIZES, _USUAL_SIZES_OF_TOTALS = (0.01, 0.3, 0.01, 0.7), (0.05, 0.9, 0.02, 0.25)
+_USUAL_SIZES, _USUAL_SIZES_OF_TOTALS = (0.01, 0.3, 0.01, 0.7), (0.05, 1.0, 0.02, 0.4)
 """The prior sizes of the new errors, as a share and by chance, and then of the lasting ones.
 
 Most of today's patients were there yesterday, while each period's total counts other people.

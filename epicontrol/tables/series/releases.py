@@ -28,6 +28,8 @@ RELEASES_COMPARED = 10
 """How many earlier releases show how figures are revised."""
 _OLDEST_REVISED = 56
 """A figure that is more days old than this is taken as final."""
+_MEDIAN_DEVIATION = 0.6745
+"""The median size of a normal error, in standard deviations."""
 
 
 def _holds_moments(table: DataTable, column: int) -> bool:
@@ -118,24 +120,25 @@ def accumulate_releases(values: Array, figure: Indices, release: Indices) -> Arr
 def estimate_completeness(history: "pd.DataFrame") -> tuple[Array, Array]:
     """Estimate the share of each figure that the newest release holds, and the error of its logarithm.
 
-    `history` has a row for each day and a column for each release, both labelled in days. A figure is
-    compared with those that were as old in earlier releases, each against what it has since become. The
-    oldest come first, so that one which is still rising is completed before it is used.
+    `history` has a row for each day and a column for each release, both labelled in days. This is the chain
+    ladder: a figure is expected to rise as those of its age did from one release to the next, and then as
+    older ones do. Taking the median of each step ignores a release that restated a whole series.
     """
     days, releases = history.index.to_numpy(float), history.columns.to_numpy(float)
-    figures = history.to_numpy(float)
+    figures, earlier = history.to_numpy(float), np.arange(len(releases) - 1)
     shares, errors = np.ones(len(days)), np.zeros(len(days))
     reach = np.median(np.diff(days)) / 2 if len(days) > 1 else 0.0
     for row in np.flatnonzero(releases[-1] - days <= _OLDEST_REVISED):
-        wanted = releases[:-1] - (releases[-1] - days[row])
+        wanted = days[row] - (releases[-1] - releases[:-1])
         nearest = np.abs(days[:, None] - wanted).argmin(axis=0)
-        then, final = figures[nearest, np.arange(len(wanted))], (figures[:, -1] / shares)[nearest]
+        remaining = np.interp(days[row] - np.diff(releases), days, shares)
+        then, final = figures[nearest, earlier], figures[nearest, earlier + 1] / remaining
         usable = (np.abs(days[nearest] - wanted) <= reach) & (nearest < row) & (then >= 0) & (final > 0)
         if not usable.any():
             continue
         then, final = then[usable], final[usable]
-        # The median, weighted by the counts, is not moved by one release that restated a whole series.
         share = float(np.quantile(then / final, 0.5, weights=np.sqrt(final), method="inverted_cdf"))
-        shares[row] = share or then.sum() / final.sum() or 1.0
-        errors[row] = np.average(np.abs(np.log((then + 1) / (shares[row] * final + 1))), weights=final)
+        shares[row] = min(share or then.sum() / final.sum() or 1.0, 1.0)
+        gaps = np.abs(then / shares[row] - final) / np.maximum(then / shares[row], final)
+        errors[row] = np.median(gaps) / _MEDIAN_DEVIATION
     return shares, errors
