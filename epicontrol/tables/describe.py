@@ -31,8 +31,9 @@ from epicontrol.tables.parameters import NAMES, read_parameters
 from epicontrol.tables.series.dates import looks_like_date
 from epicontrol.tables.series.observations import DATES, find_date_header, read_observations
 from epicontrol.tables.series.policy import read_policy
+from epicontrol.tables.series.row_times import is_date
 from epicontrol.tables.series.times import ModelTime, find_time_column
-from epicontrol.tables.series.weeks import find_period_column, is_week_label
+from epicontrol.tables.series.weeks import find_end_of_week_named, find_period_column, is_week_label
 from epicontrol.tables.source import DataFile, Source, open_data_file, read_choice_option, spell_option
 
 Facts = Iterator[tuple[str, str]]
@@ -82,13 +83,19 @@ def _describe_format(grid: CellGrid) -> Facts:
     yield "Decimal mark", " and ".join(names) or "none seen"
 
 
-def _names_calendar_weeks(grid: CellGrid, headers: list[list[str]]) -> bool:
-    """Whether a file's rows are weeks or months of the calendar, unlike a policy's times since time 0."""
-    middle = grid.rows[len(grid.rows) // 2].cells[:30]
-    if any(map(is_week_label, middle)):
+def _has_calendar_periods(grid: CellGrid, headers: list[list[str]]) -> bool:
+    """Whether a file's rows are counts in periods of the calendar, unlike the stretches of a policy."""
+    middle, titles = (
+        grid.rows[len(grid.rows) // 2].cells[:30],
+        [title for each in headers for title in each[:30]],
+    )
+    if any(map(is_week_label, middle)) or {"dated", "weeks", "withheld"} & set(grid.file.options):
         return True
-    has_weeks = any(find_period_column(header[:30]) is not None for header in headers)
-    return has_weeks and any(re.fullmatch(r"(19|20)\d\d([-_/ ]?\d\d)?", cell) for cell in middle[:2])
+    if dates := sum(map(is_date, middle)):
+        has_counts = any(cell.isdecimal() and int(cell[:9]) > 1 for cell in middle) and "value" not in titles
+        return has_counts and (dates > 1 or any(map(find_end_of_week_named, titles))) and not _has_ages(grid)
+    has_periods = find_period_column(titles) is not None
+    return has_periods and any(re.fullmatch(r"(19|20)\d\d([-_/ ]?\d\d)?", cell) for cell in middle[:2])
 
 
 def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]:
@@ -98,7 +105,7 @@ def _guess_table_kind(grid: CellGrid) -> tuple[str, Callable[[CellGrid], Facts]]
     ]
     if any(NAMES.find(header) is not None for header in headers):
         return "a parameter table", _describe_parameters
-    if _names_calendar_weeks(grid, headers):
+    if _has_calendar_periods(grid, headers):
         return "series over time", _describe_observations
     if any(find_time_column(header, "start") is not None for header in headers) and not is_age_pair_list(
         grid

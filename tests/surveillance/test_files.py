@@ -166,6 +166,28 @@ def test_a_code_that_need_not_be_a_small_count_is_a_gap(cells):
     assert "withheld = " in file.warnings[0]
 
 
+@pytest.mark.parametrize("title", ["week_ending", "when"])
+@pytest.mark.parametrize("mark", ["<5", "*", "NA"])
+def test_a_first_figure_that_is_withheld_is_no_header(title, mark):
+    found = read(f"{title},x / 2021-01-02,{mark} / 2021-01-09,{mark} / 2021-01-16,5 / 2021-01-23,7")
+    assert list(found["x"].fillna(2)) == [2, 2, 5, 7]
+
+
+def test_a_hubs_target_data_has_codes_for_places_and_rates_that_are_not_added():
+    rows = [f"2021-01-0{day},{code},{day * code},{day / 4}" for day in (1, 2, 3) for code in (39, 48)]
+    text = " / ".join(["date,location,value,weekly_rate", *rows])
+    assert read(text).fillna(0).to_dict("list") == {"value": [87, 174, 261], "weekly_rate": [0, 0, 0]}
+    assert read(text, where={"location": 39}).iloc[0].to_dict() == {"value": 39, "weekly_rate": 0.25}
+    assert list(
+        read(text + " / 2021-01-01,US,87,1 / 2021-01-02,US,174,2 / 2021-01-03,US,261,3")["value"]
+    ) == [87, 174, 261]
+
+
+def test_counts_by_period_are_not_described_as_a_policy():
+    for text in ("week_start,x / 2021-01-03,12", "start_date,end_date,x / 2021-01-03,2021-01-09,12"):
+        assert "series over time" in describe_file(make_file(text))
+
+
 def test_a_correction_is_no_code_and_ages_are_no_withheld_counts():
     assert list(read("time,x / 1,20 / 2,-3 / 3,25")["x"]) == [20, -3, 25]
     assert list(read("time,band,x / 1,<5,1 / 1,5-14,2 / 1,15+,4 / 2,<5,2 / 2,5-14,3 / 2,15+,7")["x"]) == [

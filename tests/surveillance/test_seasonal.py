@@ -1,5 +1,6 @@
 """The scenarios general/admissions and general/fit_deaths."""
 
+import json
 from datetime import date
 from pathlib import Path
 
@@ -80,6 +81,8 @@ def test_forecasts_for_ohio_score_as_well_as_the_ensembles():
 def test_the_fit_leads_to_a_plan_that_keeps_the_beds(tmp_path):
     keys = OHIO | {"fit.data.as_of": "2023-12-02", "parameters.hospital_capacity": 350}
     fit = ec.fit("general/admissions", keys)
+    passing = [json.loads(cell)["value"] for cell in fit.tables["draws"]["short_term_factor"]]
+    assert np.std(passing, axis=0)[-1] < 0.002 < 0.03 < np.std(passing, axis=0)[10]
     plan = ec.solve(fit.save(tmp_path / "fit", "none"))
     idle = plan.baseline_summary.set_index("quantity")["value"]
     assert plan["peak_in_hospital"] <= 350.5 < idle["peak_in_hospital"]

@@ -19,6 +19,12 @@ from epicontrol.surveillance.columns import look_up_column
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.timetable import TimeTable
 
+USUAL_STEP, PATH_LEVEL = 0.05, 0.7
+"""A drifting parameter's usual weekly change, and the prior standard deviation of its long-run level.
+
+Both are on the search's scale, and `fit.priors` replaces them.
+"""
+_HALF_LIVES = (1, 2, 4, 8)
 _NUDGE = 1e-4
 _MOST_KNOTS = 80
 """A fit of more weeks than this gives a drifting parameter a value only every two weeks or more."""
@@ -162,11 +168,32 @@ class DriftingPrediction:
 
     def make_overrides(self, z: Array) -> dict[str, Any]:
         """Make the scenario overrides that set the constant and drifting parameters to the unknowns z."""
-        constants, paths = self.split_constants_from_paths(self.to_model_units(z))
-        return self.setup.prediction.make_overrides(constants.tolist()) | {
-            f"parameters.{each.key}": {"time": self.knots.tolist(), "value": path.tolist()}
-            for each, path in zip(self.paths, paths, strict=True)
-        }
+        constants = self.split_constants_from_paths(self.to_model_units(z))[0]
+        overrides = self.setup.prediction.make_overrides(constants.tolist())
+        for each, path in zip(self.paths, self.split_constants_from_paths(z)[1], strict=True):
+            times, scaled = self._with_fading(each, path)
+            overrides[f"parameters.{each.key}"] = {
+                "time": times.tolist(),
+                "value": each.to_model_units(scaled).tolist(),
+            }
+        return overrides
+
+    def _with_fading(self, unknown: FitUnknown, path: Array) -> tuple[Array, Array]:
+        """Carry a path on past its knots, back to its long-run level, if its prior has a `half_life`.
+
+        Otherwise a passing change in the last week would last through the whole of a plan.
+        """
+        prior, week = self.setup.settings.get_prior(unknown.key), self.setup.week
+        if not prior.half_life:
+            return self.knots, path
+        # Each step is the level's pull plus noise, so the level is a mean of the steps, shrunk to its prior.
+        away, left = path - unknown.first_guess, 0.5 ** (np.diff(self.knots) / prior.half_life)
+        weights = (1 - left) / ((prior.step or USUAL_STEP) ** 2 * np.diff(self.knots) / week)
+        precision = (prior.spread or PATH_LEVEL) ** -2 + weights @ (1 - left)
+        level = unknown.first_guess + weights @ (away[1:] - left * away[:-1]) / precision
+        later = week * np.unique(np.ceil(prior.half_life / week * np.array(_HALF_LIVES)))
+        faded = level + (path[-1] - level) * 0.5 ** (later / prior.half_life)
+        return np.append(self.knots, self.knots[-1] + later), np.append(path, faded)
 
     def simulate_series(self, z: Array, observed: Sequence[ObservedSeries]) -> list[Array]:
         """Predict these figures of the observed series with the accurate simulator, as they are reported."""

@@ -157,9 +157,11 @@ class DriftingFit:
             )
         ]
         if model.paths:
+            fades = any(setup.settings.get_prior(each.key).half_life for each in model.paths)
             notes.append(
-                "A path is listed by its value today, and holds after the four weeks ahead. It includes the "
-                "effect of any measure that fit.periods does not give, so a plan's measures add to those."
+                "A path is listed by its value today, and holds after the four weeks ahead"
+                f"{', or fades if it has a half_life' if fades else ''}. It includes the effect of any "
+                "measure that fit.periods does not give, so a plan's measures add to those."
             )
         constants, paths = model.split_constants_from_paths(track.informed)
 

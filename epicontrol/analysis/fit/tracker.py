@@ -16,19 +16,13 @@ from scipy.linalg import block_diag, cho_factor, cholesky, solve_triangular
 from scipy.linalg.lapack import dpotri
 from scipy.optimize import least_squares, minimize
 
-from epicontrol.analysis.fit.drifting import DriftingPrediction
+from epicontrol.analysis.fit.drifting import PATH_LEVEL, USUAL_STEP, DriftingPrediction
 from epicontrol.analysis.fit.reporting import ReportingErrors
 from epicontrol.declare.system import Array
 from epicontrol.errors import SolveError
 
-_VAGUE, _BETWEEN_ENDS, _PATH_LEVEL = 5.0, 1.7, 0.7
-"""Prior standard deviations on the search's scale.
-
-They are those of a constant, of a constant that is about uniform on its range, and of a drifting parameter's
-long-run level. `fit.priors` replaces them, and `_USUAL_STEP` and `_PERSISTENCE` too.
-"""
-_USUAL_STEP = 0.05
-"""The prior median size of a drifting parameter's weekly change, on the search's scale."""
+_VAGUE, _BETWEEN_ENDS = 5.0, 1.7
+"""Prior standard deviations on the search's scale: of a constant, and of one that is about uniform."""
 _STEP_SPREAD, _ERROR_SPREAD = 0.4, 1.2
 """Prior standard deviations of the log sizes of a parameter's weekly steps, and of reporting errors.
 
@@ -101,7 +95,7 @@ class DriftEstimator:
         )
         self._weeks = np.diff(model.knots) / setup.week
         self._priors = [setup.settings.get_prior(each.key) for each in model.paths]
-        self._usual_steps = np.array([each.step or _USUAL_STEP for each in self._priors])
+        self._usual_steps = np.array([each.step or USUAL_STEP for each in self._priors])
         self._step_sizes = 2 * self._usual_steps
         self._step_weights = np.ones((len(model.paths), len(self._weeks)))
         """The variance of each step of a drifting parameter, relative to that parameter's usual step."""
@@ -167,7 +161,7 @@ class DriftEstimator:
         weights = self._step_weights if weights is None else weights
         for prior, step, variances in zip(self._priors, self._step_sizes, weights, strict=True):
             persistence = 0.5 ** (setup.week / prior.half_life) if prior.half_life else _PERSISTENCE
-            left, level = np.tril(persistence ** np.abs(weeks[:, None] - weeks)), prior.spread or _PATH_LEVEL
+            left, level = np.tril(persistence ** np.abs(weeks[:, None] - weeks)), prior.spread or PATH_LEVEL
             spreads = np.append(level, step * np.sqrt(variances * self._weeks))
             blocks.append(np.column_stack([level * (1 - left[:, 0]), left * spreads]))
         return np.asarray(block_diag(*blocks))

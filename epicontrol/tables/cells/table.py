@@ -53,6 +53,8 @@ class KeyColumn:
     holds: Callable[[str], bool]
     proves: Callable[[str], bool] | None = None
     """Whether a cell can belong to no other column. Such cells reveal the column if its title is unknown."""
+    is_value: Callable[[str], bool] = is_number
+    """Whether a cell beside the key shows that its row is data, and not a header."""
 
 
 @dataclass
@@ -425,7 +427,7 @@ def _find_first_data_row(grid: CellGrid, key: KeyColumn) -> tuple[int, int]:
             column = counts.index(max(counts))
             for index, row in enumerate(rows):
                 others = row.cells[:column] + row.cells[column + 1 :]
-                if key.holds(row.cells[column]) and any(map(is_number, others)):
+                if key.holds(row.cells[column]) and any(map(key.is_value, others)):
                     return index, column
     for index, row in enumerate(grid.rows):
         if len(row.filled_cells) > 1 and key.holds(row.filled_cells[0]):

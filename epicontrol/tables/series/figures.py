@@ -10,7 +10,7 @@ from epicontrol.errors import InputError
 from epicontrol.tables.ages.labels import is_age_label, parse_age_band
 from epicontrol.tables.cells.sums import Array, Indices
 from epicontrol.tables.series.releases import RELEASES_COMPARED, estimate_completeness
-from epicontrol.tables.series.titles import parse_people_per
+from epicontrol.tables.series.titles import parse_column_title
 from epicontrol.tables.series.totals import LabelColumn, Mask, StratifiedRows, without_double_counts
 from epicontrol.tables.source import DataFile, join_first_few, spell_option, spell_where_option
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PublishedSeries:
     """One series of a file: a column of its values, in all the rows or only those of some `strata`."""
 
@@ -127,12 +127,11 @@ class PublishedFigures:
             file = _copy_messages(file)
         if self.releases is not None:
             file.add_note(f"the figures are those of the release of {format_moment(self.releases[release])}.")
-        live, strata = self._mark_rows_in_force(release), {}
-        shared: Indices | None = None
+        live = self._mark_rows_in_force(release)
+        strata: dict[str, Indices] = {}
         for series in self.series:
-            if series.strata is not None or shared is None:
-                shared = self._choose_strata(file, live, series)
-            strata[series.title] = shared
+            if series.title not in strata:
+                strata |= self._choose_strata(file, live, series)
 
         def add_up(values: Array, series: PublishedSeries, rows: Mask) -> "pd.Series":
             # A date's sum with one part missing is unknown, not smaller, so a NaN in any row makes it NaN.
@@ -163,22 +162,27 @@ class PublishedFigures:
         table.insert(0, str(self.times.name), self.times[table.index])
         return Figures(file, table, slack.fillna(0.0), complete, doubt, self.days, self.is_unplaced)
 
-    def _choose_strata(self, file: DataFile, live: Mask, series: PublishedSeries) -> Indices:
-        """Choose the strata to add up so that nobody counts twice, and say what is added."""
+    def _choose_strata(self, file: DataFile, live: Mask, series: PublishedSeries) -> dict[str, Indices]:
+        """Choose the strata to add up so that nobody counts twice, for all the series in these rows."""
         rows = live if series.strata is None else live & np.isin(self.rows.stratum, series.strata)
         # A withheld count is no evidence of whether a row is the total of others.
         values = np.where(self.slack > 0, np.nan, self.rows.values)[rows]
         data = StratifiedRows(file, self.rows.labels, self.rows.stratum[rows], self.rows.when[rows], values)
-        if len(data.strata) < 2:
-            return data.strata
-        dates = len(np.unique(data.when))
-        data, labels = without_double_counts(data)
-        if lost := dates - len(np.unique(data.when)):
-            file.add_warning(f"left out {lost} {self.times.name}s that have no total.")
-        if labels:
-            titles = [each.title for each in self.series] if series.strata is None else [series.title]
-            _report_sums(data, labels, titles)
-        return data.strata
+        together = [each for each in self.series if each.strata is series.strata]
+        labels: list[LabelColumn] = []
+        if len(data.strata) > 1:
+            dates = len(np.unique(data.when))
+            data, labels = without_double_counts(data)
+            if lost := dates - len(np.unique(data.when)):
+                file.add_warning(f"left out {lost} {self.times.name}s that have no total.")
+        if not labels:
+            return {each.title: data.strata for each in together}
+        rates = _find_rates(data, labels[0], together)
+        _report_sums(
+            replace(data, values=data.values[:, [each.column for each in together if each not in rates]]),
+            labels,
+        )
+        return {each.title: data.strata[:0] if each in rates else data.strata for each in together}
 
 
 def _copy_messages(file: DataFile) -> DataFile:
@@ -195,11 +199,32 @@ def _count_days(moments: "pd.Index") -> Array:
     return np.asarray(values.astype("datetime64[D]") if values.dtype.kind == "M" else values).astype(float)
 
 
-def _report_sums(data: StratifiedRows, labels: list[LabelColumn], titles: list[str]) -> None:
-    """Note the labels that are summed over, warn of doubtful sums, and refuse to add up only rates."""
+def _find_rates(
+    data: StratifiedRows, label: LabelColumn, series: list[PublishedSeries]
+) -> list[PublishedSeries]:
+    """Find the rates, which are left empty when rows are added up. Refuse a file that has nothing else."""
+    titles = [parse_column_title(each.title) for each in series]
+    rates = [
+        each
+        for each, title in zip(series, titles, strict=True)
+        if title.unit.startswith("per")
+        or (title.is_rate and len(series) > 1 and (np.nan_to_num(data.values[:, each.column]) % 1).any())
+    ]
+    if len(rates) == len(series):
+        apart = f" Or keep them apart, with {spell_option(data.file, 'series', label.title)}."
+        data.ask_which_rows(
+            label, f"{rates[0].title} is a rate, so it cannot be added up.", data.strata[0], apart
+        )
+    if rates:
+        data.file.add_note(
+            f"left {join_first_few(each.title for each in rates)} empty, as rates cannot be added up."
+        )
+    return rates
+
+
+def _report_sums(data: StratifiedRows, labels: list[LabelColumn]) -> None:
+    """Note the labels that are summed over, and warn of doubtful sums."""
     file, sizes, first, strata = data.file, np.bincount(data.when), labels[0], data.strata
-    if all(map(parse_people_per, titles)):
-        data.ask_which_rows(first, f"{titles[0]} is a rate, so it cannot be added up.", strata[0])
     advice = f"To keep one, write {spell_where_option(file, first.title, first.name_stratum(strata[0]))}."
     over = ", ".join(f"{label.title} ({join_first_few(label.list_names(strata), 3)})" for label in labels)
     file.add_note(f"added up over {over}. {advice}")

@@ -52,7 +52,12 @@ from epicontrol.tables.series.totals import (
     StratifiedRows,
     without_double_counts,
 )
-from epicontrol.tables.series.withheld import PublishedCounts, find_withheld_marks, read_withheld_counts
+from epicontrol.tables.series.withheld import (
+    PublishedCounts,
+    could_be_count,
+    find_withheld_marks,
+    read_withheld_counts,
+)
 from epicontrol.tables.source import Source, raise_mistakes
 
 if TYPE_CHECKING:
@@ -80,6 +85,7 @@ DATES = KeyColumn(
     _find_date_column,
     lambda c: is_number(c) or looks_like_date(c),
     is_date,
+    could_be_count,
 )
 
 

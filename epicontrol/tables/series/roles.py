@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epicontrol.tables.cells.sums import Indices
-from epicontrol.tables.cells.table import VALUE, DataTable
+from epicontrol.tables.cells.table import VALUE, DataTable, read_where_option
 from epicontrol.tables.cells.text import is_missing, is_number, parse_number, simplify_title
 from epicontrol.tables.export import unescape_formula
 from epicontrol.tables.limits import check_size
@@ -45,6 +45,7 @@ BREAKDOWN = re.compile(
     r"(code |cl |classe d )?(sexe?|gender|dep|departement|department|reg|region|place|county|district"
     r"|age|age\d+|age group|group|fips|id|code)( code| id)?|.* (id|code)|(id|cod|codice|codigo) .*"
 )
+_PLACE = re.compile(r"location|facility|jurisdiction|geo|geo value|.* pk")
 _CALENDAR = ("year", "annee", "month", "mois", "week", "semaine", "weekday", *TIME)
 
 
@@ -59,7 +60,10 @@ def sort_columns(
     others = [c for c in range(len(header)) if c not in (table.key, release_column)]
     others = [c for c in others if any(row.cells[c] for row in table.rows)]
     others = [c for c in others if header[c] not in _CALENDAR and not weeks.is_calendar_title(header[c])]
-    coded = [c for c in others if BREAKDOWN.fullmatch(header[c])]
+    chosen_by = [table.find_column([title]) for title in read_where_option(table.file)]
+    coded = [
+        c for c in others if BREAKDOWN.fullmatch(header[c]) or _PLACE.fullmatch(header[c]) or c in chosen_by
+    ]
     marked = {}
     for column in (c for c in others if c not in coded):
         cells = table.list_cells(column)

@@ -109,5 +109,5 @@ def parse_column_title(title: str) -> ColumnTitle:
         is_average=bool(_AVERAGE.search(text)) and not is_centred,
         is_sum=bool(_SUM.search(text)),
         is_cumulative=bool(_CUMULATIVE.search(text)),
-        is_rate=bool(re.search(r"\b(rates?|taux)\b", reduce_to_words(title))),
+        is_rate=bool(re.search(r"\b(rates?|taux|inzidenz)\b", reduce_to_words(title))),
     )

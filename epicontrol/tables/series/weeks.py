@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.table import DataTable, KeyColumn
 from epicontrol.tables.cells.text import is_number, without_accents
+from epicontrol.tables.series.withheld import could_be_count
 from epicontrol.tables.source import raise_mistakes, read_choice_option, spell_option
 
 _WEEK_WORD, _MONTH_WORD = r"(week|wk|semaine|woche|kw|semana|settimana)", r"(month|mois|monat|mes)"
@@ -65,7 +66,9 @@ def could_name_period(cell: str) -> bool:
     return is_number(cell) or is_week_label(cell) or bool(_PLAIN.fullmatch(cell))
 
 
-PERIODS = KeyColumn("a column date, or time in days", find_period_column, could_name_period, is_week_label)
+PERIODS = KeyColumn(
+    "a column date, or time in days", find_period_column, could_name_period, is_week_label, could_be_count
+)
 
 
 def find_end_of_week_named(title: str) -> str | None:

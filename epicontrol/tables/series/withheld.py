@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.tables.cells.sums import Array, Indices
-from epicontrol.tables.cells.text import is_number, normalise_text, parse_number
+from epicontrol.tables.cells.text import is_missing, is_number, normalise_text, parse_number
 from epicontrol.tables.series.totals import Mask
 from epicontrol.tables.source import DataFile, add_message_once, spell_option
 
@@ -32,17 +32,22 @@ class PublishedCounts:
     slack: Array
 
 
-def _is_withheld_mark(cell: str) -> bool:
+def is_withheld_mark(cell: str) -> bool:
     """Whether a cell is a mark such as <5, 1-4 or *."""
     text = normalise_text(cell).lower()
     return bool(text in _UNSTATED or _BELOW.fullmatch(text) or _BETWEEN.fullmatch(text))
+
+
+def could_be_count(cell: str) -> bool:
+    """Whether a cell is a number, or a mark for one that is withheld or missing."""
+    return is_number(cell) or is_withheld_mark(cell) or bool(cell and is_missing(cell))
 
 
 def find_withheld_marks(file: DataFile, cells: Sequence[str]) -> set[str]:
     """The marks that stand for withheld counts among these cells, if the rest can be counts."""
     distinct = set(cells)
     listed = distinct & set(_read_withheld_option(file) or {})
-    marks = {cell for cell in distinct if not cell.isdecimal() and _is_withheld_mark(cell)}
+    marks = {cell for cell in distinct if not cell.isdecimal() and is_withheld_mark(cell)}
     return marks | listed if len(marks) <= _MOST_MARKS else listed
 
 
@@ -147,7 +152,7 @@ def _infer_range(published: Array) -> tuple[int, int] | None:
     if not len(counts) or (counts % 1).any():
         return None
     threshold = int(counts.min())
-    if not 2 < threshold <= _HIGHEST_THRESHOLD or (counts <= 2 * threshold).sum() < 3:
+    if not 2 < threshold <= _HIGHEST_THRESHOLD or (counts <= 2 * threshold).sum() < 2:
         return None
     return int((published == 0).any()), threshold - 1
 
