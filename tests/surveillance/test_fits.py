@@ -74,6 +74,7 @@ FILES = {
     ),
     "a running total of a flow": lambda t: (t["admitted"][14:57].to_frame("cumulative_admissions"), {}),
     "a total that begins high": lambda t: (t[["dead"]][21:71] + 600, {}),
+    "a total that begins high by a third": lambda t: (t[["dead"]][56:99] + t["dead"].iloc[56] / 3, {}),
     "a total of a flow that begins high": lambda t: (
         (t["admitted"][14:57] + 9000).to_frame("cumulative_admissions"),
         {},

@@ -1,14 +1,17 @@
 """Warn of the unknowns that the data cannot determine, and of the series that the fit misses."""
 
+import re
 from collections.abc import Sequence
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.analysis.fit.estimator import Estimate
 from epicontrol.analysis.fit.unknowns import FitUnknown
-from epicontrol.declare.system import Array
+from epicontrol.declare.system import SX, Array, System
+from epicontrol.simulation.labels import split_label
 from epicontrol.surveillance.observed import ObservedSeries
 
 _NO_INFORMATION = 3.0
@@ -107,3 +110,26 @@ def warn_of_poorly_fitted_series(
             "something. The intervals are widened for that, but still assume that the model is right."
         )
     return warnings
+
+
+def are_deaths_observed(observed: Sequence[ObservedSeries], system: System) -> bool | None:
+    """Whether some observed series counts the dead or those who die, or None if the model has no dead."""
+    names = {each.name for each in system.series if each.role == "dead"}
+    if not (dead := [row for row, state in enumerate(system.states) if state.name in names]):
+        return None
+
+    def find_states_in(expression: SX) -> set[int]:
+        (exact,) = system.with_exact_kinks([expression])
+        return set(np.flatnonzero(ca.which_depends(exact, system.x, 1, False)).tolist())
+
+    dying, flows = (
+        find_states_in(system.dynamics[dead]),
+        {each.name for each in system.flows if each.target in dead},
+    )
+    for each in observed:
+        labels, states = each.observation.series, find_states_in(each.observation.express(system))
+        # A sum of the flows into the dead is just an expression in those at risk, so its name must tell.
+        is_named = re.search("death|died|deces", " ".join([each.name, *labels]).lower()) and states <= dying
+        if is_named or states & set(dead) or flows & {split_label(label)[0] for label in labels}:
+            return True
+    return False

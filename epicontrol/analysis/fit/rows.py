@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicontrol.declare.system import Array, System
+from epicontrol.declare.system import System
 from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.catalogue import find_scenario_paths
@@ -14,7 +14,7 @@ from epicontrol.shares import PEOPLE_ROLES, counts_people
 from epicontrol.surveillance import read
 from epicontrol.surveillance.calendar import Calendar
 from epicontrol.surveillance.columns import MatchedColumn, is_series_name, match_columns
-from epicontrol.surveillance.describe import classify_series, find_rows, spell_key, with_unit, without_unit
+from epicontrol.surveillance.describe import find_rows, spell_key, with_unit, without_unit
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.cells.table import says_per_cent
 from epicontrol.tables.cells.text import reduce_to_words
@@ -27,8 +27,6 @@ from epicontrol.tables.source import raise_mistakes
 _FEWEST_VALUES, _FEWEST_DAYS = 4, 14
 _STALE_DAYS = 14
 """The user is warned of a series that ends more than this many days before the latest one."""
-_MOST_FALLS = 0.1
-"""A series that falls on more than this share of its rows is not taken for a running total."""
 
 
 @dataclass(frozen=True)
@@ -220,33 +218,3 @@ def keep_usable_values(
             last = calendar.format_time(each.times[-1])
             warnings.append(f"{each.name} has no value after {last}, so its present level is a guess.")
     return kept
-
-
-def with_running_total_marked(series: ObservedSeries, modelled: Array, system: System) -> ObservedSeries:
-    """Decide whether a series is a running total, unless that is known: neither it nor the model's falls.
-
-    `modelled` is the model's curve at the first guess.
-    """
-    observation = series.observation
-    is_flow = classify_series(system, observation.series).kind == "flow"
-    cumulative = series.cumulative
-    if cumulative is None:
-        # Infected compartments are left out here, because the number infected may rise throughout the data
-        # without being a running total.
-        roles = {system.series[row].role for row in find_rows(system, observation.series)}
-        called_so = "cumul" in reduce_to_words(" ".join([series.name, *observation.series]))
-        called_so = called_so or parse_column_title(series.name).is_cumulative
-        rises = is_flow or (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()
-        falls = (np.diff(series.values) < 0).sum()
-        could_be = roles <= {"dead", "compartment"} or called_so
-        cumulative = bool(could_be and rises and falls <= _MOST_FALLS * len(modelled))
-    series = replace(series, cumulative=cumulative)
-    if not cumulative:
-        return series
-    # Leaving out a withheld figure loses little, as the next increment then spans it.
-    series = series.keep_only(~series.is_withheld)
-    if not is_flow:
-        return series
-    scale = observation.scale / classify_series(system, observation.series).time
-    total = replace(observation, kind="total", scale=scale)
-    return replace(series, observation=total, lengths=series.undelayed_times - system.start)

@@ -1,38 +1,32 @@
 """Run a fit, and put its result together."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import casadi as ca
-import numpy as np
 
 from epicontrol.analysis.fit import hubverse, identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
 from epicontrol.analysis.fit.onward import make_history_overrides, make_scenario_from_today
-from epicontrol.analysis.fit.setup import FitSetup, describe_earlier_count, set_up_fit
+from epicontrol.analysis.fit.running_totals import fit_rises_if_totals_begin_high
+from epicontrol.analysis.fit.setup import FitSetup, set_up_fit
 from epicontrol.analysis.fit.tables import FinishedFit
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array, System
-from epicontrol.errors import EpicontrolError, InputError, MessageKind, SolveError
+from epicontrol.errors import EpicontrolError, InputError, MessageKind
 from epicontrol.problem.problem import UNCALIBRATED_DEATHS, prepare_problem
 from epicontrol.result.data import without_messages
 from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.simulation.checks import simulate_and_check_policy
-from epicontrol.simulation.labels import split_label
 from epicontrol.simulation.replay import Simulator
 from epicontrol.surveillance.columns import MatchedColumn
 from epicontrol.surveillance.describe import put_in_words
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.figures import Figures
-
-_MOST_ERROR = 1.5
-"""A fit to a running total's rise is trusted to give what it began with to within this factor."""
 
 
 def fit(
@@ -45,8 +39,8 @@ def fit(
 
     The result's `tables` are "fit" (estimates with 95% intervals), "fit_series" (the fit against the
     data), "fit_quantiles" (a forecast in the hubverse layout) and "draws" (samples of the parameters). With
-    `fit.drift` there are "fit_paths", "fit_state" and "fit_forecast" too.
-    Its `scenario` plans onward from the last observation.
+    `fit.drift` there are "fit_paths", "fit_state" and "fit_forecast" too. Its `scenario` plans onward from the
+    last observation.
     """
     finished = run_fit(load_scenario(scenario, overrides), progress or (lambda _: None))
     result, past = simulate_fitted_period(finished)
@@ -56,11 +50,11 @@ def fit(
     all_tables |= finished.make_further_tables(warnings)
     all_tables |= _make_quantile_table(finished, notes)
     file, today = Path(setup.settings.data.name).name, setup.calendar.format_time(setup.today)
-    changes: dict[str, Any] = {
+    changes = {
         "description": f"A plan from {today}, after a fit to {file}",
         "fit.start": None,
+        "fit.deaths_fitted": identifiability.are_deaths_observed(setup.prediction.observed, setup.system),
     }
-    changes["fit.deaths_fitted"] = _are_deaths_fitted(setup)
     onward, too_late = make_scenario_from_today(setup.scenario, past | changes, setup.today)
     record = {
         **result.run,
@@ -101,7 +95,8 @@ def run_fit(
         # reported before the slow search.
         past = make_history_overrides(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
         prepare_problem(setup.scenario, past | {"uncertainty": None})
-        return _fit_rises_if_totals_begin_high(setup, progress) or _run_search(setup, progress)
+        search = partial(_run_search, progress=progress)
+        return fit_rises_if_totals_begin_high(setup, search) or search(setup)
 
 
 def _run_search(setup: FitSetup, progress: Callable[[str], None]) -> FinishedFit:
@@ -111,50 +106,6 @@ def _run_search(setup: FitSetup, progress: Callable[[str], None]) -> FinishedFit
     from epicontrol.analysis.fit.tracked import DriftingFit
 
     return DriftingFit(setup, progress)
-
-
-def _fit_rises_if_totals_begin_high(setup: FitSetup, progress: Callable[[str], None]) -> FinishedFit | None:
-    """Fit running totals by their rise alone, if they begin with counts from before the model's epidemic.
-
-    That shows when the fit to the rise has far fewer by the first row than the file. Otherwise the first
-    figure is a useful observation, and None is returned.
-    """
-    observed = setup.prediction.observed
-    doubtful = [
-        row
-        for row, each in enumerate(observed)
-        if each.cumulative
-        and not each.baseline
-        and each.values[0] > 0
-        and len(each.times) > len(setup.unknowns) + 1
-    ]
-
-    def fit_rises(rows: list[int], warnings: list[str]) -> FinishedFit:
-        series = [
-            each.count_from_first_figure() if row in rows else each for row, each in enumerate(observed)
-        ]
-        changed = replace(setup, prediction=setup.prediction.with_observed(series))
-        return _run_search(replace(changed, warnings=[*setup.warnings, *warnings]), progress)
-
-    if not doubtful:
-        return None
-    try:
-        finished = fit_rises(doubtful, [])
-    except SolveError:
-        return None
-    curves = finished.predict_series(observed)
-    high = [row for row in doubtful if _is_far_above(observed[row], curves[row][0])]
-    warnings = [describe_earlier_count(observed[row], curves[row][0]) for row in high]
-    if high != doubtful:
-        return fit_rises(high, warnings) if high else None
-    finished.setup.warnings.extend(warnings)
-    return finished
-
-
-def _is_far_above(series: ObservedSeries, modelled: float) -> bool:
-    """Whether a series' first figure exceeds the model's by more than chance and a fit's error explain."""
-    first = series.values[0]
-    return bool(first > _MOST_ERROR * modelled + 3 * (first * (series.observation.one_person or 0.0)) ** 0.5)
 
 
 @contextmanager
@@ -187,7 +138,7 @@ def simulate_fitted_period(finished_fit: FinishedFit) -> tuple[Result, dict[str,
     )
     warnings = [*setup.warnings, *without_messages(result, MessageKind.HORIZON).warnings]
     notes = [*setup.notes, *problem.notes]
-    if _are_deaths_fitted(setup) is False:
+    if identifiability.are_deaths_observed(setup.prediction.observed, setup.system) is False:
         notes.append(UNCALIBRATED_DEATHS)
     record = {
         **result.run,
@@ -219,27 +170,3 @@ def _describe_series_fit(observed: ObservedSeries, curve: Array, system: System)
         f"{observed.name} was compared with {', '.join([' + '.join(observation.series), *how])}: "
         f"{len(curve)} values, with a mean error of {error:.1%}."
     )
-
-
-def _are_deaths_fitted(setup: FitSetup) -> bool | None:
-    """Whether some observed series counts the dead or those who die, or None if the model has no dead."""
-    system = setup.system
-    dead = {each.name for each in system.series if each.role == "dead"}
-    if not dead:
-        return None
-    rows = [row for row, state in enumerate(system.states) if state.name in dead]
-    dying = system.with_exact_kinks([system.dynamics[rows]])[0]
-    sources = set(np.flatnonzero(ca.which_depends(dying, system.x, 1, False)))
-    for each in setup.prediction.observed:
-        signal = system.with_exact_kinks([each.observation.express(system)])[0]
-        used = set(np.flatnonzero(ca.which_depends(signal, system.x, 1, False)))
-        words = " ".join([each.name, *each.observation.series]).lower()
-        into_dead = {flow.name for flow in system.flows if flow.target in rows}
-        names = {split_label(label)[0] for label in each.observation.series}
-        if (
-            used & set(rows)
-            or names & into_dead
-            or (used <= sources and re.search("death|died|deces", words))
-        ):
-            return True
-    return False

@@ -15,8 +15,8 @@ from epicontrol.analysis.fit.rows import (
     read_fit_data,
     read_fitted_series,
     require_fit_settings,
-    with_running_total_marked,
 )
+from epicontrol.analysis.fit.running_totals import with_running_totals_marked
 from epicontrol.analysis.fit.unknowns import (
     FitUnknown,
     list_parameter_unknowns,
@@ -153,7 +153,7 @@ def set_up_fit(
     guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
     if not settings.needs_drifting_fit:
         prediction = prediction.with_simulation_ending_today(today, guesses)
-    prediction = _with_running_totals_marked(prediction, guesses, system, warnings)
+    prediction = with_running_totals_marked(prediction, guesses, system, warnings)
     week = 7 * (calendar.day_length or np.inf)
     for each in prediction.observed:
         read.warn_of_sudden_fall(each, figures, by_title[each.name], week)
@@ -298,39 +298,3 @@ def _list_control_level_unknowns(prediction: SimulatedPrediction, settings: FitS
                 f"{lows[0]:g} to {highs[0]:g}."
             )
     return unknowns
-
-
-def _with_running_totals_marked(
-    prediction: SimulatedPrediction, guesses: list[float], system: System, warnings: list[str]
-) -> SimulatedPrediction:
-    """Decide which of the observed series are running totals.
-
-    An observation at the model's start time is also dropped if the model's series is zero there, since no
-    parameter values could fit it.
-    """
-    chosen = []
-    for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
-        each = with_running_total_marked(each, curve, system)
-        is_empty = curve[0] == 0 or each.observation.is_integral
-        if len(each.times) and each.undelayed_times[0] == system.start and is_empty:
-            if each.cumulative and each.values[0]:
-                warnings.append(describe_earlier_count(each))
-                each = each.count_from_first_figure()
-            elif each.values[0]:
-                warnings.append(
-                    f"{each.name} is {each.values[0]:g} at the start, where the model has none, so that "
-                    "value was left out. Start the model earlier."
-                )
-            each = each.keep_only(each.undelayed_times > system.start)
-        chosen.append(each)
-    return prediction.with_observed([each for each in chosen if len(each.times)])
-
-
-def describe_earlier_count(series: ObservedSeries, modelled: float = 0.0) -> str:
-    """The warning that a running total begins with more than the model's epidemic has had."""
-    in_model = f"{float(f'{modelled:.3g}'):g}" if modelled else "none"
-    return (
-        f"{series.name} is {series.values[0]:g} in its first row, where the model has {in_model}. "
-        "The rest was taken to come from before the model starts, so only the rise since the first row was "
-        "fitted, and the model's totals leave it out."
-    )
