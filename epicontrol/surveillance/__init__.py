@@ -1,5 +1,5 @@
 """Turn the figures that an agency publishes into observations of a model.
 
-`describe.py` says what each observation is, `columns.py` finds it in a file, and `observed.py` puts its
-figures on the model's clock, allowing for the habits of reporting that `reporting.py` detects.
+`describe.py` makes an `Observation` from its settings. For a file, `columns.py` finds each one's column,
+`infer.py` fills in what the file itself says, and `read.py` makes the `ObservedSeries`.
 """

@@ -1,7 +1,8 @@
 """Find which of a file's columns observe which of a model's series."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from epicontrol.declare.system import System
@@ -12,6 +13,7 @@ from epicontrol.simulation.series import find_series, list_series
 from epicontrol.surveillance.describe import find_rows
 from epicontrol.tables.ages.labels import is_age_label
 from epicontrol.tables.cells.text import reduce_to_words, simplify_title
+from epicontrol.tables.series.figures import PublishedFigures
 from epicontrol.tables.series.titles import parse_column_title
 from epicontrol.tables.source import raise_mistakes
 
@@ -63,6 +65,27 @@ def restrict_to_group(system: System, labels: Sequence[str], group: str, place: 
                 raise InputError(f"{place}: counts the ages {group}, but the model has no such groups.")
             return tuple(labels)
     return narrowed
+
+
+def restrict_to_ages(column: MatchedColumn, published: PublishedFigures, system: System) -> MatchedColumn:
+    """Narrow a column's series to the ages that its rows cover, or refuse rows of the wrong ages."""
+    file, labels = published.rows.file, column.settings.series or ()
+    ages = next(each.ages for each in published.series if each.title == column.title)
+    if ages is None:
+        return column
+    place, narrowed = f"{file.name}, column {column.title}", []
+    for label in labels:
+        name, group = split_label(label)
+        # The ages of a model that has none are not known, and may be those of the file.
+        rows = find_series(system, f"{name}[{ages}]", f"{place}:").rows
+        if rows and is_age_label(group) and len(labels) == 1 and rows != find_series(system, label).rows:
+            raise InputError(
+                f"{place}: its rows are of the ages {ages}, but it is to be compared with {label}. Choose "
+                "the rows with the option where, or keep each age apart with the option series."
+            )
+        is_part = rows and group == "all" and rows != find_series(system, label).rows
+        narrowed.append(f"{name}[{ages}]" if is_part else label)
+    return replace(column, settings=column.settings.model_copy(update={"series": tuple(narrowed)}))
 
 
 def is_series_name(text: str, system: System, described: Described, mapped: Sequence[str] = ()) -> bool:
@@ -124,14 +147,12 @@ def match_columns(
     file, names = fit.data.name, [*list_series(system), *list_series(system, by_group=True)]
     names = [name for name in names if not name.endswith("[all]")]
     wanted = names if fit.series is None else fit.series
-    _refuse_unknown_names(titles, fit, system, names)
+    _refuse_unknown_names(titles, fit, described, system, names)
     matched, by_title = {}, set()
     for title in titles:
         column = describe_column(title, described, system, file)
         if (labels := look_up_column(fit.columns, title, None)) is not None:
-            spelled = tuple(_spell_label(system, label) or label for label in labels)
-            settings = column.settings if column else ObservationSettings()
-            column = MatchedColumn(title, settings.model_copy(update={"series": spelled}), title)
+            column = _map_column(title, labels, column, described, system)
         elif column is None or column.key != title:
             by_title.add(title)
         # Bands are only parts, so a band that the model cannot tell apart is no loss beside their total.
@@ -150,15 +171,40 @@ def match_columns(
                 matched[title] = column
     if not matched:
         raise InputError(
-            f"fit.data has no column named after a state. It has {', '.join(titles)}; the model has "
-            f"{', '.join([*described, *(name for name in wanted if '[' not in name)])}. Map them, as in "
-            f'fit.columns = {{ "{titles[0]}" = "{(wanted or names)[0]}" }}.'
+            _ask_for_mapping(titles, [*described, *(name for name in wanted or names if "[" not in name)])
         )
     columns = _without_repeated_series(list(matched.values()), by_title, file)
     return [_with_fit_keys(each, fit) for each in columns]
 
 
-def _refuse_unknown_names(titles: list[str], fit: FitSettings, system: System, names: list[str]) -> None:
+def _map_column(
+    title: str, labels: Sequence[str], column: MatchedColumn | None, described: Described, system: System
+) -> MatchedColumn:
+    """Match a column with what `fit.columns` names: series of the model, or one of `[observations]`."""
+    if len(labels) == 1 and labels[0] in described and not _spell_label(system, labels[0]):
+        return MatchedColumn(title, described[labels[0]], labels[0])
+    spelled = tuple(_spell_label(system, label) or label for label in labels)
+    settings = column.settings if column else ObservationSettings()
+    return MatchedColumn(title, settings.model_copy(update={"series": spelled}), title)
+
+
+def _ask_for_mapping(titles: list[str], names: list[str]) -> str:
+    """The message for a file with no known column. Its example pairs a title and a name that share words."""
+
+    def count_shared_words(pair: tuple[str, str]) -> float:
+        in_title, in_name = (set(reduce_to_words(text).split()) for text in pair)
+        return len(in_title & in_name) / (len(in_name) or 1)
+
+    title, name = max(product(titles, names or ["SERIES"]), key=count_shared_words)
+    return (
+        f"fit.data has no column named after a state. It has {', '.join(titles)}; the model has "
+        f'{", ".join(names)}. Map them, as in fit.columns = {{ "{title}" = "{name}" }}.'
+    )
+
+
+def _refuse_unknown_names(
+    titles: list[str], fit: FitSettings, described: Described, system: System, names: list[str]
+) -> None:
     """Refuse keys of `[fit]` that name a series which the model lacks, or a column which the file lacks."""
     mistakes = [
         f"fit.series: the model has no {name}. {suggest_word(name, names)}"
@@ -172,6 +218,8 @@ def _refuse_unknown_names(titles: list[str], fit: FitSettings, system: System, n
             if not match_name_loosely(column, titles)
         ]
     for column, labels in fit.columns.items():
+        if len(labels) == 1 and labels[0] in described:
+            continue
         spelled = [_spell_label(system, label) for label in labels]
         mistakes += [
             f"fit.columns.{column}: the model has no {label}. {suggest_word(label, names)}"

@@ -62,6 +62,20 @@ def classify_series(system: System, labels: Sequence[str]) -> SeriesNature:
     return SeriesNature("level" if adds_up_states else "unknown")
 
 
+def is_never_left(system: System, labels: Sequence[str]) -> bool:
+    """Whether these series are all compartments that people enter and never leave, as they do the dead."""
+    series = [system.series[row] for row in find_rows(system, labels)]
+    if any(each.role not in ("dead", "compartment") for each in series):
+        return False
+    names = {each.name for each in series if each.role != "dead"}
+    rows = [row for row, state in enumerate(system.states) if state.name in names]
+    if any(flow.target in rows or flow.source in rows for flow in system.flows):
+        return not any(flow.source in rows and flow.target not in rows for flow in system.flows)
+    # Without flows, people leave a compartment if its rate of change depends on its own size.
+    change = system.with_exact_kinks([system.dynamics])[0][rows] - (system.x[rows] if system.step else 0)
+    return not rows or not ca.sparsify(ca.simplify(ca.jacobian(change, system.x[rows]))).nnz()
+
+
 def convert_period(period: str | float, system: System, name: str) -> float:
     """Convert a period that is a unit of time, such as "week", to the model's time. A number is in it."""
     if not isinstance(period, str):
@@ -168,6 +182,11 @@ def describe_signal(scenario: LoadedScenario, name: str, system: System) -> Obse
     """The observation that an alert rule or a planner follows: one of `[observations]`, or a plain series."""
     given = (scenario.settings.observations or {}).get(name, ObservationSettings())
     try:
+        if given.period == "month" and not find_unit_ratio("month", system.time_unit):
+            raise InputError(
+                f"{spell_key(name, 'period')} cannot be a month for a signal, as reviews come at even "
+                "intervals. Give a number of days or weeks."
+            )
         observation = describe_observation(name, given, system)
         for key in ("period", "delay"):
             if mesh.is_fractional_step_count(system, getattr(observation, key)):
@@ -181,9 +200,9 @@ def describe_signal(scenario: LoadedScenario, name: str, system: System) -> Obse
 
 
 def put_in_words(observation: Observation, system: System) -> str:
-    """Say how figures follow from the series, as in "summed over the 7 days to each date", or else ""."""
+    """Say how figures follow from the series, as in "summed over the 7 days to each date"."""
     if observation.kind == "level":
-        return ""
+        return "taken at each date"
     how = {"total": "summed", "average": "averaged", "rise": "by its rise"}[observation.kind]
     days = observation.period / float(find_unit_ratio("day", system.time_unit) or np.nan)
     length = "month" if np.isclose(days, DAYS_A_MONTH) else "day" if np.isclose(days, 1) else f"{days:g} days"

@@ -26,11 +26,11 @@ class ObservedSeries:
     most: Array
     """The range of a figure that is partly withheld. For any other, both ends are its value."""
     complete: Array
-    """The share of each figure that has been reported so far."""
+    """The share of each figure, or of a running total's increment, that has been reported so far."""
     doubt: Array
     """The standard error of the logarithm of that share."""
-    cumulative: bool | None = None
-    """Whether the figures are a running total. None until that has been decided."""
+    cumulative: bool = False
+    """Whether the figures are a running total."""
     baseline: float = 0.0
     """What a running total already held when the figures' periods began."""
 
@@ -68,6 +68,17 @@ class ObservedSeries:
         A fit uses the differences because each error in a running total carries over to all later values.
         """
         return np.diff(values, prepend=self.baseline) if self.cumulative else values
+
+    def scale_increments(self, values: Array, factors: Array) -> Array:
+        """Multiply figures of this series by `factors`, or their increments if it is a running total."""
+        if (factors == 1).all():
+            return values
+        scaled = factors * self.difference_if_cumulative(values)
+        return self.baseline + np.cumsum(scaled) if self.cumulative else scaled
+
+    def estimate_final_values(self) -> Array:
+        """What the figures are expected to be once all their reports are in."""
+        return self.scale_increments(self.values, 1 / self.complete)
 
     def keep_only(self, kept: Any) -> "ObservedSeries":
         """Return the series with only the figures that `kept` selects."""

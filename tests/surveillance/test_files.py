@@ -99,7 +99,7 @@ def test_past_revisions_give_the_share_that_is_in():
     ]
     text = pd.DataFrame(rows, columns=["as_of", "date", "x"]).to_csv(index=False)
     figures = read_published_figures(make_file(text)).select_release()
-    assert list(figures.complete["x"]) == pytest.approx([1] * 27 + shares[::-1])
+    assert list(figures.estimate_completeness("x", False)[0]) == pytest.approx([1] * 27 + shares[::-1])
 
 
 def test_a_series_that_was_restated_once_is_not_taken_for_incomplete():
@@ -110,7 +110,9 @@ def test_a_series_that_was_restated_once_is_not_taken_for_incomplete():
         for day in days[: newest + 1]
     ]
     text = pd.DataFrame(rows, columns=["as_of", "date", "x"]).to_csv(index=False)
-    assert (read_published_figures(make_file(text)).select_release().complete["x"] == 1).all()
+    assert (
+        read_published_figures(make_file(text)).select_release().estimate_completeness("x", False)[0] == 1
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -121,6 +123,15 @@ def test_a_column_may_name_the_series(header, options):
     rows = "2021-01-01,a,1 / 2021-01-01,b,20 / 2021-01-02,b,30"
     found = read(f"date,{header} / {rows}", **options).fillna(-1)
     assert found.to_dict("list") == {"a": [1, -1], "b": [20, 30]}
+
+
+def test_names_on_dates_of_their_own_are_series_and_a_remark_is_none():
+    assert read("date,target,value / 2021-01-01,a,1 / 2021-01-02,b,2").fillna(0).to_dict("list") == {
+        "a": [1, 0],
+        "b": [0, 2],
+    }
+    rows = "2021-01-01,A,none,1 / 2021-01-01,B,none,2 / 2021-01-02,A,curfew,3 / 2021-01-02,B,none,4"
+    assert read(f"date,region,measure,beds / {rows}").to_dict("list") == {"beds": [3, 7]}
 
 
 def test_a_second_column_of_a_long_table_is_not_added_across_series():

@@ -1,6 +1,7 @@
 """However exact figures are published, a fit finds the values that made them."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,32 @@ FILES = {
         pd.DataFrame(
             {"in_hospital[<60]": t["in_hospital"] / 4, "in_hospital (60+)": t["in_hospital"] * 0.75}
         )[14:57],
+        {},
+    ),
+    "patients beside a flow, by first days": lambda t: (
+        moved(weekly(t, "admissions"), -6, "week_start").assign(
+            in_hospital=t["in_hospital"].iloc[8:65:7].values
+        ),
+        {},
+    ),
+    "rows of the old alone": lambda t: (weekly(t, factor=0.75).assign(age="60+"), {}),
+    "a title mapped to an observation": lambda t: (
+        weekly(t, "wk inc hosp"),
+        {
+            "observations.totals": {"series": "admissions", "period": 7},
+            "fit.columns": {"wk inc hosp": "totals"},
+        },
+    ),
+    "a weekly running total": lambda t: (
+        t["admitted"].iloc[SUNDAYS].round().to_frame("cumulative_admissions"),
+        {},
+    ),
+    "a running total that rests at weekends": lambda t: (
+        t["admitted"][15:71]
+        .where(lambda each: each.index.day_of_week < 5)
+        .ffill()
+        .round()
+        .to_frame("cumulative_admissions"),
         {},
     ),
     "thousands": lambda t: ((t["in_hospital"][14:57] / 1000).to_frame("in_hospital (thousands)"), {}),
@@ -158,6 +185,18 @@ def test_counts_far_below_a_threshold_do_not_pull_the_fit_up(fit_towns, course, 
     [
         (lambda t: weekly(t, "admissions").round(), {}, r"observations.admissions.period = 7 for a total"),
         (lambda t: moved(weekly(t), 0, "week"), {}, 'dated = "last day"'),
+        (lambda t: moved(weekly(t), -6, "collection_week"), {}, 'dated = "last day"'),
+        (lambda t: weekly(t, "Weekly new hospital admissions"), {}, 'hospital admissions" = "admissions"'),
+        (
+            lambda t: weekly(t, "n (14-day total)"),
+            {"observations.n": {"series": "admissions", "period": 7}},
+            "period is 7",
+        ),
+        (
+            lambda t: weekly(t).assign(age="0-59"),
+            {"observations.weekly_admissions.series": "admissions[60+]"},
+            "rows are of the ages 0-59",
+        ),
         (lambda t: weekly(t, "admissions_7d"), {}, "could be a total or an average"),
         (lambda t: weekly(t, "in_hospital[0-49]"), {}, "0-49 cuts through the model's group 20-59"),
         (lambda t: weekly(t, "in_hospital"), {"observations.in_hospital.period": 7}, "which is no flow"),
@@ -219,6 +258,57 @@ def test_a_later_release_changes_no_earlier_forecast(fit_towns, truth, keys):
     # A backtest's forecast is the one that a fit would have given on that day.
     then = fit_towns(rows, keys, as_of="2025-12-03").tables["fit_quantiles"]
     assert list(then["value"]) == pytest.approx(list(one.query("reference_date == '2025-11-30'")["value"]))
+
+
+def test_revisions_of_a_running_total_are_those_of_its_increments(fit_towns, truth):
+    rows = publish(truth).query("as_of <= '2025-12-10'")
+    rows = rows.assign(cumulative_admissions=20_000 + rows.groupby("as_of")["weekly_admissions"].cumsum())
+    result = fit_towns(rows.drop(columns="weekly_admissions"))
+    require_truth(result)
+    median = result.tables["fit_quantiles"].query("output_type_id == 0.5 and horizon == 1")["value"].item()
+    assert median == pytest.approx(20_000 + truth["admitted"].iloc[70] - truth["admitted"].iloc[7], rel=2e-3)
+
+
+@pytest.mark.parametrize("by_key", [False, True])
+def test_a_backtest_is_fair_where_the_newest_rows_are_incomplete(fit_towns, truth, by_key):
+    rows, keys = publish(truth), {}
+    if by_key:
+        rows, keys = (
+            rows[rows["as_of"] == rows["as_of"].max()].iloc[:, 1:],
+            {"observations.weekly_admissions.incomplete": [0.7, 0.95]},
+        )
+    table = fit_towns(rows, keys, partial(ec.backtest, every=7, first=35)).tables["backtest"]
+    totals, origins = truth["admitted"].diff(7), pd.to_datetime(table["origin"])
+    final = totals[origins + pd.to_timedelta(table["ahead"], "D")].to_numpy()
+    assert list(table["forecast"]) == pytest.approx(final, rel=0.01)
+    assert list(table["observed"]) == pytest.approx(final, rel=0.051)
+    assert list(table["flat"]) == pytest.approx(list(totals[origins]))
+
+
+def test_a_compartment_that_people_leave_is_no_running_total_while_it_rises(tmp_path, truth):
+    text = Path(__file__).with_name("towns.py").read_text()
+    (tmp_path / "plain.py").write_text(
+        text.replace("m.R, infected=[m.I, m.in_hospital]", "m.R, m.in_hospital, infected=m.I")
+    )
+    (tmp_path / "plain.toml").write_text("model = 'plain.py'\nhorizon = 140\nstart_date = 2025-10-05")
+    rows = truth[["in_hospital"]][14:61].reset_index()
+    table = ec.fit(tmp_path / "plain.toml", {"fit": {"data": rows, "parameters": ["r0", "seed"]}}).tables[
+        "fit_quantiles"
+    ]
+    medians = table.query("output_type_id == 0.5")["value"]
+    assert list(medians) == pytest.approx(list(truth["in_hospital"].iloc[67:89:7]), rel=2e-3)
+
+
+def test_ages_in_a_long_table_can_be_kept_apart(fit_towns, truth):
+    rows = pd.concat(
+        [
+            weekly(truth, "value", share).assign(indicator="weekly_admissions", age=age)
+            for age, share in {"0-59": 0.25, "60+": 0.75}.items()
+        ]
+    )
+    result = fit_towns(rows, series="age")
+    require_truth(result)
+    assert set(result.tables["fit_series"]["series"]) == {"weekly_admissions[0-59]", "weekly_admissions[60+]"}
 
 
 def test_results_say_when_their_deaths_are_not_calibrated(fit_towns, truth, tmp_path):

@@ -66,6 +66,35 @@ def test_todays_level_comes_from_the_newest_release_in_the_rules_unit(towns):
     assert (today["earlier"], today["observed"]) == pytest.approx((200, 800))
 
 
+@pytest.mark.parametrize(
+    ("title", "values", "keys"),
+    [
+        ("weekly", [9, 100, 250], {}),
+        ("weekly (people)", [9, 5000, 12_500], {}),
+        ("weekly (7-day average)", [9, 100 / 7, 250 / 7], {}),
+        ("weekly", [900, 1000, 1250], {"observations.weekly.cumulative": True}),
+    ],
+)
+def test_a_files_figures_are_put_as_the_rule_counts_them(towns, title, values, keys):
+    rows = pd.DataFrame({"date": ["2025-10-26", "2025-11-02", "2025-11-09"], title: values})
+    today = ec.rule(towns(WEEKLY | keys), policy=RULE, observations=rows).tables["rule_today"].iloc[0]
+    assert (today["earlier"], today["observed"], today["level"]) == pytest.approx((100, 250, 2))
+
+
+@pytest.mark.parametrize(
+    ("columns", "keys", "message"),
+    [
+        ({"weekly (14-day total)": [1, 2]}, {}, "period is week"),
+        ({"weekly": [1, 2], "age": "60+"}, {}, r"counts only infections\[60\+\]"),
+        ({"weekly": [1, 2]}, {"observations.weekly.period": "month"}, "cannot be a month"),
+    ],
+)
+def test_figures_that_are_not_the_rules_are_refused(towns, columns, keys, message):
+    rows = pd.DataFrame({"date": ["2025-11-02", "2025-11-09"], **columns})
+    with pytest.raises(ec.InputError, match=message):
+        ec.rule(ec.load(towns(WEEKLY), keys), policy=RULE, observations=rows)
+
+
 def test_a_rule_made_for_a_daily_flow_refuses_weekly_totals(towns):
     rows = pd.DataFrame({"week_ending": ["2025-11-02", "2025-11-09"], "infections": [7000, 9000]})
     with pytest.raises(ec.InputError, match=r"summed over the 7 days.*observations.infections.period = 7"):

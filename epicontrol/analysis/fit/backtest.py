@@ -26,6 +26,8 @@ from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.surveillance.calendar import Calendar
+from epicontrol.surveillance.columns import MatchedColumn
+from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.figures import Figures
 from epicontrol.workers import WorkerPool, count_cores, limit_to_one_thread
 
@@ -37,6 +39,7 @@ _WEEKS_AHEAD = (7, 14, 21, 28)
 """Totals are scored in every week, as forecast hubs score them."""
 _COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
 _BASELINES = {"trend": "last week's trend", "flat": "the last value"}
+_NEARLY_COMPLETE = 0.95
 _LEAST_COVERAGE = 0.75
 """The user is warned if the 90% intervals cover less than this share of what was later observed."""
 
@@ -129,7 +132,7 @@ class _Backtester:
         day = Calendar(None, unit).day_length
         if day is None:
             raise InputError(f"a backtest counts days, but the model's time unit is {unit}.")
-        self._newest = self._data.published.select_release()
+        self._newest = self._data.published.select_release(int(self._data.published.release.max()))
         table = _without_empty_rows(self._newest).table
         if table.empty:
             raise InputError("fit.data has no values.")
@@ -194,11 +197,35 @@ class _Backtester:
         figures = _without_empty_rows(figures)
         return figures.keep_rows(self._count_days(figures.table.iloc[:, 0]) <= origin)
 
+    def _describe_at(self, origin: float, column: MatchedColumn) -> MatchedColumn:
+        """A column as it was at an origin. Without releases, `incomplete` is of the last rows alone."""
+        if self._releases is not None or not (shares := column.settings.incomplete):
+            return column
+        rows = self._newest.table.dropna(subset=column.title)
+        later = int((self._count_days(rows.iloc[:, 0]) > origin).sum())
+        return replace(column, settings=column.settings.model_copy(update={"incomplete": shares[later:]}))
+
+    def _list_final_values(self, series: ObservedSeries) -> Array:
+        """A series' newest figures, with NaN for those that are still too incomplete to score a forecast."""
+        given = next(each.settings.incomplete for each in self._data.columns if each.title == series.name)
+        values = self._newest.table[series.name]
+        shares = pd.Series(
+            self._newest.estimate_completeness(series.name, series.cumulative)[0], values.index
+        )
+        if given is not None:
+            shares[:] = 1.0
+            newest = values.dropna().index[::-1][: len(given)]
+            shares[newest] = given[: len(newest)]
+        return np.asarray(values.where(shares >= _NEARLY_COMPLETE)[self._table.index], float)
+
     def fit_until(self, origin: float) -> FinishedFit:
         """Fit what was known on the day `origin`. The fit at the latest origin so far is cached."""
         if self._latest_fit is not None and self._latest_fit[0] == origin:
             return self._latest_fit[1]
-        known = self._select_known_figures(origin), self._data.columns
+        known = (
+            self._select_known_figures(origin),
+            [self._describe_at(origin, each) for each in self._data.columns],
+        )
         finished = run_fit(self._scenario, lambda _: None, known)
         if self._latest_fit is None or origin > self._latest_fit[0]:
             self._latest_fit = origin, finished
@@ -213,7 +240,10 @@ class _Backtester:
         table = tabulate_quantiles(forecast, now, self._day)
         ahead, known = table["ahead"].to_numpy(float), self._select_known_figures(origin).table
         days, values = self._count_days(known.iloc[:, 0]), known[series.name].to_numpy(float)
-        later = self._table[series.name].to_numpy(float)
+        later = self._list_final_values(series)
+        if (series.complete < 1).any():
+            # The baselines get the same allowance for incomplete rows as the model, to be fair.
+            days, values = origin + (series.times - now) / self._day, series.estimate_final_values()
         if series.is_in_batches:
             # The forecast is of one day's count, which a batch or a day with no report does not show.
             days, values = (

@@ -196,8 +196,8 @@ class GridPrediction:
         for each in series:
             at_end, at_start = np.split(_make_interpolation_matrix(edges, each.period_ends), 2)
             weights = each.observation.combine_ends(at_start, at_end, each.lengths[:, None])
-            weights *= each.complete[:, None]
-            self._series_weights.append(np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights)
+            weights = np.diff(weights, axis=0, prepend=0.0) if each.cumulative else weights
+            self._series_weights.append(each.complete[:, None] * weights)
 
     def _map_values_to_inputs(self, setup: FitSetup, resting: Array, knots: Array, path_count: int) -> None:
         """Set up the linear map from a fit's trial values to the model's inputs at each step.

@@ -144,7 +144,7 @@ class SimulatedPrediction:
                 figures = curve[run.find_columns(times)]
             else:
                 figures = observation.read_figures(run.times, curve, times, each.lengths, stepped)
-            curves.append(each.baseline + each.complete * figures)
+            curves.append(each.scale_increments(each.baseline + figures, each.complete))
         return curves
 
     def with_simulation_ending_today(self, today: float, values: Sequence[float]) -> "SimulatedPrediction":

@@ -11,9 +11,9 @@ from epicontrol.scenario.analysis_settings import FitSettings
 from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.shares import PEOPLE_ROLES, counts_people
-from epicontrol.surveillance import read
+from epicontrol.surveillance import infer, read
 from epicontrol.surveillance.calendar import Calendar
-from epicontrol.surveillance.columns import MatchedColumn, is_series_name, match_columns
+from epicontrol.surveillance.columns import MatchedColumn, is_series_name, match_columns, restrict_to_ages
 from epicontrol.surveillance.describe import find_rows, spell_key, with_unit, without_unit
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.cells.table import says_per_cent
@@ -53,9 +53,12 @@ def read_fit_data(scenario: LoadedScenario, system: System) -> FitData:
         lambda text: is_series_name(text, system, described, list(settings.columns)),
     )
     titles = [each.title for each in published.series]
-    columns = match_columns(titles, settings, described, system)
+    columns = [
+        restrict_to_ages(each, published, system)
+        for each in match_columns(titles, settings, described, system)
+    ]
     _refuse_unused_descriptions(scenario, titles, columns)
-    if any(read.covers_period(each, system) for each in columns):
+    if any(infer.covers_period(each, system) for each in columns):
         published = published.with_last_days()
     return FitData(published, columns)
 
@@ -100,7 +103,11 @@ def read_fitted_series(
             warnings.append(
                 f"{cut} of the periods of {series.name} begin before the model, and were left out."
             )
-        series = series.keep_only((begins >= system.start - 1e-9) & (series.times <= last + 1e-9))
+        series = series.keep_only(
+            (begins >= system.start - 1e-9)
+            & (series.undelayed_times >= system.start)
+            & (series.times <= last + 1e-9)
+        )
         if len(series.times):
             observed.append(series)
         else:

@@ -39,8 +39,8 @@ def fit(
 
     The result's `tables` are "fit" (estimates with 95% intervals), "fit_series" (the fit against the
     data), "fit_quantiles" (a forecast in the hubverse layout) and "draws" (samples of the parameters). With
-    `fit.drift` there are "fit_paths", "fit_state" and "fit_forecast" too. Its `scenario` plans onward from the
-    last observation.
+    `fit.drift` there are "fit_paths", "fit_state" and "fit_forecast" too. Its `scenario` plans onward from
+    the last observation.
     """
     finished = run_fit(load_scenario(scenario, overrides), progress or (lambda _: None))
     result, past = simulate_fitted_period(finished)

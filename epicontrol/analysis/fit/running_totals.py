@@ -1,4 +1,4 @@
-"""Recognise running totals among the observed series, and allow for what they held before the epidemic."""
+"""Allow for what a running total, or any series, held before the model's epidemic began."""
 
 from __future__ import annotations
 
@@ -11,32 +11,25 @@ import numpy as np
 from epicontrol.analysis.fit.prediction import SimulatedPrediction
 from epicontrol.declare.system import Array, System
 from epicontrol.errors import SolveError
-from epicontrol.surveillance.describe import classify_series, find_rows
 from epicontrol.surveillance.observed import ObservedSeries
-from epicontrol.tables.cells.text import reduce_to_words
-from epicontrol.tables.series.titles import parse_column_title
 
 if TYPE_CHECKING:
     from epicontrol.analysis.fit.setup import FitSetup
     from epicontrol.analysis.fit.tables import FinishedFit
 
-_MOST_FALLS = 0.1
-"""A series that falls on more than this share of its rows is not taken for a running total."""
 _LEAST_ERROR, _MOST_ERROR = 0.1, 0.5
 """The range of the relative error that is allowed in what a fit to a total's rise says it began with."""
 
 
-def with_running_totals_marked(
+def without_figures_at_start(
     prediction: SimulatedPrediction, guesses: list[float], system: System, warnings: list[str]
 ) -> SimulatedPrediction:
-    """Decide which of the observed series are running totals.
+    """Drop an observation at the model's start if its series is zero there, as no parameters could fit it.
 
-    An observation at the model's start time is also dropped if the model's series is zero there, since no
-    parameter values could fit it.
+    A running total is then counted from that figure.
     """
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
-        each = _with_running_total_marked(each, curve, system)
         is_empty = curve[0] == 0 or each.observation.is_integral
         if len(each.times) and each.undelayed_times[0] == system.start and is_empty:
             if each.cumulative and each.values[0]:
@@ -60,36 +53,6 @@ def _describe_earlier_count(series: ObservedSeries, modelled: float = 0.0) -> st
         "The rest was taken to come from before the model starts, so only the rise since the first row was "
         "fitted, and the model's totals leave it out."
     )
-
-
-def _with_running_total_marked(series: ObservedSeries, modelled: Array, system: System) -> ObservedSeries:
-    """Decide whether a series is a running total, unless that is known: neither it nor the model's falls.
-
-    `modelled` is the model's curve at the first guess.
-    """
-    observation = series.observation
-    is_flow = classify_series(system, observation.series).kind == "flow"
-    cumulative = series.cumulative
-    if cumulative is None:
-        # Infected compartments are left out here, because the number infected may rise throughout the data
-        # without being a running total.
-        roles = {system.series[row].role for row in find_rows(system, observation.series)}
-        called_so = "cumul" in reduce_to_words(" ".join([series.name, *observation.series]))
-        called_so = called_so or parse_column_title(series.name).is_cumulative
-        rises = is_flow or (np.diff(modelled) >= -1e-9 * np.abs(modelled).max()).all()
-        falls = (np.diff(series.values) < 0).sum()
-        could_be = roles <= {"dead", "compartment"} or called_so
-        cumulative = bool(could_be and rises and falls <= _MOST_FALLS * len(modelled))
-    series = replace(series, cumulative=cumulative)
-    if not cumulative:
-        return series
-    # Leaving out a withheld figure loses little, as the next increment then spans it.
-    series = series.keep_only(~series.is_withheld)
-    if not is_flow:
-        return series
-    scale = observation.scale / classify_series(system, observation.series).time
-    total = replace(observation, kind="total", scale=scale)
-    return replace(series, observation=total, lengths=series.undelayed_times - system.start)
 
 
 def fit_rises_if_totals_begin_high(

@@ -16,7 +16,7 @@ from epicontrol.analysis.fit.rows import (
     read_fitted_series,
     require_fit_settings,
 )
-from epicontrol.analysis.fit.running_totals import with_running_totals_marked
+from epicontrol.analysis.fit.running_totals import without_figures_at_start
 from epicontrol.analysis.fit.unknowns import (
     FitUnknown,
     list_parameter_unknowns,
@@ -31,7 +31,7 @@ from epicontrol.scenario.scenario import LoadedScenario, load_scenario
 from epicontrol.scenario.settings import is_number
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import evaluate_control_bounds
-from epicontrol.surveillance import read
+from epicontrol.surveillance import infer, read
 from epicontrol.surveillance.calendar import Calendar
 from epicontrol.surveillance.columns import MatchedColumn
 from epicontrol.surveillance.observed import ObservedSeries
@@ -153,7 +153,7 @@ def set_up_fit(
     guesses = [float(each.to_model_units(each.first_guess)) for each in unknowns]
     if not settings.needs_drifting_fit:
         prediction = prediction.with_simulation_ending_today(today, guesses)
-    prediction = with_running_totals_marked(prediction, guesses, system, warnings)
+    prediction = without_figures_at_start(prediction, guesses, system, warnings)
     week = 7 * (calendar.day_length or np.inf)
     for each in prediction.observed:
         read.warn_of_sudden_fall(each, figures, by_title[each.name], week)
@@ -168,7 +168,7 @@ def _allow_for_reporting(
     series: ObservedSeries, figures: Figures, column: MatchedColumn, system: System
 ) -> ObservedSeries:
     """Allow for reports in batches, and ask what a flow's figures are if their spacing leaves it open."""
-    if question := read.explain_open_period(series, figures, column, system):
+    if question := infer.explain_open_period(series, figures, column, system):
         # Counts so far apart are nearly always totals. Fractions may well be samples of the flow itself.
         if series.unit not in ("", "people", "share") or not (series.least % 1).any():
             raise InputError(question)

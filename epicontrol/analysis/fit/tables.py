@@ -41,7 +41,9 @@ class Forecast:
         values = from_log_scale(self.centre + ndtri(level) * self.spread, self.offset)
         # A running total's quantile is taken as the sum of its increments' quantiles, because the increments
         # are nearly always high or low together.
-        return self.series.values[-1] + np.cumsum(values) if self.series.cumulative else values
+        return (
+            self.series.estimate_final_values()[-1] + np.cumsum(values) if self.series.cumulative else values
+        )
 
 
 class FinishedFit(Protocol):

@@ -196,9 +196,10 @@ class DriftingFit:
                 float(each.values[recent].sum()),
                 float(each.allow_for_withheld(curve)[recent].sum()),
             )
-            by_chance = 3 * (seen * recent.sum() * (each.observation.one_person or 0.0)) ** 0.5
+            by_chance = 3 * ((seen or fitted) * recent.sum() * (each.observation.one_person or 0.0)) ** 0.5
             if abs(fitted - seen) > _ASTRAY * seen + by_chance:
-                gap = f"{abs(fitted / (seen or fitted) - 1):.0%} {'above' if fitted > seen else 'below'}"
+                size = f"{abs(fitted / seen - 1):.0%}" if seen else "far"
+                gap = f"{size} {'above' if fitted > seen else 'below'}"
                 warnings.append(
                     f"The model is {gap} the last week of {each.name}, and a plan starts from the model. "
                     "Let more parameters drift."

@@ -12,9 +12,9 @@ from epicontrol.errors import InputError
 from epicontrol.problem.problem import Problem
 from epicontrol.scenario.analysis_settings import ObservationSettings
 from epicontrol.simulation.alert import AlertRule
-from epicontrol.surveillance import read
+from epicontrol.surveillance import infer, read
 from epicontrol.surveillance.calendar import Calendar
-from epicontrol.surveillance.columns import MatchedColumn, is_series_name, restrict_to_group
+from epicontrol.surveillance.columns import MatchedColumn, is_series_name, restrict_to_ages, restrict_to_group
 from epicontrol.surveillance.describe import put_in_words, spell_key
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.cells.table import VALUE
@@ -121,21 +121,20 @@ def _read_signal_column(file: DataFile, problem: Problem, rule: AlertRule) -> tu
         file, ModelTime(system.time_unit), lambda text: is_series_name(text, system, described)
     )
     title = _find_signal_column(file, [each.title for each in published.series], rule.signal)
-    given, labels, parts = (
-        described.get(rule.signal, ObservationSettings()),
-        rule.observation.series,
-        parse_column_title(title),
-    )
-    if restrict_to_group(system, labels, parts.group, f"{file.name}, column {title}") != labels:
-        raise InputError(
-            f"{file.name}: column {title} counts only {parts.group}, unlike the rule's {rule.signal}."
-        )
+    given, labels = described.get(rule.signal, ObservationSettings()), rule.observation.series
     # The rule's unit is that of its thresholds, so a file may state another.
-    settings = given.model_copy(update={"series": labels, "unit": parts.unit or given.unit})
-    column = MatchedColumn(title, settings, rule.signal)
-    return (
-        published.with_last_days() if read.covers_period(column, system) else published
-    ).select_release(), column
+    unit = parse_column_title(title).unit or (given.unit and infer.find_stated_unit(title)) or given.unit
+    in_title = restrict_to_group(
+        system, labels, parse_column_title(title).group, f"{file.name}, column {title}"
+    )
+    column = MatchedColumn(title, given.model_copy(update={"series": in_title, "unit": unit}), rule.signal)
+    if (counted := restrict_to_ages(column, published, system).settings.series or ()) != labels:
+        raise InputError(
+            f"{file.name}: column {title} counts only {' + '.join(counted)}, unlike the rule's {rule.signal}."
+        )
+    if infer.covers_period(column, system):
+        published = published.with_last_days()
+    return published.select_release(), column
 
 
 def _as_the_rule_counts(
@@ -143,28 +142,36 @@ def _as_the_rule_counts(
 ) -> ObservedSeries:
     """Complete a file's figures and put them in the rule's unit, or refuse those of another period."""
     file, found, wanted = figures.file, series.observation, rule.observation
-    if (found.kind, found.period) != (wanted.kind, wanted.period):
-        mismatch = (
-            f"{column.title} is {put_in_words(found, system)}, but the rule was made for {wanted.name} at an "
-            f"instant. Design it with {spell_key(wanted.name, 'period')} = {found.period:g}"
-            f"{' and average = true' if found.kind == 'average' else ''}."
-        )
-        if found.kind != "average":
-            raise InputError(f"{file.name}: {mismatch}")
-        file.add_warning(mismatch)
-    if question := read.explain_open_period(series, figures, column, system):
+    if question := infer.explain_open_period(series, figures, column, system):
         add_message_once(file.warnings, f"{question} It was taken for the number at its date.")
     if found.one_person is None and found.unit.startswith("people"):
         series = replace(series, observation=replace(found, one_person=1.0))
-    series = read.allow_for_batches(series, figures, column, system)
-    read.warn_of_sudden_fall(
-        series, figures, column, 7 * (Calendar(None, system.time_unit).day_length or np.inf)
-    )
-    values = series.values / series.complete * (wanted.scale / series.observation.scale)
+    if not series.cumulative:
+        series = read.allow_for_batches(series, figures, column, system)
+    week = 7 * (Calendar(None, system.time_unit).day_length or np.inf)
+    read.warn_of_sudden_fall(series, figures, column, week)
+    values = series.estimate_final_values() * (wanted.scale / series.observation.scale)
+    if found.unit != wanted.unit and infer.find_stated_unit(column.title):
+        file.add_note(f"{column.title} was converted to the rule's unit, {wanted.unit}.")
+    if series.cumulative and wanted.kind in ("total", "rise"):
+        before = pd.Series(values, series.times.round(6)).reindex((series.times - wanted.period).round(6))
+        return replace(series, values=values - before.to_numpy()).keep_only(before.notna().to_numpy())
+    if found.period == wanted.period and {found.kind, wanted.kind} == {"total", "average"}:
+        return replace(
+            series, values=values * (found.period if found.kind == "average" else 1 / found.period)
+        )
+    if (found.kind, found.period) != (wanted.kind, wanted.period):
+        mismatch = (
+            f"{column.title} is {'a running total' if series.cumulative else put_in_words(found, system)}, "
+            f"but the rule was made for {wanted.name} {put_in_words(wanted, system)}. Design it with "
+            f"{spell_key(wanted.name, 'period')} = {found.period or rule.every:g}"
+            f"{' and average = true' if found.kind == 'average' else ''}."
+        )
+        if (found.kind, wanted.kind) != ("average", "level"):
+            raise InputError(f"{file.name}: {mismatch}")
+        file.add_warning(mismatch)
     if series.observation.kind == "total":
         values = values * (wanted.period or 1.0) / series.lengths
-    if found.unit != wanted.unit and parse_column_title(column.title).unit:
-        file.add_note(f"{column.title} was converted to the rule's unit, {wanted.unit}.")
     return replace(series, values=values)
 
 

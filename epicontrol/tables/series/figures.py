@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.tables.ages.labels import is_age_label, parse_age_band
 from epicontrol.tables.cells.sums import Array, Indices
 from epicontrol.tables.series.releases import RELEASES_COMPARED, estimate_completeness
 from epicontrol.tables.series.titles import parse_column_title
@@ -25,25 +24,39 @@ class PublishedSeries:
     title: str
     column: int
     strata: Indices | None = None
+    ages: str | None = None
+    """The ages that its rows cover together, such as "65+" or "0+", if a column of the file gives them."""
 
 
 @dataclass(frozen=True)
 class Figures:
-    """The figures of one release. Every frame has a column per series, and the same index as `table`."""
+    """The figures of one release. `table` and `slack` have a column per series, and share their index."""
 
     file: DataFile
     table: "pd.DataFrame"
     """Its first column is `date` or `time`, increasing. NaN is a gap."""
     slack: "pd.DataFrame"
     """How far a figure may lie from its value either way, because some of its counts are withheld."""
-    complete: "pd.DataFrame"
-    """The share of each figure that is in so far, going by past revisions."""
-    doubt: "pd.DataFrame"
-    """The standard error of the logarithm of that share."""
+    histories: "dict[str, pd.DataFrame]"
+    """If there are earlier releases, each series in the latest of them: by day, with a column for each."""
     days: "pd.Series | None"
     """The number of days that each row stands for, if the file says."""
     is_unplaced: bool
     """Whether the dates name weeks, without saying if they are the first days or the last."""
+    was_moved: bool
+    """Whether the file dates each row by the first day of its period, where `table` has the last."""
+
+    def estimate_completeness(self, title: str, of_rises: bool) -> tuple[Array, Array]:
+        """For each row, the share of a series' figure that is in so far, and the error of its logarithm.
+
+        With `of_rises`, the series is a running total, and the share is of its rise since the row before.
+        """
+        if title not in self.histories:
+            return np.ones(len(self.table)), np.zeros(len(self.table))
+        history = self.histories[title]
+        shares, errors = estimate_completeness(history - history.ffill().shift() if of_rises else history)
+        rows = self.slack.index.get_indexer(self.table.index)
+        return shares[rows], errors[rows]
 
     def with_own_messages(self) -> "Figures":
         """A copy whose file collects further notes and warnings without sharing them."""
@@ -70,6 +83,7 @@ class PublishedFigures:
     """The number of days that the rows of each of `times` stand for, if the file says."""
     is_dated_by_first_day: bool = False
     is_unplaced: bool = False
+    was_moved: bool = False
 
     def with_last_days(self) -> "PublishedFigures":
         """A copy in which rows that are dated by the first day of their period are dated by the last."""
@@ -81,7 +95,7 @@ class PublishedFigures:
             "each row is dated by the first day of its period, and was moved to the last."
         )
         times = (self.times + pd.to_timedelta(self.days.to_numpy() - 1, "D")).rename("date")
-        return replace(self, times=times, is_dated_by_first_day=False)
+        return replace(self, times=times, is_dated_by_first_day=False, was_moved=True)
 
     def keep_first_releases(self, count: int) -> "PublishedFigures":
         """A copy with only the rows of the oldest `count` releases."""
@@ -120,11 +134,9 @@ class PublishedFigures:
         """
         import pandas as pd
 
+        # A release that is chosen gets a file of its own, so that it reports only what is true of itself.
+        file = self.rows.file if release is None else _copy_messages(self.rows.file)
         release = int(self.release.max()) if release is None else release
-        # An earlier release gets a file of its own, so that it reports only what is true of itself.
-        file = self.rows.file
-        if release < self.release.max():
-            file = _copy_messages(file)
         if self.releases is not None:
             file.add_note(f"the figures are those of the release of {format_moment(self.releases[release])}.")
         live = self._mark_rows_in_force(release)
@@ -143,7 +155,7 @@ class PublishedFigures:
             pd.DataFrame({each.title: add_up(values, each, live) for each in self.series}, dtype=float)
             for values in (self.rows.values, self.slack)
         )
-        complete, doubt = (pd.DataFrame(value, table.index, table.columns) for value in (1.0, 0.0))
+        histories = {}
         compared = range(max(release - RELEASES_COMPARED, 0), release + 1)
         if self.releases is not None and release:
             for series in self.series:
@@ -155,12 +167,11 @@ class PublishedFigures:
                     index=table.index,
                 )
                 history = history.set_axis(_count_days(self.times[table.index]))
-                history = history.set_axis(_count_days(self.releases[list(compared)]), axis=1)
-                complete[series.title], doubt[series.title] = estimate_completeness(history)
+                histories[series.title] = history.set_axis(_count_days(self.releases[list(compared)]), axis=1)
         if self.times.name in table.columns:
             raise InputError(f"{file.name}: has a series named {self.times.name}. Rename it.")
         table.insert(0, str(self.times.name), self.times[table.index])
-        return Figures(file, table, slack.fillna(0.0), complete, doubt, self.days, self.is_unplaced)
+        return Figures(file, table, slack.fillna(0.0), histories, self.days, self.is_unplaced, self.was_moved)
 
     def _choose_strata(self, file: DataFile, live: Mask, series: PublishedSeries) -> dict[str, Indices]:
         """Choose the strata to add up so that nobody counts twice, for all the series in these rows."""
@@ -232,13 +243,5 @@ def _report_sums(data: StratifiedRows, labels: list[LabelColumn]) -> None:
         file.add_warning(
             f"the totals add up from {fewest} to {sizes.max()} rows a day, so some may be incomplete."
         )
-    for label in labels:
-        names = label.list_names(strata)
-        bands = [band for name in names if is_age_label(name) and (band := parse_age_band(name))]
-        if len(bands) == len(names) and min(band.lower for band in bands) > 0:
-            file.add_warning(
-                f"{label.title} begins at age {min(band.lower for band in bands):g}, so its sum leaves out "
-                f"the young. To keep each band apart, write {spell_option(file, 'series', label.title)}."
-            )
     if (np.nan_to_num(data.values) % 1).any():
         file.add_warning(f"fractions were added up, which is wrong for rates. {advice}")

@@ -31,6 +31,7 @@ from epicontrol.tables.series.roles import (
     BREAKDOWN,
     SERIES_TITLES,
     NameTest,
+    find_naming_columns,
     list_series,
     number_strata,
     sort_columns,
@@ -171,12 +172,13 @@ def _read_dates_down(table: DataTable, model: ModelTime, is_known: NameTest) -> 
     series, labels, marked = sort_columns(table, release_column, when if repeated else None, is_known)
     if not series:
         raise InputError(f"{file.name}: has no column of numbers beside its {times.name}s.")
+    naming = find_naming_columns(table, series, labels, release * len(times) + when, is_known)
     if repeated:
         if release_column is None:
             releases.refuse_unnamed_releases(table, labels)
         stratum, described = number_strata(table, [c for c in labels if c not in list_day_columns(table)])
     else:
-        stratum, described = np.zeros(len(when), np.intp), []
+        stratum, described = number_strata(table, [c for c in naming if c is not None])
 
     def read_counts(column: int) -> PublishedCounts:
         numbers, places = table.read_numbers(column, gaps=True, counts=True), (stratum, when)
@@ -201,7 +203,7 @@ def _read_dates_down(table: DataTable, model: ModelTime, is_known: NameTest) -> 
         )
         values, slack = (releases.accumulate_releases(each, figure, release) for each in (values, slack))
     data = StratifiedRows(file, described, stratum, when, values)
-    found = list_series(table, data, series, labels, is_known)
+    found = list_series(table, data, series, labels, naming, is_known)
     is_split = any(each.strata is not None for each in found)
     is_seldom_repeated = (
         described and not is_split and release_times is None and np.median(np.bincount(when)) < 2
@@ -211,7 +213,7 @@ def _read_dates_down(table: DataTable, model: ModelTime, is_known: NameTest) -> 
             f"{locate_time(int(pd.Index(when).duplicated().argmax()))} is on an earlier row too."
         )
     _warn_of_rate_around_table(table, found, values)
-    is_unplaced = days is None and times.name == "date" and weeks.is_week_title(table.bare_header[table.key])
+    is_unplaced = days is None and times.name == "date" and weeks.mentions_week(table.bare_header[table.key])
     if days is not None:
         days = days.groupby(when).max()
     published = PublishedFigures(

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epicontrol.tables.ages.labels import AgeBand, is_age_label, parse_age_band
 from epicontrol.tables.cells.sums import Indices
 from epicontrol.tables.cells.table import VALUE, DataTable, read_where_option
-from epicontrol.tables.cells.text import is_missing, is_number, parse_number, simplify_title
+from epicontrol.tables.cells.text import is_missing, is_number, is_total_label, parse_number, simplify_title
 from epicontrol.tables.export import unescape_formula
 from epicontrol.tables.limits import check_size
 from epicontrol.tables.series import weeks
@@ -40,6 +41,8 @@ SERIES_TITLES = (
 )
 _VALUES = (*VALUE, "observation", "observed", "obs value", "metric value", "count", "number", "n")
 _MOST_NAMES = 200
+_VERY_OLD = 90
+"""Bands that reach this age are taken to cover everyone older."""
 # Columns with titles such as sex, region or code say whom a row counts, even when they hold numbers.
 BREAKDOWN = re.compile(
     r"(code |cl |classe d )?(sexe?|gender|dep|departement|department|reg|region|place|county|district"
@@ -136,64 +139,100 @@ def _normalise_code(cell: str) -> str:
     return cell if number is None else f"{number:.15g}"
 
 
+def find_naming_columns(
+    table: DataTable, series: list[int], labels: list[int], moments: Indices, is_known: NameTest
+) -> tuple[int | None, int | None]:
+    """Find the columns of a long table that name each row's series, and the group of it to keep apart.
+
+    `moments` numbers each row's date and release.
+    """
+    header, chosen = table.bare_header, table.file.options.get("series")
+    group = None if chosen is None else table.require_column(str(chosen))
+    if group is not None and not (BREAKDOWN.fullmatch(header[group]) or _holds_ages(table, group)):
+        return group, None
+    has_known_title = any(is_known(table.header[c]) for c in series)
+    is_plain = any(header[c] in _VALUES for c in series) and not has_known_title
+
+    def tells_rows_apart(column: int) -> bool:
+        others = [number_distinct_cells(table.list_cells(c))[0] for c in labels if c != column]
+        return bool(factorise_code_combinations([moments, *others], len(moments)).max() + 1 < len(moments))
+
+    for column in sorted(set(labels) - {group}, key=lambda c: (header[c] not in SERIES_TITLES, c)):
+        names = list(set(table.list_cells(column)))
+        # A column "state" names places, such as Texas, unless the numbers are merely "value".
+        is_titled = header[column] in SERIES_TITLES or (
+            header[column] == "state" and [header[c] in VALUE for c in series] == [True]
+        )
+        # Beside a series that has a name, a column such as "measure" may be only a remark on its rows.
+        if len(names) > 1 and is_titled and (is_plain or tells_rows_apart(column)):
+            return column, group
+        could_name = len(names) <= _MOST_NAMES and (is_titled or not BREAKDOWN.fullmatch(header[column]))
+        if could_name and not has_known_title and any(map(is_known, names)):
+            return column, group
+    return None, group
+
+
+def _holds_ages(table: DataTable, column: int) -> bool:
+    names = {row.cells[column] for row in table.rows[:: len(table.rows) // 500 + 1]}
+    return 2 * sum(map(is_age_label, names)) > len(names)
+
+
+def _span_ages(names: set[str]) -> str | None:
+    """The ages from the youngest to the oldest of these bands. A band called a total is everyone."""
+    bands = [band for name in names if (band := parse_age_band("0+" if is_total_label(name) else name))]
+    if not bands:
+        return None
+    oldest = max(band.upper for band in bands)
+    return str(AgeBand(min(band.lower for band in bands), np.inf if oldest >= _VERY_OLD else oldest))
+
+
 def list_series(
-    table: DataTable, data: StratifiedRows, series: list[int], labels: list[int], is_known: NameTest
+    table: DataTable,
+    data: StratifiedRows,
+    series: list[int],
+    labels: list[int],
+    naming: tuple[int | None, int | None],
+    is_known: NameTest,
 ) -> list[PublishedSeries]:
-    """List a table's series: one for each column of numbers, or for each name in a column that names them."""
-    file, header = table.file, table.bare_header
+    """List a table's series: one for each column of numbers, and for each name and group in `naming`."""
+    file, header, (named, grouped) = table.file, table.bare_header, naming
     titles = [unescape_formula(table.name_column(c)) for c in series]
-    named = _find_naming_column(table, labels, titles, is_known)
+    keys = [c for c in naming if c is not None]
     units = next((c for c in labels if header[c] in ("unit", "units", "unite")), None)
+    ages = next((c for c in labels if c != grouped and _holds_ages(table, c)), None)
+    if named is not None:
+        file.add_note(f"column {table.name_column(named)} names the series.")
+    elif labels and not data.labels:
+        file.add_note(f"ignored {', '.join(map(table.name_column, labels))}: not a series.")
+
+    def list_labels(column: int | None, rows: Indices) -> set[str]:
+        return set() if column is None else {table.rows[row].cells[column] for row in rows}
 
     def add_unit(title: str, rows: Indices) -> str:
         """The title with any rate that a column of units gives these rows."""
-        stated = set() if units is None else {table.rows[row].cells[units] for row in rows}
-        if len(found := set(map(parse_unit, stated))) > 1 and units is not None:
+        if len(found := set(map(parse_unit, list_labels(units, rows)))) > 1 and units is not None:
             label = data.labels[[each.title for each in data.labels].index(table.name_column(units))]
             data.ask_which_rows(
                 label, "Figures in different units cannot be added up.", data.stratum[rows[0]]
             )
         return f"{title} ({found.pop()})" if any(found) and not parse_unit(title) else title
 
-    if named is None:
-        if labels and not data.labels:
-            file.add_note(f"ignored {', '.join(map(table.name_column, labels))}: not a series.")
-        everywhere = np.unique(data.stratum, return_index=True)[1]
-        return [
-            PublishedSeries(add_unit(title, everywhere) if len(titles) == 1 else title, column)
-            for column, title in enumerate(titles)
-        ]
-    file.add_note(f"column {table.name_column(named)} names the series.")
-    codes, names = number_distinct_cells(table.list_cells(named))
-    check_size(file.name, len(names) * len(titles), "columns")
-    plain = [column for column, c in enumerate(series) if header[c] in _VALUES]
-    found = []
-    for code, name in enumerate(map(unescape_formula, names)):
-        rows = np.flatnonzero(codes == code)
-        strata, firsts = np.unique(data.stratum[rows], return_index=True)
+    _, firsts = np.unique(data.stratum, return_index=True)
+    parts: dict[tuple[str, ...], list[int]] = {}
+    for row in firsts.tolist():
+        parts.setdefault(tuple(unescape_formula(table.rows[row].cells[c]) for c in keys), []).append(row)
+    check_size(file.name, len(parts) * len(titles), "columns")
+    plain, found = [column for column, c in enumerate(series) if header[c] in _VALUES], []
+    for names, listed in parts.items():
+        rows = np.array(listed)
+        strata, span = data.stratum[rows] if keys else None, _span_ages(list_labels(ages, rows))
         for column, title in enumerate(titles):
-            if plain == [column] or (len(titles) == 1 and not is_known(title) and is_known(name)):
-                shown = f"{name} ({parse_unit(title)})" if parse_unit(title) else name
-            else:
-                shown = f"{title}[{name}]"
-            found.append(PublishedSeries(add_unit(shown, rows[firsts]), column, strata))
+            is_only = len(titles) == 1 and not is_known(title) and (not names or is_known(names[0]))
+            shown, groups = title, names
+            if named is not None and (plain == [column] or is_only):
+                shown, groups = names[0], names[1:]
+            shown += f"[{'/'.join(groups)}]" if groups else ""
+            shown += f" ({parse_unit(title)})" if parse_unit(title) and not parse_unit(shown) else ""
+            shown = add_unit(shown, rows) if keys or len(titles) == 1 else shown
+            found.append(PublishedSeries(shown, column, strata, span))
     return found
-
-
-def _find_naming_column(
-    table: DataTable, labels: list[int], titles: list[str], is_known: NameTest
-) -> int | None:
-    """The column of a long table that says which series each row belongs to, or None."""
-    if "series" in table.file.options:
-        return table.require_column(str(table.file.options["series"]))
-    header, is_plain = table.bare_header, len(titles) == 1 and simplify_title(titles[0]) in VALUE
-    for column in sorted(labels, key=lambda c: header[c] not in SERIES_TITLES):
-        names = list(set(table.list_cells(column)))
-        # A column "state" names places, such as Texas, unless the numbers are merely "value".
-        is_titled = header[column] in SERIES_TITLES or (header[column] == "state" and is_plain)
-        if len(names) > 1 and is_titled:
-            return column
-        could_name = len(names) <= _MOST_NAMES and (is_titled or not BREAKDOWN.fullmatch(header[column]))
-        if could_name and not any(map(is_known, titles)) and any(map(is_known, names)):
-            return column
-    return None

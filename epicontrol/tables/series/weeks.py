@@ -48,6 +48,11 @@ def is_week_title(title: str) -> bool:
     return bool(_WEEK_TITLE.fullmatch(title))
 
 
+def mentions_week(title: str) -> bool:
+    """Whether a simplified title, such as `collection week`, has the word week."""
+    return bool(re.search(rf"{_WEEK_WORD}\b", title))
+
+
 def is_calendar_title(title: str) -> bool:
     """Whether a simplified title names a week, a month or a year."""
     return any(pattern.fullmatch(title) for pattern in (_WEEK_TITLE, _MONTH_TITLE, _YEAR_TITLE))
