@@ -88,7 +88,7 @@ def allow_for_batches(
     )
     if series.cumulative:
         # A total that stands still is just not brought up to date, so those rows are left out.
-        stale = counts == 0 if wanted else silent
+        stale = (counts == 0 if wanted else silent) & (series.times > series.times[0])
         if stale.any() and not wanted:
             figures.file.add_note(
                 f"{series.name} is reported in batches, so {stale.sum()} rows with no rise were left out."

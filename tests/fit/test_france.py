@@ -19,3 +19,5 @@ def test_the_french_fit_follows_intensive_care_and_deaths(series):
     assert result.tables["fit_series"]["time"].max() == 70
     # The series begin the day after the lockdown, so they say little of the time before it.
     assert any("cannot tell r0" in warning for warning in result.warnings)
+    # The model is too rough to match the first total of deaths, which is still no sign of an earlier wave.
+    assert result.scenario.parameters["r0"] == pytest.approx(3.8228, rel=2e-3)

@@ -102,6 +102,7 @@ FILES = {
     "a running total of a flow": lambda t: (t["admitted"][14:57].to_frame("cumulative_admissions"), {}),
     "a total that begins high": lambda t: (t[["dead"]][21:71] + 600, {}),
     "a total that begins high by a third": lambda t: (t[["dead"]][56:99] + t["dead"].iloc[56] / 3, {}),
+    "a total that begins low": lambda t: (t[["dead"]][42:85] - t["dead"].iloc[42], {}),
     "a total of a flow that begins high": lambda t: (
         (t["admitted"][14:57] + 9000).to_frame("cumulative_admissions"),
         {},
@@ -125,7 +126,7 @@ FILES = {
 def test_each_kind_of_figure_gives_the_truth(fit_towns, truth, kind):
     result = fit_towns(*FILES[kind](truth))
     require_truth(result)
-    assert len(result.warnings) == ("begins high" in kind)
+    assert len(result.warnings) == ("that begins" in kind)
 
 
 @pytest.mark.parametrize("model", list(MODELS)[1:])

@@ -10,7 +10,7 @@ from typing import Any
 from epicontrol.analysis.fit import hubverse, identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
 from epicontrol.analysis.fit.onward import make_history_overrides, make_scenario_from_today
-from epicontrol.analysis.fit.running_totals import fit_rises_if_totals_begin_high
+from epicontrol.analysis.fit.running_totals import fit_with_running_totals
 from epicontrol.analysis.fit.setup import FitSetup, set_up_fit
 from epicontrol.analysis.fit.tables import FinishedFit
 from epicontrol.api import assemble
@@ -95,8 +95,7 @@ def run_fit(
         # reported before the slow search.
         past = make_history_overrides(setup.prediction, setup.to_model_units(setup.first_guess), setup.today)
         prepare_problem(setup.scenario, past | {"uncertainty": None})
-        search = partial(_run_search, progress=progress)
-        return fit_rises_if_totals_begin_high(setup, search) or search(setup)
+        return fit_with_running_totals(setup, partial(_run_search, progress=progress))
 
 
 def _run_search(setup: FitSetup, progress: Callable[[str], None]) -> FinishedFit:

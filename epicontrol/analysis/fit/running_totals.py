@@ -1,9 +1,10 @@
-"""Allow for what a running total, or any series, held before the model's epidemic began."""
+"""Allow for a running total that counts from before the model starts, or from after."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 _LEAST_ERROR, _MOST_ERROR = 0.1, 0.5
 """The range of the relative error that is allowed in what a fit to a total's rise says it began with."""
+_BEYOND_DOUBT = 2.0
+"""A larger relative error than this is not put down to a model that is only roughly right."""
+_WORSE = 1.25
+"""The first figure distorts a fit if the rises are then missed by this many times as much."""
 
 
 def without_figures_at_start(
@@ -33,7 +38,7 @@ def without_figures_at_start(
         is_empty = curve[0] == 0 or each.observation.is_integral
         if len(each.times) and each.undelayed_times[0] == system.start and is_empty:
             if each.cumulative and each.values[0]:
-                warnings.append(_describe_earlier_count(each))
+                warnings.append(_describe_first_figure(each))
                 each = each.count_from_first_figure()
             elif each.values[0]:
                 warnings.append(
@@ -45,61 +50,74 @@ def without_figures_at_start(
     return prediction.with_observed([each for each in chosen if len(each.times)])
 
 
-def _describe_earlier_count(series: ObservedSeries, modelled: float = 0.0) -> str:
-    """The warning that a running total begins with more than the model's epidemic has had."""
+def _describe_first_figure(series: ObservedSeries, modelled: float = 0.0) -> str:
+    """The warning that a running total does not begin with what the model's epidemic has had."""
     in_model = f"{float(f'{modelled:.3g}'):g}" if modelled else "none"
+    since = "before" if series.values[0] > modelled else "after"
     return (
-        f"{series.name} is {series.values[0]:g} in its first row, where the model has {in_model}. "
-        "The rest was taken to come from before the model starts, so only the rise since the first row was "
-        "fitted, and the model's totals leave it out."
+        f"{series.name} is {series.values[0]:g} in its first row, where the model has {in_model}. It was "
+        f"taken to count from {since} the model starts, so only its rise since the first row was fitted, and "
+        "the model's own totals differ from it."
     )
 
 
-def fit_rises_if_totals_begin_high(
-    setup: FitSetup, search: Callable[[FitSetup], FinishedFit]
-) -> FinishedFit | None:
-    """Fit running totals by their rise alone, if they begin with counts from before the model's epidemic.
+def fit_with_running_totals(setup: FitSetup, search: Callable[[FitSetup], FinishedFit]) -> FinishedFit:
+    """Run the `search`, and fit a running total by its rise alone if it counts from another time.
 
-    That shows when the fit to the rise has far fewer by the first row than the file. Otherwise the first
-    figure is a useful observation, and None is returned.
+    That shows when the fit to the rise is far from the file in the first row, and a fit to that row too
+    misses it or fits the rest worse. Otherwise the first figure is a useful observation.
     """
     observed = setup.prediction.observed
     doubtful = [
         row
         for row, each in enumerate(observed)
-        if each.cumulative
-        and not each.baseline
-        and each.values[0] > 0
-        and len(each.times) > len(setup.unknowns) + 1
+        if each.cumulative and not each.baseline and len(each.times) > len(setup.unknowns) + 1
     ]
 
-    def fit_rises(rows: list[int], warnings: list[str]) -> FinishedFit:
+    def fit_rises(rows: list[int]) -> FinishedFit:
         series = [
             each.count_from_first_figure() if row in rows else each for row, each in enumerate(observed)
         ]
-        changed = replace(setup, prediction=setup.prediction.with_observed(series))
-        return search(replace(changed, warnings=[*setup.warnings, *warnings]))
+        return search(
+            replace(setup, prediction=setup.prediction.with_observed(series), warnings=[*setup.warnings])
+        )
 
     if not doubtful:
-        return None
+        return search(setup)
     try:
-        finished = fit_rises(doubtful, [])
+        by_rises = fit_rises(doubtful)
     except SolveError:
-        return None
-    curves = finished.predict_series(observed)
-    high = [row for row in doubtful if _is_far_above(observed[row], curves[row])]
-    warnings = [_describe_earlier_count(observed[row], curves[row][0]) for row in high]
-    if high != doubtful:
-        return fit_rises(high, warnings) if high else None
-    finished.setup.warnings.extend(warnings)
+        return search(setup)
+    curves, fit_all = by_rises.predict_series(observed), cache(lambda: search(setup))
+
+    def counts_from_another_time(row: int) -> bool:
+        series, misfit = observed[row], _measure_misfit_of_rises(observed[row], curves[row])
+        error = min(_LEAST_ERROR + 2 * misfit, _MOST_ERROR)
+        if not _begins_astray(series, curves[row], error):
+            return False
+        if _begins_astray(series, curves[row], _BEYOND_DOUBT):
+            return True
+        curve = fit_all().curves[row]
+        return (
+            _begins_astray(series, curve, error) or _measure_misfit_of_rises(series, curve) > _WORSE * misfit
+        )
+
+    if not (astray := list(filter(counts_from_another_time, doubtful))):
+        return fit_all()
+    finished = by_rises if astray == doubtful else fit_rises(astray)
+    finished.setup.warnings.extend(_describe_first_figure(observed[row], curves[row][0]) for row in astray)
     return finished
 
 
-def _is_far_above(series: ObservedSeries, modelled: Array) -> bool:
-    """Whether a series' first figure exceeds the model's by more than chance and a fit's error explain."""
-    first, rises = series.values[0], np.diff(series.values)
-    misfit = np.abs(np.diff(modelled) - rises).sum() / (np.abs(rises).sum() or 1.0)
-    error = min(_LEAST_ERROR + 2 * misfit, _MOST_ERROR)
-    return bool(
-        first > (1 + error) * modelled[0] + 3 * (first * (series.observation.one_person or 0.0)) ** 0.5
-    )
+def _measure_misfit_of_rises(series: ObservedSeries, modelled: Array) -> float:
+    rises = np.diff(series.values)
+    return float(np.abs(np.diff(modelled) - rises).sum() / (np.abs(rises).sum() or 1.0))
+
+
+def _begins_astray(series: ObservedSeries, modelled: Array, error: float) -> bool:
+    """Whether a series' first figure differs from the model's by more than chance and a relative `error`."""
+    low, high = sorted([series.values[0], modelled[0]])
+    # Where one person's size is not known, a gap smaller than the next rise is passed over.
+    person = series.observation.one_person
+    chance = 3 * (high * person) ** 0.5 if person else modelled[1] - modelled[0]
+    return bool(high > (1 + error) * low + chance)
