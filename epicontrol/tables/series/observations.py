@@ -324,9 +324,13 @@ def _refuse_unclear_rows(data: StratifiedRows) -> None:
 
     Rows that differ in anything but the likes of sex, age or region may be different quantities or countries.
     """
+    if "where" in data.file.options or all(
+        BREAKDOWN.fullmatch(simplify_title(each.title)) for each in data.labels
+    ):
+        return
     data, left = without_double_counts(data)
     unclear = [label for label in left if not BREAKDOWN.fullmatch(simplify_title(label.title))]
-    if unclear and "where" not in data.file.options:
+    if unclear:
         label = max(unclear, key=lambda column: sum(map(bool, map(column.name_stratum, data.strata))))
         cause = "With dates across the header, only the rows that are chosen are added up."
         data.ask_which_rows(label, cause, next(filter(label.name_stratum, data.strata), data.strata[0]))

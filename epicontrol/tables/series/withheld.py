@@ -47,7 +47,9 @@ def find_withheld_marks(file: DataFile, cells: Sequence[str]) -> set[str]:
     """The marks that stand for withheld counts among these cells, if the rest can be counts."""
     distinct = set(cells)
     listed = distinct & set(_read_withheld_option(file) or {})
-    marks = {cell for cell in distinct if not cell.isdecimal() and is_withheld_mark(cell)}
+    # Plain numbers are passed over first, for speed.
+    others = (cell for cell in distinct if not cell.replace(".", "", 1).isdecimal())
+    marks = set(filter(is_withheld_mark, others))
     return marks | listed if len(marks) <= _MOST_MARKS else listed
 
 
