@@ -45,6 +45,11 @@ def look_up_column(setting: Mapping[str, Any] | None, column: str, default: Any)
     return (setting or {}).get(match_name_loosely(column, list(setting or ())) or column, default)
 
 
+def _list_group_labels(system: System) -> list[str]:
+    """The model's series by group, such as "dead[60+]", without those that have no groups."""
+    return [each for each in list_series(system, by_group=True) if not each.endswith("[all]")]
+
+
 def _spell_label(system: System, label: str) -> str | None:
     """The model's own spelling of a label such as "Dead" or "dead[60+]", or None if it has no such series."""
     name, group = split_label(label)
@@ -122,9 +127,8 @@ def match_column_by_name(title: str, name: str, system: System, file: str) -> Ma
 def _match_plain_title(title: str, system: System, file: str, wanted: Sequence[str]) -> MatchedColumn | None:
     """Match a column that is named after one of the `wanted` series, but for what stands in brackets."""
     if "[" not in title and "(" not in title:
-        label = match_name_loosely(title, list_series(system)) or match_name_loosely(
-            title, [each for each in list_series(system, by_group=True) if not each.endswith("[all]")]
-        )
+        names = list_series(system)
+        label = match_name_loosely(title, names) or match_name_loosely(title, _list_group_labels(system))
         if label is None or label not in wanted:
             return None
         return MatchedColumn(title, ObservationSettings(series=(label,)), title)
@@ -144,8 +148,7 @@ def match_columns(
 
     Titles that add a period or a unit to a name, as `weekly_admissions` does, count only if no other does.
     """
-    file, names = fit.data.name, [*list_series(system), *list_series(system, by_group=True)]
-    names = [name for name in names if not name.endswith("[all]")]
+    file, names = fit.data.name, [*list_series(system), *_list_group_labels(system)]
     wanted = names if fit.series is None else fit.series
     _refuse_unknown_names(titles, fit, described, system, names)
     matched, by_title = {}, set()
@@ -260,4 +263,4 @@ def _with_fit_keys(column: MatchedColumn, fit: FitSettings) -> MatchedColumn:
         said["delay"] = delay
     if fit.cumulative is not None and column.settings.cumulative is None:
         said["cumulative"] = match_name_loosely(column.title, fit.cumulative) is not None
-    return MatchedColumn(column.title, column.settings.model_copy(update=said), column.key)
+    return replace(column, settings=column.settings.model_copy(update=said))

@@ -1,4 +1,4 @@
-"""Say what an observation is, from the scenario's `[observations]` and from what its file states."""
+"""Say what an observation is, from the scenario's `[observations]` and the model."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.ndimage import uniform_filter1d
 
 from epicontrol.declare.system import Array, Mask
 from epicontrol.surveillance.observed import ObservedSeries
@@ -35,8 +34,11 @@ def has_backlog_after_gaps(times: Array, counts: Array, day: float) -> bool:
     """Whether a daily figure that follows missing days is about as large as all those days together."""
     days = np.round(np.diff(times, prepend=times[0] - day) / day)
     single, after_gap = days == 1, np.flatnonzero((days > 1) & (days < 7))
-    if single.sum() < len(days) / 3:
+    if single.sum() < len(days) / 3 or len(after_gap) < _FEWEST_SIGNS:
         return False
+    # This part of SciPy is slow to load, and most files have no gaps.
+    from scipy.ndimage import uniform_filter1d
+
     usual = np.interp(times[after_gap], times[single], uniform_filter1d(counts[single], 3, mode="nearest"))
     telling = usual >= _LEAST_MEAN
     powers = np.log(counts[after_gap][telling].clip(1) / usual[telling]) / np.log(days[after_gap][telling])

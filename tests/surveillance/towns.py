@@ -1,4 +1,4 @@
-"""An epidemic in two age groups with a hospital, in people or shares and in days or weeks."""
+"""An epidemic in four age groups with a hospital, in people or shares and in days or weeks."""
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet

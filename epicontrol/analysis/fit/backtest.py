@@ -28,6 +28,7 @@ from epicontrol.scenario.settings import is_number
 from epicontrol.surveillance.calendar import Calendar
 from epicontrol.surveillance.columns import MatchedColumn
 from epicontrol.surveillance.observed import ObservedSeries
+from epicontrol.surveillance.read import list_stated_shares
 from epicontrol.tables.series.figures import Figures
 from epicontrol.workers import WorkerPool, count_cores, limit_to_one_thread
 
@@ -35,11 +36,12 @@ _FIRST_ORIGIN = 28
 """By default, the first forecast is made this many days after the first row of data."""
 _DAYS_AHEAD = (7, 14, 28)
 """The numbers of days ahead at which forecasts are scored."""
-_WEEKS_AHEAD = (7, 14, 21, 28)
+_DAYS_AHEAD_OF_TOTALS = (7, 14, 21, 28)
 """Totals are scored in every week, as forecast hubs score them."""
 _COLUMNS = ["origin", "series", "ahead", "observed", *BAND, "trend", "flat"]
 _BASELINES = {"trend": "last week's trend", "flat": "the last value"}
 _NEARLY_COMPLETE = 0.95
+"""A forecast is scored only against a figure of which at least this share is in."""
 _LEAST_COVERAGE = 0.75
 """The user is warned if the 90% intervals cover less than this share of what was later observed."""
 
@@ -209,13 +211,11 @@ class _Backtester:
         """A series' newest figures, with NaN for those that are still too incomplete to score a forecast."""
         given = next(each.settings.incomplete for each in self._data.columns if each.title == series.name)
         values = self._newest.table[series.name]
-        shares = pd.Series(
-            self._newest.estimate_completeness(series.name, series.cumulative)[0], values.index
-        )
-        if given is not None:
-            shares[:] = 1.0
-            newest = values.dropna().index[::-1][: len(given)]
-            shares[newest] = given[: len(newest)]
+        if given is None:
+            shares = self._newest.estimate_completeness(series.name, series.cumulative)[0]
+        else:
+            shares = np.ones(len(values))
+            shares[values.notna()] = list_stated_shares(given, values.count())
         return np.asarray(values.where(shares >= _NEARLY_COMPLETE)[self._table.index], float)
 
     def fit_until(self, origin: float) -> FinishedFit:
@@ -253,7 +253,9 @@ class _Backtester:
             later = _share_batches_among_days(self._days, later)
         trend, flat = _make_naive_forecasts(days[values >= 0] - origin, values[values >= 0], ahead)
         observed = pd.Series(np.where(later >= 0, later, np.nan), np.round(self._days - origin, 6))
-        is_scored = np.isin(ahead, _WEEKS_AHEAD if series.observation.kind == "total" else _DAYS_AHEAD)
+        is_scored = np.isin(
+            ahead, _DAYS_AHEAD_OF_TOTALS if series.observation.kind == "total" else _DAYS_AHEAD
+        )
         return table.assign(
             origin=label,
             observed=observed.reindex(ahead).to_numpy(),

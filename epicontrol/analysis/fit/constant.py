@@ -38,7 +38,7 @@ class ConstantFit:
     def predict_series(self, observed: Sequence[ObservedSeries]) -> list[Array]:
         return self.setup.prediction.with_observed(observed)(self.setup.to_model_units(self.estimate.z))
 
-    def _predict_series(self, prediction: SimulatedPrediction, z: Array) -> Array | None:
+    def _predict_end_to_end(self, prediction: SimulatedPrediction, z: Array) -> Array | None:
         """Predict all the series end to end, with totals as increments, or None if simulation fails."""
         try:
             curves = prediction(self.setup.to_model_units(z))
@@ -61,14 +61,8 @@ class ConstantFit:
 
         def predict_on_grid(z: Array) -> Array | None:
             with np.errstate(all="ignore"):
-                predicted_values = np.concatenate(
-                    [
-                        each.allow_for_withheld(curve)
-                        for each, curve in zip(
-                            setup.prediction.observed, grid(np.array(setup.to_model_units(z))), strict=True
-                        )
-                    ]
-                )
+                pairs = zip(setup.prediction.observed, grid(np.array(setup.to_model_units(z))), strict=True)
+                predicted_values = np.concatenate([each.allow_for_withheld(curve) for each, curve in pairs])
             return predicted_values if np.isfinite(predicted_values).all() else None
 
         return predict_on_grid
@@ -77,7 +71,7 @@ class ConstantFit:
         self, prediction: SimulatedPrediction, predict_roughly: Predict | None = None
     ) -> Estimator:
         return Estimator(
-            lambda z: self._predict_series(prediction, z),
+            lambda z: self._predict_end_to_end(prediction, z),
             [noise.FittedValues.from_series(each) for each in prediction.observed],
             self.setup.first_guess,
             *self.setup.search_bounds,
@@ -100,7 +94,7 @@ class ConstantFit:
                 return None
             estimate = self._make_estimator(quick)(progress, z if done else None)
             z = estimate.z
-            rough, exact = self._predict_series(quick, z), self._predict_series(prediction, z)
+            rough, exact = self._predict_end_to_end(quick, z), self._predict_end_to_end(prediction, z)
             if rough is None or exact is None:
                 return None
             if np.allclose(rough, exact, _AGREEMENT, 1e-3 * _AGREEMENT * np.abs(exact).max()):
@@ -146,11 +140,11 @@ class ConstantFit:
         prediction = SimulatedPrediction(scenario, setup.prediction.parameters, spells, series)
         if prediction.get_model(setup.to_model_units(z)).simulator.system.until < end - 1e-9:
             raise SolveError("the model's time ends within four weeks. Use p.horizon in its build().")
-        if (mean := self._predict_series(prediction, z)) is None:
+        if (mean := self._predict_end_to_end(prediction, z)) is None:
             raise SolveError("the model cannot be simulated in the weeks ahead.")
         slopes = np.zeros((len(mean), len(z)))
         for index, step in enumerate(np.diag(np.where(z + 1e-4 > setup.search_bounds[1], -1e-4, 1e-4))):
-            if (moved := self._predict_series(prediction, z + step)) is not None:
+            if (moved := self._predict_end_to_end(prediction, z + step)) is not None:
                 slopes[:, index] = (moved - mean) / step[index]
         variances = np.sum(slopes @ self.estimate.covariance * slopes, axis=1)
         forecasts, ends = [], np.cumsum([len(each.times) for each in series])[:-1]

@@ -25,7 +25,9 @@ USUAL_STEP, PATH_LEVEL = 0.05, 0.7
 Both are on the search's scale, and `fit.priors` replaces them.
 """
 _HALF_LIVES = (1, 2, 4, 8)
+"""A path that fades gets a further value after each of these numbers of half-lives."""
 _NUDGE = 1e-4
+"""The relative step by which the allowance for withheld counts is differentiated."""
 _MOST_KNOTS = 80
 """A fit of more weeks than this gives a drifting parameter a value only every two weeks or more."""
 
@@ -144,10 +146,10 @@ class DriftingPrediction:
             self.series, self.list_reported_shares(values), series, blocks, strict=True
         ):
             if each.is_withheld.any():
-                means, step = share * curve, _NUDGE * (np.abs(share * curve) + _NUDGE)
-                block *= ((each.allow_for_withheld(means + step) - each.allow_for_withheld(means)) / step)[
-                    :, None
-                ]
+                means = share * curve
+                step = _NUDGE * (np.abs(means) + _NUDGE)
+                slope = (each.allow_for_withheld(means + step) - each.allow_for_withheld(means)) / step
+                block *= slope[:, None]
         return np.vstack(blocks)
 
     def compute_state_today(self, z: Array) -> dict[str, float]:

@@ -95,10 +95,8 @@ class Estimator:
         predict_roughly: Predict | None = None,
     ) -> None:
         self.first, self.low, self.high, self._rough = first_guess, low, high, predict_roughly
-        self.data, lengths = (
-            np.concatenate([each.values for each in series]),
-            [len(each.values) for each in series],
-        )
+        self.data = np.concatenate([each.values for each in series])
+        lengths = [len(each.values) for each in series]
         self.series_rows = np.split(np.arange(len(self.data)), np.cumsum(lengths)[:-1])
         self.floor = np.repeat([each.resolution for each in series], lengths)
         self._is_exact = np.concatenate([each.is_exact for each in series])
@@ -255,9 +253,8 @@ class Estimator:
         mean = self._predict_or_raise(z)
         sizes, squares = np.abs(mean) + self.floor, (mean - self.data) ** 2
         squares *= len(mean) / (len(mean) - len(z))
-        enough = min(self._is_exact[part].sum() for part in self.series_rows) >= _POINTS_FOR_OWN_NOISE + len(
-            z
-        )
+        fewest = min(self._is_exact[part].sum() for part in self.series_rows)
+        enough = fewest >= _POINTS_FOR_OWN_NOISE + len(z)
         variances = np.empty(len(mean))
         for part in self.series_rows if enough else [np.arange(len(mean))]:
             exact = part[self._is_exact[part]] if self._is_exact[part].any() else part

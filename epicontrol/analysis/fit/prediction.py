@@ -72,15 +72,19 @@ class SimulatedPrediction:
 
     def with_surrogate(self, plan: Plan) -> "SimulatedPrediction":
         """Return a copy that simulates the approximate model `plan`, and builds no model for trial values."""
-        other = copy(self)
+        other = self._copy()
         other._surrogate = ModelInstance.from_plan(plan)
-        other._build_cached = lru_cache(len(self.parameters) + 2)(other._build_model)
         return other
 
     def with_observed(self, observed: Sequence[ObservedSeries]) -> "SimulatedPrediction":
         """Return a copy that predicts these series instead."""
-        other = copy(self)
+        other = self._copy()
         other.observed = observed
+        return other
+
+    def _copy(self) -> "SimulatedPrediction":
+        """A copy with an empty cache of its own, as the cached models suit only this object's settings."""
+        other = copy(self)
         other._build_cached = lru_cache(len(self.parameters) + 2)(other._build_model)
         return other
 

@@ -125,7 +125,7 @@ def simulate_fitted_period(finished_fit: FinishedFit) -> tuple[Result, dict[str,
     setup = finished_fit.setup
     prediction, values, keys = finished_fit.prepare_simulation()
     past = keys | make_history_overrides(prediction, values, setup.today)
-    problem = prepare_problem(prediction.scenario, past | {"fit.deaths_fitted": None})
+    problem = prepare_problem(prediction.scenario, past)
     run, checks = simulate_and_check_policy(
         Simulator(problem.plan.system), problem.plan.make_resting_policy()
     )

@@ -36,7 +36,7 @@ def without_figures_at_start(
     chosen = []
     for each, curve in zip(prediction.observed, prediction(guesses), strict=True):
         is_empty = curve[0] == 0 or each.observation.is_integral
-        if len(each.times) and each.undelayed_times[0] == system.start and is_empty:
+        if each.undelayed_times[0] == system.start and is_empty:
             if each.cumulative and each.values[0]:
                 warnings.append(_describe_first_figure(each))
                 each = each.count_from_first_figure()

@@ -154,9 +154,8 @@ def set_up_fit(
     if not settings.needs_drifting_fit:
         prediction = prediction.with_simulation_ending_today(today, guesses)
     prediction = without_figures_at_start(prediction, guesses, system, warnings)
-    week = 7 * (calendar.day_length or np.inf)
     for each in prediction.observed:
-        read.warn_of_sudden_fall(each, figures, by_title[each.name], week)
+        read.warn_of_sudden_fall(each, figures, by_title[each.name], system)
     if (count := sum(len(each.times) for each in prediction.observed)) <= len(unknowns):
         raise InputError(f"fit.data has {count} usable values, too few to estimate {len(unknowns)} numbers.")
     return FitSetup(

@@ -148,8 +148,7 @@ def _as_the_rule_counts(
         series = replace(series, observation=replace(found, one_person=1.0))
     if not series.cumulative:
         series = read.allow_for_batches(series, figures, column, system)
-    week = 7 * (Calendar(None, system.time_unit).day_length or np.inf)
-    read.warn_of_sudden_fall(series, figures, column, week)
+    read.warn_of_sudden_fall(series, figures, column, system)
     values = series.estimate_final_values() * (wanted.scale / series.observation.scale)
     if found.unit != wanted.unit and infer.find_stated_unit(column.title):
         file.add_note(f"{column.title} was converted to the rule's unit, {wanted.unit}.")

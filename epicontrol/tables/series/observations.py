@@ -32,7 +32,7 @@ from epicontrol.tables.series.roles import (
     SERIES_TITLES,
     NameTest,
     find_naming_columns,
-    list_series,
+    list_published_series,
     number_strata,
     sort_columns,
 )
@@ -163,20 +163,22 @@ def _read_dates_down(table: DataTable, model: ModelTime, is_known: NameTest) -> 
     import pandas as pd
 
     file = table.file
-    release_column = releases.find_release_column(table, weeks.find_period_column)
+    release_column = releases.find_release_column(table)
     moments, days, is_dated_by_first_day = read_row_periods(table, model)
     when, times = pd.factorize(moments, sort=True)
     times = times.rename("date" if times.dtype.kind == "M" else "time")
     release, release_times = read_releases(table, release_column, model)
-    repeated = len(np.unique(release * len(times) + when)) < len(when) or release_times is not None
+    dated_releases = release * len(times) + when
+    repeated = len(np.unique(dated_releases)) < len(when) or release_times is not None
     series, labels, marked = sort_columns(table, release_column, when if repeated else None, is_known)
     if not series:
         raise InputError(f"{file.name}: has no column of numbers beside its {times.name}s.")
-    naming = find_naming_columns(table, series, labels, release * len(times) + when, is_known)
+    naming = find_naming_columns(table, series, labels, dated_releases, is_known)
     if repeated:
         if release_column is None:
             releases.refuse_unnamed_releases(table, labels)
-        stratum, described = number_strata(table, [c for c in labels if c not in list_day_columns(table)])
+        day_columns = list_day_columns(table)
+        stratum, described = number_strata(table, [c for c in labels if c not in day_columns])
     else:
         stratum, described = number_strata(table, [c for c in naming if c is not None])
 
@@ -203,7 +205,7 @@ def _read_dates_down(table: DataTable, model: ModelTime, is_known: NameTest) -> 
         )
         values, slack = (releases.accumulate_releases(each, figure, release) for each in (values, slack))
     data = StratifiedRows(file, described, stratum, when, values)
-    found = list_series(table, data, series, labels, naming, is_known)
+    found = list_published_series(table, data, series, labels, naming, is_known)
     is_split = any(each.strata is not None for each in found)
     is_seldom_repeated = (
         described and not is_split and release_times is None and np.median(np.bincount(when)) < 2

@@ -1,7 +1,6 @@
 """The release that each row belongs to, and how far past revisions say that the newest figures will rise."""
 
 import re
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,7 @@ from epicontrol.tables.cells.sums import Array, Indices
 from epicontrol.tables.cells.table import DataTable
 from epicontrol.tables.cells.text import is_number
 from epicontrol.tables.series.dates import looks_like_date
-from epicontrol.tables.series.weeks import is_week_label
+from epicontrol.tables.series.weeks import find_period_column, is_week_label
 from epicontrol.tables.source import read_choice_option, spell_option
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def _holds_moments(table: DataTable, column: int) -> bool:
     return all(looks_like_date(cell) or is_week_label(cell) for cell in cells)
 
 
-def find_release_column(table: DataTable, find_time_column: Callable[[list[str]], int | None]) -> int | None:
+def find_release_column(table: DataTable) -> int | None:
     """The column that says when each row was published, or None.
 
     If that column was taken for the table's key, the key is moved to the column that dates the figures.
@@ -56,24 +55,24 @@ def find_release_column(table: DataTable, find_time_column: Callable[[list[str]]
         column = named[0] if named else None
     if column != table.key:
         return column
-    key = others[0] if others else find_time_column([t if c != column else "" for c, t in enumerate(header)])
-    if key is None or not (others or _has_several_per_release(table, key)):
+    untaken = [title if c != column else "" for c, title in enumerate(header)]
+    key = others[0] if others else find_period_column(untaken)
+    if key is None or not (others or _varies_within_a_key(table, key)):
         return None
     table.key = key
     return column
 
 
-def _has_several_per_release(table: DataTable, column: int) -> bool:
-    """Whether some release, in the key column, has rows for several of the times in `column`."""
-    releases = table.list_cells(table.key)
-    return len(set(zip(releases, table.list_cells(column), strict=True))) > len(set(releases))
+def _varies_within_a_key(table: DataTable, column: int) -> bool:
+    """Whether any rows that agree in the key column differ in `column`."""
+    keys = table.list_cells(table.key)
+    return len(set(zip(keys, table.list_cells(column), strict=True))) > len(set(keys))
 
 
 def refuse_unnamed_releases(table: DataTable, labels: list[int]) -> None:
     """Refuse to add up rows of one date that differ by a second date, as they may be successive releases."""
-    keys = table.list_cells(table.key)
     for column in (c for c in labels if _holds_moments(table, c)):
-        if len(set(zip(keys, table.list_cells(column), strict=True))) > len(set(keys)):
+        if _varies_within_a_key(table, column):
             title = table.name_column(column)
             raise InputError(
                 f"{table.file.name}: the rows of one date differ in {title}. If that is the release that "

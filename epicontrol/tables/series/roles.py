@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,23 +13,12 @@ from epicontrol.tables.export import unescape_formula
 from epicontrol.tables.limits import check_size
 from epicontrol.tables.series import weeks
 from epicontrol.tables.series.figures import PublishedSeries
-from epicontrol.tables.series.row_times import (
-    number_distinct_cells,
-)
-from epicontrol.tables.series.times import (
-    TIME,
-)
+from epicontrol.tables.series.row_times import number_distinct_cells
+from epicontrol.tables.series.times import TIME
 from epicontrol.tables.series.titles import parse_unit
-from epicontrol.tables.series.totals import (
-    LabelColumn,
-    StratifiedRows,
-    factorise_code_combinations,
-)
+from epicontrol.tables.series.totals import LabelColumn, StratifiedRows, factorise_code_combinations
 from epicontrol.tables.series.withheld import find_withheld_marks
 from epicontrol.tables.source import raise_mistakes
-
-if TYPE_CHECKING:
-    pass
 
 NameTest = Callable[[str], bool]
 """Says whether a text names a series that the caller can use."""
@@ -186,7 +174,7 @@ def _span_ages(names: set[str]) -> str | None:
     return str(AgeBand(min(band.lower for band in bands), np.inf if oldest >= _VERY_OLD else oldest))
 
 
-def list_series(
+def list_published_series(
     table: DataTable,
     data: StratifiedRows,
     series: list[int],
