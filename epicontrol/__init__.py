@@ -40,6 +40,7 @@ _HOMES = {
     "api.result": ("Result", "read"),
     "analysis.reproduce": ("reproduce",),
     "analysis.compare": ("compare",),
+    "analysis.brief.run": ("brief",),
     "analysis.fit.run": ("fit",),
     "analysis.fit.backtest": ("backtest",),
     "analysis.sweep": ("sweep",),
@@ -55,6 +56,7 @@ _HOMES = {
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
+    from epicontrol.analysis.brief.run import brief as brief
     from epicontrol.analysis.compare import compare as compare
     from epicontrol.analysis.fit.backtest import backtest as backtest
     from epicontrol.analysis.fit.run import fit as fit

@@ -10,7 +10,9 @@ class MessageKind(StrEnum):
 
     AFTERMATH_UNCOUNTED = "aftermath uncounted"
     AFTERMATH_UNKNOWN = "aftermath unknown"
+    BACKGROUND = "background"
     HORIZON = "horizon"
+    UNAVOIDABLE_EXCESS = "unavoidable excess"
     SOLVER = "solver"
     STRESS = "stress"
 

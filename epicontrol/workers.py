@@ -318,6 +318,20 @@ class ForkedChild:
         self._pipe.close()
 
 
+@contextmanager
+def run_in_background(task: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
+    """Start a task on another core, and yield a function that waits for its value, which must not be None.
+
+    With no core to spare, or if the child fails, that function does the task here, where any error is seen.
+    """
+    if not CAN_FORK or count_cores() < 2:
+        yield task
+        return
+    with ForkedChild(task) as child:
+        child.start_task()
+        yield lambda: task() if (found := child.wait_for_answer()) is None else found
+
+
 def _run_task_in_worker(task: Callable[..., Any]) -> Any:
     with limit_to_one_thread():
         return task(*_inherited[0])

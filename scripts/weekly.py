@@ -1,70 +1,78 @@
-"""The weekly routine: add the new rows, fit from last week's answer, plan, and say what has changed.
+"""The weekly routine for rows that come a week at a time: add them to the earlier ones, and make a brief.
 
     python scripts/weekly.py SCENARIO FOLDER [NEW_ROWS.csv]
 
-FOLDER keeps all the rows so far, and a fit and a plan under each last date.
+FOLDER keeps all the rows so far, and under each last date a brief and the plan for the fit's estimate.
+If your file has all the rows each week, `epicontrol brief` is all that you need.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 import epicontrol as ec
-from epicontrol.analysis.fit.rows import read_fit_data
+from epicontrol.analysis.brief.run import make_brief
+from epicontrol.analysis.fit.rows import read_fit_data, require_fit_settings
+from epicontrol.cli.brief import print_brief
 from epicontrol.problem.problem import prepare_problem
-from epicontrol.scenario.scenario import load_scenario
+from epicontrol.result.destination import write_file_atomically
+from epicontrol.scenario.scenario import LoadedScenario, load_scenario
+from epicontrol.tables.series.figures import Figures
+from epicontrol.tables.source import DataFile
 
 
-def rows_of(scenario: str, file: Path | None) -> pd.DataFrame:
-    loaded = load_scenario(scenario, {"fit.data": file} if file else None)
-    table = read_fit_data(loaded, prepare_problem(loaded).system).published.select_release().table
-    if "date" not in table:
-        raise ec.InputError(f"{file or scenario}: the weekly routine needs a column date.")
-    return table.set_index("date")
+def read_rows(scenario: LoadedScenario, file: DataFile) -> Figures:
+    loaded = load_scenario(scenario, {"fit.data": file})
+    figures = read_fit_data(loaded, prepare_problem(loaded).system).published.select_release()
+    if "date" not in figures.table:
+        raise ec.InputError(f"{file.name}: the weekly routine needs a column date.")
+    return figures
 
 
-def changes(old: Path, fit: ec.Result, plan: ec.Result) -> pd.DataFrame:
-    """The estimates, the newest figures against their forecast, and the measures for the coming week."""
-    before, planned = ec.read(old / "fit"), ec.read(old / "plan")
-    rows = before.tables["fit"].merge(fit.tables["fit"], on="parameter")
-    rows = rows[["parameter", "estimate_x", "estimate_y"]].to_numpy().tolist()
-    today = fit.tables["fit_series"]["time"].max()
-    shift = (fit.scenario.start_date - pd.Timestamp(before.run["start_date"]).date()).days
-    newest = fit.tables["fit_series"].query("time == @today").assign(time=today + shift)
-    for row in before.tables["fit_forecast"].merge(newest, on=["time", "series"]).itertuples():
-        rows.append(
-            [f"{row.series}, expected {row.lower:.0f} to {row.upper:.0f}", row.forecast, row.observed]
+def join_rows(old: Figures | None, new: Figures) -> DataFile:
+    """One file with the figures of both, in which a revised figure replaces the old one."""
+    rows = new.table.set_index("date")
+    if old is not None:
+        rows = rows.combine_first(old.table.set_index("date"))
+    # The title of the dates is all that says that each row is a week's.
+    are_weeks = any(
+        each is not None and each.days is not None and (each.days == 7).all() for each in (old, new)
+    )
+    text = rows.rename_axis("week_ending" if are_weeks else "date").to_csv(lineterminator="\n")
+    return DataFile("rows.csv", text.encode())
+
+
+def main(name: str, folder: Path, new_rows: Path | None) -> None:
+    scenario, kept = load_scenario(name), folder / "rows.csv"
+    usual = require_fit_settings(scenario).data
+    # New rows come as the scenario's own do, so its options, such as `where`, apply to them. The kept rows
+    # have been through those already.
+    file = replace(DataFile.open(new_rows), options=usual.options) if new_rows else usual
+    old = read_rows(scenario, DataFile.open(kept)) if kept.exists() else None
+    if old is not None and not new_rows:
+        file, old = DataFile.open(kept), None
+    new = read_rows(scenario, file)
+    rows, warnings = join_rows(old, new), []
+    if old is not None and not old.table["date"].isin(new.table["date"]).all():
+        file, warnings = rows, new.file.warnings
+        if new.histories or new.slack.to_numpy().any():
+            warnings.append(
+                f"{new_rows}: only its newest release is kept, with each withheld count at the middle of its "
+                "range. To keep all that it says, give a file that has the earlier rows too."
+            )
+    brief = make_brief(load_scenario(scenario, {"fit.data": file}), folder, "png", lambda _: None, warnings)
+    write_file_atomically(kept, rows.content)
+    print(brief.fit.tables["fit"].to_string(index=False), end="\n\n")
+    print_brief(brief)
+    if len(brief.changes):
+        print(
+            "\nSince the last brief:",
+            brief.changes.to_string(index=False, float_format="{:.5g}".format),
+            sep="\n",
         )
-
-    def levels(result: ec.Result, time: float) -> pd.Series:
-        return (
-            result.controls[result.controls.eval(f"start <= {time} < end")].groupby("control")["value"].mean()
-        )
-
-    both = pd.concat([levels(planned, today + shift + 3.5), levels(plan, today + 3.5)], axis=1)
-    rows += [[f"{name} in the coming week", *values] for name, values in both.iterrows()]
-    return pd.DataFrame(rows, columns=["quantity", "last_time", "now"])
-
-
-def main(scenario: str, folder: Path, new: Path | None) -> None:
-    kept = folder / "rows.csv"
-    rows = rows_of(scenario, kept if kept.exists() else new)
-    if new:
-        rows = rows_of(scenario, new).combine_first(rows)  # A revised figure replaces the old one.
-    today = str(rows.dropna(how="all").index[-1].date())
-    last = max((each.parent for each in folder.glob("*/plan") if each.parent.name < today), default=None)
-    fit = ec.fit(scenario, {"fit.data": rows.reset_index(), "fit.start": last and last / "fit"})
-    fit.save(folder / today / "fit")
-    rows.to_csv(kept)
-    print(fit.tables["fit"].to_string(index=False), *fit.warnings, sep="\n")
-    plan = ec.solve(fit.scenario)
-    plan.save(folder / today / "plan")
-    if last:
-        table = changes(last, fit, plan)
-        table.to_csv(folder / today / "changes.csv", index=False)
-        print(f"\nSince {last.name}:", table.to_string(index=False, float_format="{:.5g}".format), sep="\n")
-    print(*plan.warnings, f"The plan is in {folder / today / 'plan' / 'report.html'}.", sep="\n")
+    assert brief.folder
+    plan = ec.solve(brief.fit.scenario).save(brief.folder / "plan")
+    print(f"The plan for the fit's estimate alone is in {plan / 'report.html'}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Compare several scenarios or results side by side."""
+"""Compare several scenarios or results side by side, or the options of one scenario."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -9,17 +9,30 @@ from typing import Any
 
 import pandas as pd
 
+from epicontrol.analysis.fit.run import assemble_fit, run_fit
+from epicontrol.analysis.options import weighing
+from epicontrol.analysis.options.measures import find_near_term_end, read_options
+from epicontrol.analysis.options.outlook import Outlook, list_futures
+from epicontrol.analysis.options.planning import plan_option
+from epicontrol.api.onward import is_planned_after_fit
 from epicontrol.api.result import Result, read
 from epicontrol.api.solve import solve
-from epicontrol.errors import EpicontrolError, InputError, SolveError
+from epicontrol.errors import EpicontrolError, InputError, MessageKind, SolveError
+from epicontrol.present.comparison import render_comparison
+from epicontrol.present.images import list_image_formats, write_images
+from epicontrol.present.options import OptionsView
+from epicontrol.problem.problem import prepare_problem
+from epicontrol.result.data import without_messages
 from epicontrol.result.destination import write_folder_atomically
-from epicontrol.result.folder import is_result_folder
-from epicontrol.scenario.scenario import Scenario, ScenarioLike, is_scenario, load
+from epicontrol.result.folder import REPORT, is_result_folder
+from epicontrol.result.workbook import is_workbook, save_workbook, tabulate_messages
+from epicontrol.scenario.scenario import LoadedScenario, Scenario, ScenarioLike, is_scenario, load
+from epicontrol.solvers.common import prefix_progress_messages
 from epicontrol.tables.export import write_csv
 from epicontrol.turns import with_package_lock
 
 KIND = "comparison"
-FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png")
+FILES = ("compare.csv", "policy.png", "capacity.png", "epidemic.png", REPORT)
 _KEYS = ("quantity", "unit")
 _DISPLAY = {"index": False, "na_rep": "", "float_format": "{:,.8g}".format}
 
@@ -28,28 +41,54 @@ Item = Result | ScenarioLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Several results side by side. `table` has `quantity`, `unit` and a column for each of `results`."""
+    """Several results side by side. `table` has `quantity`, `unit` and a column for each of `results`.
+
+    If they are a scenario's options, `options` has each one's outcomes from today, with their ranges.
+    """
 
     table: pd.DataFrame
     results: Mapping[str, Result]
     warnings: list[str]
+    _options: OptionsView | None = None
+
+    @property
+    def options(self) -> pd.DataFrame | None:
+        return self._options and self._options.tables["options"]
 
     @with_package_lock
     def plot(self) -> dict[str, Any]:
         """Draw all the results on shared axes, and return the matplotlib figures by name."""
+        from epicontrol.present.option_ranges import draw_option_ranges
         from epicontrol.present.overlay import draw_overlaid_results
 
-        return draw_overlaid_results(self.results)
+        figures = draw_overlaid_results(self.results)
+        if self._options and len(self._options.tables["paths"]):
+            figures["options"] = draw_option_ranges(self._options)
+        return figures
 
     @with_package_lock
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
-        """Write `compare.csv` and the figures to a folder. If that fails, no partial folder is left."""
-        from epicontrol.present.rendering import save_figures
+        """Write the tables, the figures and the report to a folder, whole or not at all.
 
-        with write_folder_atomically(Path(folder), KIND) as staged:
-            write_csv(self.table, staged / FILES[0])
-            save_figures(self.plot(), staged, figure_format)
-        return Path(folder)
+        A name that ends in .xlsx gets a workbook of the tables in place of a folder.
+        """
+        from epicontrol.present.rendering import render_images
+
+        path, formats = Path(folder), list_image_formats(figure_format)
+        tables = {"compare": self.table, **(self._options.tables if self._options else {})}
+        if is_workbook(path):
+            clock = self._options.reference.run if self._options else {}
+            return save_workbook(tables | {"messages": tabulate_messages(self.warnings, [])}, clock, path)
+        with write_folder_atomically(path, KIND) as staged:
+            for name, table in tables.items():
+                if len(table):
+                    write_csv(table, staged / f"{name}.csv")
+            images = render_images(self.plot(), formats) if formats else {}
+            write_images(images, staged)
+            pictures = {name: files["png"] for name, files in images.items()}
+            page = render_comparison(self.results, self.warnings, pictures, self._options)
+            (staged / REPORT).write_text(page, encoding="utf-8")
+        return path
 
     def __repr__(self) -> str:
         return "\n".join([self.table.to_string(**_DISPLAY), *self.warnings])
@@ -64,9 +103,19 @@ def compare(
     labels: Sequence[str] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Compare two or more results, result folders or scenarios. Scenarios are solved, with `overrides`."""
+    """Compare two or more results, result folders or scenarios, or the [options] of one scenario.
+
+    Scenarios are solved, with `overrides`.
+    """
     if len(items) < 2:
-        raise InputError("compare needs at least two scenarios or results.")
+        only = next(iter(_load_results_and_scenarios(items, overrides if items else None)), None)
+        if not isinstance(only, Scenario) or not only._loaded.settings.options:
+            raise InputError(
+                "compare needs at least two scenarios or results, or one scenario with [options]."
+            )
+        if labels is not None:
+            raise InputError("labels cannot be given to options, which have their own names.")
+        return _compare_options(only._loaded, progress or (lambda _: None))
     if labels is not None and len(labels) != len(items):
         raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
     opened = _load_results_and_scenarios(items, overrides)
@@ -74,14 +123,6 @@ def compare(
     results = {
         name: _solve_if_scenario(name, each, progress) for name, each in zip(names, opened, strict=True)
     }
-    values: dict[tuple[str, str], dict[str, float]] = {}
-    for name, result in results.items():
-        for quantity, value, unit in result.summary.values.tolist():
-            values.setdefault((quantity, unit), {})[name] = value
-    table = pd.DataFrame(
-        [{**dict(zip(_KEYS, key, strict=True)), **row} for key, row in values.items()],
-        columns=[*_KEYS, *names],
-    )
     warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
     stored = [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
     if overrides and stored:
@@ -93,7 +134,46 @@ def compare(
         )
     elif changed := [name for name, result in results.items() if result.run["modified_in_python"]]:
         warnings.append(f"The objectives differ if the changes made in Python do, in {', '.join(changed)}.")
-    return Comparison(table, results, warnings)
+    return Comparison(_tabulate_summaries(results), results, warnings)
+
+
+def _compare_options(scenario: LoadedScenario, progress: Callable[[str], None]) -> Comparison:
+    """Plan and weigh a scenario's options. If it has data that are not fitted yet, they are fitted first."""
+    draws, warnings = None, []
+    if scenario.settings.fit and not is_planned_after_fit(scenario):
+        fit, scenario = assemble_fit(run_fit(scenario, prefix_progress_messages(progress, "fitting")))
+        draws, warnings = (
+            fit.tables.get("draws"),
+            without_messages(fit, MessageKind.UNAVOIDABLE_EXCESS).warnings,
+        )
+    problem = prepare_problem(scenario, solving=True)
+    today = problem.plan.today
+    options, near_end = read_options(problem, today, _KEYS), find_near_term_end(problem, today)
+    planned = [plan_option(problem, each, prefix_progress_messages(progress, each.name)) for each in options]
+    results = {each.option.name: each.result for each in planned if each.result is not None}
+    if not results:
+        raise SolveError(" ".join(f"{each.option.name}: {each.failure}" for each in planned))
+    progress("replaying each option")
+    outlook = Outlook(problem, near_end, *list_futures(scenario, draws))
+    view = OptionsView(
+        next(iter(results.values())),
+        weighing.weigh_options(outlook, planned),
+        weighing.describe_options(outlook, planned),
+        pd.DataFrame(columns=["time", "series", "value"]),
+    )
+    warnings = list(dict.fromkeys([*warnings, *outlook.warnings, *weighing.collect_warnings(planned)]))
+    return Comparison(_tabulate_summaries(results), results, warnings, view)
+
+
+def _tabulate_summaries(results: Mapping[str, Result]) -> pd.DataFrame:
+    values: dict[tuple[str, str], dict[str, float]] = {}
+    for name, result in results.items():
+        for quantity, value, unit in result.summary.values.tolist():
+            values.setdefault((quantity, unit), {})[name] = value
+    return pd.DataFrame(
+        [{**dict(zip(_KEYS, key, strict=True)), **row} for key, row in values.items()],
+        columns=[*_KEYS, *results],
+    )
 
 
 def _load_results_and_scenarios(

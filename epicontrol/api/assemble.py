@@ -1,12 +1,13 @@
 """Put a checked trajectory together as a `Result`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from epicontrol._version import VERSION
 from epicontrol.api.result import Result
@@ -14,16 +15,19 @@ from epicontrol.audit.audit import audit_trajectory
 from epicontrol.declare.system import Cap, System
 from epicontrol.errors import MessageKind, SolveError, mark_message
 from epicontrol.problem.alert import find_levers
+from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.problem.sequel import PostHorizonSimulator
 from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
+from epicontrol.result.today import name_from_today
 from epicontrol.result.warnings import collect_warnings
 from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.simulation.checks import Check, check_trajectory, require_model_checks_pass
 from epicontrol.simulation.policy import convert_to_real_time, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.reproduction import RT, NextGeneration
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.findings import Findings
 
@@ -56,9 +60,12 @@ def assemble_simulated_result(
         warnings.append(
             "There is no comparison with no intervention, because that simulation fails its checks."
         )
-    later, baseline_later = _assess_aftermaths(problem, course, baseline)
+    assess = _make_aftermath_assessor(problem, course)
+    later = assess(course)
+    baseline_later = assess(baseline if later.rows else None)
+    generations = _find_next_generation(system)
     study = scenario.study
-    record = {
+    record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "epicontrol_version": VERSION,
         "scenario": scenario.name,
@@ -88,23 +95,29 @@ def assemble_simulated_result(
         "people_per_unit": system.persons,
         "layout": _describe_model_for_figures(plan, course.caps_on_people) | _find_end_times(run),
     }
+    if generations:
+        record["layout"]["series"][RT] = {"label": "reproduction number, Rt", "unit": "", "role": "derived"}
+    tables = aftermath.tabulate_aftermath(later, baseline_later)
+    if system.plans_from_today:
+        record["layout"]["today"] = system.today
+        tables |= _tabulate_from_today(plan, (course, later), (baseline, baseline_later), assess, generations)
     return Result(
         summary=frames.tabulate_summary(course, plan, later.rows),
         controls=frames.tabulate_controls(plan, run.policy),
-        states=frames.tabulate_states(course),
+        states=frames.tabulate_states(course, generations),
         baseline_summary=frames.make_result_table("summary")
         if baseline is None
         else frames.tabulate_summary(baseline, plan, baseline_later.rows),
         baseline_states=frames.make_result_table("states")
         if baseline is None
-        else frames.tabulate_states(baseline),
+        else frames.tabulate_states(baseline, generations),
         prices=frames.make_result_table("prices"),
         costates=frames.make_result_table("costates"),
         optima=frames.make_result_table("optima"),
         history=frames.make_result_table("history"),
         assumptions=frames.tabulate_assumptions(scenario),
         run=record,
-        tables=aftermath.tabulate_aftermath(later, baseline_later),
+        tables=tables,
         _inputs=pack_scenario(scenario) if study.name else {},
         _scenario=scenario if study.name else None,
     )
@@ -157,11 +170,14 @@ def _add_alternative(problem: Problem, result: Result, run: Trajectory) -> Resul
     if not all(check.passed for check in (*check_trajectory(run), *audit_trajectory(run))):
         return result
     course = EpidemicSeries(run)
-    later, _ = _assess_aftermaths(problem, course, None)
+    later = _make_aftermath_assessor(problem, course)(course)
     tables = {
         "alternative": frames.tabulate_controls(problem.plan, run.policy),
         "alternative_summary": frames.tabulate_summary(course, problem.plan, later.rows),
     }
+    if run.system.plans_from_today:
+        ahead = frames.tabulate_summary(course, problem.plan, later.rows, from_today=True)
+        tables |= name_from_today({"alternative_summary": ahead})
     gap = max(abs(run.objective / result.objective - 1) if result.objective else 0.0, 0.001)
     note = f"A quite different plan, in alternative.csv, is within {gap:.1%} of this one on the objective."
     return extend_result(result, tables=tables, notes=[note])
@@ -193,31 +209,61 @@ def _warn_if_past_changes(plan: Plan, run: Trajectory) -> list[str]:
     ]
 
 
-def _simulate_no_intervention(run: Trajectory) -> EpidemicSeries | None:
-    """Simulate the same epidemic with every control idle, or return None if that fails its checks."""
+def _tabulate_from_today(
+    plan: Plan,
+    own: tuple[EpidemicSeries, aftermath.Aftermath],
+    idle: tuple[EpidemicSeries | None, aftermath.Aftermath],
+    assess: Callable[[EpidemicSeries | None], aftermath.Aftermath],
+    generations: NextGeneration | None,
+) -> dict[str, pd.DataFrame]:
+    """Make the tables that count from today, with a baseline of no further measures.
+
+    `own` and `idle` are the epidemic and its aftermath under the policy, and with no measures at any time.
+    """
+    (course, later), (baseline, baseline_later), today = own, idle, plan.today
+    tables = {"summary": frames.tabulate_summary(course, plan, later.rows, from_today=True)}
+    if course.effort[:, course.times < today].any():
+        baseline = _simulate_no_intervention(course.run, plan)
+        baseline_later = assess(baseline if later.rows else None)
+        if baseline:
+            tables["baseline_states"] = frames.tabulate_states(baseline, generations)
+    if baseline:
+        tables["baseline_summary"] = frames.tabulate_summary(baseline, plan, baseline_later.rows, True)
+    tables |= aftermath.tabulate_aftermath(later.count_from(today), baseline_later.count_from(today))
+    return name_from_today(tables)
+
+
+def _find_next_generation(system: System) -> NextGeneration | None:
+    """Find what gives a model's Rt, unless it has a series of that name already."""
+    return None if any(each.name == RT for each in system.series) else NextGeneration.of_system(system)
+
+
+def _simulate_no_intervention(run: Trajectory, past: Plan | None = None) -> EpidemicSeries | None:
+    """Simulate the same epidemic with every control idle, or return None if that fails its checks.
+
+    Given the plan of a `past`, the controls are idle only from its end.
+    """
+    idle = replace(make_idle_policy(run.system), statics=run.policy.statics)
     try:
-        baseline = run.simulator(replace(make_idle_policy(run.system), statics=run.policy.statics))
+        baseline = run.simulator(with_past(past, idle) if past else idle)
         require_model_checks_pass(baseline)
     except SolveError:
         return None
     return EpidemicSeries(baseline)
 
 
-def _assess_aftermaths(
-    problem: Problem, course: EpidemicSeries, baseline: EpidemicSeries | None
-) -> tuple[aftermath.Aftermath, aftermath.Aftermath]:
-    """Assess what follows the horizon, under the policy and with no intervention.
+def _make_aftermath_assessor(
+    problem: Problem, course: EpidemicSeries
+) -> Callable[[EpidemicSeries | None], aftermath.Aftermath]:
+    """Make a function that assesses what follows the horizon, in this epidemic or another of its model.
 
-    Both assessments are empty if the model has no infected states. They are also empty for a system that was
-    put together from others, such as an ensemble's joint problem, whose result is only an intermediate step.
+    The assessment is empty if the model has no infected states. It is also empty for a system that was put
+    together from others, such as an ensemble's joint problem, whose result is only an intermediate step.
     """
     if problem.system.declaration is None or course.sum_series("infected") is None:
-        return aftermath.Aftermath(), aftermath.Aftermath()
+        return lambda _: aftermath.Aftermath()
     sequel = PostHorizonSimulator(problem)
-    own = aftermath.assess_aftermath(course, sequel)
-    return own, aftermath.assess_aftermath(
-        baseline, sequel
-    ) if baseline and own.rows else aftermath.Aftermath()
+    return lambda each: aftermath.assess_aftermath(each, sequel) if each else aftermath.Aftermath()
 
 
 def _find_end_times(run: Trajectory) -> dict[str, float]:
@@ -282,6 +328,7 @@ def _describe_model_for_figures(plan: Plan, burdens: list[Cap]) -> dict[str, Any
             for cap in system.caps
         ],
         "flows": _list_flow_arrows(system),
+        "maximised": system.sign < 0,
         "constants": [each.name for each in system.measures if not ca.depends_on(each.value, varying)],
         "costs": {cost.name: {"weight": cost.weight, "unit": cost.unit} for cost in system.costs},
     }

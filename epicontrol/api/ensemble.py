@@ -14,9 +14,16 @@ from epicontrol.declare.combine import strip_member_tag
 from epicontrol.errors import InputError, MessageKind, SolveError
 from epicontrol.futures.draws import describe_future, draw_samples
 from epicontrol.futures.members import simulate_within_bounds, without_uncertainty
-from epicontrol.futures.outcomes import PEAK_USE, Outcomes, list_overload_chances, tabulate_risk
+from epicontrol.futures.outcomes import (
+    PEAK_USE,
+    Outcomes,
+    list_overload_chances,
+    tabulate_risk,
+    tabulate_risk_from_today,
+)
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result, list_messages
+from epicontrol.result.today import name_from_today
 from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
@@ -73,6 +80,8 @@ def solve_ensemble(
         ensemble, plans, tested, prefix_progress_messages(progress, "fresh samples")
     )
     tables["risk"] = tabulate_risk(fresh)
+    if problem.plan.system.plans_from_today:
+        tables |= name_from_today({"risk": tabulate_risk_from_today(fresh)})
     if tested:
         result = extend_result(result, notes=[tested.note], risk=tested.record)
     rows += list_overload_chances(tables["risk"])

@@ -29,10 +29,12 @@ from epicontrol.futures.outcomes import (
     replay_policies,
     tabulate_paths,
 )
+from epicontrol.problem.past import with_past
 from epicontrol.problem.planning import make_plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result import frames
 from epicontrol.result.data import extend_result
+from epicontrol.result.today import FROM_TODAY
 from epicontrol.simulation.checks import OBJECTIVE_TOLERANCE, Check, check_trajectory
 from epicontrol.simulation.policy import Policy, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Simulator
@@ -193,40 +195,47 @@ class Ensemble:
 
     def with_expected_costs(self, result: Result, courses: list[EpidemicSeries]) -> Result:
         """Return the result with its objective and each cost replaced by their means over the ensemble."""
-        baseline, statics = result.baseline_summary, courses[0].run.policy.statics
-        try:
-            idle = self.simulate_members(replace(make_idle_policy(courses[0].system), statics=statics))
-            baseline = self._with_mean_costs(baseline, idle)
-        except SolveError:
-            baseline = baseline[~baseline["quantity"].astype(str).str.match(_COSTS)]
+        idle = replace(make_idle_policy(courses[0].system), statics=courses[0].run.policy.statics)
+        tables, onward = dict(result.tables), with_past(self.problem.plan, idle)
+        for name, policy in (("summary", courses), ("baseline_summary", onward)):
+            if (twin := name + FROM_TODAY) in tables:
+                tables[twin] = self._with_mean_costs(tables[twin], policy, from_today=True)
         note = (
             f"The objective and its parts are means over the {self.counted} members of [uncertainty]. The "
             "states and the other figures are for the scenario's own parameters."
         )
-        summary = self._with_mean_costs(result.summary, courses)
-        return extend_result(
-            replace(result, summary=summary, baseline_summary=baseline), notes=[note], warnings=self.warnings
+        result = replace(
+            result,
+            summary=self._with_mean_costs(result.summary, courses),
+            baseline_summary=self._with_mean_costs(result.baseline_summary, idle),
+            tables=tables,
         )
+        return extend_result(result, notes=[note], warnings=self.warnings)
 
-    def _with_mean_costs(self, summary: pd.DataFrame, courses: list[EpidemicSeries]) -> pd.DataFrame:
-        """Replace each cost in a summary by its ensemble mean. The old objective becomes `own_objective`."""
+    def _with_mean_costs(
+        self, summary: pd.DataFrame, courses: list[EpidemicSeries] | Policy, from_today: bool = False
+    ) -> pd.DataFrame:
+        """Replace each cost in a summary by its ensemble mean. The old objective becomes `own_objective`.
+
+        `courses` are the members' epidemics, or a policy to simulate. If that fails, the costs are left out.
+        """
         if summary.empty:
             return summary
-        summaries = [
-            frames.tabulate_summary(courses[place], self._problems[place].plan)
-            for place in range(self.counted)
-        ]
-        means = pd.concat(summaries).groupby("quantity")["value"].sum() / len(summaries)
         names, own = summary["quantity"], summary["value"]
-        values = names.map(means).fillna(0.0).where(names.str.match(_COSTS), own)
-        rows = summary.assign(value=values).values.tolist()
+        try:
+            courses = self.simulate_members(courses) if isinstance(courses, Policy) else courses
+        except SolveError:
+            return summary[~names.str.match(_COSTS)]
+        costs = [row for each in courses[: self.counted] for row in frames.summarise_costs(each, from_today)]
+        means = frames.make_result_table("summary", costs).groupby("quantity")["value"].sum() / self.counted
+        rows = summary.assign(value=names.map(means).fillna(own)).values.tolist()
         return frames.make_result_table(
             "summary", [*rows, ("own_objective", own[names == "objective"].iloc[0], "")]
         )
 
     def tabulate_members(self, plans: Mapping[str, Policy]) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """Tabulate each plan's outcome and curves in each model of the ensemble. Also returns warnings."""
-        rows, paths, warnings = [], [], []
+        rows, ahead, paths, warnings = [], [], [], []
         for plan, policy in plans.items():
             for place, future in enumerate(self.futures):
                 try:
@@ -235,12 +244,17 @@ class Ensemble:
                     warnings.append(f"The {plan} cannot be replayed with {describe_future(future)}: {error}")
                     continue
                 labels = {"plan": plan, "member": place + 1}
-                rows.append(labels | label_future(future) | measure_outcome(course).figures)
+                outcome = measure_outcome(course)
+                rows.append(labels | label_future(future) | outcome.figures)
+                ahead.append(outcome.ahead)
                 paths.append(tabulate_paths(course, **labels))
         members = pd.DataFrame(rows)
         if self.added_samples:
             members["weight"] = (members["member"] <= self.counted) / self.counted
-        return {"members": members, "member_paths": pd.concat(paths, ignore_index=True)}, warnings
+        tables = {"members": members, "member_paths": pd.concat(paths, ignore_index=True)}
+        if any(ahead):
+            tables[f"members{FROM_TODAY}"] = members.assign(**pd.DataFrame(ahead))
+        return tables, warnings
 
     def replay_in_samples(
         self, samples: Sequence[Future], plans: Mapping[str, Policy], progress: Callable[[str], None]

@@ -18,7 +18,9 @@ from epicontrol.present.sections import find_section
 from epicontrol.problem.problem import Problem
 from epicontrol.result import what_if
 from epicontrol.result.data import ResultData
+from epicontrol.result.destination import RECORD
 from epicontrol.result.folder import REPORT, read_result_folder, write_result_folder
+from epicontrol.result.workbook import is_workbook, list_sheets, save_workbook
 from epicontrol.turns import with_package_lock
 from epicontrol.workers import ForkedChild
 
@@ -37,7 +39,8 @@ class Result(ResultData):
     def save(self, folder: str | PathLike[str], figure_format: str = "png") -> Path:
         """Write the result folder, whole or not at all.
 
-        "svg" or "pdf" adds figures in that format, and "none" leaves out the figures and the report.
+        "svg" or "pdf" adds figures in that format, and "none" leaves out the figures and the report. A
+        name that ends in .xlsx gets a workbook of the tables in place of a folder.
         """
         return ResultWriter(figure_format).write(self, Path(folder))
 
@@ -79,8 +82,14 @@ class ResultWriter:
                 ),
             )
 
+    def name_home_of_notes(self, folder: Path) -> Path:
+        """The file in which a reader finds all the notes of a result that is written here."""
+        return folder if is_workbook(folder) else folder / (REPORT if self._formats else RECORD)
+
     def write(self, result: ResultData, folder: Path) -> Path:
         """Write the result's folder, whole or not at all, with figures and a report unless they are off."""
+        if is_workbook(folder):
+            return save_workbook(list_sheets(result), result.run, folder)
         if not self._formats:
             with write_result_folder(result, folder):
                 return folder
@@ -105,7 +114,7 @@ class ResultWriter:
         """Start computing the report's what-if table, and return a function that waits for it.
 
         The table shows the policy's outcomes if each parameter in turn is a little off. The function returns
-        `{name: table}`, or an empty dict if the table has no rows, the result already has one, the report is
+        tables by name, or an empty dict if the table has no rows, the result already has one, the report is
         mainly about another analysis (such as a fit), or the model cannot be built again.
         """
         if what_if.TABLE in result.tables or any(find_section(name).leads for name in result.tables):
@@ -114,8 +123,7 @@ class ResultWriter:
         if trials is None:
             return dict
         child = self._prepared[1] if self._prepared and self._prepared[0].has_same_trials(trials) else None
-        table = _start_task(child, trials.tabulate_worse_cases, *what_if.read_policy_and_outcomes(result))
-        return lambda: {} if (found := table()).empty else {what_if.TABLE: found}
+        return _start_task(child, trials.tabulate_worse_cases, *what_if.read_policy_and_outcomes(result))
 
 
 def _start_task(child: ForkedChild | None, task: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SECONDS_BETWEEN_LINES = 4
+_MOST_NOTES = 3
 
 
 class FigureFormat(StrEnum):
@@ -188,9 +189,13 @@ def print_error(heading: str, error: BaseException, message: str = "") -> None:
     print_line("\n".join([f"{heading}: {message or error}", *getattr(error, "__notes__", ())]), err=True)
 
 
-def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
-    for note in notes:
+def print_remarks(notes: Sequence[str], warnings: Iterable[str], home: Path | None = None) -> None:
+    """Print every warning, and the notes: only the first few if the file `home` has them all."""
+    shown = notes[:_MOST_NOTES] if home else notes
+    for note in shown:
         print_line(f"Note: {note}")
+    if left := len(notes) - len(shown):
+        print_line(f"({left} more in {home}.)")
     for warning in warnings:
         print_line(f"Warning: {warning}")
 

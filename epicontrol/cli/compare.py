@@ -1,7 +1,7 @@
 """The `compare` command puts scenarios or result folders side by side."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,8 +14,12 @@ from epicontrol.cli.common import (
     parse_overrides,
     print_frame,
     print_line,
+    print_table,
     show_progress,
 )
+
+if TYPE_CHECKING:
+    from epicontrol.present.options import OptionsView
 
 
 def register(app: typer.Typer) -> None:
@@ -24,24 +28,51 @@ def register(app: typer.Typer) -> None:
 
 def compare_results(
     items: Annotated[
-        list[str], typer.Argument(metavar="A B ...", help="Result folders, or scenarios to solve.")
+        list[str],
+        typer.Argument(
+            metavar="A B ...", help="Result folders or scenarios, or one scenario with [options]."
+        ),
     ],
     pairs: SetOption = None,
     out: OutOption = None,
     figures: FiguresOption = FigureFormat.png,
 ) -> None:
-    """Put scenarios or result folders side by side."""
+    """Put scenarios, result folders or a scenario's options side by side."""
     from epicontrol.analysis import compare as analysis
     from epicontrol.result.destination import check_writable
+    from epicontrol.result.workbook import check_workbook_writable, is_workbook
 
     folder = out.expanduser() if out else Path("results", "compare")
-    check_writable(folder, analysis.KIND, analysis.FILES)
+    if is_workbook(folder):
+        check_workbook_writable(folder)
+    else:
+        check_writable(folder, analysis.KIND, analysis.FILES)
     with note_old_files_on_failure(folder), show_progress("Comparing") as report:
         comparison = analysis.compare(*items, overrides=parse_overrides(pairs), progress=report)
         report("writing the comparison")
         comparison.save(folder, figures.value)
-    print_frame(comparison.table)
-    print_line()
+    if comparison._options:
+        print_options(comparison._options)
+    else:
+        print_frame(comparison.table)
+        print_line()
     for warning in comparison.warnings:
         print_line(f"Warning: {warning}")
-    print_line(f"Written to {folder}.")
+    page = folder / "report.html"
+    print_line(f"Written to {folder}." + (f" Open {page} to see it." if page.is_file() else ""))
+
+
+def print_options(options: "OptionsView") -> None:
+    """Print the table of options, with a column for each, and then what each does."""
+    headings, rows = options.tabulate()
+    lines = []
+    for place, heading in enumerate(headings):
+        cells = [cells[place] for _, _, cells in rows]
+        lines.append([heading, *(cell.text for cell in cells)])
+        if any(cell.below for cell in cells):
+            lines.append(["  90% range", *(cell.below for cell in cells)])
+    print_table(["", *(name.text for name, _, _ in rows)], lines, right=range(1, len(rows) + 1))
+    print_line()
+    for name, breaches, _ in rows:
+        print_line(f"{name.text}: {name.below} {breaches}".strip())
+    print_line(f"{options.explain_table()}\n")

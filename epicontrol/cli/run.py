@@ -26,6 +26,7 @@ from epicontrol.cli.common import (
     print_table,
     show_progress,
 )
+from epicontrol.errors import MessageKind
 
 if TYPE_CHECKING:
     from epicontrol.api.result import Result, ResultWriter
@@ -148,8 +149,13 @@ def _show_and_write(
     result: "Result", title: str, folder: Path, writer: "ResultWriter", show: Callable[["Result"], None]
 ) -> None:
     """Print a result with its notes and warnings, write its folder, and say where that is."""
+    from epicontrol.result.data import list_messages
+
     show(result)
-    print_remarks(result.run["notes"], result.warnings)
+    # Notes on where the inputs come from are the same at every run, so the terminal shows others first.
+    background = list_messages(result, MessageKind.BACKGROUND)
+    notes = sorted(result.run["notes"], key=background.__contains__)
+    print_remarks(notes, result.warnings, writer.name_home_of_notes(folder))
     with show_progress(title) as report:
         report("writing the result")
         writer.write(result, folder)
@@ -164,6 +170,8 @@ def _print_result(result: "Result") -> None:
 
     view = ResultView(result)
     print_line(": ".join(filter(None, [result.run["scenario"], result.run.get("description")])) + "\n")
+    if since := words.describe_counting(view):
+        print_line(since + "\n")
     rows, _ = words.tabulate_outcome(view)
     sides, lines = view.outcome_headings, []
     for row in rows:

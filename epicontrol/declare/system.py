@@ -302,6 +302,11 @@ class System:
         return self.start < self.today < self.horizon
 
     @property
+    def plans_from_today(self) -> bool:
+        """Whether there is a past, and time after it for the controls to act. Reports count from its end."""
+        return self.start < self.today < self.until
+
+    @property
     def limits_start_time(self) -> float:
         """The time from which limits apply: `today` if that lies inside the time span, or else the start.
 

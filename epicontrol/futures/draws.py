@@ -4,7 +4,9 @@ The futures that a plan is optimised for are the ensemble's members. Those that 
 """
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from enum import IntEnum
 from itertools import product
 from typing import Any
@@ -26,7 +28,9 @@ _Quantiles = Callable[[float], Any]
 _DEFAULT_MEMBERS = 5
 _MOST_COMBINATIONS = 27
 _MOST_SHOWN = 5
+_LAST_VALUES = 5
 _TAILS = (0.05, 0.95)
+_TRANSMISSION = re.compile(r"(r_?0|beta|contact_rate|infection_rate)(_.*)?|.*transmission.*", re.IGNORECASE)
 SPREAD = 0.1
 """The share by which a parameter is varied each way when the scenario gives no range for it."""
 
@@ -111,7 +115,7 @@ def _sample_at_quantiles(
     }
     rows, count = _order_parameter_draws(uncertainty), _count_ensemble_members(uncertainty)
     if len(rows) > 2 * count:
-        rows = np.delete(rows, ((np.arange(count) + 0.5) / count * len(rows)).astype(int))
+        rows = np.delete(rows, _find_slice_middles(count, len(rows)))
     return _convert_quantiles_to_futures(uncertainty, laws, rows, quantile_rows)
 
 
@@ -158,7 +162,7 @@ def format_value(value: Any) -> str:
     """Format a parameter's value for a message or a table. A long time series shows only its last value."""
     if isinstance(value, TimeTable | Mapping):
         values = value.values if isinstance(value, TimeTable) else value.get("value", ())
-        if len(values) > _MOST_SHOWN:
+        if len(values) > _MOST_SHOWN or isinstance(value, TimeTable):
             return f"a path to {values[-1]:.6g}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(format_value, value))}]"
@@ -177,9 +181,12 @@ def _make_choice_distribution(values: list[Any]) -> _Quantiles:
 def _make_range_distribution(values: list[Any], parameter: Parameter) -> _Quantiles:
     """Make a quantile function that covers the whole range of the listed values.
 
-    Numbers are uniform from the lowest to the highest. Vectors, such as values by age group, are interpolated
-    between neighbours in the list. Other values are chosen with equal chances.
+    Numbers are uniform from the lowest to the highest. Vectors, such as values by age group or over time,
+    are interpolated between neighbours in the list. Other values are chosen with equal chances.
     """
+    if all(isinstance(each, TimeTable) and each.times == values[0].times for each in values):
+        law = _make_range_distribution([list(each.values) for each in values], parameter)
+        return lambda quantile: replace(values[0], values=tuple(law(quantile)))
     numbers = convert_to_numbers(values)
     if numbers is None or not np.ptp(numbers, axis=0).any():
         return _make_choice_distribution(values)
@@ -230,23 +237,57 @@ def _draw_latin_hypercube(
     return np.asarray(qmc.LatinHypercube(dimensions, scramble=scramble, rng=generator).random(count))
 
 
-def _order_parameter_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
-    """Order the rows of the parameter draws along their first principal component.
+def _find_slice_middles(count: int, total: int) -> NDArray[np.intp]:
+    """The middle place of each of `count` equal slices of `total` places."""
+    return ((np.arange(count) + 0.5) / count * total).astype(np.intp)
 
-    Evenly spaced picks from this order then cover the spread of the draws.
+
+def _order_parameter_draws(uncertainty: Uncertainty) -> NDArray[np.intp]:
+    """Order the rows of the parameter draws, so that evenly spaced picks cover their spread.
+
+    Constants are ordered along their first principal component. Draws with paths keep their order, as a fit
+    has sorted them by their forecasts.
     """
     if not uncertainty.draws:
         return np.zeros(0, dtype=np.intp)
-    for column in uncertainty.draws.values():
-        if isinstance(column[0], Mapping):
-            # A time series has no single value to sort by, so keep the order of the rows. A fit has already
-            # sorted the draws that it writes.
-            return np.arange(len(column))
-    values = np.column_stack(list(uncertainty.draws.values()))
-    spread = values.std(axis=0)
-    scores = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    direction = np.linalg.svd(scores, full_matrices=False)[2][0]
-    return np.argsort(scores @ direction * (-1 if direction[0] < 0 else 1), kind="stable")
+    columns = list(uncertainty.draws.values())
+    order = np.arange(len(columns[0]))
+    if not any(isinstance(column[0], Mapping) for column in columns):
+        values = np.column_stack(columns)
+        spread = values.std(axis=0)
+        scores = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+        direction = np.linalg.svd(scores, full_matrices=False)[2][0]
+        order = np.argsort(scores @ direction * (-1 if direction[0] < 0 else 1), kind="stable")
+    return _spread_members_over_transmission(uncertainty, order)
+
+
+def _spread_members_over_transmission(uncertainty: Uncertainty, order: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Swap rows so that the members also lie one in each slice of transmission, if they do not yet.
+
+    A plan turns on the transmission that lasts, which an order by forecasts or components follows loosely.
+    """
+    paths = [name for name, column in uncertainty.draws.items() if isinstance(column[0], Mapping)]
+    names = [*filter(is_transmission, paths), *paths, *filter(is_transmission, uncertainty.draws)]
+    count, total = _count_ensemble_members(uncertainty), len(order)
+    if not names or total <= 2 * count:
+        return order
+    column, middles = [uncertainty.draws[names[0]][row] for row in order], _find_slice_middles(count, total)
+    # A fit's path has its value today, and then one for each week ahead.
+    ends = [each["value"][-_LAST_VALUES:] if isinstance(each, Mapping) else [np.sum(each)] for each in column]
+    last, earlier = (np.argsort([each[at] for each in ends], kind="stable").argsort() for at in (-1, 0))
+    if len(set(last[middles] * count // total)) == count:
+        return order
+    ranks = np.column_stack([last, earlier, np.arange(total)])
+    if np.cov(last, ranks[:, 2])[0, 1] < 0:
+        ranks[:, :2] = total - 1 - ranks[:, :2]
+    order = order.copy()
+    for middle in middles:
+        best = ((ranks - middle) ** 2 @ [4, 2, 1]).argmin()
+        for each in (order, ranks):
+            each[[middle, best]] = each[[best, middle]]
+        # A draw that has been chosen is put out of reach.
+        ranks[middle] = -total
+    return order
 
 
 def _convert_quantiles_to_futures(
@@ -267,14 +308,23 @@ def _convert_quantiles_to_futures(
     ]
 
 
-def list_nearby_parameter_values(scenario: LoadedScenario, limits: Collection[str]) -> dict[str, list[Any]]:
+def is_transmission(name: str) -> bool:
+    """Whether a parameter's name says that it sets transmission, as r0 and beta do."""
+    return bool(_TRANSMISSION.fullmatch(name))
+
+
+def list_nearby_parameter_values(
+    scenario: LoadedScenario, limits: Collection[str], with_paths: bool = False
+) -> dict[str, list[Any]]:
     """List a low and a high value of each numeric parameter, up to 10% either side of its own.
 
-    The population, the `limits`, whole numbers and the model's size are taken as known, and left out.
+    The population, the `limits`, whole numbers and the model's size are taken as known, and left out. So
+    is a parameter that varies in time, unless `with_paths` is true.
     """
     nearby, round_off = {}, np.vectorize(lambda number: float(f"{number:.12g}"))
     for name, value in scenario.settings.parameters.items():
-        allowed, numbers = scenario.describe_parameter(name).allowed, convert_to_numbers(value)
+        allowed, is_path = scenario.describe_parameter(name).allowed, isinstance(value, TimeTable)
+        numbers = convert_to_numbers(value.values if is_path and with_paths else value)
         is_known = name in (*scenario.study.size_keys, *limits) or name.startswith("population")
         if is_known or numbers is None or allowed.startswith("whole"):
             continue
@@ -283,5 +333,6 @@ def list_nearby_parameter_values(scenario: LoadedScenario, limits: Collection[st
         lowest, highest = parse_numeric_range(allowed) or (-np.inf, np.inf)
         reach = SPREAD * np.min([np.abs(numbers), numbers - lowest, highest - numbers], axis=0)
         if reach.any():
-            nearby[name] = [round_off(numbers - reach).tolist(), round_off(numbers + reach).tolist()]
+            ends = [round_off(numbers - reach).tolist(), round_off(numbers + reach).tolist()]
+            nearby[name] = [replace(value, values=tuple(end)) for end in ends] if is_path else ends
     return nearby

@@ -15,7 +15,7 @@ from epicontrol.futures.draws import Future, describe_future, list_nearby_parame
 from epicontrol.problem.family import ModelFamily, ModelInstance
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.scenario.scenario import load_scenario
-from epicontrol.simulation.checks import simulate_and_check_policy
+from epicontrol.simulation.checks import require_model_checks_pass, simulate_and_check_policy
 from epicontrol.simulation.policy import Policy, clip_to_bounds
 from epicontrol.simulation.replay import Simulator, Trajectory
 from epicontrol.simulation.series import EpidemicSeries
@@ -50,10 +50,23 @@ class FutureModels:
         """Simulate a policy, clipped to the control bounds, in the model with these parameter values."""
         return simulate_within_bounds(self(future).simulator, policy)
 
+    def simulate_after(self, past: EpidemicSeries, future: Future, policy: Policy) -> EpidemicSeries:
+        """As `simulate`, but if the scenario has a past, the epidemic is `past` until today."""
+        return simulate_after_past(past, self(future).simulator, policy)
+
 
 def simulate_within_bounds(simulator: Simulator, policy: Policy) -> EpidemicSeries:
     """Clip a policy to this model's control bounds, then simulate it and check the simulation."""
     return EpidemicSeries(simulate_and_check_policy(simulator, clip_to_bounds(simulator.system, policy))[0])
+
+
+def simulate_after_past(past: EpidemicSeries, simulator: Simulator, policy: Policy) -> EpidemicSeries:
+    """As `simulate_within_bounds`, but if there is a past, this model takes over from `past` only today."""
+    if not past.system.plans_from_today:
+        return simulate_within_bounds(simulator, policy)
+    course = past.branch_today(simulator, clip_to_bounds(simulator.system, policy))
+    require_model_checks_pass(course.run)
+    return course
 
 
 def without_uncertainty(problem: Problem) -> Problem:
@@ -107,20 +120,23 @@ def stack_parameter_values(members: Sequence[ModelInstance]) -> Array:
 
 
 def find_influential_parameters(
-    problem: Problem, policy: Policy, progress: Callable[[str], None]
+    problem: Problem, policy: Policy, progress: Callable[[str], None], from_today: bool = False
 ) -> dict[str, list[Any]]:
     """Find the parameters that change the epidemic under this policy, with a low and a high value of each.
 
     Cost weights change no state, so they drop out. The population, capacities and the model's size are taken
-    as known.
+    as known. With `from_today`, a parameter changes only the future, and may be one that varies in time.
     """
-    nearby = list_nearby_parameter_values(problem.scenario, [cap.name for cap in problem.system.caps])
+    nearby = list_nearby_parameter_values(
+        problem.scenario, [cap.name for cap in problem.system.caps], from_today
+    )
     models, drivers = FutureModels(problem, nearby), {}
-    planned = models.simulate({}, policy).run
+    planned = models.simulate({}, policy)
+    simulate = partial(models.simulate_after, planned) if from_today else models.simulate
     for name, ends in nearby.items():
         progress(f"trying {name}")
         with suppress(InputError, SolveError):
-            if _do_states_differ(planned, models.simulate({name: ends[0]}, policy).run):
+            if _do_states_differ(planned.run, simulate({name: ends[0]}, policy).run):
                 drivers[name] = ends
     return drivers
 

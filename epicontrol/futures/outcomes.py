@@ -56,6 +56,11 @@ class Outcome:
     """The objective, deaths, and each capacity's peak use from today. All count any aftermath."""
     breach: Breach | None
     curves: Curves = field(default_factory=dict)
+    ahead: dict[str, float] = field(default_factory=dict)
+    """The objective and the deaths from today, if there is a past."""
+
+    def count_from_today(self) -> "Outcome":
+        return replace(self, figures=self.figures | self.ahead)
 
     @property
     def peak_uses(self) -> list[float]:
@@ -77,6 +82,9 @@ class Outcomes:
     def keep_only(self, places: Container[int]) -> "Outcomes":
         """Return a copy with the outcomes of only the futures at these indices. All failures are kept."""
         return replace(self, found={place: each for place, each in self.found.items() if place in places})
+
+    def count_from_today(self) -> "Outcomes":
+        return replace(self, found={place: each.count_from_today() for place, each in self.found.items()})
 
     def list_rows(self, number_column: str, **labels: Any) -> list[dict[str, Any]]:
         """Make a table row for each set of parameter values that could be simulated.
@@ -174,7 +182,13 @@ def measure_outcome(course: EpidemicSeries, *, with_curves: bool = False) -> Out
         figures[PEAK_USE + cap.name] = float(
             measure_capacity_use(ahead.loads[row], ahead.capacities[row], size).max()
         )
-    return Outcome(figures, _find_breach(course.run), read_curves(course) if with_curves else {})
+    remaining = {}
+    if course.system.plans_from_today:
+        weights = [cost.weight for cost in course.system.costs]
+        remaining["objective"] = float(course.count_costs_from_today() @ weights)
+        if deaths:
+            remaining["deaths"] = sum(ahead.count_deaths()[0].values())
+    return Outcome(figures, _find_breach(course.run), read_curves(course) if with_curves else {}, remaining)
 
 
 def measure_cap_size(load: Array, capacity: Array) -> float:
@@ -256,6 +270,10 @@ def tabulate_risk(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
         if outcomes.found:
             rows.append(row)
     return pd.DataFrame(rows)
+
+
+def tabulate_risk_from_today(cases: Mapping[str, Outcomes]) -> pd.DataFrame:
+    return tabulate_risk({case: outcomes.count_from_today() for case, outcomes in cases.items()})
 
 
 def list_overload_chances(risk: pd.DataFrame) -> list[tuple[str, float, str]]:

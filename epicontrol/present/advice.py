@@ -3,13 +3,23 @@
 from epicontrol.errors import MessageKind
 from epicontrol.present.policy_words import ControlUse
 from epicontrol.present.sections import find_section
-from epicontrol.present.view import ResultView, capitalise, format_name, format_number, join_with_and
+from epicontrol.present.view import (
+    ResultView,
+    capitalise,
+    format_count,
+    format_name,
+    format_number,
+    format_roughly,
+    join_with_and,
+)
 from epicontrol.result.data import list_messages
 
 _FULL = 1.001
 """A ratio up to this counts as 1, so that a load at its limit is not called over it by rounding."""
+_SAME_COST = 1e-3
 _LATER_SUFFIXES = ("_after_horizon", "_after_aftermath")
 """The endings of the names of the summary quantities that cover time after the planning horizon."""
+_AT_LIMIT = "just at the limit"
 _ALTERNATIVE = "A quite different plan is nearly as good. The two are set side by side below."
 
 
@@ -36,7 +46,7 @@ def compose_advice(view: ResultView) -> list[str]:
 
 def describe_caveats(view: ResultView) -> list[str]:
     """Say what happens after the horizon, and which assumption the outcome is most sensitive to."""
-    return [each for each in (_describe_aftermath(view), _describe_sensitivity(view)) if each]
+    return [each for each in (_describe_aftermath(view), describe_sensitivity(view)) if each]
 
 
 def _describe_measures(view: ResultView, uses: list[ControlUse]) -> str:
@@ -51,16 +61,23 @@ def _describe_measures(view: ResultView, uses: list[ControlUse]) -> str:
         sentences.append(f"Set {join_with_and(chosen)}.")
     text = " ".join(sentences)
     if not text:
-        return "Take no measures: here, none is worth its cost." if optimised else "No measures are taken."
+        if optimised:
+            return f"Take {view.no_measures}: here, none is worth its cost."
+        return f"{capitalise(view.no_measures)} are taken."
     return text if optimised else f"The policy is given, not optimised: {text[0].lower()}{text[1:]}"
 
 
 def _format_quantity(view: ResultView, quantity: str, value: float) -> str:
-    """Write a value of a summary quantity in that quantity's unit. A share becomes a percentage."""
+    """Write a value of a summary quantity roughly, in that quantity's unit. A share becomes a percentage."""
     unit = view.units.get(quantity, "")
     if unit == "share":
-        return f"{format_number(100 * value, 3)}% of the population"
-    return f"{value:,.0f}" if unit == "people" else f"{format_number(value, 3)} {unit}".strip()
+        return f"{format_roughly(100 * value)}% of the population"
+    return format_count(value) if unit == "people" else f"{format_roughly(value)} {unit}".strip()
+
+
+def _describe_span(view: ResultView) -> str:
+    """Say which time the outcome covers, to begin a sentence."""
+    return "Up to the horizon" if view.today is None else f"From {view.format_day(view.today)} to the horizon"
 
 
 def _choose_deaths_or_infections(view: ResultView) -> str | None:
@@ -82,10 +99,11 @@ def _describe_toll(view: ResultView, has_measures: bool) -> str:
         if "peak_infected" not in summary:
             return ""
         peak = _format_quantity(view, "peak_infected", summary["peak_infected"])
-        text = f"At most {peak} are infected at once"
+        since = "At" if view.today is None else f"From {view.format_day(view.today)}, at"
+        text = f"{since} most about {peak} are infected at once"
         if has_measures and baseline:
             idle_peak = _format_quantity(view, "peak_infected", baseline.get("peak_infected", 0))
-            text += f", against {idle_peak} with no measures"
+            text += f", against {idle_peak} with {view.no_measures}"
         return text + "."
     compared = has_measures and toll in baseline
     later = [
@@ -96,12 +114,13 @@ def _describe_toll(view: ResultView, has_measures: bool) -> str:
     without = sum(baseline.get(quantity, 0) for quantity in counted)
     span = sum(summary["time" + end] for end in later)
     period = f"Counting the {view.format_duration(span)} after the horizon" if later else "Up to the horizon"
-    text = f"{period}, {toll} come to {_format_quantity(view, toll, total)}"
+    if view.today is not None:
+        period = f"From {view.format_day(view.today)} to {view.format_day(view.layout['horizon'] + span)}"
+    text = f"{period}, {toll} come to about {_format_quantity(view, toll, total)}"
     if not compared:
         return text + "."
-    gap = round(without) - round(total) if view.units[toll] == "people" else without - total
-    side = "fewer" if gap >= 0 else "more"
-    return f"{text}, which is {_format_quantity(view, toll, abs(gap))} {side} than with no measures."
+    gap, side = _format_quantity(view, toll, abs(without - total)), "fewer" if without >= total else "more"
+    return f"{text}, which is about {gap} {side} than with {view.no_measures}."
 
 
 def _compare_with_limit(view: ResultView, cap: dict[str, str], peak: float) -> str:
@@ -109,7 +128,7 @@ def _compare_with_limit(view: ResultView, cap: dict[str, str], peak: float) -> s
 
     Return "" if the limit changes over time or is not positive.
     """
-    limit = view.sum_series(cap["limit"])
+    limit = view.sum_series(cap["limit"]).loc[view.today :]
     if limit.min() <= 0 or limit.max() > _FULL * limit.min():
         return ""
     ratio = peak / limit.max()
@@ -117,7 +136,7 @@ def _compare_with_limit(view: ResultView, cap: dict[str, str], peak: float) -> s
         return f"{format_number(ratio, 2)} times the limit"
     if ratio > _FULL:
         return f"{format_number(100 * (ratio - 1), 2)}% over the limit"
-    return "just at the limit" if ratio > 0.995 else f"{format_number(100 * ratio, 2)}% of the limit"
+    return _AT_LIMIT if ratio > 0.995 else f"{format_number(100 * ratio, 2)}% of the limit"
 
 
 def _format_peak(view: ResultView, cap: dict[str, str], peak: float) -> str:
@@ -126,7 +145,10 @@ def _format_peak(view: ResultView, cap: dict[str, str], peak: float) -> str:
         _format_quantity(view, f"peak_{cap['load']}", peak),
         _compare_with_limit(view, cap, peak),
     )
-    return f"{amount} ({comparison})" if comparison else amount
+    if comparison == _AT_LIMIT and view.units.get(f"peak_{cap['load']}") == "people":
+        # Rounding could put the peak above the limit, so the limit itself is given.
+        return f"{view.sum_series(cap['limit']).iloc[-1]:,.0f} ({comparison})"
+    return f"about {amount} ({comparison})" if comparison else f"about {amount}"
 
 
 def _describe_peak_loads(view: ResultView) -> str:
@@ -142,11 +164,11 @@ def _describe_peak_loads(view: ResultView) -> str:
         if chance is not None:
             text += f"; the limit is exceeded in {format_number(100 * chance, 2)}% of the futures tried"
         parts.append(text)
-    return f"Up to the horizon, {'; '.join(parts)}." if parts else ""
+    return f"{_describe_span(view)}, {'; '.join(parts)}." if parts else ""
 
 
 def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
-    """Say how much of each control the policy uses, and by how much it lowers the total cost."""
+    """Say how much of each control the policy uses, and how its total cost compares with no measures."""
     summary, parts = view.read_summary(), []
     for use in uses:
         label, described = view.get_label(use.name), view.layout["controls"][use.name]
@@ -155,16 +177,62 @@ def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
             what = f"with no {label} at all" if described["idle"] else f"of full {label}"
             if len(use.groups) > 1:
                 what += " for everyone"
-            parts.append(f"as much as {view.format_duration(time)} {what}")
+            parts.append(f"as much as {view.format_duration(float(f'{time:.2g}'))} {what}")
         elif view.units.get(total):
             parts.append(f"{_format_quantity(view, total, summary[total])} of {label}")
-    before, after = view.read_summary(baseline=True).get("objective", 0.0), summary["objective"]
-    clauses = [f"it costs {join_with_and(parts)}"] if parts else []
-    if uses and 0 < after < before and len(view.layout["costs"]) > 1:
-        costs = "all costs together" if view.has_aftermath else "all costs up to the horizon"
-        saved = format_number(100 * (1 - after / before), 3)
-        clauses.append(f"by the scenario's own weights, {costs} are {saved}% lower than with no measures")
-    return capitalise("; ".join(clauses)) + "." if clauses else ""
+    sentences = [f"It costs {join_with_and(parts)}."] if parts else []
+    if uses and "objective" in view.read_summary(baseline=True):
+        sentences.append(_compare_total_costs(view))
+    return " ".join(sentences)
+
+
+def _compare_total_costs(view: ResultView) -> str:
+    """Say how the policy's objective compares with that of no measures, whichever is better, and why."""
+    summary, baseline = view.read_summary(), view.read_summary(baseline=True)
+    own, idle, sign = summary["objective"], baseline["objective"], -1 if view.layout.get("maximised") else 1
+    costs = "all costs together" if view.has_aftermath else "all costs up to the horizon"
+    subject = (
+        "the objective is" if sign < 0 else f"{costs}{'' if view.today is None else ', from today,'} are"
+    )
+    text = f"By the scenario's own weights, {subject} {compare_amounts(own, idle)} with {view.no_measures}"
+    changes = {name: summary[f"cost_{name}"] - baseline[f"cost_{name}"] for name in view.layout["costs"]}
+    saved, spent = (format_name(pick(changes, key=changes.__getitem__)) for pick in (min, max))
+    is_trade = min(changes.values()) < 0 < max(changes.values())
+    if sign * (own - idle) <= _SAME_COST * abs(idle):
+        is_cheaper = is_trade and idle - own > _SAME_COST * abs(idle)
+        return text + (f": it saves more in {saved} than it adds in {spent}." if is_cheaper else ".")
+    text += f": it adds more in {spent} than it saves in {saved}." if is_trade else "."
+    return f"{text} {_explain_extra_cost(view)}"
+
+
+def compare_amounts(own: float, other: float) -> str:
+    """Word how one cost compares with another, as in "12% lower than" or "2.9 times as high as"."""
+    if abs(own - other) <= _SAME_COST * abs(other):
+        return "about the same as"
+    if own < 0 or other <= 0:
+        return f"{format_roughly(own)}, against {format_roughly(other)}"
+    if own >= 2 * other:
+        return f"{format_number(own / other, 2)} times as high as"
+    change = 100 * abs(own / other - 1)
+    return (
+        f"{format_number(change, 3 if 99 < change < 100 else 2)}% {'lower' if own < other else 'higher'} than"
+    )
+
+
+def _explain_extra_cost(view: ResultView) -> str:
+    """Say why a policy is shown that does worse on the objective than no measures."""
+    baseline, summary = view.read_summary(baseline=True), view.read_summary()
+    for load, cap in view.epidemic_caps.items():
+        over = f"time_over_{cap['limit']}"
+        if cap["hard"] and baseline[over] and not summary[over]:
+            peak = _format_peak(view, cap, baseline[f"peak_{load}"])
+            return (
+                f"That is the price of keeping within {view.get_label(cap['limit'])}, which the scenario "
+                f"demands at any cost: with {view.no_measures}, the peak of {view.get_label(load)} is {peak}."
+            )
+    if not view.run.get("solver"):
+        return "The policy was not chosen for its cost."
+    return f"The scenario's limits, or its bounds on the controls, rule out taking {view.no_measures}."
 
 
 def _describe_aftermath(view: ResultView) -> str:
@@ -195,9 +263,9 @@ def _describe_aftermath(view: ResultView) -> str:
         course = "goes on at a low level" if peak < 0.01 * summary["peak_infected"] else "goes on"
     if toll and toll + later[0] in summary:
         verb = "die" if toll == "deaths" else "are infected"
-        facts = [f"a further {_format_quantity(view, toll, more)} {verb}"]
+        facts = [f"about {_format_quantity(view, toll, more)} more {verb}"]
     else:
-        facts = [f"at most {_format_quantity(view, 'peak_infected', peak)} are infected at once"]
+        facts = [f"at most about {_format_quantity(view, 'peak_infected', peak)} are infected at once"]
     for load, cap in view.epidemic_caps.items():
         highest = max(summary[f"peak_{load}{end}"] for end in later)
         if highest >= 0.1 * view.sum_series(cap["limit"]).iloc[-1]:
@@ -208,7 +276,7 @@ def _describe_aftermath(view: ResultView) -> str:
     return text + "."
 
 
-def _describe_sensitivity(view: ResultView) -> str:
+def describe_sensitivity(view: ResultView) -> str:
     """Name the parameter that the outcome is most sensitive to, and say what an error in it would do."""
     table = view.result.tables.get("what_if")
     if table is None:
@@ -217,19 +285,26 @@ def _describe_sensitivity(view: ResultView) -> str:
     assumed = view.result.assumptions.set_index("name").loc[worst["parameter"]]
     name = format_name(worst["parameter"]).replace("r0", "R0")
     change = f"{worst['value']} rather than {assumed['value']}"
-    if len(change) > 45:
+    if str(worst["value"]).endswith(("higher", "lower")):
+        change = worst["value"]
+    elif len(change) > 45:
         change = "out by a tenth"
+    if view.today is not None:
+        change += " from today"
     # The third column of the what-if table is the main outcome, by which its rows are ranked.
     outcome, facts = table.columns[2], []
     if outcome in ("deaths", "infections"):
         changed, planned = (_format_quantity(view, outcome, each[outcome]) for each in (worst, summary))
-        facts.append(f"{outcome} up to the horizon would be {changed}, not {planned}")
+        rise = _format_quantity(view, outcome, worst[outcome] - summary[outcome])
+        span = _describe_span(view)[0].lower() + _describe_span(view)[1:]
+        amount = f"rise by about {rise}" if changed == planned else f"be about {changed}, not {planned}"
+        facts.append(f"{outcome} {span} would {amount}")
     for load, cap in view.epidemic_caps.items():
         peak = f"peak_{load}"
         if peak in table and (not facts or worst[peak] > 1.01 * summary[peak]):
             facts.append(
                 f"the peak of {view.get_label(load)} would be {_format_peak(view, cap, worst[peak])}"
             )
-    facts = facts or [f"{_format_quantity(view, outcome, worst[outcome])} would be infected at once"]
+    facts = facts or [f"about {_format_quantity(view, outcome, worst[outcome])} would be infected at once"]
     supposing = f"were it {change}, with the same policy"
     return f"The outcome is most sensitive to {name}: {supposing}, {', and '.join(facts)}."

@@ -35,6 +35,7 @@ from epicontrol.result.folder import DEFAULT_FIGURES, list_further_tables
 from epicontrol.scenario.catalogue import MODELS, list_studies
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.shares import PEOPLE_ROLES
+from epicontrol.simulation.reproduction import OWN_RT, RT
 
 _MOST_LINES = 5
 _MOST_PANELS = 8
@@ -52,6 +53,7 @@ def draw_figures(result: ResultData, part: str | None = None) -> dict[str, Figur
     or analysis figure, "" selects those that the bundled study defines, and None selects all.
     """
     view, drawn = ResultView(result), {}
+    result = view.result
     makers = (
         draw_policy,
         _draw_capacities,
@@ -177,7 +179,7 @@ def _draw_capacities(view: ResultView) -> Figure | None:
         cap, (load, limit, unchecked) = caps[place // columns], curves[place // columns]
         axes.plot(load, color=COLOURS[0], label=view.policy_label)
         if view.has_intervention:
-            axes.plot(unchecked, **BASELINE)
+            axes.plot(unchecked, **BASELINE, label=view.baseline_label)
         axes.plot(
             limit, **LIMIT, label=capitalise(view.get_label(cap["limit"])) if len(caps) == 1 else "Limit"
         )
@@ -207,7 +209,9 @@ def _draw_other_series(view: ResultView) -> Figure | None:
         else view.list_series("derived")
     )
     loads = {cap["load"] for cap in view.layout["caps"]}
-    names = [name for name in names if name not in loads and np.ptp(view.read_series(name), axis=0).any()]
+    names = [name for name in names if name not in loads and view.read_series(name).nunique().max() > 1]
+    if any(OWN_RT.fullmatch(name) and name != RT and view.read_series(name).shape[1] == 1 for name in names):
+        names = [name for name in names if name != RT]
     names.sort(key=lambda name: not _REPRODUCTION_NUMBER.fullmatch(name))
     return _draw_series_panels(view, names[:_MOST_PANELS])
 
@@ -221,10 +225,9 @@ def _draw_series_panels(view: ResultView, series_names: list[str]) -> Figure | N
         summed = view.counts_people(name)
         for baseline in (False, True) if view.has_intervention else (False,):
             curves = view.sum_series(name, baseline=baseline) if summed else view.read_series(name, baseline)
-            look = (
-                BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-", "label": view.policy_label}
-            )
-            axes.plot(curves.index, curves.to_numpy(), **look)
+            look = BASELINE if baseline else {"color": COLOURS[0], "linestyle": "-"}
+            label = view.baseline_label if baseline else view.policy_label
+            axes.plot(curves.index, curves.to_numpy(), **look, label=label)
         if _REPRODUCTION_NUMBER.fullmatch(name):
             axes.axhline(1, **LIMIT)
         title = capitalise(view.get_label(name))
@@ -245,7 +248,7 @@ def _draw_summary_bars(view: ResultView, label_by_quantity: dict[str, str], axis
     count = labels.nunique()
     sides = [(view.policy_label, COLOURS[0], view.read_summary())]
     if view.has_intervention:
-        sides.append(("No intervention", "#AAAAAA", view.read_summary(baseline=True)))
+        sides.append((view.baseline_label, "#AAAAAA", view.read_summary(baseline=True)))
     figure, (axes,) = make_panels(1, height=1.1 + count * (0.42 if count < 10 else 0.26))
     thickness = 0.8 / len(sides)
     for side, (label, colour, values) in enumerate(sides):
@@ -258,7 +261,7 @@ def _draw_summary_bars(view: ResultView, label_by_quantity: dict[str, str], axis
     axes.set_yticks(range(count), list(labels.unique()))
     axes.invert_yaxis()
     axes.margins(x=0.12, y=0.02)
-    format_value_axis(axes.xaxis, axis_label)
+    format_value_axis(axes.xaxis, axis_label if view.today is None else f"{axis_label}, from today")
     add_legend(figure, [axes])
     return figure
 
@@ -319,11 +322,12 @@ def _draw_aftermath(view: ResultView) -> Figure | None:
         axes.set_ylim(bottom=min(0.0, rows["value"].min()))
         top = axes.get_ylim()[1]
         if view.has_intervention:
-            axes.plot(rows["baseline"], **BASELINE)
+            axes.plot(rows["baseline"], **BASELINE, label=view.baseline_label)
         # The axis grows to fit the no-intervention curve, unless that would flatten the policy's own curve.
         if top < rows["baseline"].max() < 4 * top:
             axes.set_ylim(top=1.05 * rows["baseline"].max())
-        axes.set_title(capitalise(f"{name} so far" if name in total else view.get_label(name)))
+        since = "so far" if view.today is None else "from today"
+        axes.set_title(capitalise(f"{name} {since}" if name in total else view.get_label(name)))
         format_value_axis(axes.yaxis, capitalise(rows["unit"].iloc[0] or "level"))
         format_time_axis(axes, view, shaded=True)
     add_legend(figure, all_axes)

@@ -24,7 +24,8 @@ def reword_headings(result: ResultData, table: pd.DataFrame) -> pd.DataFrame:
             heading = capitalise(f"{format_name(prefix)}{view.get_label(name.removeprefix(prefix))} (%)")
             columns[heading] = (100 * values).round(1)
         else:
-            columns[capitalise(format_name(name))] = values
+            since = " from today" if view.today is not None and name.endswith(("deaths", "objective")) else ""
+            columns[capitalise(format_name(name)) + since] = values
     return pd.DataFrame(columns)
 
 

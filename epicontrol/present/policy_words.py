@@ -23,7 +23,7 @@ _MOST_NAMED = 4
 
 
 class ControlUse:
-    """How strongly a policy uses one control, for each group and time interval.
+    """How strongly a policy uses one control from today on, for each group and time interval.
 
     `effort` is the control's distance from its idle value, the one that it has with no intervention. It has a
     row for each group and a column for each interval, and is relative to the idle value unless that is 0.
@@ -31,7 +31,7 @@ class ControlUse:
 
     def __init__(self, view: ResultView, name: str) -> None:
         self.view, self.name, self._described = view, name, view.layout["controls"][name]
-        rows = view.result.controls[view.result.controls["control"] == name]
+        rows = view.controls_ahead[view.controls_ahead["control"] == name]
         wide = rows.pivot(index="start", columns="group", values="value").ffill()[rows["group"].unique()]
         self.groups, self.edges = list(map(str, wide.columns)), np.append(wide.index, rows["end"].max())
         by_group = self._described.get("idle_by_group", {})

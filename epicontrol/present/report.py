@@ -31,7 +31,7 @@ _TITLES = {
 
 
 @cache
-def _load_templates() -> Any:
+def load_templates() -> Any:
     """Make the Jinja environment that finds this package's HTML templates."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -46,15 +46,16 @@ def _load_templates() -> Any:
 
 def preload_report_template() -> None:
     """Compile the report's template ahead of time, so that the report is quicker to render."""
-    _load_templates().get_template("report.html")
+    load_templates().get_template("report.html")
 
 
 def render_report(result: ResultData, images: Mapping[str, bytes]) -> str:
     """Return the HTML of a result's whole report. `images` are its figures as PNG bytes, by name."""
     view = ResultView(result)
-    pictures = _encode_data_urls(images)
+    result = view.result
+    pictures = encode_data_urls(images)
     further = [
-        (find_section(name), name, _format_table(make_readable_table(result, name)), pictures.pop(name, None))
+        (find_section(name), name, format_table(make_readable_table(result, name)), pictures.pop(name, None))
         for name in list_further_tables(result)
     ]
     order = [*(name for name in _TITLES if name in pictures), *(n for n in pictures if n not in _TITLES)]
@@ -64,7 +65,7 @@ def render_report(result: ResultData, images: Mapping[str, bytes]) -> str:
     ]
     optima = result.optima.set_axis(["Rank", "Objective", "Starts that reached it", "First of them"], axis=1)
     return (
-        _load_templates()
+        load_templates()
         .get_template("report.html")
         .render(
             **_gather_template_values(view),
@@ -73,9 +74,9 @@ def render_report(result: ResultData, images: Mapping[str, bytes]) -> str:
             spells=_tabulate_timetable(view),
             prices=words.describe_prices(view),
             further=further,
-            optima=_format_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
-            checks=_format_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
-            assumptions=_format_table(result.assumptions.rename(columns=capitalise), most_rows=None),
+            optima=format_table(optima, 7) if len(optima) > 1 or optima.iloc[:, 2].sum() > 1 else None,
+            checks=format_table(pd.DataFrame(checks, columns=["Check", "Found", "Allowed", "Verdict"]), 2),
+            assumptions=format_table(result.assumptions.rename(columns=capitalise), most_rows=None),
             settings=[*words.describe_constant_quantities(view), *_describe_control_settings(result)],
         )
     )
@@ -89,9 +90,9 @@ def render_notebook_summary(result: ResultData) -> str:
     view = ResultView(result)
     with use_figure_style():
         figure = draw_policy(view)
-    picture = _encode_data_urls({"policy": render_figure(figure)})["policy"] if figure else None
+    picture = encode_data_urls({"policy": render_figure(figure)})["policy"] if figure else None
     return (
-        _load_templates()
+        load_templates()
         .get_template("notebook.html")
         .render(**_gather_template_values(view), picture=picture)
     )
@@ -106,6 +107,7 @@ def _gather_template_values(view: ResultView) -> dict[str, Any]:
         "outcome": outcome,
         "by_group": [row._replace(detail=False) for row in by_group],
         "sides": view.outcome_headings,
+        "since": words.describe_counting(view),
         "provenance": words.describe_provenance(view),
     }
 
@@ -114,12 +116,12 @@ def _find_figure_title(figure_name: str) -> str:
     return _TITLES.get(figure_name) or capitalise(format_name(figure_name))
 
 
-def _encode_data_urls(images: Mapping[str, bytes]) -> dict[str, str]:
+def encode_data_urls(images: Mapping[str, bytes]) -> dict[str, str]:
     """Encode PNG images as data URLs, so that the page needs no other files."""
     return {name: "data:image/png;base64," + b64encode(image).decode() for name, image in images.items()}
 
 
-def _format_table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
+def format_table(frame: pd.DataFrame, digits: int = 4, most_rows: int | None = _MOST_ROWS) -> dict[str, Any]:
     """Turn a data frame into the header and text cells that the HTML template shows, up to `most_rows`."""
 
     def format_cell(value: Any) -> str:
@@ -142,6 +144,7 @@ def _describe_horizon(view: ResultView) -> str:
     if times.empty:
         return ""
     first, last = times.min(), view.layout.get("horizon", times.max())
+    first = first if view.today is None else view.today
     dates = f", from {view.format_date(first)} to {view.format_date(last)}" if view.dated else ""
     text = f"Horizon: {view.format_duration(last - first)}{dates}."
     if view.has_aftermath:
@@ -156,7 +159,7 @@ def _tabulate_timetable(view: ResultView) -> dict[str, Any] | None:
     """
     # Each row of the timetable is [control, group, start, end, level], and grows while its level holds.
     spells: list[list[Any]] = []
-    for start, end, control, group, value in view.result.controls.values.tolist():
+    for start, end, control, group, value in view.controls_ahead.values.tolist():
         described = view.layout["controls"].get(control)
         if described is None:
             continue
@@ -173,7 +176,7 @@ def _tabulate_timetable(view: ResultView) -> dict[str, Any] | None:
         [view.get_label(name), group, view.format_time(start), view.format_time(end), level]
         for name, group, start, end, level in spells
     ]
-    return _format_table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
+    return format_table(pd.DataFrame(rows, columns=["Control", "Group", "From", "Until", "Level"]), 3)
 
 
 def _describe_control_settings(result: ResultData) -> list[str]:

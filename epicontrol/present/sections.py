@@ -16,6 +16,7 @@ import pandas as pd
 
 from epicontrol.present.view import ResultView
 from epicontrol.result.data import ResultData
+from epicontrol.result.today import count_from_today
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,4 +56,5 @@ def find_section(name: str) -> ReportSection:
 
 def make_readable_table(result: ResultData, name: str) -> pd.DataFrame:
     """Return one of a result's analysis tables as the report and the terminal show it."""
+    result = count_from_today(result)
     return find_section(name).wording(result, result.tables[name])

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 # The colours follow Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#8C7B00")
-BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9, "label": "No intervention"}
+BASELINE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "zorder": 1.9}
+TODAY: dict[str, Any] = {"color": "#222222", "linestyle": "-", "linewidth": 0.8, "zorder": 1.8}
 LIMIT: dict[str, Any] = {"color": "#D55E00", "linestyle": ":", "linewidth": 1.8}
 _AFTERMATH: dict[str, Any] = {"color": "#ECECEC", "linewidth": 0, "zorder": 0, "label": "After the horizon"}
 WIDTH = 7.5
@@ -52,17 +53,27 @@ def format_time_axis(
 ) -> None:
     """Label the x axis as time, with dates under the ticks if the scenario has a start date.
 
-    Time past the horizon is shaded if the scenario counts its costs, or if `shaded` is true.
+    Time past the horizon is shaded if the scenario counts its costs, or if `shaded` is true. With a past,
+    a line marks today.
     """
     axes.set_xlabel(f"Time ({pluralise_unit(view.time_unit)})" if view.time_unit else "Time")
     axes.margins(x=0)
     horizon = view.layout.get("horizon", 0.0)
     if (shaded or view.has_aftermath) and axes.dataLim.x1 > horizon + 1e-9 * abs(horizon):
         axes.axvspan(horizon, axes.dataLim.x1, **_AFTERMATH)
+    if view.today is not None and axes.dataLim.x0 < view.today < axes.dataLim.x1:
+        mark_today(axes, view.today)
     axes.locator_params("x", nbins=ticks, steps=[1, 2, 5, 10])
     if dated and view.dated:
         axes.tick_params(axis="x", labelsize=7.5)
         axes.xaxis.set_major_formatter(lambda time, _: f"{time:g}\n{view.format_date(time)}")
+
+
+def mark_today(axes: Any, today: Any) -> None:
+    """Draw a labelled line at the end of the past."""
+    axes.axvline(today, **TODAY)
+    place = {"xycoords": ("data", "axes fraction"), "xytext": (-2, -1), "textcoords": "offset points"}
+    axes.annotate("Today", (today, 1), **place, ha="right", va="top", fontsize=7, annotation_clip=True)
 
 
 def add_legend(figure: Figure, all_axes: Sequence[Any]) -> None:
@@ -82,8 +93,8 @@ def finish_figure(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
     return figure
 
 
-def place_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+def place_legend(figure: Figure, entries: Mapping[str, Any], **look: Any) -> None:
     """Put a legend of these labels and handles above the figure, in as many columns as fit."""
     if entries:
         columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, **look)

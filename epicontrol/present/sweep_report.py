@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol._version import VERSION
-from epicontrol.present.report import _load_templates
+from epicontrol.present.report import load_templates
 from epicontrol.present.thumbnail import MOST_TIMES, downsample_panel
 from epicontrol.present.view import format_number
 
@@ -58,6 +58,7 @@ def render_sweep_report(
     )
     most_times = min(max(most_times, _FEWEST_TIMES), MOST_TIMES)
     texts: dict[Any, int] = {}
+    has_past: set[bool] = set()
 
     def intern_text(text: Any) -> int:
         """Return a text's index in the page's list of texts, so that a repeated text is stored once."""
@@ -79,7 +80,8 @@ def render_sweep_report(
         ]
         entry["outcomes"] = []
         for row in brief["outcomes"]:
-            value = point.summary.get(row["name"], math.nan)
+            value = row.get("from_today", point.summary.get(row["name"], math.nan))
+            has_past.add("from_today" in row)
             about = intern_text((row["label"], row["unit"], row["name"]))
             rounded = float(f"{value:.7g}") if math.isfinite(value) else None
             entry["outcomes"].append(
@@ -90,12 +92,13 @@ def render_sweep_report(
     data = {"keys": [_make_slider(*each) for each in keys.items()], "points": list(map(encode_point, points))}
     script = files("epicontrol.present").joinpath("sweep_script.html").read_text(encoding="utf-8").strip()
     code = script.removeprefix("<script>").removesuffix("</script>")
-    template = _load_templates().get_template("sweep_report.html")
+    template = load_templates().get_template("sweep_report.html")
     return template.render(
         name=name,
         description=description,
         kind="sweep" if front is None else "front",
         count=len(points),
+        has_past=any(has_past),
         verified=sum(point.status == "verified" for point in points),
         data={**data, "texts": list(texts), "front": front},
         script=script,

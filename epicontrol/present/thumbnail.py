@@ -26,7 +26,16 @@ def make_thumbnail(result: ResultData) -> dict[str, Any]:
         downsample_panel(panel, MOST_TIMES)
         for panel in (*_make_control_panels(view), *_make_load_panels(view))
     ]
-    return {"time": time, "panels": panels, "outcomes": _list_main_outcomes(view)}
+    outcomes = _list_main_outcomes(view)
+    if view.today is None:
+        return {"time": time, "panels": panels, "outcomes": outcomes}
+    # The sweep's table includes the past, so the figures from today travel with the curves.
+    summary = view.read_summary()
+    return {
+        "time": f"{time}; today is {view.format_time(view.today)}",
+        "panels": panels,
+        "outcomes": [row | {"from_today": summary[row["name"]]} for row in outcomes],
+    }
 
 
 def downsample_panel(panel: dict[str, Any], most_times: int) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epicontrol.result.today import count_from_today
 from epicontrol.shares import UnitScale, counts_people, is_share, scale_to_people
 from epicontrol.tables.cells.time_units import count_days_if_day_or_week
 
@@ -22,6 +23,19 @@ def format_number(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return ""
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value + 0.0:,.{digits}g}"
+
+
+def format_roughly(value: float) -> str:
+    """Write a model's figure as far as it can be known: to two digits, or three if the first is 1."""
+    if not math.isfinite(value) or not value:
+        return format_number(value)
+    digits = 3 if f"{abs(value):e}"[0] == "1" else 2
+    return format_number(float(f"{value:.{digits}g}"), digits)
+
+
+def format_count(value: float) -> str:
+    """Write a model's count of people roughly, and in whole people."""
+    return format_roughly(float(round(value)))
 
 
 def pluralise_unit(unit: str) -> str:
@@ -50,10 +64,13 @@ class ResultView:
 
     `layout` is the result's stored description of the model's series, controls, caps and costs. `persons` is
     the number of people that a share of 1 stands for, and `days` the number of days in one unit of time.
+    With a past, `today` is its end, and `result` counts from then.
     """
 
     def __init__(self, result: "ResultData") -> None:
-        self.result, self.run = result, result.run
+        self.result = result = count_from_today(result)
+        self.run = result.run
+        self.today: float | None = self.run.get("counted_from")
         self.layout: dict[str, Any] = self.run["layout"]
         self.time_unit: str = self.run["time_unit"]
         self.persons: float | None = self.run.get("people_per_unit")
@@ -76,6 +93,10 @@ class ResultView:
         """Write a model time as "day 14 (15 Mar 2020)", leaving out the date if it is unknown or unwanted."""
         text = f"{self.time_unit} {format_number(time)}"
         return f"{text} ({self.format_date(time)})" if dated and self.dated else text
+
+    def format_day(self, time: float) -> str:
+        """Write a model time as its date, or as "day 14" if it has none."""
+        return self.format_date(time) or self.format_time(time)
 
     def format_duration(self, length: float) -> str:
         """Write a length of time with its unit, such as "14 days"."""
@@ -170,15 +191,38 @@ class ResultView:
         return controls[~controls["control"].isin(self.layout["controls"])]
 
     @property
+    def baseline_label(self) -> str:
+        """What legends and tables call the run in which the controls are idle."""
+        return "No intervention" if self.today is None else "No further measures"
+
+    @property
+    def no_measures(self) -> str:
+        """What sentences call that run."""
+        return "no measures" if self.today is None else "no further measures"
+
+    @cached_property
+    def controls_ahead(self) -> "pd.DataFrame":
+        """The policy's table without the past."""
+        controls = self.result.controls
+        if self.today is None:
+            return controls
+        rows = controls[controls["end"] > self.today + 1e-9 * abs(self.today)]
+        return rows.assign(start=rows["start"].clip(lower=self.today))
+
+    @property
     def policy_label(self) -> str:
         """What legends and tables call the result's policy."""
         # The baseline keeps a chosen date, so being like the baseline is not then doing nothing.
         has_dates = not self.select_decisions_made_once(self.result.controls).empty
         if self.result.baseline_summary.size and not self.has_intervention and not has_dates:
-            return "This policy (no intervention)" if self.run.get("solver") else "No intervention"
+            return (
+                f"This policy ({self.baseline_label.lower()})"
+                if self.run.get("solver")
+                else self.baseline_label
+            )
         return "This policy"
 
     @property
     def outcome_headings(self) -> list[str]:
         """The headings of the outcome table's value columns: the policy, and any run with no intervention."""
-        return [self.policy_label, "No intervention"] if self.has_intervention else [self.policy_label]
+        return [self.policy_label, self.baseline_label] if self.has_intervention else [self.policy_label]

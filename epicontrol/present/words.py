@@ -5,8 +5,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from epicontrol.present.sections import find_section
-from epicontrol.present.view import ResultView, capitalise, format_name, format_number, pluralise_unit
-from epicontrol.shares import count_people_per_unit
+from epicontrol.present.view import (
+    ResultView,
+    capitalise,
+    format_count,
+    format_name,
+    format_number,
+    format_roughly,
+    pluralise_unit,
+)
+from epicontrol.shares import PEOPLE_ROLES, count_people_per_unit
 from epicontrol.simulation.labels import split_label
 
 _MOST_BY_GROUP = 10
@@ -28,6 +36,8 @@ def label_quantity(view: ResultView, quantity: str) -> str:
     """Put a summary quantity's name into words, as "peak_infected" into "Peak of infected people"."""
     name, group = split_label(quantity)
     words = {"peak_infected": "peak of infected people", "peak_infected_time": "time of that peak"}
+    if view.today is not None:
+        words |= {each: f"{each} from today" for each in ("objective", "deaths", "infections")}
     words["own_objective"] = "objective with the scenario's own parameters"
     words["price_of_safety"] = "cost of safety: its rise over the nominal plan's"
     for end in ("horizon", "aftermath"):
@@ -105,6 +115,13 @@ def _find_minor_quantities(view: ResultView) -> Iterator[str]:
     yield from (name for name in values if name.endswith("_after_aftermath") and name != kept)
 
 
+def describe_counting(view: ResultView) -> str:
+    """Say from when the outcome counts, if the scenario has a past."""
+    if view.today is None:
+        return ""
+    return f"Counted from today, {view.format_time(view.today)}. summary.csv includes the past."
+
+
 def describe_constant_quantities(view: ResultView) -> list[str]:
     """Write a line for each summary quantity that no policy can change, such as the population."""
     values = view.read_summary()
@@ -138,19 +155,20 @@ def describe_prices(view: ResultView) -> list[str]:
     for limit, group, price, unit in view.result.prices.values.tolist():
         step, worth = _describe_limit_increase(view, limit, unit.removeprefix("objective per "), price)
         step += "" if group == "all" else f" for {group}"
-        if not price or (unit != "objective per people" and abs(price) <= 1e-7 * size):
+        if not price or (not unit.startswith("objective per people") and abs(price) <= 1e-7 * size):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
             continue
-        text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by {format_number(abs(worth), 3)}"
+        amount = f"{format_roughly(abs(worth))} {name_objective_unit(view)}".strip()
+        text = f"{step} {'lowers' if worth < 0 else 'raises'} the objective by about {amount}"
         if per_death:
             change = "fewer" if worth < 0 else "more"
             deaths = abs(worth) / per_death
             if deaths >= 1.5:
-                text += f", as much as {deaths:,.0f} {change} deaths would"
+                text += f", as much as {format_count(deaths)} {change} deaths would"
             else:
                 text += f", about as much as one death {change}"
                 if deaths < 2 / 3:
-                    text += f" for every {1 / deaths:,.0f} of them"
+                    text += f" for every {format_count(1 / deaths)} of them"
         sentences.append(text + ".")
     return sentences
 
@@ -160,6 +178,15 @@ def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: flo
     name = view.get_label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
+    amount, _, per = unit.partition(" per ")
+    pace = f" a {view.time_unit}" if unit.endswith(f" per {view.time_unit}") else ""
+    if amount == "doses" or "dose" in name:
+        # A supply of doses is given as their number, or as their share of the population.
+        is_share = amount == "share" or per.startswith("person")
+        if doses := _find_population(view) if is_share else amount in ("doses", "people"):
+            return f"One more dose{pace} ({name})", price / doses
+    if pace and (people := count_people_per_unit(amount, view.persons)):
+        return f"Room for one more person{pace} under the {name}", price / people
     if people := count_people_per_unit(unit, view.persons):
         beds = re.search(r"hospital|\bicu\b|\bbeds?\b|intensive", name, re.IGNORECASE)
         step = f"One more bed of {name}" if beds else f"Room for one more person under the {name}"
@@ -169,6 +196,23 @@ def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: flo
     if unit == "multiple of the limit":
         return f"Raising {name} by 1%", price / 100
     return f"One more unit of {name}" + ("" if unit == "unit" else f" ({unit})"), price
+
+
+def _find_population(view: ResultView) -> float | None:
+    """The number of people at the start, or None if the model is in shares of an unknown population."""
+    names = view.list_series(*PEOPLE_ROLES)
+    if names and view.get_unit(names[0]) == "people":
+        return float(view.sum_series(*names).iloc[0])
+    return None
+
+
+def name_objective_unit(view: ResultView) -> str:
+    """Name the unit of the objective, which is that of any part whose weight is 1."""
+    for name, cost in view.layout["costs"].items():
+        if cost["weight"] == 1 and cost["unit"] not in ("", "share"):
+            unit, part = pluralise_unit(cost["unit"]), format_name(name)
+            return part if part.startswith(unit) or unit == "people" else f"{unit} of {part}"
+    return ""
 
 
 def _find_cost_per_death(view: ResultView) -> float | None:

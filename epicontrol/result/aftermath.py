@@ -1,7 +1,7 @@
 """Report how the epidemic goes on after the planning horizon: as summary rows, curves and warnings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,13 @@ class AftermathCurves:
         times = np.append(self.times, later.times)
         return AftermathCurves(times, values, self.units, np.union1d(self.reported, later.reported))
 
+    def count_from(self, time: float) -> "AftermathCurves":
+        """Cut off the curves before `time`, and count deaths and infections from then."""
+        first = self.find_time_index(time)
+        values = {name: each[first:] - each[first] * (name in _TOTALS) for name, each in self.values.items()}
+        reported = np.union1d(self.times[first].round(10), self.reported[self.reported > self.times[first]])
+        return AftermathCurves(self.times[first:], values, self.units, reported)
+
     def find_time_index(self, time: float) -> int:
         """Find the index of the last time that is not after `time`, allowing for rounding."""
         return int(np.searchsorted(self.times, time + 1e-9 * np.ptp(self.times)) - 1)
@@ -63,6 +70,9 @@ class Aftermath:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     curves: AftermathCurves | None = None
+
+    def count_from(self, time: float) -> "Aftermath":
+        return replace(self, curves=self.curves and self.curves.count_from(time))
 
 
 def assess_aftermath(
@@ -95,7 +105,8 @@ def assess_aftermath(
             notes.append(mark_message(MessageKind.AFTERMATH_UNKNOWN, text))
     else:
         rows += _summarise_period(curves, caps, counted, end_name, system.time_unit)
-        warnings += _warn_of_uncounted_harm(curves, caps, counted, end_name, system.time_unit)
+        ahead = curves.count_from(system.today) if system.plans_from_today else curves
+        warnings += _warn_of_uncounted_harm(ahead, caps, counted, end_name, system.time_unit)
     return Aftermath(rows, warnings, notes, curves if rows else None)
 
 
@@ -148,7 +159,7 @@ def _read_total_curves(course: EpidemicSeries) -> AftermathCurves:
         series["infected"] = infected
     if dead := course.count_people("dead"):
         series["deaths"] = dead
-    if infections := _accumulate_infections(course):
+    if infections := accumulate_infections(course):
         factor, unit = scale_to_people(infections[1], course.system.persons)
         series["infections"] = Curve(infections[0] * factor, unit)
     values = {name: each - each[0] if name in _TOTALS else each for name, (each, _) in series.items()}
@@ -158,7 +169,7 @@ def _read_total_curves(course: EpidemicSeries) -> AftermathCurves:
     return AftermathCurves(course.times, values, units, np.round(reported, 10))
 
 
-def _accumulate_infections(course: EpidemicSeries) -> tuple[Array, str] | None:
+def accumulate_infections(course: EpidemicSeries) -> tuple[Array, str] | None:
     """Find the cumulative infections over time and their unit, or None if the model does not reveal them.
 
     They come from a measure named `infections`, else from the flows into infected states, else from a series

@@ -66,6 +66,15 @@ def write_folder_atomically(folder: Path, kind: str = "analysis") -> Iterator[Pa
                 staged.rename(folder)
 
 
+def write_file_atomically(path: Path, content: bytes) -> None:
+    """Write one file, and any folders that it needs, so that it is either whole or as it was."""
+    with _explain_write_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _make_scratch_folder(path.parent) as scratch:
+            (scratch / path.name).write_bytes(content)
+            (scratch / path.name).replace(path)
+
+
 def read_earlier_record(folder: Path) -> dict[str, Any] | None:
     """Read the `run.json` that epicontrol wrote here, or else the journal of an interrupted write."""
     return _read_file_listing(folder / RECORD) or _read_file_listing(folder / JOURNAL)
@@ -147,6 +156,12 @@ def _list_replaceable_files(folder: Path, kind: str, names: Iterable[str]) -> di
             # old and the new one.
             if checksum in (known if isinstance(known, list) else [known]):
                 ours[name] = checksum
+    for inner in {name.partition("/")[0] for name in names if "/" in name}:
+        # A result's folder inside this one may have been written on its own, with its own record.
+        is_unlisted = f"{inner}/{RECORD}" not in ours and is_inside_folder(folder, inner)
+        if is_unlisted and (nested := _read_file_listing(folder / inner / RECORD)):
+            found = _list_replaceable_files(folder / inner, nested.get("kind", ""), ())
+            ours |= {f"{inner}/{name}": checksum for name, checksum in found.items()}
     in_the_way = {}
     for name in (*names, RECORD):
         if name not in ours and os.path.lexists(folder / name):

@@ -22,6 +22,8 @@ from epicontrol.result.destination import (
     is_inside_folder,
     write_folder_atomically,
 )
+from epicontrol.result.today import FROM_TODAY
+from epicontrol.result.workbook import check_workbook_writable, is_workbook
 from epicontrol.scenario.bundle import SCENARIO_FILE
 from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.tables.export import read_csv, write_csv
@@ -60,12 +62,15 @@ _RECORD_TYPES = {
 
 
 def list_further_tables(result: ResultData) -> list[str]:
-    """List the names of the result's extra tables that no default figure shows."""
-    return [name for name in result.tables if name not in DEFAULT_FIGURES]
+    """List the names of the result's extra tables that get a section of their own in the report."""
+    return [name for name in result.tables if name not in DEFAULT_FIGURES and not name.endswith(FROM_TODAY)]
 
 
 def check_destination(folder: Path, inputs: Iterable[str] = (SCENARIO_FILE,)) -> None:
     """Refuse, before a long solve, a folder that the result could not be written to."""
+    if is_workbook(folder):
+        check_workbook_writable(folder)
+        return
     names = [
         *(f"{name}.csv" for name in (*COLUMNS, "aftermath")),
         *(f"{name}.png" for name in DEFAULT_FIGURES),

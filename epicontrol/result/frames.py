@@ -18,6 +18,7 @@ from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy, convert_to_real_time
+from epicontrol.simulation.reproduction import RT, NextGeneration
 from epicontrol.simulation.series import Curve, EpidemicSeries
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.policy import PolicyRow
@@ -33,23 +34,19 @@ def make_result_table(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame
 
 
 def tabulate_summary(
-    course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = ()
+    course: EpidemicSeries, plan: Plan, aftermath_rows: Iterable[SummaryRow] = (), from_today: bool = False
 ) -> pd.DataFrame:
     """Tabulate the objective, its parts, the outcomes, the use of controls and the scalar variables.
 
-    Costs count any aftermath. Outcomes end at the horizon, and `aftermath_rows` has those after it.
+    Costs count any aftermath. Outcomes end at the horizon, and `aftermath_rows` has those after it. Both
+    count from the model's start or, with `from_today`, from the end of the past.
     """
     run, system = course.run, course.system
-    rows: list[SummaryRow] = [("objective", run.objective, "")]
-    rows += [
-        (f"cost_{cost.name}", value, "") for cost, value in zip(system.costs, run.weighted_costs, strict=True)
-    ]
-    rows += [
-        (f"unweighted_{cost.name}", value, cost.unit)
-        for cost, value in zip(system.costs, run.costs, strict=True)
-    ]
-    rows += summarise_outcomes(course)
-    rows += [*_summarise_peaks_from_today(course), *_summarise_control_use(course, plan), *aftermath_rows]
+    rows = [*summarise_costs(course, from_today), *summarise_outcomes(course, from_today)]
+    if not from_today:
+        rows += _summarise_from_today(course)
+    rows += summarise_control_use(course.slice_from_today() if from_today else course, plan)
+    rows += aftermath_rows
     rows += [
         (static.name, value, system.time_unit if place == system.free_horizon else "")
         for place, (static, value) in enumerate(zip(system.statics, run.policy.statics, strict=True))
@@ -60,13 +57,32 @@ def tabulate_summary(
     )
 
 
-def summarise_outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
-    """Yield summary rows of the deaths, peaks and the model's own measures up to the horizon.
+def summarise_costs(course: EpidemicSeries, from_today: bool = False) -> list[SummaryRow]:
+    """List the summary rows of the objective, and of each of its parts with and without its weight."""
+    costs = course.system.costs
+    values = course.count_costs_from_today() if from_today else course.run.costs
+    weighted = values * [cost.weight for cost in costs]
+    return [
+        ("objective", float(weighted.sum()), ""),
+        *((f"cost_{cost.name}", value, "") for cost, value in zip(costs, weighted, strict=True)),
+        *((f"unweighted_{cost.name}", value, cost.unit) for cost, value in zip(costs, values, strict=True)),
+    ]
+
+
+def summarise_outcomes(
+    course: EpidemicSeries, from_today: bool = False, end: float | None = None
+) -> Iterator[SummaryRow]:
+    """Yield summary rows of the deaths, peaks and the model's own measures, up to `end` or the horizon.
 
     They are in people where the population is known.
     """
-    system = course.system
-    course = course.slice_between(system.start, system.until)
+    system, end = course.system, course.system.until if end is None else end
+    course = course.slice_between(system.start, end)
+    peaks = [measure.peak for measure in system.measures]
+    measured = np.where(peaks, course.measures.max(axis=1), course.measures[:, -1])
+    if from_today:
+        measured = course.count_from_today([each.value for each in system.measures], course.measures, peaks)
+        course = course.slice_between(system.today, end)
     deaths, unit = course.count_deaths()
     if deaths:
         yield "deaths", sum(deaths.values()), unit
@@ -82,9 +98,9 @@ def summarise_outcomes(course: EpidemicSeries) -> Iterator[SummaryRow]:
             float(course.integrate_over_time(1.0 * (load > capacity * FULL))),
             system.time_unit,
         )
-    for measure, values in zip(system.measures, course.measures, strict=True):
+    for measure, value in zip(system.measures, measured, strict=True):
         factor, unit = scale_to_people(measure.unit, system.persons)
-        yield measure.name, (values.max() if measure.peak else values[-1]) * factor, unit
+        yield measure.name, value * factor, unit
 
 
 def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[SummaryRow]:
@@ -96,16 +112,18 @@ def _describe_peak(course: EpidemicSeries, name: str, curve: Curve) -> Iterator[
     yield f"peak_{name}_time", course.times[first], course.system.time_unit
 
 
-def _summarise_peaks_from_today(course: EpidemicSeries) -> list[SummaryRow]:
-    """List each capped load's peak from today on, if part of the scenario's time is already past."""
+def _summarise_from_today(course: EpidemicSeries) -> list[SummaryRow]:
+    """List the deaths and each capped load's peak from today through any aftermath, if there is a past."""
     if not course.system.has_past_and_future:
         return []
-    loads = course.slice_from_today().count_loads()
+    ahead = course.slice_from_today()
+    loads, (deaths, unit) = ahead.count_loads(), ahead.count_deaths()
     names = [cap.series for cap in course.system.caps]
-    return [(f"peak_{name}_from_today", loads[name].values.max(), loads[name].unit) for name in names]
+    rows = [(f"peak_{name}_from_today", loads[name].values.max(), loads[name].unit) for name in names]
+    return [*rows, ("deaths_from_today", sum(deaths.values()), unit)] if deaths else rows
 
 
-def _summarise_control_use(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
+def summarise_control_use(course: EpidemicSeries, plan: Plan) -> Iterator[SummaryRow]:
     """Yield summary rows of how much each control is used, overall and for each separately set group.
 
     A control with no unit, or one that cuts a rate, is given as a time at full strength. Any other is given
@@ -144,9 +162,14 @@ def convert_controls_to_rows(controls: pd.DataFrame) -> list[PolicyRow]:
     return [PolicyRow(*row) for row in controls.assign(line=range(2, len(controls) + 2)).values.tolist()]
 
 
-def tabulate_states(course: EpidemicSeries) -> pd.DataFrame:
+def tabulate_states(course: EpidemicSeries, generations: NextGeneration | None = None) -> pd.DataFrame:
+    """Tabulate each series at the report's times, and Rt too if `generations` is given."""
     names = [(series.name, series.group) for series in course.system.series]
-    return _make_long_table(course.report_times, names, course.series[:, course.report_columns])
+    values = course.series[:, course.report_columns]
+    if generations:
+        names.append((RT, "all"))
+        values = np.vstack([values, generations.compute_rt(course.run, course.report_columns)])
+    return _make_long_table(course.report_times, names, values)
 
 
 def tabulate_costates(solution: Solution) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epicontrol.errors import MessageKind, mark_message
+from epicontrol.errors import Message, MessageKind, mark_message
 from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.checks import (
     CONSERVATION_TOLERANCE,
@@ -35,6 +35,26 @@ def collect_warnings(course: EpidemicSeries) -> list[str]:
 
 
 def _warn_if_over_capacity(course: EpidemicSeries) -> list[str]:
+    """Warn of each cap that is exceeded. What happened before today is told apart from what lies ahead."""
+    system = course.system
+    if not system.plans_from_today:
+        texts = _describe_excesses(course)
+        if system.today < system.horizon:
+            return texts
+        return [
+            each if isinstance(each, Message) else mark_message(MessageKind.UNAVOIDABLE_EXCESS, each)
+            for each in texts
+        ]
+    before = _describe_excesses(course.slice_between(system.start, system.today), "exceeded", "reached")
+    return [
+        *(f"From today, {text}" for text in _describe_excesses(course.slice_from_today())),
+        *(mark_message(MessageKind.UNAVOIDABLE_EXCESS, f"Before today, {text}") for text in before),
+    ]
+
+
+def _describe_excesses(
+    course: EpidemicSeries, exceeds: str = "exceeds", reaches: str = "reaches"
+) -> list[str]:
     warnings = []
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         over = load > limit * FULL
@@ -42,9 +62,10 @@ def _warn_if_over_capacity(course: EpidemicSeries) -> list[str]:
             days = course.integrate_over_time(over.astype(float))
             when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
             ratio = (load[over] / limit[over]).max()
-            how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
-            text = f"{cap.series} exceeds {cap.name} {when}, and {how_far}."
-            warnings.append(text if days else mark_message(MessageKind.HORIZON, text))
+            how_far = f"{reaches} {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
+            text = f"{cap.series} {exceeds} {cap.name} {when}, and {how_far}."
+            if days or course.run.times[-1] >= course.system.until:
+                warnings.append(text if days else mark_message(MessageKind.HORIZON, text))
     return warnings
 
 
@@ -98,6 +119,7 @@ def _warn_if_state_goes_negative(course: EpidemicSeries) -> list[str]:
 
 def _warn_if_below_one_person(course: EpidemicSeries) -> list[str]:
     """Warn if the policy takes the infected below one person, where a real epidemic would end."""
+    course = course.slice_from_today() if course.system.plans_from_today else course
     counted = course.count_people("infected")
     if counted is None or not course.system.persons or counted.unit != "people" or not counted.values.any():
         return []

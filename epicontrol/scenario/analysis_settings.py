@@ -1,4 +1,4 @@
-"""The keys of a scenario's `[observations]`, `[fit]`, `[replan]` and `[rule]` tables, and their checks."""
+"""The keys of a scenario's tables for analyses, such as `[fit]` and `[options]`, and their checks."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -237,3 +237,28 @@ class RuleSettings(_AnalysisTable):
     risk: Annotated[_NonNegative, Field(lt=1)] = 0.05
     min_duration: Annotated[_NonNegative, Field(gt=0)] | None = None
     observations: Annotated[DataFile, PlainValidator(_require_file)] | None = None
+
+
+class MeasureSettings(BaseModel):
+    """One of an option's measures: when it holds, for whom, and a further key for each control's value."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", defer_build=True)
+
+    start: _DateOrTime | None = None
+    end: _DateOrTime | None = None
+    group: str = "all"
+
+
+class OptionSettings(_AnalysisTable):
+    """An `[options.NAME]` table: some dated measures, and what follows the last of them."""
+
+    measures: tuple[MeasureSettings, ...] = ()
+    then: Literal["optimise", "lift"] = "optimise"
+
+
+class BriefSettings(_AnalysisTable):
+    """The `[brief]` table: the end of the near term, the risk allowed until then, and the place's name."""
+
+    until: _DateOrTime | None = None
+    risk: Annotated[_NonNegative, Field(lt=1)] = 0.1
+    place: Annotated[str, Field(strict=True, min_length=1)] | None = None

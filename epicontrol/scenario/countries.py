@@ -12,7 +12,7 @@ from math import expm1
 from pathlib import Path
 from typing import Any
 
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, MessageKind, mark_message
 from epicontrol.scenario.catalogue import DATA, find_scenario_paths
 from epicontrol.scenario.layers import LayerStack
 from epicontrol.scenario.parameters import FROM_DATA
@@ -223,6 +223,7 @@ def describe_country_inputs(
             defaults[name] = row
     if illustrative := [name for name, row in defaults.items() if "illustrative" in row.source.lower()]:
         notes.append(f"These values are illustrative: {', '.join(illustrative)}.")
+    notes = [mark_message(MessageKind.BACKGROUND, each) for each in notes]
     if country.code == "FRA":
         return notes, warnings
     paths = {key: Path(file.name) for key, file in settings.data.items()}
@@ -237,5 +238,6 @@ def describe_country_inputs(
             f"These parameters count people, and are not rescaled for {country.name}: {', '.join(counts)}."
         )
     others = "".join(f", and {key}," for key in bundled if key not in french)
-    notes.append(f"The other parameters{others} are not specific to {country.name}.")
+    general = f"The other parameters{others} are not specific to {country.name}."
+    notes.append(mark_message(MessageKind.BACKGROUND, general))
     return notes, warnings

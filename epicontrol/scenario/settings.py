@@ -6,8 +6,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from epicontrol.scenario.analysis_settings import (
+    BriefSettings,
     FitSettings,
     ObservationSettings,
+    OptionSettings,
     ReplanSettings,
     RuleSettings,
 )
@@ -146,6 +148,8 @@ class Settings(SettingsTable):
     fit: FitSettings | None = None
     rule: RuleSettings | None = None
     replan: ReplanSettings | None = None
+    options: dict[str, OptionSettings] | None = None
+    brief: BriefSettings | None = None
 
     def with_min_duration_moved_to_rule(self) -> "Settings":
         """A copy in which the alert rule takes over the `min_duration` of the control that it sets.

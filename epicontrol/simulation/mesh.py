@@ -60,6 +60,12 @@ def merge_times(system: System, *times: ArrayLike) -> Array:
     return np.concatenate([[system.start], inner, [system.horizon]])
 
 
+def keep_between(system: System, times: Array, start: float, end: float) -> Array:
+    """The times from `start` to `end`, allowing for rounding."""
+    margin = 1e-9 * (system.horizon - system.start)
+    return times[(times >= start - margin) & (times <= end + margin)]
+
+
 def split_intervals(edges: Array, parts: ArrayLike) -> Array:
     """Cut each interval of a time grid into equal parts. `parts` is one count, or one for each interval."""
     counts = np.broadcast_to(np.maximum(np.ceil(np.asarray(parts) - 1e-9), 1), len(edges) - 1).astype(int)

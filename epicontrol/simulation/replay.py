@@ -79,15 +79,30 @@ class Trajectory:
         margin = 1e-9 * (self.times[-1] - self.times[0])
         return np.maximum(np.searchsorted(self.times, np.asarray(times) + margin, side="right") - 1, 0)
 
+    def with_later_run(self, later: "Trajectory") -> "Trajectory":
+        """This simulation until `later` starts, and then that one, whose model the whole then has."""
+        margin = 1e-9 * (self.system.horizon - self.system.start)
+        count = int(np.searchsorted(self.times, later.times[0] - margin)) + (not self.system.step)
+        times = np.append(self.times[:count], later.times)
+        x, u = (np.hstack([own[:, :count], its]) for own, its in ((self.x, later.x), (self.u, later.u)))
+        # The later model may have other functions of time, so they are read from it for the whole run.
+        earlier = later.system.approximation.evaluate_signals(times[:count], times[:count])
+        return Trajectory(later.simulator, later.policy, times, x, u, np.hstack([earlier, later.w]))
+
     @cached_property
     def _costs_and_limits(self) -> list[Array]:
         """Three tables with a column for each sample: the costs, the limits' loads and their bounds."""
         return self.evaluate(self.simulator.checked)
 
     @property
+    def costs_over_time(self) -> Array:
+        """The value of each part of the objective at each sample, before its weight."""
+        return self._costs_and_limits[0]
+
+    @property
     def costs(self) -> Array:
         """Each part of the objective, before its weight."""
-        pairs = zip(self.system.costs, self._costs_and_limits[0], strict=True)
+        pairs = zip(self.system.costs, self.costs_over_time, strict=True)
         return np.array([row.max(initial=cost.floor) if cost.peak else row[-1] for cost, row in pairs])
 
     @property
@@ -223,11 +238,16 @@ class Simulator:
     def __call__(self, policy: Policy, first: Array | None = None) -> Trajectory:
         """Simulate a policy, from the model's initial state or from `first`, and give the trajectory."""
         first = self.evaluate_initial_state(policy.statics) if first is None else first
+        return self.simulate_between(policy, first, self.system.start, self.system.horizon)
+
+    def simulate_between(self, policy: Policy, first: Array, start: float, end: float) -> Trajectory:
+        """Simulate a policy from the state `first` at the time `start`, and only until `end`."""
+        advance = self._simulate_steps if self.system.step else self._integrate_equations
         try:
             with ExitStack() as sessions:
                 for signal in (each for each in self.system.signals if isinstance(each, CalledSignal)):
                     sessions.enter_context(signal.session)
-                run = (self._simulate_steps if self.system.step else self._integrate_equations)(policy, first)
+                run = advance(policy, first, start, end)
             broken = ~np.isfinite(run.x).all(axis=0)
             if broken.any():
                 raise SolveError(f"the simulation diverges at time {run.times[broken.argmax()]:g}.")
@@ -246,12 +266,14 @@ class Simulator:
         """The times of a discrete-time model's steps."""
         return mesh.make_regular_grid(self.system, self.system.step or 1.0)
 
-    def _simulate_steps(self, policy: Policy, first_state: Array) -> Trajectory:
+    def _simulate_steps(self, policy: Policy, first_state: Array, start: float, end: float) -> Trajectory:
         """Simulate a discrete-time model by taking its own steps."""
-        system, times = self.system, self._steps
+        system, times = self.system, mesh.keep_between(self.system, self._steps, start, end)
+        is_whole = len(times) == len(self._steps)
+        stepper = self._stepper if is_whole else RepeatedFunction(self.dynamics, len(times) - 1, carry=True)
         u = policy.with_edges(times).values
         w = system.evaluate_signals(times, times + 1e-6 * (times[1] - times[0]))
-        (later,) = self._stepper(first_state, u, policy.statics, w[:, :-1], system.theta_values)
+        (later,) = stepper(first_state, u, policy.statics, w[:, :-1], system.theta_values)
         return Trajectory(
             self, policy, times, np.column_stack([first_state, later]), np.hstack([u, u[:, -1:]]), w
         )
@@ -315,20 +337,23 @@ class Simulator:
             before, after = np.where(is_early, middle, before), np.where(is_early, after, middle)
         return after
 
-    def _integrate_equations(self, policy: Policy, first_state: Array) -> Trajectory:
+    def _integrate_equations(
+        self, policy: Policy, first_state: Array, start: float, end: float
+    ) -> Trajectory:
         """Integrate the differential equations, restarting wherever a control or a function of time jumps.
 
         If an interval fails, the next combination of tolerance, smoothing and Jacobian is tried, and then
         kept.
         """
         system = self.system
-        edges = mesh.merge_times(
-            system, policy.jump_times, system.breakpoints, self._find_chosen_switch_times(policy.statics)
-        )
+        switches = self._find_chosen_switch_times(policy.statics)
+        edges = mesh.merge_times(system, policy.jump_times, system.breakpoints, switches, [start, end])
+        edges = mesh.keep_between(system, edges, start, end)
         inside, lengths = mesh.find_midpoints(edges), np.diff(edges)
         samples = mesh.split_intervals(
             mesh.merge_times(system, edges, self.report_times, self.landmarks), _SAMPLES_PER_INTERVAL
         )
+        samples = mesh.keep_between(system, samples, start, end)
         ends = np.searchsorted(samples, edges - 1e-10 * (system.horizon - system.start))
         u = policy.values[:, mesh.find_intervals(policy.edges, inside)]
         w = system.evaluate_signals(edges[:-1], inside)

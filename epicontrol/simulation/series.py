@@ -11,12 +11,13 @@ import numpy as np
 
 from epicontrol.declare.population import find_region_population
 from epicontrol.declare.system import SX, Array, Cap, Indices, OutputSeries, System
-from epicontrol.errors import suggest_word
+from epicontrol.errors import InputError, suggest_word
 from epicontrol.shares import PEOPLE_ROLES, scale_to_people
 from epicontrol.simulation import mesh
+from epicontrol.simulation.checks import find_states_with_role
 from epicontrol.simulation.labels import find_groups_within, split_label
-from epicontrol.simulation.policy import convert_to_real_time, make_idle_policy
-from epicontrol.simulation.replay import Trajectory
+from epicontrol.simulation.policy import Policy, convert_to_real_time, make_idle_policy
+from epicontrol.simulation.replay import Simulator, Trajectory
 
 
 @dataclass(frozen=True)
@@ -172,6 +173,47 @@ class EpidemicSeries:
         for name in ("idle", "effort", "report_columns"):
             vars(part).pop(name, None)
         return part
+
+    def branch_today(self, simulator: Simulator, policy: Policy) -> "EpidemicSeries":
+        """The epidemic that is this one until today, and then follows a policy in another model.
+
+        The other model may have other parameters, which thus change only the future.
+        """
+        system, today = simulator.system, self.system.today
+        if system.states != self.system.states or len(system.series) != len(self.system.series):
+            raise InputError("it changes the model's states, so it cannot apply from today alone.")
+        (column,) = self.run.find_columns([today])
+        later = simulator.simulate_between(policy, self.run.x[:, column], today, system.horizon)
+        whole = EpidemicSeries(self.run.with_later_run(later))
+        count = len(whole.times) - len(later.times)
+        for name in ("series", "measures", "loads", "capacities"):
+            getattr(whole, name)[:, :count] = getattr(self, name)[:, :count]
+        return whole
+
+    def count_from_today(self, expressions: list[SX], values: Array, peaks: list[bool]) -> Array:
+        """The part of each cost or measure that lies ahead. `values` has a row for each, over time.
+
+        A peak is the highest from today, and a sum over time loses what it had reached by today. A quantity
+        that only describes the end, such as the number still infected then, is left whole.
+        """
+        system, (today,) = self.system, self.run.find_columns([self.system.today])
+        ahead = np.where(peaks, values[:, today:].max(axis=1), values[:, -1])
+        for row, expression in enumerate(system.with_exact_kinks(expressions) if expressions else ()):
+            states = np.array(ca.which_depends(expression, system.x, 1, False))
+            if peaks[row] or not states.any() or ca.depends_on(expression, system.s):
+                continue
+            is_integral = not any(system.states[each].name for each in np.flatnonzero(states))
+            rises = (np.diff(values[row, : today + 1]) >= -1e-9 * np.abs(values[row]).max()).all()
+            if is_integral or (rises and not (states & find_states_with_role(system, "infected")).any()):
+                ahead[row] -= values[row, today]
+        return ahead
+
+    def count_costs_from_today(self) -> Array:
+        """Each part of the objective from today on, before its weight."""
+        costs = self.system.costs
+        return self.count_from_today(
+            [cost.value for cost in costs], self.run.costs_over_time, [cost.peak for cost in costs]
+        )
 
     @cached_property
     def idle(self) -> Array:

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from epicontrol.declare.system import SX, Array, System
-from epicontrol.evaluate.numeric import evaluate_columns
+from epicontrol.evaluate.numeric import RepeatedFunction, evaluate_columns
 from epicontrol.simulation import mesh
+from epicontrol.simulation.policy import Policy
+from epicontrol.simulation.replay import Simulator, Trajectory
 
 START, MIDDLE, END = range(3)
 """The times within a step at which the Runge-Kutta method evaluates the rates."""
@@ -63,6 +65,40 @@ class FixedStep:
             lambda at, stage: ca.vertcat(dynamics(at[:size], stage), integrands(at[:size], stage)),
         )
         return both[:size], both[size:]
+
+
+class QuickReplayer:
+    """Simulates one compiled model by Runge-Kutta steps of at most `step`, for any parameter values."""
+
+    def __init__(self, simulator: Simulator, step: float) -> None:
+        system, self._step = simulator.system, step
+        self.dynamics, self._fixed = simulator.dynamics, FixedStep(system)
+        self._stops = mesh.merge_times(system, simulator.report_times, simulator.landmarks)
+        following = self._fixed.express_next_state(
+            system.x,
+            lambda x, stage: self.dynamics(x, system.u, system.s, self._fixed.signals[stage], system.theta),
+        )
+        inputs = [system.x, system.u, system.s, self._fixed.clock, system.theta]
+        self._function = ca.Function("step", inputs, [ca.densify(ca.cse(following))])
+        self._prepared: dict[bytes, tuple[Array, Array, RepeatedFunction]] = {}
+
+    def __call__(
+        self, simulator: Simulator, policy: Policy, first: Array, start: float, end: float
+    ) -> Trajectory:
+        """As `simulator.simulate_between`, for a simulator that shares this compiled model."""
+        system, stops = simulator.system, np.append([start, end], policy.jump_times)
+        if (key := stops.tobytes()) not in self._prepared:
+            edges = mesh.keep_between(system, mesh.merge_times(system, self._stops, stops), start, end)
+            times = mesh.split_intervals(edges, np.diff(edges) / self._step)
+            steps = RepeatedFunction(self._function, len(times) - 1, carry=True)
+            self._prepared[key] = times, self._fixed.tabulate_clocks(times), steps
+        times, clocks, steps = self._prepared[key]
+        u = policy.values[:, mesh.find_intervals(policy.edges, mesh.find_midpoints(times))]
+        (later,), count = steps(first, u, policy.statics, clocks, system.theta_values), system.w.numel()
+        w = np.hstack([clocks[1 : 1 + count], clocks[1 + 2 * count :, -1:]])
+        return Trajectory(
+            simulator, policy, times, np.column_stack([first, later]), np.hstack([u, u[:, -1:]]), w
+        )
 
 
 def find_fastest_rate(function: Any, arguments: list[Any]) -> float:

@@ -315,12 +315,13 @@ class StochasticSimulator:
         )[0]
 
     def replay(
-        self, theta: Array, steer: Steering, generator: np.random.Generator | None
+        self, theta: Array, steer: Steering, generator: np.random.Generator | None, past: Array | None = None
     ) -> Iterator[ReplaySnapshot]:
         """Simulate one epidemic for each column of parameter values in `theta`, all side by side.
 
         Yields a snapshot of them all at each of `self.times`. `steer` sets the controls at each step. With no
         `generator`, each random draw is replaced by its mean, which gives the limit of a large population.
+        A `past` has each epidemic's states at the first of the times, by time, and chance acts only after it.
         """
         count, people, infected = theta.shape[1], self._sorted, self.people.find_states("infected")
         if count not in self._tables:
@@ -331,8 +332,8 @@ class StochasticSimulator:
         first, second = self._tables[count]
         first.expect_calls(len(self.times))
         second.expect_calls(len(self.times))
-        state, moved = np.array(self.evaluate_start(theta), order="C"), np.zeros((len(people.flows), count))
-        state = people.round_to_whole_people(state, generator) if generator else state
+        past = self.evaluate_start(theta)[None] if past is None else past
+        state, moved = np.array(past[0], order="C"), np.zeros((len(people.flows), count))
         first.inputs[3][...] = theta
 
         def set_step_inputs(clock: Array) -> None:
@@ -344,12 +345,21 @@ class StochasticSimulator:
             return first.outputs[1][1:]
 
         for place, time in enumerate(self.times[:-1]):
+            if place < len(past):
+                is_today = place == len(past) - 1
+                state[...] = (
+                    people.round_to_whole_people(past[place].copy(), generator)
+                    if generator and is_today
+                    else past[place]
+                )
             cases = state[infected].sum(axis=0)
             parts = self._parts if generator and ((cases > 0) & (cases < _FEW)).any() else 1
             clocks = self._tabulate_clocks(parts)[:, parts * place : parts * (place + 1)].T
             set_step_inputs(clocks[0])
             steer(place, evaluate_watched, first.inputs[1])
             yield ReplaySnapshot(state, moved[self._order], evaluate_watched())
+            if place < len(past) - 1:
+                continue
             moved = self._advance_one_step(state, generator, time)
             for clock in clocks[1:]:
                 set_step_inputs(clock)

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path, PurePath
 from typing import Any
 
-from epicontrol.errors import InputError, suggest_word
+from epicontrol.errors import InputError, MessageKind, mark_message, suggest_word
 from epicontrol.tables.limits import check_size
 
 OPTIONS = (
@@ -51,9 +51,10 @@ class DataFile:
         """A copy of the file with no notes or warnings, so that each reading collects its own."""
         return replace(self, notes=[], warnings=[])
 
-    def add_note(self, text: str) -> None:
+    def add_note(self, text: str, kind: MessageKind | None = None) -> None:
         """Record, once and under the file's name, something that a reader did with the file."""
-        add_message_once(self.notes, f"{self.name}: {text}")
+        note = f"{self.name}: {text}"
+        add_message_once(self.notes, mark_message(kind, note) if kind else note)
 
     def add_warning(self, text: str) -> None:
         """Record, once and under the file's name, something in the file that looks wrong."""

@@ -50,10 +50,13 @@ def figures(result: ec.Result) -> dict[str, Figure]:
     drawn = {"phase": phase(result)}
     if "age_groups" in result.scenario.parameters:
         return drawn | {"by_age": by_age(result)}
-    runs = {"This policy": _Run(result.states, result.controls)}
+    runs, today = {"This policy": _Run(result.states, result.controls)}, result.run.get("counted_from")
     if result.controls["value"].any():
-        runs["No intervention"] = _Run(result.baseline_states)
-    return drawn | {"time_plots": _time_plots(runs)}
+        runs["No intervention" if today is None else "No further measures"] = _Run(result.baseline_states)
+    drawn["time_plots"] = _time_plots(runs)
+    for axes in drawn["time_plots"].axes if today is not None else ():
+        axes.axvline(today, color="#222222", linewidth=0.8)
+    return drawn
 
 
 def _total(states: pd.DataFrame, *names: str) -> pd.Series:

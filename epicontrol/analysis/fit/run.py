@@ -9,14 +9,18 @@ from typing import Any
 
 from epicontrol.analysis.fit import hubverse, identifiability, tables
 from epicontrol.analysis.fit.constant import ConstantFit
-from epicontrol.analysis.fit.onward import make_history_overrides, make_scenario_from_today
+from epicontrol.analysis.fit.onward import (
+    hold_strongest_measures,
+    make_history_overrides,
+    make_scenario_from_today,
+)
 from epicontrol.analysis.fit.running_totals import fit_with_running_totals
 from epicontrol.analysis.fit.setup import FitSetup, set_up_fit
 from epicontrol.analysis.fit.tables import FinishedFit
 from epicontrol.api import assemble
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array, System
-from epicontrol.errors import EpicontrolError, InputError, MessageKind
+from epicontrol.errors import EpicontrolError, InputError, MessageKind, mark_message
 from epicontrol.problem.problem import UNCALIBRATED_DEATHS, prepare_problem
 from epicontrol.result.data import without_messages
 from epicontrol.scenario.bundle import pack_scenario
@@ -42,7 +46,14 @@ def fit(
     `fit.drift` there are "fit_paths", "fit_state" and "fit_forecast" too. Its `scenario` plans onward from
     the last observation.
     """
-    finished = run_fit(load_scenario(scenario, overrides), progress or (lambda _: None))
+    return assemble_fit(run_fit(load_scenario(scenario, overrides), progress or (lambda _: None)))[0]
+
+
+def assemble_fit(finished: FinishedFit) -> tuple[Result, LoadedScenario]:
+    """Make a fit's result. Also returns its scenario with a past that ends at the last observation.
+
+    The result's own scenario may hold the strongest measures for a while after that.
+    """
     result, past = simulate_fitted_period(finished)
     setup = finished.setup
     notes, warnings = finished.list_notes_and_warnings()
@@ -55,7 +66,8 @@ def fit(
         "fit.start": None,
         "fit.deaths_fitted": identifiability.are_deaths_observed(setup.prediction.observed, setup.system),
     }
-    onward, too_late = make_scenario_from_today(setup.scenario, past | changes, setup.today)
+    from_today = make_scenario_from_today(setup.scenario, past | changes, setup.today)
+    onward, too_late = hold_strongest_measures(from_today)
     record = {
         **result.run,
         "description": f"Fitted to {file}, until {today}",
@@ -67,9 +79,14 @@ def fit(
             *notes,
             *result.run["notes"],
         ],
-        "warnings": [*warnings, *result.warnings, *too_late],
+        "warnings": [
+            *warnings,
+            *result.warnings,
+            *(mark_message(MessageKind.UNAVOIDABLE_EXCESS, each) for each in too_late),
+        ],
     }
-    return replace(result, run=record, tables=all_tables, _inputs=pack_scenario(onward), _scenario=onward)
+    result = replace(result, run=record, tables=all_tables, _inputs=pack_scenario(onward), _scenario=onward)
+    return result, from_today
 
 
 def _make_quantile_table(finished: FinishedFit, notes: list[str]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from epicontrol.futures.outcomes import measure_outcome, replay_policies, tabula
 from epicontrol.present.view import pluralise_unit
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import extend_result
+from epicontrol.result.today import name_from_today
 from epicontrol.scenario.analysis_settings import ReplanSettings
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
 from epicontrol.scenario.settings import is_number
@@ -158,9 +159,13 @@ def replan(
 
 def _tabulate_plan_comparison(courses: Mapping[str, EpidemicSeries]) -> dict[str, pd.DataFrame]:
     """Tabulate the outcomes and the curves of each way of planning, for comparison."""
-    rows = [{"plan": name, **measure_outcome(each).figures} for name, each in courses.items()]
+    outcomes = {name: measure_outcome(each) for name, each in courses.items()}
+    table = pd.DataFrame([{"plan": name, **each.figures} for name, each in outcomes.items()])
     paths = [tabulate_paths(each, plan=name) for name, each in courses.items()]
-    return {"replan": pd.DataFrame(rows), "replan_paths": pd.concat(paths, ignore_index=True)}
+    tables = {"replan": table, "replan_paths": pd.concat(paths, ignore_index=True)}
+    if any(ahead := [each.ahead for each in outcomes.values()]):
+        tables |= name_from_today({"replan": table.assign(**pd.DataFrame(ahead))})
+    return tables
 
 
 def _guess_prior(belief: Problem, fixed_policy: Policy, progress: Callable[[str], None]) -> Prior:

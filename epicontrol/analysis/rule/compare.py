@@ -23,10 +23,12 @@ from epicontrol.futures.outcomes import (
     read_control_curve,
     tabulate_quantile_bands,
     tabulate_risk,
+    tabulate_risk_from_today,
 )
 from epicontrol.problem.alert import ReviewTimes, simulate_under_alert_rule
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import Findings
+from epicontrol.result.today import name_from_today
 from epicontrol.simulation import mesh
 from epicontrol.simulation.alert import AlertRule
 from epicontrol.simulation.series import EpidemicSeries
@@ -99,13 +101,16 @@ def compare_policies(
     fans = {
         name: tabulate_quantile_bands(times, cases[name].stack_curves(), _QUANTILES) for name in (RULE, FIXED)
     }
+    headings = {"case": "policy", "samples": "futures", "mean_breach": BREACH}
     tables = {
-        "rule_comparison": tabulate_risk(cases).rename(
-            columns={"case": "policy", "samples": "futures", "mean_breach": BREACH}
-        ),
+        "rule_comparison": tabulate_risk(cases).rename(columns=headings),
         "rule_fan": pd.concat(fans, names=["policy"]).reset_index("policy").reset_index(drop=True),
         "rule_futures": pd.DataFrame(rows),
     }
+    if fresh.members[0].plan.system.plans_from_today:
+        tables |= name_from_today(
+            {"rule_comparison": tabulate_risk_from_today(cases).rename(columns=headings)}
+        )
     return Findings(tables, notes, warnings, {})
 
 

@@ -18,15 +18,19 @@ from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError
-from epicontrol.futures.draws import draw_independent_samples
+from epicontrol.futures.draws import Future, draw_independent_samples
 from epicontrol.futures.members import FutureModels, stack_parameter_values
 from epicontrol.futures.outcomes import PEAK_USE, label_future, measure_outcome, tabulate_quantile_bands
 from epicontrol.present.view import format_number, join_with_and, pluralise_unit
 from epicontrol.problem.family import ModelInstance
 from epicontrol.problem.problem import Problem
+from epicontrol.result.aftermath import accumulate_infections
 from epicontrol.result.data import Findings
+from epicontrol.result.today import name_from_today
+from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import find_time_stretch
+from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.simulation.stochastic_people import require_flows, round_infected
 
 DEFAULT_REPLAYS = 500
@@ -78,9 +82,12 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
         if future:
             progress(f"future {len(members):,} of {count:,}")
     flows, steps = len(nominal.people.flows), len(nominal.simulator.times)
-    tally = run_stochastic_replays(members, build_replayer, uncertainty.seed, flows, steps, progress)
+    pasts = _simulate_pasts(models, nominal.course, futures, list(uncertainty.draws))
+    runs = [each.run for each in pasts]
+    tally = run_stochastic_replays(members, runs, build_replayer, uncertainty.seed, flows, steps, progress)
 
-    start = nominal.simulator.evaluate_start(own_theta)[:, 0]
+    past = nominal.read_pasts([nominal.course.run])
+    start = (nominal.simulator.evaluate_start(own_theta) if past is None else past[-1])[:, 0]
     early = find_minor_outbreak_limit(start[nominal.people.counted].sum())
     labels = pd.DataFrame([{"sample": at, **label_future(each)} for at, each in enumerate(futures, 1)])
     samples = labels.assign(**tally.figures)
@@ -90,6 +97,19 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
     planned |= {
         name: value for name, value in measure_outcome(nominal.course).figures.items() if name != "deaths"
     }
+    twins = {}
+    if past is not None:
+        spent, own = _measure_pasts(pasts), _measure_pasts([nominal.course]).iloc[0]
+        # The replays count costs and deaths from the model's start, but infections only from today.
+        whole = [name for name in ("objective", "deaths") if name in planned]
+        twins["stress_outcomes"] = _tabulate_outcome_quantiles(
+            samples.assign(**samples[whole] - spent[whole]),
+            planned | {name: planned[name] - own[name] for name in whole},
+        )
+        if "infections" in planned:
+            planned["infections"] += own["infections"]
+            for name in ("infections", "infections_by_then"):
+                samples[name] += spent["infections"]
     drawn = dict(zip(nominal.watch.curves, tally.curves, strict=True))
     expected = dict(zip(nominal.watch.curves, nominal.watch.compute_planned_curves(), strict=True))
     tables = {
@@ -97,6 +117,7 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
         "stress_outcomes": _tabulate_outcome_quantiles(samples, planned),
         "stress_fan": tabulate_quantile_bands(nominal.course.report_times, drawn, QUANTILES, expected),
         "stress_samples": samples,
+        **name_from_today(twins),
     }
 
     step, unit = nominal.step * find_time_stretch(plan.system, policy.statics), plan.system.time_unit
@@ -131,6 +152,35 @@ def run_stochastic_stress_test(problem: Problem, result: Result, progress: Calla
         "step_error": error,
     }
     return Findings(tables, notes + said, warnings, record)
+
+
+def _simulate_pasts(
+    models: FutureModels, own: EpidemicSeries, futures: list[Future], drawn: list[str]
+) -> list[EpidemicSeries]:
+    """The epidemic that each future follows until today: the scenario's own, or that of its draw."""
+    if not drawn or not own.system.plans_from_today:
+        return [own] * len(futures)
+    draws = [{name: future[name] for name in drawn} for future in futures]
+    found = {}
+    for key, draw in {repr(each): each for each in draws}.items():
+        found[key] = models.simulate(draw, own.run.policy)
+    return [found[repr(each)] for each in draws]
+
+
+def _measure_pasts(courses: list[EpidemicSeries]) -> pd.DataFrame:
+    """Tabulate the objective, deaths and infections that each epidemic had reached by today."""
+    rows = {}
+    for key, course in {id(each): each for each in courses}.items():
+        outcome, system = measure_outcome(course), course.system
+        rows[key] = {name: outcome.figures[name] - ahead for name, ahead in outcome.ahead.items()}
+        infections = accumulate_infections(course.slice_between(system.start, system.today))
+        rows[key]["infections"] = 0.0
+        if infections:
+            counts, unit = infections
+            rows[key]["infections"] = round(
+                (counts[-1] - counts[0]) * scale_to_people(unit, system.persons).factor
+            )
+    return pd.DataFrame([rows[id(each)] for each in courses])
 
 
 def _describe_sources_of_variation(uncertain: list[str], noise: float) -> str:

@@ -12,13 +12,21 @@ from epicontrol.api.core import read_result_policy
 from epicontrol.api.result import Result
 from epicontrol.futures.draws import (
     SPREAD,
+    Future,
     describe_future,
     draw_delay_and_noncompliance,
     draw_samples,
     format_value,
+    is_transmission,
     list_extreme_values,
+    list_nearby_parameter_values,
 )
-from epicontrol.futures.members import FutureModels, find_influential_parameters, simulate_within_bounds
+from epicontrol.futures.members import (
+    FutureModels,
+    find_influential_parameters,
+    simulate_after_past,
+    simulate_within_bounds,
+)
 from epicontrol.futures.outcomes import (
     Outcome,
     Outcomes,
@@ -27,6 +35,7 @@ from epicontrol.futures.outcomes import (
     measure_outcome,
     tabulate_quantile_bands,
     tabulate_risk,
+    tabulate_risk_from_today,
 )
 from epicontrol.present.view import pluralise_unit
 from epicontrol.problem.family import ModelInstance
@@ -34,6 +43,7 @@ from epicontrol.problem.past import with_past
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import Findings
+from epicontrol.result.today import name_from_today
 from epicontrol.scenario.uncertainty_settings import Uncertainty
 from epicontrol.simulation import mesh
 from epicontrol.simulation.mesh import choose_weeklike_interval
@@ -41,6 +51,7 @@ from epicontrol.simulation.policy import Policy, evaluate_control_bounds, find_t
 
 QUANTILES = {"p05": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95}
 _PARAMETERS, _LATE, _LAX, _ALL = "wrong parameters", "late start", "partial compliance", "all together"
+_UNCHANGED = 1e-6
 _RULE_AS_CALENDAR = (
     "the alert rule does not react here. Its levels in the planned course are replayed as a fixed calendar, "
     "so these are not the rule's risks. To play the rule, use `epicontrol rule SCENARIO --policy rule.csv` "
@@ -57,17 +68,26 @@ def run_mistake_stress_test(
     """
     uncertainty, policy = problem.scenario.uncertainty, read_result_policy(problem, result)
     delay = choose_weeklike_interval(problem.system) if delay is None else delay
+    has_past = problem.plan.system.plans_from_today
     varied = f"{', '.join(uncertainty.names)} as [uncertainty] says"
     if not uncertainty.names:
-        uncertainty = replace(uncertainty, lists=find_influential_parameters(problem, policy, progress))
+        uncertainty = replace(
+            uncertainty, lists=find_influential_parameters(problem, policy, progress, has_past)
+        )
         varied = (
             f"each parameter that drives the epidemic by up to {SPREAD:.0%}, as there is no [uncertainty]"
         )
 
     extremes = list_extreme_values(uncertainty)
-    mistakes = _PolicyStressTester(FutureModels(problem, extremes), policy, delay, compliance)
-    ranking, warnings = mistakes.rank_mistakes(extremes, progress)
-    (risk, fan, samples), failures = mistakes.sample_mistakes(uncertainty, progress)
+    ranked = dict(extremes)
+    if has_past:
+        nearby = list_nearby_parameter_values(problem.scenario, (), with_paths=True)
+        ranked |= {
+            name: ends for name, ends in nearby.items() if is_transmission(name) and name not in ranked
+        }
+    mistakes = _PolicyStressTester(FutureModels(problem, ranked), policy, delay, compliance)
+    ranking, warnings = mistakes.rank_mistakes(ranked, progress)
+    sampled, failures = mistakes.sample_mistakes(uncertainty, progress)
     warnings += failures
     if "rule" in result.tables:
         warnings.append(_RULE_AS_CALENDAR)
@@ -83,8 +103,10 @@ def run_mistake_stress_test(
         "seed": uncertainty.seed,
         "parameters": {name: list(map(format_value, listed)) for name, listed in extremes.items()},
     }
-    named = {"stress": risk, "stress_fan": fan, "stress_ranking": ranking, "stress_samples": samples}
-    return Findings(named, [note], warnings, record)
+    notes = [note]
+    if has_past and (spent := [name for name in ranked if name in mistakes.without_effect]):
+        notes.append(f"from today, a change in {', '.join(spent)} alone does nothing, so it is not ranked.")
+    return Findings(dict(sorted((sampled | ranking).items())), notes, warnings, record)
 
 
 class _PolicyStressTester:
@@ -94,16 +116,32 @@ class _PolicyStressTester:
         self._models, self._policy, self._delay, self._compliance = models, policy, delay, compliance
         self._course = models.simulate({}, policy)
         self._planned = measure_outcome(self._course, with_curves=True)
+        self._uncertain = models.problem.scenario.uncertainty.names
+        self._has_past = self._course.system.plans_from_today
+        self.without_effect: set[str] = set()
+        """The parameters that act only before today, as `rank_mistakes` finds them."""
 
     def _replay_policy(
-        self, member: ModelInstance, delay: float = 0.0, compliance: float = 1.0, *, with_curves: bool = False
+        self,
+        member: ModelInstance,
+        delay: float = 0.0,
+        compliance: float = 1.0,
+        *,
+        drawn: Future | None = None,
+        with_curves: bool = False,
     ) -> Outcome:
+        """Replay the policy in a model. Any past is the scenario's own, or that of the `drawn` values."""
         policy = with_delay_and_compliance(self._models.problem.plan, self._policy, delay, compliance)
-        return measure_outcome(simulate_within_bounds(member.simulator, policy), with_curves=with_curves)
+        if member is self._models.own or (drawn and drawn.keys() == set(self._uncertain)):
+            course = simulate_within_bounds(member.simulator, policy)
+        else:
+            past = self._models.simulate(drawn, policy) if drawn and self._has_past else self._course
+            course = simulate_after_past(past, member.simulator, policy)
+        return measure_outcome(course, with_curves=with_curves)
 
     def rank_mistakes(
         self, extremes: dict[str, list[Any]], progress: Callable[[str], None]
-    ) -> tuple[pd.DataFrame, list[str]]:
+    ) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """Replay the policy with one thing wrong at a time, and return a ranked table and any warnings.
 
         The cases are each parameter at its `extremes`, the longest delay and the lowest compliance. They are
@@ -131,31 +169,32 @@ class _PolicyStressTester:
             lambda done: progress(f"varying {factors[done - 1]}"),
         )["alone"]
 
-        planned, rows = self._planned.figures, []
-        measure = next(
-            (name for name, value in planned.items() if value and name != "objective"), "objective"
-        )
-        for place, each in outcomes.found.items():
-            change = (each.figures[measure] - planned[measure]) / (abs(planned[measure]) or 1.0)
-            labels = {"factor": factors[place], "value": format_value(values[place])}
-            rows.append({**labels, **each.figures, f"change_in_{measure}": change})
-        table = pd.DataFrame(rows)
-        if rows:
-            sizes = table[f"change_in_{measure}"].abs().groupby(table["factor"], sort=False).max()
-            ranks = sizes.rank(method="first", ascending=False)
-            table.insert(0, "rank", table["factor"].map(ranks).astype(int))
-            table = table.sort_values("rank", kind="stable", ignore_index=True)
-        return table, [
+        if self._has_past:
+            planned = list(self._planned.figures.values())
+            self.without_effect = set(extremes) - {
+                factors[place]
+                for place in range(len(factors))
+                if place in outcomes.failures
+                or not np.allclose(list(outcomes.found[place].figures.values()), planned, _UNCHANGED, 0)
+            }
+            outcomes = outcomes.keep_only(
+                [at for at, name in enumerate(factors) if name not in self.without_effect]
+            )
+        tables = {"stress_ranking": _rank_outcomes(outcomes, self._planned)}
+        if self._has_past:
+            ahead = _rank_outcomes(outcomes.count_from_today(), self._planned.count_from_today())
+            tables |= name_from_today({"stress_ranking": ahead})
+        return tables, [
             f"{describe_future(outcomes.futures[place])} is left out of the ranking: {why}"
             for place, why in outcomes.failures.items()
         ]
 
     def sample_mistakes(
         self, uncertainty: Uncertainty, progress: Callable[[str], None]
-    ) -> tuple[list[pd.DataFrame], list[str]]:
+    ) -> tuple[dict[str, pd.DataFrame], list[str]]:
         """Replay the policy with random mistakes, of each kind alone and of all kinds together.
 
-        Returns the tables of risk, of quantiles over time and of samples, and then warnings.
+        Returns the tables of risk, of quantiles over time and of samples, by name, and then warnings.
         """
         futures, own = draw_samples(self._models.problem.scenario, uncertainty), self._models.own
         lateness, laxity = draw_delay_and_noncompliance(uncertainty).T
@@ -172,7 +211,12 @@ class _PolicyStressTester:
                 _LAX: (own, 0.0, share),
                 _ALL: (member, delay, share),
             }
-            return {case: self._replay_policy(*mistakes[case], with_curves=case == _ALL) for case in cases}
+            # A fit's draw agrees with the data only as a whole, so it brings its own past.
+            drawn = {name: futures[place][name] for name in uncertainty.draws}
+            return {
+                case: self._replay_policy(*mistakes[case], drawn=drawn, with_curves=case == _ALL)
+                for case in cases
+            }
 
         found = collect_outcomes(
             futures, cases, replay_sample, lambda done: progress(f"sample {done} of {len(futures)}")
@@ -189,11 +233,31 @@ class _PolicyStressTester:
             }
             for place, each in together.found.items()
         ]
-        risk = tabulate_risk({"as planned": Outcomes([{}], {0: self._planned}), **found})
+        found = {"as planned": Outcomes([{}], {0: self._planned}), **found}
         fan = tabulate_quantile_bands(
             self._course.report_times, together.stack_curves(), QUANTILES, self._planned.curves
         )
-        return [risk, fan, pd.DataFrame(rows)], together.warn_of_failures()
+        tables = {"stress": tabulate_risk(found), "stress_fan": fan, "stress_samples": pd.DataFrame(rows)}
+        if self._has_past:
+            tables |= name_from_today({"stress": tabulate_risk_from_today(found)})
+        return tables, together.warn_of_failures()
+
+
+def _rank_outcomes(outcomes: Outcomes, planned: Outcome) -> pd.DataFrame:
+    """Tabulate futures that each have one thing wrong, by how far that moves the outcome from the plan."""
+    figures, rows = planned.figures, []
+    measure = next((name for name, value in figures.items() if value and name != "objective"), "objective")
+    for place, each in outcomes.found.items():
+        ((factor, value),) = outcomes.futures[place].items()
+        change = (each.figures[measure] - figures[measure]) / (abs(figures[measure]) or 1.0)
+        labels: dict[str, Any] = {"factor": factor, "value": format_value(value)}
+        rows.append({**labels, **each.figures, f"change_in_{measure}": change})
+    table = pd.DataFrame(rows)
+    if not rows:
+        return table
+    sizes = table[f"change_in_{measure}"].abs().groupby(table["factor"], sort=False).max()
+    table.insert(0, "rank", table["factor"].map(sizes.rank(method="first", ascending=False)).astype(int))
+    return table.sort_values("rank", kind="stable", ignore_index=True)
 
 
 def with_delay_and_compliance(plan: Plan, policy: Policy, delay: float, compliance: float) -> Policy:

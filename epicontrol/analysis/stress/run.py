@@ -22,10 +22,8 @@ from epicontrol.scenario.settings import is_number
 from epicontrol.simulation.stochastic_people import require_flows
 
 _COMPLIANCE = 0.8
-_PAST_VARIES = (
-    "the parameters also vary in the past, so a sample need not agree with the data. "
-    "For samples that do, set uncertainty.draws to a fit's folder."
-)
+_PAST_STAYS = "the past is as it was, and only the future varies."
+_PAST_DRAWN = "each draw has its own past, which agrees with the data. All else varies only from today."
 
 
 def stress(
@@ -45,6 +43,8 @@ def stress(
 
     With `stochastic`, a model written with flows is instead replayed with whole people, under its plan or
     its alert rule. Only chance varies, and whatever [uncertainty] names.
+
+    With a past, only the future varies, except that each of a fit's draws has a past of its own.
     """
     report = progress or (lambda _: None)
     _check_arguments(overrides or {}, delay, compliance, stochastic)
@@ -61,11 +61,8 @@ def stress(
         found = run_mistake_stress_test(
             problem, result, delay, _COMPLIANCE if compliance is None else compliance, report
         )
-    has_past = problem.plan.has_past
-    if has_past and found.record["parameters"] and not uncertainty.draws:
-        found.warnings.append(_PAST_VARIES)
-    elif has_past and stochastic:
-        found.warnings.append("chance also acts in the past, so a replay need not agree with the data.")
+    if problem.plan.system.plans_from_today:
+        found.notes.append(_PAST_DRAWN if uncertainty.draws else _PAST_STAYS)
     notes = [mark_message(MessageKind.STRESS, f"Stress test: {text}") for text in found.notes]
     warnings = [mark_message(MessageKind.STRESS, f"Stress test: {text}") for text in found.warnings]
     return extend_result(

@@ -61,6 +61,8 @@ class StochasticReplayer:
         run, self.people = self.course.run, read_people_flows(self.course.run)
         self._times = run.policy.edges[1:-1][np.diff(run.policy.values).any(axis=0)]
         signal = 0
+        if run.system.plans_from_today:
+            self._times = np.append(self._times, run.system.today)
         if rule:
             self._calendar = ReviewTimes.from_plan(member.plan, rule)
             self._schedule = RuleSchedule(member, rule.control, self._calendar.reviews)
@@ -96,7 +98,9 @@ class StochasticReplayer:
         while True:
             steer = steer_by_plan(self.simulator, run.policy)
             with np.errstate(all="ignore"):
-                moments = self.simulator.replay(run.system.theta_values[:, None], steer, None)
+                moments = self.simulator.replay(
+                    run.system.theta_values[:, None], steer, None, self.read_pasts([run])
+                )
                 limit = self.watch.tally_replays(self.simulator, moments, 1)
             error = float((np.abs(limit.curves[..., 0] - planned) / np.where(peaks > 0, peaks, 1)).max())
             if error <= STEP_TOLERANCE or self.halvings == _MOST_HALVINGS or run.system.step:
@@ -104,8 +108,25 @@ class StochasticReplayer:
             self.halvings += 1
             self.simulator = self._build_simulator()
 
-    def __call__(self, theta: Array, generator: np.random.Generator, fan_size: int) -> ReplayTally:
-        """Run a random replay for each column of parameters in `theta`. The first `fan_size` keep curves."""
+    def read_pasts(self, runs: list[Trajectory]) -> Array | None:
+        """The states of these runs at each step until today, in people, or None if there is no past."""
+        system = self.course.system
+        if not system.plans_from_today:
+            return None
+        times = self.simulator.times[: self.simulator.find_time_indices(system.today) + 1]
+        states = {
+            key: np.array([np.interp(times, run.times, row) for row in run.x]).T * self.people.sizes
+            for key, run in {id(run): run for run in runs}.items()
+        }
+        return np.stack([states[id(run)] for run in runs], axis=2)
+
+    def __call__(
+        self, theta: Array, generator: np.random.Generator, fan_size: int, pasts: list[Trajectory]
+    ) -> ReplayTally:
+        """Run a random replay for each column of parameters in `theta`, after the past of each of `pasts`.
+
+        The first `fan_size` keep their curves.
+        """
         if self._rule:
             normal = generator.normal(size=(len(self._calendar.observed), theta.shape[1]))
             errors, stepped = np.exp(self._noise * normal), bool(self.course.system.step)
@@ -115,7 +136,7 @@ class StochasticReplayer:
         else:
             steer = steer_by_plan(self.simulator, self.course.run.policy)
         return self.watch.tally_replays(
-            self.simulator, self.simulator.replay(theta, steer, generator), fan_size
+            self.simulator, self.simulator.replay(theta, steer, generator, self.read_pasts(pasts)), fan_size
         )
 
 
@@ -132,6 +153,7 @@ def steer_by_plan(simulator: StochasticSimulator, policy: Policy) -> Steering:
 
 def run_stochastic_replays(
     members: list[ModelInstance],
+    pasts: list[Trajectory],
     build_replayer: Callable[[list[ModelInstance]], StochasticReplayer],
     seed: int,
     flow_count: int,
@@ -140,7 +162,8 @@ def run_stochastic_replays(
 ) -> ReplayTally:
     """Run one stochastic replay in each of these models, in blocks, on every core if that takes long.
 
-    Each block has its own random numbers, so the result does not depend on the number of cores.
+    `pasts` has a run for each, which it follows until today. Each block has its own random numbers, so the
+    result does not depend on the number of cores.
     """
     groups, width = group_by_model(members), max(_DRAWS_AT_ONCE // flow_count, _FEWEST_AT_ONCE)
     blocks = [
@@ -157,7 +180,9 @@ def run_stochastic_replays(
             latest[number] = build_replayer([members[each] for each in groups[number]])
         generator = np.random.default_rng([seed, RandomStream.WHOLE_PEOPLE, place])
         theta = stack_parameter_values([members[each] for each in block])
-        return latest[number](theta, generator, int((block < MOST_IN_A_FAN).sum()))
+        return latest[number](
+            theta, generator, int((block < MOST_IN_A_FAN).sum()), [pasts[at] for at in block]
+        )
 
     is_slow = len(members) * flow_count * step_count > _DRAWS_WORTH_WORKERS or len(groups) > _FEWEST_AT_ONCE
     progress(f"replaying {len(members):,} times")
@@ -248,7 +273,8 @@ class ReplayRecorder:
                 peaks, uses = np.full(costs.shape, -np.inf), np.full(loads.shape, -np.inf)
                 extinct_at, by_then = np.full((2, len(cases)), np.nan)
             infections += moved[infecting].sum(axis=0)
-            ended = (cases == 0) & (begun | (infections > 0)) & np.isnan(extinct_at)
+            begun |= cases > 0
+            ended = (cases == 0) & (begun | (infections > 0)) & np.isnan(extinct_at) & (place >= today)
             if ended.any():
                 extinct_at[ended], by_then[ended] = times[place], infections[ended]
             peaks = np.maximum(peaks, costs)

@@ -24,7 +24,7 @@ from epicontrol.present.style import (
     make_panels,
     place_legend,
 )
-from epicontrol.present.view import ResultView, capitalise, format_number
+from epicontrol.present.view import ResultView, capitalise, format_count, format_number
 from epicontrol.result.data import ResultData
 from epicontrol.simulation.labels import split_label
 
@@ -41,6 +41,7 @@ def describe_alert_rule(result: ResultData) -> list[str]:
     if "rule" not in result.tables:
         return []
     view = ResultView(result)
+    result = view.result
     sentences = [describe_todays_level(result)] if "rule_today" in result.tables else []
     sentences += _describe_levels(view, result.tables["rule"])
     if "rule_comparison" in result.tables:
@@ -173,9 +174,10 @@ def _compare_rule_with_plans(view: ResultView, comparison: pd.DataFrame) -> list
     )
     if "mean_deaths" in rule and view.units.get("deaths") == "people":
         end = view.format_time(view.layout["counted_until"], dated=False)
-        text += f", with {rule['mean_deaths']:,.0f} deaths by {end}"
+        when = "by" if view.today is None else "from today to"
+        text += f", with about {format_count(rule['mean_deaths'])} deaths {when} {end}"
         if plan is not None:
-            text += f" against that plan's {plan['mean_deaths']:,.0f}"
+            text += f" against that plan's {format_count(plan['mean_deaths'])}"
     sentences = [text + ".", *_describe_breach_chance(view, comparison, rule, plan)]
     if "rule, in the same futures" in comparison.index:
         foreseen, alike = comparison.loc["perfect foresight"], comparison.loc["rule, in the same futures"]

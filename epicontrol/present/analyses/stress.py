@@ -94,7 +94,9 @@ def _draw_histograms(result: ResultData) -> Figure | None:
 
     view, samples = ResultView(result), result.tables["stress_samples"]
     planned = result.tables["stress_outcomes"].set_index("quantity")["planned"]
-    names = [name for name in planned.index if name == "infections" or name.startswith(_USE)][:_MOST_PANELS]
+    # The samples' infections include any past, which the report leaves out.
+    sized = ["infections"] if view.today is None else []
+    names = [name for name in planned.index if name in sized or name.startswith(_USE)][:_MOST_PANELS]
     if not names:
         return None
     early = np.zeros(len(samples), dtype=bool)
@@ -216,7 +218,7 @@ SECTIONS = {
     ),
     "stress_outcomes": ReportSection(
         "Outcomes of the replays",
-        "As planned is the course without chance.",
+        "As planned is the course without chance. After a past, all count from today.",
         _draw_histograms,
         leads=True,
         wording=_tabulate_outcomes,

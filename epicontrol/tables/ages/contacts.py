@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, MessageKind
 from epicontrol.tables.ages.labels import parse_age_bands
 from epicontrol.tables.ages.matrix import ContactMatrix, read_contact_matrix
 from epicontrol.tables.ages.pyramid import AgePyramid
@@ -45,12 +45,13 @@ def _note_reciprocity_correction(file: DataFile, matrix: ContactMatrix, correcte
     change = abs(corrected - matrix.values)
     a, b = np.unravel_index(np.argmax(change), change.shape)
     if change[a, b] <= 1e-9 * matrix.values.max():
-        file.add_note("is already reciprocal, so it needed no correction.")
+        file.add_note("is already reciprocal, so it needed no correction.", MessageKind.BACKGROUND)
         return
     file.add_note(
         "the largest correction for reciprocity took the daily contacts of a person aged "
         f"{matrix.bands[a]} with people aged {matrix.bands[b]} from {matrix.values[a, b]:.3g} to "
-        f"{corrected[a, b]:.3g}."
+        f"{corrected[a, b]:.3g}.",
+        MessageKind.BACKGROUND,
     )
 
 

@@ -1,0 +1,72 @@
+"""Plan onward from a later time: write a policy as a past, and find an unavoidable excess."""
+
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.declare.system import System
+from epicontrol.problem.plan import Plan
+from epicontrol.scenario.scenario import LoadedScenario
+from epicontrol.scenario.settings import SolverSettings
+from epicontrol.simulation import mesh
+from epicontrol.simulation.checks import LIMIT_TOLERANCE
+from epicontrol.simulation.policy import Policy, evaluate_control_bounds
+from epicontrol.solvers.job import Job
+from epicontrol.tables.source import DataFile
+
+_PAST_FILE = "past.csv"
+
+
+def is_planned_after_fit(scenario: LoadedScenario) -> bool:
+    """Whether a fit wrote this scenario, which then holds its estimates and needs no fitting."""
+    pasts = [each.past for each in scenario.settings.controls.values()]
+    is_written = any(each and PurePath(each.name).name == _PAST_FILE for each in pasts)
+    return is_written and scenario.settings.fit is not None and scenario.settings.fit.from_today is None
+
+
+def find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
+    """Find the hard caps that are exceeded from today on even with every control at its strongest.
+
+    Return the caps' names, the first time after the last excess at which a control may change (or None), and
+    the policy with the strongest controls.
+    """
+    job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
+    strongest, hard = job.make_policy_at_intensity(1.0), {cap.key for cap in plan.system.caps if cap.hard}
+    run = job.simulate(strongest) if hard and plan.has_choices else None
+    if run is None:
+        return [], None, strongest
+    broken = {
+        limit.name: run.times[excess > 0].max()
+        for limit, excess in zip(plan.system.limits, run.excess, strict=True)
+        if limit.name in hard and excess[run.times >= today].max() > LIMIT_TOLERANCE
+    }
+    if not broken:
+        return [], None, strongest
+    openings = plan.edges[:-1][(plan.changes & plan.free).any(axis=0)]
+    relief = next((float(time) for time in openings if time > max(broken.values())), None)
+    return [key.removeprefix("parameters.") for key in broken], relief, strongest
+
+
+def make_past_overrides(system: System, policy: Policy, until: float) -> dict[str, DataFile]:
+    """Make the scenario overrides that give each control this policy as its `past`, up to `until`."""
+    edges = mesh.merge_times(system, policy.edges, [until])
+    edges = edges[edges <= until + 1e-9 * (system.horizon - system.start)]
+    levels, idle, rows = policy.with_edges(edges).values, evaluate_control_bounds(system, edges)[2], []
+    for name in system.control_labels:
+        channels = [index for index, channel in enumerate(system.channels) if channel.name == name]
+        shared = (levels[channels] == levels[channels[0]]).all()
+        for index in channels[:1] if shared else channels:
+            # Where a control is at its no-intervention level and that is not zero, its cell is left empty, so
+            # that it still follows any parameter that sets that level. Until the rows are made, infinity
+            # stands for an empty cell.
+            cells = np.where((levels[index] == idle[index]) & (idle[index] != 0), np.inf, levels[index])
+            firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
+            group = "all" if shared else system.channels[index].group
+            spans = zip(edges[firsts], edges[np.append(firsts[1:], -1)], cells[firsts], strict=True)
+            rows += [
+                (start, end, name, group, None if np.isinf(level) else level) for start, end, level in spans
+            ]
+    table = pd.DataFrame(rows, columns=["start", "end", "control", "group", "value"])
+    past = DataFile(_PAST_FILE, table.to_csv(index=False, lineterminator="\n").encode())
+    return {f"controls.{name}.past": past for name in table["control"].unique()}
