@@ -1,5 +1,7 @@
 """The few sentences that open a report. Every number in them comes from the result's tables."""
 
+import re
+
 from epicontrol.errors import MessageKind
 from epicontrol.present.policy_words import ControlUse
 from epicontrol.present.sections import find_section
@@ -77,7 +79,9 @@ def _format_quantity(view: ResultView, quantity: str, value: float) -> str:
 
 def _describe_span(view: ResultView) -> str:
     """Say which time the outcome covers, to begin a sentence."""
-    return "Up to the horizon" if view.today is None else f"From {view.format_day(view.today)} to the horizon"
+    if view.today is None:
+        return "Up to the horizon"
+    return f"From {view.format_day(view.today)} to {view.format_day(view.layout['horizon'])}"
 
 
 def _choose_deaths_or_infections(view: ResultView) -> str | None:
@@ -285,6 +289,7 @@ def describe_sensitivity(view: ResultView) -> str:
     assumed = view.result.assumptions.set_index("name").loc[worst["parameter"]]
     name = format_name(worst["parameter"]).replace("r0", "R0")
     change = f"{worst['value']} rather than {assumed['value']}"
+    change = re.sub(r"\d+\.\d{4,}(e-?\d+)?", lambda number: format_number(float(number[0]), 3), change)
     if str(worst["value"]).endswith(("higher", "lower")):
         change = worst["value"]
     elif len(change) > 45:

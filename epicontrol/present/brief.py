@@ -21,10 +21,10 @@ from epicontrol.result.data import ResultData, list_messages
 _UNCHANGED, _OPTIMISED = "unchanged", "optimised"
 _MOST_LOADS, _MOST_PERIODS, _MOST_WARNINGS = 2, 3, 3
 _WEEKS_ADVISED, _LONGEST_WARNING = 4, 300
-_PAGE_WIDTH, _PAGE_HEIGHT, _FIGURE_HEIGHT = 182, 255, 58
+_PAGE_WIDTH, _PAGE_HEIGHT, _FIGURE_HEIGHT = 182, 255, 60
 """In millimetres, within the margins of the narrower and of the shorter of A4 and Letter paper."""
 _TYPE_SIZES = (10, 9.5, 9, 8.5, 8, 7.5, 7, 6.5)
-_LETTER_WIDTH, _LINES_OF_HEADINGS = 0.52, 16
+_LETTER_WIDTH, _LINES_OF_HEADINGS = 0.52, 14
 _UNUSED = 0.005
 """A control that stays within this share of its range from idle is not worth a minister's order."""
 
@@ -87,7 +87,7 @@ def render_brief(brief: BriefView, notes: list[str], picture: bytes | None) -> s
             figure_height=_FIGURE_HEIGHT,
             title=brief.title,
             run=plan.run,
-            source=brief.fit.run["description"],
+            source=_describe_source(brief),
             picture=picture and encode_data_urls({"": picture})[""],
             further_warnings=len(brief.first_warnings[_MOST_WARNINGS:]),
             warnings=brief.warnings,
@@ -102,6 +102,15 @@ def render_brief(brief: BriefView, notes: list[str], picture: bytes | None) -> s
     )
 
 
+def _describe_source(brief: BriefView) -> str:
+    """Say in a line what the page rests on."""
+    last = brief.options.format_day(brief.fit.tables["fit_series"]["time"].max())
+    text = f"A model's outcomes, fitted to the data until {last}."
+    if count := int(brief.fit.assumptions["source"].str.contains("illustrative", case=False).sum()):
+        text += f" Of its assumptions, which follow this page, {count} are illustrative and not measured."
+    return text
+
+
 def _choose_type_size(options: Any, explanation: str, **bullets: list[str]) -> float:
     """Choose the largest type, in points, at which the first page should fit on both A4 and Letter paper."""
 
@@ -111,7 +120,7 @@ def _choose_type_size(options: Any, explanation: str, **bullets: list[str]) -> f
         def count_lines(text: str, share_of_width: float, scale: float = 1.0) -> int:
             return len(wrap(text, int(share_of_width * _PAGE_WIDTH / (_LETTER_WIDTH * em * scale))))
 
-        lines = sum(count_lines(each, 0.97) for texts in bullets.values() for each in texts)
+        lines: float = sum(count_lines(each, 0.97) for texts in bullets.values() for each in texts)
         lines += 0.9 * count_lines(explanation, 1, 0.9)
         for name, breaches, _ in options[1]:
             lines += (
@@ -146,7 +155,10 @@ def _describe_spread(brief: BriefView) -> str:
         if time > 26 * brief.week:
             text = "Infections are about steady"
         if growth.lower < 0 < growth.upper:
-            text += ", but the data cannot yet tell whether they are rising or falling"
+            other = (
+                "rising or falling" if time > 26 * brief.week else "falling" if growth.value > 0 else "rising"
+            )
+            text += f", but the data cannot rule out that they are {other}"
         parts.append(text + ".")
     return " ".join(parts)
 
@@ -217,10 +229,13 @@ def _find_scale(options: OptionsView, control: str) -> float:
 
 def describe_actions(brief: BriefView) -> list[str]:
     """Say what the best plan does in the coming weeks, how safe it is, and what it costs."""
-    return list(filter(None, [_describe_coming_weeks(brief), _describe_safety(brief), _describe_cost(brief)]))
+    return list(
+        filter(None, [*_describe_coming_weeks(brief), _describe_safety(brief), _describe_cost(brief)])
+    )
 
 
-def _describe_coming_weeks(brief: BriefView) -> str:
+def _describe_coming_weeks(brief: BriefView) -> list[str]:
+    """Give the plan's levels in each of the next few periods, or their means if they change often."""
     options, view, today = brief.options, brief.options.view, brief.options.record["today"]
     controls = view.controls_ahead[view.controls_ahead["control"].isin(view.layout["controls"])]
     end = min(today + _WEEKS_ADVISED * brief.week, options.record["near_end"])
@@ -248,10 +263,10 @@ def _describe_coming_weeks(brief: BriefView) -> str:
     ]
     if any(levels for *_, levels in periods):
         if any("%" in levels for *_, levels in periods):
-            sentences.append("Percentages are of full strength.")
+            sentences[-1] += " Percentages are of full strength."
         if is_resting:
-            sentences.append("These come on top of whatever is in force today.")
-    return " ".join(sentences)
+            sentences[-1] += " All come on top of whatever is in force today."
+    return sentences
 
 
 def _list_levels(options: OptionsView, controls: pd.DataFrame, edges: Any) -> list[str]:
@@ -379,7 +394,9 @@ def _describe_next_figures(brief: BriefView) -> str:
         options.format_amount(row[key], row["unit"]) for key in ("value", "lower", "upper")
     )
     unit = "" if row["unit"] in ("", "people", "share") else f" {row['unit']}"
-    text = f"Under the plan, expect {options.view.get_label(name)} on {options.format_day(row['time'])} to be"
+    text = (
+        f"Under the plan, the model puts {options.label_series(name)} on {options.format_day(row['time'])} at"
+    )
     if lower == upper:
         return f"{text} about {value}{unit}. If the figure is far from that, plan again."
     return (

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from epicontrol.present.rendering import use_figure_style
-from epicontrol.present.style import COLOURS, LIMIT, TODAY, WIDTH, format_value_axis, place_legend
+from epicontrol.present.style import COLOURS, LIMIT, TODAY, WIDTH, format_value_axis
 from epicontrol.present.view import capitalise, format_name
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def draw_option_ranges(options: "OptionsView") -> Figure:
     series = choose_series(options)[: 2 if blocks == 1 else 1]
     with use_figure_style():
         rows = blocks * len(series)
-        figure = Figure(figsize=(WIDTH, 0.65 + (1.0 if rows > 1 else 1.4) * rows))
+        figure = Figure(figsize=(WIDTH, 0.55 + (0.97 if rows > 1 else 1.5) * rows))
         grid = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
         for place, name in enumerate(names):
             block, column = divmod(place, columns)
@@ -47,7 +47,7 @@ def draw_option_ranges(options: "OptionsView") -> Figure:
                     title = shorten(capitalise(format_name(name)), 2 * 110 // columns - 4, placeholder="…")
                     axes.set_title(fill(title, 110 // columns - 2), fontsize=8)
                 if not column:
-                    label = capitalise(options.view.get_label(each))
+                    label = capitalise(options.label_series(each))
                     format_value_axis(axes.yaxis, fill(label + _describe_unit(paths, each), 17))
                     axes.yaxis.label.set_fontsize(7.5)
         for axes in grid.ravel()[len(names) * len(series) :]:
@@ -56,7 +56,9 @@ def draw_option_ranges(options: "OptionsView") -> Figure:
         for axes in grid[:, 0]:
             handles, labels = axes.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
-        place_legend(figure, entries, fontsize=7.5, borderpad=0)
+        figure.legend(
+            entries.values(), entries.keys(), loc="outside upper center", ncols=len(entries), fontsize=8
+        )
     return figure
 
 

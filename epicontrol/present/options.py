@@ -21,6 +21,7 @@ from epicontrol.present.view import (
 )
 from epicontrol.present.words import name_objective_unit
 from epicontrol.result.data import ResultData
+from epicontrol.tables.series.titles import parse_column_title
 
 _MOST_CAPS, _MOST_CONTROLS, _MOST_MEASURES = 2, 3, 3
 
@@ -82,6 +83,12 @@ class OptionsView:
         """Write a time as a date, without its year if that is today's."""
         text, today = self.view.format_day(time), self.view.format_date(self.record["today"])
         return text.removesuffix(today[-5:]) if today else text
+
+    def label_series(self, name: str) -> str:
+        """Put the name of a path into words. A column of the data loses any unit that its title has."""
+        return self.view.get_label(
+            name if name in self.view.layout["series"] else parse_column_title(name).name
+        )
 
     def format_amount(self, value: float, unit: str) -> str:
         if unit == "share":

@@ -93,8 +93,8 @@ def finish_figure(figure: Figure, all_axes: list[Any], columns: int) -> Figure:
     return figure
 
 
-def place_legend(figure: Figure, entries: Mapping[str, Any], **look: Any) -> None:
+def place_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
     """Put a legend of these labels and handles above the figure, in as many columns as fit."""
     if entries:
         columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 9)))
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, **look)
+        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)

@@ -26,10 +26,10 @@ def format_number(value: float, digits: int = 4) -> str:
 
 
 def format_roughly(value: float) -> str:
-    """Write a model's figure as far as it can be known: to two digits, or three if the first is 1."""
+    """Write a model's figure as far as it can be known: to two digits, or three in the likes of 12,300."""
     if not math.isfinite(value) or not value:
         return format_number(value)
-    digits = 3 if f"{abs(value):e}"[0] == "1" else 2
+    digits = 3 if abs(value) >= 1000 and f"{abs(value):e}"[0] == "1" else 2
     return format_number(float(f"{value:.{digits}g}"), digits)
 
 

@@ -102,7 +102,7 @@ def list_reported_series(setup: FitSetup, estimates: pd.DataFrame) -> list[Repor
         if is_plain and loads.get(load) == each.unit:
             found.append(ReportedSeries(each, 1.0, load, each.unit, True))
         else:
-            name = f"{each.name}, as reported" if each.name in (*loads, "infected") else each.name
+            name = f"reported {each.name}" if each.name in (*loads, "infected") else each.name
             found.append(ReportedSeries(each, share, name, each.unit, False))
     return found
 
