@@ -8,7 +8,7 @@ import pytest
 import epicontrol as ec
 from epicontrol.present import words
 from epicontrol.present.advice import compose_advice
-from epicontrol.present.view import ResultView
+from epicontrol.present.view import ResultView, format_count
 
 
 def said(scenario, rows, overrides=None):
@@ -67,9 +67,9 @@ def test_the_report_opens_with_numbers_from_its_own_tables(saved):
     assert page.index("<h2>Advice") == page.index("<h2>")
     idle = result.baseline_summary.set_index("quantity")["value"]
     deaths = result["deaths"] + result["deaths_after_horizon"]
-    spared = round(idle["deaths"] + idle["deaths_after_horizon"]) - round(deaths)
-    assert f"deaths come to {deaths:,.0f}, which is {spared:,} fewer" in sentences[1]
-    assert f"a further {result['deaths_after_horizon']:,.0f} die" in sentences[4]
+    spared = format_count(idle["deaths"] + idle["deaths_after_horizon"] - deaths)
+    assert f"deaths come to about {format_count(deaths)}, which is about {spared} fewer" in sentences[1]
+    assert f"about {format_count(result['deaths_after_horizon'])} more die" in sentences[4]
     assert not re.search(r"\d\.\d+ (fewer |more )?deaths", page)
 
 
@@ -83,7 +83,7 @@ def test_the_most_sensitive_assumption_is_that_of_separate_simulations(saved):
         changed = {f"parameters.{row.parameter}": value if "[" in row.value else value[0]}
         assert ec.simulate(result.scenario, changed, policy=result)["deaths"] == pytest.approx(row.deaths)
     assert (
-        f"would be {table['deaths'][0]:,.0f}, not {result['deaths']:,.0f}"
+        f"would be about {format_count(table['deaths'][0])}, not {format_count(result['deaths'])}"
         in compose_advice(ResultView(result))[5]
     )
 

@@ -45,6 +45,7 @@ On richard2020/by_sex it ends at 82,094.94 or 82,243.97, by the processor's roun
 FUNCTIONS = {
     "amend": "component, rule",
     "backtest": "scenario, overrides, *, every, first, progress",
+    "brief": "scenario, overrides, *, out, figure_format, progress",
     "build": "scenario, overrides",
     "cap": "load, limit, *, name, hard, model",
     "compare": "*items, overrides, labels, progress",
@@ -94,6 +95,7 @@ CLASSES = {
 }
 COMMANDS = {
     "backtest": "scenario --every --first --set --out --figures",
+    "brief": "scenario --set --out --figures",
     "capacity": "scenario --set --solver --out",
     "compare": "items --set --out --figures",
     "countries": "",

@@ -80,9 +80,11 @@ def test_prices_are_told_per_bed_and_in_deaths(result):
     layout = {**result.run["layout"], "costs": {"deaths": {"weight": 2.0, "unit": "share"}}}
     run = {**result.run, "people_per_unit": 1e6, "layout": layout}
     bed, day, slack = words.describe_prices(ResultView(replace(result, prices=prices, run=run)))
-    assert re.fullmatch(r"One more bed .* lowers the objective by 3e-06, as much as 2 fewer deaths.*", bed)
     assert re.fullmatch(
-        r"One more lockdown day .* 60\+ lowers the objective by 0\.002, .* 1,000 fewer.*", day
+        r"One more bed .* lowers the objective by about 3e-06, as much as 2 fewer deaths.*", bed
+    )
+    assert re.fullmatch(
+        r"One more lockdown day .* 60\+ lowers the objective by about 0\.002, .* 1,000 fewer.*", day
     )
     assert "next to nothing" in slack
 

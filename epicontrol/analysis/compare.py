@@ -149,7 +149,7 @@ def _compare_options(scenario: LoadedScenario, progress: Callable[[str], None]) 
     problem = prepare_problem(scenario, solving=True)
     today = problem.plan.today
     options, near_end = read_options(problem, today, _KEYS), find_near_term_end(problem, today)
-    planned = [plan_option(problem, each, prefix_progress_messages(progress, each.name)) for each in options]
+    planned = [plan_option(problem, each, progress) for each in options]
     results = {each.option.name: each.result for each in planned if each.result is not None}
     if not results:
         raise SolveError(" ".join(f"{each.option.name}: {each.failure}" for each in planned))

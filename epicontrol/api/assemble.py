@@ -25,9 +25,10 @@ from epicontrol.result.today import name_from_today
 from epicontrol.result.warnings import collect_warnings
 from epicontrol.scenario.bundle import pack_scenario
 from epicontrol.simulation.checks import Check, check_trajectory, require_model_checks_pass
+from epicontrol.simulation.labels import RT
 from epicontrol.simulation.policy import convert_to_real_time, evaluate_control_bounds, make_idle_policy
 from epicontrol.simulation.replay import Trajectory
-from epicontrol.simulation.reproduction import RT, NextGeneration
+from epicontrol.simulation.reproduction import NextGeneration
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.findings import Findings
 

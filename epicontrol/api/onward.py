@@ -20,9 +20,12 @@ _PAST_FILE = "past.csv"
 
 def is_planned_after_fit(scenario: LoadedScenario) -> bool:
     """Whether a fit wrote this scenario, which then holds its estimates and needs no fitting."""
-    pasts = [each.past for each in scenario.settings.controls.values()]
-    is_written = any(each and PurePath(each.name).name == _PAST_FILE for each in pasts)
-    return is_written and scenario.settings.fit is not None and scenario.settings.fit.from_today is None
+    settings = scenario.settings
+    if settings.fit is None or settings.fit.done is not None:
+        return bool(settings.fit and settings.fit.done)
+    # A fit's folder that has no such key is known by the past that it stores.
+    pasts = [PurePath(each.past.name) for each in settings.controls.values() if each.past]
+    return any(each.match(f"inputs/{_PAST_FILE}") for each in pasts)
 
 
 def find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:

@@ -35,7 +35,7 @@ from epicontrol.result.folder import DEFAULT_FIGURES, list_further_tables
 from epicontrol.scenario.catalogue import MODELS, list_studies
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.shares import PEOPLE_ROLES
-from epicontrol.simulation.reproduction import OWN_RT, RT
+from epicontrol.simulation.labels import OWN_RT, RT
 
 _MOST_LINES = 5
 _MOST_PANELS = 8

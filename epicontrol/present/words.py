@@ -178,13 +178,10 @@ def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: flo
     name = view.get_label(limit.removeprefix("parameters."))
     if limit.startswith("controls."):
         return f"One more {unit} in the budget", price
+    if dose := _describe_one_more_dose(view, limit.removeprefix("parameters."), unit):
+        return dose[0], price / dose[1]
     amount, _, per = unit.partition(" per ")
-    pace = f" a {view.time_unit}" if unit.endswith(f" per {view.time_unit}") else ""
-    if amount == "doses" or "dose" in name:
-        # A supply of doses is given as their number, or as their share of the population.
-        is_share = amount == "share" or per.startswith("person")
-        if doses := _find_population(view) if is_share else amount in ("doses", "people"):
-            return f"One more dose{pace} ({name})", price / doses
+    pace = f" a {view.time_unit}" if per == view.time_unit else ""
     if pace and (people := count_people_per_unit(amount, view.persons)):
         return f"Room for one more person{pace} under the {name}", price / people
     if people := count_people_per_unit(unit, view.persons):
@@ -196,6 +193,30 @@ def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: flo
     if unit == "multiple of the limit":
         return f"Raising {name} by 1%", price / 100
     return f"One more unit of {name}" + ("" if unit == "unit" else f" ({unit})"), price
+
+
+def _describe_one_more_dose(view: ResultView, limit: str, unit: str) -> tuple[str, float] | None:
+    """Word one more dose of a supply, and give the doses in one `unit` of its price. None for other limits."""
+    own_unit, name = view.layout["series"].get(limit, {}).get("unit", ""), view.get_label(limit)
+    amount, _, per = own_unit.partition(" per ")
+    if amount != "doses" and "dose" not in name:
+        return None
+    is_share = amount == "share" or per.startswith("person")
+    doses = (_find_population(view) or 0.0) if is_share else float(amount in ("doses", "people"))
+    is_daily = own_unit.endswith(f" per {view.time_unit}") or "daily" in name
+    step = (
+        f"One more dose a {'day' if 'daily' in name else view.time_unit}"
+        if is_daily
+        else f"One more dose of {name}"
+    )
+    if unit == "multiple of the limit":
+        # A supply that changes over time rises in proportion, by one dose where it is highest.
+        states = view.result.states
+        doses *= states["value"][
+            (states["state"] == limit) & (states["time"] <= view.layout["horizon"])
+        ].max()
+        step += ", on the same schedule,"
+    return (step, doses) if doses > 0 else None
 
 
 def _find_population(view: ResultView) -> float | None:

@@ -17,8 +17,9 @@ from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
+from epicontrol.simulation.labels import RT
 from epicontrol.simulation.policy import Policy, convert_to_real_time
-from epicontrol.simulation.reproduction import RT, NextGeneration
+from epicontrol.simulation.reproduction import NextGeneration
 from epicontrol.simulation.series import Curve, EpidemicSeries
 from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.series.policy import PolicyRow

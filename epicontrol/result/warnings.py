@@ -45,25 +45,23 @@ def _warn_if_over_capacity(course: EpidemicSeries) -> list[str]:
             each if isinstance(each, Message) else mark_message(MessageKind.UNAVOIDABLE_EXCESS, each)
             for each in texts
         ]
-    before = _describe_excesses(course.slice_between(system.start, system.today), "exceeded", "reached")
+    before = _describe_excesses(course.slice_between(system.start, system.today), " before today")
     return [
-        *(f"From today, {text}" for text in _describe_excesses(course.slice_from_today())),
-        *(mark_message(MessageKind.UNAVOIDABLE_EXCESS, f"Before today, {text}") for text in before),
+        *_describe_excesses(course.slice_from_today(), " from today"),
+        *(mark_message(MessageKind.UNAVOIDABLE_EXCESS, text) for text in before),
     ]
 
 
-def _describe_excesses(
-    course: EpidemicSeries, exceeds: str = "exceeds", reaches: str = "reaches"
-) -> list[str]:
+def _describe_excesses(course: EpidemicSeries, span: str = "") -> list[str]:
     warnings = []
     for cap, load, limit in zip(course.system.caps, course.loads, course.capacities, strict=True):
         over = load > limit * FULL
         if over.any() and (limit[over] > 0).all():
             days = course.integrate_over_time(over.astype(float))
-            when = f"for {days:.3g} {course.system.time_unit}s" if days else "at the horizon"
+            when = f"for {days:.3g} {course.system.time_unit}s{span}" if days else "at the horizon"
             ratio = (load[over] / limit[over]).max()
-            how_far = f"{reaches} {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
-            text = f"{cap.series} {exceeds} {cap.name} {when}, and {how_far}."
+            how_far = f"reaches {ratio:.3g} times it" if ratio >= 2 else f"by up to {ratio - 1:.1%}"
+            text = f"{cap.series} exceeds {cap.name} {when}, and {how_far}."
             if days or course.run.times[-1] >= course.system.until:
                 warnings.append(text if days else mark_message(MessageKind.HORIZON, text))
     return warnings

@@ -196,6 +196,8 @@ class FitSettings(_AnalysisTable):
     start: Annotated[DataFile, PlainValidator(_require_file)] | None = None
     priors: dict[str, PriorSettings] | None = None
     location: Annotated[str, Field(strict=True, min_length=1)] | None = None
+    done: _Flag | None = None
+    """A fit writes this into the scenario that plans onward, which then needs no fitting."""
     deaths_fitted: _Flag | None = None
     """A fit writes this into the scenario that plans onward, whose results then say if it is false."""
 

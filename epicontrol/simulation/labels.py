@@ -6,6 +6,10 @@ from collections.abc import Sequence
 from epicontrol.errors import InputError
 from epicontrol.tables.ages.labels import AgeBand, is_age_label, parse_age_band
 
+RT = "Rt"
+"""The name of the series that a model's flows give its results."""
+OWN_RT = re.compile(r"r_?(t|e|eff)", re.IGNORECASE)
+"""The names by which a model's own series is known for its reproduction number."""
 _OUTSIDE, _CUT, _WITHIN = range(3)
 
 

@@ -6,7 +6,6 @@ or bacteria in water. Every other state, and every control, has its present valu
 begins a new generation, so Rt counts from person to person.
 """
 
-import re
 from typing import Any
 
 import casadi as ca
@@ -21,9 +20,6 @@ from epicontrol.simulation.checks import find_states_with_role
 from epicontrol.simulation.policy import evaluate_control_bounds, find_time_stretch
 from epicontrol.simulation.replay import Trajectory
 
-RT = "Rt"
-OWN_RT = re.compile(r"r_?(t|e|eff)", re.IGNORECASE)
-"""The names by which a model's own series is known for its reproduction number."""
 _MOST_STATES, _MOST_CARRIERS = 600, 120
 """A larger model has no Rt, as an eigenvalue at each time would take longer than its simulation."""
 _TRIALS = 9
@@ -111,7 +107,7 @@ def _substitute_outside_totals(system: System, expressions: SX, carriers: Mask, 
     (N - I) I. Returns None if there is no such total.
     """
     steps = list_instructions(ca.Function("terms", system.symbols, [expressions]))
-    if not (uses := _find_uses_of_totals(steps, carriers)):
+    if not (uses := _find_uses_of_totals(steps, carriers, find_states_with_role(system, *PEOPLE_ROLES))):
         return None
     present, moved = rebuild_expressions(steps, system.symbols)[0], list[SX]()
 
@@ -127,28 +123,30 @@ def _substitute_outside_totals(system: System, expressions: SX, carriers: Mask, 
     return stack_column([outputs[0, row] for row in range(expressions.numel())])
 
 
-def _find_uses_of_totals(steps: list[Instruction], carriers: Mask) -> dict[int, int]:
+def _find_uses_of_totals(steps: list[Instruction], carriers: Mask, people: Mask) -> dict[int, int]:
     """Find the operations that divide by a total, or multiply carriers by one, and that operand of each."""
     # A term that is linear in the states is described by the kinds of its parts, with their signs.
     parts: list[_Parts | None] = []
-    has_carriers: list[bool] = []
+    carried: list[frozenset[int]] = []
     uses = {}
     for place, (code, operands) in enumerate(steps):
         if code in MOVES:
             is_state = code == ca.OP_INPUT and not operands[0]
             kind = "number" if not is_state else "carrier" if carriers[operands[1]] else "other"
             parts.append(frozenset({(kind, -1 if code == ca.OP_CONST and operands < 0 else 1)}))
-            has_carriers.append(kind == "carrier")
+            carried.append(frozenset(operands[1:] if kind == "carrier" else ()))
             continue
         first, last = operands[0], operands[-1]
         if code in (ca.OP_DIV, ca.OP_INV) and _is_total(parts[last]):
             uses[place] = last
         elif code == ca.OP_MUL:
             for total, factor in ((first, last), (last, first)):
-                if _is_total(parts[total]) and has_carriers[factor] and not _is_total(parts[factor]):
-                    uses[place] = total
+                if _is_total(parts[total]) and carried[factor] and not _is_total(parts[factor]):
+                    # A reservoir that limits its own growth, as in B (1 - B / K), counts no susceptibles.
+                    is_logistic = carried[factor] == carried[total] and not people[list(carried[total])].any()
+                    uses |= {} if is_logistic else {place: total}
         parts.append(_combine_parts(code, [parts[each] for each in operands]))
-        has_carriers.append(any(has_carriers[each] for each in operands if each != uses.get(place)))
+        carried.append(frozenset().union(*(carried[each] for each in operands if each != uses.get(place))))
     return uses
 
 

@@ -83,23 +83,27 @@ class Setting:
         assert controls["end"].max() * self.days == pytest.approx(HORIZON) and not np.isnan(values).any()
         return values
 
-    def by_scipy(self, values, r0=2.4):
+    def by_scipy(self, values, r0=2.4, r0_from_today=None):
         """The objective, and the people who are ill, twenty times a day."""
         people, harm = ([6e5, 4e5], [0.5, 1.75]) if "groups" in self else ([1e6], [1])
         people, count = np.array(people), len(people)
         values = np.pad(values, [(0, 0), (0, AFTERMATH if "aftermath" in self else 0)])
 
-        def rates(_, y, lockdown, vaccination):
+        def rates(_, y, lockdown, vaccination, r0):
             s, i = y[:count], y[count:-1]
             new = r0 / 4 * (1 - lockdown) * s * i.sum() / 1e6
             return [*(-new - vaccination * s), *(new - i / 4), 5e-6 * i @ harm + people @ lockdown**2 / 1e6]
 
         y, ill = [*(0.999 * people), *(0.001 * people), 0], [1000]
         changes = np.flatnonzero(np.diff(values).any(axis=0)) + 1
-        for first, last in pairwise(np.union1d([0, 42, values.shape[1]], changes).astype(int)):
+        for first, last in pairwise(np.union1d([0, self.today, 42, values.shape[1]], changes).astype(int)):
             times, given = (
                 np.linspace(first, last, 20 * (last - first) + 1),
-                (values[:, first], 0.015 * (first >= 42)),
+                (
+                    values[:, first],
+                    0.015 * (first >= 42),
+                    (r0_from_today or r0) if first >= self.today else r0,
+                ),
             )
             path = solve_ivp(rates, (first, last), y, t_eval=times, args=given, rtol=1e-9, atol=1e-9).y
             y, ill = path[:, -1], [*ill, *path[count:-1, 1:].sum(axis=0)]

@@ -145,6 +145,33 @@ def fit(case, **_):
 
 
 @command
+def options(case, **_):
+    measures = [{"start": case.written(21), "end": case.written(35), "lockdown": 0.8}]
+    given = {"lifted": {"measures": measures, "then": "lift"}, "onward": {"measures": measures}}
+    found = ec.compare(case.scenario(options=given))
+    for name, result in found.results.items():
+        values = case.require_replay(result.controls, result.objective)
+        case.require_past(values)
+        assert (values[:, 21:35] == 0.8).all() and (name == "onward" or not values[:, 35:].any())
+        peak = found.options.query("option == @name and quantity == 'peak_ill'")["value"].item()
+        assert peak == pytest.approx(case.highest_ahead(values, [2.4]), rel=1e-3)
+    case.require_rules(values)
+    return [found.results["lifted"].objective]
+
+
+@command
+def brief(case, **_):
+    found = ec.brief(case.scenario(**observed(case, 16), **{"parameters.beds": 200_000}))
+    r0, plan = found.fit.scenario.parameters["r0"], found.results["optimised"]
+    values = case.require_replay(plan.controls, plan.objective, [r0])
+    case.require_rules(values)
+    peak = found.options.query("option == 'optimised' and quantity == 'peak_ill'")["value"].item()
+    assert peak == pytest.approx(case.by_scipy(values, r0)[1][20 * max(16, case.today) :].max(), rel=1e-3)
+    assert peak <= 200_200
+    return [plan.objective, found.situation.set_index("quantity")["value"]["Rt"]]
+
+
+@command
 def backtest(case, **_):
     table = ec.backtest(case.scenario(**observed(case, 44)), every=14, first=14).tables["backtest"].dropna()
     assert len(table) and list(table["forecast"]) == pytest.approx(list(table["observed"]), rel=2e-3)
@@ -160,11 +187,9 @@ def stress(case, **_):
     samples = ec.stress(case.solved(), varied, delay=0, compliance=0.7).tables["stress_samples"]
     for _, sample in samples.iterrows():
         followed = np.where(np.arange(70) < case.today, values, sample["compliance"] * values)
-        r0 = sample["parameters.r0"]
-        assert sample["objective"] == pytest.approx(case.by_scipy(followed, r0)[0], rel=1e-5)
-        assert 60_000 * sample["peak_use_of_beds"] == pytest.approx(
-            case.highest_ahead(followed, [r0]), rel=1e-3
-        )
+        objective, ill = case.by_scipy(followed, r0_from_today=sample["parameters.r0"])
+        assert sample["objective"] == pytest.approx(objective, rel=1e-5)
+        assert 60_000 * sample["peak_use_of_beds"] == pytest.approx(ill[20 * case.today :].max(), rel=1e-3)
     late = ec.stress(case.solved(), varied).tables["stress_ranking"].set_index("factor").loc["late start"]
     delayed = np.where(np.arange(70) < case.today, values, np.pad(values, [(0, 0), (7, 0)])[:, :70])
     assert late["objective"] == pytest.approx(case.by_scipy(delayed)[0], rel=1e-5)

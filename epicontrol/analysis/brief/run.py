@@ -179,7 +179,7 @@ def _plan_options(
     problem, today = outlook.problem, outlook.today
     options = [Option(UNCHANGED, (), "keep", today), *read_options(problem, today)]
     planner, best = (
-        SafePlanner(outlook, risk, prefix_progress_messages(progress, OPTIMISED)),
+        SafePlanner(outlook, risk, lambda step: progress(f"{OPTIMISED}: {step}")),
         Option(OPTIMISED, (), "optimise", today),
     )
     # The best plan takes longest, so the others are planned meanwhile.

@@ -29,7 +29,7 @@ from epicontrol.result.today import count_from_today
 from epicontrol.scenario.scenario import load_scenario
 from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import Policy
-from epicontrol.solvers.common import prefix_progress_messages
+from epicontrol.solvers.common import prefix_progress_messages, with_deadline
 
 _MARGIN = 0.015
 """A draw that joins is held this far under its cap, so that draws much like it need not join too."""
@@ -147,6 +147,7 @@ class SafePlanner:
         """Solve again with draws that break a cap, until few enough do. Returns the safest plan found."""
         since = np.array([problem.plan.today])
         least = self._measure_uses(planning.make_strongest_policy(problem.plan), since)[..., 0]
+        deadline = with_deadline(problem.scenario.settings.solver.time_limit, self._progress)
         held: list[int] = []
         released: set[int] = set()
         for _ in range(_MOST_ROUNDS):
@@ -164,7 +165,7 @@ class SafePlanner:
             released |= leaving
             held = list(dict.fromkeys([*(place for place in held if place not in leaving), *joining]))
             joint = self._join_draws(problem, {place: least[place] for place in held})
-            progress = prefix_progress_messages(self._progress, f"holding {len(held)} of the draws")
+            progress = prefix_progress_messages(deadline, f"holding {len(held)} of the draws")
             try:
                 solved = core.solve_without_ensemble(joint, replace(solved, _start=None), progress)
             except InfeasibleError:

@@ -11,8 +11,9 @@ from epicontrol.analysis.options.outlook import Outlook, Present
 from epicontrol.analysis.options.weighing import Paths, tabulate_ranges
 from epicontrol.declare.system import Array, System
 from epicontrol.result.frames import SummaryRow
+from epicontrol.simulation.labels import OWN_RT, RT
 from epicontrol.simulation.policy import Policy
-from epicontrol.simulation.reproduction import OWN_RT, RT, NextGeneration
+from epicontrol.simulation.reproduction import NextGeneration
 from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.surveillance.columns import look_up_column
 from epicontrol.surveillance.observed import ObservedSeries

@@ -64,6 +64,7 @@ def assemble_fit(finished: FinishedFit) -> tuple[Result, LoadedScenario]:
     changes = {
         "description": f"A plan from {today}, after a fit to {file}",
         "fit.start": None,
+        "fit.done": True,
         "fit.deaths_fitted": identifiability.are_deaths_observed(setup.prediction.observed, setup.system),
     }
     from_today = make_scenario_from_today(setup.scenario, past | changes, setup.today)

@@ -51,7 +51,7 @@ def plan_option(problem: Problem, option: Option, progress: Callable[[str], None
             return PlannedOption(option, policy, simulate_policy(problem, policy))
         later = start_later(problem, policy, option.end)
         onward = wait_for_relief(later, find_relief_time(later.plan))
-        solved, is_soft = solve_or_least_excess(onward, progress)
+        solved, is_soft = solve_or_least_excess(onward, lambda step: progress(f"{option.name}: {step}"))
         return finish_option(problem, option, solved, onward.plan.today, is_soft)
     except SolveError as error:
         return PlannedOption(option, failure=str(error))
