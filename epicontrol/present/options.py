@@ -100,7 +100,7 @@ class OptionsView:
         if not self.record["futures"]:
             return "yes" if chance else "no"
         least = max(1 / self.record["futures"], 0.01)
-        if not least / 2 <= chance <= 1 - least / 2:
+        if not 0.99 * least < chance < 1 - 0.99 * least:
             return f"under {least:.0%}" if chance < 0.5 else f"over {1 - least:.0%}"
         return f"{chance:.0%}"
 

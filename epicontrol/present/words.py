@@ -196,7 +196,7 @@ def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: flo
 
 
 def _describe_one_more_dose(view: ResultView, limit: str, unit: str) -> tuple[str, float] | None:
-    """Word one more dose of a supply, and give the doses in one `unit` of its price. None for other limits."""
+    """Word one more dose of a supply, and give the doses in one `unit` of its price, or else None."""
     own_unit, name = view.layout["series"].get(limit, {}).get("unit", ""), view.get_label(limit)
     amount, _, per = own_unit.partition(" per ")
     if amount != "doses" and "dose" not in name:
