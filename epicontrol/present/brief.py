@@ -171,6 +171,9 @@ def _describe_load(brief: BriefView, cap: Mapping[str, Any]) -> str:
     )
     size = f"{limit.value:,.0f}" if limit.unit == "people" else options.format_amount(limit.value, limit.unit)
     text = f"{capitalise(view.get_label(cap['load']))}: about {options.format_amount(load.value, load.unit)}"
+    rows = options.observed[options.observed["series"] == cap["load"]]
+    for count in rows["value"][np.isclose(rows["time"].astype(float), options.record["today"])].dropna():
+        text += f" by the model ({format_number(count, 3)} reported)"
     text += f", against a limit of {size}."
     if not wait.value:
         return f"{text} The limit is exceeded already."
@@ -179,12 +182,10 @@ def _describe_load(brief: BriefView, cap: Mapping[str, Any]) -> str:
         return options.format_day(options.record["today"] + (time if view.dated else float(f"{time:.2g}")))
 
     if math.isinf(wait.value):
-        doubt = (
-            ""
-            if math.isinf(wait.lower)
-            else f" at the central estimate, but could be by {format_when(wait.lower)}"
-        )
-        return f"{text} If nothing changes, it is not reached{doubt}."
+        if math.isinf(wait.lower):
+            return f"{text} If nothing changes, it is unlikely to be reached."
+        doubt = f"but could be by {format_when(wait.lower)}"
+        return f"{text} If nothing changes, it is not reached at the central estimate, {doubt}."
     first, middle = format_when(wait.lower), format_when(wait.value)
     last = "never" if math.isinf(wait.upper) else format_when(wait.upper)
     spread = "" if first == last else f" (range: {first} to {last})"

@@ -118,6 +118,9 @@ def make_brief(
     if last:
         changes, missed = weeks.tabulate_changes(last, finished.setup, fit, plan, present)
     first = [*missed, *data_warnings, *_list_fit_warnings(fit), *unread]
+    # The page is handed on, so it names the data's file without the folder.
+    path = finished.setup.settings.data.name
+    first = [each.replace(path, Path(path).name) for each in first]
     warnings = list(dict.fromkeys([*first, *outlook.warnings, *weighing.collect_warnings(planned)]))
     view = BriefView(
         place,
