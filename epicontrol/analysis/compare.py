@@ -1,14 +1,21 @@
-"""Compare several scenarios or results side by side, or the options of one scenario."""
+"""Compare several scenarios or results side by side, or one scenario's options or sets of controls."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from epicontrol.analysis.economics.combinations import NONE, solve_combinations
+from epicontrol.analysis.economics.cost_effectiveness import (
+    Rows,
+    check_before_solving,
+    choose_quantities,
+    weigh_costs_and_effects,
+)
 from epicontrol.analysis.fit.run import assemble_fit, run_fit
 from epicontrol.analysis.options import weighing
 from epicontrol.analysis.options.measures import find_near_term_end, read_options
@@ -19,9 +26,10 @@ from epicontrol.api.result import Result, read
 from epicontrol.api.solve import solve
 from epicontrol.errors import EpicontrolError, InputError, MessageKind, SolveError
 from epicontrol.present.comparison import render_comparison
+from epicontrol.present.cost_effectiveness import CostEffectivenessView
 from epicontrol.present.images import list_image_formats, write_images
 from epicontrol.present.options import OptionsView
-from epicontrol.problem.problem import prepare_problem
+from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import without_messages
 from epicontrol.result.destination import write_folder_atomically
 from epicontrol.result.folder import REPORT, is_result_folder
@@ -44,16 +52,26 @@ class Comparison:
     """Several results side by side. `table` has `quantity`, `unit` and a column for each of `results`.
 
     If they are a scenario's options, `options` has each one's outcomes from today, with their ranges.
+    `cost_effectiveness` and `acceptability` are the tables of those names, or None.
     """
 
     table: pd.DataFrame
     results: Mapping[str, Result]
     warnings: list[str]
     _options: OptionsView | None = None
+    _worth: CostEffectivenessView | None = None
 
     @property
     def options(self) -> pd.DataFrame | None:
         return self._options and self._options.tables["options"]
+
+    @property
+    def cost_effectiveness(self) -> pd.DataFrame | None:
+        return self._worth and self._worth.table
+
+    @property
+    def acceptability(self) -> pd.DataFrame | None:
+        return self._worth and self._worth.tables.get("acceptability")
 
     @with_package_lock
     def plot(self) -> dict[str, Any]:
@@ -64,7 +82,7 @@ class Comparison:
         figures = draw_overlaid_results(self.results)
         if self._options and len(self._options.tables["paths"]):
             figures["options"] = draw_option_ranges(self._options)
-        return figures
+        return figures | (self._worth.draw() if self._worth else {})
 
     @with_package_lock
     def save(self, folder: str | os.PathLike[str], figure_format: str = "png") -> Path:
@@ -75,7 +93,9 @@ class Comparison:
         from epicontrol.present.rendering import render_images
 
         path, formats = Path(folder), list_image_formats(figure_format)
-        tables = {"compare": self.table, **(self._options.tables if self._options else {})}
+        tables = {"compare": self.table}
+        for view in (self._options, self._worth):
+            tables |= view.tables if view else {}
         if is_workbook(path):
             clock = self._options.reference.run if self._options else {}
             return save_workbook(tables | {"messages": tabulate_messages(self.warnings, [])}, clock, path)
@@ -86,7 +106,7 @@ class Comparison:
             images = render_images(self.plot(), formats) if formats else {}
             write_images(images, staged)
             pictures = {name: files["png"] for name, files in images.items()}
-            page = render_comparison(self.results, self.warnings, pictures, self._options)
+            page = render_comparison(self.results, self.warnings, pictures, self._options, self._worth)
             (staged / REPORT).write_text(page, encoding="utf-8")
         return path
 
@@ -102,30 +122,72 @@ def compare(
     overrides: Mapping[str, Any] | None = None,
     labels: Sequence[str] | None = None,
     progress: Callable[[str], None] | None = None,
+    combinations: bool = False,
+    cost: Rows = None,
+    effect: Rows = None,
 ) -> Comparison:
     """Compare two or more results, result folders or scenarios, or the [options] of one scenario.
 
-    Scenarios are solved, with `overrides`.
+    Scenarios are solved, with `overrides`. `combinations` compares each set of one scenario's controls.
+    `cost` and `effect` are rows of the summary, or lists of rows to add up, for a cost-effectiveness table.
     """
-    if len(items) < 2:
-        only = next(iter(_load_results_and_scenarios(items, overrides if items else None)), None)
-        if not isinstance(only, Scenario) or not only._loaded.settings.options:
-            raise InputError(
-                "compare needs at least two scenarios or results, or one scenario with [options]."
-            )
-        if labels is not None:
-            raise InputError("labels cannot be given to options, which have their own names.")
-        return _compare_options(only._loaded, progress or (lambda _: None))
-    if labels is not None and len(labels) != len(items):
+    report, draws = progress or (lambda _: None), None
+    if labels is not None and len(items) > 1 and len(labels) != len(items):
         raise InputError(f"there are {len(items)} things to compare, but {len(labels)} labels.")
-    opened = _load_results_and_scenarios(items, overrides)
-    names = _make_labels_distinct(labels or [_make_default_heading(item) for item in items])
-    results = {
-        name: _solve_if_scenario(name, each, progress) for name, each in zip(names, opened, strict=True)
-    }
+    opened = _load_results_and_scenarios(items, overrides if items else None)
+    defaults = [
+        each.run.get("cost_effectiveness")
+        if isinstance(each, Result)
+        else each._loaded.study.cost_effectiveness
+        for each in opened
+    ]
+    quantities = choose_quantities(cost, effect, defaults or [None])
+    for each in opened:
+        if quantities and (cost or effect) and isinstance(each, Scenario) and not each._loaded.settings.fit:
+            check_before_solving(quantities, each._loaded)
+    if len(items) > 1 and not combinations:
+        names = _make_labels_distinct(labels or [_make_default_heading(item) for item in items])
+        comparison = _compare_items(dict(zip(names, opened, strict=True)), bool(overrides), progress)
+    else:
+        scenario, draws, warnings = _fit_if_needed(
+            _require_one_scenario(opened, combinations, labels), report
+        )
+        problem = prepare_problem(scenario, solving=True)
+        comparison = (
+            _compare_combinations(problem, report)
+            if combinations
+            else _compare_options(problem, draws, report)
+        )
+        comparison = replace(comparison, warnings=list(dict.fromkeys([*warnings, *comparison.warnings])))
+    if quantities is None:
+        return comparison
+    baseline = NONE if combinations and NONE in comparison.results else None
+    worth = weigh_costs_and_effects(comparison.results, quantities, baseline, draws, report)
+    return replace(comparison, warnings=[*worth.warnings, *comparison.warnings], _worth=worth)
+
+
+def _require_one_scenario(
+    opened: Sequence[Result | Scenario], combinations: bool, labels: Sequence[str] | None
+) -> LoadedScenario:
+    only = opened[0] if len(opened) == 1 else None
+    if not isinstance(only, Scenario) or not (combinations or only._loaded.settings.options):
+        raise InputError(
+            "combinations are those of one scenario's controls. Give that scenario, and nothing else."
+            if combinations
+            else "compare needs at least two scenarios or results, or one scenario with [options]."
+        )
+    if labels is not None:
+        raise InputError("labels cannot be given to options, which have their own names.")
+    return only._loaded
+
+
+def _compare_items(
+    items: Mapping[str, Result | Scenario], has_overrides: bool, progress: Callable[[str], None] | None
+) -> Comparison:
+    results = {name: _solve_if_scenario(name, each, progress) for name, each in items.items()}
     warnings = [f"{name}: {warning}" for name, result in results.items() for warning in result.warnings]
-    stored = [name for name, each in zip(names, opened, strict=True) if isinstance(each, Result)]
-    if overrides and stored:
+    stored = [name for name, each in items.items() if isinstance(each, Result)]
+    if has_overrides and stored:
         warnings.append(f"The changed keys do not apply to what was already solved: {', '.join(stored)}.")
     if len({_collect_objective_definition(result) for result in results.values()}) > 1:
         warnings.append(
@@ -137,16 +199,26 @@ def compare(
     return Comparison(_tabulate_summaries(results), results, warnings)
 
 
-def _compare_options(scenario: LoadedScenario, progress: Callable[[str], None]) -> Comparison:
-    """Plan and weigh a scenario's options. If it has data that are not fitted yet, they are fitted first."""
-    draws, warnings = None, []
-    if scenario.settings.fit and not is_planned_after_fit(scenario):
-        fit, scenario = assemble_fit(run_fit(scenario, prefix_progress_messages(progress, "fitting")))
-        draws, warnings = (
-            fit.tables.get("draws"),
-            without_messages(fit, MessageKind.UNAVOIDABLE_EXCESS).warnings,
-        )
-    problem = prepare_problem(scenario, solving=True)
+def _fit_if_needed(
+    scenario: LoadedScenario, progress: Callable[[str], None]
+) -> tuple[LoadedScenario, pd.DataFrame | None, list[str]]:
+    """Fit any data that are not fitted yet. Gives the scenario to plan with, the draws and the warnings."""
+    if not scenario.settings.fit or is_planned_after_fit(scenario):
+        return scenario, None, []
+    fit, onward = assemble_fit(run_fit(scenario, prefix_progress_messages(progress, "fitting")))
+    return onward, fit.tables.get("draws"), without_messages(fit, MessageKind.UNAVOIDABLE_EXCESS).warnings
+
+
+def _compare_combinations(problem: Problem, progress: Callable[[str], None]) -> Comparison:
+    results, warnings = solve_combinations(problem, progress)
+    warnings += weighing.merge_warnings({name: each.warnings for name, each in results.items()})
+    return Comparison(_tabulate_summaries(results), results, warnings)
+
+
+def _compare_options(
+    problem: Problem, draws: pd.DataFrame | None, progress: Callable[[str], None]
+) -> Comparison:
+    """Plan and weigh a scenario's options."""
     today = problem.plan.today
     options, near_end = read_options(problem, today, _KEYS), find_near_term_end(problem, today)
     planned = [plan_option(problem, each, progress) for each in options]
@@ -154,14 +226,14 @@ def _compare_options(scenario: LoadedScenario, progress: Callable[[str], None]) 
     if not results:
         raise SolveError(" ".join(f"{each.option.name}: {each.failure}" for each in planned))
     progress("replaying each option")
-    outlook = Outlook(problem, near_end, *list_futures(scenario, draws))
+    outlook = Outlook(problem, near_end, *list_futures(problem.scenario, draws))
     view = OptionsView(
         next(iter(results.values())),
         weighing.weigh_options(outlook, planned),
         weighing.describe_options(outlook, planned),
         pd.DataFrame(columns=["time", "series", "value"]),
     )
-    warnings = list(dict.fromkeys([*warnings, *outlook.warnings, *weighing.collect_warnings(planned)]))
+    warnings = [*outlook.warnings, *weighing.collect_warnings(planned)]
     return Comparison(_tabulate_summaries(results), results, warnings, view)
 
 

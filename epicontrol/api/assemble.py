@@ -21,6 +21,7 @@ from epicontrol.problem.problem import Problem
 from epicontrol.problem.sequel import PostHorizonSimulator
 from epicontrol.result import aftermath, frames
 from epicontrol.result.data import FORMAT_VERSION, KINDS, extend_result
+from epicontrol.result.savings import tabulate_savings
 from epicontrol.result.today import name_from_today
 from epicontrol.result.warnings import collect_warnings
 from epicontrol.scenario.bundle import pack_scenario
@@ -98,7 +99,11 @@ def assemble_simulated_result(
     }
     if generations:
         record["layout"]["series"][RT] = {"label": "reproduction number, Rt", "unit": "", "role": "derived"}
+    if study.cost_effectiveness:
+        record["cost_effectiveness"] = study.cost_effectiveness
     tables = aftermath.tabulate_aftermath(later, baseline_later)
+    if study.doses and later.curves:
+        tables |= tabulate_savings(plan, course, study.doses, assess)
     if system.plans_from_today:
         record["layout"]["today"] = system.today
         tables |= _tabulate_from_today(plan, (course, later), (baseline, baseline_later), assess, generations)

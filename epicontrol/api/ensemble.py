@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from epicontrol.api import assemble, core
 from epicontrol.api.joint import Ensemble
@@ -17,7 +18,9 @@ from epicontrol.futures.members import simulate_within_bounds, without_uncertain
 from epicontrol.futures.outcomes import (
     PEAK_USE,
     Outcomes,
+    label_future,
     list_overload_chances,
+    measure_outcome,
     tabulate_risk,
     tabulate_risk_from_today,
 )
@@ -31,6 +34,7 @@ from epicontrol.simulation.series import EpidemicSeries
 from epicontrol.solvers.common import prefix_progress_messages
 from epicontrol.tables.source import DataFile
 from epicontrol.transcription.solution import StartingPoint
+from epicontrol.workers import map_in_workers
 
 THIS, NOMINAL = "this plan", "nominal plan"
 _GROWTH = 3
@@ -86,6 +90,8 @@ def solve_ensemble(
         result = extend_result(result, notes=[tested.note], risk=tested.record)
     rows += list_overload_chances(tables["risk"])
     result = extend_result(result, summary=rows, tables=tables, warnings=warnings + failures + doubts)
+    if problem.scenario.uncertainty.information:
+        result = _add_value_of_information(ensemble, result, plans[THIS], progress)
     return assemble.with_total_time(result, problem)
 
 
@@ -150,6 +156,42 @@ def _improve_from_rival_policy(
             again = core.solve_without_ensemble(problem, replace(rival, _start=None), progress)
             return min(current, again, key=lambda result: sign * result.objective)
     return current
+
+
+def _add_value_of_information(
+    ensemble: Ensemble, result: Result, policy: Policy, progress: Callable[[str], None]
+) -> Result:
+    """Add what is gained, on average, if each member follows its own best plan in place of the shared one."""
+    courses, sign = ensemble.simulate_members(policy)[: ensemble.counted], ensemble.problem.system.sign
+
+    def find_gain(place: int) -> float | str:
+        member, shared = ensemble.get_member(place), courses[place]
+        try:
+            own = core.solve_without_ensemble(member)
+        except SolveError as error:
+            return f"{describe_future(ensemble.futures[place])} cannot be solved alone: {error}"
+        own = _improve_from_rival_policy(result, own, member, lambda _: [shared], lambda _: None)
+        # The shared plan is open to each member too, so a loss is only the solver's rounding.
+        return max(sign * (shared.run.objective - own.objective), 0.0)
+
+    found = map_in_workers(
+        find_gain,
+        range(len(courses)),
+        report=lambda done: progress(f"{done} of {len(courses)} members alone"),
+    )
+    gains = [each for each in found if not isinstance(each, str)]
+    if failures := [each for each in found if isinstance(each, str)]:
+        return extend_result(result, warnings=[f"There is no value of information, as {failures[0]}"])
+    rows = []
+    for place, (course, gain) in enumerate(zip(courses, gains, strict=True)):
+        objective = measure_outcome(course).count_from_today().figures["objective"]
+        figures = {"objective": objective, "best_objective": objective - sign * gain, "gain": gain}
+        rows.append({"member": place + 1, **label_future(ensemble.futures[place]), **figures})
+    return extend_result(
+        result,
+        summary=[("value_of_information", float(np.mean(gains)), "")],
+        tables={"information": pd.DataFrame(rows)},
+    )
 
 
 def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, policy: Policy) -> Result:

@@ -156,6 +156,10 @@ class Ensemble:
             return result
         return replace(result, _optimum=_JointOptimum(**vars(result._optimum), samples=self.added_samples))
 
+    def get_member(self, place: int) -> Problem:
+        """The problem of one member alone."""
+        return self._problems[place]
+
     def _name_members_in_message(self, text: str) -> str:
         """Replace each ensemble member's number in a message with its parameter values."""
         for number, future in enumerate(self.futures, 1):

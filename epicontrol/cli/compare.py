@@ -36,8 +36,21 @@ def compare_results(
     pairs: SetOption = None,
     out: OutOption = None,
     figures: FiguresOption = FigureFormat.png,
+    combinations: Annotated[
+        bool, typer.Option("--combinations", help="Optimise each set of the controls, with the others idle.")
+    ] = False,
+    cost: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="QUANTITY", help="The summary's row that is the cost. Repeat it to add rows up."
+        ),
+    ] = None,
+    effect: Annotated[
+        list[str] | None,
+        typer.Option(metavar="QUANTITY", help="The row that is the harm to avert. Repeat it to add rows up."),
+    ] = None,
 ) -> None:
-    """Put scenarios, result folders or a scenario's options side by side."""
+    """Put scenarios, results or a scenario's options side by side, with their cost-effectiveness."""
     from epicontrol.analysis import compare as analysis
     from epicontrol.result.destination import check_writable
     from epicontrol.result.workbook import check_workbook_writable, is_workbook
@@ -48,14 +61,29 @@ def compare_results(
     else:
         check_writable(folder, analysis.KIND, analysis.FILES)
     with note_old_files_on_failure(folder), show_progress("Comparing") as report:
-        comparison = analysis.compare(*items, overrides=parse_overrides(pairs), progress=report)
+        comparison = analysis.compare(
+            *items,
+            overrides=parse_overrides(pairs),
+            progress=report,
+            combinations=combinations,
+            cost=cost,
+            effect=effect,
+        )
         report("writing the comparison")
         comparison.save(folder, figures.value)
     if comparison._options:
         print_options(comparison._options)
-    else:
+    elif not combinations:
         print_frame(comparison.table)
         print_line()
+    elif not comparison._worth:
+        # There are too many combinations for a column each.
+        costs = comparison.table.set_index("quantity").drop(columns="unit")
+        print_frame(costs.filter(regex="^(objective$|cost_|deaths$)", axis=0).T.reset_index(names="option"))
+        print_line()
+    if worth := comparison._worth:
+        print_frame(worth.tabulate())
+        print_line("\n".join(["", *worth.describe_choice(), worth.explain()[0], *worth.explain()[2:], ""]))
     for warning in comparison.warnings:
         print_line(f"Warning: {warning}")
     page = folder / "report.html"

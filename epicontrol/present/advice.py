@@ -14,6 +14,7 @@ from epicontrol.present.view import (
     format_roughly,
     join_with_and,
 )
+from epicontrol.present.words import name_objective_unit
 from epicontrol.result.data import list_messages
 
 _FULL = 1.001
@@ -39,8 +40,10 @@ def compose_advice(view: ResultView) -> list[str]:
     sentences = [
         _describe_measures(view, uses),
         _describe_toll(view, bool(uses)),
+        _describe_savings(view),
         _describe_peak_loads(view),
         _describe_costs(view, uses),
+        _describe_information(view),
         _ALTERNATIVE if "alternative" in view.result.tables else "",
     ]
     return [*filter(None, sentences), *describe_caveats(view)]
@@ -125,6 +128,48 @@ def _describe_toll(view: ResultView, has_measures: bool) -> str:
         return text + "."
     gap, side = _format_quantity(view, toll, abs(without - total)), "fewer" if without >= total else "more"
     return f"{text}, which is about {gap} {side} than with {view.no_measures}."
+
+
+def _describe_savings(view: ResultView) -> str:
+    """Say what the doses save, apart from what the restrictions save."""
+    if "savings" not in view.result.tables:
+        return ""
+    deaths = dict(view.result.tables["savings"][["measures", "deaths"]].values)
+
+    def describe(what: str, without: str) -> str:
+        saved = deaths[without] - deaths["both"]
+        effect = f"save about {format_count(saved)} lives"
+        if saved < 0:
+            effect = f"add about {format_count(-saved)} deaths"
+        return f"the {what} {effect}: without them, there would be {format_count(deaths[without])} deaths"
+
+    return (
+        f"Given the restrictions, {describe('doses', 'restrictions alone')}. Given the doses, "
+        f"{describe('restrictions', 'doses alone')}. Each changes what the other can save, so the two do "
+        "not add up to the whole."
+    )
+
+
+def _describe_information(view: ResultView) -> str:
+    """Say what it would be worth to know the uncertain parameters before choosing a plan."""
+    summary = view.read_summary()
+    if (value := summary.get("value_of_information")) is None:
+        return ""
+    names = [
+        name.removeprefix("parameters.") for name in view.result.tables["members"].filter(like="parameters.")
+    ]
+    knowing = (
+        f"Knowing {join_with_and([format_name(name).replace('r0', 'R0') for name in names])} for certain"
+    )
+    size = abs(summary["objective"])
+    if value <= _SAME_COST * size:
+        return f"{knowing} would be worth next to nothing: one plan is about the best for every member."
+    amount = f"{format_roughly(value)} {name_objective_unit(view)}".strip()
+    share = f" ({format_roughly(100 * value / size)}% of the objective)" if size else ""
+    return (
+        f"{knowing} before choosing the plan would be worth about {amount}{share}, on average. No study to "
+        "find out is worth more than that."
+    )
 
 
 def _compare_with_limit(view: ResultView, cap: dict[str, str], peak: float) -> str:

@@ -4,12 +4,15 @@ from collections import Counter
 from collections.abc import Mapping
 
 from epicontrol.present import words
+from epicontrol.present.cost_effectiveness import CostEffectivenessView
 from epicontrol.present.options import OptionsView
-from epicontrol.present.report import encode_data_urls, load_templates
+from epicontrol.present.report import encode_data_urls, format_table, load_templates
 from epicontrol.present.view import ResultView
 from epicontrol.result.data import ResultData
 
 _TITLES = {
+    "cost_effectiveness": "The cost-effectiveness plane",
+    "acceptability": "The chance that each option is the best",
     "options": "The near term",
     "policy": "The policies",
     "capacity": "Load against capacity",
@@ -22,6 +25,7 @@ def render_comparison(
     warnings: list[str],
     images: Mapping[str, bytes],
     options: OptionsView | None,
+    worth: CostEffectivenessView | None,
 ) -> str:
     """Return the report's HTML. `images` are its figures as PNG bytes, by name."""
     views, pictures = {name: ResultView(each) for name, each in results.items()}, encode_data_urls(images)
@@ -42,6 +46,7 @@ def render_comparison(
             names=list(results),
             options=options and options.tabulate(),
             explanation=options and options.explain_table(),
+            worth=worth and (worth.describe_choice(), format_table(worth.tabulate()), worth.explain()),
             warnings=warnings,
             figures=[(title, pictures[name]) for name, title in _TITLES.items() if name in pictures],
             counting=counting,

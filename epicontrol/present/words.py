@@ -229,9 +229,11 @@ def _find_population(view: ResultView) -> float | None:
 
 def name_objective_unit(view: ResultView) -> str:
     """Name the unit of the objective, which is that of any part whose weight is 1."""
-    for name, cost in view.layout["costs"].items():
+    for name, cost in (costs := view.layout["costs"]).items():
         if cost["weight"] == 1 and cost["unit"] not in ("", "share"):
             unit, part = pluralise_unit(cost["unit"]), format_name(name)
+            if sum(each["weight"] == 1 and each["unit"] == cost["unit"] for each in costs.values()) > 1:
+                return unit
             return part if part.startswith(unit) or unit == "people" else f"{unit} of {part}"
     return ""
 

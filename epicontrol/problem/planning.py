@@ -29,7 +29,7 @@ from epicontrol.problem.past import (
     with_unit_step_at,
 )
 from epicontrol.problem.plan import Lever, Plan
-from epicontrol.scenario.settings import ControlSettings
+from epicontrol.scenario.settings import IDLE, ControlSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.policy import (
     Policy,
@@ -202,7 +202,7 @@ def _make_levers(system: System, control: str, settings: ControlSettings) -> lis
     )
     if system.step and (mesh.is_fractional_step_count(system, interval) or interval < system.step):
         raise InputError(f"{key}.interval must be a multiple of the model's time step, {system.step:g}.")
-    if settings.groups == "each" or isinstance(settings.fixed, DataFile):
+    if settings.groups == "each" or isinstance(settings.fixed, DataFile | str):
         groups = {channel.group: [index] for index, channel in channels.items()}
     else:
         labels = ("all",) if settings.groups == "all" else settings.groups
@@ -304,7 +304,8 @@ def _make_bounds_idle_and_guess(
         raise InputError(f"{key}.min_duration needs `levels`.")
     if settings.budget == 0 and not lower.any():
         upper = lower
-    fixed = read_setting_by_interval("fixed", system.channels[channels[0]].fixed)
+    usual = system.channels[channels[0]].fixed
+    fixed = idle if settings.fixed == IDLE else read_setting_by_interval("fixed", usual)
     if not np.isnan(fixed).any():
         lower = upper = fixed
     elif np.any(lower > upper):

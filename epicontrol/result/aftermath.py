@@ -84,12 +84,11 @@ def assess_aftermath(
     goes on from the end of that period.
     """
     system, curves = course.system, _read_total_curves(course)
-    counted, horizon = course.times[-1], course.times[course.run.find_columns([system.until])[0]]
+    counted, rows = course.times[-1], summarise_counted_aftermath(course)
     caps = [(cap.series, cap.name) for cap in course.caps_on_people]
     warnings: list[str] = []
     notes: list[str] = []
     end_name = "aftermath" if system.aftermath else "horizon"
-    rows = _summarise_period(curves, caps, horizon, "horizon", system.time_unit) if system.aftermath else []
     try:
         curves = curves.with_later_curves(_read_total_curves(carry_on(course)))
     except SolveError as error:
@@ -108,6 +107,16 @@ def assess_aftermath(
         ahead = curves.count_from(system.today) if system.plans_from_today else curves
         warnings += _warn_of_uncounted_harm(ahead, caps, counted, end_name, system.time_unit)
     return Aftermath(rows, warnings, notes, curves if rows else None)
+
+
+def summarise_counted_aftermath(course: EpidemicSeries) -> list[SummaryRow]:
+    """Make the summary rows of the scenario's own `aftermath`, which need no further simulation."""
+    system = course.system
+    if not system.aftermath or course.sum_series("infected") is None:
+        return []
+    horizon = course.times[course.run.find_columns([system.until])[0]]
+    caps = [(cap.series, cap.name) for cap in course.caps_on_people]
+    return _summarise_period(_read_total_curves(course), caps, horizon, "horizon", system.time_unit)
 
 
 def _summarise_period(

@@ -11,6 +11,7 @@ from epicontrol.errors import InputError
 from epicontrol.scenario.catalogue import DATA
 from epicontrol.scenario.countries import COUNTRY_ORIGIN
 from epicontrol.scenario.layers import ScenarioLayer, make_folder_opener, parse_toml
+from epicontrol.scenario.pathogens import PATHOGEN_ORIGIN
 from epicontrol.scenario.scenario import LoadedScenario, load_from_layers
 from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.tables.source import DataFile
@@ -63,17 +64,17 @@ def pack_scenario(scenario: LoadedScenario) -> dict[str, bytes]:
             return {key: convert_to_toml(item) for key, item in dict(value).items() if item is not None}
         return [convert_to_toml(item) for item in value] if isinstance(value, list | tuple) else value
 
-    # Leave out the values that the key `country` filled in. Written out, they would count as the user's own,
-    # and would stay the same if the stored scenario were run with another country.
-    not_from_country = {
+    # Leave out the values that a country or a pathogen filled in. Written out, they would count as the
+    # user's own, and would stay the same if the stored scenario were run with another.
+    not_implied = {
         section: {
             name: value
             for name, value in getattr(scenario.settings, section).items()
-            if scenario.origins.get(f"{section}.{name}") != COUNTRY_ORIGIN
+            if scenario.origins.get(f"{section}.{name}") not in (COUNTRY_ORIGIN, PATHOGEN_ORIGIN)
         }
         for section in ("data", "parameters")
     }
-    document = {"model": model, **convert_to_toml(scenario.settings.model_copy(update=not_from_country))}
+    document = {"model": model, **convert_to_toml(scenario.settings.model_copy(update=not_implied))}
     document["solver"]["method"] = scenario.settings.solver.chosen_method
     for name, control in document["controls"].items():
         # If the model fixes a control by default and the scenario does not, write fixed = "free". With the

@@ -30,7 +30,7 @@ _COUNTRY_TABLES = (
 """The keys of [data] that a country fills."""
 COUNTRY_ORIGIN = "the country's data"
 """Recorded in place of a file's name as the origin of each scenario key that a country has filled."""
-_BEDS, _LATITUDE = "beds_per_1000", "latitude"
+_BEDS, _LATITUDE, _INCOME = "beds_per_1000", "latitude", "income_per_person"
 _FRENCH = ("insee_", "comesf_", "spf_", "prem2017_france")
 """How the names of the bundled French tables begin."""
 
@@ -141,11 +141,7 @@ def _format_csv(header: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def add_country(stack: LayerStack, study: Study) -> None:
-    """Fill the scenario's parameters and data tables from its `country`, if it names one.
-
-    A value that the user set is kept. Only the model's defaults, and values that came from a previous setting
-    of `country`, are replaced.
-    """
+    """Fill the scenario's parameters and data tables from its `country`, but for those that the user set."""
     country = stack.document.get("country")
     supplied = {} if country is None else _collect_country_values(find_country(country), study)
     if country is not None and not supplied:
@@ -153,18 +149,7 @@ def add_country(stack: LayerStack, study: Study) -> None:
             f"changes nothing: {study.name or 'the model'} has no parameter population or {_BEDS}, and reads "
             f"none of the tables {', '.join(_COUNTRY_TABLES)}."
         )
-    earlier = [key for key, origin in stack.origins.items() if origin == COUNTRY_ORIGIN]
-    for key in dict.fromkeys([*earlier, *supplied]):
-        section, name = key.split(".")
-        if not isinstance(values := stack.document.get(section, {}), Mapping):
-            continue
-        if name in values and stack.origins[key] not in (study.name, COUNTRY_ORIGIN):
-            continue
-        value = supplied.get(key, study.defaults.get(section, {}).get(name))
-        stack.document[section] = {
-            entry: setting for entry, setting in {**values, name: value}.items() if setting is not None
-        }
-        stack.origins[key] = COUNTRY_ORIGIN if key in supplied else study.name
+    stack.supply(supplied, COUNTRY_ORIGIN, study.name, study.defaults)
 
 
 def _collect_country_values(country: Country, study: Study) -> dict[str, Any]:
@@ -178,6 +163,9 @@ def _collect_country_values(country: Country, study: Study) -> dict[str, Any]:
         supplied[f"parameters.{_BEDS}"] = country.beds_per_1000 or rows[_BEDS].value
     if _LATITUDE in rows and study.code is None:
         supplied[f"parameters.{_LATITUDE}"] = float(_read_world_table("latitude", country.code)[0][_LATITUDE])
+    if _INCOME in rows and study.code is None:
+        figures = [float(row[_INCOME]) for row in _read_world_table("income", country.code)]
+        supplied[f"parameters.{_INCOME}"] = figures[0] if figures else rows[_INCOME].value
     return supplied
 
 
@@ -211,6 +199,17 @@ def describe_country_inputs(
         warnings.append(
             f"There is no figure for the beds of {country.name}, so {_BEDS} is the model's default."
         )
+    if f"parameters.{_INCOME}" in supplied_keys:
+        for figure in (figures := _read_world_table("income", country.code)):
+            notes.append(
+                f"Income in {country.name} is {float(figure[_INCOME]):,.0f} international dollars a person "
+                f"(World Bank, {figure['year']}), and all costs are in those dollars."
+            )
+        if not figures:
+            warnings.append(
+                f"There is no figure for the income of {country.name}, so {_INCOME} is the world's mean. "
+                "Costs in dollars may be far out: set it."
+            )
     bundled_layers = {study.name, *find_scenario_paths()}
     defaults = {}
     for name, row in rows.items():

@@ -13,6 +13,7 @@ from typing import Any
 
 from epicontrol.errors import InputError, suggest_word
 from epicontrol.scenario.catalogue import DATA
+from epicontrol.scenario.settings import IDLE
 from epicontrol.tables.source import OPTIONS, DataFile
 
 Document = dict[str, Any]
@@ -45,6 +46,25 @@ class LayerStack:
     def add(self, layer: ScenarioLayer) -> None:
         """Merge a layer's keys over the earlier ones. Bad values are recorded in `mistakes`, not raised."""
         self._merge_table(self.document, layer.document, layer, "")
+
+    def supply(self, values: Mapping[str, Any], origin: str, model: str, defaults: Document) -> None:
+        """Fill keys such as `parameters.r0` with what another key, such as `country`, implies.
+
+        A value that the user set is kept. Only the `model`'s defaults are replaced, and what the same
+        `origin` gave earlier, which goes back to its default if there is no new value for it.
+        """
+        earlier = [key for key, each in self.origins.items() if each == origin]
+        for key in dict.fromkeys([*earlier, *values]):
+            section, name = key.split(".")
+            if not isinstance(given := self.document.get(section, {}), Mapping):
+                continue
+            if name in given and self.origins[key] not in (model, origin):
+                continue
+            value = values.get(key, defaults.get(section, {}).get(name))
+            self.document[section] = {
+                entry: setting for entry, setting in {**given, name: value}.items() if setting is not None
+            }
+            self.origins[key] = origin if key in values else model
 
     def _merge_table(
         self, target: Document, source: Mapping[str, Any], layer: ScenarioLayer, prefix: str
@@ -175,7 +195,8 @@ def _open_if_file(key: str, value: Any, earlier_value: Any, opener: Opener) -> A
         names_table = key.startswith(("parameters.", "uncertainty.")) and value.lower().endswith(
             _TABLE_SUFFIXES
         )
-        return opener(value) if names_table or (_FILE_KEYS.fullmatch(key) and value != "free") else value
+        is_word = value == "free" or (value == IDLE and key.endswith(".fixed"))
+        return opener(value) if names_table or (_FILE_KEYS.fullmatch(key) and not is_word) else value
     if not isinstance(value, Mapping):
         return value
     if "file" not in value and not (isinstance(earlier_value, DataFile) and _FILE_KEYS.fullmatch(key)):

@@ -23,6 +23,7 @@ from epicontrol.scenario.layers import (
     nest_dotted_keys,
     parse_toml,
 )
+from epicontrol.scenario.pathogens import add_pathogen
 from epicontrol.scenario.settings import Settings, SolverSettings
 from epicontrol.scenario.study import Study, open_study
 from epicontrol.tables.parameters import Parameter, read_parameters
@@ -225,6 +226,7 @@ def _merge_and_validate(
     except InputError as error:
         add_mistake("country", str(error))
         del document["country"]
+    add_pathogen(stack, study)
     data = document.get("data", {})
     start_date = _read_start_date(document)
     values, problems = parameters.resolve_parameters(

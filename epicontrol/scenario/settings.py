@@ -16,6 +16,9 @@ from epicontrol.scenario.analysis_settings import (
 from epicontrol.scenario.solver_table import look_up_solver
 from epicontrol.tables.source import DataFile
 
+IDLE = "idle"
+"""The value of `fixed` that leaves a control at its level of no intervention."""
+
 
 def is_number(value: Any) -> bool:
     """Whether the value is an int or a float, other than a bool or NaN."""
@@ -52,6 +55,10 @@ def _parse_schedule(value: Any) -> Any:
         return _parse_per_group(value)
     except ValueError:
         raise ValueError("must be a number, a list with a number for each group, or a CSV file") from None
+
+
+def _parse_fixed(value: Any) -> Any:
+    return value if isinstance(value, str) and value == IDLE else _parse_schedule(value)
 
 
 def _require_csv_file(value: Any) -> DataFile:
@@ -93,7 +100,7 @@ class ControlSettings(SettingsTable):
     budget: Amount | None = None
     max_change: Positive | None = None
     guess: Schedule | None = None
-    fixed: Schedule | None = None
+    fixed: Annotated[float | tuple[float, ...] | DataFile | str, PlainValidator(_parse_fixed)] | None = None
     past: Annotated[DataFile, PlainValidator(_require_csv_file)] | None = None
     levels: Annotated[tuple[Number, ...], Field(min_length=2)] | None = None
     min_duration: Positive | None = None

@@ -43,6 +43,10 @@ class Study:
     defaults: Document = field(default_factory=dict)
     companions: Mapping[str, DataFile] = field(default_factory=dict)
     """The files that the user's module names or imports, by the name that it uses."""
+    cost_effectiveness: list[list[str]] | None = None
+    """The rows of the summary that make up the cost, and those of the effect, unless a user names others."""
+    doses: str | None = None
+    """The control that gives a bundled model's doses, whose savings the report tells apart."""
 
     def load_module(self) -> Any:
         """Import the model's module. A user's file is run afresh, so that runs share no model object."""
@@ -170,6 +174,22 @@ def _read_declarations(study: Study, opener: Opener) -> Study:
         size_keys=tuple(_read_module_constant(module, "SIZE_KEYS", study) or ()),
         defaults={**(_read_module_constant(module, "DEFAULTS", study) or {}), "data": data},
         companions=companions if study.code else {},
+        cost_effectiveness=_read_cost_and_effect(module, study),
+        doses=None if study.code else getattr(module, "DOSES", None),
+    )
+
+
+def _read_cost_and_effect(module: Any, study: Study) -> list[list[str]] | None:
+    declared = getattr(module, "COST_EFFECTIVENESS", None)
+    if declared is None:
+        return None
+    if isinstance(declared, list | tuple) and len(declared) == 2:
+        sides = [list(each) if isinstance(each, list | tuple) else [each] for each in declared]
+        if all(side and all(isinstance(row, str) for row in side) for side in sides):
+            return sides
+    raise InputError(
+        f"{study.name}: COST_EFFECTIVENESS must be (cost, effect), each a row of the summary or a list of "
+        "them. If it means something else, rename it."
     )
 
 

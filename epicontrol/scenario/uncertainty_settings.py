@@ -14,7 +14,7 @@ from epicontrol.tables.parameters import Parameter
 from epicontrol.tables.source import DataFile
 
 _COUNTS = {"members": (1, 100), "samples": (0, 100_000), "seed": (0, 2**32 - 1)}
-_RESERVED = (*_COUNTS, "draws", "risk")
+_RESERVED = (*_COUNTS, "draws", "risk", "information")
 _LEAST_RISK = 1e-4
 _EXPECTED_OVER = 10
 """By default, there are so many samples that this many would be over the cap at the allowed risk."""
@@ -58,6 +58,8 @@ class Uncertainty:
     seed: int = 0
     risk: float | None = None
     """The allowed chance of breaking a hard limit."""
+    information: bool = False
+    """Whether to solve each member alone too, for the value of information."""
 
     @property
     def names(self) -> list[str]:
@@ -66,12 +68,12 @@ class Uncertainty:
 
 def _has_uncertain_parameter(section: Mapping[str, Any]) -> bool:
     """Whether the `[uncertainty]` table names anything to vary, beyond settings such as `samples`."""
-    return any(key not in _COUNTS and not _is_risk_setting(key, value) for key, value in section.items())
+    return any(key not in _COUNTS and not _is_setting(key, value) for key, value in section.items())
 
 
-def _is_risk_setting(key: str, value: Any) -> bool:
-    """Whether this key sets the allowed risk, rather than varying a model parameter that is named `risk`."""
-    return key == "risk" and not isinstance(value, list | tuple | Mapping)
+def _is_setting(key: str, value: Any) -> bool:
+    """Whether this key is `risk` or `information`, and does not vary a model's parameter of that name."""
+    return key in ("risk", "information") and not isinstance(value, list | tuple | Mapping)
 
 
 def resolve_uncertainty(
@@ -106,7 +108,9 @@ def resolve_uncertainty(
         try:
             if key in _COUNTS:
                 fields[key] = _parse_whole_number(value, *_COUNTS[key])
-            elif _is_risk_setting(key, value) or (key == "risk" and key not in rows):
+            elif key == "information" and (_is_setting(key, value) or key not in rows):
+                fields[key] = _parse_information(value, section)
+            elif _is_setting(key, value) or (key == "risk" and key not in rows):
                 fields[key] = _parse_risk(value, section)
                 fields.setdefault("samples", max(Uncertainty.samples, math.ceil(_EXPECTED_OVER / value)))
             elif key == "draws":
@@ -189,6 +193,14 @@ def _parse_whole_number(value: Any, lowest: int, highest: int) -> int:
     return int(value)
 
 
+def _parse_information(value: Any, section: Mapping[str, Any]) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"must be true or false, not {value!r}.")
+    if value and not _has_uncertain_parameter(section):
+        raise InputError("needs an uncertain parameter in [uncertainty], or there is nothing to learn.")
+    return value
+
+
 def _parse_risk(value: Any, section: Mapping[str, Any]) -> float:
     """Check `uncertainty.risk`, the allowed chance of breaking a hard cap."""
     if not is_number(value) or not _LEAST_RISK <= value < 1:
@@ -211,8 +223,6 @@ def _read_joint_draws(
         columns = read_draws(file, rows)
     except InputError as error:
         raise InputError(f"cannot be read: {error}") from None
-    if repeated := [
-        name for name in columns if name in section and not _is_risk_setting(name, section[name])
-    ]:
+    if repeated := [name for name in columns if name in section and not _is_setting(name, section[name])]:
         raise InputError(f"holds {repeated[0]}, which is already uncertain.")
     return columns

@@ -57,6 +57,23 @@ def age_groups(p: ec.Parameters) -> dict[str, AgeGroup]:
     return groups
 
 
+def people_aged(p: ec.Parameters, first: int, last: int) -> Array:
+    """The share of each age group that is from `first` to `last` years old."""
+    pyramid, starts = ec.read_pyramid(p.data.population), [_first_age(label) for label in p.age_groups]
+    edges = np.union1d(starts, [first, last + 1])
+    people, group_of = pyramid.counts(_label_bands(edges)), _find_groups(np.array(starts), edges)
+    return np.bincount(group_of, people * (edges >= first) * (edges <= last)) / np.bincount(group_of, people)
+
+
+def _label_bands(edges: NDArray[Any]) -> list[str]:
+    return [*(f"{first}-{following - 1}" for first, following in pairwise(edges)), f"{edges[-1]}+"]
+
+
+def _find_groups(first_ages: NDArray[Any], edges: NDArray[Any]) -> NDArray[Any]:
+    """The age group in which each finer band lies."""
+    return np.argsort(first_ages)[np.searchsorted(np.sort(first_ages), edges, side="right") - 1]
+
+
 def _highest(parameter: Any) -> Any:
     """Of a number, or of a parameter that the scenario gives as a table over time."""
     return max(parameter.table.values) if hasattr(parameter, "table") else parameter
@@ -77,8 +94,7 @@ def _severity(p: ec.Parameters, pyramid: Any) -> dict[str, list[float]]:
         return {name: list(p[name]) for name in (*_RISKS, "years_lost")}
     first_ages = np.array([_first_age(label) for label in p.age_groups])
     edges = np.union1d(np.arange(0, _OLDEST + 1, 5), first_ages)
-    bands = [*(f"{first}-{following - 1}" for first, following in pairwise(edges)), f"{edges[-1]}+"]
-    group_of = np.argsort(first_ages)[np.searchsorted(np.sort(first_ages), edges, side="right") - 1]
+    bands, group_of = _label_bands(edges), _find_groups(first_ages, edges)
     try:
         people, even = pyramid.counts(bands), np.ones(len(bands))
     except ec.InputError:

@@ -105,22 +105,32 @@ def cuts(p: ec.Parameters) -> dict[str, Rule]:
     }
 
 
-def disease(m: Any, p: ec.Parameters, groups: Groups) -> None:
-    """The course of an infection, given `m._force`. Each exit's rate is its share over the time spent."""
+def disease(m: Any, p: ec.Parameters, groups: Groups, fatality: Rule | None = None) -> None:
+    """The course of an infection, given `m._force`. Each exit's rate is its share over the time spent.
+
+    `fatality(t, state, group)` is a patient's chance of dying, if that is not always the group's own.
+    """
+    dying = fatality or (lambda t, state, group: group.patient_fatality)
 
     def leave(name: str, source: Any, target: Any, days: Any, share: Callable[[AgeGroup], Any]) -> None:
         ec.flow(name, source, target, lambda m, t, *key: share(groups[key]) / days)
+
+    def die(name: str, source: Any, days: Any) -> None:
+        ec.flow(name, source, m.dead, lambda m, t, *key: dying(t, source, groups[key]) / days)
+
+    def survive(name: str, source: Any, days: Any) -> None:
+        ec.flow(name, source, m.recovered, lambda m, t, *key: (1 - dying(t, source, groups[key])) / days)
 
     ec.flow("new_infections", m.susceptible, m.exposed, lambda m, t, *key: m._force[t, *key] + p.importation)
     leave("onset", m.exposed, m.infectious, p.latent_days, lambda g: 1)
     leave("worsening", m.infectious, m.severely_ill, p.infectious_days, lambda g: g.hospitalised)
     leave("ward_admissions", m.severely_ill, m.in_ward, p.days_to_admission, lambda g: 1 - g.icu)
     leave("icu_admissions", m.severely_ill, m.in_icu, p.days_to_admission, lambda g: g.icu)
-    leave("ward_deaths", m.in_ward, m.dead, p.ward_days, lambda g: g.patient_fatality)
-    leave("icu_deaths", m.in_icu, m.dead, p.icu_days, lambda g: g.patient_fatality)
+    die("ward_deaths", m.in_ward, p.ward_days)
+    die("icu_deaths", m.in_icu, p.icu_days)
     leave("mild_recoveries", m.infectious, m.recovered, p.infectious_days, lambda g: 1 - g.hospitalised)
-    leave("ward_discharges", m.in_ward, m.recovered, p.ward_days, lambda g: 1 - g.patient_fatality)
-    leave("icu_discharges", m.in_icu, m.recovered, p.icu_days, lambda g: 1 - g.patient_fatality)
+    survive("ward_discharges", m.in_ward, p.ward_days)
+    survive("icu_discharges", m.in_icu, p.icu_days)
 
     def total(name: str, first: str, second: str, doc: str | None = None) -> None:
         def rule(m: Any, *at: Any) -> Any:
@@ -141,11 +151,14 @@ def disease(m: Any, p: ec.Parameters, groups: Groups) -> None:
     ec.measure(m, "infections", running=m.new_infections, unit="people")
 
 
+def hospital_capacity(p: ec.Parameters, population: float) -> Any:
+    if p.hospital_capacity is None:
+        return p.free_bed_share * p.beds_per_1000 * population / 1000
+    return p.hospital_capacity
+
+
 def beds(m: Any, p: ec.Parameters, population: float) -> None:
-    capacity = p.hospital_capacity
-    if capacity is None:
-        capacity = p.free_bed_share * p.beds_per_1000 * population / 1000
-    ec.cap(m.in_hospital, capacity, name="hospital_capacity")
+    ec.cap(m.in_hospital, hospital_capacity(p, population), name="hospital_capacity")
     if p.icu_capacity is not None:
         ec.cap(m.in_icu, p.icu_capacity, name="icu_capacity")
 
@@ -162,18 +175,36 @@ def vaccinate(m: Any, p: ec.Parameters, coverage: Rule, pace: Rule) -> None:
     ec.flow("immunisation", m.susceptible, m.protected, rate)
 
 
+def rollout_pace(p: ec.Parameters, t: float) -> Any:
+    """The share of each group that gets a dose in a day."""
+    return p.uptake / p.rollout_days if p.vaccine_day <= t < p.vaccine_day + p.rollout_days else 0
+
+
 def steady_rollout(m: Any, p: ec.Parameters) -> None:
     """A vaccine that reaches every group at one pace. It is no lever, so it goes on in the aftermath."""
-    daily = p.uptake / p.rollout_days
 
-    def pace(m: Any, t: float, *key: str) -> Any:
-        return daily if p.vaccine_day <= t < p.vaccine_day + p.rollout_days else 0
+    def coverage(m: Any, t: float, *key: str) -> Any:
+        return rollout_pace(p, t) * (t - p.vaccine_day)
 
-    vaccinate(m, p, lambda m, t, *key: pace(m, t) * (t - p.vaccine_day), pace)
+    vaccinate(m, p, coverage, lambda m, t, *key: rollout_pace(p, t))
 
 
 def costs(m: Any, p: ec.Parameters, groups: Groups) -> None:
-    """(3), in years of life. A lever's cost is its square, as the cheapest contacts are given up first."""
+    """(3), in years of life."""
+
+    def years_lost(m: Any, t: float) -> Any:
+        return sum(group.years_lost * m.new_deaths[t, *key] for key, group in groups.items())
+
+    price = p.restriction_cost * sum(group.people for group in groups.values()) / DAYS_A_YEAR
+    restriction = strictness(p, groups)
+    ec.cost(m, "years_of_life_lost", running=years_lost, unit="year")
+    ec.cost(m, "restriction", running=restriction, weight=price, unit="day")
+    ec.measure(m, "days_of_restriction", running=restriction, unit="day")
+    ec.measure(m, "years_of_life_lost", running=years_lost, unit="year")
+
+
+def strictness(p: ec.Parameters, groups: Groups) -> Rule:
+    """A rule for the weighted mean of the levers' squares, as the cheapest contacts are given up first."""
     population = sum(group.people for group in groups.values())
     shares = {tuple(r): 0.0 for _, *r in groups}
     for (_, *r), group in groups.items():
@@ -182,9 +213,6 @@ def costs(m: Any, p: ec.Parameters, groups: Groups) -> None:
     if not sum(weights.values()):
         raise ec.InputError("parameters.school_weight, work_weight and other_weight cannot all be 0.")
 
-    def years_lost(m: Any, t: float) -> Any:
-        return sum(group.years_lost * m.new_deaths[t, *key] for key, group in groups.items())
-
     def restriction(m: Any, t: float) -> Any:
         return sum(
             share * weight * m.component(lever)[t, *r] ** 2
@@ -192,8 +220,4 @@ def costs(m: Any, p: ec.Parameters, groups: Groups) -> None:
             for lever, weight in weights.items()
         ) / sum(weights.values())
 
-    ec.cost(m, "years_of_life_lost", running=years_lost, unit="year")
-    price = p.restriction_cost * population / DAYS_A_YEAR
-    ec.cost(m, "restriction", running=restriction, weight=price, unit="day")
-    ec.measure(m, "days_of_restriction", running=restriction, unit="day")
-    ec.measure(m, "years_of_life_lost", running=years_lost, unit="year")
+    return restriction

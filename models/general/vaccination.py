@@ -10,6 +10,7 @@ from epicontrol.models.general import model
 PARAMETERS = ("general.csv", "general.vaccination.csv")
 DATA, PARETO, SIZE_KEYS = model.DATA, model.PARETO, model.SIZE_KEYS
 DEFAULTS = {key: value for key, value in model.DEFAULTS.items() if key != "solver"}
+DOSES = "vaccination"
 
 _HARD_TO_REACH = 0.05
 """Offers go unused once those who are still waiting are about this share of their group."""

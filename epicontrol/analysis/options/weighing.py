@@ -175,7 +175,7 @@ def _are_measures_in_force(plan: Plan) -> bool:
 
 
 def collect_warnings(planned: Sequence[PlannedOption]) -> list[str]:
-    """List the options' warnings: once if all share one, and else under the option's name."""
+    """List the options that failed, and the warnings of the others."""
     by_option: Mapping[str, list[str]] = {
         each.option.name: [
             text
@@ -185,10 +185,13 @@ def collect_warnings(planned: Sequence[PlannedOption]) -> list[str]:
         for each in planned
         if each.result is not None
     }
+    failures = [f"{each.option.name} has no figures: {each.failure}" for each in planned if each.failure]
+    return [*failures, *merge_warnings(by_option)]
+
+
+def merge_warnings(by_option: Mapping[str, list[str]]) -> list[str]:
+    """List a warning once if all options share it, and else under the option's name."""
     every = [text for texts in by_option.values() for text in texts]
     shared = [text for text in dict.fromkeys(every) if all(text in texts for texts in by_option.values())]
-    return [
-        *(f"{each.option.name} has no figures: {each.failure}" for each in planned if each.failure),
-        *shared,
-        *(f"{name}: {text}" for name, texts in by_option.items() for text in texts if text not in shared),
-    ]
+    own = [f"{name}: {text}" for name, texts in by_option.items() for text in texts if text not in shared]
+    return [*shared, *own]

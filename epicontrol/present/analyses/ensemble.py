@@ -70,6 +70,12 @@ SECTIONS = {
         wording=reword_headings,
     ),
     "member_paths": ReportSection("Each member's course", draw=_draw_member_paths, show_table=False),
+    "information": ReportSection(
+        "What it is worth to know",
+        "The objective of the one plan in each member, beside that of the best plan for that member alone. "
+        "The value of information is the mean gain.",
+        wording=reword_headings,
+    ),
     "risk": ReportSection(
         "Risk on fresh samples",
         "Futures drawn from [uncertainty] that the plan was not made for.",
