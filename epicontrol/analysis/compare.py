@@ -226,7 +226,9 @@ def _compare_options(
     if not results:
         raise SolveError(" ".join(f"{each.option.name}: {each.failure}" for each in planned))
     progress("replaying each option")
-    outlook = Outlook(problem, near_end, *list_futures(problem.scenario, draws))
+    # As in the members that an option is optimised for, a parameter differs from the model's start.
+    futures, _ = list_futures(problem.scenario, draws)
+    outlook = Outlook(problem, near_end, futures, list(futures[0]) if futures else [])
     view = OptionsView(
         next(iter(results.values())),
         weighing.weigh_options(outlook, planned),

@@ -226,10 +226,10 @@ def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
             what = f"with no {label} at all" if described["idle"] else f"of full {label}"
             if len(use.groups) > 1:
                 what += " for everyone"
-            parts.append(f"as much as {view.format_duration(float(f'{time:.2g}'))} {what}")
+            parts.append(f"{view.format_duration(float(f'{time:.2g}'))} {what}")
         elif view.units.get(total):
             parts.append(f"{_format_quantity(view, total, summary[total])} of {label}")
-    sentences = [f"It costs {join_with_and(parts)}."] if parts else []
+    sentences = [f"Its measures amount to {join_with_and(parts)}."] if parts else []
     if uses and "objective" in view.read_summary(baseline=True):
         sentences.append(_compare_total_costs(view))
     return " ".join(sentences)

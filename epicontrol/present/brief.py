@@ -134,7 +134,24 @@ def _choose_type_size(options: Any, explanation: str, **bullets: list[str]) -> f
 def describe_situation(brief: BriefView) -> list[str]:
     """Say how fast the epidemic spreads, how full each capacity is, and what has changed since last time."""
     loads = [_describe_load(brief, cap) for cap in brief.options.caps[:_MOST_LOADS]]
-    return list(filter(None, [_describe_spread(brief), *loads, _describe_changes(brief)]))
+    return list(
+        filter(
+            None,
+            [_describe_spread(brief), *loads, _describe_measures_in_force(brief), _describe_changes(brief)],
+        )
+    )
+
+
+def _describe_measures_in_force(brief: BriefView) -> str:
+    options, today = brief.options, brief.options.record["today"]
+    controls = options.view.result.controls
+    last = controls[
+        (controls["start"] < today - 1e-9) & controls["control"].isin(options.view.layout["controls"])
+    ]
+    if not options.record["has_measures_today"]:
+        return ""
+    (levels,) = _list_levels(options, last, [last["start"].max(), today])
+    return f"In force today: {levels}." if levels else ""
 
 
 def _format_rt(value: float) -> str:
@@ -160,6 +177,12 @@ def _describe_spread(brief: BriefView) -> str:
             )
             text += f", but the data cannot rule out that they are {other}"
         parts.append(text + ".")
+        # After a change of measures, or with a new variant, the present trend is not yet the settled one.
+        trend = brief.get_state("growth_of_infected")
+        if trend and trend.value * growth.value < 0 and max(time, 0.7 / abs(trend.value)) < 26 * brief.week:
+            parts.append(
+                f"Today, though, the number infected is {'rising' if trend.value > 0 else 'falling'}."
+            )
     return " ".join(parts)
 
 
@@ -174,7 +197,8 @@ def _describe_load(brief: BriefView, cap: Mapping[str, Any]) -> str:
     rows = options.observed[options.observed["series"] == cap["load"]]
     for count in rows["value"][np.isclose(rows["time"].astype(float), options.record["today"])].dropna():
         text += f" by the model ({format_number(count, 3)} reported)"
-    text += f", against a limit of {size}."
+    limits = view.sum_series(cap["limit"]).loc[options.record["today"] :]
+    text += f", against a limit of {size}{'' if limits.min() == limits.max() else ', which changes later'}."
     if not wait.value:
         return f"{text} The limit is exceeded already."
 
@@ -259,7 +283,7 @@ def _describe_coming_weeks(brief: BriefView) -> list[str]:
     nothing = "no further measures" if is_resting else "no measures"
     sentences = [
         f"From {options.format_day(start)} to {options.format_day(stop)}: {levels or nothing}"
-        f"{', on average' if is_averaged and levels else ''}."
+        f"{', on average' if levels and is_averaged and _varies(controls, start, stop) else ''}."
         for start, stop, levels in periods
     ]
     if any(levels for *_, levels in periods):
@@ -268,6 +292,11 @@ def _describe_coming_weeks(brief: BriefView) -> list[str]:
         if is_resting:
             sentences[-1] += " All come on top of whatever is in force today."
     return sentences
+
+
+def _varies(controls: pd.DataFrame, start: float, end: float) -> bool:
+    during = controls[(controls["end"] > start + 1e-9) & (controls["start"] < end - 1e-9)]
+    return bool((during.groupby(["control", "group"])["value"].nunique() > 1).any())
 
 
 def _list_levels(options: OptionsView, controls: pd.DataFrame, edges: Any) -> list[str]:
@@ -348,13 +377,28 @@ def _describe_cost(brief: BriefView) -> str:
     title = "Changing nothing" if best == _UNCHANGED else f"“{capitalise(format_name(best))}”"
     better = "scores more" if sign < 0 else "costs less"
     if best in unsafe:
-        return f"{text}. {title} {better}, but {_describe_fault(brief, best)}."
+        fault = _describe_fault(brief, best)
+        both = fault.startswith("exceeds") and fault == _describe_fault(brief, _OPTIMISED)
+        return (
+            f"{text}. {title} {better}, but {fault}{_compare_excesses(options, best, fault) if both else ''}."
+        )
     return f"{text}. {title} {better} and keeps the capacities too, so weigh it beside this plan."
 
 
+def _compare_excesses(options: OptionsView, option: str, fault: str) -> str:
+    """Say how an option's peak compares with the best plan's, where both exceed a cap."""
+    load = next(cap["load"] for cap in options.caps if options.view.get_label(cap["limit"]) in fault)
+    other, own = (options.get_row(name, f"peak_{load}") for name in (option, _OPTIMISED))
+    peaks = [options.format_amount(row.value, row.unit) for row in (other, own)]
+    label = options.view.get_label(load)
+    return f". So does the plan, but under it the peak of {label} is {peaks[1]}, against {peaks[0]}"
+
+
 def _describe_fault(brief: BriefView, option: str) -> str:
-    """Say how an option fails a hard cap or the risk that is allowed, or nothing if it keeps both."""
+    """Say how an option fails a control's rules, a hard cap or the risk that is allowed, if it does."""
     options = brief.options
+    if rules := options.name_broken_rules(option):
+        return f"breaks {rules}"
     for cap in (each for each in options.caps if each["hard"]):
         label, chance = (
             options.view.get_label(cap["limit"]),

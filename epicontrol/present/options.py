@@ -23,6 +23,13 @@ from epicontrol.present.words import name_objective_unit
 from epicontrol.result.data import ResultData
 from epicontrol.tables.series.titles import parse_column_title
 
+_RULES = {
+    "bounds": "bounds",
+    "budget": "budget",
+    "levels": "levels",
+    "min_duration": "shortest stay",
+    "max_change": "largest change",
+}
 _MOST_CAPS, _MOST_CONTROLS, _MOST_MEASURES = 2, 3, 3
 
 
@@ -126,9 +133,15 @@ class OptionsView:
             parts.append(f"{self.format_day(start)} to {self.format_day(end)}: {levels}{whom}")
         if len(parts) > _MOST_MEASURES:
             parts = [f"{len(parts)} measures, until {self.format_day(option['end'])}"]
+        if option.get("keeps_others"):
+            parts[-1] += ", and otherwise as today"
         if "strongest_until" in option:
             parts.append(f"the strongest measures until {self.format_day(option['strongest_until'])}")
-        best = "the plan that exceeds the limits least" if option.get("least_excess") else "the best plan"
+        best = (
+            "the plan with the least excess, summed over time"
+            if option.get("least_excess")
+            else "the best plan"
+        )
         follows = {"keep": "today's measures stay", "lift": "no measures", "optimise": best}[option["then"]]
         if not parts:
             return capitalise(follows) + ("." if option["then"] == "keep" else " from today.")
@@ -149,7 +162,16 @@ class OptionsView:
             for labels, when in ((soon, "by"), (later, "after"))
             if labels
         ]
-        return f"Exceeds {', and '.join(parts)}." if parts else ""
+        rules = self.name_broken_rules(name)
+        sentences = [f"Exceeds {', and '.join(parts)}."] if parts else []
+        return " ".join([*sentences, f"Breaks {rules}."] if rules else sentences)
+
+    def name_broken_rules(self, name: str) -> str:
+        """Name the scenario's settings for the controls that an option does not keep."""
+        broken = self.record["options"][name].get("breaks", ())
+        return join_with_and(
+            [f"the {_RULES[key]} of {self.view.get_label(control)}" for control, key in broken]
+        )
 
     def tabulate(self) -> tuple[list[str], list[tuple[Cell, str, list[Cell]]]]:
         """Make the table of options: its headings, and each option's name, breaches and figures."""

@@ -14,7 +14,7 @@ from epicontrol.problem.plan import Plan
 from epicontrol.result.data import COLUMNS
 from epicontrol.scenario.countries import COUNTRY_ORIGIN
 from epicontrol.scenario.parameters import FROM_DATA
-from epicontrol.scenario.pathogens import PATHOGEN_ORIGIN
+from epicontrol.scenario.pathogens import PATHOGEN_ORIGIN, name_source
 from epicontrol.scenario.scenario import OVERRIDES, LoadedScenario
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation.checks import FULL
@@ -217,8 +217,7 @@ def tabulate_assumptions(scenario: LoadedScenario) -> pd.DataFrame:
         elif origin == COUNTRY_ORIGIN:
             source = f"from the key country = {settings.country}"
         elif origin == PATHOGEN_ORIGIN:
-            if (pathogen := settings.parameters["pathogen"]) != scenario.describe_parameter("pathogen").value:
-                source = f"from daedalus's table for {pathogen}"
+            source = name_source(settings.parameters["pathogen"], name) or source
         elif origin is not None and value != default.value:
             file_name = Path(origin).name if Path(origin).suffix else origin
             source = "set for this run" if origin == OVERRIDES else f"set in {file_name}"

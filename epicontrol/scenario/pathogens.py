@@ -34,6 +34,15 @@ def add_pathogen(stack: LayerStack, study: Study) -> None:
     stack.supply(supplied, PATHOGEN_ORIGIN, study.name, study.defaults)
 
 
+def name_source(pathogen: str, parameter: str) -> str | None:
+    """Say where a parameter that a pathogen filled comes from, unless it is the model's own value."""
+    if pathogen not in _read_pathogens():
+        return None
+    if parameter == "days_to_admission":
+        return "Illustrative: daedalus's table has no wait"
+    return f"from daedalus's table for {pathogen}"
+
+
 @cache
 def _read_pathogens() -> dict[str, dict[str, float]]:
     """Each pathogen's column of the table, by the labels of its rows."""

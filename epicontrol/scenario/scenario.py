@@ -353,6 +353,8 @@ def _explain_validation_error(error: Any) -> str:
         return "is missing."
     if error["type"] in ("model_type", "dict_type"):
         return f"must be a table of keys, not {error['input']!r}."
+    if error["type"] == "tuple_type":
+        return f"must be a list in square brackets, not {error['input']!r}."
     message = error["msg"].removeprefix("Value error, ").replace("Input should be", "must be")
     return f"{message}, not {error['input']!r}."
 

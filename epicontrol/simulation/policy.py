@@ -233,7 +233,6 @@ def find_group_channels(system: System, control: str, label: str, where: str) ->
     channels = system.find_channels(control)
     groups = [system.channels[index].group for index in channels]
     if not (places := find_groups_within(label, groups, where)):
-        raise InputError(
-            f"{where}: {control} has no group within {label}. {suggest_word(label, [*groups, 'all'])}"
-        )
+        advice = suggest_word(label, dict.fromkeys([*groups, "all"]))
+        raise InputError(f"{where}: {control} has no group within {label}. {advice}")
     return [channels[place] for place in places]

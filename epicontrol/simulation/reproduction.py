@@ -2,8 +2,8 @@
 
 Both come from the equations of the *carriers*, linearised where they are empty. A carrier is a state that
 infection fills and that leads to new infections: the exposed and the infectious, but also infected mosquitoes
-or bacteria in water. Every other state, and every control, has its present value. Only a person's infection
-begins a new generation, so Rt counts from person to person.
+or bacteria in water. Every other state, and every control, has its present value, and a carrier leaves at its
+present rate. Only a person's infection begins a new generation, so Rt counts from person to person.
 """
 
 from typing import Any
@@ -23,6 +23,7 @@ from epicontrol.simulation.replay import Trajectory
 _MOST_STATES, _MOST_CARRIERS = 600, 120
 """A larger model has no Rt, as an eigenvalue at each time would take longer than its simulation."""
 _TRIALS = 9
+_EMPTY = 1e-12
 
 _Parts = frozenset[tuple[str, int]]
 
@@ -38,8 +39,19 @@ class NextGeneration:
             is_entry = flow.target in rows and flow.source not in rows
             if flow.target is not None and is_entry and is_person[flow.target]:
                 new[rows.index(flow.target)] += flow.value
-        self._size = len(rows)
-        self._slopes = _linearise(system, ca.vertcat(new, _express_rates(system)[rows]), carriers, True)
+        # An exit such as isolation by scarce tests is slower now than it would be with few cases.
+        exits = [
+            flow for flow in system.flows if flow.source in rows and _is_nonlinear(system, flow.value, rows)
+        ]
+        self._rows = rows
+        self._exits = [
+            [rows.index(end) if end in rows else None for end in (each.source, each.target)] for each in exits
+        ]
+        values = stack_column([flow.value for flow in exits])
+        self._slopes = _linearise(
+            system, ca.vertcat(new, _express_rates(system)[rows], values), carriers, True
+        )
+        self._exit_values = system.make_exact_function(values) if exits else None
 
     @classmethod
     def of_system(cls, system: System) -> "NextGeneration | None":
@@ -53,9 +65,20 @@ class NextGeneration:
     def _evaluate_matrices(self, run: Trajectory, columns: Any) -> tuple[Array, Array]:
         """The slopes of new infections, F, and of the carriers' rates, F - V, as a matrix for each time."""
         (table,) = run.evaluate(self._slopes, columns)
-        matrices = table.reshape(2 * self._size, -1, self._size).transpose(1, 0, 2)
-        stretch = find_time_stretch(run.system, run.policy.statics)
-        return matrices[:, : self._size], matrices[:, self._size :] / stretch
+        size, held = len(self._rows), run.x[self._rows][:, columns]
+        matrices = table.reshape(2 * size + len(self._exits), -1, size).transpose(1, 0, 2)
+        new, rates = matrices[:, :size].copy(), matrices[:, size : 2 * size].copy()
+        rates /= find_time_stretch(run.system, run.policy.statics)
+        values: Any = run.evaluate(self._exit_values, columns)[0] if self._exits else []
+        for place, ((source, target), value) in enumerate(zip(self._exits, values, strict=True)):
+            is_filled = held[source] > _EMPTY * held.max()
+            change = -matrices[is_filled, 2 * size + place]
+            change[:, source] += value[is_filled] / held[source, is_filled]
+            rates[is_filled, source] -= change
+            if target is not None:
+                rates[is_filled, target] += change
+        _leave_out_absent(new, rates, (held > 0).T)
+        return new, rates
 
     def compute_rt(self, run: Trajectory, columns: Any) -> Array:
         """The spectral radius of F V⁻¹ at these samples.
@@ -81,6 +104,30 @@ class NextGeneration:
             return np.nan
         rate = np.linalg.eigvals(rates).real.max()
         return float(np.log(max(1 + step * rate, 1e-300)) / step if step else rate)
+
+
+def _is_nonlinear(system: System, value: SX, rows: list[int]) -> bool:
+    """Whether a flow is other than proportional to the states in these rows."""
+    return any(ca.which_depends(system.with_exact_kinks([ca.SX(value)])[0], system.x[rows], 2, False))
+
+
+def _leave_out_absent(new: Array, rates: Array, is_filled: Mask) -> None:
+    """Take out of each time's matrices the carriers that no present infection leads to, as an absent strain.
+
+    With no infection at all, every carrier stays, so that Rt is that of a first case.
+    """
+    size = rates.shape[1]
+    leads_to = np.zeros((size + 1, size + 1))
+    leads_to[:-1, :-1] = (rates > 0).any(axis=0).T
+    for filled in np.unique(is_filled[is_filled.any(axis=1) & ~is_filled.all(axis=1)], axis=0):
+        leads_to[-1, :-1] = filled
+        reached = breadth_first_order(leads_to, size, return_predecessors=False)
+        times, absent = np.flatnonzero((is_filled == filled).all(axis=1)), np.setdiff1d(range(size), reached)
+        for matrices in (new, rates):
+            matrices[np.ix_(times, absent)] = matrices[np.ix_(times, np.arange(size), absent)] = 0
+        # They then empty faster than any other, so that they set no growth rate.
+        fastest = 1 + np.abs(rates[times]).sum(axis=2).max(axis=1)
+        rates[times[:, None], absent, absent] = -fastest[:, None]
 
 
 def _express_rates(system: System) -> SX:

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.cli import make_app
+from epicontrol.present.brief import describe_situation
 
 ROOT = Path(__file__).parents[2]
 NOW = {"measures": [{"end": "2026-02-16", "lockdown": 0.7}], "then": "lift"}
@@ -138,6 +139,7 @@ def test_the_measures_in_force_stay_if_nothing_changes(town, by_scipy):
     )
     deaths = found.options.query("option == 'unchanged' and quantity == 'deaths'")["value"].item()
     assert deaths == pytest.approx(dead[-1] - dead[28], rel=0.01) and found.folder is None
+    assert "In force today: lockdown at 40%." in describe_situation(found._view)
 
 
 def test_a_later_week_says_what_changed_and_a_failed_one_leaves_the_others_whole(
@@ -237,3 +239,20 @@ def test_the_weekly_script_warns_of_a_region_that_is_late(run_week, counts, caps
     run_week(rows[:14], split_by_region(rows[14:])[:-2], '"new.csv"')
     assert "incomplete" in capsys.readouterr().out
     assert "incomplete" in (tmp_path / "weeks" / "2026-01-26" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_cap_that_a_slow_ramp_cannot_keep_gets_the_fastest_ramp(town, counts, tmp_path):
+    keys = {"controls.lockdown.max_change": 0.02, "parameters.beds": {"start": [0, 100], "value": [2e4, 3e4]}}
+    keys["options.jump"] = {"measures": [{"end": "2026-03-02", "lockdown": 1}], "then": "lift"}
+    found = ec.brief(town(counts(21), keys), out=tmp_path, figure_format="none")
+    levels = found.results["optimised"].controls.query("21 <= start < 42")["value"]
+    assert list(levels) == pytest.approx([0.14, 0.28, 0.42])
+    page = read_first_page(found)
+    assert "Nothing can keep" in page and "against a limit of 20,000, which changes later" in page
+    assert page.count("Breaks the largest change of lockdown") == 1
+
+
+def test_the_page_gives_the_reported_count_and_no_chance_of_zero(brief, counts):
+    assert f"by the model ({counts(21)['fit.data']['ill'].iloc[-1]:,.0f} reported)" in read_first_page(brief)
+    written = map(brief._view.options.format_chance, (0, 0.005, 0.01, 0.995))
+    assert list(written) == ["under 1%", "under 1%", "1%", "over 99%"]

@@ -80,7 +80,7 @@ def test_levels_hold_after_the_measures(town):
     assert set(result.controls["value"]) <= {0, 0.2, 0.4, 0.8} and result["time_over_beds"] == 0
 
 
-def test_ranges_come_from_uncertainty_which_changes_only_the_future(town, by_scipy):
+def test_ranges_come_from_uncertainty_which_varies_as_in_an_ensemble(town, by_scipy):
     keys = {
         "uncertainty.r0": {"uniform": [1.8, 2.2]},
         "uncertainty.samples": 100,
@@ -90,7 +90,7 @@ def test_ranges_come_from_uncertainty_which_changes_only_the_future(town, by_sci
     ends = [
         by_scipy(
             lambda day: 0.2 * (14 <= day < 21) + 0.8 * (21 <= day < 35),
-            lambda day, r0=r0: r0 if day >= 21 else 2,
+            lambda day, r0=r0: r0,
         )[2]
         for r0 in (1.82, 2, 2.18)
     ]
@@ -152,3 +152,11 @@ def test_compare_always_writes_a_report(town, tmp_path):
     assert all(f"{ec.read(each)['deaths']:,.0f}" in page for each in folders)
     with pytest.raises(ec.InputError, match=r"or one scenario with \[options\]"):
         ec.compare(town())
+
+
+def test_an_option_says_what_stays_in_force_and_which_settings_it_breaks(town):
+    keys = {"controls.lockdown.budget": 8, "controls.lockdown.upper": 0.7, "options.late": option(28, 42)}
+    keys["options.mild"] = {"measures": [{"start": 21, "end": 28, "lockdown": 0.3}], "then": "lift"}
+    (late, breaks, _), (mild, keeps, _) = ec.compare(town(PAST, keys))._options.tabulate()[1]
+    assert "otherwise as today" in late.below and "otherwise" not in mild.below
+    assert "Breaks the bounds of lockdown and the budget of lockdown." in breaks and "Breaks" not in keeps

@@ -106,3 +106,26 @@ def test_a_model_keeps_its_own_rt(tmp_path, series):
     m = ec.build(tmp_path / "city")
     m.Rt = pyo.Expression(m.t, rule=lambda m, t: 7 + m.susceptible[t])
     assert np.all(series(ec.simulate(m), "Rt").between(7, 8))
+
+
+def make_two_strains(**first):
+    m = make_model("S", "I", "J", "R", **first)
+    ec.flow("infection", m.S, m.I, lambda m, t: 0.3 * m.I[t] / 1e6)
+    ec.flow("variant", m.S, m.J, lambda m, t: 0.8 * m.J[t] / 1e6)
+    ec.flow("recovery", m.I, m.R, 0.2)
+    ec.flow("variant_recovery", m.J, m.R, 0.2)
+    ec.people(m.S, m.R, infected=[m.I, m.J])
+    return m
+
+
+def test_an_exit_that_has_run_out_counts_at_its_present_rate(series):
+    m = make_two_strains(S=998_000, I=2000)
+    ec.flow("isolation", m.I, m.R, total=lambda m, t: 100 * m.I[t] / (m.I[t] + 200))
+    result = ec.simulate(m)
+    expected = 0.3 * series(result, "S") / 1e6 / (0.2 + 100 / (series(result, "I") + 200))
+    assert list(series(result, "Rt")) == pytest.approx(list(expected))
+
+
+@pytest.mark.parametrize(("first", "r0"), [({"I": 10}, 1.5), ({"I": 10, "J": 1}, 4), ({}, 4)])
+def test_a_strain_that_nobody_has_counts_only_if_nobody_is_infected(first, r0, series):
+    assert series(ec.simulate(make_two_strains(S=1e6, **first)), "Rt")[0] == pytest.approx(r0)

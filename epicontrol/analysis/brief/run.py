@@ -29,7 +29,7 @@ from epicontrol.result import what_if
 from epicontrol.result.data import FORMAT_VERSION, extend_result, without_messages
 from epicontrol.result.destination import RECORD, check_writable, write_folder_atomically
 from epicontrol.result.folder import REPORT
-from epicontrol.result.workbook import render_workbook, tabulate_messages
+from epicontrol.result.workbook import is_workbook, render_workbook, tabulate_messages
 from epicontrol.scenario.analysis_settings import BriefSettings
 from epicontrol.scenario.countries import COUNTRY_ORIGIN, find_country
 from epicontrol.scenario.scenario import LoadedScenario, ScenarioLike, load_scenario
@@ -88,6 +88,8 @@ def make_brief(
 ) -> Brief:
     """As `brief`. `data_warnings` are those of any files from which the caller put the data together."""
     list_image_formats(figure_format)
+    if out and is_workbook(out):
+        raise InputError(f"{out}: a brief needs a folder, in which each week has its own {_WORKBOOK}.")
     setup, place = _check_before_fitting(scenario), _name_place(scenario)
     folder = out and out / weeks.name_week(setup)
     last, unread = weeks.find_last_week(out, setup, place) if out else (None, [])

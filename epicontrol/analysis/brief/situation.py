@@ -48,10 +48,11 @@ def _describe_spread(course: EpidemicSeries, generations: NextGeneration | None)
         yield RT, course.series[own, 0], ""
     elif generations:
         yield RT, generations.compute_rt(course.run, [0])[0], ""
+    if (infected := course.count_people("infected")) and (infected.values[:2] > 0).all():
+        rate = np.log(infected.values[1] / infected.values[0]) / (course.times[1] - course.times[0])
+        yield "growth_of_infected", rate, f"per {system.time_unit}"
     if generations:
         rate = generations.compute_growth_rate(course.run, 0)
-    elif (infected := course.count_people("infected")) and (infected.values[:2] > 0).all():
-        rate = np.log(infected.values[1] / infected.values[0]) / (course.times[1] - course.times[0])
     if np.isfinite(rate):
         yield "growth_rate", rate, f"per {system.time_unit}"
         yield "doubling_time", np.log(2) / rate if rate > 0 else np.inf, system.time_unit

@@ -164,14 +164,14 @@ def _replay_in_futures(
     for name, result in results.items():
         scenario = result._loaded_scenario
         members = choose_ensemble_members(scenario.uncertainty) if scenario.uncertainty.names else []
-        futures, drawn = list_futures(scenario, draws)
+        futures, _ = list_futures(scenario, draws)
         if repr((members, futures)) != (usual := usual or repr((members, futures))):
             raise InputError("the options do not share one [uncertainty], so their futures cannot be paired.")
         problem = prepare_problem(scenario, {"uncertainty": None})
         replay = partial(_replay, problem, core.read_result_policy(problem, result), quantities, from_today)
         if members:
-            means[name] = replay(members, scenario.uncertainty.names)
-        samples[name] = replay(futures, drawn) if futures else means[name]
+            means[name] = replay(members)
+        samples[name] = replay(futures) if futures else means[name]
     return means, samples
 
 
@@ -181,9 +181,8 @@ def _replay(
     quantities: Quantities,
     from_today: bool,
     futures: Sequence[Future],
-    drawn: Sequence[str],
 ) -> Array:
-    """A row for each future, with the policy's objective, cost and effect. `drawn` is as in `Outlook`."""
+    """A row for each future, with the policy's objective, cost and effect."""
     if problem.plan.has_past and not from_today:
         raise InputError("the options' pasts end at different times.")
 
@@ -198,7 +197,7 @@ def _replay(
             raise InputError(f"{missing[0]} is not known for each future.")
         return quantities.add_up(values)
 
-    outlook = Outlook(problem, problem.system.horizon, futures, drawn)
+    outlook = Outlook(problem, problem.system.horizon, futures, list(futures[0]))
     measure(outlook.own)
     rows = outlook.map_futures(measure)
     if len(rows) < len(futures):

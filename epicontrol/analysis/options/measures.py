@@ -178,3 +178,13 @@ def make_option_policy(problem: Problem, option: Option) -> Policy:
         rows, during = list(each.channels), (inside > each.start) & (inside < each.end)
         values[rows] = np.where(during, each.value, values[rows])
     return clip_to_bounds(system, replace(resting, edges=edges, values=values))
+
+
+def keeps_other_measures(problem: Problem, option: Option) -> bool:
+    """Whether any of today's measures stays in force before, between or beside the option's own."""
+    policy = make_option_policy(problem, option)
+    inside, idle = mesh.find_midpoints(policy.edges), evaluate_control_bounds(problem.system, policy.edges)[2]
+    kept = ~np.isclose(policy.values, idle) & (inside > problem.plan.today) & (inside < option.end)
+    for each in option.measures:
+        kept[list(each.channels)] &= (inside < each.start) | (inside > each.end)
+    return problem.plan.has_past and bool(kept.any())

@@ -95,13 +95,22 @@ def start_later(problem: Problem, policy: Policy, time: float) -> Problem:
 
 
 def make_strongest_policy(plan: Plan) -> Policy:
-    """The policy that has every control as far from idle as its bounds and levels allow."""
+    """The policy that has every control as far from idle as its bounds, levels and pace allow."""
     values = plan.project_policy(
         Job(plan, SolverSettings(method="shooting"), lambda _: None).make_policy_at_intensity(1.0)
     )
     for row, lever in enumerate(plan.levers):
         if levels := lever.settings.levels:
             values[row, plan.free[row]] = values[row, plan.free[row]].clip(min(levels), max(levels))
+        if pace := lever.settings.max_change:
+            reach, is_limited = pace * lever.interval, plan.find_limited_changes(row)
+            for at in np.flatnonzero(plan.free[row, 1:]) + 1:
+                last = values[row, at - 1]
+                allowed = np.clip(values[row, at], last - reach, last + reach) if is_limited[at] else last
+                if levels:
+                    near = [each for each in levels if abs(each - last) <= reach * (1 + 1e-9)] or [last]
+                    allowed = min(near, key=lambda each: abs(each - allowed))
+                values[row, at] = np.clip(allowed, plan.lower[row, at], plan.upper[row, at])
     return plan.make_policy(values)
 
 
@@ -123,7 +132,7 @@ def find_relief_time(plan: Plan) -> float:
 def wait_for_relief(problem: Problem, time: float) -> Problem:
     """Hold the strongest measures until `time`, unless a budget or another limit forbids that."""
     plan, system = problem.plan, problem.plan.system
-    if time <= plan.today or any(lever.settings.max_change for lever in plan.levers):
+    if time <= plan.today:
         return problem
     strongest, resting = make_strongest_policy(plan), plan.make_resting_policy()
     values = np.where(mesh.find_midpoints(plan.edges) < time, strongest.values, resting.values)
