@@ -160,6 +160,26 @@ def options(case, **_):
 
 
 @command
+def worth(case, **_):
+    scenario = case.scenario(**{"uncertainty.information": True} if "uncertainty" in case else {})
+    found = ec.compare(scenario, combinations=True, cost="cost_lockdown", effect="peak_ill")
+    plan, table = found.results["lockdown"], found.cost_effectiveness.set_index("option")
+    case.require_plan(plan.controls, plan.objective)
+    for name, result in found.results.items():
+        values = case.require_replay(result.controls, result.objective)
+        case.require_past(values)
+        assert values[:, case.today :].any() == (name == "lockdown")
+        peaks = [case.by_scipy(values, r0)[1][20 * case.today : 20 * 70 + 1].max() for r0 in case.members]
+        assert table["effect"][name] == pytest.approx(np.mean(peaks), rel=2e-3)
+    if "uncertainty" in case:
+        alone = case.without("uncertainty")
+        own = np.mean([ec.solve(alone.scenario(**{"parameters.r0": r0})).objective for r0 in case.members])
+        assert plan["value_of_information"] == pytest.approx(plan.objective - own, abs=2e-3 * own)
+        assert set(found.acceptability["option"]) == {"none", "lockdown"}
+    return [table["objective"]["lockdown"]]
+
+
+@command
 def brief(case, **_):
     found = ec.brief(case.scenario(**observed(case, 16), **{"parameters.beds": 200_000}))
     r0, plan = found.fit.scenario.parameters["r0"], found.results["optimised"]
