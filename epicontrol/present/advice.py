@@ -232,6 +232,9 @@ def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
     sentences = [f"Its measures amount to {join_with_and(parts)}."] if parts else []
     if uses and "objective" in view.read_summary(baseline=True):
         sentences.append(_compare_total_costs(view))
+    if "value_of_year" in summary:
+        value = f"{format_number(summary['value_of_year'])} {view.units['value_of_year']}".strip()
+        sentences.append(f"Health is valued at {value}, and another value would give another plan.")
     return " ".join(sentences)
 
 

@@ -46,7 +46,12 @@ def render_comparison(
             names=list(results),
             options=options and options.tabulate(),
             explanation=options and options.explain_table(),
-            worth=worth and (worth.describe_choice(), format_table(worth.tabulate()), worth.explain()),
+            worth=worth
+            and (
+                worth.describe_choice(),
+                format_table(worth.tabulate().replace(r"\+", " + ", regex=True)),
+                worth.explain(),
+            ),
             warnings=warnings,
             figures=[(title, pictures[name]) for name, title in _TITLES.items() if name in pictures],
             counting=counting,

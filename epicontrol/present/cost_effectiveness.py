@@ -129,7 +129,7 @@ class CostEffectivenessView:
         for status, look in _MARKERS.items():
             if len(rows := table[table["status"] == status]):
                 axes.plot(rows["averted"], rows["cost"], **look, label=capitalise(status))
-        axes.margins(x=0.08, y=0.1)
+        axes.margins(x=0.08, y=0.14)
         (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
         taken: list[tuple[float, float, float]] = []
         for row in table.itertuples():

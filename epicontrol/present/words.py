@@ -88,6 +88,8 @@ def tabulate_outcome(view: ResultView) -> tuple[list[OutcomeRow], list[OutcomeRo
             texts.append(f"{text} ({view.format_date(each)})" if is_time and text and view.dated else text)
         detail = name.endswith("]") or name in objective - {"objective"}
         unit = unit if is_time else pluralise_unit(unit)
+        if name in objective or name == "value_of_information":
+            unit = _find_unit_of_several_parts(view)
         rows.append(
             OutcomeRow(label_quantity(view, name), texts[0], texts[1], unit, detail, name.endswith("]"))
         )
@@ -227,13 +229,19 @@ def _find_population(view: ResultView) -> float | None:
     return None
 
 
+def _find_unit_of_several_parts(view: ResultView) -> str:
+    """The unit, such as dollars, that all of two or more parts with a weight of 1 are in, or else ""."""
+    units = [cost["unit"] for cost in view.layout["costs"].values() if cost["weight"] == 1]
+    return pluralise_unit(units[0]) if len(units) > 1 and set(units) - {"share"} == {units[0]} else ""
+
+
 def name_objective_unit(view: ResultView) -> str:
     """Name the unit of the objective, which is that of any part whose weight is 1."""
-    for name, cost in (costs := view.layout["costs"]).items():
+    if shared := _find_unit_of_several_parts(view):
+        return shared
+    for name, cost in view.layout["costs"].items():
         if cost["weight"] == 1 and cost["unit"] not in ("", "share"):
             unit, part = pluralise_unit(cost["unit"]), format_name(name)
-            if sum(each["weight"] == 1 and each["unit"] == cost["unit"] for each in costs.values()) > 1:
-                return unit
             return part if part.startswith(unit) or unit == "people" else f"{unit} of {part}"
     return ""
 

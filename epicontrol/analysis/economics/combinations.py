@@ -17,6 +17,7 @@ from epicontrol.workers import map_in_workers
 
 NONE = "none"
 MOST_CONTROLS = 5
+_NO_GAIN = 1e-5
 
 Controls = tuple[str, ...]
 
@@ -87,11 +88,14 @@ def _solve_combination(problem: Problem) -> tuple[Result | None, str]:
 
 
 def _improve_from_parts(problem: Problem, chosen: Controls, result: Result, parts: list[Result]) -> Result:
-    """Solve again from the best plan with fewer controls, if this one is a local optimum that loses to it."""
+    """Solve again from the best plan with fewer controls, if this one is a local optimum that loses to it.
+
+    If the further controls gain nothing, that plan itself is given, so that rounding cannot part the two.
+    """
     sign = problem.system.sign
     rival = min(parts, key=lambda each: sign * each.objective, default=result)
     if sign * (result.objective - rival.objective) > OBJECTIVE_TOLERANCE * abs(result.objective):
         with suppress(SolveError, InputError):
             again = solve_problem(_leave_others_idle(problem, chosen), replace(rival, _start=None))
-            return min(result, again, key=lambda each: sign * each.objective)
-    return result
+            result = min(result, again, key=lambda each: sign * each.objective)
+    return result if sign * (rival.objective - result.objective) > _NO_GAIN * abs(result.objective) else rival
