@@ -209,3 +209,14 @@ def test_each_route_reaches_a_released_optimum(name, changes, method, solver):
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_scenario_gets_no_worse_an_answer(name):
     assert_no_worse(ec.solve(name), name)
+
+
+def test_the_wheel_lists_every_package():
+    root = HERE.parent
+    folders = {
+        each.parent for name in ("epicontrol", "models") for each in (root / name).rglob("__init__.py")
+    }
+    names = {
+        ".".join(each.relative_to(root).parts).replace("models", "epicontrol.models") for each in folders
+    }
+    assert names <= set((root / "setup.cfg").read_text(encoding="utf-8").split())

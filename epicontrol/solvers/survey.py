@@ -107,10 +107,12 @@ def _improve_simple_policies(
     job: Job, solver: "_CoarseSolver", first: Optimum, dated: list[Policy]
 ) -> list[_CoarseOptimum]:
     """The coarse optima that the survey's starts lead to, beginning with that of the first answer."""
-    # If the first answer cannot be improved coarsely, its own cost stands in, which is a stricter test.
-    found = solver.improve("default", first.run.policy) or [
-        _CoarseOptimum("default", first.cost, first.run.policy)
-    ]
+    found = solver.improve("default", first.run.policy)
+    # If the first answer cannot be improved coarsely, its own cost stands in, which is a stricter test. So it
+    # does if the coarse solve has left it for a better optimum, which must then be solved in full.
+    run = _simulate_in_full(job, found[0]) if found and found[0].cost < first.cost else None
+    if not found or (run and job.is_cheaper_and_allowed(run, first.cost - SAME_COST * abs(first.cost))):
+        found.insert(0, _CoarseOptimum("default", first.cost, first.run.policy))
     for policy in dated[: solver.budget - 1]:
         found += solver.improve("other dates", policy)
     if job.plan.free.any():

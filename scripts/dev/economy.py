@@ -58,12 +58,19 @@ def compare_age_groups() -> None:
 
 
 def find_switch(country: str) -> None:
-    """Find, by halving, the value of a year at which the best plan suppresses the epidemic."""
+    """Find, by halving, the value of a year at which the best plan suppresses the epidemic.
+
+    Near it there are two optima, so each value is also solved from the nearest plan on either side.
+    """
+    plans: dict[float, ec.Result] = {}
 
     def solve(incomes: float) -> ec.Result:
-        return ec.solve(SCENARIO, {"country": country, "parameters.incomes_per_year": incomes})
+        keys = {"country": country, "parameters.incomes_per_year": incomes}
+        starts = [None, *(plans[each] for each in ends if each in plans)]
+        found = (ec.solve(SCENARIO, keys, start=start) for start in starts)
+        return plans.get(incomes) or plans.setdefault(incomes, min(found, key=lambda each: each.objective))
 
-    ends = [1.0, 1000.0]
+    ends = [10.0, 200.0]
     while ends[1] > 1.02 * ends[0]:
         plan = solve(middle := (ends[0] * ends[1]) ** 0.5)
         ends[int(plan["infections"] < SUPPRESSED * plan["population"])] = middle

@@ -120,3 +120,8 @@ def test_the_report_tells_the_doses_savings_from_the_restrictions(tmp_path):
     assert list(result.tables["savings"]["deaths"]) == pytest.approx(expected)
     page = (result.save(tmp_path) / "report.html").read_text(encoding="utf-8")
     assert f"the doses save about {np.round(expected[1] - expected[0], -3):,.0f} lives" in page
+
+
+def test_the_search_keeps_a_better_optimum_into_which_its_first_answer_slides():
+    plan = ec.solve(ECONOMY, {"parameters.incomes_per_year": 28.4})
+    assert plan["infections"] < 0.1 * plan["population"] and plan.objective < 1.535e12
